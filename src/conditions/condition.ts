@@ -1,0 +1,141 @@
+import type { Column, Relation } from './schema.js';
+
+export type OrderOperator = 'gt' | 'gte' | 'lt' | 'lte';
+export type TextOperator = 'startsWith' | 'endsWith' | 'substring';
+
+/**
+ * A test on a row, with everything that depended on the context folded away. It is two-valued.
+ *
+ * `fallback` is what a test yields when a value turns out to be unusable. It was chosen when the rule was folded,
+ * from the negations around the test, so that doubt never helps a grant and never lifts a deny.
+ */
+export type Condition =
+  | { readonly kind: 'constant'; readonly value: boolean }
+  | { readonly kind: 'and' | 'or'; readonly parts: readonly Condition[] }
+  | { readonly kind: 'not'; readonly part: Condition }
+  | Test;
+
+export type Test = Null | In | Compare | CompareColumns | Related | Parent | Proposed;
+
+export interface Null {
+  readonly kind: 'null';
+  readonly column: Column;
+}
+
+export interface In {
+  readonly kind: 'in';
+  readonly column: Column;
+  readonly values: readonly unknown[];
+  readonly fallback: boolean;
+}
+
+export interface Compare {
+  readonly kind: 'compare';
+  readonly column: Column;
+  readonly operator: OrderOperator | TextOperator;
+  readonly value: unknown;
+  readonly fallback: boolean;
+}
+
+export interface CompareColumns {
+  readonly kind: 'columns';
+  readonly column: Column;
+  readonly operator: OrderOperator | 'eq';
+  readonly other: Column;
+  readonly fallback: boolean;
+}
+
+/** Some related row exists and matches. */
+export interface Related {
+  readonly kind: 'related';
+  readonly relation: Relation;
+  readonly condition: Condition;
+  readonly fallback: boolean;
+}
+
+/** Holds for the row from which this one was included. */
+export interface Parent {
+  readonly kind: 'parent';
+  readonly condition: Condition;
+}
+
+/** Holds for the row as it would be with these attribute values written to it. */
+export interface Proposed {
+  readonly kind: 'proposed';
+  readonly values: ReadonlyMap<string, unknown>;
+  readonly condition: Test;
+}
+
+export const TRUE: Condition = { kind: 'constant', value: true };
+export const FALSE: Condition = { kind: 'constant', value: false };
+
+export const constant = (value: boolean): Condition => (value ? TRUE : FALSE);
+
+export const isConstant = (condition: Condition): boolean => condition === TRUE || condition === FALSE;
+
+function junction(kind: 'and' | 'or', conditions: readonly Condition[]): Condition {
+  if (conditions.length === 1) return conditions[0]!;
+  const neutral = kind === 'and' ? TRUE : FALSE;
+  const parts: Condition[] = [];
+  for (const part of conditions) {
+    if (part === neutral || parts.includes(part)) continue;
+    if (part.kind === 'constant') return part;
+    parts.push(part);
+  }
+  return parts.length > 1 ? { kind, parts } : (parts[0] ?? neutral);
+}
+
+export const and = (parts: readonly Condition[]): Condition => junction('and', parts);
+
+export const or = (parts: readonly Condition[]): Condition => junction('or', parts);
+
+export function not(part: Condition): Condition {
+  if (part.kind === 'constant') return constant(!part.value);
+  return part.kind === 'not' ? part.part : { kind: 'not', part };
+}
+
+export const onParent = (condition: Condition): Condition =>
+  isConstant(condition) ? condition : { kind: 'parent', condition };
+
+/** Replaces the tests on the row itself. A condition in which nothing changed keeps its identity. */
+export function mapTests(condition: Condition, replace: (test: Test) => Condition): Condition {
+  switch (condition.kind) {
+    case 'constant':
+      return condition;
+    case 'and':
+    case 'or': {
+      const parts = condition.parts.map((part) => mapTests(part, replace));
+      return parts.every((part, index) => part === condition.parts[index])
+        ? condition
+        : junction(condition.kind, parts);
+    }
+    case 'not': {
+      const part = mapTests(condition.part, replace);
+      return part === condition.part ? condition : not(part);
+    }
+    default:
+      return replace(condition);
+  }
+}
+
+export function testsIn(condition: Condition): Test[] {
+  const tests: Test[] = [];
+  mapTests(condition, (test) => (tests.push(test), test));
+  return tests;
+}
+
+/** The columns of the row itself that a test reads. */
+export function columnsOf(test: Test): Column[] {
+  switch (test.kind) {
+    case 'columns':
+      return [test.column, test.other];
+    case 'related':
+      return test.relation.key ? [test.relation.key] : [];
+    case 'parent':
+      return [];
+    case 'proposed':
+      return columnsOf(test.condition);
+    default:
+      return [test.column];
+  }
+}

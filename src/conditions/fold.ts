@@ -1,0 +1,158 @@
+import { invalidRule } from '../errors.js';
+import { checkLimit } from '../limits.js';
+import { suggest } from '../suggest.js';
+import { describeType, isArray } from '../support.js';
+import { and, constant, FALSE, not, or, type Condition } from './condition.js';
+import type { Call } from './context-condition.js';
+import type { Operand, RowCondition } from './parse-row.js';
+import { UNTYPED, untypedRelation, type Column, type Relation, type Schema } from './schema.js';
+import { convert, isComparable, isOrdered } from './values.js';
+
+export interface FoldEnvironment {
+  readonly context: unknown;
+  /** What a function of the context stands for; undefined when that cannot be known now. */
+  compute(call: Call): RowCondition | undefined;
+  /** The rows on which the actor may do `action`. */
+  can(action: string, schema: Schema | undefined, fallback: boolean): Condition;
+}
+
+type Node<Kind> = Extract<RowCondition, { kind: Kind }>;
+
+const TEXT_OPERATORS = new Set(['startsWith', 'endsWith', 'substring']);
+
+function unknownName(what: string, name: string, schema: Schema): Error {
+  return invalidRule(`${schema.name} has no ${what} "${name}".${suggest(name, schema.members())}`);
+}
+
+function resolveColumn(name: string, schema: Schema | undefined, nullTest = false): Column {
+  if (!schema) return { name, type: UNTYPED };
+  const column = schema.column(name);
+  if (!column && schema.relation(name)) {
+    throw invalidRule(`"${name}" is an association of ${schema.name}: give it a condition on the related row.`);
+  }
+  if (!column) throw unknownName('column', name, schema);
+  if (isComparable(column.type) || (nullTest && column.type.kind === 'opaque')) return column;
+  throw cannotAgree(column, 'any comparison');
+}
+
+const cannotAgree = ({ name, type }: Column, what: string): Error =>
+  invalidRule(`"${name}" is ${type.label}, on which SQL and JavaScript do not agree for ${what}.`);
+
+function resolveRelation({ name, many }: Node<'related'>, schema: Schema | undefined): Relation {
+  if (!schema) return untypedRelation(name, many);
+  const relation = schema.relation(name);
+  if (!relation && schema.column(name)) {
+    throw invalidRule(`"${name}" is a column of ${schema.name}, not an association. Operators start with "$".`);
+  }
+  if (!relation) throw unknownName('association', name, schema);
+  if (relation.many === many) return relation;
+  throw invalidRule(
+    many
+      ? `"${name}" leads to one row: write its condition without $some, $every or $none.`
+      : `"${name}" leads to many rows: put its condition under $some, $every or $none.`,
+  );
+}
+
+/** The value in the column's type; undefined when it is missing or does not fit. */
+function usable(value: unknown, { type }: Column): unknown {
+  if (type.kind !== 'untyped') return convert(value, type);
+  const scalar = typeof value === 'object' ? value instanceof Date : typeof value !== 'function';
+  return scalar && !Number.isNaN(value) ? value : undefined;
+}
+
+export function convertLiteral(value: unknown, column: Column): unknown {
+  const { name, type } = column;
+  const converted = type.kind === 'text' && typeof value !== 'string' ? undefined : usable(value, column);
+  if (converted !== undefined) return converted;
+  const shown = typeof value === 'object' ? describeType(value) : JSON.stringify(String(value as string));
+  const hint = type.values && typeof value === 'string' ? suggest(value, type.values) : '';
+  throw invalidRule(`"${name}" is ${type.label}, and ${shown} (${typeof value}) is not a value of that type.${hint}`);
+}
+
+const operandValue = (operand: Operand, column: Column, context: unknown): unknown =>
+  operand.kind === 'literal' ? convertLiteral(operand.value, column) : usable(operand.read(context), column);
+
+function foldIn(node: Node<'in'>, schema: Schema | undefined, context: unknown, fallback: boolean): Condition {
+  const column = resolveColumn(node.name, schema);
+  const values: unknown[] = [];
+  for (const operand of node.operands) {
+    if (operand.kind === 'literal') {
+      values.push(convertLiteral(operand.value, column));
+      continue;
+    }
+    const found = operand.read(context);
+    const items = isArray(found) ? found : found instanceof Set ? [...(found as Set<unknown>)] : [found];
+    checkLimit('list length', values.length + items.length);
+    for (const item of items) {
+      const value = usable(item, column);
+      if (value !== undefined) values.push(value);
+      else if (fallback) return constant(true);
+    }
+  }
+  return values.length === 0 ? FALSE : { kind: 'in', column, values, fallback };
+}
+
+function checkOperator(operator: string, column: Column): void {
+  if (column.type.kind === 'untyped' || operator === 'eq') return;
+  const fits = TEXT_OPERATORS.has(operator) ? column.type.kind === 'text' : isOrdered(column.type);
+  if (!fits) throw cannotAgree(column, `$${operator}`);
+}
+
+function foldColumns(node: Node<'columns'>, schema: Schema | undefined, fallback: boolean): Condition {
+  const [column, other] = [resolveColumn(node.name, schema), resolveColumn(node.other, schema)];
+  const family = ({ type }: Column): string => (type.kind === 'integer' ? 'decimal' : type.kind);
+  if (family(column) !== family(other)) throw cannotAgree(column, `a comparison with ${other.type.label}`);
+  checkOperator(node.operator, column);
+  return { kind: 'columns', column, operator: node.operator, other, fallback };
+}
+
+/**
+ * Resolves names against the model and paths against the context, which leaves a condition on the row.
+ *
+ * A missing value makes a test unknown. Writing `fallback` for it, flipped under each negation, gives the same rows
+ * as three-valued logic in which the whole condition counts as `fallback` when it is unknown.
+ */
+export function fold(
+  node: RowCondition,
+  schema: Schema | undefined,
+  env: FoldEnvironment,
+  fallback: boolean,
+): Condition {
+  switch (node.kind) {
+    case 'constant':
+      return constant(node.value);
+    case 'and':
+    case 'or':
+      return (node.kind === 'and' ? and : or)(node.parts.map((part) => fold(part, schema, env, fallback)));
+    case 'not':
+      return not(fold(node.part, schema, env, !fallback));
+    case 'null': {
+      const relation = schema?.relation(node.name);
+      if (relation?.many === false)
+        return not({ kind: 'related', relation, condition: constant(true), fallback: !fallback });
+      return { kind: 'null', column: resolveColumn(node.name, schema, true) };
+    }
+    case 'in':
+      return foldIn(node, schema, env.context, fallback);
+    case 'compare': {
+      const column = resolveColumn(node.name, schema);
+      checkOperator(node.operator, column);
+      const value = operandValue(node.operand, column, env.context);
+      if (value === undefined) return constant(fallback);
+      return { kind: 'compare', column, operator: node.operator, value, fallback };
+    }
+    case 'columns':
+      return foldColumns(node, schema, fallback);
+    case 'related': {
+      const relation = resolveRelation(node, schema);
+      const condition = fold(node.condition, relation.target, env, fallback);
+      return condition === FALSE ? FALSE : { kind: 'related', relation, condition, fallback };
+    }
+    case 'can':
+      return env.can(node.action, schema, fallback);
+    case 'call': {
+      const computed = env.compute(node);
+      return computed ? fold(computed, schema, env, fallback) : constant(fallback);
+    }
+  }
+}

@@ -1,0 +1,189 @@
+import { invalidRule } from '../errors.js';
+import { checkLimit } from '../limits.js';
+import { suggest } from '../suggest.js';
+import { describeType, isArray, isPlainObject, put, toArray, type Dictionary } from '../support.js';
+import type { OrderOperator, TextOperator } from './condition.js';
+import type { Call } from './context-condition.js';
+import { compilePath, isPath, type PathReader } from './path.js';
+
+export type Operand =
+  | { readonly kind: 'literal'; readonly value: unknown }
+  /** From the context: through a path, or put there by a function of the context. */
+  | { readonly kind: 'context'; readonly read: PathReader };
+
+/** A row condition as written: names are not yet resolved against a model, nor paths against a context. */
+export type RowCondition =
+  | { readonly kind: 'constant'; readonly value: boolean }
+  | { readonly kind: 'and' | 'or'; readonly parts: readonly RowCondition[] }
+  | { readonly kind: 'not'; readonly part: RowCondition }
+  | { readonly kind: 'null'; readonly name: string }
+  | { readonly kind: 'in'; readonly name: string; readonly operands: readonly Operand[] }
+  | {
+      readonly kind: 'compare';
+      readonly name: string;
+      readonly operator: OrderOperator | TextOperator;
+      readonly operand: Operand;
+    }
+  | { readonly kind: 'columns'; readonly name: string; readonly operator: OrderOperator | 'eq'; readonly other: string }
+  | { readonly kind: 'related'; readonly name: string; readonly many: boolean; readonly condition: RowCondition }
+  | { readonly kind: 'can'; readonly action: string }
+  | Call;
+
+const all = (parts: RowCondition[]): RowCondition => (parts.length === 1 ? parts[0]! : { kind: 'and', parts });
+const not = (part: RowCondition): RowCondition => ({ kind: 'not', part });
+const LOGIC = ['$and', '$or', '$not'];
+
+/** A copy with Sequelize's `Op` symbols spelled as `$names`, which JSON can hold. */
+export function spellOperators(source: unknown, depth = 1): unknown {
+  if (isArray(source)) {
+    checkLimit('list length', source.length);
+    checkLimit('condition depth', depth);
+    return source.map((item) => spellOperators(item, isArray(item) ? depth + 1 : depth));
+  }
+  if (source instanceof Date) return new Date(source);
+  if (!isPlainObject(source)) return source;
+  checkLimit('condition depth', depth);
+  const copy: Dictionary = {};
+  for (const key of Reflect.ownKeys(source)) {
+    const name = typeof key === 'symbol' ? `$${key.description}` : key;
+    if (Object.hasOwn(copy, name)) throw invalidRule(`${name} is given twice, as a symbol and as text.`);
+    put(copy, name, spellOperators(source[key as string], depth + 1));
+  }
+  return copy;
+}
+
+/** Whether what stands under a key speaks of a related row rather than of a column's value. */
+function describesRow(source: unknown): boolean {
+  if (isArray(source)) return source.some(describesRow);
+  if (!isPlainObject(source)) return false;
+  const entries = Object.entries(source);
+  const aboutRow = ([key, value]: [string, unknown]): boolean =>
+    !key.startsWith('$') || key === '$can' || (LOGIC.includes(key) && describesRow(value));
+  return entries.length === 0 || entries.some(aboutRow);
+}
+
+type OperatorParser = (parser: Parser, name: string, value: unknown) => RowCondition;
+
+const ordering =
+  (operator: OrderOperator): OperatorParser =>
+  (parser, name, value) => {
+    const other = columnIn(value);
+    if (other !== undefined) return { kind: 'columns', name, operator, other };
+    return { kind: 'compare', name, operator, operand: parser.operand(name, value) };
+  };
+
+const matching =
+  (operator: TextOperator): OperatorParser =>
+  (parser, name, value) => ({ kind: 'compare', name, operator, operand: parser.operand(name, value) });
+
+const some = (name: string, condition: RowCondition): RowCondition => ({
+  kind: 'related',
+  name,
+  many: true,
+  condition,
+});
+
+const OPERATORS: Record<string, OperatorParser> = {
+  $eq: (parser, name, value) => parser.equals(name, value),
+  $ne: (parser, name, value) => not(parser.equals(name, value)),
+  $in: (parser, name, value) => parser.equals(name, value),
+  $notIn: (parser, name, value) => not(parser.equals(name, value)),
+  $is: (parser, name, value) => parser.equals(name, value),
+  $value: (parser, name, value) => parser.equals(name, { $value: value }),
+  $col: (parser, name, value) => parser.equals(name, { $col: value }),
+  $gt: ordering('gt'),
+  $gte: ordering('gte'),
+  $lt: ordering('lt'),
+  $lte: ordering('lte'),
+  $between(parser, name, value) {
+    if (isPath(value) && parser.readsPaths) value = [`${value}[0]`, `${value}[1]`];
+    if (!isArray(value) || value.length !== 2) throw invalidRule(`$between on "${name}" needs two values.`);
+    return all([ordering('gte')(parser, name, value[0]), ordering('lte')(parser, name, value[1])]);
+  },
+  $startsWith: matching('startsWith'),
+  $endsWith: matching('endsWith'),
+  $substring: matching('substring'),
+  $and: (parser, name, value) => all(alternatives(value).map((part) => parser.field(name, part))),
+  $or: (parser, name, value) => ({ kind: 'or', parts: alternatives(value).map((part) => parser.field(name, part)) }),
+  $not: (parser, name, value) => not(parser.field(name, value)),
+  $some: (parser, name, value) => some(name, parser.row(value)),
+  $none: (parser, name, value) => not(some(name, parser.row(value))),
+  $every: (parser, name, value) => not(some(name, not(parser.row(value)))),
+};
+
+/** As in Sequelize, `$or: { a: 1, b: 2 }` has one alternative per key. */
+const alternatives = (value: unknown): readonly unknown[] =>
+  isPlainObject(value) ? Object.entries(value).map(([key, part]) => ({ [key]: part })) : toArray(value);
+
+function columnIn(value: unknown): string | undefined {
+  if (!isPlainObject(value) || !('$col' in value)) return undefined;
+  if (typeof value.$col === 'string' && Object.keys(value).length === 1) return value.$col;
+  throw invalidRule('$col takes the name of a column and nothing else.');
+}
+
+class Parser {
+  constructor(readonly readsPaths: boolean) {}
+
+  row(source: unknown): RowCondition {
+    if (typeof source === 'boolean') return { kind: 'constant', value: source };
+    if (!isPlainObject(source)) throw invalidRule(`a row condition is an object, not ${describeType(source)}.`);
+    if ('Fn' in source && 'args' in source) throw invalidRule('{ Fn, args } tests the context: use .condition().');
+    return all(Object.entries(source).map(([key, value]) => this.#entry(key, value)));
+  }
+
+  #entry(key: string, value: unknown): RowCondition {
+    if (!key.startsWith('$')) return this.field(key, value);
+    if (key === '$not') return not(all(toArray(value).map((part) => this.row(part))));
+    if (key === '$and') return all(alternatives(value).map((part) => this.row(part)));
+    if (key === '$or') return { kind: 'or', parts: alternatives(value).map((part) => this.row(part)) };
+    if (key === '$can') {
+      if (typeof value === 'string' && /^[^\s*!,;]+$/.test(value)) return { kind: 'can', action: value };
+      throw invalidRule('$can takes the name of one action.');
+    }
+    if (isPath(key)) throw invalidRule(`the key "${key}" is a path. To test the context, use .condition().`);
+    if (key in OPERATORS) throw invalidRule(`${key} belongs under a column or a to-many association.`);
+    throw invalidRule(`unknown operator "${key}".${suggest(key, [...LOGIC, '$can'])}`);
+  }
+
+  field(name: string, value: unknown): RowCondition {
+    if (!isPlainObject(value)) return this.equals(name, value);
+    if (describesRow(value)) return { kind: 'related', name, many: false, condition: this.row(value) };
+    return all(
+      Object.entries(value).map(([key, operand]) => {
+        const parse = OPERATORS[key];
+        if (parse) return parse(this, name, operand);
+        throw invalidRule(
+          `unknown operator "${key}" on "${name}".${suggest(key, [...Object.keys(OPERATORS), '$can'])}`,
+        );
+      }),
+    );
+  }
+
+  equals(name: string, value: unknown): RowCondition {
+    if (value === null) return { kind: 'null', name };
+    const other = columnIn(value);
+    if (other !== undefined) return { kind: 'columns', name, operator: 'eq', other };
+    const items = toArray(value);
+    // A null in a list that a function built is a missing context value; in a written list it means NULL.
+    const written = this.readsPaths ? items.filter((item) => item !== null) : items;
+    const test: RowCondition = { kind: 'in', name, operands: written.map((item) => this.operand(name, item)) };
+    return written.length === items.length ? test : { kind: 'or', parts: [test, { kind: 'null', name }] };
+  }
+
+  operand(name: string, source: unknown): Operand {
+    if (this.readsPaths && isPath(source)) return { kind: 'context', read: compilePath(source) };
+    const value = isPlainObject(source) && Object.keys(source).join() === '$value' ? source.$value : source;
+    if (value === undefined) throw invalidRule(`"${name}" is compared with undefined. To test for NULL, write null.`);
+    if (!this.readsPaths) return { kind: 'context', read: () => value };
+    if (value instanceof Date || ['string', 'number', 'bigint', 'boolean'].includes(typeof value)) {
+      return { kind: 'literal', value };
+    }
+    throw invalidRule(`"${name}" cannot be compared with ${describeType(value)}.`);
+  }
+}
+
+/** Parses a condition of the policy, whose operators are already spelled as text. */
+export const parseRowCondition = (source: unknown): RowCondition => new Parser(true).row(source);
+
+/** Parses what a function of the context returned. Its values came from the context, so none is a path. */
+export const parseComputedCondition = (source: unknown): RowCondition => new Parser(false).row(spellOperators(source));

@@ -1,0 +1,55 @@
+/** What the policy needs to know of a model. The `sequelize` folder supplies it. */
+export interface Schema {
+  readonly name: string;
+  /** Listed in the guard's `except`. */
+  readonly exempt: boolean;
+  column(name: string): Column | undefined;
+  relation(name: string): Relation | undefined;
+  /** Attributes, associations and getters: all that a field list can name. */
+  members(): string[];
+  relations(): Relation[];
+}
+
+export type ComparableKind = 'integer' | 'decimal' | 'float' | 'text' | 'enum' | 'uuid' | 'boolean' | 'instant' | 'day';
+
+export interface ColumnType {
+  /** `untyped` stands in where no model is known; the value in the row then gives the type. */
+  readonly kind: ComparableKind | 'json' | 'opaque' | 'virtual' | 'untyped';
+  /** The type as the model spells it. */
+  readonly label: string;
+  readonly values?: readonly string[];
+  /** Characters, decimal places or digits of a second that the column keeps. */
+  readonly precision?: number;
+  readonly quirk?: Quirk;
+}
+
+/** Ways of storing a value that both back ends must allow for to give one answer. */
+export type Quirk = 'padded' | 'caseless' | 'single' | 'double' | 'textual';
+
+export interface Column {
+  readonly name: string;
+  readonly type: ColumnType;
+  readonly primary?: boolean;
+  /** For a virtual attribute, those that it is declared to be computed from. */
+  readonly needs?: readonly string[];
+}
+
+export interface Relation {
+  readonly name: string;
+  readonly many: boolean;
+  /** The attribute of the source row that the related rows are found by. */
+  readonly key?: Column;
+  readonly target?: Schema;
+  /** For a many-to-many relation, the step from its target to the joining row. */
+  readonly link?: Relation;
+  /** Whether a segment of a field path, such as the `Review` in `Review.mark`, means this relation. */
+  answersTo(segment: string): boolean;
+}
+
+export const UNTYPED: ColumnType = { kind: 'untyped', label: 'untyped' };
+
+export const untypedRelation = (name: string, many: boolean): Relation => ({
+  name,
+  many,
+  answersTo: (segment) => segment === name,
+});

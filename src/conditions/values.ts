@@ -1,0 +1,148 @@
+import type { ColumnType, ComparableKind } from './schema.js';
+
+/** A value in the one form that both back ends compare: instants as milliseconds, decimals as trimmed text. */
+export type Value = number | bigint | string | boolean;
+
+interface Kind {
+  /** The value in its one form, or undefined unless the conversion is exact. */
+  convert(value: unknown, type: ColumnType): Value | undefined;
+  /** Absent where the databases share no order. */
+  readonly compare?: (a: never, b: never) => number;
+}
+
+const INTEGER = /^(0|-?[1-9]\d{0,39})$/;
+const DECIMAL = /^-?(0|[1-9]\d{0,64})(\.\d{1,38})?$/;
+const FLOAT = /^-?(0|[1-9]\d*)(\.\d+)?(e[-+]?\d+)?$/i;
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
+const DAY = /^[1-9]\d{3}-\d\d-\d\d$/;
+const INSTANT = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d(?:\.\d{1,3}0*)?)?) ?(Z|[-+]\d\d:\d\d)$/;
+/** NUL and half a surrogate pair do not reach every database unchanged. */
+const UNSENDABLE = /[\0\p{Surrogate}]/u;
+const EARLIEST = Date.UTC(1000, 0, 2);
+const LATEST = Date.UTC(9999, 11, 31);
+
+const byValue = <T>(a: T, b: T): number => (a < b ? -1 : a > b ? 1 : 0);
+
+function toInteger(value: unknown): Value | undefined {
+  if (typeof value === 'number') return Number.isSafeInteger(value) ? value + 0 : undefined;
+  if (typeof value !== 'bigint' && typeof value !== 'string') return undefined;
+  if (!INTEGER.test(String(value))) return undefined;
+  return Number.isSafeInteger(Number(value)) ? Number(value) : BigInt(value);
+}
+
+function withoutExponent(value: number): string {
+  const [, sign = '', whole = '', fraction = '', exponent] = /^(-?)(\d)\.?(\d*)e(.+)$/.exec(String(value)) ?? [];
+  if (exponent === undefined) return String(value);
+  const shift = Number(exponent);
+  return sign + (shift < 0 ? `0.${'0'.repeat(-shift - 1)}${whole}${fraction}` : whole + fraction.padEnd(shift, '0'));
+}
+
+function toDecimal(value: unknown, type: ColumnType): Value | undefined {
+  const text = typeof value === 'number' ? withoutExponent(value) : typeof value === 'bigint' ? String(value) : value;
+  if (typeof text !== 'string' || !DECIMAL.test(text)) return undefined;
+  const trimmed = text.includes('.') ? text.replace(/\.?0*$/, '') : text;
+  if (trimmed === '-0') return '0';
+  return type.quirk === 'double' && withoutExponent(Number(trimmed)) !== trimmed ? undefined : trimmed;
+}
+
+function compareDecimals(a: string, b: string): number {
+  const scaled = (text: string): bigint => {
+    const [whole, fraction = ''] = text.split('.');
+    return BigInt(`${whole}${fraction.padEnd(38, '0')}`);
+  };
+  return byValue(scaled(a), scaled(b));
+}
+
+function toFloat(value: unknown): Value | undefined {
+  const number = typeof value === 'string' && FLOAT.test(value) ? Number(value) : value;
+  return typeof number === 'number' && Number.isFinite(number) ? number + 0 : undefined;
+}
+
+function toText(value: unknown): string | undefined {
+  if (typeof value === 'string') return UNSENDABLE.test(value) ? undefined : value;
+  return typeof value === 'bigint' || Number.isSafeInteger(value) ? String(value) : undefined;
+}
+
+/** By code point, as UTF-8 bytes sort. JavaScript's own order differs above U+D7FF. */
+const compareText = (a: string, b: string): number => Buffer.compare(Buffer.from(a), Buffer.from(b));
+
+function toDay(value: unknown): string | undefined {
+  const text = value instanceof Date ? value.toJSON()?.replace('T00:00:00.000Z', '') : value;
+  if (typeof text !== 'string' || !DAY.test(text)) return undefined;
+  return new Date(text).toJSON()?.startsWith(text) ? text : undefined;
+}
+
+function toInstant(value: unknown): Value | undefined {
+  let time = NaN;
+  if (value instanceof Date) time = value.getTime();
+  else if (typeof value === 'string') {
+    const [, day = value, clock = '00:00', zone = 'Z'] = INSTANT.exec(value) ?? [];
+    if (toDay(day)) time = Date.parse(`${day}T${clock}${zone}`);
+  }
+  return time >= EARLIEST && time <= LATEST ? time : undefined;
+}
+
+function toBoolean(value: unknown): Value | undefined {
+  if (value === true || value === 1 || value === 'true') return true;
+  return value === false || value === 0 || value === 'false' ? false : undefined;
+}
+
+const KINDS: Record<ComparableKind, Kind> = {
+  integer: { convert: toInteger, compare: byValue },
+  decimal: { convert: toDecimal, compare: compareDecimals },
+  float: { convert: toFloat, compare: byValue },
+  text: { convert: toText, compare: compareText },
+  enum: { convert: (value, type) => type.values?.find((allowed) => allowed === value) },
+  uuid: { convert: (value) => (typeof value === 'string' && UUID.test(value) ? value.toLowerCase() : undefined) },
+  boolean: { convert: toBoolean },
+  instant: { convert: toInstant, compare: byValue },
+  day: { convert: toDay, compare: byValue },
+};
+
+const kindOf = (type: ColumnType): Kind | undefined => (KINDS as Partial<Record<string, Kind>>)[type.kind];
+
+export const isComparable = (type: ColumnType): boolean => kindOf(type) !== undefined;
+
+export const isOrdered = (type: ColumnType): boolean => kindOf(type)?.compare !== undefined;
+
+export const convert = (value: unknown, type: ColumnType): Value | undefined => kindOf(type)?.convert(value, type);
+
+export const compare = (a: Value, b: Value, type: ColumnType): number => kindOf(type)!.compare!(a as never, b as never);
+
+/** Like `convert`, for what a database returned: it may hold values that a condition could not name. */
+export function convertStored(value: unknown, type: ColumnType): Value | undefined {
+  if (typeof value === 'string') {
+    if (type.kind === 'text') return type.quirk === 'padded' ? value.replace(/ +$/, '') : value;
+    if (type.kind === 'enum') return value;
+    if (type.kind === 'uuid') return value.toLowerCase();
+  }
+  if (type.kind === 'instant' && value instanceof Date) return Number.isNaN(+value) ? undefined : value.getTime();
+  // PostgreSQL sorts NaN above every number.
+  if (type.kind === 'float' && typeof value === 'number') return Number.isNaN(value) ? Infinity : value;
+  return convert(value, type);
+}
+
+/** A converted value as Sequelize expects to be given it. */
+export function toAttributeValue(value: Value, type: ColumnType): unknown {
+  if (type.kind === 'instant') return new Date(value as number);
+  return typeof value === 'bigint' ? String(value) : value;
+}
+
+/** Whether the column would hold exactly this value, neither rounded nor cut. */
+export function isKeptExactly(value: Value, { kind, precision = Infinity, quirk }: ColumnType): boolean {
+  if (kind === 'decimal') return (String(value).split('.')[1]?.length ?? 0) <= precision;
+  if (kind === 'instant') return precision >= 3 || (value as number) % 10 ** (3 - precision) === 0;
+  if (kind === 'text') return String(value).length <= precision && !(quirk === 'padded' && String(value).endsWith(' '));
+  return kind !== 'float' || (quirk !== 'single' && precision === Infinity);
+}
+
+const inferred = (kind: ComparableKind): ColumnType => ({ kind, label: kind });
+const [DECIMALS, INSTANTS, BOOLEANS, TEXTS] = (['decimal', 'instant', 'boolean', 'text'] as const).map(inferred);
+
+/** The type under which to compare two values when no model gives one. */
+export function inferType(a: unknown, b: unknown): ColumnType {
+  const either = (type: string): boolean => typeof a === type || typeof b === type;
+  if (a instanceof Date || b instanceof Date) return INSTANTS!;
+  if (typeof a === 'boolean') return BOOLEANS!;
+  return either('number') || either('bigint') ? DECIMALS! : TEXTS!;
+}

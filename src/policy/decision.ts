@@ -1,0 +1,55 @@
+import { and, FALSE, not, or, TRUE, type Condition } from '../conditions/condition.js';
+import type { Schema } from '../conditions/schema.js';
+import type { FieldList } from './fields.js';
+import type { Rule } from './rule.js';
+
+export type Presets = ReadonlyMap<string, unknown>;
+
+/** A rule that applies to an actor, with the context folded into its conditions. */
+export interface Applied {
+  /** Absent for what the guard allows of its own accord, such as a model in `except`. */
+  readonly rule?: Rule;
+  /** On the stored row; for a create, on the new one. */
+  readonly where: Condition;
+  /** On the row after the write. */
+  readonly check: Condition;
+  readonly fields: FieldList;
+  readonly presets?: Presets | undefined;
+}
+
+/** What one actor may do by one action on one resource. */
+export interface Decision {
+  readonly action: string;
+  readonly resource: string;
+  readonly schema: Schema | undefined;
+  readonly grants: readonly Applied[];
+  readonly denies: readonly Applied[];
+}
+
+export const hasItems = ({ rule }: Applied): boolean => rule !== undefined && rule.items.length > 0;
+
+/** A deny that takes whole rows away, not just some of their fields. */
+export const deniesRows = (deny: Applied): boolean => deny.fields.all;
+
+/** A deny that leaves no row, and would leave none whatever the rows or the context's values were. */
+export function blanketDeny({ denies }: Pick<Decision, 'denies'>): Applied | undefined {
+  return denies.find((deny) => deniesRows(deny) && deny.where === TRUE && !deny.rule?.where && !hasItems(deny));
+}
+
+/** Whether any grant could apply. If so, the rows that it gives may still be none. */
+export const isOffered = (decision: Decision): boolean => decision.grants.length > 0 && !blanketDeny(decision);
+
+/** The stored rows on which the action is allowed. `items` is what to assume of item functions, which SQL cannot run. */
+export function allowedRows({ grants, denies }: Decision, items: boolean): Condition {
+  const granted = grants.map((grant) => (hasItems(grant) && !items ? FALSE : grant.where));
+  const denied = denies.map((deny) => (!deniesRows(deny) || (hasItems(deny) && items) ? FALSE : deny.where));
+  return and([or(granted), not(or(denied))]);
+}
+
+/** Why no grant could apply, as the end of a refusal. */
+export function explainNoOffer(decision: Decision, roles: string): { reason: string; rule: string | undefined } {
+  const rule = blanketDeny(decision)?.rule?.label;
+  if (rule !== undefined) return { reason: `the rule "${rule}" denies it.`, rule };
+  const who = roles === '' ? 'an actor without roles' : `the role ${roles.replaceAll(',', ', ')}`;
+  return { reason: `no grant gives it to ${who} in this context. Add one, or check the grants' conditions.`, rule };
+}

@@ -1,0 +1,29 @@
+import { descend, FieldList, isMoreGeneral, parsePattern, type Fields, type Pattern } from './fields.js';
+
+/** The pattern for the paths that both match, where there is one. */
+function overlap({ segments: a }: Pattern, { segments: b }: Pattern): Pattern[] {
+  const segments = Array.from({ length: Math.max(a.length, b.length) }, (_, index) => {
+    const [x, y] = [a[index] ?? '*', b[index] ?? '*'];
+    return x === '*' ? y : y === '*' || x === y ? x : undefined;
+  });
+  return segments.length === 0 || segments.includes(undefined) ? [] : [parsePattern(segments.join('.'))];
+}
+
+/** Spells a set of fields as one attribute list, given the patterns of the lists that it was made from. */
+export function describeFields(fields: Fields, sources: readonly Pattern[]): string[] {
+  const wild = sources.filter(({ segments }) => segments.includes('*'));
+  const overlaps = wild.flatMap((a) => sources.flatMap((b) => overlap(a, b)));
+  const places = [...sources, ...overlaps];
+  const generality = (place: Pattern): number => places.filter((other) => isMoreGeneral(other, place)).length;
+  const ordered = places.map((place) => ({ place, rank: generality(place) })).sort((a, b) => a.rank - b.rank);
+
+  const list: string[] = [];
+  for (const { place } of ordered) {
+    // No name holds a NUL, so this stands for any name that only the wildcard matches.
+    const sample = place.segments.map((segment) => segment.replaceAll('*', '\0'));
+    const wanted = descend(fields, sample).self;
+    if (descend(FieldList.parse(list), sample).self === wanted) continue;
+    list.push((wanted ? '' : '!') + place.text.replace(/^!/, ''));
+  }
+  return list;
+}

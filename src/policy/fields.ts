@@ -1,0 +1,159 @@
+import type { Relation } from '../conditions/schema.js';
+import { invalidRule } from '../errors.js';
+import { remember } from '../support.js';
+import { globToRegExp } from './names.js';
+
+/** One level of a path: a key, or an association, which answers to more than one name. */
+export type Step = string | Relation;
+
+/** A set of paths, seen from one place in the data. */
+export interface Fields {
+  /** A plain value at this place is in the set. */
+  readonly self: boolean;
+  /** So is everything below this place. May be false although it holds. */
+  readonly all: boolean;
+  /** So is something at or below this place. May be true although it does not hold. */
+  readonly any: boolean;
+  child(step: Step): Fields;
+}
+
+export interface Pattern {
+  readonly text: string;
+  readonly negated: boolean;
+  readonly segments: readonly string[];
+}
+
+const globs = new Map<string, RegExp>();
+
+function segmentMatches(segment: string, step: Step): boolean {
+  if (segment === '*') return true;
+  if (!segment.includes('*')) return typeof step === 'string' ? segment === step : step.answersTo(segment);
+  return remember(globs, segment, () => globToRegExp(segment)).test(typeof step === 'string' ? step : step.name);
+}
+
+export function parsePattern(text: string): Pattern {
+  const negated = text.startsWith('!');
+  // Lists are transparent, so `lines[*].price` is `lines.price`. And `author.*` is `author`.
+  const segments = text.slice(Number(negated)).replaceAll('[*]', '').split('.');
+  if (segments.some((segment) => segment === '' || /[[\]!]/.test(segment) || segment !== segment.trim())) {
+    throw invalidRule(`"${text}" is not a field pattern. Write names joined by dots, with * as a wildcard.`);
+  }
+  while (segments.at(-1) === '*') segments.pop();
+  return { text, negated, segments };
+}
+
+/** Whether `general` matches every path that `specific` matches, and more. */
+export function isMoreGeneral({ segments: general }: Pattern, { segments: specific }: Pattern): boolean {
+  if (general.length > specific.length || general.join('.') === specific.join('.')) return false;
+  return general.every((segment, index) => segmentMatches(segment, specific[index]!));
+}
+
+/**
+ * The attribute list of one rule. A path is in it when a pattern matches it, and that pattern is more specific than
+ * every exclusion that matches too. So where two patterns merely overlap, the exclusion wins.
+ */
+export class FieldList implements Fields {
+  readonly self: boolean;
+  readonly all: boolean;
+  readonly any: boolean;
+  /** Equal for lists that hold the same paths from here on. */
+  readonly key: string;
+  readonly #children = new Map<Step, FieldList>();
+  #other: FieldList | undefined;
+
+  /** `patterns` are those that match the `depth` steps that led here. */
+  private constructor(
+    readonly patterns: readonly Pattern[],
+    private readonly depth: number,
+  ) {
+    const ended = ({ segments }: Pattern): boolean => segments.length <= depth;
+    const exclusions = patterns.filter((pattern) => pattern.negated && ended(pattern));
+    const standing = patterns.filter(
+      (pattern) => !pattern.negated && exclusions.every((exclusion) => isMoreGeneral(exclusion, pattern)),
+    );
+    this.self = standing.some(ended);
+    this.any = standing.length > 0;
+    this.all = this.self && patterns.every((pattern) => !pattern.negated || ended(pattern));
+    this.key = this.all ? '*' : this.any ? `${depth}:${patterns.map(({ text }) => text).join()}` : '';
+  }
+
+  static parse(list: readonly string[]): FieldList {
+    return new FieldList(list.map(parsePattern), 0);
+  }
+
+  child(step: Step): FieldList {
+    const open = this.patterns.filter(({ segments }) => segments.length > this.depth);
+    if (open.length === 0) return this;
+    const descend = (): FieldList => {
+      const matches = ({ segments }: Pattern): boolean => segmentMatches(segments[this.depth] ?? '*', step);
+      return new FieldList(this.patterns.filter(matches), this.depth + 1);
+    };
+    // Keys may come from a client, so only those that the list itself spells get a place in the cache.
+    if (typeof step !== 'string' || open.some(({ segments }) => segments[this.depth] === step)) {
+      return remember(this.#children, step, descend);
+    }
+    const partial = open.some(({ segments }) => /.\*|\*./.test(segments[this.depth]!));
+    return partial ? descend() : (this.#other ??= descend());
+  }
+
+  #spelling(step: Step): Pattern[] {
+    return this.patterns.filter(({ segments }) => {
+      const segment = segments[this.depth];
+      return segment !== undefined && !segment.includes('*') && segmentMatches(segment, step);
+    });
+  }
+
+  /** Whether some pattern, an exclusion or not, spells this step out. */
+  mentions(step: Step): boolean {
+    return this.#spelling(step).length > 0;
+  }
+
+  /** What lies below a step that the list grants by name. A wildcard opens nothing here. */
+  explicit(step: Step): FieldList {
+    const spelled = this.#spelling(step);
+    if (spelled.every(({ negated }) => negated)) return NO_FIELDS;
+    const below = this.child(step).patterns.filter((pattern) => pattern.negated || spelled.includes(pattern));
+    return new FieldList(below, this.depth + 1);
+  }
+
+  /** The names that the list spells at this level. */
+  spelled(): string[] {
+    const names = this.patterns.flatMap(({ segments }) => segments[this.depth] ?? []);
+    return [...new Set(names)].filter((name) => !name.includes('*'));
+  }
+}
+
+export const ALL_FIELDS = FieldList.parse(['*']);
+export const NO_FIELDS = FieldList.parse([]);
+
+function combine(sets: readonly Fields[], quantifier: 'some' | 'every'): Fields {
+  return {
+    self: sets[quantifier]((set) => set.self),
+    all: sets[quantifier]((set) => set.all),
+    any: sets[quantifier]((set) => set.any),
+    child: (step) => (quantifier === 'some' ? union : intersection)(sets.map((set) => set.child(step))),
+  };
+}
+
+export function union(sets: readonly Fields[]): Fields {
+  if (sets.some((set) => set.all)) return ALL_FIELDS;
+  const rest = sets.filter((set) => set.any);
+  return rest.length > 1 ? combine(rest, 'some') : (rest[0] ?? NO_FIELDS);
+}
+
+export function intersection(sets: readonly Fields[]): Fields {
+  if (sets.some((set) => !set.any)) return NO_FIELDS;
+  const rest = sets.filter((set) => !set.all);
+  return rest.length > 1 ? combine(rest, 'every') : (rest[0] ?? ALL_FIELDS);
+}
+
+function complement(set: Fields): Fields {
+  if (set.all || !set.any) return set.all ? NO_FIELDS : ALL_FIELDS;
+  return { self: !set.self, all: false, any: true, child: (step) => complement(set.child(step)) };
+}
+
+export const difference = (set: Fields, removed: readonly Fields[]): Fields =>
+  removed.length === 0 ? set : intersection([set, complement(union(removed))]);
+
+export const descend = (set: Fields, path: readonly Step[]): Fields =>
+  path.reduce((fields, step) => fields.child(step), set);

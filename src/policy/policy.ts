@@ -1,0 +1,75 @@
+import type { Schema } from '../conditions/schema.js';
+import { AccessControlError } from '../errors.js';
+import { Functions } from './functions.js';
+import { RuleBook } from './rule-book.js';
+import { RuleSet } from './rule-set.js';
+
+/** The models of one guarded Sequelize instance. */
+export interface Catalog {
+  readonly settings: { readonly strict: boolean; readonly trustsSql: boolean };
+  find(resource: string): Schema | undefined;
+  covers(schema: Schema): boolean;
+  /** Throws unless the rules fit the models. */
+  validate(): void;
+}
+
+/** A builder that holds a deny or a restriction, and has not committed it. */
+export interface Draft {
+  describeDraft(): string;
+}
+
+/** The state behind one `AccessControl`. */
+export class Policy {
+  functions = new Functions();
+  readonly catalogs: Catalog[] = [];
+  readonly drafts = new Set<Draft>();
+  #book = new RuleBook();
+  #compiled: RuleSet | undefined;
+
+  get book(): RuleBook {
+    return this.#book;
+  }
+
+  change(edit: (book: RuleBook) => void): void {
+    edit(this.#book);
+    this.#compiled = undefined;
+  }
+
+  replace(book: RuleBook): void {
+    this.#book = book;
+    this.#compiled = undefined;
+    this.drafts.clear();
+  }
+
+  /** The rules as they stand now. */
+  current(): RuleSet {
+    if (this.drafts.size > 0) {
+      const [draft] = this.drafts;
+      throw new AccessControlError(
+        `${draft!.describeDraft()} was never committed, so it restricts nothing. End the rule with .on(resource).`,
+        'UNCOMMITTED_RULE',
+      );
+    }
+    return (this.#compiled ??= new RuleSet(this.#book, this.functions));
+  }
+
+  /** The model that a resource stands for, under the guard that was installed last. */
+  schemaOf(resource: string): Schema | undefined {
+    for (let index = this.catalogs.length - 1; index >= 0; index--) {
+      const schema = this.catalogs[index]!.find(resource);
+      if (schema) return schema;
+    }
+    return undefined;
+  }
+}
+
+/** Who is asking. Two subjects are the same when their policy, roles and context object are. */
+export interface Subject {
+  readonly policy: Policy;
+  /** Sorted, and joined by commas. */
+  readonly roles: string;
+  readonly context: unknown;
+}
+
+export const isSameSubject = (a: Subject, b: Subject): boolean =>
+  a === b || (a.policy === b.policy && a.roles === b.roles && a.context === b.context);

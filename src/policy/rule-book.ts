@@ -1,0 +1,70 @@
+import cloneDeep from 'lodash/cloneDeep.js';
+import { parseContextCondition, type ContextCondition } from '../conditions/context-condition.js';
+import { invalidRule, located } from '../errors.js';
+import { suggest } from '../suggest.js';
+import { remember, toArray } from '../support.js';
+import type { Functions } from './functions.js';
+import { EVERYONE, parseRoles, type Rule } from './rule.js';
+
+export interface Extension {
+  readonly source: unknown;
+  readonly condition: ContextCondition | undefined;
+}
+
+/** The rules and the roles of a policy. Each change is made whole or not at all. */
+export class RuleBook {
+  /** In the order of their definition. */
+  rules: Rule[] = [];
+  /** Every role, with the roles that it extends. */
+  readonly roles = new Map<string, Map<string, Extension>>();
+
+  addRole(role: string): Map<string, Extension> {
+    return remember(this.roles, role, () => new Map<string, Extension>());
+  }
+
+  add(rules: readonly Rule[]): void {
+    for (const rule of rules) {
+      if (rule.role !== EVERYONE) this.addRole(rule.role);
+      this.rules.push(rule);
+    }
+  }
+
+  extend(role: unknown, extended: unknown, written: unknown, functions: Functions): void {
+    try {
+      const [heirs, parents] = [parseRoles(role), parseRoles(extended, 'the extended role')];
+      if (heirs.includes(EVERYONE)) throw invalidRule('everyone ("*") cannot extend a role.');
+      const ancestors = this.ancestry(parents);
+      const circular = heirs.find((heir) => ancestors.includes(heir));
+      if (circular) throw invalidRule(`"${circular}" would extend itself.`);
+      const missing = parents.find((parent) => !this.roles.has(parent));
+      if (missing) throw invalidRule(`the role "${missing}" does not exist.${suggest(missing, this.roles.keys())}`);
+      const source = typeof written === 'function' ? written : cloneDeep(written ?? undefined);
+      const condition = source === undefined ? undefined : parseContextCondition(source, functions.parseCall);
+      for (const heir of heirs) for (const parent of parents) this.addRole(heir).set(parent, { source, condition });
+    } catch (error) {
+      throw located(error, `Extending "${toArray(role).join(', ')}" by "${toArray(extended).join(', ')}"`);
+    }
+  }
+
+  remove(roles: readonly string[]): void {
+    this.rules = this.rules.filter((rule) => !roles.includes(rule.role));
+    for (const role of roles) {
+      this.roles.delete(role);
+      for (const extensions of this.roles.values()) extensions.delete(role);
+    }
+  }
+
+  /** The roles and all that they extend, each before those that it extends. */
+  ancestry(roles: readonly string[]): string[] {
+    const seen = new Set<string>();
+    const order: string[] = [];
+    const visit = (role: string): void => {
+      if (seen.has(role)) return;
+      seen.add(role);
+      for (const parent of this.roles.get(role)?.keys() ?? []) visit(parent);
+      order.push(role);
+    };
+    roles.forEach(visit);
+    return order.reverse();
+  }
+}

@@ -1,0 +1,186 @@
+import cloneDeep from 'lodash/cloneDeep.js';
+import {
+  parseContextCondition,
+  type AnyFunction,
+  type Call,
+  type ContextCondition,
+} from '../conditions/context-condition.js';
+import { parseRowCondition, spellOperators, type Operand, type RowCondition } from '../conditions/parse-row.js';
+import { compilePath, isPath } from '../conditions/path.js';
+import { invalidRule, located } from '../errors.js';
+import { describeType, isArray, isPlainObject, toArray, type Dictionary } from '../support.js';
+import { FieldList } from './fields.js';
+import type { Functions } from './functions.js';
+import { Names, parseList } from './names.js';
+
+export const WRITE_ACTIONS = ['create', 'update', 'delete', 'restore'] as const;
+export type WriteAction = (typeof WRITE_ACTIONS)[number];
+export const GUARD_ACTIONS = ['read', ...WRITE_ACTIONS] as const;
+
+export const isWriteAction = (action: string): action is WriteAction => WRITE_ACTIONS.includes(action as WriteAction);
+
+export const EVERYONE = '*';
+
+/** The keys of a rule in a grant list, besides its role. */
+export const RULE_KEYS = [
+  'effect',
+  'resource',
+  'action',
+  'attributes',
+  'condition',
+  'where',
+  'check',
+  'item',
+  'set',
+  'mask',
+  'name',
+] as const;
+
+export type RuleSource = Partial<Record<(typeof RULE_KEYS)[number], unknown>>;
+
+export interface Rule {
+  /** The rule as written, in the form in which it is stored. */
+  readonly source: Readonly<RuleSource>;
+  readonly role: string;
+  readonly label: string;
+  readonly denies: boolean;
+  readonly actions: Names;
+  readonly resources: Names;
+  readonly fields: FieldList;
+  readonly condition: ContextCondition | undefined;
+  readonly where: RowCondition | undefined;
+  readonly check: RowCondition | undefined;
+  readonly items: readonly Call[];
+  readonly presets: ReadonlyMap<string, Operand> | undefined;
+  readonly masks: ReadonlyMap<string, AnyFunction | string> | undefined;
+}
+
+const isTarget = (value: unknown): value is AnyFunction | string =>
+  typeof value === 'function' || typeof value === 'string';
+
+function labelOf(role: unknown, { name, effect, action, resource }: RuleSource): string {
+  if (typeof name === 'string' && name !== '') return name;
+  const text = (value: unknown): string => toArray(value ?? '?').join(', ');
+  return `${effect === 'deny' ? 'deny' : 'grant'} ${text(role)} ${text(action)} on ${text(resource)}`;
+}
+
+export const placeOf = (label: string): string => `Rule "${label}"`;
+
+function parseNames(source: unknown, what: string): Names {
+  const list = parseList(source, what);
+  if (list.length === 0) throw invalidRule(`${what} is an empty list.`);
+  return new Names(list);
+}
+
+export function parseRoles(source: unknown, what = 'the role'): string[] {
+  const roles = parseList(source, what);
+  if (roles.length === 0) throw invalidRule(`${what} is an empty list.`);
+  const pattern = roles.find((role) => role !== EVERYONE && /^!|\*/.test(role));
+  if (pattern) throw invalidRule(`"${pattern}" is a pattern, and roles are matched by their exact names.`);
+  return [...new Set(roles)];
+}
+
+/** A list stands for several `.where()` or `.check()` calls, all of which must hold. */
+function parseRowTest(source: unknown, functions: Functions): RowCondition | undefined {
+  if (source === undefined) return undefined;
+  const parts = toArray(source).map((part) => (isTarget(part) ? functions.parseCall(part) : parseRowCondition(part)));
+  if (parts.length === 0) throw invalidRule('a row condition is an object, not an empty list.');
+  return parts.length === 1 ? parts[0] : { kind: 'and', parts };
+}
+
+function parseByField<T>(
+  source: unknown,
+  what: string,
+  parse: (value: unknown, field: string) => T,
+): Map<string, T> | undefined {
+  if (source === undefined) return undefined;
+  if (!isPlainObject(source)) throw invalidRule(`${what} takes an object keyed by field, not ${describeType(source)}.`);
+  const entries = Object.entries(source).map(([field, value]) => [field, parse(value, field)] as const);
+  return entries.length > 0 ? new Map(entries) : undefined;
+}
+
+function parsePreset(source: unknown, field: string): Operand {
+  if (isPath(source)) return { kind: 'context', read: compilePath(source) };
+  const value = isPlainObject(source) && Object.keys(source).join() === '$value' ? source.$value : source;
+  const data =
+    typeof value !== 'object' || value === null || value instanceof Date || isArray(value) || isPlainObject(value);
+  if (data && value !== undefined && typeof value !== 'function') return { kind: 'literal', value };
+  throw invalidRule(`"${field}" is set to ${describeType(value)}. Give plain data or a "$." path.`);
+}
+
+/** Refuses parts that could never take effect, since their author counts on them. */
+function checkParts({ denies, actions, fields, check, items, presets, masks }: Omit<Rule, 'role' | 'label'>): void {
+  const only = (names: readonly string[]): boolean =>
+    !actions.hasWildcard && actions.literals.every((action) => names.includes(action));
+  if (items.length > 0 && actions.matches('read')) {
+    throw invalidRule('.item() runs on writes, and this rule covers read. Give read a rule of its own.');
+  }
+  if (denies && (presets || masks)) throw invalidRule('a deny cannot set or mask fields.');
+  if (denies && !fields.any) throw invalidRule("its attributes match no field. To deny all but x, write ['*', '!x'].");
+  if (presets && only(['read'])) throw invalidRule('.set() applies to writes, and this rule covers none.');
+  if (check && only(['read', 'delete'])) {
+    throw invalidRule('.check() tests the row after a write, and this rule leaves none to test. Use .where().');
+  }
+  if (masks && only(WRITE_ACTIONS)) throw invalidRule('.mask() applies to reading, which this rule does not cover.');
+}
+
+function parseBody(written: RuleSource, functions: Functions): Omit<Rule, 'role' | 'label'> {
+  const { effect, condition, item, set, mask, name } = written;
+  if (effect !== undefined && effect !== 'deny') throw invalidRule('its effect must be "deny", "grant" or left out.');
+  if (name !== undefined && typeof name !== 'string') throw invalidRule('its name must be text.');
+  if (written.attributes === null) throw invalidRule("its attributes are null. For all fields, write ['*'].");
+  const actions = parseNames(written.action, 'the action');
+  const resources = parseNames(written.resource, 'the resource');
+  const attributes = parseList(written.attributes ?? '*', 'the attribute list');
+  const [where, check] = [spellOperators(written.where), spellOperators(written.check)];
+  const copy = (value: unknown): unknown => (typeof value === 'function' ? value : cloneDeep(value));
+
+  const source: Dictionary = { effect, resource: resources.list, action: actions.list, attributes };
+  Object.assign(source, {
+    condition: copy(condition),
+    where,
+    check,
+    item: copy(item),
+    set: copy(set),
+    mask: copy(mask),
+    name,
+  });
+  for (const key of RULE_KEYS) if (source[key] === undefined) delete source[key];
+
+  const body = {
+    source,
+    denies: effect === 'deny',
+    actions,
+    resources,
+    fields: FieldList.parse(attributes),
+    condition: condition === undefined ? undefined : parseContextCondition(source.condition, functions.parseCall),
+    where: parseRowTest(where, functions),
+    check: parseRowTest(check, functions),
+    items: toArray(item ?? []).map((target) => {
+      if (isTarget(target)) return functions.parseCall(target);
+      throw invalidRule(`.item() takes a function or a "custom:" name, not ${describeType(target)}.`);
+    }),
+    presets: parseByField(source.set, '.set()', parsePreset),
+    masks: parseByField(mask, '.mask()', (target, field) => {
+      if (!isTarget(target)) throw invalidRule(`the mask of "${field}" must be a function or a name.`);
+      if (field.includes('.'))
+        throw invalidRule(`"${field}" is a path, and a mask applies to a field of the resource.`);
+      functions.mask(target);
+      return target;
+    }),
+  };
+  checkParts(body);
+  return body;
+}
+
+/** One rule for each of the roles. */
+export function parseRules(role: unknown, written: RuleSource, functions: Functions): Rule[] {
+  try {
+    const roles = parseRoles(role);
+    const body = parseBody(written, functions);
+    if (!body.denies && roles.includes(EVERYONE)) throw invalidRule('only a deny can be for everyone ("*").');
+    return roles.map((name) => ({ ...body, role: name, label: labelOf(name, body.source) }));
+  } catch (error) {
+    throw located(error, placeOf(labelOf(role, written)));
+  }
+}

@@ -1,0 +1,62 @@
+import type { Condition } from '../conditions/condition.js';
+import { ALL_FIELDS, difference, NO_FIELDS, union, type Fields } from './fields.js';
+import type { Cover, Offer, View } from './view.js';
+
+/** How one field of one row is shown. */
+export interface Showing {
+  /** What is shown of the value, and of whatever it holds. */
+  readonly fields: Fields;
+  readonly mask?: (value: unknown) => unknown;
+}
+
+export const HIDDEN: Showing = { fields: NO_FIELDS };
+
+export const isPlain = ({ fields, mask }: Showing): boolean => fields.all && !mask;
+
+/** What one row shows: a view with its questions answered. Rows with the same answers share one. */
+export class Sight {
+  readonly #offers: readonly Offer[];
+  readonly #covers: readonly Cover[];
+  readonly #attributes = new Map<string, Showing>();
+
+  constructor(
+    readonly view: View,
+    readonly holds: (question: Condition) => boolean,
+  ) {
+    this.#offers = view.offers.filter(({ when }) => holds(when));
+    this.#covers = view.covers.filter(({ when }) => holds(when));
+  }
+
+  show(name: string): Showing {
+    const known = this.#attributes.get(name);
+    if (known) return known;
+    const column = this.view.schema?.column(name);
+    if (!column) return this.#decide(name, true);
+    const lacksInput = column.needs?.some(
+      (need) => this.view.schema?.column(need) && this.#decide(need, true) === HIDDEN,
+    );
+    const nested = column.type.kind === 'json' || column.type.kind === 'virtual';
+    const showing = lacksInput ? HIDDEN : this.#decide(name, nested);
+    this.#attributes.set(name, showing);
+    return showing;
+  }
+
+  #decide(name: string, nested: boolean): Showing {
+    const denied = this.#covers.map(({ fields }) => fields.child(name));
+    const given = (offers: readonly Offer[]): Fields => {
+      const fields = difference(union(offers.map((offer) => offer.fields.child(name))), denied);
+      return nested || fields.all ? fields : fields.self ? ALL_FIELDS : NO_FIELDS;
+    };
+    const plain = given(this.#offers.filter(({ masks }) => !masks?.has(name)));
+    if (plain.self) return { fields: plain };
+    for (const offer of this.#offers) {
+      const target = offer.masks?.get(name);
+      const fields = target ? given([offer]) : NO_FIELDS;
+      if (!target || !fields.any) continue;
+      const { context, rules } = this.view.decider;
+      const mask = rules.functions.mask(target) as (value: unknown, info: { context: unknown }) => unknown;
+      return { fields, mask: (value) => mask(value, { context }) };
+    }
+    return plain.any ? { fields: plain } : HIDDEN;
+  }
+}

@@ -1,0 +1,164 @@
+import { TRUE, type Condition } from '../conditions/condition.js';
+import { fold, type FoldEnvironment } from '../conditions/fold.js';
+import type { RowCondition } from '../conditions/parse-row.js';
+import type { Schema } from '../conditions/schema.js';
+import { invalidRule, located } from '../errors.js';
+import { editDistance, suggest } from '../suggest.js';
+import { remember } from '../support.js';
+import { cycleError, presetValue } from './decider.js';
+import type { Pattern } from './fields.js';
+import { globToRegExp } from './names.js';
+import type { RuleSet } from './rule-set.js';
+import { GUARD_ACTIONS, placeOf, type Rule } from './rule.js';
+
+/** Why a field pattern matches nothing on a model; undefined when it does match. */
+function problemWith(segments: readonly string[], schema: Schema, link?: Schema): string | undefined {
+  const [segment, ...rest] = segments;
+  if (segment === undefined) return undefined;
+  const glob = globToRegExp(segment);
+  const below = schema
+    .relations()
+    .flatMap((relation) => [
+      ...(glob.test(relation.name) || relation.answersTo(segment) ? [[relation.target!, relation.link?.target]] : []),
+      ...(relation.link?.answersTo(segment) ? [[relation.link.target!]] : []),
+    ]);
+  if (link?.name.toLowerCase() === segment.toLowerCase()) below.push([link]);
+  const problems = below.map(([target, through]) => problemWith(rest, target!, through));
+  for (const name of schema.members().filter((member) => glob.test(member) && !schema.relation(member))) {
+    const kind = schema.column(name)?.type.kind ?? 'virtual';
+    const fits = rest.length === 0 || kind === 'json' || kind === 'virtual';
+    problems.push(fits ? undefined : `"${name}" of ${schema.name} has no fields inside it.`);
+  }
+  if (problems.includes(undefined)) return undefined;
+  return problems[0] ?? `${schema.name} has no field "${segment}".${suggest(segment, schema.members())}`;
+}
+
+function checkPattern({ text, segments }: Pattern, rule: Rule, schemas: readonly Schema[]): void {
+  const problems = schemas.map((schema) => problemWith(segments, schema));
+  const failed = problems.filter((problem) => problem !== undefined);
+  if (failed.length === 0 || (rule.resources.hasWildcard && failed.length < schemas.length)) return;
+  const nearest = failed.find((problem) => problem.includes('Did you mean')) ?? failed[0];
+  throw invalidRule(`"${text}" matches nothing. ${nearest}`);
+}
+
+function checkKeys(rule: Rule, schema: Schema): void {
+  const resolve = (name: string, what: string): NonNullable<ReturnType<Schema['column']>> => {
+    const column = schema.column(name);
+    if (!column)
+      throw invalidRule(`it ${what} "${name}", which ${schema.name} lacks.${suggest(name, schema.members())}`);
+    if (column.type.kind === 'virtual')
+      throw invalidRule(`it ${what} "${name}", which is virtual. Name a stored column.`);
+    return column;
+  };
+  for (const [name, operand] of rule.presets ?? []) presetValue(operand, resolve(name, 'sets'), undefined);
+  for (const name of rule.masks?.keys() ?? []) {
+    if (resolve(name, 'masks').primary)
+      throw invalidRule(`it masks "${name}", and a primary key can only be left out.`);
+  }
+}
+
+/** Checks a policy against the models, for all roles at once and without a context. */
+class Validator {
+  readonly #actions: string[];
+  readonly #resources: string[];
+  readonly #grants: readonly Rule[];
+  readonly #acyclic = new Set<string>();
+  readonly #matches = new Map<string, Schema[]>();
+
+  constructor(
+    private readonly rules: RuleSet,
+    private readonly schemas: readonly Schema[],
+  ) {
+    this.#grants = rules.rules.filter((rule) => !rule.denies);
+    this.#actions = [...new Set([...GUARD_ACTIONS, ...this.#grants.flatMap((rule) => rule.actions.literals)])];
+    const granted = this.#grants.flatMap((rule) => rule.resources.list.filter((name) => !/^!|\*/.test(name)));
+    this.#resources = [...new Set([...schemas.map(({ name }) => name), ...granted])];
+  }
+
+  check(rule: Rule): void {
+    const schemas = remember(this.#matches, rule.resources.list.join(), () =>
+      this.schemas.filter((schema) => !schema.exempt && rule.resources.matches(schema.name)),
+    );
+    if (rule.denies) this.#checkTargets(rule);
+    else this.#checkExclusions(rule);
+    for (const pattern of rule.fields.patterns) {
+      if (pattern.negated || rule.denies) checkPattern(pattern, rule, schemas);
+    }
+    for (const schema of schemas) {
+      checkKeys(rule, schema);
+      for (const condition of [rule.where, rule.check]) if (condition) this.#resolve(condition, schema, []);
+    }
+  }
+
+  #resolve(condition: RowCondition, schema: Schema, trail: readonly string[]): void {
+    const can = (action: string, target: Schema | undefined): Condition => {
+      this.#follow(action.toLowerCase(), target!, trail);
+      return TRUE;
+    };
+    const environment: FoldEnvironment = { context: undefined, compute: () => undefined, can };
+    fold(condition, schema, environment, false);
+  }
+
+  #follow(action: string, schema: Schema, trail: readonly string[]): void {
+    const step = `${action} ${schema.name}`;
+    if (trail.includes(step)) throw cycleError([...trail.slice(trail.indexOf(step)), step]);
+    if (this.#acyclic.has(step)) return;
+    this.#checkAction(action, '$can asks for');
+    for (const { actions, resources, where } of this.rules.rules) {
+      if (where && actions.matches(action) && resources.matches(schema.name))
+        this.#resolve(where, schema, [...trail, step]);
+    }
+    this.#acyclic.add(step);
+  }
+
+  /** A name that only a wildcard grant gives cannot be told from a slip, unless it is a letter away from a known one. */
+  #isKnown(name: string, known: readonly string[], given: (rule: Rule) => boolean): boolean {
+    const glob = globToRegExp(name);
+    if (known.some((other) => glob.test(other.toLowerCase()))) return true;
+    const slip = known.some((other) => editDistance(name, other.toLowerCase()) <= 1);
+    return !slip && this.#grants.some(given);
+  }
+
+  #checkAction(action: string, verb: string): void {
+    if (this.#isKnown(action, this.#actions, (grant) => grant.actions.matches(action))) return;
+    throw invalidRule(`${verb} the action "${action}", which nothing grants.${suggest(action, this.#actions)}`);
+  }
+
+  #checkTargets({ actions, resources }: Rule): void {
+    const included = (list: readonly string[]): string[] => list.filter((name) => !name.startsWith('!'));
+    for (const action of included(actions.list)) this.#checkAction(action.toLowerCase(), 'it denies');
+    for (const resource of included(resources.list)) {
+      // A grant on everything does not vouch for a name: that would let every misspelt model through.
+      const given = ({ resources: granted }: Rule): boolean => granted.matches(resource) && !granted.matches('\0');
+      if (this.#isKnown(resource.toLowerCase(), this.#resources, given)) continue;
+      throw invalidRule(
+        `it denies "${resource}", which is no model or granted resource.${suggest(resource, this.#resources)}`,
+      );
+    }
+  }
+
+  /** In a grant, a misspelt `!name` would give away what it was meant to keep. */
+  #checkExclusions({ actions, resources }: Rule): void {
+    for (const [{ list }, known] of [
+      [actions, this.#actions],
+      [resources, this.#resources],
+    ] as const) {
+      for (const name of list.filter((entry) => entry.startsWith('!')).map((entry) => entry.slice(1))) {
+        if (this.#isKnown(name.toLowerCase(), known, () => true)) continue;
+        throw invalidRule(`it excludes "${name}", which matches nothing.${suggest(name, known)}`);
+      }
+    }
+  }
+}
+
+/** Throws for the first rule that names something which the models do not have. */
+export function validate(rules: RuleSet, schemas: readonly Schema[]): void {
+  const validator = new Validator(rules, schemas);
+  for (const rule of rules.rules) {
+    try {
+      validator.check(rule);
+    } catch (error) {
+      throw located(error, placeOf(rule.label));
+    }
+  }
+}

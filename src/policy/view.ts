@@ -1,0 +1,291 @@
+import { and, FALSE, isConstant, not, onParent, or, TRUE, type Condition } from '../conditions/condition.js';
+import type { Column, Relation, Schema } from '../conditions/schema.js';
+import { checkLimit } from '../limits.js';
+import { remember } from '../support.js';
+import type { Decider } from './decider.js';
+import { allowedRows, blanketDeny, deniesRows, isOffered, type Applied, type Decision } from './decision.js';
+import { ALL_FIELDS, descend, intersection, NO_FIELDS, type FieldList, type Fields } from './fields.js';
+import { isWriteAction, type Rule } from './rule.js';
+import { Sight } from './sight.js';
+
+/** Fields that are shown on the rows for which `when` holds. */
+export interface Offer {
+  readonly when: Condition;
+  /** The list that gives the fields. Only this one can open a model that the policy does not name. */
+  readonly own: FieldList;
+  /** The paths of including rows, which can only narrow it. */
+  readonly limits: readonly FieldList[];
+  readonly fields: Fields;
+  readonly masks: Rule['masks'];
+}
+
+/** Fields that are taken away on the rows for which `when` holds. */
+export interface Cover {
+  readonly when: Condition;
+  readonly fields: FieldList;
+}
+
+/** What the including rows allow below one of their associations, under one condition on them. */
+interface Route {
+  readonly when: Condition;
+  readonly limits: readonly FieldList[];
+  /** What they grant there by name. */
+  readonly path: FieldList;
+}
+
+function offer(when: Condition, own: FieldList, limits: readonly FieldList[], masks?: Rule['masks']): Offer {
+  return { when, own, limits, fields: limits.length === 0 ? own : intersection([own, ...limits]), masks };
+}
+
+const keyOf = (lists: readonly FieldList[]): string => lists.map(({ key }) => key).join('|');
+
+const along = (route: Route, grants: readonly Applied[]): Offer[] =>
+  grants.map(({ where, fields, rule }) => offer(and([route.when, where]), fields, route.limits, rule?.masks));
+
+const coversOf = ({ denies }: Decision): Cover[] =>
+  denies.filter((deny) => !deniesRows(deny)).map(({ where, fields }) => ({ when: where, fields }));
+
+const undenied = ({ denies }: Decision): Condition => not(or(denies.filter(deniesRows).map(({ where }) => where)));
+
+export function openDecision(action: string, schema: Schema): Decision {
+  const grants = [{ where: TRUE, check: TRUE, fields: ALL_FIELDS }];
+  return { action, resource: schema.name, schema, grants, denies: [] };
+}
+
+export const readDecision = (decider: Decider, schema: Schema): Decision =>
+  schema.exempt ? openDecision('read', schema) : decider.decide('read', schema.name, schema);
+
+interface Parts {
+  readonly schema: Schema | undefined;
+  readonly possible: boolean;
+  readonly rows: Condition;
+  /** On each of `rows`, at least one of these holds. */
+  readonly offers: readonly Offer[];
+  readonly covers: readonly Cover[];
+  readonly byPath?: boolean;
+  readonly parent?: View;
+  readonly relation?: Relation;
+}
+
+/**
+ * What an actor may see of one model, reached by one path of includes. SQL, loaded rows and JSON all ask this class,
+ * so there is one place that says whether a field is readable.
+ */
+export class View {
+  readonly schema: Schema | undefined;
+  /** Some rule could let a row be seen here. */
+  readonly possible: boolean;
+  readonly rows: Condition;
+  readonly offers: readonly Offer[];
+  readonly covers: readonly Cover[];
+  readonly parent: View | undefined;
+  readonly relation: Relation | undefined;
+  /** The conditions that tell visible rows apart. Empty when all of them show the same fields. */
+  readonly questions: readonly Condition[];
+  /** Every field of every visible row is shown plainly. */
+  readonly whole: boolean;
+  /** The answers that show least, for rows of which nothing is known. */
+  readonly worst: string;
+  /** Rows are shown here because of the association that leads to them, not by a rule of their own. */
+  readonly byPath: boolean;
+  readonly #depth: number;
+  #children: Map<Relation, View> | undefined;
+  #sights: Map<string, Sight> | undefined;
+
+  private constructor(
+    readonly decider: Decider,
+    parts: Parts,
+  ) {
+    ({ schema: this.schema, possible: this.possible, parent: this.parent, relation: this.relation } = parts);
+    this.#depth = parts.parent ? parts.parent.#depth + 1 : 0;
+    checkLimit('include depth', this.#depth);
+    this.rows = parts.possible ? parts.rows : FALSE;
+    this.offers = parts.possible ? parts.offers : [];
+    this.covers = parts.covers.filter(({ when }) => when !== FALSE);
+    const [first] = this.offers;
+    const alike = (other: Offer): boolean =>
+      other.masks === first!.masks && other.own.key === first!.own.key && keyOf(other.limits) === keyOf(first!.limits);
+    if (this.offers.every(alike) && first) this.offers = [{ ...first, when: TRUE }];
+    const varying = [...this.offers, ...this.covers].map(({ when }) => when);
+    this.questions = [...new Set(varying)].filter((when) => !isConstant(when));
+    this.worst = this.questions.map((when) => (this.covers.some((cover) => cover.when === when) ? '1' : '0')).join('');
+    this.byPath = parts.byPath === true;
+    const plain = ({ fields, masks }: Offer): boolean => fields.all && !masks;
+    this.whole = this.covers.length === 0 && this.#either(this.offers.filter(plain)) === TRUE;
+  }
+
+  static of(decider: Decider, decision: Decision): View {
+    return new View(decider, {
+      schema: decision.schema,
+      possible: isOffered(decision),
+      rows: allowedRows(decision, false),
+      offers: decision.grants.map(({ where, fields, rule }) =>
+        offer(where, fields, [], isWriteAction(decision.action) ? undefined : rule?.masks),
+      ),
+      covers: coversOf(decision),
+    });
+  }
+
+  static reading(decider: Decider, schema: Schema): View {
+    return View.of(decider, readDecision(decider, schema));
+  }
+
+  /** On a visible row, that one of these offers holds. */
+  #either(offers: readonly Offer[], lift = (when: Condition) => when): Condition {
+    if (offers.length === 0) return FALSE;
+    const rest = this.offers.some((other) => other.when !== FALSE && !offers.includes(other));
+    return rest || offers.every(({ when }) => when === FALSE) ? or(offers.map(({ when }) => lift(when))) : TRUE;
+  }
+
+  #when(offers: readonly Offer[], covers: readonly Cover[]): Condition | undefined {
+    if (offers.length === 0 || covers.some(({ when }) => when === TRUE)) return undefined;
+    return and([this.#either(offers), not(or(covers.map(({ when }) => when)))]);
+  }
+
+  /** The visible rows on which a column, or a path inside it, is shown as stored. Undefined when no rule shows it so. */
+  plainWhen(column: Column, inside: readonly string[] = []): Condition | undefined {
+    if (this.whole) return TRUE;
+    const path = [column.name, ...inside];
+    const nested = column.type.kind === 'json';
+    return this.#when(
+      this.offers.filter(
+        ({ fields, masks }) => descend(fields, path)[nested ? 'all' : 'self'] && !masks?.has(column.name),
+      ),
+      this.covers.filter(({ fields }) => descend(fields, path)[nested ? 'any' : 'self']),
+    );
+  }
+
+  /** Like `plainWhen`, counting a masked or partial value too. */
+  shownWhen(column: Column): Condition | undefined {
+    if (this.whole) return TRUE;
+    const nested = column.type.kind === 'json';
+    const when = this.#when(
+      this.offers.filter(({ fields }) => fields.child(column.name)[nested ? 'any' : 'self']),
+      this.covers.filter(({ fields }) => fields.child(column.name)[nested ? 'all' : 'self']),
+    );
+    if (!when || !column.needs?.length) return when;
+    const needs = column.needs.flatMap((name) => this.schema?.column(name) ?? []);
+    const parts = needs.map((need) => this.shownWhen({ ...need, needs: [] }));
+    return parts.every((part) => part !== undefined) ? and([when, ...parts]) : undefined;
+  }
+
+  /** Whether some row may show this field through a mask. */
+  masks(name: string): boolean {
+    return this.offers.some(({ masks }) => masks?.has(name));
+  }
+
+  /** Whether some list of this model matches the association. The target's rules are not consulted. */
+  lists(relation: Relation): boolean {
+    return this.offers.some(({ fields }) => fields.child(relation).any);
+  }
+
+  /** What a visible row shows, given the answers to `questions` as a string of ones and zeros. */
+  sight(answers: string): Sight {
+    return remember((this.#sights ??= new Map<string, Sight>()), answers, () => {
+      const holds = (when: Condition): boolean => when === TRUE || answers[this.questions.indexOf(when)] === '1';
+      return new Sight(this, holds);
+    });
+  }
+
+  child(relation: Relation): View {
+    return remember((this.#children ??= new Map<Relation, View>()), relation, () =>
+      relation === this.relation?.link ? this.#link(relation) : this.#target(relation),
+    );
+  }
+
+  /** Groups the offers by what they allow below a step. Where all agree, no condition on this row is needed. */
+  #routes(describe: (offer: Offer) => Omit<Route, 'when'> | undefined): Route[] {
+    const groups = new Map<string, { route: Omit<Route, 'when'>; offers: Offer[] }>();
+    for (const candidate of this.offers) {
+      const route = describe(candidate);
+      if (route)
+        remember(groups, keyOf([route.path, ...route.limits]), () => ({ route, offers: [] })).offers.push(candidate);
+    }
+    return [...groups.values()].map(({ route, offers }) => ({ ...route, when: this.#either(offers, onParent) }));
+  }
+
+  #coversBelow(relation: Relation): Cover[] {
+    const below = this.covers.map(({ when, fields }) => ({ when: onParent(when), fields: fields.child(relation) }));
+    return below.filter(({ fields }) => fields.any);
+  }
+
+  #isNamed(schema: Schema): boolean {
+    return schema.exempt || this.decider.rules.names(schema.name);
+  }
+
+  #target(relation: Relation): View {
+    const schema = relation.target!;
+    const named = this.#isNamed(schema);
+    const routes = this.#routes(({ own, limits, fields }) => {
+      if (!fields.child(relation).any) return undefined;
+      const narrowing = [own, ...limits].map((list) => list.child(relation)).filter(({ all }) => !all);
+      return { limits: narrowing, path: named ? NO_FIELDS : own.explicit(relation) };
+    });
+    const inherited = this.#coversBelow(relation);
+    const bars = inherited.filter(({ fields }) => fields.all).map(({ when }) => when);
+    const closed = { schema, possible: false, rows: FALSE, offers: [], covers: [], parent: this, relation };
+    if (routes.length === 0 || bars.includes(TRUE) || (relation.link && !this.#hasLinks(relation.link))) {
+      return new View(this.decider, closed);
+    }
+    const decision = readDecision(this.decider, schema);
+    const offers = routes.flatMap((route) => [
+      ...along(route, decision.grants),
+      ...(route.path.any ? [offer(route.when, route.path, route.limits)] : []),
+    ]);
+    return new View(this.decider, {
+      ...closed,
+      byPath: routes.some(({ path }) => path.any),
+      possible: offers.length > 0 && !blanketDeny(decision),
+      rows: and([or(offers.map(({ when }) => when)), undenied(decision), not(or(bars))]),
+      offers,
+      covers: [...coversOf(decision), ...inherited.filter(({ fields }) => !fields.all)],
+    });
+  }
+
+  #hasLinks({ target }: Relation): boolean {
+    const decision = readDecision(this.decider, target!);
+    return this.#isNamed(target!) ? isOffered(decision) : !blanketDeny(decision);
+  }
+
+  /** The joining rows of a many-to-many include. Paths reach them as `tags.PostTag.x`, or from the source as `PostTag.x`. */
+  #link(link: Relation): View {
+    const schema = link.target!;
+    const named = this.#isNamed(schema);
+    const decision = readDecision(this.decider, schema);
+    const routes = this.#routes(({ own, limits }) => {
+      const lists = own.mentions(link) ? [own, ...limits] : limits;
+      const path = named ? undefined : lists.map((list) => list.explicit(link)).find(({ any }) => any);
+      return { limits: lists.map((list) => list.child(link)).filter(({ all }) => !all), path: path ?? NO_FIELDS };
+    });
+    const source = this.parent!;
+    const fromSource = source.#routes(({ own }) => ({
+      limits: own.mentions(link) ? [own.child(link)] : [],
+      path: named ? NO_FIELDS : own.explicit(link),
+    }));
+    const offers = routes.flatMap((near) =>
+      fromSource.flatMap((far) => {
+        const route = {
+          when: and([near.when, onParent(far.when)]),
+          limits: [...near.limits, ...far.limits],
+          path: near.path,
+        };
+        const paths = [near.path, far.path].filter(({ any }) => any);
+        return [...along(route, decision.grants), ...paths.map((path) => offer(route.when, path, route.limits))];
+      }),
+    );
+    const spelledBySource = source.covers.filter(({ fields }) => fields.mentions(link));
+    return new View(this.decider, {
+      schema,
+      possible: this.possible,
+      rows: named ? allowedRows(decision, false) : undenied(decision),
+      offers: named ? offers : [...offers, offer(TRUE, NO_FIELDS, [])],
+      covers: [
+        ...coversOf(decision),
+        ...this.#coversBelow(link),
+        ...spelledBySource.map(({ when, fields }) => ({ when: onParent(onParent(when)), fields: fields.child(link) })),
+      ],
+      parent: this,
+      relation: link,
+    });
+  }
+}

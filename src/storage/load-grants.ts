@@ -1,0 +1,169 @@
+import { located } from '../errors.js';
+import type { Functions } from '../policy/functions.js';
+import { RuleBook } from '../policy/rule-book.js';
+import { EVERYONE, parseRoles, parseRules, RULE_KEYS } from '../policy/rule.js';
+import { suggest } from '../suggest.js';
+import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
+import { decodeTags, invalidGrants, parseJson } from './tagged-json.js';
+
+const ROW_KEYS: readonly string[] = ['role', 'extend', ...RULE_KEYS];
+const LISTS = new Set(['role', 'extend', 'resource', 'action', 'attributes']);
+const BOOKKEEPING = new Set(['id', 'createdAt', 'updatedAt', 'created_at', 'updated_at']);
+const DELETION_MARKS = new Set(['deletedAt', 'deleted_at']);
+
+interface InstanceLike {
+  readonly dataValues: Dictionary;
+  readonly rawAttributes: Dictionary;
+  get(options: { plain: true }): Dictionary;
+}
+
+const isInstance = (row: unknown): row is InstanceLike =>
+  typeof row === 'object' && row !== null && 'dataValues' in row && 'rawAttributes' in row;
+
+function valuesOf(row: unknown, ignore: readonly string[]): Dictionary {
+  if (isPlainObject(row)) return row;
+  if (!isInstance(row)) throw invalidGrants(`a grant is an object, not ${describeType(row)}.`);
+  const values = row.get({ plain: true });
+  const stored = (row as { isNewRecord?: boolean }).isNewRecord === false;
+  const fresh = (row as { _options?: { isNewRecord?: boolean } })._options?.isNewRecord;
+  const absent = ROW_KEYS.find((key) => key in row.rawAttributes && !(key in values) && !ignore.includes(key));
+  if (stored && !fresh && absent) throw invalidGrants(`its "${absent}" column was not loaded. Select all columns.`);
+  return values;
+}
+
+/** Text in a cell is JSON, unless it is a list with commas or the name of a function. */
+function readCell(key: string, cell: unknown): unknown {
+  if (key === 'name') return cell === '' ? undefined : cell;
+  if (typeof cell !== 'string') return decodeTags(cell);
+  const text = cell.trim();
+  if (key === 'effect') return text.toLowerCase();
+  const isJson = LISTS.has(key) ? /^["[]/.test(text) : /^["[{]|^(true|false|null)$/.test(text);
+  return isJson ? decodeTags(parseJson(text, `its "${key}"`)) : text;
+}
+
+/** A row with its cells decoded and its empty ones left out. Anything that would take a guess is an error. */
+export function cleanRow(row: unknown, ignore: readonly string[] = []): Dictionary {
+  const clean: Dictionary = {};
+  const seen = new Set<string>();
+  for (const [written, cell] of Object.entries(valuesOf(row, ignore))) {
+    const key = written.trim();
+    if (ignore.includes(key) || BOOKKEEPING.has(key)) continue;
+    if (DELETION_MARKS.has(key)) {
+      if (cell === null || cell === undefined) continue;
+      throw invalidGrants(`it is marked as deleted. Leave it out, or pass { ignore: ['${key}'] } to load it.`);
+    }
+    if (!ROW_KEYS.includes(key)) {
+      throw invalidGrants(`unknown key "${key}".${suggest(key, ROW_KEYS)} To skip it, pass { ignore: ['${key}'] }.`);
+    }
+    if (seen.has(key)) throw invalidGrants(`the key "${key}" is given twice.`);
+    seen.add(key);
+    const value = readCell(key, cell);
+    if (value !== undefined && (value !== null || key === 'attributes')) clean[key] = value;
+  }
+  if (clean.effect === 'grant' || clean.effect === 'allow') delete clean.effect;
+  if (clean.extend === '' || (isArray(clean.extend) && clean.extend.length === 0)) delete clean.extend;
+  const stray = 'extend' in clean && RULE_KEYS.find((key) => key !== 'condition' && key !== 'name' && clean[key]);
+  // A table's default for the attribute list also lands on the rows that extend a role.
+  if (
+    stray &&
+    !(stray === 'attributes' && String(clean.attributes) === '*' && Object.keys(clean).every(isExtensionKey))
+  ) {
+    throw invalidGrants(`it has both "extend" and "${stray}". Make two rows of it.`);
+  }
+  return clean;
+}
+
+const isExtensionKey = (key: string): boolean => ['role', 'extend', 'condition', 'name', 'attributes'].includes(key);
+
+interface Listed {
+  readonly place: string;
+  readonly row: unknown;
+}
+
+function expectObject(value: unknown, what: string, keys?: readonly string[]): Dictionary {
+  if (!isPlainObject(value)) throw invalidGrants(`${what} must be an object, not ${describeType(value)}.`);
+  const stray = keys && Object.keys(value).find((key) => !keys.includes(key));
+  if (stray) throw invalidGrants(`${what} has the unknown key "${stray}".${suggest(stray, keys)}`);
+  return value;
+}
+
+function rowsOfRole(role: string, entry: unknown, ignore: readonly string[]): Listed[] {
+  const { grants = [], $extend = {} } = expectObject(entry, `The role "${role}"`, [
+    'grants',
+    '$extend',
+    'score',
+    ...ignore,
+  ]);
+  if (!isArray(grants)) throw invalidGrants(`The grants of "${role}" must be a list, not ${describeType(grants)}.`);
+  const own = grants.map((grant, index): Listed => {
+    const place = `Grant ${index + 1} of "${role}"`;
+    const values = expectObject(grant, place);
+    if ('role' in values && values.role !== role) throw invalidGrants(`${place} names another role.`);
+    return { place, row: { ...values, role } };
+  });
+  const inherited = Object.entries(expectObject($extend, `The $extend of "${role}"`)).map(([extend, options]) => {
+    const place = `The extension of "${role}" by "${extend}"`;
+    return { place, row: { ...expectObject(options, place, ['condition']), role, extend } };
+  });
+  return [...own, ...inherited];
+}
+
+export interface Loading {
+  readonly functions: Functions;
+  readonly ignore?: readonly string[] | undefined;
+  /** Roles that exist even if no row mentions them. */
+  readonly roles?: readonly string[];
+}
+
+/** Reads a list of rows, or role-acl's object keyed by role. */
+export function loadGrants(grants: unknown, { functions, ignore = [], roles = [] }: Loading): RuleBook {
+  const book = new RuleBook();
+  let listed: Listed[];
+  if (isArray(grants)) listed = grants.map((row, index) => ({ place: `Grant ${index + 1}`, row }));
+  else if (isPlainObject(grants)) {
+    listed = Object.entries(grants).flatMap(([role, entry]) => rowsOfRole(role, entry, ignore));
+    roles = Object.keys(grants);
+  } else {
+    const hint = typeof grants === 'string' ? ' For JSON text, use AccessControl.fromJSON().' : '';
+    throw invalidGrants(`Grants are a list or an object keyed by role, not ${describeType(grants)}.${hint}`);
+  }
+  const addRoles = (source: unknown): void => {
+    for (const role of parseRoles(source)) if (role !== EVERYONE) book.addRole(role);
+  };
+  const at = (place: string, work: () => void): void => {
+    try {
+      work();
+    } catch (error) {
+      throw located(error, place);
+    }
+  };
+
+  for (const role of roles) at('The list of roles', () => addRoles(role));
+  // Extensions come last, so that the order of the rows does not matter.
+  const extensions: (() => void)[] = [];
+  for (const { place, row } of listed) {
+    at(place, () => {
+      const { role, extend, ...source } = cleanRow(row, ignore);
+      if (extend === undefined) return book.add(parseRules(role, source, functions));
+      addRoles(role);
+      extensions.push(() => at(place, () => book.extend(role, extend, source.condition, functions)));
+    });
+  }
+  for (const extend of extensions) extend();
+  return book;
+}
+
+/** role-acl's object keyed by role. It is a copy: changing it changes no rule. */
+export function grantsByRole(book: RuleBook, copy: (source: unknown) => unknown): Dictionary {
+  const result: Dictionary = {};
+  const entryOf = (role: string): { grants: unknown[]; $extend?: Dictionary } => {
+    if (!Object.hasOwn(result, role)) put(result, role, { grants: [] });
+    return result[role] as { grants: unknown[] };
+  };
+  for (const [role, extensions] of book.roles) {
+    const entry = entryOf(role);
+    for (const [parent, { source }] of extensions) put((entry.$extend ??= {}), parent, copy({ condition: source }));
+  }
+  for (const { role, source } of book.rules) entryOf(role).grants.push(copy(source));
+  return result;
+}

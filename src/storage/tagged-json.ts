@@ -1,0 +1,79 @@
+import { AccessControlError } from '../errors.js';
+import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
+
+export const invalidGrants = (message: string): AccessControlError => new AccessControlError(message, 'INVALID_GRANTS');
+
+/** Values that JSON lacks are stored as an object with one of these keys. `$object` escapes an object that looks so. */
+const DECODERS: Record<string, (value: unknown) => unknown> = {
+  $undefined: () => undefined,
+  $date(value) {
+    if (typeof value === 'string' && !Number.isNaN(Date.parse(value))) return new Date(value);
+    throw invalidGrants('$date must hold an ISO 8601 date.');
+  },
+  $bigint(value) {
+    if (typeof value === 'string' && /^-?\d+$/.test(value)) return BigInt(value);
+    throw invalidGrants('$bigint must hold an integer as text.');
+  },
+  $object: (value) => (isPlainObject(value) ? mapValues(value, decodeTags) : value),
+};
+
+function tagOf(object: Dictionary): string | undefined {
+  const keys = Object.keys(object);
+  return keys.length === 1 && Object.hasOwn(DECODERS, keys[0]!) ? keys[0] : undefined;
+}
+
+function mapValues(object: Dictionary, map: (value: unknown) => unknown): Dictionary {
+  // Symbol keys are operators in a row that was written in code.
+  const result: Dictionary = { ...object };
+  for (const [key, value] of Object.entries(object)) put(result, key, map(value));
+  return result;
+}
+
+export function encodeTags(value: unknown, nameFunction: (fn: unknown) => string): unknown {
+  const encode = (item: unknown): unknown => encodeTags(item, nameFunction);
+  if (value === undefined) return { $undefined: true };
+  if (typeof value === 'function') return nameFunction(value);
+  if (typeof value === 'bigint') return { $bigint: String(value) };
+  if (value instanceof Date && !Number.isNaN(value.getTime())) return { $date: value.toISOString() };
+  if (isArray(value)) return value.map(encode);
+  if (isPlainObject(value) && Object.getOwnPropertySymbols(value).length === 0) {
+    return tagOf(value) ? { $object: mapValues(value, encode) } : mapValues(value, encode);
+  }
+  if (value === null || typeof value === 'string' || typeof value === 'boolean' || Number.isFinite(value)) return value;
+  throw invalidGrants(`it holds ${describeType(value)} that JSON cannot store.`);
+}
+
+export function decodeTags(value: unknown): unknown {
+  if (isArray(value)) return value.map(decodeTags);
+  if (!isPlainObject(value)) return value;
+  const tag = tagOf(value);
+  return tag ? DECODERS[tag]!(value[tag]) : mapValues(value, decodeTags);
+}
+
+/** JSON.parse keeps the last of two equal keys, which could drop a restriction without a word. */
+function findRepeatedKey(text: string): string | undefined {
+  const open: Set<string>[] = [];
+  for (const [token, quoted, colon] of text.matchAll(/("(?:[^"\\]|\\.)*")(\s*:)?|[{}]/g)) {
+    if (token === '{') open.push(new Set());
+    else if (token === '}') open.pop();
+    else if (colon) {
+      const key = JSON.parse(quoted!) as string;
+      if (open.at(-1)!.has(key)) return key;
+      open.at(-1)!.add(key);
+    }
+  }
+  return undefined;
+}
+
+export function parseJson(text: string, what: string): unknown {
+  let value: unknown;
+  try {
+    // trim() also takes off a byte-order mark.
+    value = JSON.parse(text.trim());
+  } catch (error) {
+    throw invalidGrants(`${what} is not valid JSON: ${(error as Error).message}`);
+  }
+  const repeated = findRepeatedKey(text);
+  if (repeated !== undefined) throw invalidGrants(`${what} has the key "${repeated}" twice in one object.`);
+  return value;
+}

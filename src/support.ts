@@ -1,0 +1,39 @@
+export type Dictionary = Record<string, unknown>;
+
+export function isPlainObject(value: unknown): value is Dictionary {
+  if (typeof value !== 'object' || value === null) return false;
+  const prototype: unknown = Object.getPrototypeOf(value);
+  // The last test admits literals from another realm, such as a test runner's sandbox.
+  return prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null;
+}
+
+export const isArray = (value: unknown): value is readonly unknown[] => Array.isArray(value);
+
+export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
+  typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
+
+export const toArray = (value: unknown): readonly unknown[] => (isArray(value) ? value : [value]);
+
+/** Assigns a key that may come from outside, where `__proto__` must be a key like any other. */
+export function put(target: Dictionary, key: string, value: unknown): void {
+  if (key !== '__proto__') target[key] = value;
+  else Object.defineProperty(target, key, { value, enumerable: true, writable: true, configurable: true });
+}
+
+interface Store<K, V> {
+  get(key: K): V | undefined;
+  set(key: K, value: V): unknown;
+}
+
+export function remember<K, V>(store: Store<K, V>, key: K, create: () => V): V {
+  let value = store.get(key);
+  if (value === undefined) store.set(key, (value = create()));
+  return value;
+}
+
+/** Names a value's type for a message, without revealing the value. */
+export function describeType(value: unknown): string {
+  if (value === null || value === undefined) return String(value);
+  if (isArray(value)) return 'a list';
+  return typeof value === 'object' ? 'an object' : `a ${typeof value}`;
+}
