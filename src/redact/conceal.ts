@@ -1,0 +1,175 @@
+import { HIDDEN, isPlain, type Sight } from '../policy/sight.js';
+import { isHandle, type Guarded } from '../rewrite/selection.js';
+import type { Plan } from '../rewrite/statement.js';
+import { isInstance, type Instance } from '../sequelize/internals.js';
+import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
+import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
+import { factsOf, isAltered, Loaded, markLoaded, type Facts } from './loaded.js';
+import { present } from './trim.js';
+
+/** The getters that `get()` may call on a row: Sequelize calls those that the instance was built with. */
+export function shownNames(
+  instance: Instance,
+  names: readonly unknown[] | undefined,
+  sight: Sight | undefined,
+  derived?: ReadonlySet<string>,
+): string[] {
+  const all = names?.map((name) => (isArray(name) ? name[1] : name)) ?? Object.keys(instance._customGetters);
+  const { schema } = sight?.view ?? {};
+  const shown = (name: string): boolean =>
+    derived?.has(name) === true ||
+    (!(name in instance._customGetters) && !schema?.column(name)) ||
+    sight?.show(name) !== HIDDEN;
+  return sight ? all.filter((name): name is string => typeof name === 'string' && shown(name)) : [];
+}
+
+/** Some drivers give JSON as text. */
+function parsed(value: unknown, { type }: ModelColumn): unknown {
+  if (typeof value !== 'string' || type.kind !== 'json') return value;
+  try {
+    return JSON.parse(value);
+  } catch {
+    return value;
+  }
+}
+
+interface Notes {
+  altered?: Map<string, unknown>;
+  handles?: Map<string, unknown>;
+}
+
+/** Takes a value off an instance, or replaces it with what is shown of it. The primary key stays. */
+function concealOn(instance: Instance, key: string, column: ModelColumn, sight: Sight | undefined, notes: Notes): void {
+  const showing = sight?.show(column.name) ?? HIDDEN;
+  const value = instance.dataValues[key];
+  if (isPlain(showing) || value === undefined || (column.primary && key === column.name)) return;
+  const schema = sight?.view.schema as ModelSchema | undefined;
+  const handle =
+    column.name === instance.constructor._versionAttribute ||
+    (schema && isHandle(column, { schema, view: sight!.view }));
+  if (handle && key === column.name) (notes.handles ??= new Map()).set(key, value);
+  const shown = present(showing.fields.all ? value : parsed(value, column), showing);
+  if (shown === undefined) {
+    delete instance.dataValues[key];
+    delete instance._previousDataValues[key];
+    return;
+  }
+  instance.dataValues[key] = instance._previousDataValues[key] = shown;
+  (notes.altered ??= new Map()).set(key, shown);
+}
+
+/** Redacts an instance that an actor has just written, leaving the changes that it has not saved. */
+export function concealWritten(instance: Instance, schema: ModelSchema, facts: Pick<Facts, 'subject' | 'sight'>): void {
+  const before = factsOf(instance);
+  const notes: Notes = {};
+  if (before?.handles) notes.handles = new Map(before.handles);
+  if (!facts.sight?.view.whole) {
+    for (const column of schema.columns()) {
+      const { name } = column;
+      if (
+        instance._changed.has(name) &&
+        !instance.isNewRecord &&
+        instance._previousDataValues[name] !== instance.dataValues[name]
+      )
+        continue;
+      if (isAltered(before, name, instance.dataValues[name]) && facts.sight?.show(name) !== HIDDEN && facts.sight) {
+        (notes.altered ??= new Map()).set(name, instance.dataValues[name]);
+      } else concealOn(instance, name, column, facts.sight, notes);
+      // Sequelize leaves a second copy of some written values under the column's name.
+      if (column.field !== name && !schema.column(column.field)) delete instance.dataValues[column.field];
+    }
+    if (instance._hasCustomGetters)
+      instance._options.attributes = shownNames(
+        instance,
+        instance._options.attributes as unknown[] | undefined,
+        facts.sight,
+      );
+  }
+  markLoaded(instance, new Loaded({ ...facts, ...notes, filtered: before?.filtered }));
+}
+
+export function concealRaw(row: Dictionary, key: string, column: ModelColumn, sight: Sight | undefined): void {
+  const showing = sight?.show(column.name) ?? HIDDEN;
+  if (isPlain(showing) || !(key in row)) return;
+  const value = showing.fields.all ? row[key] : parsed(row[key], column);
+  const shown = present(value, showing);
+  if (shown === undefined) delete row[key];
+  else row[key] = value === row[key] || showing.mask ? shown : JSON.stringify(shown);
+}
+
+export interface Concealing {
+  /** Work that must wait until Sequelize has attached the separate includes. */
+  readonly later: (() => void)[];
+  /** Sequelize's own association methods compare the keys in raw rows. */
+  readonly keepsKeys: boolean;
+}
+
+const answersIn = (values: Dictionary, { flags, node }: Plan, prefix: string): string =>
+  flags.length === 0
+    ? node.view.worst
+    : flags.map((flag) => (Number(values[prefix + flag]) === 1 ? '1' : '0')).join('');
+
+/** Takes what the actor may not read out of the rows of a SELECT, before any hook sees them. */
+export class Concealer {
+  /** A sight belongs to one view, and so to one plan. */
+  readonly #shared = new Map<Sight, { loaded: Loaded; names: string[] | undefined }>();
+
+  constructor(private readonly how: Concealing) {}
+
+  rows(result: unknown, plan: Plan, parentValues?: Dictionary): void {
+    for (const row of toArray(result)) {
+      if (isInstance(row)) this.#instance(row, plan, parentValues);
+      else if (isPlainObject(row)) this.#raw(row, plan, '', undefined);
+    }
+  }
+
+  #instance(instance: Instance, plan: Plan, parentValues: Dictionary | undefined): void {
+    const { view } = plan.node;
+    const values = instance.dataValues;
+    const sight = view.sight(answersIn(plan.flagsOnParent ? parentValues! : values, plan, ''));
+    for (const child of plan.children) this.rows(values[child.node.relation!.name], child, values);
+    for (const key of plan.scaffolding) {
+      delete values[key];
+      delete instance._previousDataValues[key];
+    }
+    const { loaded, names } = remember(this.#shared, sight, () => ({
+      loaded: new Loaded({ subject: view.decider.subject, sight, derived: plan.derived, filtered: plan.filtered }),
+      names:
+        view.whole && plan.scaffolding.length === 0 ? undefined : shownNames(instance, plan.names, sight, plan.derived),
+    }));
+    if (names) instance._options.attributes = names;
+    markLoaded(instance, loaded);
+    if (plan.guarded.length === 0) return;
+
+    const notes: Notes = {};
+    const conceal = ({ key, column }: Guarded): void => {
+      concealOn(instance, key, column, sight, notes);
+      if (notes.altered ?? notes.handles) markLoaded(instance, new Loaded({ ...loaded.facts, ...notes }));
+    };
+    for (const output of plan.guarded) {
+      if (output.late) this.how.later.push(() => conceal(output));
+      else conceal(output);
+    }
+  }
+
+  /** Raw rows are flat, with keys such as `customer.name`, or nested. */
+  #raw(row: Dictionary, plan: Plan, prefix: string, parent: { row: Dictionary; prefix: string } | undefined): void {
+    const source = plan.flagsOnParent ? parent! : { row, prefix };
+    const sight = plan.node.view.sight(answersIn(source.row, plan, source.prefix));
+    for (const child of plan.children) {
+      const { name } = child.node.relation!;
+      const nested = row[prefix + name];
+      if (isPlainObject(nested)) this.#raw(nested, child, '', { row, prefix });
+      else this.#raw(row, child, `${prefix}${name}.`, { row, prefix });
+    }
+    const folds = prefix === '' && plan.node.sql.database.options.quoteIdentifiers === false;
+    for (const key of plan.scaffolding) {
+      delete row[prefix + key];
+      if (folds) delete row[key.toLowerCase()];
+    }
+    for (const { key, column, late } of plan.guarded) {
+      if (this.how.keepsKeys && (late || column.primary)) continue;
+      concealRaw(row, folds && !(key in row) ? key.toLowerCase() : prefix + key, column, sight);
+    }
+  }
+}

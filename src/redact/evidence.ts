@@ -1,0 +1,115 @@
+import { Op } from 'sequelize';
+import type { Row } from '../conditions/evaluate.js';
+import { readKey } from '../conditions/path.js';
+import type { Relation } from '../conditions/schema.js';
+import { isInstance, type Include, type Instance, type ModelClass } from '../sequelize/internals.js';
+import type { ModelRelation } from '../sequelize/model-schema.js';
+import { isArray, isPlainObject, toArray, type Dictionary } from '../support.js';
+import { factsOf, isAltered } from './loaded.js';
+
+/** The tests in an include's `where`, as pairs; undefined if it holds anything but ANDed tests. */
+function testsOf(where: unknown): [string, unknown][] | undefined {
+  if (where === undefined || where === null) return [];
+  if (!isArray(where) && !isPlainObject(where)) return undefined;
+  const symbols = isArray(where) ? [] : Object.getOwnPropertySymbols(where);
+  if (symbols.some((symbol) => symbol !== Op.and)) return undefined;
+  const parts = isArray(where) ? where : symbols.map((symbol) => (where as Record<symbol, unknown>)[symbol]);
+  const nested = parts.map(testsOf);
+  return nested.every((tests) => tests !== undefined)
+    ? [...(isArray(where) ? [] : Object.entries(where)), ...nested.flat()]
+    : undefined;
+}
+
+/** Whether a `where` keeps the very rows that a relation condition sees: those in scope that are not soft-deleted. */
+function keepsAll({ where }: Include, model: ModelClass, scope: Dictionary = {}): boolean {
+  const { deletedAt } = model._timestampAttributes;
+  const allowed = ([key, test]: [string, unknown]): boolean => {
+    const name = model.fieldRawAttributesMap[key]?.fieldName ?? key;
+    const isLive = isPlainObject(test) && (test as Record<symbol, unknown>)[Op.eq] === null;
+    return (name === deletedAt && isLive) || (name in scope && scope[name] === test);
+  };
+  return testsOf(where)?.every(allowed) ?? false;
+}
+
+function isComplete(instance: Instance, { name, association }: ModelRelation): boolean {
+  const include = instance._options.includeMap?.[name];
+  if (
+    !include ||
+    include.limit ||
+    include.offset ||
+    include.hasIncludeRequired ||
+    factsOf(instance)?.filtered?.includes(name)
+  )
+    return false;
+  // The query's own where can thin an include out as well, through `$a.b$` keys.
+  let top = include.parent as Include;
+  while (top.parent) top = top.parent as Include;
+  const outer = testsOf(top.where);
+  if (
+    !include.separate &&
+    (!outer || outer.some(([key, test]) => key.startsWith('$') && key !== '$policy' && test !== undefined))
+  )
+    return false;
+  const { through } = association;
+  return (
+    keepsAll(include, association.target, association.scope) &&
+    (!through || keepsAll(include.through!, through.model, through.scope))
+  );
+}
+
+function isSoftDeleted(data: unknown, model: ModelClass): boolean {
+  const { deletedAt } = model._timestampAttributes;
+  if (!deletedAt || model.rawAttributes[deletedAt]!.defaultValue) return false;
+  return Boolean(isInstance(data) ? data.dataValues[deletedAt] : readKey(data, deletedAt));
+}
+
+class DataRow implements Row {
+  constructor(
+    private readonly data: unknown,
+    readonly parent: Row | undefined,
+  ) {}
+
+  value(name: string): unknown {
+    const { data } = this;
+    if (!isInstance(data)) return readKey(data, name);
+    const value = data.dataValues[name];
+    const facts = factsOf(data);
+    return facts && (isAltered(facts, name, value) || facts.derived?.has(name)) ? undefined : value;
+  }
+
+  related(relation: Relation): ReturnType<Row['related']> {
+    const { data } = this;
+    const loaded = isInstance(data) ? data.dataValues[relation.name] : readKey(data, relation.name);
+    if (loaded === undefined) return undefined;
+    let items = toArray(loaded ?? []);
+    if (!relation.target) return { rows: items.map((item) => rowOf(item)), complete: true };
+
+    const { association, key, targetKey, link, many } = relation as ModelRelation;
+    // With paranoid: false and without the column, a deleted row cannot be told from a live one.
+    const { deletedAt } = association.target._timestampAttributes;
+    const include = isInstance(data) ? data._options.includeMap?.[relation.name] : undefined;
+    if (include?.on || include?.through?.paranoid === false) return undefined;
+    if (deletedAt && include?.paranoid === false && items.some((item) => rowOf(item).value(deletedAt) === undefined))
+      return undefined;
+    items = items.filter((item) => !isSoftDeleted(item, association.target));
+    const rows = items.map((item) => rowOf(item));
+    // A key that was changed after loading leaves the old related rows in place.
+    const own = this.value(key.name);
+    const stale = (row: Row): boolean => {
+      const other = row.value(targetKey.name);
+      return (
+        own !== undefined &&
+        other !== undefined &&
+        String(own as string).toLowerCase() !== String(other as string).toLowerCase()
+      );
+    };
+    if (!link && rows.some(stale)) return undefined;
+    return {
+      rows,
+      complete: !isInstance(data) || (!many && rows.length > 0) || isComplete(data, relation as ModelRelation),
+    };
+  }
+}
+
+/** An instance or a plain object as evidence for the in-memory test. */
+export const rowOf = (data: unknown, parent?: Row): Row => new DataRow(data, parent);

@@ -1,0 +1,44 @@
+import type { Subject } from '../policy/policy.js';
+import type { Sight } from '../policy/sight.js';
+import type { Instance } from '../sequelize/internals.js';
+
+/** What the database said that an actor may read of a row, when that actor loaded or wrote it. */
+export class Loaded {
+  /** Private, so that logging an instance prints neither the context nor the keys. */
+  readonly #facts: Facts;
+
+  constructor(facts: Facts) {
+    this.#facts = facts;
+  }
+
+  get facts(): Facts {
+    return this.#facts;
+  }
+}
+
+export interface Facts {
+  readonly subject: Subject;
+  /** Undefined for a row that the actor wrote and may not read. */
+  readonly sight: Sight | undefined;
+  /** Values that stand in for the stored ones: masked, or with parts left out. */
+  readonly altered?: ReadonlyMap<string, unknown> | undefined;
+  /** Hidden keys that saving the row or following an association needs. */
+  readonly handles?: ReadonlyMap<string, unknown> | undefined;
+  /** Keys whose value is safe to show, but need not be what the row stores. */
+  readonly derived?: ReadonlySet<string> | undefined;
+  /** Included associations of which the policy may have held rows back. */
+  readonly filtered?: readonly string[] | undefined;
+}
+
+const LOADED = Symbol('loaded');
+
+// The facts live in the options that an instance was built with, since `reload` replaces those along with the values.
+export const factsOf = (instance: Instance): Facts | undefined =>
+  (instance._options[LOADED] as Loaded | undefined)?.facts;
+
+export function markLoaded(instance: Instance, loaded: Loaded): void {
+  instance._options[LOADED] = loaded;
+}
+
+export const isAltered = (facts: Facts | undefined, name: string, value: unknown): boolean =>
+  facts?.altered?.has(name) === true && facts.altered.get(name) === value;

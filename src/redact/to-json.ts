@@ -1,0 +1,146 @@
+import { Model } from 'sequelize';
+import { HIDDEN } from '../policy/sight.js';
+import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
+import { isArray, type Dictionary } from '../support.js';
+import { shownNames } from './conceal.js';
+import { copy } from './trim.js';
+import { Viewer } from './viewer.js';
+import { visibleValues, type Audience, type Visible } from './visible-values.js';
+
+export type ToJson = (this: Instance, options?: unknown) => unknown;
+
+// eslint-disable-next-line @typescript-eslint/unbound-method -- compared, and called with call()
+const SEQUELIZE_TO_JSON = Model.prototype.toJSON as unknown as ToJson;
+
+/** Each of our toJSON methods, and the one that it stands in front of. */
+const beneath = new WeakMap<ToJson, ToJson>();
+
+function ownToJson(instance: Instance): ToJson {
+  // eslint-disable-next-line @typescript-eslint/unbound-method -- called with call()
+  let method = instance.toJSON as ToJson;
+  for (let next; (next = beneath.get(method));) method = next;
+  return method;
+}
+
+/**
+ * A model's own toJSON and getters may read anything from `this`. While they run, the instance and all below it hold
+ * only what may be shown, so they cannot reveal more. All of it is synchronous, and is put back afterwards.
+ */
+const staged = new Map<Instance, () => void>();
+const running = new Set<Instance>();
+let stagedFor: Audience;
+
+/** A getter that declares no dependencies shows them by reading them. */
+function readsHidden(instance: Instance, name: string, { sight }: Visible): boolean {
+  const values = instance.dataValues;
+  let hidden = false;
+  instance.dataValues = new Proxy(values, {
+    get(target, key) {
+      const column = typeof key === 'string' && !(key in target) ? sight!.view.schema?.column(key) : undefined;
+      if (column && !column.primary && sight!.show(column.name) === HIDDEN) hidden = true;
+      return target[key as string];
+    },
+  });
+  try {
+    instance.get(name);
+  } catch (error) {
+    if (!hidden) throw error;
+  } finally {
+    instance.dataValues = values;
+  }
+  return hidden;
+}
+
+function stage(data: object, audience: Audience): unknown {
+  if (!isInstance(data)) return toPlain(data, audience);
+  if (staged.has(data)) return data;
+  const { dataValues, _previousDataValues, _options } = data;
+  const self = data as unknown as Dictionary;
+  const accessors = Object.keys(dataValues).filter(
+    (key) => Object.hasOwn(data, key) && self[key] === dataValues[key] && typeof self[key] === 'object',
+  );
+  staged.set(data, () => {
+    Object.assign(data, { dataValues, _previousDataValues, _options });
+    for (const key of accessors) self[key] = dataValues[key];
+  });
+  const visible = visibleValues(data, audience, stage);
+  const values = visible?.values ?? {};
+  Object.assign(data, { dataValues: values, _previousDataValues: { ...values }, _options: { ..._options } });
+  for (const key of accessors) self[key] = values[key];
+  if (!visible?.sight || visible.sight.view.whole || !data._hasCustomGetters) return visible && data;
+
+  const { sight, facts } = visible;
+  const undeclared = (name: string): boolean => {
+    const column = sight.view.schema?.column(name);
+    return name in data._customGetters && (!column || (column.type.kind === 'virtual' && !column.needs?.length));
+  };
+  const names = shownNames(data, _options.attributes as unknown[] | undefined, sight, facts?.derived);
+  data._options.attributes = names.filter((name) => !undeclared(name) || !readsHidden(data, name, visible));
+  return data;
+}
+
+function runOwn(instance: Instance, options?: unknown): unknown {
+  if (running.has(instance)) return undefined;
+  running.add(instance);
+  try {
+    return copy(ownToJson(instance).call(instance, options), (nested) => toPlain(nested, audienceFor(nested)));
+  } finally {
+    running.delete(instance);
+  }
+}
+
+const audienceFor = (instance: Instance): Audience =>
+  stagedFor instanceof Viewer ? Viewer.of(stagedFor.subject, instance) : stagedFor;
+
+/** The JSON of one row and all below it; undefined when the audience may not see the row. */
+export function toPlain(data: object, audience: Audience, options?: unknown): unknown {
+  if (!isInstance(data)) return visibleValues(data, audience, toPlain)?.values;
+  if (staged.size > 0 && staged.has(data)) return runOwn(data);
+  if (!data._hasCustomGetters && ownToJson(data) === SEQUELIZE_TO_JSON)
+    return visibleValues(data, audience, toPlain)?.values;
+  const outerSize = staged.size;
+  const outerAudience: Audience = stagedFor;
+  stagedFor = audience;
+  try {
+    return stage(data, audience) && runOwn(data, options);
+  } finally {
+    for (const [instance, restore] of [...staged].slice(outerSize)) {
+      restore();
+      staged.delete(instance);
+    }
+    stagedFor = outerAudience;
+  }
+}
+
+/** A toJSON method that redacts, to stand in front of `inner`. */
+export function redactingToJson(inner: ToJson, audienceOf: (instance: Instance, options: unknown) => Audience): ToJson {
+  if (beneath.has(inner)) return inner;
+  function toJSON(this: Instance, options?: unknown): unknown {
+    if (running.has(this)) return inner.call(this, options);
+    const audience = staged.size > 0 && stagedFor ? audienceFor(this) : audienceOf(this, options);
+    const json = toPlain(this, audience, options);
+    return json === undefined ? {} : json;
+  }
+  beneath.set(toJSON, inner);
+  return toJSON;
+}
+
+type Get = (this: Instance, key?: unknown, options?: Options) => unknown;
+
+/** Sequelize turns includes into plain objects through their `get`. Within a toJSON, this goes through their toJSON. */
+export function serializingGet(inner: Get): Get {
+  return function get(key, options) {
+    if (
+      staged.size === 0 ||
+      !options?.plain ||
+      typeof key !== 'string' ||
+      !staged.has(this) ||
+      key in this._customGetters
+    ) {
+      return inner.call(this, key, options);
+    }
+    const value = this.dataValues[key];
+    if (!isInstance(isArray(value) ? value[0] : value)) return inner.call(this, key, options);
+    return copy(value, (nested) => toPlain(nested, audienceFor(nested)));
+  };
+}

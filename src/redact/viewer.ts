@@ -1,0 +1,77 @@
+import { evaluate, type Row } from '../conditions/evaluate.js';
+import type { Relation } from '../conditions/schema.js';
+import { AccessControlError } from '../errors.js';
+import { Decider } from '../policy/decider.js';
+import { isSameSubject, type Subject } from '../policy/policy.js';
+import type { Sight } from '../policy/sight.js';
+import { View } from '../policy/view.js';
+import type { Instance } from '../sequelize/internals.js';
+import { schemaOf } from '../sequelize/model-schema.js';
+import { rowOf } from './evidence.js';
+import type { Facts } from './loaded.js';
+
+export function missingData(resource: string, name: string): AccessControlError {
+  return new AccessControlError(
+    `The rules for ${resource} need "${name}", which this row lacks or holds only in part. Load it, or use verify().`,
+    'MISSING_DATA',
+  );
+}
+
+/** The in-memory test of one row. What it cannot decide counts against the row, or with `insists` throws. */
+export function sightOf(view: View, row: Row, insists = false): Sight | undefined {
+  const visible = evaluate(view.rows, row);
+  if (typeof visible === 'string' && insists) throw missingData(view.schema?.name ?? 'this resource', visible);
+  if (visible !== true) return undefined;
+  const answers = view.questions.map((question, index) => {
+    const answer = evaluate(question, row);
+    return typeof answer === 'string' ? view.worst[index] : answer ? '1' : '0';
+  });
+  return view.sight(answers.join(''));
+}
+
+/** Whom data is being redacted for, and how they reached it. No rule is consulted until one is needed. */
+export class Viewer {
+  #view: View | undefined;
+
+  constructor(
+    readonly subject: Subject,
+    private readonly makeView: () => View,
+    readonly options: {
+      /** The including row. */
+      readonly parent?: unknown;
+      readonly above?: Viewer;
+      readonly insists?: boolean;
+      readonly action?: string;
+      /** The row to test, where the data is the input of a write. */
+      readonly stored?: (data: object) => Row;
+      /** Whether what the database once said still answers the question being asked. */
+      readonly accepts?: (facts: Facts) => boolean;
+    } = {},
+  ) {}
+
+  static of(subject: Subject, instance: Instance): Viewer {
+    return new Viewer(subject, () => View.reading(new Decider(subject, 'lenient'), schemaOf(instance.constructor)));
+  }
+
+  get view(): View {
+    return (this.#view ??= this.makeView());
+  }
+
+  trusts(facts: Facts | undefined): facts is Facts {
+    return facts !== undefined && isSameSubject(facts.subject, this.subject) && (this.options.accepts?.(facts) ?? true);
+  }
+
+  rowOf(data: unknown): Row {
+    const { above, parent } = this.options;
+    return rowOf(data, above?.rowOf(parent));
+  }
+
+  below(relation: Relation, parent: unknown): Viewer {
+    const { accepts } = this.options;
+    return new Viewer(this.subject, () => this.view.child(relation), {
+      parent,
+      above: this,
+      ...(accepts && { accepts }),
+    });
+  }
+}

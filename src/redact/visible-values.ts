@@ -1,0 +1,182 @@
+import { TRUE } from '../conditions/condition.js';
+import { difference, union, type Fields } from '../policy/fields.js';
+import { isWriteAction } from '../policy/rule.js';
+import { HIDDEN, isPlain, type Sight } from '../policy/sight.js';
+import { isInstance, type Instance } from '../sequelize/internals.js';
+import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
+import { isArray, put, type Dictionary } from '../support.js';
+import { factsOf, isAltered, type Facts } from './loaded.js';
+import { childOf, copy, present, trim, type Unwrap } from './trim.js';
+import { sightOf, Viewer } from './viewer.js';
+
+/** Nothing is redacted for this viewer. Without any viewer, each instance is redacted for whoever loaded it. */
+export const ALL_SEEING = Symbol('all seeing');
+
+export type Audience = Viewer | typeof ALL_SEEING | undefined;
+
+/** Turns an included row into what stands in its place; undefined leaves it out. */
+export type Descend = (data: object, audience: Audience) => unknown;
+
+export interface Visible {
+  readonly values: Dictionary;
+  /** Absent when nothing is held back. */
+  readonly sight?: Sight;
+  readonly facts?: Facts | undefined;
+}
+
+function mapIncluded(value: unknown, audience: Audience, descend: Descend): unknown {
+  if (typeof value !== 'object' || value === null) return value === null ? null : undefined;
+  if (!isArray(value)) return descend(value, audience) ?? null;
+  const rows: unknown[] = [];
+  for (const item of value) {
+    const row = typeof item === 'object' && item !== null ? descend(item, audience) : undefined;
+    if (row !== undefined) rows.push(row);
+  }
+  return rows;
+}
+
+/** An instance that is not an include, such as one that the application attached, follows its own model's rules. */
+const unwrapper =
+  (audience: Audience, descend: Descend): Unwrap =>
+  (instance) =>
+    descend(instance, audience instanceof Viewer ? Viewer.of(audience.subject, instance) : audience);
+
+function relationFor(
+  key: string,
+  schema: ModelSchema,
+  via: ModelRelation | undefined,
+  loose: boolean,
+): ModelRelation | undefined {
+  if (via?.link?.name === key) return via.link;
+  return schema.relation(key) ?? (loose ? schema.relations().find((relation) => relation.answersTo(key)) : undefined);
+}
+
+/** For writes, only a list that spells an association out reaches into it. */
+function writableBelow(sight: Sight, relation: ModelRelation): Fields {
+  const { offers, covers } = sight.view;
+  const granted = offers.filter(({ when }) => sight.holds(when)).map(({ own }) => own.explicit(relation));
+  return difference(
+    union(granted),
+    covers.filter(({ when }) => sight.holds(when)).map(({ fields }) => fields.child(relation)),
+  );
+}
+
+/** A key of a raw row, such as `customer.name`, whose own row cannot be tested. */
+function isAlwaysShown(sight: Sight, [head, ...rest]: readonly string[], schema: ModelSchema): boolean {
+  let { view } = sight;
+  for (const step of [head!, ...rest.slice(0, -1)]) {
+    const relation = relationFor(
+      step,
+      (view.schema as ModelSchema | undefined) ?? schema,
+      view.relation as ModelRelation,
+      false,
+    );
+    if (!relation) return false;
+    view = view.child(relation);
+    if (view.rows !== TRUE) return false;
+  }
+  const column = (view.schema as ModelSchema).find(rest.at(-1)!);
+  return column !== undefined && view.plainWhen(column) === TRUE;
+}
+
+function valueShown(key: string, value: unknown, sight: Sight, unwrap: Unwrap): unknown {
+  const schema = sight.view.schema as ModelSchema | undefined;
+  const [head, ...rest] = key.split('.');
+  if (rest.length === 0 || schema?.find(key)) return present(value, sight.show(schema?.find(key)?.name ?? key), unwrap);
+  if (schema?.relation(head!)) return isAlwaysShown(sight, [head!, ...rest], schema) ? copy(value, unwrap) : undefined;
+  const { fields, mask } = sight.show(schema?.find(head!)?.name ?? head!);
+  return mask ? undefined : trim(value, childOf(fields, rest.join('.')), unwrap);
+}
+
+/** What the database said, for the actor that it said it to. Keys that are no columns are the actor's or the application's own. */
+function asLoaded(instance: Instance, facts: Facts, sight: Sight, audience: Audience, descend: Descend): Dictionary {
+  const schema = sight.view.schema as ModelSchema;
+  const source = instance.dataValues;
+  const values: Dictionary = {};
+  const { whole } = sight.view;
+  for (const key in source) {
+    let value = source[key];
+    const showing = whole || !schema.column(key) || facts.derived?.has(key) ? undefined : sight.show(key);
+    if (showing === HIDDEN) continue;
+    if (showing && !isPlain(showing) && !isAltered(facts, key, value))
+      value = present(value, showing, unwrapper(audience, descend));
+    else if (typeof value === 'object' && value !== null) {
+      const relation =
+        value instanceof Date ? undefined : relationFor(key, schema, sight.view.relation as ModelRelation, false);
+      if (relation) {
+        const viewer = new Viewer(facts.subject, () => sight.view, audience instanceof Viewer ? audience.options : {});
+        const below = viewer.below(relation, instance);
+        const first = isArray(value) ? value[0] : value;
+        if (!(isInstance(first) && below.trusts(factsOf(first))) && !below.view.possible) continue;
+        value = mapIncluded(value, below, descend);
+      } else value = copy(value, unwrapper(audience, descend));
+    }
+    put(values, key, value);
+  }
+  return values;
+}
+
+function asTested(
+  data: object,
+  sight: Sight,
+  viewer: Viewer,
+  descend: Descend,
+  action: string | undefined,
+): Dictionary {
+  const { view } = sight;
+  const schema = view.schema as ModelSchema | undefined;
+  const instance = isInstance(data) ? data : undefined;
+  const facts = instance && factsOf(instance);
+  const unwrap = unwrapper(viewer, descend);
+  const values: Dictionary = {};
+  for (const [key, value] of Object.entries(instance?.dataValues ?? data)) {
+    const relation =
+      schema && !schema.column(key) ? relationFor(key, schema, view.relation as ModelRelation, !instance) : undefined;
+    let shown: unknown;
+    if (relation && action !== undefined && isWriteAction(action))
+      shown = trim(value, writableBelow(sight, relation), unwrap);
+    else if (relation) {
+      const below = viewer.below(relation, data);
+      const shows =
+        below.view.possible && (relation !== view.relation?.link || below.view.offers.some(({ fields }) => fields.any));
+      shown = shows ? mapIncluded(value, below, descend) : undefined;
+    } else if (instance && (!schema?.column(key) || facts?.derived?.has(key))) {
+      // A computed value may come from any column, so only one who may read them all may see it.
+      const open = schema?.stored().every(({ name }) => isPlain(sight.show(name))) ?? true;
+      shown = open ? valueShown(key, value, sight, unwrap) : undefined;
+    } else if (isAltered(facts, key, value))
+      shown = sight.show(key) === HIDDEN ? undefined : trim(value, sight.show(key).fields, unwrap);
+    else shown = valueShown(key, value, sight, unwrap);
+    if (shown !== undefined) put(values, key, shown);
+  }
+  return values;
+}
+
+function unredacted(instance: Instance, audience: Audience, descend: Descend): Dictionary {
+  const source = instance.dataValues;
+  const values: Dictionary = {};
+  const unwrap: Unwrap = (nested) => descend(nested, audience);
+  for (const key in source) {
+    const value = source[key];
+    put(values, key, typeof value === 'object' ? copy(value, unwrap) : value);
+  }
+  return values;
+}
+
+/** A fresh object with what the audience may see of one row; undefined when that is nothing. */
+export function visibleValues(data: object, audience: Audience, descend: Descend): Visible | undefined {
+  const instance = isInstance(data) ? data : undefined;
+  const facts = instance && factsOf(instance);
+  if (instance && (audience === ALL_SEEING || (!audience && !facts)))
+    return { values: unredacted(instance, audience, descend) };
+  const viewer = audience as Viewer | undefined;
+  if (instance && facts && (!viewer || viewer.trusts(facts))) {
+    return (
+      facts.sight && { values: asLoaded(instance, facts, facts.sight, viewer, descend), sight: facts.sight, facts }
+    );
+  }
+  if (instance && viewer!.view.schema && viewer!.view.schema !== schemaOf(instance.constructor)) return undefined;
+  const { stored, insists, action } = viewer!.options;
+  const sight = sightOf(viewer!.view, stored?.(data) ?? viewer!.rowOf(data), insists);
+  return sight && { values: asTested(data, sight, viewer!, descend, action), sight };
+}

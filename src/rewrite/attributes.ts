@@ -1,0 +1,92 @@
+import { TRUE } from '../conditions/condition.js';
+import { AccessControlError, unsupported } from '../errors.js';
+import { Expressions, isExpression } from '../sequelize/internals.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
+import { describeType, isArray, isPlainObject, toArray } from '../support.js';
+import { checkExpression } from './expressions.js';
+import type { QueryNode } from './query-node.js';
+import { forbidden, type Reference, type References } from './references.js';
+
+const DROPPED: unknown[] = [];
+
+/** Whether the selection goes on. What is never readable is dropped later, together with what a scope selected. */
+function checkSelected({ node, column }: Reference, references: References): boolean {
+  if (node.view.shownWhen(column)) return true;
+  if (references.strict) throw forbidden(node, column.name, 'no grant lists it. Leave it out of the attributes.');
+  return false;
+}
+
+/** An alias must not pass a value off as a key that rows are joined by, nor stand in for a hidden column in SQL. */
+function checkAlias(alias: unknown, source: ModelColumn | undefined, node: QueryNode, references: References): string {
+  if (typeof alias !== 'string' || /["`\0]|^_grant/i.test(alias)) {
+    throw new AccessControlError('An alias is text without quotes that does not start with "_grant".');
+  }
+  const nested = alias.includes('.') && node.enter(alias.split('.')[0]!);
+  if (nested && references.joined.includes(nested))
+    throw unsupported(`The alias "${alias}" would be taken for a field of an include.`);
+  const lower = alias.toLowerCase();
+  for (const column of node.schema.stored()) {
+    if (column === source || (column.name.toLowerCase() !== lower && column.field.toLowerCase() !== lower)) continue;
+    const joins = node.schema.relations().some(({ key }) => key === column) || node.relation?.targetKey === column;
+    if (node.view.plainWhen(column) === TRUE && !(joins && references.joined.length > 1) && !(joins && node.parent))
+      continue;
+    throw forbidden(
+      node,
+      column.name,
+      `the alias "${alias}" would pass another value off as this field. Choose another.`,
+    );
+  }
+  if (node === references.root && source?.name !== alias && source?.field !== alias) references.aliases.add(alias);
+  return alias;
+}
+
+/** A column of another table, which the selection of this one cannot mask or leave out later. */
+function selectForeign(reference: Reference, written: unknown, alias: string, references: References): unknown[] {
+  if (!checkSelected(reference, references)) return DROPPED;
+  const partial = references.use(reference);
+  return [partial ? [partial, alias] : written];
+}
+
+function checkItem(item: unknown, node: QueryNode, references: References): unknown[] {
+  if (isExpression(item)) return [checkExpression(item, { references, node })];
+  if (item === '*')
+    return node.view.whole && !node.parent ? [item] : node.schema.stored().map(({ field }) => [field, field]);
+  if (typeof item === 'string') {
+    const own = node.schema.find(item);
+    if (own) return (checkSelected({ node, column: own }, references), [item]);
+    const reference = item.includes('.') && !node.parent ? references.qualified(item) : references.column(node, item);
+    return selectForeign(reference, item, item.split('.').at(-1)!, references);
+  }
+  if (!isArray(item) || item.length !== 2) {
+    throw new AccessControlError(`An attribute is a name or [value, alias], not ${describeType(item)} like this.`);
+  }
+  const [source, alias] = item;
+  if (typeof source === 'string') {
+    const column = node.schema.byField(source) ?? references.column(node, source).column;
+    checkSelected({ node, column }, references);
+    return [[column.field, checkAlias(alias, column, node, references)]];
+  }
+  if (!isExpression(source)) throw new AccessControlError(`An attribute cannot select ${describeType(source)}.`);
+  if (source instanceof Expressions.Col && typeof source.col === 'string') {
+    const reference = references.named(source.col, node);
+    const own = reference?.node === node ? reference.column : undefined;
+    const name = checkAlias(alias, own, node, references);
+    if (own && node.view.plainWhen(own) !== TRUE) return checkItem([own.field, name], node, references);
+    return reference ? selectForeign(reference, item, name, references) : [item];
+  }
+  const checked = checkExpression(source, { references, node });
+  return [[checked, checkAlias(alias, undefined, node, references)]];
+}
+
+/** Checks the caller's `attributes`, and returns what to select in their place. */
+export function checkAttributes(attributes: unknown, node: QueryNode, references: References): unknown {
+  const checkAll = (items: unknown): unknown[] => toArray(items).flatMap((item) => checkItem(item, node, references));
+  if (isArray(attributes)) {
+    const checked = checkAll(attributes);
+    return checked.length === 0 && attributes.length > 0 ? node.schema.primaryKey.map(({ name }) => name) : checked;
+  }
+  if (!isPlainObject(attributes)) {
+    throw new AccessControlError(`Attributes are a list or { include, exclude }, not ${describeType(attributes)}.`);
+  }
+  return attributes.include ? { ...attributes, include: checkAll(attributes.include) } : attributes;
+}

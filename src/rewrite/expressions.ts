@@ -1,0 +1,289 @@
+import { Op } from 'sequelize';
+import { AccessControlError, unsupported } from '../errors.js';
+import { checkLimit } from '../limits.js';
+import { Expressions, isExpression, isModel, type Attribute } from '../sequelize/internals.js';
+import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
+import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
+import { Fragment, isTrusted, testFragment, type ColumnFragment } from './fragments.js';
+import type { QueryNode } from './query-node.js';
+import type { Reference, References } from './references.js';
+import { functionKind } from './sql-functions.js';
+
+/** Where in a statement an expression stands. */
+export interface Position {
+  readonly references: References;
+  readonly node: QueryNode;
+  /** Sequelize writes keys here without their table. */
+  readonly bare?: boolean;
+  /** The database may evaluate this before the policy's condition. */
+  readonly early?: boolean;
+  /** Something around this could raise an error. */
+  readonly fallible?: boolean;
+  readonly depth?: number;
+}
+
+type Entries = Record<string | symbol, unknown>;
+
+const JUNCTIONS: readonly unknown[] = [Op.and, Op.or, Op.not];
+const OPERATORS = new Set<unknown>(Object.values(Op));
+const COMPARATOR = /^(=|!=|<>|<=?|>=?|<=>|IS( NOT)?|(NOT )?(I?LIKE|IN|BETWEEN|REGEXP)|!?~\*?|@>|<@|&&|@@|%)$/i;
+const TYPE_NAME = /^[a-z_][a-z\d_]*( (precision|varying|integer|with(out)? time zone))?( ?\(\d+(, ?\d+)?\))?(\[\])?$/i;
+const JSON_PATH = /^\w+(\.[\w-]+|\[\d+\])*$/;
+
+function deeper(position: Position, changes?: Partial<Position>): Position {
+  const depth = (position.depth ?? 0) + 1;
+  checkLimit('condition depth', depth);
+  return { ...position, ...changes, depth };
+}
+
+const isShielded = ({ early, fallible }: Position): boolean => early === true && fallible === true;
+
+function rawSql(what: string, { references }: Position): void {
+  if (references.settings.trustsSql) return;
+  throw new AccessControlError(
+    `${what} could read past the policy. If it is safe, wrap it as trusted(…), or run the query as Omnipotent.`,
+    'RAW_SQL',
+  );
+}
+
+/** A copy of an expression with some of its parts replaced. The caller's own object is never changed. */
+const altered = <T extends object>(expression: T, parts: Partial<T>): T =>
+  Object.assign(Object.create(Object.getPrototypeOf(expression) as object) as T, expression, parts);
+
+/** The entries that Sequelize reads, with the application's operator aliases turned into operators. */
+function entriesOf(object: Dictionary, { node }: Position): [key: string | symbol, value: unknown][] {
+  const aliases = node.sql.generator.OperatorsAliasMap || {};
+  return Reflect.ownKeys(object)
+    .filter((key) => typeof key === 'string' || OPERATORS.has(key))
+    .map((key) => [
+      typeof key === 'string' && Object.hasOwn(aliases, key) ? aliases[key]! : key,
+      (object as Entries)[key],
+    ]);
+}
+
+function mapEntries(
+  object: Dictionary,
+  position: Position,
+  map: (key: string | symbol, value: unknown) => unknown,
+): Entries {
+  const result: Entries = {};
+  for (const [key, value] of entriesOf(object, position)) {
+    if (typeof key === 'string') put(result, key, map(key, value));
+    else result[key] = map(key, value);
+  }
+  return result;
+}
+
+function useName(name: unknown, position: Position, byKey = false): ColumnFragment | undefined {
+  if (typeof name !== 'string') throw unsupported(`A column is named by text, not by ${describeType(name)}.`);
+  const reference = position.references.named(name, position.node);
+  return reference && position.references.use(reference, { byKey, shielded: isShielded(position) });
+}
+
+function checkFunction(call: InstanceType<typeof Expressions.Fn>, position: Position): object {
+  const kind = functionKind(call.fn);
+  if (!kind && !isTrusted(call))
+    rawSql(`The SQL function "${String(call.fn)}" is not known to the guard, and`, position);
+  const inner = deeper(position, { bare: true, fallible: position.fallible === true || kind !== 'total' });
+  const counts = /^count$/i.test(String(call.fn));
+  const counted = (argument: unknown): unknown => {
+    if (argument instanceof Expressions.Fn && /^distinct$/i.test(String(argument.fn)) && argument.args.length === 1) {
+      return altered(argument, { args: argument.args.map(counted) });
+    }
+    if (!(argument instanceof Expressions.Col)) return checkArgument(argument, inner);
+    return argument.col === '*' ? argument : (useName(argument.col, inner, true) ?? argument);
+  };
+  return altered(call, {
+    args: call.args.map((argument) => (counts ? counted(argument) : checkArgument(argument, inner))),
+  });
+}
+
+function checkArgument(argument: unknown, position: Position): unknown {
+  return isPlainObject(argument) ? checkWhere(argument, position) : checkOperand(argument, position);
+}
+
+function checkComparison(comparison: InstanceType<typeof Expressions.Where>, position: Position): object {
+  const { attribute, comparator, logic } = comparison;
+  const known = OPERATORS.has(comparator) || (typeof comparator === 'string' && COMPARATOR.test(comparator.trim()));
+  if (!known && !isTrusted(comparison)) rawSql('The comparator in where()', position);
+  const inner = deeper(position);
+  let subject: unknown;
+  if (isExpression(attribute)) subject = checkExpression(attribute, inner);
+  else subject = position.references.use(attributeReference(attribute, position.references)) ?? attribute;
+  return altered(comparison, { attribute: subject, logic: checkOperand(logic, inner) });
+}
+
+/** What `Model.getAttributes().name` refers to. JSON can imitate its shape, so it must be the very object. */
+export function attributeReference(value: unknown, references: References): Reference {
+  const { Model: model, fieldName } = (value ?? {}) as Partial<Attribute>;
+  if (!isModel(model) || schemaOf(model).column(fieldName!)?.attribute !== value) {
+    throw unsupported(`${describeType(value)} stands where a column is expected.`);
+  }
+  return references.qualified(`${model.name}.${fieldName}`);
+}
+
+/** `json()` writes its paths, and on PostgreSQL its values, into the SQL unescaped. */
+function checkJson(json: InstanceType<typeof Expressions.Json>, position: Position): object {
+  const paths: unknown[] = json.conditions ? [] : [json.path];
+  const collect = (value: unknown, path: string): void => {
+    if (isPlainObject(value)) for (const key in value) collect(value[key], path ? `${path}.${key}` : key);
+    else paths.push(typeof value !== 'object' && !/['\\]/.test(String(value as string)) ? path : undefined);
+  };
+  if (json.conditions) collect(json.conditions, '');
+  for (const path of paths) {
+    if (typeof path !== 'string' || !JSON_PATH.test(path)) {
+      if (!isTrusted(json)) rawSql('This json() expression', position);
+      continue;
+    }
+    const [name, ...inside] = path.replace(/\[\d+\]/g, '').split('.');
+    const reference = position.references.named(name!, position.node);
+    if (reference && position.references.use(reference, { paths: [inside] })) {
+      throw unsupported(`"${name}" is readable on some rows only. Test it as { '${path}': … } in place of json().`);
+    }
+  }
+  return altered(json, { value: checkOperand(json.value, deeper(position)) });
+}
+
+/** Checks what `fn`, `col`, `cast`, `where`, `json` or `literal` made, and returns what to run in its place. */
+export function checkExpression(expression: object, position: Position): object {
+  if (expression instanceof Fragment) return expression;
+  if (expression instanceof Expressions.Col) return useName(expression.col, position) ?? expression;
+  if (expression instanceof Expressions.Fn) return checkFunction(expression, position);
+  if (expression instanceof Expressions.Where) return checkComparison(expression, position);
+  if (expression instanceof Expressions.Json) return checkJson(expression, position);
+  if (expression instanceof Expressions.Cast) {
+    if (!TYPE_NAME.test(String(expression.type)) && !isTrusted(expression)) rawSql('The type in cast()', position);
+    return altered(expression, {
+      val: checkArgument(expression.val, deeper(position, { bare: true, fallible: true })),
+    });
+  }
+  if (!isTrusted(expression)) rawSql('literal()', position);
+  return expression;
+}
+
+/** Checks what a column is compared with or set to: values, operators, and the expressions among them. */
+export function checkOperand(operand: unknown, position: Position): unknown {
+  if (typeof operand !== 'object' || operand === null) return operand;
+  if (isExpression(operand)) return checkExpression(operand, position);
+  if (isArray(operand)) {
+    checkLimit('list length', operand.length);
+    const inner = deeper(position);
+    return operand.map((item) => checkOperand(item, inner));
+  }
+  if (!isPlainObject(operand)) {
+    // Sequelize looks for these two on any object, not only on plain ones.
+    if ((operand as Entries)[Op.or] ?? (operand as Entries)[Op.and])
+      throw unsupported('Operators belong in plain objects.');
+    return operand;
+  }
+  const inner = deeper(position);
+  let replacement: ColumnFragment | undefined;
+  const checked = mapEntries(operand, position, (key, value) => {
+    if (key === Op.col) replacement = useName(value, position);
+    else if (key === Op.placeholder) throw unsupported('Op.placeholder belongs to Sequelize itself.');
+    else if (typeof key === 'string' && key.includes('::') && !TYPE_NAME.test(key.split('::')[1]!))
+      rawSql('This cast', position);
+    return key === Op.col ? value : checkOperand(value, inner);
+  });
+  if (!replacement) return checked;
+  delete checked[Op.col];
+  // As a nameless function, the column can both follow an operator and stand directly under a key.
+  const column = new Expressions.Fn('', [replacement]);
+  return Reflect.ownKeys(checked).length === 0 ? column : { [Op.and]: [checked, column] };
+}
+
+/** Sequelize puts the bounds of a range between quotes without escaping them. */
+export function checkRangeValue({ attribute: { type }, name }: ModelColumn, value: unknown): void {
+  if (typeof type === 'string' || (type.type ?? type).key !== 'RANGE') return;
+  const unsafe = (part: unknown): boolean =>
+    typeof part === 'string'
+      ? /['\\]/.test(part)
+      : (isArray(part) || isPlainObject(part)) && Reflect.ownKeys(part).some((key) => unsafe((part as Entries)[key]));
+  if (unsafe(value)) throw new AccessControlError(`A bound of the range "${name}" holds a quote.`);
+}
+
+export function isEquality(test: unknown): boolean {
+  if (isArray(test)) return test.every((item) => !isArray(item) && isEquality(item));
+  if (!isPlainObject(test)) return !isExpression(test);
+  return Reflect.ownKeys(test).every((key) => (key === Op.eq || key === Op.in) && isEquality((test as Entries)[key]));
+}
+
+/** The paths inside a JSON column that a test reads. */
+function jsonPaths(test: unknown, path: readonly string[], position: Position): (readonly string[])[] {
+  const entries = isPlainObject(test) ? entriesOf(test, position) : [];
+  if (entries.length === 0) return [path];
+  return entries.flatMap(([key, value]) => {
+    if (typeof key !== 'string') return [path];
+    const steps = key
+      .split('::')[0]!
+      .split('.')
+      .filter((step) => !/^\d+$/.test(step));
+    // Databases give brackets, quotes and wildcards meanings of their own, so such a key may read anything below.
+    return steps.every((step) => /^[\w -]+$/.test(step) && step === step.trim())
+      ? jsonPaths(value, [...path, ...steps], position)
+      : [path];
+  });
+}
+
+function checkColumnTest(key: string, value: unknown, position: Position): unknown {
+  const { references, node, bare } = position;
+  // With anything but a function under it, Sequelize ignores the key and writes the expression alone.
+  if (isExpression(value) && !(value instanceof Expressions.Fn) && !node.schema.find(key))
+    return checkWhere(value, position);
+  const [head, ...steps] = key.split('.');
+  const inJson = steps.length > 0 && node.schema.column(head!)?.type.kind === 'json';
+  const absolute = !inJson && key.length > 2 && key.startsWith('$') && key.endsWith('$');
+  let reference: Reference | undefined;
+  if (absolute || (bare && !inJson)) reference = references.named(absolute ? key.slice(1, -1) : key, node);
+  else reference = references.column(node, inJson ? head! : key);
+
+  const standsAlone = isExpression(value) && !(value instanceof Expressions.Fn);
+  const checked = standsAlone ? checkWhere(value, position) : checkOperand(value, position);
+  if (!reference) return checked;
+  checkRangeValue(reference.column, value);
+  const test = inJson ? steps.reduceRight((inner, step) => ({ [step]: inner }), checked) : checked;
+  const paths = reference.column.type.kind === 'json' ? jsonPaths(test, [], position) : [[]];
+  // PostgreSQL casts what it finds at a JSON path, and the cast can fail.
+  const casts = paths.some((path) => path.length > 0) && node.sql.database.getDialect() === 'postgres';
+  const shielded = isShielded({ ...position, fallible: position.fallible === true || casts });
+  const partial = references.use(reference, { paths, byKey: isEquality(value), shielded });
+  return partial && !standsAlone ? testFragment(partial, test, !absolute && !bare) : checked;
+}
+
+/** Checks a `where`, a `having` or an `on`, and returns what to run in its place. */
+export function checkWhere(where: unknown, position: Position): unknown {
+  if (where === undefined || where === null) return where;
+  if (isExpression(where)) {
+    const checked = checkExpression(where, position);
+    const raw = checked instanceof Expressions.Literal && !(checked instanceof Fragment);
+    return raw ? new Fragment(() => `(${String(checked.val)})`) : checked;
+  }
+  const inner = deeper(position);
+  if (isArray(where)) {
+    checkLimit('list length', where.length);
+    return where.map((part) => checkWhere(part, inner));
+  }
+  if (!isPlainObject(where)) throw unsupported(`A where is an object, not ${describeType(where)}.`);
+  return mapEntries(where, position, (key, value) => {
+    if (typeof key === 'string') return checkColumnTest(key, value, inner);
+    if (JUNCTIONS.includes(key)) return checkWhere(value, isArray(value) ? position : inner);
+    throw unsupported(`Op.${key.description} belongs under a column.`);
+  });
+}
+
+/** Whether the expression folds rows together. Raw SQL is judged by its looks. */
+export function aggregates(expression: unknown): boolean {
+  if (isArray(expression)) return expression.some(aggregates);
+  if (expression instanceof Fragment) return false;
+  if (expression instanceof Expressions.Fn)
+    return functionKind(expression.fn) === 'aggregate' || aggregates(expression.args);
+  if (expression instanceof Expressions.Cast) return aggregates(expression.val);
+  if (expression instanceof Expressions.Where) return aggregates([expression.attribute, expression.logic]);
+  if (!(expression instanceof Expressions.Literal)) return false;
+  const sql = String(expression.val);
+  if (/\b(select|over)\b/i.test(sql)) return false;
+  return (
+    /^\s*distinct\b/i.test(sql) ||
+    [...sql.matchAll(/(\w+)\s*\(/g)].some(([, name]) => functionKind(name) === 'aggregate')
+  );
+}

@@ -1,0 +1,260 @@
+import { Op } from 'sequelize';
+import { TRUE } from '../conditions/condition.js';
+import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
+import { checkLimit } from '../limits.js';
+import {
+  baseOf,
+  includesOf,
+  isExpression,
+  type Association,
+  type Include,
+  type ModelClass,
+  type Options,
+} from '../sequelize/internals.js';
+import { relationOf, schemaOf } from '../sequelize/model-schema.js';
+import { isArray, isPlainObject, toArray } from '../support.js';
+import { checkAttributes } from './attributes.js';
+import { checkOperand, checkWhere } from './expressions.js';
+import { checkGroup, checkOrder } from './ordering.js';
+import type { QueryNode } from './query-node.js';
+import { forbidden, type References } from './references.js';
+
+/** Marks includes that Sequelize or this library has already worked on. JSON cannot forge it. */
+export const VETTED = Symbol('vetted');
+const FROM_ALL = Symbol('from all');
+
+/** What Sequelize notes on its options as it works. Hooks pass them on; set by a caller, they would bend the SQL. */
+const NOTES = [
+  'aliasesByTable',
+  'aliasesMapping',
+  'bindParam',
+  'field',
+  'fieldMap',
+  'hasJoin',
+  'includeAliases',
+  'includeMap',
+  'includeNames',
+  'includeValidated',
+  'json',
+  'mapToModel',
+  'originalAttributes',
+  'parent',
+  'prefix',
+  'tableNames',
+  'topModel',
+  'type',
+  'upsertKeys',
+];
+
+const REFUSED = ['tableAs', 'groupedLimit', '_pseudo'];
+
+/** Takes from any call's options what only Sequelize may set, and refuses what has no safe meaning. */
+export function checkCommonOptions(options: Options, fixed = false): void {
+  if (!fixed) for (const key of NOTES) if (key in options) delete options[key];
+  for (const key of fixed ? [...NOTES, ...REFUSED] : REFUSED) {
+    if (options[key])
+      throw unsupported(`The option "${key}" belongs to Sequelize itself, and cannot be used under an actor.`);
+  }
+  const { searchPath } = options;
+  if (searchPath && (typeof searchPath !== 'string' || !/^[\w$", -]+$/.test(searchPath) || searchPath.includes('--'))) {
+    throw new AccessControlError('A searchPath is a list of schema names.', 'RAW_SQL');
+  }
+}
+
+const adHocScopes = new WeakMap<ModelClass, readonly Options[]>();
+
+/** `Model.scope({ where })` is the caller's input, unlike a scope that the model defines. */
+export function noteAdHocScopes(scoped: ModelClass, scopes: readonly unknown[]): void {
+  adHocScopes.set(
+    scoped,
+    scopes.flat().filter((scope): scope is Options => isPlainObject(scope) && !scope.method),
+  );
+}
+
+export function checkAdHocScopes(node: QueryNode, references: References): void {
+  let owner: ModelClass | null = node.model;
+  while (owner && !Object.hasOwn(owner, '_scope')) owner = Object.getPrototypeOf(owner) as ModelClass | null;
+  for (const scope of (owner && adHocScopes.get(owner)) ?? []) {
+    references.withoutChanges(() => checkTree(resolveIncludes({ ...scope }, node, references), node, references));
+  }
+}
+
+function associationOf(include: Include, parent: QueryNode): Association {
+  const association = include.association ?? parent.model._getIncludedAssociation(include.model, include.as);
+  if (typeof association.source !== 'function' || schemaOf(association.source) !== parent.schema) {
+    throw new AccessControlError(`"${association.as}" is not an association of ${parent.schema.name}.`);
+  }
+  if (typeof include.model !== 'function' || baseOf(include.model) !== baseOf(association.target)) {
+    throw new AccessControlError(`The model of the include "${association.as}" is not that association's target.`);
+  }
+  return association;
+}
+
+/** The node of an include, whoever added it. */
+export function nodeOf(include: Include, parent: QueryNode): QueryNode {
+  const node = parent.child(relationOf(associationOf(include, parent)));
+  if (include.or || include.right) {
+    throw unsupported(
+      `The include "${node.relation!.name}" has ${include.or ? 'or' : 'right'}: true, which would join rows past the policy.`,
+    );
+  }
+  node.model = include.model;
+  return node;
+}
+
+function testsOnly(where: unknown, names: readonly string[]): boolean {
+  if (where === undefined || where === null) return true;
+  if (isArray(where)) return where.every((part) => testsOnly(part, names));
+  if (!isPlainObject(where)) return false;
+  const isValue = (test: unknown): boolean =>
+    isArray(test) || isPlainObject(test)
+      ? Reflect.ownKeys(test).every(
+          (key) => key !== Op.col && (isArray(test) || typeof key === 'symbol') && isValue((test as Options)[key]),
+        )
+      : !isExpression(test);
+  return Reflect.ownKeys(where).every((key) => {
+    const part = (where as Options)[key];
+    if (typeof key === 'string') return names.includes(key) && isValue(part);
+    return (key === Op.and || key === Op.or || key === Op.not) && testsOnly(part, names);
+  });
+}
+
+/** Whether an include of something that is never readable stays. Dropping one that filters would widen the result. */
+function keepsUnreadable(include: Include, node: QueryNode, references: References): boolean {
+  const [parent, relation] = [node.parent!, node.relation!];
+  if (!include.required && !include.where && !include.through?.where) {
+    if (!references.strict || include[FROM_ALL]) return false;
+    throw forbidden(parent, relation.name, 'no grant opens this association. Leave it out of the includes.');
+  }
+  const { key, targetKey } = relation;
+  const simple = relation.isBelongsTo && !include.on && includesOf(include).length === 0;
+  if (simple && parent.view.plainWhen(key) === TRUE && testsOnly(include.where, [targetKey.name, targetKey.field]))
+    return true;
+  throw new ForbiddenError(`the include "${relation.name}" filters by rows that are never readable.`, {
+    action: 'read',
+    resource: node.schema.name,
+  });
+}
+
+interface Joined {
+  readonly options: Options;
+  readonly node: QueryNode;
+}
+
+function joinLink(include: Include, node: QueryNode, references: References): Joined {
+  const link = node.relation!.link;
+  if (!link) throw new AccessControlError(`"${node.relation!.name}" has no through model.`);
+  const options = include.through!;
+  if (['as', 'model', 'association', 'include', 'on'].some((key) => options[key] !== undefined)) {
+    throw unsupported('Under an actor, through takes only attributes, where and paranoid.');
+  }
+  checkCommonOptions(options, references.fixed);
+  return { options, node: node.child(link) };
+}
+
+/** Lists the includes of one statement, and drops those that show nothing. Separate ones are statements of their own. */
+function join({ options, node: parent }: Joined, references: References, joined: Joined[]): void {
+  if (!options.include) return;
+  options.include = includesOf(options).filter((include) => {
+    if (include[VETTED]) return true;
+    checkCommonOptions(include, references.fixed);
+    if (include.actor !== undefined) throw new AccessControlError('An include cannot have an actor of its own.');
+    if (typeof (include.separate ?? false) !== 'boolean') throw new AccessControlError('separate is true or false.');
+    const node = nodeOf(include, parent);
+    if (!node.view.possible) {
+      if (!keepsUnreadable(include, node, references)) return false;
+      checkAdHocScopes(node, references);
+      include.attributes = [];
+    } else if (include.separate ?? include.limit) {
+      node.anchor = { alias: node.schema.name };
+      node.references = references.forStatement(node);
+      checkStatement(include, node.references);
+    } else {
+      const entries = [{ options: include, node }, ...(include.through ? [joinLink(include, node, references)] : [])];
+      joined.push(...entries);
+      references.joined.push(...entries.map((entry) => entry.node));
+      checkAdHocScopes(node, references);
+      join(entries[0]!, references, joined);
+    }
+    return true;
+  });
+}
+
+function checkClauses({ options, node }: Joined, references: References): void {
+  const position = { references, node, early: true };
+  if (options.where) options.where = checkWhere(options.where, position);
+  if (options.on && node !== references.root) {
+    if (node.view.byPath) {
+      throw unsupported(
+        `${node.schema.name} is readable only through its association, so its join cannot have an "on".`,
+      );
+    }
+    options.on = checkWhere(options.on, position);
+  }
+  // On a joined include Sequelize ignores these, unless a scope makes it separate after all.
+  const own = node === references.root ? references : references.forStatement(node);
+  if (options.group) options.group = checkGroup(options.group, own);
+  if (options.having) options.having = checkWhere(options.having, { references: own, node, bare: true });
+  if (options.order && (own === references || isArray(options.order) || isExpression(options.order))) {
+    options.order = checkOrder(options.order, own);
+  }
+  checkPaging(options, references);
+}
+
+function checkTree(options: Options, node: QueryNode, references: References): void {
+  const joined: Joined[] = [{ options, node }];
+  join(joined[0]!, references, joined);
+  // Attributes first, as the other options may use their aliases.
+  for (const { options: own, node: owner } of joined) {
+    if (own.attributes) own.attributes = checkAttributes(own.attributes, owner, references);
+  }
+  for (const entry of joined) checkClauses(entry, references);
+}
+
+function checkStatement(options: Options, references: References): void {
+  checkTree(options, references.root, references);
+  checkAdHocScopes(references.root, references);
+}
+
+export function checkPaging(options: Options, references: References): void {
+  for (const key of ['limit', 'offset']) {
+    if (typeof options[key] === 'object')
+      options[key] = checkOperand(options[key], { references, node: references.root });
+  }
+}
+
+/** A copy of an include tree that may be changed freely. What `reload` passes in has cycles, and is left as it is. */
+function copyIncludes(include: unknown, depth: number): unknown[] {
+  checkLimit('include depth', depth);
+  return toArray(include).map((item) => {
+    if (!isPlainObject(item) || (item as Options)[VETTED]) return item;
+    if (item._pseudo) throw unsupported('The option "_pseudo" belongs to Sequelize itself.');
+    const copy: Options = { ...item };
+    if (item.all) copy[FROM_ALL] = true;
+    if (item.include) copy.include = copyIncludes(item.include, depth + 1);
+    if (isPlainObject(item.through)) copy.through = { ...item.through };
+    return copy;
+  });
+}
+
+function resolveIncludes(options: Options, { model }: QueryNode, references: References): Options {
+  checkCommonOptions(options, references.fixed);
+  if (options.include) {
+    options.include = copyIncludes(options.include, 1);
+    model._conformIncludes(options, model);
+    model._expandIncludeAll(options);
+  }
+  return options;
+}
+
+/**
+ * Checks what the caller wrote in find options, before scopes and hooks add to it: what they add is the model's own
+ * definition, and is exempt. The options object is changed; nothing inside it is.
+ */
+export function checkFindOptions(options: Options, references: References): void {
+  const { root } = references;
+  if (typeof options.where === 'number' || typeof options.where === 'bigint') {
+    options.where = { [root.model.primaryKeyAttributes[0] ?? 'id']: options.where };
+  }
+  checkStatement(resolveIncludes(options, root, references), references);
+}

@@ -1,0 +1,117 @@
+import { randomUUID } from 'node:crypto';
+import { Op } from 'sequelize';
+import type { Condition } from '../conditions/condition.js';
+import { AccessControlError } from '../errors.js';
+import { Expressions, isExpression, type QueryGenerator, type WhereContext } from '../sequelize/internals.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
+import { render } from '../sql/render.js';
+import { isArray, isPlainObject, type Dictionary } from '../support.js';
+import type { QueryNode } from './query-node.js';
+
+const vouched = new WeakSet<object>();
+
+/**
+ * Vouches for SQL that the guard cannot read, so that it may run under an actor. The policy does not reach inside it.
+ *
+ * @example Order.findAll({ order: trusted(literal('random()')), actor })
+ */
+export function trusted<T extends object>(expression: T): T {
+  if (!isExpression(expression)) throw new AccessControlError('trusted() takes what literal() or fn() returns.');
+  vouched.add(expression);
+  return expression;
+}
+
+export const isTrusted = (expression: object): boolean => vouched.has(expression);
+
+/** SQL of our own, written when Sequelize asks for it: only then are the aliases and the subqueries settled. */
+export class Fragment extends Expressions.Literal {
+  constructor(readonly write: (alias?: string, context?: WhereContext) => string) {
+    super('');
+    Object.defineProperty(this, 'val', { get: () => write(), enumerable: true });
+  }
+}
+
+export class RowsFragment extends Fragment {
+  constructor(readonly node: QueryNode) {
+    super((alias) => node.rowsSql(alias));
+  }
+}
+
+/** A column that is NULL on the rows where the actor may not read it. */
+export class ColumnFragment extends Fragment {
+  constructor(
+    readonly node: QueryNode,
+    readonly column: ModelColumn,
+    when: Condition,
+  ) {
+    super((alias) => {
+      const place = node.place(alias);
+      return `(CASE WHEN ${render(when, place)} THEN ${place.column(column)} END)`;
+    });
+  }
+}
+
+/** Stands for the column while Sequelize renders a test. It is random so that no value can contain it. */
+const STAND_IN = `c${randomUUID().replaceAll('-', '')}`;
+
+/** The caller's test of a column, on the column as the actor sees it. Sequelize still escapes the values by type. */
+export function testFragment(column: ColumnFragment, test: unknown, followsAlias: boolean): Fragment {
+  const { sql, schema } = column.node;
+  return new Fragment((alias, context) => {
+    const options = { model: schema.model, ...context, prefix: undefined, field: column.column.attribute };
+    const text = sql.generator.whereItemQuery(STAND_IN, test, options) ?? '';
+    return text.split(sql.quote(STAND_IN)).join(column.write(followsAlias ? alias : undefined));
+  });
+}
+
+const taught = new WeakSet<QueryGenerator>();
+
+/** Lets fragments in a `where` see the alias under which Sequelize is rendering it. Nothing else is changed. */
+export function teach(generator: QueryGenerator): void {
+  if (taught.has(generator)) return;
+  taught.add(generator);
+  const whereItemQuery = generator.whereItemQuery.bind(generator);
+  generator.whereItemQuery = (key, value, context) => {
+    if (!(value instanceof Fragment)) return whereItemQuery(key, value, context);
+    const prefix = context?.prefix instanceof Expressions.Literal ? context.prefix.val : context?.prefix;
+    return value.write(typeof prefix === 'string' && prefix !== '' ? prefix.replace(/["`]/g, '') : undefined, context);
+  };
+}
+
+/** `(where) AND clause`. The brackets keep an OR in trusted SQL from escaping the clause. */
+export function restrict(where: unknown, clause: object): Dictionary {
+  const empty = where === undefined || where === null;
+  return {
+    [Op.and]: empty
+      ? [clause]
+      : [isExpression(where) || isArray(where) || hasSeveralParts(where) ? { [Op.and]: [where] } : where, clause],
+  };
+}
+
+/** A `where` of one plain comparison needs no brackets, which keeps the usual statement easy to read. */
+function hasSeveralParts(where: unknown): boolean {
+  if (!isPlainObject(where)) return true;
+  return Reflect.ownKeys(where).some((key) => typeof key === 'symbol' || typeof where[key] === 'object');
+}
+
+const CLAUSE_KEY = '$policy';
+
+/** Adds a clause under a key of its own, so that the keys of a scope are merged with the `where` as before. */
+export function withClause(where: unknown, clause: Fragment): Dictionary {
+  const base = isPlainObject(where) ? where : where === undefined || where === null ? {} : { [Op.and]: [where] };
+  const earlier = (base as Dictionary)[CLAUSE_KEY];
+  return {
+    ...base,
+    [CLAUSE_KEY]: earlier
+      ? new Fragment((alias) => `${(earlier as Fragment).write(alias)} AND ${clause.write(alias)}`)
+      : clause,
+  };
+}
+
+/** The clause that `withClause` added, if the whole `where` still depends on it. */
+export function clauseIn(where: unknown): Fragment | undefined {
+  if (!isPlainObject(where)) return undefined;
+  if (where[CLAUSE_KEY] instanceof Fragment) return where[CLAUSE_KEY];
+  const parts = (where as Record<symbol, unknown>)[Op.and];
+  return isArray(parts) ? parts.map(clauseIn).find(Boolean) : undefined;
+}

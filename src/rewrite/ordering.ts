@@ -1,0 +1,83 @@
+import { AccessControlError, unsupported } from '../errors.js';
+import { Expressions, isAssociation, isExpression, isModel } from '../sequelize/internals.js';
+import { relationOf, schemaOf } from '../sequelize/model-schema.js';
+import { describeType, isArray, isPlainObject } from '../support.js';
+import { attributeReference, checkExpression } from './expressions.js';
+import { Fragment } from './fragments.js';
+import type { QueryNode } from './query-node.js';
+import type { References } from './references.js';
+
+const DIRECTION = /^((ASC|DESC)( NULLS (FIRST|LAST))?|NULLS (FIRST|LAST))$/i;
+
+/** The include that one element of an order item leads to; undefined when it is the column. */
+function step(node: QueryNode, element: unknown): QueryNode | undefined {
+  if (typeof element === 'string') return node.schema.relation(element) && node.enter(element);
+  if (isAssociation(element)) return node.enter(element.as) ?? node.child(relationOf(element));
+  const { model, as } = isPlainObject(element) ? element : { model: element, as: undefined };
+  if (!isModel(model)) return undefined;
+  const link = node.relation?.link;
+  if (link?.target === schemaOf(model) && as === undefined) return node.child(link);
+  const aliased = as === undefined && node.schema.relation(model.name)?.target === schemaOf(model);
+  return node.child(relationOf(node.model._getIncludedAssociation(model, aliased ? model.name : as)));
+}
+
+function checkItem(item: unknown, references: References): unknown {
+  const elements = isArray(item) ? item : [item];
+  let node = references.root;
+  let index = 0;
+  for (let next; index < elements.length - 1 && (next = step(node, elements[index])); index++) node = next;
+  const [subject, ...rest] = elements.slice(index);
+  const position = { references, node };
+  const suffix = rest.map((element) => {
+    if (typeof element === 'string' && DIRECTION.test(element)) return element;
+    if (element instanceof Expressions.Literal) return checkExpression(element, position);
+    throw new AccessControlError(
+      `An order item ends in a direction such as 'ASC', not in ${describeType(element)} like this.`,
+    );
+  });
+  const rebuilt = (replacement: unknown): unknown[] => {
+    if (replacement === undefined) return [...elements.slice(0, index), subject, ...suffix];
+    if (index === 0) return [replacement, ...suffix];
+    // Sequelize also sorts its limit subquery by any item that seems not to start with an include.
+    return [Object.assign(new Fragment(() => (replacement as Fragment).write()), { model: node.model }), ...suffix];
+  };
+
+  if (index > 0 && subject instanceof Expressions.Col && typeof subject.col === 'string') {
+    return rebuilt(references.use(references.column(node, subject.col)));
+  }
+  if (isExpression(subject)) {
+    const checked = checkExpression(subject, position);
+    if (index === 0) return rebuilt(checked);
+    if (subject instanceof Expressions.Literal) return rebuilt(undefined);
+    throw unsupported('In an order item, a function names its columns in full and needs no include before it.');
+  }
+  if (typeof subject !== 'string') return rebuilt(references.use(attributeReference(subject, references)));
+  if (index === 0 && references.aliases.has(subject)) return rebuilt(references.named(subject, node));
+
+  const [name, ...inside] = subject.split('.');
+  const reference = references.column(node, name!);
+  if (inside.length > 0 && (reference.column.type.kind !== 'json' || index > 0 || !/^[\w.-]+$/.test(subject))) {
+    throw new AccessControlError(`Cannot sort by "${subject}". To sort by an include, write [association, column].`);
+  }
+  const partial = references.use(reference, { paths: [inside.filter((part) => !/^\d+$/.test(part))] });
+  if (!partial || inside.length === 0) return rebuilt(partial);
+  const { generator } = node.sql;
+  const placeholder = generator.quoteIdentifier('?', true);
+  return rebuilt(
+    new Fragment(() => generator.jsonPathExtractionQuery(placeholder, inside).split(placeholder).join(partial.write())),
+  );
+}
+
+export function checkOrder(order: unknown, references: References): unknown {
+  if (isExpression(order)) return checkExpression(order, { references, node: references.root });
+  if (!isArray(order)) throw new AccessControlError(`An order is a list, not ${describeType(order)}.`);
+  return order.map((item) => checkItem(item, references));
+}
+
+export function checkGroup(group: unknown, references: References): unknown {
+  if (isArray(group)) return group.map((item) => checkGroup(item, references));
+  if (isExpression(group)) return checkExpression(group, { references, node: references.root });
+  const reference =
+    typeof group === 'string' ? references.named(group, references.root) : attributeReference(group, references);
+  return (reference && references.use(reference)) ?? group;
+}

@@ -1,0 +1,107 @@
+import { TRUE, type Condition } from '../conditions/condition.js';
+import type { View } from '../policy/view.js';
+import type { ModelClass } from '../sequelize/internals.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
+import { render, type Place } from '../sql/render.js';
+import { Sql } from '../sql/sql.js';
+import { remember } from '../support.js';
+import type { References } from './references.js';
+
+/** What makes a node the table that a statement starts from. */
+export interface Anchor {
+  readonly alias: string;
+  /** A condition on the parent row, which is not in the statement. */
+  readonly parent?: (condition: Condition, place: Place) => string;
+  /** What must hold besides the view's own condition. */
+  readonly extra?: (place: Place) => string;
+}
+
+/** One model in a query: what the actor may see of it, and under which name the SQL finds it. */
+export class QueryNode {
+  readonly schema: ModelSchema;
+  readonly sql: Sql;
+  anchor: Anchor | undefined;
+  /** What the caller named in this node's own statement, if it was checked as a separate include. */
+  references: References | undefined;
+  /** The caller's clauses here name columns in ways whose meaning depends on the statement that they end up in. */
+  namesColumns = false;
+  /** Under a limit, Sequelize puts some tables in a subquery, and the rest see only what it selects. */
+  inSubquery = false;
+  /** Columns that conditions on this node read, and that such a subquery must therefore select. */
+  readonly lent = new Set<ModelColumn>();
+  readonly #children = new Map<ModelRelation, QueryNode>();
+
+  private constructor(
+    readonly view: View,
+    public model: ModelClass,
+    readonly parent?: QueryNode,
+  ) {
+    this.schema = view.schema as ModelSchema;
+    this.sql = Sql.of(model.sequelize);
+  }
+
+  static root(view: View, model: ModelClass, anchor: Anchor = { alias: model.name }): QueryNode {
+    const node = new QueryNode(view, model);
+    node.anchor = anchor;
+    return node;
+  }
+
+  get relation(): ModelRelation | undefined {
+    return this.view.relation as ModelRelation | undefined;
+  }
+
+  child(relation: ModelRelation): QueryNode {
+    return remember(
+      this.#children,
+      relation,
+      () => new QueryNode(this.view.child(relation), relation.association.target, this),
+    );
+  }
+
+  /** The child that an alias stands for: an association, or the joining rows by which this node was reached. */
+  enter(name: string): QueryNode | undefined {
+    const link = this.relation?.link;
+    const relation = link?.name === name ? link : this.schema.relation(name);
+    return relation && this.child(relation);
+  }
+
+  get alias(): string {
+    if (this.anchor) return this.anchor.alias;
+    return this.parent!.anchor ? this.relation!.name : `${this.parent!.alias}->${this.relation!.name}`;
+  }
+
+  /**
+   * For a required to-many include under a limit, Sequelize renders the same `where` a second time, in a subquery
+   * of its own and under a shorter alias. `alias` is the one in use, and the parents' aliases follow from it.
+   */
+  place(alias = this.alias, outside = false): Place {
+    const { sql } = this;
+    const usual = alias === this.alias;
+    const selected = outside && this.inSubquery && !this.anchor;
+    const place: Place = {
+      sql,
+      model: this.model,
+      depth: 0,
+      column: ({ field }) =>
+        selected ? sql.quote(`${alias.replaceAll('->', '.')}.${field}`) : `${sql.quote(alias)}.${sql.quote(field)}`,
+      parent: (condition) => {
+        if (this.anchor) return this.anchor.parent!(condition, place);
+        const cut = alias.lastIndexOf('->');
+        const parentAlias = usual || cut === -1 ? this.parent!.alias : alias.slice(0, cut);
+        return render(condition, this.parent!.place(parentAlias, usual && (outside || !this.inSubquery)));
+      },
+    };
+    return place;
+  }
+
+  get isRestricted(): boolean {
+    return this.view.rows !== TRUE || this.anchor?.extra !== undefined;
+  }
+
+  /** The SQL that keeps the rows which the actor may see. */
+  rowsSql(alias?: string): string {
+    const place = this.place(alias);
+    const rows = render(this.view.rows, place);
+    return this.anchor?.extra ? `${rows} AND ${this.anchor.extra(place)}` : rows;
+  }
+}

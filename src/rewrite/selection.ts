@@ -1,0 +1,149 @@
+import { columnsOf, FALSE, testsIn, TRUE } from '../conditions/condition.js';
+import { unsupported } from '../errors.js';
+import { Expressions, type Options } from '../sequelize/internals.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
+import { renderFlag } from '../sql/render.js';
+import { isArray } from '../support.js';
+import { ColumnFragment, Fragment } from './fragments.js';
+import type { QueryNode } from './query-node.js';
+
+/** A selected column that some or all rows may not show as it is. */
+export interface Guarded {
+  readonly key: string;
+  readonly column: ModelColumn;
+  /** Sequelize matches separate includes by this column, so it can go only when that is done. */
+  readonly late: boolean;
+}
+
+/** What must be done to the rows of one node before anyone sees them. */
+export interface Selection {
+  readonly guarded: readonly Guarded[];
+  /** The keys under which the answers to the view's questions arrive. */
+  readonly flags: readonly string[];
+  /** Keys that were selected for the SQL's sake alone. */
+  readonly scaffolding: string[];
+  /** Keys named like an attribute, whose value is safe to show but need not be what the row stores. */
+  readonly derived: ReadonlySet<string> | undefined;
+}
+
+export interface Needs {
+  /** Each result row stands for one stored row of this node, and not for a group. */
+  readonly perRow: boolean;
+  /** Sequelize accepts only column names for joining rows. */
+  readonly columnsOnly: boolean;
+  /** Columns that the statement needs as stored, whether or not they are shown. */
+  readonly keys: ReadonlySet<ModelColumn>;
+  readonly lateKeys: ReadonlySet<ModelColumn>;
+}
+
+export const NOTHING: Selection = { guarded: [], flags: [], scaffolding: [], derived: undefined };
+
+/** Whether the application's code needs the column to save the row or to follow an association from it. */
+export function isHandle(column: ModelColumn, { schema, view }: Pick<QueryNode, 'schema' | 'view'>): boolean {
+  if (column.name === schema.model._versionAttribute) return true;
+  return schema.relations().some((relation) => relation.key === column && view.lists(relation));
+}
+
+export const flagsFor = (node: QueryNode, prefix: string): [Fragment, string][] =>
+  node.view.questions.map((question, index) => [
+    new Fragment(() => renderFlag(question, node.place())),
+    prefix + index,
+  ]);
+
+function sourceOf(item: unknown, { schema }: QueryNode): { key: unknown; column: ModelColumn | undefined } {
+  const [source, key] = isArray(item) ? item : [item, item];
+  return { key, column: typeof source === 'string' ? (schema.byField(source) ?? schema.column(source)) : undefined };
+}
+
+/** Outside a limit's subquery, a condition on this node can read only what the subquery selects. */
+function lend(node: QueryNode, attributes: unknown[], lent: ReadonlySet<ModelColumn>, scaffolding: string[]): void {
+  for (const column of lent) {
+    const taken = attributes.map((item) => sourceOf(item, node)).find(({ key }) => key === column.field);
+    if (taken?.column === column) continue;
+    if (taken)
+      throw unsupported(`The policy needs "${column.name}" here, and an alias has taken its name. Choose another.`);
+    attributes.push(node.anchor ? column.field : [column.field, column.field]);
+    scaffolding.push(column.field);
+  }
+}
+
+function lentBy(node: QueryNode): Set<ModelColumn> {
+  if (!node.inSubquery) return new Set();
+  const tested = node.view.questions.flatMap(testsIn).flatMap(columnsOf) as ModelColumn[];
+  return new Set([...node.lent, ...tested]);
+}
+
+/** Rewrites the attributes of one node, whoever chose them, and says what is left to do to its rows. */
+export function select(options: Options, node: QueryNode, { perRow, columnsOnly, keys, lateKeys }: Needs): Selection {
+  const { view, schema } = node;
+  const asked = (options.attributes ?? []) as unknown[];
+  const lent = lentBy(node);
+  const varies = view.questions.length > 0;
+  const [attributes, guarded, scaffolding] = [[] as unknown[], [] as Guarded[], [] as string[]];
+  let derived: Set<string> | undefined;
+  let showsAny = false;
+
+  for (const item of asked) {
+    const { key, column } = sourceOf(item, node);
+    if (!column || typeof key !== 'string') {
+      if (!view.whole && (item === '*' || (item instanceof Expressions.Col && item.col === '*'))) {
+        throw unsupported(`A scope or a hook selects * from ${schema.name}. Have it list the attributes.`);
+      }
+      if (typeof key === 'string' && schema.find(key)) (derived ??= new Set()).add(key);
+      attributes.push(item);
+      showsAny = true;
+      continue;
+    }
+    const plain = view.plainWhen(column);
+    const shown = plain === TRUE ? TRUE : ((perRow || !varies ? view.shownWhen(column) : plain) ?? FALSE);
+    const unflagged = varies && !perRow;
+    if (shown !== FALSE && (unflagged || (key !== column.name && schema.column(key)))) (derived ??= new Set()).add(key);
+    showsAny ||= shown !== FALSE;
+    if (plain === TRUE) {
+      attributes.push(item);
+      continue;
+    }
+    const own = key === column.name;
+    const needed =
+      own && (keys.has(column) || lateKeys.has(column) || (perRow && (column.primary || isHandle(column, node))));
+    // Through a CASE, MariaDB would return JSON as text.
+    const stored =
+      needed || columnsOnly || (perRow && column.type.kind === 'json') || (lent.has(column) && key === column.field);
+    if (shown === FALSE && !needed) continue;
+    attributes.push(shown === TRUE || stored ? item : [new ColumnFragment(node, column, shown), key]);
+    if (unflagged && stored) derived?.delete(key);
+    if (!unflagged || stored) guarded.push({ key, column, late: own && lateKeys.has(column) });
+  }
+
+  if (columnsOnly || node.relation === node.parent?.relation?.link) {
+    // Joining rows of which nothing is shown would appear as empty objects.
+    if (node.parent && !showsAny) {
+      options.attributes = options.originalAttributes = [];
+      return NOTHING;
+    }
+  }
+  if (attributes.length === 0 && asked.length > 0) {
+    attributes.push([new Fragment(() => '1'), '_grant']);
+    scaffolding.push('_grant');
+  }
+  // Sequelize adds keys to a limit's subquery on its own, and raw rows would show them.
+  for (const column of node.inSubquery && !view.whole ? [...schema.primaryKey, ...keys] : []) {
+    for (const key of new Set([column.name, column.field])) {
+      const known = attributes.some((item) => sourceOf(item, node).key === key);
+      if (!known && view.plainWhen(column) !== TRUE) scaffolding.push(key);
+    }
+  }
+  const flags = varies && perRow && asked.length > 0 ? flagsFor(node, columnsOnly ? '_grantLink' : '_grant') : [];
+  if (lent.size > 0) lend(node, attributes, lent, scaffolding);
+  options.attributes = attributes;
+  if (!columnsOnly) addFlags(options, flags, scaffolding);
+  return { guarded, flags: flags.map(([, key]) => key), scaffolding, derived };
+}
+
+export function addFlags(options: Options, flags: readonly [Fragment, string][], scaffolding: string[]): void {
+  if (flags.length === 0) return;
+  const keys = flags.map(([, key]) => key);
+  options.attributes = [...(options.attributes as unknown[]), ...flags];
+  if (options.originalAttributes?.length) options.originalAttributes = [...options.originalAttributes, ...keys];
+  scaffolding.push(...keys);
+}

@@ -1,0 +1,174 @@
+import { Op } from 'sequelize';
+import { unsupported } from '../errors.js';
+import { Expressions, includesOf, type Include, type Options } from '../sequelize/internals.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
+import { isArray, toArray } from '../support.js';
+import { aggregates } from './expressions.js';
+import { nodeOf } from './find-options.js';
+import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
+import type { QueryNode } from './query-node.js';
+import type { References } from './references.js';
+import { addFlags, flagsFor, NOTHING, select, type Selection } from './selection.js';
+
+/** On a separate include, the node that its own statement will start from. */
+export const SEPARATE = Symbol('separate');
+
+export interface Plan extends Selection {
+  readonly node: QueryNode;
+  /** The names that instances would have been built from, had the policy added nothing. */
+  readonly names: readonly unknown[] | undefined;
+  readonly children: readonly Plan[];
+  /** The included associations of which the policy may have held rows back. */
+  readonly filtered: readonly string[];
+  /** Joining rows cannot select expressions, so their flags arrive with the target's row. */
+  readonly flagsOnParent: boolean;
+}
+
+const NO_ROWS = new Fragment(() => '0 = 1');
+const POSTGRES_NAME_BYTES = 63;
+
+/** Puts the policy into a SELECT that Sequelize has finished preparing: scopes merged, includes resolved, names mapped. */
+export class Statement {
+  readonly plan: Plan;
+  readonly #nodes: QueryNode[] = [];
+  readonly #saved: [Options, Options][] = [];
+  readonly #summary: boolean;
+
+  /** Changes `options`, and its includes until `undo` is called. `lateKeys` are those that Sequelize will match the rows by. */
+  constructor(
+    private readonly options: Options,
+    references: References,
+    private readonly lateKeys: readonly ModelColumn[] = [],
+  ) {
+    const { root } = references;
+    this.#summary = Boolean(options.group) || this.#aggregates(options);
+    root.inSubquery = Boolean(
+      options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
+    );
+    try {
+      this.plan = this.#visit(options, root);
+      references.checkBareNames(this.#nodes);
+      this.#checkNameLengths(this.plan, '');
+    } catch (error) {
+      this.undo();
+      throw error;
+    }
+  }
+
+  /** Instances keep the include tree, and `reload` uses it again, perhaps for another actor. */
+  undo(): void {
+    for (const [include, before] of this.#saved) Object.assign(include, before);
+  }
+
+  #aggregates(options: Options): boolean {
+    return (
+      aggregates(options.attributes) ||
+      includesOf(options).some((include) => !include.separate && this.#aggregates(include))
+    );
+  }
+
+  #isPerRow(node: QueryNode): boolean {
+    if (!this.#summary) return true;
+    const groups = toArray(this.options.group).map((item) => (item instanceof Expressions.Col ? item.col : item));
+    const names = groups.filter((name) => typeof name === 'string').map((name) => name.replaceAll('->', '.'));
+    const grouped = ({ field, name }: ModelColumn): boolean =>
+      names.includes(`${node.alias.replaceAll('->', '.')}.${field}`) ||
+      (node.anchor !== undefined && names.includes(name));
+    return node.schema.primaryKey.length > 0 && node.schema.primaryKey.every(grouped);
+  }
+
+  #save(include: Include): void {
+    const { where, on, attributes, originalAttributes } = include;
+    this.#saved.push([include, { where, on, attributes, originalAttributes }]);
+  }
+
+  /** Keys that Sequelize reads from a limit's subquery, to join by or to sort by. */
+  #keysOf(options: Options, node: QueryNode, joined: readonly QueryNode[]): Set<ModelColumn> {
+    if (!node.inSubquery) return new Set();
+    const sorted = toArray(node.anchor ? options.order : []).map((item) => (isArray(item) ? item[0] : item));
+    const columns = sorted.flatMap((name) => (typeof name === 'string' && node.schema.find(name)) || []);
+    return new Set([...columns, ...joined.map(({ relation }) => relation!.key)]);
+  }
+
+  #restrict(options: Options, node: QueryNode): void {
+    if (options.on) options.on = { [Op.and]: [options.on] };
+    const present = clauseIn(options.where);
+    if (!node.isRestricted || (present instanceof RowsFragment && present.node === node && !node.anchor?.extra)) return;
+    options.where = restrict(options.where, new RowsFragment(node));
+  }
+
+  /** Only a scope, a hook or a test of the key alone gets an unreadable include this far. It filters, and shows nothing. */
+  #blind(include: Include, node: QueryNode): void {
+    this.#save(include);
+    this.#nodes.push(node);
+    include.attributes = include.originalAttributes = [];
+    if (!include.required && node.relation!.many) include.where = restrict(include.where, NO_ROWS);
+    for (const child of this.#children(include, node)) this.#blind(child.include, child.node);
+  }
+
+  #children(options: Options, parent: QueryNode): { include: Include; node: QueryNode }[] {
+    const includes = includesOf(options);
+    const children = includes.map((include) => {
+      const node = include._pseudo ? parent.child(parent.relation!.link!) : nodeOf(include, parent);
+      if (node.namesColumns && Boolean(include.separate) !== (node.references !== undefined)) {
+        throw unsupported(`A scope changes whether "${include.as}" is separate. Set separate on the include itself.`);
+      }
+      if (include.separate) include[SEPARATE] = node;
+      else node.anchor = undefined;
+      node.inSubquery = !include.separate && Boolean(include.subQuery) && Boolean(this.options.subQuery);
+      return { include, node };
+    });
+    const kept = children.filter(({ include, node }) => !include.separate || node.view.possible);
+    // In place, since Sequelize loads separate includes from this very list.
+    if (kept.length < children.length) includes.splice(0, includes.length, ...kept.map(({ include }) => include));
+    return kept;
+  }
+
+  #visit(options: Options, node: QueryNode): Plan {
+    this.#nodes.push(node);
+    this.#restrict(options, node);
+    const children = this.#children(options, node);
+    const joined = children.filter(({ include }) => !include.separate);
+    const lateKeys = new Set(
+      children.flatMap(({ include, node: child }) => (include.separate ? child.relation!.key : [])),
+    );
+    if (options === this.options) for (const key of this.lateKeys) lateKeys.add(key);
+
+    const names = options.originalAttributes;
+    const selects = options === this.options || this.options.includeIgnoreAttributes !== false;
+    const keys = this.#keysOf(
+      options,
+      node,
+      joined.filter(({ include }) => !include._pseudo).map((child) => child.node),
+    );
+    const needs = { perRow: this.#isPerRow(node), columnsOnly: options._pseudo === true, keys, lateKeys };
+    const selection = selects ? select(options, node, needs) : NOTHING;
+
+    const plans = joined.flatMap(({ include, node: child }) => {
+      if (!child.view.possible) return (this.#blind(include, child), []);
+      this.#save(include);
+      const plan = this.#visit(include, child);
+      if (plan.flagsOnParent && plan.flags.length > 0)
+        addFlags(options, flagsFor(child, '_grantLink'), selection.scaffolding);
+      return [plan];
+    });
+    const holdsBack = ({ view, relation }: QueryNode): boolean =>
+      view.rows.kind !== 'constant' ||
+      !view.rows.value ||
+      (relation!.link !== undefined && view.child(relation!.link).rows.kind !== 'constant');
+    const filtered = children.filter((child) => holdsBack(child.node)).map(({ include }) => include.as);
+    return { ...selection, node, names, children: plans, filtered, flagsOnParent: needs.columnsOnly };
+  }
+
+  /** PostgreSQL cuts long result names, and a value under a cut name could not be found to be taken out. */
+  #checkNameLengths({ node, guarded, scaffolding, children }: Plan, prefix: string): void {
+    const { database } = node.sql;
+    if (database.getDialect() !== 'postgres' || database.options.minifyAliases) return;
+    const long = [...guarded.map(({ key }) => key), ...scaffolding].find(
+      (key) => Buffer.byteLength(prefix + key) > POSTGRES_NAME_BYTES,
+    );
+    if (long)
+      throw unsupported(`"${prefix}${long}" is too long a name for PostgreSQL. Set minifyAliases: true on Sequelize.`);
+    for (const child of children) this.#checkNameLengths(child, `${prefix}${child.node.relation!.name}.`);
+  }
+}

@@ -1,0 +1,137 @@
+import type { Column, Relation, Schema } from '../conditions/schema.js';
+import { remember } from '../support.js';
+import { columnType } from './column-type.js';
+import { baseOf, type Association, type Attribute, type ModelClass } from './internals.js';
+
+export interface ModelColumn extends Column {
+  /** The name in the table. */
+  readonly field: string;
+  readonly attribute: Attribute;
+}
+
+const schemas = new WeakMap<ModelClass, ModelSchema>();
+const relations = new WeakMap<Association, ModelRelation>();
+
+export const schemaOf = (model: ModelClass): ModelSchema =>
+  schemas.get(model) ?? remember(schemas, baseOf(model), () => new ModelSchema(baseOf(model)));
+
+export const relationOf = (association: Association): ModelRelation =>
+  remember(relations, association, () => new ModelRelation(association));
+
+/** A model as the policy sees it. Associations add columns long after a model is defined, so it is read lazily. */
+export class ModelSchema implements Schema {
+  readonly name: string;
+  exempt = false;
+  #readFrom: unknown;
+  #byName = new Map<string, ModelColumn>();
+  #byField = new Map<string, ModelColumn>();
+
+  constructor(readonly model: ModelClass) {
+    this.name = model.name;
+  }
+
+  get #columns(): Map<string, ModelColumn> {
+    // Sequelize makes this map anew whenever the attributes change.
+    if (this.#readFrom === this.model.fieldRawAttributesMap) return this.#byName;
+    this.#readFrom = this.model.fieldRawAttributesMap;
+    const columns = Object.entries(this.model.rawAttributes).map(([name, attribute]): ModelColumn => {
+      const type = columnType(attribute.type, this.model.sequelize.getDialect());
+      const needs = typeof attribute.type === 'string' ? undefined : attribute.type.fields;
+      return {
+        name,
+        type,
+        field: attribute.field,
+        attribute,
+        primary: attribute.primaryKey === true,
+        ...(needs && { needs }),
+      };
+    });
+    this.#byField = new Map(columns.map((column) => [column.field, column]));
+    return (this.#byName = new Map(columns.map((column) => [column.name, column])));
+  }
+
+  column(name: string): ModelColumn | undefined {
+    const column = this.#columns.get(name);
+    if (column || !Object.hasOwn(this.model.rawAttributes, name)) return column;
+    // An association with a scoped target adds its key without refreshing the model below the scope.
+    this.#readFrom = undefined;
+    return this.#columns.get(name);
+  }
+
+  byField(field: string): ModelColumn | undefined {
+    const named = this.#columns.get(field);
+    return this.#byField.get(field) ?? (named?.field === field ? named : undefined);
+  }
+
+  /** By attribute name, else by column name, as Sequelize resolves a name in most options. */
+  find(name: string): ModelColumn | undefined {
+    return this.column(name) ?? this.byField(name);
+  }
+
+  columns(): ModelColumn[] {
+    return Object.keys(this.model.rawAttributes).map((name) => this.column(name)!);
+  }
+
+  stored(): ModelColumn[] {
+    return this.columns().filter(({ type }) => type.kind !== 'virtual');
+  }
+
+  get primaryKey(): ModelColumn[] {
+    return this.model.primaryKeyAttributes.map((name) => this.column(name)!);
+  }
+
+  relation(name: string): ModelRelation | undefined {
+    const { associations } = this.model;
+    return Object.hasOwn(associations, name) ? relationOf(associations[name]!) : undefined;
+  }
+
+  relations(): ModelRelation[] {
+    return Object.values(this.model.associations).map(relationOf);
+  }
+
+  members(): string[] {
+    const { rawAttributes, associations, prototype } = this.model;
+    return Object.keys({ ...rawAttributes, ...associations, ...prototype._customGetters, ...prototype._customSetters });
+  }
+}
+
+export class ModelRelation implements Relation {
+  readonly name: string;
+  readonly many: boolean;
+  readonly source: ModelSchema;
+  readonly target: ModelSchema;
+
+  constructor(readonly association: Association) {
+    this.name = association.as;
+    this.many = association.associationType.endsWith('Many');
+    this.source = schemaOf(association.source);
+    this.target = schemaOf(association.target);
+  }
+
+  get isBelongsTo(): boolean {
+    return this.association.associationType === 'BelongsTo';
+  }
+
+  get key(): ModelColumn {
+    const { foreignKey, sourceKey } = this.association;
+    return this.source.column(this.isBelongsTo ? foreignKey : sourceKey!)!;
+  }
+
+  /** The target's side of the join. */
+  get targetKey(): ModelColumn {
+    const { foreignKey, targetKey } = this.association;
+    return this.target.column(this.isBelongsTo || this.link ? targetKey! : foreignKey)!;
+  }
+
+  get link(): ModelRelation | undefined {
+    const { oneFromTarget } = this.association;
+    return oneFromTarget && relationOf(oneFromTarget);
+  }
+
+  /** Its own name always means it. The target model's name does too, unless the source has a member of that name. */
+  answersTo(segment: string): boolean {
+    if (segment === this.name) return true;
+    if (segment.toLowerCase() !== this.target.name.toLowerCase()) return false;
+    return !this.source.column(segment) && !this.source.relation(segment);
+  }
+}

@@ -1,0 +1,208 @@
+import { Utils } from 'sequelize';
+import {
+  TRUE,
+  type Compare,
+  type CompareColumns,
+  type Condition,
+  type In,
+  type OrderOperator,
+  type Proposed,
+  type Related,
+} from '../conditions/condition.js';
+import type { Column, ColumnType } from '../conditions/schema.js';
+import { convert, type Value } from '../conditions/values.js';
+import { baseOf, isExpression, type ModelClass, type TableName } from '../sequelize/internals.js';
+import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
+import type { Dictionary } from '../support.js';
+import type { Sql } from './sql.js';
+
+/** Where in a statement a condition's row is found. */
+export interface Place {
+  readonly sql: Sql;
+  /** The model as it is being queried, which may be in another database schema than the one it was defined in. */
+  readonly model: ModelClass;
+  /** How many of our subqueries enclose this place. It keeps their aliases apart. */
+  readonly depth: number;
+  column(column: ModelColumn): string;
+  parent?(condition: Condition): string;
+}
+
+/** A proposed value that adds to the stored one. */
+export class Increment {
+  constructor(
+    readonly amount: unknown,
+    readonly sign: '+' | '-',
+  ) {}
+}
+
+export function placeAt(sql: Sql, model: ModelClass, alias: string, depth = 0): Place {
+  return { sql, model, depth, column: ({ field }) => `${sql.quote(alias)}.${sql.quote(field)}` };
+}
+
+const SIGNS: Record<OrderOperator | 'eq', string> = { eq: '=', gt: '>', gte: '>=', lt: '<', lte: '<=' };
+
+const isOrder = (operator: string): operator is OrderOperator => operator in SIGNS;
+
+const isText = ({ kind }: ColumnType): boolean => kind === 'text' || kind === 'enum';
+
+/** The column in the form that compares as the in-memory test does. */
+function subject(column: Column, place: Place): string {
+  const [sql, { dialect }, { type }] = [place.column(column as ModelColumn), place.sql, column];
+  if (isText(type)) return dialect.exact(sql);
+  if (type.quirk === 'textual') return `LOWER(${sql})`;
+  if (type.quirk === 'single') return dialect.widen(sql);
+  return type.kind === 'instant' ? dialect.instantOf(sql) : sql;
+}
+
+const among = (sql: string, literals: readonly string[]): string =>
+  literals.length === 1 ? `${sql} = ${literals[0]}` : `${sql} IN (${literals.join(', ')})`;
+
+/** Joins as a balanced tree, since SQLite refuses expressions more than 1,000 deep. */
+function join(parts: readonly string[], operator: 'AND' | 'OR'): string {
+  if (parts.length === 1) return parts[0]!;
+  if (parts.length <= 64) return `(${parts.join(` ${operator} `)})`;
+  const half = parts.length >> 1;
+  return join([join(parts.slice(0, half), operator), join(parts.slice(half), operator)], operator);
+}
+
+function renderIn({ column, values, fallback }: In, place: Place): string {
+  const { sql } = place;
+  const { type } = column;
+  const [plain, comparable] = [place.column(column as ModelColumn), subject(column, place)];
+  const literal = (value: unknown): string => sql.literal(value as Value, type);
+  if (type.kind === 'instant') {
+    // A column may hold microseconds, which a Date drops.
+    const within = (time: unknown): string =>
+      `(${comparable} >= ${literal(time)} AND ${comparable} < ${literal((time as number) + 1)})`;
+    return join(values.map(within), 'OR');
+  }
+  if (type.quirk === 'textual' && !fallback) {
+    return among(
+      plain,
+      values.flatMap((value) => [literal(value), literal((value as string).toUpperCase())]),
+    );
+  }
+  const literals = values.map(literal);
+  if (!isText(type) || !sql.dialect.exactHidesIndex(type)) return among(comparable, literals);
+  return `(${among(plain, literals)} AND ${among(comparable, literals)})`;
+}
+
+function renderCompare({ column, operator, value }: Compare, place: Place): string {
+  const { sql } = place;
+  const comparable = subject(column, place);
+  if (!isOrder(operator)) return `${comparable} ${sql.dialect.pattern(operator, value as string)}`;
+  if (column.type.kind === 'instant' && (operator === 'gt' || operator === 'lte')) {
+    return `${comparable} ${operator === 'gt' ? '>=' : '<'} ${sql.literal((value as number) + 1, column.type)}`;
+  }
+  return `${comparable} ${SIGNS[operator]} ${sql.literal(value as Value, column.type)}`;
+}
+
+function renderColumns({ column, operator, other }: CompareColumns, place: Place): string {
+  const side = (part: Column): string =>
+    part.type.kind === 'instant' ? place.sql.dialect.toMilliseconds(subject(part, place)) : subject(part, place);
+  return `${side(column)} ${SIGNS[operator]} ${side(other)}`;
+}
+
+/** Under `Order.schema('tenant')`, models that were defined beside Order are looked for in `tenant` too. */
+function tableOf(model: ModelClass, { sql, model: queried }: Place): TableName {
+  const home = baseOf(queried)._schema;
+  if (queried._schema === home || model._schema !== home) return model.getTableName();
+  const { _schema, _schemaDelimiter } = queried;
+  return sql.generator.addSchema({ tableName: model.tableName, _schema, _schemaDelimiter });
+}
+
+/** Sequelize adds neither the paranoid clause nor an association's scope to a subquery of ours. */
+function liveRows(model: ModelClass, scope: Dictionary | undefined, alias: string, { generator }: Sql): string[] {
+  const { deletedAt } = model._timestampAttributes;
+  const live = deletedAt ? { [deletedAt]: model.rawAttributes[deletedAt]!.defaultValue ?? null } : undefined;
+  return [live, scope]
+    .map((where) => where && Utils.mapWhereFieldNames(where, model as never))
+    .map((where) => generator.whereItemsQuery(where, { model, prefix: alias }))
+    .filter((clause) => clause !== '');
+}
+
+/**
+ *     key IN (SELECT r.key FROM target r WHERE …)              databases turn this into a semi-join or an index probe
+ *     EXISTS (SELECT 1 FROM target r WHERE r.key = key AND …)  and this, under NOT, into an anti-join
+ */
+function renderRelated({ relation, condition }: Related, place: Place, correlated: boolean): string {
+  const { sql } = place;
+  const { association, key, targetKey, link } = relation as ModelRelation;
+  const alias = `_r${place.depth + 1}`;
+  const target = placeAt(sql, place.model, alias, place.depth + 1);
+  let from = sql.generator.quoteTable(tableOf(association.target, place), alias);
+  let innerKey = target.column(targetKey);
+  const clauses = liveRows(association.target, association.scope, alias, sql);
+  if (link) {
+    const { model, scope } = association.through!;
+    const through = placeAt(sql, model, `${alias}l`);
+    const on = `${through.column(link.target.column(association.otherKey!)!)} = ${innerKey}`;
+    from = `${sql.generator.quoteTable(tableOf(model, place), `${alias}l`)} INNER JOIN ${from} ON ${on}`;
+    innerKey = through.column(link.target.column(association.foreignKey)!);
+    clauses.push(...liveRows(model, scope, `${alias}l`, sql));
+  }
+  const tests = clauses.map((clause) => `(${clause})`);
+  if (condition !== TRUE) tests.push(render(condition, target));
+  if (correlated) tests.unshift(`${innerKey} = ${place.column(key)}`);
+  const rest = `FROM ${from}${tests.length > 0 ? ` WHERE ${tests.join(' AND ')}` : ''}`;
+  return correlated ? `EXISTS (SELECT 1 ${rest})` : `${place.column(key)} IN (SELECT ${innerKey} ${rest})`;
+}
+
+function renderProposed({ values, condition }: Proposed, place: Place): string {
+  const { sql } = place;
+  const column = (target: ModelColumn): string => {
+    if (!values.has(target.name)) return place.column(target);
+    const value = values.get(target.name);
+    if (value instanceof Increment)
+      return `(${place.column(target)} ${value.sign} ${sql.generator.escape(value.amount)})`;
+    if (isExpression(value)) return `(${sql.generator.escape(value)})`;
+    const converted = target.type.kind === 'instant' ? convert(value, target.type) : undefined;
+    return converted === undefined ? sql.stored(value, target) : sql.literal(converted, target.type);
+  };
+  const proposed = { ...place, column };
+  return condition.kind === 'related' ? renderRelated(condition, proposed, true) : render(condition, proposed);
+}
+
+/**
+ * The SQL back end. It must agree with `conditions/evaluate.ts` on every row.
+ *
+ * The result is true or else false or NULL, which a WHERE treats alike. Only a negation could tell them apart, so that
+ * is written as IS NOT TRUE. It binds at least as tightly as AND, and can be joined to other SQL without brackets.
+ */
+export function render(condition: Condition, place: Place): string {
+  switch (condition.kind) {
+    case 'constant':
+      return condition.value ? '1 = 1' : '0 = 1';
+    case 'and':
+    case 'or':
+      return join(
+        condition.parts.map((part) => render(part, place)),
+        condition.kind === 'and' ? 'AND' : 'OR',
+      );
+    case 'not': {
+      const { part } = condition;
+      if (part.kind === 'null') return `${place.column(part.column as ModelColumn)} IS NOT NULL`;
+      return part.kind === 'related'
+        ? `NOT ${renderRelated(part, place, true)}`
+        : `(${render(part, place)}) IS NOT TRUE`;
+    }
+    case 'null':
+      return `${place.column(condition.column as ModelColumn)} IS NULL`;
+    case 'in':
+      return renderIn(condition, place);
+    case 'compare':
+      return renderCompare(condition, place);
+    case 'columns':
+      return renderColumns(condition, place);
+    case 'related':
+      return renderRelated(condition, place, false);
+    case 'parent':
+      return place.parent!(condition.condition);
+    case 'proposed':
+      return renderProposed(condition, place);
+  }
+}
+
+/** A condition as a selectable 1 or 0. */
+export const renderFlag = (condition: Condition, place: Place): string =>
+  `CASE WHEN ${render(condition, place)} THEN 1 ELSE 0 END`;

@@ -1,0 +1,87 @@
+import { DataTypes } from 'sequelize';
+import type { ColumnType, ComparableKind } from '../conditions/schema.js';
+import { convert, type Value } from '../conditions/values.js';
+import { unsupported } from '../errors.js';
+import type { Database, ModelClass, QueryGenerator } from '../sequelize/internals.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
+import { remember } from '../support.js';
+import { DIALECTS, type Dialect } from './dialects.js';
+
+const instances = new WeakMap<Database, Sql>();
+
+const asText = (value: Value, { dialect }: Sql): string => dialect.text(value as string);
+
+const LITERALS: Record<ComparableKind, (value: Value, sql: Sql) => string> = {
+  integer: (value) => String(value),
+  decimal: (value) => String(value),
+  float: (value, { dialect }) => dialect.float(value as number),
+  text: asText,
+  enum: asText,
+  uuid: asText,
+  day: asText,
+  boolean: (value) => (value ? 'TRUE' : 'FALSE'),
+  instant(value, { dialect, generator, database }) {
+    const date = new Date(value as number);
+    const precise = (): string =>
+      String(generator.escape(date, { type: database.normalizeDataType(DataTypes.DATE(3)) }));
+    return dialect.instant(date, precise);
+  },
+};
+
+/** Names and values as the SQL of one database. */
+export class Sql {
+  readonly generator: QueryGenerator;
+  readonly dialect: Dialect;
+
+  private constructor(readonly database: Database) {
+    const dialect = DIALECTS[database.getDialect()];
+    if (!dialect) {
+      throw unsupported(
+        `The ${database.getDialect()} dialect is not supported. Use ${Object.keys(DIALECTS).join(', ')}.`,
+      );
+    }
+    this.dialect = dialect;
+    this.generator = database.getQueryInterface().queryGenerator;
+  }
+
+  static of(database: Database): Sql {
+    return remember(instances, database, () => new Sql(database));
+  }
+
+  quote(name: string): string {
+    return this.generator.quoteIdentifier(name);
+  }
+
+  /** A converted value. */
+  literal(value: Value, { kind }: ColumnType): string {
+    return LITERALS[kind as ComparableKind](value, this);
+  }
+
+  /** A value as an instance holds it, for finding its row again. */
+  stored(value: unknown, { type, attribute }: ModelColumn): string {
+    const converted = type.kind === 'instant' ? undefined : convert(value, type);
+    if (converted === undefined) return String(this.generator.escape(value, attribute));
+    return this.literal(type.kind === 'uuid' ? (value as string) : converted, type);
+  }
+
+  /** The name by which an UPDATE or a DELETE knows its table. */
+  bareName(model: ModelClass): string {
+    const table = model.getTableName();
+    if (typeof table === 'string') return table;
+    return this.database.getDialect() === 'sqlite' || this.database.getDialect() === 'mysql'
+      ? `${table.schema}${table.delimiter ?? '.'}${table.tableName}`
+      : table.tableName;
+  }
+
+  /** That a row has one of these keys. `column` spells a column of that row. */
+  keyIn(
+    key: readonly ModelColumn[],
+    rows: readonly (readonly unknown[])[],
+    column: (column: ModelColumn) => string,
+  ): string {
+    if (rows.length === 0) return '0 = 1';
+    const tuples = rows.map((row) => key.map((part, index) => this.stored(row[index], part)).join(', '));
+    if (key.length === 1) return `${column(key[0]!)} IN (${tuples.join(', ')})`;
+    return `(${key.map(column).join(', ')}) IN (${this.dialect.rowList}(${tuples.join('), (')}))`;
+  }
+}
