@@ -1,0 +1,258 @@
+import cloneDeepWith from 'lodash/cloneDeepWith.js';
+import { AccessControlError } from '../errors.js';
+import { Decider } from '../policy/decider.js';
+import { FieldList } from '../policy/fields.js';
+import { Functions } from '../policy/functions.js';
+import { parseList } from '../policy/names.js';
+import { Policy } from '../policy/policy.js';
+import { RuleBook } from '../policy/rule-book.js';
+import { trim } from '../redact/trim.js';
+import { grantsByRole, loadGrants } from '../storage/load-grants.js';
+import { readPolicy, writePolicy } from '../storage/policy-json.js';
+import { suggest } from '../suggest.js';
+import { isArray, isPlainObject } from '../support.js';
+import { Access } from './access.js';
+import { allowedNames, allowingRoles, heldGrants } from './listings.js';
+import type { Permission } from './permission.js';
+import { Query } from './query.js';
+import type {
+  ContextCondition,
+  Grant,
+  GrantsByRole,
+  MaskFunction,
+  Names,
+  QueryInfo,
+  RegisteredFunction,
+} from './types.js';
+
+export interface LoadOptions {
+  /** Keys of a grant row to skip, such as a table's `comment` column. Any other unknown key is an error. */
+  ignore?: readonly string[];
+}
+
+export interface AccessControlOptions extends LoadOptions {
+  /** Masks that the grants name. */
+  masks?: Record<string, MaskFunction>;
+}
+
+export interface FromJsonOptions extends AccessControlOptions {
+  /** The condition, row condition and item functions that the grants name. */
+  conditions?: Record<string, RegisteredFunction>;
+  /** Run the source text of functions that role-acl stored. Whoever can change that text can then run any code. */
+  trustFunctions?: boolean;
+}
+
+/** Grant rows, which may be Sequelize instances, or an object keyed by role. */
+export type Grants = readonly (Grant | object)[] | GrantsByRole;
+
+const copySource = (source: unknown): unknown =>
+  cloneDeepWith(source, (value: unknown) => (typeof value === 'function' ? value : undefined));
+
+export function checkOptionNames(options: object, known: readonly string[], what: string): void {
+  const stray = Object.keys(options).find((key) => !known.includes(key));
+  if (stray) throw new AccessControlError(`${what} has no option "${stray}".${suggest(stray, known)}`);
+}
+
+/**
+ * A policy: roles, their grants and their denies. A change takes effect on the next call.
+ *
+ * @example
+ * const ac = new AccessControl();
+ * ac.grant('client').execute('read').where({ clientId: '$.user.id' }).on('Order', ['*', '!margin']);
+ */
+export class AccessControl {
+  static readonly Error = AccessControlError;
+  readonly #policy = new Policy();
+
+  constructor(
+    grants: Grants = {},
+    conditions: Record<string, RegisteredFunction> = {},
+    options: AccessControlOptions = {},
+  ) {
+    checkOptionNames(options, ['ignore', 'masks'], 'AccessControl');
+    const { masks = {}, ...loading } = options;
+    for (const [name, fn] of Object.entries(conditions)) this.registerConditionFunction(name, fn);
+    for (const [name, fn] of Object.entries(masks)) this.registerMask(name, fn);
+    this.setGrants(grants, loading);
+  }
+
+  /** Reads what `toJSON` wrote, a JSON list of grant rows, or role-acl's JSON: as text, as bytes, or parsed. */
+  static fromJSON(json: string | Uint8Array | object, options: FromJsonOptions = {}): AccessControl {
+    checkOptionNames(options, ['conditions', 'masks', 'ignore', 'trustFunctions'], 'fromJSON()');
+    const { conditions = {}, masks = {}, ignore, trustFunctions } = options;
+    const ac = new AccessControl({}, conditions, { masks });
+    const { functions } = ac.#policy;
+    ac.#policy.replace(
+      readPolicy(json, {
+        functions,
+        ignore,
+        supplied: Object.keys(conditions),
+        trustFunctions: trustFunctions === true,
+      }),
+    );
+    return ac;
+  }
+
+  /** A copy of an object, or of each object in a list, with only the given attributes. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as in role-acl: the shape depends on the list
+  static filter(data: unknown, attributes: Names): any {
+    const fields = FieldList.parse(parseList(attributes, 'the attribute list'));
+    const filterOne = (item: unknown): unknown => trim(item, fields) ?? {};
+    return isArray(data) ? data.map(filterOne) : filterOne(data);
+  }
+
+  static isACError(value: unknown): value is AccessControlError {
+    return value instanceof AccessControlError;
+  }
+
+  static isAccessControlError(value: unknown): value is AccessControlError {
+    return value instanceof AccessControlError;
+  }
+
+  /** @internal */
+  static policyOf(ac: unknown): Policy {
+    if (ac instanceof AccessControl) return ac.#policy;
+    throw new AccessControlError('Expected an AccessControl of sequelize-grants.');
+  }
+
+  grant(roleOrGrant?: Names | Grant): Access {
+    return new Access(this.#policy, false, roleOrGrant);
+  }
+
+  allow(roleOrGrant?: Names | Grant): Access {
+    return this.grant(roleOrGrant);
+  }
+
+  /** Starts a rule that beats every grant. The role `'*'` means everyone. */
+  deny(roleOrGrant?: Names | Grant): Access {
+    return new Access(this.#policy, true, roleOrGrant);
+  }
+
+  can(roleOrQuery?: Names | Omit<QueryInfo, 'checkInSync'>): Query;
+  can(query: QueryInfo & { checkInSync: true }): Query<true>;
+  can(roleOrQuery?: Names | QueryInfo): Query<boolean> {
+    if (isPlainObject(roleOrQuery)) return Query.from(this.#policy, roleOrQuery);
+    return new Query(this.#policy, roleOrQuery as Names | undefined);
+  }
+
+  access(roleOrQuery?: Names | Omit<QueryInfo, 'checkInSync'>): Query {
+    return this.can(roleOrQuery);
+  }
+
+  permission(query: QueryInfo): Promise<Permission> {
+    return (Query.from(this.#policy, query, false) as Query).on();
+  }
+
+  permissionSync(query: QueryInfo): Permission {
+    return (Query.from(this.#policy, query, true) as Query<true>).on();
+  }
+
+  /** A copy of the rules, keyed by role. */
+  getGrants(): GrantsByRole {
+    return grantsByRole(this.#policy.book, copySource) as GrantsByRole;
+  }
+
+  /** Replaces all rules and roles. If any row is wrong, the old ones stay. */
+  setGrants(grants: Grants, options: LoadOptions = {}): this {
+    checkOptionNames(options, ['ignore'], 'setGrants()');
+    this.#policy.replace(loadGrants(grants, { functions: this.#policy.functions, ignore: options.ignore }));
+    return this;
+  }
+
+  /** Removes all rules, roles and registered functions. */
+  reset(): this {
+    this.#policy.functions = new Functions();
+    this.#policy.replace(new RuleBook());
+    return this;
+  }
+
+  getRoles(): string[] {
+    return [...this.#policy.book.roles.keys()];
+  }
+
+  hasRole(role: string): boolean {
+    return this.#policy.book.roles.has(role);
+  }
+
+  removeRoles(roles: Names): this {
+    this.#policy.change((book) => book.remove(parseList(roles, 'the role')));
+    return this;
+  }
+
+  /** Makes `roles` inherit the grants and the denies of `extended`, in contexts that meet the condition. */
+  extendRole(roles: Names, extended: Names, condition?: ContextCondition): this {
+    this.#policy.change((book) => book.extend(roles, extended, condition, this.#policy.functions));
+    return this;
+  }
+
+  extendRoleSync(roles: Names, extended: Names, condition?: ContextCondition): this {
+    return this.extendRole(roles, extended, condition);
+  }
+
+  /** Names a function for `.condition()`, `.where()`, `.check()` or `.item()`, as `'custom:name'`. */
+  registerConditionFunction(name: string, fn: RegisteredFunction): this {
+    this.#policy.functions.addCondition(name, fn);
+    return this;
+  }
+
+  registerMask(name: string, fn: MaskFunction): this {
+    this.#policy.functions.addMask(name, fn);
+    return this;
+  }
+
+  /** The policy as JSON text. Functions are stored by their registered names. */
+  toJSON(): string {
+    this.#policy.current();
+    return writePolicy(this.#policy.book, this.#policy.functions);
+  }
+
+  allowedGrants(query: QueryInfo): Promise<Grant[]> {
+    return this.#settle(query, Boolean(query.skipConditions), (decider) => copySource(heldGrants(decider)) as Grant[]);
+  }
+
+  allowedGrantsSync(query: QueryInfo): Grant[] {
+    return copySource(heldGrants(this.#decider(query, Boolean(query.skipConditions)))) as Grant[];
+  }
+
+  allowedResources(query: QueryInfo): Promise<string[]> {
+    return this.#settle(query, skipsWithoutContext(query), (decider) => allowedNames(decider, 'resources'));
+  }
+
+  allowedResourcesSync(query: QueryInfo): string[] {
+    return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'resources');
+  }
+
+  allowedActions(query: QueryInfo): Promise<string[]> {
+    return this.#settle(query, skipsWithoutContext(query), (decider) =>
+      allowedNames(decider, 'actions', query.resource),
+    );
+  }
+
+  allowedActionsSync(query: QueryInfo): string[] {
+    return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'actions', query.resource);
+  }
+
+  async allowingRoles(query: QueryInfo): Promise<string[]> {
+    const roles = this.getRoles();
+    return allowingRoles(roles, await Promise.all(roles.map((role) => this.permission({ ...query, role }))));
+  }
+
+  allowingRolesSync(query: QueryInfo): string[] {
+    const roles = this.getRoles();
+    return allowingRoles(
+      roles,
+      roles.map((role) => this.permissionSync({ ...query, role })),
+    );
+  }
+
+  #decider(query: QueryInfo, skips: boolean): Decider {
+    return new Decider(Query.from(this.#policy, query).subject, skips ? 'skip' : 'exact');
+  }
+
+  async #settle<T>(query: QueryInfo, skips: boolean, work: (decider: Decider) => T): Promise<T> {
+    const decider = this.#decider(query, skips);
+    return decider.settle(() => work(decider));
+  }
+}
+
+const skipsWithoutContext = (query: QueryInfo): boolean => Boolean(query.skipConditions) || !query.context;

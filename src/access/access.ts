@@ -1,0 +1,223 @@
+import type { Model, ModelStatic } from 'sequelize';
+import { AccessControlError, invalidRule } from '../errors.js';
+import type { Draft, Policy } from '../policy/policy.js';
+import { parseRules, type RuleSource } from '../policy/rule.js';
+import { isModel } from '../sequelize/internals.js';
+import { cleanRow } from '../storage/load-grants.js';
+import { describeType, isArray, isPlainObject, toArray } from '../support.js';
+import type {
+  ContextCondition,
+  FieldPattern,
+  Grant,
+  ItemFunction,
+  Masks,
+  Names,
+  Presets,
+  Resource,
+  RowTest,
+} from './types.js';
+
+/** The parts of a rule that role-acl does not have. A chain does not go on after a rule with one of them. */
+const ADDITIONS = ['effect', 'where', 'check', 'item', 'set', 'mask', 'name'] as const;
+
+const nameOf = (resource: unknown): unknown => (isModel(resource) ? resource.name : resource);
+
+/** Builds one rule after another. `.on()` commits each. */
+export class Access implements Draft {
+  readonly #policy: Policy;
+  readonly #source: RuleSource = {};
+  #role: unknown;
+  /** The condition is left from an earlier rule of the chain, so a new one replaces it. */
+  #carriesCondition = false;
+  #committed = false;
+  #closed = false;
+
+  /** @internal */
+  constructor(policy: Policy, denies: boolean, roleOrGrant: Names | Grant | undefined) {
+    this.#policy = policy;
+    const { role, extend, ...source } = isPlainObject(roleOrGrant)
+      ? cleanRow(roleOrGrant)
+      : { role: roleOrGrant, extend: undefined };
+    this.#role = role;
+    Object.assign(this.#source, source);
+    if (denies) this.#source.effect = 'deny';
+    if (isPlainObject(roleOrGrant)) {
+      if (extend !== undefined) this.extend(extend as Names);
+      else if (['role', 'action', 'resource'].every((key) => roleOrGrant[key] !== undefined)) this.commit();
+    }
+    if (!this.#committed && (this.#source.condition !== undefined || this.#hasAdditions()) && extend === undefined) {
+      policy.drafts.add(this);
+    }
+  }
+
+  role(roles: Names): this {
+    this.#open();
+    this.#role = roles;
+    return this;
+  }
+
+  resource(resources: Resource | readonly Resource[]): this {
+    this.#open().resource = isArray(resources) ? resources.map(nameOf) : nameOf(resources);
+    return this;
+  }
+
+  attributes(attributes: Names): this {
+    (this.#committed ? this.#restrict() : this.#open()).attributes = attributes;
+    return this;
+  }
+
+  execute(actions: Names): this {
+    this.#open().action = actions;
+    return this;
+  }
+
+  action(actions: Names): this {
+    return this.execute(actions);
+  }
+
+  /** A test on the context. Several calls must all hold. */
+  condition(condition: ContextCondition | null | undefined): this {
+    const earlier = this.#carriesCondition ? undefined : this.#source.condition;
+    this.#carriesCondition = false;
+    if (condition === undefined || condition === null) this.#open().condition = earlier;
+    else this.#restrict().condition = earlier === undefined ? condition : { Fn: 'AND', args: [earlier, condition] };
+    return this;
+  }
+
+  when(condition: ContextCondition | null | undefined): this {
+    return this.condition(condition);
+  }
+
+  /**
+   * A test on the stored row, or for a create on the new one. Several calls must all hold.
+   *
+   * @example ac.grant('client').execute('read').where<Order>({ clientId: '$.user.id' }).on(Order)
+   */
+  where<M extends Model = Model>(test: RowTest<NoInfer<M>>): this {
+    return this.#append('where', test);
+  }
+
+  /** A test on the row after a write. Without one, the rule's `where` is used. */
+  check<M extends Model = Model>(test: RowTest<NoInfer<M>> | boolean): this {
+    return this.#append('check', test);
+  }
+
+  /** A function that must approve each row of a write. It sees the whole stored row. */
+  item<M extends Model = Model>(test: ItemFunction<M> | `custom:${string}`): this {
+    return this.#append('item', test);
+  }
+
+  /** Values that are forced on the write, over whatever the caller sent. */
+  set<M extends Model = Model>(values: Presets<NoInfer<M>>): this {
+    return this.#merge('set', values);
+  }
+
+  /** Fields that this grant shows only through a function: `'email'`, `'last4'`, a registered name, or your own. */
+  mask<M extends Model = Model>(masks: Masks<NoInfer<M>>): this {
+    return this.#merge('mask', masks);
+  }
+
+  /** A label for errors. */
+  named(label: string): this {
+    this.#restrict().name = label;
+    return this;
+  }
+
+  /** Commits the rule, for all fields unless `attributes` lists some. */
+  on<M extends Model>(model: ModelStatic<M>, attributes?: readonly FieldPattern<M>[]): this;
+  on(resources?: Names | readonly Resource[], attributes?: Names): this;
+  on(resources?: Resource | readonly Resource[], attributes?: Names): this {
+    if (resources !== undefined) this.resource(resources);
+    if (attributes !== undefined) this.#open().attributes = attributes;
+    this.commit();
+    delete this.#source.attributes;
+    return this;
+  }
+
+  commit(): this {
+    this.#open();
+    this.#settle(() => {
+      const rules = parseRules(this.#role, this.#source, this.#policy.functions);
+      this.#policy.change((book) => book.add(rules));
+    });
+    this.#committed = true;
+    this.#closed = this.#hasAdditions();
+    return this;
+  }
+
+  /** Makes the role inherit the grants and the denies of others, under the chain's condition if it has one. */
+  extend(roles: Names): this {
+    const { condition } = this.#open();
+    this.#settle(() => {
+      if (this.#hasAdditions())
+        throw invalidRule('extend() takes a condition on the context, and nothing else of a rule.');
+      this.#policy.change((book) => book.extend(this.#role, roles, condition, this.#policy.functions));
+    });
+    return this;
+  }
+
+  extendSync(roles: Names): this {
+    return this.extend(roles);
+  }
+
+  grant(roleOrGrant?: Names | Grant): Access {
+    return new Access(this.#policy, false, roleOrGrant);
+  }
+
+  deny(roleOrGrant?: Names | Grant): Access {
+    return new Access(this.#policy, true, roleOrGrant);
+  }
+
+  /** @internal */
+  describeDraft(): string {
+    const { effect, name, action } = this.#source;
+    const what = effect ? 'A deny' : this.#committed ? 'A restriction written after .on()' : 'A restricted grant';
+    const label =
+      typeof name === 'string' ? name : [this.#role, action].flatMap((part) => toArray(part ?? [])).join(' ');
+    return `${what} ("${label}")`;
+  }
+
+  #hasAdditions(): boolean {
+    return ADDITIONS.some((key) => this.#source[key] !== undefined);
+  }
+
+  /** A rule that is refused with an error is no longer pending: its author has been told. */
+  #settle(commit: () => void): void {
+    this.#policy.drafts.delete(this);
+    commit();
+    this.#carriesCondition = true;
+  }
+
+  #open(): RuleSource {
+    if (!this.#closed) return this.#source;
+    throw new AccessControlError(
+      'This rule is committed, and its restrictions would not carry over. Put .on() last, and start the next rule with grant() or deny().',
+      'INVALID_RULE',
+    );
+  }
+
+  #restrict(): RuleSource {
+    const source = this.#open();
+    this.#policy.drafts.add(this);
+    return source;
+  }
+
+  #refuse(key: string, value: unknown): Error {
+    this.#policy.drafts.delete(this);
+    return invalidRule(`${this.describeDraft()}: .${key}() cannot take ${describeType(value)}.`);
+  }
+
+  #append(key: 'where' | 'check' | 'item', value: unknown): this {
+    const source = this.#restrict();
+    if (value === undefined || value === null) throw this.#refuse(key, value);
+    source[key] = source[key] === undefined ? value : [...toArray(source[key]), ...toArray(value)];
+    return this;
+  }
+
+  #merge(key: 'set' | 'mask', values: unknown): this {
+    const source = this.#restrict();
+    if (!isPlainObject(values)) throw this.#refuse(key, values);
+    source[key] = { ...(source[key] as object | undefined), ...values };
+    return this;
+  }
+}

@@ -1,0 +1,179 @@
+import type { FindOptions, Model, ModelStatic, Transactionable } from 'sequelize';
+import { evaluate } from '../conditions/evaluate.js';
+import type { Schema } from '../conditions/schema.js';
+import { AccessControlError, ForbiddenError } from '../errors.js';
+import { Decider } from '../policy/decider.js';
+import { explainNoOffer, isOffered, type Decision } from '../policy/decision.js';
+import type { Subject } from '../policy/policy.js';
+import { View } from '../policy/view.js';
+import { missingData } from '../redact/viewer.js';
+import { filterQueryByNames } from '../rewrite/filter-query-by-names.js';
+import { checkQueryKeys, filterQuery } from '../rewrite/filter-query.js';
+import { QueryNode } from '../rewrite/query-node.js';
+import { isInstance, isModel, type ModelClass, type Options } from '../sequelize/internals.js';
+import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
+import { describeType, isArray } from '../support.js';
+import type { Actor } from './actor.js';
+import { Decided, DECIDED } from './decided.js';
+import { filterData } from './filter-data.js';
+import { askedNames } from './query.js';
+import { inputRow, itemResults, rowTest, verifyRow } from './row-test.js';
+import { alwaysGranted, decideAll, isPossible } from './summary.js';
+import type { Names, Resource } from './types.js';
+
+export interface QueryFilterOptions {
+  query: true;
+  /** By default, the resource's model where a guard is installed. */
+  model?: ModelStatic<Model>;
+  /** Throw on a selected field or include that is never readable, where it would otherwise be dropped. */
+  strict?: boolean;
+}
+
+export interface DataFilterOptions {
+  query?: false;
+  /** The stored row, when `data` is the input of an update. */
+  row?: object;
+}
+
+/** What one actor may do by one action on one resource. */
+export class Permission {
+  readonly #actor: Actor;
+  readonly #subject: Subject;
+  readonly #roles: Names;
+  readonly #actions: readonly string[];
+  readonly #resources: readonly string[];
+  readonly #asked: string;
+  readonly #model: ModelClass | undefined;
+  readonly #schema: Schema | undefined;
+  readonly #skips: boolean;
+  readonly #decider: Decider;
+  #summary!: Decision;
+  #attributes: string[] | undefined;
+
+  /** @internal */
+  constructor(actor: Actor, roles: Names, action: unknown, resource: Resource | undefined, skips: boolean) {
+    const subject = (this.#subject = actor.subject!);
+    this.#actor = actor;
+    this.#roles = roles;
+    this.#model = isModel(resource) ? resource : undefined;
+    this.#asked = this.#model?.name ?? (resource as string);
+    this.#actions = askedNames(action, 'the action');
+    this.#resources = askedNames(this.#asked, 'the resource');
+    if (this.#actions.length === 0 || this.#resources.length === 0)
+      throw new AccessControlError('Invalid query: it asks for nothing.');
+    this.#skips = skips;
+    this.#decider = new Decider(subject);
+    const single = this.#resources.length === 1 ? this.#resources[0] : undefined;
+    this.#schema = this.#model
+      ? schemaOf(this.#model)
+      : single === undefined
+        ? undefined
+        : subject.policy.schemaOf(single);
+  }
+
+  /** @internal */
+  decided(decider = this.#skips ? new Decider(this.#subject, 'skip') : this.#decider): this {
+    this.#summary = decideAll(decider, this.#actions, this.#resources, this.#schema);
+    return this;
+  }
+
+  /** @internal */
+  settled(): Promise<this> {
+    const decider = this.#skips ? new Decider(this.#subject, 'skip') : this.#decider;
+    return decider.settle(() => this.decided(decider));
+  }
+
+  get roles(): string[] {
+    return askedNames(this.#roles, 'the role');
+  }
+
+  get resource(): string {
+    return this.#asked;
+  }
+
+  /** The fields that are allowed, unmasked, on every row. */
+  get attributes(): string[] {
+    return (this.#attributes ??= alwaysGranted(this.#summary));
+  }
+
+  /** The action is allowed on every row. Under a rule with a `where` it is false: see `possible` and `allows`. */
+  get granted(): boolean {
+    return this.attributes.some((pattern) => !pattern.startsWith('!'));
+  }
+
+  /** The action may be allowed on some row: for menus and early refusals. */
+  get possible(): boolean {
+    return isPossible(this.#summary);
+  }
+
+  #decision(schema: Schema | undefined): Decision {
+    if (!this.#skips && schema === this.#schema) return this.#summary;
+    return decideAll(this.#decider, this.#actions, this.#resources, schema);
+  }
+
+  #decisionFor(row: unknown): Decision {
+    if (typeof row !== 'object' || row === null)
+      throw new AccessControlError(`A row is an object, not ${describeType(row)}.`);
+    if (!isInstance(row)) return this.#decision(this.#schema);
+    const schema = schemaOf(row.constructor);
+    if (this.#schema && this.#schema.name !== schema.name) {
+      throw new AccessControlError(`This permission is for ${this.#schema.name}, and the row is a ${schema.name}.`);
+    }
+    return this.#decision(schema);
+  }
+
+  /** Tests a row, or one field of it, in memory. Throws when the row lacks what the rules need. */
+  allows(row: object, field?: string): boolean {
+    const decision = this.#decisionFor(row);
+    const test = rowTest(decision, field, itemResults(this.#decider, decision, row));
+    const answer = evaluate(test, inputRow(decision, row));
+    if (typeof answer === 'string') throw missingData(decision.resource, answer);
+    return answer;
+  }
+
+  /** Asks the database about the stored row, whatever the instance holds. A missing row is not allowed. */
+  async verify(instance: Model, field?: string, options: Transactionable = {}): Promise<boolean> {
+    if (!isInstance(instance))
+      throw new AccessControlError('verify() takes an instance. For a plain object, use allows().');
+    const decision = await this.#decider.settle(() => this.#decisionFor(instance));
+    return verifyRow(this.#decider, decision, instance, field, options as Options);
+  }
+
+  /** Rewrites find options in place so that they ask only for what is allowed, and returns them. */
+  filter<T extends object>(query: T, options: QueryFilterOptions): FindOptions;
+  /** A redacted copy of an object, an instance or a list of them. Rows that are not allowed are left out of a list. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as in role-acl: the shape depends on the policy
+  filter(data: unknown, options?: DataFilterOptions): any;
+  filter(data: unknown, options: QueryFilterOptions | DataFilterOptions = {}): unknown {
+    const known = options.query ? ['query', 'model', 'strict'] : ['query', 'row'];
+    const stray = Object.keys(options).find((key) => !known.includes(key));
+    if (stray)
+      throw new AccessControlError(`filter() has no option "${stray}" for ${options.query ? 'a query' : 'data'}.`);
+    if (options.query) return Object.assign(data as Options, this.#filterQuery(data, options));
+    const decide = (item: unknown): Decision => this.#decisionFor(options.row ?? item);
+    const filtered = filterData(isArray(data) ? data : [data], this.#decider, decide, options.row);
+    return isArray(data) ? filtered : data === null || data === undefined ? data : (filtered[0] ?? {});
+  }
+
+  #filterQuery(query: unknown, { model: given, strict }: QueryFilterOptions): Options {
+    checkQueryKeys(query);
+    if (given !== undefined && !isModel(given))
+      throw new AccessControlError('The model of a query filter is a Sequelize model.');
+    const model = (given as ModelClass | undefined) ?? this.#model ?? (this.#schema as ModelSchema | undefined)?.model;
+    const catalog = model && this.#subject.policy.catalogs.find((candidate) => candidate.covers(schemaOf(model)));
+    catalog?.validate();
+    const decision = this.#decision(model && schemaOf(model));
+    if (!isOffered(decision)) {
+      const { reason, rule } = explainNoOffer(decision, this.#subject.roles);
+      throw new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
+    }
+    const settings = {
+      strict: strict ?? catalog?.settings.strict ?? false,
+      trustsSql: catalog?.settings.trustsSql ?? false,
+    };
+    if (!model) return filterQueryByNames(query, this.#decider, decision, settings.strict);
+    const root = QueryNode.root(View.of(this.#decider, decision), model);
+    const filtered = filterQuery(query, root, settings, catalog !== undefined);
+    return catalog ? { ...filtered, [DECIDED]: new Decided(this.#actor, root) } : filtered;
+  }
+}

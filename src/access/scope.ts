@@ -1,0 +1,25 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { Actor } from './actor.js';
+
+/** What a piece of asynchronous work inherits. The guard keeps its own state here too, so that one storage serves. */
+export interface Scope {
+  readonly actor?: Actor | undefined;
+  /** The guarded model call that Sequelize is carrying out. The application's hooks run without one. */
+  readonly call?: object | undefined;
+  /** The transaction or savepoint that the guard has opened. */
+  readonly unit?: object | undefined;
+  /** The SQL that is sent from here has passed the guard. */
+  readonly sending?: boolean;
+}
+
+const storage = new AsyncLocalStorage<Scope>();
+const OUTSIDE: Scope = {};
+
+export const currentScope = (): Scope => storage.getStore() ?? OUTSIDE;
+
+export const within = <T>(scope: Scope, work: () => T): T => storage.run(scope, work);
+
+export function sending<T>(work: () => T): T {
+  const { actor, unit, call } = currentScope();
+  return storage.run({ actor, unit, call, sending: true }, work);
+}

@@ -1,0 +1,61 @@
+import { and, FALSE, TRUE } from '../conditions/condition.js';
+import type { Schema } from '../conditions/schema.js';
+import type { Decider } from '../policy/decider.js';
+import { allowedRows, deniesRows, hasItems, type Applied, type Decision } from '../policy/decision.js';
+import { describeFields } from '../policy/describe-fields.js';
+import { difference, FieldList, intersection, union } from '../policy/fields.js';
+import { isWriteAction } from '../policy/rule.js';
+
+/** Asking for several actions or resources at once asks for all of them. */
+export function decideAll(
+  decider: Decider,
+  actions: readonly string[],
+  resources: readonly string[],
+  schema: Schema | undefined,
+): Decision {
+  if (actions.length === 1 && resources.length === 1)
+    return decider.decide(actions[0]!.toLowerCase(), resources[0]!, schema);
+  const decisions = actions.flatMap((action) =>
+    resources.map((resource) => decider.decide(action.toLowerCase(), resource, schema)),
+  );
+  const both = (a: Applied, b: Applied): Applied => ({
+    ...(hasItems(b) || b.rule?.masks ? b : a),
+    where: hasItems(a) && hasItems(b) ? FALSE : and([a.where, b.where]),
+    check: and([a.check, b.check]),
+    fields: FieldList.parse(
+      describeFields(intersection([a.fields, b.fields]), [...a.fields.patterns, ...b.fields.patterns]),
+    ),
+  });
+  return decisions.reduce((a, b) => ({
+    ...a,
+    grants: a.grants
+      .flatMap((first) => b.grants.map((second) => both(first, second)))
+      .filter(({ fields }) => fields.any),
+    denies: [...a.denies, ...b.denies],
+  }));
+}
+
+export const isPossible = (decision: Decision): boolean =>
+  allowedRows(decision, true) !== FALSE &&
+  decision.grants.some(({ where, check }) => where !== FALSE && check !== FALSE);
+
+/** The attribute list that holds whatever the row is. */
+export function alwaysGranted({ action, grants, denies }: Decision): string[] {
+  const certain = grants.filter((grant) => grant.where === TRUE && grant.check === TRUE && !hasItems(grant));
+  const threats = denies.filter(({ where, check }) => where !== FALSE || check !== FALSE);
+  if (certain.length === 0 || threats.some(deniesRows)) return [];
+  const masked = certain.map(({ rule }) =>
+    FieldList.parse(isWriteAction(action) ? [] : [...(rule?.masks?.keys() ?? [])]),
+  );
+  const lists = [...certain.map(({ fields }) => fields), ...masked, ...threats.map(({ fields }) => fields)];
+  const patterns = lists.flatMap((list) => list.patterns);
+  if (patterns.length === certain[0]!.fields.patterns.length) return patterns.map(({ text }) => text);
+  const plain = union(certain.map(({ fields }, index) => difference(fields, [masked[index]!])));
+  return describeFields(
+    difference(
+      plain,
+      threats.map(({ fields }) => fields),
+    ),
+    patterns,
+  );
+}

@@ -1,0 +1,115 @@
+import { keyOf, Table } from '../access/table.js';
+import type { Condition } from '../conditions/condition.js';
+import { ForbiddenError } from '../errors.js';
+import { allowedRows, isOffered } from '../policy/decision.js';
+import { ALL_FIELDS, NO_FIELDS } from '../policy/fields.js';
+import { isInstance, type Association, type Instance, type Options } from '../sequelize/internals.js';
+import { ModelRelation, relationOf } from '../sequelize/model-schema.js';
+import { isArray, isPlainObject, toArray, type Dictionary } from '../support.js';
+import { withHandle } from './association-reads.js';
+import { fieldChange, linkChange, nestedChange } from './changes.js';
+import { enter, type Entry } from './installation.js';
+import { isLoadBearing } from './links.js';
+import { MixinCall } from './mixin-call.js';
+import { refuse } from './reads.js';
+import { checkRows } from './stored-rows.js';
+import { checkWritable, type Intent } from './trial.js';
+
+/** The joining rows whose target the actor may read. */
+function toReadableTargets({ group, relation }: MixinCall): Condition {
+  const { toTarget, targetKey } = relation.association;
+  // Sequelize's own association to the target knows nothing of a custom target key.
+  const step = new ModelRelation(Object.create(toTarget!, { targetKey: { value: targetKey } }) as Association);
+  return {
+    kind: 'related',
+    relation: step,
+    condition: allowedRows(group.decide('read', relation.target), false),
+    fallback: false,
+  };
+}
+
+/** The columns of the joining rows that the caller fills, for all targets or on one of them. */
+function linkColumns({ relation, entry }: MixinCall, targets: unknown): string[] {
+  const { name, target } = relation.link!;
+  const sources = [
+    entry.options.through,
+    ...toArray(targets).map((item) => (isInstance(item) ? (item as unknown as Dictionary)[name] : undefined)),
+  ];
+  const keys = sources.flatMap((source) =>
+    typeof source === 'object' && source !== null && !isInstance(source) ? Object.keys(source) : [],
+  );
+  return [...new Set(keys.map((key) => key.split('.')[0]!))].filter((key) => target.members().includes(key));
+}
+
+/**
+ * Links that the policy does not name are changed by whoever may update the source's association and read the target.
+ * Returns what must then be checked on the source; undefined where the through model's own rules decide.
+ */
+function planLinks(call: MixinCall, targets: unknown): Intent | undefined {
+  const { group, relation, entry } = call;
+  const { link, source } = relation;
+  const through = link!.target;
+  if (through.exempt || group.decider.rules.names(through.name)) return undefined;
+  const hops = [{ relation, byName: true }];
+  const decision = group.decide('update', source);
+  const hasOwnRules = ['create', 'update', 'delete'].some(
+    (action) => group.decider.decide(action, through.name, through).grants.length > 0,
+  );
+  if (hasOwnRules && !decision.grants.some((grant) => grant.rule && nestedChange(hops).listedBy(grant)))
+    return undefined;
+  if (isLoadBearing(call, through)) {
+    if (hasOwnRules) return undefined;
+    throw new ForbiddenError(
+      `a rule's condition depends on ${through.name}, so its rows change only under grants on ${through.name}.`,
+      {
+        action: 'update',
+        resource: source.name,
+        fields: [relation.name],
+      },
+    );
+  }
+  for (const needed of [decision, group.decide('read', relation.target)])
+    if (!isOffered(needed)) throw refuse(needed, entry.subject);
+  const columns = linkColumns(call, targets).map((name) =>
+    linkChange(hops, { relation: link!, byName: true }, fieldChange(through, name)),
+  );
+  const intent = { decision, changes: [nestedChange(hops), ...columns] };
+  checkWritable(intent);
+  const where = toReadableTargets(call);
+  group.permit(through, (action) => ({ where, check: where, fields: action === 'read' ? NO_FIELDS : ALL_FIELDS }));
+  group.view(source);
+  return intent;
+}
+
+type Write = (this: Association, source: Instance, subject: unknown, options?: Options | string[]) => Promise<unknown>;
+
+/** `set`, `add`, `remove` and `create`. The writes that they make are checked one by one, and stand or fall together. */
+export const guardLinkWrite =
+  (method: string) =>
+  (original: Write): Write =>
+    function write(source, subject, given) {
+      const relation = relationOf(this);
+      const options = isArray(given) ? { fields: given } : given;
+      const checked = async (entry: Entry): Promise<unknown> => {
+        const call = new MixinCall(entry, relation);
+        const intent =
+          relation.link && method !== 'create' ? await call.settle(() => planLinks(call, subject)) : undefined;
+        const standIn =
+          relation.isBelongsTo || (relation.link && method === 'create') ? source : withHandle(source, relation);
+        const single = method === 'create' && !relation.link && !relation.isBelongsTo;
+        // Sequelize adds the association's keys to the values that it is given.
+        const input = method === 'create' && isPlainObject(subject) ? { ...subject } : subject;
+        const result = await call.run(!single, async (inside) => {
+          if (intent) {
+            await checkRows(call, new Table(source.constructor, inside), {
+              intents: [intent],
+              values: new Map(),
+              target: { key: keyOf(source) },
+            });
+          }
+          return original.call(this, standIn, input, inside);
+        });
+        return result === standIn ? source : result;
+      };
+      return enter(this.target, options, { plain: (plain) => original.call(this, source, subject, plain), checked });
+    };

@@ -1,0 +1,156 @@
+import { Actor } from '../access/actor.js';
+import { currentScope, within } from '../access/scope.js';
+import type { Schema } from '../conditions/schema.js';
+import { AccessControlError, MissingActorError } from '../errors.js';
+import type { Catalog, Policy, Subject } from '../policy/policy.js';
+import type { RuleSet } from '../policy/rule-set.js';
+import { validate } from '../policy/validate.js';
+import type { Settings } from '../rewrite/references.js';
+import type { Database, ModelClass, Options } from '../sequelize/internals.js';
+import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
+import { suggest } from '../suggest.js';
+import { describeType, isThenable } from '../support.js';
+
+const installations = new WeakMap<Database, Installation>();
+
+export const installationOf = (database: Database): Installation | undefined => installations.get(database);
+
+interface Setup {
+  readonly settings: Settings;
+  readonly paranoia: boolean;
+  readonly except: readonly string[];
+  readonly parseActor: ((value: unknown) => unknown) | undefined;
+}
+
+/** The guard on one Sequelize instance. */
+export class Installation implements Catalog {
+  readonly settings: Settings;
+  readonly paranoia: boolean;
+  #validated: RuleSet | undefined;
+  #byName: Map<string, ModelSchema> | undefined;
+
+  constructor(
+    readonly database: Database,
+    readonly policy: Policy,
+    private readonly setup: Setup,
+  ) {
+    if (installations.has(database)) throw new AccessControlError('This Sequelize instance is already guarded.');
+    ({ settings: this.settings, paranoia: this.paranoia } = setup);
+    installations.set(database, this);
+    policy.catalogs.push(this);
+  }
+
+  schemas(): ModelSchema[] {
+    return Object.values(this.database.models).map(schemaOf);
+  }
+
+  /** A model, an attribute or an association was added. */
+  noteChange(model: ModelClass): void {
+    schemaOf(model).exempt = this.setup.except.some((name) => name.toLowerCase() === model.name.toLowerCase());
+    this.#validated = this.#byName = undefined;
+  }
+
+  find(resource: string): ModelSchema | undefined {
+    this.#byName ??= new Map([
+      ...this.schemas().map((schema) => [schema.name.toLowerCase(), schema] as const),
+      ...this.schemas().map((schema) => [schema.name, schema] as const),
+    ]);
+    return this.#byName.get(resource) ?? this.#byName.get(resource.toLowerCase());
+  }
+
+  covers(schema: Schema): boolean {
+    return !schema.exempt && (schema as ModelSchema).model.sequelize === this.database;
+  }
+
+  validate(): void {
+    const rules = this.policy.current();
+    if (this.#validated === rules) return;
+    const unknown = this.setup.except.find((name) => !this.find(name));
+    if (unknown) {
+      const names = this.schemas().map(({ name }) => name);
+      throw new AccessControlError(
+        `The guard's except lists "${unknown}", which is no model.${suggest(unknown, names)}`,
+      );
+    }
+    validate(rules, this.schemas());
+    this.#validated = rules;
+  }
+
+  /** Throws if this model may not be used without an actor. */
+  requireActor(model: ModelClass): void {
+    if (this.paranoia && !schemaOf(model).exempt) throw new MissingActorError(model.name);
+  }
+
+  #checked(actor: unknown): Actor {
+    if (!(actor instanceof Actor)) {
+      throw new AccessControlError(`The guard's actor() must return an actor, and returned ${describeType(actor)}.`);
+    }
+    if (actor.subject && actor.subject.policy !== this.policy) {
+      throw new AccessControlError(
+        'This actor comes from another AccessControl than the one that guards these models.',
+      );
+    }
+    return actor;
+  }
+
+  /** A call's actor: its `actor` option, else the scope's. */
+  actorFor(given: unknown, resource: string): Actor | undefined | Promise<Actor> {
+    if (given instanceof Actor) return this.#checked(given);
+    const scoped = currentScope().actor;
+    if (given === undefined) return scoped && this.#checked(scoped);
+    if (scoped) {
+      throw new AccessControlError(
+        `Inside actor.run(), only an actor can override the scope's, not ${describeType(given)}.`,
+      );
+    }
+    const { parseActor } = this.setup;
+    if (!parseActor && given === null) throw new MissingActorError(resource);
+    if (!parseActor) {
+      throw new AccessControlError(
+        `The actor option is ${describeType(given)}. Pass ac.can(role).context(context), or give guard() an actor() that converts it.`,
+      );
+    }
+    const parsed = parseActor(given);
+    return isThenable(parsed) ? Promise.resolve(parsed).then((actor) => this.#checked(actor)) : this.#checked(parsed);
+  }
+}
+
+/** A call that the policy applies to. */
+export interface Entry {
+  readonly installation: Installation;
+  readonly actor: Actor;
+  readonly subject: Subject;
+  /** A copy of the caller's, which may be changed. */
+  readonly options: Options;
+}
+
+export interface Routes<T> {
+  /** The method as Sequelize has it. */
+  plain(options: Options | undefined): Promise<T>;
+  checked(entry: Entry): Promise<T>;
+  /** Without an actor, where the model allows that. By default `plain`. */
+  anonymous?(installation: Installation): Promise<T>;
+}
+
+/** Every guarded method starts here. It finds the actor, and so whether there is anything to check. */
+export async function enter<T>(
+  model: ModelClass,
+  given: Options | undefined,
+  routes: Routes<T>,
+  fallback?: Actor,
+): Promise<T> {
+  const installation = installations.get(model.sequelize);
+  if (!installation) return routes.plain(given);
+  const found = installation.actorFor(given?.actor === undefined ? fallback : given.actor, model.name);
+  const actor = found instanceof Promise ? await found : found;
+  if (!actor) {
+    installation.requireActor(model);
+    return routes.anonymous ? routes.anonymous(installation) : routes.plain(given);
+  }
+  // Hooks pass their options on, and inside a scope only a real actor may be among them.
+  const options = given?.actor === undefined ? { ...given } : { ...given, actor };
+  const { subject } = actor;
+  if (!subject) return within({ actor, unit: currentScope().unit }, () => routes.plain(options));
+  installation.validate();
+  return routes.checked({ installation, actor, subject, options });
+}

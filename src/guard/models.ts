@@ -1,0 +1,127 @@
+import { Actor } from '../access/actor.js';
+import { currentScope, within } from '../access/scope.js';
+import { AccessControlError } from '../errors.js';
+import { redactingToJson, serializingGet, type ToJson } from '../redact/to-json.js';
+import { Viewer } from '../redact/viewer.js';
+import { ALL_SEEING, type Audience } from '../redact/visible-values.js';
+import { noteAdHocScopes } from '../rewrite/find-options.js';
+import { baseOf, type Association, type Instance, type ModelClass } from '../sequelize/internals.js';
+import { isPlainObject } from '../support.js';
+import { guardGet, guardHas } from './association-reads.js';
+import { guardLinkWrite } from './association-writes.js';
+import { guardBulkCreate, guardBulkRemoval, guardIncrement, guardUpdate, guardUpsert } from './bulk-writes.js';
+import { trackingSet } from './changes.js';
+import { installationOf } from './installation.js';
+import { guardRemoval, guardSave } from './instance-writes.js';
+import { patch, type Method } from './patch.js';
+import { guardAggregate, guardCount, guardFindAll, guardReload } from './reads.js';
+import { WriteCall } from './write-call.js';
+
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- each wrapper declares the signature that it wraps
+type Wrappers = Record<string, (original: any) => Method>;
+
+/** All other model methods that reach the database do so through these. */
+export const STATIC_WRAPPERS: Wrappers = {
+  findAll: guardFindAll,
+  aggregate: guardAggregate,
+  count: guardCount,
+  bulkCreate: guardBulkCreate,
+  upsert: guardUpsert,
+  update: guardUpdate,
+  destroy: guardBulkRemoval('delete'),
+  restore: guardBulkRemoval('restore'),
+  increment: guardIncrement,
+};
+
+export const INSTANCE_WRAPPERS: Wrappers = {
+  save: guardSave,
+  destroy: guardRemoval('delete'),
+  restore: guardRemoval('restore'),
+  reload: guardReload,
+};
+
+type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise<unknown>;
+
+/** The application's hooks run as the call's actor, and what they do is a call of its own. */
+const scopedHooks = (original: RunHooks): RunHooks =>
+  function runHooks(type, ...args) {
+    const { call, actor, unit } = currentScope();
+    if (!call || typeof type !== 'string') return original.call(this, type, ...args);
+    const exists = Boolean(this.options.hooks?.[type]?.length || this.sequelize.options.hooks?.[type]?.length);
+    const run = (): Promise<unknown> => within({ actor, unit }, () => original.call(this, type, ...args));
+    if (call instanceof WriteCall && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);
+    return exists ? run() : Promise.resolve();
+  };
+
+function audienceOf(instance: Instance, options: unknown): Audience {
+  const { name, sequelize } = instance.constructor;
+  const installation = installationOf(sequelize);
+  const actor = installation?.actorFor(isPlainObject(options) ? options.actor : undefined, name);
+  if (actor === undefined) return undefined;
+  if (actor instanceof Actor) return actor.subject ? Viewer.of(actor.subject, instance) : ALL_SEEING;
+  actor.catch(() => undefined);
+  throw new AccessControlError("toJSON() cannot wait for the guard's asynchronous actor(). Pass it an actor.");
+}
+
+/** `User.prototype.toJSON = …` may come at any time, so the property itself puts the redaction in front of each. */
+function guardToJson(target: object, inner: ToJson): void {
+  const method = redactingToJson(inner, audienceOf);
+  Object.defineProperty(target, 'toJSON', {
+    configurable: true,
+    get: () => method,
+    set(this: object, replacement: ToJson) {
+      guardToJson(this, replacement);
+    },
+  });
+}
+
+function guardAssociation(association: Association): void {
+  patch(association, 'get', guardGet);
+  patch(association, 'has', guardHas);
+  for (const method of ['set', 'add', 'remove', 'create']) {
+    // Setting a belongsTo is a save of the source, and nothing more.
+    if (method !== 'set' || association.associationType !== 'BelongsTo')
+      patch(association, method, guardLinkWrite(method));
+  }
+}
+
+/** Catches up with a model whose attributes or associations may have changed. */
+function refresh(model: ModelClass): void {
+  const installation = installationOf(model.sequelize);
+  if (!installation || !model.rawAttributes) return;
+  installation.noteChange(model);
+  if (model.prototype._hasCustomSetters) patch(baseOf(model).prototype, 'set', trackingSet);
+  Object.values(model.associations).forEach(guardAssociation);
+}
+
+/** Each model is patched, not their base class, whose methods sequelize-typescript has copied by the time we run. */
+export function guardModel(model: ModelClass): void {
+  for (const [name, wrap] of Object.entries(STATIC_WRAPPERS)) patch(model, name, wrap);
+  for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
+  patch(model, 'runHooks', scopedHooks);
+  patch(model.prototype, 'get', serializingGet);
+  guardToJson(model.prototype, (model.prototype as { toJSON: ToJson }).toJSON);
+  patch(
+    model,
+    'scope',
+    (original: (...scopes: unknown[]) => ModelClass) =>
+      function scope(this: ModelClass, ...scopes: unknown[]) {
+        const scoped = original.apply(this, scopes);
+        noteAdHocScopes(scoped, scopes);
+        return scoped;
+      },
+  );
+  for (const name of ['refreshAttributes', 'hasOne', 'belongsTo', 'hasMany', 'belongsToMany']) {
+    patch(
+      model,
+      name,
+      (original: (...args: unknown[]) => unknown) =>
+        function changing(this: ModelClass, ...args: unknown[]) {
+          const result = original.apply(this, args);
+          refresh(this);
+          return result;
+        },
+    );
+  }
+  refresh(model);
+}

@@ -1,0 +1,175 @@
+import { currentScope, sending, within } from '../access/scope.js';
+import { AccessControlError } from '../errors.js';
+import { unstartedTransaction, type Database, type Options, type Transaction } from '../sequelize/internals.js';
+import { remember } from '../support.js';
+
+/** Makes work on one connection take turns. A savepoint undoes all that was sent after it, by whomever. */
+class Lane {
+  #tail: Promise<unknown> = Promise.resolve();
+  #waiting = 0;
+
+  get busy(): boolean {
+    return this.#waiting > 0;
+  }
+
+  run<T>(work: () => Promise<T>): Promise<T> {
+    this.#waiting++;
+    const result = this.#tail.then(work).finally(() => this.#waiting--);
+    this.#tail = result.catch(() => undefined);
+    return result;
+  }
+
+  async idle(): Promise<void> {
+    while (this.busy) await this.#tail;
+  }
+}
+
+/** A transaction or a savepoint that the guard opened, so that a refusal can undo what came before it. */
+interface Unit {
+  readonly database: Database;
+  readonly transaction: Transaction;
+  readonly lane: Lane;
+  readonly outer: Unit | undefined;
+  state: 'open' | 'done' | 'failed';
+}
+
+const lanes = new WeakMap<object, Lane>();
+const own = new WeakSet<Transaction>();
+let savepoints = 0;
+
+const isSqlite = (database: Database): boolean => database.getDialect() === 'sqlite';
+
+/** An in-memory SQLite database has one connection, which all transactions and all other queries share. */
+const isShared = (database: Database): boolean =>
+  isSqlite(database) && (database.options.storage ?? (database.options.host || ':memory:')) === ':memory:';
+
+const rootOf = (transaction: Transaction): Transaction =>
+  transaction.parent ? rootOf(transaction.parent) : transaction;
+
+function findUnit(test: (unit: Unit) => boolean): Unit | undefined {
+  let unit = currentScope().unit as Unit | undefined;
+  while (unit && !test(unit)) unit = unit.outer;
+  return unit;
+}
+
+const openUnit = (database: Database): Unit | undefined =>
+  findUnit((unit) => unit.database === database && unit.state === 'open');
+
+/** The transaction that work belongs in: the one given, else that of useCLS, else the guard's. */
+export function transactionFor(database: Database, given: Transaction | null | undefined): Transaction | undefined {
+  // A hook may start a query that outlives the write, and cannot know that the transaction it was given is ours.
+  if (given && !(own.has(given) && given.finished === 'commit')) return given;
+  const ambient = given === undefined ? database.constructor._cls?.get('transaction') : undefined;
+  return ambient ?? openUnit(database)?.transaction;
+}
+
+export const hasOpenUnit = (database: Database): boolean => openUnit(database) !== undefined;
+
+function laneKey(database: Database, transaction: Transaction | undefined): object | undefined {
+  if (isShared(database) || (isSqlite(database) && !transaction)) return database;
+  return transaction && rootOf(transaction);
+}
+
+function enclosing(database: Database, key: object | undefined): Unit | undefined {
+  return findUnit(
+    (unit) => unit.state === 'open' && unit.database === database && laneKey(database, unit.transaction) === key,
+  );
+}
+
+/** Sends a statement when no savepoint that it does not belong to could undo it. */
+export function inTurn<T>(
+  database: Database,
+  transaction: Transaction | undefined,
+  reads: boolean,
+  send: () => Promise<T>,
+): Promise<T> {
+  if (findUnit((unit) => unit.database === database && unit.state === 'failed')) {
+    return Promise.reject(new AccessControlError('The write that this query belongs to has failed, and was undone.'));
+  }
+  const key = laneKey(database, transaction);
+  const lane = key && (enclosing(database, key)?.lane ?? lanes.get(key));
+  return lane?.busy && (!reads || isShared(database)) ? lane.run(send) : send();
+}
+
+interface Control {
+  readonly transaction: Transaction;
+  commit(): Promise<unknown>;
+  rollback(): Promise<unknown>;
+}
+
+async function savepoint(database: Database, transaction: Transaction, logging: Options): Promise<Control> {
+  const name = `grants_${++savepoints}`;
+  const send = (sql: string): Promise<unknown> =>
+    sending(() => database.query(`${sql} ${name}`, { ...logging, transaction, supportsSearchPath: false }));
+  await send('SAVEPOINT');
+  return {
+    transaction,
+    commit: () => send('RELEASE SAVEPOINT'),
+    rollback: () => send('ROLLBACK TO SAVEPOINT').then(() => send('RELEASE SAVEPOINT')),
+  };
+}
+
+async function begin(database: Database, logging: Options): Promise<Control> {
+  // IMMEDIATE takes SQLite's write lock at once, as it has no row locks to hold between the check and the write.
+  const transaction = await database.transaction({ ...logging, ...(isSqlite(database) && { type: 'IMMEDIATE' }) });
+  return { transaction, commit: () => transaction.commit(), rollback: () => transaction.rollback() };
+}
+
+/** Runs work so that either all of its writes stay or none does. Queries that name no transaction join this one. */
+export async function atomically<T>(
+  database: Database,
+  options: Options,
+  work: (transaction: Transaction) => Promise<T>,
+): Promise<T> {
+  const scope = currentScope();
+  const outer = transactionFor(database, options.transaction);
+  const logging = 'logging' in options ? { logging: options.logging } : {};
+  const key = laneKey(database, outer);
+  const afterCommit: (() => unknown)[] = [];
+
+  const run = async (): Promise<T> => {
+    // The shared connection may be inside the application's transaction, where BEGIN would fail and SAVEPOINT does not.
+    let transaction = outer;
+    if (!transaction && isShared(database)) {
+      transaction = unstartedTransaction(database);
+      transaction.connection = await database.connectionManager.getConnection({});
+    }
+    const started = transaction ? undefined : await begin(database, logging);
+    const current = started?.transaction ?? transaction!;
+    if (!outer) own.add(current);
+    const unitOf = (): Unit => ({
+      database,
+      transaction: current,
+      lane: new Lane(),
+      outer: scope.unit as Unit | undefined,
+      state: 'open',
+    });
+    // Our own statements hold the turn already, and must still pass when the work has been shut out.
+    const steer = <R>(step: () => Promise<R>): Promise<R> => within({ unit: { ...unitOf(), outer: undefined } }, step);
+    const control = started ?? (await steer(() => savepoint(database, current, logging)));
+    const unit = unitOf();
+    let result: T;
+    try {
+      result = await within({ ...scope, unit }, () => work(current));
+      await unit.lane.idle();
+    } catch (error) {
+      unit.state = 'failed';
+      // A lost connection or a deadlock has undone the work already, and the first error is the one that says so.
+      await steer(() => control.rollback()).catch(() => undefined);
+      if (!outer) current.finished = 'rollback';
+      throw error;
+    }
+    unit.state = 'done';
+    if (!outer)
+      afterCommit.push(...current._afterCommitHooks.splice(0).map((hook) => () => hook.call(current, current)));
+    await steer(() => control.commit());
+    if (!outer) current.finished = 'commit';
+    return result;
+  };
+
+  const result = await (key
+    ? (enclosing(database, key)?.lane ?? remember(lanes, key, () => new Lane())).run(run)
+    : run());
+  for (const hook of afterCommit) await within({ actor: scope.actor, unit: scope.unit }, hook);
+  return result;
+}
