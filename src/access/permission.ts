@@ -8,7 +8,7 @@ import type { Subject } from '../policy/policy.js';
 import { View } from '../policy/view.js';
 import { missingData } from '../redact/viewer.js';
 import { filterQueryByNames } from '../rewrite/filter-query-by-names.js';
-import { checkQueryKeys, filterQuery } from '../rewrite/filter-query.js';
+import { checkQueryKeys, filterQuery, resolveNames } from '../rewrite/filter-query.js';
 import { QueryNode } from '../rewrite/query-node.js';
 import { isInstance, isModel, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
@@ -173,7 +173,15 @@ export class Permission {
     };
     if (!model) return filterQueryByNames(query, this.#decider, decision, settings.strict);
     const root = QueryNode.root(View.of(this.#decider, decision), model);
-    const filtered = filterQuery(query, root, settings, catalog !== undefined);
-    return catalog ? { ...filtered, [DECIDED]: new Decided(this.#actor, root) } : filtered;
+    if (!catalog) return filterQuery(query, root, settings, false);
+    const decided = { [DECIDED]: new Decided(this.#actor, root) };
+    this.#decider.impatient = false;
+    try {
+      return { ...filterQuery(query, root, settings, true), ...decided };
+    } catch (error) {
+      if (!this.#decider.impatient) throw error;
+      // An include has an asynchronous condition. The guard can wait for it, and does all the rest when the query runs.
+      return { ...resolveNames(query, model), ...decided };
+    }
   }
 }

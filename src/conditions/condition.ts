@@ -124,6 +124,9 @@ export function testsIn(condition: Condition): Test[] {
   return tests;
 }
 
+export const hasSubquery = (condition: Condition): boolean =>
+  testsIn(condition).some((test) => test.kind === 'related' || ('condition' in test && hasSubquery(test.condition)));
+
 /** The columns of the row itself that a test reads. */
 export function columnsOf(test: Test): Column[] {
   switch (test.kind) {

@@ -9,6 +9,7 @@ import { hasItems, isOffered } from '../policy/decision.js';
 import { restrict } from '../rewrite/fragments.js';
 import type { Instance, ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
+import { Sql } from '../sql/sql.js';
 import { isArray, type Dictionary } from '../support.js';
 import { fieldChange, type Change } from './changes.js';
 import { Case, hear, needsSecondLook, secondLook } from './hearing.js';
@@ -49,6 +50,10 @@ function throwIfRefused({ entry }: WriteCall, { trial, hearing }: NewRow): void 
   throw hearing.refusal.error;
 }
 
+/** A through model keeps the name of its auto-increment attribute after it has lost the attribute. */
+const serialOf = (schema: ModelSchema): ModelColumn | undefined =>
+  schema.column(schema.model.autoIncrementAttribute ?? '');
+
 const keyOn = ({ dataValues }: Instance, { primaryKey }: ModelSchema): Key =>
   primaryKey.map(({ name }) => dataValues[name]);
 
@@ -64,10 +69,8 @@ async function insertOne(call: WriteCall, model: ModelClass, row: NewRow, option
   const { instance, trial, hearing } = row;
   const schema = schemaOf(model);
   const queryInterface = model.sequelize.getQueryInterface();
-  const values = {
-    ...(model.autoIncrementAttribute && { [schema.column(model.autoIncrementAttribute)!.field]: null }),
-    ...byColumn(trial.final.values, schema),
-  };
+  const serial = serialOf(schema);
+  const values = { ...(serial && { [serial.field]: null }), ...byColumn(trial.final.values, schema) };
   const insert = async (inside: Options): Promise<unknown> => {
     mirror(instance, row.values, trial.final);
     call.sent = true;
@@ -98,12 +101,12 @@ export async function runInsert(
 }
 
 /** PostgreSQL's bulk INSERT gets the value of an auto-increment column unescaped. */
-function checkSerials(rows: readonly NewRow[], { model }: ModelSchema): void {
-  const name = model.autoIncrementAttribute;
+function checkSerials(rows: readonly NewRow[], schema: ModelSchema): void {
+  const name = serialOf(schema)?.name;
   const isWrong = (value: unknown): boolean =>
     value !== undefined && convert(value, { kind: 'integer', label: '' }) === undefined;
   if (name && rows.some(({ values }) => isWrong(values.get(name))))
-    throw new AccessControlError(`"${name}" of ${model.name} must be an integer.`);
+    throw new AccessControlError(`"${name}" of ${schema.name} must be an integer.`);
 }
 
 export async function runBulkInsert(
@@ -204,7 +207,7 @@ function conflictKeys(schema: ModelSchema, updated: readonly string[], chosen: u
   const keys = uniqueKeysOf(schema);
   const primary = schema.primaryKey.map(({ field }) => field);
   let picked: readonly (readonly unknown[])[] = keys;
-  if (!['mysql', 'mariadb'].includes(schema.model.sequelize.getDialect())) {
+  if (!Sql.of(schema.model.sequelize).dialect.conflictsOnAnyKey) {
     const first = updated.map((field) => keys.find((fields) => fields.includes(field))).find(Boolean);
     picked = [
       isArray(chosen) && chosen.length > 0
@@ -338,7 +341,7 @@ export async function runUpsert(
   const created = await locked(call, options, (inside) =>
     upsertOne(call, model, { row, updated: byAttribute(updated, schema, omitNull), changes, keys }, inside),
   );
-  return [instance, ['mysql', 'mariadb'].includes(model.sequelize.getDialect()) ? created : null];
+  return [instance, Sql.of(model.sequelize).dialect.countsChangedRows ? created : null];
 }
 
 async function upsertEach(

@@ -1,6 +1,7 @@
 import { Actor } from '../access/actor.js';
 import { currentScope, within } from '../access/scope.js';
 import { AccessControlError } from '../errors.js';
+import { keepingFacts } from '../redact/conceal.js';
 import { redactingToJson, serializingGet, type ToJson } from '../redact/to-json.js';
 import { Viewer } from '../redact/viewer.js';
 import { ALL_SEEING, type Audience } from '../redact/visible-values.js';
@@ -100,6 +101,7 @@ export function guardModel(model: ModelClass): void {
   for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
   patch(model, 'runHooks', scopedHooks);
   patch(model.prototype, 'get', serializingGet);
+  patch(model.prototype, '_setInclude', keepingFacts);
   guardToJson(model.prototype, (model.prototype as { toJSON: ToJson }).toJSON);
   patch(
     model,

@@ -19,13 +19,12 @@ import {
   Expressions,
   includesOf,
   isExpression,
-  isInstance,
   type Instance,
   type ModelClass,
   type Options,
 } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
-import { describeType, isArray, isPlainObject, type Dictionary } from '../support.js';
+import { describeType, isArray, isPlainObject } from '../support.js';
 import { scrub } from './database-errors.js';
 import { enter, type Entry } from './installation.js';
 
@@ -70,10 +69,6 @@ export class Handoff {
 export interface Delegating {
   /** The handoff for a finder call, if it is one of those. */
   delegate(model: ModelClass, entry: Entry): Promise<Handoff | undefined>;
-}
-
-class Reloading {
-  fresh: unknown;
 }
 
 export function refuse(decision: Decision, subject: Subject): ForbiddenError {
@@ -142,7 +137,7 @@ function read(
     try {
       const result = await runAs(entry.actor, call, () => plain(entry.options));
       if (!handling.later) for (const work of later) work();
-      if (outer instanceof Reloading) outer.fresh = result;
+
       return result;
     } catch (error) {
       throw scrub(error, () => false);
@@ -213,14 +208,7 @@ export const guardReload = (original: Reload): Reload =>
       const before = factsOf(this);
       if (this._options.include)
         options.include ??= includesToRepeat(this._options, !!before && isSameSubject(before.subject, subject));
-      const call = new Reloading();
-      const result = await runAs(actor, call, () => original.call(this, options));
-      if (!isInstance(call.fresh)) return result;
-      // Sequelize builds the included instances a second time, without what the database said about them.
-      for (const { as } of includesOf(call.fresh._options)) {
-        if (as in call.fresh.dataValues)
-          (this as unknown as Dictionary)[as] = this.dataValues[as] = call.fresh.dataValues[as];
-      }
+      const result = await within({ actor, unit: currentScope().unit }, () => original.call(this, options));
       const facts = factsOf(this)!;
       if (options.attributes && before) {
         const merge = (key: 'altered' | 'handles'): Map<string, unknown> =>

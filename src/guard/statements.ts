@@ -1,11 +1,12 @@
 import { sending } from '../access/scope.js';
 import { keyOf, proposeRow, Table, type Key } from '../access/table.js';
-import { and, FALSE, testsIn, TRUE, type Condition } from '../conditions/condition.js';
+import { and, FALSE, hasSubquery, TRUE } from '../conditions/condition.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
 import { Fragment, restrict } from '../rewrite/fragments.js';
 import { isInstance, withoutNulls, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { Increment, render } from '../sql/render.js';
+import { Sql } from '../sql/sql.js';
 import { isArray, type Dictionary } from '../support.js';
 import { hasCascadeHooks } from './instance-writes.js';
 import { checkRows, confirmRows, mayEcho, type Batch, type Values, type Write } from './stored-rows.js';
@@ -69,9 +70,6 @@ function inlined(
   };
 }
 
-const hasSubquery = (condition: Condition): boolean =>
-  testsIn(condition).some((test) => (test.kind === 'proposed' ? test.condition : test).kind === 'related');
-
 /** Puts on the instance what the statement wrote in place of its own values. */
 export function mirror(
   instance: Instance,
@@ -89,6 +87,8 @@ interface Statement<T> {
   readonly options: Options;
   readonly send: Send<T>;
   readonly count: (result: T) => number;
+  /** The result that reports this many rows. */
+  readonly recount?: (count: number) => T;
 }
 
 /** One row, which must be written or refused. */
@@ -121,14 +121,26 @@ async function writeOne<T>(
   });
 }
 
+/** MariaDB counts only the rows that changed, which would tell whether a hidden column held the new value already. */
+function countTells({ group, schema, intents, model }: WriteCall, values: Values): boolean {
+  if (!Sql.of(model.sequelize).dialect.countsChangedRows) return false;
+  const view = group.view(schema);
+  const presets = intents.flatMap(({ decision }) =>
+    decision.grants.flatMap((grant) => [...(grant.presets?.keys() ?? [])]),
+  );
+  const names = [...values.keys(), ...presets].filter((name) => name !== model._timestampAttributes.updatedAt);
+  return values.size > 0 && names.some((name) => view.plainWhen(schema.column(name)!) !== TRUE);
+}
+
 /** The rows that the actor may read and write among those of a `where`. */
 async function writeMany<T>(
   call: WriteCall,
-  { values, where, options, send }: Statement<T>,
+  { values, where, options, send, recount }: Statement<T>,
   limit: unknown,
 ): Promise<T[]> {
   const write = { intents: call.intents, values, target: { where, limit } };
-  const short = inlined(call, new Table(call.model, options), write);
+  const telling = countTells(call, values);
+  const short = telling ? undefined : inlined(call, new Table(call.model, options), write);
   if (short)
     return [await sending(() => send(short.values, short.clause ? restrict(where, short.clause) : where, options))];
   return locked(call, options, async (inside) => {
@@ -137,11 +149,10 @@ async function writeMany<T>(
     const results: T[] = [];
     for (const batch of batches) {
       const keys: Key[] = batch.rows.map(({ stored }) => stored!.key);
-      results.push(
-        await sending(() =>
-          send(batch.values, restrict(undefined, table.whereKeys(keys)), { ...inside, limit: undefined }),
-        ),
+      const result = await sending(() =>
+        send(batch.values, restrict(undefined, table.whereKeys(keys)), { ...inside, limit: undefined }),
       );
+      results.push(telling ? recount!(keys.length) : result);
     }
     await confirmRows(table, batches);
     return results;
@@ -218,6 +229,7 @@ export async function runBulkUpdate(
     options: withKeyReturned({ ...options, omitNull: false }, schema),
     send: (values, ...rest) => send(byColumn(values, schema), ...rest),
     count: Number,
+    recount: Number,
   };
   // PostgreSQL has no LIMIT on an UPDATE, and Sequelize drops it without a word.
   const results = await writeMany(call, statement, postgres ? undefined : options.limit || undefined);
@@ -290,6 +302,7 @@ export async function runIncrement(
       ) as Promise<Incremented>;
     },
     count: ([, count]) => count,
+    recount: (count) => [undefined, count],
   };
   if (instance) {
     const { result } = await writeOne(call, instance, statement);

@@ -61,6 +61,8 @@ export class Decider implements FoldEnvironment {
   #memory: Map<object, unknown> | undefined;
   #asking: string[] | undefined;
   #canWait = false;
+  /** A decision has failed only because it could not wait. */
+  impatient = false;
 
   /**
    * Outside `settle`, an asynchronous function is an error, or when `lenient` counts as unknown. With `skip`, no
@@ -175,7 +177,8 @@ export class Decider implements FoldEnvironment {
     if (this.#canWait) throw new Suspension(result.then((value) => memory.set(call, value)));
     result.then(undefined, () => undefined);
     if (this.mode === 'lenient') return (memory.set(call, UNKNOWN), UNKNOWN);
-    throw badResult('a condition function returned a promise, and this call cannot wait for it. Leave out .sync().');
+    this.impatient = true;
+    throw badResult('a condition function returned a promise, and a synchronous call cannot wait for it.');
   }
 
   compute(call: Call): RowCondition | undefined {

@@ -56,7 +56,7 @@ export class FieldList implements Fields {
   readonly self: boolean;
   readonly all: boolean;
   readonly any: boolean;
-  /** Equal for lists that hold the same paths from here on. */
+  /** Equal for lists that hold and spell the same paths from here on. It is `*` for one that says nothing more. */
   readonly key: string;
   readonly #children = new Map<Step, FieldList>();
   #other: FieldList | undefined;
@@ -74,7 +74,8 @@ export class FieldList implements Fields {
     this.self = standing.some(ended);
     this.any = standing.length > 0;
     this.all = this.self && patterns.every((pattern) => !pattern.negated || ended(pattern));
-    this.key = this.all ? '*' : this.any ? `${depth}:${patterns.map(({ text }) => text).join()}` : '';
+    this.key =
+      this.all && patterns.every(ended) ? '*' : this.any ? `${depth}:${patterns.map(({ text }) => text).join()}` : '';
   }
 
   static parse(list: readonly string[]): FieldList {

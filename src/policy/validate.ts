@@ -11,6 +11,18 @@ import { globToRegExp } from './names.js';
 import type { RuleSet } from './rule-set.js';
 import { GUARD_ACTIONS, placeOf, type Rule } from './rule.js';
 
+/** What Sequelize and SQL call the guard's actions. A grant of `*` covers these names, but the guard never asks for them. */
+const MISTAKEN_FOR = new Map(
+  Object.entries({
+    destroy: 'delete',
+    remove: 'delete',
+    find: 'read',
+    select: 'read',
+    insert: 'create',
+    save: 'update',
+  }),
+);
+
 /** Why a field pattern matches nothing on a model; undefined when it does match. */
 function problemWith(segments: readonly string[], schema: Schema, link?: Schema): string | undefined {
   const [segment, ...rest] = segments;
@@ -120,8 +132,11 @@ class Validator {
   }
 
   #checkAction(action: string, verb: string): void {
-    if (this.#isKnown(action, this.#actions, (grant) => grant.actions.matches(action))) return;
-    throw invalidRule(`${verb} the action "${action}", which nothing grants.${suggest(action, this.#actions)}`);
+    const meant = MISTAKEN_FOR.get(action);
+    if (this.#isKnown(action, this.#actions, (grant) => !meant && grant.actions.matches(action))) return;
+    throw invalidRule(
+      `${verb} the action "${action}", which nothing grants.${suggest(meant ?? action, this.#actions)}`,
+    );
   }
 
   #checkTargets({ actions, resources }: Rule): void {

@@ -218,7 +218,7 @@ export class View {
     const named = this.#isNamed(schema);
     const routes = this.#routes(({ own, limits, fields }) => {
       if (!fields.child(relation).any) return undefined;
-      const narrowing = [own, ...limits].map((list) => list.child(relation)).filter(({ all }) => !all);
+      const narrowing = [own, ...limits].map((list) => list.child(relation)).filter(({ key }) => key !== '*');
       return { limits: narrowing, path: named ? NO_FIELDS : own.explicit(relation) };
     });
     const inherited = this.#coversBelow(relation);
@@ -228,15 +228,19 @@ export class View {
       return new View(this.decider, closed);
     }
     const decision = readDecision(this.decider, schema);
-    const offers = routes.flatMap((route) => [
+    const offersOn = (route: Route): Offer[] => [
       ...along(route, decision.grants),
       ...(route.path.any ? [offer(route.when, route.path, route.limits)] : []),
-    ]);
+    ];
+    const open = routes.filter((route) => offersOn(route).length > 0);
+    // Where there is one way in, every visible row came by it, and its condition need not be asked again for each field.
+    const [only] = open.length === 1 ? open : [];
+    const offers = only ? offersOn({ ...only, when: TRUE }) : open.flatMap(offersOn);
     return new View(this.decider, {
       ...closed,
       byPath: routes.some(({ path }) => path.any),
       possible: offers.length > 0 && !blanketDeny(decision),
-      rows: and([or(offers.map(({ when }) => when)), undenied(decision), not(or(bars))]),
+      rows: and([only?.when ?? TRUE, or(offers.map(({ when }) => when)), undenied(decision), not(or(bars))]),
       offers,
       covers: [...coversOf(decision), ...inherited.filter(({ fields }) => !fields.all)],
     });
@@ -255,7 +259,10 @@ export class View {
     const routes = this.#routes(({ own, limits }) => {
       const lists = own.mentions(link) ? [own, ...limits] : limits;
       const path = named ? undefined : lists.map((list) => list.explicit(link)).find(({ any }) => any);
-      return { limits: lists.map((list) => list.child(link)).filter(({ all }) => !all), path: path ?? NO_FIELDS };
+      return {
+        limits: lists.map((list) => list.child(link)).filter(({ key }) => key !== '*'),
+        path: path ?? NO_FIELDS,
+      };
     });
     const source = this.parent!;
     const fromSource = source.#routes(({ own }) => ({

@@ -1,7 +1,7 @@
 import { HIDDEN, isPlain, type Sight } from '../policy/sight.js';
 import { isHandle, type Guarded } from '../rewrite/selection.js';
 import type { Plan } from '../rewrite/statement.js';
-import { isInstance, type Instance } from '../sequelize/internals.js';
+import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
 import { factsOf, isAltered, Loaded, markLoaded, type Facts } from './loaded.js';
@@ -97,6 +97,34 @@ export function concealRaw(row: Dictionary, key: string, column: ModelColumn, si
   else row[key] = value === row[key] || showing.mask ? shown : JSON.stringify(shown);
 }
 
+const successors = new WeakMap<Instance, Instance>();
+
+const latest = (instance: Instance): Instance =>
+  successors.has(instance) ? latest(successors.get(instance)!) : instance;
+
+type SetInclude = (this: Instance, key: string, value: unknown, options: Options) => void;
+
+/** For a separate include and a reload, Sequelize builds the included instances anew from the loaded ones. */
+export const keepingFacts = (original: SetInclude): SetInclude =>
+  function _setInclude(key, value, options) {
+    original.call(this, key, value, options);
+    if (!options.raw || !isInstance(isArray(value) ? value[0] : value)) return;
+    toArray(this.dataValues[key]).forEach((rebuilt, index) => {
+      const source = toArray(value)[index] as Instance;
+      const facts = isInstance(rebuilt) && factsOf(source);
+      if (!facts) return;
+      successors.set(source, rebuilt);
+      markLoaded(rebuilt, new Loaded(facts));
+      if (facts.sight?.view.whole) return;
+      rebuilt._options.attributes = shownNames(
+        rebuilt,
+        rebuilt._options.attributes as unknown[] | undefined,
+        facts.sight,
+        facts.derived,
+      );
+    });
+  };
+
 export interface Concealing {
   /** Work that must wait until Sequelize has attached the separate includes. */
   readonly later: (() => void)[];
@@ -142,13 +170,13 @@ export class Concealer {
     if (plan.guarded.length === 0) return;
 
     const notes: Notes = {};
-    const conceal = ({ key, column }: Guarded): void => {
-      concealOn(instance, key, column, sight, notes);
-      if (notes.altered ?? notes.handles) markLoaded(instance, new Loaded({ ...loaded.facts, ...notes }));
+    const conceal = (target: Instance, { key, column }: Guarded): void => {
+      concealOn(target, key, column, sight, notes);
+      if (notes.altered ?? notes.handles) markLoaded(target, new Loaded({ ...loaded.facts, ...notes }));
     };
     for (const output of plan.guarded) {
-      if (output.late) this.how.later.push(() => conceal(output));
-      else conceal(output);
+      if (output.late) this.how.later.push(() => conceal(latest(instance), output));
+      else conceal(instance, output);
     }
   }
 

@@ -3,6 +3,7 @@ import { HIDDEN } from '../policy/sight.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import { isArray, type Dictionary } from '../support.js';
 import { shownNames } from './conceal.js';
+import { factsOf } from './loaded.js';
 import { copy } from './trim.js';
 import { Viewer } from './viewer.js';
 import { visibleValues, type Audience, type Visible } from './visible-values.js';
@@ -100,7 +101,8 @@ export function toPlain(data: object, audience: Audience, options?: unknown): un
     return visibleValues(data, audience, toPlain)?.values;
   const outerSize = staged.size;
   const outerAudience: Audience = stagedFor;
-  stagedFor = audience;
+  const loader = audience ? undefined : factsOf(data)?.subject;
+  stagedFor = loader ? Viewer.of(loader, data) : audience;
   try {
     return stage(data, audience) && runOwn(data, options);
   } finally {

@@ -37,9 +37,9 @@ function mapIncluded(value: unknown, audience: Audience, descend: Descend): unkn
 
 /** An instance that is not an include, such as one that the application attached, follows its own model's rules. */
 const unwrapper =
-  (audience: Audience, descend: Descend): Unwrap =>
+  ({ subject }: Viewer, descend: Descend): Unwrap =>
   (instance) =>
-    descend(instance, audience instanceof Viewer ? Viewer.of(audience.subject, instance) : audience);
+    descend(instance, Viewer.of(subject, instance));
 
 function relationFor(
   key: string,
@@ -89,7 +89,7 @@ function valueShown(key: string, value: unknown, sight: Sight, unwrap: Unwrap): 
 }
 
 /** What the database said, for the actor that it said it to. Keys that are no columns are the actor's or the application's own. */
-function asLoaded(instance: Instance, facts: Facts, sight: Sight, audience: Audience, descend: Descend): Dictionary {
+function asLoaded(instance: Instance, facts: Facts, sight: Sight, viewer: Viewer, descend: Descend): Dictionary {
   const schema = sight.view.schema as ModelSchema;
   const source = instance.dataValues;
   const values: Dictionary = {};
@@ -99,17 +99,16 @@ function asLoaded(instance: Instance, facts: Facts, sight: Sight, audience: Audi
     const showing = whole || !schema.column(key) || facts.derived?.has(key) ? undefined : sight.show(key);
     if (showing === HIDDEN) continue;
     if (showing && !isPlain(showing) && !isAltered(facts, key, value))
-      value = present(value, showing, unwrapper(audience, descend));
+      value = present(value, showing, unwrapper(viewer, descend));
     else if (typeof value === 'object' && value !== null) {
       const relation =
         value instanceof Date ? undefined : relationFor(key, schema, sight.view.relation as ModelRelation, false);
       if (relation) {
-        const viewer = new Viewer(facts.subject, () => sight.view, audience instanceof Viewer ? audience.options : {});
         const below = viewer.below(relation, instance);
         const first = isArray(value) ? value[0] : value;
         if (!(isInstance(first) && below.trusts(factsOf(first))) && !below.view.possible) continue;
         value = mapIncluded(value, below, descend);
-      } else value = copy(value, unwrapper(audience, descend));
+      } else value = copy(value, unwrapper(viewer, descend));
     }
     put(values, key, value);
   }
@@ -171,9 +170,10 @@ export function visibleValues(data: object, audience: Audience, descend: Descend
     return { values: unredacted(instance, audience, descend) };
   const viewer = audience as Viewer | undefined;
   if (instance && facts && (!viewer || viewer.trusts(facts))) {
-    return (
-      facts.sight && { values: asLoaded(instance, facts, facts.sight, viewer, descend), sight: facts.sight, facts }
-    );
+    const { sight } = facts;
+    if (!sight) return undefined;
+    const loader = new Viewer(facts.subject, () => sight.view, viewer?.options);
+    return { values: asLoaded(instance, facts, sight, loader, descend), sight, facts };
   }
   if (instance && viewer!.view.schema && viewer!.view.schema !== schemaOf(instance.constructor)) return undefined;
   const { stored, insists, action } = viewer!.options;

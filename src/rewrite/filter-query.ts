@@ -67,8 +67,11 @@ function associationNamed(parent: ModelClass, name: string, as: unknown): Option
   throw new AccessControlError(`${schema.name} has no association "${wanted}".${suggest(wanted, known)}`);
 }
 
-function resolveNames(options: Options, model: ModelClass): Options {
-  if (!options.include) return { ...options };
+/** A copy of the query as Sequelize needs it: with associations in place of names, and numbers in place of digits. */
+export function resolveNames(given: Options, model: ModelClass): Options {
+  const options = { ...given };
+  for (const key of ['limit', 'offset']) if (typeof options[key] === 'string') options[key] = Number(options[key]);
+  if (!options.include) return options;
   const include = toArray(options.include).map((item) => {
     if (typeof item === 'string') return associationNamed(model, item, undefined);
     if (!isPlainObject(item)) return item;

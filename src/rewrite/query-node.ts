@@ -1,8 +1,9 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
+import { unsupported } from '../errors.js';
 import type { View } from '../policy/view.js';
 import type { ModelClass } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
-import { render, type Place } from '../sql/render.js';
+import { placeAt, render, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
 import { remember } from '../support.js';
 import type { References } from './references.js';
@@ -27,6 +28,8 @@ export class QueryNode {
   namesColumns = false;
   /** Under a limit, Sequelize puts some tables in a subquery, and the rest see only what it selects. */
   inSubquery = false;
+  /** Sequelize brackets some joins together, and nothing inside sees out. These are the includes at the head of each. */
+  bracketedWith: readonly QueryNode[] = [];
   /** Columns that conditions on this node read, and that such a subquery must therefore select. */
   readonly lent = new Set<ModelColumn>();
   readonly #children = new Map<ModelRelation, QueryNode>();
@@ -71,10 +74,16 @@ export class QueryNode {
   }
 
   /**
-   * For a required to-many include under a limit, Sequelize renders the same `where` a second time, in a subquery
-   * of its own and under a shorter alias. `alias` is the one in use, and the parents' aliases follow from it.
+   * Where this node's row is found. `alias` is given from within the node's own join condition.
+   *
+   * For a required to-many include under a limit, Sequelize renders that condition a second time, in a subquery of its
+   * own and under a shorter alias. The parents' aliases follow from the one in use.
    */
-  place(alias = this.alias, outside = false): Place {
+  place(alias?: string): Place {
+    return this.#place(alias ?? this.alias, false, alias === undefined ? [] : this.bracketedWith);
+  }
+
+  #place(alias: string, outside: boolean, brackets: readonly QueryNode[]): Place {
     const { sql } = this;
     const usual = alias === this.alias;
     const selected = outside && this.inSubquery && !this.anchor;
@@ -86,12 +95,37 @@ export class QueryNode {
         selected ? sql.quote(`${alias.replaceAll('->', '.')}.${field}`) : `${sql.quote(alias)}.${sql.quote(field)}`,
       parent: (condition) => {
         if (this.anchor) return this.anchor.parent!(condition, place);
+        const { link } = this.relation!;
+        if (brackets.includes(this)) return this.#lookUpParent(condition, place, link && `${alias}->${link.name}`);
         const cut = alias.lastIndexOf('->');
         const parentAlias = usual || cut === -1 ? this.parent!.alias : alias.slice(0, cut);
-        return render(condition, this.parent!.place(parentAlias, usual && (outside || !this.inSubquery)));
+        return render(condition, this.parent!.#place(parentAlias, usual && (outside || !this.inSubquery), brackets));
       },
     };
     return place;
+  }
+
+  /** Where the parent's table is out of sight, its row is found again by the key that points at it. */
+  #lookUpParent(condition: Condition, place: Place, linkAlias?: string): string {
+    const { sql } = this;
+    const [parent, { key, targetKey, link, association, isBelongsTo, name }] = [this.parent!, this.relation!];
+    if (isBelongsTo || (link && linkAlias === undefined)) {
+      throw unsupported(
+        `What "${name}" shows depends on the including row, which a join inside it cannot see when it is optional and ` +
+          'has a required include. Make both required, or both optional.',
+      );
+    }
+    const alias = `_p${place.depth + 1}`;
+    const found: Place = {
+      ...placeAt(sql, parent.model, alias, place.depth + 1),
+      parent: (further) =>
+        parent.anchor ? parent.anchor.parent!(further, found) : parent.#lookUpParent(further, found),
+    };
+    const pointer = link
+      ? placeAt(sql, this.model, linkAlias!).column(link.target.column(association.foreignKey)!)
+      : place.column(targetKey);
+    const table = sql.generator.quoteTable(parent.model.getTableName(), alias);
+    return `${pointer} IN (SELECT ${found.column(key)} FROM ${table} WHERE ${render(condition, found)})`;
   }
 
   get isRestricted(): boolean {

@@ -1,6 +1,6 @@
-import { columnsOf, FALSE, testsIn, TRUE } from '../conditions/condition.js';
+import { columnsOf, FALSE, hasSubquery, testsIn, TRUE } from '../conditions/condition.js';
 import { unsupported } from '../errors.js';
-import { Expressions, type Options } from '../sequelize/internals.js';
+import { Expressions, listedAttributes, type Options } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { renderFlag } from '../sql/render.js';
 import { isArray } from '../support.js';
@@ -76,7 +76,7 @@ function lentBy(node: QueryNode): Set<ModelColumn> {
 /** Rewrites the attributes of one node, whoever chose them, and says what is left to do to its rows. */
 export function select(options: Options, node: QueryNode, { perRow, columnsOnly, keys, lateKeys }: Needs): Selection {
   const { view, schema } = node;
-  const asked = (options.attributes ?? []) as unknown[];
+  const asked = listedAttributes(options.attributes, node.model);
   const lent = lentBy(node);
   const varies = view.questions.length > 0;
   const [attributes, guarded, scaffolding] = [[] as unknown[], [] as Guarded[], [] as string[]];
@@ -106,9 +106,12 @@ export function select(options: Options, node: QueryNode, { perRow, columnsOnly,
     const own = key === column.name;
     const needed =
       own && (keys.has(column) || lateKeys.has(column) || (perRow && (column.primary || isHandle(column, node))));
-    // Through a CASE, MariaDB would return JSON as text.
+    // A CASE would run its subquery again for each column, and on MariaDB turn JSON into text. The flags serve instead.
     const stored =
-      needed || columnsOnly || (perRow && column.type.kind === 'json') || (lent.has(column) && key === column.field);
+      needed ||
+      columnsOnly ||
+      (perRow && (column.type.kind === 'json' || hasSubquery(shown))) ||
+      (lent.has(column) && key === column.field);
     if (shown === FALSE && !needed) continue;
     attributes.push(shown === TRUE || stored ? item : [new ColumnFragment(node, column, shown), key]);
     if (unflagged && stored) derived?.delete(key);

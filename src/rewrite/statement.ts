@@ -1,4 +1,5 @@
 import { Op } from 'sequelize';
+import { testsIn, type Condition } from '../conditions/condition.js';
 import { unsupported } from '../errors.js';
 import { Expressions, includesOf, type Include, type Options } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
@@ -23,6 +24,10 @@ export interface Plan extends Selection {
   /** Joining rows cannot select expressions, so their flags arrive with the target's row. */
   readonly flagsOnParent: boolean;
 }
+
+/** How many includes up a condition looks. */
+const parentDepth = (condition: Condition): number =>
+  Math.max(0, ...testsIn(condition).map((test) => (test.kind === 'parent' ? parentDepth(test.condition) + 1 : 0)));
 
 const NO_ROWS = new Fragment(() => '0 = 1');
 const POSTGRES_NAME_BYTES = 63;
@@ -94,7 +99,23 @@ export class Statement {
     if (options.on) options.on = { [Op.and]: [options.on] };
     const present = clauseIn(options.where);
     if (!node.isRestricted || (present instanceof RowsFragment && present.node === node && !node.anchor?.extra)) return;
-    options.where = restrict(options.where, new RowsFragment(node));
+    const head = this.#headFor(options as Include, node);
+    if (head) head.where = restrict(head.where, new Fragment(() => node.rowsSql()));
+    else options.where = restrict(options.where, new RowsFragment(node));
+  }
+
+  /**
+   *     LEFT JOIN (a INNER JOIN b ON …) ON …
+   *
+   * If the rows of `b` depend on the parent of `a`, only the outer ON can say so. Across inner joins it means the same.
+   */
+  #headFor(include: Include, node: QueryNode): Include | undefined {
+    let [head, current, above]: [Include | undefined, Include, QueryNode] = [undefined, include, node];
+    for (let depth = parentDepth(node.view.rows); depth > 1 && current.required && !above.anchor; depth--) {
+      [current, above] = [current.parent as Include, above.parent!];
+      if (node.bracketedWith.includes(above)) head = current;
+    }
+    return head && above.bracketedWith.length === 0 ? head : undefined;
   }
 
   /** Only a scope, a hook or a test of the key alone gets an unreadable include this far. It filters, and shows nothing. */
@@ -108,6 +129,10 @@ export class Statement {
 
   #children(options: Options, parent: QueryNode): { include: Include; node: QueryNode }[] {
     const includes = includesOf(options);
+    const brackets =
+      !parent.anchor &&
+      options.required === false &&
+      includes.some(({ required, separate }) => required === true && !separate);
     const children = includes.map((include) => {
       const node = include._pseudo ? parent.child(parent.relation!.link!) : nodeOf(include, parent);
       if (node.namesColumns && Boolean(include.separate) !== (node.references !== undefined)) {
@@ -116,6 +141,8 @@ export class Statement {
       if (include.separate) include[SEPARATE] = node;
       else node.anchor = undefined;
       node.inSubquery = !include.separate && Boolean(include.subQuery) && Boolean(this.options.subQuery);
+      const heads = [...parent.bracketedWith, ...(brackets || include._pseudo ? [parent] : [])];
+      node.bracketedWith = include.separate ? [] : heads.filter((head) => head.inSubquery === node.inSubquery);
       return { include, node };
     });
     const kept = children.filter(({ include, node }) => !include.separate || node.view.possible);

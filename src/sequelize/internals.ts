@@ -127,6 +127,7 @@ export interface ModelClass {
   findOne(options: Options): Promise<Instance | null>;
   _conformIncludes(options: Options, self: ModelClass): void;
   _expandIncludeAll(options: Options): void;
+  _expandAttributes(options: Options): void;
   _getIncludedAssociation(target: ModelClass, as: unknown): Association;
 }
 
@@ -216,6 +217,15 @@ export function baseOf(model: ModelClass): ModelClass {
   let base: ModelClass | null = model;
   while (base && !Object.hasOwn(base, 'rawAttributes')) base = Object.getPrototypeOf(base) as ModelClass | null;
   return base ?? model;
+}
+
+/** An include's attributes as Sequelize will select them. It expands `{ exclude }` only as it writes the SQL. */
+export function listedAttributes(attributes: unknown, model: ModelClass): unknown[] {
+  if (Array.isArray(attributes) || attributes === undefined) return (attributes as unknown[] | undefined) ?? [];
+  const options = { attributes };
+  model._expandAttributes(options);
+  Utils.mapFinderOptions(options as never, model as never);
+  return options.attributes as unknown[];
 }
 
 export const includesOf = (options: Options): Include[] => (options.include as Include[] | undefined) ?? [];

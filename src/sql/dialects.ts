@@ -26,6 +26,10 @@ export interface Dialect {
   digits(sql: string): string;
   /** What must precede a list of row values after IN. */
   readonly rowList: string;
+  /** An UPDATE reports the rows that it changed, not those that it matched. */
+  readonly countsChangedRows?: true;
+  /** An upsert conflicts on every unique key, not on a chosen one. */
+  readonly conflictsOnAnyKey?: true;
 }
 
 const UNSAFE = /[$?\\]/;
@@ -68,6 +72,8 @@ const mariadb: Dialect = {
   toMilliseconds: (sql) => `(${sql} - INTERVAL (MICROSECOND(${sql}) % 1000) MICROSECOND)`,
   digits: (sql) => `CAST(${sql} AS CHAR)`,
   rowList: '',
+  countsChangedRows: true,
+  conflictsOnAnyKey: true,
 };
 
 const sqlite: Dialect = {

@@ -1,0 +1,63 @@
+import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
+import { AccessControl, guard } from '../../src/index.js';
+import { QueryNode } from '../../src/rewrite/query-node.js';
+import { connect, databases } from '../support/databases.js';
+import { observe, OUT_OF_SIGHT, randomCall, randomShop } from '../support/random-queries.js';
+import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { defineShop, fill } from '../support/shop.js';
+
+const all = { role: 'user', action: '*', resource: '*' };
+const everyRow = { $or: [{ id: { $gt: 0 } }, { id: null }] };
+const NAMED = ['User', 'Order', 'Line', 'Tag', 'Comment'];
+
+/** The second and the third give everything too, but only by way of conditions that the guard must put into the SQL. */
+const POLICIES = [
+  [all],
+  [
+    { ...all, resource: 'OrderTag' },
+    { ...all, resource: NAMED, where: everyRow },
+  ],
+  [
+    { ...all, resource: 'OrderTag' },
+    { ...all, resource: NAMED, where: everyRow },
+    { ...all, resource: NAMED, attributes: ['id'] },
+  ],
+];
+
+describe.each(databases)('under a grant of everything on $name', (database) => {
+  const [guarded, plain] = [connect(database), connect(database)];
+  const [ours, theirs] = [defineShop(guarded.sequelize), defineShop(plain.sequelize)];
+  const ac = new AccessControl();
+  guard(guarded.sequelize, ac);
+  beforeAll(() => Promise.all([guarded.sequelize.sync(), plain.sequelize.sync()]));
+  afterAll(() => Promise.all([guarded.close(), plain.close()]));
+  const tally = { answered: 0, failed: 0 };
+
+  async function sameAsPlain(dice: Dice) {
+    const shop = randomShop(dice);
+    await Promise.all([fill(ours, shop), fill(theirs, shop)]);
+    const policy = dice.pick([0, 1, 2]);
+    const actor = ac.setGrants(POLICIES[policy]).can('user');
+    for (const call of dice.times(20, 20, () => randomCall(dice, true))) {
+      const sql = [];
+      const expected = await observe(() => call(theirs, {}));
+      const actual = await observe(() => call(ours, { actor, logging: (text) => sql.push(text) }));
+      tally[expected.error ? 'failed' : 'answered']++;
+      // Sequelize writes invalid SQL for some of these queries, and then there is nothing to compare with.
+      if (expected.error || (policy === 2 && OUT_OF_SIGHT.test(actual.message))) continue;
+      expect(actual, `results differ under policy ${policy}\n${sql.join('\n')}`).toEqual(expected);
+    }
+  }
+
+  it('random queries return what unguarded Sequelize returns', { timeout: PROOF_TIMEOUT }, async () => {
+    await forAll(25, sameAsPlain);
+    expect(tally.answered).toBeGreaterThan(4 * tally.failed);
+  });
+
+  it('they are seen to differ once the guard holds a row back', async () => {
+    const broken = vi.spyOn(QueryNode.prototype, 'rowsSql').mockImplementation(function (alias) {
+      return `${this.place(alias).column(this.schema.primaryKey[0])} <> 1`;
+    });
+    expect(await counterexample(25, sameAsPlain).finally(() => broken.mockRestore())).toContain('results differ');
+  });
+});

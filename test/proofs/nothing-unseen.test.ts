@@ -1,0 +1,144 @@
+import { isDeepStrictEqual } from 'node:util';
+import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
+import { AccessControl, guard } from '../../src/index.js';
+import { References } from '../../src/rewrite/references.js';
+import { connect, databases } from '../support/databases.js';
+import { DATA, observe, OUT_OF_SIGHT, randomCall, randomShop } from '../support/random-queries.js';
+import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { defineShop, fill, root } from '../support/shop.js';
+
+/** Each condition beside a plain function that says the same, so that what is readable is worked out without the library. */
+const CONDITIONS = {
+  User: [
+    [{ id: '$.me' }, (user) => user.id === 1],
+    [{ managerId: [1, 2] }, (user) => [1, 2].includes(user.managerId)],
+  ],
+  Order: [
+    [{ customerId: '$.me' }, (order) => order.customerId === 1],
+    [{ status: 'paid' }, (order) => order.status === 'paid'],
+    [
+      { customer: { managerId: { $ne: 1 } } },
+      (order, { User }) => User.some(({ id, managerId }) => id === order.customerId && managerId !== 1),
+    ],
+  ],
+  Line: [
+    [{ quantity: { $gt: 1 } }, (line) => line.quantity > 1],
+    [{ orderId: [1, 2, 3] }, (line) => [1, 2, 3].includes(line.orderId)],
+  ],
+  Tag: [[{ internal: false }, (tag) => !tag.internal]],
+};
+const EXTRA = {
+  User: ['manager', 'reports', 'orders', 'orders.id', 'orders.note', 'badge'],
+  Order: [
+    'customer',
+    'customer.id',
+    'customer.name',
+    'lines',
+    'lines.id',
+    'lines.cost',
+    'tags',
+    'comments.id',
+    'comments.text',
+    'OrderTag.weight',
+  ],
+  Line: ['order'],
+  Tag: ['orders'],
+};
+
+function randomPolicy(dice: Dice) {
+  return Object.keys(CONDITIONS).flatMap((resource) => {
+    const data = Object.keys(DATA[resource]);
+    const rule = (effect, attributes, conditional) => {
+      const [where, holds] = conditional ? dice.pick<never[]>(CONDITIONS[resource]) : [undefined, () => true];
+      return { effect, resource, attributes, where, holds };
+    };
+    const list = () =>
+      dice.chance(30)
+        ? ['*', ...dice.some(data, 20).map((name) => `!${name}`)]
+        : ['id', ...dice.some([...data, ...EXTRA[resource]], 75)];
+    const denies = [rule('deny', ['*'], true), rule('deny', [dice.pick([...data, EXTRA[resource][0]])], true)];
+    return [...dice.times(1, 3, () => rule('grant', list(), dice.chance(65))), ...dice.some(denies, 20)];
+  });
+}
+
+/** The same shop, with other values wherever the actor may not look, and other unreadable lines. */
+function disguise(dice: Dice, shop, rules) {
+  const lists = ({ attributes }, name) =>
+    attributes.includes(name) || (attributes[0] === '*' && !name.includes('.') && !attributes.includes(`!${name}`));
+  const shows = (resource, row, name) => {
+    const holding = rules.filter((rule) => rule.resource === resource && rule.holds(row, shop));
+    const denied = holding.some((rule) => rule.effect === 'deny' && (rule.attributes[0] === '*' || lists(rule, name)));
+    return !denied && holding.some((rule) => rule.effect === 'grant' && lists(rule, name));
+  };
+  const throughOrder = (id, path) => shop.Order.some((order) => order.id === id && shows('Order', order, path));
+  const readable = (resource, row, name) => {
+    if (resource === 'Comment') return row.about === 'order' && throughOrder(row.aboutId, `comments.${name}`);
+    if (resource === 'OrderTag') return throughOrder(row.orderId, 'OrderTag.weight');
+    return shows(resource, row, name);
+  };
+  const changed = Object.fromEntries(
+    Object.entries<object[]>(shop).map(([resource, rows]) => [
+      resource,
+      rows.map((row) => {
+        const hidden = Object.entries<unknown[]>(DATA[resource]).filter(([name]) => !readable(resource, row, name));
+        return { ...row, ...Object.fromEntries(hidden.map(([name, values]) => [name, dice.pick(values)])) };
+      }),
+    ]),
+  );
+  changed.Line = changed.Line.filter((line) => shows('Line', line, 'id') || dice.chance(50));
+  return changed;
+}
+
+describe.each(databases)('two databases that differ only in what is unreadable, on $name', (database) => {
+  const { sequelize, close } = connect(database);
+  const models = defineShop(sequelize);
+  const ac = new AccessControl();
+  guard(sequelize, ac);
+  beforeAll(() => sequelize.sync());
+  afterAll(close);
+  const tally = { answered: 0, refused: 0 };
+
+  async function indistinguishable(dice: Dice, mustRun = true) {
+    const [shop, rules] = [randomShop(dice), randomPolicy(dice)];
+    const grants = rules.map(({ holds, ...rule }) => ({ ...rule, role: 'user', action: 'read' }));
+    const writes = { role: 'user', action: ['update', 'delete'], resource: ['Line', 'Tag'] };
+    const actor = ac
+      .setGrants([...grants, writes])
+      .can('user')
+      .context({ me: 1 });
+    const calls = dice.times(20, 20, () => randomCall(dice, true));
+    const answersOf = async (data) => {
+      await fill(models, data);
+      const answers = [];
+      for (const call of calls) answers.push(await observe(() => call(models, { actor })));
+      return answers;
+    };
+    const [first, second] = [await answersOf(shop), await answersOf(disguise(dice, shop, rules))];
+    for (const [index, answer] of first.entries()) {
+      const sql = [];
+      const explain = async (what) => {
+        await observe(() => calls[index](models, { actor, logging: (text) => sql.push(text) }));
+        return `${what} under ${JSON.stringify(grants)}\n${sql.join('\n')}`;
+      };
+      if (!isDeepStrictEqual(answer, second[index]))
+        expect(second[index], await explain('answers differ')).toEqual(answer);
+      if (mustRun && answer.error && answer.error !== 'ForbiddenError' && !OUT_OF_SIGHT.test(answer.message)) {
+        const unguarded = await observe(() => calls[index](models, { actor: root }));
+        if (!unguarded.error) expect.fail(await explain(`the guard broke a query: ${answer.message}`));
+      }
+      tally[answer.error ? 'refused' : 'answered']++;
+    }
+  }
+
+  it('answer random queries and bulk writes alike', { timeout: PROOF_TIMEOUT }, async () => {
+    await forAll(20, indistinguishable);
+    expect(tally.answered).toBeGreaterThan(tally.refused);
+  });
+
+  it('are told apart once filters go unchecked', async () => {
+    const broken = vi.spyOn(References.prototype, 'use').mockReturnValue(undefined);
+    expect(
+      await counterexample(20, (dice) => indistinguishable(dice, false)).finally(() => broken.mockRestore()),
+    ).toContain('answers differ');
+  });
+});

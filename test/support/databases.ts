@@ -1,0 +1,48 @@
+import { randomBytes } from 'node:crypto';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { Sequelize, type Options } from 'sequelize';
+
+export interface Database {
+  name: string;
+  dialect: string;
+  url?: string;
+  file?: boolean;
+}
+
+const { POSTGRES_URL, MARIADB_URL } = process.env;
+
+export const sqlite: Database = { name: 'SQLite', dialect: 'sqlite' };
+export const sqliteFile: Database = { name: 'SQLite on a file', dialect: 'sqlite', file: true };
+export const postgres: Database[] = POSTGRES_URL
+  ? [{ name: 'PostgreSQL', dialect: 'postgres', url: POSTGRES_URL }]
+  : [];
+const mariadb: Database[] = MARIADB_URL
+  ? [
+      { name: 'MariaDB', dialect: 'mariadb', url: MARIADB_URL.replace(/^\w+:/, 'mariadb:') },
+      { name: 'MariaDB through mysql2', dialect: 'mysql', url: MARIADB_URL.replace(/^\w+:/, 'mysql:') },
+    ]
+  : [];
+
+export const servers = [...postgres, ...mariadb];
+export const databases = [sqlite, ...servers];
+
+/** A connection whose tables have names of their own, so that test files can share a database. */
+export function connect(database: Database, options: Options = {}, Class = Sequelize) {
+  const folder = database.file ? mkdtempSync(join(tmpdir(), 'grants-')) : undefined;
+  const settings = { logging: false, ...options } as Options;
+  const sequelize = database.url
+    ? new Class(database.url, settings)
+    : new Class({ dialect: 'sqlite', storage: folder ? join(folder, 'test.db') : ':memory:', ...settings });
+  const prefix = `t${randomBytes(3).toString('hex')}_`;
+  sequelize.addHook('beforeDefine', (_, model) => {
+    model.tableName = prefix + model.modelName!.toLowerCase();
+  });
+  const close = async () => {
+    await sequelize.drop({ cascade: database.dialect === 'postgres', logging: false });
+    await sequelize.close();
+    if (folder) rmSync(folder, { recursive: true });
+  };
+  return { sequelize, close, prefix };
+}

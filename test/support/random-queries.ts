@@ -1,0 +1,176 @@
+import { col, fn, Op } from 'sequelize';
+import type { Dice } from './random.js';
+
+const WORDS = ['a', 'b', 'c', 'd', null];
+const NUMBERS = [1, 2, 3, 4, null];
+
+/** The columns that hold data rather than keys, with the values that they take. */
+export const DATA = {
+  User: { name: WORDS, ssn: WORDS, salary: NUMBERS },
+  Order: { note: WORDS, margin: NUMBERS, editorId: NUMBERS },
+  Line: { product: WORDS, cost: NUMBERS },
+  Tag: { name: WORDS },
+  OrderTag: { weight: NUMBERS },
+  Comment: { text: WORDS },
+};
+
+const STEPS = {
+  User: { manager: 'User', reports: 'User', orders: 'Order' },
+  Order: { customer: 'User', lines: 'Line', tags: 'Tag', comments: 'Comment' },
+  Line: { order: 'Order' },
+  Tag: { orders: 'Order' },
+  Comment: {},
+};
+
+export function randomShop(dice: Dice) {
+  const table = (name, count, keys) =>
+    dice.times(count, count, (index) => ({
+      ...Object.fromEntries(
+        Object.entries(DATA[name]).map(([column, values]) => [column, dice.pick<unknown>(values as never)]),
+      ),
+      ...keys(index + 1),
+    }));
+  const key = (most) => dice.pick([...Array.from({ length: most }, (_, index) => index + 1), null]);
+  const day = new Date('2024-01-01T00:00:00Z');
+  return {
+    User: table('User', 4, (id) => ({ id, managerId: key(4) })),
+    Order: table('Order', 6, (id) => ({
+      id,
+      customerId: key(3),
+      status: dice.pick(['draft', 'paid']),
+      createdAt: day,
+      updatedAt: day,
+      deletedAt: dice.chance(10) ? day : null,
+    })),
+    Line: table('Line', 9, (id) => ({ id, orderId: key(6), quantity: dice.pick([1, 2, 3]) })),
+    Tag: table('Tag', 3, (id) => ({ id, internal: dice.chance(40) })),
+    OrderTag: table('OrderTag', 9, (id) => ({ orderId: 1 + (id % 5), tagId: 1 + (id % 3) })),
+    Comment: table('Comment', 5, (id) => ({ id, about: dice.pick(['order', 'order', 'team']), aboutId: key(4) })),
+  };
+}
+
+/** A call on the shop, as a function of the models, so that it can be made on several databases. */
+export function randomCall(dice: Dice, writes: boolean) {
+  const field = (name) => dice.pick(Object.keys(DATA[name]));
+  const test = (values) => {
+    const value = dice.pick(values.filter((item) => item !== null));
+    return dice.pick([
+      value,
+      null,
+      [value, dice.pick(values)],
+      { [Op.gt]: value },
+      { [Op.ne]: value },
+      { [Op.lte]: value },
+    ]);
+  };
+  const where = (name, depth = 1) => {
+    if (depth > 0 && dice.chance(25))
+      return { [dice.pick([Op.or, Op.and, Op.not])]: [where(name, depth - 1), where(name, depth - 1)] };
+    const column = field(name);
+    return { [column]: test(DATA[name][column]) };
+  };
+  const attributes = (name) => {
+    const listed = ['id', ...dice.some(Object.keys(DATA[name]))];
+    return dice.pick([
+      undefined,
+      undefined,
+      undefined,
+      listed,
+      { exclude: [field(name)] },
+      [...listed, ...(name === 'User' ? ['badge'] : [])],
+    ]);
+  };
+  const joined: { path: string[]; name: string }[] = [];
+  const includes = (name, path: string[], separate: boolean) =>
+    dice.some(Object.entries<string>(STEPS[name]), [45, 25, 15, 0][path.length]).map(([association, target]) => {
+      const own = ['lines', 'reports', 'comments'].includes(association) && dice.chance(25);
+      if (!separate && !own) joined.push({ path: [...path, association], name: target });
+      return {
+        association,
+        attributes: attributes(target),
+        ...(dice.chance(20) && { where: where(target) }),
+        ...(dice.chance(30) && { required: dice.chance(50) }),
+        ...(own && { separate: true, order: [[field(target), 'DESC'], 'id'], ...(dice.chance(40) && { limit: 2 }) }),
+        ...(association === 'tags' &&
+          dice.chance(30) && { through: dice.pick([{ attributes: [] }, { where: where('OrderTag') }]) }),
+        include: includes(target, [...path, association], separate || own),
+      };
+    });
+
+  const name = dice.pick(['Order', 'Order', 'User', 'Line', 'Tag']);
+  const methods = ['findAll', 'findAll', 'findAll', 'findAll', 'findOne', 'findAndCountAll', 'count', 'max', 'group'];
+  const method = dice.pick(writes ? [...methods, 'update', 'destroy'] : methods);
+  const column = field(name);
+  const filter = dice.chance(50) ? where(name) : {};
+  const include = includes(name, [], false);
+  const other = joined.length > 0 ? dice.pick(joined) : undefined;
+  const far = other && field(other.name);
+  const farTest = other && dice.chance(20) ? test(DATA[other.name][far]) : undefined;
+  const sorts = dice.some([[column, dice.pick(['ASC', 'DESC'])], ...(other ? [[...other.path, far, 'DESC']] : [])], 30);
+  const paging = dice.chance(45) ? { limit: dice.pick([1, 2, 4]), offset: dice.pick([0, 0, 1]) } : {};
+  const shape = dice.pick([{}, {}, {}, { raw: true }, { raw: true, nest: true }, { paranoid: false }]);
+  const selected = attributes(name);
+  const value = dice.pick<unknown>(DATA[name][column]);
+
+  return (models, options) => {
+    const model = models[name];
+    const fieldOf = (owner, attribute) => models[owner].getAttributes()[attribute].field;
+    const base = {
+      include,
+      where: {
+        ...filter,
+        ...(farTest !== undefined && { [`$${other.path.join('.')}.${fieldOf(other.name, far)}$`]: farTest }),
+      },
+      ...options,
+    };
+    if (method === 'update') return model.update({ [column]: value }, { where: filter, silent: true, ...options });
+    if (method === 'destroy') return model.destroy({ where: filter, force: true, ...options });
+    if (method === 'count') return model.count({ ...base, distinct: true });
+    if (method === 'max') return model.max(column, { where: filter, ...options });
+    if (method === 'group') {
+      const group = col(`${name}.${fieldOf(name, column)}`);
+      return model.findAll({
+        attributes: [
+          [group, 'value'],
+          [fn('count', col('*')), 'n'],
+        ],
+        where: filter,
+        group: [group],
+        order: [group],
+        raw: true,
+        ...options,
+      });
+    }
+    // A total order, down to each joined row, so that equal data must give equal results.
+    const order = [...sorts, ['id', 'ASC'], ...joined.map(({ path }) => [...path, 'id', 'ASC'])].map((item) => [
+      ...item,
+    ]);
+    return model[method]({
+      ...base,
+      attributes: selected,
+      order,
+      ...paging,
+      ...shape,
+      ...(method === 'findAndCountAll' && { distinct: true }),
+    });
+  };
+}
+
+/** All that the caller gets from a call: the JSON, what the instances hold, or the error. */
+export async function observe(call: () => Promise<unknown>) {
+  const held = (value) =>
+    Array.isArray(value)
+      ? value.map(held)
+      : value?.dataValues
+        ? Object.fromEntries(Object.entries(value.dataValues).map(([key, item]) => [key, held(item)]))
+        : value;
+  try {
+    const result: { rows? } = (await call()) as never;
+    return { json: JSON.parse(JSON.stringify(result)), held: held(result?.rows ?? result) };
+  } catch (error) {
+    return { error: error.name, message: error.message.replace(/conn:\d+/, '') };
+  }
+}
+
+/** The one shape of include that the guard refuses although the policy has nothing against it: see docs/sequelize.md. */
+export const OUT_OF_SIGHT = /Make both required, or both optional/;
