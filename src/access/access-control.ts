@@ -1,4 +1,4 @@
-import cloneDeepWith from 'lodash/cloneDeepWith.js';
+
 import { AccessControlError } from '../errors.js';
 import { Decider } from '../policy/decider.js';
 import { FieldList } from '../policy/fields.js';
@@ -9,6 +9,7 @@ import { RuleBook } from '../policy/rule-book.js';
 import { trim } from '../redact/trim.js';
 import { grantsByRole, loadGrants } from '../storage/load-grants.js';
 import { readPolicy, writePolicy } from '../storage/policy-json.js';
+import { escapeTags } from '../storage/tagged-json.js';
 import { suggest } from '../suggest.js';
 import { isArray, isPlainObject } from '../support.js';
 import { Access } from './access.js';
@@ -45,8 +46,7 @@ export interface FromJsonOptions extends AccessControlOptions {
 /** Grant rows, which may be Sequelize instances, or an object keyed by role. */
 export type Grants = readonly (Grant | object)[] | GrantsByRole;
 
-const copySource = (source: unknown): unknown =>
-  cloneDeepWith(source, (value: unknown) => (typeof value === 'function' ? value : undefined));
+
 
 export function checkOptionNames(options: object, known: readonly string[], what: string): void {
   const stray = Object.keys(options).find((key) => !known.includes(key));
@@ -149,7 +149,7 @@ export class AccessControl {
 
   /** A copy of the rules, keyed by role. */
   getGrants(): GrantsByRole {
-    return grantsByRole(this.#policy.book, copySource) as GrantsByRole;
+    return grantsByRole(this.#policy.book) as GrantsByRole;
   }
 
   /** Replaces all rules and roles. If any row is wrong, the old ones stay. */
@@ -207,11 +207,11 @@ export class AccessControl {
   }
 
   allowedGrants(query: QueryInfo): Promise<Grant[]> {
-    return this.#settle(query, Boolean(query.skipConditions), (decider) => copySource(heldGrants(decider)) as Grant[]);
+    return this.#settle(query, Boolean(query.skipConditions), (decider) => escapeTags(heldGrants(decider)) as Grant[]);
   }
 
   allowedGrantsSync(query: QueryInfo): Grant[] {
-    return copySource(heldGrants(this.#decider(query, Boolean(query.skipConditions)))) as Grant[];
+    return escapeTags(heldGrants(this.#decider(query, Boolean(query.skipConditions)))) as Grant[];
   }
 
   allowedResources(query: QueryInfo): Promise<string[]> {

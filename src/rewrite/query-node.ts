@@ -80,7 +80,7 @@ export class QueryNode {
    * own and under a shorter alias. The parents' aliases follow from the one in use.
    */
   place(alias?: string): Place {
-    return this.#place(alias ?? this.alias, false, alias === undefined ? [] : this.bracketedWith);
+    return this.#place(alias ?? this.alias, false, alias === this.alias ? this.bracketedWith : []);
   }
 
   #place(alias: string, outside: boolean, brackets: readonly QueryNode[]): Place {

@@ -69,8 +69,10 @@ function lend(node: QueryNode, attributes: unknown[], lent: ReadonlySet<ModelCol
 
 function lentBy(node: QueryNode): Set<ModelColumn> {
   if (!node.inSubquery) return new Set();
-  const tested = node.view.questions.flatMap(testsIn).flatMap(columnsOf) as ModelColumn[];
-  return new Set([...node.lent, ...tested]);
+  const tests = node.view.questions.flatMap(testsIn);
+  // The table that a statement starts from finds its parent row by the key that points at it.
+  const pointer = node.anchor && tests.some(({ kind }) => kind === 'parent') ? [node.relation!.targetKey] : [];
+  return new Set([...node.lent, ...(tests.flatMap(columnsOf) as ModelColumn[]), ...pointer]);
 }
 
 /** Rewrites the attributes of one node, whoever chose them, and says what is left to do to its rows. */

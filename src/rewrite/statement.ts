@@ -25,6 +25,11 @@ export interface Plan extends Selection {
   readonly flagsOnParent: boolean;
 }
 
+interface Child {
+readonly include: Include;
+readonly node: QueryNode;
+}
+
 /** How many includes up a condition looks. */
 const parentDepth = (condition: Condition): number =>
   Math.max(0, ...testsIn(condition).map((test) => (test.kind === 'parent' ? parentDepth(test.condition) + 1 : 0)));
@@ -37,7 +42,8 @@ export class Statement {
   readonly plan: Plan;
   readonly #nodes: QueryNode[] = [];
   readonly #saved: [Options, Options][] = [];
-  readonly #summary: boolean;
+  readonly #unwritten = new Set<QueryNode>();
+readonly #summary: boolean;
 
   /** Changes `options`, and its includes until `undo` is called. `lateKeys` are those that Sequelize will match the rows by. */
   constructor(
@@ -47,7 +53,9 @@ export class Statement {
   ) {
     const { root } = references;
     this.#summary = Boolean(options.group) || this.#aggregates(options);
-    root.inSubquery = Boolean(
+    // With both of these set, Sequelize writes no WHERE at all.
+if (options.groupedLimit && root.isRestricted) options.subQuery = false;
+root.inSubquery = Boolean(
       options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
     );
     try {
@@ -58,6 +66,12 @@ export class Statement {
       this.undo();
       throw error;
     }
+  }
+
+  /** Sequelize skips a `where` in some shapes of query. The rows of one that we do not know of must not get out. */
+  confirm(): void {
+    const [node] = this.#unwritten;
+    if (node) throw unsupported(`Sequelize left the policy for ${node.schema.name} out of this query, so its result is withheld.`);
   }
 
   /** Instances keep the include tree, and `reload` uses it again, perhaps for another actor. */
@@ -100,8 +114,14 @@ export class Statement {
     const present = clauseIn(options.where);
     if (!node.isRestricted || (present instanceof RowsFragment && present.node === node && !node.anchor?.extra)) return;
     const head = this.#headFor(options as Include, node);
-    if (head) head.where = restrict(head.where, new Fragment(() => node.rowsSql()));
-    else options.where = restrict(options.where, new RowsFragment(node));
+    const rows = (alias?: string): string => (this.#unwritten.delete(node), node.rowsSql(alias));
+    this.#unwritten.add(node);
+    if (!head) return void (options.where = restrict(options.where, new Fragment(rows)));
+    // Sequelize's second rendering, for a limit, has no brackets. There the condition stays with its own table.
+    const { alias: usual } = head.node;
+    const outer = new Fragment((alias, context) => (alias === usual && typeof context?.prefix !== 'string' ? rows() : '1 = 1'));
+    head.include.where = restrict(head.include.where, outer);
+    options.where = restrict(options.where, new Fragment((alias) => (alias === node.alias ? '1 = 1' : node.rowsSql(alias))));
   }
 
   /**
@@ -109,13 +129,13 @@ export class Statement {
    *
    * If the rows of `b` depend on the parent of `a`, only the outer ON can say so. Across inner joins it means the same.
    */
-  #headFor(include: Include, node: QueryNode): Include | undefined {
-    let [head, current, above]: [Include | undefined, Include, QueryNode] = [undefined, include, node];
+  #headFor(include: Include, node: QueryNode): Child | undefined { let head: Child | undefined;
+let [current, above] = [include, node];
     for (let depth = parentDepth(node.view.rows); depth > 1 && current.required && !above.anchor; depth--) {
       [current, above] = [current.parent as Include, above.parent!];
-      if (node.bracketedWith.includes(above)) head = current;
+      if (node.bracketedWith.includes(above)) head = { include: current, node: above };
     }
-    return head && above.bracketedWith.length === 0 ? head : undefined;
+    return head;
   }
 
   /** Only a scope, a hook or a test of the key alone gets an unreadable include this far. It filters, and shows nothing. */
@@ -127,7 +147,7 @@ export class Statement {
     for (const child of this.#children(include, node)) this.#blind(child.include, child.node);
   }
 
-  #children(options: Options, parent: QueryNode): { include: Include; node: QueryNode }[] {
+  #children(options: Options, parent: QueryNode): Child[] {
     const includes = includesOf(options);
     const brackets =
       !parent.anchor &&

@@ -4,7 +4,7 @@ import { RuleBook } from '../policy/rule-book.js';
 import { EVERYONE, parseRoles, parseRules, RULE_KEYS } from '../policy/rule.js';
 import { suggest } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
-import { decodeTags, invalidGrants, parseJson } from './tagged-json.js';
+import { decodeTags, escapeTags, invalidGrants, parseJson } from './tagged-json.js';
 
 const ROW_KEYS: readonly string[] = ['role', 'extend', ...RULE_KEYS];
 const LISTS = new Set(['role', 'extend', 'resource', 'action', 'attributes']);
@@ -154,7 +154,7 @@ export function loadGrants(grants: unknown, { functions, ignore = [], roles = []
 }
 
 /** role-acl's object keyed by role. It is a copy: changing it changes no rule. */
-export function grantsByRole(book: RuleBook, copy: (source: unknown) => unknown): Dictionary {
+export function grantsByRole(book: RuleBook): Dictionary {
   const result: Dictionary = {};
   const entryOf = (role: string): { grants: unknown[]; $extend?: Dictionary } => {
     if (!Object.hasOwn(result, role)) put(result, role, { grants: [] });
@@ -162,8 +162,8 @@ export function grantsByRole(book: RuleBook, copy: (source: unknown) => unknown)
   };
   for (const [role, extensions] of book.roles) {
     const entry = entryOf(role);
-    for (const [parent, { source }] of extensions) put((entry.$extend ??= {}), parent, copy({ condition: source }));
+    for (const [parent, { source }] of extensions) put((entry.$extend ??= {}), parent, escapeTags({ condition: source }));
   }
-  for (const { role, source } of book.rules) entryOf(role).grants.push(copy(source));
+  for (const { role, source } of book.rules) entryOf(role).grants.push(escapeTags(source));
   return result;
 }

@@ -43,6 +43,13 @@ export function encodeTags(value: unknown, nameFunction: (fn: unknown) => string
   throw invalidGrants(`it holds ${describeType(value)} that JSON cannot store.`);
 }
 
+/** A copy that `decodeTags` turns back into the value, with functions, dates and the like left as they are. */
+export function escapeTags(value: unknown): unknown {
+  if (isArray(value)) return value.map(escapeTags);
+  if (!isPlainObject(value)) return value instanceof Date ? new Date(value) : value;
+  return tagOf(value) ? { $object: mapValues(value, escapeTags) } : mapValues(value, escapeTags);
+}
+
 export function decodeTags(value: unknown): unknown {
   if (isArray(value)) return value.map(decodeTags);
   if (!isPlainObject(value)) return value;

@@ -193,6 +193,24 @@ describe.each(databases)('includes on $name', (database) => {
     await expect(Order.findAll({ include: sorted, actor: ann })).rejects.toMatchObject(FORBIDDEN);
   });
 
+  it('keep the policy where Sequelize would drop the whole WHERE', async () => {
+    may('read').on('Order', ['id', 'lines']);
+    may('read').where({ quantity: { $ne: 2 } }).on('Line', ['product']);
+    const orders = await Order.findAll({ include: { association: 'lines', limit: 5, subQuery: true }, ...byId });
+    expect(json(orders)[0]).toEqual({ id: 1, lines: [{ product: 'pen' }] });
+  });
+
+  it('stay on their own table when Sequelize brackets a required join inside an optional one', async () => {
+    may('read').on('User', ['id', 'orders.id']);
+    may('read').where({ id: '$.user.id' }).on('User', ['orders']);
+    may('read').on('Order', ['id', 'lines', 'customer.id']);
+    may('read').where({ status: 'paid' }).on('Order', ['customer.orders']);
+    may('read').on('Line', ['id']);
+    const include = { association: 'orders', required: false, include: [{ association: 'lines', required: true }] };
+    const users = await User.findAll({ include, where: { id: [1, 2] }, order: ['id', ['orders', 'id'], ['orders', 'lines', 'id']], actor: ann });
+    expect(json(users)).toEqual([{ id: 1, orders: [{ id: 1, lines: [{ id: 1 }, { id: 2 }] }, { id: 2, lines: [{ id: 3 }] }] }, { id: 2, orders: [] }]);
+  });
+
   it('expand { all, nested } to what is readable', async () => {
     may('read').on('Line', ['id', 'order']);
     may('read').on('Order', ['id', 'invoice', 'customer']);

@@ -80,20 +80,25 @@ export function randomCall(dice: Dice, writes: boolean) {
       [...listed, ...(name === 'User' ? ['badge'] : [])],
     ]);
   };
-  const joined: { path: string[]; name: string }[] = [];
-  const includes = (name, path: string[], separate: boolean) =>
-    dice.some(Object.entries<string>(STEPS[name]), [45, 25, 15, 0][path.length]).map(([association, target]) => {
+  type Joined = { path: string[]; name: string }[];
+const joined: Joined = [];
+const byIds = (tables: Joined) => [['id', 'ASC'], ...tables.map(({ path }) => [...path, 'id', 'ASC'])];
+const includes = (name, path: string[], statement: Joined, depth: number) =>
+    dice.some(Object.entries<string>(STEPS[name]), [45, 25, 15, 0][depth]).map(([association, target]) => {
       const own = ['lines', 'reports', 'comments'].includes(association) && dice.chance(25);
-      if (!separate && !own) joined.push({ path: [...path, association], name: target });
+      const inner: Joined = own ? [] : statement;
+if (!own) statement.push({ path: [...path, association], name: target });
+const include = includes(target, own ? [] : [...path, association], inner, depth + 1);
       return {
         association,
         attributes: attributes(target),
         ...(dice.chance(20) && { where: where(target) }),
         ...(dice.chance(30) && { required: dice.chance(50) }),
-        ...(own && { separate: true, order: [[field(target), 'DESC'], 'id'], ...(dice.chance(40) && { limit: 2 }) }),
+        ...(own && { separate: true, order: [[field(target), 'DESC'], ...byIds(inner)], ...(dice.chance(40) && { limit: 2 }) }),
         ...(association === 'tags' &&
           dice.chance(30) && { through: dice.pick([{ attributes: [] }, { where: where('OrderTag') }]) }),
-        include: includes(target, [...path, association], separate || own),
+        ...(dice.chance(5) && { [dice.pick(['subQuery', 'duplicating', 'paranoid'])]: dice.chance(50) }),
+include,
       };
     });
 
@@ -102,17 +107,17 @@ export function randomCall(dice: Dice, writes: boolean) {
   const method = dice.pick(writes ? [...methods, 'update', 'destroy'] : methods);
   const column = field(name);
   const filter = dice.chance(50) ? where(name) : {};
-  const include = includes(name, [], false);
+  const include = includes(name, [], joined, 0);
   const other = joined.length > 0 ? dice.pick(joined) : undefined;
   const far = other && field(other.name);
   const farTest = other && dice.chance(20) ? test(DATA[other.name][far]) : undefined;
   const sorts = dice.some([[column, dice.pick(['ASC', 'DESC'])], ...(other ? [[...other.path, far, 'DESC']] : [])], 30);
   const paging = dice.chance(45) ? { limit: dice.pick([1, 2, 4]), offset: dice.pick([0, 0, 1]) } : {};
-  const shape = dice.pick([{}, {}, {}, { raw: true }, { raw: true, nest: true }, { paranoid: false }]);
+  const shape = dice.pick([{}, {}, {}, { raw: true }, { raw: true, nest: true }, { paranoid: false }, { subQuery: dice.chance(50) }]);
   const selected = attributes(name);
   const value = dice.pick<unknown>(DATA[name][column]);
 
-  return (models, options) => {
+  const call = (models, options) => {
     const model = models[name];
     const fieldOf = (owner, attribute) => models[owner].getAttributes()[attribute].field;
     const base = {
@@ -142,7 +147,7 @@ export function randomCall(dice: Dice, writes: boolean) {
       });
     }
     // A total order, down to each joined row, so that equal data must give equal results.
-    const order = [...sorts, ['id', 'ASC'], ...joined.map(({ path }) => [...path, 'id', 'ASC'])].map((item) => [
+    const order = [...sorts, ...byIds(joined)].map((item) => [
       ...item,
     ]);
     return model[method]({
@@ -153,8 +158,7 @@ export function randomCall(dice: Dice, writes: boolean) {
       ...shape,
       ...(method === 'findAndCountAll' && { distinct: true }),
     });
-  };
-}
+  }; return Object.assign(call, { raw: 'raw' in shape }); }
 
 /** All that the caller gets from a call: the JSON, what the instances hold, or the error. */
 export async function observe(call: () => Promise<unknown>) {

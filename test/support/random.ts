@@ -24,10 +24,10 @@ function diceOf(generate: fc.GeneratorValue): Dice {
 const prove = (numRuns: number, seed: number, claim: (dice: Dice) => Promise<void>) =>
   fc.assert(
     fc.asyncProperty(fc.gen(), (generate) => claim(diceOf(generate))),
-    { numRuns, seed, endOnFailure: true },
+    { numRuns, seed, path: process.env.PROOF_PATH, endOnFailure: true },
   );
 
-/** The same cases each time. `npm run test:long` takes 30 times as many, from a new seed or from PROOF_SEED. */
+/** The same cases each time. `npm run test:long` takes 30 times as many, from a new seed. PROOF_SEED and PROOF_PATH replay a failure. */
 export const forAll = (runs: number, claim: (dice: Dice) => Promise<void>) =>
   prove(long ? runs * 30 : runs, Number(process.env.PROOF_SEED ?? (long ? Date.now() : 1)), claim);
 
