@@ -31,6 +31,13 @@ export function remember<K, V>(store: Store<K, V>, key: K, create: () => V): V {
   return value;
 }
 
+/** Text, a number or a boolean as text; undefined for anything else. */
+export function textOf(value: unknown): string | undefined {
+  const simple =
+    typeof value === 'string' || typeof value === 'number' || typeof value === 'bigint' || typeof value === 'boolean';
+  return simple ? String(value) : undefined;
+}
+
 /** Names a value's type for a message, without revealing the value. */
 export function describeType(value: unknown): string {
   if (value === null || value === undefined) return String(value);

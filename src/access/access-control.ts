@@ -1,4 +1,3 @@
-
 import { AccessControlError } from '../errors.js';
 import { Decider } from '../policy/decider.js';
 import { FieldList } from '../policy/fields.js';
@@ -45,8 +44,6 @@ export interface FromJsonOptions extends AccessControlOptions {
 
 /** Grant rows, which may be Sequelize instances, or an object keyed by role. */
 export type Grants = readonly (Grant | object)[] | GrantsByRole;
-
-
 
 export function checkOptionNames(options: object, known: readonly string[], what: string): void {
   const stray = Object.keys(options).find((key) => !known.includes(key));

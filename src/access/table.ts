@@ -4,7 +4,7 @@ import type { Column } from '../conditions/schema.js';
 import { convert } from '../conditions/values.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { Fragment, restrict } from '../rewrite/fragments.js';
-import { isExpression, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
+import { isExpression, tableKey, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
 import { Increment, placeAt, render, renderFlag, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
@@ -157,7 +157,7 @@ export class Table {
     };
     if (where) for (const key of ['bind', 'replacements']) options[key] = this.options[key];
     // Instances are built only for the sake of Sequelize's parsing of dates, booleans and JSON.
-    Object.assign(options, { raw: !values, tableNames: values ? [String(model.getTableName() as string)] : [] });
+    Object.assign(options, { raw: !values, tableNames: values ? [tableKey(model)] : [] });
     const queryInterface = sql.database.getQueryInterface();
     const found = (await sending(() => queryInterface.select(model, model.getTableName(), options))) as (
       Instance | Dictionary

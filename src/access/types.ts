@@ -124,8 +124,8 @@ export interface Grant {
   action?: Names | null;
   attributes?: Names;
   condition?: ContextCondition | null | undefined;
-  where?: RowTest | readonly RowTest[] | string | null;
-  check?: RowTest | readonly RowTest[] | boolean | string | null;
+  where?: RowCondition | RowConditionFunction | readonly RowTest[] | string | null;
+  check?: RowCondition | RowConditionFunction | readonly RowTest[] | boolean | string | null;
   item?: ItemFunction | string | readonly (ItemFunction | string)[] | null;
   set?: Presets | string | null;
   mask?: Masks | string | null;

@@ -1,7 +1,7 @@
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { suggest } from '../suggest.js';
-import { describeType, isArray } from '../support.js';
+import { describeType, isArray, textOf } from '../support.js';
 import { and, constant, FALSE, not, or, type Condition } from './condition.js';
 import type { Call } from './context-condition.js';
 import type { Operand, RowCondition } from './parse-row.js';
@@ -64,7 +64,7 @@ export function convertLiteral(value: unknown, column: Column): unknown {
   const { name, type } = column;
   const converted = type.kind === 'text' && typeof value !== 'string' ? undefined : usable(value, column);
   if (converted !== undefined) return converted;
-  const shown = typeof value === 'object' ? describeType(value) : JSON.stringify(String(value as string));
+  const shown = textOf(value) === undefined ? describeType(value) : JSON.stringify(textOf(value));
   const hint = type.values && typeof value === 'string' ? suggest(value, type.values) : '';
   throw invalidRule(`"${name}" is ${type.label}, and ${shown} (${typeof value}) is not a value of that type.${hint}`);
 }

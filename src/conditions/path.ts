@@ -18,7 +18,7 @@ const SELECTOR = String.raw`\.\.?(?:${NAME}|\*)|\[(?:\*|${QUOTED}|\d+(?:,\d+)*|-
 const RICH = new RegExp(String.raw`^\$(?:${SELECTOR}|${FILTER})+$`, 'u');
 const RESERVED = /(?:^|[.'"])(?:__proto__|constructor|prototype)(?![\w$])/;
 
-export const isPath = (value: unknown): value is string => typeof value === 'string' && value.startsWith('$.');
+export const isPath = (value: unknown): value is `$.${string}` => typeof value === 'string' && value.startsWith('$.');
 
 /** Whether the path can have several hits, of which one may be all that there is. */
 export const isRichPath = (path: string): boolean => !PLAIN.test(path);

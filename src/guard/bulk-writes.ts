@@ -10,7 +10,7 @@ import { References } from '../rewrite/references.js';
 import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { render } from '../sql/render.js';
-import { describeType, isArray, isPlainObject, put, toArray, type Dictionary } from '../support.js';
+import { describeType, isArray, isPlainObject, put, textOf, toArray, type Dictionary } from '../support.js';
 import { fieldChange } from './changes.js';
 import { enter, type Entry } from './installation.js';
 import { anonymously, checkWriteOptions, updateIntents } from './instance-writes.js';
@@ -163,10 +163,7 @@ export const guardIncrement = (original: WithValues): WithValues =>
           const column = typeof name === 'string' ? call.schema.find(name) : undefined;
           if (!column)
             throw new AccessControlError(`${call.schema.name} has no column "${String(name)}" to increment.`);
-          if (
-            !isExpression(amount) &&
-            !/^-?\d+(\.\d+)?(e[-+]?\d+)?$/.test(typeof amount === 'object' ? '' : String(amount as number))
-          ) {
+          if (!isExpression(amount) && !/^-?\d+(\.\d+)?(e[-+]?\d+)?$/.test(textOf(amount) ?? '')) {
             throw new AccessControlError(
               `"${column.name}" can be incremented by a number, not by ${describeType(amount)} like this.`,
             );

@@ -1,3 +1,4 @@
+import isEqual from 'lodash/isEqual.js';
 import { keyOf, proposeRow, Table } from '../access/table.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
 import { deniesRows } from '../policy/decision.js';
@@ -33,7 +34,7 @@ export function updateIntents(
   const intents = [call.intend('update', changes)];
   if (marker === undefined || !fields.includes(marker)) return intents;
   const live = call.model.rawAttributes[marker]!.defaultValue ?? null;
-  return [...intents, call.intend(String(deletedAt as string) === String(live as string) ? 'restore' : 'delete', [])];
+  return [...intents, call.intend(isEqual(deletedAt, live) ? 'restore' : 'delete', [])];
 }
 
 /** The changes of a stored instance. Sequelize also writes the unchanged attributes that `fields` lists. */

@@ -242,7 +242,7 @@ export async function runSelect(
   });
   try {
     const result = await sent;
-statement.confirm();
+    statement.confirm();
     if (selector === undefined || given.plain === false)
       new Concealer({ later: handling.later, keepsKeys: handling.keepsKeys === true }).rows(result, statement.plan);
     return result;

@@ -52,9 +52,7 @@ export class GroupCall {
   }
 
   /** Whether a database error may show its value for this column. */
-  protected knows(_field: string): boolean {
-    return false;
-  }
+  protected knows?(field: string): boolean;
 
   /** Runs the call, then the hooks that waited, then redacts what comes back. With `atomic`, all in one transaction. */
   async run<T>(atomic: boolean, work: (options: Options) => Promise<T>): Promise<T> {
@@ -77,7 +75,7 @@ export class GroupCall {
       );
     } catch (error) {
       // Sequelize reads the values of a unique error in findOrCreate, and an outer call scrubs for this one.
-      throw this.outer ? error : scrub(error, (field) => this.knows(field));
+      throw this.outer ? error : scrub(error, (field) => this.knows?.(field) ?? false);
     }
   }
 }

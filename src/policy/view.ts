@@ -235,14 +235,21 @@ export class View {
     const open = routes.filter((route) => offersOn(route).length > 0);
     // Where there is one way in, every visible row came by it, and its condition need not be asked again for each field.
     const [only] = open.length === 1 ? open : [];
-    const listed = this.#either(this.offers.filter(({ fields }) => fields.child(relation).any), onParent);
-const spelled = routes.filter(({ path }) => path.any).map(({ when }) => when);
-const offers = only ? offersOn({ ...only, when: TRUE }) : open.flatMap(offersOn);
+    const listed = this.#either(
+      this.offers.filter(({ fields }) => fields.child(relation).any),
+      onParent,
+    );
+    const spelled = routes.filter(({ path }) => path.any).map(({ when }) => when);
+    const offers = only ? offersOn({ ...only, when: TRUE }) : open.flatMap(offersOn);
     return new View(this.decider, {
       ...closed,
       byPath: routes.some(({ path }) => path.any),
       possible: offers.length > 0 && !blanketDeny(decision),
-      rows: and([or([and([listed, or(decision.grants.map(({ where }) => where))]), ...spelled]), undenied(decision), not(or(bars))]),
+      rows: and([
+        or([and([listed, or(decision.grants.map(({ where }) => where))]), ...spelled]),
+        undenied(decision),
+        not(or(bars)),
+      ]),
       offers,
       covers: [...coversOf(decision), ...inherited.filter(({ fields }) => !fields.all)],
     });

@@ -4,7 +4,7 @@ import { readKey } from '../conditions/path.js';
 import type { Relation } from '../conditions/schema.js';
 import { isInstance, type Include, type Instance, type ModelClass } from '../sequelize/internals.js';
 import type { ModelRelation } from '../sequelize/model-schema.js';
-import { isArray, isPlainObject, toArray, type Dictionary } from '../support.js';
+import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../support.js';
 import { factsOf, isAltered } from './loaded.js';
 
 /** The tests in an include's `where`, as pairs; undefined if it holds anything but ANDed tests. */
@@ -97,11 +97,7 @@ class DataRow implements Row {
     const own = this.value(key.name);
     const stale = (row: Row): boolean => {
       const other = row.value(targetKey.name);
-      return (
-        own !== undefined &&
-        other !== undefined &&
-        String(own as string).toLowerCase() !== String(other as string).toLowerCase()
-      );
+      return own !== undefined && other !== undefined && textOf(own)?.toLowerCase() !== textOf(other)?.toLowerCase();
     };
     if (!link && rows.some(stale)) return undefined;
     return {

@@ -18,7 +18,7 @@ const beneath = new WeakMap<ToJson, ToJson>();
 
 function ownToJson(instance: Instance): ToJson {
   // eslint-disable-next-line @typescript-eslint/unbound-method -- called with call()
-  let method = instance.toJSON as ToJson;
+  let method = instance.toJSON;
   for (let next; (next = beneath.get(method));) method = next;
   return method;
 }

@@ -3,7 +3,7 @@ import { AccessControlError, unsupported } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { Expressions, isExpression, isModel, type Attribute } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
-import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
+import { describeType, isArray, isPlainObject, put, textOf, type Dictionary } from '../support.js';
 import { Fragment, isTrusted, testFragment, type ColumnFragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 import type { Reference, References } from './references.js';
@@ -55,10 +55,7 @@ function entriesOf(object: Dictionary, { node }: Position): [key: string | symbo
   const aliases = node.sql.generator.OperatorsAliasMap || {};
   return Reflect.ownKeys(object)
     .filter((key) => typeof key === 'string' || OPERATORS.has(key))
-    .map((key) => [
-      typeof key === 'string' && Object.hasOwn(aliases, key) ? aliases[key]! : key,
-      (object as Entries)[key],
-    ]);
+    .map((key) => [typeof key === 'string' && Object.hasOwn(aliases, key) ? aliases[key]! : key, object[key]]);
 }
 
 function mapEntries(
@@ -127,7 +124,7 @@ function checkJson(json: InstanceType<typeof Expressions.Json>, position: Positi
   const paths: unknown[] = json.conditions ? [] : [json.path];
   const collect = (value: unknown, path: string): void => {
     if (isPlainObject(value)) for (const key in value) collect(value[key], path ? `${path}.${key}` : key);
-    else paths.push(typeof value !== 'object' && !/['\\]/.test(String(value as string)) ? path : undefined);
+    else paths.push(!/['\\]/.test(textOf(value) ?? "'") ? path : undefined);
   };
   if (json.conditions) collect(json.conditions, '');
   for (const path of paths) {
@@ -205,7 +202,7 @@ export function checkRangeValue({ attribute: { type }, name }: ModelColumn, valu
 export function isEquality(test: unknown): boolean {
   if (isArray(test)) return test.every((item) => !isArray(item) && isEquality(item));
   if (!isPlainObject(test)) return !isExpression(test);
-  return Reflect.ownKeys(test).every((key) => (key === Op.eq || key === Op.in) && isEquality((test as Entries)[key]));
+  return Reflect.ownKeys(test).every((key) => (key === Op.eq || key === Op.in) && isEquality(test[key]));
 }
 
 /** The paths inside a JSON column that a test reads. */

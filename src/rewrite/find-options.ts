@@ -81,7 +81,10 @@ export function checkAdHocScopes(node: QueryNode, references: References): void 
 
 function associationOf(include: Include, parent: QueryNode): Association {
   // sequelize-typescript fills in the alias of a model's only association, but only after we have looked.
-  const candidates = include.association || include.as ? [] : parent.schema.relations().filter(({ target }) => target.name === include.model?.name);
+  const candidates =
+    include.association || include.as
+      ? []
+      : parent.schema.relations().filter(({ target }) => target.name === include.model?.name);
   const only = candidates.length === 1 ? candidates[0]!.association : undefined;
   const association = include.association ?? only ?? parent.model._getIncludedAssociation(include.model, include.as);
   if (typeof association.source !== 'function' || schemaOf(association.source) !== parent.schema) {

@@ -99,7 +99,7 @@ const CLAUSE_KEY = '$policy';
 /** Adds a clause under a key of its own, so that the keys of a scope are merged with the `where` as before. */
 export function withClause(where: unknown, clause: Fragment): Dictionary {
   const base = isPlainObject(where) ? where : where === undefined || where === null ? {} : { [Op.and]: [where] };
-  const earlier = (base as Dictionary)[CLAUSE_KEY];
+  const earlier = base[CLAUSE_KEY];
   return {
     ...base,
     [CLAUSE_KEY]: earlier

@@ -26,8 +26,8 @@ export interface Plan extends Selection {
 }
 
 interface Child {
-readonly include: Include;
-readonly node: QueryNode;
+  readonly include: Include;
+  readonly node: QueryNode;
 }
 
 /** How many includes up a condition looks. */
@@ -43,7 +43,7 @@ export class Statement {
   readonly #nodes: QueryNode[] = [];
   readonly #saved: [Options, Options][] = [];
   readonly #unwritten = new Set<QueryNode>();
-readonly #summary: boolean;
+  readonly #summary: boolean;
 
   /** Changes `options`, and its includes until `undo` is called. `lateKeys` are those that Sequelize will match the rows by. */
   constructor(
@@ -54,8 +54,8 @@ readonly #summary: boolean;
     const { root } = references;
     this.#summary = Boolean(options.group) || this.#aggregates(options);
     // With both of these set, Sequelize writes no WHERE at all.
-if (options.groupedLimit && root.isRestricted) options.subQuery = false;
-root.inSubquery = Boolean(
+    if (options.groupedLimit && root.isRestricted) options.subQuery = false;
+    root.inSubquery = Boolean(
       options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
     );
     try {
@@ -71,7 +71,10 @@ root.inSubquery = Boolean(
   /** Sequelize skips a `where` in some shapes of query. The rows of one that we do not know of must not get out. */
   confirm(): void {
     const [node] = this.#unwritten;
-    if (node) throw unsupported(`Sequelize left the policy for ${node.schema.name} out of this query, so its result is withheld.`);
+    if (node)
+      throw unsupported(
+        `Sequelize left the policy for ${node.schema.name} out of this query, so its result is withheld.`,
+      );
   }
 
   /** Instances keep the include tree, and `reload` uses it again, perhaps for another actor. */
@@ -119,9 +122,14 @@ root.inSubquery = Boolean(
     if (!head) return void (options.where = restrict(options.where, new Fragment(rows)));
     // Sequelize's second rendering, for a limit, has no brackets. There the condition stays with its own table.
     const { alias: usual } = head.node;
-    const outer = new Fragment((alias, context) => (alias === usual && typeof context?.prefix !== 'string' ? rows() : '1 = 1'));
+    const outer = new Fragment((alias, context) =>
+      alias === usual && typeof context?.prefix !== 'string' ? rows() : '1 = 1',
+    );
     head.include.where = restrict(head.include.where, outer);
-    options.where = restrict(options.where, new Fragment((alias) => (alias === node.alias ? '1 = 1' : node.rowsSql(alias))));
+    options.where = restrict(
+      options.where,
+      new Fragment((alias) => (alias === node.alias ? '1 = 1' : node.rowsSql(alias))),
+    );
   }
 
   /**
@@ -129,8 +137,9 @@ root.inSubquery = Boolean(
    *
    * If the rows of `b` depend on the parent of `a`, only the outer ON can say so. Across inner joins it means the same.
    */
-  #headFor(include: Include, node: QueryNode): Child | undefined { let head: Child | undefined;
-let [current, above] = [include, node];
+  #headFor(include: Include, node: QueryNode): Child | undefined {
+    let head: Child | undefined;
+    let [current, above] = [include, node];
     for (let depth = parentDepth(node.view.rows); depth > 1 && current.required && !above.anchor; depth--) {
       [current, above] = [current.parent as Include, above.parent!];
       if (node.bracketedWith.includes(above)) head = { include: current, node: above };

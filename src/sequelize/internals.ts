@@ -176,7 +176,7 @@ export interface Database {
   transaction(options: Options): Promise<Transaction>;
 }
 
-type Class<T, Args extends unknown[] = never> = new (...args: Args) => T;
+type Class<T, Args extends unknown[] = never[]> = new (...args: Args) => T;
 
 /** What `literal`, `col`, `fn`, `cast`, `where` and `json` return. */
 export const Expressions = Utils as unknown as {
@@ -227,5 +227,8 @@ export function listedAttributes(attributes: unknown, model: ModelClass): unknow
   Utils.mapFinderOptions(options as never, model as never);
   return options.attributes as unknown[];
 }
+
+/** How Sequelize's SQLite driver is told which table's types to parse a result by. */
+export const tableKey = (model: ModelClass): string => (model.getTableName() as { toString(): string }).toString();
 
 export const includesOf = (options: Options): Include[] => (options.include as Include[] | undefined) ?? [];

@@ -162,7 +162,8 @@ export function grantsByRole(book: RuleBook): Dictionary {
   };
   for (const [role, extensions] of book.roles) {
     const entry = entryOf(role);
-    for (const [parent, { source }] of extensions) put((entry.$extend ??= {}), parent, escapeTags({ condition: source }));
+    for (const [parent, { source }] of extensions)
+      put((entry.$extend ??= {}), parent, escapeTags({ condition: source }));
   }
   for (const { role, source } of book.rules) entryOf(role).grants.push(escapeTags(source));
   return result;

@@ -131,7 +131,7 @@ describe('a permission without models', () => {
 });
 
 describe.each(databases)('a permission on $name', (database) => {
-  const { User, Order, Line, Team, ac, may, ann, bob } = useShop(database);
+  const { User, Order, Line, Team, may, ann, bob } = useShop(database);
   const to = (action, resource, actor = ann) => actor.execute(action).sync().on(resource);
 
   it('verifies the stored row, whatever the instance holds', async () => {

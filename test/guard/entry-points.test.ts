@@ -10,21 +10,28 @@ const methodsOf = (target: object) =>
     .filter(([name, { value }]) => typeof value === 'function' && !/^(_|constructor$)/.test(name))
     .map(([name]) => name);
 
-const unclassified = (target: object, ...classes: string[][]) => methodsOf(target).filter((name) => !classes.flat().includes(name));
+const unclassified = (target: object, ...classes: string[][]) =>
+  methodsOf(target).filter((name) => !classes.flat().includes(name));
 
 /** A Sequelize release that adds a way to the database fails here, until someone has decided what the guard does with it. */
 describe('every method of the installed Sequelize is classified', () => {
   const HOOK = /^((before|after)[A-Z]|validationFailed$)/;
 
   it('on a model', () => {
-    const throughGuarded = words('findByPk findOne findAndCountAll max min sum create findOrBuild findOrCreate findCreateFind truncate decrement');
+    const throughGuarded = words(
+      'findByPk findOne findAndCountAll max min sum create findOrBuild findOrCreate findCreateFind truncate decrement',
+    );
     const rawSql = words('sync drop dropSchema describe');
     const noQuery = words(`
       init refreshAttributes removeAttribute getAttributes schema getTableName unscoped addScope scope warnOnInvalidOptions
       build bulkBuild hasAlias hasMany belongsToMany hasOne belongsTo getAssociations getAssociationForAlias
       runHooks addHook removeHook hasHook hasHooks Mixin default
     `);
-    expect(unclassified(Model, Object.keys(STATIC_WRAPPERS), throughGuarded, rawSql, noQuery).filter((name) => !HOOK.test(name))).toEqual([]);
+    expect(
+      unclassified(Model, Object.keys(STATIC_WRAPPERS), throughGuarded, rawSql, noQuery).filter(
+        (name) => !HOOK.test(name),
+      ),
+    ).toEqual([]);
   });
 
   it('on an instance', () => {
@@ -37,12 +44,22 @@ describe('every method of the installed Sequelize is classified', () => {
   });
 
   it.each([BelongsTo, BelongsToMany, HasMany, HasOne])('on $name', ({ prototype }) => {
-    expect(unclassified(prototype, words('get has set add remove create'), words('count'), words('mixin verifyAssociationAlias'))).toEqual([]);
+    expect(
+      unclassified(
+        prototype,
+        words('get has set add remove create'),
+        words('count'),
+        words('mixin verifyAssociationAlias'),
+      ),
+    ).toEqual([]);
   });
 
   it('on the query interface, where all that is not an exit is raw SQL', () => {
-    const schemaAndTransactions = /^(create|drop|show|rename|add|remove|change|describe|get|assert|quote|ensure|normalize)[A-Z]|Transaction$|^(databaseVersion|tableExists|setIsolationLevel|deferConstraints)$/;
-    expect(unclassified(QueryInterface.prototype, Object.keys(EXITS)).filter((name) => !schemaAndTransactions.test(name))).toEqual([]);
+    const schemaAndTransactions =
+      /^(create|drop|show|rename|add|remove|change|describe|get|assert|quote|ensure|normalize)[A-Z]|Transaction$|^(databaseVersion|tableExists|setIsolationLevel|deferConstraints)$/;
+    expect(
+      unclassified(QueryInterface.prototype, Object.keys(EXITS)).filter((name) => !schemaAndTransactions.test(name)),
+    ).toEqual([]);
   });
 
   it('and a new one would be noticed', () => {

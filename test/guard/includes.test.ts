@@ -195,7 +195,9 @@ describe.each(databases)('includes on $name', (database) => {
 
   it('keep the policy where Sequelize would drop the whole WHERE', async () => {
     may('read').on('Order', ['id', 'lines']);
-    may('read').where({ quantity: { $ne: 2 } }).on('Line', ['product']);
+    may('read')
+      .where({ quantity: { $ne: 2 } })
+      .on('Line', ['product']);
     const orders = await Order.findAll({ include: { association: 'lines', limit: 5, subQuery: true }, ...byId });
     expect(json(orders)[0]).toEqual({ id: 1, lines: [{ product: 'pen' }] });
   });
@@ -207,8 +209,22 @@ describe.each(databases)('includes on $name', (database) => {
     may('read').where({ status: 'paid' }).on('Order', ['customer.orders']);
     may('read').on('Line', ['id']);
     const include = { association: 'orders', required: false, include: [{ association: 'lines', required: true }] };
-    const users = await User.findAll({ include, where: { id: [1, 2] }, order: ['id', ['orders', 'id'], ['orders', 'lines', 'id']], actor: ann });
-    expect(json(users)).toEqual([{ id: 1, orders: [{ id: 1, lines: [{ id: 1 }, { id: 2 }] }, { id: 2, lines: [{ id: 3 }] }] }, { id: 2, orders: [] }]);
+    const users = await User.findAll({
+      include,
+      where: { id: [1, 2] },
+      order: ['id', ['orders', 'id'], ['orders', 'lines', 'id']],
+      actor: ann,
+    });
+    expect(json(users)).toEqual([
+      {
+        id: 1,
+        orders: [
+          { id: 1, lines: [{ id: 1 }, { id: 2 }] },
+          { id: 2, lines: [{ id: 3 }] },
+        ],
+      },
+      { id: 2, orders: [] },
+    ]);
   });
 
   it('expand { all, nested } to what is readable', async () => {

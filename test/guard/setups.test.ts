@@ -14,7 +14,8 @@ async function withNotes(database, options, body, Class?) {
   const { sequelize, close, prefix } = connect(database, { ...options, define: { timestamps: false } }, Class);
   const ac = new AccessControl();
   guard(sequelize, ac);
-  const own = (where: object = { ownerId: '$.id' }, attributes = ['*']) => ac.grant('user').execute('*').where(where).on('Note', attributes);
+  const own = (where: object = { ownerId: '$.id' }, attributes = ['*']) =>
+    ac.grant('user').execute('*').where(where).on('Note', attributes);
   try {
     await body({ sequelize, ac, own, prefix, actor: ac.can('user').context({ id: 1 }) });
   } finally {
@@ -24,27 +25,43 @@ async function withNotes(database, options, body, Class?) {
 
 describe.each(databases)('set-ups on $name', (database) => {
   it.each([false, true])('sequelize-typescript, with repositoryMode: %s', (repositoryMode) =>
-    withNotes(database, { repositoryMode }, async ({ sequelize, ac, own, actor }) => {
-      class Page extends decorated.Model {}
-      class Note extends decorated.Model {}
-      for (const [model, name] of [[Note, 'ownerId'], [Note, 'secret'], [Page, 'noteId']] as const) decorated.Column(INTEGER)(model.prototype, name);
-      decorated.HasMany(() => Page, { foreignKey: 'noteId', constraints: false })(Note.prototype, 'pages');
-      for (const model of [Note, Page]) decorated.Table({})(model);
-      sequelize.addModels([Note, Page]);
-      await sequelize.sync();
-      const [notes, pages] = [sequelize.getRepository(Note), sequelize.getRepository(Page)];
-      own(undefined, ['*', '!secret']);
-      ac.grant('user').execute('*').where({ noteId: 1 }).on('Page');
-      await notes.bulkCreate([{ id: 1, ownerId: 1, secret: 5 }, { id: 2, ownerId: 2 }], { actor: root });
-      await expect(notes.findAll()).rejects.toMatchObject({ code: 'MISSING_ACTOR' });
-      await actor.run(async () => {
-        const [note] = await notes.findAll({ include: [pages] });
-        await note.$create('page', {});
-        expect(json(await note.reload())).toEqual({ id: 1, ownerId: 1, pages: [{ id: 1, noteId: 1 }] });
-        expect([await notes.count(), await note.$count('pages')]).toEqual([1, 1]);
-        await expect(notes.create({ ownerId: 2 })).rejects.toMatchObject(FORBIDDEN);
-      });
-    }, decorated.Sequelize),
+    withNotes(
+      database,
+      { repositoryMode },
+      async ({ sequelize, ac, own, actor }) => {
+        class Page extends decorated.Model {}
+        class Note extends decorated.Model {}
+        for (const [model, name] of [
+          [Note, 'ownerId'],
+          [Note, 'secret'],
+          [Page, 'noteId'],
+        ] as const)
+          decorated.Column(INTEGER)(model.prototype, name);
+        decorated.HasMany(() => Page, { foreignKey: 'noteId', constraints: false })(Note.prototype, 'pages');
+        for (const model of [Note, Page]) decorated.Table({})(model);
+        sequelize.addModels([Note, Page]);
+        await sequelize.sync();
+        const [notes, pages] = [sequelize.getRepository(Note), sequelize.getRepository(Page)];
+        own(undefined, ['*', '!secret']);
+        ac.grant('user').execute('*').where({ noteId: 1 }).on('Page');
+        await notes.bulkCreate(
+          [
+            { id: 1, ownerId: 1, secret: 5 },
+            { id: 2, ownerId: 2 },
+          ],
+          { actor: root },
+        );
+        await expect(notes.findAll()).rejects.toMatchObject({ code: 'MISSING_ACTOR' });
+        await actor.run(async () => {
+          const [note] = await notes.findAll({ include: [pages] });
+          await note.$create('page', {});
+          expect(json(await note.reload())).toEqual({ id: 1, ownerId: 1, pages: [{ id: 1, noteId: 1 }] });
+          expect([await notes.count(), await note.$count('pages')]).toEqual([1, 1]);
+          await expect(notes.create({ ownerId: 2 })).rejects.toMatchObject(FORBIDDEN);
+        });
+      },
+      decorated.Sequelize,
+    ),
   );
 
   it('models defined before the guard, and overrides that call super', async () => {
@@ -66,16 +83,39 @@ describe.each(databases)('set-ups on $name', (database) => {
   it('composite keys with column names of their own, and a UUID key', () =>
     withNotes(database, {}, async ({ sequelize, ac, own, actor }) => {
       const key = (type, field) => ({ type, field, primaryKey: true });
-      const Note = sequelize.define('Note', { book: key(STRING(20), 'book_key'), page: key(DataTypes.BIGINT, 'page_no'), ownerId: INTEGER, size: INTEGER });
-      const Pin = sequelize.define('Pin', { id: { ...key(DataTypes.UUID, 'pin_id'), defaultValue: DataTypes.UUIDV4 }, size: INTEGER });
+      const Note = sequelize.define('Note', {
+        book: key(STRING(20), 'book_key'),
+        page: key(DataTypes.BIGINT, 'page_no'),
+        ownerId: INTEGER,
+        size: INTEGER,
+      });
+      const Pin = sequelize.define('Pin', {
+        id: { ...key(DataTypes.UUID, 'pin_id'), defaultValue: DataTypes.UUIDV4 },
+        size: INTEGER,
+      });
       await sequelize.sync();
-      own().grant('user').execute('*').where({ size: { $lt: 3 } }).on('Pin');
-      ac.deny('user').execute('update').item(({ changes }) => changes.size === 13).on(['Note', 'Pin']);
+      own()
+        .grant('user')
+        .execute('*')
+        .where({ size: { $lt: 3 } })
+        .on('Pin');
+      ac.deny('user')
+        .execute('update')
+        .item(({ changes }) => changes.size === 13)
+        .on(['Note', 'Pin']);
       const [near, far] = ['9007199254740992', '9007199254740993'];
-      await Note.bulkCreate([{ book: "a$'", page: near, ownerId: 2 }, { book: "a$'", page: far, ownerId: 1 }], { actor: root });
+      await Note.bulkCreate(
+        [
+          { book: "a$'", page: near, ownerId: 2 },
+          { book: "a$'", page: far, ownerId: 1 },
+        ],
+        { actor: root },
+      );
       await actor.run(async () => {
         expect(await Note.update({ size: 1 }, { where: {} })).toEqual([1]);
-        await expect(Note.build({ book: "a$'", page: near }, { isNewRecord: false, raw: true }).update({ size: 2 })).rejects.toMatchObject(FORBIDDEN);
+        await expect(
+          Note.build({ book: "a$'", page: near }, { isNewRecord: false, raw: true }).update({ size: 2 }),
+        ).rejects.toMatchObject(FORBIDDEN);
         const pin = await Pin.create({ size: 1 });
         await pin.update({ size: 2 });
         await expect(pin.increment('size')).rejects.toMatchObject(FORBIDDEN);
@@ -110,13 +150,29 @@ describe.each(databases)('set-ups on $name', (database) => {
 
   it('a default scope with excluded attributes and an include', () =>
     withNotes(database, {}, async ({ sequelize, ac, own, actor }) => {
-      const Book = sequelize.define('Book', { title: STRING, pin: STRING, open: DataTypes.BOOLEAN }, { defaultScope: { attributes: { exclude: ['pin'] } } });
+      const Book = sequelize.define(
+        'Book',
+        { title: STRING, pin: STRING, open: DataTypes.BOOLEAN },
+        { defaultScope: { attributes: { exclude: ['pin'] } } },
+      );
       const Note = sequelize.define('Note', { ownerId: INTEGER });
       Note.belongsTo(Book, { constraints: false });
       Note.addScope('defaultScope', { include: [{ model: Book, where: { open: true } }] });
       await sequelize.sync();
-      await Book.bulkCreate([{ id: 1, title: 't', pin: 'p', open: true }, { id: 2, open: false }], { actor: root });
-      await Note.bulkCreate([{ id: 1, ownerId: 1, BookId: 1 }, { id: 2, ownerId: 1, BookId: 2 }], { actor: root });
+      await Book.bulkCreate(
+        [
+          { id: 1, title: 't', pin: 'p', open: true },
+          { id: 2, open: false },
+        ],
+        { actor: root },
+      );
+      await Note.bulkCreate(
+        [
+          { id: 1, ownerId: 1, BookId: 1 },
+          { id: 2, ownerId: 1, BookId: 2 },
+        ],
+        { actor: root },
+      );
       own(undefined, ['id', 'ownerId', '!BookId']);
       expect(json(await Note.findAll({ actor }))).toEqual([{ id: 1, ownerId: 1 }]);
       ac.grant('user').execute('read').on('Note', ['Book.title', 'Book.pin']);
@@ -125,13 +181,18 @@ describe.each(databases)('set-ups on $name', (database) => {
 
   it('cascades with hooks, which delete the children under their own rules', () =>
     withNotes(database, {}, async ({ sequelize, ac, own, actor }) => {
-      const [Note, Page] = [sequelize.define('Note', { ownerId: INTEGER }), sequelize.define('Page', { locked: DataTypes.BOOLEAN })];
+      const [Note, Page] = [
+        sequelize.define('Note', { ownerId: INTEGER }),
+        sequelize.define('Page', { locked: DataTypes.BOOLEAN }),
+      ];
       Note.hasMany(Page, { onDelete: 'CASCADE', hooks: true, constraints: false });
       await sequelize.sync();
       own();
       ac.grant('user').execute('read').on('Page').grant('user').execute('delete').where({ locked: false }).on('Page');
-      const create = (ownerId, ...locks) => Note.create({ ownerId, Pages: locks.map((locked) => ({ locked })) }, { include: Page, actor: root });
-      for (const note of [await create(2, false), await create(1, false, true)]) await expect(note.destroy({ actor })).rejects.toMatchObject(FORBIDDEN);
+      const create = (ownerId, ...locks) =>
+        Note.create({ ownerId, Pages: locks.map((locked) => ({ locked })) }, { include: Page, actor: root });
+      for (const note of [await create(2, false), await create(1, false, true)])
+        await expect(note.destroy({ actor })).rejects.toMatchObject(FORBIDDEN);
       await (await create(1, false)).destroy({ actor });
       expect([await Note.count({ actor: root }), await Page.count({ actor: root })]).toEqual([2, 3]);
     }));
@@ -141,7 +202,9 @@ describe.each(databases)('set-ups on $name', (database) => {
       const Note = sequelize.define('Note', { ownerId: INTEGER, secret: INTEGER });
       await sequelize.sync();
       own(undefined, ['*', '!secret']);
-      await expect(Note.count({ where: { $or: [{ id: { $col: 'secret' } }] }, actor })).rejects.toMatchObject(FORBIDDEN);
+      await expect(Note.count({ where: { $or: [{ id: { $col: 'secret' } }] }, actor })).rejects.toMatchObject(
+        FORBIDDEN,
+      );
       expect(await Note.count({ where: { $or: [{ id: { $col: 'ownerId' } }] }, actor })).toBe(0);
     }));
 
@@ -159,7 +222,10 @@ describe.each(databases)('set-ups on $name', (database) => {
 
   it('a schema, in which related tables are looked for too', () =>
     withNotes(database, {}, async ({ sequelize, own, actor, prefix }) => {
-      const [Book, Note] = [sequelize.define('Book', { ownerId: INTEGER }), sequelize.define('Note', { size: INTEGER })];
+      const [Book, Note] = [
+        sequelize.define('Book', { ownerId: INTEGER }),
+        sequelize.define('Note', { size: INTEGER }),
+      ];
       Note.belongsTo(Book, { constraints: false });
       const tenant = `${prefix}tenant`;
       const real = ['postgres', 'mariadb'].includes(database.dialect);
@@ -167,15 +233,31 @@ describe.each(databases)('set-ups on $name', (database) => {
       const [books, notes] = [Book.schema(tenant), Note.schema(tenant)];
       try {
         for (const model of [books, notes, Book]) await model.sync();
-        await Book.bulkCreate([{ id: 1, ownerId: 2 }, { id: 2, ownerId: 1 }], { actor: root });
-        await books.bulkCreate([{ id: 1, ownerId: 1 }, { id: 2, ownerId: 2 }], { actor: root });
+        await Book.bulkCreate(
+          [
+            { id: 1, ownerId: 2 },
+            { id: 2, ownerId: 1 },
+          ],
+          { actor: root },
+        );
+        await books.bulkCreate(
+          [
+            { id: 1, ownerId: 1 },
+            { id: 2, ownerId: 2 },
+          ],
+          { actor: root },
+        );
         await notes.create({ id: 9, BookId: 2 }, { actor: root });
         own({ Book: { ownerId: '$.id' } });
         await actor.run(async () => {
           const note = await notes.create({ id: 1, BookId: 1 });
           await expect(notes.create({ id: 2, BookId: 2 })).rejects.toMatchObject(FORBIDDEN);
           await expect(note.update({ BookId: 2 })).rejects.toMatchObject(FORBIDDEN);
-          expect([ids(await notes.findAll()), await notes.update({ size: 1 }, { where: {} }), await notes.destroy({ where: {} })]).toEqual([[1], [1], 1]);
+          expect([
+            ids(await notes.findAll()),
+            await notes.update({ size: 1 }, { where: {} }),
+            await notes.destroy({ where: {} }),
+          ]).toEqual([[1], [1], 1]);
         });
       } finally {
         for (const model of [books, notes]) await model.drop();
@@ -213,7 +295,9 @@ describe.each(servers)('replication on $name', (database) => {
     const server = { host, port: Number(port) || undefined, username, password, database: pathname.slice(1) };
     const { sequelize, close } = connect(database, { replication: { read: [{ ...server }], write: { ...server } } });
     const models = defineShop(sequelize);
-    const ac = new AccessControl([{ role: 'user', action: '*', resource: 'Line', where: { order: { customerId: 1 } } }]);
+    const ac = new AccessControl([
+      { role: 'user', action: '*', resource: 'Line', where: { order: { customerId: 1 } } },
+    ]);
     guard(sequelize, ac);
     await sequelize.sync();
     await fill(models);
@@ -231,15 +315,29 @@ describe.each(postgres)('on $name alone', (database) => {
   it('text compares exactly under CITEXT and a case-blind collation, and uses the index', () =>
     withNotes(database, {}, async ({ sequelize, ac, actor, prefix }) => {
       await sequelize.query('CREATE EXTENSION IF NOT EXISTS citext');
-      await sequelize.query(`CREATE COLLATION ${prefix}blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false)`);
-      const Note = sequelize.define('Note', { loose: DataTypes.CITEXT, blind: `TEXT COLLATE ${prefix}blind` }, { indexes: [{ fields: ['loose'] }, { fields: ['blind'] }] });
+      await sequelize.query(
+        `CREATE COLLATION ${prefix}blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false)`,
+      );
+      const Note = sequelize.define(
+        'Note',
+        { loose: DataTypes.CITEXT, blind: `TEXT COLLATE ${prefix}blind` },
+        { indexes: [{ fields: ['loose'] }, { fields: ['blind'] }] },
+      );
       await sequelize.sync();
-      await Note.bulkCreate(['ann', 'ANN', ...Array.from({ length: 2000 }, String)].map((text, index) => ({ loose: text || index, blind: text })), { actor: root });
+      await Note.bulkCreate(
+        ['ann', 'ANN', ...Array.from({ length: 2000 }, String)].map((text, index) => ({
+          loose: text || index,
+          blind: text,
+        })),
+        { actor: root },
+      );
       await sequelize.query(`ANALYZE ${Note.tableName}`);
       for (const column of ['loose', 'blind']) {
         ac.setGrants([{ role: 'user', action: 'read', resource: 'Note', where: { [column]: 'ann' } }]);
         let select;
-        expect(ids(await Note.findAll({ actor, logging: (text) => (select = text.replace(/^.*?: /, '')) }))).toEqual([1]);
+        expect(ids(await Note.findAll({ actor, logging: (text) => (select = text.replace(/^.*?: /, '')) }))).toEqual([
+          1,
+        ]);
         expect(JSON.stringify(await sequelize.query(`EXPLAIN ${select}`, { type: 'SELECT' }))).toContain('Index');
       }
       await sequelize.query(`DROP COLLATION ${prefix}blind CASCADE`);
@@ -251,24 +349,47 @@ describe.each(postgres)('on $name alone', (database) => {
       await sequelize.sync();
       await sequelize.query(`INSERT INTO ${Note.tableName} (at) VALUES ('2024-01-01 00:00:00.0009Z')`);
       const note = await Note.findOne({ actor: root });
-      for (const [operator, holds] of [['$eq', true], ['$gt', false], ['$lte', true]] as const) {
-        ac.setGrants([{ role: 'user', action: 'read', resource: 'Note', where: { at: { [operator]: '2024-01-01T00:00:00Z' } } }]);
-        expect([await Note.count({ actor }), actor.execute('read').sync().on(Note).allows(note)]).toEqual([Number(holds), holds]);
+      for (const [operator, holds] of [
+        ['$eq', true],
+        ['$gt', false],
+        ['$lte', true],
+      ] as const) {
+        ac.setGrants([
+          { role: 'user', action: 'read', resource: 'Note', where: { at: { [operator]: '2024-01-01T00:00:00Z' } } },
+        ]);
+        expect([await Note.count({ actor }), actor.execute('read').sync().on(Note).allows(note)]).toEqual([
+          Number(holds),
+          holds,
+        ]);
       }
     }));
 
   it('a CHECK violation, which carries the whole row, and a quote in a range', () =>
     withNotes(database, {}, async ({ sequelize, own, actor }) => {
-      const Note = sequelize.define('Note', { ownerId: INTEGER, size: 'INTEGER CHECK (size > 0)', secret: STRING, span: DataTypes.RANGE(INTEGER) });
+      const Note = sequelize.define('Note', {
+        ownerId: INTEGER,
+        size: 'INTEGER CHECK (size > 0)',
+        secret: STRING,
+        span: DataTypes.RANGE(INTEGER),
+      });
       await sequelize.sync();
       own(undefined, ['*', '!secret']);
       await Note.create({ ownerId: 1, secret: 'hunter2', span: [1, 5] }, { actor: root });
       const failure = async (by) => {
         const error = await Note.update({ size: 0 }, { where: {}, actor: by }).catch((thrown) => thrown);
-        return [error.name, /size_check/.test(error.message), JSON.stringify([error, error.parent, error.stack]).includes('hunter2')];
+        return [
+          error.name,
+          /size_check/.test(error.message),
+          JSON.stringify([error, error.parent, error.stack]).includes('hunter2'),
+        ];
       };
-      expect([await failure(root), await failure(actor)]).toEqual([['SequelizeDatabaseError', true, true], ['SequelizeDatabaseError', true, false]]);
-      await expect(Note.count({ where: { span: { [Op.contains]: "2'::int4 OR '1" } }, actor })).rejects.toThrow(/holds a quote/);
+      expect([await failure(root), await failure(actor)]).toEqual([
+        ['SequelizeDatabaseError', true, true],
+        ['SequelizeDatabaseError', true, false],
+      ]);
+      await expect(Note.count({ where: { span: { [Op.contains]: "2'::int4 OR '1" } }, actor })).rejects.toThrow(
+        /holds a quote/,
+      );
       expect(await Note.count({ where: { span: { [Op.contains]: 2 } }, actor })).toBe(1);
     }));
 
@@ -276,7 +397,10 @@ describe.each(postgres)('on $name alone', (database) => {
     withNotes(database, options, async ({ sequelize, ac, own, actor }) => {
       const Note = sequelize.define('Note', { ownerId: INTEGER, cardNumber: STRING });
       await sequelize.sync();
-      await Note.bulkCreate([1, 2].map((ownerId) => ({ ownerId, cardNumber: '123456' })), { actor: root });
+      await Note.bulkCreate(
+        [1, 2].map((ownerId) => ({ ownerId, cardNumber: '123456' })),
+        { actor: root },
+      );
       own();
       ac.grant('user').execute('read').mask({ cardNumber: 'last4' }).on('Note');
       for (const raw of [false, true]) {

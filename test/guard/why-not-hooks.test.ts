@@ -17,9 +17,15 @@ describe.each(databases)('plain Sequelize on $name', (database) => {
 
   it('fires beforeFind for the root model alone, and no hook for aggregates, increments or hooks: false', async () => {
     const fired = [];
-    for (const type of ['beforeFind', 'beforeCount', 'beforeBulkUpdate', 'beforeUpdate']) Line.addHook(type, () => void fired.push(type));
+    for (const type of ['beforeFind', 'beforeCount', 'beforeBulkUpdate', 'beforeUpdate'])
+      Line.addHook(type, () => void fired.push(type));
     await Order.findAll({ include: 'lines' });
-    await Promise.all([Line.sum('cost'), Line.max('cost'), Line.increment('cost', { where: {} }), Line.findAll({ hooks: false })]);
+    await Promise.all([
+      Line.sum('cost'),
+      Line.max('cost'),
+      Line.increment('cost', { where: {} }),
+      Line.findAll({ hooks: false }),
+    ]);
     expect(fired).toEqual([]);
     await Line.findAll();
     expect(fired).toEqual(['beforeFind']);
@@ -37,15 +43,19 @@ describe.each(databases)('plain Sequelize on $name', (database) => {
 
   it("lets the caller's keys overwrite a scope, and an OR escape an AND", async () => {
     expect(ids(await Order.scope({ where: { customerId: 1 } }).findAll({ where: { customerId: 2 } }))).toEqual([3]);
-    expect(ids(await Line.findAll({ where: { [Op.and]: [{ orderId: 1 }, literal('1 = 0 OR cost = 99')] } }))).toEqual([4]);
+    expect(ids(await Line.findAll({ where: { [Op.and]: [{ orderId: 1 }, literal('1 = 0 OR cost = 99')] } }))).toEqual([
+      4,
+    ]);
   });
 
   it('filters nothing for some empty lists', async () => {
-    for (const where of [{ [Op.and]: [] }, { id: { [Op.notIn]: [] } }, { id: { [Op.or]: [] } }]) expect(await Line.count({ where })).toBe(4);
+    for (const where of [{ [Op.and]: [] }, { id: { [Op.notIn]: [] } }, { id: { [Op.or]: [] } }])
+      expect(await Line.count({ where })).toBe(4);
   });
 
   it('writes to any row whose key an instance is given, and is silent when there is none', async () => {
-    const forge = (id) => Line.build({ id, orderId: 1 }, { isNewRecord: false, raw: true }).update({ cost: 0 }, { where: { orderId: 1 } });
+    const forge = (id) =>
+      Line.build({ id, orderId: 1 }, { isNewRecord: false, raw: true }).update({ cost: 0 }, { where: { orderId: 1 } });
     await Promise.all([forge(4), forge(99)]);
     expect((await Line.findByPk(4)).cost).toBe(0);
   });

@@ -45,8 +45,8 @@ describe.each(databases)('under a grant of everything on $name', (database) => {
       tally[expected.error ? 'failed' : 'answered']++;
       // Sequelize writes invalid SQL for some of these queries, and then there is nothing to compare with.
       if (expected.error || (policy === 2 && OUT_OF_SIGHT.test(actual.message))) continue;
-// In a raw row, a missing include has no keys for the fields that only some rows show.
-if (policy === 2 && call.raw && !actual.error) continue;
+      // In a raw row, a missing include has no keys for the fields that only some rows show.
+      if (policy === 2 && call.raw && !actual.error) continue;
       // Where a column may be hidden, the guard reports the rows that matched, and MariaDB those that changed.
       if (policy === 2 && /^m/.test(database.dialect) && sql.some((text) => text.includes('UPDATE `'))) {
         expect(actual.json[0]).toBeGreaterThanOrEqual(expected.json[0]);

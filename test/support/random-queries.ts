@@ -81,24 +81,28 @@ export function randomCall(dice: Dice, writes: boolean) {
     ]);
   };
   type Joined = { path: string[]; name: string }[];
-const joined: Joined = [];
-const byIds = (tables: Joined) => [['id', 'ASC'], ...tables.map(({ path }) => [...path, 'id', 'ASC'])];
-const includes = (name, path: string[], statement: Joined, depth: number) =>
+  const joined: Joined = [];
+  const byIds = (tables: Joined) => [['id', 'ASC'], ...tables.map(({ path }) => [...path, 'id', 'ASC'])];
+  const includes = (name, path: string[], statement: Joined, depth: number) =>
     dice.some(Object.entries<string>(STEPS[name]), [45, 25, 15, 0][depth]).map(([association, target]) => {
       const own = ['lines', 'reports', 'comments'].includes(association) && dice.chance(25);
       const inner: Joined = own ? [] : statement;
-if (!own) statement.push({ path: [...path, association], name: target });
-const include = includes(target, own ? [] : [...path, association], inner, depth + 1);
+      if (!own) statement.push({ path: [...path, association], name: target });
+      const include = includes(target, own ? [] : [...path, association], inner, depth + 1);
       return {
         association,
         attributes: attributes(target),
         ...(dice.chance(20) && { where: where(target) }),
         ...(dice.chance(30) && { required: dice.chance(50) }),
-        ...(own && { separate: true, order: [[field(target), 'DESC'], ...byIds(inner)], ...(dice.chance(40) && { limit: 2 }) }),
+        ...(own && {
+          separate: true,
+          order: [[field(target), 'DESC'], ...byIds(inner)],
+          ...(dice.chance(40) && { limit: 2 }),
+        }),
         ...(association === 'tags' &&
           dice.chance(30) && { through: dice.pick([{ attributes: [] }, { where: where('OrderTag') }]) }),
         ...(dice.chance(5) && { [dice.pick(['subQuery', 'duplicating', 'paranoid'])]: dice.chance(50) }),
-include,
+        include,
       };
     });
 
@@ -113,7 +117,15 @@ include,
   const farTest = other && dice.chance(20) ? test(DATA[other.name][far]) : undefined;
   const sorts = dice.some([[column, dice.pick(['ASC', 'DESC'])], ...(other ? [[...other.path, far, 'DESC']] : [])], 30);
   const paging = dice.chance(45) ? { limit: dice.pick([1, 2, 4]), offset: dice.pick([0, 0, 1]) } : {};
-  const shape = dice.pick([{}, {}, {}, { raw: true }, { raw: true, nest: true }, { paranoid: false }, { subQuery: dice.chance(50) }]);
+  const shape = dice.pick([
+    {},
+    {},
+    {},
+    { raw: true },
+    { raw: true, nest: true },
+    { paranoid: false },
+    { subQuery: dice.chance(50) },
+  ]);
   const selected = attributes(name);
   const value = dice.pick<unknown>(DATA[name][column]);
 
@@ -147,9 +159,7 @@ include,
       });
     }
     // A total order, down to each joined row, so that equal data must give equal results.
-    const order = [...sorts, ...byIds(joined)].map((item) => [
-      ...item,
-    ]);
+    const order = [...sorts, ...byIds(joined)].map((item) => [...item]);
     return model[method]({
       ...base,
       attributes: selected,
@@ -158,7 +168,9 @@ include,
       ...shape,
       ...(method === 'findAndCountAll' && { distinct: true }),
     });
-  }; return Object.assign(call, { raw: 'raw' in shape }); }
+  };
+  return Object.assign(call, { raw: 'raw' in shape });
+}
 
 /** All that the caller gets from a call: the JSON, what the instances hold, or the error. */
 export async function observe(call: () => Promise<unknown>) {

@@ -1,0 +1,66 @@
+import { execFileSync } from 'node:child_process';
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import process from 'node:process';
+import { afterAll, describe, expect, it } from 'vitest';
+import { writeReadmeProgram } from '../support/readme.js';
+
+const node = (...args: string[]) =>
+  execFileSync(process.execPath, args, { encoding: 'utf8', env: { ...process.env, FORCE_COLOR: '0' } });
+
+describe('the built package', () => {
+  const folder = mkdtempSync(join(tmpdir(), 'grants-readme-'));
+  mkdirSync(join(folder, 'node_modules'));
+  symlinkSync(resolve('.'), join(folder, 'node_modules/sequelize-grants'), 'junction');
+  symlinkSync(resolve('node_modules/sequelize'), join(folder, 'node_modules/sequelize'), 'junction');
+  afterAll(() => rmSync(folder, { recursive: true }));
+
+  it.each(['module', 'commonjs'] as const)("runs the README's samples as %s, and they print what they say", (type) => {
+    const { program, printed } = writeReadmeProgram(folder, type);
+    expect(printed.split('\n')).toHaveLength(6);
+    expect(node(program)).toBe(printed);
+  });
+
+  it('gives import and require the same exports', () => {
+    const script = `import('sequelize-grants').then((imported) => {
+      const required = require('sequelize-grants');
+      console.log(JSON.stringify([Object.keys(imported).filter((name) => imported[name] === required[name]), Object.keys(required).sort()]));
+    })`;
+    const names = [
+      'AccessControl',
+      'AccessControlError',
+      'ForbiddenError',
+      'MissingActorError',
+      'Omnipotent',
+      'getValueByPath',
+      'guard',
+      'trusted',
+    ];
+    expect(JSON.parse(node('-e', script))).toEqual([names, names]);
+  });
+
+  it('runs the example shop', () => {
+    const [, client, employee, admin, write] = node('--import', 'tsx', 'policies-example/main.mts').split('\n== ');
+    expect([client, employee, admin].map((text) => text.match(/^ {2}\{/gm)!.length)).toEqual([2, 3, 4]);
+    expect(client).toMatch(/SQL: .* WHERE \(`Order`.`client_id` = 1\)/);
+    expect([client.includes('margin'), employee.includes('"a***@example.com"')]).toEqual([false, true]);
+    expect(write).toMatch(/Refused: Cannot update "status" of Order: .*"clients edit their own drafts"/);
+  });
+
+  it('has types that complete and check names', () => {
+    const flags = [
+      '--ignoreConfig',
+      '--noEmit',
+      '--strict',
+      '--skipLibCheck',
+      '--module',
+      'node16',
+      '--target',
+      'es2023',
+      '--types',
+      'node',
+    ];
+    expect(node('node_modules/typescript/bin/tsc', ...flags, 'test/package/usage.mts')).toBe('');
+  });
+});

@@ -1,0 +1,43 @@
+import { execFileSync } from 'node:child_process';
+import { existsSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import process from 'node:process';
+import { pathToFileURL } from 'node:url';
+import { afterAll, expect, it } from 'vitest';
+import { writeReadmeProgram } from '../support/readme.js';
+
+const scratch = mkdtempSync(join(tmpdir(), 'grants-install-'));
+afterAll(() => rmSync(scratch, { recursive: true }));
+
+const run = (cwd: string, command: string, ...args: string[]) =>
+  execFileSync(command, args, {
+    cwd,
+    encoding: 'utf8',
+    stdio: ['ignore', 'pipe', 'pipe'],
+    env: { ...process.env, FORCE_COLOR: '0' },
+  });
+
+const SOURCES = {
+  tarball: () =>
+    join(scratch, run('.', 'npm', 'pack', '--silent', '--pack-destination', scratch).trim().split('\n').at(-1)!),
+  git: () => `git+${pathToFileURL(resolve('.'))}#${run('.', 'git', 'rev-parse', 'HEAD').trim()}`,
+};
+
+it.each(Object.entries(SOURCES))(
+  "a project elsewhere installs from a %s source and runs the README's samples",
+  { timeout: 900_000 },
+  (name, source) => {
+    const project = join(scratch, name);
+    mkdirSync(project);
+    writeFileSync(join(project, 'package.json'), '{ "private": true }');
+    run(project, 'npm', 'install', source(), 'sequelize@6');
+    expect(existsSync(join(project, 'node_modules/sequelize-grants/src'))).toBe(false);
+    // The driver takes minutes to compile, and is not what is being tested.
+    symlinkSync(resolve('node_modules/sqlite3'), join(project, 'node_modules/sqlite3'), 'junction');
+    for (const type of ['module', 'commonjs'] as const) {
+      const { program, printed } = writeReadmeProgram(project, type);
+      expect(run(project, process.execPath, program)).toBe(printed);
+    }
+  },
+);

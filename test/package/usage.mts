@@ -1,0 +1,72 @@
+// Compiled against the built package, never run. An expected error that does not occur fails the compilation.
+import { Op } from 'sequelize';
+import { AccessControl, guard, Omnipotent, type Permission } from 'sequelize-grants';
+import { Client, Order, sequelize } from '../../policies-example/models.mjs';
+
+declare module 'sequelize-grants' {
+  interface ActorInputs {
+    client: Client;
+  }
+}
+
+const ac = new AccessControl();
+const may = () => ac.grant('client').execute('update');
+
+may().on(Order, ['*', '!margin', 'client.name']);
+may().on('Order', ['anything']);
+may().on(sequelize.define('Untyped', {}), ['anything']);
+// @ts-expect-error -- a misspelt attribute
+may().on(Order, ['*', '!margn']);
+// @ts-expect-error -- a path through no association
+may().on(Order, ['customer.name']);
+
+may().where<Order>({
+  clientId: '$.user.id',
+  status: ['draft'],
+  margin: { $lt: { $col: 'id' } },
+  client: { $can: 'read' },
+});
+may().where<Client>({ $or: [{ orders: { $some: { status: 'paid' } } }, { name: { [Op.ne]: 'x' } }] });
+may().where<Order>((context) => ({ clientId: context.user.id }));
+may().where({ anything: { goes: 1 } });
+// @ts-expect-error -- a misspelt column
+may().where<Order>({ clientID: 1 });
+// @ts-expect-error -- no value of the enum
+may().where<Order>({ status: 'payed' });
+// @ts-expect-error -- text for a number
+may().where<Order>({ margin: 'high' });
+// @ts-expect-error -- a misspelt column of a related row
+may().where<Order>({ client: { employee: 1 } });
+// @ts-expect-error -- a to-many association needs a quantifier
+may().where<Client>({ orders: { status: 'paid' } });
+// @ts-expect-error -- a misspelt preset
+may().set<Order>({ client_id: '$.user.id' });
+may().item<Order>(({ row, changes }) => row.margin > (changes.margin ?? 0));
+
+guard(sequelize, ac, { except: [Client], actor: (client: Client) => ac.can('client').context({ user: client }) });
+const actor = ac.can('client').context({});
+const order = await Order.findByPk(1, { actor, strict: true, rejectOnEmpty: true });
+await Promise.all([
+  Order.count({ actor: new Omnipotent() }),
+  Order.max('margin', { actor: Client.build() }),
+  Order.create({ product: 'x' }, { actor }),
+  Order.bulkCreate([], { actor }),
+  Order.upsert({ product: 'x' }, { actor }),
+  Order.update({}, { where: {}, actor }),
+  Order.destroy({ where: {}, actor }),
+  Order.restore({ actor }),
+  Order.increment('margin', { where: {}, actor }),
+  order.save({ actor }),
+  order.update({}, { actor }),
+  order.reload({ actor }),
+  order.destroy({ actor }),
+  sequelize.query('SELECT 1', { actor }),
+]);
+// @ts-expect-error -- a role is no actor
+await Order.findAll({ actor: 'admin' });
+
+export const product: string | undefined = order.toJSON({ actor }).product;
+export const whole: string = order.toJSON().product;
+export const now: Permission = actor.execute('read').sync().on(Order);
+export const later: Promise<Permission> = actor.execute('read').on('Order');
+export const count: number = await actor.run(() => Order.count(now.filter({ where: {} }, { query: true })));
