@@ -109,7 +109,7 @@ function differsFromDefault(instance: Instance, name: string): boolean {
   if (value === undefined) return false;
   const { defaultValue, primaryKey } = instance.constructor.rawAttributes[name]!;
   if (defaultValue === undefined) return !(primaryKey && value === null);
-  const generated = typeof defaultValue === 'function' || defaultValue?.key !== undefined;
+  const generated = typeof defaultValue === 'function' || 'key' in Object(defaultValue);
   return generated ? instance._options.raw === true : !isEqual(value, defaultValue);
 }
 

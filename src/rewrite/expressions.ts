@@ -3,7 +3,7 @@ import { AccessControlError, unsupported } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { Expressions, isExpression, isModel, type Attribute } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
-import { describeType, isArray, isPlainObject, put, textOf, type Dictionary } from '../support.js';
+import { describeType, isArray, isPlainObject, put, textOf } from '../support.js';
 import { Fragment, isTrusted, testFragment, type ColumnFragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 import type { Reference, References } from './references.js';
@@ -51,7 +51,7 @@ const altered = <T extends object>(expression: T, parts: Partial<T>): T =>
   Object.assign(Object.create(Object.getPrototypeOf(expression) as object) as T, expression, parts);
 
 /** The entries that Sequelize reads, with the application's operator aliases turned into operators. */
-function entriesOf(object: Dictionary, { node }: Position): [key: string | symbol, value: unknown][] {
+function entriesOf(object: Entries, { node }: Position): [key: string | symbol, value: unknown][] {
   const aliases = node.sql.generator.OperatorsAliasMap || {};
   return Reflect.ownKeys(object)
     .filter((key) => typeof key === 'string' || OPERATORS.has(key))
@@ -59,7 +59,7 @@ function entriesOf(object: Dictionary, { node }: Position): [key: string | symbo
 }
 
 function mapEntries(
-  object: Dictionary,
+  object: Entries,
   position: Position,
   map: (key: string | symbol, value: unknown) => unknown,
 ): Entries {
@@ -202,7 +202,7 @@ export function checkRangeValue({ attribute: { type }, name }: ModelColumn, valu
 export function isEquality(test: unknown): boolean {
   if (isArray(test)) return test.every((item) => !isArray(item) && isEquality(item));
   if (!isPlainObject(test)) return !isExpression(test);
-  return Reflect.ownKeys(test).every((key) => (key === Op.eq || key === Op.in) && isEquality(test[key]));
+  return Reflect.ownKeys(test).every((key) => (key === Op.eq || key === Op.in) && isEquality(Reflect.get(test, key)));
 }
 
 /** The paths inside a JSON column that a test reads. */

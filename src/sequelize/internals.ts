@@ -176,11 +176,11 @@ export interface Database {
   transaction(options: Options): Promise<Transaction>;
 }
 
-type Class<T, Args extends unknown[] = never[]> = new (...args: Args) => T;
+type Class<T, Args extends unknown[] = []> = new (...args: Args) => T;
 
 /** What `literal`, `col`, `fn`, `cast`, `where` and `json` return. */
 export const Expressions = Utils as unknown as {
-  readonly SequelizeMethod: Class<object, []>;
+  readonly SequelizeMethod: Class<object>;
   readonly Literal: Class<{ readonly val: unknown }, [sql: string]>;
   readonly Col: Class<{ readonly col: unknown }, [name: string]>;
   readonly Fn: Class<{ readonly fn: unknown; readonly args: readonly unknown[] }, [name: string, args: unknown[]]>;
