@@ -24,6 +24,8 @@ const POLICIES = [
   ],
 ];
 
+const groupedLimits = (statements) => statements.filter((text) => text.includes(') AS sub ')).length;
+
 describe.each(databases)('under a grant of everything on $name', (database) => {
   const [guarded, plain] = [connect(database), connect(database)];
   const [ours, theirs] = [defineShop(guarded.sequelize), defineShop(plain.sequelize)];
@@ -39,12 +41,14 @@ describe.each(databases)('under a grant of everything on $name', (database) => {
     const policy = dice.pick([0, 1, 2]);
     const actor = ac.setGrants(POLICIES[policy]).can('user');
     for (const call of dice.times(20, 20, () => randomCall(dice, true))) {
-      const sql = [];
-      const expected = await observe(() => call(theirs, {}));
+      const [sql, plainSql] = [[], []];
+      const expected = await observe(() => call(theirs, { logging: (text) => plainSql.push(text) }));
       const actual = await observe(() => call(ours, { actor, logging: (text) => sql.push(text) }));
       tally[expected.error ? 'failed' : 'answered']++;
       // Sequelize writes invalid SQL for some of these queries, and then there is nothing to compare with.
       if (expected.error || (policy === 2 && OUT_OF_SIGHT.test(actual.message))) continue;
+      // In a subquery, Sequelize drops the where and the limit of a separate include. The guard keeps both.
+      if (groupedLimits(sql) > groupedLimits(plainSql)) continue;
       // In a raw row, a missing include has no keys for the fields that only some rows show.
       if (policy === 2 && call.raw && !actual.error) continue;
       // Where a column may be hidden, the guard reports the rows that matched, and MariaDB those that changed.

@@ -160,13 +160,11 @@ export function randomCall(dice: Dice, writes: boolean) {
     }
     // A total order, down to each joined row, so that equal data must give equal results.
     const order = [...sorts, ...byIds(joined)].map((item) => [...item]);
-    return model[method]({
-      ...base,
-      attributes: selected,
-      order,
-      ...paging,
-      ...shape,
-      ...(method === 'findAndCountAll' && { distinct: true }),
+    const query = { ...base, attributes: selected, order, ...paging, ...shape };
+    if (method !== 'findAndCountAll') return model[method](query);
+    return model.findAndCountAll({ ...query, distinct: true }).catch((error) => {
+      // Where both statements are invalid, the message depends on which of them comes back first.
+      throw error.name === 'SequelizeDatabaseError' ? Object.assign(error, { message: 'invalid SQL' }) : error;
     });
   };
   return Object.assign(call, { raw: 'raw' in shape });
