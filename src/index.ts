@@ -1,3 +1,4 @@
+import type { QueryOptions, Utils } from 'sequelize';
 import type { Actor } from './access/actor.js';
 
 export { AccessControl } from './access/access-control.js';
@@ -31,6 +32,11 @@ declare module 'sequelize' {
   interface Transactionable {
     /** On whose behalf the call is made. By default, the actor whose `run()` it is inside. */
     actor?: ActorInputs[keyof ActorInputs];
+  }
+
+  interface Sequelize {
+    /** Raw SQL under an actor, as `trusted(literal(sql))`. */
+    query(sql: Utils.Literal, options?: QueryOptions): Promise<unknown>;
   }
 
   interface Projectable {

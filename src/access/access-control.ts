@@ -62,15 +62,15 @@ export class AccessControl {
   readonly #policy = new Policy();
 
   constructor(
-    grants: Grants = {},
-    conditions: Record<string, RegisteredFunction> = {},
+    grants?: Grants | null,
+    conditions?: Record<string, RegisteredFunction> | null,
     options: AccessControlOptions = {},
   ) {
     checkOptionNames(options, ['ignore', 'masks'], 'AccessControl');
     const { masks = {}, ...loading } = options;
-    for (const [name, fn] of Object.entries(conditions)) this.registerConditionFunction(name, fn);
+    for (const [name, fn] of Object.entries(conditions ?? {})) this.registerConditionFunction(name, fn);
     for (const [name, fn] of Object.entries(masks)) this.registerMask(name, fn);
-    this.setGrants(grants, loading);
+    this.setGrants(grants ?? {}, loading);
   }
 
   /** Reads what `toJSON` wrote, a JSON list of grant rows, or role-acl's JSON: as text, as bytes, or parsed. */

@@ -15,6 +15,7 @@ import type {
   Presets,
   Resource,
   RowTest,
+  Unchecked,
 } from './types.js';
 
 /** The parts of a rule that role-acl does not have. A chain does not go on after a rule with one of them. */
@@ -31,6 +32,10 @@ export class Access implements Draft {
   #carriesCondition = false;
   #committed = false;
   #closed = false;
+  /** What the last rule of the chain gave, and to whom. */
+  #lastTarget: string | undefined;
+  /** The parts that were given since then. */
+  readonly #fresh = new Set<keyof RuleSource>();
 
   /** @internal */
   constructor(policy: Policy, denies: boolean, roleOrGrant: Names | Grant | undefined) {
@@ -57,22 +62,21 @@ export class Access implements Draft {
   }
 
   resource(resources: Resource | readonly Resource[]): this {
-    this.#open().resource = isArray(resources) ? resources.map(nameOf) : nameOf(resources);
-    return this;
+    return this.#name('resource', isArray(resources) ? resources.map(nameOf) : nameOf(resources));
   }
 
   attributes(attributes: Names): this {
-    (this.#committed ? this.#restrict() : this.#open()).attributes = attributes;
-    return this;
+    if (this.#committed) this.#restrict();
+    return this.#name('attributes', attributes);
   }
 
-  execute(actions: Names): this {
-    this.#open().action = actions;
-    return this;
+  execute(actions: Names, ...more: never[]): this {
+    if (more.length > 0) throw invalidRule(`${this.describeDraft()}: several actions are given as one list.`);
+    return this.#name('action', actions);
   }
 
-  action(actions: Names): this {
-    return this.execute(actions);
+  action(actions: Names, ...more: never[]): this {
+    return this.execute(actions, ...more);
   }
 
   /** A test on the context. Several calls must all hold. */
@@ -125,21 +129,30 @@ export class Access implements Draft {
 
   /** Commits the rule, for all fields unless `attributes` lists some. */
   on<M extends Model>(model: ModelStatic<M>, attributes?: readonly FieldPattern<M>[]): this;
+  on<const List extends Names>(model: ModelStatic<Model>, attributes: Unchecked<List>): this;
   on(resources?: Names | readonly Resource[], attributes?: Names): this;
   on(resources?: Resource | readonly Resource[], attributes?: Names): this {
     if (resources !== undefined) this.resource(resources);
-    if (attributes !== undefined) this.#open().attributes = attributes;
+    if (attributes !== undefined) this.#name('attributes', attributes);
     this.commit();
     delete this.#source.attributes;
     return this;
   }
 
   commit(): this {
-    this.#open();
+    const { action, resource, attributes = '*' } = this.#open();
+    const target = [this.#role, action, resource, attributes].map((part) => toArray(part).join()).join('|');
+    // The earlier rule would still give all of it. The draft stays, so that no decision is made on that rule.
+    if (this.#committed && this.#hasAdditions() && (target === this.#lastTarget || this.#fresh.size === 0))
+      throw invalidRule(
+        `${this.describeDraft()} cannot narrow the rule that is committed already. Put it before .on().`,
+      );
     this.#settle(() => {
       const rules = parseRules(this.#role, this.#source, this.#policy.functions);
       this.#policy.change((book) => book.add(rules));
     });
+    this.#lastTarget = target;
+    this.#fresh.clear();
     this.#committed = true;
     this.#closed = this.#hasAdditions();
     return this;
@@ -194,6 +207,19 @@ export class Access implements Draft {
       'This rule is committed, and its restrictions would not carry over. Put .on() last, and start the next rule with grant() or deny().',
       'INVALID_RULE',
     );
+  }
+
+  /** As in role-acl, a later list replaces an earlier one, unless a restriction would go with it. */
+  #name(key: 'action' | 'resource' | 'attributes', names: unknown): this {
+    const source = this.#open();
+    const earlier = toArray(source[key]).join();
+    if (this.#fresh.has(key) && (source.effect || earlier.includes('!')) && earlier !== toArray(names).join())
+      throw invalidRule(
+        `${this.describeDraft()} is given its ${key} twice, and "${earlier}" would be lost. Give one list.`,
+      );
+    this.#fresh.add(key);
+    source[key] = names;
+    return this;
   }
 
   #restrict(): RuleSource {

@@ -1,4 +1,5 @@
 import { FALSE, isConstant } from '../conditions/condition.js';
+import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import type { Decider } from '../policy/decider.js';
 import { hasItems, type Applied, type Decision } from '../policy/decision.js';
@@ -7,7 +8,7 @@ import { View } from '../policy/view.js';
 import type { Facts } from '../redact/loaded.js';
 import { toPlain } from '../redact/to-json.js';
 import { Viewer } from '../redact/viewer.js';
-import { remember } from '../support.js';
+import { isArray, isPlainObject, remember } from '../support.js';
 import { inputRow, itemResults, ruleTest } from './row-test.js';
 
 /** The decision as conditions on one row at hand, with its item functions run and a create's checks included. */
@@ -21,6 +22,13 @@ function forRow(decider: Decider, decision: Decision, row: object, changes: obje
   return { ...decision, grants: decision.grants.map(apply), denies: decision.denies.map(apply) };
 }
 
+/** What `findAndCountAll` returns. */
+export const isCountedRows = (data: unknown, schema: Schema): data is { count: unknown; rows: unknown[] } =>
+  isPlainObject(data) &&
+  Object.keys(data).sort().join() === 'count,rows' &&
+  isArray(data.rows) &&
+  !schema.members().includes('rows');
+
 /** Redacted copies of the rows that the decision allows. `stored` is the row that an update's input is meant for. */
 export function filterData(
   rows: readonly unknown[],
@@ -31,6 +39,7 @@ export function filterData(
   const views = new Map<Decision, View>();
   return rows.flatMap((data) => {
     if (typeof data !== 'object' || data === null) return [];
+    if (isArray(data)) return [filterData(data, decider, decide, stored)];
     const decision = decide(data);
     const { action, resource } = decision;
     const rules = [...decision.grants, ...decision.denies];

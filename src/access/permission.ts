@@ -5,7 +5,9 @@ import { AccessControlError, ForbiddenError } from '../errors.js';
 import { Decider } from '../policy/decider.js';
 import { explainNoOffer, isOffered, type Decision } from '../policy/decision.js';
 import type { Subject } from '../policy/policy.js';
+import { isWriteAction } from '../policy/rule.js';
 import { View } from '../policy/view.js';
+import { copy } from '../redact/trim.js';
 import { missingData } from '../redact/viewer.js';
 import { filterQueryByNames } from '../rewrite/filter-query-by-names.js';
 import { checkQueryKeys, filterQuery, resolveNames } from '../rewrite/filter-query.js';
@@ -15,10 +17,10 @@ import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { describeType, isArray } from '../support.js';
 import type { Actor } from './actor.js';
 import { Decided, DECIDED } from './decided.js';
-import { filterData } from './filter-data.js';
+import { filterData, isCountedRows } from './filter-data.js';
 import { askedNames } from './query.js';
 import { inputRow, itemResults, rowTest, verifyRow } from './row-test.js';
-import { alwaysGranted, decideAll, isPossible } from './summary.js';
+import { alwaysGranted, decideAll, intersect, isPossible } from './summary.js';
 import type { Names, Resource } from './types.js';
 
 export interface QueryFilterOptions {
@@ -125,7 +127,8 @@ export class Permission {
   /** Tests a row, or one field of it, in memory. Throws when the row lacks what the rules need. */
   allows(row: object, field?: string): boolean {
     const decision = this.#decisionFor(row);
-    const test = rowTest(decision, field, itemResults(this.#decider, decision, row));
+    if (field !== undefined) this.#validated(decision);
+    const test = rowTest(this.#decider, decision, field, itemResults(this.#decider, decision, row));
     const answer = evaluate(test, inputRow(decision, row));
     if (typeof answer === 'string') throw missingData(decision.resource, answer);
     return answer;
@@ -135,7 +138,7 @@ export class Permission {
   async verify(instance: Model, field?: string, options: Transactionable = {}): Promise<boolean> {
     if (!isInstance(instance))
       throw new AccessControlError('verify() takes an instance. For a plain object, use allows().');
-    const decision = await this.#decider.settle(() => this.#decisionFor(instance));
+    const decision = await this.#decider.settle(() => this.#validated(this.#decisionFor(instance)));
     return verifyRow(this.#decider, decision, instance, field, options as Options);
   }
 
@@ -150,9 +153,34 @@ export class Permission {
     if (stray)
       throw new AccessControlError(`filter() has no option "${stray}" for ${options.query ? 'a query' : 'data'}.`);
     if (options.query) return Object.assign(data as Options, this.#filterQuery(data, options));
-    const decide = (item: unknown): Decision => this.#decisionFor(options.row ?? item);
+    if (this.#schema && isCountedRows(data, this.#schema))
+      return { count: copy(data.count), rows: this.filter(data.rows, options) as unknown };
+    const decide = (item: unknown): Decision => this.#validated(this.#decisionFor(options.row ?? item));
     const filtered = filterData(isArray(data) ? data : [data], this.#decider, decide, options.row);
     return isArray(data) ? filtered : data === null || data === undefined ? data : (filtered[0] ?? {});
+  }
+
+  #requireOffer(decision: Decision): void {
+    if (isOffered(decision)) return;
+    const { reason, rule } = explainNoOffer(decision, this.#subject.roles);
+    throw new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
+  }
+
+  /** An action such as `list` is a way of reading, which denies on `read` still limit. A right to write is none. */
+  #asReading(asked: Decision, schema: Schema): Decision {
+    if (this.#schema && this.#schema.name !== schema.name)
+      throw new AccessControlError(`This permission is for ${this.#schema.name}, and the query for ${schema.name}.`);
+    if (asked.action === 'read' && asked.resource.toLowerCase() === schema.name.toLowerCase()) return asked;
+    const reading = this.#decider.decide('read', schema.name, schema);
+    if (!isWriteAction(asked.action)) return { ...asked, denies: [...asked.denies, ...reading.denies] };
+    this.#requireOffer(reading);
+    return intersect(reading, asked);
+  }
+
+  /** A misspelt exclusion would show its field, so fields are judged only by rules that fit the model. */
+  #validated(decision: Decision): Decision {
+    if (decision.schema) this.#subject.policy.validate(decision.schema);
+    return decision;
   }
 
   #filterQuery(query: unknown, { model: given, strict }: QueryFilterOptions): Options {
@@ -161,12 +189,9 @@ export class Permission {
       throw new AccessControlError('The model of a query filter is a Sequelize model.');
     const model = (given as ModelClass | undefined) ?? this.#model ?? (this.#schema as ModelSchema | undefined)?.model;
     const catalog = model && this.#subject.policy.catalogs.find((candidate) => candidate.covers(schemaOf(model)));
-    catalog?.validate();
-    const decision = this.#decision(model && schemaOf(model));
-    if (!isOffered(decision)) {
-      const { reason, rule } = explainNoOffer(decision, this.#subject.roles);
-      throw new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
-    }
+    const asked = this.#validated(this.#decision(model && schemaOf(model)));
+    this.#requireOffer(asked);
+    const decision = model ? this.#asReading(asked, schemaOf(model)) : asked;
     const settings = {
       strict: strict ?? catalog?.settings.strict ?? false,
       trustsSql: catalog?.settings.trustsSql ?? false,

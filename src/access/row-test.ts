@@ -1,15 +1,17 @@
 import { and, constant, FALSE, not, or, type Condition } from '../conditions/condition.js';
 import type { Row } from '../conditions/evaluate.js';
-import { AccessControlError } from '../errors.js';
+
 import { itemsHold, type Decider } from '../policy/decider.js';
 import { deniesRows, hasItems, type Applied, type Decision } from '../policy/decision.js';
 import { descend, type Step } from '../policy/fields.js';
 import { isWriteAction } from '../policy/rule.js';
+import { View } from '../policy/view.js';
 import { rowOf } from '../redact/evidence.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
+import { readableWhen, unknownField } from './field-test.js';
 import { defaultOf, keyOf, proposeRow, Table } from './table.js';
-import { suggest } from '../suggest.js';
+
 import type { Dictionary } from '../support.js';
 
 export type ItemResults = ReadonlyMap<Applied, boolean> | undefined;
@@ -45,12 +47,19 @@ export function ruleTest(applied: Applied, action: string, items: ItemResults): 
 function stepsOf({ schema }: Decision, field: string): Step[] {
   const [head, ...rest] = field.split('.');
   if (!schema || schema.members().includes(head!)) return [schema?.relation(head!) ?? head!, ...rest];
-  throw new AccessControlError(`${schema.name} has no field "${head}".${suggest(head!, schema.members())}`);
+  throw unknownField(schema, head!);
 }
 
 /** That the action is allowed on a row, or on one field of it. A masked field is not allowed as it is. */
-export function rowTest(decision: Decision, field: string | undefined, items: ItemResults): Condition {
+export function rowTest(
+  decider: Decider,
+  decision: Decision,
+  field: string | undefined,
+  items: ItemResults,
+): Condition {
   const { action } = decision;
+  if (field !== undefined && action === 'read' && decision.schema && !items)
+    return readableWhen(View.of(decider, decision), field.split('.'));
   let { grants, denies } = decision;
   if (field === undefined) denies = denies.length > 0 ? denies.filter(deniesRows) : denies;
   else {
@@ -97,7 +106,7 @@ export async function verifyRow(
 ): Promise<boolean> {
   const table = new Table(instance.constructor, options);
   if (decision.action === 'create') {
-    const test = rowTest(decision, field, await awaitItems(decider, decision, instance));
+    const test = rowTest(decider, decision, field, await awaitItems(decider, decision, instance));
     const values = (decision.schema as ModelSchema)
       .stored()
       .map(({ name }) => [name, instance.dataValues[name]] as const);
@@ -113,7 +122,7 @@ export async function verifyRow(
     const [stored] = await table.find({ keys: [key], questions: [], values: true });
     items = stored && (await awaitItems(decider, decision, stored.values));
   }
-  const test = rowTest(decision, field, items);
+  const test = await decider.settle(() => rowTest(decider, decision, field, items));
   const [stored] = test === constant(false) ? [] : await table.find({ keys: [key], questions: [test] });
   return stored?.holds(test) ?? false;
 }

@@ -15,25 +15,34 @@ export function decideAll(
 ): Decision {
   if (actions.length === 1 && resources.length === 1)
     return decider.decide(actions[0]!.toLowerCase(), resources[0]!, schema);
-  const decisions = actions.flatMap((action) =>
-    resources.map((resource) => decider.decide(action.toLowerCase(), resource, schema)),
-  );
-  const both = (a: Applied, b: Applied): Applied => ({
-    ...(hasItems(b) || b.rule?.masks ? b : a),
-    where: hasItems(a) && hasItems(b) ? FALSE : and([a.where, b.where]),
+  return actions
+    .flatMap((action) => resources.map((resource) => decider.decide(action.toLowerCase(), resource, schema)))
+    .reduce(intersect);
+}
+
+function bothGrants(a: Applied, b: Applied): Applied {
+  const rules = [a.rule, b.rule].filter((rule) => rule !== undefined);
+  const masks = rules.flatMap((rule) => [...(rule.masks ?? [])]).reverse();
+  const items = rules.flatMap((rule) => rule.items);
+  return {
+    ...a,
+    ...(rules[0] && { rule: { ...rules[0], items, masks: masks.length > 0 ? new Map(masks) : undefined } }),
+    where: and([a.where, b.where]),
     check: and([a.check, b.check]),
     fields: FieldList.parse(
       describeFields(intersection([a.fields, b.fields]), [...a.fields.patterns, ...b.fields.patterns]),
     ),
-  });
-  return decisions.reduce((a, b) => ({
-    ...a,
-    grants: a.grants
-      .flatMap((first) => b.grants.map((second) => both(first, second)))
-      .filter(({ fields }) => fields.any),
-    denies: [...a.denies, ...b.denies],
-  }));
+  };
 }
+
+/** What both decisions allow, under the action and the resource of the first. */
+export const intersect = (a: Decision, b: Decision): Decision => ({
+  ...a,
+  grants: a.grants
+    .flatMap((first) => b.grants.map((second) => bothGrants(first, second)))
+    .filter(({ fields }) => fields.any),
+  denies: [...a.denies, ...b.denies],
+});
 
 export const isPossible = (decision: Decision): boolean =>
   allowedRows(decision, true) !== FALSE &&

@@ -28,10 +28,16 @@ type IsLoose<M extends Model> = string extends keyof Attributes<M> ? true : fals
 
 type Member<M extends Model> = (keyof Attributes<M> | keyof Related<M>) & string;
 
-type Listed<M extends Model> = Member<M> | `${Member<M>}.${string}` | `${string}*${string}`;
+/** A path may also start with the name of a model, which the types do not know. */
+type Listed<M extends Model> = Member<M> | `${Member<M> | Capitalize<string>}.${string}` | `${string}*${string}`;
 
 /** An entry of an attribute list: an attribute, an association, a path below either, a wildcard, or one of these after `!`. */
 export type FieldPattern<M extends Model> = IsLoose<M> extends true ? string : Listed<M> | `!${Listed<M>}`;
+
+/** An attribute list whose entries the compiler cannot see: one that is computed, or written with commas. */
+export type Unchecked<List extends Names> = string extends (List extends readonly string[] ? List[number] : List)
+  ? List
+  : List & `${string},${string}`;
 
 /** Numbers and dates may be written as text, where that is exact. */
 type Literal<T> = T extends Date
@@ -113,13 +119,14 @@ export type Presets<M extends Model = Model> = {
 
 export type Masks<M extends Model = Model> = { [Name in keyof Attributes<M>]?: MaskFunction | string };
 
-export type RegisteredFunction = ConditionFunction | RowConditionFunction | ItemFunction;
+/** A condition, a row condition or an item function. */
+export type RegisteredFunction = (input: any, args?: any) => boolean | RowCondition | Promise<boolean | RowCondition>;
 
 /** One row of a grant list. With `extend`, it makes `role` inherit from other roles. */
 export interface Grant {
   role?: Names;
   extend?: Names | null;
-  effect?: 'grant' | 'deny' | null;
+  effect?: 'grant' | 'allow' | 'deny' | null;
   resource?: Names | null;
   action?: Names | null;
   attributes?: Names;

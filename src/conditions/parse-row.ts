@@ -152,9 +152,10 @@ class Parser {
       Object.entries(value).map(([key, operand]) => {
         const parse = OPERATORS[key];
         if (parse) return parse(this, name, operand);
-        throw invalidRule(
-          `unknown operator "${key}" on "${name}".${suggest(key, [...Object.keys(OPERATORS), '$can'])}`,
-        );
+        const hint = /like|regexp/i.test(key)
+          ? ' For text, use $startsWith, $endsWith or $substring.'
+          : suggest(key, [...Object.keys(OPERATORS), '$can']);
+        throw invalidRule(`unknown operator "${key}" on "${name}".${hint}`);
       }),
     );
   }
@@ -172,6 +173,10 @@ class Parser {
 
   operand(name: string, source: unknown): Operand {
     if (this.readsPaths && isPath(source)) return { kind: 'context', read: compilePath(source) };
+    if (this.readsPaths && typeof source === 'string' && /^\$[a-z]\w*\.[a-z]/i.test(source))
+      throw invalidRule(
+        `"${source}" is not a path, which starts with "$.". For this very text, write { $value: text }.`,
+      );
     const value = isPlainObject(source) && Object.keys(source).join() === '$value' ? source.$value : source;
     if (value === undefined) throw invalidRule(`"${name}" is compared with undefined. To test for NULL, write null.`);
     if (!this.readsPaths) return { kind: 'context', read: () => value };

@@ -1,24 +1,22 @@
 import { currentScope } from '../access/scope.js';
-import { keyOf } from '../access/table.js';
-import { TRUE, type Condition } from '../conditions/condition.js';
-import { ForbiddenError } from '../errors.js';
+
 import { Decider } from '../policy/decider.js';
-import { isOffered } from '../policy/decision.js';
-import { openDecision, readDecision, View } from '../policy/view.js';
+
 import { factsOf } from '../redact/loaded.js';
 import { checkAttributes } from '../rewrite/attributes.js';
 import { checkWhere } from '../rewrite/expressions.js';
 import { checkFindOptions } from '../rewrite/find-options.js';
-import { QueryNode, type Anchor } from '../rewrite/query-node.js';
+import { QueryNode } from '../rewrite/query-node.js';
 import { References } from '../rewrite/references.js';
 import { SEPARATE } from '../rewrite/statement.js';
 import type { Association, Instance, Options } from '../sequelize/internals.js';
 import { relationOf, type ModelRelation } from '../sequelize/model-schema.js';
-import { placeAt, render, type Place } from '../sql/render.js';
+
 import { isArray, toArray } from '../support.js';
+import { belowLoaded, getterRoot, internalRoot, viewOfLostSource } from './getter-root.js';
 import { enter, type Entry } from './installation.js';
 import { MixinCall } from './mixin-call.js';
-import { Handoff, ReadCall, refuse, runAs } from './reads.js';
+import { Handoff, ReadCall, runAs } from './reads.js';
 import { WriteCall } from './write-call.js';
 
 type Get = (this: Association, sources: Instance | Instance[], options?: Options) => Promise<unknown>;
@@ -30,74 +28,6 @@ export function withHandle(instance: Instance, { key }: ModelRelation): Instance
   return Object.create(instance, {
     dataValues: { value: { ...instance.dataValues, [key.name]: handles.get(key.name) } },
   }) as Instance;
-}
-
-/** For a separate include, the database has just answered for each parent. */
-function belowLoaded(parents: readonly Instance[], { key, targetKey, target }: ModelRelation): Anchor {
-  const parent = (condition: Condition, place: Place): string => {
-    const passing = parents.filter((instance) => factsOf(instance)?.sight?.holds(condition));
-    return place.sql.keyIn(
-      [targetKey],
-      passing.map(({ dataValues }) => [dataValues[key.name]]),
-      (column) => place.column(column),
-    );
-  };
-  return { alias: target.name, parent };
-}
-
-/** For a getter, the instance proves nothing: its stored row is tested, and with `linked` the link to it as well. */
-function belowStored(sources: readonly Instance[], relation: ModelRelation, above: View, linked: boolean): Anchor {
-  const { constructor: model } = sources[0]!;
-  const keys = sources.map(keyOf);
-  const parent = (condition: Condition, place: Place): string => {
-    const { sql } = place;
-    const source = placeAt(sql, model, '_source');
-    const tests = [
-      sql.keyIn(relation.source.primaryKey, keys, (column) => source.column(column)),
-      render(condition, source),
-    ];
-    const joined = relation.link
-      ? sql.stored(sources[0]!.dataValues[relation.key.name], relation.key)
-      : place.column(relation.targetKey);
-    if (linked) tests.push(`${source.column(relation.key)} = ${joined}`);
-    return `EXISTS (SELECT 1 FROM ${sql.generator.quoteTable(model.getTableName(), '_source')} WHERE ${tests.join(' AND ')})`;
-  };
-  return {
-    alias: relation.target.name,
-    parent,
-    ...((linked || above.rows !== TRUE) && { extra: (place: Place) => parent(above.rows, place) }),
-  };
-}
-
-/**
- * A getter sees what an include would. Where there is no row to include from, or Sequelize reads the rows only to
- * change them, the target's own rules decide alone.
- */
-function rootFor(
-  decider: Decider,
-  relation: ModelRelation,
-  sources: readonly Instance[],
-  internal: boolean,
-): QueryNode {
-  const { source, target, association } = relation;
-  const reading = internal ? undefined : readDecision(decider, source);
-  const stored = sources.length > 0 && source.primaryKey.length > 0 && sources.every(({ isNewRecord }) => !isNewRecord);
-  const included = reading !== undefined && stored && isOffered(reading);
-  const above = View.of(decider, included ? reading : openDecision('read', source));
-  const view = above.child(relation);
-  if (!view.possible && !internal) {
-    const own = readDecision(decider, target);
-    if (!isOffered(own) && above.lists(relation)) throw refuse(own, decider.subject);
-    throw new ForbiddenError('no grant opens this association. Add it to the attributes of a grant.', {
-      action: 'read',
-      resource: source.name,
-      fields: [relation.name],
-    });
-  }
-  const anchor = included
-    ? belowStored(sources, relation, above, view.byPath || sources.length > 1)
-    : { alias: target.name };
-  return QueryNode.root(view, association.target, anchor);
 }
 
 /** Marks the getter call inside `hasX()`, whose raw rows Sequelize compares by key. */
@@ -126,10 +56,12 @@ export const guardGet = (original: Get): Get =>
         (outer instanceof MixinCall && outer.relation === relation) ||
         (outer instanceof WriteCall && outer.kind === 'delete');
       const keepsKeys = internal || outer instanceof Comparing;
-      const decider = new Decider(entry.subject);
+      const fresh = new Decider(entry.subject);
+      const seen = internal ? undefined : viewOfLostSource(fresh, relation, sources);
+      const decider = seen?.decider ?? fresh;
       const strict = !keepsKeys && Boolean(entry.options.strict ?? entry.installation.settings.strict);
       const { references, prepared } = await decider.settle(() => {
-        const root = rootFor(decider, relation, sources, internal);
+        const root = internal ? internalRoot(decider, relation) : getterRoot(decider, relation, sources, seen);
         const own = new References(root, { ...entry.installation.settings, strict });
         const { model, instance, joinTableAttributes, through, ...rest } = entry.options;
         if (internal) delete rest.where;

@@ -1,3 +1,4 @@
+import { Op } from 'sequelize';
 import { keyOf, Table } from '../access/table.js';
 import type { Condition } from '../conditions/condition.js';
 import { ForbiddenError } from '../errors.js';
@@ -13,7 +14,7 @@ import { isLoadBearing } from './links.js';
 import { MixinCall } from './mixin-call.js';
 import { refuse } from './reads.js';
 import { checkRows } from './stored-rows.js';
-import { checkWritable, type Intent } from './trial.js';
+import { checkWritable, outOfReach, type Intent } from './trial.js';
 
 /** The joining rows whose target the actor may read. */
 function toReadableTargets({ group, relation }: MixinCall): Condition {
@@ -81,6 +82,17 @@ function planLinks(call: MixinCall, targets: unknown): Intent | undefined {
   return intent;
 }
 
+/** The links are found by the source key that the instance holds, so the row that is checked must be stored under it. */
+async function checkSource(call: MixinCall, intent: Intent, source: Instance, options: Options): Promise<void> {
+  const table = new Table(source.constructor, options);
+  const key = keyOf(source);
+  await checkRows(call, table, { intents: [intent], values: new Map(), target: { key } });
+  const { name, field, primary } = call.relation.key;
+  if (primary) return;
+  const where = { [field]: { [Op.eq]: source.dataValues[name] ?? null } };
+  if ((await table.find({ keys: [key], where, questions: [] })).length === 0) throw outOfReach(intent.decision);
+}
+
 type Write = (this: Association, source: Instance, subject: unknown, options?: Options | string[]) => Promise<unknown>;
 
 /** `set`, `add`, `remove` and `create`. The writes that they make are checked one by one, and stand or fall together. */
@@ -100,13 +112,7 @@ export const guardLinkWrite =
         // Sequelize adds the association's keys to the values that it is given.
         const input = method === 'create' && isPlainObject(subject) ? { ...subject } : subject;
         const result = await call.run(!single, async (inside) => {
-          if (intent) {
-            await checkRows(call, new Table(source.constructor, inside), {
-              intents: [intent],
-              values: new Map(),
-              target: { key: keyOf(source) },
-            });
-          }
+          if (intent) await checkSource(call, intent, standIn, inside);
           return original.call(this, standIn, input, inside);
         });
         return result === standIn ? source : result;

@@ -2,6 +2,7 @@ import { keyOf } from '../access/table.js';
 import { and } from '../conditions/condition.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { isOffered } from '../policy/decision.js';
+import { markRemoved } from '../redact/loaded.js';
 import { checkWhere } from '../rewrite/expressions.js';
 import { checkAdHocScopes, checkPaging } from '../rewrite/find-options.js';
 import { Fragment, withClause } from '../rewrite/fragments.js';
@@ -50,6 +51,7 @@ function serveIndividualHooks(call: WriteCall): void {
   if (entry.options.hooks === false && (entry.options.where || call.kind === 'restore')) narrow(entry.options);
   call.afterHook = (type, [options]) => {
     if (type.startsWith('beforeBulk')) narrow(options as Options);
+    if (type === 'beforeDestroy' && isInstance(options)) markRemoved(options);
     if (type === 'beforeUpdate' && isInstance(options)) {
       group.changes.set(options, []);
       group.written.push({ model: call.model, row: options });
@@ -232,7 +234,7 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
           if (!outermost && batch.conflictWhere)
             throw unsupported('An include cannot have a conflictWhere under an actor.');
         });
-        if (!batch.individualHooks) await presetEarly(call, model, instances, batch);
+        if (!batch.individualHooks || batch.validate) await presetEarly(call, model, instances, batch);
         if (outermost && silent) batch.hooks = false;
         return batch.hooks !== false;
       };

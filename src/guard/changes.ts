@@ -135,3 +135,20 @@ export function changesOf(instance: Instance, fields: readonly string[]): Change
     fieldChange(schema, name),
   );
 }
+
+/** For a hook that runs late: until it ends, `changed()` and `previous()` tell what they tell now. */
+export function withChangesOf(instance: Instance, hook: () => Promise<unknown>): () => Promise<unknown> {
+  const [changed, previous] = [new Set(instance._changed), { ...instance._previousDataValues }];
+  return async () => {
+    const { _changed, _previousDataValues } = instance;
+    Object.assign(instance, { _changed: new Set(changed), _previousDataValues: { ...previous } });
+    try {
+      await hook();
+    } finally {
+      for (const name of instance._changed) if (!changed.has(name)) _changed.add(name);
+      for (const [name, value] of Object.entries(instance._previousDataValues))
+        if (value !== previous[name]) _previousDataValues[name] = value;
+      Object.assign(instance, { _changed, _previousDataValues });
+    }
+  };
+}

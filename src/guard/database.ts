@@ -18,7 +18,7 @@ import { runBulkInsert, runInsert, runUpsert } from './inserts.js';
 import { patch } from './patch.js';
 import { ReadCall, runSelect } from './reads.js';
 import { runBulkDelete, runBulkUpdate, runDelete, runIncrement, runUpdate } from './statements.js';
-import { hasOpenUnit, inTurn, transactionFor } from './units.js';
+import { nestTransaction, sendStatement } from './units.js';
 import { WriteCall, type Kind } from './write-call.js';
 
 type Original = (...args: unknown[]) => Promise<unknown>;
@@ -195,20 +195,15 @@ export function guardDatabase(installation: Installation): void {
     if (!currentScope().sending && !settings.trustsSql && !(literal && isTrusted(literal)) && isRestricted(options)) {
       return Promise.reject(rawSqlError('sequelize.query() under an actor'));
     }
-    const transaction = transactionFor(database, options?.transaction);
-    const joined = transaction === (options?.transaction ?? undefined) ? options : { ...options, transaction };
-    return inTurn(database, transaction, options?.type === 'SELECT', () =>
-      original.call(database, literal?.val ?? given, joined),
-    );
+    const sql = literal?.val ?? given;
+    return sendStatement(database, sql, options, (joined) => original.call(database, sql, joined));
   });
 
-  // A hook's own transaction would wait for the locks of the write that the hook is part of, so it nests in it.
   patch(database, 'transaction', (original: Original) => (first?: unknown, second?: unknown) => {
     const [options, callback] = (typeof first === 'function' ? [undefined, first] : [first, second]) as [
       Options | undefined,
       unknown,
     ];
-    if (!hasOpenUnit(database) || options?.transaction) return original.call(database, first, second);
-    return original.call(database, { ...options, transaction: transactionFor(database, null) }, callback);
+    return nestTransaction(database, options, callback, original.bind(database));
   });
 }

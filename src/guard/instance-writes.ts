@@ -43,12 +43,15 @@ function pendingFields(call: WriteCall, instance: Instance): string[] {
   const unknown = options.fields?.find((name) => !call.schema.column(name) && instance.dataValues[name] !== undefined);
   if (unknown)
     throw new AccessControlError(`The fields option lists "${unknown}", which is no attribute of ${call.schema.name}.`);
-  const fields = changedFields(instance, options);
+  // A save finds its row by the key that it writes, so the key of an instance built as stored is no change.
+  const isKey = (name: string): boolean => call.schema.column(name)!.primary === true;
+  const changed = changedFields(instance, options);
+  const fields = changed.filter((name) => !isKey(name));
   for (const name of fields) instance.dataValues[name] = call.checkValue(name, instance.dataValues[name]);
   const { _timestampAttributes: timestamps, _versionAttribute: version } = call.model;
-  const listed = (options.fields ?? []).filter(
-    (name) => !instance._changed.has(name) && name !== timestamps.updatedAt && name !== version,
-  );
+  const listed = (options.fields ?? [])
+    .filter((name) => !instance._changed.has(name) && name !== timestamps.updatedAt && name !== version)
+    .concat(changed.filter(isKey));
   if (listed.length === 0) return fields;
   const { grants, denies } = call.group.decide('update', call.schema);
   const isFree = (name: string): boolean => {

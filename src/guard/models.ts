@@ -2,11 +2,18 @@ import { Actor } from '../access/actor.js';
 import { currentScope, within } from '../access/scope.js';
 import { AccessControlError } from '../errors.js';
 import { keepingFacts } from '../redact/conceal.js';
-import { redactingToJson, serializingGet, type ToJson } from '../redact/to-json.js';
+import { redactingToJson, redacts, serializingGet, type ToJson } from '../redact/to-json.js';
 import { Viewer } from '../redact/viewer.js';
 import { ALL_SEEING, type Audience } from '../redact/visible-values.js';
 import { noteAdHocScopes } from '../rewrite/find-options.js';
-import { baseOf, type Association, type Instance, type ModelClass } from '../sequelize/internals.js';
+import {
+  baseOf,
+  isInstance,
+  type Association,
+  type Instance,
+  type ModelClass,
+  type Options,
+} from '../sequelize/internals.js';
 import { isPlainObject } from '../support.js';
 import { guardGet, guardHas } from './association-reads.js';
 import { guardLinkWrite } from './association-writes.js';
@@ -16,6 +23,7 @@ import { installationOf } from './installation.js';
 import { guardRemoval, guardSave } from './instance-writes.js';
 import { patch, type Method } from './patch.js';
 import { guardAggregate, guardCount, guardFindAll, guardReload } from './reads.js';
+import { lentUnit } from './units.js';
 import { WriteCall } from './write-call.js';
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- each wrapper declares the signature that it wraps
@@ -46,9 +54,10 @@ type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise
 /** The application's hooks run as the call's actor, and what they do is a call of its own. */
 const scopedHooks = (original: RunHooks): RunHooks =>
   function runHooks(type, ...args) {
-    const { call, actor, unit } = currentScope();
+    const { call, actor } = currentScope();
     if (!call || typeof type !== 'string') return original.call(this, type, ...args);
     const exists = Boolean(this.options.hooks?.[type]?.length || this.sequelize.options.hooks?.[type]?.length);
+    const unit = exists ? lentUnit() : undefined;
     const run = (): Promise<unknown> => within({ actor, unit }, () => original.call(this, type, ...args));
     if (call instanceof WriteCall && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);
     return exists ? run() : Promise.resolve();
@@ -57,7 +66,10 @@ const scopedHooks = (original: RunHooks): RunHooks =>
 function audienceOf(instance: Instance, options: unknown): Audience {
   const { name, sequelize } = instance.constructor;
   const installation = installationOf(sequelize);
-  const actor = installation?.actorFor(isPlainObject(options) ? options.actor : undefined, name);
+  const actor = installation?.actorFor(
+    options instanceof Actor ? options : isPlainObject(options) ? options.actor : undefined,
+    name,
+  );
   if (actor === undefined) return undefined;
   if (actor instanceof Actor) return actor.subject ? Viewer.of(actor.subject, instance) : ALL_SEEING;
   actor.catch(() => undefined);
@@ -75,6 +87,19 @@ function guardToJson(target: object, inner: ToJson): void {
     },
   });
 }
+
+type Build = (this: ModelClass, values?: unknown, options?: Options) => unknown;
+
+/** A class field, or a method of a subclass that is never initialized, is defined past that property. */
+const guardBuild = (original: Build): Build =>
+  function build(values, options) {
+    const built = original.call(this, values, options);
+    if (!isInstance(built)) return built;
+    const { toJSON } = built as { toJSON: ToJson };
+    if (!redacts(toJSON))
+      guardToJson(Object.hasOwn(built, 'toJSON') ? built : (Object.getPrototypeOf(built) as object), toJSON);
+    return built;
+  };
 
 function guardAssociation(association: Association): void {
   patch(association, 'get', guardGet);
@@ -100,6 +125,7 @@ export function guardModel(model: ModelClass): void {
   for (const [name, wrap] of Object.entries(STATIC_WRAPPERS)) patch(model, name, wrap);
   for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
   patch(model, 'runHooks', scopedHooks);
+  patch(model, 'build', guardBuild);
   patch(model.prototype, 'get', serializingGet);
   patch(model.prototype, '_setInclude', keepingFacts);
   guardToJson(model.prototype, (model.prototype as { toJSON: ToJson }).toJSON);

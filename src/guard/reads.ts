@@ -11,7 +11,7 @@ import { Concealer } from '../redact/conceal.js';
 import { factsOf, Loaded, markLoaded } from '../redact/loaded.js';
 import { checkExpression } from '../rewrite/expressions.js';
 import { checkAdHocScopes, checkFindOptions, VETTED } from '../rewrite/find-options.js';
-import { ColumnFragment } from '../rewrite/fragments.js';
+import { AliasFragment, ColumnFragment } from '../rewrite/fragments.js';
 import { QueryNode } from '../rewrite/query-node.js';
 import { References } from '../rewrite/references.js';
 import { Statement } from '../rewrite/statement.js';
@@ -82,7 +82,7 @@ function carriedBy(options: Options | undefined, model: ModelClass): Decided | u
 }
 
 /** Checks the caller's options, and leaves in `entry.options` what is to be run. */
-async function check(model: ModelClass, entry: Entry): Promise<References> {
+async function check(model: ModelClass, entry: Entry, findsRows: boolean): Promise<References> {
   const { installation, subject, options } = entry;
   const carried = carriedBy(options, model)?.root;
   const decided = carried && isSameSubject(carried.view.decider.subject, subject) ? carried : undefined;
@@ -99,6 +99,7 @@ async function check(model: ModelClass, entry: Entry): Promise<References> {
     }
     root.model = model;
     const references = new References(root, { ...installation.settings, strict });
+    references.hidesGroups = findsRows;
     const checked = { ...options };
     checkFindOptions(checked, references);
     for (const key of Object.keys(options)) if (!(key in checked)) delete options[key];
@@ -107,10 +108,15 @@ async function check(model: ModelClass, entry: Entry): Promise<References> {
   });
 }
 
-async function prepare(model: ModelClass, entry: Entry, outer: object | undefined): Promise<Handoff> {
+async function prepare(
+  model: ModelClass,
+  entry: Entry,
+  outer: object | undefined,
+  findsRows: boolean,
+): Promise<Handoff> {
   const delegated = outer && 'delegate' in outer ? await (outer as Delegating).delegate(model, entry) : undefined;
   const handoff = delegated ?? (outer instanceof Handoff ? outer.take(model) : undefined);
-  if (!handoff) return new Handoff(await check(model, entry));
+  if (!handoff) return new Handoff(await check(model, entry, findsRows));
   const { references } = handoff;
   await references.root.view.decider.settle(() => checkAdHocScopes(references.root, references));
   return handoff;
@@ -130,7 +136,7 @@ function read(
 ): Promise<unknown> {
   const outer = currentScope().call;
   const checked = async (entry: Entry): Promise<unknown> => {
-    const { references, handling } = await prepare(model, entry, outer);
+    const { references, handling } = await prepare(model, entry, outer, !adjust);
     const later = handling.later ?? [];
     const call = new ReadCall(references, { ...handling, later });
     if (adjust) await references.root.view.decider.settle(() => adjust(call, entry.options));
@@ -177,7 +183,7 @@ export const guardCount = (original: Finder): Finder =>
     const checked = async (entry: Entry): Promise<unknown> => {
       // Sequelize ignores the order here, and in findAndCountAll it may use aliases that the count lacks.
       delete entry.options.order;
-      const handoff = new Handoff(await check(this, entry));
+      const handoff = new Handoff(await check(this, entry, false));
       return runAs(entry.actor, handoff, () => original.call(this, entry.options));
     };
     return enter(
@@ -231,10 +237,13 @@ export async function runSelect(
   const { statement, sent } = await references.root.view.decider.settle(() => {
     const options = { ...given };
     if (selector !== undefined && isArray(options.attributes)) {
-      options.attributes = options.attributes.map((item) => {
-        if (item instanceof ColumnFragment) return [item, item.column.name];
-        return isArray(item) && item[1] === selector ? [call.computed, selector] : item;
-      });
+      // Sequelize selects what an aggregate is grouped by. The value of an alias is selected already.
+      options.attributes = options.attributes
+        .filter((item) => !(item instanceof AliasFragment))
+        .map((item) => {
+          if (item instanceof ColumnFragment) return [item, item.column.name];
+          return isArray(item) && item[1] === selector ? [call.computed, selector] : item;
+        });
     }
     const prepared = new Statement(options, references, handling.keys);
     // Sent in the same step, while the nodes still describe this statement.

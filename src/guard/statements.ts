@@ -2,6 +2,7 @@ import { sending } from '../access/scope.js';
 import { keyOf, proposeRow, Table, type Key } from '../access/table.js';
 import { and, FALSE, hasSubquery, TRUE } from '../conditions/condition.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
+import { markRemoved } from '../redact/loaded.js';
 import { Fragment, restrict } from '../rewrite/fragments.js';
 import { isInstance, withoutNulls, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
@@ -98,6 +99,10 @@ async function writeOne<T>(
   { values, where, options, send, count }: Statement<T>,
   quick = true,
 ): Promise<{ result: T | undefined; written: Values }> {
+  if (call.schema.exempt) {
+    call.sent = true;
+    return { result: await sending(() => send(values, where, options)), written: values };
+  }
   if (call.intents.length === 0) call.intents = await call.settle(() => [call.intend('update', [])]);
   const write = { intents: call.intents, values, target: { key: keyOf(instance) } };
   const short = quick ? inlined(call, new Table(call.model, options), write) : undefined;
@@ -180,7 +185,8 @@ export async function runUpdate(
 ): Promise<unknown> {
   const { schema, model, group } = call;
   const values = byAttribute(given, schema, omitsNull(options, model), options.allowNull);
-  for (const name of call.unchanged) if (!instance._changed.has(name)) values.delete(name);
+  for (const name of call.unchanged)
+    if (!instance._changed.has(name) || schema.column(name)?.primary) values.delete(name);
   if (values.size === 0) return [instance, 0];
   const statement: Statement<[Instance, number]> = {
     values,
@@ -210,6 +216,7 @@ export async function runDelete(
     { values: new Map(), where, options: counting, send: (_, ...rest) => send(...rest), count: Number },
     !cascades,
   );
+  markRemoved(instance);
   if (cascades) return result;
   return call.model.sequelize.getDialect() === 'postgres' ? [] : instance;
 }
@@ -234,9 +241,9 @@ export async function runBulkUpdate(
   // PostgreSQL has no LIMIT on an UPDATE, and Sequelize drops it without a word.
   const results = await writeMany(call, statement, postgres ? undefined : options.limit || undefined);
   if (!(postgres && options.returning)) return results.reduce((sum: number, count) => sum + Number(count), 0);
-  const rows = results.flat() as (Instance | Dictionary)[];
+  const rows = results.flat().filter(Boolean) as (Instance | Dictionary)[];
   for (const row of rows) group.written.push({ model, row });
-  return rows;
+  return options.plain ? (rows[0] ?? null) : rows;
 }
 
 function checkTruncate({ intents, group, schema }: WriteCall, { cascade }: Options): void {

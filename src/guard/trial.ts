@@ -71,7 +71,9 @@ export function checkWritable({ decision, changes }: Intent): void {
   if (missing.length > 0) {
     const hint = missing.some(({ name }) => decision.schema?.relation(name.split('.')[0]!))
       ? ' For writes, * matches no association.'
-      : '';
+      : missing.some(({ name }) => decision.schema?.column(name)?.type.kind === 'json')
+        ? ' A JSON column is written whole, so all of it must be listed.'
+        : '';
     throw forbid(
       decision,
       (rules) => `not among the attributes of ${rules}. Leave it out, or add it to a grant.${hint}`,

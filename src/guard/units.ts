@@ -31,10 +31,18 @@ interface Unit {
   readonly lane: Lane;
   readonly outer: Unit | undefined;
   state: 'open' | 'done' | 'failed';
+  /** The ends of the transactions that the application has begun inside this one. */
+  readonly nested: Set<Promise<unknown>>;
+  /** Errors of statements in it. After most, PostgreSQL answers a COMMIT with a silent rollback. */
+  readonly errors: unknown[];
+  /** Set on the stand-in for a unit under which the application's own code runs. */
+  readonly lent?: true;
 }
 
 const lanes = new WeakMap<object, Lane>();
 const own = new WeakSet<Transaction>();
+/** Those of our own whose work has succeeded. */
+const spent = new WeakSet<Transaction>();
 let savepoints = 0;
 
 const isSqlite = (database: Database): boolean => database.getDialect() === 'sqlite';
@@ -58,12 +66,61 @@ const openUnit = (database: Database): Unit | undefined =>
 /** The transaction that work belongs in: the one given, else that of useCLS, else the guard's. */
 export function transactionFor(database: Database, given: Transaction | null | undefined): Transaction | undefined {
   // A hook may start a query that outlives the write, and cannot know that the transaction it was given is ours.
-  if (given && !(own.has(given) && given.finished === 'commit')) return given;
+  if (given && !spent.has(given)) return given;
   const ambient = given === undefined ? database.constructor._cls?.get('transaction') : undefined;
   return ambient ?? openUnit(database)?.transaction;
 }
 
-export const hasOpenUnit = (database: Database): boolean => openUnit(database) !== undefined;
+/** The present unit, for a hook to run in. */
+export function lentUnit(): object | undefined {
+  const unit = currentScope().unit as Unit | undefined;
+  return unit && !unit.lent ? (Object.create(unit, { lent: { value: true } }) as Unit) : unit;
+}
+
+type Begin = (options: Options | undefined, callback: unknown) => Promise<unknown>;
+
+/** A hook's own transaction would wait for the locks of the write that the hook is part of, so it nests in it. */
+export function nestTransaction(
+  database: Database,
+  options: Options | undefined,
+  callback: unknown,
+  begin: Begin,
+): Promise<unknown> {
+  const unit = openUnit(database);
+  const parent = transactionFor(database, options?.transaction ?? null);
+  const nested = parent === (options?.transaction ?? undefined) ? options : { ...options, transaction: parent };
+  if (!unit || parent !== unit.transaction) return begin(nested, callback);
+  const begun = within({ ...currentScope(), unit: lentUnit() }, () => begin(nested, callback));
+  const ended: Promise<unknown> = (callback ? begun : begun.then((transaction) => endOf(transaction as Transaction)))
+    .catch(() => undefined)
+    .then(() => unit.nested.delete(ended));
+  unit.nested.add(ended);
+  return begun;
+}
+
+function endOf(transaction: Transaction): Promise<void> {
+  return new Promise((resolve) => {
+    for (const name of ['commit', 'rollback'] as const) {
+      const end = transaction[name].bind(transaction);
+      transaction[name] = () => end().finally(resolve);
+    }
+  });
+}
+
+/** A hook need not await its transaction. The write must, or their fates would be mixed up. */
+async function outlastNested({ nested, database }: Unit): Promise<void> {
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise((_, reject) => {
+    const message =
+      'A hook began a transaction and did not end it, so the write was undone. End it, or begin it in afterCommit().';
+    timer = setTimeout(() => reject(new AccessControlError(message)), database.options.pool?.acquire ?? 60_000);
+  });
+  try {
+    while (nested.size > 0) await Promise.race([Promise.all(nested), late]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
 
 function laneKey(database: Database, transaction: Transaction | undefined): object | undefined {
   if (isShared(database) || (isSqlite(database) && !transaction)) return database;
@@ -76,8 +133,34 @@ function enclosing(database: Database, key: object | undefined): Unit | undefine
   );
 }
 
+const CONTROL = /^(SAVEPOINT|RELEASE|ROLLBACK|COMMIT|SET)\b/i;
+
+/** Sends a statement in the transaction that it belongs in. */
+export function sendStatement<T>(
+  database: Database,
+  sql: unknown,
+  given: Options,
+  send: (options: Options) => Promise<T>,
+): Promise<T> {
+  const transaction = transactionFor(database, given?.transaction);
+  const joined = transaction !== (given?.transaction ?? undefined);
+  const options = joined ? { ...given, transaction } : given;
+  const run = (): Promise<T> => inTurn(database, transaction, options?.type === 'SELECT', () => send(options));
+  const unit = openUnit(database);
+  if (!unit || transaction !== unit.transaction || (typeof sql === 'string' && CONTROL.test(sql))) return run();
+  if (!unit.lent && unit.nested.size > 0)
+    return outlastNested(unit).then(() => sendStatement(database, sql, given, send));
+  if (database.getDialect() !== 'postgres') return run();
+  // The application did not ask for this transaction, and may catch an error without knowing that it would end it.
+  if (unit.lent && (joined || own.has(transaction))) return atomically(database, options, run);
+  return run().catch((error: unknown) => {
+    unit.errors.push(error);
+    throw error;
+  });
+}
+
 /** Sends a statement when no savepoint that it does not belong to could undo it. */
-export function inTurn<T>(
+function inTurn<T>(
   database: Database,
   transaction: Transaction | undefined,
   reads: boolean,
@@ -143,6 +226,8 @@ export async function atomically<T>(
       lane: new Lane(),
       outer: scope.unit as Unit | undefined,
       state: 'open',
+      nested: new Set(),
+      errors: [],
     });
     // Our own statements hold the turn already, and must still pass when the work has been shut out.
     const steer = <R>(step: () => Promise<R>): Promise<R> => within({ unit: { ...unitOf(), outer: undefined } }, step);
@@ -151,7 +236,13 @@ export async function atomically<T>(
     let result: T;
     try {
       result = await within({ ...scope, unit }, () => work(current));
-      await unit.lane.idle();
+      while (unit.lane.busy || unit.nested.size > 0) await (unit.lane.busy ? unit.lane.idle() : outlastNested(unit));
+      if (unit.errors.length > 0) {
+        const probe = (): Promise<unknown> => database.query('SELECT 1', { ...logging, transaction: current });
+        await steer(probe).catch(() => {
+          throw unit.errors[0];
+        });
+      }
     } catch (error) {
       unit.state = 'failed';
       // A lost connection or a deadlock has undone the work already, and the first error is the one that says so.
@@ -160,6 +251,7 @@ export async function atomically<T>(
       throw error;
     }
     unit.state = 'done';
+    if (!outer) spent.add(current);
     if (!outer)
       afterCommit.push(...current._afterCommitHooks.splice(0).map((hook) => () => hook.call(current, current)));
     await steer(() => control.commit());

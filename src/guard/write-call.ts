@@ -7,10 +7,10 @@ import type { WriteAction } from '../policy/rule.js';
 import { checkOperand, checkRangeValue } from '../rewrite/expressions.js';
 import { QueryNode } from '../rewrite/query-node.js';
 import { References } from '../rewrite/references.js';
-import { isExpression, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
+import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { Sql } from '../sql/sql.js';
-import type { Change } from './changes.js';
+import { withChangesOf, type Change } from './changes.js';
 import { scrub } from './database-errors.js';
 import { Group } from './group.js';
 import type { Entry } from './installation.js';
@@ -182,7 +182,7 @@ export class WriteCall extends GroupCall {
     if (AFTER_WRITE.test(type)) {
       const [first] = this.batches.keys();
       if (this.outer || (type === 'afterBulkCreate' && args[1] !== first)) {
-        if (exists) this.group.hooks.push(run);
+        if (exists) this.group.hooks.push(isInstance(args[0]) ? withChangesOf(args[0], run) : run);
         return;
       }
       await this.group.runHooks();

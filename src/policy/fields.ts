@@ -33,6 +33,7 @@ function segmentMatches(segment: string, step: Step): boolean {
 
 export function parsePattern(text: string): Pattern {
   const negated = text.startsWith('!');
+  if (text.startsWith('-')) throw invalidRule(`"${text}" excludes nothing. An exclusion starts with "!".`);
   // Lists are transparent, so `lines[*].price` is `lines.price`. And `author.*` is `author`.
   const segments = text.slice(Number(negated)).replaceAll('[*]', '').split('.');
   if (segments.some((segment) => segment === '' || /[[\]!]/.test(segment) || segment !== segment.trim())) {

@@ -64,6 +64,9 @@ function find(table: Map<string, AnyFunction>, target: AnyFunction | string, wha
   const fn = typeof target === 'string' ? table.get(target) : target;
   if (fn) return fn;
   const name = target as string;
+  if (name === '')
+    throw invalidRule('a cell holds empty text, which could mean anything. For no condition, store null.');
+  if (table.has(PREFIX + name)) throw invalidRule(`the ${what} "${name}" is written "${PREFIX}${name}".`);
   throw invalidRule(
     `the ${what} "${name}" was not found. Register it first, with ${how}().${suggest(name, table.keys())}`,
   );

@@ -3,6 +3,7 @@ import { AccessControlError } from '../errors.js';
 import { Functions } from './functions.js';
 import { RuleBook } from './rule-book.js';
 import { RuleSet } from './rule-set.js';
+import { validateFor } from './validate.js';
 
 /** The models of one guarded Sequelize instance. */
 export interface Catalog {
@@ -51,6 +52,13 @@ export class Policy {
       );
     }
     return (this.#compiled ??= new RuleSet(this.#book, this.functions));
+  }
+
+  /** Throws unless the rules fit this model, and under a guard all the others too. */
+  validate(schema: Schema): void {
+    const catalog = this.catalogs.find((candidate) => candidate.covers(schema));
+    if (catalog) catalog.validate();
+    else validateFor(this.current(), schema);
   }
 
   /** The model that a resource stands for, under the guard that was installed last. */

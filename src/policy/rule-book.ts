@@ -1,4 +1,5 @@
 import cloneDeep from 'lodash/cloneDeep.js';
+import isEqual from 'lodash/isEqual.js';
 import { parseContextCondition, type ContextCondition } from '../conditions/context-condition.js';
 import { invalidRule, located } from '../errors.js';
 import { suggest } from '../suggest.js';
@@ -40,6 +41,10 @@ export class RuleBook {
       if (missing) throw invalidRule(`the role "${missing}" does not exist.${suggest(missing, this.roles.keys())}`);
       const source = typeof written === 'function' ? written : cloneDeep(written ?? undefined);
       const condition = source === undefined ? undefined : parseContextCondition(source, functions.parseCall);
+      const differs = (earlier: Extension | undefined): boolean =>
+        earlier !== undefined && !isEqual(earlier.source, source);
+      if (heirs.some((heir) => parents.some((parent) => differs(this.roles.get(heir)?.get(parent)))))
+        throw invalidRule('it is extended already, under another condition. Join the two with OR.');
       for (const heir of heirs) for (const parent of parents) this.addRole(heir).set(parent, { source, condition });
     } catch (error) {
       throw located(error, `Extending "${toArray(role).join(', ')}" by "${toArray(extended).join(', ')}"`);

@@ -1,4 +1,6 @@
 import type { Condition } from '../conditions/condition.js';
+import { AccessControlError } from '../errors.js';
+import { isThenable } from '../support.js';
 import { ALL_FIELDS, difference, NO_FIELDS, union, type Fields } from './fields.js';
 import type { Cover, Offer, View } from './view.js';
 
@@ -7,11 +9,19 @@ export interface Showing {
   /** What is shown of the value, and of whatever it holds. */
   readonly fields: Fields;
   readonly mask?: (value: unknown) => unknown;
+  /** The application's function behind `mask`. */
+  readonly maskedBy?: unknown;
 }
 
 export const HIDDEN: Showing = { fields: NO_FIELDS };
 
 export const isPlain = ({ fields, mask }: Showing): boolean => fields.all && !mask;
+
+function settledMask(output: unknown, name: string): unknown {
+  if (!isThenable(output)) return output;
+  output.then(undefined, () => undefined);
+  throw new AccessControlError(`The mask of "${name}" returned a promise. A mask is synchronous.`, 'CONDITION_RESULT');
+}
 
 /** What one row shows: a view with its questions answered. Rows with the same answers share one. */
 export class Sight {
@@ -55,7 +65,7 @@ export class Sight {
       if (!target || !fields.any) continue;
       const { context, rules } = this.view.decider;
       const mask = rules.functions.mask(target) as (value: unknown, info: { context: unknown }) => unknown;
-      return { fields, mask: (value) => mask(value, { context }) };
+      return { fields, mask: (value) => settledMask(mask(value, { context }), name), maskedBy: mask };
     }
     return plain.any ? { fields: plain } : HIDDEN;
   }

@@ -53,6 +53,10 @@ function checkPattern({ text, segments }: Pattern, rule: Rule, schemas: readonly
   throw invalidRule(`"${text}" matches nothing. ${nearest}`);
 }
 
+function checkPatterns(rule: Rule, schemas: readonly Schema[]): void {
+  for (const pattern of rule.fields.patterns) if (pattern.negated || rule.denies) checkPattern(pattern, rule, schemas);
+}
+
 function checkKeys(rule: Rule, schema: Schema): void {
   const resolve = (name: string, what: string): NonNullable<ReturnType<Schema['column']>> => {
     const column = schema.column(name);
@@ -93,9 +97,7 @@ class Validator {
     );
     if (rule.denies) this.#checkTargets(rule);
     else this.#checkExclusions(rule);
-    for (const pattern of rule.fields.patterns) {
-      if (pattern.negated || rule.denies) checkPattern(pattern, rule, schemas);
-    }
+    checkPatterns(rule, schemas);
     for (const schema of schemas) {
       checkKeys(rule, schema);
       for (const condition of [rule.where, rule.check]) if (condition) this.#resolve(condition, schema, []);
@@ -176,4 +178,21 @@ export function validate(rules: RuleSet, schemas: readonly Schema[]): void {
       throw located(error, placeOf(rule.label));
     }
   }
+}
+
+const fitting = new WeakMap<RuleSet, WeakSet<Schema>>();
+
+/** The part of `validate` that can be done with one model alone. */
+export function validateFor(rules: RuleSet, schema: Schema): void {
+  const checked = remember(fitting, rules, () => new WeakSet<Schema>());
+  if (checked.has(schema) || schema.exempt) return;
+  for (const rule of rules.rules.filter(({ resources }) => resources.matches(schema.name))) {
+    try {
+      if (!rule.resources.hasWildcard) checkPatterns(rule, [schema]);
+      checkKeys(rule, schema);
+    } catch (error) {
+      throw located(error, placeOf(rule.label));
+    }
+  }
+  checked.add(schema);
 }

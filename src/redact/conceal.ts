@@ -1,11 +1,11 @@
-import { HIDDEN, isPlain, type Sight } from '../policy/sight.js';
+import { HIDDEN, isPlain, type Showing, type Sight } from '../policy/sight.js';
 import { isHandle, type Guarded } from '../rewrite/selection.js';
 import type { Plan } from '../rewrite/statement.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
 import { factsOf, isAltered, Loaded, markLoaded, type Facts } from './loaded.js';
-import { present } from './trim.js';
+import { present, type Unwrap } from './trim.js';
 
 /** The getters that `get()` may call on a row: Sequelize calls those that the instance was built with. */
 export function shownNames(
@@ -88,13 +88,19 @@ export function concealWritten(instance: Instance, schema: ModelSchema, facts: P
   markLoaded(instance, new Loaded({ ...facts, ...notes, filtered: before?.filtered }));
 }
 
+/** Like `present`, for a value of a raw row: JSON that came as text is cut, and stays text. */
+export function presentRaw(given: unknown, column: ModelColumn, showing: Showing, unwrap?: Unwrap): unknown {
+  const value = showing.fields.all ? given : parsed(given, column);
+  const shown = present(value, showing, unwrap);
+  return value === given || showing.mask ? shown : JSON.stringify(shown);
+}
+
 export function concealRaw(row: Dictionary, key: string, column: ModelColumn, sight: Sight | undefined): void {
   const showing = sight?.show(column.name) ?? HIDDEN;
   if (isPlain(showing) || !(key in row)) return;
-  const value = showing.fields.all ? row[key] : parsed(row[key], column);
-  const shown = present(value, showing);
+  const shown = presentRaw(row[key], column, showing);
   if (shown === undefined) delete row[key];
-  else row[key] = value === row[key] || showing.mask ? shown : JSON.stringify(shown);
+  else row[key] = shown;
 }
 
 const successors = new WeakMap<Instance, Instance>();

@@ -40,5 +40,12 @@ export function markLoaded(instance: Instance, loaded: Loaded): void {
   instance._options[LOADED] = loaded;
 }
 
+const REMOVED = Symbol('removed');
+
+/** Notes that an instance may have no stored row any more. */
+export const markRemoved = (instance: Instance): void => void (instance._options[REMOVED] = true);
+
+export const isRemoved = (instance: Instance): boolean => REMOVED in instance._options;
+
 export const isAltered = (facts: Facts | undefined, name: string, value: unknown): boolean =>
   facts?.altered?.has(name) === true && facts.altered.get(name) === value;

@@ -1,5 +1,5 @@
 import { Model } from 'sequelize';
-import { HIDDEN } from '../policy/sight.js';
+import { HIDDEN, type Sight } from '../policy/sight.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import { isArray, type Dictionary } from '../support.js';
 import { shownNames } from './conceal.js';
@@ -29,27 +29,29 @@ function ownToJson(instance: Instance): ToJson {
  */
 const staged = new Map<Instance, () => void>();
 const running = new Set<Instance>();
+const sights = new Map<Instance, Sight>();
 let stagedFor: Audience;
+let hiddenReads = 0;
 
 /** A getter that declares no dependencies shows them by reading them. */
 function readsHidden(instance: Instance, name: string, { sight }: Visible): boolean {
   const values = instance.dataValues;
-  let hidden = false;
+  const before = hiddenReads;
   instance.dataValues = new Proxy(values, {
     get(target, key) {
       const column = typeof key === 'string' && !(key in target) ? sight!.view.schema?.column(key) : undefined;
-      if (column && !column.primary && sight!.show(column.name) === HIDDEN) hidden = true;
+      if (column && !column.primary && sight!.show(column.name) === HIDDEN) hiddenReads++;
       return target[key as string];
     },
   });
   try {
     instance.get(name);
   } catch (error) {
-    if (!hidden) throw error;
+    if (hiddenReads === before) throw error;
   } finally {
     instance.dataValues = values;
   }
-  return hidden;
+  return hiddenReads > before;
 }
 
 function stage(data: object, audience: Audience): unknown {
@@ -71,6 +73,8 @@ function stage(data: object, audience: Audience): unknown {
   if (!visible?.sight || visible.sight.view.whole || !data._hasCustomGetters) return visible && data;
 
   const { sight, facts } = visible;
+  sights.set(data, sight);
+
   const undeclared = (name: string): boolean => {
     const column = sight.view.schema?.column(name);
     return name in data._customGetters && (!column || (column.type.kind === 'virtual' && !column.needs?.length));
@@ -109,14 +113,17 @@ export function toPlain(data: object, audience: Audience, options?: unknown): un
     for (const [instance, restore] of [...staged].slice(outerSize)) {
       restore();
       staged.delete(instance);
+      sights.delete(instance);
     }
     stagedFor = outerAudience;
   }
 }
 
+export const redacts = (method: ToJson): boolean => beneath.has(method);
+
 /** A toJSON method that redacts, to stand in front of `inner`. */
 export function redactingToJson(inner: ToJson, audienceOf: (instance: Instance, options: unknown) => Audience): ToJson {
-  if (beneath.has(inner)) return inner;
+  if (redacts(inner)) return inner;
   function toJSON(this: Instance, options?: unknown): unknown {
     if (running.has(this)) return inner.call(this, options);
     const audience = staged.size > 0 && stagedFor ? audienceFor(this) : audienceOf(this, options);
@@ -129,18 +136,13 @@ export function redactingToJson(inner: ToJson, audienceOf: (instance: Instance, 
 
 type Get = (this: Instance, key?: unknown, options?: Options) => unknown;
 
-/** Sequelize turns includes into plain objects through their `get`. Within a toJSON, this goes through their toJSON. */
+/** Sequelize turns includes into plain objects through their `get`. Within a toJSON, this goes through their toJSON, and calls no getter of a hidden field. */
 export function serializingGet(inner: Get): Get {
   return function get(key, options) {
-    if (
-      staged.size === 0 ||
-      !options?.plain ||
-      typeof key !== 'string' ||
-      !staged.has(this) ||
-      key in this._customGetters
-    ) {
-      return inner.call(this, key, options);
-    }
+    if (staged.size === 0 || typeof key !== 'string' || !staged.has(this)) return inner.call(this, key, options);
+    const computed = key in this._customGetters;
+    if (computed && !(key in this.dataValues) && sights.get(this)?.show(key) === HIDDEN) return void hiddenReads++;
+    if (computed || !options?.plain) return inner.call(this, key, options);
     const value = this.dataValues[key];
     if (!isInstance(isArray(value) ? value[0] : value)) return inner.call(this, key, options);
     return copy(value, (nested) => toPlain(nested, audienceFor(nested)));

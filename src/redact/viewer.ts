@@ -50,7 +50,11 @@ export class Viewer {
   ) {}
 
   static of(subject: Subject, instance: Instance): Viewer {
-    return new Viewer(subject, () => View.reading(new Decider(subject, 'lenient'), schemaOf(instance.constructor)));
+    return new Viewer(subject, () => {
+      const schema = schemaOf(instance.constructor);
+      subject.policy.validate(schema);
+      return View.reading(new Decider(subject, 'lenient'), schema);
+    });
   }
 
   get view(): View {

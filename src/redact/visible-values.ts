@@ -4,7 +4,8 @@ import { isWriteAction } from '../policy/rule.js';
 import { HIDDEN, isPlain, type Sight } from '../policy/sight.js';
 import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
-import { isArray, put, type Dictionary } from '../support.js';
+import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
+import { presentRaw } from './conceal.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
 import { childOf, copy, present, trim, type Unwrap } from './trim.js';
 import { sightOf, Viewer } from './viewer.js';
@@ -29,7 +30,11 @@ function mapIncluded(value: unknown, audience: Audience, descend: Descend): unkn
   if (!isArray(value)) return descend(value, audience) ?? null;
   const rows: unknown[] = [];
   for (const item of value) {
-    const row = typeof item === 'object' && item !== null ? descend(item, audience) : undefined;
+    const row = isArray(item)
+      ? mapIncluded(item, audience, descend)
+      : typeof item === 'object' && item !== null
+        ? descend(item, audience)
+        : undefined;
     if (row !== undefined) rows.push(row);
   }
   return rows;
@@ -82,7 +87,9 @@ function isAlwaysShown(sight: Sight, [head, ...rest]: readonly string[], schema:
 function valueShown(key: string, value: unknown, sight: Sight, unwrap: Unwrap): unknown {
   const schema = sight.view.schema as ModelSchema | undefined;
   const [head, ...rest] = key.split('.');
-  if (rest.length === 0 || schema?.find(key)) return present(value, sight.show(schema?.find(key)?.name ?? key), unwrap);
+  const column = schema?.find(key);
+  if (column) return presentRaw(value, column, sight.show(column.name), unwrap);
+  if (rest.length === 0) return present(value, sight.show(key), unwrap);
   if (schema?.relation(head!)) return isAlwaysShown(sight, [head!, ...rest], schema) ? copy(value, unwrap) : undefined;
   const { fields, mask } = sight.show(schema?.find(head!)?.name ?? head!);
   return mask ? undefined : trim(value, childOf(fields, rest.join('.')), unwrap);
@@ -115,6 +122,23 @@ function asLoaded(instance: Instance, facts: Facts, sight: Sight, viewer: Viewer
   return values;
 }
 
+/** An object of another library keeps its fields where only its own toJSON finds them. */
+function fieldsOf(data: object): object {
+  const json =
+    !isPlainObject(data) && 'toJSON' in data && typeof data.toJSON === 'function'
+      ? (data as { toJSON(): unknown }).toJSON()
+      : data;
+  return typeof json === 'object' && json !== null ? json : {};
+}
+
+/** A value that was masked or cut for whoever loaded it. Another mask cannot be put on it any more. */
+function alteredShown(key: string, value: unknown, sight: Sight, facts: Facts, unwrap: Unwrap): unknown {
+  const showing = sight.show(key);
+  const before = facts.sight?.show(key).maskedBy;
+  if (!before) return present(value, showing, unwrap);
+  return showing.mask && showing.maskedBy !== before ? undefined : trim(value, showing.fields, unwrap);
+}
+
 function asTested(
   data: object,
   sight: Sight,
@@ -128,7 +152,7 @@ function asTested(
   const facts = instance && factsOf(instance);
   const unwrap = unwrapper(viewer, descend);
   const values: Dictionary = {};
-  for (const [key, value] of Object.entries(instance?.dataValues ?? data)) {
+  for (const [key, value] of Object.entries(instance?.dataValues ?? fieldsOf(data))) {
     const relation =
       schema && !schema.column(key) ? relationFor(key, schema, view.relation as ModelRelation, !instance) : undefined;
     let shown: unknown;
@@ -143,8 +167,7 @@ function asTested(
       // A computed value may come from any column, so only one who may read them all may see it.
       const open = schema?.stored().every(({ name }) => isPlain(sight.show(name))) ?? true;
       shown = open ? valueShown(key, value, sight, unwrap) : undefined;
-    } else if (isAltered(facts, key, value))
-      shown = sight.show(key) === HIDDEN ? undefined : trim(value, sight.show(key).fields, unwrap);
+    } else if (isAltered(facts, key, value)) shown = alteredShown(key, value, sight, facts!, unwrap);
     else shown = valueShown(key, value, sight, unwrap);
     if (shown !== undefined) put(values, key, shown);
   }

@@ -1,11 +1,12 @@
 import { TRUE } from '../conditions/condition.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { Expressions, isExpression } from '../sequelize/internals.js';
-import type { ModelColumn } from '../sequelize/model-schema.js';
+
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import { checkExpression } from './expressions.js';
+import { AliasFragment, type Fragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
-import { forbidden, type Reference, type References } from './references.js';
+import { forbidden, type Alias, type Position, type Reference, type References } from './references.js';
 
 const DROPPED: unknown[] = [];
 
@@ -16,8 +17,27 @@ function checkSelected({ node, column }: Reference, references: References): boo
   return false;
 }
 
+function aliasOf(name: string, value: Reference | object): Alias {
+  if (!isExpression(value)) {
+    const source = value as Reference;
+    return { name, source, at: () => new AliasFragment(() => source.node.place().column(source.column)) };
+  }
+  const [inner] = value instanceof Expressions.Fn && /^distinct$/i.test(String(value.fn)) ? value.args : [];
+  const at = (position: Position): Fragment => {
+    const checked = checkExpression(isExpression(inner) ? inner : value, {
+      ...position,
+      clause: 'select',
+      overResult: undefined,
+    });
+    return new AliasFragment(() => `(${position.node.sql.generator.escape(checked)})`);
+  };
+  return { name, at };
+}
+
 /** An alias must not pass a value off as a key that rows are joined by, nor stand in for a hidden column in SQL. */
-function checkAlias(alias: unknown, source: ModelColumn | undefined, node: QueryNode, references: References): string {
+function checkAlias(alias: unknown, value: Reference | object, node: QueryNode, references: References): string {
+  const selected = isExpression(value) ? undefined : (value as Reference);
+  const source = selected?.node === node ? selected.column : undefined;
   if (typeof alias !== 'string' || /["`\0]|^_grant/i.test(alias)) {
     throw new AccessControlError('An alias is text without quotes that does not start with "_grant".');
   }
@@ -28,15 +48,17 @@ function checkAlias(alias: unknown, source: ModelColumn | undefined, node: Query
   for (const column of node.schema.stored()) {
     if (column === source || (column.name.toLowerCase() !== lower && column.field.toLowerCase() !== lower)) continue;
     const joins = node.schema.relations().some(({ key }) => key === column) || node.relation?.targetKey === column;
-    if (node.view.plainWhen(column) === TRUE && !(joins && references.joined.length > 1) && !(joins && node.parent))
-      continue;
+    const when = node.view.plainWhen(column);
+    const readable = when === TRUE || (when !== undefined && !selected && !column.primary && !joins);
+    if (readable && !(joins && references.joined.length > 1) && !(joins && node.parent)) continue;
     throw forbidden(
       node,
       column.name,
       `the alias "${alias}" would pass another value off as this field. Choose another.`,
     );
   }
-  if (node === references.root && source?.name !== alias && source?.field !== alias) references.aliases.add(alias);
+  if (node === references.root && source?.name !== alias && source?.field !== alias)
+    references.declare(aliasOf(alias, value));
   return alias;
 }
 
@@ -48,7 +70,8 @@ function selectForeign(reference: Reference, written: unknown, alias: string, re
 }
 
 function checkItem(item: unknown, node: QueryNode, references: References): unknown[] {
-  if (isExpression(item)) return [checkExpression(item, { references, node })];
+  const position: Position = { references, node, clause: 'select' };
+  if (isExpression(item)) return [checkExpression(item, position)];
   if (item === '*')
     return node.view.whole && !node.parent ? [item] : node.schema.stored().map(({ field }) => [field, field]);
   if (typeof item === 'string') {
@@ -64,18 +87,17 @@ function checkItem(item: unknown, node: QueryNode, references: References): unkn
   if (typeof source === 'string') {
     const column = node.schema.byField(source) ?? references.column(node, source).column;
     checkSelected({ node, column }, references);
-    return [[column.field, checkAlias(alias, column, node, references)]];
+    return [[column.field, checkAlias(alias, { node, column }, node, references)]];
   }
   if (!isExpression(source)) throw new AccessControlError(`An attribute cannot select ${describeType(source)}.`);
   if (source instanceof Expressions.Col && typeof source.col === 'string') {
-    const reference = references.named(source.col, node);
-    const own = reference?.node === node ? reference.column : undefined;
-    const name = checkAlias(alias, own, node, references);
-    if (own && node.view.plainWhen(own) !== TRUE) return checkItem([own.field, name], node, references);
-    return reference ? selectForeign(reference, item, name, references) : [item];
+    const reference = references.named(source.col, position) as Reference;
+    const { column } = reference;
+    if (reference.node === node && node.view.plainWhen(column) !== TRUE)
+      return checkItem([column.field, alias], node, references);
+    return selectForeign(reference, item, checkAlias(alias, reference, node, references), references);
   }
-  const checked = checkExpression(source, { references, node });
-  return [[checked, checkAlias(alias, undefined, node, references)]];
+  return [[checkExpression(source, position), checkAlias(alias, source, node, references)]];
 }
 
 /** Checks the caller's `attributes`, and returns what to select in their place. */

@@ -1,26 +1,13 @@
 import { Op } from 'sequelize';
+import { isComparable } from '../conditions/values.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { Expressions, isExpression, isModel, type Attribute } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
 import { describeType, isArray, isPlainObject, put, textOf } from '../support.js';
-import { Fragment, isTrusted, testFragment, type ColumnFragment } from './fragments.js';
-import type { QueryNode } from './query-node.js';
-import type { Reference, References } from './references.js';
+import { AliasFragment, Fragment, isTrusted, testFragment } from './fragments.js';
+import type { Position, Reference, References, Use } from './references.js';
 import { functionKind } from './sql-functions.js';
-
-/** Where in a statement an expression stands. */
-export interface Position {
-  readonly references: References;
-  readonly node: QueryNode;
-  /** Sequelize writes keys here without their table. */
-  readonly bare?: boolean;
-  /** The database may evaluate this before the policy's condition. */
-  readonly early?: boolean;
-  /** Something around this could raise an error. */
-  readonly fallible?: boolean;
-  readonly depth?: number;
-}
 
 type Entries = Record<string | symbol, unknown>;
 
@@ -30,10 +17,10 @@ const COMPARATOR = /^(=|!=|<>|<=?|>=?|<=>|IS( NOT)?|(NOT )?(I?LIKE|IN|BETWEEN|RE
 const TYPE_NAME = /^[a-z_][a-z\d_]*( (precision|varying|integer|with(out)? time zone))?( ?\(\d+(, ?\d+)?\))?(\[\])?$/i;
 const JSON_PATH = /^\w+(\.[\w-]+|\[\d+\])*$/;
 
-function deeper(position: Position, changes?: Partial<Position>): Position {
-  const depth = (position.depth ?? 0) + 1;
-  checkLimit('condition depth', depth);
-  return { ...position, ...changes, depth };
+function deeper(position: Position, bare = position.bare, fallible = position.fallible): Position {
+  const { references, node, clause, overResult, early, depth = 0 } = position;
+  checkLimit('condition depth', depth + 1);
+  return { references, node, clause, overResult, bare, early, fallible, depth: depth + 1 };
 }
 
 const isShielded = ({ early, fallible }: Position): boolean => early === true && fallible === true;
@@ -71,27 +58,39 @@ function mapEntries(
   return result;
 }
 
-function useName(name: unknown, position: Position, byKey = false): ColumnFragment | undefined {
+/** What to put in place of a name that has been resolved, if anything. */
+function useAt(found: Reference | Fragment | undefined, position: Position, use?: Use): Fragment | undefined {
+  const fragment = found instanceof Fragment ? found : found && position.references.use(found, use);
+  if (!fragment || position.overResult !== 'groups' || fragment instanceof AliasFragment) return fragment;
+  // The columns that the policy tests are in sight only inside an aggregate.
+  return new Fragment((alias) => `MAX(${fragment.write(alias)})`);
+}
+
+export function useName(name: unknown, position: Position, byKey = false, alone = false): Fragment | undefined {
   if (typeof name !== 'string') throw unsupported(`A column is named by text, not by ${describeType(name)}.`);
-  const reference = position.references.named(name, position.node);
-  return reference && position.references.use(reference, { byKey, shielded: isShielded(position) });
+  return useAt(position.references.named(name, position, alone), position, { byKey, shielded: isShielded(position) });
 }
 
 function checkFunction(call: InstanceType<typeof Expressions.Fn>, position: Position): object {
   const kind = functionKind(call.fn);
   if (!kind && !isTrusted(call))
     rawSql(`The SQL function "${String(call.fn)}" is not known to the guard, and`, position);
-  const inner = deeper(position, { bare: true, fallible: position.fallible === true || kind !== 'total' });
+  const within = deeper(position, true, position.fallible === true || kind !== 'total');
+  const inner = kind && kind !== 'aggregate' ? within : { ...within, overResult: undefined };
   const counts = /^count$/i.test(String(call.fn));
-  const counted = (argument: unknown): unknown => {
+  const counted = (argument: unknown, distinct: boolean): unknown => {
     if (argument instanceof Expressions.Fn && /^distinct$/i.test(String(argument.fn)) && argument.args.length === 1) {
-      return altered(argument, { args: argument.args.map(counted) });
+      return altered(argument, { args: [counted(argument.args[0], true)] });
     }
     if (!(argument instanceof Expressions.Col)) return checkArgument(argument, inner);
-    return argument.col === '*' ? argument : (useName(argument.col, inner, true) ?? argument);
+    const table = !distinct && typeof argument.col === 'string' && /^(.+)\.\*$/.exec(argument.col)?.[1];
+    const counting = table ? position.references.table(table) : undefined;
+    return argument.col === '*' || counting?.view.possible
+      ? argument
+      : (useName(argument.col, inner, true) ?? argument);
   };
   return altered(call, {
-    args: call.args.map((argument) => (counts ? counted(argument) : checkArgument(argument, inner))),
+    args: call.args.map((argument) => (counts ? counted(argument, false) : checkArgument(argument, inner))),
   });
 }
 
@@ -106,7 +105,7 @@ function checkComparison(comparison: InstanceType<typeof Expressions.Where>, pos
   const inner = deeper(position);
   let subject: unknown;
   if (isExpression(attribute)) subject = checkExpression(attribute, inner);
-  else subject = position.references.use(attributeReference(attribute, position.references)) ?? attribute;
+  else subject = useAt(attributeReference(attribute, position.references), position) ?? attribute;
   return altered(comparison, { attribute: subject, logic: checkOperand(logic, inner) });
 }
 
@@ -133,9 +132,10 @@ function checkJson(json: InstanceType<typeof Expressions.Json>, position: Positi
       continue;
     }
     const [name, ...inside] = path.replace(/\[\d+\]/g, '').split('.');
-    const reference = position.references.named(name!, position.node);
-    if (reference && position.references.use(reference, { paths: [inside] })) {
-      throw unsupported(`"${name}" is readable on some rows only. Test it as { '${path}': … } in place of json().`);
+    if (useAt(position.references.named(name!, position), position, { paths: [inside] })) {
+      throw unsupported(
+        `"${name}" is an alias, or is readable on some rows only. Test it as { '${path}': … } in place of json().`,
+      );
     }
   }
   return altered(json, { value: checkOperand(json.value, deeper(position)) });
@@ -151,7 +151,7 @@ export function checkExpression(expression: object, position: Position): object 
   if (expression instanceof Expressions.Cast) {
     if (!TYPE_NAME.test(String(expression.type)) && !isTrusted(expression)) rawSql('The type in cast()', position);
     return altered(expression, {
-      val: checkArgument(expression.val, deeper(position, { bare: true, fallible: true })),
+      val: checkArgument(expression.val, deeper(position, true, true)),
     });
   }
   if (!isTrusted(expression)) rawSql('literal()', position);
@@ -174,7 +174,7 @@ export function checkOperand(operand: unknown, position: Position): unknown {
     return operand;
   }
   const inner = deeper(position);
-  let replacement: ColumnFragment | undefined;
+  let replacement: Fragment | undefined;
   const checked = mapEntries(operand, position, (key, value) => {
     if (key === Op.col) replacement = useName(value, position);
     else if (key === Op.placeholder) throw unsupported('Op.placeholder belongs to Sequelize itself.');
@@ -230,21 +230,28 @@ function checkColumnTest(key: string, value: unknown, position: Position): unkno
   const [head, ...steps] = key.split('.');
   const inJson = steps.length > 0 && node.schema.column(head!)?.type.kind === 'json';
   const absolute = !inJson && key.length > 2 && key.startsWith('$') && key.endsWith('$');
-  let reference: Reference | undefined;
-  if (absolute || (bare && !inJson)) reference = references.named(absolute ? key.slice(1, -1) : key, node);
+  let reference: Reference | Fragment | undefined;
+  if (absolute || (bare && !inJson)) reference = references.named(absolute ? key.slice(1, -1) : key, position);
   else reference = references.column(node, inJson ? head! : key);
 
   const standsAlone = isExpression(value) && !(value instanceof Expressions.Fn);
   const checked = standsAlone ? checkWhere(value, position) : checkOperand(value, position);
   if (!reference) return checked;
+  if (reference instanceof Fragment)
+    return standsAlone ? checked : testFragment(useAt(reference, position)!, { node }, checked, false);
   checkRangeValue(reference.column, value);
+  const spelled = isPlainObject(checked) && isComparable(reference.column.type) && Object.keys(checked)[0];
+  if (spelled)
+    throw new AccessControlError(
+      `"${spelled}" under "${key}" is no operator. In a query, operators are Sequelize's Op symbols.`,
+    );
   const test = inJson ? steps.reduceRight((inner, step) => ({ [step]: inner }), checked) : checked;
   const paths = reference.column.type.kind === 'json' ? jsonPaths(test, [], position) : [[]];
   // PostgreSQL casts what it finds at a JSON path, and the cast can fail.
   const casts = paths.some((path) => path.length > 0) && node.sql.database.getDialect() === 'postgres';
-  const shielded = isShielded({ ...position, fallible: position.fallible === true || casts });
-  const partial = references.use(reference, { paths, byKey: isEquality(value), shielded });
-  return partial && !standsAlone ? testFragment(partial, test, !absolute && !bare) : checked;
+  const shielded = isShielded(position) || (casts && position.early === true);
+  const partial = useAt(reference, position, { paths, byKey: isEquality(value), shielded });
+  return partial && !standsAlone ? testFragment(partial, reference, test, !absolute && !bare) : checked;
 }
 
 /** Checks a `where`, a `having` or an `on`, and returns what to run in its place. */
@@ -258,7 +265,8 @@ export function checkWhere(where: unknown, position: Position): unknown {
   const inner = deeper(position);
   if (isArray(where)) {
     checkLimit('list length', where.length);
-    return where.map((part) => checkWhere(part, inner));
+    // As in [always, sometimes && { … }].
+    return where.map((part) => checkWhere(part || {}, inner));
   }
   if (!isPlainObject(where)) throw unsupported(`A where is an object, not ${describeType(where)}.`);
   return mapEntries(where, position, (key, value) => {

@@ -5,7 +5,7 @@ import { checkLimit } from '../limits.js';
 import type { Decider } from '../policy/decider.js';
 import { isOffered, type Decision } from '../policy/decision.js';
 import { descend, difference, intersection, union, type FieldList, type Fields } from '../policy/fields.js';
-import { isAssociation, isExpression, isModel, type Options } from '../sequelize/internals.js';
+import { isAssociation, isExpression, isModel, type ModelClass, type Options } from '../sequelize/internals.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import { isEquality } from './expressions.js';
 
@@ -31,6 +31,11 @@ function listsOf(decision: Decision): Pick<Level, 'granted' | 'denied'> {
     applied.filter(({ where }) => where === TRUE).map(({ fields }) => fields);
   return { granted: lists(decision.grants), denied: lists(decision.denies) };
 }
+
+const hasLinksTo = ({ name, sequelize }: ModelClass): boolean =>
+  Object.values(sequelize.models).some(({ associations }) =>
+    Object.values(associations).some(({ through, target }) => through && target.name === name),
+  );
 
 class NameFilter {
   constructor(
@@ -95,9 +100,10 @@ class NameFilter {
     const include: Options = isPlainObject(item) ? item : isModel(item) ? { model: item } : { association: item };
     const { association, model, as } = include as { association?: unknown; model?: unknown; as?: unknown };
     if (include.all || include.through) throw needsModel(`An include has "${include.all ? 'all' : 'through'}"`);
-    const target = isModel(model)
-      ? model.name
-      : (model ?? (isAssociation(association) ? association.target.name : association));
+    if (typeof association === 'string') throw needsModel(`"${association}" may lead to any model`);
+    if (isAssociation(association) ? association.through : isModel(model) && hasLinksTo(model))
+      throw needsModel('An include brings joining rows along');
+    const target = isModel(model) ? model.name : (model ?? (isAssociation(association) && association.target.name));
     const name = as ?? (isAssociation(association) ? association.as : association) ?? target;
     if (typeof name !== 'string' || typeof target !== 'string')
       throw new AccessControlError('An include names no model.');

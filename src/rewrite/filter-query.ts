@@ -48,6 +48,8 @@ export function checkQueryKeys(query: unknown, allowed = QUERY_KEYS, depth = 0):
   for (const include of toArray(query.include ?? [])) {
     if (typeof include === 'string' || isModel(include) || isAssociation(include)) continue;
     checkQueryKeys(include, INCLUDE_KEYS, depth + 1);
+    if (!include.model && !include.association && !include.all)
+      throw new AccessControlError('An include names no model or association.');
   }
 }
 
@@ -67,11 +69,26 @@ function associationNamed(parent: ModelClass, name: string, as: unknown): Option
   throw new AccessControlError(`${schema.name} has no association "${wanted}".${suggest(wanted, known)}`);
 }
 
+/** An order item with associations in place of the names that lead to its column. */
+function resolveOrderItem(item: unknown, model: ModelClass): unknown {
+  if (!isArray(item) || item.length < 2) return item;
+  const [head, ...rest] = item;
+  const { model: name, as } = isPlainObject(head) ? head : { model: head, as: undefined };
+  const schema = schemaOf(model);
+  const isStep =
+    typeof name === 'string' &&
+    (isPlainObject(head) || (!schema.find(name) && schema.relations().some((relation) => relation.answersTo(name))));
+  if (!isStep) return item;
+  const { association, model: target } = associationNamed(model, name, as);
+  return [association, ...(resolveOrderItem(rest, target!) as unknown[])];
+}
+
 /** A copy of the query as Sequelize needs it: with associations in place of names, and numbers in place of digits. */
 export function resolveNames(given: Options, model: ModelClass): Options {
   const options = { ...given };
   for (const key of ['limit', 'offset']) if (typeof options[key] === 'string') options[key] = Number(options[key]);
   if (!options.include) return options;
+  if (isArray(options.order)) options.order = options.order.map((item) => resolveOrderItem(item, model));
   const include = toArray(options.include).map((item) => {
     if (typeof item === 'string') return associationNamed(model, item, undefined);
     if (!isPlainObject(item)) return item;
@@ -168,7 +185,10 @@ export function filterQuery(query: Options, root: QueryNode, settings: Settings,
   teach(root.sql.generator);
   const references = new References(root, settings);
   checkFindOptions(options, references);
-  references.checkBareNames(references.joined);
+  references.checkBareNames(
+    references.joined,
+    isArray(options.attributes) ? options.attributes : listAttributes(options, root),
+  );
   if (!guarded && options.limit && options.include && references.joined.some(({ lent }) => lent.size > 0)) {
     throw needsGuard('A field that is readable on some rows only is used beside includes and a limit', root);
   }

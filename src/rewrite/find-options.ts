@@ -151,8 +151,15 @@ function joinLink(include: Include, node: QueryNode, references: References): Jo
   const link = node.relation!.link;
   if (!link) throw new AccessControlError(`"${node.relation!.name}" has no through model.`);
   const options = include.through!;
-  if (['as', 'model', 'association', 'include', 'on'].some((key) => options[key] !== undefined)) {
-    throw unsupported('Under an actor, through takes only attributes, where and paranoid.');
+  const usual: Options = { as: link.name, model: node.relation!.association.through!.model };
+  if (
+    ['as', 'model', 'association', 'include', 'on'].some(
+      (key) => options[key] !== undefined && options[key] !== usual[key],
+    )
+  ) {
+    throw unsupported(
+      'Under an actor, through cannot name another model or alias. It takes attributes, where and paranoid.',
+    );
   }
   checkCommonOptions(options, references.fixed);
   return { options, node: node.child(link) };
@@ -200,7 +207,10 @@ function checkClauses({ options, node }: Joined, references: References): void {
   // On a joined include Sequelize ignores these, unless a scope makes it separate after all.
   const own = node === references.root ? references : references.forStatement(node);
   if (options.group) options.group = checkGroup(options.group, own);
-  if (options.having) options.having = checkWhere(options.having, { references: own, node, bare: true });
+  if (options.having) {
+    const overResult = node.sql.dialect.havingSeesResult && (options.group ? 'groups' : 'rows');
+    options.having = checkWhere(options.having, { references: own, node, clause: 'having', overResult, bare: true });
+  }
   if (options.order && (own === references || isArray(options.order) || isExpression(options.order))) {
     options.order = checkOrder(options.order, own);
   }
@@ -238,7 +248,8 @@ function copyIncludes(include: unknown, depth: number): unknown[] {
     const copy: Options = { ...item };
     if (item.all) copy[FROM_ALL] = true;
     if (item.include) copy.include = copyIncludes(item.include, depth + 1);
-    if (isPlainObject(item.through)) copy.through = { ...item.through };
+    // Sequelize reads nothing from a through that is given as a name or a model.
+    if (item.through) copy.through = isPlainObject(item.through) ? { ...item.through } : undefined;
     return copy;
   });
 }

@@ -27,9 +27,21 @@ export const isTrusted = (expression: object): boolean => vouched.has(expression
 export class Fragment extends Expressions.Literal {
   constructor(readonly write: (alias?: string, context?: WhereContext) => string) {
     super('');
-    Object.defineProperty(this, 'val', { get: () => write(), enumerable: true });
+  }
+
+  static {
+    // The setter is for the constructor of Literal, which would otherwise hide the getter.
+    Object.defineProperty(this.prototype, 'val', {
+      get(this: Fragment) {
+        return this.write();
+      },
+      set() {},
+    });
   }
 }
+
+/** What one of the caller's aliases stands for. */
+export class AliasFragment extends Fragment {}
 
 export class RowsFragment extends Fragment {
   constructor(readonly node: QueryNode) {
@@ -55,12 +67,17 @@ export class ColumnFragment extends Fragment {
 const STAND_IN = `c${randomUUID().replaceAll('-', '')}`;
 
 /** The caller's test of a column, on the column as the actor sees it. Sequelize still escapes the values by type. */
-export function testFragment(column: ColumnFragment, test: unknown, followsAlias: boolean): Fragment {
-  const { sql, schema } = column.node;
+export function testFragment(
+  subject: Fragment,
+  { node, column }: { node: QueryNode; column?: ModelColumn },
+  test: unknown,
+  followsAlias: boolean,
+): Fragment {
+  const { sql, schema } = node;
   return new Fragment((alias, context) => {
-    const options = { model: schema.model, ...context, prefix: undefined, field: column.column.attribute };
+    const options = { model: schema.model, ...context, prefix: undefined, field: column?.attribute };
     const text = sql.generator.whereItemQuery(STAND_IN, test, options) ?? '';
-    return text.split(sql.quote(STAND_IN)).join(column.write(followsAlias ? alias : undefined));
+    return text.split(sql.quote(STAND_IN)).join(subject.write(followsAlias ? alias : undefined));
   });
 }
 

@@ -2,10 +2,10 @@ import { AccessControlError, unsupported } from '../errors.js';
 import { Expressions, isAssociation, isExpression, isModel } from '../sequelize/internals.js';
 import { relationOf, schemaOf } from '../sequelize/model-schema.js';
 import { describeType, isArray, isPlainObject } from '../support.js';
-import { attributeReference, checkExpression } from './expressions.js';
+import { attributeReference, checkExpression, useName } from './expressions.js';
 import { Fragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
-import type { References } from './references.js';
+import type { Position, References } from './references.js';
 
 const DIRECTION = /^((ASC|DESC)( NULLS (FIRST|LAST))?|NULLS (FIRST|LAST))$/i;
 
@@ -27,12 +27,12 @@ function checkItem(item: unknown, references: References): unknown {
   let index = 0;
   for (let next; index < elements.length - 1 && (next = step(node, elements[index])); index++) node = next;
   const [subject, ...rest] = elements.slice(index);
-  const position = { references, node };
+  const position: Position = { references, node, clause: 'order' };
   const suffix = rest.map((element) => {
     if (typeof element === 'string' && DIRECTION.test(element)) return element;
     if (element instanceof Expressions.Literal) return checkExpression(element, position);
     throw new AccessControlError(
-      `An order item ends in a direction such as 'ASC', not in ${describeType(element)} like this.`,
+      `An order item is [associations…, column, direction]. This one has ${describeType(element)} after what was taken for its column.`,
     );
   });
   const rebuilt = (replacement: unknown): unknown[] => {
@@ -45,6 +45,7 @@ function checkItem(item: unknown, references: References): unknown {
   if (index > 0 && subject instanceof Expressions.Col && typeof subject.col === 'string') {
     return rebuilt(references.use(references.column(node, subject.col)));
   }
+  if (subject instanceof Expressions.Col) return rebuilt(useName(subject.col, position, false, true));
   if (isExpression(subject)) {
     const checked = checkExpression(subject, position);
     if (index === 0) return rebuilt(checked);
@@ -52,7 +53,7 @@ function checkItem(item: unknown, references: References): unknown {
     throw unsupported('In an order item, a function names its columns in full and needs no include before it.');
   }
   if (typeof subject !== 'string') return rebuilt(references.use(attributeReference(subject, references)));
-  if (index === 0 && references.aliases.has(subject)) return rebuilt(references.named(subject, node));
+  if (index === 0 && references.isAlias(subject)) return rebuilt(useName(subject, position, false, true));
 
   const [name, ...inside] = subject.split('.');
   const reference = references.column(node, name!);
@@ -69,15 +70,21 @@ function checkItem(item: unknown, references: References): unknown {
 }
 
 export function checkOrder(order: unknown, references: References): unknown {
-  if (isExpression(order)) return checkExpression(order, { references, node: references.root });
+  const position: Position = { references, node: references.root, clause: 'order' };
+  if (order instanceof Expressions.Col) return useName(order.col, position, false, true) ?? order;
+  if (isExpression(order)) return checkExpression(order, position);
   if (!isArray(order)) throw new AccessControlError(`An order is a list, not ${describeType(order)}.`);
   return order.map((item) => checkItem(item, references));
 }
 
 export function checkGroup(group: unknown, references: References): unknown {
   if (isArray(group)) return group.map((item) => checkGroup(item, references));
-  if (isExpression(group)) return checkExpression(group, { references, node: references.root });
-  const reference =
-    typeof group === 'string' ? references.named(group, references.root) : attributeReference(group, references);
-  return (reference && references.use(reference)) ?? group;
+  const position = { references, node: references.root };
+  const name = group instanceof Expressions.Col ? group.col : group;
+  if (typeof name !== 'string' && isExpression(group)) return checkExpression(group, position);
+  const found = typeof name === 'string' ? references.named(name, position) : attributeReference(group, references);
+  if (!found || found instanceof Fragment) return found ?? group;
+  // A group for each row tells no more than the rows themselves do.
+  const byKey = references.hidesGroups && found.node.schema.primaryKey.length === 1;
+  return references.use(found, { byKey }) ?? group;
 }

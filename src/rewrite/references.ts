@@ -2,7 +2,8 @@ import { and, columnsOf, testsIn, TRUE } from '../conditions/condition.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { suggest } from '../suggest.js';
-import { ColumnFragment } from './fragments.js';
+import { isArray } from '../support.js';
+import { ColumnFragment, type Fragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 
 export interface Settings {
@@ -26,6 +27,32 @@ export interface Use {
   readonly shielded?: boolean;
 }
 
+/** Where in a statement an expression stands. */
+export interface Position {
+  readonly references: References;
+  readonly node: QueryNode;
+  /** It decides what an alias means. Absent for a where or a group, in which a column comes before an alias. */
+  readonly clause?: 'select' | 'having' | 'order' | undefined;
+  /** Only what is selected or grouped by can be named here. */
+  readonly overResult?: 'groups' | 'rows' | undefined;
+  /** Sequelize writes keys here without their table. */
+  readonly bare?: boolean;
+  /** The database may evaluate this before the policy's condition. */
+  readonly early?: boolean;
+  /** Something around this could raise an error. */
+  readonly fallible?: boolean;
+  readonly depth?: number;
+}
+
+/** A name that the caller gave to a selected value. */
+export interface Alias {
+  readonly name: string;
+  /** Set where the value is a column. */
+  readonly source?: Reference;
+  /** The value, checked for use in another place. */
+  at(position: Position): Fragment;
+}
+
 export function forbidden(node: QueryNode, field: string, reason: string): ForbiddenError {
   return new ForbiddenError(reason, { action: 'read', resource: node.schema.name, fields: [field] });
 }
@@ -34,11 +61,15 @@ export function forbidden(node: QueryNode, field: string, reason: string): Forbi
 export class References {
   /** The root and the includes that the caller joined to it. */
   readonly joined: QueryNode[];
-  /** The names that the caller gave to selected values. */
-  readonly aliases = new Set<string>();
+  /** In lower case, as SQLite and MariaDB match them so. */
+  #aliases: Map<string, Alias> | undefined;
+  /** The aliases that the SQL refers to by name. */
+  readonly #kept: string[] = [];
   /** Names written without a table, and the node that each was taken to mean. */
   readonly #bare: [name: string, node: QueryNode | undefined][] = [];
 
+  /** What the statement is grouped by is not selected with it, as it is by `count` and `aggregate`. */
+  hidesGroups = false;
   /** What is being checked cannot be rewritten, so whatever would need that is refused. */
   fixed = false;
 
@@ -88,28 +119,67 @@ export class References {
 
   /** `Order.total`, `customer.name`, `customer.address.city` or `customer->address.city`, starting from the root. */
   qualified(text: string): Reference {
-    const path = text.split(/\.|->/);
-    const name = path.pop()!;
-    const { root } = this;
-    if (path.length === 1 && path[0] === root.alias) return this.column(root, name);
-    let node = root;
-    for (const step of path) {
+    const cut = text.lastIndexOf('.');
+    return this.column(this.table(text.slice(0, cut)), text.slice(cut + 1));
+  }
+
+  table(text: string): QueryNode {
+    let node = this.root;
+    if (text === node.alias) return node;
+    for (const step of text.split(/\.|->/)) {
       const next = node.enter(step);
       if (!next)
         throw new AccessControlError(`"${text}" names "${step}", which is no association of ${node.schema.name}.`);
       node = next;
     }
-    return this.column(node, name);
+    return node;
   }
 
-  /** A name as SQL would resolve it. Undefined for one of the caller's aliases. */
-  named(text: string, near: QueryNode): Reference | undefined {
+  declare(alias: Alias): void {
+    const key = alias.name.toLowerCase();
+    const twin = this.#aliases?.get(key);
+    const hides = ({ source }: Alias): boolean =>
+      source !== undefined && source.node.view.plainWhen(source.column) !== TRUE;
+    if (twin && twin.source?.column !== alias.source?.column && (hides(twin) || hides(alias)))
+      throw new AccessControlError(`The alias "${alias.name}" is given to two values. Choose another for one of them.`);
+    (this.#aliases ??= new Map()).set(key, alias);
+  }
+
+  isAlias(name: string): boolean {
+    return this.#aliases?.get(name.toLowerCase())?.name === name;
+  }
+
+  /**
+   * A name as SQL would resolve it: a column, SQL to put in its place, or undefined for an alias that may stay.
+   *
+   * In most places a database prefers a column to an alias, even one that the model does not declare, and PostgreSQL
+   * takes a table's name for its whole row. So an alias stays only where nothing else can be meant. `alone` says that
+   * the name is all of an order item, which is such a place.
+   */
+  named(written: string, position: Position, alone = false): Reference | Fragment | undefined {
+    const { node: near, clause } = position;
+    const text = written.replaceAll(near.sql.dialect.tick, '');
     near.namesColumns = true;
     if (text.includes('.')) return this.qualified(text);
     const node = [near, ...this.joined].find((candidate) => candidate.schema.find(text));
-    const alias = this.aliases.has(text);
-    this.#bare.push([text, alias ? undefined : node]);
-    return alias ? undefined : this.column(node ?? near, text);
+    const alias = clause === 'select' ? undefined : this.#aliases?.get(text.toLowerCase());
+    this.#bare.push([text, node]);
+    if (!alias) return this.column(node ?? near, text);
+
+    const partialSource = alias.source && this.use(alias.source);
+    const column = node && this.column(node, text);
+    const partialColumn = column && this.use(column);
+    const aliasFirst = clause !== undefined && alias.name === text;
+    if (column && !partialSource && !(partialColumn && aliasFirst)) return column;
+    if (column && !aliasFirst)
+      throw forbidden(node, column.column.name, `"${text}" could mean this column or an alias. Rename the alias.`);
+    if (partialSource) return partialSource;
+    if (!column && aliasFirst && (alone || position.overResult)) return void this.#kept.push(alias.name);
+    if (this.fixed)
+      throw unsupported(
+        `A scope given as an object cannot use the alias "${text}" in this way. Pass it in the options.`,
+      );
+    return alias.at(position);
   }
 
   /** Throws unless the actor may compute with the column. Returns what to put in its place, if anything. */
@@ -132,8 +202,12 @@ export class References {
     return forbidden(node, column.name, `it is ${state}, so it cannot be filtered, sorted, grouped or computed with.`);
   }
 
-  /** Scopes and hooks join more tables later. A name without a table must not land on a hidden column of one. */
-  checkBareNames(nodes: readonly QueryNode[]): void {
+  /** Scopes and hooks join more tables later, and may select other values. A name must not land on a hidden column then. */
+  checkBareNames(nodes: readonly QueryNode[], selected: unknown): void {
+    for (const name of this.#kept) {
+      if (!isArray(selected) || !selected.some((item) => isArray(item) && item[1] === name))
+        throw new AccessControlError(`The alias "${name}" is used, but is not among the attributes that are selected.`);
+    }
     for (const [name, meant] of this.#bare) {
       for (const node of nodes) {
         if (node === meant || node.view.whole) continue;

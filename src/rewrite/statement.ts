@@ -60,7 +60,7 @@ export class Statement {
     );
     try {
       this.plan = this.#visit(options, root);
-      references.checkBareNames(this.#nodes);
+      references.checkBareNames(this.#nodes, options.attributes);
       this.#checkNameLengths(this.plan, '');
     } catch (error) {
       this.undo();

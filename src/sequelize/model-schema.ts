@@ -18,6 +18,15 @@ export const schemaOf = (model: ModelClass): ModelSchema =>
 export const relationOf = (association: Association): ModelRelation =>
   remember(relations, association, () => new ModelRelation(association));
 
+/** What a virtual attribute is computed from, through other virtual ones too. */
+function needsOf(attribute: Attribute, { rawAttributes }: ModelClass): string[] | undefined {
+  const direct = (of: Attribute | undefined): readonly string[] | undefined =>
+    typeof of?.type === 'object' ? of.type.fields : undefined;
+  const needs = new Set(direct(attribute));
+  for (const name of needs) for (const further of direct(rawAttributes[name]) ?? []) needs.add(further);
+  return needs.size > 0 ? [...needs] : undefined;
+}
+
 /** A model as the policy sees it. Associations add columns long after a model is defined, so it is read lazily. */
 export class ModelSchema implements Schema {
   readonly name: string;
@@ -36,7 +45,7 @@ export class ModelSchema implements Schema {
     this.#readFrom = this.model.fieldRawAttributesMap;
     const columns = Object.entries(this.model.rawAttributes).map(([name, attribute]): ModelColumn => {
       const type = columnType(attribute.type, this.model.sequelize.getDialect());
-      const needs = typeof attribute.type === 'string' ? undefined : attribute.type.fields;
+      const needs = needsOf(attribute, this.model);
       return {
         name,
         type,

@@ -24,10 +24,14 @@ export interface Dialect {
   toMilliseconds(sql: string): string;
   /** An integer as text, as drivers round those above 2^53. */
   digits(sql: string): string;
+  /** The character that Sequelize takes out of a name before it quotes the name. */
+  readonly tick: string;
   /** What must precede a list of row values after IN. */
   readonly rowList: string;
   /** An UPDATE reports the rows that it changed, not those that it matched. */
   readonly countsChangedRows?: true;
+  /** Outside an aggregate, a HAVING sees only what is selected or grouped by. */
+  readonly havingSeesResult?: true;
   /** An upsert conflicts on every unique key, not on a chosen one. */
   readonly conflictsOnAnyKey?: true;
 }
@@ -57,6 +61,7 @@ const postgres: Dialect = {
   instantOf: (sql) => sql,
   toMilliseconds: (sql) => `date_trunc('milliseconds', ${sql})`,
   digits: (sql) => `CAST(${sql} AS text)`,
+  tick: '"',
   rowList: '',
 };
 
@@ -71,8 +76,10 @@ const mariadb: Dialect = {
   instantOf: (sql) => sql,
   toMilliseconds: (sql) => `(${sql} - INTERVAL (MICROSECOND(${sql}) % 1000) MICROSECOND)`,
   digits: (sql) => `CAST(${sql} AS CHAR)`,
+  tick: '`',
   rowList: '',
   countsChangedRows: true,
+  havingSeesResult: true,
   conflictsOnAnyKey: true,
 };
 
@@ -89,6 +96,7 @@ const sqlite: Dialect = {
   instantOf: (sql) => `strftime('%Y-%m-%d %H:%M:%f', ${sql})`,
   toMilliseconds: (sql) => sql,
   digits: (sql) => `CAST(${sql} AS TEXT)`,
+  tick: '`',
   rowList: 'VALUES ',
 };
 

@@ -34,6 +34,7 @@ function valuesOf(row: unknown, ignore: readonly string[]): Dictionary {
 /** Text in a cell is JSON, unless it is a list with commas or the name of a function. */
 function readCell(key: string, cell: unknown): unknown {
   if (key === 'name') return cell === '' ? undefined : cell;
+  if (Buffer.isBuffer(cell)) return readCell(key, cell.toString());
   if (typeof cell !== 'string') return decodeTags(cell);
   const text = cell.trim();
   if (key === 'effect') return text.toLowerCase();
@@ -53,7 +54,9 @@ export function cleanRow(row: unknown, ignore: readonly string[] = []): Dictiona
       throw invalidGrants(`it is marked as deleted. Leave it out, or pass { ignore: ['${key}'] } to load it.`);
     }
     if (!ROW_KEYS.includes(key)) {
-      throw invalidGrants(`unknown key "${key}".${suggest(key, ROW_KEYS)} To skip it, pass { ignore: ['${key}'] }.`);
+      throw invalidGrants(
+        `unknown key "${key}".${suggest(key, ROW_KEYS) || ` To skip it, pass { ignore: ['${key}'] }.`}`,
+      );
     }
     if (seen.has(key)) throw invalidGrants(`the key "${key}" is given twice.`);
     seen.add(key);
@@ -117,10 +120,13 @@ export interface Loading {
 
 /** Reads a list of rows, or role-acl's object keyed by role. */
 export function loadGrants(grants: unknown, { functions, ignore = [], roles = [] }: Loading): RuleBook {
+  if (!Array.isArray(ignore)) throw invalidGrants(`ignore is a list of keys, not ${describeType(ignore)}.`);
   const book = new RuleBook();
   let listed: Listed[];
   if (isArray(grants)) listed = grants.map((row, index) => ({ place: `Grant ${index + 1}`, row }));
   else if (isPlainObject(grants)) {
+    if (typeof grants.version === 'number')
+      throw invalidGrants('This is what toJSON() wrote. Read it with AccessControl.fromJSON().');
     listed = Object.entries(grants).flatMap(([role, entry]) => rowsOfRole(role, entry, ignore));
     roles = Object.keys(grants);
   } else {

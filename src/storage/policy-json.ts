@@ -37,7 +37,9 @@ export function writePolicy(book: RuleBook, functions: Functions): string {
       encodeRow({ role, extend: [parent], condition: source }, `Extending "${role}" by "${parent}"`, functions),
     ),
   );
-  return JSON.stringify({ version: VERSION, roles: [...book.roles.keys()], grants: [...rules, ...extensions] });
+  const text = JSON.stringify({ version: VERSION, roles: [...book.roles.keys()], grants: [...rules, ...extensions] });
+  // Unescaped, this character is taken for a sign of the wrong encoding.
+  return text.replaceAll('\uFFFD', '\\ufffd');
 }
 
 function decodeText(bytes: Uint8Array): string {

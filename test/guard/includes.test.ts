@@ -360,7 +360,43 @@ describe.each(databases)('includes on $name', (database) => {
       const [me, other] = await User.findAll({ order: ['id'], actor: root });
       expect(ids(await me.getOrders({ actor: ann }))).toEqual([1, 2]);
       expect(await other.getOrders({ actor: ann })).toEqual([]);
-      expect(ids(await (await Tag.findByPk(1, { actor: root })).getOrders({ actor: ann }))).toEqual([1]);
+      const tag = await Tag.findByPk(1, { actor: root });
+      await expect(tag.getOrders({ actor: ann })).rejects.toMatchObject(FORBIDDEN);
+      may('read').on('OrderTag');
+      expect(ids(await tag.getOrders({ actor: ann }))).toEqual([1]);
+    });
+
+    it('do not filter by a hidden key from a parent that the actor has no grant on', async () => {
+      may('read').on('Order', ['id']);
+      await expect(User.build({ id: 1 }).getOrders({ actor: ann })).rejects.toMatchObject(FORBIDDEN);
+      may('read').where({ status: 'paid' }).on('Order', ['customerId']);
+      expect(ids(await User.build({ id: 1 }).getOrders({ actor: ann }))).toEqual([2]);
+    });
+
+    it('test the stored row behind an unsaved instance', async () => {
+      may('read').where(OWN).on('Order');
+      may('read').on(['Tag', 'Line']);
+      await ann.run(async () => {
+        expect([ids(await Order.build({ id: 1 }).getTags()), ids(await Order.build({ id: 1 }).getLines())]).toEqual([
+          [1, 2],
+          [1, 2],
+        ]);
+        expect([await Order.build({ id: 3 }).getTags(), await Order.build({ id: 3 }).getLines()]).toEqual([[], []]);
+      });
+    });
+
+    it('follow a belongsTo from a row that is deleted, or was loaded without its key', async () => {
+      may(['read', 'delete']).where(OWN).on('Order', ['note', 'customer.name']);
+      const seen = [];
+      Order.addHook('afterDestroy', async (order) => void seen.push(json(await order.getCustomer())));
+      await ann.run(async () => {
+        await (await Order.findByPk(1)).destroy({ force: true });
+        seen.push(json(await (await Order.findOne({ attributes: ['customerId'] })).getCustomer()));
+        const moved = (await Order.findOne({ attributes: ['customerId'] })).set('customerId', 2);
+        await expect(moved.getCustomer()).rejects.toMatchObject(FORBIDDEN);
+        await Order.destroy({ where: { id: 2 }, force: true, individualHooks: true });
+      });
+      expect(seen).toEqual(Array(3).fill({ name: 'Ann' }));
     });
 
     it('never fall back on whoever loaded the instance', async () => {

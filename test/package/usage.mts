@@ -1,6 +1,6 @@
 // Compiled against the built package, never run. An expected error that does not occur fails the compilation.
-import { Op } from 'sequelize';
-import { AccessControl, guard, Omnipotent, type Permission } from 'sequelize-grants';
+import { literal, Op } from 'sequelize';
+import { AccessControl, guard, Omnipotent, trusted, type Permission } from 'sequelize-grants';
 import { Client, Order, sequelize } from '../../policies-example/models.mjs';
 
 declare module 'sequelize-grants' {
@@ -13,6 +13,10 @@ const ac = new AccessControl();
 const may = () => ac.grant('client').execute('update');
 
 may().on(Order, ['*', '!margin', 'client.name']);
+may().on(Order, ['Client.name']);
+may().on(Order, 'id, margin');
+may().on(Order, 'id margin'.split(' '));
+ac.registerConditionFunction('staff', (context) => context.user.isStaff);
 may().on('Order', ['anything']);
 may().on(sequelize.define('Untyped', {}), ['anything']);
 // @ts-expect-error -- a misspelt attribute
@@ -61,6 +65,7 @@ await Promise.all([
   order.reload({ actor }),
   order.destroy({ actor }),
   sequelize.query('SELECT 1', { actor }),
+  sequelize.query(trusted(literal('SELECT 1')), { actor }),
 ]);
 // @ts-expect-error -- a role is no actor
 await Order.findAll({ actor: 'admin' });

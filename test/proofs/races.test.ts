@@ -174,7 +174,7 @@ describe.each(servers)('a hook that writes the same row without the transaction 
   });
 
   it("waits in vain once queries no longer join the guard's transaction", async () => {
-    vi.spyOn(units, 'transactionFor').mockImplementation((_, given) => given ?? undefined);
+    vi.spyOn(units, 'sendStatement').mockImplementation((_, __, options, send) => send(options));
     await expect(save()).rejects.toMatchObject({ name: 'SequelizeConnectionAcquireTimeoutError' });
   });
 });

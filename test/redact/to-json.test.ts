@@ -179,3 +179,46 @@ describe('toJSON of a class model', () => {
     expect(await account('some')).toEqual({ id: 1, mark: '!' });
   });
 });
+
+describe('toJSON by other routes', () => {
+  const { User, sequelize, ac, may, as, ann } = useShop(sqlite);
+
+  it('redacts an override that is a class field, or a method of a subclass', () => {
+    class Field extends User {
+      toJSON = () => ({ ...this.get(), own: true });
+    }
+    class Method extends User {
+      toJSON() {
+        return { ...this.get(), own: true };
+      }
+    }
+    may('read').on('User', ['name']);
+    for (const model of [Field, Method])
+      expect(model.build({ name: 'x', ssn: 'y' }).toJSON({ actor: ann })).toEqual({ name: 'x', own: true });
+  });
+
+  it('lets an override call no getter of a hidden field', () => {
+    const File = sequelize.define('File', { link: { type: DataTypes.VIRTUAL, get: () => 'signed' } });
+    File.prototype.toJSON = function () {
+      return { id: this.id, link: this.link };
+    };
+    may('read').on('File', ['id']);
+    expect(json(File.build({ id: 1 }).toJSON(ann))).toEqual({ id: 1 });
+    may('read').on('File', ['link']);
+    expect(File.build({ id: 1 }).toJSON(ann)).toEqual({ id: 1, link: 'signed' });
+    sequelize.modelManager.removeModel(File);
+  });
+
+  it("does not show one actor's mask to an actor who has another", async () => {
+    may('read').mask({ email: 'email' }).on('User', ['email']);
+    ac.grant('guest')
+      .execute('read')
+      .mask({ email: () => '-' })
+      .on('User', ['email']);
+    const user = await User.findByPk(1, { actor: ann });
+    expect([user.toJSON({ actor: as(2) }), user.toJSON({ actor: as(2, 'guest') })]).toEqual([
+      { email: 'a***@x.io' },
+      {},
+    ]);
+  });
+});
