@@ -128,8 +128,9 @@ export class AccessControl {
   can(roleOrQuery?: Names | Omit<QueryInfo, 'checkInSync'>): Query;
   can(query: QueryInfo & { checkInSync: true }): Query<true>;
   can(roleOrQuery?: Names | QueryInfo): Query<boolean> {
-    if (isPlainObject(roleOrQuery)) return Query.from(this.#policy, roleOrQuery);
-    return new Query(this.#policy, roleOrQuery as Names | undefined);
+    if (typeof roleOrQuery === 'string')
+      return Query.of({ policy: this.#policy, role: roleOrQuery, context: undefined });
+    return Query.from(this.#policy, isPlainObject(roleOrQuery) ? roleOrQuery : { role: roleOrQuery as Names });
   }
 
   access(roleOrQuery?: Names | Omit<QueryInfo, 'checkInSync'>): Query {

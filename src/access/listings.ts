@@ -1,15 +1,15 @@
 import type { Decider } from '../policy/decider.js';
 import { Names } from '../policy/names.js';
-import type { Candidate } from '../policy/rule-set.js';
+import type { Candidate } from '../policy/compiled-rule.js';
 import type { Rule } from '../policy/rule.js';
 import { isModel } from '../sequelize/internals.js';
 import type { Permission } from './permission.js';
-import { askedNames } from './query.js';
+import { askedNames } from './asker.js';
 
 /** The grants that the roles hold, as role-acl lists them: only the conditions of extensions are tested. */
 export const heldGrants = (decider: Decider): Rule['source'][] =>
   decider.held.all
-    .filter(({ rule, via }) => !rule.denies && decider.applies({ rule, via, condition: via }, false))
+    .filter(({ rule, via }) => !rule.denies && decider.applies({ rule, condition: via }, false))
     .map(({ rule }) => rule.source);
 
 const takesAll = ({ where, check, items, fields }: Rule): boolean =>

@@ -1,77 +1,66 @@
-import { AccessControlError, located } from '../errors.js';
-import { parseList } from '../policy/names.js';
 import type { Policy, Subject } from '../policy/policy.js';
 import { isArray } from '../support.js';
 import { Actor } from './actor.js';
+import { subjectOf, type Asker } from './asker.js';
 import { Permission } from './permission.js';
 import type { Names, QueryInfo, Resource } from './types.js';
 
-const SIMPLE_NAME = /^[^\s,;]+$/;
-
-/** The names in a query, such as its roles or its action. */
-export function askedNames(source: unknown, what: string): string[] {
-  if (typeof source === 'string' && SIMPLE_NAME.test(source)) return [source];
-  try {
-    return parseList(source, what);
-  } catch (error) {
-    throw new AccessControlError((located(error, 'Invalid query') as Error).message);
-  }
+/** The parts of a query that are seldom set. They are kept apart so that each step of a chain copies little. */
+interface Manner {
+  readonly resource: Resource | undefined;
+  readonly skips: boolean;
+  readonly sync: boolean;
 }
+
+const USUAL: Manner = { resource: undefined, skips: false, sync: false };
+const SYNC: Manner = { ...USUAL, sync: true };
+
+const inSync = (manner: Manner): Manner => (manner === USUAL ? SYNC : { ...manner, sync: true });
 
 /**
  * Roles with a context: an actor for the guard, and the start of a question. It is immutable, so each method returns
  * a new one.
  */
 export class Query<Sync extends boolean = false> extends Actor {
-  readonly #policy: Policy;
-  readonly #role: Names | undefined;
-  readonly #context: unknown;
+  readonly #asker: Asker;
   readonly #action: string | undefined;
-  readonly #resource: Resource | undefined;
-  readonly #skips: boolean;
-  readonly #sync: boolean;
-  #subject: Subject | undefined;
+  readonly #manner: Manner;
 
-  /** @internal */
-  constructor(
-    policy: Policy,
-    role: Names | undefined,
-    context?: unknown,
-    action?: string,
-    resource?: Resource,
-    skips = false,
-    sync = false,
-  ) {
+  private constructor(asker: Asker, action: string | undefined, manner: Manner) {
     super();
-    this.#policy = policy;
-    this.#role = isArray(role) ? [...role] : role;
-    this.#context = context;
+    this.#asker = asker;
     this.#action = action;
-    this.#resource = resource;
-    this.#skips = skips;
-    this.#sync = sync;
+    this.#manner = manner;
   }
 
   /** @internal */
-  static from(policy: Policy, info: QueryInfo, sync = info.checkInSync): Query<boolean> {
-    return new Query(policy, info.role, info.context, info.action, info.resource, info.skipConditions, sync);
+  static of(asker: Asker): Query {
+    return new Query(asker, undefined, USUAL);
+  }
+
+  /** @internal */
+  static from(policy: Policy, info: QueryInfo, sync = info.checkInSync ?? false): Query<boolean> {
+    const { role, action, resource, skipConditions: skips = false } = info;
+    return new Query({ policy, role: isArray(role) ? [...role] : role, context: info.context }, action, {
+      resource,
+      skips,
+      sync,
+    });
   }
 
   /** @internal */
   get subject(): Subject {
-    if (this.#subject) return this.#subject;
-    const names = askedNames(this.#role, 'the role');
-    const roles = names.length === 1 ? names[0]! : [...new Set(names)].sort().join();
-    return (this.#subject = { policy: this.#policy, roles, context: this.#context });
+    return subjectOf(this.#asker);
   }
 
   role(role: Names): Query<Sync> {
-    return new Query(this.#policy, role, this.#context, this.#action, this.#resource, this.#skips, this.#sync);
+    return new Query({ ...this.#asker, role: isArray(role) ? [...role] : role }, this.#action, this.#manner);
   }
 
   /** What `$.` paths and condition functions read. It is read anew at each call, and never copied. */
   context(context: unknown): Query<Sync> {
-    return new Query(this.#policy, this.#role, context, this.#action, this.#resource, this.#skips, this.#sync);
+    const { policy, role } = this.#asker;
+    return new Query({ policy, role, context }, this.#action, this.#manner);
   }
 
   with(context: unknown): Query<Sync> {
@@ -79,31 +68,32 @@ export class Query<Sync extends boolean = false> extends Actor {
   }
 
   execute(action: string): Query<Sync> {
-    return new Query(this.#policy, this.#role, this.#context, action, this.#resource, this.#skips, this.#sync);
+    return new Query(this.#asker, action, this.#manner);
   }
 
   resource(resource: Resource): Query<Sync> {
-    return new Query(this.#policy, this.#role, this.#context, this.#action, resource, this.#skips, this.#sync);
+    return new Query(this.#asker, this.#action, { ...this.#manner, resource });
   }
 
   /** Makes `granted`, `attributes` and `possible` ignore conditions on the context. Nothing else ever does. */
   skipConditions(skips: boolean): Query<Sync> {
-    return new Query(this.#policy, this.#role, this.#context, this.#action, this.#resource, skips, this.#sync);
+    return new Query(this.#asker, this.#action, { ...this.#manner, skips });
   }
 
   /** Makes `on` return the permission itself, not a promise of it. */
   sync(): Query<true> {
-    return new Query(this.#policy, this.#role, this.#context, this.#action, this.#resource, this.#skips, true);
+    return new Query(this.#asker, this.#action, inSync(this.#manner));
   }
 
   on(resource?: Resource, skipConditions?: boolean): Sync extends true ? Permission : Promise<Permission>;
-  on(resource = this.#resource, skipConditions = false): Permission | Promise<Permission> {
-    const skips = skipConditions || this.#skips;
-    if (this.#sync) return this.#ask(resource, skips).decided();
-    return (async () => this.#ask(resource, skips).settled())();
-  }
-
-  #ask(resource: Resource | undefined, skips: boolean): Permission {
-    return new Permission(this, this.#role!, this.#action, resource, skips);
+  on(resource?: Resource, skipConditions?: boolean): Permission | Promise<Permission> {
+    const manner = this.#manner;
+    const ask = manner.sync ? Permission.now : Permission.later;
+    return ask(
+      this.#asker,
+      this.#action,
+      resource === undefined ? manner.resource : resource,
+      skipConditions || manner.skips,
+    );
   }
 }

@@ -58,6 +58,7 @@ export function rowTest(
   items: ItemResults,
 ): Condition {
   const { action } = decision;
+
   if (field !== undefined && action === 'read' && decision.schema && !items)
     return readableWhen(View.of(decider, decision), field.split('.'));
   let { grants, denies } = decision;

@@ -2,19 +2,24 @@ import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { suggest } from '../suggest.js';
 import { describeType, isArray, textOf } from '../support.js';
-import { and, constant, FALSE, not, or, type Condition } from './condition.js';
+import { and, constant, FALSE, not, or, TRUE, type Condition } from './condition.js';
 import type { Call } from './context-condition.js';
-import type { Operand, RowCondition } from './parse-row.js';
+import type { RowCondition } from './parse-row.js';
+import type { PathReader } from './path.js';
 import { UNTYPED, untypedRelation, type Column, type Relation, type Schema } from './schema.js';
 import { convert, isComparable, isOrdered } from './values.js';
 
 export interface FoldEnvironment {
-  readonly context: unknown;
+  /** The value at a path of the context. */
+  read(path: PathReader): unknown;
   /** What a function of the context stands for; undefined when that cannot be known now. */
   compute(call: Call): RowCondition | undefined;
   /** The rows on which the actor may do `action`. */
   can(action: string, schema: Schema | undefined, fallback: boolean): Condition;
 }
+
+/** A condition on the row, or where that depends on the context, the way to get it. */
+export type Folded = Condition | ((env: FoldEnvironment) => Condition);
 
 type Node<Kind> = Extract<RowCondition, { kind: Kind }>;
 
@@ -69,27 +74,33 @@ export function convertLiteral(value: unknown, column: Column): unknown {
   throw invalidRule(`"${name}" is ${type.label}, and ${shown} (${typeof value}) is not a value of that type.${hint}`);
 }
 
-const operandValue = (operand: Operand, column: Column, context: unknown): unknown =>
-  operand.kind === 'literal' ? convertLiteral(operand.value, column) : usable(operand.read(context), column);
-
-function foldIn(node: Node<'in'>, schema: Schema | undefined, context: unknown, fallback: boolean): Condition {
-  const column = resolveColumn(node.name, schema);
-  const values: unknown[] = [];
-  for (const operand of node.operands) {
-    if (operand.kind === 'literal') {
-      values.push(convertLiteral(operand.value, column));
-      continue;
+function compileIn({ name, operands }: Node<'in'>, schema: Schema | undefined, fallback: boolean): Folded {
+  const column = resolveColumn(name, schema);
+  const literals = operands.flatMap((operand) =>
+    operand.kind === 'literal' ? [convertLiteral(operand.value, column)] : [],
+  );
+  const readers = operands.flatMap((operand) => (operand.kind === 'context' ? [operand.read] : []));
+  const among = (found: readonly unknown[]): Condition => {
+    const values = [...literals];
+    for (const list of found) {
+      const items = isArray(list) ? list : list instanceof Set ? [...(list as Set<unknown>)] : [list];
+      checkLimit('list length', values.length + items.length);
+      for (const item of items) {
+        const value = usable(item, column);
+        if (value !== undefined) values.push(value);
+        else if (fallback) return TRUE;
+      }
     }
-    const found = operand.read(context);
-    const items = isArray(found) ? found : found instanceof Set ? [...(found as Set<unknown>)] : [found];
-    checkLimit('list length', values.length + items.length);
-    for (const item of items) {
-      const value = usable(item, column);
-      if (value !== undefined) values.push(value);
-      else if (fallback) return constant(true);
-    }
-  }
-  return values.length === 0 ? FALSE : { kind: 'in', column, values, fallback };
+    return values.length === 0 ? FALSE : { kind: 'in', column, values, fallback };
+  };
+  if (readers.length === 0) return among([]);
+  if (operands.length > 1) return (env) => among(readers.map((path) => env.read(path)));
+  const [path] = readers as [PathReader];
+  return (env) => {
+    const found = env.read(path);
+    const value = usable(found, column);
+    return value === undefined ? among([found]) : { kind: 'in', column, values: [value], fallback };
+  };
 }
 
 function checkOperator(operator: string, column: Column): void {
@@ -106,53 +117,69 @@ function foldColumns(node: Node<'columns'>, schema: Schema | undefined, fallback
   return { kind: 'columns', column, operator: node.operator, other, fallback };
 }
 
+function compileCompare(
+  { name, operator, operand }: Node<'compare'>,
+  schema: Schema | undefined,
+  fallback: boolean,
+): Folded {
+  const column = resolveColumn(name, schema);
+  checkOperator(operator, column);
+  const test = (value: unknown): Condition =>
+    value === undefined ? constant(fallback) : { kind: 'compare', column, operator, value, fallback };
+  if (operand.kind === 'literal') return test(convertLiteral(operand.value, column));
+  return (env) => test(usable(env.read(operand.read), column));
+}
+
+/** Applies `make` now if the part does not depend on the context, else each time. */
+const over = (part: Folded, make: (condition: Condition) => Condition): Folded =>
+  typeof part === 'function' ? (env) => make(part(env)) : make(part);
+
 /**
- * Resolves names against the model and paths against the context, which leaves a condition on the row.
+ * Resolves names against the model, once. What is left resolves paths against a context, and gives a condition on the row.
  *
  * A missing value makes a test unknown. Writing `fallback` for it, flipped under each negation, gives the same rows
  * as three-valued logic in which the whole condition counts as `fallback` when it is unknown.
  */
-export function fold(
-  node: RowCondition,
-  schema: Schema | undefined,
-  env: FoldEnvironment,
-  fallback: boolean,
-): Condition {
+export function compile(node: RowCondition, schema: Schema | undefined, fallback: boolean): Folded {
   switch (node.kind) {
     case 'constant':
       return constant(node.value);
     case 'and':
-    case 'or':
-      return (node.kind === 'and' ? and : or)(node.parts.map((part) => fold(part, schema, env, fallback)));
+    case 'or': {
+      const join = node.kind === 'and' ? and : or;
+      const parts = node.parts.map((part) => compile(part, schema, fallback));
+      return parts.every((part) => typeof part !== 'function')
+        ? join(parts)
+        : (env) => join(parts.map((part) => fold(part, env)));
+    }
     case 'not':
-      return not(fold(node.part, schema, env, !fallback));
+      return over(compile(node.part, schema, !fallback), not);
     case 'null': {
       const relation = schema?.relation(node.name);
-      if (relation?.many === false)
-        return not({ kind: 'related', relation, condition: constant(true), fallback: !fallback });
+      if (relation?.many === false) return not({ kind: 'related', relation, condition: TRUE, fallback: !fallback });
       return { kind: 'null', column: resolveColumn(node.name, schema, true) };
     }
     case 'in':
-      return foldIn(node, schema, env.context, fallback);
-    case 'compare': {
-      const column = resolveColumn(node.name, schema);
-      checkOperator(node.operator, column);
-      const value = operandValue(node.operand, column, env.context);
-      if (value === undefined) return constant(fallback);
-      return { kind: 'compare', column, operator: node.operator, value, fallback };
-    }
+      return compileIn(node, schema, fallback);
+    case 'compare':
+      return compileCompare(node, schema, fallback);
     case 'columns':
       return foldColumns(node, schema, fallback);
     case 'related': {
       const relation = resolveRelation(node, schema);
-      const condition = fold(node.condition, relation.target, env, fallback);
-      return condition === FALSE ? FALSE : { kind: 'related', relation, condition, fallback };
+      return over(compile(node.condition, relation.target, fallback), (condition) =>
+        condition === FALSE ? FALSE : { kind: 'related', relation, condition, fallback },
+      );
     }
     case 'can':
-      return env.can(node.action, schema, fallback);
-    case 'call': {
-      const computed = env.compute(node);
-      return computed ? fold(computed, schema, env, fallback) : constant(fallback);
-    }
+      return (env) => env.can(node.action, schema, fallback);
+    case 'call':
+      return (env) => {
+        const computed = env.compute(node);
+        return computed ? fold(compile(computed, schema, fallback), env) : constant(fallback);
+      };
   }
 }
+
+export const fold = (folded: Folded, env: FoldEnvironment): Condition =>
+  typeof folded === 'function' ? folded(env) : folded;

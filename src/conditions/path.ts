@@ -32,7 +32,10 @@ export function readKey(source: unknown, key: string): unknown {
 
 function plainReader(path: string): PathReader {
   const steps = [...path.matchAll(new RegExp(PLAIN_STEP, 'gu'))];
-  const keys = steps.map(([, name, index = '']) => name ?? index.replace(/^['"]|['"]$/g, ''));
+  // A string that has been a property's name is one that the engine compares by address.
+  const keys = steps.map(([, name, index = '']) => Object.keys({ [name ?? index.replace(/^['"]|['"]$/g, '')]: 0 })[0]!);
+  const [first, second] = keys as [string, string];
+  if (keys.length === 2) return (context) => readKey(readKey(context, first), second);
   return (context) => {
     let value = context;
     for (const key of keys) value = readKey(value, key);

@@ -47,7 +47,8 @@ export class Installation implements Catalog {
   /** A model, an attribute or an association was added. */
   noteChange(model: ModelClass): void {
     schemaOf(model).exempt = this.setup.except.some((name) => name.toLowerCase() === model.name.toLowerCase());
-    this.#validated = this.#byName = undefined;
+    this.#byName = undefined;
+    this.policy.noteModelChange();
   }
 
   find(resource: string): ModelSchema | undefined {

@@ -64,6 +64,7 @@ const scopedHooks = (original: RunHooks): RunHooks =>
   };
 
 function audienceOf(instance: Instance, options: unknown): Audience {
+  if (typeof options !== 'object' && !currentScope().actor) return undefined;
   const { name, sequelize } = instance.constructor;
   const installation = installationOf(sequelize);
   const actor = installation?.actorFor(

@@ -1,5 +1,4 @@
-import cloneDeep from 'lodash/cloneDeep.js';
-import { constant, FALSE, TRUE, type Condition } from '../conditions/condition.js';
+import { TRUE, type Condition } from '../conditions/condition.js';
 import {
   every,
   isMissing,
@@ -9,15 +8,17 @@ import {
   type ContextCondition,
   type Truth,
 } from '../conditions/context-condition.js';
-import { convertLiteral, fold, type FoldEnvironment } from '../conditions/fold.js';
-import { parseComputedCondition, type Operand, type RowCondition } from '../conditions/parse-row.js';
-import { UNTYPED, type Column, type Schema } from '../conditions/schema.js';
-import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
+import type { FoldEnvironment } from '../conditions/fold.js';
+import { parseComputedCondition, type RowCondition } from '../conditions/parse-row.js';
+import { UNTYPED, type Schema } from '../conditions/schema.js';
+
+import type { PathReader } from '../conditions/path.js';
 import { AccessControlError, invalidRule, located } from '../errors.js';
 import { describeType, isPlainObject, isThenable } from '../support.js';
-import { allowedRows, type Applied, type Decision, type Presets } from './decision.js';
+import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
+import { allowedRows, type Applied, type Decision } from './decision.js';
 import type { Subject } from './policy.js';
-import type { Candidate, RoleRules, RuleSet } from './rule-set.js';
+import type { RoleRules, RuleSet } from './rule-set.js';
 import { placeOf, type Rule } from './rule.js';
 
 /** Unwinds synchronous work that met a promise. `settle` waits for it and starts the work again. */
@@ -37,18 +38,12 @@ function skipped(rule: Rule): Applied {
   return { rule, where, check: rule.check ? SOME_ROWS : where, fields: rule.fields };
 }
 
+const NONE: readonly Applied[] = [];
+
 const badResult = (message: string): Error => new AccessControlError(message, 'CONDITION_RESULT');
 
 export const cycleError = (steps: readonly string[]): Error =>
   invalidRule(`$can runs in a cycle: ${steps.join(' → ')}.`);
-
-export function presetValue(operand: Operand, column: Column | undefined, context: unknown): unknown {
-  const value = operand.kind === 'literal' ? operand.value : (operand.read(context) ?? undefined);
-  if (isMissing(value) || !column || !isComparable(column.type)) return cloneDeep(value);
-  const converted = operand.kind === 'literal' ? convertLiteral(value, column) : convert(value, column.type);
-  if (converted === undefined) return undefined;
-  return column.type.kind === 'uuid' ? value : toAttributeValue(converted as Value, column.type);
-}
 
 /**
  * Makes the decisions of one call. It sees the rules as they were when it was made, and calls each of the
@@ -71,9 +66,10 @@ export class Decider implements FoldEnvironment {
   constructor(
     readonly subject: Subject,
     private readonly mode: 'exact' | 'lenient' | 'skip' = 'exact',
+    rules = subject.policy.current(),
   ) {
     this.context = subject.context;
-    this.rules = subject.policy.current();
+    this.rules = rules;
     this.held = this.rules.of(subject.roles);
   }
 
@@ -94,59 +90,40 @@ export class Decider implements FoldEnvironment {
     }
   }
 
-  /** With `hopeful`, doubt widens the result. That is for a `$can` whose truth would restrict. */
-  decide(action: string, resource: string, schema: Schema | undefined, hopeful = false, whereOnly = false): Decision {
-    const grants: Applied[] = [];
-    const denies: Applied[] = [];
-    for (const candidate of this.held.for(action, resource)) {
-      const { rule } = candidate;
+  decide(action: string, resource: string, schema: Schema | undefined): Decision {
+    return this.run(this.held.program(action, resource, schema, 'all'));
+  }
+
+  read(path: PathReader): unknown {
+    return path(this.context);
+  }
+
+  /** With `read`, paths give what they gave earlier, and not what the context holds now. */
+  run({ action, resource, schema, grants, denies }: Program, read?: (path: PathReader) => unknown): Decision {
+    const env: FoldEnvironment = read ? { read, compute: this.compute.bind(this), can: this.can.bind(this) } : this;
+    return { action, resource, schema, grants: this.#apply(grants, env), denies: this.#apply(denies, env) };
+  }
+
+  #apply(rules: readonly CompiledRule[], env: FoldEnvironment): readonly Applied[] {
+    let applied: Applied[] | undefined;
+    for (let index = 0; index < rules.length; index++) {
+      const compiled = rules[index]!;
       try {
-        const applied = this.#apply(candidate, action, schema, rule.denies !== hopeful, whereOnly);
-        if (applied) (rule.denies ? denies : grants).push(applied);
+        if (!this.applies(compiled, compiled.fallback)) continue;
+        const result = this.mode === 'skip' ? skipped(compiled.rule) : compiled.apply(env);
+        if (result && applied) applied.push(result);
+        else if (result) applied = [result];
       } catch (error) {
-        throw located(error, placeOf(rule.label));
+        throw located(error, placeOf(compiled.rule.label));
       }
     }
-    return { action, resource, schema, grants, denies };
+    return applied ?? NONE;
   }
 
   /** Whether the conditions on the context hold, or `fallback` when that is unknown. */
-  applies({ rule, condition }: Candidate, fallback: boolean): boolean {
+  applies({ rule, condition }: Pick<Candidate, 'rule' | 'condition'>, fallback: boolean): boolean {
     if (!condition) return true;
     return this.mode === 'skip' ? !rule.denies : (this.truth(condition) ?? fallback);
-  }
-
-  #apply(
-    candidate: Candidate,
-    action: string,
-    schema: Schema | undefined,
-    fallback: boolean,
-    whereOnly: boolean,
-  ): Applied | undefined {
-    const { rule } = candidate;
-    if (!rule.fields.any || !this.applies(candidate, fallback)) return undefined;
-    if (this.mode === 'skip') return skipped(rule);
-    // A deny that has only a check says nothing of the stored row.
-    const where = rule.where ? fold(rule.where, schema, this, fallback) : constant(!(rule.denies && rule.check));
-    let check = rule.denies ? FALSE : TRUE;
-    let presets: Presets | undefined;
-    if (action !== 'read') {
-      if (rule.check && action !== 'delete' && !whereOnly) check = fold(rule.check, schema, this, fallback);
-      else if (action === 'update' || action === 'create') check = where;
-      presets = rule.presets && this.#presets(rule, schema);
-      if (rule.presets && !presets && !fallback) return undefined;
-    }
-    return { rule, where, check, fields: rule.fields, presets };
-  }
-
-  #presets(rule: Rule, schema: Schema | undefined): Presets | undefined {
-    const presets = new Map<string, unknown>();
-    for (const [field, operand] of rule.presets!) {
-      const value = presetValue(operand, schema?.column(field), this.context);
-      if (value === undefined) return undefined;
-      presets.set(field, value);
-    }
-    return presets;
   }
 
   truth(condition: ContextCondition): Truth {
@@ -202,7 +179,8 @@ export class Decider implements FoldEnvironment {
     if (asking.includes(step)) throw cycleError([...asking.slice(asking.indexOf(step)), step]);
     asking.push(step);
     try {
-      return allowedRows(this.decide(action.toLowerCase(), schema.name, schema, fallback, true), fallback);
+      const program = this.held.program(action.toLowerCase(), schema.name, schema, fallback ? 'rows at most' : 'rows');
+      return allowedRows(this.run(program), fallback);
     } finally {
       asking.pop();
     }

@@ -2,7 +2,7 @@ import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import { Functions } from './functions.js';
 import { RuleBook } from './rule-book.js';
-import { RuleSet } from './rule-set.js';
+import { RuleSet, type Models } from './rule-set.js';
 import { validateFor } from './validate.js';
 
 /** The models of one guarded Sequelize instance. */
@@ -20,7 +20,7 @@ export interface Draft {
 }
 
 /** The state behind one `AccessControl`. */
-export class Policy {
+export class Policy implements Models {
   functions = new Functions();
   readonly catalogs: Catalog[] = [];
   readonly drafts = new Set<Draft>();
@@ -42,6 +42,15 @@ export class Policy {
     this.drafts.clear();
   }
 
+  /** A guard was installed, or one of its models has changed. */
+  noteModelChange(): void {
+    this.#compiled = undefined;
+  }
+
+  watches(schema: Schema): boolean {
+    return this.catalogs.some((catalog) => catalog.covers(schema));
+  }
+
   /** The rules as they stand now. */
   current(): RuleSet {
     if (this.drafts.size > 0) {
@@ -51,7 +60,7 @@ export class Policy {
         'UNCOMMITTED_RULE',
       );
     }
-    return (this.#compiled ??= new RuleSet(this.#book, this.functions));
+    return (this.#compiled ??= new RuleSet(this.#book, this.functions, this));
   }
 
   /** Throws unless the rules fit this model, and under a guard all the others too. */

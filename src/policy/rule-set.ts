@@ -1,22 +1,34 @@
 import type { ContextCondition } from '../conditions/context-condition.js';
+import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import { suggest } from '../suggest.js';
 import { remember } from '../support.js';
+import { compileProgram, type Candidate, type Program, type Purpose } from './compiled-rule.js';
 import type { Functions } from './functions.js';
 import type { RuleBook } from './rule-book.js';
 import { EVERYONE, type Rule } from './rule.js';
+import type { Shortcut } from './shortcut.js';
 
-/** A rule as it reaches an actor. */
-export interface Candidate {
-  readonly rule: Rule;
-  /** The conditions of the extensions that it is inherited through. */
-  readonly via: ContextCondition | undefined;
-  /** Those and the rule's own. */
-  readonly condition: ContextCondition | undefined;
+/** What a rule set knows of the models. It is thrown away when one of them changes. */
+export interface Models {
+  schemaOf(resource: string): Schema | undefined;
+  /** Whether a change to this model would be noticed. */
+  watches(schema: Schema): boolean;
+}
+
+/** The rules for one action on one resource. */
+export interface Entry {
+  readonly candidates: readonly Candidate[];
+  /** For the model that the resource stands for, if any. */
+  readonly usual: Program;
+  /** Null where the rules allow for none. */
+  shortcut: Shortcut | null | undefined;
+  readonly others: Map<Schema | undefined, Partial<Record<Purpose, Program>>>;
 }
 
 /** Roles, actions and resources may come from a client, so no cache keyed by them may grow without end. */
 const CACHE_SIZE = 10_000;
+const ACTIONS_CACHED = 256;
 
 function cached<V>(cache: Map<string, V>, key: string, create: () => V): V {
   if (cache.size >= CACHE_SIZE && !cache.has(key)) cache.clear();
@@ -28,16 +40,32 @@ const both = (a: ContextCondition | undefined, b: ContextCondition | undefined):
 
 /** The rules that one combination of roles holds. */
 export class RoleRules {
-  readonly #byResource = new Map<string, Map<string, readonly Candidate[]>>();
+  readonly #byResource = new Map<unknown, Entry[]>();
   #size = 0;
 
-  constructor(readonly all: readonly Candidate[]) {}
+  constructor(
+    readonly all: readonly Candidate[],
+    private readonly models: Models,
+  ) {}
 
-  for(action: string, resource: string): readonly Candidate[] {
-    return this.#byResource.get(resource)?.get(action) ?? this.#compile(action, resource);
+  /** For names that were asked about before, in this very spelling. Only a valid name can have been. */
+  known(action: unknown, resource: unknown): Entry | undefined {
+    const entries = this.#byResource.get(resource);
+    if (entries)
+      for (let index = 0; index < entries.length; index++)
+        if (entries[index]!.usual.action === action) return entries[index];
+    return undefined;
   }
 
-  #compile(action: string, resource: string): readonly Candidate[] {
+  program(action: string, resource: string, schema: Schema | undefined, purpose: Purpose): Program {
+    const { candidates, usual, others } = this.known(action, resource) ?? this.#enter(action, resource);
+    if (schema === usual.schema && purpose === 'all') return usual;
+    const programs: Partial<Record<Purpose, Program>> =
+      !schema || this.models.watches(schema) ? remember(others, schema, () => ({})) : {};
+    return (programs[purpose] ??= compileProgram(candidates, action, resource, schema, purpose));
+  }
+
+  #enter(action: string, resource: string): Entry {
     if (++this.#size % CACHE_SIZE === 0) this.#byResource.clear();
     // To be allowed a wildcard is to be allowed all that it stands for, so every deny counts against it.
     const covers = (rule: Rule, names: Rule['actions'], name: string): boolean =>
@@ -45,8 +73,11 @@ export class RoleRules {
     const candidates = this.all.filter(
       ({ rule }) => covers(rule, rule.resources, resource) && covers(rule, rule.actions, action),
     );
-    remember(this.#byResource, resource, () => new Map<string, readonly Candidate[]>()).set(action, candidates);
-    return candidates;
+    const usual = compileProgram(candidates, action, resource, this.models.schemaOf(resource), 'all');
+    const entry = { candidates, usual, others: new Map(), shortcut: undefined };
+    const entries = remember(this.#byResource, resource, () => []);
+    if (entries.push(entry) > ACTIONS_CACHED) entries.shift();
+    return entry;
   }
 }
 
@@ -60,6 +91,7 @@ export class RuleSet {
   constructor(
     book: RuleBook,
     readonly functions: Functions,
+    private readonly models: Models,
   ) {
     this.#book = book;
     this.rules = [...book.rules];
@@ -69,6 +101,11 @@ export class RuleSet {
   /** Whether some grant, to any role, gives this name without a wildcard. */
   names(resource: string): boolean {
     return this.#named.has(resource.toLowerCase());
+  }
+
+  /** For roles that were asked about before, in this very spelling. */
+  known(roles: string): RoleRules | undefined {
+    return roles === '' ? undefined : this.#byRoles.get(roles);
   }
 
   /** `roles` is a list joined by commas, which no role's name holds. */
@@ -95,6 +132,7 @@ export class RuleSet {
     const held = this.rules.filter((rule) => reach.has(rule.role));
     return new RoleRules(
       held.map((rule) => ({ rule, via: reach.get(rule.role), condition: both(reach.get(rule.role), rule.condition) })),
+      this.models,
     );
   }
 }

@@ -28,6 +28,8 @@ export class Sight {
   readonly #offers: readonly Offer[];
   readonly #covers: readonly Cover[];
   readonly #attributes = new Map<string, Showing>();
+  #restricted: readonly string[] | undefined;
+  #plain: ReadonlySet<string> | undefined;
 
   constructor(
     readonly view: View,
@@ -35,6 +37,22 @@ export class Sight {
   ) {
     this.#offers = view.offers.filter(({ when }) => holds(when));
     this.#covers = view.covers.filter(({ when }) => holds(when));
+  }
+
+  /** The columns that are not shown plainly. */
+  get restricted(): readonly string[] {
+    const { whole, schema } = this.view;
+    return (this.#restricted ??= whole
+      ? []
+      : schema!.members().filter((name) => schema!.column(name) && !isPlain(this.show(name))));
+  }
+
+  /** The columns that are. */
+  get plain(): ReadonlySet<string> {
+    const schema = this.view.schema!;
+    return (this.#plain ??= new Set(
+      schema.members().filter((name) => schema.column(name) && !this.restricted.includes(name)),
+    ));
   }
 
   show(name: string): Showing {

@@ -1,11 +1,12 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
-import { fold, type FoldEnvironment } from '../conditions/fold.js';
+import { compile, fold, type FoldEnvironment } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/parse-row.js';
 import type { Schema } from '../conditions/schema.js';
 import { invalidRule, located } from '../errors.js';
 import { editDistance, suggest } from '../suggest.js';
 import { remember } from '../support.js';
-import { cycleError, presetValue } from './decider.js';
+import { presetValue } from './compiled-rule.js';
+import { cycleError } from './decider.js';
 import type { Pattern } from './fields.js';
 import { globToRegExp } from './names.js';
 import type { RuleSet } from './rule-set.js';
@@ -66,7 +67,8 @@ function checkKeys(rule: Rule, schema: Schema): void {
       throw invalidRule(`it ${what} "${name}", which is virtual. Name a stored column.`);
     return column;
   };
-  for (const [name, operand] of rule.presets ?? []) presetValue(operand, resolve(name, 'sets'), undefined);
+  for (const [name, operand] of rule.presets ?? [])
+    presetValue(operand, resolve(name, 'sets'), { read: () => undefined });
   for (const name of rule.masks?.keys() ?? []) {
     if (resolve(name, 'masks').primary)
       throw invalidRule(`it masks "${name}", and a primary key can only be left out.`);
@@ -109,8 +111,8 @@ class Validator {
       this.#follow(action.toLowerCase(), target!, trail);
       return TRUE;
     };
-    const environment: FoldEnvironment = { context: undefined, compute: () => undefined, can };
-    fold(condition, schema, environment, false);
+    const environment: FoldEnvironment = { read: () => undefined, compute: () => undefined, can };
+    fold(compile(condition, schema, false), environment);
   }
 
   #follow(action: string, schema: Schema, trail: readonly string[]): void {

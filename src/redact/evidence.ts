@@ -1,9 +1,9 @@
 import { Op } from 'sequelize';
 import type { Row } from '../conditions/evaluate.js';
 import { readKey } from '../conditions/path.js';
-import type { Relation } from '../conditions/schema.js';
+import type { Relation, Schema } from '../conditions/schema.js';
 import { isInstance, type Include, type Instance, type ModelClass } from '../sequelize/internals.js';
-import type { ModelRelation } from '../sequelize/model-schema.js';
+import { schemaOf, type ModelRelation } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../support.js';
 import { factsOf, isAltered } from './loaded.js';
 
@@ -109,3 +109,10 @@ class DataRow implements Row {
 
 /** An instance or a plain object as evidence for the in-memory test. */
 export const rowOf = (data: unknown, parent?: Row): Row => new DataRow(data, parent);
+
+/** The values of an instance of this model, if all of them are evidence. */
+export function unalteredValues(data: unknown, schema: Schema | undefined): Dictionary | undefined {
+  if (!isInstance(data) || schemaOf(data.constructor) !== schema) return undefined;
+  const facts = factsOf(data);
+  return (facts?.altered ?? facts?.derived) ? undefined : data.dataValues;
+}

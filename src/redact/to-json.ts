@@ -125,7 +125,7 @@ export const redacts = (method: ToJson): boolean => beneath.has(method);
 export function redactingToJson(inner: ToJson, audienceOf: (instance: Instance, options: unknown) => Audience): ToJson {
   if (redacts(inner)) return inner;
   function toJSON(this: Instance, options?: unknown): unknown {
-    if (running.has(this)) return inner.call(this, options);
+    if (running.size > 0 && running.has(this)) return inner.call(this, options);
     const audience = staged.size > 0 && stagedFor ? audienceFor(this) : audienceOf(this, options);
     const json = toPlain(this, audience, options);
     return json === undefined ? {} : json;

@@ -1,10 +1,10 @@
 import { evaluate, type Row } from '../conditions/evaluate.js';
 import type { Relation } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
-import { Decider } from '../policy/decider.js';
+import { readingView } from '../policy/lasting-views.js';
 import { isSameSubject, type Subject } from '../policy/policy.js';
 import type { Sight } from '../policy/sight.js';
-import { View } from '../policy/view.js';
+import type { View } from '../policy/view.js';
 import type { Instance } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { rowOf } from './evidence.js';
@@ -45,16 +45,12 @@ export class Viewer {
       /** The row to test, where the data is the input of a write. */
       readonly stored?: (data: object) => Row;
       /** Whether what the database once said still answers the question being asked. */
-      readonly accepts?: (facts: Facts) => boolean;
+      readonly accepts?: ((facts: Facts) => boolean) | undefined;
     } = {},
   ) {}
 
   static of(subject: Subject, instance: Instance): Viewer {
-    return new Viewer(subject, () => {
-      const schema = schemaOf(instance.constructor);
-      subject.policy.validate(schema);
-      return View.reading(new Decider(subject, 'lenient'), schema);
-    });
+    return new Viewer(subject, () => readingView(subject, schemaOf(instance.constructor)));
   }
 
   get view(): View {
@@ -71,11 +67,10 @@ export class Viewer {
   }
 
   below(relation: Relation, parent: unknown): Viewer {
-    const { accepts } = this.options;
     return new Viewer(this.subject, () => this.view.child(relation), {
       parent,
       above: this,
-      ...(accepts && { accepts }),
+      accepts: this.options.accepts,
     });
   }
 }

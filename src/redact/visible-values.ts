@@ -4,7 +4,7 @@ import { isWriteAction } from '../policy/rule.js';
 import { HIDDEN, isPlain, type Sight } from '../policy/sight.js';
 import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
-import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
+import { isArray, isPlainObject, put, toArray, type Dictionary } from '../support.js';
 import { presentRaw } from './conceal.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
 import { childOf, copy, present, trim, type Unwrap } from './trim.js';
@@ -95,31 +95,65 @@ function valueShown(key: string, value: unknown, sight: Sight, unwrap: Unwrap): 
   return mask ? undefined : trim(value, childOf(fields, rest.join('.')), unwrap);
 }
 
+/** Whether the database spoke for this included row to the same subject, so that no rule need be consulted for it. */
+const isLoadedWith = (value: unknown, { subject }: Facts): boolean =>
+  isInstance(value) && factsOf(value)?.subject === subject;
+
 /** What the database said, for the actor that it said it to. Keys that are no columns are the actor's or the application's own. */
-function asLoaded(instance: Instance, facts: Facts, sight: Sight, viewer: Viewer, descend: Descend): Dictionary {
-  const schema = sight.view.schema as ModelSchema;
-  const source = instance.dataValues;
-  const values: Dictionary = {};
-  const { whole } = sight.view;
-  for (const key in source) {
-    let value = source[key];
-    const showing = whole || !schema.column(key) || facts.derived?.has(key) ? undefined : sight.show(key);
-    if (showing === HIDDEN) continue;
-    if (showing && !isPlain(showing) && !isAltered(facts, key, value))
-      value = present(value, showing, unwrapper(viewer, descend));
-    else if (typeof value === 'object' && value !== null) {
-      const relation =
-        value instanceof Date ? undefined : relationFor(key, schema, sight.view.relation as ModelRelation, false);
-      if (relation) {
-        const below = viewer.below(relation, instance);
-        const first = isArray(value) ? value[0] : value;
-        if (!(isInstance(first) && below.trusts(factsOf(first))) && !below.view.possible) continue;
-        value = mapIncluded(value, below, descend);
-      } else value = copy(value, unwrapper(viewer, descend));
+function asLoaded(
+  instance: Instance,
+  facts: Facts,
+  sight: Sight,
+  outer: Viewer | undefined,
+  descend: Descend,
+): Dictionary {
+  const values = { ...instance.dataValues };
+  for (const key in values) {
+    const value = values[key];
+    if (typeof value !== 'object' || value === null) continue;
+    if (value instanceof Date) values[key] = new Date(value.getTime());
+    else if (
+      !outer &&
+      key in instance.constructor.associations &&
+      toArray(value).every((row) => isLoadedWith(row, facts)) &&
+      hasRows(value)
+    )
+      values[key] = mapIncluded(value, undefined, descend);
+    else if (!sight.restricted.includes(key)) {
+      const shown = nestedShown(instance, key, loaderOf(facts, outer), descend);
+      if (shown === undefined) delete values[key];
+      else values[key] = shown;
     }
-    put(values, key, value);
+  }
+  for (const key of sight.restricted) {
+    if (!(key in values)) continue;
+    const showing = sight.show(key);
+    const isReady =
+      facts.derived?.has(key) === true || (showing !== HIDDEN && isAltered(facts, key, instance.dataValues[key]));
+    const unwrap = unwrapper(loaderOf(facts, outer), descend);
+    if (isReady || showing !== HIDDEN)
+      values[key] = isReady ? copy(values[key], unwrap) : present(values[key], showing, unwrap);
+    else delete values[key];
   }
   return values;
+}
+
+const hasRows = (value: unknown): boolean => !isArray(value) || value.length > 0;
+
+const loaderOf = ({ subject, sight }: Facts, outer: Viewer | undefined): Viewer =>
+  new Viewer(subject, () => sight!.view, outer?.options);
+
+/** An object or a list that a loaded row holds. Undefined for an include that the loader may not see. */
+function nestedShown(instance: Instance, key: string, loader: Viewer, descend: Descend): unknown {
+  const value = instance.dataValues[key];
+  const { schema, relation: via } = loader.view;
+  const relation = relationFor(key, schema as ModelSchema, via as ModelRelation, false);
+  if (!relation) return copy(value, unwrapper(loader, descend));
+  const below = loader.below(relation, instance);
+  const first = isArray(value) ? value[0] : value;
+  return (isInstance(first) && below.trusts(factsOf(first))) || below.view.possible
+    ? mapIncluded(value, below, descend)
+    : undefined;
 }
 
 /** An object of another library keeps its fields where only its own toJSON finds them. */
@@ -151,8 +185,15 @@ function asTested(
   const instance = isInstance(data) ? data : undefined;
   const facts = instance && factsOf(instance);
   const unwrap = unwrapper(viewer, descend);
+  const source = (instance?.dataValues ?? fieldsOf(data)) as Dictionary;
+  const open = (facts?.altered ?? facts?.derived) ? undefined : schema && sight.plain;
   const values: Dictionary = {};
-  for (const [key, value] of Object.entries(instance?.dataValues ?? fieldsOf(data))) {
+  for (const key of Object.keys(source)) {
+    const value = source[key];
+    if (open?.has(key)) {
+      if (value !== undefined) values[key] = typeof value === 'object' ? copy(value, unwrap) : value;
+      continue;
+    }
     const relation =
       schema && !schema.column(key) ? relationFor(key, schema, view.relation as ModelRelation, !instance) : undefined;
     let shown: unknown;
@@ -165,8 +206,8 @@ function asTested(
       shown = shows ? mapIncluded(value, below, descend) : undefined;
     } else if (instance && (!schema?.column(key) || facts?.derived?.has(key))) {
       // A computed value may come from any column, so only one who may read them all may see it.
-      const open = schema?.stored().every(({ name }) => isPlain(sight.show(name))) ?? true;
-      shown = open ? valueShown(key, value, sight, unwrap) : undefined;
+      const readsAll = schema?.stored().every(({ name }) => isPlain(sight.show(name))) ?? true;
+      shown = readsAll ? valueShown(key, value, sight, unwrap) : undefined;
     } else if (isAltered(facts, key, value)) shown = alteredShown(key, value, sight, facts!, unwrap);
     else shown = valueShown(key, value, sight, unwrap);
     if (shown !== undefined) put(values, key, shown);
@@ -195,8 +236,8 @@ export function visibleValues(data: object, audience: Audience, descend: Descend
   if (instance && facts && (!viewer || viewer.trusts(facts))) {
     const { sight } = facts;
     if (!sight) return undefined;
-    const loader = new Viewer(facts.subject, () => sight.view, viewer?.options);
-    return { values: asLoaded(instance, facts, sight, loader, descend), sight, facts };
+
+    return { values: asLoaded(instance, facts, sight, viewer, descend), sight, facts };
   }
   if (instance && viewer!.view.schema && viewer!.view.schema !== schemaOf(instance.constructor)) return undefined;
   const { stored, insists, action } = viewer!.options;

@@ -196,7 +196,10 @@ declare const EXPRESSION: unique symbol;
 export const isExpression = (value: unknown): value is { readonly [EXPRESSION]: true } =>
   value instanceof Expressions.SequelizeMethod;
 
-export const isInstance = (value: unknown): value is Instance => value instanceof Model;
+// Sequelize's exports are slow to look up, and this test runs for every value of every row.
+const BaseModel = Model;
+
+export const isInstance = (value: unknown): value is Instance => value instanceof BaseModel;
 
 export const isModel = (value: unknown): value is ModelClass =>
   typeof value === 'function' && value.prototype instanceof Model;

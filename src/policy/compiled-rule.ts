@@ -1,0 +1,109 @@
+import cloneDeep from 'lodash/cloneDeep.js';
+import { constant, FALSE, TRUE } from '../conditions/condition.js';
+import { isMissing, type ContextCondition } from '../conditions/context-condition.js';
+import { compile, convertLiteral, fold, type Folded, type FoldEnvironment } from '../conditions/fold.js';
+import type { Operand } from '../conditions/parse-row.js';
+import type { Column, Schema } from '../conditions/schema.js';
+import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
+import type { Applied, Presets } from './decision.js';
+import type { Rule } from './rule.js';
+
+/** A rule as it reaches an actor. */
+export interface Candidate {
+  readonly rule: Rule;
+  /** The conditions of the extensions that it is inherited through. */
+  readonly via: ContextCondition | undefined;
+  /** Those and the rule's own. */
+  readonly condition: ContextCondition | undefined;
+}
+
+/** What is asked of the rules. `$can` asks for the rows alone, and where its truth would restrict, lets doubt widen them. */
+export type Purpose = 'all' | 'rows' | 'rows at most';
+
+/** The rules for one action on one resource, with all work done that does not depend on the context. */
+export interface Program {
+  readonly action: string;
+  readonly resource: string;
+  readonly schema: Schema | undefined;
+  readonly grants: readonly CompiledRule[];
+  readonly denies: readonly CompiledRule[];
+}
+
+export function presetValue(operand: Operand, column: Column | undefined, env: Pick<FoldEnvironment, 'read'>): unknown {
+  const value = operand.kind === 'literal' ? operand.value : (env.read(operand.read) ?? undefined);
+  if (isMissing(value) || !column || !isComparable(column.type)) return cloneDeep(value);
+  const converted = operand.kind === 'literal' ? convertLiteral(value, column) : convert(value, column.type);
+  if (converted === undefined) return undefined;
+  return column.type.kind === 'uuid' ? value : toAttributeValue(converted as Value, column.type);
+}
+
+export class CompiledRule {
+  readonly rule: Rule;
+  readonly condition: ContextCondition | undefined;
+  /** What an unknown test counts as. */
+  readonly fallback: boolean;
+  /** Compiled on first use: a rule that never applies need not fit the model that it is asked about. */
+  #where: Folded | undefined;
+  /** Undefined where the new row is tested by `where`. */
+  #check: Folded | undefined;
+  readonly #sets: boolean;
+
+  constructor(
+    { rule, condition }: Candidate,
+    private readonly action: string,
+    private readonly schema: Schema | undefined,
+    private readonly purpose: Purpose,
+  ) {
+    this.rule = rule;
+    this.condition = condition;
+    this.fallback = rule.denies !== (purpose === 'rows at most');
+    this.#sets = action !== 'read' && rule.presets !== undefined;
+  }
+
+  #compile(): Folded {
+    const { rule, action, schema, fallback } = this;
+    if (rule.check && action !== 'read' && action !== 'delete' && this.purpose === 'all')
+      this.#check = compile(rule.check, schema, fallback);
+    else if (action !== 'update' && action !== 'create') this.#check = rule.denies ? FALSE : TRUE;
+    // A deny that has only a check says nothing of the stored row.
+    return (this.#where = rule.where ? compile(rule.where, schema, fallback) : constant(!(rule.denies && rule.check)));
+  }
+
+  /** Undefined when a preset lacks its value. */
+  apply(env: FoldEnvironment): Applied | undefined {
+    const { rule } = this;
+    const where = fold(this.#where ?? this.#compile(), env);
+    const check = this.#check ? fold(this.#check, env) : where;
+    const presets = this.#sets ? this.#presets(env) : undefined;
+    return this.#sets && !presets && !this.fallback ? undefined : { rule, where, check, fields: rule.fields, presets };
+  }
+
+  #presets(env: FoldEnvironment): Presets | undefined {
+    const presets = new Map<string, unknown>();
+    for (const [field, operand] of this.rule.presets!) {
+      const value = presetValue(operand, this.schema?.column(field), env);
+      if (value === undefined) return undefined;
+      presets.set(field, value);
+    }
+    return presets;
+  }
+}
+
+export function compileProgram(
+  candidates: readonly Candidate[],
+  action: string,
+  resource: string,
+  schema: Schema | undefined,
+  purpose: Purpose,
+): Program {
+  const rules = candidates
+    .filter(({ rule }) => rule.fields.any)
+    .map((candidate) => new CompiledRule(candidate, action, schema, purpose));
+  return {
+    action,
+    resource,
+    schema,
+    grants: rules.filter(({ rule }) => !rule.denies),
+    denies: rules.filter(({ rule }) => rule.denies),
+  };
+}

@@ -1,0 +1,114 @@
+import { convertLiteral } from '../conditions/fold.js';
+import type { RowCondition } from '../conditions/parse-row.js';
+import { readKey, type PathReader } from '../conditions/path.js';
+import { UNTYPED, type ColumnType, type Schema } from '../conditions/schema.js';
+import { convert } from '../conditions/values.js';
+import type { CompiledRule, Program } from './compiled-rule.js';
+import type { RuleSet } from './rule-set.js';
+
+/** That a column equals a literal, or the value that was captured in a slot. */
+interface Equality {
+  readonly name: string;
+  readonly type: ColumnType;
+  readonly literal: unknown;
+  readonly slot: number;
+}
+
+/** Whether a value is in the one form that both back ends compare, so that `===` gives their answer. */
+function isSettled(value: unknown, type: ColumnType): boolean {
+  if (typeof value === 'number') return (type.kind === 'integer' || type === UNTYPED) && Number.isSafeInteger(value);
+  if (typeof value === 'boolean') return type.kind === 'boolean' || type === UNTYPED;
+  return typeof value === 'string' && (type === UNTYPED || (!type.quirk && convert(value, type) === value));
+}
+
+/**
+ * Most rules only compare columns with single values, as an owner rule does. For those, a row can be tested without
+ * building a decision first. Wherever a value is out of the ordinary this has no answer, and the long way decides.
+ */
+export class Shortcut {
+  readonly #readers: PathReader[] = [];
+  #grants: (readonly Equality[])[] = [];
+  #denies: (readonly Equality[])[] = [];
+
+  private constructor(
+    readonly program: Program,
+    readonly rules: RuleSet,
+  ) {}
+
+  /** For a program that has been run, so that its rules are known to fit the model. */
+  static of(program: Program, rules: RuleSet): Shortcut | undefined {
+    const shortcut = new Shortcut(program, rules);
+    const testsOf = ({ rule, condition }: CompiledRule): Equality[] | undefined => {
+      const plain =
+        !condition && !rule.check && !rule.presets && rule.items.length === 0 && (!rule.denies || rule.fields.all);
+      return plain ? shortcut.#equalities(rule.where, program.schema) : undefined;
+    };
+    const [grants, denies] = [program.grants.map(testsOf), program.denies.map(testsOf)];
+    if (!grants.every((tests) => tests !== undefined) || !denies.every((tests) => tests !== undefined))
+      return undefined;
+    [shortcut.#grants, shortcut.#denies] = [grants, denies];
+    return shortcut;
+  }
+
+  #equalities(node: RowCondition | undefined, schema: Schema | undefined): Equality[] | undefined {
+    if (!node) return [];
+    if (node.kind === 'and') {
+      const parts = node.parts.map((part) => this.#equalities(part, schema));
+      return parts.every((part) => part !== undefined) ? parts.flat() : undefined;
+    }
+    if (node.kind !== 'in' || node.operands.length !== 1) return undefined;
+    const [{ name }, operand] = [node, node.operands[0]!];
+    const column = schema?.column(name) ?? { name, type: UNTYPED };
+    const { type } = column;
+    if (operand.kind === 'context')
+      return [{ name, type, literal: undefined, slot: this.#readers.push(operand.read) - 1 }];
+    return [{ name, type, literal: convertLiteral(operand.value, column), slot: -1 }];
+  }
+
+  /** The values that the rules read from the context. Undefined if one is an object, which could change later. */
+  capture(context: unknown): readonly unknown[] | undefined {
+    const readers = this.#readers;
+    const values = new Array<unknown>(readers.length);
+    for (let slot = 0; slot < readers.length; slot++) {
+      const value = readers[slot]!(context);
+      if (typeof value === 'object' && value !== null) return undefined;
+      values[slot] = value;
+    }
+    return values;
+  }
+
+  /** Reads from captured values as a path would have read from their context. */
+  replay(values: readonly unknown[]): (reader: PathReader) => unknown {
+    return (reader) => values[this.#readers.indexOf(reader)];
+  }
+
+  allows(values: readonly unknown[], row: object): boolean | undefined {
+    // An instance may hold masked values, and only the long way knows which.
+    if (typeof row !== 'object' || row === null || 'dataValues' in row) return undefined;
+    const denied = anyHolds(this.#denies, values, row);
+    return denied === false ? anyHolds(this.#grants, values, row) : denied && false;
+  }
+}
+
+function anyHolds(
+  rules: readonly (readonly Equality[])[],
+  values: readonly unknown[],
+  row: object,
+): boolean | undefined {
+  for (let index = 0; index < rules.length; index++) {
+    const answer = allHold(rules[index]!, values, row);
+    if (answer !== false) return answer;
+  }
+  return false;
+}
+
+function allHold(tests: readonly Equality[], values: readonly unknown[], row: object): boolean | undefined {
+  for (let index = 0; index < tests.length; index++) {
+    const { name, type, literal, slot } = tests[index]!;
+    const wanted = slot < 0 ? literal : values[slot];
+    const stored = readKey(row, name);
+    if (typeof stored !== typeof wanted || !isSettled(stored, type) || !isSettled(wanted, type)) return undefined;
+    if (stored !== wanted) return false;
+  }
+  return true;
+}
