@@ -30,6 +30,8 @@ export interface Column {
   readonly name: string;
   readonly type: ColumnType;
   readonly primary?: boolean;
+  /** Left out of JSON, and read only under a grant that names it. */
+  readonly hidden?: boolean;
   /** For a virtual attribute, those that it is declared to be computed from. */
   readonly needs?: readonly string[];
 }

@@ -30,7 +30,7 @@ import { enter, type Entry } from './installation.js';
 
 interface Handling {
   /** Hidden keys that Sequelize matches rows by. */
-  readonly keys?: readonly ModelColumn[];
+  readonly keys?: readonly ModelColumn[] | undefined;
   /** Raw rows keep their keys, as they go no further than Sequelize's own association code. */
   readonly keepsKeys?: boolean;
   /** Where to leave work that must wait until an outer call has matched the rows. */
@@ -98,7 +98,7 @@ async function check(model: ModelClass, entry: Entry, findsRows: boolean): Promi
       root = QueryNode.root(View.of(decider, decision), model);
     }
     root.model = model;
-    const references = new References(root, { ...installation.settings, strict });
+    const references = new References(root, { trustsSql: installation.settings.trustsSql, strict });
     references.hidesGroups = findsRows;
     const checked = { ...options };
     checkFindOptions(checked, references);
@@ -138,7 +138,7 @@ function read(
   const checked = async (entry: Entry): Promise<unknown> => {
     const { references, handling } = await prepare(model, entry, outer, !adjust);
     const later = handling.later ?? [];
-    const call = new ReadCall(references, { ...handling, later });
+    const call = new ReadCall(references, { keys: handling.keys, keepsKeys: handling.keepsKeys, later });
     if (adjust) await references.root.view.decider.settle(() => adjust(call, entry.options));
     try {
       const result = await runAs(entry.actor, call, () => plain(entry.options));

@@ -105,7 +105,7 @@ export class View {
     const [first] = this.offers;
     const alike = (other: Offer): boolean =>
       other.masks === first!.masks && other.own.key === first!.own.key && keyOf(other.limits) === keyOf(first!.limits);
-    if (this.offers.every(alike) && first) this.offers = [{ ...first, when: TRUE }];
+    if (this.offers.every(alike) && first) this.offers = [offer(TRUE, first.own, first.limits, first.masks)];
     const varying = [...this.offers, ...this.covers].map(({ when }) => when);
     this.questions = [...new Set(varying)].filter((when) => !isConstant(when));
     this.worst = this.questions.map((when) => (this.covers.some((cover) => cover.when === when) ? '1' : '0')).join('');
@@ -201,7 +201,11 @@ export class View {
       if (route)
         remember(groups, keyOf([route.path, ...route.limits]), () => ({ route, offers: [] })).offers.push(candidate);
     }
-    return [...groups.values()].map(({ route, offers }) => ({ ...route, when: this.#either(offers, onParent) }));
+    return [...groups.values()].map(({ route, offers }) => ({
+      limits: route.limits,
+      path: route.path,
+      when: this.#either(offers, onParent),
+    }));
   }
 
   #coversBelow(relation: Relation): Cover[] {
@@ -223,9 +227,17 @@ export class View {
     });
     const inherited = this.#coversBelow(relation);
     const bars = inherited.filter(({ fields }) => fields.all).map(({ when }) => when);
-    const closed = { schema, possible: false, rows: FALSE, offers: [], covers: [], parent: this, relation };
+
     if (routes.length === 0 || bars.includes(TRUE) || (relation.link && !this.#hasLinks(relation.link))) {
-      return new View(this.decider, closed);
+      return new View(this.decider, {
+        schema,
+        possible: false,
+        rows: FALSE,
+        offers: [],
+        covers: [],
+        parent: this,
+        relation,
+      });
     }
     const decision = readDecision(this.decider, schema);
     const offersOn = (route: Route): Offer[] => [
@@ -240,9 +252,11 @@ export class View {
       onParent,
     );
     const spelled = routes.filter(({ path }) => path.any).map(({ when }) => when);
-    const offers = only ? offersOn({ ...only, when: TRUE }) : open.flatMap(offersOn);
+    const offers = only ? offersOn({ limits: only.limits, path: only.path, when: TRUE }) : open.flatMap(offersOn);
     return new View(this.decider, {
-      ...closed,
+      schema,
+      parent: this,
+      relation,
       byPath: routes.some(({ path }) => path.any),
       possible: offers.length > 0 && !blanketDeny(decision),
       rows: and([

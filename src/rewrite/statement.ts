@@ -213,7 +213,18 @@ export class Statement {
       !view.rows.value ||
       (relation!.link !== undefined && view.child(relation!.link).rows.kind !== 'constant');
     const filtered = children.filter((child) => holdsBack(child.node)).map(({ include }) => include.as);
-    return { ...selection, node, names, children: plans, filtered, flagsOnParent: needs.columnsOnly };
+    const { guarded, flags, scaffolding, derived } = selection;
+    return {
+      guarded,
+      flags,
+      scaffolding,
+      derived,
+      node,
+      names,
+      children: plans,
+      filtered,
+      flagsOnParent: needs.columnsOnly,
+    };
   }
 
   /** PostgreSQL cuts long result names, and a value under a cut name could not be found to be taken out. */

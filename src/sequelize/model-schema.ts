@@ -1,5 +1,5 @@
 import type { Column, Relation, Schema } from '../conditions/schema.js';
-import { remember } from '../support.js';
+import { remember, toArray } from '../support.js';
 import { columnType } from './column-type.js';
 import { baseOf, type Association, type Attribute, type ModelClass } from './internals.js';
 
@@ -52,6 +52,7 @@ export class ModelSchema implements Schema {
         field: attribute.field,
         attribute,
         primary: attribute.primaryKey === true,
+        hidden: attribute.hidden === true || toArray(this.model.options.hidden).includes(name),
         ...(needs && { needs }),
       };
     });
