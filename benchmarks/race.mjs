@@ -1,0 +1,78 @@
+import { deepStrictEqual } from 'node:assert';
+import { fork } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
+
+const pathOf = (relative) => fileURLToPath(new URL(relative, import.meta.url));
+
+/**
+ * Starts a contender in its own process. In a shared one, the guard's AsyncLocalStorage would slow the promises of
+ * its rivals too, and each would collect the others' garbage.
+ */
+async function start(name, module, settings) {
+  const child = fork(pathOf('worker.mjs'), [pathOf(`contenders/${module}.mjs`), JSON.stringify(settings)]);
+  const reply = () =>
+    new Promise((resolve, reject) => {
+      const ended = () => reject(new Error(`The contender "${name}" ended early.`));
+      child.once('exit', ended).once('message', ({ result }) => (child.off('exit', ended), resolve(result)));
+    });
+  const ask = (...message) => (child.send(message), reply());
+  await reply();
+  return { name, ask, stop: () => (child.connected ? ask('close').finally(() => child.kill()) : undefined) };
+}
+
+/** Runs `use` with the contenders, which are given as `{ name: [module, settings] }`. */
+export async function withContenders(entries, use) {
+  const contenders = [];
+  try {
+    for (const [name, [module, settings]] of Object.entries(entries))
+      contenders.push(await start(name, module, settings));
+    return await use(contenders);
+  } finally {
+    for (const contender of contenders) await contender.stop();
+  }
+}
+
+export function median(values) {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+async function checkAnswers(contenders, work, count) {
+  const [first, ...others] = contenders;
+  const expected = await first.ask('answers', work, count);
+  if (count > 1 && new Set(expected.map((answer) => JSON.stringify(answer))).size === 1)
+    throw new Error(`"${work}" always gives the same answer, so comparing the contenders would show nothing.`);
+  for (const other of others)
+    deepStrictEqual(
+      await other.ask('answers', work, count),
+      expected,
+      `"${other.name}" and "${first.name}" differ on "${work}".`,
+    );
+}
+
+/** Calls the work until the compiler has seen enough of it, and returns how many calls fill one batch. */
+async function warmUp(contender, work, warmMs, batchMs) {
+  let calls = 1;
+  for (const end = performance.now() + warmMs; performance.now() < end;) {
+    const { time } = await contender.ask('time', work, calls);
+    calls = Math.max(1, Math.min(calls * 4, Math.round((calls * batchMs * 1e6) / time)));
+  }
+  return calls;
+}
+
+/**
+ * Checks that the contenders give the same answers, then lets them take turns at short batches, so that whatever else
+ * the machine does falls on all alike. Returns each one's median time for a call, in nanoseconds.
+ */
+export async function race(contenders, work, { answers = 8, rounds = 61, warmMs = 500, batchMs = 10 } = {}) {
+  await checkAnswers(contenders, work, answers);
+  const entries = [];
+  for (const contender of contenders)
+    entries.push({ contender, calls: await warmUp(contender, work, warmMs, batchMs), times: [] });
+  for (let round = 0; round < rounds; round++) {
+    for (const { contender, calls, times } of round % 2 ? entries.toReversed() : entries)
+      times.push((await contender.ask('time', work, calls)).time / calls);
+    entries.push(entries.shift());
+  }
+  return Object.fromEntries(entries.map(({ contender, times }) => [contender.name, median(times)]));
+}
