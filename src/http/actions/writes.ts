@@ -1,0 +1,108 @@
+import chunk from 'lodash/chunk.js';
+import { keyOf } from '../../access/table.js';
+import { isArray, isPlainObject } from '../../support.js';
+import { badBody, badParameter, notAllowed, notFound } from '../errors.js';
+import { readInput, writableColumns } from '../input.js';
+import { withScope, type Row } from '../models.js';
+import { readFilters } from '../query/filters.js';
+import type { Selection } from '../query/selection.js';
+import { havingKeys, Rows } from '../rows.js';
+import type { Surface } from '../surface.js';
+import {
+  demandUpdatable,
+  formOf,
+  only,
+  rootRow,
+  rootSurface,
+  rowSelection,
+  show,
+  showWritten,
+  type Action,
+  type Exchange,
+} from './exchange.js';
+
+/** SQLite parses an OR of many keys as a tree, and allows it a depth of 1,000. */
+export const KEYS_PER_STATEMENT = 500;
+
+/** The rows that a POST asks for. */
+export function bodiesOf({ call: { body }, site }: Exchange): readonly unknown[] {
+  if (!isArray(body)) return [body];
+  if (body.length > site.paging.maxLimit) throw badBody(`lists more than ${site.paging.maxLimit} rows.`);
+  return body;
+}
+
+/** A client that lists keys in the body of a DELETE means those rows. Ignoring that would delete all of them. */
+export function refuseBody({ call: { body } }: Exchange): void {
+  if (body !== undefined && !(isPlainObject(body) && Object.keys(body).length === 0))
+    throw badBody('must be empty on this route.');
+}
+
+export function demandOffer(surface: Surface, action: string): void {
+  if (!surface.outlook.may(action, surface.schema)) throw surface.readable ? notAllowed(action) : notFound();
+}
+
+export const create: Action = async (exchange) => {
+  const { outlook, options, call } = exchange;
+  const { selection, inputs } = await outlook.settle(() => {
+    const surface = rootSurface(exchange, true);
+    demandOffer(surface, 'create');
+    const form = formOf(exchange, { surface, writable: writableColumns(surface, 'create') });
+    return {
+      selection: rowSelection(exchange, surface),
+      inputs: bodiesOf(exchange).map((body) => readInput(body, form)),
+    };
+  });
+  const created: Row[] = [];
+  // One by one, so that each row meets the validators and the hooks that a single one would.
+  for (const values of inputs) created.push(await selection.surface.model.create(values, { ...options }));
+  const shown = await showWritten(exchange, created, selection);
+  return isArray(call.body) ? shown : shown[0];
+};
+
+export async function updateRow(exchange: Exchange, row: Row, selection: Selection, parent?: Row): Promise<unknown> {
+  const { outlook, call, options } = exchange;
+  const { surface } = selection;
+  const values = await outlook.settle(() => {
+    demandOffer(surface, 'update');
+    return readInput(call.body, formOf(exchange, { surface, row, writable: writableColumns(surface, 'update') }));
+  });
+  await demandUpdatable(exchange, row);
+  await row.update(values, { ...options });
+  return (await showWritten(exchange, [row], selection, parent))[0];
+}
+
+export const update: Action = async (exchange) => {
+  const selection = await exchange.outlook.settle(() => rowSelection(exchange, rootSurface(exchange)));
+  return updateRow(exchange, await rootRow(exchange, selection.surface), selection);
+};
+
+export const destroy: Action = async (exchange) => {
+  const { outlook, options } = exchange;
+  const selection = await outlook.settle(() => rowSelection(exchange, rootSurface(exchange)));
+  refuseBody(exchange);
+  const { surface } = selection;
+  const row = await rootRow(exchange, surface);
+  const shown = only(await new Rows(surface, options).select(selection, [havingKeys(surface.schema, [keyOf(row)])]));
+  const data = show(shown, selection);
+  await row.destroy({ ...options });
+  return data;
+};
+
+/** Deletes what the same URL would list. A bulk destroy by itself would ignore a scope's includes, and delete more. */
+export const destroyAll: Action = async (exchange) => {
+  const { outlook, options, call, route } = exchange;
+  const { surface, filters } = await outlook.settle(() => {
+    const root = rootSurface(exchange);
+    demandOffer(root, 'delete');
+    return { surface: root, filters: readFilters(call.query, root, [], true) };
+  });
+  refuseBody(exchange);
+  if (filters.length === 0 && route.name === 'destroyAll')
+    throw badParameter('filter', 'is needed to delete several rows. Add one such as ?status=draft.');
+  const keys = (await new Rows(surface, options).keys(filters, true)).map(keyOf);
+  const model = withScope(surface.model);
+  let count = 0;
+  for (const part of chunk(keys, KEYS_PER_STATEMENT))
+    count += await model.destroy({ ...options, where: havingKeys(surface.schema, part), individualHooks: true });
+  return { count };
+};

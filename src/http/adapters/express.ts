@@ -1,0 +1,60 @@
+import { parserFailure, sourceOf, type Incoming } from '../body.js';
+import type { Headers } from '../headers.js';
+import { splitUrl } from '../query/query-string.js';
+import { errorAnswer, type Answer, type Service } from '../service.js';
+import { refuseConfig, runAs, type FindActor } from './scoping.js';
+
+interface Request extends Incoming {
+  readonly method: string;
+  readonly url: string;
+  readonly baseUrl?: string;
+  readonly headers: Headers;
+  readonly body?: unknown;
+}
+
+interface Response {
+  statusCode: number;
+  setHeader(name: string, value: string | number): unknown;
+  vary(name: string): unknown;
+  end(body: string): unknown;
+}
+
+type Next = (error?: unknown) => void;
+
+function send(response: Response, { status, headers, body }: Answer): void {
+  response.statusCode = status;
+  for (const [name, value] of Object.entries(headers)) {
+    if (name === 'vary') response.vary(value);
+    else response.setHeader(name, value);
+  }
+  response.setHeader('content-length', Buffer.byteLength(body));
+  response.end(body);
+}
+
+export function expressApi(service: Service): unknown[] {
+  refuseConfig(service, 'Express');
+  const serve = (request: Request, response: Response, next: Next): void => {
+    const [path, search] = splitUrl(request.url);
+    const match = service.router.match(request.method, path);
+    if (!match) return next();
+    const { headers, baseUrl: base = '' } = request;
+    service
+      .answer({ request, match, base, search, headers, body: sourceOf(request, request.body) })
+      .then((answer) => send(response, answer))
+      .catch(next);
+  };
+  // Express would answer an error of the application's body parser with a page that shows the stack.
+  const recover = (error: unknown, request: Request, response: Response, next: Next): void => {
+    const { type, status } = Object(error) as { type?: unknown; status?: unknown };
+    const fromParser =
+      typeof type === 'string' && /^(entity\.(parse|too)|charset|encoding|parameters|querystring)/.test(type);
+    if (!fromParser || !service.router.match(request.method, splitUrl(request.url)[0])) return next(error);
+    send(response, errorAnswer(parserFailure(status)));
+  };
+  return [serve, recover];
+}
+
+export const expressScope =
+  (find: FindActor) =>
+  (request: unknown, _: unknown, next: Next): void =>
+    void find(request).then((actor) => runAs(actor, next), next);

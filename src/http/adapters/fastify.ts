@@ -1,0 +1,133 @@
+import { toArray, type Dictionary } from '../../support.js';
+import { parserFailure, readBody, type Incoming } from '../body.js';
+import { HttpError } from '../errors.js';
+import type { Headers } from '../headers.js';
+import { splitUrl } from '../query/query-string.js';
+import { pathOf, type Match, type Route } from '../router.js';
+import { errorAnswer, type Answer, type Service } from '../service.js';
+import { runAs, type FindActor } from './scoping.js';
+
+interface Request {
+  readonly method: string;
+  readonly headers: Headers;
+  readonly body: unknown;
+  readonly raw: { url: string };
+}
+
+interface Reply {
+  readonly raw: unknown;
+  code(status: number): Reply;
+  headers(headers: object): Reply;
+  getHeader(name: string): unknown;
+  send(body: string): Reply;
+  hijack(): void;
+  callNotFound(): void;
+}
+
+type Done = (error?: unknown) => void;
+
+interface Instance {
+  readonly prefix: string;
+  route(route: object): void;
+  routing(request: unknown, response: unknown): void;
+  addHook(name: string, hook: (request: Request, reply: Reply, done: Done) => void): void;
+  removeAllContentTypeParsers(): void;
+  addContentTypeParser(type: string, parser: (request: Request, stream: Incoming) => Promise<unknown>): void;
+  setErrorHandler(handler: (error: Error & Dictionary, request: Request, reply: Reply) => unknown): void;
+}
+
+type Plugin = (instance: Instance, options: unknown, done: Done) => void;
+
+const METHODS = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE'];
+const NO_ROUTE: Match = { parts: [], others: [] };
+
+function send(reply: Reply, { status, headers, body }: Answer): Reply {
+  const vary = headers.vary && [...toArray(reply.getHeader('vary') ?? []), headers.vary].join(', ');
+  return reply
+    .code(status)
+    .headers({ ...headers, ...(vary && { vary }) })
+    .send(body);
+}
+
+/** Fastify's router takes a pattern, but no flags for it. */
+const inAnyCase = (name: string): string =>
+  name.replace(/[^\d_]/gu, (letter) => (/\p{L}/u.test(letter) ? `[${letter}${letter.toUpperCase()}]` : '.'));
+
+function register(service: Service, instance: Instance): void {
+  const { router } = service;
+  const base = instance.prefix.replace(/\/$/, '');
+  const matchOf = ({ method, raw }: Request): Match | undefined =>
+    router.match(method, splitUrl(raw.url)[0].slice(base.length));
+
+  // The plugin has a context of its own, so the application's routes keep their parsers and their error handler.
+  instance.removeAllContentTypeParsers();
+  instance.addContentTypeParser('*', (request, stream) => readBody({ stream }, request.headers, service.bodyLimit));
+  instance.setErrorHandler((error, _, reply) => {
+    if (error instanceof HttpError) return send(reply, errorAnswer(error));
+    if (String(error.code).startsWith('FST_ERR_CTP_')) return send(reply, errorAnswer(parserFailure(error.statusCode)));
+    throw error;
+  });
+
+  const add = (method: string | string[], path: string, own?: Route): void => {
+    const config = (own?.config ?? {}) as Dictionary;
+    /** A route runs only behind its own options, which may demand a login. */
+    const isMisplaced = ({ route }: Match): boolean => !!route && route !== own && !!(route.config ?? own?.config);
+    const reroute = (request: Request, reply: Reply, done: Done): void => {
+      const match = matchOf(request);
+      const [given, search] = splitUrl(request.raw.url);
+      const known = match && isMisplaced(match) ? base + router.canonical(match)! || '/' : given;
+      if (known === given) return done();
+      reply.hijack();
+      request.raw.url = search ? `${known}?${search}` : known;
+      instance.routing(request.raw, reply.raw);
+    };
+    const handler = async (request: Request, reply: Reply): Promise<Reply> => {
+      const found = matchOf(request);
+      if (!found) return (reply.callNotFound(), reply);
+      const { headers, body, raw } = request;
+      const match = isMisplaced(found) ? NO_ROUTE : found;
+      const search = splitUrl(raw.url)[1];
+      return send(reply, await service.answer({ request, match, base, search, headers, body: { read: body } }));
+    };
+    const { body, ...schema } = (config.schema ?? {}) as Dictionary;
+    // Fastify refuses a schema for the body of a GET, and options for all routes may well hold one.
+    const bodiless = body !== undefined && (method === 'GET' || method === 'HEAD');
+    const onRequest = [reroute, ...toArray(config.onRequest ?? [])];
+    const url = router.prefix + path || '/';
+    instance.route({ ...config, ...(bodiless && { schema }), method, url, onRequest, handler, exposeHeadRoute: false });
+  };
+
+  for (const route of router.routes) {
+    const path = pathOf(route, (name) => `:${name}`);
+    const described =
+      route.name === 'list' && router.routes.some((one) => one.name === 'describe' && one.schema === route.schema);
+    add(route.method, path, route);
+    if (route.method === 'GET' && !described) add('HEAD', path, route);
+  }
+  // All other spellings of those paths, and whatever else starts with a model's name.
+  const names = [...router.heads.values()].flatMap(({ spellings }) => spellings.map(inAnyCase));
+  const own = router.routes.filter(({ schema }) => !schema);
+  const head = `/:model(${[...names, ...own.filter(({ segments }) => segments.length > 0).map(() => inAnyCase('openapi.json'))].join('|')})`;
+  if (names.length > 0) for (const path of [head, `${head}/*`]) add(METHODS, path);
+  if (router.prefix && own.some(({ name }) => name === 'index')) add(['GET', 'HEAD'], '/');
+}
+
+export const fastifyApi =
+  (service: Service): Plugin =>
+  (instance, _, done) => {
+    try {
+      register(service, instance);
+    } catch (error) {
+      return done(error);
+    }
+    done();
+  };
+
+export function fastifyScope(find: FindActor): Plugin {
+  const plugin: Plugin = (instance, _, ready) => {
+    instance.addHook('preHandler', (request, __, done) => void find(request).then((actor) => runAs(actor, done), done));
+    ready();
+  };
+  // As fastify-plugin does: the hook is for the routes of the context that registers it.
+  return Object.assign(plugin, { [Symbol.for('skip-override')]: true });
+}

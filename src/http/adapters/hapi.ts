@@ -1,0 +1,146 @@
+import type { Actor } from '../../access/actor.js';
+import { within } from '../../access/scope.js';
+import { AccessControlError } from '../../errors.js';
+import type { Dictionary } from '../../support.js';
+import { parserFailure, type Incoming } from '../body.js';
+import type { Headers } from '../headers.js';
+import { pathOf, type Match, type Route } from '../router.js';
+import { errorAnswer, type Answer, type Service } from '../service.js';
+import type { FindActor } from './scoping.js';
+
+interface Request {
+  readonly method: string;
+  readonly path: string;
+  readonly url: { readonly search: string };
+  readonly headers: Headers;
+  readonly payload: unknown;
+  readonly info: { readonly hostname: string };
+  setUrl(url: string): void;
+  /** Private to hapi: they run the route's steps, and send the response. */
+  _lifecycle?: (...args: unknown[]) => unknown;
+  _reply?: (...args: unknown[]) => unknown;
+}
+
+interface Response {
+  code(status: number): Response;
+  header(name: string, value: string): Response;
+  takeover(): Response;
+}
+
+interface Toolkit {
+  readonly continue: symbol;
+  response(body: string): Response;
+}
+
+interface Server {
+  readonly realm: { readonly modifiers: { readonly route: { readonly prefix?: string } } };
+  route(route: object): void;
+  ext(event: string, method: (request: Request, h: Toolkit) => unknown): void;
+  match(method: string, path: string, host?: string): { readonly path: string; readonly realm: unknown } | null;
+}
+
+const respond = (h: Toolkit, { status, headers, body }: Answer): Response =>
+  Object.entries(headers).reduce(
+    (response, [name, value]) => response.header(name, value),
+    h.response(body).code(status),
+  );
+
+/** hapi validates only a payload that it has parsed itself. Otherwise the body is read as on every other framework. */
+function payloadOptions({ bodyLimit }: Service, { payload, validate }: Dictionary): Dictionary {
+  if (!payload && !(validate as Dictionary | undefined)?.payload)
+    return { parse: false, output: 'stream', override: 'application/octet-stream', maxBytes: Number.MAX_SAFE_INTEGER };
+  const failAction = (_: unknown, h: Toolkit, error: { output?: { statusCode: number } }): Response =>
+    respond(h, errorAnswer(parserFailure(error.output?.statusCode))).takeover();
+  return { maxBytes: bodyLimit, failAction, ...(payload as object | undefined) };
+}
+
+function register(service: Service, server: Server): void {
+  const { router } = service;
+  const base = server.realm.modifiers.route.prefix ?? '';
+  const matchOf = ({ method, path }: Request): Match | undefined =>
+    path.startsWith(base) ? router.match(method.toUpperCase(), path.slice(base.length)) : undefined;
+
+  const add = (method: string, path: string, config: Dictionary, routes: readonly Route[]): void => {
+    const payload = method === 'GET' ? undefined : payloadOptions(service, config);
+    const handler = async (request: Request, h: Toolkit): Promise<Response> => {
+      const found = matchOf(request) ?? { parts: [], others: [] };
+      // A route runs only behind its own options, which may demand a login.
+      const match = !found.route || routes.includes(found.route) ? found : { parts: [], others: [] };
+      const body = payload?.output === 'stream' ? { stream: request.payload as Incoming } : { parsed: request.payload };
+      const { headers, url } = request;
+      return respond(h, await service.answer({ request, match, base, search: url.search.slice(1), headers, body }));
+    };
+    const { payload: _, ...rest } = config;
+    const { payload: __, ...checks } = (rest.validate ?? {}) as Dictionary;
+    // hapi refuses these on a GET, and options for all routes may well hold them.
+    const options = payload ? { ...rest, payload } : { ...rest, ...(rest.validate ? { validate: checks } : {}) };
+    server.route({ method, path: router.prefix + path || '/', options, handler });
+  };
+
+  for (const route of router.routes) {
+    const path = pathOf(route, (name) => `{${name}}`, true);
+    const twin = router.routes.find(
+      (other) => other.schema === route.schema && other.name === (route.name === 'list' ? 'describe' : 'list'),
+    );
+    // hapi answers HEAD with the GET route.
+    if (route.name === 'describe' && twin) continue;
+    const routes = route.name === 'list' && twin ? [route, twin] : [route];
+    add(route.method === 'HEAD' ? 'GET' : route.method, path, (route.config ?? {}) as Dictionary, routes);
+  }
+  for (const { text } of router.heads.values()) add('*', `/${encodeURIComponent(text)}/{rest*}`, {}, []);
+
+  // hapi's router knows one spelling of each path, so the others are turned into it, unless they are the application's.
+  server.ext('onRequest', (request, h) => {
+    const match = matchOf(request);
+    if (!match) return h.continue;
+    const head = [...router.heads.values()].find(({ spellings }) =>
+      spellings.includes(match.parts[0]?.toLowerCase() ?? ''),
+    );
+    const lost = head && `${router.prefix}/${[encodeURIComponent(head.text), ...match.parts.slice(1)].join('/')}`;
+    const known = router.canonical(match) ?? lost;
+    const path = known === undefined ? request.path : base + known || '/';
+    if (path !== request.path && !isTaken(server, request)) request.setUrl(path + request.url.search);
+    return h.continue;
+  });
+}
+
+function isTaken(server: Server, { method, path, info }: Request): boolean {
+  try {
+    const route = server.match(method, path, info.hostname || undefined);
+    return route !== null && route.realm !== server.realm && !route.path.includes('*}');
+  } catch {
+    // The path is malformed, and hapi is about to say so.
+    return true;
+  }
+}
+
+export const hapiApi = (service: Service): object => ({
+  name: 'sequelize-grants-api',
+  multiple: true,
+  register: (server: Server) => register(service, server),
+});
+
+/**
+ * No extension point of hapi surrounds the handler, so its steps are started in a scope whose actor is filled in once
+ * the request is authenticated.
+ */
+export function hapiScope(find: FindActor): object {
+  const scopes = new WeakMap<Request, { actor?: Actor | undefined }>();
+  const install = (server: Server): void => {
+    server.ext('onRequest', (request, h) => {
+      const scope = {};
+      scopes.set(request, scope);
+      for (const name of ['_lifecycle', '_reply'] as const) {
+        const step = request[name];
+        if (!step) throw new AccessControlError('actorScope() does not know this version of hapi.', 'UNSUPPORTED');
+        request[name] = (...args) => within(scope, () => step.apply(request, args));
+      }
+      return h.continue;
+    });
+    server.ext('onPostAuth', async (request, h) => {
+      scopes.get(request)!.actor = await find(request);
+      return h.continue;
+    });
+  };
+  return { name: 'sequelize-grants-actor-scope', register: install };
+}

@@ -1,0 +1,48 @@
+import { sourceOf, type Incoming } from '../body.js';
+import type { Headers } from '../headers.js';
+import type { Service } from '../service.js';
+import { refuseConfig, runAs, type FindActor } from './scoping.js';
+
+interface Context {
+  readonly method: string;
+  readonly path: string;
+  readonly querystring: string;
+  /** Set by koa-mount. */
+  readonly mountPath?: string;
+  readonly headers: Headers;
+  readonly req: Incoming;
+  readonly request: { readonly body?: unknown };
+  status: number;
+  body: unknown;
+  set(headers: Record<string, string>): void;
+  vary(name: string): void;
+}
+
+type Middleware = (context: Context, next: () => Promise<unknown>) => Promise<unknown>;
+
+export function koaApi(service: Service): Middleware {
+  refuseConfig(service, 'Koa');
+  return async (context, next) => {
+    const match = service.router.match(context.method, context.path);
+    if (!match) return next();
+    const answer = await service.answer({
+      request: context,
+      match,
+      base: context.mountPath?.replace(/\/$/, '') ?? '',
+      search: context.querystring,
+      headers: context.headers,
+      body: sourceOf(context.req, context.request.body),
+    });
+    const { vary, ...headers } = answer.headers;
+    context.status = answer.status;
+    context.set(headers);
+    if (vary) context.vary(vary);
+    context.body = answer.body;
+    return undefined;
+  };
+}
+
+export const koaScope =
+  (find: FindActor): Middleware =>
+  async (context, next) =>
+    runAs(await find(context), next);

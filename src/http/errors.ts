@@ -1,0 +1,82 @@
+interface Details {
+  /** The part of the request that is wrong. */
+  readonly parameter?: string;
+  /** What is wrong with each field. */
+  readonly fields?: Readonly<Record<string, string>>;
+}
+
+export interface ErrorBody extends Details {
+  readonly status: 'error';
+  readonly code: string;
+  readonly message: string;
+}
+
+/**
+ * An error whose message is meant for the client. Express, Koa, Fastify and hapi all answer it with its status.
+ *
+ * @example throw new HttpError(409, 'SHIPPED', 'This order has left the shop.');
+ */
+export class HttpError extends Error {
+  override name = 'HttpError';
+  readonly parameter: string | undefined;
+  readonly fields: Details['fields'];
+  /** @internal Koa shows the message only of errors that say so. */
+  readonly expose = true;
+  /** @internal With `output`, this is how hapi tells an answer from a crash. */
+  readonly isBoom = true;
+  /** @internal */
+  readonly output: { statusCode: number; headers: object; payload: ErrorBody };
+
+  constructor(
+    readonly status: number,
+    readonly code: string,
+    message: string,
+    details: Details = {},
+  ) {
+    super(message);
+    ({ parameter: this.parameter, fields: this.fields } = details);
+    this.output = { statusCode: status, headers: {}, payload: this.toJSON() };
+  }
+
+  toJSON(): ErrorBody {
+    const { code, message, parameter, fields } = this;
+    return { status: 'error', code, message, ...(parameter !== undefined && { parameter }), ...(fields && { fields }) };
+  }
+}
+
+/** `fields` names something that does not exist, or that the actor may not read. */
+export class AttributesInvalidError extends HttpError {
+  override name = 'AttributesInvalidError';
+
+  constructor(message: string) {
+    super(400, 'ATTRIBUTES_INVALID', message, { parameter: 'fields' });
+  }
+}
+
+const shortened = (text: string): string => (text.length > 80 ? `${text.slice(0, 80)}…` : text);
+
+/** The client's own text, for a message. */
+export const quoted = (text: string): string => `"${shortened(text)}"`;
+
+export const badParameter = (parameter: string, problem: string): HttpError =>
+  new HttpError(400, 'BAD_REQUEST', `${quoted(parameter)} ${problem}`, { parameter: shortened(parameter) });
+
+export const badBody = (problem: string): HttpError =>
+  new HttpError(400, 'BAD_REQUEST', `The body ${problem}`, { parameter: 'body' });
+
+/** One answer for all that is missing and all that is unreadable. */
+export const notFound = (): HttpError => new HttpError(404, 'NOT_FOUND', 'Not found.');
+
+export const unauthenticated = (): HttpError => new HttpError(401, 'UNAUTHENTICATED', 'Sign in first.');
+
+export function notAllowed(action: string, fields: readonly string[] = []): HttpError {
+  const what = fields.length > 0 ? fields.map(quoted).join(', ') : 'this';
+  const details = fields.length > 0 ? { fields: Object.fromEntries(fields.map((name) => [name, 'Not allowed.'])) } : {};
+  return new HttpError(403, 'FORBIDDEN', `You may not ${action} ${what}.`, details);
+}
+
+export function invalid(fields: Readonly<Record<string, string>>): HttpError {
+  return new HttpError(422, 'VALIDATION_FAILED', Object.values(fields).join(' ') || 'The row is not valid.', {
+    fields,
+  });
+}

@@ -1,0 +1,110 @@
+import {
+  AggregateError,
+  BaseError,
+  BulkRecordError,
+  DatabaseError,
+  ExclusionConstraintError,
+  ForeignKeyConstraintError,
+  OptimisticLockError,
+  UniqueConstraintError,
+  ValidationError,
+  type ValidationErrorItem,
+} from 'sequelize';
+import { AccessControlError, ForbiddenError } from '../errors.js';
+import type { Dictionary } from '../support.js';
+import { HttpError, invalid, notAllowed } from './errors.js';
+import { isSameName } from './names.js';
+
+/** What a request has done so far, as far as an error may speak of it. */
+export interface Trail {
+  writes: boolean;
+  /** The fields that the client may read or write. Any other must not even be named. */
+  readonly known: Set<string>;
+}
+
+export interface Failure {
+  readonly answer: HttpError;
+  /** The client is not told the cause, so the application must be. */
+  readonly logged: boolean;
+}
+
+const conflict = (message: string, fields?: Record<string, string>): HttpError =>
+  new HttpError(409, 'CONFLICT', message, fields && { fields });
+
+function describeItem(item: ValidationErrorItem): string {
+  const { original } = item as { original?: unknown };
+  // A validator that queries may have failed with the database's words, or the policy's.
+  if (original instanceof BaseError || original instanceof AccessControlError) return 'The value is not valid.';
+  return /[.!?]$/.test(item.message) ? item.message : `${item.message}.`;
+}
+
+function fromValidation({ errors }: ValidationError, { known }: Trail): HttpError {
+  // The path of a model's own validator is its name, and no field.
+  const isModelWide = ({ path, instance }: ValidationErrorItem): boolean =>
+    !!instance && !Object.hasOwn((instance.constructor as unknown as { rawAttributes: object }).rawAttributes, path!);
+  const told = errors.filter((item) => item.path && (known.has(item.path) || isModelWide(item)));
+  return invalid(Object.fromEntries(told.toReversed().map((item) => [item.path!, describeItem(item)])));
+}
+
+function fromUnique({ errors }: UniqueConstraintError, { known }: Trail): HttpError {
+  const names = errors.flatMap(({ path }) => [...known].filter((name) => path && isSameName(name, path)));
+  const fields = Object.fromEntries(names.map((name) => [name, `"${name}" must be unique.`]));
+  return conflict('Another row has the same value.', names.length > 0 ? fields : undefined);
+}
+
+/** MariaDB's errors for a value that does not fit, and that have no SQL state of that class. */
+const BAD_VALUES = [1265, 1267, 1270, 1271, 1364, 1366, 3819, 4025];
+
+function fromDatabase({ parent }: DatabaseError, { writes }: Trail): Failure | undefined {
+  const { code, sqlState, errno } = parent as unknown as Dictionary;
+  const state = String(sqlState ?? code);
+  if (/^40(001|P01)$/.test(state))
+    return { answer: conflict('Another request changed the same rows. Try again.'), logged: false };
+  if (!/^(22...|23...|SQLITE_CONSTRAINT|SQLITE_MISMATCH)$/.test(state) && !BAD_VALUES.includes(errno as number))
+    return undefined;
+  const answer = writes
+    ? new HttpError(422, 'VALIDATION_FAILED', 'The database refused a value.', { fields: {} })
+    : new HttpError(400, 'BAD_REQUEST', 'A value does not fit its field.', { parameter: 'query' });
+  return { answer, logged: true };
+}
+
+/** The application's `actor()` or handler may throw its framework's kind of error, which says what the client may see. */
+function fromFramework(error: unknown): HttpError | undefined {
+  const { status, statusCode, output, expose, isBoom, message } = Object(error) as Dictionary;
+  const code = isBoom ? (output as Dictionary).statusCode : expose === true && (status ?? statusCode);
+  if (typeof code !== 'number' || code < 400 || code > 499) return undefined;
+  const name = { 401: 'UNAUTHENTICATED', 403: 'FORBIDDEN', 404: 'NOT_FOUND', 409: 'CONFLICT' }[code] ?? 'BAD_REQUEST';
+  return new HttpError(code, name, String(message));
+}
+
+function refusal(error: unknown, trail: Trail): HttpError | undefined {
+  if (error instanceof HttpError) return error;
+  if (error instanceof AggregateError) return refusal(error.errors[0], trail);
+  if (error instanceof BulkRecordError) return refusal(error.errors, trail);
+  // The engine's messages are for developers: they name rules, roles and other models.
+  if (error instanceof ForbiddenError) {
+    const fields = error.fields.filter((path) => trail.known.has(path.split('.').at(-1)!));
+    return notAllowed(error.action, fields);
+  }
+  if (error instanceof UniqueConstraintError) return fromUnique(error, trail);
+  if (error instanceof ValidationError) return fromValidation(error, trail);
+  if (error instanceof ForeignKeyConstraintError)
+    return conflict('A row that this refers to does not exist, or other rows still refer to this one.');
+  if (error instanceof ExclusionConstraintError) return conflict('Another row conflicts with this one.');
+  if (error instanceof OptimisticLockError) return conflict('The row has changed meanwhile. Load it again.');
+  return fromFramework(error);
+}
+
+/** Nothing of an error's own text reaches the client, unless the application wrote it for them. */
+export function failureOf(error: unknown, trail: Trail): Failure {
+  const answer = refusal(error, trail);
+  if (answer) return { answer, logged: false };
+  const code = error instanceof AccessControlError ? error.code : undefined;
+  if (code === 'ROLE_NOT_FOUND') return { answer: notAllowed('use'), logged: true };
+  if (code === 'LIMIT_EXCEEDED' || code === 'UNSUPPORTED') {
+    const message = 'This request is too large or too involved. Ask for fewer rows or includes.';
+    return { answer: new HttpError(400, 'BAD_REQUEST', message, { parameter: 'query' }), logged: true };
+  }
+  const known = error instanceof DatabaseError ? fromDatabase(error, trail) : undefined;
+  return known ?? { answer: new HttpError(500, 'INTERNAL_ERROR', 'The request failed on the server.'), logged: true };
+}

@@ -1,0 +1,162 @@
+import isEqual from 'lodash/isEqual.js';
+import { TRUE } from '../conditions/condition.js';
+import type { ColumnType } from '../conditions/schema.js';
+import { isComparable } from '../conditions/values.js';
+import { fieldChange, linkChange, type Change } from '../guard/changes.js';
+import type { Decision } from '../policy/decision.js';
+import { columnType } from '../sequelize/column-type.js';
+import type { DataType } from '../sequelize/internals.js';
+import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
+import { suggest } from '../suggest.js';
+import { describeType, isArray, isPlainObject, textOf, toArray, type Dictionary } from '../support.js';
+import { badBody, badParameter, HttpError, invalid } from './errors.js';
+import type { Row } from './models.js';
+import { findNamed, isSameName } from './names.js';
+import type { Surface } from './surface.js';
+import { expected, readValue } from './values.js';
+
+const isListed = (decision: Decision | undefined, change: Change): boolean =>
+  !decision ||
+  (decision.grants.some((grant) => change.listedBy(grant)) &&
+    !decision.denies.some((deny) => deny.where === TRUE && !deny.rule?.where && change.coveredBy(deny)));
+
+/** The columns that some grant lets the actor write, on some row. */
+export function writableColumns({ outlook, schema }: Surface, action: 'create' | 'update'): ModelColumn[] {
+  const decision = outlook.decide(action, schema);
+  return schema.columns().filter(({ name }) => isListed(decision, fieldChange(schema, name)));
+}
+
+/** Those of the joining rows, under the through model's own grants or a path in the source's. */
+export function writableLinkColumns(link: Surface, relation: ModelRelation): ModelColumn[] {
+  const own = [...writableColumns(link, 'create'), ...writableColumns(link, 'update')];
+  const decision = link.outlook.decide('update', relation.source);
+  const byPath = (name: string): Change =>
+    linkChange(
+      [{ relation, byName: true }],
+      { relation: relation.link!, byName: true },
+      fieldChange(link.schema, name),
+    );
+  return link.schema.columns().filter((column) => own.includes(column) || isListed(decision, byPath(column.name)));
+}
+
+/** Sequelize would drop a client's value for these without a word, or take it for the truth. */
+export function isKeptByServer({ name, attribute }: ModelColumn, { model }: Surface): boolean {
+  const bookkeeping = [...Object.values(model._timestampAttributes), model._versionAttribute];
+  const computed = typeof attribute.type === 'object' && attribute.type.key === 'VIRTUAL';
+  const derived = computed && name in model.prototype._customGetters && !(name in model.prototype._customSetters);
+  return bookkeeping.includes(name) || derived || Boolean(attribute.generated);
+}
+
+const BITS: Partial<Record<string, bigint>> = { TINYINT: 8n, SMALLINT: 16n, MEDIUMINT: 24n, INTEGER: 32n, BIGINT: 64n };
+
+type Declared = DataType & { readonly _unsigned?: boolean; readonly returnType?: DataType };
+
+/** Left to the database, these would be errors that name no field. */
+function sizeProblem(value: unknown, type: ColumnType, declared: Declared, dialect: string): string | undefined {
+  if (type.kind === 'text' && type.precision !== undefined && [...(value as string)].length > type.precision)
+    return `at most ${type.precision} characters long`;
+  if (type.kind !== 'integer') return undefined;
+  const bits = dialect === 'sqlite' ? 64n : (BITS[declared.key ?? ''] ?? 64n);
+  const least = declared._unsigned && dialect !== 'postgres' ? 0n : -(2n ** (bits - 1n));
+  const number = BigInt(value as number | string);
+  return number < least || number >= least + 2n ** bits ? `from ${least} to ${least + 2n ** bits - 1n}` : undefined;
+}
+
+const isScalar = (value: unknown): boolean => textOf(value) !== undefined;
+
+/** Types that the engine does not compare. No object reaches Sequelize but in the shape that the type has. */
+function readOpaque(given: unknown, { label }: ColumnType, declared: Declared, dialect: string): unknown {
+  if (label === 'ARRAY' && declared.type) {
+    const items = isArray(given) ? given.map((item) => readTyped(item, declared.type!, dialect)) : [undefined];
+    return items.includes(undefined) ? undefined : items;
+  }
+  if (label === 'RANGE') {
+    const isBound = (end: unknown): boolean => end === null || (isScalar(end) && /^[\w.:+ -]+$/.test(textOf(end)!));
+    const fits = (end: unknown): boolean => isBound(isPlainObject(end) ? end.value : end);
+    return isArray(given) && (given.length === 0 || given.length === 2) && given.every(fits) ? given : undefined;
+  }
+  if (label === 'BLOB' && isPlainObject(given)) {
+    const isByte = (byte: unknown): boolean => typeof byte === 'number' && (byte & 255) === byte;
+    return isArray(given.data) && given.data.every(isByte) ? Buffer.from(given.data as number[]) : undefined;
+  }
+  if (label === 'GEOMETRY' || label === 'GEOGRAPHY') {
+    const { type, coordinates } = isPlainObject(given) ? given : ({} as Dictionary);
+    const numeric = isArray(coordinates) && coordinates.flat(3).every((part) => typeof part === 'number');
+    return numeric && /^(Multi)?(Point|LineString|Polygon)$/.test(textOf(type) ?? '')
+      ? { type, coordinates }
+      : undefined;
+  }
+  if (label === 'HSTORE')
+    return isPlainObject(given) && Object.values(given).every((v) => v === null || isScalar(v)) ? given : undefined;
+  if (label === 'VIRTUAL') return toArray(given).every(isScalar) ? given : undefined;
+  return textOf(given);
+}
+
+function readTyped(given: unknown, declared: Declared | string, dialect: string): unknown {
+  if (typeof declared === 'object' && declared.returnType) return readTyped(given, declared.returnType, dialect);
+  const type = columnType(declared, dialect);
+  if (isComparable(type) || type.label === 'TIME') return readValue(given, type);
+  if (type.kind === 'json' && type.label !== 'HSTORE') return JSON.parse(JSON.stringify(given));
+  return readOpaque(given, type, typeof declared === 'string' ? {} : declared, dialect);
+}
+
+export interface Form {
+  readonly surface: Surface;
+  readonly writable: readonly ModelColumn[];
+  /** The body is a form, whose values are all text, and in which an empty one stands for null. */
+  readonly textual: boolean;
+  /** The row that is being updated. */
+  readonly row?: Row;
+  /** The keys that the path gives. */
+  readonly fixed?: readonly string[];
+  /** Gets the names that an error about this write may use. */
+  readonly known: Set<string>;
+}
+
+/** The value to write, or what the value must be. */
+function readField(given: unknown, column: ModelColumn, form: Form): { value: unknown } | { must: string } {
+  const { type, attribute } = column;
+  const blank = form.textual && given === '' && type.kind !== 'text' && type.kind !== 'virtual';
+  // A null is for the model's own validation to refuse, in its own words.
+  if (given === null || blank) return { value: null };
+  const dialect = form.surface.model.sequelize.getDialect();
+  const value = readTyped(given, attribute.type, dialect);
+  if (value === undefined) return { must: type.kind === 'virtual' ? 'a value of its type' : expected(type) };
+  const must = sizeProblem(value, type, typeof attribute.type === 'string' ? {} : attribute.type, dialect);
+  return must ? { must } : { value };
+}
+
+/** Checks the names and the types in a body. What the policy and the model's validators say of them comes later. */
+export function readInput(body: unknown, form: Form): Dictionary {
+  const { surface, writable, row, fixed = [], known } = form;
+  if (body !== undefined && !isPlainObject(body)) throw badBody(`must be an object, not ${describeType(body)}.`);
+  const columns = [...new Set([...surface.columns, ...writable])];
+  for (const { name } of columns) known.add(name);
+  const seen = Object.entries(JSON.parse(JSON.stringify(row ?? {})) as Dictionary);
+  const values: Dictionary = {};
+  const problems: Record<string, string> = {};
+  for (const [key, given] of Object.entries(body ?? {})) {
+    const column = findNamed(columns, key, ({ name }) => name);
+    if (!column) {
+      if (surface.child(key)) throw badParameter(key, 'is an association. Change it through its own routes.');
+      const names = columns.map(({ name }) => name);
+      throw badParameter(key, `is no field here.${suggest(key, names)}`);
+    }
+    const { name } = column;
+    if (name in values) throw badParameter(key, 'is given twice.');
+    // Clients send back the row that they were given, with its key, its timestamps and its masked values.
+    const [, shown] =
+      seen.find(([other]) => other === name) ?? seen.find(([other]) => other === key && isSameName(other, name)) ?? [];
+    if (isEqual(given, shown) || (form.textual && given === textOf(shown))) continue;
+    if (row && name === surface.model._versionAttribute)
+      throw new HttpError(409, 'CONFLICT', 'The row has changed since that version. Load it again.');
+    const read = readField(given, column, form);
+    if (isKeptByServer(column, surface)) problems[name] = `"${name}" is set by the server.`;
+    else if (fixed.includes(name)) problems[name] = `"${name}" is given by the path.`;
+    else if ('must' in read) problems[name] = `"${name}" must be ${read.must}.`;
+    else if (!row || !column.primary) values[name] = read.value;
+    else if (textOf(read.value) !== textOf(row.dataValues[name])) problems[name] = `"${name}" cannot be changed.`;
+  }
+  if (Object.keys(problems).length > 0) throw invalid(problems);
+  return values;
+}

@@ -1,0 +1,140 @@
+/** The members of Sequelize 6 that the API uses and the guard does not, and what it needs to do with scopes. */
+import { Utils } from 'sequelize';
+import {
+  includesOf,
+  type Association,
+  type Attribute,
+  type Include,
+  type Instance,
+  type ModelClass,
+  type Options,
+} from '../sequelize/internals.js';
+import { relationOf, type ModelColumn, type ModelRelation } from '../sequelize/model-schema.js';
+import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
+
+export interface Row extends Instance {
+  update(values: Dictionary, options: Options): Promise<unknown>;
+  destroy(options: Options): Promise<unknown>;
+}
+
+export interface Queryable extends ModelClass {
+  _scope?: Options;
+  options: ModelClass['options'] & {
+    readonly name: { readonly singular: string; readonly plural: string };
+    readonly scopes?: Dictionary;
+    readonly whereMergeStrategy?: string;
+  };
+  findAll(options: Options): Promise<Row[]>;
+  count(options: Options): Promise<number>;
+  create(values: Dictionary, options: Options): Promise<Row>;
+  destroy(options: Options): Promise<number>;
+  scope(scope: unknown): Queryable;
+  _assignOptions(...options: Options[]): Options;
+}
+
+export interface Accessors extends Association {
+  get(source: Instance, options: Options): Promise<unknown>;
+  set(source: Instance, target: Instance | null, options: Options): Promise<unknown>;
+  add(source: Instance, targets: readonly Instance[], options: Options): Promise<unknown>;
+  remove(source: Instance, targets: readonly Instance[], options: Options): Promise<unknown>;
+  create(source: Instance, values: Dictionary, options: Options): Promise<Row>;
+}
+
+export const queryable = (model: ModelClass): Queryable => model as Queryable;
+
+export const allowsNull = ({ attribute, primary }: ModelColumn): boolean =>
+  !primary && (attribute as Attribute & { readonly allowNull?: boolean }).allowNull !== false;
+
+export const scopeOf = (model: ModelClass): Options => model._scope ?? {};
+
+/**
+ * The model under exactly this scope, which counts as its own definition. Sequelize lets the keys of a query's `where`
+ * replace those of a scope's, so that a filter could undo the scope. Here both hold.
+ */
+export function withScope(model: ModelClass, ...parts: readonly Options[]): Queryable {
+  const scoped = queryable(model).scope(null);
+  scoped.options = { ...scoped.options, whereMergeStrategy: 'and' };
+  scoped._scope = {};
+  for (const part of parts) scoped._assignOptions(scoped._scope, Utils.cloneDeep(part));
+  return scoped;
+}
+
+/** The model with parts of its scope replaced, or with `undefined` taken away. Most models have no scope to change. */
+export function adapted(model: ModelClass, changes: Options = {}): Queryable {
+  const scope = scopeOf(model);
+  if (!scope.where && Object.keys(changes).every((key) => scope[key] === undefined)) return queryable(model);
+  const kept = Object.entries({ ...scope, ...changes }).filter(([, value]) => value !== undefined);
+  return withScope(model, Object.fromEntries(kept));
+}
+
+/** As in Sequelize, a named scope replaces the default one. What that leaves unselected, such as a password, stays so. */
+export function underScope(model: ModelClass, name: string): Queryable {
+  const { attributes, ...rest } = scopeOf(model);
+  const named = scopeOf(queryable(model).scope(name));
+  return withScope(model, model.scoped ? rest : {}, attributes && !named.attributes ? { attributes } : {}, named);
+}
+
+export const withExtraScopes = (model: ModelClass, scopes: readonly unknown[]): Queryable =>
+  withScope(model, scopeOf(model), ...scopes.map((scope) => scopeOf(queryable(model).scope(scope))));
+
+export function isSelected(model: ModelClass, name: string): boolean {
+  const { attributes } = scopeOf(model);
+  if (isArray(attributes)) return attributes.includes(name);
+  if (!isPlainObject(attributes)) return true;
+  return !toArray(attributes.exclude).includes(name) || toArray(attributes.include).includes(name);
+}
+
+/** The `[value, alias]` pairs among a scope's attributes. */
+export function computedBy(model: ModelClass): unknown[] {
+  const { attributes } = scopeOf(model);
+  return toArray(isPlainObject(attributes) ? attributes.include : attributes).filter(isArray);
+}
+
+export const relationOfInclude = (model: ModelClass, include: Include): ModelRelation =>
+  relationOf(include.association ?? model._getIncludedAssociation(include.model, include.as));
+
+/** A copy of find options in which each include, at every depth, is an object with a model. */
+export function withListedIncludes(model: ModelClass, options: Options): Options {
+  const copy = Utils.cloneDeep(options);
+  model._conformIncludes(copy, model);
+  model._expandIncludeAll(copy);
+  return copy;
+}
+
+export function scopeIncludes(model: ModelClass): Include[] {
+  const { include } = scopeOf(model);
+  return include ? includesOf(withListedIncludes(model, { include })) : [];
+}
+
+/** Whether these includes, with those that their scopes add, can give several result rows for one row of the model. */
+export function repeatsRows(model: ModelClass, includes: readonly Include[]): boolean {
+  return includes.some(
+    (include) =>
+      !include.separate &&
+      (relationOfInclude(model, include).many ||
+        repeatsRows(include.model, [...includesOf(include), ...scopeIncludes(include.model)])),
+  );
+}
+
+// The policy remembers each association that it has been asked about, so there must be only one stand-in for each.
+const getters = new WeakMap<Association, Accessors>();
+const linkers = new WeakMap<Association, Accessors>();
+
+/** The association, with a getter whose `scope` option is the very model to query. */
+export function getterOf({ association }: ModelRelation): Accessors {
+  return remember(getters, association, () => {
+    const target = queryable(association.target).scope(null);
+    Object.defineProperty(target, 'scope', { value: (model: Queryable) => model });
+    return Object.create(association, { target: { value: target } }) as Accessors;
+  });
+}
+
+/** Sequelize leaves a through scope out when it removes or updates a link, and would hit the links of other models. */
+export function linkerOf({ association }: ModelRelation): Accessors {
+  const { through } = association;
+  if (!through?.scope) return association as Accessors;
+  return remember(linkers, association, () => {
+    const model = withScope(through.model, scopeOf(through.model), { where: through.scope });
+    return Object.create(association, { through: { value: { ...through, model } } }) as Accessors;
+  });
+}

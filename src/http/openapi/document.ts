@@ -1,0 +1,188 @@
+import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
+import { remember, type Dictionary } from '../../support.js';
+import type { Action, Exchange } from '../actions/exchange.js';
+import { writableColumns, writableLinkColumns } from '../input.js';
+import { hasPaths, operatorsOf } from '../query/filters.js';
+import { LIST_PARAMETERS, refuseOthers } from '../query/plan.js';
+import { pathOf, type Route } from '../router.js';
+import type { RouteName } from '../routes.js';
+import type { Surface } from '../surface.js';
+import { ERROR_SCHEMA, inputSchema, listOf, objectOf, rowSchema, typeSchema } from './schemas.js';
+
+const FILTERED: readonly RouteName[] = ['count', 'countRelated', 'destroyAll', 'destroyScope', 'unlinkAll'];
+const TEXT = { type: 'string' };
+const COUNT = { type: 'integer', minimum: 0 };
+
+const inQuery = (name: string, schema: unknown, description: string, more: Dictionary = {}): Dictionary => ({
+  name,
+  in: 'query',
+  description,
+  schema,
+  ...more,
+});
+
+const keySchema = ({ primaryKey }: ModelSchema): Dictionary =>
+  primaryKey.length === 1 ? typeSchema(primaryKey[0]!.type) : { ...TEXT, description: 'Its parts, between commas' };
+
+/** Whether some grant could let the actor through. The rest of the routes are left out of their document. */
+function isPossible({ name, relation }: Route, root: Surface, surface: Surface): boolean {
+  const may = (action: string, schema = surface.schema): boolean => root.outlook.may(action, schema);
+  if (name === 'create') return may('create');
+  if (!root.readable) return false;
+  if (name === 'createRelated') return may('create') && (surface.readable || root.view!.lists(relation!));
+  if (!surface.readable) return false;
+  if (name === 'update' || name === 'updateRelated') return may('update');
+  if (name.startsWith('destroy')) return may('delete');
+  if (!/link/i.test(name)) return true;
+  const unlinks = name.startsWith('unlink');
+  const { link, isBelongsTo, source } = relation!;
+  const byThrough = link !== undefined && may(unlinks ? 'delete' : 'create', link.target);
+  return byThrough || may('update', link || isBelongsTo ? source : surface.schema) || (unlinks && may('delete'));
+}
+
+/** The OpenAPI document of one actor. Schemas that several routes use are written once. */
+class Writer {
+  readonly schemas: Dictionary = { Error: ERROR_SCHEMA };
+  readonly #names = new Map<Surface, Map<string, string>>();
+  readonly #roots = new Map<ModelSchema, Surface>();
+
+  constructor(private readonly exchange: Exchange) {}
+
+  #shared(surface: Surface, kind: string, make: () => unknown): Dictionary {
+    const name = remember(
+      remember(this.#names, surface, () => new Map<string, string>()),
+      kind,
+      () => {
+        const { via, schema } = surface;
+        const stem = `${via ? `${via.source.name}.${via.name}` : schema.name}${kind}`.replace(/[^\w.-]/g, '_');
+        let free = stem;
+        for (let number = 2; Object.hasOwn(this.schemas, free); number++) free = stem + number;
+        this.schemas[free] = make();
+        return free;
+      },
+    );
+    return { $ref: `#/components/schemas/${name}` };
+  }
+
+  #filters(surface: Surface): Dictionary[] {
+    const columns = surface.columns.filter((column) => surface.isPlain(column));
+    const testsOf = (column: ModelColumn): unknown => {
+      if (hasPaths(column)) return { type: 'object' };
+      const value = typeSchema(column.type);
+      const operand = (name: string): unknown =>
+        name === 'null' ? { type: 'boolean' } : ['in', 'notIn', 'between'].includes(name) ? TEXT : value;
+      const operators = Object.keys(operatorsOf(column)).map((name) => [name, operand(name)] as const);
+      return { anyOf: [value, objectOf(Object.fromEntries(operators))] };
+    };
+    const all = (): unknown => objectOf(Object.fromEntries(columns.map((column) => [column.name, testsOf(column)])));
+    const taken = [...LIST_PARAMETERS, 'filter', 'destroy'];
+    return [
+      inQuery('filter', this.#shared(surface, '.filter', all), 'filter[field]=value or filter[field][operator]=value', {
+        style: 'deepObject',
+        explode: true,
+      }),
+      ...columns
+        .filter((column) => 'eq' in operatorsOf(column) && !taken.includes(column.name))
+        .map(({ name, type }) => inQuery(name, typeSchema(type), 'Equals')),
+    ];
+  }
+
+  #parameters(route: Route, surface: Surface): Dictionary[] {
+    const { resources, paging } = this.exchange.site;
+    const { name, gives, method, schema } = route;
+    const inPath = route.segments.flatMap(({ parameter }) => {
+      if (!parameter) return [];
+      const owner =
+        parameter === 'aid' || (parameter === 'scope' && name === 'scopeRelated') ? surface.schema : schema!;
+      const values = parameter === 'scope' ? { ...TEXT, enum: resources.scopes(owner) } : keySchema(owner);
+      return [{ name: parameter, in: 'path', required: true, schema: values }];
+    });
+    const lists = gives === 'list' && method === 'GET';
+    const children = surface.children.map(({ via }) => via!.name);
+    const when = (holds: boolean, ...parameters: Dictionary[]): Dictionary[] => (holds ? parameters : []);
+    const shows = gives === 'row' || gives === 'list';
+    return [
+      ...inPath,
+      ...(lists || FILTERED.includes(name) ? this.#filters(surface) : []),
+      ...when(shows, inQuery('fields', TEXT, 'Fields to show, between commas')),
+      ...when(shows && children.length > 0, inQuery('include', TEXT, `Between commas: ${children.join(', ')}`)),
+      ...when(
+        lists,
+        inQuery('sort', TEXT, 'Fields between commas, each with a - to descend'),
+        inQuery('limit', { ...COUNT, maximum: paging.maxLimit, default: paging.defaultLimit }, 'Rows on the page'),
+        inQuery('offset', COUNT, 'Rows to skip'),
+      ),
+      ...when(
+        name === 'setLinks' || name === 'unlinkAll',
+        inQuery('id[]', listOf(keySchema(surface.schema)), 'Keys of related rows', { required: name === 'setLinks' }),
+      ),
+      ...when(name.startsWith('unlink'), inQuery('destroy', { type: 'boolean' }, 'Delete the rows')),
+    ];
+  }
+
+  #body({ name, relation }: Route, surface: Surface): Dictionary | undefined {
+    const { link } = surface;
+    if (link && (name === 'link' || name === 'setLinks')) {
+      const { foreignKey, otherKey } = relation!.association;
+      const columns = writableLinkColumns(link, relation!).filter((one) => ![foreignKey, otherKey].includes(one.name));
+      return this.#shared(surface, '.link', () => inputSchema(link, columns, false));
+    }
+    const action = name.startsWith('create') ? 'create' : name.startsWith('update') ? 'update' : undefined;
+    if (!action) return undefined;
+    const pointer = action === 'create' && relation && !relation.isBelongsTo && !relation.link && relation.targetKey;
+    const columns = writableColumns(surface, action).filter((column) => column !== pointer);
+    return this.#shared(surface, `.${action}`, () => inputSchema(surface, columns, action === 'create'));
+  }
+
+  #answer({ gives, method, relation }: Route, surface: Surface): Dictionary {
+    if (gives === 'nothing') return { description: 'Success', headers: { 'Sequelize-Admin': { schema: TEXT } } };
+    const row = (): Dictionary => this.#shared(surface, '', () => rowSchema(surface));
+    let data = gives === 'count' ? objectOf({ count: COUNT }, ['count']) : gives === 'list' ? listOf(row()) : row();
+    if (method === 'POST' && relation?.many !== false) data = { anyOf: [data, listOf(data)] };
+    const parts = { status: { const: 'success' }, data, ...(gives === 'list' && { count: COUNT }) };
+    const schema = this.exchange.site.envelope ? objectOf(parts, Object.keys(parts)) : data;
+    return { description: 'Success', content: { 'application/json': { schema } } };
+  }
+
+  operation(route: Route): Dictionary | undefined {
+    const { schema, relation, name, method, summary } = route;
+    if (!schema) return undefined;
+    const root = remember(this.#roots, schema, () => this.exchange.outlook.surface(schema.model));
+    const surface = relation ? root.below(relation) : root;
+    if (!isPossible(route, root, surface)) return undefined;
+    const body = this.#body(route, surface);
+    const json = method === 'POST' && relation?.many !== false ? { anyOf: [body, listOf(body)] } : body;
+    const content = { 'application/json': { schema: json }, 'application/x-www-form-urlencoded': { schema: body } };
+    return {
+      operationId: [schema.name, relation?.name, name, name === 'update' && method].filter(Boolean).join('.'),
+      summary,
+      tags: [schema.name],
+      parameters: this.#parameters(route, surface),
+      ...(body && { requestBody: { content } }),
+      responses: {
+        [method === 'POST' ? 201 : 200]: this.#answer(route, surface),
+        default: { $ref: '#/components/responses/Error' },
+      },
+    };
+  }
+}
+
+export const openapi: Action = (exchange) =>
+  exchange.outlook.settle(() => {
+    const { site, base, call } = exchange;
+    refuseOthers(call.query, []);
+    const writer = new Writer(exchange);
+    const paths: Record<string, Dictionary> = {};
+    for (const route of site.router.routes) {
+      const operation = writer.operation(route);
+      if (operation) (paths[pathOf(route, (name) => `{${name}}`, true)] ??= {})[route.method.toLowerCase()] = operation;
+    }
+    const content = { 'application/json': { schema: { $ref: '#/components/schemas/Error' } } };
+    return {
+      openapi: '3.1.0',
+      info: { title: 'REST API', version: '1' },
+      servers: [{ url: base + site.router.prefix || '/' }],
+      paths,
+      components: { schemas: writer.schemas, responses: { Error: { description: 'An error', content } } },
+    };
+  });

@@ -1,0 +1,78 @@
+import type { ColumnType } from '../../conditions/schema.js';
+import type { ModelColumn } from '../../sequelize/model-schema.js';
+import type { Dictionary } from '../../support.js';
+import { isKeptByServer } from '../input.js';
+import { allowsNull } from '../models.js';
+import type { Surface } from '../surface.js';
+
+const TYPES: Partial<Record<ColumnType['kind'], Dictionary>> = {
+  integer: { type: 'integer' },
+  // Some drivers give these as text, to keep all their digits.
+  decimal: { type: ['number', 'string'] },
+  float: { type: 'number' },
+  text: { type: 'string' },
+  enum: { type: 'string' },
+  uuid: { type: 'string', format: 'uuid' },
+  boolean: { type: 'boolean' },
+  instant: { type: 'string', format: 'date-time' },
+  day: { type: 'string', format: 'date' },
+};
+
+export function typeSchema({ kind, label, values }: ColumnType): Dictionary {
+  if (label === 'BIGINT') return { type: ['integer', 'string'] };
+  return label === 'TIME' ? { type: 'string' } : { ...TYPES[kind], ...(values && { enum: values }) };
+}
+
+function columnSchema(column: ModelColumn): Dictionary {
+  const schema = typeSchema(column.type);
+  if (!allowsNull(column) || schema.type === undefined) return schema;
+  const { values } = column.type;
+  return { ...schema, type: [schema.type, 'null'].flat(), ...(values && { enum: [...values, null] }) };
+}
+
+export const objectOf = (properties: Dictionary, required: readonly string[] = []): Dictionary => ({
+  type: 'object',
+  properties,
+  ...(required.length > 0 && { required }),
+});
+
+export const listOf = (items: unknown): Dictionary => ({ type: 'array', items });
+
+/** No property is required, as a row may show only some. A mask or a serializer may give a value of any type. */
+export function rowSchema(surface: Surface, depth = 1): Dictionary {
+  const { columns, link, view } = surface;
+  const isStored = (column: ModelColumn): boolean => !view?.masks(column.name) && !column.attribute.serialize;
+  const included = (depth > 0 ? surface.children : []).map((child) => {
+    const row = rowSchema(child, depth - 1);
+    return [child.via!.name, child.via!.many ? listOf(row) : { ...row, type: ['object', 'null'] }];
+  });
+  return objectOf({
+    ...Object.fromEntries(columns.map((column) => [column.name, isStored(column) ? columnSchema(column) : {}])),
+    ...(link?.columns.length && { [link.via!.name]: rowSchema(link, 0) }),
+    ...(Object.fromEntries(included) as Dictionary),
+  });
+}
+
+export function inputSchema(surface: Surface, writable: readonly ModelColumn[], isNew: boolean): Dictionary {
+  const isFixed = ({ primary, attribute }: ModelColumn): boolean => !isNew && Boolean(primary || attribute.readOnly);
+  const open = writable.filter((column) => !isKeptByServer(column, surface) && !isFixed(column));
+  const presets = surface.outlook.decide('create', surface.schema)?.grants.map((grant) => grant.presets) ?? [];
+  const isNeeded = (column: ModelColumn): boolean =>
+    !allowsNull(column) &&
+    !column.attribute.autoIncrement &&
+    column.attribute.defaultValue === undefined &&
+    !presets.some((preset) => preset?.has(column.name));
+  const required = isNew ? open.filter(isNeeded).map(({ name }) => name) : [];
+  return objectOf(Object.fromEntries(open.map((column) => [column.name, columnSchema(column)])), required);
+}
+
+export const ERROR_SCHEMA = objectOf(
+  {
+    status: { const: 'error' },
+    code: { type: 'string' },
+    message: { type: 'string' },
+    parameter: { type: 'string' },
+    fields: { type: 'object', additionalProperties: { type: 'string' } },
+  },
+  ['status', 'code', 'message'],
+);

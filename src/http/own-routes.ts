@@ -1,0 +1,183 @@
+import { Op, type Attributes, type FindOptions, type Model, type ModelStatic } from 'sequelize';
+import { checkOptionNames } from '../access/access-control.js';
+import type { Actor } from '../access/actor.js';
+import { AccessControlError } from '../errors.js';
+import { installationOf } from '../guard/installation.js';
+import { includesOf, isModel, type ModelClass, type Options } from '../sequelize/internals.js';
+import { schemaOf } from '../sequelize/model-schema.js';
+import { suggest } from '../suggest.js';
+import { describeType, isArray, isPlainObject, toArray } from '../support.js';
+import { AttributesInvalidError, badParameter, quoted, unauthenticated } from './errors.js';
+import { asHeaderList, fieldsHeader, type Headers } from './headers.js';
+import { queryable, relationOfInclude, repeatsRows, scopeIncludes, scopeOf, withListedIncludes } from './models.js';
+import { findNamed } from './names.js';
+import { pagingOf, schemasNamed } from './options.js';
+import { readPlan, without } from './query/plan.js';
+import { parseParameters, readList, splitUrl } from './query/query-string.js';
+import { attributesOf, includesFor } from './query/selection.js';
+import { orderOf, sortsWithin } from './query/sorting.js';
+import { Outlook, type Surface } from './surface.js';
+import type { ModelName } from './types.js';
+
+/** A query string, or the request of any of the four frameworks. */
+export type QuerySource = string | { readonly url?: string | { readonly search: string }; readonly headers: object };
+
+export interface FieldsOptions {
+  /** By default, the actor whose `run()` the call is inside. */
+  actor?: Actor;
+}
+
+export interface ParseQueryOptions extends FieldsOptions {
+  defaultLimit?: number;
+  maxLimit?: number;
+  /** Parameters that the route reads itself. */
+  ignore?: readonly string[];
+  /** Models that cannot be included. Unguarded ones never can. */
+  private?: readonly ModelName[];
+}
+
+function partsOf(source: QuerySource): { search: string; headers: Headers } {
+  if (typeof source === 'string') return { search: source.replace(/^(\/[^?]*)?\?|^\/[^?]*$/, ''), headers: {} };
+  if (source?.url === undefined || !source.headers)
+    throw new AccessControlError(`Pass the request or its query string, not ${describeType(source)} like this.`);
+  const search = typeof source.url === 'string' ? splitUrl(source.url)[1] : source.url.search.slice(1);
+  return { search, headers: source.headers as Headers };
+}
+
+async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[Outlook, ModelClass]> {
+  const installation = isModel(model) && installationOf(model.sequelize);
+  if (!installation || schemaOf(model).exempt) throw new AccessControlError('The first argument is a guarded model.');
+  const actor = await installation.actorFor(options.actor, model.name);
+  if (!actor) throw unauthenticated();
+  installation.validate();
+  const closed = schemasNamed(installation, options.private ?? [], 'private');
+  const outlook = new Outlook(actor, {
+    follows: ({ target, link }) => !target.exempt && !link?.target.exempt && !closed.includes(target),
+    showsLink: (through) => !closed.includes(through),
+  });
+  return [outlook, model];
+}
+
+/** Sequelize lets a query's keys replace those of a scope's `where`, so the filters stand under one that it lacks. */
+function besideScope(filters: readonly Options[], model: ModelClass): Options {
+  const taken = Reflect.ownKeys(scopeOf(model).where ?? {});
+  const all = { [Op.and]: filters };
+  if (!taken.includes(Op.and)) return all;
+  return taken.includes(Op.or) ? { [Op.not]: { [Op.not]: all } } : { [Op.or]: [all] };
+}
+
+/**
+ * Reads a query string as the API's list routes do, and gives find options. Bad input throws an `HttpError`.
+ *
+ * @example res.json(await Order.findAll(await parseQuery(Order, req)));
+ */
+export async function parseQuery<M extends Model>(
+  model: ModelStatic<M>,
+  request: QuerySource,
+  options: ParseQueryOptions = {},
+): Promise<FindOptions<Attributes<M>>> {
+  checkOptionNames(options, ['actor', 'defaultLimit', 'maxLimit', 'ignore', 'private'], 'parseQuery()');
+  const [outlook, root] = await outlookOn(model, options);
+  const { search, headers } = partsOf(request);
+  const query = without(parseParameters(search), options.ignore ?? []);
+  const found: Options = await outlook.settle(() => {
+    const plan = readPlan(query, outlook.surface(root), fieldsHeader(headers), pagingOf(options));
+    const { selection, filters, sorts, limit, offset } = plan;
+    const include = includesFor(selection);
+    const byInclude = sorts.some((sort) => sort.node.parent && !sortsWithin(sort));
+    // Sequelize would cut the page before it joins what the rows are sorted by.
+    if (byInclude && repeatsRows(root, [...includesOf({ include }), ...scopeIncludes(root)]))
+      throw badParameter('sort', "cannot use an association's field while a list is included.");
+    const attributes = attributesOf(selection);
+    return {
+      ...(filters.length > 0 && { where: besideScope(filters, root) }),
+      ...(attributes && { attributes, strict: false }),
+      ...(include.length > 0 && { include }),
+      ...(options.actor && { actor: outlook.actor }),
+      order: orderOf(sorts),
+      limit,
+      offset,
+    };
+  });
+  return found as FindOptions;
+}
+
+/** One model of a hand-written query, and the attributes of it that a client may ask for, by their paths. */
+interface Offer {
+  readonly options: Options;
+  readonly prefix: string;
+  readonly items: readonly { readonly path: string; readonly item: unknown }[];
+}
+
+function offersOf(options: Options, surface: Surface, prefix: string): Offer[] {
+  if (!surface.readable) return [];
+  const { attributes } = options;
+  const { exclude, include = [] } = isPlainObject(attributes) ? attributes : {};
+  const usual = surface.columns.map(({ name }) => name).filter((name) => !toArray(exclude).includes(name));
+  const shows = (name: string): boolean => {
+    const column = surface.schema.find(name);
+    return !!column && !column.hidden && (!surface.view || !!surface.view.shownWhen(column));
+  };
+  const items = (isArray(attributes) ? attributes : [...usual, ...toArray(include)]).flatMap((item) => {
+    const [source, name] = isArray(item) ? item : [item, item];
+    return typeof name === 'string' && (typeof source !== 'string' || shows(source))
+      ? [{ path: prefix + name, item }]
+      : [];
+  });
+  const below = includesOf(options).flatMap((child) => {
+    const relation = relationOfInclude(surface.model, child);
+    return offersOf(child, surface.below(relation).under(queryable(child.model)), `${prefix}${relation.name}.`);
+  });
+  return [{ options, prefix, items }, ...below];
+}
+
+async function offered(model: unknown, find: object, options: FieldsOptions, caller: string): Promise<Offer[]> {
+  checkOptionNames(options, ['actor'], caller);
+  const actor = options.actor ?? ((find as Options).actor as Actor | undefined);
+  const [outlook, root] = await outlookOn(model, { actor });
+  const copy = withListedIncludes(root, { ...find, ...(actor && { actor }) });
+  const offers = await outlook.settle(() => offersOf(copy, outlook.surface(root), ''));
+  return offers.length > 0 ? offers : [{ options: copy, prefix: '', items: [] }];
+}
+
+/**
+ * A copy of your find options, narrowed to the request's `fields` parameter or header. A field that the options do not
+ * select, or that the actor may not read, throws an `AttributesInvalidError`.
+ *
+ * @example await Task.findAll(await fieldsAll(Task, req, { attributes: ['id', 'title'], include: User }))
+ */
+export async function fieldsAll<M extends Model>(
+  model: ModelStatic<M>,
+  request: QuerySource,
+  find: FindOptions<Attributes<M>> = {},
+  options: FieldsOptions = {},
+): Promise<FindOptions<Attributes<M>>> {
+  const offers = await offered(model, find, options, 'fieldsAll()');
+  const { search, headers } = partsOf(request);
+  const asked = readList('fields', parseParameters(search).fields ?? fieldsHeader(headers) ?? '');
+  const items = offers.flatMap((offer) => offer.items);
+  const chosen = asked.map((name) => {
+    const found = findNamed(items, name, ({ path }) => path);
+    if (found) return found;
+    const paths = items.map(({ path }) => path);
+    throw new AttributesInvalidError(`"fields" names ${quoted(name)}, which is no field here.${suggest(name, paths)}`);
+  });
+  for (const { options: node, prefix, items: own } of chosen.length > 0 ? offers : []) {
+    const attributes = own.filter((item) => chosen.includes(item)).map(({ item }) => item);
+    // An include stays, as it may filter. Sequelize builds no row without attributes, and so nothing below one.
+    const leadsOn = attributes.length === 0 && chosen.some(({ path }) => path.startsWith(prefix));
+    node.attributes = leadsOn ? [...(node.model ?? (model as unknown as ModelClass)).primaryKeyAttributes] : attributes;
+  }
+  const found: Options = offers[0]!.options;
+  return found as FindOptions;
+}
+
+/** The value for an `allowing-fields` header: all that `fieldsAll` accepts with these find options. */
+export async function fieldsHeaders<M extends Model>(
+  model: ModelStatic<M>,
+  find: FindOptions<Attributes<M>> = {},
+  options: FieldsOptions = {},
+): Promise<string> {
+  const offers = await offered(model, find, options, 'fieldsHeaders()');
+  return asHeaderList(offers.flatMap(({ items }) => items.map(({ path }) => path)));
+}

@@ -1,0 +1,210 @@
+import { literal, Op } from 'sequelize';
+import { isComparable, isOrdered } from '../../conditions/values.js';
+import { trusted } from '../../rewrite/fragments.js';
+import type { Options } from '../../sequelize/internals.js';
+import type { ModelColumn } from '../../sequelize/model-schema.js';
+import { Sql } from '../../sql/sql.js';
+import { suggest } from '../../suggest.js';
+import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../../support.js';
+import { badParameter, type HttpError } from '../errors.js';
+import type { Surface } from '../surface.js';
+import { expected, isBareDay, readBoolean, readValue } from '../values.js';
+import { flawIn, parseJsonParameter } from './query-string.js';
+
+/** One parameter that tests one column. */
+interface Filter {
+  readonly parameter: string;
+  readonly column: ModelColumn;
+  readonly surface: Surface;
+  /** The rows are to be deleted or unlinked, so a test that is no test is refused. */
+  readonly strict: boolean;
+}
+
+type Operator = (given: unknown, filter: Filter) => Options;
+
+const DAY_MS = 86_400_000;
+const LAST_INSTANT = Date.UTC(9999, 11, 31, 23, 59, 59);
+
+function valueOf(given: unknown, { parameter, column }: Filter): unknown {
+  const value = readValue(given, column.type);
+  if (value === undefined) throw badParameter(parameter, `must be ${expected(column.type)}.`);
+  return value;
+}
+
+/** Where the day ends, if a bare date is compared with a timestamp. */
+function endOfDay(given: unknown, filter: Filter): Date | undefined {
+  if (filter.column.type.kind !== 'instant' || !isBareDay(given)) return undefined;
+  return new Date(Math.min((valueOf(given, filter) as Date).getTime() + DAY_MS, LAST_INSTANT));
+}
+
+const meansNull = (given: unknown, { column: { type } }: Filter): boolean =>
+  type.kind !== 'text' && typeof given === 'string' && /^null$/i.test(given) && !type.values?.includes(given);
+
+const bound =
+  (usual: symbol, forWholeDay?: symbol): Operator =>
+  (given, filter) => {
+    const end = forWholeDay && endOfDay(given, filter);
+    return end ? { [forWholeDay]: end } : { [usual]: valueOf(given, filter) };
+  };
+
+const [gt, gte, lt, lte] = [bound(Op.gt, Op.gte), bound(Op.gte), bound(Op.lt), bound(Op.lte, Op.lt)];
+
+const oneOf: Operator = (given, filter) => {
+  const items = toArray(given);
+  const values = items.filter((item) => !meansNull(item, filter) && !endOfDay(item, filter));
+  const tests = [
+    ...(values.length > 0 ? [{ [Op.in]: values.map((item) => valueOf(item, filter)) }] : []),
+    ...(items.some((item) => meansNull(item, filter)) ? [{ [Op.is]: null }] : []),
+    ...items.filter((item) => endOfDay(item, filter)).map((day) => ({ ...gte(day, filter), ...lte(day, filter) })),
+  ];
+  return tests.length === 1 ? tests[0]! : { [Op.or]: tests };
+};
+
+/** The exact opposite of `oneOf`, so unlike in SQL it keeps the rows that hold NULL. */
+const noneOf: Operator = (given, filter) => {
+  const items = toArray(given);
+  const values = items.filter((item) => !meansNull(item, filter) && !endOfDay(item, filter));
+  const days = items.filter((item) => endOfDay(item, filter));
+  const tests = [
+    { [Op.not]: null },
+    ...(values.length > 0 ? [{ [Op.notIn]: values.map((item) => valueOf(item, filter)) }] : []),
+    ...days.map((day) => ({ [Op.or]: [lt(day, filter), gt(day, filter)] })),
+  ];
+  const keepsNull = !items.some((item) => meansNull(item, filter));
+  return keepsNull ? { [Op.or]: [{ [Op.is]: null }, { [Op.and]: tests }] } : { [Op.and]: tests };
+};
+
+const split = (given: unknown): unknown =>
+  typeof given === 'string' ? given.split(',').map((item) => item.trim()) : given;
+
+const between: Operator = (given, filter) => {
+  const ends = toArray(split(given));
+  if (ends.length !== 2) throw badParameter(filter.parameter, 'takes two values, separated by a comma.');
+  return { ...gte(ends[0], filter), ...lte(ends[1], filter) };
+};
+
+const matching =
+  (before: string, after: string): Operator =>
+  (given, filter) => {
+    const text = valueOf(given, filter) as string;
+    if (text === '' && filter.strict) throw badParameter(filter.parameter, 'is empty, and would match every row.');
+    if (text.length > 1000) throw badParameter(filter.parameter, 'is longer than 1000 characters.');
+    const { sequelize } = filter.surface.model;
+    // SQLite has no default escape character, and Sequelize no way to name one.
+    const pattern = Sql.of(sequelize).dialect.text(before + text.replace(/[!%_]/g, '!$&') + after);
+    return { [sequelize.getDialect() === 'postgres' ? Op.iLike : Op.like]: trusted(literal(`${pattern} ESCAPE '!'`)) };
+  };
+
+const isNull: Operator = (given, { parameter }) => {
+  const wanted = readBoolean(given);
+  if (wanted === undefined) throw badParameter(parameter, 'must be true or false.');
+  return { [wanted ? Op.is : Op.not]: null };
+};
+
+const EQUALITY: Record<string, Operator> = {
+  eq: oneOf,
+  ne: noneOf,
+  in: (given, filter) => oneOf(split(given), filter),
+  notIn: (given, filter) => noneOf(split(given), filter),
+};
+const ORDER: Record<string, Operator> = { gt, gte, lt, lte, between };
+const TEXT: Record<string, Operator> = {
+  like: matching('%', '%'),
+  startsWith: matching('', '%'),
+  endsWith: matching('%', ''),
+};
+
+/** The operators that a column takes, by name. */
+export function operatorsOf({ type }: ModelColumn): Record<string, Operator> {
+  const time = type.label === 'TIME';
+  return {
+    ...((isComparable(type) || time) && EQUALITY),
+    ...((isOrdered(type) || time) && ORDER),
+    ...(type.kind === 'text' && TEXT),
+    null: isNull,
+  };
+}
+
+export const hasPaths = ({ type }: ModelColumn): boolean => type.kind === 'json' && type.label !== 'HSTORE';
+
+const notComparable = ({ parameter }: Filter): HttpError =>
+  badParameter(parameter, 'cannot be filtered by, as it is not shown as it is stored.');
+
+function applyOperator(name: string, given: unknown, filter: Filter): Options {
+  const { parameter, column, surface } = filter;
+  if (!surface.isPlain(column)) throw notComparable(filter);
+  const operators = operatorsOf(column);
+  const known = Object.keys(operators);
+  const found = known.find((candidate) => candidate.toLowerCase() === name.toLowerCase());
+  if (!found) throw badParameter(parameter, `is no filter for this field, which takes ${known.join(', ')}.`);
+  return { [column.name]: operators[found]!(given, filter) };
+}
+
+/** PostgreSQL and MariaDB give what is at a path as text. SQLite gives it with its type, and a boolean as a number. */
+function jsonSpellings(text: string, { surface }: Filter): unknown[] {
+  if (surface.model.sequelize.getDialect() !== 'sqlite') return [text];
+  const typed = text === 'true' ? 1 : text === 'false' ? 0 : String(Number(text)) === text ? Number(text) : NaN;
+  return Number.isFinite(typed) ? [text, typed] : [text];
+}
+
+/** That the column has these values at these paths. In a JSON value a list is data; in a query string, alternatives. */
+function jsonTests(given: unknown, path: readonly string[], filter: Filter, isJson: boolean): Options[] {
+  const { parameter, column, surface } = filter;
+  if (isPlainObject(given) || (isJson && isArray(given))) {
+    const entries = Object.entries(given);
+    if (entries.length === 0) throw badParameter(parameter, 'holds an empty object or list, which tests nothing.');
+    return entries.flatMap(([key, item]) => {
+      const inner = isJson ? filter : { ...filter, parameter: `${parameter}[${key}]` };
+      if (!/^[\p{L}\p{N}_][\p{L}\p{N}_-]*$/u.test(key) || /^\d{10}/.test(key))
+        throw badParameter(inner.parameter, 'has a key of other characters than letters, digits, _ and -.');
+      if (!isJson && [EQUALITY, ORDER, TEXT].some((operators) => Object.hasOwn(operators, key)))
+        throw badParameter(inner.parameter, 'uses an operator, and inside JSON only equality can be tested.');
+      return jsonTests(item, [...path, key], inner, isJson);
+    });
+  }
+  const texts = toArray(given).map(textOf);
+  if (path.length === 0 || !texts.every((text) => text !== undefined) || flawIn(texts, 1))
+    throw badParameter(parameter, 'must give text, numbers or booleans at paths inside the field.');
+  // The guard follows a path only as far as its keys are ASCII.
+  const foreign = path.findIndex((key) => !/^[\w-]+$/.test(key));
+  const followed = path.slice(0, foreign === -1 ? undefined : foreign).filter((key) => !/^\d+$/.test(key));
+  if (!surface.isPlain(column, followed)) throw notComparable(filter);
+  const test = { [Op.in]: texts.flatMap((text) => jsonSpellings(text, filter)) };
+  return [{ [column.name]: path.reduceRight<Options>((inner, key) => ({ [key]: inner }), test) }];
+}
+
+function columnTests(given: unknown, filter: Filter): Options[] {
+  const { parameter, column } = filter;
+  if (hasPaths(column) && typeof given === 'string')
+    return jsonTests(parseJsonParameter(parameter, given), [], filter, true);
+  if (!isPlainObject(given))
+    return hasPaths(column) ? jsonTests(given, [], filter, false) : [applyOperator('eq', given, filter)];
+  return Object.entries(given).flatMap(([key, item]) =>
+    hasPaths(column) && key !== 'null'
+      ? jsonTests({ [key]: item }, [], filter, false)
+      : [applyOperator(key, item, { ...filter, parameter: `${parameter}[${key}]` })],
+  );
+}
+
+const SUFFIXES: Record<string, string> = { like: 'like', start: 'gte', end: 'lte' };
+
+/**
+ * The conditions that the parameters ask for, all of which must hold. `others` are the parameters that the route takes
+ * besides, for a hint.
+ */
+export function readFilters(query: Dictionary, surface: Surface, others: readonly string[], strict = false): Options[] {
+  const testsOf = (name: string, given: unknown, parameter: string): Options[] => {
+    const whole = surface.column(name);
+    if (whole) return columnTests(given, { parameter, column: whole, surface, strict });
+    const [, stem, suffix] = /^(.+)_(like|start|end)$/.exec(name) ?? [];
+    const column = stem === undefined ? undefined : surface.column(stem);
+    if (column) return [applyOperator(SUFFIXES[suffix!]!, given, { parameter, column, surface, strict })];
+    const names = [...surface.columns.map((known) => known.name), ...(name === parameter ? others : [])];
+    throw badParameter(parameter, `is no field or parameter here.${suggest(stem ?? name, names)}`);
+  };
+  return Object.entries(query).flatMap(([name, given]) => {
+    if (name !== 'filter') return testsOf(name, given, name);
+    if (!isPlainObject(given)) throw badParameter(name, 'is written as filter[field]=value.');
+    return Object.entries(given).flatMap(([field, item]) => testsOf(field, item, `filter[${field}]`));
+  });
+}

@@ -1,0 +1,165 @@
+import type { Options } from '../../sequelize/internals.js';
+import type { ModelColumn } from '../../sequelize/model-schema.js';
+import { suggest } from '../../suggest.js';
+import { isArray, isPlainObject, type Dictionary } from '../../support.js';
+import { AttributesInvalidError, badParameter, quoted, type HttpError } from '../errors.js';
+import { adapted, computedBy, relationOfInclude, scopeIncludes } from '../models.js';
+import { isSameName } from '../names.js';
+import type { Surface } from '../surface.js';
+
+/** Each to-many include multiplies the rows that the database sends. */
+const MAX_DEPTH = 3;
+const MAX_INCLUDES = 8;
+
+/** What a request asks of one model, and of those below it. */
+export class Selection {
+  /** False for a model that is joined only to sort by. */
+  shown = false;
+  /** Undefined for all fields. */
+  fields: Set<string> | undefined;
+  /** Columns that the SQL needs, whether or not they are shown. */
+  readonly needed = new Set<string>();
+  readonly children: Selection[] = [];
+
+  constructor(
+    readonly surface: Surface,
+    readonly parent?: Selection,
+  ) {}
+
+  /** The steps from the root to here. */
+  get path(): Selection[] {
+    return this.parent ? [...this.parent.path, this] : [];
+  }
+
+  get name(): string {
+    return this.surface.via!.name;
+  }
+
+  get descendants(): Selection[] {
+    return this.children.flatMap((child) => [child, ...child.descendants]);
+  }
+
+  /** The selection below an association, which is joined from now on; undefined if the client knows of none. */
+  enter(name: string, parameter: string): Selection | undefined {
+    const surface = this.surface.child(name);
+    const known = surface && this.children.find((child) => child.surface === surface);
+    if (!surface || known) return known;
+    const child = new Selection(surface, this);
+    const { path } = child;
+    if (path.length > MAX_DEPTH) throw badParameter(parameter, `goes more than ${MAX_DEPTH} associations deep.`);
+    if (path[0]!.parent!.descendants.length >= MAX_INCLUDES)
+      throw badParameter(parameter, `joins more than ${MAX_INCLUDES} associations.`);
+    this.children.push(child);
+    return child;
+  }
+
+  follow(steps: readonly string[], parameter: string, unknown: (hint: string) => HttpError): Selection {
+    return steps.reduce<Selection>((node, step) => {
+      const next = node.enter(step, parameter);
+      if (next) return next;
+      const names = node.surface.children.map(({ via }) => via!.name);
+      throw unknown(suggest(step, names));
+    }, this);
+  }
+}
+
+export function applyIncludes(root: Selection, paths: readonly string[]): void {
+  for (const path of paths) {
+    const unknown = (hint: string): HttpError =>
+      badParameter('include', `names ${quoted(path)}, which is no association here.${hint}`);
+    for (const node of root.follow(path.split('.'), 'include', unknown).path) node.shown = true;
+  }
+}
+
+/** The names that `fields` takes at one model, besides its associations. */
+export function fieldNames({ columns, link }: Surface): string[] {
+  return [...columns.map(({ name }) => name), ...(link?.columns.length ? [link.via!.name] : [])];
+}
+
+/** Each model on the way to a named field shows only what is named. An include of which nothing is named stays whole. */
+export function applyFields(root: Selection, paths: readonly string[]): void {
+  const whole = new Set<Selection>();
+  for (const path of paths) {
+    const unknown = (hint: string): HttpError =>
+      new AttributesInvalidError(`"fields" names ${quoted(path)}, which is no field here.${hint}`);
+    const steps = path.split('.');
+    const last = steps.pop()!;
+    const owner = root.follow(steps, 'fields', unknown);
+    const names = fieldNames(owner.surface);
+    const name = owner.surface.column(last)?.name ?? names.find((known) => known === last);
+    const end = name !== undefined || last === '*' ? owner : owner.enter(last, 'fields');
+    if (!end) throw unknown(suggest(last, names));
+    for (const node of [root, ...end.path]) {
+      node.shown = true;
+      node.fields ??= new Set();
+    }
+    if (name === undefined) whole.add(end);
+    else end.fields!.add(name);
+  }
+  for (const node of whole) node.fields = undefined;
+}
+
+/** A getter or a serializer may read any column, unless it is a virtual attribute that says which. */
+const mayReadOthers = ({ name, needs, attribute }: ModelColumn, { model }: Surface): boolean =>
+  Boolean(attribute.serialize) || (name in model.prototype._customGetters && !needs);
+
+/** The columns to select, or undefined for those that the model selects by itself. */
+export function attributesOf({ fields, needed, children, surface }: Selection): string[] | undefined {
+  if (!fields) return undefined;
+  const { schema } = surface;
+  const columns = [...fields].flatMap((name) => schema.column(name) ?? []);
+  if (columns.some((column) => mayReadOthers(column, surface))) return undefined;
+  // Sequelize tells joined rows apart by their values, and under a limit joins by what a subquery has selected.
+  const keys = [...schema.primaryKey, ...children.map((child) => child.surface.via!.key)];
+  return [...new Set([...[...columns, ...keys].map(({ name }) => name), ...needed])];
+}
+
+/** Sequelize adds a scope's list of attributes to a query's. Only its computed values stay, as it may sort by them. */
+export function narrowing({ model }: Surface): Options {
+  const computed = computedBy(model);
+  return { attributes: computed.length > 0 ? computed : undefined };
+}
+
+/** With `sortingOnly`, just the joins that `wanted` lists, and none of their columns. */
+export function includesFor(parent: Selection, sortingOnly?: ReadonlySet<Selection>): Options[] {
+  const children = parent.children.filter((child) => sortingOnly?.has(child) ?? true);
+  if (children.length === 0) return [];
+  const { model } = parent.surface;
+  const byScope = scopeIncludes(model).map((include) => relationOfInclude(model, include));
+  return children.map((child) => {
+    const { surface } = child;
+    const relation = surface.via!;
+    const inScope = byScope.includes(relation);
+    const silent = !inScope && (!child.shown || sortingOnly !== undefined);
+    const attributes = silent ? [] : attributesOf(child);
+    const changes = silent ? { attributes: undefined, include: undefined } : attributes && narrowing(surface);
+    const include = includesFor(child, sortingOnly);
+    return {
+      association: relation.association,
+      model: changes ? adapted(surface.model, changes) : surface.model,
+      // A `where` in the target's default scope would otherwise drop the rows that have no match.
+      ...(!inScope && { required: false }),
+      ...(attributes && { attributes }),
+      ...(include.length > 0 && { include }),
+      ...(relation.link && !surface.link && { through: { attributes: [] } }),
+    };
+  });
+}
+
+/** Takes from a row's JSON what was selected only for the SQL's sake. */
+export function project(json: unknown, selection: Selection): unknown {
+  const { fields, children } = selection;
+  if (!fields && children.length === 0) return json;
+  if (isArray(json)) return json.map((row) => project(row, selection));
+  if (!isPlainObject(json)) return json;
+  const shown: Dictionary = {};
+  for (const [key, value] of Object.entries(json)) {
+    // A key that is exactly a column's name is that column. Any other may be one that toJSON has put in another case.
+    const means = (name: string): boolean =>
+      name === key || (!selection.surface.schema.column(key) && isSameName(name, key));
+    const child = children.find(({ name }) => means(name));
+    if (child?.shown) shown[key] = project(value, child);
+    else if (!fields || [...fields].some(means)) shown[key] = value;
+  }
+  return shown;
+}

@@ -1,0 +1,146 @@
+import { col, fn, Op } from 'sequelize';
+import { keyOf, type Key } from '../access/table.js';
+import { includesOf, type Include, type Options } from '../sequelize/internals.js';
+import type { ModelSchema } from '../sequelize/model-schema.js';
+import { toArray, type Dictionary } from '../support.js';
+import { badParameter } from './errors.js';
+import { adapted, getterOf, repeatsRows, scopeIncludes, scopeOf, type Queryable, type Row } from './models.js';
+import type { Plan } from './query/plan.js';
+import { attributesOf, includesFor, narrowing, type Selection } from './query/selection.js';
+import { orderOf, sortsWithin, type Sort } from './query/sorting.js';
+import type { Surface } from './surface.js';
+
+export const spell = (key: Key): string =>
+  JSON.stringify(key.map((part) => (part instanceof Date ? part.getTime() : String(part))));
+
+export const keyNames = ({ primaryKey }: ModelSchema): string[] => primaryKey.map(({ name }) => name);
+
+/** Equality on the key is the one test that the guard allows even where the key is unreadable. */
+export function havingKeys(schema: ModelSchema, keys: readonly Key[]): Options {
+  const names = keyNames(schema);
+  if (names.length === 1) return { [names[0]!]: { [Op.in]: keys.map(([part]) => part) } };
+  const tests = keys.map((key) => Object.fromEntries(names.map((name, at) => [name, { [Op.eq]: key[at] }])));
+  return { [Op.or]: tests };
+}
+
+export const allOf = (filters: readonly Options[]): Options =>
+  filters.length > 0 ? { where: { [Op.and]: filters } } : {};
+
+/** The joins that these sorts need. */
+export const joinsOf = (sorts: readonly Sort[]): Set<Selection> => new Set(sorts.flatMap(({ node }) => node.path));
+
+const filtersRows = (include: Include): boolean =>
+  Boolean(include.required ?? include.where ?? scopeOf(include.model).where);
+
+export const UNPAGED: Options = { limit: undefined, offset: undefined };
+
+/** The rows of one model that a route is about: all of them, or those that are related to a parent. */
+export class Rows {
+  constructor(
+    readonly surface: Surface,
+    /** What every query of the request is given. */
+    private readonly options: Options,
+    private readonly parent?: Row,
+  ) {}
+
+  /** `changes` are made to the model's scope. */
+  async #query(changes: Options, own: Options): Promise<Row[]> {
+    const { surface, parent } = this;
+    const model = adapted(surface.model, changes);
+    const options = { ...this.options, ...own };
+    if (!parent) return model.findAll(options);
+    const linkless = surface.via!.link && !surface.link;
+    const found = await getterOf(surface.via!).get(parent, {
+      ...(linkless && { joinTableAttributes: [] }),
+      ...options,
+      scope: model,
+    });
+    return toArray(found ?? []) as Row[];
+  }
+
+  /** Whole rows, as a write needs them. */
+  find(filters: readonly Options[]): Promise<Row[]> {
+    return this.#query({}, allOf(filters));
+  }
+
+  /** Rows with no more than their keys. The lock keeps them matching until they are written. */
+  keys(filters: readonly Options[], lock = false): Promise<Row[]> {
+    const { surface } = this;
+    const locks = lock && !surface.via?.link && !scopeOf(surface.model).include;
+    const attributes = keyNames(surface.schema);
+    if (scopeOf(surface.model).include) return this.find(filters);
+    return this.#query(narrowing(surface), { ...allOf(filters), attributes, ...(locks && { lock: true }) });
+  }
+
+  select(selection: Selection, filters: readonly Options[], changes: Options = {}, own: Options = {}): Promise<Row[]> {
+    const attributes = attributesOf(selection);
+    const include = includesFor(selection);
+    return this.#query(
+      { ...changes, ...(attributes && narrowing(this.surface)) },
+      { ...allOf(filters), ...(attributes && { attributes }), ...(include.length > 0 && { include }), ...own },
+    );
+  }
+
+  async count(filters: readonly Options[]): Promise<number> {
+    const { surface, parent } = this;
+    const { include, limit = Infinity, offset = 0 } = scopeOf(surface.model);
+    const changes = { ...UNPAGED, order: undefined, attributes: undefined };
+    const { primaryKey, name } = surface.schema;
+    let count: number;
+    if (include && primaryKey.length > 1) count = (await this.#query(changes, allOf(filters))).length;
+    else if (!parent) {
+      const options = { ...this.options, ...allOf(filters), ...(include ? { distinct: true } : {}) };
+      count = await adapted(surface.model, changes).count(options);
+    } else {
+      const counted = include ? fn('DISTINCT', col(`${name}.${primaryKey[0]!.field}`)) : col('*');
+      const [result] = await this.#query(changes, {
+        ...allOf(filters),
+        attributes: [[fn('COUNT', counted), 'count']],
+        joinTableAttributes: [],
+        includeIgnoreAttributes: false,
+        raw: true,
+      });
+      count = Number((result as unknown as Dictionary).count);
+    }
+    return Math.max(0, Math.min(count - Number(offset), Number(limit)));
+  }
+
+  async page(plan: Plan): Promise<Row[]> {
+    const { selection, filters, sorts } = plan;
+    const { model, schema } = this.surface;
+    const scope = scopeOf(model);
+    // A scope with a limit, such as the ten latest, means certain rows, and a page is a part of those.
+    const limit = Math.min(plan.limit, Number(scope.limit ?? Infinity) - plan.offset);
+    if (limit <= 0) return [];
+    const isWindow = scope.limit !== undefined || scope.offset !== undefined;
+    if (isWindow && plan.sorted) throw badParameter('sort', 'cannot change the order of a scope that has a limit.');
+    const paging = { limit, offset: plan.offset + Number(scope.offset ?? 0) };
+    const changes = { ...UNPAGED, ...(plan.sorted && { order: undefined }) };
+    const order = orderOf(sorts);
+    const outer = sorts.filter((sort) => !sortsWithin(sort));
+    const joins = joinsOf(outer);
+    const repeats = (): boolean =>
+      repeatsRows(model, [...includesOf({ include: includesFor(selection) }), ...scopeIncludes(model)]);
+    if ((joins.size === 0 && !this.surface.via?.link) || schema.primaryKey.length === 0 || !repeats())
+      return this.select(selection, filters, changes, { order, ...paging });
+
+    // With a list among the includes, Sequelize cuts the page before it joins. So the page is found without them.
+    const filtering = scopeIncludes(model).filter(filtersRows);
+    if (joins.size > 0 && repeatsRows(model, filtering))
+      throw badParameter('sort', "cannot use an association's field in this scope.");
+    const found = await this.#query(
+      { ...changes, ...narrowing(this.surface), ...(!scope.order || plan.sorted ? { include: filtering } : {}) },
+      {
+        ...allOf(filters),
+        ...paging,
+        attributes: [...new Set([...keyNames(schema), ...selection.needed])],
+        include: includesFor(selection, joins),
+        order: orderOf(outer),
+      },
+    );
+    return found.length === 0 ? [] : this.select(selection, [havingKeys(schema, found.map(keyOf))], changes, { order });
+  }
+}
+
+/** The model with nothing of its scope but what it selects, for reading back a row that a write may have moved out. */
+export const anywhere = (model: Queryable): Queryable => adapted(model, { ...UNPAGED, where: undefined });

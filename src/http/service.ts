@@ -1,0 +1,174 @@
+import { currentScope } from '../access/scope.js';
+import type { Installation } from '../guard/installation.js';
+import { atomically } from '../guard/units.js';
+import type { Transaction } from '../sequelize/internals.js';
+import { isArray, isPlainObject } from '../support.js';
+import { describe, index } from './actions/describe.js';
+import type { Action, Exchange, Site } from './actions/exchange.js';
+import { createRelated, link, setLinks, unlink, unlinkAll, updateRelated } from './actions/links.js';
+import { count, get, list, listAcross } from './actions/reads.js';
+import { create, destroy, destroyAll, update } from './actions/writes.js';
+import { toActor } from './actors.js';
+import { isForm, readBody, type BodySource } from './body.js';
+import { badParameter, HttpError, notFound, unauthenticated } from './errors.js';
+import { failureOf, type Trail } from './failure.js';
+import { fieldsHeader, type Headers } from './headers.js';
+import { openapi } from './openapi/document.js';
+import { pagingOf } from './options.js';
+import { parseParameters } from './query/query-string.js';
+import { Resources } from './resources.js';
+import { Router, type Match, type Route } from './router.js';
+import type { RouteName } from './routes.js';
+import { Outlook } from './surface.js';
+import type { Call, RestApiOptions } from './types.js';
+
+const ACTIONS: Record<RouteName, Action> = {
+  ...{ index, openapi, describe },
+  ...{ list, count, get, create, update, destroy, destroyAll },
+  ...{ scope: list, destroyScope: destroyAll, listAcross },
+  ...{ listRelated: list, scopeRelated: list, countRelated: count, getRelated: get, createRelated, updateRelated },
+  ...{ link, setLinks, unlink, unlinkAll },
+};
+
+/** A request in the terms that all frameworks share. */
+export interface Incoming {
+  /** What the application's functions are given. */
+  readonly request: unknown;
+  readonly match: Match;
+  readonly base: string;
+  readonly search: string;
+  readonly headers: Headers;
+  readonly body: BodySource;
+}
+
+export interface Answer {
+  readonly status: number;
+  readonly headers: Readonly<Record<string, string>>;
+  readonly body: string;
+}
+
+const JSON_TYPE = 'application/json; charset=utf-8';
+
+export const errorAnswer = (error: HttpError, headers: Record<string, string> = {}): Answer => ({
+  status: error.status,
+  headers: { ...headers, 'content-type': JSON_TYPE },
+  body: JSON.stringify(error),
+});
+
+function paramsOf({ segments }: Route, parts: readonly string[]): Call['params'] {
+  const params: Record<string, string> = {};
+  segments.forEach(({ parameter }, at) => {
+    try {
+      if (parameter) params[parameter] = decodeURIComponent(parts[at]!);
+    } catch {
+      throw badParameter(parameter!, 'is not percent-encoded UTF-8.');
+    }
+  });
+  return params;
+}
+
+/** The API without a framework. */
+export class Service implements Site {
+  readonly resources: Resources;
+  readonly router: Router;
+  readonly paging: Site['paging'];
+  readonly envelope: boolean;
+  readonly bodyLimit: number;
+
+  constructor(
+    private readonly installation: Installation,
+    private readonly options: RestApiOptions,
+  ) {
+    const { prefix = '/api', snakeCase = false, scopePrefix = 's' } = options;
+    this.resources = new Resources(installation, options);
+    this.router = new Router(this.resources, { prefix, snakeCase, scopePrefix });
+    this.paging = pagingOf(options);
+    this.envelope = options.envelope ?? true;
+    this.bodyLimit = options.bodyLimit ?? 2 ** 20;
+  }
+
+  /** Never rejects. */
+  async answer(incoming: Incoming): Promise<Answer> {
+    const trail: Trail = { writes: false, known: new Set() };
+    const headers: Record<string, string> = {};
+    try {
+      return await this.#serve(incoming, trail, headers);
+    } catch (error) {
+      const { answer, logged } = failureOf(error, trail);
+      if (logged) this.#report(error, incoming.request);
+      const { allow, 'allowing-fields': allowing } = headers;
+      const helps = answer.parameter === 'fields' && allowing !== undefined;
+      return errorAnswer(answer, { ...(allow && { allow }), ...(helps && { 'allowing-fields': allowing }) });
+    }
+  }
+
+  #report(error: unknown, request: unknown): void {
+    // Whatever becomes of the application's logger, the client is answered.
+    const log = async (): Promise<unknown> => (this.options.onError ?? ((one) => console.error(one)))(error, request);
+    log().catch((failure: unknown) => console.error(failure));
+  }
+
+  async #serve(incoming: Incoming, trail: Trail, headers: Record<string, string>): Promise<Answer> {
+    const { installation, options } = this;
+    const { request, match } = incoming;
+    const actor = await toActor(options.actor ? await options.actor(request) : currentScope().actor, installation);
+    if (!actor) throw unauthenticated();
+    installation.validate();
+    const outlook = new Outlook(actor, this.resources);
+    const { route } = match;
+    if (!route) throw await this.#misdirected(match, outlook, headers);
+    trail.writes = route.method !== 'GET' && route.method !== 'HEAD';
+    const params = paramsOf(route, match.parts);
+    const query = parseParameters(incoming.search);
+    // Read before the transaction begins, or a slow client would hold a connection and its locks.
+    const body = trail.writes ? await readBody(incoming.body, incoming.headers, this.bodyLimit) : undefined;
+
+    const run = async (transaction?: Transaction): Promise<Answer> => {
+      const { name, schema, relation } = route;
+      const parts = { request, actor, route: name, model: schema?.model, association: relation?.name, transaction };
+      const call = { ...parts, params, query, body } as unknown as Call;
+      const prepare = schema && this.resources.prepare(schema);
+      const exchange: Exchange = {
+        site: this,
+        route,
+        call,
+        outlook,
+        trail,
+        headers,
+        prepared: (prepare && (await prepare(call))) ?? {},
+        options: { strict: false, rejectOnEmpty: false, ...(transaction && { transaction }) },
+        base: incoming.base,
+        fieldsHeader: fieldsHeader(incoming.headers),
+        textual: isForm(incoming.headers),
+      };
+      const builtIn = (): Promise<unknown> => ACTIONS[name](exchange);
+      return this.#success(route, await (route.handler && schema ? route.handler(call, builtIn) : builtIn()), headers);
+    };
+    return actor.run(() => (trail.writes ? atomically(installation.database, {}, run) : run()));
+  }
+
+  /** A 405 would tell of an association that the actor cannot see, so it is only for paths that they can. */
+  async #misdirected({ others }: Match, outlook: Outlook, headers: Record<string, string>): Promise<HttpError> {
+    const [first] = others;
+    const isSeen = (): boolean => {
+      const root = first?.schema && outlook.surface(first.schema.model);
+      return root ? root.readable && (!first.relation || root.below(first.relation).readable) : first !== undefined;
+    };
+    if (!(await outlook.settle(isSeen))) return notFound();
+    headers.allow = others.map(({ method }) => method).join(', ');
+    return new HttpError(405, 'METHOD_NOT_ALLOWED', `This path takes ${headers.allow}.`);
+  }
+
+  /** Runs in the actor's scope and in the transaction, so instances are redacted, and a failure here undoes the write. */
+  #success({ name, gives, method }: Route, result: unknown, headers: Record<string, string>): Answer {
+    let parts: { data: unknown; count?: unknown } = { data: result ?? null };
+    if (gives === 'list') {
+      const { rows, count: total } = isPlainObject(result) ? result : { rows: result, count: undefined };
+      if (!isArray(rows)) throw new TypeError(`The handler of "${name}" must return an array or { rows, count }.`);
+      parts = { data: rows, count: total ?? rows.length };
+      headers['x-total-count'] = String(parts.count);
+    }
+    const body = JSON.stringify(this.envelope && name !== 'openapi' ? { status: 'success', ...parts } : parts.data);
+    return { status: method === 'POST' ? 201 : 200, headers: { ...headers, 'content-type': JSON_TYPE }, body };
+  }
+}

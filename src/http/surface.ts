@@ -1,0 +1,134 @@
+import type { Actor } from '../access/actor.js';
+import { TRUE } from '../conditions/condition.js';
+import { isComparable } from '../conditions/values.js';
+import { Decider } from '../policy/decider.js';
+import { isOffered, type Decision } from '../policy/decision.js';
+import { View } from '../policy/view.js';
+import type { ModelClass } from '../sequelize/internals.js';
+import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
+import { remember } from '../support.js';
+import { isSelected, queryable, type Queryable } from './models.js';
+import { findNamed, isSameName } from './names.js';
+
+/** How far the application lets a client go from one model to others, whatever the policy allows. */
+export interface Reach {
+  follows(relation: ModelRelation): boolean;
+  showsLink(through: ModelSchema): boolean;
+}
+
+/** The decisions of one request. `Omnipotent` has no decider, and sees all that the application exposes. */
+export class Outlook {
+  readonly decider: Decider | undefined;
+
+  constructor(
+    readonly actor: Actor,
+    readonly reach: Reach,
+  ) {
+    const { subject } = actor;
+    this.decider = subject && new Decider(subject);
+  }
+
+  /** All that consults the policy belongs in here, as a condition may be asynchronous. The work may run again. */
+  async settle<T>(work: () => T): Promise<T> {
+    return this.decider ? this.decider.settle(work) : work();
+  }
+
+  decide(action: string, schema: ModelSchema): Decision | undefined {
+    return this.decider?.decide(action, schema.name, schema);
+  }
+
+  /** Whether the action may be allowed on some row. */
+  may(action: string, schema: ModelSchema): boolean {
+    const decision = this.decide(action, schema);
+    return !decision || isOffered(decision);
+  }
+
+  surface(model: ModelClass): Surface {
+    return new Surface(this, queryable(model), this.decider && View.reading(this.decider, schemaOf(model)));
+  }
+}
+
+/**
+ * The names that a client may use on one model, reached by one path. Every name from a request is looked up here and
+ * nowhere else, so what is unreadable is unknown in just the way that a misspelling is.
+ */
+export class Surface {
+  readonly schema: ModelSchema;
+  #columns: readonly ModelColumn[] | undefined;
+  readonly #below = new Map<ModelRelation, Surface>();
+
+  constructor(
+    readonly outlook: Outlook,
+    /** With the scope that applies here. */
+    readonly model: Queryable,
+    readonly view: View | undefined,
+    readonly via?: ModelRelation,
+  ) {
+    this.schema = schemaOf(model);
+  }
+
+  get readable(): boolean {
+    return this.view?.possible ?? true;
+  }
+
+  /** Those that some row may show, if only masked or in part. */
+  get columns(): readonly ModelColumn[] {
+    const { view, model } = this;
+    return (this.#columns ??= this.schema
+      .columns()
+      .filter((column) => !column.hidden && isSelected(model, column.name) && (!view || view.shownWhen(column))));
+  }
+
+  column(name: string): ModelColumn | undefined {
+    return findNamed(this.columns, name, (column) => column.name);
+  }
+
+  /** Whether the client sees the stored value, so that comparing it tells nothing new. */
+  isPlain(column: ModelColumn, inside: readonly string[] = []): boolean {
+    if (column.type.kind === 'virtual' || column.attribute.serialize) return false;
+    return !this.view || this.view.plainWhen(column, inside) !== undefined;
+  }
+
+  sorts(column: ModelColumn): boolean {
+    return (isComparable(column.type) || column.type.label === 'TIME') && this.isPlain(column);
+  }
+
+  /** Whether the guard lets rows be sorted and told apart by their key, which it does if all of them show it. */
+  get showsKey(): boolean {
+    const { view, schema } = this;
+    return schema.primaryKey.length > 0 && schema.primaryKey.every((key) => !view || view.plainWhen(key) === TRUE);
+  }
+
+  below(relation: ModelRelation): Surface {
+    return remember(
+      this.#below,
+      relation,
+      () => new Surface(this.outlook, queryable(relation.association.target), this.view?.child(relation), relation),
+    );
+  }
+
+  under(model: Queryable): Surface {
+    return new Surface(this.outlook, model, this.view, this.via);
+  }
+
+  get children(): Surface[] {
+    return this.schema
+      .relations()
+      .filter((relation) => this.outlook.reach.follows(relation))
+      .map((relation) => this.below(relation))
+      .filter(({ readable }) => readable);
+  }
+
+  /** By the association's name, else by its target's, where only one leads there. */
+  child(name: string): Surface | undefined {
+    const { children } = this;
+    const byTarget = children.filter(({ schema }) => isSameName(schema.name, name));
+    return findNamed(children, name, ({ via }) => via!.name) ?? (byTarget.length === 1 ? byTarget[0] : undefined);
+  }
+
+  /** The joining rows by which this model was reached, unless the application keeps them private. */
+  get link(): Surface | undefined {
+    const link = this.via?.link;
+    return link && this.outlook.reach.showsLink(link.target) ? this.below(link) : undefined;
+  }
+}

@@ -1,0 +1,101 @@
+import type { Model, ModelStatic, Transaction } from 'sequelize';
+import type { Actor } from '../access/actor.js';
+import type { ActorInputs } from '../index.js';
+import type { RouteName } from './routes.js';
+
+/** The request of Express, Fastify or hapi, or the context of Koa. Annotate the parameter of `actor` to type it. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- none of the frameworks need be installed
+export type AnyRequest = any;
+
+export type ModelName = string | ModelStatic<Model>;
+
+type Found = ActorInputs[keyof ActorInputs] | null | undefined | false;
+
+/** Says on whose behalf a request runs. Nothing, for a request that is not signed in. */
+export type ActorResolver<Request = AnyRequest> = (request: Request) => Found | Promise<Found>;
+
+/** One request to a route of a model. */
+export interface Call<Request = AnyRequest> {
+  readonly request: Request;
+  readonly actor: Actor;
+  readonly route: RouteName;
+  readonly model: ModelStatic<Model>;
+  readonly association: string | undefined;
+  readonly params: { readonly id?: string; readonly aid?: string; readonly scope?: string };
+  /** The parsed query string, not yet checked. The built-in handler reads it as it is when `next` is called. */
+  query: Record<string, unknown>;
+  /** The same for the body. */
+  body: unknown;
+  /** That of a request which writes. Queries join it whether or not they name it. */
+  readonly transaction: Transaction | undefined;
+}
+
+/**
+ * Runs in the actor's scope, and returns the answer's `data`; for a list, an array or `{ rows, count }`. `next` runs the
+ * built-in handler.
+ */
+export type Handler<Request = AnyRequest> = (call: Call<Request>, next: () => Promise<unknown>) => unknown;
+
+export interface Prepared {
+  /** The row that `:id` means, or null if there is none. */
+  record?: Model | null | undefined;
+  /** Scopes of the path's model that must hold as well, in any form that `Model.scope()` takes. */
+  scopes?: readonly (string | object)[] | undefined;
+}
+
+export type Prepare<Request = AnyRequest> = (
+  call: Call<Request>,
+) => Prepared | undefined | Promise<Prepared | undefined>;
+
+/** A switch, a replacement handler, or a handler and the route options of hapi or Fastify. */
+export type RouteSetting<Request = AnyRequest> =
+  boolean | Handler<Request> | { handler?: Handler<Request>; config?: object };
+
+export type RouteSettings<Request = AnyRequest> = { [Name in RouteName | '*']?: RouteSetting<Request> };
+
+export interface Controller<Request = AnyRequest> extends RouteSettings<Request> {
+  /** The model's scopes that clients may name. */
+  scopes?: readonly string[];
+  /** By name, or `'*'`. `false` takes away an association's routes, and its use in `include`, `fields` and `sort`. */
+  associations?: Record<string, boolean | RouteSettings<Request>>;
+  prepare?: Prepare<Request>;
+}
+
+export interface ModelOptions<Request = AnyRequest> extends Controller<Request> {
+  model: ModelName;
+  /** The only routes to serve, by name or by HTTP method. */
+  methods?: readonly (RouteName | 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE')[];
+  /** Route options of hapi or Fastify. */
+  config?: object;
+}
+
+export interface RestApiOptions<Request = AnyRequest> {
+  /** By default, the actor of the enclosing `actorScope`. */
+  actor?: ActorResolver<Request>;
+  /** Default: `'/api'`. */
+  prefix?: string;
+  /** The only models to expose. Default: all. */
+  models?: readonly (ModelName | ModelOptions<Request>)[];
+  /** Models that have no routes, and cannot be reached from others. */
+  private?: readonly ModelName[];
+  /** By model name, with `'*'` for all; or the path of a folder with a file for each, and `_default`. */
+  controllers?: string | Record<string, Controller<Request>>;
+  /** Supplies a loaded record or extra scopes, for the models whose controller has no `prepare`. */
+  prepare?: Prepare<Request>;
+  /** Route options of hapi or Fastify, for every route. */
+  config?: object;
+  /** `/order_lines` for `/orderLines`. Default: `false`. */
+  snakeCase?: boolean;
+  /** The segment before a scope's name. Default: `'s'`. */
+  scopePrefix?: string;
+  /** With `false`, an answer is its bare `data`. Default: `true`. */
+  envelope?: boolean;
+  /** Default: 100. */
+  defaultLimit?: number;
+  /** Default: 1000. */
+  maxLimit?: number;
+  /** In bytes. Default: 1 MiB. */
+  bodyLimit?: number;
+  /** Gets each error whose cause the client is not told. Default: `console.error`. */
+  onError?: (error: unknown, request: Request) => void;
+}
