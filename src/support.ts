@@ -12,6 +12,18 @@ export const isArray = (value: unknown): value is readonly unknown[] => Array.is
 export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
   typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
 
+/** Turns a throw into a rejection. An async function would too, at the price of more promises for AsyncLocalStorage to follow. */
+export function promised<T>(work: () => Promise<T>): Promise<T> {
+  try {
+    return work();
+  } catch (error) {
+    // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- passed on as it was thrown
+    return Promise.reject(error);
+  }
+}
+
+export const DONE: Promise<void> = Promise.resolve();
+
 export const toArray = (value: unknown): readonly unknown[] => (isArray(value) ? value : [value]);
 
 /** Assigns a key that may come from outside, where `__proto__` must be a key like any other. */

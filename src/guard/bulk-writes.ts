@@ -225,9 +225,9 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
         const outermost = call.batches.size === 0;
         call.batches.set(batch, instances);
         await call.settle(() => {
+          const listed = { ...(batch.fields && { fields: batch.fields }), silent: true };
           for (const instance of instances) {
-            if (!call.group.changes.has(instance))
-              admit(call, instance, { ...batch, silent: true }, Boolean(batch.updateOnDuplicate));
+            if (!call.group.changes.has(instance)) admit(call, instance, listed, Boolean(batch.updateOnDuplicate));
           }
           for (const action of batch.updateOnDuplicate ? ['update', 'delete', 'restore'] : [])
             call.group.decide(action, schemaOf(model));

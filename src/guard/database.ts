@@ -12,13 +12,14 @@ import {
   type Options,
 } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
-import type { Dictionary } from '../support.js';
+import { promised, type Dictionary } from '../support.js';
 import type { Installation } from './installation.js';
-import { runBulkInsert, runInsert, runUpsert } from './inserts.js';
+import { batchOf, runBulkInsert, runInsert } from './inserts.js';
 import { patch } from './patch.js';
 import { ReadCall, runSelect } from './reads.js';
 import { runBulkDelete, runBulkUpdate, runDelete, runIncrement, runUpdate } from './statements.js';
 import { nestTransaction, sendStatement } from './units.js';
+import { isFreeUpsert, runUpsert, upsertEach } from './upserts.js';
 import { WriteCall, type Kind } from './write-call.js';
 
 type Original = (...args: unknown[]) => Promise<unknown>;
@@ -68,8 +69,13 @@ export const EXITS: Record<string, Exit> = {
   bulkInsert: {
     options: 2,
     kinds: ['create'],
-    write: (call, [table, records, options, attributes], original) =>
-      runBulkInsert(call, records as Dictionary[], options as Options, (r, o) => original(table, r, o, attributes)),
+    write(call, [table, records, given, attributes], original) {
+      const options = given as Options & { model: ModelClass };
+      const rows = batchOf(call, records as Dictionary[], options);
+      return options.updateOnDuplicate && !isFreeUpsert(call, schemaOf(options.model))
+        ? upsertEach(call, options.model, rows, options)
+        : runBulkInsert(call, rows, options, (r, o) => original(table, r, o, attributes));
+    },
   },
   upsert: {
     options: 4,
@@ -132,7 +138,7 @@ const rawSqlError = (what: string): Error =>
 
 /** Hooks can be turned off and miss most paths, so the policy is applied here, where every model call ends. */
 function guardExit(installation: Installation, name: string, exit: Exit, original: Original): Original {
-  return async (...args) => {
+  const pass: Original = (...args) => {
     const { call, sending: passed } = currentScope();
     if (passed) return original(...args);
     const options = (args[exit.options] ?? {}) as Options;
@@ -154,6 +160,7 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     if (restricted && !installation.settings.trustsSql) throw rawSqlError(`queryInterface.${name}()`);
     return original(...args);
   };
+  return (...args) => promised(() => pass(...args));
 }
 
 /** Statements that read and write no rows. Sequelize sends them in whichever scope happens to need them. */

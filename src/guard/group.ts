@@ -1,3 +1,4 @@
+import type { Condition } from '../conditions/condition.js';
 import type { Proposal } from '../conditions/proposal.js';
 import type { Decider } from '../policy/decider.js';
 import type { Applied, Decision } from '../policy/decision.js';
@@ -13,6 +14,8 @@ export interface Written {
   readonly row: Instance | Dictionary;
   /** The values that were written, where nothing else can have changed the row. */
   readonly known?: Proposal | undefined;
+  /** What the statement's own WHERE proved of the row just before the write. */
+  readonly held?: Condition | undefined;
 }
 
 /** One call of the application, with all the writes that Sequelize makes of it. */
@@ -26,6 +29,8 @@ export class Group {
   readonly written: Written[] = [];
   /** What the caller changed on instances that Sequelize will save later, noted before any hook touched them. */
   readonly changes = new Map<Instance, readonly Change[]>();
+  /** The last new row that was admitted. Most rows of a batch set the same fields, and then share its changes. */
+  readonly admitted = new Map<ModelSchema, { fields: readonly string[]; changes: readonly Change[] }>();
   readonly parents = new Map<Instance, { readonly parent: Instance; readonly relation: ModelRelation }>();
   /** Grants that follow from the rules of another model, for those that the policy does not name. */
   readonly #permits = new Map<ModelSchema, (action: string) => Applied | undefined>();
@@ -39,6 +44,7 @@ export class Group {
     this.#permits.set(schema, grant);
     this.#decisions.delete(schema);
     this.#views.delete(schema);
+    this.admitted.delete(schema);
   }
 
   /** Like all that makes decisions, this belongs inside `decider.settle`, at least the first time. */

@@ -37,16 +37,28 @@ export class Case {
   }
 }
 
+interface Asking {
+  readonly row: Case;
+  readonly questions: readonly Condition[];
+}
+
 /** Answers the open questions of all rows at once, so that the statements do not grow with the rows. */
-async function answer(
+function answer(
   table: Table,
   cases: readonly Case[],
   ask: (trial: Trial, row: Case) => Condition[],
-): Promise<void> {
-  const open = cases
-    .map((row) => ({ row, questions: row.unanswered(row.trials.flatMap((trial) => ask(trial, row))) }))
-    .filter(({ questions }) => questions.length > 0);
-  if (open.length === 0) return;
+): Promise<void> | undefined {
+  const open: Asking[] = [];
+  for (const row of cases) {
+    for (const trial of row.trials) {
+      const questions = row.unanswered(ask(trial, row));
+      if (questions.length > 0) open.push({ row, questions });
+    }
+  }
+  return open.length > 0 ? askDatabase(table, open) : undefined;
+}
+
+async function askDatabase(table: Table, open: readonly Asking[]): Promise<void> {
   const all = [...new Set(open.flatMap(({ questions }) => questions))];
   if (!open[0]!.row.stored) {
     const answers = await table.ask(all);
@@ -87,7 +99,8 @@ export async function hear(decider: Decider, table: Table, cases: readonly Case[
     for (const row of cases) for (const trial of row.trials) row.refusal ??= decide(trial, row.holds);
     return cases.filter(({ refusal }) => !refusal);
   };
-  await answer(table, cases, (trial) => trial.questions());
+  const first = answer(table, cases, (trial) => trial.questions());
+  if (first) await first;
   const reached = step((trial, holds) => trial.checkReach(holds));
   for (const row of provisional ? [] : reached) {
     for (const trial of row.trials)
@@ -95,7 +108,8 @@ export async function hear(decider: Decider, table: Table, cases: readonly Case[
   }
   const chosen = step((trial, holds) => trial.choose(holds));
   if (provisional) return;
-  await answer(table, chosen, (trial, row) => trial.finalQuestions(row.holds));
+  const second = answer(table, chosen, (trial, row) => trial.finalQuestions(row.holds));
+  if (second) await second;
   step((trial, holds) => trial.confirm(holds));
 }
 

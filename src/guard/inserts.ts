@@ -1,54 +1,15 @@
-import isEqual from 'lodash/isEqual.js';
-import { Op, UniqueConstraintError } from 'sequelize';
 import { sending } from '../access/scope.js';
-import { defaultOf, proposeRow, Table, type Key, type StoredRow } from '../access/table.js';
-import { isConstant, TRUE } from '../conditions/condition.js';
-import { convert, toAttributeValue } from '../conditions/values.js';
+import { Table, type Key } from '../access/table.js';
+import { isConstant } from '../conditions/condition.js';
+import { convert } from '../conditions/values.js';
 import { AccessControlError, unsupported } from '../errors.js';
-import { hasItems, isOffered } from '../policy/decision.js';
-import { restrict } from '../rewrite/fragments.js';
 import type { Instance, ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
-import { Sql } from '../sql/sql.js';
-import { isArray, type Dictionary } from '../support.js';
-import { fieldChange, type Change } from './changes.js';
-import { Case, hear, needsSecondLook, secondLook } from './hearing.js';
-import { refuse } from './reads.js';
-import { byAttribute, byColumn, locked, mirror, withKeyReturned } from './statements.js';
-import { checkRows, confirmRows, type Batch, type Values } from './stored-rows.js';
-import { checkWritable, Trial, type Intent } from './trial.js';
-import { atomically } from './units.js';
+import type { Dictionary } from '../support.js';
+import { hear, needsSecondLook, secondLook, type Case } from './hearing.js';
+import { hearingsOf, newRow, newRows, throwIfRefused, type NewRow } from './new-rows.js';
+import { byColumn, locked, mirror, withKeyReturned } from './statements.js';
 import type { WriteCall } from './write-call.js';
-
-/** A row about to be inserted. */
-interface NewRow {
-  readonly instance: Instance;
-  readonly values: Values;
-  readonly trial: Trial;
-  readonly hearing: Case;
-}
-
-function newRow(
-  { group }: WriteCall,
-  instance: Instance,
-  values: Values,
-  changes = group.changes.get(instance),
-): NewRow {
-  const schema = schemaOf(instance.constructor);
-  // A row that a hook put into the batch is the application's own.
-  const trial = new Trial(
-    { decision: group.decide('create', schema), changes: changes ?? [] },
-    proposeRow(values, true),
-  );
-  return { instance, values, trial, hearing: new Case([trial]) };
-}
-
-function throwIfRefused({ entry }: WriteCall, { trial, hearing }: NewRow): void {
-  if (!hearing.refusal) return;
-  if (!isOffered(trial.intent.decision)) throw refuse(trial.intent.decision, entry.subject);
-  checkWritable(trial.intent);
-  throw hearing.refusal.error;
-}
 
 /** A through model keeps the name of its auto-increment attribute after it has lost the attribute. */
 const serialOf = (schema: ModelSchema): ModelColumn | undefined =>
@@ -58,100 +19,104 @@ const keyOn = ({ dataValues }: Instance, { primaryKey }: ModelSchema): Key =>
   primaryKey.map(({ name }) => dataValues[name]);
 
 /** Without a key the written row cannot be found again, and the first look has to do. */
-const isToBeLookedAt = ({ hearing }: NewRow, schema: ModelSchema): boolean =>
-  schema.primaryKey.length > 0 && needsSecondLook(hearing);
+const isToBeLookedAt = (hearing: Case, { model }: ModelSchema): boolean =>
+  needsSecondLook(hearing) && model.primaryKeyAttributes.length > 0;
 
 /** The key must come back wherever the row may have to be found again. */
 const returningKey = (options: Options, schema: ModelSchema): Options =>
-  withKeyReturned({ ...options, returning: options.returning || [] }, schema);
+  options.returning === true || schema.primaryKey.length === 0
+    ? options
+    : withKeyReturned({ ...options, returning: options.returning || [] }, schema);
 
-async function insertOne(call: WriteCall, model: ModelClass, row: NewRow, options: Options): Promise<unknown> {
-  const { instance, trial, hearing } = row;
+export function insertOne(call: WriteCall, model: ModelClass, row: NewRow, options: Options): Promise<unknown> {
+  const { instance, trial, hearing, final } = row;
   const schema = schemaOf(model);
   const queryInterface = model.sequelize.getQueryInterface();
   const serial = serialOf(schema);
-  const values = { ...(serial && { [serial.field]: null }), ...byColumn(trial.final.values, schema) };
+  const values = byColumn(final, schema);
+  if (serial) values[serial.field] ??= null;
+  const looks = isToBeLookedAt(hearing, schema);
   const insert = async (inside: Options): Promise<unknown> => {
-    mirror(instance, row.values, trial.final);
+    if (trial.presets) mirror(instance, row.values, { values: final });
     call.sent = true;
-    const prepared = schema.primaryKey.length > 0 ? returningKey(inside, schema) : inside;
-    const result = (await sending(() => queryInterface.insert(instance, model.getTableName(), values, prepared))) as [
-      Instance,
-      number,
-    ];
-    if (result[1] !== 0 && isToBeLookedAt(row, schema))
+    const result = (await sending(() =>
+      queryInterface.insert(instance, model.getTableName(), values, returningKey(inside, schema)),
+    )) as [Instance, number];
+    if (result[1] !== 0 && looks)
       await secondLook(new Table(model, inside), [{ row: hearing, key: keyOn(instance, schema) }]);
     call.group.written.push({ model, row: instance, known: result[1] === 0 ? undefined : trial.final });
     return result;
   };
-  return isToBeLookedAt(row, schema) ? locked(call, options, insert) : insert(options);
+  return looks ? locked(call, options, insert) : insert(options);
 }
 
 export async function runInsert(
   call: WriteCall,
   instance: Instance,
-  values: Dictionary,
+  record: Dictionary,
   options: Options,
 ): Promise<unknown> {
-  const { model, schema, group } = call;
-  const row = newRow(call, instance, byAttribute(values, schema, model.sequelize.options.omitNull));
+  const { model, group } = call;
+  const row = newRow(call, instance, record, model.sequelize.options.omitNull);
   await hear(group.decider, new Table(model, options), [row.hearing]);
-  throwIfRefused(call, row);
+  throwIfRefused(call, row.hearing);
   return insertOne(call, model, row, options);
 }
 
-/** PostgreSQL's bulk INSERT gets the value of an auto-increment column unescaped. */
-function checkSerials(rows: readonly NewRow[], schema: ModelSchema): void {
-  const name = serialOf(schema)?.name;
+/** The rows of a bulk insert, with the instances that Sequelize built for them. */
+export function batchOf(call: WriteCall, records: readonly Dictionary[], options: Options): NewRow[] {
+  const schema = schemaOf(options.model!);
+  const instances = call.batches.get(options);
+  if (!instances) throw unsupported('Under an actor, the includes of bulkCreate() cannot have hooks: false.');
+  // PostgreSQL's bulk INSERT gets the value of an auto-increment column unescaped.
+  const serial = serialOf(schema);
   const isWrong = (value: unknown): boolean =>
-    value !== undefined && convert(value, { kind: 'integer', label: '' }) === undefined;
-  if (name && rows.some(({ values }) => isWrong(values.get(name))))
-    throw new AccessControlError(`"${name}" of ${schema.name} must be an integer.`);
+    value !== undefined && value !== null && convert(value, { kind: 'integer', label: '' }) === undefined;
+  if (serial && records.some((record) => isWrong(record[serial.field])))
+    throw new AccessControlError(`"${serial.name}" of ${schema.name} must be an integer.`);
+  return newRows(call, schema, instances, records);
+}
+
+/** Sequelize matches generated keys to rows by their order, which holds only if every row is inserted and gets one. */
+function keepsOrder(rows: readonly NewRow[], { primaryKey }: ModelSchema, { ignoreDuplicates }: Options): boolean {
+  const given = rows.filter(({ final }) => primaryKey.every(({ name }) => final.has(name)));
+  return !ignoreDuplicates && (given.length === 0 || given.length === rows.length);
+}
+
+/** On PostgreSQL, Sequelize reports an ignored duplicate as an empty result. */
+function unlessIgnored(error: unknown): void {
+  if ((error as Error).name !== 'SequelizeEmptyResultError') throw error;
 }
 
 export async function runBulkInsert(
   call: WriteCall,
-  records: readonly Dictionary[],
+  rows: readonly NewRow[],
   options: Options,
   send: (records: Dictionary[], options: Options) => Promise<unknown>,
 ): Promise<unknown> {
   const { group } = call;
   const model = options.model!;
   const schema = schemaOf(model);
-  const instances = call.batches.get(options);
-  if (!instances) throw unsupported('Under an actor, the includes of bulkCreate() cannot have hooks: false.');
-  const rows = records.map((record, index) => newRow(call, instances[index]!, byAttribute(record, schema, false)));
-  checkSerials(rows, schema);
-  if (options.updateOnDuplicate && !isFreeUpsert(call, schema)) return upsertEach(call, model, rows, options);
-  await hear(
-    group.decider,
-    new Table(model, options),
-    rows.map(({ hearing }) => hearing),
-  );
-  for (const row of rows) throwIfRefused(call, row);
+  const hearings = hearingsOf(rows);
+  await hear(group.decider, new Table(model, options), hearings);
+  for (const hearing of hearings) throwIfRefused(call, hearing);
 
-  const looks = rows.some((row) => isToBeLookedAt(row, schema));
+  const looks = hearings.some((hearing) => isToBeLookedAt(hearing, schema));
   const asks = looks || !group.view(schema).questions.concat(group.view(schema).rows).every(isConstant);
-  const given = rows.filter(({ trial }) => schema.primaryKey.every(({ name }) => trial.final.values.has(name)));
-  // Sequelize matches generated keys to rows by their order, which holds only if every row is inserted and gets one.
-  const ordered = !options.ignoreDuplicates && (given.length === 0 || given.length === rows.length);
   const insert = async (inside: Options): Promise<unknown> => {
-    if (looks && !ordered) {
+    if (looks && !keepsOrder(rows, schema, options)) {
       for (const row of rows) await insertOne(call, model, row, inside).catch(unlessIgnored);
       return [];
     }
-    const prepared = rows.map(({ instance, values, trial }, index) => {
-      if (!trial.presets) return records[index]!;
-      mirror(instance, values, trial.final);
-      return { ...records[index], ...byColumn(trial.presets, schema) };
+    const prepared = rows.map((row) => {
+      const { presets } = row.trial;
+      if (!presets) return row.record;
+      mirror(row.instance, row.values, { values: presets });
+      return { ...row.record, ...byColumn(presets, schema) };
     });
-    const results = await sending(() =>
-      send(prepared, asks && schema.primaryKey.length > 0 ? returningKey(inside, schema) : inside),
-    );
-    const keyOf = ({ trial }: NewRow, index: number): Key =>
-      schema.primaryKey.map(
-        ({ name, field }) => trial.final.values.get(name) ?? (results as Dictionary[])[index]?.[field],
-      );
+    const results = await sending(() => send(prepared, asks ? returningKey(inside, schema) : inside));
+    const keyOf = ({ final }: NewRow, index: number): Key =>
+      schema.primaryKey.map(({ name, field }) => final.get(name) ?? (results as Dictionary[])[index]?.[field]);
     if (looks)
       await secondLook(
         new Table(model, inside),
@@ -163,218 +128,4 @@ export async function runBulkInsert(
     return results;
   };
   return looks ? locked(call, options, insert) : insert(options);
-}
-
-/** On PostgreSQL, Sequelize reports an ignored duplicate as an empty result. */
-function unlessIgnored(error: unknown): void {
-  if ((error as Error).name !== 'SequelizeEmptyResultError') throw error;
-}
-
-/** Whether it makes no difference to the policy which row an upsert hits, or whether it hits one. */
-function isFreeUpsert({ group }: WriteCall, schema: ModelSchema): boolean {
-  const view = group.view(schema);
-  const actions = ['create', 'update', ...(schema.model._timestampAttributes.deletedAt ? ['delete', 'restore'] : [])];
-  return (
-    view.whole &&
-    view.rows === TRUE &&
-    actions.every((action) => {
-      const { grants, denies } = group.decide(action, schema);
-      return (
-        denies.length === 0 &&
-        grants.some(
-          (grant) =>
-            grant.where === TRUE && grant.check === TRUE && grant.fields.all && !grant.presets && !hasItems(grant),
-        )
-      );
-    })
-  );
-}
-
-function uniqueKeysOf({ model, primaryKey }: ModelSchema): string[][] {
-  const nameOf = (field: unknown): unknown =>
-    typeof field === 'string' ? field : ((field as Dictionary).name ?? (field as Dictionary).attribute);
-  const indexed = model._indexes.filter(({ unique }) => unique).map(({ fields }) => fields.map(nameOf));
-  const keys = [
-    ...Object.values(model.uniqueKeys).map(({ fields }) => fields),
-    ...indexed,
-    primaryKey.map(({ field }) => field),
-  ];
-  return keys.filter((fields) => fields.length > 0 && fields.every((field) => typeof field === 'string')) as string[][];
-}
-
-/** The keys on which the statement would conflict: on MariaDB any unique one, elsewhere the one that Sequelize picks. */
-function conflictKeys(schema: ModelSchema, updated: readonly string[], chosen: unknown): ModelColumn[][] {
-  const keys = uniqueKeysOf(schema);
-  const primary = schema.primaryKey.map(({ field }) => field);
-  let picked: readonly (readonly unknown[])[] = keys;
-  if (!Sql.of(schema.model.sequelize).dialect.conflictsOnAnyKey) {
-    const first = updated.map((field) => keys.find((fields) => fields.includes(field))).find(Boolean);
-    picked = [
-      isArray(chosen) && chosen.length > 0
-        ? chosen
-        : !first || updated.some((field) => primary.includes(field))
-          ? primary
-          : first,
-    ];
-  }
-  return picked.map((fields) =>
-    fields.map((field) => {
-      const column = typeof field === 'string' ? schema.find(field) : undefined;
-      if (!column)
-        throw new AccessControlError(
-          `The conflict key of this upsert names something that is no column of ${schema.name}.`,
-        );
-      return column;
-    }),
-  );
-}
-
-interface Upsert {
-  readonly row: NewRow;
-  readonly updated: Values;
-  readonly changes: readonly Change[];
-  readonly keys: readonly (readonly ModelColumn[])[];
-}
-
-async function updateHit(
-  call: WriteCall,
-  model: ModelClass,
-  { row, updated, changes, keys }: Upsert,
-  hit: StoredRow,
-  options: Options,
-): Promise<void> {
-  const { group } = call;
-  const schema = schemaOf(model);
-  const table = new Table(model, options);
-  const same = ({ name, type }: ModelColumn): boolean => {
-    const [sent, stored] = [row.trial.final.values.get(name), hit.values[name]];
-    return isEqual(convert(sent, type) ?? sent, convert(stored, type) ?? stored);
-  };
-  // The key that found the row is in the statement only to find it.
-  const finders = keys
-    .filter((key) => key.every(same))
-    .flat()
-    .map(({ name }) => name);
-  const values = new Map([...updated].filter(([name]) => !finders.includes(name)));
-  const real = changes.filter(
-    ({ name }) => values.has(name) || schema.column(name)?.type.kind === 'virtual' || !schema.column(name),
-  );
-  const intents: Intent[] = [{ decision: group.decide('update', schema), changes: real }];
-  const { deletedAt } = model._timestampAttributes;
-  if (deletedAt && values.has(deletedAt) && (values.get(deletedAt) === null) !== (hit.values[deletedAt] === null)) {
-    intents.push({
-      decision: group.decide(values.get(deletedAt) === null ? 'restore' : 'delete', schema),
-      changes: [],
-    });
-  }
-  for (const { decision } of intents) if (!isOffered(decision)) throw refuse(decision, call.entry.subject);
-  const [batch] = (await checkRows(call, table, { intents, values, target: { key: hit.key } })) as [Batch];
-
-  const { instance } = row;
-  schema.primaryKey.forEach(({ name, type }, index) => {
-    const value = type.kind === 'integer' ? toAttributeValue(convert(hit.key[index], type)!, type) : hit.key[index];
-    instance.dataValues[name] = batch.values.get(name) ?? value;
-  });
-  const where = restrict(undefined, table.whereKeys([hit.key]));
-  const queryInterface = model.sequelize.getQueryInterface();
-  call.sent = true;
-  if (batch.values.size > 0)
-    await sending(() =>
-      queryInterface.update(instance, model.getTableName(), byColumn(batch.values, schema), where, options),
-    );
-  await confirmRows(table, [batch]);
-  mirror(instance, values, batch);
-  group.written.push({ model, row: instance });
-}
-
-/**
- * A native upsert takes no condition, and its row may appear between a check and the statement. So the row is looked
- * for first, and then updated under a lock or inserted. Whoever loses a race to insert it looks once more.
- */
-async function upsertOne(call: WriteCall, model: ModelClass, upsert: Upsert, given: Options): Promise<boolean> {
-  const { row, keys } = upsert;
-  const { updateOnDuplicate, ignoreDuplicates, upsertKeys, conflictWhere, ...options } = given;
-  const table = new Table(model, options);
-  const { values } = row.trial.final;
-  const complete = keys.filter((key) => key.every(({ name }) => (values.get(name) ?? null) !== null));
-  const matches = complete.map((key) =>
-    Object.fromEntries(key.map(({ name, field }) => [field, { [Op.eq]: values.get(name) }])),
-  );
-  const where = { [Op.and]: [{ [Op.or]: matches }, conflictWhere ?? {}] };
-  // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
-  const find = async (lock: boolean): Promise<StoredRow | undefined> =>
-    matches.length === 0 ? undefined : (await table.find({ where, questions: [], values: true, lock }))[0];
-
-  let hit = (await find(false)) && (await find(true));
-  if (!hit) {
-    throwIfRefused(call, row);
-    try {
-      await atomically(model.sequelize, options, () => insertOne(call, model, row, options));
-      return true;
-    } catch (error) {
-      hit = error instanceof UniqueConstraintError ? await find(true) : undefined;
-      if (!hit) throw error;
-    }
-  }
-  await updateHit(call, model, upsert, hit, options);
-  return false;
-}
-
-export async function runUpsert(
-  call: WriteCall,
-  inserted: Dictionary,
-  updated: Dictionary,
-  options: Options,
-  send: () => Promise<unknown>,
-): Promise<unknown> {
-  const { model, schema, group } = call;
-  const instance = options.instance!;
-  const { changes } = call.intents[0]!;
-  if (isFreeUpsert(call, schema)) {
-    group.written.push({ model, row: instance });
-    return sending(send);
-  }
-  const { omitNull } = model.sequelize.options;
-  const row = newRow(call, instance, byAttribute(inserted, schema, omitNull), changes);
-  const keys = conflictKeys(schema, Object.keys(updated), options.conflictFields);
-  await hear(group.decider, new Table(model, options), [row.hearing]);
-  const created = await locked(call, options, (inside) =>
-    upsertOne(call, model, { row, updated: byAttribute(updated, schema, omitNull), changes, keys }, inside),
-  );
-  return [instance, Sql.of(model.sequelize).dialect.countsChangedRows ? created : null];
-}
-
-async function upsertEach(
-  call: WriteCall,
-  model: ModelClass,
-  rows: readonly NewRow[],
-  options: Options,
-): Promise<unknown> {
-  const schema = schemaOf(model);
-  const fields = options.updateOnDuplicate as string[];
-  const columns = fields.map((field) => schema.byField(field)!);
-  const changes = columns
-    .filter(({ name }) => name !== model._timestampAttributes.updatedAt)
-    .map(({ name }) => fieldChange(schema, name));
-  const keys = conflictKeys(schema, fields, options.upsertKeys);
-  await hear(
-    call.group.decider,
-    new Table(model, options),
-    rows.map(({ hearing }) => hearing),
-  );
-  await locked(call, options, async (inside) => {
-    for (const row of rows) {
-      const given = columns.map(
-        (column) =>
-          [column.name, row.values.has(column.name) ? row.values.get(column.name) : defaultOf(column)] as const,
-      );
-      await upsertOne(
-        call,
-        model,
-        { row, updated: new Map(given.filter(([, value]) => value !== undefined)), changes, keys },
-        inside,
-      );
-    }
-  });
-  return [];
 }

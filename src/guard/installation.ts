@@ -9,7 +9,7 @@ import type { Settings } from '../rewrite/references.js';
 import type { Database, ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { suggest } from '../suggest.js';
-import { describeType, isThenable } from '../support.js';
+import { describeType, isThenable, promised } from '../support.js';
 
 const installations = new WeakMap<Database, Installation>();
 
@@ -134,7 +134,7 @@ export interface Routes<T> {
 }
 
 /** Every guarded method starts here. It finds the actor, and so whether there is anything to check. */
-export async function enter<T>(
+export function enter<T>(
   model: ModelClass,
   given: Options | undefined,
   routes: Routes<T>,
@@ -142,8 +142,20 @@ export async function enter<T>(
 ): Promise<T> {
   const installation = installations.get(model.sequelize);
   if (!installation) return routes.plain(given);
-  const found = installation.actorFor(given?.actor === undefined ? fallback : given.actor, model.name);
-  const actor = found instanceof Promise ? await found : found;
+  return promised(() => {
+    const found = installation.actorFor(given?.actor === undefined ? fallback : given.actor, model.name);
+    const go = (actor: Actor | undefined): Promise<T> => route(installation, model, actor, given, routes);
+    return found instanceof Promise ? found.then(go) : go(found);
+  });
+}
+
+function route<T>(
+  installation: Installation,
+  model: ModelClass,
+  actor: Actor | undefined,
+  given: Options | undefined,
+  routes: Routes<T>,
+): Promise<T> {
   if (!actor) {
     installation.requireActor(model);
     return routes.anonymous ? routes.anonymous(installation) : routes.plain(given);

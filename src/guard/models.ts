@@ -1,7 +1,9 @@
 import { Actor } from '../access/actor.js';
 import { currentScope, within } from '../access/scope.js';
 import { AccessControlError } from '../errors.js';
+import { isSameSubject } from '../policy/policy.js';
 import { keepingFacts } from '../redact/conceal.js';
+import { factsOf } from '../redact/loaded.js';
 import { redactingToJson, redacts, serializingGet, type ToJson } from '../redact/to-json.js';
 import { Viewer } from '../redact/viewer.js';
 import { ALL_SEEING, type Audience } from '../redact/visible-values.js';
@@ -14,7 +16,7 @@ import {
   type ModelClass,
   type Options,
 } from '../sequelize/internals.js';
-import { isPlainObject } from '../support.js';
+import { DONE, isPlainObject } from '../support.js';
 import { guardGet, guardHas } from './association-reads.js';
 import { guardLinkWrite } from './association-writes.js';
 import { guardBulkCreate, guardBulkRemoval, guardIncrement, guardUpdate, guardUpsert } from './bulk-writes.js';
@@ -60,7 +62,7 @@ const scopedHooks = (original: RunHooks): RunHooks =>
     const unit = exists ? lentUnit() : undefined;
     const run = (): Promise<unknown> => within({ actor, unit }, () => original.call(this, type, ...args));
     if (call instanceof WriteCall && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);
-    return exists ? run() : Promise.resolve();
+    return exists ? run() : DONE;
   };
 
 function audienceOf(instance: Instance, options: unknown): Audience {
@@ -72,7 +74,11 @@ function audienceOf(instance: Instance, options: unknown): Audience {
     name,
   );
   if (actor === undefined) return undefined;
-  if (actor instanceof Actor) return actor.subject ? Viewer.of(actor.subject, instance) : ALL_SEEING;
+  if (actor instanceof Actor) {
+    const [{ subject }, loader] = [actor, factsOf(instance)?.subject];
+    if (!subject) return ALL_SEEING;
+    return loader && isSameSubject(loader, subject) ? undefined : Viewer.of(subject, instance);
+  }
   actor.catch(() => undefined);
   throw new AccessControlError("toJSON() cannot wait for the guard's asynchronous actor(). Pass it an actor.");
 }

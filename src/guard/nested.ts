@@ -99,6 +99,10 @@ export function admit(call: WriteCall, instance: Instance, options: Options, may
   const schema = schemaOf(instance.constructor);
   const fields = changedFields(instance, options);
   for (const name of fields) instance.dataValues[name] = call.checkValue(name, instance.dataValues[name], schema);
+  const isFlat = !mayUpdate && !instance._options.include && !instance._hasCustomSetters && group.parents.size === 0;
+  const last = isFlat ? group.admitted.get(schema) : undefined;
+  if (last?.fields.length === fields.length && last.fields.every((name, index) => name === fields[index]))
+    return void group.changes.set(instance, last.changes);
   const nested = instance._options.include ? changesBelow(call, schema, instance, []) : [];
   const changes = [...changesOf(instance, fields), ...new Map(nested.map((change) => [change.name, change])).values()];
   if (mayUpdate) group.decide('create', schema);
@@ -106,6 +110,7 @@ export function admit(call: WriteCall, instance: Instance, options: Options, may
   group.changes.set(instance, changes);
   // Decided now, since nothing may fail for the policy's sake once the row is written.
   viewFor(instance, schema, group);
+  if (isFlat) group.admitted.set(schema, { fields, changes });
   for (const include of includesOf(instance._options)) {
     if (include._pseudo) continue;
     checkCommonOptions({ ...include });

@@ -82,7 +82,7 @@ function carriedBy(options: Options | undefined, model: ModelClass): Decided | u
 }
 
 /** Checks the caller's options, and leaves in `entry.options` what is to be run. */
-async function check(model: ModelClass, entry: Entry, findsRows: boolean): Promise<References> {
+function check(model: ModelClass, entry: Entry, findsRows: boolean): Promise<References> {
   const { installation, subject, options } = entry;
   const carried = carriedBy(options, model)?.root;
   const decided = carried && isSameSubject(carried.view.decider.subject, subject) ? carried : undefined;
@@ -108,13 +108,8 @@ async function check(model: ModelClass, entry: Entry, findsRows: boolean): Promi
   });
 }
 
-async function prepare(
-  model: ModelClass,
-  entry: Entry,
-  outer: object | undefined,
-  findsRows: boolean,
-): Promise<Handoff> {
-  const delegated = outer && 'delegate' in outer ? await (outer as Delegating).delegate(model, entry) : undefined;
+async function prepare(model: ModelClass, entry: Entry, outer: object, findsRows: boolean): Promise<Handoff> {
+  const delegated = 'delegate' in outer ? await (outer as Delegating).delegate(model, entry) : undefined;
   const handoff = delegated ?? (outer instanceof Handoff ? outer.take(model) : undefined);
   if (!handoff) return new Handoff(await check(model, entry, findsRows));
   const { references } = handoff;
@@ -122,7 +117,7 @@ async function prepare(
   return handoff;
 }
 
-export async function runAs<T>(actor: Actor, call: object, work: () => Promise<T>): Promise<T> {
+export function runAs<T>(actor: Actor, call: object, work: () => Promise<T>): Promise<T> {
   return within({ actor, call, unit: currentScope().unit }, work);
 }
 
@@ -136,14 +131,15 @@ function read(
 ): Promise<unknown> {
   const outer = currentScope().call;
   const checked = async (entry: Entry): Promise<unknown> => {
-    const { references, handling } = await prepare(model, entry, outer, !adjust);
+    const { references, handling } = outer
+      ? await prepare(model, entry, outer, !adjust)
+      : new Handoff(await check(model, entry, !adjust));
     const later = handling.later ?? [];
     const call = new ReadCall(references, { keys: handling.keys, keepsKeys: handling.keepsKeys, later });
     if (adjust) await references.root.view.decider.settle(() => adjust(call, entry.options));
     try {
       const result = await runAs(entry.actor, call, () => plain(entry.options));
       if (!handling.later) for (const work of later) work();
-
       return result;
     } catch (error) {
       throw scrub(error, () => false);

@@ -1,10 +1,12 @@
 import { Table, type Key } from '../access/table.js';
 import { constant, isConstant, mapTests, TRUE, type Condition } from '../conditions/condition.js';
+import { implies, reaches } from '../conditions/implies.js';
+import type { Proposal } from '../conditions/proposal.js';
 import { isSameSubject } from '../policy/policy.js';
 import type { Sight } from '../policy/sight.js';
 import type { View } from '../policy/view.js';
 import { concealRaw, concealWritten } from '../redact/conceal.js';
-import { factsOf } from '../redact/loaded.js';
+import { factsOf, Loaded } from '../redact/loaded.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
@@ -21,16 +23,24 @@ function keyIn({ row }: Written, schema: ModelSchema): Key | undefined {
 }
 
 /** What the actor saw when it loaded the row still holds, if the write touched nothing that it rested on. */
-function earlierSight({ row, known }: Written, { decider }: Group): Sight | undefined {
-  const facts = isInstance(row) ? factsOf(row) : undefined;
+function earlierSight(row: Written['row'], known: Proposal | undefined, { decider }: Group): Sight | undefined {
+  const facts = known && isInstance(row) ? factsOf(row) : undefined;
   if (
-    !known ||
     !facts?.sight ||
     !isSameSubject(facts.subject, decider.subject) ||
     facts.sight.view.decider.rules !== decider.rules
   )
     return undefined;
-  return questionsOf(facts.sight.view).every((question) => known.test(question) === question) ? facts.sight : undefined;
+  return questionsOf(facts.sight.view).every((question) => known!.test(question) === question)
+    ? facts.sight
+    : undefined;
+}
+
+/** What is left of a question once the written values, and what held of the row before, are taken into account. */
+function answerTo(question: Condition, known: Proposal | undefined, { held, model }: Written): Condition {
+  const left = known?.test(question) ?? question;
+  const stands = known && held && left === question && implies(held, question) && !reaches(question, schemaOf(model));
+  return stands ? TRUE : left;
 }
 
 function depthOf(row: unknown, group: Group): number {
@@ -45,74 +55,104 @@ export function viewFor(row: unknown, schema: ModelSchema, group: Group): View {
     : group.view(schema);
 }
 
-/** Redacts what a write returns by the read rules. The database is asked only what the written values do not tell. */
-export async function reveal(group: Group, options: Options): Promise<void> {
-  const sights = new Map<unknown, Sight | undefined>();
-  const levels: Written[][] = [];
-  for (const written of new Map(group.written.splice(0).map((item) => [item.row, item])).values()) {
-    (levels[depthOf(written.row, group)] ??= []).push(written);
-  }
-  const settle = ({ row, model }: Written, sight: Sight | undefined): void => {
+interface Open {
+  readonly written: Written;
+  readonly view: View;
+  readonly questions: readonly Condition[];
+  readonly key: Key;
+}
+
+/** Redacts the rows of one call by the read rules, parents before the rows that were nested in them. */
+class Revealer {
+  /** Only of rows that have others nested in them. */
+  readonly #sights = new Map<unknown, Sight | undefined>();
+  /** Rows that share what is known of them share their sight too. */
+  readonly #byKnown = new Map<Proposal, Sight | undefined>();
+  readonly #facts = new Map<Sight | undefined, Loaded>();
+
+  constructor(private readonly group: Group) {}
+
+  settle({ row, model }: Written, sight: Sight | undefined): void {
+    const { parents, decider } = this.group;
     const schema = schemaOf(model);
-    sights.set(row, sight);
-    if (isInstance(row)) return concealWritten(row, schema, { subject: group.decider.subject, sight });
+    if (parents.size > 0) this.#sights.set(row, sight);
+    if (isInstance(row))
+      return concealWritten(
+        row,
+        schema,
+        remember(this.#facts, sight, () => new Loaded({ subject: decider.subject, sight })),
+      );
     for (const key of Object.keys(row)) {
       const column = schema.byField(key);
       if (column) concealRaw(row, key, column, sight);
       else if (!sight?.view.whole) delete row[key];
     }
-  };
+  }
 
-  for (const level of levels) {
-    const open = new Map<Written['model'], { written: Written; view: View; questions: Condition[]; key: Key }[]>();
-    for (const written of level ?? []) {
-      const schema = schemaOf(written.model);
-      const known = group.hooked ? undefined : written.known;
-      const earlier = earlierSight({ ...written, known }, group);
-      const view = viewFor(written.row, schema, group);
-      const parent = group.parents.get(written.row as Instance)?.parent;
-      const above = sights.get(parent);
-      if (earlier || (parent && !above)) {
-        settle(written, earlier);
-        continue;
-      }
-      const questions = questionsOf(view).map((question) =>
-        parent
-          ? mapTests(question, (test) => (test.kind === 'parent' ? constant(above!.holds(test.condition)) : test))
-          : question,
-      );
-      const answers = questions.map((question) => known?.test(question) ?? question);
-      const key = keyIn(written, schema);
-      const decided = questions.every(isConstant) || (answers.every(isConstant) && (!known?.uncertain || !key));
-      if (decided)
-        settle(
-          written,
+  /** Settles a row by what is known of it, or returns what the database must be asked. */
+  inMemory(written: Written): Open | void {
+    const { group } = this;
+    const known = group.hooked ? undefined : written.known;
+    const parent = group.parents.get(written.row as Instance)?.parent;
+    const above = parent && this.#sights.get(parent);
+    const earlier = earlierSight(written.row, known, group);
+    if (earlier || (parent && !above)) return this.settle(written, earlier);
+    if (known && this.#byKnown.has(known)) return this.settle(written, this.#byKnown.get(known));
+
+    const schema = schemaOf(written.model);
+    const view = viewFor(written.row, schema, group);
+    const questions = questionsOf(view).map((question) =>
+      above
+        ? mapTests(question, (test) => (test.kind === 'parent' ? constant(above.holds(test.condition)) : test))
+        : question,
+    );
+    const answers = questions.map((question) => answerTo(question, known, written));
+    const isCertain = questions.every(isConstant) || (answers.every(isConstant) && !known?.uncertain);
+    const key = isCertain ? undefined : keyIn(written, schema);
+    if (key) return { written, view, questions, key };
+    const sight = answers.every(isConstant)
+      ? sightFrom(
+          view,
+          answers.map((answer) => answer === TRUE),
+        )
+      : undefined;
+    if (known && isCertain && !parent) this.#byKnown.set(known, sight);
+    this.settle(written, sight);
+  }
+
+  async ask(table: Table, rows: readonly Open[]): Promise<void> {
+    const found = await table.find({
+      keys: rows.map(({ key }) => key),
+      questions: [...new Set(rows.flatMap(({ questions }) => questions))],
+    });
+    const byKey = new Map(found.map((stored) => [table.spell(stored.key), stored]));
+    for (const { written, view, questions, key } of rows) {
+      const stored = rows.length === 1 ? found[0] : byKey.get(table.spell(key));
+      this.settle(
+        written,
+        stored &&
           sightFrom(
             view,
-            answers.map((answer) => answer === TRUE),
+            questions.map((question) => stored.holds(question)),
           ),
-        );
-      else if (!key) settle(written, undefined);
-      else remember(open, written.model, () => []).push({ written, view, questions, key });
+      );
     }
-    for (const [model, rows] of open) {
-      const table = new Table(model, options);
-      const found = await table.find({
-        keys: rows.map(({ key }) => key),
-        questions: [...new Set(rows.flatMap(({ questions }) => questions))],
-      });
-      const byKey = new Map(found.map((stored) => [table.spell(stored.key), stored]));
-      for (const { written, view, questions, key } of rows) {
-        const stored = rows.length === 1 ? found[0] : byKey.get(table.spell(key));
-        settle(
-          written,
-          stored &&
-            sightFrom(
-              view,
-              questions.map((question) => stored.holds(question)),
-            ),
-        );
-      }
+  }
+}
+
+/** Redacts what a write returns by the read rules. The database is asked only what the written values do not tell. */
+export async function reveal(group: Group, options: Options): Promise<void> {
+  const latest = new Map<unknown, Written>();
+  for (const written of group.written.splice(0)) latest.set(written.row, written);
+  const levels: Written[][] = [];
+  for (const written of latest.values()) (levels[depthOf(written.row, group)] ??= []).push(written);
+  const revealer = new Revealer(group);
+  for (const level of levels) {
+    const open = new Map<Written['model'], Open[]>();
+    for (const written of level ?? []) {
+      const rest = revealer.inMemory(written);
+      if (rest) remember(open, written.model, () => []).push(rest);
     }
+    for (const [model, rows] of open) await revealer.ask(new Table(model, options), rows);
   }
 }

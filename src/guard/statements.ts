@@ -1,11 +1,11 @@
 import { sending } from '../access/scope.js';
 import { keyOf, proposeRow, Table, type Key } from '../access/table.js';
-import { and, FALSE, hasSubquery, TRUE } from '../conditions/condition.js';
+import { and, FALSE, hasSubquery, TRUE, type Condition } from '../conditions/condition.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
 import { markRemoved } from '../redact/loaded.js';
 import { Fragment, restrict } from '../rewrite/fragments.js';
 import { isInstance, withoutNulls, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
-import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
+import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
 import { Increment, render } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
 import { isArray, type Dictionary } from '../support.js';
@@ -18,6 +18,15 @@ import type { GroupCall, WriteCall } from './write-call.js';
 /** Sends one UPDATE or DELETE as Sequelize would have, with these values and this `where`. */
 type Send<T> = (values: Values, where: unknown, options: Options) => Promise<T>;
 
+export function columnOf(schema: ModelSchema, field: string): ModelColumn {
+  const column = schema.byField(field);
+  if (!column) throw new AccessControlError(`${schema.name} has no column "${field}".`);
+  return column;
+}
+
+export const isWritten = ({ attribute }: ModelColumn, value: unknown): boolean =>
+  value !== undefined && !(value === null && attribute.autoIncrement);
+
 /** The values of a statement by attribute. Sequelize has mapped them to columns, and may drop nulls later still. */
 export function byAttribute(
   values: Dictionary,
@@ -28,16 +37,17 @@ export function byAttribute(
   const kept = omitNull ? withoutNulls(values, allowNull) : values;
   const result = new Map<string, unknown>();
   for (const field in kept) {
-    const column = schema.byField(field);
-    if (!column) throw new AccessControlError(`${schema.name} has no column "${field}".`);
-    if (kept[field] !== undefined && !(kept[field] === null && column.attribute.autoIncrement))
-      result.set(column.name, kept[field]);
+    const column = columnOf(schema, field);
+    if (isWritten(column, kept[field])) result.set(column.name, kept[field]);
   }
   return result;
 }
 
-export const byColumn = (values: Values, schema: ModelSchema): Dictionary =>
-  Object.fromEntries([...values].map(([name, value]) => [schema.column(name)!.field, value]));
+export function byColumn(values: Values, schema: ModelSchema): Dictionary {
+  const result: Dictionary = {};
+  values.forEach((value, name) => (result[schema.column(name)!.field] = value));
+  return result;
+}
 
 /** Runs work in the group's transaction, or in one of its own. */
 export function locked<T>(
@@ -54,7 +64,7 @@ function inlined(
   call: WriteCall,
   table: Table,
   { intents, values, target }: Write,
-): { clause: Fragment | undefined; values: Values } | undefined {
+): { condition: Condition; clause: Fragment | undefined; values: Values } | undefined {
   const view = call.group.view(table.schema);
   const bulk = !('key' in target);
   if (intents.length !== 1 || call.insists || mayEcho(view, { intents, values }).length > 0) return undefined;
@@ -66,6 +76,7 @@ function inlined(
   // Sequelize would read a `$` as a bind marker, and MySQL lets no subquery read the table that is being changed.
   if (text.includes('$') || (table.sql.database.getDialect() === 'mysql' && hasSubquery(condition))) return undefined;
   return {
+    condition,
     clause: condition === TRUE ? undefined : new Fragment(() => text),
     values: proposal.with(whole.presets).values,
   };
@@ -98,7 +109,7 @@ async function writeOne<T>(
   instance: Instance,
   { values, where, options, send, count }: Statement<T>,
   quick = true,
-): Promise<{ result: T | undefined; written: Values }> {
+): Promise<{ result: T | undefined; written: Values; held?: Condition }> {
   if (call.schema.exempt) {
     call.sent = true;
     return { result: await sending(() => send(values, where, options)), written: values };
@@ -112,7 +123,8 @@ async function writeOne<T>(
       send(short.values, short.clause ? restrict(where, short.clause) : where, options),
     );
     // No row may mean missing, forbidden, a stale version or, on MariaDB, nothing new. The long way tells them apart.
-    if (count(result) > 0) return (mirror(instance, values, short), { result, written: short.values });
+    if (count(result) > 0)
+      return (mirror(instance, values, short), { result, written: short.values, held: short.condition });
   }
   return locked(call, options, async (inside) => {
     const table = new Table(call.model, inside);
@@ -195,8 +207,9 @@ export async function runUpdate(
     send: (written, ...rest) => send(byColumn(written, schema), ...rest) as Promise<[Instance, number]>,
     count: ([, count]) => count,
   };
-  const { result, written } = await writeOne(call, instance, statement);
-  group.written.push({ model, row: instance, known: options.returning ? undefined : proposeRow(written, false) });
+  const { result, written, held } = await writeOne(call, instance, statement);
+  const known = options.returning ? undefined : proposeRow(written, false);
+  group.written.push({ model, row: instance, known, held: call.outer ? undefined : held });
   return result ?? [instance, 0];
 }
 

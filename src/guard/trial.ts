@@ -94,6 +94,7 @@ function granted(
   changes: readonly Change[],
   test: (grant: Applied) => Condition,
 ): Condition {
+  if (grants.length === 1) return changes.every((change) => accepts(grants[0]!, change)) ? test(grants[0]!) : FALSE;
   const tests = new Map(grants.map((grant) => [grant, test(grant)]));
   const needed = new Map<string, Applied[]>();
   for (const change of changes) {
@@ -190,11 +191,11 @@ export class Trial {
 
   questions(): Condition[] {
     const { grants, denies } = this.intent.decision;
-    const ask = (rule: Applied, row: Proposal): Condition[] => [this.#before(rule, row), row.test(rule.check)];
-    return [
-      ...grants.flatMap((grant) => ask(grant, this.proposal.with(grant.presets))),
-      ...denies.flatMap((deny) => ask(deny, this.proposal)),
-    ];
+    const questions: Condition[] = [];
+    const ask = (rule: Applied, row: Proposal): number => questions.push(this.#before(rule, row), row.test(rule.check));
+    for (const grant of grants) ask(grant, this.proposal.with(grant.presets));
+    for (const deny of denies) ask(deny, this.proposal);
+    return questions;
   }
 
   /** Looks at the stored row alone. */
@@ -262,6 +263,7 @@ export class Trial {
     const needed =
       free.length === 0 ? forcing : forcing.filter((grant) => left.some((change) => accepts(grant, change)));
     this.#used = [...free, ...needed];
+    if (needed.length === 0) return undefined;
     this.presets = mergePresets(
       needed.map(({ presets }) => presets),
       labels(needed),

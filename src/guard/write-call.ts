@@ -10,6 +10,7 @@ import { References } from '../rewrite/references.js';
 import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { Sql } from '../sql/sql.js';
+import { DONE } from '../support.js';
 import { withChangesOf, type Change } from './changes.js';
 import { scrub } from './database-errors.js';
 import { Group } from './group.js';
@@ -145,6 +146,7 @@ export class WriteCall extends GroupCall {
 
   /** Checks a value that the caller sent, and returns what to write in its place. */
   checkValue(name: string, value: unknown, schema = this.schema): unknown {
+    if (typeof value === 'number' || typeof value === 'boolean') return value;
     const column = schema.column(name);
     if (column) checkRangeValue(column, value);
     if (!isExpression(value)) return value;
@@ -170,7 +172,12 @@ export class WriteCall extends GroupCall {
   }
 
   /** The after-hooks of inner writes wait, so that none runs before the last check has passed. */
-  async hook(
+  hook(model: ModelClass, type: string, args: unknown[], run: () => Promise<unknown>, exists: boolean): Promise<void> {
+    const idle = !exists && !this.beforeHook && !this.afterHook && this.group.hooks.length === 0;
+    return idle ? DONE : this.#hook(model, type, args, run, exists);
+  }
+
+  async #hook(
     model: ModelClass,
     type: string,
     args: unknown[],

@@ -4,7 +4,7 @@ import type { Plan } from '../rewrite/statement.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
-import { factsOf, isAltered, Loaded, markLoaded, type Facts } from './loaded.js';
+import { factsOf, isAltered, Loaded, markLoaded } from './loaded.js';
 import { present, type Unwrap } from './trim.js';
 
 /** The getters that `get()` may call on a row: Sequelize calls those that the instance was built with. */
@@ -59,7 +59,8 @@ function concealOn(instance: Instance, key: string, column: ModelColumn, sight: 
 }
 
 /** Redacts an instance that an actor has just written, leaving the changes that it has not saved. */
-export function concealWritten(instance: Instance, schema: ModelSchema, facts: Pick<Facts, 'subject' | 'sight'>): void {
+export function concealWritten(instance: Instance, schema: ModelSchema, loaded: Loaded): void {
+  const { facts } = loaded;
   const before = factsOf(instance);
   const notes: Notes = {};
   if (before?.handles) notes.handles = new Map(before.handles);
@@ -85,7 +86,8 @@ export function concealWritten(instance: Instance, schema: ModelSchema, facts: P
         facts.sight,
       );
   }
-  markLoaded(instance, new Loaded({ ...facts, ...notes, filtered: before?.filtered }));
+  const isOwn = notes.altered ?? notes.handles ?? before?.filtered?.length;
+  markLoaded(instance, isOwn ? new Loaded({ ...facts, ...notes, filtered: before?.filtered }) : loaded);
 }
 
 /** Like `present`, for a value of a raw row: JSON that came as text is cut, and stays text. */

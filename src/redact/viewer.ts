@@ -22,6 +22,7 @@ export function sightOf(view: View, row: Row, insists = false): Sight | undefine
   const visible = evaluate(view.rows, row);
   if (typeof visible === 'string' && insists) throw missingData(view.schema?.name ?? 'this resource', visible);
   if (visible !== true) return undefined;
+  if (view.questions.length === 0) return view.sight('');
   const answers = view.questions.map((question, index) => {
     const answer = evaluate(question, row);
     return typeof answer === 'string' ? view.worst[index] : answer ? '1' : '0';

@@ -194,6 +194,7 @@ function asTested(
       if (value !== undefined) values[key] = typeof value === 'object' ? copy(value, unwrap) : value;
       continue;
     }
+    if (open && sight.restricted.includes(key) && sight.show(key) === HIDDEN) continue;
     const relation =
       schema && !schema.column(key) ? relationFor(key, schema, view.relation as ModelRelation, !instance) : undefined;
     let shown: unknown;
@@ -236,7 +237,6 @@ export function visibleValues(data: object, audience: Audience, descend: Descend
   if (instance && facts && (!viewer || viewer.trusts(facts))) {
     const { sight } = facts;
     if (!sight) return undefined;
-
     return { values: asLoaded(instance, facts, sight, viewer, descend), sight, facts };
   }
   if (instance && viewer!.view.schema && viewer!.view.schema !== schemaOf(instance.constructor)) return undefined;

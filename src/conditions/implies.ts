@@ -1,0 +1,25 @@
+import isEqualWith from 'lodash/isEqualWith.js';
+import { testsIn, TRUE, type Condition } from './condition.js';
+import type { Schema } from './schema.js';
+
+const BY_IDENTITY: readonly unknown[] = ['column', 'other', 'relation'];
+
+const isSame = (a: Condition, b: Condition): boolean =>
+  a.kind === b.kind && isEqualWith(a, b, (x, y, key) => (BY_IDENTITY.includes(key) ? x === y : undefined));
+
+/** Whether every row that meets `known` meets `question`, going by their shapes. It may miss a case, but invents none. */
+export function implies(known: Condition, question: Condition): boolean {
+  if (question === TRUE || isSame(known, question)) return true;
+  if (question.kind === 'and') return question.parts.every((part) => implies(known, part));
+  if (known.kind === 'or') return known.parts.every((part) => implies(part, question));
+  if (known.kind === 'and' && known.parts.some((part) => implies(part, question))) return true;
+  return question.kind === 'or' && question.parts.some((part) => implies(known, part));
+}
+
+/** Whether the condition looks at rows of this model through a relation, so that a write to any of them may change it. */
+export const reaches = (condition: Condition, schema: Schema): boolean =>
+  testsIn(condition).some(
+    (test) =>
+      (test.kind === 'related' && [test.relation.target, test.relation.link?.target].includes(schema)) ||
+      ('condition' in test && reaches(test.condition, schema)),
+  );
