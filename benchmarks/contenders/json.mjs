@@ -22,11 +22,12 @@ export async function setUp({ guarded, loader }) {
   const orders = await Order.findAll({
     include: 'owner',
     order: ['id'],
-    actor: loader === 'actor' ? actor : new Omnipotent(),
+    actor: loader === 'system' ? new Omnipotent() : actor,
   });
-  const toJSON =
-    loader === 'actor'
-      ? () => orders.map((order) => order.toJSON())
-      : () => orders.map((order) => order.toJSON({ actor }));
+  const toJSON = {
+    actor: () => orders.map((order) => order.toJSON()),
+    scope: () => actor.run(() => orders.map((order) => order.toJSON())),
+    system: () => orders.map((order) => order.toJSON({ actor })),
+  }[loader];
   return { works: { toJSON }, close };
 }

@@ -77,7 +77,10 @@ async function raceReads(shop, settings, role) {
       for (const { ask } of guarded)
         await checkStatements(shop, await ask('inspect', work), await hand.ask('inspect', work));
       // Every user has as many orders as any other, so their counts are alike.
-      const times = await race(contenders, work, { answers: work === 'count' ? 1 : 8, warmMs: 1500 });
+      const times = await race(contenders, work, {
+        answers: work === 'count' ? 1 : 8,
+        warmMs: work === 'findByPk' ? 6000 : 1500,
+      });
       for (const { name } of guarded)
         results.push({
           work: label,
@@ -123,7 +126,7 @@ export async function* writes() {
           const times = await race(
             contenders,
             work,
-            work === 'bulkCreate' ? { answers: 2, rounds: 15, warmMs: 2000 } : { warmMs: 2000 },
+            work === 'bulkCreate' ? { answers: 2, rounds: 15, warmMs: 2000 } : { warmMs: 6000 },
           );
           for (const { name: rule, ask } of contenders.slice(1)) {
             const statements = (await ask('inspect', work)).length;

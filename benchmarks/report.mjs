@@ -1,0 +1,52 @@
+import { availableParallelism, cpus, totalmem } from 'node:os';
+import { Sequelize } from 'sequelize';
+
+const digits = (value) => value.toLocaleString('en', { maximumSignificantDigits: 3 });
+
+export function duration(nanoseconds) {
+  const [unit, size] = nanoseconds >= 1e6 ? ['ms', 1e6] : nanoseconds >= 1e3 ? ['µs', 1e3] : ['ns', 1];
+  return `${digits(nanoseconds / size)} ${unit}`;
+}
+
+/** Our cost as a share of theirs. A small one is easier to read the other way up. */
+export const ratio = (share) => (share < 0.5 ? `1/${digits(1 / share)}` : share.toFixed(2));
+
+export const isMissed = ({ ours, theirs, target }) => Number((ours / theirs).toPrecision(3)) > target;
+
+const amount = (value, { bytes }) => (bytes ? `${digits(value / 2 ** 20)} MiB` : duration(value));
+
+const COLUMNS = {
+  Database: ({ server }) => server,
+  Rows: ({ orders }) => orders?.toLocaleString('en'),
+  Rule: ({ rule }) => rule,
+  Work: ({ work }) => work,
+  Beside: ({ beside }) => beside,
+  Ours: (result) => amount(result.ours, result),
+  Theirs: (result) => amount(result.theirs, result),
+  Ratio: ({ ours, theirs }) => ratio(ours / theirs),
+  Target: (result) => result.target && `${ratio(result.target)}${isMissed(result) ? ', **missed**' : ''}`,
+  Statements: ({ statements }) => statements,
+  'Ratio to row security': ({ ours, rowSecurity }) => rowSecurity && ratio(ours / rowSecurity),
+};
+
+/** A Markdown table with the columns that these results have. */
+export function tableOf(results) {
+  const columns = Object.entries(COLUMNS).filter(([, cell]) => results.some((result) => cell(result) !== undefined));
+  const rows = [
+    columns.map(([name]) => name),
+    columns.map(() => '-'),
+    ...results.map((result) => columns.map(([, cell]) => cell(result) ?? '')),
+  ];
+  return rows.map((cells) => `| ${cells.join(' | ')} |`).join('\n');
+}
+
+export async function machine(servers) {
+  const parts = [`Node ${process.versions.node}`, `Sequelize ${Sequelize.version}`];
+  for (const [name, url] of servers) {
+    const sequelize = new Sequelize(url, { logging: false });
+    parts.push(`${name} ${(await sequelize.databaseVersion()).match(/^\d+\.\d+/)}`);
+    await sequelize.close();
+  }
+  const memory = Math.round(totalmem() / 2 ** 30);
+  return `Measured on ${availableParallelism()} cores (${cpus()[0].model.trim()}) and ${memory} GiB, with ${parts.join(', ')}.`;
+}

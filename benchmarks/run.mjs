@@ -1,0 +1,50 @@
+// npm run bench [-- suite …] [--quick] [--write]
+import { readFileSync, writeFileSync } from 'node:fs';
+import { parseArgs } from 'node:util';
+import { format, resolveConfig } from 'prettier';
+import { chart } from './chart.mjs';
+import { machine, tableOf } from './report.mjs';
+import { peers, scale } from './suites/decisions.mjs';
+import { json } from './suites/json.mjs';
+import { memory } from './suites/memory.mjs';
+import { reads, SERVERS, writes } from './suites/queries.mjs';
+
+const SUITES = { peers, scale, json, reads, writes, memory };
+const { values: flags, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { quick: { type: 'boolean' }, write: { type: 'boolean' } },
+});
+
+function fail(message) {
+  console.error(message);
+  process.exit(2);
+}
+
+const unknown = positionals.find((name) => !Object.hasOwn(SUITES, name));
+if (unknown) fail(`There is no suite "${unknown}". Choose from: ${Object.keys(SUITES).join(', ')}.`);
+if (flags.write && (flags.quick || positionals.length > 0 || SERVERS.length < 2))
+  fail('--write takes the figures of one whole run: all suites, no --quick, and both POSTGRES_URL and MARIADB_URL.');
+
+const sections = { machine: await machine(SERVERS) };
+const results = {};
+console.log(sections.machine);
+for (const name of positionals.length > 0 ? positionals : Object.keys(SUITES)) {
+  results[name] = [];
+  for await (const result of SUITES[name]({ sizes: flags.quick ? [100_000] : [100_000, 1_000_000] }))
+    results[name].push(result);
+  sections[name] =
+    results[name].length > 0
+      ? await format(tableOf(results[name]), { parser: 'markdown' })
+      : 'Skipped: set POSTGRES_URL or MARIADB_URL.';
+  console.log(`\n## ${name}\n\n${sections[name]}`);
+}
+
+if (flags.write) {
+  const page = new URL('../docs/performance.md', import.meta.url);
+  const text = readFileSync(page, 'utf8').replace(
+    /(<!-- (\w+) -->)[^]*?(<!-- end -->)/g,
+    (_, start, name, end) => `${start}\n\n${sections[name]}\n\n${end}`,
+  );
+  writeFileSync(page, await format(text, { ...(await resolveConfig(page)), parser: 'markdown' }));
+  writeFileSync(new URL('performance.svg', page), chart(results));
+}
