@@ -147,7 +147,8 @@ export function readInput(body: unknown, form: Form): Dictionary {
     // Clients send back the row that they were given, with its key, its timestamps and its masked values.
     const [, shown] =
       seen.find(([other]) => other === name) ?? seen.find(([other]) => other === key && isSameName(other, name)) ?? [];
-    if (isEqual(given, shown) || (form.textual && given === textOf(shown))) continue;
+    if (surface.columns.includes(column) && (isEqual(given, shown) || (form.textual && given === textOf(shown))))
+      continue;
     if (row && name === surface.model._versionAttribute)
       throw new HttpError(409, 'CONFLICT', 'The row has changed since that version. Load it again.');
     const read = readField(given, column, form);

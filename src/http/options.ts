@@ -47,7 +47,13 @@ const API: Record<keyof RestApiOptions, Expectation> = {
   bodyLimit: COUNT,
   onError: FUNCTION,
 };
-const ROUTES = Object.fromEntries([...ROUTE_NAMES, '*'].map((name) => [name, SETTING]));
+const OWN_ROUTE: Expectation = [
+  'true, false or { config }',
+  (value) => typeof value === 'boolean' || (isPlainObject(value) && Object.keys(value).join() === 'config'),
+];
+const ROUTES = Object.fromEntries(
+  [...ROUTE_NAMES, '*'].filter((name) => name !== 'index' && name !== 'openapi').map((name) => [name, SETTING]),
+);
 const CONTROLLER = { ...ROUTES, scopes: NAMES, associations: OBJECT, prepare: FUNCTION };
 const MODEL = { ...CONTROLLER, model: ['a model or its name', () => true] as const, methods: NAMES, config: OBJECT };
 
@@ -129,7 +135,8 @@ export function controllersOf(
   const found = new Map<ModelSchema | '*', Controller>();
   for (const [name, given] of typeof controllers === 'string' ? loadFolder(controllers) : Object.entries(controllers)) {
     const key = name === '*' || name === '_default' ? '*' : schemasNamed(installation, [name], 'controllers')[0]!;
-    checkController(given, CONTROLLER, `the controller "${name}"`);
+    const expectations = key === '*' ? { ...CONTROLLER, index: OWN_ROUTE, openapi: OWN_ROUTE } : CONTROLLER;
+    checkController(given, expectations, `the controller "${name}"`);
     if (found.has(key)) throw new AccessControlError(`There are two controllers for "${name}".`);
     found.set(key, given as Controller);
   }

@@ -27,6 +27,8 @@ export interface Match {
   readonly route?: Route;
   /** Below the prefix, and still percent-encoded. */
   readonly parts: readonly string[];
+  /** The model's segment as the API lists it. */
+  readonly head?: string | undefined;
   /** The routes at this path, for any method. */
   readonly others: readonly Route[];
 }
@@ -155,7 +157,8 @@ export class Router {
     );
     const by = (wanted: string): Route | undefined => others.find((route) => route.method === wanted);
     const route = by(method) ?? (method === 'HEAD' ? by('GET') : undefined);
-    return { parts, others, ...(route && { route }) };
+    const schema = candidates[0]?.schema;
+    return { parts, others, head: schema && this.heads.get(schema)!.text, ...(route && { route }) };
   }
 
   /** The path of a request as the API lists it, which is the one that a framework's own router knows. */

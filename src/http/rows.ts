@@ -59,8 +59,8 @@ export class Rows {
   }
 
   /** Whole rows, as a write needs them. */
-  find(filters: readonly Options[]): Promise<Row[]> {
-    return this.#query({}, allOf(filters));
+  find(filters: readonly Options[], changes: Options = {}): Promise<Row[]> {
+    return this.#query(changes, allOf(filters));
   }
 
   /** Rows with no more than their keys. The lock keeps them matching until they are written. */
@@ -86,13 +86,15 @@ export class Rows {
     const { include, limit = Infinity, offset = 0 } = scopeOf(surface.model);
     const changes = { ...UNPAGED, order: undefined, attributes: undefined };
     const { primaryKey, name } = surface.schema;
+    // The joins of a scope may repeat a row.
+    const key = include && primaryKey.length === 1 ? `${name}.${primaryKey[0]!.field}` : undefined;
     let count: number;
-    if (include && primaryKey.length > 1) count = (await this.#query(changes, allOf(filters))).length;
+    if (include && !key) count = (await this.#query(changes, allOf(filters))).length;
     else if (!parent) {
-      const options = { ...this.options, ...allOf(filters), ...(include ? { distinct: true } : {}) };
+      const options = { ...this.options, ...allOf(filters), ...(key && { distinct: true, col: key }) };
       count = await adapted(surface.model, changes).count(options);
     } else {
-      const counted = include ? fn('DISTINCT', col(`${name}.${primaryKey[0]!.field}`)) : col('*');
+      const counted = key ? fn('DISTINCT', col(key)) : col('*');
       const [result] = await this.#query(changes, {
         ...allOf(filters),
         attributes: [[fn('COUNT', counted), 'count']],

@@ -2,7 +2,7 @@ import { currentScope } from '../access/scope.js';
 import type { Installation } from '../guard/installation.js';
 import { atomically } from '../guard/units.js';
 import type { Transaction } from '../sequelize/internals.js';
-import { isArray, isPlainObject } from '../support.js';
+import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { describe, index } from './actions/describe.js';
 import type { Action, Exchange, Site } from './actions/exchange.js';
 import { createRelated, link, setLinks, unlink, unlinkAll, updateRelated } from './actions/links.js';
@@ -108,10 +108,23 @@ export class Service implements Site {
     log().catch((failure: unknown) => console.error(failure));
   }
 
+  async #identify(request: unknown): Promise<unknown> {
+    try {
+      return this.options.actor ? await this.options.actor(request) : currentScope().actor;
+    } catch (error) {
+      const { status, statusCode = status } = Object(error) as Dictionary;
+      if (statusCode === 401 && !(error instanceof HttpError)) return undefined;
+      // As `req.user.role` does for a visitor. It may be a slip all the same, so the application hears of it.
+      if (!(error instanceof TypeError && /^Cannot (read|destructure) propert/.test(error.message))) throw error;
+      this.#report(error, request);
+      return undefined;
+    }
+  }
+
   async #serve(incoming: Incoming, trail: Trail, headers: Record<string, string>): Promise<Answer> {
-    const { installation, options } = this;
+    const { installation } = this;
     const { request, match } = incoming;
-    const actor = await toActor(options.actor ? await options.actor(request) : currentScope().actor, installation);
+    const actor = await toActor(await this.#identify(request), installation);
     if (!actor) throw unauthenticated();
     installation.validate();
     const outlook = new Outlook(actor, this.resources);
@@ -142,7 +155,9 @@ export class Service implements Site {
         textual: isForm(incoming.headers),
       };
       const builtIn = (): Promise<unknown> => ACTIONS[name](exchange);
-      return this.#success(route, await (route.handler && schema ? route.handler(call, builtIn) : builtIn()), headers);
+      // A handler may catch the failure of the built-in one, and must not commit half of it then.
+      const next = transaction ? () => atomically(installation.database, { transaction }, builtIn) : builtIn;
+      return this.#success(route, await (route.handler && schema ? route.handler(call, next) : builtIn()), headers);
     };
     return actor.run(() => (trail.writes ? atomically(installation.database, {}, run) : run()));
   }

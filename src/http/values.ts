@@ -60,6 +60,12 @@ export function readValue(given: unknown, type: ColumnType): unknown {
   return value === undefined ? undefined : toAttributeValue(value, type);
 }
 
+/** The same, to compare with. As text, a large integer would be rounded by MariaDB and refused by PostgreSQL. */
+export function readOperand(given: unknown, type: ColumnType): unknown {
+  const value = readValue(given, type);
+  return type.kind === 'integer' && typeof value === 'string' ? BigInt(value) : value;
+}
+
 const EXPECTED: Partial<Record<ColumnType['kind'], string>> = {
   integer: 'a whole number',
   decimal: 'a number',

@@ -27,7 +27,10 @@ onEveryFramework('reading', ({ league, send, ids, refusal }) => {
 
   it('gives one 404 for what is missing and what is unreadable', async () => {
     const missing = await send('GET /teams/99');
-    expect([missing.status, missing.body]).toEqual([404, { status: 'error', code: 'NOT_FOUND', message: 'Not found.' }]);
+    expect([missing.status, missing.body]).toEqual([
+      404,
+      { status: 'error', code: 'NOT_FOUND', message: 'Not found.' },
+    ]);
     const paths = ['/teams/4', '/teams/4/players', '/teams/4/city', '/teams/1/players/5', '/teams/1/players/3'];
     paths.push('/teams/3/captain', '/teams/2/captain', '/teams/1/matchReports', '/teams/1/audits', '/Team/1/nothing');
     for (const path of [...paths, '/matchReports', '/matchReports/1'])
@@ -180,7 +183,9 @@ onEveryFramework('reading', ({ league, send, ids, refusal }) => {
     'answers %s for an unreadable name as for an unknown one',
     async (pattern) => {
       const ask = async (path: string, name: string) =>
-        (await send(`GET ${path}?${pattern.replace('#', name)}`)).text.replaceAll(name, '#').replace(/ (Did|Known).*?"[,}]/, '');
+        (await send(`GET ${path}?${pattern.replace('#', name)}`)).text
+          .replaceAll(name, '#')
+          .replace(/ (Did|Known).*?"[,}]/, '');
       const unknown = await ask('/teams', 'nothing');
       expect(unknown).toContain('"error"');
       for (const name of ['secret', 'token', 'matchReports', 'audits']) expect(await ask('/teams', name)).toBe(unknown);
@@ -267,7 +272,10 @@ onEveryFramework('reading', ({ league, send, ids, refusal }) => {
     expect(await ids('/teams/s/active/players?sort=-age')).toEqual([1, 3, 2]);
     expect(await ids('/teams/s/active/players?sort=-team.name&age[gte]=18&include=team')).toEqual([3, 1]);
     expect(await ids('/teams/s/best/players')).toEqual([3]);
-    expect((await send('GET /teams/s/active/players?offset=2&fields=name')).body).toMatchObject({ count: 3, data: [{ name: 'Cy' }] });
+    expect((await send('GET /teams/s/active/players?offset=2&fields=name')).body).toMatchObject({
+      count: 3,
+      data: [{ name: 'Cy' }],
+    });
     expect((await send('GET /teams/s/active/roles', undefined, { role: 'fan' })).body.count).toBe(4);
   });
 });

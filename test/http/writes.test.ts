@@ -16,7 +16,10 @@ onEveryFramework('writing', ({ league, send, ids, refusal }) => {
   });
 
   it('answers {} for a row that the actor may create and not read', async () => {
-    expect(await send('POST /matchReports', { text: 'a', teamId: 1 })).toMatchObject({ status: 201, text: '{"status":"success","data":{}}' });
+    expect(await send('POST /matchReports', { text: 'a', teamId: 1 })).toMatchObject({
+      status: 201,
+      text: '{"status":"success","data":{}}',
+    });
     expect((await send('POST /teams/1/matchReports', { text: 'b' })).status).toBe(201);
     expect(await league.stored('MatchReport', 'text', { teamId: 1 })).toEqual(['a', 'b']);
     expect(await refusal('POST /cities', { name: 'Rome' })).toEqual([403]);
@@ -26,7 +29,10 @@ onEveryFramework('writing', ({ league, send, ids, refusal }) => {
   it('creates all rows of a list, or none', async () => {
     expect(await refusal('POST /teams', [{ name: 'Eels' }, { name: 'Ants' }])).toEqual([409, 'name']);
     expect(await names()).toEqual(NAMES);
-    expect((await send('POST /teams?fields=name', [{ name: 'Eels' }, { name: 'Fish' }])).data).toEqual([{ name: 'Eels' }, { name: 'Fish' }]);
+    expect((await send('POST /teams?fields=name', [{ name: 'Eels' }, { name: 'Fish' }])).data).toEqual([
+      { name: 'Eels' },
+      { name: 'Fish' },
+    ]);
   });
 
   it.each(['PUT', 'PATCH'])('changes only the given fields with %s', async (method) => {
@@ -53,10 +59,15 @@ onEveryFramework('writing', ({ league, send, ids, refusal }) => {
   });
 
   it('answers for an unreadable field of a body as for an unknown one', async () => {
-    const ask = async (name) => (await send('PATCH /teams/1', { [name]: UNSEEN })).text.replaceAll(name, '#');
+    const ask = async (name) =>
+      (await send('PATCH /teams/1', { [name]: UNSEEN })).text.replaceAll(name, '#').replace(/ Known: .*…/, '');
     expect(await ask('secret')).toBe(await ask('zzzzzz'));
     expect(await refusal('PATCH /teams/1', { secret: 'x' })).toEqual([400, 'secret']);
     expect((await send('PATCH /teams/1', { secret: 'x' }, { role: 'admin' })).data.secret).toBe('x');
+  });
+
+  it('does not tell whether a guess at the value behind a serializer is right', async () => {
+    for (const motto of ['go', 'stop']) expect(await refusal('PATCH /teams/1', { motto })).toEqual([403, 'motto']);
   });
 
   it.each([
@@ -189,7 +200,10 @@ onEveryFramework('writing', ({ league, send, ids, refusal }) => {
     await send('PUT /teams/1/roles?id=2,3');
     expect(await links()).toEqual([2, 3, 4]);
     await send('DELETE /teams/1/roles/2');
-    expect([await links(), await league.stored('Role', 'id')]).toEqual([[3, 4], [1, 2, 3, 4]]);
+    expect([await links(), await league.stored('Role', 'id')]).toEqual([
+      [3, 4],
+      [1, 2, 3, 4],
+    ]);
     await send('DELETE /teams/1/roles?id[]=3&destroy=true');
     expect(await league.stored('Role', 'id')).toEqual([1, 2, 4]);
     expect((await send('POST /teams/1/roles', { name: 'new', TeamRole: { level: 5 } })).data.TeamRole.level).toBe(5);

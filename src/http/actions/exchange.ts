@@ -21,7 +21,7 @@ import type { Route, Router } from '../router.js';
 import { anywhere, havingKeys, Rows, spell, UNPAGED } from '../rows.js';
 import type { Outlook, Surface } from '../surface.js';
 import type { Call, Prepared } from '../types.js';
-import { expected, readValue } from '../values.js';
+import { expected, readOperand } from '../values.js';
 
 export interface Site {
   readonly resources: Resources;
@@ -74,7 +74,7 @@ export function readKey(parameter: string, given: unknown, { primaryKey }: Model
   if (parts.length !== primaryKey.length)
     throw badParameter(parameter, `must have ${primaryKey.length} parts, separated by commas.`);
   return primaryKey.map(({ type }, at) => {
-    const value = readValue(parts[at], isComparable(type) ? type : { kind: 'text', label: type.label });
+    const value = readOperand(parts[at], isComparable(type) ? type : { kind: 'text', label: type.label });
     if (value === undefined) throw badParameter(parameter, `must be ${expected(type)}.`);
     return value;
   });
@@ -105,8 +105,12 @@ export function only(rows: readonly Row[]): Row {
 
 export async function rootRow(exchange: Exchange, surface: Surface): Promise<Row> {
   const key = rootKey(exchange);
-  const find = (): Promise<Row[]> => new Rows(surface, exchange.options).find([havingKeys(surface.schema, [key])]);
-  return suppliedRow(exchange) ?? only(await find());
+  const { relation } = exchange.route;
+  const supplied = suppliedRow(exchange);
+  if (supplied && (!relation || relation.key.name in supplied.dataValues)) return supplied;
+  // A parent is never shown, and must have the key that its scope may leave out.
+  const changes = relation && { attributes: undefined, order: undefined };
+  return only(await new Rows(surface, exchange.options).find([havingKeys(surface.schema, [key])], changes));
 }
 
 /** Tells the client what `fields` takes here. It is set before the query is read, as it helps most with an error. */

@@ -102,24 +102,21 @@ export const listAcross: Action = async (exchange): Promise<Page> => {
   const childrenOf = (rows: readonly Row[]): Row[] =>
     rows.flatMap((row) => toArray(row.dataValues[name] ?? []) as Row[]);
 
-  // Instances come grouped by parent, and only raw rows keep the order. Those show a key only if it is readable.
-  const raw = surface.showsKey;
-  if (!raw && plan.sorted) throw badParameter('sort', 'is not available on this route.');
   const outer = sorts.filter((sort) => !sortsWithin(sort));
   const attributes = keyNames(surface.schema);
-  const matches = await query(
-    {
-      model: adapted(surface.model, { ...UNPAGED, attributes: undefined }),
-      attributes,
-      include: includesFor(selection, joinsOf(outer)),
-      ...allOf(plan.filters),
-    },
-    orderOf(outer),
-    { raw },
-  );
-  const found: Key[] = raw
-    ? matches.map((row) => attributes.map((key) => (row as unknown as Dictionary)[`${name}.${key}`]))
-    : childrenOf(matches).map(keyOf);
+  const matching = (raw: boolean): Promise<Row[]> => {
+    const target = adapted(surface.model, { ...UNPAGED, attributes: undefined });
+    const include = includesFor(selection, joinsOf(outer));
+    return query({ model: target, attributes, include, ...allOf(plan.filters) }, orderOf(outer), { raw });
+  };
+  // Instances come grouped by parent, so only raw rows keep the order. Those hold a key only where it is readable.
+  const keysShow = surface.schema.primaryKey.every((key) => surface.isPlain(key) && !surface.view?.masks(key.name));
+  const rawKey = (row: Row): Key => attributes.map((key) => (row as unknown as Dictionary)[`${name}.${key}`] ?? null);
+  let found = keysShow ? (await matching(true)).map(rawKey) : undefined;
+  if (!found || found.some((key) => key.includes(null))) {
+    if (plan.sorted) throw badParameter('sort', 'is not available for these rows on this route.');
+    found = childrenOf(await matching(false)).map(keyOf);
+  }
   const keys = [...new Map(found.map((key) => [spell(key), key])).values()];
   const page = keys.slice(plan.offset, plan.offset + plan.limit);
   if (page.length === 0) return { rows: [], count: keys.length };

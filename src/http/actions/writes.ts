@@ -67,7 +67,12 @@ export async function updateRow(exchange: Exchange, row: Row, selection: Selecti
     return readInput(call.body, formOf(exchange, { surface, row, writable: writableColumns(surface, 'update') }));
   });
   await demandUpdatable(exchange, row);
-  await row.update(values, { ...options });
+  row.set(values);
+  // If a right guess at a value that the client is not shown were no change, the answer would tell that it was right.
+  for (const column of surface.schema.stored())
+    if (column.name in values && (column.attribute.serialize || !surface.columns.includes(column)))
+      row.changed(column.name, true);
+  await row.save({ ...options });
   return (await showWritten(exchange, [row], selection, parent))[0];
 }
 

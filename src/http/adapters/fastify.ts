@@ -28,6 +28,7 @@ type Done = (error?: unknown) => void;
 
 interface Instance {
   readonly prefix: string;
+  readonly initialConfig: Dictionary & { readonly routerOptions?: Dictionary };
   route(route: object): void;
   routing(request: unknown, response: unknown): void;
   addHook(name: string, hook: (request: Request, reply: Reply, done: Done) => void): void;
@@ -109,7 +110,9 @@ function register(service: Service, instance: Instance): void {
   const own = router.routes.filter(({ schema }) => !schema);
   const head = `/:model(${[...names, ...own.filter(({ segments }) => segments.length > 0).map(() => inAnyCase('openapi.json'))].join('|')})`;
   if (names.length > 0) for (const path of [head, `${head}/*`]) add(METHODS, path);
-  if (router.prefix && own.some(({ name }) => name === 'index')) add(['GET', 'HEAD'], '/');
+  const { ignoreTrailingSlash, routerOptions } = instance.initialConfig;
+  const trims = Boolean(ignoreTrailingSlash) || Boolean(routerOptions?.ignoreTrailingSlash);
+  if (router.prefix && !trims && own.some(({ name }) => name === 'index')) add(['GET', 'HEAD'], '/');
 }
 
 export const fastifyApi =

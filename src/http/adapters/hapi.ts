@@ -39,6 +39,9 @@ interface Server {
   match(method: string, path: string, host?: string): { readonly path: string; readonly realm: unknown } | null;
 }
 
+/** hapi has no HEAD routes. So that one may have options of its own, it is a GET at a path that no other has. */
+const HEAD_PATH = '/-/-/-/-/head';
+
 const respond = (h: Toolkit, { status, headers, body }: Answer): Response =>
   Object.entries(headers).reduce(
     (response, [name, value]) => response.header(name, value),
@@ -57,15 +60,16 @@ function payloadOptions({ bodyLimit }: Service, { payload, validate }: Dictionar
 function register(service: Service, server: Server): void {
   const { router } = service;
   const base = server.realm.modifiers.route.prefix ?? '';
-  const matchOf = ({ method, path }: Request): Match | undefined =>
+  const matches = new WeakMap<Request, Match>();
+  const matchOf = (method: string, { path }: Request): Match | undefined =>
     path.startsWith(base) ? router.match(method.toUpperCase(), path.slice(base.length)) : undefined;
 
-  const add = (method: string, path: string, config: Dictionary, routes: readonly Route[]): void => {
+  const add = (method: string, path: string, config: Dictionary, own?: Route): void => {
     const payload = method === 'GET' ? undefined : payloadOptions(service, config);
     const handler = async (request: Request, h: Toolkit): Promise<Response> => {
-      const found = matchOf(request) ?? { parts: [], others: [] };
+      const found = matches.get(request) ?? matchOf(request.method, request) ?? { parts: [], others: [] };
       // A route runs only behind its own options, which may demand a login.
-      const match = !found.route || routes.includes(found.route) ? found : { parts: [], others: [] };
+      const match = !found.route || found.route === own ? found : { parts: [], others: [] };
       const body = payload?.output === 'stream' ? { stream: request.payload as Incoming } : { parsed: request.payload };
       const { headers, url } = request;
       return respond(h, await service.answer({ request, match, base, search: url.search.slice(1), headers, body }));
@@ -78,35 +82,31 @@ function register(service: Service, server: Server): void {
   };
 
   for (const route of router.routes) {
-    const path = pathOf(route, (name) => `{${name}}`, true);
-    const twin = router.routes.find(
-      (other) => other.schema === route.schema && other.name === (route.name === 'list' ? 'describe' : 'list'),
-    );
-    // hapi answers HEAD with the GET route.
-    if (route.name === 'describe' && twin) continue;
-    const routes = route.name === 'list' && twin ? [route, twin] : [route];
-    add(route.method === 'HEAD' ? 'GET' : route.method, path, (route.config ?? {}) as Dictionary, routes);
+    const path = pathOf(route, (name) => `{${name}}`, true) + (route.method === 'HEAD' ? HEAD_PATH : '');
+    add(route.method === 'HEAD' ? 'GET' : route.method, path, (route.config ?? {}) as Dictionary, route);
   }
-  for (const { text } of router.heads.values()) add('*', `/${encodeURIComponent(text)}/{rest*}`, {}, []);
+  for (const { text } of router.heads.values()) add('*', `/${encodeURIComponent(text)}/{rest*}`, {});
 
   // hapi's router knows one spelling of each path, so the others are turned into it, unless they are the application's.
   server.ext('onRequest', (request, h) => {
-    const match = matchOf(request);
+    const preflight = request.method === 'options' && request.headers['access-control-request-method'];
+    const match = matchOf(String(preflight || request.method), request);
     if (!match) return h.continue;
-    const head = [...router.heads.values()].find(({ spellings }) =>
-      spellings.includes(match.parts[0]?.toLowerCase() ?? ''),
-    );
-    const lost = head && `${router.prefix}/${[encodeURIComponent(head.text), ...match.parts.slice(1)].join('/')}`;
+    const lost =
+      match.head && `${router.prefix}/${[encodeURIComponent(match.head), ...match.parts.slice(1)].join('/')}`;
     const known = router.canonical(match) ?? lost;
-    const path = known === undefined ? request.path : base + known || '/';
-    if (path !== request.path && !isTaken(server, request)) request.setUrl(path + request.url.search);
+    if (known === undefined) return h.continue;
+    const path = base + known + (match.route?.method === 'HEAD' ? HEAD_PATH : '') || '/';
+    if (path === request.path || isTaken(server, request)) return h.continue;
+    if (!preflight) matches.set(request, match);
+    request.setUrl(path + request.url.search);
     return h.continue;
   });
 }
 
 function isTaken(server: Server, { method, path, info }: Request): boolean {
   try {
-    const route = server.match(method, path, info.hostname || undefined);
+    const route = server.match(method === 'head' ? 'get' : method, path, info.hostname || undefined);
     return route !== null && route.realm !== server.realm && !route.path.includes('*}');
   } catch {
     // The path is malformed, and hapi is about to say so.

@@ -8,7 +8,7 @@ import { suggest } from '../../suggest.js';
 import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../../support.js';
 import { badParameter, type HttpError } from '../errors.js';
 import type { Surface } from '../surface.js';
-import { expected, isBareDay, readBoolean, readValue } from '../values.js';
+import { expected, isBareDay, readBoolean, readOperand } from '../values.js';
 import { flawIn, parseJsonParameter } from './query-string.js';
 
 /** One parameter that tests one column. */
@@ -26,7 +26,7 @@ const DAY_MS = 86_400_000;
 const LAST_INSTANT = Date.UTC(9999, 11, 31, 23, 59, 59);
 
 function valueOf(given: unknown, { parameter, column }: Filter): unknown {
-  const value = readValue(given, column.type);
+  const value = readOperand(given, column.type);
   if (value === undefined) throw badParameter(parameter, `must be ${expected(column.type)}.`);
   return value;
 }

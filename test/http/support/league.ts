@@ -46,11 +46,19 @@ function define(sequelize) {
   const Player = sequelize.define(
     'Player',
     { name: { type: STRING, allowNull: false }, age: INTEGER, salary: INTEGER, pin: STRING, scouted: BOOLEAN },
-    { ...plain, defaultScope: { attributes: { exclude: ['pin'] } }, scopes: { adult: { where: { age: { [Op.gte]: 18 } } } } },
+    {
+      ...plain,
+      defaultScope: { attributes: { exclude: ['pin'] } },
+      scopes: { adult: { where: { age: { [Op.gte]: 18 } } } },
+    },
   );
   const Role = sequelize.define('Role', { name: STRING }, { ...plain, scopes: { first: { where: { id: 1 } } } });
   const TeamRole = sequelize.define('TeamRole', { level: INTEGER, remark: STRING }, plain);
-  const Stadium = sequelize.define('Stadium', { name: STRING }, { ...plain, name: { singular: 'Stadium', plural: 'Stadiums' } });
+  const Stadium = sequelize.define(
+    'Stadium',
+    { name: STRING },
+    { ...plain, name: { singular: 'Stadium', plural: 'Stadiums' } },
+  );
   const MatchReport = sequelize.define('MatchReport', { text: STRING }, plain);
   const Audit = sequelize.define('Audit', { text: STRING }, plain);
   Team.belongsTo(City, { as: 'city' });
@@ -70,7 +78,10 @@ function policy() {
   const may = (action) => ac.grant('manager').execute(action);
   const own = { ownerId: '$.user.id' };
   const editable = ['name', 'active', 'rating', 'founded', 'kind', 'address', 'cityId', 'captainId', 'token'];
-  may('read').where({ ownerId: [1, 2] }).mask({ contact: 'email' }).on('Team', ['*', '!secret']);
+  may('read')
+    .where({ ownerId: [1, 2] })
+    .mask({ contact: 'email' })
+    .on('Team', ['*', '!secret', '!token']);
   may('create').set(own).on('Team', editable);
   may('update').where(own).named(`${UNSEEN} rule`).on('Team', editable);
   may('delete').where(own).on('Team');
@@ -80,13 +91,20 @@ function policy() {
     .where({ $or: [{ team: own }, { teamId: null }] })
     .on('Player', ['name', 'age', 'teamId', 'pin', 'scouted']);
   may('read').on(['City', 'Audit']);
-  may('read').where({ id: { $ne: 4 } }).on('Role');
+  may('read')
+    .where({ id: { $ne: 4 } })
+    .on('Role');
   may(['create', 'update', 'delete']).on('Role');
   may('read').on('TeamRole', ['*', '!remark']);
-  may(['create', 'update', 'delete']).where({ teamId: [1, 2] }).on('TeamRole', ['teamId', 'roleId', 'level']);
+  may(['create', 'update', 'delete'])
+    .where({ teamId: [1, 2] })
+    .on('TeamRole', ['teamId', 'roleId', 'level']);
   may('*').on('Stadium');
   may('create').on('MatchReport');
-  ac.grant('fan').execute('read').condition(async () => true).on('Team', ['name', 'rating', 'players', 'roles']);
+  ac.grant('fan')
+    .execute('read')
+    .condition(async () => true)
+    .on('Team', ['name', 'rating', 'players', 'roles']);
   ac.grant('fan').execute('read').on(['Player', 'Role'], ['name']);
   ac.grant('fan').execute('read').on('TeamRole', ['level']);
   ac.grant('admin').execute('*').on('*');
@@ -115,7 +133,13 @@ const ROWS = {
       ...{ rating: 2.5, kind: 'club', cityId: 1, captainId: 1, founded: '1990-05-01', motto: 'go' },
       address: { city: 'Oslo', zip: 150, geo: { north: true } },
     }),
-    team(2, 'Bees 100%', 1, '2025-01-02T23:30:00Z', { rating: 4, kind: 'school', cityId: 2, active: false, address: { city: 'Bern' } }),
+    team(2, 'Bees 100%', 1, '2025-01-02T23:30:00Z', {
+      rating: 4,
+      kind: 'school',
+      cityId: 2,
+      active: false,
+      address: { city: 'Bern' },
+    }),
     team(3, 'Cats', 2, '2025-01-03T00:00:00Z', { rating: 3, cityId: 1, captainId: 5 }),
     team(4, `Dogs ${UNSEEN}`, 3, '2025-01-02T12:00:00Z', { rating: 5, cityId: 1, address: { city: 'Oslo' } }),
   ],
@@ -127,7 +151,13 @@ const ROWS = {
     { id: 5, name: UNSEEN, age: 40, teamId: 1, scouted: true },
   ].map((player) => ({ scouted: false, pin: UNSEEN, ...player })),
   Role: ['home', 'away', 'guest', UNSEEN].map((name, at) => ({ id: at + 1, name })),
-  TeamRole: [[1, 1], [1, 2], [1, 4], [3, 1], [4, 3]].map(([teamId, roleId]) => ({ teamId, roleId, level: roleId, remark: UNSEEN })),
+  TeamRole: [
+    [1, 1],
+    [1, 2],
+    [1, 4],
+    [3, 1],
+    [4, 3],
+  ].map(([teamId, roleId]) => ({ teamId, roleId, level: roleId, remark: UNSEEN })),
   Stadium: [
     { id: 1, name: 'Hill', teamId: 1 },
     { id: 2, name: 'Dale', teamId: null },
@@ -143,8 +173,8 @@ export async function openLeague(database: Database) {
   const ac = policy();
   guard(sequelize, ac);
   await sequelize.sync();
-  for (const { tableName, autoIncrementAttribute } of database.dialect === 'postgres' ? Object.values(models) : [])
-    if (autoIncrementAttribute) await sequelize.query(`ALTER SEQUENCE "${tableName}_id_seq" RESTART WITH 100`);
+  for (const { tableName } of database.dialect === 'postgres' ? Object.values(models) : [])
+    await sequelize.query(`ALTER SEQUENCE IF EXISTS "${tableName}_id_seq" RESTART WITH 100`);
   let dirty = true;
   const reset = () =>
     system.run(async () => {
@@ -157,12 +187,18 @@ export async function openLeague(database: Database) {
   await reset();
   /** One column of a table, as it is stored. */
   const stored = async (model: string, column: string, where = {}) =>
-    (await models[model].unscoped().findAll({ where, order: models[model].primaryKeyAttributes, actor: system })).map((row) => row.get(column));
+    (await models[model].unscoped().findAll({ where, order: models[model].primaryKeyAttributes, actor: system })).map(
+      (row) => row.get(column),
+    );
   const actor = ({ headers }) => headers['x-role'] && ac.can(headers['x-role']).context({ user: { id: 1 } });
   const options = {
     actor,
     private: ['Audit'],
-    controllers: { Team: { scopes: ['active', 'best', 'staffed'] }, Player: { scopes: ['adult'] }, Role: { scopes: ['first'] } },
+    controllers: {
+      Team: { scopes: ['active', 'best', 'staffed'] },
+      Player: { scopes: ['adult'] },
+      Role: { scopes: ['first'] },
+    },
   };
   return { sequelize, ...models, ac, actor, options, statements, stored, reset, close };
 }

@@ -17,6 +17,8 @@ interface Setup {
   routes?: Record<string, (request) => unknown>;
   /** Gets the framework's own object first. */
   before?: (app) => unknown;
+  /** For Fastify's constructor. */
+  settings?: object;
 }
 
 async function listening(app) {
@@ -61,8 +63,8 @@ const STARTERS = {
     await server.start();
     return { port: server.info.port, stop: () => server.stop() };
   },
-  async Fastify({ use, routes = {}, before }: Setup) {
-    const app = fastify();
+  async Fastify({ use, routes = {}, before, settings }: Setup) {
+    const app = fastify(settings);
     await before?.(app);
     for (const part of use) await app.register(part.fastify());
     for (const [path, handle] of Object.entries(routes)) app.all(path, async (req) => handle(req));
@@ -91,8 +93,14 @@ export async function serve(framework: string, setup: Setup) {
     new Promise<{ status: number; headers: object; text: string; body; data }>((resolve, reject) => {
       const [, method, path] = /^(\w+) ([^]*)$/.exec(line)!;
       const payload = raw ?? (body === undefined ? undefined : JSON.stringify(body));
-      const length = payload !== undefined && !headers['transfer-encoding'] && { 'content-length': Buffer.byteLength(payload) };
-      const all = { ...(role && { 'x-role': role }), ...(payload && { 'content-type': 'application/json' }), ...length, ...headers };
+      const length = payload !== undefined &&
+        !headers['transfer-encoding'] && { 'content-length': Buffer.byteLength(payload) };
+      const all = {
+        ...(role && { 'x-role': role }),
+        ...(payload && { 'content-type': 'application/json' }),
+        ...length,
+        ...headers,
+      };
       const target = { host: '127.0.0.1', port, agent, method, path: path.replace(/[^!-~]+/g, encodeURIComponent) };
       request({ ...target, headers: all }, async (response) => {
         const text = Buffer.concat(await response.toArray()).toString();

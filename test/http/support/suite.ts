@@ -27,7 +27,11 @@ export function onEveryFramework(title: string, tests: (tools: Tools) => void) {
     let served: Served;
     beforeAll(async () => {
       Object.assign(league, await openLeague(database));
-      const api = restApi(league.sequelize, { ...league.options, bodyLimit: 5000, onError: (error) => errors.push(error) });
+      const api = restApi(league.sequelize, {
+        ...league.options,
+        bodyLimit: 5000,
+        onError: (error) => errors.push(error),
+      });
       served = await serve(framework, { use: [api] });
     });
     beforeEach(() => league.reset());

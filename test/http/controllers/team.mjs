@@ -1,0 +1,2 @@
+export const scopes = ['active'];
+export const count = async (call, next) => ({ ...(await next()), from: 'file' });
