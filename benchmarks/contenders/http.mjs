@@ -6,35 +6,48 @@ import { defineShop, fillShop, ORDERS_PER_USER } from '../shop.mjs';
 const ORDERS = 2000;
 const userOf = (req) => ({ id: Number(req.headers['x-user']) });
 
-/** Each way serves a user's own orders without their margin, with a filter, an order, a page and a count. */
+async function guarded({ sequelize }) {
+  const { AccessControl, guard } = await import('sequelize-grants');
+  const ac = new AccessControl();
+  ac.grant('user').execute('read').where({ ownerId: '$.user.id' }).on('Order', ['*', '!margin']);
+  ac.grant('user').execute('read').on('User', ['*', '!passwordHash']);
+  ac.grant('user').execute('read').on(['Team', 'Line']);
+  guard(sequelize, ac);
+  return (req) => ac.can('user').context({ user: userOf(req) });
+}
+
+/** `protect` gives the find options that keep a user to their own orders, without the margin. */
+const byHand = ({ Order }, protect) =>
+  express.Router().get('/api/orders', async (req, res) => {
+    const { status, limit, offset } = req.query;
+    const { rows, count } = await Order.findAndCountAll({
+      ...protect(req, { status: String(status) }),
+      order: [
+        ['total', 'DESC'],
+        ['id', 'ASC'],
+      ],
+      limit: Math.min(Number(limit), 1000),
+      offset: Number(offset),
+    });
+    res.json({ status: 'success', data: rows, count });
+  });
+
 const WAYS = {
-  async generated({ sequelize }) {
-    const { AccessControl, guard } = await import('sequelize-grants');
+  async generated(shop) {
     const { restApi } = await import('sequelize-grants/http');
-    const ac = new AccessControl();
-    ac.grant('user').execute('read').where({ ownerId: '$.user.id' }).on('Order', ['*', '!margin']);
-    ac.grant('user').execute('read').on('User', ['*', '!passwordHash']);
-    ac.grant('user').execute('read').on(['Team', 'Line']);
-    guard(sequelize, ac);
-    return restApi(sequelize, { actor: (req) => ac.can('user').context({ user: userOf(req) }) }).express();
+    return restApi(shop.sequelize, { actor: await guarded(shop) }).express();
   },
 
-  // Plain Sequelize: no guard is installed in this process.
-  byHand: ({ Order }) =>
-    express.Router().get('/api/orders', async (req, res) => {
-      const { status, limit, offset } = req.query;
-      const { rows, count } = await Order.findAndCountAll({
-        where: { ownerId: userOf(req).id, status: String(status) },
-        attributes: { exclude: ['margin'] },
-        order: [
-          ['total', 'DESC'],
-          ['id', 'ASC'],
-        ],
-        limit: Math.min(Number(limit), 1000),
-        offset: Number(offset),
-      });
-      res.json({ status: 'success', data: rows, count });
-    }),
+  async byHandGuarded(shop) {
+    const actorOf = await guarded(shop);
+    return byHand(shop, (req, where) => ({ where, actor: actorOf(req) }));
+  },
+
+  byHandPlain: (shop) =>
+    byHand(shop, (req, where) => ({
+      where: { ...where, ownerId: userOf(req).id },
+      attributes: { exclude: ['margin'] },
+    })),
 };
 
 export async function setUp({ way }) {

@@ -1,13 +1,16 @@
 import { race, withContenders } from '../race.mjs';
 
+const RIVALS = {
+  byHandGuarded: 'the same route by hand, under the guard',
+  byHandPlain: 'the same route by hand, on plain Sequelize',
+};
+
 export async function* http() {
-  const contenders = { generated: ['http', { way: 'generated' }], byHand: ['http', { way: 'byHand' }] };
-  const times = await withContenders(contenders, (all) => race(all, 'list', { warmMs: 3000, batchMs: 30 }));
-  yield {
-    work: 'GET a list of 50 rows with its count, on Express and SQLite',
-    beside: 'the same route by hand, without a guard',
-    ours: times.generated,
-    theirs: times.byHand,
-    target: 1.1,
-  };
+  const ways = ['generated', ...Object.keys(RIVALS)].map((way) => [way, ['http', { way }]]);
+  const times = await withContenders(Object.fromEntries(ways), (all) =>
+    race(all, 'list', { warmMs: 4000, batchMs: 30 }),
+  );
+  const work = 'GET 50 rows and their count, on Express and SQLite';
+  for (const [way, beside] of Object.entries(RIVALS))
+    yield { work, beside, ours: times.generated, theirs: times[way], target: 1.1 };
 }

@@ -24,7 +24,7 @@ export function havingKeys(schema: ModelSchema, keys: readonly Key[]): Options {
 }
 
 export const allOf = (filters: readonly Options[]): Options =>
-  filters.length > 0 ? { where: { [Op.and]: filters } } : {};
+  filters.length === 0 ? {} : { where: filters.length === 1 ? filters[0] : { [Op.and]: filters } };
 
 /** The joins that these sorts need. */
 export const joinsOf = (sorts: readonly Sort[]): Set<Selection> => new Set(sorts.flatMap(({ node }) => node.path));

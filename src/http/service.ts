@@ -104,8 +104,8 @@ export class Service implements Site {
 
   #report(error: unknown, request: unknown): void {
     // Whatever becomes of the application's logger, the client is answered.
-    const log = async (): Promise<unknown> => (this.options.onError ?? ((one) => console.error(one)))(error, request);
-    log().catch((failure: unknown) => console.error(failure));
+    const { onError = (one) => console.error(one) } = this.options;
+    new Promise((resolve) => resolve(onError(error, request))).catch((failure: unknown) => console.error(failure));
   }
 
   async #identify(request: unknown): Promise<unknown> {

@@ -16,7 +16,7 @@ describe.each(databases)('unusual models on $name', (database) => {
     { id: { type: UUID, primaryKey: true, defaultValue: UUIDV4 }, title: STRING(5) },
     { timestamps: true, paranoid: true, version: true },
   );
-  const Sample = sequelize.define('Sample', {
+  sequelize.define('Sample', {
     ...{ big: BIGINT, small: INTEGER, price: DECIMAL(6, 2), at: TIME, bytes: BLOB, order: INTEGER, hash: STRING },
     password: {
       type: VIRTUAL,

@@ -190,6 +190,31 @@ describe('restApi', () => {
     expect(errors.map(({ name }) => name)).toEqual(['TypeError', 'SyntaxError']);
   });
 
+  it('lists in allowing-fields what each context and each version of the policy allows', async () => {
+    const { ac } = league;
+    ac.grant('guest').execute('read').on('Team', ['name', 'city']);
+    ac.grant('guest')
+      .execute('read')
+      .condition((user) => user.local)
+      .on('City', ['name']);
+    ac.deny('guest')
+      .execute('read')
+      .condition((user) => user.shy)
+      .on('Team', ['name']);
+    const { send } = await start({
+      actor: ({ headers }) => ac.can('guest').context({ local: !!headers.local, shy: !!headers.shy }),
+    });
+    const allowing = async (headers = {}) =>
+      (await send('GET /api/teams', undefined, { headers })).headers['allowing-fields'];
+    expect([await allowing({ local: '1' }), await allowing(), await allowing({ local: '1', shy: '1' })]).toEqual([
+      'name,city.name',
+      'name',
+      'city.name',
+    ]);
+    ac.grant('guest').execute('read').on('Team', ['kind']);
+    expect(await allowing()).toBe('name,kind');
+  });
+
   it('answers 401 for an actor without a role, 403 for an unknown role, and serves Omnipotent', async () => {
     const actor = ({ headers }) => (headers['x-role'] === 'system' ? system : league.ac.can(headers['x-role']));
     const { send } = await start({ actor, onError: () => undefined });

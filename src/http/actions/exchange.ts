@@ -8,9 +8,10 @@ import { factsOf } from '../../redact/loaded.js';
 import { isInstance, type Options } from '../../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../../sequelize/model-schema.js';
 import { suggest } from '../../suggest.js';
+import { allowingFields } from '../allowing-fields.js';
 import { badParameter, HttpError, notAllowed, notFound, quoted } from '../errors.js';
 import type { Trail } from '../failure.js';
-import { allowingFields } from '../headers.js';
+
 import type { Form } from '../input.js';
 import { underScope, withExtraScopes, type Row } from '../models.js';
 import { findNamed } from '../names.js';

@@ -177,6 +177,9 @@ function columnTests(given: unknown, filter: Filter): Options[] {
   const { parameter, column } = filter;
   if (hasPaths(column) && typeof given === 'string')
     return jsonTests(parseJsonParameter(parameter, given), [], filter, true);
+  const isOneValue = typeof given === 'string' && !meansNull(given, filter) && !endOfDay(given, filter);
+  // The usual filter, in the form that Sequelize and the guard have least work with.
+  if (isOneValue && filter.surface.sorts(column)) return [{ [column.name]: valueOf(given, filter) }];
   if (!isPlainObject(given))
     return hasPaths(column) ? jsonTests(given, [], filter, false) : [applyOperator('eq', given, filter)];
   return Object.entries(given).flatMap(([key, item]) =>

@@ -1,1 +1,2 @@
+/* global module */
 module.exports = { destroyAll: false };
