@@ -12,6 +12,7 @@ import { describeType, isArray, isPlainObject, textOf, toArray, type Dictionary 
 import { badBody, badParameter, HttpError, invalid } from './errors.js';
 import type { Row } from './models.js';
 import { findNamed, isSameName } from './names.js';
+import { spell } from './rows.js';
 import type { Surface } from './surface.js';
 import { expected, readValue } from './values.js';
 
@@ -156,7 +157,7 @@ export function readInput(body: unknown, form: Form): Dictionary {
     else if (fixed.includes(name)) problems[name] = `"${name}" is given by the path.`;
     else if ('must' in read) problems[name] = `"${name}" must be ${read.must}.`;
     else if (!row || !column.primary) values[name] = read.value;
-    else if (textOf(read.value) !== textOf(row.dataValues[name])) problems[name] = `"${name}" cannot be changed.`;
+    else if (spell([read.value]) !== spell([row.dataValues[name]])) problems[name] = `"${name}" cannot be changed.`;
   }
   if (Object.keys(problems).length > 0) throw invalid(problems);
   return values;

@@ -1,3 +1,4 @@
+import chunk from 'lodash/chunk.js';
 import { col, fn, Op } from 'sequelize';
 import { keyOf, type Key } from '../access/table.js';
 import { includesOf, type Include, type Options } from '../sequelize/internals.js';
@@ -20,7 +21,8 @@ export function havingKeys(schema: ModelSchema, keys: readonly Key[]): Options {
   const names = keyNames(schema);
   if (names.length === 1) return { [names[0]!]: { [Op.in]: keys.map(([part]) => part) } };
   const tests = keys.map((key) => Object.fromEntries(names.map((name, at) => [name, { [Op.eq]: key[at] }])));
-  return { [Op.or]: tests };
+  // SQLite parses a chain of ORs as a tree, and allows it a depth of 1,000.
+  return { [Op.or]: chunk(tests, 100).map((part) => ({ [Op.or]: part })) };
 }
 
 export const allOf = (filters: readonly Options[]): Options =>
@@ -73,8 +75,10 @@ export class Rows {
   }
 
   select(selection: Selection, filters: readonly Options[], changes: Options = {}, own: Options = {}): Promise<Row[]> {
-    const attributes = attributesOf(selection);
     const include = includesFor(selection);
+    // Under a limit, the joins stand outside a subquery, which must select whatever the scope sorts by.
+    const { order, include: byScope } = { ...scopeOf(this.surface.model), ...changes };
+    const attributes = order && (include.length > 0 || byScope) ? undefined : attributesOf(selection);
     return this.#query(
       { ...changes, ...(attributes && narrowing(this.surface)) },
       { ...allOf(filters), ...(attributes && { attributes }), ...(include.length > 0 && { include }), ...own },
@@ -130,12 +134,13 @@ export class Rows {
     const filtering = scopeIncludes(model).filter(filtersRows);
     if (joins.size > 0 && repeatsRows(model, filtering))
       throw badParameter('sort', "cannot use an association's field in this scope.");
+    const byScope = scope.order !== undefined && !plan.sorted;
     const found = await this.#query(
-      { ...changes, ...narrowing(this.surface), ...(!scope.order || plan.sorted ? { include: filtering } : {}) },
+      byScope ? changes : { ...changes, ...narrowing(this.surface), include: filtering },
       {
         ...allOf(filters),
         ...paging,
-        attributes: [...new Set([...keyNames(schema), ...selection.needed])],
+        ...(!byScope && { attributes: [...new Set([...keyNames(schema), ...selection.needed])] }),
         include: includesFor(selection, joins),
         order: orderOf(outer),
       },

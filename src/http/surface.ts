@@ -43,6 +43,12 @@ export class Outlook {
     return !decision || isOffered(decision);
   }
 
+  /** Whether some link of the association may be made or removed. The guard decides on each. */
+  mayLink({ link, isBelongsTo, source, target }: ModelRelation): boolean {
+    const byThrough = link && ['create', 'update', 'delete'].some((action) => this.may(action, link.target));
+    return byThrough === true || this.may('update', link || isBelongsTo ? source : target);
+  }
+
   surface(model: ModelClass): Surface {
     return new Surface(this, queryable(model), this.decider && View.reading(this.decider, schemaOf(model)));
   }

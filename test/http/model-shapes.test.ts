@@ -156,6 +156,13 @@ describe.each(databases)('unusual models on $name', (database) => {
     expect((await send('GET /taggings')).data).toEqual([{ ownerId: 1, kind: 'Post', code: 'a/b ü', weight: 2 }]);
   });
 
+  it.runIf(database.dialect === 'sqlite')('creates and deletes 1,000 rows whose key has several columns', async () => {
+    const rows = Array.from({ length: 1000 }, (_, ownerId) => ({ ownerId, kind: 'many', code: 'a/b ü', weight: 0 }));
+    expect((await send('POST /taggings', rows)).data).toEqual(rows);
+    expect((await send('DELETE /taggings?kind=many')).data).toEqual({ count: 1000 });
+    expect((await send('POST /taggings', [...rows, {}])).status).toBe(400);
+  });
+
   it('lists and creates the rows of a model without a key', async () => {
     expect((await send('POST /logs', { text: 'a' })).data).toEqual({ text: 'a' });
     expect((await send('GET /logs')).body).toMatchObject({ count: 1, data: [{ text: 'a' }] });

@@ -1,4 +1,4 @@
-import { exec, execFileSync, spawn } from 'node:child_process';
+import { exec, execFileSync, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -56,8 +56,8 @@ describe('the built package, in a project without any framework', () => {
   });
 
   it('has types that need none, and that fit each framework where it is installed', () => {
-    const typesOnly = 'import("sequelize-grants/http").then(({ restApi }) => restApi);';
-    writeFileSync(join(project, 'main.mts'), typesOnly);
+    // Its one error, a missing argument, shows that the types were found.
+    writeFileSync(join(project, 'main.mts'), "import { restApi } from 'sequelize-grants/http';\nrestApi();");
     const flags = [
       '--ignoreConfig',
       '--noEmit',
@@ -70,7 +70,8 @@ describe('the built package, in a project without any framework', () => {
       'node',
     ];
     const tsc = resolve('node_modules/typescript/bin/tsc');
-    expect(node(project, tsc, ...flags, 'main.mts')).toBe('');
+    const { stdout } = spawnSync(process.execPath, [tsc, ...flags, 'main.mts'], { cwd: project, encoding: 'utf8' });
+    expect(stdout.match(/^(main|.*dist\/http|.*TS2307|.*TS7016).*/gm)).toEqual([expect.stringContaining('TS2554')]);
     expect(node('.', tsc, ...flags, '--skipLibCheck', 'test/http/usage.mts')).toBe('');
   });
 });

@@ -231,6 +231,12 @@ onEveryFramework('reading', ({ league, send, ids, refusal }) => {
     expect(await refusal(`GET /teams?${query}`)).toEqual([400, parameter]);
   });
 
+  it('shows a hidden field to nobody, and a serialized one only as serialized', async () => {
+    const { data } = await send('GET /teams/1', undefined, { role: 'admin' });
+    expect([data.secret, 'token' in data, data.motto]).toEqual([UNSEEN, false, 'GO']);
+    expect((await send('GET /teams/1?fields=motto')).data).toEqual({ motto: 'GO' });
+  });
+
   it('lets one who sees a masked field plainly filter by it', async () => {
     expect((await send('GET /teams?contact_like=zz', undefined, { role: 'admin' })).body.count).toBe(4);
   });
@@ -249,6 +255,7 @@ onEveryFramework('reading', ({ league, send, ids, refusal }) => {
     expect((await send('GET /teams/s/unlisted')).status).toBe(404);
     expect((await send('GET /teams/s/staffed?sort=-id&limit=1')).body).toMatchObject({ count: 2, data: [{ id: 3 }] });
     expect((await send('GET /teams/s/best?offset=1')).body).toMatchObject({ count: 2, data: [{ id: 3 }] });
+    expect(await ids('/teams/s/best?fields=id,roles.name')).toEqual([2, 3]);
     expect((await send('GET /players/s/adult')).text).not.toContain('pin');
   });
 

@@ -209,6 +209,13 @@ onEveryFramework('writing', ({ league, send, ids, refusal }) => {
     expect((await send('POST /teams/1/roles', { name: 'new', TeamRole: { level: 5 } })).data.TeamRole.level).toBe(5);
   });
 
+  it('refuses a reader even a link that is already there', async () => {
+    for (const line of ['PUT /teams/1/roles/1', 'DELETE /teams/2/roles']) {
+      expect(await refusal(line, undefined, { role: 'fan' })).toEqual([403]);
+      expect((await send(line)).status).toBe(200);
+    }
+  });
+
   it('unlinks nothing on a request that is unclear about which rows it means', async () => {
     expect(await refusal('DELETE /teams/1/roles', { id: [1] })).toEqual([400, 'body']);
     expect(await refusal('DELETE /teams/1/roles?id[]=')).toEqual([400, 'id']);

@@ -66,7 +66,7 @@ function readKeys({ call, site }: Exchange, { schema }: Surface): Key[] {
   const { primaryKey } = schema;
   const splits = primaryKey.length === 1 && primaryKey[0]!.type.kind !== 'text';
   const given = toArray(call.query.id).flatMap((id) => (splits && typeof id === 'string' ? id.split(',') : [id]));
-  const most = Math.min(site.paging.maxLimit, primaryKey.length > 1 ? KEYS_PER_STATEMENT : Infinity);
+  const most = site.paging.maxLimit;
   if (given.length > most) throw badParameter('id', `lists more than ${most} keys.`);
   return [...new Map(given.map((id) => readKey('id', id, schema)).map((key) => [spell(key), key])).values()];
 }
@@ -90,9 +90,15 @@ function checkMovable({ isBelongsTo, link, target, targetKey }: ModelRelation): 
     throw cannot('These rows cannot be moved or unlinked. Create them here, or delete them with destroy=true.');
 }
 
+/** Where the links are already as asked, nothing is sent, and the guard would not refuse one who may only read. */
+async function demandLinkable({ outlook }: Exchange, { relation }: Ends): Promise<void> {
+  if (!(await outlook.settle(() => outlook.mayLink(relation)))) throw notAllowed('update');
+}
+
 async function attach(exchange: Exchange, ends: Ends, targets: readonly Row[], own: Options): Promise<void> {
   const { relation, parent } = ends;
   const options = { ...exchange.options, ...own };
+  await demandLinkable(exchange, ends);
   checkMovable(relation);
   // The link would be written from a key that is absent from the instance, or masked.
   const { targetKey } = relation;
@@ -205,6 +211,7 @@ function readDestroy({ call, site, route }: Exchange): boolean {
 
 async function remove(exchange: Exchange, ends: Ends, rows: readonly Row[], destroys: boolean): Promise<object> {
   const { relation } = ends;
+  if (!destroys) await demandLinkable(exchange, ends);
   // The database would refuse to delete what the parent still points at, or would delete the parent with it.
   if (!destroys || relation.isBelongsTo) await detach(exchange, ends, rows);
   for (const row of destroys ? rows : []) await row.destroy({ ...exchange.options });

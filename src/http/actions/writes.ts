@@ -21,7 +21,7 @@ import {
   type Exchange,
 } from './exchange.js';
 
-/** SQLite parses an OR of many keys as a tree, and allows it a depth of 1,000. */
+/** Well within what the guard and each database take in one statement, also for keys of several columns. */
 export const KEYS_PER_STATEMENT = 500;
 
 /** The rows that a POST asks for. */

@@ -26,7 +26,7 @@ const keySchema = ({ primaryKey }: ModelSchema): Dictionary =>
 
 /** Whether some grant could let the actor through. The rest of the routes are left out of their document. */
 function isPossible({ name, relation }: Route, root: Surface, surface: Surface): boolean {
-  const may = (action: string, schema = surface.schema): boolean => root.outlook.may(action, schema);
+  const may = (action: string): boolean => root.outlook.may(action, surface.schema);
   if (name === 'create') return may('create');
   if (!root.readable) return false;
   if (name === 'createRelated') return may('create') && (surface.readable || root.view!.lists(relation!));
@@ -34,10 +34,7 @@ function isPossible({ name, relation }: Route, root: Surface, surface: Surface):
   if (name === 'update' || name === 'updateRelated') return may('update');
   if (name.startsWith('destroy')) return may('delete');
   if (!/link/i.test(name)) return true;
-  const unlinks = name.startsWith('unlink');
-  const { link, isBelongsTo, source } = relation!;
-  const byThrough = link !== undefined && may(unlinks ? 'delete' : 'create', link.target);
-  return byThrough || may('update', link || isBelongsTo ? source : surface.schema) || (unlinks && may('delete'));
+  return root.outlook.mayLink(relation!) || (name.startsWith('unlink') && may('delete'));
 }
 
 /** The OpenAPI document of one actor. Schemas that several routes use are written once. */

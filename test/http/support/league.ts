@@ -81,7 +81,7 @@ function policy() {
   may('read')
     .where({ ownerId: [1, 2] })
     .mask({ contact: 'email' })
-    .on('Team', ['*', '!secret', '!token']);
+    .on('Team', ['*', '!secret']);
   may('create').set(own).on('Team', editable);
   may('update').where(own).named(`${UNSEEN} rule`).on('Team', editable);
   may('delete').where(own).on('Team');
