@@ -2,11 +2,14 @@
 export {
   AccessControl,
   AccessControlError,
+  attributeRules,
   ForbiddenError,
   getValueByPath,
   guard,
+  JsonField,
   MissingActorError,
   Omnipotent,
+  ssacl,
   trusted,
 } from './index.js';
 export type * from './index.js';

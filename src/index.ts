@@ -1,11 +1,16 @@
 import type { QueryOptions, Utils } from 'sequelize';
 import type { Actor } from './access/actor.js';
+import type { AttributeRulesOptions } from './attributes/attribute-rules.js';
+import type { Serialize } from './attributes/json-field.js';
 
 export { AccessControl } from './access/access-control.js';
 export { Omnipotent } from './access/actor.js';
+export { attributeRules } from './attributes/attribute-rules.js';
+export { JsonField } from './attributes/json-field.js';
 export { getValueByPath } from './conditions/path.js';
 export { AccessControlError, ForbiddenError, MissingActorError } from './errors.js';
 export { guard } from './guard/guard.js';
+export { ssacl } from './guard/ssacl.js';
 export { trusted } from './rewrite/fragments.js';
 
 export type { Access } from './access/access.js';
@@ -13,8 +18,11 @@ export type { Actor } from './access/actor.js';
 export type { Permission } from './access/permission.js';
 export type { Query } from './access/query.js';
 export type { ContextCondition, Grant, RowCondition } from './access/types.js';
+export type { AttributeRulesOptions } from './attributes/attribute-rules.js';
 export type { ErrorCode } from './errors.js';
+export type { DecisionEvent } from './guard/audit.js';
 export type { GuardOptions } from './guard/guard.js';
+export type { SsaclOptions } from './guard/ssacl.js';
 
 /**
  * What the `actor` option accepts besides actors. If the guard has an `actor()` function, add its input:
@@ -28,10 +36,65 @@ export interface ActorInputs {
   actor: Actor;
 }
 
+/** Whose attribute `roles` apply. */
+type Role = string | readonly string[] | undefined;
+
+interface Showing {
+  /** With `false`, hidden attributes are given too, as far as the policy allows. */
+  hidden?: boolean;
+  role?: Role;
+}
+
+interface JsonOptions extends Showing, Pick<AttributeRulesOptions, 'keepNulls' | 'case'> {
+  actor?: ActorInputs[keyof ActorInputs];
+}
+
 declare module 'sequelize' {
+  interface ColumnOptions {
+    /** Left out of `toJSON()` and `get()`, and read only under a grant that names it. */
+    hidden?: boolean;
+    /** May change only while the stored value is null. */
+    noUpdate?: boolean | { readOnly?: boolean };
+    /** May be set only when the row is created. */
+    readOnly?: boolean;
+    /** The only roles that may get and set it. */
+    roles?: boolean | Record<string, boolean | { get?: boolean; set?: boolean }>;
+  }
+
+  interface ModelAttributeColumnOptions<M extends Model = Model> {
+    /** What JSON shows of it, after any mask. */
+    serialize?: Serialize<M>;
+    /** The database computes it, so it is never written. */
+    generated?: boolean;
+    trim?: boolean;
+    lowercase?: boolean;
+    uppercase?: boolean;
+  }
+
+  // eslint-disable-next-line @typescript-eslint/no-unused-vars -- must repeat Sequelize's own parameter
+  interface ModelOptions<M extends Model = Model> {
+    /** The attributes, associations and getters that are hidden. */
+    hidden?: readonly string[];
+    /** `trackHistory` reports the changes to its rows. */
+    history?: boolean;
+  }
+
+  interface AssociationOptions {
+    /** `trackHistory` reports a change to the associated rows as one to the source. */
+    extendHistory?: boolean;
+  }
+
+  interface SetOptions {
+    role?: Role;
+  }
+
   interface Transactionable {
     /** On whose behalf the call is made. By default, the actor whose `run()` it is inside. */
     actor?: ActorInputs[keyof ActorInputs];
+    /** A write leaves out the attributes that this role may not set. */
+    role?: Role;
+    /** Under `ssacl`, `false` lets this call run without an actor. */
+    paranoia?: boolean;
   }
 
   interface Sequelize {
@@ -47,6 +110,13 @@ declare module 'sequelize' {
   // eslint-disable-next-line @typescript-eslint/no-unused-vars, @typescript-eslint/no-empty-object-type, @typescript-eslint/no-explicit-any -- must repeat Sequelize's own parameters
   interface Model<TModelAttributes extends {} = any, TCreationAttributes extends {} = TModelAttributes> {
     /** The row and its includes, with only what this actor may read. */
-    toJSON(options: { actor?: ActorInputs[keyof ActorInputs] }): Partial<TModelAttributes>;
+    toJSON(options: JsonOptions & { case: 'camel' | 'snake' }): Record<string, unknown>;
+    toJSON(options: JsonOptions): Partial<TModelAttributes>;
+    get(
+      options: Showing & { plain?: boolean; clone?: boolean; raw?: boolean } & (
+          { hidden: boolean } | { role: Role } | { raw: boolean }
+        ),
+    ): Partial<TModelAttributes>;
+    get<K extends keyof this>(key: K, options: { role: Role } | { raw: boolean }): this[K] | undefined;
   }
 }

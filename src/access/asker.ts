@@ -22,7 +22,7 @@ export interface Asker {
   readonly context: unknown;
 }
 
-export function subjectOf({ policy, role, context }: Asker): Subject {
+export function subjectOf({ policy, role, context }: Asker, actor?: unknown): Subject {
   const isSingle = typeof role === 'string' && policy.book.roles.has(role);
-  return { policy, roles: isSingle ? role : [...new Set(askedNames(role, 'the role'))].sort().join(), context };
+  return { policy, roles: isSingle ? role : [...new Set(askedNames(role, 'the role'))].sort().join(), context, actor };
 }

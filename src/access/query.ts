@@ -50,7 +50,7 @@ export class Query<Sync extends boolean = false> extends Actor {
 
   /** @internal */
   get subject(): Subject {
-    return subjectOf(this.#asker);
+    return subjectOf(this.#asker, this);
   }
 
   role(role: Names): Query<Sync> {

@@ -30,6 +30,8 @@ export interface Search {
   readonly values?: boolean;
   readonly limit?: unknown;
   readonly lock?: boolean;
+  /** By the primary key. */
+  readonly ordered?: boolean;
 }
 
 /** Databases allow between 1,600 and 2,000 result columns. */
@@ -38,14 +40,14 @@ const PASSED_ON = ['transaction', 'logging', 'benchmark', 'searchPath', 'retry']
 
 /** A column's default where it is a plain value, else NULL; undefined where the database numbers the rows. */
 export function defaultOf({ attribute }: ModelColumn): unknown {
-  if (attribute.autoIncrement) return undefined;
+  if (attribute.autoIncrement || attribute.generated) return undefined;
   const value = attribute.defaultValue ?? null;
   return typeof value === 'function' || (typeof value === 'object' && !(value instanceof Date) && !isExpression(value))
     ? null
     : value;
 }
 
-const isComputed = (value: unknown): boolean => value instanceof Increment || isExpression(value);
+export const isComputed = (value: unknown): boolean => value instanceof Increment || isExpression(value);
 
 export const proposeRow = (values: ReadonlyMap<string, unknown>, isNew: boolean): Proposal =>
   new Proposal(values, isComputed, isNew ? (column: Column) => defaultOf(column as ModelColumn) : undefined);
@@ -58,6 +60,28 @@ export function keyOf(instance: Instance): Key {
   if (key.length > 0 && !key.some(odd)) return key;
   throw new AccessControlError(`This ${name} has no primary key to find its row by. Load it with one.`);
 }
+
+/** What comes back must have its key, or the database could not be asked who may read it. */
+export function withKeyReturned(options: Options, schema: ModelSchema): Options {
+  const { returning } = options;
+  return isArray(returning)
+    ? { ...options, returning: [...new Set([...returning, ...schema.primaryKey.map(({ field }) => field)])] }
+    : options;
+}
+
+/** The key must come back wherever an inserted row may have to be found again. */
+export const returningKey = (options: Options, schema: ModelSchema): Options =>
+  options.returning === true || schema.primaryKey.length === 0
+    ? options
+    : withKeyReturned({ ...options, returning: options.returning || [] }, schema);
+
+/** The key that a row has once these values are written to it. */
+export const keyAfter = (key: Key, values: ReadonlyMap<string, unknown>, { primaryKey }: ModelSchema): Key =>
+  primaryKey.map(({ name }, index) => {
+    const value = values.has(name) ? values.get(name) : key[index];
+    if (isComputed(value)) throw unsupported(`A computed value for the key "${name}" cannot be checked.`);
+    return value;
+  });
 
 /** Asks the database about the rows of one table, past the policy. Only answers and keys may reach the actor. */
 export class Table {
@@ -95,11 +119,26 @@ export class Table {
     return key.length === 1 ? spellPart(key[0], 0) : JSON.stringify(key.map(spellPart));
   }
 
+  /** That these columns hold one of these tuples. */
+  whereIn(columns: readonly ModelColumn[], tuples: readonly Key[]): Fragment {
+    return new Fragment(() => this.sql.keyIn(columns, tuples, (column) => this.place.column(column)));
+  }
+
   whereKeys(keys: readonly Key[]): Fragment {
     const { primaryKey, name } = this.schema;
     if (primaryKey.length === 0)
       throw unsupported(`${name} has no primary key, so its rows cannot be checked one by one.`);
-    return new Fragment(() => this.sql.keyIn(primaryKey, keys, (column) => this.place.column(column)));
+    return this.whereIn(primaryKey, keys);
+  }
+
+  /** Writes to one row as a part of a statement that has been checked, so without telling anyone. */
+  async assign(key: Key, values: ReadonlyMap<ModelColumn, unknown>): Promise<void> {
+    const { sql, model } = this;
+    const assignments = [...values].map(
+      ([column, value]) => `${sql.quote(column.field)} = ${sql.generator.escape(value, column.attribute)}`,
+    );
+    const text = `UPDATE ${sql.generator.quoteTable(model.getTableName())} SET ${assignments.join(', ')} WHERE ${this.whereKeys([key]).write()}`;
+    await sending(() => sql.database.query(text, { ...this.#queryOptions(), type: 'BULKUPDATE' }));
   }
 
   /** Answers conditions that need no stored row of this table. */
@@ -125,6 +164,7 @@ export class Table {
     values = false,
     limit,
     lock = false,
+    ordered = false,
   }: Search): Promise<StoredRow[]> {
     const { model, schema, place, sql } = this;
     const names = new Map<string, string>();
@@ -155,6 +195,7 @@ export class Table {
       lock,
       model,
     };
+    if (ordered) options.order = schema.primaryKey.map((column) => new Fragment(() => place.column(column)));
     if (where) for (const key of ['bind', 'replacements']) options[key] = this.options[key];
     // Instances are built only for the sake of Sequelize's parsing of dates, booleans and JSON.
     Object.assign(options, { raw: !values, tableNames: values ? [tableKey(model)] : [] });

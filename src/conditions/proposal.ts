@@ -46,7 +46,11 @@ export class Proposal {
     const values = new Map<string, unknown>();
     const fallback = 'fallback' in test && test.fallback;
     for (const column of columns) {
-      const given = this.values.has(column.name);
+      if (column.generated && (this.unwritten || this.values.size > 0)) {
+        this.uncertain = true;
+        if (test.kind !== 'related' && test.kind !== 'null') return constant(!fallback);
+      }
+      const given = this.values.has(column.name) && !column.generated;
       if (!given && !this.unwritten) continue;
       const value = given ? this.values.get(column.name) : this.unwritten!(column);
       if (!given) this.uncertain ||= test.kind !== 'related' || value !== undefined;

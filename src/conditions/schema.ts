@@ -4,6 +4,7 @@ export interface Schema {
   /** Listed in the guard's `except`. */
   readonly exempt: boolean;
   column(name: string): Column | undefined;
+  columns(): Column[];
   relation(name: string): Relation | undefined;
   /** Attributes, associations and getters: all that a field list can name. */
   members(): string[];
@@ -32,6 +33,10 @@ export interface Column {
   readonly primary?: boolean;
   /** Left out of JSON, and read only under a grant that names it. */
   readonly hidden?: boolean;
+  /** The database computes it, so any write may change it. */
+  readonly generated?: boolean;
+  /** The only roles that may read it, and those that may write it. */
+  readonly roles?: { readonly get: readonly string[]; readonly set: readonly string[] } | undefined;
   /** For a virtual attribute, those that it is declared to be computed from. */
   readonly needs?: readonly string[];
 }

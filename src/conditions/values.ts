@@ -1,3 +1,4 @@
+import isEqual from 'lodash/isEqual.js';
 import type { ColumnType, ComparableKind } from './schema.js';
 
 /** A value in the one form that both back ends compare: instants as milliseconds, decimals as trimmed text. */
@@ -146,3 +147,7 @@ export function inferType(a: unknown, b: unknown): ColumnType {
   if (typeof a === 'boolean') return BOOLEANS!;
   return either('number') || either('bigint') ? DECIMALS! : TEXTS!;
 }
+
+/** Whether two spellings are one value to a column of this type. */
+export const isSameValue = (a: unknown, b: unknown, type: ColumnType): boolean =>
+  isEqual(convert(a, type) ?? a, convert(b, type) ?? b);

@@ -79,7 +79,11 @@ export const guardGet = (original: Get): Get =>
       for (const work of later) work();
       return result;
     };
-    return enter(this.target, options, { plain: (plain) => original.call(this, given, plain), checked });
+    return enter(this.target, options, {
+      action: 'read',
+      plain: (plain) => original.call(this, given, plain),
+      checked,
+    });
   };
 
 function checkLinkOptions({ joinTableAttributes, through }: Options, link: QueryNode, references: References): Options {
@@ -97,6 +101,7 @@ export const guardHas = (original: Has): Has =>
   function has(source, targets, given) {
     const plain = (options?: Options): Promise<unknown> => original.call(this, source, targets, options);
     return enter(this.target, given, {
+      action: 'read',
       plain,
       checked: ({ actor, options }) => runAs(actor, new Comparing(), () => plain(options)),
     });

@@ -117,5 +117,9 @@ export const guardLinkWrite =
         });
         return result === standIn ? source : result;
       };
-      return enter(this.target, options, { plain: (plain) => original.call(this, source, subject, plain), checked });
+      return enter(this.target, options, {
+        action: method === 'create' ? 'create' : 'update',
+        plain: (plain) => original.call(this, source, subject, plain),
+        checked,
+      });
     };

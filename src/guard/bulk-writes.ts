@@ -119,7 +119,7 @@ export const guardUpdate = (original: WithValues): WithValues =>
       };
       return runBulk(call, plan, (options) => original.call(this, sent, options));
     };
-    return enter(this, given, { plain: (options) => original.call(this, values, options), checked });
+    return enter(this, given, { action: 'update', plain: (options) => original.call(this, values, options), checked });
   };
 
 export const guardBulkRemoval =
@@ -133,7 +133,7 @@ export const guardBulkRemoval =
         };
         return runBulk(call, plan, (options) => original.call(this, options));
       };
-      return enter(this, given, { plain: (options) => original.call(this, options), checked });
+      return enter(this, given, { action, plain: (options) => original.call(this, options), checked });
     };
 
 export const guardIncrement = (original: WithValues): WithValues =>
@@ -177,7 +177,7 @@ export const guardIncrement = (original: WithValues): WithValues =>
       };
       return runBulk(call, plan, (options) => original.call(this, amounts, options));
     };
-    return enter(this, given, { plain: (options) => original.call(this, fields, options), checked });
+    return enter(this, given, { action: 'update', plain: (options) => original.call(this, fields, options), checked });
   };
 
 export const guardUpsert = (original: WithValues): WithValues =>
@@ -199,7 +199,7 @@ export const guardUpsert = (original: WithValues): WithValues =>
       });
       return call.run(call.hasHooks, (prepared) => original.call(this, sent, prepared));
     };
-    return enter(this, given, { plain: (options) => original.call(this, values, options), checked });
+    return enter(this, given, { action: 'upsert', plain: (options) => original.call(this, values, options), checked });
   };
 
 function checkConflictOptions(call: WriteCall): void {
@@ -241,5 +241,10 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
       return call.run(atomic, (prepared) => original.call(this, records, { ...prepared, hooks: true }));
     };
     const plain = (options?: Options): Promise<unknown> => original.call(this, records, options);
-    return enter(this, given, { plain, checked, anonymous: anonymously(Boolean(given?.include), given, plain) });
+    return enter(this, given, {
+      action: 'create',
+      plain,
+      checked,
+      anonymous: anonymously(Boolean(given?.include), given, plain),
+    });
   };

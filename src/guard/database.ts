@@ -1,5 +1,5 @@
 import { Actor } from '../access/actor.js';
-import { currentScope, sending, within } from '../access/scope.js';
+import { currentScope, sending } from '../access/scope.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import {
@@ -15,14 +15,16 @@ import { schemaOf } from '../sequelize/model-schema.js';
 import { promised, type Dictionary } from '../support.js';
 import type { Installation } from './installation.js';
 import { batchOf, runBulkInsert, runInsert } from './inserts.js';
-import { patch } from './patch.js';
+import { layer } from '../sequelize/patch.js';
 import { ReadCall, runSelect } from './reads.js';
 import { runBulkDelete, runBulkUpdate, runDelete, runIncrement, runUpdate } from './statements.js';
-import { nestTransaction, sendStatement } from './units.js';
+import { joinTransactions } from '../transactions/joining.js';
 import { isFreeUpsert, runUpsert, upsertEach } from './upserts.js';
 import { WriteCall, type Kind } from './write-call.js';
 
 type Original = (...args: unknown[]) => Promise<unknown>;
+
+const patch = layer();
 
 /** One of the query interface's methods that model calls end in. */
 interface Exit {
@@ -188,29 +190,12 @@ export function guardDatabase(installation: Installation): void {
       sending(() => original.apply(target, args));
   for (const name of HOUSEKEEPING) patch(queryInterface, name, passing(queryInterface));
   patch(database, 'authenticate', passing(database));
-  // A pool outlives the request that first used it, and must not hold on to that request's actor.
-  patch(
-    database.connectionManager,
-    'getConnection',
-    (original: Original) =>
-      (...args: unknown[]) =>
-        within({}, () => original.apply(database.connectionManager, args)),
-  );
-
+  joinTransactions(database);
   patch(database, 'query', (original: Original) => (given: unknown, options: Options = {}) => {
     const literal = given instanceof Expressions.Literal ? given : undefined;
     if (!currentScope().sending && !settings.trustsSql && !(literal && isTrusted(literal)) && isRestricted(options)) {
       return Promise.reject(rawSqlError('sequelize.query() under an actor'));
     }
-    const sql = literal?.val ?? given;
-    return sendStatement(database, sql, options, (joined) => original.call(database, sql, joined));
-  });
-
-  patch(database, 'transaction', (original: Original) => (first?: unknown, second?: unknown) => {
-    const [options, callback] = (typeof first === 'function' ? [undefined, first] : [first, second]) as [
-      Options | undefined,
-      unknown,
-    ];
-    return nestTransaction(database, options, callback, original.bind(database));
+    return original.call(database, literal?.val ?? given, options);
   });
 }

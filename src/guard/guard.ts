@@ -1,13 +1,17 @@
 import type { Model, ModelStatic, Sequelize } from 'sequelize';
 import { AccessControl, checkOptionNames } from '../access/access-control.js';
 import type { Actor } from '../access/actor.js';
+import { setUp } from '../attributes/attribute-rules.js';
 import { AccessControlError } from '../errors.js';
+import type { Policy } from '../policy/policy.js';
 import { teach } from '../rewrite/fragments.js';
-import { isModel, type Database } from '../sequelize/internals.js';
+import { databaseOf, isModel, type Database } from '../sequelize/internals.js';
+import { forEachModel, layer } from '../sequelize/patch.js';
 import { Sql } from '../sql/sql.js';
-import { describeType, isArray } from '../support.js';
+import { isArray } from '../support.js';
+import type { Listener } from './audit.js';
 import { guardDatabase } from './database.js';
-import { Installation } from './installation.js';
+import { Installation, type GuardSetup } from './installation.js';
 import { guardModel } from './models.js';
 
 export interface GuardOptions {
@@ -22,7 +26,11 @@ export interface GuardOptions {
   strict?: boolean;
   /** What becomes of `literal()` and `sequelize.query()` under an actor. Default: `'refuse'`. */
   rawSql?: 'refuse' | 'trust';
+  /** Is told of each call that the policy has allowed or refused, once that call has ended. */
+  onDecision?: Listener;
 }
+
+const patch = layer();
 
 const EXPECTED: Record<keyof GuardOptions, [description: string, test: (value: unknown) => boolean]> = {
   actor: ['a function', (value) => typeof value === 'function'],
@@ -33,6 +41,7 @@ const EXPECTED: Record<keyof GuardOptions, [description: string, test: (value: u
   ],
   strict: ['true or false', (value) => typeof value === 'boolean'],
   rawSql: ["'refuse' or 'trust'", (value) => value === 'refuse' || value === 'trust'],
+  onDecision: ['a function', (value) => typeof value === 'function'],
 };
 
 /**
@@ -43,25 +52,32 @@ const EXPECTED: Record<keyof GuardOptions, [description: string, test: (value: u
  * await Order.findAll({ actor: ac.can('client').context(req) });
  */
 export function guard(sequelize: Sequelize, ac: AccessControl, options: GuardOptions = {}): void {
-  const database = sequelize as unknown as Database;
-  if (typeof sequelize?.getQueryInterface !== 'function') {
-    throw new AccessControlError(`guard() takes a Sequelize instance first, not ${describeType(sequelize)}.`);
-  }
+  const database = databaseOf(sequelize, 'guard()');
   checkOptionNames(options, Object.keys(EXPECTED), 'guard()');
   for (const [name, [description, test]] of Object.entries(EXPECTED)) {
     const value = options[name as keyof GuardOptions];
     if (value !== undefined && !test(value))
       throw new AccessControlError(`The guard's "${name}" must be ${description}.`);
   }
-  const { generator } = Sql.of(database);
-  const installation = new Installation(database, AccessControl.policyOf(ac), {
+  const except = (options.except ?? []).map((item) => (typeof item === 'string' ? item : item.name));
+  const { actor } = options;
+  install(database, AccessControl.policyOf(ac), {
     settings: { strict: options.strict ?? false, trustsSql: options.rawSql === 'trust' },
     paranoia: options.paranoia ?? true,
-    except: (options.except ?? []).map((item) => (typeof item === 'string' ? item : item.name)),
-    parseActor: options.actor,
+    except,
+    onDecision: options.onDecision,
+    exempts: ({ name }) => except.some((other) => other.toLowerCase() === name.toLowerCase()),
+    parseActor: actor && ((value) => actor(value)),
   });
+}
+
+export function install(database: Database, policy: Policy, setup: GuardSetup): Installation {
+  const { generator } = Sql.of(database);
+  const rules = setUp(database);
+  const installation = new Installation(database, policy, setup);
+  rules.actorFor = installation.actorFor.bind(installation);
   teach(generator);
   guardDatabase(installation);
-  Object.values(database.models).forEach(guardModel);
-  database.addHook('afterDefine', guardModel);
+  forEachModel(patch, database, guardModel);
+  return installation;
 }

@@ -1,5 +1,5 @@
 import { sending } from '../access/scope.js';
-import { Table, type Key } from '../access/table.js';
+import { returningKey, Table, type Key } from '../access/table.js';
 import { isConstant } from '../conditions/condition.js';
 import { convert } from '../conditions/values.js';
 import { AccessControlError, unsupported } from '../errors.js';
@@ -8,7 +8,7 @@ import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model
 import type { Dictionary } from '../support.js';
 import { hear, needsSecondLook, secondLook, type Case } from './hearing.js';
 import { hearingsOf, newRow, newRows, throwIfRefused, type NewRow } from './new-rows.js';
-import { byColumn, locked, mirror, withKeyReturned } from './statements.js';
+import { byColumn, locked, mirror } from './statements.js';
 import type { WriteCall } from './write-call.js';
 
 /** A through model keeps the name of its auto-increment attribute after it has lost the attribute. */
@@ -21,12 +21,6 @@ const keyOn = ({ dataValues }: Instance, { primaryKey }: ModelSchema): Key =>
 /** Without a key the written row cannot be found again, and the first look has to do. */
 const isToBeLookedAt = (hearing: Case, { model }: ModelSchema): boolean =>
   needsSecondLook(hearing) && model.primaryKeyAttributes.length > 0;
-
-/** The key must come back wherever the row may have to be found again. */
-const returningKey = (options: Options, schema: ModelSchema): Options =>
-  options.returning === true || schema.primaryKey.length === 0
-    ? options
-    : withKeyReturned({ ...options, returning: options.returning || [] }, schema);
 
 export function insertOne(call: WriteCall, model: ModelClass, row: NewRow, options: Options): Promise<unknown> {
   const { instance, trial, hearing, final } = row;

@@ -1,5 +1,6 @@
 import { Actor } from '../access/actor.js';
 import { currentScope, within } from '../access/scope.js';
+import { rulesOf } from '../attributes/rules.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, MissingActorError } from '../errors.js';
 import type { Catalog, Policy, Subject } from '../policy/policy.js';
@@ -10,32 +11,38 @@ import type { Database, ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { suggest } from '../suggest.js';
 import { describeType, isThenable, promised } from '../support.js';
+import { audited, type Listener } from './audit.js';
 
 const installations = new WeakMap<Database, Installation>();
 
 export const installationOf = (database: Database): Installation | undefined => installations.get(database);
 
-interface Setup {
+export interface GuardSetup {
   readonly settings: Settings;
   readonly paranoia: boolean;
   readonly except: readonly string[];
-  readonly parseActor: ((value: unknown) => unknown) | undefined;
+  exempts(model: ModelClass): boolean;
+  readonly onDecision?: Listener | undefined;
+  readonly parseActor: ((value: unknown, resource: string) => unknown) | undefined;
+  /** For ssacl, whose actors are plain values in a scope too: the actor of a call that has none. */
+  readonly ambient?: (options: Options | undefined) => unknown;
 }
 
 /** The guard on one Sequelize instance. */
 export class Installation implements Catalog {
   readonly settings: Settings;
   readonly paranoia: boolean;
+  readonly onDecision: Listener | undefined;
   #validated: RuleSet | undefined;
   #byName: Map<string, ModelSchema> | undefined;
 
   constructor(
     readonly database: Database,
     readonly policy: Policy,
-    private readonly setup: Setup,
+    private readonly setup: GuardSetup,
   ) {
     if (installations.has(database)) throw new AccessControlError('This Sequelize instance is already guarded.');
-    ({ settings: this.settings, paranoia: this.paranoia } = setup);
+    ({ settings: this.settings, paranoia: this.paranoia, onDecision: this.onDecision } = setup);
     installations.set(database, this);
     policy.catalogs.push(this);
   }
@@ -46,7 +53,7 @@ export class Installation implements Catalog {
 
   /** A model, an attribute or an association was added. */
   noteChange(model: ModelClass): void {
-    schemaOf(model).exempt = this.setup.except.some((name) => name.toLowerCase() === model.name.toLowerCase());
+    schemaOf(model).exempt = this.setup.exempts(model);
     this.#byName = undefined;
     this.policy.noteModelChange();
   }
@@ -73,6 +80,7 @@ export class Installation implements Catalog {
         `The guard's except lists "${unknown}", which is no model.${suggest(unknown, names)}`,
       );
     }
+    for (const { model } of this.schemas()) rulesOf(model)?.checked();
     validate(rules, this.schemas());
     this.#validated = rules;
   }
@@ -94,12 +102,16 @@ export class Installation implements Catalog {
     return actor;
   }
 
+  ambient(options: Options | undefined): unknown {
+    return this.setup.ambient && !currentScope().actor ? this.setup.ambient(options) : undefined;
+  }
+
   /** A call's actor: its `actor` option, else the scope's. */
   actorFor(given: unknown, resource: string): Actor | undefined | Promise<Actor> {
     if (given instanceof Actor) return this.#checked(given);
     const scoped = currentScope().actor;
     if (given === undefined) return scoped && this.#checked(scoped);
-    if (scoped) {
+    if (scoped && !this.setup.ambient) {
       throw new AccessControlError(
         `Inside actor.run(), only an actor can override the scope's, not ${describeType(given)}.`,
       );
@@ -111,7 +123,7 @@ export class Installation implements Catalog {
         `The actor option is ${describeType(given)}. Pass ac.can(role).context(context), or give guard() an actor() that converts it.`,
       );
     }
-    const parsed = parseActor(given);
+    const parsed = parseActor(given, resource);
     return isThenable(parsed) ? Promise.resolve(parsed).then((actor) => this.#checked(actor)) : this.#checked(parsed);
   }
 }
@@ -126,12 +138,18 @@ export interface Entry {
 }
 
 export interface Routes<T> {
+  /** What the call is reported as. Without one, the call that it leads to is reported. */
+  readonly action?: string;
   /** The method as Sequelize has it. */
   plain(options: Options | undefined): Promise<T>;
   checked(entry: Entry): Promise<T>;
   /** Without an actor, where the model allows that. By default `plain`. */
   anonymous?(installation: Installation): Promise<T>;
 }
+
+/** Whether this is a call of the application's own on which the policy has a say. */
+const isDecided = ({ paranoia }: Installation, model: ModelClass, actor: Actor | undefined): boolean =>
+  !currentScope().call && (actor ? actor.subject !== undefined : paranoia && !schemaOf(model).exempt);
 
 /** Every guarded method starts here. It finds the actor, and so whether there is anything to check. */
 export function enter<T>(
@@ -143,8 +161,19 @@ export function enter<T>(
   const installation = installations.get(model.sequelize);
   if (!installation) return routes.plain(given);
   return promised(() => {
-    const found = installation.actorFor(given?.actor === undefined ? fallback : given.actor, model.name);
-    const go = (actor: Actor | undefined): Promise<T> => route(installation, model, actor, given, routes);
+    const found = installation.actorFor(
+      given?.actor === undefined ? (fallback ?? installation.ambient(given)) : given.actor,
+      model.name,
+    );
+    const go = (actor: Actor | undefined): Promise<T> => {
+      const { onDecision } = installation;
+      const { action } = routes;
+      if (!onDecision || !action || !isDecided(installation, model, actor))
+        return route(installation, model, actor, given, routes);
+      return audited(onDecision, { action, resource: model.name, actor }, () =>
+        route(installation, model, actor, given, routes),
+      );
+    };
     return found instanceof Promise ? found.then(go) : go(found);
   });
 }

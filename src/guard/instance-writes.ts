@@ -11,7 +11,7 @@ import { enter, type Entry, type Installation } from './installation.js';
 import { admit, presetEarly } from './nested.js';
 import { checkReach } from './stored-rows.js';
 import type { Intent } from './trial.js';
-import { atomically } from './units.js';
+import { atomically } from '../transactions/units.js';
 import { WriteCall } from './write-call.js';
 
 type Write = (this: Instance, options?: Options) => Promise<unknown>;
@@ -161,6 +161,7 @@ export const guardSave = (original: Write): Write =>
     const plain = (options?: Options): Promise<unknown> => original.call(this, options);
     const checked = (entry: Entry): Promise<unknown> => (this.isNewRecord ? create : update)(entry, this, original);
     return enter(this.constructor, given, {
+      action: this.isNewRecord ? 'create' : 'update',
       plain,
       checked,
       anonymous: anonymously(this.isNewRecord && Boolean(this._options.include), given, plain),
@@ -191,5 +192,5 @@ export const guardRemoval =
         };
         return runOn(call, this, !saves && hasCascadeHooks(this), plan, (options) => original.call(this, options));
       };
-      return enter(this.constructor, given, { plain: (options) => original.call(this, options), checked });
+      return enter(this.constructor, given, { action, plain: (options) => original.call(this, options), checked });
     };

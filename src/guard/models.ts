@@ -1,32 +1,22 @@
-import { Actor } from '../access/actor.js';
 import { currentScope, within } from '../access/scope.js';
-import { AccessControlError } from '../errors.js';
-import { isSameSubject } from '../policy/policy.js';
+
 import { keepingFacts } from '../redact/conceal.js';
-import { factsOf } from '../redact/loaded.js';
-import { redactingToJson, redacts, serializingGet, type ToJson } from '../redact/to-json.js';
-import { Viewer } from '../redact/viewer.js';
-import { ALL_SEEING, type Audience } from '../redact/visible-values.js';
+
 import { noteAdHocScopes } from '../rewrite/find-options.js';
-import {
-  baseOf,
-  isInstance,
-  type Association,
-  type Instance,
-  type ModelClass,
-  type Options,
-} from '../sequelize/internals.js';
-import { DONE, isPlainObject } from '../support.js';
+import { baseOf, type Association, type ModelClass } from '../sequelize/internals.js';
+import { DONE } from '../support.js';
 import { guardGet, guardHas } from './association-reads.js';
 import { guardLinkWrite } from './association-writes.js';
 import { guardBulkCreate, guardBulkRemoval, guardIncrement, guardUpdate, guardUpsert } from './bulk-writes.js';
 import { trackingSet } from './changes.js';
 import { installationOf } from './installation.js';
 import { guardRemoval, guardSave } from './instance-writes.js';
-import { patch, type Method } from './patch.js';
+import { followChanges, layer, type Method } from '../sequelize/patch.js';
 import { guardAggregate, guardCount, guardFindAll, guardReload } from './reads.js';
-import { lentUnit } from './units.js';
+import { lentUnit } from '../transactions/units.js';
 import { WriteCall } from './write-call.js';
+
+const patch = layer();
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- each wrapper declares the signature that it wraps
 type Wrappers = Record<string, (original: any) => Method>;
@@ -65,49 +55,6 @@ const scopedHooks = (original: RunHooks): RunHooks =>
     return exists ? run() : DONE;
   };
 
-function audienceOf(instance: Instance, options: unknown): Audience {
-  if (typeof options !== 'object' && !currentScope().actor) return undefined;
-  const { name, sequelize } = instance.constructor;
-  const installation = installationOf(sequelize);
-  const actor = installation?.actorFor(
-    options instanceof Actor ? options : isPlainObject(options) ? options.actor : undefined,
-    name,
-  );
-  if (actor === undefined) return undefined;
-  if (actor instanceof Actor) {
-    const [{ subject }, loader] = [actor, factsOf(instance)?.subject];
-    if (!subject) return ALL_SEEING;
-    return loader && isSameSubject(loader, subject) ? undefined : Viewer.of(subject, instance);
-  }
-  actor.catch(() => undefined);
-  throw new AccessControlError("toJSON() cannot wait for the guard's asynchronous actor(). Pass it an actor.");
-}
-
-/** `User.prototype.toJSON = …` may come at any time, so the property itself puts the redaction in front of each. */
-function guardToJson(target: object, inner: ToJson): void {
-  const method = redactingToJson(inner, audienceOf);
-  Object.defineProperty(target, 'toJSON', {
-    configurable: true,
-    get: () => method,
-    set(this: object, replacement: ToJson) {
-      guardToJson(this, replacement);
-    },
-  });
-}
-
-type Build = (this: ModelClass, values?: unknown, options?: Options) => unknown;
-
-/** A class field, or a method of a subclass that is never initialized, is defined past that property. */
-const guardBuild = (original: Build): Build =>
-  function build(values, options) {
-    const built = original.call(this, values, options);
-    if (!isInstance(built)) return built;
-    const { toJSON } = built as { toJSON: ToJson };
-    if (!redacts(toJSON))
-      guardToJson(Object.hasOwn(built, 'toJSON') ? built : (Object.getPrototypeOf(built) as object), toJSON);
-    return built;
-  };
-
 function guardAssociation(association: Association): void {
   patch(association, 'get', guardGet);
   patch(association, 'has', guardHas);
@@ -132,10 +79,7 @@ export function guardModel(model: ModelClass): void {
   for (const [name, wrap] of Object.entries(STATIC_WRAPPERS)) patch(model, name, wrap);
   for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
   patch(model, 'runHooks', scopedHooks);
-  patch(model, 'build', guardBuild);
-  patch(model.prototype, 'get', serializingGet);
   patch(model.prototype, '_setInclude', keepingFacts);
-  guardToJson(model.prototype, (model.prototype as { toJSON: ToJson }).toJSON);
   patch(
     model,
     'scope',
@@ -146,17 +90,5 @@ export function guardModel(model: ModelClass): void {
         return scoped;
       },
   );
-  for (const name of ['refreshAttributes', 'hasOne', 'belongsTo', 'hasMany', 'belongsToMany']) {
-    patch(
-      model,
-      name,
-      (original: (...args: unknown[]) => unknown) =>
-        function changing(this: ModelClass, ...args: unknown[]) {
-          const result = original.apply(this, args);
-          refresh(this);
-          return result;
-        },
-    );
-  }
-  refresh(model);
+  followChanges(patch, model, refresh);
 }

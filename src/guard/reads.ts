@@ -145,7 +145,7 @@ function read(
       throw scrub(error, () => false);
     }
   };
-  return enter(model, given, { plain, checked }, carriedBy(given, model)?.actor);
+  return enter(model, given, { action: 'read', plain, checked }, carriedBy(given, model)?.actor);
 }
 
 export const guardFindAll = (original: Finder): Finder =>
@@ -185,7 +185,7 @@ export const guardCount = (original: Finder): Finder =>
     return enter(
       this,
       given,
-      { plain: (options) => original.call(this, options), checked },
+      { action: 'read', plain: (options) => original.call(this, options), checked },
       carriedBy(given, this)?.actor,
     );
   };

@@ -31,9 +31,8 @@ function earlierSight(row: Written['row'], known: Proposal | undefined, { decide
     facts.sight.view.decider.rules !== decider.rules
   )
     return undefined;
-  return questionsOf(facts.sight.view).every((question) => known!.test(question) === question)
-    ? facts.sight
-    : undefined;
+  const untouched = questionsOf(facts.sight.view).every((question) => known!.test(question) === question);
+  return untouched && !known!.uncertain ? facts.sight : undefined;
 }
 
 /** What is left of a question once the written values, and what held of the row before, are taken into account. */

@@ -1,5 +1,5 @@
 import { sending } from '../access/scope.js';
-import { keyOf, proposeRow, Table, type Key } from '../access/table.js';
+import { keyOf, proposeRow, Table, withKeyReturned, type Key } from '../access/table.js';
 import { and, FALSE, hasSubquery, TRUE, type Condition } from '../conditions/condition.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
 import { markRemoved } from '../redact/loaded.js';
@@ -12,7 +12,7 @@ import { isArray, type Dictionary } from '../support.js';
 import { hasCascadeHooks } from './instance-writes.js';
 import { checkRows, confirmRows, mayEcho, type Batch, type Values, type Write } from './stored-rows.js';
 import { inline } from './trial.js';
-import { atomically } from './units.js';
+import { atomically } from '../transactions/units.js';
 import type { GroupCall, WriteCall } from './write-call.js';
 
 /** Sends one UPDATE or DELETE as Sequelize would have, with these values and this `where`. */
@@ -178,14 +178,6 @@ async function writeMany<T>(
 
 const omitsNull = (options: Options, { sequelize }: ModelClass): unknown =>
   options.omitNull ?? sequelize.options.omitNull;
-
-/** What comes back must have its key, or the database could not be asked who may read it. */
-export function withKeyReturned(options: Options, schema: ModelSchema): Options {
-  const { returning } = options;
-  return isArray(returning)
-    ? { ...options, returning: [...new Set([...returning, ...schema.primaryKey.map(({ field }) => field)])] }
-    : options;
-}
 
 export async function runUpdate(
   call: WriteCall,

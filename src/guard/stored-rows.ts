@@ -1,13 +1,10 @@
 import isEqual from 'lodash/isEqual.js';
-import { proposeRow, type Key, type StoredRow, type Table } from '../access/table.js';
+import { keyAfter, proposeRow, type Key, type StoredRow, type Table } from '../access/table.js';
 import { and, TRUE, type Condition } from '../conditions/condition.js';
 import type { Proposal } from '../conditions/proposal.js';
-import { unsupported } from '../errors.js';
 import { hasItems, type Presets } from '../policy/decision.js';
 import type { View } from '../policy/view.js';
 import { present } from '../redact/trim.js';
-import { isExpression } from '../sequelize/internals.js';
-import { Increment } from '../sql/render.js';
 import { remember } from '../support.js';
 import { Case, hear, secondLook } from './hearing.js';
 import { checkWritable, outOfReach, reach, Trial, type Intent, type Refusal } from './trial.js';
@@ -137,17 +134,10 @@ export async function checkRows(
 
 /** Runs the second look over updated rows, whose keys the update may have changed. */
 export function confirmRows(table: Table, batches: readonly Batch[]): Promise<void> {
-  const keyAfter = (key: Key, values: Values): Key =>
-    table.schema.primaryKey.map(({ name }, index) => {
-      const value = values.has(name) ? values.get(name) : key[index];
-      if (isExpression(value) || value instanceof Increment)
-        throw unsupported(`A computed value for the key "${name}" cannot be checked.`);
-      return value;
-    });
   const unsure = batches.flatMap(({ rows, values }) =>
     rows
       .filter(({ trials }) => trials.some(({ final }) => final.uncertain))
-      .map((row) => ({ row, key: keyAfter(row.stored!.key, values) })),
+      .map((row) => ({ row, key: keyAfter(row.stored!.key, values, table.schema) })),
   );
   return secondLook(table, unsure);
 }

@@ -1,16 +1,15 @@
-import isEqual from 'lodash/isEqual.js';
 import { Op, UniqueConstraintError } from 'sequelize';
 import { sending } from '../access/scope.js';
 import { defaultOf, Table, type StoredRow } from '../access/table.js';
 import { TRUE } from '../conditions/condition.js';
-import { convert, toAttributeValue } from '../conditions/values.js';
-import { AccessControlError } from '../errors.js';
+import { convert, isSameValue, toAttributeValue } from '../conditions/values.js';
 import { hasItems, isOffered } from '../policy/decision.js';
 import { restrict } from '../rewrite/fragments.js';
 import type { ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
+import { conflictKeys } from '../sql/conflict-keys.js';
 import { Sql } from '../sql/sql.js';
-import { isArray, type Dictionary } from '../support.js';
+import type { Dictionary } from '../support.js';
 import { fieldChange, type Change } from './changes.js';
 import { hear } from './hearing.js';
 import { insertOne } from './inserts.js';
@@ -19,7 +18,7 @@ import { refuse } from './reads.js';
 import { byAttribute, byColumn, locked, mirror } from './statements.js';
 import { checkRows, confirmRows, type Batch, type Values } from './stored-rows.js';
 import type { Intent } from './trial.js';
-import { atomically } from './units.js';
+import { atomically } from '../transactions/units.js';
 import type { WriteCall } from './write-call.js';
 
 /** Whether it makes no difference to the policy which row an upsert hits, or whether it hits one. */
@@ -42,45 +41,6 @@ export function isFreeUpsert({ group }: WriteCall, schema: ModelSchema): boolean
   );
 }
 
-function uniqueKeysOf({ model, primaryKey }: ModelSchema): string[][] {
-  const nameOf = (field: unknown): unknown =>
-    typeof field === 'string' ? field : ((field as Dictionary).name ?? (field as Dictionary).attribute);
-  const indexed = model._indexes.filter(({ unique }) => unique).map(({ fields }) => fields.map(nameOf));
-  const keys = [
-    ...Object.values(model.uniqueKeys).map(({ fields }) => fields),
-    ...indexed,
-    primaryKey.map(({ field }) => field),
-  ];
-  return keys.filter((fields) => fields.length > 0 && fields.every((field) => typeof field === 'string')) as string[][];
-}
-
-/** The keys on which the statement would conflict: on MariaDB any unique one, elsewhere the one that Sequelize picks. */
-function conflictKeys(schema: ModelSchema, updated: readonly string[], chosen: unknown): ModelColumn[][] {
-  const keys = uniqueKeysOf(schema);
-  const primary = schema.primaryKey.map(({ field }) => field);
-  let picked: readonly (readonly unknown[])[] = keys;
-  if (!Sql.of(schema.model.sequelize).dialect.conflictsOnAnyKey) {
-    const first = updated.map((field) => keys.find((fields) => fields.includes(field))).find(Boolean);
-    picked = [
-      isArray(chosen) && chosen.length > 0
-        ? chosen
-        : !first || updated.some((field) => primary.includes(field))
-          ? primary
-          : first,
-    ];
-  }
-  return picked.map((fields) =>
-    fields.map((field) => {
-      const column = typeof field === 'string' ? schema.find(field) : undefined;
-      if (!column)
-        throw new AccessControlError(
-          `The conflict key of this upsert names something that is no column of ${schema.name}.`,
-        );
-      return column;
-    }),
-  );
-}
-
 interface Upsert {
   readonly row: NewRow;
   readonly updated: Values;
@@ -100,7 +60,7 @@ async function updateHit(
   const table = new Table(model, options);
   const same = ({ name, type }: ModelColumn): boolean => {
     const [sent, stored] = [row.final.get(name), hit.values[name]];
-    return isEqual(convert(sent, type) ?? sent, convert(stored, type) ?? stored);
+    return isSameValue(sent, stored, type);
   };
   // The key that found the row is in the statement only to find it.
   const finders = keys

@@ -8,7 +8,7 @@ import { checkOperand, checkRangeValue } from '../rewrite/expressions.js';
 import { QueryNode } from '../rewrite/query-node.js';
 import { References } from '../rewrite/references.js';
 import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
-import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
+import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
 import { Sql } from '../sql/sql.js';
 import { DONE } from '../support.js';
 import { withChangesOf, type Change } from './changes.js';
@@ -18,7 +18,7 @@ import type { Entry } from './installation.js';
 import { refuse, runAs } from './reads.js';
 import { reveal } from './reveal.js';
 import { checkWritable, type Intent } from './trial.js';
-import { atomically } from './units.js';
+import { atomically } from '../transactions/units.js';
 
 export type Kind = WriteAction | 'upsert';
 
@@ -158,6 +158,12 @@ export class WriteCall extends GroupCall {
       early: unseen,
       fallible: unseen,
     });
+  }
+
+  /** See `Discreet`. */
+  withholds(column: ModelColumn): boolean {
+    const view = this.group.view(schemaOf(column.attribute.Model));
+    return view.plainWhen(column) !== TRUE || !view.possible;
   }
 
   protected override knows(field: string): boolean {

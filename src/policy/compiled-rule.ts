@@ -6,7 +6,8 @@ import type { Operand } from '../conditions/parse-row.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
 import type { Applied, Presets } from './decision.js';
-import type { Rule } from './rule.js';
+import type { FieldList } from './fields.js';
+import { isWriteAction, type Rule } from './rule.js';
 
 /** A rule as it reaches an actor. */
 export interface Candidate {
@@ -40,6 +41,7 @@ export function presetValue(operand: Operand, column: Column | undefined, env: P
 export class CompiledRule {
   readonly rule: Rule;
   readonly condition: ContextCondition | undefined;
+  readonly fields: FieldList;
   /** What an unknown test counts as. */
   readonly fallback: boolean;
   /** Compiled on first use: a rule that never applies need not fit the model that it is asked about. */
@@ -56,6 +58,7 @@ export class CompiledRule {
   ) {
     this.rule = rule;
     this.condition = condition;
+    this.fields = rule.denies || isWriteAction(action) ? rule.fields : rule.fields.hiding(schema);
     this.fallback = rule.denies !== (purpose === 'rows at most');
     this.#sets = action !== 'read' && rule.presets !== undefined;
   }
@@ -75,7 +78,7 @@ export class CompiledRule {
     const where = fold(this.#where ?? this.#compile(), env);
     const check = this.#check ? fold(this.#check, env) : where;
     const presets = this.#sets ? this.#presets(env) : undefined;
-    return this.#sets && !presets && !this.fallback ? undefined : { rule, where, check, fields: rule.fields, presets };
+    return this.#sets && !presets && !this.fallback ? undefined : { rule, where, check, fields: this.fields, presets };
   }
 
   #presets(env: FoldEnvironment): Presets | undefined {

@@ -19,7 +19,7 @@ import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
 import { allowedRows, type Applied, type Decision } from './decision.js';
 import type { Subject } from './policy.js';
 import type { RoleRules, RuleSet } from './rule-set.js';
-import { placeOf, type Rule } from './rule.js';
+import { placeOf } from './rule.js';
 
 /** Unwinds synchronous work that met a promise. `settle` waits for it and starts the work again. */
 class Suspension extends Error {
@@ -33,9 +33,9 @@ const UNKNOWN = Symbol('unknown');
 /** Stands for a condition on the row that was not worked out. */
 const SOME_ROWS: Condition = { kind: 'null', column: { name: '', type: UNTYPED } };
 
-function skipped(rule: Rule): Applied {
+function skipped({ rule, fields }: CompiledRule): Applied {
   const where = rule.where || (rule.denies && rule.check) ? SOME_ROWS : TRUE;
-  return { rule, where, check: rule.check ? SOME_ROWS : where, fields: rule.fields };
+  return { rule, where, check: rule.check ? SOME_ROWS : where, fields };
 }
 
 const NONE: readonly Applied[] = [];
@@ -110,7 +110,7 @@ export class Decider implements FoldEnvironment {
       const compiled = rules[index]!;
       try {
         if (!this.applies(compiled, compiled.fallback)) continue;
-        const result = this.mode === 'skip' ? skipped(compiled.rule) : compiled.apply(env);
+        const result = this.mode === 'skip' ? skipped(compiled) : compiled.apply(env);
         if (result && applied) applied.push(result);
         else if (result) applied = [result];
       } catch (error) {

@@ -1,4 +1,4 @@
-import type { Relation } from '../conditions/schema.js';
+import type { Relation, Schema } from '../conditions/schema.js';
 import { invalidRule } from '../errors.js';
 import { remember } from '../support.js';
 import { globToRegExp } from './names.js';
@@ -116,6 +116,17 @@ export class FieldList implements Fields {
     if (spelled.every(({ negated }) => negated)) return NO_FIELDS;
     const below = this.child(step).patterns.filter((pattern) => pattern.negated || spelled.includes(pattern));
     return new FieldList(below, this.depth + 1);
+  }
+
+  /** The list without the model's hidden columns, except those that it names. */
+  hiding(schema: Schema | undefined): FieldList {
+    const isNamed = (name: string): boolean =>
+      this.#spelling(name).some(({ segments }) => segments.length === this.depth + 1);
+    const exclusions = (schema?.columns() ?? [])
+      .filter(({ name, hidden }) => hidden && this.child(name).any && !isNamed(name))
+      .map(({ name }) => [...Array<string>(this.depth).fill('*'), name])
+      .map((segments) => ({ text: `!${segments.join('.')}`, negated: true, segments }));
+    return exclusions.length === 0 ? this : new FieldList([...this.patterns, ...exclusions], this.depth);
   }
 
   /** The names that the list spells at this level. */

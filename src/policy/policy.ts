@@ -22,6 +22,7 @@ export interface Draft {
 /** The state behind one `AccessControl`. */
 export class Policy implements Models {
   functions = new Functions();
+  hasRoles = true;
   readonly catalogs: Catalog[] = [];
   readonly drafts = new Set<Draft>();
   #book = new RuleBook();
@@ -86,6 +87,8 @@ export interface Subject {
   /** Sorted, and joined by commas. */
   readonly roles: string;
   readonly context: unknown;
+  /** The actor object that stands for it, for the application's serializers. */
+  readonly actor?: unknown;
 }
 
 export const isSameSubject = (a: Subject, b: Subject): boolean =>

@@ -3,6 +3,7 @@ import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import { suggest } from '../suggest.js';
 import { remember } from '../support.js';
+import { roleDenies, type Reach } from './attribute-roles.js';
 import { compileProgram, type Candidate, type Program, type Purpose } from './compiled-rule.js';
 import type { Functions } from './functions.js';
 import type { RuleBook } from './rule-book.js';
@@ -11,6 +12,8 @@ import type { Shortcut } from './shortcut.js';
 
 /** What a rule set knows of the models. It is thrown away when one of them changes. */
 export interface Models {
+  /** Whether the actors' roles are those that attributes name in their `roles`. */
+  readonly hasRoles: boolean;
   schemaOf(resource: string): Schema | undefined;
   /** Whether a change to this model would be noticed. */
   watches(schema: Schema): boolean;
@@ -46,6 +49,7 @@ export class RoleRules {
   constructor(
     readonly all: readonly Candidate[],
     private readonly models: Models,
+    private readonly reach: Reach,
   ) {}
 
   /** For names that were asked about before, in this very spelling. Only a valid name can have been. */
@@ -62,7 +66,18 @@ export class RoleRules {
     if (schema === usual.schema && purpose === 'all') return usual;
     const programs: Partial<Record<Purpose, Program>> =
       !schema || this.models.watches(schema) ? remember(others, schema, () => ({})) : {};
-    return (programs[purpose] ??= compileProgram(candidates, action, resource, schema, purpose));
+    return (programs[purpose] ??= this.#compile(candidates, action, resource, schema, purpose));
+  }
+
+  #compile(
+    own: readonly Candidate[],
+    action: string,
+    resource: string,
+    schema: Schema | undefined,
+    purpose: Purpose,
+  ): Program {
+    const denies = this.models.hasRoles ? roleDenies(schema, action, this.reach) : [];
+    return compileProgram([...own, ...denies], action, resource, schema, purpose);
   }
 
   #enter(action: string, resource: string): Entry {
@@ -73,7 +88,7 @@ export class RoleRules {
     const candidates = this.all.filter(
       ({ rule }) => covers(rule, rule.resources, resource) && covers(rule, rule.actions, action),
     );
-    const usual = compileProgram(candidates, action, resource, this.models.schemaOf(resource), 'all');
+    const usual = this.#compile(candidates, action, resource, this.models.schemaOf(resource), 'all');
     const entry = { candidates, usual, others: new Map(), shortcut: undefined };
     const entries = remember(this.#byResource, resource, () => []);
     if (entries.push(entry) > ACTIONS_CACHED) entries.shift();
@@ -133,6 +148,7 @@ export class RuleSet {
     return new RoleRules(
       held.map((rule) => ({ rule, via: reach.get(rule.role), condition: both(reach.get(rule.role), rule.condition) })),
       this.models,
+      reach,
     );
   }
 }

@@ -242,7 +242,7 @@ export class View {
     const decision = readDecision(this.decider, schema);
     const offersOn = (route: Route): Offer[] => [
       ...along(route, decision.grants),
-      ...(route.path.any ? [offer(route.when, route.path, route.limits)] : []),
+      ...(route.path.any ? [offer(route.when, route.path.hiding(schema), route.limits)] : []),
     ];
     const open = routes.filter((route) => offersOn(route).length > 0);
     // Where there is one way in, every visible row came by it, and its condition need not be asked again for each field.
@@ -300,7 +300,10 @@ export class View {
           path: near.path,
         };
         const paths = [near.path, far.path].filter(({ any }) => any);
-        return [...along(route, decision.grants), ...paths.map((path) => offer(route.when, path, route.limits))];
+        return [
+          ...along(route, decision.grants),
+          ...paths.map((path) => offer(route.when, path.hiding(schema), route.limits)),
+        ];
       }),
     );
     const spelledBySource = source.covers.filter(({ fields }) => fields.mentions(link));

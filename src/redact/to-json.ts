@@ -1,12 +1,14 @@
 import { Model } from 'sequelize';
+import { isSameSubject } from '../policy/policy.js';
 import { HIDDEN, type Sight } from '../policy/sight.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
-import { isArray, type Dictionary } from '../support.js';
+import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { shownNames } from './conceal.js';
+import { AS_STORED, presenterOf, restyle, serializing, type Format } from './format.js';
 import { factsOf } from './loaded.js';
 import { copy } from './trim.js';
 import { Viewer } from './viewer.js';
-import { visibleValues, type Audience, type Visible } from './visible-values.js';
+import { ALL_SEEING, visibleValues, type Audience, type Visible } from './visible-values.js';
 
 export type ToJson = (this: Instance, options?: unknown) => unknown;
 
@@ -84,11 +86,35 @@ function stage(data: object, audience: Audience): unknown {
   return data;
 }
 
+/** Applies what the attributes and the call say of JSON, after the policy has had its say. */
+function finish(instance: Instance, json: unknown, audience: Audience): unknown {
+  const format = serializing.format ?? AS_STORED;
+  const presenter = presenterOf(instance);
+  const restyles = format.case !== undefined || !format.keepNulls;
+  if ((!presenter && !restyles) || !isPlainObject(json)) return json;
+  presenter?.present(instance, json, format, audience instanceof Viewer ? audience.subject : undefined);
+  return restyles ? restyle(json, format, instance.constructor.name) : json;
+}
+
+/** The rows that are being turned into JSON. One that is met again below itself is left out there. */
+const ancestors: Instance[] = [];
+
+function runBuiltIn(instance: Instance, audience: Audience): unknown {
+  if (ancestors.includes(instance)) return undefined;
+  ancestors.push(instance);
+  try {
+    return finish(instance, visibleValues(instance, audience, toPlain)?.values, audience);
+  } finally {
+    ancestors.pop();
+  }
+}
+
 function runOwn(instance: Instance, options?: unknown): unknown {
   if (running.has(instance)) return undefined;
   running.add(instance);
   try {
-    return copy(ownToJson(instance).call(instance, options), (nested) => toPlain(nested, audienceFor(nested)));
+    const json = copy(ownToJson(instance).call(instance, options), (nested) => toPlain(nested, audienceFor(nested)));
+    return finish(instance, json, stagedFor);
   } finally {
     running.delete(instance);
   }
@@ -101,8 +127,8 @@ const audienceFor = (instance: Instance): Audience =>
 export function toPlain(data: object, audience: Audience, options?: unknown): unknown {
   if (!isInstance(data)) return visibleValues(data, audience, toPlain)?.values;
   if (staged.size > 0 && staged.has(data)) return runOwn(data);
-  if (!data._hasCustomGetters && ownToJson(data) === SEQUELIZE_TO_JSON)
-    return visibleValues(data, audience, toPlain)?.values;
+  if (!data._hasCustomGetters && ownToJson(data) === SEQUELIZE_TO_JSON && !presenterOf(data)?.callsOut)
+    return runBuiltIn(data, audience);
   const outerSize = staged.size;
   const outerAudience: Audience = stagedFor;
   const loader = audience ? undefined : factsOf(data)?.subject;
@@ -119,16 +145,28 @@ export function toPlain(data: object, audience: Audience, options?: unknown): un
   }
 }
 
+function audienceOf(instance: Instance, { actor }: Format): Audience {
+  if (!actor) return undefined;
+  const [{ subject }, loader] = [actor, factsOf(instance)?.subject];
+  if (!subject) return ALL_SEEING;
+  return loader && isSameSubject(loader, subject) ? undefined : Viewer.of(subject, instance);
+}
+
 export const redacts = (method: ToJson): boolean => beneath.has(method);
 
 /** A toJSON method that redacts, to stand in front of `inner`. */
-export function redactingToJson(inner: ToJson, audienceOf: (instance: Instance, options: unknown) => Audience): ToJson {
+export function redactingToJson(inner: ToJson, formatOf: (instance: Instance, options: unknown) => Format): ToJson {
   if (redacts(inner)) return inner;
   function toJSON(this: Instance, options?: unknown): unknown {
     if (running.size > 0 && running.has(this)) return inner.call(this, options);
-    const audience = staged.size > 0 && stagedFor ? audienceFor(this) : audienceOf(this, options);
-    const json = toPlain(this, audience, options);
-    return json === undefined ? {} : json;
+    const outer = serializing.format;
+    const format = (serializing.format = formatOf(this, options));
+    try {
+      const json = toPlain(this, staged.size > 0 && stagedFor ? audienceFor(this) : audienceOf(this, format), options);
+      return json === undefined ? {} : json;
+    } finally {
+      serializing.format = outer;
+    }
   }
   beneath.set(toJSON, inner);
   return toJSON;
@@ -139,7 +177,10 @@ type Get = (this: Instance, key?: unknown, options?: Options) => unknown;
 /** Sequelize turns includes into plain objects through their `get`. Within a toJSON, this goes through their toJSON, and calls no getter of a hidden field. */
 export function serializingGet(inner: Get): Get {
   return function get(key, options) {
-    if (staged.size === 0 || typeof key !== 'string' || !staged.has(this)) return inner.call(this, key, options);
+    if (staged.size === 0 || !staged.has(this)) return inner.call(this, key, options);
+    // Unless it must clone, Sequelize returns the values themselves, with any instance that was put among them.
+    if (typeof key !== 'string')
+      return inner.call(this, isPlainObject(key) && key.plain ? { ...key, clone: true } : key, options);
     const computed = key in this._customGetters;
     if (computed && !(key in this.dataValues) && sights.get(this)?.show(key) === HIDDEN) return void hiddenReads++;
     if (computed || !options?.plain) return inner.call(this, key, options);

@@ -2,6 +2,7 @@ import type { Fields } from '../policy/fields.js';
 import type { Showing } from '../policy/sight.js';
 import { isInstance, type Instance } from '../sequelize/internals.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
+import { inFormat, serializing } from './format.js';
 
 /** Turns an instance that is met inside a value into plain data; undefined leaves it out. */
 export type Unwrap = (instance: Instance) => unknown;
@@ -39,7 +40,13 @@ export function childOf(fields: Fields, key: string): Fields {
 export function trim(value: unknown, fields: Fields, unwrap: Unwrap = ownJson): unknown {
   if (fields.all) return copy(value, unwrap);
   if (!fields.any) return undefined;
-  if (isInstance(value)) return trim(unwrap(value), fields, unwrap);
+  // Paths spell keys as the model does.
+  if (isInstance(value))
+    return trim(
+      inFormat(serializing.format && { ...serializing.format, case: undefined }, () => unwrap(value)),
+      fields,
+      unwrap,
+    );
   if (isArray(value)) return value.map((item) => trim(item, fields, unwrap)).filter((item) => item !== undefined);
   if (typeof value !== 'object' || value === null || value instanceof Date || ArrayBuffer.isView(value)) {
     return fields.self || value === null ? copy(value) : undefined;

@@ -1,5 +1,6 @@
 import type { Column, Relation, Schema } from '../conditions/schema.js';
-import { remember, toArray } from '../support.js';
+import { remember } from '../support.js';
+import { jsonOptionsOf, rolesOf } from './attribute-options.js';
 import { columnType } from './column-type.js';
 import { baseOf, type Association, type Attribute, type ModelClass } from './internals.js';
 
@@ -7,6 +8,8 @@ export interface ModelColumn extends Column {
   /** The name in the table. */
   readonly field: string;
   readonly attribute: Attribute;
+  /** JSON shows it through a function. */
+  readonly serialized: boolean;
 }
 
 const schemas = new WeakMap<ModelClass, ModelSchema>();
@@ -42,7 +45,7 @@ export class ModelSchema implements Schema {
   get #columns(): Map<string, ModelColumn> {
     // Sequelize makes this map anew whenever the attributes change.
     if (this.#readFrom === this.model.fieldRawAttributesMap) return this.#byName;
-    this.#readFrom = this.model.fieldRawAttributesMap;
+    const json = jsonOptionsOf(this.model);
     const columns = Object.entries(this.model.rawAttributes).map(([name, attribute]): ModelColumn => {
       const type = columnType(attribute.type, this.model.sequelize.getDialect());
       const needs = needsOf(attribute, this.model);
@@ -52,10 +55,14 @@ export class ModelSchema implements Schema {
         field: attribute.field,
         attribute,
         primary: attribute.primaryKey === true,
-        hidden: attribute.hidden === true || toArray(this.model.options.hidden).includes(name),
+        hidden: json.get(name)?.hidden === true,
+        serialized: json.get(name)?.serialize !== undefined,
+        generated: attribute.generated === true,
+        roles: rolesOf(attribute, name, this.model),
         ...(needs && { needs }),
       };
     });
+    this.#readFrom = this.model.fieldRawAttributesMap;
     this.#byField = new Map(columns.map((column) => [column.field, column]));
     return (this.#byName = new Map(columns.map((column) => [column.name, column])));
   }

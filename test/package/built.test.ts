@@ -31,10 +31,13 @@ describe('the built package', () => {
       'AccessControl',
       'AccessControlError',
       'ForbiddenError',
+      'JsonField',
       'MissingActorError',
       'Omnipotent',
+      'attributeRules',
       'getValueByPath',
       'guard',
+      'ssacl',
       'trusted',
     ];
     expect(JSON.parse(node('-e', script))).toEqual([names, names]);

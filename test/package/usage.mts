@@ -1,6 +1,7 @@
 // Compiled against the built package, never run. An expected error that does not occur fails the compilation.
-import { literal, Op } from 'sequelize';
-import { AccessControl, guard, Omnipotent, trusted, type Permission } from 'sequelize-grants';
+import { DataTypes, literal, Op } from 'sequelize';
+import { AccessControl, attributeRules, guard, Omnipotent, ssacl, trusted, type Permission } from 'sequelize-grants';
+import { trackHistory } from 'sequelize-grants/history';
 import { Client, Order, sequelize } from '../../policies-example/models.mjs';
 
 declare module 'sequelize-grants' {
@@ -75,3 +76,43 @@ export const whole: string = order.toJSON().product;
 export const now: Permission = actor.execute('read').sync().on(Order);
 export const later: Promise<Permission> = actor.execute('read').on('Order');
 export const count: number = await actor.run(() => Order.count(now.filter({ where: {} }, { query: true })));
+
+declare module 'sequelize' {
+  interface ColumnOptions {
+    append?: string;
+  }
+}
+
+attributeRules(sequelize, { case: 'snake', transformations: { append: (value, { append }) => value + append } });
+const type = DataTypes.STRING;
+const User = sequelize.define(
+  'User',
+  {
+    email: { type, trim: true, lowercase: true, append: '!', noUpdate: true, roles: { self: { get: true } } },
+    hash: { type, hidden: true, readOnly: true, serialize: (value, { row, actor }) => [value, row.isNewRecord, actor] },
+    total: { type, generated: true },
+  },
+  { hidden: ['total'], history: true },
+);
+User.hasMany(Order, { extendHistory: true, foreignKey: { name: 'userId', noUpdate: { readOnly: true } } });
+// @ts-expect-error -- a misspelt option
+User.hasMany(Order, { foreignKey: { noUpdat: true } });
+// @ts-expect-error -- roles are no list
+sequelize.define('Wrong', { email: { type, roles: ['admin'] } });
+order.set({ product: 'x' }, { role: 'self' });
+export const shown: (string | undefined)[] = [
+  order.get({ role: 'self' }).product,
+  order.get({ hidden: false }).product,
+  order.toJSON({ keepNulls: false }).product,
+];
+export const stored: string = order.get({ plain: true }).product;
+export const snake: unknown = order.toJSON({ case: 'snake' }).client_id;
+trackHistory(sequelize, {
+  log: (entries, { transaction }) =>
+    User.bulkCreate(
+      entries.map(({ reference }) => ({ email: reference })),
+      { transaction },
+    ),
+});
+ssacl(Order, { read: { attribute: 'clientId' } });
+await Order.findAll({ actor: new ssacl.Omnipotent(), paranoia: false });

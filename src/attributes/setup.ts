@@ -1,0 +1,26 @@
+import type { Actor } from '../access/actor.js';
+import { AS_STORED, type Format } from '../redact/format.js';
+import type { Database, ModelClass, Transaction } from '../sequelize/internals.js';
+import type { ModelSchema } from '../sequelize/model-schema.js';
+import type { RowWrite } from './row-write.js';
+import { BUILT_IN, type Transformation } from './transformations.js';
+
+/** Is told of the writes to some models, inside their transaction. */
+export interface Recorder {
+  follows(schema: ModelSchema): boolean;
+  record(write: RowWrite, send: () => Promise<unknown>): Promise<unknown>;
+  /** Runs writes that are one change to the application. */
+  together<T>(transaction: Transaction, work: () => Promise<T>): Promise<T>;
+  noteChange(model: ModelClass): void;
+}
+
+/** The attribute rules of one Sequelize instance. */
+export class Setup {
+  format: Format = AS_STORED;
+  transformations: Readonly<Record<string, Transformation>> = BUILT_IN;
+  /** Set by the guard, which knows what else an `actor` option may be. */
+  actorFor: ((given: unknown, resource: string) => Actor | undefined | Promise<Actor>) | undefined;
+  recorder: Recorder | undefined;
+}
+
+export const setups = new WeakMap<Database, Setup>();

@@ -1,0 +1,64 @@
+import process from 'node:process';
+import { Omnipotent, type Actor } from '../access/actor.js';
+import { within } from '../access/scope.js';
+import { AccessControlError, ForbiddenError } from '../errors.js';
+import { promised } from '../support.js';
+
+/** What became of one call on a guarded model. */
+export interface DecisionEvent {
+  readonly allowed: boolean;
+  /** `read`, `create`, `update`, `upsert`, `delete` or `restore`. For a refusal, the step that was refused. */
+  readonly action: string;
+  readonly resource: string;
+  /** Undefined for a call that had none. */
+  readonly actor: Actor | undefined;
+  readonly roles: readonly string[];
+  /** The actor's own context object, not a copy. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the application decides what it passes
+  readonly context: any;
+  /** For a refusal: the label of the rule that decided, where one did, and the refused fields. */
+  readonly rule: string | undefined;
+  readonly fields: readonly string[];
+  readonly error: AccessControlError | undefined;
+}
+
+export type Listener = (event: DecisionEvent) => unknown;
+
+const SYSTEM = new Omnipotent();
+
+/** Runs a call, and tells the listener how it ended. A fault of the listener must not change that. */
+export async function audited<T>(
+  listener: Listener,
+  { actor, ...call }: Pick<DecisionEvent, 'action' | 'resource' | 'actor'>,
+  work: () => Promise<T>,
+): Promise<T> {
+  const { roles, context } = actor?.subject ?? {};
+  const tell = (error?: AccessControlError): void => {
+    const refusal = error instanceof ForbiddenError ? error : undefined;
+    const { action, resource } = refusal ?? call;
+    const event = {
+      allowed: !error,
+      action,
+      resource,
+      actor,
+      roles: roles ? roles.split(',') : [],
+      context,
+      rule: refusal?.rule,
+      fields: refusal?.fields ?? [],
+      error,
+    };
+    // As Omnipotent, whose calls are not reported, so that the listener can store the event without hearing of that too.
+    within({ actor: SYSTEM }, () => promised(() => Promise.resolve(listener(event)))).catch((fault: unknown) =>
+      process.emitWarning(`onDecision failed: ${String(fault)}`, 'AccessControlWarning'),
+    );
+  };
+  let result: T;
+  try {
+    result = await work();
+  } catch (error) {
+    if (error instanceof AccessControlError) tell(error);
+    throw error;
+  }
+  tell();
+  return result;
+}

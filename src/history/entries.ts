@@ -1,0 +1,101 @@
+import isEqual from 'lodash/isEqual.js';
+import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
+import { textOf, type Dictionary } from '../support.js';
+
+/** What happened to one row. */
+export interface HistoryEntry {
+  /** A create is an UPDATE with an empty `before`. A soft delete is a DELETE. */
+  type: 'UPDATE' | 'DELETE';
+  /** The model's name and the row's key, as in `project-1`. */
+  reference: string;
+  data: {
+    /** The primary key; an object for a composite one. */
+    id: unknown;
+    /** The model's name. */
+    type: string;
+    before: Record<string, unknown>;
+    after: Record<string, unknown>;
+  };
+  /** How long the statement took, in nanoseconds. */
+  executionTime: number;
+  action: 'create' | 'update' | 'delete' | 'restore';
+  /** Null where nobody said who made the call. */
+  actor: { roles: string[]; id: unknown; omnipotent?: true } | null;
+}
+
+/** The part of an entry that the row alone tells. */
+export type Event = Pick<HistoryEntry, 'type' | 'reference' | 'data' | 'action'>;
+
+export const isSecret = ({ hidden, roles }: ModelColumn): boolean => hidden === true || roles?.get.length === 0;
+
+/** The stored columns but for the key and what Sequelize keeps up by itself. */
+function contentOf(schema: ModelSchema): ModelColumn[] {
+  const { _timestampAttributes: stamps, _versionAttribute: version } = schema.model;
+  return schema
+    .stored()
+    .filter(({ name, primary }) => !primary && ![stamps.createdAt, stamps.updatedAt, version].includes(name));
+}
+
+const pick = (row: Dictionary, columns: readonly ModelColumn[]): Dictionary =>
+  Object.fromEntries(columns.filter((column) => !isSecret(column)).map(({ name }) => [name, row[name]]));
+
+/** What a row holds, without nulls. */
+export const fieldsOf = (row: Dictionary, schema: ModelSchema, left: readonly string[] = []): Dictionary =>
+  pick(
+    row,
+    contentOf(schema).filter(({ name }) => row[name] !== null && !left.includes(name)),
+  );
+
+export const keyFieldsOf = (row: Dictionary, schema: ModelSchema): Dictionary => pick(row, schema.primaryKey);
+
+export function isLive(row: Dictionary, { model }: ModelSchema): boolean {
+  const { deletedAt } = model._timestampAttributes;
+  if (deletedAt === undefined) return true;
+  const live = model.rawAttributes[deletedAt]!.defaultValue ?? null;
+  const stored = row[deletedAt];
+  return stored instanceof Date && live !== null
+    ? Number(stored) === Number(new Date(live as string))
+    : isEqual(stored, live);
+}
+
+const spell = (part: unknown): string =>
+  textOf(part) ??
+  (part instanceof Date ? part.toISOString() : Buffer.isBuffer(part) ? part.toString('hex') : JSON.stringify(part));
+
+export function eventOn(
+  schema: ModelSchema,
+  row: Dictionary,
+  action: Event['action'],
+  before: Dictionary,
+  after: Dictionary,
+): Event {
+  const key = schema.primaryKey.map(({ name }) => row[name]);
+  return {
+    type: action === 'delete' ? 'DELETE' : 'UPDATE',
+    reference: [schema.name, ...key.map(spell)].join('-'),
+    data: { id: key.length === 1 ? key[0] : keyFieldsOf(row, schema), type: schema.name, before, after },
+    action,
+  };
+}
+
+/** Undefined where nothing has changed. A change to hidden columns alone is told without its values. */
+export function rowEvent(
+  schema: ModelSchema,
+  before: Dictionary | undefined,
+  after: Dictionary | undefined,
+): Event | undefined {
+  if (!before) return eventOn(schema, after!, 'create', {}, fieldsOf(after!, schema));
+  if (!after) return eventOn(schema, before, 'delete', fieldsOf(before, schema), {});
+  const changed = [...schema.primaryKey, ...contentOf(schema)].filter(
+    ({ name }) => !isEqual(before[name], after[name]),
+  );
+  if (changed.length === 0) return undefined;
+  const [was, is] = [isLive(before, schema), isLive(after, schema)];
+  return eventOn(
+    schema,
+    after,
+    was === is ? 'update' : is ? 'restore' : 'delete',
+    pick(before, changed),
+    pick(after, changed),
+  );
+}

@@ -1,0 +1,2 @@
+export { trackHistory } from './index.js';
+export type * from './index.js';

@@ -1,0 +1,167 @@
+import isEqual from 'lodash/isEqual.js';
+import type { Sequelize, Transaction as SequelizeTransaction } from 'sequelize';
+import { checkOptionNames } from '../access/access-control.js';
+import { Actor, Omnipotent } from '../access/actor.js';
+import { currentScope, within } from '../access/scope.js';
+import { prepareForLocking, setUp } from '../attributes/attribute-rules.js';
+import type { RowWrite } from '../attributes/row-write.js';
+import { rulesOf } from '../attributes/rules.js';
+import type { Recorder } from '../attributes/setup.js';
+import { compilePath } from '../conditions/path.js';
+import { AccessControlError } from '../errors.js';
+import { badOption } from '../sequelize/attribute-options.js';
+import { databaseOf, type Database, type ModelClass, type Options, type Transaction } from '../sequelize/internals.js';
+import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
+import { remember } from '../support.js';
+import { lentUnit } from '../transactions/units.js';
+import { isSecret, rowEvent, type Event, type HistoryEntry } from './entries.js';
+import { partsOf, Related } from './related.js';
+import { beyondPresentRows, writtenRows } from './written-rows.js';
+
+export interface HistoryOptions {
+  /** Gets the entries of one write, inside its transaction and as `Omnipotent`. If it throws, the write is undone. */
+  log(entries: HistoryEntry[], options: { transaction: SequelizeTransaction }): unknown;
+  /** Says who made a call, from the actor's context and the call's options. Default: the context's `user.id`. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the application decides what it passes
+  identify?: (context: any, options: any) => unknown;
+}
+
+const userId = compilePath('$.user.id');
+
+/** The actor of `log`. What it writes is not recorded, or a log table with a history would never come to an end. */
+const LOGGER = new Omnipotent();
+
+/** Folds an entry into an earlier one on the same association of the same row. */
+function merge(entries: HistoryEntry[], entry: HistoryEntry, isRelated: (entry: HistoryEntry) => boolean): void {
+  const [name] = Object.keys(entry.data.after);
+  const earlier = isRelated(entry)
+    ? entries.find((other) => isRelated(other) && other.reference === entry.reference && name! in other.data.after)
+    : undefined;
+  if (!earlier) return void entries.push(entry);
+  earlier.data.after = entry.data.after;
+  earlier.executionTime += entry.executionTime;
+  if (isEqual(earlier.data.before, earlier.data.after)) entries.splice(entries.indexOf(earlier), 1);
+}
+
+class History implements Recorder {
+  #extended: Map<ModelSchema, ModelRelation[]> | undefined;
+  /** The entries of the association methods that are under way. */
+  readonly #waiting = new WeakMap<Transaction, HistoryEntry[]>();
+  readonly #ofAssociations = new WeakSet<object>();
+
+  constructor(
+    private readonly database: Database,
+    private readonly options: HistoryOptions,
+  ) {}
+
+  noteChange(model: ModelClass): void {
+    this.#extended = undefined;
+    const schema = schemaOf(model);
+    const flags = [
+      ['', 'history', model.options.history],
+      ...schema.relations().map(({ name, association }) => [name, 'extendHistory', association.options.extendHistory]),
+    ] as [string, string, unknown][];
+    for (const [member, option, value] of flags)
+      if (typeof (value ?? false) !== 'boolean') throw badOption(model, member, option, 'true or false');
+    if (flags.some(([, , value]) => value) && schema.primaryKey.some(isSecret))
+      throw new AccessControlError(`The history names a ${model.name} by its primary key, so that cannot be hidden.`);
+  }
+
+  #relationsOver(schema: ModelSchema): readonly ModelRelation[] {
+    if (!this.#extended) {
+      this.#extended = new Map();
+      const relations = Object.values(this.database.models).flatMap((model) => schemaOf(model).relations());
+      for (const relation of relations.filter(({ association }) => association.options.extendHistory)) {
+        if (rulesOf(relation.source.model)?.hidden.has(relation.name)) continue;
+        for (const part of new Set(partsOf(relation))) remember(this.#extended, part, () => []).push(relation);
+      }
+    }
+    return this.#extended.get(schema) ?? [];
+  }
+
+  follows(schema: ModelSchema): boolean {
+    return (
+      (schema.model.options.history === true || this.#relationsOver(schema).length > 0) &&
+      currentScope().actor !== LOGGER
+    );
+  }
+
+  #who(options: Options): HistoryEntry['actor'] {
+    const actor = options.actor instanceof Actor ? options.actor : currentScope().actor;
+    const subject = actor?.subject;
+    const { identify } = this.options;
+    const id = (identify ? identify(subject?.context, options) : userId(subject?.context)) ?? null;
+    if (!subject) return actor ? { roles: [], id, omnipotent: true } : id === null ? null : { roles: [], id };
+    return { roles: subject.policy.hasRoles && subject.roles ? subject.roles.split(',') : [], id };
+  }
+
+  async #log(entries: HistoryEntry[], transaction: Transaction | null | undefined): Promise<void> {
+    if (entries.length === 0) return;
+    const options = { transaction: transaction as unknown as SequelizeTransaction };
+    await within({ actor: LOGGER, unit: lentUnit() }, () => this.options.log(entries, options));
+  }
+
+  async record(write: RowWrite, send: () => Promise<unknown>): Promise<unknown> {
+    const { table, hits, records = [], options } = write;
+    const { schema } = table;
+    for (const part of [schema, ...this.#relationsOver(schema).flatMap(partsOf)]) rulesOf(part.model)?.checked();
+    const related = this.#relationsOver(schema).map(
+      (relation) => new Related(relation, schema, { ...options, bind: undefined, replacements: undefined }),
+    );
+    const concerned = [
+      ...hits.flatMap(({ stored, values }) => [
+        stored.values,
+        { ...stored.values, ...Object.fromEntries(values ?? []) },
+      ]),
+      ...records.map((record) => Object.fromEntries(record)),
+    ];
+    for (const association of related) await association.look(concerned);
+    const beyond = await beyondPresentRows(write);
+
+    const start = process.hrtime.bigint();
+    const result = await send();
+    const executionTime = Number(process.hrtime.bigint() - start);
+
+    const rows = await writtenRows(write, result, beyond);
+    const own = schema.model.options.history
+      ? rows.flatMap(({ before, after }) => rowEvent(schema, before, after) ?? [])
+      : [];
+    const others: Event[] = [];
+    for (const association of related)
+      others.push(...(await association.events(rows.flatMap(({ after }) => (after ? [after] : [])))));
+    for (const { data } of others) this.#ofAssociations.add(data);
+    const entries = [...own, ...others].map((event) => ({ ...event, executionTime, actor: this.#who(options) }));
+    const waiting = options.transaction && this.#waiting.get(options.transaction);
+    if (!waiting) await this.#log(entries, options.transaction);
+    else for (const entry of entries) merge(waiting, entry, ({ data }) => this.#ofAssociations.has(data));
+    return result;
+  }
+
+  async together<T>(transaction: Transaction, work: () => Promise<T>): Promise<T> {
+    if (this.#waiting.has(transaction)) return work();
+    const entries: HistoryEntry[] = [];
+    this.#waiting.set(transaction, entries);
+    const result = await work().finally(() => this.#waiting.delete(transaction));
+    await this.#log(entries, transaction);
+    return result;
+  }
+}
+
+/**
+ * Reports each change to the models with `history: true`, and to the associations with `extendHistory: true`.
+ *
+ * @example
+ * trackHistory(sequelize, { log: (entries, { transaction }) => Log.bulkCreate(entries, { transaction }) });
+ */
+export function trackHistory(sequelize: Sequelize, options: HistoryOptions): void {
+  const database = databaseOf(sequelize, 'trackHistory()');
+  checkOptionNames(options, ['log', 'identify'], 'trackHistory()');
+  if (typeof options.log !== 'function' || typeof (options.identify ?? userId) !== 'function')
+    throw new AccessControlError('trackHistory() takes { log }, and if you like { identify }, as functions.');
+  const setup = setUp(database);
+  if (setup.recorder) throw new AccessControlError('The history of this Sequelize instance is tracked already.');
+  const history = new History(database, options);
+  for (const model of Object.values(database.models)) history.noteChange(model);
+  prepareForLocking(database);
+  setup.recorder = history;
+}

@@ -1,0 +1,73 @@
+import { Op } from 'sequelize';
+import { keyAfter, type Key, type StoredRow } from '../access/table.js';
+import { rowsUnder, tuplesOf, type RowWrite } from '../attributes/row-write.js';
+import { Fragment } from '../rewrite/fragments.js';
+import { isArray, type Dictionary } from '../support.js';
+
+/** One row around a statement. A new row has no `before`, and a deleted one no `after`. */
+export interface Written {
+  readonly before: Dictionary | undefined;
+  readonly after: Dictionary | undefined;
+}
+
+/**
+ * Outside PostgreSQL, Sequelize counts the generated keys off from the driver's one. That is right only if every record
+ * is inserted and gets one. Otherwise the new rows are those above the highest key, which this returns as a `where`.
+ */
+export async function beyondPresentRows({
+  table,
+  records = [],
+  conflictKeys = [],
+  model,
+}: RowWrite): Promise<object | undefined> {
+  const serial = table.schema.column(model.autoIncrementAttribute ?? '');
+  if (!serial || model.sequelize.getDialect() === 'postgres') return undefined;
+  const given = tuplesOf(records, [serial]).length;
+  if (given === records.length || (given === 0 && conflictKeys.length === 0)) return undefined;
+  const column = table.place.column(serial);
+  const highest = `${column} = (SELECT MAX(${table.sql.quote(serial.field)}) FROM ${table.sql.generator.quoteTable(model.getTableName())})`;
+  const [last] = await table.find({ where: { [Op.and]: [new Fragment(() => highest)] }, questions: [] });
+  return last ? { [serial.field]: { [Op.gt]: last.key[0] } } : {};
+}
+
+/** The keys that the database has made, as Sequelize reports them. */
+function generatedKeys({ table, instance }: RowWrite, result: unknown): Key[] {
+  const { primaryKey } = table.schema;
+  const rows = instance ? [instance.dataValues] : isArray(result) ? (result as (Dictionary | undefined)[]) : [];
+  const keys = rows.map((row) => primaryKey.map(({ name, field }) => row?.[field] ?? row?.[name]));
+  return keys.filter((key) => key.every((part) => part !== undefined && part !== null));
+}
+
+async function inserted(write: RowWrite, result: unknown, beyond: object | undefined): Promise<StoredRow[]> {
+  const { table, records = [], conflictKeys = [] } = write;
+  const { primaryKey } = table.schema;
+  const search = { questions: [], values: true };
+  const given = tuplesOf(records, primaryKey);
+  const made = beyond || given.length === records.length ? [] : generatedKeys(write, result);
+  return [
+    ...(conflictKeys.length > 0 ? await rowsUnder(table, records, conflictKeys, write.options.conflictWhere) : []),
+    ...(await table.find({ ...search, keys: [...given, ...made] })),
+    ...(beyond ? await table.find({ ...search, where: beyond }) : []),
+  ];
+}
+
+/** Reads the rows again, since the database may have rounded, defaulted or computed what was sent. */
+export async function writtenRows(write: RowWrite, result: unknown, beyond: object | undefined): Promise<Written[]> {
+  const { table, hits, records } = write;
+  const pending = new Map<string, { key: Key | undefined; before: Dictionary }>();
+  for (const { stored, values } of hits)
+    pending.set(table.spell(stored.key), {
+      key: values && keyAfter(stored.key, values, table.schema),
+      before: stored.values,
+    });
+  const keys = [...pending.values()].flatMap(({ key }) => (key ? [key] : []));
+  const kept = keys.length > 0 ? await table.find({ keys, questions: [], values: true, lock: true }) : [];
+  const rows = [...kept, ...(records ? await inserted(write, result, beyond) : [])];
+  const fresh = new Map(rows.map(({ key, values }) => [table.spell(key), values]));
+  const changed = [...pending.values()].map(({ key, before }) => {
+    const after = key && fresh.get(table.spell(key));
+    if (key) fresh.delete(table.spell(key));
+    return { before, after };
+  });
+  return [...changed, ...[...fresh.values()].map((after) => ({ before: undefined, after }))];
+}

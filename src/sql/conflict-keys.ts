@@ -1,0 +1,43 @@
+import { AccessControlError } from '../errors.js';
+import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
+import { isArray, type Dictionary } from '../support.js';
+import { Sql } from './sql.js';
+
+export function uniqueKeysOf({ model, primaryKey }: ModelSchema): string[][] {
+  const nameOf = (field: unknown): unknown =>
+    typeof field === 'string' ? field : ((field as Dictionary).name ?? (field as Dictionary).attribute);
+  const indexed = model._indexes.filter(({ unique }) => unique).map(({ fields }) => fields.map(nameOf));
+  const keys = [
+    ...Object.values(model.uniqueKeys).map(({ fields }) => fields),
+    ...indexed,
+    primaryKey.map(({ field }) => field),
+  ];
+  return keys.filter((fields) => fields.length > 0 && fields.every((field) => typeof field === 'string')) as string[][];
+}
+
+/** The keys on which the statement would conflict: on MariaDB any unique one, elsewhere the one that Sequelize picks. */
+export function conflictKeys(schema: ModelSchema, updated: readonly string[], chosen: unknown): ModelColumn[][] {
+  const keys = uniqueKeysOf(schema);
+  const primary = schema.primaryKey.map(({ field }) => field);
+  let picked: readonly (readonly unknown[])[] = keys;
+  if (!Sql.of(schema.model.sequelize).dialect.conflictsOnAnyKey) {
+    const first = updated.map((field) => keys.find((fields) => fields.includes(field))).find(Boolean);
+    picked = [
+      isArray(chosen) && chosen.length > 0
+        ? chosen
+        : !first || updated.some((field) => primary.includes(field))
+          ? primary
+          : first,
+    ];
+  }
+  return picked.map((fields) =>
+    fields.map((field) => {
+      const column = typeof field === 'string' ? schema.find(field) : undefined;
+      if (!column)
+        throw new AccessControlError(
+          `The conflict key of this upsert names something that is no column of ${schema.name}.`,
+        );
+      return column;
+    }),
+  );
+}
