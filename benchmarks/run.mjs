@@ -7,9 +7,9 @@ import { machine, tableOf } from './report.mjs';
 import { peers, scale } from './suites/decisions.mjs';
 import { json } from './suites/json.mjs';
 import { memory } from './suites/memory.mjs';
-import { reads, SERVERS, writes } from './suites/queries.mjs';
+import { bystanders, reads, SERVERS, writes } from './suites/queries.mjs';
 
-const SUITES = { peers, scale, json, reads, writes, memory };
+const SUITES = { peers, scale, json, reads, writes, bystanders, memory };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: { quick: { type: 'boolean' }, write: { type: 'boolean' } },

@@ -1,4 +1,4 @@
-import { literal, Op } from 'sequelize';
+import { DataTypes, literal, Op } from 'sequelize';
 import { defineShop } from '../shop.mjs';
 
 const RULES = {
@@ -38,6 +38,20 @@ const WAYS = {
   },
 
   unguarded: () => (_, query) => query({}),
+
+  // Another model uses the attribute rules and the history. Those of the shop do not.
+  async bystander({ sequelize }) {
+    const { attributeRules } = await import('sequelize-grants');
+    const { trackHistory } = await import('sequelize-grants/history');
+    sequelize.define(
+      'Other',
+      { pin: { type: DataTypes.STRING, hidden: true, trim: true, noUpdate: true } },
+      { history: true },
+    );
+    attributeRules(sequelize);
+    trackHistory(sequelize, { log() {} });
+    return (_, query) => query({});
+  },
 };
 
 function reads({ Order }, as, users) {

@@ -148,3 +148,28 @@ export async function* writes() {
     });
   }
 }
+
+export async function* bystanders() {
+  for (const [server, url] of SERVERS.slice(0, 1)) {
+    yield* await withShop(url, 100_000, (_, tables) => {
+      const entries = {
+        theirs: ['queries', { ...tables, way: 'unguarded' }],
+        ours: ['queries', { ...tables, way: 'bystander' }],
+      };
+      return withContenders(entries, async (contenders) => {
+        const results = [];
+        for (const work of ['findByPk', 'page', 'create', 'save']) {
+          const times = await race(contenders, work, { answers: work === 'page' ? 1 : 8, warmMs: 6000 });
+          results.push({
+            ...times,
+            work: READS[work] ?? WRITES[work],
+            beside: 'plain Sequelize',
+            server,
+            target: 1.05,
+          });
+        }
+        return results;
+      });
+    });
+  }
+}

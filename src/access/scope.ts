@@ -19,6 +19,9 @@ export const currentScope = (): Scope => storage.getStore() ?? OUTSIDE;
 
 export const within = <T>(scope: Scope, work: () => T): T => storage.run(scope, work);
 
+/** Where there is no scope to leave, it does not start the storage, whose hooks slow every promise of the process. */
+export const outsideScope = <T>(work: () => T): T => (storage.getStore() ? storage.run(OUTSIDE, work) : work());
+
 export function sending<T>(work: () => T): T {
   const { actor, unit, call } = currentScope();
   return storage.run({ actor, unit, call, sending: true }, work);

@@ -1,4 +1,4 @@
-import { within } from '../access/scope.js';
+import { outsideScope } from '../access/scope.js';
 import type { Database, Options } from '../sequelize/internals.js';
 import { layer } from '../sequelize/patch.js';
 import { nestTransaction, sendStatement } from './units.js';
@@ -15,7 +15,7 @@ export function joinTransactions(database: Database): void {
     'getConnection',
     (original: Original) =>
       (...args: unknown[]) =>
-        within({}, () => original.apply(database.connectionManager, args)),
+        outsideScope(() => original.apply(database.connectionManager, args)),
   );
   patch(
     database,
