@@ -16,7 +16,7 @@ import { readPlan, without } from './query/plan.js';
 import { parseParameters, readList, splitUrl } from './query/query-string.js';
 import { attributesOf, includesFor } from './query/selection.js';
 import { orderOf, sortsWithin } from './query/sorting.js';
-import { Outlook, type Surface } from './surface.js';
+import { isHidden, Outlook, type Surface } from './surface.js';
 import type { ModelName } from './types.js';
 
 /** A query string, or the request of any of the four frameworks. */
@@ -52,7 +52,10 @@ async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[O
   installation.validate();
   const closed = schemasNamed(installation, options.private ?? [], 'private');
   const outlook = new Outlook(actor, {
-    follows: ({ target, link }) => !target.exempt && !link?.target.exempt && !closed.includes(target),
+    follows(relation) {
+      const { target, link } = relation;
+      return !isHidden(relation) && !target.exempt && !link?.target.exempt && !closed.includes(target);
+    },
     showsLink: (through) => !closed.includes(through),
   });
   return [outlook, model];
@@ -110,7 +113,7 @@ interface Offer {
 }
 
 function offersOf(options: Options, surface: Surface, prefix: string): Offer[] {
-  if (!surface.readable) return [];
+  if (!surface.readable || (surface.via && isHidden(surface.via))) return [];
   const { attributes } = options;
   const { exclude, include = [] } = isPlainObject(attributes) ? attributes : {};
   const usual = surface.columns.map(({ name }) => name).filter((name) => !toArray(exclude).includes(name));

@@ -7,7 +7,7 @@ import { isArray } from '../support.js';
 import { queryable } from './models.js';
 import { controllersOf, modelEntries, schemasNamed } from './options.js';
 import type { Method, RouteName } from './routes.js';
-import type { Reach } from './surface.js';
+import { isHidden, type Reach } from './surface.js';
 import type { Controller, Handler, ModelOptions, Prepare, RestApiOptions, RouteSettings } from './types.js';
 
 export interface Setting {
@@ -109,7 +109,8 @@ export class Resources implements Reach {
       .map(({ associations = {} }) => (Object.hasOwn(associations, name) ? associations[name] : undefined))
       .findLast((setting) => setting !== undefined);
     const on = named ?? this.#associationSettings(relation).findLast((setting) => typeof setting === 'boolean') ?? true;
-    if (!on || this.#private.includes(target) || (!named && !this.exposed.includes(target))) return false;
+    if (!on || isHidden(relation) || this.#private.includes(target) || (!named && !this.exposed.includes(target)))
+      return false;
     const open = [target, link?.target].find((schema) => schema?.exempt);
     if (open && this.exposed.includes(source) && !this.#private.includes(open)) throw unguarded(open.name);
     return !open;

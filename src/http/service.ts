@@ -1,6 +1,6 @@
 import { currentScope } from '../access/scope.js';
 import type { Installation } from '../guard/installation.js';
-import { atomically } from '../guard/units.js';
+import { atomically } from '../transactions/units.js';
 import type { Transaction } from '../sequelize/internals.js';
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { describe, index } from './actions/describe.js';

@@ -1,4 +1,5 @@
 import type { Actor } from '../access/actor.js';
+import { rulesOf } from '../attributes/rules.js';
 import { TRUE } from '../conditions/condition.js';
 import { isComparable } from '../conditions/values.js';
 import { Decider } from '../policy/decider.js';
@@ -15,6 +16,9 @@ export interface Reach {
   follows(relation: ModelRelation): boolean;
   showsLink(through: ModelSchema): boolean;
 }
+
+/** A model's `hidden` list may name an association, which no JSON of the model then shows. */
+export const isHidden = ({ source, name }: ModelRelation): boolean => rulesOf(source.model)?.hidden.has(name) === true;
 
 /** The decisions of one request. `Omnipotent` has no decider, and sees all that the application exposes. */
 export class Outlook {
@@ -89,9 +93,13 @@ export class Surface {
     return findNamed(this.columns, name, (column) => column.name);
   }
 
+  serializes({ name }: ModelColumn): boolean {
+    return rulesOf(this.model)?.serializers.has(name) === true;
+  }
+
   /** Whether the client sees the stored value, so that comparing it tells nothing new. */
   isPlain(column: ModelColumn, inside: readonly string[] = []): boolean {
-    if (column.type.kind === 'virtual' || column.attribute.serialize) return false;
+    if (column.type.kind === 'virtual' || this.serializes(column)) return false;
     return !this.view || this.view.plainWhen(column, inside) !== undefined;
   }
 
@@ -135,6 +143,6 @@ export class Surface {
   /** The joining rows by which this model was reached, unless the application keeps them private. */
   get link(): Surface | undefined {
     const link = this.via?.link;
-    return link && this.outlook.reach.showsLink(link.target) ? this.below(link) : undefined;
+    return link && !isHidden(link) && this.outlook.reach.showsLink(link.target) ? this.below(link) : undefined;
   }
 }

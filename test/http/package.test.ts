@@ -16,7 +16,9 @@ it("the docs' curl lines print what they say, against the served example", async
     stdio: ['ignore', 'pipe', 'inherit'],
   });
   onTestFinished(() => void server.kill());
-  const [address] = /127\.0\.0\.1:\d+/.exec(String(await once(server.stdout, 'data')))!;
+  const [address] = /127\.0\.0\.1:\d+/.exec(
+    String(await Promise.race([once(server.stdout, 'data'), once(server, 'exit')])),
+  )!;
   const samples = [...readFileSync('docs/http.md', 'utf8').matchAll(/^(curl .*)\n# (.*)$/gm)];
   expect(samples).toHaveLength(6);
   for (const [, line, printed] of samples) {

@@ -1,4 +1,6 @@
+import { setups } from '../../attributes/setup.js';
 import type { ColumnType } from '../../conditions/schema.js';
+import { restyle } from '../../redact/format.js';
 import type { ModelColumn } from '../../sequelize/model-schema.js';
 import type { Dictionary } from '../../support.js';
 import { isKeptByServer } from '../input.js';
@@ -36,21 +38,28 @@ export const objectOf = (properties: Dictionary, required: readonly string[] = [
   ...(required.length > 0 && { required }),
 });
 
+/** With the keys that `toJSON` gives, where it is set up to change their case. */
+function styled(properties: Dictionary, { model }: Surface): Dictionary {
+  const format = setups.get(model.sequelize)?.format;
+  return format ? restyle(properties, format, model.name) : properties;
+}
+
 export const listOf = (items: unknown): Dictionary => ({ type: 'array', items });
 
 /** No property is required, as a row may show only some. A mask or a serializer may give a value of any type. */
 export function rowSchema(surface: Surface, depth = 1): Dictionary {
   const { columns, link, view } = surface;
-  const isStored = (column: ModelColumn): boolean => !view?.masks(column.name) && !column.attribute.serialize;
+  const isStored = (column: ModelColumn): boolean => !view?.masks(column.name) && !surface.serializes(column);
   const included = (depth > 0 ? surface.children : []).map((child) => {
     const row = rowSchema(child, depth - 1);
     return [child.via!.name, child.via!.many ? listOf(row) : { ...row, type: ['object', 'null'] }];
   });
-  return objectOf({
+  const properties = {
     ...Object.fromEntries(columns.map((column) => [column.name, isStored(column) ? columnSchema(column) : {}])),
     ...(link?.columns.length && { [link.via!.name]: rowSchema(link, 0) }),
     ...(Object.fromEntries(included) as Dictionary),
-  });
+  };
+  return objectOf(styled(properties, surface));
 }
 
 export function inputSchema(surface: Surface, writable: readonly ModelColumn[], isNew: boolean): Dictionary {
@@ -62,8 +71,9 @@ export function inputSchema(surface: Surface, writable: readonly ModelColumn[], 
     !column.attribute.autoIncrement &&
     column.attribute.defaultValue === undefined &&
     !presets.some((preset) => preset?.has(column.name));
-  const required = isNew ? open.filter(isNeeded).map(({ name }) => name) : [];
-  return objectOf(Object.fromEntries(open.map((column) => [column.name, columnSchema(column)])), required);
+  const propertiesOf = (columns: readonly ModelColumn[]): Dictionary =>
+    styled(Object.fromEntries(columns.map((column) => [column.name, columnSchema(column)])), surface);
+  return objectOf(propertiesOf(open), isNew ? Object.keys(propertiesOf(open.filter(isNeeded))) : []);
 }
 
 export const ERROR_SCHEMA = objectOf(

@@ -100,8 +100,8 @@ export function applyFields(root: Selection, paths: readonly string[]): void {
 }
 
 /** A getter or a serializer may read any column, unless it is a virtual attribute that says which. */
-const mayReadOthers = ({ name, needs, attribute }: ModelColumn, { model }: Surface): boolean =>
-  Boolean(attribute.serialize) || (name in model.prototype._customGetters && !needs);
+const mayReadOthers = (column: ModelColumn, surface: Surface): boolean =>
+  surface.serializes(column) || (column.name in surface.model.prototype._customGetters && !column.needs);
 
 /** The columns to select, or undefined for those that the model selects by itself. */
 export function attributesOf({ fields, needed, children, surface }: Selection): string[] | undefined {
