@@ -93,13 +93,9 @@ export class Surface {
     return findNamed(this.columns, name, (column) => column.name);
   }
 
-  serializes({ name }: ModelColumn): boolean {
-    return rulesOf(this.model)?.serializers.has(name) === true;
-  }
-
   /** Whether the client sees the stored value, so that comparing it tells nothing new. */
   isPlain(column: ModelColumn, inside: readonly string[] = []): boolean {
-    if (column.type.kind === 'virtual' || this.serializes(column)) return false;
+    if (column.type.kind === 'virtual' || column.serialized) return false;
     return !this.view || this.view.plainWhen(column, inside) !== undefined;
   }
 

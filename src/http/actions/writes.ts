@@ -70,7 +70,7 @@ export async function updateRow(exchange: Exchange, row: Row, selection: Selecti
   row.set(values);
   // If a right guess at a value that the client is not shown were no change, the answer would tell that it was right.
   for (const column of surface.schema.stored())
-    if (column.name in values && (surface.serializes(column) || !surface.columns.includes(column)))
+    if (column.name in values && (column.serialized || !surface.columns.includes(column)))
       row.changed(column.name, true);
   await row.save({ ...options });
   return (await showWritten(exchange, [row], selection, parent))[0];

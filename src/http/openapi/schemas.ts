@@ -49,7 +49,7 @@ export const listOf = (items: unknown): Dictionary => ({ type: 'array', items })
 /** No property is required, as a row may show only some. A mask or a serializer may give a value of any type. */
 export function rowSchema(surface: Surface, depth = 1): Dictionary {
   const { columns, link, view } = surface;
-  const isStored = (column: ModelColumn): boolean => !view?.masks(column.name) && !surface.serializes(column);
+  const isStored = (column: ModelColumn): boolean => !view?.masks(column.name) && !column.serialized;
   const included = (depth > 0 ? surface.children : []).map((child) => {
     const row = rowSchema(child, depth - 1);
     return [child.via!.name, child.via!.many ? listOf(row) : { ...row, type: ['object', 'null'] }];

@@ -101,7 +101,7 @@ export function applyFields(root: Selection, paths: readonly string[]): void {
 
 /** A getter or a serializer may read any column, unless it is a virtual attribute that says which. */
 const mayReadOthers = (column: ModelColumn, surface: Surface): boolean =>
-  surface.serializes(column) || (column.name in surface.model.prototype._customGetters && !column.needs);
+  column.serialized || (column.name in surface.model.prototype._customGetters && !column.needs);
 
 /** The columns to select, or undefined for those that the model selects by itself. */
 export function attributesOf({ fields, needed, children, surface }: Selection): string[] | undefined {
