@@ -1,23 +1,13 @@
 import express from 'express';
-import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { actorScope, fieldsAll, parseQuery, restApi } from '../../src/http/index.js';
-import { sqlite } from '../support/databases.js';
-import { openLeague, system, UNSEEN, type League } from './support/league.js';
-import { ALL_VERSIONS, serve, type Served } from './support/servers.js';
+import { system, UNSEEN } from './support/league.js';
+import { ALL_VERSIONS, serve } from './support/servers.js';
+import { withOwnServers } from './support/suite.js';
 
-let league: League;
-const running: Served[] = [];
-beforeAll(async () => void (league = await openLeague(sqlite)));
-beforeEach(() => league.reset());
-afterEach(() => Promise.all(running.splice(0).map(({ stop }) => stop())));
-afterAll(() => league.close());
+const { league, start } = withOwnServers();
 
 const api = (options = {}) => restApi(league.sequelize, { ...league.options, ...options });
-
-async function start(...setup: Parameters<typeof serve>) {
-  running.push(await serve(...setup));
-  return running.at(-1)!.send;
-}
 
 describe.each(ALL_VERSIONS)('%s', (framework) => {
   it("runs each of the application's own routes as its own request's actor", async () => {

@@ -1,27 +1,21 @@
 import { DataTypes } from 'sequelize';
-import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { HttpError, restApi } from '../../src/http/index.js';
 import { AccessControl, guard } from '../../src/index.js';
 import { connect, sqlite } from '../support/databases.js';
-import { openLeague, system, UNSEEN, type League } from './support/league.js';
-import { serve, type Served } from './support/servers.js';
+import { system, UNSEEN } from './support/league.js';
+import { withOwnServers } from './support/suite.js';
 
-let league: League;
-const running: Served[] = [];
-beforeAll(async () => void (league = await openLeague(sqlite)));
-beforeEach(() => league.reset());
-afterEach(() => Promise.all(running.splice(0).map(({ stop }) => stop())));
-afterAll(() => league.close());
+const { league, start: startServer } = withOwnServers();
 
 async function start(options) {
-  const served = await serve('Express', { use: [restApi(league.sequelize, { actor: league.actor, ...options })] });
-  running.push(served);
+  const send = await startServer('Express', { use: [restApi(league.sequelize, { actor: league.actor, ...options })] });
   const statuses = async (...lines: string[]) => {
     const found: number[] = [];
-    for (const line of lines) found.push((await served.send(line)).status);
+    for (const line of lines) found.push((await send(line)).status);
     return found;
   };
-  return { send: served.send, statuses };
+  return { send, statuses };
 }
 
 describe('restApi', () => {

@@ -159,6 +159,16 @@ onEveryFramework('writing', ({ league, send, ids, refusal }) => {
     expect(await ids('/teams/1/players')).toEqual([1, 2]);
   });
 
+  it('keeps the transactions of simultaneous requests apart', async () => {
+    const requests = Array.from({ length: 16 }, (_, at) =>
+      send('POST /roles', [{ name: `r${at}` }, at % 2 ? { id: 1 } : {}]),
+    );
+    const statuses = (await Promise.all(requests)).map(({ status }) => status);
+    expect(statuses).toEqual(statuses.map((_, at) => (at % 2 ? 409 : 201)));
+    const created = (await league.stored('Role', 'name')).filter((name) => /^r\d/.test(name));
+    expect(created.sort()).toEqual([0, 2, 4, 6, 8, 10, 12, 14].map((at) => `r${at}`).sort());
+  });
+
   it('keeps one row linked by a hasOne', async () => {
     await send('PUT /teams/1/stadium/2');
     expect(await league.stored('Stadium', 'teamId')).toEqual([null, 1]);

@@ -52,3 +52,18 @@ export function onEveryFramework(title: string, tests: (tools: Tools) => void) {
     });
   });
 }
+
+/** One league for a file whose tests each start servers of their own. `league` is filled in before the first test. */
+export function withOwnServers() {
+  const league = {} as League;
+  const running: Served[] = [];
+  beforeAll(async () => void Object.assign(league, await openLeague(sqlite)));
+  beforeEach(() => league.reset());
+  afterEach(() => Promise.all(running.splice(0).map(({ stop }) => stop())));
+  afterAll(() => league.close());
+  async function start(...setup: Parameters<typeof serve>) {
+    running.push(await serve(...setup));
+    return running.at(-1)!.send;
+  }
+  return { league, start };
+}
