@@ -131,16 +131,6 @@ export class Table {
     return this.whereIn(primaryKey, keys);
   }
 
-  /** Writes to one row as a part of a statement that has been checked, so without telling anyone. */
-  async assign(key: Key, values: ReadonlyMap<ModelColumn, unknown>): Promise<void> {
-    const { sql, model } = this;
-    const assignments = [...values].map(
-      ([column, value]) => `${sql.quote(column.field)} = ${sql.generator.escape(value, column.attribute)}`,
-    );
-    const text = `UPDATE ${sql.generator.quoteTable(model.getTableName())} SET ${assignments.join(', ')} WHERE ${this.whereKeys([key]).write()}`;
-    await sending(() => sql.database.query(text, { ...this.#queryOptions(), type: 'BULKUPDATE' }));
-  }
-
   /** Answers conditions that need no stored row of this table. */
   async ask(questions: readonly Condition[]): Promise<boolean[]> {
     const texts = questions.map((question) => (isConstant(question) ? undefined : renderFlag(question, this.place)));

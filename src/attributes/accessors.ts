@@ -1,6 +1,7 @@
 import { currentScope } from '../access/scope.js';
 import { serializing } from '../redact/format.js';
-import type { Instance, ModelClass, Options } from '../sequelize/internals.js';
+import { isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
+import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, promised, put, toArray, type Dictionary } from '../support.js';
 import { impliedRoles, namedRoles, permits, settable } from './roles.js';
 import { rulesOf, type Rules } from './rules.js';
@@ -12,6 +13,14 @@ import { withhold } from './serialization.js';
  */
 let updating: Dictionary | undefined;
 
+/** The roles that a `get` under way has named. They hold for the getters that it calls. */
+let asking: readonly string[] | undefined;
+
+/** How many validations and saves are under way on an instance. */
+const saving = new WeakMap<Instance, number>();
+
+const SYSTEMS = Symbol('built as Omnipotent');
+
 /** Where no attribute has roles, an option of that name is the application's own. */
 function rolesIn(options: Options | undefined, { sequelize }: ModelClass): readonly string[] | undefined {
   const applies =
@@ -21,15 +30,25 @@ function rolesIn(options: Options | undefined, { sequelize }: ModelClass): reado
 
 const rolesFor = (instance: Instance, options: Options | undefined): readonly string[] | undefined =>
   namedRoles(options) ??
+  asking ??
   serializing.format?.roles ??
   impliedRoles(instance, serializing.format?.actor ?? currentScope().actor);
 
+const isJoinedBy = (column: ModelColumn, { model }: ModelSchema): boolean =>
+  column.primary === true ||
+  Object.values(model.sequelize.models).some((other) =>
+    schemaOf(other)
+      .relations()
+      .some(({ key, targetKey }) => key === column || targetKey === column),
+  );
+
+/** Validators, hooks, associations and system work are the application's own code, and get an attribute by its name. */
 function mayGet(instance: Instance, name: string, options: Options | undefined, { schema }: Rules): boolean {
   const column = schema.column(name);
   if (!column?.roles || options?.raw) return true;
-  // Hooks and validators need what is about to be saved, and associations need their keys.
-  const isNeeded = instance._changed.has(name) || schema.relations().some(({ key }) => key === column);
-  const roles = isNeeded ? namedRoles(options) : rolesFor(instance, options);
+  const isOwn =
+    instance._changed.has(name) || saving.has(instance) || SYSTEMS in instance._options || isJoinedBy(column, schema);
+  const roles = isOwn ? namedRoles(options) : rolesFor(instance, options);
   return !roles || permits(column, 'get', roles);
 }
 
@@ -39,13 +58,44 @@ export const withholdingGet = (original: Get): Get =>
   function get(key, given) {
     const rules = rulesOf(this.constructor)!;
     if (updating) return original.call(this, key, given);
-    if (key && typeof key !== 'object')
-      return mayGet(this, key as string, given, rules) ? original.call(this, key, given) : undefined;
-    const options = (key ?? given ?? undefined) as Options | undefined;
-    const values = { ...(original.call(this, key, given) as Dictionary) };
+    const byName = Boolean(key) && typeof key !== 'object';
+    const options = (byName ? given : (key ?? given ?? undefined)) as Options | undefined;
+    const read = (): unknown => {
+      const outer = asking;
+      if (rules.withRoles.length > 0) asking = namedRoles(options) ?? outer;
+      try {
+        return original.call(this, key, given);
+      } finally {
+        asking = outer;
+      }
+    };
+    if (byName) return mayGet(this, key as string, given, rules) ? read() : undefined;
+    const values = { ...(read() as Dictionary) };
     const hides = (options?.hidden ?? serializing.format?.hidden) !== false;
     withhold(values, rules, hides, options?.raw || rules.withRoles.length === 0 ? undefined : rolesFor(this, options));
     return values;
+  };
+
+type Step = (this: Instance, ...args: unknown[]) => Promise<unknown>;
+
+export const whileSaving = (original: Step): Step =>
+  function step(...args) {
+    saving.set(this, (saving.get(this) ?? 0) + 1);
+    return original.apply(this, args).finally(() => {
+      const left = saving.get(this)! - 1;
+      if (left > 0) saving.set(this, left);
+      else saving.delete(this);
+    });
+  };
+
+type Build = (this: ModelClass, ...args: unknown[]) => unknown;
+
+export const notingSystem = (original: Build): Build =>
+  function build(...args) {
+    const built = original.apply(this, args);
+    const { actor } = currentScope();
+    if (actor && !actor.subject && isInstance(built)) built._options[SYSTEMS] = true;
+    return built;
   };
 
 type Setter = (this: Instance, key: unknown, value?: unknown, options?: Options) => unknown;

@@ -1,5 +1,6 @@
 import type { Sequelize } from 'sequelize';
 import { checkOptionNames } from '../access/access-control.js';
+import { keyOf, Table } from '../access/table.js';
 import { AccessControlError } from '../errors.js';
 import { PRESENTER } from '../redact/format.js';
 import { serializingGet, type ToJson } from '../redact/to-json.js';
@@ -18,7 +19,15 @@ import { followChanges, forEachModel, layer } from '../sequelize/patch.js';
 import { isArray, isPlainObject } from '../support.js';
 import { joinTransactions } from '../transactions/joining.js';
 import { atomically } from '../transactions/units.js';
-import { rulingIncrement, rulingSet, rulingUpdate, takingRole, withholdingGet } from './accessors.js';
+import {
+  notingSystem,
+  rulingIncrement,
+  rulingSet,
+  rulingUpdate,
+  takingRole,
+  whileSaving,
+  withholdingGet,
+} from './accessors.js';
 import { Rules, rulesBySchema } from './rules.js';
 import { interceptingBuild, interceptToJson, presenterFor, withOptions } from './serialization.js';
 import { Setup, setups } from './setup.js';
@@ -61,7 +70,14 @@ const inOneTransaction = (original: LinkWrite): LinkWrite =>
     const records = recorder?.follows(holder);
     if (!records && !rulesBySchema.get(holder)?.locks.size) return original.call(this, source, subject, given);
     const options = isArray(given) ? { fields: given } : (given ?? {});
-    return atomically(sequelize, options, (transaction) => {
+    return atomically(sequelize, options, async (transaction) => {
+      // Before the first plain read, by which MariaDB fixes what the transaction sees.
+      if (records && this.options.extendHistory && !source.isNewRecord)
+        await new Table(source.constructor, { ...options, transaction }).find({
+          keys: [keyOf(source)],
+          questions: [],
+          lock: true,
+        });
       const work = (): Promise<unknown> => original.call(this, source, subject, { ...options, transaction });
       return records ? recorder!.together(transaction, work) : work();
     });
@@ -76,6 +92,10 @@ function refresh(changed: ModelClass): void {
   rulesBySchema.set(rules.schema, rules);
   const withholds = hidden.size + withRoles.length > 0;
   if (withholds) patchAsNeeded(model.prototype, 'get', withholdingGet);
+  if (withRoles.length > 0) {
+    for (const name of ['validate', 'save', 'destroy']) patchAsNeeded(model.prototype, name, whileSaving);
+    patchAsNeeded(model, 'build', notingSystem);
+  }
   if (withholds || serializers.size > 0 || PRESENTER in model.prototype)
     Object.defineProperty(model.prototype, PRESENTER, { value: presenterFor(rules), configurable: true });
   const nestsRoles = rules.schema.relations().some(({ target }) => rulesBySchema.get(target)?.withRoles.length);

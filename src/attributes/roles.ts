@@ -1,8 +1,8 @@
 import { AccessControlError } from '../errors.js';
 import type { Format } from '../redact/format.js';
 import { factsOf } from '../redact/loaded.js';
-import type { Instance, ModelClass, Options } from '../sequelize/internals.js';
-import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
+import { isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
+import { schemaOf, type ModelColumn, type ModelRelation } from '../sequelize/model-schema.js';
 import { describeType, isArray, isPlainObject, put, toArray, type Dictionary } from '../support.js';
 
 /** The roles in a call's `role` option. One that is there and undefined is a role with no rights. */
@@ -24,16 +24,18 @@ export function impliedRoles(instance: Instance, actor: Format['actor']): readon
   return schemaOf(instance.constructor).exempt ? subject.roles.split(',') : undefined;
 }
 
-/** The values without those that the roles may not set, in nested rows too. */
-export function settable(model: ModelClass, values: unknown, roles: readonly string[]): unknown {
-  if (isArray(values)) return values.map((item) => settable(model, item, roles));
-  if (!isPlainObject(values)) return values;
+/** The values without those that the roles may not set, in nested rows too. `link` leads to a joining row among them. */
+export function settable(model: ModelClass, values: unknown, roles: readonly string[], link?: ModelRelation): unknown {
+  if (isArray(values)) return values.map((item) => settable(model, item, roles, link));
+  if (typeof values !== 'object' || values === null || isInstance(values)) return values;
   const schema = schemaOf(model);
   const kept: Dictionary = {};
-  for (const [key, value] of Object.entries(values)) {
-    const [column, relation] = [schema.find(key.split('.')[0]!), schema.relation(key)];
-    if (!column || permits(column, 'set', roles))
-      put(kept, key, relation ? settable(relation.target.model, value, roles) : value);
+  for (const key in values) {
+    const value = (values as Dictionary)[key];
+    const column = schema.loosely(key.split('.')[0]!) ?? schema.loosely(key);
+    const relation = key === link?.name ? link : schema.relation(key);
+    if (relation) put(kept, key, settable(relation.target.model, value, roles, relation.link));
+    else if (!column || permits(column, 'set', roles)) put(kept, key, value);
   }
   return kept;
 }

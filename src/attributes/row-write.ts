@@ -1,10 +1,24 @@
 import { Op } from 'sequelize';
 import { Table, type Key, type StoredRow } from '../access/table.js';
 import { isSameValue } from '../conditions/values.js';
-import { isExpression, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
+import { isExpression, type Instance, type ModelClass, type Options, type TableName } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
+import type { Dictionary } from '../support.js';
 
 export type Values = ReadonlyMap<string, unknown>;
+
+/** The arguments of one of the query interface's writes. Their keys are column names. */
+export interface Statement {
+  table: TableName;
+  attributes?: unknown;
+  instance?: Instance;
+  record?: Dictionary;
+  records?: Dictionary[];
+  values?: Dictionary;
+  amounts?: Dictionary;
+  where?: unknown;
+  options: Options;
+}
 
 /** What a statement is about to do, with attribute names. */
 export interface Plan {
@@ -24,6 +38,8 @@ export interface Plan {
 export interface Hit {
   readonly stored: StoredRow;
   readonly values: Values | undefined;
+  /** The record that meets it. */
+  readonly record?: Values;
 }
 
 /** A statement whose rows have been found and locked. */
@@ -44,6 +60,7 @@ export async function rowsUnder(
   records: readonly Values[],
   keys: readonly (readonly ModelColumn[])[],
   extra?: unknown,
+  insists = false,
 ): Promise<StoredRow[]> {
   const matches = keys.flatMap((key) => {
     const tuples = tuplesOf(records, key);
@@ -51,7 +68,11 @@ export async function rowsUnder(
   });
   if (matches.length === 0) return [];
   // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
-  const found = await table.find({ where: { [Op.and]: [{ [Op.or]: matches }, extra ?? {}] }, questions: [] });
+  const found = await table.find({
+    where: { [Op.and]: [{ [Op.or]: matches }, extra ?? {}] },
+    questions: [],
+    lock: insists,
+  });
   return found.length === 0
     ? []
     : table.find({ keys: found.map(({ key }) => key), questions: [], values: true, lock: true });
@@ -61,8 +82,9 @@ async function conflicts(
   table: Table,
   { records = [], conflictKeys = [], changes }: Plan,
   extra: unknown,
+  insists: boolean,
 ): Promise<Hit[]> {
-  const found = await rowsUnder(table, records, conflictKeys, extra);
+  const found = await rowsUnder(table, records, conflictKeys, extra, insists);
   const spell = (key: readonly ModelColumn[], value: (name: string) => unknown): string =>
     JSON.stringify(key.map(({ name }) => [name, String(value(name))]));
   const byKey = new Map(
@@ -75,7 +97,7 @@ async function conflicts(
       : undefined;
   };
   const hit = (record: Values, rows: readonly (StoredRow | undefined)[]): Hit[] =>
-    [...new Set(rows)].flatMap((stored) => (stored ? { stored, values: changes?.(record) ?? new Map() } : []));
+    [...new Set(rows)].flatMap((stored) => (stored ? { stored, record, values: changes?.(record) ?? new Map() } : []));
   const hits = records.flatMap((record) =>
     hit(
       record,
@@ -85,14 +107,16 @@ async function conflicts(
   if (new Set(hits.map(({ stored }) => stored)).size === found.length) return hits;
   // A collation has matched a key that is spelled otherwise, and only the database knows to which record.
   const exact: Hit[] = [];
-  for (const record of records) exact.push(...hit(record, await rowsUnder(table, [record], conflictKeys, extra)));
+  for (const record of records)
+    exact.push(...hit(record, await rowsUnder(table, [record], conflictKeys, extra, insists)));
   return exact;
 }
 
-/** Must run in a transaction, which keeps the rows as they were seen. */
-export async function lockRows(plan: Plan, options: Options): Promise<RowWrite> {
+/** Must run in a transaction, which keeps the rows as they were seen. With `insists`, it finds rows newer than its snapshot. */
+export async function lockRows(plan: Plan, options: Options, insists = false): Promise<RowWrite> {
   const table = new Table(plan.model, options);
-  if (!plan.target) return { ...plan, table, options, hits: await conflicts(table, plan, options.conflictWhere) };
+  if (!plan.target)
+    return { ...plan, table, options, hits: await conflicts(table, plan, options.conflictWhere, insists) };
   const found = await table.find({ ...plan.target, questions: [], values: true, lock: true });
   const values = plan.changes?.();
   return { ...plan, table, options, hits: found.map((stored) => ({ stored, values })) };

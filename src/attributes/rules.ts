@@ -3,7 +3,7 @@ import { badOption, jsonOptionsOf } from '../sequelize/attribute-options.js';
 import type { ModelClass } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
 import { suggest } from '../suggest.js';
-import { isPlainObject } from '../support.js';
+import { isPlainObject, toArray } from '../support.js';
 import type { Setup } from './setup.js';
 import { transformOf, type Transform } from './transformations.js';
 
@@ -56,7 +56,9 @@ export class Rules {
     if (this.#checked) return this;
     const { schema } = this;
     const members = schema.members();
-    const unknown = [...this.hidden].find((name) => !members.includes(name) && !(name in schema.model.prototype));
+    // A name in the defaults of all models need not be in each.
+    const known = [...members, ...toArray(schema.model.sequelize.options.define?.hidden)];
+    const unknown = [...this.hidden].find((name) => !known.includes(name) && !(name in schema.model.prototype));
     if (unknown !== undefined)
       throw new AccessControlError(`${schema.name} hides "${unknown}", which it lacks.${suggest(unknown, members)}`);
     this.#checked = true;

@@ -1,23 +1,16 @@
-import omit from 'lodash/omit.js';
 import { returningKey } from '../access/table.js';
 import { restrict } from '../rewrite/fragments.js';
-import {
-  isInstance,
-  isModel,
-  withoutNulls,
-  type Instance,
-  type ModelClass,
-  type Options,
-} from '../sequelize/internals.js';
-import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
+import { isInstance, isModel, withoutNulls, type ModelClass, type Options } from '../sequelize/internals.js';
+import type { ModelSchema } from '../sequelize/model-schema.js';
 import { conflictKeys, uniqueKeysOf } from '../sql/conflict-keys.js';
 import { Increment } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
 import { isArray, promised, type Dictionary } from '../support.js';
 import { atomically } from '../transactions/units.js';
-import { lockRows, type Plan, type RowWrite, type Values } from './row-write.js';
+import { lockRows, type Plan, type RowWrite, type Statement, type Values } from './row-write.js';
 import { rulesOf, type Rules } from './rules.js';
 import type { Setup } from './setup.js';
+import { upsertMany, upsertOne } from './upserts.js';
 import { breach, checkLocks } from './write-once.js';
 
 /** The arguments of the query interface's writes. `values` go to stored rows, and `record` to a new one. */
@@ -37,21 +30,10 @@ export type Method = keyof typeof SIGNATURES;
 
 export const METHODS = Object.keys(SIGNATURES) as Method[];
 
-/** Those arguments by name. Their keys are column names. */
-interface Statement {
-  instance?: Instance;
-  record?: Dictionary;
-  records?: Dictionary[];
-  values?: Dictionary;
-  amounts?: Dictionary;
-  where?: unknown;
-  options: Options;
-}
-
 function byAttribute(values: Dictionary | undefined, schema: ModelSchema): Map<string, unknown> {
   const entries = Object.entries(values ?? {}).filter(([, value]) => value !== undefined);
   return new Map(
-    entries.map(([field, value]) => [(schema.byField(field) ?? schema.column(field))?.name ?? field, value]),
+    entries.map(([field, value]) => [(schema.byField(field) ?? schema.loosely(field))?.name ?? field, value]),
   );
 }
 
@@ -112,34 +94,9 @@ function planOf(method: Method, statement: Statement, model: ModelClass, schema:
 
 const isTruncate = (method: Method, { truncate }: Options): boolean => method === 'bulkDelete' && truncate === true;
 
-function lockedIn({ changes, records }: Plan, { locks }: Rules): ModelColumn[] {
+function touchesLock({ changes, records }: Plan, { locks }: Rules): boolean {
   const written = changes?.(records?.[0]);
-  return [...locks.keys()].filter(({ name }) => written?.has(name));
-}
-
-/**
- * An upsert may meet a row that has appeared since the check. So its update part loses the locked columns, and those
- * that were null on a checked row are filled by a statement of their own.
- */
-async function spareLocked(statement: Statement, write: RowWrite, locked: readonly ModelColumn[]): Promise<void> {
-  const { model, table, hits, options } = write;
-  const anyKey = Sql.of(model.sequelize).dialect.conflictsOnAnyKey;
-  const key = anyKey ? [] : write.conflictKeys![0]!;
-  const spared = locked.filter((column) => !key.includes(column));
-  const fields = spared.map(({ field }) => field);
-  const rest = updatedOnDuplicate(statement)?.filter((field) => !fields.includes(field));
-  if (spared.length === 0 || (!statement.values && rest!.length === 0)) return;
-  for (const { stored, values } of hits) {
-    const filled = spared.filter(({ name }) => stored.values[name] === null && values!.get(name) !== null);
-    if (filled.length > 0)
-      await table.assign(stored.key, new Map(filled.map((column) => [column, values!.get(column.name)])));
-  }
-  if (!statement.values) return void (statement.options = { ...options, updateOnDuplicate: rest });
-  // Sequelize picks the conflict key by the columns that are updated, and updates something even when there are none.
-  statement.values = omit(statement.values, fields);
-  if (anyKey) return;
-  statement.options = { ...options, conflictFields: key.map(({ field }) => field) };
-  for (const { field } of key) statement.values[field] ??= statement.record![field];
+  return [...locks.keys()].some(({ name }) => written?.has(name));
 }
 
 type Original = (...args: unknown[]) => Promise<unknown>;
@@ -155,34 +112,35 @@ function run(
   const names: readonly string[] = SIGNATURES[method];
   const statement = Object.fromEntries(names.map((name, index) => [name, args[index]])) as unknown as Statement;
   statement.options ??= {};
-  const send = (): Promise<unknown> => original(...names.map((name) => (statement as unknown as Dictionary)[name]));
+  const send = (changed?: Partial<Statement>): Promise<unknown> =>
+    original(...names.map((name) => (({ ...statement, ...changed }) as Dictionary)[name]));
   if (rules.generated.length > 0) dropGenerated(statement, rules);
   const recorder = setup.recorder?.follows(rules.schema) ? setup.recorder : undefined;
   const isInsert = method === 'insert' || (method === 'bulkInsert' && !statement.options.updateOnDuplicate);
   if (!recorder && (isInsert || rules.locks.size === 0)) return send();
   const plan = planOf(method, statement, model, rules.schema);
-  const locked = lockedIn(plan, rules);
-  if (!recorder && locked.length === 0) return send();
+  if (!recorder && !touchesLock(plan, rules)) return send();
 
+  const perform = (write: RowWrite, work: () => Promise<unknown>): Promise<unknown> =>
+    recorder ? recorder.record(write, work) : work();
   const work = async (options: Options): Promise<unknown> => {
+    statement.options = plan.records && recorder ? returningKey(options, rules.schema) : options;
+    if (plan.records && plan.changes) {
+      const upsert = { plan, rules, statement, perform, send };
+      const run = (): Promise<unknown> => (method === 'upsert' ? upsertOne : upsertMany)(upsert);
+      return recorder ? recorder.together(options.transaction!, run) : run();
+    }
     const write = await lockRows(plan, options);
-    statement.options = options;
-    checkLocks(write, rules);
+    await checkLocks(write, rules);
     if (plan.target && !statement.instance && !isTruncate(method, options)) {
       // A row that has come to match since was neither checked nor seen.
       statement.where = restrict(statement.where, write.table.whereKeys(write.hits.map(({ stored }) => stored.key)));
       statement.options = { ...options, limit: undefined };
     }
-    const finish = async (): Promise<unknown> => {
-      if (plan.records && locked.length > 0) await spareLocked(statement, write, locked);
-      if (plan.records && recorder) statement.options = returningKey(statement.options, rules.schema);
-      return send();
-    };
-    return recorder ? recorder.record(write, finish) : finish();
+    return perform(write, () => send());
   };
   const { options } = statement;
-  // There a TRUNCATE ends any transaction.
-  if (isTruncate(method, options) && /^m/.test(model.sequelize.getDialect())) return work(options);
+  if (isTruncate(method, options) && Sql.of(model.sequelize).dialect.truncateCommits) return work(options);
   return atomically(model.sequelize, options, (transaction) => work({ ...options, transaction }));
 }
 

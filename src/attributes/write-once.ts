@@ -1,9 +1,10 @@
-import { ValidationError, ValidationErrorItem } from 'sequelize';
+import { Op, ValidationError, ValidationErrorItem } from 'sequelize';
 import { currentScope } from '../access/scope.js';
-import { isComputed } from '../access/table.js';
-import { isSameValue } from '../conditions/values.js';
+import { isComputed, type StoredRow, type Table } from '../access/table.js';
+import { convert, isSameValue } from '../conditions/values.js';
 import type { Instance } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
+import { textOf } from '../support.js';
 import type { RowWrite } from './row-write.js';
 import type { Lock, Rules } from './rules.js';
 
@@ -37,19 +38,48 @@ export function breach(model: string, found: readonly Breach[], instance?: Insta
   return new ValidationError('', items);
 }
 
+/** Whether the database would store the value that the row has already. */
+async function isRepeated(
+  table: Table,
+  { key, values }: StoredRow,
+  column: ModelColumn,
+  value: unknown,
+): Promise<boolean> {
+  const { type, name } = column;
+  const stored = values[name];
+  if (isComputed(value)) return false;
+  if (isSameValue(value, stored, type)) return true;
+  if (value === null || stored === null) return false;
+  if (type.quirk === 'padded') return textOf(value)?.replace(/ +$/, '') === textOf(stored)?.replace(/ +$/, '');
+  // Text is not left to the database, whose collation may take two spellings for one.
+  const isRounded = ['instant', 'integer', 'decimal', 'float'].includes(type.kind)
+    ? convert(value, type) !== undefined
+    : /^TIME\b/i.test(type.label);
+  const where = { [Op.and]: [table.whereIn([column], [[value]])] };
+  return isRounded && (await table.find({ keys: [key], where, questions: [], lock: true })).length > 0;
+}
+
 /** Throws if the statement would change a value that may no longer change. */
-export function checkLocks({ hits, instance }: RowWrite, { locks, schema }: Rules): void {
+export async function checkLocks({ hits, instance, table }: RowWrite, { locks, schema }: Rules): Promise<void> {
   const call: Discreet | undefined = currentScope().call;
   const found: Breach[] = [];
   for (const [column, lock] of locks) {
-    const { name, type } = column;
+    const { name } = column;
     // Letting the same value pass would tell an actor who may not read it whether a guess was right.
     const mayRepeat = !call?.withholds?.(column);
-    const hit = hits.find(({ stored, values }) => {
-      if (!values?.has(name) || (lock === 'noUpdate' && stored.values[name] === null)) return false;
-      return !mayRepeat || isComputed(values.get(name)) || !isSameValue(values.get(name), stored.values[name], type);
-    });
-    if (hit) found.push([column, lock, hit.values!.get(name)]);
+    const filled = new Map<StoredRow, StoredRow>();
+    for (const { stored: row, values } of hits) {
+      if (!values?.has(name)) continue;
+      // Two records of one statement may meet the same row, and then the first has filled it.
+      const stored = filled.get(row) ?? row;
+      if (lock === 'noUpdate' && stored.values[name] === null) {
+        filled.set(row, { ...row, values: { [name]: values.get(name) } });
+        continue;
+      }
+      if (mayRepeat && (await isRepeated(table, stored, column, values.get(name)))) continue;
+      found.push([column, lock, values.get(name)]);
+      break;
+    }
   }
   if (found.length > 0) throw breach(schema.name, found, instance);
 }

@@ -1,7 +1,9 @@
 import process from 'node:process';
+import { EmptyResultError } from 'sequelize';
 import { Omnipotent, type Actor } from '../access/actor.js';
 import { within } from '../access/scope.js';
 import { AccessControlError, ForbiddenError } from '../errors.js';
+import type { Database } from '../sequelize/internals.js';
 import { promised } from '../support.js';
 
 /** What became of one call on a guarded model. */
@@ -29,13 +31,14 @@ const SYSTEM = new Omnipotent();
 /** Runs a call, and tells the listener how it ended. A fault of the listener must not change that. */
 export async function audited<T>(
   listener: Listener,
-  { actor, ...call }: Pick<DecisionEvent, 'action' | 'resource' | 'actor'>,
+  { constructor: { _cls: namespace } }: Database,
+  { actor, ...asked }: Pick<DecisionEvent, 'action' | 'resource' | 'actor'>,
   work: () => Promise<T>,
 ): Promise<T> {
   const { roles, context } = actor?.subject ?? {};
   const tell = (error?: AccessControlError): void => {
     const refusal = error instanceof ForbiddenError ? error : undefined;
-    const { action, resource } = refusal ?? call;
+    const { action, resource } = refusal ?? asked;
     const event = {
       allowed: !error,
       action,
@@ -48,15 +51,20 @@ export async function audited<T>(
       error,
     };
     // As Omnipotent, whose calls are not reported, so that the listener can store the event without hearing of that too.
-    within({ actor: SYSTEM }, () => promised(() => Promise.resolve(listener(event)))).catch((fault: unknown) =>
-      process.emitWarning(`onDecision failed: ${String(fault)}`, 'AccessControlWarning'),
-    );
+    const call = (): void =>
+      void within({ actor: SYSTEM }, () => promised(() => Promise.resolve(listener(event)))).catch((fault: unknown) =>
+        process.emitWarning(`onDecision failed: ${String(fault)}`, 'AccessControlWarning'),
+      );
+    // Nobody waits for the listener, so the caller's transaction may be over before it writes.
+    if (namespace) namespace.run(() => (namespace.set('transaction', null), call()));
+    else call();
   };
   let result: T;
   try {
     result = await work();
   } catch (error) {
     if (error instanceof AccessControlError) tell(error);
+    else if (error instanceof EmptyResultError) tell();
     throw error;
   }
   tell();

@@ -170,7 +170,7 @@ export function enter<T>(
       const { action } = routes;
       if (!onDecision || !action || !isDecided(installation, model, actor))
         return route(installation, model, actor, given, routes);
-      return audited(onDecision, { action, resource: model.name, actor }, () =>
+      return audited(onDecision, model.sequelize, { action, resource: model.name, actor }, () =>
         route(installation, model, actor, given, routes),
       );
     };

@@ -8,7 +8,7 @@ import type { RuleSet } from '../policy/rule-set.js';
 import { databaseOf, isInstance, isModel, type Database, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { suggest } from '../suggest.js';
-import { isPlainObject, isThenable, type Dictionary } from '../support.js';
+import { isThenable, type Dictionary } from '../support.js';
 import { install } from './guard.js';
 import type { Installation } from './installation.js';
 
@@ -29,7 +29,7 @@ export interface SsaclOptions {
 const ROLE = 'ssacl';
 
 function idOf(value: unknown): unknown {
-  if (!isInstance(value)) return isPlainObject(value) ? value.id : value;
+  if (!isInstance(value)) return typeof value === 'object' && value !== null && 'id' in value ? value.id : value;
   const [name, ...more] = value.constructor.primaryKeyAttributes;
   if (name !== undefined && more.length === 0) return value.dataValues[name];
   throw new AccessControlError(`A ${value.constructor.name} has no single primary key. Give ssacl() an actor().`);

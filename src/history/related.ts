@@ -4,7 +4,7 @@ import { Table, type StoredRow } from '../access/table.js';
 import { tuplesOf } from '../attributes/row-write.js';
 import { convert } from '../conditions/values.js';
 import { inColumns, type ModelClass, type Options } from '../sequelize/internals.js';
-import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
+import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { remember, type Dictionary } from '../support.js';
 import { eventOn, fieldsOf, isLive, keyFieldsOf, type Event } from './entries.js';
 
@@ -33,13 +33,23 @@ export class Related {
   /** The rows of the source that the statement may concern, and what each held before it. */
   readonly #before = new Map<string, { parent: StoredRow; held: unknown }>();
   readonly #source: Table;
+  private readonly changed: ModelSchema;
 
   constructor(
     private readonly relation: ModelRelation,
-    private readonly changed: ModelSchema,
+    private readonly written: ModelClass,
     private readonly options: Options,
   ) {
-    this.#source = new Table(relation.association.source, options);
+    this.changed = schemaOf(written);
+    this.#source = this.#tableOf(relation.association.source);
+  }
+
+  /** A write through `Model.schema()` has its related rows in that schema too. */
+  #tableOf(model: ModelClass): Table {
+    const { _schema: name, _schemaDelimiter: schemaDelimiter } = this.written;
+    const home = this.changed.model._schema;
+    const moved = name && name !== home && model._schema === home;
+    return new Table(moved ? model.schema(name, { schemaDelimiter }) : model, this.options);
   }
 
   /** The rows of `model` whose `column` is what one of `rows` has under `name`. */
@@ -54,7 +64,7 @@ export class Related {
     const distinct = [...new Set(rows.map((row) => row[name]))].map((value) => new Map([[column.name, value]]));
     const tuples = tuplesOf(distinct, [column]);
     if (tuples.length === 0) return [];
-    const table = new Table(model, this.options);
+    const table = this.#tableOf(model);
     const where = { [Op.and]: [table.whereIn([column], tuples), inColumns(scope ?? {}, model)] };
     return table.find({ where, questions: [], values: true, lock, ordered: true });
   }

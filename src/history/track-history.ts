@@ -9,11 +9,11 @@ import { rulesOf } from '../attributes/rules.js';
 import type { Recorder } from '../attributes/setup.js';
 import { compilePath } from '../conditions/path.js';
 import { AccessControlError } from '../errors.js';
-import { badOption } from '../sequelize/attribute-options.js';
+import { badOption, optionOf } from '../sequelize/attribute-options.js';
 import { databaseOf, type Database, type ModelClass, type Options, type Transaction } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
-import { lentUnit } from '../transactions/units.js';
+import { atomically, lentUnit } from '../transactions/units.js';
 import { isSecret, rowEvent, type Event, type HistoryEntry } from './entries.js';
 import { partsOf, Related } from './related.js';
 import { beyondPresentRows, writtenRows } from './written-rows.js';
@@ -58,13 +58,19 @@ class History implements Recorder {
     this.#extended = undefined;
     const schema = schemaOf(model);
     const flags = [
-      ['', 'history', model.options.history],
+      ['', 'history', optionOf(model, 'history')],
       ...schema.relations().map(({ name, association }) => [name, 'extendHistory', association.options.extendHistory]),
     ] as [string, string, unknown][];
     for (const [member, option, value] of flags)
       if (typeof (value ?? false) !== 'boolean') throw badOption(model, member, option, 'true or false');
     if (flags.some(([, , value]) => value) && schema.primaryKey.some(isSecret))
       throw new AccessControlError(`The history names a ${model.name} by its primary key, so that cannot be hidden.`);
+    for (const { name, association, link, source, target, isBelongsTo } of schema.relations()) {
+      const holder = link?.target ?? (isBelongsTo ? source : target);
+      const keys = [association.foreignKey, association.otherKey].flatMap((key) => holder.column(key ?? '') ?? []);
+      if (association.options.extendHistory && keys.some(isSecret))
+        throw new AccessControlError(`extendHistory on ${model.name}.${name} would give away its hidden foreign key.`);
+    }
   }
 
   #relationsOver(schema: ModelSchema): readonly ModelRelation[] {
@@ -81,7 +87,7 @@ class History implements Recorder {
 
   follows(schema: ModelSchema): boolean {
     return (
-      (schema.model.options.history === true || this.#relationsOver(schema).length > 0) &&
+      (optionOf(schema.model, 'history') === true || this.#relationsOver(schema).length > 0) &&
       currentScope().actor !== LOGGER
     );
   }
@@ -97,6 +103,7 @@ class History implements Recorder {
 
   async #log(entries: HistoryEntry[], transaction: Transaction | null | undefined): Promise<void> {
     if (entries.length === 0) return;
+    if (!transaction) return atomically(this.database, {}, (begun) => this.#log(entries, begun));
     const options = { transaction: transaction as unknown as SequelizeTransaction };
     await within({ actor: LOGGER, unit: lentUnit() }, () => this.options.log(entries, options));
   }
@@ -106,7 +113,7 @@ class History implements Recorder {
     const { schema } = table;
     for (const part of [schema, ...this.#relationsOver(schema).flatMap(partsOf)]) rulesOf(part.model)?.checked();
     const related = this.#relationsOver(schema).map(
-      (relation) => new Related(relation, schema, { ...options, bind: undefined, replacements: undefined }),
+      (relation) => new Related(relation, write.model, { ...options, bind: undefined, replacements: undefined }),
     );
     const concerned = [
       ...hits.flatMap(({ stored, values }) => [
@@ -123,7 +130,7 @@ class History implements Recorder {
     const executionTime = Number(process.hrtime.bigint() - start);
 
     const rows = await writtenRows(write, result, beyond);
-    const own = schema.model.options.history
+    const own = optionOf(schema.model, 'history')
       ? rows.flatMap(({ before, after }) => rowEvent(schema, before, after) ?? [])
       : [];
     const others: Event[] = [];

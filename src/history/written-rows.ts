@@ -1,6 +1,6 @@
 import { Op } from 'sequelize';
 import { keyAfter, type Key, type StoredRow } from '../access/table.js';
-import { rowsUnder, tuplesOf, type RowWrite } from '../attributes/row-write.js';
+import { tuplesOf, type RowWrite } from '../attributes/row-write.js';
 import { Fragment } from '../rewrite/fragments.js';
 import { isArray, type Dictionary } from '../support.js';
 
@@ -10,20 +10,20 @@ export interface Written {
   readonly after: Dictionary | undefined;
 }
 
+/** An upsert gets here only with records that all meet a row, or with one that meets none. */
+const isUpdate = ({ changes, hits }: RowWrite): boolean => changes !== undefined && hits.length > 0;
+
 /**
  * Outside PostgreSQL, Sequelize counts the generated keys off from the driver's one. That is right only if every record
  * is inserted and gets one. Otherwise the new rows are those above the highest key, which this returns as a `where`.
  */
-export async function beyondPresentRows({
-  table,
-  records = [],
-  conflictKeys = [],
-  model,
-}: RowWrite): Promise<object | undefined> {
+export async function beyondPresentRows(write: RowWrite): Promise<object | undefined> {
+  if (isUpdate(write)) return undefined;
+  const { table, records = [], options, model } = write;
   const serial = table.schema.column(model.autoIncrementAttribute ?? '');
   if (!serial || model.sequelize.getDialect() === 'postgres') return undefined;
   const given = tuplesOf(records, [serial]).length;
-  if (given === records.length || (given === 0 && conflictKeys.length === 0)) return undefined;
+  if (given === records.length || (given === 0 && !options.ignoreDuplicates && !write.changes)) return undefined;
   const column = table.place.column(serial);
   const highest = `${column} = (SELECT MAX(${table.sql.quote(serial.field)}) FROM ${table.sql.generator.quoteTable(model.getTableName())})`;
   const [last] = await table.find({ where: { [Op.and]: [new Fragment(() => highest)] }, questions: [] });
@@ -39,13 +39,14 @@ function generatedKeys({ table, instance }: RowWrite, result: unknown): Key[] {
 }
 
 async function inserted(write: RowWrite, result: unknown, beyond: object | undefined): Promise<StoredRow[]> {
-  const { table, records = [], conflictKeys = [] } = write;
+  const { table, records = [] } = write;
   const { primaryKey } = table.schema;
   const search = { questions: [], values: true };
-  const given = tuplesOf(records, primaryKey);
+  // PostgreSQL returns just the rows that it has inserted.
+  const isExact = write.model.sequelize.getDialect() === 'postgres' && !write.instance;
+  const given = isExact ? [] : tuplesOf(records, primaryKey);
   const made = beyond || given.length === records.length ? [] : generatedKeys(write, result);
   return [
-    ...(conflictKeys.length > 0 ? await rowsUnder(table, records, conflictKeys, write.options.conflictWhere) : []),
     ...(await table.find({ ...search, keys: [...given, ...made] })),
     ...(beyond ? await table.find({ ...search, where: beyond }) : []),
   ];
@@ -62,7 +63,7 @@ export async function writtenRows(write: RowWrite, result: unknown, beyond: obje
     });
   const keys = [...pending.values()].flatMap(({ key }) => (key ? [key] : []));
   const kept = keys.length > 0 ? await table.find({ keys, questions: [], values: true, lock: true }) : [];
-  const rows = [...kept, ...(records ? await inserted(write, result, beyond) : [])];
+  const rows = [...kept, ...(records && !isUpdate(write) ? await inserted(write, result, beyond) : [])];
   const fresh = new Map(rows.map(({ key, values }) => [table.spell(key), values]));
   const changed = [...pending.values()].map(({ key, before }) => {
     const after = key && fresh.get(table.spell(key));

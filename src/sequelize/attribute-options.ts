@@ -23,9 +23,13 @@ function decorationsOf(prototype: object | null): [string, JsonOptions][] {
 export const badOption = ({ name }: ModelClass, member: string, option: string, expected: string): Error =>
   new AccessControlError(`"${option}" of ${name}${member && `.${member}`} must be ${expected}.`);
 
+/** A through model that Sequelize makes gets the options of the association's source, which are not meant for it. */
+export const optionOf = ({ options, sequelize }: ModelClass, name: 'hidden' | 'history'): unknown =>
+  options.through === undefined ? options[name] : name === 'hidden' ? sequelize.options.define?.hidden : undefined;
+
 /** What the attributes, the model's `hidden` list and the decorators say of JSON, by the name of the member. */
 export function jsonOptionsOf(model: ModelClass): Map<string, JsonOptions> {
-  const listed = model.options.hidden ?? [];
+  const listed = optionOf(model, 'hidden') ?? [];
   if (!isArray(listed) || !listed.every((name) => typeof name === 'string'))
     throw badOption(model, '', 'hidden', 'a list of names');
   const found = new Map<string, JsonOptions>();

@@ -86,6 +86,7 @@ export interface Transaction {
   connection?: unknown;
   finished?: string;
   readonly _afterCommitHooks: ((transaction: Transaction) => unknown)[];
+  afterCommit(hook: (transaction: Transaction) => unknown): void;
   commit(): Promise<void>;
   rollback(): Promise<void>;
 }
@@ -119,7 +120,12 @@ export interface ModelClass {
   readonly autoIncrementAttribute: string | null;
   readonly associations: Record<string, Association>;
   readonly uniqueKeys: Record<string, { readonly fields: readonly string[] }>;
-  readonly options: { readonly hooks?: Hooks; readonly hidden?: unknown; readonly history?: unknown };
+  readonly options: {
+    readonly hooks?: Hooks;
+    readonly hidden?: unknown;
+    readonly history?: unknown;
+    readonly through?: unknown;
+  };
   /** Set on the subclasses that `scope()` makes. */
   readonly scoped?: boolean;
   readonly _indexes: readonly { readonly unique?: boolean; readonly fields: readonly unknown[] }[];
@@ -133,6 +139,7 @@ export interface ModelClass {
   };
   readonly _versionAttribute?: string;
   getTableName(): TableName;
+  schema(name: string, options: Options): ModelClass;
   findOne(options: Options): Promise<Instance | null>;
   _conformIncludes(options: Options, self: ModelClass): void;
   _expandIncludeAll(options: Options): void;
@@ -161,11 +168,18 @@ export interface QueryInterface {
   readonly queryGenerator: QueryGenerator;
   select(model: ModelClass, table: TableName, options: Options): Promise<unknown>;
   insert(instance: Instance | null, table: TableName, values: Dictionary, options: Options): Promise<unknown>;
+  bulkInsert(table: TableName, records: Dictionary[], options: Options, attributes: unknown): Promise<unknown>;
   update(instance: Instance, table: TableName, values: Dictionary, where: unknown, options: Options): Promise<unknown>;
 }
 
 export interface Database {
-  readonly constructor: { readonly _cls?: { get(key: 'transaction'): Transaction | null | undefined } };
+  readonly constructor: {
+    readonly _cls?: {
+      get(key: 'transaction'): Transaction | null | undefined;
+      set(key: 'transaction', value: null): void;
+      run(work: () => void): void;
+    };
+  };
   readonly models: Record<string, ModelClass>;
   readonly options: {
     readonly timezone: string;
@@ -175,6 +189,7 @@ export interface Database {
     readonly minifyAliases?: boolean;
     readonly quoteIdentifiers?: boolean;
     readonly hooks?: Hooks;
+    readonly define?: { readonly hidden?: unknown };
     readonly pool?: { readonly acquire?: number };
   };
   readonly modelManager: { removeModel(model: ModelClass): void };

@@ -85,6 +85,13 @@ export class ModelSchema implements Schema {
     return this.column(name) ?? this.byField(name);
   }
 
+  /** The column that a database may take a name for, once Sequelize has dropped its quotes. */
+  loosely(name: string): ModelColumn | undefined {
+    const exact = this.find(name);
+    const bare = exact ? '' : name.replace(/["'`]/g, '').split('.').at(-1)!.trim().toLowerCase();
+    return exact ?? this.stored().find(({ field }) => field.toLowerCase() === bare);
+  }
+
   columns(): ModelColumn[] {
     return Object.keys(this.model.rawAttributes).map((name) => this.column(name)!);
   }

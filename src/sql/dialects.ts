@@ -34,6 +34,10 @@ export interface Dialect {
   readonly havingSeesResult?: true;
   /** An upsert conflicts on every unique key, not on a chosen one. */
   readonly conflictsOnAnyKey?: true;
+  /** A column of points in time drops the digits of a second that it has no room for. */
+  readonly cutsInstants?: true;
+  /** A TRUNCATE ends the transaction that it is in. */
+  readonly truncateCommits?: true;
 }
 
 const UNSAFE = /[$?\\]/;
@@ -81,6 +85,8 @@ const mariadb: Dialect = {
   countsChangedRows: true,
   havingSeesResult: true,
   conflictsOnAnyKey: true,
+  cutsInstants: true,
+  truncateCommits: true,
 };
 
 const sqlite: Dialect = {

@@ -1,3 +1,4 @@
+import chunk from 'lodash/chunk.js';
 import { DataTypes } from 'sequelize';
 import type { ColumnType, ComparableKind } from '../conditions/schema.js';
 import { convert, type Value } from '../conditions/values.js';
@@ -60,8 +61,14 @@ export class Sql {
   /** A value as an instance holds it, for finding its row again. */
   stored(value: unknown, { type, attribute }: ModelColumn): string {
     const converted = type.kind === 'instant' ? undefined : convert(value, type);
-    if (converted === undefined) return String(this.generator.escape(value, attribute));
+    if (converted === undefined) return String(this.generator.escape(this.#cut(value, type), attribute));
     return this.literal(type.kind === 'uuid' ? (value as string) : converted, type);
+  }
+
+  #cut(value: unknown, { kind, precision = 3 }: ColumnType): unknown {
+    if (kind !== 'instant' || !(value instanceof Date) || !this.dialect.cutsInstants) return value;
+    const step = 10 ** Math.max(0, 3 - precision);
+    return new Date(Math.floor(value.getTime() / step) * step);
   }
 
   /** The name by which an UPDATE or a DELETE knows its table. */
@@ -82,6 +89,10 @@ export class Sql {
     if (rows.length === 0) return '0 = 1';
     const tuples = rows.map((row) => key.map((part, index) => this.stored(row[index], part)).join(', '));
     if (key.length === 1) return `${column(key[0]!)} IN (${tuples.join(', ')})`;
-    return `(${key.map(column).join(', ')}) IN (${this.dialect.rowList}(${tuples.join('), (')}))`;
+    // PostgreSQL nests a list of rows as deep as it is long.
+    const lists = chunk(tuples, 1000).map(
+      (part) => `(${key.map(column).join(', ')}) IN (${this.dialect.rowList}(${part.join('), (')}))`,
+    );
+    return lists.length === 1 ? lists[0]! : `(${lists.join(' OR ')})`;
   }
 }

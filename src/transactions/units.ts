@@ -1,3 +1,4 @@
+import pull from 'lodash/pull.js';
 import { currentScope, sending, within } from '../access/scope.js';
 import { AccessControlError } from '../errors.js';
 import { unstartedTransaction, type Database, type Options, type Transaction } from '../sequelize/internals.js';
@@ -35,6 +36,8 @@ interface Unit {
   readonly nested: Set<Promise<unknown>>;
   /** Errors of statements in it. After most, PostgreSQL answers a COMMIT with a silent rollback. */
   readonly errors: unknown[];
+  /** What was left to `afterCommit` from inside it, and must not run if it is undone. */
+  readonly promises: unknown[];
   /** Set on the stand-in for a unit under which the application's own code runs. */
   readonly lent?: true;
 }
@@ -174,6 +177,21 @@ function inTurn<T>(
   return lane?.busy && (!reads || isShared(database)) ? lane.run(send) : send();
 }
 
+const watched = new WeakSet<Transaction>();
+
+function watchAfterCommit(transaction: Transaction): void {
+  if (watched.has(transaction)) return;
+  watched.add(transaction);
+  const add = transaction.afterCommit.bind(transaction);
+  transaction.afterCommit = (hook) => {
+    if (typeof hook !== 'function') return add(hook);
+    // A function of its own, since the application may leave the same one from elsewhere too.
+    const own = (committed: Transaction): unknown => hook.call(committed, committed);
+    for (let unit = currentScope().unit as Unit | undefined; unit; unit = unit.outer) unit.promises.push(own);
+    add(own);
+  };
+}
+
 interface Control {
   readonly transaction: Transaction;
   commit(): Promise<unknown>;
@@ -228,11 +246,13 @@ export async function atomically<T>(
       state: 'open',
       nested: new Set(),
       errors: [],
+      promises: [],
     });
     // Our own statements hold the turn already, and must still pass when the work has been shut out.
     const steer = <R>(step: () => Promise<R>): Promise<R> => within({ unit: { ...unitOf(), outer: undefined } }, step);
     const control = started ?? (await steer(() => savepoint(database, current, logging)));
     const unit = unitOf();
+    if (outer) watchAfterCommit(outer);
     let result: T;
     try {
       result = await within({ ...scope, unit }, () => work(current));
@@ -248,6 +268,7 @@ export async function atomically<T>(
       // A lost connection or a deadlock has undone the work already, and the first error is the one that says so.
       await steer(() => control.rollback()).catch(() => undefined);
       if (!outer) current.finished = 'rollback';
+      pull(current._afterCommitHooks, ...unit.promises);
       throw error;
     }
     unit.state = 'done';

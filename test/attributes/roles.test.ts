@@ -29,6 +29,29 @@ describe.each(databases)('attribute roles without a policy on $name', (database)
   const sequelize = useModels(database);
   attributeRules(sequelize);
   const { User, Team, stored } = defineUsers(sequelize);
+  const Club = sequelize.define(
+    'Club',
+    {
+      size: INTEGER,
+      least: { type: INTEGER, roles: { admin: true } },
+      twice: {
+        type: DataTypes.VIRTUAL,
+        get() {
+          return this.least * 2;
+        },
+      },
+    },
+    {
+      validate: {
+        large() {
+          if (this.size < this.least) throw new Error('too small');
+        },
+      },
+    },
+  );
+  const Seat = sequelize.define('Seat', { chairs: { type: DataTypes.BOOLEAN, roles: { admin: true } } });
+  Club.belongsToMany(User, { as: 'members', through: Seat });
+  Club.belongsTo(User, { as: 'contact', targetKey: 'level', foreignKey: 'contactLevel', constraints: false });
 
   it('gives each role what it may get, at every depth', async () => {
     const team = await Team.findOne({ include: 'users' });
@@ -67,6 +90,42 @@ describe.each(databases)('attribute roles without a policy on $name', (database)
     expect(await stored()).toMatchObject({ name: 'n2', email: 'e2', level: 3 });
     await write({ password: 'p4' }, {});
     expect((await stored()).password).toBe('p4');
+  });
+
+  it('does so for the instance of a class, and for a column under another spelling', async () => {
+    class Input {
+      email = 'e2';
+      level = 9;
+    }
+    await User.update(new Input(), { where: {}, role: 'self' });
+    await (await User.findOne()).update(new Input(), { role: 'self' });
+    await User.increment('LEVEL', { where: {}, role: 'self' });
+    expect(await stored()).toMatchObject({ email: 'e2', level: 1 });
+  });
+
+  it('does so for a nested joining row', async () => {
+    const create = (id, role) =>
+      Club.create({ id, members: [{ id, Seat: { chairs: true } }] }, { include: 'members', role });
+    await create(2, 'self').then(() => create(3, 'admin'));
+    expect((await Seat.findAll({ order: ['ClubId'], raw: true })).map(({ chairs }) => Boolean(chairs))).toEqual([
+      false,
+      true,
+    ]);
+  });
+
+  it('lets validators, getters, associations and system work get an attribute by name', async () => {
+    const user = await User.findOne();
+    await expect(
+      Club.create({ id: 1, least: 5, size: 5 })
+        .then((club) => club.reload())
+        .then((club) => club.update({ size: 1 })),
+    ).rejects.toThrow('too small');
+    const club = await Club.findOne();
+    expect([club.get().twice, club.get({ role: 'admin' }).twice]).toEqual([NaN, 10]);
+    await club.setContact(user);
+    expect((await club.reload()).contactLevel).toBe(1);
+    const loaded = await root.actor.run(() => User.findOne());
+    expect([user.password, loaded.password, json(loaded).password]).toEqual([undefined, 'p', undefined]);
   });
 
   it('does so for new rows, nested rows and increments', async () => {

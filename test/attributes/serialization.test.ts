@@ -151,6 +151,16 @@ describe('serialization', () => {
     expect([user.toJSON({ actor: ac.can('some') }).name, user.toJSON(root).name]).toEqual(['a/undefined', 'a/1']);
   });
 
+  it("does not hand a model's hidden list to its through model, nor insist on one that all models share", () => {
+    const sequelize = new Sequelize({ dialect: 'sqlite', define: { hidden: ['secret'] } });
+    attributeRules(sequelize);
+    const User = sequelize.define('User', { pin: STRING }, { hidden: ['pin'] });
+    const Tag = sequelize.define('Tag', { secret: STRING });
+    User.belongsToMany(Tag, { through: 'UserTag' });
+    const user = User.build({ pin: '1', Tags: [{ secret: 's', UserTag: { TagId: 1 } }] }, { include: Tag });
+    expect(json(user)).toEqual({ id: null, Tags: [{ id: null, UserTag: { TagId: 1, UserId: null } }] });
+  });
+
   it('takes defaults at install, which a call overrides', () => {
     const sequelize = memory();
     attributeRules(sequelize, { keepNulls: false });

@@ -94,9 +94,42 @@ describe.each(modes(databases))('write-once attributes on $name, with a policy o
     expect([(await stored(2)).once, await stored(3)]).toEqual([null, null]);
   });
 
+  it('holds between two records of one batch', async () => {
+    const batch = (id, values) =>
+      Doc.bulkCreate(
+        values.map((once) => ({ id, once })),
+        { updateOnDuplicate: ['once'], ...as },
+      );
+    await expectBreach(batch(3, [1, 2]), 'once');
+    await expectBreach(batch(2, [1, 2]), 'once');
+    await batch(3, [1, 1]);
+    expect([(await stored(2)).once, (await stored(3)).once]).toEqual([null, 1]);
+  });
+
+  it.runIf(database.url).each(['upsert', 'updateOnDuplicate'])(
+    'holds when %s meets a row that was not there yet',
+    async (name) => {
+      const race = async (id, values) => {
+        const transaction = await sequelize.transaction();
+        await Doc.create({ id, fixed: 'first' }, { transaction, ...as });
+        const second = WRITES[name](id, values);
+        second.catch(() => undefined);
+        await new Promise((resolve) => setTimeout(resolve, 100));
+        await transaction.commit();
+        return second;
+      };
+      await expectBreach(race(3, { fixed: 'second' }), 'fixed');
+      await race(4, { once: 4 });
+      expect([await stored(3), await stored(4)]).toMatchObject([{ fixed: 'first' }, { fixed: 'first', once: 4 }]);
+    },
+  );
+
   it('holds for increments', async () => {
     await expectBreach(Doc.increment('once', { where: { id: 1 }, ...as }), 'once');
     await expectBreach((await Doc.findByPk(1, as)).decrement('once', as), 'once');
+    await expect(Doc.increment('ONLY_ONCE', { where: { id: 1 }, ...as })).rejects.toThrow(
+      /cannot be changed|has no column/,
+    );
     await Doc.increment('once', { where: { id: 2 }, ...as });
     expect((await stored(1)).once).toBe(5);
   });
@@ -122,6 +155,53 @@ describe.each(modes(databases))('write-once attributes on $name, with a policy o
     const results = await Promise.allSettled([1, 2, 3, 4].map((once) => WRITES['bulk update'](2, { once })));
     expect(results.filter(({ status }) => status === 'fulfilled')).toHaveLength(1);
     expect((await stored(2)).once).toBe(results.findIndex(({ status }) => status === 'fulfilled') + 1);
+  });
+});
+
+describe.each(databases)('a value that the database stores in another form on $name', (database) => {
+  const sequelize = useModels(database);
+  attributeRules(sequelize);
+  const { DATE, TIME, CHAR, BIGINT, DECIMAL } = DataTypes;
+  const types = { at: DATE, clock: TIME, code: CHAR(5), big: BIGINT, price: DECIMAL(6, 2) };
+  const Row = sequelize.define(
+    'Row',
+    Object.fromEntries(Object.entries(types).map(([name, type]) => [name, { type, readOnly: true }])),
+  );
+
+  it('may be repeated, and not changed', async () => {
+    const values = {
+      at: new Date(1_700_000_000_123),
+      clock: '10:00',
+      code: 'ab',
+      big: '9007199254740993',
+      price: '1.5',
+    };
+    await Row.upsert({ id: 1, ...values });
+    await Row.upsert({ id: 1, ...values });
+    const others = {
+      at: new Date(1_700_000_001_123),
+      clock: '10:01',
+      code: 'AB',
+      big: '9007199254740995',
+      price: '1.51',
+    };
+    await expectBreach(Row.upsert({ id: 1, ...others }), ...Object.keys(others));
+  });
+});
+
+describe.each(databases)('a large write on a composite key on $name', (database) => {
+  const sequelize = useModels(database);
+  attributeRules(sequelize);
+  const key = () => ({ type: INTEGER, primaryKey: true });
+  const Seat = sequelize.define(
+    'Seat',
+    { a: key(), b: key(), guest: { type: INTEGER, noUpdate: true } },
+    { timestamps: false },
+  );
+
+  it('is checked like a small one', async () => {
+    await Seat.bulkCreate(Array.from({ length: 9000 }, (_, a) => ({ a, b: 1 })));
+    expect(await Seat.update({ guest: 1 }, { where: {} })).toEqual([9000]);
   });
 });
 

@@ -1,5 +1,6 @@
 import process from 'node:process';
-import { DataTypes } from 'sequelize';
+import { createNamespace } from 'cls-hooked';
+import { DataTypes, Sequelize } from 'sequelize';
 import { beforeEach, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
 import { databases } from '../support/databases.js';
@@ -57,6 +58,18 @@ describe.each(databases)('onDecision on $name', (database) => {
     await Doc.count(as);
     await Promise.all(events);
     expect([events.length, await Audit.count(root)]).toEqual([1, 1]);
+  });
+
+  it.runIf(database.url)('keeps the listener out of a transaction that useCLS would put it in', async () => {
+    listener = ({ action }) => events.push(Audit.create({ action }));
+    Sequelize.useCLS(createNamespace('audit'));
+    try {
+      await expect(sequelize.transaction(() => Doc.create({ title: 'x' }, as))).rejects.toThrow('no x');
+      await Promise.all(events);
+    } finally {
+      delete Sequelize._cls;
+    }
+    expect(await Audit.count(root)).toBe(1);
   });
 
   it('turns a fault of the listener into a warning', async () => {

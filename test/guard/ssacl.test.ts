@@ -38,7 +38,16 @@ describe.each(databases)('ssacl on $name', (database) => {
   const seen = async (options) => (await Post.findAll({ order: ['id'], ...options })).map(({ id }) => id);
 
   it("shows the actor's rows and the public ones, however the actor is given", async () => {
-    for (const actor of [1, '1', { id: 1 }, await User.findByPk(1)]) expect(await seen({ actor })).toEqual([1, 2]);
+    for (const actor of [
+      1,
+      '1',
+      { id: 1 },
+      new (class {
+        id = 1;
+      })(),
+      await User.findByPk(1),
+    ])
+      expect(await seen({ actor })).toEqual([1, 2]);
     expect(await seen({ actor: null })).toEqual([1]);
     expect(await seen(god)).toEqual([1, 2, 3, 4]);
     expect(await Post.count({ actor: 2 })).toBe(2);

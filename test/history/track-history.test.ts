@@ -1,4 +1,4 @@
-import { DataTypes, literal } from 'sequelize';
+import { DataTypes, literal, Sequelize } from 'sequelize';
 import { beforeEach, describe, expect, it } from 'vitest';
 import { trackHistory } from '../../src/history/index.js';
 import { AccessControl, guard } from '../../src/index.js';
@@ -35,12 +35,14 @@ describe.each(modes)('history on $name (guarded: $guarded)', (database) => {
   Task.belongsTo(User, { as: 'owner', extendHistory: true });
 
   let [calls, failing] = [[], false];
+  const committed = [];
   trackHistory(sequelize, {
     async log(entries, { transaction }) {
       await Log.bulkCreate(
         entries.map(({ reference, data }) => ({ reference, data: JSON.stringify(data) })),
         { transaction },
       );
+      transaction.afterCommit(() => committed.push(...entries));
       if (failing) throw new Error('The log is full.');
       calls.push(entries);
     },
@@ -196,6 +198,27 @@ describe.each(modes)('history on $name (guarded: $guarded)', (database) => {
     );
   });
 
+  it('tells one create among upserts that race', async () => {
+    await Promise.all([1, 2].map((budget) => Project.upsert({ id: 5, budget }, as)));
+    expect(told().map(([, action]) => action)).toEqual(['create', 'update']);
+  });
+
+  it('tells association methods that race one after the other', async () => {
+    await Promise.all([project.addUser(1, as), project.addUser(2, as)]);
+    expect(told().map(([, , before]) => before.users.length)).toEqual([0, 1]);
+  });
+
+  it('does not run the afterCommit of a write that was undone inside a transaction that commits', async () => {
+    await sequelize.transaction(async (transaction) => {
+      failing = true;
+      await expect(project.update({ budget: 2 }, { transaction, ...as })).rejects.toThrow('The log is full.');
+      failing = false;
+      committed.length = 0;
+      await project.update({ budget: 3 }, { transaction, ...as });
+    });
+    expect(committed.map(({ data }) => data.after)).toEqual([{ budget: 3 }]);
+  });
+
   it('commits and rolls back with the write', async () => {
     const logged = () => Log.count({ where: { reference: 'project-1' }, ...root });
     const before = await logged();
@@ -245,6 +268,35 @@ describe.each(modes)('history on $name (guarded: $guarded)', (database) => {
   });
 });
 
+describe.each(databases)('history of unusual models on $name', (database) => {
+  const sequelize = useModels(database);
+  const Day = sequelize.define('day', { at: { type: DataTypes.DATE, primaryKey: true } }, { history: true });
+  const [Shelf, Book] = [sequelize.define('shelf', {}, { history: true }), sequelize.define('book', {})];
+  Shelf.hasMany(Book, { extendHistory: true, constraints: false });
+  Shelf.belongsToMany(Book, { as: 'loans', through: 'loan' });
+  const entries = [];
+  trackHistory(sequelize, { log: (more) => entries.push(...more) });
+  const told = () => entries.splice(0).map(({ action, data }) => `${action} ${data.type}`);
+
+  it('finds a row whose key the database has cut', async () => {
+    await Day.create({ at: new Date(1_700_000_000_123) });
+    expect(told()).toEqual(['create day']);
+  });
+
+  it('does not follow a through model because its source has a history', async () => {
+    await (await Shelf.create()).createLoan({});
+    expect(told()).toEqual(['create shelf']);
+  });
+
+  it.runIf(database.dialect === 'sqlite')('follows an association in another schema', async () => {
+    const [shelves, books] = [Shelf.schema('tenant'), Book.schema('tenant')];
+    for (const model of [shelves, books])
+      await sequelize.getQueryInterface().createTable(model.getTableName(), model.getAttributes());
+    await books.create({ shelfId: (await shelves.create()).id });
+    expect(told()).toEqual(['create shelf', 'update shelf']);
+  });
+});
+
 describe('trackHistory', () => {
   const sequelize = useModels(databases[0]);
   const Seat = sequelize.define(
@@ -268,6 +320,10 @@ describe('trackHistory', () => {
     expect(() => trackHistory(sequelize, {})).toThrow(/takes \{ log \}/);
     expect(() => trackHistory(sequelize, { log() {} })).toThrow(/tracked already/);
     expect(() => sequelize.define('bad', {}, { history: 'yes' })).toThrow('"history" of bad must be true or false.');
+    const secret = { extendHistory: true, foreignKey: { name: 'by', hidden: true } };
+    const other = new Sequelize({ dialect: 'sqlite' });
+    trackHistory(other, { log() {} });
+    expect(() => other.define('review', {}).belongsTo(other.define('user', {}), secret)).toThrow(/hidden foreign key/);
     expect(sequelize.models.bad).toBeUndefined();
   });
 });
