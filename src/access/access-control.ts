@@ -1,13 +1,15 @@
 import { AccessControlError } from '../errors.js';
+import { callerOf } from '../explain/caller.js';
 import { Decider } from '../policy/decider.js';
 import { FieldList } from '../policy/fields.js';
 import { Functions } from '../policy/functions.js';
 import { parseList } from '../policy/names.js';
 import { Policy } from '../policy/policy.js';
 import { RuleBook } from '../policy/rule-book.js';
+import type { Locate } from '../policy/rule.js';
 import { trim } from '../redact/trim.js';
 import { grantsByRole, loadGrants } from '../storage/load-grants.js';
-import { readPolicy, writePolicy } from '../storage/policy-json.js';
+import { readPolicy, refuseCode, runCode, writePolicy } from '../storage/policy-json.js';
 import { escapeTags } from '../storage/tagged-json.js';
 import { suggest } from '../suggest.js';
 import { isArray, isPlainObject } from '../support.js';
@@ -67,10 +69,10 @@ export class AccessControl {
     options: AccessControlOptions = {},
   ) {
     checkOptionNames(options, ['ignore', 'masks'], 'AccessControl');
-    const { masks = {}, ...loading } = options;
+    const { masks = {}, ignore } = options;
     for (const [name, fn] of Object.entries(conditions ?? {})) this.registerConditionFunction(name, fn);
     for (const [name, fn] of Object.entries(masks)) this.registerMask(name, fn);
-    this.setGrants(grants ?? {}, loading);
+    this.#load(grants ?? {}, ignore, callerOf(this, 'constructor'));
   }
 
   /** Reads what `toJSON` wrote, a JSON list of grant rows, or role-acl's JSON: as text, as bytes, or parsed. */
@@ -84,7 +86,8 @@ export class AccessControl {
         functions,
         ignore,
         supplied: Object.keys(conditions),
-        trustFunctions: trustFunctions === true,
+        revive: trustFunctions === true ? runCode : refuseCode,
+        locate: callerOf(AccessControl, 'fromJSON'),
       }),
     );
     return ac;
@@ -113,16 +116,16 @@ export class AccessControl {
   }
 
   grant(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, false, roleOrGrant);
+    return new Access(this.#policy, false, roleOrGrant, callerOf(this, 'grant'));
   }
 
   allow(roleOrGrant?: Names | Grant): Access {
-    return this.grant(roleOrGrant);
+    return new Access(this.#policy, false, roleOrGrant, callerOf(this, 'allow'));
   }
 
   /** Starts a rule that beats every grant. The role `'*'` means everyone. */
   deny(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, true, roleOrGrant);
+    return new Access(this.#policy, true, roleOrGrant, callerOf(this, 'deny'));
   }
 
   can(roleOrQuery?: Names | Omit<QueryInfo, 'checkInSync'>): Query;
@@ -153,7 +156,7 @@ export class AccessControl {
   /** Replaces all rules and roles. If any row is wrong, the old ones stay. */
   setGrants(grants: Grants, options: LoadOptions = {}): this {
     checkOptionNames(options, ['ignore'], 'setGrants()');
-    this.#policy.replace(loadGrants(grants, { functions: this.#policy.functions, ignore: options.ignore }));
+    this.#load(grants, options.ignore, callerOf(this, 'setGrants'));
     return this;
   }
 
@@ -241,6 +244,10 @@ export class AccessControl {
       roles,
       roles.map((role) => this.permissionSync({ ...query, role })),
     );
+  }
+
+  #load(grants: Grants, ignore: readonly string[] | undefined, locate: Locate): void {
+    this.#policy.replace(loadGrants(grants, { functions: this.#policy.functions, ignore, locate }));
   }
 
   #decider(query: QueryInfo, skips: boolean): Decider {

@@ -1,7 +1,8 @@
 import type { Model, ModelStatic } from 'sequelize';
 import { AccessControlError, invalidRule } from '../errors.js';
+import { callerOf } from '../explain/caller.js';
 import type { Draft, Policy } from '../policy/policy.js';
-import { parseRules, type RuleSource } from '../policy/rule.js';
+import { parseRules, type Locate, type Origin, type RuleSource } from '../policy/rule.js';
 import { isModel } from '../sequelize/internals.js';
 import { cleanRow } from '../storage/load-grants.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
@@ -28,8 +29,11 @@ export class Access implements Draft {
   readonly #policy: Policy;
   readonly #source: RuleSource = {};
   #role: unknown;
+  /** Where the next rule starts. A later rule of a chain starts at its first action or resource. */
+  #locate: Locate;
   /** The condition is left from an earlier rule of the chain, so a new one replaces it. */
   #carriesCondition = false;
+  #begun = true;
   #committed = false;
   #closed = false;
   /** What the last rule of the chain gave, and to whom. */
@@ -38,8 +42,9 @@ export class Access implements Draft {
   readonly #fresh = new Set<keyof RuleSource>();
 
   /** @internal */
-  constructor(policy: Policy, denies: boolean, roleOrGrant: Names | Grant | undefined) {
+  constructor(policy: Policy, denies: boolean, roleOrGrant: Names | Grant | undefined, locate: Locate) {
     this.#policy = policy;
+    this.#locate = locate;
     const { role, extend, ...source } = isPlainObject(roleOrGrant)
       ? cleanRow(roleOrGrant)
       : { role: roleOrGrant, extend: undefined };
@@ -62,6 +67,7 @@ export class Access implements Draft {
   }
 
   resource(resources: Resource | readonly Resource[]): this {
+    this.#begin('resource');
     return this.#name('resource', isArray(resources) ? resources.map(nameOf) : nameOf(resources));
   }
 
@@ -71,11 +77,13 @@ export class Access implements Draft {
   }
 
   execute(actions: Names, ...more: never[]): this {
+    this.#begin('execute');
     if (more.length > 0) throw invalidRule(`${this.describeDraft()}: several actions are given as one list.`);
     return this.#name('action', actions);
   }
 
   action(actions: Names, ...more: never[]): this {
+    this.#begin('action');
     return this.execute(actions, ...more);
   }
 
@@ -132,6 +140,7 @@ export class Access implements Draft {
   on<const List extends Names>(model: ModelStatic<Model>, attributes: Unchecked<List>): this;
   on(resources?: Names | readonly Resource[], attributes?: Names): this;
   on(resources?: Resource | readonly Resource[], attributes?: Names): this {
+    this.#begin('on');
     if (resources !== undefined) this.resource(resources);
     if (attributes !== undefined) this.#name('attributes', attributes);
     this.commit();
@@ -148,12 +157,13 @@ export class Access implements Draft {
         `${this.describeDraft()} cannot narrow the rule that is committed already. Put it before .on().`,
       );
     this.#settle(() => {
-      const rules = parseRules(this.#role, this.#source, this.#policy.functions);
+      const rules = parseRules(this.#role, this.#source, this.#policy.functions, this.#locate);
       this.#policy.change((book) => book.add(rules));
     });
     this.#lastTarget = target;
     this.#fresh.clear();
     this.#committed = true;
+    this.#begun = false;
     this.#closed = this.#hasAdditions();
     return this;
   }
@@ -174,11 +184,11 @@ export class Access implements Draft {
   }
 
   grant(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, false, roleOrGrant);
+    return new Access(this.#policy, false, roleOrGrant, callerOf(this, 'grant'));
   }
 
   deny(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, true, roleOrGrant);
+    return new Access(this.#policy, true, roleOrGrant, callerOf(this, 'deny'));
   }
 
   /** @internal */
@@ -188,6 +198,16 @@ export class Access implements Draft {
     const label =
       typeof name === 'string' ? name : [this.#role, action].flatMap((part) => toArray(part ?? [])).join(' ');
     return `${what} ("${label}")`;
+  }
+
+  /** @internal */
+  locateDraft(): Origin | undefined {
+    return this.#locate();
+  }
+
+  #begin(method: keyof this): void {
+    if (!this.#begun) this.#locate = callerOf(this, method);
+    this.#begun = true;
   }
 
   #hasAdditions(): boolean {

@@ -104,6 +104,15 @@ export class Inquiry {
     return this.decision(schema);
   }
 
+  /** One decision for each action and resource that was asked about. */
+  partsOf(decision: Decision): Decision[] {
+    const [actions, resources] = [askedNames(this.action, 'the action'), askedNames(this.resource, 'the resource')];
+    if (actions.length === 1 && resources.length === 1) return [decision];
+    return actions.flatMap((action) =>
+      resources.map((name) => decideAll(this.decider, [action], [name], decision.schema)),
+    );
+  }
+
   /** A misspelt exclusion would show its field, so fields are judged only by rules that fit the model. */
   validated(decision: Decision): Decision {
     if (decision.schema) this.decider.subject.policy.validate(decision.schema);

@@ -1,6 +1,8 @@
 import type { FindOptions, Model, Transactionable } from 'sequelize';
 import { evaluate } from '../conditions/evaluate.js';
 import { AccessControlError } from '../errors.js';
+import { explain } from '../explain/explain.js';
+import type { Explanation } from '../explain/explanation.js';
 import type { Decision } from '../policy/decision.js';
 import type { Shortcut } from '../policy/shortcut.js';
 import { unalteredValues } from '../redact/evidence.js';
@@ -13,7 +15,7 @@ import { filterData, isCountedRows } from './filter-data.js';
 import { filteredQuery, type QueryFilterOptions } from './filtered-query.js';
 import { Inquiry, shortcutFor } from './inquiry.js';
 import { Query } from './query.js';
-import { inputRow, itemResults, rowTest, verifyRow } from './row-test.js';
+import { inputRow, itemResults, rowTest, testsOf, verifyRow } from './row-test.js';
 import { isPossible } from './summary.js';
 import type { Resource } from './types.js';
 
@@ -113,6 +115,22 @@ export class Permission {
     );
     if (typeof answer === 'string') throw missingData(decision.resource, answer);
     return answer;
+  }
+
+  /**
+   * Why the action is allowed or refused, on one row or in general. It quotes the context and the row, so it is for
+   * developers, not for the actor.
+   *
+   * @example console.log(String(permission.explain(order)))
+   */
+  explain(row?: object): Explanation {
+    const inquiry = this.#inquiry;
+    const { decider } = inquiry;
+    const decision = inquiry.validated(
+      row === undefined ? inquiry.decision(inquiry.summary.schema) : inquiry.decisionFor(row),
+    );
+    const parts = inquiry.partsOf(decision).map((part) => testsOf(decider, part, row));
+    return explain(decider, parts.length === 1 ? parts[0]! : testsOf(decider, decision, row), parts);
   }
 
   /** Asks the database about the stored row, whatever the instance holds. A missing row is not allowed. */

@@ -1,6 +1,6 @@
 import { and, constant, FALSE, not, or, type Condition } from '../conditions/condition.js';
 import type { Row } from '../conditions/evaluate.js';
-
+import type { Tests } from '../explain/tests.js';
 import { itemsHold, type Decider } from '../policy/decider.js';
 import { deniesRows, hasItems, type Applied, type Decision } from '../policy/decision.js';
 import { descend, type Step } from '../policy/fields.js';
@@ -89,6 +89,21 @@ export function inputRow({ action, schema }: Decision, data: object): Row {
     return given === undefined && column ? defaultOf(column) : given;
   };
   return { value, related: (relation) => row.related(relation) };
+}
+
+/** What `allows` would test. Without a row no item function can run, so its answer is assumed either way. */
+export function testsOf(decider: Decider, decision: Decision, row: object | undefined): Tests {
+  const asked = [...decision.grants, ...decision.denies].filter(hasItems);
+  const assuming = (lenient: boolean): ItemResults =>
+    asked.length === 0 ? undefined : new Map(asked.map((rule) => [rule, decision.grants.includes(rule) === lenient]));
+  const items = row && itemResults(decider, decision, row);
+  return {
+    decision,
+    row: row && inputRow(decision, row),
+    items,
+    allowed: (field, lenient) => rowTest(decider, decision, field, row ? items : assuming(lenient)),
+    holds: (applied) => ruleTest(applied, decision.action, items),
+  };
 }
 
 async function awaitItems(decider: Decider, decision: Decision, row: object): Promise<ItemResults> {

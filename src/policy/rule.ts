@@ -38,11 +38,23 @@ export const RULE_KEYS = [
 
 export type RuleSource = Partial<Record<(typeof RULE_KEYS)[number], unknown>>;
 
+/** Where a rule was defined. For a rule from a grant list, the call that loaded the list. */
+export interface Origin {
+  readonly file: string;
+  readonly line: number;
+  /** Its place in the list, such as `Grant 3`. */
+  readonly row?: string;
+}
+
+/** Reading a stack trace is slow, so it waits until somebody asks. */
+export type Locate = () => Origin | undefined;
+
 export interface Rule {
   /** The rule as written, in the form in which it is stored. */
   readonly source: Readonly<RuleSource>;
   readonly role: string;
   readonly label: string;
+  readonly locate: Locate;
   readonly denies: boolean;
   readonly actions: Names;
   readonly resources: Names;
@@ -54,6 +66,8 @@ export interface Rule {
   readonly presets: ReadonlyMap<string, Operand> | undefined;
   readonly masks: ReadonlyMap<string, AnyFunction | string> | undefined;
 }
+
+type Body = Omit<Rule, 'role' | 'label' | 'locate'>;
 
 const isTarget = (value: unknown): value is AnyFunction | string =>
   typeof value === 'function' || typeof value === 'string';
@@ -100,7 +114,7 @@ function parseByField<T>(
 }
 
 function parsePreset(source: unknown, field: string): Operand {
-  if (isPath(source)) return { kind: 'context', read: compilePath(source) };
+  if (isPath(source)) return { kind: 'context', read: compilePath(source), path: source };
   const value = isPlainObject(source) && Object.keys(source).join() === '$value' ? source.$value : source;
   const data =
     typeof value !== 'object' || value === null || value instanceof Date || isArray(value) || isPlainObject(value);
@@ -109,7 +123,7 @@ function parsePreset(source: unknown, field: string): Operand {
 }
 
 /** Refuses parts that could never take effect, since their author counts on them. */
-function checkParts({ denies, actions, fields, check, items, presets, masks }: Omit<Rule, 'role' | 'label'>): void {
+function checkParts({ denies, actions, fields, check, items, presets, masks }: Body): void {
   const only = (names: readonly string[]): boolean =>
     !actions.hasWildcard && actions.literals.every((action) => names.includes(action));
   if (items.length > 0 && actions.matches('read')) {
@@ -124,7 +138,7 @@ function checkParts({ denies, actions, fields, check, items, presets, masks }: O
   if (masks && only(WRITE_ACTIONS)) throw invalidRule('.mask() applies to reading, which this rule does not cover.');
 }
 
-function parseBody(written: RuleSource, functions: Functions): Omit<Rule, 'role' | 'label'> {
+function parseBody(written: RuleSource, functions: Functions): Body {
   const { effect, condition, item, set, mask, name } = written;
   if (effect !== undefined && effect !== 'deny') throw invalidRule('its effect must be "deny", "grant" or left out.');
   if (name !== undefined && typeof name !== 'string') throw invalidRule('its name must be text.');
@@ -174,12 +188,12 @@ function parseBody(written: RuleSource, functions: Functions): Omit<Rule, 'role'
 }
 
 /** One rule for each of the roles. */
-export function parseRules(role: unknown, written: RuleSource, functions: Functions): Rule[] {
+export function parseRules(role: unknown, written: RuleSource, functions: Functions, locate: Locate): Rule[] {
   try {
     const roles = parseRoles(role);
     const body = parseBody(written, functions);
     if (!body.denies && roles.includes(EVERYONE)) throw invalidRule('only a deny can be for everyone ("*").');
-    return roles.map((name) => ({ ...body, role: name, label: labelOf(name, body.source) }));
+    return roles.map((name) => ({ ...body, role: name, label: labelOf(name, body.source), locate }));
   } catch (error) {
     throw located(error, placeOf(labelOf(role, written)));
   }

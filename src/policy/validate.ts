@@ -2,7 +2,7 @@ import { TRUE, type Condition } from '../conditions/condition.js';
 import { compile, fold, type FoldEnvironment } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/parse-row.js';
 import type { Schema } from '../conditions/schema.js';
-import { invalidRule, located } from '../errors.js';
+import { AccessControlError, invalidRule, located } from '../errors.js';
 import { editDistance, suggest } from '../suggest.js';
 import { remember } from '../support.js';
 import { presetValue } from './compiled-rule.js';
@@ -13,7 +13,7 @@ import type { RuleSet } from './rule-set.js';
 import { GUARD_ACTIONS, placeOf, type Rule } from './rule.js';
 
 /** What Sequelize and SQL call the guard's actions. A grant of `*` covers these names, but the guard never asks for them. */
-const MISTAKEN_FOR = new Map(
+export const MISTAKEN_FOR = new Map(
   Object.entries({
     destroy: 'delete',
     remove: 'delete',
@@ -25,7 +25,7 @@ const MISTAKEN_FOR = new Map(
 );
 
 /** Why a field pattern matches nothing on a model; undefined when it does match. */
-function problemWith(segments: readonly string[], schema: Schema, link?: Schema): string | undefined {
+export function problemWith(segments: readonly string[], schema: Schema, link?: Schema): string | undefined {
   const [segment, ...rest] = segments;
   if (segment === undefined) return undefined;
   const glob = globToRegExp(segment);
@@ -54,11 +54,21 @@ function checkPattern({ text, segments }: Pattern, rule: Rule, schemas: readonly
   throw invalidRule(`"${text}" matches nothing. ${nearest}`);
 }
 
-function checkPatterns(rule: Rule, schemas: readonly Schema[]): void {
-  for (const pattern of rule.fields.patterns) if (pattern.negated || rule.denies) checkPattern(pattern, rule, schemas);
+/** Runs one check of a rule. The guard stops at the first that fails, and the linter goes on. */
+type Attempt = (check: () => unknown) => void;
+
+const atOnce: Attempt = (check) => void check();
+
+const failing = (message: string) => (): never => {
+  throw invalidRule(message);
+};
+
+function checkPatterns(rule: Rule, schemas: readonly Schema[], attempt: Attempt): void {
+  for (const pattern of rule.fields.patterns)
+    if (pattern.negated || rule.denies) attempt(() => checkPattern(pattern, rule, schemas));
 }
 
-function checkKeys(rule: Rule, schema: Schema): void {
+function checkKeys(rule: Rule, schema: Schema, attempt: Attempt): void {
   const resolve = (name: string, what: string): NonNullable<ReturnType<Schema['column']>> => {
     const column = schema.column(name);
     if (!column)
@@ -68,11 +78,21 @@ function checkKeys(rule: Rule, schema: Schema): void {
     return column;
   };
   for (const [name, operand] of rule.presets ?? [])
-    presetValue(operand, resolve(name, 'sets'), { read: () => undefined });
+    attempt(() => presetValue(operand, resolve(name, 'sets'), { read: () => undefined }));
   for (const name of rule.masks?.keys() ?? []) {
-    if (resolve(name, 'masks').primary)
-      throw invalidRule(`it masks "${name}", and a primary key can only be left out.`);
+    attempt(() => {
+      if (resolve(name, 'masks').primary)
+        throw invalidRule(`it masks "${name}", and a primary key can only be left out.`);
+    });
   }
+}
+
+/** Each test of a condition as a condition of its own, so that one mistake does not hide the next. */
+function singleTests(node: RowCondition): RowCondition[] {
+  if (node.kind === 'and' || node.kind === 'or') return node.parts.flatMap(singleTests);
+  if (node.kind === 'not') return singleTests(node.part);
+  const inner = node.kind === 'related' ? singleTests(node.condition) : [];
+  return inner.length > 1 ? inner.map((condition) => ({ ...node, condition })) : [node];
 }
 
 /** Checks a policy against the models, for all roles at once and without a context. */
@@ -82,6 +102,7 @@ class Validator {
   readonly #grants: readonly Rule[];
   readonly #acyclic = new Set<string>();
   readonly #matches = new Map<string, Schema[]>();
+  #cycle: Error | undefined;
 
   constructor(
     private readonly rules: RuleSet,
@@ -93,16 +114,17 @@ class Validator {
     this.#resources = [...new Set([...schemas.map(({ name }) => name), ...granted])];
   }
 
-  check(rule: Rule): void {
+  check(rule: Rule, attempt: Attempt): void {
     const schemas = remember(this.#matches, rule.resources.list.join(), () =>
       this.schemas.filter((schema) => !schema.exempt && rule.resources.matches(schema.name)),
     );
-    if (rule.denies) this.#checkTargets(rule);
-    else this.#checkExclusions(rule);
-    checkPatterns(rule, schemas);
+    if (rule.denies) this.#checkTargets(rule, attempt);
+    else this.#checkExclusions(rule, attempt);
+    checkPatterns(rule, schemas, attempt);
     for (const schema of schemas) {
-      checkKeys(rule, schema);
-      for (const condition of [rule.where, rule.check]) if (condition) this.#resolve(condition, schema, []);
+      checkKeys(rule, schema, attempt);
+      for (const condition of [rule.where, rule.check])
+        for (const test of condition ? singleTests(condition) : []) attempt(() => this.#resolve(test, schema, []));
     }
   }
 
@@ -117,12 +139,19 @@ class Validator {
 
   #follow(action: string, schema: Schema, trail: readonly string[]): void {
     const step = `${action} ${schema.name}`;
-    if (trail.includes(step)) throw cycleError([...trail.slice(trail.indexOf(step)), step]);
+    if (trail.includes(step)) throw (this.#cycle = cycleError([...trail.slice(trail.indexOf(step)), step]));
     if (this.#acyclic.has(step)) return;
     this.#checkAction(action, '$can asks for');
     for (const { actions, resources, where } of this.rules.rules) {
-      if (where && actions.matches(action) && resources.matches(schema.name))
-        this.#resolve(where, schema, [...trail, step]);
+      if (!where || !actions.matches(action) || !resources.matches(schema.name)) continue;
+      for (const test of singleTests(where)) {
+        try {
+          this.#resolve(test, schema, [...trail, step]);
+        } catch (error) {
+          // Any other mistake is reported for the rule that makes it, when its turn comes.
+          if (error === this.#cycle || schema.exempt) throw error;
+        }
+      }
     }
     this.#acyclic.add(step);
   }
@@ -143,28 +172,28 @@ class Validator {
     );
   }
 
-  #checkTargets({ actions, resources }: Rule): void {
+  #checkTargets({ actions, resources }: Rule, attempt: Attempt): void {
     const included = (list: readonly string[]): string[] => list.filter((name) => !name.startsWith('!'));
-    for (const action of included(actions.list)) this.#checkAction(action.toLowerCase(), 'it denies');
+    for (const action of included(actions.list)) attempt(() => this.#checkAction(action.toLowerCase(), 'it denies'));
     for (const resource of included(resources.list)) {
       // A grant on everything does not vouch for a name: that would let every misspelt model through.
       const given = ({ resources: granted }: Rule): boolean => granted.matches(resource) && !granted.matches('\0');
       if (this.#isKnown(resource.toLowerCase(), this.#resources, given)) continue;
-      throw invalidRule(
-        `it denies "${resource}", which is no model or granted resource.${suggest(resource, this.#resources)}`,
+      attempt(
+        failing(`it denies "${resource}", which is no model or granted resource.${suggest(resource, this.#resources)}`),
       );
     }
   }
 
   /** In a grant, a misspelt `!name` would give away what it was meant to keep. */
-  #checkExclusions({ actions, resources }: Rule): void {
+  #checkExclusions({ actions, resources }: Rule, attempt: Attempt): void {
     for (const [{ list }, known] of [
       [actions, this.#actions],
       [resources, this.#resources],
     ] as const) {
       for (const name of list.filter((entry) => entry.startsWith('!')).map((entry) => entry.slice(1))) {
         if (this.#isKnown(name.toLowerCase(), known, () => true)) continue;
-        throw invalidRule(`it excludes "${name}", which matches nothing.${suggest(name, known)}`);
+        attempt(failing(`it excludes "${name}", which matches nothing.${suggest(name, known)}`));
       }
     }
   }
@@ -175,11 +204,28 @@ export function validate(rules: RuleSet, schemas: readonly Schema[]): void {
   const validator = new Validator(rules, schemas);
   for (const rule of rules.rules) {
     try {
-      validator.check(rule);
+      validator.check(rule, atOnce);
     } catch (error) {
       throw located(error, placeOf(rule.label));
     }
   }
+}
+
+/** All that `validate` would throw for, were the earlier mistakes mended. */
+export function mistakesIn(rules: RuleSet, schemas: readonly Schema[]): { rule: Rule; message: string }[] {
+  const validator = new Validator(rules, schemas);
+  return rules.rules.flatMap((rule) => {
+    const messages = new Set<string>();
+    validator.check(rule, (check) => {
+      try {
+        check();
+      } catch (error) {
+        if (!(error instanceof AccessControlError)) throw error;
+        messages.add(error.message);
+      }
+    });
+    return [...messages].map((message) => ({ rule, message }));
+  });
 }
 
 const fitting = new WeakMap<RuleSet, WeakSet<Schema>>();
@@ -190,8 +236,8 @@ export function validateFor(rules: RuleSet, schema: Schema): void {
   if (checked.has(schema) || schema.exempt) return;
   for (const rule of rules.rules.filter(({ resources }) => resources.matches(schema.name))) {
     try {
-      if (!rule.resources.hasWildcard) checkPatterns(rule, [schema]);
-      checkKeys(rule, schema);
+      if (!rule.resources.hasWildcard) checkPatterns(rule, [schema], atOnce);
+      checkKeys(rule, schema, atOnce);
     } catch (error) {
       throw located(error, placeOf(rule.label));
     }

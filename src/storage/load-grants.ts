@@ -1,7 +1,7 @@
 import { located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
 import { RuleBook } from '../policy/rule-book.js';
-import { EVERYONE, parseRoles, parseRules, RULE_KEYS } from '../policy/rule.js';
+import { EVERYONE, parseRoles, parseRules, RULE_KEYS, type Locate } from '../policy/rule.js';
 import { suggest } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { decodeTags, escapeTags, invalidGrants, parseJson } from './tagged-json.js';
@@ -116,10 +116,19 @@ export interface Loading {
   readonly ignore?: readonly string[] | undefined;
   /** Roles that exist even if no row mentions them. */
   readonly roles?: readonly string[];
+  /** The call that loads the list. */
+  readonly locate: Locate;
 }
 
+const locateRow =
+  (locate: Locate, row: string): Locate =>
+  () => {
+    const origin = locate();
+    return origin && { ...origin, row };
+  };
+
 /** Reads a list of rows, or role-acl's object keyed by role. */
-export function loadGrants(grants: unknown, { functions, ignore = [], roles = [] }: Loading): RuleBook {
+export function loadGrants(grants: unknown, { functions, ignore = [], roles = [], locate }: Loading): RuleBook {
   if (!Array.isArray(ignore)) throw invalidGrants(`ignore is a list of keys, not ${describeType(ignore)}.`);
   const book = new RuleBook();
   let listed: Listed[];
@@ -150,7 +159,7 @@ export function loadGrants(grants: unknown, { functions, ignore = [], roles = []
   for (const { place, row } of listed) {
     at(place, () => {
       const { role, extend, ...source } = cleanRow(row, ignore);
-      if (extend === undefined) return book.add(parseRules(role, source, functions));
+      if (extend === undefined) return book.add(parseRules(role, source, functions, locateRow(locate, place)));
       addRoles(role);
       extensions.push(() => at(place, () => book.extend(role, extend, source.condition, functions)));
     });

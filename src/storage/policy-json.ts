@@ -5,7 +5,7 @@ import type { RuleBook } from '../policy/rule-book.js';
 import { placeOf } from '../policy/rule.js';
 import { suggest } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
-import { loadGrants } from './load-grants.js';
+import { loadGrants, type Loading } from './load-grants.js';
 import { encodeTags, invalidGrants, parseJson } from './tagged-json.js';
 
 const VERSION = 1;
@@ -42,73 +42,78 @@ export function writePolicy(book: RuleBook, functions: Functions): string {
   return text.replaceAll('\uFFFD', '\\ufffd');
 }
 
-function decodeText(bytes: Uint8Array): string {
+export function decodeText(bytes: Uint8Array, what: string): string {
   // Without a byte-order mark, JSON in UTF-16 still shows by the zero beside its first character.
   const little = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
   const big = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
   try {
     return new TextDecoder(big ? 'utf-16be' : little ? 'utf-16le' : 'utf-8', { fatal: true }).decode(bytes);
   } catch {
-    throw invalidGrants('The policy is neither UTF-8 nor UTF-16. Save it as UTF-8.');
+    throw invalidGrants(`${what} is neither UTF-8 nor UTF-16. Save it as UTF-8.`);
   }
 }
 
 const STORED_CODE = /^\/Function\((.*)\)\/$/s;
 
-/** role-acl stores functions as their source text. */
-function reviveCode(value: unknown, trusted: boolean): unknown {
-  if (isArray(value)) return value.map((item) => reviveCode(item, trusted));
-  if (isPlainObject(value)) {
-    const result: Dictionary = { ...value };
-    for (const [key, item] of Object.entries(value)) put(result, key, reviveCode(item, trusted));
-    return result;
-  }
-  const code = typeof value === 'string' ? STORED_CODE.exec(value)?.[1] : undefined;
-  if (code === undefined) return value;
-  if (trusted) return runInThisContext(`(${code})`);
+/** Makes a function of its stored source text. */
+type Revive = (code: string) => unknown;
+
+export const runCode: Revive = (code) => runInThisContext(`(${code})`);
+
+export const refuseCode: Revive = () => {
   throw invalidGrants(
     'The policy holds a function as source text. Supply it by name in { conditions }, ' +
       'or pass { trustFunctions: true } to run the stored text as code.',
   );
+};
+
+/** role-acl stores functions as their source text. */
+function reviveCode(value: unknown, revive: Revive): unknown {
+  if (isArray(value)) return value.map((item) => reviveCode(item, revive));
+  if (isPlainObject(value)) {
+    const result: Dictionary = { ...value };
+    for (const [key, item] of Object.entries(value)) put(result, key, reviveCode(item, revive));
+    return result;
+  }
+  const code = typeof value === 'string' ? STORED_CODE.exec(value)?.[1] : undefined;
+  return code === undefined ? value : revive(code);
 }
 
-export interface Reading {
-  readonly functions: Functions;
+export interface Reading extends Omit<Loading, 'roles'> {
   readonly supplied: readonly string[];
-  readonly trustFunctions: boolean;
-  readonly ignore: readonly string[] | undefined;
+  readonly revive: Revive;
 }
 
-function readCurrent(document: Dictionary, { functions, ignore }: Reading): RuleBook {
+function readCurrent(document: Dictionary, reading: Reading): RuleBook {
   const { version, roles = [], grants } = document;
   if (version !== VERSION) {
     throw invalidGrants(
       `The policy has format version ${JSON.stringify(version)}, and this release reads version ${VERSION}.`,
     );
   }
-  const keys = ['version', 'roles', 'grants', ...(ignore ?? [])];
+  const keys = ['version', 'roles', 'grants', ...(reading.ignore ?? [])];
   const stray = Object.keys(document).find((key) => !keys.includes(key));
   if (stray) throw invalidGrants(`The policy has the unknown key "${stray}".${suggest(stray, keys)}`);
   if (!isArray(roles)) throw invalidGrants(`The policy's roles must be a list, not ${describeType(roles)}.`);
-  return loadGrants(grants, { functions, ignore, roles: roles as string[] });
+  return loadGrants(grants, { ...reading, roles: roles as string[] });
 }
 
 export function readPolicy(input: unknown, reading: Reading): RuleBook {
-  const { functions, ignore, supplied, trustFunctions } = reading;
-  let document = input instanceof Uint8Array ? decodeText(input) : input;
+  const { functions, supplied, revive } = reading;
+  let document = input instanceof Uint8Array ? decodeText(input, 'The policy') : input;
   if (typeof document === 'string' && document.includes('\uFFFD')) {
     throw invalidGrants('The policy was read in the wrong encoding. Save it as UTF-8, or pass the bytes.');
   }
   // Twice, because JSON.stringify(ac) quotes the text that ac.toJSON() returns.
   for (let pass = 0; pass < 2 && typeof document === 'string'; pass++) document = parseJson(document, 'The policy');
-  if (!isPlainObject(document)) return loadGrants(reviveCode(document, trustFunctions), { functions, ignore });
+  if (!isPlainObject(document)) return loadGrants(reviveCode(document, revive), reading);
   if ('version' in document && !isPlainObject(document.version)) return readCurrent(document, reading);
 
   const { grants, customConditionFunctions: stored, ...rest } = document;
   const wrapped = Object.keys(rest).length === 0 && (stored !== undefined || isArray(grants));
   for (const [name, code] of Object.entries(wrapped && isPlainObject(stored) ? stored : {})) {
     const replaced = supplied.some((given) => given === name || `custom:${given}` === name);
-    if (!replaced) functions.addCondition(name, reviveCode(code, trustFunctions));
+    if (!replaced) functions.addCondition(name, reviveCode(code, revive));
   }
-  return loadGrants(reviveCode(wrapped ? grants : document, trustFunctions), { functions, ignore });
+  return loadGrants(reviveCode(wrapped ? grants : document, revive), reading);
 }

@@ -1,0 +1,137 @@
+import { and, FALSE, isConstant, or, TRUE, type Condition } from '../conditions/condition.js';
+import type { ContextCondition } from '../conditions/context-condition.js';
+import { evaluate, withValues } from '../conditions/evaluate.js';
+import type { CompiledRule } from '../policy/compiled-rule.js';
+import type { Decider } from '../policy/decider.js';
+import { hasItems, type Applied } from '../policy/decision.js';
+import type { Extension } from '../policy/rule-book.js';
+import { ContextFacts } from './context-facts.js';
+import { ContextWords } from './context-words.js';
+import type { ExplainedRule } from './explanation.js';
+import { missingValues } from './missing-values.js';
+import { decidingFacts } from './row-facts.js';
+import { asWritten, joinPhrases, rowPhrase } from './row-words.js';
+import { conditionWords } from './rule-words.js';
+import type { Tests } from './tests.js';
+
+/** An explained rule, with what the verdict's reason needs to know of it. */
+export interface Considered {
+  readonly explained: ExplainedRule;
+  /** It is about whole rows, as any grant is. */
+  readonly wholeRows: boolean;
+}
+
+interface Outcome {
+  readonly held: boolean | null;
+  readonly facts: readonly string[];
+}
+
+/** The shortest chain of extensions to a role, preferring those that passed it on in this context. */
+function routeTo(role: string, { subject }: Decider, held: ReadonlySet<ContextCondition>): string[] {
+  const search = (open: (extension: Extension) => boolean): string[] | undefined => {
+    const routes = new Map(subject.roles.split(',').map((own) => [own, [own]]));
+    for (const [heir, route] of routes)
+      for (const [parent, extension] of subject.policy.book.roles.get(heir) ?? [])
+        if (open(extension) && !routes.has(parent)) routes.set(parent, [...route, parent]);
+    return routes.get(role);
+  };
+  return search(({ condition }) => !condition || held.has(condition)) ?? search(() => true) ?? [role];
+}
+
+function onRow(tests: Tests, applied: Applied): Outcome {
+  const answer = evaluate(tests.holds(applied), tests.row!);
+  const held = typeof answer === 'string' ? null : answer;
+  const item = tests.items?.get(applied);
+  if (item === false) return { held, facts: ['its item function returned false'] };
+  // Presets would fold the comparisons away, so they are put on the row instead.
+  const { presets, ...bare } = applied;
+  const row = presets && tests.decision.action === 'create' ? withValues(tests.row, presets) : tests.row!;
+  const facts = decidingFacts(tests.holds(bare), row);
+  return { held, facts: item && held ? [...facts, 'its item function returned true'] : facts };
+}
+
+function inGeneral(tests: Tests, applied: Applied, denies: boolean): Outcome {
+  const test = tests.holds(applied);
+  const later: Condition = tests.decision.action === 'create' ? test : applied.check;
+  const whole = (denies ? or : and)([test, later]);
+  if (whole === FALSE || (whole === TRUE && !hasItems(applied))) return { held: whole === TRUE, facts: [] };
+  const open = [
+    ...(isConstant(test) ? [] : [rowPhrase(asWritten(test))]),
+    ...(later === test || isConstant(later)
+      ? []
+      : [{ text: `afterwards ${rowPhrase(asWritten(later)).text}`, joint: 'where' as const }]),
+  ];
+  const facts = open.length > 0 ? [joinPhrases(open, denies ? 'or' : 'and').text] : [];
+  return { held: null, facts: hasItems(applied) ? [...facts, 'its item function must return true'] : facts };
+}
+
+const outcomeOf = (tests: Tests, applied: Applied, denies: boolean): Outcome =>
+  tests.row ? onRow(tests, applied) : inGeneral(tests, applied, denies);
+
+const attributesOf = ({ fields }: Pick<Applied, 'fields'>): string[] => fields.patterns.map(({ text }) => text);
+
+function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, words: ContextWords): Considered {
+  const { rule } = compiled;
+  const { action, schema, grants, denies } = tests.decision;
+  const applied = (rule.denies ? denies : grants).find((candidate) => candidate.rule === rule);
+  const context = new ContextFacts(compiled.condition, decider, words);
+  const passes = context.truth ?? compiled.fallback;
+  const gaps = passes ? missingValues(rule, action, schema, decider) : [];
+  const { held, facts } = applied ? outcomeOf(tests, applied, rule.denies) : { held: false, facts: [] };
+
+  const doubts = [...(context.truth === undefined ? context.facts : []), ...gaps.map(({ fact }) => fact)];
+  // Doubt can only count against the actor, so it explains no other outcome.
+  const doubted = doubts.length > 0 && held === rule.denies;
+  const reasons = [
+    ...new Set([...(!passes || (held && context.truth) ? context.facts : []), ...facts, ...(doubted ? doubts : [])]),
+  ];
+  const when = conditionWords(compiled, action, words);
+  const unspoken =
+    when === undefined ? 'it has no condition' : `for this actor, it holds on ${held ? 'every' : 'no'} row`;
+  return {
+    wholeRows: !rule.denies || rule.fields.all,
+    explained: {
+      label: rule.label,
+      effect: rule.denies ? 'deny' : 'grant',
+      origin: rule.locate(),
+      through: routeTo(rule.role, decider, context.held),
+      when,
+      attributes: attributesOf(rule),
+      held,
+      because:
+        (reasons.join('; ') || unspoken) + (doubted && rule.denies ? ', and an unknown value never lifts a deny' : ''),
+      missing: [...new Set([...context.missing, ...gaps.map(({ path }) => path)])],
+    },
+  };
+}
+
+/** A restriction that comes from the model's definition, not from a rule. */
+function explainAddition(deny: Applied, tests: Tests): Considered {
+  const { held, facts } = outcomeOf(tests, deny, true);
+  const explained: ExplainedRule = {
+    label: `the attribute options of ${tests.decision.resource}`,
+    effect: 'deny',
+    origin: undefined,
+    through: [],
+    when: undefined,
+    attributes: attributesOf(deny),
+    held,
+    because: facts.join('; ') || 'the model says so',
+    missing: [],
+  };
+  return { explained, wholeRows: deny.fields.all };
+}
+
+export function explainRules(decider: Decider, tests: Tests): Considered[] {
+  const { action, resource, schema, denies } = tests.decision;
+  const program = decider.held.program(action, resource, schema, 'all');
+  const compiled = [...program.grants, ...program.denies];
+  const words = new ContextWords(
+    decider.subject.policy.book,
+    compiled.map(({ rule }) => rule),
+  );
+  return [
+    ...compiled.map((one) => explainRule(one, tests, decider, words)),
+    ...denies.filter(({ rule }) => !rule).map((deny) => explainAddition(deny, tests)),
+  ];
+}

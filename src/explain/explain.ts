@@ -1,0 +1,78 @@
+import { FALSE, TRUE } from '../conditions/condition.js';
+import { evaluate } from '../conditions/evaluate.js';
+import type { Decider } from '../policy/decider.js';
+import { allowedRows, deniesRows } from '../policy/decision.js';
+import { ModelSchema } from '../sequelize/model-schema.js';
+import { DIALECTS } from '../sql/dialects.js';
+import { placeAt, render } from '../sql/render.js';
+import { Sql } from '../sql/sql.js';
+import { explainRules, type Considered } from './explain-rules.js';
+import { explanationOf, type Explanation, type Verdict } from './explanation.js';
+import { fieldVerdicts } from './field-verdicts.js';
+import type { Tests } from './tests.js';
+
+function verdictOf(tests: Tests): Verdict {
+  if (tests.row) {
+    const answer = evaluate(tests.allowed(undefined, true), tests.row);
+    return typeof answer === 'string' ? 'depends' : answer ? 'allowed' : 'refused';
+  }
+  const { action, grants, denies } = tests.decision;
+  const live = grants.filter(({ where, check }) => where !== FALSE && check !== FALSE);
+  if (tests.allowed(undefined, true) === FALSE || live.length === 0) return 'refused';
+  const unchecked =
+    action === 'create' ||
+    (live.some(({ where, check }) => where === TRUE && check === TRUE) &&
+      denies.every((deny) => !deniesRows(deny) || deny.check === FALSE));
+  return unchecked && tests.allowed(undefined, false) === TRUE ? 'allowed' : 'depends';
+}
+
+function reasonFor(verdict: Verdict, tests: Tests, rules: readonly Considered[]): { reason: string; rule?: string } {
+  const holding = (effect: string): string | undefined =>
+    rules.find(({ explained, wholeRows }) => wholeRows && explained.effect === effect && explained.held)?.explained
+      .label;
+  if (verdict === 'depends') {
+    const lacking = tests.row && evaluate(tests.allowed(undefined, true), tests.row);
+    return { reason: lacking ? `The rules need "${lacking}", which the row lacks.` : 'The row decides.' };
+  }
+  const rule = holding(verdict === 'allowed' ? 'grant' : 'deny');
+  if (rule !== undefined)
+    return { reason: `The rule "${rule}" ${verdict === 'allowed' ? 'grants' : 'denies'} it.`, rule };
+  const grants = rules.map(({ explained }) => explained).filter(({ effect }) => effect === 'grant');
+  if (grants.length !== 1) return { reason: grants.length === 0 ? 'No grant covers it.' : 'No grant holds.' };
+  return { reason: 'Its only grant does not hold.', rule: grants[0]!.label };
+}
+
+function sqlOf(tests: Tests): string | undefined {
+  const { action, schema } = tests.decision;
+  if (action === 'create' || !(schema instanceof ModelSchema)) return undefined;
+  const { model } = schema;
+  if (!DIALECTS[model.sequelize.getDialect()]) return undefined;
+  // What the item functions said of one row is no condition on the others.
+  return render(allowedRows(tests.decision, true), placeAt(Sql.of(model.sequelize), model, model.name));
+}
+
+/** `parts` are the single questions that `whole` is made of, when several actions or resources were asked at once. */
+export function explain(decider: Decider, whole: Tests, parts: readonly Tests[]): Explanation {
+  const verdict = verdictOf(whole);
+  const considered = parts.map((part) => explainRules(decider, part));
+  const deciding = Math.max(0, parts.map(verdictOf).indexOf(verdict));
+  const { reason, rule } = reasonFor(verdict, parts[deciding]!, considered[deciding]!);
+  const rules = considered.flat().map(({ explained }) => explained);
+  const names = (key: 'action' | 'resource'): string =>
+    [...new Set(parts.map(({ decision }) => decision[key]))].join(', ');
+  const { schema } = whole.decision;
+  return explanationOf({
+    roles: decider.subject.roles.split(',').filter((role) => role !== ''),
+    action: names('action'),
+    resource: names('resource'),
+    verdict,
+    reason: schema?.exempt
+      ? `${reason} The guard leaves ${schema.name} unguarded, so its queries are not checked.`
+      : reason,
+    rule,
+    rules,
+    missing: [...new Set(rules.flatMap(({ missing }) => missing))],
+    fields: fieldVerdicts(decider, whole),
+    sql: sqlOf(whole),
+  });
+}

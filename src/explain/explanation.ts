@@ -1,0 +1,96 @@
+import type { Origin } from '../policy/rule.js';
+import { listed, printable, showOrigin } from './text.js';
+
+/** `depends` means on the row, or where one was given, on something that it lacks. */
+export type Verdict = 'allowed' | 'refused' | 'depends';
+
+/** `partial` is for a JSON column of which only some paths are shown. */
+export type FieldVerdict = Verdict | 'masked' | 'partial';
+
+export interface ExplainedRule {
+  readonly label: string;
+  readonly effect: 'grant' | 'deny';
+  readonly origin: Origin | undefined;
+  /** From a role of the actor to the one that has the rule. It is `['*']` for a deny for everyone. */
+  readonly through: readonly string[];
+  /** Its conditions in plain words; undefined when it has none. */
+  readonly when: string | undefined;
+  /** Its attribute list. */
+  readonly attributes: readonly string[];
+  /** Null when that depends on the row. */
+  readonly held: boolean | null;
+  /** The comparisons that decided, or where it depends, what is left to ask of the row. */
+  readonly because: string;
+  /** The context values that it reads, and that are missing or do not fit their column. */
+  readonly missing: readonly string[];
+}
+
+export interface Explanation {
+  readonly roles: readonly string[];
+  readonly action: string;
+  readonly resource: string;
+  readonly verdict: Verdict;
+  readonly reason: string;
+  /** The label of the rule that decided, where one did. */
+  readonly rule: string | undefined;
+  /** Every rule that the roles hold for this action and resource: grants first, then denies. */
+  readonly rules: readonly ExplainedRule[];
+  readonly missing: readonly string[];
+  /** For the row, or without one for the rows that are allowed. Without a model, `*` stands for all other names. */
+  readonly fields: Readonly<Record<string, FieldVerdict>>;
+  /** The condition on the stored rows. Undefined without a model, and for a create. */
+  readonly sql: string | undefined;
+  toString(): string;
+}
+
+const HEADINGS: Record<Verdict, string> = { allowed: 'Allowed', refused: 'Refused', depends: 'Depends' };
+
+const FIELD_HEADINGS: Record<FieldVerdict, string> = {
+  allowed: 'Fields',
+  masked: 'Masked',
+  partial: 'In part',
+  depends: 'Some rows',
+  refused: 'Withheld',
+};
+
+const entry = (indent: string, name: string, text: string | undefined): string[] =>
+  text ? [`${indent}${`${name}:`.padEnd(11)}${text}`] : [];
+
+function ruleLines({ label, effect, origin, through, when, attributes, held, because }: ExplainedRule): string[] {
+  const outcome = held === null ? 'may hold' : held ? 'holds' : 'does not hold';
+  return [
+    `  ${effect === 'deny' ? 'Deny' : 'Grant'} "${label}" ${outcome}`,
+    ...entry('    ', 'defined', origin && showOrigin(origin)),
+    ...entry('    ', 'role', through[0] === '*' ? 'everyone' : through.join(', which extends ')),
+    ...entry('    ', 'when', when),
+    ...entry('    ', 'fields', attributes.join() === '*' ? undefined : attributes.join(', ')),
+    ...entry('    ', held === null ? 'open' : 'because', because),
+    '',
+  ];
+}
+
+function format({ roles, action, resource, verdict, reason, rules, missing, fields, sql }: Explanation): string {
+  const fieldLines = Object.entries(FIELD_HEADINGS).flatMap(([kind, heading]) =>
+    entry(
+      '  ',
+      heading,
+      Object.keys(fields)
+        .filter((name) => fields[name] === kind)
+        .join(', '),
+    ),
+  );
+  const lines = [
+    `${HEADINGS[verdict]}: ${action} ${resource} as ${listed(roles) || 'an actor without roles'}. ${reason}`,
+    '',
+    ...rules.flatMap(ruleLines),
+    ...entry('  ', 'Missing', missing.join(', ')),
+    ...(verdict === 'refused' ? [] : fieldLines),
+    ...entry('  ', 'SQL', sql),
+  ];
+  return lines.map(printable).join('\n').trimEnd();
+}
+
+/** `toString` is not enumerable, so the explanation compares, spreads and serializes as plain data. */
+export function explanationOf(data: Omit<Explanation, 'toString'>): Explanation {
+  return Object.defineProperty({ ...data }, 'toString', { value: () => format(data) });
+}

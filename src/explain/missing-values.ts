@@ -1,0 +1,70 @@
+import { isMissing } from '../conditions/context-condition.js';
+import type { Operand, RowCondition } from '../conditions/parse-row.js';
+import type { Column, Schema } from '../conditions/schema.js';
+import { convert, isComparable } from '../conditions/values.js';
+import type { Decider } from '../policy/decider.js';
+import type { Rule } from '../policy/rule.js';
+import { describeType, isArray, textOf } from '../support.js';
+import { checksIn } from './rule-words.js';
+import { showValue } from './text.js';
+
+/** A context value that a rule reads and cannot use. */
+export interface Gap {
+  readonly path: string;
+  readonly fact: string;
+}
+
+function gapsOf(
+  operand: Operand,
+  name: string,
+  column: Column | undefined,
+  decider: Decider,
+  takesList = false,
+): Gap[] {
+  if (operand.kind === 'literal') return [];
+  const path = operand.path ?? `the function's value for ${name}`;
+  const found = decider.read(operand.read);
+  if (isMissing(found)) return [{ path, fact: `${path} is missing` }];
+  const values = takesList && (isArray(found) || found instanceof Set) ? [...found] : [found];
+  const misfits =
+    column && isComparable(column.type) ? values.filter((value) => convert(value, column.type) === undefined) : [];
+  return misfits.slice(0, 1).map((value: unknown) => {
+    const shown = textOf(value) === undefined ? describeType(value) : showValue(value);
+    return { path, fact: `${path} holds ${shown}, which is no value of ${name} (${column!.type.label})` };
+  });
+}
+
+function gapsIn(node: RowCondition | undefined, schema: Schema | undefined, decider: Decider): Gap[] {
+  switch (node?.kind) {
+    case 'and':
+    case 'or':
+      return node.parts.flatMap((part) => gapsIn(part, schema, decider));
+    case 'not':
+      return gapsIn(node.part, schema, decider);
+    case 'in':
+      return node.operands.flatMap((operand) => gapsOf(operand, node.name, schema?.column(node.name), decider, true));
+    case 'compare':
+      return gapsOf(node.operand, node.name, schema?.column(node.name), decider);
+    case 'related':
+      return gapsIn(node.condition, schema?.relation(node.name)?.target, decider);
+    case 'call':
+      return gapsIn(decider.compute(node), schema, decider);
+    case 'can': {
+      const { grants, denies } = decider.held.program(node.action.toLowerCase(), schema!.name, schema, 'rows');
+      const applying = [...grants, ...denies].filter((compiled) => decider.applies(compiled, compiled.fallback));
+      return applying.flatMap(({ rule }) => gapsIn(rule.where, schema, decider));
+    }
+    default:
+      return [];
+  }
+}
+
+/** For a rule whose test on the context has passed, so that the decider has folded these conditions already. */
+export function missingValues(rule: Rule, action: string, schema: Schema | undefined, decider: Decider): Gap[] {
+  const presets = action === 'read' ? [] : [...(rule.presets ?? [])];
+  return [
+    ...gapsIn(rule.where, schema, decider),
+    ...(checksIn(rule, action) ? gapsIn(rule.check, schema, decider) : []),
+    ...presets.flatMap(([name, operand]) => gapsOf(operand, name, schema?.column(name), decider)),
+  ];
+}

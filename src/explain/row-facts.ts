@@ -1,0 +1,47 @@
+import type { Condition, Related, Test } from '../conditions/condition.js';
+import { evaluate, withValues, type Row } from '../conditions/evaluate.js';
+import { asWritten, rowPhrase } from './row-words.js';
+import { showValue } from './text.js';
+
+function relatedFacts(test: Related, row: Row, holds: boolean, path: string): string[] {
+  const { relation, condition } = test;
+  const name = path + relation.name;
+  const rows = relation.key && row.value(relation.key.name) === null ? [] : (row.related(relation)?.rows ?? []);
+  if (rows.length === 0) return [`it has no ${name}`];
+  if (!holds && rows.length > 1) return [rowPhrase(asWritten(test), true, path).text];
+  const index = holds ? rows.findIndex((other) => evaluate(condition, other) === true) : 0;
+  const facts = decidingFacts(condition, rows[index]!, relation.many ? `${name}[${index}].` : `${name}.`);
+  return facts.length > 0 ? facts : [`${name} exists`];
+}
+
+function testFacts(test: Test, row: Row, holds: boolean, path: string): string[] {
+  if (test.kind === 'related') return relatedFacts(test, row, holds, path);
+  if (test.kind === 'proposed') return decidingFacts(test.condition, withValues(row, test.values), path);
+  if (test.kind === 'parent') return [];
+  const subject = path + test.column.name;
+  const fact = `${subject} is ${showValue(row.value(test.column.name))}`;
+  if (holds && (test.kind === 'null' || (test.kind === 'in' && test.values.length === 1))) return [fact];
+  const verdict = rowPhrase(asWritten(test), !holds, path).text.slice(subject.length + 1);
+  const other = test.kind === 'columns' ? ` (${showValue(row.value(test.other.name))})` : '';
+  return [`${fact}, ${verdict.startsWith('is ') ? verdict.slice(3) : `which ${verdict}`}${other}`];
+}
+
+/** The comparisons that settled a condition on a row: one where one is enough, else all that were needed. */
+export function decidingFacts(condition: Condition, row: Row, path = ''): string[] {
+  const answer = evaluate(condition, row);
+  if (typeof answer === 'string') return [`the row lacks ${path}${answer}, or holds it only in part`];
+  switch (condition.kind) {
+    case 'constant':
+      return [];
+    case 'not':
+      return decidingFacts(condition.part, row, path);
+    case 'and':
+    case 'or': {
+      const oneIsEnough = answer === (condition.kind === 'or');
+      const parts = oneIsEnough ? [condition.parts.find((part) => evaluate(part, row) === answer)!] : condition.parts;
+      return parts.flatMap((part) => decidingFacts(part, row, path));
+    }
+    default:
+      return testFacts(condition, row, answer, path);
+  }
+}

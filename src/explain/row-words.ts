@@ -1,0 +1,139 @@
+import type { Condition, OrderOperator, TextOperator } from '../conditions/condition.js';
+import type { Call } from '../conditions/context-condition.js';
+import type { Operand, RowCondition } from '../conditions/parse-row.js';
+import type { Column } from '../conditions/schema.js';
+import { toAttributeValue, type Value } from '../conditions/values.js';
+import { listed, showValue } from './text.js';
+
+/** Words, and the conjunction at their top, which tells whether they need brackets among others. */
+export interface Phrase {
+  readonly text: string;
+  readonly joint?: 'and' | 'or' | 'where';
+}
+
+export function joinPhrases(parts: readonly Phrase[], joint: 'and' | 'or'): Phrase {
+  if (parts.length <= 1) return parts[0] ?? { text: joint === 'and' ? 'always' : 'never' };
+  const texts = parts.map((part) => (part.joint && part.joint !== joint ? `(${part.text})` : part.text));
+  return { text: texts.join(` ${joint} `), joint };
+}
+
+const VERBS: Record<OrderOperator | TextOperator | 'eq', readonly [holds: string, fails: string]> = {
+  eq: ['is', 'is not'],
+  gt: ['is above', 'is not above'],
+  gte: ['is at least', 'is not at least'],
+  lt: ['is below', 'is not below'],
+  lte: ['is at most', 'is not at most'],
+  startsWith: ['starts with', 'does not start with'],
+  endsWith: ['ends with', 'does not end with'],
+  substring: ['contains', 'does not contain'],
+};
+
+export const verb = (operator: keyof typeof VERBS, negated: boolean): string => VERBS[operator][negated ? 1 : 0];
+
+export const operandWords = (operand: Operand): string =>
+  operand.kind === 'literal' ? showValue(operand.value) : (operand.path ?? showValue(operand.read(undefined)));
+
+export function functionName({ target, args }: Pick<Call, 'target' | 'args'>): string {
+  const name = typeof target === 'string' ? target.replace(/^custom:/, '') : target.name;
+  return name === '' ? 'a function' : `${name}(${args === undefined ? '' : showValue(args)})`;
+}
+
+export function amongWords(values: readonly string[], negated: boolean): string {
+  if (values.length === 1) return `${verb('eq', negated)} ${values[0]}`;
+  if (values.length === 0) return `${verb('eq', negated)} in an empty list`;
+  return `${negated ? 'is none of' : 'is one of'} ${values.join(', ')}`;
+}
+
+function relatedPhrase(node: Extract<RowCondition, { kind: 'related' }>, negated: boolean, path: string): Phrase {
+  const { condition, many } = node;
+  const name = path + node.name;
+  const bare = condition.kind === 'constant' ? condition.value : condition.kind === 'and' && !condition.parts[0];
+  if (bare)
+    return {
+      text: many ? `it has ${negated ? 'no ' : ''}${name}` : `${name} ${negated ? 'does not exist' : 'exists'}`,
+    };
+  if (!many && (!negated || condition.kind === 'can') && condition.kind !== 'constant')
+    return rowPhrase(condition, negated, `${name}.`);
+  const only = many && negated && condition.kind === 'not';
+  const inner = rowPhrase(only ? condition.part : condition);
+  const amount = only ? 'only ' : negated ? 'no ' : '';
+  return { text: `it has ${amount}${name} where ${inner.joint ? `(${inner.text})` : inner.text}`, joint: 'where' };
+}
+
+/** A row condition in plain words. Negations are exact, so they are moved onto the comparisons. */
+export function rowPhrase(node: RowCondition, negated = false, path = ''): Phrase {
+  switch (node.kind) {
+    case 'constant':
+      return { text: node.value === negated ? 'never' : 'always' };
+    case 'and':
+    case 'or': {
+      const parts = node.parts.map((part) => rowPhrase(part, negated, path));
+      return joinPhrases(parts, (node.kind === 'and') === negated ? 'or' : 'and');
+    }
+    case 'not':
+      return rowPhrase(node.part, !negated, path);
+    case 'null':
+      return { text: `${path}${node.name} ${verb('eq', negated)} null` };
+    case 'in':
+      return { text: `${path}${node.name} ${amongWords(node.operands.map(operandWords), negated)}` };
+    case 'compare':
+      return { text: `${path}${node.name} ${verb(node.operator, negated)} ${operandWords(node.operand)}` };
+    case 'columns':
+      return { text: `${path}${node.name} ${verb(node.operator, negated)} its ${path}${node.other}` };
+    case 'related':
+      return relatedPhrase(node, negated, path);
+    case 'can':
+      return {
+        text: `the actor may ${negated ? 'not ' : ''}${node.action} ${path ? `its ${path.slice(0, -1)}` : 'it'}`,
+      };
+    case 'call':
+      return { text: `${functionName(node)} ${negated ? 'does not select' : 'selects'} it` };
+  }
+}
+
+export const presetWords = (presets: ReadonlyMap<string, Operand>): string =>
+  listed([...presets].map(([field, operand]) => `${field} to ${operandWords(operand)}`));
+
+export const writtenValue = (value: unknown, { type }: Column): unknown =>
+  type.kind === 'instant' ? toAttributeValue(value as Value, type) : value;
+
+/** A folded condition as if it had been written with the context's values in it. */
+export function asWritten(condition: Condition): RowCondition {
+  const literal = (value: unknown, column: Column): Operand => ({
+    kind: 'literal',
+    value: writtenValue(value, column),
+  });
+  switch (condition.kind) {
+    case 'constant':
+      return condition;
+    case 'and':
+    case 'or':
+      return { kind: condition.kind, parts: condition.parts.map(asWritten) };
+    case 'not':
+      return { kind: 'not', part: asWritten(condition.part) };
+    case 'null':
+      return { kind: 'null', name: condition.column.name };
+    case 'in': {
+      const { column, values } = condition;
+      return { kind: 'in', name: column.name, operands: values.map((value) => literal(value, column)) };
+    }
+    case 'compare': {
+      const { column, operator, value } = condition;
+      return { kind: 'compare', name: column.name, operator, operand: literal(value, column) };
+    }
+    case 'columns':
+      return {
+        kind: 'columns',
+        name: condition.column.name,
+        operator: condition.operator,
+        other: condition.other.name,
+      };
+    case 'related': {
+      const { name, many } = condition.relation;
+      return { kind: 'related', name, many, condition: asWritten(condition.condition) };
+    }
+    case 'parent':
+    case 'proposed':
+      return asWritten(condition.condition);
+  }
+}

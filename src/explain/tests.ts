@@ -1,0 +1,14 @@
+import type { Condition } from '../conditions/condition.js';
+import type { Row } from '../conditions/evaluate.js';
+import type { Applied, Decision } from '../policy/decision.js';
+
+/** The very tests that `allows` makes of a decision. An explanation reports these, and works out none of its own. */
+export interface Tests {
+  readonly decision: Decision;
+  readonly row: Row | undefined;
+  /** What the item functions said of the row. */
+  readonly items: ReadonlyMap<Applied, boolean> | undefined;
+  /** That the row, or a field of it, is allowed. Without a row, `lenient` takes item functions in the actor's favour. */
+  allowed(field: string | undefined, lenient: boolean): Condition;
+  holds(applied: Applied): Condition;
+}
