@@ -1,6 +1,8 @@
 import { AccessControl } from 'sequelize-grants';
 import { Client, Order } from './models.mjs';
 
+// The sequelize-grants command looks for these two exports.
+export { sequelize } from './models.mjs';
 export const ac = new AccessControl();
 
 // A client sees their own record and their own orders, without the shop's margin.

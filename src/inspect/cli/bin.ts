@@ -1,0 +1,56 @@
+#!/usr/bin/env node
+import { join } from 'node:path';
+import { inspect } from 'node:util';
+import { AccessControlError } from '../../errors.js';
+import { printable } from '../../explain/text.js';
+import type { Terminal } from '../terminal.js';
+import { UsageError } from './command.js';
+import { main, type Outcome } from './main.js';
+
+const { stdout, stderr, env } = process;
+const PACKAGE = join(__dirname, '../..');
+
+const terminal: Terminal = {
+  width: Math.max(40, Number(env.COLUMNS) || stdout.columns || 120),
+  colours: env.FORCE_COLOR === undefined ? stdout.isTTY && stdout.hasColors() : !/^(0|false)$/.test(env.FORCE_COLOR),
+};
+
+const warn = (message: string): void => void stderr.write(`sequelize-grants: ${printable(message)}\n`);
+
+/** Of the application's own error, the frames in its own files. */
+function traceOf(cause: unknown): string {
+  const lines = (cause instanceof Error ? (cause.stack ?? cause.message) : inspect(cause)).split('\n');
+  const foreign = (line: string): boolean =>
+    /^\s+at /.test(line) && (/node:|node_modules/.test(line) || line.includes(PACKAGE));
+  return lines
+    .filter((line) => !foreign(line))
+    .map(printable)
+    .join('\n');
+}
+
+function failure(error: unknown): Outcome {
+  if (error instanceof UsageError || error instanceof AccessControlError) {
+    warn(error.message);
+    if (error.cause !== undefined) stderr.write(`${traceOf(error.cause)}\n`);
+  } else stderr.write(`${inspect(error)}\n`);
+  return { output: '', status: 2 };
+}
+
+// What the application's module prints must not end up in the JSON or the page.
+const write = stdout.write.bind(stdout);
+stdout.write = stderr.write.bind(stderr);
+// A reader such as head may leave early.
+stdout.on('error', () => undefined);
+// The module may try to connect, and no command needs that to succeed.
+process.on('unhandledRejection', (reason) =>
+  warn(`Ignored a failure in the module's background work: ${String(reason)}`),
+);
+process.on('uncaughtException', (error) => process.exit(failure(error).status));
+process.once('beforeExit', () =>
+  process.exit(failure(new UsageError('The module waits for something that never comes.')).status),
+);
+
+// The module may have left a server or a pool running, so the process is ended once all is written.
+void main(process.argv.slice(2), terminal, warn)
+  .catch(failure)
+  .then(({ output, status }) => write(output && `${output}\n`, () => stderr.write('', () => process.exit(status))));

@@ -1,0 +1,48 @@
+import { located } from '../../errors.js';
+import type { Database } from '../../sequelize/internals.js';
+import { diffOf, isEmpty } from '../diff/diff.js';
+import { diffAsMarkdown, diffAsText } from '../diff/report.js';
+import { readStored, type StoredPolicy } from '../diff/stored-policy.js';
+import { schemasOf } from '../survey.js';
+import { asJson, oneOf, UsageError, type Command } from './command.js';
+import { readInput } from './files.js';
+import { LOADER_OPTION, loadModels } from './load-module.js';
+
+const FORMATS = { text: diffAsText, markdown: diffAsMarkdown, json: (diff: unknown) => asJson(diff) };
+const NAMES = Object.keys(FORMATS) as (keyof typeof FORMATS)[];
+
+function read(path: string, ignore: readonly string[] | undefined): StoredPolicy {
+  if (/\.[cm]?[jt]s$/.test(path))
+    throw new UsageError(`${path} is a module, and diff compares stored policies. Write ac.toJSON() to a file.`);
+  const bytes = readInput(path);
+  try {
+    return readStored(bytes, ignore);
+  } catch (error) {
+    throw located(error, path === '-' ? 'Standard input' : path);
+  }
+}
+
+export const diffCommand: Command = {
+  summary: 'Show who gains or loses what between two stored policies',
+  operands: ['before', 'after'],
+  options: {
+    format: { value: 'name', help: 'text, markdown or json. Default: text' },
+    models: { value: 'module', help: 'A module that exports "sequelize", to follow $can and includes' },
+    ignore: { value: 'key', repeats: true, help: 'Skip this key of the grant rows, such as comment' },
+    'exit-code': { help: 'Exit with 1 if anything differs' },
+    ...LOADER_OPTION,
+  },
+  notes:
+    'Each policy is JSON that AccessControl.fromJSON reads, or - for standard input.\nNone of its functions is run.',
+  example: 'diff old/policy.json policy.json --models src/models.js --format markdown',
+  async run(input) {
+    const format = oneOf(input.text('format') ?? 'text', NAMES, 'format');
+    if (input.operands.every((path) => path === '-'))
+      throw new UsageError('Only one of the policies can come from standard input.');
+    const [before, after] = input.operands.map((path) => read(path, input.list('ignore')));
+    const models = input.text('models');
+    const schemas = models === undefined ? [] : schemasOf((await loadModels(models)) as unknown as Database);
+    const diff = diffOf(before!, after!, schemas);
+    return { output: FORMATS[format](diff, input.terminal), failed: input.has('exit-code') && !isEmpty(diff) };
+  },
+};

@@ -1,0 +1,48 @@
+import { printable, showOrigin } from '../../explain/text.js';
+import { CODES, type Finding } from '../lint/finding.js';
+import { lint } from '../lint/lint.js';
+import { paint, wrap, type Terminal } from '../terminal.js';
+import { asJson, oneOf, type Command } from './command.js';
+import { LOADER_OPTION, loadModule, MODULE_NOTE } from './load-module.js';
+
+function findingText({ code, severity, message, rule, origin }: Finding, terminal: Terminal): string {
+  const head = [
+    ...(origin ? [printable(showOrigin(origin))] : []),
+    paint(terminal, severity === 'error' ? 'red' : 'yellow', severity),
+    paint(terminal, 'bold', code),
+  ];
+  const body = wrap(rule === undefined ? message : `Rule "${rule}": ${message}`, terminal.width - 2);
+  return [head.join('  '), ...body.map((line) => `  ${line}`)].join('\n');
+}
+
+function summary(findings: readonly Finding[]): string {
+  const counted = (severity: string): string => {
+    const { length } = findings.filter((finding) => finding.severity === severity);
+    return `${length} ${severity}${length === 1 ? '' : 's'}`;
+  };
+  return findings.length === 0 ? 'No findings.' : `${counted('error')}, ${counted('warning')}.`;
+}
+
+export const lintCommand: Command = {
+  summary: 'Find mistakes and risks in a policy',
+  operands: ['module'],
+  options: {
+    json: { help: 'Print the findings as JSON' },
+    strict: { help: 'Fail on warnings too' },
+    ignore: { value: 'code', repeats: true, help: 'Leave out findings with this code' },
+    ...LOADER_OPTION,
+  },
+  notes: `${MODULE_NOTE}\nExits with 1 if it finds an error.`,
+  example: 'lint src/policy.js --strict --ignore missing-index',
+  async run(input) {
+    const ignored = (input.list('ignore') ?? []).map((code) => oneOf(code, CODES, 'finding code'));
+    const { ac, sequelize } = await loadModule(input.operands[0]!);
+    const findings = lint(ac, sequelize).filter(({ code }) => !ignored.includes(code));
+    const text = (): string =>
+      [...findings.map((finding) => findingText(finding, input.terminal)), summary(findings)].join('\n\n');
+    return {
+      output: input.has('json') ? asJson(findings) : text(),
+      failed: findings.some(({ severity }) => severity === 'error' || input.has('strict')),
+    };
+  },
+};

@@ -1,0 +1,89 @@
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import type { Sequelize } from 'sequelize';
+import { AccessControl } from '../../access/access-control.js';
+import { readKey } from '../../conditions/path.js';
+import { AccessControlError } from '../../errors.js';
+import { validate } from '../../policy/validate.js';
+import type { Database } from '../../sequelize/internals.js';
+import { describeType } from '../../support.js';
+import { schemasOf, Survey } from '../survey.js';
+import { UsageError, type Option } from './command.js';
+import { readInput } from './files.js';
+
+export const LOADER_OPTION: Record<string, Option> = {
+  import: { value: 'loader', repeats: true, help: 'Start Node with this loader, such as tsx for TypeScript' },
+};
+
+export const MODULE_NOTE = 'The module exports "ac" and "sequelize". It is run, and no database is queried.';
+
+function failure(path: string, error: unknown): Error {
+  const typeScript = /\.[cm]?tsx?$/.test(path);
+  const code = readKey(error, 'code');
+  const unloadable = code === 'ERR_UNKNOWN_FILE_EXTENSION' || code === 'ERR_UNSUPPORTED_TYPESCRIPT_SYNTAX';
+  if (typeScript && unloadable)
+    return new UsageError(`Node cannot load ${path} by itself. Name your TypeScript loader, as in --import tsx.`);
+  if (code === 'ERR_IMPORT_ASSERTION_TYPE_MISSING' || code === 'ERR_IMPORT_ATTRIBUTE_MISSING') {
+    if (path.endsWith('.json'))
+      return new UsageError(`${path} is JSON. This takes a module that exports "ac" and "sequelize".`);
+  }
+  return new UsageError(`Loading ${path} failed.`, { cause: error });
+}
+
+async function exportsOf(path: string): Promise<(name: string) => Promise<unknown>> {
+  if (path === '-') throw new UsageError('A module is a file. It cannot come from standard input.');
+  readInput(path);
+  const failed = (error: unknown): never => {
+    throw failure(path, error);
+  };
+  const namespace = (await import(pathToFileURL(resolve(path)).href).catch(failed)) as Record<string, unknown>;
+  // CommonJS arrives as the default export, and a compiled default export as the default of that.
+  const fallback: unknown = await Promise.resolve(namespace.default).catch(failed);
+  const holders = [namespace, fallback, readKey(fallback, 'default')];
+  return async (name) => {
+    const value = holders.map((holder) => readKey(holder, name)).find((found) => found !== undefined);
+    if (value !== undefined) return Promise.resolve(value).catch(failed);
+    const names = new Set(
+      holders
+        .flatMap((holder) => Object.keys(holder ?? {}))
+        .filter((key) => !/^(default|__esModule|module\.exports)$/.test(key)),
+    );
+    throw new UsageError(
+      `${path} does not export "${name}". It exports ${[...names].slice(0, 12).join(', ') || 'nothing'}.`,
+    );
+  };
+}
+
+function asSequelize(value: unknown, path: string): Sequelize {
+  if (typeof (value as Partial<Sequelize> | null)?.getQueryInterface !== 'function')
+    throw new UsageError(`The "sequelize" of ${path} is ${describeType(value)}, not a Sequelize instance.`);
+  if (Object.keys((value as Sequelize).models).length > 0) return value as Sequelize;
+  throw new UsageError(`The "sequelize" of ${path} has no models. Import the files that define them there.`);
+}
+
+export const loadModels = async (path: string): Promise<Sequelize> =>
+  asSequelize(await (await exportsOf(path))('sequelize'), path);
+
+export async function loadModule(path: string): Promise<{ ac: AccessControl; sequelize: Sequelize }> {
+  const exported = await exportsOf(path);
+  const ac = await exported('ac');
+  if (ac instanceof AccessControl) return { ac, sequelize: asSequelize(await exported('sequelize'), path) };
+  throw new UsageError(
+    typeof (ac as Partial<AccessControl> | null)?.deny === 'function'
+      ? `The "ac" of ${path} comes from another package, or another copy of this one. Run the project's own, with npx.`
+      : `The "ac" of ${path} is ${describeType(ac)}, not an AccessControl.`,
+  );
+}
+
+/** The guard would run no query under a policy that does not fit its models, so there is nothing true to show of one. */
+export function surveyOf(ac: AccessControl, sequelize: Sequelize): Survey {
+  const policy = AccessControl.policyOf(ac);
+  const schemas = schemasOf(sequelize as unknown as Database);
+  try {
+    validate(policy.current(), schemas);
+  } catch (error) {
+    if (!(error instanceof AccessControlError)) throw error;
+    throw new UsageError(`${error.message} For all such mistakes, run sequelize-grants lint.`);
+  }
+  return new Survey(policy, schemas);
+}

@@ -1,0 +1,46 @@
+import { extname } from 'node:path';
+import { asHtml } from '../matrix/as-html.js';
+import { asMarkdown } from '../matrix/as-markdown.js';
+import { asTable } from '../matrix/as-table.js';
+import { matrixOf, resourcesOf } from '../matrix/matrix.js';
+import { oneOf, UsageError, type Command } from './command.js';
+import { writeOutput } from './files.js';
+import { LOADER_OPTION, loadModule, MODULE_NOTE, surveyOf } from './load-module.js';
+
+const FORMATS = { table: asTable, markdown: asMarkdown, html: asHtml };
+const NAMES = Object.keys(FORMATS) as (keyof typeof FORMATS)[];
+const BY_EXTENSION: Record<string, string> = { '.md': 'markdown', '.html': 'html', '.htm': 'html' };
+
+export const matrixCommand: Command = {
+  summary: 'Show who may do what: roles by models by actions',
+  operands: ['module'],
+  options: {
+    format: { value: 'name', help: "table, markdown or html. Default: by the output's extension, else table" },
+    output: { value: 'file', short: 'o', help: 'Write to this file' },
+    role: { value: 'name', repeats: true, help: 'Show only this role' },
+    model: { value: 'name', repeats: true, help: 'Show only this model' },
+    ...LOADER_OPTION,
+  },
+  notes: MODULE_NOTE,
+  example: 'matrix src/policy.js --output access.html',
+  async run(input) {
+    const path = input.text('output');
+    const format = oneOf(
+      input.text('format') ?? BY_EXTENSION[extname(path ?? '').toLowerCase()] ?? 'table',
+      NAMES,
+      'format',
+    );
+    const { ac, sequelize } = await loadModule(input.operands[0]!);
+    const survey = surveyOf(ac, sequelize);
+    if (survey.roles.length === 0)
+      throw new UsageError('The policy has no roles. If it is loaded from a database, load it in the module.');
+    const labels = resourcesOf(survey).map(({ label }) => label);
+    const matrix = matrixOf(survey, {
+      roles: input.list('role')?.map((role) => oneOf(role, survey.roles, 'role')),
+      resources: input.list('model')?.map((name) => oneOf(survey.schemaOf(name)?.name ?? name, labels, 'model')),
+    });
+    if (path === undefined) return { output: FORMATS[format](matrix, input.terminal) };
+    writeOutput(path, `${FORMATS[format](matrix, { ...input.terminal, colours: false })}\n`);
+    return { output: '' };
+  },
+};

@@ -1,0 +1,45 @@
+import type { Origin, Rule } from '../../policy/rule.js';
+
+export const CODES = [
+  'invalid-rule',
+  'uncommitted-rule',
+  'invalid-guard',
+  'unknown-resource',
+  'unknown-field',
+  'unknown-action',
+  'unknown-role',
+  'null-lifts-deny',
+  'deleted-parent-lifts-deny',
+  'never-holds',
+  'wholly-denied',
+  'cancelled-path',
+  'no-grant',
+  'writable-condition',
+  'unreadable-parent',
+  'exposed-secret',
+  'missing-index',
+] as const;
+
+export interface Finding {
+  /** The codes are stable; the messages are not. */
+  readonly code: (typeof CODES)[number];
+  /** An error is a mistake for certain. A warning is true of the policy, and may be meant. */
+  readonly severity: 'error' | 'warning';
+  readonly message: string;
+  /** The label of the rule, where the finding is about one. */
+  readonly rule: string | undefined;
+  readonly origin: Origin | undefined;
+}
+
+const finding =
+  (severity: Finding['severity']) =>
+  (code: Finding['code'], rule: Rule | undefined, message: string): Finding => ({
+    code,
+    severity,
+    message,
+    rule: rule?.label,
+    origin: rule?.locate(),
+  });
+
+export const error = finding('error');
+export const warning = finding('warning');

@@ -1,0 +1,75 @@
+import type { RowCondition } from '../../conditions/parse-row.js';
+import type { Rule } from '../../policy/rule.js';
+import type { ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
+import { isNullable } from '../logic/comparisons.js';
+import type { Survey } from '../survey.js';
+import { comparedBy, usesIn } from '../conditions-in.js';
+import { warning, type Finding } from './finding.js';
+
+interface Level {
+  readonly schema: ModelSchema;
+  readonly path: string;
+  readonly positive: boolean;
+}
+
+/** A deny that tests a name for NULL, in either sense, shows that its author has thought of that. */
+function testedForNull(node: RowCondition | undefined, path = ''): string[] {
+  return usesIn(node).flatMap(({ test }) => {
+    if (test.kind === 'null') return [path + test.name];
+    return test.kind === 'related' ? testedForNull(test.condition, `${path}${test.name}.`) : [];
+  });
+}
+
+function liftedByParent(rule: Rule, relation: ModelRelation, path: string, considered: ReadonlySet<string>): Finding[] {
+  const { key, name, source, target } = relation;
+  if (!relation.isBelongsTo || considered.has(path + name)) return [];
+  const mend = `To deny those rows too, add { ${name}: null } under $or, or turn the test round: $not: { ${name}: { … } }.`;
+  const findings: Finding[] = [];
+  if (isNullable(key) && !considered.has(path + key.name)) {
+    const message = `It does not hold where ${source.name}.${key.name} is NULL, as there is no ${name} to test. ${mend}`;
+    findings.push(warning('null-lifts-deny', rule, message));
+  }
+  if (target.model._timestampAttributes.deletedAt) {
+    const message = `It stops holding once the ${name} of a row of ${source.name} is soft-deleted, since conditions do not see deleted rows. ${mend}`;
+    findings.push(warning('deleted-parent-lifts-deny', rule, message));
+  }
+  return findings;
+}
+
+function lifted(rule: Rule, node: RowCondition | undefined, level: Level, considered: ReadonlySet<string>): Finding[] {
+  const { schema, path } = level;
+  return usesIn(node, level.positive).flatMap(({ test, positive }) => {
+    if (test.kind === 'related') {
+      const relation = schema.relation(test.name)!;
+      const below = { schema: relation.target, path: `${path}${test.name}.`, positive };
+      return [
+        ...(positive ? liftedByParent(rule, relation, path, considered) : []),
+        ...lifted(rule, test.condition, below, considered),
+      ];
+    }
+    return (positive ? comparedBy(test) : [])
+      .filter((name) => isNullable(schema.column(name)!) && !considered.has(path + name))
+      .map((name) =>
+        warning(
+          'null-lifts-deny',
+          rule,
+          `It does not hold where ${schema.name}.${name} is NULL. Give the column allowNull: false, or say what NULL means: ` +
+            `add { ${name}: null } under $or to deny those rows, or $ne: null to let them pass.`,
+        ),
+      );
+  });
+}
+
+export function liftedDenies(survey: Survey, rules: readonly Rule[]): Finding[] {
+  return rules
+    .filter(({ denies }) => denies)
+    .flatMap((rule) =>
+      survey
+        .modelsOf(rule)
+        .flatMap((schema) =>
+          [rule.where, rule.check].flatMap((node) =>
+            lifted(rule, node, { schema, path: '', positive: true }, new Set(testedForNull(node))),
+          ),
+        ),
+    );
+}

@@ -1,0 +1,56 @@
+import type { Sequelize } from 'sequelize';
+import { AccessControl } from '../../access/access-control.js';
+import { AccessControlError } from '../../errors.js';
+import { mistakesIn } from '../../policy/validate.js';
+import type { Database } from '../../sequelize/internals.js';
+import { describeType } from '../../support.js';
+import { schemasOf, Survey } from '../survey.js';
+import { cancelledPaths } from './cancelled-paths.js';
+import { deadGrants } from './dead-grants.js';
+import { exposedSecrets } from './exposed-secrets.js';
+import type { Finding } from './finding.js';
+import { liftedDenies } from './lifted-denies.js';
+import { missingIndexes } from './missing-indexes.js';
+import { startUpFindings } from './start-up.js';
+import { ungrantedModels } from './ungranted-models.js';
+import { unknownNames, unknownRoles } from './unknown-names.js';
+import { unreadableParents } from './unreadable-parents.js';
+import { writableConditions } from './writable-conditions.js';
+
+/** Each takes the rules that fit the models, since more about a broken rule would be noise. */
+const CHECKS = [
+  unknownNames,
+  liftedDenies,
+  deadGrants,
+  cancelledPaths,
+  writableConditions,
+  unreadableParents,
+  exposedSecrets,
+  missingIndexes,
+];
+
+/**
+ * Mistakes and risks in a policy, errors first. It needs no database and no guard, and calls none of the policy's
+ * functions.
+ *
+ * @example expect(lint(ac, sequelize)).toEqual([])
+ */
+export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
+  const policy = AccessControl.policyOf(ac);
+  if (typeof sequelize?.getQueryInterface !== 'function')
+    throw new AccessControlError(`lint() takes a Sequelize instance second, not ${describeType(sequelize)}.`);
+  const database = sequelize as unknown as Database;
+  const survey = new Survey(policy, schemasOf(database));
+  const mistakes = mistakesIn(survey.rules, survey.schemas);
+  const broken = new Set(mistakes.map(({ rule }) => rule));
+  const sound = survey.rules.rules.filter((rule) => !broken.has(rule));
+  const findings = [
+    ...startUpFindings(policy, database, mistakes),
+    ...unknownRoles(survey),
+    ...CHECKS.flatMap((check) => check(survey, sound)),
+    ...ungrantedModels(survey),
+  ];
+  // A named rule for several roles is several rules, which a reader cannot tell apart.
+  const distinct = [...new Map(findings.map((finding) => [JSON.stringify(finding), finding])).values()];
+  return distinct.sort((a, b) => Number(b.severity === 'error') - Number(a.severity === 'error'));
+}

@@ -1,0 +1,72 @@
+import type { RowCondition } from '../../conditions/parse-row.js';
+import type { Rule } from '../../policy/rule.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
+import { isPlainObject } from '../../support.js';
+import { keysOf } from '../logic/foreign-keys.js';
+import type { Survey } from '../survey.js';
+import { warning, type Finding } from './finding.js';
+
+interface Wanted {
+  readonly schema: ModelSchema;
+  readonly column: ModelColumn;
+}
+
+/** Only the first column of an index finds rows by itself. */
+function isIndexed({ schema: { model }, column: { name, field, attribute } }: Wanted): boolean {
+  const leaders = [...model._indexes, ...Object.values(model.uniqueKeys)].map(({ fields: [first] = [] }) =>
+    isPlainObject(first) ? (first.name ?? first.attribute) : first,
+  );
+  // InnoDB makes an index for each foreign key.
+  const automatic = 'references' in attribute && /^(mariadb|mysql)$/.test(model.sequelize.getDialect());
+  return automatic || model.primaryKeyAttributes[0] === name || leaders.includes(field) || leaders.includes(name);
+}
+
+const lacking = (wanted: readonly Wanted[]): Wanted[] => wanted.filter((one) => !isIndexed(one));
+
+/** The indexes that finding the rows of a condition still needs. Undefined where no index would help. */
+function neededFor(node: RowCondition, schema: ModelSchema): Wanted[] | undefined {
+  switch (node.kind) {
+    case 'and': {
+      // One index narrows the search, and the other tests run on what it finds.
+      const needs = node.parts.map((part) => neededFor(part, schema)).filter((need) => need !== undefined);
+      return needs.find((need) => need.length === 0) ?? needs[0];
+    }
+    case 'or': {
+      const needs = node.parts.map((part) => neededFor(part, schema));
+      return needs.every((need) => need !== undefined) ? needs.flat() : undefined;
+    }
+    case 'in':
+    case 'compare': {
+      const column = schema.column(node.name)!;
+      const fewValues = column.type.kind === 'boolean' || column.type.kind === 'enum';
+      // Text is ordered and matched by code point, which an ordinary index does not serve.
+      return fewValues || (node.kind === 'compare' && column.type.kind === 'text')
+        ? undefined
+        : lacking([{ schema, column }]);
+    }
+    case 'related': {
+      const relation = schema.relation(node.name)!;
+      const { near, far } = keysOf(relation);
+      const inner = neededFor(node.condition, relation.target);
+      const join = far && inner ? far : near;
+      const joins = !relation.isBelongsTo && !far && inner ? [] : [{ schema: join.child, column: join.key }];
+      return [...lacking(joins), ...(inner ?? [])];
+    }
+    default:
+      return undefined;
+  }
+}
+
+export function missingIndexes(survey: Survey, rules: readonly Rule[]): Finding[] {
+  const found = new Map<ModelColumn, Finding>();
+  for (const rule of rules) {
+    const searches = ['read', 'update', 'delete', 'restore'].some((action) => rule.actions.matches(action));
+    if (rule.denies || !rule.where || !searches) continue;
+    for (const { schema, column } of survey.modelsOf(rule).flatMap((model) => neededFor(rule.where!, model) ?? [])) {
+      if (found.has(column)) continue;
+      const message = `It finds rows by ${schema.name}.${column.name}, and the model declares no index that starts with that column. Add indexes: [{ fields: ['${column.field}'] }].`;
+      found.set(column, warning('missing-index', rule, message));
+    }
+  }
+  return [...found.values()];
+}

@@ -1,0 +1,45 @@
+import { Access } from '../../access/access.js';
+import { AccessControlError } from '../../errors.js';
+import { installationOf } from '../../guard/installation.js';
+import type { Policy } from '../../policy/policy.js';
+import type { Rule } from '../../policy/rule.js';
+import type { Database } from '../../sequelize/internals.js';
+import { Sql } from '../../sql/sql.js';
+import { error, type Finding } from './finding.js';
+
+/** The refusals of the guard's own set-up. Those that are about a rule are all reported already. */
+function refusalOf(check: () => unknown): Finding[] {
+  try {
+    check();
+    return [];
+  } catch (refusal) {
+    if (!(refusal instanceof AccessControlError)) throw refusal;
+    const reported = refusal.code === 'UNCOMMITTED_RULE' || refusal.message.startsWith('Rule "');
+    return reported ? [] : [error('invalid-guard', undefined, refusal.message)];
+  }
+}
+
+export function startUpFindings(
+  policy: Policy,
+  database: Database,
+  mistakes: readonly { readonly rule: Rule; readonly message: string }[],
+): Finding[] {
+  const drafts = [...policy.drafts].map((draft) => ({
+    ...error(
+      'uncommitted-rule',
+      undefined,
+      `${draft.describeDraft()} was never committed, so every decision throws. End the rule with .on(resource).`,
+    ),
+    origin: draft instanceof Access ? draft.locateDraft() : undefined,
+  }));
+  const installation = installationOf(database);
+  const stranger = installation && installation.policy !== policy;
+  return [
+    ...drafts,
+    ...refusalOf(() => Sql.of(database)),
+    ...(stranger
+      ? [error('invalid-guard', undefined, 'These models are guarded by another AccessControl than this one.')]
+      : refusalOf(() => installation?.validate())),
+    ...mistakes.map(({ rule, message }) => error('invalid-rule', rule, message.replace(/^it /, 'It '))),
+  ];
+}

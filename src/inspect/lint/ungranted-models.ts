@@ -1,0 +1,29 @@
+import type { Schema } from '../../conditions/schema.js';
+import type { FieldList } from '../../policy/fields.js';
+import type { Survey } from '../survey.js';
+import { warning, type Finding } from './finding.js';
+
+/** The models that a list spells the way to, with the through models on that way. */
+function spelledModels(list: FieldList, schema: Schema): Schema[] {
+  return schema.relations().flatMap((relation) => {
+    const below = list.explicit(relation);
+    const through = relation.link && list.child(relation).any ? [relation.link.target!] : [];
+    return below.any ? [...through, relation.target!, ...spelledModels(below, relation.target!)] : through;
+  });
+}
+
+export function ungrantedModels(survey: Survey): Finding[] {
+  const reached = new Set<Schema>();
+  for (const rule of survey.rules.rules.filter(({ denies }) => !denies))
+    for (const schema of survey.modelsOf(rule))
+      for (const model of [schema, ...spelledModels(rule.fields, schema)]) reached.add(model);
+  return survey.schemas
+    .filter((schema) => !schema.exempt && !reached.has(schema))
+    .map(({ name }) =>
+      warning(
+        'no-grant',
+        undefined,
+        `No grant matches ${name} or spells a path to it, so only Omnipotent can use it. Add a grant, or list it in the guard's except.`,
+      ),
+    );
+}

@@ -1,0 +1,82 @@
+import { Utils } from 'sequelize';
+import { globToRegExp } from '../../policy/names.js';
+import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
+import { MISTAKEN_FOR, problemWith } from '../../policy/validate.js';
+import { editDistance, suggest } from '../../suggest.js';
+import { remember } from '../../support.js';
+import { isLiteral, type Survey } from '../survey.js';
+import { error, warning, type Finding } from './finding.js';
+
+const bare = (name: string): string => Utils.singularize(name.toLowerCase().replace(/[\s_-]/g, ''));
+
+/** A letter away, or the same but for case, plural and separators. Short names are a letter away from many. */
+function isSlipFor(name: string, known: string): boolean {
+  const [a, b] = [bare(name), bare(known)];
+  const differInDigits = a.replace(/\d/g, '') === b.replace(/\d/g, '');
+  return a === b || (b.length > 3 && !differInDigits && editDistance(a, b) <= 1);
+}
+
+function unknownResources(survey: Survey, rule: Rule, slips: Map<string, string | null>): Finding[] {
+  const models = survey.schemas.map(({ name }) => name);
+  const forGuard = GUARD_ACTIONS.some((action) => rule.actions.matches(action));
+  return rule.resources.list.flatMap((name) => {
+    if (name.startsWith('!') || name === '*' || survey.schemaOf(name)) return [];
+    if (!isLiteral(name)) {
+      const glob = globToRegExp(name.toLowerCase());
+      const matches = models.some((model) => glob.test(model.toLowerCase()));
+      return matches ? [] : [warning('unknown-resource', rule, `"${name}" matches no model.`)];
+    }
+    const meant = remember(slips, name, () => models.find((model) => isSlipFor(name, model)) ?? null);
+    const message = `"${name}" is no model, so the guard never asks for it.${meant ? ` Did you mean "${meant}"?` : ''}`;
+    return [(meant && forGuard ? error : warning)('unknown-resource', rule, message)];
+  });
+}
+
+/** The guard checks the exclusions. A name that is granted and matches nothing only refuses what was meant to be given. */
+function unknownFields(survey: Survey, rule: Rule): Finding[] {
+  const schemas = survey.modelsOf(rule);
+  if (schemas.length === 0 || rule.resources.literals.some((name) => !survey.schemaOf(name))) return [];
+  return rule.fields.patterns.flatMap(({ negated, segments, text }) => {
+    const problems = negated ? [undefined] : schemas.map((schema) => problemWith(segments, schema));
+    if (problems.includes(undefined)) return [];
+    const nearest = problems.find((problem) => problem!.includes('Did you mean')) ?? problems[0];
+    return [error('unknown-field', rule, `"${text}" matches nothing. ${nearest}`)];
+  });
+}
+
+function unknownActions(survey: Survey, rule: Rule): Finding[] {
+  if (survey.modelsOf(rule).length === 0) return [];
+  return rule.actions.literals.flatMap((action) => {
+    const meant = MISTAKEN_FOR.get(action) ?? GUARD_ACTIONS.find((known) => editDistance(action, known) === 1);
+    if (!meant || rule.actions.matches(meant)) return [];
+    return [warning('unknown-action', rule, `The guard never asks for "${action}". Did you mean "${meant}"?`)];
+  });
+}
+
+export function unknownNames(survey: Survey, rules: readonly Rule[]): Finding[] {
+  const slips = new Map<string, string | null>();
+  return rules
+    .filter((rule) => !rule.denies)
+    .flatMap((rule) => [
+      ...unknownResources(survey, rule, slips),
+      ...unknownFields(survey, rule),
+      ...unknownActions(survey, rule),
+    ]);
+}
+
+/** A deny makes its role exist, so a misspelt one restricts nobody, and nothing else would tell. */
+export function unknownRoles({ rules: { rules }, policy }: Survey): Finding[] {
+  const extensions = [...policy.book.roles].flatMap(([heir, parents]) =>
+    parents.size > 0 ? [heir, ...parents.keys()] : [],
+  );
+  const known = new Set([...rules.filter((rule) => !rule.denies).map(({ role }) => role), ...extensions]);
+  return rules
+    .filter(({ role }) => role !== EVERYONE && !known.has(role))
+    .map((rule) => {
+      const meant = [...known].find((role) => isSlipFor(rule.role, role));
+      const message = `No grant or extension knows the role "${rule.role}", so this deny binds only actors who are given that very name.`;
+      return meant
+        ? error('unknown-role', rule, `${message} Did you mean "${meant}"?`)
+        : warning('unknown-role', rule, message + suggest(rule.role, known));
+    });
+}

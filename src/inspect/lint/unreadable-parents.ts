@@ -1,0 +1,47 @@
+import type { Rule } from '../../policy/rule.js';
+import { keysOf } from '../logic/foreign-keys.js';
+import { all, not } from '../logic/formula.js';
+import { parentOf, type ForeignKey } from '../logic/place.js';
+import { isAttainable } from '../logic/solve.js';
+import type { Survey } from '../survey.js';
+import { warning, type Finding } from './finding.js';
+import { choosesFreely, translatorFor, writesOf } from './writes.js';
+
+/** A key under a scope is left out, as only another column tells which model it points at. */
+function foreignKeys({ schemas }: Survey): ForeignKey[] {
+  const relations = schemas.flatMap((schema) => schema.relations());
+  const keys = relations
+    .filter(({ association }) => !association.scope && !association.through?.scope)
+    .flatMap((relation) => Object.values(keysOf(relation)));
+  return [...new Map(keys.map((key) => [[key.child.name, key.key.name, key.parent.name].join(), key])).values()];
+}
+
+function advice({ child, key, parent }: ForeignKey): string {
+  const relation = child
+    .relations()
+    .find((one) => one.isBelongsTo && one.key.name === key.name && one.target === parent);
+  const test = relation ? `{ ${relation.name}: { $can: 'read' } }` : `a $can through a belongsTo to ${parent.name}`;
+  return `Test the new row with ${test}, force the key with .set(), or leave it out of the attributes.`;
+}
+
+export function unreadableParents(survey: Survey, rules: readonly Rule[]): Finding[] {
+  const sound = new Set(rules);
+  return foreignKeys(survey).flatMap((foreign) => {
+    const { child, key, parent } = foreign;
+    const offenders = new Map<Rule, string>();
+    for (const role of parent.exempt ? [] : survey.roles) {
+      for (const write of writesOf(survey, role, child, key)) {
+        if (!sound.has(write.rule) || (offenders.has(write.rule) && role !== write.rule.role)) continue;
+        const readable = translatorFor(survey, role).can('read', parentOf(write.after, foreign), false);
+        if (isAttainable(all([choosesFreely(write, key), not(readable)]))) offenders.set(write.rule, role);
+      }
+    }
+    return [...offenders].map(([rule, role]) =>
+      warning(
+        'unreadable-parent',
+        rule,
+        `The role ${role} can point ${child.name}.${key.name} at a row of ${parent.name} that it cannot read. ${advice(foreign)}`,
+      ),
+    );
+  });
+}

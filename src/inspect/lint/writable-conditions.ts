@@ -1,0 +1,176 @@
+import { subjectWords } from '../../explain/context-words.js';
+import { isPath } from '../../conditions/path.js';
+import type { Rule } from '../../policy/rule.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
+import { remember } from '../../support.js';
+import { keysOf } from '../logic/foreign-keys.js';
+import { all, any, not, type Formula } from '../logic/formula.js';
+import { parentOf, placeOf, type Place } from '../logic/place.js';
+import { isAttainable } from '../logic/solve.js';
+import type { Held, Translator } from '../logic/translator.js';
+import type { Standing } from '../standing.js';
+import type { Survey } from '../survey.js';
+import { dependenciesOf, pathsIn, type Dependency, type Reach } from './dependencies.js';
+import { warning, type Finding } from './finding.js';
+import { choosesFreely, translatorFor, writesOf, type Write } from './writes.js';
+
+/** A rule of the role, on one of its models, whose condition a write might turn in the role's favour. */
+class Stake {
+  readonly #standings: readonly Standing[];
+
+  constructor(
+    survey: Survey,
+    role: string,
+    readonly held: Held,
+    readonly schema: ModelSchema,
+    private readonly translator: Translator,
+  ) {
+    this.#standings = survey.actionsOf(held.rule).map((action) => survey.standing(role, action, schema.name));
+  }
+
+  /** That the role lacks on this row what it would have, were the grant to hold or the deny not to. */
+  #lacks(standing: Standing, place: Place): Formula {
+    const { held, translator } = this;
+    const reach = (rules: readonly Held[]): Formula => any(rules.map((one) => translator.reaches(one, place)));
+    if (held.rule.denies) return all([reach([held]), standing.grants.length > 0]);
+    const givesAsMuch = ({ rule }: Held): boolean =>
+      Object.entries(standing.fieldsOf(held.rule)).every(
+        ([name, verdict]) => verdict === 'refused' || [verdict, 'allowed'].includes(standing.fieldsOf(rule)[name]!),
+      );
+    return not(reach(standing.grants.filter(givesAsMuch)));
+  }
+
+  #has({ grants, bars }: Standing, place: Place): Formula {
+    const reach = (rules: readonly Held[]): Formula => any(rules.map((one) => this.translator.reaches(one, place)));
+    return this.held.rule.denies
+      ? all([reach(grants), not(reach([this.held, ...bars]))])
+      : all([reach([this.held]), not(reach(bars))]);
+  }
+
+  lacks(place: Place = placeOf(this.schema, 'some row')): Formula {
+    return any(this.#standings.map((standing) => this.#lacks(standing, place)));
+  }
+
+  /** A rule for creating says nothing of rows that exist. */
+  gainsOnRow({ action, before, after }: Write): Formula {
+    const standings = action === 'update' ? this.#standings.filter((standing) => standing.action !== 'create') : [];
+    return any(standings.map((standing) => all([this.#lacks(standing, before), this.#has(standing, after)])));
+  }
+
+  gainsThrough(
+    { relation, test, positive, direct }: Reach,
+    written: ModelSchema,
+    { action, before, after }: Write,
+    isKey: boolean,
+  ): Formula {
+    const { translator } = this;
+    const { near, far } = keysOf(relation);
+    const wanted = positive !== this.held.rule.denies;
+    const inner = (place: Place): Formula => translator.row(test.condition, place, !wanted);
+    const isChild = !relation.isBelongsTo && written === near.child && (!far || isKey);
+    const meets = (place: Place): Formula => (isChild && far ? translator.parent(place, far, inner) : inner(place));
+    if (isChild && wanted) {
+      const owner = parentOf(after, near);
+      return all([meets(after), not(translator.row(test, owner, false)), this.lacks(direct ? owner : undefined)]);
+    }
+    if (action === 'create') return false;
+    // Pointing a joining row elsewhere takes it out of the relation, whatever else it holds.
+    const moved = isChild && before.subject(near.key.name) !== after.subject(near.key.name);
+    const turns = wanted ? all([not(meets(before)), meets(after)]) : all([meets(before), moved || not(meets(after))]);
+    return all([turns, this.lacks()]);
+  }
+}
+
+interface Risk {
+  readonly write: Write;
+  readonly schema: ModelSchema;
+  readonly column: ModelColumn;
+  readonly message: string;
+}
+
+const MEND = 'Leave it out of the attributes, force it with .set(), or pin it with .check().';
+
+class RoleRisks {
+  readonly #writes = new Map<ModelColumn, Write[]>();
+  readonly #translator: Translator;
+
+  constructor(
+    private readonly survey: Survey,
+    private readonly role: string,
+  ) {
+    this.#translator = translatorFor(survey, role);
+  }
+
+  of(held: Held): Risk[] {
+    return this.survey.modelsOf(held.rule).flatMap((schema) => {
+      const stake = new Stake(this.survey, this.role, held, schema, this.#translator);
+      return [
+        ...dependenciesOf(held.rule.where, schema).flatMap((dependency) => this.#byColumn(stake, dependency)),
+        ...this.#contextPaths(held).flatMap((path) => this.#byContext(stake, path)),
+      ];
+    });
+  }
+
+  #writesOf(schema: ModelSchema, column: ModelColumn): Write[] {
+    return remember(this.#writes, column, () => writesOf(this.survey, this.role, schema, column));
+  }
+
+  #byColumn(stake: Stake, { schema, column, reach, personal }: Dependency): Risk[] {
+    const { rule } = stake.held;
+    const can = `The role ${this.role} can write ${schema.name}.${column.name}`;
+    return this.#writesOf(schema, column).flatMap((write) => {
+      const risk = (message: string): Risk[] => [{ write, schema, column, message: `${message} ${MEND}` }];
+      const isKey = reach !== undefined && Object.values(keysOf(reach.relation)).some(({ key }) => key === column);
+      const gains = reach ? stake.gainsThrough(reach, schema, write, isKey) : stake.gainsOnRow(write);
+      if (isAttainable(all([write.allowed, gains])))
+        return risk(`${can}, and so ${rule.denies ? 'escape the deny' : 'gain access under'} "${rule.label}".`);
+      const ownRow = !reach && personal && write.rule === rule && write.action === 'update';
+      if (ownRow && isAttainable(all([write.allowed, not(this.#translator.reaches(stake.held, write.after))])))
+        return risk(`${can}, which says whose row it is, and so hand a row to someone else.`);
+      return [];
+    });
+  }
+
+  #contextPaths({ rule, condition }: Held): string[] {
+    const comparisons = condition ? this.survey.words.within(condition) : [];
+    const paths = comparisons.flatMap(({ key, operands }) => [subjectWords(key), ...operands.filter(isPath)]);
+    return [...new Set([...paths, ...pathsIn(rule.where), ...pathsIn(rule.check)])];
+  }
+
+  /** By convention, `$.user.shopId` is the column shopId of the actor's own row of User. */
+  #byContext(stake: Stake, path: string): Risk[] {
+    const [, model = '', name = ''] = /\.(\w+)\.(\w+)$/.exec(path) ?? [];
+    const schema = this.survey.schemaOf(model);
+    const column = schema?.column(name);
+    if (!schema || !column) return [];
+    const message =
+      `The role ${this.role} can write ${schema.name}.${name}, and "${stake.held.rule.label}" reads ${path}. ` +
+      `If that comes from the actor's own row, they choose their own access. ${MEND}`;
+    return this.#writesOf(schema, column)
+      .filter((write) => write.action === 'update' && isAttainable(all([choosesFreely(write, column), stake.lacks()])))
+      .map((write) => ({ write, schema, column, message }));
+  }
+}
+
+export function writableConditions(survey: Survey, rules: readonly Rule[]): Finding[] {
+  const sound = new Set(rules);
+  const found = new Map<Rule, Map<ModelColumn, string>>();
+  for (const role of survey.roles) {
+    const risks = new RoleRisks(survey, role);
+    const held = survey
+      .decider(role)
+      .held.all.filter(
+        ({ rule, condition }) => sound.has(rule) && rule.fields.any && (rule.where ?? rule.check ?? condition),
+      );
+    for (const { write, column, message } of held.flatMap((one) => risks.of(one)))
+      if (sound.has(write.rule))
+        remember(
+          remember(found, write.rule, () => new Map<ModelColumn, string>()),
+          column,
+          () => message,
+        );
+  }
+  return [...found].flatMap(([rule, messages]) =>
+    [...messages.values()].map((message) => warning('writable-condition', rule, message)),
+  );
+}

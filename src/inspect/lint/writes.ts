@@ -1,0 +1,57 @@
+import type { Rule } from '../../policy/rule.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
+import { isNull } from '../logic/comparisons.js';
+import { all, any, atomsIn, not, type Formula } from '../logic/formula.js';
+import { afterWriting, placeOf, type Place } from '../logic/place.js';
+import { isAttainable } from '../logic/solve.js';
+import { Translator } from '../logic/translator.js';
+import type { Survey } from '../survey.js';
+
+/** One way for a role to choose the value of a column. */
+export interface Write {
+  readonly rule: Rule;
+  readonly action: 'create' | 'update';
+  readonly before: Place;
+  readonly after: Place;
+  /** The grant qualifies, and no deny fires. */
+  readonly allowed: Formula;
+}
+
+/** Dangling keys are left out of account, so that a finding never rests on one. */
+export const translatorFor = (survey: Survey, role: string): Translator =>
+  new Translator(survey.words, { held: survey.decider(role).held, linked: true });
+
+function isFixed({ attribute, primary }: ModelColumn, schema: ModelSchema, action: string): boolean {
+  if (attribute.generated) return true;
+  return (
+    action === 'update' &&
+    Boolean(attribute.readOnly || attribute.noUpdate || (primary && schema.primaryKey.length === 1))
+  );
+}
+
+export function writesOf(survey: Survey, role: string, schema: ModelSchema, column: ModelColumn): Write[] {
+  const translator = translatorFor(survey, role);
+  return (['create', 'update'] as const).flatMap((action) => {
+    if (schema.exempt || isFixed(column, schema, action)) return [];
+    const standing = survey.standing(role, action, schema.name);
+    const before = placeOf(schema);
+    const after = action === 'create' ? before : afterWriting(before, column.name);
+    const grants = standing.grants.filter(
+      ({ rule }) => !rule.presets?.has(column.name) && standing.fieldsOf(rule)[column.name] === 'allowed',
+    );
+    const denies = grants.length > 0 ? standing.denies.filter(({ rule }) => rule.fields.child(column.name).self) : [];
+    const undenied = not(any(denies.map((deny) => translator.holds(deny, action, before, after))));
+    return grants.map((grant) => {
+      const allowed = all([translator.holds(grant, action, before, after), undenied]);
+      return { rule: grant.rule, action, before, after, allowed };
+    });
+  });
+}
+
+/** That a write is allowed and gives the column a value of the caller's choice, not one that the policy lists. */
+export function choosesFreely({ allowed, after }: Write, column: ModelColumn): Formula {
+  const subject = after.subject(column.name);
+  const given = all([allowed, not(isNull(after, column.name))]);
+  const listed = atomsIn(allowed).filter((atom) => atom.pins && atom.subject === subject);
+  return isAttainable(all([given, not(any(listed))])) && given;
+}

@@ -1,0 +1,67 @@
+import type { Compare, In } from '../../conditions/condition.js';
+
+/** A statement about any row and any context. A row condition is one about a single context. */
+export type Formula =
+  | boolean
+  | { readonly kind: 'and' | 'or'; readonly parts: readonly Formula[] }
+  | { readonly kind: 'not'; readonly part: Formula }
+  | Atom;
+
+/** Atoms with the same key are the same statement. Others are independent, unless they share a subject. */
+export interface Atom {
+  readonly kind: 'atom';
+  readonly key: string;
+  /** A value that is not NULL, or the related rows of one row. */
+  readonly subject?: string;
+  /** The subject is compared with literals. */
+  readonly test?: In | Compare;
+  /** The subject is equal to something that the policy or the context gives. */
+  readonly pins?: boolean;
+  /** One of the subject's rows meets this. */
+  readonly some?: Formula;
+  /** It stands for a function of the application, which may mean anything. */
+  readonly opaque?: boolean;
+}
+
+export const atom = (key: string, details: Omit<Atom, 'kind' | 'key'> = {}): Atom => ({
+  kind: 'atom',
+  key,
+  ...details,
+});
+
+function junction(kind: 'and' | 'or', formulas: readonly Formula[]): Formula {
+  const neutral = kind === 'and';
+  if (formulas.includes(!neutral)) return !neutral;
+  const parts = formulas.filter((part) => part !== neutral);
+  return parts.length > 1 ? { kind, parts } : (parts[0] ?? neutral);
+}
+
+export const all = (parts: readonly Formula[]): Formula => junction('and', parts);
+
+export const any = (parts: readonly Formula[]): Formula => junction('or', parts);
+
+export const not = (part: Formula): Formula =>
+  typeof part === 'boolean' ? !part : part.kind === 'not' ? part.part : { kind: 'not', part };
+
+export function keyOf(formula: Formula): string {
+  if (typeof formula === 'boolean') return String(formula);
+  if (formula.kind === 'atom') return `${formula.key.length}:${formula.key}`;
+  return formula.kind === 'not' ? `!${keyOf(formula.part)}` : `${formula.kind}(${formula.parts.map(keyOf).join()})`;
+}
+
+export function atomsIn(formula: Formula): Atom[] {
+  if (typeof formula === 'boolean') return [];
+  if (formula.kind === 'atom') return [formula];
+  return formula.kind === 'not' ? atomsIn(formula.part) : formula.parts.flatMap(atomsIn);
+}
+
+/** `positive` tells whether the atom stands under an even number of negations. */
+export function mapAtoms(formula: Formula, map: (atom: Atom, positive: boolean) => Formula, positive = true): Formula {
+  if (typeof formula === 'boolean') return formula;
+  if (formula.kind === 'atom') return map(formula, positive);
+  if (formula.kind === 'not') return not(mapAtoms(formula.part, map, !positive));
+  return junction(
+    formula.kind,
+    formula.parts.map((part) => mapAtoms(part, map, positive)),
+  );
+}

@@ -1,0 +1,36 @@
+import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
+
+/** A row that a formula speaks of. Its columns are told from those of other rows by their subjects. */
+export interface Place {
+  readonly name: string;
+  readonly schema: ModelSchema | undefined;
+  subject(column: string): string;
+}
+
+/** A column that holds the key of another model's row. */
+export interface ForeignKey {
+  readonly child: ModelSchema;
+  readonly key: ModelColumn;
+  readonly parent: ModelSchema;
+  readonly parentKey: ModelColumn;
+}
+
+export const placeOf = (schema: ModelSchema | undefined, name = 'row'): Place => ({
+  name,
+  schema,
+  subject: (column) => `${name}.${column}`,
+});
+
+/** The same row after a write to one column. */
+export const afterWriting = (place: Place, written: string): Place => ({
+  name: `${place.name}+${written}`,
+  schema: place.schema,
+  subject: (column) => (column === written ? `new ${place.subject(column)}` : place.subject(column)),
+});
+
+/** The row that a foreign key points at. Its key is the foreign key's value, so the two share a subject. */
+export function parentOf(place: Place, { key, parent, parentKey }: ForeignKey): Place {
+  const own = placeOf(parent, `${place.subject(key.name)}>${parent.name}`);
+  const shared = key.type.kind === parentKey.type.kind ? parentKey.name : undefined;
+  return { ...own, subject: (column) => (column === shared ? place.subject(key.name) : own.subject(column)) };
+}

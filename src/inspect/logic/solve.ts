@@ -1,0 +1,96 @@
+import type { Compare, In } from '../../conditions/condition.js';
+import type { Truth } from '../../conditions/context-condition.js';
+import { evaluate } from '../../conditions/evaluate.js';
+import { compare, toAttributeValue, type Value } from '../../conditions/values.js';
+import { all, mapAtoms, not, type Atom, type Formula } from './formula.js';
+
+/** The search is exponential at worst. Past this many choices it gives no answer, and nothing is claimed. */
+const CHOICES = 2000;
+
+interface Choice {
+  readonly atom: Atom;
+  readonly value: boolean;
+}
+
+interface Demand {
+  readonly test: In | Compare;
+  readonly value: boolean;
+}
+
+function candidatesOf(demands: readonly Demand[]): readonly unknown[] | undefined {
+  const listing = demands.find(({ test, value }) => value && test.kind === 'in')?.test as In | undefined;
+  const { type } = demands[0]!.test.column;
+  return listing?.values ?? (type.kind === 'boolean' ? [true, false] : type.values);
+}
+
+function boundsMeet(demands: readonly Demand[]): boolean {
+  const bounds = demands.flatMap(({ test, value }) => {
+    if (test.kind !== 'compare' || !/^[gl]te?$/.test(test.operator)) return [];
+    const lower = test.operator.startsWith('g') === value;
+    return [{ lower, inclusive: test.operator.endsWith('e') === value, limit: test.value as Value }];
+  });
+  const { type } = demands[0]!.test.column;
+  return bounds.every((low) =>
+    bounds.every((high) => {
+      if (!low.lower || high.lower) return true;
+      const order = compare(low.limit, high.limit, type);
+      return order < 0 || (order === 0 && low.inclusive && high.inclusive);
+    }),
+  );
+}
+
+/** Whether one value can answer all these tests so. It is false only where that is certain. */
+function valueExists(demands: readonly Demand[]): boolean {
+  const fits = (candidate: unknown): boolean =>
+    demands.every(({ test, value }) => {
+      const stored = toAttributeValue(candidate as Value, test.column.type);
+      return evaluate(test, { value: () => stored, related: () => undefined }) !== !value;
+    });
+  return candidatesOf(demands)?.some(fits) ?? boundsMeet(demands);
+}
+
+function firstAtom(formula: Exclude<Formula, boolean>): Atom {
+  if (formula.kind === 'atom') return formula;
+  return firstAtom((formula.kind === 'not' ? formula.part : formula.parts[0]) as typeof formula);
+}
+
+class Search {
+  #left = CHOICES;
+
+  run(formula: Formula, chosen: readonly Choice[]): Truth {
+    if (typeof formula === 'boolean') return formula;
+    if (--this.#left < 0) return undefined;
+    const atom = firstAtom(formula);
+    let result: Truth = false;
+    for (const value of [true, false]) {
+      const rest = mapAtoms(formula, (other) => (other.key === atom.key ? value : other));
+      const choices = atom.subject === undefined ? chosen : [...chosen, { atom, value }];
+      const consistent = rest !== false && this.#consistent(choices, atom.subject);
+      const found = consistent && this.run(rest, choices);
+      if (found) return true;
+      if (found === undefined) result = undefined;
+    }
+    return result;
+  }
+
+  #consistent(chosen: readonly Choice[], subject: string | undefined): Truth {
+    const about = subject === undefined ? [] : chosen.filter(({ atom }) => atom.subject === subject);
+    const demands = about.flatMap(({ atom: { test }, value }) => (test ? [{ test, value }] : []));
+    if (demands.length > 0) return valueExists(demands);
+    // Each related row that must exist has to avoid all that no related row may meet.
+    const rows = (wanted: boolean): Formula[] =>
+      about.flatMap(({ atom, value }) => (value === wanted ? (atom.some ?? []) : []));
+    const answers = rows(true).map((row) => this.run(all([row, ...rows(false).map(not)]), []));
+    return answers.includes(false) ? false : answers.includes(undefined) ? undefined : true;
+  }
+}
+
+/** No row and no context meet the formula, whatever the application's functions return. */
+export const isImpossible = (formula: Formula): boolean => new Search().run(formula, []) === false;
+
+/** Some row and context meet the formula, without relying on what a function of the application returns. */
+export const isAttainable = (formula: Formula): boolean =>
+  new Search().run(
+    mapAtoms(formula, (atom, positive) => (atom.opaque ? !positive : atom)),
+    [],
+  ) === true;

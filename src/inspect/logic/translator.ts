@@ -1,0 +1,170 @@
+import type { Call, ContextCondition } from '../../conditions/context-condition.js';
+import { compile } from '../../conditions/fold.js';
+import type { RowCondition } from '../../conditions/parse-row.js';
+import { AccessControlError } from '../../errors.js';
+import type { ContextWords } from '../../explain/context-words.js';
+import { operandWords, rowPhrase } from '../../explain/row-words.js';
+import { checksIn } from '../../explain/rule-words.js';
+import { showValue } from '../../explain/text.js';
+import type { Candidate } from '../../policy/compiled-rule.js';
+import type { RoleRules } from '../../policy/rule-set.js';
+import type { ModelRelation } from '../../sequelize/model-schema.js';
+import { remember } from '../../support.js';
+import { compares, contextCompares, isAmong, isNull } from './comparisons.js';
+import { keysOf } from './foreign-keys.js';
+import { all, any, atom, atomsIn, keyOf, not, type Formula } from './formula.js';
+import { parentOf, placeOf, type ForeignKey, type Place } from './place.js';
+
+/** A rule, and the tests on the context that it reaches a role under. */
+export type Held = Pick<Candidate, 'rule' | 'condition'>;
+
+const numbers = new WeakMap<object, number>();
+let count = 0;
+
+function callKey({ target, args }: Call): string {
+  return `${typeof target === 'string' ? target : `#${remember(numbers, target, () => ++count)}`}(${showValue(args)})`;
+}
+
+interface Assumptions {
+  /** The rules that answer `$can`. Without them it may be anything. */
+  readonly held?: RoleRules;
+  /** Every foreign key that is not NULL leads to a row. */
+  readonly linked?: boolean;
+}
+
+/** Turns compiled rules into formulas. It follows `fold.ts`, with the context left open. */
+export class Translator {
+  readonly #asking: string[] = [];
+
+  constructor(
+    private readonly words: ContextWords,
+    private readonly assumptions: Assumptions,
+  ) {}
+
+  context(condition: ContextCondition | undefined, fallback: boolean): Formula {
+    if (!condition) return true;
+    if (condition.kind === 'call') return atom(callKey(condition));
+    if (condition.kind === 'test')
+      return all(this.words.comparisons(condition).map((one) => contextCompares(one, fallback)));
+    const parts = condition.parts.map((part) => this.context(part, fallback !== (condition.kind === 'none')));
+    return condition.kind === 'all' ? all(parts) : condition.kind === 'any' ? any(parts) : not(any(parts));
+  }
+
+  /** A condition that does not fit the model is reported elsewhere, and may mean anything here. */
+  row(node: RowCondition, place: Place, fallback: boolean): Formula {
+    try {
+      compile(node, place.schema, fallback);
+    } catch (error) {
+      if (!(error instanceof AccessControlError)) throw error;
+      return atom(`${place.name}: ${rowPhrase(node).text}`, { opaque: true });
+    }
+    return this.#row(node, place, fallback);
+  }
+
+  #row(node: RowCondition, place: Place, fallback: boolean): Formula {
+    switch (node.kind) {
+      case 'constant':
+        return node.value;
+      case 'and':
+      case 'or':
+        return (node.kind === 'and' ? all : any)(node.parts.map((part) => this.#row(part, place, fallback)));
+      case 'not':
+        return not(this.#row(node.part, place, !fallback));
+      case 'null': {
+        const relation = place.schema?.relation(node.name);
+        return relation ? not(this.#related(relation, place, () => true)) : isNull(place, node.name);
+      }
+      case 'in':
+        return isAmong(place, node.name, node.operands, fallback);
+      case 'compare':
+        return compares(node, place, fallback);
+      case 'columns': {
+        const test = atom(`${place.subject(node.name)} ${node.operator} ${place.subject(node.other)}`);
+        return all([not(isNull(place, node.name)), not(isNull(place, node.other)), test]);
+      }
+      case 'related': {
+        const inner = (other: Place): Formula => this.#row(node.condition, other, fallback);
+        const relation = place.schema?.relation(node.name);
+        if (relation) return this.#related(relation, place, inner);
+        const other = placeOf(undefined, place.subject(node.name));
+        return node.many ? some(other.name, inner(other)) : all([not(isNull(place, node.name)), inner(other)]);
+      }
+      case 'can':
+        return this.can(node.action.toLowerCase(), place, fallback);
+      case 'call':
+        return atom(`${place.name}: ${callKey(node)} or ${fallback}`, { opaque: true });
+    }
+  }
+
+  /** That the row which a key points at exists and meets `inner`. */
+  parent(place: Place, key: ForeignKey, inner: (parent: Place) => Formula, scope?: unknown): Formula {
+    const other = parentOf(place, key);
+    const exists = (this.assumptions.linked && !scope) || atom(`${other.name} exists in ${showValue(scope)}`);
+    return all([not(isNull(place, key.key.name)), exists, inner(other)]);
+  }
+
+  #related(relation: ModelRelation, place: Place, inner: (other: Place) => Formula): Formula {
+    const { near, far } = keysOf(relation);
+    const { scope, through } = relation.association;
+    if (relation.isBelongsTo) return this.parent(place, near, inner, scope);
+    // A many-to-many relation is one to the joining rows, so that it can be compared with a hasMany to those.
+    const rows = `${place.subject(near.parentKey.name)}<${near.child.name}.${near.key.name}`;
+    const child = placeOf(near.child, `${rows} in ${showValue(far ? through?.scope : scope)}`);
+    return some(child.name, far ? this.parent(child, far, inner, scope) : inner(child));
+  }
+
+  can(action: string, place: Place, fallback: boolean): Formula {
+    const { held } = this.assumptions;
+    const { schema } = place;
+    const step = `${action} ${schema?.name}`;
+    if (!held || !schema || this.#asking.includes(step)) return atom(`${place.name}: can ${action}`, { opaque: true });
+    this.#asking.push(step);
+    const { grants, denies } = held.program(action, schema.name, schema, 'all');
+    // $can cannot run item functions, and takes them as it takes a missing value.
+    const reach = (one: Held): Formula => {
+      const doubt = one.rule.denies !== fallback;
+      return all([one.rule.items.length === 0 || doubt, this.#stored(one, place, doubt)]);
+    };
+    const rows = all([any(grants.map(reach)), not(any(denies.filter(({ rule }) => rule.fields.all).map(reach)))]);
+    this.#asking.pop();
+    return rows;
+  }
+
+  #where({ rule: { where, check, denies } }: Held, place: Place, fallback: boolean): Formula {
+    return where ? this.row(where, place, fallback) : !(denies && check);
+  }
+
+  #stored(held: Held, place: Place, fallback: boolean): Formula {
+    return all([this.context(held.condition, fallback), this.#where(held, place, fallback)]);
+  }
+
+  /** That a rule applies to a stored row, before any check or item. */
+  reaches(held: Held, place: Place): Formula {
+    return this.#stored(held, place, held.rule.denies);
+  }
+
+  /** That a grant qualifies, or a deny fires. `after` is the row that an update or a restore leaves. */
+  holds(held: Held, action: string, before: Place, after: Place = placeOf(before.schema, 'new')): Formula {
+    const { rule } = held;
+    const { denies } = rule;
+    const written = action === 'create' ? before : after;
+    const tests = [this.#where(held, before, denies)];
+    if (checksIn(rule, action)) tests.push(this.row(rule.check!, written, denies));
+    else if (action === 'update') tests.push(this.#where(held, after, denies));
+    const presets = [...(action === 'read' ? [] : (rule.presets ?? []))].map(([name, operand]) => {
+      if (operand.kind === 'literal' && operand.value === null) return isNull(written, name);
+      const comparable =
+        operand.kind === 'context' || typeof operand.value !== 'object' || operand.value instanceof Date;
+      return comparable
+        ? this.row({ kind: 'in', name, operands: [operand] }, written, false)
+        : atom(`${written.subject(name)} is set to ${operandWords(operand)}`);
+    });
+    const items = rule.items.map((item) => atom(`${before.name}: ${callKey(item)}`, { opaque: true }));
+    return all([this.context(held.condition, denies), (denies ? any : all)(tests), ...presets, ...items]);
+  }
+}
+
+function some(subject: string, inner: Formula): Formula {
+  const opaque = atomsIn(inner).some((part) => part.opaque);
+  return inner !== false && atom(`${subject} has ${keyOf(inner)}`, { subject, some: inner, opaque });
+}

@@ -1,0 +1,71 @@
+import { printable } from '../../explain/text.js';
+import { paint, widthOf, wrap, type Style, type Terminal } from '../terminal.js';
+import type { Cell } from './cell.js';
+import type { Matrix, MatrixRow } from './matrix.js';
+
+interface TableRow {
+  readonly texts: readonly string[];
+  readonly style?: Style | undefined;
+}
+
+const HEAD = ['Role', 'Model', 'Action', 'Rows', 'Fields'];
+const GAP = '  ';
+const NARROWEST = 12;
+
+function linesOf({ level, lines }: Cell): TableRow[] {
+  if (level === 'unguarded') return [{ texts: ['unguarded', ''], style: 'yellow' }];
+  return lines.map(({ kind, rows, fields = '' }, index) => ({
+    texts: [index > 0 && kind !== 'deny' ? `or ${rows}` : rows, fields],
+    style: kind === 'deny' ? 'red' : undefined,
+  }));
+}
+
+/** Actions that are allowed alike share their lines. */
+function rowsOf({ resource, cells }: MatrixRow, actions: readonly string[]): TableRow[] {
+  const groups = new Map<string, { names: string[]; lines: TableRow[] }>();
+  cells.map(linesOf).forEach((lines, index) => {
+    const key = JSON.stringify(lines);
+    if (lines.length > 0) groups.set(key, { names: [...(groups.get(key)?.names ?? []), actions[index]!], lines });
+  });
+  const rows = [...groups.values()].flatMap(({ names, lines }) =>
+    lines.map(({ texts, style }, index) => ({ texts: [index === 0 ? names.join(', ') : '', ...texts], style })),
+  );
+  const shown: TableRow[] = rows.length > 0 ? rows : [{ texts: ['nothing', '', ''], style: 'dim' }];
+  return shown.map(({ texts, style }, index) => ({ texts: [index === 0 ? resource : '', ...texts], style }));
+}
+
+/** The widest column gives way first. */
+function fit(natural: readonly number[], available: number): number[] {
+  const widths = natural.map((width) => Math.min(width, available));
+  while (widths.reduce((sum, width) => sum + width) > available && Math.max(...widths) > NARROWEST)
+    widths[widths.lastIndexOf(Math.max(...widths))]!--;
+  return widths;
+}
+
+export function asTable({ roles, actions, rows }: Matrix, terminal: Terminal): string {
+  const blocks = roles.map((role) =>
+    rows
+      .filter((row) => row.role === role)
+      .flatMap((row) => rowsOf(row, actions))
+      .map(({ texts, style }, index) => ({ texts: [index === 0 ? role : '', ...texts], style })),
+  );
+  const natural = HEAD.map((title, column) =>
+    blocks.flat().reduce((widest, { texts }) => Math.max(widest, widthOf(printable(texts[column]!))), title.length),
+  );
+  const widths = fit(natural, terminal.width - GAP.length * (HEAD.length - 1));
+  const draw = ({ texts, style }: TableRow, all = false): string[] => {
+    const columns = texts.map((text, column) => wrap(text, widths[column]!, column > 2 ? '  ' : ''));
+    return Array.from({ length: Math.max(...columns.map(({ length }) => length)) }, (_, line) =>
+      columns
+        .map(({ [line]: text = '' }, column) => {
+          const padding = ' '.repeat(Math.max(0, widths[column]! - widthOf(text)));
+          return paint(terminal, all || column === 0 ? 'bold' : column > 1 ? style : undefined, text) + padding;
+        })
+        .join(GAP)
+        .trimEnd(),
+    );
+  };
+  const rule = paint(terminal, 'dim', widths.map((width) => '─'.repeat(width)).join(GAP));
+  const body = blocks.flatMap((block) => [rule, ...block.flatMap((row) => draw(row))]);
+  return [...draw({ texts: HEAD }, true), ...body, '', 'Whatever is not listed is refused.'].join('\n');
+}

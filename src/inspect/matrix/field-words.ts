@@ -1,0 +1,72 @@
+import type { FieldVerdict } from '../../explain/explanation.js';
+import { listed } from '../../explain/text.js';
+import type { FieldList } from '../../policy/fields.js';
+import { isWriteAction, type Rule } from '../../policy/rule.js';
+import type { View } from '../../policy/view.js';
+import type { Standing } from '../standing.js';
+
+type Verdicts = Readonly<Record<string, FieldVerdict>>;
+
+const NOTES: Partial<Record<FieldVerdict, string>> = { masked: 'masked', partial: 'in part', depends: 'on some rows' };
+
+/** An attribute list as written, for where no model tells what its wildcard stands for. */
+export function listWords({ patterns }: FieldList): string {
+  const [given, withheld] = [false, true].map((negated) =>
+    patterns.filter((pattern) => pattern.negated === negated).map(({ text }) => text.replace(/^!/, '')),
+  ) as [string[], string[]];
+  const names = given.map((text) => (text === '*' ? 'all fields' : text)).join(', ');
+  return withheld.length > 0 ? `${names} but ${listed(withheld)}` : names;
+}
+
+function columnWords(verdicts: Verdicts, wildcard: boolean): string[] {
+  const having = (test: (verdict: FieldVerdict) => boolean): string[] =>
+    Object.keys(verdicts).filter((name) => test(verdicts[name]!));
+  const [given, withheld] = [having((verdict) => verdict !== 'refused'), having((verdict) => verdict === 'refused')];
+  const notes = Object.entries(NOTES).flatMap(([kind, note]) => {
+    const names = having((verdict) => verdict === kind);
+    return names.length > 0 ? `${listed(names)} ${note}` : [];
+  });
+  if (given.length === 0) return ['no field'];
+  if (!wildcard || withheld.length >= given.length) return [given.join(', '), ...notes];
+  return [withheld.length > 0 ? `all fields but ${listed(withheld)}` : 'all fields', ...notes];
+}
+
+const hasWildcard = (list: FieldList): boolean => list.child('\0').self;
+
+/** What a grant gives of a row for which it holds; undefined for an action that has no fields. */
+export function grantedFields(standing: Standing, rule: Rule): string | undefined {
+  const { action, schema } = standing;
+  const { fields, masks } = rule;
+  if (action === 'delete' || action === 'restore') return undefined;
+  const writes = isWriteAction(action);
+  if (!schema) {
+    const masked = [...(writes ? [] : (masks ?? []))].map(
+      ([name, mask]) => `${name} masked${typeof mask === 'string' ? ` by ${mask}` : ''}`,
+    );
+    return [listWords(fields), ...masked].join('; ');
+  }
+  const view = action === 'read' ? standing.viewOf(rule) : undefined;
+  const relations = schema
+    .relations()
+    .filter((relation) => (view ? view.child(relation).possible : fields.explicit(relation).any))
+    .map(({ name }) => name);
+  const paths = fields.patterns.filter(({ segments }) => segments.length > 1).map(({ text }) => text);
+  return [
+    ...columnWords(standing.fieldsOf(rule), hasWildcard(fields)),
+    ...(relations.length > 0 ? [`${writes ? 'writes' : 'includes'} ${listed(relations)}`] : []),
+    ...(paths.length > 0 ? [`paths ${paths.join(', ')}`] : []),
+  ].join('; ');
+}
+
+/** What shows of a model that is reached by a path. */
+export function openedFields(view: View, list: FieldList): string {
+  const schema = view.schema!;
+  const verdicts = schema
+    .members()
+    .flatMap((name) => schema.column(name) ?? [])
+    .map((column): [string, FieldVerdict] => {
+      if (view.plainWhen(column)) return [column.name, 'allowed'];
+      return [column.name, !view.shownWhen(column) ? 'refused' : view.masks(column.name) ? 'masked' : 'partial'];
+    });
+  return columnWords(Object.fromEntries(verdicts), hasWildcard(list)).join('; ');
+}

@@ -1,0 +1,78 @@
+import { globToRegExp } from '../../policy/names.js';
+import { GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
+import { sampleOf, type Survey } from '../survey.js';
+import { Cells, type Cell } from './cell.js';
+
+/** A name to ask the rules about. For a wildcard, it stands for the names that are not listed beside it. */
+export interface Heading {
+  readonly label: string;
+  readonly name: string;
+}
+
+export interface MatrixRow {
+  readonly role: string;
+  readonly resource: string;
+  /** One for each action. */
+  readonly cells: readonly Cell[];
+}
+
+export interface Matrix {
+  readonly roles: readonly string[];
+  readonly resources: readonly string[];
+  readonly actions: readonly string[];
+  readonly rows: readonly MatrixRow[];
+}
+
+export const NO_ACCESS = { none: 'no', unguarded: 'unguarded', inapplicable: 'n/a' } as const;
+
+/** The given names, then those that the rules mention, then their wildcards. */
+export function headingsOf(rules: readonly Rule[], what: 'actions' | 'resources', first: readonly string[]): Heading[] {
+  const written = rules.flatMap(({ [what]: { list } }) => [
+    ...list.map((name) => name.replace(/^!/, '')),
+    ...(list.every((name) => name.startsWith('!')) ? ['*'] : []),
+  ]);
+  const headings = new Map(first.map((name) => [name, { label: name, name }]));
+  const seen = new Set(first.map((name) => name.toLowerCase()));
+  const wild = (name: string): number => Number(name.includes('*')) + Number(name === '*');
+  for (const name of [...new Set(written)].sort((a, b) => wild(a) - wild(b))) {
+    if (seen.has(name.toLowerCase())) continue;
+    seen.add(name.toLowerCase());
+    const label = name === '*' ? `any other ${what.slice(0, -1)}` : wild(name) ? `any other ${name}` : name;
+    headings.set(name, { label, name: sampleOf(what === 'actions' ? name.toLowerCase() : name) });
+  }
+  return [...headings.values()];
+}
+
+export interface Selection {
+  readonly roles?: readonly string[] | undefined;
+  readonly resources?: readonly string[] | undefined;
+}
+
+/** A bare `*` gets no heading of its own: it shows in every other one. */
+export function resourcesOf(survey: Survey): Heading[] {
+  const models = survey.schemas.map(({ name }) => name);
+  const coversModel = ({ name }: Heading): boolean =>
+    name.includes('\0') &&
+    models.some((model) => globToRegExp(name.replaceAll('\0', '*').toLowerCase()).test(model.toLowerCase()));
+  return headingsOf(survey.rules.rules, 'resources', models).filter((heading) => !coversModel(heading));
+}
+
+export function matrixOf(survey: Survey, { roles = survey.roles, resources: chosen }: Selection = {}): Matrix {
+  const resources = resourcesOf(survey).filter(({ label }) => chosen?.includes(label) ?? true);
+  const restores = resources.some(({ name }) => survey.schemaOf(name)?.model._timestampAttributes.deletedAt);
+  const usual = GUARD_ACTIONS.filter((action) => restores || action !== 'restore');
+  const actions = headingsOf(survey.rules.rules, 'actions', usual).filter(({ name }) => name !== '\0');
+  const cells = new Cells(survey);
+  return {
+    roles,
+    resources: resources.map(({ label }) => label),
+    actions: actions.map(({ label }) => label),
+    rows: roles.flatMap((role) =>
+      resources.map(({ label, name }) => ({
+        role,
+        resource: label,
+        cells: actions.map((action) => cells.at(role, action.name, name)),
+      })),
+    ),
+  };
+}

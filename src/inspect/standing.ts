@@ -1,0 +1,71 @@
+import { testsOf } from '../access/row-test.js';
+import { TRUE } from '../conditions/condition.js';
+import type { ContextWords } from '../explain/context-words.js';
+import type { FieldVerdict } from '../explain/explanation.js';
+import { fieldVerdicts } from '../explain/field-verdicts.js';
+import type { Decider } from '../policy/decider.js';
+import { deniesRows, hasItems, type Decision } from '../policy/decision.js';
+import type { Rule } from '../policy/rule.js';
+import { View } from '../policy/view.js';
+import type { ModelSchema } from '../sequelize/model-schema.js';
+import { remember } from '../support.js';
+import { all, any, not, type Formula } from './logic/formula.js';
+import { placeOf } from './logic/place.js';
+import { Translator, type Held } from './logic/translator.js';
+
+/** The compiled rules of one role for one action on one resource, with the context left open. */
+export class Standing {
+  readonly grants: readonly Held[];
+  readonly denies: readonly Held[];
+  readonly translator: Translator;
+  readonly #formulas = new Map<Held, Formula>();
+  readonly #fields = new Map<Rule, Record<string, FieldVerdict>>();
+  #decision: Decision | undefined;
+
+  constructor(
+    readonly decider: Decider,
+    words: ContextWords,
+    readonly action: string,
+    readonly resource: string,
+    readonly schema: ModelSchema | undefined,
+  ) {
+    ({ grants: this.grants, denies: this.denies } = decider.held.program(action, resource, schema, 'all'));
+    this.translator = new Translator(words, { held: decider.held });
+  }
+
+  /** The denies that take whole rows away. */
+  get bars(): Held[] {
+    return this.denies.filter(({ rule }) => rule.fields.all);
+  }
+
+  holds(held: Held): Formula {
+    return remember(this.#formulas, held, () => this.translator.holds(held, this.action, placeOf(this.schema)));
+  }
+
+  /** That a grant holds and none of these denies does. */
+  gives(grant: Held, denies: readonly Held[] = this.bars): Formula {
+    return all([this.holds(grant), not(any(denies.map((deny) => this.holds(deny))))]);
+  }
+
+  /** The decision on a row for which this grant holds, and no other grant, and no deny that has a condition. */
+  #alone(grant: Rule): Decision {
+    const decision = (this.#decision ??= this.decider.decide(this.action, this.resource, this.schema));
+    const grants = decision.grants
+      .filter(({ rule }) => rule === grant)
+      .map((applied) => ({ ...applied, where: TRUE, check: TRUE }));
+    const denies = decision.denies.filter(
+      (deny) => !deniesRows(deny) && (!deny.rule || (deny.where === TRUE && !hasItems(deny))),
+    );
+    return { ...decision, grants, denies };
+  }
+
+  fieldsOf(grant: Rule): Readonly<Record<string, FieldVerdict>> {
+    return remember(this.#fields, grant, () =>
+      fieldVerdicts(this.decider, testsOf(this.decider, this.#alone(grant), undefined)),
+    );
+  }
+
+  viewOf(grant: Rule): View {
+    return View.of(this.decider, this.#alone(grant));
+  }
+}

@@ -1,0 +1,86 @@
+import { ContextWords } from '../explain/context-words.js';
+import { Decider } from '../policy/decider.js';
+import type { Policy } from '../policy/policy.js';
+import { RuleSet } from '../policy/rule-set.js';
+import { EVERYONE, GUARD_ACTIONS, type Rule } from '../policy/rule.js';
+import type { Database } from '../sequelize/internals.js';
+import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
+import { remember } from '../support.js';
+import { Standing } from './standing.js';
+
+/** No name holds a NUL, so this stands for any name that only the wildcard matches. */
+export const sampleOf = (pattern: string): string => pattern.replaceAll('*', '\0');
+
+export const isLiteral = (name: string): boolean => !/^!|\*/.test(name);
+
+export const schemasOf = (database: Database): ModelSchema[] => Object.values(database.models).map(schemaOf);
+
+/** A policy beside its models, for all roles at once and without a context. */
+export class Survey {
+  readonly rules: RuleSet;
+  readonly words: ContextWords;
+  readonly #deciders = new Map<string, Decider>();
+  readonly #standings = new Map<string, Standing>();
+  readonly #matches = new Map<string, ModelSchema[]>();
+  readonly #heirs = new Map<string, string[]>();
+
+  constructor(
+    readonly policy: Policy,
+    readonly schemas: readonly ModelSchema[],
+  ) {
+    // A set of its own: the policy's would refuse to compile beside an uncommitted rule, and keep all that is asked here.
+    const models = { schemaOf: (resource: string) => this.schemaOf(resource), watches: () => true };
+    this.rules = new RuleSet(policy.book, policy.functions, models);
+    this.words = new ContextWords(policy.book);
+    for (const heir of this.roles)
+      for (const role of policy.book.ancestry([heir])) remember(this.#heirs, role, () => []).push(heir);
+  }
+
+  get roles(): string[] {
+    return [...this.policy.book.roles.keys()];
+  }
+
+  schemaOf(resource: string): ModelSchema | undefined {
+    const lower = resource.toLowerCase();
+    return (
+      this.schemas.find(({ name }) => name === resource) ??
+      this.schemas.find(({ name }) => name.toLowerCase() === lower)
+    );
+  }
+
+  /** The guarded models that a rule matches. */
+  modelsOf({ resources }: Rule): readonly ModelSchema[] {
+    return remember(this.#matches, resources.list.join(), () =>
+      this.schemas.filter((schema) => !schema.exempt && resources.matches(schema.name)),
+    );
+  }
+
+  /** The actions that a rule matches, with a sample for each wildcard. */
+  actionsOf({ actions }: Rule): string[] {
+    const written = actions.list.map((name) => sampleOf(name.toLowerCase()));
+    return [...new Set([...GUARD_ACTIONS, ...written, '\0'])].filter(
+      (name) => !name.startsWith('!') && actions.matches(name),
+    );
+  }
+
+  /** The roles that hold a rule: its own, and those that extend it. */
+  holders({ role }: Rule): readonly string[] {
+    return role === EVERYONE ? this.roles : this.#heirs.get(role)!;
+  }
+
+  /** It calls no function of the application, and takes all that depends on the context in the actor's favour. */
+  decider(role: string): Decider {
+    const { policy, rules } = this;
+    const roles = policy.book.roles.has(role) ? role : '';
+    return remember(this.#deciders, roles, () => new Decider({ policy, roles, context: undefined }, 'skip', rules));
+  }
+
+  standing(role: string, action: string, resource: string): Standing {
+    const key = [role, action, resource].join();
+    return remember(
+      this.#standings,
+      key,
+      () => new Standing(this.decider(role), this.words, action, resource, this.schemaOf(resource)),
+    );
+  }
+}
