@@ -93,8 +93,7 @@ export class Cells {
       (deny) => bites(deny) || (deny.rule.role !== EVERYONE && standing.holds(deny) !== false),
     );
     const always =
-      grants.some((grant) => !conditionWords(grant, action, survey.words)) &&
-      !denies.some(({ rule }) => rule.fields.all);
+      grants.some((grant) => standing.holds(grant) === true) && !denies.some(({ rule }) => rule.fields.all);
     return {
       level: always ? 'all' : grants.length + paths.length > 0 ? 'some' : 'none',
       lines: [
