@@ -91,8 +91,8 @@ export function rowPhrase(node: RowCondition, negated = false, path = ''): Phras
   }
 }
 
-export const presetWords = (presets: ReadonlyMap<string, Operand>): string =>
-  listed([...presets].map(([field, operand]) => `${field} to ${operandWords(operand)}`));
+export const presetWords = (presets: Iterable<readonly [string, Operand]>): string =>
+  listed([...presets].map(([field, operand]) => `${field} set to ${operandWords(operand)}`));
 
 export const writtenValue = (value: unknown, { type }: Column): unknown =>
   type.kind === 'instant' ? toAttributeValue(value as Value, type) : value;

@@ -34,3 +34,6 @@ export function pathsOf(test: SingleTest): string[] {
   const operands = test.kind === 'in' ? test.operands : test.kind === 'compare' ? [test.operand] : [];
   return operands.flatMap((operand) => (operand.kind === 'context' ? (operand.path ?? []) : []));
 }
+
+export const usesCan = (node: RowCondition | undefined): boolean =>
+  usesIn(node).some(({ test }) => test.kind === 'can' || (test.kind === 'related' && usesCan(test.condition)));

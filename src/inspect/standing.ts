@@ -11,6 +11,7 @@ import type { ModelSchema } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
 import { all, any, not, type Formula } from './logic/formula.js';
 import { placeOf } from './logic/place.js';
+import { isImpossible } from './logic/solve.js';
 import { Translator, type Held } from './logic/translator.js';
 
 /** The compiled rules of one role for one action on one resource, with the context left open. */
@@ -45,6 +46,11 @@ export class Standing {
   /** That a grant holds and none of these denies does. */
   gives(grant: Held, denies: readonly Held[] = this.bars): Formula {
     return all([this.holds(grant), not(any(denies.map((deny) => this.holds(deny))))]);
+  }
+
+  /** The grants that can allow something. */
+  liveGrants(): Held[] {
+    return this.grants.filter((grant) => !isImpossible(this.gives(grant)));
   }
 
   /** The decision on a row for which this grant holds, and no other grant, and no deny that has a condition. */

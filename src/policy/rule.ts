@@ -193,7 +193,8 @@ export function parseRules(role: unknown, written: RuleSource, functions: Functi
     const roles = parseRoles(role);
     const body = parseBody(written, functions);
     if (!body.denies && roles.includes(EVERYONE)) throw invalidRule('only a deny can be for everyone ("*").');
-    return roles.map((name) => ({ ...body, role: name, label: labelOf(name, body.source), locate }));
+    // With the spread first, V8 gives each rule a shape of its own, and every pass over the rules is slow.
+    return roles.map((name) => ({ role: name, label: labelOf(name, body.source), locate, ...body }));
   } catch (error) {
     throw located(error, placeOf(labelOf(role, written)));
   }

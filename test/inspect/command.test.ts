@@ -217,6 +217,16 @@ describe('matrix', () => {
 });
 
 describe('diff', () => {
+  it('skips a column of the grant table when told to, and warns of a rule that does not fit the models', async () => {
+    const rows = stored('rows.json', [
+      { role: 'user', action: 'read', resource: 'Post', where: { titel: 'a' }, remarks: 'x' },
+    ]);
+    expect((await run(['diff', before, rows])).stderr).toContain('pass --ignore');
+    const { stdout, stderr } = await run(['diff', before, rows, '--ignore', 'remarks', '--models', clean]);
+    expect(stdout).toMatch(/^user loses: read on Post/);
+    expect(stderr).toMatch(/The guard would refuse the new policy. .*Did you mean "title"/);
+  });
+
   it('reads one policy from standard input, and fails on a difference only when asked to', async () => {
     const input = readFileSync(join(cwd, before), 'utf8');
     expect(await run(['diff', '-', after], { input })).toEqual({

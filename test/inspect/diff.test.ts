@@ -79,8 +79,8 @@ describe.each([
 describe('a diff', () => {
   it('names each role that inherits a change, and no role that had it already', () => {
     const roles = [read({ role: 'boss', action: '*' }), { role: 'boss, lead', extend: 'user' }];
-    expect(headlines([read(), ...roles], [read({ action: 'read,update,delete' }), ...roles])).toEqual([
-      'user, lead gains: update and delete on Order',
+    expect(headlines([read(), ...roles], [read({ action: 'read,create,update' }), ...roles])).toEqual([
+      'user, lead gains: create and update on Order',
     ]);
   });
 

@@ -169,7 +169,7 @@ const CASES: Record<string, [what: string, faulty: object[], says: RegExp, ...cl
     [
       'a preset against its own test',
       [grant('create', 'Task', { where: { level: 1 }, set: { level: 2 } })],
-      /it sets level to 2/,
+      /with level set to 2/,
       [grant('update', 'Task', { where: { level: 1 }, check: true, set: { level: 2 } })],
     ],
     [
@@ -445,6 +445,12 @@ describe('lint', () => {
       expect.stringMatching(/^no-grant No grant matches Key/),
     ]);
     expect(withExcept(['Key'])).toEqual([]);
+  });
+
+  it('finds a dialect that the guard does not support', () => {
+    expect(found([], 'invalid-guard', new Sequelize({ dialect: 'mssql', dialectModule: {} }))).toMatchObject([
+      { message: expect.stringContaining('mssql') },
+    ]);
   });
 
   it('finds that the models are guarded by another policy', () => {

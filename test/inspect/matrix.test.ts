@@ -53,7 +53,7 @@ describe('the matrix', () => {
   ])('puts %j in plain words', (rest, words) => {
     expect(cell([grant('update', 'Order', { attributes: ['note'], ...rest })], 'update', 'Order')).toEqual([
       'some',
-      `where ${words}: note`,
+      `where ${words}: only note`,
     ]);
   });
 
@@ -103,10 +103,25 @@ describe('the matrix', () => {
     ];
     expect(cell(grants, 'read', 'Line')).toEqual([
       'some',
-      'as lines of each Order where customerId is $.user.id: product',
+      'as lines of each Order where customerId is $.user.id: only product',
     ]);
-    expect(cell(grants, 'read', 'Membership')[1]).toMatch(/^as customer.teams.Membership of each Order .*: isAdmin$/);
+    expect(cell(grants, 'read', 'Membership')).toContainEqual(
+      expect.stringMatching(/^as customer.teams.Membership of each Order .*: only isAdmin$/),
+    );
     expect(cell([...grants, grant('read', 'Line', { role: 'clerk' })], 'read', 'Line')).toEqual(['none']);
+  });
+
+  it('shows rows and links that are written only through a path, unless a condition reads those links', () => {
+    const grants = [
+      grant('create', 'Order', { attributes: ['lines.product'] }),
+      grant('update', 'Team', { attributes: ['members'] }),
+    ];
+    expect(cell(grants, 'create', 'Line')).toEqual(['some', 'as lines of any new Order: only product']);
+    expect(cell(grants, 'delete', 'Membership')).toEqual(['some', 'as members of any updated Team']);
+    expect(cell(grants, 'update', 'Line')).toEqual(['none']);
+    expect(
+      cell([...grants, grant('read', 'Team', { where: { members: { $some: { id: 1 } } } })], 'delete', 'Membership'),
+    ).toEqual(['none']);
   });
 
   it('marks unguarded models, and a restore where nothing is soft-deleted', () => {

@@ -15,7 +15,8 @@ const terminal: Terminal = {
   colours: env.FORCE_COLOR === undefined ? stdout.isTTY && stdout.hasColors() : !/^(0|false)$/.test(env.FORCE_COLOR),
 };
 
-const warn = (message: string): void => void stderr.write(`sequelize-grants: ${printable(message)}\n`);
+const warn = (message: string): void =>
+  void stderr.write(`sequelize-grants: ${printable(message.replace(/\s*\n\s*/g, ' '))}\n`);
 
 /** Of the application's own error, the frames in its own files. */
 function traceOf(cause: unknown): string {

@@ -1,4 +1,6 @@
-import { located } from '../../errors.js';
+import { AccessControlError } from '../../errors.js';
+import { placeOf } from '../../policy/rule.js';
+import { mistakesIn } from '../../policy/validate.js';
 import type { Database } from '../../sequelize/internals.js';
 import { diffOf, isEmpty } from '../diff/diff.js';
 import { diffAsMarkdown, diffAsText } from '../diff/report.js';
@@ -18,7 +20,10 @@ function read(path: string, ignore: readonly string[] | undefined): StoredPolicy
   try {
     return readStored(bytes, ignore);
   } catch (error) {
-    throw located(error, path === '-' ? 'Standard input' : path);
+    if (!(error instanceof AccessControlError)) throw error;
+    const message = error.message.replace(/\{ ignore: \['(.*?)'\] \}/, '--ignore $1');
+    const hint = /unknown key .* Known: /.test(message) ? ' To skip a key of your own, pass --ignore.' : '';
+    throw new UsageError(`${path === '-' ? 'Standard input' : path}: ${message}${hint}`);
   }
 }
 
@@ -42,6 +47,8 @@ export const diffCommand: Command = {
     const [before, after] = input.operands.map((path) => read(path, input.list('ignore')));
     const models = input.text('models');
     const schemas = models === undefined ? [] : schemasOf((await loadModels(models)) as unknown as Database);
+    for (const { rule, message } of schemas.length > 0 ? mistakesIn(after!.policy.current(), schemas) : [])
+      input.warn(`The guard would refuse the new policy. ${placeOf(rule.label)}: ${message}`);
     const diff = diffOf(before!, after!, schemas);
     return { output: FORMATS[format](diff, input.terminal), failed: input.has('exit-code') && !isEmpty(diff) };
   },

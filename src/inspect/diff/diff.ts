@@ -1,8 +1,9 @@
 import { GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
 import type { ModelSchema } from '../../sequelize/model-schema.js';
-import { usesIn } from '../conditions-in.js';
-import { Cells, denyLine, grantLine, type Line } from '../matrix/cell.js';
+import { usesCan } from '../conditions-in.js';
+import { denyLine, grantLine, type Line } from '../matrix/cell.js';
 import { headingsOf } from '../matrix/matrix.js';
+import { PathLines } from '../matrix/path-lines.js';
 import { Survey } from '../survey.js';
 import { compare, directionOf, type Direction, type Side } from './direction.js';
 import type { StoredPolicy } from './stored-policy.js';
@@ -29,7 +30,12 @@ export interface Diff {
   readonly needsModels: boolean;
 }
 
-const sentence = ({ rows, fields }: Line): string => (fields ? `${rows}: ${fields}` : rows);
+/** It names the masks, since another mask is a change too. */
+function sentence({ kind, rows, fields, rule }: Line): string {
+  const masks = kind === 'grant' && fields?.includes(' masked') ? [...(rule.masks?.values() ?? [])] : [];
+  const names = masks.map((mask) => (typeof mask === 'string' ? mask : mask.name));
+  return (fields ? `${rows}: ${fields}` : rows) + (names.length > 0 ? ` (mask: ${names.join(', ')})` : '');
+}
 
 const without = (items: readonly string[], others: readonly string[]): string[] => {
   const known = new Set(others);
@@ -38,7 +44,7 @@ const without = (items: readonly string[], others: readonly string[]): string[] 
 
 const linesOf = ({ survey, standing }: Side): Line[] => [
   ...standing.grants.map((grant) => grantLine(survey, standing, grant)),
-  ...standing.denies.map((deny) => denyLine(survey, standing, deny)),
+  ...standing.denies.filter((deny) => standing.holds(deny) !== false).map((deny) => denyLine(survey, standing, deny)),
 ];
 
 function changeOf(
@@ -70,15 +76,12 @@ function merge(changes: readonly Change[], list: 'roles' | 'actions' | 'resource
   return [...merged.values()];
 }
 
-const asks = (node: Rule['where']): boolean =>
-  usesIn(node).some(({ test }) => test.kind === 'can' || (test.kind === 'related' && asks(test.condition)));
-
 const crossesModels = ({ where, check, fields }: Rule): boolean =>
-  asks(where) || asks(check) || fields.patterns.some(({ segments }) => segments.length > 1);
+  usesCan(where) || usesCan(check) || fields.patterns.some(({ segments }) => segments.length > 1);
 
 export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: readonly ModelSchema[]): Diff {
   const [old, now] = [new Survey(before.policy, schemas), new Survey(after.policy, schemas)];
-  const cells = [new Cells(old), new Cells(now)];
+  const pathLines = [new PathLines(old), new PathLines(now)];
   const rules = [...now.rules.rules, ...old.rules.rules];
   const resources = headingsOf(
     rules,
@@ -93,7 +96,7 @@ export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: reado
           survey,
           standing: survey.standing(role, action.name, resource.name),
         });
-        const paths = cells.map((one) => (action.name === 'read' ? one.pathsTo(role, resource.name) : []));
+        const paths = pathLines.map((lines) => lines.to(role, action.name, resource.name));
         const change = changeOf([side(old), side(now)], paths);
         return change ? [{ roles: [role], actions: [action.label], resources: [resource.label], ...change }] : [];
       }),

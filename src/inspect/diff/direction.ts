@@ -1,6 +1,8 @@
+import isEqual from 'lodash/isEqual.js';
 import { operandWords } from '../../explain/row-words.js';
 import { descend } from '../../policy/fields.js';
 import { EVERYONE, isWriteAction, type Rule } from '../../policy/rule.js';
+import { usesCan } from '../conditions-in.js';
 import { all, any, atom, keyOf, not, type Formula } from '../logic/formula.js';
 import { placeOf } from '../logic/place.js';
 import { isImpossible } from '../logic/solve.js';
@@ -116,13 +118,26 @@ const withOthers: Reading = (side, facet) => {
   return { ...open, grants: new Map([...open.grants, [keyOf(granted), granted]]) };
 };
 
+/** Most cells of a large policy are untouched, and need no search. */
+function isUntouched(before: Standing, after: Standing): boolean {
+  const [old, now] = [before, after].map(({ grants, denies }) => [...grants, ...denies]) as [Held[], Held[]];
+  const same = (held: Held, other: Held): boolean =>
+    isEqual(held.rule.source, other.rule.source) &&
+    held.rule.role === other.rule.role &&
+    !held.condition &&
+    !other.condition &&
+    !usesCan(held.rule.where) &&
+    !usesCan(held.rule.check);
+  return old.length === now.length && old.every((held, index) => same(held, now[index]!));
+}
+
 /** How a role's access differs, whatever the rules look like. Undefined when it is the same for all rows and contexts. */
 export function compare(before: Side, after: Side): { direction: Direction; alone: boolean } | undefined {
   const rules = [before, after].flatMap(({ standing }) =>
     [...standing.grants, ...standing.denies].map(({ rule }) => rule),
   );
   // A deny for everyone shows under the roles that it takes something from.
-  if (rules.every(({ role }) => role === EVERYONE)) return undefined;
+  if (rules.every(({ role }) => role === EVERYONE) || isUntouched(before.standing, after.standing)) return undefined;
   const by = (read: Reading, facets: readonly Facet[]): Direction | undefined => {
     const pairs = facets.map((facet) => [read(before, facet), read(after, facet)] as const);
     return directionOf(

@@ -59,7 +59,7 @@ function deadGrant(survey: Survey, rule: Rule): Finding | undefined {
   const [contradictory] = allDead(own(), (one) => isImpossible(alone(one))) ?? [];
   if (contradictory) {
     const when = conditionWords(contradictory.grant, contradictory.standing.action, survey.words) ?? 'always';
-    const sets = rule.presets ? `, and it sets ${presetWords(rule.presets)}` : '';
+    const sets = rule.presets ? `, with ${presetWords(rule.presets)}` : '';
     return warning('never-holds', rule, `No row and no context can meet it: ${when}${sets}.`);
   }
   const forAllHolders = (isDead: (one: Case) => boolean): Case[] | undefined => {

@@ -10,7 +10,7 @@ import { isAttainable } from '../logic/solve.js';
 import type { Held, Translator } from '../logic/translator.js';
 import type { Standing } from '../standing.js';
 import type { Survey } from '../survey.js';
-import { dependenciesOf, pathsIn, type Dependency, type Reach } from './dependencies.js';
+import { dependenciesOf, pathsIn, type Dependency, type Reach } from '../dependencies.js';
 import { warning, type Finding } from './finding.js';
 import { choosesFreely, translatorFor, writesOf, type Write } from './writes.js';
 

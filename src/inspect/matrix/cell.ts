@@ -1,18 +1,17 @@
 import { presetWords } from '../../explain/row-words.js';
 import { conditionWords } from '../../explain/rule-words.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
-import { remember } from '../../support.js';
 import { all } from '../logic/formula.js';
 import { isImpossible } from '../logic/solve.js';
 import type { Held } from '../logic/translator.js';
-import { openedBy } from '../paths.js';
 import type { Standing } from '../standing.js';
 import type { Survey } from '../survey.js';
-import { grantedFields, listWords, openedFields } from './field-words.js';
+import { grantedFields, listWords } from './field-words.js';
+import { PathLines } from './path-lines.js';
 
 /** What one rule says about one cell, in plain words. */
 export interface Line {
-  /** A `path` is a grant on another model that opens this one in its includes. */
+  /** A `path` is a grant on another model that opens this one by spelling the way to it. */
   readonly kind: 'grant' | 'path' | 'deny';
   readonly rows: string;
   readonly fields: string | undefined;
@@ -28,9 +27,9 @@ export interface Cell {
 export function grantLine(survey: Survey, standing: Standing, grant: Held): Line {
   const { rule } = grant;
   const when = conditionWords(grant, standing.action, survey.words);
-  const sets = rule.presets && standing.action !== 'read' ? `; sets ${presetWords(rule.presets)}` : '';
-  const rows = when ? `where ${when}` : standing.action === 'create' ? 'any row' : 'all rows';
-  return { kind: 'grant', rows: rows + sets, fields: grantedFields(standing, rule), rule };
+  const sets = standing.action === 'read' ? [] : [...(rule.presets ?? [])];
+  const conditions = [...(when ? [`where ${when}`] : []), ...(sets.length > 0 ? [`with ${presetWords(sets)}`] : [])];
+  return { kind: 'grant', rows: conditions.join(', ') || 'all rows', fields: grantedFields(standing, rule), rule };
 }
 
 export function denyLine(survey: Survey, { action }: Standing, deny: Held): Line {
@@ -40,39 +39,12 @@ export function denyLine(survey: Survey, { action }: Standing, deny: Held): Line
   return { kind: 'deny', rows: when ? `where ${when}` : 'on any row', fields: `never ${listWords(rule.fields)}`, rule };
 }
 
-const liveGrants = (standing: Standing): Held[] =>
-  standing.grants.filter((grant) => !isImpossible(standing.gives(grant)));
-
 /** Works out the cells of one policy. */
 export class Cells {
-  readonly #paths = new Map<string, Map<string, Line[]>>();
+  readonly #paths: PathLines;
 
-  constructor(private readonly survey: Survey) {}
-
-  /** The ways in which a role reads a model that has no rules of its own. */
-  pathsTo(role: string, resource: string): readonly Line[] {
-    return remember(this.#paths, role, () => this.#pathsOf(role)).get(resource) ?? [];
-  }
-
-  #pathsOf(role: string): Map<string, Line[]> {
-    const lines = new Map<string, Line[]>();
-    for (const { name } of this.survey.schemas.filter(({ exempt }) => !exempt)) {
-      const standing = this.survey.standing(role, 'read', name);
-      for (const grant of liveGrants(standing)) {
-        const { rule } = grant;
-        const when = conditionWords(grant, 'read', this.survey.words);
-        for (const { path, list, view } of openedBy(standing.viewOf(rule), rule.fields)) {
-          const rows = `as ${path.join('.')} of ${when ? `each ${name} where ${when}` : `any ${name}`}`;
-          remember(lines, view.schema!.name, () => []).push({
-            kind: 'path',
-            rows,
-            fields: openedFields(view, list),
-            rule,
-          });
-        }
-      }
-    }
-    return lines;
+  constructor(private readonly survey: Survey) {
+    this.#paths = new PathLines(survey);
   }
 
   at(role: string, action: string, resource: string): Cell {
@@ -82,8 +54,10 @@ export class Cells {
     if (action === 'restore' && schema && !schema.model._timestampAttributes.deletedAt)
       return { level: 'inapplicable', lines: [] };
     if (schema?.exempt && GUARD_ACTIONS.some((known) => known === action)) return { level: 'unguarded', lines: [] };
-    const grants = liveGrants(standing);
-    const paths = action === 'read' ? this.pathsTo(role, resource) : [];
+    const grants = standing.liveGrants();
+    const paths = standing.bars.some((deny) => standing.holds(deny) === true)
+      ? []
+      : this.#paths.to(role, action, resource);
     const bites = (deny: Held): boolean =>
       (paths.length > 0 ? [true] : standing.grants.map((grant) => standing.holds(grant))).some(
         (granted) => !isImpossible(all([granted, standing.holds(deny)])),

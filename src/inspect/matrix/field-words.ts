@@ -1,8 +1,9 @@
 import type { FieldVerdict } from '../../explain/explanation.js';
 import { listed } from '../../explain/text.js';
-import type { FieldList } from '../../policy/fields.js';
+import type { FieldList, Fields } from '../../policy/fields.js';
 import { isWriteAction, type Rule } from '../../policy/rule.js';
 import type { View } from '../../policy/view.js';
+import type { ModelSchema } from '../../sequelize/model-schema.js';
 import type { Standing } from '../standing.js';
 
 type Verdicts = Readonly<Record<string, FieldVerdict>>;
@@ -27,11 +28,11 @@ function columnWords(verdicts: Verdicts, wildcard: boolean): string[] {
     return names.length > 0 ? `${listed(names)} ${note}` : [];
   });
   if (given.length === 0) return ['no field'];
-  if (!wildcard || withheld.length >= given.length) return [given.join(', '), ...notes];
+  if (withheld.length > 0 && (!wildcard || withheld.length >= given.length)) return [`only ${listed(given)}`, ...notes];
   return [withheld.length > 0 ? `all fields but ${listed(withheld)}` : 'all fields', ...notes];
 }
 
-const hasWildcard = (list: FieldList): boolean => list.child('\0').self;
+const hasWildcard = (list: Fields): boolean => list.child('\0').self;
 
 /** What a grant gives of a row for which it holds; undefined for an action that has no fields. */
 export function grantedFields(standing: Standing, rule: Rule): string | undefined {
@@ -40,10 +41,7 @@ export function grantedFields(standing: Standing, rule: Rule): string | undefine
   if (action === 'delete' || action === 'restore') return undefined;
   const writes = isWriteAction(action);
   if (!schema) {
-    const masked = [...(writes ? [] : (masks ?? []))].map(
-      ([name, mask]) => `${name} masked${typeof mask === 'string' ? ` by ${mask}` : ''}`,
-    );
-    return [listWords(fields), ...masked].join('; ');
+    return [listWords(fields), ...(masks && !writes ? [`${listed([...masks.keys()])} masked`] : [])].join('; ');
   }
   const view = action === 'read' ? standing.viewOf(rule) : undefined;
   const relations = schema
@@ -56,6 +54,14 @@ export function grantedFields(standing: Standing, rule: Rule): string | undefine
     ...(relations.length > 0 ? [`${writes ? 'writes' : 'includes'} ${listed(relations)}`] : []),
     ...(paths.length > 0 ? [`paths ${paths.join(', ')}`] : []),
   ].join('; ');
+}
+
+/** The columns that a path lets a caller write. */
+export function listedFields(schema: ModelSchema, list: Fields): string {
+  const verdicts = schema
+    .columns()
+    .map(({ name }): [string, FieldVerdict] => [name, list.child(name).self ? 'allowed' : 'refused']);
+  return columnWords(Object.fromEntries(verdicts), hasWildcard(list)).join('; ');
 }
 
 /** What shows of a model that is reached by a path. */

@@ -1,7 +1,7 @@
-import type { RowCondition } from '../../conditions/parse-row.js';
-import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
-import { keysOf } from '../logic/foreign-keys.js';
-import { comparedBy, pathsOf, usesIn, type SingleTest } from '../conditions-in.js';
+import type { RowCondition } from '../conditions/parse-row.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
+import { keysOf } from './logic/foreign-keys.js';
+import { comparedBy, pathsOf, usesIn, type SingleTest } from './conditions-in.js';
 
 /** The test on related rows through which a condition reads a column. */
 export interface Reach {
