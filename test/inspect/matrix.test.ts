@@ -91,6 +91,20 @@ describe('the matrix', () => {
     expect(cell(grants, 'update', 'Order', 'banned')).toEqual(['none', 'never']);
   });
 
+  it('puts a grant on all rows before those that add fields to some, and a deny last', () => {
+    const grants = [
+      deny('update', 'Order', { where: { status: 'paid' }, attributes: ['note'] }),
+      grant('update', 'Order', { where: OWN, attributes: ['total'] }),
+      grant('update', 'Order', { attributes: ['note'] }),
+    ];
+    expect(cell(grants, 'update', 'Order')).toEqual([
+      'all',
+      'all rows: only note',
+      'where customerId is $.user.id: only total',
+      'but where status is "paid": never note',
+    ]);
+  });
+
   it('does not show a grant that is wholly denied', () => {
     expect(
       cell([grant('delete', 'Order', { where: OWN }), deny('delete', 'Order', { role: '*' })], 'delete', 'Order'),
@@ -131,6 +145,12 @@ describe('the matrix', () => {
       ['inapplicable'],
       ['all', 'all rows'],
     ]);
+  });
+
+  it('as a table refers back to an action with the same long lines', () => {
+    const grants = [grant('create,update', 'Order', { where: { ...OWN, status: 'draft' } })];
+    const table = asTable(matrix(grants, { resources: ['Order'] }), { width: 120, colours: false });
+    expect(table).toMatch(/create +where customerId .* all fields\n +update +same as create\n/);
   });
 
   it('has a place for actions and resources of your own', () => {

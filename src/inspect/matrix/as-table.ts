@@ -1,3 +1,4 @@
+import isEqual from 'lodash/isEqual.js';
 import { printable } from '../../explain/text.js';
 import { paint, widthOf, wrap, type Style, type Terminal } from '../terminal.js';
 import type { Cell } from './cell.js';
@@ -11,6 +12,7 @@ interface TableRow {
 const HEAD = ['Role', 'Model', 'Action', 'Rows', 'Fields'];
 const GAP = '  ';
 const NARROWEST = 12;
+const WORTH_REPEATING = 40;
 
 function linesOf({ level, lines }: Cell): TableRow[] {
   if (level === 'unguarded') return [{ texts: ['unguarded', ''], style: 'yellow' }];
@@ -20,16 +22,15 @@ function linesOf({ level, lines }: Cell): TableRow[] {
   }));
 }
 
-/** Actions that are allowed alike share their lines. */
+/** Long lines are not repeated for a second action. */
 function rowsOf({ resource, cells }: MatrixRow, actions: readonly string[]): TableRow[] {
-  const groups = new Map<string, { names: string[]; lines: TableRow[] }>();
-  cells.map(linesOf).forEach((lines, index) => {
-    const key = JSON.stringify(lines);
-    if (lines.length > 0) groups.set(key, { names: [...(groups.get(key)?.names ?? []), actions[index]!], lines });
+  const byAction = cells.map(linesOf);
+  const rows = byAction.flatMap((lines, index) => {
+    const first = byAction.findIndex((other) => isEqual(other, lines));
+    const repeats = first < index && lines.flatMap(({ texts }) => texts).join().length > WORTH_REPEATING;
+    const shown: TableRow[] = repeats ? [{ texts: [`same as ${actions[first]}`, ''] }] : lines;
+    return shown.map(({ texts, style }, line) => ({ texts: [line === 0 ? actions[index]! : '', ...texts], style }));
   });
-  const rows = [...groups.values()].flatMap(({ names, lines }) =>
-    lines.map(({ texts, style }, index) => ({ texts: [index === 0 ? names.join(', ') : '', ...texts], style })),
-  );
   const shown: TableRow[] = rows.length > 0 ? rows : [{ texts: ['nothing', '', ''], style: 'dim' }];
   return shown.map(({ texts, style }, index) => ({ texts: [index === 0 ? resource : '', ...texts], style }));
 }

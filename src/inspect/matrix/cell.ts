@@ -36,7 +36,12 @@ export function denyLine(survey: Survey, { action }: Standing, deny: Held): Line
   const { rule } = deny;
   const when = conditionWords(deny, action, survey.words);
   if (rule.fields.all) return { kind: 'deny', rows: when ? `never where ${when}` : 'never', fields: undefined, rule };
-  return { kind: 'deny', rows: when ? `where ${when}` : 'on any row', fields: `never ${listWords(rule.fields)}`, rule };
+  return {
+    kind: 'deny',
+    rows: when ? `but where ${when}` : 'on any row',
+    fields: `never ${listWords(rule.fields)}`,
+    rule,
+  };
 }
 
 /** Works out the cells of one policy. */
@@ -54,7 +59,8 @@ export class Cells {
     if (action === 'restore' && schema && !schema.model._timestampAttributes.deletedAt)
       return { level: 'inapplicable', lines: [] };
     if (schema?.exempt && GUARD_ACTIONS.some((known) => known === action)) return { level: 'unguarded', lines: [] };
-    const grants = standing.liveGrants();
+    const unconditional = (grant: Held): number => Number(standing.holds(grant) === true);
+    const grants = standing.liveGrants().sort((a, b) => unconditional(b) - unconditional(a));
     const paths = standing.bars.some((deny) => standing.holds(deny) === true)
       ? []
       : this.#paths.to(role, action, resource);
@@ -66,8 +72,7 @@ export class Cells {
     const denies = standing.denies.filter(
       (deny) => bites(deny) || (deny.rule.role !== EVERYONE && standing.holds(deny) !== false),
     );
-    const always =
-      grants.some((grant) => standing.holds(grant) === true) && !denies.some(({ rule }) => rule.fields.all);
+    const always = grants.some(unconditional) && !denies.some(({ rule }) => rule.fields.all);
     return {
       level: always ? 'all' : grants.length + paths.length > 0 ? 'some' : 'none',
       lines: [
