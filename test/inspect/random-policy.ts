@@ -26,6 +26,7 @@ const TESTS = [
   { level: { $gt: 1 } },
   { level: { $lte: 1 } },
   { level: { $lt: 1 } },
+  { level: { $gte: 0, $lt: 2 } },
   { level: { $gte: '$.user.level' } },
   { level: { $lt: { $col: 'ownerId' } } },
   { folder: { ownerId: '$.user.id' } },
