@@ -77,7 +77,10 @@ async function raceReads(shop, settings, role) {
       for (const { ask } of guarded)
         await checkStatements(shop, await ask('inspect', work), await hand.ask('inspect', work));
       // Every user has as many orders as any other, so their counts are alike.
-      const times = await race(contenders, work, { answers: work === 'count' ? 1 : 8, warmMs: 1500 });
+      const times = await race(contenders, work, {
+        answers: work === 'count' ? 1 : 8,
+        warmMs: work === 'findByPk' ? 6000 : 1500,
+      });
       for (const { name } of guarded)
         results.push({
           work: label,
@@ -123,7 +126,7 @@ export async function* writes() {
           const times = await race(
             contenders,
             work,
-            work === 'bulkCreate' ? { answers: 2, rounds: 15, warmMs: 2000 } : { warmMs: 2000 },
+            work === 'bulkCreate' ? { answers: 2, rounds: 15, warmMs: 2000 } : { warmMs: 6000 },
           );
           for (const { name: rule, ask } of contenders.slice(1)) {
             const statements = (await ask('inspect', work)).length;
@@ -139,6 +142,31 @@ export async function* writes() {
               target,
             });
           }
+        }
+        return results;
+      });
+    });
+  }
+}
+
+export async function* bystanders() {
+  for (const [server, url] of SERVERS.slice(0, 1)) {
+    yield* await withShop(url, 100_000, (_, tables) => {
+      const entries = {
+        theirs: ['queries', { ...tables, way: 'unguarded' }],
+        ours: ['queries', { ...tables, way: 'bystander' }],
+      };
+      return withContenders(entries, async (contenders) => {
+        const results = [];
+        for (const work of ['findByPk', 'page', 'create', 'save']) {
+          const times = await race(contenders, work, { answers: work === 'page' ? 1 : 8, warmMs: 6000 });
+          results.push({
+            ...times,
+            work: READS[work] ?? WRITES[work],
+            beside: 'plain Sequelize',
+            server,
+            target: 1.05,
+          });
         }
         return results;
       });

@@ -1,5 +1,5 @@
 import { Actor } from '../access/actor.js';
-import { currentScope, sending, within } from '../access/scope.js';
+import { currentScope, sending } from '../access/scope.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import {
@@ -12,16 +12,19 @@ import {
   type Options,
 } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
-import type { Dictionary } from '../support.js';
+import { promised, type Dictionary } from '../support.js';
 import type { Installation } from './installation.js';
-import { runBulkInsert, runInsert, runUpsert } from './inserts.js';
-import { patch } from './patch.js';
+import { batchOf, runBulkInsert, runInsert } from './inserts.js';
+import { layer } from '../sequelize/patch.js';
 import { ReadCall, runSelect } from './reads.js';
 import { runBulkDelete, runBulkUpdate, runDelete, runIncrement, runUpdate } from './statements.js';
-import { nestTransaction, sendStatement } from './units.js';
+import { joinTransactions } from '../transactions/joining.js';
+import { isFreeUpsert, runUpsert, upsertEach } from './upserts.js';
 import { WriteCall, type Kind } from './write-call.js';
 
 type Original = (...args: unknown[]) => Promise<unknown>;
+
+const patch = layer();
 
 /** One of the query interface's methods that model calls end in. */
 interface Exit {
@@ -68,8 +71,13 @@ export const EXITS: Record<string, Exit> = {
   bulkInsert: {
     options: 2,
     kinds: ['create'],
-    write: (call, [table, records, options, attributes], original) =>
-      runBulkInsert(call, records as Dictionary[], options as Options, (r, o) => original(table, r, o, attributes)),
+    write(call, [table, records, given, attributes], original) {
+      const options = given as Options & { model: ModelClass };
+      const rows = batchOf(call, records as Dictionary[], options);
+      return options.updateOnDuplicate && !isFreeUpsert(call, schemaOf(options.model))
+        ? upsertEach(call, options.model, rows, options)
+        : runBulkInsert(call, rows, options, (r, o) => original(table, r, o, attributes));
+    },
   },
   upsert: {
     options: 4,
@@ -132,7 +140,7 @@ const rawSqlError = (what: string): Error =>
 
 /** Hooks can be turned off and miss most paths, so the policy is applied here, where every model call ends. */
 function guardExit(installation: Installation, name: string, exit: Exit, original: Original): Original {
-  return async (...args) => {
+  const pass: Original = (...args) => {
     const { call, sending: passed } = currentScope();
     if (passed) return original(...args);
     const options = (args[exit.options] ?? {}) as Options;
@@ -154,6 +162,7 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     if (restricted && !installation.settings.trustsSql) throw rawSqlError(`queryInterface.${name}()`);
     return original(...args);
   };
+  return (...args) => promised(() => pass(...args));
 }
 
 /** Statements that read and write no rows. Sequelize sends them in whichever scope happens to need them. */
@@ -181,29 +190,12 @@ export function guardDatabase(installation: Installation): void {
       sending(() => original.apply(target, args));
   for (const name of HOUSEKEEPING) patch(queryInterface, name, passing(queryInterface));
   patch(database, 'authenticate', passing(database));
-  // A pool outlives the request that first used it, and must not hold on to that request's actor.
-  patch(
-    database.connectionManager,
-    'getConnection',
-    (original: Original) =>
-      (...args: unknown[]) =>
-        within({}, () => original.apply(database.connectionManager, args)),
-  );
-
+  joinTransactions(database);
   patch(database, 'query', (original: Original) => (given: unknown, options: Options = {}) => {
     const literal = given instanceof Expressions.Literal ? given : undefined;
     if (!currentScope().sending && !settings.trustsSql && !(literal && isTrusted(literal)) && isRestricted(options)) {
       return Promise.reject(rawSqlError('sequelize.query() under an actor'));
     }
-    const sql = literal?.val ?? given;
-    return sendStatement(database, sql, options, (joined) => original.call(database, sql, joined));
-  });
-
-  patch(database, 'transaction', (original: Original) => (first?: unknown, second?: unknown) => {
-    const [options, callback] = (typeof first === 'function' ? [undefined, first] : [first, second]) as [
-      Options | undefined,
-      unknown,
-    ];
-    return nestTransaction(database, options, callback, original.bind(database));
+    return original.call(database, literal?.val ?? given, options);
   });
 }

@@ -8,8 +8,9 @@ import { checkOperand, checkRangeValue } from '../rewrite/expressions.js';
 import { QueryNode } from '../rewrite/query-node.js';
 import { References } from '../rewrite/references.js';
 import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
-import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
+import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
 import { Sql } from '../sql/sql.js';
+import { DONE } from '../support.js';
 import { withChangesOf, type Change } from './changes.js';
 import { scrub } from './database-errors.js';
 import { Group } from './group.js';
@@ -17,7 +18,7 @@ import type { Entry } from './installation.js';
 import { refuse, runAs } from './reads.js';
 import { reveal } from './reveal.js';
 import { checkWritable, type Intent } from './trial.js';
-import { atomically } from './units.js';
+import { atomically } from '../transactions/units.js';
 
 export type Kind = WriteAction | 'upsert';
 
@@ -145,6 +146,7 @@ export class WriteCall extends GroupCall {
 
   /** Checks a value that the caller sent, and returns what to write in its place. */
   checkValue(name: string, value: unknown, schema = this.schema): unknown {
+    if (typeof value === 'number' || typeof value === 'boolean') return value;
     const column = schema.column(name);
     if (column) checkRangeValue(column, value);
     if (!isExpression(value)) return value;
@@ -156,6 +158,12 @@ export class WriteCall extends GroupCall {
       early: unseen,
       fallible: unseen,
     });
+  }
+
+  /** See `Discreet`. */
+  withholds(column: ModelColumn): boolean {
+    const view = this.group.view(schemaOf(column.attribute.Model));
+    return view.plainWhen(column) !== TRUE || !view.possible;
   }
 
   protected override knows(field: string): boolean {
@@ -170,7 +178,12 @@ export class WriteCall extends GroupCall {
   }
 
   /** The after-hooks of inner writes wait, so that none runs before the last check has passed. */
-  async hook(
+  hook(model: ModelClass, type: string, args: unknown[], run: () => Promise<unknown>, exists: boolean): Promise<void> {
+    const idle = !exists && !this.beforeHook && !this.afterHook && this.group.hooks.length === 0;
+    return idle ? DONE : this.#hook(model, type, args, run, exists);
+  }
+
+  async #hook(
     model: ModelClass,
     type: string,
     args: unknown[],
