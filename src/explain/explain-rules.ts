@@ -68,12 +68,14 @@ function inGeneral(tests: Tests, applied: Applied, denies: boolean): Outcome {
 const outcomeOf = (tests: Tests, applied: Applied, denies: boolean): Outcome =>
   tests.row ? onRow(tests, applied) : inGeneral(tests, applied, denies);
 
-const attributesOf = ({ fields }: Pick<Applied, 'fields'>): string[] => fields.patterns.map(({ text }) => text);
-
 function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, words: ContextWords): Considered {
   const { rule } = compiled;
   const { action, schema, grants, denies } = tests.decision;
-  const applied = (rule.denies ? denies : grants).find((candidate) => candidate.rule === rule);
+  // The denies behind an attribute's roles are made anew with each program, so only their labels match.
+  const ofModel = !decider.held.all.some((candidate) => candidate.rule === rule);
+  const applied = (rule.denies ? denies : grants).find((one) =>
+    ofModel ? one.rule?.label === rule.label : one.rule === rule,
+  );
   const context = new ContextFacts(compiled.condition, decider, words);
   const passes = context.truth ?? compiled.fallback;
   const gaps = passes ? missingValues(rule, action, schema, decider) : [];
@@ -87,7 +89,11 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
   ];
   const when = conditionWords(compiled, action, words);
   const unspoken =
-    when === undefined ? 'it has no condition' : `for this actor, it holds on ${held ? 'every' : 'no'} row`;
+    when === undefined
+      ? ofModel
+        ? "the attribute's roles do not allow it"
+        : 'it has no condition'
+      : `for this actor, it holds on ${held ? 'every' : 'no'} row`;
   return {
     wholeRows: !rule.denies || rule.fields.all,
     explained: {
@@ -96,7 +102,7 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
       origin: rule.locate(),
       through: routeTo(rule.role, decider, context.held),
       when,
-      attributes: attributesOf(rule),
+      attributes: rule.fields.patterns.map(({ text }) => text),
       held,
       because:
         (reasons.join('; ') || unspoken) + (doubted && rule.denies ? ', and an unknown value never lifts a deny' : ''),
@@ -105,33 +111,13 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
   };
 }
 
-/** A restriction that comes from the model's definition, not from a rule. */
-function explainAddition(deny: Applied, tests: Tests): Considered {
-  const { held, facts } = outcomeOf(tests, deny, true);
-  const explained: ExplainedRule = {
-    label: `the attribute options of ${tests.decision.resource}`,
-    effect: 'deny',
-    origin: undefined,
-    through: [],
-    when: undefined,
-    attributes: attributesOf(deny),
-    held,
-    because: facts.join('; ') || 'the model says so',
-    missing: [],
-  };
-  return { explained, wholeRows: deny.fields.all };
-}
-
 export function explainRules(decider: Decider, tests: Tests): Considered[] {
-  const { action, resource, schema, denies } = tests.decision;
+  const { action, resource, schema } = tests.decision;
   const program = decider.held.program(action, resource, schema, 'all');
   const compiled = [...program.grants, ...program.denies];
   const words = new ContextWords(
     decider.subject.policy.book,
     compiled.map(({ rule }) => rule),
   );
-  return [
-    ...compiled.map((one) => explainRule(one, tests, decider, words)),
-    ...denies.filter(({ rule }) => !rule).map((deny) => explainAddition(deny, tests)),
-  ];
+  return compiled.map((one) => explainRule(one, tests, decider, words));
 }

@@ -59,9 +59,7 @@ export class Standing {
     const grants = decision.grants
       .filter(({ rule }) => rule === grant)
       .map((applied) => ({ ...applied, where: TRUE, check: TRUE }));
-    const denies = decision.denies.filter(
-      (deny) => !deniesRows(deny) && (!deny.rule || (deny.where === TRUE && !hasItems(deny))),
-    );
+    const denies = decision.denies.filter((deny) => !deniesRows(deny) && deny.where === TRUE && !hasItems(deny));
     return { ...decision, grants, denies };
   }
 

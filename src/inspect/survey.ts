@@ -29,7 +29,11 @@ export class Survey {
     readonly schemas: readonly ModelSchema[],
   ) {
     // A set of its own: the policy's would refuse to compile beside an uncommitted rule, and keep all that is asked here.
-    const models = { schemaOf: (resource: string) => this.schemaOf(resource), watches: () => true };
+    const models = {
+      hasRoles: policy.hasRoles,
+      schemaOf: (resource: string) => this.schemaOf(resource),
+      watches: () => true,
+    };
     this.rules = new RuleSet(policy.book, policy.functions, models);
     this.words = new ContextWords(policy.book);
     for (const heir of this.roles)

@@ -49,6 +49,8 @@ export interface Origin {
 /** Reading a stack trace is slow, so it waits until somebody asks. */
 export type Locate = () => Origin | undefined;
 
+export const nowhere: Locate = () => undefined;
+
 export interface Rule {
   /** The rule as written, in the form in which it is stored. */
   readonly source: Readonly<RuleSource>;
@@ -188,7 +190,7 @@ function parseBody(written: RuleSource, functions: Functions): Body {
 }
 
 /** One rule for each of the roles. */
-export function parseRules(role: unknown, written: RuleSource, functions: Functions, locate: Locate): Rule[] {
+export function parseRules(role: unknown, written: RuleSource, functions: Functions, locate: Locate = nowhere): Rule[] {
   try {
     const roles = parseRoles(role);
     const body = parseBody(written, functions);

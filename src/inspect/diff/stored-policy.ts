@@ -3,6 +3,7 @@ import type { AnyFunction } from '../../conditions/context-condition.js';
 import { AccessControlError } from '../../errors.js';
 import { Functions } from '../../policy/functions.js';
 import { Policy } from '../../policy/policy.js';
+import { nowhere } from '../../policy/rule.js';
 import { readPolicy } from '../../storage/policy-json.js';
 import { remember } from '../../support.js';
 
@@ -47,6 +48,6 @@ export interface StoredPolicy {
 export function readStored(bytes: Uint8Array, ignore: readonly string[] | undefined): StoredPolicy {
   const [policy, functions] = [new Policy(), new AnyNames()];
   policy.functions = functions;
-  policy.replace(readPolicy(bytes, { functions, ignore, supplied: [], revive: standIn, locate: () => undefined }));
+  policy.replace(readPolicy(bytes, { functions, ignore, supplied: [], revive: standIn, locate: nowhere }));
   return { policy, functions: functions.stored };
 }

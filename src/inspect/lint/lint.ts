@@ -13,7 +13,7 @@ import { liftedDenies } from './lifted-denies.js';
 import { missingIndexes } from './missing-indexes.js';
 import { startUpFindings } from './start-up.js';
 import { ungrantedModels } from './ungranted-models.js';
-import { unknownNames, unknownRoles } from './unknown-names.js';
+import { unknownAttributeRoles, unknownNames, unknownRoles } from './unknown-names.js';
 import { unreadableParents } from './unreadable-parents.js';
 import { writableConditions } from './writable-conditions.js';
 
@@ -47,6 +47,7 @@ export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
   const findings = [
     ...startUpFindings(policy, database, mistakes),
     ...unknownRoles(survey),
+    ...unknownAttributeRoles(survey),
     ...CHECKS.flatMap((check) => check(survey, sound)),
     ...ungrantedModels(survey),
   ];

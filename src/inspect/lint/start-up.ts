@@ -1,4 +1,6 @@
 import { Access } from '../../access/access.js';
+import { Rules, rulesOf } from '../../attributes/rules.js';
+import { Setup } from '../../attributes/setup.js';
 import { AccessControlError } from '../../errors.js';
 import { installationOf } from '../../guard/installation.js';
 import type { Policy } from '../../policy/policy.js';
@@ -37,6 +39,9 @@ export function startUpFindings(
   return [
     ...drafts,
     ...refusalOf(() => Sql.of(database)),
+    ...Object.values(database.models).flatMap((model) =>
+      refusalOf(() => (rulesOf(model) ?? new Rules(model, new Setup())).checked()),
+    ),
     ...(stranger
       ? [error('invalid-guard', undefined, 'These models are guarded by another AccessControl than this one.')]
       : refusalOf(() => installation?.validate())),

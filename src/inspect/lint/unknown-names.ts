@@ -64,6 +64,19 @@ export function unknownNames(survey: Survey, rules: readonly Rule[]): Finding[] 
     ]);
 }
 
+/** An attribute may name roles that the policy lacks, for `get({ role })`, so only a near miss is reported. */
+export function unknownAttributeRoles({ schemas, roles: known }: Survey): Finding[] {
+  return schemas.flatMap((schema) =>
+    schema.columns().flatMap(({ name, roles }) =>
+      [...new Set([...(roles?.get ?? []), ...(roles?.set ?? [])])].flatMap((role) => {
+        const meant = known.includes(role) ? undefined : known.find((other) => isSlipFor(role, other));
+        const message = `The roles of ${schema.name}.${name} name "${role}", which the policy lacks. Did you mean "${meant}"?`;
+        return meant ? [warning('unknown-role', undefined, message)] : [];
+      }),
+    ),
+  );
+}
+
 /** A deny makes its role exist, so a misspelt one restricts nobody, and nothing else would tell. */
 export function unknownRoles({ rules: { rules }, policy }: Survey): Finding[] {
   const extensions = [...policy.book.roles].flatMap(([heir, parents]) =>

@@ -68,9 +68,13 @@ export class Cells {
       (paths.length > 0 ? [true] : standing.grants.map((grant) => standing.holds(grant))).some(
         (granted) => !isImpossible(all([granted, standing.holds(deny)])),
       );
+    // What everyone is always denied is missing from the grants' fields already.
+    const isTold = (deny: Held): boolean =>
+      standing.holds(deny) === true &&
+      deny.rule.fields.patterns.every(({ text }) => schema?.column(text) !== undefined);
     // A role's own deny is shown without a grant too, since it binds an actor who has further roles.
-    const denies = standing.denies.filter(
-      (deny) => bites(deny) || (deny.rule.role !== EVERYONE && standing.holds(deny) !== false),
+    const denies = standing.denies.filter((deny) =>
+      deny.rule.role === EVERYONE ? bites(deny) && !isTold(deny) : standing.holds(deny) !== false,
     );
     const always = grants.some(unconditional) && !denies.some(({ rule }) => rule.fields.all);
     return {
