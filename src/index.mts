@@ -7,6 +7,7 @@ export {
   getValueByPath,
   guard,
   JsonField,
+  lint,
   MissingActorError,
   Omnipotent,
   ssacl,

@@ -11,6 +11,7 @@ export { getValueByPath } from './conditions/path.js';
 export { AccessControlError, ForbiddenError, MissingActorError } from './errors.js';
 export { guard } from './guard/guard.js';
 export { ssacl } from './guard/ssacl.js';
+export { lint } from './inspect/lint/lint.js';
 export { trusted } from './rewrite/fragments.js';
 
 export type { Access } from './access/access.js';
@@ -20,9 +21,11 @@ export type { Query } from './access/query.js';
 export type { ContextCondition, Grant, RowCondition } from './access/types.js';
 export type { AttributeRulesOptions } from './attributes/attribute-rules.js';
 export type { ErrorCode } from './errors.js';
+export type { Explanation } from './explain/explanation.js';
 export type { DecisionEvent } from './guard/audit.js';
 export type { GuardOptions } from './guard/guard.js';
 export type { SsaclOptions } from './guard/ssacl.js';
+export type { Finding } from './inspect/lint/finding.js';
 
 /**
  * What the `actor` option accepts besides actors. If the guard has an `actor()` function, add its input:

@@ -44,6 +44,20 @@ export function ruleTest(applied: Applied, action: string, items: ItemResults): 
   return presets ? proposeRow(presets, false).test(test) : test;
 }
 
+/** Like `ruleTest`. A new row gets presets only where no grant allows it without, and a deny sees it as it will be stored. */
+function denyTest(deny: Applied, { action, grants }: Decision, items: ItemResults): Condition {
+  const test = ruleTest(deny, action, items);
+  const forcing = action === 'create' ? grants.filter(({ presets }) => presets) : [];
+  const forced = forcing.map(({ presets }) => proposeRow(presets!, false).test(test));
+  if (forced.every((variant) => variant === test)) return test;
+  const holds = (grant: Applied): Condition => ruleTest(grant, action, items);
+  const asGiven = or([...grants.filter(({ presets }) => !presets).map(holds), not(or(forcing.map(holds)))]);
+  return or([
+    and([asGiven, test]),
+    and([not(asGiven), or(forcing.map((grant, index) => and([holds(grant), forced[index]!])))]),
+  ]);
+}
+
 function stepsOf({ schema }: Decision, field: string): Step[] {
   const [head, ...rest] = field.split('.');
   if (!schema || schema.members().includes(head!)) return [schema?.relation(head!) ?? head!, ...rest];
@@ -76,7 +90,7 @@ export function rowTest(
     denies = denies.filter(({ fields }) => descend(fields, [head!, ...rest])[whole ? 'any' : 'self']);
   }
   const allowed = or(grants.map((grant) => ruleTest(grant, action, items)));
-  return denies.length === 0 ? allowed : and([allowed, not(or(denies.map((deny) => ruleTest(deny, action, items))))]);
+  return denies.length === 0 ? allowed : and([allowed, not(or(denies.map((deny) => denyTest(deny, decision, items))))]);
 }
 
 /** The data as evidence. In the input of a create, a column that is left out will get its default. */
@@ -102,7 +116,8 @@ export function testsOf(decider: Decider, decision: Decision, row: object | unde
     row: row && inputRow(decision, row),
     items,
     allowed: (field, lenient) => rowTest(decider, decision, field, row ? items : assuming(lenient)),
-    holds: (applied) => ruleTest(applied, decision.action, items),
+    holds: (applied) =>
+      applied.rule?.denies ? denyTest(applied, decision, items) : ruleTest(applied, decision.action, items),
   };
 }
 

@@ -9,7 +9,7 @@ import { compilePath, isPath, type PathReader } from './path.js';
 export type Operand =
   | { readonly kind: 'literal'; readonly value: unknown }
   /** From the context: through a path, or put there by a function of the context. */
-  | { readonly kind: 'context'; readonly read: PathReader };
+  | { readonly kind: 'context'; readonly read: PathReader; readonly path?: string };
 
 /** A row condition as written: names are not yet resolved against a model, nor paths against a context. */
 export type RowCondition =
@@ -172,7 +172,7 @@ class Parser {
   }
 
   operand(name: string, source: unknown): Operand {
-    if (this.readsPaths && isPath(source)) return { kind: 'context', read: compilePath(source) };
+    if (this.readsPaths && isPath(source)) return { kind: 'context', read: compilePath(source), path: source };
     if (this.readsPaths && typeof source === 'string' && /^\$[a-z]\w*\.[a-z]/i.test(source))
       throw invalidRule(
         `"${source}" is not a path, which starts with "$.". For this very text, write { $value: text }.`,

@@ -81,8 +81,6 @@ describe('on random policies', () => {
     await forAll(400, async (dice) => {
       const action = dice.pick(['read', 'create', 'publish']);
       const grants = randomGrants(dice, action).map((grant, index) => ({ ...grant, name: `rule ${index}` }));
-      // Unlike the guard, allows tests the denies on a new row without the presets.
-      if (grants.some((grant) => 'set' in grant) && grants.some((grant) => 'effect' in grant)) return;
       const ac = policy(grants);
       const dead = lint(ac, sequelize).filter(({ code }) => code === 'never-holds' || code === 'wholly-denied');
       const pruned = policy(grants.filter(({ name }) => !dead.some(({ rule }) => rule === name)));

@@ -37,6 +37,7 @@ describe('the built package', () => {
       'attributeRules',
       'getValueByPath',
       'guard',
+      'lint',
       'ssacl',
       'trusted',
     ];
