@@ -5,11 +5,12 @@ import { format, resolveConfig } from 'prettier';
 import { chart } from './chart.mjs';
 import { machine, tableOf } from './report.mjs';
 import { peers, scale } from './suites/decisions.mjs';
+import { http } from './suites/http.mjs';
 import { json } from './suites/json.mjs';
 import { memory } from './suites/memory.mjs';
 import { bystanders, reads, SERVERS, writes } from './suites/queries.mjs';
 
-const SUITES = { peers, scale, json, reads, writes, bystanders, memory };
+const SUITES = { peers, scale, json, reads, writes, bystanders, http, memory };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: { quick: { type: 'boolean' }, write: { type: 'boolean' } },

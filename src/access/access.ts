@@ -1,7 +1,7 @@
 import type { Model, ModelStatic } from 'sequelize';
 import { AccessControlError, invalidRule } from '../errors.js';
 import { callerOf } from '../explain/caller.js';
-import type { Draft, Policy } from '../policy/policy.js';
+import type { Policy } from '../policy/policy.js';
 import { parseRules, type Locate, type Origin, type RuleSource } from '../policy/rule.js';
 import { isModel } from '../sequelize/internals.js';
 import { cleanRow } from '../storage/load-grants.js';
@@ -25,7 +25,7 @@ const ADDITIONS = ['effect', 'where', 'check', 'item', 'set', 'mask', 'name'] as
 const nameOf = (resource: unknown): unknown => (isModel(resource) ? resource.name : resource);
 
 /** Builds one rule after another. `.on()` commits each. */
-export class Access implements Draft {
+export class Access {
   readonly #policy: Policy;
   readonly #source: RuleSource = {};
   #role: unknown;

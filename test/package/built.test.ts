@@ -57,7 +57,6 @@ describe('the built package', () => {
       '--ignoreConfig',
       '--noEmit',
       '--strict',
-      '--skipLibCheck',
       '--module',
       'node16',
       '--target',
