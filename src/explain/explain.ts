@@ -1,7 +1,7 @@
 import { FALSE, TRUE } from '../conditions/condition.js';
 import { evaluate } from '../conditions/evaluate.js';
 import type { Decider } from '../policy/decider.js';
-import { allowedRows, deniesRows } from '../policy/decision.js';
+import { allowedRows, deniesRows, type Decision } from '../policy/decision.js';
 import { ModelSchema } from '../sequelize/model-schema.js';
 import { DIALECTS } from '../sql/dialects.js';
 import { placeAt, render } from '../sql/render.js';
@@ -9,6 +9,7 @@ import { Sql } from '../sql/sql.js';
 import { explainRules, type Considered } from './explain-rules.js';
 import { explanationOf, type Explanation, type Verdict } from './explanation.js';
 import { fieldVerdicts } from './field-verdicts.js';
+import { misfitIn } from './row-doubt.js';
 import type { Tests } from './tests.js';
 
 function verdictOf(tests: Tests): Verdict {
@@ -31,6 +32,8 @@ function reasonFor(verdict: Verdict, tests: Tests, rules: readonly Considered[])
     rules.find(({ explained, wholeRows }) => wholeRows && explained.effect === effect && explained.held)?.explained
       .label;
   if (verdict === 'depends') {
+    const misfit = tests.row && misfitIn(tests.allowed(undefined, true), tests.row);
+    if (misfit) return { reason: `The row's ${misfit}.` };
     const lacking = tests.row && evaluate(tests.allowed(undefined, true), tests.row);
     return { reason: lacking ? `The rules need "${lacking}", which the row lacks.` : 'The row decides.' };
   }
@@ -51,6 +54,19 @@ function sqlOf(tests: Tests): string | undefined {
   return render(allowedRows(tests.decision, true), placeAt(Sql.of(model.sequelize), model, model.name));
 }
 
+/** What else decides on a model, besides the rules that are listed. */
+function remarkOn(
+  { action, schema }: Decision,
+  verdict: Verdict,
+  rule: string | undefined,
+  { rules }: Decider,
+): string {
+  if (schema?.exempt) return ` The guard leaves ${schema.name} unguarded, so its queries are not checked.`;
+  if (!schema || verdict !== 'refused' || rule !== undefined || action !== 'read' || rules.names(schema.name))
+    return '';
+  return ` No grant names ${schema.name}, so a path in a parent's grant may still open it as an include.`;
+}
+
 /** `parts` are the single questions that `whole` is made of, when several actions or resources were asked at once. */
 export function explain(decider: Decider, whole: Tests, parts: readonly Tests[]): Explanation {
   const verdict = verdictOf(whole);
@@ -60,15 +76,12 @@ export function explain(decider: Decider, whole: Tests, parts: readonly Tests[])
   const rules = considered.flat().map(({ explained }) => explained);
   const names = (key: 'action' | 'resource'): string =>
     [...new Set(parts.map(({ decision }) => decision[key]))].join(', ');
-  const { schema } = whole.decision;
   return explanationOf({
     roles: decider.subject.roles.split(',').filter((role) => role !== ''),
     action: names('action'),
     resource: names('resource'),
     verdict,
-    reason: schema?.exempt
-      ? `${reason} The guard leaves ${schema.name} unguarded, so its queries are not checked.`
-      : reason,
+    reason: reason + remarkOn(whole.decision, verdict, rule, decider),
     rule,
     rules,
     missing: [...new Set(rules.flatMap(({ missing }) => missing))],

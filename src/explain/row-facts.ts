@@ -1,5 +1,6 @@
 import type { Condition, Related, Test } from '../conditions/condition.js';
 import { evaluate, withValues, type Row } from '../conditions/evaluate.js';
+import { misfitIn } from './row-doubt.js';
 import { asWritten, rowPhrase } from './row-words.js';
 import { showValue } from './text.js';
 
@@ -29,7 +30,8 @@ function testFacts(test: Test, row: Row, holds: boolean, path: string): string[]
 /** The comparisons that settled a condition on a row: one where one is enough, else all that were needed. */
 export function decidingFacts(condition: Condition, row: Row, path = ''): string[] {
   const answer = evaluate(condition, row);
-  if (typeof answer === 'string') return [`the row lacks ${path}${answer}, or holds it only in part`];
+  if (typeof answer === 'string')
+    return [misfitIn(condition, row, path) ?? `the row lacks ${path}${answer}, or holds it only in part`];
   switch (condition.kind) {
     case 'constant':
       return [];

@@ -44,6 +44,13 @@ describe('the command', () => {
       'The "ac" of wrong.mjs is an object, not an AccessControl.',
     ],
     [['lint', write('stuck.mjs', 'await new Promise(() => {});')], 'The module waits for something that never comes.'],
+    [
+      ['lint', write('busy.mjs', 'setInterval(() => {}, 50); await new Promise(() => {});'), '--timeout', '0.3'],
+      'busy.mjs is still loading after 0.3 s.',
+    ],
+    [['lint', clean, '--timeout', 'soon'], '--timeout takes a number of seconds'],
+    [['lint', write('quits.cjs', 'process.exit(0);')], 'The module ended the process with status 0'],
+    [['matrix', clean, '-o', 'access.csv'], 'There is no format for .csv files.'],
     [['explain', clean, '--role', '--action', 'read'], '--role needs a value'],
     [['explain', clean, '--role', 'user'], 'explain needs --action.'],
     [['explain', clean, ...QUESTION, '--action', 'update'], '--action is given twice.'],
@@ -192,6 +199,18 @@ describe('explain', () => {
     expect(stdout).toBe('Refused: raed Posts as user. No grant covers it.\n');
   });
 
+  it('warns of the keys of a row that the model lacks, or that a create may not set', async () => {
+    const create = (rules: string, row: object) =>
+      run([
+        ...['explain', write('creates.mjs', moduleWith(`ac.grant('user').execute('create')${rules};`))],
+        ...['--role', 'user', '--action', 'create', '--resource', 'Post', '--row', JSON.stringify(row)],
+      ]);
+    expect((await create(".on('Post', ['title'])", { titel: 'a', id: 1 })).stderr).toMatch(
+      /Post has no "titel". Did you mean "title"\?\n.*The row sets id, which the actor may not write/,
+    );
+    expect((await create(".set({ id: 2 }).on('Post', ['title'])", { title: 'a', id: 1 })).stderr).toBe('');
+  });
+
   it('points at the context when a function of the policy fails', async () => {
     const calls = write(
       'calls.mjs',
@@ -204,6 +223,10 @@ describe('explain', () => {
 });
 
 describe('matrix', () => {
+  it('takes - for standard output', async () => {
+    expect((await run(['matrix', clean, '-o', '-'])).stdout).toMatch(/^Role +Model/);
+  });
+
   it("writes the format that the file's name asks for, with the chosen roles only", async () => {
     const two = write('two.mjs', moduleWith(`${READS} ac.grant('boss').execute('*').on('*');`));
     expect(await run(['matrix', two, '-o', 'access.md', '--role', 'boss'])).toEqual({

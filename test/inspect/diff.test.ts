@@ -36,6 +36,26 @@ describe.each([
     ['a check that is turned off', [write({ where: OWN })], [write({ where: OWN, check: true })]],
     ['a preset that is dropped', [write({ set: OWN })], [write()]],
     ['a function that is dropped', [read({ condition: 'custom:isOpen' })], [read()]],
+    [
+      'an exclusion that only overlaps a path',
+      [read({ resource: 'doc', attributes: ['author', '!*.email'] })],
+      [read({ resource: 'doc', attributes: ['author'] })],
+    ],
+    [
+      'an exclusion that only overlaps a wildcard',
+      [read({ resource: 'doc', attributes: ['a*', '!*Secret'] })],
+      [read({ resource: 'doc', attributes: ['a*'] })],
+    ],
+    [
+      'a deny that only overlaps a wildcard resource',
+      [read({ resource: 'report*' }), deny({ role: '*', resource: '*secret' })],
+      [read({ resource: 'report*' })],
+    ],
+    [
+      'a deny that only overlaps a wildcard action',
+      [read({ action: 'export*' }), deny({ role: '*', action: '*all' })],
+      [read({ action: 'export*' })],
+    ],
     ['a test that now passes a missing value', [read({ where: { $or: [OWN, { $not: OWN }] } })], [read()]],
   ])('sees a gain in %s, and the other way round a loss', (_, before, after) => {
     expect([directions(before, after), directions(after, before)]).toEqual([['gains'], ['loses']]);
@@ -61,7 +81,12 @@ describe.each([
   it.each([
     ['another value', [read({ where: { status: 'a' } })], [read({ where: { status: 'b' } })], 'gains and loses'],
     ['another mask', [read({ mask: { note: 'email' } })], [read({ mask: { note: 'last4' } })], 'gains and loses'],
-    ['an association that is spelled out', [write()], [write({ attributes: ['*', 'lines'] })], 'changes'],
+    [
+      'a preset on a field that was not writable',
+      [write({ attributes: ['note'] })],
+      [write({ attributes: ['note'], set: { status: 'paid' } })],
+      'gains and loses',
+    ],
     ['a preset that becomes a check', [write({ set: OWN })], [write({ check: OWN })], 'changes'],
     [
       'two masks that swap places',
@@ -73,6 +98,22 @@ describe.each([
     ],
   ])('reports %s', (_, before, after, direction) => {
     expect(directions(before, after)).toEqual([direction]);
+  });
+
+  it.each(['*', 'user'])('sees a deny for %s go from a model that only a path reaches', (role) => {
+    const path = read({ attributes: ['lines'] });
+    const hidden = deny({ role, resource: 'Line', where: { product: 'x' } });
+    expect(diff([path, hidden], [path], models).changes).toMatchObject([
+      { roles: ['user'], resources: ['Line'], direction: 'gains', alone: true },
+    ]);
+  });
+
+  it('does not let a loss hide a deny that is gone', () => {
+    const before = [read({ where: { status: ['a', 'b'] } }), deny({ where: { status: 'c' } })];
+    expect(diff(before, [read({ where: { status: 'a' } })], models).changes).toMatchObject([
+      { direction: 'loses', alone: true },
+      { direction: 'gains', alone: false },
+    ]);
   });
 });
 
@@ -103,6 +144,43 @@ describe('a diff', () => {
     ] as const;
     expect(headlines(...sides, MODELS)).toEqual(['user gains: read on Order', 'user gains: read on Line']);
     expect(headlines(...sides)).toEqual(['user gains: read on Order', expect.stringContaining('Pass --models')]);
+  });
+
+  it('takes an association that a write spells for a gain, and asks for the models to tell', () => {
+    const sides = [[write()], [write({ attributes: ['*', '!note', 'lines'] })]] as const;
+    expect(headlines(...sides, MODELS)).toEqual(['user gains and loses: update on Order']);
+    expect(headlines(...sides)).toEqual(['user loses: update on Order', expect.stringContaining('Pass --models')]);
+    expect(diff(...sides).changes[0].added).toEqual(['all rows: all fields, lines, but not note']);
+  });
+
+  it('tells a wider path from a narrower one', () => {
+    const [narrow, wide] = [[read({ attributes: ['lines.product'] })], [read({ attributes: ['lines'] })]];
+    expect(headlines(narrow, wide, MODELS)).toContain('user gains: read on Line');
+    expect(headlines(wide, narrow, MODELS)).toContain('user loses: read on Line');
+  });
+
+  it('sees a deny go from the links between two readable models', () => {
+    const both = read({ resource: 'Order,Tag' });
+    const heavy = deny({ role: '*', resource: 'OrderTag', where: { weight: 9 } });
+    expect(headlines([both, heavy], [both], MODELS)).toEqual(['user gains: read on OrderTag']);
+  });
+
+  it('asks for the models when a model stops being named', () => {
+    const rest = [read({ attributes: ['lines'] }), read({ role: 'boss', resource: '*' })];
+    const sides = [[...rest, read({ role: 'boss', resource: 'Line' })], rest] as const;
+    expect(headlines(...sides, MODELS)).toEqual(['user gains: read on Line']);
+    expect(diff(...sides).needsModels).toBe(true);
+  });
+
+  it('does not order numbers as text where no model gives their type', () => {
+    const sides = ['900.00', '1000.00'].map((limit) => [read({ where: { total: { $lt: limit } } })]);
+    expect(headlines(sides[0], sides[1])).toEqual(['user gains and loses: read on Order']);
+    expect(headlines(sides[0], sides[1], MODELS)).toEqual(['user gains: read on Order']);
+  });
+
+  it('mentions nobody in Markdown', () => {
+    const changed = diff([], [read({ where: { note: { $endsWith: '@acme' } } })]);
+    expect(diffAsMarkdown(changed)).toContain('"@<!-- -->acme"');
   });
 
   it("sees that one role's new grant closes another's path", () => {

@@ -68,6 +68,25 @@ describe('an explanation', () => {
     expect(because('read', 'Order', row)).toEqual([expected]);
   });
 
+  it('tells a value that does not fit its column from one that is lacking', () => {
+    may('read')
+      .where({ customer: { salary: 5 } })
+      .on('Order');
+    const fact = 'customer.salary holds "abc", which is no value of its type (INTEGER)';
+    expect(explain('read', 'Order', { customerId: 1, customer: { id: 1, salary: 'abc' } })).toMatchObject({
+      verdict: 'depends',
+      reason: `The row's ${fact}.`,
+      rules: [{ because: fact }],
+    });
+  });
+
+  it('says that a path may open a model which no grant names', () => {
+    may('read').on('Order', ['lines']);
+    may('update').on('User');
+    expect(explain('read', 'Line').reason).toMatch(/^No grant covers it. No grant names Line, so a path/);
+    expect(explain('read', 'User').reason).toBe('No grant covers it.');
+  });
+
   it('says what the row lacks, where allows throws', () => {
     may('read')
       .where({ customer: { name: 'Ann' } })

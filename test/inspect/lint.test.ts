@@ -494,6 +494,17 @@ describe('lint', () => {
     });
   });
 
+  it('finds that an actor can choose their own role', () => {
+    const sequelize = new Sequelize({ dialect: 'sqlite' });
+    sequelize.define('Account', { role: DataTypes.STRING });
+    const messages = (rest) =>
+      lint(new AccessControl([grant('update', 'Account', rest)]), sequelize).map(({ message }) => message);
+    const where = { id: ME };
+    expect(messages({ where })).toEqual([expect.stringContaining('can write Account.role on its own row')]);
+    for (const rest of [{}, { where, attributes: ['*', '!role'] }, { where, check: { ...where, role: 'user' } }])
+      expect(messages(rest)).toEqual([]);
+  });
+
   it('says so when its arguments are wrong', () => {
     expect(() => lint(sequelize as never, sequelize)).toThrow('Expected an AccessControl');
     expect(() => lint(new AccessControl(), undefined as never)).toThrow(

@@ -27,6 +27,20 @@ function cell(grants, action, resource, role = 'user') {
 }
 
 describe('the matrix', () => {
+  it('shows the links between two readable models', () => {
+    expect(cell([grant('read', 'Team,User')], 'read', 'Membership')).toEqual([
+      'some',
+      'as teams of any User: no field',
+      'as members of any Team: no field',
+    ]);
+  });
+
+  it('does not call all else refused where a wildcard grants more', () => {
+    const table = (action) => asTable(matrix([grant(action, 'Order')]), { width: 200, colours: false });
+    expect(table('read')).toMatch(/is refused\.$/);
+    expect(table('*')).toMatch(/But \* also grants what the policy never names\.$/);
+  });
+
   it.each([
     [{ where: { margin: { $between: [1, '$.max'] } } }, 'margin is at least 1 and margin is at most $.max'],
     [{ where: { note: '$.note', code: { $value: '$.note' } } }, 'note is $.note and code is "$.note"'],

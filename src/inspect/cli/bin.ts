@@ -37,6 +37,18 @@ function failure(error: unknown): Outcome {
   return { output: '', status: 2 };
 }
 
+/** A module that calls `process.exit(0)` would pass any check without one being made. */
+function onEarlyExit(status: number): void {
+  warn(`The module ended the process with status ${status}, before the command could do its work.`);
+  process.exitCode = 2;
+}
+
+function exit(status: number): never {
+  process.off('exit', onEarlyExit);
+  process.exit(status);
+}
+
+process.on('exit', onEarlyExit);
 // What the application's module prints must not end up in the JSON or the page.
 const write = stdout.write.bind(stdout);
 stdout.write = stderr.write.bind(stderr);
@@ -46,12 +58,12 @@ stdout.on('error', () => undefined);
 process.on('unhandledRejection', (reason) =>
   warn(`Ignored a failure in the module's background work: ${String(reason)}`),
 );
-process.on('uncaughtException', (error) => process.exit(failure(error).status));
+process.on('uncaughtException', (error) => exit(failure(error).status));
 process.once('beforeExit', () =>
-  process.exit(failure(new UsageError('The module waits for something that never comes.')).status),
+  exit(failure(new UsageError('The module waits for something that never comes.')).status),
 );
 
 // The module may have left a server or a pool running, so the process is ended once all is written.
 void main(process.argv.slice(2), terminal, warn)
   .catch(failure)
-  .then(({ output, status }) => write(output && `${output}\n`, () => stderr.write('', () => process.exit(status))));
+  .then(({ output, status }) => write(output && `${output}\n`, () => stderr.write('', () => exit(status))));

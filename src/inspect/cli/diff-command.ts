@@ -8,7 +8,7 @@ import { readStored, type StoredPolicy } from '../diff/stored-policy.js';
 import { schemasOf } from '../survey.js';
 import { asJson, oneOf, UsageError, type Command } from './command.js';
 import { readInput } from './files.js';
-import { LOADER_OPTION, loadModels } from './load-module.js';
+import { MODULE_OPTIONS, loadModels } from './load-module.js';
 
 const FORMATS = { text: diffAsText, markdown: diffAsMarkdown, json: (diff: unknown) => asJson(diff) };
 const NAMES = Object.keys(FORMATS) as (keyof typeof FORMATS)[];
@@ -35,7 +35,7 @@ export const diffCommand: Command = {
     models: { value: 'module', help: 'A module that exports "sequelize", to follow $can and includes' },
     ignore: { value: 'key', repeats: true, help: 'Skip this key of the grant rows, such as comment' },
     'exit-code': { help: 'Exit with 1 if anything differs' },
-    ...LOADER_OPTION,
+    ...MODULE_OPTIONS,
   },
   notes:
     'Each policy is JSON that AccessControl.fromJSON reads, or - for standard input.\nNone of its functions is run.',
@@ -46,7 +46,7 @@ export const diffCommand: Command = {
       throw new UsageError('Only one of the policies can come from standard input.');
     const [before, after] = input.operands.map((path) => read(path, input.list('ignore')));
     const models = input.text('models');
-    const schemas = models === undefined ? [] : schemasOf((await loadModels(models)) as unknown as Database);
+    const schemas = models === undefined ? [] : schemasOf((await loadModels(models, input)) as unknown as Database);
     for (const { rule, message } of schemas.length > 0 ? mistakesIn(after!.policy.current(), schemas) : [])
       input.warn(`The guard would refuse the new policy. ${placeOf(rule.label)}: ${message}`);
     const diff = diffOf(before!, after!, schemas);

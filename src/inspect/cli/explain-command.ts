@@ -1,7 +1,10 @@
 import type { Resource } from '../../access/types.js';
 import { AccessControlError } from '../../errors.js';
+import type { Explanation } from '../../explain/explanation.js';
+import { listed } from '../../explain/text.js';
 import { parseList } from '../../policy/names.js';
 import { GUARD_ACTIONS } from '../../policy/rule.js';
+import type { ModelSchema } from '../../sequelize/model-schema.js';
 import { decodeText } from '../../storage/policy-json.js';
 import { decodeTags, parseJson } from '../../storage/tagged-json.js';
 import { suggest } from '../../suggest.js';
@@ -10,7 +13,7 @@ import { headingsOf } from '../matrix/matrix.js';
 import type { Survey } from '../survey.js';
 import { asJson, UsageError, type Command, type Input } from './command.js';
 import { readInput } from './files.js';
-import { LOADER_OPTION, loadModule, MODULE_NOTE, surveyOf } from './load-module.js';
+import { MODULE_OPTIONS, loadModule, MODULE_NOTE, surveyOf } from './load-module.js';
 
 function objectIn(input: Input, option: string): Dictionary | undefined {
   const given = input.text(option);
@@ -44,6 +47,33 @@ function warnOfSlips(
       );
 }
 
+/** The verdict is on the row as a whole, and says nothing of the keys that it was given. */
+function warnOfKeys(
+  input: Input,
+  row: Dictionary,
+  schema: ModelSchema,
+  explanation: Explanation,
+  presets: readonly string[],
+): void {
+  const members = schema.members();
+  for (const key of Object.keys(row))
+    if (!members.includes(key)) input.warn(`${schema.name} has no "${key}".${suggest(key, members)}`);
+  if (explanation.action !== 'create' || explanation.verdict === 'refused') return;
+  const withheld = Object.keys(row).filter((key) => explanation.fields[key] === 'refused' && !presets.includes(key));
+  if (withheld.length > 0)
+    input.warn(
+      `The row sets ${listed(withheld)}, which the actor may not write, so the guard would refuse this create.`,
+    );
+}
+
+/** The fields that a grant forces over whatever the caller sent. */
+function presetsOf(survey: Survey, schema: ModelSchema, { roles, rules }: Explanation): string[] {
+  const holding = new Set(rules.flatMap(({ label, held }) => (held === false ? [] : label)));
+  return roles
+    .flatMap((role) => survey.standing(role, 'create', schema.name).grants)
+    .flatMap(({ rule }) => (holding.has(rule.label) ? [...(rule.presets?.keys() ?? [])] : []));
+}
+
 export const explainCommand: Command = {
   summary: 'Tell why an action is allowed or refused',
   operands: ['module'],
@@ -54,20 +84,22 @@ export const explainCommand: Command = {
     context: { value: 'json', help: 'The context, or @file to read it from' },
     row: { value: 'json', help: 'One row to decide on, or @file' },
     json: { help: 'Print the explanation as JSON' },
-    ...LOADER_OPTION,
+    ...MODULE_OPTIONS,
   },
   notes: `${MODULE_NOTE}\nThe policy's condition functions are called.`,
   example: `explain src/policy.js --role client --action read --resource Order --context '{"user":{"id":1}}'`,
   async run(input) {
     const [role, action, name] = [required(input, 'role'), required(input, 'action'), required(input, 'resource')];
     const [context, row] = [objectIn(input, 'context'), objectIn(input, 'row')];
-    const { ac, sequelize } = await loadModule(input.operands[0]!);
+    const { ac, sequelize } = await loadModule(input.operands[0]!, input);
     const survey = surveyOf(ac, sequelize);
     warnOfSlips(input, survey, 'actions', action, GUARD_ACTIONS);
     warnOfSlips(input, survey, 'resources', name, Object.keys(sequelize.models));
-    const resource: Resource = sequelize.models[survey.schemaOf(name)?.name ?? ''] ?? name;
+    const schema = survey.schemaOf(name);
+    const resource: Resource = sequelize.models[schema?.name ?? ''] ?? name;
     try {
       const explanation = (await ac.can(role).context(context).execute(action).on(resource)).explain(row);
+      if (row && schema) warnOfKeys(input, row, schema, explanation, presetsOf(survey, schema, explanation));
       return { output: input.has('json') ? asJson(explanation) : explanation.toString() };
     } catch (error) {
       if (error instanceof AccessControlError) throw error;

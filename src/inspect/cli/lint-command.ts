@@ -3,7 +3,7 @@ import { CODES, type Finding } from '../lint/finding.js';
 import { lint } from '../lint/lint.js';
 import { paint, wrap, type Terminal } from '../terminal.js';
 import { asJson, oneOf, type Command } from './command.js';
-import { LOADER_OPTION, loadModule, MODULE_NOTE } from './load-module.js';
+import { MODULE_OPTIONS, loadModule, MODULE_NOTE } from './load-module.js';
 
 function findingText({ code, severity, message, rule, origin }: Finding, terminal: Terminal): string {
   const head = [
@@ -30,13 +30,13 @@ export const lintCommand: Command = {
     json: { help: 'Print the findings as JSON' },
     strict: { help: 'Fail on warnings too' },
     ignore: { value: 'code', repeats: true, help: 'Leave out findings with this code' },
-    ...LOADER_OPTION,
+    ...MODULE_OPTIONS,
   },
   notes: `${MODULE_NOTE}\nExits with 1 if it finds an error.`,
   example: 'lint src/policy.js --strict --ignore missing-index',
   async run(input) {
     const ignored = (input.list('ignore') ?? []).map((code) => oneOf(code, CODES, 'finding code'));
-    const { ac, sequelize } = await loadModule(input.operands[0]!);
+    const { ac, sequelize } = await loadModule(input.operands[0]!, input);
     const findings = lint(ac, sequelize).filter(({ code }) => !ignored.includes(code));
     const text = (): string =>
       [...findings.map((finding) => findingText(finding, input.terminal)), summary(findings)].join('\n\n');

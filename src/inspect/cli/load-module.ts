@@ -8,11 +8,14 @@ import { validate } from '../../policy/validate.js';
 import type { Database } from '../../sequelize/internals.js';
 import { describeType } from '../../support.js';
 import { schemasOf, Survey } from '../survey.js';
-import { UsageError, type Option } from './command.js';
+import { UsageError, type Input, type Option } from './command.js';
 import { readInput } from './files.js';
 
-export const LOADER_OPTION: Record<string, Option> = {
+const SECONDS = 30;
+
+export const MODULE_OPTIONS: Record<string, Option> = {
   import: { value: 'loader', repeats: true, help: 'Start Node with this loader, such as tsx for TypeScript' },
+  timeout: { value: 'seconds', help: `How long to wait for the module. Default: ${SECONDS}` },
 };
 
 export const MODULE_NOTE = 'The module exports "ac" and "sequelize". It is run, and no database is queried.';
@@ -61,10 +64,24 @@ function asSequelize(value: unknown, path: string): Sequelize {
   throw new UsageError(`The "sequelize" of ${path} has no models. Import the files that define them there.`);
 }
 
-export const loadModels = async (path: string): Promise<Sequelize> =>
-  asSequelize(await (await exportsOf(path))('sequelize'), path);
+/** A module that waits for its database, with a retry or a socket open, would otherwise hold the command for ever. */
+function inTime<T>(path: string, input: Input, load: (path: string) => Promise<T>): Promise<T> {
+  const seconds = Number(input.text('timeout') ?? SECONDS);
+  if (!(seconds > 0 && seconds <= 86_400))
+    throw new UsageError('--timeout takes a number of seconds, above 0 and up to 86400.');
+  const message = `${path} is still loading after ${seconds} s. If it waits for a database, export the policy from a module that does not. If it is only slow, raise --timeout.`;
+  const late = new Promise<never>((_, reject) =>
+    setTimeout(() => reject(new UsageError(message)), seconds * 1000).unref(),
+  );
+  return Promise.race([load(path), late]);
+}
 
-export async function loadModule(path: string): Promise<{ ac: AccessControl; sequelize: Sequelize }> {
+export const loadModels = (path: string, input: Input): Promise<Sequelize> =>
+  inTime(path, input, async () => asSequelize(await (await exportsOf(path))('sequelize'), path));
+
+export const loadModule = (path: string, input: Input): ReturnType<typeof policyIn> => inTime(path, input, policyIn);
+
+async function policyIn(path: string): Promise<{ ac: AccessControl; sequelize: Sequelize }> {
   const exported = await exportsOf(path);
   const ac = await exported('ac');
   if (ac instanceof AccessControl) return { ac, sequelize: asSequelize(await exported('sequelize'), path) };

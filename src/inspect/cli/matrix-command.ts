@@ -5,11 +5,24 @@ import { asTable } from '../matrix/as-table.js';
 import { matrixOf, resourcesOf } from '../matrix/matrix.js';
 import { oneOf, UsageError, type Command } from './command.js';
 import { writeOutput } from './files.js';
-import { LOADER_OPTION, loadModule, MODULE_NOTE, surveyOf } from './load-module.js';
+import { MODULE_OPTIONS, loadModule, MODULE_NOTE, surveyOf } from './load-module.js';
 
 const FORMATS = { table: asTable, markdown: asMarkdown, html: asHtml };
 const NAMES = Object.keys(FORMATS) as (keyof typeof FORMATS)[];
-const BY_EXTENSION: Record<string, string> = { '.md': 'markdown', '.html': 'html', '.htm': 'html' };
+const BY_EXTENSION: Record<string, string> = {
+  '': 'table',
+  '.txt': 'table',
+  '.md': 'markdown',
+  '.html': 'html',
+  '.htm': 'html',
+};
+
+function formatOf(path: string | undefined): string {
+  const extension = extname(path ?? '').toLowerCase();
+  const format = BY_EXTENSION[extension];
+  if (format) return format;
+  throw new UsageError(`There is no format for ${extension} files. Write .txt, .md or .html, or pass --format.`);
+}
 
 export const matrixCommand: Command = {
   summary: 'Show who may do what: roles by models by actions',
@@ -19,18 +32,14 @@ export const matrixCommand: Command = {
     output: { value: 'file', short: 'o', help: 'Write to this file' },
     role: { value: 'name', repeats: true, help: 'Show only this role' },
     model: { value: 'name', repeats: true, help: 'Show only this model' },
-    ...LOADER_OPTION,
+    ...MODULE_OPTIONS,
   },
   notes: MODULE_NOTE,
   example: 'matrix src/policy.js --output access.html',
   async run(input) {
-    const path = input.text('output');
-    const format = oneOf(
-      input.text('format') ?? BY_EXTENSION[extname(path ?? '').toLowerCase()] ?? 'table',
-      NAMES,
-      'format',
-    );
-    const { ac, sequelize } = await loadModule(input.operands[0]!);
+    const path = input.text('output') === '-' ? undefined : input.text('output');
+    const format = oneOf(input.text('format') ?? formatOf(path), NAMES, 'format');
+    const { ac, sequelize } = await loadModule(input.operands[0]!, input);
     const survey = surveyOf(ac, sequelize);
     if (survey.roles.length === 0)
       throw new UsageError('The policy has no roles. If it is loaded from a database, load it in the module.');

@@ -1,21 +1,20 @@
+import { ALL_FIELDS } from '../../policy/fields.js';
 import { GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
 import type { ModelSchema } from '../../sequelize/model-schema.js';
 import { usesCan } from '../conditions-in.js';
+import { atom } from '../logic/formula.js';
 import { denyLine, grantLine, type Line } from '../matrix/cell.js';
 import { headingsOf } from '../matrix/matrix.js';
-import { PathLines } from '../matrix/path-lines.js';
+import { PathLines, type Way } from '../matrix/path-lines.js';
 import { Survey } from '../survey.js';
-import { compare, directionOf, type Direction, type Side } from './direction.js';
+import { compare, type Difference, type Side } from './direction.js';
 import type { StoredPolicy } from './stored-policy.js';
 
-export interface Change {
+export interface Change extends Difference {
   readonly roles: readonly string[];
   readonly actions: readonly string[];
   readonly resources: readonly string[];
-  readonly direction: Direction;
-  /** False where it shows only for an actor who has a further role. */
-  readonly alone: boolean;
-  /** The rules in plain words. Both lists are empty when the change follows from another, through `$can`. */
+  /** The rules in plain words. Both lists are empty when the change follows from another, through `$can` or a path. */
   readonly removed: readonly string[];
   readonly added: readonly string[];
 }
@@ -26,7 +25,7 @@ export interface Diff {
   readonly removedRoles: readonly string[];
   /** Functions that are stored as source text, and whose text differs. */
   readonly changedFunctions: readonly string[];
-  /** The policies reach from one model to another, and there were no models to follow that with. */
+  /** What the rules allow may depend on the models, and none were given. */
   readonly needsModels: boolean;
 }
 
@@ -42,28 +41,17 @@ const without = (items: readonly string[], others: readonly string[]): string[] 
   return [...new Set(items)].filter((item) => !known.has(item));
 };
 
-const linesOf = ({ survey, standing }: Side): Line[] => [
+const linesOf = ({ survey, standing, ways }: Side): Line[] => [
   ...standing.grants.map((grant) => grantLine(survey, standing, grant)),
+  ...ways.flatMap(({ line }) => line ?? []),
   ...standing.denies.filter((deny) => standing.holds(deny) !== false).map((deny) => denyLine(survey, standing, deny)),
 ];
 
-function changeOf(
-  sides: readonly [Side, Side],
-  paths: readonly (readonly Line[])[],
-): Omit<Change, 'roles' | 'actions' | 'resources'> | undefined {
-  const [oldPaths, newPaths] = paths.map((lines) => lines.map(sentence)) as [string[], string[]];
-  const [opened, closed] = [without(newPaths, oldPaths), without(oldPaths, newPaths)];
-  const own = compare(...sides);
-  const byPath = opened.length > 0 && closed.length > 0 ? 'changes' : directionOf(opened.length > 0, closed.length > 0);
-  if (!own && !byPath) return undefined;
-  const direction = own && byPath && own.direction !== byPath ? 'changes' : (own?.direction ?? byPath!);
-  const [before, after] = sides.map((side) => linesOf(side).map(sentence)) as [string[], string[]];
-  return {
-    direction,
-    alone: byPath !== undefined || own!.alone,
-    removed: [...without(before, after), ...closed],
-    added: [...without(after, before), ...opened],
-  };
+function changesOf(old: Side, now: Side): Omit<Change, 'roles' | 'actions' | 'resources'>[] {
+  return compare(old, now).map((difference) => {
+    const [before, after] = [linesOf(old).map(sentence), linesOf(now).map(sentence)];
+    return { ...difference, removed: without(before, after), added: without(after, before) };
+  });
 }
 
 /** Joins the changes that differ in nothing but this list. */
@@ -76,12 +64,31 @@ function merge(changes: readonly Change[], list: 'roles' | 'actions' | 'resource
   return [...merged.values()];
 }
 
-const crossesModels = ({ where, check, fields }: Rule): boolean =>
-  usesCan(where) || usesCan(check) || fields.patterns.some(({ segments }) => segments.length > 1);
+/** Only a model tells whether a name is an association or a hidden attribute. */
+const spellsNames = ({ denies, fields }: Rule): boolean =>
+  !denies && fields.patterns.some(({ negated, segments }) => !negated && segments.length > 0);
+
+const dependsOnModels = (rule: Rule): boolean =>
+  usesCan(rule.where) ||
+  usesCan(rule.check) ||
+  spellsNames(rule) ||
+  rule.fields.patterns.some(({ segments }) => segments.length > 1);
+
+const UNKNOWN_WAY: Way = { open: atom('a path leads here'), lists: [ALL_FIELDS], verdicts: {} };
+
+/** Without models, a path may be what opens a resource that only denies name. */
+function mayBeReached(surveys: readonly Survey[], role: string, action: string, resource: string): boolean {
+  return (
+    !resource.includes('\0') &&
+    GUARD_ACTIONS.some((known) => known === action) &&
+    surveys.every(({ rules }) => !rules.names(resource)) &&
+    surveys.some((survey) => survey.decider(role).held.all.some(({ rule }) => spellsNames(rule)))
+  );
+}
 
 export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: readonly ModelSchema[]): Diff {
   const [old, now] = [new Survey(before.policy, schemas), new Survey(after.policy, schemas)];
-  const pathLines = [new PathLines(old), new PathLines(now)];
+  const [oldPaths, newPaths] = [new PathLines(old), new PathLines(now)];
   const rules = [...now.rules.rules, ...old.rules.rules];
   const resources = headingsOf(
     rules,
@@ -92,16 +99,19 @@ export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: reado
   const changes = [...new Set([...now.roles, ...old.roles])].flatMap((role) =>
     resources.flatMap((resource) =>
       actions.flatMap((action): Change[] => {
-        const side = (survey: Survey): Side => ({
+        const unknown = schemas.length === 0 && mayBeReached([old, now], role, action.name, resource.name);
+        const side = (survey: Survey, paths: PathLines): Side => ({
           survey,
           standing: survey.standing(role, action.name, resource.name),
+          ways: unknown ? [UNKNOWN_WAY] : paths.to(role, action.name, resource.name),
         });
-        const paths = pathLines.map((lines) => lines.to(role, action.name, resource.name));
-        const change = changeOf([side(old), side(now)], paths);
-        return change ? [{ roles: [role], actions: [action.label], resources: [resource.label], ...change }] : [];
+        const place = { roles: [role], actions: [action.label], resources: [resource.label] };
+        return changesOf(side(old, oldPaths), side(now, newPaths)).map((change) => ({ ...place, ...change }));
       }),
     ),
   );
+  // A model that no grant names any more is opened by other roles' paths, though no rule of theirs has changed.
+  const namesDiffer = resources.some(({ name }) => old.rules.names(name) !== now.rules.names(name));
   return {
     changes: merge(merge(merge(changes, 'actions'), 'resources'), 'roles'),
     addedRoles: without(now.roles, old.roles),
@@ -109,7 +119,7 @@ export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: reado
     changedFunctions: [...after.functions].flatMap(([name, fn]) =>
       (before.functions.get(name) ?? fn) === fn ? [] : name,
     ),
-    needsModels: schemas.length === 0 && changes.length > 0 && rules.some(crossesModels),
+    needsModels: schemas.length === 0 && (changes.length > 0 || namesDiffer) && rules.some(dependsOnModels),
   };
 }
 

@@ -1,14 +1,15 @@
 import isEqual from 'lodash/isEqual.js';
-import { operandWords } from '../../explain/row-words.js';
-import { descend } from '../../policy/fields.js';
-import { EVERYONE, isWriteAction, type Rule } from '../../policy/rule.js';
+import { EVERYONE, isWriteAction } from '../../policy/rule.js';
 import { usesCan } from '../conditions-in.js';
 import { all, any, atom, keyOf, not, type Formula } from '../logic/formula.js';
 import { placeOf } from '../logic/place.js';
 import { isImpossible } from '../logic/solve.js';
 import { Translator, type Held } from '../logic/translator.js';
+import { hasFields } from '../matrix/field-words.js';
+import type { Way } from '../matrix/path-lines.js';
 import type { Standing } from '../standing.js';
-import { sampleOf, type Survey } from '../survey.js';
+import type { Survey } from '../survey.js';
+import { detailsOf, facetsOf, type Facet } from './facets.js';
 
 /** `changes` is for a difference that may do either, or that neither gives nor takes. */
 export type Direction = 'gains' | 'loses' | 'gains and loses' | 'changes';
@@ -16,10 +17,15 @@ export type Direction = 'gains' | 'loses' | 'gains and loses' | 'changes';
 export interface Side {
   readonly survey: Survey;
   readonly standing: Standing;
+  /** The paths from other models that lead here. */
+  readonly ways: readonly Way[];
 }
 
-/** One thing to be allowed, such as the row or one field: what each rule demands before it has a say in that. */
-type Facet = (rule: Rule, standing: Standing) => Formula;
+export interface Difference {
+  readonly direction: Direction;
+  /** False where it shows only for an actor who has a further role. */
+  readonly alone: boolean;
+}
 
 /** Rules by their formulas, so that those on both sides can be set aside. */
 interface Rules {
@@ -44,49 +50,8 @@ function exceeds(a: Rules, b: Rules): boolean {
   ].some((formula) => !isImpossible(formula));
 }
 
-export const directionOf = (gains: boolean, loses: boolean): Direction | undefined =>
+const directionOf = (gains: boolean, loses: boolean): Direction | undefined =>
   gains ? (loses ? 'gains and loses' : 'gains') : loses ? 'loses' : undefined;
-
-const ROW: Facet = ({ denies, fields }) => !denies || fields.all;
-
-function maskOf(rule: Rule, field: string | undefined, { action }: Standing): Formula {
-  const mask = field === undefined || isWriteAction(action) ? undefined : rule.masks?.get(field);
-  return mask === undefined || atom(`masked by ${typeof mask === 'string' ? mask : mask.name}`);
-}
-
-function facetsOf(rules: readonly Rule[], { action, schema }: Standing): Facet[] {
-  if (action === 'delete' || action === 'restore') return [ROW];
-  const patterns = rules.flatMap(({ fields }) =>
-    fields.patterns.map(({ segments }) => segments.map(sampleOf).join('.')),
-  );
-  const paths = new Set(['\0', ...patterns, ...rules.flatMap(({ masks }) => [...(masks?.keys() ?? [])])]);
-  paths.delete('');
-  const byPath = [...paths].map((text): Facet => {
-    const path = text.split('.');
-    return (rule, standing) => descend(rule.fields, path).self && maskOf(rule, path[0], standing);
-  });
-  const byColumn = (schema?.columns() ?? []).map(
-    ({ name }): Facet =>
-      (rule, standing) =>
-        rule.denies
-          ? rule.fields.child(name).self
-          : standing.fieldsOf(rule)[name] !== 'refused' && maskOf(rule, name, standing),
-  );
-  return [ROW, ...byPath, ...byColumn];
-}
-
-/** Spelling a name opens what a wildcard does not, and a preset writes what a test would only demand. */
-function detailsOf(rules: readonly Rule[]): Facet[] {
-  const details = ({ denies, fields, presets }: Rule): string[] => [
-    ...fields.patterns.flatMap(({ negated, segments }) =>
-      denies || negated || segments.length === 0 ? [] : `lists ${segments.join('.')}`,
-    ),
-    ...[...(presets ?? [])].map(([name, operand]) => `sets ${name} to ${operandWords(operand)}`),
-  ];
-  return [...new Set(rules.flatMap(details))].map(
-    (detail) => (rule) => (rule.denies ? rule.fields.all : details(rule).includes(detail)),
-  );
-}
 
 /** Of two masks on one field, the first wins. */
 function maskOrder({ grants }: Standing): string {
@@ -101,9 +66,13 @@ type Reading = (side: Side, facet: Facet) => Rules;
 
 function reading(holds: (side: Side, held: Held) => Formula): Reading {
   return (side, facet) => {
-    const formulas = (rules: readonly Held[]): Map<string, Formula> =>
-      keyed(rules.map((held) => all([facet(held.rule, side.standing), holds(side, held)])));
-    return { grants: formulas(side.standing.grants), denies: formulas(side.standing.denies) };
+    const formulas = (rules: readonly Held[]): Formula[] =>
+      rules.map((held) => all([facet.byRule(held.rule, side.standing), holds(side, held)]));
+    const paths = side.ways.filter((way) => facet.byPath?.(way)).map(({ open }) => open);
+    return {
+      grants: keyed([...formulas(side.standing.grants), ...paths]),
+      denies: keyed(formulas(side.standing.denies)),
+    };
   };
 }
 
@@ -131,13 +100,18 @@ function isUntouched(before: Standing, after: Standing): boolean {
   return old.length === now.length && old.every((held, index) => same(held, now[index]!));
 }
 
-/** How a role's access differs, whatever the rules look like. Undefined when it is the same for all rows and contexts. */
-export function compare(before: Side, after: Side): { direction: Direction; alone: boolean } | undefined {
+/** How a role's access differs, whatever the rules look like. Empty when it is the same for all rows and contexts. */
+export function compare(before: Side, after: Side): Difference[] {
   const rules = [before, after].flatMap(({ standing }) =>
     [...standing.grants, ...standing.denies].map(({ rule }) => rule),
   );
+  const ways = [...before.ways, ...after.ways];
   // A deny for everyone shows under the roles that it takes something from.
-  if (rules.every(({ role }) => role === EVERYONE) || isUntouched(before.standing, after.standing)) return undefined;
+  if (
+    ways.length === 0 &&
+    (rules.every(({ role }) => role === EVERYONE) || isUntouched(before.standing, after.standing))
+  )
+    return [];
   const by = (read: Reading, facets: readonly Facet[]): Direction | undefined => {
     const pairs = facets.map((facet) => [read(before, facet), read(after, facet)] as const);
     return directionOf(
@@ -145,19 +119,19 @@ export function compare(before: Side, after: Side): { direction: Direction; alon
       pairs.some(([old, now]) => exceeds(old, now)),
     );
   };
-  const facets = facetsOf(rules, after.standing);
-  const direction = by(alone, facets);
-  if (direction) return { direction, alone: true };
-  const masks = !isWriteAction(after.standing.action) && maskOrder(before.standing) !== maskOrder(after.standing);
-  const hasFields = facets.length > 1;
-  if ((hasFields && by(alone, detailsOf(rules))) || masks) return { direction: 'changes', alone: true };
-  const combined = by(
-    withOthers,
-    facets.map(
-      (facet): Facet =>
-        (rule, standing) =>
-          rule.role !== EVERYONE && facet(rule, standing),
-    ),
-  );
-  return combined && { direction: combined, alone: false };
+  const { action } = after.standing;
+  const facets = facetsOf(rules, ways, after.standing);
+  const own = by(alone, facets);
+  if (own?.startsWith('gains')) return [{ direction: own, alone: true }];
+  const ofRole = facets.map((facet): Facet => ({
+    byRule: (rule, standing) => rule.role !== EVERYONE && facet.byRule(rule, standing),
+  }));
+  const combined = by(withOthers, ofRole);
+  // A loss must not hide a gain.
+  const further: Difference[] = combined?.startsWith('gains') ? [{ direction: 'gains', alone: false }] : [];
+  if (own) return [{ direction: own, alone: true }, ...further];
+  const masks = !isWriteAction(action) && maskOrder(before.standing) !== maskOrder(after.standing);
+  if ((hasFields(action) && by(alone, detailsOf(rules))) || masks)
+    return [{ direction: 'changes', alone: true }, ...further];
+  return combined ? [{ direction: combined, alone: false }] : [];
 }

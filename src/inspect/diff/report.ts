@@ -3,7 +3,7 @@ import { markdownTable, markdownText } from '../markdown.js';
 import { paint, wrap, type Terminal } from '../terminal.js';
 import { isEmpty, type Change, type Diff } from './diff.js';
 
-const INDIRECT = 'Its rules read the same. The change comes from other rules, as through $can.';
+const INDIRECT = 'Its rules read the same. The change comes from other rules, as through $can or a path.';
 
 const verbOf = ({ direction, alone }: Change): string => (alone ? direction : `${direction} (with another role)`);
 
@@ -16,7 +16,9 @@ function notesOf(diff: Diff): string[] {
     ...about('New roles', addedRoles),
     ...about('Removed roles', removedRoles),
     ...about('Stored functions whose code has changed', changedFunctions),
-    ...(needsModels ? ['More may follow through $can and includes. Pass --models to see that too.'] : []),
+    ...(needsModels
+      ? ['More may follow through $can, includes and hidden attributes. Pass --models to see that too.']
+      : []),
   ];
 }
 

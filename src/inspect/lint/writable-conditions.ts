@@ -90,6 +90,8 @@ interface Risk {
 
 const MEND = 'Leave it out of the attributes, force it with .set(), or pin it with .check().';
 
+const ROLE_COLUMN = /^(?:roles?|role_?ids?|(?:is_?)?admin)$/i;
+
 class RoleRisks {
   readonly #writes = new Map<ModelColumn, Write[]>();
   readonly #translator: Translator;
@@ -108,6 +110,26 @@ class RoleRisks {
         ...dependenciesOf(held.rule.where, schema).flatMap((dependency) => this.#byColumn(stake, dependency)),
         ...this.#contextPaths(held).flatMap((path) => this.#byContext(stake, path)),
       ];
+    });
+  }
+
+  /** No rule reads the column that an application takes its roles from, so only its name gives it away. */
+  ownRoles(): Risk[] {
+    return this.survey.schemas.flatMap((schema) => {
+      const isOnOwnRow = ({ action, rule }: Write): boolean =>
+        action === 'update' &&
+        dependenciesOf(rule.where, schema).some(({ column, reach, personal }) => personal && !reach && column.primary);
+      return schema
+        .columns()
+        .filter(({ name }) => ROLE_COLUMN.test(name))
+        .flatMap((column) => {
+          const message =
+            `The role ${this.role} can write ${schema.name}.${column.name} on its own row. ` +
+            `If the actor's roles come from there, they choose their own access. ${MEND}`;
+          return this.#writesOf(schema, column)
+            .filter((write) => isOnOwnRow(write) && choosesFreely(write, column) !== false)
+            .map((write) => ({ write, schema, column, message }));
+        });
     });
   }
 
@@ -162,7 +184,7 @@ export function writableConditions(survey: Survey, rules: readonly Rule[]): Find
       .held.all.filter(
         ({ rule, condition }) => sound.has(rule) && rule.fields.any && (rule.where ?? rule.check ?? condition),
       );
-    for (const { write, column, message } of held.flatMap((one) => risks.of(one)))
+    for (const { write, column, message } of [...held.flatMap((one) => risks.of(one)), ...risks.ownRoles()])
       if (sound.has(write.rule))
         remember(
           remember(found, write.rule, () => new Map<ModelColumn, string>()),

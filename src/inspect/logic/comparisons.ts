@@ -73,7 +73,9 @@ export function compares(node: Extract<RowCondition, { kind: 'compare' }>, place
   const { name, operator, operand } = node;
   if (operand.kind === 'context') return contextTest(place, name, operator, operand, fallback);
   const { subject, column, value } = typed(place, name, operand.value);
-  const ordered = isOrdered(column.type) && value !== undefined;
+  // Without a model, "900" may be text, a decimal or a year, and each has another order.
+  const ambiguous = !place.schema && typeof operand.value === 'string' && /^[+-]?\.?\d/.test(operand.value);
+  const ordered = isOrdered(column.type) && value !== undefined && !(ambiguous && /^[gl]te?$/.test(operator));
   const test = ordered
     ? literalTest(subject, { kind: 'compare', column, operator, value, fallback })
     : atom(`${subject} ${operator} ${showValue(value)}`);

@@ -43,7 +43,7 @@ function fit(natural: readonly number[], available: number): number[] {
   return widths;
 }
 
-export function asTable({ roles, actions, rows }: Matrix, terminal: Terminal): string {
+export function asTable({ roles, actions, rows, openEnded }: Matrix, terminal: Terminal): string {
   const blocks = roles.map((role) =>
     rows
       .filter((row) => row.role === role)
@@ -68,5 +68,7 @@ export function asTable({ roles, actions, rows }: Matrix, terminal: Terminal): s
   };
   const rule = paint(terminal, 'dim', widths.map((width) => '─'.repeat(width)).join(GAP));
   const body = blocks.flatMap((block) => [rule, ...block.flatMap((row) => draw(row))]);
-  return [...draw({ texts: HEAD }, true), ...body, '', 'Whatever is not listed is refused.'].join('\n');
+  const exception = openEnded ? ' But * also grants what the policy never names.' : '';
+  const foot = wrap(`For these roles and models, whatever is not listed is refused.${exception}`, terminal.width);
+  return [...draw({ texts: HEAD }, true), ...body, '', ...foot].join('\n');
 }

@@ -63,7 +63,7 @@ export class Cells {
     const grants = standing.liveGrants().sort((a, b) => unconditional(b) - unconditional(a));
     const paths = standing.bars.some((deny) => standing.holds(deny) === true)
       ? []
-      : this.#paths.to(role, action, resource);
+      : this.#paths.to(role, action, resource).flatMap(({ line }) => line ?? []);
     const bites = (deny: Held): boolean =>
       (paths.length > 0 ? [true] : standing.grants.map((grant) => standing.holds(grant))).some(
         (granted) => !isImpossible(all([granted, standing.holds(deny)])),

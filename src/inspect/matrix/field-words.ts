@@ -6,7 +6,7 @@ import type { View } from '../../policy/view.js';
 import type { ModelSchema } from '../../sequelize/model-schema.js';
 import type { Standing } from '../standing.js';
 
-type Verdicts = Readonly<Record<string, FieldVerdict>>;
+export type Verdicts = Readonly<Record<string, FieldVerdict>>;
 
 const NOTES: Partial<Record<FieldVerdict, string>> = { masked: 'masked', partial: 'in part', depends: 'on some rows' };
 
@@ -16,7 +16,8 @@ export function listWords({ patterns }: FieldList): string {
     patterns.filter((pattern) => pattern.negated === negated).map(({ text }) => text.replace(/^!/, '')),
   ) as [string[], string[]];
   const names = given.map((text) => (text === '*' ? 'all fields' : text)).join(', ');
-  return withheld.length > 0 ? `${names} but ${listed(withheld)}` : names;
+  if (withheld.length === 0) return names;
+  return `${names}${given.length > 1 ? ', but not' : ' but'} ${listed(withheld)}`;
 }
 
 function columnWords(verdicts: Verdicts, wildcard: boolean): string[] {
@@ -32,13 +33,15 @@ function columnWords(verdicts: Verdicts, wildcard: boolean): string[] {
   return [withheld.length > 0 ? `all fields but ${listed(withheld)}` : 'all fields', ...notes];
 }
 
+export const hasFields = (action: string): boolean => action !== 'delete' && action !== 'restore';
+
 const hasWildcard = (list: Fields): boolean => list.child('\0').self;
 
 /** What a grant gives of a row for which it holds; undefined for an action that has no fields. */
 export function grantedFields(standing: Standing, rule: Rule): string | undefined {
   const { action, schema } = standing;
   const { fields, masks } = rule;
-  if (action === 'delete' || action === 'restore') return undefined;
+  if (!hasFields(action)) return undefined;
   const writes = isWriteAction(action);
   if (!schema) {
     return [listWords(fields), ...(masks && !writes ? [`${listed([...masks.keys()])} masked`] : [])].join('; ');
@@ -57,15 +60,13 @@ export function grantedFields(standing: Standing, rule: Rule): string | undefine
 }
 
 /** The columns that a path lets a caller write. */
-export function listedFields(schema: ModelSchema, list: Fields): string {
-  const verdicts = schema
-    .columns()
-    .map(({ name }): [string, FieldVerdict] => [name, list.child(name).self ? 'allowed' : 'refused']);
-  return columnWords(Object.fromEntries(verdicts), hasWildcard(list)).join('; ');
-}
+export const listedVerdicts = (schema: ModelSchema, lists: readonly Fields[]): Verdicts =>
+  Object.fromEntries(
+    schema.columns().map(({ name }) => [name, lists.some((list) => list.child(name).self) ? 'allowed' : 'refused']),
+  );
 
 /** What shows of a model that is reached by a path. */
-export function openedFields(view: View, list: FieldList): string {
+export function openedVerdicts(view: View): Verdicts {
   const schema = view.schema!;
   const verdicts = schema
     .members()
@@ -74,5 +75,8 @@ export function openedFields(view: View, list: FieldList): string {
       if (view.plainWhen(column)) return [column.name, 'allowed'];
       return [column.name, !view.shownWhen(column) ? 'refused' : view.masks(column.name) ? 'masked' : 'partial'];
     });
-  return columnWords(Object.fromEntries(verdicts), hasWildcard(list)).join('; ');
+  return Object.fromEntries(verdicts);
 }
+
+export const pathFields = (verdicts: Verdicts, lists: readonly Fields[]): string =>
+  columnWords(verdicts, lists.some(hasWildcard)).join('; ');

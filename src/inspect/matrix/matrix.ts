@@ -1,5 +1,6 @@
 import { globToRegExp } from '../../policy/names.js';
 import { GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
+import { withOverlaps } from '../overlaps.js';
 import { sampleOf, type Survey } from '../survey.js';
 import { Cells, type Cell } from './cell.js';
 
@@ -21,11 +22,13 @@ export interface Matrix {
   readonly resources: readonly string[];
   readonly actions: readonly string[];
   readonly rows: readonly MatrixRow[];
+  /** A role that is shown has a grant for any action whatever, or any resource, and those have no heading. */
+  readonly openEnded: boolean;
 }
 
 export const NO_ACCESS = { none: 'no', unguarded: 'unguarded', inapplicable: 'n/a' } as const;
 
-/** The given names, then those that the rules mention, then their wildcards. */
+/** The given names, then those that the rules mention, then their wildcards and where those overlap. */
 export function headingsOf(rules: readonly Rule[], what: 'actions' | 'resources', first: readonly string[]): Heading[] {
   const written = rules.flatMap(({ [what]: { list } }) => [
     ...list.map((name) => name.replace(/^!/, '')),
@@ -34,7 +37,8 @@ export function headingsOf(rules: readonly Rule[], what: 'actions' | 'resources'
   const headings = new Map(first.map((name) => [name, { label: name, name }]));
   const seen = new Set(first.map((name) => name.toLowerCase()));
   const wild = (name: string): number => Number(name.includes('*')) + Number(name === '*');
-  for (const name of [...new Set(written)].sort((a, b) => wild(a) - wild(b))) {
+  const globs = written.filter(wild).map((name) => [name.toLowerCase()]);
+  for (const name of [...new Set([...written, ...withOverlaps(globs).flat()])].sort((a, b) => wild(a) - wild(b))) {
     if (seen.has(name.toLowerCase())) continue;
     seen.add(name.toLowerCase());
     const label = name === '*' ? `any other ${what.slice(0, -1)}` : wild(name) ? `any other ${name}` : name;
@@ -63,8 +67,11 @@ export function matrixOf(survey: Survey, { roles = survey.roles, resources: chos
   const usual = GUARD_ACTIONS.filter((action) => restores || action !== 'restore');
   const actions = headingsOf(survey.rules.rules, 'actions', usual).filter(({ name }) => name !== '\0');
   const cells = new Cells(survey);
+  const isOpenEnded = ({ denies, actions, resources }: Rule): boolean =>
+    !denies && (actions.matches('\0') || resources.matches('\0'));
   return {
     roles,
+    openEnded: roles.some((role) => survey.decider(role).held.all.some(({ rule }) => isOpenEnded(rule))),
     resources: resources.map(({ label }) => label),
     actions: actions.map(({ label }) => label),
     rows: roles.flatMap((role) =>

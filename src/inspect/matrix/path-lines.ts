@@ -1,33 +1,55 @@
+import type { Schema } from '../../conditions/schema.js';
 import { conditionWords } from '../../explain/rule-words.js';
-import { union, type FieldList } from '../../policy/fields.js';
+import type { FieldList } from '../../policy/fields.js';
+import type { View } from '../../policy/view.js';
 import type { ModelSchema } from '../../sequelize/model-schema.js';
 import { remember } from '../../support.js';
 import { dependenciesOf } from '../dependencies.js';
+import { all, any, atom, not, type Formula } from '../logic/formula.js';
+import { placeOf } from '../logic/place.js';
+import type { Held } from '../logic/translator.js';
 import { openedBy } from '../paths.js';
+import type { Standing } from '../standing.js';
 import type { Survey } from '../survey.js';
 import type { Line } from './cell.js';
-import { listedFields, openedFields } from './field-words.js';
+import { hasFields, listedVerdicts, openedVerdicts, pathFields, type Verdicts } from './field-words.js';
 
 /** What a path in a grant on one model allows on another. */
-interface Opening {
+export interface Way {
+  /** That a row is reached by it. */
+  readonly open: Formula;
+  /** What the grant lists there. */
+  readonly lists: readonly FieldList[];
+  readonly verdicts: Verdicts;
+  readonly line?: Line;
+}
+
+interface Opening extends Pick<Way, 'lists' | 'verdicts'> {
   readonly action: string;
   readonly schema: { readonly name: string };
   readonly path: readonly string[];
-  readonly fields: string | undefined;
+}
+
+/** That a row lies at the end of this path from one for which the grant holds. */
+function reached({ translator, action, schema, bars }: Standing, grant: Held, path: readonly string[]): Formula {
+  const start = `${action} ${schema!.name}`;
+  const holds = (held: Held): Formula =>
+    translator.holds(held, action, placeOf(schema, start), placeOf(schema, `new ${start}`));
+  return all([atom(`${start} leads here by ${path.join('.')}`), holds(grant), not(any(bars.map(holds)))]);
 }
 
 /** The ways in which roles reach models that have no rules of their own. */
 export class PathLines {
-  readonly #byRole = new Map<string, Map<string, Line[]>>();
+  readonly #byRole = new Map<string, Map<string, Way[]>>();
   #tested: ReadonlySet<ModelSchema> | undefined;
 
   constructor(private readonly survey: Survey) {}
 
-  to(role: string, action: string, resource: string): readonly Line[] {
-    return remember(this.#byRole, role, () => this.#linesOf(role)).get(`${action} ${resource}`) ?? [];
+  to(role: string, action: string, resource: string): readonly Way[] {
+    return remember(this.#byRole, role, () => this.#waysOf(role)).get(`${action} ${resource}`) ?? [];
   }
 
-  #isUnnamed({ exempt, name }: ModelSchema): boolean {
+  #isUnnamed({ exempt, name }: Schema): boolean {
     return !exempt && !this.survey.rules.names(name);
   }
 
@@ -46,6 +68,31 @@ export class PathLines {
     return this.#isUnnamed(through) && !this.#tested.has(through);
   }
 
+  /** A link shows where both of its ends do, though the grant spells nothing of it. */
+  #read(view: View, list: FieldList): Opening[] {
+    const opened = openedBy(view, list);
+    const links = [{ view, path: [] }, ...opened].flatMap(({ view: from, path }) =>
+      from.schema!.relations().flatMap((step): Opening[] => {
+        const through = step.link?.target;
+        if (!through || !this.#isUnnamed(through) || !from.child(step).possible) return [];
+        const joining = from.child(step).child(step.link);
+        if (opened.some((other) => other.view === joining)) return [];
+        const verdicts = listedVerdicts(this.survey.schemaOf(through.name)!, []);
+        return [{ action: 'read', schema: through, path: [...path, step.name], lists: [], verdicts }];
+      }),
+    );
+    return [
+      ...opened.map(({ path, list, view }) => ({
+        action: 'read',
+        schema: view.schema!,
+        path,
+        lists: [list],
+        verdicts: openedVerdicts(view),
+      })),
+      ...links,
+    ];
+  }
+
   /** A create makes rows along all of a path. An update changes only the links of its own row. */
   #written(action: string, schema: ModelSchema, list: FieldList, above: readonly string[] = []): Opening[] {
     return schema.relations().flatMap(({ name, target, link }): Opening[] => {
@@ -53,26 +100,21 @@ export class PathLines {
       if (!below.any) return [];
       const links = (
         link && this.#opensLinks(link.target) ? (action === 'create' ? ['create'] : ['create', 'update', 'delete']) : []
-      ).map((change) => ({
-        action: change,
-        schema: link!.target,
-        path,
-        fields:
-          change === 'delete'
-            ? undefined
-            : listedFields(link!.target, union([below.explicit(link!), list.explicit(link!)])),
-      }));
+      ).map((change) => {
+        const lists = [below.explicit(link!), list.explicit(link!)];
+        return { action: change, schema: link!.target, path, lists, verdicts: listedVerdicts(link!.target, lists) };
+      });
       if (action !== 'create') return links;
       const rows = this.#isUnnamed(target)
-        ? [{ action, schema: target, path, fields: listedFields(target, below) }]
+        ? [{ action, schema: target, path, lists: [below], verdicts: listedVerdicts(target, [below]) }]
         : [];
       return [...rows, ...links, ...this.#written(action, target, below, path)];
     });
   }
 
-  #linesOf(role: string): Map<string, Line[]> {
+  #waysOf(role: string): Map<string, Way[]> {
     const { survey } = this;
-    const lines = new Map<string, Line[]>();
+    const ways = new Map<string, Way[]>();
     const guarded = survey.schemas.filter(({ exempt }) => !exempt);
     for (const schema of guarded.some((one) => this.#isUnnamed(one)) ? guarded : []) {
       for (const [action, verb] of [
@@ -85,30 +127,19 @@ export class PathLines {
           const { rule } = grant;
           const openings =
             action === 'read'
-              ? openedBy(standing.viewOf(rule), rule.fields).map(({ path, list, view }) => ({
-                  action,
-                  schema: view.schema!,
-                  path,
-                  fields: openedFields(view, list),
-                }))
+              ? this.#read(standing.viewOf(rule), rule.fields)
               : this.#written(action, schema, rule.fields);
           const when = conditionWords(grant, action, survey.words);
           const parent = when ? `each ${verb}${schema.name} where ${when}` : `any ${verb}${schema.name}`;
-          for (const {
-            action: opened,
-            schema: { name },
-            path,
-            fields,
-          } of openings)
-            remember(lines, `${opened} ${name}`, () => []).push({
-              kind: 'path',
-              rows: `as ${path.join('.')} of ${parent}`,
-              fields,
-              rule,
-            });
+          for (const { action: opened, schema: target, path, lists, verdicts } of openings) {
+            const fields = hasFields(opened) ? pathFields(verdicts, lists) : undefined;
+            const line: Line = { kind: 'path', rows: `as ${path.join('.')} of ${parent}`, fields, rule };
+            const way = { open: reached(standing, grant, path), lists, verdicts, line };
+            remember(ways, `${opened} ${target.name}`, () => []).push(way);
+          }
         }
       }
     }
-    return lines;
+    return ways;
   }
 }

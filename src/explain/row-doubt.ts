@@ -1,0 +1,40 @@
+import type { Condition } from '../conditions/condition.js';
+import { evaluate, withValues, type Row } from '../conditions/evaluate.js';
+import { showValue } from './text.js';
+
+const isOpen = (condition: Condition, row: Row): boolean => typeof evaluate(condition, row) === 'string';
+
+/** Where a condition has no answer because of a value that the row does have, what is wrong with that value. */
+export function misfitIn(condition: Condition, row: Row, path = ''): string | undefined {
+  const answer = evaluate(condition, row);
+  if (typeof answer !== 'string') return undefined;
+  switch (condition.kind) {
+    case 'and':
+    case 'or':
+      return misfitIn(
+        condition.parts.find((part) => isOpen(part, row))!,
+        row,
+        path,
+      );
+    case 'not':
+      return misfitIn(condition.part, row, path);
+    case 'proposed':
+      return misfitIn(condition.condition, withValues(row, condition.values), path);
+    case 'related': {
+      const other = row.related(condition.relation)?.rows.find((one) => isOpen(condition.condition, one));
+      return other && misfitIn(condition.condition, other, `${path}${condition.relation.name}.`);
+    }
+    case 'in':
+    case 'compare':
+    case 'columns': {
+      const value = row.value(answer);
+      const column =
+        condition.kind === 'columns' && answer === condition.other.name ? condition.other : condition.column;
+      return value === undefined
+        ? undefined
+        : `${path}${answer} holds ${showValue(value)}, which is no value of its type (${column.type.label})`;
+    }
+    default:
+      return undefined;
+  }
+}
