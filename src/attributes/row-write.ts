@@ -55,7 +55,7 @@ export function tuplesOf(records: readonly Values[], key: readonly ModelColumn[]
 }
 
 /** The rows that have one of the records' keys, as the database compares them. */
-export async function rowsUnder(
+async function rowsUnder(
   table: Table,
   records: readonly Values[],
   keys: readonly (readonly ModelColumn[])[],

@@ -94,7 +94,7 @@ export function rowPhrase(node: RowCondition, negated = false, path = ''): Phras
 export const presetWords = (presets: Iterable<readonly [string, Operand]>): string =>
   listed([...presets].map(([field, operand]) => `${field} set to ${operandWords(operand)}`));
 
-export const writtenValue = (value: unknown, { type }: Column): unknown =>
+const writtenValue = (value: unknown, { type }: Column): unknown =>
   type.kind === 'instant' ? toAttributeValue(value as Value, type) : value;
 
 /** A folded condition as if it had been written with the context's values in it. */

@@ -34,6 +34,9 @@ function checkTarget(call: WriteCall): void {
     call.insists = true;
     const [keys, ...others] = Object.values(options.where as Dictionary);
     if (isArray(keys) && others.length === 0) call.expected = new Set(keys.map(String)).size;
+    // Sequelize forgets this scope here, and would change the links of another owner who has the same key.
+    const scope = outer.relation.association.through?.scope;
+    if (scope) options.where = { ...(options.where as Dictionary), ...scope };
   } else if (options.where)
     options.where = checkWhere(options.where, { references, node: references.root, early: true });
 }

@@ -13,7 +13,7 @@ import { FieldList } from './fields.js';
 import type { Functions } from './functions.js';
 import { Names, parseList } from './names.js';
 
-export const WRITE_ACTIONS = ['create', 'update', 'delete', 'restore'] as const;
+const WRITE_ACTIONS = ['create', 'update', 'delete', 'restore'] as const;
 export type WriteAction = (typeof WRITE_ACTIONS)[number];
 export const GUARD_ACTIONS = ['read', ...WRITE_ACTIONS] as const;
 

@@ -67,7 +67,7 @@ const openUnit = (database: Database): Unit | undefined =>
   findUnit((unit) => unit.database === database && unit.state === 'open');
 
 /** The transaction that work belongs in: the one given, else that of useCLS, else the guard's. */
-export function transactionFor(database: Database, given: Transaction | null | undefined): Transaction | undefined {
+function transactionFor(database: Database, given: Transaction | null | undefined): Transaction | undefined {
   // A hook may start a query that outlives the write, and cannot know that the transaction it was given is ours.
   if (given && !spent.has(given)) return given;
   const ambient = given === undefined ? database.constructor._cls?.get('transaction') : undefined;
