@@ -4,6 +4,7 @@ import type { RuleSet } from '../policy/rule-set.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
 import { asHeaderList } from './headers.js';
+import { shownName } from './names.js';
 import { fieldNames } from './query/selection.js';
 import type { Reach, Surface } from './surface.js';
 
@@ -16,8 +17,9 @@ function write(surface: Surface): string {
   const own = fieldNames(surface);
   const { children } = surface;
   const below = children.flatMap((child) => fieldNames(child).map((name) => `${child.via!.name}.${name}`));
-  const full = asHeaderList([...own, ...below]);
-  return full.length <= MAX_LENGTH ? full : asHeaderList([...own, ...children.map(({ via }) => `${via!.name}.*`)]);
+  const list = (names: string[]): string => asHeaderList(names.map((name) => shownName(surface.model, name)));
+  const full = list([...own, ...below]);
+  return full.length <= MAX_LENGTH ? full : list([...own, ...children.map(({ via }) => `${via!.name}.*`)]);
 }
 
 function outline(applied: Applied): string {

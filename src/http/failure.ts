@@ -18,8 +18,8 @@ import { isSameName } from './names.js';
 /** What a request has done so far, as far as an error may speak of it. */
 export interface Trail {
   writes: boolean;
-  /** The fields that the client may read or write. Any other must not even be named. */
-  readonly known: Set<string>;
+  /** The fields that the client may read or write. Any other must not even be named. Each maps to its name in JSON. */
+  readonly known: Map<string, string>;
 }
 
 export interface Failure {
@@ -43,11 +43,13 @@ function fromValidation({ errors }: ValidationError, { known }: Trail): HttpErro
   const isModelWide = ({ path, instance }: ValidationErrorItem): boolean =>
     !!instance && !Object.hasOwn((instance.constructor as unknown as { rawAttributes: object }).rawAttributes, path!);
   const told = errors.filter((item) => item.path && (known.has(item.path) || isModelWide(item)));
-  return invalid(Object.fromEntries(told.toReversed().map((item) => [item.path!, describeItem(item)])));
+  return invalid(
+    Object.fromEntries(told.toReversed().map((item) => [known.get(item.path!) ?? item.path!, describeItem(item)])),
+  );
 }
 
 function fromUnique({ errors }: UniqueConstraintError, { known }: Trail): HttpError {
-  const names = errors.flatMap(({ path }) => [...known].filter((name) => path && isSameName(name, path)));
+  const names = errors.flatMap(({ path }) => [...known.values()].filter((name) => path && isSameName(name, path)));
   const fields = Object.fromEntries(names.map((name) => [name, `"${name}" must be unique.`]));
   return conflict('Another row has the same value.', names.length > 0 ? fields : undefined);
 }
@@ -83,7 +85,7 @@ function refusal(error: unknown, trail: Trail): HttpError | undefined {
   if (error instanceof BulkRecordError) return refusal(error.errors, trail);
   // The engine's messages are for developers: they name rules, roles and other models.
   if (error instanceof ForbiddenError) {
-    const fields = error.fields.filter((path) => trail.known.has(path.split('.').at(-1)!));
+    const fields = error.fields.flatMap((path) => trail.known.get(path.split('.').at(-1)!) ?? []);
     return notAllowed(error.action, fields);
   }
   if (error instanceof UniqueConstraintError) return fromUnique(error, trail);

@@ -11,7 +11,7 @@ import { suggest } from '../suggest.js';
 import { describeType, isArray, isPlainObject, textOf, toArray, type Dictionary } from '../support.js';
 import { badBody, badParameter, HttpError, invalid } from './errors.js';
 import type { Row } from './models.js';
-import { findNamed, isSameName } from './names.js';
+import { findNamed, isSameName, shownName } from './names.js';
 import { spell } from './rows.js';
 import type { Surface } from './surface.js';
 import { expected, readValue } from './values.js';
@@ -50,10 +50,8 @@ export function isKeptByServer({ name, attribute }: ModelColumn, { model }: Surf
 
 const BITS: Partial<Record<string, bigint>> = { TINYINT: 8n, SMALLINT: 16n, MEDIUMINT: 24n, INTEGER: 32n, BIGINT: 64n };
 
-type Declared = DataType & { readonly _unsigned?: boolean; readonly returnType?: DataType };
-
 /** Left to the database, these would be errors that name no field. */
-function sizeProblem(value: unknown, type: ColumnType, declared: Declared, dialect: string): string | undefined {
+function sizeProblem(value: unknown, type: ColumnType, declared: DataType, dialect: string): string | undefined {
   if (type.kind === 'text' && type.precision !== undefined && [...(value as string)].length > type.precision)
     return `at most ${type.precision} characters long`;
   if (type.kind !== 'integer') return undefined;
@@ -66,7 +64,7 @@ function sizeProblem(value: unknown, type: ColumnType, declared: Declared, diale
 const isScalar = (value: unknown): boolean => textOf(value) !== undefined;
 
 /** Types that the engine does not compare. No object reaches Sequelize but in the shape that the type has. */
-function readOpaque(given: unknown, { label }: ColumnType, declared: Declared, dialect: string): unknown {
+function readOpaque(given: unknown, { label }: ColumnType, declared: DataType, dialect: string): unknown {
   if (label === 'ARRAY' && declared.type) {
     const items = isArray(given) ? given.map((item) => readTyped(item, declared.type!, dialect)) : [undefined];
     return items.includes(undefined) ? undefined : items;
@@ -93,7 +91,7 @@ function readOpaque(given: unknown, { label }: ColumnType, declared: Declared, d
   return textOf(given);
 }
 
-function readTyped(given: unknown, declared: Declared | string, dialect: string): unknown {
+function readTyped(given: unknown, declared: DataType | string, dialect: string): unknown {
   if (typeof declared === 'object' && declared.returnType) return readTyped(given, declared.returnType, dialect);
   const type = columnType(declared, dialect);
   if (isComparable(type) || type.label === 'TIME') return readValue(given, type);
@@ -108,10 +106,12 @@ export interface Form {
   readonly textual: boolean;
   /** The row that is being updated. */
   readonly row?: Row;
-  /** The keys that the path gives. */
-  readonly fixed?: readonly string[];
+  /** That row with the associations that the body names, as a GET would show it. */
+  readonly shown?: Dictionary | undefined;
+  /** The keys that the path gives, each with its value if the client may repeat it. */
+  readonly fixed?: Dictionary;
   /** Gets the names that an error about this write may use. */
-  readonly known: Set<string>;
+  readonly known: Map<string, string>;
 }
 
 /** The value to write, or what the value must be. */
@@ -127,21 +127,50 @@ function readField(given: unknown, column: ModelColumn, form: Form): { value: un
   return must ? { must } : { value };
 }
 
+/** The rows of an included list come in no certain order. */
+function unordered(value: unknown): string {
+  if (isArray(value)) return `[${value.map(unordered).sort().join()}]`;
+  if (!isPlainObject(value)) return JSON.stringify(value);
+  return `{${Object.entries(value)
+    .map(([key, item]) => JSON.stringify(key) + unordered(item))
+    .sort()
+    .join()}}`;
+}
+
+/** A key that is no column may only repeat what the client was shown: an include, a joining row, a getter's value. */
+function checkRepeated(
+  key: string,
+  given: unknown,
+  seen: Dictionary,
+  surface: Surface,
+  columns: readonly ModelColumn[],
+): void {
+  if (Object.hasOwn(seen, key) && unordered(seen[key]) === unordered(given)) return;
+  if (surface.child(key) || (surface.link && isSameName(surface.link.via!.name, key)))
+    throw badParameter(key, 'is an association. Change it through its own routes.');
+  throw badParameter(
+    key,
+    `is no field here.${suggest(
+      key,
+      columns.map(({ name }) => shownName(surface.model, name)),
+    )}`,
+  );
+}
+
 /** Checks the names and the types in a body. What the policy and the model's validators say of them comes later. */
 export function readInput(body: unknown, form: Form): Dictionary {
-  const { surface, writable, row, fixed = [], known } = form;
+  const { surface, writable, row, fixed = {}, known } = form;
   if (body !== undefined && !isPlainObject(body)) throw badBody(`must be an object, not ${describeType(body)}.`);
   const columns = [...new Set([...surface.columns, ...writable])];
-  for (const { name } of columns) known.add(name);
+  for (const { name } of columns) known.set(name, shownName(surface.model, name));
   const seen = Object.entries(JSON.parse(JSON.stringify(row ?? {})) as Dictionary);
   const values: Dictionary = {};
   const problems: Record<string, string> = {};
   for (const [key, given] of Object.entries(body ?? {})) {
     const column = findNamed(columns, key, ({ name }) => name);
     if (!column) {
-      if (surface.child(key)) throw badParameter(key, 'is an association. Change it through its own routes.');
-      const names = columns.map(({ name }) => name);
-      throw badParameter(key, `is no field here.${suggest(key, names)}`);
+      checkRepeated(key, given, form.shown ?? {}, surface, columns);
+      continue;
     }
     const { name } = column;
     if (name in values) throw badParameter(key, 'is given twice.');
@@ -151,14 +180,20 @@ export function readInput(body: unknown, form: Form): Dictionary {
       seen.find(([other]) => other === name) ?? seen.find(([other]) => other === key && isSameName(other, name)) ?? [];
     if (surface.columns.includes(column) && (isEqual(given, shown) || (form.textual && given === textOf(shown))))
       continue;
-    if (row && name === surface.model._versionAttribute)
-      throw new HttpError(409, 'CONFLICT', 'The row has changed since that version. Load it again.');
     const read = readField(given, column, form);
-    if (isKeptByServer(column, surface)) problems[name] = `"${name}" is set by the server.`;
-    else if (fixed.includes(name)) problems[name] = `"${name}" is given by the path.`;
-    else if ('must' in read) problems[name] = `"${name}" must be ${read.must}.`;
+    const equals = (other: unknown): boolean =>
+      other !== undefined && 'value' in read && spell([read.value]) === spell([other]);
+    if (name === surface.model._versionAttribute && surface.columns.includes(column) && shown !== undefined) {
+      if (equals(shown)) continue;
+      throw new HttpError(409, 'CONFLICT', 'The row has changed since that version. Load it again.');
+    }
+    const refuse = (problem: string): void => void (problems[known.get(name)!] = `"${known.get(name)}" ${problem}.`);
+    if (isKeptByServer(column, surface)) refuse('is set by the server');
+    else if (Object.hasOwn(fixed, name)) {
+      if (!equals(fixed[name])) refuse('is given by the path');
+    } else if ('must' in read) refuse(`must be ${read.must}`);
     else if (!row || !column.primary) values[name] = read.value;
-    else if (spell([read.value]) !== spell([row.dataValues[name]])) problems[name] = `"${name}" cannot be changed.`;
+    else if (!equals(row.dataValues[name])) refuse('cannot be changed');
   }
   if (Object.keys(problems).length > 0) throw invalid(problems);
   return values;

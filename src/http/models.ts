@@ -1,9 +1,8 @@
-/** The members of Sequelize 6 that the API uses and the guard does not, and what it needs to do with scopes. */
-import { Utils } from 'sequelize';
+/** The public methods of Sequelize that the API calls, and what it needs to do with scopes. */
+import { Op, Utils } from 'sequelize';
 import {
   includesOf,
   type Association,
-  type Attribute,
   type Include,
   type Instance,
   type ModelClass,
@@ -17,10 +16,10 @@ export interface Row extends Instance {
   changed(name: string, dirty: boolean): unknown;
   save(options: Options): Promise<unknown>;
   destroy(options: Options): Promise<unknown>;
+  restore(options: Options): Promise<unknown>;
 }
 
 export interface Queryable extends ModelClass {
-  _scope?: Options;
   options: ModelClass['options'] & {
     readonly name: { readonly singular: string; readonly plural: string };
     readonly scopes?: Dictionary;
@@ -31,7 +30,6 @@ export interface Queryable extends ModelClass {
   create(values: Dictionary, options: Options): Promise<Row>;
   destroy(options: Options): Promise<number>;
   scope(scope: unknown): Queryable;
-  _assignOptions(...options: Options[]): Options;
 }
 
 export interface Accessors extends Association {
@@ -44,8 +42,7 @@ export interface Accessors extends Association {
 
 export const queryable = (model: ModelClass): Queryable => model as Queryable;
 
-export const allowsNull = ({ attribute, primary }: ModelColumn): boolean =>
-  !primary && (attribute as Attribute & { readonly allowNull?: boolean }).allowNull !== false;
+export const allowsNull = ({ attribute, primary }: ModelColumn): boolean => !primary && attribute.allowNull !== false;
 
 export const scopeOf = (model: ModelClass): Options => model._scope ?? {};
 
@@ -78,6 +75,18 @@ export function underScope(model: ModelClass, name: string): Queryable {
 
 export const withExtraScopes = (model: ModelClass, scopes: readonly unknown[]): Queryable =>
   withScope(model, scopeOf(model), ...scopes.map((scope) => scopeOf(queryable(model).scope(scope))));
+
+/** Such a scope, as that of the ten latest, means certain rows by their place in its order. */
+export function isWindow(model: ModelClass): boolean {
+  const { limit, offset } = scopeOf(model);
+  return limit !== undefined || offset !== undefined;
+}
+
+/** Sequelize looks up a NULL key with IS NULL, and so would take all rows without a key for related ones. */
+export function joinable(model: Queryable, { link, key, targetKey }: ModelRelation): Queryable {
+  if (link || !allowsNull(key) || !allowsNull(targetKey)) return model;
+  return withScope(model, scopeOf(model), { where: { [targetKey.name]: { [Op.not]: null } } });
+}
 
 export function isSelected(model: ModelClass, name: string): boolean {
   const { attributes } = scopeOf(model);

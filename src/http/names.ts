@@ -1,4 +1,7 @@
 import { Utils } from 'sequelize';
+import { setups } from '../attributes/setup.js';
+import { restyle } from '../redact/format.js';
+import type { ModelClass } from '../sequelize/internals.js';
 
 export const snakeCased = (name: string): string => Utils.underscoredIf(name, true);
 
@@ -6,6 +9,13 @@ const folded = (name: string): string => name.toLowerCase().replaceAll('_', '');
 
 /** Whether two names differ only as camel and snake case do. `toJSON` may have renamed the keys that a client saw. */
 export const isSameName = (a: string, b: string): boolean => a === b || folded(a) === folded(b);
+
+/** A name or a path as the keys of the model's JSON spell it. */
+export function shownName(model: ModelClass, path: string): string {
+  const format = setups.get(model.sequelize)?.format;
+  if (!format?.case) return path;
+  return path.replace(/[^.]+/g, (name) => Object.keys(restyle({ [name]: true }, format, model.name))[0]!);
+}
 
 /** The one item with this name, else the only one that has it in another case. */
 export function findNamed<T>(items: readonly T[], name: string, nameOf: (item: T) => string): T | undefined {

@@ -10,7 +10,7 @@ import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import { AttributesInvalidError, badParameter, quoted, unauthenticated } from './errors.js';
 import { asHeaderList, fieldsHeader, type Headers } from './headers.js';
 import { queryable, relationOfInclude, repeatsRows, scopeIncludes, scopeOf, withListedIncludes } from './models.js';
-import { findNamed } from './names.js';
+import { findNamed, shownName } from './names.js';
 import { pagingOf, schemasNamed } from './options.js';
 import { readPlan, without } from './query/plan.js';
 import { parseParameters, readList, splitUrl } from './query/query-string.js';
@@ -182,5 +182,6 @@ export async function fieldsHeaders<M extends Model>(
   options: FieldsOptions = {},
 ): Promise<string> {
   const offers = await offered(model, find, options, 'fieldsHeaders()');
-  return asHeaderList(offers.flatMap(({ items }) => items.map(({ path }) => path)));
+  const root = model as unknown as ModelClass;
+  return asHeaderList(offers.flatMap(({ items }) => items.map(({ path }) => shownName(root, path))));
 }

@@ -148,4 +148,10 @@ export class Resources implements Reach {
     )[name];
     return !this.exposed.includes(schema) || methods.some((method) => this.setting(name, method, schema));
   }
+
+  /** A link of a hasOne or a hasMany is an update of its target. Where that is off, the association must name the route. */
+  allowsLinking(name: RouteName, relation: ModelRelation): boolean {
+    if (relation.isBelongsTo || relation.link || this.allows('update', relation.target)) return true;
+    return this.#associationSettings(relation).some((setting) => typeof setting !== 'boolean' && setting[name]);
+  }
 }

@@ -120,6 +120,7 @@ export class Router {
       return [];
     if (name === 'createRelated' && !resources.allows('create', relation!.target)) return [];
     if (name === 'updateRelated' && !resources.allows('update', relation!.target)) return [];
+    if ((name === 'link' || name === 'setLinks') && !resources.allowsLinking(name, relation!)) return [];
     const segments = steps.map((step): Segment => {
       if (step.startsWith(':')) return { parameter: step.slice(1) as Parameter };
       if (step !== '@') return word(step === 's' ? naming.scopePrefix : step);

@@ -5,10 +5,21 @@ import { includesOf, type Include, type Options } from '../sequelize/internals.j
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import { toArray, type Dictionary } from '../support.js';
 import { badParameter } from './errors.js';
-import { adapted, getterOf, repeatsRows, scopeIncludes, scopeOf, type Queryable, type Row } from './models.js';
+import {
+  adapted,
+  getterOf,
+  isWindow,
+  joinable,
+  repeatsRows,
+  scopeIncludes,
+  scopeOf,
+  withScope,
+  type Queryable,
+  type Row,
+} from './models.js';
 import type { Plan } from './query/plan.js';
-import { attributesOf, includesFor, narrowing, type Selection } from './query/selection.js';
-import { orderOf, sortsWithin, type Sort } from './query/sorting.js';
+import { attributesOf, includesFor, narrowing, Selection } from './query/selection.js';
+import { orderOf, sortsWithin, stabilized, type Sort } from './query/sorting.js';
 import type { Surface } from './surface.js';
 
 export const spell = (key: Key): string =>
@@ -55,9 +66,23 @@ export class Rows {
     const found = await getterOf(surface.via!).get(parent, {
       ...(linkless && { joinTableAttributes: [] }),
       ...options,
-      scope: model,
+      scope: joinable(model, surface.via!),
     });
     return toArray(found ?? []) as Row[];
+  }
+
+  /** The rows of a scope with a limit, by their keys. Beside that limit, a filter or a sort would pick other rows. */
+  async pinned(): Promise<Rows> {
+    const { surface, options, parent } = this;
+    const { model, schema, outlook } = surface;
+    if (!isWindow(model)) return this;
+    if (schema.primaryKey.length === 0) throw badParameter('query', 'cannot filter or sort a scope that has a limit.');
+    const order = orderOf(await outlook.settle(() => stabilized(new Selection(surface), [])));
+    // The scope may leave out the key, and may sort by any column or by a value that it computes.
+    const attributes = schema.stored().map(({ name }) => name);
+    const keys = (await this.#query(narrowing(surface), { attributes, order })).map(keyOf);
+    const where = keys.length > 0 ? havingKeys(schema, keys) : { [keyNames(schema)[0]!]: { [Op.in]: [] } };
+    return new Rows(surface.under(withScope(model, scopeOf(adapted(model, UNPAGED)), { where })), options, parent);
   }
 
   /** Whole rows, as a write needs them. */
@@ -118,8 +143,8 @@ export class Rows {
     // A scope with a limit, such as the ten latest, means certain rows, and a page is a part of those.
     const limit = Math.min(plan.limit, Number(scope.limit ?? Infinity) - plan.offset);
     if (limit <= 0) return [];
-    const isWindow = scope.limit !== undefined || scope.offset !== undefined;
-    if (isWindow && plan.sorted) throw badParameter('sort', 'cannot change the order of a scope that has a limit.');
+    if (isWindow(model) && plan.sorted)
+      throw badParameter('sort', 'cannot change the order of a scope that has a limit.');
     const paging = { limit, offset: plan.offset + Number(scope.offset ?? 0) };
     const changes = { ...UNPAGED, ...(plan.sorted && { order: undefined }) };
     const order = orderOf(sorts);

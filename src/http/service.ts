@@ -89,7 +89,7 @@ export class Service implements Site {
 
   /** Never rejects. */
   async answer(incoming: Incoming): Promise<Answer> {
-    const trail: Trail = { writes: false, known: new Set() };
+    const trail: Trail = { writes: false, known: new Map() };
     const headers: Record<string, string> = {};
     try {
       return await this.#serve(incoming, trail, headers);

@@ -18,6 +18,9 @@ export interface DataType {
   readonly _precision?: number;
   readonly _scale?: number;
   readonly _decimals?: number;
+  readonly _unsigned?: boolean;
+  /** What a VIRTUAL gives. */
+  readonly returnType?: DataType;
 }
 
 export interface Attribute {
@@ -26,6 +29,7 @@ export interface Attribute {
   readonly type: DataType | string;
   readonly primaryKey?: boolean;
   readonly autoIncrement?: boolean;
+  readonly allowNull?: boolean;
   readonly defaultValue?: unknown;
   readonly Model: ModelClass;
   /** Sequelize neither validates such an attribute nor copies it to a joining row. */
@@ -48,7 +52,7 @@ export interface Association {
   readonly sourceKey?: string;
   readonly targetKey?: string;
   readonly scope?: Dictionary;
-  readonly through?: { readonly model: ModelClass; readonly scope?: Dictionary };
+  readonly through?: { readonly model: ModelClass; readonly scope?: Dictionary; readonly unique?: unknown };
   readonly toTarget?: Association;
   readonly oneFromTarget?: Association;
   readonly options: { readonly onDelete?: string; readonly useHooks?: boolean; readonly extendHistory?: unknown };
@@ -129,7 +133,7 @@ export interface ModelClass {
   /** Set on the subclasses that `scope()` makes. */
   readonly scoped?: boolean;
   readonly _indexes: readonly { readonly unique?: boolean; readonly fields: readonly unknown[] }[];
-  readonly _scope?: Options;
+  _scope?: Options;
   readonly _schema?: string | null;
   readonly _schemaDelimiter?: string;
   readonly _timestampAttributes: {
@@ -141,6 +145,7 @@ export interface ModelClass {
   getTableName(): TableName;
   schema(name: string, options: Options): ModelClass;
   findOne(options: Options): Promise<Instance | null>;
+  _assignOptions(...options: Options[]): Options;
   _conformIncludes(options: Options, self: ModelClass): void;
   _expandIncludeAll(options: Options): void;
   _expandAttributes(options: Options): void;

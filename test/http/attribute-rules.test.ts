@@ -52,6 +52,17 @@ describe.each(databases)('the API and attribute rules on $name', (database) => {
     );
   });
 
+  it('spells the names in headers, errors and parameters in that case too', async () => {
+    const { headers } = await send('HEAD /members');
+    const { attributes, associations } = JSON.parse(headers['sequelize-admin']).data;
+    const names = ['id', 'first_name', 'nick_name', 'join_code', 'total', 'best_friend_id'];
+    expect([Object.keys(attributes), Object.keys(associations)]).toEqual([names, ['best_friend']]);
+    expect(headers['allowing-fields'].split(',')).toEqual([...names, ...names.map((name) => `best_friend.${name}`)]);
+    expect((await send('PATCH /members/1', { first_name: {} })).body.fields).toHaveProperty('first_name');
+    const { parameters } = (await send('GET /openapi.json')).body.paths['/members'].get;
+    expect(parameters.map(({ name }) => name)).toEqual(expect.arrayContaining(names));
+  });
+
   it('knows a hidden attribute only in a body, even where a grant names it', async () => {
     for (const query of ['passWord=pw', 'sort=passWord', 'fields=passWord'])
       expect((await send(`GET /members?${query}`)).status).toBe(400);
@@ -82,7 +93,7 @@ describe.each(databases)('the API and attribute rules on $name', (database) => {
   it('answers 422 for a write-once or a generated attribute', async () => {
     expect((await send('PATCH /members/1', { joinCode: 'b' })).body).toMatchObject({
       code: 'VALIDATION_FAILED',
-      fields: { joinCode: expect.any(String) },
+      fields: { join_code: expect.any(String) },
     });
     expect((await send('PATCH /members/2', { joinCode: 'b' })).status).toBe(200);
     expect((await send('PATCH /members/2', { total: 3 })).body.fields).toHaveProperty('total');

@@ -1,6 +1,7 @@
 import type { ModelColumn } from '../../sequelize/model-schema.js';
 import { asHeaderJson } from '../headers.js';
 import { allowsNull } from '../models.js';
+import { shownName } from '../names.js';
 import { refuseOthers } from '../query/plan.js';
 import type { Surface } from '../surface.js';
 import { announce, rootSurface, type Action, type Exchange } from './exchange.js';
@@ -33,12 +34,14 @@ export const describe: Action = (exchange) =>
     refuseOthers(call.query, []);
     announce(exchange, surface);
     const associations = surface.children.map(({ via, schema }) => [
-      via!.name,
+      shownName(surface.model, via!.name),
       { type: via!.association.associationType, model: schema.name },
     ]);
     const data = {
       ...heading(exchange, surface),
-      attributes: Object.fromEntries(surface.columns.map((column) => [column.name, describeColumn(column)])),
+      attributes: Object.fromEntries(
+        surface.columns.map((column) => [shownName(surface.model, column.name), describeColumn(column)]),
+      ),
       associations: Object.fromEntries(associations) as object,
       scopes: site.resources.scopes(surface.schema),
     };

@@ -8,14 +8,15 @@ import { factsOf } from '../../redact/loaded.js';
 import { isInstance, type Options } from '../../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../../sequelize/model-schema.js';
 import { suggest } from '../../suggest.js';
+import { isArray, textOf } from '../../support.js';
 import { allowingFields } from '../allowing-fields.js';
 import { badParameter, HttpError, notAllowed, notFound, quoted } from '../errors.js';
 import type { Trail } from '../failure.js';
-
 import type { Form } from '../input.js';
 import { underScope, withExtraScopes, type Row } from '../models.js';
 import { findNamed } from '../names.js';
 import { readSelection, refuseOthers, ROW_PARAMETERS, type Paging } from '../query/plan.js';
+import { parseJsonParameter } from '../query/query-string.js';
 import { project, type Selection } from '../query/selection.js';
 import type { Resources } from '../resources.js';
 import type { Route, Router } from '../router.js';
@@ -68,12 +69,17 @@ export function rootSurface(exchange: Exchange, mayBeUnreadable = false): Surfac
   return prepared.scopes?.length ? surface.under(withExtraScopes(surface.model, prepared.scopes)) : surface;
 }
 
-/** A key of several columns is written with commas between its parts. */
+/** A key of several columns has commas between its parts. If a part holds one, the key is written as a JSON list. */
+function partsOfKey(parameter: string, given: string): unknown[] {
+  const listed = /^\[.*\]$/s.test(given) && parseJsonParameter(parameter, given);
+  return isArray(listed) ? listed.map((part) => (typeof part === 'number' ? part : textOf(part))) : given.split(',');
+}
+
 export function readKey(parameter: string, given: unknown, { primaryKey }: ModelSchema): Key {
   if (typeof given !== 'string') throw badParameter(parameter, 'must be a key, or a list of keys.');
-  const parts = primaryKey.length > 1 ? given.split(',') : [given];
+  const parts = primaryKey.length > 1 ? partsOfKey(parameter, given) : [given];
   if (parts.length !== primaryKey.length)
-    throw badParameter(parameter, `must have ${primaryKey.length} parts, separated by commas.`);
+    throw badParameter(parameter, `must have ${primaryKey.length} parts, separated by commas or as a JSON list.`);
   return primaryKey.map(({ type }, at) => {
     const value = readOperand(parts[at], isComparable(type) ? type : { kind: 'text', label: type.label });
     if (value === undefined) throw badParameter(parameter, `must be ${expected(type)}.`);

@@ -1,11 +1,12 @@
 import chunk from 'lodash/chunk.js';
+import { Op } from 'sequelize';
 import { keyOf, type Key } from '../../access/table.js';
 import type { Options } from '../../sequelize/internals.js';
 import type { ModelRelation } from '../../sequelize/model-schema.js';
 import { isArray, isPlainObject, toArray, type Dictionary } from '../../support.js';
 import { badBody, badParameter, HttpError, notAllowed, notFound } from '../errors.js';
 import { readInput, writableColumns, writableLinkColumns } from '../input.js';
-import { allowsNull, linkerOf, type Row } from '../models.js';
+import { allowsNull, linkerOf, withScope, type Row } from '../models.js';
 import { isSameName } from '../names.js';
 import { readFilters } from '../query/filters.js';
 import { refuseOthers, without } from '../query/plan.js';
@@ -50,13 +51,18 @@ async function open<T extends object>(
   return { ...asked, relation: exchange.route.relation!, surface, parent, related };
 }
 
+const KEYLESS_TARGET = 'The row to be linked lacks the key that links refer to.';
+
 const cannot = (message: string): HttpError => new HttpError(422, 'VALIDATION_FAILED', message, { fields: {} });
+
+const unrepeatable = (names: readonly string[]): Dictionary =>
+  Object.fromEntries(names.map((name) => [name, undefined]));
 
 /** The values for the joining row, as options of the association's methods. */
 function throughOptions(exchange: Exchange, { link, via }: Surface, body: unknown): Options {
   if (!link) return (refuseBody({ ...exchange, call: { ...exchange.call, body } }), {});
   const { foreignKey, otherKey, through } = via!.association;
-  const fixed = [foreignKey, otherKey!, ...Object.keys(through?.scope ?? {})];
+  const fixed = unrepeatable([foreignKey, otherKey!, ...Object.keys(through?.scope ?? {})]);
   const values = readInput(body, formOf(exchange, { surface: link, writable: writableLinkColumns(link, via!), fixed }));
   return Object.keys(values).length > 0 ? { through: values } : {};
 }
@@ -95,6 +101,34 @@ async function demandLinkable({ outlook }: Exchange, { relation }: Ends): Promis
   if (!(await outlook.settle(() => outlook.mayLink(relation)))) throw notAllowed('update');
 }
 
+/** Sequelize would write the NULL as the link, which unlinks a row or leaves a new one without a parent. */
+async function demandParentKey({ options }: Exchange, { relation, parent }: Ends): Promise<void> {
+  const { isBelongsTo, key, source } = relation;
+  if (isBelongsTo || !allowsNull(key)) return;
+  // As a scope, since the actor may be unable to read the key.
+  const keyless = withScope(source.model, { where: { [key.name]: null } });
+  if ((await keyless.count({ ...options, where: havingKeys(source, [keyOf(parent)]) })) > 0)
+    throw cannot('This row lacks the key that its links refer to.');
+}
+
+/** A soft-deleted joining row still holds its unique pair of keys, so that no new one can be made. */
+async function restoreLinks(
+  { outlook, options }: Exchange,
+  { relation, parent }: Ends,
+  targets: readonly Row[],
+): Promise<void> {
+  const { association, link, key, targetKey } = relation;
+  const { through, foreignKey, otherKey } = association;
+  const deletedAt = through?.model._timestampAttributes.deletedAt;
+  const own = parent.dataValues[key.name];
+  if (!link || !deletedAt || through.unique === false || own === undefined) return;
+  if (!(await outlook.settle(() => outlook.may('read', link.target) && outlook.may('restore', link.target)))) return;
+  const others = targets.map(({ dataValues }) => dataValues[targetKey.name]);
+  const where = { ...through.scope, [foreignKey]: own, [otherKey!]: others, [deletedAt]: { [Op.not]: null } };
+  for (const row of await withScope(through.model, { where }).findAll({ ...options, paranoid: false }))
+    await row.restore({ ...options });
+}
+
 async function attach(exchange: Exchange, ends: Ends, targets: readonly Row[], own: Options): Promise<void> {
   const { relation, parent } = ends;
   const options = { ...exchange.options, ...own };
@@ -103,16 +137,24 @@ async function attach(exchange: Exchange, ends: Ends, targets: readonly Row[], o
   // The link would be written from a key that is absent from the instance, or masked.
   const { targetKey } = relation;
   if ((relation.isBelongsTo || relation.link) && !targetKey.primary) {
-    const plain = ({ dataValues }: Row): boolean => dataValues[targetKey.name] != null;
-    if (!targets.every(plain) || ends.surface.view?.masks(targetKey.name)) throw notAllowed('link');
+    const keys = targets.map(({ dataValues }) => dataValues[targetKey.name]);
+    if (keys.includes(undefined) || ends.surface.view?.masks(targetKey.name)) throw notAllowed('link');
+    if (keys.includes(null)) throw cannot(KEYLESS_TARGET);
   }
+  await demandParentKey(exchange, ends);
+  await restoreLinks(exchange, ends, targets);
   if (relation.isBelongsTo) await demandUpdatable(exchange, parent);
   if (!relation.many) await linkerOf(relation).set(parent, targets[0]!, options);
   else if (targets.length > 0) await linkerOf(relation).add(parent, targets, options);
 }
 
-async function detach({ options }: Exchange, { relation, parent }: Ends, rows: readonly Row[]): Promise<void> {
+async function detach(
+  { options, site, route }: Exchange,
+  { relation, parent }: Ends,
+  rows: readonly Row[],
+): Promise<void> {
   if (rows.length === 0) return;
+  if (!site.resources.allowsLinking(route.name, relation)) throw notAllowed('update');
   checkMovable(relation);
   const { isBelongsTo, key, targetKey, link, many } = relation;
   try {
@@ -126,8 +168,22 @@ async function detach({ options }: Exchange, { relation, parent }: Ends, rows: r
   }
 }
 
+async function createLinked(exchange: Exchange, ends: Ends, values: Dictionary, own: Options): Promise<Row> {
+  const { options } = exchange;
+  const { relation, parent, surface } = ends;
+  const { isBelongsTo, link, targetKey } = relation;
+  const { name, attribute } = targetKey;
+  const mayLackKey =
+    (isBelongsTo || link) && allowsNull(targetKey) && (name in values ? values[name] : attribute.defaultValue) == null;
+  if (!mayLackKey) return linkerOf(relation).create(parent, values, { ...options, ...own });
+  // Only the stored row tells whether a hook has given it the key that the link needs.
+  const created = await surface.model.create(values, { ...options });
+  await attach(exchange, ends, await findTargets(exchange, ends, [keyOf(created)]), own);
+  return created;
+}
+
 export const createRelated: Action = async (exchange) => {
-  const { outlook, options, call, route } = exchange;
+  const { outlook, call, route } = exchange;
   const relation = route.relation!;
   // An actor may be allowed to add what they cannot read, such as a report on a post.
   const target = (root: Surface): Surface => {
@@ -140,8 +196,10 @@ export const createRelated: Action = async (exchange) => {
   if (!relation.many && isArray(call.body)) throw badBody('must be an object, as only one row can be linked here.');
   const inputs = await outlook.settle(() => {
     demandOffer(surface, 'create');
-    const pointer = relation.isBelongsTo || relation.link ? [] : [relation.targetKey.name];
-    const fixed = [...pointer, ...Object.keys(relation.association.scope ?? {})];
+    const { isBelongsTo, link, key, targetKey, association } = relation;
+    const fixed = unrepeatable(Object.keys(association.scope ?? {}));
+    // The client knows a primary key from the path. Any other may be hidden, and a right guess must not show.
+    if (!isBelongsTo && !link) fixed[targetKey.name] = key.primary ? parent.dataValues[key.name] : undefined;
     const form = formOf(exchange, { surface, writable: writableColumns(surface, 'create'), fixed });
     return bodiesOf(exchange).map((body) => {
       const names = isPlainObject(body) && surface.link ? Object.keys(body) : [];
@@ -151,12 +209,12 @@ export const createRelated: Action = async (exchange) => {
       return { values: readInput(rest, form), own: throughOptions(exchange, surface, through) };
     });
   });
+  await demandParentKey(exchange, ends);
   // Sequelize would leave the former row of a hasOne linked beside the new one.
   if (!relation.many && !relation.isBelongsTo && surface.readable)
     await detach(exchange, ends, await ends.related.find([]));
   const created: Row[] = [];
-  for (const { values, own } of inputs)
-    created.push(await linkerOf(relation).create(parent, values, { ...options, ...own }));
+  for (const { values, own } of inputs) created.push(await createLinked(exchange, ends, values, own));
   const shown = await showWritten(exchange, created, selection, parent);
   return isArray(call.body) ? shown : shown[0];
 };

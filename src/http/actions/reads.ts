@@ -56,7 +56,9 @@ function planOf(exchange: Exchange, surface: Surface): Plan {
 }
 
 export const list: Action = async (exchange): Promise<Page> => {
-  const [rows, plan] = await open(exchange, (surface) => planOf(exchange, surface));
+  const [all, plan] = await open(exchange, (surface) => planOf(exchange, surface));
+  const reshapes = exchange.call.params.scope !== undefined && (plan.sorted || plan.filters.length > 0);
+  const rows = reshapes ? await all.pinned() : all;
   const [found, total] = await Promise.all([rows.page(plan), rows.count(plan.filters)]);
   return { rows: found.map((row) => show(row, plan.selection)), count: total };
 };
@@ -88,7 +90,7 @@ export const listAcross: Action = async (exchange): Promise<Page> => {
   const { surface } = selection;
   const { association, name, link } = surface.via!;
   const { where, include: joined, limit, offset } = scopeOf(root.model);
-  const parents = joined || limit || offset ? await new Rows(root, options).keys([]) : undefined;
+  const parents = joined || limit || offset ? await (await new Rows(root, options).pinned()).keys([]) : undefined;
   const model = withScope(root.model, where && !parents ? { where } : {});
   const query = (include: Options, order: unknown[][], own: Options = {}): Promise<Row[]> =>
     model.findAll({

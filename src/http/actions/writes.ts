@@ -1,11 +1,12 @@
 import chunk from 'lodash/chunk.js';
 import { keyOf } from '../../access/table.js';
-import { isArray, isPlainObject } from '../../support.js';
+import { isArray, isPlainObject, type Dictionary } from '../../support.js';
 import { badBody, badParameter, notAllowed, notFound } from '../errors.js';
 import { readInput, writableColumns } from '../input.js';
 import { withScope, type Row } from '../models.js';
+import { findNamed } from '../names.js';
 import { readFilters } from '../query/filters.js';
-import type { Selection } from '../query/selection.js';
+import { applyIncludes, Selection } from '../query/selection.js';
 import { havingKeys, Rows } from '../rows.js';
 import type { Surface } from '../surface.js';
 import {
@@ -59,12 +60,42 @@ export const create: Action = async (exchange) => {
   return isArray(call.body) ? shown : shown[0];
 };
 
+/**
+ * The row with the associations that the body names, so that sending them back as they were shown is no change. It is
+ * read anew, as a record that the application supplied may hold more than a client is shown.
+ */
+async function shownWithIncludes(
+  exchange: Exchange,
+  row: Row,
+  selection: Selection,
+  parent?: Row,
+): Promise<Dictionary | undefined> {
+  const { body } = exchange.call;
+  const { surface, descendants } = selection;
+  const wider = await exchange.outlook.settle(() => {
+    const columns = surface.schema.columns();
+    const others = Object.keys(isPlainObject(body) ? body : {}).filter(
+      (key) => !findNamed(columns, key, ({ name }) => name),
+    );
+    if (others.length === 0) return undefined;
+    const asked = descendants.filter(({ shown }) => shown).map(({ path }) => path.map(({ name }) => name).join('.'));
+    const all = new Selection(surface);
+    applyIncludes(all, [...asked, ...others.filter((key) => surface.child(key))]);
+    return all;
+  });
+  return wider && (JSON.parse(JSON.stringify((await showWritten(exchange, [row], wider, parent))[0])) as Dictionary);
+}
+
 export async function updateRow(exchange: Exchange, row: Row, selection: Selection, parent?: Row): Promise<unknown> {
   const { outlook, call, options } = exchange;
   const { surface } = selection;
+  const shown = await shownWithIncludes(exchange, row, selection, parent);
   const values = await outlook.settle(() => {
     demandOffer(surface, 'update');
-    return readInput(call.body, formOf(exchange, { surface, row, writable: writableColumns(surface, 'update') }));
+    return readInput(
+      call.body,
+      formOf(exchange, { surface, row, shown, writable: writableColumns(surface, 'update') }),
+    );
   });
   await demandUpdatable(exchange, row);
   row.set(values);
@@ -104,7 +135,9 @@ export const destroyAll: Action = async (exchange) => {
   refuseBody(exchange);
   if (filters.length === 0 && route.name === 'destroyAll')
     throw badParameter('filter', 'is needed to delete several rows. Add one such as ?status=draft.');
-  const keys = (await new Rows(surface, options).keys(filters, true)).map(keyOf);
+  const all = new Rows(surface, options);
+  const rows = route.name === 'destroyScope' ? await all.pinned() : all;
+  const keys = (await rows.keys(filters, true)).map(keyOf);
   const model = withScope(surface.model);
   let count = 0;
   for (const part of chunk(keys, KEYS_PER_STATEMENT))

@@ -2,6 +2,7 @@ import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
 import { remember, type Dictionary } from '../../support.js';
 import type { Action, Exchange } from '../actions/exchange.js';
 import { writableColumns, writableLinkColumns } from '../input.js';
+import { shownName } from '../names.js';
 import { hasPaths, operatorsOf } from '../query/filters.js';
 import { LIST_PARAMETERS, refuseOthers } from '../query/plan.js';
 import { pathOf, type Route } from '../router.js';
@@ -71,7 +72,8 @@ class Writer {
       const operators = Object.keys(operatorsOf(column)).map((name) => [name, operand(name)] as const);
       return { anyOf: [value, objectOf(Object.fromEntries(operators))] };
     };
-    const all = (): unknown => objectOf(Object.fromEntries(columns.map((column) => [column.name, testsOf(column)])));
+    const nameOf = ({ name }: ModelColumn): string => shownName(surface.model, name);
+    const all = (): unknown => objectOf(Object.fromEntries(columns.map((column) => [nameOf(column), testsOf(column)])));
     const taken = [...LIST_PARAMETERS, 'filter', 'destroy'];
     return [
       inQuery('filter', this.#shared(surface, '.filter', all), 'filter[field]=value or filter[field][operator]=value', {
@@ -79,8 +81,8 @@ class Writer {
         explode: true,
       }),
       ...columns
-        .filter((column) => 'eq' in operatorsOf(column) && !taken.includes(column.name))
-        .map(({ name, type }) => inQuery(name, typeSchema(type), 'Equals')),
+        .filter((column) => 'eq' in operatorsOf(column) && !taken.includes(nameOf(column)))
+        .map((column) => inQuery(nameOf(column), typeSchema(column.type), 'Equals')),
     ];
   }
 
@@ -95,7 +97,7 @@ class Writer {
       return [{ name: parameter, in: 'path', required: true, schema: values }];
     });
     const lists = gives === 'list' && method === 'GET';
-    const children = surface.children.map(({ via }) => via!.name);
+    const children = surface.children.map(({ via }) => shownName(surface.model, via!.name));
     const when = (holds: boolean, ...parameters: Dictionary[]): Dictionary[] => (holds ? parameters : []);
     const shows = gives === 'row' || gives === 'list';
     return [

@@ -177,6 +177,8 @@ function columnTests(given: unknown, filter: Filter): Options[] {
   const { parameter, column } = filter;
   if (hasPaths(column) && typeof given === 'string')
     return jsonTests(parseJsonParameter(parameter, given), [], filter, true);
+  if (!hasPaths(column) && isArray(given) && given.some(isPlainObject))
+    throw badParameter(parameter, 'is given both with and without an operator. Write [eq] for equality.');
   const isOneValue = typeof given === 'string' && !meansNull(given, filter) && !endOfDay(given, filter);
   // The usual filter, in the form that Sequelize and the guard have least work with.
   if (isOneValue && filter.surface.sorts(column)) return [{ [column.name]: valueOf(given, filter) }];

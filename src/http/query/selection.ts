@@ -4,7 +4,7 @@ import { suggest } from '../../suggest.js';
 import { isArray, isPlainObject, type Dictionary } from '../../support.js';
 import { AttributesInvalidError, badParameter, quoted, type HttpError } from '../errors.js';
 import { adapted, computedBy, relationOfInclude, scopeIncludes } from '../models.js';
-import { isSameName } from '../names.js';
+import { findNamed, isSameName } from '../names.js';
 import type { Surface } from '../surface.js';
 
 /** Each to-many include multiplies the rows that the database sends. */
@@ -86,7 +86,7 @@ export function applyFields(root: Selection, paths: readonly string[]): void {
     const last = steps.pop()!;
     const owner = root.follow(steps, 'fields', unknown);
     const names = fieldNames(owner.surface);
-    const name = owner.surface.column(last)?.name ?? names.find((known) => known === last);
+    const name = findNamed(names, last, (known) => known);
     const end = name !== undefined || last === '*' ? owner : owner.enter(last, 'fields');
     if (!end) throw unknown(suggest(last, names));
     for (const node of [root, ...end.path]) {
