@@ -80,7 +80,11 @@ export class QueryNode {
    * own and under a shorter alias. The parents' aliases follow from the one in use.
    */
   place(alias?: string): Place {
-    return this.#place(alias ?? this.alias, false, alias === this.alias ? this.bracketedWith : []);
+    if (alias === undefined || alias === this.alias)
+      return this.#place(this.alias, false, alias ? this.bracketedWith : []);
+    // There, the only brackets are those around a nested many-to-many include and its joining rows.
+    const isLink = this.parent?.relation?.link !== undefined && this.relation === this.parent.relation.link;
+    return this.#place(alias, false, isLink && alias.includes('->') ? [this.parent!] : []);
   }
 
   #place(alias: string, outside: boolean, brackets: readonly QueryNode[]): Place {

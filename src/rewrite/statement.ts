@@ -34,6 +34,9 @@ interface Child {
 const parentDepth = (condition: Condition): number =>
   Math.max(0, ...testsIn(condition).map((test) => (test.kind === 'parent' ? parentDepth(test.condition) + 1 : 0)));
 
+const isNarrowed = (node: QueryNode | undefined): boolean =>
+  node !== undefined && (node.isRestricted || isNarrowed(node.parent));
+
 const NO_ROWS = new Fragment(() => '0 = 1');
 const POSTGRES_NAME_BYTES = 63;
 
@@ -53,8 +56,8 @@ export class Statement {
   ) {
     const { root } = references;
     this.#summary = Boolean(options.group) || this.#aggregates(options);
-    // With both of these set, Sequelize writes no WHERE at all.
-    if (options.groupedLimit && root.isRestricted) options.subQuery = false;
+    // With both of these set, Sequelize writes no WHERE at all, and fails on a row whose parent was held back.
+    if (options.groupedLimit && isNarrowed(root)) options.subQuery = false;
     root.inSubquery = Boolean(
       options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
     );

@@ -1,0 +1,57 @@
+import { DataTypes } from 'sequelize';
+import { beforeEach, describe, expect, it } from 'vitest';
+import { AccessControl, guard } from '../../src/index.js';
+import { databases } from '../support/databases.js';
+import { root, useModels } from '../support/models.js';
+
+describe.each(databases)('includes that Sequelize writes anew for a limit on $name', (database) => {
+  const sequelize = useModels(database);
+  const { INTEGER } = DataTypes;
+  const define = (name, attributes = {}) => sequelize.define(name, attributes, { timestamps: false });
+  const [Order, Tag, Line, Link] = [
+    define('Order', { ownerId: INTEGER }),
+    define('Tag'),
+    define('Line'),
+    define('Link', { weight: INTEGER }),
+  ];
+  Order.belongsToMany(Tag, { as: 'tags', through: Link });
+  Tag.belongsToMany(Order, { as: 'orders', through: Link });
+  Order.hasMany(Line, { as: 'lines' });
+  const ac = new AccessControl();
+  ac.grant(['all', 'own']).execute('read').on(['Tag', 'Line']);
+  ac.grant('all').execute('read').on('Order');
+  ac.grant(['all', 'own']).execute('read').where({ ownerId: 1 }).on('Order', ['*', 'Link.weight']);
+  guard(sequelize, ac);
+  const ids = (rows) => rows.map(({ id }) => id);
+  beforeEach(async () => {
+    await Order.bulkCreate(
+      [1, 1, 2].map((ownerId, index) => ({ id: index + 1, ownerId })),
+      root,
+    );
+    await Tag.bulkCreate([{ id: 1 }, { id: 2 }], root);
+    await Link.bulkCreate(
+      [
+        { OrderId: 3, TagId: 1, weight: 5 },
+        { OrderId: 1, TagId: 2, weight: 5 },
+      ],
+      root,
+    );
+    await Line.bulkCreate(
+      [1, 1, 2, 3].map((OrderId, index) => ({ id: index + 1, OrderId })),
+      root,
+    );
+  });
+
+  it("filters by a nested joining row's column on the rows where it is readable", async () => {
+    const tags = { association: 'tags', required: true, through: { where: { weight: 5 } } };
+    const query = { include: { association: 'orders', required: true, include: [tags] }, order: ['id'], limit: 1 };
+    expect(ids(await Tag.findAll({ ...query, ...root }))).toEqual([1]);
+    expect(ids(await Tag.findAll({ ...query, actor: ac.can('all') }))).toEqual([2]);
+  });
+
+  it('keeps a separate include to the parents that are readable', async () => {
+    const include = { association: 'lines', separate: true, limit: 1, subQuery: true, order: ['id'] };
+    const orders = await Order.findAll({ include, order: ['id'], actor: ac.can('own') });
+    expect(orders.map(({ lines }) => ids(lines))).toEqual([[1], [3]]);
+  });
+});
