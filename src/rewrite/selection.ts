@@ -34,6 +34,8 @@ export interface Needs {
   /** Columns that the statement needs as stored, whether or not they are shown. */
   readonly keys: ReadonlySet<ModelColumn>;
   readonly lateKeys: ReadonlySet<ModelColumn>;
+  /** Columns that the statement sorts by outside a limit's subquery, and that the policy may have left unselected. */
+  readonly sorted: readonly ModelColumn[];
 }
 
 export const NOTHING: Selection = { guarded: [], flags: [], scaffolding: [], derived: undefined };
@@ -76,7 +78,11 @@ function lentBy(node: QueryNode): Set<ModelColumn> {
 }
 
 /** Rewrites the attributes of one node, whoever chose them, and says what is left to do to its rows. */
-export function select(options: Options, node: QueryNode, { perRow, columnsOnly, keys, lateKeys }: Needs): Selection {
+export function select(
+  options: Options,
+  node: QueryNode,
+  { perRow, columnsOnly, keys, lateKeys, sorted }: Needs,
+): Selection {
   const { view, schema } = node;
   const asked = listedAttributes(options.attributes, node.model);
   const lent = lentBy(node);
@@ -139,6 +145,11 @@ export function select(options: Options, node: QueryNode, { perRow, columnsOnly,
     }
   }
   const flags = varies && perRow && asked.length > 0 ? flagsFor(node, columnsOnly ? '_grantLink' : '_grant') : [];
+  const isMissing = (column: ModelColumn): boolean =>
+    !attributes.some(
+      (item) => item === '*' || [column.name, column.field].includes(sourceOf(item, node).key as string),
+    );
+  for (const column of perRow ? sorted.filter(isMissing) : []) lent.add(column);
   if (lent.size > 0) lend(node, attributes, lent, scaffolding);
   options.attributes = attributes;
   if (!columnsOnly) addFlags(options, flags, scaffolding);

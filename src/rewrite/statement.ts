@@ -9,7 +9,7 @@ import { nodeOf } from './find-options.js';
 import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 import type { References } from './references.js';
-import { addFlags, flagsFor, NOTHING, select, type Selection } from './selection.js';
+import { addFlags, flagsFor, NOTHING, select, type Needs, type Selection } from './selection.js';
 
 /** On a separate include, the node that its own statement will start from. */
 export const SEPARATE = Symbol('separate');
@@ -108,11 +108,14 @@ export class Statement {
   }
 
   /** Keys that Sequelize reads from a limit's subquery, to join by or to sort by. */
-  #keysOf(options: Options, node: QueryNode, joined: readonly QueryNode[]): Set<ModelColumn> {
-    if (!node.inSubquery) return new Set();
-    const sorted = toArray(node.anchor ? options.order : []).map((item) => (isArray(item) ? item[0] : item));
-    const columns = sorted.flatMap((name) => (typeof name === 'string' && node.schema.find(name)) || []);
-    return new Set([...columns, ...joined.map(({ relation }) => relation!.key)]);
+  #keysOf(options: Options, node: QueryNode, joined: readonly QueryNode[]): Pick<Needs, 'keys' | 'sorted'> {
+    if (!node.inSubquery) return { keys: new Set(), sorted: [] };
+    const names = toArray(node.anchor ? options.order : []).map((item) => (isArray(item) ? item[0] : item));
+    const columns = names.flatMap((name) => (typeof name === 'string' && node.schema.find(name)) || []);
+    // A dropped virtual takes its columns along, and with one parent left, a separate include gets such a subquery.
+    const sorted =
+      !node.view.whole || isNarrowed(node.parent) ? columns.filter(({ type }) => type.kind !== 'virtual') : [];
+    return { keys: new Set([...columns, ...joined.map(({ relation }) => relation!.key)]), sorted };
   }
 
   #restrict(options: Options, node: QueryNode): void {
@@ -195,12 +198,12 @@ export class Statement {
 
     const names = options.originalAttributes;
     const selects = options === this.options || this.options.includeIgnoreAttributes !== false;
-    const keys = this.#keysOf(
+    const { keys, sorted } = this.#keysOf(
       options,
       node,
       joined.filter(({ include }) => !include._pseudo).map((child) => child.node),
     );
-    const needs = { perRow: this.#isPerRow(node), columnsOnly: options._pseudo === true, keys, lateKeys };
+    const needs = { perRow: this.#isPerRow(node), columnsOnly: options._pseudo === true, keys, lateKeys, sorted };
     const selection = selects ? select(options, node, needs) : NOTHING;
 
     const plans = joined.flatMap(({ include, node: child }) => {

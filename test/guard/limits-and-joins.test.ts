@@ -11,12 +11,13 @@ describe.each(databases)('includes that Sequelize writes anew for a limit on $na
   const [Order, Tag, Line, Link] = [
     define('Order', { ownerId: INTEGER }),
     define('Tag'),
-    define('Line'),
+    define('Line', { size: { type: INTEGER, defaultValue: 0 } }),
     define('Link', { weight: INTEGER }),
   ];
   Order.belongsToMany(Tag, { as: 'tags', through: Link });
   Tag.belongsToMany(Order, { as: 'orders', through: Link });
   Order.hasMany(Line, { as: 'lines' });
+  Line.belongsTo(Order);
   const ac = new AccessControl();
   ac.grant(['all', 'own']).execute('read').on(['Tag', 'Line']);
   ac.grant('all').execute('read').on('Order');
@@ -47,6 +48,21 @@ describe.each(databases)('includes that Sequelize writes anew for a limit on $na
     const query = { include: { association: 'orders', required: true, include: [tags] }, order: ['id'], limit: 1 };
     expect(ids(await Tag.findAll({ ...query, ...root }))).toEqual([1]);
     expect(ids(await Tag.findAll({ ...query, actor: ac.can('all') }))).toEqual([2]);
+  });
+
+  it('sorts a separate include by a column that it does not select, when one parent is left', async () => {
+    const inner = { association: 'Order', required: true, attributes: [] };
+    const include = {
+      association: 'lines',
+      attributes: ['id', 'OrderId'],
+      limit: 1,
+      subQuery: true,
+      order: [['size', 'DESC']],
+      include: [inner],
+    };
+    await Line.update({ size: 9 }, { where: { id: 2 }, ...root });
+    const [order] = await Order.findAll({ include, where: { id: [1, 3] }, actor: ac.can('own') });
+    expect(order.lines.map((line) => line.get())).toEqual([{ id: 2, OrderId: 1 }]);
   });
 
   it('keeps a separate include to the parents that are readable', async () => {
