@@ -136,9 +136,9 @@ export class QueryNode {
     return this.view.rows !== TRUE || this.anchor?.extra !== undefined;
   }
 
-  /** The SQL that keeps the rows which the actor may see. */
-  rowsSql(alias?: string): string {
-    const place = this.place(alias);
+  /** The SQL that keeps the rows which the actor may see. With `head`, it stands in the join condition of that include. */
+  rowsSql(alias?: string, head?: QueryNode): string {
+    const place = head ? this.#place(this.alias, false, head.bracketedWith) : this.place(alias);
     const rows = render(this.view.rows, place);
     return this.anchor?.extra ? `${rows} AND ${this.anchor.extra(place)}` : rows;
   }

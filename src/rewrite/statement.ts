@@ -34,8 +34,9 @@ interface Child {
 const parentDepth = (condition: Condition): number =>
   Math.max(0, ...testsIn(condition).map((test) => (test.kind === 'parent' ? parentDepth(test.condition) + 1 : 0)));
 
+/** Whether some rows here, or of an including model, are held back. Rows that only a path opens are: all but the linked ones. */
 const isNarrowed = (node: QueryNode | undefined): boolean =>
-  node !== undefined && (node.isRestricted || isNarrowed(node.parent));
+  node !== undefined && (node.isRestricted || node.view.byPath || isNarrowed(node.parent));
 
 const NO_ROWS = new Fragment(() => '0 = 1');
 const POSTGRES_NAME_BYTES = 63;
@@ -56,7 +57,7 @@ export class Statement {
   ) {
     const { root } = references;
     this.#summary = Boolean(options.group) || this.#aggregates(options);
-    // With both of these set, Sequelize writes no WHERE at all, and fails on a row whose parent was held back.
+    // With both of these set, Sequelize writes no WHERE at all: not even the association's own.
     if (options.groupedLimit && isNarrowed(root)) options.subQuery = false;
     root.inSubquery = Boolean(
       options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
@@ -123,7 +124,7 @@ export class Statement {
     const present = clauseIn(options.where);
     if (!node.isRestricted || (present instanceof RowsFragment && present.node === node && !node.anchor?.extra)) return;
     const head = this.#headFor(options as Include, node);
-    const rows = (alias?: string): string => (this.#unwritten.delete(node), node.rowsSql(alias));
+    const rows = (alias?: string): string => (this.#unwritten.delete(node), node.rowsSql(alias, head?.node));
     this.#unwritten.add(node);
     if (!head) return void (options.where = restrict(options.where, new Fragment(rows)));
     // Sequelize's second rendering, for a limit, has no brackets. There the condition stays with its own table.

@@ -18,10 +18,13 @@ describe.each(databases)('includes that Sequelize writes anew for a limit on $na
   Tag.belongsToMany(Order, { as: 'orders', through: Link });
   Order.hasMany(Line, { as: 'lines' });
   Line.belongsTo(Order);
+  const Note = define('Note', { about: DataTypes.STRING });
+  Order.hasMany(Note, { as: 'notes', foreignKey: 'aboutId', scope: { about: 'order' }, constraints: false });
   const ac = new AccessControl();
   ac.grant(['all', 'own']).execute('read').on(['Tag', 'Line']);
   ac.grant('all').execute('read').on('Order');
   ac.grant(['all', 'own']).execute('read').where({ ownerId: 1 }).on('Order', ['*', 'Link.weight']);
+  ac.grant('noting').execute('read').on('Order', ['*', 'notes.*']);
   guard(sequelize, ac);
   const ids = (rows) => rows.map(({ id }) => id);
   beforeEach(async () => {
@@ -48,6 +51,16 @@ describe.each(databases)('includes that Sequelize writes anew for a limit on $na
     const query = { include: { association: 'orders', required: true, include: [tags] }, order: ['id'], limit: 1 };
     expect(ids(await Tag.findAll({ ...query, ...root }))).toEqual([1]);
     expect(ids(await Tag.findAll({ ...query, actor: ac.can('all') }))).toEqual([2]);
+  });
+
+  it('keeps a separate include that only a path opens to the scope of its association', async () => {
+    await Note.bulkCreate(
+      ['order', 'other'].map((about, index) => ({ id: index + 1, about, aboutId: 1 })),
+      root,
+    );
+    const include = { association: 'notes', separate: true, limit: 5, subQuery: true };
+    const [order] = await Order.findAll({ include, order: ['id'], actor: ac.can('noting') });
+    expect(ids(order.notes)).toEqual([1]);
   });
 
   it('sorts a separate include by a column that it does not select, when one parent is left', async () => {

@@ -45,6 +45,11 @@ const EXTRA = {
   Tag: ['orders'],
 };
 
+/** The queries sort by every key. An unreadable one would leave ties, whose order is the database's own. */
+const withKeys = (list) => [
+  ...new Set([...list, ...list.flatMap((path) => (/^[a-z]+\./.test(path) ? path.replace(/\..*/, '.id') : []))]),
+];
+
 function randomPolicy(dice: Dice) {
   return Object.keys(CONDITIONS).flatMap((resource) => {
     const data = Object.keys(DATA[resource]);
@@ -55,7 +60,7 @@ function randomPolicy(dice: Dice) {
     const list = () =>
       dice.chance(30)
         ? ['*', ...dice.some(data, 20).map((name) => `!${name}`)]
-        : ['id', ...dice.some([...data, ...EXTRA[resource]], 75)];
+        : withKeys(['id', ...dice.some([...data, ...EXTRA[resource]], 75)]);
     const denies = [rule('deny', ['*'], true), rule('deny', [dice.pick([...data, EXTRA[resource][0]])], true)];
     return [...dice.times(1, 3, () => rule('grant', list(), dice.chance(65))), ...dice.some(denies, 20)];
   });

@@ -89,6 +89,9 @@ export function randomCall(dice: Dice, writes: boolean) {
       const inner: Joined = own ? [] : statement;
       if (!own) statement.push({ path: [...path, association], name: target });
       const include = includes(target, own ? [] : [...path, association], inner, depth + 1);
+      // With a limit and several parents, Sequelize cannot sort by an include. A to-one include needs no sorting.
+      const limited =
+        inner.every(({ path }) => ['manager', 'customer', 'order'].includes(path.at(-1))) && dice.chance(50);
       return {
         association,
         attributes: attributes(target),
@@ -96,8 +99,8 @@ export function randomCall(dice: Dice, writes: boolean) {
         ...(dice.chance(30) && { required: dice.chance(50) }),
         ...(own && {
           separate: true,
-          order: [[field(target), 'DESC'], ...byIds(inner)],
-          ...(dice.chance(40) && { limit: 2 }),
+          order: [[field(target), 'DESC'], ...byIds(limited ? [] : inner)],
+          ...(limited && { limit: 2 }),
         }),
         ...(association === 'tags' &&
           dice.chance(30) && { through: dice.pick([{ attributes: [] }, { where: where('OrderTag') }]) }),
