@@ -79,7 +79,7 @@ async function raceReads(shop, settings, role) {
       // Every user has as many orders as any other, so their counts are alike.
       const times = await race(contenders, work, {
         answers: work === 'count' ? 1 : 8,
-        warmMs: work === 'findByPk' ? 6000 : 1500,
+        warmMs: work === 'findByPk' || work === 'count' ? 6000 : 3000,
       });
       for (const { name } of guarded)
         results.push({
