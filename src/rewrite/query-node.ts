@@ -84,7 +84,7 @@ export class QueryNode {
       return this.#place(this.alias, false, alias ? this.bracketedWith : []);
     // There, the only brackets are those around a nested many-to-many include and its joining rows.
     const isLink = this.parent?.relation?.link !== undefined && this.relation === this.parent.relation.link;
-    return this.#place(alias, false, isLink && alias.includes('->') ? [this.parent!] : []);
+    return this.#place(alias, false, isLink && alias.includes('->') ? [this.parent] : []);
   }
 
   #place(alias: string, outside: boolean, brackets: readonly QueryNode[]): Place {
