@@ -1,6 +1,6 @@
 import { JSONPath } from 'jsonpath-plus';
 import { invalidRule } from '../errors.js';
-import { isArray, isPlainObject } from '../support.js';
+import { isArray, isPlainObject, type Dictionary } from '../support.js';
 
 /** Reads a value from the context; undefined when it is missing. */
 export type PathReader = (context: unknown) => unknown;
@@ -35,7 +35,14 @@ function plainReader(path: string): PathReader {
   // A string that has been a property's name is one that the engine compares by address.
   const keys = steps.map(([, name, index = '']) => Object.keys({ [name ?? index.replace(/^['"]|['"]$/g, '')]: 0 })[0]!);
   const [first, second] = keys as [string, string];
-  if (keys.length === 2) return (context) => readKey(readKey(context, first), second);
+  // As readKey would, but the engine learns a key by the place that reads it, and most paths are like `$.user.id`.
+  if (keys.length === 2 && !keys.includes('__proto__')) {
+    return (context) => {
+      const holder = (context as Partial<Record<string, Dictionary>> | undefined)?.[first];
+      const value = typeof holder === 'function' ? undefined : holder?.[second];
+      return typeof value === 'function' ? undefined : value;
+    };
+  }
   return (context) => {
     let value = context;
     for (const key of keys) value = readKey(value, key);

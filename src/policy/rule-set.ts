@@ -102,6 +102,9 @@ export class RuleSet {
   readonly #book: RuleBook;
   readonly #byRoles = new Map<string, RoleRules>();
   readonly #named: ReadonlySet<string>;
+  /** Questions come in runs from one actor, and a comparison is cheaper than a lookup. */
+  #lastRoles = '';
+  #lastKnown: RoleRules | undefined;
 
   constructor(
     book: RuleBook,
@@ -120,7 +123,11 @@ export class RuleSet {
 
   /** For roles that were asked about before, in this very spelling. */
   known(roles: string): RoleRules | undefined {
-    return roles === '' ? undefined : this.#byRoles.get(roles);
+    if (roles !== this.#lastRoles || !this.#lastKnown) {
+      this.#lastRoles = roles;
+      this.#lastKnown = roles === '' ? undefined : this.#byRoles.get(roles);
+    }
+    return this.#lastKnown;
   }
 
   /** `roles` is a list joined by commas, which no role's name holds. */

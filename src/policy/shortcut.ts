@@ -1,8 +1,9 @@
 import { convertLiteral } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/parse-row.js';
-import { readKey, type PathReader } from '../conditions/path.js';
+import type { PathReader } from '../conditions/path.js';
 import { UNTYPED, type ColumnType, type Schema } from '../conditions/schema.js';
 import { convert } from '../conditions/values.js';
+import type { Dictionary } from '../support.js';
 import type { CompiledRule, Program } from './compiled-rule.js';
 import type { RuleSet } from './rule-set.js';
 
@@ -56,7 +57,7 @@ export class Shortcut {
       const parts = node.parts.map((part) => this.#equalities(part, schema));
       return parts.every((part) => part !== undefined) ? parts.flat() : undefined;
     }
-    if (node.kind !== 'in' || node.operands.length !== 1) return undefined;
+    if (node.kind !== 'in' || node.operands.length !== 1 || node.name === '__proto__') return undefined;
     const [{ name }, operand] = [node, node.operands[0]!];
     const column = schema?.column(name) ?? { name, type: UNTYPED };
     const { type } = column;
@@ -106,9 +107,10 @@ function allHold(tests: readonly Equality[], values: readonly unknown[], row: ob
   for (let index = 0; index < tests.length; index++) {
     const { name, type, literal, slot } = tests[index]!;
     const wanted = slot < 0 ? literal : values[slot];
-    const stored = readKey(row, name);
-    if (typeof stored !== typeof wanted || !isSettled(stored, type) || !isSettled(wanted, type)) return undefined;
-    if (stored !== wanted) return false;
+    // A method is never settled, so it needs no test of its own.
+    const stored = (row as Dictionary)[name];
+    if (!isSettled(wanted, type)) return undefined;
+    if (stored !== wanted) return typeof stored === typeof wanted && isSettled(stored, type) ? false : undefined;
   }
   return true;
 }

@@ -4,7 +4,7 @@ import { isWriteAction } from '../policy/rule.js';
 import { HIDDEN, isPlain, type Sight } from '../policy/sight.js';
 import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
-import { isArray, isPlainObject, put, toArray, type Dictionary } from '../support.js';
+import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { presentRaw } from './conceal.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
 import { childOf, copy, present, trim, type Unwrap } from './trim.js';
@@ -99,6 +99,9 @@ function valueShown(key: string, value: unknown, sight: Sight, unwrap: Unwrap): 
 const isLoadedWith = (value: unknown, { subject }: Facts): boolean =>
   isInstance(value) && factsOf(value)?.subject === subject;
 
+const areLoadedWith = (value: unknown, facts: Facts): boolean =>
+  isArray(value) ? value.length > 0 && value.every((row) => isLoadedWith(row, facts)) : isLoadedWith(value, facts);
+
 /** What the database said, for the actor that it said it to. Keys that are no columns are the actor's or the application's own. */
 function asLoaded(
   instance: Instance,
@@ -112,12 +115,7 @@ function asLoaded(
     const value = values[key];
     if (typeof value !== 'object' || value === null) continue;
     if (value instanceof Date) values[key] = new Date(value.getTime());
-    else if (
-      !outer &&
-      key in instance.constructor.associations &&
-      toArray(value).every((row) => isLoadedWith(row, facts)) &&
-      hasRows(value)
-    )
+    else if (!outer && areLoadedWith(value, facts) && key in instance.constructor.associations)
       values[key] = mapIncluded(value, undefined, descend);
     else if (!sight.restricted.includes(key)) {
       const shown = nestedShown(instance, key, loaderOf(facts, outer), descend);
@@ -137,8 +135,6 @@ function asLoaded(
   }
   return values;
 }
-
-const hasRows = (value: unknown): boolean => !isArray(value) || value.length > 0;
 
 const loaderOf = ({ subject, sight }: Facts, outer: Viewer | undefined): Viewer =>
   new Viewer(subject, () => sight!.view, outer?.options);

@@ -55,6 +55,29 @@ describe('a question that is asked again and again', () => {
     expect([...seen]).toEqual(expect.arrayContaining([true, false, 'MISSING_DATA']));
   });
 
+  it.each([
+    ['a method of the context', { ownerId: '$.user.name' }, { user: function bob() {} }, { ownerId: 'bob' }, false],
+    ['a method as a value', { ownerId: '$.user.id' }, { user: { id: Date } }, { ownerId: 1 }, false],
+    ['a context without the holder', { ownerId: '$.user.id' }, { user: null }, { ownerId: 1 }, false],
+    ['a method of the row', { ownerId: '$.user.id' }, { user: { id: 1 } }, { ownerId: Date }, 'MISSING_DATA'],
+    ['a prototype', JSON.parse('{"__proto__": 1}'), {}, JSON.parse('{"__proto__": 1}'), 'MISSING_DATA'],
+    ['plain values', { ownerId: '$.user.name' }, { user: { name: 'bob' } }, { ownerId: 'bob' }, true],
+  ])('has one answer for %s', (_, condition, context, data, answer) => {
+    const ac = new AccessControl();
+    ac.grant('user').execute('read').where(condition).on('Doc');
+    const ask = () => ac.can('user').context(context).execute('read').sync().on('Doc').allows(data);
+    expect(Array.from({ length: 5 }, () => outcome(ask))).toEqual(Array(5).fill(answer));
+  });
+
+  it('is answered for the role that asks, whichever asked before', () => {
+    const ac = new AccessControl();
+    ac.grant('user').execute('read').on('Doc');
+    ac.grant('guest').execute('read').on('Page');
+    const ask = (role) => outcome(() => ac.can(role).execute('read').sync().on('Doc').allows({}));
+    for (let times = 0; times < 5; times++)
+      expect(['user', 'guest', 'user', 'user', 'nobody'].map(ask)).toEqual([true, false, true, true, 'ROLE_NOT_FOUND']);
+  });
+
   function warm() {
     const ac = new AccessControl();
     ac.grant('user').execute('read').where({ ownerId: '$.id' }).on('Doc');
