@@ -64,7 +64,7 @@ async function warmUp(contender, work, warmMs, batchMs) {
  * Checks that the contenders give the same answers, then lets them take turns at short batches, so that whatever else
  * the machine does falls on all alike. Returns each one's median time for a call, in nanoseconds.
  */
-export async function race(contenders, work, { answers = 8, rounds = 61, warmMs = 500, batchMs = 10 } = {}) {
+export async function race(contenders, work, { answers = 8, rounds = 41, warmMs = 1000, batchMs = 25 } = {}) {
   await checkAnswers(contenders, work, answers);
   const entries = [];
   for (const contender of contenders)

@@ -24,6 +24,7 @@ const COLUMNS = {
   Ours: (result) => amount(result.ours, result),
   Theirs: (result) => amount(result.theirs, result),
   Ratio: ({ ours, theirs }) => ratio(ours / theirs),
+  Range: ({ range }) => range?.map(ratio).join(' to '),
   Target: (result) => result.target && `${ratio(result.target)}${isMissed(result) ? ', **missed**' : ''}`,
   Statements: ({ statements }) => statements,
   'Ratio to row security': ({ ours, rowSecurity }) => rowSecurity && ratio(ours / rowSecurity),

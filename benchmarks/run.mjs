@@ -1,8 +1,9 @@
-// npm run bench [-- suite …] [--quick] [--write]
+// npm run bench [-- suite …] [--quick] [--runs n] [--write]
 import { readFileSync, writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { format, resolveConfig } from 'prettier';
 import { chart } from './chart.mjs';
+import { repeated } from './repeat.mjs';
 import { machine, tableOf } from './report.mjs';
 import { peers, scale } from './suites/decisions.mjs';
 import { http } from './suites/http.mjs';
@@ -10,10 +11,11 @@ import { json } from './suites/json.mjs';
 import { memory } from './suites/memory.mjs';
 import { bystanders, reads, SERVERS, writes } from './suites/queries.mjs';
 
-const SUITES = { peers, scale, json, reads, writes, bystanders, http, memory };
+const TIMED = { peers, scale, json, reads, writes, bystanders, http };
+const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { quick: { type: 'boolean' }, write: { type: 'boolean' } },
+  options: { quick: { type: 'boolean' }, runs: { type: 'string' }, write: { type: 'boolean' } },
 });
 
 function fail(message) {
@@ -23,15 +25,17 @@ function fail(message) {
 
 const unknown = positionals.find((name) => !Object.hasOwn(SUITES, name));
 if (unknown) fail(`There is no suite "${unknown}". Choose from: ${Object.keys(SUITES).join(', ')}.`);
-if (flags.write && (flags.quick || positionals.length > 0 || SERVERS.length < 2))
-  fail('--write takes the figures of one whole run: all suites, no --quick, and both POSTGRES_URL and MARIADB_URL.');
+if (flags.write && (flags.quick || flags.runs || positionals.length > 0 || SERVERS.length < 2))
+  fail('--write needs all suites, no --quick or --runs, and both POSTGRES_URL and MARIADB_URL.');
+const runs = Number(flags.runs ?? (flags.write ? 3 : 1));
+if (!Number.isInteger(runs) || runs < 1) fail(`--runs takes a whole number from 1 up, not "${flags.runs}".`);
 
 const sections = { machine: await machine(SERVERS) };
 const results = {};
 console.log(sections.machine);
 for (const name of positionals.length > 0 ? positionals : Object.keys(SUITES)) {
   results[name] = [];
-  for await (const result of SUITES[name]({ sizes: flags.quick ? [100_000] : [100_000, 1_000_000] }))
+  for await (const result of SUITES[name]({ runs, sizes: flags.quick ? [100_000] : [100_000, 1_000_000] }))
     results[name].push(result);
   sections[name] =
     results[name].length > 0

@@ -61,9 +61,9 @@ export async function setUp({ way }) {
   await once(server, 'listening');
   const agent = new Agent({ keepAlive: true });
   const { port } = server.address();
-  const list = (limit) => ({
+  const list = {
     async run(index) {
-      const path = `/api/orders?status=open&sort=-total&limit=${limit}&offset=${index % 3}`;
+      const path = `/api/orders?status=open&sort=-total&limit=50&offset=${index % 3}`;
       const headers = { 'x-user': (index % (ORDERS / ORDERS_PER_USER)) + 1 };
       const [response] = await once(get({ host: '127.0.0.1', port, path, headers, agent }), 'response');
       const text = (await response.setEncoding('utf8').toArray()).join('');
@@ -71,9 +71,9 @@ export async function setUp({ way }) {
       return text;
     },
     show: (text) => JSON.parse(text),
-  });
+  };
   return {
-    works: { list: list(50), short: list(5) },
+    works: { list },
     close: () => (agent.destroy(), server.close(), shop.sequelize.close()),
   };
 }

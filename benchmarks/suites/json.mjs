@@ -7,7 +7,7 @@ export async function* json() {
     'toJSON of 1,000 rows, each tested in memory': ['json', { guarded: true, loader: 'system' }],
   };
   const times = await withContenders({ plain: ['json', {}], ...variants }, (all) =>
-    race(all, 'toJSON', { answers: 1, batchMs: 20 }),
+    race(all, 'toJSON', { answers: 1 }),
   );
   for (const work of Object.keys(variants))
     yield { work, beside: "Sequelize's toJSON", ours: times[work], theirs: times.plain, target: 0.2 };
