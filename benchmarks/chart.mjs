@@ -7,22 +7,28 @@ const [OURS, OTHERS] = ['#1f6feb', '#8c959f'];
 const text = (x, y, content, more = '') => `<text x="${x}" y="${y}" ${more}>${content}</text>`;
 
 /** `length` turns a bar's value into a share of the width. `mark` is a value to draw a line at. */
-function panel(top, { title, bars, length, mark }) {
-  const parts = [text(16, top + 24, title, 'font-weight="bold"')];
+function draw({ title, bars, length, mark }) {
+  const parts = [text(16, 24, title, 'font-weight="bold"')];
   bars.forEach(({ name, value, label, color }, index) => {
-    const [y, width] = [top + 38 + index * ROW, Math.round(BARS * length(value))];
+    const [y, width] = [38 + index * ROW, Math.round(BARS * length(value))];
     parts.push(
       text(LEFT - 10, y + 13, name, 'text-anchor="end"'),
       `<rect x="${LEFT}" y="${y}" width="${width}" height="17" fill="${color}"/>`,
       text(LEFT + width + 6, y + 13, label),
     );
   });
-  const bottom = top + 38 + bars.length * ROW;
+  const bottom = 38 + bars.length * ROW;
   if (mark)
     parts.push(
-      `<path d="M${LEFT + Math.round(BARS * length(mark))} ${top + 34}V${bottom - 3}" stroke="#1f2328" stroke-dasharray="3"/>`,
+      `<path d="M${LEFT + Math.round(BARS * length(mark))} 34V${bottom - 3}" stroke="#1f2328" stroke-dasharray="3"/>`,
     );
-  return { parts, bottom };
+  const height = bottom + 10;
+  return [
+    `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${height}" viewBox="0 0 ${WIDTH} ${height}" font-family="sans-serif" font-size="13" fill="#1f2328">`,
+    `<rect width="${WIDTH}" height="${height}" fill="#fff"/>`,
+    ...parts,
+    '</svg>\n',
+  ].join('\n');
 }
 
 function decisions(results) {
@@ -36,26 +42,23 @@ function decisions(results) {
   return { title: 'One decision among 400 rules (logarithmic scale from 10 ns)', bars, length };
 }
 
-function queries(results) {
+function queries(results, subject) {
   const owned = results.filter(({ rule }) => rule === 'owner');
   const bars = [...new Set(owned.map(({ work }) => work))].map((name) => {
     const value = median(owned.filter(({ work }) => work === name).map(({ ours, theirs }) => ours / theirs));
     return { name, value, label: `${ratio(value)} ×`, color: OURS };
   });
   const longest = Math.max(1, ...bars.map(({ value }) => value));
-  const title = 'Under an owner rule, beside the same work by hand (dashed); median of the databases and sizes';
-  return { title, bars, length: (value) => value / longest, mark: 1 };
+  return {
+    title: `${subject} (dashed); median of the table's rows`,
+    bars,
+    length: (value) => value / longest,
+    mark: 1,
+  };
 }
 
-export function chart({ peers, reads, writes }) {
-  const upper = panel(0, decisions(peers));
-  const lower = panel(upper.bottom + 8, queries([...reads, ...writes]));
-  const height = lower.bottom + 10;
-  return [
-    `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${height}" viewBox="0 0 ${WIDTH} ${height}" font-family="sans-serif" font-size="13" fill="#1f2328">`,
-    `<rect width="${WIDTH}" height="${height}" fill="#fff"/>`,
-    ...upper.parts,
-    ...lower.parts,
-    '</svg>\n',
-  ].join('\n');
-}
+export const CHARTS = {
+  peers: (results) => draw(decisions(results)),
+  reads: (results) => draw(queries(results, 'Reads under an owner rule, beside a hand-written where')),
+  writes: (results) => draw(queries(results, 'Writes under an owner rule, beside unguarded ones')),
+};

@@ -49,5 +49,6 @@ export async function machine(servers) {
     await sequelize.close();
   }
   const memory = Math.round(totalmem() / 2 ** 30);
-  return `Measured on ${availableParallelism()} cores (${cpus()[0].model.trim()}) and ${memory} GiB, with ${parts.join(', ')}.`;
+  const cores = `${cpus().length} cores (${cpus()[0].model.trim()}), of which Node had ${availableParallelism()},`;
+  return `Measured on ${cores} and ${memory} GiB, with ${parts.join(', ')}.`;
 }
