@@ -50,14 +50,20 @@ async function checkAnswers(contenders, work, count) {
     );
 }
 
-/** Calls the work until the compiler has seen enough of it, and returns how many calls fill one batch. */
-async function warmUp(contender, work, warmMs, batchMs) {
-  let calls = 1;
-  for (const end = performance.now() + warmMs; performance.now() < end;) {
-    const { time } = await contender.ask('time', work, calls);
-    calls = Math.max(1, Math.min(calls * 4, Math.round((calls * batchMs * 1e6) / time)));
+/**
+ * Gives each contender `warmMs` of the work, and finds how many calls fill one of its batches. They take turns here too,
+ * since V8 drops the compiled code of a process that waits for long, and the first to warm up would be cold again.
+ */
+async function warmUp(contenders, work, warmMs, batchMs) {
+  const entries = contenders.map((contender) => ({ contender, calls: 1, times: [] }));
+  for (const end = performance.now() + warmMs * entries.length; performance.now() < end;) {
+    for (const entry of entries) {
+      const { contender, calls } = entry;
+      const { time } = await contender.ask('time', work, calls);
+      entry.calls = Math.max(1, Math.min(calls * 4, Math.round((calls * batchMs * 1e6) / time)));
+    }
   }
-  return calls;
+  return entries;
 }
 
 /**
@@ -66,9 +72,7 @@ async function warmUp(contender, work, warmMs, batchMs) {
  */
 export async function race(contenders, work, { answers = 8, rounds = 41, warmMs = 1000, batchMs = 25 } = {}) {
   await checkAnswers(contenders, work, answers);
-  const entries = [];
-  for (const contender of contenders)
-    entries.push({ contender, calls: await warmUp(contender, work, warmMs, batchMs), times: [] });
+  const entries = await warmUp(contenders, work, warmMs, batchMs);
   for (let round = 0; round < rounds; round++) {
     for (const { contender, calls, times } of round % 2 ? entries.toReversed() : entries)
       times.push((await contender.ask('time', work, calls)).time / calls);
