@@ -72,7 +72,9 @@ function inlined(
   const whole = inline(intents[0]!, proposal, bulk);
   if (!whole || (!bulk && whole.condition === FALSE)) return undefined;
   const condition = bulk ? and([view.rows, whole.condition]) : whole.condition;
-  const text = render(condition, table.place);
+  const own = render(whole.condition, table.place);
+  // One rule often serves both reading and writing, and a database would run its subqueries twice.
+  const text = !bulk || render(view.rows, table.place) === own ? own : render(condition, table.place);
   // Sequelize would read a `$` as a bind marker, and MySQL lets no subquery read the table that is being changed.
   if (text.includes('$') || (table.sql.database.getDialect() === 'mysql' && hasSubquery(condition))) return undefined;
   return {

@@ -48,6 +48,17 @@ describe.each(databases)('the cost of a write on $name', (database) => {
     },
   );
 
+  it.each([
+    ['owner', 'once, where it serves both', 0, ['b', 'b', 'a']],
+    ['clerk', 'for each, where they differ', 1, ['b', 'a', 'a']],
+  ])('states the %s rule for reading and writing in a bulk update %s', async (role, _, states, titles) => {
+    for (const values of [{ state: 'open' }, { state: 'closed' }, { state: 'open', ownerId: 2 }]) await stored(values);
+    let text = '';
+    await Doc.update({ title: 'b' }, { where: {}, ...as(role), logging: (sql) => (text += sql) });
+    expect([text.match(/ownerId/g)!.length, Number(text.includes('open'))]).toEqual([1, states]);
+    expect((await Doc.findAll({ order: ['id'], ...root })).map(({ title }) => title)).toEqual(titles);
+  });
+
   it('does not take the right to write a row for the right to read it', async () => {
     const saved = async (state) => (await (await stored({ state })).update({ title: 'b' }, as('clerk'))).toJSON().title;
     expect([await saved('open'), await saved('closed')]).toEqual(['b', undefined]);
