@@ -1,5 +1,4 @@
 import { describe, expect, it } from 'vitest';
-import { guard } from '../../src/index.js';
 import { CODES } from '../../src/inspect/lint/finding.js';
 import { deny, equals, found, grant, ME, readJoined, readOwn, readTasks } from './lint-setup.js';
 
