@@ -1,4 +1,4 @@
-// Creates or drops a database on both servers, and fails if either cannot be reached.
+// Creates or drops a database on each server, and fails if one cannot be reached.
 import console from 'node:console';
 import process from 'node:process';
 import { Sequelize } from 'sequelize';
@@ -7,6 +7,7 @@ const [verb, name] = process.argv.slice(2);
 const servers = {
   PostgreSQL: [`${process.env.POSTGRES_SERVER}/postgres`, verb === 'drop' ? 'WITH (FORCE)' : ''],
   MariaDB: [`${process.env.MARIADB_SERVER}/mysql`, verb === 'drop' ? '' : 'CHARACTER SET utf8mb4'],
+  MySQL: [`${process.env.MYSQL_SERVER}/mysql`, verb === 'drop' ? '' : 'CHARACTER SET utf8mb4'],
 };
 
 for (const [server, [url, options]] of Object.entries(servers)) {

@@ -11,7 +11,7 @@ export interface Database {
   file?: boolean;
 }
 
-const { POSTGRES_URL, MARIADB_URL } = process.env;
+const { POSTGRES_URL, MARIADB_URL, MYSQL_URL } = process.env;
 
 export const sqlite: Database = { name: 'SQLite', dialect: 'sqlite' };
 export const sqliteFile: Database = { name: 'SQLite on a file', dialect: 'sqlite', file: true };
@@ -25,7 +25,11 @@ const mariadb: Database[] = MARIADB_URL
     ]
   : [];
 
-export const servers = [...postgres, ...mariadb];
+const mysql: Database[] = MYSQL_URL ? [{ name: 'MySQL', dialect: 'mysql', url: MYSQL_URL }] : [];
+
+/** MariaDB through either driver, and MySQL. */
+export const mysqlFamily = [...mariadb, ...mysql];
+export const servers = [...postgres, ...mysqlFamily];
 export const databases = [sqlite, ...servers];
 
 /** A connection whose tables have names of their own, so that test files can share a database. */
