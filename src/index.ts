@@ -1,10 +1,10 @@
 import type { QueryOptions, Utils } from 'sequelize';
-import type { Actor } from './access/actor.js';
+import type { Actor } from './actors/actor.js';
 import type { AttributeRulesOptions } from './attributes/attribute-rules.js';
 import type { Serialize } from './attributes/json-field.js';
 
 export { AccessControl } from './access/access-control.js';
-export { Omnipotent } from './access/actor.js';
+export { Omnipotent } from './actors/actor.js';
 export { attributeRules } from './attributes/attribute-rules.js';
 export { JsonField } from './attributes/json-field.js';
 export { getValueByPath } from './conditions/path.js';
@@ -15,7 +15,7 @@ export { lint } from './inspect/lint/lint.js';
 export { trusted } from './rewrite/fragments.js';
 
 export type { Access } from './access/access.js';
-export type { Actor } from './access/actor.js';
+export type { Actor } from './actors/actor.js';
 export type { Permission } from './access/permission.js';
 export type { Query } from './access/query.js';
 export type { ContextCondition, Grant, RowCondition } from './access/types.js';

@@ -14,7 +14,7 @@ import { escapeTags } from '../storage/tagged-json.js';
 import { suggest } from '../suggest.js';
 import { isArray, isPlainObject } from '../support.js';
 import { Access } from './access.js';
-import { allowedNames, allowingRoles, heldGrants } from './listings.js';
+import { allowedNames, allowingRoles, heldGrants } from '../permissions/listings.js';
 import type { Permission } from './permission.js';
 import { Query } from './query.js';
 import type {

@@ -10,13 +10,13 @@ import { copy } from '../redact/trim.js';
 import { missingData } from '../redact/viewer.js';
 import { isInstance, type Options } from '../sequelize/internals.js';
 import { isArray } from '../support.js';
-import { askedNames, type Asker } from './asker.js';
-import { filterData, isCountedRows } from './filter-data.js';
-import { filteredQuery, type QueryFilterOptions } from './filtered-query.js';
-import { Inquiry, shortcutFor } from './inquiry.js';
+import { askedNames, type Principal } from '../permissions/principal.js';
+import { filterData, isCountedRows } from '../permissions/filter-data.js';
+import { filteredQuery, type QueryFilterOptions } from '../permissions/filtered-query.js';
+import { AccessRequest, shortcutFor } from '../permissions/access-request.js';
 import { Query } from './query.js';
-import { inputRow, itemResults, rowTest, testsOf, verifyRow } from './row-test.js';
-import { isPossible } from './summary.js';
+import { inputRow, itemResults, rowTest, testsOf, verifyRow } from '../permissions/row-test.js';
+import { isPossible } from '../permissions/summary.js';
 import type { Resource } from './types.js';
 
 export interface DataFilterOptions {
@@ -27,63 +27,74 @@ export interface DataFilterOptions {
 
 /** What one actor may do by one action on one resource. */
 export class Permission {
-  readonly #asker: Asker;
+  readonly #principal: Principal;
   readonly #shortcut: Shortcut | undefined;
   readonly #captured: readonly unknown[] | undefined;
   /** After a shortcut, this is made only when it is needed. */
-  #made: Inquiry | undefined;
+  #made: AccessRequest | undefined;
 
   private constructor(
-    asker: Asker,
+    principal: Principal,
     shortcut: Shortcut | undefined,
     captured: readonly unknown[] | undefined,
-    inquiry: Inquiry | undefined,
+    request: AccessRequest | undefined,
   ) {
-    this.#asker = asker;
+    this.#principal = principal;
     this.#shortcut = shortcut;
     this.#captured = captured;
-    this.#made = inquiry;
+    this.#made = request;
   }
 
   /** @internal */
-  static now(this: void, asker: Asker, action: unknown, resource: Resource | undefined, skips: boolean): Permission {
-    const shortcut = (skips ? undefined : shortcutFor(asker, action, resource)) ?? undefined;
-    const captured = shortcut?.capture(asker.context);
+  static now(
+    this: void,
+    principal: Principal,
+    action: unknown,
+    resource: Resource | undefined,
+    skips: boolean,
+  ): Permission {
+    const shortcut = (skips ? undefined : shortcutFor(principal, action, resource)) ?? undefined;
+    const captured = shortcut?.capture(principal.context);
     return new Permission(
-      asker,
+      principal,
       captured && shortcut,
       captured,
-      captured ? undefined : Inquiry.now(asker, action, resource, skips),
+      captured ? undefined : AccessRequest.now(principal, action, resource, skips),
     );
   }
 
   /** @internal */
   static async later(
     this: void,
-    asker: Asker,
+    principal: Principal,
     action: unknown,
     resource: Resource | undefined,
     skips: boolean,
   ): Promise<Permission> {
-    if (!skips && shortcutFor(asker, action, resource)) return Permission.now(asker, action, resource, skips);
-    return new Permission(asker, undefined, undefined, await Inquiry.later(asker, action, resource, skips));
+    if (!skips && shortcutFor(principal, action, resource)) return Permission.now(principal, action, resource, skips);
+    return new Permission(
+      principal,
+      undefined,
+      undefined,
+      await AccessRequest.later(principal, action, resource, skips),
+    );
   }
 
-  get #inquiry(): Inquiry {
-    return (this.#made ??= Inquiry.after(this.#asker, this.#shortcut!, this.#captured!));
+  get #request(): AccessRequest {
+    return (this.#made ??= AccessRequest.after(this.#principal, this.#shortcut!, this.#captured!));
   }
 
   get roles(): string[] {
-    return askedNames(this.#asker.role, 'the role');
+    return askedNames(this.#principal.role, 'the role');
   }
 
   get resource(): string {
-    return this.#inquiry.resource;
+    return this.#request.resource;
   }
 
   /** The fields that are allowed, unmasked, on every row. */
   get attributes(): string[] {
-    return this.#inquiry.attributes;
+    return this.#request.attributes;
   }
 
   /** The action is allowed on every row. Under a rule with a `where` it is false: see `possible` and `allows`. */
@@ -93,7 +104,7 @@ export class Permission {
 
   /** The action may be allowed on some row: for menus and early refusals. */
   get possible(): boolean {
-    return isPossible(this.#inquiry.summary);
+    return isPossible(this.#request.summary);
   }
 
   /** Tests a row, or one field of it, in memory. Throws when the row lacks what the rules need. */
@@ -105,10 +116,10 @@ export class Permission {
     const values = field === undefined && this.#shortcut && unalteredValues(row, this.#shortcut.program.schema);
     const quick = values ? this.#shortcut.allows(this.#captured!, values) : undefined;
     if (quick !== undefined) return quick;
-    const inquiry = this.#inquiry;
-    const { decider } = inquiry;
-    const decision = inquiry.decisionFor(row);
-    if (field !== undefined) inquiry.validated(decision);
+    const request = this.#request;
+    const { decider } = request;
+    const decision = request.decisionFor(row);
+    if (field !== undefined) request.validated(decision);
     const answer = evaluate(
       rowTest(decider, decision, field, itemResults(decider, decision, row)),
       inputRow(decision, row),
@@ -124,12 +135,12 @@ export class Permission {
    * @example console.log(String(permission.explain(order)))
    */
   explain(row?: object): Explanation {
-    const inquiry = this.#inquiry;
-    const { decider } = inquiry;
-    const decision = inquiry.validated(
-      row === undefined ? inquiry.decision(inquiry.summary.schema) : inquiry.decisionFor(row),
+    const request = this.#request;
+    const { decider } = request;
+    const decision = request.validated(
+      row === undefined ? request.decision(request.summary.schema) : request.decisionFor(row),
     );
-    const parts = inquiry.partsOf(decision).map((part) => testsOf(decider, part, row));
+    const parts = request.partsOf(decision).map((part) => testsOf(decider, part, row));
     return explain(decider, parts.length === 1 ? parts[0]! : testsOf(decider, decision, row), parts);
   }
 
@@ -137,9 +148,9 @@ export class Permission {
   async verify(instance: Model, field?: string, options: Transactionable = {}): Promise<boolean> {
     if (!isInstance(instance))
       throw new AccessControlError('verify() takes an instance. For a plain object, use allows().');
-    const inquiry = this.#inquiry;
-    const decision = await inquiry.decider.settle(() => inquiry.validated(inquiry.decisionFor(instance)));
-    return verifyRow(inquiry.decider, decision, instance, field, options as Options);
+    const request = this.#request;
+    const decision = await request.decider.settle(() => request.validated(request.decisionFor(instance)));
+    return verifyRow(request.decider, decision, instance, field, options as Options);
   }
 
   /** Rewrites find options in place so that they ask only for what is allowed, and returns them. */
@@ -152,14 +163,14 @@ export class Permission {
     const stray = Object.keys(options).find((key) => !known.includes(key));
     if (stray)
       throw new AccessControlError(`filter() has no option "${stray}" for ${options.query ? 'a query' : 'data'}.`);
-    const inquiry = this.#inquiry;
+    const request = this.#request;
     if (options.query)
-      return Object.assign(data as Options, filteredQuery(inquiry, Query.of(this.#asker), data, options));
-    const { schema } = inquiry.summary;
+      return Object.assign(data as Options, filteredQuery(request, Query.of(this.#principal), data, options));
+    const { schema } = request.summary;
     if (schema && isCountedRows(data, schema))
       return { count: copy(data.count), rows: this.filter(data.rows, options) as unknown };
-    const decide = (item: unknown): Decision => inquiry.validated(inquiry.decisionFor(options.row ?? item));
-    const filtered = filterData(isArray(data) ? data : [data], inquiry.decider, decide, options.row);
+    const decide = (item: unknown): Decision => request.validated(request.decisionFor(options.row ?? item));
+    const filtered = filterData(isArray(data) ? data : [data], request.decider, decide, options.row);
     return isArray(data) ? filtered : data === null || data === undefined ? data : (filtered[0] ?? {});
   }
 }

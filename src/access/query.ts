@@ -1,7 +1,7 @@
 import type { Policy, Subject } from '../policy/policy.js';
 import { isArray } from '../support.js';
-import { Actor } from './actor.js';
-import { subjectOf, type Asker } from './asker.js';
+import { Actor } from '../actors/actor.js';
+import { subjectOf, type Principal } from '../permissions/principal.js';
 import { Permission } from './permission.js';
 import type { Names, QueryInfo, Resource } from './types.js';
 
@@ -22,20 +22,20 @@ const inSync = (manner: Manner): Manner => (manner === USUAL ? SYNC : { ...manne
  * a new one.
  */
 export class Query<Sync extends boolean = false> extends Actor {
-  readonly #asker: Asker;
+  readonly #principal: Principal;
   readonly #action: string | undefined;
   readonly #manner: Manner;
 
-  private constructor(asker: Asker, action: string | undefined, manner: Manner) {
+  private constructor(principal: Principal, action: string | undefined, manner: Manner) {
     super();
-    this.#asker = asker;
+    this.#principal = principal;
     this.#action = action;
     this.#manner = manner;
   }
 
   /** @internal */
-  static of(asker: Asker): Query {
-    return new Query(asker, undefined, USUAL);
+  static of(principal: Principal): Query {
+    return new Query(principal, undefined, USUAL);
   }
 
   /** @internal */
@@ -50,16 +50,16 @@ export class Query<Sync extends boolean = false> extends Actor {
 
   /** @internal */
   get subject(): Subject {
-    return subjectOf(this.#asker, this);
+    return subjectOf(this.#principal, this);
   }
 
   role(role: Names): Query<Sync> {
-    return new Query({ ...this.#asker, role: isArray(role) ? [...role] : role }, this.#action, this.#manner);
+    return new Query({ ...this.#principal, role: isArray(role) ? [...role] : role }, this.#action, this.#manner);
   }
 
   /** What `$.` paths and condition functions read. It is read anew at each call, and never copied. */
   context(context: unknown): Query<Sync> {
-    const { policy, role } = this.#asker;
+    const { policy, role } = this.#principal;
     return new Query({ policy, role, context }, this.#action, this.#manner);
   }
 
@@ -68,21 +68,21 @@ export class Query<Sync extends boolean = false> extends Actor {
   }
 
   execute(action: string): Query<Sync> {
-    return new Query(this.#asker, action, this.#manner);
+    return new Query(this.#principal, action, this.#manner);
   }
 
   resource(resource: Resource): Query<Sync> {
-    return new Query(this.#asker, this.#action, { ...this.#manner, resource });
+    return new Query(this.#principal, this.#action, { ...this.#manner, resource });
   }
 
   /** Makes `granted`, `attributes` and `possible` ignore conditions on the context. Nothing else ever does. */
   skipConditions(skips: boolean): Query<Sync> {
-    return new Query(this.#asker, this.#action, { ...this.#manner, skips });
+    return new Query(this.#principal, this.#action, { ...this.#manner, skips });
   }
 
   /** Makes `on` return the permission itself, not a promise of it. */
   sync(): Query<true> {
-    return new Query(this.#asker, this.#action, inSync(this.#manner));
+    return new Query(this.#principal, this.#action, inSync(this.#manner));
   }
 
   on(resource?: Resource, skipConditions?: boolean): Sync extends true ? Permission : Promise<Permission>;
@@ -90,7 +90,7 @@ export class Query<Sync extends boolean = false> extends Actor {
     const manner = this.#manner;
     const ask = manner.sync ? Permission.now : Permission.later;
     return ask(
-      this.#asker,
+      this.#principal,
       this.#action,
       resource === undefined ? manner.resource : resource,
       skipConditions || manner.skips,

@@ -1,4 +1,4 @@
-import { currentScope } from '../access/scope.js';
+import { currentScope } from '../actors/scope.js';
 import { serializing } from '../redact/format.js';
 import { isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';

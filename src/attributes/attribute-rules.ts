@@ -1,10 +1,10 @@
 import type { Sequelize } from 'sequelize';
 import { checkOptionNames } from '../access/access-control.js';
-import { keyOf, Table } from '../access/table.js';
+import { keyOf, Table } from '../stored-rows/table.js';
 import { AccessControlError } from '../errors.js';
 import { PRESENTER } from '../redact/format.js';
 import { serializingGet, type ToJson } from '../redact/to-json.js';
-import { teach } from '../rewrite/fragments.js';
+import { enableFragments } from '../rewrite/fragments.js';
 import {
   baseOf,
   databaseOf,
@@ -31,7 +31,7 @@ import {
 import { Rules, rulesBySchema } from './rules.js';
 import { interceptingBuild, interceptToJson, presenterFor, withOptions } from './serialization.js';
 import { Setup, setups } from './setup.js';
-import { METHODS, rulingStatement } from './statements.js';
+import { METHODS, rulingStatement } from './query-interface.js';
 import type { Transformation } from './transformations.js';
 
 export interface AttributeRulesOptions {
@@ -49,7 +49,7 @@ const patchAsNeeded = layer();
 
 /** Readies the database for statements that lock their rows first. */
 export function prepareForLocking(database: Database): void {
-  teach(database.getQueryInterface().queryGenerator);
+  enableFragments(database.getQueryInterface().queryGenerator);
   joinTransactions(database);
 }
 

@@ -1,5 +1,5 @@
 import type { Model } from 'sequelize';
-import type { Actor } from '../access/actor.js';
+import type { Actor } from '../actors/actor.js';
 import { AccessControlError } from '../errors.js';
 import { decorate } from '../sequelize/attribute-options.js';
 import { isPlainObject } from '../support.js';

@@ -1,5 +1,5 @@
 import { Op } from 'sequelize';
-import { Table, type Key, type StoredRow } from '../access/table.js';
+import { Table, type Key, type StoredRow } from '../stored-rows/table.js';
 import { isSameValue } from '../conditions/values.js';
 import { isExpression, type Instance, type ModelClass, type Options, type TableName } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';

@@ -1,5 +1,5 @@
-import { Actor } from '../access/actor.js';
-import { currentScope } from '../access/scope.js';
+import { Actor } from '../actors/actor.js';
+import { currentScope } from '../actors/scope.js';
 import { AccessControlError } from '../errors.js';
 import { serializing, type Format, type Presenter } from '../redact/format.js';
 import { factsOf } from '../redact/loaded.js';

@@ -1,4 +1,4 @@
-import type { Actor } from '../access/actor.js';
+import type { Actor } from '../actors/actor.js';
 import { AS_STORED, type Format } from '../redact/format.js';
 import type { Database, ModelClass, Transaction } from '../sequelize/internals.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';

@@ -1,6 +1,6 @@
 import { Op, ValidationError, ValidationErrorItem } from 'sequelize';
-import { currentScope } from '../access/scope.js';
-import { isComputed, type StoredRow, type Table } from '../access/table.js';
+import { currentScope } from '../actors/scope.js';
+import { isComputed, type StoredRow, type Table } from '../stored-rows/table.js';
 import { convert, isSameValue } from '../conditions/values.js';
 import type { Instance } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';

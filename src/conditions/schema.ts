@@ -3,6 +3,8 @@ export interface Schema {
   readonly name: string;
   /** Listed in the guard's `except`. */
   readonly exempt: boolean;
+  /** The models that this one extends and shares its table with, nearest first. */
+  superclasses(): Schema[];
   column(name: string): Column | undefined;
   columns(): Column[];
   relation(name: string): Relation | undefined;

@@ -6,7 +6,7 @@ import type { Decider } from '../policy/decider.js';
 import type { Decision } from '../policy/decision.js';
 import { isWriteAction } from '../policy/rule.js';
 import { View } from '../policy/view.js';
-import { sightOf } from '../redact/viewer.js';
+import { visibleFieldsOf } from '../redact/viewer.js';
 import type { FieldVerdict } from './explanation.js';
 import type { Tests } from './tests.js';
 
@@ -25,7 +25,7 @@ function columnsOf({ schema, grants, denies }: Decision): Column[] {
 function onRow(tests: Tests, column: Column, view: View | undefined): FieldVerdict {
   const plain = evaluate(tests.allowed(column.name, true), tests.row!);
   if (plain !== false) return plain === true ? 'allowed' : 'depends';
-  const showing = view && sightOf(view, tests.row!)?.show(column.name);
+  const showing = view && visibleFieldsOf(view, tests.row!)?.show(column.name);
   return !showing?.fields.any ? 'refused' : showing.mask ? 'masked' : showing.fields.all ? 'refused' : 'partial';
 }
 

@@ -1,7 +1,7 @@
 import process from 'node:process';
 import { EmptyResultError } from 'sequelize';
-import { Omnipotent, type Actor } from '../access/actor.js';
-import { within } from '../access/scope.js';
+import { Omnipotent, type Actor } from '../actors/actor.js';
+import { within } from '../actors/scope.js';
 import { AccessControlError, ForbiddenError } from '../errors.js';
 import type { Database } from '../sequelize/internals.js';
 import { promised } from '../support.js';

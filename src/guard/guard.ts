@@ -1,16 +1,16 @@
 import type { Model, ModelStatic, Sequelize } from 'sequelize';
 import { AccessControl, checkOptionNames } from '../access/access-control.js';
-import type { Actor } from '../access/actor.js';
+import type { Actor } from '../actors/actor.js';
 import { setUp } from '../attributes/attribute-rules.js';
 import { AccessControlError } from '../errors.js';
 import type { Policy } from '../policy/policy.js';
-import { teach } from '../rewrite/fragments.js';
+import { enableFragments } from '../rewrite/fragments.js';
 import { databaseOf, isModel, type Database } from '../sequelize/internals.js';
 import { forEachModel, layer } from '../sequelize/patch.js';
 import { Sql } from '../sql/sql.js';
 import { isArray } from '../support.js';
 import type { Listener } from './audit.js';
-import { guardDatabase } from './database.js';
+import { guardDatabase } from './query-interface.js';
 import { Installation, type GuardSetup } from './installation.js';
 import { guardModel } from './models.js';
 
@@ -76,7 +76,7 @@ export function install(database: Database, policy: Policy, setup: GuardSetup): 
   const rules = setUp(database);
   const installation = new Installation(database, policy, setup);
   rules.actorFor = installation.actorFor.bind(installation);
-  teach(generator);
+  enableFragments(generator);
   guardDatabase(installation);
   forEachModel(patch, database, guardModel);
   return installation;

@@ -1,5 +1,5 @@
-import { Actor } from '../access/actor.js';
-import { currentScope, within } from '../access/scope.js';
+import { Actor } from '../actors/actor.js';
+import { currentScope, within } from '../actors/scope.js';
 import { rulesOf } from '../attributes/rules.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, MissingActorError } from '../errors.js';

@@ -1,20 +1,20 @@
-import { currentScope, within } from '../access/scope.js';
+import { currentScope, within } from '../actors/scope.js';
 
 import { keepingFacts } from '../redact/conceal.js';
 
 import { noteAdHocScopes } from '../rewrite/find-options.js';
 import { baseOf, type Association, type ModelClass } from '../sequelize/internals.js';
 import { DONE } from '../support.js';
-import { guardGet, guardHas } from './association-reads.js';
-import { guardLinkWrite } from './association-writes.js';
-import { guardBulkCreate, guardBulkRemoval, guardIncrement, guardUpdate, guardUpsert } from './bulk-writes.js';
-import { trackingSet } from './changes.js';
+import { guardGet, guardHas } from './read/associations.js';
+import { guardLinkWrite } from './write/methods/associations.js';
+import { guardBulkCreate, guardBulkRemoval, guardIncrement, guardUpdate, guardUpsert } from './write/methods/model.js';
+import { trackingSet } from './write/collect/changes.js';
 import { installationOf } from './installation.js';
-import { guardRemoval, guardSave } from './instance-writes.js';
+import { guardRemoval, guardSave } from './write/methods/instance.js';
 import { followChanges, layer, type Method } from '../sequelize/patch.js';
-import { guardAggregate, guardCount, guardFindAll, guardReload } from './reads.js';
+import { guardAggregate, guardCount, guardFindAll, guardReload } from './read/finders.js';
 import { lentUnit } from '../transactions/units.js';
-import { WriteCall } from './write-call.js';
+import { WriteCall } from './write/write-call.js';
 
 const patch = layer();
 

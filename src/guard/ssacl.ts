@@ -1,6 +1,6 @@
 import type { Model, ModelStatic, Sequelize } from 'sequelize';
 import { AccessControl, checkOptionNames } from '../access/access-control.js';
-import { Actor, Omnipotent } from '../access/actor.js';
+import { Actor, Omnipotent } from '../actors/actor.js';
 import type { Grant } from '../access/types.js';
 import { convert } from '../conditions/values.js';
 import { AccessControlError, invalidRule } from '../errors.js';

@@ -1,6 +1,6 @@
 import isEqual from 'lodash/isEqual.js';
 import { Op } from 'sequelize';
-import { Table, type StoredRow } from '../access/table.js';
+import { Table, type StoredRow } from '../stored-rows/table.js';
 import { tuplesOf } from '../attributes/row-write.js';
 import { convert } from '../conditions/values.js';
 import { inColumns, type ModelClass, type Options } from '../sequelize/internals.js';

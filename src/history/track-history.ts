@@ -1,8 +1,8 @@
 import isEqual from 'lodash/isEqual.js';
 import type { Sequelize, Transaction as SequelizeTransaction } from 'sequelize';
 import { checkOptionNames } from '../access/access-control.js';
-import { Actor, Omnipotent } from '../access/actor.js';
-import { currentScope, within } from '../access/scope.js';
+import { Actor, Omnipotent } from '../actors/actor.js';
+import { currentScope, within } from '../actors/scope.js';
 import { prepareForLocking, setUp } from '../attributes/attribute-rules.js';
 import type { RowWrite } from '../attributes/row-write.js';
 import { rulesOf } from '../attributes/rules.js';

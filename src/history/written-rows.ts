@@ -1,5 +1,5 @@
 import { Op } from 'sequelize';
-import { keyAfter, type Key, type StoredRow } from '../access/table.js';
+import { keyAfter, type Key, type StoredRow } from '../stored-rows/table.js';
 import { tuplesOf, type RowWrite } from '../attributes/row-write.js';
 import { Fragment } from '../rewrite/fragments.js';
 import { isArray, type Dictionary } from '../support.js';

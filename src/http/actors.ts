@@ -1,5 +1,5 @@
-import { Actor } from '../access/actor.js';
-import { within } from '../access/scope.js';
+import { Actor } from '../actors/actor.js';
+import { within } from '../actors/scope.js';
 import { AccessControlError } from '../errors.js';
 import type { Installation } from '../guard/installation.js';
 import { describeType } from '../support.js';

@@ -2,7 +2,7 @@ import isEqual from 'lodash/isEqual.js';
 import { TRUE } from '../conditions/condition.js';
 import type { ColumnType } from '../conditions/schema.js';
 import { isComparable } from '../conditions/values.js';
-import { fieldChange, linkChange, type Change } from '../guard/changes.js';
+import { fieldChange, linkChange, type Change } from '../guard/write/collect/changes.js';
 import type { Decision } from '../policy/decision.js';
 import { columnType } from '../sequelize/column-type.js';
 import type { DataType } from '../sequelize/internals.js';

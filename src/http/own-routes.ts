@@ -1,6 +1,6 @@
 import { Op, type Attributes, type FindOptions, type Model, type ModelStatic } from 'sequelize';
 import { checkOptionNames } from '../access/access-control.js';
-import type { Actor } from '../access/actor.js';
+import type { Actor } from '../actors/actor.js';
 import { AccessControlError } from '../errors.js';
 import { installationOf } from '../guard/installation.js';
 import { includesOf, isModel, type ModelClass, type Options } from '../sequelize/internals.js';

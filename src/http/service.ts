@@ -1,4 +1,4 @@
-import { currentScope } from '../access/scope.js';
+import { currentScope } from '../actors/scope.js';
 import type { Installation } from '../guard/installation.js';
 import { atomically } from '../transactions/units.js';
 import type { Transaction } from '../sequelize/internals.js';

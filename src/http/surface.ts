@@ -1,9 +1,9 @@
-import type { Actor } from '../access/actor.js';
+import type { Actor } from '../actors/actor.js';
 import { rulesOf } from '../attributes/rules.js';
 import { TRUE } from '../conditions/condition.js';
 import { isComparable } from '../conditions/values.js';
 import { Decider } from '../policy/decider.js';
-import { isOffered, type Decision } from '../policy/decision.js';
+import { hasGrant, type Decision } from '../policy/decision.js';
 import { View } from '../policy/view.js';
 import type { ModelClass } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
@@ -44,7 +44,7 @@ export class Outlook {
   /** Whether the action may be allowed on some row. */
   may(action: string, schema: ModelSchema): boolean {
     const decision = this.decide(action, schema);
-    return !decision || isOffered(decision);
+    return !decision || hasGrant(decision);
   }
 
   /** Whether some link of the association may be made or removed. The guard decides on each. */

@@ -1,4 +1,4 @@
-import { testsOf } from '../access/row-test.js';
+import { testsOf } from '../permissions/row-test.js';
 import { TRUE } from '../conditions/condition.js';
 import type { ContextWords } from '../explain/context-words.js';
 import type { FieldVerdict } from '../explain/explanation.js';

@@ -37,7 +37,7 @@ export function blanketDeny({ denies }: Pick<Decision, 'denies'>): Applied | und
 }
 
 /** Whether any grant could apply. If so, the rows that it gives may still be none. */
-export const isOffered = (decision: Decision): boolean => decision.grants.length > 0 && !blanketDeny(decision);
+export const hasGrant = (decision: Decision): boolean => decision.grants.length > 0 && !blanketDeny(decision);
 
 /** The stored rows on which the action is allowed. `items` is what to assume of item functions, which SQL cannot run. */
 export function allowedRows({ grants, denies }: Decision, items: boolean): Condition {
@@ -47,7 +47,7 @@ export function allowedRows({ grants, denies }: Decision, items: boolean): Condi
 }
 
 /** Why no grant could apply, as the end of a refusal. */
-export function explainNoOffer(decision: Decision, roles: string): { reason: string; rule: string | undefined } {
+export function explainNoGrant(decision: Decision, roles: string): { reason: string; rule: string | undefined } {
   const rule = blanketDeny(decision)?.rule?.label;
   if (rule !== undefined) return { reason: `the rule "${rule}" denies it.`, rule };
   const who = roles === '' ? 'an actor without roles' : `the role ${roles.replaceAll(',', ', ')}`;

@@ -3,13 +3,13 @@ import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { checkLimit } from '../limits.js';
 import { remember } from '../support.js';
 import type { Decider } from './decider.js';
-import { allowedRows, blanketDeny, deniesRows, isOffered, type Applied, type Decision } from './decision.js';
+import { allowedRows, blanketDeny, deniesRows, hasGrant, type Applied, type Decision } from './decision.js';
 import { ALL_FIELDS, descend, intersection, NO_FIELDS, type FieldList, type Fields } from './fields.js';
 import { isWriteAction, type Rule } from './rule.js';
-import { Sight } from './sight.js';
+import { VisibleFields } from './visible-fields.js';
 
 /** Fields that are shown on the rows for which `when` holds. */
-export interface Offer {
+export interface FieldGrant {
   readonly when: Condition;
   /** The list that gives the fields. Only this one can open a model that the policy does not name. */
   readonly own: FieldList;
@@ -20,7 +20,7 @@ export interface Offer {
 }
 
 /** Fields that are taken away on the rows for which `when` holds. */
-export interface Cover {
+export interface FieldDeny {
   readonly when: Condition;
   readonly fields: FieldList;
 }
@@ -33,16 +33,16 @@ interface Route {
   readonly path: FieldList;
 }
 
-function offer(when: Condition, own: FieldList, limits: readonly FieldList[], masks?: Rule['masks']): Offer {
+function fieldGrant(when: Condition, own: FieldList, limits: readonly FieldList[], masks?: Rule['masks']): FieldGrant {
   return { when, own, limits, fields: limits.length === 0 ? own : intersection([own, ...limits]), masks };
 }
 
 const keyOf = (lists: readonly FieldList[]): string => lists.map(({ key }) => key).join('|');
 
-const along = (route: Route, grants: readonly Applied[]): Offer[] =>
-  grants.map(({ where, fields, rule }) => offer(and([route.when, where]), fields, route.limits, rule?.masks));
+const along = (route: Route, grants: readonly Applied[]): FieldGrant[] =>
+  grants.map(({ where, fields, rule }) => fieldGrant(and([route.when, where]), fields, route.limits, rule?.masks));
 
-const coversOf = ({ denies }: Decision): Cover[] =>
+const fieldDeniesOf = ({ denies }: Decision): FieldDeny[] =>
   denies.filter((deny) => !deniesRows(deny)).map(({ where, fields }) => ({ when: where, fields }));
 
 const undenied = ({ denies }: Decision): Condition => not(or(denies.filter(deniesRows).map(({ where }) => where)));
@@ -60,8 +60,8 @@ interface Parts {
   readonly possible: boolean;
   readonly rows: Condition;
   /** On each of `rows`, at least one of these holds. */
-  readonly offers: readonly Offer[];
-  readonly covers: readonly Cover[];
+  readonly fieldGrants: readonly FieldGrant[];
+  readonly fieldDenies: readonly FieldDeny[];
   readonly byPath?: boolean;
   readonly parent?: View;
   readonly relation?: Relation;
@@ -76,8 +76,8 @@ export class View {
   /** Some rule could let a row be seen here. */
   readonly possible: boolean;
   readonly rows: Condition;
-  readonly offers: readonly Offer[];
-  readonly covers: readonly Cover[];
+  readonly fieldGrants: readonly FieldGrant[];
+  readonly fieldDenies: readonly FieldDeny[];
   readonly parent: View | undefined;
   readonly relation: Relation | undefined;
   /** The conditions that tell visible rows apart. Empty when all of them show the same fields. */
@@ -90,7 +90,7 @@ export class View {
   readonly byPath: boolean;
   readonly #depth: number;
   #children: Map<Relation, View> | undefined;
-  #sights: Map<string, Sight> | undefined;
+  #visibleFieldSets: Map<string, VisibleFields> | undefined;
 
   private constructor(
     readonly decider: Decider,
@@ -100,29 +100,32 @@ export class View {
     this.#depth = parts.parent ? parts.parent.#depth + 1 : 0;
     checkLimit('include depth', this.#depth);
     this.rows = parts.possible ? parts.rows : FALSE;
-    this.offers = parts.possible ? parts.offers : [];
-    this.covers = parts.covers.filter(({ when }) => when !== FALSE);
-    const [first] = this.offers;
-    const alike = (other: Offer): boolean =>
+    this.fieldGrants = parts.possible ? parts.fieldGrants : [];
+    this.fieldDenies = parts.fieldDenies.filter(({ when }) => when !== FALSE);
+    const [first] = this.fieldGrants;
+    const alike = (other: FieldGrant): boolean =>
       other.masks === first!.masks && other.own.key === first!.own.key && keyOf(other.limits) === keyOf(first!.limits);
-    if (this.offers.every(alike) && first) this.offers = [offer(TRUE, first.own, first.limits, first.masks)];
-    const varying = [...this.offers, ...this.covers].map(({ when }) => when);
+    if (this.fieldGrants.every(alike) && first)
+      this.fieldGrants = [fieldGrant(TRUE, first.own, first.limits, first.masks)];
+    const varying = [...this.fieldGrants, ...this.fieldDenies].map(({ when }) => when);
     this.questions = [...new Set(varying)].filter((when) => !isConstant(when));
-    this.worst = this.questions.map((when) => (this.covers.some((cover) => cover.when === when) ? '1' : '0')).join('');
+    this.worst = this.questions
+      .map((when) => (this.fieldDenies.some((cover) => cover.when === when) ? '1' : '0'))
+      .join('');
     this.byPath = parts.byPath === true;
-    const plain = ({ fields, masks }: Offer): boolean => fields.all && !masks;
-    this.whole = this.covers.length === 0 && this.#either(this.offers.filter(plain)) === TRUE;
+    const plain = ({ fields, masks }: FieldGrant): boolean => fields.all && !masks;
+    this.whole = this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(plain)) === TRUE;
   }
 
   static of(decider: Decider, decision: Decision): View {
     return new View(decider, {
       schema: decision.schema,
-      possible: isOffered(decision),
+      possible: hasGrant(decision),
       rows: allowedRows(decision, false),
-      offers: decision.grants.map(({ where, fields, rule }) =>
-        offer(where, fields, [], isWriteAction(decision.action) ? undefined : rule?.masks),
+      fieldGrants: decision.grants.map(({ where, fields, rule }) =>
+        fieldGrant(where, fields, [], isWriteAction(decision.action) ? undefined : rule?.masks),
       ),
-      covers: coversOf(decision),
+      fieldDenies: fieldDeniesOf(decision),
     });
   }
 
@@ -131,13 +134,13 @@ export class View {
   }
 
   /** On a visible row, that one of these offers holds. */
-  #either(offers: readonly Offer[], lift = (when: Condition) => when): Condition {
+  #either(offers: readonly FieldGrant[], lift = (when: Condition) => when): Condition {
     if (offers.length === 0) return FALSE;
-    const rest = this.offers.some((other) => other.when !== FALSE && !offers.includes(other));
+    const rest = this.fieldGrants.some((other) => other.when !== FALSE && !offers.includes(other));
     return rest || offers.every(({ when }) => when === FALSE) ? or(offers.map(({ when }) => lift(when))) : TRUE;
   }
 
-  #when(offers: readonly Offer[], covers: readonly Cover[]): Condition | undefined {
+  #when(offers: readonly FieldGrant[], covers: readonly FieldDeny[]): Condition | undefined {
     if (offers.length === 0 || covers.some(({ when }) => when === TRUE)) return undefined;
     return and([this.#either(offers), not(or(covers.map(({ when }) => when)))]);
   }
@@ -148,10 +151,10 @@ export class View {
     const path = [column.name, ...inside];
     const nested = column.type.kind === 'json';
     return this.#when(
-      this.offers.filter(
+      this.fieldGrants.filter(
         ({ fields, masks }) => descend(fields, path)[nested ? 'all' : 'self'] && !masks?.has(column.name),
       ),
-      this.covers.filter(({ fields }) => descend(fields, path)[nested ? 'any' : 'self']),
+      this.fieldDenies.filter(({ fields }) => descend(fields, path)[nested ? 'any' : 'self']),
     );
   }
 
@@ -160,8 +163,8 @@ export class View {
     if (this.whole) return TRUE;
     const nested = column.type.kind === 'json';
     const when = this.#when(
-      this.offers.filter(({ fields }) => fields.child(column.name)[nested ? 'any' : 'self']),
-      this.covers.filter(({ fields }) => fields.child(column.name)[nested ? 'all' : 'self']),
+      this.fieldGrants.filter(({ fields }) => fields.child(column.name)[nested ? 'any' : 'self']),
+      this.fieldDenies.filter(({ fields }) => fields.child(column.name)[nested ? 'all' : 'self']),
     );
     if (!when || !column.needs?.length) return when;
     const needs = column.needs.flatMap((name) => this.schema?.column(name) ?? []);
@@ -171,19 +174,19 @@ export class View {
 
   /** Whether some row may show this field through a mask. */
   masks(name: string): boolean {
-    return this.offers.some(({ masks }) => masks?.has(name));
+    return this.fieldGrants.some(({ masks }) => masks?.has(name));
   }
 
   /** Whether some list of this model matches the association. The target's rules are not consulted. */
   lists(relation: Relation): boolean {
-    return this.offers.some(({ fields }) => fields.child(relation).any);
+    return this.fieldGrants.some(({ fields }) => fields.child(relation).any);
   }
 
   /** What a visible row shows, given the answers to `questions` as a string of ones and zeros. */
-  sight(answers: string): Sight {
-    return remember((this.#sights ??= new Map<string, Sight>()), answers, () => {
+  visibleFields(answers: string): VisibleFields {
+    return remember((this.#visibleFieldSets ??= new Map<string, VisibleFields>()), answers, () => {
       const holds = (when: Condition): boolean => when === TRUE || answers[this.questions.indexOf(when)] === '1';
-      return new Sight(this, holds);
+      return new VisibleFields(this, holds);
     });
   }
 
@@ -194,9 +197,9 @@ export class View {
   }
 
   /** Groups the offers by what they allow below a step. Where all agree, no condition on this row is needed. */
-  #routes(describe: (offer: Offer) => Omit<Route, 'when'> | undefined): Route[] {
-    const groups = new Map<string, { route: Omit<Route, 'when'>; offers: Offer[] }>();
-    for (const candidate of this.offers) {
+  #routes(describe: (offer: FieldGrant) => Omit<Route, 'when'> | undefined): Route[] {
+    const groups = new Map<string, { route: Omit<Route, 'when'>; offers: FieldGrant[] }>();
+    for (const candidate of this.fieldGrants) {
       const route = describe(candidate);
       if (route)
         remember(groups, keyOf([route.path, ...route.limits]), () => ({ route, offers: [] })).offers.push(candidate);
@@ -208,8 +211,11 @@ export class View {
     }));
   }
 
-  #coversBelow(relation: Relation): Cover[] {
-    const below = this.covers.map(({ when, fields }) => ({ when: onParent(when), fields: fields.child(relation) }));
+  #coversBelow(relation: Relation): FieldDeny[] {
+    const below = this.fieldDenies.map(({ when, fields }) => ({
+      when: onParent(when),
+      fields: fields.child(relation),
+    }));
     return below.filter(({ fields }) => fields.any);
   }
 
@@ -233,22 +239,22 @@ export class View {
         schema,
         possible: false,
         rows: FALSE,
-        offers: [],
-        covers: [],
+        fieldGrants: [],
+        fieldDenies: [],
         parent: this,
         relation,
       });
     }
     const decision = readDecision(this.decider, schema);
-    const offersOn = (route: Route): Offer[] => [
+    const offersOn = (route: Route): FieldGrant[] => [
       ...along(route, decision.grants),
-      ...(route.path.any ? [offer(route.when, route.path.hiding(schema), route.limits)] : []),
+      ...(route.path.any ? [fieldGrant(route.when, route.path.hiding(schema), route.limits)] : []),
     ];
     const open = routes.filter((route) => offersOn(route).length > 0);
     // Where there is one way in, every visible row came by it, and its condition need not be asked again for each field.
     const [only] = open.length === 1 ? open : [];
     const listed = this.#either(
-      this.offers.filter(({ fields }) => fields.child(relation).any),
+      this.fieldGrants.filter(({ fields }) => fields.child(relation).any),
       onParent,
     );
     const spelled = routes.filter(({ path }) => path.any).map(({ when }) => when);
@@ -264,14 +270,14 @@ export class View {
         undenied(decision),
         not(or(bars)),
       ]),
-      offers,
-      covers: [...coversOf(decision), ...inherited.filter(({ fields }) => !fields.all)],
+      fieldGrants: offers,
+      fieldDenies: [...fieldDeniesOf(decision), ...inherited.filter(({ fields }) => !fields.all)],
     });
   }
 
   #hasLinks({ target }: Relation): boolean {
     const decision = readDecision(this.decider, target!);
-    return this.#isNamed(target!) ? isOffered(decision) : !blanketDeny(decision);
+    return this.#isNamed(target!) ? hasGrant(decision) : !blanketDeny(decision);
   }
 
   /** The joining rows of a many-to-many include. Paths reach them as `tags.PostTag.x`, or from the source as `PostTag.x`. */
@@ -302,18 +308,18 @@ export class View {
         const paths = [near.path, far.path].filter(({ any }) => any);
         return [
           ...along(route, decision.grants),
-          ...paths.map((path) => offer(route.when, path.hiding(schema), route.limits)),
+          ...paths.map((path) => fieldGrant(route.when, path.hiding(schema), route.limits)),
         ];
       }),
     );
-    const spelledBySource = source.covers.filter(({ fields }) => fields.mentions(link));
+    const spelledBySource = source.fieldDenies.filter(({ fields }) => fields.mentions(link));
     return new View(this.decider, {
       schema,
       possible: this.possible,
       rows: named ? allowedRows(decision, false) : undenied(decision),
-      offers: named ? offers : [...offers, offer(TRUE, NO_FIELDS, [])],
-      covers: [
-        ...coversOf(decision),
+      fieldGrants: named ? offers : [...offers, fieldGrant(TRUE, NO_FIELDS, [])],
+      fieldDenies: [
+        ...fieldDeniesOf(decision),
         ...this.#coversBelow(link),
         ...spelledBySource.map(({ when, fields }) => ({ when: onParent(onParent(when)), fields: fields.child(link) })),
       ],

@@ -1,26 +1,26 @@
-import { HIDDEN, isPlain, type Showing, type Sight } from '../policy/sight.js';
+import { HIDDEN, isPlain, type FieldVisibility, type VisibleFields } from '../policy/visible-fields.js';
 import { isHandle, type Guarded } from '../rewrite/selection.js';
-import type { Plan } from '../rewrite/statement.js';
+import type { Plan } from '../rewrite/guarded-select.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
-import { factsOf, isAltered, Loaded, markLoaded } from './loaded.js';
+import { factsOf, Loaded, markLoaded } from './loaded.js';
 import { present, type Unwrap } from './trim.js';
 
 /** The getters that `get()` may call on a row: Sequelize calls those that the instance was built with. */
 export function shownNames(
   instance: Instance,
   names: readonly unknown[] | undefined,
-  sight: Sight | undefined,
+  visibleFields: VisibleFields | undefined,
   derived?: ReadonlySet<string>,
 ): string[] {
   const all = names?.map((name) => (isArray(name) ? name[1] : name)) ?? Object.keys(instance._customGetters);
-  const { schema } = sight?.view ?? {};
+  const { schema } = visibleFields?.view ?? {};
   const shown = (name: string): boolean =>
     derived?.has(name) === true ||
     (!(name in instance._customGetters) && !schema?.column(name)) ||
-    sight?.show(name) !== HIDDEN;
-  return sight ? all.filter((name): name is string => typeof name === 'string' && shown(name)) : [];
+    visibleFields?.show(name) !== HIDDEN;
+  return visibleFields ? all.filter((name): name is string => typeof name === 'string' && shown(name)) : [];
 }
 
 /** Some drivers give JSON as text. */
@@ -33,20 +33,26 @@ function parsed(value: unknown, { type }: ModelColumn): unknown {
   }
 }
 
-interface Notes {
+export interface Notes {
   altered?: Map<string, unknown>;
   handles?: Map<string, unknown>;
 }
 
 /** Takes a value off an instance, or replaces it with what is shown of it. The primary key stays. */
-function concealOn(instance: Instance, key: string, column: ModelColumn, sight: Sight | undefined, notes: Notes): void {
-  const showing = sight?.show(column.name) ?? HIDDEN;
+export function concealOn(
+  instance: Instance,
+  key: string,
+  column: ModelColumn,
+  visibleFields: VisibleFields | undefined,
+  notes: Notes,
+): void {
+  const showing = visibleFields?.show(column.name) ?? HIDDEN;
   const value = instance.dataValues[key];
   if (isPlain(showing) || value === undefined || (column.primary && key === column.name)) return;
-  const schema = sight?.view.schema as ModelSchema | undefined;
+  const schema = visibleFields?.view.schema as ModelSchema | undefined;
   const handle =
     column.name === instance.constructor._versionAttribute ||
-    (schema && isHandle(column, { schema, view: sight!.view }));
+    (schema && isHandle(column, { schema, view: visibleFields!.view }));
   if (handle && key === column.name) (notes.handles ??= new Map()).set(key, value);
   const shown = present(showing.fields.all ? value : parsed(value, column), showing);
   if (shown === undefined) {
@@ -58,47 +64,20 @@ function concealOn(instance: Instance, key: string, column: ModelColumn, sight: 
   (notes.altered ??= new Map()).set(key, shown);
 }
 
-/** Redacts an instance that an actor has just written, leaving the changes that it has not saved. */
-export function concealWritten(instance: Instance, schema: ModelSchema, loaded: Loaded): void {
-  const { facts } = loaded;
-  const before = factsOf(instance);
-  const notes: Notes = {};
-  if (before?.handles) notes.handles = new Map(before.handles);
-  if (!facts.sight?.view.whole) {
-    for (const column of schema.columns()) {
-      const { name } = column;
-      if (
-        instance._changed.has(name) &&
-        !instance.isNewRecord &&
-        instance._previousDataValues[name] !== instance.dataValues[name]
-      )
-        continue;
-      if (isAltered(before, name, instance.dataValues[name]) && facts.sight?.show(name) !== HIDDEN && facts.sight) {
-        (notes.altered ??= new Map()).set(name, instance.dataValues[name]);
-      } else concealOn(instance, name, column, facts.sight, notes);
-      // Sequelize leaves a second copy of some written values under the column's name.
-      if (column.field !== name && !schema.column(column.field)) delete instance.dataValues[column.field];
-    }
-    if (instance._hasCustomGetters)
-      instance._options.attributes = shownNames(
-        instance,
-        instance._options.attributes as unknown[] | undefined,
-        facts.sight,
-      );
-  }
-  const isOwn = notes.altered ?? notes.handles ?? before?.filtered?.length;
-  markLoaded(instance, isOwn ? new Loaded({ ...facts, ...notes, filtered: before?.filtered }) : loaded);
-}
-
 /** Like `present`, for a value of a raw row: JSON that came as text is cut, and stays text. */
-export function presentRaw(given: unknown, column: ModelColumn, showing: Showing, unwrap?: Unwrap): unknown {
+export function presentRaw(given: unknown, column: ModelColumn, showing: FieldVisibility, unwrap?: Unwrap): unknown {
   const value = showing.fields.all ? given : parsed(given, column);
   const shown = present(value, showing, unwrap);
   return value === given || showing.mask ? shown : JSON.stringify(shown);
 }
 
-export function concealRaw(row: Dictionary, key: string, column: ModelColumn, sight: Sight | undefined): void {
-  const showing = sight?.show(column.name) ?? HIDDEN;
+export function concealRaw(
+  row: Dictionary,
+  key: string,
+  column: ModelColumn,
+  visibleFields: VisibleFields | undefined,
+): void {
+  const showing = visibleFields?.show(column.name) ?? HIDDEN;
   if (isPlain(showing) || !(key in row)) return;
   const shown = presentRaw(row[key], column, showing);
   if (shown === undefined) delete row[key];
@@ -123,11 +102,11 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
       if (!facts) return;
       successors.set(source, rebuilt);
       markLoaded(rebuilt, new Loaded(facts));
-      if (facts.sight?.view.whole) return;
+      if (facts.visibleFields?.view.whole) return;
       rebuilt._options.attributes = shownNames(
         rebuilt,
         rebuilt._options.attributes as unknown[] | undefined,
-        facts.sight,
+        facts.visibleFields,
         facts.derived,
       );
     });
@@ -148,7 +127,7 @@ const answersIn = (values: Dictionary, { flags, node }: Plan, prefix: string): s
 /** Takes what the actor may not read out of the rows of a SELECT, before any hook sees them. */
 export class Concealer {
   /** A sight belongs to one view, and so to one plan. */
-  readonly #shared = new Map<Sight, { loaded: Loaded; names: string[] | undefined }>();
+  readonly #shared = new Map<VisibleFields, { loaded: Loaded; names: string[] | undefined }>();
 
   constructor(private readonly how: Concealing) {}
 
@@ -162,16 +141,23 @@ export class Concealer {
   #instance(instance: Instance, plan: Plan, parentValues: Dictionary | undefined): void {
     const { view } = plan.node;
     const values = instance.dataValues;
-    const sight = view.sight(answersIn(plan.flagsOnParent ? parentValues! : values, plan, ''));
+    const visibleFields = view.visibleFields(answersIn(plan.flagsOnParent ? parentValues! : values, plan, ''));
     for (const child of plan.children) this.rows(values[child.node.relation!.name], child, values);
     for (const key of plan.scaffolding) {
       delete values[key];
       delete instance._previousDataValues[key];
     }
-    const { loaded, names } = remember(this.#shared, sight, () => ({
-      loaded: new Loaded({ subject: view.decider.subject, sight, derived: plan.derived, filtered: plan.filtered }),
+    const { loaded, names } = remember(this.#shared, visibleFields, () => ({
+      loaded: new Loaded({
+        subject: view.decider.subject,
+        visibleFields,
+        derived: plan.derived,
+        filtered: plan.filtered,
+      }),
       names:
-        view.whole && plan.scaffolding.length === 0 ? undefined : shownNames(instance, plan.names, sight, plan.derived),
+        view.whole && plan.scaffolding.length === 0
+          ? undefined
+          : shownNames(instance, plan.names, visibleFields, plan.derived),
     }));
     if (names) instance._options.attributes = names;
     markLoaded(instance, loaded);
@@ -179,7 +165,7 @@ export class Concealer {
 
     const notes: Notes = {};
     const conceal = (target: Instance, { key, column }: Guarded): void => {
-      concealOn(target, key, column, sight, notes);
+      concealOn(target, key, column, visibleFields, notes);
       if (notes.altered ?? notes.handles) markLoaded(target, new Loaded({ ...loaded.facts, ...notes }));
     };
     for (const output of plan.guarded) {
@@ -191,7 +177,7 @@ export class Concealer {
   /** Raw rows are flat, with keys such as `customer.name`, or nested. */
   #raw(row: Dictionary, plan: Plan, prefix: string, parent: { row: Dictionary; prefix: string } | undefined): void {
     const source = plan.flagsOnParent ? parent! : { row, prefix };
-    const sight = plan.node.view.sight(answersIn(source.row, plan, source.prefix));
+    const visibleFields = plan.node.view.visibleFields(answersIn(source.row, plan, source.prefix));
     for (const child of plan.children) {
       const { name } = child.node.relation!;
       const nested = row[prefix + name];
@@ -205,7 +191,7 @@ export class Concealer {
     }
     for (const { key, column, late } of plan.guarded) {
       if (this.how.keepsKeys && (late || column.primary)) continue;
-      concealRaw(row, folds && !(key in row) ? key.toLowerCase() : prefix + key, column, sight);
+      concealRaw(row, folds && !(key in row) ? key.toLowerCase() : prefix + key, column, visibleFields);
     }
   }
 }

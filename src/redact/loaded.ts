@@ -1,5 +1,5 @@
 import type { Subject } from '../policy/policy.js';
-import type { Sight } from '../policy/sight.js';
+import type { VisibleFields } from '../policy/visible-fields.js';
 import type { Instance } from '../sequelize/internals.js';
 
 /** What the database said that an actor may read of a row, when that actor loaded or wrote it. */
@@ -19,7 +19,7 @@ export class Loaded {
 export interface Facts {
   readonly subject: Subject;
   /** Undefined for a row that the actor wrote and may not read. */
-  readonly sight: Sight | undefined;
+  readonly visibleFields: VisibleFields | undefined;
   /** Values that stand in for the stored ones: masked, or with parts left out. */
   readonly altered?: ReadonlyMap<string, unknown> | undefined;
   /** Hidden keys that saving the row or following an association needs. */

@@ -1,6 +1,6 @@
 import { Model } from 'sequelize';
 import { isSameSubject } from '../policy/policy.js';
-import { HIDDEN, type Sight } from '../policy/sight.js';
+import { HIDDEN, type VisibleFields } from '../policy/visible-fields.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { shownNames } from './conceal.js';
@@ -31,18 +31,18 @@ function ownToJson(instance: Instance): ToJson {
  */
 const staged = new Map<Instance, () => void>();
 const running = new Set<Instance>();
-const sights = new Map<Instance, Sight>();
+const visibleFieldSets = new Map<Instance, VisibleFields>();
 let stagedFor: Audience;
 let hiddenReads = 0;
 
 /** A getter that declares no dependencies shows them by reading them. */
-function readsHidden(instance: Instance, name: string, { sight }: Visible): boolean {
+function readsHidden(instance: Instance, name: string, { visibleFields }: Visible): boolean {
   const values = instance.dataValues;
   const before = hiddenReads;
   instance.dataValues = new Proxy(values, {
     get(target, key) {
-      const column = typeof key === 'string' && !(key in target) ? sight!.view.schema?.column(key) : undefined;
-      if (column && !column.primary && sight!.show(column.name) === HIDDEN) hiddenReads++;
+      const column = typeof key === 'string' && !(key in target) ? visibleFields!.view.schema?.column(key) : undefined;
+      if (column && !column.primary && visibleFields!.show(column.name) === HIDDEN) hiddenReads++;
       return target[key as string];
     },
   });
@@ -72,16 +72,16 @@ function stage(data: object, audience: Audience): unknown {
   const values = visible?.values ?? {};
   Object.assign(data, { dataValues: values, _previousDataValues: { ...values }, _options: { ..._options } });
   for (const key of accessors) self[key] = values[key];
-  if (!visible?.sight || visible.sight.view.whole || !data._hasCustomGetters) return visible && data;
+  if (!visible?.visibleFields || visible.visibleFields.view.whole || !data._hasCustomGetters) return visible && data;
 
-  const { sight, facts } = visible;
-  sights.set(data, sight);
+  const { visibleFields, facts } = visible;
+  visibleFieldSets.set(data, visibleFields);
 
   const undeclared = (name: string): boolean => {
-    const column = sight.view.schema?.column(name);
+    const column = visibleFields.view.schema?.column(name);
     return name in data._customGetters && (!column || (column.type.kind === 'virtual' && !column.needs?.length));
   };
-  const names = shownNames(data, _options.attributes as unknown[] | undefined, sight, facts?.derived);
+  const names = shownNames(data, _options.attributes as unknown[] | undefined, visibleFields, facts?.derived);
   data._options.attributes = names.filter((name) => !undeclared(name) || !readsHidden(data, name, visible));
   return data;
 }
@@ -139,7 +139,7 @@ export function toPlain(data: object, audience: Audience, options?: unknown): un
     for (const [instance, restore] of [...staged].slice(outerSize)) {
       restore();
       staged.delete(instance);
-      sights.delete(instance);
+      visibleFieldSets.delete(instance);
     }
     stagedFor = outerAudience;
   }
@@ -182,7 +182,8 @@ export function serializingGet(inner: Get): Get {
     if (typeof key !== 'string')
       return inner.call(this, isPlainObject(key) && key.plain ? { ...key, clone: true } : key, options);
     const computed = key in this._customGetters;
-    if (computed && !(key in this.dataValues) && sights.get(this)?.show(key) === HIDDEN) return void hiddenReads++;
+    if (computed && !(key in this.dataValues) && visibleFieldSets.get(this)?.show(key) === HIDDEN)
+      return void hiddenReads++;
     if (computed || !options?.plain) return inner.call(this, key, options);
     const value = this.dataValues[key];
     if (!isInstance(isArray(value) ? value[0] : value)) return inner.call(this, key, options);

@@ -1,5 +1,5 @@
 import type { Fields } from '../policy/fields.js';
-import type { Showing } from '../policy/sight.js';
+import type { FieldVisibility } from '../policy/visible-fields.js';
 import { isInstance, type Instance } from '../sequelize/internals.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { inFormat, serializing } from './format.js';
@@ -68,7 +68,7 @@ const hasContent = (value: unknown): boolean =>
   isArray(value) || (isPlainObject(value) && Object.keys(value).length > 0);
 
 /** The value as a row shows it. Null stays null. */
-export function present(value: unknown, { fields, mask }: Showing, unwrap?: Unwrap): unknown {
+export function present(value: unknown, { fields, mask }: FieldVisibility, unwrap?: Unwrap): unknown {
   const kept = trim(value, fields, unwrap);
   return mask && kept !== null && kept !== undefined ? mask(kept) : kept;
 }

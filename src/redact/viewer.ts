@@ -3,7 +3,7 @@ import type { Relation } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import { readingView } from '../policy/lasting-views.js';
 import { isSameSubject, type Subject } from '../policy/policy.js';
-import type { Sight } from '../policy/sight.js';
+import type { VisibleFields } from '../policy/visible-fields.js';
 import type { View } from '../policy/view.js';
 import type { Instance } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
@@ -18,16 +18,16 @@ export function missingData(resource: string, name: string): AccessControlError 
 }
 
 /** The in-memory test of one row. What it cannot decide counts against the row, or with `insists` throws. */
-export function sightOf(view: View, row: Row, insists = false): Sight | undefined {
+export function visibleFieldsOf(view: View, row: Row, insists = false): VisibleFields | undefined {
   const visible = evaluate(view.rows, row);
   if (typeof visible === 'string' && insists) throw missingData(view.schema?.name ?? 'this resource', visible);
   if (visible !== true) return undefined;
-  if (view.questions.length === 0) return view.sight('');
+  if (view.questions.length === 0) return view.visibleFields('');
   const answers = view.questions.map((question, index) => {
     const answer = evaluate(question, row);
     return typeof answer === 'string' ? view.worst[index] : answer ? '1' : '0';
   });
-  return view.sight(answers.join(''));
+  return view.visibleFields(answers.join(''));
 }
 
 /** Whom data is being redacted for, and how they reached it. No rule is consulted until one is needed. */

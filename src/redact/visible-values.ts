@@ -1,14 +1,14 @@
 import { TRUE } from '../conditions/condition.js';
 import { difference, union, type Fields } from '../policy/fields.js';
 import { isWriteAction } from '../policy/rule.js';
-import { HIDDEN, isPlain, type Sight } from '../policy/sight.js';
+import { HIDDEN, isPlain, type VisibleFields } from '../policy/visible-fields.js';
 import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { presentRaw } from './conceal.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
 import { childOf, copy, present, trim, type Unwrap } from './trim.js';
-import { sightOf, Viewer } from './viewer.js';
+import { visibleFieldsOf, Viewer } from './viewer.js';
 
 /** Nothing is redacted for this viewer. Without any viewer, each instance is redacted for whoever loaded it. */
 export const ALL_SEEING = Symbol('all seeing');
@@ -21,7 +21,7 @@ export type Descend = (data: object, audience: Audience) => unknown;
 export interface Visible {
   readonly values: Dictionary;
   /** Absent when nothing is held back. */
-  readonly sight?: Sight;
+  readonly visibleFields?: VisibleFields;
   readonly facts?: Facts | undefined;
 }
 
@@ -57,18 +57,18 @@ function relationFor(
 }
 
 /** For writes, only a list that spells an association out reaches into it. */
-function writableBelow(sight: Sight, relation: ModelRelation): Fields {
-  const { offers, covers } = sight.view;
-  const granted = offers.filter(({ when }) => sight.holds(when)).map(({ own }) => own.explicit(relation));
+function writableBelow(visibleFields: VisibleFields, relation: ModelRelation): Fields {
+  const { fieldGrants, fieldDenies } = visibleFields.view;
+  const granted = fieldGrants.filter(({ when }) => visibleFields.holds(when)).map(({ own }) => own.explicit(relation));
   return difference(
     union(granted),
-    covers.filter(({ when }) => sight.holds(when)).map(({ fields }) => fields.child(relation)),
+    fieldDenies.filter(({ when }) => visibleFields.holds(when)).map(({ fields }) => fields.child(relation)),
   );
 }
 
 /** A key of a raw row, such as `customer.name`, whose own row cannot be tested. */
-function isAlwaysShown(sight: Sight, [head, ...rest]: readonly string[], schema: ModelSchema): boolean {
-  let { view } = sight;
+function isAlwaysShown(visibleFields: VisibleFields, [head, ...rest]: readonly string[], schema: ModelSchema): boolean {
+  let { view } = visibleFields;
   for (const step of [head!, ...rest.slice(0, -1)]) {
     const relation = relationFor(
       step,
@@ -84,14 +84,15 @@ function isAlwaysShown(sight: Sight, [head, ...rest]: readonly string[], schema:
   return column !== undefined && view.plainWhen(column) === TRUE;
 }
 
-function valueShown(key: string, value: unknown, sight: Sight, unwrap: Unwrap): unknown {
-  const schema = sight.view.schema as ModelSchema | undefined;
+function valueShown(key: string, value: unknown, visibleFields: VisibleFields, unwrap: Unwrap): unknown {
+  const schema = visibleFields.view.schema as ModelSchema | undefined;
   const [head, ...rest] = key.split('.');
   const column = schema?.find(key);
-  if (column) return presentRaw(value, column, sight.show(column.name), unwrap);
-  if (rest.length === 0) return present(value, sight.show(key), unwrap);
-  if (schema?.relation(head!)) return isAlwaysShown(sight, [head!, ...rest], schema) ? copy(value, unwrap) : undefined;
-  const { fields, mask } = sight.show(schema?.find(head!)?.name ?? head!);
+  if (column) return presentRaw(value, column, visibleFields.show(column.name), unwrap);
+  if (rest.length === 0) return present(value, visibleFields.show(key), unwrap);
+  if (schema?.relation(head!))
+    return isAlwaysShown(visibleFields, [head!, ...rest], schema) ? copy(value, unwrap) : undefined;
+  const { fields, mask } = visibleFields.show(schema?.find(head!)?.name ?? head!);
   return mask ? undefined : trim(value, childOf(fields, rest.join('.')), unwrap);
 }
 
@@ -106,7 +107,7 @@ const areLoadedWith = (value: unknown, facts: Facts): boolean =>
 function asLoaded(
   instance: Instance,
   facts: Facts,
-  sight: Sight,
+  visibleFields: VisibleFields,
   outer: Viewer | undefined,
   descend: Descend,
 ): Dictionary {
@@ -117,15 +118,15 @@ function asLoaded(
     if (value instanceof Date) values[key] = new Date(value.getTime());
     else if (!outer && areLoadedWith(value, facts) && key in instance.constructor.associations)
       values[key] = mapIncluded(value, undefined, descend);
-    else if (!sight.restricted.includes(key)) {
+    else if (!visibleFields.restricted.includes(key)) {
       const shown = nestedShown(instance, key, loaderOf(facts, outer), descend);
       if (shown === undefined) delete values[key];
       else values[key] = shown;
     }
   }
-  for (const key of sight.restricted) {
+  for (const key of visibleFields.restricted) {
     if (!(key in values)) continue;
-    const showing = sight.show(key);
+    const showing = visibleFields.show(key);
     const isReady =
       facts.derived?.has(key) === true || (showing !== HIDDEN && isAltered(facts, key, instance.dataValues[key]));
     const unwrap = unwrapper(loaderOf(facts, outer), descend);
@@ -136,8 +137,8 @@ function asLoaded(
   return values;
 }
 
-const loaderOf = ({ subject, sight }: Facts, outer: Viewer | undefined): Viewer =>
-  new Viewer(subject, () => sight!.view, outer?.options);
+const loaderOf = ({ subject, visibleFields }: Facts, outer: Viewer | undefined): Viewer =>
+  new Viewer(subject, () => visibleFields!.view, outer?.options);
 
 /** An object or a list that a loaded row holds. Undefined for an include that the loader may not see. */
 function nestedShown(instance: Instance, key: string, loader: Viewer, descend: Descend): unknown {
@@ -162,27 +163,33 @@ function fieldsOf(data: object): object {
 }
 
 /** A value that was masked or cut for whoever loaded it. Another mask cannot be put on it any more. */
-function alteredShown(key: string, value: unknown, sight: Sight, facts: Facts, unwrap: Unwrap): unknown {
-  const showing = sight.show(key);
-  const before = facts.sight?.show(key).maskedBy;
+function alteredShown(
+  key: string,
+  value: unknown,
+  visibleFields: VisibleFields,
+  facts: Facts,
+  unwrap: Unwrap,
+): unknown {
+  const showing = visibleFields.show(key);
+  const before = facts.visibleFields?.show(key).maskedBy;
   if (!before) return present(value, showing, unwrap);
   return showing.mask && showing.maskedBy !== before ? undefined : trim(value, showing.fields, unwrap);
 }
 
 function asTested(
   data: object,
-  sight: Sight,
+  visibleFields: VisibleFields,
   viewer: Viewer,
   descend: Descend,
   action: string | undefined,
 ): Dictionary {
-  const { view } = sight;
+  const { view } = visibleFields;
   const schema = view.schema as ModelSchema | undefined;
   const instance = isInstance(data) ? data : undefined;
   const facts = instance && factsOf(instance);
   const unwrap = unwrapper(viewer, descend);
   const source = (instance?.dataValues ?? fieldsOf(data)) as Dictionary;
-  const open = (facts?.altered ?? facts?.derived) ? undefined : schema && sight.plain;
+  const open = (facts?.altered ?? facts?.derived) ? undefined : schema && visibleFields.plain;
   const values: Dictionary = {};
   for (const key of Object.keys(source)) {
     const value = source[key];
@@ -190,23 +197,24 @@ function asTested(
       if (value !== undefined) values[key] = typeof value === 'object' ? copy(value, unwrap) : value;
       continue;
     }
-    if (open && sight.restricted.includes(key) && sight.show(key) === HIDDEN) continue;
+    if (open && visibleFields.restricted.includes(key) && visibleFields.show(key) === HIDDEN) continue;
     const relation =
       schema && !schema.column(key) ? relationFor(key, schema, view.relation as ModelRelation, !instance) : undefined;
     let shown: unknown;
     if (relation && action !== undefined && isWriteAction(action))
-      shown = trim(value, writableBelow(sight, relation), unwrap);
+      shown = trim(value, writableBelow(visibleFields, relation), unwrap);
     else if (relation) {
       const below = viewer.below(relation, data);
       const shows =
-        below.view.possible && (relation !== view.relation?.link || below.view.offers.some(({ fields }) => fields.any));
+        below.view.possible &&
+        (relation !== view.relation?.link || below.view.fieldGrants.some(({ fields }) => fields.any));
       shown = shows ? mapIncluded(value, below, descend) : undefined;
     } else if (instance && (!schema?.column(key) || facts?.derived?.has(key))) {
       // A computed value may come from any column, so only one who may read them all may see it.
-      const readsAll = schema?.stored().every(({ name }) => isPlain(sight.show(name))) ?? true;
-      shown = readsAll ? valueShown(key, value, sight, unwrap) : undefined;
-    } else if (isAltered(facts, key, value)) shown = alteredShown(key, value, sight, facts!, unwrap);
-    else shown = valueShown(key, value, sight, unwrap);
+      const readsAll = schema?.stored().every(({ name }) => isPlain(visibleFields.show(name))) ?? true;
+      shown = readsAll ? valueShown(key, value, visibleFields, unwrap) : undefined;
+    } else if (isAltered(facts, key, value)) shown = alteredShown(key, value, visibleFields, facts!, unwrap);
+    else shown = valueShown(key, value, visibleFields, unwrap);
     if (shown !== undefined) put(values, key, shown);
   }
   return values;
@@ -231,12 +239,12 @@ export function visibleValues(data: object, audience: Audience, descend: Descend
     return { values: unredacted(instance, audience, descend) };
   const viewer = audience as Viewer | undefined;
   if (instance && facts && (!viewer || viewer.trusts(facts))) {
-    const { sight } = facts;
-    if (!sight) return undefined;
-    return { values: asLoaded(instance, facts, sight, viewer, descend), sight, facts };
+    const { visibleFields } = facts;
+    if (!visibleFields) return undefined;
+    return { values: asLoaded(instance, facts, visibleFields, viewer, descend), visibleFields, facts };
   }
   if (instance && viewer!.view.schema && viewer!.view.schema !== schemaOf(instance.constructor)) return undefined;
   const { stored, insists, action } = viewer!.options;
-  const sight = sightOf(viewer!.view, stored?.(data) ?? viewer!.rowOf(data), insists);
-  return sight && { values: asTested(data, sight, viewer!, descend, action), sight };
+  const visibleFields = visibleFieldsOf(viewer!.view, stored?.(data) ?? viewer!.rowOf(data), insists);
+  return visibleFields && { values: asTested(data, visibleFields, viewer!, descend, action), visibleFields };
 }

@@ -3,7 +3,7 @@ import { FALSE, TRUE } from '../conditions/condition.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import type { Decider } from '../policy/decider.js';
-import { isOffered, type Decision } from '../policy/decision.js';
+import { hasGrant, type Decision } from '../policy/decision.js';
 import { descend, difference, intersection, union, type FieldList, type Fields } from '../policy/fields.js';
 import { isAssociation, isExpression, isModel, type ModelClass, type Options } from '../sequelize/internals.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
@@ -141,7 +141,7 @@ class NameFilter {
 
 /** A copy of the query that the attribute lists allow, for when no model is known. */
 export function filterQueryByNames(query: Options, decider: Decider, decision: Decision, strict: boolean): Options {
-  const { granted, denied } = isOffered(decision) ? listsOf(decision) : { granted: [], denied: [] };
+  const { granted, denied } = hasGrant(decision) ? listsOf(decision) : { granted: [], denied: [] };
   const level = { resource: decision.resource, fields: difference(union(granted), denied), granted, denied };
   return new NameFilter(decider, strict).filter(query, level);
 }

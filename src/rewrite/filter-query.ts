@@ -13,7 +13,7 @@ import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
 import { suggest } from '../suggest.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import { checkFindOptions, nodeOf } from './find-options.js';
-import { RowsFragment, teach, withClause } from './fragments.js';
+import { RowsFragment, enableFragments, withClause } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 import { References, type Settings } from './references.js';
 
@@ -182,7 +182,7 @@ function rewrite(options: Options, node: QueryNode, guarded: boolean): void {
 /** A copy of the query that the policy allows. Includes are guarded if the model that the query runs on is. */
 export function filterQuery(query: Options, root: QueryNode, settings: Settings, guarded: boolean): Options {
   const options = resolveNames(query, root.model);
-  teach(root.sql.generator);
+  enableFragments(root.sql.generator);
   const references = new References(root, settings);
   checkFindOptions(options, references);
   references.checkBareNames(

@@ -84,7 +84,7 @@ export function testFragment(
 const taught = new WeakSet<QueryGenerator>();
 
 /** Lets fragments in a `where` see the alias under which Sequelize is rendering it. Nothing else is changed. */
-export function teach(generator: QueryGenerator): void {
+export function enableFragments(generator: QueryGenerator): void {
   if (taught.has(generator)) return;
   taught.add(generator);
   const whereItemQuery = generator.whereItemQuery.bind(generator);

@@ -2,7 +2,7 @@ import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import { jsonOptionsOf, rolesOf } from './attribute-options.js';
 import { columnType } from './column-type.js';
-import { baseOf, type Association, type Attribute, type ModelClass } from './internals.js';
+import { baseOf, isModel, tableKey, type Association, type Attribute, type ModelClass } from './internals.js';
 
 export interface ModelColumn extends Column {
   /** The name in the table. */
@@ -65,6 +65,15 @@ export class ModelSchema implements Schema {
     this.#readFrom = this.model.fieldRawAttributesMap;
     this.#byField = new Map(columns.map((column) => [column.field, column]));
     return (this.#byName = new Map(columns.map((column) => [column.name, column])));
+  }
+
+  superclasses(): ModelSchema[] {
+    const found: ModelSchema[] = [];
+    for (let above: unknown = Object.getPrototypeOf(this.model); isModel(above); above = Object.getPrototypeOf(above)) {
+      const isDefined = Object.hasOwn(above, 'rawAttributes');
+      if (isDefined && tableKey(above) === tableKey(this.model)) found.push(schemaOf(above));
+    }
+    return found;
   }
 
   column(name: string): ModelColumn | undefined {

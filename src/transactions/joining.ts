@@ -1,4 +1,4 @@
-import { outsideScope } from '../access/scope.js';
+import { outsideScope } from '../actors/scope.js';
 import type { Database, Options } from '../sequelize/internals.js';
 import { layer } from '../sequelize/patch.js';
 import { nestTransaction, sendStatement } from './units.js';

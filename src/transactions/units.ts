@@ -1,5 +1,5 @@
 import pull from 'lodash/pull.js';
-import { currentScope, sending, within } from '../access/scope.js';
+import { currentScope, sending, within } from '../actors/scope.js';
 import { AccessControlError } from '../errors.js';
 import { unstartedTransaction, type Database, type Options, type Transaction } from '../sequelize/internals.js';
 import { remember } from '../support.js';

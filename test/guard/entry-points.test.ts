@@ -1,6 +1,6 @@
 import { BelongsTo, BelongsToMany, HasMany, HasOne, Model, QueryInterface } from 'sequelize';
 import { describe, expect, it } from 'vitest';
-import { EXITS } from '../../src/guard/database.js';
+import { EXITS } from '../../src/guard/query-interface.js';
 import { INSTANCE_WRAPPERS, STATIC_WRAPPERS } from '../../src/guard/models.js';
 
 const words = (text: string) => text.trim().split(/\s+/);

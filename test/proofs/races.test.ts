@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { afterEach, describe, expect, it, vi } from 'vitest';
-import { Table } from '../../src/access/table.js';
+import { Table } from '../../src/stored-rows/table.js';
 import * as units from '../../src/transactions/units.js';
 import { servers, sqlite, sqliteFile } from '../support/databases.js';
 import { FORBIDDEN, OWN, root, useShop } from '../support/shop.js';

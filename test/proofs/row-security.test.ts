@@ -1,6 +1,6 @@
 import { DataTypes } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import { Trial } from '../../src/guard/trial.js';
+import { RowCheck } from '../../src/guard/write/decide/row-check.js';
 import { AccessControl, ForbiddenError, guard } from '../../src/index.js';
 import { connect, postgres } from '../support/databases.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
@@ -210,7 +210,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
   });
 
   it('they are seen to differ once denies skip the new row', async () => {
-    const broken = vi.spyOn(Trial.prototype, 'confirm').mockReturnValue(undefined);
+    const broken = vi.spyOn(RowCheck.prototype, 'confirm').mockReturnValue(undefined);
     expect(await counterexample(120, sameOutcome).finally(() => broken.mockRestore())).toMatch(
       /(insert|update) differs/,
     );

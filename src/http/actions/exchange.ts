@@ -1,8 +1,8 @@
-import { keyOf, Table, type Key } from '../../access/table.js';
+import { keyOf, Table, type Key } from '../../stored-rows/table.js';
 import { isConstant, TRUE } from '../../conditions/condition.js';
 import { isComparable } from '../../conditions/values.js';
 import { AccessControlError } from '../../errors.js';
-import { allowedRows, isOffered } from '../../policy/decision.js';
+import { allowedRows, hasGrant } from '../../policy/decision.js';
 import { isSameSubject } from '../../policy/policy.js';
 import { factsOf } from '../../redact/loaded.js';
 import { isInstance, type Options } from '../../sequelize/internals.js';
@@ -101,7 +101,8 @@ export function suppliedRow({ prepared: { record, scopes }, outlook }: Exchange)
   const { subject } = outlook.actor;
   if (!isInstance(record) || scopes?.length || record._changed.size > 0) return undefined;
   const facts = factsOf(record);
-  const isOwn = subject && facts?.sight && !facts.sight.view.parent && isSameSubject(facts.subject, subject);
+  const isOwn =
+    subject && facts?.visibleFields && !facts.visibleFields.view.parent && isSameSubject(facts.subject, subject);
   return isOwn ? (record as unknown as Row) : undefined;
 }
 
@@ -171,5 +172,5 @@ export async function demandUpdatable({ outlook, options }: Exchange, row: Row):
   const question = allowedRows(decision, true);
   const ask = async (): Promise<boolean | undefined> =>
     (await new Table(row.constructor, options).find({ keys: [keyOf(row)], questions: [question] }))[0]?.holds(question);
-  if (!isOffered(decision) || !(isConstant(question) ? question === TRUE : await ask())) throw notAllowed('update');
+  if (!hasGrant(decision) || !(isConstant(question) ? question === TRUE : await ask())) throw notAllowed('update');
 }

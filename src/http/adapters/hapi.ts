@@ -1,5 +1,5 @@
-import type { Actor } from '../../access/actor.js';
-import { within } from '../../access/scope.js';
+import type { Actor } from '../../actors/actor.js';
+import { within } from '../../actors/scope.js';
 import { AccessControlError } from '../../errors.js';
 import type { Dictionary } from '../../support.js';
 import { parserFailure, type Incoming } from '../body.js';

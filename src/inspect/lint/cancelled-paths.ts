@@ -14,7 +14,9 @@ function obstacle(view: View, [segment, ...rest]: readonly string[], role: strin
     const column = schema.column(segment);
     if (!parent || !column || view.shownWhen(column)) return undefined;
     const own = View.reading(decider, schema);
-    const cancels = own.possible ? !own.shownWhen(column) : own.covers.some(({ fields }) => fields.child(segment).all);
+    const cancels = own.possible
+      ? !own.shownWhen(column)
+      : own.fieldDenies.some(({ fields }) => fields.child(segment).all);
     return cancels ? `the rules of ${schema.name} never let the role ${role} read "${segment}"` : undefined;
   }
   if (!view.lists(step))

@@ -1,0 +1,201 @@
+import { Actor } from '../actors/actor.js';
+import { currentScope, sending } from '../actors/scope.js';
+import { AccessControlError, unsupported } from '../errors.js';
+import { isTrusted } from '../rewrite/fragments.js';
+import {
+  Expressions,
+  includesOf,
+  isInstance,
+  isModel,
+  type Instance,
+  type ModelClass,
+  type Options,
+} from '../sequelize/internals.js';
+import { schemaOf } from '../sequelize/model-schema.js';
+import { promised, type Dictionary } from '../support.js';
+import type { Installation } from './installation.js';
+import { batchOf, runBulkInsert, runInsert } from './write/send/insert.js';
+import { layer } from '../sequelize/patch.js';
+import { ReadCall, runSelect } from './read/finders.js';
+import { runBulkDelete, runBulkUpdate, runDelete, runIncrement, runUpdate } from './write/send/update.js';
+import { joinTransactions } from '../transactions/joining.js';
+import { isFreeUpsert, runUpsert, upsertEach } from './write/send/upsert.js';
+import { WriteCall, type Kind } from './write/write-call.js';
+
+type Original = (...args: unknown[]) => Promise<unknown>;
+
+const patch = layer();
+
+/** One of the query interface's methods that model calls end in. */
+interface Exit {
+  /** Where its options are among its arguments. */
+  readonly options: number;
+  /** Where the model or the instance is; otherwise it is in the options. */
+  readonly subject?: number;
+  read?(call: ReadCall, args: unknown[], original: Original): Promise<unknown>;
+  /** The kinds of write that may end here. */
+  readonly kinds?: readonly Kind[];
+  write?(call: WriteCall, args: unknown[], original: Original): Promise<unknown>;
+}
+
+const arithmetic = (sign: '+' | '-'): Exit => ({
+  options: 5,
+  subject: 0,
+  kinds: ['update'],
+  write: (call, [model, table, where, amounts, extra, options], original) =>
+    runIncrement(call, sign, { amounts, extra, where, options } as never, (a, e, w, o) =>
+      original(model, table, w, a, e, o),
+    ),
+});
+
+export const EXITS: Record<string, Exit> = {
+  select: {
+    options: 2,
+    subject: 0,
+    read: (call, [model, table, options], original) =>
+      runSelect(call, options as Options, (o) => original(model, table, o)),
+  },
+  rawSelect: {
+    options: 1,
+    subject: 3,
+    read: (call, [table, options, selector, model], original) =>
+      runSelect(call, options as Options, (o) => original(table, o, selector, model), selector as string),
+  },
+  insert: {
+    options: 3,
+    subject: 0,
+    kinds: ['create'],
+    write: (call, [instance, , values, options]) =>
+      runInsert(call, instance as Instance, values as Dictionary, options as Options),
+  },
+  bulkInsert: {
+    options: 2,
+    kinds: ['create'],
+    write(call, [table, records, given, attributes], original) {
+      const options = given as Options & { model: ModelClass };
+      const rows = batchOf(call, records as Dictionary[], options);
+      return options.updateOnDuplicate && !isFreeUpsert(call, schemaOf(options.model))
+        ? upsertEach(call, options.model, rows, options)
+        : runBulkInsert(call, rows, options, (r, o) => original(table, r, o, attributes));
+    },
+  },
+  upsert: {
+    options: 4,
+    kinds: ['upsert'],
+    write: (call, args, original) =>
+      runUpsert(call, args[1] as Dictionary, args[2] as Dictionary, args[4] as Options, () => original(...args)),
+  },
+  update: {
+    options: 4,
+    subject: 0,
+    kinds: ['update', 'delete', 'restore'],
+    write: (call, [instance, table, values, where, options], original) =>
+      runUpdate(call, instance as Instance, values as Dictionary, where, options as Options, (v, w, o) =>
+        original(instance, table, v, w, o),
+      ),
+  },
+  bulkUpdate: {
+    options: 3,
+    kinds: ['update', 'delete', 'restore'],
+    write: (call, [table, values, where, options, attributes], original) =>
+      runBulkUpdate(call, values as Dictionary, where, options as Options, (v, w, o) =>
+        original(table, v, w, o, attributes),
+      ),
+  },
+  delete: {
+    options: 3,
+    subject: 0,
+    kinds: ['delete'],
+    write: (call, [instance, table, where, options], original) =>
+      runDelete(call, instance as Instance, where, options as Options, (w, o) => original(instance, table, w, o)),
+  },
+  bulkDelete: {
+    options: 2,
+    kinds: ['delete'],
+    write: (call, [table, where, options, model], original) =>
+      runBulkDelete(call, where, options as Options, (w, o) => original(table, w, o, model)),
+  },
+  increment: arithmetic('+'),
+  decrement: arithmetic('-'),
+};
+
+/** The actor of a call that goes straight to the database. Any value that is no actor counts as a restricted one. */
+function isRestricted(options: Options | undefined): boolean | undefined {
+  const actor = options?.actor ?? currentScope().actor;
+  if (actor === undefined) return undefined;
+  return !(actor instanceof Actor) || actor.subject !== undefined;
+}
+
+function requireActor(installation: Installation, model: ModelClass, options: Options): void {
+  installation.requireActor(model);
+  for (const include of includesOf(options))
+    if (isModel(include.model)) requireActor(installation, include.model, include);
+}
+
+const rawSqlError = (what: string): Error =>
+  new AccessControlError(
+    `${what} would run past the policy. Wrap the SQL as trusted(literal(sql)), or run it as Omnipotent.`,
+    'RAW_SQL',
+  );
+
+/** Hooks can be turned off and miss most paths, so the policy is applied here, where every model call ends. */
+function guardExit(installation: Installation, name: string, exit: Exit, original: Original): Original {
+  const pass: Original = (...args) => {
+    const { call, sending: passed } = currentScope();
+    if (passed) return original(...args);
+    const options = (args[exit.options] ?? {}) as Options;
+    const subject = exit.subject === undefined ? options.model : args[exit.subject];
+    const model = isInstance(subject) ? subject.constructor : isModel(subject) ? subject : undefined;
+    if (model && call instanceof ReadCall && exit.read && schemaOf(model) === call.references.root.schema)
+      return exit.read(call, args, original);
+    if (model && call instanceof WriteCall && exit.kinds?.includes(call.kind)) {
+      const own = schemaOf(model) === call.schema && (!isInstance(subject) || subject === call.instance);
+      if (own || name === 'bulkInsert') return exit.write!(call, args, original);
+    }
+    const restricted = isRestricted(options);
+    if (restricted === undefined && model) requireActor(installation, model, exit.read ? options : {});
+    if (restricted && model) {
+      throw unsupported(
+        `A ${name} on ${model.name} reached the database without passing the guard. Call the model's own methods, not those of its base class.`,
+      );
+    }
+    if (restricted && !installation.settings.trustsSql) throw rawSqlError(`queryInterface.${name}()`);
+    return original(...args);
+  };
+  return (...args) => promised(() => pass(...args));
+}
+
+/** Statements that read and write no rows. Sequelize sends them in whichever scope happens to need them. */
+const HOUSEKEEPING = [
+  'startTransaction',
+  'commitTransaction',
+  'rollbackTransaction',
+  'setIsolationLevel',
+  'deferConstraints',
+  'databaseVersion',
+];
+
+export function guardDatabase(installation: Installation): void {
+  const { database, settings } = installation;
+  const queryInterface = database.getQueryInterface();
+  for (const [name, exit] of Object.entries(EXITS)) {
+    patch(queryInterface, name, (original: Original) =>
+      guardExit(installation, name, exit, original.bind(queryInterface)),
+    );
+  }
+  const passing =
+    (target: object) =>
+    (original: Original) =>
+    (...args: unknown[]) =>
+      sending(() => original.apply(target, args));
+  for (const name of HOUSEKEEPING) patch(queryInterface, name, passing(queryInterface));
+  patch(database, 'authenticate', passing(database));
+  joinTransactions(database);
+  patch(database, 'query', (original: Original) => (given: unknown, options: Options = {}) => {
+    const literal = given instanceof Expressions.Literal ? given : undefined;
+    if (!currentScope().sending && !settings.trustsSql && !(literal && isTrusted(literal)) && isRestricted(options)) {
+      return Promise.reject(rawSqlError('sequelize.query() under an actor'));
+    }
+    return original.call(database, literal?.val ?? given, options);
+  });
+}

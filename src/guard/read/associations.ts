@@ -1,0 +1,112 @@
+import { currentScope } from '../../actors/scope.js';
+
+import { Decider } from '../../policy/decider.js';
+
+import { factsOf } from '../../redact/loaded.js';
+import { checkAttributes } from '../../rewrite/attributes.js';
+import { checkWhere } from '../../rewrite/expressions.js';
+import { checkFindOptions } from '../../rewrite/find-options.js';
+import { QueryNode } from '../../rewrite/query-node.js';
+import { References } from '../../rewrite/references.js';
+import { SEPARATE } from '../../rewrite/guarded-select.js';
+import type { Association, Instance, Options } from '../../sequelize/internals.js';
+import { relationOf, type ModelRelation } from '../../sequelize/model-schema.js';
+
+import { isArray, toArray } from '../../support.js';
+import { belowLoaded, getterRoot, internalRoot, viewOfLostSource } from './getter-root.js';
+import { enter, type Entry } from '../installation.js';
+import { AssociationCall } from '../write/association-call.js';
+import { CheckedRead, ReadCall, runAs } from './finders.js';
+import { WriteCall } from '../write/write-call.js';
+
+type Get = (this: Association, sources: Instance | Instance[], options?: Options) => Promise<unknown>;
+
+/** The instance as Sequelize's association code needs it: with the key that the actor may not read. */
+export function withHandle(instance: Instance, { key }: ModelRelation): Instance {
+  const handles = factsOf(instance)?.handles;
+  if (!handles?.has(key.name) || instance._changed.has(key.name)) return instance;
+  return Object.create(instance, {
+    dataValues: { value: { ...instance.dataValues, [key.name]: handles.get(key.name) } },
+  }) as Instance;
+}
+
+/** Marks the getter call inside `hasX()`, whose raw rows Sequelize compares by key. */
+class Comparing {}
+
+export const guardGet = (original: Get): Get =>
+  function get(given, options) {
+    const relation = relationOf(this);
+    const { call: outer, actor } = currentScope();
+    const separate = options?.[SEPARATE];
+    if (
+      outer instanceof ReadCall &&
+      separate instanceof QueryNode &&
+      isArray(given) &&
+      separate.relation === relation
+    ) {
+      separate.anchor = belowLoaded(given, relation);
+      const references = separate.references ?? outer.references.forStatement(separate);
+      const checkedRead = new CheckedRead(references, { keys: [relation.targetKey], later: outer.handling.later });
+      return runAs(actor!, checkedRead, () => original.call(this, given, options));
+    }
+
+    const checked = async (entry: Entry): Promise<unknown> => {
+      const sources = (toArray(given) as Instance[]).map((instance) => withHandle(instance, relation));
+      const internal =
+        (outer instanceof AssociationCall && outer.relation === relation) ||
+        (outer instanceof WriteCall && outer.kind === 'delete');
+      const keepsKeys = internal || outer instanceof Comparing;
+      const fresh = new Decider(entry.subject);
+      const seen = internal ? undefined : viewOfLostSource(fresh, relation, sources);
+      const decider = seen?.decider ?? fresh;
+      const strict = !keepsKeys && Boolean(entry.options.strict ?? entry.installation.settings.strict);
+      const { references, prepared } = await decider.settle(() => {
+        const root = internal ? internalRoot(decider, relation) : getterRoot(decider, relation, sources, seen);
+        const own = new References(root, { ...entry.installation.settings, strict });
+        const { model, instance, joinTableAttributes, through, ...rest } = entry.options;
+        if (internal) delete rest.where;
+        checkFindOptions(rest, own);
+        return {
+          references: own,
+          prepared: { ...rest, ...(relation.link && checkLinkOptions(entry.options, root.child(relation.link), own)) },
+        };
+      });
+      const later: (() => void)[] = [];
+      const checkedRead = new CheckedRead(references, {
+        keepsKeys,
+        later,
+        keys: isArray(given) ? [relation.targetKey] : [],
+      });
+      const result = await runAs(entry.actor, checkedRead, () =>
+        original.call(this, isArray(given) ? sources : sources[0]!, prepared),
+      );
+      for (const work of later) work();
+      return result;
+    };
+    return enter(this.target, options, {
+      action: 'read',
+      plain: (plain) => original.call(this, given, plain),
+      checked,
+    });
+  };
+
+function checkLinkOptions({ joinTableAttributes, through }: Options, link: QueryNode, references: References): Options {
+  const { where, paranoid } = (through ?? {}) as Options;
+  references.joined.push(link);
+  return {
+    joinTableAttributes: joinTableAttributes ? checkAttributes(joinTableAttributes, link, references) : undefined,
+    through: { paranoid, where: checkWhere(where, { references, node: link, early: true }) },
+  };
+}
+
+type Has = (this: Association, source: Instance, targets: unknown, options?: Options) => Promise<unknown>;
+
+export const guardHas = (original: Has): Has =>
+  function has(source, targets, given) {
+    const plain = (options?: Options): Promise<unknown> => original.call(this, source, targets, options);
+    return enter(this.target, given, {
+      action: 'read',
+      plain,
+      checked: ({ actor, options }) => runAs(actor, new Comparing(), () => plain(options)),
+    });
+  };

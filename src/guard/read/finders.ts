@@ -1,0 +1,257 @@
+import type { Actor } from '../../actors/actor.js';
+import { Decided, DECIDED } from '../../permissions/decided.js';
+import { currentScope, sending, within } from '../../actors/scope.js';
+import { keyOf } from '../../stored-rows/table.js';
+import { AccessControlError, ForbiddenError } from '../../errors.js';
+import { Decider } from '../../policy/decider.js';
+import { explainNoGrant, hasGrant, type Decision } from '../../policy/decision.js';
+import { isSameSubject, type Subject } from '../../policy/policy.js';
+import { readDecision, View } from '../../policy/view.js';
+import { Concealer } from '../../redact/conceal.js';
+import { factsOf, Loaded, markLoaded } from '../../redact/loaded.js';
+import { checkExpression } from '../../rewrite/expressions.js';
+import { checkAdHocScopes, checkFindOptions, VETTED } from '../../rewrite/find-options.js';
+import { AliasFragment, ColumnFragment } from '../../rewrite/fragments.js';
+import { QueryNode } from '../../rewrite/query-node.js';
+import { References } from '../../rewrite/references.js';
+import { GuardedSelect } from '../../rewrite/guarded-select.js';
+import {
+  Expressions,
+  includesOf,
+  isExpression,
+  type Instance,
+  type ModelClass,
+  type Options,
+} from '../../sequelize/internals.js';
+import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
+import { describeType, isArray, isPlainObject } from '../../support.js';
+import { scrub } from '../database-errors.js';
+import { enter, type Entry } from '../installation.js';
+
+interface Handling {
+  /** Hidden keys that Sequelize matches rows by. */
+  readonly keys?: readonly ModelColumn[] | undefined;
+  /** Raw rows keep their keys, as they go no further than Sequelize's own association code. */
+  readonly keepsKeys?: boolean;
+  /** Where to leave work that must wait until an outer call has matched the rows. */
+  readonly later?: (() => void)[];
+}
+
+/** One SELECT whose options have been checked. */
+export class ReadCall {
+  /** For an aggregate over a column that is readable on some rows only, what to compute in its place. */
+  computed: object | undefined;
+
+  constructor(
+    readonly references: References,
+    readonly handling: Handling & { readonly later: (() => void)[] },
+  ) {}
+}
+
+/** Hands options that are already checked to the one finder call that Sequelize is about to make. */
+export class CheckedRead {
+  #taken = false;
+
+  constructor(
+    readonly references: References,
+    readonly handling: Handling = {},
+  ) {}
+
+  take(model: ModelClass): this | undefined {
+    if (this.#taken || schemaOf(model) !== this.references.root.schema) return undefined;
+    this.#taken = true;
+    this.references.root.model = model;
+    return this;
+  }
+}
+
+/** A guarded call that makes reads of its own through Sequelize, such as a write with `individualHooks`. */
+export interface Delegating {
+  /** The handoff for a finder call, if it is one of those. */
+  delegate(model: ModelClass, entry: Entry): Promise<CheckedRead | undefined>;
+}
+
+export function refuse(decision: Decision, subject: Subject): ForbiddenError {
+  const { reason, rule } = explainNoGrant(decision, subject.roles);
+  return new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
+}
+
+function carriedBy(options: Options | undefined, model: ModelClass): Decided | undefined {
+  const decided = options?.[DECIDED];
+  return decided instanceof Decided && decided.root.schema === schemaOf(model) ? decided : undefined;
+}
+
+/** Checks the caller's options, and leaves in `entry.options` what is to be run. */
+function check(model: ModelClass, entry: Entry, findsRows: boolean): Promise<References> {
+  const { installation, subject, options } = entry;
+  const carried = carriedBy(options, model)?.root;
+  const decided = carried && isSameSubject(carried.view.decider.subject, subject) ? carried : undefined;
+  const decider = decided?.view.decider ?? new Decider(subject);
+  const strict = !decided && Boolean(options.strict ?? installation.settings.strict);
+  // A hook's options must not carry the decision to queries of the hook's own.
+  for (const key of [DECIDED, 'model', 'instance']) if (key in options) delete options[key];
+  return decider.settle(() => {
+    let root = decided;
+    if (!root) {
+      const decision = readDecision(decider, schemaOf(model));
+      if (!hasGrant(decision)) throw refuse(decision, subject);
+      root = QueryNode.root(View.of(decider, decision), model);
+    }
+    root.model = model;
+    const references = new References(root, { trustsSql: installation.settings.trustsSql, strict });
+    references.hidesGroups = findsRows;
+    const checked = { ...options };
+    checkFindOptions(checked, references);
+    for (const key of Object.keys(options)) if (!(key in checked)) delete options[key];
+    Object.assign(options, checked);
+    return references;
+  });
+}
+
+async function prepare(model: ModelClass, entry: Entry, outer: object, findsRows: boolean): Promise<CheckedRead> {
+  const delegated = 'delegate' in outer ? await (outer as Delegating).delegate(model, entry) : undefined;
+  const checkedRead = delegated ?? (outer instanceof CheckedRead ? outer.take(model) : undefined);
+  if (!checkedRead) return new CheckedRead(await check(model, entry, findsRows));
+  const { references } = checkedRead;
+  await references.root.view.decider.settle(() => checkAdHocScopes(references.root, references));
+  return checkedRead;
+}
+
+export function runAs<T>(actor: Actor, call: object, work: () => Promise<T>): Promise<T> {
+  return within({ actor, call, unit: currentScope().unit }, work);
+}
+
+type Finder = (this: ModelClass, options?: Options) => Promise<unknown>;
+
+function read(
+  model: ModelClass,
+  given: Options | undefined,
+  plain: (options?: Options) => Promise<unknown>,
+  adjust?: (call: ReadCall, options: Options) => void,
+): Promise<unknown> {
+  const outer = currentScope().call;
+  const checked = async (entry: Entry): Promise<unknown> => {
+    const { references, handling } = outer
+      ? await prepare(model, entry, outer, !adjust)
+      : new CheckedRead(await check(model, entry, !adjust));
+    const later = handling.later ?? [];
+    const call = new ReadCall(references, { keys: handling.keys, keepsKeys: handling.keepsKeys, later });
+    if (adjust) await references.root.view.decider.settle(() => adjust(call, entry.options));
+    try {
+      const result = await runAs(entry.actor, call, () => plain(entry.options));
+      if (!handling.later) for (const work of later) work();
+      return result;
+    } catch (error) {
+      throw scrub(error, () => false);
+    }
+  };
+  return enter(model, given, { action: 'read', plain, checked }, carriedBy(given, model)?.actor);
+}
+
+export const guardFindAll = (original: Finder): Finder =>
+  function findAll(options) {
+    // Sequelize refuses anything else with a message of its own.
+    if (options !== undefined && !isPlainObject(options)) return original.call(this, options);
+    return read(this, options, (checked) => original.call(this, checked));
+  };
+
+type Aggregate = (this: ModelClass, attribute: unknown, name: unknown, options?: Options) => Promise<unknown>;
+
+export const guardAggregate = (original: Aggregate): Aggregate =>
+  function aggregate(attribute, name, given) {
+    const adjust = (call: ReadCall, { distinct }: Options): void => {
+      const { references } = call;
+      if (typeof attribute !== 'string' || typeof name !== 'string') {
+        throw new AccessControlError(
+          `An aggregate takes the names of a column and a function, not ${describeType(attribute)}.`,
+        );
+      }
+      const column = new Expressions.Col(references.root.schema.column(attribute)?.field ?? attribute);
+      const expression = new Expressions.Fn(name, [distinct ? new Expressions.Fn('DISTINCT', [column]) : column]);
+      call.computed = checkExpression(expression, { references, node: references.root });
+    };
+    return read(this, given, (options) => original.call(this, attribute, name, options), adjust);
+  };
+
+/** `count` runs a hook before it calls `aggregate`, and what the hook adds is not the caller's. */
+export const guardCount = (original: Finder): Finder =>
+  function count(given) {
+    const checked = async (entry: Entry): Promise<unknown> => {
+      // Sequelize ignores the order here, and in findAndCountAll it may use aliases that the count lacks.
+      delete entry.options.order;
+      const checkedRead = new CheckedRead(await check(this, entry, false));
+      return runAs(entry.actor, checkedRead, () => original.call(this, entry.options));
+    };
+    return enter(
+      this,
+      given,
+      { action: 'read', plain: (options) => original.call(this, options), checked },
+      carriedBy(given, this)?.actor,
+    );
+  };
+
+/** The includes that an instance was loaded with. Values that were computed for someone else are not computed again. */
+function includesToRepeat(options: Options, sameActor: boolean): Options[] {
+  const isPlain = (item: unknown): boolean => sameActor || !isExpression(isArray(item) ? item[0] : item);
+  return includesOf(options).map((include) => ({
+    ...include,
+    [VETTED]: true,
+    ...(isArray(include.attributes) && { attributes: include.attributes.filter(isPlain) }),
+    ...(include.include && { include: includesToRepeat(include, sameActor).filter(({ _pseudo }) => !_pseudo) }),
+  }));
+}
+
+type Reload = (this: Instance, options?: Options) => Promise<unknown>;
+
+export const guardReload = (original: Reload): Reload =>
+  function reload(given) {
+    const checked = async ({ actor, subject, options }: Entry): Promise<unknown> => {
+      keyOf(this);
+      const before = factsOf(this);
+      if (this._options.include)
+        options.include ??= includesToRepeat(this._options, !!before && isSameSubject(before.subject, subject));
+      const result = await within({ actor, unit: currentScope().unit }, () => original.call(this, options));
+      const facts = factsOf(this)!;
+      if (options.attributes && before) {
+        const merge = (key: 'altered' | 'handles'): Map<string, unknown> =>
+          new Map([...(before[key] ?? []), ...(facts[key] ?? [])]);
+        markLoaded(this, new Loaded({ ...facts, altered: merge('altered'), handles: merge('handles') }));
+      }
+      return result;
+    };
+    return enter(this.constructor, given, { plain: (options) => original.call(this, options), checked });
+  };
+
+/** Adds the policy to a SELECT at the query interface, and redacts its rows. */
+export async function runSelect(
+  call: ReadCall,
+  given: Options,
+  send: (options: Options) => Promise<unknown>,
+  selector?: string,
+): Promise<unknown> {
+  const { references, handling } = call;
+  const { statement, sent } = await references.root.view.decider.settle(() => {
+    const options = { ...given };
+    if (selector !== undefined && isArray(options.attributes)) {
+      // Sequelize selects what an aggregate is grouped by. The value of an alias is selected already.
+      options.attributes = options.attributes
+        .filter((item) => !(item instanceof AliasFragment))
+        .map((item) => {
+          if (item instanceof ColumnFragment) return [item, item.column.name];
+          return isArray(item) && item[1] === selector ? [call.computed, selector] : item;
+        });
+    }
+    const prepared = new GuardedSelect(options, references, handling.keys);
+    // Sent in the same step, while the nodes still describe this statement.
+    return { statement: prepared, sent: sending(() => send(options)) };
+  });
+  try {
+    const result = await sent;
+    statement.confirm();
+    if (selector === undefined || given.plain === false)
+      new Concealer({ later: handling.later, keepsKeys: handling.keepsKeys === true }).rows(result, statement.plan);
+    return result;
+  } finally {
+    statement.undo();
+  }
+}

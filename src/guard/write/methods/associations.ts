@@ -1,0 +1,125 @@
+import { Op } from 'sequelize';
+import { keyOf, Table } from '../../../stored-rows/table.js';
+import type { Condition } from '../../../conditions/condition.js';
+import { ForbiddenError } from '../../../errors.js';
+import { allowedRows, hasGrant } from '../../../policy/decision.js';
+import { ALL_FIELDS, NO_FIELDS } from '../../../policy/fields.js';
+import { isInstance, type Association, type Instance, type Options } from '../../../sequelize/internals.js';
+import { ModelRelation, relationOf } from '../../../sequelize/model-schema.js';
+import { isArray, isPlainObject, toArray, type Dictionary } from '../../../support.js';
+import { withHandle } from '../../read/associations.js';
+import { fieldChange, linkChange, nestedChange } from '../collect/changes.js';
+import { enter, type Entry } from '../../installation.js';
+import { isLoadBearing } from '../collect/links.js';
+import { AssociationCall } from '../association-call.js';
+import { refuse } from '../../read/finders.js';
+import { checkRows } from '../decide/stored-rows.js';
+import { checkWritable, outOfReach, type Intent } from '../decide/row-check.js';
+
+/** The joining rows whose target the actor may read. */
+function toReadableTargets({ group, relation }: AssociationCall): Condition {
+  const { toTarget, targetKey } = relation.association;
+  // Sequelize's own association to the target knows nothing of a custom target key.
+  const step = new ModelRelation(Object.create(toTarget!, { targetKey: { value: targetKey } }) as Association);
+  return {
+    kind: 'related',
+    relation: step,
+    condition: allowedRows(group.decide('read', relation.target), false),
+    fallback: false,
+  };
+}
+
+/** The columns of the joining rows that the caller fills, for all targets or on one of them. */
+function linkColumns({ relation, entry }: AssociationCall, targets: unknown): string[] {
+  const { name, target } = relation.link!;
+  const sources = [
+    entry.options.through,
+    ...toArray(targets).map((item) => (isInstance(item) ? (item as unknown as Dictionary)[name] : undefined)),
+  ];
+  const keys = sources.flatMap((source) =>
+    typeof source === 'object' && source !== null && !isInstance(source) ? Object.keys(source) : [],
+  );
+  return [...new Set(keys.map((key) => key.split('.')[0]!))].filter((key) => target.members().includes(key));
+}
+
+/**
+ * Links that the policy does not name are changed by whoever may update the source's association and read the target.
+ * Returns what must then be checked on the source; undefined where the through model's own rules decide.
+ */
+function planLinks(call: AssociationCall, targets: unknown): Intent | undefined {
+  const { group, relation, entry } = call;
+  const { link, source } = relation;
+  const through = link!.target;
+  if (through.exempt || group.decider.rules.names(through.name)) return undefined;
+  const hops = [{ relation, byName: true }];
+  const decision = group.decide('update', source);
+  const hasOwnRules = ['create', 'update', 'delete'].some(
+    (action) => group.decider.decide(action, through.name, through).grants.length > 0,
+  );
+  if (hasOwnRules && !decision.grants.some((grant) => grant.rule && nestedChange(hops).listedBy(grant)))
+    return undefined;
+  if (isLoadBearing(call, through)) {
+    if (hasOwnRules) return undefined;
+    throw new ForbiddenError(
+      `a rule's condition depends on ${through.name}, so its rows change only under grants on ${through.name}.`,
+      {
+        action: 'update',
+        resource: source.name,
+        fields: [relation.name],
+      },
+    );
+  }
+  for (const needed of [decision, group.decide('read', relation.target)])
+    if (!hasGrant(needed)) throw refuse(needed, entry.subject);
+  const columns = linkColumns(call, targets).map((name) =>
+    linkChange(hops, { relation: link!, byName: true }, fieldChange(through, name)),
+  );
+  const intent = { decision, changes: [nestedChange(hops), ...columns] };
+  checkWritable(intent);
+  const where = toReadableTargets(call);
+  group.permit(through, (action) => ({ where, check: where, fields: action === 'read' ? NO_FIELDS : ALL_FIELDS }));
+  group.view(source);
+  return intent;
+}
+
+/** The links are found by the source key that the instance holds, so the row that is checked must be stored under it. */
+async function checkSource(call: AssociationCall, intent: Intent, source: Instance, options: Options): Promise<void> {
+  const table = new Table(source.constructor, options);
+  const key = keyOf(source);
+  await checkRows(call, table, { intents: [intent], values: new Map(), target: { key } });
+  const { name, field, primary } = call.relation.key;
+  if (primary) return;
+  const where = { [field]: { [Op.eq]: source.dataValues[name] ?? null } };
+  if ((await table.find({ keys: [key], where, questions: [] })).length === 0) throw outOfReach(intent.decision);
+}
+
+type Write = (this: Association, source: Instance, subject: unknown, options?: Options | string[]) => Promise<unknown>;
+
+/** `set`, `add`, `remove` and `create`. The writes that they make are checked one by one, and stand or fall together. */
+export const guardLinkWrite =
+  (method: string) =>
+  (original: Write): Write =>
+    function write(source, subject, given) {
+      const relation = relationOf(this);
+      const options = isArray(given) ? { fields: given } : given;
+      const checked = async (entry: Entry): Promise<unknown> => {
+        const call = new AssociationCall(entry, relation);
+        const intent =
+          relation.link && method !== 'create' ? await call.settle(() => planLinks(call, subject)) : undefined;
+        const standIn =
+          relation.isBelongsTo || (relation.link && method === 'create') ? source : withHandle(source, relation);
+        const single = method === 'create' && !relation.link && !relation.isBelongsTo;
+        // Sequelize adds the association's keys to the values that it is given.
+        const input = method === 'create' && isPlainObject(subject) ? { ...subject } : subject;
+        const result = await call.run(!single, async (inside) => {
+          if (intent) await checkSource(call, intent, standIn, inside);
+          return original.call(this, standIn, input, inside);
+        });
+        return result === standIn ? source : result;
+      };
+      return enter(this.target, options, {
+        action: method === 'create' ? 'create' : 'update',
+        plain: (plain) => original.call(this, source, subject, plain),
+        checked,
+      });
+    };

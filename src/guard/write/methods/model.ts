@@ -1,0 +1,259 @@
+import { keyOf } from '../../../stored-rows/table.js';
+import { and } from '../../../conditions/condition.js';
+import { AccessControlError, unsupported } from '../../../errors.js';
+import { hasGrant } from '../../../policy/decision.js';
+import { markRemoved } from '../../../redact/loaded.js';
+import { checkWhere } from '../../../rewrite/expressions.js';
+import { checkAdHocScopes, checkPaging } from '../../../rewrite/find-options.js';
+import { Fragment, withClause } from '../../../rewrite/fragments.js';
+import { QueryNode } from '../../../rewrite/query-node.js';
+import { References } from '../../../rewrite/references.js';
+import {
+  isExpression,
+  isInstance,
+  type Instance,
+  type ModelClass,
+  type Options,
+} from '../../../sequelize/internals.js';
+import { schemaOf } from '../../../sequelize/model-schema.js';
+import { render } from '../../../sql/render.js';
+import { describeType, isArray, isPlainObject, put, textOf, toArray, type Dictionary } from '../../../support.js';
+import { fieldChange } from '../collect/changes.js';
+import { enter, type Entry } from '../../installation.js';
+import { anonymously, checkWriteOptions, updateIntents } from './instance.js';
+import { AssociationCall } from '../association-call.js';
+import { admit, presetEarly } from '../collect/nested.js';
+import { CheckedRead, refuse } from '../../read/finders.js';
+import { reach } from '../decide/row-check.js';
+import { WriteCall } from '../write-call.js';
+
+/** A bulk write sees only readable rows, and its `where` is a read of them. */
+function checkTarget(call: WriteCall): void {
+  const { group, schema, entry, outer } = call;
+  const { options } = entry;
+  const reading = group.decide('read', schema);
+  if (!hasGrant(reading)) throw refuse(reading, entry.subject);
+  const { references } = call;
+  checkPaging(options, references);
+  checkAdHocScopes(references.root, references);
+  if (outer instanceof AssociationCall && outer.writes(schema)) {
+    call.insists = true;
+    const [keys, ...others] = Object.values(options.where as Dictionary);
+    if (isArray(keys) && others.length === 0) call.expected = new Set(keys.map(String)).size;
+    // Sequelize forgets this scope here, and would change the links of another owner who has the same key.
+    const scope = outer.relation.association.through?.scope;
+    if (scope) options.where = { ...(options.where as Dictionary), ...scope };
+  } else if (options.where)
+    options.where = checkWhere(options.where, { references, node: references.root, early: true });
+}
+
+/** With `individualHooks`, Sequelize first loads the rows. The hooks must see those that will be written, and no others. */
+function serveIndividualHooks(call: WriteCall): void {
+  const { group, schema, entry } = call;
+  let narrowed: unknown;
+  const narrow = (options: Options): void => {
+    if (!options.individualHooks) return;
+    const rows = and(call.insists ? [] : call.intents.map(reach));
+    const { root } = call.references;
+    options.where = narrowed = withClause(options.where, new Fragment((alias) => render(rows, root.place(alias))));
+  };
+  if (entry.options.hooks === false && (entry.options.where || call.kind === 'restore')) narrow(entry.options);
+  call.afterHook = (type, [options]) => {
+    if (type.startsWith('beforeBulk')) narrow(options as Options);
+    if (type === 'beforeDestroy' && isInstance(options)) markRemoved(options);
+    if (type === 'beforeUpdate' && isInstance(options)) {
+      group.changes.set(options, []);
+      group.written.push({ model: call.model, row: options });
+    }
+  };
+  call.delegate = (model, { options }) => {
+    if (narrowed === undefined || schemaOf(model) !== schema) return Promise.resolve(undefined);
+    narrowed = undefined;
+    options.lock = !model._scope?.include;
+    return Promise.resolve(
+      new CheckedRead(new References(QueryNode.root(group.view(schema), model), entry.installation.settings)),
+    );
+  };
+}
+
+async function runBulk<T>(call: WriteCall, plan: () => void, work: (options: Options) => Promise<T>): Promise<T> {
+  const { options } = call.entry;
+  checkWriteOptions(options);
+  const { where } = options;
+  await call.settle(() => {
+    options.where = where;
+    plan();
+    if (!call.instance) checkTarget(call);
+  });
+  if (where === undefined) delete options.where;
+  serveIndividualHooks(call);
+  return call.run(call.hasHooks || Boolean(options.individualHooks), work);
+}
+
+/** The attributes among the keys of the caller's values, under whichever name. Sequelize ignores the other keys. */
+function fieldsIn(call: WriteCall, values: Dictionary, { fields, silent }: Options, checked: Dictionary): string[] {
+  const { schema, model } = call;
+  const names = Object.keys(values).flatMap((key) => {
+    if (values[key] === undefined) return [];
+    const column = schema.column(key) ?? (fields?.includes(key) ? schema.byField(key) : undefined);
+    const name = column?.name ?? (key in model.prototype._customSetters ? key : undefined);
+    const json = name === undefined && key.includes('.') ? schema.column(key.split('.')[0]!) : undefined;
+    put(checked, key, name === undefined ? values[key] : call.checkValue(name, values[key]));
+    if (call.kind === 'update' && fields && !fields.includes(key)) return [];
+    return name ?? (json?.type.kind === 'json' ? json.name : []);
+  });
+  return [...new Set(names)].filter((name) => silent || name !== model._timestampAttributes.updatedAt);
+}
+
+function valuesOf(values: unknown): Dictionary {
+  if (typeof values !== 'object' || values === null)
+    throw new AccessControlError(`Values are an object, not ${describeType(values)}.`);
+  const copy: Dictionary = {};
+  for (const key in values) put(copy, key, (values as Dictionary)[key]);
+  return copy;
+}
+
+type WithValues = (this: ModelClass, values: unknown, options?: Options) => Promise<unknown>;
+type WithOptions = (this: ModelClass, options?: Options) => Promise<unknown>;
+
+export const guardUpdate = (original: WithValues): WithValues =>
+  function update(values, given) {
+    const checked = async (entry: Entry): Promise<unknown> => {
+      const call = new WriteCall(entry, this, 'update');
+      const sent: Dictionary = {};
+      const plan = (): void => {
+        const fields = fieldsIn(call, valuesOf(values), entry.options, sent);
+        const marker = call.schema.column(this._timestampAttributes.deletedAt ?? '');
+        call.intents = updateIntents(call, fields, marker && (sent[marker.name] ?? sent[marker.field] ?? null));
+      };
+      return runBulk(call, plan, (options) => original.call(this, sent, options));
+    };
+    return enter(this, given, { action: 'update', plain: (options) => original.call(this, values, options), checked });
+  };
+
+export const guardBulkRemoval =
+  (action: 'delete' | 'restore') =>
+  (original: WithOptions): WithOptions =>
+    function remove(given) {
+      const checked = async (entry: Entry): Promise<unknown> => {
+        const call = new WriteCall(entry, this, action);
+        const plan = (): void => {
+          call.intents = [call.intend(action, [])];
+        };
+        return runBulk(call, plan, (options) => original.call(this, options));
+      };
+      return enter(this, given, { action, plain: (options) => original.call(this, options), checked });
+    };
+
+export const guardIncrement = (original: WithValues): WithValues =>
+  function increment(fields, given) {
+    const checked = async (entry: Entry): Promise<unknown> => {
+      const call = new WriteCall(entry, this, 'update');
+      const { instance, where, by = 1 } = entry.options;
+      const own = isInstance(instance) && schemaOf(instance.constructor) === call.schema ? instance : undefined;
+      const amounts: Dictionary = {};
+      const plan = (): void => {
+        call.instance = own;
+        if (own) {
+          keyOf(own);
+          entry.options.instance = own;
+          // An instance adds its key to the caller's where, and may be written without being readable.
+          const rest = Object.fromEntries(
+            Reflect.ownKeys(where as Options)
+              .filter((key) => !(key in own.where()))
+              .map((key) => [key, (where as Options)[key]]),
+          );
+          const position = { references: call.references, node: call.references.root, early: true, fallible: true };
+          entry.options.where = { ...(checkWhere(rest, position) as Options), ...own.where() };
+          checkAdHocScopes(call.references.root, call.references);
+        }
+        const entries = isPlainObject(fields)
+          ? Object.entries(fields)
+          : toArray(fields).map((name) => [name, by] as const);
+        for (const [name, amount] of entries) {
+          const column = typeof name === 'string' ? call.schema.find(name) : undefined;
+          if (!column)
+            throw new AccessControlError(`${call.schema.name} has no column "${String(name)}" to increment.`);
+          if (!isExpression(amount) && !/^-?\d+(\.\d+)?(e[-+]?\d+)?$/.test(textOf(amount) ?? '')) {
+            throw new AccessControlError(
+              `"${column.name}" can be incremented by a number, not by ${describeType(amount)} like this.`,
+            );
+          }
+          amounts[column.name] = call.checkValue(column.name, amount);
+        }
+        call.intents = updateIntents(call, Object.keys(amounts), undefined);
+        call.group.view(call.schema);
+      };
+      return runBulk(call, plan, (options) => original.call(this, amounts, options));
+    };
+    return enter(this, given, { action: 'update', plain: (options) => original.call(this, fields, options), checked });
+  };
+
+export const guardUpsert = (original: WithValues): WithValues =>
+  function upsert(values, given) {
+    const checked = async (entry: Entry): Promise<unknown> => {
+      const call = new WriteCall(entry, this, 'upsert');
+      const { options } = entry;
+      const sent: Dictionary = {};
+      checkWriteOptions(options);
+      await call.settle(() => {
+        const changes = fieldsIn(call, valuesOf(values), options, sent).map((name) => fieldChange(call.schema, name));
+        call.intents = (['create', 'update', 'delete', 'restore'] as const).map((action) => ({
+          decision: call.group.decide(action, call.schema),
+          changes,
+        }));
+        if (!call.intents.slice(0, 2).some(({ decision }) => hasGrant(decision)))
+          throw refuse(call.intents[0]!.decision, entry.subject);
+        checkConflictOptions(call);
+      });
+      return call.run(call.hasHooks, (prepared) => original.call(this, sent, prepared));
+    };
+    return enter(this, given, { action: 'upsert', plain: (options) => original.call(this, values, options), checked });
+  };
+
+function checkConflictOptions(call: WriteCall): void {
+  const { options } = call.entry;
+  const { references } = call;
+  if (options.conflictWhere)
+    references.withoutChanges(() => checkWhere(options.conflictWhere, { references, node: references.root }));
+}
+
+export const guardBulkCreate = (original: WithValues): WithValues =>
+  function bulkCreate(records, given) {
+    const checked = async (entry: Entry): Promise<unknown> => {
+      const call = new WriteCall(entry, this, 'create');
+      const { options } = entry;
+      checkWriteOptions(options);
+      await call.settle(() => checkConflictOptions(call));
+      const atomic = call.hasHooks || Boolean(options.include ?? options.individualHooks);
+      const silent = options.hooks === false;
+      // Sequelize shows the instances that it builds to this hook and to nothing else, so it must come to us.
+      call.beforeHook = async (model, type, args) => {
+        if (type !== 'beforeBulkCreate') return true;
+        const [instances, batch] = args as [Instance[], Options];
+        const outermost = call.batches.size === 0;
+        call.batches.set(batch, instances);
+        await call.settle(() => {
+          const listed = { ...(batch.fields && { fields: batch.fields }), silent: true };
+          for (const instance of instances) {
+            if (!call.group.changes.has(instance)) admit(call, instance, listed, Boolean(batch.updateOnDuplicate));
+          }
+          for (const action of batch.updateOnDuplicate ? ['update', 'delete', 'restore'] : [])
+            call.group.decide(action, schemaOf(model));
+          if (!outermost && batch.conflictWhere)
+            throw unsupported('An include cannot have a conflictWhere under an actor.');
+        });
+        if (!batch.individualHooks || batch.validate) await presetEarly(call, model, instances, batch);
+        if (outermost && silent) batch.hooks = false;
+        return batch.hooks !== false;
+      };
+      return call.run(atomic, (prepared) => original.call(this, records, { ...prepared, hooks: true }));
+    };
+    const plain = (options?: Options): Promise<unknown> => original.call(this, records, options);
+    return enter(this, given, {
+      action: 'create',
+      plain,
+      checked,
+      anonymous: anonymously(Boolean(given?.include), given, plain),
+    });
+  };

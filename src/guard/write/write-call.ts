@@ -1,0 +1,206 @@
+import { currentScope } from '../../actors/scope.js';
+import { TRUE } from '../../conditions/condition.js';
+import { Decider } from '../../policy/decider.js';
+import { hasGrant } from '../../policy/decision.js';
+import { isSameSubject } from '../../policy/policy.js';
+import type { WriteAction } from '../../policy/rule.js';
+import { checkOperand, checkRangeValue } from '../../rewrite/expressions.js';
+import { QueryNode } from '../../rewrite/query-node.js';
+import { References } from '../../rewrite/references.js';
+import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../../sequelize/internals.js';
+import { schemaOf, type ModelColumn, type ModelSchema } from '../../sequelize/model-schema.js';
+import { Sql } from '../../sql/sql.js';
+import { DONE } from '../../support.js';
+import { withChangesOf, type Change } from './collect/changes.js';
+import { scrub } from '../database-errors.js';
+import { Group } from './group.js';
+import type { Entry } from '../installation.js';
+import { refuse, runAs } from '../read/finders.js';
+import { reveal } from './redact.js';
+import { checkWritable, type Intent } from './decide/row-check.js';
+import { atomically } from '../../transactions/units.js';
+
+export type Kind = WriteAction | 'upsert';
+
+const VALIDATION_HOOKS = ['beforeValidate', 'afterValidate', 'validationFailed'];
+const hooksAround = (...names: string[]): string[] => names.flatMap((name) => [`before${name}`, `after${name}`]);
+
+const HOOKS: Record<Kind, readonly string[]> = {
+  create: [...VALIDATION_HOOKS, ...hooksAround('Create', 'BulkCreate')],
+  update: [...VALIDATION_HOOKS, ...hooksAround('Update', 'BulkUpdate')],
+  upsert: [...VALIDATION_HOOKS, ...hooksAround('Upsert')],
+  delete: hooksAround('Destroy', 'BulkDestroy'),
+  restore: hooksAround('Restore', 'BulkRestore'),
+};
+
+const AFTER_WRITE = /^after(Bulk)?(Create|Update|Upsert|Destroy|Restore)$/;
+
+/** A call that belongs to a group: a write, or an association method that makes several. */
+export class GroupCall {
+  readonly group: Group;
+  /** The call that Sequelize made this one for. The application's hooks run without one, and start groups of their own. */
+  readonly outer: GroupCall | undefined;
+
+  constructor(readonly entry: Entry) {
+    const { call } = currentScope();
+    const inner = call instanceof GroupCall && isSameSubject(call.entry.subject, entry.subject);
+    this.outer = inner ? call : undefined;
+    this.group = this.outer?.group ?? new Group(new Decider(entry.subject));
+  }
+
+  settle<T>(work: () => T): Promise<T> {
+    return this.group.decider.settle(work);
+  }
+
+  /** Whether a database error may show its value for this column. */
+  protected knows?(field: string): boolean;
+
+  /** Runs the call, then the hooks that waited, then redacts what comes back. With `atomic`, all in one transaction. */
+  async run<T>(atomic: boolean, work: (options: Options) => Promise<T>): Promise<T> {
+    const { group, entry } = this;
+    const complete = async (): Promise<T> => {
+      const result = await work(entry.options);
+      if (this.outer) return result;
+      if (group.hooks.length > 0) await group.runHooks();
+      await reveal(group, entry.options);
+      return result;
+    };
+    try {
+      if (!atomic || group.atomic) return await runAs(entry.actor, this, complete);
+      group.atomic = !this.outer;
+      return await runAs(entry.actor, this, () =>
+        atomically(entry.installation.database, entry.options, (transaction) => {
+          entry.options.transaction = transaction;
+          return complete();
+        }),
+      );
+    } catch (error) {
+      // Sequelize reads the values of a unique error in findOrCreate, and an outer call scrubs for this one.
+      throw this.outer ? error : scrub(error, (field) => this.knows?.(field) ?? false);
+    }
+  }
+}
+
+/** One write on one model, from the caller's input to the statements that Sequelize sends for it. */
+export class WriteCall extends GroupCall {
+  readonly schema: ModelSchema;
+  intents: Intent[] = [];
+  /** The row that an instance method writes. Such a write throws where a bulk write would skip. */
+  instance: Instance | undefined;
+  /** An association method names its rows, so it too throws where a bulk write would skip. */
+  insists = false;
+  /** How many rows it named. */
+  expected: number | undefined;
+  /** Attributes that `fields` lists, although they are unchanged and not the caller's to write. */
+  unchanged: readonly string[] = [];
+  /** The rows of a `bulkCreate`, by the options that Sequelize will hand to the query interface. */
+  readonly batches = new Map<Options, readonly Instance[]>();
+  sent = false;
+  /** Runs around one of the application's hooks, and returns whether the hook itself is to run. */
+  beforeHook: ((model: ModelClass, type: string, args: unknown[]) => Promise<boolean>) | undefined;
+  afterHook: ((type: string, args: unknown[]) => void) | undefined;
+  /** Set where Sequelize loads rows for this write: see `Delegating`. */
+  declare delegate?: (model: ModelClass, entry: Entry) => Promise<unknown>;
+  #references: References | undefined;
+
+  constructor(
+    entry: Entry,
+    readonly model: ModelClass,
+    readonly kind: Kind,
+  ) {
+    super(entry);
+    this.schema = schemaOf(model);
+  }
+
+  get hasHooks(): boolean {
+    const { hooks, individualHooks } = this.entry.options;
+    if ((hooks === false && !individualHooks) || this.schema.exempt) return false;
+    const { model } = this;
+    return HOOKS[this.kind].some(
+      (type) => model.options.hooks?.[type]?.length || model.sequelize.options.hooks?.[type]?.length,
+    );
+  }
+
+  /** Resolves the columns that the caller names in a `where` or in a computed value, which is reading them. */
+  get references(): References {
+    const anchor = { alias: Sql.of(this.model.sequelize).bareName(this.model) };
+    return (this.#references ??= new References(
+      QueryNode.root(this.group.view(this.schema), this.model, anchor),
+      this.entry.installation.settings,
+    ));
+  }
+
+  /** The columns whose masked value the caller may be sending back, which is no change. */
+  isMaskable(name: string): boolean {
+    return this.group.view(this.schema).masks(name);
+  }
+
+  /** Throws if the intent can succeed on no row. */
+  intend(action: WriteAction, changes: readonly Change[], schema = this.schema): Intent {
+    const decision = this.group.decide(action, schema);
+    if (!hasGrant(decision)) throw refuse(decision, this.entry.subject);
+    const isReal = ({ name }: Change): boolean => action !== 'update' || !this.isMaskable(name);
+    checkWritable({ decision, changes: changes.filter(isReal) });
+    return { decision, changes };
+  }
+
+  /** Checks a value that the caller sent, and returns what to write in its place. */
+  checkValue(name: string, value: unknown, schema = this.schema): unknown {
+    if (typeof value === 'number' || typeof value === 'boolean') return value;
+    const column = schema.column(name);
+    if (column) checkRangeValue(column, value);
+    if (!isExpression(value)) return value;
+    // An instance may be written without being readable, and then its columns must not be copied into sight.
+    const unseen = this.instance !== undefined && !this.instance.isNewRecord;
+    return checkOperand(value, {
+      references: this.references,
+      node: this.references.root,
+      early: unseen,
+      fallible: unseen,
+    });
+  }
+
+  /** See `Discreet`. */
+  withholds(column: ModelColumn): boolean {
+    const view = this.group.view(schemaOf(column.attribute.Model));
+    return view.plainWhen(column) !== TRUE || !view.possible;
+  }
+
+  protected override knows(field: string): boolean {
+    const column = this.schema.find(field);
+    if (!column) return false;
+    const view = this.group.view(this.schema);
+    const sent = [...this.intents.map(({ changes }) => changes), ...this.group.changes.values()];
+    return (
+      sent.some((changes) => changes.some(({ name }) => name === column.name)) ||
+      (view.rows === TRUE && view.plainWhen(column) === TRUE)
+    );
+  }
+
+  /** The after-hooks of inner writes wait, so that none runs before the last check has passed. */
+  hook(model: ModelClass, type: string, args: unknown[], run: () => Promise<unknown>, exists: boolean): Promise<void> {
+    const idle = !exists && !this.beforeHook && !this.afterHook && this.group.hooks.length === 0;
+    return idle ? DONE : this.#hook(model, type, args, run, exists);
+  }
+
+  async #hook(
+    model: ModelClass,
+    type: string,
+    args: unknown[],
+    run: () => Promise<unknown>,
+    exists: boolean,
+  ): Promise<void> {
+    if (this.beforeHook && !(await this.beforeHook(model, type, args))) return;
+    this.group.hooked ||= exists;
+    if (AFTER_WRITE.test(type)) {
+      const [first] = this.batches.keys();
+      if (this.outer || (type === 'afterBulkCreate' && args[1] !== first)) {
+        if (exists) this.group.hooks.push(isInstance(args[0]) ? withChangesOf(args[0], run) : run);
+        return;
+      }
+      await this.group.runHooks();
+    }
+    if (exists) await run();
+    this.afterHook?.(type, args);
+  }
+}

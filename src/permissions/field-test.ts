@@ -1,0 +1,57 @@
+import {
+  and,
+  FALSE,
+  isConstant,
+  mapTests,
+  not,
+  or,
+  testsIn,
+  constant,
+  type Condition,
+} from '../conditions/condition.js';
+import type { Relation, Schema } from '../conditions/schema.js';
+import { AccessControlError } from '../errors.js';
+import { descend } from '../policy/fields.js';
+import type { View } from '../policy/view.js';
+import { suggest } from '../suggest.js';
+
+export const unknownField = (schema: Schema, name: string): Error =>
+  new AccessControlError(`${schema.name} has no field "${name}".${suggest(name, schema.members())}`);
+
+/** A condition on included rows as one on the including row: it holds for the one row, or for each of many. */
+function lift(condition: Condition, relation: Relation): Condition {
+  if (isConstant(condition)) return condition;
+  const above = testsIn(condition).find((test) => test.kind === 'parent');
+  if (above) {
+    const given = (value: boolean): Condition =>
+      lift(
+        mapTests(condition, (test) => (test === above ? constant(value) : test)),
+        relation,
+      );
+    return or([and([above.condition, given(true)]), and([not(above.condition), given(false)])]);
+  }
+  return relation.many
+    ? not({ kind: 'related', relation, condition: not(condition), fallback: true })
+    : { kind: 'related', relation, condition, fallback: false };
+}
+
+function shownPlainly(view: View, [name, ...rest]: readonly string[]): Condition {
+  const schema = view.schema!;
+  const steps = [...schema.relations(), ...(view.relation?.link ? [view.relation.link] : [])];
+  const relation = schema.relation(name!) ?? steps.find((step) => step.answersTo(name!));
+  if (relation) return lift(readableWhen(view.child(relation), rest), relation);
+  const column = schema.column(name!);
+  if (column) {
+    const inputs = column.needs?.length ? (view.shownWhen(column) ?? FALSE) : constant(true);
+    return and([view.plainWhen(column, rest) ?? FALSE, inputs]);
+  }
+  if (!schema.members().includes(name!)) throw unknownField(schema, name!);
+  const path = [name!, ...rest];
+  const offered = view.fieldGrants.filter(({ fields }) => descend(fields, path).all);
+  const covered = view.fieldDenies.filter(({ fields }) => descend(fields, path).any);
+  return and([or(offered.map(({ when }) => when)), not(or(covered.map(({ when }) => when)))]);
+}
+
+/** The rows of a model on which a field, or a path through includes, would be read as it is stored. */
+export const readableWhen = (view: View, path: readonly string[]): Condition =>
+  path.length === 0 ? view.rows : and([view.rows, shownPlainly(view, path)]);

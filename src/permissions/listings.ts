@@ -1,0 +1,53 @@
+import type { Decider } from '../policy/decider.js';
+import { Names } from '../policy/names.js';
+import type { Candidate } from '../policy/compiled-rule.js';
+import type { Rule } from '../policy/rule.js';
+import { isModel } from '../sequelize/internals.js';
+import type { Permission } from '../access/permission.js';
+import { askedNames } from './principal.js';
+
+/** The grants that the roles hold, as role-acl lists them: only the conditions of extensions are tested. */
+export const heldGrants = (decider: Decider): Rule['source'][] =>
+  decider.held.all
+    .filter(({ rule, via }) => !rule.denies && decider.applies({ rule, condition: via }, false))
+    .map(({ rule }) => rule.source);
+
+const takesAll = ({ where, check, items, fields }: Rule): boolean =>
+  fields.all && !where && !check && items.length === 0;
+
+/** The actions on a resource, or the resources, on which something may be allowed. It is for menus, not for decisions. */
+export function allowedNames(decider: Decider, what: 'actions' | 'resources', resource?: unknown): string[] {
+  const on = what === 'actions' ? askedNames(isModel(resource) ? resource.name : resource, 'the resource') : [];
+  const relevant = (candidate: Candidate): boolean =>
+    candidate.rule.fields.any &&
+    on.every((name) => candidate.rule.resources.matches(name)) &&
+    decider.applies(candidate, candidate.rule.denies);
+  const rules = decider.held.all.filter(relevant).map(({ rule }) => rule);
+  const grants = rules.filter((rule) => !rule.denies);
+  const denies = rules.filter((rule) => rule.denies && takesAll(rule));
+  const blocks = (deny: Rule, grant: Rule): boolean =>
+    what === 'actions' || grant.actions.list.every((action) => deny.actions.matches(action));
+  const isAllowed = (name: string): boolean =>
+    grants.some(
+      (grant) => grant[what].matches(name) && !denies.some((deny) => deny[what].matches(name) && blocks(deny, grant)),
+    );
+
+  const entries = (list: readonly string[]): readonly string[] =>
+    list.every((name) => name.startsWith('!')) ? ['*', ...list] : list;
+  const names = [
+    ...new Set(
+      [...grants, ...denies].flatMap((rule) => entries(rule[what].list).map((name) => name.replace(/^!/, ''))),
+    ),
+  ];
+  // No name holds a NUL, so the sample stands for any name that only the wildcard matches.
+  const allowed = names.filter((name) => isAllowed(name.replaceAll('*', '\0')));
+  const wildcards = new Names(allowed.filter((name) => name.includes('*')));
+  const covered = (name: string): boolean => wildcards.list.length > 0 && wildcards.matches(name);
+  return [
+    ...allowed.filter((name) => name === '*' || (name.includes('*') ? !allowed.includes('*') : !covered(name))),
+    ...names.filter((name) => !allowed.includes(name) && covered(name)).map((name) => `!${name}`),
+  ];
+}
+
+export const allowingRoles = (roles: readonly string[], permissions: readonly Permission[]): string[] =>
+  roles.filter((_, index) => permissions[index]!.possible);

@@ -1,0 +1,90 @@
+import type { Condition } from '../conditions/condition.js';
+import { AccessControlError } from '../errors.js';
+import { isThenable } from '../support.js';
+import { ALL_FIELDS, difference, NO_FIELDS, union, type Fields } from './fields.js';
+import type { FieldDeny, FieldGrant, View } from './view.js';
+
+/** How one field of one row is shown. */
+export interface FieldVisibility {
+  /** What is shown of the value, and of whatever it holds. */
+  readonly fields: Fields;
+  readonly mask?: (value: unknown) => unknown;
+  /** The application's function behind `mask`. */
+  readonly maskedBy?: unknown;
+}
+
+export const HIDDEN: FieldVisibility = { fields: NO_FIELDS };
+
+export const isPlain = ({ fields, mask }: FieldVisibility): boolean => fields.all && !mask;
+
+function settledMask(output: unknown, name: string): unknown {
+  if (!isThenable(output)) return output;
+  output.then(undefined, () => undefined);
+  throw new AccessControlError(`The mask of "${name}" returned a promise. A mask is synchronous.`, 'CONDITION_RESULT');
+}
+
+/** What one row shows: a view with its questions answered. Rows with the same answers share one. */
+export class VisibleFields {
+  readonly #offers: readonly FieldGrant[];
+  readonly #covers: readonly FieldDeny[];
+  readonly #attributes = new Map<string, FieldVisibility>();
+  #restricted: readonly string[] | undefined;
+  #plain: ReadonlySet<string> | undefined;
+
+  constructor(
+    readonly view: View,
+    readonly holds: (question: Condition) => boolean,
+  ) {
+    this.#offers = view.fieldGrants.filter(({ when }) => holds(when));
+    this.#covers = view.fieldDenies.filter(({ when }) => holds(when));
+  }
+
+  /** The columns that are not shown plainly. */
+  get restricted(): readonly string[] {
+    const { whole, schema } = this.view;
+    return (this.#restricted ??= whole
+      ? []
+      : schema!.members().filter((name) => schema!.column(name) && !isPlain(this.show(name))));
+  }
+
+  /** The columns that are. */
+  get plain(): ReadonlySet<string> {
+    const schema = this.view.schema!;
+    return (this.#plain ??= new Set(
+      schema.members().filter((name) => schema.column(name) && !this.restricted.includes(name)),
+    ));
+  }
+
+  show(name: string): FieldVisibility {
+    const known = this.#attributes.get(name);
+    if (known) return known;
+    const column = this.view.schema?.column(name);
+    if (!column) return this.#decide(name, true);
+    const lacksInput = column.needs?.some(
+      (need) => this.view.schema?.column(need) && this.#decide(need, true) === HIDDEN,
+    );
+    const nested = column.type.kind === 'json' || column.type.kind === 'virtual';
+    const showing = lacksInput ? HIDDEN : this.#decide(name, nested);
+    this.#attributes.set(name, showing);
+    return showing;
+  }
+
+  #decide(name: string, nested: boolean): FieldVisibility {
+    const denied = this.#covers.map(({ fields }) => fields.child(name));
+    const given = (offers: readonly FieldGrant[]): Fields => {
+      const fields = difference(union(offers.map((offer) => offer.fields.child(name))), denied);
+      return nested || fields.all ? fields : fields.self ? ALL_FIELDS : NO_FIELDS;
+    };
+    const plain = given(this.#offers.filter(({ masks }) => !masks?.has(name)));
+    if (plain.self) return { fields: plain };
+    for (const offer of this.#offers) {
+      const target = offer.masks?.get(name);
+      const fields = target ? given([offer]) : NO_FIELDS;
+      if (!target || !fields.any) continue;
+      const { context, rules } = this.view.decider;
+      const mask = rules.functions.mask(target) as (value: unknown, info: { context: unknown }) => unknown;
+      return { fields, mask: (value) => settledMask(mask(value, { context }), name), maskedBy: mask };
+    }
+    return plain.any ? { fields: plain } : HIDDEN;
+  }
+}

@@ -1,0 +1,41 @@
+import { HIDDEN } from '../policy/visible-fields.js';
+import type { Instance } from '../sequelize/internals.js';
+import type { ModelSchema } from '../sequelize/model-schema.js';
+import { concealOn, shownNames, type Notes } from './conceal.js';
+import { factsOf, isAltered, Loaded, markLoaded } from './loaded.js';
+
+/** Redacts an instance that an actor has just written, leaving the changes that it has not saved. */
+export function concealWritten(instance: Instance, schema: ModelSchema, loaded: Loaded): void {
+  const { facts } = loaded;
+  const before = factsOf(instance);
+  const notes: Notes = {};
+  if (before?.handles) notes.handles = new Map(before.handles);
+  if (!facts.visibleFields?.view.whole) {
+    for (const column of schema.columns()) {
+      const { name } = column;
+      if (
+        instance._changed.has(name) &&
+        !instance.isNewRecord &&
+        instance._previousDataValues[name] !== instance.dataValues[name]
+      )
+        continue;
+      if (
+        isAltered(before, name, instance.dataValues[name]) &&
+        facts.visibleFields?.show(name) !== HIDDEN &&
+        facts.visibleFields
+      ) {
+        (notes.altered ??= new Map()).set(name, instance.dataValues[name]);
+      } else concealOn(instance, name, column, facts.visibleFields, notes);
+      // Sequelize leaves a second copy of some written values under the column's name.
+      if (column.field !== name && !schema.column(column.field)) delete instance.dataValues[column.field];
+    }
+    if (instance._hasCustomGetters)
+      instance._options.attributes = shownNames(
+        instance,
+        instance._options.attributes as unknown[] | undefined,
+        facts.visibleFields,
+      );
+  }
+  const isOwn = notes.altered ?? notes.handles ?? before?.filtered?.length;
+  markLoaded(instance, isOwn ? new Loaded({ ...facts, ...notes, filtered: before?.filtered }) : loaded);
+}

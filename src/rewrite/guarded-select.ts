@@ -1,0 +1,248 @@
+import { Op } from 'sequelize';
+import { testsIn, type Condition } from '../conditions/condition.js';
+import { unsupported } from '../errors.js';
+import { Expressions, includesOf, type Include, type Options } from '../sequelize/internals.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
+import { isArray, toArray } from '../support.js';
+import { aggregates } from './expressions.js';
+import { nodeOf } from './find-options.js';
+import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
+import type { QueryNode } from './query-node.js';
+import type { References } from './references.js';
+import { addFlags, flagsFor, NOTHING, select, type Needs, type Selection } from './selection.js';
+
+/** On a separate include, the node that its own statement will start from. */
+export const SEPARATE = Symbol('separate');
+
+export interface Plan extends Selection {
+  readonly node: QueryNode;
+  /** The names that instances would have been built from, had the policy added nothing. */
+  readonly names: readonly unknown[] | undefined;
+  readonly children: readonly Plan[];
+  /** The included associations of which the policy may have held rows back. */
+  readonly filtered: readonly string[];
+  /** Joining rows cannot select expressions, so their flags arrive with the target's row. */
+  readonly flagsOnParent: boolean;
+}
+
+interface Child {
+  readonly include: Include;
+  readonly node: QueryNode;
+}
+
+/** How many includes up a condition looks. */
+const parentDepth = (condition: Condition): number =>
+  Math.max(0, ...testsIn(condition).map((test) => (test.kind === 'parent' ? parentDepth(test.condition) + 1 : 0)));
+
+/** Whether some rows here, or of an including model, are held back. Rows that only a path opens are: all but the linked ones. */
+const isNarrowed = (node: QueryNode | undefined): boolean =>
+  node !== undefined && (node.isRestricted || node.view.byPath || isNarrowed(node.parent));
+
+const NO_ROWS = new Fragment(() => '0 = 1');
+const POSTGRES_NAME_BYTES = 63;
+
+/** Puts the policy into a SELECT that Sequelize has finished preparing: scopes merged, includes resolved, names mapped. */
+export class GuardedSelect {
+  readonly plan: Plan;
+  readonly #nodes: QueryNode[] = [];
+  readonly #saved: [Options, Options][] = [];
+  readonly #unwritten = new Set<QueryNode>();
+  readonly #summary: boolean;
+
+  /** Changes `options`, and its includes until `undo` is called. `lateKeys` are those that Sequelize will match the rows by. */
+  constructor(
+    private readonly options: Options,
+    references: References,
+    private readonly lateKeys: readonly ModelColumn[] = [],
+  ) {
+    const { root } = references;
+    this.#summary = Boolean(options.group) || this.#aggregates(options);
+    // With both of these set, Sequelize writes no WHERE at all: not even the association's own.
+    if (options.groupedLimit && isNarrowed(root)) options.subQuery = false;
+    root.inSubquery = Boolean(
+      options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
+    );
+    try {
+      this.plan = this.#visit(options, root);
+      references.checkBareNames(this.#nodes, options.attributes);
+      this.#checkNameLengths(this.plan, '');
+    } catch (error) {
+      this.undo();
+      throw error;
+    }
+  }
+
+  /** Sequelize skips a `where` in some shapes of query. The rows of one that we do not know of must not get out. */
+  confirm(): void {
+    const [node] = this.#unwritten;
+    if (node)
+      throw unsupported(
+        `Sequelize left the policy for ${node.schema.name} out of this query, so its result is withheld.`,
+      );
+  }
+
+  /** Instances keep the include tree, and `reload` uses it again, perhaps for another actor. */
+  undo(): void {
+    for (const [include, before] of this.#saved) Object.assign(include, before);
+  }
+
+  #aggregates(options: Options): boolean {
+    return (
+      aggregates(options.attributes) ||
+      includesOf(options).some((include) => !include.separate && this.#aggregates(include))
+    );
+  }
+
+  #isPerRow(node: QueryNode): boolean {
+    if (!this.#summary) return true;
+    const groups = toArray(this.options.group).map((item) => (item instanceof Expressions.Col ? item.col : item));
+    const names = groups.filter((name) => typeof name === 'string').map((name) => name.replaceAll('->', '.'));
+    const grouped = ({ field, name }: ModelColumn): boolean =>
+      names.includes(`${node.alias.replaceAll('->', '.')}.${field}`) ||
+      (node.anchor !== undefined && names.includes(name));
+    return node.schema.primaryKey.length > 0 && node.schema.primaryKey.every(grouped);
+  }
+
+  #save(include: Include): void {
+    const { where, on, attributes, originalAttributes } = include;
+    this.#saved.push([include, { where, on, attributes, originalAttributes }]);
+  }
+
+  /** Keys that Sequelize reads from a limit's subquery, to join by or to sort by. */
+  #keysOf(options: Options, node: QueryNode, joined: readonly QueryNode[]): Pick<Needs, 'keys' | 'sorted'> {
+    if (!node.inSubquery) return { keys: new Set(), sorted: [] };
+    const names = toArray(node.anchor ? options.order : []).map((item) => (isArray(item) ? item[0] : item));
+    const columns = names.flatMap((name) => (typeof name === 'string' && node.schema.find(name)) || []);
+    // A dropped virtual takes its columns along, and with one parent left, a separate include gets such a subquery.
+    const sorted =
+      !node.view.whole || isNarrowed(node.parent) ? columns.filter(({ type }) => type.kind !== 'virtual') : [];
+    return { keys: new Set([...columns, ...joined.map(({ relation }) => relation!.key)]), sorted };
+  }
+
+  #restrict(options: Options, node: QueryNode): void {
+    if (options.on) options.on = { [Op.and]: [options.on] };
+    const present = clauseIn(options.where);
+    if (!node.isRestricted || (present instanceof RowsFragment && present.node === node && !node.anchor?.extra)) return;
+    const head = this.#headFor(options as Include, node);
+    const rows = (alias?: string): string => (this.#unwritten.delete(node), node.rowsSql(alias, head?.node));
+    this.#unwritten.add(node);
+    if (!head) return void (options.where = restrict(options.where, new Fragment(rows)));
+    // Sequelize's second rendering, for a limit, has no brackets. There the condition stays with its own table.
+    const { alias: usual } = head.node;
+    const outer = new Fragment((alias, context) =>
+      alias === usual && typeof context?.prefix !== 'string' ? rows() : '1 = 1',
+    );
+    head.include.where = restrict(head.include.where, outer);
+    options.where = restrict(
+      options.where,
+      new Fragment((alias) => (alias === node.alias ? '1 = 1' : node.rowsSql(alias))),
+    );
+  }
+
+  /**
+   *     LEFT JOIN (a INNER JOIN b ON …) ON …
+   *
+   * If the rows of `b` depend on the parent of `a`, only the outer ON can say so. Across inner joins it means the same.
+   */
+  #headFor(include: Include, node: QueryNode): Child | undefined {
+    let head: Child | undefined;
+    let [current, above] = [include, node];
+    for (let depth = parentDepth(node.view.rows); depth > 1 && current.required && !above.anchor; depth--) {
+      [current, above] = [current.parent as Include, above.parent!];
+      if (node.bracketedWith.includes(above)) head = { include: current, node: above };
+    }
+    return head;
+  }
+
+  /** Only a scope, a hook or a test of the key alone gets an unreadable include this far. It filters, and shows nothing. */
+  #blind(include: Include, node: QueryNode): void {
+    this.#save(include);
+    this.#nodes.push(node);
+    include.attributes = include.originalAttributes = [];
+    if (!include.required && node.relation!.many) include.where = restrict(include.where, NO_ROWS);
+    for (const child of this.#children(include, node)) this.#blind(child.include, child.node);
+  }
+
+  #children(options: Options, parent: QueryNode): Child[] {
+    const includes = includesOf(options);
+    const brackets =
+      !parent.anchor &&
+      options.required === false &&
+      includes.some(({ required, separate }) => required === true && !separate);
+    const children = includes.map((include) => {
+      const node = include._pseudo ? parent.child(parent.relation!.link!) : nodeOf(include, parent);
+      if (node.namesColumns && Boolean(include.separate) !== (node.references !== undefined)) {
+        throw unsupported(`A scope changes whether "${include.as}" is separate. Set separate on the include itself.`);
+      }
+      if (include.separate) include[SEPARATE] = node;
+      else node.anchor = undefined;
+      node.inSubquery = !include.separate && Boolean(include.subQuery) && Boolean(this.options.subQuery);
+      const heads = [...parent.bracketedWith, ...(brackets || include._pseudo ? [parent] : [])];
+      node.bracketedWith = include.separate ? [] : heads.filter((head) => head.inSubquery === node.inSubquery);
+      return { include, node };
+    });
+    const kept = children.filter(({ include, node }) => !include.separate || node.view.possible);
+    // In place, since Sequelize loads separate includes from this very list.
+    if (kept.length < children.length) includes.splice(0, includes.length, ...kept.map(({ include }) => include));
+    return kept;
+  }
+
+  #visit(options: Options, node: QueryNode): Plan {
+    this.#nodes.push(node);
+    this.#restrict(options, node);
+    const children = this.#children(options, node);
+    const joined = children.filter(({ include }) => !include.separate);
+    const lateKeys = new Set(
+      children.flatMap(({ include, node: child }) => (include.separate ? child.relation!.key : [])),
+    );
+    if (options === this.options) for (const key of this.lateKeys) lateKeys.add(key);
+
+    const names = options.originalAttributes;
+    const selects = options === this.options || this.options.includeIgnoreAttributes !== false;
+    const { keys, sorted } = this.#keysOf(
+      options,
+      node,
+      joined.filter(({ include }) => !include._pseudo).map((child) => child.node),
+    );
+    const needs = { perRow: this.#isPerRow(node), columnsOnly: options._pseudo === true, keys, lateKeys, sorted };
+    const selection = selects ? select(options, node, needs) : NOTHING;
+
+    const plans = joined.flatMap(({ include, node: child }) => {
+      if (!child.view.possible) return (this.#blind(include, child), []);
+      this.#save(include);
+      const plan = this.#visit(include, child);
+      if (plan.flagsOnParent && plan.flags.length > 0)
+        addFlags(options, flagsFor(child, '_grantLink'), selection.scaffolding);
+      return [plan];
+    });
+    const holdsBack = ({ view, relation }: QueryNode): boolean =>
+      view.rows.kind !== 'constant' ||
+      !view.rows.value ||
+      (relation!.link !== undefined && view.child(relation!.link).rows.kind !== 'constant');
+    const filtered = children.filter((child) => holdsBack(child.node)).map(({ include }) => include.as);
+    const { guarded, flags, scaffolding, derived } = selection;
+    return {
+      guarded,
+      flags,
+      scaffolding,
+      derived,
+      node,
+      names,
+      children: plans,
+      filtered,
+      flagsOnParent: needs.columnsOnly,
+    };
+  }
+
+  /** PostgreSQL cuts long result names, and a value under a cut name could not be found to be taken out. */
+  #checkNameLengths({ node, guarded, scaffolding, children }: Plan, prefix: string): void {
+    const { database } = node.sql;
+    if (database.getDialect() !== 'postgres' || database.options.minifyAliases) return;
+    const long = [...guarded.map(({ key }) => key), ...scaffolding].find(
+      (key) => Buffer.byteLength(prefix + key) > POSTGRES_NAME_BYTES,
+    );
+    if (long)
+      throw unsupported(`"${prefix}${long}" is too long a name for PostgreSQL. Set minifyAliases: true on Sequelize.`);
+    for (const child of children) this.#checkNameLengths(child, `${prefix}${child.node.relation!.name}.`);
+  }
+}
