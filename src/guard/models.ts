@@ -5,6 +5,7 @@ import { keepingFacts } from '../redact/conceal.js';
 import { noteAdHocScopes } from '../rewrite/find-options.js';
 import { baseOf, type Association, type ModelClass } from '../sequelize/internals.js';
 import { DONE } from '../support.js';
+import { scrub } from './database-errors.js';
 import { guardGet, guardHas } from './read/associations.js';
 import { guardLinkWrite } from './write/methods/associations.js';
 import { guardBulkCreate, guardBulkRemoval, guardIncrement, guardUpdate, guardUpsert } from './write/methods/model.js';
@@ -43,6 +44,11 @@ export const INSTANCE_WRAPPERS: Wrappers = {
 
 type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise<unknown>;
 
+/** A hook's query may have had more rights, and may have been on any table. */
+function rethrowWithoutValues(error: unknown): never {
+  throw scrub(error, () => false);
+}
+
 /** The application's hooks run as the call's actor, and what they do is a call of its own. */
 const scopedHooks = (original: RunHooks): RunHooks =>
   function runHooks(type, ...args) {
@@ -50,7 +56,8 @@ const scopedHooks = (original: RunHooks): RunHooks =>
     if (!call || typeof type !== 'string') return original.call(this, type, ...args);
     const exists = Boolean(this.options.hooks?.[type]?.length || this.sequelize.options.hooks?.[type]?.length);
     const unit = exists ? lentUnit() : undefined;
-    const run = (): Promise<unknown> => within({ actor, unit }, () => original.call(this, type, ...args));
+    const run = (): Promise<unknown> =>
+      within({ actor, unit }, () => original.call(this, type, ...args)).catch(rethrowWithoutValues);
     if (call instanceof WriteCall && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);
     return exists ? run() : DONE;
   };
