@@ -24,10 +24,42 @@ export interface ColumnType {
   /** Characters, decimal places or digits of a second that the column keeps. */
   readonly precision?: number;
   readonly quirk?: Quirk;
+  /** For a column of times without a zone, how the driver makes instants of them. */
+  readonly clock?: Clock;
+  /** The column's character set is declared, and is not all of Unicode. */
+  readonly narrow?: boolean;
+  /** Why a rule may not compare this column, although its kind is comparable. */
+  readonly refusal?: string;
+  /** Whether the column provably stores a converted value as it is given. Without this test, none is known to be. */
+  readonly keeps?: (value: never) => boolean;
+  /** A NULL that is written stays NULL. */
+  readonly keepsNull?: boolean;
+}
+
+/** A time zone as a driver applies it. A wall time is counted in milliseconds, as if it were in UTC. */
+export interface Clock {
+  /** Clocks of one name read every wall time alike. */
+  name(): string;
+  /** How far this wall time is ahead of the instant that it is read as. */
+  offsetAt(wall: number): number;
 }
 
 /** Ways of storing a value that both back ends must allow for to give one answer. */
-export type Quirk = 'padded' | 'caseless' | 'single' | 'double' | 'textual';
+export type Quirk =
+  /** Text whose trailing spaces do not count. */
+  | 'padded'
+  /** Text whose index ignores case. */
+  | 'caseless'
+  /** A float that reaches the driver as another number than the one that SQL compares. */
+  | 'inexact'
+  /** A decimal that is stored as a double. */
+  | 'double'
+  /** A decimal that the driver rounds to a double. */
+  | 'rounded'
+  /** A UUID that is stored as text. */
+  | 'textual'
+  /** An instant that may be stored as a count of milliseconds. */
+  | 'epoch';
 
 export interface Column {
   readonly name: string;

@@ -129,12 +129,23 @@ export function toAttributeValue(value: Value, type: ColumnType): unknown {
   return typeof value === 'bigint' ? String(value) : value;
 }
 
-/** Whether the column would hold exactly this value, neither rounded nor cut. */
-export function isKeptExactly(value: Value, { kind, precision = Infinity, quirk }: ColumnType): boolean {
-  if (kind === 'decimal') return (String(value).split('.')[1]?.length ?? 0) <= precision;
-  if (kind === 'instant') return precision >= 3 || (value as number) % 10 ** (3 - precision) === 0;
-  if (kind === 'text') return String(value).length <= precision && !(quirk === 'padded' && String(value).endsWith(' '));
-  return kind !== 'float' || (quirk !== 'single' && precision === Infinity);
+/** Whether the column provably stores this converted value as it is, in any SQL mode and under INSERT IGNORE. */
+export function isKeptExactly(value: Value | null, { keeps, keepsNull }: ColumnType): boolean {
+  return value === null ? keepsNull === true : keeps !== undefined && keeps(value as never);
+}
+
+/** Spellings that `convert` reads one way, and that Sequelize or a driver may send as another value. */
+function isSentOtherwise(given: unknown, { kind }: ColumnType): boolean {
+  if (kind === 'boolean') return typeof given === 'string';
+  if (kind === 'instant') return !(given instanceof Date);
+  return (kind === 'text' || kind === 'day') && typeof given !== 'string';
+}
+
+/** Like `isKeptExactly`, for a value as a statement is given it. */
+export function isStoredAsGiven(given: unknown, type: ColumnType): boolean {
+  const value = given === null ? null : convert(given, type);
+  if (value === undefined) return false;
+  return isKeptExactly(value, type) && (value === null || !isSentOtherwise(given, type));
 }
 
 const inferred = (kind: ComparableKind): ColumnType => ({ kind, label: kind });

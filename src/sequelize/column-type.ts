@@ -1,81 +1,197 @@
-import type { ColumnType } from '../conditions/schema.js';
-import type { DataType } from './internals.js';
+import type { Clock, ColumnType } from '../conditions/schema.js';
+import type { Dictionary } from '../support.js';
+import { isOffset, isSteady, mysql2Clock, PROCESS_CLOCK, sequelizeClock } from './clocks.js';
+import { readDeclared, type Declared } from './declared-type.js';
+import type { Attribute, DataType, ModelClass } from './internals.js';
 
-/** Types given as SQL text, such as `'VARCHAR(40)'`, by the name of the Sequelize type that they amount to. */
-const SPELLINGS: Record<string, string> = {
-  INT: 'INTEGER',
-  SERIAL: 'INTEGER',
-  BIGSERIAL: 'BIGINT',
-  VARCHAR: 'STRING',
-  'CHARACTER VARYING': 'STRING',
-  NUMERIC: 'DECIMAL',
-  DOUBLE: 'DOUBLE PRECISION',
-  DATE: 'DATEONLY',
-  DATETIME: 'DATE',
-  TIMESTAMP: 'DATE',
-  TIMESTAMPTZ: 'DATE',
-  'TIMESTAMP WITH TIME ZONE': 'DATE',
-};
-
-function parseSqlType(text: string): DataType {
-  const [, name = '', size, scale] =
-    /^([A-Z ]+?) *(?:\((\d+)(?:, *(\d+))?\))?(?: .*)??$/.exec(text.toUpperCase()) ?? [];
-  const full =
-    SPELLINGS[text.toUpperCase()] ?? (text.toUpperCase() === 'DOUBLE PRECISION' ? 'DOUBLE PRECISION' : undefined);
-  const numbers =
-    size === undefined ? {} : { _length: Number(size), _precision: Number(size), _scale: Number(scale ?? 0) };
-  return { key: full ?? SPELLINGS[name] ?? name, ...numbers };
+/** What decides, beside its type, how a column stores its values and how they are read. */
+interface Setting {
+  readonly dialect: string;
+  /** MySQL or MariaDB, which outside strict mode alter a value that does not fit. */
+  readonly mysql: boolean;
+  readonly timezone: string;
+  readonly driver: Dictionary;
 }
 
-/** How a dialect stores a Sequelize type, as far as comparing its values goes. */
-export function columnType(declared: DataType | string, dialect: string): ColumnType {
-  const type = typeof declared === 'string' ? parseSqlType(declared) : declared;
-  const label = typeof declared === 'string' ? declared : (type.key ?? 'a custom type');
-  const [postgres, sqlite] = [dialect === 'postgres', dialect === 'sqlite'];
-  const length = typeof type._length === 'number' ? type._length : undefined;
-  const limit = (precision: number | undefined): { precision?: number } =>
-    sqlite || precision === undefined ? {} : { precision };
-  switch (type.key) {
-    case 'TINYINT':
-    case 'SMALLINT':
-    case 'MEDIUMINT':
-    case 'INTEGER':
-    case 'BIGINT':
-      return { kind: 'integer', label };
-    case 'DECIMAL':
-      if (sqlite) return { kind: 'decimal', label, quirk: 'double' };
-      return { kind: 'decimal', label, ...limit(type._scale ?? (postgres && !type._precision ? undefined : 0)) };
-    case 'FLOAT':
-    case 'REAL':
-    case 'DOUBLE PRECISION': {
-      const short = type.key === 'FLOAT' && (!postgres || (length ?? 53) <= 24);
-      const single = !sqlite && (short || (postgres && type.key === 'REAL'));
-      return { kind: 'float', label, ...limit(type._decimals), ...(single && { quirk: 'single' }) };
-    }
-    case 'STRING':
-    case 'TEXT':
-      return { kind: 'text', label, ...limit(length) };
-    case 'CHAR':
-      return { kind: 'text', label, ...limit(length), ...(!sqlite && { quirk: 'padded' }) };
-    case 'CITEXT':
-      return { kind: 'text', label, quirk: 'caseless' };
-    case 'ENUM':
-      return { kind: 'enum', label, values: type.values ?? [] };
-    case 'UUID':
-      return { kind: 'uuid', label, ...(!postgres && { quirk: 'textual' }) };
-    case 'BOOLEAN':
-      return { kind: 'boolean', label };
-    case 'DATE':
-      return { kind: 'instant', label, ...limit(length ?? (postgres ? undefined : 0)) };
-    case 'DATEONLY':
-      return { kind: 'day', label };
-    case 'JSON':
-    case 'JSONB':
-    case 'HSTORE':
-      return { kind: 'json', label };
-    case 'VIRTUAL':
-      return { kind: 'virtual', label };
-    default:
-      return { kind: 'opaque', label };
+type Described = Omit<ColumnType, 'label'>;
+type Describe = (declared: Declared, setting: Setting) => Described;
+
+const always = (): boolean => true;
+
+const integer =
+  (width: number): Describe =>
+  ({ unsigned, autoIncrement }, { dialect, mysql }) => {
+    const bits = BigInt(dialect === 'sqlite' ? 64 : width);
+    const least = unsigned && mysql ? 0n : -(2n ** (bits - 1n));
+    const limit = least + 2n ** bits;
+    // MySQL takes 0 as a request for the next number.
+    const replaced = autoIncrement && mysql ? 0 : undefined;
+    return {
+      kind: 'integer',
+      keeps: (value: number | bigint) => value >= least && value < limit && value !== replaced,
+    };
+  };
+
+/** A double holds any number of this many digits. */
+const DOUBLE_DIGITS = 15;
+
+const isShort = (text: string): boolean => !text.includes('e') && text.replace(/\D/g, '').length <= DOUBLE_DIGITS;
+
+/** Whether the application has told the driver to return decimals as numbers, or may have. */
+const roundsDecimals = ({ dialect, driver }: Setting): boolean =>
+  Boolean(dialect === 'mariadb' ? (driver.decimalAsNumber ?? driver.typeCast) : driver.decimalNumbers);
+
+const decimal: Describe = ({ size, scale = 0, unsigned }, setting) => {
+  if (setting.dialect === 'sqlite') return { kind: 'decimal', quirk: 'double', keeps: isShort };
+  if (size === undefined && !setting.mysql) return { kind: 'decimal', keeps: always };
+  const digits = size ?? 10;
+  const keeps = (value: string): boolean => {
+    const [whole = '', fraction = ''] = value.replace(/^-?0?/, '').split('.');
+    const fits = whole.length <= digits - scale && fraction.length <= scale;
+    return fits && !(unsigned && value.startsWith('-'));
+  };
+  const rounded = digits > DOUBLE_DIGITS && roundsDecimals(setting);
+  return { kind: 'decimal', precision: scale, keeps, ...(rounded && { quirk: 'rounded' }) };
+};
+
+const float: Describe = ({ key, size, scale, unsigned }, { dialect, mysql }) => {
+  // SQLite's reading of a long number may be off in the last bit, and Sequelize stores infinities there as text.
+  if (dialect === 'sqlite')
+    return { kind: 'float', quirk: 'inexact', keeps: (value: number) => isShort(String(value)) };
+  // On MySQL a REAL is single under REAL_AS_FLOAT.
+  const single = key === 'REAL' || (key === 'FLOAT' && (mysql || (size ?? 53) <= 24));
+  if (single || (mysql && scale !== undefined)) return { kind: 'float', quirk: 'inexact' };
+  return { kind: 'float', keeps: (value: number) => !unsigned || value >= 0 };
+};
+
+/** What every character set of MySQL holds. The table's own is not known. */
+const ASCII = /^[\t\n\r -~]*$/;
+
+/** The characters that a TEXT of MySQL has room for, at four bytes each. */
+const TEXT_ROOM: Partial<Record<string, number>> = { tiny: 63, medium: 4_194_303, long: 1_073_741_823 };
+
+const text: Describe = ({ key, size, variant = '', binary, charset, collation }, { dialect, mysql }) => {
+  if (dialect === 'sqlite') {
+    const caseless = key === 'CITEXT' || collation !== undefined;
+    return { kind: 'text', keeps: always, ...(caseless && { quirk: 'caseless' }) };
   }
+  const encoding = charset ?? collation?.split('_')[0];
+  if (mysql ? encoding === 'binary' : binary) return { kind: 'text', refusal: 'it holds bytes, not text' };
+  const room = size ?? (mysql ? (TEXT_ROOM[variant] ?? 16_383) : Infinity);
+  const padded = key === 'CHAR';
+  return {
+    kind: 'text',
+    keeps: (value: string) => value.length <= room && !(padded && value.endsWith(' ')) && (!mysql || ASCII.test(value)),
+    ...(size !== undefined && { precision: size }),
+    ...(padded && { quirk: 'padded' }),
+    ...(key === 'CITEXT' && { quirk: 'caseless' }),
+    ...(mysql && encoding !== undefined && encoding !== 'utf8mb4' && { narrow: true }),
+  };
+};
+
+const enumeration: Describe = ({ values = [], charset, collation }, { mysql }) => {
+  // MySQL trims the members, and stores the first one that its collation takes for the given value.
+  const folded = (value: unknown): string =>
+    String(value).normalize('NFD').replace(/\p{M}/gu, '').trimEnd().toLowerCase();
+  const members = values.map(folded);
+  const isPlain = (value: string, index: number): boolean =>
+    ASCII.test(value) && !value.endsWith(' ') && members.indexOf(members[index]!) === index;
+  const kept = new Set(values.filter((value, index) => typeof value === 'string' && (!mysql || isPlain(value, index))));
+  const narrow = mysql && !(charset ?? collation ?? 'utf8mb4').startsWith('utf8mb4');
+  return { kind: 'enum', values, keeps: (value: string) => kept.has(value), ...(narrow && { narrow }) };
+};
+
+const uuid: Describe = ({ isText }, { dialect, mysql }) => {
+  if (dialect === 'postgres') return { kind: 'uuid', keeps: always };
+  // MariaDB's own UUID type does not take every UUID.
+  return { kind: 'uuid', quirk: 'textual', ...(!(mysql && isText) && { keeps: always }) };
+};
+
+/** Until then some zones were off UTC by a fraction of a minute, which Sequelize cannot write. */
+const WHOLE_OFFSETS_SINCE = Date.UTC(1973, 0, 1);
+
+function clockOf({ key }: Declared, { dialect, mysql, timezone, driver }: Setting): Clock | undefined {
+  if (key === 'DATE') return mysql ? sequelizeClock(timezone) : undefined;
+  return dialect === 'mysql' ? mysql2Clock((driver.timezone as string | undefined) ?? timezone) : PROCESS_CLOCK;
+}
+
+const instant: Describe = (declared, setting) => {
+  const { size, isText } = declared;
+  if (setting.dialect === 'sqlite')
+    return isText ? { kind: 'instant', quirk: 'epoch' } : { kind: 'instant', keeps: always };
+  const clock = clockOf(declared, setting);
+  // On PostgreSQL, Sequelize leaves the size of its own type out.
+  const precision = setting.mysql ? (size ?? 0) : ((isText ? size : undefined) ?? 6);
+  const described: Described = { kind: 'instant', precision, ...(clock && { clock }) };
+  // Without a type to go by, Sequelize and the drivers write in different zones, depending on the method.
+  if (isText) return described;
+  const step = 10 ** Math.max(0, 3 - precision);
+  const fixed = isOffset(setting.timezone);
+  const isUnambiguous = (time: number): boolean => time >= WHOLE_OFFSETS_SINCE && (!clock || isSteady(clock, time));
+  return { ...described, keeps: (time: number) => time % step === 0 && (fixed || isUnambiguous(time)) };
+};
+
+/** The types that a rule can compare, and those that hold no plain value. Every other type is opaque. */
+const TYPES: Partial<Record<string, Describe>> = {
+  TINYINT: integer(8),
+  SMALLINT: integer(16),
+  MEDIUMINT: integer(24),
+  INTEGER: integer(32),
+  BIGINT: integer(64),
+  DECIMAL: decimal,
+  FLOAT: float,
+  REAL: float,
+  'DOUBLE PRECISION': float,
+  STRING: text,
+  CHAR: text,
+  TEXT: text,
+  CITEXT: text,
+  NUMBERS_OR_TEXT: () => ({ kind: 'text', refusal: 'SQLite turns text into numbers in it. Use DataTypes.STRING' }),
+  ENUM: enumeration,
+  UUID: uuid,
+  BOOLEAN: () => ({ kind: 'boolean', keeps: always }),
+  DATE: instant,
+  TIMESTAMP: instant,
+  DATEONLY: () => ({ kind: 'day', keeps: always }),
+  JSON: () => ({ kind: 'json' }),
+  JSONB: () => ({ kind: 'json' }),
+  HSTORE: () => ({ kind: 'json' }),
+  VIRTUAL: () => ({ kind: 'virtual' }),
+};
+
+const never = (): boolean => false;
+
+function describe(type: DataType | string, declared: Declared, setting: Setting): ColumnType {
+  const label = typeof type === 'string' ? type : (type.key ?? 'a custom type');
+  const described = TYPES[declared.key]?.(declared, setting) ?? { kind: 'opaque' };
+  if (declared.rewrites) return { ...described, label, keeps: never };
+  // MySQL puts the present time in place of a NULL in a TIMESTAMP, and the text of an unknown type may say NOT NULL.
+  const fillsNull = (setting.mysql && declared.key === 'TIMESTAMP') || declared.key === '';
+  return { ...described, label, keepsNull: !declared.notNull && !declared.autoIncrement && !fillsNull };
+}
+
+const settingOf = (dialect: string, timezone = '+00:00', driver: Dictionary = {}): Setting => ({
+  dialect,
+  mysql: dialect === 'mysql' || dialect === 'mariadb',
+  timezone,
+  driver,
+});
+
+/** How a dialect stores a type, as far as that is known without a column. */
+export const columnType = (type: DataType | string, dialect: string): ColumnType =>
+  describe(type, readDeclared(type, dialect), settingOf(dialect));
+
+/** How a model's attribute is stored, as far as comparing its values goes. */
+export function attributeType(attribute: Attribute, { sequelize, options }: ModelClass): ColumnType {
+  const setting = settingOf(sequelize.getDialect(), sequelize.options.timezone, sequelize.options.dialectOptions);
+  const own = readDeclared(attribute.type, setting.dialect);
+  const inherits = setting.mysql && own.charset === undefined && own.collation === undefined;
+  const declared: Declared = {
+    ...own,
+    ...(inherits && { charset: options.charset?.toLowerCase(), collation: options.collate?.toLowerCase() }),
+    ...((attribute.allowNull === false || attribute.primaryKey) && { notNull: true }),
+    ...(attribute.autoIncrement && { autoIncrement: true }),
+    ...(attribute.generated === true && { rewrites: true }),
+  };
+  return describe(attribute.type, declared, setting);
 }

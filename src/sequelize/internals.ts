@@ -19,6 +19,8 @@ export interface DataType {
   readonly _scale?: number;
   readonly _decimals?: number;
   readonly _unsigned?: boolean;
+  readonly _zerofill?: boolean;
+  readonly _binary?: boolean;
   /** What a VIRTUAL gives. */
   readonly returnType?: DataType;
 }
@@ -129,6 +131,8 @@ export interface ModelClass {
     readonly hidden?: unknown;
     readonly history?: unknown;
     readonly through?: unknown;
+    readonly charset?: string;
+    readonly collate?: string;
   };
   /** Set on the subclasses that `scope()` makes. */
   readonly scoped?: boolean;
@@ -188,6 +192,7 @@ export interface Database {
   readonly models: Record<string, ModelClass>;
   readonly options: {
     readonly timezone: string;
+    readonly dialectOptions?: Dictionary;
     readonly storage?: string;
     readonly host?: string;
     readonly omitNull?: boolean;

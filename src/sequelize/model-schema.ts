@@ -1,7 +1,7 @@
 import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import { jsonOptionsOf, rolesOf } from './attribute-options.js';
-import { columnType } from './column-type.js';
+import { attributeType } from './column-type.js';
 import { baseOf, isModel, tableKey, type Association, type Attribute, type ModelClass } from './internals.js';
 
 export interface ModelColumn extends Column {
@@ -47,7 +47,7 @@ export class ModelSchema implements Schema {
     if (this.#readFrom === this.model.fieldRawAttributesMap) return this.#byName;
     const json = jsonOptionsOf(this.model);
     const columns = Object.entries(this.model.rawAttributes).map(([name, attribute]): ModelColumn => {
-      const type = columnType(attribute.type, this.model.sequelize.getDialect());
+      const type = attributeType(attribute, this.model);
       const needs = needsOf(attribute, this.model);
       return {
         name,

@@ -50,7 +50,7 @@ function subject(column: Column, place: Place): string {
   const [sql, { dialect }, { type }] = [place.column(column as ModelColumn), place.sql, column];
   if (isText(type)) return dialect.exact(sql);
   if (type.quirk === 'textual') return `LOWER(${sql})`;
-  if (type.quirk === 'single') return dialect.widen(sql);
+  if (type.quirk === 'inexact') return dialect.widen(sql);
   return type.kind === 'instant' ? dialect.instantOf(sql) : sql;
 }
 
