@@ -4,7 +4,7 @@ import { Expressions, isExpression } from '../sequelize/internals.js';
 
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import { checkExpression } from './expressions.js';
-import { AliasFragment, type Fragment } from './fragments.js';
+import { AliasFragment, oncePerGroup, type Fragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 import { forbidden, type Alias, type Position, type Reference, type References } from './references.js';
 
@@ -66,11 +66,11 @@ function checkAlias(alias: unknown, value: Reference | object, node: QueryNode, 
 function selectForeign(reference: Reference, written: unknown, alias: string, references: References): unknown[] {
   if (!checkSelected(reference, references)) return DROPPED;
   const partial = references.use(reference);
-  return [partial ? [partial, alias] : written];
+  return [partial ? [oncePerGroup(partial, references.root), alias] : written];
 }
 
 function checkItem(item: unknown, node: QueryNode, references: References): unknown[] {
-  const position: Position = { references, node, clause: 'select' };
+  const position: Position = { references, node, clause: 'select', perGroup: true };
   if (isExpression(item)) return [checkExpression(item, position)];
   if (item === '*')
     return node.view.whole && !node.parent ? [item] : node.schema.stored().map(({ field }) => [field, field]);

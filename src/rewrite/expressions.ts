@@ -5,7 +5,7 @@ import { checkLimit } from '../limits.js';
 import { Expressions, isExpression, isModel, type Attribute } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
 import { describeType, isArray, isPlainObject, put, textOf } from '../support.js';
-import { AliasFragment, Fragment, isTrusted, testFragment } from './fragments.js';
+import { AliasFragment, Fragment, isTrusted, oncePerGroup, testFragment } from './fragments.js';
 import type { Position, Reference, References, Use } from './references.js';
 import { functionKind } from './sql-functions.js';
 
@@ -18,9 +18,9 @@ const TYPE_NAME = /^[a-z_][a-z\d_]*( (precision|varying|integer|with(out)? time 
 const JSON_PATH = /^\w+(\.[\w-]+|\[\d+\])*$/;
 
 function deeper(position: Position, bare = position.bare, fallible = position.fallible): Position {
-  const { references, node, clause, overResult, early, depth = 0 } = position;
+  const { references, node, clause, overResult, perGroup, early, depth = 0 } = position;
   checkLimit('condition depth', depth + 1);
-  return { references, node, clause, overResult, bare, early, fallible, depth: depth + 1 };
+  return { references, node, clause, overResult, perGroup, bare, early, fallible, depth: depth + 1 };
 }
 
 const isShielded = ({ early, fallible }: Position): boolean => early === true && fallible === true;
@@ -61,7 +61,9 @@ function mapEntries(
 /** What to put in place of a name that has been resolved, if anything. */
 function useAt(found: Reference | Fragment | undefined, position: Position, use?: Use): Fragment | undefined {
   const fragment = found instanceof Fragment ? found : found && position.references.use(found, use);
-  if (!fragment || position.overResult !== 'groups' || fragment instanceof AliasFragment) return fragment;
+  if (!fragment || fragment instanceof AliasFragment) return fragment;
+  if (position.overResult !== 'groups')
+    return position.perGroup ? oncePerGroup(fragment, position.references.root) : fragment;
   // The columns that the policy tests are in sight only inside an aggregate.
   return new Fragment((alias) => `MAX(${fragment.write(alias)})`);
 }
@@ -76,7 +78,7 @@ function checkFunction(call: InstanceType<typeof Expressions.Fn>, position: Posi
   if (!kind && !isTrusted(call))
     rawSql(`The SQL function "${String(call.fn)}" is not known to the guard, and`, position);
   const within = deeper(position, true, position.fallible === true || kind !== 'total');
-  const inner = kind && kind !== 'aggregate' ? within : { ...within, overResult: undefined };
+  const inner = kind && kind !== 'aggregate' ? within : { ...within, overResult: undefined, perGroup: false };
   const counts = /^count$/i.test(String(call.fn));
   const counted = (argument: unknown, distinct: boolean): unknown => {
     if (argument instanceof Expressions.Fn && /^distinct$/i.test(String(argument.fn)) && argument.args.length === 1) {

@@ -17,7 +17,7 @@ import { checkAttributes } from './attributes.js';
 import { checkOperand, checkWhere } from './expressions.js';
 import { checkGroup, checkOrder } from './ordering.js';
 import type { QueryNode } from './query-node.js';
-import { forbidden, type References } from './references.js';
+import { forbidden, type Position, type References } from './references.js';
 
 /** Marks includes that Sequelize or this library has already worked on. JSON cannot forge it. */
 export const VETTED = Symbol('vetted');
@@ -209,7 +209,8 @@ function checkClauses({ options, node }: Joined, references: References): void {
   if (options.group) options.group = checkGroup(options.group, own);
   if (options.having) {
     const overResult = node.sql.dialect.havingSeesResult && (options.group ? 'groups' : 'rows');
-    options.having = checkWhere(options.having, { references: own, node, clause: 'having', overResult, bare: true });
+    const having: Position = { references: own, node, clause: 'having', overResult, perGroup: true, bare: true };
+    options.having = checkWhere(options.having, having);
   }
   if (options.order && (own === references || isArray(options.order) || isExpression(options.order))) {
     options.order = checkOrder(options.order, own);

@@ -1,11 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { Op } from 'sequelize';
 import type { Condition } from '../conditions/condition.js';
+import { reaches } from '../conditions/implies.js';
 import { AccessControlError } from '../errors.js';
 import { Expressions, isExpression, type QueryGenerator, type WhereContext } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
-import { render } from '../sql/render.js';
+import { placeAt, render, type Place } from '../sql/render.js';
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
+import { moveOuterReferences } from './limit-filter.js';
 import type { QueryNode } from './query-node.js';
 
 const vouched = new WeakSet<object>();
@@ -49,6 +51,20 @@ export class RowsFragment extends Fragment {
   }
 }
 
+/**
+ * MySQL lets a write read its own table only through a derived table that cannot be merged, as one with DISTINCT:
+ *
+ *     (id) IN (SELECT * FROM (SELECT DISTINCT id FROM orders WHERE …) AS _keys)
+ */
+function renderInWrite(condition: Condition, { schema, sql, model }: QueryNode, place: Place): string {
+  if (!reaches(condition, schema) || schema.primaryKey.length === 0) return render(condition, place);
+  const own = placeAt(sql, model, '_own');
+  const keyAt = (at: Place): string => schema.primaryKey.map((column) => at.column(column)).join(', ');
+  const table = sql.generator.quoteTable(model.getTableName(), '_own');
+  const keys = `SELECT DISTINCT ${keyAt(own)} FROM ${table} WHERE ${render(condition, own)}`;
+  return `(${keyAt(place)}) IN (SELECT * FROM (${keys}) AS _keys)`;
+}
+
 /** A column that is NULL on the rows where the actor may not read it. */
 export class ColumnFragment extends Fragment {
   constructor(
@@ -58,9 +74,17 @@ export class ColumnFragment extends Fragment {
   ) {
     super((alias) => {
       const place = node.place(alias);
-      return `(CASE WHEN ${render(when, place)} THEN ${place.column(column)} END)`;
+      if (!node.anchor?.isWritten || node.sql.generator.dialect !== 'mysql')
+        return `(CASE WHEN ${render(when, place)} THEN ${place.column(column)} END)`;
+      // To test a bare CASE for NULL, MySQL 5.7 turns it into a number, which fails in a write.
+      return `COALESCE(CASE WHEN ${renderInWrite(when, node, place)} THEN ${place.column(column)} END)`;
     });
   }
+}
+
+/** For a selected or sorted value. Under ONLY_FULL_GROUP_BY, only an aggregate may read the columns that the policy tests. */
+export function oncePerGroup(fragment: Fragment, node: QueryNode): Fragment {
+  return new Fragment((alias) => (node.needsAggregates ? `MAX(${fragment.write(alias)})` : fragment.write(alias)));
 }
 
 /** Stands for the column while Sequelize renders a test. It is random so that no value can contain it. */
@@ -83,10 +107,11 @@ export function testFragment(
 
 const taught = new WeakSet<QueryGenerator>();
 
-/** Lets fragments in a `where` see the alias under which Sequelize is rendering it. Nothing else is changed. */
+/** Lets fragments in a `where` see the alias under which Sequelize is rendering it. */
 export function enableFragments(generator: QueryGenerator): void {
   if (taught.has(generator)) return;
   taught.add(generator);
+  if (generator.dialect === 'mysql') moveOuterReferences(generator);
   const whereItemQuery = generator.whereItemQuery.bind(generator);
   generator.whereItemQuery = (key, value, context) => {
     if (!(value instanceof Fragment)) return whereItemQuery(key, value, context);

@@ -38,6 +38,8 @@ const parentDepth = (condition: Condition): number =>
 const isNarrowed = (node: QueryNode | undefined): boolean =>
   node !== undefined && (node.isRestricted || node.view.byPath || isNarrowed(node.parent));
 
+const isRawSql = (item: unknown): boolean => item instanceof Expressions.Literal && !(item instanceof Fragment);
+
 const NO_ROWS = new Fragment(() => '0 = 1');
 const POSTGRES_NAME_BYTES = 63;
 
@@ -48,6 +50,7 @@ export class GuardedSelect {
   readonly #saved: [Options, Options][] = [];
   readonly #unwritten = new Set<QueryNode>();
   readonly #summary: boolean;
+  readonly #needsAggregates: boolean;
 
   /** Changes `options`, and its includes until `undo` is called. `lateKeys` are those that Sequelize will match the rows by. */
   constructor(
@@ -62,6 +65,12 @@ export class GuardedSelect {
     root.inSubquery = Boolean(
       options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
     );
+    // Raw SQL may group by the alias or the position of a selected value, which must then be no aggregate.
+    this.#needsAggregates =
+      root.sql.dialect.havingSeesResult === true &&
+      !root.inSubquery &&
+      toArray(options.group || []).length > 0 &&
+      !toArray(options.group).some(isRawSql);
     try {
       this.plan = this.#visit(options, root);
       references.checkBareNames(this.#nodes, options.attributes);
@@ -189,6 +198,7 @@ export class GuardedSelect {
 
   #visit(options: Options, node: QueryNode): Plan {
     this.#nodes.push(node);
+    node.needsAggregates = this.#needsAggregates;
     this.#restrict(options, node);
     const children = this.#children(options, node);
     const joined = children.filter(({ include }) => !include.separate);

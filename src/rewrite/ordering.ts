@@ -3,9 +3,9 @@ import { Expressions, isAssociation, isExpression, isModel } from '../sequelize/
 import { relationOf, schemaOf } from '../sequelize/model-schema.js';
 import { describeType, isArray, isPlainObject } from '../support.js';
 import { attributeReference, checkExpression, useName } from './expressions.js';
-import { Fragment } from './fragments.js';
+import { Fragment, oncePerGroup } from './fragments.js';
 import type { QueryNode } from './query-node.js';
-import type { Position, References } from './references.js';
+import type { Position, Reference, References, Use } from './references.js';
 
 const DIRECTION = /^((ASC|DESC)( NULLS (FIRST|LAST))?|NULLS (FIRST|LAST))$/i;
 
@@ -21,13 +21,18 @@ function step(node: QueryNode, element: unknown): QueryNode | undefined {
   return node.child(relationOf(node.model._getIncludedAssociation(model, aliased ? model.name : as)));
 }
 
+function sortBy(reference: Reference, references: References, use?: Use): Fragment | undefined {
+  const partial = references.use(reference, use);
+  return partial && oncePerGroup(partial, references.root);
+}
+
 function checkItem(item: unknown, references: References): unknown {
   const elements = isArray(item) ? item : [item];
   let node = references.root;
   let index = 0;
   for (let next; index < elements.length - 1 && (next = step(node, elements[index])); index++) node = next;
   const [subject, ...rest] = elements.slice(index);
-  const position: Position = { references, node, clause: 'order' };
+  const position: Position = { references, node, clause: 'order', perGroup: true };
   const suffix = rest.map((element) => {
     if (typeof element === 'string' && DIRECTION.test(element)) return element;
     if (element instanceof Expressions.Literal) return checkExpression(element, position);
@@ -43,7 +48,7 @@ function checkItem(item: unknown, references: References): unknown {
   };
 
   if (index > 0 && subject instanceof Expressions.Col && typeof subject.col === 'string') {
-    return rebuilt(references.use(references.column(node, subject.col)));
+    return rebuilt(sortBy(references.column(node, subject.col), references));
   }
   if (subject instanceof Expressions.Col) return rebuilt(useName(subject.col, position, false, true));
   if (isExpression(subject)) {
@@ -52,7 +57,7 @@ function checkItem(item: unknown, references: References): unknown {
     if (subject instanceof Expressions.Literal) return rebuilt(undefined);
     throw unsupported('In an order item, a function names its columns in full and needs no include before it.');
   }
-  if (typeof subject !== 'string') return rebuilt(references.use(attributeReference(subject, references)));
+  if (typeof subject !== 'string') return rebuilt(sortBy(attributeReference(subject, references), references));
   if (index === 0 && references.isAlias(subject)) return rebuilt(useName(subject, position, false, true));
 
   const [name, ...inside] = subject.split('.');
@@ -60,7 +65,7 @@ function checkItem(item: unknown, references: References): unknown {
   if (inside.length > 0 && (reference.column.type.kind !== 'json' || index > 0 || !/^[\w.-]+$/.test(subject))) {
     throw new AccessControlError(`Cannot sort by "${subject}". To sort by an include, write [association, column].`);
   }
-  const partial = references.use(reference, { paths: [inside.filter((part) => !/^\d+$/.test(part))] });
+  const partial = sortBy(reference, references, { paths: [inside.filter((part) => !/^\d+$/.test(part))] });
   if (!partial || inside.length === 0) return rebuilt(partial);
   const { generator } = node.sql;
   const placeholder = generator.quoteIdentifier('?', true);
@@ -70,7 +75,7 @@ function checkItem(item: unknown, references: References): unknown {
 }
 
 export function checkOrder(order: unknown, references: References): unknown {
-  const position: Position = { references, node: references.root, clause: 'order' };
+  const position: Position = { references, node: references.root, clause: 'order', perGroup: true };
   if (order instanceof Expressions.Col) return useName(order.col, position, false, true) ?? order;
   if (isExpression(order)) return checkExpression(order, position);
   if (!isArray(order)) throw new AccessControlError(`An order is a list, not ${describeType(order)}.`);

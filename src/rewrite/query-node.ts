@@ -11,6 +11,8 @@ import type { References } from './references.js';
 /** What makes a node the table that a statement starts from. */
 export interface Anchor {
   readonly alias: string;
+  /** The statement is an UPDATE or a DELETE of this table. */
+  readonly isWritten?: boolean;
   /** A condition on the parent row, which is not in the statement. */
   readonly parent?: (condition: Condition, place: Place) => string;
   /** What must hold besides the view's own condition. */
@@ -28,6 +30,8 @@ export class QueryNode {
   namesColumns = false;
   /** Under a limit, Sequelize puts some tables in a subquery, and the rest see only what it selects. */
   inSubquery = false;
+  /** The statement has a GROUP BY, and its database would not see that the policy's SQL has one value for each group. */
+  needsAggregates = false;
   /** Sequelize brackets some joins together, and nothing inside sees out. These are the includes at the head of each. */
   bracketedWith: readonly QueryNode[] = [];
   /** Columns that conditions on this node read, and that such a subquery must therefore select. */

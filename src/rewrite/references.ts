@@ -35,6 +35,8 @@ export interface Position {
   readonly clause?: 'select' | 'having' | 'order' | undefined;
   /** Only what is selected or grouped by can be named here. */
   readonly overResult?: 'groups' | 'rows' | undefined;
+  /** If the statement has groups, this is computed once for each. */
+  readonly perGroup?: boolean | undefined;
   /** Sequelize writes keys here without their table. */
   readonly bare?: boolean;
   /** The database may evaluate this before the policy's condition. */

@@ -4,7 +4,7 @@ import { Expressions, listedAttributes, type Options } from '../sequelize/intern
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { renderFlag } from '../sql/render.js';
 import { isArray } from '../support.js';
-import { ColumnFragment, Fragment } from './fragments.js';
+import { ColumnFragment, Fragment, oncePerGroup } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 
 /** A selected column that some or all rows may not show as it is. */
@@ -48,7 +48,7 @@ export function isHandle(column: ModelColumn, { schema, view }: Pick<QueryNode, 
 
 export const flagsFor = (node: QueryNode, prefix: string): [Fragment, string][] =>
   node.view.questions.map((question, index) => [
-    new Fragment(() => renderFlag(question, node.place())),
+    oncePerGroup(new Fragment(() => renderFlag(question, node.place())), node),
     prefix + index,
   ]);
 
@@ -118,10 +118,12 @@ export function select(
     const stored =
       needed ||
       columnsOnly ||
-      (perRow && (column.type.kind === 'json' || hasSubquery(shown))) ||
+      (perRow && (column.type.kind === 'json' || (hasSubquery(shown) && !node.needsAggregates))) ||
       (lent.has(column) && key === column.field);
     if (shown === FALSE && !needed) continue;
-    attributes.push(shown === TRUE || stored ? item : [new ColumnFragment(node, column, shown), key]);
+    attributes.push(
+      shown === TRUE || stored ? item : [oncePerGroup(new ColumnFragment(node, column, shown), node), key],
+    );
     if (unflagged && stored) derived?.delete(key);
     if (!unflagged || stored) guarded.push({ key, column, late: own && lateKeys.has(column) });
   }

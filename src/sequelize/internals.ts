@@ -162,13 +162,29 @@ export interface WhereContext {
   readonly field?: Attribute | undefined;
 }
 
+/** A SELECT while Sequelize writes its joins. */
+export interface Statement {
+  readonly names: { readonly as: string };
+  readonly options: Options;
+  readonly subQuery: unknown;
+}
+
+export interface Join {
+  readonly join: string;
+  readonly condition: string;
+}
+
 export interface QueryGenerator {
+  readonly dialect: string;
   readonly OperatorsAliasMap?: Record<string, symbol> | false;
   quoteIdentifier(name: string, force?: boolean): string;
   quoteTable(table: TableName, alias?: string): string;
   addSchema(table: { tableName: string; _schema: unknown; _schemaDelimiter: unknown }): TableName;
   escape(value: unknown, attribute?: { readonly type: unknown }): string | number;
   jsonPathExtractionQuery(quotedColumn: string, path: readonly string[]): string;
+  generateJoin(include: Include, statement: Statement): Join;
+  generateThroughJoin(include: Include, aliases: unknown, parent: string, statement: Statement): Join;
+  _generateSubQueryFilter(include: Include, aliases: unknown, statement: Statement): void;
   whereItemsQuery(where: unknown, context?: WhereContext): string;
   whereItemQuery(key: unknown, value: unknown, context?: WhereContext): string;
 }

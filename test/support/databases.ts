@@ -32,6 +32,16 @@ export const mysqlFamily = [...mariadb, ...mysql];
 export const servers = [...postgres, ...mysqlFamily];
 export const databases = [sqlite, ...servers];
 
+/** The options that give each connection to MariaDB or MySQL this SQL mode. */
+export const inSqlMode = (mode: string): Options => ({
+  hooks: {
+    async afterConnect(connection) {
+      const client = connection as { promise?(); query(sql: string) };
+      await (client.promise?.() ?? client).query(`SET SESSION sql_mode = '${mode}'`);
+    },
+  },
+});
+
 /** A connection whose tables have names of their own, so that test files can share a database. */
 export function connect(database: Database, options: Options = {}, Class = Sequelize) {
   const folder = database.file ? mkdtempSync(join(tmpdir(), 'grants-')) : undefined;

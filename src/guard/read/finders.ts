@@ -11,7 +11,7 @@ import { Concealer } from '../../redact/conceal.js';
 import { factsOf, Loaded, markLoaded } from '../../redact/loaded.js';
 import { checkExpression } from '../../rewrite/expressions.js';
 import { checkAdHocScopes, checkFindOptions, VETTED } from '../../rewrite/find-options.js';
-import { AliasFragment, ColumnFragment } from '../../rewrite/fragments.js';
+import { AliasFragment, ColumnFragment, oncePerGroup } from '../../rewrite/fragments.js';
 import { QueryNode } from '../../rewrite/query-node.js';
 import { References } from '../../rewrite/references.js';
 import { GuardedSelect } from '../../rewrite/guarded-select.js';
@@ -237,7 +237,7 @@ export async function runSelect(
       options.attributes = options.attributes
         .filter((item) => !(item instanceof AliasFragment))
         .map((item) => {
-          if (item instanceof ColumnFragment) return [item, item.column.name];
+          if (item instanceof ColumnFragment) return [oncePerGroup(item, references.root), item.column.name];
           return isArray(item) && item[1] === selector ? [call.computed, selector] : item;
         });
     }

@@ -123,7 +123,7 @@ export class WriteCall extends GroupCall {
 
   /** Resolves the columns that the caller names in a `where` or in a computed value, which is reading them. */
   get references(): References {
-    const anchor = { alias: Sql.of(this.model.sequelize).bareName(this.model) };
+    const anchor = { alias: Sql.of(this.model.sequelize).bareName(this.model), isWritten: true };
     return (this.#references ??= new References(
       QueryNode.root(this.group.view(this.schema), this.model, anchor),
       this.entry.installation.settings,
