@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Actor } from './actor.js';
+import { isolateIncomingRequests } from './incoming-requests.js';
 
 /** What a piece of asynchronous work inherits. The guard keeps its own state here too, so that one storage serves. */
 export interface Scope {
@@ -17,7 +18,15 @@ const OUTSIDE: Scope = {};
 
 export const currentScope = (): Scope => storage.getStore() ?? OUTSIDE;
 
-export const within = <T>(scope: Scope, work: () => T): T => storage.run(scope, work);
+let isolatesRequests = false;
+
+export function within<T>(scope: Scope, work: () => T): T {
+  if (!isolatesRequests) {
+    isolatesRequests = true;
+    isolateIncomingRequests(outsideScope);
+  }
+  return storage.run(scope, work);
+}
 
 /** Where there is no scope to leave, it does not start the storage, whose hooks slow every promise of the process. */
 export const outsideScope = <T>(work: () => T): T => (storage.getStore() ? storage.run(OUTSIDE, work) : work());
