@@ -16,14 +16,46 @@ export function editDistance(a: string, b: string): number {
 
 const normalize = (name: string): string => name.slice(0, 100).toLowerCase().replaceAll('_', '');
 
-/** A sentence to append to a message about an unknown name: the nearest known name, else the choices. */
-export function suggest(name: string, candidates: Iterable<string>): string {
+interface Ranked {
+  readonly candidate: string;
+  readonly distance: number;
+}
+
+function hint(name: string, candidates: Iterable<string>, pick: (ranked: Ranked[]) => string | undefined): string {
   const ranked = [...new Set(candidates)]
     .map((candidate) => ({ candidate, distance: editDistance(normalize(name), normalize(candidate)) }))
     .sort((a, b) => a.distance - b.distance);
-  const nearest = ranked[0];
-  if (!nearest) return '';
-  if (nearest.distance <= Math.max(2, name.length / 2)) return ` Did you mean "${nearest.candidate}"?`;
+  if (ranked.length === 0) return '';
+  const meant = pick(ranked);
+  if (meant !== undefined) return ` Did you mean "${meant}"?`;
   const choices = ranked.slice(0, 8).map(({ candidate }) => candidate);
   return ` Known: ${choices.join(', ')}${ranked.length > choices.length ? ', …' : '.'}`;
 }
+
+/** A sentence to append to a message about an unknown name: the nearest known name, else the choices. */
+export const suggest = (name: string, candidates: Iterable<string>): string =>
+  hint(
+    name,
+    candidates,
+    (ranked) => ranked.find(({ distance }) => distance <= Math.max(2, name.length / 2))?.candidate,
+  );
+
+/** One slip of a finger, or the suffix of a key. Another number, or the `n` of `$nin`, is another meaning. */
+function isMisspelling(name: string, { candidate, distance }: Ranked): boolean {
+  const [written, known] = [name, candidate].map((text) => normalize(text).replace(/^\$/, '')) as [string, string];
+  if (written === `n${known}` || written.replace(/\D/g, '') !== known.replace(/\D/g, '')) return false;
+  // Among short words, such as `$nor` and `$not`, one other letter makes another word.
+  if (known.length <= 3 && written.length === known.length)
+    return [...written].sort().join() === [...known].sort().join();
+  return distance <= 1 || `${written}id` === known || written === `${known}col`;
+}
+
+/**
+ * `suggest` for a name in a policy. The nearest name may mean the opposite (`active` for `inactive`) or give more
+ * (`password` for `passport`), so it proposes one only for a plain misspelling that fits no other as well.
+ */
+export const suggestSpelling = (name: string, candidates: Iterable<string>): string =>
+  hint(name, candidates, (ranked) => {
+    const [first, second] = ranked.filter((entry) => isMisspelling(name, entry));
+    return second?.distance === first?.distance ? undefined : first?.candidate;
+  });

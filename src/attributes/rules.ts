@@ -2,7 +2,7 @@ import { AccessControlError } from '../errors.js';
 import { badOption, jsonOptionsOf } from '../sequelize/attribute-options.js';
 import type { ModelClass } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
-import { suggest } from '../suggest.js';
+import { suggestSpelling } from '../suggest.js';
 import { isPlainObject, toArray } from '../support.js';
 import type { Setup } from './setup.js';
 import { transformOf, type Transform } from './transformations.js';
@@ -60,7 +60,9 @@ export class Rules {
     const known = [...members, ...toArray(schema.model.sequelize.options.define?.hidden)];
     const unknown = [...this.hidden].find((name) => !known.includes(name) && !(name in schema.model.prototype));
     if (unknown !== undefined)
-      throw new AccessControlError(`${schema.name} hides "${unknown}", which it lacks.${suggest(unknown, members)}`);
+      throw new AccessControlError(
+        `${schema.name} hides "${unknown}", which it lacks.${suggestSpelling(unknown, members)}`,
+      );
     this.#checked = true;
     return this;
   }

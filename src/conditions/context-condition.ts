@@ -1,6 +1,6 @@
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
-import { suggest } from '../suggest.js';
+import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import { compilePath, isPath, isRichPath, readKey, type PathReader } from './path.js';
 
@@ -114,9 +114,10 @@ export function parseContextCondition(source: unknown, parseCall: ParseCall, dep
   }
   const { Fn: name, args } = source;
   const stray = Object.keys(source).find((key) => key !== 'Fn' && key !== 'args');
-  if (stray) throw invalidRule(`unknown key "${stray}" in a condition.${suggest(stray, ['Fn', 'args'])}`);
+  if (stray) throw invalidRule(`unknown key "${stray}" in a condition.${suggestSpelling(stray, ['Fn', 'args'])}`);
   if (name.startsWith('custom:')) return parseCall(name, args);
-  if (!BUILT_IN.includes(name)) throw invalidRule(`unknown condition function "${name}".${suggest(name, BUILT_IN)}`);
+  if (!BUILT_IN.includes(name))
+    throw invalidRule(`unknown condition function "${name}".${suggestSpelling(name, BUILT_IN)}`);
   if (name === 'TRUE') return ALWAYS;
   if (name === 'NOT_EQUALS') return { kind: 'none', parts: [parseComparison(name, args)] };
   if (name in COMPARISONS) return parseComparison(name, args);

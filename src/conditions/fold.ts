@@ -1,6 +1,6 @@
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
-import { suggest } from '../suggest.js';
+import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, textOf } from '../support.js';
 import { and, constant, FALSE, not, or, TRUE, type Condition } from './condition.js';
 import type { Call } from './context-condition.js';
@@ -25,8 +25,8 @@ type Node<Kind> = Extract<RowCondition, { kind: Kind }>;
 
 const TEXT_OPERATORS = new Set(['startsWith', 'endsWith', 'substring']);
 
-function unknownName(what: string, name: string, schema: Schema): Error {
-  return invalidRule(`${schema.name} has no ${what} "${name}".${suggest(name, schema.members())}`);
+function unknownName(what: string, name: string, schema: Schema, known = schema.members()): Error {
+  return invalidRule(`${schema.name} has no ${what} "${name}".${suggestSpelling(name, known)}`);
 }
 
 function resolveColumn(name: string, schema: Schema | undefined, nullTest = false): Column {
@@ -70,7 +70,7 @@ export function convertLiteral(value: unknown, column: Column): unknown {
   const converted = type.kind === 'text' && typeof value !== 'string' ? undefined : usable(value, column);
   if (converted !== undefined) return converted;
   const shown = textOf(value) === undefined ? describeType(value) : JSON.stringify(textOf(value));
-  const hint = type.values && typeof value === 'string' ? suggest(value, type.values) : '';
+  const hint = type.values && typeof value === 'string' ? suggestSpelling(value, type.values) : '';
   throw invalidRule(`"${name}" is ${type.label}, and ${shown} (${typeof value}) is not a value of that type.${hint}`);
 }
 
@@ -109,8 +109,22 @@ function checkOperator(operator: string, column: Column): void {
   if (!fits) throw cannotAgree(column, `$${operator}`);
 }
 
+/** One side of a `$col` comparison. Its error never proposes the other side. */
+function resolveSide(name: string, opposite: string, schema: Schema | undefined): Column {
+  if (!schema || schema.column(name) || schema.relation(name)) return resolveColumn(name, schema);
+  if (name.includes('.'))
+    throw invalidRule(
+      `${schema.name} has no column "${name}". $col compares two columns of one row, and cannot reach another.`,
+    );
+  const others = schema.members().filter((member) => member !== opposite);
+  throw unknownName('column', name, schema, others);
+}
+
 function foldColumns(node: Node<'columns'>, schema: Schema | undefined, fallback: boolean): Condition {
-  const [column, other] = [resolveColumn(node.name, schema), resolveColumn(node.other, schema)];
+  const column = resolveSide(node.name, node.other, schema);
+  const other = resolveSide(node.other, node.name, schema);
+  if ((column.field ?? column.name) === (other.field ?? other.name))
+    throw invalidRule(`"${node.name}" is compared with itself. $col names another column of the same row.`);
   const family = ({ type }: Column): string => (type.kind === 'integer' ? 'decimal' : type.kind);
   if (family(column) !== family(other)) throw cannotAgree(column, `a comparison with ${other.type.label}`);
   checkOperator(node.operator, column);

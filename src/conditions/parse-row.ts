@@ -1,6 +1,6 @@
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
-import { suggest } from '../suggest.js';
+import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, toArray, type Dictionary } from '../support.js';
 import type { OrderOperator, TextOperator } from './condition.js';
 import type { Call } from './context-condition.js';
@@ -142,7 +142,7 @@ class Parser {
     }
     if (isPath(key)) throw invalidRule(`the key "${key}" is a path. To test the context, use .condition().`);
     if (key in OPERATORS) throw invalidRule(`${key} belongs under a column or a to-many association.`);
-    throw invalidRule(`unknown operator "${key}".${suggest(key, [...LOGIC, '$can'])}`);
+    throw invalidRule(`unknown operator "${key}".${suggestSpelling(key, [...LOGIC, '$can'])}`);
   }
 
   field(name: string, value: unknown): RowCondition {
@@ -153,8 +153,8 @@ class Parser {
         const parse = OPERATORS[key];
         if (parse) return parse(this, name, operand);
         const hint = /like|regexp/i.test(key)
-          ? ' For text, use $startsWith, $endsWith or $substring.'
-          : suggest(key, [...Object.keys(OPERATORS), '$can']);
+          ? ` For text, use $startsWith, $endsWith or $substring${/^\$n/i.test(key) ? ', under $not' : ''}.`
+          : suggestSpelling(key, [...Object.keys(OPERATORS), '$can']);
         throw invalidRule(`unknown operator "${key}" on "${name}".${hint}`);
       }),
     );

@@ -63,6 +63,8 @@ export type Quirk =
 
 export interface Column {
   readonly name: string;
+  /** The name in the table, where a model is known. */
+  readonly field?: string;
   readonly type: ColumnType;
   readonly primary?: boolean;
   /** Left out of JSON, and read only under a grant that names it. */

@@ -9,7 +9,7 @@ import { validate } from '../policy/validate.js';
 import type { Settings } from '../rewrite/references.js';
 import type { Database, ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
-import { suggest } from '../suggest.js';
+import { suggestSpelling } from '../suggest.js';
 import { describeType, isThenable, promised } from '../support.js';
 import { audited, type Listener } from './audit.js';
 
@@ -77,7 +77,7 @@ export class Installation implements Catalog {
     if (unknown) {
       const names = this.schemas().map(({ name }) => name);
       throw new AccessControlError(
-        `The guard's except lists "${unknown}", which is no model.${suggest(unknown, names)}`,
+        `The guard's except lists "${unknown}", which is no model.${suggestSpelling(unknown, names)}`,
       );
     }
     for (const { model } of this.schemas()) rulesOf(model)?.checked();

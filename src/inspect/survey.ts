@@ -34,7 +34,7 @@ export class Survey {
       schemaOf: (resource: string) => this.schemaOf(resource),
       watches: () => true,
     };
-    this.rules = new RuleSet(policy.book, policy.functions, models);
+    this.rules = new RuleSet(policy.book, policy.functions, models, true);
     this.words = new ContextWords(policy.book);
     for (const heir of this.roles)
       for (const role of policy.book.ancestry([heir])) remember(this.#heirs, role, () => []).push(heir);

@@ -1,8 +1,10 @@
 import type { Decider } from '../policy/decider.js';
+import { deniedSuperclass } from '../policy/inherited-denies.js';
 import { Names } from '../policy/names.js';
 import type { Candidate } from '../policy/compiled-rule.js';
 import type { Rule } from '../policy/rule.js';
 import { isModel } from '../sequelize/internals.js';
+import { schemaOf } from '../sequelize/model-schema.js';
 import type { Permission } from '../access/permission.js';
 import { askedNames } from './principal.js';
 
@@ -17,28 +19,34 @@ const takesAll = ({ where, check, items, fields }: Rule): boolean =>
 
 /** The actions on a resource, or the resources, on which something may be allowed. It is for menus, not for decisions. */
 export function allowedNames(decider: Decider, what: 'actions' | 'resources', resource?: unknown): string[] {
+  const { policy } = decider.subject;
   const on = what === 'actions' ? askedNames(isModel(resource) ? resource.name : resource, 'the resource') : [];
+  const isOn = (rule: Rule, name: string): boolean =>
+    rule.resources.matches(name) ||
+    deniedSuperclass(rule, isModel(resource) ? schemaOf(resource) : policy.schemaOf(name)) !== undefined;
   const relevant = (candidate: Candidate): boolean =>
     candidate.rule.fields.any &&
-    on.every((name) => candidate.rule.resources.matches(name)) &&
+    on.every((name) => isOn(candidate.rule, name)) &&
     decider.applies(candidate, candidate.rule.denies);
   const rules = decider.held.all.filter(relevant).map(({ rule }) => rule);
   const grants = rules.filter((rule) => !rule.denies);
   const denies = rules.filter((rule) => rule.denies && takesAll(rule));
-  const blocks = (deny: Rule, grant: Rule): boolean =>
-    what === 'actions' || grant.actions.list.every((action) => deny.actions.matches(action));
+  const blocks = (deny: Rule, grant: Rule, name: string): boolean =>
+    what === 'actions'
+      ? deny.actions.matches(name)
+      : isOn(deny, name) && grant.actions.list.every((action) => deny.actions.matches(action));
   const isAllowed = (name: string): boolean =>
-    grants.some(
-      (grant) => grant[what].matches(name) && !denies.some((deny) => deny[what].matches(name) && blocks(deny, grant)),
-    );
+    grants.some((grant) => grant[what].matches(name) && !denies.some((deny) => blocks(deny, grant, name)));
 
   const entries = (list: readonly string[]): readonly string[] =>
     list.every((name) => name.startsWith('!')) ? ['*', ...list] : list;
-  const names = [
-    ...new Set(
-      [...grants, ...denies].flatMap((rule) => entries(rule[what].list).map((name) => name.replace(/^!/, ''))),
-    ),
-  ];
+  const written = [...grants, ...denies].flatMap((rule) =>
+    entries(rule[what].list).map((name) => name.replace(/^!/, '')),
+  );
+  const subclasses = (what === 'resources' ? policy.catalogs : [])
+    .flatMap((catalog) => catalog.schemas())
+    .filter((schema) => denies.some((deny) => deniedSuperclass(deny, schema)) && !isAllowed(schema.name));
+  const names = [...new Set([...written, ...subclasses.map(({ name }) => name)])];
   // No name holds a NUL, so the sample stands for any name that only the wildcard matches.
   const allowed = names.filter((name) => isAllowed(name.replaceAll('*', '\0')));
   const wildcards = new Names(allowed.filter((name) => name.includes('*')));

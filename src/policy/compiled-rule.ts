@@ -5,6 +5,7 @@ import { compile, convertLiteral, fold, type Folded, type FoldEnvironment } from
 import type { Operand } from '../conditions/parse-row.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
+import { invalidRule } from '../errors.js';
 import type { Applied, Presets } from './decision.js';
 import type { FieldList } from './fields.js';
 import { isWriteAction, type Rule } from './rule.js';
@@ -65,6 +66,7 @@ export class CompiledRule {
 
   #compile(): Folded {
     const { rule, action, schema, fallback } = this;
+    if (rule.mistake) throw invalidRule(rule.mistake);
     if (rule.check && action !== 'read' && action !== 'delete' && this.purpose === 'all')
       this.#check = compile(rule.check, schema, fallback);
     else if (action !== 'update' && action !== 'create') this.#check = rule.denies ? FALSE : TRUE;

@@ -1,6 +1,6 @@
 import type { AnyFunction, Call } from '../conditions/context-condition.js';
 import { AccessControlError, invalidRule } from '../errors.js';
-import { suggest } from '../suggest.js';
+import { suggest, suggestSpelling } from '../suggest.js';
 
 const PREFIX = 'custom:';
 
@@ -67,7 +67,8 @@ function find(table: Map<string, AnyFunction>, target: AnyFunction | string, wha
   if (name === '')
     throw invalidRule('a cell holds empty text, which could mean anything. For no condition, store null.');
   if (table.has(PREFIX + name)) throw invalidRule(`the ${what} "${name}" is written "${PREFIX}${name}".`);
+  const hint = what === 'mask' ? suggest : suggestSpelling;
   throw invalidRule(
-    `the ${what} "${name}" was not found. Register it first, with ${how}().${suggest(name, table.keys())}`,
+    `the ${what} "${name}" was not found. Register it first, with ${how}().${hint(name, table.keys())}`,
   );
 }

@@ -43,10 +43,14 @@ export class Names {
     this.hasWildcard = this.literals.length < included.length;
   }
 
+  excludes(name: string): boolean {
+    return this.#excluded.some((test) => test(name.toLowerCase()));
+  }
+
   matches(name: string): boolean {
     const lower = name.toLowerCase();
     // Asking for a wildcard asks for all that it stands for, the excluded names too.
     if (this.#excluded.length > 0 && lower.includes('*')) return false;
-    return this.#included.some((test) => test(lower)) && !this.#excluded.some((test) => test(lower));
+    return this.#included.some((test) => test(lower)) && !this.excludes(lower);
   }
 }

@@ -8,6 +8,7 @@ import { validateFor } from './validate.js';
 /** The models of one guarded Sequelize instance. */
 export interface Catalog {
   readonly settings: { readonly strict: boolean; readonly trustsSql: boolean };
+  schemas(): Schema[];
   find(resource: string): Schema | undefined;
   covers(schema: Schema): boolean;
   /** Throws unless the rules fit the models. */

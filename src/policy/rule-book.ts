@@ -2,7 +2,7 @@ import cloneDeep from 'lodash/cloneDeep.js';
 import isEqual from 'lodash/isEqual.js';
 import { parseContextCondition, type ContextCondition } from '../conditions/context-condition.js';
 import { invalidRule, located } from '../errors.js';
-import { suggest } from '../suggest.js';
+import { suggestSpelling } from '../suggest.js';
 import { remember, toArray } from '../support.js';
 import type { Functions } from './functions.js';
 import { EVERYONE, parseRoles, type Rule } from './rule.js';
@@ -11,6 +11,15 @@ export interface Extension {
   readonly source: unknown;
   readonly condition: ContextCondition | undefined;
 }
+
+/** A deny whose role is another one's name in other letter case or another Unicode form. */
+export interface MisspeltDeny {
+  readonly rule: Rule;
+  readonly meant: string;
+  readonly message: string;
+}
+
+const foldName = (name: string): string => name.normalize('NFKC').toLowerCase().toUpperCase().normalize('NFKC');
 
 /** The rules and the roles of a policy. Each change is made whole or not at all. */
 export class RuleBook {
@@ -38,7 +47,8 @@ export class RuleBook {
       const circular = heirs.find((heir) => ancestors.includes(heir));
       if (circular) throw invalidRule(`"${circular}" would extend itself.`);
       const missing = parents.find((parent) => !this.roles.has(parent));
-      if (missing) throw invalidRule(`the role "${missing}" does not exist.${suggest(missing, this.roles.keys())}`);
+      if (missing)
+        throw invalidRule(`the role "${missing}" does not exist.${suggestSpelling(missing, this.roles.keys())}`);
       const source = typeof written === 'function' ? written : cloneDeep(written ?? undefined);
       const condition = source === undefined ? undefined : parseContextCondition(source, functions.parseCall);
       const differs = (earlier: Extension | undefined): boolean =>
@@ -57,6 +67,30 @@ export class RuleBook {
       this.roles.delete(role);
       for (const extensions of this.roles.values()) extensions.delete(role);
     }
+  }
+
+  /** The roles that a grant or an extension names. Any other exists only because a deny, or a stored list, does. */
+  establishedRoles(): Set<string> {
+    const extensions = [...this.roles].flatMap(([heir, parents]) =>
+      parents.size > 0 ? [heir, ...parents.keys()] : [],
+    );
+    return new Set([...this.rules.filter((rule) => !rule.denies).map(({ role }) => role), ...extensions]);
+  }
+
+  misspeltDenies(): MisspeltDeny[] {
+    const established = this.establishedRoles();
+    const spellings = new Map<string, string[]>();
+    for (const role of this.roles.keys()) remember(spellings, foldName(role), () => []).push(role);
+    return this.rules
+      .filter(({ role }) => !established.has(role))
+      .flatMap((rule) => {
+        const others = spellings.get(foldName(rule.role))?.filter((role) => role !== rule.role) ?? [];
+        return others.map((meant) => ({
+          rule,
+          meant,
+          message: `the role "${rule.role}" differs from "${meant}" only in letter case or Unicode form, so this deny misses that role. Did you mean "${meant}"?`,
+        }));
+      });
   }
 
   /** The roles and all that they extend, each before those that it extends. */

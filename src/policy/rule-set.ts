@@ -1,13 +1,14 @@
 import type { ContextCondition } from '../conditions/context-condition.js';
 import type { Schema } from '../conditions/schema.js';
-import { AccessControlError } from '../errors.js';
-import { suggest } from '../suggest.js';
+import { AccessControlError, invalidRule, located } from '../errors.js';
+import { suggestSpelling } from '../suggest.js';
 import { remember } from '../support.js';
 import { roleDenies, type Reach } from './attribute-roles.js';
 import { compileProgram, type Candidate, type Program, type Purpose } from './compiled-rule.js';
 import type { Functions } from './functions.js';
-import type { RuleBook } from './rule-book.js';
-import { EVERYONE, type Rule } from './rule.js';
+import { deniedSuperclass, inheritDeny } from './inherited-denies.js';
+import type { MisspeltDeny, RuleBook } from './rule-book.js';
+import { EVERYONE, placeOf, type Rule } from './rule.js';
 import type { Shortcut } from './shortcut.js';
 
 /** What a rule set knows of the models. It is thrown away when one of them changes. */
@@ -40,6 +41,10 @@ function cached<V>(cache: Map<string, V>, key: string, create: () => V): V {
 
 const both = (a: ContextCondition | undefined, b: ContextCondition | undefined): ContextCondition | undefined =>
   a && b ? { kind: 'all', parts: [a, b] } : (a ?? b);
+
+/** To be allowed a wildcard is to be allowed all that it stands for, so every deny counts against it. */
+const covers = (rule: Rule, names: Rule['actions'], name: string): boolean =>
+  names.matches(name) || (rule.denies && name.includes('*'));
 
 /** The rules that one combination of roles holds. */
 export class RoleRules {
@@ -77,14 +82,22 @@ export class RoleRules {
     purpose: Purpose,
   ): Program {
     const denies = this.models.hasRoles ? roleDenies(schema, action, this.reach) : [];
-    return compileProgram([...own, ...denies], action, resource, schema, purpose);
+    const inherited = this.#inherited(action, resource, schema ?? this.models.schemaOf(resource));
+    return compileProgram([...own, ...inherited, ...denies], action, resource, schema, purpose);
+  }
+
+  /** The denies on the models that this one extends. */
+  #inherited(action: string, resource: string, schema: Schema | undefined): Candidate[] {
+    if (schema?.name.toLowerCase() !== resource.toLowerCase() || schema.superclasses().length === 0) return [];
+    return this.all.flatMap((candidate) => {
+      const { rule } = candidate;
+      const superclass = covers(rule, rule.actions, action) ? deniedSuperclass(rule, schema) : undefined;
+      return superclass ? [{ ...candidate, rule: inheritDeny(rule, schema, superclass) }] : [];
+    });
   }
 
   #enter(action: string, resource: string): Entry {
     if (++this.#size % CACHE_SIZE === 0) this.#byResource.clear();
-    // To be allowed a wildcard is to be allowed all that it stands for, so every deny counts against it.
-    const covers = (rule: Rule, names: Rule['actions'], name: string): boolean =>
-      names.matches(name) || (rule.denies && name.includes('*'));
     const candidates = this.all.filter(
       ({ rule }) => covers(rule, rule.resources, resource) && covers(rule, rule.actions, action),
     );
@@ -102,6 +115,7 @@ export class RuleSet {
   readonly #book: RuleBook;
   readonly #byRoles = new Map<string, RoleRules>();
   readonly #named: ReadonlySet<string>;
+  #misspeltDenies: readonly MisspeltDeny[] | undefined;
   /** Questions come in runs from one actor, and a comparison is cheaper than a lookup. */
   #lastRoles = '';
   #lastKnown: RoleRules | undefined;
@@ -110,6 +124,8 @@ export class RuleSet {
     book: RuleBook,
     readonly functions: Functions,
     private readonly models: Models,
+    /** For lint, the matrix and the diff, which must be able to show a policy that is wrong. */
+    private readonly toleratesMistakes = false,
   ) {
     this.#book = book;
     this.rules = [...book.rules];
@@ -139,7 +155,10 @@ export class RuleSet {
     const known = this.#book.roles;
     const unknown = roles.find((role) => !known.has(role));
     if (unknown !== undefined) {
-      throw new AccessControlError(`Role not found: "${unknown}".${suggest(unknown, known.keys())}`, 'ROLE_NOT_FOUND');
+      throw new AccessControlError(
+        `Role not found: "${unknown}".${suggestSpelling(unknown, known.keys())}`,
+        'ROLE_NOT_FOUND',
+      );
     }
     const routes = new Map<string, (ContextCondition | undefined)[]>(roles.map((role) => [role, [undefined]]));
     const reach = new Map<string, ContextCondition | undefined>([[EVERYONE, undefined]]);
@@ -151,11 +170,19 @@ export class RuleSet {
       for (const [parent, { condition }] of known.get(role)!)
         remember(routes, parent, () => []).push(both(via, condition));
     }
+    if (!this.toleratesMistakes) this.#refuseMisspeltDenies(reach);
     const held = this.rules.filter((rule) => reach.has(rule.role));
     return new RoleRules(
       held.map((rule) => ({ rule, via: reach.get(rule.role), condition: both(reach.get(rule.role), rule.condition) })),
       this.models,
       reach,
     );
+  }
+
+  /** Only the finished policy tells a misspelt role from one whose grants come later, so loading does not throw. */
+  #refuseMisspeltDenies(reach: Reach): void {
+    this.#misspeltDenies ??= this.#book.misspeltDenies();
+    const missed = this.#misspeltDenies.find(({ rule, meant }) => reach.has(meant) && !reach.has(rule.role));
+    if (missed) throw located(invalidRule(missed.message), placeOf(missed.rule.label));
   }
 }

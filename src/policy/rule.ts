@@ -67,6 +67,8 @@ export interface Rule {
   readonly items: readonly Call[];
   readonly presets: ReadonlyMap<string, Operand> | undefined;
   readonly masks: ReadonlyMap<string, AnyFunction | string> | undefined;
+  /** Why an inherited deny cannot be tested on the subclass. Applying it throws. */
+  readonly mistake?: string;
 }
 
 type Body = Omit<Rule, 'role' | 'label' | 'locate'>;

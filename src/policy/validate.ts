@@ -3,7 +3,7 @@ import { compile, fold, type FoldEnvironment } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/parse-row.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, invalidRule, located } from '../errors.js';
-import { editDistance, suggest } from '../suggest.js';
+import { editDistance, suggestSpelling } from '../suggest.js';
 import { remember } from '../support.js';
 import { presetValue } from './compiled-rule.js';
 import { cycleError } from './decider.js';
@@ -43,7 +43,7 @@ export function problemWith(segments: readonly string[], schema: Schema, link?: 
     problems.push(fits ? undefined : `"${name}" of ${schema.name} has no fields inside it.`);
   }
   if (problems.includes(undefined)) return undefined;
-  return problems[0] ?? `${schema.name} has no field "${segment}".${suggest(segment, schema.members())}`;
+  return problems[0] ?? `${schema.name} has no field "${segment}".${suggestSpelling(segment, schema.members())}`;
 }
 
 function checkPattern({ text, segments }: Pattern, rule: Rule, schemas: readonly Schema[]): void {
@@ -72,7 +72,7 @@ function checkKeys(rule: Rule, schema: Schema, attempt: Attempt): void {
   const resolve = (name: string, what: string): NonNullable<ReturnType<Schema['column']>> => {
     const column = schema.column(name);
     if (!column)
-      throw invalidRule(`it ${what} "${name}", which ${schema.name} lacks.${suggest(name, schema.members())}`);
+      throw invalidRule(`it ${what} "${name}", which ${schema.name} lacks.${suggestSpelling(name, schema.members())}`);
     if (column.type.kind === 'virtual')
       throw invalidRule(`it ${what} "${name}", which is virtual. Name a stored column.`);
     return column;
@@ -168,7 +168,7 @@ class Validator {
     const meant = MISTAKEN_FOR.get(action);
     if (this.#isKnown(action, this.#actions, (grant) => !meant && grant.actions.matches(action))) return;
     throw invalidRule(
-      `${verb} the action "${action}", which nothing grants.${suggest(meant ?? action, this.#actions)}`,
+      `${verb} the action "${action}", which nothing grants.${suggestSpelling(meant ?? action, this.#actions)}`,
     );
   }
 
@@ -180,7 +180,9 @@ class Validator {
       const given = ({ resources: granted }: Rule): boolean => granted.matches(resource) && !granted.matches('\0');
       if (this.#isKnown(resource.toLowerCase(), this.#resources, given)) continue;
       attempt(
-        failing(`it denies "${resource}", which is no model or granted resource.${suggest(resource, this.#resources)}`),
+        failing(
+          `it denies "${resource}", which is no model or granted resource.${suggestSpelling(resource, this.#resources)}`,
+        ),
       );
     }
   }
@@ -193,7 +195,7 @@ class Validator {
     ] as const) {
       for (const name of list.filter((entry) => entry.startsWith('!')).map((entry) => entry.slice(1))) {
         if (this.#isKnown(name.toLowerCase(), known, () => true)) continue;
-        attempt(failing(`it excludes "${name}", which matches nothing.${suggest(name, known)}`));
+        attempt(failing(`it excludes "${name}", which matches nothing.${suggestSpelling(name, known)}`));
       }
     }
   }

@@ -2,7 +2,7 @@ import { located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
 import { RuleBook } from '../policy/rule-book.js';
 import { EVERYONE, parseRoles, parseRules, RULE_KEYS, type Locate } from '../policy/rule.js';
-import { suggest } from '../suggest.js';
+import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { decodeTags, escapeTags, invalidGrants, parseJson } from './tagged-json.js';
 
@@ -51,12 +51,10 @@ export function cleanRow(row: unknown, ignore: readonly string[] = []): Dictiona
     if (ignore.includes(key) || BOOKKEEPING.has(key)) continue;
     if (DELETION_MARKS.has(key)) {
       if (cell === null || cell === undefined) continue;
-      throw invalidGrants(`it is marked as deleted. Leave it out, or pass { ignore: ['${key}'] } to load it.`);
+      throw invalidGrants(`it is marked as deleted by "${key}". Leave it out.`);
     }
     if (!ROW_KEYS.includes(key)) {
-      throw invalidGrants(
-        `unknown key "${key}".${suggest(key, ROW_KEYS) || ` To skip it, pass { ignore: ['${key}'] }.`}`,
-      );
+      throw invalidGrants(`unknown key "${key}".${suggestSpelling(key, ROW_KEYS)}`);
     }
     if (seen.has(key)) throw invalidGrants(`the key "${key}" is given twice.`);
     seen.add(key);
@@ -86,7 +84,7 @@ interface Listed {
 function expectObject(value: unknown, what: string, keys?: readonly string[]): Dictionary {
   if (!isPlainObject(value)) throw invalidGrants(`${what} must be an object, not ${describeType(value)}.`);
   const stray = keys && Object.keys(value).find((key) => !keys.includes(key));
-  if (stray) throw invalidGrants(`${what} has the unknown key "${stray}".${suggest(stray, keys)}`);
+  if (stray) throw invalidGrants(`${what} has the unknown key "${stray}".${suggestSpelling(stray, keys)}`);
   return value;
 }
 

@@ -3,7 +3,7 @@ import { located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
 import type { RuleBook } from '../policy/rule-book.js';
 import { placeOf } from '../policy/rule.js';
-import { suggest } from '../suggest.js';
+import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { loadGrants, type Loading } from './load-grants.js';
 import { encodeTags, invalidGrants, parseJson } from './tagged-json.js';
@@ -93,7 +93,7 @@ function readCurrent(document: Dictionary, reading: Reading): RuleBook {
   }
   const keys = ['version', 'roles', 'grants', ...(reading.ignore ?? [])];
   const stray = Object.keys(document).find((key) => !keys.includes(key));
-  if (stray) throw invalidGrants(`The policy has the unknown key "${stray}".${suggest(stray, keys)}`);
+  if (stray) throw invalidGrants(`The policy has the unknown key "${stray}".${suggestSpelling(stray, keys)}`);
   if (!isArray(roles)) throw invalidGrants(`The policy's roles must be a list, not ${describeType(roles)}.`);
   return loadGrants(grants, { ...reading, roles: roles as string[] });
 }

@@ -8,6 +8,7 @@ export const CODES = [
   'unknown-field',
   'unknown-action',
   'unknown-role',
+  'shared-table',
   'null-lifts-deny',
   'deleted-parent-lifts-deny',
   'never-holds',

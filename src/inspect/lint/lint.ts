@@ -11,6 +11,7 @@ import { exposedSecrets } from './exposed-secrets.js';
 import type { Finding } from './finding.js';
 import { liftedDenies } from './lifted-denies.js';
 import { missingIndexes } from './missing-indexes.js';
+import { sharedTables } from './shared-tables.js';
 import { startUpFindings } from './start-up.js';
 import { ungrantedModels } from './ungranted-models.js';
 import { unknownAttributeRoles, unknownNames, unknownRoles } from './unknown-names.js';
@@ -20,6 +21,7 @@ import { writableConditions } from './writable-conditions.js';
 /** Each takes the rules that fit the models, since more about a broken rule would be noise. */
 const CHECKS = [
   unknownNames,
+  sharedTables,
   liftedDenies,
   deadGrants,
   cancelledPaths,

@@ -20,10 +20,6 @@ export function ungrantedModels(survey: Survey): Finding[] {
   return survey.schemas
     .filter((schema) => !schema.exempt && !reached.has(schema))
     .map(({ name }) =>
-      warning(
-        'no-grant',
-        undefined,
-        `No grant matches ${name} or spells a path to it, so only Omnipotent can use it. Add a grant, or list it in the guard's except.`,
-      ),
+      warning('no-grant', undefined, `No grant matches ${name} or spells a path to it, so only Omnipotent can use it.`),
     );
 }

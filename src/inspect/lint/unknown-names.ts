@@ -2,7 +2,7 @@ import { Utils } from 'sequelize';
 import { globToRegExp } from '../../policy/names.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
 import { MISTAKEN_FOR, problemWith } from '../../policy/validate.js';
-import { editDistance, suggest } from '../../suggest.js';
+import { editDistance, suggestSpelling } from '../../suggest.js';
 import { remember } from '../../support.js';
 import { isLiteral, type Survey } from '../survey.js';
 import { error, warning, type Finding } from './finding.js';
@@ -79,17 +79,16 @@ export function unknownAttributeRoles({ schemas, roles: known }: Survey): Findin
 
 /** A deny makes its role exist, so a misspelt one restricts nobody, and nothing else would tell. */
 export function unknownRoles({ rules: { rules }, policy }: Survey): Finding[] {
-  const extensions = [...policy.book.roles].flatMap(([heir, parents]) =>
-    parents.size > 0 ? [heir, ...parents.keys()] : [],
-  );
-  const known = new Set([...rules.filter((rule) => !rule.denies).map(({ role }) => role), ...extensions]);
+  const known = policy.book.establishedRoles();
+  const misspelt = policy.book.misspeltDenies();
   return rules
     .filter(({ role }) => role !== EVERYONE && !known.has(role))
     .map((rule) => {
-      const meant = [...known].find((role) => isSlipFor(rule.role, role));
+      const meant =
+        misspelt.find((deny) => deny.rule === rule)?.meant ?? [...known].find((role) => isSlipFor(rule.role, role));
       const message = `No grant or extension knows the role "${rule.role}", so this deny binds only actors who are given that very name.`;
       return meant
         ? error('unknown-role', rule, `${message} Did you mean "${meant}"?`)
-        : warning('unknown-role', rule, message + suggest(rule.role, known));
+        : warning('unknown-role', rule, message + suggestSpelling(rule.role, known));
     });
 }
