@@ -1,6 +1,6 @@
 import type { Compare, CompareColumns, Condition, In, Related } from './condition.js';
 import type { ColumnType, Relation } from './schema.js';
-import { compare, convert, convertStored, inferType, isOrdered, type Value } from './values.js';
+import { compare, convert, convertStored, inferType, isOrdered, isTooClose, type Value } from './values.js';
 
 /** A row in memory, as evidence. */
 export interface Row {
@@ -54,6 +54,7 @@ function isIn({ column: { name, type }, values, fallback }: In, stored: unknown)
   if (type.kind === 'untyped') return values.some((value) => compareUntyped(stored, 'eq', value, fallback));
   const value = convertStored(stored, type);
   if (value === undefined) return name;
+  if (type.quirk === 'rounded' && values.some((other) => isTooClose(stored, other, type))) return name;
   // Where UUIDs are text, SQL finds the rows of a grant through the index, in lower and in upper case only.
   if (type.quirk === 'textual' && !fallback && isMixedCase(stored)) return false;
   return values.includes(value);
@@ -62,7 +63,8 @@ function isIn({ column: { name, type }, values, fallback }: In, stored: unknown)
 function compares({ column: { name, type }, operator, value, fallback }: Compare, stored: unknown): Answer {
   if (type.kind === 'untyped') return compareUntyped(stored, operator, value, fallback);
   const converted = convertStored(stored, type);
-  return converted === undefined ? name : OPERATORS[operator](converted, value as Value, type);
+  if (converted === undefined || isTooClose(stored, value, type)) return name;
+  return OPERATORS[operator](converted, value as Value, type);
 }
 
 function comparesColumns({ column, operator, other, fallback }: CompareColumns, row: Row): Answer {
@@ -75,6 +77,8 @@ function comparesColumns({ column, operator, other, fallback }: CompareColumns, 
   const a = convertStored(left, type);
   const b = convertStored(right, other.type.kind === 'integer' ? type : other.type);
   if (a === undefined || b === undefined) return a === undefined ? column.name : other.name;
+  if (isTooClose(left, b, column.type)) return column.name;
+  if (isTooClose(right, a, other.type)) return other.name;
   return OPERATORS[operator](a, b, type);
 }
 

@@ -36,6 +36,8 @@ function resolveColumn(name: string, schema: Schema | undefined, nullTest = fals
     throw invalidRule(`"${name}" is an association of ${schema.name}: give it a condition on the related row.`);
   }
   if (!column) throw unknownName('column', name, schema);
+  const { refusal } = column.type;
+  if (refusal !== undefined && !nullTest) throw cannotAgree(column, `any comparison: ${refusal}`);
   if (isComparable(column.type) || (nullTest && column.type.kind === 'opaque')) return column;
   throw cannotAgree(column, 'any comparison');
 }
@@ -127,6 +129,10 @@ function foldColumns(node: Node<'columns'>, schema: Schema | undefined, fallback
     throw invalidRule(`"${node.name}" is compared with itself. $col names another column of the same row.`);
   const family = ({ type }: Column): string => (type.kind === 'integer' ? 'decimal' : type.kind);
   if (family(column) !== family(other)) throw cannotAgree(column, `a comparison with ${other.type.label}`);
+  const [zone, otherZone] = [column, other].map(({ type }) => type.clock?.name() ?? 'UTC');
+  if (zone !== otherZone) {
+    throw cannotAgree(column, `a comparison with "${other.name}": one is read in ${zone}, the other in ${otherZone}`);
+  }
   checkOperator(node.operator, column);
   return { kind: 'columns', column, operator: node.operator, other, fallback };
 }

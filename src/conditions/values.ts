@@ -110,17 +110,39 @@ export const convert = (value: unknown, type: ColumnType): Value | undefined => 
 
 export const compare = (a: Value, b: Value, type: ColumnType): number => kindOf(type)!.compare!(a as never, b as never);
 
+const isInfinite = (value: unknown): value is number => value === Infinity || value === -Infinity;
+
+/** SQLite keeps such a decimal as an integer, which its driver rounds. */
+const isRoundedInteger = (value: number): boolean => Math.abs(value) >= 2 ** 53 && Math.abs(value) <= 2 ** 63;
+
+function convertStoredNumber(value: number, type: ColumnType): Value | undefined {
+  // PostgreSQL sorts NaN above every number.
+  if (type.kind === 'float') return Number.isNaN(value) ? Infinity : value;
+  if (type.kind === 'instant' && (isInfinite(value) || (type.quirk === 'epoch' && Number.isInteger(value))))
+    return value;
+  // These sort after and before every day.
+  if (type.kind === 'day' && isInfinite(value)) return value > 0 ? 'infinity' : '-infinity';
+  return type.quirk === 'double' && isRoundedInteger(value) ? undefined : convert(value, type);
+}
+
 /** Like `convert`, for what a database returned: it may hold values that a condition could not name. */
 export function convertStored(value: unknown, type: ColumnType): Value | undefined {
+  if (typeof value === 'number') return convertStoredNumber(value, type);
   if (typeof value === 'string') {
     if (type.kind === 'text') return type.quirk === 'padded' ? value.replace(/ +$/, '') : value;
     if (type.kind === 'enum') return value;
     if (type.kind === 'uuid') return value.toLowerCase();
+    // ZEROFILL pads a number.
+    if (type.kind === 'integer' || type.kind === 'decimal') return convert(value.replace(/^0+(?=\d)/, ''), type);
   }
   if (type.kind === 'instant' && value instanceof Date) return Number.isNaN(+value) ? undefined : value.getTime();
-  // PostgreSQL sorts NaN above every number.
-  if (type.kind === 'float' && typeof value === 'number') return Number.isNaN(value) ? Infinity : value;
   return convert(value, type);
+}
+
+/** Whether a decimal that the driver has rounded may, as it is stored, lie on either side of another value. */
+export function isTooClose(stored: unknown, other: unknown, { quirk, precision = 0 }: ColumnType): boolean {
+  if (quirk !== 'rounded' || typeof stored !== 'number') return false;
+  return Number(other) === stored && Math.abs(stored) * 10 ** precision >= 1e15;
 }
 
 /** A converted value as Sequelize expects to be given it. */

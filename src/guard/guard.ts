@@ -5,6 +5,7 @@ import { setUp } from '../attributes/attribute-rules.js';
 import { AccessControlError } from '../errors.js';
 import type { Policy } from '../policy/policy.js';
 import { enableFragments } from '../rewrite/fragments.js';
+import { keepDecimalDigits } from '../sequelize/decimal-digits.js';
 import { databaseOf, isModel, type Database } from '../sequelize/internals.js';
 import { forEachModel, layer } from '../sequelize/patch.js';
 import { Sql } from '../sql/sql.js';
@@ -13,6 +14,7 @@ import type { Listener } from './audit.js';
 import { guardDatabase } from './query-interface.js';
 import { Installation, type GuardSetup } from './installation.js';
 import { guardModel } from './models.js';
+import { refuseUnsafeModes } from './server-modes.js';
 
 export interface GuardOptions {
   /** Turns any `actor` option that is not an actor, such as a user or an id, into one. */
@@ -78,6 +80,8 @@ export function install(database: Database, policy: Policy, setup: GuardSetup): 
   rules.actorFor = installation.actorFor.bind(installation);
   enableFragments(generator);
   guardDatabase(installation);
+  refuseUnsafeModes(database);
+  keepDecimalDigits(database);
   forEachModel(patch, database, guardModel);
   return installation;
 }

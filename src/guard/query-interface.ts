@@ -120,7 +120,7 @@ export const EXITS: Record<string, Exit> = {
 };
 
 /** The actor of a call that goes straight to the database. Any value that is no actor counts as a restricted one. */
-function isRestricted(options: Options | undefined): boolean | undefined {
+export function isRestricted(options: Options | undefined): boolean | undefined {
   const actor = options?.actor ?? currentScope().actor;
   if (actor === undefined) return undefined;
   return !(actor instanceof Actor) || actor.subject !== undefined;

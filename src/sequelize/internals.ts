@@ -197,6 +197,17 @@ export interface QueryInterface {
   update(instance: Instance, table: TableName, values: Dictionary, where: unknown, options: Options): Promise<unknown>;
 }
 
+/** One statement on one connection. Everything that `sequelize.query` sends is run by one. */
+export type QueryClass = new (
+  connection: object,
+  database: Database,
+  options: Options,
+) => {
+  readonly connection: object;
+  readonly options: Options;
+  run(sql: string, parameters?: unknown): Promise<unknown>;
+};
+
 export interface Database {
   readonly constructor: {
     readonly _cls?: {
@@ -219,7 +230,12 @@ export interface Database {
     readonly pool?: { readonly acquire?: number };
   };
   readonly modelManager: { removeModel(model: ModelClass): void };
-  readonly connectionManager: { getConnection(options: Options): Promise<unknown> };
+  readonly connectionManager: {
+    getConnection(options: Options): Promise<unknown>;
+    /** Sets the parser of some of the driver's types, for every Sequelize instance of the dialect. */
+    _refreshTypeParser(type: { readonly types: Dictionary; readonly parse: unknown }): void;
+  };
+  readonly dialect: { Query: QueryClass };
   getDialect(): string;
   getQueryInterface(): QueryInterface;
   normalizeDataType(type: unknown): unknown;

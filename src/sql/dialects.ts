@@ -12,15 +12,17 @@ export interface Dialect {
   exact(sql: string): string;
   /** Whether `exact` hides the column from its index, so that a plain comparison must stand beside it. */
   exactHidesIndex(type: ColumnType): boolean;
-  /** The operator and the pattern that match text literally. */
-  pattern(operator: TextOperator, value: string): string;
+  /** That text, given in its `exact` form, starts with, ends with or contains a value, taken literally. */
+  matches(sql: string, operator: TextOperator, value: string): string;
   float(value: number): string;
-  /** A single-precision column as the number that the driver reports for it. */
-  widen(sql: string): string;
-  /** `sequelizeText` is the instant as Sequelize would write it, quoted. */
-  instant(date: Date, sequelizeText: () => string): string;
+  /** An inexact float column as the number that the driver reports for it. */
+  asReported(sql: string): string;
+  /** `time` is a wall time for a column that has a clock, and otherwise a time in UTC. */
+  instant(time: string, type: ColumnType): string;
   /** An instant column in a form that compares with `instant`. */
-  instantOf(sql: string): string;
+  instantOf(sql: string, type: ColumnType): string;
+  /** A column whose clock is UTC in a form that compares with a column that has no clock. */
+  fromUtc(sql: string): string;
   toMilliseconds(sql: string): string;
   /** An integer as text, as drivers round those above 2^53. */
   digits(sql: string): string;
@@ -48,8 +50,10 @@ function around(operator: TextOperator, text: string, wildcard: string): string 
   return (operator === 'startsWith' ? '' : wildcard) + text + (operator === 'endsWith' ? '' : wildcard);
 }
 
-const like = (dialect: Dialect, operator: TextOperator, value: string): string =>
-  `LIKE ${dialect.text(around(operator, value.replace(/[!%_]/g, '!$&'), '%'))} ESCAPE '!'`;
+const like = (dialect: Dialect, sql: string, operator: TextOperator, value: string): string =>
+  `${sql} LIKE ${dialect.text(around(operator, value.replace(/[!%_]/g, '!$&'), '%'))} ESCAPE '!'`;
+
+const hex = (value: string): string => `X'${Buffer.from(value).toString('hex')}'`;
 
 const postgres: Dialect = {
   text: (value) =>
@@ -58,11 +62,12 @@ const postgres: Dialect = {
       : quoted(value),
   exact: (sql) => `CAST(${sql} AS text) COLLATE "C"`,
   exactHidesIndex: () => true,
-  pattern: (operator, value) => like(postgres, operator, value),
+  matches: (sql, operator, value) => like(postgres, sql, operator, value),
   float: (value) => `CAST('${value}' AS float8)`,
-  widen: (sql) => `CAST(CAST(${sql} AS text) AS float8)`,
-  instant: (date) => `CAST('${date.toISOString()}' AS timestamptz)`,
+  asReported: (sql) => `CAST(CAST(${sql} AS text) AS float8)`,
+  instant: (time, { clock }) => (clock ? `CAST('${time}' AS timestamp)` : `CAST('${time}Z' AS timestamptz)`),
   instantOf: (sql) => sql,
+  fromUtc: (sql) => `(${sql} AT TIME ZONE 'UTC')`,
   toMilliseconds: (sql) => `date_trunc('milliseconds', ${sql})`,
   digits: (sql) => `CAST(${sql} AS text)`,
   tick: '"',
@@ -70,16 +75,18 @@ const postgres: Dialect = {
 };
 
 const mariadb: Dialect = {
-  text: (value) => (/[^ -~]|[$?\\]/.test(value) ? `_utf8mb4 X'${Buffer.from(value).toString('hex')}'` : quoted(value)),
+  text: (value) => (/[^ -~]|[$?\\]/.test(value) ? `_utf8mb4 ${hex(value)}` : quoted(value)),
   exact: (sql) => `CAST(CONVERT(${sql} USING utf8mb4) AS BINARY)`,
   exactHidesIndex: () => true,
-  pattern: (operator, value) => like(mariadb, operator, value),
+  matches: (sql, operator, value) => like(mariadb, sql, operator, value),
   float: (value) => value.toExponential(),
-  widen: (sql) => `(CONCAT(${sql}) + 0e0)`,
-  instant: (_, sequelizeText) => `TIMESTAMP ${sequelizeText()}`,
+  asReported: (sql) => `(CONCAT(${sql}) + 0e0)`,
+  instant: (time) => `TIMESTAMP '${time}'`,
   instantOf: (sql) => sql,
+  fromUtc: (sql) => sql,
   toMilliseconds: (sql) => `(${sql} - INTERVAL (MICROSECOND(${sql}) % 1000) MICROSECOND)`,
-  digits: (sql) => `CAST(${sql} AS CHAR)`,
+  // Adding drops the zeros of ZEROFILL.
+  digits: (sql) => `CAST(${sql} + 0 AS CHAR)`,
   tick: '`',
   rowList: '',
   countsChangedRows: true,
@@ -90,16 +97,28 @@ const mariadb: Dialect = {
 };
 
 const sqlite: Dialect = {
-  text: (value) => (UNSAFE.test(value) ? `CAST(X'${Buffer.from(value).toString('hex')}' AS TEXT)` : quoted(value)),
+  text: (value) => (UNSAFE.test(value) ? `CAST(${hex(value)} AS TEXT)` : quoted(value)),
   exact: (sql) => `${sql} COLLATE BINARY`,
   exactHidesIndex: (type) => type.quirk === 'caseless',
-  // LIKE ignores case here, and GLOB does not.
-  pattern: (operator, value) => `GLOB ${sqlite.text(around(operator, value.replace(/[*?[]/g, '[$&]'), '*'))}`,
+  // LIKE ignores case here, and GLOB does not. Both stop at a NUL in the text, so only a prefix is left to GLOB.
+  matches(sql, operator, value) {
+    if (operator === 'substring') return `instr(${sql}, ${sqlite.text(value)}) > 0`;
+    if (operator === 'endsWith' && value !== '')
+      return `substr(CAST(${sql} AS BLOB), -${Buffer.byteLength(value)}) = ${hex(value)}`;
+    return `${sql} GLOB ${sqlite.text(around(operator, value.replace(/[*?[]/g, '[$&]'), '*'))}`;
+  },
   float: (value) => value.toExponential(),
-  widen: (sql) => sql,
-  instant: (date) => `'${date.toISOString().replace('T', ' ').slice(0, -1)}'`,
-  // Instants are text here, in whatever format and zone their writer used.
-  instantOf: (sql) => `strftime('%Y-%m-%d %H:%M:%f', ${sql})`,
+  // Sequelize stores what is not finite as text, which sorts above every number.
+  asReported: (sql) =>
+    `(CASE WHEN typeof(${sql}) <> 'text' THEN ${sql} WHEN ${sql} = '-Infinity' THEN -9e999 ELSE 9e999 END)`,
+  instant: (time) => `'${time}'`,
+  // Instants are text here, in whatever format and zone their writer used. The driver binds a Date as milliseconds.
+  instantOf(sql, { quirk }) {
+    const julianDay = `${sql} / 86400000.0 + 2440587.5`;
+    const time = quirk === 'epoch' ? `CASE typeof(${sql}) WHEN 'text' THEN ${sql} ELSE ${julianDay} END` : sql;
+    return `strftime('%Y-%m-%d %H:%M:%f', ${time})`;
+  },
+  fromUtc: (sql) => sql,
   toMilliseconds: (sql) => sql,
   digits: (sql) => `CAST(${sql} AS TEXT)`,
   tick: '`',

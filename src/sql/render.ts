@@ -1,5 +1,6 @@
 import { Utils } from 'sequelize';
 import {
+  columnsOf,
   TRUE,
   type Compare,
   type CompareColumns,
@@ -11,6 +12,7 @@ import {
 } from '../conditions/condition.js';
 import type { Column, ColumnType } from '../conditions/schema.js';
 import { convert, type Value } from '../conditions/values.js';
+import { wallsFrom, wallText } from '../sequelize/clocks.js';
 import { baseOf, isExpression, type ModelClass, type TableName } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
 import type { Dictionary } from '../support.js';
@@ -50,8 +52,8 @@ function subject(column: Column, place: Place): string {
   const [sql, { dialect }, { type }] = [place.column(column as ModelColumn), place.sql, column];
   if (isText(type)) return dialect.exact(sql);
   if (type.quirk === 'textual') return `LOWER(${sql})`;
-  if (type.quirk === 'inexact') return dialect.widen(sql);
-  return type.kind === 'instant' ? dialect.instantOf(sql) : sql;
+  if (type.quirk === 'inexact') return dialect.asReported(sql);
+  return type.kind === 'instant' ? dialect.instantOf(sql, type) : sql;
 }
 
 const among = (sql: string, literals: readonly string[]): string =>
@@ -65,6 +67,20 @@ function join(parts: readonly string[], operator: 'AND' | 'OR'): string {
   return join([join(parts.slice(0, half), operator), join(parts.slice(half), operator)], operator);
 }
 
+/** That a column is read as this instant or a later one (`>=`), or as an earlier one (`<`). */
+function renderInstant(column: Column, sign: '>=' | '<', instant: number, place: Place): string {
+  const { type } = column;
+  const comparable = subject(column, place);
+  const bounds = type.clock ? wallsFrom(type.clock, instant) : [instant];
+  const [first, second, third] = bounds.map((bound) => place.sql.dialect.instant(wallText(bound), type));
+  if (third === undefined) return `${comparable} ${sign} ${first}`;
+  return sign === '>='
+    ? `(${comparable} >= ${first} AND (${comparable} < ${second} OR ${comparable} >= ${third}))`
+    : `(${comparable} < ${third} AND (${comparable} < ${first} OR ${comparable} >= ${second}))`;
+}
+
+const isAscii = (value: unknown): boolean => !/\P{ASCII}/u.test(value as string);
+
 function renderIn({ column, values, fallback }: In, place: Place): string {
   const { sql } = place;
   const { type } = column;
@@ -73,7 +89,7 @@ function renderIn({ column, values, fallback }: In, place: Place): string {
   if (type.kind === 'instant') {
     // A column may hold microseconds, which a Date drops.
     const within = (time: unknown): string =>
-      `(${comparable} >= ${literal(time)} AND ${comparable} < ${literal((time as number) + 1)})`;
+      `(${renderInstant(column, '>=', time as number, place)} AND ${renderInstant(column, '<', (time as number) + 1, place)})`;
     return join(values.map(within), 'OR');
   }
   if (type.quirk === 'textual' && !fallback) {
@@ -84,22 +100,30 @@ function renderIn({ column, values, fallback }: In, place: Place): string {
   }
   const literals = values.map(literal);
   if (!isText(type) || !sql.dialect.exactHidesIndex(type)) return among(comparable, literals);
+  // MySQL fails on a plain comparison with a character that the column's character set lacks.
+  if (type.narrow && !values.every(isAscii)) return among(comparable, literals);
   return `(${among(plain, literals)} AND ${among(comparable, literals)})`;
 }
 
 function renderCompare({ column, operator, value }: Compare, place: Place): string {
   const { sql } = place;
   const comparable = subject(column, place);
-  if (!isOrder(operator)) return `${comparable} ${sql.dialect.pattern(operator, value as string)}`;
-  if (column.type.kind === 'instant' && (operator === 'gt' || operator === 'lte')) {
-    return `${comparable} ${operator === 'gt' ? '>=' : '<'} ${sql.literal((value as number) + 1, column.type)}`;
+  if (!isOrder(operator)) return sql.dialect.matches(comparable, operator, value as string);
+  if (column.type.kind === 'instant') {
+    const bound = (value as number) + (operator === 'gt' || operator === 'lte' ? 1 : 0);
+    return renderInstant(column, operator === 'gt' || operator === 'gte' ? '>=' : '<', bound, place);
   }
   return `${comparable} ${SIGNS[operator]} ${sql.literal(value as Value, column.type)}`;
 }
 
 function renderColumns({ column, operator, other }: CompareColumns, place: Place): string {
-  const side = (part: Column): string =>
-    part.type.kind === 'instant' ? place.sql.dialect.toMilliseconds(subject(part, place)) : subject(part, place);
+  const { dialect } = place.sql;
+  const mixed = !column.type.clock !== !other.type.clock;
+  const side = (part: Column): string => {
+    const comparable = subject(part, place);
+    if (part.type.kind !== 'instant') return comparable;
+    return dialect.toMilliseconds(mixed && part.type.clock ? dialect.fromUtc(comparable) : comparable);
+  };
   return `${side(column)} ${SIGNS[operator]} ${side(other)}`;
 }
 
@@ -150,6 +174,9 @@ function renderRelated({ relation, condition }: Related, place: Place, correlate
 
 function renderProposed({ values, condition }: Proposed, place: Place): string {
   const { sql } = place;
+  // Under transform_null_equals, PostgreSQL would read `= NULL` as IS NULL.
+  if (condition.kind === 'columns' && columnsOf(condition).some(({ name }) => values.get(name) === null))
+    return '0 = 1';
   const column = (target: ModelColumn): string => {
     if (!values.has(target.name)) return place.column(target);
     const value = values.get(target.name);

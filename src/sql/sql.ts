@@ -1,8 +1,8 @@
 import chunk from 'lodash/chunk.js';
-import { DataTypes } from 'sequelize';
 import type { ColumnType, ComparableKind } from '../conditions/schema.js';
 import { convert, type Value } from '../conditions/values.js';
 import { unsupported } from '../errors.js';
+import { wallsFrom, wallText } from '../sequelize/clocks.js';
 import type { Database, ModelClass, QueryGenerator } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
@@ -12,7 +12,7 @@ const instances = new WeakMap<Database, Sql>();
 
 const asText = (value: Value, { dialect }: Sql): string => dialect.text(value as string);
 
-const LITERALS: Record<ComparableKind, (value: Value, sql: Sql) => string> = {
+const LITERALS: Record<ComparableKind, (value: Value, sql: Sql, type: ColumnType) => string> = {
   integer: (value) => String(value),
   decimal: (value) => String(value),
   float: (value, { dialect }) => dialect.float(value as number),
@@ -21,11 +21,9 @@ const LITERALS: Record<ComparableKind, (value: Value, sql: Sql) => string> = {
   uuid: asText,
   day: asText,
   boolean: (value) => (value ? 'TRUE' : 'FALSE'),
-  instant(value, { dialect, generator, database }) {
-    const date = new Date(value as number);
-    const precise = (): string =>
-      String(generator.escape(date, { type: database.normalizeDataType(DataTypes.DATE(3)) }));
-    return dialect.instant(date, precise);
+  instant(value, { dialect }, type) {
+    const time = type.clock ? wallsFrom(type.clock, value as number).at(-1)! : (value as number);
+    return dialect.instant(wallText(time), type);
   },
 };
 
@@ -54,8 +52,8 @@ export class Sql {
   }
 
   /** A converted value. */
-  literal(value: Value, { kind }: ColumnType): string {
-    return LITERALS[kind as ComparableKind](value, this);
+  literal(value: Value, type: ColumnType): string {
+    return LITERALS[type.kind as ComparableKind](value, this, type);
   }
 
   /** A value as an instance holds it, for finding its row again. */

@@ -2,7 +2,7 @@ import { DataTypes } from 'sequelize';
 import { afterAll, describe, expect, it } from 'vitest';
 import { convert, convertStored, isStoredAsGiven } from '../../src/conditions/values.js';
 import { schemaOf } from '../../src/sequelize/model-schema.js';
-import { connect, databases, mysqlFamily } from '../support/databases.js';
+import { connect, databases, mysqlFamily, sendOn } from '../support/databases.js';
 
 const { BIGINT, BOOLEAN, CHAR, DATE, DATEONLY, DECIMAL, DOUBLE, ENUM, FLOAT, INTEGER, SMALLINT, STRING, TEXT } =
   DataTypes;
@@ -11,10 +11,13 @@ const NOON = new Date('2024-06-01T12:00:00Z');
 
 describe.each(databases)('values that count as stored as given on $name', (database) => {
   const mysql = mysqlFamily.includes(database);
-  const { sequelize, close } = connect(database, database.url ? { timezone: 'Europe/Berlin' } : {});
+  const { sequelize, close } = connect(
+    database,
+    database.url ? { timezone: 'Europe/Berlin', dialectOptions: { timezone: '+00:00' } } : {},
+  );
   if (mysql) {
-    sequelize.afterConnect(async (connection: any) => {
-      await (connection.promise?.() ?? connection).query("SET sql_mode = ''");
+    sequelize.afterConnect(async (connection) => {
+      await sendOn(connection, "SET sql_mode = ''");
     });
   }
   afterAll(close);

@@ -1,6 +1,6 @@
 import { DataTypes, Op } from 'sequelize';
 import { describe, expect, it } from 'vitest';
-import { postgres } from '../support/databases.js';
+import { ADD_CITEXT, postgres } from '../support/databases.js';
 import { withNotes } from '../support/notes.js';
 import { ids, json, root } from '../support/shop.js';
 
@@ -11,7 +11,7 @@ describe.skipIf(postgres.length > 0)('on PostgreSQL alone', () => it.skip('needs
 describe.each(postgres)('on $name alone', (database) => {
   it('text compares exactly under CITEXT and a case-blind collation, and uses the index', () =>
     withNotes(database, {}, async ({ sequelize, ac, actor, prefix }) => {
-      await sequelize.query('CREATE EXTENSION IF NOT EXISTS citext');
+      await sequelize.query(ADD_CITEXT);
       await sequelize.query(
         `CREATE COLLATION ${prefix}blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false)`,
       );

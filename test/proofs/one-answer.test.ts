@@ -1,103 +1,155 @@
-import { DataTypes } from 'sequelize';
+import type { Options } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
 import { Sql } from '../../src/sql/sql.js';
-import { connect, databases } from '../support/databases.js';
+import { ORDERED, samples, timeSamples, typeName, type Sample } from '../support/column-types.js';
+import { ADD_CITEXT, connect, databases, sendOn, type Database } from '../support/databases.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { ids, root } from '../support/shop.js';
 
-const TEXTS = [
-  'alice',
-  'ALICE',
-  'álice',
-  'alice ',
-  '',
-  'a%',
-  'a_',
-  '%',
-  'a $$ b',
-  'a $ b',
-  '$1',
-  "o'k",
-  'q"?',
-  'a\\',
-  'a!',
-  '[a]*',
-  'Z',
-  '😀',
-  '\uFB01',
-  '7',
-  '1abc',
-];
-const UUIDS = [
-  '0b7e1c5a-aaaa-4bbb-8ccc-000000000001',
-  '0B7E1C5A-AAAA-4BBB-8CCC-000000000001',
-  'ff7e1c5a-aaaa-4bbb-8ccc-000000000002',
-];
-const DATES = [
-  '2024-01-01T00:00:00.000Z',
-  '2024-01-01T00:00:00.001Z',
-  '2023-12-31T23:59:59.999Z',
-  '1999-06-15T12:00:00.000Z',
-].map((text) => new Date(text));
-const ORDERED = ['$gt', '$gte', '$lt', '$lte'];
-const TEXTUAL = [...ORDERED, '$startsWith', '$endsWith', '$substring'];
+const long = import.meta.env.MODE === 'long';
+
 const HOSTILE = [undefined, null, '7abc', true, {}, { $ne: 0 }, '$.x', [], 1.5, NaN, 'a\0', '\uD800', 1e300, ' 1'];
 
-const columns = (dialect: string) => {
-  // The SQLite driver rounds integers above 2^53, so there the in-memory test can only say that it does not know.
-  const big =
-    dialect === 'sqlite'
-      ? ['9007199254740990', '9007199254740991', '-5', '1']
-      : ['9007199254740992', '9007199254740993', '-9223372036854775808', '1'];
-  return {
-    count: { type: DataTypes.INTEGER, values: [-1, 0, 1, 7, '7', 2147483647], operators: ORDERED, peer: 'price' },
-    big: { type: DataTypes.BIGINT, values: big, operators: ORDERED, peer: 'count' },
-    price: {
-      type: DataTypes.DECIMAL(12, 3),
-      values: ['1.10', 1.1, '1.101', '-0.5', 7, '0', '123456789.123'],
-      operators: ORDERED,
-      peer: 'big',
-    },
-    ratio: {
-      type: DataTypes.DOUBLE,
-      values: [0.1, 0.30000000000000004, 0.3, -1e-7, 1e21, 0],
-      operators: ORDERED,
-      peer: 'rough',
-    },
-    rough: { type: DataTypes.FLOAT, values: [0.1, 0.3, 1.5, 0], operators: ORDERED, peer: 'ratio' },
-    name: { type: DataTypes.STRING, values: TEXTS, operators: TEXTUAL, peer: 'body' },
-    body: { type: DataTypes.TEXT, values: TEXTS, operators: TEXTUAL, peer: 'fixed' },
-    fixed: { type: DataTypes.CHAR(8), values: ['alice', 'ALICE', 'alice ', ''], operators: TEXTUAL, peer: 'name' },
-    state: { type: DataTypes.ENUM('open', 'shut'), values: ['open', 'shut'], operators: [], peer: 'state' },
-    token: { type: DataTypes.UUID, values: UUIDS, operators: [], peer: 'token' },
-    flag: { type: DataTypes.BOOLEAN, values: [true, false], operators: [], peer: 'flag' },
-    at: { type: DataTypes.DATE(3), values: DATES, operators: ORDERED, peer: 'second' },
-    second: { type: DataTypes.DATE, values: DATES, operators: ORDERED, peer: 'at' },
-    day: {
-      type: DataTypes.DATEONLY,
-      values: ['2024-01-01', '2024-02-29', '1999-12-31'],
-      operators: ORDERED,
-      peer: 'day',
-    },
-  };
-};
+/** What an application may have set up around the guard. */
+interface Setup {
+  timezone: string;
+  processZone: string;
+  /** An index into the dialect's modes. */
+  mode: number;
+  options: Options;
+}
 
-describe.each(databases)('SQL and memory on $name', (database) => {
-  const { sequelize, close } = connect(database, database.dialect === 'sqlite' ? {} : { timezone: '+05:30' });
-  const table = columns(database.dialect);
+const MYSQL_MODES = [
+  'SET sql_mode = DEFAULT',
+  "SET sql_mode = 'ANSI,HIGH_NOT_PRECEDENCE,NO_UNSIGNED_SUBTRACTION'",
+  "SET sql_mode = ''",
+  "SET sql_mode = 'TRADITIONAL,ONLY_FULL_GROUP_BY,PIPES_AS_CONCAT', collation_connection = utf8mb4_bin",
+];
+const MODES = {
+  mysql: MYSQL_MODES,
+  mariadb: MYSQL_MODES,
+  postgres: [
+    'RESET transform_null_equals',
+    "SET transform_null_equals = on; SET DateStyle = 'ISO, DMY'",
+    "SET TIME ZONE 'Asia/Kathmandu'",
+    'SET array_nulls = off; SET backslash_quote = off',
+  ],
+  sqlite: ['PRAGMA automatic_index = 1', 'PRAGMA case_sensitive_like = 1'],
+};
+const OPTIONS: Options[] = [
+  {},
+  { quoteIdentifiers: false, omitNull: true },
+  { minifyAliases: true, keepDefaultTimezone: true, dialectOptions: { bigNumberStrings: true } },
+];
+const TIMEZONES = ['+00:00', '+05:30', 'Europe/Berlin', 'Australia/Lord_Howe'];
+const PROCESS_ZONES = ['UTC', 'America/New_York', 'Europe/Berlin', 'Australia/Lord_Howe'];
+
+const PLAIN: Setup = { timezone: '+00:00', processZone: 'UTC', mode: 0, options: {} };
+const AWKWARD: Setup = { timezone: 'Europe/Berlin', processZone: 'America/New_York', mode: 1, options: OPTIONS[1] };
+
+/** Every pair of zones, and every mode with every set of options. */
+function matrix({ dialect }: Database): { zones: Setup[]; settings: Setup[] } {
+  if (!long) return { zones: [PLAIN, { ...AWKWARD, timezone: '+05:30' }], settings: [AWKWARD] };
+  const timezones = dialect === 'sqlite' ? ['+00:00'] : TIMEZONES;
+  return {
+    zones: timezones.flatMap((timezone) => PROCESS_ZONES.map((processZone) => ({ ...PLAIN, timezone, processZone }))),
+    settings: MODES[dialect].flatMap((_, mode) => OPTIONS.map((options) => ({ ...AWKWARD, mode, options }))),
+  };
+}
+
+function prepare(database: Database, setup: Setup, timesOnly = false) {
+  const { dialect } = database;
+  // Sequelize takes no other zone for SQLite.
+  const timezone = dialect === 'sqlite' ? '+00:00' : setup.timezone;
+  const { sequelize, close } = connect(database, { timezone, ...setup.options });
+  sequelize.afterConnect((connection) => sendOn(connection, MODES[dialect][setup.mode]));
+  const table: Record<string, Sample> = {
+    ...timeSamples(dialect, timezone, setup.processZone),
+    ...(!timesOnly && samples(dialect)),
+  };
   const attributes = Object.fromEntries(
-    Object.entries(table).map(([name, { type }]) => [name, { type, field: `${name}_col` }]),
+    Object.entries(table).map(([name, { type }]) => [name, { type: type as string, field: `${name}_col` }]),
   );
-  const Item = sequelize.define('Item', attributes, { paranoid: true, createdAt: false, updatedAt: false });
+  // A look-up in an index converts its operand to the column's type, which a plain comparison does not.
+  const indexes = Object.keys(table)
+    .filter((name) => !typeName(table[name]).startsWith('TEXT'))
+    .map((name) => ({ fields: [`${name}_col`] }));
+  const Item = sequelize.define('Item', attributes, { indexes, paranoid: true, createdAt: false, updatedAt: false });
   const Pair = sequelize.define('Pair', {}, { timestamps: false });
   Item.belongsTo(Item, { as: 'parent', foreignKey: 'parentId', constraints: false });
   Item.hasMany(Item, { as: 'children', foreignKey: 'parentId', constraints: false });
   Item.belongsToMany(Item, { as: 'peers', through: Pair, foreignKey: 'a', otherKey: 'b', constraints: false });
   const ac = new AccessControl();
   guard(sequelize, ac);
-  beforeAll(() => sequelize.sync());
-  afterAll(close);
+  beforeAll(async () => {
+    vi.stubEnv('TZ', setup.processZone);
+    if (dialect === 'sqlite') await sequelize.query(MODES.sqlite[setup.mode]);
+    if (dialect === 'postgres') await sequelize.query(ADD_CITEXT);
+    await sequelize.sync();
+  });
+  afterAll(async () => {
+    await close();
+    vi.unstubAllEnvs();
+  });
+
+  const peersOf = (name: string) =>
+    Object.keys(table).filter((other) => other !== name && table[other].family === table[name].family);
+
+  /** Gives the rows that both back ends select. */
+  async function expectAgreement(rows, rules: { effect: string; where: unknown }[], values: unknown[] = []) {
+    const grants = rules.map((rule) => ({ role: 'user', action: 'read', resource: 'Item', ...rule }));
+    const actor = ac.setGrants(grants).can('user').context({ values });
+    const permission = actor.execute('read').sync().on(Item);
+    const inMemory = ids(rows.filter((row) => permission.allows(row)));
+    expect(
+      ids(await Item.findAll({ attributes: ['id'], actor })),
+      `rows differ under ${JSON.stringify({ rules, values })}`,
+    ).toEqual(inMemory);
+    return inMemory;
+  }
+
+  return { sequelize, Item, Pair, table, peersOf, expectAgreement };
+}
+
+/** Tries each column with each of its values and each of its peers. */
+function sweep(database: Database, setup: Setup, timesOnly: boolean) {
+  const { Item, table, peersOf, expectAgreement } = prepare(database, setup, timesOnly);
+
+  it('select the same rows by each column', { timeout: PROOF_TIMEOUT }, async () => {
+    const columns = Object.entries(table);
+    const length = Math.max(...columns.map(([, { stored }]) => stored.length));
+    const record = (row: number, shift: number) =>
+      Object.fromEntries(
+        columns.map(([name, { stored }], index) => [name, stored[(row + shift * index) % stored.length]]),
+      );
+    const rows = await root.run(async () => {
+      // One binds its values and the other spells them out, which for a TIMESTAMP is in another zone.
+      for (let row = 0; row < length; row++) await Item.create(record(row, 0));
+      await Item.bulkCreate([...Array.from({ length }, (_, row) => record(row, 1)), {}]);
+      return Item.findAll();
+    });
+    for (const [name, { operands, operators }] of columns) {
+      const peers = peersOf(name).filter((peer) => long || peer > name);
+      const tried = ['$eq', ...operators.filter((operator) => long || !['$gte', '$lte'].includes(operator))];
+      const tests = [
+        ...operands.flatMap(($value) => tried.map((operator) => ({ [operator]: { $value } }))),
+        ...peers.map(($col) => ({ [operators.length > 0 ? '$lt' : '$eq']: { $col } })),
+      ];
+      for (const test of tests) await expectAgreement(rows, [{ effect: 'grant', where: { [name]: test } }]);
+    }
+  });
+}
+
+describe.each(databases)('SQL and memory on $name', (database) => {
+  const { zones, settings } = matrix(database);
+  describe.each(zones)('with the timezone $timezone, in $processZone', (setup) => sweep(database, setup, true));
+  describe.each(settings)('in mode $mode with $options', (setup) => sweep(database, setup, false));
+  describe('under random rules', () => randomRules(database));
+});
+
+function randomRules(database: Database) {
+  const { sequelize, Item, Pair, table, peersOf, expectAgreement } = prepare(database, AWKWARD);
 
   function condition(dice: Dice, context: unknown[], depth: number, related: boolean) {
     const inner = (nested = related) => condition(dice, context, depth - 1, nested);
@@ -110,8 +162,8 @@ describe.each(databases)('SQL and memory on $name', (database) => {
       return { [name]: name === 'parent' ? inner(true) : { [dice.pick(['$some', '$every', '$none'])]: inner(true) } };
     }
     if (shape !== 'test') return { [shape]: dice.times(0, 3, () => inner()) };
-    const name = dice.pick([...Object.keys(table), 'name', 'name', 'body']);
-    const { values, operators, peer } = table[name];
+    const name = dice.pick(dice.chance(20) ? ['name', 'body'] : Object.keys(table));
+    const { operands: values, operators } = table[name];
     const fromContext = (value) => `$.values[${context.push(value) - 1}]`;
     const value = () =>
       dice.chance(60) ? { $value: dice.pick(values) } : fromContext(dice.pick(dice.chance(70) ? values : HOSTILE));
@@ -131,11 +183,8 @@ describe.each(databases)('SQL and memory on $name', (database) => {
       return { [name]: { [operator]: list } };
     }
     if (dice.chance(10)) return { [name]: dice.chance(50) ? null : { $ne: null } };
-    return {
-      [name]: {
-        [operator]: dice.chance(15) && ['$eq', '$ne', ...ORDERED].includes(operator) ? { $col: peer } : value(),
-      },
-    };
+    const peers = ['$eq', '$ne', ...ORDERED].includes(operator) ? peersOf(name) : [];
+    return { [name]: { [operator]: dice.chance(15) && peers.length > 0 ? { $col: dice.pick(peers) } : value() } };
   }
 
   const outcomes = new Set<string>();
@@ -144,11 +193,11 @@ describe.each(databases)('SQL and memory on $name', (database) => {
     const key = () => dice.pick([1, 2, 3, 4, 5, 99]);
     const records = dice.times(12, 12, (index) => ({
       ...Object.fromEntries(
-        Object.entries(table).map(([name, { values }]) => [name, dice.chance(20) ? null : dice.pick<unknown>(values)]),
+        Object.entries(table).map(([name, { stored }]) => [name, dice.chance(20) ? null : dice.pick(stored)]),
       ),
       id: index + 1,
       parentId: dice.chance(25) ? null : key(),
-      deletedAt: dice.chance(10) ? DATES[0] : null,
+      deletedAt: dice.chance(10) ? new Date('2024-01-01') : null,
     }));
     const rows = await root.run(async () => {
       for (const model of [Item, Pair]) await model.destroy({ where: {}, force: true });
@@ -161,21 +210,9 @@ describe.each(databases)('SQL and memory on $name', (database) => {
     });
     for (let round = 0; round < 15; round++) {
       const values: unknown[] = [];
-      const rule = (effect) => ({
-        role: 'user',
-        action: 'read',
-        resource: 'Item',
-        effect,
-        where: condition(dice, values, dice.pick([0, 1, 2, 3]), false),
-      });
-      const grants = [...dice.times(1, 2, () => rule('grant')), ...dice.some([rule('deny')], 30)];
-      const actor = ac.setGrants(grants).can('user').context({ values });
-      const permission = actor.execute('read').sync().on(Item);
-      const inMemory = ids(rows.filter((row) => permission.allows(row)));
-      expect(
-        ids(await Item.findAll({ attributes: ['id'], actor })),
-        `rows differ under ${JSON.stringify({ grants, values })}`,
-      ).toEqual(inMemory);
+      const rule = (effect) => ({ effect, where: condition(dice, values, dice.pick([0, 1, 2, 3]), false) });
+      const rules = [...dice.times(1, 2, () => rule('grant')), ...dice.some([rule('deny')], 30)];
+      const inMemory = await expectAgreement(rows, rules, values);
       outcomes.add(inMemory.length === 0 ? 'none' : inMemory.length === rows.length ? 'all' : 'some');
     }
   }
@@ -187,7 +224,9 @@ describe.each(databases)('SQL and memory on $name', (database) => {
 
   it('are seen to differ once text is matched by a plain LIKE', async () => {
     const { dialect } = Sql.of(sequelize as never);
-    const broken = vi.spyOn(dialect, 'pattern').mockImplementation((_, value) => `LIKE ${dialect.text(`${value}%`)}`);
+    const broken = vi
+      .spyOn(dialect, 'matches')
+      .mockImplementation((sql, _, value) => `${sql} LIKE ${dialect.text(`${value}%`)}`);
     expect(await counterexample(30, agree).finally(() => broken.mockRestore())).toContain('rows differ');
   });
-});
+}

@@ -60,3 +60,9 @@ export function connect(database: Database, options: Options = {}, Class = Seque
   };
   return { sequelize, close, prefix };
 }
+
+/** Sends a statement on a driver's own connection, as an `afterConnect` hook does. */
+export const sendOn = (connection, sql: string) => (connection.promise?.() ?? connection).query(sql);
+
+/** The lock makes test files that run side by side take turns. */
+export const ADD_CITEXT = 'SELECT pg_advisory_xact_lock(1); CREATE EXTENSION IF NOT EXISTS citext';

@@ -1,0 +1,75 @@
+import { unsupported } from '../errors.js';
+import type { Database, QueryClass } from '../sequelize/internals.js';
+import { MODE_CHECKS, type ModeCheck } from '../sql/unsafe-modes.js';
+import { remember, type Dictionary } from '../support.js';
+import { isRestricted } from './query-interface.js';
+
+/** What is known of one connection's settings. */
+interface Session {
+  /** Undefined until the server has been asked, and again after a statement that may have changed the answer. */
+  problems?: readonly string[] | undefined;
+  /** Resolves when the server has answered or failed. */
+  asking?: Promise<unknown> | undefined;
+  /** A setting may have been changed since the last transaction ended. */
+  changed?: boolean;
+}
+
+/** Statements that hold no value of a caller's. They always pass, so that a refused transaction can be undone. */
+const HOUSEKEEPING =
+  /^(?:(?:START TRANSACTION|BEGIN|COMMIT|ROLLBACK|SAVEPOINT|RELEASE|SET TRANSACTION|SET CONSTRAINTS)\b[^;']*|SELECT 1\+1 AS result);?$/;
+
+const MAY_END_TRANSACTION = /(?:^|;)\s*(?:COMMIT|ROLLBACK|END|ABORT)\b/i;
+const ENDS_TRANSACTION = /^(?:COMMIT|ROLLBACK);?$/i;
+
+function noteStatement(session: Session, sql: string, check: ModeCheck): void {
+  if (check.mayChange(sql)) {
+    session.problems = undefined;
+    session.changed = check.isTransactional === true;
+  } else if (session.changed && MAY_END_TRANSACTION.test(sql)) {
+    session.problems = undefined;
+    session.changed = !ENDS_TRANSACTION.test(sql);
+  }
+}
+
+const refusal = (problems: readonly string[]): Error =>
+  unsupported(`The policy cannot be enforced on this connection: ${problems.join('; ')}. Change that setting.`);
+
+/**
+ * Refuses the statements of restricted actors on a connection whose settings make them unsafe. The server is asked
+ * before the first such statement on each connection, so it does not matter when or by what the connection was set up.
+ */
+export function refuseUnsafeModes(database: Database): void {
+  const check = MODE_CHECKS[database.getDialect()]!;
+  const Query: QueryClass = database.dialect.Query;
+  const sessions = new WeakMap<object, Session>();
+  let isKnownSafe = false;
+
+  async function ask(session: Session, connection: object): Promise<void> {
+    const query = new Query(connection, database, { type: 'SELECT', raw: true, plain: true, logging: false });
+    try {
+      session.problems = check.problems((await query.run(check.sql)) as Dictionary);
+      isKnownSafe = check.isShared === true && session.problems.length === 0;
+    } finally {
+      session.asking = undefined;
+    }
+  }
+
+  database.dialect.Query = class extends Query {
+    override run(sql: string, parameters?: unknown): Promise<unknown> {
+      if (isKnownSafe) return super.run(sql, parameters);
+      const session = remember(sessions, this.connection, (): Session => ({}));
+      // Every statement waits, so that those of one transaction keep their order.
+      if (session.asking) return session.asking.then(() => this.run(sql, parameters));
+      const needsCheck = session.problems?.length !== 0 && isRestricted(this.options) && !HOUSEKEEPING.test(sql);
+      if (!needsCheck) {
+        noteStatement(session, sql, check);
+        return super.run(sql, parameters);
+      }
+      if (session.problems) return Promise.reject(refusal(session.problems));
+      const asked = ask(session, this.connection);
+      const sent = asked.then(() => this.run(sql, parameters));
+      session.asking = asked.catch(() => undefined);
+      return sent;
+    }
+  };
+}
