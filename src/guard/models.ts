@@ -1,6 +1,7 @@
 import { currentScope, within } from '../actors/scope.js';
 
 import { keepingFacts } from '../redact/conceal.js';
+import { skipGettersOfMasks } from '../redact/getters.js';
 
 import { noteAdHocScopes } from '../rewrite/find-options.js';
 import { baseOf, type Association, type ModelClass } from '../sequelize/internals.js';
@@ -78,6 +79,7 @@ function refresh(model: ModelClass): void {
   if (!installation || !model.rawAttributes) return;
   installation.noteChange(model);
   if (model.prototype._hasCustomSetters) patch(baseOf(model).prototype, 'set', trackingSet);
+  skipGettersOfMasks(model);
   Object.values(model.associations).forEach(guardAssociation);
 }
 

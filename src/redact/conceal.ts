@@ -1,10 +1,13 @@
+import { TRUE } from '../conditions/condition.js';
 import { HIDDEN, isPlain, type FieldVisibility, type VisibleFields } from '../policy/visible-fields.js';
+import type { View } from '../policy/view.js';
 import { isHandle, type Guarded } from '../rewrite/selection.js';
 import type { Plan } from '../rewrite/guarded-select.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
-import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
+import { isArray, put, remember, toArray, type Dictionary } from '../support.js';
 import { factsOf, Loaded, markLoaded } from './loaded.js';
+import { parsed, shownValue } from './getters.js';
 import { present, type Unwrap } from './trim.js';
 
 /** The getters that `get()` may call on a row: Sequelize calls those that the instance was built with. */
@@ -23,19 +26,16 @@ export function shownNames(
   return visibleFields ? all.filter((name): name is string => typeof name === 'string' && shown(name)) : [];
 }
 
-/** Some drivers give JSON as text. */
-function parsed(value: unknown, { type }: ModelColumn): unknown {
-  if (typeof value !== 'string' || type.kind !== 'json') return value;
-  try {
-    return JSON.parse(value);
-  } catch {
-    return value;
-  }
-}
-
 export interface Notes {
   altered?: Map<string, unknown>;
   handles?: Map<string, unknown>;
+}
+
+/** What a row held before its first value was taken off, for the getters of its masked attributes. */
+const storedRows = new WeakMap<object, Dictionary>();
+
+function storedBefore(owner: object, values: Dictionary, { attribute }: ModelColumn): Dictionary {
+  return attribute.Model.prototype._hasCustomGetters ? remember(storedRows, owner, () => ({ ...values })) : values;
 }
 
 /** Takes a value off an instance, or replaces it with what is shown of it. The primary key stays. */
@@ -54,7 +54,7 @@ export function concealOn(
     column.name === instance.constructor._versionAttribute ||
     (schema && isHandle(column, { schema, view: visibleFields!.view }));
   if (handle && key === column.name) (notes.handles ??= new Map()).set(key, value);
-  const shown = present(showing.fields.all ? value : parsed(value, column), showing);
+  const shown = shownValue(value, column, showing, storedBefore(notes, instance.dataValues, column));
   if (shown === undefined) {
     delete instance.dataValues[key];
     delete instance._previousDataValues[key];
@@ -64,11 +64,18 @@ export function concealOn(
   (notes.altered ??= new Map()).set(key, shown);
 }
 
-/** Like `present`, for a value of a raw row: JSON that came as text is cut, and stays text. */
-export function presentRaw(given: unknown, column: ModelColumn, showing: FieldVisibility, unwrap?: Unwrap): unknown {
-  const value = showing.fields.all ? given : parsed(given, column);
+/** Like `shownValue`, for a value of a raw row: JSON that came as text is cut, and stays text. */
+export function presentRaw(
+  given: unknown,
+  column: ModelColumn,
+  showing: FieldVisibility,
+  row: Dictionary,
+  unwrap?: Unwrap,
+): unknown {
+  if (showing.fields.all || showing.mask) return shownValue(given, column, showing, row, unwrap);
+  const value = parsed(given, column);
   const shown = present(value, showing, unwrap);
-  return value === given || showing.mask ? shown : JSON.stringify(shown);
+  return value === given ? shown : JSON.stringify(shown);
 }
 
 export function concealRaw(
@@ -79,7 +86,7 @@ export function concealRaw(
 ): void {
   const showing = visibleFields?.show(column.name) ?? HIDDEN;
   if (isPlain(showing) || !(key in row)) return;
-  const shown = presentRaw(row[key], column, showing);
+  const shown = presentRaw(row[key], column, showing, storedBefore(row, row, column));
   if (shown === undefined) delete row[key];
   else row[key] = shown;
 }
@@ -112,42 +119,56 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
     });
   };
 
-export interface Concealing {
-  /** Work that must wait until Sequelize has attached the separate includes. */
-  readonly later: (() => void)[];
-  /** Sequelize's own association methods compare the keys in raw rows. */
-  readonly keepsKeys: boolean;
+/** The answers to a view's questions. One that has not arrived counts against the row. */
+export function answersIn(values: Dictionary, flags: readonly string[], { worst }: View): string {
+  if (flags.length === 0) return worst;
+  return flags.map((flag, index) => (flag in values ? Number(Number(values[flag]) === 1) : worst[index])).join('');
 }
 
-const answersIn = (values: Dictionary, { flags, node }: Plan, prefix: string): string =>
-  flags.length === 0
-    ? node.view.worst
-    : flags.map((flag) => (Number(values[prefix + flag]) === 1 ? '1' : '0')).join('');
+/** The columns that an instance holds although its plan does not expect them. All rows of a statement have the same. */
+function strayKeys(values: Dictionary, { node, plain, guarded }: Plan): string[] {
+  if (node.view.whole) return [];
+  const isExpected = (key: string): boolean =>
+    plain.includes(key) || guarded.some(({ selectedAs }) => selectedAs === key);
+  return Object.keys(values).filter((key) => {
+    const column = node.schema.find(key);
+    return column && !isExpected(key) && node.view.plainWhen(column) !== TRUE;
+  });
+}
 
-/** Takes what the actor may not read out of the rows of a SELECT, before any hook sees them. */
+/** Gives the values that were selected under names of our own the caller's aliases, in the caller's order. */
+function restoreAliases(instance: Instance, { guarded, names, children }: Plan, notes: Notes): void {
+  const values = { ...instance.dataValues };
+  for (const { key, selectedAs } of guarded) {
+    if (key === selectedAs || !(selectedAs in values)) continue;
+    if (!children.some(({ node }) => node.name === key)) put(values, key, values[selectedAs]);
+    if (notes.altered?.delete(selectedAs)) notes.altered.set(key, values[selectedAs]);
+    delete values[selectedAs];
+  }
+  const asked = (names ?? []).map((name) => (isArray(name) ? name[1] : name) as string);
+  const keys = [...asked.filter((key) => Object.hasOwn(values, key)), ...Object.keys(values)];
+  instance.dataValues = Object.fromEntries(keys.map((key) => [key, values[key]]));
+  instance._previousDataValues = { ...instance.dataValues };
+}
+
+/** Takes what the actor may not read off the instances of a SELECT, before any hook sees them. */
 export class Concealer {
-  /** A sight belongs to one view, and so to one plan. */
-  readonly #shared = new Map<VisibleFields, { loaded: Loaded; names: string[] | undefined }>();
+  /** Visible fields belong to one view, and so to one plan. */
+  readonly #shared = new Map<VisibleFields, { loaded: Loaded; names: string[] | undefined; removed: string[] }>();
 
-  constructor(private readonly how: Concealing) {}
+  /** `later` takes the work that must wait until Sequelize has attached the separate includes. */
+  constructor(private readonly later: (() => void)[]) {}
 
   rows(result: unknown, plan: Plan, parentValues?: Dictionary): void {
-    for (const row of toArray(result)) {
-      if (isInstance(row)) this.#instance(row, plan, parentValues);
-      else if (isPlainObject(row)) this.#raw(row, plan, '', undefined);
-    }
+    for (const row of toArray(result)) if (isInstance(row)) this.#instance(row, plan, parentValues);
   }
 
   #instance(instance: Instance, plan: Plan, parentValues: Dictionary | undefined): void {
     const { view } = plan.node;
     const values = instance.dataValues;
-    const visibleFields = view.visibleFields(answersIn(plan.flagsOnParent ? parentValues! : values, plan, ''));
-    for (const child of plan.children) this.rows(values[child.node.relation!.name], child, values);
-    for (const key of plan.scaffolding) {
-      delete values[key];
-      delete instance._previousDataValues[key];
-    }
-    const { loaded, names } = remember(this.#shared, visibleFields, () => ({
+    const visibleFields = view.visibleFields(answersIn(plan.flagsOnParent ? parentValues! : values, plan.flags, view));
+    for (const child of plan.children) this.rows(values[child.node.name], child, values);
+    const { loaded, names, removed } = remember(this.#shared, visibleFields, () => ({
       loaded: new Loaded({
         subject: view.decider.subject,
         visibleFields,
@@ -158,40 +179,31 @@ export class Concealer {
         view.whole && plan.scaffolding.length === 0
           ? undefined
           : shownNames(instance, plan.names, visibleFields, plan.derived),
+      removed: [...plan.scaffolding, ...strayKeys(values, plan)],
     }));
+    for (const key of removed) {
+      delete values[key];
+      delete instance._previousDataValues[key];
+    }
     if (names) instance._options.attributes = names;
     markLoaded(instance, loaded);
     if (plan.guarded.length === 0) return;
 
     const notes: Notes = {};
-    const conceal = (target: Instance, { key, column }: Guarded): void => {
-      concealOn(target, key, column, visibleFields, notes);
+    if (plan.derived && instance._hasCustomGetters) {
+      const stored = Object.entries(values).filter(([key]) => !plan.derived!.has(key));
+      storedRows.set(notes, Object.fromEntries(stored));
+    }
+    const conceal = (target: Instance, { selectedAs, column }: Guarded): void => {
+      concealOn(target, selectedAs, column, visibleFields, notes);
       if (notes.altered ?? notes.handles) markLoaded(target, new Loaded({ ...loaded.facts, ...notes }));
     };
+    let isRenamed = false;
     for (const output of plan.guarded) {
-      if (output.late) this.how.later.push(() => conceal(latest(instance), output));
+      if (output.late) this.later.push(() => conceal(latest(instance), output));
       else conceal(instance, output);
+      isRenamed ||= output.key !== output.selectedAs;
     }
-  }
-
-  /** Raw rows are flat, with keys such as `customer.name`, or nested. */
-  #raw(row: Dictionary, plan: Plan, prefix: string, parent: { row: Dictionary; prefix: string } | undefined): void {
-    const source = plan.flagsOnParent ? parent! : { row, prefix };
-    const visibleFields = plan.node.view.visibleFields(answersIn(source.row, plan, source.prefix));
-    for (const child of plan.children) {
-      const { name } = child.node.relation!;
-      const nested = row[prefix + name];
-      if (isPlainObject(nested)) this.#raw(nested, child, '', { row, prefix });
-      else this.#raw(row, child, `${prefix}${name}.`, { row, prefix });
-    }
-    const folds = prefix === '' && plan.node.sql.database.options.quoteIdentifiers === false;
-    for (const key of plan.scaffolding) {
-      delete row[prefix + key];
-      if (folds) delete row[key.toLowerCase()];
-    }
-    for (const { key, column, late } of plan.guarded) {
-      if (this.how.keepsKeys && (late || column.primary)) continue;
-      concealRaw(row, folds && !(key in row) ? key.toLowerCase() : prefix + key, column, visibleFields);
-    }
+    if (isRenamed) restoreAliases(instance, plan, notes);
   }
 }

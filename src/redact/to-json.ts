@@ -5,6 +5,7 @@ import { isInstance, type Instance, type Options } from '../sequelize/internals.
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { shownNames } from './conceal.js';
 import { AS_STORED, presenterOf, restyle, serializing, type Format } from './format.js';
+import { holdsMask, MASKED } from './getters.js';
 import { factsOf } from './loaded.js';
 import { copy } from './trim.js';
 import { Viewer } from './viewer.js';
@@ -70,7 +71,10 @@ function stage(data: object, audience: Audience): unknown {
   });
   const visible = visibleValues(data, audience, stage);
   const values = visible?.values ?? {};
-  Object.assign(data, { dataValues: values, _previousDataValues: { ...values }, _options: { ..._options } });
+  const isMasked = (name: string): boolean =>
+    name in values && (holdsMask(data, name) || visible?.visibleFields?.show(name).mask !== undefined);
+  const options = { ..._options, [MASKED]: new Set(Object.keys(data._customGetters).filter(isMasked)) };
+  Object.assign(data, { dataValues: values, _previousDataValues: { ...values }, _options: options });
   for (const key of accessors) self[key] = values[key];
   if (!visible?.visibleFields || visible.visibleFields.view.whole || !data._hasCustomGetters) return visible && data;
 

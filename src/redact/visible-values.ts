@@ -6,6 +6,7 @@ import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { presentRaw } from './conceal.js';
+import { parsed } from './getters.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
 import { childOf, copy, present, trim, type Unwrap } from './trim.js';
 import { visibleFieldsOf, Viewer } from './viewer.js';
@@ -56,6 +57,13 @@ function relationFor(
   return schema.relation(key) ?? (loose ? schema.relations().find((relation) => relation.answersTo(key)) : undefined);
 }
 
+/** The joining rows, under whichever name `through: { as }` gave them. */
+const linkUnder = (
+  key: string,
+  instance: Instance | undefined,
+  via: ModelRelation | undefined,
+): ModelRelation | undefined => (instance?._options.includeMap?.[key]?._pseudo ? via?.link : undefined);
+
 /** For writes, only a list that spells an association out reaches into it. */
 function writableBelow(visibleFields: VisibleFields, relation: ModelRelation): Fields {
   const { fieldGrants, fieldDenies } = visibleFields.view;
@@ -84,11 +92,22 @@ function isAlwaysShown(visibleFields: VisibleFields, [head, ...rest]: readonly s
   return column !== undefined && view.plainWhen(column) === TRUE;
 }
 
-function valueShown(key: string, value: unknown, visibleFields: VisibleFields, unwrap: Unwrap): unknown {
+/** `stored` is given for an instance. A plain object has no getters, so a mask gets its value as it is. */
+function valueShown(
+  key: string,
+  value: unknown,
+  visibleFields: VisibleFields,
+  unwrap: Unwrap,
+  stored?: Dictionary,
+): unknown {
   const schema = visibleFields.view.schema as ModelSchema | undefined;
   const [head, ...rest] = key.split('.');
   const column = schema?.find(key);
-  if (column) return presentRaw(value, column, visibleFields.show(column.name), unwrap);
+  if (column) {
+    const showing = visibleFields.show(column.name);
+    if (stored || !showing.mask || !column.hasGetter) return presentRaw(value, column, showing, stored ?? {}, unwrap);
+    return present(showing.fields.all ? value : parsed(value, column), showing, unwrap);
+  }
   if (rest.length === 0) return present(value, visibleFields.show(key), unwrap);
   if (schema?.relation(head!))
     return isAlwaysShown(visibleFields, [head!, ...rest], schema) ? copy(value, unwrap) : undefined;
@@ -131,7 +150,9 @@ function asLoaded(
       facts.derived?.has(key) === true || (showing !== HIDDEN && isAltered(facts, key, instance.dataValues[key]));
     const unwrap = unwrapper(loaderOf(facts, outer), descend);
     if (isReady || showing !== HIDDEN)
-      values[key] = isReady ? copy(values[key], unwrap) : present(values[key], showing, unwrap);
+      values[key] = isReady
+        ? copy(values[key], unwrap)
+        : valueShown(key, values[key], visibleFields, unwrap, instance.dataValues);
     else delete values[key];
   }
   return values;
@@ -144,7 +165,9 @@ const loaderOf = ({ subject, visibleFields }: Facts, outer: Viewer | undefined):
 function nestedShown(instance: Instance, key: string, loader: Viewer, descend: Descend): unknown {
   const value = instance.dataValues[key];
   const { schema, relation: via } = loader.view;
-  const relation = relationFor(key, schema as ModelSchema, via as ModelRelation, false);
+  const relation =
+    linkUnder(key, instance, via as ModelRelation) ??
+    relationFor(key, schema as ModelSchema, via as ModelRelation, false);
   if (!relation) return copy(value, unwrapper(loader, descend));
   const below = loader.below(relation, instance);
   const first = isArray(value) ? value[0] : value;
@@ -172,7 +195,7 @@ function alteredShown(
 ): unknown {
   const showing = visibleFields.show(key);
   const before = facts.visibleFields?.show(key).maskedBy;
-  if (!before) return present(value, showing, unwrap);
+  if (!before) return valueShown(key, value, visibleFields, unwrap, {});
   return showing.mask && showing.maskedBy !== before ? undefined : trim(value, showing.fields, unwrap);
 }
 
@@ -185,6 +208,7 @@ function asTested(
 ): Dictionary {
   const { view } = visibleFields;
   const schema = view.schema as ModelSchema | undefined;
+  const via = view.relation as ModelRelation | undefined;
   const instance = isInstance(data) ? data : undefined;
   const facts = instance && factsOf(instance);
   const unwrap = unwrapper(viewer, descend);
@@ -199,7 +223,9 @@ function asTested(
     }
     if (open && visibleFields.restricted.includes(key) && visibleFields.show(key) === HIDDEN) continue;
     const relation =
-      schema && !schema.column(key) ? relationFor(key, schema, view.relation as ModelRelation, !instance) : undefined;
+      schema && !schema.column(key)
+        ? (linkUnder(key, instance, via) ?? relationFor(key, schema, via, !instance))
+        : undefined;
     let shown: unknown;
     if (relation && action !== undefined && isWriteAction(action))
       shown = trim(value, writableBelow(visibleFields, relation), unwrap);
@@ -212,9 +238,9 @@ function asTested(
     } else if (instance && (!schema?.column(key) || facts?.derived?.has(key))) {
       // A computed value may come from any column, so only one who may read them all may see it.
       const readsAll = schema?.stored().every(({ name }) => isPlain(visibleFields.show(name))) ?? true;
-      shown = readsAll ? valueShown(key, value, visibleFields, unwrap) : undefined;
+      shown = readsAll ? valueShown(key, value, visibleFields, unwrap, source) : undefined;
     } else if (isAltered(facts, key, value)) shown = alteredShown(key, value, visibleFields, facts!, unwrap);
-    else shown = valueShown(key, value, visibleFields, unwrap);
+    else shown = valueShown(key, value, visibleFields, unwrap, instance?.dataValues);
     if (shown !== undefined) put(values, key, shown);
   }
   return values;

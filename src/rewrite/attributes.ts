@@ -34,17 +34,41 @@ function aliasOf(name: string, value: Reference | object): Alias {
   return { name, at };
 }
 
+/** Under `quoteIdentifiers: false`, Sequelize writes the aliases of the table that a statement starts from as they are. */
+function checkUnquoted(alias: string, node: QueryNode): void {
+  if (node.sql.quote(alias) !== alias || /^[\p{L}_][\p{L}\p{N}_]*$/u.test(alias)) return;
+  if (node.anchor && !node.sql.database.options.minifyAliases)
+    throw new AccessControlError(`Sequelize would not quote the alias "${alias}". Use letters, digits and "_" only.`);
+  node.namesColumns = true;
+}
+
+/** What every instance has, besides its class's members. */
+const INSTANCE_KEYS = ['dataValues', 'isNewRecord', 'uniqno'];
+
+/** The name for the joining rows on each row of `target`. Sequelize puts it in SQL, and sets it on the instances. */
+export function checkThroughAlias(alias: unknown, { schema, model }: QueryNode): string {
+  if (typeof alias !== 'string' || !/^(?!_grant)[\p{L}_][\p{L}\p{N}_ -]*$/iu.test(alias))
+    throw new AccessControlError('The alias of a through is a name of letters, digits, spaces, "_" and "-".');
+  const taken = [...schema.members(), ...schema.stored().map(({ field }) => field), ...INSTANCE_KEYS];
+  const isInternal = /^_(changed|options|previousDataValues)$/.test(alias) || alias in model.prototype;
+  if (isInternal || taken.some((name) => name.toLowerCase() === alias.toLowerCase()))
+    throw new AccessControlError(`The through alias "${alias}" is a member of ${schema.name} already. Choose another.`);
+  return alias;
+}
+
 /** An alias must not pass a value off as a key that rows are joined by, nor stand in for a hidden column in SQL. */
 function checkAlias(alias: unknown, value: Reference | object, node: QueryNode, references: References): string {
   const selected = isExpression(value) ? undefined : (value as Reference);
   const source = selected?.node === node ? selected.column : undefined;
-  if (typeof alias !== 'string' || /["`\0]|^_grant/i.test(alias)) {
-    throw new AccessControlError('An alias is text without quotes that does not start with "_grant".');
+  if (typeof alias !== 'string' || /["`\0]|(^|\W)_grant/i.test(alias)) {
+    throw new AccessControlError('An alias is text without quotes in which no word starts with "_grant".');
   }
+  checkUnquoted(alias, node);
   const nested = alias.includes('.') && node.enter(alias.split('.')[0]!);
   if (nested && references.joined.includes(nested))
     throw unsupported(`The alias "${alias}" would be taken for a field of an include.`);
-  const lower = alias.toLowerCase();
+  // MariaDB and MySQL drop the spaces and control characters that a name starts with.
+  const lower = alias.replace(/^[\p{Cc} ]+/u, '').toLowerCase();
   for (const column of node.schema.stored()) {
     if (column === source || (column.name.toLowerCase() !== lower && column.field.toLowerCase() !== lower)) continue;
     const joins = node.schema.relations().some(({ key }) => key === column) || node.relation?.targetKey === column;

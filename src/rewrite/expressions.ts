@@ -34,7 +34,7 @@ function rawSql(what: string, { references }: Position): void {
 }
 
 /** A copy of an expression with some of its parts replaced. The caller's own object is never changed. */
-const altered = <T extends object>(expression: T, parts: Partial<T>): T =>
+export const altered = <T extends object>(expression: T, parts: Partial<T>): T =>
   Object.assign(Object.create(Object.getPrototypeOf(expression) as object) as T, expression, parts);
 
 /** The entries that Sequelize reads, with the application's operator aliases turned into operators. */

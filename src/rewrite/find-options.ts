@@ -13,7 +13,7 @@ import {
 } from '../sequelize/internals.js';
 import { relationOf, schemaOf } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, toArray } from '../support.js';
-import { checkAttributes } from './attributes.js';
+import { checkAttributes, checkThroughAlias } from './attributes.js';
 import { checkOperand, checkWhere } from './expressions.js';
 import { checkGroup, checkOrder } from './ordering.js';
 import type { QueryNode } from './query-node.js';
@@ -96,12 +96,23 @@ function associationOf(include: Include, parent: QueryNode): Association {
   return association;
 }
 
+/** Whether a join may keep rows that fail its condition: so it may where the policy has none in it. */
+function mayWiden(node: QueryNode, option: 'or' | 'right'): boolean {
+  const { link } = node.relation!;
+  const isOpen = (part: QueryNode): boolean => !part.isRestricted && !part.view.byPath;
+  if (!isOpen(node) || (link && !isOpen(node.child(link)))) return false;
+  // A right join also tells the rows that no parent has from those whose parent is held back.
+  const areOpen = (part: QueryNode): boolean => isOpen(part) && (part.anchor !== undefined || areOpen(part.parent!));
+  return option === 'or' || areOpen(node.parent!);
+}
+
 /** The node of an include, whoever added it. */
 export function nodeOf(include: Include, parent: QueryNode): QueryNode {
   const node = parent.child(relationOf(associationOf(include, parent)));
-  if (include.or || include.right) {
+  const widening = include.or ? 'or' : include.right && include.required !== true ? 'right' : undefined;
+  if (widening && !mayWiden(node, widening)) {
     throw unsupported(
-      `The include "${node.relation!.name}" has ${include.or ? 'or' : 'right'}: true, which would join rows past the policy.`,
+      `The include "${node.relation!.name}" has ${widening}: true, which would join rows past the policy.`,
     );
   }
   node.model = include.model;
@@ -151,18 +162,18 @@ function joinLink(include: Include, node: QueryNode, references: References): Jo
   const link = node.relation!.link;
   if (!link) throw new AccessControlError(`"${node.relation!.name}" has no through model.`);
   const options = include.through!;
-  const usual: Options = { as: link.name, model: node.relation!.association.through!.model };
+  const usual: Options = { model: node.relation!.association.through!.model };
   if (
-    ['as', 'model', 'association', 'include', 'on'].some(
-      (key) => options[key] !== undefined && options[key] !== usual[key],
-    )
+    ['model', 'association', 'include', 'on'].some((key) => options[key] !== undefined && options[key] !== usual[key])
   ) {
     throw unsupported(
-      'Under an actor, through cannot name another model or alias. It takes attributes, where and paranoid.',
+      'Under an actor, through cannot name another model. It takes as, attributes, where and paranoid.',
     );
   }
   checkCommonOptions(options, references.fixed);
-  return { options, node: node.child(link) };
+  const joining = node.child(link);
+  if (options.as !== undefined && options.as !== link.name) joining.throughAlias = checkThroughAlias(options.as, node);
+  return { options, node: joining };
 }
 
 /** Lists the includes of one statement, and drops those that show nothing. Separate ones are statements of their own. */

@@ -9,6 +9,7 @@ import { nodeOf } from './find-options.js';
 import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 import type { References } from './references.js';
+import { keepResultNames } from './result-names.js';
 import { addFlags, flagsFor, NOTHING, select, type Needs, type Selection } from './selection.js';
 
 /** On a separate include, the node that its own statement will start from. */
@@ -16,6 +17,10 @@ export const SEPARATE = Symbol('separate');
 
 export interface Plan extends Selection {
   readonly node: QueryNode;
+  /** What the keys of this node start with in a flat row. */
+  readonly prefix: string;
+  /** The actor may read every field of this node and of those below it. */
+  readonly isWhole: boolean;
   /** The names that instances would have been built from, had the policy added nothing. */
   readonly names: readonly unknown[] | undefined;
   readonly children: readonly Plan[];
@@ -41,7 +46,6 @@ const isNarrowed = (node: QueryNode | undefined): boolean =>
 const isRawSql = (item: unknown): boolean => item instanceof Expressions.Literal && !(item instanceof Fragment);
 
 const NO_ROWS = new Fragment(() => '0 = 1');
-const POSTGRES_NAME_BYTES = 63;
 
 /** Puts the policy into a SELECT that Sequelize has finished preparing: scopes merged, includes resolved, names mapped. */
 export class GuardedSelect {
@@ -72,9 +76,9 @@ export class GuardedSelect {
       toArray(options.group || []).length > 0 &&
       !toArray(options.group).some(isRawSql);
     try {
-      this.plan = this.#visit(options, root);
+      this.plan = this.#visit(options, root, '');
       references.checkBareNames(this.#nodes, options.attributes);
-      this.#checkNameLengths(this.plan, '');
+      if (!this.plan.isWhole) keepResultNames(options, this.plan);
     } catch (error) {
       this.undo();
       throw error;
@@ -180,6 +184,7 @@ export class GuardedSelect {
       includes.some(({ required, separate }) => required === true && !separate);
     const children = includes.map((include) => {
       const node = include._pseudo ? parent.child(parent.relation!.link!) : nodeOf(include, parent);
+      if (include._pseudo) node.throughAlias = include.as;
       if (node.namesColumns && Boolean(include.separate) !== (node.references !== undefined)) {
         throw unsupported(`A scope changes whether "${include.as}" is separate. Set separate on the include itself.`);
       }
@@ -196,7 +201,7 @@ export class GuardedSelect {
     return kept;
   }
 
-  #visit(options: Options, node: QueryNode): Plan {
+  #visit(options: Options, node: QueryNode, prefix: string): Plan {
     this.#nodes.push(node);
     node.needsAggregates = this.#needsAggregates;
     this.#restrict(options, node);
@@ -214,13 +219,20 @@ export class GuardedSelect {
       node,
       joined.filter(({ include }) => !include._pseudo).map((child) => child.node),
     );
-    const needs = { perRow: this.#isPerRow(node), columnsOnly: options._pseudo === true, keys, lateKeys, sorted };
+    const needs = {
+      prefix,
+      perRow: this.#isPerRow(node),
+      columnsOnly: options._pseudo === true,
+      keys,
+      lateKeys,
+      sorted,
+    };
     const selection = selects ? select(options, node, needs) : NOTHING;
 
     const plans = joined.flatMap(({ include, node: child }) => {
       if (!child.view.possible) return (this.#blind(include, child), []);
       this.#save(include);
-      const plan = this.#visit(include, child);
+      const plan = this.#visit(include, child, `${prefix}${child.name}.`);
       if (plan.flagsOnParent && plan.flags.length > 0)
         addFlags(options, flagsFor(child, '_grantLink'), selection.scaffolding);
       return [plan];
@@ -230,8 +242,12 @@ export class GuardedSelect {
       !view.rows.value ||
       (relation!.link !== undefined && view.child(relation!.link).rows.kind !== 'constant');
     const filtered = children.filter((child) => holdsBack(child.node)).map(({ include }) => include.as);
-    const { guarded, flags, scaffolding, derived } = selection;
+    const { plain, hasUnforeseenKeys, guarded, flags, scaffolding, derived } = selection;
     return {
+      prefix,
+      isWhole: node.view.whole && scaffolding.length === 0 && plans.every(({ isWhole }) => isWhole),
+      plain,
+      hasUnforeseenKeys,
       guarded,
       flags,
       scaffolding,
@@ -242,17 +258,5 @@ export class GuardedSelect {
       filtered,
       flagsOnParent: needs.columnsOnly,
     };
-  }
-
-  /** PostgreSQL cuts long result names, and a value under a cut name could not be found to be taken out. */
-  #checkNameLengths({ node, guarded, scaffolding, children }: Plan, prefix: string): void {
-    const { database } = node.sql;
-    if (database.getDialect() !== 'postgres' || database.options.minifyAliases) return;
-    const long = [...guarded.map(({ key }) => key), ...scaffolding].find(
-      (key) => Buffer.byteLength(prefix + key) > POSTGRES_NAME_BYTES,
-    );
-    if (long)
-      throw unsupported(`"${prefix}${long}" is too long a name for PostgreSQL. Set minifyAliases: true on Sequelize.`);
-    for (const child of children) this.#checkNameLengths(child, `${prefix}${child.node.relation!.name}.`);
   }
 }

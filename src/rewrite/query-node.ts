@@ -26,6 +26,8 @@ export class QueryNode {
   anchor: Anchor | undefined;
   /** What the caller named in this node's own statement, if it was checked as a separate include. */
   references: References | undefined;
+  /** For joining rows, the name that `through: { as }` gives them. */
+  throughAlias: string | undefined;
   /** The caller's clauses here name columns in ways whose meaning depends on the statement that they end up in. */
   namesColumns = false;
   /** Under a limit, Sequelize puts some tables in a subquery, and the rest see only what it selects. */
@@ -57,6 +59,11 @@ export class QueryNode {
     return this.view.relation as ModelRelation | undefined;
   }
 
+  /** The name under which the including row holds this node's rows. */
+  get name(): string {
+    return this.throughAlias ?? this.relation!.name;
+  }
+
   child(relation: ModelRelation): QueryNode {
     return remember(
       this.#children,
@@ -68,13 +75,13 @@ export class QueryNode {
   /** The child that an alias stands for: an association, or the joining rows by which this node was reached. */
   enter(name: string): QueryNode | undefined {
     const link = this.relation?.link;
-    const relation = link?.name === name ? link : this.schema.relation(name);
+    const relation = link && this.child(link).name === name ? link : this.schema.relation(name);
     return relation && this.child(relation);
   }
 
   get alias(): string {
     if (this.anchor) return this.anchor.alias;
-    return this.parent!.anchor ? this.relation!.name : `${this.parent!.alias}->${this.relation!.name}`;
+    return this.parent!.anchor ? this.name : `${this.parent!.alias}->${this.name}`;
   }
 
   /**
@@ -104,7 +111,8 @@ export class QueryNode {
       parent: (condition) => {
         if (this.anchor) return this.anchor.parent!(condition, place);
         const { link } = this.relation!;
-        if (brackets.includes(this)) return this.#lookUpParent(condition, place, link && `${alias}->${link.name}`);
+        if (brackets.includes(this))
+          return this.#lookUpParent(condition, place, link && `${alias}->${this.child(link).name}`);
         const cut = alias.lastIndexOf('->');
         const parentAlias = usual || cut === -1 ? this.parent!.alias : alias.slice(0, cut);
         return render(condition, this.parent!.#place(parentAlias, usual && (outside || !this.inSubquery), brackets));

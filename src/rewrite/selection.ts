@@ -3,13 +3,17 @@ import { unsupported } from '../errors.js';
 import { Expressions, listedAttributes, type Options } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { renderFlag } from '../sql/render.js';
+import { altered } from './expressions.js';
 import { isArray } from '../support.js';
 import { ColumnFragment, Fragment, oncePerGroup } from './fragments.js';
 import type { QueryNode } from './query-node.js';
+import { isStableName, losesAliases } from './result-names.js';
 
 /** A selected column that some or all rows may not show as it is. */
 export interface Guarded {
   readonly key: string;
+  /** Its name in the SQL. That is one of our own where the key is an alias which something might change on the way. */
+  readonly selectedAs: string;
   readonly column: ModelColumn;
   /** Sequelize matches separate includes by this column, so it can go only when that is done. */
   readonly late: boolean;
@@ -17,6 +21,10 @@ export interface Guarded {
 
 /** What must be done to the rows of one node before anyone sees them. */
 export interface Selection {
+  /** The keys whose values are shown as they arrive. */
+  readonly plain: readonly string[];
+  /** Some such value arrives under a key that the database chooses, or may change. */
+  readonly hasUnforeseenKeys: boolean;
   readonly guarded: readonly Guarded[];
   /** The keys under which the answers to the view's questions arrive. */
   readonly flags: readonly string[];
@@ -27,6 +35,8 @@ export interface Selection {
 }
 
 export interface Needs {
+  /** What the keys of this node start with in a flat row. */
+  readonly prefix: string;
   /** Each result row stands for one stored row of this node, and not for a group. */
   readonly perRow: boolean;
   /** Sequelize accepts only column names for joining rows. */
@@ -38,7 +48,14 @@ export interface Needs {
   readonly sorted: readonly ModelColumn[];
 }
 
-export const NOTHING: Selection = { guarded: [], flags: [], scaffolding: [], derived: undefined };
+export const NOTHING: Selection = {
+  plain: [],
+  hasUnforeseenKeys: false,
+  guarded: [],
+  flags: [],
+  scaffolding: [],
+  derived: undefined,
+};
 
 /** Whether the application's code needs the column to save the row or to follow an association from it. */
 export function isHandle(column: ModelColumn, { schema, view }: Pick<QueryNode, 'schema' | 'view'>): boolean {
@@ -55,6 +72,18 @@ export const flagsFor = (node: QueryNode, prefix: string): [Fragment, string][] 
 function sourceOf(item: unknown, { schema }: QueryNode): { key: unknown; column: ModelColumn | undefined } {
   const [source, key] = isArray(item) ? item : [item, item];
   return { key, column: typeof source === 'string' ? (schema.byField(source) ?? schema.column(source)) : undefined };
+}
+
+/**
+ * Where an order names the source of `[source, alias]`, Sequelize sorts by the alias, and takes one with a dot for a
+ * table and a column. It does not recognize a copy of the source.
+ */
+function apartFromOrder(item: unknown, node: QueryNode): unknown {
+  if (!node.anchor || !isArray(item) || typeof item[1] !== 'string' || !/^\*|\./.test(item[1])) return item;
+  const [source, alias] = item;
+  if (typeof source !== 'string') return [altered(source as object, {}), alias];
+  const column = node.schema.byField(source);
+  return column ? [new Fragment(() => node.place().column(column)), alias] : item;
 }
 
 /** Outside a limit's subquery, a condition on this node can read only what the subquery selects. */
@@ -77,11 +106,19 @@ function lentBy(node: QueryNode): Set<ModelColumn> {
   return new Set([...node.lent, ...(tests.flatMap(columnsOf) as ModelColumn[]), ...pointer]);
 }
 
+/** Whether an alias comes back as it is, and means one value only. */
+function isFreeName(alias: string, prefix: string, node: QueryNode, selected: readonly { key: unknown }[]): boolean {
+  const isSame = (name: unknown): boolean => typeof name === 'string' && name.toLowerCase() === alias.toLowerCase();
+  const isFolded = node.sql.quote(alias) === alias && alias !== alias.toLowerCase();
+  const isTaken = node.schema.members().some(isSame) || selected.filter(({ key }) => isSame(key)).length > 1;
+  return isStableName(alias, prefix) && !isFolded && !isTaken;
+}
+
 /** Rewrites the attributes of one node, whoever chose them, and says what is left to do to its rows. */
 export function select(
   options: Options,
   node: QueryNode,
-  { perRow, columnsOnly, keys, lateKeys, sorted }: Needs,
+  { prefix, perRow, columnsOnly, keys, lateKeys, sorted }: Needs,
 ): Selection {
   const { view, schema } = node;
   const asked = listedAttributes(options.attributes, node.model);
@@ -90,15 +127,21 @@ export function select(
   const [attributes, guarded, scaffolding] = [[] as unknown[], [] as Guarded[], [] as string[]];
   let derived: Set<string> | undefined;
   let showsAny = false;
+  const plainKeys: unknown[] = [];
+  const sources = asked.map((item) => sourceOf(item, node));
+  // A mask gets what the getter gives, and the getter may read any other value of the row.
+  const feedsGetter =
+    perRow && !node.needsAggregates && sources.some(({ column }) => column?.hasGetter && view.masks(column.name));
 
-  for (const item of asked) {
-    const { key, column } = sourceOf(item, node);
+  for (const [index, item] of asked.entries()) {
+    const { key, column } = sources[index]!;
     if (!column || typeof key !== 'string') {
       if (!view.whole && (item === '*' || (item instanceof Expressions.Col && item.col === '*'))) {
         throw unsupported(`A scope or a hook selects * from ${schema.name}. Have it list the attributes.`);
       }
       if (typeof key === 'string' && schema.find(key)) (derived ??= new Set()).add(key);
-      attributes.push(item);
+      attributes.push(apartFromOrder(item, node));
+      plainKeys.push(key);
       showsAny = true;
       continue;
     }
@@ -108,12 +151,17 @@ export function select(
     if (shown !== FALSE && (unflagged || (key !== column.name && schema.column(key)))) (derived ??= new Set()).add(key);
     showsAny ||= shown !== FALSE;
     if (plain === TRUE) {
-      attributes.push(item);
+      attributes.push(apartFromOrder(item, node));
+      plainKeys.push(key);
       continue;
     }
     const own = key === column.name;
     const needed =
-      own && (keys.has(column) || lateKeys.has(column) || (perRow && (column.primary || isHandle(column, node))));
+      own &&
+      (feedsGetter ||
+        keys.has(column) ||
+        lateKeys.has(column) ||
+        (perRow && (column.primary || isHandle(column, node))));
     // A CASE would run its subquery again for each column, and on MariaDB turn JSON into text. The flags serve instead.
     const stored =
       needed ||
@@ -121,11 +169,20 @@ export function select(
       (perRow && (column.type.kind === 'json' || (hasSubquery(shown) && !node.needsAggregates))) ||
       (lent.has(column) && key === column.field);
     if (shown === FALSE && !needed) continue;
-    attributes.push(
-      shown === TRUE || stored ? item : [oncePerGroup(new ColumnFragment(node, column, shown), node), key],
-    );
-    if (unflagged && stored) derived?.delete(key);
-    if (!unflagged || stored) guarded.push({ key, column, late: own && lateKeys.has(column) });
+    const value = shown === TRUE || stored ? undefined : oncePerGroup(new ColumnFragment(node, column, shown), node);
+    if (unflagged && !stored) {
+      attributes.push(value ? [value, key] : item);
+      plainKeys.push(key);
+      continue;
+    }
+    if (guarded.some((other) => other.key === key && other.column === column)) continue;
+    if (unflagged) derived?.delete(key);
+    // Only a value that the SQL has redacted may keep an alias, by which raw SQL can then sort.
+    const isRedacted = value !== undefined && plain !== undefined && !view.masks(column.name);
+    const keepsAlias = isRedacted && isFreeName(key, prefix, node, sources);
+    const selectedAs = own || key === column.field || keepsAlias ? key : `_grant_${index}`;
+    attributes.push(value || selectedAs !== key ? [value ?? column.field, selectedAs] : item);
+    guarded.push({ key, selectedAs, column, late: own && lateKeys.has(column) });
   }
 
   if (columnsOnly || node.relation === node.parent?.relation?.link) {
@@ -140,10 +197,10 @@ export function select(
     scaffolding.push('_grant');
   }
   // Sequelize adds keys to a limit's subquery on its own, and raw rows would show them.
-  for (const column of node.inSubquery && !view.whole ? [...schema.primaryKey, ...keys] : []) {
+  for (const column of node.inSubquery ? [...schema.primaryKey, ...keys] : []) {
     for (const key of new Set([column.name, column.field])) {
-      const known = attributes.some((item) => sourceOf(item, node).key === key);
-      if (!known && view.plainWhen(column) !== TRUE) scaffolding.push(key);
+      if (attributes.some((item) => sourceOf(item, node).key === key)) continue;
+      (view.plainWhen(column) === TRUE ? plainKeys : scaffolding).push(key);
     }
   }
   const flags = varies && perRow && asked.length > 0 ? flagsFor(node, columnsOnly ? '_grantLink' : '_grant') : [];
@@ -155,7 +212,18 @@ export function select(
   if (lent.size > 0) lend(node, attributes, lent, scaffolding);
   options.attributes = attributes;
   if (!columnsOnly) addFlags(options, flags, scaffolding);
-  return { guarded, flags: flags.map(([, key]) => key), scaffolding, derived };
+  const renamed = guarded.filter(({ key, selectedAs }) => key !== selectedAs).map(({ selectedAs }) => selectedAs);
+  if (renamed.length > 0 && options.originalAttributes?.length)
+    options.originalAttributes = [...options.originalAttributes, ...renamed];
+  return {
+    plain: plainKeys.filter((key) => typeof key === 'string'),
+    hasUnforeseenKeys:
+      losesAliases(node) || plainKeys.some((key) => typeof key !== 'string' || !isStableName(key, prefix)),
+    guarded,
+    flags: flags.map(([, key]) => key),
+    scaffolding,
+    derived,
+  };
 }
 
 export function addFlags(options: Options, flags: readonly [Fragment, string][], scaffolding: string[]): void {

@@ -122,6 +122,7 @@ export interface ModelClass {
   readonly tableName: string;
   readonly rawAttributes: Record<string, Attribute>;
   readonly fieldRawAttributesMap: Record<string, Attribute>;
+  readonly fieldAttributeMap: Record<string, string>;
   readonly primaryKeyAttributes: readonly string[];
   readonly autoIncrementAttribute: string | null;
   readonly associations: Record<string, Association>;
@@ -148,6 +149,7 @@ export interface ModelClass {
   readonly _versionAttribute?: string;
   getTableName(): TableName;
   schema(name: string, options: Options): ModelClass;
+  build(values: Dictionary, options: Options): Instance;
   findOne(options: Options): Promise<Instance | null>;
   _assignOptions(...options: Options[]): Options;
   _conformIncludes(options: Options, self: ModelClass): void;
@@ -224,11 +226,14 @@ export interface Database {
     readonly host?: string;
     readonly omitNull?: boolean;
     readonly minifyAliases?: boolean;
+    /** The defaults of every query. */
+    readonly query?: Options;
     readonly quoteIdentifiers?: boolean;
     readonly hooks?: Hooks;
     readonly define?: { readonly hidden?: unknown };
     readonly pool?: { readonly acquire?: number };
   };
+  readonly dialect: { readonly Query: { readonly prototype: { handleSelectQuery(rows: unknown): unknown } } };
   readonly modelManager: { removeModel(model: ModelClass): void };
   readonly connectionManager: {
     getConnection(options: Options): Promise<unknown>;
@@ -286,6 +291,15 @@ export const withoutNulls = (values: Dictionary, allowNull: unknown): Dictionary
     true,
     { allowNull },
   );
+
+/** Flat rows as the options `nest`, `fieldMap` and `mapToModel` of a query ask for them. */
+export function shapeRawRows(rows: readonly Dictionary[], model: ModelClass, given: Options): Dictionary[] {
+  const { dialect, options: settings } = model.sequelize;
+  const { nest, fieldMap, mapToModel } = { ...settings.query, ...given };
+  if (!nest && !fieldMap && !mapToModel) return rows as Dictionary[];
+  const options = { raw: true, nest, fieldMap: mapToModel ? model.fieldAttributeMap : fieldMap };
+  return dialect.Query.prototype.handleSelectQuery.call({ options }, rows) as Dictionary[];
+}
 
 /** A `where` with column names in place of attribute names. */
 export const inColumns = (where: Dictionary, model: ModelClass): Dictionary =>

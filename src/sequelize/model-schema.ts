@@ -10,6 +10,8 @@ export interface ModelColumn extends Column {
   readonly attribute: Attribute;
   /** JSON shows it through a function. */
   readonly serialized: boolean;
+  /** The model gives it a getter of its own. */
+  readonly hasGetter: boolean;
 }
 
 const schemas = new WeakMap<ModelClass, ModelSchema>();
@@ -56,6 +58,7 @@ export class ModelSchema implements Schema {
         attribute,
         primary: attribute.primaryKey === true,
         hidden: json.get(name)?.hidden === true,
+        hasGetter: Object.hasOwn(this.model.prototype._customGetters, name),
         serialized: json.get(name)?.serialize !== undefined,
         generated: attribute.generated === true,
         roles: rolesOf(attribute, name, this.model),

@@ -1,20 +1,17 @@
 import type { Actor } from '../../actors/actor.js';
 import { Decided, DECIDED } from '../../permissions/decided.js';
-import { currentScope, sending, within } from '../../actors/scope.js';
+import { currentScope, within } from '../../actors/scope.js';
 import { keyOf } from '../../stored-rows/table.js';
 import { AccessControlError, ForbiddenError } from '../../errors.js';
 import { Decider } from '../../policy/decider.js';
 import { explainNoGrant, hasGrant, type Decision } from '../../policy/decision.js';
 import { isSameSubject, type Subject } from '../../policy/policy.js';
 import { readDecision, View } from '../../policy/view.js';
-import { Concealer } from '../../redact/conceal.js';
 import { factsOf, Loaded, markLoaded } from '../../redact/loaded.js';
 import { checkExpression } from '../../rewrite/expressions.js';
 import { checkAdHocScopes, checkFindOptions, VETTED } from '../../rewrite/find-options.js';
-import { AliasFragment, ColumnFragment, oncePerGroup } from '../../rewrite/fragments.js';
 import { QueryNode } from '../../rewrite/query-node.js';
 import { References } from '../../rewrite/references.js';
-import { GuardedSelect } from '../../rewrite/guarded-select.js';
 import {
   Expressions,
   includesOf,
@@ -221,37 +218,3 @@ export const guardReload = (original: Reload): Reload =>
     };
     return enter(this.constructor, given, { plain: (options) => original.call(this, options), checked });
   };
-
-/** Adds the policy to a SELECT at the query interface, and redacts its rows. */
-export async function runSelect(
-  call: ReadCall,
-  given: Options,
-  send: (options: Options) => Promise<unknown>,
-  selector?: string,
-): Promise<unknown> {
-  const { references, handling } = call;
-  const { statement, sent } = await references.root.view.decider.settle(() => {
-    const options = { ...given };
-    if (selector !== undefined && isArray(options.attributes)) {
-      // Sequelize selects what an aggregate is grouped by. The value of an alias is selected already.
-      options.attributes = options.attributes
-        .filter((item) => !(item instanceof AliasFragment))
-        .map((item) => {
-          if (item instanceof ColumnFragment) return [oncePerGroup(item, references.root), item.column.name];
-          return isArray(item) && item[1] === selector ? [call.computed, selector] : item;
-        });
-    }
-    const prepared = new GuardedSelect(options, references, handling.keys);
-    // Sent in the same step, while the nodes still describe this statement.
-    return { statement: prepared, sent: sending(() => send(options)) };
-  });
-  try {
-    const result = await sent;
-    statement.confirm();
-    if (selector === undefined || given.plain === false)
-      new Concealer({ later: handling.later, keepsKeys: handling.keepsKeys === true }).rows(result, statement.plan);
-    return result;
-  } finally {
-    statement.undo();
-  }
-}

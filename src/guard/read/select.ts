@@ -1,0 +1,63 @@
+import { sending } from '../../actors/scope.js';
+import { TRUE } from '../../conditions/condition.js';
+import { Concealer } from '../../redact/conceal.js';
+import { redactRawRows } from '../../redact/raw-rows.js';
+import { AliasFragment, ColumnFragment, oncePerGroup } from '../../rewrite/fragments.js';
+import { GuardedSelect, type Plan } from '../../rewrite/guarded-select.js';
+import { isInstance, shapeRawRows, type Options } from '../../sequelize/internals.js';
+import { isArray, toArray, type Dictionary } from '../../support.js';
+import type { ReadCall } from './finders.js';
+
+/** Rows are redacted under the keys that the SQL gave them. What these options ask for is done afterwards. */
+const FLAT = { nest: false, fieldMap: undefined, mapToModel: false };
+
+/** What an aggregate selects: what it is grouped by, and under the name `selector`, its own value. */
+function aggregateAttributes(attributes: readonly unknown[], selector: string, call: ReadCall): unknown[] {
+  const { root } = call.references;
+  // A selected column of the aggregate's name takes its place, and is returned without a row to redact.
+  const namesake = root.schema.find(selector);
+  const isRestricted = namesake !== undefined && root.view.plainWhen(namesake) !== TRUE;
+  // The value of an alias is selected already.
+  const selected = attributes.filter((item) => !(item instanceof AliasFragment));
+  return selected.map((item) => {
+    if (item instanceof ColumnFragment) return [oncePerGroup(item, root), item.column.name];
+    const isAggregate = isArray(item) ? item[1] === selector : item === selector && isRestricted;
+    return isAggregate ? [call.computed, selector] : item;
+  });
+}
+
+function redact(result: unknown, plan: Plan, options: Options, { handling }: ReadCall): unknown {
+  const rows = toArray(result ?? []);
+  if (isInstance(rows[0])) new Concealer(handling.later).rows(rows, plan);
+  if (isInstance(rows[0]) || rows.length === 0 || plan.isWhole) return result;
+  const flat = redactRawRows(rows as Dictionary[], plan, handling.keepsKeys === true);
+  const shaped = shapeRawRows(flat, plan.node.model, options);
+  return isArray(result) ? shaped : shaped[0];
+}
+
+/** Adds the policy to a SELECT at the query interface, and redacts its rows. An aggregate has a `selector`. */
+export async function runSelect(
+  call: ReadCall,
+  given: Options,
+  send: (options: Options) => Promise<unknown>,
+  selector?: string,
+): Promise<unknown> {
+  const { references, handling } = call;
+  const { statement, sent } = await references.root.view.decider.settle(() => {
+    const options = { ...given };
+    if (selector !== undefined && isArray(options.attributes))
+      options.attributes = aggregateAttributes(options.attributes, selector, call);
+    const prepared = new GuardedSelect(options, references, handling.keys);
+    if (!prepared.plan.isWhole) Object.assign(options, FLAT);
+    // Sent in the same step, while the nodes still describe this statement.
+    return { statement: prepared, sent: sending(() => send(options)) };
+  });
+  try {
+    const result = await sent;
+    statement.confirm();
+    const isOneValue = selector !== undefined && (given.plain === undefined || Boolean(given.plain));
+    return isOneValue ? result : redact(result, statement.plan, given, call);
+  } finally {
+    statement.undo();
+  }
+}

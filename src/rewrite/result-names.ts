@@ -1,0 +1,51 @@
+import { unsupported } from '../errors.js';
+import type { Options } from '../sequelize/internals.js';
+import { isArray, toArray } from '../support.js';
+import type { Plan } from './guarded-select.js';
+import type { QueryNode } from './query-node.js';
+
+/** PostgreSQL cuts a name after this many bytes. The other databases allow more. */
+const NAME_BYTES = 63;
+
+/** Whether every database and driver gives a value back under this very name, or in lower case where it is not quoted. */
+export const isStableName = (name: string, prefix: string): boolean =>
+  /^[a-z_]\w*$/i.test(name) && !(name in Object.prototype) && Buffer.byteLength(prefix + name) <= NAME_BYTES;
+
+/** Sequelize shortens aliases on every dialect, but restores them only on PostgreSQL. */
+export const losesAliases = ({ sql: { database } }: QueryNode): boolean =>
+  Boolean(database.options.minifyAliases) && database.getDialect() !== 'postgres';
+
+const plansIn = (plan: Plan): Plan[] => [plan, ...plan.children.flatMap(plansIn)];
+
+const namesOf = ({ guarded, scaffolding }: Plan): string[] => [
+  ...guarded.map(({ selectedAs }) => selectedAs),
+  ...scaffolding,
+];
+
+/** Tells Sequelize that the names which redaction looks for are short already. */
+function exemptFromMinifying(options: Options, root: Plan): void {
+  const aliased = toArray(options.attributes).flatMap((item) => (isArray(item) ? [item[1]] : []));
+  const entries = plansIn(root).flatMap((plan) => {
+    const { node, prefix } = plan;
+    const table = plan === root ? node.sql.quote(node.alias) : node.alias;
+    const names = namesOf(plan).filter((name) => plan !== root || aliased.includes(name));
+    return names.map((name) => [table + prefix + name, prefix + name] as const);
+  });
+  options.aliasesByTable = Object.fromEntries(entries);
+  options.aliasesMapping = new Map();
+  options.includeAliases = new Map();
+}
+
+/** Sees to it that each value which must be taken out of the rows arrives under the name that the plan has for it. */
+export function keepResultNames(options: Options, root: Plan): void {
+  const { database } = root.node.sql;
+  if (losesAliases(root.node)) return exemptFromMinifying(options, root);
+  if (database.getDialect() !== 'postgres' || database.options.minifyAliases) return;
+  for (const plan of plansIn(root)) {
+    const long = namesOf(plan).find((name) => Buffer.byteLength(plan.prefix + name) > NAME_BYTES);
+    if (long === undefined) continue;
+    throw unsupported(
+      `"${plan.prefix}${long}" is too long a name for PostgreSQL. Set minifyAliases: true on Sequelize.`,
+    );
+  }
+}
