@@ -41,11 +41,11 @@ export function writableLinkColumns(link: Surface, relation: ModelRelation): Mod
 }
 
 /** Sequelize would drop a client's value for these without a word, or take it for the truth. */
-export function isKeptByServer({ name, attribute }: ModelColumn, { model }: Surface): boolean {
+export function isKeptByServer({ name, attribute, generated }: ModelColumn, { model }: Surface): boolean {
   const bookkeeping = [...Object.values(model._timestampAttributes), model._versionAttribute];
   const computed = typeof attribute.type === 'object' && attribute.type.key === 'VIRTUAL';
   const derived = computed && name in model.prototype._customGetters && !(name in model.prototype._customSetters);
-  return bookkeeping.includes(name) || derived || Boolean(attribute.generated);
+  return bookkeeping.includes(name) || derived || generated === true;
 }
 
 const BITS: Partial<Record<string, bigint>> = { TINYINT: 8n, SMALLINT: 16n, MEDIUMINT: 24n, INTEGER: 32n, BIGINT: 64n };

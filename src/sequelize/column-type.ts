@@ -164,7 +164,7 @@ const never = (): boolean => false;
 function describe(type: DataType | string, declared: Declared, setting: Setting): ColumnType {
   const label = typeof type === 'string' ? type : (type.key ?? 'a custom type');
   const described = TYPES[declared.key]?.(declared, setting) ?? { kind: 'opaque' };
-  if (declared.rewrites) return { ...described, label, keeps: never };
+  if (declared.rewrites || declared.generated) return { ...described, label, keeps: never };
   // MySQL puts the present time in place of a NULL in a TIMESTAMP, and the text of an unknown type may say NOT NULL.
   const fillsNull = (setting.mysql && declared.key === 'TIMESTAMP') || declared.key === '';
   return { ...described, label, keepsNull: !declared.notNull && !declared.autoIncrement && !fillsNull };
@@ -191,7 +191,7 @@ export function attributeType(attribute: Attribute, { sequelize, options }: Mode
     ...(inherits && { charset: options.charset?.toLowerCase(), collation: options.collate?.toLowerCase() }),
     ...((attribute.allowNull === false || attribute.primaryKey) && { notNull: true }),
     ...(attribute.autoIncrement && { autoIncrement: true }),
-    ...(attribute.generated === true && { rewrites: true }),
+    ...(attribute.generated === true && { generated: true }),
   };
   return describe(attribute.type, declared, setting);
 }

@@ -19,6 +19,8 @@ export interface Declared {
   readonly isText?: boolean;
   /** The database or a subclass of the type may put another value in place of the given one. */
   readonly rewrites?: boolean;
+  /** The text gives an expression that the column is computed by. */
+  readonly generated?: boolean;
   readonly notNull?: boolean;
   readonly autoIncrement?: boolean;
 }
@@ -52,12 +54,12 @@ const SPELLINGS: Record<string, readonly string[]> = {
 const KEYS = new Map(Object.entries(SPELLINGS).flatMap(([key, names]) => names.map((name) => [name, key] as const)));
 
 const NAME = /^(DOUBLE PRECISION|CHAR(?:ACTER)? VARYING|\w+) ?(?:\( ?(\d+) ?(?:, ?(\d+) ?)?\))?(.*)$/;
-const MODIFIER = /\b(?:(?:UN)?SIGNED|ZEROFILL|BINARY|WITH(?:OUT)? TIME ZONE)\b/g;
+const MODIFIER = /\b(?:(?:UN)?SIGNED|ZEROFILL|BINARY|WITH(?:OUT)? TIME ZONE|ASCII|UNICODE|COMPRESSED)\b(?:\(\d+\))?/g;
 const CHARSET = /\b(?:CHARACTER SET|CHARSET) (\S+)/;
 const COLLATION = /\bCOLLATE (\S+)/;
 /** Where the type ends and the column's constraints begin. */
 const CONSTRAINT =
-  /\b(?:NOT|NULL|DEFAULT|CHECK|UNIQUE|PRIMARY|REFERENCES|CONSTRAINT|COMMENT|GENERATED|AS|ON|AUTO_?INCREMENT|INVISIBLE)\b/;
+  /\b(?:NOT|NULL|DEFAULT|CHECK|UNIQUE|PRIMARY|REFERENCES|CONSTRAINT|COMMENT|GENERATED|AS|ON|AUTO_?INCREMENT|(?:IN)?VISIBLE|KEY)\b/;
 
 function fromText(text: string): Declared {
   const tidy = text.trim().toUpperCase().replace(/\s+/g, ' ');
@@ -75,11 +77,12 @@ function fromText(text: string): Declared {
     size: size === undefined ? implied : Number(size),
     scale: scale === undefined ? undefined : Number(scale),
     variant: /^(TINY|MEDIUM|LONG)TEXT$/.exec(name)?.[1]!.toLowerCase(),
-    unsigned: /UNSIGNED|ZEROFILL/.test(modifiers),
+    unsigned: name === 'SERIAL' || /UNSIGNED|ZEROFILL/.test(modifiers),
     charset: nameAfter(CHARSET),
     collation: nameAfter(COLLATION),
     isText: true,
-    rewrites: /\b(?:AS ?\(|ON CONFLICT)/.test(rest),
+    generated: /\bAS ?\(/.test(rest.replace(/'[^']*'/g, '')),
+    rewrites: rest.includes('ON CONFLICT'),
     notNull: /\b(?:NOT NULL|PRIMARY KEY)\b/.test(rest),
     autoIncrement: name.endsWith('SERIAL') || /\b(?:AUTO_?INCREMENT|IDENTITY)\b/.test(rest),
   };

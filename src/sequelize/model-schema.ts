@@ -2,6 +2,7 @@ import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import { jsonOptionsOf, rolesOf } from './attribute-options.js';
 import { attributeType } from './column-type.js';
+import { readDeclared } from './declared-type.js';
 import { baseOf, isModel, tableKey, type Association, type Attribute, type ModelClass } from './internals.js';
 
 export interface ModelColumn extends Column {
@@ -48,6 +49,7 @@ export class ModelSchema implements Schema {
     // Sequelize makes this map anew whenever the attributes change.
     if (this.#readFrom === this.model.fieldRawAttributesMap) return this.#byName;
     const json = jsonOptionsOf(this.model);
+    const dialect = this.model.sequelize.getDialect();
     const columns = Object.entries(this.model.rawAttributes).map(([name, attribute]): ModelColumn => {
       const type = attributeType(attribute, this.model);
       const needs = needsOf(attribute, this.model);
@@ -60,7 +62,7 @@ export class ModelSchema implements Schema {
         hidden: json.get(name)?.hidden === true,
         hasGetter: Object.hasOwn(this.model.prototype._customGetters, name),
         serialized: json.get(name)?.serialize !== undefined,
-        generated: attribute.generated === true,
+        generated: attribute.generated === true || readDeclared(attribute.type, dialect).generated === true,
         roles: rolesOf(attribute, name, this.model),
         ...(needs && { needs }),
       };

@@ -39,8 +39,8 @@ const QUESTIONS_PER_STATEMENT = 1500;
 const PASSED_ON = ['transaction', 'logging', 'benchmark', 'searchPath', 'retry'];
 
 /** A column's default where it is a plain value, else NULL; undefined where the database numbers the rows. */
-export function defaultOf({ attribute }: ModelColumn): unknown {
-  if (attribute.autoIncrement || attribute.generated) return undefined;
+export function defaultOf({ attribute, generated }: ModelColumn): unknown {
+  if (attribute.autoIncrement || generated) return undefined;
   const value = attribute.defaultValue ?? null;
   return typeof value === 'function' || (typeof value === 'object' && !(value instanceof Date) && !isExpression(value))
     ? null

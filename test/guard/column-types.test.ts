@@ -2,7 +2,7 @@ import { DataTypes, Sequelize, type Options } from 'sequelize';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
 import { samples, timeSamples, typeName } from '../support/column-types.js';
-import { connect, mysqlFamily, servers, sqlite, type Database } from '../support/databases.js';
+import { connect, databases, mysqlFamily, servers, sqlite, type Database } from '../support/databases.js';
 import { root } from '../support/shop.js';
 
 const { ARRAY, CHAR, DATE, DECIMAL, INTEGER, RANGE, STRING } = DataTypes;
@@ -163,5 +163,26 @@ describe('a DECIMAL that SQLite keeps as a large integer', () => {
     expect(await inSql('9007199254740992')).toEqual([]);
     expect(() => inMemory('9007199254740992', 0)).toThrow(unknown);
     expect(inMemory(7, 1)).toBe(true);
+  });
+});
+
+describe.each(databases)('a column whose type says that it is computed, on $name', (database) => {
+  it('is checked as the database computes it', async () => {
+    const { sequelize, close } = connect(database);
+    onTestFinished(close);
+    const Item = sequelize.define('Item', { half: INTEGER, total: 'INTEGER GENERATED ALWAYS AS (half * 2) STORED' });
+    await sequelize.sync();
+    const ac = new AccessControl();
+    ac.grant('user')
+      .execute(['read', 'create', 'update'])
+      .where({ total: { $lte: 10 } })
+      .on('Item');
+    guard(sequelize, ac);
+    const actor = ac.can('user');
+    const item = await Item.create({ half: 1 }, { actor });
+    await item.update({ half: 5 }, { actor });
+    await expect(item.update({ half: 6 }, { actor })).rejects.toMatchObject({ code: 'FORBIDDEN' });
+    await expect(Item.create({ half: 6 }, { actor })).rejects.toMatchObject({ code: 'FORBIDDEN' });
+    expect(await Item.findAll({ attributes: ['total'], raw: true, actor: root })).toEqual([{ total: 10 }]);
   });
 });

@@ -53,6 +53,7 @@ describe.each(databases)('values that count as stored as given on $name', (datab
       ['latin1', { type: 'VARCHAR(9) CHARACTER SET latin1' }, ['a'], ['日本']],
       ['CHAR without a size', { type: 'CHAR' }, ['a'], ['ab']],
       ['ENUM with twins', { type: ENUM('a', 'A', 'b ') }, ['a'], ['A', 'b ']],
+      ['SERIAL', { type: 'SERIAL', primaryKey: true }, [5], [0, -1]],
       ['AUTO_INCREMENT', { type: INTEGER, primaryKey: true, autoIncrement: true }, [5], [0, null]],
     );
   }

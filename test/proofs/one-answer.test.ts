@@ -62,7 +62,9 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
   const { dialect } = database;
   // Sequelize takes no other zone for SQLite.
   const timezone = dialect === 'sqlite' ? '+00:00' : setup.timezone;
-  const { sequelize, close } = connect(database, { timezone, ...setup.options });
+  // And it can read minified aliases back on PostgreSQL only.
+  const minifyAliases = dialect === 'postgres' && setup.options.minifyAliases;
+  const { sequelize, close } = connect(database, { ...setup.options, timezone, minifyAliases });
   sequelize.afterConnect((connection) => sendOn(connection, MODES[dialect][setup.mode]));
   const table: Record<string, Sample> = {
     ...timeSamples(dialect, timezone, setup.processZone),

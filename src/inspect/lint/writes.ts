@@ -21,8 +21,8 @@ export interface Write {
 export const translatorFor = (survey: Survey, role: string): Translator =>
   new Translator(survey.words, { held: survey.decider(role).held, linked: true });
 
-function isFixed({ attribute, primary }: ModelColumn, schema: ModelSchema, action: string): boolean {
-  if (attribute.generated) return true;
+function isFixed({ attribute, primary, generated }: ModelColumn, schema: ModelSchema, action: string): boolean {
+  if (generated) return true;
   return (
     action === 'update' &&
     Boolean(attribute.readOnly || attribute.noUpdate || (primary && schema.primaryKey.length === 1))
