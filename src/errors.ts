@@ -64,6 +64,16 @@ export class MissingActorError extends AccessControlError {
   }
 }
 
+/** A connection's settings keep the policy from being enforced. No change to the call would help. */
+export class UnsafeSettingError extends AccessControlError {
+  constructor(problems: readonly string[]) {
+    super(
+      `The policy cannot be enforced on this connection: ${problems.join('; ')}. Change that setting.`,
+      'UNSUPPORTED',
+    );
+  }
+}
+
 export const invalidRule = (message: string): AccessControlError => new AccessControlError(message, 'INVALID_RULE');
 
 export const unsupported = (message: string): AccessControlError => new AccessControlError(message, 'UNSUPPORTED');

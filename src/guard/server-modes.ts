@@ -1,4 +1,4 @@
-import { unsupported } from '../errors.js';
+import { UnsafeSettingError } from '../errors.js';
 import type { Database, QueryClass } from '../sequelize/internals.js';
 import { MODE_CHECKS, type ModeCheck } from '../sql/unsafe-modes.js';
 import { remember, type Dictionary } from '../support.js';
@@ -31,9 +31,6 @@ function noteStatement(session: Session, sql: string, check: ModeCheck): void {
   }
 }
 
-const refusal = (problems: readonly string[]): Error =>
-  unsupported(`The policy cannot be enforced on this connection: ${problems.join('; ')}. Change that setting.`);
-
 /**
  * Refuses the statements of restricted actors on a connection whose settings make them unsafe. The server is asked
  * before the first such statement on each connection, so it does not matter when or by what the connection was set up.
@@ -65,7 +62,7 @@ export function refuseUnsafeModes(database: Database): void {
         noteStatement(session, sql, check);
         return super.run(sql, parameters);
       }
-      if (session.problems) return Promise.reject(refusal(session.problems));
+      if (session.problems) return Promise.reject(new UnsafeSettingError(session.problems));
       const asked = ask(session, this.connection);
       const sent = asked.then(() => this.run(sql, parameters));
       session.asking = asked.catch(() => undefined);

@@ -10,7 +10,7 @@ import {
   ValidationError,
   type ValidationErrorItem,
 } from 'sequelize';
-import { AccessControlError, ForbiddenError } from '../errors.js';
+import { AccessControlError, ForbiddenError, UnsafeSettingError } from '../errors.js';
 import type { Dictionary } from '../support.js';
 import { HttpError, invalid, notAllowed } from './errors.js';
 import { isSameName } from './names.js';
@@ -103,7 +103,7 @@ export function failureOf(error: unknown, trail: Trail): Failure {
   if (answer) return { answer, logged: false };
   const code = error instanceof AccessControlError ? error.code : undefined;
   if (code === 'ROLE_NOT_FOUND') return { answer: notAllowed('use'), logged: true };
-  if (code === 'LIMIT_EXCEEDED' || code === 'UNSUPPORTED') {
+  if (code === 'LIMIT_EXCEEDED' || (code === 'UNSUPPORTED' && !(error instanceof UnsafeSettingError))) {
     const message = 'This request is too large or too involved. Ask for fewer rows or includes.';
     return { answer: new HttpError(400, 'BAD_REQUEST', message, { parameter: 'query' }), logged: true };
   }

@@ -1,6 +1,8 @@
 import { DataTypes, literal, type Options, type Sequelize } from 'sequelize';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { restApi } from '../../src/http/index.js';
 import { AccessControl, guard, Omnipotent, trusted } from '../../src/index.js';
+import { serve } from '../http/support/servers.js';
 import { connect, mysqlFamily, postgres, sendOn, servers, sqlite, type Database } from '../support/databases.js';
 
 const ac = new AccessControl();
@@ -103,6 +105,18 @@ describe.each(servers)('unsafe settings on $name', (database) => {
     });
     expect(settled.map(({ status }) => status === 'rejected')).toEqual([false, false, true, false, false]);
     expect(await Doc.count(user)).toBe(1);
+  });
+
+  it("are the server's fault over HTTP, and not the client's", async () => {
+    const { sequelize } = await open(database);
+    const errors: unknown[] = [];
+    const api = restApi(sequelize, { actor: () => user.actor, onError: (error) => errors.push(error) });
+    const { send, stop } = await serve('Express', { use: [api] });
+    onTestFinished(stop);
+    expect((await send('GET /api/docs')).status).toBe(200);
+    await sequelize.query(set);
+    expect((await send('GET /api/docs')).status).toBe(500);
+    expect(errors).toMatchObject([naming(name)]);
   });
 
   it('are asked for once on a connection', async () => {
