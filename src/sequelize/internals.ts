@@ -200,15 +200,17 @@ export interface QueryInterface {
 }
 
 /** One statement on one connection. Everything that `sequelize.query` sends is run by one. */
-export type QueryClass = new (
-  connection: object,
-  database: Database,
-  options: Options,
-) => {
+interface Query {
   readonly connection: object;
   readonly options: Options;
   run(sql: string, parameters?: unknown): Promise<unknown>;
-};
+  handleSelectQuery(rows: unknown): unknown;
+}
+
+export interface QueryClass {
+  new (connection: object, database: Database, options: Options): Query;
+  readonly prototype: Query;
+}
 
 export interface Database {
   readonly constructor: {
@@ -233,14 +235,13 @@ export interface Database {
     readonly define?: { readonly hidden?: unknown };
     readonly pool?: { readonly acquire?: number };
   };
-  readonly dialect: { readonly Query: { readonly prototype: { handleSelectQuery(rows: unknown): unknown } } };
+  readonly dialect: { Query: QueryClass };
   readonly modelManager: { removeModel(model: ModelClass): void };
   readonly connectionManager: {
     getConnection(options: Options): Promise<unknown>;
     /** Sets the parser of some of the driver's types, for every Sequelize instance of the dialect. */
     _refreshTypeParser(type: { readonly types: Dictionary; readonly parse: unknown }): void;
   };
-  readonly dialect: { Query: QueryClass };
   getDialect(): string;
   getQueryInterface(): QueryInterface;
   normalizeDataType(type: unknown): unknown;
