@@ -18,7 +18,7 @@ export type { Access } from './access/access.js';
 export type { Actor } from './actors/actor.js';
 export type { Permission } from './access/permission.js';
 export type { Query } from './access/query.js';
-export type { ContextCondition, Grant, RowCondition } from './access/types.js';
+export type { ContextCondition, Grant, RowCondition } from './policy/public-types.js';
 export type { AttributeRulesOptions } from './attributes/attribute-rules.js';
 export type { ErrorCode } from './errors.js';
 export type { Explanation } from './explain/explanation.js';

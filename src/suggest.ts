@@ -44,8 +44,8 @@ export const suggest = (name: string, candidates: Iterable<string>): string =>
 function isMisspelling(name: string, { candidate, distance }: Ranked): boolean {
   const [written, known] = [name, candidate].map((text) => normalize(text).replace(/^\$/, '')) as [string, string];
   if (written === `n${known}` || written.replace(/\D/g, '') !== known.replace(/\D/g, '')) return false;
-  // Among short words, such as `$nor` and `$not`, one other letter makes another word.
-  if (known.length <= 3 && written.length === known.length)
+  // Among operators, such as `$nor` and `$not`, one other letter makes another word.
+  if (/^(\$.*|[A-Z]{1,3})$/.test(candidate) && written.length === known.length)
     return [...written].sort().join() === [...known].sort().join();
   return distance <= 1 || `${written}id` === known || written === `${known}col`;
 }

@@ -1,11 +1,11 @@
 import { AccessControlError } from '../errors.js';
-import { callerOf } from '../explain/caller.js';
+import { callerOf } from '../policy/caller.js';
 import { Decider } from '../policy/decider.js';
 import { FieldList } from '../policy/fields.js';
 import { Functions } from '../policy/functions.js';
 import { parseList } from '../policy/names.js';
 import { Policy } from '../policy/policy.js';
-import { RuleBook } from '../policy/rule-book.js';
+import { RuleStore } from '../policy/rule-store.js';
 import type { Locate } from '../policy/rule.js';
 import { trim } from '../redact/trim.js';
 import { grantsByRole, loadGrants } from '../storage/load-grants.js';
@@ -25,7 +25,7 @@ import type {
   Names,
   QueryInfo,
   RegisteredFunction,
-} from './types.js';
+} from '../policy/public-types.js';
 
 export interface LoadOptions {
   /** Keys of a grant row to skip, such as a table's `comment` column. Any other unknown key is an error. */
@@ -150,7 +150,7 @@ export class AccessControl {
 
   /** A copy of the rules, keyed by role. */
   getGrants(): GrantsByRole {
-    return grantsByRole(this.#policy.book) as GrantsByRole;
+    return grantsByRole(this.#policy.store) as GrantsByRole;
   }
 
   /** Replaces all rules and roles. If any row is wrong, the old ones stay. */
@@ -163,26 +163,26 @@ export class AccessControl {
   /** Removes all rules, roles and registered functions. */
   reset(): this {
     this.#policy.functions = new Functions();
-    this.#policy.replace(new RuleBook());
+    this.#policy.replace(new RuleStore());
     return this;
   }
 
   getRoles(): string[] {
-    return [...this.#policy.book.roles.keys()];
+    return [...this.#policy.store.roles.keys()];
   }
 
   hasRole(role: string): boolean {
-    return this.#policy.book.roles.has(role);
+    return this.#policy.store.roles.has(role);
   }
 
   removeRoles(roles: Names): this {
-    this.#policy.change((book) => book.remove(parseList(roles, 'the role')));
+    this.#policy.change((store) => store.remove(parseList(roles, 'the role')));
     return this;
   }
 
   /** Makes `roles` inherit the grants and the denies of `extended`, in contexts that meet the condition. */
   extendRole(roles: Names, extended: Names, condition?: ContextCondition): this {
-    this.#policy.change((book) => book.extend(roles, extended, condition, this.#policy.functions));
+    this.#policy.change((store) => store.extend(roles, extended, condition, this.#policy.functions));
     return this;
   }
 
@@ -204,7 +204,7 @@ export class AccessControl {
   /** The policy as JSON text. Functions are stored by their registered names. */
   toJSON(): string {
     this.#policy.current();
-    return writePolicy(this.#policy.book, this.#policy.functions);
+    return writePolicy(this.#policy.store, this.#policy.functions);
   }
 
   allowedGrants(query: QueryInfo): Promise<Grant[]> {

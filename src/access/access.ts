@@ -1,6 +1,6 @@
 import type { Model, ModelStatic } from 'sequelize';
 import { AccessControlError, invalidRule } from '../errors.js';
-import { callerOf } from '../explain/caller.js';
+import { callerOf } from '../policy/caller.js';
 import type { Policy } from '../policy/policy.js';
 import { parseRules, type Locate, type Origin, type RuleSource } from '../policy/rule.js';
 import { isModel } from '../sequelize/internals.js';
@@ -17,7 +17,7 @@ import type {
   Resource,
   RowTest,
   Unchecked,
-} from './types.js';
+} from '../policy/public-types.js';
 
 /** The parts of a rule that role-acl does not have. A chain does not go on after a rule with one of them. */
 const ADDITIONS = ['effect', 'where', 'check', 'item', 'set', 'mask', 'name'] as const;
@@ -158,7 +158,7 @@ export class Access {
       );
     this.#settle(() => {
       const rules = parseRules(this.#role, this.#source, this.#policy.functions, this.#locate);
-      this.#policy.change((book) => book.add(rules));
+      this.#policy.change((store) => store.add(rules));
     });
     this.#lastTarget = target;
     this.#fresh.clear();
@@ -174,7 +174,7 @@ export class Access {
     this.#settle(() => {
       if (this.#hasAdditions())
         throw invalidRule('extend() takes a condition on the context, and nothing else of a rule.');
-      this.#policy.change((book) => book.extend(this.#role, roles, condition, this.#policy.functions));
+      this.#policy.change((store) => store.extend(this.#role, roles, condition, this.#policy.functions));
     });
     return this;
   }

@@ -4,7 +4,7 @@ import { AccessControlError } from '../errors.js';
 import { explain } from '../explain/explain.js';
 import type { Explanation } from '../explain/explanation.js';
 import type { Decision } from '../policy/decision.js';
-import type { Shortcut } from '../policy/shortcut.js';
+import type { FastPath } from '../policy/fast-path.js';
 import { unalteredValues } from '../redact/evidence.js';
 import { copy } from '../redact/trim.js';
 import { missingData } from '../redact/viewer.js';
@@ -13,11 +13,11 @@ import { isArray } from '../support.js';
 import { askedNames, type Principal } from '../permissions/principal.js';
 import { filterData, isCountedRows } from '../permissions/filter-data.js';
 import { filteredQuery, type QueryFilterOptions } from '../permissions/filtered-query.js';
-import { AccessRequest, shortcutFor } from '../permissions/access-request.js';
+import { AccessRequest, fastPathFor } from '../permissions/access-request.js';
 import { Query } from './query.js';
 import { inputRow, itemResults, rowTest, testsOf, verifyRow } from '../permissions/row-test.js';
 import { isPossible } from '../permissions/summary.js';
-import type { Resource } from './types.js';
+import type { Resource } from '../policy/public-types.js';
 
 export interface DataFilterOptions {
   query?: false;
@@ -28,19 +28,19 @@ export interface DataFilterOptions {
 /** What one actor may do by one action on one resource. */
 export class Permission {
   readonly #principal: Principal;
-  readonly #shortcut: Shortcut | undefined;
+  readonly #fastPath: FastPath | undefined;
   readonly #captured: readonly unknown[] | undefined;
-  /** After a shortcut, this is made only when it is needed. */
+  /** On the fast path, this is made only when it is needed. */
   #made: AccessRequest | undefined;
 
   private constructor(
     principal: Principal,
-    shortcut: Shortcut | undefined,
+    fastPath: FastPath | undefined,
     captured: readonly unknown[] | undefined,
     request: AccessRequest | undefined,
   ) {
     this.#principal = principal;
-    this.#shortcut = shortcut;
+    this.#fastPath = fastPath;
     this.#captured = captured;
     this.#made = request;
   }
@@ -53,11 +53,11 @@ export class Permission {
     resource: Resource | undefined,
     skips: boolean,
   ): Permission {
-    const shortcut = (skips ? undefined : shortcutFor(principal, action, resource)) ?? undefined;
-    const captured = shortcut?.capture(principal.context);
+    const fastPath = (skips ? undefined : fastPathFor(principal, action, resource)) ?? undefined;
+    const captured = fastPath?.capture(principal.context);
     return new Permission(
       principal,
-      captured && shortcut,
+      captured && fastPath,
       captured,
       captured ? undefined : AccessRequest.now(principal, action, resource, skips),
     );
@@ -71,7 +71,7 @@ export class Permission {
     resource: Resource | undefined,
     skips: boolean,
   ): Promise<Permission> {
-    if (!skips && shortcutFor(principal, action, resource)) return Permission.now(principal, action, resource, skips);
+    if (!skips && fastPathFor(principal, action, resource)) return Permission.now(principal, action, resource, skips);
     return new Permission(
       principal,
       undefined,
@@ -81,7 +81,7 @@ export class Permission {
   }
 
   get #request(): AccessRequest {
-    return (this.#made ??= AccessRequest.after(this.#principal, this.#shortcut!, this.#captured!));
+    return (this.#made ??= AccessRequest.after(this.#principal, this.#fastPath!, this.#captured!));
   }
 
   get roles(): string[] {
@@ -109,12 +109,12 @@ export class Permission {
 
   /** Tests a row, or one field of it, in memory. Throws when the row lacks what the rules need. */
   allows(row: object, field?: string): boolean {
-    return (field === undefined ? this.#shortcut?.allows(this.#captured!, row) : undefined) ?? this.#test(row, field);
+    return (field === undefined ? this.#fastPath?.allows(this.#captured!, row) : undefined) ?? this.#test(row, field);
   }
 
   #test(row: object, field: string | undefined): boolean {
-    const values = field === undefined && this.#shortcut && unalteredValues(row, this.#shortcut.program.schema);
-    const quick = values ? this.#shortcut.allows(this.#captured!, values) : undefined;
+    const values = field === undefined && this.#fastPath && unalteredValues(row, this.#fastPath.program.schema);
+    const quick = values ? this.#fastPath.allows(this.#captured!, values) : undefined;
     if (quick !== undefined) return quick;
     const request = this.#request;
     const { decider } = request;

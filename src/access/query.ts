@@ -3,19 +3,19 @@ import { isArray } from '../support.js';
 import { Actor } from '../actors/actor.js';
 import { subjectOf, type Principal } from '../permissions/principal.js';
 import { Permission } from './permission.js';
-import type { Names, QueryInfo, Resource } from './types.js';
+import type { Names, QueryInfo, Resource } from '../policy/public-types.js';
 
 /** The parts of a query that are seldom set. They are kept apart so that each step of a chain copies little. */
-interface Manner {
+interface QuerySettings {
   readonly resource: Resource | undefined;
   readonly skips: boolean;
   readonly sync: boolean;
 }
 
-const USUAL: Manner = { resource: undefined, skips: false, sync: false };
-const SYNC: Manner = { ...USUAL, sync: true };
+const USUAL: QuerySettings = { resource: undefined, skips: false, sync: false };
+const SYNC: QuerySettings = { ...USUAL, sync: true };
 
-const inSync = (manner: Manner): Manner => (manner === USUAL ? SYNC : { ...manner, sync: true });
+const inSync = (settings: QuerySettings): QuerySettings => (settings === USUAL ? SYNC : { ...settings, sync: true });
 
 /**
  * Roles with a context: an actor for the guard, and the start of a question. It is immutable, so each method returns
@@ -24,13 +24,13 @@ const inSync = (manner: Manner): Manner => (manner === USUAL ? SYNC : { ...manne
 export class Query<Sync extends boolean = false> extends Actor {
   readonly #principal: Principal;
   readonly #action: string | undefined;
-  readonly #manner: Manner;
+  readonly #settings: QuerySettings;
 
-  private constructor(principal: Principal, action: string | undefined, manner: Manner) {
+  private constructor(principal: Principal, action: string | undefined, settings: QuerySettings) {
     super();
     this.#principal = principal;
     this.#action = action;
-    this.#manner = manner;
+    this.#settings = settings;
   }
 
   /** @internal */
@@ -54,13 +54,13 @@ export class Query<Sync extends boolean = false> extends Actor {
   }
 
   role(role: Names): Query<Sync> {
-    return new Query({ ...this.#principal, role: isArray(role) ? [...role] : role }, this.#action, this.#manner);
+    return new Query({ ...this.#principal, role: isArray(role) ? [...role] : role }, this.#action, this.#settings);
   }
 
   /** What `$.` paths and condition functions read. It is read anew at each call, and never copied. */
   context(context: unknown): Query<Sync> {
     const { policy, role } = this.#principal;
-    return new Query({ policy, role, context }, this.#action, this.#manner);
+    return new Query({ policy, role, context }, this.#action, this.#settings);
   }
 
   with(context: unknown): Query<Sync> {
@@ -68,32 +68,32 @@ export class Query<Sync extends boolean = false> extends Actor {
   }
 
   execute(action: string): Query<Sync> {
-    return new Query(this.#principal, action, this.#manner);
+    return new Query(this.#principal, action, this.#settings);
   }
 
   resource(resource: Resource): Query<Sync> {
-    return new Query(this.#principal, this.#action, { ...this.#manner, resource });
+    return new Query(this.#principal, this.#action, { ...this.#settings, resource });
   }
 
   /** Makes `granted`, `attributes` and `possible` ignore conditions on the context. Nothing else ever does. */
   skipConditions(skips: boolean): Query<Sync> {
-    return new Query(this.#principal, this.#action, { ...this.#manner, skips });
+    return new Query(this.#principal, this.#action, { ...this.#settings, skips });
   }
 
   /** Makes `on` return the permission itself, not a promise of it. */
   sync(): Query<true> {
-    return new Query(this.#principal, this.#action, inSync(this.#manner));
+    return new Query(this.#principal, this.#action, inSync(this.#settings));
   }
 
   on(resource?: Resource, skipConditions?: boolean): Sync extends true ? Permission : Promise<Permission>;
   on(resource?: Resource, skipConditions?: boolean): Permission | Promise<Permission> {
-    const manner = this.#manner;
-    const ask = manner.sync ? Permission.now : Permission.later;
+    const settings = this.#settings;
+    const ask = settings.sync ? Permission.now : Permission.later;
     return ask(
       this.#principal,
       this.#action,
-      resource === undefined ? manner.resource : resource,
-      skipConditions || manner.skips,
+      resource === undefined ? settings.resource : resource,
+      skipConditions || settings.skips,
     );
   }
 }

@@ -1,6 +1,6 @@
 import type { ContextCondition } from '../conditions/context-condition.js';
 import { isPath } from '../conditions/path.js';
-import type { RuleBook } from '../policy/rule-book.js';
+import type { RuleStore } from '../policy/rule-store.js';
 import { isPlainObject, toArray, type Dictionary } from '../support.js';
 import { amongWords, functionName, joinPhrases, verb, type Phrase } from './row-words.js';
 import { listed, showValue } from './text.js';
@@ -30,9 +30,9 @@ export function comparisonWords({ name, key, operands }: Comparison, negated: bo
 export class ContextWords {
   readonly #comparisons = new Map<ContextCondition, readonly Comparison[]>();
 
-  constructor(book: RuleBook, rules = book.rules) {
+  constructor(store: RuleStore, rules = store.rules) {
     for (const { condition, source } of rules) this.#pair(condition, source.condition);
-    for (const extensions of book.roles.values())
+    for (const extensions of store.roles.values())
       for (const { condition, source } of extensions.values()) this.#pair(condition, source);
   }
 

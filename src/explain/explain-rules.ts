@@ -4,7 +4,7 @@ import { evaluate, withValues } from '../conditions/evaluate.js';
 import type { CompiledRule } from '../policy/compiled-rule.js';
 import type { Decider } from '../policy/decider.js';
 import { hasItems, type Applied } from '../policy/decision.js';
-import type { Extension } from '../policy/rule-book.js';
+import type { Extension } from '../policy/rule-store.js';
 import { ContextFacts } from './context-facts.js';
 import { ContextWords } from './context-words.js';
 import type { ExplainedRule } from './explanation.js';
@@ -15,7 +15,7 @@ import { conditionWords } from './rule-words.js';
 import type { Tests } from './tests.js';
 
 /** An explained rule, with what the verdict's reason needs to know of it. */
-export interface Considered {
+export interface RuleReport {
   readonly explained: ExplainedRule;
   /** It is about whole rows, as any grant is. */
   readonly wholeRows: boolean;
@@ -31,7 +31,7 @@ function routeTo(role: string, { subject }: Decider, held: ReadonlySet<ContextCo
   const search = (open: (extension: Extension) => boolean): string[] | undefined => {
     const routes = new Map(subject.roles.split(',').map((own) => [own, [own]]));
     for (const [heir, route] of routes)
-      for (const [parent, extension] of subject.policy.book.roles.get(heir) ?? [])
+      for (const [parent, extension] of subject.policy.store.roles.get(heir) ?? [])
         if (open(extension) && !routes.has(parent)) routes.set(parent, [...route, parent]);
     return routes.get(role);
   };
@@ -68,7 +68,7 @@ function inGeneral(tests: Tests, applied: Applied, denies: boolean): Outcome {
 const outcomeOf = (tests: Tests, applied: Applied, denies: boolean): Outcome =>
   tests.row ? onRow(tests, applied) : inGeneral(tests, applied, denies);
 
-function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, words: ContextWords): Considered {
+function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, words: ContextWords): RuleReport {
   const { rule } = compiled;
   const { action, schema, grants, denies } = tests.decision;
   // The denies behind an attribute's roles are made anew with each program, so only their labels match.
@@ -81,11 +81,15 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
   const gaps = passes ? missingValues(rule, action, schema, decider) : [];
   const { held, facts } = applied ? outcomeOf(tests, applied, rule.denies) : { held: false, facts: [] };
 
-  const doubts = [...(context.truth === undefined ? context.facts : []), ...gaps.map(({ fact }) => fact)];
-  // Doubt can only count against the actor, so it explains no other outcome.
-  const doubted = doubts.length > 0 && held === rule.denies;
+  const unknowns = [...(context.truth === undefined ? context.facts : []), ...gaps.map(({ fact }) => fact)];
+  // An unknown value can only count against the actor, so it explains no other outcome.
+  const restsOnUnknown = unknowns.length > 0 && held === rule.denies;
   const reasons = [
-    ...new Set([...(!passes || (held && context.truth) ? context.facts : []), ...facts, ...(doubted ? doubts : [])]),
+    ...new Set([
+      ...(!passes || (held && context.truth) ? context.facts : []),
+      ...facts,
+      ...(restsOnUnknown ? unknowns : []),
+    ]),
   ];
   const when = conditionWords(compiled, action, words);
   const unspoken =
@@ -105,18 +109,19 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
       attributes: rule.fields.patterns.map(({ text }) => text),
       held,
       because:
-        (reasons.join('; ') || unspoken) + (doubted && rule.denies ? ', and an unknown value never lifts a deny' : ''),
+        (reasons.join('; ') || unspoken) +
+        (restsOnUnknown && rule.denies ? ', and an unknown value never lifts a deny' : ''),
       missing: [...new Set([...context.missing, ...gaps.map(({ path }) => path)])],
     },
   };
 }
 
-export function explainRules(decider: Decider, tests: Tests): Considered[] {
+export function explainRules(decider: Decider, tests: Tests): RuleReport[] {
   const { action, resource, schema } = tests.decision;
   const program = decider.held.program(action, resource, schema, 'all');
   const compiled = [...program.grants, ...program.denies];
   const words = new ContextWords(
-    decider.subject.policy.book,
+    decider.subject.policy.store,
     compiled.map(({ rule }) => rule),
   );
   return compiled.map((one) => explainRule(one, tests, decider, words));

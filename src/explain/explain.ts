@@ -6,10 +6,10 @@ import { ModelSchema } from '../sequelize/model-schema.js';
 import { DIALECTS } from '../sql/dialects.js';
 import { placeAt, render } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
-import { explainRules, type Considered } from './explain-rules.js';
+import { explainRules, type RuleReport } from './explain-rules.js';
 import { explanationOf, type Explanation, type Verdict } from './explanation.js';
 import { fieldVerdicts } from './field-verdicts.js';
-import { misfitIn } from './row-doubt.js';
+import { misfitIn } from './misfit-values.js';
 import type { Tests } from './tests.js';
 
 function verdictOf(tests: Tests): Verdict {
@@ -27,7 +27,7 @@ function verdictOf(tests: Tests): Verdict {
   return unchecked && tests.allowed(undefined, false) === TRUE ? 'allowed' : 'depends';
 }
 
-function reasonFor(verdict: Verdict, tests: Tests, rules: readonly Considered[]): { reason: string; rule?: string } {
+function reasonFor(verdict: Verdict, tests: Tests, rules: readonly RuleReport[]): { reason: string; rule?: string } {
   const holding = (effect: string): string | undefined =>
     rules.find(({ explained, wholeRows }) => wholeRows && explained.effect === effect && explained.held)?.explained
       .label;
@@ -70,10 +70,10 @@ function remarkOn(
 /** `parts` are the single questions that `whole` is made of, when several actions or resources were asked at once. */
 export function explain(decider: Decider, whole: Tests, parts: readonly Tests[]): Explanation {
   const verdict = verdictOf(whole);
-  const considered = parts.map((part) => explainRules(decider, part));
+  const reports = parts.map((part) => explainRules(decider, part));
   const deciding = Math.max(0, parts.map(verdictOf).indexOf(verdict));
-  const { reason, rule } = reasonFor(verdict, parts[deciding]!, considered[deciding]!);
-  const rules = considered.flat().map(({ explained }) => explained);
+  const { reason, rule } = reasonFor(verdict, parts[deciding]!, reports[deciding]!);
+  const rules = reports.flat().map(({ explained }) => explained);
   const names = (key: 'action' | 'resource'): string =>
     [...new Set(parts.map(({ decision }) => decision[key]))].join(', ');
   return explanationOf({

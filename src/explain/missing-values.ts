@@ -9,7 +9,7 @@ import { checksIn } from './rule-words.js';
 import { showValue } from './text.js';
 
 /** A context value that a rule reads and cannot use. */
-export interface Gap {
+export interface MissingValue {
   readonly path: string;
   readonly fact: string;
 }
@@ -20,7 +20,7 @@ function gapsOf(
   column: Column | undefined,
   decider: Decider,
   takesList = false,
-): Gap[] {
+): MissingValue[] {
   if (operand.kind === 'literal') return [];
   const path = operand.path ?? `the function's value for ${name}`;
   const found = decider.read(operand.read);
@@ -34,7 +34,7 @@ function gapsOf(
   });
 }
 
-function gapsIn(node: RowCondition | undefined, schema: Schema | undefined, decider: Decider): Gap[] {
+function gapsIn(node: RowCondition | undefined, schema: Schema | undefined, decider: Decider): MissingValue[] {
   switch (node?.kind) {
     case 'and':
     case 'or':
@@ -60,7 +60,12 @@ function gapsIn(node: RowCondition | undefined, schema: Schema | undefined, deci
 }
 
 /** For a rule whose test on the context has passed, so that the decider has folded these conditions already. */
-export function missingValues(rule: Rule, action: string, schema: Schema | undefined, decider: Decider): Gap[] {
+export function missingValues(
+  rule: Rule,
+  action: string,
+  schema: Schema | undefined,
+  decider: Decider,
+): MissingValue[] {
   const presets = action === 'read' ? [] : [...(rule.presets ?? [])];
   return [
     ...gapsIn(rule.where, schema, decider),

@@ -1,6 +1,6 @@
 import type { Condition, Related, Test } from '../conditions/condition.js';
 import { evaluate, withValues, type Row } from '../conditions/evaluate.js';
-import { misfitIn } from './row-doubt.js';
+import { misfitIn } from './misfit-values.js';
 import { asWritten, rowPhrase } from './row-words.js';
 import { showValue } from './text.js';
 

@@ -1,7 +1,7 @@
 import type { Model, ModelStatic, Sequelize } from 'sequelize';
 import { AccessControl, checkOptionNames } from '../access/access-control.js';
 import { Actor, Omnipotent } from '../actors/actor.js';
-import type { Grant } from '../access/types.js';
+import type { Grant } from '../policy/public-types.js';
 import { convert } from '../conditions/values.js';
 import { AccessControlError, invalidRule } from '../errors.js';
 import type { RuleSet } from '../policy/rule-set.js';

@@ -16,7 +16,7 @@ import { HttpError, invalid, notAllowed } from './errors.js';
 import { isSameName } from './names.js';
 
 /** What a request has done so far, as far as an error may speak of it. */
-export interface Trail {
+export interface ErrorContext {
   writes: boolean;
   /** The fields that the client may read or write. Any other must not even be named. Each maps to its name in JSON. */
   readonly known: Map<string, string>;
@@ -38,7 +38,7 @@ function describeItem(item: ValidationErrorItem): string {
   return /[.!?]$/.test(item.message) ? item.message : `${item.message}.`;
 }
 
-function fromValidation({ errors }: ValidationError, { known }: Trail): HttpError {
+function fromValidation({ errors }: ValidationError, { known }: ErrorContext): HttpError {
   // The path of a model's own validator is its name, and no field.
   const isModelWide = ({ path, instance }: ValidationErrorItem): boolean =>
     !!instance && !Object.hasOwn((instance.constructor as unknown as { rawAttributes: object }).rawAttributes, path!);
@@ -48,7 +48,7 @@ function fromValidation({ errors }: ValidationError, { known }: Trail): HttpErro
   );
 }
 
-function fromUnique({ errors }: UniqueConstraintError, { known }: Trail): HttpError {
+function fromUnique({ errors }: UniqueConstraintError, { known }: ErrorContext): HttpError {
   const names = errors.flatMap(({ path }) => [...known.values()].filter((name) => path && isSameName(name, path)));
   const fields = Object.fromEntries(names.map((name) => [name, `"${name}" must be unique.`]));
   return conflict('Another row has the same value.', names.length > 0 ? fields : undefined);
@@ -57,7 +57,7 @@ function fromUnique({ errors }: UniqueConstraintError, { known }: Trail): HttpEr
 /** MariaDB's errors for a value that does not fit, and that have no SQL state of that class. */
 const BAD_VALUES = [1265, 1267, 1270, 1271, 1364, 1366, 3819, 4025];
 
-function fromDatabase({ parent }: DatabaseError, { writes }: Trail): Failure | undefined {
+function fromDatabase({ parent }: DatabaseError, { writes }: ErrorContext): Failure | undefined {
   const { code, sqlState, errno } = parent as unknown as Dictionary;
   const state = String(sqlState ?? code);
   if (/^40(001|P01)$/.test(state))
@@ -79,17 +79,17 @@ function fromFramework(error: unknown): HttpError | undefined {
   return new HttpError(code, name, String(message));
 }
 
-function refusal(error: unknown, trail: Trail): HttpError | undefined {
+function refusal(error: unknown, errorContext: ErrorContext): HttpError | undefined {
   if (error instanceof HttpError) return error;
-  if (error instanceof AggregateError) return refusal(error.errors[0], trail);
-  if (error instanceof BulkRecordError) return refusal(error.errors, trail);
+  if (error instanceof AggregateError) return refusal(error.errors[0], errorContext);
+  if (error instanceof BulkRecordError) return refusal(error.errors, errorContext);
   // The engine's messages are for developers: they name rules, roles and other models.
   if (error instanceof ForbiddenError) {
-    const fields = error.fields.flatMap((path) => trail.known.get(path.split('.').at(-1)!) ?? []);
+    const fields = error.fields.flatMap((path) => errorContext.known.get(path.split('.').at(-1)!) ?? []);
     return notAllowed(error.action, fields);
   }
-  if (error instanceof UniqueConstraintError) return fromUnique(error, trail);
-  if (error instanceof ValidationError) return fromValidation(error, trail);
+  if (error instanceof UniqueConstraintError) return fromUnique(error, errorContext);
+  if (error instanceof ValidationError) return fromValidation(error, errorContext);
   if (error instanceof ForeignKeyConstraintError)
     return conflict('A row that this refers to does not exist, or other rows still refer to this one.');
   if (error instanceof ExclusionConstraintError) return conflict('Another row conflicts with this one.');
@@ -98,8 +98,8 @@ function refusal(error: unknown, trail: Trail): HttpError | undefined {
 }
 
 /** Nothing of an error's own text reaches the client, unless the application wrote it for them. */
-export function failureOf(error: unknown, trail: Trail): Failure {
-  const answer = refusal(error, trail);
+export function failureOf(error: unknown, errorContext: ErrorContext): Failure {
+  const answer = refusal(error, errorContext);
   if (answer) return { answer, logged: false };
   const code = error instanceof AccessControlError ? error.code : undefined;
   if (code === 'ROLE_NOT_FOUND') return { answer: notAllowed('use'), logged: true };
@@ -107,6 +107,6 @@ export function failureOf(error: unknown, trail: Trail): Failure {
     const message = 'This request is too large or too involved. Ask for fewer rows or includes.';
     return { answer: new HttpError(400, 'BAD_REQUEST', message, { parameter: 'query' }), logged: true };
   }
-  const known = error instanceof DatabaseError ? fromDatabase(error, trail) : undefined;
+  const known = error instanceof DatabaseError ? fromDatabase(error, errorContext) : undefined;
   return known ?? { answer: new HttpError(500, 'INTERNAL_ERROR', 'The request failed on the server.'), logged: true };
 }

@@ -13,7 +13,7 @@ import { badBody, badParameter, HttpError, invalid } from './errors.js';
 import type { Row } from './models.js';
 import { findNamed, isSameName, shownName } from './names.js';
 import { spell } from './rows.js';
-import type { Surface } from './surface.js';
+import type { ExposedModel } from './exposed-model.js';
 import { expected, readValue } from './values.js';
 
 const isListed = (decision: Decision | undefined, change: Change): boolean =>
@@ -22,15 +22,15 @@ const isListed = (decision: Decision | undefined, change: Change): boolean =>
     !decision.denies.some((deny) => deny.where === TRUE && !deny.rule?.where && change.coveredBy(deny)));
 
 /** The columns that some grant lets the actor write, on some row. */
-export function writableColumns({ outlook, schema }: Surface, action: 'create' | 'update'): ModelColumn[] {
-  const decision = outlook.decide(action, schema);
+export function writableColumns({ access, schema }: ExposedModel, action: 'create' | 'update'): ModelColumn[] {
+  const decision = access.decide(action, schema);
   return schema.columns().filter(({ name }) => isListed(decision, fieldChange(schema, name)));
 }
 
 /** Those of the joining rows, under the through model's own grants or a path in the source's. */
-export function writableLinkColumns(link: Surface, relation: ModelRelation): ModelColumn[] {
+export function writableLinkColumns(link: ExposedModel, relation: ModelRelation): ModelColumn[] {
   const own = [...writableColumns(link, 'create'), ...writableColumns(link, 'update')];
-  const decision = link.outlook.decide('update', relation.source);
+  const decision = link.access.decide('update', relation.source);
   const byPath = (name: string): Change =>
     linkChange(
       [{ relation, byName: true }],
@@ -41,7 +41,7 @@ export function writableLinkColumns(link: Surface, relation: ModelRelation): Mod
 }
 
 /** Sequelize would drop a client's value for these without a word, or take it for the truth. */
-export function isKeptByServer({ name, attribute, generated }: ModelColumn, { model }: Surface): boolean {
+export function isKeptByServer({ name, attribute, generated }: ModelColumn, { model }: ExposedModel): boolean {
   const bookkeeping = [...Object.values(model._timestampAttributes), model._versionAttribute];
   const computed = typeof attribute.type === 'object' && attribute.type.key === 'VIRTUAL';
   const derived = computed && name in model.prototype._customGetters && !(name in model.prototype._customSetters);
@@ -100,7 +100,7 @@ function readTyped(given: unknown, declared: DataType | string, dialect: string)
 }
 
 export interface Form {
-  readonly surface: Surface;
+  readonly exposed: ExposedModel;
   readonly writable: readonly ModelColumn[];
   /** The body is a form, whose values are all text, and in which an empty one stands for null. */
   readonly textual: boolean;
@@ -120,7 +120,7 @@ function readField(given: unknown, column: ModelColumn, form: Form): { value: un
   const blank = form.textual && given === '' && type.kind !== 'text' && type.kind !== 'virtual';
   // A null is for the model's own validation to refuse, in its own words.
   if (given === null || blank) return { value: null };
-  const dialect = form.surface.model.sequelize.getDialect();
+  const dialect = form.exposed.model.sequelize.getDialect();
   const value = readTyped(given, attribute.type, dialect);
   if (value === undefined) return { must: type.kind === 'virtual' ? 'a value of its type' : expected(type) };
   const must = sizeProblem(value, type, typeof attribute.type === 'string' ? {} : attribute.type, dialect);
@@ -142,34 +142,34 @@ function checkRepeated(
   key: string,
   given: unknown,
   seen: Dictionary,
-  surface: Surface,
+  exposed: ExposedModel,
   columns: readonly ModelColumn[],
 ): void {
   if (Object.hasOwn(seen, key) && unordered(seen[key]) === unordered(given)) return;
-  if (surface.child(key) || (surface.link && isSameName(surface.link.via!.name, key)))
+  if (exposed.child(key) || (exposed.link && isSameName(exposed.link.via!.name, key)))
     throw badParameter(key, 'is an association. Change it through its own routes.');
   throw badParameter(
     key,
     `is no field here.${suggest(
       key,
-      columns.map(({ name }) => shownName(surface.model, name)),
+      columns.map(({ name }) => shownName(exposed.model, name)),
     )}`,
   );
 }
 
 /** Checks the names and the types in a body. What the policy and the model's validators say of them comes later. */
 export function readInput(body: unknown, form: Form): Dictionary {
-  const { surface, writable, row, fixed = {}, known } = form;
+  const { exposed, writable, row, fixed = {}, known } = form;
   if (body !== undefined && !isPlainObject(body)) throw badBody(`must be an object, not ${describeType(body)}.`);
-  const columns = [...new Set([...surface.columns, ...writable])];
-  for (const { name } of columns) known.set(name, shownName(surface.model, name));
+  const columns = [...new Set([...exposed.columns, ...writable])];
+  for (const { name } of columns) known.set(name, shownName(exposed.model, name));
   const seen = Object.entries(JSON.parse(JSON.stringify(row ?? {})) as Dictionary);
   const values: Dictionary = {};
   const problems: Record<string, string> = {};
   for (const [key, given] of Object.entries(body ?? {})) {
     const column = findNamed(columns, key, ({ name }) => name);
     if (!column) {
-      checkRepeated(key, given, form.shown ?? {}, surface, columns);
+      checkRepeated(key, given, form.shown ?? {}, exposed, columns);
       continue;
     }
     const { name } = column;
@@ -178,17 +178,17 @@ export function readInput(body: unknown, form: Form): Dictionary {
     const unset = row?.dataValues[name] === null ? null : undefined;
     const [, shown = unset] =
       seen.find(([other]) => other === name) ?? seen.find(([other]) => other === key && isSameName(other, name)) ?? [];
-    if (surface.columns.includes(column) && (isEqual(given, shown) || (form.textual && given === textOf(shown))))
+    if (exposed.columns.includes(column) && (isEqual(given, shown) || (form.textual && given === textOf(shown))))
       continue;
     const read = readField(given, column, form);
     const equals = (other: unknown): boolean =>
       other !== undefined && 'value' in read && spell([read.value]) === spell([other]);
-    if (name === surface.model._versionAttribute && surface.columns.includes(column) && shown !== undefined) {
+    if (name === exposed.model._versionAttribute && exposed.columns.includes(column) && shown !== undefined) {
       if (equals(shown)) continue;
       throw new HttpError(409, 'CONFLICT', 'The row has changed since that version. Load it again.');
     }
     const refuse = (problem: string): void => void (problems[known.get(name)!] = `"${known.get(name)}" ${problem}.`);
-    if (isKeptByServer(column, surface)) refuse('is set by the server');
+    if (isKeptByServer(column, exposed)) refuse('is set by the server');
     else if (Object.hasOwn(fixed, name)) {
       if (!equals(fixed[name])) refuse('is given by the path');
     } else if ('must' in read) refuse(`must be ${read.must}`);

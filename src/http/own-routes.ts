@@ -16,7 +16,7 @@ import { readPlan, without } from './query/plan.js';
 import { parseParameters, readList, splitUrl } from './query/query-string.js';
 import { attributesOf, includesFor } from './query/selection.js';
 import { orderOf, sortsWithin } from './query/sorting.js';
-import { isHidden, Outlook, type Surface } from './surface.js';
+import { isHidden, RequestAccess, type ExposedModel } from './exposed-model.js';
 import type { ModelName } from './types.js';
 
 /** A query string, or the request of any of the four frameworks. */
@@ -44,21 +44,21 @@ function partsOf(source: QuerySource): { search: string; headers: Headers } {
   return { search, headers: source.headers as Headers };
 }
 
-async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[Outlook, ModelClass]> {
+async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[RequestAccess, ModelClass]> {
   const installation = isModel(model) && installationOf(model.sequelize);
   if (!installation || schemaOf(model).exempt) throw new AccessControlError('The first argument is a guarded model.');
   const actor = await installation.actorFor(options.actor, model.name);
   if (!actor) throw unauthenticated();
   installation.validate();
   const closed = schemasNamed(installation, options.private ?? [], 'private');
-  const outlook = new Outlook(actor, {
+  const access = new RequestAccess(actor, {
     follows(relation) {
       const { target, link } = relation;
       return !isHidden(relation) && !target.exempt && !link?.target.exempt && !closed.includes(target);
     },
     showsLink: (through) => !closed.includes(through),
   });
-  return [outlook, model];
+  return [access, model];
 }
 
 /** Sequelize lets a query's keys replace those of a scope's `where`, so the filters stand under one that it lacks. */
@@ -80,11 +80,11 @@ export async function parseQuery<M extends Model>(
   options: ParseQueryOptions = {},
 ): Promise<FindOptions<Attributes<M>>> {
   checkOptionNames(options, ['actor', 'defaultLimit', 'maxLimit', 'ignore', 'private'], 'parseQuery()');
-  const [outlook, root] = await outlookOn(model, options);
+  const [access, root] = await outlookOn(model, options);
   const { search, headers } = partsOf(request);
   const query = without(parseParameters(search), options.ignore ?? []);
-  const found: Options = await outlook.settle(() => {
-    const plan = readPlan(query, outlook.surface(root), fieldsHeader(headers), pagingOf(options));
+  const found: Options = await access.settle(() => {
+    const plan = readPlan(query, access.exposed(root), fieldsHeader(headers), pagingOf(options));
     const { selection, filters, sorts, limit, offset } = plan;
     const include = includesFor(selection);
     const byInclude = sorts.some((sort) => sort.node.parent && !sortsWithin(sort));
@@ -96,7 +96,7 @@ export async function parseQuery<M extends Model>(
       ...(filters.length > 0 && { where: besideScope(filters, root) }),
       ...(attributes && { attributes, strict: false }),
       ...(include.length > 0 && { include }),
-      ...(options.actor && { actor: outlook.actor }),
+      ...(options.actor && { actor: access.actor }),
       order: orderOf(sorts),
       limit,
       offset,
@@ -106,20 +106,20 @@ export async function parseQuery<M extends Model>(
 }
 
 /** One model of a hand-written query, and the attributes of it that a client may ask for, by their paths. */
-interface Offer {
+interface SelectableFields {
   readonly options: Options;
   readonly prefix: string;
   readonly items: readonly { readonly path: string; readonly item: unknown }[];
 }
 
-function offersOf(options: Options, surface: Surface, prefix: string): Offer[] {
-  if (!surface.readable || (surface.via && isHidden(surface.via))) return [];
+function selectableOf(options: Options, exposed: ExposedModel, prefix: string): SelectableFields[] {
+  if (!exposed.readable || (exposed.via && isHidden(exposed.via))) return [];
   const { attributes } = options;
   const { exclude, include = [] } = isPlainObject(attributes) ? attributes : {};
-  const usual = surface.columns.map(({ name }) => name).filter((name) => !toArray(exclude).includes(name));
+  const usual = exposed.columns.map(({ name }) => name).filter((name) => !toArray(exclude).includes(name));
   const shows = (name: string): boolean => {
-    const column = surface.schema.find(name);
-    return !!column && !column.hidden && (!surface.view || !!surface.view.shownWhen(column));
+    const column = exposed.schema.find(name);
+    return !!column && !column.hidden && (!exposed.view || !!exposed.view.shownWhen(column));
   };
   const items = (isArray(attributes) ? attributes : [...usual, ...toArray(include)]).flatMap((item) => {
     const [source, name] = isArray(item) ? item : [item, item];
@@ -128,19 +128,24 @@ function offersOf(options: Options, surface: Surface, prefix: string): Offer[] {
       : [];
   });
   const below = includesOf(options).flatMap((child) => {
-    const relation = relationOfInclude(surface.model, child);
-    return offersOf(child, surface.below(relation).under(queryable(child.model)), `${prefix}${relation.name}.`);
+    const relation = relationOfInclude(exposed.model, child);
+    return selectableOf(child, exposed.below(relation).under(queryable(child.model)), `${prefix}${relation.name}.`);
   });
   return [{ options, prefix, items }, ...below];
 }
 
-async function offered(model: unknown, find: object, options: FieldsOptions, caller: string): Promise<Offer[]> {
+async function selectableFields(
+  model: unknown,
+  find: object,
+  options: FieldsOptions,
+  caller: string,
+): Promise<SelectableFields[]> {
   checkOptionNames(options, ['actor'], caller);
   const actor = options.actor ?? ((find as Options).actor as Actor | undefined);
-  const [outlook, root] = await outlookOn(model, { actor });
+  const [access, root] = await outlookOn(model, { actor });
   const copy = withListedIncludes(root, { ...find, ...(actor && { actor }) });
-  const offers = await outlook.settle(() => offersOf(copy, outlook.surface(root), ''));
-  return offers.length > 0 ? offers : [{ options: copy, prefix: '', items: [] }];
+  const selectable = await access.settle(() => selectableOf(copy, access.exposed(root), ''));
+  return selectable.length > 0 ? selectable : [{ options: copy, prefix: '', items: [] }];
 }
 
 /**
@@ -155,23 +160,23 @@ export async function fieldsAll<M extends Model>(
   find: FindOptions<Attributes<M>> = {},
   options: FieldsOptions = {},
 ): Promise<FindOptions<Attributes<M>>> {
-  const offers = await offered(model, find, options, 'fieldsAll()');
+  const selectable = await selectableFields(model, find, options, 'fieldsAll()');
   const { search, headers } = partsOf(request);
   const asked = readList('fields', parseParameters(search).fields ?? fieldsHeader(headers) ?? '');
-  const items = offers.flatMap((offer) => offer.items);
+  const items = selectable.flatMap((part) => part.items);
   const chosen = asked.map((name) => {
     const found = findNamed(items, name, ({ path }) => path);
     if (found) return found;
     const paths = items.map(({ path }) => path);
     throw new AttributesInvalidError(`"fields" names ${quoted(name)}, which is no field here.${suggest(name, paths)}`);
   });
-  for (const { options: node, prefix, items: own } of chosen.length > 0 ? offers : []) {
+  for (const { options: node, prefix, items: own } of chosen.length > 0 ? selectable : []) {
     const attributes = own.filter((item) => chosen.includes(item)).map(({ item }) => item);
     // An include stays, as it may filter. Sequelize builds no row without attributes, and so nothing below one.
     const leadsOn = attributes.length === 0 && chosen.some(({ path }) => path.startsWith(prefix));
     node.attributes = leadsOn ? [...(node.model ?? (model as unknown as ModelClass)).primaryKeyAttributes] : attributes;
   }
-  const found: Options = offers[0]!.options;
+  const found: Options = selectable[0]!.options;
   return found as FindOptions;
 }
 
@@ -181,7 +186,7 @@ export async function fieldsHeaders<M extends Model>(
   find: FindOptions<Attributes<M>> = {},
   options: FieldsOptions = {},
 ): Promise<string> {
-  const offers = await offered(model, find, options, 'fieldsHeaders()');
+  const selectable = await selectableFields(model, find, options, 'fieldsHeaders()');
   const root = model as unknown as ModelClass;
-  return asHeaderList(offers.flatMap(({ items }) => items.map(({ path }) => shownName(root, path))));
+  return asHeaderList(selectable.flatMap(({ items }) => items.map(({ path }) => shownName(root, path))));
 }

@@ -7,7 +7,7 @@ import { isArray } from '../support.js';
 import { queryable } from './models.js';
 import { controllersOf, modelEntries, schemasNamed } from './options.js';
 import type { Method, RouteName } from './routes.js';
-import { isHidden, type Reach } from './surface.js';
+import { isHidden, type Exposure } from './exposed-model.js';
 import type { Controller, Handler, ModelOptions, Prepare, RestApiOptions, RouteSettings } from './types.js';
 
 export interface Setting {
@@ -42,7 +42,7 @@ const unguarded = (name: string): AccessControlError =>
   );
 
 /** Which models, associations and routes the options expose. */
-export class Resources implements Reach {
+export class Resources implements Exposure {
   readonly exposed: readonly ModelSchema[];
   readonly #private: readonly ModelSchema[];
   readonly #entries: Map<ModelSchema, ModelOptions>;

@@ -20,7 +20,7 @@ import {
 import type { Plan } from './query/plan.js';
 import { attributesOf, includesFor, narrowing, Selection } from './query/selection.js';
 import { orderOf, sortsWithin, stabilized, type Sort } from './query/sorting.js';
-import type { Surface } from './surface.js';
+import type { ExposedModel } from './exposed-model.js';
 
 export const spell = (key: Key): string =>
   JSON.stringify(key.map((part) => (part instanceof Date ? part.getTime() : String(part))));
@@ -50,7 +50,7 @@ export const UNPAGED: Options = { limit: undefined, offset: undefined };
 /** The rows of one model that a route is about: all of them, or those that are related to a parent. */
 export class Rows {
   constructor(
-    readonly surface: Surface,
+    readonly exposed: ExposedModel,
     /** What every query of the request is given. */
     private readonly options: Options,
     private readonly parent?: Row,
@@ -58,31 +58,31 @@ export class Rows {
 
   /** `changes` are made to the model's scope. */
   async #query(changes: Options, own: Options): Promise<Row[]> {
-    const { surface, parent } = this;
-    const model = adapted(surface.model, changes);
+    const { exposed, parent } = this;
+    const model = adapted(exposed.model, changes);
     const options = { ...this.options, ...own };
     if (!parent) return model.findAll(options);
-    const linkless = surface.via!.link && !surface.link;
-    const found = await getterOf(surface.via!).get(parent, {
+    const linkless = exposed.via!.link && !exposed.link;
+    const found = await getterOf(exposed.via!).get(parent, {
       ...(linkless && { joinTableAttributes: [] }),
       ...options,
-      scope: joinable(model, surface.via!),
+      scope: joinable(model, exposed.via!),
     });
     return toArray(found ?? []) as Row[];
   }
 
   /** The rows of a scope with a limit, by their keys. Beside that limit, a filter or a sort would pick other rows. */
   async pinned(): Promise<Rows> {
-    const { surface, options, parent } = this;
-    const { model, schema, outlook } = surface;
+    const { exposed, options, parent } = this;
+    const { model, schema, access } = exposed;
     if (!isWindow(model)) return this;
     if (schema.primaryKey.length === 0) throw badParameter('query', 'cannot filter or sort a scope that has a limit.');
-    const order = orderOf(await outlook.settle(() => stabilized(new Selection(surface), [])));
+    const order = orderOf(await access.settle(() => stabilized(new Selection(exposed), [])));
     // The scope may leave out the key, and may sort by any column or by a value that it computes.
     const attributes = schema.stored().map(({ name }) => name);
-    const keys = (await this.#query(narrowing(surface), { attributes, order })).map(keyOf);
+    const keys = (await this.#query(narrowing(exposed), { attributes, order })).map(keyOf);
     const where = keys.length > 0 ? havingKeys(schema, keys) : { [keyNames(schema)[0]!]: { [Op.in]: [] } };
-    return new Rows(surface.under(withScope(model, scopeOf(adapted(model, UNPAGED)), { where })), options, parent);
+    return new Rows(exposed.under(withScope(model, scopeOf(adapted(model, UNPAGED)), { where })), options, parent);
   }
 
   /** Whole rows, as a write needs them. */
@@ -92,36 +92,36 @@ export class Rows {
 
   /** Rows with no more than their keys. The lock keeps them matching until they are written. */
   keys(filters: readonly Options[], lock = false): Promise<Row[]> {
-    const { surface } = this;
-    const locks = lock && !surface.via?.link && !scopeOf(surface.model).include;
-    const attributes = keyNames(surface.schema);
-    if (scopeOf(surface.model).include) return this.find(filters);
-    return this.#query(narrowing(surface), { ...allOf(filters), attributes, ...(locks && { lock: true }) });
+    const { exposed } = this;
+    const locks = lock && !exposed.via?.link && !scopeOf(exposed.model).include;
+    const attributes = keyNames(exposed.schema);
+    if (scopeOf(exposed.model).include) return this.find(filters);
+    return this.#query(narrowing(exposed), { ...allOf(filters), attributes, ...(locks && { lock: true }) });
   }
 
   select(selection: Selection, filters: readonly Options[], changes: Options = {}, own: Options = {}): Promise<Row[]> {
     const include = includesFor(selection);
     // Under a limit, the joins stand outside a subquery, which must select whatever the scope sorts by.
-    const { order, include: byScope } = { ...scopeOf(this.surface.model), ...changes };
+    const { order, include: byScope } = { ...scopeOf(this.exposed.model), ...changes };
     const attributes = order && (include.length > 0 || byScope) ? undefined : attributesOf(selection);
     return this.#query(
-      { ...changes, ...(attributes && narrowing(this.surface)) },
+      { ...changes, ...(attributes && narrowing(this.exposed)) },
       { ...allOf(filters), ...(attributes && { attributes }), ...(include.length > 0 && { include }), ...own },
     );
   }
 
   async count(filters: readonly Options[]): Promise<number> {
-    const { surface, parent } = this;
-    const { include, limit = Infinity, offset = 0 } = scopeOf(surface.model);
+    const { exposed, parent } = this;
+    const { include, limit = Infinity, offset = 0 } = scopeOf(exposed.model);
     const changes = { ...UNPAGED, order: undefined, attributes: undefined };
-    const { primaryKey, name } = surface.schema;
+    const { primaryKey, name } = exposed.schema;
     // The joins of a scope may repeat a row.
     const key = include && primaryKey.length === 1 ? `${name}.${primaryKey[0]!.field}` : undefined;
     let count: number;
     if (include && !key) count = (await this.#query(changes, allOf(filters))).length;
     else if (!parent) {
       const options = { ...this.options, ...allOf(filters), ...(key && { distinct: true, col: key }) };
-      count = await adapted(surface.model, changes).count(options);
+      count = await adapted(exposed.model, changes).count(options);
     } else {
       const counted = key ? fn('DISTINCT', col(key)) : col('*');
       const [result] = await this.#query(changes, {
@@ -138,7 +138,7 @@ export class Rows {
 
   async page(plan: Plan): Promise<Row[]> {
     const { selection, filters, sorts } = plan;
-    const { model, schema } = this.surface;
+    const { model, schema } = this.exposed;
     const scope = scopeOf(model);
     // A scope with a limit, such as the ten latest, means certain rows, and a page is a part of those.
     const limit = Math.min(plan.limit, Number(scope.limit ?? Infinity) - plan.offset);
@@ -152,7 +152,7 @@ export class Rows {
     const joins = joinsOf(outer);
     const repeats = (): boolean =>
       repeatsRows(model, [...includesOf({ include: includesFor(selection) }), ...scopeIncludes(model)]);
-    if ((joins.size === 0 && !this.surface.via?.link) || schema.primaryKey.length === 0 || !repeats())
+    if ((joins.size === 0 && !this.exposed.via?.link) || schema.primaryKey.length === 0 || !repeats())
       return this.select(selection, filters, changes, { order, ...paging });
 
     // With a list among the includes, Sequelize cuts the page before it joins. So the page is found without them.
@@ -161,7 +161,7 @@ export class Rows {
       throw badParameter('sort', "cannot use an association's field in this scope.");
     const byScope = scope.order !== undefined && !plan.sorted;
     const found = await this.#query(
-      byScope ? changes : { ...changes, ...narrowing(this.surface), include: filtering },
+      byScope ? changes : { ...changes, ...narrowing(this.exposed), include: filtering },
       {
         ...allOf(filters),
         ...paging,

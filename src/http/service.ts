@@ -4,14 +4,14 @@ import { atomically } from '../transactions/units.js';
 import type { Transaction } from '../sequelize/internals.js';
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { describe, index } from './actions/describe.js';
-import type { Action, Exchange, Site } from './actions/exchange.js';
+import type { Action, ApiRequest, ApiConfig } from './actions/request.js';
 import { createRelated, link, setLinks, unlink, unlinkAll, updateRelated } from './actions/links.js';
 import { count, get, list, listAcross } from './actions/reads.js';
 import { create, destroy, destroyAll, update } from './actions/writes.js';
 import { toActor } from './actors.js';
 import { isForm, readBody, type BodySource } from './body.js';
 import { badParameter, HttpError, notFound, unauthenticated } from './errors.js';
-import { failureOf, type Trail } from './failure.js';
+import { failureOf, type ErrorContext } from './failure.js';
 import { fieldsHeader, type Headers } from './headers.js';
 import { openapi } from './openapi/document.js';
 import { pagingOf } from './options.js';
@@ -19,7 +19,7 @@ import { parseParameters } from './query/query-string.js';
 import { Resources } from './resources.js';
 import { Router, type Match, type Route } from './router.js';
 import type { RouteName } from './routes.js';
-import { Outlook } from './surface.js';
+import { RequestAccess } from './exposed-model.js';
 import type { Call, RestApiOptions } from './types.js';
 
 const ACTIONS: Record<RouteName, Action> = {
@@ -68,10 +68,10 @@ function paramsOf({ segments }: Route, parts: readonly string[]): Call['params']
 }
 
 /** The API without a framework. */
-export class Service implements Site {
+export class Service implements ApiConfig {
   readonly resources: Resources;
   readonly router: Router;
-  readonly paging: Site['paging'];
+  readonly paging: ApiConfig['paging'];
   readonly envelope: boolean;
   readonly bodyLimit: number;
 
@@ -89,12 +89,12 @@ export class Service implements Site {
 
   /** Never rejects. */
   async answer(incoming: Incoming): Promise<Answer> {
-    const trail: Trail = { writes: false, known: new Map() };
+    const errorContext: ErrorContext = { writes: false, known: new Map() };
     const headers: Record<string, string> = {};
     try {
-      return await this.#serve(incoming, trail, headers);
+      return await this.#serve(incoming, errorContext, headers);
     } catch (error) {
-      const { answer, logged } = failureOf(error, trail);
+      const { answer, logged } = failureOf(error, errorContext);
       if (logged) this.#report(error, incoming.request);
       const { allow, 'allowing-fields': allowing } = headers;
       const helps = answer.parameter === 'fields' && allowing !== undefined;
@@ -121,32 +121,32 @@ export class Service implements Site {
     }
   }
 
-  async #serve(incoming: Incoming, trail: Trail, headers: Record<string, string>): Promise<Answer> {
+  async #serve(incoming: Incoming, errorContext: ErrorContext, headers: Record<string, string>): Promise<Answer> {
     const { installation } = this;
     const { request, match } = incoming;
     const actor = await toActor(await this.#identify(request), installation);
     if (!actor) throw unauthenticated();
     installation.validate();
-    const outlook = new Outlook(actor, this.resources);
+    const access = new RequestAccess(actor, this.resources);
     const { route } = match;
-    if (!route) throw await this.#misdirected(match, outlook, headers);
-    trail.writes = route.method !== 'GET' && route.method !== 'HEAD';
+    if (!route) throw await this.#misdirected(match, access, headers);
+    errorContext.writes = route.method !== 'GET' && route.method !== 'HEAD';
     const params = paramsOf(route, match.parts);
     const query = parseParameters(incoming.search);
     // Read before the transaction begins, or a slow client would hold a connection and its locks.
-    const body = trail.writes ? await readBody(incoming.body, incoming.headers, this.bodyLimit) : undefined;
+    const body = errorContext.writes ? await readBody(incoming.body, incoming.headers, this.bodyLimit) : undefined;
 
     const run = async (transaction?: Transaction): Promise<Answer> => {
       const { name, schema, relation } = route;
       const parts = { request, actor, route: name, model: schema?.model, association: relation?.name, transaction };
       const call = { ...parts, params, query, body } as unknown as Call;
       const prepare = schema && this.resources.prepare(schema);
-      const exchange: Exchange = {
-        site: this,
+      const apiRequest: ApiRequest = {
+        api: this,
         route,
         call,
-        outlook,
-        trail,
+        access,
+        errorContext,
         headers,
         prepared: (prepare && (await prepare(call))) ?? {},
         options: { strict: false, rejectOnEmpty: false, ...(transaction && { transaction }) },
@@ -154,22 +154,22 @@ export class Service implements Site {
         fieldsHeader: fieldsHeader(incoming.headers),
         textual: isForm(incoming.headers),
       };
-      const builtIn = (): Promise<unknown> => ACTIONS[name](exchange);
+      const builtIn = (): Promise<unknown> => ACTIONS[name](apiRequest);
       // A handler may catch the failure of the built-in one, and must not commit half of it then.
       const next = transaction ? () => atomically(installation.database, { transaction }, builtIn) : builtIn;
       return this.#success(route, await (route.handler && schema ? route.handler(call, next) : builtIn()), headers);
     };
-    return actor.run(() => (trail.writes ? atomically(installation.database, {}, run) : run()));
+    return actor.run(() => (errorContext.writes ? atomically(installation.database, {}, run) : run()));
   }
 
   /** A 405 would tell of an association that the actor cannot see, so it is only for paths that they can. */
-  async #misdirected({ others }: Match, outlook: Outlook, headers: Record<string, string>): Promise<HttpError> {
+  async #misdirected({ others }: Match, access: RequestAccess, headers: Record<string, string>): Promise<HttpError> {
     const [first] = others;
     const isSeen = (): boolean => {
-      const root = first?.schema && outlook.surface(first.schema.model);
+      const root = first?.schema && access.exposed(first.schema.model);
       return root ? root.readable && (!first.relation || root.below(first.relation).readable) : first !== undefined;
     };
-    if (!(await outlook.settle(isSeen))) return notFound();
+    if (!(await access.settle(isSeen))) return notFound();
     headers.allow = others.map(({ method }) => method).join(', ');
     return new HttpError(405, 'METHOD_NOT_ALLOWED', `This path takes ${headers.allow}.`);
   }

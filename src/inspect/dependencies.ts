@@ -4,7 +4,7 @@ import { keysOf } from './logic/foreign-keys.js';
 import { comparedBy, pathsOf, usesIn, type SingleTest } from './conditions-in.js';
 
 /** The test on related rows through which a condition reads a column. */
-export interface Reach {
+export interface RelationTest {
   readonly relation: ModelRelation;
   readonly test: Extract<RowCondition, { kind: 'related' }>;
   /** Its truth helps the rule to hold. */
@@ -17,7 +17,7 @@ export interface Reach {
 export interface Dependency {
   readonly schema: ModelSchema;
   readonly column: ModelColumn;
-  readonly reach: Reach | undefined;
+  readonly reach: RelationTest | undefined;
   /** It is compared with a value from the context, so it says whose row this is. */
   readonly personal: boolean;
 }
@@ -30,7 +30,11 @@ function ownColumns(test: SingleTest, schema: ModelSchema): ModelColumn[] {
   return column ? [column] : [];
 }
 
-export function dependenciesOf(node: RowCondition | undefined, schema: ModelSchema, reach?: Reach): Dependency[] {
+export function dependenciesOf(
+  node: RowCondition | undefined,
+  schema: ModelSchema,
+  reach?: RelationTest,
+): Dependency[] {
   return usesIn(node, reach?.positive).flatMap(({ test, positive }) => {
     const personal = pathsOf(test).length > 0;
     const own = ownColumns(test, schema).map((column) => ({ schema, column, reach, personal }));

@@ -3,21 +3,21 @@ import { AccessControlError } from '../errors.js';
 import { Decider } from '../policy/decider.js';
 import type { Decision } from '../policy/decision.js';
 import type { RuleSet } from '../policy/rule-set.js';
-import { Shortcut } from '../policy/shortcut.js';
+import { FastPath } from '../policy/fast-path.js';
 import { isInstance, isModel, type ModelClass } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { describeType } from '../support.js';
 import { askedNames, subjectOf, type Principal } from './principal.js';
 import { alwaysGranted, decideAll } from './summary.js';
-import type { Resource } from '../access/types.js';
+import type { Resource } from '../policy/public-types.js';
 
 /** There is one from the third time that a question is asked, if its rules allow for it. */
-export function shortcutFor(principal: Principal, action: unknown, resource: unknown): Shortcut | null | undefined {
+export function fastPathFor(principal: Principal, action: unknown, resource: unknown): FastPath | null | undefined {
   const { policy, role } = principal;
   return policy
     .current()
     .known(typeof role === 'string' ? role : subjectOf(principal).roles)
-    ?.known(action, resource)?.shortcut;
+    ?.known(action, resource)?.fastPath;
 }
 
 /** The question behind a permission, and the decisions that answer it. */
@@ -58,10 +58,10 @@ export class AccessRequest {
   }
 
   /** What `now` would have given at the time that the values were captured. */
-  static after(principal: Principal, shortcut: Shortcut, captured: readonly unknown[]): AccessRequest {
-    const { program, rules } = shortcut;
+  static after(principal: Principal, fastPath: FastPath, captured: readonly unknown[]): AccessRequest {
+    const { program, rules } = fastPath;
     const request = new AccessRequest(principal, program.action, program.resource, false, rules);
-    request.summary = request.decider.run(program, shortcut.replay(captured));
+    request.summary = request.decider.run(program, fastPath.replay(captured));
     return request;
   }
 
@@ -72,8 +72,8 @@ export class AccessRequest {
   #summarize(decider: Decider): this {
     const known = this.model ? undefined : decider.held.known(this.action, this.resource);
     this.summary = known ? decider.run(known.usual) : this.#decide(decider, this.#askedSchema());
-    if (known && known.shortcut === undefined && !this.skips)
-      known.shortcut = Shortcut.of(known.usual, decider.rules) ?? null;
+    if (known && known.fastPath === undefined && !this.skips)
+      known.fastPath = FastPath.of(known.usual, decider.rules) ?? null;
     return this;
   }
 

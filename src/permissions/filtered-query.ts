@@ -22,7 +22,7 @@ export interface QueryFilterOptions {
   strict?: boolean;
 }
 
-function requireOffer({ decider }: AccessRequest, decision: Decision): void {
+function requireGrant({ decider }: AccessRequest, decision: Decision): void {
   if (hasGrant(decision)) return;
   const { reason, rule } = explainNoGrant(decision, decider.subject.roles);
   throw new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
@@ -36,7 +36,7 @@ function asReading(request: AccessRequest, asked: Decision, schema: Schema): Dec
   if (asked.action === 'read' && asked.resource.toLowerCase() === schema.name.toLowerCase()) return asked;
   const reading = request.decider.decide('read', schema.name, schema);
   if (!isWriteAction(asked.action)) return { ...asked, denies: [...asked.denies, ...reading.denies] };
-  requireOffer(request, reading);
+  requireGrant(request, reading);
   return intersect(reading, asked);
 }
 
@@ -55,7 +55,7 @@ export function filteredQuery(
     (given as ModelClass | undefined) ?? request.model ?? (summary.schema as ModelSchema | undefined)?.model;
   const catalog = model && decider.subject.policy.catalogs.find((candidate) => candidate.covers(schemaOf(model)));
   const asked = request.validated(request.decision(model && schemaOf(model)));
-  requireOffer(request, asked);
+  requireGrant(request, asked);
   const settings = {
     strict: strict ?? catalog?.settings.strict ?? false,
     trustsSql: catalog?.settings.trustsSql ?? false,
@@ -64,11 +64,11 @@ export function filteredQuery(
   const root = QueryNode.root(View.of(decider, asReading(request, asked, schemaOf(model))), model);
   if (!catalog) return filterQuery(query, root, settings, false);
   const decided = { [DECIDED]: new Decided(actor, root) };
-  decider.impatient = false;
+  decider.metPromise = false;
   try {
     return { ...filterQuery(query, root, settings, true), ...decided };
   } catch (error) {
-    if (!decider.impatient) throw error;
+    if (!decider.metPromise) throw error;
     // An include has an asynchronous condition. The guard can wait for it, and does all the rest when the query runs.
     return { ...resolveNames(query, model), ...decided };
   }

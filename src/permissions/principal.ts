@@ -1,7 +1,7 @@
 import { AccessControlError, located } from '../errors.js';
 import { parseList } from '../policy/names.js';
 import type { Policy, Subject } from '../policy/policy.js';
-import type { Names } from '../access/types.js';
+import type { Names } from '../policy/public-types.js';
 
 const SIMPLE_NAME = /^[^\s,;]+$/;
 
@@ -23,6 +23,6 @@ export interface Principal {
 }
 
 export function subjectOf({ policy, role, context }: Principal, actor?: unknown): Subject {
-  const isSingle = typeof role === 'string' && policy.book.roles.has(role);
+  const isSingle = typeof role === 'string' && policy.store.roles.has(role);
   return { policy, roles: isSingle ? role : [...new Set(askedNames(role, 'the role'))].sort().join(), context, actor };
 }

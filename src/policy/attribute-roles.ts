@@ -5,14 +5,16 @@ import { Functions } from './functions.js';
 import { EVERYONE, parseRules } from './rule.js';
 
 /** The roles that an actor has, each with the condition of the extensions that it has it through. */
-export type Reach = ReadonlyMap<string, ContextCondition | undefined>;
+export type HeldRoles = ReadonlyMap<string, ContextCondition | undefined>;
 
 /** An attribute's `roles` act as a deny of that field to everyone else, so they hold wherever denies do. */
-export function roleDenies(schema: Schema | undefined, action: string, reach: Reach): Candidate[] {
+export function roleDenies(schema: Schema | undefined, action: string, heldRoles: HeldRoles): Candidate[] {
   if (!schema || action === 'delete' || action === 'restore') return [];
   const access = action === 'create' || action === 'update' ? 'set' : 'get';
   return schema.columns().flatMap(({ name, roles }) => {
-    const parts = roles?.[access].filter((role) => role !== EVERYONE && reach.has(role)).map((role) => reach.get(role));
+    const parts = roles?.[access]
+      .filter((role) => role !== EVERYONE && heldRoles.has(role))
+      .map((role) => heldRoles.get(role));
     if (!parts?.every((part) => part !== undefined)) return [];
     const source = {
       effect: 'deny',

@@ -19,7 +19,7 @@ export interface Candidate {
   readonly condition: ContextCondition | undefined;
 }
 
-/** What is asked of the rules. `$can` asks for the rows alone, and where its truth would restrict, lets doubt widen them. */
+/** What is asked of the rules. `$can` asks for the rows alone, and where its truth would restrict, lets unknown values widen them. */
 export type Purpose = 'all' | 'rows' | 'rows at most';
 
 /** The rules for one action on one resource, with all work done that does not depend on the context. */

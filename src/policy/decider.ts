@@ -19,7 +19,7 @@ import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
 import { allowedRows, type Applied, type Decision } from './decision.js';
 import type { Subject } from './policy.js';
 import type { RoleRules, RuleSet } from './rule-set.js';
-import { placeOf } from './rule.js';
+import { ruleHeading } from './rule.js';
 
 /** Unwinds synchronous work that met a promise. `settle` waits for it and starts the work again. */
 class Suspension extends Error {
@@ -57,7 +57,7 @@ export class Decider implements FoldEnvironment {
   #asking: string[] | undefined;
   #canWait = false;
   /** A decision has failed only because it could not wait. */
-  impatient = false;
+  metPromise = false;
 
   /**
    * Outside `settle`, an asynchronous function is an error, or when `lenient` counts as unknown. With `skip`, no
@@ -114,7 +114,7 @@ export class Decider implements FoldEnvironment {
         if (result && applied) applied.push(result);
         else if (result) applied = [result];
       } catch (error) {
-        throw located(error, placeOf(compiled.rule.label));
+        throw located(error, ruleHeading(compiled.rule.label));
       }
     }
     return applied ?? NONE;
@@ -154,7 +154,7 @@ export class Decider implements FoldEnvironment {
     if (this.#canWait) throw new Suspension(result.then((value) => memory.set(call, value)));
     result.then(undefined, () => undefined);
     if (this.mode === 'lenient') return (memory.set(call, UNKNOWN), UNKNOWN);
-    this.impatient = true;
+    this.metPromise = true;
     throw badResult('a condition function returned a promise, and a synchronous call cannot wait for it.');
   }
 
@@ -203,5 +203,5 @@ export function itemsHold({ rule }: Applied, results: readonly unknown[]): boole
   for (const promise of waiting) promise.then(undefined, () => undefined);
   const problem =
     waiting.length > 0 ? 'is asynchronous: use verify()' : `returned ${describeType(results[odd])}, not a boolean`;
-  throw badResult(`${placeOf(rule!.label)}: its item function ${problem}.`);
+  throw badResult(`${ruleHeading(rule!.label)}: its item function ${problem}.`);
 }

@@ -69,11 +69,11 @@ export class FieldList implements Fields {
   ) {
     const ended = ({ segments }: Pattern): boolean => segments.length <= depth;
     const exclusions = patterns.filter((pattern) => pattern.negated && ended(pattern));
-    const standing = patterns.filter(
+    const inclusions = patterns.filter(
       (pattern) => !pattern.negated && exclusions.every((exclusion) => isMoreGeneral(exclusion, pattern)),
     );
-    this.self = standing.some(ended);
-    this.any = standing.length > 0;
+    this.self = inclusions.some(ended);
+    this.any = inclusions.length > 0;
     this.all = this.self && patterns.every((pattern) => !pattern.negated || ended(pattern));
     this.key =
       this.all && patterns.every(ended) ? '*' : this.any ? `${depth}:${patterns.map(({ text }) => text).join()}` : '';

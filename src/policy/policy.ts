@@ -1,7 +1,7 @@
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import { Functions } from './functions.js';
-import { RuleBook } from './rule-book.js';
+import { RuleStore } from './rule-store.js';
 import { RuleSet, type Models } from './rule-set.js';
 import { validateFor } from './validate.js';
 
@@ -26,20 +26,20 @@ export class Policy implements Models {
   hasRoles = true;
   readonly catalogs: Catalog[] = [];
   readonly drafts = new Set<Draft>();
-  #book = new RuleBook();
+  #store = new RuleStore();
   #compiled: RuleSet | undefined;
 
-  get book(): RuleBook {
-    return this.#book;
+  get store(): RuleStore {
+    return this.#store;
   }
 
-  change(edit: (book: RuleBook) => void): void {
-    edit(this.#book);
+  change(edit: (store: RuleStore) => void): void {
+    edit(this.#store);
     this.#compiled = undefined;
   }
 
-  replace(book: RuleBook): void {
-    this.#book = book;
+  replace(store: RuleStore): void {
+    this.#store = store;
     this.#compiled = undefined;
     this.drafts.clear();
   }
@@ -62,7 +62,7 @@ export class Policy implements Models {
         'UNCOMMITTED_RULE',
       );
     }
-    return (this.#compiled ??= new RuleSet(this.#book, this.functions, this));
+    return (this.#compiled ??= new RuleSet(this.#store, this.functions, this));
   }
 
   /** Throws unless the rules fit this model, and under a guard all the others too. */

@@ -3,13 +3,13 @@ import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, invalidRule, located } from '../errors.js';
 import { suggestSpelling } from '../suggest.js';
 import { remember } from '../support.js';
-import { roleDenies, type Reach } from './attribute-roles.js';
+import { roleDenies, type HeldRoles } from './attribute-roles.js';
 import { compileProgram, type Candidate, type Program, type Purpose } from './compiled-rule.js';
 import type { Functions } from './functions.js';
 import { deniedSuperclass, inheritDeny } from './inherited-denies.js';
-import type { MisspeltDeny, RuleBook } from './rule-book.js';
-import { EVERYONE, placeOf, type Rule } from './rule.js';
-import type { Shortcut } from './shortcut.js';
+import type { MisspeltDeny, RuleStore } from './rule-store.js';
+import { EVERYONE, ruleHeading, type Rule } from './rule.js';
+import type { FastPath } from './fast-path.js';
 
 /** What a rule set knows of the models. It is thrown away when one of them changes. */
 export interface Models {
@@ -26,7 +26,7 @@ export interface Entry {
   /** For the model that the resource stands for, if any. */
   readonly usual: Program;
   /** Null where the rules allow for none. */
-  shortcut: Shortcut | null | undefined;
+  fastPath: FastPath | null | undefined;
   readonly others: Map<Schema | undefined, Partial<Record<Purpose, Program>>>;
 }
 
@@ -54,7 +54,7 @@ export class RoleRules {
   constructor(
     readonly all: readonly Candidate[],
     private readonly models: Models,
-    private readonly reach: Reach,
+    private readonly heldRoles: HeldRoles,
   ) {}
 
   /** For names that were asked about before, in this very spelling. Only a valid name can have been. */
@@ -81,7 +81,7 @@ export class RoleRules {
     schema: Schema | undefined,
     purpose: Purpose,
   ): Program {
-    const denies = this.models.hasRoles ? roleDenies(schema, action, this.reach) : [];
+    const denies = this.models.hasRoles ? roleDenies(schema, action, this.heldRoles) : [];
     const inherited = this.#inherited(action, resource, schema ?? this.models.schemaOf(resource));
     return compileProgram([...own, ...inherited, ...denies], action, resource, schema, purpose);
   }
@@ -102,7 +102,7 @@ export class RoleRules {
       ({ rule }) => covers(rule, rule.resources, resource) && covers(rule, rule.actions, action),
     );
     const usual = this.#compile(candidates, action, resource, this.models.schemaOf(resource), 'all');
-    const entry = { candidates, usual, others: new Map(), shortcut: undefined };
+    const entry = { candidates, usual, others: new Map(), fastPath: undefined };
     const entries = remember(this.#byResource, resource, () => []);
     if (entries.push(entry) > ACTIONS_CACHED) entries.shift();
     return entry;
@@ -112,7 +112,7 @@ export class RoleRules {
 /** A policy between two changes, and all that is compiled from it. */
 export class RuleSet {
   readonly rules: readonly Rule[];
-  readonly #book: RuleBook;
+  readonly #store: RuleStore;
   readonly #byRoles = new Map<string, RoleRules>();
   readonly #named: ReadonlySet<string>;
   #misspeltDenies: readonly MisspeltDeny[] | undefined;
@@ -121,14 +121,14 @@ export class RuleSet {
   #lastKnown: RoleRules | undefined;
 
   constructor(
-    book: RuleBook,
+    store: RuleStore,
     readonly functions: Functions,
     private readonly models: Models,
     /** For lint, the matrix and the diff, which must be able to show a policy that is wrong. */
     private readonly toleratesMistakes = false,
   ) {
-    this.#book = book;
-    this.rules = [...book.rules];
+    this.#store = store;
+    this.rules = [...store.rules];
     this.#named = new Set(this.rules.flatMap((rule) => (rule.denies ? [] : rule.resources.literals)));
   }
 
@@ -152,7 +152,7 @@ export class RuleSet {
   }
 
   #compile(roles: readonly string[]): RoleRules {
-    const known = this.#book.roles;
+    const known = this.#store.roles;
     const unknown = roles.find((role) => !known.has(role));
     if (unknown !== undefined) {
       throw new AccessControlError(
@@ -161,28 +161,32 @@ export class RuleSet {
       );
     }
     const routes = new Map<string, (ContextCondition | undefined)[]>(roles.map((role) => [role, [undefined]]));
-    const reach = new Map<string, ContextCondition | undefined>([[EVERYONE, undefined]]);
-    for (const role of this.#book.ancestry(roles)) {
+    const heldRoles = new Map<string, ContextCondition | undefined>([[EVERYONE, undefined]]);
+    for (const role of this.#store.ancestry(roles)) {
       const parts = routes.get(role)!;
       const conditional = parts.every((part) => part !== undefined);
       const via: ContextCondition | undefined = conditional ? { kind: 'any', parts } : undefined;
-      reach.set(role, via);
+      heldRoles.set(role, via);
       for (const [parent, { condition }] of known.get(role)!)
         remember(routes, parent, () => []).push(both(via, condition));
     }
-    if (!this.toleratesMistakes) this.#refuseMisspeltDenies(reach);
-    const held = this.rules.filter((rule) => reach.has(rule.role));
+    if (!this.toleratesMistakes) this.#refuseMisspeltDenies(heldRoles);
+    const held = this.rules.filter((rule) => heldRoles.has(rule.role));
     return new RoleRules(
-      held.map((rule) => ({ rule, via: reach.get(rule.role), condition: both(reach.get(rule.role), rule.condition) })),
+      held.map((rule) => ({
+        rule,
+        via: heldRoles.get(rule.role),
+        condition: both(heldRoles.get(rule.role), rule.condition),
+      })),
       this.models,
-      reach,
+      heldRoles,
     );
   }
 
   /** Only the finished policy tells a misspelt role from one whose grants come later, so loading does not throw. */
-  #refuseMisspeltDenies(reach: Reach): void {
-    this.#misspeltDenies ??= this.#book.misspeltDenies();
-    const missed = this.#misspeltDenies.find(({ rule, meant }) => reach.has(meant) && !reach.has(rule.role));
-    if (missed) throw located(invalidRule(missed.message), placeOf(missed.rule.label));
+  #refuseMisspeltDenies(heldRoles: HeldRoles): void {
+    this.#misspeltDenies ??= this.#store.misspeltDenies();
+    const missed = this.#misspeltDenies.find(({ rule, meant }) => heldRoles.has(meant) && !heldRoles.has(rule.role));
+    if (missed) throw located(invalidRule(missed.message), ruleHeading(missed.rule.label));
   }
 }

@@ -82,7 +82,7 @@ function labelOf(role: unknown, { name, effect, action, resource }: RuleSource):
   return `${effect === 'deny' ? 'deny' : 'grant'} ${text(role)} ${text(action)} on ${text(resource)}`;
 }
 
-export const placeOf = (label: string): string => `Rule "${label}"`;
+export const ruleHeading = (label: string): string => `Rule "${label}"`;
 
 function parseNames(source: unknown, what: string): Names {
   const list = parseList(source, what);
@@ -200,6 +200,6 @@ export function parseRules(role: unknown, written: RuleSource, functions: Functi
     // With the spread first, V8 gives each rule a shape of its own, and every pass over the rules is slow.
     return roles.map((name) => ({ role: name, label: labelOf(name, body.source), locate, ...body }));
   } catch (error) {
-    throw located(error, placeOf(labelOf(role, written)));
+    throw located(error, ruleHeading(labelOf(role, written)));
   }
 }

@@ -10,7 +10,7 @@ import { cycleError } from './decider.js';
 import type { Pattern } from './fields.js';
 import { globToRegExp } from './names.js';
 import type { RuleSet } from './rule-set.js';
-import { GUARD_ACTIONS, placeOf, type Rule } from './rule.js';
+import { GUARD_ACTIONS, ruleHeading, type Rule } from './rule.js';
 
 /** What Sequelize and SQL call the guard's actions. A grant of `*` covers these names, but the guard never asks for them. */
 export const MISTAKEN_FOR = new Map(
@@ -208,7 +208,7 @@ export function validate(rules: RuleSet, schemas: readonly Schema[]): void {
     try {
       validator.check(rule, atOnce);
     } catch (error) {
-      throw located(error, placeOf(rule.label));
+      throw located(error, ruleHeading(rule.label));
     }
   }
 }
@@ -241,7 +241,7 @@ export function validateFor(rules: RuleSet, schema: Schema): void {
       if (!rule.resources.hasWildcard) checkPatterns(rule, [schema], atOnce);
       checkKeys(rule, schema, atOnce);
     } catch (error) {
-      throw located(error, placeOf(rule.label));
+      throw located(error, ruleHeading(rule.label));
     }
   }
   checked.add(schema);

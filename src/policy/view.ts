@@ -110,7 +110,7 @@ export class View {
     const varying = [...this.fieldGrants, ...this.fieldDenies].map(({ when }) => when);
     this.questions = [...new Set(varying)].filter((when) => !isConstant(when));
     this.worst = this.questions
-      .map((when) => (this.fieldDenies.some((cover) => cover.when === when) ? '1' : '0'))
+      .map((when) => (this.fieldDenies.some((deny) => deny.when === when) ? '1' : '0'))
       .join('');
     this.byPath = parts.byPath === true;
     const plain = ({ fields, masks }: FieldGrant): boolean => fields.all && !masks;
@@ -133,16 +133,16 @@ export class View {
     return View.of(decider, readDecision(decider, schema));
   }
 
-  /** On a visible row, that one of these offers holds. */
-  #either(offers: readonly FieldGrant[], lift = (when: Condition) => when): Condition {
-    if (offers.length === 0) return FALSE;
-    const rest = this.fieldGrants.some((other) => other.when !== FALSE && !offers.includes(other));
-    return rest || offers.every(({ when }) => when === FALSE) ? or(offers.map(({ when }) => lift(when))) : TRUE;
+  /** On a visible row, that one of these grants holds. */
+  #either(granting: readonly FieldGrant[], lift = (when: Condition) => when): Condition {
+    if (granting.length === 0) return FALSE;
+    const rest = this.fieldGrants.some((other) => other.when !== FALSE && !granting.includes(other));
+    return rest || granting.every(({ when }) => when === FALSE) ? or(granting.map(({ when }) => lift(when))) : TRUE;
   }
 
-  #when(offers: readonly FieldGrant[], covers: readonly FieldDeny[]): Condition | undefined {
-    if (offers.length === 0 || covers.some(({ when }) => when === TRUE)) return undefined;
-    return and([this.#either(offers), not(or(covers.map(({ when }) => when)))]);
+  #when(granting: readonly FieldGrant[], denying: readonly FieldDeny[]): Condition | undefined {
+    if (granting.length === 0 || denying.some(({ when }) => when === TRUE)) return undefined;
+    return and([this.#either(granting), not(or(denying.map(({ when }) => when)))]);
   }
 
   /** The visible rows on which a column, or a path inside it, is shown as stored. Undefined when no rule shows it so. */
@@ -196,22 +196,24 @@ export class View {
     );
   }
 
-  /** Groups the offers by what they allow below a step. Where all agree, no condition on this row is needed. */
-  #routes(describe: (offer: FieldGrant) => Omit<Route, 'when'> | undefined): Route[] {
-    const groups = new Map<string, { route: Omit<Route, 'when'>; offers: FieldGrant[] }>();
+  /** Groups the field grants by what they allow below a step. Where all agree, no condition on this row is needed. */
+  #routes(describe: (grant: FieldGrant) => Omit<Route, 'when'> | undefined): Route[] {
+    const groups = new Map<string, { route: Omit<Route, 'when'>; granting: FieldGrant[] }>();
     for (const candidate of this.fieldGrants) {
       const route = describe(candidate);
       if (route)
-        remember(groups, keyOf([route.path, ...route.limits]), () => ({ route, offers: [] })).offers.push(candidate);
+        remember(groups, keyOf([route.path, ...route.limits]), () => ({ route, granting: [] })).granting.push(
+          candidate,
+        );
     }
-    return [...groups.values()].map(({ route, offers }) => ({
+    return [...groups.values()].map(({ route, granting }) => ({
       limits: route.limits,
       path: route.path,
-      when: this.#either(offers, onParent),
+      when: this.#either(granting, onParent),
     }));
   }
 
-  #coversBelow(relation: Relation): FieldDeny[] {
+  #deniesBelow(relation: Relation): FieldDeny[] {
     const below = this.fieldDenies.map(({ when, fields }) => ({
       when: onParent(when),
       fields: fields.child(relation),
@@ -231,10 +233,10 @@ export class View {
       const narrowing = [own, ...limits].map((list) => list.child(relation)).filter(({ key }) => key !== '*');
       return { limits: narrowing, path: named ? NO_FIELDS : own.explicit(relation) };
     });
-    const inherited = this.#coversBelow(relation);
-    const bars = inherited.filter(({ fields }) => fields.all).map(({ when }) => when);
+    const inherited = this.#deniesBelow(relation);
+    const rowDenies = inherited.filter(({ fields }) => fields.all).map(({ when }) => when);
 
-    if (routes.length === 0 || bars.includes(TRUE) || (relation.link && !this.#hasLinks(relation.link))) {
+    if (routes.length === 0 || rowDenies.includes(TRUE) || (relation.link && !this.#hasLinks(relation.link))) {
       return new View(this.decider, {
         schema,
         possible: false,
@@ -246,11 +248,11 @@ export class View {
       });
     }
     const decision = readDecision(this.decider, schema);
-    const offersOn = (route: Route): FieldGrant[] => [
+    const grantsOn = (route: Route): FieldGrant[] => [
       ...along(route, decision.grants),
       ...(route.path.any ? [fieldGrant(route.when, route.path.hiding(schema), route.limits)] : []),
     ];
-    const open = routes.filter((route) => offersOn(route).length > 0);
+    const open = routes.filter((route) => grantsOn(route).length > 0);
     // Where there is one way in, every visible row came by it, and its condition need not be asked again for each field.
     const [only] = open.length === 1 ? open : [];
     const listed = this.#either(
@@ -258,19 +260,19 @@ export class View {
       onParent,
     );
     const spelled = routes.filter(({ path }) => path.any).map(({ when }) => when);
-    const offers = only ? offersOn({ limits: only.limits, path: only.path, when: TRUE }) : open.flatMap(offersOn);
+    const granting = only ? grantsOn({ limits: only.limits, path: only.path, when: TRUE }) : open.flatMap(grantsOn);
     return new View(this.decider, {
       schema,
       parent: this,
       relation,
       byPath: routes.some(({ path }) => path.any),
-      possible: offers.length > 0 && !blanketDeny(decision),
+      possible: granting.length > 0 && !blanketDeny(decision),
       rows: and([
         or([and([listed, or(decision.grants.map(({ where }) => where))]), ...spelled]),
         undenied(decision),
-        not(or(bars)),
+        not(or(rowDenies)),
       ]),
-      fieldGrants: offers,
+      fieldGrants: granting,
       fieldDenies: [...fieldDeniesOf(decision), ...inherited.filter(({ fields }) => !fields.all)],
     });
   }
@@ -298,7 +300,7 @@ export class View {
       limits: own.mentions(link) ? [own.child(link)] : [],
       path: named ? NO_FIELDS : own.explicit(link),
     }));
-    const offers = routes.flatMap((near) =>
+    const granting = routes.flatMap((near) =>
       fromSource.flatMap((far) => {
         const route = {
           when: and([near.when, onParent(far.when)]),
@@ -317,10 +319,10 @@ export class View {
       schema,
       possible: this.possible,
       rows: named ? allowedRows(decision, false) : undenied(decision),
-      fieldGrants: named ? offers : [...offers, fieldGrant(TRUE, NO_FIELDS, [])],
+      fieldGrants: named ? granting : [...granting, fieldGrant(TRUE, NO_FIELDS, [])],
       fieldDenies: [
         ...fieldDeniesOf(decision),
-        ...this.#coversBelow(link),
+        ...this.#deniesBelow(link),
         ...spelledBySource.map(({ when, fields }) => ({ when: onParent(onParent(when)), fields: fields.child(link) })),
       ],
       parent: this,

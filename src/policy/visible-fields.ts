@@ -25,8 +25,8 @@ function settledMask(output: unknown, name: string): unknown {
 
 /** What one row shows: a view with its questions answered. Rows with the same answers share one. */
 export class VisibleFields {
-  readonly #offers: readonly FieldGrant[];
-  readonly #covers: readonly FieldDeny[];
+  readonly #grants: readonly FieldGrant[];
+  readonly #denies: readonly FieldDeny[];
   readonly #attributes = new Map<string, FieldVisibility>();
   #restricted: readonly string[] | undefined;
   #plain: ReadonlySet<string> | undefined;
@@ -35,8 +35,8 @@ export class VisibleFields {
     readonly view: View,
     readonly holds: (question: Condition) => boolean,
   ) {
-    this.#offers = view.fieldGrants.filter(({ when }) => holds(when));
-    this.#covers = view.fieldDenies.filter(({ when }) => holds(when));
+    this.#grants = view.fieldGrants.filter(({ when }) => holds(when));
+    this.#denies = view.fieldDenies.filter(({ when }) => holds(when));
   }
 
   /** The columns that are not shown plainly. */
@@ -70,16 +70,16 @@ export class VisibleFields {
   }
 
   #decide(name: string, nested: boolean): FieldVisibility {
-    const denied = this.#covers.map(({ fields }) => fields.child(name));
-    const given = (offers: readonly FieldGrant[]): Fields => {
-      const fields = difference(union(offers.map((offer) => offer.fields.child(name))), denied);
+    const denied = this.#denies.map(({ fields }) => fields.child(name));
+    const given = (granting: readonly FieldGrant[]): Fields => {
+      const fields = difference(union(granting.map((grant) => grant.fields.child(name))), denied);
       return nested || fields.all ? fields : fields.self ? ALL_FIELDS : NO_FIELDS;
     };
-    const plain = given(this.#offers.filter(({ masks }) => !masks?.has(name)));
+    const plain = given(this.#grants.filter(({ masks }) => !masks?.has(name)));
     if (plain.self) return { fields: plain };
-    for (const offer of this.#offers) {
-      const target = offer.masks?.get(name);
-      const fields = target ? given([offer]) : NO_FIELDS;
+    for (const grant of this.#grants) {
+      const target = grant.masks?.get(name);
+      const fields = target ? given([grant]) : NO_FIELDS;
       if (!target || !fields.any) continue;
       const { context, rules } = this.view.decider;
       const mask = rules.functions.mask(target) as (value: unknown, info: { context: unknown }) => unknown;

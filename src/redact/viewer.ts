@@ -1,7 +1,7 @@
 import { evaluate, type Row } from '../conditions/evaluate.js';
 import type { Relation } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
-import { readingView } from '../policy/lasting-views.js';
+import { readingView } from '../policy/cached-views.js';
 import { isSameSubject, type Subject } from '../policy/policy.js';
 import type { VisibleFields } from '../policy/visible-fields.js';
 import type { View } from '../policy/view.js';

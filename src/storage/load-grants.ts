@@ -1,6 +1,6 @@
 import { located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
-import { RuleBook } from '../policy/rule-book.js';
+import { RuleStore } from '../policy/rule-store.js';
 import { EVERYONE, parseRoles, parseRules, RULE_KEYS, type Locate } from '../policy/rule.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
@@ -126,9 +126,9 @@ const locateRow =
   };
 
 /** Reads a list of rows, or role-acl's object keyed by role. */
-export function loadGrants(grants: unknown, { functions, ignore = [], roles = [], locate }: Loading): RuleBook {
+export function loadGrants(grants: unknown, { functions, ignore = [], roles = [], locate }: Loading): RuleStore {
   if (!Array.isArray(ignore)) throw invalidGrants(`ignore is a list of keys, not ${describeType(ignore)}.`);
-  const book = new RuleBook();
+  const store = new RuleStore();
   let listed: Listed[];
   if (isArray(grants)) listed = grants.map((row, index) => ({ place: `Grant ${index + 1}`, row }));
   else if (isPlainObject(grants)) {
@@ -141,7 +141,7 @@ export function loadGrants(grants: unknown, { functions, ignore = [], roles = []
     throw invalidGrants(`Grants are a list or an object keyed by role, not ${describeType(grants)}.${hint}`);
   }
   const addRoles = (source: unknown): void => {
-    for (const role of parseRoles(source)) if (role !== EVERYONE) book.addRole(role);
+    for (const role of parseRoles(source)) if (role !== EVERYONE) store.addRole(role);
   };
   const at = (place: string, work: () => void): void => {
     try {
@@ -157,27 +157,27 @@ export function loadGrants(grants: unknown, { functions, ignore = [], roles = []
   for (const { place, row } of listed) {
     at(place, () => {
       const { role, extend, ...source } = cleanRow(row, ignore);
-      if (extend === undefined) return book.add(parseRules(role, source, functions, locateRow(locate, place)));
+      if (extend === undefined) return store.add(parseRules(role, source, functions, locateRow(locate, place)));
       addRoles(role);
-      extensions.push(() => at(place, () => book.extend(role, extend, source.condition, functions)));
+      extensions.push(() => at(place, () => store.extend(role, extend, source.condition, functions)));
     });
   }
   for (const extend of extensions) extend();
-  return book;
+  return store;
 }
 
 /** role-acl's object keyed by role. It is a copy: changing it changes no rule. */
-export function grantsByRole(book: RuleBook): Dictionary {
+export function grantsByRole(store: RuleStore): Dictionary {
   const result: Dictionary = {};
   const entryOf = (role: string): { grants: unknown[]; $extend?: Dictionary } => {
     if (!Object.hasOwn(result, role)) put(result, role, { grants: [] });
     return result[role] as { grants: unknown[] };
   };
-  for (const [role, extensions] of book.roles) {
+  for (const [role, extensions] of store.roles) {
     const entry = entryOf(role);
     for (const [parent, { source }] of extensions)
       put((entry.$extend ??= {}), parent, escapeTags({ condition: source }));
   }
-  for (const { role, source } of book.rules) entryOf(role).grants.push(escapeTags(source));
+  for (const { role, source } of store.rules) entryOf(role).grants.push(escapeTags(source));
   return result;
 }

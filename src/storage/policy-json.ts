@@ -1,8 +1,8 @@
 import { runInThisContext } from 'node:vm';
 import { located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
-import type { RuleBook } from '../policy/rule-book.js';
-import { placeOf } from '../policy/rule.js';
+import type { RuleStore } from '../policy/rule-store.js';
+import { ruleHeading } from '../policy/rule.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { loadGrants, type Loading } from './load-grants.js';
@@ -30,14 +30,16 @@ function encodeRow(row: Dictionary, place: string, functions: Functions): Dictio
   return encoded;
 }
 
-export function writePolicy(book: RuleBook, functions: Functions): string {
-  const rules = book.rules.map(({ role, source, label }) => encodeRow({ role, ...source }, placeOf(label), functions));
-  const extensions = [...book.roles].flatMap(([role, parents]) =>
+export function writePolicy(store: RuleStore, functions: Functions): string {
+  const rules = store.rules.map(({ role, source, label }) =>
+    encodeRow({ role, ...source }, ruleHeading(label), functions),
+  );
+  const extensions = [...store.roles].flatMap(([role, parents]) =>
     [...parents].map(([parent, { source }]) =>
       encodeRow({ role, extend: [parent], condition: source }, `Extending "${role}" by "${parent}"`, functions),
     ),
   );
-  const text = JSON.stringify({ version: VERSION, roles: [...book.roles.keys()], grants: [...rules, ...extensions] });
+  const text = JSON.stringify({ version: VERSION, roles: [...store.roles.keys()], grants: [...rules, ...extensions] });
   // Unescaped, this character is taken for a sign of the wrong encoding.
   return text.replaceAll('\uFFFD', '\\ufffd');
 }
@@ -84,7 +86,7 @@ export interface Reading extends Omit<Loading, 'roles'> {
   readonly revive: Revive;
 }
 
-function readCurrent(document: Dictionary, reading: Reading): RuleBook {
+function readCurrent(document: Dictionary, reading: Reading): RuleStore {
   const { version, roles = [], grants } = document;
   if (version !== VERSION) {
     throw invalidGrants(
@@ -98,7 +100,7 @@ function readCurrent(document: Dictionary, reading: Reading): RuleBook {
   return loadGrants(grants, { ...reading, roles: roles as string[] });
 }
 
-export function readPolicy(input: unknown, reading: Reading): RuleBook {
+export function readPolicy(input: unknown, reading: Reading): RuleStore {
   const { functions, supplied, revive } = reading;
   let document = input instanceof Uint8Array ? decodeText(input, 'The policy') : input;
   if (typeof document === 'string' && document.includes('\uFFFD')) {

@@ -5,7 +5,7 @@ import { diffOf } from '../../src/inspect/diff/diff.js';
 import { readStored } from '../../src/inspect/diff/stored-policy.js';
 import { lint } from '../../src/inspect/lint/lint.js';
 import { Cells } from '../../src/inspect/matrix/cell.js';
-import { schemasOf, Survey } from '../../src/inspect/survey.js';
+import { schemasOf, PolicyAnalysis } from '../../src/inspect/policy-analysis.js';
 
 const { STRING, INTEGER } = DataTypes;
 const grant = (role, action, rest = {}) => ({ role, action, resource: 'User', ...rest });
@@ -53,7 +53,7 @@ describe.each([
 
   it('narrow the fields in the matrix', () => {
     const { ac, schemas } = setUp(EVERYTHING);
-    const cells = new Cells(new Survey(AccessControl.policyOf(ac), schemas));
+    const cells = new Cells(new PolicyAnalysis(AccessControl.policyOf(ac), schemas));
     const fields = (role, action) => cells.at(role, action, 'User').lines.map((line) => line.fields);
     expect([fields('staff', 'read'), fields('admin', 'read'), fields('staff', 'update')]).toEqual([
       ['only id and name'],

@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { diffOf } from '../../src/inspect/diff/diff.js';
 import { diffAsMarkdown, diffAsText } from '../../src/inspect/diff/report.js';
 import { readStored } from '../../src/inspect/diff/stored-policy.js';
-import { schemasOf } from '../../src/inspect/survey.js';
+import { schemasOf } from '../../src/inspect/policy-analysis.js';
 import { connect, sqlite } from '../support/databases.js';
 import { defineShop, OWN } from '../support/shop.js';
 

@@ -3,7 +3,7 @@ import { AccessControl, guard } from '../../src/index.js';
 import { asMarkdown } from '../../src/inspect/matrix/as-markdown.js';
 import { asTable } from '../../src/inspect/matrix/as-table.js';
 import { matrixOf } from '../../src/inspect/matrix/matrix.js';
-import { schemasOf, Survey } from '../../src/inspect/survey.js';
+import { schemasOf, PolicyAnalysis } from '../../src/inspect/policy-analysis.js';
 import { connect, sqlite } from '../support/databases.js';
 import { defineShop, OWN } from '../support/shop.js';
 
@@ -15,7 +15,7 @@ function matrix(grants, selection = {}) {
   defineShop(sequelize);
   const ac = new AccessControl(grants, { isOpen: () => expect.unreachable() });
   guard(sequelize, ac, { except: ['Tag'] });
-  return matrixOf(new Survey(AccessControl.policyOf(ac), schemasOf(sequelize as never)), selection);
+  return matrixOf(new PolicyAnalysis(AccessControl.policyOf(ac), schemasOf(sequelize as never)), selection);
 }
 
 function cell(grants, action, resource, role = 'user') {

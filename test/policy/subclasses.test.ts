@@ -2,7 +2,7 @@ import { DataTypes, Model, Sequelize } from 'sequelize';
 import { afterAll, beforeAll, beforeEach, describe, expect, it } from 'vitest';
 import { AccessControl, guard, lint } from '../../src/index.js';
 import { matrixOf } from '../../src/inspect/matrix/matrix.js';
-import { schemasOf, Survey } from '../../src/inspect/survey.js';
+import { schemasOf, PolicyAnalysis } from '../../src/inspect/policy-analysis.js';
 import { connect, databases } from '../support/databases.js';
 import { json, root } from '../support/models.js';
 
@@ -115,8 +115,11 @@ describe('a deny on a superclass', () => {
   });
 
   it('shows in the matrix', () => {
-    const survey = new Survey(AccessControl.policyOf(policy({ resource: 'Boat' })), schemasOf(sequelize as never));
-    const cellsOf = (name) => matrixOf(survey).rows.find(({ resource }) => resource === name)!.cells;
+    const analysis = new PolicyAnalysis(
+      AccessControl.policyOf(policy({ resource: 'Boat' })),
+      schemasOf(sequelize as never),
+    );
+    const cellsOf = (name) => matrixOf(analysis).rows.find(({ resource }) => resource === name)!.cells;
     expect(JSON.stringify(cellsOf('Canoe')[0])).toContain('deny user read on Boat');
     expect(JSON.stringify(cellsOf('Toy')[0])).not.toContain('deny user read on Boat');
   });

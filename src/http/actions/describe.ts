@@ -3,10 +3,10 @@ import { asHeaderJson } from '../headers.js';
 import { allowsNull } from '../models.js';
 import { shownName } from '../names.js';
 import { refuseOthers } from '../query/plan.js';
-import type { Surface } from '../surface.js';
-import { announce, rootSurface, type Action, type Exchange } from './exchange.js';
+import type { ExposedModel } from '../exposed-model.js';
+import { announce, exposedRoot, type Action, type ApiRequest } from './request.js';
 
-function heading({ site: { router }, base }: Exchange, { schema }: Surface): object {
+function heading({ api: { router }, base }: ApiRequest, { schema }: ExposedModel): object {
   const path = `${base}${router.prefix}/${encodeURIComponent(router.heads.get(schema)!.text)}`;
   return { name: schema.name, tableName: schema.model.tableName, path };
 }
@@ -19,32 +19,32 @@ const describeColumn = (column: ModelColumn): object => ({
   ...(column.type.values && { values: column.type.values }),
 });
 
-export const index: Action = (exchange) =>
-  exchange.outlook.settle(() => {
-    const { site, outlook, call } = exchange;
+export const index: Action = (request) =>
+  request.access.settle(() => {
+    const { api, access, call } = request;
     refuseOthers(call.query, []);
-    const surfaces = site.resources.exposed.map(({ model }) => outlook.surface(model));
-    return surfaces.filter(({ readable }) => readable).map((surface) => heading(exchange, surface));
+    const surfaces = api.resources.exposed.map(({ model }) => access.exposed(model));
+    return surfaces.filter(({ readable }) => readable).map((exposed) => heading(request, exposed));
   });
 
-export const describe: Action = (exchange) =>
-  exchange.outlook.settle(() => {
-    const { site, call, headers } = exchange;
-    const surface = rootSurface(exchange);
+export const describe: Action = (request) =>
+  request.access.settle(() => {
+    const { api, call, headers } = request;
+    const exposed = exposedRoot(request);
     refuseOthers(call.query, []);
-    announce(exchange, surface);
-    const associations = surface.children.map(({ via, schema }) => [
-      shownName(surface.model, via!.name),
+    announce(request, exposed);
+    const associations = exposed.children.map(({ via, schema }) => [
+      shownName(exposed.model, via!.name),
       { type: via!.association.associationType, model: schema.name },
     ]);
     const data = {
-      ...heading(exchange, surface),
+      ...heading(request, exposed),
       attributes: Object.fromEntries(
-        surface.columns.map((column) => [shownName(surface.model, column.name), describeColumn(column)]),
+        exposed.columns.map((column) => [shownName(exposed.model, column.name), describeColumn(column)]),
       ),
       associations: Object.fromEntries(associations) as object,
-      scopes: site.resources.scopes(surface.schema),
+      scopes: api.resources.scopes(exposed.schema),
     };
-    headers['sequelize-admin'] = asHeaderJson(site.envelope ? { status: 'success', data } : data);
+    headers['sequelize-admin'] = asHeaderJson(api.envelope ? { status: 'success', data } : data);
     return data;
   });

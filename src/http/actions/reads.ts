@@ -8,21 +8,21 @@ import { readPlan, type Plan } from '../query/plan.js';
 import { attributesOf, includesFor, narrowing } from '../query/selection.js';
 import { orderOf, sortsWithin } from '../query/sorting.js';
 import { allOf, havingKeys, joinsOf, keyNames, Rows, spell, UNPAGED } from '../rows.js';
-import type { Surface } from '../surface.js';
+import type { ExposedModel } from '../exposed-model.js';
 import {
   announce,
   only,
   readKey,
   rootKey,
   rootRow,
-  rootSurface,
+  exposedRoot,
   rowSelection,
   scoped,
   show,
   suppliedRow,
   type Action,
-  type Exchange,
-} from './exchange.js';
+  type ApiRequest,
+} from './request.js';
 
 export interface Page {
   readonly rows: readonly unknown[];
@@ -30,65 +30,65 @@ export interface Page {
 }
 
 /** The association's target, as it is seen from the path's model. */
-export function relatedSurface(exchange: Exchange, root: Surface): Surface {
-  const surface = root.below(exchange.route.relation!);
-  if (!surface.readable) throw notFound();
-  return exchange.route.name === 'scopeRelated' ? scoped(exchange, surface) : surface;
+export function exposedRelated(request: ApiRequest, root: ExposedModel): ExposedModel {
+  const exposed = root.below(request.route.relation!);
+  if (!exposed.readable) throw notFound();
+  return request.route.name === 'scopeRelated' ? scoped(request, exposed) : exposed;
 }
 
 /**
  * Checks the request, and only then loads the parent, so that a bad request gets the same answer whether or not that
  * row exists.
  */
-async function open<T>(exchange: Exchange, read: (surface: Surface) => T): Promise<[Rows, T]> {
-  const { outlook, route, options } = exchange;
-  const { root, surface, asked } = await outlook.settle(() => {
-    const first = rootSurface(exchange);
-    const last = route.relation ? relatedSurface(exchange, first) : first;
-    return { root: first, surface: last, asked: read(last) };
+async function open<T>(request: ApiRequest, read: (exposed: ExposedModel) => T): Promise<[Rows, T]> {
+  const { access, route, options } = request;
+  const { root, exposed, asked } = await access.settle(() => {
+    const first = exposedRoot(request);
+    const last = route.relation ? exposedRelated(request, first) : first;
+    return { root: first, exposed: last, asked: read(last) };
   });
-  return [new Rows(surface, options, route.relation && (await rootRow(exchange, root))), asked];
+  return [new Rows(exposed, options, route.relation && (await rootRow(request, root))), asked];
 }
 
-function planOf(exchange: Exchange, surface: Surface): Plan {
-  announce(exchange, surface);
-  return readPlan(exchange.call.query, surface, exchange.fieldsHeader, exchange.site.paging);
+function planOf(request: ApiRequest, exposed: ExposedModel): Plan {
+  announce(request, exposed);
+  return readPlan(request.call.query, exposed, request.fieldsHeader, request.api.paging);
 }
 
-export const list: Action = async (exchange): Promise<Page> => {
-  const [all, plan] = await open(exchange, (surface) => planOf(exchange, surface));
-  const reshapes = exchange.call.params.scope !== undefined && (plan.sorted || plan.filters.length > 0);
+export const list: Action = async (request): Promise<Page> => {
+  const [all, plan] = await open(request, (exposed) => planOf(request, exposed));
+  const reshapes = request.call.params.scope !== undefined && (plan.sorted || plan.filters.length > 0);
   const rows = reshapes ? await all.pinned() : all;
   const [found, total] = await Promise.all([rows.page(plan), rows.count(plan.filters)]);
   return { rows: found.map((row) => show(row, plan.selection)), count: total };
 };
 
-export const count: Action = async (exchange) => {
-  const [rows, filters] = await open(exchange, (surface) => readFilters(exchange.call.query, surface, []));
+export const count: Action = async (request) => {
+  const [rows, filters] = await open(request, (exposed) => readFilters(request.call.query, exposed, []));
   return { count: await rows.count(filters) };
 };
 
-export const get: Action = async (exchange) => {
-  const { route, call } = exchange;
-  const [rows, selection] = await open(exchange, (surface) => rowSelection(exchange, surface));
-  const { schema } = rows.surface;
-  const key = route.relation ? route.relation.many && readKey('aid', call.params.aid, schema) : rootKey(exchange);
-  const supplied = !route.relation && selection.children.length === 0 && suppliedRow(exchange);
+export const get: Action = async (request) => {
+  const { route, call } = request;
+  const [rows, selection] = await open(request, (exposed) => rowSelection(request, exposed));
+  const { schema } = rows.exposed;
+  const key = route.relation ? route.relation.many && readKey('aid', call.params.aid, schema) : rootKey(request);
+  const supplied = !route.relation && selection.children.length === 0 && suppliedRow(request);
   // The application may have loaded more than a client may ask for.
-  if (supplied) selection.fields ??= new Set(rows.surface.columns.map(({ name }) => name));
+  if (supplied) selection.fields ??= new Set(rows.exposed.columns.map(({ name }) => name));
   return show(supplied || only(await rows.select(selection, key ? [havingKeys(schema, [key])] : [])), selection);
 };
 
 /** The related rows of all rows of a scope. They are read as an include, as that is what the policy has rules for. */
-export const listAcross: Action = async (exchange): Promise<Page> => {
-  const { outlook, options } = exchange;
-  const { root, plan } = await outlook.settle(() => {
-    const first = rootSurface(exchange);
-    return { root: first, plan: planOf(exchange, relatedSurface(exchange, first)) };
+export const listAcross: Action = async (request): Promise<Page> => {
+  const { access, options } = request;
+  const { root, plan } = await access.settle(() => {
+    const first = exposedRoot(request);
+    return { root: first, plan: planOf(request, exposedRelated(request, first)) };
   });
   const { selection, sorts } = plan;
-  const { surface } = selection;
-  const { association, name, link } = surface.via!;
+  const { exposed } = selection;
+  const { association, name, link } = exposed.via!;
   const { where, include: joined, limit, offset } = scopeOf(root.model);
   const parents = joined || limit || offset ? await (await new Rows(root, options).pinned()).keys([]) : undefined;
   const model = withScope(root.model, where && !parents ? { where } : {});
@@ -105,14 +105,14 @@ export const listAcross: Action = async (exchange): Promise<Page> => {
     rows.flatMap((row) => toArray(row.dataValues[name] ?? []) as Row[]);
 
   const outer = sorts.filter((sort) => !sortsWithin(sort));
-  const attributes = keyNames(surface.schema);
+  const attributes = keyNames(exposed.schema);
   const matching = (raw: boolean): Promise<Row[]> => {
-    const target = adapted(surface.model, { ...UNPAGED, attributes: undefined });
+    const target = adapted(exposed.model, { ...UNPAGED, attributes: undefined });
     const include = includesFor(selection, joinsOf(outer));
     return query({ model: target, attributes, include, ...allOf(plan.filters) }, orderOf(outer), { raw });
   };
   // Instances come grouped by parent, so only raw rows keep the order. Those hold a key only where it is readable.
-  const keysShow = surface.schema.primaryKey.every((key) => surface.isPlain(key) && !surface.view?.masks(key.name));
+  const keysShow = exposed.schema.primaryKey.every((key) => exposed.isPlain(key) && !exposed.view?.masks(key.name));
   const rawKey = (row: Row): Key => attributes.map((key) => (row as unknown as Dictionary)[`${name}.${key}`] ?? null);
   let found = keysShow ? (await matching(true)).map(rawKey) : undefined;
   if (!found || found.some((key) => key.includes(null))) {
@@ -126,10 +126,10 @@ export const listAcross: Action = async (exchange): Promise<Page> => {
   const narrowed = attributesOf(selection);
   const loaded = await query(
     {
-      model: adapted(surface.model, { ...UNPAGED, ...(narrowed && narrowing(surface)) }),
+      model: adapted(exposed.model, { ...UNPAGED, ...(narrowed && narrowing(exposed)) }),
       ...(narrowed && { attributes: narrowed }),
       include: includesFor(selection),
-      ...allOf([havingKeys(surface.schema, page), ...plan.filters]),
+      ...allOf([havingKeys(exposed.schema, page), ...plan.filters]),
     },
     orderOf(sorts),
   );

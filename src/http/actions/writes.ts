@@ -8,55 +8,55 @@ import { findNamed } from '../names.js';
 import { readFilters } from '../query/filters.js';
 import { applyIncludes, Selection } from '../query/selection.js';
 import { havingKeys, Rows } from '../rows.js';
-import type { Surface } from '../surface.js';
+import type { ExposedModel } from '../exposed-model.js';
 import {
   demandUpdatable,
   formOf,
   only,
   rootRow,
-  rootSurface,
+  exposedRoot,
   rowSelection,
   show,
   showWritten,
   type Action,
-  type Exchange,
-} from './exchange.js';
+  type ApiRequest,
+} from './request.js';
 
 /** Well within what the guard and each database take in one statement, also for keys of several columns. */
 export const KEYS_PER_STATEMENT = 500;
 
 /** The rows that a POST asks for. */
-export function bodiesOf({ call: { body }, site }: Exchange): readonly unknown[] {
+export function bodiesOf({ call: { body }, api }: ApiRequest): readonly unknown[] {
   if (!isArray(body)) return [body];
-  if (body.length > site.paging.maxLimit) throw badBody(`lists more than ${site.paging.maxLimit} rows.`);
+  if (body.length > api.paging.maxLimit) throw badBody(`lists more than ${api.paging.maxLimit} rows.`);
   return body;
 }
 
 /** A client that lists keys in the body of a DELETE means those rows. Ignoring that would delete all of them. */
-export function refuseBody({ call: { body } }: Exchange): void {
+export function refuseBody({ call: { body } }: ApiRequest): void {
   if (body !== undefined && !(isPlainObject(body) && Object.keys(body).length === 0))
     throw badBody('must be empty on this route.');
 }
 
-export function demandOffer(surface: Surface, action: string): void {
-  if (!surface.outlook.may(action, surface.schema)) throw surface.readable ? notAllowed(action) : notFound();
+export function requireGrant(exposed: ExposedModel, action: string): void {
+  if (!exposed.access.may(action, exposed.schema)) throw exposed.readable ? notAllowed(action) : notFound();
 }
 
-export const create: Action = async (exchange) => {
-  const { outlook, options, call } = exchange;
-  const { selection, inputs } = await outlook.settle(() => {
-    const surface = rootSurface(exchange, true);
-    demandOffer(surface, 'create');
-    const form = formOf(exchange, { surface, writable: writableColumns(surface, 'create') });
+export const create: Action = async (request) => {
+  const { access, options, call } = request;
+  const { selection, inputs } = await access.settle(() => {
+    const exposed = exposedRoot(request, true);
+    requireGrant(exposed, 'create');
+    const form = formOf(request, { exposed, writable: writableColumns(exposed, 'create') });
     return {
-      selection: rowSelection(exchange, surface),
-      inputs: bodiesOf(exchange).map((body) => readInput(body, form)),
+      selection: rowSelection(request, exposed),
+      inputs: bodiesOf(request).map((body) => readInput(body, form)),
     };
   });
   const created: Row[] = [];
   // One by one, so that each row meets the validators and the hooks that a single one would.
-  for (const values of inputs) created.push(await selection.surface.model.create(values, { ...options }));
-  const shown = await showWritten(exchange, created, selection);
+  for (const values of inputs) created.push(await selection.exposed.model.create(values, { ...options }));
+  const shown = await showWritten(request, created, selection);
   return isArray(call.body) ? shown : shown[0];
 };
 
@@ -65,82 +65,79 @@ export const create: Action = async (exchange) => {
  * read anew, as a record that the application supplied may hold more than a client is shown.
  */
 async function shownWithIncludes(
-  exchange: Exchange,
+  request: ApiRequest,
   row: Row,
   selection: Selection,
   parent?: Row,
 ): Promise<Dictionary | undefined> {
-  const { body } = exchange.call;
-  const { surface, descendants } = selection;
-  const wider = await exchange.outlook.settle(() => {
-    const columns = surface.schema.columns();
+  const { body } = request.call;
+  const { exposed, descendants } = selection;
+  const wider = await request.access.settle(() => {
+    const columns = exposed.schema.columns();
     const others = Object.keys(isPlainObject(body) ? body : {}).filter(
       (key) => !findNamed(columns, key, ({ name }) => name),
     );
     if (others.length === 0) return undefined;
     const asked = descendants.filter(({ shown }) => shown).map(({ path }) => path.map(({ name }) => name).join('.'));
-    const all = new Selection(surface);
-    applyIncludes(all, [...asked, ...others.filter((key) => surface.child(key))]);
+    const all = new Selection(exposed);
+    applyIncludes(all, [...asked, ...others.filter((key) => exposed.child(key))]);
     return all;
   });
-  return wider && (JSON.parse(JSON.stringify((await showWritten(exchange, [row], wider, parent))[0])) as Dictionary);
+  return wider && (JSON.parse(JSON.stringify((await showWritten(request, [row], wider, parent))[0])) as Dictionary);
 }
 
-export async function updateRow(exchange: Exchange, row: Row, selection: Selection, parent?: Row): Promise<unknown> {
-  const { outlook, call, options } = exchange;
-  const { surface } = selection;
-  const shown = await shownWithIncludes(exchange, row, selection, parent);
-  const values = await outlook.settle(() => {
-    demandOffer(surface, 'update');
-    return readInput(
-      call.body,
-      formOf(exchange, { surface, row, shown, writable: writableColumns(surface, 'update') }),
-    );
+export async function updateRow(request: ApiRequest, row: Row, selection: Selection, parent?: Row): Promise<unknown> {
+  const { access, call, options } = request;
+  const { exposed } = selection;
+  const shown = await shownWithIncludes(request, row, selection, parent);
+  const values = await access.settle(() => {
+    requireGrant(exposed, 'update');
+    return readInput(call.body, formOf(request, { exposed, row, shown, writable: writableColumns(exposed, 'update') }));
   });
-  await demandUpdatable(exchange, row);
+  await demandUpdatable(request, row);
   row.set(values);
   // If a right guess at a value that the client is not shown were no change, the answer would tell that it was right.
-  for (const column of surface.schema.stored())
-    if (column.name in values && (column.serialized || !surface.columns.includes(column)))
+  for (const column of exposed.schema.stored())
+    if (column.name in values && (column.serialized || !exposed.columns.includes(column)))
       row.changed(column.name, true);
   await row.save({ ...options });
-  return (await showWritten(exchange, [row], selection, parent))[0];
+  return (await showWritten(request, [row], selection, parent))[0];
 }
 
-export const update: Action = async (exchange) => {
-  const selection = await exchange.outlook.settle(() => rowSelection(exchange, rootSurface(exchange)));
-  return updateRow(exchange, await rootRow(exchange, selection.surface), selection);
+export const update: Action = async (request) => {
+  const selection = await request.access.settle(() => rowSelection(request, exposedRoot(request)));
+  return updateRow(request, await rootRow(request, selection.exposed), selection);
 };
 
-export const destroy: Action = async (exchange) => {
-  const { outlook, options } = exchange;
-  const selection = await outlook.settle(() => rowSelection(exchange, rootSurface(exchange)));
-  refuseBody(exchange);
-  const { surface } = selection;
-  const row = await rootRow(exchange, surface);
-  const shown = only(await new Rows(surface, options).select(selection, [havingKeys(surface.schema, [keyOf(row)])]));
+export const destroy: Action = async (request) => {
+  const { access, options } = request;
+  const selection = await access.settle(() => rowSelection(request, exposedRoot(request)));
+  refuseBody(request);
+  const { exposed } = selection;
+  const row = await rootRow(request, exposed);
+  const shown = only(await new Rows(exposed, options).select(selection, [havingKeys(exposed.schema, [keyOf(row)])]));
   const data = show(shown, selection);
   await row.destroy({ ...options });
   return data;
 };
 
 /** Deletes what the same URL would list. A bulk destroy by itself would ignore a scope's includes, and delete more. */
-export const destroyAll: Action = async (exchange) => {
-  const { outlook, options, call, route } = exchange;
-  const { surface, filters } = await outlook.settle(() => {
-    const root = rootSurface(exchange);
-    demandOffer(root, 'delete');
-    return { surface: root, filters: readFilters(call.query, root, [], true) };
+export const destroyAll: Action = async (request) => {
+  const { access, options, call, route } = request;
+  const { exposed, filters } = await access.settle(() => {
+    const root = exposedRoot(request);
+    requireGrant(root, 'delete');
+    return { exposed: root, filters: readFilters(call.query, root, [], true) };
   });
-  refuseBody(exchange);
+  refuseBody(request);
   if (filters.length === 0 && route.name === 'destroyAll')
     throw badParameter('filter', 'is needed to delete several rows. Add one such as ?status=draft.');
-  const all = new Rows(surface, options);
+  const all = new Rows(exposed, options);
   const rows = route.name === 'destroyScope' ? await all.pinned() : all;
   const keys = (await rows.keys(filters, true)).map(keyOf);
-  const model = withScope(surface.model);
+  const model = withScope(exposed.model);
   let count = 0;
   for (const part of chunk(keys, KEYS_PER_STATEMENT))
-    count += await model.destroy({ ...options, where: havingKeys(surface.schema, part), individualHooks: true });
+    count += await model.destroy({ ...options, where: havingKeys(exposed.schema, part), individualHooks: true });
   return { count };
 };

@@ -5,7 +5,7 @@ import type { ModelColumn } from '../../sequelize/model-schema.js';
 import type { Dictionary } from '../../support.js';
 import { isKeptByServer } from '../input.js';
 import { allowsNull } from '../models.js';
-import type { Surface } from '../surface.js';
+import type { ExposedModel } from '../exposed-model.js';
 
 const TYPES: Partial<Record<ColumnType['kind'], Dictionary>> = {
   integer: { type: 'integer' },
@@ -39,7 +39,7 @@ export const objectOf = (properties: Dictionary, required: readonly string[] = [
 });
 
 /** With the keys that `toJSON` gives, where it is set up to change their case. */
-function styled(properties: Dictionary, { model }: Surface): Dictionary {
+function styled(properties: Dictionary, { model }: ExposedModel): Dictionary {
   const format = setups.get(model.sequelize)?.format;
   return format ? restyle(properties, format, model.name) : properties;
 }
@@ -47,10 +47,10 @@ function styled(properties: Dictionary, { model }: Surface): Dictionary {
 export const listOf = (items: unknown): Dictionary => ({ type: 'array', items });
 
 /** No property is required, as a row may show only some. A mask or a serializer may give a value of any type. */
-export function rowSchema(surface: Surface, depth = 1): Dictionary {
-  const { columns, link, view } = surface;
+export function rowSchema(exposed: ExposedModel, depth = 1): Dictionary {
+  const { columns, link, view } = exposed;
   const isStored = (column: ModelColumn): boolean => !view?.masks(column.name) && !column.serialized;
-  const included = (depth > 0 ? surface.children : []).map((child) => {
+  const included = (depth > 0 ? exposed.children : []).map((child) => {
     const row = rowSchema(child, depth - 1);
     return [child.via!.name, child.via!.many ? listOf(row) : { ...row, type: ['object', 'null'] }];
   });
@@ -59,20 +59,20 @@ export function rowSchema(surface: Surface, depth = 1): Dictionary {
     ...(link?.columns.length && { [link.via!.name]: rowSchema(link, 0) }),
     ...(Object.fromEntries(included) as Dictionary),
   };
-  return objectOf(styled(properties, surface));
+  return objectOf(styled(properties, exposed));
 }
 
-export function inputSchema(surface: Surface, writable: readonly ModelColumn[], isNew: boolean): Dictionary {
+export function inputSchema(exposed: ExposedModel, writable: readonly ModelColumn[], isNew: boolean): Dictionary {
   const isFixed = ({ primary, attribute }: ModelColumn): boolean => !isNew && Boolean(primary || attribute.readOnly);
-  const open = writable.filter((column) => !isKeptByServer(column, surface) && !isFixed(column));
-  const presets = surface.outlook.decide('create', surface.schema)?.grants.map((grant) => grant.presets) ?? [];
+  const open = writable.filter((column) => !isKeptByServer(column, exposed) && !isFixed(column));
+  const presets = exposed.access.decide('create', exposed.schema)?.grants.map((grant) => grant.presets) ?? [];
   const isNeeded = (column: ModelColumn): boolean =>
     !allowsNull(column) &&
     !column.attribute.autoIncrement &&
     column.attribute.defaultValue === undefined &&
     !presets.some((preset) => preset?.has(column.name));
   const propertiesOf = (columns: readonly ModelColumn[]): Dictionary =>
-    styled(Object.fromEntries(columns.map((column) => [column.name, columnSchema(column)])), surface);
+    styled(Object.fromEntries(columns.map((column) => [column.name, columnSchema(column)])), exposed);
   return objectOf(propertiesOf(open), isNew ? Object.keys(propertiesOf(open.filter(isNeeded))) : []);
 }
 

@@ -7,7 +7,7 @@ import { Sql } from '../../sql/sql.js';
 import { suggest } from '../../suggest.js';
 import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../../support.js';
 import { badParameter, type HttpError } from '../errors.js';
-import type { Surface } from '../surface.js';
+import type { ExposedModel } from '../exposed-model.js';
 import { expected, isBareDay, readBoolean, readOperand } from '../values.js';
 import { flawIn, parseJsonParameter } from './query-string.js';
 
@@ -15,7 +15,7 @@ import { flawIn, parseJsonParameter } from './query-string.js';
 interface Filter {
   readonly parameter: string;
   readonly column: ModelColumn;
-  readonly surface: Surface;
+  readonly exposed: ExposedModel;
   /** The rows are to be deleted or unlinked, so a test that is no test is refused. */
   readonly strict: boolean;
 }
@@ -89,7 +89,7 @@ const matching =
     const text = valueOf(given, filter) as string;
     if (text === '' && filter.strict) throw badParameter(filter.parameter, 'is empty, and would match every row.');
     if (text.length > 1000) throw badParameter(filter.parameter, 'is longer than 1000 characters.');
-    const { sequelize } = filter.surface.model;
+    const { sequelize } = filter.exposed.model;
     // SQLite has no default escape character, and Sequelize no way to name one.
     const pattern = Sql.of(sequelize).dialect.text(before + text.replace(/[!%_]/g, '!$&') + after);
     return { [sequelize.getDialect() === 'postgres' ? Op.iLike : Op.like]: trusted(literal(`${pattern} ESCAPE '!'`)) };
@@ -131,8 +131,8 @@ const notComparable = ({ parameter }: Filter): HttpError =>
   badParameter(parameter, 'cannot be filtered by, as it is not shown as it is stored.');
 
 function applyOperator(name: string, given: unknown, filter: Filter): Options {
-  const { parameter, column, surface } = filter;
-  if (!surface.isPlain(column)) throw notComparable(filter);
+  const { parameter, column, exposed } = filter;
+  if (!exposed.isPlain(column)) throw notComparable(filter);
   const operators = operatorsOf(column);
   const known = Object.keys(operators);
   const found = known.find((candidate) => candidate.toLowerCase() === name.toLowerCase());
@@ -141,15 +141,15 @@ function applyOperator(name: string, given: unknown, filter: Filter): Options {
 }
 
 /** PostgreSQL and MariaDB give what is at a path as text. SQLite gives it with its type, and a boolean as a number. */
-function jsonSpellings(text: string, { surface }: Filter): unknown[] {
-  if (surface.model.sequelize.getDialect() !== 'sqlite') return [text];
+function jsonSpellings(text: string, { exposed }: Filter): unknown[] {
+  if (exposed.model.sequelize.getDialect() !== 'sqlite') return [text];
   const typed = text === 'true' ? 1 : text === 'false' ? 0 : String(Number(text)) === text ? Number(text) : NaN;
   return Number.isFinite(typed) ? [text, typed] : [text];
 }
 
 /** That the column has these values at these paths. In a JSON value a list is data; in a query string, alternatives. */
 function jsonTests(given: unknown, path: readonly string[], filter: Filter, isJson: boolean): Options[] {
-  const { parameter, column, surface } = filter;
+  const { parameter, column, exposed } = filter;
   if (isPlainObject(given) || (isJson && isArray(given))) {
     const entries = Object.entries(given);
     if (entries.length === 0) throw badParameter(parameter, 'holds an empty object or list, which tests nothing.');
@@ -168,7 +168,7 @@ function jsonTests(given: unknown, path: readonly string[], filter: Filter, isJs
   // The guard follows a path only as far as its keys are ASCII.
   const foreign = path.findIndex((key) => !/^[\w-]+$/.test(key));
   const followed = path.slice(0, foreign === -1 ? undefined : foreign).filter((key) => !/^\d+$/.test(key));
-  if (!surface.isPlain(column, followed)) throw notComparable(filter);
+  if (!exposed.isPlain(column, followed)) throw notComparable(filter);
   const test = { [Op.in]: texts.flatMap((text) => jsonSpellings(text, filter)) };
   return [{ [column.name]: path.reduceRight<Options>((inner, key) => ({ [key]: inner }), test) }];
 }
@@ -181,7 +181,7 @@ function columnTests(given: unknown, filter: Filter): Options[] {
     throw badParameter(parameter, 'is given both with and without an operator. Write [eq] for equality.');
   const isOneValue = typeof given === 'string' && !meansNull(given, filter) && !endOfDay(given, filter);
   // The usual filter, in the form that Sequelize and the guard have least work with.
-  if (isOneValue && filter.surface.sorts(column)) return [{ [column.name]: valueOf(given, filter) }];
+  if (isOneValue && filter.exposed.sorts(column)) return [{ [column.name]: valueOf(given, filter) }];
   if (!isPlainObject(given))
     return hasPaths(column) ? jsonTests(given, [], filter, false) : [applyOperator('eq', given, filter)];
   return Object.entries(given).flatMap(([key, item]) =>
@@ -197,14 +197,19 @@ const SUFFIXES: Record<string, string> = { like: 'like', start: 'gte', end: 'lte
  * The conditions that the parameters ask for, all of which must hold. `others` are the parameters that the route takes
  * besides, for a hint.
  */
-export function readFilters(query: Dictionary, surface: Surface, others: readonly string[], strict = false): Options[] {
+export function readFilters(
+  query: Dictionary,
+  exposed: ExposedModel,
+  others: readonly string[],
+  strict = false,
+): Options[] {
   const testsOf = (name: string, given: unknown, parameter: string): Options[] => {
-    const whole = surface.column(name);
-    if (whole) return columnTests(given, { parameter, column: whole, surface, strict });
+    const whole = exposed.column(name);
+    if (whole) return columnTests(given, { parameter, column: whole, exposed, strict });
     const [, stem, suffix] = /^(.+)_(like|start|end)$/.exec(name) ?? [];
-    const column = stem === undefined ? undefined : surface.column(stem);
-    if (column) return [applyOperator(SUFFIXES[suffix!]!, given, { parameter, column, surface, strict })];
-    const names = [...surface.columns.map((known) => known.name), ...(name === parameter ? others : [])];
+    const column = stem === undefined ? undefined : exposed.column(stem);
+    if (column) return [applyOperator(SUFFIXES[suffix!]!, given, { parameter, column, exposed, strict })];
+    const names = [...exposed.columns.map((known) => known.name), ...(name === parameter ? others : [])];
     throw badParameter(parameter, `is no field or parameter here.${suggest(stem ?? name, names)}`);
   };
   return Object.entries(query).flatMap(([name, given]) => {

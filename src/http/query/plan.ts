@@ -2,7 +2,7 @@ import type { Options } from '../../sequelize/internals.js';
 import { suggest } from '../../suggest.js';
 import type { Dictionary } from '../../support.js';
 import { badParameter } from '../errors.js';
-import type { Surface } from '../surface.js';
+import type { ExposedModel } from '../exposed-model.js';
 import { readFilters } from './filters.js';
 import { readList } from './query-string.js';
 import { applyFields, applyIncludes, Selection } from './selection.js';
@@ -43,22 +43,22 @@ function readCount(parameter: string, given: unknown, most: number): number | un
 }
 
 /** `header` is the `fields` header, over which the parameter wins. */
-export function readSelection(query: Dictionary, surface: Surface, header: string | undefined): Selection {
-  const root = new Selection(surface);
+export function readSelection(query: Dictionary, exposed: ExposedModel, header: string | undefined): Selection {
+  const root = new Selection(exposed);
   if (query.include !== undefined) applyIncludes(root, readList('include', query.include));
   const fields = query.fields ?? header;
   if (fields !== undefined) applyFields(root, readList('fields', fields));
   return root;
 }
 
-export function readPlan(query: Dictionary, surface: Surface, header: string | undefined, paging: Paging): Plan {
-  const selection = readSelection(query, surface, header);
+export function readPlan(query: Dictionary, exposed: ExposedModel, header: string | undefined, paging: Paging): Plan {
+  const selection = readSelection(query, exposed, header);
   const asked = Object.keys(query)
     .filter((name) => name === 'sort' || name === 'order')
     .flatMap((name) => readSorts(selection, name, query[name]));
   return {
     selection,
-    filters: readFilters(without(query, LIST_PARAMETERS), surface, LIST_PARAMETERS),
+    filters: readFilters(without(query, LIST_PARAMETERS), exposed, LIST_PARAMETERS),
     sorts: stabilized(selection, asked),
     sorted: asked.length > 0,
     limit: readCount('limit', query.limit, paging.maxLimit) ?? paging.defaultLimit,

@@ -5,7 +5,7 @@ import { isArray, isPlainObject, type Dictionary } from '../../support.js';
 import { AttributesInvalidError, badParameter, quoted, type HttpError } from '../errors.js';
 import { adapted, computedBy, relationOfInclude, scopeIncludes } from '../models.js';
 import { findNamed, isSameName } from '../names.js';
-import type { Surface } from '../surface.js';
+import type { ExposedModel } from '../exposed-model.js';
 
 /** Each to-many include multiplies the rows that the database sends. */
 const MAX_DEPTH = 3;
@@ -22,7 +22,7 @@ export class Selection {
   readonly children: Selection[] = [];
 
   constructor(
-    readonly surface: Surface,
+    readonly exposed: ExposedModel,
     readonly parent?: Selection,
   ) {}
 
@@ -32,7 +32,7 @@ export class Selection {
   }
 
   get name(): string {
-    return this.surface.via!.name;
+    return this.exposed.via!.name;
   }
 
   get descendants(): Selection[] {
@@ -41,10 +41,10 @@ export class Selection {
 
   /** The selection below an association, which is joined from now on; undefined if the client knows of none. */
   enter(name: string, parameter: string): Selection | undefined {
-    const surface = this.surface.child(name);
-    const known = surface && this.children.find((child) => child.surface === surface);
-    if (!surface || known) return known;
-    const child = new Selection(surface, this);
+    const exposed = this.exposed.child(name);
+    const known = exposed && this.children.find((child) => child.exposed === exposed);
+    if (!exposed || known) return known;
+    const child = new Selection(exposed, this);
     const { path } = child;
     if (path.length > MAX_DEPTH) throw badParameter(parameter, `goes more than ${MAX_DEPTH} associations deep.`);
     if (path[0]!.parent!.descendants.length >= MAX_INCLUDES)
@@ -57,7 +57,7 @@ export class Selection {
     return steps.reduce<Selection>((node, step) => {
       const next = node.enter(step, parameter);
       if (next) return next;
-      const names = node.surface.children.map(({ via }) => via!.name);
+      const names = node.exposed.children.map(({ via }) => via!.name);
       throw unknown(suggest(step, names));
     }, this);
   }
@@ -72,7 +72,7 @@ export function applyIncludes(root: Selection, paths: readonly string[]): void {
 }
 
 /** The names that `fields` takes at one model, besides its associations. */
-export function fieldNames({ columns, link }: Surface): string[] {
+export function fieldNames({ columns, link }: ExposedModel): string[] {
   return [...columns.map(({ name }) => name), ...(link?.columns.length ? [link.via!.name] : [])];
 }
 
@@ -85,7 +85,7 @@ export function applyFields(root: Selection, paths: readonly string[]): void {
     const steps = path.split('.');
     const last = steps.pop()!;
     const owner = root.follow(steps, 'fields', unknown);
-    const names = fieldNames(owner.surface);
+    const names = fieldNames(owner.exposed);
     const name = findNamed(names, last, (known) => known);
     const end = name !== undefined || last === '*' ? owner : owner.enter(last, 'fields');
     if (!end) throw unknown(suggest(last, names));
@@ -100,22 +100,22 @@ export function applyFields(root: Selection, paths: readonly string[]): void {
 }
 
 /** A getter or a serializer may read any column, unless it is a virtual attribute that says which. */
-const mayReadOthers = (column: ModelColumn, surface: Surface): boolean =>
-  column.serialized || (column.name in surface.model.prototype._customGetters && !column.needs);
+const mayReadOthers = (column: ModelColumn, exposed: ExposedModel): boolean =>
+  column.serialized || (column.name in exposed.model.prototype._customGetters && !column.needs);
 
 /** The columns to select, or undefined for those that the model selects by itself. */
-export function attributesOf({ fields, needed, children, surface }: Selection): string[] | undefined {
+export function attributesOf({ fields, needed, children, exposed }: Selection): string[] | undefined {
   if (!fields) return undefined;
-  const { schema } = surface;
+  const { schema } = exposed;
   const columns = [...fields].flatMap((name) => schema.column(name) ?? []);
-  if (columns.some((column) => mayReadOthers(column, surface))) return undefined;
+  if (columns.some((column) => mayReadOthers(column, exposed))) return undefined;
   // Sequelize tells joined rows apart by their values, and under a limit joins by what a subquery has selected.
-  const keys = [...schema.primaryKey, ...children.map((child) => child.surface.via!.key)];
+  const keys = [...schema.primaryKey, ...children.map((child) => child.exposed.via!.key)];
   return [...new Set([...[...columns, ...keys].map(({ name }) => name), ...needed])];
 }
 
 /** Sequelize adds a scope's list of attributes to a query's. Only its computed values stay, as it may sort by them. */
-export function narrowing({ model }: Surface): Options {
+export function narrowing({ model }: ExposedModel): Options {
   const computed = computedBy(model);
   return { attributes: computed.length > 0 ? computed : undefined };
 }
@@ -124,24 +124,24 @@ export function narrowing({ model }: Surface): Options {
 export function includesFor(parent: Selection, sortingOnly?: ReadonlySet<Selection>): Options[] {
   const children = parent.children.filter((child) => sortingOnly?.has(child) ?? true);
   if (children.length === 0) return [];
-  const { model } = parent.surface;
+  const { model } = parent.exposed;
   const byScope = scopeIncludes(model).map((include) => relationOfInclude(model, include));
   return children.map((child) => {
-    const { surface } = child;
-    const relation = surface.via!;
+    const { exposed } = child;
+    const relation = exposed.via!;
     const inScope = byScope.includes(relation);
     const silent = !inScope && (!child.shown || sortingOnly !== undefined);
     const attributes = silent ? [] : attributesOf(child);
-    const changes = silent ? { attributes: undefined, include: undefined } : attributes && narrowing(surface);
+    const changes = silent ? { attributes: undefined, include: undefined } : attributes && narrowing(exposed);
     const include = includesFor(child, sortingOnly);
     return {
       association: relation.association,
-      model: changes ? adapted(surface.model, changes) : surface.model,
+      model: changes ? adapted(exposed.model, changes) : exposed.model,
       // A `where` in the target's default scope would otherwise drop the rows that have no match.
       ...(!inScope && { required: false }),
       ...(attributes && { attributes }),
       ...(include.length > 0 && { include }),
-      ...(relation.link && !surface.link && { through: { attributes: [] } }),
+      ...(relation.link && !exposed.link && { through: { attributes: [] } }),
     };
   });
 }
@@ -156,7 +156,7 @@ export function project(json: unknown, selection: Selection): unknown {
   for (const [key, value] of Object.entries(json)) {
     // A key that is exactly a column's name is that column. Any other may be one that toJSON has put in another case.
     const means = (name: string): boolean =>
-      name === key || (!selection.surface.schema.column(key) && isSameName(name, key));
+      name === key || (!selection.exposed.schema.column(key) && isSameName(name, key));
     const child = children.find(({ name }) => means(name));
     if (child?.shown) shown[key] = project(value, child);
     else if (!fields || [...fields].some(means)) shown[key] = value;

@@ -50,11 +50,11 @@ export function readSorts(root: Selection, parameter: string, given: unknown): S
     const steps = path.split('.');
     const last = steps.pop()!;
     const node = root.follow(steps, parameter, unknown);
-    const column = node.surface.column(last);
-    const names = node.surface.columns.map(({ name }) => name);
+    const column = node.exposed.column(last);
+    const names = node.exposed.columns.map(({ name }) => name);
     if (!column) throw unknown(suggest(last, names));
-    if (!node.surface.sorts(column)) throw badParameter(parameter, `names ${quoted(path)}, which cannot be sorted by.`);
-    if (node.path.some(({ surface, shown }) => surface.via!.many && !shown))
+    if (!node.exposed.sorts(column)) throw badParameter(parameter, `names ${quoted(path)}, which cannot be sorted by.`);
+    if (node.path.some(({ exposed, shown }) => exposed.via!.many && !shown))
       throw badParameter(parameter, `names ${quoted(path)}, which sorts the rows of a list. Include that list too.`);
     if (!node.parent) node.needed.add(column.name);
     return { node, column, direction: signed.startsWith('-') || word?.toUpperCase() === 'DESC' ? 'DESC' : 'ASC' };
@@ -62,15 +62,15 @@ export function readSorts(root: Selection, parameter: string, given: unknown): S
 }
 
 /** A sort through a to-many include orders that list within each row, and not the rows. */
-export const sortsWithin = ({ node }: Sort): boolean => node.path.some(({ surface }) => surface.via!.many);
+export const sortsWithin = ({ node }: Sort): boolean => node.path.some(({ exposed }) => exposed.via!.many);
 
 /**
  * The sorts, and after them whatever settles a tie, so that no row is on two pages. An unreadable key must not show in
  * the order. Then all that is readable takes its place, and rows that still tie look alike.
  */
 export function stabilized(root: Selection, sorts: readonly Sort[]): Sort[] {
-  const { surface } = root;
-  const ties = surface.showsKey ? surface.schema.primaryKey : surface.columns.filter((column) => surface.sorts(column));
+  const { exposed } = root;
+  const ties = exposed.showsKey ? exposed.schema.primaryKey : exposed.columns.filter((column) => exposed.sorts(column));
   const open = ties.filter((column) => !sorts.some((sort) => sort.node === root && sort.column === column));
   for (const { name } of open) root.needed.add(name);
   return [
@@ -82,7 +82,7 @@ export function stabilized(root: Selection, sorts: readonly Sort[]): Sort[] {
 
 export const orderOf = (sorts: readonly Sort[]): unknown[][] =>
   sorts.map(({ node, column, direction }) => [
-    ...node.path.map(({ surface }) => surface.via!.association),
+    ...node.path.map(({ exposed }) => exposed.via!.association),
     column.name,
     direction,
   ]);

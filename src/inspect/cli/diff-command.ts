@@ -1,11 +1,11 @@
 import { AccessControlError } from '../../errors.js';
-import { placeOf } from '../../policy/rule.js';
+import { ruleHeading } from '../../policy/rule.js';
 import { mistakesIn } from '../../policy/validate.js';
 import type { Database } from '../../sequelize/internals.js';
 import { diffOf, isEmpty } from '../diff/diff.js';
 import { diffAsMarkdown, diffAsText } from '../diff/report.js';
 import { readStored, type StoredPolicy } from '../diff/stored-policy.js';
-import { schemasOf } from '../survey.js';
+import { schemasOf } from '../policy-analysis.js';
 import { asJson, oneOf, UsageError, type Command } from './command.js';
 import { readInput } from './files.js';
 import { MODULE_OPTIONS, loadModels } from './load-module.js';
@@ -21,7 +21,7 @@ function read(path: string, ignore: readonly string[] | undefined): StoredPolicy
     return readStored(bytes, ignore);
   } catch (error) {
     if (!(error instanceof AccessControlError)) throw error;
-    const message = error.message.replace(/\{ ignore: \['(.*?)'\] \}/, '--ignore $1');
+    const { message } = error;
     const hint = /unknown key .* Known: /.test(message) ? ' To skip a key of your own, pass --ignore.' : '';
     throw new UsageError(`${path === '-' ? 'Standard input' : path}: ${message}${hint}`);
   }
@@ -48,7 +48,7 @@ export const diffCommand: Command = {
     const models = input.text('models');
     const schemas = models === undefined ? [] : schemasOf((await loadModels(models, input)) as unknown as Database);
     for (const { rule, message } of schemas.length > 0 ? mistakesIn(after!.policy.current(), schemas) : [])
-      input.warn(`The guard would refuse the new policy. ${placeOf(rule.label)}: ${message}`);
+      input.warn(`The guard would refuse the new policy. ${ruleHeading(rule.label)}: ${message}`);
     const diff = diffOf(before!, after!, schemas);
     return { output: FORMATS[format](diff, input.terminal), failed: input.has('exit-code') && !isEmpty(diff) };
   },

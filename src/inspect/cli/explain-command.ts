@@ -1,4 +1,4 @@
-import type { Resource } from '../../access/types.js';
+import type { Resource } from '../../policy/public-types.js';
 import { AccessControlError } from '../../errors.js';
 import type { Explanation } from '../../explain/explanation.js';
 import { listed } from '../../explain/text.js';
@@ -10,7 +10,7 @@ import { decodeTags, parseJson } from '../../storage/tagged-json.js';
 import { suggest } from '../../suggest.js';
 import { describeType, isPlainObject, type Dictionary } from '../../support.js';
 import { headingsOf } from '../matrix/matrix.js';
-import type { Survey } from '../survey.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { asJson, UsageError, type Command, type Input } from './command.js';
 import { readInput } from './files.js';
 import { MODULE_OPTIONS, loadModule, MODULE_NOTE, surveyOf } from './load-module.js';
@@ -34,12 +34,12 @@ function required(input: Input, option: string): string {
 /** Any name may be asked about, so a slip would get a true answer to the wrong question. */
 function warnOfSlips(
   input: Input,
-  survey: Survey,
+  analysis: PolicyAnalysis,
   what: 'actions' | 'resources',
   asked: string,
   usual: readonly string[],
 ): void {
-  const known = headingsOf(survey.rules.rules, what, usual).flatMap(({ name }) => (name.includes('\0') ? [] : name));
+  const known = headingsOf(analysis.rules.rules, what, usual).flatMap(({ name }) => (name.includes('\0') ? [] : name));
   for (const name of parseList(asked, what))
     if (!known.some((other) => other.toLowerCase() === name.toLowerCase()))
       input.warn(
@@ -67,10 +67,10 @@ function warnOfKeys(
 }
 
 /** The fields that a grant forces over whatever the caller sent. */
-function presetsOf(survey: Survey, schema: ModelSchema, { roles, rules }: Explanation): string[] {
+function presetsOf(analysis: PolicyAnalysis, schema: ModelSchema, { roles, rules }: Explanation): string[] {
   const holding = new Set(rules.flatMap(({ label, held }) => (held === false ? [] : label)));
   return roles
-    .flatMap((role) => survey.standing(role, 'create', schema.name).grants)
+    .flatMap((role) => analysis.access(role, 'create', schema.name).grants)
     .flatMap(({ rule }) => (holding.has(rule.label) ? [...(rule.presets?.keys() ?? [])] : []));
 }
 
@@ -92,14 +92,14 @@ export const explainCommand: Command = {
     const [role, action, name] = [required(input, 'role'), required(input, 'action'), required(input, 'resource')];
     const [context, row] = [objectIn(input, 'context'), objectIn(input, 'row')];
     const { ac, sequelize } = await loadModule(input.operands[0]!, input);
-    const survey = surveyOf(ac, sequelize);
-    warnOfSlips(input, survey, 'actions', action, GUARD_ACTIONS);
-    warnOfSlips(input, survey, 'resources', name, Object.keys(sequelize.models));
-    const schema = survey.schemaOf(name);
+    const analysis = surveyOf(ac, sequelize);
+    warnOfSlips(input, analysis, 'actions', action, GUARD_ACTIONS);
+    warnOfSlips(input, analysis, 'resources', name, Object.keys(sequelize.models));
+    const schema = analysis.schemaOf(name);
     const resource: Resource = sequelize.models[schema?.name ?? ''] ?? name;
     try {
       const explanation = (await ac.can(role).context(context).execute(action).on(resource)).explain(row);
-      if (row && schema) warnOfKeys(input, row, schema, explanation, presetsOf(survey, schema, explanation));
+      if (row && schema) warnOfKeys(input, row, schema, explanation, presetsOf(analysis, schema, explanation));
       return { output: input.has('json') ? asJson(explanation) : explanation.toString() };
     } catch (error) {
       if (error instanceof AccessControlError) throw error;

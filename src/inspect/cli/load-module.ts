@@ -7,7 +7,7 @@ import { AccessControlError } from '../../errors.js';
 import { validate } from '../../policy/validate.js';
 import type { Database } from '../../sequelize/internals.js';
 import { describeType } from '../../support.js';
-import { schemasOf, Survey } from '../survey.js';
+import { schemasOf, PolicyAnalysis } from '../policy-analysis.js';
 import { UsageError, type Input, type Option } from './command.js';
 import { readInput } from './files.js';
 
@@ -93,7 +93,7 @@ async function policyIn(path: string): Promise<{ ac: AccessControl; sequelize: S
 }
 
 /** The guard would run no query under a policy that does not fit its models, so there is nothing true to show of one. */
-export function surveyOf(ac: AccessControl, sequelize: Sequelize): Survey {
+export function surveyOf(ac: AccessControl, sequelize: Sequelize): PolicyAnalysis {
   const policy = AccessControl.policyOf(ac);
   const schemas = schemasOf(sequelize as unknown as Database);
   try {
@@ -102,5 +102,5 @@ export function surveyOf(ac: AccessControl, sequelize: Sequelize): Survey {
     if (!(error instanceof AccessControlError)) throw error;
     throw new UsageError(`${error.message} For all such mistakes, run sequelize-grants lint.`);
   }
-  return new Survey(policy, schemas);
+  return new PolicyAnalysis(policy, schemas);
 }

@@ -40,13 +40,13 @@ export const matrixCommand: Command = {
     const path = input.text('output') === '-' ? undefined : input.text('output');
     const format = oneOf(input.text('format') ?? formatOf(path), NAMES, 'format');
     const { ac, sequelize } = await loadModule(input.operands[0]!, input);
-    const survey = surveyOf(ac, sequelize);
-    if (survey.roles.length === 0)
+    const analysis = surveyOf(ac, sequelize);
+    if (analysis.roles.length === 0)
       throw new UsageError('The policy has no roles. If it is loaded from a database, load it in the module.');
-    const labels = resourcesOf(survey).map(({ label }) => label);
-    const matrix = matrixOf(survey, {
-      roles: input.list('role')?.map((role) => oneOf(role, survey.roles, 'role')),
-      resources: input.list('model')?.map((name) => oneOf(survey.schemaOf(name)?.name ?? name, labels, 'model')),
+    const labels = resourcesOf(analysis).map(({ label }) => label);
+    const matrix = matrixOf(analysis, {
+      roles: input.list('role')?.map((role) => oneOf(role, analysis.roles, 'role')),
+      resources: input.list('model')?.map((name) => oneOf(analysis.schemaOf(name)?.name ?? name, labels, 'model')),
     });
     if (path === undefined) return { output: FORMATS[format](matrix, input.terminal) };
     writeOutput(path, `${FORMATS[format](matrix, { ...input.terminal, colours: false })}\n`);

@@ -5,8 +5,8 @@ import { usesCan } from '../conditions-in.js';
 import { atom } from '../logic/formula.js';
 import { denyLine, grantLine, type Line } from '../matrix/cell.js';
 import { headingsOf } from '../matrix/matrix.js';
-import { PathLines, type Way } from '../matrix/path-lines.js';
-import { Survey } from '../survey.js';
+import { PathLines, type PathAccess } from '../matrix/path-lines.js';
+import { PolicyAnalysis } from '../policy-analysis.js';
 import { compare, type Difference, type Side } from './direction.js';
 import type { StoredPolicy } from './stored-policy.js';
 
@@ -41,10 +41,10 @@ const without = (items: readonly string[], others: readonly string[]): string[] 
   return [...new Set(items)].filter((item) => !known.has(item));
 };
 
-const linesOf = ({ survey, standing, ways }: Side): Line[] => [
-  ...standing.grants.map((grant) => grantLine(survey, standing, grant)),
-  ...ways.flatMap(({ line }) => line ?? []),
-  ...standing.denies.filter((deny) => standing.holds(deny) !== false).map((deny) => denyLine(survey, standing, deny)),
+const linesOf = ({ analysis, access, viaPaths }: Side): Line[] => [
+  ...access.grants.map((grant) => grantLine(analysis, access, grant)),
+  ...viaPaths.flatMap(({ line }) => line ?? []),
+  ...access.denies.filter((deny) => access.holds(deny) !== false).map((deny) => denyLine(analysis, access, deny)),
 ];
 
 function changesOf(old: Side, now: Side): Omit<Change, 'roles' | 'actions' | 'resources'>[] {
@@ -74,20 +74,20 @@ const dependsOnModels = (rule: Rule): boolean =>
   spellsNames(rule) ||
   rule.fields.patterns.some(({ segments }) => segments.length > 1);
 
-const UNKNOWN_WAY: Way = { open: atom('a path leads here'), lists: [ALL_FIELDS], verdicts: {} };
+const UNKNOWN_PATH: PathAccess = { open: atom('a path leads here'), lists: [ALL_FIELDS], verdicts: {} };
 
 /** Without models, a path may be what opens a resource that only denies name. */
-function mayBeReached(surveys: readonly Survey[], role: string, action: string, resource: string): boolean {
+function mayBeReached(analyses: readonly PolicyAnalysis[], role: string, action: string, resource: string): boolean {
   return (
     !resource.includes('\0') &&
     GUARD_ACTIONS.some((known) => known === action) &&
-    surveys.every(({ rules }) => !rules.names(resource)) &&
-    surveys.some((survey) => survey.decider(role).held.all.some(({ rule }) => spellsNames(rule)))
+    analyses.every(({ rules }) => !rules.names(resource)) &&
+    analyses.some((analysis) => analysis.decider(role).held.all.some(({ rule }) => spellsNames(rule)))
   );
 }
 
 export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: readonly ModelSchema[]): Diff {
-  const [old, now] = [new Survey(before.policy, schemas), new Survey(after.policy, schemas)];
+  const [old, now] = [new PolicyAnalysis(before.policy, schemas), new PolicyAnalysis(after.policy, schemas)];
   const [oldPaths, newPaths] = [new PathLines(old), new PathLines(now)];
   const rules = [...now.rules.rules, ...old.rules.rules];
   const resources = headingsOf(
@@ -100,10 +100,10 @@ export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: reado
     resources.flatMap((resource) =>
       actions.flatMap((action): Change[] => {
         const unknown = schemas.length === 0 && mayBeReached([old, now], role, action.name, resource.name);
-        const side = (survey: Survey, paths: PathLines): Side => ({
-          survey,
-          standing: survey.standing(role, action.name, resource.name),
-          ways: unknown ? [UNKNOWN_WAY] : paths.to(role, action.name, resource.name),
+        const side = (analysis: PolicyAnalysis, paths: PathLines): Side => ({
+          analysis,
+          access: analysis.access(role, action.name, resource.name),
+          viaPaths: unknown ? [UNKNOWN_PATH] : paths.to(role, action.name, resource.name),
         });
         const place = { roles: [role], actions: [action.label], resources: [resource.label] };
         return changesOf(side(old, oldPaths), side(now, newPaths)).map((change) => ({ ...place, ...change }));

@@ -2,23 +2,23 @@ import isEqual from 'lodash/isEqual.js';
 import { EVERYONE, isWriteAction } from '../../policy/rule.js';
 import { usesCan } from '../conditions-in.js';
 import { all, any, atom, keyOf, not, type Formula } from '../logic/formula.js';
-import { placeOf } from '../logic/place.js';
+import { symbolicRow } from '../logic/symbolic-row.js';
 import { isImpossible } from '../logic/solve.js';
-import { Translator, type Held } from '../logic/translator.js';
+import { Translator, type HeldRule } from '../logic/translator.js';
 import { hasFields } from '../matrix/field-words.js';
-import type { Way } from '../matrix/path-lines.js';
-import type { Standing } from '../standing.js';
-import type { Survey } from '../survey.js';
-import { detailsOf, facetsOf, type Facet } from './facets.js';
+import type { PathAccess } from '../matrix/path-lines.js';
+import type { RoleAccess } from '../role-access.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
+import { detailsOf, privilegesOf, type Privilege } from './privileges.js';
 
 /** `changes` is for a difference that may do either, or that neither gives nor takes. */
 export type Direction = 'gains' | 'loses' | 'gains and loses' | 'changes';
 
 export interface Side {
-  readonly survey: Survey;
-  readonly standing: Standing;
+  readonly analysis: PolicyAnalysis;
+  readonly access: RoleAccess;
   /** The paths from other models that lead here. */
-  readonly ways: readonly Way[];
+  readonly viaPaths: readonly PathAccess[];
 }
 
 export interface Difference {
@@ -54,7 +54,7 @@ const directionOf = (gains: boolean, loses: boolean): Direction | undefined =>
   gains ? (loses ? 'gains and loses' : 'gains') : loses ? 'loses' : undefined;
 
 /** Of two masks on one field, the first wins. */
-function maskOrder({ grants }: Standing): string {
+function maskOrder({ grants }: RoleAccess): string {
   const masks = grants.flatMap(({ rule }) => [...(rule.masks ?? [])]);
   const byField = masks
     .sort(([a], [b]) => (a < b ? -1 : Number(a > b)))
@@ -62,35 +62,35 @@ function maskOrder({ grants }: Standing): string {
   return byField.filter((mask, index) => mask !== byField[index - 1]).join();
 }
 
-type Reading = (side: Side, facet: Facet) => Rules;
+type Reading = (side: Side, privilege: Privilege) => Rules;
 
-function reading(holds: (side: Side, held: Held) => Formula): Reading {
-  return (side, facet) => {
-    const formulas = (rules: readonly Held[]): Formula[] =>
-      rules.map((held) => all([facet.byRule(held.rule, side.standing), holds(side, held)]));
-    const paths = side.ways.filter((way) => facet.byPath?.(way)).map(({ open }) => open);
+function reading(holds: (side: Side, held: HeldRule) => Formula): Reading {
+  return (side, privilege) => {
+    const formulas = (rules: readonly HeldRule[]): Formula[] =>
+      rules.map((held) => all([privilege.byRule(held.rule, side.access), holds(side, held)]));
+    const paths = side.viaPaths.filter((viaPath) => privilege.byPath?.(viaPath)).map(({ open }) => open);
     return {
-      grants: keyed([...formulas(side.standing.grants), ...paths]),
-      denies: keyed(formulas(side.standing.denies)),
+      grants: keyed([...formulas(side.access.grants), ...paths]),
+      denies: keyed(formulas(side.access.denies)),
     };
   };
 }
 
-const alone = reading(({ standing }, held) => standing.holds(held));
+const alone = reading(({ access }, held) => access.holds(held));
 
 /** Further roles may answer a `$can`, and bring grants for this role's denies to beat. */
-const withOthers: Reading = (side, facet) => {
-  const open = reading(({ survey, standing }, held) =>
-    new Translator(survey.words, {}).holds(held, standing.action, placeOf(standing.schema)),
-  )(side, facet);
+const withOthers: Reading = (side, privilege) => {
+  const open = reading(({ analysis, access }, held) =>
+    new Translator(analysis.words, {}).holds(held, access.action, symbolicRow(access.schema)),
+  )(side, privilege);
   const granted = atom('another role grants it');
   return { ...open, grants: new Map([...open.grants, [keyOf(granted), granted]]) };
 };
 
 /** Most cells of a large policy are untouched, and need no search. */
-function isUntouched(before: Standing, after: Standing): boolean {
-  const [old, now] = [before, after].map(({ grants, denies }) => [...grants, ...denies]) as [Held[], Held[]];
-  const same = (held: Held, other: Held): boolean =>
+function isUntouched(before: RoleAccess, after: RoleAccess): boolean {
+  const [old, now] = [before, after].map(({ grants, denies }) => [...grants, ...denies]) as [HeldRule[], HeldRule[]];
+  const same = (held: HeldRule, other: HeldRule): boolean =>
     isEqual(held.rule.source, other.rule.source) &&
     held.rule.role === other.rule.role &&
     !held.condition &&
@@ -102,35 +102,33 @@ function isUntouched(before: Standing, after: Standing): boolean {
 
 /** How a role's access differs, whatever the rules look like. Empty when it is the same for all rows and contexts. */
 export function compare(before: Side, after: Side): Difference[] {
-  const rules = [before, after].flatMap(({ standing }) =>
-    [...standing.grants, ...standing.denies].map(({ rule }) => rule),
-  );
-  const ways = [...before.ways, ...after.ways];
+  const rules = [before, after].flatMap(({ access }) => [...access.grants, ...access.denies].map(({ rule }) => rule));
+  const viaPaths = [...before.viaPaths, ...after.viaPaths];
   // A deny for everyone shows under the roles that it takes something from.
   if (
-    ways.length === 0 &&
-    (rules.every(({ role }) => role === EVERYONE) || isUntouched(before.standing, after.standing))
+    viaPaths.length === 0 &&
+    (rules.every(({ role }) => role === EVERYONE) || isUntouched(before.access, after.access))
   )
     return [];
-  const by = (read: Reading, facets: readonly Facet[]): Direction | undefined => {
-    const pairs = facets.map((facet) => [read(before, facet), read(after, facet)] as const);
+  const by = (read: Reading, privileges: readonly Privilege[]): Direction | undefined => {
+    const pairs = privileges.map((privilege) => [read(before, privilege), read(after, privilege)] as const);
     return directionOf(
       pairs.some(([old, now]) => exceeds(now, old)),
       pairs.some(([old, now]) => exceeds(old, now)),
     );
   };
-  const { action } = after.standing;
-  const facets = facetsOf(rules, ways, after.standing);
-  const own = by(alone, facets);
+  const { action } = after.access;
+  const privileges = privilegesOf(rules, viaPaths, after.access);
+  const own = by(alone, privileges);
   if (own?.startsWith('gains')) return [{ direction: own, alone: true }];
-  const ofRole = facets.map((facet): Facet => ({
-    byRule: (rule, standing) => rule.role !== EVERYONE && facet.byRule(rule, standing),
+  const ofRole = privileges.map((privilege): Privilege => ({
+    byRule: (rule, access) => rule.role !== EVERYONE && privilege.byRule(rule, access),
   }));
   const combined = by(withOthers, ofRole);
   // A loss must not hide a gain.
   const further: Difference[] = combined?.startsWith('gains') ? [{ direction: 'gains', alone: false }] : [];
   if (own) return [{ direction: own, alone: true }, ...further];
-  const masks = !isWriteAction(action) && maskOrder(before.standing) !== maskOrder(after.standing);
+  const masks = !isWriteAction(action) && maskOrder(before.access) !== maskOrder(after.access);
   if ((hasFields(action) && by(alone, detailsOf(rules))) || masks)
     return [{ direction: 'changes', alone: true }, ...further];
   return combined ? [{ direction: combined, alone: false }] : [];

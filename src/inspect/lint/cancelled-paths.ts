@@ -1,7 +1,7 @@
 import type { Rule } from '../../policy/rule.js';
 import { View } from '../../policy/view.js';
 import { stepsFrom } from '../paths.js';
-import type { Survey } from '../survey.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
 
 /** Why a path shows nothing, if that is the doing of an included model's rules. */
@@ -33,17 +33,19 @@ function obstacle(view: View, [segment, ...rest]: readonly string[], role: strin
   return denied && `the rule "${denied.label}" denies it`;
 }
 
-export function cancelledPaths(survey: Survey, rules: readonly Rule[]): Finding[] {
+export function cancelledPaths(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
   const reading = rules.filter(({ denies, actions, fields }) => !denies && actions.matches('read') && fields.any);
   return reading.flatMap((rule) =>
     rule.fields.patterns.flatMap(({ negated, segments, text }) => {
       const [head = '*'] = segments;
-      const schemas = survey.modelsOf(rule).filter((schema) => schema.relations().some((step) => step.answersTo(head)));
+      const schemas = analysis
+        .modelsOf(rule)
+        .filter((schema) => schema.relations().some((step) => step.answersTo(head)));
       if (negated || schemas.length === 0) return [];
       const obstacles = (role: string): (string | undefined)[] =>
-        schemas.map(({ name }) => obstacle(survey.standing(role, 'read', name).viewOf(rule), segments, role));
+        schemas.map(({ name }) => obstacle(analysis.access(role, 'read', name).viewOf(rule), segments, role));
       const [reason] = obstacles(rule.role);
-      if (!reason || survey.holders(rule).some((role) => obstacles(role).includes(undefined))) return [];
+      if (!reason || analysis.holders(rule).some((role) => obstacles(role).includes(undefined))) return [];
       return [
         warning(
           'cancelled-path',

@@ -4,7 +4,7 @@ import type { FieldList } from '../../policy/fields.js';
 import type { Rule } from '../../policy/rule.js';
 import type { View } from '../../policy/view.js';
 import { openedBy } from '../paths.js';
-import type { Survey } from '../survey.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
 
 /** The name must end in the secret itself, so `passwordHash` is one and `passwordChangedAt` is not. */
@@ -26,15 +26,15 @@ function exposed(view: View, list: FieldList): string[] {
     .map(({ name }) => `${schema.name}.${name}`);
 }
 
-export function exposedSecrets(survey: Survey, rules: readonly Rule[]): Finding[] {
-  const hasSecrets = survey.schemas.some((schema) => schema.columns().some(looksSecret));
+export function exposedSecrets(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
+  const hasSecrets = analysis.schemas.some((schema) => schema.columns().some(looksSecret));
   const reading = hasSecrets ? rules.filter(({ denies, actions }) => !denies && actions.matches('read')) : [];
   return reading.flatMap((rule) =>
-    survey.modelsOf(rule).flatMap((schema) => {
-      const standing = survey.standing(rule.role, 'read', schema.name);
-      const view = standing.viewOf(rule);
-      const barred = standing.bars.some((deny) => standing.holds(deny) === true);
-      const places = barred ? [] : [{ path: [], list: rule.fields, view }, ...openedBy(view, rule.fields)];
+    analysis.modelsOf(rule).flatMap((schema) => {
+      const access = analysis.access(rule.role, 'read', schema.name);
+      const view = access.viewOf(rule);
+      const isDenied = access.rowDenies.some((deny) => access.holds(deny) === true);
+      const places = isDenied ? [] : [{ path: [], list: rule.fields, view }, ...openedBy(view, rule.fields)];
       return places.flatMap(({ path, list, view }) =>
         exposed(view, list).map((field) => {
           const pattern = [...path, field.slice(view.schema!.name.length + 1)].join('.');

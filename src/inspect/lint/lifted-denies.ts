@@ -2,7 +2,7 @@ import type { RowCondition } from '../../conditions/parse-row.js';
 import type { Rule } from '../../policy/rule.js';
 import type { ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
 import { isNullable } from '../logic/comparisons.js';
-import type { Survey } from '../survey.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { comparedBy, usesIn } from '../conditions-in.js';
 import { warning, type Finding } from './finding.js';
 
@@ -60,11 +60,11 @@ function lifted(rule: Rule, node: RowCondition | undefined, level: Level, consid
   });
 }
 
-export function liftedDenies(survey: Survey, rules: readonly Rule[]): Finding[] {
+export function liftedDenies(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
   return rules
     .filter(({ denies }) => denies)
     .flatMap((rule) =>
-      survey
+      analysis
         .modelsOf(rule)
         .flatMap((schema) =>
           [rule.where, rule.check].flatMap((node) =>

@@ -4,7 +4,7 @@ import { AccessControlError } from '../../errors.js';
 import { mistakesIn } from '../../policy/validate.js';
 import type { Database } from '../../sequelize/internals.js';
 import { describeType } from '../../support.js';
-import { schemasOf, Survey } from '../survey.js';
+import { schemasOf, PolicyAnalysis } from '../policy-analysis.js';
 import { cancelledPaths } from './cancelled-paths.js';
 import { deadGrants } from './dead-grants.js';
 import { exposedSecrets } from './exposed-secrets.js';
@@ -42,16 +42,16 @@ export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
   if (typeof sequelize?.getQueryInterface !== 'function')
     throw new AccessControlError(`lint() takes a Sequelize instance second, not ${describeType(sequelize)}.`);
   const database = sequelize as unknown as Database;
-  const survey = new Survey(policy, schemasOf(database));
-  const mistakes = mistakesIn(survey.rules, survey.schemas);
+  const analysis = new PolicyAnalysis(policy, schemasOf(database));
+  const mistakes = mistakesIn(analysis.rules, analysis.schemas);
   const broken = new Set(mistakes.map(({ rule }) => rule));
-  const sound = survey.rules.rules.filter((rule) => !broken.has(rule));
+  const sound = analysis.rules.rules.filter((rule) => !broken.has(rule));
   const findings = [
     ...startUpFindings(policy, database, mistakes),
-    ...unknownRoles(survey),
-    ...unknownAttributeRoles(survey),
-    ...CHECKS.flatMap((check) => check(survey, sound)),
-    ...ungrantedModels(survey),
+    ...unknownRoles(analysis),
+    ...unknownAttributeRoles(analysis),
+    ...CHECKS.flatMap((check) => check(analysis, sound)),
+    ...ungrantedModels(analysis),
   ];
   // A named rule for several roles is several rules, which a reader cannot tell apart.
   const distinct = [...new Map(findings.map((finding) => [JSON.stringify(finding), finding])).values()];

@@ -3,7 +3,7 @@ import type { Rule } from '../../policy/rule.js';
 import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
 import { isPlainObject } from '../../support.js';
 import { keysOf } from '../logic/foreign-keys.js';
-import type { Survey } from '../survey.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
 
 interface Wanted {
@@ -57,12 +57,12 @@ function neededFor(node: RowCondition, schema: ModelSchema): Wanted[] | undefine
   }
 }
 
-export function missingIndexes(survey: Survey, rules: readonly Rule[]): Finding[] {
+export function missingIndexes(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
   const found = new Map<ModelColumn, Finding>();
   for (const rule of rules) {
     const searches = ['read', 'update', 'delete', 'restore'].some((action) => rule.actions.matches(action));
     if (rule.denies || !rule.where || !searches) continue;
-    for (const { schema, column } of survey.modelsOf(rule).flatMap((model) => neededFor(rule.where!, model) ?? [])) {
+    for (const { schema, column } of analysis.modelsOf(rule).flatMap((model) => neededFor(rule.where!, model) ?? [])) {
       if (found.has(column)) continue;
       const message = `It finds rows by ${schema.name}.${column.name}, and the model declares no index that starts with that column. Add indexes: [{ fields: ['${column.field}'] }].`;
       found.set(column, warning('missing-index', rule, message));

@@ -2,7 +2,7 @@ import { deniedSuperclass, inheritDeny } from '../../policy/inherited-denies.js'
 import type { Rule } from '../../policy/rule.js';
 import { tableKey } from '../../sequelize/internals.js';
 import type { ModelSchema } from '../../sequelize/model-schema.js';
-import type { Survey } from '../survey.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { error, warning, type Finding } from './finding.js';
 
 function findingFor(rule: Rule, denied: ModelSchema, other: ModelSchema): Finding[] {
@@ -18,13 +18,15 @@ function findingFor(rule: Rule, denied: ModelSchema, other: ModelSchema): Findin
 }
 
 /** Another model on the table of a denied one is a way round the deny. */
-export function sharedTables(survey: Survey, rules: readonly Rule[]): Finding[] {
-  const tables = new Map(survey.schemas.map((schema) => [schema, tableKey(schema.model)]));
+export function sharedTables(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
+  const tables = new Map(analysis.schemas.map((schema) => [schema, tableKey(schema.model)]));
   const neighbours = (schema: ModelSchema): ModelSchema[] =>
-    survey.schemas.filter((other) => other !== schema && tables.get(other) === tables.get(schema));
+    analysis.schemas.filter((other) => other !== schema && tables.get(other) === tables.get(schema));
   return rules
     .filter(({ denies }) => denies)
     .flatMap((rule) =>
-      survey.modelsOf(rule).flatMap((denied) => neighbours(denied).flatMap((other) => findingFor(rule, denied, other))),
+      analysis
+        .modelsOf(rule)
+        .flatMap((denied) => neighbours(denied).flatMap((other) => findingFor(rule, denied, other))),
     );
 }

@@ -1,6 +1,6 @@
 import type { Schema } from '../../conditions/schema.js';
 import type { FieldList } from '../../policy/fields.js';
-import type { Survey } from '../survey.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
 
 /** The models that a list spells the way to, with the through models on that way. */
@@ -12,12 +12,12 @@ function spelledModels(list: FieldList, schema: Schema): Schema[] {
   });
 }
 
-export function ungrantedModels(survey: Survey): Finding[] {
+export function ungrantedModels(analysis: PolicyAnalysis): Finding[] {
   const reached = new Set<Schema>();
-  for (const rule of survey.rules.rules.filter(({ denies }) => !denies))
-    for (const schema of survey.modelsOf(rule))
+  for (const rule of analysis.rules.rules.filter(({ denies }) => !denies))
+    for (const schema of analysis.modelsOf(rule))
       for (const model of [schema, ...spelledModels(rule.fields, schema)]) reached.add(model);
-  return survey.schemas
+  return analysis.schemas
     .filter((schema) => !schema.exempt && !reached.has(schema))
     .map(({ name }) =>
       warning('no-grant', undefined, `No grant matches ${name} or spells a path to it, so only Omnipotent can use it.`),

@@ -4,7 +4,7 @@ import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
 import { MISTAKEN_FOR, problemWith } from '../../policy/validate.js';
 import { editDistance, suggestSpelling } from '../../suggest.js';
 import { remember } from '../../support.js';
-import { isLiteral, type Survey } from '../survey.js';
+import { isLiteral, type PolicyAnalysis } from '../policy-analysis.js';
 import { error, warning, type Finding } from './finding.js';
 
 const bare = (name: string): string => Utils.singularize(name.toLowerCase().replace(/[\s_-]/g, ''));
@@ -16,11 +16,11 @@ function isSlipFor(name: string, known: string): boolean {
   return a === b || (b.length > 3 && !differInDigits && editDistance(a, b) <= 1);
 }
 
-function unknownResources(survey: Survey, rule: Rule, slips: Map<string, string | null>): Finding[] {
-  const models = survey.schemas.map(({ name }) => name);
+function unknownResources(analysis: PolicyAnalysis, rule: Rule, slips: Map<string, string | null>): Finding[] {
+  const models = analysis.schemas.map(({ name }) => name);
   const forGuard = GUARD_ACTIONS.some((action) => rule.actions.matches(action));
   return rule.resources.list.flatMap((name) => {
-    if (name.startsWith('!') || name === '*' || survey.schemaOf(name)) return [];
+    if (name.startsWith('!') || name === '*' || analysis.schemaOf(name)) return [];
     if (!isLiteral(name)) {
       const glob = globToRegExp(name.toLowerCase());
       const matches = models.some((model) => glob.test(model.toLowerCase()));
@@ -33,9 +33,9 @@ function unknownResources(survey: Survey, rule: Rule, slips: Map<string, string 
 }
 
 /** The guard checks the exclusions. A name that is granted and matches nothing only refuses what was meant to be given. */
-function unknownFields(survey: Survey, rule: Rule): Finding[] {
-  const schemas = survey.modelsOf(rule);
-  if (schemas.length === 0 || rule.resources.literals.some((name) => !survey.schemaOf(name))) return [];
+function unknownFields(analysis: PolicyAnalysis, rule: Rule): Finding[] {
+  const schemas = analysis.modelsOf(rule);
+  if (schemas.length === 0 || rule.resources.literals.some((name) => !analysis.schemaOf(name))) return [];
   return rule.fields.patterns.flatMap(({ negated, segments, text }) => {
     const problems = negated ? [undefined] : schemas.map((schema) => problemWith(segments, schema));
     if (problems.includes(undefined)) return [];
@@ -44,8 +44,8 @@ function unknownFields(survey: Survey, rule: Rule): Finding[] {
   });
 }
 
-function unknownActions(survey: Survey, rule: Rule): Finding[] {
-  if (survey.modelsOf(rule).length === 0) return [];
+function unknownActions(analysis: PolicyAnalysis, rule: Rule): Finding[] {
+  if (analysis.modelsOf(rule).length === 0) return [];
   return rule.actions.literals.flatMap((action) => {
     const meant = MISTAKEN_FOR.get(action) ?? GUARD_ACTIONS.find((known) => editDistance(action, known) === 1);
     if (!meant || rule.actions.matches(meant)) return [];
@@ -53,19 +53,19 @@ function unknownActions(survey: Survey, rule: Rule): Finding[] {
   });
 }
 
-export function unknownNames(survey: Survey, rules: readonly Rule[]): Finding[] {
+export function unknownNames(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
   const slips = new Map<string, string | null>();
   return rules
     .filter((rule) => !rule.denies)
     .flatMap((rule) => [
-      ...unknownResources(survey, rule, slips),
-      ...unknownFields(survey, rule),
-      ...unknownActions(survey, rule),
+      ...unknownResources(analysis, rule, slips),
+      ...unknownFields(analysis, rule),
+      ...unknownActions(analysis, rule),
     ]);
 }
 
 /** An attribute may name roles that the policy lacks, for `get({ role })`, so only a near miss is reported. */
-export function unknownAttributeRoles({ schemas, roles: known }: Survey): Finding[] {
+export function unknownAttributeRoles({ schemas, roles: known }: PolicyAnalysis): Finding[] {
   return schemas.flatMap((schema) =>
     schema.columns().flatMap(({ name, roles }) =>
       [...new Set([...(roles?.get ?? []), ...(roles?.set ?? [])])].flatMap((role) => {
@@ -78,9 +78,9 @@ export function unknownAttributeRoles({ schemas, roles: known }: Survey): Findin
 }
 
 /** A deny makes its role exist, so a misspelt one restricts nobody, and nothing else would tell. */
-export function unknownRoles({ rules: { rules }, policy }: Survey): Finding[] {
-  const known = policy.book.establishedRoles();
-  const misspelt = policy.book.misspeltDenies();
+export function unknownRoles({ rules: { rules }, policy }: PolicyAnalysis): Finding[] {
+  const known = policy.store.establishedRoles();
+  const misspelt = policy.store.misspeltDenies();
   return rules
     .filter(({ role }) => role !== EVERYONE && !known.has(role))
     .map((rule) => {

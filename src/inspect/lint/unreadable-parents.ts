@@ -1,14 +1,14 @@
 import type { Rule } from '../../policy/rule.js';
 import { keysOf } from '../logic/foreign-keys.js';
 import { all, not } from '../logic/formula.js';
-import { parentOf, type ForeignKey } from '../logic/place.js';
+import { parentOf, type ForeignKey } from '../logic/symbolic-row.js';
 import { isAttainable } from '../logic/solve.js';
-import type { Survey } from '../survey.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
 import { choosesFreely, translatorFor, writesOf } from './writes.js';
 
 /** A key under a scope is left out, as only another column tells which model it points at. */
-function foreignKeys({ schemas }: Survey): ForeignKey[] {
+function foreignKeys({ schemas }: PolicyAnalysis): ForeignKey[] {
   const relations = schemas.flatMap((schema) => schema.relations());
   const keys = relations
     .filter(({ association }) => !association.scope && !association.through?.scope)
@@ -24,15 +24,15 @@ function advice({ child, key, parent }: ForeignKey): string {
   return `Test the new row with ${test}, force the key with .set(), or leave it out of the attributes.`;
 }
 
-export function unreadableParents(survey: Survey, rules: readonly Rule[]): Finding[] {
+export function unreadableParents(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
   const sound = new Set(rules);
-  return foreignKeys(survey).flatMap((foreign) => {
+  return foreignKeys(analysis).flatMap((foreign) => {
     const { child, key, parent } = foreign;
     const offenders = new Map<Rule, string>();
-    for (const role of parent.exempt ? [] : survey.roles) {
-      for (const write of writesOf(survey, role, child, key)) {
+    for (const role of parent.exempt ? [] : analysis.roles) {
+      for (const write of writesOf(analysis, role, child, key)) {
         if (!sound.has(write.rule) || (offenders.has(write.rule) && role !== write.rule.role)) continue;
-        const readable = translatorFor(survey, role).can('read', parentOf(write.after, foreign), false);
+        const readable = translatorFor(analysis, role).can('read', parentOf(write.after, foreign), false);
         if (isAttainable(all([choosesFreely(write, key), not(readable)]))) offenders.set(write.rule, role);
       }
     }

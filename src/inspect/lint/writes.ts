@@ -2,24 +2,24 @@ import type { Rule } from '../../policy/rule.js';
 import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
 import { isNull } from '../logic/comparisons.js';
 import { all, any, atomsIn, not, type Formula } from '../logic/formula.js';
-import { afterWriting, placeOf, type Place } from '../logic/place.js';
+import { afterWriting, symbolicRow, type SymbolicRow } from '../logic/symbolic-row.js';
 import { isAttainable } from '../logic/solve.js';
 import { Translator } from '../logic/translator.js';
-import type { Survey } from '../survey.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 
 /** One way for a role to choose the value of a column. */
 export interface Write {
   readonly rule: Rule;
   readonly action: 'create' | 'update';
-  readonly before: Place;
-  readonly after: Place;
+  readonly before: SymbolicRow;
+  readonly after: SymbolicRow;
   /** The grant qualifies, and no deny fires. */
   readonly allowed: Formula;
 }
 
 /** Dangling keys are left out of account, so that a finding never rests on one. */
-export const translatorFor = (survey: Survey, role: string): Translator =>
-  new Translator(survey.words, { held: survey.decider(role).held, linked: true });
+export const translatorFor = (analysis: PolicyAnalysis, role: string): Translator =>
+  new Translator(analysis.words, { held: analysis.decider(role).held, linked: true });
 
 function isFixed({ attribute, primary, generated }: ModelColumn, schema: ModelSchema, action: string): boolean {
   if (generated) return true;
@@ -29,17 +29,17 @@ function isFixed({ attribute, primary, generated }: ModelColumn, schema: ModelSc
   );
 }
 
-export function writesOf(survey: Survey, role: string, schema: ModelSchema, column: ModelColumn): Write[] {
-  const translator = translatorFor(survey, role);
+export function writesOf(analysis: PolicyAnalysis, role: string, schema: ModelSchema, column: ModelColumn): Write[] {
+  const translator = translatorFor(analysis, role);
   return (['create', 'update'] as const).flatMap((action) => {
     if (schema.exempt || isFixed(column, schema, action)) return [];
-    const standing = survey.standing(role, action, schema.name);
-    const before = placeOf(schema);
+    const access = analysis.access(role, action, schema.name);
+    const before = symbolicRow(schema);
     const after = action === 'create' ? before : afterWriting(before, column.name);
-    const grants = standing.grants.filter(
-      ({ rule }) => !rule.presets?.has(column.name) && standing.fieldsOf(rule)[column.name] === 'allowed',
+    const grants = access.grants.filter(
+      ({ rule }) => !rule.presets?.has(column.name) && access.fieldsOf(rule)[column.name] === 'allowed',
     );
-    const denies = grants.length > 0 ? standing.denies.filter(({ rule }) => rule.fields.child(column.name).self) : [];
+    const denies = grants.length > 0 ? access.denies.filter(({ rule }) => rule.fields.child(column.name).self) : [];
     const undenied = not(any(denies.map((deny) => translator.holds(deny, action, before, after))));
     return grants.map((grant) => {
       const allowed = all([translator.holds(grant, action, before, after), undenied]);

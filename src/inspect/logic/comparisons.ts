@@ -9,15 +9,15 @@ import { showValue } from '../../explain/text.js';
 import { isPath } from '../../conditions/path.js';
 import type { ModelColumn } from '../../sequelize/model-schema.js';
 import { all, any, atom, not, type Formula } from './formula.js';
-import type { Place } from './place.js';
+import type { SymbolicRow } from './symbolic-row.js';
 
 const TEXT: ColumnType = { kind: 'text', label: 'text' };
 const NUMBER: ColumnType = { kind: 'float', label: 'number' };
 const INSTANT: ColumnType = { kind: 'instant', label: 'date' };
 
-export function isNull(place: Place, name: string): Formula {
-  const column = place.schema?.column(name);
-  return column && !isNullable(column) ? false : atom(`${place.subject(name)} is null`);
+export function isNull(row: SymbolicRow, name: string): Formula {
+  const column = row.schema?.column(name);
+  return column && !isNullable(column) ? false : atom(`${row.subject(name)} is null`);
 }
 
 export const isNullable = ({ attribute, primary }: ModelColumn): boolean =>
@@ -30,16 +30,16 @@ function unlessMissing(path: string, test: Formula, fallback: boolean): Formula 
 }
 
 /** A literal in the form in which it is compared. Without a model, literals of different types are kept apart. */
-function typed(place: Place, name: string, value: unknown): { subject: string; column: Column; value: unknown } {
-  const known = place.schema?.column(name);
+function typed(row: SymbolicRow, name: string, value: unknown): { subject: string; column: Column; value: unknown } {
+  const known = row.schema?.column(name);
   if (known && isComparable(known.type)) {
     // Quirks of storage are left out, since they could only make two different values look alike.
     const column = { name, type: { ...known.type, quirk: undefined } };
-    return { subject: place.subject(name), column, value: convertLiteral(value, column) };
+    return { subject: row.subject(name), column, value: convertLiteral(value, column) };
   }
   const type = value instanceof Date ? INSTANT : typeof value === 'number' ? NUMBER : TEXT;
   const converted = convert(value, type) ?? showValue(value);
-  return { subject: `${place.subject(name)} as ${typeof value}`, column: { name, type }, value: converted };
+  return { subject: `${row.subject(name)} as ${typeof value}`, column: { name, type }, value: converted };
 }
 
 function literalTest(subject: string, test: In | Compare): Formula {
@@ -47,16 +47,14 @@ function literalTest(subject: string, test: In | Compare): Formula {
   return atom(`${subject} ${said}`, { subject, test, pins: test.kind === 'in' });
 }
 
-function contextTest(place: Place, name: string, operator: string, operand: Operand, fallback: boolean): Formula {
-  const [subject, path] = [place.subject(name), operandWords(operand)];
+function contextTest(row: SymbolicRow, name: string, operator: string, operand: Operand, fallback: boolean): Formula {
+  const [subject, path] = [row.subject(name), operandWords(operand)];
   const test = atom(`${subject} ${operator} ${path}`, { subject, pins: operator === 'in' });
-  return unlessMissing(path, all([not(isNull(place, name)), test]), fallback);
+  return unlessMissing(path, all([not(isNull(row, name)), test]), fallback);
 }
 
-export function isAmong(place: Place, name: string, operands: readonly Operand[], fallback: boolean): Formula {
-  const literals = operands.flatMap((operand) =>
-    operand.kind === 'literal' ? [typed(place, name, operand.value)] : [],
-  );
+export function isAmong(row: SymbolicRow, name: string, operands: readonly Operand[], fallback: boolean): Formula {
+  const literals = operands.flatMap((operand) => (operand.kind === 'literal' ? [typed(row, name, operand.value)] : []));
   const lists = [...new Set(literals.map(({ subject }) => subject))].map((subject) => {
     const alike = literals.filter((literal) => literal.subject === subject);
     const values = alike.map(({ value }) => value);
@@ -64,22 +62,26 @@ export function isAmong(place: Place, name: string, operands: readonly Operand[]
   });
   const paths = operands.filter(({ kind }) => kind === 'context');
   return any([
-    all([not(isNull(place, name)), any(lists)]),
-    ...paths.map((operand) => contextTest(place, name, 'in', operand, fallback)),
+    all([not(isNull(row, name)), any(lists)]),
+    ...paths.map((operand) => contextTest(row, name, 'in', operand, fallback)),
   ]);
 }
 
-export function compares(node: Extract<RowCondition, { kind: 'compare' }>, place: Place, fallback: boolean): Formula {
+export function compares(
+  node: Extract<RowCondition, { kind: 'compare' }>,
+  row: SymbolicRow,
+  fallback: boolean,
+): Formula {
   const { name, operator, operand } = node;
-  if (operand.kind === 'context') return contextTest(place, name, operator, operand, fallback);
-  const { subject, column, value } = typed(place, name, operand.value);
+  if (operand.kind === 'context') return contextTest(row, name, operator, operand, fallback);
+  const { subject, column, value } = typed(row, name, operand.value);
   // Without a model, "900" may be text, a decimal or a year, and each has another order.
-  const ambiguous = !place.schema && typeof operand.value === 'string' && /^[+-]?\.?\d/.test(operand.value);
+  const ambiguous = !row.schema && typeof operand.value === 'string' && /^[+-]?\.?\d/.test(operand.value);
   const ordered = isOrdered(column.type) && value !== undefined && !(ambiguous && /^[gl]te?$/.test(operator));
   const test = ordered
     ? literalTest(subject, { kind: 'compare', column, operator, value, fallback })
     : atom(`${subject} ${operator} ${showValue(value)}`);
-  return all([not(isNull(place, name)), test]);
+  return all([not(isNull(row, name)), test]);
 }
 
 /** One comparison of a test on the context. These are strict, so a literal is compared by its spelling, type included. */

@@ -1,5 +1,5 @@
 import type { ModelRelation } from '../../sequelize/model-schema.js';
-import type { ForeignKey } from './place.js';
+import type { ForeignKey } from './symbolic-row.js';
 
 /**
  * The keys behind an association. For a many-to-many one, `near` leads from the joining row to the source, and `far` to

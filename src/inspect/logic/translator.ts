@@ -13,10 +13,10 @@ import { remember } from '../../support.js';
 import { compares, contextCompares, isAmong, isNull } from './comparisons.js';
 import { keysOf } from './foreign-keys.js';
 import { all, any, atom, atomsIn, keyOf, not, type Formula } from './formula.js';
-import { parentOf, placeOf, type ForeignKey, type Place } from './place.js';
+import { parentOf, symbolicRow, type ForeignKey, type SymbolicRow } from './symbolic-row.js';
 
 /** A rule, and the tests on the context that it reaches a role under. */
-export type Held = Pick<Candidate, 'rule' | 'condition'>;
+export type HeldRule = Pick<Candidate, 'rule' | 'condition'>;
 
 const numbers = new WeakMap<object, number>();
 let count = 0;
@@ -51,100 +51,105 @@ export class Translator {
   }
 
   /** A condition that does not fit the model is reported elsewhere, and may mean anything here. */
-  row(node: RowCondition, place: Place, fallback: boolean): Formula {
+  row(node: RowCondition, row: SymbolicRow, fallback: boolean): Formula {
     try {
-      compile(node, place.schema, fallback);
+      compile(node, row.schema, fallback);
     } catch (error) {
       if (!(error instanceof AccessControlError)) throw error;
-      return atom(`${place.name}: ${rowPhrase(node).text}`, { opaque: true });
+      return atom(`${row.name}: ${rowPhrase(node).text}`, { opaque: true });
     }
-    return this.#row(node, place, fallback);
+    return this.#row(node, row, fallback);
   }
 
-  #row(node: RowCondition, place: Place, fallback: boolean): Formula {
+  #row(node: RowCondition, row: SymbolicRow, fallback: boolean): Formula {
     switch (node.kind) {
       case 'constant':
         return node.value;
       case 'and':
       case 'or':
-        return (node.kind === 'and' ? all : any)(node.parts.map((part) => this.#row(part, place, fallback)));
+        return (node.kind === 'and' ? all : any)(node.parts.map((part) => this.#row(part, row, fallback)));
       case 'not':
-        return not(this.#row(node.part, place, !fallback));
+        return not(this.#row(node.part, row, !fallback));
       case 'null': {
-        const relation = place.schema?.relation(node.name);
-        return relation ? not(this.#related(relation, place, () => true)) : isNull(place, node.name);
+        const relation = row.schema?.relation(node.name);
+        return relation ? not(this.#related(relation, row, () => true)) : isNull(row, node.name);
       }
       case 'in':
-        return isAmong(place, node.name, node.operands, fallback);
+        return isAmong(row, node.name, node.operands, fallback);
       case 'compare':
-        return compares(node, place, fallback);
+        return compares(node, row, fallback);
       case 'columns': {
-        const test = atom(`${place.subject(node.name)} ${node.operator} ${place.subject(node.other)}`);
-        return all([not(isNull(place, node.name)), not(isNull(place, node.other)), test]);
+        const test = atom(`${row.subject(node.name)} ${node.operator} ${row.subject(node.other)}`);
+        return all([not(isNull(row, node.name)), not(isNull(row, node.other)), test]);
       }
       case 'related': {
-        const inner = (other: Place): Formula => this.#row(node.condition, other, fallback);
-        const relation = place.schema?.relation(node.name);
-        if (relation) return this.#related(relation, place, inner);
-        const other = placeOf(undefined, place.subject(node.name));
-        return node.many ? some(other.name, inner(other)) : all([not(isNull(place, node.name)), inner(other)]);
+        const inner = (other: SymbolicRow): Formula => this.#row(node.condition, other, fallback);
+        const relation = row.schema?.relation(node.name);
+        if (relation) return this.#related(relation, row, inner);
+        const other = symbolicRow(undefined, row.subject(node.name));
+        return node.many ? some(other.name, inner(other)) : all([not(isNull(row, node.name)), inner(other)]);
       }
       case 'can':
-        return this.can(node.action.toLowerCase(), place, fallback);
+        return this.can(node.action.toLowerCase(), row, fallback);
       case 'call':
-        return atom(`${place.name}: ${callKey(node)} or ${fallback}`, { opaque: true });
+        return atom(`${row.name}: ${callKey(node)} or ${fallback}`, { opaque: true });
     }
   }
 
   /** That the row which a key points at exists and meets `inner`. */
-  parent(place: Place, key: ForeignKey, inner: (parent: Place) => Formula, scope?: unknown): Formula {
-    const other = parentOf(place, key);
+  parent(row: SymbolicRow, key: ForeignKey, inner: (parent: SymbolicRow) => Formula, scope?: unknown): Formula {
+    const other = parentOf(row, key);
     const exists = (this.assumptions.linked && !scope) || atom(`${other.name} exists in ${showValue(scope)}`);
-    return all([not(isNull(place, key.key.name)), exists, inner(other)]);
+    return all([not(isNull(row, key.key.name)), exists, inner(other)]);
   }
 
-  #related(relation: ModelRelation, place: Place, inner: (other: Place) => Formula): Formula {
+  #related(relation: ModelRelation, row: SymbolicRow, inner: (other: SymbolicRow) => Formula): Formula {
     const { near, far } = keysOf(relation);
     const { scope, through } = relation.association;
-    if (relation.isBelongsTo) return this.parent(place, near, inner, scope);
+    if (relation.isBelongsTo) return this.parent(row, near, inner, scope);
     // A many-to-many relation is one to the joining rows, so that it can be compared with a hasMany to those.
-    const rows = `${place.subject(near.parentKey.name)}<${near.child.name}.${near.key.name}`;
-    const child = placeOf(near.child, `${rows} in ${showValue(far ? through?.scope : scope)}`);
+    const rows = `${row.subject(near.parentKey.name)}<${near.child.name}.${near.key.name}`;
+    const child = symbolicRow(near.child, `${rows} in ${showValue(far ? through?.scope : scope)}`);
     return some(child.name, far ? this.parent(child, far, inner, scope) : inner(child));
   }
 
-  can(action: string, place: Place, fallback: boolean): Formula {
+  can(action: string, row: SymbolicRow, fallback: boolean): Formula {
     const { held } = this.assumptions;
-    const { schema } = place;
+    const { schema } = row;
     const step = `${action} ${schema?.name}`;
-    if (!held || !schema || this.#asking.includes(step)) return atom(`${place.name}: can ${action}`, { opaque: true });
+    if (!held || !schema || this.#asking.includes(step)) return atom(`${row.name}: can ${action}`, { opaque: true });
     this.#asking.push(step);
     const { grants, denies } = held.program(action, schema.name, schema, 'all');
     // $can cannot run item functions, and takes them as it takes a missing value.
-    const reach = (one: Held): Formula => {
-      const doubt = one.rule.denies !== fallback;
-      return all([one.rule.items.length === 0 || doubt, this.#stored(one, place, doubt)]);
+    const reach = (one: HeldRule): Formula => {
+      const ifUnknown = one.rule.denies !== fallback;
+      return all([one.rule.items.length === 0 || ifUnknown, this.#stored(one, row, ifUnknown)]);
     };
     const rows = all([any(grants.map(reach)), not(any(denies.filter(({ rule }) => rule.fields.all).map(reach)))]);
     this.#asking.pop();
     return rows;
   }
 
-  #where({ rule: { where, check, denies } }: Held, place: Place, fallback: boolean): Formula {
-    return where ? this.row(where, place, fallback) : !(denies && check);
+  #where({ rule: { where, check, denies } }: HeldRule, row: SymbolicRow, fallback: boolean): Formula {
+    return where ? this.row(where, row, fallback) : !(denies && check);
   }
 
-  #stored(held: Held, place: Place, fallback: boolean): Formula {
-    return all([this.context(held.condition, fallback), this.#where(held, place, fallback)]);
+  #stored(held: HeldRule, row: SymbolicRow, fallback: boolean): Formula {
+    return all([this.context(held.condition, fallback), this.#where(held, row, fallback)]);
   }
 
   /** That a rule applies to a stored row, before any check or item. */
-  reaches(held: Held, place: Place): Formula {
-    return this.#stored(held, place, held.rule.denies);
+  reaches(held: HeldRule, row: SymbolicRow): Formula {
+    return this.#stored(held, row, held.rule.denies);
   }
 
   /** That a grant qualifies, or a deny fires. `after` is the row that an update or a restore leaves. */
-  holds(held: Held, action: string, before: Place, after: Place = placeOf(before.schema, 'new')): Formula {
+  holds(
+    held: HeldRule,
+    action: string,
+    before: SymbolicRow,
+    after: SymbolicRow = symbolicRow(before.schema, 'new'),
+  ): Formula {
     const { rule } = held;
     const { denies } = rule;
     const written = action === 'create' ? before : after;

@@ -3,9 +3,9 @@ import { conditionWords } from '../../explain/rule-words.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
 import { all } from '../logic/formula.js';
 import { isImpossible } from '../logic/solve.js';
-import type { Held } from '../logic/translator.js';
-import type { Standing } from '../standing.js';
-import type { Survey } from '../survey.js';
+import type { HeldRule } from '../logic/translator.js';
+import type { RoleAccess } from '../role-access.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { grantedFields, listWords } from './field-words.js';
 import { PathLines } from './path-lines.js';
 
@@ -24,17 +24,17 @@ export interface Cell {
   readonly lines: readonly Line[];
 }
 
-export function grantLine(survey: Survey, standing: Standing, grant: Held): Line {
+export function grantLine(analysis: PolicyAnalysis, access: RoleAccess, grant: HeldRule): Line {
   const { rule } = grant;
-  const when = conditionWords(grant, standing.action, survey.words);
-  const sets = standing.action === 'read' ? [] : [...(rule.presets ?? [])];
+  const when = conditionWords(grant, access.action, analysis.words);
+  const sets = access.action === 'read' ? [] : [...(rule.presets ?? [])];
   const conditions = [...(when ? [`where ${when}`] : []), ...(sets.length > 0 ? [`with ${presetWords(sets)}`] : [])];
-  return { kind: 'grant', rows: conditions.join(', ') || 'all rows', fields: grantedFields(standing, rule), rule };
+  return { kind: 'grant', rows: conditions.join(', ') || 'all rows', fields: grantedFields(access, rule), rule };
 }
 
-export function denyLine(survey: Survey, { action }: Standing, deny: Held): Line {
+export function denyLine(analysis: PolicyAnalysis, { action }: RoleAccess, deny: HeldRule): Line {
   const { rule } = deny;
-  const when = conditionWords(deny, action, survey.words);
+  const when = conditionWords(deny, action, analysis.words);
   if (rule.fields.all) return { kind: 'deny', rows: when ? `never where ${when}` : 'never', fields: undefined, rule };
   return {
     kind: 'deny',
@@ -48,41 +48,40 @@ export function denyLine(survey: Survey, { action }: Standing, deny: Held): Line
 export class Cells {
   readonly #paths: PathLines;
 
-  constructor(private readonly survey: Survey) {
-    this.#paths = new PathLines(survey);
+  constructor(private readonly analysis: PolicyAnalysis) {
+    this.#paths = new PathLines(analysis);
   }
 
   at(role: string, action: string, resource: string): Cell {
-    const { survey } = this;
-    const standing = survey.standing(role, action, resource);
-    const { schema } = standing;
+    const { analysis } = this;
+    const access = analysis.access(role, action, resource);
+    const { schema } = access;
     if (action === 'restore' && schema && !schema.model._timestampAttributes.deletedAt)
       return { level: 'inapplicable', lines: [] };
     if (schema?.exempt && GUARD_ACTIONS.some((known) => known === action)) return { level: 'unguarded', lines: [] };
-    const unconditional = (grant: Held): number => Number(standing.holds(grant) === true);
-    const grants = standing.liveGrants().sort((a, b) => unconditional(b) - unconditional(a));
-    const paths = standing.bars.some((deny) => standing.holds(deny) === true)
+    const unconditional = (grant: HeldRule): number => Number(access.holds(grant) === true);
+    const grants = access.liveGrants().sort((a, b) => unconditional(b) - unconditional(a));
+    const paths = access.rowDenies.some((deny) => access.holds(deny) === true)
       ? []
       : this.#paths.to(role, action, resource).flatMap(({ line }) => line ?? []);
-    const bites = (deny: Held): boolean =>
-      (paths.length > 0 ? [true] : standing.grants.map((grant) => standing.holds(grant))).some(
-        (granted) => !isImpossible(all([granted, standing.holds(deny)])),
+    const restricts = (deny: HeldRule): boolean =>
+      (paths.length > 0 ? [true] : access.grants.map((grant) => access.holds(grant))).some(
+        (granted) => !isImpossible(all([granted, access.holds(deny)])),
       );
     // What everyone is always denied is missing from the grants' fields already.
-    const isTold = (deny: Held): boolean =>
-      standing.holds(deny) === true &&
-      deny.rule.fields.patterns.every(({ text }) => schema?.column(text) !== undefined);
+    const isShownAlready = (deny: HeldRule): boolean =>
+      access.holds(deny) === true && deny.rule.fields.patterns.every(({ text }) => schema?.column(text) !== undefined);
     // A role's own deny is shown without a grant too, since it binds an actor who has further roles.
-    const denies = standing.denies.filter((deny) =>
-      deny.rule.role === EVERYONE ? bites(deny) && !isTold(deny) : standing.holds(deny) !== false,
+    const denies = access.denies.filter((deny) =>
+      deny.rule.role === EVERYONE ? restricts(deny) && !isShownAlready(deny) : access.holds(deny) !== false,
     );
     const always = grants.some(unconditional) && !denies.some(({ rule }) => rule.fields.all);
     return {
       level: always ? 'all' : grants.length + paths.length > 0 ? 'some' : 'none',
       lines: [
-        ...grants.map((grant) => grantLine(survey, standing, grant)),
+        ...grants.map((grant) => grantLine(analysis, access, grant)),
         ...paths,
-        ...denies.map((deny) => denyLine(survey, standing, deny)),
+        ...denies.map((deny) => denyLine(analysis, access, deny)),
       ],
     };
   }

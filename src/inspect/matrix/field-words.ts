@@ -4,7 +4,7 @@ import type { FieldList, Fields } from '../../policy/fields.js';
 import { isWriteAction, type Rule } from '../../policy/rule.js';
 import type { View } from '../../policy/view.js';
 import type { ModelSchema } from '../../sequelize/model-schema.js';
-import type { Standing } from '../standing.js';
+import type { RoleAccess } from '../role-access.js';
 
 export type Verdicts = Readonly<Record<string, FieldVerdict>>;
 
@@ -38,22 +38,22 @@ export const hasFields = (action: string): boolean => action !== 'delete' && act
 const hasWildcard = (list: Fields): boolean => list.child('\0').self;
 
 /** What a grant gives of a row for which it holds; undefined for an action that has no fields. */
-export function grantedFields(standing: Standing, rule: Rule): string | undefined {
-  const { action, schema } = standing;
+export function grantedFields(access: RoleAccess, rule: Rule): string | undefined {
+  const { action, schema } = access;
   const { fields, masks } = rule;
   if (!hasFields(action)) return undefined;
   const writes = isWriteAction(action);
   if (!schema) {
     return [listWords(fields), ...(masks && !writes ? [`${listed([...masks.keys()])} masked`] : [])].join('; ');
   }
-  const view = action === 'read' ? standing.viewOf(rule) : undefined;
+  const view = action === 'read' ? access.viewOf(rule) : undefined;
   const relations = schema
     .relations()
     .filter((relation) => (view ? view.child(relation).possible : fields.explicit(relation).any))
     .map(({ name }) => name);
   const paths = fields.patterns.filter(({ segments }) => segments.length > 1).map(({ text }) => text);
   return [
-    ...columnWords(standing.fieldsOf(rule), hasWildcard(fields)),
+    ...columnWords(access.fieldsOf(rule), hasWildcard(fields)),
     ...(relations.length > 0 ? [`${writes ? 'writes' : 'includes'} ${listed(relations)}`] : []),
     ...(paths.length > 0 ? [`paths ${paths.join(', ')}`] : []),
   ].join('; ');

@@ -1,7 +1,7 @@
 import { globToRegExp } from '../../policy/names.js';
 import { GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
 import { withOverlaps } from '../overlaps.js';
-import { sampleOf, type Survey } from '../survey.js';
+import { sampleOf, type PolicyAnalysis } from '../policy-analysis.js';
 import { Cells, type Cell } from './cell.js';
 
 /** A name to ask the rules about. For a wildcard, it stands for the names that are not listed beside it. */
@@ -53,25 +53,28 @@ export interface Selection {
 }
 
 /** A bare `*` gets no heading of its own: it shows in every other one. */
-export function resourcesOf(survey: Survey): Heading[] {
-  const models = survey.schemas.map(({ name }) => name);
+export function resourcesOf(analysis: PolicyAnalysis): Heading[] {
+  const models = analysis.schemas.map(({ name }) => name);
   const coversModel = ({ name }: Heading): boolean =>
     name.includes('\0') &&
     models.some((model) => globToRegExp(name.replaceAll('\0', '*').toLowerCase()).test(model.toLowerCase()));
-  return headingsOf(survey.rules.rules, 'resources', models).filter((heading) => !coversModel(heading));
+  return headingsOf(analysis.rules.rules, 'resources', models).filter((heading) => !coversModel(heading));
 }
 
-export function matrixOf(survey: Survey, { roles = survey.roles, resources: chosen }: Selection = {}): Matrix {
-  const resources = resourcesOf(survey).filter(({ label }) => chosen?.includes(label) ?? true);
-  const restores = resources.some(({ name }) => survey.schemaOf(name)?.model._timestampAttributes.deletedAt);
+export function matrixOf(
+  analysis: PolicyAnalysis,
+  { roles = analysis.roles, resources: chosen }: Selection = {},
+): Matrix {
+  const resources = resourcesOf(analysis).filter(({ label }) => chosen?.includes(label) ?? true);
+  const restores = resources.some(({ name }) => analysis.schemaOf(name)?.model._timestampAttributes.deletedAt);
   const usual = GUARD_ACTIONS.filter((action) => restores || action !== 'restore');
-  const actions = headingsOf(survey.rules.rules, 'actions', usual).filter(({ name }) => name !== '\0');
-  const cells = new Cells(survey);
+  const actions = headingsOf(analysis.rules.rules, 'actions', usual).filter(({ name }) => name !== '\0');
+  const cells = new Cells(analysis);
   const isOpenEnded = ({ denies, actions, resources }: Rule): boolean =>
     !denies && (actions.matches('\0') || resources.matches('\0'));
   return {
     roles,
-    openEnded: roles.some((role) => survey.decider(role).held.all.some(({ rule }) => isOpenEnded(rule))),
+    openEnded: roles.some((role) => analysis.decider(role).held.all.some(({ rule }) => isOpenEnded(rule))),
     resources: resources.map(({ label }) => label),
     actions: actions.map(({ label }) => label),
     rows: roles.flatMap((role) =>

@@ -6,16 +6,16 @@ import type { ModelSchema } from '../../sequelize/model-schema.js';
 import { remember } from '../../support.js';
 import { dependenciesOf } from '../dependencies.js';
 import { all, any, atom, not, type Formula } from '../logic/formula.js';
-import { placeOf } from '../logic/place.js';
-import type { Held } from '../logic/translator.js';
+import { symbolicRow } from '../logic/symbolic-row.js';
+import type { HeldRule } from '../logic/translator.js';
 import { openedBy } from '../paths.js';
-import type { Standing } from '../standing.js';
-import type { Survey } from '../survey.js';
+import type { RoleAccess } from '../role-access.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import type { Line } from './cell.js';
 import { hasFields, listedVerdicts, openedVerdicts, pathFields, type Verdicts } from './field-words.js';
 
 /** What a path in a grant on one model allows on another. */
-export interface Way {
+export interface PathAccess {
   /** That a row is reached by it. */
   readonly open: Formula;
   /** What the grant lists there. */
@@ -24,41 +24,45 @@ export interface Way {
   readonly line?: Line;
 }
 
-interface Opening extends Pick<Way, 'lists' | 'verdicts'> {
+interface PathGrant extends Pick<PathAccess, 'lists' | 'verdicts'> {
   readonly action: string;
   readonly schema: { readonly name: string };
   readonly path: readonly string[];
 }
 
 /** That a row lies at the end of this path from one for which the grant holds. */
-function reached({ translator, action, schema, bars }: Standing, grant: Held, path: readonly string[]): Formula {
+function reached(
+  { translator, action, schema, rowDenies }: RoleAccess,
+  grant: HeldRule,
+  path: readonly string[],
+): Formula {
   const start = `${action} ${schema!.name}`;
-  const holds = (held: Held): Formula =>
-    translator.holds(held, action, placeOf(schema, start), placeOf(schema, `new ${start}`));
-  return all([atom(`${start} leads here by ${path.join('.')}`), holds(grant), not(any(bars.map(holds)))]);
+  const holds = (held: HeldRule): Formula =>
+    translator.holds(held, action, symbolicRow(schema, start), symbolicRow(schema, `new ${start}`));
+  return all([atom(`${start} leads here by ${path.join('.')}`), holds(grant), not(any(rowDenies.map(holds)))]);
 }
 
 /** The ways in which roles reach models that have no rules of their own. */
 export class PathLines {
-  readonly #byRole = new Map<string, Map<string, Way[]>>();
+  readonly #byRole = new Map<string, Map<string, PathAccess[]>>();
   #tested: ReadonlySet<ModelSchema> | undefined;
 
-  constructor(private readonly survey: Survey) {}
+  constructor(private readonly analysis: PolicyAnalysis) {}
 
-  to(role: string, action: string, resource: string): readonly Way[] {
+  to(role: string, action: string, resource: string): readonly PathAccess[] {
     return remember(this.#byRole, role, () => this.#waysOf(role)).get(`${action} ${resource}`) ?? [];
   }
 
   #isUnnamed({ exempt, name }: Schema): boolean {
-    return !exempt && !this.survey.rules.names(name);
+    return !exempt && !this.analysis.rules.names(name);
   }
 
   /** Links that a condition reads change only under rules of their own. */
   #opensLinks(through: ModelSchema): boolean {
-    const { survey } = this;
+    const { analysis } = this;
     this.#tested ??= new Set(
-      survey.rules.rules.flatMap((rule) =>
-        survey
+      analysis.rules.rules.flatMap((rule) =>
+        analysis
           .modelsOf(rule)
           .flatMap((model) =>
             [rule.where, rule.check].flatMap((node) => dependenciesOf(node, model).map(({ schema }) => schema)),
@@ -69,15 +73,15 @@ export class PathLines {
   }
 
   /** A link shows where both of its ends do, though the grant spells nothing of it. */
-  #read(view: View, list: FieldList): Opening[] {
+  #read(view: View, list: FieldList): PathGrant[] {
     const opened = openedBy(view, list);
     const links = [{ view, path: [] }, ...opened].flatMap(({ view: from, path }) =>
-      from.schema!.relations().flatMap((step): Opening[] => {
+      from.schema!.relations().flatMap((step): PathGrant[] => {
         const through = step.link?.target;
         if (!through || !this.#isUnnamed(through) || !from.child(step).possible) return [];
         const joining = from.child(step).child(step.link);
         if (opened.some((other) => other.view === joining)) return [];
-        const verdicts = listedVerdicts(this.survey.schemaOf(through.name)!, []);
+        const verdicts = listedVerdicts(this.analysis.schemaOf(through.name)!, []);
         return [{ action: 'read', schema: through, path: [...path, step.name], lists: [], verdicts }];
       }),
     );
@@ -94,8 +98,8 @@ export class PathLines {
   }
 
   /** A create makes rows along all of a path. An update changes only the links of its own row. */
-  #written(action: string, schema: ModelSchema, list: FieldList, above: readonly string[] = []): Opening[] {
-    return schema.relations().flatMap(({ name, target, link }): Opening[] => {
+  #written(action: string, schema: ModelSchema, list: FieldList, above: readonly string[] = []): PathGrant[] {
+    return schema.relations().flatMap(({ name, target, link }): PathGrant[] => {
       const [path, below] = [[...above, name], list.explicit(schema.relation(name)!)];
       if (!below.any) return [];
       const links = (
@@ -112,34 +116,34 @@ export class PathLines {
     });
   }
 
-  #waysOf(role: string): Map<string, Way[]> {
-    const { survey } = this;
-    const ways = new Map<string, Way[]>();
-    const guarded = survey.schemas.filter(({ exempt }) => !exempt);
+  #waysOf(role: string): Map<string, PathAccess[]> {
+    const { analysis } = this;
+    const viaPaths = new Map<string, PathAccess[]>();
+    const guarded = analysis.schemas.filter(({ exempt }) => !exempt);
     for (const schema of guarded.some((one) => this.#isUnnamed(one)) ? guarded : []) {
       for (const [action, verb] of [
         ['read', ''],
         ['create', 'new '],
         ['update', 'updated '],
       ] as const) {
-        const standing = survey.standing(role, action, schema.name);
-        for (const grant of standing.liveGrants()) {
+        const access = analysis.access(role, action, schema.name);
+        for (const grant of access.liveGrants()) {
           const { rule } = grant;
           const openings =
             action === 'read'
-              ? this.#read(standing.viewOf(rule), rule.fields)
+              ? this.#read(access.viewOf(rule), rule.fields)
               : this.#written(action, schema, rule.fields);
-          const when = conditionWords(grant, action, survey.words);
+          const when = conditionWords(grant, action, analysis.words);
           const parent = when ? `each ${verb}${schema.name} where ${when}` : `any ${verb}${schema.name}`;
           for (const { action: opened, schema: target, path, lists, verdicts } of openings) {
             const fields = hasFields(opened) ? pathFields(verdicts, lists) : undefined;
             const line: Line = { kind: 'path', rows: `as ${path.join('.')} of ${parent}`, fields, rule };
-            const way = { open: reached(standing, grant, path), lists, verdicts, line };
-            remember(ways, `${opened} ${target.name}`, () => []).push(way);
+            const viaPath = { open: reached(access, grant, path), lists, verdicts, line };
+            remember(viaPaths, `${opened} ${target.name}`, () => []).push(viaPath);
           }
         }
       }
     }
-    return ways;
+    return viaPaths;
   }
 }

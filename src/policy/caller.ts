@@ -1,5 +1,5 @@
 import { fileURLToPath } from 'node:url';
-import type { Locate, Origin } from '../policy/rule.js';
+import type { Locate, Origin } from './rule.js';
 
 const FRAME = /^\s*at (?:async )?(?:.*? \((.+):(\d+):\d+\)|(.+):(\d+):\d+)$/m;
 

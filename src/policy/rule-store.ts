@@ -22,7 +22,7 @@ export interface MisspeltDeny {
 const foldName = (name: string): string => name.normalize('NFKC').toLowerCase().toUpperCase().normalize('NFKC');
 
 /** The rules and the roles of a policy. Each change is made whole or not at all. */
-export class RuleBook {
+export class RuleStore {
   /** In the order of their definition. */
   rules: Rule[] = [];
   /** Every role, with the roles that it extends. */

@@ -1,7 +1,7 @@
 import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
 
 /** A row that a formula speaks of. Its columns are told from those of other rows by their subjects. */
-export interface Place {
+export interface SymbolicRow {
   readonly name: string;
   readonly schema: ModelSchema | undefined;
   subject(column: string): string;
@@ -15,22 +15,22 @@ export interface ForeignKey {
   readonly parentKey: ModelColumn;
 }
 
-export const placeOf = (schema: ModelSchema | undefined, name = 'row'): Place => ({
+export const symbolicRow = (schema: ModelSchema | undefined, name = 'row'): SymbolicRow => ({
   name,
   schema,
   subject: (column) => `${name}.${column}`,
 });
 
 /** The same row after a write to one column. */
-export const afterWriting = (place: Place, written: string): Place => ({
-  name: `${place.name}+${written}`,
-  schema: place.schema,
-  subject: (column) => (column === written ? `new ${place.subject(column)}` : place.subject(column)),
+export const afterWriting = (row: SymbolicRow, written: string): SymbolicRow => ({
+  name: `${row.name}+${written}`,
+  schema: row.schema,
+  subject: (column) => (column === written ? `new ${row.subject(column)}` : row.subject(column)),
 });
 
 /** The row that a foreign key points at. Its key is the foreign key's value, so the two share a subject. */
-export function parentOf(place: Place, { key, parent, parentKey }: ForeignKey): Place {
-  const own = placeOf(parent, `${place.subject(key.name)}>${parent.name}`);
+export function parentOf(row: SymbolicRow, { key, parent, parentKey }: ForeignKey): SymbolicRow {
+  const own = symbolicRow(parent, `${row.subject(key.name)}>${parent.name}`);
   const shared = key.type.kind === parentKey.type.kind ? parentKey.name : undefined;
-  return { ...own, subject: (column) => (column === shared ? place.subject(key.name) : own.subject(column)) };
+  return { ...own, subject: (column) => (column === shared ? row.subject(key.name) : own.subject(column)) };
 }

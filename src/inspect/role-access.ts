@@ -10,16 +10,16 @@ import { View } from '../policy/view.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
 import { all, any, not, type Formula } from './logic/formula.js';
-import { placeOf } from './logic/place.js';
+import { symbolicRow } from './logic/symbolic-row.js';
 import { isImpossible } from './logic/solve.js';
-import { Translator, type Held } from './logic/translator.js';
+import { Translator, type HeldRule } from './logic/translator.js';
 
 /** The compiled rules of one role for one action on one resource, with the context left open. */
-export class Standing {
-  readonly grants: readonly Held[];
-  readonly denies: readonly Held[];
+export class RoleAccess {
+  readonly grants: readonly HeldRule[];
+  readonly denies: readonly HeldRule[];
   readonly translator: Translator;
-  readonly #formulas = new Map<Held, Formula>();
+  readonly #formulas = new Map<HeldRule, Formula>();
   readonly #fields = new Map<Rule, Record<string, FieldVerdict>>();
   #decision: Decision | undefined;
 
@@ -35,21 +35,21 @@ export class Standing {
   }
 
   /** The denies that take whole rows away. */
-  get bars(): Held[] {
+  get rowDenies(): HeldRule[] {
     return this.denies.filter(({ rule }) => rule.fields.all);
   }
 
-  holds(held: Held): Formula {
-    return remember(this.#formulas, held, () => this.translator.holds(held, this.action, placeOf(this.schema)));
+  holds(held: HeldRule): Formula {
+    return remember(this.#formulas, held, () => this.translator.holds(held, this.action, symbolicRow(this.schema)));
   }
 
   /** That a grant holds and none of these denies does. */
-  gives(grant: Held, denies: readonly Held[] = this.bars): Formula {
+  gives(grant: HeldRule, denies: readonly HeldRule[] = this.rowDenies): Formula {
     return all([this.holds(grant), not(any(denies.map((deny) => this.holds(deny))))]);
   }
 
   /** The grants that can allow something. */
-  liveGrants(): Held[] {
+  liveGrants(): HeldRule[] {
     return this.grants.filter((grant) => !isImpossible(this.gives(grant)));
   }
 

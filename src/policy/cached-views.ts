@@ -10,7 +10,7 @@ import { View } from './view.js';
 const isPrimitive = (value: unknown): boolean => typeof value !== 'object' || value === null;
 
 /** Notes all that it learns from the context, and so can tell whether it would still decide the same. */
-class WatchfulDecider extends Decider {
+class TrackingDecider extends Decider {
   readonly views = new Map<Schema, View>();
   readonly #unchanged: (() => boolean)[] = [];
 
@@ -42,7 +42,7 @@ class WatchfulDecider extends Decider {
   }
 }
 
-const latest = new WeakMap<object, WatchfulDecider>();
+const latest = new WeakMap<object, TrackingDecider>();
 
 /** What a subject may read of a model now. A list is serialized row by row, so the last answer is kept while it holds. */
 export function readingView(subject: Subject, schema: Schema): View {
@@ -50,7 +50,7 @@ export function readingView(subject: Subject, schema: Schema): View {
   const owner = isPrimitive(context) ? policy : (context as object);
   let decider = latest.get(owner);
   if (!decider || !isSameSubject(decider.subject, subject) || !decider.isCurrent)
-    latest.set(owner, (decider = new WatchfulDecider(subject, 'lenient')));
+    latest.set(owner, (decider = new TrackingDecider(subject, 'lenient')));
   return remember(decider.views, schema, () => {
     policy.validate(schema);
     return View.reading(decider, schema);

@@ -11,7 +11,7 @@ import { suggest } from '../../suggest.js';
 import { isArray, textOf } from '../../support.js';
 import { allowingFields } from '../allowing-fields.js';
 import { badParameter, HttpError, notAllowed, notFound, quoted } from '../errors.js';
-import type { Trail } from '../failure.js';
+import type { ErrorContext } from '../failure.js';
 import type { Form } from '../input.js';
 import { underScope, withExtraScopes, type Row } from '../models.js';
 import { findNamed } from '../names.js';
@@ -21,11 +21,11 @@ import { project, type Selection } from '../query/selection.js';
 import type { Resources } from '../resources.js';
 import type { Route, Router } from '../router.js';
 import { anywhere, havingKeys, Rows, spell, UNPAGED } from '../rows.js';
-import type { Outlook, Surface } from '../surface.js';
+import type { RequestAccess, ExposedModel } from '../exposed-model.js';
 import type { Call, Prepared } from '../types.js';
 import { expected, readOperand } from '../values.js';
 
-export interface Site {
+export interface ApiConfig {
   readonly resources: Resources;
   readonly router: Router;
   readonly paging: Paging;
@@ -33,11 +33,11 @@ export interface Site {
 }
 
 /** One request, as the built-in handlers see it. */
-export interface Exchange {
-  readonly site: Site;
+export interface ApiRequest {
+  readonly api: ApiConfig;
   readonly route: Route;
   readonly call: Call;
-  readonly outlook: Outlook;
+  readonly access: RequestAccess;
   readonly prepared: Prepared;
   /** What every query is given. */
   readonly options: Options;
@@ -45,28 +45,28 @@ export interface Exchange {
   readonly base: string;
   readonly fieldsHeader: string | undefined;
   readonly textual: boolean;
-  readonly trail: Trail;
+  readonly errorContext: ErrorContext;
   /** Those of the answer. */
   readonly headers: Record<string, string>;
 }
 
-export type Action = (exchange: Exchange) => Promise<unknown>;
+export type Action = (request: ApiRequest) => Promise<unknown>;
 
-export function scoped({ site, call }: Exchange, surface: Surface): Surface {
-  const listed = site.resources.scopes(surface.schema);
+export function scoped({ api, call }: ApiRequest, exposed: ExposedModel): ExposedModel {
+  const listed = api.resources.scopes(exposed.schema);
   const name = findNamed(listed, call.params.scope!, (scope) => scope);
-  if (name) return surface.under(underScope(surface.model, name));
+  if (name) return exposed.under(underScope(exposed.model, name));
   const message = `There is no scope ${quoted(call.params.scope!)}.${suggest(call.params.scope!, listed)}`;
   throw new HttpError(404, 'NOT_FOUND', message);
 }
 
 /** The model that the path starts with, under the scopes that apply. To an actor who cannot read it, it is not there. */
-export function rootSurface(exchange: Exchange, mayBeUnreadable = false): Surface {
-  const { outlook, route, prepared } = exchange;
-  let surface = outlook.surface(route.schema!.model);
-  if (!surface.readable && !mayBeUnreadable) throw notFound();
-  if (route.segments[2]?.parameter === 'scope') surface = scoped(exchange, surface);
-  return prepared.scopes?.length ? surface.under(withExtraScopes(surface.model, prepared.scopes)) : surface;
+export function exposedRoot(request: ApiRequest, mayBeUnreadable = false): ExposedModel {
+  const { access, route, prepared } = request;
+  let exposed = access.exposed(route.schema!.model);
+  if (!exposed.readable && !mayBeUnreadable) throw notFound();
+  if (route.segments[2]?.parameter === 'scope') exposed = scoped(request, exposed);
+  return prepared.scopes?.length ? exposed.under(withExtraScopes(exposed.model, prepared.scopes)) : exposed;
 }
 
 /** A key of several columns has commas between its parts. If a part holds one, the key is written as a JSON list. */
@@ -88,7 +88,7 @@ export function readKey(parameter: string, given: unknown, { primaryKey }: Model
 }
 
 /** The key of the row that `:id` means. */
-export function rootKey({ prepared: { record }, call, route }: Exchange): Key {
+export function rootKey({ prepared: { record }, call, route }: ApiRequest): Key {
   if (record === undefined) return readKey('id', call.params.id, route.schema!);
   if (record === null) throw notFound();
   if (!isInstance(record) || schemaOf(record.constructor) !== route.schema)
@@ -97,8 +97,8 @@ export function rootKey({ prepared: { record }, call, route }: Exchange): Key {
 }
 
 /** The application's record, if it need not be looked up again. Only this actor's own load shows that they may read it. */
-export function suppliedRow({ prepared: { record, scopes }, outlook }: Exchange): Row | undefined {
-  const { subject } = outlook.actor;
+export function suppliedRow({ prepared: { record, scopes }, access }: ApiRequest): Row | undefined {
+  const { subject } = access.actor;
   if (!isInstance(record) || scopes?.length || record._changed.size > 0) return undefined;
   const facts = factsOf(record);
   const isOwn =
@@ -111,46 +111,46 @@ export function only(rows: readonly Row[]): Row {
   return rows[0];
 }
 
-export async function rootRow(exchange: Exchange, surface: Surface): Promise<Row> {
-  const key = rootKey(exchange);
-  const { relation } = exchange.route;
-  const supplied = suppliedRow(exchange);
+export async function rootRow(request: ApiRequest, exposed: ExposedModel): Promise<Row> {
+  const key = rootKey(request);
+  const { relation } = request.route;
+  const supplied = suppliedRow(request);
   if (supplied && (!relation || relation.key.name in supplied.dataValues)) return supplied;
   // A parent is never shown, and must have the key that its scope may leave out.
   const changes = relation && { attributes: undefined, order: undefined };
-  return only(await new Rows(surface, exchange.options).find([havingKeys(surface.schema, [key])], changes));
+  return only(await new Rows(exposed, request.options).find([havingKeys(exposed.schema, [key])], changes));
 }
 
 /** Tells the client what `fields` takes here. It is set before the query is read, as it helps most with an error. */
-export function announce({ headers }: Exchange, surface: Surface): void {
-  headers['allowing-fields'] = allowingFields(surface);
+export function announce({ headers }: ApiRequest, exposed: ExposedModel): void {
+  headers['allowing-fields'] = allowingFields(exposed);
   headers.vary = 'fields';
 }
 
 /** What a route that answers with single rows is asked to show. `others` are the parameters that it takes besides. */
-export function rowSelection(exchange: Exchange, surface: Surface, others: readonly string[] = []): Selection {
-  announce(exchange, surface);
-  refuseOthers(exchange.call.query, [...ROW_PARAMETERS, ...others]);
-  return readSelection(exchange.call.query, surface, exchange.fieldsHeader);
+export function rowSelection(request: ApiRequest, exposed: ExposedModel, others: readonly string[] = []): Selection {
+  announce(request, exposed);
+  refuseOthers(request.call.query, [...ROW_PARAMETERS, ...others]);
+  return readSelection(request.call.query, exposed, request.fieldsHeader);
 }
 
 export const show = (row: Row, selection: Selection): unknown => project(row.toJSON(), selection);
 
 /** Written rows as a GET would show them. One that the actor may write and not read is `{}`. */
 export async function showWritten(
-  { options }: Exchange,
+  { options }: ApiRequest,
   written: readonly Row[],
   selection: Selection,
   parent?: Row,
 ): Promise<unknown[]> {
-  const { surface } = selection;
-  const { schema } = surface;
-  if (!surface.readable || written.length === 0) return written.map(() => ({}));
+  const { exposed } = selection;
+  const { schema } = exposed;
+  if (!exposed.readable || written.length === 0) return written.map(() => ({}));
   if (schema.primaryKey.length === 0) {
-    selection.fields ??= new Set(surface.columns.map(({ name }) => name));
+    selection.fields ??= new Set(exposed.columns.map(({ name }) => name));
     return written.map((row) => show(row, selection));
   }
-  const rows = new Rows(surface.under(anywhere(surface.model)), options, parent);
+  const rows = new Rows(exposed.under(anywhere(exposed.model)), options, parent);
   const found = await rows.select(selection, [havingKeys(schema, written.map(keyOf))], UNPAGED);
   const byKey = new Map(found.map((row) => [spell(keyOf(row)), row]));
   return written.map((row) => {
@@ -159,15 +159,15 @@ export async function showWritten(
   });
 }
 
-export const formOf = ({ textual, trail }: Exchange, parts: Omit<Form, 'textual' | 'known'>): Form => ({
+export const formOf = ({ textual, errorContext }: ApiRequest, parts: Omit<Form, 'textual' | 'known'>): Form => ({
   ...parts,
   textual,
-  known: trail.known,
+  known: errorContext.known,
 });
 
 /** A save that changes nothing sends nothing, so the guard would let anyone make it. The answer must not say "done". */
-export async function demandUpdatable({ outlook, options }: Exchange, row: Row): Promise<void> {
-  const decision = await outlook.settle(() => outlook.decide('update', schemaOf(row.constructor)));
+export async function demandUpdatable({ access, options }: ApiRequest, row: Row): Promise<void> {
+  const decision = await access.settle(() => access.decide('update', schemaOf(row.constructor)));
   if (!decision) return;
   const question = allowedRows(decision, true);
   const ask = async (): Promise<boolean | undefined> =>

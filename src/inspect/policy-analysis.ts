@@ -6,7 +6,7 @@ import { EVERYONE, GUARD_ACTIONS, type Rule } from '../policy/rule.js';
 import type { Database } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
-import { Standing } from './standing.js';
+import { RoleAccess } from './role-access.js';
 
 /** No name holds a NUL, so this stands for any name that only the wildcard matches. */
 export const sampleOf = (pattern: string): string => pattern.replaceAll('*', '\0');
@@ -16,11 +16,11 @@ export const isLiteral = (name: string): boolean => !/^!|\*/.test(name);
 export const schemasOf = (database: Database): ModelSchema[] => Object.values(database.models).map(schemaOf);
 
 /** A policy beside its models, for all roles at once and without a context. */
-export class Survey {
+export class PolicyAnalysis {
   readonly rules: RuleSet;
   readonly words: ContextWords;
   readonly #deciders = new Map<string, Decider>();
-  readonly #standings = new Map<string, Standing>();
+  readonly #accesses = new Map<string, RoleAccess>();
   readonly #matches = new Map<string, ModelSchema[]>();
   readonly #heirs = new Map<string, string[]>();
 
@@ -34,14 +34,14 @@ export class Survey {
       schemaOf: (resource: string) => this.schemaOf(resource),
       watches: () => true,
     };
-    this.rules = new RuleSet(policy.book, policy.functions, models, true);
-    this.words = new ContextWords(policy.book);
+    this.rules = new RuleSet(policy.store, policy.functions, models, true);
+    this.words = new ContextWords(policy.store);
     for (const heir of this.roles)
-      for (const role of policy.book.ancestry([heir])) remember(this.#heirs, role, () => []).push(heir);
+      for (const role of policy.store.ancestry([heir])) remember(this.#heirs, role, () => []).push(heir);
   }
 
   get roles(): string[] {
-    return [...this.policy.book.roles.keys()];
+    return [...this.policy.store.roles.keys()];
   }
 
   schemaOf(resource: string): ModelSchema | undefined {
@@ -75,16 +75,16 @@ export class Survey {
   /** It calls no function of the application, and takes all that depends on the context in the actor's favour. */
   decider(role: string): Decider {
     const { policy, rules } = this;
-    const roles = policy.book.roles.has(role) ? role : '';
+    const roles = policy.store.roles.has(role) ? role : '';
     return remember(this.#deciders, roles, () => new Decider({ policy, roles, context: undefined }, 'skip', rules));
   }
 
-  standing(role: string, action: string, resource: string): Standing {
+  access(role: string, action: string, resource: string): RoleAccess {
     const key = [role, action, resource].join();
     return remember(
-      this.#standings,
+      this.#accesses,
       key,
-      () => new Standing(this.decider(role), this.words, action, resource, this.schemaOf(resource)),
+      () => new RoleAccess(this.decider(role), this.words, action, resource, this.schemaOf(resource)),
     );
   }
 }

@@ -12,7 +12,7 @@ import { isSelected, queryable, type Queryable } from './models.js';
 import { findNamed, isSameName } from './names.js';
 
 /** How far the application lets a client go from one model to others, whatever the policy allows. */
-export interface Reach {
+export interface Exposure {
   follows(relation: ModelRelation): boolean;
   showsLink(through: ModelSchema): boolean;
 }
@@ -21,12 +21,12 @@ export interface Reach {
 export const isHidden = ({ source, name }: ModelRelation): boolean => rulesOf(source.model)?.hidden.has(name) === true;
 
 /** The decisions of one request. `Omnipotent` has no decider, and sees all that the application exposes. */
-export class Outlook {
+export class RequestAccess {
   readonly decider: Decider | undefined;
 
   constructor(
     readonly actor: Actor,
-    readonly reach: Reach,
+    readonly exposure: Exposure,
   ) {
     const { subject } = actor;
     this.decider = subject && new Decider(subject);
@@ -53,8 +53,8 @@ export class Outlook {
     return byThrough === true || this.may('update', link || isBelongsTo ? source : target);
   }
 
-  surface(model: ModelClass): Surface {
-    return new Surface(this, queryable(model), this.decider && View.reading(this.decider, schemaOf(model)));
+  exposed(model: ModelClass): ExposedModel {
+    return new ExposedModel(this, queryable(model), this.decider && View.reading(this.decider, schemaOf(model)));
   }
 }
 
@@ -62,13 +62,13 @@ export class Outlook {
  * The names that a client may use on one model, reached by one path. Every name from a request is looked up here and
  * nowhere else, so what is unreadable is unknown in just the way that a misspelling is.
  */
-export class Surface {
+export class ExposedModel {
   readonly schema: ModelSchema;
   #columns: readonly ModelColumn[] | undefined;
-  readonly #below = new Map<ModelRelation, Surface>();
+  readonly #below = new Map<ModelRelation, ExposedModel>();
 
   constructor(
-    readonly outlook: Outlook,
+    readonly access: RequestAccess,
     /** With the scope that applies here. */
     readonly model: Queryable,
     readonly view: View | undefined,
@@ -109,36 +109,36 @@ export class Surface {
     return schema.primaryKey.length > 0 && schema.primaryKey.every((key) => !view || view.plainWhen(key) === TRUE);
   }
 
-  below(relation: ModelRelation): Surface {
+  below(relation: ModelRelation): ExposedModel {
     return remember(
       this.#below,
       relation,
-      () => new Surface(this.outlook, queryable(relation.association.target), this.view?.child(relation), relation),
+      () => new ExposedModel(this.access, queryable(relation.association.target), this.view?.child(relation), relation),
     );
   }
 
-  under(model: Queryable): Surface {
-    return new Surface(this.outlook, model, this.view, this.via);
+  under(model: Queryable): ExposedModel {
+    return new ExposedModel(this.access, model, this.view, this.via);
   }
 
-  get children(): Surface[] {
+  get children(): ExposedModel[] {
     return this.schema
       .relations()
-      .filter((relation) => this.outlook.reach.follows(relation))
+      .filter((relation) => this.access.exposure.follows(relation))
       .map((relation) => this.below(relation))
       .filter(({ readable }) => readable);
   }
 
   /** By the association's name, else by its target's, where only one leads there. */
-  child(name: string): Surface | undefined {
+  child(name: string): ExposedModel | undefined {
     const { children } = this;
     const byTarget = children.filter(({ schema }) => isSameName(schema.name, name));
     return findNamed(children, name, ({ via }) => via!.name) ?? (byTarget.length === 1 ? byTarget[0] : undefined);
   }
 
   /** The joining rows by which this model was reached, unless the application keeps them private. */
-  get link(): Surface | undefined {
+  get link(): ExposedModel | undefined {
     const link = this.via?.link;
-    return link && !isHidden(link) && this.outlook.reach.showsLink(link.target) ? this.below(link) : undefined;
+    return link && !isHidden(link) && this.access.exposure.showsLink(link.target) ? this.below(link) : undefined;
   }
 }

@@ -24,9 +24,9 @@ function isSettled(value: unknown, type: ColumnType): boolean {
 
 /**
  * Most rules only compare columns with single values, as an owner rule does. For those, a row can be tested without
- * building a decision first. Wherever a value is out of the ordinary this has no answer, and the long way decides.
+ * building a decision first. Wherever a value is out of the ordinary this has no answer, and a full decision is made.
  */
-export class Shortcut {
+export class FastPath {
   readonly #readers: PathReader[] = [];
   #grants: (readonly Equality[])[] = [];
   #denies: (readonly Equality[])[] = [];
@@ -37,18 +37,18 @@ export class Shortcut {
   ) {}
 
   /** For a program that has been run, so that its rules are known to fit the model. */
-  static of(program: Program, rules: RuleSet): Shortcut | undefined {
-    const shortcut = new Shortcut(program, rules);
+  static of(program: Program, rules: RuleSet): FastPath | undefined {
+    const fastPath = new FastPath(program, rules);
     const testsOf = ({ rule, condition }: CompiledRule): Equality[] | undefined => {
       const plain =
         !condition && !rule.check && !rule.presets && rule.items.length === 0 && (!rule.denies || rule.fields.all);
-      return plain ? shortcut.#equalities(rule.where, program.schema) : undefined;
+      return plain ? fastPath.#equalities(rule.where, program.schema) : undefined;
     };
     const [grants, denies] = [program.grants.map(testsOf), program.denies.map(testsOf)];
     if (!grants.every((tests) => tests !== undefined) || !denies.every((tests) => tests !== undefined))
       return undefined;
-    [shortcut.#grants, shortcut.#denies] = [grants, denies];
-    return shortcut;
+    [fastPath.#grants, fastPath.#denies] = [grants, denies];
+    return fastPath;
   }
 
   #equalities(node: RowCondition | undefined, schema: Schema | undefined): Equality[] | undefined {
@@ -84,7 +84,7 @@ export class Shortcut {
   }
 
   allows(values: readonly unknown[], row: object): boolean | undefined {
-    // An instance may hold masked values, and only the long way knows which.
+    // An instance may hold masked values, and only a full decision knows which.
     if (typeof row !== 'object' || row === null || 'dataValues' in row) return undefined;
     const denied = anyHolds(this.#denies, values, row);
     return denied === false ? anyHolds(this.#grants, values, row) : denied && false;
