@@ -1,6 +1,38 @@
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
+import { createNodeResolver, importX } from 'eslint-plugin-import-x';
 import ts from 'typescript-eslint';
+
+/** The layers of `src`, from the top. A file may import from its own layer and from those below it. */
+const LAYERS = [
+  'http',
+  'history',
+  'index.ts',
+  'inspect',
+  'guard',
+  'attributes',
+  'access',
+  'permissions',
+  'explain',
+  'redact',
+  'stored-rows',
+  'rewrite',
+  'transactions',
+  'actors',
+  'storage',
+  'sql',
+  'sequelize',
+  'policy',
+  'conditions',
+  'suggest.ts',
+  'limits.ts',
+  'errors.ts',
+  'support.ts',
+].map((name) => `src/${name}`);
+
+const upwardImports = LAYERS.flatMap((target, index) =>
+  LAYERS.slice(0, index).map((from) => ({ target, from, message: `${target} is a layer below ${from}.` })),
+);
 
 export default defineConfig(
   { ignores: ['dist', 'coverage'] },
@@ -10,7 +42,16 @@ export default defineConfig(
     files: ['src/**'],
     extends: [ts.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+    plugins: { 'import-x': importX },
+    settings: {
+      'import-x/extensions': ['.ts', '.mts'],
+      'import-x/resolver-next': [createNodeResolver({ extensionAlias: { '.js': ['.ts', '.js'] } })],
+    },
     rules: {
+      'import-x/no-cycle': ['error', { ignoreExternal: true, includeTypes: true }],
+      'import-x/no-restricted-paths': ['error', { basePath: import.meta.dirname, zones: upwardImports }],
+      'no-return-assign': ['error', 'always'],
+      'no-sequences': ['error', { allowInParentheses: false }],
       '@typescript-eslint/consistent-type-imports': 'error',
       '@typescript-eslint/explicit-module-boundary-types': 'error',
       '@typescript-eslint/switch-exhaustiveness-check': ['error', { considerDefaultExhaustiveForUnions: true }],

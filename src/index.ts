@@ -11,7 +11,7 @@ export { getValueByPath } from './conditions/path.js';
 export { AccessControlError, ForbiddenError, MissingActorError } from './errors.js';
 export { guard } from './guard/guard.js';
 export { ssacl } from './guard/ssacl.js';
-export { lint } from './inspect/lint/lint.js';
+export { lint } from './inspect/lazy-lint.js';
 export { trusted } from './rewrite/fragments.js';
 
 export type { Access } from './access/access.js';

@@ -14,7 +14,7 @@ import { escapeTags } from '../storage/tagged-json.js';
 import { suggest } from '../suggest.js';
 import { isArray, isPlainObject } from '../support.js';
 import { Access } from './access.js';
-import { allowedNames, allowingRoles, heldGrants } from '../permissions/listings.js';
+import { allowedNames, heldGrants } from '../permissions/listings.js';
 import type { Permission } from './permission.js';
 import { Query } from './query.js';
 import type {
@@ -235,15 +235,12 @@ export class AccessControl {
 
   async allowingRoles(query: QueryInfo): Promise<string[]> {
     const roles = this.getRoles();
-    return allowingRoles(roles, await Promise.all(roles.map((role) => this.permission({ ...query, role }))));
+    const permissions = await Promise.all(roles.map((role) => this.permission({ ...query, role })));
+    return roles.filter((_, index) => permissions[index]!.possible);
   }
 
   allowingRolesSync(query: QueryInfo): string[] {
-    const roles = this.getRoles();
-    return allowingRoles(
-      roles,
-      roles.map((role) => this.permissionSync({ ...query, role })),
-    );
+    return this.getRoles().filter((role) => this.permissionSync({ ...query, role }).possible);
   }
 
   #load(grants: Grants, ignore: readonly string[] | undefined, locate: Locate): void {

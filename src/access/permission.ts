@@ -1,10 +1,12 @@
 import type { FindOptions, Model, Transactionable } from 'sequelize';
+import type { Actor } from '../actors/actor.js';
 import { evaluate } from '../conditions/evaluate.js';
 import { AccessControlError } from '../errors.js';
-import { explain } from '../explain/explain.js';
+import type * as Explain from '../explain/explain.js';
 import type { Explanation } from '../explain/explanation.js';
 import type { Decision } from '../policy/decision.js';
 import type { FastPath } from '../policy/fast-path.js';
+import type { RuleSet } from '../policy/rule-set.js';
 import { unalteredValues } from '../redact/evidence.js';
 import { copy } from '../redact/trim.js';
 import { missingData } from '../redact/viewer.js';
@@ -14,7 +16,6 @@ import { askedNames, type Principal } from '../permissions/principal.js';
 import { filterData, isCountedRows } from '../permissions/filter-data.js';
 import { filteredQuery, type QueryFilterOptions } from '../permissions/filtered-query.js';
 import { AccessRequest, fastPathFor } from '../permissions/access-request.js';
-import { Query } from './query.js';
 import { inputRow, itemResults, rowTest, testsOf, verifyRow } from '../permissions/row-test.js';
 import { isPossible } from '../permissions/summary.js';
 import type { Resource } from '../policy/public-types.js';
@@ -25,63 +26,53 @@ export interface DataFilterOptions {
   row?: object;
 }
 
+/** Makes the actor that a filtered query runs as. */
+type AsActor = (principal: Principal) => Actor;
+
 /** What one actor may do by one action on one resource. */
 export class Permission {
   readonly #principal: Principal;
-  readonly #fastPath: FastPath | undefined;
-  readonly #captured: readonly unknown[] | undefined;
+  readonly #asActor: AsActor;
+  #fastPath: FastPath<RuleSet> | undefined;
+  #captured: readonly unknown[] | undefined;
   /** On the fast path, this is made only when it is needed. */
   #made: AccessRequest | undefined;
 
-  private constructor(
-    principal: Principal,
-    fastPath: FastPath | undefined,
-    captured: readonly unknown[] | undefined,
-    request: AccessRequest | undefined,
-  ) {
+  private constructor(principal: Principal, asActor: AsActor) {
     this.#principal = principal;
-    this.#fastPath = fastPath;
-    this.#captured = captured;
-    this.#made = request;
+    this.#asActor = asActor;
   }
 
   /** @internal */
-  static now(
-    this: void,
+  static ask(
     principal: Principal,
+    asActor: AsActor,
     action: unknown,
     resource: Resource | undefined,
     skips: boolean,
-  ): Permission {
-    const fastPath = (skips ? undefined : fastPathFor(principal, action, resource)) ?? undefined;
-    const captured = fastPath?.capture(principal.context);
-    return new Permission(
-      principal,
-      captured && fastPath,
-      captured,
-      captured ? undefined : AccessRequest.now(principal, action, resource, skips),
-    );
+    sync: boolean,
+  ): Permission | Promise<Permission> {
+    const permission = new Permission(principal, asActor);
+    return sync ? permission.#decideNow(action, resource, skips) : permission.#decideLater(action, resource, skips);
   }
 
-  /** @internal */
-  static async later(
-    this: void,
-    principal: Principal,
-    action: unknown,
-    resource: Resource | undefined,
-    skips: boolean,
-  ): Promise<Permission> {
-    if (!skips && fastPathFor(principal, action, resource)) return Permission.now(principal, action, resource, skips);
-    return new Permission(
-      principal,
-      undefined,
-      undefined,
-      await AccessRequest.later(principal, action, resource, skips),
-    );
+  #decideNow(action: unknown, resource: Resource | undefined, skips: boolean): this {
+    const fastPath = skips ? undefined : fastPathFor(this.#principal, action, resource);
+    this.#captured = fastPath?.capture(this.#principal.context);
+    if (fastPath && this.#captured) this.#fastPath = fastPath;
+    else this.#made = AccessRequest.now(this.#principal, action, resource, skips);
+    return this;
+  }
+
+  async #decideLater(action: unknown, resource: Resource | undefined, skips: boolean): Promise<this> {
+    if (!skips && fastPathFor(this.#principal, action, resource)) return this.#decideNow(action, resource, skips);
+    this.#made = await AccessRequest.later(this.#principal, action, resource, skips);
+    return this;
   }
 
   get #request(): AccessRequest {
-    return (this.#made ??= AccessRequest.after(this.#principal, this.#fastPath!, this.#captured!));
+    this.#made ??= AccessRequest.after(this.#principal, this.#fastPath!, this.#captured!);
+    return this.#made;
   }
 
   get roles(): string[] {
@@ -113,8 +104,9 @@ export class Permission {
   }
 
   #test(row: object, field: string | undefined): boolean {
-    const values = field === undefined && this.#fastPath && unalteredValues(row, this.#fastPath.program.schema);
-    const quick = values ? this.#fastPath.allows(this.#captured!, values) : undefined;
+    const fastPath = this.#fastPath;
+    const values = field === undefined && fastPath && unalteredValues(row, fastPath.program.schema);
+    const quick = values ? fastPath.allows(this.#captured!, values) : undefined;
     if (quick !== undefined) return quick;
     const request = this.#request;
     const { decider } = request;
@@ -141,6 +133,8 @@ export class Permission {
       row === undefined ? request.decision(request.summary.schema) : request.decisionFor(row),
     );
     const parts = request.partsOf(decision).map((part) => testsOf(decider, part, row));
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, since few programs explain
+    const { explain } = require('../explain/explain.js') as typeof Explain;
     return explain(decider, parts.length === 1 ? parts[0]! : testsOf(decider, decision, row), parts);
   }
 
@@ -165,7 +159,7 @@ export class Permission {
       throw new AccessControlError(`filter() has no option "${stray}" for ${options.query ? 'a query' : 'data'}.`);
     const request = this.#request;
     if (options.query)
-      return Object.assign(data as Options, filteredQuery(request, Query.of(this.#principal), data, options));
+      return Object.assign(data as Options, filteredQuery(request, this.#asActor(this.#principal), data, options));
     const { schema } = request.summary;
     if (schema && isCountedRows(data, schema))
       return { count: copy(data.count), rows: this.filter(data.rows, options) as unknown };

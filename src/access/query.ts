@@ -34,7 +34,7 @@ export class Query<Sync extends boolean = false> extends Actor {
   }
 
   /** @internal */
-  static of(principal: Principal): Query {
+  static of(this: void, principal: Principal): Query {
     return new Query(principal, undefined, USUAL);
   }
 
@@ -88,12 +88,8 @@ export class Query<Sync extends boolean = false> extends Actor {
   on(resource?: Resource, skipConditions?: boolean): Sync extends true ? Permission : Promise<Permission>;
   on(resource?: Resource, skipConditions?: boolean): Permission | Promise<Permission> {
     const settings = this.#settings;
-    const ask = settings.sync ? Permission.now : Permission.later;
-    return ask(
-      this.#principal,
-      this.#action,
-      resource === undefined ? settings.resource : resource,
-      skipConditions || settings.skips,
-    );
+    const asked = resource === undefined ? settings.resource : resource;
+    const skips = skipConditions || settings.skips;
+    return Permission.ask(this.#principal, Query.of, this.#action, asked, skips, settings.sync);
   }
 }

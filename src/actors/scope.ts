@@ -1,6 +1,29 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { Actor } from './actor.js';
+import { AccessControlError } from '../errors.js';
+import type { Subject } from '../policy/policy.js';
 import { isolateIncomingRequests } from './incoming-requests.js';
+
+/** On whose behalf a query runs: `ac.can(roles).context(context)`, or `new Omnipotent()`. */
+export abstract class Actor {
+  /** Keeps objects that merely look like an actor from passing the type checker. */
+  declare private readonly brand: never;
+
+  /**
+   * Undefined for an actor to whom no rule applies.
+   * @internal
+   */
+  abstract get subject(): Subject | undefined;
+
+  /**
+   * Makes this the actor of everything that `work` starts, awaited or not.
+   *
+   * @example app.use((req, res, next) => ac.can(req.user.role).context(req).run(next))
+   */
+  run<T>(work: () => T): T {
+    if (typeof work !== 'function') throw new AccessControlError('run() takes the function to run.');
+    return within({ actor: this, unit: currentScope().unit }, work);
+  }
+}
 
 /** What a piece of asynchronous work inherits. The guard keeps its own state here too, so that one storage serves. */
 export interface Scope {

@@ -76,7 +76,9 @@ export async function upsertMany(upsert: Upsert): Promise<unknown> {
   // Sequelize puts each result on the instance at the same index.
   const results = plan.records!.map((): unknown => ({}));
   const keep = (records: readonly Values[], returned: unknown): void =>
-    records.forEach((record, index) => (results[indexes.get(record)!] = (isArray(returned) && returned[index]) || {}));
+    records.forEach((record, index) => {
+results[indexes.get(record)!] = (isArray(returned) && returned[index]) || {};
+});
 
   /** Updates the rows that these records meet, and returns the other records. */
   async function update(records: readonly Values[], insists: boolean): Promise<Values[]> {

@@ -120,7 +120,10 @@ export function mapTests(condition: Condition, replace: (test: Test) => Conditio
 
 export function testsIn(condition: Condition): Test[] {
   const tests: Test[] = [];
-  mapTests(condition, (test) => (tests.push(test), test));
+  mapTests(condition, (test) => {
+tests.push(test);
+return test;
+});
   return tests;
 }
 

@@ -56,8 +56,11 @@ export async function audited<T>(
         process.emitWarning(`onDecision failed: ${String(fault)}`, 'AccessControlWarning'),
       );
     // Nobody waits for the listener, so the caller's transaction may be over before it writes.
-    if (namespace) namespace.run(() => (namespace.set('transaction', null), call()));
-    else call();
+    if (!namespace) return call();
+    namespace.run(() => {
+namespace.set('transaction', null);
+call();
+});
   };
   let result: T;
   try {

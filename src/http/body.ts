@@ -16,7 +16,7 @@ export type BodySource = { readonly stream: Incoming } | { readonly parsed: unkn
 
 const MAX_JSON_DEPTH = 32;
 
-export const tooLarge = (limit?: number): HttpError =>
+const tooLarge = (limit?: number): HttpError =>
   new HttpError(413, 'PAYLOAD_TOO_LARGE', `The body is larger than ${limit ? `${limit} bytes` : 'the limit'}.`);
 
 const unsupportedMedia = (message: string): HttpError => new HttpError(415, 'UNSUPPORTED_MEDIA_TYPE', message);

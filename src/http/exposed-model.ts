@@ -84,9 +84,10 @@ export class ExposedModel {
   /** Those that some row may show, if only masked or in part. */
   get columns(): readonly ModelColumn[] {
     const { view, model } = this;
-    return (this.#columns ??= this.schema
+    this.#columns ??= this.schema
       .columns()
-      .filter((column) => !column.hidden && isSelected(model, column.name) && (!view || view.shownWhen(column))));
+      .filter((column) => !column.hidden && isSelected(model, column.name) && (!view || view.shownWhen(column)));
+    return this.#columns;
   }
 
   column(name: string): ModelColumn | undefined {

@@ -187,7 +187,9 @@ export function readInput(body: unknown, form: Form): Dictionary {
       if (equals(shown)) continue;
       throw new HttpError(409, 'CONFLICT', 'The row has changed since that version. Load it again.');
     }
-    const refuse = (problem: string): void => void (problems[known.get(name)!] = `"${known.get(name)}" ${problem}.`);
+    const refuse = (problem: string): void => {
+      problems[known.get(name)!] = `"${known.get(name)}" ${problem}.`;
+    };
     if (isKeptByServer(column, exposed)) refuse('is set by the server');
     else if (Object.hasOwn(fixed, name)) {
       if (!equals(fixed[name])) refuse('is given by the path');

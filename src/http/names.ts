@@ -3,7 +3,7 @@ import { setups } from '../attributes/setup.js';
 import { restyle } from '../redact/format.js';
 import type { ModelClass } from '../sequelize/internals.js';
 
-export const snakeCased = (name: string): string => Utils.underscoredIf(name, true);
+const snakeCased = (name: string): string => Utils.underscoredIf(name, true);
 
 const folded = (name: string): string => name.toLowerCase().replaceAll('_', '');
 

@@ -1,6 +1,6 @@
 export type Method = 'GET' | 'HEAD' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
 
-interface Shape {
+export interface RouteShape {
   readonly methods: readonly Method[];
   /** Below the model's own segment. `s` is the scope prefix, and `@` the association. */
   readonly path: string;
@@ -10,7 +10,13 @@ interface Shape {
   readonly summary: string;
 }
 
-const shape = (methods: string, path: string, gives: Shape['gives'], summary: string, on?: Shape['on']): Shape => ({
+const shape = (
+  methods: string,
+  path: string,
+  gives: RouteShape['gives'],
+  summary: string,
+  on?: RouteShape['on'],
+): RouteShape => ({
   methods: methods.split(' ') as Method[],
   path,
   gives,
@@ -49,10 +55,8 @@ export const SHAPES = {
   unlinkAll: [shape('DELETE', ':id/@', 'count', 'Unlink or delete the given, the matching or all rows', 'many')],
   index: [],
   openapi: [],
-} satisfies Record<string, readonly Shape[]>;
+} satisfies Record<string, readonly RouteShape[]>;
 
 export type RouteName = keyof typeof SHAPES;
-
-export type RouteShape = Shape;
 
 export const ROUTE_NAMES = Object.keys(SHAPES) as RouteName[];

@@ -12,7 +12,11 @@ import { alwaysGranted, decideAll } from './summary.js';
 import type { Resource } from '../policy/public-types.js';
 
 /** There is one from the third time that a question is asked, if its rules allow for it. */
-export function fastPathFor(principal: Principal, action: unknown, resource: unknown): FastPath | null | undefined {
+export function fastPathFor(
+  principal: Principal,
+  action: unknown,
+  resource: unknown,
+): FastPath<RuleSet> | null | undefined {
   const { policy, role } = principal;
   return policy
     .current()
@@ -58,7 +62,7 @@ export class AccessRequest {
   }
 
   /** What `now` would have given at the time that the values were captured. */
-  static after(principal: Principal, fastPath: FastPath, captured: readonly unknown[]): AccessRequest {
+  static after(principal: Principal, fastPath: FastPath<RuleSet>, captured: readonly unknown[]): AccessRequest {
     const { program, rules } = fastPath;
     const request = new AccessRequest(principal, program.action, program.resource, false, rules);
     request.summary = request.decider.run(program, fastPath.replay(captured));
@@ -91,7 +95,8 @@ export class AccessRequest {
   }
 
   get attributes(): string[] {
-    return (this.#attributes ??= alwaysGranted(this.summary));
+    this.#attributes ??= alwaysGranted(this.summary);
+    return this.#attributes;
   }
 
   decision(schema: Schema | undefined): Decision {

@@ -5,7 +5,6 @@ import type { Candidate } from '../policy/compiled-rule.js';
 import type { Rule } from '../policy/rule.js';
 import { isModel } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
-import type { Permission } from '../access/permission.js';
 import { askedNames } from './principal.js';
 
 /** The grants that the roles hold, as role-acl lists them: only the conditions of extensions are tested. */
@@ -56,6 +55,3 @@ export function allowedNames(decider: Decider, what: 'actions' | 'resources', re
     ...names.filter((name) => !allowed.includes(name) && covered(name)).map((name) => `!${name}`),
   ];
 }
-
-export const allowingRoles = (roles: readonly string[], permissions: readonly Permission[]): string[] =>
-  roles.filter((_, index) => permissions[index]!.possible);

@@ -71,7 +71,8 @@ export class CompiledRule {
       this.#check = compile(rule.check, schema, fallback);
     else if (action !== 'update' && action !== 'create') this.#check = rule.denies ? FALSE : TRUE;
     // A deny that has only a check says nothing of the stored row.
-    return (this.#where = rule.where ? compile(rule.where, schema, fallback) : constant(!(rule.denies && rule.check)));
+    this.#where = rule.where ? compile(rule.where, schema, fallback) : constant(!(rule.denies && rule.check));
+    return this.#where;
   }
 
   /** Undefined when a preset lacks its value. */

@@ -13,10 +13,10 @@ import { parseComputedCondition, type RowCondition } from '../conditions/parse-r
 import { UNTYPED, type Schema } from '../conditions/schema.js';
 
 import type { PathReader } from '../conditions/path.js';
-import { AccessControlError, invalidRule, located } from '../errors.js';
+import { AccessControlError, located } from '../errors.js';
 import { describeType, isPlainObject, isThenable } from '../support.js';
 import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
-import { allowedRows, type Applied, type Decision } from './decision.js';
+import { allowedRows, cycleError, type Applied, type Decision } from './decision.js';
 import type { Subject } from './policy.js';
 import type { RoleRules, RuleSet } from './rule-set.js';
 import { ruleHeading } from './rule.js';
@@ -41,9 +41,6 @@ function skipped({ rule, fields }: CompiledRule): Applied {
 const NONE: readonly Applied[] = [];
 
 const badResult = (message: string): Error => new AccessControlError(message, 'CONDITION_RESULT');
-
-export const cycleError = (steps: readonly string[]): Error =>
-  invalidRule(`$can runs in a cycle: ${steps.join(' → ')}.`);
 
 /**
  * Makes the decisions of one call. It sees the rules as they were when it was made, and calls each of the
@@ -150,10 +147,16 @@ export class Decider implements FoldEnvironment {
     if (memory.has(call)) return memory.get(call);
     const fn = this.rules.functions.condition(call.target) as (context: unknown, args?: unknown) => unknown;
     const result = call.args === undefined ? fn(this.context) : fn(this.context, call.args);
-    if (!isThenable(result)) return (memory.set(call, result), result);
+    if (!isThenable(result)) {
+      memory.set(call, result);
+      return result;
+    }
     if (this.#canWait) throw new Suspension(result.then((value) => memory.set(call, value)));
     result.then(undefined, () => undefined);
-    if (this.mode === 'lenient') return (memory.set(call, UNKNOWN), UNKNOWN);
+    if (this.mode === 'lenient') {
+      memory.set(call, UNKNOWN);
+      return UNKNOWN;
+    }
     this.metPromise = true;
     throw badResult('a condition function returned a promise, and a synchronous call cannot wait for it.');
   }
@@ -176,7 +179,7 @@ export class Decider implements FoldEnvironment {
     }
     const step = `${action.toLowerCase()} ${schema.name}`;
     const asking = (this.#asking ??= []);
-    if (asking.includes(step)) throw cycleError([...asking.slice(asking.indexOf(step)), step]);
+    if (asking.includes(step)) throw cycleError(asking, step);
     asking.push(step);
     try {
       const program = this.held.program(action.toLowerCase(), schema.name, schema, fallback ? 'rows at most' : 'rows');

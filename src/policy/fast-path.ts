@@ -5,7 +5,6 @@ import { UNTYPED, type ColumnType, type Schema } from '../conditions/schema.js';
 import { convert } from '../conditions/values.js';
 import type { Dictionary } from '../support.js';
 import type { CompiledRule, Program } from './compiled-rule.js';
-import type { RuleSet } from './rule-set.js';
 
 /** That a column equals a literal, or the value that was captured in a slot. */
 interface Equality {
@@ -26,18 +25,19 @@ function isSettled(value: unknown, type: ColumnType): boolean {
  * Most rules only compare columns with single values, as an owner rule does. For those, a row can be tested without
  * building a decision first. Wherever a value is out of the ordinary this has no answer, and a full decision is made.
  */
-export class FastPath {
+export class FastPath<Rules> {
   readonly #readers: PathReader[] = [];
   #grants: (readonly Equality[])[] = [];
   #denies: (readonly Equality[])[] = [];
 
   private constructor(
     readonly program: Program,
-    readonly rules: RuleSet,
+    /** The rule set that the program is from, for that full decision. */
+    readonly rules: Rules,
   ) {}
 
   /** For a program that has been run, so that its rules are known to fit the model. */
-  static of(program: Program, rules: RuleSet): FastPath | undefined {
+  static of<Rules>(program: Program, rules: Rules): FastPath<Rules> | undefined {
     const fastPath = new FastPath(program, rules);
     const testsOf = ({ rule, condition }: CompiledRule): Equality[] | undefined => {
       const plain =

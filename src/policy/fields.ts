@@ -95,7 +95,9 @@ export class FieldList implements Fields {
       return remember(this.#children, step, descend);
     }
     const partial = open.some(({ segments }) => /.\*|\*./.test(segments[this.depth]!));
-    return partial ? descend() : (this.#other ??= descend());
+    if (partial) return descend();
+    this.#other ??= descend();
+    return this.#other;
   }
 
   #spelling(step: Step): Pattern[] {

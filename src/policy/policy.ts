@@ -62,7 +62,8 @@ export class Policy implements Models {
         'UNCOMMITTED_RULE',
       );
     }
-    return (this.#compiled ??= new RuleSet(this.#store, this.functions, this));
+    this.#compiled ??= new RuleSet(this.#store, this.functions, this);
+    return this.#compiled;
   }
 
   /** Throws unless the rules fit this model, and under a guard all the others too. */

@@ -26,7 +26,7 @@ export interface Entry {
   /** For the model that the resource stands for, if any. */
   readonly usual: Program;
   /** Null where the rules allow for none. */
-  fastPath: FastPath | null | undefined;
+  fastPath: FastPath<RuleSet> | null | undefined;
   readonly others: Map<Schema | undefined, Partial<Record<Purpose, Program>>>;
 }
 
@@ -71,7 +71,8 @@ export class RoleRules {
     if (schema === usual.schema && purpose === 'all') return usual;
     const programs: Partial<Record<Purpose, Program>> =
       !schema || this.models.watches(schema) ? remember(others, schema, () => ({})) : {};
-    return (programs[purpose] ??= this.#compile(candidates, action, resource, schema, purpose));
+    programs[purpose] ??= this.#compile(candidates, action, resource, schema, purpose);
+    return programs[purpose];
   }
 
   #compile(

@@ -6,7 +6,7 @@ import { AccessControlError, invalidRule, located } from '../errors.js';
 import { editDistance, suggestSpelling } from '../suggest.js';
 import { remember } from '../support.js';
 import { presetValue } from './compiled-rule.js';
-import { cycleError } from './decider.js';
+import { cycleError } from './decision.js';
 import type { Pattern } from './fields.js';
 import { globToRegExp } from './names.js';
 import type { RuleSet } from './rule-set.js';
@@ -139,7 +139,10 @@ class Validator {
 
   #follow(action: string, schema: Schema, trail: readonly string[]): void {
     const step = `${action} ${schema.name}`;
-    if (trail.includes(step)) throw (this.#cycle = cycleError([...trail.slice(trail.indexOf(step)), step]));
+    if (trail.includes(step)) {
+      this.#cycle = cycleError(trail, step);
+      throw this.#cycle;
+    }
     if (this.#acyclic.has(step)) return;
     this.#checkAction(action, '$can asks for');
     for (const { actions, resources, where } of this.rules.rules) {

@@ -6,7 +6,6 @@ import type { Decider } from './decider.js';
 import { allowedRows, blanketDeny, deniesRows, hasGrant, type Applied, type Decision } from './decision.js';
 import { ALL_FIELDS, descend, intersection, NO_FIELDS, type FieldList, type Fields } from './fields.js';
 import { isWriteAction, type Rule } from './rule.js';
-import { VisibleFields } from './visible-fields.js';
 
 /** Fields that are shown on the rows for which `when` holds. */
 export interface FieldGrant {
@@ -88,9 +87,10 @@ export class View {
   readonly worst: string;
   /** Rows are shown here because of the association that leads to them, not by a rule of their own. */
   readonly byPath: boolean;
+  /** The cache of `VisibleFields.of`, which is asked for each row. */
+  byAnswers: Map<string, object> | undefined;
   readonly #depth: number;
   #children: Map<Relation, View> | undefined;
-  #visibleFieldSets: Map<string, VisibleFields> | undefined;
 
   private constructor(
     readonly decider: Decider,
@@ -182,16 +182,9 @@ export class View {
     return this.fieldGrants.some(({ fields }) => fields.child(relation).any);
   }
 
-  /** What a visible row shows, given the answers to `questions` as a string of ones and zeros. */
-  visibleFields(answers: string): VisibleFields {
-    return remember((this.#visibleFieldSets ??= new Map<string, VisibleFields>()), answers, () => {
-      const holds = (when: Condition): boolean => when === TRUE || answers[this.questions.indexOf(when)] === '1';
-      return new VisibleFields(this, holds);
-    });
-  }
-
   child(relation: Relation): View {
-    return remember((this.#children ??= new Map<Relation, View>()), relation, () =>
+    this.#children ??= new Map();
+    return remember(this.#children, relation, () =>
       relation === this.relation?.link ? this.#link(relation) : this.#target(relation),
     );
   }

@@ -1,6 +1,6 @@
-import type { Condition } from '../conditions/condition.js';
+import { TRUE, type Condition } from '../conditions/condition.js';
 import { AccessControlError } from '../errors.js';
-import { isThenable } from '../support.js';
+import { isThenable, remember } from '../support.js';
 import { ALL_FIELDS, difference, NO_FIELDS, union, type Fields } from './fields.js';
 import type { FieldDeny, FieldGrant, View } from './view.js';
 
@@ -39,20 +39,28 @@ export class VisibleFields {
     this.#denies = view.fieldDenies.filter(({ when }) => holds(when));
   }
 
+  /** `answers` has a one or a zero for each of the view's questions. */
+  static of(view: View, answers: string): VisibleFields {
+    view.byAnswers ??= new Map();
+    const create = (): VisibleFields =>
+      new VisibleFields(view, (when) => when === TRUE || answers[view.questions.indexOf(when)] === '1');
+    return remember(view.byAnswers, answers, create) as VisibleFields;
+  }
+
   /** The columns that are not shown plainly. */
   get restricted(): readonly string[] {
     const { whole, schema } = this.view;
-    return (this.#restricted ??= whole
+    this.#restricted ??= whole
       ? []
-      : schema!.members().filter((name) => schema!.column(name) && !isPlain(this.show(name))));
+      : schema!.members().filter((name) => schema!.column(name) && !isPlain(this.show(name)));
+    return this.#restricted;
   }
 
   /** The columns that are. */
   get plain(): ReadonlySet<string> {
     const schema = this.view.schema!;
-    return (this.#plain ??= new Set(
-      schema.members().filter((name) => schema.column(name) && !this.restricted.includes(name)),
-    ));
+    this.#plain ??= new Set(schema.members().filter((name) => schema.column(name) && !this.restricted.includes(name)));
+    return this.#plain;
   }
 
   show(name: string): FieldVisibility {

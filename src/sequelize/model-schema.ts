@@ -69,7 +69,8 @@ export class ModelSchema implements Schema {
     });
     this.#readFrom = this.model.fieldRawAttributesMap;
     this.#byField = new Map(columns.map((column) => [column.field, column]));
-    return (this.#byName = new Map(columns.map((column) => [column.name, column])));
+    this.#byName = new Map(columns.map((column) => [column.name, column]));
+    return this.#byName;
   }
 
   superclasses(): ModelSchema[] {

@@ -3,6 +3,7 @@ import { mkdirSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import process from 'node:process';
+import { buildSync } from 'esbuild';
 import { afterAll, describe, expect, it } from 'vitest';
 import { writeReadmeProgram } from '../support/readme.js';
 
@@ -42,6 +43,27 @@ describe('the built package', () => {
       'trusted',
     ];
     expect(JSON.parse(node('-e', script))).toEqual([names, names]);
+  });
+
+  const USES_LAZY_PARTS = `
+    const ac = new grants.AccessControl([{ role: 'user', action: 'read', resource: 'Note' }]);
+    const loaded = () => ['lint', 'explain'].filter((name) => Object.keys(require.cache).some((file) => file.endsWith(require('node:path').join(name, name + '.js'))));
+    const before = loaded();
+    const [{ code }] = grants.lint(ac, new (require('sequelize').Sequelize)('sqlite::memory:'));
+    const { verdict } = ac.can('user').execute('read').sync().on('Note').explain();
+    console.log(JSON.stringify([before, code, verdict, loaded()]));`;
+
+  it.each(['require', 'import'])('loads lint and explain only when they are called, after %s', (load) => {
+    const script = `Promise.resolve(${load}('sequelize-grants')).then((grants) => {${USES_LAZY_PARTS}})`;
+    expect(JSON.parse(node('-e', script))).toEqual([[], 'unknown-resource', 'allowed', ['lint', 'explain']]);
+  });
+
+  it('keeps lint and explain in a bundle', () => {
+    const outfile = join(folder, 'bundle.cjs');
+    const contents = `const grants = require('./dist/index.js');${USES_LAZY_PARTS}`;
+    const stdin = { contents, resolveDir: resolve('.') };
+    buildSync({ stdin, outfile, bundle: true, platform: 'node', external: ['sequelize'] });
+    expect(JSON.parse(node(outfile))).toEqual([[], 'unknown-resource', 'allowed', []]);
   });
 
   it('runs the example shop', () => {

@@ -60,7 +60,10 @@ const unrepeatable = (names: readonly string[]): Dictionary =>
 
 /** The values for the joining row, as options of the association's methods. */
 function throughOptions(request: ApiRequest, { link, via }: ExposedModel, body: unknown): Options {
-  if (!link) return (refuseBody({ ...request, call: { ...request.call, body } }), {});
+  if (!link) {
+    refuseBody({ ...request, call: { ...request.call, body } });
+    return {};
+  }
   const { foreignKey, otherKey, through } = via!.association;
   const fixed = unrepeatable([foreignKey, otherKey!, ...Object.keys(through?.scope ?? {})]);
   const values = readInput(body, formOf(request, { exposed: link, writable: writableLinkColumns(link, via!), fixed }));

@@ -84,7 +84,10 @@ function register(service: Service, instance: Instance): void {
     };
     const handler = async (request: Request, reply: Reply): Promise<Reply> => {
       const found = matchOf(request);
-      if (!found) return (reply.callNotFound(), reply);
+      if (!found) {
+        reply.callNotFound();
+        return reply;
+      }
       const { headers, body, raw } = request;
       const match = isMisplaced(found) ? NO_ROUTE : found;
       const search = splitUrl(raw.url)[1];

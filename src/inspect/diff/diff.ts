@@ -3,7 +3,7 @@ import { GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
 import type { ModelSchema } from '../../sequelize/model-schema.js';
 import { usesCan } from '../conditions-in.js';
 import { atom } from '../logic/formula.js';
-import { denyLine, grantLine, type Line } from '../matrix/cell.js';
+import { denyLine, grantLine, type Line } from '../matrix/line.js';
 import { headingsOf } from '../matrix/matrix.js';
 import { PathLines, type PathAccess } from '../matrix/path-lines.js';
 import { PolicyAnalysis } from '../policy-analysis.js';

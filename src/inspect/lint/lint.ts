@@ -31,12 +31,6 @@ const CHECKS = [
   missingIndexes,
 ];
 
-/**
- * Mistakes and risks in a policy, errors first. It needs no database and no guard, and calls none of the policy's
- * functions.
- *
- * @example expect(lint(ac, sequelize)).toEqual([])
- */
 export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
   const policy = AccessControl.policyOf(ac);
   if (typeof sequelize?.getQueryInterface !== 'function')

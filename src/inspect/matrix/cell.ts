@@ -1,47 +1,15 @@
-import { presetWords } from '../../explain/row-words.js';
-import { conditionWords } from '../../explain/rule-words.js';
-import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
+import { EVERYONE, GUARD_ACTIONS } from '../../policy/rule.js';
 import { all } from '../logic/formula.js';
 import { isImpossible } from '../logic/solve.js';
 import type { HeldRule } from '../logic/translator.js';
-import type { RoleAccess } from '../role-access.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
-import { grantedFields, listWords } from './field-words.js';
+import { denyLine, grantLine, type Line } from './line.js';
 import { PathLines } from './path-lines.js';
-
-/** What one rule says about one cell, in plain words. */
-export interface Line {
-  /** A `path` is a grant on another model that opens this one by spelling the way to it. */
-  readonly kind: 'grant' | 'path' | 'deny';
-  readonly rows: string;
-  readonly fields: string | undefined;
-  readonly rule: Rule;
-}
 
 /** What one role, held alone, may do by one action on one resource. */
 export interface Cell {
   readonly level: 'all' | 'some' | 'none' | 'unguarded' | 'inapplicable';
   readonly lines: readonly Line[];
-}
-
-export function grantLine(analysis: PolicyAnalysis, access: RoleAccess, grant: HeldRule): Line {
-  const { rule } = grant;
-  const when = conditionWords(grant, access.action, analysis.words);
-  const sets = access.action === 'read' ? [] : [...(rule.presets ?? [])];
-  const conditions = [...(when ? [`where ${when}`] : []), ...(sets.length > 0 ? [`with ${presetWords(sets)}`] : [])];
-  return { kind: 'grant', rows: conditions.join(', ') || 'all rows', fields: grantedFields(access, rule), rule };
-}
-
-export function denyLine(analysis: PolicyAnalysis, { action }: RoleAccess, deny: HeldRule): Line {
-  const { rule } = deny;
-  const when = conditionWords(deny, action, analysis.words);
-  if (rule.fields.all) return { kind: 'deny', rows: when ? `never where ${when}` : 'never', fields: undefined, rule };
-  return {
-    kind: 'deny',
-    rows: when ? `but where ${when}` : 'on any row',
-    fields: `never ${listWords(rule.fields)}`,
-    rule,
-  };
 }
 
 /** Works out the cells of one policy. */

@@ -11,7 +11,7 @@ import type { HeldRule } from '../logic/translator.js';
 import { openedBy } from '../paths.js';
 import type { RoleAccess } from '../role-access.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
-import type { Line } from './cell.js';
+import type { Line } from './line.js';
 import { hasFields, listedVerdicts, openedVerdicts, pathFields, type Verdicts } from './field-words.js';
 
 /** What a path in a grant on one model allows on another. */
