@@ -77,8 +77,8 @@ export async function upsertMany(upsert: Upsert): Promise<unknown> {
   const results = plan.records!.map((): unknown => ({}));
   const keep = (records: readonly Values[], returned: unknown): void =>
     records.forEach((record, index) => {
-results[indexes.get(record)!] = (isArray(returned) && returned[index]) || {};
-});
+      results[indexes.get(record)!] = (isArray(returned) && returned[index]) || {};
+    });
 
   /** Updates the rows that these records meet, and returns the other records. */
   async function update(records: readonly Values[], insists: boolean): Promise<Values[]> {

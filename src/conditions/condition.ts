@@ -121,9 +121,9 @@ export function mapTests(condition: Condition, replace: (test: Test) => Conditio
 export function testsIn(condition: Condition): Test[] {
   const tests: Test[] = [];
   mapTests(condition, (test) => {
-tests.push(test);
-return test;
-});
+    tests.push(test);
+    return test;
+  });
   return tests;
 }
 

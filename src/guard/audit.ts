@@ -58,9 +58,9 @@ export async function audited<T>(
     // Nobody waits for the listener, so the caller's transaction may be over before it writes.
     if (!namespace) return call();
     namespace.run(() => {
-namespace.set('transaction', null);
-call();
-});
+      namespace.set('transaction', null);
+      call();
+    });
   };
   let result: T;
   try {

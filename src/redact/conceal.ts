@@ -1,5 +1,5 @@
 import { TRUE } from '../conditions/condition.js';
-import { HIDDEN, isPlain, type FieldVisibility, type VisibleFields } from '../policy/visible-fields.js';
+import { HIDDEN, isPlain, type FieldVisibility, VisibleFields } from '../policy/visible-fields.js';
 import type { View } from '../policy/view.js';
 import { isHandle, type Guarded } from '../rewrite/selection.js';
 import type { Plan } from '../rewrite/guarded-select.js';
@@ -166,7 +166,10 @@ export class Concealer {
   #instance(instance: Instance, plan: Plan, parentValues: Dictionary | undefined): void {
     const { view } = plan.node;
     const values = instance.dataValues;
-    const visibleFields = view.visibleFields(answersIn(plan.flagsOnParent ? parentValues! : values, plan.flags, view));
+    const visibleFields = VisibleFields.of(
+      view,
+      answersIn(plan.flagsOnParent ? parentValues! : values, plan.flags, view),
+    );
     for (const child of plan.children) this.rows(values[child.node.name], child, values);
     const { loaded, names, removed } = remember(this.#shared, visibleFields, () => ({
       loaded: new Loaded({

@@ -1,4 +1,4 @@
-import { isPlain, type VisibleFields } from '../policy/visible-fields.js';
+import { isPlain, VisibleFields } from '../policy/visible-fields.js';
 import type { Plan } from '../rewrite/guarded-select.js';
 import type { Guarded } from '../rewrite/selection.js';
 import { put, type Dictionary } from '../support.js';
@@ -86,7 +86,7 @@ export function redactRawRows(rows: readonly Dictionary[], plan: Plan, keepsKeys
       if (slot.guard && slot.guard.part !== part) {
         part = slot.guard.part;
         const { view } = part.plan.node;
-        visibleFields = view.visibleFields(answersIn(row, part.flags, view));
+        visibleFields = VisibleFields.of(view, answersIn(row, part.flags, view));
       }
       const value = slot.guard ? shownIn(row, slot, visibleFields!) : row[slot.from];
       if (value !== undefined) put(shown, slot.to, value);

@@ -3,7 +3,7 @@ import type { Relation } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import { readingView } from '../policy/cached-views.js';
 import { isSameSubject, type Subject } from '../policy/policy.js';
-import type { VisibleFields } from '../policy/visible-fields.js';
+import { VisibleFields } from '../policy/visible-fields.js';
 import type { View } from '../policy/view.js';
 import type { Instance } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
@@ -22,12 +22,12 @@ export function visibleFieldsOf(view: View, row: Row, insists = false): VisibleF
   const visible = evaluate(view.rows, row);
   if (typeof visible === 'string' && insists) throw missingData(view.schema?.name ?? 'this resource', visible);
   if (visible !== true) return undefined;
-  if (view.questions.length === 0) return view.visibleFields('');
+  if (view.questions.length === 0) return VisibleFields.of(view, '');
   const answers = view.questions.map((question, index) => {
     const answer = evaluate(question, row);
     return typeof answer === 'string' ? view.worst[index] : answer ? '1' : '0';
   });
-  return view.visibleFields(answers.join(''));
+  return VisibleFields.of(view, answers.join(''));
 }
 
 /** Whom data is being redacted for, and how they reached it. No rule is consulted until one is needed. */

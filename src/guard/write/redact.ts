@@ -3,7 +3,7 @@ import { constant, isConstant, mapTests, TRUE, type Condition } from '../../cond
 import { implies, reaches } from '../../conditions/implies.js';
 import type { Proposal } from '../../conditions/proposal.js';
 import { isSameSubject } from '../../policy/policy.js';
-import type { VisibleFields } from '../../policy/visible-fields.js';
+import { VisibleFields } from '../../policy/visible-fields.js';
 import type { View } from '../../policy/view.js';
 import { concealRaw } from '../../redact/conceal.js';
 import { concealWritten } from '../../redact/written.js';
@@ -16,7 +16,7 @@ import type { Group, Written } from './group.js';
 const questionsOf = (view: View): Condition[] => [view.rows, ...view.questions];
 
 const sightFrom = (view: View, [visible, ...answers]: readonly boolean[]): VisibleFields | undefined =>
-  visible ? view.visibleFields(answers.map(Number).join('')) : undefined;
+  visible ? VisibleFields.of(view, answers.map(Number).join('')) : undefined;
 
 function keyIn({ row }: Written, schema: ModelSchema): Key | undefined {
   const key = schema.primaryKey.map(({ name, field }) => (isInstance(row) ? row.dataValues[name] : row[field]));

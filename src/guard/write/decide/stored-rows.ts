@@ -4,6 +4,7 @@ import { and, TRUE, type Condition } from '../../../conditions/condition.js';
 import type { Proposal } from '../../../conditions/proposal.js';
 import { hasItems, type Presets } from '../../../policy/decision.js';
 import type { View } from '../../../policy/view.js';
+import { VisibleFields } from '../../../policy/visible-fields.js';
 import { present } from '../../../redact/trim.js';
 import { remember } from '../../../support.js';
 import { Case, hear, secondLook } from './rows.js';
@@ -62,7 +63,10 @@ export const mayEcho = (view: View, { intents, values }: Pick<Write, 'intents' |
 
 function echoedBy(stored: StoredRow, view: View, names: readonly string[], values: Values): string[] {
   if (names.length === 0 || !stored.holds(view.rows)) return [];
-  const visibleFields = view.visibleFields(view.questions.map((question) => Number(stored.holds(question))).join(''));
+  const visibleFields = VisibleFields.of(
+    view,
+    view.questions.map((question) => Number(stored.holds(question))).join(''),
+  );
   return names.filter(
     (name) =>
       visibleFields.show(name).mask &&
