@@ -1,6 +1,7 @@
 import type { Sequelize } from 'sequelize';
 import { checkOptionNames } from '../access/access-control.js';
-import { keyOf, Table } from '../stored-rows/table.js';
+import { keyOf } from '../stored-rows/keys.js';
+import { Table } from '../stored-rows/table.js';
 import { AccessControlError } from '../errors.js';
 import { PRESENTER } from '../redact/format.js';
 import { serializingGet, type ToJson } from '../redact/to-json.js';
@@ -18,7 +19,7 @@ import { relationOf } from '../sequelize/model-schema.js';
 import { followChanges, forEachModel, layer } from '../sequelize/patch.js';
 import { isArray, isPlainObject } from '../support.js';
 import { joinTransactions } from '../transactions/joining.js';
-import { atomically } from '../transactions/units.js';
+import { atomically } from '../transactions/atomically.js';
 import {
   notingSystem,
   rulingIncrement,

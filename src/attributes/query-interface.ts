@@ -1,13 +1,23 @@
-import { returningKey } from '../stored-rows/table.js';
+import { currentScope } from '../actors/scope.js';
+import { returningKey } from '../stored-rows/returning.js';
+import type { Values } from '../stored-rows/values.js';
 import { restrict } from '../rewrite/fragments.js';
-import { isInstance, isModel, withoutNulls, type ModelClass, type Options } from '../sequelize/internals.js';
+import {
+  isInstance,
+  isModel,
+  unprepared,
+  withoutNulls,
+  type ModelClass,
+  type Options,
+} from '../sequelize/internals.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import { conflictKeys, uniqueKeysOf } from '../sql/conflict-keys.js';
 import { Increment } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
 import { isArray, promised, type Dictionary } from '../support.js';
-import { atomically } from '../transactions/units.js';
-import { lockRows, type Plan, type RowWrite, type Statement, type Values } from './row-write.js';
+import { atomically } from '../transactions/atomically.js';
+import { retrying } from '../transactions/retry.js';
+import { lockRows, type Plan, type RowWrite, type Statement } from './row-write.js';
 import { rulesOf, type Rules } from './rules.js';
 import type { Setup } from './setup.js';
 import { upsertMany, upsertOne } from './upserts.js';
@@ -121,6 +131,7 @@ function run(
   const plan = planOf(method, statement, model, rules.schema);
   if (!recorder && !touchesLock(plan, rules)) return send();
 
+  const { where } = statement;
   const perform = (write: RowWrite, work: () => Promise<unknown>): Promise<unknown> =>
     recorder ? recorder.record(write, work) : work();
   const work = async (options: Options): Promise<unknown> => {
@@ -134,14 +145,17 @@ function run(
     await checkLocks(write, rules);
     if (plan.target && !statement.instance && !isTruncate(method, options)) {
       // A row that has come to match since was neither checked nor seen.
-      statement.where = restrict(statement.where, write.table.whereKeys(write.hits.map(({ stored }) => stored.key)));
-      statement.options = { ...options, limit: undefined };
+      statement.where = restrict(where, write.table.whereKeys(write.hits.map(({ stored }) => stored.key)));
+      statement.options = { ...unprepared(options, model), limit: undefined };
     }
     return perform(write, () => send());
   };
   const { options } = statement;
   if (isTruncate(method, options) && Sql.of(model.sequelize).dialect.truncateCommits) return work(options);
-  return atomically(model.sequelize, options, (transaction) => work({ ...options, transaction }));
+  const attempt = (): Promise<unknown> =>
+    atomically(model.sequelize, options, (transaction) => work({ ...options, transaction }));
+  // Under a guarded call it is the call that is repeated.
+  return currentScope().call ? attempt() : retrying(model.sequelize, options, attempt);
 }
 
 /** Every write of a model ends in the query interface, whichever method began it and whether or not hooks are on. */

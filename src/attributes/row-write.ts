@@ -1,11 +1,12 @@
 import { Op } from 'sequelize';
-import { Table, type Key, type StoredRow } from '../stored-rows/table.js';
+import { needsRehearsal, rehearse } from '../stored-rows/conflicts.js';
+import { identityOf, type Key } from '../stored-rows/keys.js';
+import { Table, type StoredRow } from '../stored-rows/table.js';
+import type { Values } from '../stored-rows/values.js';
 import { isSameValue } from '../conditions/values.js';
 import { isExpression, type Instance, type ModelClass, type Options, type TableName } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import type { Dictionary } from '../support.js';
-
-export type Values = ReadonlyMap<string, unknown>;
 
 /** The arguments of one of the query interface's writes. Their keys are column names. */
 export interface Statement {
@@ -60,7 +61,7 @@ async function rowsUnder(
   records: readonly Values[],
   keys: readonly (readonly ModelColumn[])[],
   extra?: unknown,
-  insists = false,
+  latest = false,
 ): Promise<StoredRow[]> {
   const matches = keys.flatMap((key) => {
     const tuples = tuplesOf(records, key);
@@ -71,7 +72,7 @@ async function rowsUnder(
   const found = await table.find({
     where: { [Op.and]: [{ [Op.or]: matches }, extra ?? {}] },
     questions: [],
-    lock: insists,
+    lock: latest,
   });
   return found.length === 0
     ? []
@@ -82,9 +83,9 @@ async function conflicts(
   table: Table,
   { records = [], conflictKeys = [], changes }: Plan,
   extra: unknown,
-  insists: boolean,
+  latest: boolean,
 ): Promise<Hit[]> {
-  const found = await rowsUnder(table, records, conflictKeys, extra, insists);
+  const found = await rowsUnder(table, records, conflictKeys, extra, latest);
   const spell = (key: readonly ModelColumn[], value: (name: string) => unknown): string =>
     JSON.stringify(key.map(({ name }) => [name, String(value(name))]));
   const byKey = new Map(
@@ -108,15 +109,29 @@ async function conflicts(
   // A collation has matched a key that is spelled otherwise, and only the database knows to which record.
   const exact: Hit[] = [];
   for (const record of records)
-    exact.push(...hit(record, await rowsUnder(table, [record], conflictKeys, extra, insists)));
+    exact.push(...hit(record, await rowsUnder(table, [record], conflictKeys, extra, latest)));
   return exact;
 }
 
-/** Must run in a transaction, which keeps the rows as they were seen. With `insists`, it finds rows newer than its snapshot. */
-export async function lockRows(plan: Plan, options: Options, insists = false): Promise<RowWrite> {
+/** Under a partial index, a record may have a stored row's key and still not conflict with it. */
+async function confirmed(table: Table, { conflictKeys = [], changes }: Plan, candidates: Hit[]): Promise<Hit[]> {
+  const [key] = conflictKeys;
+  if (!changes || !key || !needsRehearsal(table, key)) return candidates;
+  const hits: Hit[] = [];
+  for (const hit of candidates) {
+    const met = await rehearse(table, key, hit.record!, table.options.conflictWhere);
+    if (met.map(identityOf).includes(identityOf(hit.stored.key))) hits.push(hit);
+  }
+  return hits;
+}
+
+/** Must run in a transaction, which keeps the rows as they were seen. With `latest`, it finds rows newer than its snapshot. */
+export async function lockRows(plan: Plan, options: Options, latest = false): Promise<RowWrite> {
   const table = new Table(plan.model, options);
-  if (!plan.target)
-    return { ...plan, table, options, hits: await conflicts(table, plan, options.conflictWhere, insists) };
+  if (!plan.target) {
+    const candidates = await conflicts(table, plan, options.conflictWhere, latest);
+    return { ...plan, table, options, hits: await confirmed(table, plan, candidates) };
+  }
   const found = await table.find({ ...plan.target, questions: [], values: true, lock: true });
   const values = plan.changes?.();
   return { ...plan, table, options, hits: found.map((stored) => ({ stored, values })) };

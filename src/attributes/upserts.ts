@@ -5,9 +5,10 @@
 import { UniqueConstraintError } from 'sequelize';
 import type { Options } from '../sequelize/internals.js';
 import { Sql } from '../sql/sql.js';
+import type { Values } from '../stored-rows/values.js';
 import { isArray, type Dictionary } from '../support.js';
-import { atomically } from '../transactions/units.js';
-import { lockRows, type Plan, type RowWrite, type Statement, type Values } from './row-write.js';
+import { atomically } from '../transactions/atomically.js';
+import { lockRows, type Plan, type RowWrite, type Statement } from './row-write.js';
 import type { Rules } from './rules.js';
 import { checkLocks } from './write-once.js';
 
@@ -81,8 +82,8 @@ export async function upsertMany(upsert: Upsert): Promise<unknown> {
     });
 
   /** Updates the rows that these records meet, and returns the other records. */
-  async function update(records: readonly Values[], insists: boolean): Promise<Values[]> {
-    const write = await lockRows({ ...plan, records }, options, insists);
+  async function update(records: readonly Values[], latest: boolean): Promise<Values[]> {
+    const write = await lockRows({ ...plan, records }, options, latest);
     const stored = new Map(write.hits.map((hit) => [hit.record, hit.stored.values]));
     const met = records.filter((record) => stored.has(record));
     if (met.length === 0) return [...records];

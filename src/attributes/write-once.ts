@@ -1,6 +1,7 @@
 import { Op, ValidationError, ValidationErrorItem } from 'sequelize';
 import { currentScope } from '../actors/scope.js';
-import { isComputed, type StoredRow, type Table } from '../stored-rows/table.js';
+import { isComputed } from '../stored-rows/keys.js';
+import type { StoredRow, Table } from '../stored-rows/table.js';
 import { convert, isSameValue } from '../conditions/values.js';
 import type { Instance } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
@@ -9,7 +10,7 @@ import type { RowWrite } from './row-write.js';
 import type { Lock, Rules } from './rules.js';
 
 /** A guarded write, which knows what its actor may read. */
-export interface Discreet {
+export interface KnowsReader {
   withholds?(column: ModelColumn): boolean;
 }
 
@@ -61,7 +62,7 @@ async function isRepeated(
 
 /** Throws if the statement would change a value that may no longer change. */
 export async function checkLocks({ hits, instance, table }: RowWrite, { locks, schema }: Rules): Promise<void> {
-  const call: Discreet | undefined = currentScope().call;
+  const call: KnowsReader | undefined = currentScope().call;
   const found: Breach[] = [];
   for (const [column, lock] of locks) {
     const { name } = column;

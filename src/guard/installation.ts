@@ -3,6 +3,7 @@ import { currentScope, within } from '../actors/scope.js';
 import { rulesOf } from '../attributes/rules.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, MissingActorError } from '../errors.js';
+import { Decider } from '../policy/decider.js';
 import type { Catalog, Policy, Subject } from '../policy/policy.js';
 import type { RuleSet } from '../policy/rule-set.js';
 import { validate } from '../policy/validate.js';
@@ -11,6 +12,7 @@ import type { Database, ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isThenable, promised } from '../support.js';
+import { runInTransaction } from '../transactions/blocks.js';
 import { audited, type Listener } from './audit.js';
 
 const installations = new WeakMap<Database, Installation>();
@@ -135,6 +137,13 @@ export interface Entry {
   readonly subject: Subject;
   /** A copy of the caller's, which may be changed. */
   readonly options: Options;
+}
+
+/** Queries of a rule's function join the call's transaction, or each call would need a second connection. */
+export function deciderFor({ installation, subject, options }: Entry): Decider {
+  const decider = new Decider(subject);
+  decider.invoke = (call) => runInTransaction(installation.database, options.transaction, call);
+  return decider;
 }
 
 export interface Routes<T> {

@@ -1,4 +1,4 @@
-import { currentScope, within } from '../actors/scope.js';
+import { currentScope } from '../actors/scope.js';
 
 import { keepingFacts } from '../redact/conceal.js';
 import { skipGettersOfMasks } from '../redact/getters.js';
@@ -15,7 +15,7 @@ import { installationOf } from './installation.js';
 import { guardRemoval, guardSave } from './write/methods/instance.js';
 import { followChanges, layer, type Method } from '../sequelize/patch.js';
 import { guardAggregate, guardCount, guardFindAll, guardReload } from './read/finders.js';
-import { lentUnit } from '../transactions/units.js';
+import { runCallback } from '../transactions/blocks.js';
 import { WriteCall } from './write/write-call.js';
 
 const patch = layer();
@@ -53,12 +53,11 @@ function rethrowWithoutValues(error: unknown): never {
 /** The application's hooks run as the call's actor, and what they do is a call of its own. */
 const scopedHooks = (original: RunHooks): RunHooks =>
   function runHooks(type, ...args) {
-    const { call, actor } = currentScope();
+    const { call, actor, unit } = currentScope();
     if (!call || typeof type !== 'string') return original.call(this, type, ...args);
     const exists = Boolean(this.options.hooks?.[type]?.length || this.sequelize.options.hooks?.[type]?.length);
-    const unit = exists ? lentUnit() : undefined;
     const run = (): Promise<unknown> =>
-      within({ actor, unit }, () => original.call(this, type, ...args)).catch(rethrowWithoutValues);
+      runCallback({ actor, unit }, () => original.call(this, type, ...args)).catch(rethrowWithoutValues);
     if (call instanceof WriteCall && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);
     return exists ? run() : DONE;
   };

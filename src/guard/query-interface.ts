@@ -18,7 +18,9 @@ import { batchOf, runBulkInsert, runInsert } from './write/send/insert.js';
 import { layer } from '../sequelize/patch.js';
 import { ReadCall } from './read/finders.js';
 import { runSelect } from './read/select.js';
-import { runBulkDelete, runBulkUpdate, runDelete, runIncrement, runUpdate } from './write/send/update.js';
+import { runBulkDelete, runDelete } from './write/send/delete.js';
+import { runBulkUpdate, runIncrement, runUpdate } from './write/send/update.js';
+import { noteStatement } from '../stored-rows/table-traits.js';
 import { joinTransactions } from '../transactions/joining.js';
 import { isFreeUpsert, runUpsert, upsertEach } from './write/send/upsert.js';
 import { WriteCall, type Kind } from './write/write-call.js';
@@ -84,7 +86,9 @@ export const EXITS: Record<string, Exit> = {
     options: 4,
     kinds: ['upsert'],
     write: (call, args, original) =>
-      runUpsert(call, args[1] as Dictionary, args[2] as Dictionary, args[4] as Options, () => original(...args)),
+      runUpsert(call, args[1] as Dictionary, args[2] as Dictionary, args[4] as Options, (o) =>
+        original(...args.slice(0, 4), o),
+      ),
   },
   update: {
     options: 4,
@@ -139,6 +143,10 @@ const rawSqlError = (what: string): Error =>
     'RAW_SQL',
   );
 
+/** Each of Sequelize's model methods leaves one of these in the options. A direct call is raw SQL, like any other. */
+const isFromModelMethod = (options: Options): boolean =>
+  ['hooks', 'increment', 'dataType'].some((key) => key in options);
+
 /** Hooks can be turned off and miss most paths, so the policy is applied here, where every model call ends. */
 function guardExit(installation: Installation, name: string, exit: Exit, original: Original): Original {
   const pass: Original = (...args) => {
@@ -155,7 +163,7 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     }
     const restricted = isRestricted(options);
     if (restricted === undefined && model) requireActor(installation, model, exit.read ? options : {});
-    if (restricted && model) {
+    if (restricted && model && isFromModelMethod(options)) {
       throw unsupported(
         `A ${name} on ${model.name} reached the database without passing the guard. Call the model's own methods, not those of its base class.`,
       );
@@ -197,6 +205,8 @@ export function guardDatabase(installation: Installation): void {
     if (!currentScope().sending && !settings.trustsSql && !(literal && isTrusted(literal)) && isRestricted(options)) {
       return Promise.reject(rawSqlError('sequelize.query() under an actor'));
     }
-    return original.call(database, literal?.val ?? given, options);
+    const sql = literal?.val ?? given;
+    noteStatement(database, sql);
+    return original.call(database, sql, options);
   });
 }

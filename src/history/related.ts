@@ -1,5 +1,6 @@
 import isEqual from 'lodash/isEqual.js';
 import { Op } from 'sequelize';
+import { identityOf } from '../stored-rows/keys.js';
 import { Table, type StoredRow } from '../stored-rows/table.js';
 import { tuplesOf } from '../attributes/row-write.js';
 import { convert } from '../conditions/values.js';
@@ -130,7 +131,7 @@ export class Related {
 
   /** `rows` are the changed model's: as they are stored, and as they are about to be. */
   async look(rows: readonly Dictionary[], counts?: (row: Dictionary, schema: ModelSchema) => boolean): Promise<void> {
-    const spelled = (await this.#parentsOf(rows)).map((parent) => [this.#source.spell(parent.key), parent] as const);
+    const spelled = (await this.#parentsOf(rows)).map((parent) => [identityOf(parent.key)!, parent] as const);
     const parents = [...new Map(spelled.filter(([name]) => !this.#before.has(name)))];
     const held = await this.#held(
       parents.map(([, parent]) => parent),
@@ -153,7 +154,7 @@ export class Related {
       keys.length > 0 ? await this.#source.find({ keys, questions: [], values: true, ordered: true }) : [];
     const held = await this.#held(parents);
     return parents.flatMap(({ key, values }, index) => {
-      const [before, after] = [this.#before.get(this.#source.spell(key))!.held, held[index]];
+      const [before, after] = [this.#before.get(identityOf(key)!)!.held, held[index]];
       return isEqual(before, after)
         ? []
         : eventOn(relation.source, values, 'update', { [relation.name]: before }, { [relation.name]: after });

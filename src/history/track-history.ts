@@ -2,7 +2,7 @@ import isEqual from 'lodash/isEqual.js';
 import type { Sequelize, Transaction as SequelizeTransaction } from 'sequelize';
 import { checkOptionNames } from '../access/access-control.js';
 import { Actor, Omnipotent } from '../actors/actor.js';
-import { currentScope, within } from '../actors/scope.js';
+import { currentScope } from '../actors/scope.js';
 import { prepareForLocking, setUp } from '../attributes/attribute-rules.js';
 import type { RowWrite } from '../attributes/row-write.js';
 import { rulesOf } from '../attributes/rules.js';
@@ -13,7 +13,8 @@ import { badOption, optionOf } from '../sequelize/attribute-options.js';
 import { databaseOf, type Database, type ModelClass, type Options, type Transaction } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
-import { atomically, lentUnit } from '../transactions/units.js';
+import { atomically } from '../transactions/atomically.js';
+import { runCallback } from '../transactions/blocks.js';
 import { isSecret, rowEvent, type Event, type HistoryEntry } from './entries.js';
 import { partsOf, Related } from './related.js';
 import { beyondPresentRows, writtenRows } from './written-rows.js';
@@ -105,7 +106,7 @@ class History implements Recorder {
     if (entries.length === 0) return;
     if (!transaction) return atomically(this.database, {}, (begun) => this.#log(entries, begun));
     const options = { transaction: transaction as unknown as SequelizeTransaction };
-    await within({ actor: LOGGER, unit: lentUnit() }, () => this.options.log(entries, options));
+    await runCallback({ actor: LOGGER, unit: currentScope().unit }, () => this.options.log(entries, options));
   }
 
   async record(write: RowWrite, send: () => Promise<unknown>): Promise<unknown> {

@@ -1,5 +1,6 @@
 import { Op } from 'sequelize';
-import { keyAfter, type Key, type StoredRow } from '../stored-rows/table.js';
+import { identityOf, keyAfter, type Key } from '../stored-rows/keys.js';
+import type { StoredRow } from '../stored-rows/table.js';
 import { tuplesOf, type RowWrite } from '../attributes/row-write.js';
 import { Fragment } from '../rewrite/fragments.js';
 import { isArray, type Dictionary } from '../support.js';
@@ -27,7 +28,7 @@ export async function beyondPresentRows(write: RowWrite): Promise<object | undef
   const column = table.place.column(serial);
   const highest = `${column} = (SELECT MAX(${table.sql.quote(serial.field)}) FROM ${table.sql.generator.quoteTable(model.getTableName())})`;
   const [last] = await table.find({ where: { [Op.and]: [new Fragment(() => highest)] }, questions: [] });
-  return last ? { [serial.field]: { [Op.gt]: last.key[0] } } : {};
+  return last ? { [serial.field]: { [Op.gt]: last.key[0]!.value } } : {};
 }
 
 /** The keys that the database has made, as Sequelize reports them. */
@@ -55,20 +56,16 @@ async function inserted(write: RowWrite, result: unknown, beyond: object | undef
 /** Reads the rows again, since the database may have rounded, defaulted or computed what was sent. */
 export async function writtenRows(write: RowWrite, result: unknown, beyond: object | undefined): Promise<Written[]> {
   const { table, hits, records } = write;
-  const pending = new Map<string, { key: Key | undefined; before: Dictionary }>();
-  for (const { stored, values } of hits)
-    pending.set(table.spell(stored.key), {
-      key: values && keyAfter(stored.key, values, table.schema),
-      before: stored.values,
-    });
-  const keys = [...pending.values()].flatMap(({ key }) => (key ? [key] : []));
-  const kept = keys.length > 0 ? await table.find({ keys, questions: [], values: true, lock: true }) : [];
-  const rows = [...kept, ...(records && !isUpdate(write) ? await inserted(write, result, beyond) : [])];
-  const fresh = new Map(rows.map(({ key, values }) => [table.spell(key), values]));
-  const changed = [...pending.values()].map(({ key, before }) => {
-    const after = key && fresh.get(table.spell(key));
-    if (key) fresh.delete(table.spell(key));
-    return { before, after };
-  });
-  return [...changed, ...[...fresh.values()].map((after) => ({ before: undefined, after }))];
+  const reached = [...new Map(hits.map((hit) => [identityOf(hit.stored.key), hit])).values()];
+  const kept = reached.filter(({ values }) => values !== undefined);
+  const keys = kept.map(({ stored, values }) => keyAfter(stored.key, values!, table.schema));
+  const found = keys.length > 0 ? await table.findEach(keys, { questions: [], values: true, lock: true }) : [];
+  const after = new Map(kept.map((hit, index) => [hit, found[index]?.values]));
+  const added = records && !isUpdate(write) ? await inserted(write, result, beyond) : [];
+  const fresh = new Map(added.map(({ key, values }) => [identityOf(key), values]));
+  for (const row of found) if (row) fresh.delete(identityOf(row.key));
+  return [
+    ...reached.map((hit) => ({ before: hit.stored.values, after: after.get(hit) })),
+    ...[...fresh.values()].map((values) => ({ before: undefined, after: values })),
+  ];
 }

@@ -1,6 +1,6 @@
 import chunk from 'lodash/chunk.js';
 import { col, fn, Op } from 'sequelize';
-import { keyOf, type Key } from '../stored-rows/table.js';
+import { keyOf, type Key } from '../stored-rows/keys.js';
 import { includesOf, type Include, type Options } from '../sequelize/internals.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import { toArray, type Dictionary } from '../support.js';

@@ -1,6 +1,6 @@
 import { currentScope } from '../actors/scope.js';
 import type { Installation } from '../guard/installation.js';
-import { atomically } from '../transactions/units.js';
+import { atomically } from '../transactions/atomically.js';
 import type { Transaction } from '../sequelize/internals.js';
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { describe, index } from './actions/describe.js';

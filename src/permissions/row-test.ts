@@ -10,7 +10,9 @@ import { rowOf } from '../redact/evidence.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { readableWhen, unknownField } from './field-test.js';
-import { defaultOf, keyOf, proposeRow, Table } from '../stored-rows/table.js';
+import { keyOf } from '../stored-rows/keys.js';
+import { Table } from '../stored-rows/table.js';
+import { defaultOf, proposeInsert, proposeUpdate } from '../stored-rows/values.js';
 
 import type { Dictionary } from '../support.js';
 
@@ -41,14 +43,14 @@ export function ruleTest(applied: Applied, action: string, items: ItemResults): 
   if (items?.get(applied) === false) return FALSE;
   if (action !== 'create') return where;
   const test = (rule?.denies ? or : and)([where, check]);
-  return presets ? proposeRow(presets, false).test(test) : test;
+  return presets ? proposeUpdate(presets).test(test) : test;
 }
 
 /** Like `ruleTest`. A new row gets presets only where no grant allows it without, and a deny sees it as it will be stored. */
 function denyTest(deny: Applied, { action, grants }: Decision, items: ItemResults): Condition {
   const test = ruleTest(deny, action, items);
   const forcing = action === 'create' ? grants.filter(({ presets }) => presets) : [];
-  const forced = forcing.map(({ presets }) => proposeRow(presets!, false).test(test));
+  const forced = forcing.map(({ presets }) => proposeUpdate(presets!).test(test));
   if (forced.every((variant) => variant === test)) return test;
   const holds = (grant: Applied): Condition => ruleTest(grant, action, items);
   const asGiven = or([...grants.filter(({ presets }) => !presets).map(holds), not(or(forcing.map(holds)))]);
@@ -141,10 +143,9 @@ export async function verifyRow(
     const values = (decision.schema as ModelSchema)
       .stored()
       .map(({ name }) => [name, instance.dataValues[name]] as const);
-    const [answer] = await table.ask([
-      proposeRow(new Map(values.filter(([, value]) => value !== undefined)), true).test(test),
-    ]);
-    return answer!;
+    const question = proposeInsert(new Map(values.filter(([, value]) => value !== undefined))).test(test);
+    const holds = await table.ask([question]);
+    return holds(question);
   }
   if (instance.isNewRecord) return false;
   const key = keyOf(instance);

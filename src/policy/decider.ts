@@ -38,6 +38,8 @@ function skipped({ rule, fields }: CompiledRule): Applied {
   return { rule, where, check: rule.check ? SOME_ROWS : where, fields };
 }
 
+const directly = <T>(call: () => T): T => call();
+
 const NONE: readonly Applied[] = [];
 
 const badResult = (message: string): Error => new AccessControlError(message, 'CONDITION_RESULT');
@@ -55,6 +57,8 @@ export class Decider implements FoldEnvironment {
   #canWait = false;
   /** A decision has failed only because it could not wait. */
   metPromise = false;
+  /** Calls a function of the application's. The guard has it run in the call's transaction. */
+  invoke: <T>(call: () => T) => T = directly;
 
   /**
    * Outside `settle`, an asynchronous function is an error, or when `lenient` counts as unknown. With `skip`, no
@@ -146,7 +150,7 @@ export class Decider implements FoldEnvironment {
     const memory = (this.#memory ??= new Map());
     if (memory.has(call)) return memory.get(call);
     const fn = this.rules.functions.condition(call.target) as (context: unknown, args?: unknown) => unknown;
-    const result = call.args === undefined ? fn(this.context) : fn(this.context, call.args);
+    const result = this.invoke(() => (call.args === undefined ? fn(this.context) : fn(this.context, call.args)));
     if (!isThenable(result)) {
       memory.set(call, result);
       return result;
@@ -193,7 +197,7 @@ export class Decider implements FoldEnvironment {
   runItems({ rule }: Applied, row: unknown, changes: unknown): unknown[] {
     return (rule?.items ?? []).map(({ target }) => {
       const fn = this.rules.functions.condition(target) as (input: unknown) => unknown;
-      return fn({ row, changes, context: this.context });
+      return this.invoke(() => fn({ row, changes, context: this.context }));
     });
   }
 }

@@ -40,6 +40,12 @@ export function blanketDeny({ denies }: Pick<Decision, 'denies'>): Applied | und
 /** Whether any grant could apply. If so, the rows that it gives may still be none. */
 export const hasGrant = (decision: Decision): boolean => decision.grants.length > 0 && !blanketDeny(decision);
 
+/** Whether the answer is yes for every row and every value, as long as the fields are listed. */
+export const isUnconditional = ({ grants, denies }: Decision): boolean =>
+  grants.length > 0 &&
+  denies.length === 0 &&
+  grants.every((grant) => grant.where === TRUE && grant.check === TRUE && !hasItems(grant));
+
 /** The stored rows on which the action is allowed. `items` is what to assume of item functions, which SQL cannot run. */
 export function allowedRows({ grants, denies }: Decision, items: boolean): Condition {
   const granted = grants.map((grant) => (hasItems(grant) && !items ? FALSE : grant.where));

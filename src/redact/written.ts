@@ -4,8 +4,18 @@ import type { ModelSchema } from '../sequelize/model-schema.js';
 import { concealOn, shownNames, type Notes } from './conceal.js';
 import { factsOf, isAltered, Loaded, markLoaded } from './loaded.js';
 
-/** Redacts an instance that an actor has just written, leaving the changes that it has not saved. */
-export function concealWritten(instance: Instance, schema: ModelSchema, loaded: Loaded): void {
+/** Redacts an instance that an actor has just written, leaving the changes that it has not saved. `stored` replaces its values first. */
+export function concealWritten(
+  instance: Instance,
+  schema: ModelSchema,
+  loaded: Loaded,
+  stored?: ReadonlyMap<string, unknown>,
+): void {
+  for (const [name, value] of stored ?? []) {
+    if (instance._changed.has(name)) continue;
+    instance.dataValues[name] = value;
+    instance._previousDataValues[name] = value;
+  }
   const { facts } = loaded;
   const before = factsOf(instance);
   const notes: Notes = {};

@@ -3,10 +3,13 @@ import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, type Dictionary } from '../support.js';
 import { Sql } from './sql.js';
 
-export function uniqueKeysOf({ model, primaryKey }: ModelSchema): string[][] {
+/** The declared unique keys, the primary one last. With `total`, those that cover only some rows are left out. */
+export function uniqueKeysOf({ model, primaryKey }: ModelSchema, which: 'all' | 'total' = 'all'): string[][] {
   const nameOf = (field: unknown): unknown =>
     typeof field === 'string' ? field : ((field as Dictionary).name ?? (field as Dictionary).attribute);
-  const indexed = model._indexes.filter(({ unique }) => unique).map(({ fields }) => fields.map(nameOf));
+  const indexed = model._indexes
+    .filter(({ unique, where }) => unique && (which === 'all' || !where))
+    .map(({ fields }) => fields.map(nameOf));
   const keys = [
     ...Object.values(model.uniqueKeys).map(({ fields }) => fields),
     ...indexed,
@@ -19,7 +22,8 @@ export function uniqueKeysOf({ model, primaryKey }: ModelSchema): string[][] {
 export function conflictKeys(schema: ModelSchema, updated: readonly string[], chosen: unknown): ModelColumn[][] {
   const keys = uniqueKeysOf(schema);
   const primary = schema.primaryKey.map(({ field }) => field);
-  let picked: readonly (readonly unknown[])[] = keys;
+  // MariaDB tries the primary key first.
+  let picked: readonly (readonly unknown[])[] = primary.length > 0 ? [primary, ...keys.slice(0, -1)] : keys;
   if (!Sql.of(schema.model.sequelize).dialect.conflictsOnAnyKey) {
     const first = updated.map((field) => keys.find((fields) => fields.includes(field))).find(Boolean);
     picked = [

@@ -84,12 +84,18 @@ export class Sql {
     rows: readonly (readonly unknown[])[],
     column: (column: ModelColumn) => string,
   ): string {
+    const literals = rows.map((row) => key.map((part, index) => this.stored(row[index], part)));
+    return this.tupleIn(key.map(column), literals);
+  }
+
+  /** That these columns hold one of these rows of literals. */
+  tupleIn(columns: readonly string[], rows: readonly (readonly string[])[]): string {
     if (rows.length === 0) return '0 = 1';
-    const tuples = rows.map((row) => key.map((part, index) => this.stored(row[index], part)).join(', '));
-    if (key.length === 1) return `${column(key[0]!)} IN (${tuples.join(', ')})`;
+    const tuples = rows.map((row) => row.join(', '));
+    if (columns.length === 1) return `${columns[0]} IN (${tuples.join(', ')})`;
     // PostgreSQL nests a list of rows as deep as it is long.
     const lists = chunk(tuples, 1000).map(
-      (part) => `(${key.map(column).join(', ')}) IN (${this.dialect.rowList}(${part.join('), (')}))`,
+      (part) => `(${columns.join(', ')}) IN (${this.dialect.rowList}(${part.join('), (')}))`,
     );
     return lists.length === 1 ? lists[0]! : `(${lists.join(' OR ')})`;
   }

@@ -1,21 +1,19 @@
+import { Op } from 'sequelize';
+import { sending } from '../actors/scope.js';
 import { isConstant, TRUE, type Condition } from '../conditions/condition.js';
-import { Proposal } from '../conditions/proposal.js';
-import type { Column } from '../conditions/schema.js';
-import { convert } from '../conditions/values.js';
-import { AccessControlError, unsupported } from '../errors.js';
+import { unsupported } from '../errors.js';
 import { Fragment, restrict } from '../rewrite/fragments.js';
-import { isExpression, tableKey, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
+import { tableKey, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
-import { Increment, placeAt, render, renderFlag, type Place } from '../sql/render.js';
+import { placeAt, render, renderFlag, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
 import { isArray, isPlainObject, remember, type Dictionary } from '../support.js';
-import { sending } from '../actors/scope.js';
-
-export type Key = readonly unknown[];
+import { identityOf, literalOf, selectExactly, spellKey, storedValue, type Key, type StoredValue } from './keys.js';
+import { isMysqlFamily, traitsOf } from './table-traits.js';
 
 /** A row as the database holds it, which is the only evidence that a write accepts. */
 export interface StoredRow {
-  readonly key: Key;
+  readonly key: readonly StoredValue[];
   /** All of its attributes, if they were asked for. */
   readonly values: Dictionary;
   holds(question: Condition): boolean;
@@ -34,54 +32,21 @@ export interface Search {
   readonly ordered?: boolean;
 }
 
+/** The lock of a plain UPDATE. On PostgreSQL, FOR UPDATE would also shut out the foreign keys that point to the row. */
+export const UPDATE_LOCK = 'NO KEY UPDATE';
+
 /** Databases allow between 1,600 and 2,000 result columns. */
 const QUESTIONS_PER_STATEMENT = 1500;
 const PASSED_ON = ['transaction', 'logging', 'benchmark', 'searchPath', 'retry'];
 
-/** A column's default where it is a plain value, else NULL; undefined where the database numbers the rows. */
-export function defaultOf({ attribute, generated }: ModelColumn): unknown {
-  if (attribute.autoIncrement || generated) return undefined;
-  const value = attribute.defaultValue ?? null;
-  return typeof value === 'function' || (typeof value === 'object' && !(value instanceof Date) && !isExpression(value))
-    ? null
-    : value;
+/** Whether a `where` holds only for the rows of a list of values in this column. */
+function listsValues(where: unknown, field: string): boolean {
+  if (isArray(where)) return where.some((part) => listsValues(part, field));
+  if (!isPlainObject(where)) return false;
+  const test = where[field];
+  const operators = (isPlainObject(test) ? test : {}) as Options;
+  return isArray(test) || isArray(operators[Op.in]) || listsValues((where as Options)[Op.and], field);
 }
-
-export const isComputed = (value: unknown): boolean => value instanceof Increment || isExpression(value);
-
-export const proposeRow = (values: ReadonlyMap<string, unknown>, isNew: boolean): Proposal =>
-  new Proposal(values, isComputed, isNew ? (column: Column) => defaultOf(column as ModelColumn) : undefined);
-
-export function keyOf(instance: Instance): Key {
-  const { name, primaryKeyAttributes } = instance.constructor;
-  const key = primaryKeyAttributes.map((attribute) => instance.dataValues[attribute]);
-  const odd = (part: unknown): boolean =>
-    part === undefined || isArray(part) || isPlainObject(part) || isExpression(part);
-  if (key.length > 0 && !key.some(odd)) return key;
-  throw new AccessControlError(`This ${name} has no primary key to find its row by. Load it with one.`);
-}
-
-/** What comes back must have its key, or the database could not be asked who may read it. */
-export function withKeyReturned(options: Options, schema: ModelSchema): Options {
-  const { returning } = options;
-  return isArray(returning)
-    ? { ...options, returning: [...new Set([...returning, ...schema.primaryKey.map(({ field }) => field)])] }
-    : options;
-}
-
-/** The key must come back wherever an inserted row may have to be found again. */
-export const returningKey = (options: Options, schema: ModelSchema): Options =>
-  options.returning === true || schema.primaryKey.length === 0
-    ? options
-    : withKeyReturned({ ...options, returning: options.returning || [] }, schema);
-
-/** The key that a row has once these values are written to it. */
-export const keyAfter = (key: Key, values: ReadonlyMap<string, unknown>, { primaryKey }: ModelSchema): Key =>
-  primaryKey.map(({ name }, index) => {
-    const value = values.has(name) ? values.get(name) : key[index];
-    if (isComputed(value)) throw unsupported(`A computed value for the key "${name}" cannot be checked.`);
-    return value;
-  });
 
 /** Asks the database about the rows of one table, past the policy. Only answers and keys may reach the actor. */
 export class Table {
@@ -93,7 +58,7 @@ export class Table {
   /** `options` are those of the call on whose behalf the questions are asked. */
   constructor(
     readonly model: ModelClass,
-    private readonly options: Options,
+    readonly options: Options,
   ) {
     this.schema = schemaOf(model);
     this.sql = Sql.of(model.sequelize);
@@ -109,97 +74,119 @@ export class Table {
     };
   }
 
-  /** One spelling for all the ways in which a key may be given. */
-  spell(key: Key): string {
-    const { primaryKey } = this.schema;
-    const spellPart = (part: unknown, index: number): string => {
-      const value = convert(part, primaryKey[index]!.type) ?? part;
-      return Buffer.isBuffer(value) ? value.toString('hex') : String(value);
-    };
-    return key.length === 1 ? spellPart(key[0], 0) : JSON.stringify(key.map(spellPart));
-  }
-
   /** That these columns hold one of these tuples. */
   whereIn(columns: readonly ModelColumn[], tuples: readonly Key[]): Fragment {
-    return new Fragment(() => this.sql.keyIn(columns, tuples, (column) => this.place.column(column)));
+    const { sql, place } = this;
+    const literals = tuples.map((tuple) => columns.map((column, index) => literalOf(tuple[index], column, sql)));
+    const names = columns.map((column) => place.column(column));
+    return new Fragment(() => sql.tupleIn(names, literals));
+  }
+
+  #primaryKey(): ModelColumn[] {
+    const { primaryKey, name } = this.schema;
+    if (primaryKey.length > 0) return primaryKey;
+    throw unsupported(`${name} has no primary key, so its rows cannot be checked one by one.`);
   }
 
   whereKeys(keys: readonly Key[]): Fragment {
-    const { primaryKey, name } = this.schema;
-    if (primaryKey.length === 0)
-      throw unsupported(`${name} has no primary key, so its rows cannot be checked one by one.`);
-    return this.whereIn(primaryKey, keys);
+    return this.whereIn(this.#primaryKey(), keys);
+  }
+
+  /** Sends a statement of our own, and gives its first row. */
+  async firstRow(statement: string): Promise<Dictionary | null> {
+    const options = { ...this.#queryOptions(), type: 'SELECT', plain: true, tableNames: [] };
+    return (await sending(() => this.sql.database.query(statement, options))) as Dictionary | null;
   }
 
   /** Answers conditions that need no stored row of this table. */
-  async ask(questions: readonly Condition[]): Promise<boolean[]> {
-    const texts = questions.map((question) => (isConstant(question) ? undefined : renderFlag(question, this.place)));
-    const distinct = [...new Set(texts)].filter((text) => text !== undefined);
+  async ask(questions: readonly Condition[]): Promise<(question: Condition) => boolean> {
+    const open = [...new Set(questions)].filter((question) => !isConstant(question));
+    const texts = new Map(open.map((question) => [question, renderFlag(question, this.place)]));
+    const distinct = [...new Set(texts.values())];
     const answers = new Map<string, boolean>();
     for (let start = 0; start < distinct.length; start += QUESTIONS_PER_STATEMENT) {
       const batch = distinct.slice(start, start + QUESTIONS_PER_STATEMENT);
-      const select = `SELECT ${batch.map((text, index) => `${text} AS q${index}`).join(', ')}`;
-      const options = { ...this.#queryOptions(), type: 'SELECT', plain: true, tableNames: [] };
-      const row = (await sending(() => this.sql.database.query(select, options))) as Dictionary;
-      batch.forEach((text, index) => answers.set(text, Number(row[`q${index}`]) === 1));
+      const row = await this.firstRow(`SELECT ${batch.map((text, index) => `${text} AS q${index}`).join(', ')}`);
+      batch.forEach((text, index) => answers.set(text, Number(row![`q${index}`]) === 1));
     }
-    return texts.map((text, index) => (text === undefined ? questions[index] === TRUE : answers.get(text)!));
+    return (question) => question === TRUE || answers.get(texts.get(question)!) === true;
   }
 
-  async find({
-    keys,
-    where,
-    rows = TRUE,
-    questions,
-    values = false,
-    limit,
-    lock = false,
-    ordered = false,
-  }: Search): Promise<StoredRow[]> {
+  /** MariaDB and MySQL lock all that they scan, and would rather scan a small index than look up several keys. */
+  async #indexHints({ keys = [], where }: Search): Promise<unknown> {
+    if (keys.length < 2 && !listsValues(where, this.#primaryKey()[0]!.field)) return undefined;
+    const { hasPrimaryIndex } = await traitsOf(this.model, this.options);
+    return hasPrimaryIndex ? [{ type: 'FORCE', values: ['PRIMARY'] }] : undefined;
+  }
+
+  async find(search: Search): Promise<StoredRow[]> {
+    const { keys, where, rows = TRUE, questions, values = false, limit, lock, ordered } = search;
     const { model, schema, place, sql } = this;
-    const names = new Map<string, string>();
-    const nameOf = new Map<Condition, string>();
+    const primaryKey = this.#primaryKey();
+    const flags = new Map<string, string>();
+    const flagOf = new Map<Condition, string>();
     for (const question of questions) {
-      if (!isConstant(question))
-        nameOf.set(
-          question,
-          remember(names, renderFlag(question, place), () => `_grant${names.size}`),
-        );
+      if (isConstant(question) || flagOf.has(question)) continue;
+      const flag = remember(flags, renderFlag(question, place), () => `_grant${flags.size}`);
+      flagOf.set(question, flag);
     }
-    const exact = (column: ModelColumn): unknown =>
-      column.type.kind === 'integer' ? new Fragment(() => sql.dialect.digits(place.column(column))) : column.field;
+    const selected = (text: string, alias: string): unknown[] => [new Fragment(() => text), alias];
     const attributes = [
-      ...schema.primaryKey.map((column, index) => [exact(column), `_key${index}`]),
-      ...[...names].map(([text, name]) => [new Fragment(() => text), name]),
+      ...primaryKey.map((column, index) => selected(selectExactly(place.column(column), column, sql), `_key${index}`)),
+      ...primaryKey.flatMap(({ field, type }, index) => (type.kind === 'integer' ? [] : [[field, `_value${index}`]])),
+      ...[...flags].map(([text, flag]) => selected(text, flag)),
       ...(values ? schema.stored().map(({ field, name }) => [field, name]) : []),
     ];
     let condition = keys ? restrict(where, this.whereKeys(keys)) : where;
     if (rows !== TRUE) condition = restrict(condition, new Fragment(() => render(rows, place)));
-    if (!keys) this.whereKeys([]);
     const options: Options = {
       ...this.#queryOptions(),
       attributes,
       where: condition,
       tableAs: this.#alias,
       limit,
-      lock,
+      lock: lock && UPDATE_LOCK,
       model,
+      // Instances are built only for the sake of Sequelize's parsing of dates, booleans and JSON.
+      raw: !values,
+      tableNames: values ? [tableKey(model)] : [],
     };
-    if (ordered) options.order = schema.primaryKey.map((column) => new Fragment(() => place.column(column)));
+    if (lock && isMysqlFamily(sql.database)) options.indexHints = await this.#indexHints(search);
+    if (ordered) options.order = primaryKey.map((column) => new Fragment(() => place.column(column)));
     if (where) for (const key of ['bind', 'replacements']) options[key] = this.options[key];
-    // Instances are built only for the sake of Sequelize's parsing of dates, booleans and JSON.
-    Object.assign(options, { raw: !values, tableNames: values ? [tableKey(model)] : [] });
     const queryInterface = sql.database.getQueryInterface();
-    const found = (await sending(() => queryInterface.select(model, model.getTableName(), options))) as (
-      Instance | Dictionary
-    )[];
+    const found = (await sending(() => queryInterface.select(model, model.getTableName(), options))) as unknown[];
     return found.map((item): StoredRow => {
       const row = values ? (item as Instance).dataValues : (item as Dictionary);
+      const keyPart = (column: ModelColumn, index: number): StoredValue => {
+        const exact = row[`_key${index}`];
+        const value = column.type.kind === 'integer' ? String(exact).replace(/^0+\B/, '') : row[`_value${index}`];
+        return storedValue(exact, value, column, sql);
+      };
       return {
-        key: schema.primaryKey.map((_, index) => row[`_key${index}`]),
+        key: primaryKey.map(keyPart),
         values: values ? Object.fromEntries(schema.stored().map(({ name }) => [name, row[name]])) : {},
-        holds: (question) => (isConstant(question) ? question === TRUE : Number(row[nameOf.get(question)!]) === 1),
+        holds: (question) => (isConstant(question) ? question === TRUE : Number(row[flagOf.get(question)!]) === 1),
       };
     });
+  }
+
+  /** The row of each key, in the order of the keys. */
+  async findEach(keys: readonly Key[], search: Omit<Search, 'keys'>): Promise<(StoredRow | undefined)[]> {
+    const found = await this.find({ ...search, keys });
+    if (keys.length === 1 || found.length === 0) return keys.map(() => (found.length === 1 ? found[0] : undefined));
+    const byIdentity = new Map(found.map((row) => [identityOf(row.key), row]));
+    const bySpelling = new Map<string, StoredRow[]>();
+    for (const row of found) remember(bySpelling, spellKey(row.key, this.schema), () => []).push(row);
+    const rows: (StoredRow | undefined)[] = [];
+    for (const key of keys) {
+      const identity = identityOf(key);
+      const alike = identity ? [] : (bySpelling.get(spellKey(key, this.schema)) ?? []);
+      if (identity) rows.push(byIdentity.get(identity));
+      else if (alike.length === 1) rows.push(alike[0]);
+      // The database spells this key otherwise, and only it knows which row that is.
+      else rows.push(...(await this.findEach([key], search)));
+    }
+    return rows;
   }
 }

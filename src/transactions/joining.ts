@@ -1,11 +1,40 @@
-import { outsideScope } from '../actors/scope.js';
-import type { Database, Options } from '../sequelize/internals.js';
+import { currentScope, outsideScope } from '../actors/scope.js';
+import type { Database, Options, Transaction } from '../sequelize/internals.js';
 import { layer } from '../sequelize/patch.js';
-import { nestTransaction, sendStatement } from './units.js';
+import { openBlock, runCallback, transactionFor } from './blocks.js';
+import { sendStatement } from './send-statement.js';
 
 type Original = (...args: unknown[]) => Promise<unknown>;
 
 const patch = layer();
+
+function endOf(transaction: Transaction): Promise<void> {
+  return new Promise((resolve) => {
+    for (const name of ['commit', 'rollback'] as const) {
+      const end = transaction[name].bind(transaction);
+      transaction[name] = () => end().finally(resolve);
+    }
+  });
+}
+
+/** A hook's own transaction would wait for the locks of the write that the hook is part of, so it nests in it. */
+function nestTransaction(
+  database: Database,
+  options: Options | undefined,
+  callback: unknown,
+  begin: Original,
+): Promise<unknown> {
+  const block = openBlock(database);
+  const parent = transactionFor(database, options?.transaction ?? null);
+  const nested = parent === (options?.transaction ?? undefined) ? options : { ...options, transaction: parent };
+  if (!block || parent !== block.transaction) return begin(nested, callback);
+  const begun = runCallback(currentScope(), () => begin(nested, callback));
+  const ended: Promise<unknown> = (callback ? begun : begun.then((transaction) => endOf(transaction as Transaction)))
+    .catch(() => undefined)
+    .then(() => block.nested.delete(ended));
+  block.nested.add(ended);
+  return begun;
+}
 
 /** Makes queries and transactions that start inside `atomically` join it. */
 export function joinTransactions(database: Database): void {

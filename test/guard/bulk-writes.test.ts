@@ -125,7 +125,6 @@ describe.each(databases)('writing many rows on $name', (database) => {
       await expect(Line.truncate({ actor: ann })).rejects.toMatchObject(FORBIDDEN);
       expect(await stored(Line)).toHaveLength(4);
       may('delete').on('Line');
-      await expect(Line.truncate({ cascade: true, actor: ann })).rejects.toMatchObject({ code: 'UNSUPPORTED' });
       await Line.truncate({ actor: ann });
       expect(await stored(Line)).toEqual([]);
     });

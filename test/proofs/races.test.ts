@@ -2,7 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { Table } from '../../src/stored-rows/table.js';
-import * as units from '../../src/transactions/units.js';
+import * as blocks from '../../src/transactions/atomically.js';
+import * as statements from '../../src/transactions/send-statement.js';
 import { servers, sqlite, sqliteFile } from '../support/databases.js';
 import { FORBIDDEN, OWN, root, useShop } from '../support/shop.js';
 
@@ -109,7 +110,7 @@ describe.each(servers)('races between connections on $name', (database) => {
   });
 
   it('it does once the write has no transaction', async () => {
-    vi.spyOn(units, 'atomically').mockImplementation((_, __, work) => work(undefined as never));
+    vi.spyOn(blocks, 'atomically').mockImplementation((_, __, work) => work(undefined as never));
     expect(await loseConnection()).toEqual(['x', 'first']);
   });
 });
@@ -174,7 +175,7 @@ describe.each(servers)('a hook that writes the same row without the transaction 
   });
 
   it("waits in vain once queries no longer join the guard's transaction", async () => {
-    vi.spyOn(units, 'sendStatement').mockImplementation((_, __, options, send) => send(options));
+    vi.spyOn(statements, 'sendStatement').mockImplementation((_, __, options, send) => send(options));
     await expect(save()).rejects.toMatchObject({ name: 'SequelizeConnectionAcquireTimeoutError' });
   });
 });

@@ -1,7 +1,5 @@
 import { currentScope } from '../../actors/scope.js';
 
-import { Decider } from '../../policy/decider.js';
-
 import { factsOf } from '../../redact/loaded.js';
 import { checkAttributes } from '../../rewrite/attributes.js';
 import { checkWhere } from '../../rewrite/expressions.js';
@@ -14,7 +12,7 @@ import { relationOf, type ModelRelation } from '../../sequelize/model-schema.js'
 
 import { isArray, toArray } from '../../support.js';
 import { belowLoaded, getterRoot, internalRoot, viewOfLostSource } from './getter-root.js';
-import { enter, type Entry } from '../installation.js';
+import { deciderFor, enter, type Entry } from '../installation.js';
 import { AssociationCall } from '../write/association-call.js';
 import { CheckedRead, ReadCall, runAs } from './finders.js';
 import { WriteCall } from '../write/write-call.js';
@@ -56,7 +54,7 @@ export const guardGet = (original: Get): Get =>
         (outer instanceof AssociationCall && outer.relation === relation) ||
         (outer instanceof WriteCall && outer.kind === 'delete');
       const keepsKeys = internal || outer instanceof Comparing;
-      const fresh = new Decider(entry.subject);
+      const fresh = deciderFor(entry);
       const seen = internal ? undefined : viewOfLostSource(fresh, relation, sources);
       const decider = seen?.decider ?? fresh;
       const strict = !keepsKeys && Boolean(entry.options.strict ?? entry.installation.settings.strict);

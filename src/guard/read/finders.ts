@@ -1,9 +1,8 @@
 import type { Actor } from '../../actors/actor.js';
 import { Decided, DECIDED } from '../../permissions/decided.js';
 import { currentScope, within } from '../../actors/scope.js';
-import { keyOf } from '../../stored-rows/table.js';
+import { keyOf } from '../../stored-rows/keys.js';
 import { AccessControlError, ForbiddenError } from '../../errors.js';
-import { Decider } from '../../policy/decider.js';
 import { explainNoGrant, hasGrant, type Decision } from '../../policy/decision.js';
 import { isSameSubject, type Subject } from '../../policy/policy.js';
 import { readDecision, View } from '../../policy/view.js';
@@ -23,7 +22,7 @@ import {
 import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
 import { describeType, isArray, isPlainObject } from '../../support.js';
 import { scrub } from '../database-errors.js';
-import { enter, type Entry } from '../installation.js';
+import { deciderFor, enter, type Entry } from '../installation.js';
 
 interface Handling {
   /** Hidden keys that Sequelize matches rows by. */
@@ -83,7 +82,7 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): Promise<Ref
   const { installation, subject, options } = entry;
   const carried = carriedBy(options, model)?.root;
   const decided = carried && isSameSubject(carried.view.decider.subject, subject) ? carried : undefined;
-  const decider = decided?.view.decider ?? new Decider(subject);
+  const decider = decided?.view.decider ?? deciderFor(entry);
   const strict = !decided && Boolean(options.strict ?? installation.settings.strict);
   // A hook's options must not carry the decision to queries of the hook's own.
   for (const key of [DECIDED, 'model', 'instance']) if (key in options) delete options[key];

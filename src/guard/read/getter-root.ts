@@ -1,4 +1,4 @@
-import { keyOf } from '../../stored-rows/table.js';
+import { keyOf } from '../../stored-rows/keys.js';
 import { TRUE, type Condition } from '../../conditions/condition.js';
 import { ForbiddenError } from '../../errors.js';
 import type { Decider } from '../../policy/decider.js';

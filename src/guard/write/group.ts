@@ -4,33 +4,50 @@ import type { Decider } from '../../policy/decider.js';
 import type { Applied, Decision } from '../../policy/decision.js';
 import { openDecision, View } from '../../policy/view.js';
 import type { Instance, ModelClass } from '../../sequelize/internals.js';
-import type { ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
+import { schemaOf, type ModelRelation, type ModelSchema } from '../../sequelize/model-schema.js';
+import type { Key } from '../../stored-rows/keys.js';
+import type { Values } from '../../stored-rows/values.js';
 import { remember, type Dictionary } from '../../support.js';
 import type { Change } from './collect/changes.js';
 
 /** A row that goes back to the caller, and must be redacted first. */
-export interface Written {
+export interface WrittenRow {
   readonly model: ModelClass;
   readonly row: Instance | Dictionary;
+  /** How a raw row names its columns. */
+  readonly by?: 'name' | 'field';
+  /** What the row can be found by. Without one, what cannot be told in memory is hidden. */
+  readonly key: Key | undefined;
   /** The values that were written, where nothing else can have changed the row. */
   readonly known?: Proposal | undefined;
   /** What the statement's own WHERE proved of the row just before the write. */
   readonly held?: Condition | undefined;
+  /** What is stored in place of the instance's own values. It may hold what no after-hook is to see. */
+  readonly stored?: Values | undefined;
 }
 
 /** One call of the application, with all the writes that Sequelize makes of it. */
-export class Group {
-  /** A refusal anywhere in the group undoes all of it. */
+export class WriteGroup {
+  /** It runs in a transaction or a savepoint of the guard's, so a refusal anywhere undoes all of it. */
   atomic = false;
   /** The application's hooks have run between or after the statements. */
   hooked = false;
+  ended = false;
+  /** How many writes were sent. */
+  statements = 0;
+  /** Set where the call takes several statements, each checked in its turn. Gives the decisions that are yet to come. */
+  laterDecisions: (() => Decision[]) | undefined;
   /** The after-hooks of inner writes wait here until all checks have passed. */
   readonly hooks: (() => Promise<unknown>)[] = [];
-  readonly written: Written[] = [];
+  readonly written: WrittenRow[] = [];
+  /** Puts the instances back as they were, once their writes have been undone. */
+  readonly undo: (() => void)[] = [];
+  /** The values that the caller gave, which an error may repeat. */
+  readonly input: unknown[] = [];
   /** What the caller changed on instances that Sequelize will save later, noted before any hook touched them. */
   readonly changes = new Map<Instance, readonly Change[]>();
-  /** The last new row that was admitted. Most rows of a batch set the same fields, and then share its changes. */
-  readonly admitted = new Map<ModelSchema, { fields: readonly string[]; changes: readonly Change[] }>();
+  /** The last new row that was collected. Most rows of a batch set the same fields, and then share its changes. */
+  readonly lastNewRow = new Map<ModelSchema, { fields: readonly string[]; changes: readonly Change[] }>();
   readonly parents = new Map<Instance, { readonly parent: Instance; readonly relation: ModelRelation }>();
   /** Grants that follow from the rules of another model, for those that the policy does not name. */
   readonly #permits = new Map<ModelSchema, (action: string) => Applied | undefined>();
@@ -44,28 +61,37 @@ export class Group {
     this.#permits.set(schema, grant);
     this.#decisions.delete(schema);
     this.#views.delete(schema);
-    this.admitted.delete(schema);
+    this.lastNewRow.delete(schema);
   }
 
   /** Like all that makes decisions, this belongs inside `decider.settle`, at least the first time. */
   decide(action: string, schema: ModelSchema): Decision {
-    return remember(
-      remember(this.#decisions, schema, () => new Map<string, Decision>()),
-      action,
-      () => {
-        if (schema.exempt) return openDecision(action, schema);
-        const own = this.decider.decide(action, schema.name, schema);
-        const permit = this.#permits.get(schema)?.(action);
-        return permit ? { ...own, grants: [...own.grants, permit] } : own;
-      },
-    );
+    const decisions = remember(this.#decisions, schema, () => new Map<string, Decision>());
+    return remember(decisions, action, () => {
+      if (schema.exempt) return openDecision(action, schema);
+      const own = this.decider.decide(action, schema.name, schema);
+      const permit = this.#permits.get(schema)?.(action);
+      return permit ? { ...own, grants: [...own.grants, permit] } : own;
+    });
+  }
+
+  /** All that were made so far. */
+  decisions(): Decision[] {
+    return [...this.#decisions.values()].flatMap((decisions) => [...decisions.values()]);
   }
 
   view(schema: ModelSchema): View {
     return remember(this.#views, schema, () => View.of(this.decider, this.decide('read', schema)));
   }
 
+  /** A nested row is seen through its parent, like an include. */
+  viewOf(row: unknown, schema: ModelSchema): View {
+    const nested = this.parents.get(row as Instance);
+    if (!nested) return this.view(schema);
+    return this.viewOf(nested.parent, schemaOf(nested.parent.constructor)).child(nested.relation);
+  }
+
   async runHooks(): Promise<void> {
-    for (let hook; (hook = this.hooks.shift());) await hook();
+    while (this.hooks.length > 0) await this.hooks.shift()!();
   }
 }

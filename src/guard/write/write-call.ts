@@ -1,24 +1,28 @@
 import { currentScope } from '../../actors/scope.js';
 import { TRUE } from '../../conditions/condition.js';
-import { Decider } from '../../policy/decider.js';
 import { hasGrant } from '../../policy/decision.js';
 import { isSameSubject } from '../../policy/policy.js';
 import type { WriteAction } from '../../policy/rule.js';
+import { unsupported } from '../../errors.js';
 import { checkOperand, checkRangeValue } from '../../rewrite/expressions.js';
+import { isTrusted } from '../../rewrite/fragments.js';
 import { QueryNode } from '../../rewrite/query-node.js';
 import { References } from '../../rewrite/references.js';
 import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../sequelize/model-schema.js';
 import { Sql } from '../../sql/sql.js';
 import { DONE } from '../../support.js';
-import { withChangesOf, type Change } from './collect/changes.js';
+import { atomically } from '../../transactions/atomically.js';
+import { retrying } from '../../transactions/retry.js';
 import { scrub } from '../database-errors.js';
-import { Group } from './group.js';
-import type { Entry } from '../installation.js';
+import { deciderFor, enter, type Entry, type Routes } from '../installation.js';
 import { refuse, runAs } from '../read/finders.js';
-import { reveal } from './redact.js';
-import { checkWritable, type Intent } from './decide/row-check.js';
-import { atomically } from '../../transactions/units.js';
+import { leastIntent } from './collect/against-stored.js';
+import { withChangesOf, type Change } from './collect/changes.js';
+import { checkWritable, type Intent } from './decide/intent.js';
+import { WriteGroup } from './group.js';
+import { redactWritten } from './redact.js';
+import { hasHook } from './whole-row.js';
 
 export type Kind = WriteAction | 'upsert';
 
@@ -33,19 +37,27 @@ const HOOKS: Record<Kind, readonly string[]> = {
   restore: hooksAround('Restore', 'BulkRestore'),
 };
 
-const AFTER_WRITE = /^after(Bulk)?(Create|Update|Upsert|Destroy|Restore)$/;
+export const isAfterWrite = (type: string): boolean =>
+  /^after(Bulk)?(Create|Update|Upsert|Destroy|Restore)$/.test(type);
+
+/** Every guarded write starts here. If the database undoes the guard's transaction, the `retry` option may repeat it. */
+export function enterWrite<T>(model: ModelClass, given: Options | undefined, routes: Routes<T>): Promise<T> {
+  const checked = (entry: Entry): Promise<T> =>
+    retrying(model.sequelize, entry.options, () => routes.checked({ ...entry, options: { ...entry.options } }));
+  return enter(model, given, { ...routes, checked });
+}
 
 /** A call that belongs to a group: a write, or an association method that makes several. */
 export class GroupCall {
-  readonly group: Group;
+  readonly group: WriteGroup;
   /** The call that Sequelize made this one for. The application's hooks run without one, and start groups of their own. */
   readonly outer: GroupCall | undefined;
 
   constructor(readonly entry: Entry) {
     const { call } = currentScope();
-    const inner = call instanceof GroupCall && isSameSubject(call.entry.subject, entry.subject);
-    this.outer = inner ? call : undefined;
-    this.group = this.outer?.group ?? new Group(new Decider(entry.subject));
+    const isInner = call instanceof GroupCall && !call.group.ended && isSameSubject(call.entry.subject, entry.subject);
+    this.outer = isInner ? call : undefined;
+    this.group = this.outer?.group ?? new WriteGroup(deciderFor(entry));
   }
 
   settle<T>(work: () => T): Promise<T> {
@@ -57,26 +69,34 @@ export class GroupCall {
 
   /** Runs the call, then the hooks that waited, then redacts what comes back. With `atomic`, all in one transaction. */
   async run<T>(atomic: boolean, work: (options: Options) => Promise<T>): Promise<T> {
-    const { group, entry } = this;
+    const { group, entry, outer } = this;
     const complete = async (): Promise<T> => {
       const result = await work(entry.options);
-      if (this.outer) return result;
+      if (outer) return result;
       if (group.hooks.length > 0) await group.runHooks();
-      await reveal(group, entry.options);
+      if (group.written.length > 0) await redactWritten(group, entry.options);
       return result;
     };
+    const completeAtomically = (): Promise<T> =>
+      atomically(entry.installation.database, entry.options, (transaction) => {
+        entry.options.transaction = transaction;
+        return complete();
+      });
+    const opens = atomic && !group.atomic;
+    if (opens && !outer) group.atomic = true;
     try {
-      if (!atomic || group.atomic) return await runAs(entry.actor, this, complete);
-      group.atomic = !this.outer;
-      return await runAs(entry.actor, this, () =>
-        atomically(entry.installation.database, entry.options, (transaction) => {
-          entry.options.transaction = transaction;
-          return complete();
-        }),
-      );
+      return await runAs(entry.actor, this, opens ? completeAtomically : complete);
     } catch (error) {
       // Sequelize reads the values of a unique error in findOrCreate, and an outer call scrubs for this one.
-      throw this.outer ? error : scrub(error, (field) => this.knows?.(field) ?? false);
+      if (outer) throw error;
+      if (group.atomic) for (const undo of group.undo.reverse()) undo();
+      throw scrub(
+        error,
+        (field) => this.knows?.(field) ?? false,
+        () => group.input,
+      );
+    } finally {
+      if (!outer) group.ended = true;
     }
   }
 }
@@ -84,20 +104,20 @@ export class GroupCall {
 /** One write on one model, from the caller's input to the statements that Sequelize sends for it. */
 export class WriteCall extends GroupCall {
   readonly schema: ModelSchema;
-  intents: Intent[] = [];
+  intents: readonly Intent[] = [];
   /** The row that an instance method writes. Such a write throws where a bulk write would skip. */
   instance: Instance | undefined;
-  /** An association method names its rows, so it too throws where a bulk write would skip. */
-  insists = false;
-  /** How many rows it named. */
-  expected: number | undefined;
+  /** An association method names its rows, so it too throws where a bulk write would skip. At least this many exist. */
+  namedRows: number | undefined;
   /** Attributes that `fields` lists, although they are unchanged and not the caller's to write. */
   unchanged: readonly string[] = [];
+  /** The instance's values have been set beside its stored row, which is locked. */
+  resolved = false;
   /** The rows of a `bulkCreate`, by the options that Sequelize will hand to the query interface. */
   readonly batches = new Map<Options, readonly Instance[]>();
   sent = false;
-  /** Runs around one of the application's hooks, and returns whether the hook itself is to run. */
-  beforeHook: ((model: ModelClass, type: string, args: unknown[]) => Promise<boolean>) | undefined;
+  /** Runs before one of the application's hooks, and returns whether the hook itself is to run. */
+  beforeHook: ((model: ModelClass, type: string, args: unknown[]) => boolean | Promise<boolean>) | undefined;
   afterHook: ((type: string, args: unknown[]) => void) | undefined;
   /** Set where Sequelize loads rows for this write: see `Delegating`. */
   declare delegate?: (model: ModelClass, entry: Entry) => Promise<unknown>;
@@ -115,42 +135,38 @@ export class WriteCall extends GroupCall {
   get hasHooks(): boolean {
     const { hooks, individualHooks } = this.entry.options;
     if ((hooks === false && !individualHooks) || this.schema.exempt) return false;
-    const { model } = this;
-    return HOOKS[this.kind].some(
-      (type) => model.options.hooks?.[type]?.length || model.sequelize.options.hooks?.[type]?.length,
-    );
+    return HOOKS[this.kind].some((type) => hasHook(this.model, type));
   }
 
   /** Resolves the columns that the caller names in a `where` or in a computed value, which is reading them. */
   get references(): References {
+    if (this.#references) return this.#references;
     const anchor = { alias: Sql.of(this.model.sequelize).bareName(this.model), isWritten: true };
-    return (this.#references ??= new References(
-      QueryNode.root(this.group.view(this.schema), this.model, anchor),
-      this.entry.installation.settings,
-    ));
-  }
-
-  /** The columns whose masked value the caller may be sending back, which is no change. */
-  isMaskable(name: string): boolean {
-    return this.group.view(this.schema).masks(name);
+    const root = QueryNode.root(this.group.view(this.schema), this.model, anchor);
+    this.#references = new References(root, this.entry.installation.settings);
+    return this.#references;
   }
 
   /** Throws if the intent can succeed on no row. */
   intend(action: WriteAction, changes: readonly Change[], schema = this.schema): Intent {
     const decision = this.group.decide(action, schema);
     if (!hasGrant(decision)) throw refuse(decision, this.entry.subject);
-    const isReal = ({ name }: Change): boolean => action !== 'update' || !this.isMaskable(name);
-    checkWritable({ decision, changes: changes.filter(isReal) });
-    return { decision, changes };
+    const intent = { decision, changes };
+    checkWritable(action === 'update' ? leastIntent(intent, this.group.view(schema)) : intent);
+    return intent;
   }
 
   /** Checks a value that the caller sent, and returns what to write in its place. */
   checkValue(name: string, value: unknown, schema = this.schema): unknown {
+    this.group.input.push(value);
     if (typeof value === 'number' || typeof value === 'boolean') return value;
     const column = schema.column(name);
     if (column) checkRangeValue(column, value);
     if (!isExpression(value)) return value;
-    // An instance may be written without being readable, and then its columns must not be copied into sight.
+    const isVouchedFor = isTrusted(value) || this.entry.installation.settings.trustsSql;
+    if (column?.type.kind === 'json' && this.kind !== 'create' && !isVouchedFor && this.withholds(column))
+      throw unsupported(`SQL for "${name}" would erase the parts of it that cannot be read. Give it a plain value.`);
+    // An instance may be written without being readable, and then its columns must not be copied into view.
     const unseen = this.instance !== undefined && !this.instance.isNewRecord;
     return checkOperand(value, {
       references: this.references,
@@ -160,7 +176,7 @@ export class WriteCall extends GroupCall {
     });
   }
 
-  /** See `Discreet`. */
+  /** See `KnowsReader`. */
   withholds(column: ModelColumn): boolean {
     const view = this.group.view(schemaOf(column.attribute.Model));
     return view.plainWhen(column) !== TRUE || !view.possible;
@@ -170,11 +186,11 @@ export class WriteCall extends GroupCall {
     const column = this.schema.find(field);
     if (!column) return false;
     const view = this.group.view(this.schema);
+    if (view.rows === TRUE && view.plainWhen(column) === TRUE) return true;
+    // What is written to a JSON column may hold stored parts.
+    if (column.type.kind === 'json' && this.kind !== 'create') return false;
     const sent = [...this.intents.map(({ changes }) => changes), ...this.group.changes.values()];
-    return (
-      sent.some((changes) => changes.some(({ name }) => name === column.name)) ||
-      (view.rows === TRUE && view.plainWhen(column) === TRUE)
-    );
+    return sent.some((changes) => changes.some(({ name }) => name === column.name));
   }
 
   /** The after-hooks of inner writes wait, so that none runs before the last check has passed. */
@@ -192,7 +208,7 @@ export class WriteCall extends GroupCall {
   ): Promise<void> {
     if (this.beforeHook && !(await this.beforeHook(model, type, args))) return;
     this.group.hooked ||= exists;
-    if (AFTER_WRITE.test(type)) {
+    if (isAfterWrite(type)) {
       const [first] = this.batches.keys();
       if (this.outer || (type === 'afterBulkCreate' && args[1] !== first)) {
         if (exists) this.group.hooks.push(isInstance(args[0]) ? withChangesOf(args[0], run) : run);
@@ -200,7 +216,10 @@ export class WriteCall extends GroupCall {
       }
       await this.group.runHooks();
     }
-    if (exists) await run();
-    this.afterHook?.(type, args);
+    try {
+      if (exists) await run();
+    } finally {
+      this.afterHook?.(type, args);
+    }
   }
 }

@@ -1,6 +1,6 @@
 import chunk from 'lodash/chunk.js';
 import { Op } from 'sequelize';
-import { keyOf, type Key } from '../../stored-rows/table.js';
+import { keyOf, type Key } from '../../stored-rows/keys.js';
 import type { Options } from '../../sequelize/internals.js';
 import type { ModelRelation } from '../../sequelize/model-schema.js';
 import { isArray, isPlainObject, toArray, type Dictionary } from '../../support.js';

@@ -1,4 +1,4 @@
-import { keyOf, type Key } from '../../stored-rows/table.js';
+import { keyOf, type Key } from '../../stored-rows/keys.js';
 import type { Options } from '../../sequelize/internals.js';
 import { toArray, type Dictionary } from '../../support.js';
 import { badParameter, notFound } from '../errors.js';

@@ -1,4 +1,5 @@
-import { keyOf, Table, type Key } from '../../stored-rows/table.js';
+import { keyOf, type Key } from '../../stored-rows/keys.js';
+import { Table } from '../../stored-rows/table.js';
 import { isConstant, TRUE } from '../../conditions/condition.js';
 import { isComparable } from '../../conditions/values.js';
 import { AccessControlError } from '../../errors.js';

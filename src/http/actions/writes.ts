@@ -1,5 +1,5 @@
 import chunk from 'lodash/chunk.js';
-import { keyOf } from '../../stored-rows/table.js';
+import { keyOf } from '../../stored-rows/keys.js';
 import { isArray, isPlainObject, type Dictionary } from '../../support.js';
 import { badBody, badParameter, notAllowed, notFound } from '../errors.js';
 import { readInput, writableColumns } from '../input.js';

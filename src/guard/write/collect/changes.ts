@@ -14,7 +14,7 @@ export interface Change {
 
 const fieldChanges = new WeakMap<ModelSchema, Map<string, Change>>();
 
-/** A JSON column is written whole, so all of it must be listed. */
+/** A change to all of a field. */
 export function fieldChange(schema: ModelSchema, name: string): Change {
   return remember(
     remember(fieldChanges, schema, () => new Map<string, Change>()),
@@ -29,6 +29,24 @@ export function fieldChange(schema: ModelSchema, name: string): Change {
     },
   );
 }
+
+/** A change to what a JSON column holds under a path. A key with dots is one step to a grant, and also a path to a deny. */
+export function pathChange(name: string, path: readonly string[]): Change {
+  const steps = [name, ...path];
+  const split = steps.flatMap((step) => step.split('.'));
+  return {
+    name,
+    listedBy: ({ fields }) => descend(fields, steps).all && descend(fields, split).all,
+    coveredBy: ({ fields }) => descend(fields, steps).any || descend(fields, split).any,
+  };
+}
+
+/** A change to a JSON column, before the stored row has shown to which of its paths. */
+export const somePathChange = (name: string): Change => ({
+  name,
+  listedBy: ({ fields }) => fields.child(name).any,
+  coveredBy: ({ fields }) => fields.child(name).all,
+});
 
 /** One association on the way to a nested change. `byName` means that no wildcard will do for it. */
 export interface Hop {

@@ -34,7 +34,7 @@ const reads = (condition: Condition, through: Schema): boolean =>
  * Whether any relation condition depends on a through model. Then a new link is new access, and only rules of its own
  * may allow one. What a condition function depends on can be seen only by calling it, so only this actor's are seen.
  */
-export function isLoadBearing({ group, entry }: GroupCall, through: Schema): boolean {
+export function grantsAccess({ group, entry }: GroupCall, through: Schema): boolean {
   return entry.installation.schemas().some((schema) => {
     const rules = group.decider.rules.rules.filter(({ resources }) => resources.matches(schema.name));
     const answers = rules.flatMap(({ where, check }) => [

@@ -1,4 +1,5 @@
-import { proposeRow, Table } from '../../../stored-rows/table.js';
+import { Table } from '../../../stored-rows/table.js';
+import { byAttribute } from '../../../stored-rows/values.js';
 import { TRUE } from '../../../conditions/condition.js';
 import type { Applied } from '../../../policy/decision.js';
 import { ALL_FIELDS } from '../../../policy/fields.js';
@@ -23,11 +24,9 @@ import {
   type Change,
   type Hop,
 } from './changes.js';
-import { Case, hear } from '../decide/rows.js';
-import { isLoadBearing } from './links.js';
-import { viewFor } from '../redact.js';
-import { byAttribute } from '../send/update.js';
-import { RowCheck } from '../decide/row-check.js';
+import { pendingInsert } from '../decide/new-rows.js';
+import { pickPresets } from '../decide/pending-rows.js';
+import { grantsAccess } from './links.js';
 import type { WriteCall } from '../write-call.js';
 
 const ANY_ROW: Applied = { where: TRUE, check: TRUE, fields: ALL_FIELDS };
@@ -75,11 +74,12 @@ function changesBelow(call: WriteCall, root: ModelSchema, instance: Instance, tr
     if (spelled) permitCreate(call, relation.target);
     const { link } = relation;
     const opensLink =
-      link !== undefined && opensByName(call, root, hops, link.target) && !isLoadBearing(call, link.target);
+      link !== undefined && opensByName(call, root, hops, link.target) && !grantsAccess(call, link.target);
     if (opensLink) permitCreate(call, link.target);
 
     const ofChild = (child: Instance): Change[] => {
       call.group.parents.set(child, { parent: instance, relation });
+      call.group.laterDecisions ??= () => (link ? [call.group.decide('create', link.target)] : []);
       const own = changesOf(child, changedFields(child, include));
       const joining = link && (child as unknown as Record<string, unknown>)[link.name];
       const columns = opensLink ? givenColumns(joining, relation) : [];
@@ -94,27 +94,30 @@ function changesBelow(call: WriteCall, root: ModelSchema, instance: Instance, tr
 }
 
 /** Notes what the caller gave a new instance and all below it. Unless it may yet be an update, throws if no grant could allow that. */
-export function admit(call: WriteCall, instance: Instance, options: Options, mayUpdate = false): void {
+export function collectNewRow(call: WriteCall, instance: Instance, options: Options, mayUpdate = false): void {
   const { group } = call;
   const schema = schemaOf(instance.constructor);
   const fields = changedFields(instance, options);
   for (const name of fields) instance.dataValues[name] = call.checkValue(name, instance.dataValues[name], schema);
   const isFlat = !mayUpdate && !instance._options.include && !instance._hasCustomSetters && group.parents.size === 0;
-  const last = isFlat ? group.admitted.get(schema) : undefined;
-  if (last?.fields.length === fields.length && last.fields.every((name, index) => name === fields[index]))
-    return void group.changes.set(instance, last.changes);
+  const last = isFlat ? group.lastNewRow.get(schema) : undefined;
+  if (last?.fields.length === fields.length && last.fields.every((name, index) => name === fields[index])) {
+    group.changes.set(instance, last.changes);
+    return;
+  }
   const nested = instance._options.include ? changesBelow(call, schema, instance, []) : [];
   const changes = [...changesOf(instance, fields), ...new Map(nested.map((change) => [change.name, change])).values()];
   if (mayUpdate) group.decide('create', schema);
   else call.intend('create', changes, schema);
   group.changes.set(instance, changes);
   // Decided now, since nothing may fail for the policy's sake once the row is written.
-  viewFor(instance, schema, group);
-  if (isFlat) group.admitted.set(schema, { fields, changes });
+  group.viewOf(instance, schema);
+  if (isFlat) group.lastNewRow.set(schema, { fields, changes });
   for (const include of includesOf(instance._options)) {
     if (include._pseudo) continue;
     checkCommonOptions({ ...include });
-    for (const child of toArray(instance.dataValues[include.as]).filter(isInstance)) admit(call, child, include);
+    for (const child of toArray(instance.dataValues[include.as]).filter(isInstance))
+      collectNewRow(call, child, include);
   }
 }
 
@@ -134,14 +137,13 @@ export async function presetEarly(
   const likeliest = decision.grants.find(({ presets }) => presets)?.presets;
   if (!likeliest) return;
   const stored = schema.stored().filter(({ name }) => !options.fields || options.fields.includes(name));
-  const cases = instances.map((instance) => {
+  const rows = instances.map((instance) => {
     const given = Object.fromEntries(stored.map(({ name, field }) => [field, instance.dataValues[name]]));
-    const proposal = proposeRow(byAttribute(given, schema, false), true);
-    return new Case([new RowCheck({ decision, changes: group.changes.get(instance) ?? [] }, proposal)]);
+    return pendingInsert(call, instance, byAttribute(given, schema, false), {});
   });
-  await hear(group.decider, new Table(model, options), cases, true);
+  await pickPresets(new Table(model, options), rows);
   instances.forEach((instance, index) => {
-    const { refusal, presets } = cases[index]!;
+    const { refusal, presets } = rows[index]!;
     const changes = new Set(group.changes.get(instance));
     for (const [name, value] of (refusal ? likeliest : presets) ?? []) {
       instance.dataValues[name] = value;

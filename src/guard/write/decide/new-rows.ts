@@ -1,17 +1,19 @@
-import { proposeRow } from '../../../stored-rows/table.js';
 import { columnsOf, testsIn } from '../../../conditions/condition.js';
-import { hasItems, hasGrant } from '../../../policy/decision.js';
-import type { Instance } from '../../../sequelize/internals.js';
+import { hasGrant, hasItems } from '../../../policy/decision.js';
+import type { Instance, Options } from '../../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../../sequelize/model-schema.js';
+import { isMysqlFamily } from '../../../stored-rows/table-traits.js';
+import type { Table } from '../../../stored-rows/table.js';
+import { byAttribute, columnOf, isWritten, proposeInsert, type Values } from '../../../stored-rows/values.js';
 import { remember, type Dictionary } from '../../../support.js';
-import { Case } from './rows.js';
 import { refuse } from '../../read/finders.js';
-import { byAttribute, columnOf, isWritten } from '../send/update.js';
-import type { Values } from './stored-rows.js';
-import { checkWritable, RowCheck } from './row-check.js';
+import type { Change } from '../collect/changes.js';
 import type { WriteCall } from '../write-call.js';
+import { checkWritable } from './intent.js';
+import { decideRows, PendingRow } from './pending-rows.js';
+import { RowCheck } from './row-check.js';
 
-/** A row about to be inserted. Rows that are alike to the policy may share their hearing. */
+/** A row about to be inserted. Rows that are alike to the policy share their `pending`, and are decided once. */
 export class NewRow {
   #values: Values | undefined;
 
@@ -19,47 +21,53 @@ export class NewRow {
   constructor(
     readonly instance: Instance,
     readonly record: Dictionary,
-    readonly hearing: Case,
+    readonly pending: PendingRow,
     values?: Values,
   ) {
     this.#values = values;
   }
 
-  get trial(): RowCheck {
-    return this.hearing.trials[0]!;
+  get check(): RowCheck {
+    return this.pending.checks[0]!;
   }
 
   get values(): Values {
-    return (this.#values ??= byAttribute(this.record, schemaOf(this.instance.constructor), false));
+    this.#values ??= byAttribute(this.record, schemaOf(this.instance.constructor), false);
+    return this.#values;
   }
 
-  /** With the presets that the hearing chose. */
+  /** With the presets that were chosen. */
   get final(): Values {
-    const { presets } = this.trial;
+    const { presets } = this.check;
     return presets ? new Map([...this.values, ...presets]) : this.values;
   }
 }
 
-function hearingOf(
+/** A row that a hook put into the batch has no changes: it is the application's own. */
+export function pendingInsert(
   { group }: WriteCall,
   instance: Instance,
   values: Values,
-  changes = group.changes.get(instance),
-): Case {
-  const decision = group.decide('create', schemaOf(instance.constructor));
-  // A row that a hook put into the batch is the application's own.
-  return new Case([new RowCheck({ decision, changes: changes ?? [] }, proposeRow(values, true))]);
+  { ignoreDuplicates }: Options,
+  changes: readonly Change[] = group.changes.get(instance) ?? [],
+): PendingRow {
+  const model = instance.constructor;
+  const decision = group.decide('create', schemaOf(model));
+  // INSERT IGNORE also ignores that a value does not fit.
+  const proposal = proposeInsert(values, Boolean(ignoreDuplicates) && isMysqlFamily(model.sequelize));
+  return new PendingRow([new RowCheck({ decision, changes }, proposal)]);
 }
 
+/** The row of a single INSERT, from which the `omitNull` option drops the nulls. */
 export function newRow(
   call: WriteCall,
   instance: Instance,
   record: Dictionary,
-  omitNull: unknown,
-  changes = call.group.changes.get(instance),
+  options: Options,
+  changes?: readonly Change[],
 ): NewRow {
-  const values = byAttribute(record, schemaOf(instance.constructor), omitNull);
-  return new NewRow(instance, record, hearingOf(call, instance, values, changes), values);
+  const values = byAttribute(record, call.schema, call.model.sequelize.options.omitNull);
+  return new NewRow(instance, record, pendingInsert(call, instance, values, options, changes), values);
 }
 
 /** The columns on which it depends whether a new row may be created and read. Undefined where it may be any. */
@@ -72,43 +80,59 @@ function decisiveColumns({ group }: WriteCall, schema: ModelSchema): ModelColumn
   return [...new Set(conditions.flatMap(testsIn).flatMap(columnsOf))] as ModelColumn[];
 }
 
+/** A node of a trie over the decisive values. */
 interface Branch {
   next?: Map<unknown, Branch>;
-  hearing?: Case;
+  pending?: PendingRow;
 }
 
-const follow = (branch: Branch, key: unknown): Branch =>
-  remember((branch.next ??= new Map<unknown, Branch>()), key, () => ({}));
+function follow(branch: Branch, key: unknown): Branch {
+  branch.next ??= new Map();
+  return remember(branch.next, key, () => ({}));
+}
 
-/** The rows of a bulk insert. Those with the same changes, and the same values in the decisive columns, are heard once. */
+/** The rows of a bulk insert. Those with the same changes, and the same values in the decisive columns, are alike. */
 export function newRows(
   call: WriteCall,
-  schema: ModelSchema,
   instances: readonly Instance[],
   records: readonly Dictionary[],
+  options: Options,
 ): NewRow[] {
+  const schema = schemaOf(options.model!);
   const decisive = decisiveColumns(call, schema);
-  if (!decisive) return records.map((record, index) => newRow(call, instances[index]!, record, false));
   const root: Branch = {};
   const known = new Set<string>();
   return records.map((record, index) => {
     const instance = instances[index]!;
+    if (!decisive) {
+      const values = byAttribute(record, schema, false);
+      return new NewRow(instance, record, pendingInsert(call, instance, values, options), values);
+    }
     for (const field in record) if (!known.has(field)) known.add(columnOf(schema, field).field);
     let branch = follow(root, call.group.changes.get(instance));
     for (const { field } of decisive) branch = follow(branch, record[field]);
-    if (!branch.hearing) {
+    if (!branch.pending) {
       const written = decisive.filter((column) => isWritten(column, record[column.field]));
-      branch.hearing = hearingOf(call, instance, new Map(written.map(({ name, field }) => [name, record[field]])));
+      const values = new Map(written.map(({ name, field }) => [name, record[field]]));
+      branch.pending = pendingInsert(call, instance, values, options);
     }
-    return new NewRow(instance, record, branch.hearing);
+    return new NewRow(instance, record, branch.pending);
   });
 }
 
-export const hearingsOf = (rows: readonly NewRow[]): Case[] => [...new Set(rows.map(({ hearing }) => hearing))];
+export async function decideNewRows(
+  { group }: WriteCall,
+  table: Table,
+  rows: readonly NewRow[],
+): Promise<PendingRow[]> {
+  const distinct = [...new Set(rows.map(({ pending }) => pending))];
+  await decideRows(group.decider, table, distinct);
+  return distinct;
+}
 
-export function throwIfRefused({ entry }: WriteCall, { trials: [trial], refusal }: Case): void {
+export function throwIfRefused({ entry }: WriteCall, { checks, refusal }: PendingRow): void {
   if (!refusal) return;
-  const { intent } = trial!;
+  const { intent } = checks[0]!;
   if (!hasGrant(intent.decision)) throw refuse(intent.decision, entry.subject);
   checkWritable(intent);
   throw refusal.error;

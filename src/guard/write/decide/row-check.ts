@@ -2,152 +2,23 @@ import isEqual from 'lodash/isEqual.js';
 import {
   and,
   constant,
-  FALSE,
   mapTests,
   not,
   or,
   testsIn,
   TRUE,
   type Condition,
+  type Related,
 } from '../../../conditions/condition.js';
+import { reaches } from '../../../conditions/implies.js';
 import type { Proposal } from '../../../conditions/proposal.js';
-import { AccessControlError, ForbiddenError } from '../../../errors.js';
-import { deniesRows, hasItems, type Applied, type Decision, type Presets } from '../../../policy/decision.js';
-import type { ModelColumn } from '../../../sequelize/model-schema.js';
+import { AccessControlError, type ForbiddenError } from '../../../errors.js';
+import { deniesRows, hasItems, type Applied, type Presets } from '../../../policy/decision.js';
 import type { Change } from '../collect/changes.js';
-
-/** One action that a write amounts to. A soft delete that also saves other fields amounts to two. */
-export interface Intent {
-  readonly decision: Decision;
-  readonly changes: readonly Change[];
-}
+import { accepts, concerns, granted, unforced, unlisted, type Intent } from './intent.js';
+import { denial, forbid, labels, outOfReach, type Refusal } from './refusals.js';
 
 export type Holds = (question: Condition) => boolean;
-
-export interface Refusal {
-  readonly error: ForbiddenError;
-  /** The stored row is not the actor's to write. A bulk write skips such a row, where it would undo all for any other. */
-  readonly outOfReach: boolean;
-  /** The reason tells something about the row, so it is only for one who may read it. */
-  readonly revealing?: boolean;
-}
-
-const labels = (rules: readonly Applied[]): string[] => [...new Set(rules.flatMap(({ rule }) => rule?.label ?? []))];
-
-function forbid(
-  { action, resource }: Decision,
-  reason: (rules: string) => string,
-  rules: readonly Applied[],
-  changes: readonly Change[] = [],
-): ForbiddenError {
-  const names = labels(rules);
-  const phrase =
-    names.length === 0 ? 'the policy' : `the ${names.length === 1 ? 'rule' : 'rules'} "${names.join('", "')}"`;
-  return new ForbiddenError(reason(phrase), {
-    action,
-    resource,
-    fields: changes.map(({ name }) => name),
-    rule: names.length === 1 ? names[0] : undefined,
-  });
-}
-
-/** The same for a missing row as for a forbidden one. */
-export const outOfReach = (decision: Decision): ForbiddenError =>
-  forbid(decision, (rules) => `the row does not exist, or is outside what ${rules} can reach.`, decision.grants);
-
-const accepts = (grant: Applied, change: Change): boolean =>
-  grant.presets?.has(change.name) === true || change.listedBy(grant);
-
-const unlisted = (changes: readonly Change[], grants: readonly Applied[]): Change[] =>
-  changes.filter((change) => !grants.some((grant) => accepts(grant, change)));
-
-const concerns = (deny: Applied, changes: readonly Change[]): boolean =>
-  deniesRows(deny) || changes.some((change) => change.coveredBy(deny));
-
-const unforced = (changes: readonly Change[], grants: readonly Applied[]): readonly Change[] =>
-  changes.filter((change) => !grants.some(({ presets }) => presets?.has(change.name)));
-
-const denial = (decision: Decision, deny: Applied, changes: readonly Change[], hint = ''): ForbiddenError =>
-  forbid(
-    decision,
-    (rule) => `${rule} denies it${hint}.`,
-    [deny],
-    deniesRows(deny) ? [] : changes.filter((change) => change.coveredBy(deny)),
-  );
-
-/** Throws for changes that are allowed on no row at all. */
-export function checkWritable({ decision, changes }: Intent): void {
-  const missing = unlisted(changes, decision.grants);
-  if (missing.length > 0) {
-    const hint = missing.some(({ name }) => decision.schema?.relation(name.split('.')[0]!))
-      ? ' For writes, * matches no association.'
-      : missing.some(({ name }) => decision.schema?.column(name)?.type.kind === 'json')
-        ? ' A JSON column is written whole, so all of it must be listed.'
-        : '';
-    throw forbid(
-      decision,
-      (rules) => `not among the attributes of ${rules}. Leave it out, or add it to a grant.${hint}`,
-      decision.grants,
-      missing,
-    );
-  }
-  const own = unforced(changes, decision.grants);
-  const deny = decision.denies.find(
-    (rule) => rule.where === TRUE && !rule.rule?.where && !hasItems(rule) && concerns(rule, own),
-  );
-  if (deny) throw denial(decision, deny, own);
-}
-
-/** That some grant holds, and for each change one that accepts it. */
-function granted(
-  grants: readonly Applied[],
-  changes: readonly Change[],
-  test: (grant: Applied) => Condition,
-): Condition {
-  if (grants.length === 1) return changes.every((change) => accepts(grants[0]!, change)) ? test(grants[0]!) : FALSE;
-  const tests = new Map(grants.map((grant) => [grant, test(grant)]));
-  const needed = new Map<string, Applied[]>();
-  for (const change of changes) {
-    const accepting = grants.filter((grant) => accepts(grant, change));
-    needed.set(accepting.map((grant) => grants.indexOf(grant)).join(), accepting);
-  }
-  return and(
-    (needed.size > 0 ? [...needed.values()] : [grants]).map((set) => or(set.map((grant) => tests.get(grant)!))),
-  );
-}
-
-/** The stored rows that an intent can reach, before any check or item. */
-export function reach({ decision: { grants, denies }, changes }: Intent): Condition {
-  const own = unforced(changes, grants);
-  const barring = denies.filter((deny) => !hasItems(deny) && concerns(deny, own));
-  return and([granted(grants, changes, ({ where }) => where), not(or(barring.map(({ where }) => where)))]);
-}
-
-/**
- * The whole check as one condition on the stored row, for the statement's own WHERE. Undefined where rows must be
- * looked at one by one. A bulk write cannot tell from its count whether a row failed a check, so there none may be open.
- */
-export function inline(
-  { decision, changes }: Intent,
-  proposal: Proposal,
-  bulk: boolean,
-): { condition: Condition; presets: Presets | undefined } | undefined {
-  const { grants } = decision;
-  const presets = grants[0]?.presets;
-  const denies = decision.denies.filter((deny) => concerns(deny, unforced(changes, grants)));
-  if ([...grants, ...denies].some(hasItems) || grants.some((grant) => !isEqual(grant.presets, presets)))
-    return undefined;
-  const final = proposal.with(presets);
-  const isOpen = ({ where, check }: Applied, harmless: Condition): boolean =>
-    final.test(check) !== where && final.test(check) !== harmless;
-  const open = [...grants.filter((grant) => isOpen(grant, TRUE)), ...denies.filter((deny) => isOpen(deny, FALSE))];
-  if (final.uncertain || (bulk && open.length > 0)) return undefined;
-  const allowed = granted(grants, changes, ({ where, check }) => and([where, final.test(check)]));
-  return {
-    condition: and([allowed, not(or(denies.flatMap(({ where, check }) => [where, final.test(check)])))]),
-    presets,
-  };
-}
 
 export function mergePresets(sources: readonly (Presets | undefined)[], names: readonly string[]): Presets | undefined {
   const given = sources.filter((presets) => presets !== undefined);
@@ -247,7 +118,7 @@ export class RowCheck {
   }
 
   /** Finds the qualifying grants, and with them the presets. */
-  choose(holds: Holds): Refusal | undefined {
+  chooseGrants(holds: Holds): Refusal | undefined {
     const { decision, changes } = this.intent;
     const qualifying = decision.grants.filter((grant) => this.#passes(grant, holds) && this.items.get(grant) !== false);
     const missing = unlisted(changes, qualifying);
@@ -299,7 +170,7 @@ export class RowCheck {
     ]);
   }
 
-  /** The questions that `confirm` and `afterwards` need besides the first ones. */
+  /** The questions that `confirm` and `onStoredRow` need besides the first ones. */
   finalQuestions(holds: Holds): Condition[] {
     const { final } = this;
     const rules = this.presets ? [...this.#used, ...this.#denies()] : [];
@@ -321,26 +192,33 @@ export class RowCheck {
       return { error: denial(decision, deny, unforced(changes, this.#used), hint), outOfReach: false };
     }
     if (!this.presets) return undefined;
-    const standing = this.#used.filter((grant) => holds(this.#before(grant, final)) && holds(final.test(grant.check)));
-    const broken = this.#used.filter((grant) => !standing.includes(grant));
-    return standing.length > 0 && unlisted(changes, standing).length === 0 ? undefined : this.#failedCheck(broken, []);
+    const holding = this.#used.filter((grant) => holds(this.#before(grant, final)) && holds(final.test(grant.check)));
+    const broken = this.#used.filter((grant) => !holding.includes(grant));
+    return holding.length > 0 && unlisted(changes, holding).length === 0 ? undefined : this.#failedCheck(broken, []);
   }
 
-  /** What to ask of the written row, where the database may have stored other values than we reckoned with. */
-  afterwards(holds: Holds): Condition {
+  /**
+   * Related rows count as they were before the write, so that a row cannot vouch for itself. That answer is for the
+   * proposed key. Where another one may have been stored, the relation is tested again, unless the write is part of it.
+   */
+  #relatedAsStored(test: Related, holds: Holds): Condition {
     const { final } = this;
-    if (!final.uncertain) return TRUE;
-    return mapTests(this.#demand(holds), (test) => {
-      if (test.kind !== 'related') return test;
-      // Related rows count as they were before the write, unless the database itself chose the key.
-      const key = test.relation.key as ModelColumn;
-      return this.#isNew && !final.values.has(key.name) && !key.attribute.autoIncrement
-        ? test
-        : constant(holds(final.test(test)));
-    });
+    const before = constant(holds(final.test(test)));
+    const asProposed = final.storedAsProposed(test.relation.key!);
+    if (asProposed === TRUE) return before;
+    if (!reaches(test, this.intent.decision.schema!)) return test;
+    return or([and([asProposed, before]), and([not(asProposed), constant(test.fallback)])]);
   }
 
-  failedAfterwards(): ForbiddenError {
+  /** What must hold of the stored row, where the database may have stored other values than we reckoned with. */
+  onStoredRow(holds: Holds): Condition {
+    if (!this.final.uncertain) return TRUE;
+    return mapTests(this.#demand(holds), (test) =>
+      test.kind === 'related' ? this.#relatedAsStored(test, holds) : test,
+    );
+  }
+
+  failedAsStored(): ForbiddenError {
     return forbid(this.intent.decision, (rules) => `as the database would store it, the row does not meet ${rules}.`, [
       ...this.#used,
       ...this.#denies(),

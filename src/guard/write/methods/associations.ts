@@ -1,20 +1,23 @@
 import { Op } from 'sequelize';
-import { keyOf, Table } from '../../../stored-rows/table.js';
+import { keyOf } from '../../../stored-rows/keys.js';
+import { Table } from '../../../stored-rows/table.js';
 import type { Condition } from '../../../conditions/condition.js';
 import { ForbiddenError } from '../../../errors.js';
-import { allowedRows, hasGrant } from '../../../policy/decision.js';
+import { allowedRows, hasGrant, type Decision } from '../../../policy/decision.js';
 import { ALL_FIELDS, NO_FIELDS } from '../../../policy/fields.js';
 import { isInstance, type Association, type Instance, type Options } from '../../../sequelize/internals.js';
 import { ModelRelation, relationOf } from '../../../sequelize/model-schema.js';
 import { isArray, isPlainObject, toArray, type Dictionary } from '../../../support.js';
 import { withHandle } from '../../read/associations.js';
 import { fieldChange, linkChange, nestedChange } from '../collect/changes.js';
-import { enter, type Entry } from '../../installation.js';
-import { isLoadBearing } from '../collect/links.js';
+import type { Entry } from '../../installation.js';
+import { grantsAccess } from '../collect/links.js';
 import { AssociationCall } from '../association-call.js';
 import { refuse } from '../../read/finders.js';
-import { checkRows } from '../decide/stored-rows.js';
-import { checkWritable, outOfReach, type Intent } from '../decide/row-check.js';
+import { checkWritable, type Intent } from '../decide/intent.js';
+import { outOfReach } from '../decide/refusals.js';
+import { decideStoredRows } from '../decide/stored-rows.js';
+import { enterWrite } from '../write-call.js';
 
 /** The joining rows whose target the actor may read. */
 function toReadableTargets({ group, relation }: AssociationCall): Condition {
@@ -58,7 +61,7 @@ function planLinks(call: AssociationCall, targets: unknown): Intent | undefined 
   );
   if (hasOwnRules && !decision.grants.some((grant) => grant.rule && nestedChange(hops).listedBy(grant)))
     return undefined;
-  if (isLoadBearing(call, through)) {
+  if (grantsAccess(call, through)) {
     if (hasOwnRules) return undefined;
     throw new ForbiddenError(
       `a rule's condition depends on ${through.name}, so its rows change only under grants on ${through.name}.`,
@@ -86,11 +89,20 @@ function planLinks(call: AssociationCall, targets: unknown): Intent | undefined 
 async function checkSource(call: AssociationCall, intent: Intent, source: Instance, options: Options): Promise<void> {
   const table = new Table(source.constructor, options);
   const key = keyOf(source);
-  await checkRows(call, table, { intents: [intent], values: new Map(), target: { key } });
+  // The source is not written, so it is not locked.
+  await decideStoredRows(call.group, table, { intents: [intent], values: new Map(), target: { key } }, false);
   const { name, field, primary } = call.relation.key;
   if (primary) return;
   const where = { [field]: { [Op.eq]: source.dataValues[name] ?? null } };
   if ((await table.find({ keys: [key], where, questions: [] })).length === 0) throw outOfReach(intent.decision);
+}
+
+/** What the statements of an association method may need, besides what is decided before the first of them. */
+function linkDecisions({ group, relation }: AssociationCall, method: string): Decision[] {
+  const { link, source, isBelongsTo } = relation;
+  if (link)
+    return (method === 'set' ? ['create', 'delete'] : ['create']).map((action) => group.decide(action, link.target));
+  return isBelongsTo ? [group.decide('update', source)] : [];
 }
 
 type Write = (this: Association, source: Instance, subject: unknown, options?: Options | string[]) => Promise<unknown>;
@@ -109,6 +121,8 @@ export const guardLinkWrite =
         const standIn =
           relation.isBelongsTo || (relation.link && method === 'create') ? source : withHandle(source, relation);
         const single = method === 'create' && !relation.link && !relation.isBelongsTo;
+        if (method === 'set' || (method === 'create' && !single) || (method === 'add' && relation.link))
+          call.group.laterDecisions ??= () => linkDecisions(call, method);
         // Sequelize adds the association's keys to the values that it is given.
         const input = method === 'create' && isPlainObject(subject) ? { ...subject } : subject;
         const result = await call.run(!single, async (inside) => {
@@ -117,7 +131,7 @@ export const guardLinkWrite =
         });
         return result === standIn ? source : result;
       };
-      return enter(this.target, options, {
+      return enterWrite(this.target, options, {
         action: method === 'create' ? 'create' : 'update',
         plain: (plain) => original.call(this, source, subject, plain),
         checked,

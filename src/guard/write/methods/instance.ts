@@ -1,18 +1,21 @@
 import isEqual from 'lodash/isEqual.js';
-import { keyOf, proposeRow, Table } from '../../../stored-rows/table.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../../../errors.js';
 import { deniesRows } from '../../../policy/decision.js';
 import { factsOf, isAltered } from '../../../redact/loaded.js';
 import { checkCommonOptions } from '../../../rewrite/find-options.js';
-import type { Instance, Options } from '../../../sequelize/internals.js';
+import { hasCascadeHooks, type Instance, type Options } from '../../../sequelize/internals.js';
+import { keyOf } from '../../../stored-rows/keys.js';
+import { Table } from '../../../stored-rows/table.js';
 import { isArray } from '../../../support.js';
+import { atomically } from '../../../transactions/atomically.js';
+import { isRetryable } from '../../../transactions/retry.js';
+import type { Entry, Installation } from '../../installation.js';
 import { changedFields, changesOf, fieldChange } from '../collect/changes.js';
-import { enter, type Entry, type Installation } from '../../installation.js';
-import { admit, presetEarly } from '../collect/nested.js';
-import { checkReach } from '../decide/stored-rows.js';
-import type { Intent } from '../decide/row-check.js';
-import { atomically } from '../../../transactions/units.js';
-import { WriteCall } from '../write-call.js';
+import { collectNewRow, presetEarly } from '../collect/nested.js';
+import type { Intent } from '../decide/intent.js';
+import { lockReachable } from '../decide/stored-rows.js';
+import { enterWrite, WriteCall } from '../write-call.js';
+import { needsWholeRow, uncheckedWithWholeRow, withWholeRow } from './with-whole-row.js';
 
 type Write = (this: Instance, options?: Options) => Promise<unknown>;
 
@@ -75,36 +78,45 @@ function snapshot(instance: Instance): () => void {
   return () => Object.assign(instance, before);
 }
 
+interface InstanceWrite {
+  /** Sequelize makes several statements of it. */
+  readonly atomic: boolean;
+  collect(): void;
+  work(options: Options): Promise<unknown>;
+}
+
 /** Runs a write on an instance. After a refusal, or a write that was undone, the instance is as it was. */
-async function runOn(
-  call: WriteCall,
-  instance: Instance,
-  atomic: boolean,
-  plan: () => void,
-  work: (options: Options) => Promise<unknown>,
-): Promise<unknown> {
+async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite): Promise<unknown> {
+  const { group, model, schema } = call;
   const restore = snapshot(instance);
   // Optimistic locking needs the version, whether or not the actor may read it.
-  const version = call.model._versionAttribute;
-  const lent = version !== undefined && !(version in instance.dataValues) && factsOf(instance)?.handles?.has(version);
+  const version = model._versionAttribute;
+  const lacksVersion =
+    version !== undefined && !(version in instance.dataValues) && factsOf(instance)?.handles?.has(version);
+  let showsRow = false;
   try {
     call.instance = instance;
     checkWriteOptions(call.entry.options);
-    await call.settle(() => (plan(), call.group.view(call.schema)));
-    if (lent) instance.dataValues[version] = factsOf(instance)!.handles!.get(version);
+    await call.settle(() => {
+      write.collect();
+      group.view(schema);
+    });
+    if (lacksVersion) instance.dataValues[version] = factsOf(instance)!.handles!.get(version);
     const hooked = call.hasHooks;
-    return await call.run(atomic || hooked, async (options) => {
+    showsRow = needsWholeRow(call, instance);
+    if (call.outer) group.undo.push(restore);
+    return await call.run(write.atomic || hooked || showsRow, async (options) => {
+      if (showsRow) return withWholeRow(call, instance, options, () => write.work(options));
       // A hook may do what no rollback undoes, so it runs only for a row that the actor can reach.
-      if (hooked && !instance.isNewRecord && call.intents.length > 0) {
-        await checkReach(call, new Table(call.model, options), keyOf(instance), proposeRow(new Map(), false));
-      }
-      return work(options);
+      if (hooked && !instance.isNewRecord && call.intents.length > 0)
+        await lockReachable(group, new Table(model, options), call.intents, { key: keyOf(instance), values: false });
+      return write.work(options);
     });
   } catch (error) {
-    if (error instanceof ForbiddenError || call.sent) restore();
+    if (error instanceof ForbiddenError || call.sent || showsRow || isRetryable(error)) restore();
     throw error;
   } finally {
-    if (lent && !call.sent) delete instance.dataValues[version];
+    if (lacksVersion && !call.sent) delete instance.dataValues[version];
   }
 }
 
@@ -120,16 +132,19 @@ export function anonymously<T>(
       : work(options);
 }
 
-function create(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
+async function create(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
   const call = new WriteCall(entry, instance.constructor, 'create');
   if (entry.options.updateOnDuplicate)
     throw unsupported('updateOnDuplicate belongs to bulkCreate(). For one row, use upsert().');
-  const plan = (): void => {
-    if (!call.group.changes.has(instance)) admit(call, instance, entry.options);
-  };
-  return runOn(call, instance, Boolean(instance._options.include), plan, async (options) => {
-    await presetEarly(call, call.model, [instance], options);
-    return original.call(instance, options);
+  return runOn(call, instance, {
+    atomic: Boolean(instance._options.include),
+    collect() {
+      if (!call.group.changes.has(instance)) collectNewRow(call, instance, entry.options);
+    },
+    async work(options) {
+      await presetEarly(call, call.model, [instance], options);
+      return original.call(instance, options);
+    },
   });
 }
 
@@ -140,10 +155,9 @@ function update(entry: Entry, instance: Instance, original: Write): Promise<unkn
     // A soft delete and a restore end in a save, which is part of that call.
     return original.call(instance, entry.options);
   }
-  const plan = (): void => {
+  const collect = (): void => {
     keyOf(instance);
-    const inherited = call.group.changes.get(instance);
-    if (inherited && outer instanceof WriteCall && outer.kind === 'update') {
+    if (call.group.changes.has(instance) && outer instanceof WriteCall && outer.kind === 'update') {
       call.intents = outer.intents;
       return;
     }
@@ -152,26 +166,22 @@ function update(entry: Entry, instance: Instance, original: Write): Promise<unkn
     // A save without changes sends nothing, unless a hook changes something, and then it is checked when it is sent.
     if (fields.length > 0) call.intents = updateIntents(call, fields, deletedAt, changesOf(instance, fields));
   };
-  return runOn(call, instance, false, plan, (options) => original.call(instance, options));
+  return runOn(call, instance, { atomic: false, collect, work: (options) => original.call(instance, options) });
 }
 
 export const guardSave = (original: Write): Write =>
   function save(given, ...rest: unknown[]) {
     if (rest.length > 0) return (original as (...args: unknown[]) => Promise<unknown>).call(this, given, ...rest);
-    const plain = (options?: Options): Promise<unknown> => original.call(this, options);
+    const plain = (options?: Options): Promise<unknown> =>
+      uncheckedWithWholeRow(this, 'update', options, () => original.call(this, options));
     const checked = (entry: Entry): Promise<unknown> => (this.isNewRecord ? create : update)(entry, this, original);
-    return enter(this.constructor, given, {
+    return enterWrite(this.constructor, given, {
       action: this.isNewRecord ? 'create' : 'update',
       plain,
       checked,
       anonymous: anonymously(this.isNewRecord && Boolean(this._options.include), given, plain),
     });
   };
-
-export const hasCascadeHooks = ({ constructor: model }: Instance): boolean =>
-  Object.values(model.associations).some(
-    ({ options }) => options.useHooks === true && options.onDelete?.toLowerCase() === 'cascade',
-  );
 
 export const guardRemoval =
   (action: 'delete' | 'restore') =>
@@ -181,7 +191,7 @@ export const guardRemoval =
         const call = new WriteCall(entry, this.constructor, action);
         const { deletedAt } = call.model._timestampAttributes;
         const saves = deletedAt !== undefined && (action === 'restore' || (entry.options.force ?? false) === false);
-        const plan = (): void => {
+        const collect = (): void => {
           keyOf(this);
           const dirty = saves ? pendingFields(call, this).filter((name) => name !== deletedAt) : [];
           call.unchanged = call.unchanged.filter((name) => name !== deletedAt);
@@ -190,7 +200,11 @@ export const guardRemoval =
             ...(dirty.length > 0 ? [call.intend('update', changesOf(this, dirty))] : []),
           ];
         };
-        return runOn(call, this, !saves && hasCascadeHooks(this), plan, (options) => original.call(this, options));
+        const atomic = !saves && hasCascadeHooks(call.model);
+        if (atomic) call.group.laterDecisions ??= () => [];
+        return runOn(call, this, { atomic, collect, work: (options) => original.call(this, options) });
       };
-      return enter(this.constructor, given, { action, plain: (options) => original.call(this, options), checked });
+      const plain = (options?: Options): Promise<unknown> =>
+        uncheckedWithWholeRow(this, action, options, () => original.call(this, options));
+      return enterWrite(this.constructor, given, { action, plain, checked });
     };

@@ -1,4 +1,5 @@
-import { keyOf } from '../../../stored-rows/table.js';
+import { keyOf } from '../../../stored-rows/keys.js';
+import { UPDATE_LOCK } from '../../../stored-rows/table.js';
 import { and } from '../../../conditions/condition.js';
 import { AccessControlError, unsupported } from '../../../errors.js';
 import { hasGrant } from '../../../policy/decision.js';
@@ -19,13 +20,15 @@ import { schemaOf } from '../../../sequelize/model-schema.js';
 import { render } from '../../../sql/render.js';
 import { describeType, isArray, isPlainObject, put, textOf, toArray, type Dictionary } from '../../../support.js';
 import { fieldChange } from '../collect/changes.js';
-import { enter, type Entry } from '../../installation.js';
+import type { Entry } from '../../installation.js';
 import { anonymously, checkWriteOptions, updateIntents } from './instance.js';
 import { AssociationCall } from '../association-call.js';
-import { admit, presetEarly } from '../collect/nested.js';
+import { collectNewRow, presetEarly } from '../collect/nested.js';
 import { CheckedRead, refuse } from '../../read/finders.js';
-import { reach } from '../decide/row-check.js';
-import { WriteCall } from '../write-call.js';
+import { leastIntent } from '../collect/against-stored.js';
+import { reachableRows } from '../decide/intent.js';
+import { showRowsToHooks } from './with-whole-row.js';
+import { enterWrite, WriteCall } from '../write-call.js';
 
 /** A bulk write sees only readable rows, and its `where` is a read of them. */
 function checkTarget(call: WriteCall): void {
@@ -37,9 +40,8 @@ function checkTarget(call: WriteCall): void {
   checkPaging(options, references);
   checkAdHocScopes(references.root, references);
   if (outer instanceof AssociationCall && outer.writes(schema)) {
-    call.insists = true;
     const [keys, ...others] = Object.values(options.where as Dictionary);
-    if (isArray(keys) && others.length === 0) call.expected = new Set(keys.map(String)).size;
+    call.namedRows = isArray(keys) && others.length === 0 ? new Set(keys.map(String)).size : 0;
     // Sequelize forgets this scope here, and would change the links of another owner who has the same key.
     const scope = outer.relation.association.through?.scope;
     if (scope) options.where = { ...(options.where as Dictionary), ...scope };
@@ -53,23 +55,28 @@ function serveIndividualHooks(call: WriteCall): void {
   let narrowed: unknown;
   const narrow = (options: Options): void => {
     if (!options.individualHooks) return;
-    const rows = and(call.insists ? [] : call.intents.map(reach));
     const { root } = call.references;
-    options.where = narrowed = withClause(options.where, new Fragment((alias) => render(rows, root.place(alias))));
+    const intents = call.namedRows === undefined ? call.intents : [];
+    const rows = and(intents.map((intent) => reachableRows(leastIntent(intent, root.view))));
+    narrowed = withClause(options.where, new Fragment((alias) => render(rows, root.place(alias))));
+    options.where = narrowed;
   };
   if (entry.options.hooks === false && (entry.options.where || call.kind === 'restore')) narrow(entry.options);
-  call.afterHook = (type, [options]) => {
-    if (type.startsWith('beforeBulk')) narrow(options as Options);
-    if (type === 'beforeDestroy' && isInstance(options)) markRemoved(options);
-    if (type === 'beforeUpdate' && isInstance(options)) {
-      group.changes.set(options, []);
-      group.written.push({ model: call.model, row: options });
-    }
+  const hideRow = showRowsToHooks(call);
+  call.afterHook = (type, [subject]) => {
+    if (type.startsWith('beforeBulk')) narrow(subject as Options);
+    if (!isInstance(subject)) return;
+    hideRow(subject);
+    if (type === 'beforeDestroy') markRemoved(subject);
+    if (type !== 'beforeUpdate') return;
+    group.changes.set(subject, []);
+    const key = schema.primaryKey.map(({ name }) => subject.dataValues[name]);
+    group.written.push({ model: call.model, row: subject, key: key.length > 0 ? key : undefined });
   };
   call.delegate = (model, { options }) => {
     if (narrowed === undefined || schemaOf(model) !== schema) return Promise.resolve(undefined);
     narrowed = undefined;
-    options.lock = !model._scope?.include;
+    options.lock = !model._scope?.include && UPDATE_LOCK;
     return Promise.resolve(
       new CheckedRead(new References(QueryNode.root(group.view(schema), model), entry.installation.settings)),
     );
@@ -86,8 +93,9 @@ async function runBulk<T>(call: WriteCall, plan: () => void, work: (options: Opt
     if (!call.instance) checkTarget(call);
   });
   if (where === undefined) delete options.where;
-  serveIndividualHooks(call);
-  return call.run(call.hasHooks || Boolean(options.individualHooks), work);
+  const atomic = call.hasHooks || Boolean(options.individualHooks);
+  if (atomic) serveIndividualHooks(call);
+  return call.run(atomic, work);
 }
 
 /** The attributes among the keys of the caller's values, under whichever name. Sequelize ignores the other keys. */
@@ -128,7 +136,11 @@ export const guardUpdate = (original: WithValues): WithValues =>
       };
       return runBulk(call, plan, (options) => original.call(this, sent, options));
     };
-    return enter(this, given, { action: 'update', plain: (options) => original.call(this, values, options), checked });
+    return enterWrite(this, given, {
+      action: 'update',
+      plain: (options) => original.call(this, values, options),
+      checked,
+    });
   };
 
 export const guardBulkRemoval =
@@ -142,7 +154,7 @@ export const guardBulkRemoval =
         };
         return runBulk(call, plan, (options) => original.call(this, options));
       };
-      return enter(this, given, { action, plain: (options) => original.call(this, options), checked });
+      return enterWrite(this, given, { action, plain: (options) => original.call(this, options), checked });
     };
 
 export const guardIncrement = (original: WithValues): WithValues =>
@@ -186,7 +198,11 @@ export const guardIncrement = (original: WithValues): WithValues =>
       };
       return runBulk(call, plan, (options) => original.call(this, amounts, options));
     };
-    return enter(this, given, { action: 'update', plain: (options) => original.call(this, fields, options), checked });
+    return enterWrite(this, given, {
+      action: 'update',
+      plain: (options) => original.call(this, fields, options),
+      checked,
+    });
   };
 
 export const guardUpsert = (original: WithValues): WithValues =>
@@ -206,16 +222,24 @@ export const guardUpsert = (original: WithValues): WithValues =>
           throw refuse(call.intents[0]!.decision, entry.subject);
         checkConflictOptions(call);
       });
+      // Sequelize has built the row by then, so the hook may have the caller's own object, as it does without the guard.
+      call.beforeHook = (_, type, args) => {
+        if (type === 'beforeUpsert') args[0] = values;
+        return true;
+      };
       return call.run(call.hasHooks, (prepared) => original.call(this, sent, prepared));
     };
-    return enter(this, given, { action: 'upsert', plain: (options) => original.call(this, values, options), checked });
+    return enterWrite(this, given, {
+      action: 'upsert',
+      plain: (options) => original.call(this, values, options),
+      checked,
+    });
   };
 
+/** A `conflictWhere` only names a partial index, and is run on no row. So it is checked, and then sent as it is. */
 function checkConflictOptions(call: WriteCall): void {
-  const { options } = call.entry;
-  const { references } = call;
-  if (options.conflictWhere)
-    references.withoutChanges(() => checkWhere(options.conflictWhere, { references, node: references.root }));
+  const { conflictWhere } = call.entry.options;
+  if (conflictWhere) checkWhere(conflictWhere, { references: call.references, node: call.references.root });
 }
 
 export const guardBulkCreate = (original: WithValues): WithValues =>
@@ -233,10 +257,12 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
         const [instances, batch] = args as [Instance[], Options];
         const outermost = call.batches.size === 0;
         call.batches.set(batch, instances);
+        if (batch.individualHooks && instances.length > 1) call.group.laterDecisions ??= () => [];
         await call.settle(() => {
           const listed = { ...(batch.fields && { fields: batch.fields }), silent: true };
           for (const instance of instances) {
-            if (!call.group.changes.has(instance)) admit(call, instance, listed, Boolean(batch.updateOnDuplicate));
+            if (!call.group.changes.has(instance))
+              collectNewRow(call, instance, listed, Boolean(batch.updateOnDuplicate));
           }
           for (const action of batch.updateOnDuplicate ? ['update', 'delete', 'restore'] : [])
             call.group.decide(action, schemaOf(model));
@@ -250,7 +276,7 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
       return call.run(atomic, (prepared) => original.call(this, records, { ...prepared, hooks: true }));
     };
     const plain = (options?: Options): Promise<unknown> => original.call(this, records, options);
-    return enter(this, given, {
+    return enterWrite(this, given, {
       action: 'create',
       plain,
       checked,

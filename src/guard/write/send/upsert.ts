@@ -1,134 +1,139 @@
-import { Op, UniqueConstraintError } from 'sequelize';
-import { sending } from '../../../actors/scope.js';
-import { defaultOf, Table, type StoredRow } from '../../../stored-rows/table.js';
+/**
+ * A native upsert takes no condition, and its row may appear between a check and the statement. So the row is looked
+ * for first, and the write goes on as an update or as an insert.
+ */
+import { UniqueConstraintError } from 'sequelize';
 import { TRUE } from '../../../conditions/condition.js';
 import { convert, isSameValue, toAttributeValue } from '../../../conditions/values.js';
-import { hasItems, hasGrant } from '../../../policy/decision.js';
-import { restrict } from '../../../rewrite/fragments.js';
-import type { ModelClass, Options } from '../../../sequelize/internals.js';
+import { hasGrant, hasItems, type Applied } from '../../../policy/decision.js';
+import type { Instance, ModelClass, Options } from '../../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../../sequelize/model-schema.js';
 import { conflictKeys } from '../../../sql/conflict-keys.js';
-import { Sql } from '../../../sql/sql.js';
+import { findConflict, type UniqueKey } from '../../../stored-rows/conflicts.js';
+import { keyAfter } from '../../../stored-rows/keys.js';
+import { takeReturned, withReturning } from '../../../stored-rows/returning.js';
+import { Table, type StoredRow } from '../../../stored-rows/table.js';
+import { byAttribute, byColumn, defaultOf, type Values } from '../../../stored-rows/values.js';
 import type { Dictionary } from '../../../support.js';
-import { fieldChange, type Change } from '../collect/changes.js';
-import { hear } from '../decide/rows.js';
-import { insertOne } from './insert.js';
-import { hearingsOf, newRow, throwIfRefused, type NewRow } from '../decide/new-rows.js';
+import { atomically } from '../../../transactions/atomically.js';
 import { refuse } from '../../read/finders.js';
-import { byAttribute, byColumn, locked, mirror } from './update.js';
-import { checkRows, confirmRows, type Batch, type Values } from '../decide/stored-rows.js';
-import type { Intent } from '../decide/row-check.js';
-import { atomically } from '../../../transactions/units.js';
+import { fieldChange, type Change } from '../collect/changes.js';
+import type { Intent } from '../decide/intent.js';
+import { decideNewRows, newRow, throwIfRefused, type NewRow } from '../decide/new-rows.js';
+import { inTransaction, runWrite, sendChecked } from '../pipeline.js';
 import type { WriteCall } from '../write-call.js';
+import { copyToInstance, singleInsert } from './insert.js';
+import { lockedWrite, type Statement } from './stored-rows.js';
 
-/** Whether it makes no difference to the policy which row an upsert hits, or whether it hits one. */
+const allowsAnything = (grant: Applied): boolean =>
+  grant.where === TRUE && grant.check === TRUE && grant.fields.all && !grant.presets && !hasItems(grant);
+
+/** Whether it makes no difference to the policy which row an upsert meets, or whether it meets one. */
 export function isFreeUpsert({ group }: WriteCall, schema: ModelSchema): boolean {
   const view = group.view(schema);
   const actions = ['create', 'update', ...(schema.model._timestampAttributes.deletedAt ? ['delete', 'restore'] : [])];
-  return (
-    view.whole &&
-    view.rows === TRUE &&
-    actions.every((action) => {
-      const { grants, denies } = group.decide(action, schema);
-      return (
-        denies.length === 0 &&
-        grants.some(
-          (grant) =>
-            grant.where === TRUE && grant.check === TRUE && grant.fields.all && !grant.presets && !hasItems(grant),
-        )
-      );
-    })
-  );
+  const isFree = (action: string): boolean => {
+    const { grants, denies } = group.decide(action, schema);
+    return denies.length === 0 && grants.some(allowsAnything);
+  };
+  return view.whole && view.rows === TRUE && actions.every(isFree);
 }
 
 interface Upsert {
   readonly row: NewRow;
+  /** What a stored row gets, and which of that the caller changes. */
   readonly updated: Values;
   readonly changes: readonly Change[];
-  readonly keys: readonly (readonly ModelColumn[])[];
+  readonly keys: readonly UniqueKey[];
 }
 
-async function updateHit(
+function intentsFor(
   call: WriteCall,
-  model: ModelClass,
-  { row, updated, changes, keys }: Upsert,
-  hit: StoredRow,
-  options: Options,
-): Promise<void> {
+  schema: ModelSchema,
+  values: Values,
+  changes: readonly Change[],
+  met: StoredRow,
+): Intent[] {
   const { group } = call;
-  const schema = schemaOf(model);
-  const table = new Table(model, options);
-  const same = ({ name, type }: ModelColumn): boolean => {
-    const [sent, stored] = [row.final.get(name), hit.values[name]];
-    return isSameValue(sent, stored, type);
-  };
-  // The key that found the row is in the statement only to find it.
-  const finders = keys
-    .filter((key) => key.every(same))
-    .flat()
-    .map(({ name }) => name);
-  const values = new Map([...updated].filter(([name]) => !finders.includes(name)));
-  const real = changes.filter(
-    ({ name }) => values.has(name) || schema.column(name)?.type.kind === 'virtual' || !schema.column(name),
-  );
-  const intents: Intent[] = [{ decision: group.decide('update', schema), changes: real }];
-  const { deletedAt } = model._timestampAttributes;
-  if (deletedAt && values.has(deletedAt) && (values.get(deletedAt) === null) !== (hit.values[deletedAt] === null)) {
-    intents.push({
-      decision: group.decide(values.get(deletedAt) === null ? 'restore' : 'delete', schema),
-      changes: [],
-    });
+  const isWritten = ({ name }: Change): boolean =>
+    values.has(name) || (schema.column(name)?.type.kind ?? 'virtual') === 'virtual';
+  const intents: Intent[] = [{ decision: group.decide('update', schema), changes: changes.filter(isWritten) }];
+  const { deletedAt } = schema.model._timestampAttributes;
+  if (deletedAt && values.has(deletedAt) && (values.get(deletedAt) === null) !== (met.values[deletedAt] === null)) {
+    const action = values.get(deletedAt) === null ? 'restore' : 'delete';
+    intents.push({ decision: group.decide(action, schema), changes: [] });
   }
   for (const { decision } of intents) if (!hasGrant(decision)) throw refuse(decision, call.entry.subject);
-  const [batch] = (await checkRows(call, table, { intents, values, target: { key: hit.key } })) as [Batch];
-
-  const { instance } = row;
-  schema.primaryKey.forEach(({ name, type }, index) => {
-    const value = type.kind === 'integer' ? toAttributeValue(convert(hit.key[index], type)!, type) : hit.key[index];
-    instance.dataValues[name] = batch.values.get(name) ?? value;
-  });
-  const where = restrict(undefined, table.whereKeys([hit.key]));
-  const queryInterface = model.sequelize.getQueryInterface();
-  call.sent = true;
-  if (batch.values.size > 0)
-    await sending(() =>
-      queryInterface.update(instance, model.getTableName(), byColumn(batch.values, schema), where, options),
-    );
-  await confirmRows(table, [batch]);
-  mirror(instance, values, batch);
-  group.written.push({ model, row: instance });
+  return intents;
 }
 
-/**
- * A native upsert takes no condition, and its row may appear between a check and the statement. So the row is looked
- * for first, and then updated under a lock or inserted. Whoever loses a race to insert it looks once more.
- */
-async function upsertOne(call: WriteCall, model: ModelClass, upsert: Upsert, given: Options): Promise<boolean> {
-  const { row, keys } = upsert;
-  const { updateOnDuplicate, ignoreDuplicates, upsertKeys, conflictWhere, ...options } = given;
-  const table = new Table(model, options);
-  const values = row.final;
-  const complete = keys.filter((key) => key.every(({ name }) => (values.get(name) ?? null) !== null));
-  const matches = complete.map((key) =>
-    Object.fromEntries(key.map(({ name, field }) => [field, { [Op.eq]: values.get(name) }])),
-  );
-  const where = { [Op.and]: [{ [Op.or]: matches }, conflictWhere ?? {}] };
-  // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
-  const find = async (lock: boolean): Promise<StoredRow | undefined> =>
-    matches.length === 0 ? undefined : (await table.find({ where, questions: [], values: true, lock }))[0];
+async function updateMet(call: WriteCall, table: Table, upsert: Upsert, met: StoredRow): Promise<void> {
+  const { row, updated, changes, keys } = upsert;
+  const { model, schema } = table;
+  const { instance } = row;
+  const isSame = ({ name, type }: ModelColumn): boolean => isSameValue(row.final.get(name), met.values[name], type);
+  // The key that found the row is in the statement only to find it.
+  const finders = keys.filter((key) => key.every(isSame)).flat();
+  const values = new Map([...updated].filter(([name]) => !finders.includes(schema.column(name)!)));
+  const intents = intentsFor(call, schema, values, changes, met);
+  const queryInterface = model.sequelize.getQueryInterface();
+  const statement: Statement<[Instance, number]> = {
+    values,
+    where: undefined,
+    options: withReturning({ ...table.options, omitNull: false }, schema),
+    async send(final, where, options) {
+      if (final.size === 0) return [instance, 0];
+      return (await queryInterface.update(
+        instance,
+        model.getTableName(),
+        byColumn(final, schema),
+        where,
+        options,
+      )) as never;
+    },
+    count: ([, count]) => count,
+  };
+  const write = lockedWrite(call, model, { intents, values, target: { key: met.key } }, statement);
+  const [sent] = await runWrite(call, write, statement.options);
+  const { batch } = sent!;
+  takeReturned(instance, schema, 'name');
+  schema.primaryKey.forEach(({ name, type }, index) => {
+    const number = type.kind === 'integer' ? convert(met.key[index]!.value, type) : undefined;
+    instance.dataValues[name] =
+      batch.values.get(name) ?? (number === undefined ? met.values[name] : toAttributeValue(number, type));
+  });
+  copyToInstance(instance, batch.presets);
+  call.group.written.push({
+    model,
+    row: instance,
+    key: keyAfter(met.key, batch.values, schema),
+    stored: batch.replaced,
+  });
+}
 
-  let hit = (await find(false)) && (await find(true));
-  if (!hit) {
-    throwIfRefused(call, row.hearing);
+/** Gives whether it inserted. Whoever loses a race to insert the row looks once more. */
+async function upsertOne(call: WriteCall, given: Table, upsert: Upsert): Promise<boolean> {
+  const { row, keys } = upsert;
+  const { updateOnDuplicate, ignoreDuplicates, upsertKeys, conflictWhere, ...options } = given.options;
+  const table = new Table(given.model, options);
+  const find = (lock: boolean): Promise<StoredRow | undefined> =>
+    findConflict(table, { values: row.final, keys, conflictWhere }, lock);
+
+  // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
+  let met = (await find(false)) && (await find(true));
+  if (!met) {
+    throwIfRefused(call, row.pending);
     try {
-      await atomically(model.sequelize, options, () => insertOne(call, model, row, options));
+      await atomically(table.model.sequelize, options, () =>
+        runWrite(call, singleInsert(call, table.model, row, true), options),
+      );
       return true;
     } catch (error) {
-      hit = error instanceof UniqueConstraintError ? await find(true) : undefined;
-      if (!hit) throw error;
+      met = error instanceof UniqueConstraintError ? await find(true) : undefined;
+      if (!met) throw error;
     }
   }
-  await updateHit(call, model, upsert, hit, options);
+  await updateMet(call, table, upsert, met);
   return false;
 }
 
@@ -137,25 +142,26 @@ export async function runUpsert(
   inserted: Dictionary,
   updated: Dictionary,
   options: Options,
-  send: () => Promise<unknown>,
+  send: (options: Options) => Promise<unknown>,
 ): Promise<unknown> {
   const { model, schema, group } = call;
   const instance = options.instance!;
-  const { changes } = call.intents[0]!;
+  const table = new Table(model, options);
   if (isFreeUpsert(call, schema)) {
-    group.written.push({ model, row: instance });
-    return sending(send);
+    const result = await sendChecked(call, table, () => send(withReturning(options, schema)));
+    group.written.push({ model, row: instance, key: takeReturned(instance, schema, 'name') });
+    return result;
   }
-  const { omitNull } = model.sequelize.options;
-  const row = newRow(call, instance, inserted, omitNull, changes);
+  const { changes } = call.intents[0]!;
+  const row = newRow(call, instance, inserted, options, changes);
   const keys = conflictKeys(schema, Object.keys(updated), options.conflictFields);
-  await hear(group.decider, new Table(model, options), [row.hearing]);
-  const created = await locked(call, options, (inside) =>
-    upsertOne(call, model, { row, updated: byAttribute(updated, schema, omitNull), changes, keys }, inside),
-  );
-  return [instance, Sql.of(model.sequelize).dialect.countsChangedRows ? created : null];
+  const upsert = { row, updated: byAttribute(updated, schema, model.sequelize.options.omitNull), changes, keys };
+  await decideNewRows(call, table, [row]);
+  const created = await inTransaction(call, table, (inside) => upsertOne(call, inside, upsert));
+  return [instance, table.sql.dialect.countsChangedRows ? created : null];
 }
 
+/** A `bulkCreate` with `updateOnDuplicate`. */
 export async function upsertEach(
   call: WriteCall,
   model: ModelClass,
@@ -169,20 +175,17 @@ export async function upsertEach(
     .filter(({ name }) => name !== model._timestampAttributes.updatedAt)
     .map(({ name }) => fieldChange(schema, name));
   const keys = conflictKeys(schema, fields, options.upsertKeys);
-  await hear(call.group.decider, new Table(model, options), hearingsOf(rows));
-  await locked(call, options, async (inside) => {
-    for (const row of rows) {
-      const given = columns.map(
-        (column) =>
-          [column.name, row.values.has(column.name) ? row.values.get(column.name) : defaultOf(column)] as const,
-      );
-      await upsertOne(
-        call,
-        model,
-        { row, updated: new Map(given.filter(([, value]) => value !== undefined)), changes, keys },
-        inside,
-      );
-    }
+  const updatedBy = ({ values }: NewRow): Values => {
+    const given = columns.map(
+      (column) => [column.name, values.has(column.name) ? values.get(column.name) : defaultOf(column)] as const,
+    );
+    return new Map(given.filter(([, value]) => value !== undefined));
+  };
+  const table = new Table(model, options);
+  if (rows.length > 1) call.group.laterDecisions ??= () => [];
+  await decideNewRows(call, table, rows);
+  await inTransaction(call, table, async (inside) => {
+    for (const row of rows) await upsertOne(call, inside, { row, updated: updatedBy(row), changes, keys });
   });
   return [];
 }

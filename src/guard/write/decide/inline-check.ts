@@ -1,0 +1,49 @@
+import { and, FALSE, hasSubquery, TRUE, type Condition } from '../../../conditions/condition.js';
+import { Fragment } from '../../../rewrite/fragments.js';
+import { render } from '../../../sql/render.js';
+import { isText } from '../../../stored-rows/keys.js';
+import type { Table } from '../../../stored-rows/table.js';
+import { proposeUpdate } from '../../../stored-rows/values.js';
+import type { Proposal } from '../../../conditions/proposal.js';
+import { fieldsNeedingRow, isJson } from '../collect/against-stored.js';
+import type { WriteGroup } from '../group.js';
+import { asOneCondition } from './intent.js';
+import type { StoredWrite } from './stored-rows.js';
+
+/** The whole check of an UPDATE or a DELETE, as part of its WHERE. */
+export interface InlineCheck {
+  readonly condition: Condition;
+  /** Undefined where there is nothing to test. */
+  readonly clause: Fragment | undefined;
+  /** The values, with the presets. */
+  readonly proposal: Proposal;
+}
+
+function namesRowsSafely({ schema }: Table, { target }: StoredWrite): boolean {
+  if (!('key' in target)) return target.named === undefined;
+  // On MariaDB, a number is equal to many keys of text.
+  return schema.primaryKey.every((column, index) => !isText(column) || typeof target.key[index] === 'string');
+}
+
+/** The short path, which takes one statement. Undefined where rows must be looked at one by one. */
+export function inlineCheck(group: WriteGroup, table: Table, write: StoredWrite): InlineCheck | undefined {
+  const { intents, values, target, resolved } = write;
+  const view = group.view(table.schema);
+  if (intents.length !== 1 || !namesRowsSafely(table, write)) return undefined;
+  if (!resolved && fieldsNeedingRow(view, write).length > 0) return undefined;
+  const bulk = !('key' in target);
+  const proposal = proposeUpdate(values);
+  const whole = asOneCondition(intents[0]!, proposal, bulk);
+  if (!whole || (!bulk && whole.condition === FALSE)) return undefined;
+
+  // JSON replaces what is stored only on a row that the actor can read.
+  const mustBeReadable = bulk || (!resolved && [...values.keys()].some((name) => isJson(table.schema, name)));
+  const condition = mustBeReadable ? and([view.rows, whole.condition]) : whole.condition;
+  const own = render(whole.condition, table.place);
+  // One rule often serves both reading and writing, and a database would run its subqueries twice.
+  const text = !mustBeReadable || render(view.rows, table.place) === own ? own : render(condition, table.place);
+  // Sequelize would read a `$` as a bind marker, and MySQL lets no subquery read the table that is being changed.
+  if (text.includes('$') || (table.sql.database.getDialect() === 'mysql' && hasSubquery(condition))) return undefined;
+  const clause = condition === TRUE ? undefined : new Fragment(() => text);
+  return { condition, clause, proposal: proposal.with(whole.presets) };
+}

@@ -1,0 +1,129 @@
+/**
+ * Validators and before-hooks must judge the stored row, not what the caller may see of it. So a redacted instance
+ * gets the rest of its row while they run, and loses it again before an after-hook or the caller has it.
+ */
+import cloneDeep from 'lodash/cloneDeep.js';
+import isEqual from 'lodash/isEqual.js';
+import { OptimisticLockError, ValidationError } from 'sequelize';
+import { factsOf } from '../../redact/loaded.js';
+import type { Instance, ModelClass, Options } from '../../sequelize/internals.js';
+import { schemaOf, type ModelSchema } from '../../sequelize/model-schema.js';
+import type { Values } from '../../stored-rows/values.js';
+import type { Dictionary } from '../../support.js';
+import { isJson, storedJson } from './collect/against-stored.js';
+
+const BEFORE_HOOKS = {
+  update: ['beforeValidate', 'afterValidate', 'validationFailed', 'beforeUpdate'],
+  delete: ['beforeDestroy'],
+  restore: ['beforeRestore'],
+};
+
+export const hasHook = (model: ModelClass, type: string): boolean =>
+  Boolean(model.options.hooks?.[type]?.length || model.sequelize.options.hooks?.[type]?.length);
+
+/** A built-in validator looks only at its own value. */
+function hasValidatorFunctions({ options, rawAttributes }: ModelClass): boolean {
+  const validators = [options.validate, ...Object.values(rawAttributes).map(({ validate }) => validate)];
+  return validators.some((set) => set && Object.values(set).some((validator) => typeof validator === 'function'));
+}
+
+/** Whether code of the application's will look at the instance before this write is sent. */
+export function isLookedAt(model: ModelClass, action: keyof typeof BEFORE_HOOKS, options: Options): boolean {
+  if (options.hooks !== false && BEFORE_HOOKS[action].some((type) => hasHook(model, type))) return true;
+  const saves = action === 'update' || (model._timestampAttributes.deletedAt !== undefined && !options.force);
+  return saves && options.validate !== false && hasValidatorFunctions(model);
+}
+
+export function wasRedacted(instance: Instance): boolean {
+  const facts = factsOf(instance);
+  return facts !== undefined && (facts.visibleFields?.restricted.length ?? 1) > 0;
+}
+
+/** The columns whose stored value the instance lacks, or holds only masked or in part. The version stays as loaded. */
+export function missingFrom(instance: Instance, schema: ModelSchema): string[] {
+  const altered = factsOf(instance)?.altered;
+  const isMissing = (name: string): boolean =>
+    instance._previousDataValues[name] === undefined || altered?.has(name) === true;
+  const columns = schema.stored().filter(({ name, primary }) => !primary && name !== schema.model._versionAttribute);
+  return columns.map(({ name }) => name).filter(isMissing);
+}
+
+function put(values: Dictionary, name: string, value: unknown): void {
+  if (value === undefined) delete values[name];
+  else values[name] = value;
+}
+
+interface Original {
+  readonly value: unknown;
+  readonly previous: unknown;
+  readonly wasChanged: boolean;
+  /** What the instance was given in its place. */
+  readonly shown: unknown;
+}
+
+/** The stored values that one instance has been given for a while. */
+export class WholeRow {
+  readonly #originals = new Map<string, Original>();
+  readonly #schema: ModelSchema;
+
+  /** `replaced` is what the caller's own changes come to beside the stored row. */
+  constructor(
+    private readonly instance: Instance,
+    stored: Dictionary,
+    replaced: Values,
+  ) {
+    const { dataValues, _previousDataValues: previous, _changed: changed } = instance;
+    this.#schema = schemaOf(instance.constructor);
+    for (const name of new Set([...missingFrom(instance, this.#schema), ...replaced.keys()])) {
+      const wasChanged = changed.has(name);
+      const value = isJson(this.#schema, name) ? storedJson(stored[name], this.#schema) : stored[name];
+      const own = wasChanged ? dataValues[name] : value;
+      const shown = replaced.has(name) ? replaced.get(name) : own;
+      this.#originals.set(name, {
+        value: dataValues[name],
+        previous: previous[name],
+        wasChanged,
+        shown: cloneDeep(shown),
+      });
+      dataValues[name] = shown;
+      previous[name] = value;
+    }
+  }
+
+  /**
+   * What a hook has put in a column itself stays until the write is redacted, except in JSON, where it is mixed with
+   * the hidden parts. While it is `unsent`, that stays too.
+   */
+  hide(unsent = false): void {
+    const { dataValues, _previousDataValues: previous } = this.instance;
+    for (const [name, original] of this.#originals) {
+      const holdsHiddenParts = isJson(this.#schema, name) && original.value !== undefined && !unsent;
+      if (isEqual(dataValues[name], original.shown) || holdsHiddenParts) put(dataValues, name, original.value);
+      put(previous, name, original.previous);
+    }
+  }
+
+  /** When the call has ended. `isHidden` says whether that is done already, and the instance has been saved since. */
+  end(isHidden: boolean): void {
+    const { dataValues, _changed: changed } = this.instance;
+    if (!isHidden) this.hide();
+    for (const [name, { value, wasChanged }] of this.#originals) {
+      // A hook's change that was not saved would pass for the caller's own, and stay.
+      if (wasChanged || !changed.has(name)) continue;
+      put(dataValues, name, value);
+      changed.delete(name);
+    }
+  }
+
+  /** Takes the values out of an error that Sequelize has made of them. */
+  scrub(error: unknown): void {
+    const isGiven = (name: string, value: unknown): boolean =>
+      !this.#originals.has(name) || this.#originals.get(name)!.value === value;
+    for (const item of error instanceof ValidationError ? error.errors : [])
+      if (!isGiven(item.path ?? '', item.value)) Object.assign(item, { value: null });
+    if (!(error instanceof OptimisticLockError)) return;
+    const values = error.values as Dictionary;
+    for (const field of Object.keys(values))
+      if (!isGiven(this.#schema.byField(field)?.name ?? field, values[field])) delete values[field];
+  }
+}
