@@ -38,6 +38,8 @@ export interface Dialect {
   readonly conflictsOnAnyKey?: true;
   /** A column of points in time drops the digits of a second that it has no room for. */
   readonly cutsInstants?: true;
+  /** A look-up of one decimal in an index rounds it to the column's places, and does not test the rows again. */
+  readonly roundsLookups?: true;
   /** A TRUNCATE ends the transaction that it is in. */
   readonly truncateCommits?: true;
 }
@@ -93,6 +95,7 @@ const mariadb: Dialect = {
   havingSeesResult: true,
   conflictsOnAnyKey: true,
   cutsInstants: true,
+  roundsLookups: true,
   truncateCommits: true,
 };
 

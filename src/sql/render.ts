@@ -81,6 +81,10 @@ function renderInstant(column: Column, sign: '>=' | '<', instant: number, place:
 
 const isAscii = (value: unknown): boolean => !/\P{ASCII}/u.test(value as string);
 
+/** No integer column holds more than 64 bits, and in a list MySQL would take a longer number for the nearest that fits. */
+const isStorable = (value: unknown): boolean =>
+  typeof value !== 'bigint' || (value >= -(2n ** 63n) && value < 2n ** 64n);
+
 function renderIn({ column, values, fallback }: In, place: Place): string {
   const { sql } = place;
   const { type } = column;
@@ -98,7 +102,11 @@ function renderIn({ column, values, fallback }: In, place: Place): string {
       values.flatMap((value) => [literal(value), literal((value as string).toUpperCase())]),
     );
   }
-  const literals = values.map(literal);
+  const literals = values.filter(isStorable).map(literal);
+  if (literals.length === 0) return '0 = 1';
+  if (type.kind === 'decimal' && sql.dialect.roundsLookups && new Set(literals).size === 1) {
+    return `(${plain} >= ${literals[0]} AND ${plain} <= ${literals[0]})`;
+  }
   if (!isText(type) || !sql.dialect.exactHidesIndex(type)) return among(comparable, literals);
   // MySQL fails on a plain comparison with a character that the column's character set lacks.
   if (type.narrow && !values.every(isAscii)) return among(comparable, literals);

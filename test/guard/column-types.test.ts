@@ -147,6 +147,20 @@ describe.each(mysqlFamily)("a table's character set on $name", (database) => {
   });
 });
 
+describe.each(servers)('a number that its column cannot hold, on $name', (database) => {
+  it('is not rounded to one that the index has', async () => {
+    const values = [2, ...Array(30).fill(null)];
+    const { inSql } = await stored(database, DECIMAL(3), values, {}, { indexes: [{ fields: ['value'] }] });
+    expect([await inSql(1.5), await inSql([1.5, '1.50']), await inSql(2)]).toEqual([[], [], [1]]);
+  });
+
+  it('is not clamped to one that a row has', async () => {
+    const { inSql } = await stored(database, DataTypes.BIGINT, ['-9223372036854775808']);
+    expect(await inSql(['-9223372036854775809', '9223372036854775808'])).toEqual([]);
+    expect(await inSql(['-9223372036854775808', '99999999999999999999'])).toEqual([1]);
+  });
+});
+
 describe.each(servers)('a TIMESTAMP on $name', (database) => {
   it('is compared as the instant that was written, in a process that is not in UTC', async () => {
     vi.stubEnv('TZ', 'America/New_York');

@@ -64,7 +64,7 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
   const timezone = dialect === 'sqlite' ? '+00:00' : setup.timezone;
   // And it can read minified aliases back on PostgreSQL only.
   const minifyAliases = dialect === 'postgres' && setup.options.minifyAliases;
-  const { sequelize, close } = connect(database, { ...setup.options, timezone, minifyAliases });
+  const { sequelize, close } = connect(database, { ...structuredClone(setup.options), timezone, minifyAliases });
   sequelize.afterConnect((connection) => sendOn(connection, MODES[dialect][setup.mode]));
   const table: Record<string, Sample> = {
     ...timeSamples(dialect, timezone, setup.processZone),
