@@ -94,7 +94,7 @@ function selectForeign(reference: Reference, written: unknown, alias: string, re
 }
 
 function checkItem(item: unknown, node: QueryNode, references: References): unknown[] {
-  const position: Position = { references, node, clause: 'select', perGroup: true };
+  const position: Position = { references, node, clause: 'select', perGroup: true, risk: references.selecting };
   if (isExpression(item)) return [checkExpression(item, position)];
   if (item === '*')
     return node.view.whole && !node.parent ? [item] : node.schema.stored().map(({ field }) => [field, field]);

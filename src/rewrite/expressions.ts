@@ -4,9 +4,21 @@ import { AccessControlError, unsupported } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { Expressions, isExpression, isModel, type Attribute } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
-import { describeType, isArray, isPlainObject, put, textOf } from '../support.js';
-import { AliasFragment, Fragment, isTrusted, oncePerGroup, testFragment } from './fragments.js';
+import { describeType, isArray, isPlainObject, put, remember, textOf } from '../support.js';
+import { isLeakproof, isLeakproofComparison, leakproofType, type Setting } from './leakproof.js';
+import {
+  AliasFragment,
+  Fragment,
+  isTrusted,
+  jsonFragment,
+  oncePerGroup,
+  ShieldFragment,
+  testFragment,
+} from './fragments.js';
 import type { Position, Reference, References, Use } from './references.js';
+import type { QueryNode } from './query-node.js';
+import { hidesRows } from './readable-rows.js';
+import { shield } from './shield.js';
 import { functionKind } from './sql-functions.js';
 
 type Entries = Record<string | symbol, unknown>;
@@ -17,10 +29,26 @@ const COMPARATOR = /^(=|!=|<>|<=?|>=?|<=>|IS( NOT)?|(NOT )?(I?LIKE|IN|BETWEEN|RE
 const TYPE_NAME = /^[a-z_][a-z\d_]*( (precision|varying|integer|with(out)? time zone))?( ?\(\d+(, ?\d+)?\))?(\[\])?$/i;
 const JSON_PATH = /^\w+(\.[\w-]+|\[\d+\])*$/;
 
-function deeper(position: Position, bare = position.bare, fallible = position.fallible): Position {
-  const { references, node, clause, overResult, perGroup, early, depth = 0 } = position;
+function deeper(position: Position, bare = position.bare, risk = position.risk): Position {
+  const { references, node, clause, overResult, perGroup, early, fallible, depth = 0 } = position;
   checkLimit('condition depth', depth + 1);
-  return { references, node, clause, overResult, perGroup, bare, early, fallible, depth: depth + 1 };
+  return { references, node, clause, overResult, perGroup, bare, early, fallible, risk, depth: depth + 1 };
+}
+
+function settingAt(position: Position): Setting {
+  const { references } = position;
+  return {
+    dialect: references.root.sql.generator.dialect,
+    isWrite: references.root.anchor?.isWritten === true,
+    typeOfColumn(name) {
+      const found = typeof name === 'string' ? references.named(name, position) : undefined;
+      return found instanceof Fragment ? undefined : found?.column.type;
+    },
+  };
+}
+
+function noteMayFail({ risk }: Position): void {
+  if (risk) risk.mayFail = true;
 }
 
 const isShielded = ({ early, fallible }: Position): boolean => early === true && fallible === true;
@@ -60,6 +88,7 @@ function mapEntries(
 
 /** What to put in place of a name that has been resolved, if anything. */
 function useAt(found: Reference | Fragment | undefined, position: Position, use?: Use): Fragment | undefined {
+  if (found && !(found instanceof Fragment)) position.risk?.tables?.add(found.node);
   const fragment = found instanceof Fragment ? found : found && position.references.use(found, use);
   if (!fragment || fragment instanceof AliasFragment) return fragment;
   if (position.overResult !== 'groups')
@@ -77,8 +106,14 @@ function checkFunction(call: InstanceType<typeof Expressions.Fn>, position: Posi
   const kind = functionKind(call.fn);
   if (!kind && !isTrusted(call))
     rawSql(`The SQL function "${String(call.fn)}" is not known to the guard, and`, position);
-  const within = deeper(position, true, position.fallible === true || kind !== 'total');
-  const inner = kind && kind !== 'aggregate' ? within : { ...within, overResult: undefined, perGroup: false };
+  const within = deeper(position, true);
+  // An aggregate sees only the rows that have passed every filter. DISTINCT is no function, and is counted among them.
+  const isAggregate = kind === 'aggregate';
+  const risk = isAggregate && !/^distinct$/i.test(String(call.fn)) ? undefined : position.risk;
+  const inner =
+    kind === 'scalar'
+      ? within
+      : { ...within, overResult: undefined, perGroup: false, early: risk ? within.early : within.fallible, risk };
   const counts = /^count$/i.test(String(call.fn));
   const counted = (argument: unknown, distinct: boolean): unknown => {
     if (argument instanceof Expressions.Fn && /^distinct$/i.test(String(argument.fn)) && argument.args.length === 1) {
@@ -91,9 +126,9 @@ function checkFunction(call: InstanceType<typeof Expressions.Fn>, position: Posi
       ? argument
       : (useName(argument.col, inner, true) ?? argument);
   };
-  return altered(call, {
-    args: call.args.map((argument) => (counts ? counted(argument, false) : checkArgument(argument, inner))),
-  });
+  const args = call.args.map((argument) => (counts ? counted(argument, false) : checkArgument(argument, inner)));
+  if (!isAggregate && position.risk?.mayFail === false && !leakproofType(call, settingAt(inner))) noteMayFail(position);
+  return altered(call, { args });
 }
 
 function checkArgument(argument: unknown, position: Position): unknown {
@@ -108,13 +143,21 @@ function checkComparison(comparison: InstanceType<typeof Expressions.Where>, pos
   let subject: unknown;
   if (isExpression(attribute)) subject = checkExpression(attribute, inner);
   else subject = useAt(attributeReference(attribute, position.references), position) ?? attribute;
-  return altered(comparison, { attribute: subject, logic: checkOperand(logic, inner) });
+  const operand = checkOperand(logic, inner);
+  if (position.risk?.mayFail === false && !(attribute instanceof Expressions.Literal)) {
+    const setting = settingAt(inner);
+    const type = isExpression(attribute)
+      ? leakproofType(attribute, setting)
+      : attributeReference(attribute, position.references).column.type;
+    if (!type || !isLeakproofComparison(type, comparator, logic, setting)) noteMayFail(position);
+  }
+  return altered(comparison, { attribute: subject, logic: operand });
 }
 
-/** What `Model.getAttributes().name` refers to. JSON can imitate its shape, so it must be the very object. */
+/** What `Model.getAttributes().name` refers to. `findOne` passes a copy, whose model JSON cannot imitate. */
 export function attributeReference(value: unknown, references: References): Reference {
-  const { Model: model, fieldName } = (value ?? {}) as Partial<Attribute>;
-  if (!isModel(model) || schemaOf(model).column(fieldName!)?.attribute !== value) {
+  const { Model: model, fieldName, field } = (value ?? {}) as Partial<Attribute>;
+  if (!isModel(model) || typeof field !== 'string' || schemaOf(model).column(fieldName!)?.field !== field) {
     throw unsupported(`${describeType(value)} stands where a column is expected.`);
   }
   return references.qualified(`${model.name}.${fieldName}`);
@@ -128,23 +171,32 @@ function checkJson(json: InstanceType<typeof Expressions.Json>, position: Positi
     else paths.push(!/['\\]/.test(textOf(value) ?? "'") ? path : undefined);
   };
   if (json.conditions) collect(json.conditions, '');
+  const read = new Map<string, string[][]>();
   for (const path of paths) {
     if (typeof path !== 'string' || !JSON_PATH.test(path)) {
       if (!isTrusted(json)) rawSql('This json() expression', position);
       continue;
     }
     const [name, ...inside] = path.replace(/\[\d+\]/g, '').split('.');
-    if (useAt(position.references.named(name!, position), position, { paths: [inside] })) {
-      throw unsupported(
-        `"${name}" is an alias, or is readable on some rows only. Test it as { '${path}': … } in place of json().`,
-      );
-    }
+    remember(read, name!, () => []).push(inside);
   }
-  return altered(json, { value: checkOperand(json.value, deeper(position)) });
+  const checked = altered(json, { value: checkOperand(json.value, deeper(position)) });
+  if (position.node.sql.generator.dialect !== 'postgres' || hasExpression(json.value)) noteMayFail(position);
+  const partials = new Map<string, Fragment>();
+  for (const [name, inside] of read) {
+    const partial = useAt(position.references.named(name, position), position, {
+      paths: inside,
+      shielded: isShielded(position),
+    });
+    if (partial) partials.set(name, partial);
+  }
+  return partials.size === 0 ? checked : jsonFragment(checked, partials, position.node);
 }
 
 /** Checks what `fn`, `col`, `cast`, `where`, `json` or `literal` made, and returns what to run in its place. */
 export function checkExpression(expression: object, position: Position): object {
+  // A query that a permission has filtered is checked again when it runs.
+  if (expression instanceof ShieldFragment) position.references.isShielded = true;
   if (expression instanceof Fragment) return expression;
   if (expression instanceof Expressions.Col) return useName(expression.col, position) ?? expression;
   if (expression instanceof Expressions.Fn) return checkFunction(expression, position);
@@ -152,9 +204,8 @@ export function checkExpression(expression: object, position: Position): object 
   if (expression instanceof Expressions.Json) return checkJson(expression, position);
   if (expression instanceof Expressions.Cast) {
     if (!TYPE_NAME.test(String(expression.type)) && !isTrusted(expression)) rawSql('The type in cast()', position);
-    return altered(expression, {
-      val: checkArgument(expression.val, deeper(position, true, true)),
-    });
+    noteMayFail(position);
+    return altered(expression, { val: checkArgument(expression.val, deeper(position, true)) });
   }
   if (!isTrusted(expression)) rawSql('literal()', position);
   return expression;
@@ -224,6 +275,12 @@ function jsonPaths(test: unknown, path: readonly string[], position: Position): 
   });
 }
 
+export function hasExpression(test: unknown): boolean {
+  if (isArray(test)) return test.some(hasExpression);
+  if (!isPlainObject(test)) return isExpression(test);
+  return Op.col in test || Reflect.ownKeys(test).some((key) => hasExpression(Reflect.get(test, key)));
+}
+
 function checkColumnTest(key: string, value: unknown, position: Position): unknown {
   const { references, node, bare } = position;
   // With anything but a function under it, Sequelize ignores the key and writes the expression alone.
@@ -238,6 +295,8 @@ function checkColumnTest(key: string, value: unknown, position: Position): unkno
 
   const standsAlone = isExpression(value) && !(value instanceof Expressions.Fn);
   const checked = standsAlone ? checkWhere(value, position) : checkOperand(value, position);
+  // What an alias stands for has no known type.
+  if (!standsAlone && (!reference || reference instanceof Fragment)) noteMayFail(position);
   if (!reference) return checked;
   if (reference instanceof Fragment)
     return standsAlone ? checked : testFragment(useAt(reference, position)!, { node }, checked, false);
@@ -249,33 +308,69 @@ function checkColumnTest(key: string, value: unknown, position: Position): unkno
     );
   const test = inJson ? steps.reduceRight((inner, step) => ({ [step]: inner }), checked) : checked;
   const paths = reference.column.type.kind === 'json' ? jsonPaths(test, [], position) : [[]];
-  // PostgreSQL casts what it finds at a JSON path, and the cast can fail.
-  const casts = paths.some((path) => path.length > 0) && node.sql.database.getDialect() === 'postgres';
-  const shielded = isShielded(position) || (casts && position.early === true);
-  const partial = useAt(reference, position, { paths, byKey: isEquality(value), shielded });
+  const partial = useAt(reference, position, { paths, byKey: isEquality(value), shielded: isShielded(position) });
+  if (!standsAlone && position.risk?.mayFail === false) {
+    // A checked test has its operator aliases resolved, and the caller's own still has its columns.
+    const written = hasExpression(value) ? value : checked;
+    const whole = inJson ? steps.reduceRight((inner, step) => ({ [step]: inner }), written) : written;
+    if (!isLeakproof(whole, reference.column.type, settingAt(position))) noteMayFail(position);
+  }
   return partial && !standsAlone ? testFragment(partial, reference, test, !absolute && !bare) : checked;
+}
+
+function checkEntry(key: string | symbol, value: unknown, position: Position): unknown {
+  if (typeof key === 'string') return checkColumnTest(key, value, deeper(position));
+  if (JUNCTIONS.includes(key)) return checkWhere(value, isArray(value) ? position : deeper(position));
+  throw unsupported(`Op.${key.description} belongs under a column.`);
+}
+
+function checkPredicate(expression: object, position: Position): object {
+  const checked = checkExpression(expression, position);
+  // MySQL converts any other value to a number to see whether it is true.
+  const isTest = [Expressions.Where, Expressions.Json, Expressions.Literal].some((kind) => expression instanceof kind);
+  if (!isTest) noteMayFail(position);
+  const raw = checked instanceof Expressions.Literal && !(checked instanceof Fragment);
+  return raw ? new Fragment(() => `(${String(checked.val)})`) : checked;
+}
+
+/** Checks each of the tests that a filter joins by AND, and shields those that could fail. The rest keep their indexes. */
+function checkFilter(where: unknown, position: Position, tables: Set<QueryNode>): unknown {
+  const { references, node } = position;
+  const checkTest = (key: string | symbol | undefined, value: unknown): unknown => {
+    const risk = { mayFail: false, tables };
+    const at = { ...position, risk };
+    const checked = key === undefined ? checkWhere(value, at) : checkEntry(key, value, at);
+    if (!risk.mayFail || ![node, ...references.joined, ...tables].some(hidesRows)) return checked;
+    references.noteChange('a test that could fail');
+    references.isShielded = true;
+    // Without groups, a HAVING is one more filter, which the shield has nothing to hold back with.
+    if (position.clause === 'having') references.sorting.mayFail = true;
+    return shield(key, checked, position, tables);
+  };
+  if (isArray(where)) {
+    checkLimit('list length', where.length);
+    const inner = deeper(position);
+    return where.map((part) => checkFilter(part || {}, inner, tables));
+  }
+  if (!isPlainObject(where)) return checkTest(undefined, where);
+  return mapEntries(where, position, (key, value) =>
+    key === Op.and ? checkFilter(value, isArray(value) ? position : deeper(position), tables) : checkTest(key, value),
+  );
 }
 
 /** Checks a `where`, a `having` or an `on`, and returns what to run in its place. */
 export function checkWhere(where: unknown, position: Position): unknown {
   if (where === undefined || where === null) return where;
-  if (isExpression(where)) {
-    const checked = checkExpression(where, position);
-    const raw = checked instanceof Expressions.Literal && !(checked instanceof Fragment);
-    return raw ? new Fragment(() => `(${String(checked.val)})`) : checked;
-  }
-  const inner = deeper(position);
+  if (position.early && !position.fallible && !position.risk) return checkFilter(where, position, new Set());
+  if (isExpression(where)) return checkPredicate(where, position);
   if (isArray(where)) {
     checkLimit('list length', where.length);
+    const inner = deeper(position);
     // As in [always, sometimes && { … }].
     return where.map((part) => checkWhere(part || {}, inner));
   }
   if (!isPlainObject(where)) throw unsupported(`A where is an object, not ${describeType(where)}.`);
-  return mapEntries(where, position, (key, value) => {
-    if (typeof key === 'string') return checkColumnTest(key, value, inner);
-    if (JUNCTIONS.includes(key)) return checkWhere(value, isArray(value) ? position : inner);
-    throw unsupported(`Op.${key.description} belongs under a column.`);
-  });
+  return mapEntries(where, position, (key, value) => checkEntry(key, value, position));
 }
 
 /** Whether the expression folds rows together. Raw SQL is judged by its looks. */

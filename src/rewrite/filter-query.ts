@@ -184,7 +184,9 @@ export function filterQuery(query: Options, root: QueryNode, settings: Settings,
   const options = resolveNames(query, root.model);
   enableFragments(root.sql.generator);
   const references = new References(root, settings);
+  const { model } = root;
   checkFindOptions(options, references);
+  if (!guarded && root.model !== model) throw needsGuard('A scope given as an object must be rewritten', root);
   references.checkBareNames(
     references.joined,
     isArray(options.attributes) ? options.attributes : listAttributes(options, root),

@@ -11,10 +11,11 @@ import {
   type ModelClass,
   type Options,
 } from '../sequelize/internals.js';
-import { relationOf, schemaOf } from '../sequelize/model-schema.js';
+import { relationOf, schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, toArray } from '../support.js';
 import { checkAttributes, checkThroughAlias } from './attributes.js';
-import { checkOperand, checkWhere } from './expressions.js';
+import { checkOperand, checkWhere, hasExpression } from './expressions.js';
+import { isLeakproof } from './leakproof.js';
 import { checkGroup, checkOrder } from './ordering.js';
 import type { QueryNode } from './query-node.js';
 import { forbidden, type Position, type References } from './references.js';
@@ -61,22 +62,52 @@ export function checkCommonOptions(options: Options, fixed = false): void {
   }
 }
 
-const adHocScopes = new WeakMap<ModelClass, readonly Options[]>();
-
-/** `Model.scope({ where })` is the caller's input, unlike a scope that the model defines. */
-export function noteAdHocScopes(scoped: ModelClass, scopes: readonly unknown[]): void {
-  adHocScopes.set(
-    scoped,
-    scopes.flat().filter((scope): scope is Options => isPlainObject(scope) && !scope.method),
-  );
+/** What a scoped model was made from, where an object was among it. */
+interface AdHoc {
+  readonly scopes: readonly unknown[];
+  /** The model holds copies of them that were rewritten for one call. */
+  readonly isRewritten?: boolean;
 }
 
-export function checkAdHocScopes(node: QueryNode, references: References): void {
-  let owner: ModelClass | null = node.model;
+const adHocScopes = new WeakMap<ModelClass, AdHoc>();
+
+const isAdHoc = (scope: unknown): scope is Options => isPlainObject(scope) && !scope.method;
+
+/** `Model.scope({ where })` is the caller's input, unlike a scope that the model defines. */
+export function noteAdHocScopes(scoped: ModelClass, given: readonly unknown[]): void {
+  const scopes = given.flat();
+  if (scopes.some(isAdHoc)) adHocScopes.set(scoped, { scopes });
+}
+
+function adHocOf(model: ModelClass): AdHoc | undefined {
+  let owner: ModelClass | null = model;
   while (owner && !Object.hasOwn(owner, '_scope')) owner = Object.getPrototypeOf(owner) as ModelClass | null;
-  for (const scope of (owner && adHocScopes.get(owner)) ?? []) {
-    references.withoutChanges(() => checkTree(resolveIncludes({ ...scope }, node, references), node, references));
-  }
+  return owner ? adHocScopes.get(owner) : undefined;
+}
+
+function checkScope(scope: Options, node: QueryNode, references: References): Options {
+  const copy = resolveIncludes({ ...scope }, node, references);
+  checkTree(copy, node, references);
+  return copy;
+}
+
+/** For a call that runs on the model as it is. It refuses a scope that would have to be rewritten. */
+export function checkAdHocScopes(node: QueryNode, references: References): void {
+  for (const scope of adHocOf(node.model)?.scopes.filter(isAdHoc) ?? [])
+    references.withoutChanges(() => checkScope(scope, node, references));
+}
+
+/** Checks the scopes that were given as objects. The call must then run on `node.model`, which may have safe copies of them. */
+export function rewriteAdHocScopes(node: QueryNode, references: References): void {
+  const { scopes, isRewritten } = adHocOf(node.model) ?? {};
+  if (!scopes) return;
+  let checked: unknown[] = [];
+  const isChanged = references.withChanges(() => {
+    checked = scopes.map((scope) => (isAdHoc(scope) ? checkScope(scope, node, references) : scope));
+  });
+  if (!isChanged && !isRewritten) return;
+  node.model = node.model.scope(checked);
+  adHocScopes.set(node.model, { scopes, isRewritten: true });
 }
 
 function associationOf(include: Include, parent: QueryNode): Association {
@@ -119,20 +150,19 @@ export function nodeOf(include: Include, parent: QueryNode): QueryNode {
   return node;
 }
 
-function testsOnly(where: unknown, names: readonly string[]): boolean {
+/** Whether a `where` only compares this column with values, in ways that cannot fail. */
+function testsOnly(where: unknown, column: ModelColumn, node: QueryNode): boolean {
   if (where === undefined || where === null) return true;
-  if (isArray(where)) return where.every((part) => testsOnly(part, names));
+  if (isArray(where)) return where.every((part) => testsOnly(part, column, node));
   if (!isPlainObject(where)) return false;
-  const isValue = (test: unknown): boolean =>
-    isArray(test) || isPlainObject(test)
-      ? Reflect.ownKeys(test).every(
-          (key) => key !== Op.col && (isArray(test) || typeof key === 'symbol') && isValue((test as Options)[key]),
-        )
-      : !isExpression(test);
+  const setting = { dialect: node.sql.generator.dialect, isWrite: false, typeOfColumn: () => undefined };
   return Reflect.ownKeys(where).every((key) => {
     const part = (where as Options)[key];
-    if (typeof key === 'string') return names.includes(key) && isValue(part);
-    return (key === Op.and || key === Op.or || key === Op.not) && testsOnly(part, names);
+    if (typeof key !== 'string')
+      return (key === Op.and || key === Op.or || key === Op.not) && testsOnly(part, column, node);
+    return (
+      (key === column.name || key === column.field) && !hasExpression(part) && isLeakproof(part, column.type, setting)
+    );
   });
 }
 
@@ -145,8 +175,7 @@ function keepsUnreadable(include: Include, node: QueryNode, references: Referenc
   }
   const { key, targetKey } = relation;
   const simple = relation.isBelongsTo && !include.on && includesOf(include).length === 0;
-  if (simple && parent.view.plainWhen(key) === TRUE && testsOnly(include.where, [targetKey.name, targetKey.field]))
-    return true;
+  if (simple && parent.view.plainWhen(key) === TRUE && testsOnly(include.where, targetKey, node)) return true;
   throw new ForbiddenError(`the include "${relation.name}" filters by rows that are never readable.`, {
     action: 'read',
     resource: node.schema.name,
@@ -170,7 +199,7 @@ function joinLink(include: Include, node: QueryNode, references: References): Jo
       'Under an actor, through cannot name another model. It takes as, attributes, where and paranoid.',
     );
   }
-  checkCommonOptions(options, references.fixed);
+  checkCommonOptions(options, references.inScope);
   const joining = node.child(link);
   if (options.as !== undefined && options.as !== link.name) joining.throughAlias = checkThroughAlias(options.as, node);
   return { options, node: joining };
@@ -181,13 +210,13 @@ function join({ options, node: parent }: Joined, references: References, joined:
   if (!options.include) return;
   options.include = includesOf(options).filter((include) => {
     if (include[VETTED]) return true;
-    checkCommonOptions(include, references.fixed);
+    checkCommonOptions(include, references.inScope);
     if (include.actor !== undefined) throw new AccessControlError('An include cannot have an actor of its own.');
     if (typeof (include.separate ?? false) !== 'boolean') throw new AccessControlError('separate is true or false.');
     const node = nodeOf(include, parent);
     if (!node.view.possible) {
       if (!keepsUnreadable(include, node, references)) return false;
-      checkAdHocScopes(node, references);
+      rewriteAdHocScopes(node, references);
       include.attributes = [];
     } else if (include.separate ?? include.limit) {
       node.anchor = { alias: node.schema.name };
@@ -197,9 +226,10 @@ function join({ options, node: parent }: Joined, references: References, joined:
       const entries = [{ options: include, node }, ...(include.through ? [joinLink(include, node, references)] : [])];
       joined.push(...entries);
       references.joined.push(...entries.map((entry) => entry.node));
-      checkAdHocScopes(node, references);
+      rewriteAdHocScopes(node, references);
       join(entries[0]!, references, joined);
     }
+    include.model = node.model;
     return true;
   });
 }
@@ -220,7 +250,15 @@ function checkClauses({ options, node }: Joined, references: References): void {
   if (options.group) options.group = checkGroup(options.group, own);
   if (options.having) {
     const overResult = node.sql.dialect.havingSeesResult && (options.group ? 'groups' : 'rows');
-    const having: Position = { references: own, node, clause: 'having', overResult, perGroup: true, bare: true };
+    const having: Position = {
+      references: own,
+      node,
+      clause: 'having',
+      overResult,
+      perGroup: true,
+      bare: true,
+      early: true,
+    };
     options.having = checkWhere(options.having, having);
   }
   if (options.order && (own === references || isArray(options.order) || isExpression(options.order))) {
@@ -241,7 +279,7 @@ function checkTree(options: Options, node: QueryNode, references: References): v
 
 function checkStatement(options: Options, references: References): void {
   checkTree(options, references.root, references);
-  checkAdHocScopes(references.root, references);
+  rewriteAdHocScopes(references.root, references);
 }
 
 export function checkPaging(options: Options, references: References): void {
@@ -267,7 +305,7 @@ function copyIncludes(include: unknown, depth: number): unknown[] {
 }
 
 function resolveIncludes(options: Options, { model }: QueryNode, references: References): Options {
-  checkCommonOptions(options, references.fixed);
+  checkCommonOptions(options, references.inScope);
   if (options.include) {
     options.include = copyIncludes(options.include, 1);
     model._conformIncludes(options, model);

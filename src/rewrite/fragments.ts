@@ -45,6 +45,9 @@ export class Fragment extends Expressions.Literal {
 /** What one of the caller's aliases stands for. */
 export class AliasFragment extends Fragment {}
 
+/** A test that could fail, and runs on readable rows only. */
+export class ShieldFragment extends Fragment {}
+
 export class RowsFragment extends Fragment {
   constructor(readonly node: QueryNode) {
     super((alias) => node.rowsSql(alias));
@@ -100,8 +103,32 @@ export function testFragment(
   const { sql, schema } = node;
   return new Fragment((alias, context) => {
     const options = { model: schema.model, ...context, prefix: undefined, field: column?.attribute };
-    const text = sql.generator.whereItemQuery(STAND_IN, test, options) ?? '';
-    return text.split(sql.quote(STAND_IN)).join(subject.write(followsAlias ? alias : undefined));
+    try {
+      const text = sql.generator.whereItemQuery(STAND_IN, test, options) ?? '';
+      return text.split(sql.quote(STAND_IN)).join(subject.write(followsAlias ? alias : undefined));
+    } catch (error) {
+      if (error instanceof Error && error.message.includes(STAND_IN))
+        throw new Error(error.message.replaceAll(STAND_IN, column?.name ?? 'an alias'), { cause: error });
+      throw error;
+    }
+  });
+}
+
+type Json = InstanceType<typeof Expressions.Json>;
+
+/** What `json()` made, on columns as the actor sees them. `subjects` has those by the names that it gives them. */
+export function jsonFragment(json: Json, subjects: ReadonlyMap<string, Fragment>, { sql }: QueryNode): Fragment {
+  const names = [...subjects.keys()];
+  const standIn = (name: string): string => (subjects.has(name) ? `${STAND_IN}_${names.indexOf(name)}_` : name);
+  const tests = Object.entries((json.conditions ?? {}) as Dictionary);
+  const conditions = tests.map(([key, test]) => [key.replace(/^\w+/, standIn), test] as const);
+  const copy = json.conditions
+    ? new Expressions.Json(Object.fromEntries(conditions))
+    : new Expressions.Json((json.path as string).replace(/^\w+/, standIn), json.value);
+  return new Fragment(() => {
+    let text = String(sql.generator.escape(copy));
+    for (const [name, subject] of subjects) text = text.split(sql.quote(standIn(name))).join(subject.write());
+    return text;
   });
 }
 

@@ -1,5 +1,4 @@
 import { Op } from 'sequelize';
-import { testsIn, type Condition } from '../conditions/condition.js';
 import { unsupported } from '../errors.js';
 import { Expressions, includesOf, type Include, type Options } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
@@ -9,6 +8,7 @@ import { nodeOf } from './find-options.js';
 import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 import type { References } from './references.js';
+import { isDecidedLate, parentDepth, readableRow } from './readable-rows.js';
 import { keepResultNames } from './result-names.js';
 import { addFlags, flagsFor, NOTHING, select, type Needs, type Selection } from './selection.js';
 
@@ -35,10 +35,6 @@ interface Child {
   readonly node: QueryNode;
 }
 
-/** How many includes up a condition looks. */
-const parentDepth = (condition: Condition): number =>
-  Math.max(0, ...testsIn(condition).map((test) => (test.kind === 'parent' ? parentDepth(test.condition) + 1 : 0)));
-
 /** Whether some rows here, or of an including model, are held back. Rows that only a path opens are: all but the linked ones. */
 const isNarrowed = (node: QueryNode | undefined): boolean =>
   node !== undefined && (node.isRestricted || node.view.byPath || isNarrowed(node.parent));
@@ -54,6 +50,7 @@ export class GuardedSelect {
   readonly #saved: [Options, Options][] = [];
   readonly #unwritten = new Set<QueryNode>();
   readonly #summary: boolean;
+  readonly #mayFailEarly: boolean;
   readonly #needsAggregates: boolean;
 
   /** Changes `options`, and its includes until `undo` is called. `lateKeys` are those that Sequelize will match the rows by. */
@@ -69,11 +66,13 @@ export class GuardedSelect {
     root.inSubquery = Boolean(
       options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
     );
+    root.isGrouped = toArray(options.group || []).length > 0;
+    this.#mayFailEarly = references.mayFailEarly(includesOf(options).some(({ separate }) => !separate));
     // Raw SQL may group by the alias or the position of a selected value, which must then be no aggregate.
     this.#needsAggregates =
       root.sql.dialect.havingSeesResult === true &&
       !root.inSubquery &&
-      toArray(options.group || []).length > 0 &&
+      root.isGrouped &&
       !toArray(options.group).some(isRawSql);
     try {
       this.plan = this.#visit(options, root, '');
@@ -153,6 +152,15 @@ export class GuardedSelect {
   }
 
   /**
+   * A database may join other tables, or work out what to sort by, before it runs a subquery of the policy. It cannot
+   * take a CASE apart, and so runs that as it reads the table.
+   */
+  #decideFirst(options: Options, node: QueryNode): void {
+    const first = new Fragment((alias) => `CASE WHEN ${readableRow(node, alias)} THEN 1 END = 1`);
+    options.where = restrict(options.where, first);
+  }
+
+  /**
    *     LEFT JOIN (a INNER JOIN b ON …) ON …
    *
    * If the rows of `b` depend on the parent of `a`, only the outer ON can say so. Across inner joins it means the same.
@@ -205,6 +213,7 @@ export class GuardedSelect {
     this.#nodes.push(node);
     node.needsAggregates = this.#needsAggregates;
     this.#restrict(options, node);
+    if (this.#mayFailEarly && isDecidedLate(node)) this.#decideFirst(options, node);
     const children = this.#children(options, node);
     const joined = children.filter(({ include }) => !include.separate);
     const lateKeys = new Set(

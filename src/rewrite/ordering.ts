@@ -32,7 +32,7 @@ function checkItem(item: unknown, references: References): unknown {
   let index = 0;
   for (let next; index < elements.length - 1 && (next = step(node, elements[index])); index++) node = next;
   const [subject, ...rest] = elements.slice(index);
-  const position: Position = { references, node, clause: 'order', perGroup: true };
+  const position: Position = { references, node, clause: 'order', perGroup: true, risk: references.sorting };
   const suffix = rest.map((element) => {
     if (typeof element === 'string' && DIRECTION.test(element)) return element;
     if (element instanceof Expressions.Literal) return checkExpression(element, position);
@@ -65,6 +65,7 @@ function checkItem(item: unknown, references: References): unknown {
   if (inside.length > 0 && (reference.column.type.kind !== 'json' || index > 0 || !/^[\w.-]+$/.test(subject))) {
     throw new AccessControlError(`Cannot sort by "${subject}". To sort by an include, write [association, column].`);
   }
+  if (inside.length > 0 && node.sql.generator.dialect !== 'postgres') references.sorting.mayFail = true;
   const partial = sortBy(reference, references, { paths: [inside.filter((part) => !/^\d+$/.test(part))] });
   if (!partial || inside.length === 0) return rebuilt(partial);
   const { generator } = node.sql;
@@ -75,7 +76,13 @@ function checkItem(item: unknown, references: References): unknown {
 }
 
 export function checkOrder(order: unknown, references: References): unknown {
-  const position: Position = { references, node: references.root, clause: 'order', perGroup: true };
+  const position: Position = {
+    references,
+    node: references.root,
+    clause: 'order',
+    perGroup: true,
+    risk: references.sorting,
+  };
   if (order instanceof Expressions.Col) return useName(order.col, position, false, true) ?? order;
   if (isExpression(order)) return checkExpression(order, position);
   if (!isArray(order)) throw new AccessControlError(`An order is a list, not ${describeType(order)}.`);
@@ -84,7 +91,7 @@ export function checkOrder(order: unknown, references: References): unknown {
 
 export function checkGroup(group: unknown, references: References): unknown {
   if (isArray(group)) return group.map((item) => checkGroup(item, references));
-  const position = { references, node: references.root };
+  const position = { references, node: references.root, risk: references.sorting };
   const name = group instanceof Expressions.Col ? group.col : group;
   if (typeof name !== 'string' && isExpression(group)) return checkExpression(group, position);
   const found = typeof name === 'string' ? references.named(name, position) : attributeReference(group, references);

@@ -15,6 +15,8 @@ export interface Anchor {
   readonly isWritten?: boolean;
   /** A condition on the parent row, which is not in the statement. */
   readonly parent?: (condition: Condition, place: Place) => string;
+  /** That a foreign key, given as SQL, points at such a parent row. */
+  readonly pointsAt?: (key: string, sql: Sql) => string;
   /** What must hold besides the view's own condition. */
   readonly extra?: (place: Place) => string;
 }
@@ -32,6 +34,8 @@ export class QueryNode {
   namesColumns = false;
   /** Under a limit, Sequelize puts some tables in a subquery, and the rest see only what it selects. */
   inSubquery = false;
+  /** The statement that starts from this node has a GROUP BY. */
+  isGrouped = false;
   /** The statement has a GROUP BY, and its database would not see that the policy's SQL has one value for each group. */
   needsAggregates = false;
   /** Sequelize brackets some joins together, and nothing inside sees out. These are the includes at the head of each. */

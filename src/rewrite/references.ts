@@ -23,8 +23,22 @@ export interface Use {
   readonly paths?: readonly (readonly string[])[];
   /** Only the key of a row is being tested for equality, or rows are being counted by it. */
   readonly byKey?: boolean;
-  /** The use could raise an error, which must not happen on a row that the actor may not see. */
+  /** The row itself may be unreadable, and the column then acts as NULL. */
   readonly shielded?: boolean;
+}
+
+/** What the check of an expression has found out about it. */
+export interface Risk {
+  /** It could raise an error on some row. */
+  mayFail: boolean;
+  /** The tables that its filter names. */
+  readonly tables?: Set<QueryNode>;
+}
+
+/** Options that come from a scope given as an object, or that must run as they are. */
+interface ScopeCheck {
+  readonly mayChange: boolean;
+  isChanged: boolean;
 }
 
 /** Where in a statement an expression stands. */
@@ -40,9 +54,10 @@ export interface Position {
   /** Sequelize writes keys here without their table. */
   readonly bare?: boolean;
   /** The database may evaluate this before the policy's condition. */
-  readonly early?: boolean;
-  /** Something around this could raise an error. */
-  readonly fallible?: boolean;
+  readonly early?: boolean | undefined;
+  /** With `early`: the statement may reach a row that the actor cannot read at all. */
+  readonly fallible?: boolean | undefined;
+  readonly risk?: Risk | undefined;
   readonly depth?: number;
 }
 
@@ -72,8 +87,12 @@ export class References {
 
   /** What the statement is grouped by is not selected with it, as it is by `count` and `aggregate`. */
   hidesGroups = false;
-  /** What is being checked cannot be rewritten, so whatever would need that is refused. */
-  fixed = false;
+  /** Of the selected values, and of those that the statement sorts or groups by. */
+  readonly selecting: Risk = { mayFail: false };
+  readonly sorting: Risk = { mayFail: false };
+  /** Some filter could fail, and runs on readable rows only. */
+  isShielded = false;
+  #scope: ScopeCheck | undefined;
 
   constructor(
     readonly root: QueryNode,
@@ -83,21 +102,52 @@ export class References {
   }
 
   get strict(): boolean {
-    return this.fixed || this.settings.strict;
+    return this.inScope || this.settings.strict;
+  }
+
+  get inScope(): boolean {
+    return this.#scope !== undefined;
+  }
+
+  /** Whether something that could fail may run while a joined row, or a subquery of the policy, is still undecided. */
+  mayFailEarly(hasJoins: boolean): boolean {
+    return this.sorting.mayFail || (this.selecting.mayFail && this.#kept.length > 0) || (this.isShielded && hasJoins);
   }
 
   forStatement(root: QueryNode): References {
-    return Object.assign(new References(root, this.settings), { fixed: this.fixed });
+    const references = new References(root, this.settings);
+    references.#scope = this.#scope;
+    return references;
   }
 
-  withoutChanges(check: () => void): void {
-    const before = this.fixed;
-    this.fixed = true;
+  #asScope(scope: ScopeCheck, check: () => void): boolean {
+    const outer = this.#scope;
+    this.#scope = scope;
     try {
       check();
     } finally {
-      this.fixed = before;
+      this.#scope = outer;
     }
+    if (outer && scope.isChanged) this.noteChange('a scope inside it');
+    return scope.isChanged;
+  }
+
+  /** Checks what will run as it was written, and refuses whatever would have to be rewritten. */
+  withoutChanges(check: () => void): void {
+    this.#asScope({ mayChange: false, isChanged: false }, check);
+  }
+
+  /** Checks a scope, and returns whether it must be replaced by its checked copy. */
+  withChanges(check: () => void): boolean {
+    return this.#asScope({ mayChange: true, isChanged: false }, check);
+  }
+
+  /** Notes that what is being checked is not safe as it was written. */
+  noteChange(what: string): void {
+    if (!this.#scope) return;
+    if (!this.#scope.mayChange)
+      throw unsupported(`This option cannot use ${what} in this way. Pass the test in the call's own where.`);
+    this.#scope.isChanged = true;
   }
 
   /** A column of a known node, by attribute name or column name. */
@@ -177,10 +227,7 @@ export class References {
       throw forbidden(node, column.column.name, `"${text}" could mean this column or an alias. Rename the alias.`);
     if (partialSource) return partialSource;
     if (!column && aliasFirst && (alone || position.overResult)) return void this.#kept.push(alias.name);
-    if (this.fixed)
-      throw unsupported(
-        `A scope given as an object cannot use the alias "${text}" in this way. Pass it in the options.`,
-      );
+    this.noteChange(`the alias "${text}"`);
     return alias.at(position);
   }
 
@@ -192,9 +239,7 @@ export class References {
     if (!visible.every((part) => part !== undefined)) throw this.#unusable(reference);
     const when = and(shielded ? [node.view.rows, ...visible] : visible);
     if (when === TRUE) return undefined;
-    if (this.fixed) {
-      throw unsupported(`A scope given as an object cannot use "${column.name}" in this way. Pass it in the options.`);
-    }
+    this.noteChange(`"${column.name}"`);
     for (const lent of [column, ...testsIn(when).flatMap(columnsOf)]) node.lent.add(lent as ModelColumn);
     return new ColumnFragment(node, column, when);
   }

@@ -6,13 +6,9 @@ const AGGREGATES = words(`
   stddev_pop stddev_samp string_agg sum total var_pop var_samp variance
 `);
 
-/** These cannot fail on a value. */
-const TOTAL = words(`
+const SCALARS = words(`
   char_length coalesce concat concat_ws greatest ifnull instr lcase least length lower ltrim now nullif replace reverse
   rtrim strpos trim ucase unaccent upper
-`);
-
-const OTHERS = words(`
   abs acos age array_append array_cat array_length array_position array_prepend array_remove array_to_string ascii asin
   atan atan2 btrim cardinality cbrt ceil ceiling char character_length chr convert_tz cos curdate current_date
   current_timestamp date date_add date_format date_part date_sub date_trunc datediff datetime day dayname dayofmonth
@@ -32,13 +28,12 @@ const OTHERS = words(`
 const SPATIAL =
   /^st_(area|as\w+|buffer|centroid|contains|covers|distance\w*|dwithin|geo[gm]from\w+|intersects|length|make\w+|point|setsrid|transform|within|[xy])$/;
 
-export type FunctionKind = 'aggregate' | 'total' | 'fallible';
+export type FunctionKind = 'aggregate' | 'scalar';
 
 /** Only functions that read nothing but their arguments are known. Any other could read a table, or be raw SQL. */
 export function functionKind(name: unknown): FunctionKind | undefined {
   if (typeof name !== 'string') return undefined;
   const lower = name.toLowerCase();
   if (AGGREGATES.has(lower)) return 'aggregate';
-  if (TOTAL.has(lower)) return 'total';
-  return OTHERS.has(lower) || SPATIAL.test(lower) ? 'fallible' : undefined;
+  return SCALARS.has(lower) || SPATIAL.test(lower) ? 'scalar' : undefined;
 }

@@ -155,6 +155,7 @@ export interface ModelClass {
   };
   readonly _versionAttribute?: string;
   getTableName(): TableName;
+  scope(...scopes: unknown[]): ModelClass;
   schema(name: string, options: Options): ModelClass;
   build(values: Dictionary, options: Options): Instance;
   findOne(options: Options): Promise<Instance | null>;
@@ -269,7 +270,10 @@ export const Expressions = Utils as unknown as {
   readonly Fn: Class<{ readonly fn: unknown; readonly args: readonly unknown[] }, [name: string, args: unknown[]]>;
   readonly Cast: Class<{ readonly val: unknown; readonly type: unknown }>;
   readonly Where: Class<{ readonly attribute: unknown; readonly comparator: unknown; readonly logic: unknown }>;
-  readonly Json: Class<{ readonly conditions?: unknown; readonly path?: unknown; readonly value?: unknown }>;
+  readonly Json: Class<
+    { readonly conditions?: unknown; readonly path?: unknown; readonly value?: unknown },
+    [conditionsOrPath: unknown, value?: unknown]
+  >;
 };
 
 declare const EXPRESSION: unique symbol;

@@ -1,7 +1,7 @@
-import { col, fn } from 'sequelize';
+import { col, fn, json, where } from 'sequelize';
 import { describe, expect, it } from 'vitest';
 import { databases, inSqlMode, mysqlFamily } from '../support/databases.js';
-import { ids, useShop } from '../support/shop.js';
+import { FORBIDDEN, ids, root, useShop } from '../support/shop.js';
 
 describe.each(databases)('a field that is readable on some rows only, on $name', (database) => {
   const { User, Order, may, ann, stored } = useShop(database);
@@ -22,6 +22,62 @@ describe.each(databases)('a field that is readable on some rows only, on $name',
     await User.update({ role: col('name') }, { where: { name: ['Ann', 'Cy'] }, validate: false, actor: ann });
     expect(await stored(User, 'role')).toEqual(['Ann', 'customer', 'customer']);
     expect(await User.destroy({ where: { name: ['Bob', 'Cy'] }, actor: ann })).toBe(1);
+  });
+
+  const grantOwn = () => {
+    may('read').on('User', ['id', 'orders']);
+    may('read').where({ id: 1 }).on('User', ['name', 'profile']);
+    may('read').on('Order');
+  };
+
+  it('acts as NULL on the other rows in json()', async () => {
+    grantOwn();
+    const find = async (test) => ids(await User.findAll({ where: test, actor: ann }));
+    const inCity = async (city) => [
+      await find(json('profile.city', city)),
+      await find(json({ profile: { city } })),
+      await find(where(json('profile.city'), city)),
+    ];
+    expect(await inCity('Oslo')).toEqual([[1], [1], [1]]);
+    expect(await inCity('Rome')).toEqual([[], [], []]);
+  });
+
+  it('acts as NULL on the other rows in a scope given as an object', async () => {
+    grantOwn();
+    const Named = User.scope({ where: { name: ['Ann', 'Bob'] } });
+    const [user, ...others] = await Named.findAll({ actor: ann });
+    expect([user.id, others, await Named.count({ actor: ann })]).toEqual([1, [], 1]);
+    expect(await Named.max('id', { actor: ann })).toBe(1);
+    expect(ids(await Order.findAll({ include: { model: Named, as: 'customer' }, actor: ann }))).toEqual([1, 2]);
+    expect((await user.reload({ actor: ann })).name).toBe('Ann');
+    expect(ids(await Named.findAll({ actor: root }))).toEqual([1, 2]);
+  });
+
+  it('acts as NULL on the other rows in the object scope of a bulk write', async () => {
+    grantOwn();
+    may('read').on('User', ['salary']);
+    may(['update', 'delete']).on('User');
+    const Named = User.scope({ where: { name: ['Ann', 'Bob'] } });
+    await Named.update({ salary: 0 }, { where: {}, actor: ann });
+    await Named.increment('salary', { where: {}, actor: ann });
+    expect(await stored(User, 'salary')).toEqual([1, 300, 200]);
+    expect(await Named.destroy({ where: {}, actor: ann })).toBe(1);
+  });
+
+  it('is named in the error for an undefined value', async () => {
+    grantOwn();
+    await expect(User.findAll({ where: { name: undefined }, actor: ann })).rejects.toThrow('parameter "name"');
+  });
+
+  it('is sorted by as an attribute object, also in findOne', async () => {
+    grantOwn();
+    const { id, name, ssn } = User.getAttributes();
+    expect((await User.findOne({ order: [[id, 'DESC']], actor: ann })).id).toBe(3);
+    expect(await User.findOne({ where: where(name, 'Bob'), actor: ann })).toBeNull();
+    await expect(User.findOne({ order: [ssn], actor: ann })).rejects.toMatchObject(FORBIDDEN);
+    await expect(User.findOne({ where: where({ ...id, field: 'ssn_col' }, 'x'), actor: ann })).rejects.toThrow(
+      'column is expected',
+    );
   });
 
   it('may be an association that is required under a limit', async () => {

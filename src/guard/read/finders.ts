@@ -8,7 +8,7 @@ import { isSameSubject, type Subject } from '../../policy/policy.js';
 import { readDecision, View } from '../../policy/view.js';
 import { factsOf, Loaded, markLoaded } from '../../redact/loaded.js';
 import { checkExpression } from '../../rewrite/expressions.js';
-import { checkAdHocScopes, checkFindOptions, VETTED } from '../../rewrite/find-options.js';
+import { checkFindOptions, rewriteAdHocScopes, VETTED } from '../../rewrite/find-options.js';
 import { QueryNode } from '../../rewrite/query-node.js';
 import { References } from '../../rewrite/references.js';
 import {
@@ -109,7 +109,7 @@ async function prepare(model: ModelClass, entry: Entry, outer: object, findsRows
   const checkedRead = delegated ?? (outer instanceof CheckedRead ? outer.take(model) : undefined);
   if (!checkedRead) return new CheckedRead(await check(model, entry, findsRows));
   const { references } = checkedRead;
-  await references.root.view.decider.settle(() => checkAdHocScopes(references.root, references));
+  await references.root.view.decider.settle(() => rewriteAdHocScopes(references.root, references));
   return checkedRead;
 }
 
@@ -122,7 +122,7 @@ type Finder = (this: ModelClass, options?: Options) => Promise<unknown>;
 function read(
   model: ModelClass,
   given: Options | undefined,
-  plain: (options?: Options) => Promise<unknown>,
+  run: (model: ModelClass, options?: Options) => Promise<unknown>,
   adjust?: (call: ReadCall, options: Options) => void,
 ): Promise<unknown> {
   const outer = currentScope().call;
@@ -134,21 +134,26 @@ function read(
     const call = new ReadCall(references, { keys: handling.keys, keepsKeys: handling.keepsKeys, later });
     if (adjust) await references.root.view.decider.settle(() => adjust(call, entry.options));
     try {
-      const result = await runAs(entry.actor, call, () => plain(entry.options));
+      const result = await runAs(entry.actor, call, () => run(references.root.model, entry.options));
       if (!handling.later) for (const work of later) work();
       return result;
     } catch (error) {
       throw scrub(error, () => false);
     }
   };
-  return enter(model, given, { action: 'read', plain, checked }, carriedBy(given, model)?.actor);
+  return enter(
+    model,
+    given,
+    { action: 'read', plain: (options) => run(model, options), checked },
+    carriedBy(given, model)?.actor,
+  );
 }
 
 export const guardFindAll = (original: Finder): Finder =>
   function findAll(options) {
     // Sequelize refuses anything else with a message of its own.
     if (options !== undefined && !isPlainObject(options)) return original.call(this, options);
-    return read(this, options, (checked) => original.call(this, checked));
+    return read(this, options, (model, checked) => original.call(model, checked));
   };
 
 type Aggregate = (this: ModelClass, attribute: unknown, name: unknown, options?: Options) => Promise<unknown>;
@@ -166,7 +171,7 @@ export const guardAggregate = (original: Aggregate): Aggregate =>
       const expression = new Expressions.Fn(name, [distinct ? new Expressions.Fn('DISTINCT', [column]) : column]);
       call.computed = checkExpression(expression, { references, node: references.root });
     };
-    return read(this, given, (options) => original.call(this, attribute, name, options), adjust);
+    return read(this, given, (model, options) => original.call(model, attribute, name, options), adjust);
   };
 
 /** `count` runs a hook before it calls `aggregate`, and what the hook adds is not the caller's. */
@@ -175,8 +180,8 @@ export const guardCount = (original: Finder): Finder =>
     const checked = async (entry: Entry): Promise<unknown> => {
       // Sequelize ignores the order here, and in findAndCountAll it may use aliases that the count lacks.
       delete entry.options.order;
-      const checkedRead = new CheckedRead(await check(this, entry, false));
-      return runAs(entry.actor, checkedRead, () => original.call(this, entry.options));
+      const references = await check(this, entry, false);
+      return runAs(entry.actor, new CheckedRead(references), () => original.call(references.root.model, entry.options));
     };
     return enter(
       this,

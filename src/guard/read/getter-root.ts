@@ -10,6 +10,7 @@ import { QueryNode, type Anchor } from '../../rewrite/query-node.js';
 import type { Instance } from '../../sequelize/internals.js';
 import type { ModelRelation } from '../../sequelize/model-schema.js';
 import { placeAt, render, type Place } from '../../sql/render.js';
+import type { Sql } from '../../sql/sql.js';
 import { refuse } from './finders.js';
 
 /** Below rows for each of which the database has answered already. */
@@ -22,7 +23,13 @@ export function belowLoaded(parents: readonly Instance[], { key, targetKey, targ
       (column) => place.column(column),
     );
   };
-  return { alias: target.name, parent };
+  const pointsAt = (pointer: string, sql: Sql): string =>
+    sql.keyIn(
+      [targetKey],
+      parents.map(({ dataValues }) => [dataValues[key.name] ?? null]),
+      () => pointer,
+    );
+  return { alias: target.name, parent, pointsAt };
 }
 
 /**
@@ -44,8 +51,19 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
     if (linked && !relation.link) tests.push(`${source.column(key)} = ${place.column(relation.targetKey)}`);
     return `EXISTS (SELECT 1 FROM ${sql.generator.quoteTable(model.getTableName(), '_source')} WHERE ${tests.join(' AND ')})`;
   };
+  const pointsAt = (pointer: string, sql: Sql): string => {
+    const source = placeAt(sql, model, '_source');
+    const found = sql.keyIn(isBelongsTo ? schema.primaryKey : [key], keys, (column) => source.column(column));
+    const table = sql.generator.quoteTable(model.getTableName(), '_source');
+    return `${pointer} IN (SELECT ${source.column(key)} FROM ${table} WHERE ${found} AND ${render(above.rows, source)})`;
+  };
   const tested = linked || byPath || above.rows !== TRUE;
-  return { alias: relation.target.name, parent, ...(tested && { extra: (place: Place) => parent(above.rows, place) }) };
+  return {
+    alias: relation.target.name,
+    parent,
+    pointsAt,
+    ...(tested && { extra: (place: Place) => parent(above.rows, place) }),
+  };
 }
 
 /** Without a source that the actor may read, a getter is a filter on the key that points at it, which must be readable. */

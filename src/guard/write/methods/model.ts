@@ -5,7 +5,7 @@ import { AccessControlError, unsupported } from '../../../errors.js';
 import { hasGrant } from '../../../policy/decision.js';
 import { markRemoved } from '../../../redact/loaded.js';
 import { checkWhere } from '../../../rewrite/expressions.js';
-import { checkAdHocScopes, checkPaging } from '../../../rewrite/find-options.js';
+import { checkAdHocScopes, checkPaging, rewriteAdHocScopes } from '../../../rewrite/find-options.js';
 import { Fragment, withClause } from '../../../rewrite/fragments.js';
 import { QueryNode } from '../../../rewrite/query-node.js';
 import { References } from '../../../rewrite/references.js';
@@ -38,7 +38,8 @@ function checkTarget(call: WriteCall): void {
   if (!hasGrant(reading)) throw refuse(reading, entry.subject);
   const { references } = call;
   checkPaging(options, references);
-  checkAdHocScopes(references.root, references);
+  // From here on the write runs on `references.root.model`, which has safe copies of the caller's scopes.
+  rewriteAdHocScopes(references.root, references);
   if (outer instanceof AssociationCall && outer.writes(schema)) {
     const [keys, ...others] = Object.values(options.where as Dictionary);
     call.namedRows = isArray(keys) && others.length === 0 ? new Set(keys.map(String)).size : 0;
@@ -134,7 +135,7 @@ export const guardUpdate = (original: WithValues): WithValues =>
         const marker = call.schema.column(this._timestampAttributes.deletedAt ?? '');
         call.intents = updateIntents(call, fields, marker && (sent[marker.name] ?? sent[marker.field] ?? null));
       };
-      return runBulk(call, plan, (options) => original.call(this, sent, options));
+      return runBulk(call, plan, (options) => original.call(call.references.root.model, sent, options));
     };
     return enterWrite(this, given, {
       action: 'update',
@@ -152,7 +153,7 @@ export const guardBulkRemoval =
         const plan = (): void => {
           call.intents = [call.intend(action, [])];
         };
-        return runBulk(call, plan, (options) => original.call(this, options));
+        return runBulk(call, plan, (options) => original.call(call.references.root.model, options));
       };
       return enterWrite(this, given, { action, plain: (options) => original.call(this, options), checked });
     };
@@ -196,7 +197,7 @@ export const guardIncrement = (original: WithValues): WithValues =>
         call.intents = updateIntents(call, Object.keys(amounts), undefined);
         call.group.view(call.schema);
       };
-      return runBulk(call, plan, (options) => original.call(this, amounts, options));
+      return runBulk(call, plan, (options) => original.call(call.references.root.model, amounts, options));
     };
     return enterWrite(this, given, {
       action: 'update',
