@@ -18,6 +18,7 @@ import { filteredQuery, type QueryFilterOptions } from '../permissions/filtered-
 import { AccessRequest, fastPathFor } from '../permissions/access-request.js';
 import { inputRow, itemResults, rowTest, testsOf, verifyRow } from '../permissions/row-test.js';
 import { isPossible } from '../permissions/summary.js';
+import { runInTransaction } from '../transactions/blocks.js';
 import type { Resource } from '../policy/public-types.js';
 
 export interface DataFilterOptions {
@@ -143,8 +144,10 @@ export class Permission {
     if (!isInstance(instance))
       throw new AccessControlError('verify() takes an instance. For a plain object, use allows().');
     const request = this.#request;
-    const decision = await request.decider.settle(() => request.validated(request.decisionFor(instance)));
-    return verifyRow(request.decider, decision, instance, field, options as Options);
+    return runInTransaction(instance.constructor.sequelize, (options as Options).transaction, async () => {
+      const decision = await request.decider.settle(() => request.validated(request.decisionFor(instance)));
+      return verifyRow(request.decider, decision, instance, field, options as Options);
+    });
   }
 
   /** Rewrites find options in place so that they ask only for what is allowed, and returns them. */

@@ -4,6 +4,9 @@ import type { ModelSchema } from '../sequelize/model-schema.js';
 import { concealOn, shownNames, type Notes } from './conceal.js';
 import { factsOf, isAltered, Loaded, markLoaded } from './loaded.js';
 
+const isUnsaved = ({ _changed, _previousDataValues, dataValues, isNewRecord }: Instance, name: string): boolean =>
+  _changed.has(name) && !isNewRecord && _previousDataValues[name] !== dataValues[name];
+
 /** Redacts an instance that an actor has just written, leaving the changes that it has not saved. `stored` replaces its values first. */
 export function concealWritten(
   instance: Instance,
@@ -12,7 +15,7 @@ export function concealWritten(
   stored?: ReadonlyMap<string, unknown>,
 ): void {
   for (const [name, value] of stored ?? []) {
-    if (instance._changed.has(name)) continue;
+    if (isUnsaved(instance, name)) continue;
     instance.dataValues[name] = value;
     instance._previousDataValues[name] = value;
   }
@@ -23,12 +26,7 @@ export function concealWritten(
   if (!facts.visibleFields?.view.whole) {
     for (const column of schema.columns()) {
       const { name } = column;
-      if (
-        instance._changed.has(name) &&
-        !instance.isNewRecord &&
-        instance._previousDataValues[name] !== instance.dataValues[name]
-      )
-        continue;
+      if (isUnsaved(instance, name)) continue;
       if (
         isAltered(before, name, instance.dataValues[name]) &&
         facts.visibleFields?.show(name) !== HIDDEN &&

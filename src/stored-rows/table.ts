@@ -71,6 +71,9 @@ export class Table {
     return {
       ...Object.fromEntries(PASSED_ON.filter((key) => key in this.options).map((key) => [key, this.options[key]])),
       useMaster: true,
+      // Whatever the defaults of the application's queries are.
+      nest: false,
+      plain: false,
     };
   }
 
@@ -130,18 +133,30 @@ export class Table {
       const flag = remember(flags, renderFlag(question, place), () => `_grant${flags.size}`);
       flagOf.set(question, flag);
     }
-    const selected = (text: string, alias: string): unknown[] => [new Fragment(() => text), alias];
-    const attributes = [
-      ...primaryKey.map((column, index) => selected(selectExactly(place.column(column), column, sql), `_key${index}`)),
-      ...primaryKey.flatMap(({ field, type }, index) => (type.kind === 'integer' ? [] : [[field, `_value${index}`]])),
-      ...[...flags].map(([text, flag]) => selected(text, flag)),
-      ...(values ? schema.stored().map(({ field, name }) => [field, name]) : []),
-    ];
+    const columns = values ? schema.stored() : [];
+    // PostgreSQL cuts long names, and the other drivers parse a value by its attribute's name.
+    const aliasOf = ({ name }: ModelColumn, index: number): string =>
+      sql.database.getDialect() === 'postgres' && Buffer.byteLength(name) > 63 ? `_column${index}` : name;
+    const selected = new Map([...flags].map(([text, flag]) => [flag, text]));
+    primaryKey.forEach((column, index) => {
+      selected.set(`_key${index}`, selectExactly(place.column(column), column, sql));
+      if (column.type.kind !== 'integer') selected.set(`_value${index}`, place.column(column));
+    });
+    columns.forEach((column, index) => selected.set(aliasOf(column, index), place.column(column)));
+    const locksScan = lock === true && isMysqlFamily(sql.database);
+    // Where an index holds all that is selected, MariaDB and MySQL scan it even when they are told to use the key.
+    const other = locksScan ? schema.stored().findLast(({ primary }) => !primary) : undefined;
+    if (other) selected.set('_other', `${place.column(other)} IS NULL`);
+    // The aliases are part of our own SQL, as `minifyAliases` would rename them, and only PostgreSQL's come back.
+    const attributes = [...selected].map(
+      ([alias, text]) => new Fragment(() => `${text} AS ${sql.generator.quoteIdentifier(alias, true)}`),
+    );
     let condition = keys ? restrict(where, this.whereKeys(keys)) : where;
     if (rows !== TRUE) condition = restrict(condition, new Fragment(() => render(rows, place)));
     const options: Options = {
       ...this.#queryOptions(),
       attributes,
+      originalAttributes: [...selected.keys()],
       where: condition,
       tableAs: this.#alias,
       limit,
@@ -151,7 +166,7 @@ export class Table {
       raw: !values,
       tableNames: values ? [tableKey(model)] : [],
     };
-    if (lock && isMysqlFamily(sql.database)) options.indexHints = await this.#indexHints(search);
+    if (locksScan) options.indexHints = await this.#indexHints(search);
     if (ordered) options.order = primaryKey.map((column) => new Fragment(() => place.column(column)));
     if (where) for (const key of ['bind', 'replacements']) options[key] = this.options[key];
     const queryInterface = sql.database.getQueryInterface();
@@ -165,7 +180,7 @@ export class Table {
       };
       return {
         key: primaryKey.map(keyPart),
-        values: values ? Object.fromEntries(schema.stored().map(({ name }) => [name, row[name]])) : {},
+        values: Object.fromEntries(columns.map((column, index) => [column.name, row[aliasOf(column, index)]])),
         holds: (question) => (isConstant(question) ? question === TRUE : Number(row[flagOf.get(question)!]) === 1),
       };
     });

@@ -228,7 +228,12 @@ export const guardUpsert = (original: WithValues): WithValues =>
         if (type === 'beforeUpsert') args[0] = values;
         return true;
       };
-      return call.run(call.hasHooks, (prepared) => original.call(this, sent, prepared));
+      return call.run(call.hasHooks, async (prepared) => {
+        const result = (await original.call(this, sent, prepared)) as [Instance, unknown];
+        // Sequelize leaves the values marked as unsaved, and unsaved ones are not redacted.
+        result[0]._previousDataValues = { ...result[0].dataValues };
+        return result;
+      });
     };
     return enterWrite(this, given, {
       action: 'upsert',

@@ -1,0 +1,277 @@
+import { col, DataTypes, fn } from 'sequelize';
+import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
+import { AccessControl, guard, Omnipotent } from '../../src/index.js';
+import { connect, databases } from '../support/databases.js';
+import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+
+const root = { actor: new Omnipotent() };
+const long = import.meta.env.MODE === 'long';
+const { INTEGER, SMALLINT, STRING, DECIMAL, BOOLEAN, DATE, CHAR } = DataTypes;
+
+const PROJECTS = [
+  { id: 1, leadId: 1 },
+  { id: 2, leadId: 2 },
+];
+const ACCOUNTS = [
+  { code: 'ABC', frozen: true },
+  { code: 'XYZ', frozen: false },
+];
+
+/** Each condition is written twice: for a rule, and as a test of a row that was read back. */
+const TESTS: [object, (row) => boolean][] = [
+  [{ ownerId: '$.me' }, (row) => row.ownerId === 1],
+  [{ ownerId: null }, (row) => row.ownerId === null],
+  [{ level: 0 }, (row) => row.level === 0],
+  [{ level: { $lt: 3 } }, (row) => row.level < 3],
+  [{ level: 32767 }, (row) => row.level === 32767],
+  [{ credit: { $lt: 100 } }, (row) => row.credit !== null && Number(row.credit) < 100],
+  [{ state: 'open' }, (row) => row.state === 'open'],
+  [{ state: { $endsWith: 'X' } }, (row) => row.state?.endsWith('X') === true],
+  [{ project: { leadId: '$.me' } }, (row) => row.projectId === 1],
+  [{ project: { leadId: 2 } }, (row) => row.projectId === 2],
+  [{ account: { frozen: true } }, (row) => row.accountCode === 'ABC'],
+];
+
+/** Values that fit, and values that some database rounds, cuts, clamps or computes. */
+const PLAIN = {
+  ownerId: [1, 1, 2, null],
+  level: [0, 1, 2, 5],
+  credit: [1, 99.5, 150, null],
+  state: ['open', 'shut', 'aX', null],
+  projectId: [1, 1, 2, null],
+  accountCode: ['ABC', 'XYZ', null],
+  note: ['a', 'b', null],
+};
+const ALTERED = {
+  ownerId: [1.4, 0.6, '1', col('level')],
+  level: [null, 2.6, 40000, 0.4],
+  credit: ['99.999', 99.996, fn('abs', -100)],
+  state: ['open ', 'openX', fn('lower', 'OPEN')],
+  projectId: [1.6, col('level'), fn('abs', -2)],
+  accountCode: ['ABC ', fn('upper', 'abc')],
+  note: [],
+};
+
+/** Keys of which the first two are one to JavaScript or to a careless comparison. */
+const KEYS = {
+  serial: { type: INTEGER, autoIncrement: true, seeded: [1, 2, 3, 4], fresh: () => undefined },
+  text: { type: STRING(8), seeded: ['a', '0', 'b', '1x'], fresh: (n) => `n${n}`, forged: [0, 1, true] },
+  padded: { type: CHAR(8), seeded: ['a', 'b', 'c', 'd'], fresh: (n) => `n${n}` },
+  instant: {
+    type: DATE(6),
+    seeded: ['00.123456', '00.123000', '01.000001', '01.000000'].map((time) => fn('', `2024-01-01 00:00:${time}`)),
+    fresh: (n) => new Date(1_800_000_000_000 + n),
+  },
+};
+
+const OPTIONS = [
+  {},
+  { omitNull: true },
+  { quoteIdentifiers: false, minifyAliases: true },
+  { timezone: '+05:30', query: { rawErrors: true }, retry: { max: 2, match: [/deadlock/i] } },
+];
+
+function setupsFor({ dialect }) {
+  const modes = ['mariadb', 'mysql'].includes(dialect) ? ['', undefined, 'ANSI_QUOTES,STRICT_ALL_TABLES'] : [undefined];
+  const keys = Object.keys(KEYS);
+  const setup = (key, options, mode, index) => ({
+    key,
+    mode,
+    zone: ['UTC', 'America/New_York', 'Asia/Kathmandu'][index % 3],
+    options: dialect === 'sqlite' ? { ...options, timezone: '+00:00' } : options,
+  });
+  if (!long) return keys.map((key, index) => setup(key, OPTIONS[index], modes[index % modes.length], index));
+  const all = keys.flatMap((key) => OPTIONS.flatMap((options) => modes.map((mode) => [key, options, mode] as const)));
+  return all.map((parts, index) => setup(...parts, index));
+}
+
+afterEach(() => {
+  vi.restoreAllMocks();
+  vi.unstubAllEnvs();
+});
+
+describe.each(databases)('no write gets past the policy, and nothing is lost, on $name', (database) => {
+  const setups = setupsFor(database);
+
+  describe.each(setups)('with a $key key, $options, mode $mode, in $zone', (setup) => {
+    const { sequelize, close } = connect(database, { ...setup.options, define: { timestamps: false } });
+    if (setup.mode !== undefined) {
+      sequelize.afterConnect(async (connection) => {
+        await (connection.promise?.() ?? connection).query(`SET SESSION sql_mode = '${setup.mode}'`);
+      });
+    }
+    const { seeded, fresh, forged = [], ...keyType } = KEYS[setup.key];
+    const Project = sequelize.define('Project', { leadId: INTEGER });
+    const Account = sequelize.define('Account', { code: { type: STRING(3), primaryKey: true }, frozen: BOOLEAN });
+    const Item = sequelize.define('Item', {
+      itemKey: { ...keyType, primaryKey: true },
+      tag: { type: INTEGER, unique: true },
+      ownerId: INTEGER,
+      level: { type: SMALLINT, allowNull: false, defaultValue: 1 },
+      credit: DECIMAL(6, 2),
+      state: { type: STRING(4), defaultValue: 'shut' },
+      note: STRING,
+      approvedBy: STRING,
+      pinCode: STRING,
+      prefs: DataTypes.JSON,
+    });
+    Item.belongsTo(Project, { as: 'project', foreignKey: 'projectId', constraints: false });
+    Item.belongsTo(Account, { as: 'account', foreignKey: 'accountCode', constraints: false });
+    const ac = new AccessControl();
+    guard(sequelize, ac);
+    const actor = ac.can('user').context({ me: 1 });
+
+    beforeAll(async () => {
+      await sequelize.sync();
+      await Project.bulkCreate(PROJECTS, root);
+      await Account.bulkCreate(ACCOUNTS, root);
+      // The table has a default that the model does not know of.
+      if (database.dialect === 'sqlite') return;
+      const column = sequelize.getQueryInterface().quoteIdentifier('projectId');
+      await sequelize.query(`ALTER TABLE ${Item.tableName} ALTER COLUMN ${column} SET DEFAULT 2`);
+    });
+    afterAll(close);
+
+    async function storedRows() {
+      const rows = (await Item.findAll(root)).map((item) => item.get({ plain: true }));
+      for (const row of rows) if (typeof row.prefs === 'string') row.prefs = JSON.parse(row.prefs);
+      return new Map(rows.map((row) => [row.tag, row]));
+    }
+
+    /** Sets up a policy, and gives for each action whether it allows a row. */
+    function randomPolicy(dice: Dice) {
+      ac.reset();
+      const voidsApproval = dice.chance(30);
+      ac.grant('user').execute('read').on('Item', ['*', '!pinCode', '!prefs.apiKey']);
+      const allows = {};
+      for (const action of ['create', 'update', 'delete']) {
+        const granted = dice.times(0, 2, () => dice.pick(TESTS));
+        const denied = dice.times(0, 1, () => dice.pick(TESTS));
+        let grant = ac.grant('user').execute(action);
+        if (granted.length > 0) grant = grant.where({ $or: granted.map(([condition]) => condition) });
+        if (dice.chance(30)) grant = grant.item(() => true);
+        if (action === 'update' && voidsApproval) grant = grant.set({ approvedBy: null });
+        grant.on('Item', action === 'update' ? ['*', '!pinCode', '!approvedBy'] : ['*']);
+        for (const [condition] of denied) ac.deny('user').execute(action).where(condition).on('Item');
+        const meets = (tests, row) => tests.some(([, test]) => test(row));
+        allows[action] = (row) => (granted.length === 0 || meets(granted, row)) && !meets(denied, row);
+      }
+      return { allows, voidsApproval };
+    }
+
+    let made = 0;
+
+    /** One write, with the columns that it names and, if it names rows, which. */
+    function randomWrite(dice: Dice) {
+      const valuesOf = (names, computes = true) => {
+        const altered = (name) => ALTERED[name].filter((value) => computes || !value?.col);
+        const choices = (name) => (dice.chance(35) && altered(name).length > 0 ? altered(name) : PLAIN[name]);
+        return Object.fromEntries(names.map((name) => [name, dice.pick(choices(name))]));
+      };
+      const names = Object.keys(PLAIN);
+      const record = () => ({ itemKey: fresh(++made), tag: 100 + made, ...valuesOf(dice.some(names, 75), false) });
+      const changes = valuesOf([dice.pick(names), dice.pick(names)]);
+      const plainChanges = valuesOf([dice.pick(names)], false);
+      const tags = dice.times(1, 3, () => dice.pick([1, 2, 3, 4]));
+      const [tag] = tags;
+      const options = { actor, where: { tag: tags } };
+      const load = () => Item.findOne({ where: { tag }, actor, rejectOnEmpty: true });
+      const counter = dice.pick(['level', 'projectId', 'credit']);
+      const by = dice.pick([1, 0.6, -1, 0.499]);
+      const ignoreDuplicates = dice.chance(50);
+      const writes = {
+        create: [{}, [], () => Item.create(record(), { actor })],
+        bulkCreate: [{}, [], () => Item.bulkCreate(dice.times(1, 3, record), { actor, ignoreDuplicates })],
+        // An instance finds its row by a key that JavaScript may have rounded, as it does without the guard.
+        save: [changes, undefined, async () => (await load()).update(changes, { actor })],
+        savePath: [
+          { prefs: 1 },
+          undefined,
+          async () => (await load()).set('prefs.theme', `t${++made}`).save({ actor }),
+        ],
+        update: [changes, tags, () => Item.update(changes, options)],
+        updateJson: [{ prefs: 1 }, tags, () => Item.update({ prefs: { theme: `t${++made}` } }, options)],
+        increment: [{ [counter]: 1 }, tags, () => Item.increment(counter, { by, ...options })],
+        upsert: [plainChanges, [tag], () => Item.upsert({ tag, ...plainChanges }, { actor, conflictFields: ['tag'] })],
+        destroy: [{}, tags, () => Item.destroy(options)],
+        ...(forged.length > 0 && {
+          forgedSave: [
+            changes,
+            undefined,
+            () =>
+              Item.build({ itemKey: dice.pick(forged) }, { isNewRecord: false, raw: true }).update(changes, { actor }),
+          ],
+        }),
+      };
+      const kind = dice.pick(Object.keys(writes));
+      const [named, targets, run] = writes[kind];
+      return { kind, columns: Object.keys(named), targets, run, label: `${kind} of ${JSON.stringify(named)}` };
+    }
+
+    const seen = new Set<string>();
+
+    function compare(before, after, write, { allows, voidsApproval }) {
+      let changed = 0;
+      for (const tag of new Set([...before.keys(), ...after.keys()])) {
+        const [old, now] = [before.get(tag), after.get(tag)];
+        const differing =
+          old && now && Object.keys(now).filter((name) => JSON.stringify(old[name]) !== JSON.stringify(now[name]));
+        if (differing?.length === 0) continue;
+        const action = old ? (now ? 'update' : 'delete') : 'create';
+        const story = `${write.label} made ${JSON.stringify(now)} of ${JSON.stringify(old)}`;
+        seen.add(action);
+        for (const row of [old, now]) if (row) expect(allows[action](row), `not allowed: ${story}`).toBe(true);
+        if (!old) continue;
+        changed++;
+        expect(write.targets?.includes(tag) ?? changed === 1, `another row: ${story}`).toBe(true);
+        if (!now) continue;
+        const unnamed = differing.filter((name) => !write.columns.includes(name) && name !== 'approvedBy');
+        expect(unnamed, `lost: ${story}`).toEqual([]);
+        expect(now.prefs?.apiKey, `lost: ${story}`).toBe(old.prefs?.apiKey);
+        expect(now.approvedBy, `preset: ${story}`).toBe(voidsApproval ? null : old.approvedBy);
+      }
+    }
+
+    async function holds(dice: Dice) {
+      vi.stubEnv('TZ', setup.zone);
+      await Item.destroy({ where: {}, ...root });
+      const plain = () =>
+        Object.fromEntries(Object.entries(PLAIN).map(([name, values]) => [name, dice.pick<unknown>(values)]));
+      const secrets = { approvedBy: 'boss', pinCode: '1234', prefs: { theme: 'dark', apiKey: 'k' } };
+      const rows = seeded.map((itemKey, index) => ({ itemKey, tag: index + 1, ...plain(), ...secrets }));
+      await Item.bulkCreate(rows, root);
+      if (keyType.autoIncrement && database.dialect === 'postgres')
+        await sequelize.query(
+          `SELECT setval(pg_get_serial_sequence('${Item.tableName}', '${setup.options.quoteIdentifiers === false ? 'itemkey' : 'itemKey'}'), 10)`,
+        );
+      const policy = randomPolicy(dice);
+      let before = await storedRows();
+      for (let step = 0; step < 8; step++) {
+        const write = randomWrite(dice);
+        const error = await write.run().then(
+          () => undefined,
+          (thrown) => thrown,
+        );
+        const after = await storedRows();
+        expect(error).not.toBeInstanceOf(TypeError);
+        if (error?.code === 'FORBIDDEN') seen.add('refusal');
+        if (error) expect(after, `half written: ${write.label}, ${error.message}`).toEqual(before);
+        compare(before, after, write, policy);
+        before = after;
+      }
+    }
+
+    it('each changed row was allowed before and after', { timeout: PROOF_TIMEOUT }, async () => {
+      await forAll(long ? 2 : 15, holds);
+      expect([...seen].sort()).toEqual(['create', 'delete', 'refusal', 'update']);
+    });
+
+    // SQLite alters none of these values.
+    if (setup !== setups[0] || database.dialect === 'sqlite') return;
+    it('that fails once stored rows go untested', async () => {
+      const verify = await import('../../src/guard/write/verify.js');
+      vi.spyOn(verify, 'verifyRows').mockResolvedValue();
+      expect(await counterexample(150, holds)).toMatch(/not allowed/);
+    });
+  });
+});
