@@ -1,7 +1,7 @@
 import isEqual from 'lodash/isEqual.js';
 import { AccessControlError } from '../errors.js';
 import type { FieldVisibility } from '../policy/visible-fields.js';
-import type { Instance, ModelClass } from '../sequelize/internals.js';
+import type { DataType, Instance, ModelClass } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
 import type { Dictionary } from '../support.js';
 import { factsOf, isAltered } from './loaded.js';
@@ -100,7 +100,8 @@ const wrapped = new WeakSet<Getter>();
 export function skipGettersOfMasks({ prototype, rawAttributes }: ModelClass): void {
   const getters = prototype._customGetters as Record<string, Getter>;
   for (const [name, original] of Object.entries(getters)) {
-    if (wrapped.has(original) || !Object.hasOwn(rawAttributes, name)) continue;
+    const isStored = Object.hasOwn(rawAttributes, name) && (rawAttributes[name]!.type as DataType).key !== 'VIRTUAL';
+    if (wrapped.has(original) || !isStored) continue;
     const getter: Getter = function (key, options) {
       return holdsMask(this, name) ? this.dataValues[name] : original.call(this, key, options);
     };

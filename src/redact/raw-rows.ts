@@ -1,5 +1,6 @@
 import { isPlain, VisibleFields } from '../policy/visible-fields.js';
 import type { Plan } from '../rewrite/guarded-select.js';
+import { hasUnforeseenKeys } from '../rewrite/result-names.js';
 import type { Guarded } from '../rewrite/selection.js';
 import { put, type Dictionary } from '../support.js';
 import { answersIn, presentRaw } from './conceal.js';
@@ -35,7 +36,7 @@ function partsOf(plan: Plan, parent?: Plan): Part[] {
 function slotsOf(parts: readonly Part[], keys: readonly string[], keepsKeys: boolean): Slot[] {
   const known = new Map<string, Slot | undefined>();
   for (const { plan } of parts) {
-    for (const name of plan.plain) {
+    for (const name of plan.plain.filter((key) => typeof key === 'string')) {
       const key = resultKey(plan, name);
       known.set(key, { from: key, to: key });
     }
@@ -52,7 +53,7 @@ function slotsOf(parts: readonly Part[], keys: readonly string[], keepsKeys: boo
     }
     isComplete &&= part.flags.every((flag) => keys.includes(flag));
   }
-  const keepsOthers = isComplete && parts.some(({ plan }) => plan.hasUnforeseenKeys);
+  const keepsOthers = isComplete && parts.some(({ plan }) => hasUnforeseenKeys(plan));
   return keys.flatMap((key) => (known.has(key) || !keepsOthers ? (known.get(key) ?? []) : { from: key, to: key }));
 }
 

@@ -341,7 +341,7 @@ function checkFilter(where: unknown, position: Position, tables: Set<QueryNode>)
     const at = { ...position, risk };
     const checked = key === undefined ? checkWhere(value, at) : checkEntry(key, value, at);
     if (!risk.mayFail || ![node, ...references.joined, ...tables].some(hidesRows)) return checked;
-    references.noteChange('a test that could fail');
+    references.noteChange();
     references.isShielded = true;
     // Without groups, a HAVING is one more filter, which the shield has nothing to hold back with.
     if (position.clause === 'having') references.sorting.mayFail = true;

@@ -50,9 +50,9 @@ const NOTES = [
 const REFUSED = ['tableAs', 'groupedLimit', '_pseudo'];
 
 /** Takes from any call's options what only Sequelize may set, and refuses what has no safe meaning. */
-export function checkCommonOptions(options: Options, fixed = false): void {
-  if (!fixed) for (const key of NOTES) if (key in options) delete options[key];
-  for (const key of fixed ? [...NOTES, ...REFUSED] : REFUSED) {
+export function checkCommonOptions(options: Options, inScope = false): void {
+  if (!inScope) for (const key of NOTES) if (key in options) delete options[key];
+  for (const key of inScope ? [...NOTES, ...REFUSED] : REFUSED) {
     if (options[key])
       throw unsupported(`The option "${key}" belongs to Sequelize itself, and cannot be used under an actor.`);
   }
@@ -91,18 +91,12 @@ function checkScope(scope: Options, node: QueryNode, references: References): Op
   return copy;
 }
 
-/** For a call that runs on the model as it is. It refuses a scope that would have to be rewritten. */
-export function checkAdHocScopes(node: QueryNode, references: References): void {
-  for (const scope of adHocOf(node.model)?.scopes.filter(isAdHoc) ?? [])
-    references.withoutChanges(() => checkScope(scope, node, references));
-}
-
 /** Checks the scopes that were given as objects. The call must then run on `node.model`, which may have safe copies of them. */
 export function rewriteAdHocScopes(node: QueryNode, references: References): void {
   const { scopes, isRewritten } = adHocOf(node.model) ?? {};
   if (!scopes) return;
   let checked: unknown[] = [];
-  const isChanged = references.withChanges(() => {
+  const isChanged = references.checkScope(() => {
     checked = scopes.map((scope) => (isAdHoc(scope) ? checkScope(scope, node, references) : scope));
   });
   if (!isChanged && !isRewritten) return;

@@ -93,6 +93,19 @@ export function oncePerGroup(fragment: Fragment, node: QueryNode): Fragment {
 /** Stands for the column while Sequelize renders a test. It is random so that no value can contain it. */
 const STAND_IN = `c${randomUUID().replaceAll('-', '')}`;
 
+const AFFINITIES: Partial<Record<string, string>> = {
+  integer: 'NUMERIC',
+  decimal: 'NUMERIC',
+  float: 'REAL',
+  text: 'TEXT',
+};
+
+/** SQLite converts a value such as `'5'` to compare it with a column or a CAST, but not with a CASE. */
+function withAffinity(sql: string, column: ModelColumn | undefined, node: QueryNode): string {
+  const affinity = column && node.sql.generator.dialect === 'sqlite' && AFFINITIES[column.type.kind];
+  return affinity ? `CAST(${sql} AS ${affinity})` : sql;
+}
+
 /** The caller's test of a column, on the column as the actor sees it. Sequelize still escapes the values by type. */
 export function testFragment(
   subject: Fragment,
@@ -105,7 +118,9 @@ export function testFragment(
     const options = { model: schema.model, ...context, prefix: undefined, field: column?.attribute };
     try {
       const text = sql.generator.whereItemQuery(STAND_IN, test, options) ?? '';
-      return text.split(sql.quote(STAND_IN)).join(subject.write(followsAlias ? alias : undefined));
+      return text
+        .split(sql.quote(STAND_IN))
+        .join(withAffinity(subject.write(followsAlias ? alias : undefined), column, node));
     } catch (error) {
       if (error instanceof Error && error.message.includes(STAND_IN))
         throw new Error(error.message.replaceAll(STAND_IN, column?.name ?? 'an alias'), { cause: error });

@@ -251,12 +251,11 @@ export class GuardedSelect {
       !view.rows.value ||
       (relation!.link !== undefined && view.child(relation!.link).rows.kind !== 'constant');
     const filtered = children.filter((child) => holdsBack(child.node)).map(({ include }) => include.as);
-    const { plain, hasUnforeseenKeys, guarded, flags, scaffolding, derived } = selection;
+    const { plain, guarded, flags, scaffolding, derived } = selection;
     return {
       prefix,
       isWhole: node.view.whole && scaffolding.length === 0 && plans.every(({ isWhole }) => isWhole),
       plain,
-      hasUnforeseenKeys,
       guarded,
       flags,
       scaffolding,

@@ -35,12 +35,6 @@ export interface Risk {
   readonly tables?: Set<QueryNode>;
 }
 
-/** Options that come from a scope given as an object, or that must run as they are. */
-interface ScopeCheck {
-  readonly mayChange: boolean;
-  isChanged: boolean;
-}
-
 /** Where in a statement an expression stands. */
 export interface Position {
   readonly references: References;
@@ -92,7 +86,8 @@ export class References {
   readonly sorting: Risk = { mayFail: false };
   /** Some filter could fail, and runs on readable rows only. */
   isShielded = false;
-  #scope: ScopeCheck | undefined;
+  /** Set while a scope that was given as an object is being checked. */
+  #scope: { isChanged: boolean } | undefined;
 
   constructor(
     readonly root: QueryNode,
@@ -120,34 +115,23 @@ export class References {
     return references;
   }
 
-  #asScope(scope: ScopeCheck, check: () => void): boolean {
+  /** Checks a scope, and returns whether it must be replaced by its checked copy. */
+  checkScope(check: () => void): boolean {
     const outer = this.#scope;
+    const scope = { isChanged: false };
     this.#scope = scope;
     try {
       check();
     } finally {
       this.#scope = outer;
     }
-    if (outer && scope.isChanged) this.noteChange('a scope inside it');
+    if (scope.isChanged) this.noteChange();
     return scope.isChanged;
   }
 
-  /** Checks what will run as it was written, and refuses whatever would have to be rewritten. */
-  withoutChanges(check: () => void): void {
-    this.#asScope({ mayChange: false, isChanged: false }, check);
-  }
-
-  /** Checks a scope, and returns whether it must be replaced by its checked copy. */
-  withChanges(check: () => void): boolean {
-    return this.#asScope({ mayChange: true, isChanged: false }, check);
-  }
-
   /** Notes that what is being checked is not safe as it was written. */
-  noteChange(what: string): void {
-    if (!this.#scope) return;
-    if (!this.#scope.mayChange)
-      throw unsupported(`This option cannot use ${what} in this way. Pass the test in the call's own where.`);
-    this.#scope.isChanged = true;
+  noteChange(): void {
+    if (this.#scope) this.#scope.isChanged = true;
   }
 
   /** A column of a known node, by attribute name or column name. */
@@ -227,7 +211,7 @@ export class References {
       throw forbidden(node, column.column.name, `"${text}" could mean this column or an alias. Rename the alias.`);
     if (partialSource) return partialSource;
     if (!column && aliasFirst && (alone || position.overResult)) return void this.#kept.push(alias.name);
-    this.noteChange(`the alias "${text}"`);
+    this.noteChange();
     return alias.at(position);
   }
 
@@ -239,7 +223,7 @@ export class References {
     if (!visible.every((part) => part !== undefined)) throw this.#unusable(reference);
     const when = and(shielded ? [node.view.rows, ...visible] : visible);
     if (when === TRUE) return undefined;
-    this.noteChange(`"${column.name}"`);
+    this.noteChange();
     for (const lent of [column, ...testsIn(when).flatMap(columnsOf)]) node.lent.add(lent as ModelColumn);
     return new ColumnFragment(node, column, when);
   }

@@ -12,8 +12,12 @@ export const isStableName = (name: string, prefix: string): boolean =>
   /^[a-z_]\w*$/i.test(name) && !(name in Object.prototype) && Buffer.byteLength(prefix + name) <= NAME_BYTES;
 
 /** Sequelize shortens aliases on every dialect, but restores them only on PostgreSQL. */
-export const losesAliases = ({ sql: { database } }: QueryNode): boolean =>
+const losesAliases = ({ sql: { database } }: QueryNode): boolean =>
   Boolean(database.options.minifyAliases) && database.getDialect() !== 'postgres';
+
+/** Whether a readable value arrives under a key that the database chooses, or may change. */
+export const hasUnforeseenKeys = ({ node, plain, prefix }: Plan): boolean =>
+  losesAliases(node) || plain.some((key) => typeof key !== 'string' || !isStableName(key, prefix));
 
 const plansIn = (plan: Plan): Plan[] => [plan, ...plan.children.flatMap(plansIn)];
 

@@ -7,7 +7,7 @@ import { altered } from './expressions.js';
 import { isArray } from '../support.js';
 import { ColumnFragment, Fragment, oncePerGroup } from './fragments.js';
 import type { QueryNode } from './query-node.js';
-import { isStableName, losesAliases } from './result-names.js';
+import { isStableName } from './result-names.js';
 
 /** A selected column that some or all rows may not show as it is. */
 export interface Guarded {
@@ -21,10 +21,8 @@ export interface Guarded {
 
 /** What must be done to the rows of one node before anyone sees them. */
 export interface Selection {
-  /** The keys whose values are shown as they arrive. */
-  readonly plain: readonly string[];
-  /** Some such value arrives under a key that the database chooses, or may change. */
-  readonly hasUnforeseenKeys: boolean;
+  /** The keys whose values are shown as they arrive. An expression stands for the key that the database gives it. */
+  readonly plain: readonly unknown[];
   readonly guarded: readonly Guarded[];
   /** The keys under which the answers to the view's questions arrive. */
   readonly flags: readonly string[];
@@ -50,7 +48,6 @@ export interface Needs {
 
 export const NOTHING: Selection = {
   plain: [],
-  hasUnforeseenKeys: false,
   guarded: [],
   flags: [],
   scaffolding: [],
@@ -216,9 +213,7 @@ export function select(
   if (renamed.length > 0 && options.originalAttributes?.length)
     options.originalAttributes = [...options.originalAttributes, ...renamed];
   return {
-    plain: plainKeys.filter((key) => typeof key === 'string'),
-    hasUnforeseenKeys:
-      losesAliases(node) || plainKeys.some((key) => typeof key !== 'string' || !isStableName(key, prefix)),
+    plain: plainKeys,
     guarded,
     flags: flags.map(([, key]) => key),
     scaffolding,

@@ -64,6 +64,12 @@ describe.each(databases)('a field that is readable on some rows only, on $name',
     expect(await Named.destroy({ where: {}, actor: ann })).toBe(1);
   });
 
+  it('is compared with a number that is given as text', async () => {
+    may('read').on('User', ['id']);
+    may('read').where({ id: 1 }).on('User', ['salary']);
+    expect(ids(await User.findAll({ where: { salary: ['100', '300'] }, actor: ann }))).toEqual([1]);
+  });
+
   it('is named in the error for an undefined value', async () => {
     grantOwn();
     await expect(User.findAll({ where: { name: undefined }, actor: ann })).rejects.toThrow('parameter "name"');

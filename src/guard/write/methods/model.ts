@@ -5,7 +5,7 @@ import { AccessControlError, unsupported } from '../../../errors.js';
 import { hasGrant } from '../../../policy/decision.js';
 import { markRemoved } from '../../../redact/loaded.js';
 import { checkWhere } from '../../../rewrite/expressions.js';
-import { checkAdHocScopes, checkPaging, rewriteAdHocScopes } from '../../../rewrite/find-options.js';
+import { checkPaging, rewriteAdHocScopes } from '../../../rewrite/find-options.js';
 import { Fragment, withClause } from '../../../rewrite/fragments.js';
 import { QueryNode } from '../../../rewrite/query-node.js';
 import { References } from '../../../rewrite/references.js';
@@ -178,7 +178,7 @@ export const guardIncrement = (original: WithValues): WithValues =>
           );
           const position = { references: call.references, node: call.references.root, early: true, fallible: true };
           entry.options.where = { ...(checkWhere(rest, position) as Options), ...own.where() };
-          checkAdHocScopes(call.references.root, call.references);
+          rewriteAdHocScopes(call.references.root, call.references);
         }
         const entries = isPlainObject(fields)
           ? Object.entries(fields)
