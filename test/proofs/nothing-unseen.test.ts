@@ -2,28 +2,30 @@ import { isDeepStrictEqual } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
 import { References } from '../../src/rewrite/references.js';
-import { connect, databases } from '../support/databases.js';
-import { DATA, observe, OUT_OF_SIGHT, randomCall, randomShop } from '../support/random-queries.js';
+import { connect } from '../support/databases.js';
+import { DATA, observe, OUT_OF_SIGHT, randomCall, randomShop, UNQUOTED_ALIAS } from '../support/random-queries.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { setups } from '../support/setups.js';
 import { defineShop, fill, root } from '../support/shop.js';
 
-/** Each condition beside a plain function that says the same, so that what is readable is worked out without the library. */
+/** Each condition beside a plain function that says the same, so that what is readable is worked out without the library.
+ * Keys are given as text, which suits every type of key. */
 const CONDITIONS = {
   User: [
     [{ id: '$.me' }, (user) => user.id === 1],
-    [{ managerId: [1, 2] }, (user) => [1, 2].includes(user.managerId)],
+    [{ managerId: ['1', '2'] }, (user) => [1, 2].includes(user.managerId)],
   ],
   Order: [
     [{ customerId: '$.me' }, (order) => order.customerId === 1],
     [{ status: 'paid' }, (order) => order.status === 'paid'],
     [
-      { customer: { managerId: { $ne: 1 } } },
+      { customer: { managerId: { $ne: '1' } } },
       (order, { User }) => User.some(({ id, managerId }) => id === order.customerId && managerId !== 1),
     ],
   ],
   Line: [
     [{ quantity: { $gt: 1 } }, (line) => line.quantity > 1],
-    [{ orderId: [1, 2, 3] }, (line) => [1, 2, 3].includes(line.orderId)],
+    [{ orderId: ['1', '2', '3'] }, (line) => [1, 2, 3].includes(line.orderId)],
   ],
   Tag: [[{ internal: false }, (tag) => !tag.internal]],
 };
@@ -55,7 +57,9 @@ function randomPolicy(dice: Dice) {
     const data = Object.keys(DATA[resource]);
     const rule = (effect, attributes, conditional) => {
       const [where, holds] = conditional ? dice.pick<never[]>(CONDITIONS[resource]) : [undefined, () => true];
-      return { effect, resource, attributes, where, holds };
+      const masked = effect === 'grant' && dice.chance(30) ? dice.pick(data) : undefined;
+      const isListed = attributes.includes(masked) || (attributes[0] === '*' && !attributes.includes(`!${masked}`));
+      return { effect, resource, attributes, where, holds, ...(masked && isListed && { mask: { [masked]: 'stars' } }) };
     };
     const list = () =>
       dice.chance(30)
@@ -75,18 +79,36 @@ function disguise(dice: Dice, shop, rules) {
     const denied = holding.some((rule) => rule.effect === 'deny' && (rule.attributes[0] === '*' || lists(rule, name)));
     return !denied && holding.some((rule) => rule.effect === 'grant' && lists(rule, name));
   };
+  const isUnmasked = (resource, row, name) =>
+    rules.some(
+      (rule) =>
+        rule.resource === resource &&
+        rule.effect === 'grant' &&
+        rule.holds(row, shop) &&
+        lists(rule, name) &&
+        !rule.mask?.[name],
+    );
   const throughOrder = (id, path) => shop.Order.some((order) => order.id === id && shows('Order', order, path));
   const readable = (resource, row, name) => {
     if (resource === 'Comment') return row.about === 'order' && throughOrder(row.aboutId, `comments.${name}`);
     if (resource === 'OrderTag') return throughOrder(row.orderId, 'OrderTag.weight');
-    return shows(resource, row, name);
+    // A mask leaves null as it is, and so shows whether a value is null.
+    return shows(resource, row, name) && (isUnmasked(resource, row, name) || row[name] === null);
   };
   const changed = Object.fromEntries(
     Object.entries<object[]>(shop).map(([resource, rows]) => [
       resource,
       rows.map((row) => {
         const hidden = Object.entries<unknown[]>(DATA[resource]).filter(([name]) => !readable(resource, row, name));
-        return { ...row, ...Object.fromEntries(hidden.map(([name, values]) => [name, dice.pick(values)])) };
+        return {
+          ...row,
+          ...Object.fromEntries(
+            hidden.map(([name, values]) => [
+              name,
+              dice.pick(shows(resource, row, name) ? values.filter((value) => value !== null) : values),
+            ]),
+          ),
+        };
       }),
     ]),
   );
@@ -94,10 +116,12 @@ function disguise(dice: Dice, shop, rules) {
   return changed;
 }
 
-describe.each(databases)('two databases that differ only in what is unreadable, on $name', (database) => {
-  const { sequelize, close } = connect(database);
-  const models = defineShop(sequelize);
+describe.each(setups)('two databases that differ only in what is unreadable, on $name', (setup) => {
+  const { database, isUsual } = setup;
+  const { sequelize, close } = connect(database, setup.options);
+  const models = defineShop(sequelize, setup.keyType);
   const ac = new AccessControl();
+  ac.registerMask('stars', () => '***');
   guard(sequelize, ac);
   beforeAll(() => sequelize.sync());
   afterAll(close);
@@ -110,8 +134,8 @@ describe.each(databases)('two databases that differ only in what is unreadable, 
     const actor = ac
       .setGrants([...grants, writes])
       .can('user')
-      .context({ me: 1 });
-    const calls = dice.times(20, 20, () => randomCall(dice, true));
+      .context({ me: '1' });
+    const calls = dice.times(20, 20, () => randomCall(dice, { dialect: database.dialect, awkward: true }));
     const answersOf = async (data) => {
       await fill(models, data);
       const answers = [];
@@ -127,7 +151,9 @@ describe.each(databases)('two databases that differ only in what is unreadable, 
       };
       if (!isDeepStrictEqual(answer, second[index]))
         expect(second[index], await explain('answers differ')).toEqual(answer);
-      if (mustRun && answer.error && answer.error !== 'ForbiddenError' && !OUT_OF_SIGHT.test(answer.message)) {
+      const isRefusal =
+        answer.error === 'ForbiddenError' || OUT_OF_SIGHT.test(answer.message) || UNQUOTED_ALIAS.test(answer.message);
+      if (mustRun && answer.error && !isRefusal && !calls[index].mayFail) {
         const unguarded = await observe(() => calls[index](models, { actor: root }));
         if (!unguarded.error) expect.fail(await explain(`the guard broke a query: ${answer.message}`));
       }
@@ -136,11 +162,11 @@ describe.each(databases)('two databases that differ only in what is unreadable, 
   }
 
   it('answer random queries and bulk writes alike', { timeout: PROOF_TIMEOUT }, async () => {
-    await forAll(20, indistinguishable);
-    expect(tally.answered).toBeGreaterThan(tally.refused);
+    await forAll(isUsual ? 20 : 4, indistinguishable);
+    expect(tally.answered).toBeGreaterThan(tally.refused / (isUsual ? 1 : 3));
   });
 
-  it('are told apart once filters go unchecked', async () => {
+  it.runIf(isUsual)('are told apart once filters go unchecked', async () => {
     const broken = vi.spyOn(References.prototype, 'use').mockReturnValue(undefined);
     expect(
       await counterexample(20, (dice) => indistinguishable(dice, false)).finally(() => broken.mockRestore()),

@@ -1,4 +1,4 @@
-import { col, fn, Op } from 'sequelize';
+import { col, fn, Op, where as compare } from 'sequelize';
 import type { Dice } from './random.js';
 
 const WORDS = ['a', 'b', 'c', 'd', null];
@@ -13,6 +13,9 @@ export const DATA = {
   OrderTag: { weight: NUMBERS },
   Comment: { text: WORDS },
 };
+
+const fieldNamed = (model, attribute) =>
+  ({ 'User.ssn': 'ssn_col', 'Order.editorId': 'editor_id' })[`${model}.${attribute}`] ?? attribute;
 
 const STEPS = {
   User: { manager: 'User', reports: 'User', orders: 'Order' },
@@ -49,8 +52,30 @@ export function randomShop(dice: Dice) {
   };
 }
 
+/** Aliases that every database gives back as they are. */
+const ALIASES = ['value', 'my value', 'größe'];
+
+/** Those that Sequelize, a driver or a database changes, or could take for something else. */
+const AWKWARD = ['a.b', ' padded', 'x'.repeat(70), 'camelCase', 'valueOf', '_1', 'Order.margin', 'a, margin AS b'];
+
+const TEXTS = { User: 'name', Order: 'note', Line: 'product', Tag: 'name', Comment: 'text' };
+
+/** A test that raises an error on just the rows where the column holds "a". */
+function failsOnA(dialect: string, column) {
+  if (dialect === 'sqlite') return compare(fn('json', fn('iif', compare(column, 'a'), 'x', '1')), '1');
+  if (dialect === 'postgres') return compare(fn('ln', fn('strpos', 'bcd', column)), Op.gte, 0);
+  return compare(fn('pow', 1e200, fn('field', column, 'b', 'a')), Op.gt, 0);
+}
+
+interface Wanted {
+  dialect: string;
+  /** Also calls whose result plain Sequelize mangles, or that fail on some values. */
+  awkward: boolean;
+}
+
 /** A call on the shop, as a function of the models, so that it can be made on several databases. */
-export function randomCall(dice: Dice, writes: boolean) {
+export function randomCall(dice: Dice, { dialect, awkward }: Wanted) {
+  let mayFail = false;
   const field = (name) => dice.pick(Object.keys(DATA[name]));
   const test = (values) => {
     const value = dice.pick(values.filter((item) => item !== null));
@@ -69,6 +94,15 @@ export function randomCall(dice: Dice, writes: boolean) {
     const column = field(name);
     return { [column]: test(DATA[name][column]) };
   };
+  /** A filter on the table with this alias, at times with a test that the guard cannot know to be safe. */
+  const filterOn = (name, alias) => {
+    if (!dice.chance(25)) return where(name);
+    const text = col(alias ? `${alias}.${TEXTS[name]}` : TEXTS[name]);
+    if (!awkward) return { [Op.and]: [where(name), compare(fn('coalesce', text, 'a'), Op.lt, 'c')] };
+    mayFail = true;
+    const mistyped = dialect === 'postgres' ? { [Op.like]: '%\\' } : 5;
+    return dice.chance(70) ? { [Op.and]: [failsOnA(dialect, text)] } : { [TEXTS[name]]: mistyped };
+  };
   const attributes = (name) => {
     const listed = ['id', ...dice.some(Object.keys(DATA[name]))];
     return dice.pick([
@@ -76,6 +110,7 @@ export function randomCall(dice: Dice, writes: boolean) {
       undefined,
       undefined,
       listed,
+      [...listed, [fieldNamed(name, field(name)), dice.pick(awkward ? [...ALIASES, ...AWKWARD] : ALIASES)]],
       { exclude: [field(name)] },
       [...listed, ...(name === 'User' ? ['badge'] : [])],
     ]);
@@ -95,7 +130,7 @@ export function randomCall(dice: Dice, writes: boolean) {
       return {
         association,
         attributes: attributes(target),
-        ...(dice.chance(20) && { where: where(target) }),
+        ...(dice.chance(20) && { where: filterOn(target, own ? target : [...path, association].join('.')) }),
         ...(dice.chance(30) && { required: dice.chance(50) }),
         ...(own && {
           separate: true,
@@ -103,7 +138,9 @@ export function randomCall(dice: Dice, writes: boolean) {
           ...(limited && { limit: 2 }),
         }),
         ...(association === 'tags' &&
-          dice.chance(30) && { through: dice.pick([{ attributes: [] }, { where: where('OrderTag') }]) }),
+          dice.chance(30) && {
+            through: dice.pick([{ attributes: [] }, { where: where('OrderTag') }, { as: 'link' }]),
+          }),
         ...(dice.chance(5) && { [dice.pick(['subQuery', 'duplicating', 'paranoid'])]: dice.chance(50) }),
         include,
       };
@@ -111,9 +148,9 @@ export function randomCall(dice: Dice, writes: boolean) {
 
   const name = dice.pick(['Order', 'Order', 'User', 'Line', 'Tag']);
   const methods = ['findAll', 'findAll', 'findAll', 'findAll', 'findOne', 'findAndCountAll', 'count', 'max', 'group'];
-  const method = dice.pick(writes ? [...methods, 'update', 'destroy'] : methods);
+  const method = dice.pick([...methods, 'update', 'destroy']);
   const column = field(name);
-  const filter = dice.chance(50) ? where(name) : {};
+  const filter = dice.chance(50) ? filterOn(name, method === 'update' || method === 'destroy' ? undefined : name) : {};
   const include = includes(name, [], joined, 0);
   const other = joined.length > 0 ? dice.pick(joined) : undefined;
   const far = other && field(other.name);
@@ -134,12 +171,11 @@ export function randomCall(dice: Dice, writes: boolean) {
 
   const call = (models, options) => {
     const model = models[name];
-    const fieldOf = (owner, attribute) => models[owner].getAttributes()[attribute].field;
     const base = {
       include,
       where: {
         ...filter,
-        ...(farTest !== undefined && { [`$${other.path.join('.')}.${fieldOf(other.name, far)}$`]: farTest }),
+        ...(farTest !== undefined && { [`$${other.path.join('.')}.${fieldNamed(other.name, far)}$`]: farTest }),
       },
       ...options,
     };
@@ -148,7 +184,7 @@ export function randomCall(dice: Dice, writes: boolean) {
     if (method === 'count') return model.count({ ...base, distinct: true });
     if (method === 'max') return model.max(column, { where: filter, ...options });
     if (method === 'group') {
-      const group = col(`${name}.${fieldOf(name, column)}`);
+      const group = col(`${name}.${fieldNamed(name, column)}`);
       return model.findAll({
         attributes: [
           [group, 'value'],
@@ -166,11 +202,11 @@ export function randomCall(dice: Dice, writes: boolean) {
     const query = { ...base, attributes: selected, order, ...paging, ...shape };
     if (method !== 'findAndCountAll') return model[method](query);
     return model.findAndCountAll({ ...query, distinct: true }).catch((error) => {
-      // Where both statements are invalid, the message depends on which of them comes back first.
-      throw error.name === 'SequelizeDatabaseError' ? Object.assign(error, { message: 'invalid SQL' }) : error;
+      // Where both statements fail, the error depends on which of them comes back first.
+      throw error.name === 'SequelizeDatabaseError' || error instanceof TypeError ? new Error('failed') : error;
     });
   };
-  return Object.assign(call, { raw: 'raw' in shape });
+  return Object.assign(call, { raw: 'raw' in shape, mayFail });
 }
 
 /** All that the caller gets from a call: the JSON, what the instances hold, or the error. */
@@ -191,3 +227,6 @@ export async function observe(call: () => Promise<unknown>) {
 
 /** The one shape of include that the guard refuses although the policy has nothing against it: see docs/sequelize.md. */
 export const OUT_OF_SIGHT = /Make both required, or both optional/;
+
+/** Under `quoteIdentifiers: false`, an alias that Sequelize would write as SQL. */
+export const UNQUOTED_ALIAS = /would not quote the alias/;

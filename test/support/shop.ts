@@ -5,10 +5,14 @@ import { connect, type Database } from './databases.js';
 
 export const root = new Omnipotent();
 
-export function defineShop(sequelize) {
+/** With a `keyType`, every id has that type, and must be given. */
+export function defineShop(sequelize, keyType?) {
   const { STRING, INTEGER, BOOLEAN, DECIMAL, JSON, VIRTUAL } = DataTypes;
   const plain = { timestamps: false };
-  const User = sequelize.define(
+  const KEY = keyType ?? INTEGER;
+  const define = (name, attributes, options) =>
+    sequelize.define(name, { ...(keyType && { id: { type: keyType, primaryKey: true } }), ...attributes }, options);
+  const User = define(
     'User',
     {
       name: STRING,
@@ -33,10 +37,10 @@ export function defineShop(sequelize) {
     },
     plain,
   );
-  const Order = sequelize.define(
+  const Order = define(
     'Order',
     {
-      customerId: INTEGER,
+      customerId: KEY,
       status: { type: STRING, defaultValue: 'draft' },
       note: STRING,
       total: DECIMAL(10, 2),
@@ -46,17 +50,13 @@ export function defineShop(sequelize) {
     },
     { underscored: true, paranoid: true, scopes: { profitable: { where: { margin: { [Op.gt]: 10 } } } } },
   );
-  const Line = sequelize.define(
-    'Line',
-    { product: STRING, quantity: INTEGER, cost: INTEGER },
-    { ...plain, underscored: true },
-  );
-  const Invoice = sequelize.define('Invoice', { number: STRING }, { ...plain, version: true });
-  const Tag = sequelize.define('Tag', { name: STRING, internal: { type: BOOLEAN, defaultValue: false } }, plain);
+  const Line = define('Line', { product: STRING, quantity: INTEGER, cost: INTEGER }, { ...plain, underscored: true });
+  const Invoice = define('Invoice', { number: STRING }, { ...plain, version: true });
+  const Tag = define('Tag', { name: STRING, internal: { type: BOOLEAN, defaultValue: false } }, plain);
   const OrderTag = sequelize.define('OrderTag', { weight: INTEGER }, plain);
-  const Team = sequelize.define('Team', { name: STRING, budget: INTEGER }, plain);
+  const Team = define('Team', { name: STRING, budget: INTEGER }, plain);
   const Membership = sequelize.define('Membership', { isAdmin: { type: BOOLEAN, defaultValue: false } }, plain);
-  const Comment = sequelize.define('Comment', { text: STRING, about: STRING, aboutId: INTEGER }, plain);
+  const Comment = define('Comment', { text: STRING, about: STRING, aboutId: KEY }, plain);
 
   const loose = { constraints: false };
   User.belongsTo(User, { as: 'manager', foreignKey: 'managerId', ...loose });
@@ -118,7 +118,7 @@ export function fill(models, seed = SEED) {
       const model = models[name];
       await model.destroy({ where: {}, force: true, hooks: false, logging: false });
       await model.bulkCreate(records, { hooks: false, logging: false });
-      if (model.sequelize.getDialect() === 'postgres' && model.rawAttributes.id) {
+      if (model.sequelize.getDialect() === 'postgres' && model.rawAttributes.id?.autoIncrement) {
         await model.sequelize.query(`SELECT setval('${model.tableName}_id_seq', 100)`, { logging: false });
       }
     }
