@@ -78,10 +78,10 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
   );
   const context = new ContextFacts(compiled.condition, decider, words);
   const passes = context.truth ?? compiled.fallback;
-  const gaps = passes ? missingValues(rule, action, schema, decider) : [];
+  const unusable = passes ? missingValues(rule, action, schema, decider) : [];
   const { held, facts } = applied ? outcomeOf(tests, applied, rule.denies) : { held: false, facts: [] };
 
-  const unknowns = [...(context.truth === undefined ? context.facts : []), ...gaps.map(({ fact }) => fact)];
+  const unknowns = [...(context.truth === undefined ? context.facts : []), ...unusable.map(({ fact }) => fact)];
   // An unknown value can only count against the actor, so it explains no other outcome.
   const restsOnUnknown = unknowns.length > 0 && held === rule.denies;
   const reasons = [
@@ -111,7 +111,7 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
       because:
         (reasons.join('; ') || unspoken) +
         (restsOnUnknown && rule.denies ? ', and an unknown value never lifts a deny' : ''),
-      missing: [...new Set([...context.missing, ...gaps.map(({ path }) => path)])],
+      missing: [...new Set([...context.missing, ...unusable.map(({ path }) => path)])],
     },
   };
 }

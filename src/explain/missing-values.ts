@@ -14,7 +14,7 @@ export interface MissingValue {
   readonly fact: string;
 }
 
-function gapsOf(
+function missingFrom(
   operand: Operand,
   name: string,
   column: Column | undefined,
@@ -34,25 +34,27 @@ function gapsOf(
   });
 }
 
-function gapsIn(node: RowCondition | undefined, schema: Schema | undefined, decider: Decider): MissingValue[] {
+function missingIn(node: RowCondition | undefined, schema: Schema | undefined, decider: Decider): MissingValue[] {
   switch (node?.kind) {
     case 'and':
     case 'or':
-      return node.parts.flatMap((part) => gapsIn(part, schema, decider));
+      return node.parts.flatMap((part) => missingIn(part, schema, decider));
     case 'not':
-      return gapsIn(node.part, schema, decider);
+      return missingIn(node.part, schema, decider);
     case 'in':
-      return node.operands.flatMap((operand) => gapsOf(operand, node.name, schema?.column(node.name), decider, true));
+      return node.operands.flatMap((operand) =>
+        missingFrom(operand, node.name, schema?.column(node.name), decider, true),
+      );
     case 'compare':
-      return gapsOf(node.operand, node.name, schema?.column(node.name), decider);
+      return missingFrom(node.operand, node.name, schema?.column(node.name), decider);
     case 'related':
-      return gapsIn(node.condition, schema?.relation(node.name)?.target, decider);
+      return missingIn(node.condition, schema?.relation(node.name)?.target, decider);
     case 'call':
-      return gapsIn(decider.compute(node), schema, decider);
+      return missingIn(decider.compute(node), schema, decider);
     case 'can': {
       const { grants, denies } = decider.held.program(node.action.toLowerCase(), schema!.name, schema, 'rows');
       const applying = [...grants, ...denies].filter((compiled) => decider.applies(compiled, compiled.fallback));
-      return applying.flatMap(({ rule }) => gapsIn(rule.where, schema, decider));
+      return applying.flatMap(({ rule }) => missingIn(rule.where, schema, decider));
     }
     default:
       return [];
@@ -68,8 +70,8 @@ export function missingValues(
 ): MissingValue[] {
   const presets = action === 'read' ? [] : [...(rule.presets ?? [])];
   return [
-    ...gapsIn(rule.where, schema, decider),
-    ...(checksIn(rule, action) ? gapsIn(rule.check, schema, decider) : []),
-    ...presets.flatMap(([name, operand]) => gapsOf(operand, name, schema?.column(name), decider)),
+    ...missingIn(rule.where, schema, decider),
+    ...(checksIn(rule, action) ? missingIn(rule.check, schema, decider) : []),
+    ...presets.flatMap(([name, operand]) => missingFrom(operand, name, schema?.column(name), decider)),
   ];
 }

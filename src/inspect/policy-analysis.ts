@@ -1,5 +1,6 @@
 import { ContextWords } from '../explain/context-words.js';
 import { Decider } from '../policy/decider.js';
+import { sampleOf } from '../policy/names.js';
 import type { Policy } from '../policy/policy.js';
 import { RuleSet } from '../policy/rule-set.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../policy/rule.js';
@@ -7,11 +8,6 @@ import type { Database } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
 import { RoleAccess } from './role-access.js';
-
-/** No name holds a NUL, so this stands for any name that only the wildcard matches. */
-export const sampleOf = (pattern: string): string => pattern.replaceAll('*', '\0');
-
-export const isLiteral = (name: string): boolean => !/^!|\*/.test(name);
 
 export const schemasOf = (database: Database): ModelSchema[] => Object.values(database.models).map(schemaOf);
 

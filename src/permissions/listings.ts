@@ -1,6 +1,6 @@
 import type { Decider } from '../policy/decider.js';
 import { deniedSuperclass } from '../policy/inherited-denies.js';
-import { Names } from '../policy/names.js';
+import { Names, sampleOf } from '../policy/names.js';
 import type { Candidate } from '../policy/compiled-rule.js';
 import type { Rule } from '../policy/rule.js';
 import { isModel } from '../sequelize/internals.js';
@@ -46,8 +46,7 @@ export function allowedNames(decider: Decider, what: 'actions' | 'resources', re
     .flatMap((catalog) => catalog.schemas())
     .filter((schema) => denies.some((deny) => deniedSuperclass(deny, schema)) && !isAllowed(schema.name));
   const names = [...new Set([...written, ...subclasses.map(({ name }) => name)])];
-  // No name holds a NUL, so the sample stands for any name that only the wildcard matches.
-  const allowed = names.filter((name) => isAllowed(name.replaceAll('*', '\0')));
+  const allowed = names.filter((name) => isAllowed(sampleOf(name)));
   const wildcards = new Names(allowed.filter((name) => name.includes('*')));
   const covered = (name: string): boolean => wildcards.list.length > 0 && wildcards.matches(name);
   return [

@@ -1,4 +1,5 @@
 import { descend, FieldList, isMoreGeneral, parsePattern, type Fields, type Pattern } from './fields.js';
+import { sampleOf } from './names.js';
 
 /** The pattern for the paths that both match, where there is one. */
 function overlap({ segments: a }: Pattern, { segments: b }: Pattern): Pattern[] {
@@ -19,8 +20,7 @@ export function describeFields(fields: Fields, sources: readonly Pattern[]): str
 
   const list: string[] = [];
   for (const { place } of ordered) {
-    // No name holds a NUL, so this stands for any name that only the wildcard matches.
-    const sample = place.segments.map((segment) => segment.replaceAll('*', '\0'));
+    const sample = place.segments.map(sampleOf);
     const wanted = descend(fields, sample).self;
     if (descend(FieldList.parse(list), sample).self === wanted) continue;
     list.push((wanted ? '' : '!') + place.text.replace(/^!/, ''));

@@ -14,6 +14,11 @@ export function parseList(source: unknown, what: string): string[] {
   });
 }
 
+/** No name holds a NUL, so this stands for any name that only the wildcard matches. */
+export const sampleOf = (pattern: string): string => pattern.replaceAll('*', '\0');
+
+export const isLiteral = (name: string): boolean => !/^!|\*/.test(name);
+
 export function globToRegExp(glob: string): RegExp {
   const parts = glob.split('*').map((part) => part.replace(/[\\^$.+?()[\]{}|]/g, '\\$&'));
   return new RegExp(`^${parts.join('.*')}$`, 's');

@@ -11,7 +11,7 @@ import { invalidRule, located } from '../errors.js';
 import { describeType, isArray, isPlainObject, toArray, type Dictionary } from '../support.js';
 import { FieldList } from './fields.js';
 import type { Functions } from './functions.js';
-import { Names, parseList } from './names.js';
+import { isLiteral, Names, parseList } from './names.js';
 
 const WRITE_ACTIONS = ['create', 'update', 'delete', 'restore'] as const;
 export type WriteAction = (typeof WRITE_ACTIONS)[number];
@@ -93,7 +93,7 @@ function parseNames(source: unknown, what: string): Names {
 export function parseRoles(source: unknown, what = 'the role'): string[] {
   const roles = parseList(source, what);
   if (roles.length === 0) throw invalidRule(`${what} is an empty list.`);
-  const pattern = roles.find((role) => role !== EVERYONE && /^!|\*/.test(role));
+  const pattern = roles.find((role) => role !== EVERYONE && !isLiteral(role));
   if (pattern) throw invalidRule(`"${pattern}" is a pattern, and roles are matched by their exact names.`);
   return [...new Set(roles)];
 }

@@ -8,7 +8,7 @@ import { remember } from '../support.js';
 import { presetValue } from './compiled-rule.js';
 import { cycleError } from './decision.js';
 import type { Pattern } from './fields.js';
-import { globToRegExp } from './names.js';
+import { globToRegExp, isLiteral } from './names.js';
 import type { RuleSet } from './rule-set.js';
 import { GUARD_ACTIONS, ruleHeading, type Rule } from './rule.js';
 
@@ -110,7 +110,7 @@ class Validator {
   ) {
     this.#grants = rules.rules.filter((rule) => !rule.denies);
     this.#actions = [...new Set([...GUARD_ACTIONS, ...this.#grants.flatMap((rule) => rule.actions.literals)])];
-    const granted = this.#grants.flatMap((rule) => rule.resources.list.filter((name) => !/^!|\*/.test(name)));
+    const granted = this.#grants.flatMap((rule) => rule.resources.list.filter(isLiteral));
     this.#resources = [...new Set([...schemas.map(({ name }) => name), ...granted])];
   }
 

@@ -81,7 +81,7 @@ interface Listed {
   readonly row: unknown;
 }
 
-function expectObject(value: unknown, what: string, keys?: readonly string[]): Dictionary {
+export function expectObject(value: unknown, what: string, keys?: readonly string[]): Dictionary {
   if (!isPlainObject(value)) throw invalidGrants(`${what} must be an object, not ${describeType(value)}.`);
   const stray = keys && Object.keys(value).find((key) => !keys.includes(key));
   if (stray) throw invalidGrants(`${what} has the unknown key "${stray}".${suggestSpelling(stray, keys)}`);

@@ -3,9 +3,8 @@ import { located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
 import type { RuleStore } from '../policy/rule-store.js';
 import { ruleHeading } from '../policy/rule.js';
-import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
-import { loadGrants, type Loading } from './load-grants.js';
+import { expectObject, loadGrants, type Loading } from './load-grants.js';
 import { encodeTags, invalidGrants, parseJson } from './tagged-json.js';
 
 const VERSION = 1;
@@ -93,9 +92,7 @@ function readCurrent(document: Dictionary, reading: Reading): RuleStore {
       `The policy has format version ${JSON.stringify(version)}, and this release reads version ${VERSION}.`,
     );
   }
-  const keys = ['version', 'roles', 'grants', ...(reading.ignore ?? [])];
-  const stray = Object.keys(document).find((key) => !keys.includes(key));
-  if (stray) throw invalidGrants(`The policy has the unknown key "${stray}".${suggestSpelling(stray, keys)}`);
+  expectObject(document, 'The policy', ['version', 'roles', 'grants', ...(reading.ignore ?? [])]);
   if (!isArray(roles)) throw invalidGrants(`The policy's roles must be a list, not ${describeType(roles)}.`);
   return loadGrants(grants, { ...reading, roles: roles as string[] });
 }

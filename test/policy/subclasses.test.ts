@@ -130,6 +130,12 @@ describe('a deny on a superclass', () => {
     expect(findings({ resource: 'Boat', where: { sunk: true } })).toEqual(['error Raft']);
   });
 
+  it("is not what a grant's exclusion is, of which lint warns", () => {
+    const excluding = (resource) => findings({ effect: 'grant', resource });
+    expect(excluding(['*', '!Boat', '!Canoe', '!Kayak'])).toEqual(Array(3).fill('warning Raft'));
+    expect(excluding(['*', '!Toy'])).toEqual([]);
+  });
+
   it('shortens the listings', () => {
     const ac = policy({ resource: 'Boat' });
     const guarded = new Sequelize({ dialect: 'sqlite', logging: false });

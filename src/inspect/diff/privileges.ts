@@ -1,12 +1,12 @@
 import { operandWords } from '../../explain/row-words.js';
 import { descend } from '../../policy/fields.js';
+import { sampleOf } from '../../policy/names.js';
 import { isWriteAction, type Rule } from '../../policy/rule.js';
 import { atom, type Formula } from '../logic/formula.js';
 import { hasFields } from '../matrix/field-words.js';
 import type { PathAccess } from '../matrix/path-lines.js';
 import { withOverlaps } from '../overlaps.js';
 import type { RoleAccess } from '../role-access.js';
-import { sampleOf } from '../policy-analysis.js';
 
 /** One thing to be allowed, such as the row or one field. */
 export interface Privilege {

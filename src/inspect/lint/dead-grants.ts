@@ -1,13 +1,14 @@
 import { conditionWords } from '../../explain/rule-words.js';
 import { presetWords } from '../../explain/row-words.js';
 import { listed } from '../../explain/text.js';
+import { sampleOf } from '../../policy/names.js';
 import type { Rule } from '../../policy/rule.js';
 import { all, type Formula } from '../logic/formula.js';
 import { symbolicRow } from '../logic/symbolic-row.js';
 import { isImpossible } from '../logic/solve.js';
 import { Translator, type HeldRule } from '../logic/translator.js';
 import type { RoleAccess } from '../role-access.js';
-import { sampleOf, type PolicyAnalysis } from '../policy-analysis.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
 
 /** A grant in one of the places where it applies. */

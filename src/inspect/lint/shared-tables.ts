@@ -2,10 +2,11 @@ import { deniedSuperclass, inheritDeny } from '../../policy/inherited-denies.js'
 import type { Rule } from '../../policy/rule.js';
 import { tableKey } from '../../sequelize/internals.js';
 import type { ModelSchema } from '../../sequelize/model-schema.js';
+import { remember } from '../../support.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { error, warning, type Finding } from './finding.js';
 
-function findingFor(rule: Rule, denied: ModelSchema, other: ModelSchema): Finding[] {
+function missedByDeny(rule: Rule, denied: ModelSchema, other: ModelSchema): Finding[] {
   const shares = `${other.name} is on the table of ${denied.name}`;
   if (rule.resources.excludes(other.name)) return [];
   if (other.exempt) return [warning('shared-table', rule, `${shares}, and the guard leaves it unguarded.`)];
@@ -17,16 +18,22 @@ function findingFor(rule: Rule, denied: ModelSchema, other: ModelSchema): Findin
   return mistake ? [error('shared-table', rule, mistake)] : [];
 }
 
-/** Another model on the table of a denied one is a way round the deny. */
+/** A wildcard gives the table of a model that the grant excludes, under another name. */
+function givenAnyway(rule: Rule, granted: ModelSchema, other: ModelSchema): Finding[] {
+  if (!rule.resources.excludes(other.name) || rule.resources.literals.includes(granted.name.toLowerCase())) return [];
+  return [warning('shared-table', rule, `${granted.name} is on the table of ${other.name}, and is not excluded too.`)];
+}
+
+/** Another model on the table of a denied or excluded one is a way round that. */
 export function sharedTables(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
-  const tables = new Map(analysis.schemas.map((schema) => [schema, tableKey(schema.model)]));
-  const neighbours = (schema: ModelSchema): ModelSchema[] =>
-    analysis.schemas.filter((other) => other !== schema && tables.get(other) === tables.get(schema));
-  return rules
-    .filter(({ denies }) => denies)
-    .flatMap((rule) =>
-      analysis
-        .modelsOf(rule)
-        .flatMap((denied) => neighbours(denied).flatMap((other) => findingFor(rule, denied, other))),
-    );
+  const tables = new Map<string, ModelSchema[]>();
+  for (const schema of analysis.schemas) remember(tables, tableKey(schema.model), () => []).push(schema);
+  const pairs = [...tables.values()].flatMap((schemas) =>
+    schemas.flatMap((one) => schemas.filter((other) => other !== one).map((other) => [one, other] as const)),
+  );
+  return rules.flatMap((rule) =>
+    pairs
+      .filter(([one]) => analysis.modelsOf(rule).includes(one))
+      .flatMap(([one, other]) => (rule.denies ? missedByDeny : givenAnyway)(rule, one, other)),
+  );
 }

@@ -1,10 +1,10 @@
 import { Utils } from 'sequelize';
-import { globToRegExp } from '../../policy/names.js';
+import { globToRegExp, isLiteral } from '../../policy/names.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
 import { MISTAKEN_FOR, problemWith } from '../../policy/validate.js';
 import { editDistance, suggestSpelling } from '../../suggest.js';
 import { remember } from '../../support.js';
-import { isLiteral, type PolicyAnalysis } from '../policy-analysis.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { error, warning, type Finding } from './finding.js';
 
 const bare = (name: string): string => Utils.singularize(name.toLowerCase().replace(/[\s_-]/g, ''));

@@ -1,7 +1,7 @@
-import { globToRegExp } from '../../policy/names.js';
+import { globToRegExp, sampleOf } from '../../policy/names.js';
 import { GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
 import { withOverlaps } from '../overlaps.js';
-import { sampleOf, type PolicyAnalysis } from '../policy-analysis.js';
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import { Cells, type Cell } from './cell.js';
 
 /** A name to ask the rules about. For a wildcard, it stands for the names that are not listed beside it. */
