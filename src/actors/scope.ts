@@ -21,17 +21,16 @@ export abstract class Actor {
    */
   run<T>(work: () => T): T {
     if (typeof work !== 'function') throw new AccessControlError('run() takes the function to run.');
-    return within({ actor: this, unit: currentScope().unit }, work);
+    return runAs(this, undefined, work);
   }
 }
 
-/** What a piece of asynchronous work inherits. The guard keeps its own state here too, so that one storage serves. */
+/**
+ * What a piece of asynchronous work inherits. One storage serves the layers above too: `guard/calls.ts` adds the
+ * current `call`, and `transactions/blocks.ts` the open `block`.
+ */
 export interface Scope {
   readonly actor?: Actor | undefined;
-  /** The guarded model call that Sequelize is carrying out. The application's hooks run without one. */
-  readonly call?: object | undefined;
-  /** The transaction or savepoint that the guard has opened. */
-  readonly unit?: object | undefined;
   /** The SQL that is sent from here has passed the guard. */
   readonly sending?: boolean;
 }
@@ -54,7 +53,11 @@ export function within<T>(scope: Scope, work: () => T): T {
 /** Where there is no scope to leave, it does not start the storage, whose hooks slow every promise of the process. */
 export const outsideScope = <T>(work: () => T): T => (storage.getStore() ? storage.run(OUTSIDE, work) : work());
 
+/** Runs work as this actor and as part of this call. The open block stays. */
+export const runAs = <T>(actor: Actor, call: Scope['call'], work: () => T): T =>
+  within({ actor, call, block: currentScope().block }, work);
+
 export function sending<T>(work: () => T): T {
-  const { actor, unit, call } = currentScope();
-  return storage.run({ actor, unit, call, sending: true }, work);
+  const { actor, block, call } = currentScope();
+  return storage.run({ actor, block, call, sending: true }, work);
 }

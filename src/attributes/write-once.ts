@@ -9,11 +9,6 @@ import { textOf } from '../support.js';
 import type { RowWrite } from './row-write.js';
 import type { Lock, Rules } from './rules.js';
 
-/** A guarded write, which knows what its actor may read. */
-export interface KnowsReader {
-  withholds?(column: ModelColumn): boolean;
-}
-
 const REASONS: Record<Lock | 'generated', string> = {
   readOnly: 'can be set only when the row is created',
   noUpdate: 'cannot be changed once it has a value',
@@ -62,12 +57,12 @@ async function isRepeated(
 
 /** Throws if the statement would change a value that may no longer change. */
 export async function checkLocks({ hits, instance, table }: RowWrite, { locks, schema }: Rules): Promise<void> {
-  const call: KnowsReader | undefined = currentScope().call;
+  const { call } = currentScope();
   const found: Breach[] = [];
   for (const [column, lock] of locks) {
     const { name } = column;
     // Letting the same value pass would tell an actor who may not read it whether a guess was right.
-    const mayRepeat = !call?.withholds?.(column);
+    const mayRepeat = call?.type !== 'write' || !call.withholds(column);
     const filled = new Map<StoredRow, StoredRow>();
     for (const { stored: row, values } of hits) {
       if (!values?.has(name)) continue;

@@ -1,5 +1,5 @@
 import { Actor } from '../actors/actor.js';
-import { currentScope, within } from '../actors/scope.js';
+import { currentScope, runAs } from '../actors/scope.js';
 import { rulesOf } from '../attributes/rules.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, MissingActorError } from '../errors.js';
@@ -201,7 +201,7 @@ function route<T>(
   // Hooks pass their options on, and inside a scope only a real actor may be among them.
   const options = given?.actor === undefined ? { ...given } : { ...given, actor };
   const { subject } = actor;
-  if (!subject) return within({ actor, unit: currentScope().unit }, () => routes.plain(options));
+  if (!subject) return runAs(actor, undefined, () => routes.plain(options));
   installation.validate();
   return routes.checked({ installation, actor, subject, options });
 }

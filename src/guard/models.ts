@@ -16,7 +16,6 @@ import { guardRemoval, guardSave } from './write/methods/instance.js';
 import { followChanges, layer, type Method } from '../sequelize/patch.js';
 import { guardAggregate, guardCount, guardFindAll, guardReload } from './read/finders.js';
 import { runCallback } from '../transactions/blocks.js';
-import { WriteCall } from './write/write-call.js';
 
 const patch = layer();
 
@@ -53,12 +52,12 @@ function rethrowWithoutValues(error: unknown): never {
 /** The application's hooks run as the call's actor, and what they do is a call of its own. */
 const scopedHooks = (original: RunHooks): RunHooks =>
   function runHooks(type, ...args) {
-    const { call, actor, unit } = currentScope();
+    const { call, actor, block } = currentScope();
     if (!call || typeof type !== 'string') return original.call(this, type, ...args);
     const exists = Boolean(this.options.hooks?.[type]?.length || this.sequelize.options.hooks?.[type]?.length);
     const run = (): Promise<unknown> =>
-      runCallback({ actor, unit }, () => original.call(this, type, ...args)).catch(rethrowWithoutValues);
-    if (call instanceof WriteCall && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);
+      runCallback({ actor, block }, () => original.call(this, type, ...args)).catch(rethrowWithoutValues);
+    if (call.type === 'write' && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);
     return exists ? run() : DONE;
   };
 

@@ -16,14 +16,14 @@ import { promised, type Dictionary } from '../support.js';
 import type { Installation } from './installation.js';
 import { batchOf, runBulkInsert, runInsert } from './write/send/insert.js';
 import { layer } from '../sequelize/patch.js';
-import { ReadCall } from './read/finders.js';
+import type { ReadCall } from './read/read-call.js';
 import { runSelect } from './read/select.js';
 import { runBulkDelete, runDelete } from './write/send/delete.js';
 import { runBulkUpdate, runIncrement, runUpdate } from './write/send/update.js';
 import { noteStatement } from '../stored-rows/table-traits.js';
 import { joinTransactions } from '../transactions/joining.js';
 import { isFreeUpsert, runUpsert, upsertEach } from './write/send/upsert.js';
-import { WriteCall, type Kind } from './write/write-call.js';
+import type { Kind, WriteCall } from './write/write-call.js';
 
 type Original = (...args: unknown[]) => Promise<unknown>;
 
@@ -155,9 +155,9 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     const options = (args[exit.options] ?? {}) as Options;
     const subject = exit.subject === undefined ? options.model : args[exit.subject];
     const model = isInstance(subject) ? subject.constructor : isModel(subject) ? subject : undefined;
-    if (model && call instanceof ReadCall && exit.read && schemaOf(model) === call.references.root.schema)
+    if (model && call?.type === 'read' && exit.read && schemaOf(model) === call.references.root.schema)
       return exit.read(call, args, original);
-    if (model && call instanceof WriteCall && exit.kinds?.includes(call.kind)) {
+    if (model && call?.type === 'write' && exit.kinds?.includes(call.kind)) {
       const own = schemaOf(model) === call.schema && (!isInstance(subject) || subject === call.instance);
       if (own || name === 'bulkInsert') return exit.write!(call, args, original);
     }

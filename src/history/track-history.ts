@@ -106,7 +106,7 @@ class History implements Recorder {
     if (entries.length === 0) return;
     if (!transaction) return atomically(this.database, {}, (begun) => this.#log(entries, begun));
     const options = { transaction: transaction as unknown as SequelizeTransaction };
-    await runCallback({ actor: LOGGER, unit: currentScope().unit }, () => this.options.log(entries, options));
+    await runCallback({ actor: LOGGER, block: currentScope().block }, () => this.options.log(entries, options));
   }
 
   async record(write: RowWrite, send: () => Promise<unknown>): Promise<unknown> {

@@ -60,7 +60,7 @@ export function filterData(
       readsModel && visibleFields?.view.decider.rules === decider.rules;
     const viewer = new Viewer(decider.subject, view, {
       action,
-      insists: true,
+      requiresData: true,
       accepts,
       stored: (row) => inputRow(decision, stored ?? row),
     });

@@ -1,6 +1,6 @@
 import { and, FALSE, not, or, TRUE, type Condition } from '../conditions/condition.js';
 import type { Schema } from '../conditions/schema.js';
-import { invalidRule } from '../errors.js';
+import { ForbiddenError, invalidRule } from '../errors.js';
 import type { FieldList } from './fields.js';
 import type { Rule } from './rule.js';
 
@@ -63,4 +63,10 @@ export function explainNoGrant(decision: Decision, roles: string): { reason: str
   if (rule !== undefined) return { reason: `the rule "${rule}" denies it.`, rule };
   const who = roles === '' ? 'an actor without roles' : `the role ${roles.replaceAll(',', ', ')}`;
   return { reason: `no grant gives it to ${who} in this context. Add one, or check the grants' conditions.`, rule };
+}
+
+/** The refusal for a decision that has no grant. */
+export function refuse(decision: Decision, { roles }: { readonly roles: string }): ForbiddenError {
+  const { reason, rule } = explainNoGrant(decision, roles);
+  return new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
 }

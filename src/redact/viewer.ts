@@ -17,10 +17,10 @@ export function missingData(resource: string, name: string): AccessControlError 
   );
 }
 
-/** The in-memory test of one row. What it cannot decide counts against the row, or with `insists` throws. */
-export function visibleFieldsOf(view: View, row: Row, insists = false): VisibleFields | undefined {
+/** The in-memory test of one row. What it cannot decide counts against the row, or with `requiresData` throws. */
+export function visibleFieldsOf(view: View, row: Row, requiresData = false): VisibleFields | undefined {
   const visible = evaluate(view.rows, row);
-  if (typeof visible === 'string' && insists) throw missingData(view.schema?.name ?? 'this resource', visible);
+  if (typeof visible === 'string' && requiresData) throw missingData(view.schema?.name ?? 'this resource', visible);
   if (visible !== true) return undefined;
   if (view.questions.length === 0) return VisibleFields.of(view, '');
   const answers = view.questions.map((question, index) => {
@@ -41,7 +41,7 @@ export class Viewer {
       /** The including row. */
       readonly parent?: unknown;
       readonly above?: Viewer;
-      readonly insists?: boolean;
+      readonly requiresData?: boolean;
       readonly action?: string;
       /** The row to test, where the data is the input of a write. */
       readonly stored?: (data: object) => Row;

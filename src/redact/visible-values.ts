@@ -270,7 +270,7 @@ export function visibleValues(data: object, audience: Audience, descend: Descend
     return { values: asLoaded(instance, facts, visibleFields, viewer, descend), visibleFields, facts };
   }
   if (instance && viewer!.view.schema && viewer!.view.schema !== schemaOf(instance.constructor)) return undefined;
-  const { stored, insists, action } = viewer!.options;
-  const visibleFields = visibleFieldsOf(viewer!.view, stored?.(data) ?? viewer!.rowOf(data), insists);
+  const { stored, requiresData, action } = viewer!.options;
+  const visibleFields = visibleFieldsOf(viewer!.view, stored?.(data) ?? viewer!.rowOf(data), requiresData);
   return visibleFields && { values: asTested(data, visibleFields, viewer!, descend, action), visibleFields };
 }

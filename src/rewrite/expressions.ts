@@ -93,7 +93,7 @@ function useAt(found: Reference | Fragment | undefined, position: Position, use?
   if (!fragment || fragment instanceof AliasFragment) return fragment;
   if (position.overResult !== 'groups')
     return position.perGroup ? oncePerGroup(fragment, position.references.root) : fragment;
-  // The columns that the policy tests are in sight only inside an aggregate.
+  // The columns that the policy tests can be named only inside an aggregate.
   return new Fragment((alias) => `MAX(${fragment.write(alias)})`);
 }
 

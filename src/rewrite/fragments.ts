@@ -147,12 +147,12 @@ export function jsonFragment(json: Json, subjects: ReadonlyMap<string, Fragment>
   });
 }
 
-const taught = new WeakSet<QueryGenerator>();
+const enabled = new WeakSet<QueryGenerator>();
 
 /** Lets fragments in a `where` see the alias under which Sequelize is rendering it. */
 export function enableFragments(generator: QueryGenerator): void {
-  if (taught.has(generator)) return;
-  taught.add(generator);
+  if (enabled.has(generator)) return;
+  enabled.add(generator);
   if (generator.dialect === 'mysql') moveOuterReferences(generator);
   const whereItemQuery = generator.whereItemQuery.bind(generator);
   generator.whereItemQuery = (key, value, context) => {

@@ -125,7 +125,7 @@ export class QueryNode {
     return place;
   }
 
-  /** Where the parent's table is out of sight, its row is found again by the key that points at it. */
+  /** Where the parent's table cannot be named, its row is found again by the key that points at it. */
   #lookUpParent(condition: Condition, place: Place, linkAlias?: string): string {
     const { sql } = this;
     const [parent, { key, targetKey, link, association, isBelongsTo, name }] = [this.parent!, this.relation!];

@@ -107,7 +107,7 @@ export async function atomically<T>(
     else ownTransactions.add(transaction);
     let result: T;
     try {
-      result = await within({ ...scope, unit: block }, () => work(transaction));
+      result = await within({ ...scope, block }, () => work(transaction));
       await finish(block, logging);
     } catch (error) {
       block.state = 'failed';
@@ -132,6 +132,6 @@ export async function atomically<T>(
 
   const queue = queueFor(database, outer);
   const result = await (queue ? queue.run(run) : run());
-  for (const hook of afterCommit) await within({ actor: scope.actor, unit: scope.unit }, hook);
+  for (const hook of afterCommit) await within({ actor: scope.actor, block: scope.block }, hook);
   return result;
 }

@@ -22,6 +22,13 @@ export interface Block {
   readonly callback?: { running: boolean };
 }
 
+declare module '../actors/scope.js' {
+  interface Scope {
+    /** The transaction or savepoint that the guard has opened. */
+    readonly block?: Block | undefined;
+  }
+}
+
 /** The transactions that the guard began itself. */
 export const ownTransactions = new WeakSet<Transaction>();
 /** Those of them whose work has succeeded. */
@@ -40,7 +47,7 @@ export const hasOneConnection = (database: Database): boolean =>
 export const rootOf = (transaction: Transaction): Transaction =>
   transaction.parent ? rootOf(transaction.parent) : transaction;
 
-export const currentBlock = (): Block | undefined => currentScope().unit as Block | undefined;
+export const currentBlock = (): Block | undefined => currentScope().block;
 
 export function newBlock(database: Database, transaction: Transaction, outer?: Block): Block {
   const queue = new Queue();
@@ -85,7 +92,7 @@ export function queueFor(database: Database, transaction: Transaction | undefine
 
 /** For statements that hold the turn already, and that must pass even after the block has failed. */
 export const outOfTurn = <T>(database: Database, transaction: Transaction, send: () => T, scope?: Scope): T =>
-  within({ ...scope, unit: newBlock(database, transaction) }, send);
+  within({ ...scope, block: newBlock(database, transaction) }, send);
 
 function whenEnded<T>(work: () => T, end: () => void): T {
   let result: T | undefined;
@@ -100,14 +107,13 @@ function whenEnded<T>(work: () => T, end: () => void): T {
 
 /** Runs code of the application's in a scope and its block. What outlives it, such as a timer, does not fail with the block. */
 export function runCallback<T>(scope: Scope, work: () => T): T {
-  const block = scope.unit as Block | undefined;
-  if (!block) return within(scope, work);
+  if (!scope.block) return within(scope, work);
   const callback = { running: true };
-  const unit = Object.create(block, { callback: { value: callback } }) as Block;
+  const block = Object.create(scope.block, { callback: { value: callback } }) as Block;
   const end = (): void => {
     callback.running = false;
   };
-  return whenEnded(() => within({ ...scope, unit }, work), end);
+  return whenEnded(() => within({ ...scope, block }, work), end);
 }
 
 /** Runs a function so that its queries join this transaction until it has ended, and need no second connection. */
@@ -115,16 +121,16 @@ export function runInTransaction<T>(database: Database, given: Transaction | nul
   const scope = currentScope();
   const transaction = given && transactionFor(database, given);
   if (!transaction || transaction === openBlock(database)?.transaction)
-    return scope.unit ? runCallback(scope, work) : work();
-  const unit: Block = {
+    return scope.block ? runCallback(scope, work) : work();
+  const block: Block = {
     ...newBlock(database, transaction, currentBlock()),
     queue: undefined,
     callback: { running: true },
   };
   const end = (): void => {
-    unit.state = 'done';
+    block.state = 'done';
   };
-  return whenEnded(() => within({ ...scope, unit }, work), end);
+  return whenEnded(() => within({ ...scope, block }, work), end);
 }
 
 /** A hook need not await its transaction. The write must, or their fates would be mixed up. */

@@ -1,5 +1,4 @@
-import { currentScope } from '../../actors/scope.js';
-
+import { currentScope, runAs } from '../../actors/scope.js';
 import { factsOf } from '../../redact/loaded.js';
 import { checkAttributes } from '../../rewrite/attributes.js';
 import { checkWhere } from '../../rewrite/expressions.js';
@@ -13,9 +12,7 @@ import { relationOf, type ModelRelation } from '../../sequelize/model-schema.js'
 import { isArray, toArray } from '../../support.js';
 import { belowLoaded, getterRoot, internalRoot, viewOfLostSource } from './getter-root.js';
 import { deciderFor, enter, type Entry } from '../installation.js';
-import { AssociationCall } from '../write/association-call.js';
-import { CheckedRead, ReadCall, runAs } from './finders.js';
-import { WriteCall } from '../write/write-call.js';
+import { CheckedRead } from './read-call.js';
 
 type Get = (this: Association, sources: Instance | Instance[], options?: Options) => Promise<unknown>;
 
@@ -28,20 +25,12 @@ export function withHandle(instance: Instance, { key }: ModelRelation): Instance
   }) as Instance;
 }
 
-/** Marks the getter call inside `hasX()`, whose raw rows Sequelize compares by key. */
-class Comparing {}
-
 export const guardGet = (original: Get): Get =>
   function get(given, options) {
     const relation = relationOf(this);
     const { call: outer, actor } = currentScope();
     const separate = options?.[SEPARATE];
-    if (
-      outer instanceof ReadCall &&
-      separate instanceof QueryNode &&
-      isArray(given) &&
-      separate.relation === relation
-    ) {
+    if (outer?.type === 'read' && separate instanceof QueryNode && isArray(given) && separate.relation === relation) {
       separate.anchor = belowLoaded(given, relation);
       const references = separate.references ?? outer.references.forStatement(separate);
       const checkedRead = new CheckedRead(references, { keys: [relation.targetKey], later: outer.handling.later });
@@ -51,9 +40,9 @@ export const guardGet = (original: Get): Get =>
     const checked = async (entry: Entry): Promise<unknown> => {
       const sources = (toArray(given) as Instance[]).map((instance) => withHandle(instance, relation));
       const internal =
-        (outer instanceof AssociationCall && outer.relation === relation) ||
-        (outer instanceof WriteCall && outer.kind === 'delete');
-      const keepsKeys = internal || outer instanceof Comparing;
+        (outer?.type === 'association' && outer.relation === relation) ||
+        (outer?.type === 'write' && outer.kind === 'delete');
+      const keepsKeys = internal || outer?.type === 'key-comparison';
       const fresh = deciderFor(entry);
       const seen = internal ? undefined : viewOfLostSource(fresh, relation, sources);
       const decider = seen?.decider ?? fresh;
@@ -105,6 +94,6 @@ export const guardHas = (original: Has): Has =>
     return enter(this.target, given, {
       action: 'read',
       plain,
-      checked: ({ actor, options }) => runAs(actor, new Comparing(), () => plain(options)),
+      checked: ({ actor, options }) => runAs(actor, { type: 'key-comparison' }, () => plain(options)),
     });
   };

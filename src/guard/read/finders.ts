@@ -1,10 +1,9 @@
-import type { Actor } from '../../actors/actor.js';
 import { Decided, DECIDED } from '../../permissions/decided.js';
-import { currentScope, within } from '../../actors/scope.js';
+import { currentScope, runAs } from '../../actors/scope.js';
 import { keyOf } from '../../stored-rows/keys.js';
-import { AccessControlError, ForbiddenError } from '../../errors.js';
-import { explainNoGrant, hasGrant, type Decision } from '../../policy/decision.js';
-import { isSameSubject, type Subject } from '../../policy/policy.js';
+import { AccessControlError } from '../../errors.js';
+import { hasGrant, refuse } from '../../policy/decision.js';
+import { isSameSubject } from '../../policy/policy.js';
 import { readDecision, View } from '../../policy/view.js';
 import { factsOf, Loaded, markLoaded } from '../../redact/loaded.js';
 import { checkExpression } from '../../rewrite/expressions.js';
@@ -19,58 +18,12 @@ import {
   type ModelClass,
   type Options,
 } from '../../sequelize/internals.js';
-import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
+import { schemaOf } from '../../sequelize/model-schema.js';
 import { describeType, isArray, isPlainObject } from '../../support.js';
+import type { Call } from '../calls.js';
 import { scrub } from '../database-errors.js';
 import { deciderFor, enter, type Entry } from '../installation.js';
-
-interface Handling {
-  /** Hidden keys that Sequelize matches rows by. */
-  readonly keys?: readonly ModelColumn[] | undefined;
-  /** Raw rows keep their keys, as they go no further than Sequelize's own association code. */
-  readonly keepsKeys?: boolean;
-  /** Where to leave work that must wait until an outer call has matched the rows. */
-  readonly later?: (() => void)[];
-}
-
-/** One SELECT whose options have been checked. */
-export class ReadCall {
-  /** For an aggregate over a column that is readable on some rows only, what to compute in its place. */
-  computed: object | undefined;
-
-  constructor(
-    readonly references: References,
-    readonly handling: Handling & { readonly later: (() => void)[] },
-  ) {}
-}
-
-/** Hands options that are already checked to the one finder call that Sequelize is about to make. */
-export class CheckedRead {
-  #taken = false;
-
-  constructor(
-    readonly references: References,
-    readonly handling: Handling = {},
-  ) {}
-
-  take(model: ModelClass): this | undefined {
-    if (this.#taken || schemaOf(model) !== this.references.root.schema) return undefined;
-    this.#taken = true;
-    this.references.root.model = model;
-    return this;
-  }
-}
-
-/** A guarded call that makes reads of its own through Sequelize, such as a write with `individualHooks`. */
-export interface Delegating {
-  /** The handoff for a finder call, if it is one of those. */
-  delegate(model: ModelClass, entry: Entry): Promise<CheckedRead | undefined>;
-}
-
-export function refuse(decision: Decision, subject: Subject): ForbiddenError {
-  const { reason, rule } = explainNoGrant(decision, subject.roles);
-  return new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
-}
+import { CheckedRead, ReadCall } from './read-call.js';
 
 function carriedBy(options: Options | undefined, model: ModelClass): Decided | undefined {
   const decided = options?.[DECIDED];
@@ -104,17 +57,29 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): Promise<Ref
   });
 }
 
-async function prepare(model: ModelClass, entry: Entry, outer: object, findsRows: boolean): Promise<CheckedRead> {
-  const delegated = 'delegate' in outer ? await (outer as Delegating).delegate(model, entry) : undefined;
-  const checkedRead = delegated ?? (outer instanceof CheckedRead ? outer.take(model) : undefined);
+/** The outer call may have checked this read already, as one that Sequelize makes for it. */
+function checkedBy(
+  outer: Call,
+  model: ModelClass,
+  entry: Entry,
+): Promise<CheckedRead | undefined> | CheckedRead | undefined {
+  switch (outer.type) {
+    case 'checked-read':
+      return outer.take(model);
+    case 'write':
+    case 'association':
+      return outer.checkInnerRead?.(model, entry);
+    default:
+      return undefined;
+  }
+}
+
+async function prepare(model: ModelClass, entry: Entry, outer: Call, findsRows: boolean): Promise<CheckedRead> {
+  const checkedRead = await checkedBy(outer, model, entry);
   if (!checkedRead) return new CheckedRead(await check(model, entry, findsRows));
   const { references } = checkedRead;
   await references.root.view.decider.settle(() => rewriteAdHocScopes(references.root, references));
   return checkedRead;
-}
-
-export function runAs<T>(actor: Actor, call: object, work: () => Promise<T>): Promise<T> {
-  return within({ actor, call, unit: currentScope().unit }, work);
 }
 
 type Finder = (this: ModelClass, options?: Options) => Promise<unknown>;
@@ -211,7 +176,7 @@ export const guardReload = (original: Reload): Reload =>
       const before = factsOf(this);
       if (this._options.include)
         options.include ??= includesToRepeat(this._options, !!before && isSameSubject(before.subject, subject));
-      const result = await within({ actor, unit: currentScope().unit }, () => original.call(this, options));
+      const result = await runAs(actor, undefined, () => original.call(this, options));
       const facts = factsOf(this)!;
       if (options.attributes && before) {
         const merge = (key: 'altered' | 'handles'): Map<string, unknown> =>

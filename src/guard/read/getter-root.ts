@@ -2,7 +2,7 @@ import { keyOf } from '../../stored-rows/keys.js';
 import { TRUE, type Condition } from '../../conditions/condition.js';
 import { ForbiddenError } from '../../errors.js';
 import type { Decider } from '../../policy/decider.js';
-import { hasGrant, type Decision } from '../../policy/decision.js';
+import { hasGrant, refuse, type Decision } from '../../policy/decision.js';
 import { isSameSubject } from '../../policy/policy.js';
 import { openDecision, readDecision, View } from '../../policy/view.js';
 import { factsOf, isRemoved } from '../../redact/loaded.js';
@@ -11,7 +11,6 @@ import type { Instance } from '../../sequelize/internals.js';
 import type { ModelRelation } from '../../sequelize/model-schema.js';
 import { placeAt, render, type Place } from '../../sql/render.js';
 import type { Sql } from '../../sql/sql.js';
-import { refuse } from './finders.js';
 
 /** Below rows for each of which the database has answered already. */
 export function belowLoaded(parents: readonly Instance[], { key, targetKey, target }: ModelRelation): Anchor {

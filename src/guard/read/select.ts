@@ -6,7 +6,7 @@ import { AliasFragment, ColumnFragment, oncePerGroup } from '../../rewrite/fragm
 import { GuardedSelect, type Plan } from '../../rewrite/guarded-select.js';
 import { isInstance, shapeRawRows, type Options } from '../../sequelize/internals.js';
 import { isArray, toArray, type Dictionary } from '../../support.js';
-import type { ReadCall } from './finders.js';
+import type { ReadCall } from './read-call.js';
 
 /** Rows are redacted under the keys that the SQL gave them. What these options ask for is done afterwards. */
 const FLAT = { nest: false, fieldMap: undefined, mapToModel: false };

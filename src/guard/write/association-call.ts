@@ -4,11 +4,13 @@ import { References } from '../../rewrite/references.js';
 import type { ModelClass } from '../../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../../sequelize/model-schema.js';
 import type { Entry } from '../installation.js';
-import { CheckedRead, type Delegating } from '../read/finders.js';
+import { CheckedRead } from '../read/read-call.js';
 import { GroupCall } from './write-call.js';
 
 /** An association method that changes links. The `where` of each query that Sequelize makes for it holds only keys. */
-export class AssociationCall extends GroupCall implements Delegating {
+export class AssociationCall extends GroupCall {
+  readonly type = 'association';
+
   constructor(
     entry: Entry,
     readonly relation: ModelRelation,
@@ -22,7 +24,7 @@ export class AssociationCall extends GroupCall implements Delegating {
   }
 
   /** Sequelize reads the present joining rows, to work out which to add and to remove. */
-  async delegate(model: ModelClass, { options, installation }: Entry): Promise<CheckedRead | undefined> {
+  async checkInnerRead(model: ModelClass, { options, installation }: Entry): Promise<CheckedRead | undefined> {
     const { link, association } = this.relation;
     const schema = schemaOf(model);
     if (schema !== link?.target || !options.raw) return undefined;

@@ -1,6 +1,6 @@
-import { currentScope } from '../../actors/scope.js';
+import { currentScope, runAs, type Scope } from '../../actors/scope.js';
 import { TRUE } from '../../conditions/condition.js';
-import { hasGrant } from '../../policy/decision.js';
+import { hasGrant, refuse } from '../../policy/decision.js';
 import { isSameSubject } from '../../policy/policy.js';
 import type { WriteAction } from '../../policy/rule.js';
 import { unsupported } from '../../errors.js';
@@ -16,7 +16,7 @@ import { atomically } from '../../transactions/atomically.js';
 import { retrying } from '../../transactions/retry.js';
 import { scrub } from '../database-errors.js';
 import { deciderFor, enter, type Entry, type Routes } from '../installation.js';
-import { refuse, runAs } from '../read/finders.js';
+import type { CheckedRead } from '../read/read-call.js';
 import { leastIntent } from './collect/against-stored.js';
 import { withChangesOf, type Change } from './collect/changes.js';
 import { checkWritable, type Intent } from './decide/intent.js';
@@ -47,15 +47,19 @@ export function enterWrite<T>(model: ModelClass, given: Options | undefined, rou
   return enter(model, given, { ...routes, checked });
 }
 
+type Grouped = Extract<Scope['call'], { type: 'write' | 'association' }>;
+
 /** A call that belongs to a group: a write, or an association method that makes several. */
-export class GroupCall {
+export abstract class GroupCall {
+  abstract readonly type: 'write' | 'association';
   readonly group: WriteGroup;
   /** The call that Sequelize made this one for. The application's hooks run without one, and start groups of their own. */
-  readonly outer: GroupCall | undefined;
+  readonly outer: Grouped | undefined;
 
   constructor(readonly entry: Entry) {
     const { call } = currentScope();
-    const isInner = call instanceof GroupCall && !call.group.ended && isSameSubject(call.entry.subject, entry.subject);
+    const isGrouped = call?.type === 'write' || call?.type === 'association';
+    const isInner = isGrouped && !call.group.ended && isSameSubject(call.entry.subject, entry.subject);
     this.outer = isInner ? call : undefined;
     this.group = this.outer?.group ?? new WriteGroup(deciderFor(entry));
   }
@@ -65,10 +69,10 @@ export class GroupCall {
   }
 
   /** Whether a database error may show its value for this column. */
-  protected knows?(field: string): boolean;
+  knows?(field: string): boolean;
 
   /** Runs the call, then the hooks that waited, then redacts what comes back. With `atomic`, all in one transaction. */
-  async run<T>(atomic: boolean, work: (options: Options) => Promise<T>): Promise<T> {
+  async run<T>(this: Grouped, atomic: boolean, work: (options: Options) => Promise<T>): Promise<T> {
     const { group, entry, outer } = this;
     const complete = async (): Promise<T> => {
       const result = await work(entry.options);
@@ -103,6 +107,7 @@ export class GroupCall {
 
 /** One write on one model, from the caller's input to the statements that Sequelize sends for it. */
 export class WriteCall extends GroupCall {
+  readonly type = 'write';
   readonly schema: ModelSchema;
   intents: readonly Intent[] = [];
   /** The row that an instance method writes. Such a write throws where a bulk write would skip. */
@@ -119,8 +124,8 @@ export class WriteCall extends GroupCall {
   /** Runs before one of the application's hooks, and returns whether the hook itself is to run. */
   beforeHook: ((model: ModelClass, type: string, args: unknown[]) => boolean | Promise<boolean>) | undefined;
   afterHook: ((type: string, args: unknown[]) => void) | undefined;
-  /** Set where Sequelize loads rows for this write: see `Delegating`. */
-  declare delegate?: (model: ModelClass, entry: Entry) => Promise<unknown>;
+  /** Set where Sequelize loads rows for this write, as with `individualHooks`. */
+  checkInnerRead: ((model: ModelClass, entry: Entry) => Promise<CheckedRead | undefined>) | undefined;
   #references: References | undefined;
 
   constructor(
@@ -176,13 +181,13 @@ export class WriteCall extends GroupCall {
     });
   }
 
-  /** See `KnowsReader`. */
+  /** Whether the actor cannot read this column on some row. */
   withholds(column: ModelColumn): boolean {
     const view = this.group.view(schemaOf(column.attribute.Model));
     return view.plainWhen(column) !== TRUE || !view.possible;
   }
 
-  protected override knows(field: string): boolean {
+  override knows(field: string): boolean {
     const column = this.schema.find(field);
     if (!column) return false;
     const view = this.group.view(this.schema);

@@ -1,12 +1,11 @@
 import { columnsOf, testsIn } from '../../../conditions/condition.js';
-import { hasGrant, hasItems } from '../../../policy/decision.js';
+import { hasGrant, hasItems, refuse } from '../../../policy/decision.js';
 import type { Instance, Options } from '../../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../../sequelize/model-schema.js';
 import { isMysqlFamily } from '../../../stored-rows/table-traits.js';
 import type { Table } from '../../../stored-rows/table.js';
 import { byAttribute, columnOf, isWritten, proposeInsert, type Values } from '../../../stored-rows/values.js';
 import { remember, type Dictionary } from '../../../support.js';
-import { refuse } from '../../read/finders.js';
 import type { Change } from '../collect/changes.js';
 import type { WriteCall } from '../write-call.js';
 import { checkWritable } from './intent.js';

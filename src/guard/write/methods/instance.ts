@@ -151,13 +151,13 @@ async function create(entry: Entry, instance: Instance, original: Write): Promis
 function update(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
   const call = new WriteCall(entry, instance.constructor, 'update');
   const { outer } = call;
-  if (outer instanceof WriteCall && outer.instance === instance && outer.kind !== 'update' && outer.kind !== 'create') {
+  if (outer?.type === 'write' && outer.instance === instance && outer.kind !== 'update' && outer.kind !== 'create') {
     // A soft delete and a restore end in a save, which is part of that call.
     return original.call(instance, entry.options);
   }
   const collect = (): void => {
     keyOf(instance);
-    if (call.group.changes.has(instance) && outer instanceof WriteCall && outer.kind === 'update') {
+    if (call.group.changes.has(instance) && outer?.type === 'write' && outer.kind === 'update') {
       call.intents = outer.intents;
       return;
     }

@@ -2,7 +2,7 @@ import { keyOf } from '../../../stored-rows/keys.js';
 import { UPDATE_LOCK } from '../../../stored-rows/table.js';
 import { and } from '../../../conditions/condition.js';
 import { AccessControlError, unsupported } from '../../../errors.js';
-import { hasGrant } from '../../../policy/decision.js';
+import { hasGrant, refuse } from '../../../policy/decision.js';
 import { markRemoved } from '../../../redact/loaded.js';
 import { checkWhere } from '../../../rewrite/expressions.js';
 import { checkPaging, rewriteAdHocScopes } from '../../../rewrite/find-options.js';
@@ -22,9 +22,8 @@ import { describeType, isArray, isPlainObject, put, textOf, toArray, type Dictio
 import { fieldChange } from '../collect/changes.js';
 import type { Entry } from '../../installation.js';
 import { anonymously, checkWriteOptions, updateIntents } from './instance.js';
-import { AssociationCall } from '../association-call.js';
 import { collectNewRow, presetEarly } from '../collect/nested.js';
-import { CheckedRead, refuse } from '../../read/finders.js';
+import { CheckedRead } from '../../read/read-call.js';
 import { leastIntent } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
 import { showRowsToHooks } from './with-whole-row.js';
@@ -40,7 +39,7 @@ function checkTarget(call: WriteCall): void {
   checkPaging(options, references);
   // From here on the write runs on `references.root.model`, which has safe copies of the caller's scopes.
   rewriteAdHocScopes(references.root, references);
-  if (outer instanceof AssociationCall && outer.writes(schema)) {
+  if (outer?.type === 'association' && outer.writes(schema)) {
     const [keys, ...others] = Object.values(options.where as Dictionary);
     call.namedRows = isArray(keys) && others.length === 0 ? new Set(keys.map(String)).size : 0;
     // Sequelize forgets this scope here, and would change the links of another owner who has the same key.
@@ -74,7 +73,7 @@ function serveIndividualHooks(call: WriteCall): void {
     const key = schema.primaryKey.map(({ name }) => subject.dataValues[name]);
     group.written.push({ model: call.model, row: subject, key: key.length > 0 ? key : undefined });
   };
-  call.delegate = (model, { options }) => {
+  call.checkInnerRead = (model, { options }) => {
     if (narrowed === undefined || schemaOf(model) !== schema) return Promise.resolve(undefined);
     narrowed = undefined;
     options.lock = !model._scope?.include && UPDATE_LOCK;

@@ -5,7 +5,7 @@
 import { UniqueConstraintError } from 'sequelize';
 import { TRUE } from '../../../conditions/condition.js';
 import { convert, isSameValue, toAttributeValue } from '../../../conditions/values.js';
-import { hasGrant, hasItems, type Applied } from '../../../policy/decision.js';
+import { hasGrant, hasItems, refuse, type Applied } from '../../../policy/decision.js';
 import type { Instance, ModelClass, Options } from '../../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../../sequelize/model-schema.js';
 import { conflictKeys } from '../../../sql/conflict-keys.js';
@@ -16,7 +16,6 @@ import { Table, type StoredRow } from '../../../stored-rows/table.js';
 import { byAttribute, byColumn, defaultOf, type Values } from '../../../stored-rows/values.js';
 import type { Dictionary } from '../../../support.js';
 import { atomically } from '../../../transactions/atomically.js';
-import { refuse } from '../../read/finders.js';
 import { fieldChange, type Change } from '../collect/changes.js';
 import type { Intent } from '../decide/intent.js';
 import { decideNewRows, newRow, throwIfRefused, type NewRow } from '../decide/new-rows.js';

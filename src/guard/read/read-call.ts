@@ -1,0 +1,47 @@
+import type { References } from '../../rewrite/references.js';
+import type { ModelClass } from '../../sequelize/internals.js';
+import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
+
+interface Handling {
+  /** Hidden keys that Sequelize matches rows by. */
+  readonly keys?: readonly ModelColumn[] | undefined;
+  /** Raw rows keep their keys, as they go no further than Sequelize's own association code. */
+  readonly keepsKeys?: boolean;
+  /** Where to leave work that must wait until an outer call has matched the rows. */
+  readonly later?: (() => void)[];
+}
+
+/** One SELECT whose options have been checked. */
+export class ReadCall {
+  readonly type = 'read';
+  /** For an aggregate over a column that is readable on some rows only, what to compute in its place. */
+  computed: object | undefined;
+
+  constructor(
+    readonly references: References,
+    readonly handling: Handling & { readonly later: (() => void)[] },
+  ) {}
+}
+
+/** Hands options that are already checked to the one finder call that Sequelize is about to make. */
+export class CheckedRead {
+  readonly type = 'checked-read';
+  #taken = false;
+
+  constructor(
+    readonly references: References,
+    readonly handling: Handling = {},
+  ) {}
+
+  take(model: ModelClass): this | undefined {
+    if (this.#taken || schemaOf(model) !== this.references.root.schema) return undefined;
+    this.#taken = true;
+    this.references.root.model = model;
+    return this;
+  }
+}
+
+/** Marks the getter call inside `hasX()`, whose raw rows Sequelize compares by key. */
+export interface KeyComparison {
+  readonly type: 'key-comparison';
+}
