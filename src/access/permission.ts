@@ -72,7 +72,7 @@ export class Permission {
   }
 
   get #request(): AccessRequest {
-    this.#made ??= AccessRequest.after(this.#principal, this.#fastPath!, this.#captured!);
+    this.#made = this.#made?.renewed() ?? AccessRequest.after(this.#principal, this.#fastPath!, this.#captured!);
     return this.#made;
   }
 

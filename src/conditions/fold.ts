@@ -4,7 +4,8 @@ import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, textOf } from '../support.js';
 import { and, constant, FALSE, not, or, TRUE, type Condition } from './condition.js';
 import type { Call } from './context-condition.js';
-import type { RowCondition } from './parse-row.js';
+import { instantFor } from './now.js';
+import type { Operand, RowCondition } from './parse-row.js';
 import type { PathReader } from './path.js';
 import { UNTYPED, untypedRelation, type Column, type Relation, type Schema } from './schema.js';
 import { convert, isComparable, isOrdered } from './values.js';
@@ -12,6 +13,8 @@ import { convert, isComparable, isOrdered } from './values.js';
 export interface FoldEnvironment {
   /** The value at a path of the context. */
   read(path: PathReader): unknown;
+  /** The application's clock in milliseconds, which stands still during a call. */
+  now(): number;
   /** What a function of the context stands for; undefined when that cannot be known now. */
   compute(call: Call): RowCondition | undefined;
   /** The rows on which the actor may do `action`. */
@@ -76,12 +79,21 @@ export function convertLiteral(value: unknown, column: Column): unknown {
   throw invalidRule(`"${name}" is ${type.label}, and ${shown} (${typeof value}) is not a value of that type.${hint}`);
 }
 
+/** The value of an operand that may differ from call to call. */
+export function readOperand(
+  operand: Exclude<Operand, { kind: 'literal' }>,
+  column: Column | undefined,
+  env: Pick<FoldEnvironment, 'read' | 'now'>,
+): unknown {
+  return operand.kind === 'now' ? instantFor(operand, column, env.now()) : env.read(operand.read);
+}
+
 function compileIn({ name, operands }: Node<'in'>, schema: Schema | undefined, fallback: boolean): Folded {
   const column = resolveColumn(name, schema);
   const literals = operands.flatMap((operand) =>
     operand.kind === 'literal' ? [convertLiteral(operand.value, column)] : [],
   );
-  const readers = operands.flatMap((operand) => (operand.kind === 'context' ? [operand.read] : []));
+  const variables = operands.filter((operand) => operand.kind !== 'literal');
   const among = (found: readonly unknown[]): Condition => {
     const values = [...literals];
     for (const list of found) {
@@ -95,11 +107,11 @@ function compileIn({ name, operands }: Node<'in'>, schema: Schema | undefined, f
     }
     return values.length === 0 ? FALSE : { kind: 'in', column, values, fallback };
   };
-  if (readers.length === 0) return among([]);
-  if (operands.length > 1) return (env) => among(readers.map((path) => env.read(path)));
-  const [path] = readers as [PathReader];
+  const [variable] = variables;
+  if (!variable) return among([]);
+  if (operands.length > 1) return (env) => among(variables.map((operand) => readOperand(operand, column, env)));
   return (env) => {
-    const found = env.read(path);
+    const found = readOperand(variable, column, env);
     const value = usable(found, column);
     return value === undefined ? among([found]) : { kind: 'in', column, values: [value], fallback };
   };
@@ -147,7 +159,7 @@ function compileCompare(
   const test = (value: unknown): Condition =>
     value === undefined ? constant(fallback) : { kind: 'compare', column, operator, value, fallback };
   if (operand.kind === 'literal') return test(convertLiteral(operand.value, column));
-  return (env) => test(usable(env.read(operand.read), column));
+  return (env) => test(usable(readOperand(operand, column, env), column));
 }
 
 /** Applies `make` now if the part does not depend on the context, else each time. */

@@ -4,12 +4,14 @@ import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, toArray, type Dictionary } from '../support.js';
 import type { OrderOperator, TextOperator } from './condition.js';
 import type { Call } from './context-condition.js';
+import { parseNow, type Now } from './now.js';
 import { compilePath, isPath, type PathReader } from './path.js';
 
 export type Operand =
   | { readonly kind: 'literal'; readonly value: unknown }
   /** From the context: through a path, or put there by a function of the context. */
-  | { readonly kind: 'context'; readonly read: PathReader; readonly path?: string };
+  | { readonly kind: 'context'; readonly read: PathReader; readonly path?: string }
+  | Now;
 
 /** A row condition as written: names are not yet resolved against a model, nor paths against a context. */
 export type RowCondition =
@@ -91,6 +93,7 @@ const OPERATORS: Record<string, OperatorParser> = {
   $is: (parser, name, value) => parser.equals(name, value),
   $value: (parser, name, value) => parser.equals(name, { $value: value }),
   $col: (parser, name, value) => parser.equals(name, { $col: value }),
+  $now: (parser, name, value) => parser.equals(name, { $now: value }),
   $gt: ordering('gt'),
   $gte: ordering('gte'),
   $lt: ordering('lt'),
@@ -177,6 +180,8 @@ class Parser {
       throw invalidRule(
         `"${source}" is not a path, which starts with "$.". For this very text, write { $value: text }.`,
       );
+    const now = parseNow(source);
+    if (now) return now;
     const value = isPlainObject(source) && Object.keys(source).join() === '$value' ? source.$value : source;
     if (value === undefined) throw invalidRule(`"${name}" is compared with undefined. To test for NULL, write null.`);
     if (!this.readsPaths) return { kind: 'context', read: () => value };

@@ -21,7 +21,7 @@ function missingFrom(
   decider: Decider,
   takesList = false,
 ): MissingValue[] {
-  if (operand.kind === 'literal') return [];
+  if (operand.kind !== 'context') return [];
   const path = operand.path ?? `the function's value for ${name}`;
   const found = decider.read(operand.read);
   if (isMissing(found)) return [{ path, fact: `${path} is missing` }];

@@ -1,5 +1,6 @@
 import type { Condition, OrderOperator, TextOperator } from '../conditions/condition.js';
 import type { Call } from '../conditions/context-condition.js';
+import type { Now } from '../conditions/now.js';
 import type { Operand, RowCondition } from '../conditions/parse-row.js';
 import type { Column } from '../conditions/schema.js';
 import { toAttributeValue, type Value } from '../conditions/values.js';
@@ -30,8 +31,15 @@ const VERBS: Record<OrderOperator | TextOperator | 'eq', readonly [holds: string
 
 export const verb = (operator: keyof typeof VERBS, negated: boolean): string => VERBS[operator][negated ? 1 : 0];
 
-export const operandWords = (operand: Operand): string =>
-  operand.kind === 'literal' ? showValue(operand.value) : (operand.path ?? showValue(operand.read(undefined)));
+function nowWords({ offset, text }: Now): string {
+  const span = text.replace(/^[+-]/, '');
+  return offset === 0 ? 'now' : `${span} ${offset < 0 ? 'ago' : 'from now'}`;
+}
+
+export function operandWords(operand: Operand): string {
+  if (operand.kind === 'now') return nowWords(operand);
+  return operand.kind === 'literal' ? showValue(operand.value) : (operand.path ?? showValue(operand.read(undefined)));
+}
 
 export function functionName({ target, args }: Pick<Call, 'target' | 'args'>): string {
   const name = typeof target === 'string' ? target.replace(/^custom:/, '') : target.name;

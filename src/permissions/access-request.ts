@@ -34,19 +34,18 @@ export class AccessRequest {
   #attributes: string[] | undefined;
 
   private constructor(
-    principal: Principal,
+    decider: Decider,
     private readonly action: unknown,
-    resource: Resource | undefined,
+    resource: Resource | ModelClass | undefined,
     private readonly skips: boolean,
-    rules?: RuleSet,
   ) {
-    this.decider = new Decider(subjectOf(principal), 'exact', rules);
+    this.decider = decider;
     this.model = isModel(resource) ? resource : undefined;
     this.resource = this.model?.name ?? (resource as string);
   }
 
   static now(principal: Principal, action: unknown, resource: Resource | undefined, skips: boolean): AccessRequest {
-    const request = new AccessRequest(principal, action, resource, skips);
+    const request = new AccessRequest(new Decider(subjectOf(principal)), action, resource, skips);
     return request.#summarize(request.#summarizer());
   }
 
@@ -56,7 +55,7 @@ export class AccessRequest {
     resource: Resource | undefined,
     skips: boolean,
   ): Promise<AccessRequest> {
-    const request = new AccessRequest(principal, action, resource, skips);
+    const request = new AccessRequest(new Decider(subjectOf(principal)), action, resource, skips);
     const decider = request.#summarizer();
     return decider.settle(() => request.#summarize(decider));
   }
@@ -64,8 +63,17 @@ export class AccessRequest {
   /** What `now` would have given at the time that the values were captured. */
   static after(principal: Principal, fastPath: FastPath<RuleSet>, captured: readonly unknown[]): AccessRequest {
     const { program, rules } = fastPath;
-    const request = new AccessRequest(principal, program.action, program.resource, false, rules);
+    const decider = new Decider(subjectOf(principal), 'exact', rules);
+    const request = new AccessRequest(decider, program.action, program.resource, false);
     request.summary = request.decider.run(program, fastPath.replay(captured));
+    return request;
+  }
+
+  /** The request for one more call. A permission may be kept for long, and `$now` moves on meanwhile. */
+  renewed(): AccessRequest {
+    if (!this.decider.hasReadClock) return this;
+    const request = new AccessRequest(this.decider.later(), this.action, this.model ?? this.resource, this.skips);
+    request.summary = this.skips ? this.summary : request.#decide(request.decider, this.summary.schema);
     return request;
   }
 

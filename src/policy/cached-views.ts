@@ -15,6 +15,7 @@ class TrackingDecider extends Decider {
   readonly #unchanged: (() => boolean)[] = [];
 
   get isCurrent(): boolean {
+    if (this.hasReadClock) return false;
     return this.rules === this.subject.policy.current() && this.#unchanged.every((test) => test());
   }
 

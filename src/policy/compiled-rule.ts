@@ -1,7 +1,7 @@
 import cloneDeep from 'lodash/cloneDeep.js';
 import { constant, FALSE, TRUE } from '../conditions/condition.js';
 import { isMissing, type ContextCondition } from '../conditions/context-condition.js';
-import { compile, convertLiteral, fold, type Folded, type FoldEnvironment } from '../conditions/fold.js';
+import { compile, convertLiteral, fold, readOperand, type Folded, type FoldEnvironment } from '../conditions/fold.js';
 import type { Operand } from '../conditions/parse-row.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
@@ -31,8 +31,12 @@ export interface Program {
   readonly denies: readonly CompiledRule[];
 }
 
-export function presetValue(operand: Operand, column: Column | undefined, env: Pick<FoldEnvironment, 'read'>): unknown {
-  const value = operand.kind === 'literal' ? operand.value : (env.read(operand.read) ?? undefined);
+export function presetValue(
+  operand: Operand,
+  column: Column | undefined,
+  env: Pick<FoldEnvironment, 'read' | 'now'>,
+): unknown {
+  const value = operand.kind === 'literal' ? operand.value : (readOperand(operand, column, env) ?? undefined);
   if (isMissing(value) || !column || !isComparable(column.type)) return cloneDeep(value);
   const converted = operand.kind === 'literal' ? convertLiteral(value, column) : convert(value, column.type);
   if (converted === undefined) return undefined;

@@ -54,6 +54,7 @@ export class Decider implements FoldEnvironment {
   readonly held: RoleRules;
   #memory: Map<object, unknown> | undefined;
   #asking: string[] | undefined;
+  #now: number | undefined;
   #canWait = false;
   /** A decision has failed only because it could not wait. */
   metPromise = false;
@@ -99,9 +100,28 @@ export class Decider implements FoldEnvironment {
     return path(this.context);
   }
 
+  now(): number {
+    this.#now ??= Date.now();
+    return this.#now;
+  }
+
+  /** Some decision rests on `$now`, and so must not be kept for another call. */
+  get hasReadClock(): boolean {
+    return this.#now !== undefined;
+  }
+
+  /** A decider that reads the clock anew, and keeps what the application's functions have answered. */
+  later(): Decider {
+    const decider = new Decider(this.subject, this.mode, this.rules);
+    decider.#memory = this.#memory;
+    return decider;
+  }
+
   /** With `read`, paths give what they gave earlier, and not what the context holds now. */
   run({ action, resource, schema, grants, denies }: Program, read?: (path: PathReader) => unknown): Decision {
-    const env: FoldEnvironment = read ? { read, compute: this.compute.bind(this), can: this.can.bind(this) } : this;
+    const env: FoldEnvironment = read
+      ? { read, now: this.now.bind(this), compute: this.compute.bind(this), can: this.can.bind(this) }
+      : this;
     return { action, resource, schema, grants: this.#apply(grants, env), denies: this.#apply(denies, env) };
   }
 

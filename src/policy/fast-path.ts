@@ -59,6 +59,7 @@ export class FastPath<Rules> {
     }
     if (node.kind !== 'in' || node.operands.length !== 1 || node.name === '__proto__') return undefined;
     const [{ name }, operand] = [node, node.operands[0]!];
+    if (operand.kind === 'now') return undefined;
     const column = schema?.column(name) ?? { name, type: UNTYPED };
     const { type } = column;
     if (operand.kind === 'context')

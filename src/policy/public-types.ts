@@ -50,7 +50,10 @@ type Literal<T> = T extends Date
         : T
       : T;
 
-type Operand<T, Name> = Literal<NonNullable<T>> | Path | { $value: Literal<NonNullable<T>> } | { $col: Name };
+/** The application's clock, moved by seconds, minutes, hours or days. */
+type Now<T> = T extends Date ? { $now: 0 | `${number}${'s' | 'm' | 'h' | 'd'}` } : never;
+
+type Operand<T, Name> = Literal<NonNullable<T>> | Path | Now<T> | { $value: Literal<NonNullable<T>> } | { $col: Name };
 
 type Equal<T, Name> = Operand<T, Name> | null | readonly (Operand<T, Name> | null)[];
 
@@ -114,7 +117,7 @@ export type ItemFunction<M extends Model = Model> = (input: {
 export type MaskFunction = (value: any, info: { context: any }) => unknown;
 
 export type Presets<M extends Model = Model> = {
-  [Name in keyof Attributes<M>]?: Attributes<M>[Name] | Path | { $value: unknown };
+  [Name in keyof Attributes<M>]?: Attributes<M>[Name] | Path | Now<Attributes<M>[Name]> | { $value: unknown };
 };
 
 export type Masks<M extends Model = Model> = { [Name in keyof Attributes<M>]?: MaskFunction | string };

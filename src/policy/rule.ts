@@ -5,6 +5,7 @@ import {
   type Call,
   type ContextCondition,
 } from '../conditions/context-condition.js';
+import { parseNow } from '../conditions/now.js';
 import { parseRowCondition, spellOperators, type Operand, type RowCondition } from '../conditions/parse-row.js';
 import { compilePath, isPath } from '../conditions/path.js';
 import { invalidRule, located } from '../errors.js';
@@ -119,6 +120,8 @@ function parseByField<T>(
 
 function parsePreset(source: unknown, field: string): Operand {
   if (isPath(source)) return { kind: 'context', read: compilePath(source), path: source };
+  const now = parseNow(source);
+  if (now) return now;
   const value = isPlainObject(source) && Object.keys(source).join() === '$value' ? source.$value : source;
   const data =
     typeof value !== 'object' || value === null || value instanceof Date || isArray(value) || isPlainObject(value);

@@ -78,7 +78,7 @@ function checkKeys(rule: Rule, schema: Schema, attempt: Attempt): void {
     return column;
   };
   for (const [name, operand] of rule.presets ?? [])
-    attempt(() => presetValue(operand, resolve(name, 'sets'), { read: () => undefined }));
+    attempt(() => presetValue(operand, resolve(name, 'sets'), { read: () => undefined, now: Date.now }));
   for (const name of rule.masks?.keys() ?? []) {
     attempt(() => {
       if (resolve(name, 'masks').primary)
@@ -133,7 +133,7 @@ class Validator {
       this.#follow(action.toLowerCase(), target!, trail);
       return TRUE;
     };
-    const environment: FoldEnvironment = { read: () => undefined, compute: () => undefined, can };
+    const environment: FoldEnvironment = { read: () => undefined, now: Date.now, compute: () => undefined, can };
     fold(compile(condition, schema, false), environment);
   }
 

@@ -62,8 +62,8 @@ interface Parts {
   readonly fieldGrants: readonly FieldGrant[];
   readonly fieldDenies: readonly FieldDeny[];
   readonly byPath?: boolean;
-  readonly parent?: View;
-  readonly relation?: Relation;
+  readonly parent?: View | undefined;
+  readonly relation?: Relation | undefined;
 }
 
 /**
@@ -131,6 +131,11 @@ export class View {
 
   static reading(decider: Decider, schema: Schema): View {
     return View.of(decider, readDecision(decider, schema));
+  }
+
+  /** The same rows and fields, for a later call. That call decides anew on all that they include. */
+  continuedBy(decider: Decider): View {
+    return new View(decider, this);
   }
 
   /** On a visible row, that one of these grants holds. */

@@ -43,9 +43,8 @@ export const guardGet = (original: Get): Get =>
         (outer?.type === 'association' && outer.relation === relation) ||
         (outer?.type === 'write' && outer.kind === 'delete');
       const keepsKeys = internal || outer?.type === 'key-comparison';
-      const fresh = deciderFor(entry);
-      const seen = internal ? undefined : viewOfLostSource(fresh, relation, sources);
-      const decider = seen?.decider ?? fresh;
+      const decider = deciderFor(entry);
+      const seen = internal ? undefined : viewOfLostSource(decider, relation, sources);
       const strict = !keepsKeys && Boolean(entry.options.strict ?? entry.installation.settings.strict);
       const { references, prepared } = await decider.settle(() => {
         const root = internal ? internalRoot(decider, relation) : getterRoot(decider, relation, sources, seen);

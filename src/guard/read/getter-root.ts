@@ -90,7 +90,9 @@ export function viewOfLostSource(
   const { subject, visibleFields, derived } = factsOf(source) ?? {};
   const { name } = relation.key;
   const current = visibleFields?.view.decider.rules === decider.rules && isSameSubject(subject!, decider.subject);
-  return current && !source._changed.has(name) && !derived?.has(name) ? visibleFields.view : undefined;
+  return current && !source._changed.has(name) && !derived?.has(name)
+    ? visibleFields.view.continuedBy(decider)
+    : undefined;
 }
 
 function opened(decider: Decider, above: View, relation: ModelRelation): View {

@@ -34,6 +34,7 @@ function visibleAsLoaded(
   const facts = isInstance(row) ? factsOf(row) : undefined;
   const view = facts?.visibleFields?.view;
   if (!view || !isSameSubject(facts.subject, decider.subject) || view.decider.rules !== decider.rules) return undefined;
+  if (view.decider.hasReadClock) return undefined;
   const isUntouched = (question: Condition): boolean =>
     known.test(question) === question && !reaches(question, schemaOf(model));
   return questionsOf(view).every(isUntouched) && !known.uncertain ? facts.visibleFields : undefined;

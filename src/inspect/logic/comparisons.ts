@@ -42,6 +42,16 @@ function typed(row: SymbolicRow, name: string, value: unknown): { subject: strin
   return { subject: `${row.subject(name)} as ${typeof value}`, column: { name, type }, value: converted };
 }
 
+/** `$now` is a literal on a scale of its own: how far the column lies from the instant of the call. */
+function typedOperand(
+  row: SymbolicRow,
+  name: string,
+  operand: Exclude<Operand, { kind: 'context' }>,
+): ReturnType<typeof typed> {
+  if (operand.kind === 'literal') return typed(row, name, operand.value);
+  return { subject: `${row.subject(name)} from now`, column: { name, type: NUMBER }, value: operand.offset };
+}
+
 function literalTest(subject: string, test: In | Compare): Formula {
   const said = test.kind === 'in' ? `in ${showValue(test.values)}` : `${test.operator} ${showValue(test.value)}`;
   return atom(`${subject} ${said}`, { subject, test, pins: test.kind === 'in' });
@@ -54,7 +64,9 @@ function contextTest(row: SymbolicRow, name: string, operator: string, operand: 
 }
 
 export function isAmong(row: SymbolicRow, name: string, operands: readonly Operand[], fallback: boolean): Formula {
-  const literals = operands.flatMap((operand) => (operand.kind === 'literal' ? [typed(row, name, operand.value)] : []));
+  const literals = operands.flatMap((operand) =>
+    operand.kind === 'context' ? [] : [typedOperand(row, name, operand)],
+  );
   const lists = [...new Set(literals.map(({ subject }) => subject))].map((subject) => {
     const alike = literals.filter((literal) => literal.subject === subject);
     const values = alike.map(({ value }) => value);
@@ -74,9 +86,10 @@ export function compares(
 ): Formula {
   const { name, operator, operand } = node;
   if (operand.kind === 'context') return contextTest(row, name, operator, operand, fallback);
-  const { subject, column, value } = typed(row, name, operand.value);
+  const { subject, column, value } = typedOperand(row, name, operand);
   // Without a model, "900" may be text, a decimal or a year, and each has another order.
-  const ambiguous = !row.schema && typeof operand.value === 'string' && /^[+-]?\.?\d/.test(operand.value);
+  const written = operand.kind === 'literal' && operand.value;
+  const ambiguous = !row.schema && typeof written === 'string' && /^[+-]?\.?\d/.test(written);
   const ordered = isOrdered(column.type) && value !== undefined && !(ambiguous && /^[gl]te?$/.test(operator));
   const test = ordered
     ? literalTest(subject, { kind: 'compare', column, operator, value, fallback })

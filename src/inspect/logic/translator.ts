@@ -159,7 +159,7 @@ export class Translator {
     const presets = [...(action === 'read' ? [] : (rule.presets ?? []))].map(([name, operand]) => {
       if (operand.kind === 'literal' && operand.value === null) return isNull(written, name);
       const comparable =
-        operand.kind === 'context' || typeof operand.value !== 'object' || operand.value instanceof Date;
+        operand.kind !== 'literal' || typeof operand.value !== 'object' || operand.value instanceof Date;
       return comparable
         ? this.row({ kind: 'in', name, operands: [operand] }, written, false)
         : atom(`${written.subject(name)} is set to ${operandWords(operand)}`);
