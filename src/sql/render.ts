@@ -1,4 +1,3 @@
-import { Utils } from 'sequelize';
 import {
   columnsOf,
   TRUE,
@@ -13,21 +12,11 @@ import {
 import type { Column, ColumnType } from '../conditions/schema.js';
 import { convert, type Value } from '../conditions/values.js';
 import { wallsFrom, wallText } from '../sequelize/clocks.js';
-import { baseOf, isExpression, type ModelClass, type TableName } from '../sequelize/internals.js';
+import { isExpression } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
-import type { Dictionary } from '../support.js';
-import type { Sql } from './sql.js';
+import { liveRows, placeAt, tableOf, type Place } from './place.js';
 
-/** Where in a statement a condition's row is found. */
-export interface Place {
-  readonly sql: Sql;
-  /** The model as it is being queried, which may be in another database schema than the one it was defined in. */
-  readonly model: ModelClass;
-  /** How many of our subqueries enclose this place. It keeps their aliases apart. */
-  readonly depth: number;
-  column(column: ModelColumn): string;
-  parent?(condition: Condition): string;
-}
+export { placeAt, type Place };
 
 /** A proposed value that adds to the stored one. */
 export class Increment {
@@ -35,10 +24,6 @@ export class Increment {
     readonly amount: unknown,
     readonly sign: '+' | '-',
   ) {}
-}
-
-export function placeAt(sql: Sql, model: ModelClass, alias: string, depth = 0): Place {
-  return { sql, model, depth, column: ({ field }) => `${sql.quote(alias)}.${sql.quote(field)}` };
 }
 
 const SIGNS: Record<OrderOperator | 'eq', string> = { eq: '=', gt: '>', gte: '>=', lt: '<', lte: '<=' };
@@ -133,24 +118,6 @@ function renderColumns({ column, operator, other }: CompareColumns, place: Place
     return dialect.toMilliseconds(mixed && part.type.clock ? dialect.fromUtc(comparable) : comparable);
   };
   return `${side(column)} ${SIGNS[operator]} ${side(other)}`;
-}
-
-/** Under `Order.schema('tenant')`, models that were defined beside Order are looked for in `tenant` too. */
-function tableOf(model: ModelClass, { sql, model: queried }: Place): TableName {
-  const home = baseOf(queried)._schema;
-  if (queried._schema === home || model._schema !== home) return model.getTableName();
-  const { _schema, _schemaDelimiter } = queried;
-  return sql.generator.addSchema({ tableName: model.tableName, _schema, _schemaDelimiter });
-}
-
-/** Sequelize adds neither the paranoid clause nor an association's scope to a subquery of ours. */
-function liveRows(model: ModelClass, scope: Dictionary | undefined, alias: string, { generator }: Sql): string[] {
-  const { deletedAt } = model._timestampAttributes;
-  const live = deletedAt ? { [deletedAt]: model.rawAttributes[deletedAt]!.defaultValue ?? null } : undefined;
-  return [live, scope]
-    .map((where) => where && Utils.mapWhereFieldNames(where, model as never))
-    .map((where) => generator.whereItemsQuery(where, { model, prefix: alias }))
-    .filter((clause) => clause !== '');
 }
 
 /**

@@ -1,0 +1,44 @@
+import { Utils } from 'sequelize';
+import type { Condition } from '../conditions/condition.js';
+import { baseOf, type ModelClass, type TableName } from '../sequelize/internals.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
+import type { Dictionary } from '../support.js';
+import type { Sql } from './sql.js';
+
+/** Where in a statement a condition's row is found. */
+export interface Place {
+  readonly sql: Sql;
+  /** The model as it is being queried, which may be in another database schema than the one it was defined in. */
+  readonly model: ModelClass;
+  /** How many of our subqueries enclose this place. It keeps their aliases apart. */
+  readonly depth: number;
+  column(column: ModelColumn): string;
+  parent?(condition: Condition): string;
+}
+
+export function placeAt(sql: Sql, model: ModelClass, alias: string, depth = 0): Place {
+  return { sql, model, depth, column: ({ field }) => `${sql.quote(alias)}.${sql.quote(field)}` };
+}
+
+/** Under `Order.schema('tenant')`, models that were defined beside Order are looked for in `tenant` too. */
+export function tableOf(model: ModelClass, { sql, model: queried }: Place): TableName {
+  const home = baseOf(queried)._schema;
+  if (queried._schema === home || model._schema !== home) return model.getTableName();
+  const { _schema, _schemaDelimiter } = queried;
+  return sql.generator.addSchema({ tableName: model.tableName, _schema, _schemaDelimiter });
+}
+
+/** Sequelize adds neither the paranoid clause nor an association's scope to a subquery of ours. */
+export function liveRows(
+  model: ModelClass,
+  scope: Dictionary | undefined,
+  alias: string,
+  { generator }: Sql,
+): string[] {
+  const { deletedAt } = model._timestampAttributes;
+  const live = deletedAt ? { [deletedAt]: model.rawAttributes[deletedAt]!.defaultValue ?? null } : undefined;
+  return [live, scope]
+    .map((where) => where && Utils.mapWhereFieldNames(where, model as never))
+    .map((where) => generator.whereItemsQuery(where, { model, prefix: alias }))
+    .filter((clause) => clause !== '');
+}
