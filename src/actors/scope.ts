@@ -53,7 +53,10 @@ export function within<T>(scope: Scope, work: () => T): T {
 /** Where there is no scope to leave, it does not start the storage, whose hooks slow every promise of the process. */
 export const outsideScope = <T>(work: () => T): T => (storage.getStore() ? storage.run(OUTSIDE, work) : work());
 
-/** Runs work as this actor and as part of this call. The open block stays. */
+/**
+ * Runs work as this actor and as part of this call. The open block stays.
+ * @internal
+ */
 export const runAs = <T>(actor: Actor, call: Scope['call'], work: () => T): T =>
   within({ actor, call, block: currentScope().block }, work);
 
