@@ -54,7 +54,7 @@ describe.each(databases)('database errors on $name', (database) => {
         expect(error.constructor).toBe(whole.constructor);
         const { code, errno } = driverOf(whole);
         expect([driverOf(error).code, driverOf(error).errno]).toEqual([code, errno]);
-        expect(driverOf(error).message).toMatch(/unique constraint|for key 'pair'/i);
+        expect(driverOf(error).message).toMatch(/unique constraint|for key '(\w+\.)?pair'/i);
       }
     },
   );

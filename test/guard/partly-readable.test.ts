@@ -106,7 +106,8 @@ describe.each(mysqlFamily)('under ONLY_FULL_GROUP_BY on $name', (database) => {
 
   it('rows are grouped by a field that a relation makes readable', async () => {
     grant();
-    expect(await Order.count({ group: ['status'], actor: ann })).toEqual([
+    const groups = await Order.count({ group: ['status'], actor: ann });
+    expect(groups.toSorted((a, b) => (a.status ?? '').localeCompare(b.status ?? ''))).toEqual([
       { status: null, count: 2 },
       { status: 'draft', count: 1 },
       { status: 'paid', count: 1 },

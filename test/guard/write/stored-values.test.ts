@@ -300,8 +300,10 @@ describe.each(mysqlFamily)('on $name', (database) => {
       await rival;
       await other.commit();
     });
-    await Wallet.bulkCreate([{ credit: '1.001' }, { credit: '2.001' }], me);
-    expect((await column(Wallet, 'credit')).map(Number)).toEqual([500, 1, 2]);
+    const ours = await Wallet.bulkCreate([{ credit: '1.001' }, { credit: '2.001' }], me);
+    const stored = await Promise.all(ours.map(({ id }) => Wallet.findByPk(id, root)));
+    expect(stored.map(({ credit }) => Number(credit))).toEqual([1, 2]);
+    expect((await column(Wallet, 'credit')).map(Number).toSorted((a, b) => a - b)).toEqual([1, 2, 500]);
   });
 
   it('a key that the database makes and does not report is refused before it is sent', async () => {
