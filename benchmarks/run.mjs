@@ -5,6 +5,7 @@ import { format, resolveConfig } from 'prettier';
 import { CHARTS } from './chart.mjs';
 import { repeated } from './repeat.mjs';
 import { machine, tableOf } from './report.mjs';
+import { abilities } from './suites/abilities.mjs';
 import { peers, scale } from './suites/decisions.mjs';
 import { http } from './suites/http.mjs';
 import { json } from './suites/json.mjs';
@@ -12,7 +13,7 @@ import { memory } from './suites/memory.mjs';
 import { bystanders, reads, SERVERS, writes } from './suites/queries.mjs';
 
 const PAGE = new URL('../docs/performance.md', import.meta.url);
-const TIMED = { peers, scale, json, reads, writes, bystanders, http };
+const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities };
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,

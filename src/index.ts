@@ -108,10 +108,16 @@ declare module 'sequelize' {
   interface Projectable {
     /** Throw on a selected field or include that is never readable, where it would otherwise be dropped. */
     strict?: boolean;
+    /** Actions to answer for each row, in its `$can`. With `update`, the row also has `$writable`. */
+    abilities?: readonly string[];
   }
 
   // eslint-disable-next-line @typescript-eslint/no-unused-vars, @typescript-eslint/no-empty-object-type, @typescript-eslint/no-explicit-any -- must repeat Sequelize's own parameters
   interface Model<TModelAttributes extends {} = any, TCreationAttributes extends {} = TModelAttributes> {
+    /** The answers to the `abilities` that the row was loaded with. Null where only an item function could tell. */
+    readonly $can?: Readonly<Record<string, boolean | null>>;
+    /** The fields that the actor may change, if `update` was among the `abilities`. */
+    readonly $writable?: readonly string[];
     /** The row and its includes, with only what this actor may read. */
     toJSON(options: JsonOptions & { case: 'camel' | 'snake' }): Record<string, unknown>;
     toJSON(options: JsonOptions): Partial<TModelAttributes>;

@@ -1,8 +1,9 @@
 import { AccessControlError } from './errors.js';
 
-const LIMITS = {
+export const LIMITS = {
   'include depth': 32,
   'condition depth': 64,
+  'number of abilities': 64,
   'list length': 100_000,
 } as const;
 

@@ -12,7 +12,7 @@ const READS = { findByPk: 'findByPk', page: 'page of 50', includes: 'page with t
 const WRITES = { create: 'create', save: 'save', update: 'bulk update of 50', bulkCreate: 'bulkCreate of 10,000' };
 
 /** Makes the tables for `use`, and drops them afterwards. */
-async function withShop(url, orders, use) {
+export async function withShop(url, orders, use) {
   const prefix = `bench${randomBytes(3).toString('hex')}_`;
   const shop = defineShop(url, prefix);
   const users = orders / ORDERS_PER_USER;

@@ -7,6 +7,7 @@ import { noteAdHocScopes } from '../rewrite/find-options.js';
 import { baseOf, type Association, type ModelClass } from '../sequelize/internals.js';
 import { DONE } from '../support.js';
 import { scrub } from './database-errors.js';
+import { defineAbilityGetters } from './read/abilities.js';
 import { guardGet, guardHas } from './read/associations.js';
 import { guardLinkWrite } from './write/methods/associations.js';
 import { guardBulkCreate, guardBulkRemoval, guardIncrement, guardUpdate, guardUpsert } from './write/methods/model.js';
@@ -97,5 +98,6 @@ export function guardModel(model: ModelClass): void {
         return scoped;
       },
   );
+  defineAbilityGetters(model);
   followChanges(patch, model, refresh);
 }

@@ -1,6 +1,7 @@
 import { Actor } from '../actors/actor.js';
 import { currentScope, sending } from '../actors/scope.js';
 import { AccessControlError, unsupported } from '../errors.js';
+import { dropAnswers } from '../redact/abilities.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import {
   Expressions,
@@ -16,6 +17,7 @@ import { promised, type Dictionary } from '../support.js';
 import type { Installation } from './installation.js';
 import { batchOf, runBulkInsert, runInsert } from './write/send/insert.js';
 import { layer } from '../sequelize/patch.js';
+import { asksAbilities, selectAllowingAll } from './read/abilities.js';
 import type { ReadCall } from './read/read-call.js';
 import { runSelect } from './read/select.js';
 import { runBulkDelete, runDelete } from './write/send/delete.js';
@@ -169,6 +171,9 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
       );
     }
     if (restricted && !installation.settings.trustsSql) throw rawSqlError(`queryInterface.${name}()`);
+    if (isInstance(subject)) dropAnswers(subject.dataValues);
+    if (restricted === false && model && name === 'select' && asksAbilities(options))
+      return selectAllowingAll(model, options, (flat) => original(args[0], args[1], flat));
     return original(...args);
   };
   return (...args) => promised(() => pass(...args));

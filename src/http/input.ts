@@ -4,6 +4,7 @@ import type { ColumnType } from '../conditions/schema.js';
 import { isComparable } from '../conditions/values.js';
 import { fieldChange, linkChange, type Change } from '../guard/write/collect/changes.js';
 import type { Decision } from '../policy/decision.js';
+import { ABILITY_KEYS } from '../redact/abilities.js';
 import { columnType } from '../sequelize/column-type.js';
 import type { DataType } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
@@ -127,11 +128,12 @@ function readField(given: unknown, column: ModelColumn, form: Form): { value: un
   return must ? { must } : { value };
 }
 
-/** The rows of an included list come in no certain order. */
+/** The rows of an included list come in no certain order, and with or without their abilities. */
 function unordered(value: unknown): string {
   if (isArray(value)) return `[${value.map(unordered).sort().join()}]`;
   if (!isPlainObject(value)) return JSON.stringify(value);
   return `{${Object.entries(value)
+    .filter(([key]) => !ABILITY_KEYS.includes(key))
     .map(([key, item]) => JSON.stringify(key) + unordered(item))
     .sort()
     .join()}}`;
@@ -145,6 +147,7 @@ function checkRepeated(
   exposed: ExposedModel,
   columns: readonly ModelColumn[],
 ): void {
+  if (ABILITY_KEYS.includes(key)) return;
   if (Object.hasOwn(seen, key) && unordered(seen[key]) === unordered(given)) return;
   if (exposed.child(key) || (exposed.link && isSameName(exposed.link.via!.name, key)))
     throw badParameter(key, 'is an association. Change it through its own routes.');

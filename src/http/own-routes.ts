@@ -14,7 +14,7 @@ import { findNamed, shownName } from './names.js';
 import { pagingOf, schemasNamed } from './options.js';
 import { readPlan, without } from './query/plan.js';
 import { parseParameters, readList, splitUrl } from './query/query-string.js';
-import { attributesOf, includesFor } from './query/selection.js';
+import { abilitiesOf, attributesOf, includesFor } from './query/selection.js';
 import { orderOf, sortsWithin } from './query/sorting.js';
 import { isHidden, RequestAccess, type ExposedModel } from './exposed-model.js';
 import type { ModelName } from './types.js';
@@ -96,6 +96,7 @@ export async function parseQuery<M extends Model>(
       ...(filters.length > 0 && { where: besideScope(filters, root) }),
       ...(attributes && { attributes, strict: false }),
       ...(include.length > 0 && { include }),
+      ...abilitiesOf(selection),
       ...(options.actor && { actor: access.actor }),
       order: orderOf(sorts),
       limit,

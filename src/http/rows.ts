@@ -18,7 +18,7 @@ import {
   type Row,
 } from './models.js';
 import type { Plan } from './query/plan.js';
-import { attributesOf, includesFor, narrowing, Selection } from './query/selection.js';
+import { abilitiesOf, attributesOf, includesFor, narrowing, Selection } from './query/selection.js';
 import { orderOf, sortsWithin, stabilized, type Sort } from './query/sorting.js';
 import type { ExposedModel } from './exposed-model.js';
 
@@ -106,7 +106,13 @@ export class Rows {
     const attributes = order && (include.length > 0 || byScope) ? undefined : attributesOf(selection);
     return this.#query(
       { ...changes, ...(attributes && narrowing(this.exposed)) },
-      { ...allOf(filters), ...(attributes && { attributes }), ...(include.length > 0 && { include }), ...own },
+      {
+        ...allOf(filters),
+        ...(attributes && { attributes }),
+        ...(include.length > 0 && { include }),
+        ...abilitiesOf(selection),
+        ...own,
+      },
     );
   }
 

@@ -62,7 +62,8 @@ function denyTest(deny: Applied, { action, grants }: Decision, items: ItemResult
 
 function stepsOf({ schema }: Decision, field: string): Step[] {
   const [head, ...rest] = field.split('.');
-  if (!schema || schema.members().includes(head!)) return [schema?.relation(head!) ?? head!, ...rest];
+  if (!schema || schema.column(head!) || schema.members().includes(head!))
+    return [schema?.relation(head!) ?? head!, ...rest];
   throw unknownField(schema, head!);
 }
 

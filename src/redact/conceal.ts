@@ -6,6 +6,7 @@ import type { Plan } from '../rewrite/guarded-select.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, put, remember, toArray, type Dictionary } from '../support.js';
+import { answersOf, putAnswers } from './abilities.js';
 import { factsOf, Loaded, markLoaded } from './loaded.js';
 import { parsed, shownValue } from './getters.js';
 import { present, type Unwrap } from './trim.js';
@@ -105,7 +106,9 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
     if (!options.raw || !isInstance(isArray(value) ? value[0] : value)) return;
     toArray(this.dataValues[key]).forEach((rebuilt, index) => {
       const source = toArray(value)[index] as Instance;
-      const facts = isInstance(rebuilt) && factsOf(source);
+      if (!isInstance(rebuilt)) return;
+      putAnswers(rebuilt.dataValues, answersOf(source.dataValues));
+      const facts = factsOf(source);
       if (!facts) return;
       successors.set(source, rebuilt);
       markLoaded(rebuilt, new Loaded(facts));
@@ -134,6 +137,15 @@ function strayKeys(values: Dictionary, { node, plain, guarded }: Plan): string[]
     const column = node.schema.find(key);
     return column && !isExpected(key) && node.view.plainWhen(column) !== TRUE;
   });
+}
+
+/** By a copy, since V8 turns an object from which a key is deleted into a slow one, for every later use. */
+function removeValues(instance: Instance, keys: readonly string[]): void {
+  const values = instance.dataValues;
+  const kept: Dictionary = {};
+  for (const key in values) if (!keys.includes(key)) put(kept, key, values[key]);
+  instance.dataValues = kept;
+  instance._previousDataValues = { ...kept };
 }
 
 /** Gives the values that were selected under names of our own the caller's aliases, in the caller's order. */
@@ -184,17 +196,15 @@ export class Concealer {
           : shownNames(instance, plan.names, visibleFields, plan.derived),
       removed: [...plan.scaffolding, ...strayKeys(values, plan)],
     }));
-    for (const key of removed) {
-      delete values[key];
-      delete instance._previousDataValues[key];
-    }
+    if (removed.length > 0) removeValues(instance, removed);
+    putAnswers(instance.dataValues, plan.abilities?.answersIn(values));
     if (names) instance._options.attributes = names;
     markLoaded(instance, loaded);
     if (plan.guarded.length === 0) return;
 
     const notes: Notes = {};
     if (plan.derived && instance._hasCustomGetters) {
-      const stored = Object.entries(values).filter(([key]) => !plan.derived!.has(key));
+      const stored = Object.entries(instance.dataValues).filter(([key]) => !plan.derived!.has(key));
       storedRows.set(notes, Object.fromEntries(stored));
     }
     const conceal = (target: Instance, { selectedAs, column }: Guarded): void => {

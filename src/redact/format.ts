@@ -2,7 +2,7 @@ import { Utils } from 'sequelize';
 import { AccessControlError } from '../errors.js';
 import type { Subject } from '../policy/policy.js';
 import type { Instance } from '../sequelize/internals.js';
-import { put, remember, type Dictionary } from '../support.js';
+import { isArray, put, remember, type Dictionary } from '../support.js';
 
 /** What one call of toJSON asks for. It holds for every row below. */
 export interface Format {
@@ -61,6 +61,14 @@ function spell(key: string, style: keyof typeof CASES): string {
   return remember(spellings[style], key, () => CASES[style](key));
 }
 
+/** `$writable` names fields, and paths into them. */
+function spellFields(fields: unknown, style: keyof typeof CASES): unknown {
+  if (!isArray(fields)) return fields;
+  return fields.map((field) =>
+    typeof field === 'string' ? field.replace(/^[^.]+/, (name) => spell(name, style)) : field,
+  );
+}
+
 /** The keys of one row as the format wants them. What lies inside a JSON column is data, and stays as it is. */
 export function restyle(json: Dictionary, { keepNulls, case: style }: Format, model: string): Dictionary {
   const result: Dictionary = {};
@@ -69,7 +77,7 @@ export function restyle(json: Dictionary, { keepNulls, case: style }: Format, mo
     const name = style ? spell(key, style) : key;
     if (Object.hasOwn(result, name))
       throw new AccessControlError(`Two keys of ${model} are "${name}" in ${style} case. Rename or hide one of them.`);
-    put(result, name, json[key]);
+    put(result, name, style && key === '$writable' ? spellFields(json[key], style) : json[key]);
   }
   return result;
 }

@@ -3,6 +3,7 @@ import type { Plan } from '../rewrite/guarded-select.js';
 import { hasUnforeseenKeys } from '../rewrite/result-names.js';
 import type { Guarded } from '../rewrite/selection.js';
 import { put, type Dictionary } from '../support.js';
+import { putAnswers } from './abilities.js';
 import { answersIn, presentRaw } from './conceal.js';
 
 /** One model's share of a flat row, whose keys start with a prefix such as `customer.`. */
@@ -92,6 +93,12 @@ export function redactRawRows(rows: readonly Dictionary[], plan: Plan, keepsKeys
       const value = slot.guard ? shownIn(row, slot, visibleFields!) : row[slot.from];
       if (value !== undefined) put(shown, slot.to, value);
     }
+    for (const { plan: own } of parts)
+      putAnswers(
+        shown,
+        own.abilities?.answersIn(row, (name) => resultKey(own, name)),
+        own.prefix,
+      );
     return shown;
   });
 }

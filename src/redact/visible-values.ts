@@ -5,6 +5,7 @@ import { HIDDEN, isPlain, type VisibleFields } from '../policy/visible-fields.js
 import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
+import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
 import { presentRaw } from './conceal.js';
 import { parsed } from './getters.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
@@ -135,6 +136,8 @@ function asLoaded(
     const value = values[key];
     if (typeof value !== 'object' || value === null) continue;
     if (value instanceof Date) values[key] = new Date(value.getTime());
+    else if (key === '$can' && answersOf(instance.dataValues)) values[key] = { ...value };
+    else if (key === '$writable' && answersOf(instance.dataValues)) values[key] = [...(value as string[])];
     else if (!outer && areLoadedWith(value, facts) && key in instance.constructor.associations)
       values[key] = mapIncluded(value, undefined, descend);
     else if (!visibleFields.restricted.includes(key)) {
@@ -155,6 +158,7 @@ function asLoaded(
         : valueShown(key, values[key], visibleFields, unwrap, instance.dataValues);
     else delete values[key];
   }
+  hideAnswers(values, instance.dataValues, facts.subject);
   return values;
 }
 
@@ -212,6 +216,7 @@ function asTested(
   const instance = isInstance(data) ? data : undefined;
   const facts = instance && factsOf(instance);
   const unwrap = unwrapper(viewer, descend);
+  const reads = action === undefined || !isWriteAction(action);
   const source = (instance?.dataValues ?? fieldsOf(data)) as Dictionary;
   const open = (facts?.altered ?? facts?.derived) ? undefined : schema && visibleFields.plain;
   const values: Dictionary = {};
@@ -227,8 +232,8 @@ function asTested(
         ? (linkUnder(key, instance, via) ?? relationFor(key, schema, via, !instance))
         : undefined;
     let shown: unknown;
-    if (relation && action !== undefined && isWriteAction(action))
-      shown = trim(value, writableBelow(visibleFields, relation), unwrap);
+    if (isAnswer(key, value, schema)) shown = reads && isAnswerTo(viewer.subject, value) ? copy(value) : undefined;
+    else if (relation && !reads) shown = trim(value, writableBelow(visibleFields, relation), unwrap);
     else if (relation) {
       const below = viewer.below(relation, data);
       const shows =
@@ -254,6 +259,7 @@ function unredacted(instance: Instance, audience: Audience, descend: Descend): D
     const value = source[key];
     put(values, key, typeof value === 'object' ? copy(value, unwrap) : value);
   }
+  hideAnswers(values, source, undefined);
   return values;
 }
 

@@ -1,6 +1,7 @@
 import { HIDDEN } from '../policy/visible-fields.js';
 import type { Instance } from '../sequelize/internals.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
+import { dropAnswers } from './abilities.js';
 import { concealOn, shownNames, type Notes } from './conceal.js';
 import { factsOf, isAltered, Loaded, markLoaded } from './loaded.js';
 
@@ -19,6 +20,7 @@ export function concealWritten(
     instance.dataValues[name] = value;
     instance._previousDataValues[name] = value;
   }
+  dropAnswers(instance.dataValues);
   const { facts } = loaded;
   const before = factsOf(instance);
   const notes: Notes = {};

@@ -17,13 +17,25 @@ import { RowsFragment, enableFragments, withClause } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 import { References, type Settings } from './references.js';
 
-const QUERY_KEYS = ['where', 'attributes', 'include', 'order', 'group', 'having', 'limit', 'offset', 'distinct'];
+const QUERY_KEYS = [
+  'where',
+  'attributes',
+  'include',
+  'order',
+  'group',
+  'having',
+  'limit',
+  'offset',
+  'distinct',
+  'abilities',
+];
 const INCLUDE_KEYS = ['model', 'association', 'as', 'all', 'nested', 'required', 'separate', 'through'].concat([
   'where',
   'attributes',
   'include',
   'order',
   'limit',
+  'abilities',
 ]);
 
 function checkKeys(options: unknown, allowed: readonly string[], what: string): asserts options is Options {
@@ -160,6 +172,7 @@ function checkSeparate(include: Include, node: QueryNode): void {
 
 function rewrite(options: Options, node: QueryNode, guarded: boolean): void {
   if (!guarded && node.model._scope?.include) throw needsGuard('A scope has includes', node);
+  if (!guarded && options.abilities !== undefined) throw needsGuard('The query asks for abilities', node);
   if (!node.view.possible) return;
   if (!guarded && testsIn(node.view.rows).some(({ kind }) => kind === 'parent')) {
     throw needsGuard(`Whether "${node.relation!.name}" is shown depends on the including row`, node);

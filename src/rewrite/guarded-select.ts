@@ -3,6 +3,7 @@ import { unsupported } from '../errors.js';
 import { Expressions, includesOf, type Include, type Options } from '../sequelize/internals.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { isArray, toArray } from '../support.js';
+import { AbilityFlags, type Abilities } from './ability-flags.js';
 import { aggregates } from './expressions.js';
 import { nodeOf } from './find-options.js';
 import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
@@ -28,6 +29,7 @@ export interface Plan extends Selection {
   readonly filtered: readonly string[];
   /** Joining rows cannot select expressions, so their flags arrive with the target's row. */
   readonly flagsOnParent: boolean;
+  readonly abilities: AbilityFlags | undefined;
 }
 
 interface Child {
@@ -58,6 +60,7 @@ export class GuardedSelect {
     private readonly options: Options,
     references: References,
     private readonly lateKeys: readonly ModelColumn[] = [],
+    private readonly abilitiesIn?: (options: Options, node: QueryNode) => Abilities | undefined,
   ) {
     const { root } = references;
     this.#summary = Boolean(options.group) || this.#aggregates(options);
@@ -209,6 +212,16 @@ export class GuardedSelect {
     return kept;
   }
 
+  #selectAbilities(options: Options, node: QueryNode, selection: Selection): AbilityFlags | undefined {
+    const abilities = options.abilities === undefined ? undefined : this.abilitiesIn?.(options, node);
+    if (!abilities || selection === NOTHING || toArray(options.attributes).length === 0) return undefined;
+    if (!this.#isPerRow(node))
+      throw unsupported(`abilities are answers about single rows. Group by the primary key of ${node.schema.name}.`);
+    const flags = new AbilityFlags(abilities, node);
+    addFlags(options, flags.attributes, selection.scaffolding);
+    return flags;
+  }
+
   #visit(options: Options, node: QueryNode, prefix: string): Plan {
     this.#nodes.push(node);
     node.needsAggregates = this.#needsAggregates;
@@ -237,6 +250,7 @@ export class GuardedSelect {
       sorted,
     };
     const selection = selects ? select(options, node, needs) : NOTHING;
+    const abilities = this.#selectAbilities(options, node, selection);
 
     const plans = joined.flatMap(({ include, node: child }) => {
       if (!child.view.possible) return (this.#blind(include, child), []);
@@ -265,6 +279,7 @@ export class GuardedSelect {
       children: plans,
       filtered,
       flagsOnParent: needs.columnsOnly,
+      abilities,
     };
   }
 }

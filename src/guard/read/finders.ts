@@ -5,6 +5,7 @@ import { AccessControlError } from '../../errors.js';
 import { hasGrant, refuse } from '../../policy/decision.js';
 import { isSameSubject } from '../../policy/policy.js';
 import { readDecision, View } from '../../policy/view.js';
+import { dropAnswers } from '../../redact/abilities.js';
 import { factsOf, Loaded, markLoaded } from '../../redact/loaded.js';
 import { checkExpression } from '../../rewrite/expressions.js';
 import { checkFindOptions, rewriteAdHocScopes, VETTED } from '../../rewrite/find-options.js';
@@ -174,6 +175,7 @@ export const guardReload = (original: Reload): Reload =>
     const checked = async ({ actor, subject, options }: Entry): Promise<unknown> => {
       keyOf(this);
       const before = factsOf(this);
+      dropAnswers(this.dataValues);
       if (this._options.include)
         options.include ??= includesToRepeat(this._options, !!before && isSameSubject(before.subject, subject));
       const result = await runAs(actor, undefined, () => original.call(this, options));

@@ -6,6 +6,7 @@ import { AliasFragment, ColumnFragment, oncePerGroup } from '../../rewrite/fragm
 import { GuardedSelect, type Plan } from '../../rewrite/guarded-select.js';
 import { isInstance, shapeRawRows, type Options } from '../../sequelize/internals.js';
 import { isArray, toArray, type Dictionary } from '../../support.js';
+import { abilitiesIn } from './abilities.js';
 import type { ReadCall } from './read-call.js';
 
 /** Rows are redacted under the keys that the SQL gave them. What these options ask for is done afterwards. */
@@ -47,7 +48,12 @@ export async function runSelect(
     const options = { ...given };
     if (selector !== undefined && isArray(options.attributes))
       options.attributes = aggregateAttributes(options.attributes, selector, call);
-    const prepared = new GuardedSelect(options, references, handling.keys);
+    const prepared = new GuardedSelect(
+      options,
+      references,
+      handling.keys,
+      selector === undefined ? abilitiesIn : undefined,
+    );
     if (!prepared.plan.isWhole) Object.assign(options, FLAT);
     // Sent in the same step, while the nodes still describe this statement.
     return { statement: prepared, sent: sending(() => send(options)) };

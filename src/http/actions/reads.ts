@@ -5,7 +5,7 @@ import { badParameter, notFound } from '../errors.js';
 import { adapted, scopeOf, withScope, type Row } from '../models.js';
 import { readFilters } from '../query/filters.js';
 import { readPlan, type Plan } from '../query/plan.js';
-import { attributesOf, includesFor, narrowing } from '../query/selection.js';
+import { abilitiesOf, attributesOf, includesFor, narrowing } from '../query/selection.js';
 import { orderOf, sortsWithin } from '../query/sorting.js';
 import { allOf, havingKeys, joinsOf, keyNames, Rows, spell, UNPAGED } from '../rows.js';
 import type { ExposedModel } from '../exposed-model.js';
@@ -73,7 +73,8 @@ export const get: Action = async (request) => {
   const [rows, selection] = await open(request, (exposed) => rowSelection(request, exposed));
   const { schema } = rows.exposed;
   const key = route.relation ? route.relation.many && readKey('aid', call.params.aid, schema) : rootKey(request);
-  const supplied = !route.relation && selection.children.length === 0 && suppliedRow(request);
+  const isBare = selection.children.length === 0 && selection.abilities.size === 0;
+  const supplied = !route.relation && isBare && suppliedRow(request);
   // The application may have loaded more than a client may ask for.
   if (supplied) selection.fields ??= new Set(rows.exposed.columns.map(({ name }) => name));
   return show(supplied || only(await rows.select(selection, key ? [havingKeys(schema, [key])] : [])), selection);
@@ -128,6 +129,7 @@ export const listAcross: Action = async (request): Promise<Page> => {
     {
       model: adapted(exposed.model, { ...UNPAGED, ...(narrowed && narrowing(exposed)) }),
       ...(narrowed && { attributes: narrowed }),
+      ...abilitiesOf(selection),
       include: includesFor(selection),
       ...allOf([havingKeys(exposed.schema, page), ...plan.filters]),
     },

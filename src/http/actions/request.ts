@@ -16,6 +16,7 @@ import type { ErrorContext } from '../failure.js';
 import type { Form } from '../input.js';
 import { underScope, withExtraScopes, type Row } from '../models.js';
 import { findNamed } from '../names.js';
+import { abilitiesParameter } from '../query/abilities.js';
 import { readSelection, refuseOthers, ROW_PARAMETERS, type Paging } from '../query/plan.js';
 import { parseJsonParameter } from '../query/query-string.js';
 import { project, type Selection } from '../query/selection.js';
@@ -131,7 +132,7 @@ export function announce({ headers }: ApiRequest, exposed: ExposedModel): void {
 /** What a route that answers with single rows is asked to show. `others` are the parameters that it takes besides. */
 export function rowSelection(request: ApiRequest, exposed: ExposedModel, others: readonly string[] = []): Selection {
   announce(request, exposed);
-  refuseOthers(request.call.query, [...ROW_PARAMETERS, ...others]);
+  refuseOthers(request.call.query, [...ROW_PARAMETERS, abilitiesParameter(exposed), ...others]);
   return readSelection(request.call.query, exposed, request.fieldsHeader);
 }
 

@@ -1,4 +1,5 @@
 import chunk from 'lodash/chunk.js';
+import { ABILITY_KEYS } from '../../redact/abilities.js';
 import { keyOf } from '../../stored-rows/keys.js';
 import { isArray, isPlainObject, type Dictionary } from '../../support.js';
 import { badBody, badParameter, notAllowed, notFound } from '../errors.js';
@@ -75,7 +76,7 @@ async function shownWithIncludes(
   const wider = await request.access.settle(() => {
     const columns = exposed.schema.columns();
     const others = Object.keys(isPlainObject(body) ? body : {}).filter(
-      (key) => !findNamed(columns, key, ({ name }) => name),
+      (key) => !ABILITY_KEYS.includes(key) && !findNamed(columns, key, ({ name }) => name),
     );
     if (others.length === 0) return undefined;
     const asked = descendants.filter(({ shown }) => shown).map(({ path }) => path.map(({ name }) => name).join('.'));

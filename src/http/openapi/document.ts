@@ -3,6 +3,7 @@ import { remember, type Dictionary } from '../../support.js';
 import type { Action, ApiRequest } from '../actions/request.js';
 import { writableColumns, writableLinkColumns } from '../input.js';
 import { shownName } from '../names.js';
+import { abilitiesParameter } from '../query/abilities.js';
 import { hasPaths, operatorsOf } from '../query/filters.js';
 import { LIST_PARAMETERS, refuseOthers } from '../query/plan.js';
 import { pathOf, type Route } from '../router.js';
@@ -105,6 +106,7 @@ class Writer {
       ...(lists || FILTERED.includes(name) ? this.#filters(exposed) : []),
       ...when(shows, inQuery('fields', TEXT, 'Fields to show, between commas')),
       ...when(shows && children.length > 0, inQuery('include', TEXT, `Between commas: ${children.join(', ')}`)),
+      ...when(shows, inQuery(abilitiesParameter(exposed), TEXT, 'Actions to answer for each row, between commas')),
       ...when(
         lists,
         inQuery('sort', TEXT, 'Fields between commas, each with a - to descend'),

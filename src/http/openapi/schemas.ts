@@ -46,8 +46,13 @@ function styled(properties: Dictionary, { model }: ExposedModel): Dictionary {
 
 export const listOf = (items: unknown): Dictionary => ({ type: 'array', items });
 
+const ABILITIES = {
+  $can: { type: 'object', additionalProperties: { type: ['boolean', 'null'] }, readOnly: true },
+  $writable: { ...listOf({ type: 'string' }), readOnly: true },
+};
+
 /** No property is required, as a row may show only some. A mask or a serializer may give a value of any type. */
-export function rowSchema(exposed: ExposedModel, depth = 1): Dictionary {
+export function rowSchema(exposed: ExposedModel, depth = 1, extras: Dictionary = ABILITIES): Dictionary {
   const { columns, link, view } = exposed;
   const isStored = (column: ModelColumn): boolean => !view?.masks(column.name) && !column.serialized;
   const included = (depth > 0 ? exposed.children : []).map((child) => {
@@ -56,10 +61,10 @@ export function rowSchema(exposed: ExposedModel, depth = 1): Dictionary {
   });
   const properties = {
     ...Object.fromEntries(columns.map((column) => [column.name, isStored(column) ? columnSchema(column) : {}])),
-    ...(link?.columns.length && { [link.via!.name]: rowSchema(link, 0) }),
+    ...(link?.columns.length && { [link.via!.name]: rowSchema(link, 0, {}) }),
     ...(Object.fromEntries(included) as Dictionary),
   };
-  return objectOf(styled(properties, exposed));
+  return objectOf({ ...styled(properties, exposed), ...extras });
 }
 
 export function inputSchema(exposed: ExposedModel, writable: readonly ModelColumn[], isNew: boolean): Dictionary {

@@ -3,6 +3,7 @@ import { suggest } from '../../suggest.js';
 import type { Dictionary } from '../../support.js';
 import { badParameter } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';
+import { abilitiesParameter, applyAbilities } from './abilities.js';
 import { readFilters } from './filters.js';
 import { readList } from './query-string.js';
 import { applyFields, applyIncludes, Selection } from './selection.js';
@@ -48,6 +49,7 @@ export function readSelection(query: Dictionary, exposed: ExposedModel, header: 
   if (query.include !== undefined) applyIncludes(root, readList('include', query.include));
   const fields = query.fields ?? header;
   if (fields !== undefined) applyFields(root, readList('fields', fields));
+  applyAbilities(root, query);
   return root;
 }
 
@@ -56,9 +58,10 @@ export function readPlan(query: Dictionary, exposed: ExposedModel, header: strin
   const asked = Object.keys(query)
     .filter((name) => name === 'sort' || name === 'order')
     .flatMap((name) => readSorts(selection, name, query[name]));
+  const parameters = [...LIST_PARAMETERS, abilitiesParameter(exposed)];
   return {
     selection,
-    filters: readFilters(without(query, LIST_PARAMETERS), exposed, LIST_PARAMETERS),
+    filters: readFilters(without(query, parameters), exposed, parameters),
     sorts: stabilized(selection, asked),
     sorted: asked.length > 0,
     limit: readCount('limit', query.limit, paging.maxLimit) ?? paging.defaultLimit,

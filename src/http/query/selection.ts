@@ -1,3 +1,4 @@
+import { ABILITY_KEYS } from '../../redact/abilities.js';
 import type { Options } from '../../sequelize/internals.js';
 import type { ModelColumn } from '../../sequelize/model-schema.js';
 import { suggest } from '../../suggest.js';
@@ -19,6 +20,8 @@ export class Selection {
   fields: Set<string> | undefined;
   /** Columns that the SQL needs, whether or not they are shown. */
   readonly needed = new Set<string>();
+  /** The actions to answer for each row. */
+  readonly abilities = new Set<string>();
   readonly children: Selection[] = [];
 
   constructor(
@@ -120,6 +123,9 @@ export function narrowing({ model }: ExposedModel): Options {
   return { attributes: computed.length > 0 ? computed : undefined };
 }
 
+export const abilitiesOf = ({ abilities }: Selection): Options =>
+  abilities.size > 0 ? { abilities: [...abilities] } : {};
+
 /** With `sortingOnly`, just the joins that `wanted` lists, and none of their columns. */
 export function includesFor(parent: Selection, sortingOnly?: ReadonlySet<Selection>): Options[] {
   const children = parent.children.filter((child) => sortingOnly?.has(child) ?? true);
@@ -140,6 +146,7 @@ export function includesFor(parent: Selection, sortingOnly?: ReadonlySet<Selecti
       // A `where` in the target's default scope would otherwise drop the rows that have no match.
       ...(!inScope && { required: false }),
       ...(attributes && { attributes }),
+      ...(!sortingOnly && abilitiesOf(child)),
       ...(include.length > 0 && { include }),
       ...(relation.link && !exposed.link && { through: { attributes: [] } }),
     };
@@ -159,7 +166,7 @@ export function project(json: unknown, selection: Selection): unknown {
       name === key || (!selection.exposed.schema.column(key) && isSameName(name, key));
     const child = children.find(({ name }) => means(name));
     if (child?.shown) shown[key] = project(value, child);
-    else if (!fields || [...fields].some(means)) shown[key] = value;
+    else if (!fields || ABILITY_KEYS.includes(key) || [...fields].some(means)) shown[key] = value;
   }
   return shown;
 }
