@@ -24,11 +24,31 @@ export class AccessControlError extends Error {
   }
 }
 
+/** The HTTP request that is being served, if any. The scope knows, and is a layer above this file. */
+let servedRequest = (): { readonly isAnonymous?: boolean } | undefined => undefined;
+
+export function followRequests(current: typeof servedRequest): void {
+  servedRequest = current;
+}
+
+/** Gives an error what Express, Koa, Fastify and hapi each take an HTTP status from. They may assign to these. */
+function answerWith(error: AccessControlError, status: number, title: string): void {
+  const output = { statusCode: status, headers: {}, payload: { statusCode: status, error: title, message: title } };
+  for (const [name, value] of Object.entries({ status, statusCode: status, isBoom: true, output }))
+    Object.defineProperty(error, name, { value, writable: true, configurable: true });
+}
+
+/** How a refusal names the rules that decided it. */
+export const nameRules = (labels: readonly string[]): string =>
+  labels.length === 0 ? 'the policy' : `the ${labels.length === 1 ? 'rule' : 'rules'} "${labels.join('", "')}"`;
+
 interface Refusal {
   readonly action: string;
   readonly resource: string;
   readonly fields?: readonly string[];
   readonly rule?: string | undefined;
+  /** The labels that the reason names, where they are several. */
+  readonly rules?: readonly string[];
 }
 
 /** The policy does not allow what the actor asked for. */
@@ -40,27 +60,43 @@ export class ForbiddenError extends AccessControlError {
   readonly fields: readonly string[];
   /** The label of the rule that decided, where one did. */
   readonly rule: string | undefined;
+  /** The HTTP status that frameworks answer it with. */
+  declare status: number;
+  readonly #mayReachClient: boolean;
 
-  constructor(reason: string, { action, resource, fields = [], rule }: Refusal) {
+  constructor(reason: string, { action, resource, fields = [], rule, rules = rule ? [rule] : [] }: Refusal) {
+    // Fastify sends an error's message to the client, and so does Express outside production.
+    const mayReachClient = servedRequest() !== undefined;
+    const told = mayReachClient ? reason.replaceAll(nameRules(rules), nameRules([])) : reason;
     const what = fields.length > 0 ? `${fields.map((field) => `"${field}"`).join(', ')} of ${resource}` : resource;
-    super(`Cannot ${action} ${what}: ${reason}`, 'FORBIDDEN');
+    super(`Cannot ${action} ${what}: ${told}`, 'FORBIDDEN');
     this.action = action;
     this.resource = resource;
     this.fields = fields;
     this.rule = rule;
+    this.#mayReachClient = mayReachClient;
+    answerWith(this, 403, 'Forbidden');
+  }
+
+  /** While an HTTP request is served, it leaves out the rule, so that `res.json(error)` is safe. */
+  toJSON(): object {
+    return this.#mayReachClient ? { ...this, rule: undefined } : { ...this };
   }
 }
 
 /** A guarded model was used and nobody said by whom. */
 export class MissingActorError extends AccessControlError {
   override name = 'MissingActorError';
+  /** 401 in a request for which `actorScope` found no actor. Anywhere else, the fault is the server's. */
+  declare status?: number;
 
-  constructor(resource: string) {
-    super(
-      `${resource} is guarded and this call has no actor. Pass { actor }, wrap the call in actor.run(), ` +
-        'or use new Omnipotent() for system work.',
-      'MISSING_ACTOR',
-    );
+  constructor(
+    resource: string,
+    message = `${resource} is guarded and this call has no actor. Pass { actor }, wrap the call in actor.run(), ` +
+      'or use new Omnipotent() for system work.',
+  ) {
+    super(message, 'MISSING_ACTOR');
+    if (servedRequest()?.isAnonymous) answerWith(this, 401, 'Unauthorized');
   }
 }
 

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { AccessControlError } from '../errors.js';
+import { AccessControlError, followRequests } from '../errors.js';
 import type { Subject } from '../policy/policy.js';
 import { isolateIncomingRequests } from './incoming-requests.js';
 
@@ -21,9 +21,40 @@ export abstract class Actor {
    */
   run<T>(work: () => T): T {
     if (typeof work !== 'function') throw new AccessControlError('run() takes the function to run.');
-    return runAs(this, undefined, work);
+    const { block, request } = currentScope();
+    return within({ actor: this, block, request: request && ANY_REQUEST }, work);
+  }
+
+  /**
+   * Returns a function that runs `callback` as this actor, whoever calls it and however late.
+   *
+   * @example emitter.once('ready', actor.bind(() => Order.findAll()))
+   */
+  bind<This, Args extends unknown[], Result>(
+    callback: (this: This, ...args: Args) => Result,
+  ): (this: This, ...args: Args) => Result {
+    if (typeof callback !== 'function') throw new AccessControlError('bind() takes the function to run later.');
+    const run = this.run.bind(this);
+    function bound(this: This, ...args: Args): Result {
+      return run(() => callback.apply(this, args));
+    }
+    // Express, for one, tells an error handler by the number of its parameters.
+    return Object.defineProperty(bound, 'length', { value: callback.length });
   }
 }
+
+/** The HTTP request that a piece of work was started for. */
+export interface ServedRequest {
+  /** The actor that `actorScope` found for it. */
+  readonly actor?: Actor | undefined;
+  /** `actorScope` found none. */
+  readonly isAnonymous?: boolean;
+  readonly onLateCall?: ((resource: string) => void) | undefined;
+  hasEnded?(): boolean;
+}
+
+/** A request whose actor, if it has one, the application has named itself. That one does not expire. */
+const ANY_REQUEST: ServedRequest = {};
 
 /**
  * What a piece of asynchronous work inherits. One storage serves the layers above too: `guard/calls.ts` adds the
@@ -33,6 +64,8 @@ export interface Scope {
   readonly actor?: Actor | undefined;
   /** The SQL that is sent from here has passed the guard. */
   readonly sending?: boolean;
+  /** Every scope inherits it from the one around it. */
+  readonly request?: ServedRequest | undefined;
 }
 
 const storage = new AsyncLocalStorage<Scope>();
@@ -42,12 +75,20 @@ export const currentScope = (): Scope => storage.getStore() ?? OUTSIDE;
 
 let isolatesRequests = false;
 
+const INCOMING: Scope = { request: ANY_REQUEST };
+
+/** From now on, each incoming request starts in a scope of its own, which has no actor. */
+export function isolateRequests(): void {
+  if (isolatesRequests) return;
+  isolatesRequests = true;
+  isolateIncomingRequests((emit) => storage.run(INCOMING, emit));
+  followRequests(() => currentScope().request);
+}
+
 export function within<T>(scope: Scope, work: () => T): T {
-  if (!isolatesRequests) {
-    isolatesRequests = true;
-    isolateIncomingRequests(outsideScope);
-  }
-  return storage.run(scope, work);
+  isolateRequests();
+  const request = scope.request ? undefined : currentScope().request;
+  return storage.run(request ? { ...scope, request } : scope, work);
 }
 
 /** Where there is no scope to leave, it does not start the storage, whose hooks slow every promise of the process. */
@@ -61,6 +102,6 @@ export const runAs = <T>(actor: Actor, call: Scope['call'], work: () => T): T =>
   within({ actor, call, block: currentScope().block }, work);
 
 export function sending<T>(work: () => T): T {
-  const { actor, block, call } = currentScope();
-  return storage.run({ actor, block, call, sending: true }, work);
+  const { actor, block, call, request } = currentScope();
+  return storage.run({ actor, block, call, request, sending: true }, work);
 }

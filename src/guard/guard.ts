@@ -1,6 +1,7 @@
 import type { Model, ModelStatic, Sequelize } from 'sequelize';
 import { AccessControl, checkOptionNames } from '../access/access-control.js';
 import type { Actor } from '../actors/actor.js';
+import { isolateRequests } from '../actors/scope.js';
 import { setUp } from '../attributes/attribute-rules.js';
 import { AccessControlError } from '../errors.js';
 import type { Policy } from '../policy/policy.js';
@@ -78,6 +79,7 @@ export function install(database: Database, policy: Policy, setup: GuardSetup): 
   const rules = setUp(database);
   const installation = new Installation(database, policy, setup);
   rules.actorFor = installation.actorFor.bind(installation);
+  isolateRequests();
   enableFragments(generator);
   guardDatabase(installation);
   refuseUnsafeModes(database);

@@ -1,4 +1,5 @@
 import { Actor } from '../actors/actor.js';
+import { checkNotLate, holdingRequest, mayOutlastRequest } from '../actors/request.js';
 import { currentScope, runAs } from '../actors/scope.js';
 import { rulesOf } from '../attributes/rules.js';
 import type { Schema } from '../conditions/schema.js';
@@ -169,6 +170,21 @@ export function enter<T>(
 ): Promise<T> {
   const installation = installations.get(model.sequelize);
   if (!installation) return routes.plain(given);
+  if (!mayOutlastRequest()) return dispatch(installation, model, given, routes, fallback);
+  return promised(() => {
+    const usesActor = !schemaOf(model).exempt || Boolean(given?.include ?? model._scope?.include);
+    if (given?.actor === undefined && !fallback && usesActor) checkNotLate(model.name);
+    return holdingRequest(() => dispatch(installation, model, given, routes, fallback));
+  });
+}
+
+function dispatch<T>(
+  installation: Installation,
+  model: ModelClass,
+  given: Options | undefined,
+  routes: Routes<T>,
+  fallback: Actor | undefined,
+): Promise<T> {
   return promised(() => {
     const found = installation.actorFor(
       given?.actor === undefined ? (fallback ?? installation.ambient(given)) : given.actor,

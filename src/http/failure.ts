@@ -72,6 +72,7 @@ function fromDatabase({ parent }: DatabaseError, { writes }: ErrorContext): Fail
 
 /** The application's `actor()` or handler may throw its framework's kind of error, which says what the client may see. */
 function fromFramework(error: unknown): HttpError | undefined {
+  if (error instanceof AccessControlError) return undefined;
   const { status, statusCode, output, expose, isBoom, message } = Object(error) as Dictionary;
   const code = isBoom ? (output as Dictionary).statusCode : expose === true && (status ?? statusCode);
   if (typeof code !== 'number' || code < 400 || code > 499) return undefined;

@@ -1,4 +1,6 @@
 import type { Sequelize } from 'sequelize';
+import { checkOptionNames } from '../access/access-control.js';
+import { lateCallHandler, RequestScope } from '../actors/request.js';
 import { AccessControlError } from '../errors.js';
 import { installationOf } from '../guard/installation.js';
 import type { Database } from '../sequelize/internals.js';
@@ -8,7 +10,7 @@ import { expressApi, expressScope } from './adapters/express.js';
 import { fastifyApi, fastifyScope } from './adapters/fastify.js';
 import { hapiApi, hapiScope } from './adapters/hapi.js';
 import { koaApi, koaScope } from './adapters/koa.js';
-import type { FindActor } from './adapters/scoping.js';
+import type { Scoping } from './adapters/scoping.js';
 import { checkApiOptions } from './options.js';
 import { Service } from './service.js';
 import type { ActorResolver, AnyRequest, RestApiOptions } from './types.js';
@@ -46,19 +48,41 @@ export function restApi<Request = AnyRequest>(sequelize: Sequelize, options: Res
   } as Adapters;
 }
 
+/** The options of `actorScope`. */
+export interface ActorScopeOptions {
+  /**
+   * What becomes of a guarded call that begins after its request's response has ended. With `true` it throws a
+   * `MissingActorError`, and with `false` it runs. By default it runs, and the first one prints a warning.
+   */
+  expire?: boolean;
+}
+
 /**
- * Runs the application's own routes as the request's actor. Without one they run too, and a guarded query throws.
+ * Runs the application's own routes as the request's actor. Without one they run too, and a guarded query throws an
+ * error whose status is 401.
  *
- * @example app.use(actorScope((req) => req.user && ac.can(req.user.role).context(req)).express());
+ * @example app.use(actorScope((req) => req.user && ac.can(req.user.role).context(req), { expire: true }).express());
  */
-export function actorScope<Request = AnyRequest>(resolve: ActorResolver<Request>): Adapters {
+export function actorScope<Request = AnyRequest>(
+  resolve: ActorResolver<Request>,
+  options: ActorScopeOptions = {},
+): Adapters {
   if (typeof resolve !== 'function')
     throw new AccessControlError(`actorScope() takes a function, not ${describeType(resolve)}.`);
-  const find: FindActor = async (request) => toActor(await resolve(request as Request));
+  checkOptionNames(options, ['expire'], 'actorScope()');
+  if (options.expire !== undefined && typeof options.expire !== 'boolean')
+    throw new AccessControlError(
+      `The "expire" of actorScope() must be true or false, not ${describeType(options.expire)}.`,
+    );
+  const onLateCall = lateCallHandler(options.expire);
+  const scoping: Scoping = {
+    find: async (request) => toActor(await resolve(request as Request)),
+    open: (response) => new RequestScope(response, onLateCall),
+  };
   return {
-    express: () => [expressScope(find)],
-    koa: () => koaScope(find),
-    hapi: () => hapiScope(find),
-    fastify: () => fastifyScope(find),
+    express: () => [expressScope(scoping)],
+    koa: () => koaScope(scoping),
+    hapi: () => hapiScope(scoping),
+    fastify: () => fastifyScope(scoping),
   } as Adapters;
 }

@@ -1,4 +1,5 @@
 import { currentScope } from '../actors/scope.js';
+import { AccessControlError } from '../errors.js';
 import type { Installation } from '../guard/installation.js';
 import { atomically } from '../transactions/atomically.js';
 import type { Transaction } from '../sequelize/internals.js';
@@ -113,7 +114,7 @@ export class Service implements ApiConfig {
       return this.options.actor ? await this.options.actor(request) : currentScope().actor;
     } catch (error) {
       const { status, statusCode = status } = Object(error) as Dictionary;
-      if (statusCode === 401 && !(error instanceof HttpError)) return undefined;
+      if (statusCode === 401 && !(error instanceof HttpError || error instanceof AccessControlError)) return undefined;
       // As `req.user.role` does for a visitor. It may be a slip all the same, so the application hears of it.
       if (!(error instanceof TypeError && /^Cannot (read|destructure) propert/.test(error.message))) throw error;
       this.#report(error, request);

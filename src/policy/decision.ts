@@ -1,6 +1,6 @@
 import { and, FALSE, not, or, TRUE, type Condition } from '../conditions/condition.js';
 import type { Schema } from '../conditions/schema.js';
-import { ForbiddenError, invalidRule } from '../errors.js';
+import { ForbiddenError, invalidRule, nameRules } from '../errors.js';
 import type { FieldList } from './fields.js';
 import type { Rule } from './rule.js';
 
@@ -60,7 +60,7 @@ export const cycleError = (pending: readonly string[], step: string): Error =>
 /** Why no grant could apply, as the end of a refusal. */
 export function explainNoGrant(decision: Decision, roles: string): { reason: string; rule: string | undefined } {
   const rule = blanketDeny(decision)?.rule?.label;
-  if (rule !== undefined) return { reason: `the rule "${rule}" denies it.`, rule };
+  if (rule !== undefined) return { reason: `${nameRules([rule])} denies it.`, rule };
   const who = roles === '' ? 'an actor without roles' : `the role ${roles.replaceAll(',', ', ')}`;
   return { reason: `no grant gives it to ${who} in this context. Add one, or check the grants' conditions.`, rule };
 }

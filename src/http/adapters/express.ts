@@ -1,8 +1,10 @@
+import type { RawResponse } from '../../actors/request.js';
+import { within } from '../../actors/scope.js';
 import { parserFailure, sourceOf, type Incoming } from '../body.js';
 import type { Headers } from '../headers.js';
 import { splitUrl } from '../query/query-string.js';
 import { errorAnswer, type Answer, type Service } from '../service.js';
-import { refuseConfig, runAs, type FindActor } from './scoping.js';
+import { refuseConfig, type Scoping } from './scoping.js';
 
 interface Request extends Incoming {
   readonly method: string;
@@ -55,6 +57,8 @@ export function expressApi(service: Service): unknown[] {
 }
 
 export const expressScope =
-  (find: FindActor) =>
-  (request: unknown, _: unknown, next: Next): void =>
-    void find(request).then((actor) => runAs(actor, next), next);
+  (scoping: Scoping) =>
+  (request: unknown, response: RawResponse, next: Next): void => {
+    const scope = scoping.open(response);
+    scoping.find(request).then((actor) => within(scope.resolved(actor), next), next);
+  };

@@ -1,3 +1,5 @@
+import type { RawResponse } from '../../actors/request.js';
+import { within } from '../../actors/scope.js';
 import { toArray, type Dictionary } from '../../support.js';
 import { parserFailure, readBody, type Incoming } from '../body.js';
 import { HttpError } from '../errors.js';
@@ -5,7 +7,7 @@ import type { Headers } from '../headers.js';
 import { splitUrl } from '../query/query-string.js';
 import { pathOf, type Match, type Route } from '../router.js';
 import { errorAnswer, type Answer, type Service } from '../service.js';
-import { runAs, type FindActor } from './scoping.js';
+import type { Scoping } from './scoping.js';
 
 interface Request {
   readonly method: string;
@@ -15,7 +17,7 @@ interface Request {
 }
 
 interface Reply {
-  readonly raw: unknown;
+  readonly raw: RawResponse;
   code(status: number): Reply;
   headers(headers: object): Reply;
   getHeader(name: string): unknown;
@@ -129,9 +131,12 @@ export const fastifyApi =
     done();
   };
 
-export function fastifyScope(find: FindActor): Plugin {
+export function fastifyScope(scoping: Scoping): Plugin {
   const plugin: Plugin = (instance, _, ready) => {
-    instance.addHook('preHandler', (request, __, done) => void find(request).then((actor) => runAs(actor, done), done));
+    instance.addHook('preHandler', (request, reply, done) => {
+      const scope = scoping.open(reply.raw);
+      scoping.find(request).then((actor) => within(scope.resolved(actor), done), done);
+    });
     ready();
   };
   // As fastify-plugin does: the hook is for the routes of the context that registers it.

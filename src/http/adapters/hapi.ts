@@ -1,4 +1,4 @@
-import type { Actor } from '../../actors/actor.js';
+import type { RawResponse, RequestScope } from '../../actors/request.js';
 import { within } from '../../actors/scope.js';
 import { AccessControlError } from '../../errors.js';
 import type { Dictionary } from '../../support.js';
@@ -6,7 +6,7 @@ import { parserFailure, type Incoming } from '../body.js';
 import type { Headers } from '../headers.js';
 import { pathOf, type Match, type Route } from '../router.js';
 import { errorAnswer, type Answer, type Service } from '../service.js';
-import type { FindActor } from './scoping.js';
+import type { Scoping } from './scoping.js';
 
 interface Request {
   readonly method: string;
@@ -15,6 +15,7 @@ interface Request {
   readonly headers: Headers;
   readonly payload: unknown;
   readonly info: { readonly hostname: string };
+  readonly raw: { readonly res: RawResponse };
   setUrl(url: string): void;
   /** Private to hapi: they run the route's steps, and send the response. */
   _lifecycle?: (...args: unknown[]) => unknown;
@@ -124,21 +125,21 @@ export const hapiApi = (service: Service): object => ({
  * No extension point of hapi surrounds the handler, so its steps are started in a scope whose actor is filled in once
  * the request is authenticated.
  */
-export function hapiScope(find: FindActor): object {
-  const scopes = new WeakMap<Request, { actor?: Actor | undefined }>();
+export function hapiScope(scoping: Scoping): object {
+  const scopes = new WeakMap<Request, RequestScope>();
   const install = (server: Server): void => {
     server.ext('onRequest', (request, h) => {
-      const scope = {};
+      const scope = scoping.open(request.raw.res);
       scopes.set(request, scope);
       for (const name of ['_lifecycle', '_reply'] as const) {
         const step = request[name];
         if (!step) throw new AccessControlError('actorScope() does not know this version of hapi.', 'UNSUPPORTED');
-        request[name] = (...args) => within(scope, () => step.apply(request, args));
+        request[name] = (...args) => scope.handling(() => within(scope, () => step.apply(request, args)));
       }
       return h.continue;
     });
     server.ext('onPostAuth', async (request, h) => {
-      scopes.get(request)!.actor = await find(request);
+      scopes.get(request)!.resolved(await scoping.find(request));
       return h.continue;
     });
   };

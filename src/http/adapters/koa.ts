@@ -1,7 +1,9 @@
+import type { RawResponse } from '../../actors/request.js';
+import { within } from '../../actors/scope.js';
 import { sourceOf, type Incoming } from '../body.js';
 import type { Headers } from '../headers.js';
 import type { Service } from '../service.js';
-import { refuseConfig, runAs, type FindActor } from './scoping.js';
+import { refuseConfig, type Scoping } from './scoping.js';
 
 interface Context {
   readonly method: string;
@@ -11,6 +13,7 @@ interface Context {
   readonly mountPath?: string;
   readonly headers: Headers;
   readonly req: Incoming;
+  readonly res: RawResponse;
   readonly request: { readonly body?: unknown };
   status: number;
   body: unknown;
@@ -43,6 +46,9 @@ export function koaApi(service: Service): Middleware {
 }
 
 export const koaScope =
-  (find: FindActor): Middleware =>
-  async (context, next) =>
-    runAs(await find(context), next);
+  (scoping: Scoping): Middleware =>
+  async (context, next) => {
+    const scope = scoping.open(context.res);
+    scope.resolved(await scoping.find(context));
+    return scope.handling(() => within(scope, next));
+  };

@@ -1,12 +1,14 @@
 import type { Actor } from '../../actors/actor.js';
-import { within } from '../../actors/scope.js';
+import type { RawResponse, RequestScope } from '../../actors/request.js';
 import { AccessControlError } from '../../errors.js';
 import type { Service } from '../service.js';
 
-export type FindActor = (request: unknown) => Promise<Actor | undefined>;
-
-/** A request without an actor gets an empty scope, and not that of whoever started the server. */
-export const runAs = <T>(actor: Actor | undefined, work: () => T): T => within({ actor }, work);
+/** What `actorScope` gives each adapter. */
+export interface Scoping {
+  find(request: unknown): Promise<Actor | undefined>;
+  /** A scope that has no actor yet, and so not that of whoever started the server. */
+  open(response: RawResponse): RequestScope;
+}
 
 /** Route options often demand a login, so they must not be dropped in silence. */
 export function refuseConfig({ router }: Service, framework: string): void {

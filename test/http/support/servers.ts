@@ -110,7 +110,7 @@ export async function serve(framework: string, setup: Setup) {
         .on('error', reject)
         .end(payload === undefined ? undefined : Buffer.from(payload));
     });
-  return { send, stop: () => (agent.destroy(), stop()) };
+  return { send, port, stop: () => (agent.destroy(), stop()) };
 }
 
 export type Served = Awaited<ReturnType<typeof serve>>;

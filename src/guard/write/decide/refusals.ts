@@ -1,4 +1,4 @@
-import { ForbiddenError } from '../../../errors.js';
+import { ForbiddenError, nameRules } from '../../../errors.js';
 import { deniesRows, type Applied, type Decision } from '../../../policy/decision.js';
 import type { Change } from '../collect/changes.js';
 
@@ -21,13 +21,12 @@ export function forbid(
   changes: readonly Change[] = [],
 ): ForbiddenError {
   const names = labels(rules);
-  const phrase =
-    names.length === 0 ? 'the policy' : `the ${names.length === 1 ? 'rule' : 'rules'} "${names.join('", "')}"`;
-  return new ForbiddenError(reason(phrase), {
+  return new ForbiddenError(reason(nameRules(names)), {
     action,
     resource,
     fields: [...new Set(changes.map(({ name }) => name))],
     rule: names.length === 1 ? names[0] : undefined,
+    rules: names,
   });
 }
 
