@@ -5,6 +5,7 @@ import ts from 'typescript-eslint';
 
 /** The layers of `src`, from the top. A file may import from its own layer and from those below it. */
 const LAYERS = [
+  'nest',
   'http',
   'history',
   'index.ts',

@@ -1,0 +1,9 @@
+import { createParamDecorator } from '@nestjs/common';
+import { currentScope } from '../actors/scope.js';
+
+/**
+ * Gives a handler or a resolver the request's actor, or undefined where it has none.
+ *
+ * @example list(@CurrentActor() actor: Query) {}
+ */
+export const CurrentActor: () => ParameterDecorator = createParamDecorator(() => currentScope().actor);
