@@ -1,4 +1,4 @@
-import type { Column, Relation } from './schema.js';
+import type { Column, Relation, Schema } from './schema.js';
 
 export type OrderOperator = 'gt' | 'gte' | 'lt' | 'lte';
 export type TextOperator = 'startsWith' | 'endsWith' | 'substring';
@@ -15,7 +15,7 @@ export type Condition =
   | { readonly kind: 'not'; readonly part: Condition }
   | Test;
 
-export type Test = Null | In | Compare | CompareColumns | Related | Parent | Proposed;
+export type Test = Null | In | Compare | CompareColumns | Related | Recursive | Parent | Proposed;
 
 export interface Null {
   readonly kind: 'null';
@@ -51,6 +51,17 @@ export interface Related {
   readonly relation: Relation;
   readonly condition: Condition;
   readonly fallback: boolean;
+}
+
+/** Holds on the smallest set of rows that meets its definition, in which it appears itself. See `recursion.ts`. */
+export interface Recursive {
+  readonly kind: 'recursive';
+  readonly schema: Schema | undefined;
+  /** The action of a `$can`, or what an `$anyDepth` follows and looks for. */
+  readonly source: { readonly action: string } | { readonly relation: Relation; readonly condition: Condition };
+  readonly fallback: boolean;
+  /** Set once, as soon as it is known. Whoever walks into it must end at a test that was seen before. */
+  definition: Condition;
 }
 
 /** Holds for the row from which this one was included. */
@@ -128,7 +139,17 @@ export function testsIn(condition: Condition): Test[] {
 }
 
 export const hasSubquery = (condition: Condition): boolean =>
-  testsIn(condition).some((test) => test.kind === 'related' || ('condition' in test && hasSubquery(test.condition)));
+  testsIn(condition).some(
+    (test) =>
+      test.kind === 'related' || test.kind === 'recursive' || ('condition' in test && hasSubquery(test.condition)),
+  );
+
+function columnsOfRecursive(first: Recursive): Column[] {
+  const tests = new Set<Test>([first]);
+  for (const test of tests)
+    if (test.kind === 'recursive') for (const inner of testsIn(test.definition)) tests.add(inner);
+  return [...tests].flatMap((test) => (test.kind === 'recursive' ? [] : columnsOf(test)));
+}
 
 /** The columns of the row itself that a test reads. */
 export function columnsOf(test: Test): Column[] {
@@ -137,6 +158,8 @@ export function columnsOf(test: Test): Column[] {
       return [test.column, test.other];
     case 'related':
       return test.relation.key ? [test.relation.key] : [];
+    case 'recursive':
+      return columnsOfRecursive(test);
     case 'parent':
       return [];
     case 'proposed':

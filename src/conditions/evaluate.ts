@@ -1,18 +1,10 @@
 import type { Compare, CompareColumns, Condition, In, Related } from './condition.js';
-import type { ColumnType, Relation } from './schema.js';
+import type { Answer, Row } from './row.js';
+import type { ColumnType } from './schema.js';
+import { search } from './search.js';
 import { compare, convert, convertStored, inferType, isOrdered, isTooClose, type Value } from './values.js';
 
-/** A row in memory, as evidence. */
-export interface Row {
-  /** Undefined when the value is not known. */
-  value(name: string): unknown;
-  /** Undefined when the relation is not loaded. An incomplete list can prove that a row exists, but not that none does. */
-  related(relation: Relation): { readonly rows: readonly Row[]; readonly complete: boolean } | undefined;
-  readonly parent?: Row | undefined;
-}
-
-/** True, false, or the name of the column or relation that the answer would need. */
-export type Answer = boolean | string;
+export type { Answer, Row };
 
 /** Three-valued AND (`decisive` is false) and OR (`decisive` is true). */
 function combine<T>(items: readonly T[], decisive: boolean, answer: (item: T) => Answer): Answer {
@@ -115,6 +107,8 @@ export function evaluate(condition: Condition, row: Row): Answer {
       return comparesColumns(condition, row);
     case 'related':
       return relates(condition, row);
+    case 'recursive':
+      return search(condition, row, evaluate).answer;
     case 'parent':
       return row.parent ? evaluate(condition.condition, row.parent) : 'the parent row';
     case 'proposed':

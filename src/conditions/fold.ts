@@ -7,6 +7,7 @@ import type { Call } from './context-condition.js';
 import { instantFor } from './now.js';
 import type { Operand, RowCondition } from './parse-row.js';
 import type { PathReader } from './path.js';
+import { atAnyDepth } from './recursion.js';
 import { UNTYPED, untypedRelation, type Column, type Relation, type Schema } from './schema.js';
 import { convert, isComparable, isOrdered } from './values.js';
 
@@ -48,14 +49,18 @@ function resolveColumn(name: string, schema: Schema | undefined, nullTest = fals
 const cannotAgree = ({ name, type }: Column, what: string): Error =>
   invalidRule(`"${name}" is ${type.label}, on which SQL and JavaScript do not agree for ${what}.`);
 
-function resolveRelation({ name, many }: Node<'related'>, schema: Schema | undefined): Relation {
+function resolveRelation({ name, many, anyDepth }: Node<'related'>, schema: Schema | undefined): Relation {
   if (!schema) return untypedRelation(name, many);
   const relation = schema.relation(name);
   if (!relation && schema.column(name)) {
     throw invalidRule(`"${name}" is a column of ${schema.name}, not an association. Operators start with "$".`);
   }
   if (!relation) throw unknownName('association', name, schema);
-  if (relation.many === many) return relation;
+  if (anyDepth && relation.target !== schema)
+    throw invalidRule(
+      `$anyDepth needs an association of ${schema.name} with itself, and "${name}" leads to ${relation.target?.name}.`,
+    );
+  if (anyDepth || relation.many === many) return relation;
   throw invalidRule(
     many
       ? `"${name}" leads to one row: write its condition without $some, $every or $none.`
@@ -199,6 +204,10 @@ export function compile(node: RowCondition, schema: Schema | undefined, fallback
       return foldColumns(node, schema, fallback);
     case 'related': {
       const relation = resolveRelation(node, schema);
+      if (node.anyDepth)
+        return over(compile(node.condition, schema, fallback), (condition) =>
+          atAnyDepth(relation, condition, fallback),
+        );
       return over(compile(node.condition, relation.target, fallback), (condition) =>
         condition === FALSE ? FALSE : { kind: 'related', relation, condition, fallback },
       );

@@ -1,8 +1,9 @@
 import isEqualWith from 'lodash/isEqualWith.js';
 import { testsIn, TRUE, type Condition } from './condition.js';
+import { recursiveTestsBehind } from './recursion.js';
 import type { Schema } from './schema.js';
 
-const BY_IDENTITY: readonly unknown[] = ['column', 'other', 'relation'];
+const BY_IDENTITY: readonly unknown[] = ['column', 'other', 'relation', 'schema', 'definition'];
 
 const isSame = (a: Condition, b: Condition): boolean =>
   a.kind === b.kind && isEqualWith(a, b, (x, y, key) => (BY_IDENTITY.includes(key) ? x === y : undefined));
@@ -16,10 +17,13 @@ export function implies(known: Condition, question: Condition): boolean {
   return question.kind === 'or' && question.parts.some((part) => implies(known, part));
 }
 
-/** Whether the condition looks at rows of this model through a relation, so that a write to any of them may change it. */
-export const reaches = (condition: Condition, schema: Schema): boolean =>
+const joins = (condition: Condition, schema: Schema): boolean =>
   testsIn(condition).some(
     (test) =>
       (test.kind === 'related' && [test.relation.target, test.relation.link?.target].includes(schema)) ||
-      ('condition' in test && reaches(test.condition, schema)),
+      ('condition' in test && joins(test.condition, schema)),
   );
+
+/** Whether the condition looks at rows of this model through a relation, so that a write to any of them may change it. */
+export const reaches = (condition: Condition, schema: Schema): boolean =>
+  joins(condition, schema) || [...recursiveTestsBehind(condition)].some(({ definition }) => joins(definition, schema));

@@ -27,7 +27,14 @@ export type RowCondition =
       readonly operand: Operand;
     }
   | { readonly kind: 'columns'; readonly name: string; readonly operator: OrderOperator | 'eq'; readonly other: string }
-  | { readonly kind: 'related'; readonly name: string; readonly many: boolean; readonly condition: RowCondition }
+  | {
+      readonly kind: 'related';
+      readonly name: string;
+      readonly many: boolean;
+      readonly condition: RowCondition;
+      /** The association is followed any number of times, whether it leads to one row or to many. */
+      readonly anyDepth?: true;
+    }
   | { readonly kind: 'can'; readonly action: string }
   | Call;
 
@@ -112,6 +119,13 @@ const OPERATORS: Record<string, OperatorParser> = {
   $some: (parser, name, value) => some(name, parser.row(value)),
   $none: (parser, name, value) => not(some(name, parser.row(value))),
   $every: (parser, name, value) => not(some(name, not(parser.row(value)))),
+  $anyDepth: (parser, name, value) => ({
+    kind: 'related',
+    name,
+    many: false,
+    condition: parser.row(value),
+    anyDepth: true,
+  }),
 };
 
 /** As in Sequelize, `$or: { a: 1, b: 2 }` has one alternative per key. */
@@ -144,6 +158,8 @@ class Parser {
       throw invalidRule('$can takes the name of one action.');
     }
     if (isPath(key)) throw invalidRule(`the key "${key}" is a path. To test the context, use .condition().`);
+    if (key === '$anyDepth')
+      throw invalidRule('$anyDepth stands by itself under an association of a model with itself.');
     if (key in OPERATORS) throw invalidRule(`${key} belongs under a column or a to-many association.`);
     throw invalidRule(`unknown operator "${key}".${suggestSpelling(key, [...LOGIC, '$can'])}`);
   }

@@ -1,6 +1,7 @@
 import { remember } from '../support.js';
 import { columnsOf, constant, FALSE, mapTests, TRUE, type Condition, type Test } from './condition.js';
 import { evaluate, withValues } from './evaluate.js';
+import { unrolled } from './recursion.js';
 import type { Column } from './schema.js';
 import { convert, isComparable, isStoredAsGiven } from './values.js';
 
@@ -78,7 +79,14 @@ export class Proposal {
     return converted === undefined ? FALSE : { kind: 'in', column, values: [converted], fallback: false };
   }
 
+  #applyRecursive(test: Test): Condition {
+    const firstStep = unrolled(test);
+    const left = this.test(firstStep);
+    return left === firstStep ? test : left;
+  }
+
   #apply(test: Test): Condition {
+    if (test.kind === 'recursive') return this.#applyRecursive(test);
     const values = new Map<string, unknown>();
     const fallback = 'fallback' in test && test.fallback;
     const comparesValue = test.kind !== 'related' && test.kind !== 'null';

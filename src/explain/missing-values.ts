@@ -34,13 +34,19 @@ function missingFrom(
   });
 }
 
-function missingIn(node: RowCondition | undefined, schema: Schema | undefined, decider: Decider): MissingValue[] {
+/** `asked` has the questions of `$can` that have been looked into, since one may lead back to itself. */
+function missingIn(
+  node: RowCondition | undefined,
+  schema: Schema | undefined,
+  decider: Decider,
+  asked = new Set<string>(),
+): MissingValue[] {
   switch (node?.kind) {
     case 'and':
     case 'or':
-      return node.parts.flatMap((part) => missingIn(part, schema, decider));
+      return node.parts.flatMap((part) => missingIn(part, schema, decider, asked));
     case 'not':
-      return missingIn(node.part, schema, decider);
+      return missingIn(node.part, schema, decider, asked);
     case 'in':
       return node.operands.flatMap((operand) =>
         missingFrom(operand, node.name, schema?.column(node.name), decider, true),
@@ -48,13 +54,16 @@ function missingIn(node: RowCondition | undefined, schema: Schema | undefined, d
     case 'compare':
       return missingFrom(node.operand, node.name, schema?.column(node.name), decider);
     case 'related':
-      return missingIn(node.condition, schema?.relation(node.name)?.target, decider);
+      return missingIn(node.condition, schema?.relation(node.name)?.target, decider, asked);
     case 'call':
-      return missingIn(decider.compute(node), schema, decider);
+      return missingIn(decider.compute(node), schema, decider, asked);
     case 'can': {
+      const question = `${node.action.toLowerCase()} ${schema!.name}`;
+      if (asked.has(question)) return [];
+      asked.add(question);
       const { grants, denies } = decider.held.program(node.action.toLowerCase(), schema!.name, schema, 'rows');
       const applying = [...grants, ...denies].filter((compiled) => decider.applies(compiled, compiled.fallback));
-      return applying.flatMap(({ rule }) => missingIn(rule.where, schema, decider));
+      return applying.flatMap(({ rule }) => missingIn(rule.where, schema, decider, asked));
     }
     default:
       return [];

@@ -1,5 +1,7 @@
-import type { Condition, Related, Test } from '../conditions/condition.js';
+import type { Condition, Recursive, Related, Test } from '../conditions/condition.js';
 import { evaluate, withValues, type Row } from '../conditions/evaluate.js';
+import { recursionOf } from '../conditions/recursion.js';
+import { search } from '../conditions/search.js';
 import { misfitIn } from './misfit-values.js';
 import { asWritten, rowPhrase } from './row-words.js';
 import { showValue } from './text.js';
@@ -15,8 +17,17 @@ function relatedFacts(test: Related, row: Row, holds: boolean, path: string): st
   return facts.length > 0 ? facts : [`${name} exists`];
 }
 
+/** Where the test holds, the facts of the nearest row that it starts from. */
+function recursiveFacts(test: Recursive, row: Row, path: string): string[] {
+  const { start } = search(test, row, evaluate);
+  if (!start) return [rowPhrase(asWritten(test), true, path).text];
+  const met = recursionOf(start.test).starts.find((condition) => evaluate(condition, start.row) === true)!;
+  return decidingFacts(met, start.row, path + start.path);
+}
+
 function testFacts(test: Test, row: Row, holds: boolean, path: string): string[] {
   if (test.kind === 'related') return relatedFacts(test, row, holds, path);
+  if (test.kind === 'recursive') return recursiveFacts(test, row, path);
   if (test.kind === 'proposed') return decidingFacts(test.condition, withValues(row, test.values), path);
   if (test.kind === 'parent') return [];
   const subject = path + test.column.name;

@@ -1,4 +1,4 @@
-import type { Condition, OrderOperator, TextOperator } from '../conditions/condition.js';
+import type { Condition, OrderOperator, Related, TextOperator } from '../conditions/condition.js';
 import type { Call } from '../conditions/context-condition.js';
 import type { Now } from '../conditions/now.js';
 import type { Operand, RowCondition } from '../conditions/parse-row.js';
@@ -55,6 +55,11 @@ export function amongWords(values: readonly string[], negated: boolean): string 
 function relatedPhrase(node: Extract<RowCondition, { kind: 'related' }>, negated: boolean, path: string): Phrase {
   const { condition, many } = node;
   const name = path + node.name;
+  if (node.anyDepth) {
+    const inner = rowPhrase(condition);
+    const where = inner.joint ? `(${inner.text})` : inner.text;
+    return { text: `it has ${negated ? 'no ' : ''}${name} at any depth where ${where}`, joint: 'where' };
+  }
   const bare = condition.kind === 'constant' ? condition.value : condition.kind === 'and' && !condition.parts[0];
   if (bare)
     return {
@@ -105,6 +110,10 @@ export const presetWords = (presets: Iterable<readonly [string, Operand]>): stri
 const writtenValue = (value: unknown, { type }: Column): unknown =>
   type.kind === 'instant' ? toAttributeValue(value as Value, type) : value;
 
+function anyDepthAsWritten({ relation, condition }: Pick<Related, 'relation' | 'condition'>): RowCondition {
+  return { kind: 'related', name: relation.name, many: false, condition: asWritten(condition), anyDepth: true };
+}
+
 /** A folded condition as if it had been written with the context's values in it. */
 export function asWritten(condition: Condition): RowCondition {
   const literal = (value: unknown, column: Column): Operand => ({
@@ -138,7 +147,15 @@ export function asWritten(condition: Condition): RowCondition {
       };
     case 'related': {
       const { name, many } = condition.relation;
+      const { condition: inner } = condition;
+      if (inner.kind === 'recursive' && 'relation' in inner.source && inner.source.relation === condition.relation)
+        return anyDepthAsWritten(inner.source);
       return { kind: 'related', name, many, condition: asWritten(condition.condition) };
+    }
+    case 'recursive': {
+      const { source } = condition;
+      if ('action' in source) return { kind: 'can', action: source.action };
+      return { kind: 'or', parts: [asWritten(source.condition), anyDepthAsWritten(source)] };
     }
     case 'parent':
     case 'proposed':

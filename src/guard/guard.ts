@@ -15,6 +15,7 @@ import type { Listener } from './audit.js';
 import { guardDatabase } from './query-interface.js';
 import { Installation, type GuardSetup } from './installation.js';
 import { guardModel } from './models.js';
+import { refuseOldServers } from './old-servers.js';
 import { refuseUnsafeModes } from './server-modes.js';
 
 export interface GuardOptions {
@@ -83,6 +84,7 @@ export function install(database: Database, policy: Policy, setup: GuardSetup): 
   enableFragments(generator);
   guardDatabase(installation);
   refuseUnsafeModes(database);
+  refuseOldServers(installation);
   keepDecimalDigits(database);
   forEachModel(patch, database, guardModel);
   return installation;

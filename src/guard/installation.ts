@@ -11,6 +11,7 @@ import { validate } from '../policy/validate.js';
 import type { Settings } from '../rewrite/references.js';
 import type { Database, ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
+import { requireRecursion } from '../sql/trees/support.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isThenable, promised } from '../support.js';
 import { runInTransaction } from '../transactions/blocks.js';
@@ -36,6 +37,8 @@ export class Installation implements Catalog {
   readonly settings: Settings;
   readonly paranoia: boolean;
   readonly onDecision: Listener | undefined;
+  /** The policy, as it was last validated, has recursive rules. */
+  needsRecursion = false;
   #validated: RuleSet | undefined;
   #byName: Map<string, ModelSchema> | undefined;
 
@@ -84,7 +87,8 @@ export class Installation implements Catalog {
       );
     }
     for (const { model } of this.schemas()) rulesOf(model)?.checked();
-    validate(rules, this.schemas());
+    this.needsRecursion = validate(rules, this.schemas()).isRecursive;
+    if (this.needsRecursion) requireRecursion(this.database);
     this.#validated = rules;
   }
 

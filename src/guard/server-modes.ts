@@ -15,7 +15,7 @@ interface Session {
 }
 
 /** Statements that hold no value of a caller's. They always pass, so that a refused transaction can be undone. */
-const HOUSEKEEPING =
+export const HOUSEKEEPING =
   /^(?:(?:START TRANSACTION|BEGIN|COMMIT|ROLLBACK|SAVEPOINT|RELEASE|SET TRANSACTION|SET CONSTRAINTS)\b[^;']*|SELECT 1\+1 AS result);?$/;
 
 const MAY_END_TRANSACTION = /(?:^|;)\s*(?:COMMIT|ROLLBACK|END|ABORT)\b/i;

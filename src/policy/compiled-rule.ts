@@ -107,7 +107,7 @@ export function compileProgram(
   purpose: Purpose,
 ): Program {
   const rules = candidates
-    .filter(({ rule }) => rule.fields.any)
+    .filter(({ rule }) => (rule.denies && purpose !== 'all' ? rule.fields.all : rule.fields.any))
     .map((candidate) => new CompiledRule(candidate, action, schema, purpose));
   return {
     action,

@@ -15,8 +15,9 @@ import { UNTYPED, type Schema } from '../conditions/schema.js';
 import type { PathReader } from '../conditions/path.js';
 import { AccessControlError, located } from '../errors.js';
 import { describeType, isPlainObject, isThenable } from '../support.js';
+import { CanQuestions, unrolledDecision } from './can.js';
 import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
-import { allowedRows, cycleError, type Applied, type Decision } from './decision.js';
+import { allowedRows, type Applied, type Decision } from './decision.js';
 import type { Subject } from './policy.js';
 import type { RoleRules, RuleSet } from './rule-set.js';
 import { ruleHeading } from './rule.js';
@@ -53,7 +54,8 @@ export class Decider implements FoldEnvironment {
   readonly rules: RuleSet;
   readonly held: RoleRules;
   #memory: Map<object, unknown> | undefined;
-  #asking: string[] | undefined;
+  /** Those of the decision that is being made. */
+  #questions: CanQuestions | undefined;
   #now: number | undefined;
   #canWait = false;
   /** A decision has failed only because it could not wait. */
@@ -118,11 +120,27 @@ export class Decider implements FoldEnvironment {
   }
 
   /** With `read`, paths give what they gave earlier, and not what the context holds now. */
-  run({ action, resource, schema, grants, denies }: Program, read?: (path: PathReader) => unknown): Decision {
+  run(program: Program, read?: (path: PathReader) => unknown): Decision {
     const env: FoldEnvironment = read
       ? { read, now: this.now.bind(this), compute: this.compute.bind(this), can: this.can.bind(this) }
       : this;
+    try {
+      const decision = this.#run(program, env);
+      return this.#questions?.metCycle ? unrolledDecision(decision, this.#rowsToQuery(decision)) : decision;
+    } finally {
+      this.#questions = undefined;
+    }
+  }
+
+  #run({ action, resource, schema, grants, denies }: Program, env: FoldEnvironment): Decision {
     return { action, resource, schema, grants: this.#apply(grants, env), denies: this.#apply(denies, env) };
+  }
+
+  /** Rules that lead back to their own action select the same rows as a `$can` for it. */
+  #rowsToQuery(decision: Decision): Condition {
+    const { action, resource, schema } = decision;
+    const leadsBack = resource === schema?.name && this.#questions!.wasAsked(action, schema);
+    return leadsBack ? this.can(action, schema, false) : allowedRows(decision, false);
   }
 
   #apply(rules: readonly CompiledRule[], env: FoldEnvironment): readonly Applied[] {
@@ -201,16 +219,10 @@ export class Decider implements FoldEnvironment {
         'MISSING_DATA',
       );
     }
-    const step = `${action.toLowerCase()} ${schema.name}`;
-    const asking = (this.#asking ??= []);
-    if (asking.includes(step)) throw cycleError(asking, step);
-    asking.push(step);
-    try {
-      const program = this.held.program(action.toLowerCase(), schema.name, schema, fallback ? 'rows at most' : 'rows');
-      return allowedRows(this.run(program), fallback);
-    } finally {
-      asking.pop();
-    }
+    const name = action.toLowerCase();
+    const program = this.held.program(name, schema.name, schema, fallback ? 'rows at most' : 'rows');
+    this.#questions ??= new CanQuestions();
+    return this.#questions.ask(name, schema, fallback, () => this.#run(program, this));
   }
 
   /** The results of a rule's item functions for one row, which may be promises. */

@@ -1,6 +1,6 @@
 import { and, FALSE, not, or, TRUE, type Condition } from '../conditions/condition.js';
 import type { Schema } from '../conditions/schema.js';
-import { ForbiddenError, invalidRule, nameRules } from '../errors.js';
+import { ForbiddenError, nameRules } from '../errors.js';
 import type { FieldList } from './fields.js';
 import type { Rule } from './rule.js';
 
@@ -52,10 +52,6 @@ export function allowedRows({ grants, denies }: Decision, items: boolean): Condi
   const denied = denies.map((deny) => (!deniesRows(deny) || (hasItems(deny) && items) ? FALSE : deny.where));
   return and([or(granted), not(or(denied))]);
 }
-
-/** For a `$can` that leads back to one of the decisions that are being made. */
-export const cycleError = (pending: readonly string[], step: string): Error =>
-  invalidRule(`$can runs in a cycle: ${[...pending.slice(pending.indexOf(step)), step].join(' → ')}.`);
 
 /** Why no grant could apply, as the end of a refusal. */
 export function explainNoGrant(decision: Decision, roles: string): { reason: string; rule: string | undefined } {

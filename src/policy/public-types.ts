@@ -79,10 +79,17 @@ interface Operators<T, Name> {
 
 type ColumnTest<T, Name> = Equal<T, Name> | Operators<T, Name>;
 
+type AnyDepth<M extends Model> = { $anyDepth: RowCondition<M> } | { $not: AnyDepth<M> };
+
 type RelationTest<Target> = Target extends readonly (infer Item extends Model)[]
-  ? { $some?: RowCondition<Item>; $every?: RowCondition<Item>; $none?: RowCondition<Item> }
+  ? {
+      $some?: RowCondition<Item>;
+      $every?: RowCondition<Item>;
+      $none?: RowCondition<Item>;
+      $anyDepth?: RowCondition<Item>;
+    }
   : Target extends Model
-    ? RowCondition<Target> | null
+    ? RowCondition<Target> | AnyDepth<Target> | null
     : never;
 
 interface Logic<M extends Model> {

@@ -6,7 +6,7 @@ import { AccessControlError, invalidRule, located } from '../errors.js';
 import { editDistance, suggestSpelling } from '../suggest.js';
 import { remember } from '../support.js';
 import { presetValue } from './compiled-rule.js';
-import { cycleError } from './decision.js';
+import { Cycles, usesAnyDepth } from './cycles.js';
 import type { Pattern } from './fields.js';
 import { globToRegExp, isLiteral } from './names.js';
 import type { RuleSet } from './rule-set.js';
@@ -100,14 +100,17 @@ class Validator {
   readonly #actions: string[];
   readonly #resources: string[];
   readonly #grants: readonly Rule[];
-  readonly #acyclic = new Set<string>();
+  readonly #followed = new Set<string>();
   readonly #matches = new Map<string, Schema[]>();
-  #cycle: Error | undefined;
+  readonly #cycles: Cycles;
+  /** Some rule that has been checked needs a recursive query. */
+  isRecursive = false;
 
   constructor(
     private readonly rules: RuleSet,
     private readonly schemas: readonly Schema[],
   ) {
+    this.#cycles = new Cycles(rules.rules);
     this.#grants = rules.rules.filter((rule) => !rule.denies);
     this.#actions = [...new Set([...GUARD_ACTIONS, ...this.#grants.flatMap((rule) => rule.actions.literals)])];
     const granted = this.#grants.flatMap((rule) => rule.resources.list.filter(isLiteral));
@@ -124,39 +127,37 @@ class Validator {
     for (const schema of schemas) {
       checkKeys(rule, schema, attempt);
       for (const condition of [rule.where, rule.check])
-        for (const test of condition ? singleTests(condition) : []) attempt(() => this.#resolve(test, schema, []));
+        for (const test of condition ? singleTests(condition) : []) attempt(() => this.#resolve(test, schema));
+      attempt(() => this.#checkRecursion(rule, schema));
     }
   }
 
-  #resolve(condition: RowCondition, schema: Schema, trail: readonly string[]): void {
+  #checkRecursion(rule: Rule, schema: Schema): void {
+    const isInCycle = this.#cycles.check(rule, schema);
+    if (isInCycle || usesAnyDepth(rule.where, schema) || usesAnyDepth(rule.check, schema)) this.isRecursive = true;
+  }
+
+  #resolve(condition: RowCondition, schema: Schema): void {
     const can = (action: string, target: Schema | undefined): Condition => {
-      this.#follow(action.toLowerCase(), target!, trail);
+      this.#follow(action.toLowerCase(), target!);
       return TRUE;
     };
     const environment: FoldEnvironment = { read: () => undefined, now: Date.now, compute: () => undefined, can };
     fold(compile(condition, schema, false), environment);
   }
 
-  #follow(action: string, schema: Schema, trail: readonly string[]): void {
+  /** The rules on an exempt model are checked only here, when a `$can` asks for them. Others have their own turn. */
+  #follow(action: string, schema: Schema): void {
     const step = `${action} ${schema.name}`;
-    if (trail.includes(step)) {
-      this.#cycle = cycleError(trail, step);
-      throw this.#cycle;
-    }
-    if (this.#acyclic.has(step)) return;
+    if (this.#followed.has(step)) return;
     this.#checkAction(action, '$can asks for');
-    for (const { actions, resources, where } of this.rules.rules) {
-      if (!where || !actions.matches(action) || !resources.matches(schema.name)) continue;
-      for (const test of singleTests(where)) {
-        try {
-          this.#resolve(test, schema, [...trail, step]);
-        } catch (error) {
-          // Any other mistake is reported for the rule that makes it, when its turn comes.
-          if (error === this.#cycle || schema.exempt) throw error;
-        }
-      }
+    this.#followed.add(step);
+    if (!schema.exempt) return;
+    for (const rule of this.rules.rules) {
+      if (!rule.where || !rule.actions.matches(action) || !rule.resources.matches(schema.name)) continue;
+      this.#resolve(rule.where, schema);
+      this.#checkRecursion(rule, schema);
     }
-    this.#acyclic.add(step);
   }
 
   /** A name that only a wildcard grant gives cannot be told from a slip, unless it is a letter away from a known one. */
@@ -205,7 +206,7 @@ class Validator {
 }
 
 /** Throws for the first rule that names something which the models do not have. */
-export function validate(rules: RuleSet, schemas: readonly Schema[]): void {
+export function validate(rules: RuleSet, schemas: readonly Schema[]): { readonly isRecursive: boolean } {
   const validator = new Validator(rules, schemas);
   for (const rule of rules.rules) {
     try {
@@ -214,6 +215,7 @@ export function validate(rules: RuleSet, schemas: readonly Schema[]): void {
       throw located(error, ruleHeading(rule.label));
     }
   }
+  return { isRecursive: validator.isRecursive };
 }
 
 /** All that `validate` would throw for, were the earlier mistakes mended. */

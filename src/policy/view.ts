@@ -2,6 +2,7 @@ import { and, FALSE, isConstant, not, onParent, or, TRUE, type Condition } from 
 import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { checkLimit } from '../limits.js';
 import { remember } from '../support.js';
+import { rowsToQuery } from './can.js';
 import type { Decider } from './decider.js';
 import { allowedRows, blanketDeny, deniesRows, hasGrant, type Applied, type Decision } from './decision.js';
 import { ALL_FIELDS, descend, intersection, NO_FIELDS, type FieldList, type Fields } from './fields.js';
@@ -121,7 +122,7 @@ export class View {
     return new View(decider, {
       schema: decision.schema,
       possible: hasGrant(decision),
-      rows: allowedRows(decision, false),
+      rows: rowsToQuery(decision),
       fieldGrants: decision.grants.map(({ where, fields, rule }) =>
         fieldGrant(where, fields, [], isWriteAction(decision.action) ? undefined : rule?.masks),
       ),

@@ -65,7 +65,7 @@ function isSoftDeleted(data: unknown, model: ModelClass): boolean {
 
 class DataRow implements Row {
   constructor(
-    private readonly data: unknown,
+    readonly data: unknown,
     readonly parent: Row | undefined,
   ) {}
 

@@ -1,10 +1,12 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
 import { unsupported } from '../errors.js';
 import type { View } from '../policy/view.js';
-import type { ModelClass } from '../sequelize/internals.js';
+import type { ModelClass, Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
+import type { Pin } from '../sql/place.js';
 import { placeAt, render, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
+import { pinAcross, pinOfWhere } from '../sql/trees/pins.js';
 import { remember } from '../support.js';
 import type { References } from './references.js';
 
@@ -40,6 +42,8 @@ export class QueryNode {
   needsAggregates = false;
   /** Sequelize brackets some joins together, and nothing inside sees out. These are the includes at the head of each. */
   bracketedWith: readonly QueryNode[] = [];
+  /** While a SELECT is being written, this node's part of it. */
+  options: Options | undefined;
   /** Columns that conditions on this node read, and that such a subquery must therefore select. */
   readonly lent = new Set<ModelColumn>();
   readonly #children = new Map<ModelRelation, QueryNode>();
@@ -110,6 +114,7 @@ export class QueryNode {
       sql,
       model: this.model,
       depth: 0,
+      pin: () => this.#pin(),
       column: ({ field }) =>
         selected ? sql.quote(`${alias.replaceAll('->', '.')}.${field}`) : `${sql.quote(alias)}.${sql.quote(field)}`,
       parent: (condition) => {
@@ -123,6 +128,16 @@ export class QueryNode {
       },
     };
     return place;
+  }
+
+  /** The rows that the statement is about, by its own `where` or by that of an including model. */
+  #pin(): Pin | undefined {
+    const { options, parent } = this;
+    if (!options || options.or || options.right) return undefined;
+    const own = pinOfWhere(options.where, this.schema, this.sql);
+    if (own || this.anchor || options.on) return own;
+    const above = parent!.#pin();
+    return above && pinAcross(this.relation!, above, parent!.place());
   }
 
   /** Where the parent's table cannot be named, its row is found again by the key that points at it. */

@@ -239,6 +239,8 @@ export interface Database {
     readonly omitNull?: boolean;
     readonly retry?: object;
     readonly minifyAliases?: boolean;
+    /** 0 until Sequelize has connected. */
+    readonly databaseVersion?: string | number;
     /** The defaults of every query. */
     readonly query?: Options;
     readonly quoteIdentifiers?: boolean;

@@ -42,6 +42,10 @@ export interface Dialect {
   readonly roundsLookups?: true;
   /** A TRUNCATE ends the transaction that it is in. */
   readonly truncateCommits?: true;
+  /** A recursive query may name its own rows only once. */
+  readonly readsRecursionOnce?: true;
+  /** A subquery is hashed only if few rows are expected, as they are of a DISTINCT. Otherwise it is scanned for each row. */
+  readonly hashesFewRows?: true;
 }
 
 const UNSAFE = /[$?\\]/;
@@ -74,6 +78,8 @@ const postgres: Dialect = {
   digits: (sql) => `CAST(${sql} AS text)`,
   tick: '"',
   rowList: '',
+  readsRecursionOnce: true,
+  hashesFewRows: true,
 };
 
 const mariadb: Dialect = {

@@ -5,6 +5,17 @@ import type { ModelColumn } from '../sequelize/model-schema.js';
 import type { Dictionary } from '../support.js';
 import type { Sql } from './sql.js';
 
+/** All the rows that matter at a place have one of a few values in a column. */
+export interface Pin {
+  readonly column: ModelColumn;
+  /** Literals or a SELECT, to stand after IN. */
+  readonly values: string;
+  /** Our own SQL keeps other rows out, so that need not be taken on trust. */
+  readonly isEnforced?: boolean;
+  /** The rows were reached through a to-many relation of a condition. */
+  readonly hasFannedOut?: boolean;
+}
+
 /** Where in a statement a condition's row is found. */
 export interface Place {
   readonly sql: Sql;
@@ -14,7 +25,15 @@ export interface Place {
   readonly depth: number;
   column(column: ModelColumn): string;
   parent?(condition: Condition): string;
+  /** Asked only for a recursive test, which then climbs from these rows and need not unfold the tree. */
+  readonly pin?: (() => Pin | undefined) | undefined;
+  /** For the rows of a recursive test, their own model where it is not `model`. */
+  readonly table?: ModelClass;
+  /** Proposed values would be written over this stored row. */
+  readonly isWritten?: boolean;
 }
+
+export type Render = (condition: Condition, place: Place) => string;
 
 export function placeAt(sql: Sql, model: ModelClass, alias: string, depth = 0): Place {
   return { sql, model, depth, column: ({ field }) => `${sql.quote(alias)}.${sql.quote(field)}` };

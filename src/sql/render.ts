@@ -9,12 +9,14 @@ import {
   type Proposed,
   type Related,
 } from '../conditions/condition.js';
+import { hasRecursion } from '../conditions/recursion.js';
 import type { Column, ColumnType } from '../conditions/schema.js';
 import { convert, type Value } from '../conditions/values.js';
 import { wallsFrom, wallText } from '../sequelize/clocks.js';
 import { isExpression } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
 import { liveRows, placeAt, tableOf, type Place } from './place.js';
+import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
 
 export { placeAt, type Place };
 
@@ -124,7 +126,7 @@ function renderColumns({ column, operator, other }: CompareColumns, place: Place
  *     key IN (SELECT r.key FROM target r WHERE …)              databases turn this into a semi-join or an index probe
  *     EXISTS (SELECT 1 FROM target r WHERE r.key = key AND …)  and this, under NOT, into an anti-join
  */
-function renderRelated({ relation, condition }: Related, place: Place, correlated: boolean): string {
+function renderJoin({ relation, condition }: Related, place: Place, correlated: boolean, narrow?: Narrow): string {
   const { sql } = place;
   const { association, key, targetKey, link } = relation as ModelRelation;
   const alias = `_r${place.depth + 1}`;
@@ -141,10 +143,28 @@ function renderRelated({ relation, condition }: Related, place: Place, correlate
     clauses.push(...liveRows(model, scope, `${alias}l`, sql));
   }
   const tests = clauses.map((clause) => `(${clause})`);
-  if (condition !== TRUE) tests.push(render(condition, target));
+  if (narrow) tests.push(...narrow(target));
+  else if (condition !== TRUE) tests.push(render(condition, target));
   if (correlated) tests.unshift(`${innerKey} = ${place.column(key)}`);
   const rest = `FROM ${from}${tests.length > 0 ? ` WHERE ${tests.join(' AND ')}` : ''}`;
   return correlated ? `EXISTS (SELECT 1 ${rest})` : `${place.column(key)} IN (SELECT ${innerKey} ${rest})`;
+}
+
+function renderRelated(test: Related, place: Place, correlated: boolean): string {
+  if (!hasRecursion(test.condition)) return renderJoin(test, place, correlated);
+  const text = renderTreeRelation(test, place, render, (narrow) => renderJoin(test, place, false, narrow));
+  return correlated ? `((${text}) IS TRUE)` : text;
+}
+
+/** A row that is moved in a tree is tested by its new place. */
+function renderMove(test: Related, value: unknown, proposed: Place, stored: Place): string {
+  const relation = test.relation as ModelRelation;
+  if (value instanceof Increment || isExpression(value))
+    return renderRelated(test, { ...proposed, pin: undefined }, true);
+  const pin = { column: relation.key, values: proposed.column(relation.key), isEnforced: true };
+  const text = renderRelated(test, { ...proposed, pin: () => pin }, true);
+  const mayLoop = stored.isWritten && relation.isBelongsTo && relation.source === relation.target && !test.fallback;
+  return mayLoop ? `(${text} AND ${renderClosesNoLoop(relation, pin.values, stored)})` : text;
 }
 
 function renderProposed({ values, condition }: Proposed, place: Place): string {
@@ -162,6 +182,8 @@ function renderProposed({ values, condition }: Proposed, place: Place): string {
     return converted === undefined ? sql.stored(value, target) : sql.literal(converted, target.type);
   };
   const proposed = { ...place, column };
+  if (condition.kind === 'related' && hasRecursion(condition))
+    return renderMove(condition, values.get(condition.relation.key!.name), proposed, place);
   return condition.kind === 'related' ? renderRelated(condition, proposed, true) : render(condition, proposed);
 }
 
@@ -198,6 +220,8 @@ export function render(condition: Condition, place: Place): string {
       return renderColumns(condition, place);
     case 'related':
       return renderRelated(condition, place, false);
+    case 'recursive':
+      return renderRecursive(condition, place, render);
     case 'parent':
       return place.parent!(condition.condition);
     case 'proposed':

@@ -2,6 +2,7 @@ import { convert } from '../conditions/values.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { isExpression, type Instance } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
+import type { Pin } from '../sql/place.js';
 import { Increment } from '../sql/render.js';
 import type { Sql } from '../sql/sql.js';
 import { isArray, isPlainObject, textOf } from '../support.js';
@@ -72,6 +73,12 @@ export function literalOf(part: unknown, column: ModelColumn, sql: Sql): string 
   if (part instanceof StoredValue) return part.sql;
   return sql.stored(isText(column) ? (textOf(part) ?? part) : part, column);
 }
+
+/** The rows that have one of these keys, by their first column. */
+export const pinOfKeys = (column: ModelColumn, keys: readonly Key[], sql: Sql): Pin => ({
+  column,
+  values: keys.map(([first]) => literalOf(first, column, sql)).join(', '),
+});
 
 /** One spelling for all the ways in which JavaScript may hold a key. */
 export function spellKey(key: Key, { primaryKey }: ModelSchema): string {

@@ -5,10 +5,21 @@ import { unsupported } from '../errors.js';
 import { Fragment, restrict } from '../rewrite/fragments.js';
 import { tableKey, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../sequelize/model-schema.js';
+import type { Pin } from '../sql/place.js';
 import { placeAt, render, renderFlag, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
+import { pinOfWhere } from '../sql/trees/pins.js';
 import { isArray, isPlainObject, remember, type Dictionary } from '../support.js';
-import { identityOf, literalOf, selectExactly, spellKey, storedValue, type Key, type StoredValue } from './keys.js';
+import {
+  identityOf,
+  literalOf,
+  pinOfKeys,
+  selectExactly,
+  spellKey,
+  storedValue,
+  type Key,
+  type StoredValue,
+} from './keys.js';
 import { isMysqlFamily, traitsOf } from './table-traits.js';
 
 /** A row as the database holds it, which is the only evidence that a write accepts. */
@@ -95,6 +106,14 @@ export class Table {
     return this.whereIn(this.#primaryKey(), keys);
   }
 
+  /** The place of the stored rows that have these keys, or else that meet a `where`. */
+  placeOf(keys: readonly Key[] | undefined, where: unknown): Place {
+    const { schema, sql } = this;
+    const pin = (): Pin | undefined =>
+      keys?.length ? pinOfKeys(this.#primaryKey()[0]!, keys, sql) : pinOfWhere(where, schema, sql);
+    return { ...this.place, pin, isWritten: true };
+  }
+
   /** Sends a statement of our own, and gives its first row. */
   async firstRow(statement: string): Promise<Dictionary | null> {
     const options = { ...this.#queryOptions(), type: 'SELECT', plain: true, tableNames: [] };
@@ -124,7 +143,8 @@ export class Table {
 
   async find(search: Search): Promise<StoredRow[]> {
     const { keys, where, rows = TRUE, questions, values = false, limit, lock, ordered } = search;
-    const { model, schema, place, sql } = this;
+    const { model, schema, sql } = this;
+    const place = this.placeOf(keys, where);
     const primaryKey = this.#primaryKey();
     const flags = new Map<string, string>();
     const flagOf = new Map<Condition, string>();

@@ -23,10 +23,10 @@ describe('lint', () => {
     expect(findings.join()).toBe('many e,many f,many g,many a,many b,many c,many d,slips destroy,slips Tsak');
   });
 
-  it('reports a cycle of $can, and goes on', () => {
+  it('reports a cycle of $can through a negation, and goes on', () => {
     const grants = [
-      grant('read', 'Project', { where: { members: { $some: { $can: 'read' } } } }),
-      grant('read', 'Member', { where: { project: { $can: 'read' } } }),
+      grant('read', 'Project', { where: { members: { $none: { $can: 'read' } } } }),
+      grant('read', 'Member', { where: { $not: { project: { $can: 'read' } } } }),
       grant('update', 'Task'),
     ];
     expect(found(grants, 'invalid-rule').map(({ message }) => message)).toEqual([

@@ -99,13 +99,13 @@ describe('before the first guarded query', () => {
           .on('Line'),
     ],
     [
-      '$can runs in a cycle: read Order → read Line → read Order.',
+      '$can runs in a cycle: read Order → read Line → read Order. It passes through a deny',
       () => {
         other()
           .where({ order: { $can: 'read' } })
           .on('Line');
         other()
-          .where({ lines: { $some: { $can: 'read' } } })
+          .where({ lines: { $none: { $can: 'read' } } })
           .on('Order');
       },
     ],

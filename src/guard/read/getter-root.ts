@@ -1,4 +1,4 @@
-import { keyOf } from '../../stored-rows/keys.js';
+import { keyOf, pinOfKeys } from '../../stored-rows/keys.js';
 import { TRUE, type Condition } from '../../conditions/condition.js';
 import { ForbiddenError } from '../../errors.js';
 import type { Decider } from '../../policy/decider.js';
@@ -40,9 +40,13 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
   const { isBelongsTo, key, source: schema } = relation;
   const keys = sources.map((source) => (isBelongsTo ? keyOf(source) : [source.dataValues[key.name] ?? null]));
   const linked = sources.length > 1 || (isBelongsTo && byPath);
+  const sourceAt = (sql: Sql): Place => ({
+    ...placeAt(sql, model, '_source'),
+    pin: () => pinOfKeys((isBelongsTo ? schema.primaryKey[0] : key)!, keys, sql),
+  });
   const parent = (condition: Condition, place: Place): string => {
     const { sql } = place;
-    const source = placeAt(sql, model, '_source');
+    const source = sourceAt(sql);
     const tests = [
       sql.keyIn(isBelongsTo ? schema.primaryKey : [key], keys, (column) => source.column(column)),
       render(condition, source),
@@ -51,7 +55,7 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
     return `EXISTS (SELECT 1 FROM ${sql.generator.quoteTable(model.getTableName(), '_source')} WHERE ${tests.join(' AND ')})`;
   };
   const pointsAt = (pointer: string, sql: Sql): string => {
-    const source = placeAt(sql, model, '_source');
+    const source = sourceAt(sql);
     const found = sql.keyIn(isBelongsTo ? schema.primaryKey : [key], keys, (column) => source.column(column));
     const table = sql.generator.quoteTable(model.getTableName(), '_source');
     return `${pointer} IN (SELECT ${source.column(key)} FROM ${table} WHERE ${found} AND ${render(above.rows, source)})`;

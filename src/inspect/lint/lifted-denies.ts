@@ -36,16 +36,23 @@ function liftedByParent(rule: Rule, relation: ModelRelation, path: string, consi
   return findings;
 }
 
+/** A tree has a top, so there a NULL key is no oversight. */
+function liftedOnTheWay(rule: Rule, { name, target }: ModelRelation): Finding[] {
+  if (!target.model._timestampAttributes.deletedAt) return [];
+  const message = `It stops holding once a ${target.name} on the way along "${name}" is soft-deleted, since conditions do not see deleted rows. Delete the rows beyond it too.`;
+  return [warning('deleted-parent-lifts-deny', rule, message)];
+}
+
 function lifted(rule: Rule, node: RowCondition | undefined, level: Level, considered: ReadonlySet<string>): Finding[] {
   const { schema, path } = level;
   return usesIn(node, level.positive).flatMap(({ test, positive }) => {
     if (test.kind === 'related') {
       const relation = schema.relation(test.name)!;
       const below = { schema: relation.target, path: `${path}${test.name}.`, positive };
-      return [
-        ...(positive ? liftedByParent(rule, relation, path, considered) : []),
-        ...lifted(rule, test.condition, below, considered),
-      ];
+      const byRelation = test.anyDepth
+        ? liftedOnTheWay(rule, relation)
+        : liftedByParent(rule, relation, path, considered);
+      return [...(positive ? byRelation : []), ...lifted(rule, test.condition, below, considered)];
     }
     return (positive ? comparedBy(test) : [])
       .filter((name) => isNullable(schema.column(name)!) && !considered.has(path + name))

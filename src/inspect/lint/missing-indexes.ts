@@ -48,6 +48,11 @@ function neededFor(node: RowCondition, schema: ModelSchema): Wanted[] | undefine
       const relation = schema.relation(node.name)!;
       const { near, far } = keysOf(relation);
       const inner = neededFor(node.condition, relation.target);
+      if (node.anyDepth)
+        return [
+          ...lacking([near, ...(far ? [far] : [])].map(({ child, key }) => ({ schema: child, column: key }))),
+          ...(inner ?? []),
+        ];
       const join = far && inner ? far : near;
       const joins = !relation.isBelongsTo && !far && inner ? [] : [{ schema: join.child, column: join.key }];
       return [...lacking(joins), ...(inner ?? [])];

@@ -39,6 +39,8 @@ export class Translator {
   constructor(
     private readonly words: ContextWords,
     private readonly assumptions: Assumptions,
+    /** The recursive questions whose rules are being described. */
+    private readonly describing: readonly string[] = [],
   ) {}
 
   context(condition: ContextCondition | undefined, fallback: boolean): Formula {
@@ -85,6 +87,7 @@ export class Translator {
       case 'related': {
         const inner = (other: SymbolicRow): Formula => this.#row(node.condition, other, fallback);
         const relation = row.schema?.relation(node.name);
+        if (node.anyDepth) return this.#anyDepth(node.name, row, inner);
         if (relation) return this.#related(relation, row, inner);
         const other = symbolicRow(undefined, row.subject(node.name));
         return node.many ? some(other.name, inner(other)) : all([not(isNull(row, node.name)), inner(other)]);
@@ -113,13 +116,37 @@ export class Translator {
     return some(child.name, far ? this.parent(child, far, inner, scope) : inner(child));
   }
 
+  #anyDepth(name: string, row: SymbolicRow, inner: (other: SymbolicRow) => Formula): Formula {
+    const relation = row.schema?.relation(name);
+    const distant = symbolicRow(row.schema, `${row.subject(relation?.key.name ?? name)} beyond ${name}`);
+    const further = some(distant.name, inner(distant));
+    return relation ? this.#related(relation, row, (other) => any([inner(other), further])) : further;
+  }
+
+  /**
+   * A `$can` that has led back to itself. It is described by one round of its rules on any row. Rules that allow more in
+   * each round allow more in the end, so a diff can tell which way they have changed.
+   */
+  #inherited(step: string, action: string, row: SymbolicRow, fallback: boolean): Formula {
+    const round = new Translator(this.words, this.assumptions, [...this.describing, step]);
+    const formula = round.#allowed(step, action, symbolicRow(row.schema, `any row for ${step}`), fallback);
+    return some(`${row.name} inherits ${action}`, formula);
+  }
+
   can(action: string, row: SymbolicRow, fallback: boolean): Formula {
     const { held } = this.assumptions;
     const { schema } = row;
     const step = `${action} ${schema?.name}`;
-    if (!held || !schema || this.#asking.includes(step)) return atom(`${row.name}: can ${action}`, { opaque: true });
+    if (!held || !schema || this.describing.includes(step)) return atom(`${row.name}: can ${action}`, { opaque: true });
+    return this.#asking.includes(step)
+      ? this.#inherited(step, action, row, fallback)
+      : this.#allowed(step, action, row, fallback);
+  }
+
+  #allowed(step: string, action: string, row: SymbolicRow, fallback: boolean): Formula {
+    const { schema } = row;
     this.#asking.push(step);
-    const { grants, denies } = held.program(action, schema.name, schema, 'all');
+    const { grants, denies } = this.assumptions.held!.program(action, schema!.name, schema, 'all');
     // $can cannot run item functions, and takes them as it takes a missing value.
     const reach = (one: HeldRule): Formula => {
       const ifUnknown = one.rule.denies !== fallback;

@@ -1,5 +1,6 @@
 import { testsIn, type Condition } from '../../../conditions/condition.js';
 import type { RowCondition } from '../../../conditions/parse-row.js';
+import { recursiveTestsBehind } from '../../../conditions/recursion.js';
 import type { Relation, Schema } from '../../../conditions/schema.js';
 import { GUARD_ACTIONS } from '../../../policy/rule.js';
 import type { GroupCall } from '../write-call.js';
@@ -25,10 +26,14 @@ function mentions(condition: RowCondition | undefined, schema: Schema | undefine
   }
 }
 
-const reads = (condition: Condition, through: Schema): boolean =>
+const joins = (condition: Condition, through: Schema): boolean =>
   testsIn(condition).some(
-    (test) => test.kind === 'related' && (touches(test.relation, through) || reads(test.condition, through)),
+    (test) => test.kind === 'related' && (touches(test.relation, through) || joins(test.condition, through)),
   );
+
+const reads = (condition: Condition, through: Schema): boolean =>
+  joins(condition, through) ||
+  [...recursiveTestsBehind(condition)].some(({ definition }) => joins(definition, through));
 
 /**
  * Whether any relation condition depends on a through model. Then a new link is new access, and only rules of its own

@@ -1,7 +1,9 @@
 import { and, FALSE, hasSubquery, TRUE, type Condition } from '../../../conditions/condition.js';
+import { hasRecursion } from '../../../conditions/recursion.js';
 import { Fragment } from '../../../rewrite/fragments.js';
 import { render } from '../../../sql/render.js';
 import { isText } from '../../../stored-rows/keys.js';
+import { isMysqlFamily } from '../../../stored-rows/table-traits.js';
 import type { Table } from '../../../stored-rows/table.js';
 import { proposeUpdate } from '../../../stored-rows/values.js';
 import type { Proposal } from '../../../conditions/proposal.js';
@@ -39,9 +41,12 @@ export function inlineCheck(group: WriteGroup, table: Table, write: StoredWrite)
   // JSON replaces what is stored only on a row that the actor can read.
   const mustBeReadable = bulk || (!resolved && [...values.keys()].some((name) => isJson(table.schema, name)));
   const condition = mustBeReadable ? and([view.rows, whole.condition]) : whole.condition;
-  const own = render(whole.condition, table.place);
+  // In a write, MariaDB would lock each row that a recursive query passes.
+  if (isMysqlFamily(table.sql.database) && hasRecursion(condition)) return undefined;
+  const place = 'key' in target ? table.placeOf([target.key], undefined) : table.placeOf(undefined, target.where);
+  const own = render(whole.condition, place);
   // One rule often serves both reading and writing, and a database would run its subqueries twice.
-  const text = !mustBeReadable || render(view.rows, table.place) === own ? own : render(condition, table.place);
+  const text = !mustBeReadable || render(view.rows, place) === own ? own : render(condition, place);
   // Sequelize would read a `$` as a bind marker, and MySQL lets no subquery read the table that is being changed.
   if (text.includes('$') || (table.sql.database.getDialect() === 'mysql' && hasSubquery(condition))) return undefined;
   const clause = condition === TRUE ? undefined : new Fragment(() => text);

@@ -1,0 +1,23 @@
+import type { QueryClass } from '../sequelize/internals.js';
+import { isMysqlFamily } from '../stored-rows/table-traits.js';
+import { refusalOf } from '../sql/trees/support.js';
+import type { Installation } from './installation.js';
+import { isRestricted } from './query-interface.js';
+import { HOUSEKEEPING } from './server-modes.js';
+
+/**
+ * A recursive policy is refused as a whole where the server has no recursive queries. Validation does that if the version
+ * is known by then. Otherwise it is known here, before the first statement for an actor is sent.
+ */
+export function refuseOldServers(installation: Installation): void {
+  const { database } = installation;
+  if (!isMysqlFamily(database)) return;
+  const Query: QueryClass = database.dialect.Query;
+  database.dialect.Query = class extends Query {
+    override run(sql: string, parameters?: unknown): Promise<unknown> {
+      const refusal = installation.needsRecursion && refusalOf(database);
+      const isRefused = refusal && isRestricted(this.options) && !HOUSEKEEPING.test(sql);
+      return isRefused ? Promise.reject(refusal) : super.run(sql, parameters);
+    }
+  };
+}

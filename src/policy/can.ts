@@ -1,0 +1,85 @@
+import { FALSE, type Condition, type Recursive } from '../conditions/condition.js';
+import { cycleError, holdsNowhere, recursionOf, recursiveTestsBehind, unrolled } from '../conditions/recursion.js';
+import type { Schema } from '../conditions/schema.js';
+import { allowedRows, type Applied, type Decision } from './decision.js';
+
+export const nameOf = (action: string, schema: Schema): string => `${action} ${schema.name}`;
+
+/** The `$can` questions behind one decision. One that comes up again while it is being answered is recursive. */
+export class CanQuestions {
+  /** The answer to some question is recursive. */
+  metCycle = false;
+  readonly #open = new Map<string, Recursive>();
+  readonly #answers = new Map<string, Condition>();
+  readonly #asked = new Set<string>();
+
+  /** `decide` applies the rules for the action, and may ask further questions. */
+  ask(action: string, schema: Schema, fallback: boolean, decide: () => Decision): Condition {
+    const name = nameOf(action, schema);
+    const open = this.#open.get(name);
+    if (open) return this.#again(name, open, fallback);
+    const known = this.#answers.get(`${name} ${fallback}`);
+    if (known) return known;
+
+    const test: Recursive = { kind: 'recursive', schema, source: { action }, fallback, definition: FALSE };
+    this.#asked.add(name);
+    this.#open.set(name, test);
+    try {
+      test.definition = allowedRows(decide(), fallback);
+    } finally {
+      this.#open.delete(name);
+    }
+    if (!this.metCycle) return test.definition;
+    const answer = this.#close(test);
+    if (this.#open.size === 0) this.#answers.set(`${name} ${fallback}`, answer);
+    return answer;
+  }
+
+  wasAsked(action: string, schema: Schema): boolean {
+    return this.#asked.has(nameOf(action, schema));
+  }
+
+  /** Each negation flips the fallback. */
+  #again(name: string, open: Recursive, fallback: boolean): Recursive {
+    const names = [...this.#open.keys()];
+    const cycle = names.slice(names.indexOf(name));
+    if (open.fallback !== fallback) throw cycleError(cycle, 'negation');
+    if (!open.schema!.columns().some(({ primary }) => primary)) throw cycleError(cycle, 'key');
+    this.metCycle = true;
+    return open;
+  }
+
+  #close(test: Recursive): Condition {
+    const behind = recursiveTestsBehind(test.definition);
+    const answer = behind.has(test) ? test : test.definition;
+    const isUnfinished = [...this.#open.values()].some((open) => behind.has(open));
+    if (isUnfinished) return answer;
+    // A cycle without a recursive query is refused now, whether or not this call will need one.
+    for (const other of behind) recursionOf(other);
+    if (answer !== test) return answer;
+    if (holdsNowhere(test)) return FALSE;
+    return recursionOf(test).steps.length === 0 ? unrolled(test) : test;
+  }
+}
+
+function unrolledRule(applied: Applied): Applied {
+  const where = unrolled(applied.where);
+  return { ...applied, where, check: applied.check === applied.where ? where : unrolled(applied.check) };
+}
+
+/** Kept beside the decision and not in it, so that a changed copy of the decision does not inherit them. */
+const recursiveRows = new WeakMap<Decision, Condition>();
+
+/**
+ * A write replaces the row's own values in the rules, so there the recursion must start at the related rows. A query
+ * is better served by `rows`, the recursive test on the row itself, as that finds rows by their keys.
+ */
+export function unrolledDecision(decision: Decision, rows: Condition): Decision {
+  const result = { ...decision, grants: decision.grants.map(unrolledRule), denies: decision.denies.map(unrolledRule) };
+  recursiveRows.set(result, rows);
+  return result;
+}
+
+/** The same rows as `allowedRows` gives where item functions refuse. */
+export const rowsToQuery = (decision: Decision): Condition =>
+  recursiveRows.get(decision) ?? allowedRows(decision, false);

@@ -1,0 +1,77 @@
+/**
+ * Recursive queries that start from pinned rows and follow the steps. They name no row of the enclosing statement,
+ * which MariaDB would not allow.
+ */
+import { or, TRUE, type Recursive } from '../../conditions/condition.js';
+import { recursionOf, type Step } from '../../conditions/recursion.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
+import type { Pin, Place, Render } from '../place.js';
+import { isPinned } from './pins.js';
+import { Walk, whereAll, type Source } from './walk.js';
+
+const unconditional = ({ hops, to }: Step): Step => ({
+  condition: TRUE,
+  hops: hops.map((hop) => ({ ...hop, condition: TRUE })),
+  to,
+});
+
+/** Selects a column of each row of `wanted` that the steps could lead to, and of the pinned rows themselves. */
+export function passedRows(test: Recursive, wanted: Recursive, column: ModelColumn, pin: Pin, place: Place): string {
+  const walk = new Walk(test, place, () => '1 = 1', '_passed');
+  const result = walk.slot(wanted, column);
+  const joins = [...walk.tables.keys()].flatMap((owner) =>
+    recursionOf(owner).steps.map((step) => {
+      const stops = walk.stops(owner, unconditional(step));
+      return { to: step.to, row: stops.at(-1)!.source, ...walk.join(owner, stops) };
+    }),
+  );
+  const start = walk.source(walk.tables.get(test)!, 0);
+  const first = `SELECT ${walk.row(test, start).join(', ')} FROM ${walk.from(start)} WHERE ${isPinned(pin, start)}`;
+  const next = joins.map(
+    ({ to, row, from, tests }) => `SELECT ${walk.row(to, row).join(', ')} FROM ${from}${whereAll(tests)}`,
+  );
+  return walk.query([], [first], next, walk.select([result], []));
+}
+
+/**
+ * Selects some columns of those pinned rows on which a test holds. Each climbs until it has found a start:
+ *
+ *     WITH RECURSIVE tree (origin, found, parentId) AS (
+ *       SELECT id, <start>, CASE WHEN <step> THEN parentId END FROM folders WHERE id IN (5)
+ *       UNION SELECT origin, <start>, CASE … END FROM tree INNER JOIN folders f ON f.id = tree.parentId WHERE found = 0
+ *     ) SELECT origin FROM tree WHERE found = 1
+ */
+export function climb(
+  test: Recursive,
+  columns: readonly ModelColumn[],
+  pin: Pin,
+  place: Place,
+  render: Render,
+): string {
+  const walk = new Walk(test, place, render);
+  // Another recursive test that is asked on the way climbs too.
+  const pinFor = (owner: Recursive) => (): Pin => {
+    const column = (owner.schema as ModelSchema).primaryKey[0] ?? columns[0]!;
+    return { ...pin, column, values: passedRows(test, owner, column, pin, place), isEnforced: true };
+  };
+  const joins = [...walk.tables.keys()].flatMap((owner) =>
+    recursionOf(owner).steps.map((step) => {
+      const stops = walk.stops(owner, step, pinFor(owner));
+      return { to: step.to, row: { ...stops.at(-1)!.source, pin: pinFor(step.to) }, ...walk.join(owner, stops) };
+    }),
+  );
+  const select = (origin: readonly string[], owner: Recursive, row: Source): string => {
+    const found = `CASE WHEN ${render(or(recursionOf(owner).starts), row)} THEN 1 ELSE 0 END`;
+    return `SELECT ${[...origin, found, ...walk.row(owner, row)].join(', ')}`;
+  };
+  const names = columns.map((_, index) => `origin${index}`);
+  const origin = names.map((name) => `${walk.name}.${name}`);
+  const start = walk.source(walk.tables.get(test)!, 0, () => ({ ...pin, isEnforced: true }));
+  const own = columns.map((column) => start.column(column));
+  const first = `${select(own, test, start)} FROM ${walk.from(start)} WHERE ${isPinned(pin, start)}`;
+  const next = joins.map(
+    ({ to, row, from, tests }) =>
+      `${select(origin, to, row)} FROM ${from}${whereAll([`${walk.name}.found = 0`, ...tests])}`,
+  );
+  return walk.query([...names, 'found'], [first], next, walk.select(origin, [`${walk.name}.found = 1`]));
+}

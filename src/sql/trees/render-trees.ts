@@ -1,0 +1,93 @@
+/** Recursive tests, and the relation conditions that hold them, as SQL. */
+import { FALSE, type Recursive, type Related } from '../../conditions/condition.js';
+import { cycleOf, holdsNowhere, recursionOf, unrolled } from '../../conditions/recursion.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
+import { liveRows, placeAt, type Pin, type Place, type Render } from '../place.js';
+import { climb, passedRows } from './climb.js';
+import { hasOtherKey, isPinned, pinAcross } from './pins.js';
+import { unfold } from './unfold.js';
+
+const fansOut = (test: Recursive): boolean =>
+  cycleOf(test).some((member) =>
+    recursionOf(member).steps.some(({ hops }) => hops.some(({ relation }) => relation.many)),
+  );
+
+/** From the groups that a folder is shared with, a climb would visit all their subgroups. The actor's own are fewer. */
+const climbsFrom = (pin: Pin | undefined, test: Recursive): pin is Pin =>
+  pin !== undefined && !(pin.hasFannedOut && fansOut(test));
+
+/** Selects these columns of the rows on which the test holds: of all, or at least of the pinned ones. */
+function rowsOf(test: Recursive, columns: readonly ModelColumn[], place: Place, render: Render): string {
+  const pin = place.pin?.();
+  return climbsFrom(pin, test) ? climb(test, columns, pin, place, render) : unfold(test, columns, place, render);
+}
+
+/** Whether each step starts by the pinned column, as with the children of one folder. They can share one climb. */
+const sharesFirstStep = (test: Recursive, { column }: Pin): boolean =>
+  !column.primary && recursionOf(test).steps.every(({ hops }) => hops[0]!.relation.key === column);
+
+/** A row outside the pin has not been looked at. It counts as unknown, so that a wrong pin cannot lift a deny. */
+const countsOutsiders = (pin: Pin | undefined, fallback: boolean): pin is Pin =>
+  fallback && pin !== undefined && !pin.isEnforced;
+
+export function renderRecursive(test: Recursive, place: Place, render: Render): string {
+  if (holdsNowhere(test)) return render(FALSE, place);
+  const pin = place.pin?.();
+  const { primaryKey } = test.schema as ModelSchema;
+  if (pin && place.depth === 0 && sharesFirstStep(test, pin)) return render(unrolled(test), place);
+  // Only `$anyDepth` can be on a model without a primary key. There the key of its relation tells the rows apart.
+  const columns =
+    primaryKey.length > 0
+      ? primaryKey
+      : [(recursionOf(test).steps[0]!.hops.at(-1)!.relation as ModelRelation).targetKey];
+  const key = columns.map((column) => place.column(column)).join(', ');
+  const text = `${columns.length > 1 ? `(${key})` : key} IN (${rowsOf(test, columns, { ...place, pin: () => pin }, render)})`;
+  return countsOutsiders(pin, test.fallback) ? `(${text} OR (${isPinned(pin, place)}) IS NOT TRUE)` : text;
+}
+
+/** The tests on a related row, in place of the relation condition's own. */
+export type Narrow = (target: Place) => string[];
+
+/** A relation condition with a recursive test in it. It is never correlated, so that the recursion runs once. */
+export function renderTreeRelation(
+  test: Related,
+  place: Place,
+  render: Render,
+  renderJoin: (narrow: Narrow) => string,
+): string {
+  const { condition, fallback } = test;
+  const relation = test.relation as ModelRelation;
+  const { association, key, targetKey, link, many } = relation;
+  const known = place.pin?.();
+  const pin = known && {
+    ...pinAcross(relation, known, place),
+    isEnforced: true,
+    hasFannedOut: known.hasFannedOut === true || many,
+  };
+  const pinned = (target: Place): Place => ({ ...target, table: association.target, pin: () => pin });
+
+  const isPlain = !link && liveRows(association.target, association.scope, '_', place.sql).length === 0;
+  const text =
+    isPlain && condition.kind === 'recursive' && !holdsNowhere(condition)
+      ? `${place.column(key)} IN (${rowsOf(condition, [targetKey], pinned(placeAt(place.sql, place.model, '_', place.depth)), render)})`
+      : renderJoin((target) => [...(pin ? [isPinned(pin, target)] : []), render(condition, pinned(target))]);
+  return countsOutsiders(known, fallback) ? `(${text} OR ${hasOtherKey(key, known, place)})` : text;
+}
+
+/**
+ * That a write of this key does not put the row below itself. The rows there have their rights from the row as it is
+ * stored, and could not pass them back.
+ */
+export function renderClosesNoLoop(relation: ModelRelation, value: string, stored: Place): string {
+  const { key, targetKey, target } = relation;
+  const chain: Recursive = {
+    kind: 'recursive',
+    schema: target,
+    source: { relation, condition: FALSE },
+    fallback: false,
+    definition: FALSE,
+  };
+  chain.definition = { kind: 'related', relation, condition: chain, fallback: false };
+  const above = passedRows(chain, chain, targetKey, { column: targetKey, values: value }, stored);
+  return `(${stored.column(key)} = ${value} OR (${stored.column(targetKey)} IN (${above})) IS NOT TRUE)`;
+}

@@ -1,0 +1,174 @@
+/** The parts that recursive queries have in common, whichever way they go. */
+import { TRUE, type Condition, type Recursive } from '../../conditions/condition.js';
+import { cycleOf, recursionOf, type Step } from '../../conditions/recursion.js';
+import { unsupported } from '../../errors.js';
+import type { ModelClass } from '../../sequelize/internals.js';
+import type { ModelColumn, ModelRelation } from '../../sequelize/model-schema.js';
+import { liveRows, placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
+import { pinAcross } from './pins.js';
+import { enableRecursion, TREE } from './support.js';
+
+/** A table under an alias of its own. */
+export interface Source extends Place {
+  readonly alias: string;
+  readonly table: ModelClass;
+}
+
+/** One of the tables that a step passes through. */
+export interface Stop {
+  readonly source: Source;
+  /** The columns that join it to the stop before and the stop after. */
+  readonly back?: ModelColumn;
+  readonly forth?: ModelColumn;
+  readonly tests: (row: Source) => string[];
+}
+
+/** A column of the recursive query. On the rows of one test it has a value of the row, and on others NULL. */
+interface Slot {
+  readonly owner: Recursive;
+  readonly column: ModelColumn;
+  /** The value is NULL unless these hold, so the next level need not read the row again to test it. */
+  readonly tests: ((row: Source) => string[]) | undefined;
+  /** Slots that would always hold the same have the same identity. */
+  readonly identity: string;
+}
+
+export const whereAll = (tests: readonly string[]): string => (tests.length > 0 ? ` WHERE ${tests.join(' AND ')}` : '');
+
+/** One recursive query while it is being written. */
+export class Walk {
+  readonly name: string;
+  /** Each test of the cycle, with the model whose table holds its rows. */
+  readonly tables = new Map<Recursive, ModelClass>();
+  readonly #slots: Slot[] = [];
+
+  constructor(
+    test: Recursive,
+    readonly place: Place,
+    private readonly render: Render,
+    suffix = '',
+  ) {
+    enableRecursion(place.sql.database);
+    this.name = `${TREE}${place.depth + 1}${suffix}`;
+    this.tables.set(test, place.table ?? place.model);
+    for (const { hops, to } of cycleOf(test).flatMap((member) => recursionOf(member).steps))
+      this.#noteTable(to, (hops.at(-1)!.relation as ModelRelation).association.target);
+  }
+
+  #noteTable(test: Recursive, model: ModelClass): void {
+    const known = this.tables.get(test) ?? model;
+    if (known !== model && this.#nameOf(known) !== this.#nameOf(model))
+      throw unsupported(
+        `A recursive rule on ${model.name} leads into another database schema. Keep a tree in one table.`,
+      );
+    this.tables.set(test, known);
+  }
+
+  #nameOf(model: ModelClass, alias?: string): string {
+    return this.place.sql.generator.quoteTable(tableOf(model, this.place), alias);
+  }
+
+  source(table: ModelClass, index: number, pin?: () => Pin | undefined): Source {
+    const { sql, model, depth } = this.place;
+    const alias = `_t${depth + 1}_${index}`;
+    return { ...placeAt(sql, model, alias, depth + 1), alias, table, pin };
+  }
+
+  from({ table, alias }: Source): string {
+    return this.#nameOf(table, alias);
+  }
+
+  tests(condition: Condition, row: Place): string[] {
+    return condition === TRUE ? [] : [this.render(condition, row)];
+  }
+
+  /** From the row that a step starts at to the one that it leads to. `pin` is for the first. */
+  stops(owner: Recursive, step: Step, pin?: () => Pin | undefined): Stop[] {
+    const live = (row: Source, scope: ModelRelation['association']['scope']): string[] =>
+      liveRows(row.table, scope, row.alias, row.sql).map((clause) => `(${clause})`);
+    const stops: Stop[] = [];
+    let last: Stop = {
+      source: this.source(this.tables.get(owner)!, 0, pin),
+      tests: (row) => this.tests(step.condition, row),
+    };
+    for (const hop of step.hops) {
+      const relation = hop.relation as ModelRelation;
+      const { association, key, targetKey, link } = relation;
+      stops.push({ ...last, forth: key });
+      if (link) {
+        stops.push({
+          source: this.source(association.through!.model, stops.length),
+          back: link.target.column(association.foreignKey)!,
+          forth: link.target.column(association.otherKey!)!,
+          tests: (row) => live(row, association.through!.scope),
+        });
+      }
+      const before = last.source;
+      const across = (): Pin | undefined => {
+        const known = before.pin?.();
+        return known && pinAcross(relation, known, before);
+      };
+      last = {
+        source: this.source(association.target, stops.length, across),
+        back: targetKey,
+        tests: (row) => [...live(row, association.scope), ...this.tests(hop.condition, row)],
+      };
+    }
+    return [...stops, last];
+  }
+
+  /** The column of the recursive query that has this value of an owner's rows. All are asked for before any `row`. */
+  slot(owner: Recursive, column: ModelColumn, tests?: Slot['tests']): string {
+    const sample = tests?.(this.source(this.tables.get(owner)!, 0)) ?? [];
+    const identity = [column.field, ...sample].join();
+    const isSame = (slot: Slot): boolean => slot.owner === owner && slot.identity === identity;
+    if (!this.#slots.some(isSame))
+      this.#slots.push({ owner, column, tests: sample.length > 0 ? tests : undefined, identity });
+    return `${this.name}.c${this.#slots.findIndex(isSame)}`;
+  }
+
+  /**
+   * Joins the rows so far to the stops of a step, taken in the given order. They are the rows of its first stop, which
+   * is therefore not read again.
+   */
+  join(owner: Recursive, [first, ...stops]: readonly Stop[]): { from: string; tests: string[] } {
+    let previous = this.slot(owner, first!.forth!, first!.tests);
+    let from = this.name;
+    for (const { source, back, forth } of stops) {
+      from += ` INNER JOIN ${this.from(source)} ON ${source.column(back!)} = ${previous}`;
+      if (forth) previous = source.column(forth);
+    }
+    return { from, tests: stops.flatMap(({ source, tests }) => tests(source)) };
+  }
+
+  /** What is selected into the slots from a row of one test. */
+  row(owner: Recursive, row: Source): string[] {
+    return this.#slots.map((slot) => {
+      if (slot.owner !== owner) return this.#nothing(slot);
+      const value = row.column(slot.column);
+      return slot.tests ? `CASE WHEN ${slot.tests(row).join(' AND ')} THEN ${value} END` : value;
+    });
+  }
+
+  /** A NULL of the very type that the slot has elsewhere. Databases take the types from the first SELECT. */
+  #nothing({ owner, column, tests }: Slot): string {
+    const row = this.source(this.tables.get(owner)!, 0);
+    const value = `(SELECT ${row.column(column)} FROM ${this.from(row)} WHERE 0 = 1)`;
+    return tests ? `CASE WHEN 0 = 1 THEN ${value} END` : value;
+  }
+
+  /** UNION drops each row that has been found before, which is what ends a loop in the data. */
+  query(leading: readonly string[], first: readonly string[], next: readonly string[], last: string): string {
+    const { name } = this;
+    const columns = [...leading, ...this.#slots.map((_, index) => `c${index}`)];
+    const readsOnce = next.length > 1 && this.place.sql.dialect.readsRecursionOnce;
+    const steps = readsOnce ? [`(WITH ${name} AS (SELECT * FROM ${name}) ${next.join(' UNION ALL ')})`] : next;
+    return `WITH RECURSIVE ${name} (${columns.join(', ')}) AS (${[...first, ...steps].join(' UNION ')}) ${last}`;
+  }
+
+  /** The last SELECT. */
+  select(values: readonly string[], tests: readonly string[]): string {
+    const distinct = this.place.sql.dialect.hashesFewRows ? 'DISTINCT ' : '';
+    return `SELECT ${distinct}${values.join(', ')} FROM ${this.name}${whereAll(tests)}`;
+  }
+}

@@ -1,0 +1,262 @@
+import { DataTypes } from 'sequelize';
+import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
+import { AccessControl, ForbiddenError, guard } from '../../src/index.js';
+import { Walk } from '../../src/sql/trees/walk.js';
+import { connect, databases } from '../support/databases.js';
+import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { withRecursiveQueries } from '../support/recursion.js';
+import { root } from '../support/shop.js';
+
+const ACTIONS = ['read', 'edit'];
+const KEYS = { Node: [1, 2, 3, 4, 5, 6, 7, 8], Team: ['a', 'b', 'c', 'd'] };
+
+/** Each association by hand: where it leads, and whether it joins two rows. */
+const RELATIONS = {
+  Node: {
+    parent: { to: 'Node', joins: (row, other) => row.parentId === other.id },
+    children: { to: 'Node', many: true, joins: (row, other) => other.parentId === row.id },
+    peers: {
+      to: 'Node',
+      many: true,
+      joins: (row, other, { Pair }) => Pair.some(({ a, b }) => a === row.id && b === other.id),
+    },
+    team: { to: 'Team', joins: (row, other) => row.teamId === other.id },
+  },
+  Team: {
+    parent: { to: 'Team', joins: (row, other) => row.parentId === other.id },
+    nodes: { to: 'Node', many: true, joins: (row, other) => other.teamId === row.id },
+  },
+};
+
+function condition(dice: Dice, model: string, depth: number, isRelated = false) {
+  const leaves = isRelated ? ['test', 'can', 'can'] : ['test', 'test', 'test', 'can'];
+  const shapes = ['relation', 'relation', 'relation', '$or', '$or', '$and', 'anyDepth', ...dice.some(['$not'], 40)];
+  const shape = dice.pick(depth === 0 ? leaves : [...shapes, ...(isRelated ? leaves : [])]);
+  const inner = () => condition(dice, model, depth - 1, isRelated);
+  if (shape === 'test') return { [dice.pick(['owner', 'size'])]: dice.pick([1, 2, 3, null]) };
+  if (shape === 'can') return { $can: dice.pick(['read', ...ACTIONS]) };
+  if (shape === '$not') return { $not: inner() };
+  if (shape === '$or') return { $or: [inner(), inner()] };
+  if (shape === '$and') return { $and: [inner(), { size: { $ne: dice.pick([1, 2]) } }] };
+  const names = Object.keys(RELATIONS[model]).filter(
+    (name) => shape === 'relation' || RELATIONS[model][name].to === model,
+  );
+  const name = dice.pick(['parent', ...names]);
+  const { to, many } = RELATIONS[model][name];
+  const nested = condition(dice, to, depth - 1, true);
+  if (shape === 'anyDepth') return { [name]: { $anyDepth: nested } };
+  return { [name]: many ? { $some: nested } : nested };
+}
+
+/** The meaning of a policy, worked out in the plainest way: apply the rules until nothing is added. */
+function reference(rules, data) {
+  const related = (model, name, row) => {
+    const { to, joins } = RELATIONS[model][name];
+    return data[to].filter((other) => !other.deletedAt && joins(row, other, data));
+  };
+  /** A `$can` is looked up in `known`, and under a negation in `opposed`. */
+  function holds(where, model, row, known, opposed) {
+    const [[key, value]] = Object.entries<any>(where); // eslint-disable-line @typescript-eslint/no-explicit-any
+    if (key === '$or') return value.some((part) => holds(part, model, row, known, opposed));
+    if (key === '$and') return value.every((part) => holds(part, model, row, known, opposed));
+    if (key === '$not') return !holds(value, model, row, opposed, known);
+    if (key === '$can') return known.has(`${value} ${row.id}`);
+    if (!RELATIONS[model][key]) return value?.$ne ? row[key] !== value.$ne : row[key] === value;
+    const rows = new Set(related(model, key, row));
+    if (value.$anyDepth) for (const other of rows) for (const next of related(model, key, other)) rows.add(next);
+    const inner = value.$anyDepth ?? value.$some ?? value;
+    return [...rows].some((other) => holds(inner, RELATIONS[model][key].to, other, known, opposed));
+  }
+  function smallest(opposed) {
+    const known = new Set<string>();
+    for (let size = -1; size !== known.size;) {
+      size = known.size;
+      for (const { action, resource, where } of rules.filter(({ effect }) => effect === 'grant')) {
+        const denies = rules.filter(
+          (rule) => rule.effect === 'deny' && rule.action === action && rule.resource === resource,
+        );
+        for (const row of data[resource]) {
+          const isDenied = denies.some((deny) => holds(deny.where, resource, row, opposed, known));
+          if (!isDenied && holds(where, resource, row, known, opposed)) known.add(`${action} ${row.id}`);
+        }
+      }
+    }
+    return known;
+  }
+  // Each round settles at least one more of the four sets, as none depends on its own negation.
+  let allowed = new Set<string>();
+  for (let round = 0; round < 5; round++) allowed = smallest(allowed);
+  return {
+    related,
+    may: (action, row) => allowed.has(`${action} ${row.id}`),
+    meets: (where, row) => holds(where, 'Node', row, allowed, allowed),
+  };
+}
+
+const keysOf = (rows) => rows.map(({ id }) => id).sort();
+
+describe.each(await withRecursiveQueries(databases))('recursive rules on $name', (database) => {
+  const { sequelize, close } = connect(database);
+  const columns = () => ({ owner: DataTypes.INTEGER, size: DataTypes.INTEGER });
+  const Node = sequelize.define('Node', columns(), {
+    paranoid: true,
+    createdAt: false,
+    updatedAt: false,
+    underscored: true,
+  });
+  const Team = sequelize.define(
+    'Team',
+    { id: { type: DataTypes.STRING(8), primaryKey: true }, ...columns() },
+    { timestamps: false },
+  );
+  const Pair = sequelize.define('Pair', {}, { timestamps: false });
+  Node.belongsTo(Node, { as: 'parent', foreignKey: 'parentId', constraints: false });
+  Node.hasMany(Node, { as: 'children', foreignKey: 'parentId', constraints: false });
+  Node.belongsToMany(Node, { as: 'peers', through: Pair, foreignKey: 'a', otherKey: 'b', constraints: false });
+  Node.belongsTo(Team, { as: 'team', foreignKey: 'teamId', constraints: false });
+  Team.hasMany(Node, { as: 'nodes', foreignKey: 'teamId', constraints: false });
+  Team.belongsTo(Team, { as: 'parent', foreignKey: 'parentId', constraints: false });
+  const ac = new AccessControl();
+  guard(sequelize, ac);
+  beforeAll(() => sequelize.sync());
+  afterAll(close);
+
+  async function fill(dice: Dice) {
+    const value = () => dice.pick([1, 2, 3, 4, 5, null]);
+    const record = (id, keys) => ({ id, owner: value(), size: value(), parentId: dice.pick([...keys, null]) });
+    const data = {
+      Node: KEYS.Node.map((id) => ({
+        ...record(id, [...KEYS.Node, 99]),
+        teamId: dice.pick([...KEYS.Team, null]),
+        deletedAt: dice.chance(10) ? new Date('2024-01-01') : null,
+      })),
+      Team: KEYS.Team.map((id) => record(id, KEYS.Team)),
+      Pair: dice.times(6, 6, () => ({ a: dice.pick(KEYS.Node), b: dice.pick(KEYS.Node) })),
+    };
+    for (const model of [Node, Team, Pair]) {
+      await model.destroy({ where: {}, force: true, actor: root });
+      await model.bulkCreate(data[model.name], { ignoreDuplicates: true, actor: root });
+    }
+    return data;
+  }
+
+  function policy(dice: Dice) {
+    const rulesOn = (resource, action) => {
+      const rule = (effect, depth) => ({
+        role: 'user',
+        effect,
+        action,
+        resource,
+        where: condition(dice, resource, depth),
+      });
+      return [
+        { ...rule('grant', 0), where: { owner: dice.pick([1, 2]) } },
+        ...dice.times(action === 'read' ? 1 : 0, resource === 'Node' ? 2 : 1, () =>
+          rule('grant', dice.pick([1, 1, 2])),
+        ),
+        ...dice.some([rule('deny', dice.pick([0, 0, 1]))], 20),
+      ];
+    };
+    return ['Node', 'Team'].flatMap((resource) => ACTIONS.flatMap((action) => rulesOn(resource, action)));
+  }
+
+  const seen = new Set<string>();
+
+  async function compareReads(dice: Dice, rules, data, actor) {
+    const { related, may } = reference(rules, data);
+    const live = data.Node.filter(({ deletedAt }) => !deletedAt);
+    const readable = (rows) => keysOf(rows.filter((row) => may('read', row)));
+    const same = (what, ours, expected) =>
+      expect(ours, `${what} differs under ${JSON.stringify(rules)}`).toEqual(expected);
+    const logging = (sql) => {
+      if (sql.includes('origin0')) seen.add('climbed');
+      if (sql.includes('WHERE 0 = 1)')) seen.add('several tests in one cycle');
+      if (sql.includes('_passed')) seen.add('climbed inside a climb');
+    };
+    const find = async (model, where) => keysOf(await model.findAll({ where, actor, logging }));
+    same('a list', await find(Node, {}), readable(live));
+    same('a list of teams', await find(Team, {}), readable(data.Team));
+    same('a look-up', await find(Node, { id: KEYS.Node }), readable(live));
+    same('a look-up of teams', await find(Team, { id: ['a', 'b'] }), readable(data.Team.slice(0, 2)));
+    const parentId = dice.pick([...KEYS.Node, null]);
+    same(
+      'a list of children',
+      await find(Node, { parentId }),
+      readable(live.filter((row) => row.parentId === parentId)),
+    );
+
+    const row = dice.pick<{ id: number }>(live);
+    const name = dice.pick(Object.keys(RELATIONS.Node));
+    const found = await Node.findByPk(row.id, { include: name, actor });
+    const included = found && keysOf([found.get(name) ?? []].flat());
+    same(`an include of ${name}`, included, may('read', row) ? readable(related('Node', name, row)) : null);
+
+    const linked = new Map([...data.Node, ...data.Team].map((one) => [one, { ...one }]));
+    for (const [one, copy] of linked) {
+      const model = data.Node.includes(one) ? 'Node' : 'Team';
+      for (const key in RELATIONS[model]) copy[key] = related(model, key, one).map((other) => linked.get(other));
+    }
+    const editing = actor.execute('edit').sync().on(Node);
+    const editable = keysOf(live.filter((one) => may('edit', one)));
+    same('allows', keysOf(live.filter((one) => editing.allows(linked.get(one)))), editable);
+    same('verify', await editing.verify(Node.build(row, { isNewRecord: false })), may('edit', row));
+  }
+
+  /** A row that may be read is moved under one that may be edited, or left where it is. */
+  async function compareMove(dice: Dice, rules, data) {
+    const { may, meets } = reference(rules, data);
+    const check = { $not: { parent: { $not: { $can: 'edit' } } } };
+    const moving = { role: 'user', action: 'update', resource: 'Node', where: { $can: 'read' }, check };
+    const actor = ac.setGrants([...rules, moving]).can('user');
+    const row = dice.pick<{ id: number; parentId: number }>(data.Node.filter(({ deletedAt }) => !deletedAt));
+    const parentId = dice.pick(KEYS.Node.filter((id) => id !== row.parentId));
+    const isAllowed = await Node.build(row, { isNewRecord: false, raw: true })
+      .update({ parentId }, { actor })
+      .then(
+        () => true,
+        (error) => (error instanceof ForbiddenError ? false : Promise.reject(error)),
+      );
+    const expected = may('read', row) && meets(check, { ...row, parentId });
+    expect(isAllowed, `a move differs under ${JSON.stringify(rules)}`).toBe(expected);
+    if (isAllowed) row.parentId = parentId;
+    seen.add(isAllowed ? 'moved' : 'not moved');
+  }
+
+  async function agree(dice: Dice) {
+    const data = await fill(dice);
+    for (let round = 0; round < 4; round++) {
+      const rules = policy(dice);
+      const actor = ac.setGrants(rules).can('user');
+      const refusal = await Pair.count({ actor }).catch((error) => error.message);
+      if (refusal.includes('$can runs in a cycle')) continue;
+      // MariaDB takes seconds to prepare a query with a dozen steps.
+      const sqlOf = (action) => actor.execute(action).sync().on(Node).explain().sql ?? '';
+      if (ACTIONS.some((action) => sqlOf(action).split(/FROM _tree\d+ INNER/).length > 8)) continue;
+      await compareReads(dice, rules, data, actor);
+      await compareMove(dice, rules, data);
+    }
+  }
+
+  it('give the smallest set of rows that meets them', { timeout: PROOF_TIMEOUT }, async () => {
+    await forAll(25, agree);
+    expect([...seen].sort()).toEqual([
+      'climbed',
+      'climbed inside a climb',
+      'moved',
+      'not moved',
+      'several tests in one cycle',
+    ]);
+  });
+
+  it('are seen to differ once a step skips its tests', async () => {
+    const { join } = Walk.prototype;
+    const broken = vi.spyOn(Walk.prototype, 'join').mockImplementation(function (this: Walk, owner, stops) {
+      return join.call(
+        this,
+        owner,
+        stops.map((stop) => ({ ...stop, tests: () => [] })),
+      );
+    });
+    expect(await counterexample(25, agree).finally(() => broken.mockRestore())).toContain('differs');
+  });
+});
