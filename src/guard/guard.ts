@@ -1,4 +1,4 @@
-import type { Model, ModelStatic, Sequelize } from 'sequelize';
+import type { Sequelize } from 'sequelize';
 import { AccessControl, checkOptionNames } from '../access/access-control.js';
 import type { Actor } from '../actors/actor.js';
 import { isolateRequests } from '../actors/scope.js';
@@ -7,16 +7,17 @@ import { AccessControlError } from '../errors.js';
 import type { Policy } from '../policy/policy.js';
 import { enableFragments } from '../rewrite/fragments.js';
 import { keepDecimalDigits } from '../sequelize/decimal-digits.js';
-import { databaseOf, isModel, type Database } from '../sequelize/internals.js';
+import { databaseOf, type Database } from '../sequelize/internals.js';
 import { forEachModel, layer } from '../sequelize/patch.js';
 import { Sql } from '../sql/sql.js';
-import { isArray } from '../support.js';
 import type { Listener } from './audit.js';
 import { guardDatabase } from './query-interface.js';
 import { Installation, type GuardSetup } from './installation.js';
+import { isModelList, ModelList, type Models } from './model-list.js';
 import { guardModel } from './models.js';
 import { refuseOldServers } from './old-servers.js';
 import { refuseUnsafeModes } from './server-modes.js';
+import { trustHooksOf } from './trusted-hooks.js';
 
 export interface GuardOptions {
   /** Turns any `actor` option that is not an actor, such as a user or an id, into one. */
@@ -25,7 +26,11 @@ export interface GuardOptions {
   /** A call without an actor throws. With `false` it runs unchecked. Default: `true`. */
   paranoia?: boolean;
   /** Models that are left unguarded. Guarded models that are included from them stay guarded. */
-  except?: readonly (string | ModelStatic<Model>)[];
+  except?: Models;
+  /** The only models that are guarded. All others are as if `except` listed them. */
+  only?: Models;
+  /** Models whose hooks and validators run as `Omnipotent`, or `true` for all. The call itself is still checked. */
+  trustHooks?: boolean | Models;
   /** Selecting a field or an include that is never readable throws, where it would be dropped. Default: `false`. */
   strict?: boolean;
   /** What becomes of `literal()` and `sequelize.query()` under an actor. Default: `'refuse'`. */
@@ -39,10 +44,9 @@ const patch = layer();
 const EXPECTED: Record<keyof GuardOptions, [description: string, test: (value: unknown) => boolean]> = {
   actor: ['a function', (value) => typeof value === 'function'],
   paranoia: ['true or false', (value) => typeof value === 'boolean'],
-  except: [
-    'a list of models or names',
-    (value) => isArray(value) && value.every((item) => typeof item === 'string' || isModel(item)),
-  ],
+  except: ['a list of models or names', isModelList],
+  only: ['a list of at least one model or name', (value) => isModelList(value) && (value as Models).length > 0],
+  trustHooks: ['true, false or a list of models or names', (value) => typeof value === 'boolean' || isModelList(value)],
   strict: ['true or false', (value) => typeof value === 'boolean'],
   rawSql: ["'refuse' or 'trust'", (value) => value === 'refuse' || value === 'trust'],
   onDecision: ['a function', (value) => typeof value === 'function'],
@@ -63,14 +67,21 @@ export function guard(sequelize: Sequelize, ac: AccessControl, options: GuardOpt
     if (value !== undefined && !test(value))
       throw new AccessControlError(`The guard's "${name}" must be ${description}.`);
   }
-  const except = (options.except ?? []).map((item) => (typeof item === 'string' ? item : item.name));
+  if (options.only && options.except)
+    throw new AccessControlError(
+      'The guard takes "only" or "except", not both. Leave out of "only" what is to stay unguarded.',
+    );
+  const except = new ModelList('except', options.except);
+  const only = new ModelList('only', options.only ?? true);
+  const trustHooks = new ModelList('trustHooks', options.trustHooks);
   const { actor } = options;
   install(database, AccessControl.policyOf(ac), {
     settings: { strict: options.strict ?? false, trustsSql: options.rawSql === 'trust' },
     paranoia: options.paranoia ?? true,
-    except,
+    lists: [except, only, trustHooks],
+    trustHooks,
     onDecision: options.onDecision,
-    exempts: ({ name }) => except.some((other) => other.toLowerCase() === name.toLowerCase()),
+    exempts: (model) => except.has(model) || !only.has(model),
     parseActor: actor && ((value) => actor(value)),
   });
 }
@@ -86,6 +97,9 @@ export function install(database: Database, policy: Policy, setup: GuardSetup): 
   refuseUnsafeModes(database);
   refuseOldServers(installation);
   keepDecimalDigits(database);
-  forEachModel(patch, database, guardModel);
+  forEachModel(patch, database, (model) => {
+    if (setup.trustHooks?.has(model)) trustHooksOf(model);
+    guardModel(model);
+  });
   return installation;
 }

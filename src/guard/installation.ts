@@ -16,6 +16,8 @@ import { suggestSpelling } from '../suggest.js';
 import { describeType, isThenable, promised } from '../support.js';
 import { runInTransaction } from '../transactions/blocks.js';
 import { audited, type Listener } from './audit.js';
+import { actorOption } from './actor-option.js';
+import type { ModelList } from './model-list.js';
 
 const installations = new WeakMap<Database, Installation>();
 
@@ -24,7 +26,9 @@ export const installationOf = (database: Database): Installation | undefined => 
 export interface GuardSetup {
   readonly settings: Settings;
   readonly paranoia: boolean;
-  readonly except: readonly string[];
+  /** The options that name models, which must exist by the first call. */
+  readonly lists: readonly ModelList[];
+  readonly trustHooks?: ModelList;
   exempts(model: ModelClass): boolean;
   readonly onDecision?: Listener | undefined;
   readonly parseActor: ((value: unknown, resource: string) => unknown) | undefined;
@@ -76,16 +80,22 @@ export class Installation implements Catalog {
     return !schema.exempt && (schema as ModelSchema).model.sequelize === this.database;
   }
 
+  #checkLists(option?: string): void {
+    for (const list of this.setup.lists) {
+      if (option !== undefined && list.option !== option) continue;
+      const unknown = list.names.find((name) => !this.find(name));
+      if (unknown === undefined) continue;
+      const names = this.schemas().map(({ name }) => name);
+      throw new AccessControlError(
+        `The guard's ${list.option} lists "${unknown}", which is no model.${suggestSpelling(unknown, names)}`,
+      );
+    }
+  }
+
   validate(): void {
     const rules = this.policy.current();
     if (this.#validated === rules) return;
-    const unknown = this.setup.except.find((name) => !this.find(name));
-    if (unknown) {
-      const names = this.schemas().map(({ name }) => name);
-      throw new AccessControlError(
-        `The guard's except lists "${unknown}", which is no model.${suggestSpelling(unknown, names)}`,
-      );
-    }
+    this.#checkLists();
     for (const { model } of this.schemas()) rulesOf(model)?.checked();
     this.needsRecursion = validate(rules, this.schemas()).isRecursive;
     if (this.needsRecursion) requireRecursion(this.database);
@@ -94,7 +104,9 @@ export class Installation implements Catalog {
 
   /** Throws if this model may not be used without an actor. */
   requireActor(model: ModelClass): void {
-    if (this.paranoia && !schemaOf(model).exempt) throw new MissingActorError(model.name);
+    // A misspelling in `only` has left a model unguarded.
+    if (schemaOf(model).exempt) this.#checkLists('only');
+    else if (this.paranoia) throw new MissingActorError(model.name);
   }
 
   #checked(actor: unknown): Actor {
@@ -177,7 +189,7 @@ export function enter<T>(
   if (!mayOutlastRequest()) return dispatch(installation, model, given, routes, fallback);
   return promised(() => {
     const usesActor = !schemaOf(model).exempt || Boolean(given?.include ?? model._scope?.include);
-    if (given?.actor === undefined && !fallback && usesActor) checkNotLate(model.name);
+    if (actorOption(given) === undefined && !fallback && usesActor) checkNotLate(model.name);
     return holdingRequest(() => dispatch(installation, model, given, routes, fallback));
   });
 }
@@ -190,8 +202,9 @@ function dispatch<T>(
   fallback: Actor | undefined,
 ): Promise<T> {
   return promised(() => {
+    const named = actorOption(given);
     const found = installation.actorFor(
-      given?.actor === undefined ? (fallback ?? installation.ambient(given)) : given.actor,
+      named === undefined ? (fallback ?? installation.ambient(given)) : named,
       model.name,
     );
     const go = (actor: Actor | undefined): Promise<T> => {

@@ -79,7 +79,7 @@ class Preset {
     this.installation = install(database, policy, {
       settings: { strict: false, trustsSql: false },
       paranoia: shared.paranoia ?? true,
-      except: [],
+      lists: [],
       exempts: (model) => !this.#optionsOf(schemaOf(model)),
       parseActor: (value, resource) => this.#actorOf(value, resource),
       ambient: (options) => this.#ambient(options),

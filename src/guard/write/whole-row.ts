@@ -22,7 +22,7 @@ export const hasHook = (model: ModelClass, type: string): boolean =>
   Boolean(model.options.hooks?.[type]?.length || model.sequelize.options.hooks?.[type]?.length);
 
 /** A built-in validator looks only at its own value. */
-function hasValidatorFunctions({ options, rawAttributes }: ModelClass): boolean {
+export function hasValidatorFunctions({ options, rawAttributes }: ModelClass): boolean {
   const validators = [options.validate, ...Object.values(rawAttributes).map(({ validate }) => validate)];
   return validators.some((set) => set && Object.values(set).some((validator) => typeof validator === 'function'));
 }
