@@ -6,6 +6,7 @@ import { CHARTS } from './chart.mjs';
 import { repeated } from './repeat.mjs';
 import { machine, tableOf } from './report.mjs';
 import { abilities } from './suites/abilities.mjs';
+import { templates } from './suites/adopting.mjs';
 import { peers, scale } from './suites/decisions.mjs';
 import { http } from './suites/http.mjs';
 import { json } from './suites/json.mjs';
@@ -13,7 +14,7 @@ import { memory } from './suites/memory.mjs';
 import { bystanders, reads, SERVERS, writes } from './suites/queries.mjs';
 
 const PAGE = new URL('../docs/performance.md', import.meta.url);
-const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities };
+const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, templates };
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,

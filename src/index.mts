@@ -10,6 +10,7 @@ export {
   lint,
   MissingActorError,
   Omnipotent,
+  sql,
   ssacl,
   trusted,
 } from './index.js';

@@ -1,4 +1,4 @@
-import type { QueryOptions, Utils } from 'sequelize';
+import type { QueryOptions, QueryTypes, Utils } from 'sequelize';
 import type { Actor } from './actors/actor.js';
 import type { AttributeRulesOptions } from './attributes/attribute-rules.js';
 import type { Serialize } from './attributes/json-field.js';
@@ -13,6 +13,7 @@ export { guard } from './guard/guard.js';
 export { ssacl } from './guard/ssacl.js';
 export { lint } from './inspect/lazy-lint.js';
 export { trusted } from './rewrite/fragments.js';
+export { sql } from './rewrite/templates/template.js';
 
 export type { Access } from './access/access.js';
 export type { Actor } from './actors/actor.js';
@@ -101,7 +102,15 @@ declare module 'sequelize' {
   }
 
   interface Sequelize {
-    /** Raw SQL under an actor, as `trusted(literal(sql))`. */
+    /** Raw SQL under an actor: a template of `sql`, or `trusted(literal(text))`. */
+    query<Row extends object = Record<string, unknown>>(
+      sql: Utils.Literal,
+      options: QueryOptions & { type: `${QueryTypes.SELECT}`; plain: true },
+    ): Promise<Row | null>;
+    query<Row extends object = Record<string, unknown>>(
+      sql: Utils.Literal,
+      options: QueryOptions & { type: `${QueryTypes.SELECT}` },
+    ): Promise<Row[]>;
     query(sql: Utils.Literal, options?: QueryOptions): Promise<unknown>;
   }
 

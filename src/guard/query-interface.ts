@@ -3,6 +3,7 @@ import { currentScope, sending } from '../actors/scope.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { dropAnswers } from '../redact/abilities.js';
 import { isTrusted } from '../rewrite/fragments.js';
+import { hasMarkers, Template } from '../rewrite/templates/template.js';
 import {
   Expressions,
   includesOf,
@@ -14,7 +15,9 @@ import {
 } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { promised, type Dictionary } from '../support.js';
+import { actorOption } from './actor-option.js';
 import type { Installation } from './installation.js';
+import { sendTemplates } from './templates.js';
 import { batchOf, runBulkInsert, runInsert } from './write/send/insert.js';
 import { layer } from '../sequelize/patch.js';
 import { asksAbilities, selectAllowingAll } from './read/abilities.js';
@@ -128,7 +131,7 @@ export const EXITS: Record<string, Exit> = {
 
 /** The actor of a call that goes straight to the database. Any value that is no actor counts as a restricted one. */
 export function isRestricted(options: Options | undefined): boolean | undefined {
-  const actor = options?.actor ?? currentScope().actor;
+  const actor = actorOption(options) ?? currentScope().actor;
   if (actor === undefined) return undefined;
   return !(actor instanceof Actor) || actor.subject !== undefined;
 }
@@ -139,11 +142,8 @@ function requireActor(installation: Installation, model: ModelClass, options: Op
     if (isModel(include.model)) requireActor(installation, include.model, include);
 }
 
-const rawSqlError = (what: string): Error =>
-  new AccessControlError(
-    `${what} would run past the policy. Wrap the SQL as trusted(literal(sql)), or run it as Omnipotent.`,
-    'RAW_SQL',
-  );
+const rawSqlError = (what: string, remedy: string): Error =>
+  new AccessControlError(`${what} would run past the policy. ${remedy}, or run it as Omnipotent.`, 'RAW_SQL');
 
 /** Each of Sequelize's model methods leaves one of these in the options. A direct call is raw SQL, like any other. */
 const isFromModelMethod = (options: Options): boolean =>
@@ -170,7 +170,8 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
         `A ${name} on ${model.name} reached the database without passing the guard. Call the model's own methods, not those of its base class.`,
       );
     }
-    if (restricted && !installation.settings.trustsSql) throw rawSqlError(`queryInterface.${name}()`);
+    if (restricted && !installation.settings.trustsSql)
+      throw rawSqlError(`queryInterface.${name}()`, "Use the model's methods");
     if (isInstance(subject)) dropAnswers(subject.dataValues);
     if (restricted === false && model && name === 'select' && asksAbilities(options))
       return selectAllowingAll(model, options, (flat) => original(args[0], args[1], flat));
@@ -207,11 +208,19 @@ export function guardDatabase(installation: Installation): void {
   joinTransactions(database);
   patch(database, 'query', (original: Original) => (given: unknown, options: Options = {}) => {
     const literal = given instanceof Expressions.Literal ? given : undefined;
+    const send = (sql: unknown, final: Options): Promise<unknown> => {
+      noteStatement(database, sql);
+      return original.call(database, sql, final);
+    };
+    if (given instanceof Template) return sendTemplates(installation, given, options, send);
     if (!currentScope().sending && !settings.trustsSql && !(literal && isTrusted(literal)) && isRestricted(options)) {
-      return Promise.reject(rawSqlError('sequelize.query() under an actor'));
+      const remedy =
+        'Write it as sql`SELECT … FROM ${Model}`, which follows the policy. Otherwise wrap it as trusted(literal(…))';
+      return Promise.reject(rawSqlError('sequelize.query() under an actor', remedy));
     }
     const sql = literal?.val ?? given;
-    noteStatement(database, sql);
-    return original.call(database, sql, options);
+    return typeof sql === 'string' && hasMarkers(sql)
+      ? sendTemplates(installation, sql, options, send)
+      : send(sql, options);
   });
 }

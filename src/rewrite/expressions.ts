@@ -20,6 +20,8 @@ import type { QueryNode } from './query-node.js';
 import { hidesRows } from './readable-rows.js';
 import { shield } from './shield.js';
 import { functionKind } from './sql-functions.js';
+import { CheckedTemplate } from './templates/checked-template.js';
+import { Template } from './templates/template.js';
 
 type Entries = Record<string | symbol, unknown>;
 
@@ -56,7 +58,7 @@ const isShielded = ({ early, fallible }: Position): boolean => early === true &&
 function rawSql(what: string, { references }: Position): void {
   if (references.settings.trustsSql) return;
   throw new AccessControlError(
-    `${what} could read past the policy. If it is safe, wrap it as trusted(…), or run the query as Omnipotent.`,
+    `${what} could read past the policy. Write it as sql\`…\`, which follows the policy. Otherwise, if it is safe, wrap it as trusted(…), or run the query as Omnipotent.`,
     'RAW_SQL',
   );
 }
@@ -193,11 +195,21 @@ function checkJson(json: InstanceType<typeof Expressions.Json>, position: Positi
   return partials.size === 0 ? checked : jsonFragment(checked, partials, position.node);
 }
 
-/** Checks what `fn`, `col`, `cast`, `where`, `json` or `literal` made, and returns what to run in its place. */
+/** Its text is the application's, which is vouched for. Its columns are the caller's, like any others. */
+function checkTemplate(template: Template, position: Position): object {
+  const inner = deeper(position, true);
+  // The text may aggregate a column, which then has a value for each row and not for each group.
+  const at = aggregates(template) ? { ...inner, overResult: undefined, perGroup: false } : inner;
+  position.references.noteChange();
+  return new CheckedTemplate(template, position.node, (value) => checkOperand(value, at));
+}
+
+/** Checks what `sql`, `fn`, `col`, `cast`, `where`, `json` or `literal` made, and returns what to run in its place. */
 export function checkExpression(expression: object, position: Position): object {
   // A query that a permission has filtered is checked again when it runs.
   if (expression instanceof ShieldFragment) position.references.isShielded = true;
   if (expression instanceof Fragment) return expression;
+  if (expression instanceof Template) return checkTemplate(expression, position);
   if (expression instanceof Expressions.Col) return useName(expression.col, position) ?? expression;
   if (expression instanceof Expressions.Fn) return checkFunction(expression, position);
   if (expression instanceof Expressions.Where) return checkComparison(expression, position);
@@ -382,7 +394,8 @@ export function aggregates(expression: unknown): boolean {
   if (expression instanceof Expressions.Cast) return aggregates(expression.val);
   if (expression instanceof Expressions.Where) return aggregates([expression.attribute, expression.logic]);
   if (!(expression instanceof Expressions.Literal)) return false;
-  const sql = String(expression.val);
+  if (expression instanceof Template && aggregates(expression.values)) return true;
+  const sql = expression instanceof Template ? expression.texts.join('?') : String(expression.val);
   if (/\b(select|over)\b/i.test(sql)) return false;
   return (
     /^\s*distinct\b/i.test(sql) ||

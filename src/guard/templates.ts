@@ -1,0 +1,98 @@
+/** Templates at `sequelize.query()`: whole statements, and those that the scopes and hooks of a model have added. */
+import type { Actor } from '../actors/actor.js';
+import { checkNotLate } from '../actors/request.js';
+import { currentScope } from '../actors/scope.js';
+import { AccessControlError } from '../errors.js';
+import { isTrusted } from '../rewrite/fragments.js';
+import { functionKind } from '../rewrite/sql-functions.js';
+import { checkText } from '../rewrite/templates/check-text.js';
+import { readableTable } from '../rewrite/templates/readable-table.js';
+import { hasMarkers, replaceMarkers, Template } from '../rewrite/templates/template.js';
+import { writeTemplate, type TableFor } from '../rewrite/templates/write-template.js';
+import { Expressions, isExpression, type Options } from '../sequelize/internals.js';
+import { schemaOf } from '../sequelize/model-schema.js';
+import { Sql } from '../sql/sql.js';
+import { isArray, isPlainObject } from '../support.js';
+import { actorOption } from './actor-option.js';
+import { scrub } from './database-errors.js';
+import { deciderFor, type Installation } from './installation.js';
+
+export type Send = (statement: string, options: Options) => Promise<unknown>;
+
+const COLUMN_NAME = /^[\p{L}\p{N}_*]+((\.|->)[\p{L}\p{N}_*]+)*$/u;
+
+/** A statement of the application's own has no tables but the readable ones, so a column's name can reach nothing else. */
+function isHarmless(value: unknown): boolean {
+  if (isArray(value)) return value.every(isHarmless);
+  if (!isExpression(value)) return !isPlainObject(value);
+  if (value instanceof Template || isTrusted(value)) return true;
+  if (value instanceof Expressions.Col) return typeof value.col === 'string' && COLUMN_NAME.test(value.col);
+  return value instanceof Expressions.Fn && functionKind(value.fn) !== undefined && isHarmless(value.args);
+}
+
+function checkExpressions({ values }: Template, { settings }: Installation): void {
+  if (settings.trustsSql || isHarmless(values)) return;
+  throw new AccessControlError(
+    'In a statement, sql`…` takes col() with a plain name, and fn() of a function that the guard knows. ' +
+      'Write any other expression in its text, or wrap it as trusted(…).',
+    'RAW_SQL',
+  );
+}
+
+/** Writes a statement with all its templates. `check` gets each of those first. */
+function writeAll(
+  given: Template | string,
+  sql: Sql,
+  tableFor: TableFor,
+  check?: (template: Template) => void,
+): string {
+  const write = (template: Template): string => {
+    check?.(template);
+    return withTemplates(writeTemplate(template, sql, tableFor));
+  };
+  const withTemplates = (text: string): string => (hasMarkers(text) ? replaceMarkers(text, write) : text);
+  return typeof given === 'string' ? withTemplates(given) : write(given);
+}
+
+/** The SQL that an actor may run for a template, or for a statement that holds markers of some. */
+export function statementFor(
+  installation: Installation,
+  actor: Actor | undefined,
+  given: Template | string,
+  options: Options,
+): Promise<string> | string {
+  const { database } = installation;
+  const sql = Sql.of(database);
+  const subject = actor?.subject;
+  if (!actor) return writeAll(given, sql, (model) => void installation.requireActor(model));
+  if (!subject) return writeAll(given, sql, () => undefined);
+  installation.validate();
+  const decider = deciderFor({ installation, actor, subject, options });
+  const tableFor: TableFor = (model) => (schemaOf(model).exempt ? undefined : readableTable(model, decider));
+  const check = (template: Template): void => {
+    if (!isTrusted(template)) checkText(template, database, template === given);
+    if (typeof given !== 'string') checkExpressions(template, installation);
+  };
+  return decider.settle(() => writeAll(given, sql, tableFor, check));
+}
+
+export async function sendTemplates(
+  installation: Installation,
+  given: Template | string,
+  options: Options,
+  send: Send,
+): Promise<unknown> {
+  const named = currentScope().sending ? undefined : actorOption(options);
+  if (named === undefined && given instanceof Template) checkNotLate('sequelize.query()');
+  const actor = await installation.actorFor(named, 'sequelize.query()');
+  const sent = send(await statementFor(installation, actor, given, options), { ...options, actor });
+  // A model's method scrubs its own errors.
+  if (!actor?.subject || typeof given === 'string') return sent;
+  return sent.catch((error: unknown) => {
+    throw scrub(
+      error,
+      () => false,
+      () => given.values,
+    );
+  });
+}
