@@ -145,5 +145,5 @@ export function sql(strings: TemplateStringsArray, ...values: unknown[]): Utils.
       'The text of this sql`…` has an escape that JavaScript does not know. Write \\\\ for a backslash.',
     );
   const checked = values.map((value, index) => checkValue(value, index + 1));
-  return flatten(strings, checked) as Utils.Literal;
+  return flatten(strings, checked);
 }
