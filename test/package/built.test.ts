@@ -39,6 +39,7 @@ describe('the built package', () => {
       'getValueByPath',
       'guard',
       'lint',
+      'sql',
       'ssacl',
       'trusted',
     ];
