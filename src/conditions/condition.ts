@@ -1,3 +1,4 @@
+import { isOld, sourceOf } from './derived.js';
 import type { Column, Relation, Schema } from './schema.js';
 
 export type OrderOperator = 'gt' | 'gte' | 'lt' | 'lte';
@@ -15,7 +16,7 @@ export type Condition =
   | { readonly kind: 'not'; readonly part: Condition }
   | Test;
 
-export type Test = Null | In | Compare | CompareColumns | Related | Recursive | Parent | Proposed;
+export type Test = Null | In | Compare | CompareColumns | Contains | Related | Recursive | Parent | Proposed;
 
 export interface Null {
   readonly kind: 'null';
@@ -42,6 +43,16 @@ export interface CompareColumns {
   readonly column: Column;
   readonly operator: OrderOperator | 'eq';
   readonly other: Column;
+  /** How many relations out the row of `other` is. */
+  readonly up: number;
+  readonly fallback: boolean;
+}
+
+/** The column holds a list, and one of these values is an item of it. */
+export interface Contains {
+  readonly kind: 'contains';
+  readonly column: Column;
+  readonly values: readonly unknown[];
   readonly fallback: boolean;
 }
 
@@ -151,13 +162,40 @@ function columnsOfRecursive(first: Recursive): Column[] {
   return [...tests].flatMap((test) => (test.kind === 'recursive' ? [] : columnsOf(test)));
 }
 
+/** Replaces the tests inside a relation condition that read the row on which that condition stands. */
+export function mapOuterTests(related: Related, replace: (test: CompareColumns) => Condition, up = 1): Related {
+  const condition = mapTests(related.condition, (test) => {
+    if (test.kind === 'related') return mapOuterTests(test, replace, up + 1);
+    return test.kind === 'columns' && test.up === up ? replace(test) : test;
+  });
+  return condition === related.condition ? related : { ...related, condition };
+}
+
+const stored = (column: Column): Column[] => (isOld(column) ? [] : [sourceOf(column)]);
+
+/** The columns of the row itself that a relation condition compares related rows with. */
+export function outerColumnsOf(related: Related): Column[] {
+  const columns: Column[] = [];
+  mapOuterTests(related, (test) => {
+    columns.push(...stored(test.other));
+    return test;
+  });
+  return columns;
+}
+
+/** Whether a relation condition reads any row but the related ones. */
+export const isCorrelated = ({ condition }: Related, up = 1): boolean =>
+  testsIn(condition).some((test) =>
+    test.kind === 'related' ? isCorrelated(test, up + 1) : test.kind === 'columns' && test.up >= up,
+  );
+
 /** The columns of the row itself that a test reads. */
 export function columnsOf(test: Test): Column[] {
   switch (test.kind) {
     case 'columns':
-      return [test.column, test.other];
+      return [...stored(test.column), ...stored(test.other)];
     case 'related':
-      return test.relation.key ? [test.relation.key] : [];
+      return [...(test.relation.key ? [test.relation.key] : []), ...outerColumnsOf(test)];
     case 'recursive':
       return columnsOfRecursive(test);
     case 'parent':
@@ -165,6 +203,6 @@ export function columnsOf(test: Test): Column[] {
     case 'proposed':
       return columnsOf(test.condition);
     default:
-      return [test.column];
+      return stored(test.column);
   }
 }

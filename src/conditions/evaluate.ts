@@ -1,5 +1,7 @@
-import type { Compare, CompareColumns, Condition, In, Related } from './condition.js';
-import type { Answer, Row } from './row.js';
+import { isArray } from '../support.js';
+import type { Compare, CompareColumns, Condition, Contains, In, Related } from './condition.js';
+import { serialized } from './json.js';
+import { isFlatKey, nameFrom, OUT, reachedFrom, rowOut, valueOf, type Answer, type Row } from './row.js';
 import type { ColumnType } from './schema.js';
 import { search } from './search.js';
 import { compare, convert, convertStored, inferType, isOrdered, isTooClose, type Value } from './values.js';
@@ -59,18 +61,48 @@ function compares({ column: { name, type }, operator, value, fallback }: Compare
   return OPERATORS[operator](converted, value as Value, type);
 }
 
-function comparesColumns({ column, operator, other, fallback }: CompareColumns, row: Row): Answer {
-  const [left, right] = [row.value(column.name), row.value(other.name)];
+/** Without a model, no column has told the types in JSON apart, so that is done here. */
+function comparesInJson(test: In | Compare, stored: unknown): Answer {
+  const isAlike = (value: unknown): boolean => typeof value === typeof stored;
+  if (test.kind === 'in') return isIn({ ...test, values: test.values.filter(isAlike) }, stored);
+  return isAlike(test.value) && compares(test, stored);
+}
+
+function contains({ column: { name, type }, values }: Contains, stored: unknown): Answer {
+  const { element } = type;
+  if (!element) return isArray(stored) && stored.some((item) => values.includes(serialized(item)));
+  if (!isArray(stored)) return name;
+  return combine(stored.flat(Infinity), true, (item) => {
+    const value = item === null ? null : convertStored(item, element);
+    return value === undefined ? name : values.includes(value);
+  });
+}
+
+/** A number in JSON is a double, and SQL makes one of any number that it is compared with. */
+function asDouble(value: unknown, type: ColumnType): number | undefined {
+  const converted = convertStored(value, type);
+  return converted === undefined ? undefined : Number(converted);
+}
+
+function comparesColumns({ column, operator, other, up, fallback }: CompareColumns, row: Row): Answer {
+  const [left, right] = [valueOf(column, row), valueOf(other, rowOut(row, up))];
+  const otherName = OUT.repeat(up) + other.name;
   if (left === null || right === null) return false;
-  if (left === undefined || right === undefined) return left === undefined ? column.name : other.name;
+  if (left === undefined || right === undefined) return left === undefined ? column.name : otherName;
   if (column.type.kind === 'untyped') return compareUntyped(left, operator, right, fallback);
-  // Only an integer and a decimal can differ in kind here.
+  const float = [column.type, other.type].find(({ kind }) => kind === 'float');
+  if (float) {
+    const [a, b] = [asDouble(left, column.type), asDouble(right, other.type)];
+    if (a === undefined || b === undefined) return a === undefined ? column.name : otherName;
+    return OPERATORS[operator](a, b, float);
+  }
+  // Of the other numbers, only an integer and a decimal can differ in kind.
   const type = column.type.kind === 'integer' ? other.type : column.type;
   const a = convertStored(left, type);
   const b = convertStored(right, other.type.kind === 'integer' ? type : other.type);
-  if (a === undefined || b === undefined) return a === undefined ? column.name : other.name;
+  if (a === undefined || b === undefined) return a === undefined ? column.name : otherName;
   if (isTooClose(left, b, column.type)) return column.name;
-  if (isTooClose(right, a, other.type)) return other.name;
+  if (isTooClose(right, a, other.type)) return otherName;
   return OPERATORS[operator](a, b, type);
 }
 
@@ -78,8 +110,8 @@ function relates({ relation, condition }: Related, row: Row): Answer {
   if (relation.key && row.value(relation.key.name) === null) return false;
   const related = row.related(relation);
   if (!related) return relation.name;
-  const answer = combine(related.rows, true, (other) => evaluate(condition, other));
-  if (typeof answer === 'string') return `${relation.name}.${answer}`;
+  const answer = combine(related.rows, true, (other) => evaluate(condition, reachedFrom(row, other)));
+  if (typeof answer === 'string') return nameFrom(`${relation.name}.`, answer);
   return answer || (!related.complete && relation.name);
 }
 
@@ -97,10 +129,15 @@ export function evaluate(condition: Condition, row: Row): Answer {
     }
     case 'null':
     case 'in':
-    case 'compare': {
-      const stored = row.value(condition.column.name);
-      if (stored === undefined) return condition.column.name;
+    case 'compare':
+    case 'contains': {
+      const { column } = condition;
+      const stored = valueOf(column, row);
+      if (stored === undefined) return column.name;
       if (stored === null || condition.kind === 'null') return stored === null && condition.kind === 'null';
+      if (condition.kind === 'contains') return contains(condition, stored);
+      if (column.derived?.path && column.type.kind === 'untyped' && !isFlatKey(column, row))
+        return comparesInJson(condition, stored);
       return condition.kind === 'in' ? isIn(condition, stored) : compares(condition, stored);
     }
     case 'columns':

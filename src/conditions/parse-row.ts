@@ -13,20 +13,35 @@ export type Operand =
   | { readonly kind: 'context'; readonly read: PathReader; readonly path?: string }
   | Now;
 
+/** A test that compares what a name stands for. */
+interface Comparison {
+  readonly name: string;
+  readonly ignoreCase?: boolean;
+}
+
+/** Which column a `$col`, an `$outer` or an `$old` means. */
+interface OtherColumn {
+  readonly other: string;
+  /** How many relations out its row is. */
+  readonly up?: number;
+  /** It is on the row that is being written, as that is stored. */
+  readonly old?: boolean;
+}
+
 /** A row condition as written: names are not yet resolved against a model, nor paths against a context. */
 export type RowCondition =
   | { readonly kind: 'constant'; readonly value: boolean }
   | { readonly kind: 'and' | 'or'; readonly parts: readonly RowCondition[] }
   | { readonly kind: 'not'; readonly part: RowCondition }
   | { readonly kind: 'null'; readonly name: string }
-  | { readonly kind: 'in'; readonly name: string; readonly operands: readonly Operand[] }
-  | {
+  | (Comparison & { readonly kind: 'in'; readonly operands: readonly Operand[] })
+  | (Comparison & {
       readonly kind: 'compare';
-      readonly name: string;
       readonly operator: OrderOperator | TextOperator;
       readonly operand: Operand;
-    }
-  | { readonly kind: 'columns'; readonly name: string; readonly operator: OrderOperator | 'eq'; readonly other: string }
+    })
+  | (Comparison & OtherColumn & { readonly kind: 'columns'; readonly operator: OrderOperator | 'eq' })
+  | (Comparison & { readonly kind: 'contains'; readonly all: boolean; readonly operands: readonly Operand[] })
   | {
       readonly kind: 'related';
       readonly name: string;
@@ -77,13 +92,21 @@ const ordering =
   (operator: OrderOperator): OperatorParser =>
   (parser, name, value) => {
     const other = columnIn(value);
-    if (other !== undefined) return { kind: 'columns', name, operator, other };
+    if (other !== undefined) return { kind: 'columns', name, operator, ...other };
     return { kind: 'compare', name, operator, operand: parser.operand(name, value) };
   };
 
 const matching =
   (operator: TextOperator): OperatorParser =>
   (parser, name, value) => ({ kind: 'compare', name, operator, operand: parser.operand(name, value) });
+
+const listing =
+  (all: boolean): OperatorParser =>
+  (parser, name, value) => {
+    const operands = toArray(value).map((item) => parser.operand(name, item));
+    if (all && operands.length === 0 && parser.readsPaths) throw invalidRule(`$contains on "${name}" needs a value.`);
+    return { kind: 'contains', name, all, operands };
+  };
 
 const some = (name: string, condition: RowCondition): RowCondition => ({
   kind: 'related',
@@ -100,6 +123,8 @@ const OPERATORS: Record<string, OperatorParser> = {
   $is: (parser, name, value) => parser.equals(name, value),
   $value: (parser, name, value) => parser.equals(name, { $value: value }),
   $col: (parser, name, value) => parser.equals(name, { $col: value }),
+  $outer: (parser, name, value) => parser.equals(name, { $outer: value }),
+  $old: (parser, name, value) => parser.equals(name, { $old: value }),
   $now: (parser, name, value) => parser.equals(name, { $now: value }),
   $gt: ordering('gt'),
   $gte: ordering('gte'),
@@ -113,6 +138,8 @@ const OPERATORS: Record<string, OperatorParser> = {
   $startsWith: matching('startsWith'),
   $endsWith: matching('endsWith'),
   $substring: matching('substring'),
+  $contains: listing(true),
+  $overlap: listing(false),
   $and: (parser, name, value) => all(alternatives(value).map((part) => parser.field(name, part))),
   $or: (parser, name, value) => ({ kind: 'or', parts: alternatives(value).map((part) => parser.field(name, part)) }),
   $not: (parser, name, value) => not(parser.field(name, value)),
@@ -132,10 +159,37 @@ const OPERATORS: Record<string, OperatorParser> = {
 const alternatives = (value: unknown): readonly unknown[] =>
   isPlainObject(value) ? Object.entries(value).map(([key, part]) => ({ [key]: part })) : toArray(value);
 
-function columnIn(value: unknown): string | undefined {
-  if (!isPlainObject(value) || !('$col' in value)) return undefined;
-  if (typeof value.$col === 'string' && Object.keys(value).length === 1) return value.$col;
-  throw invalidRule('$col takes the name of a column and nothing else.');
+const OTHER_COLUMNS: Record<string, Omit<OtherColumn, 'other'>> = { $col: {}, $outer: { up: 1 }, $old: { old: true } };
+
+const columnKeyIn = (value: unknown): string | undefined =>
+  isPlainObject(value) ? Object.keys(OTHER_COLUMNS).find((key) => key in value) : undefined;
+
+function columnIn(value: unknown): OtherColumn | undefined {
+  const key = columnKeyIn(value);
+  if (key === undefined) return undefined;
+  const { [key]: other, ...rest } = value as Dictionary;
+  if (typeof other === 'string' && Object.keys(rest).length === 0) return { other, ...OTHER_COLUMNS[key] };
+  throw invalidRule(`${key} takes the name of a column and nothing else.`);
+}
+
+/** Gives the setting to each comparison that has none of its own. */
+function withIgnoreCase(node: RowCondition, ignoreCase: boolean): RowCondition {
+  switch (node.kind) {
+    case 'and':
+    case 'or':
+      return { ...node, parts: node.parts.map((part) => withIgnoreCase(part, ignoreCase)) };
+    case 'not':
+      return not(withIgnoreCase(node.part, ignoreCase));
+    case 'null':
+      return node;
+    case 'in':
+    case 'compare':
+    case 'columns':
+    case 'contains':
+      return { ignoreCase, ...node };
+    default:
+      throw invalidRule('$ignoreCase stands beside a comparison of one column, not beside a relation condition.');
+  }
 }
 
 class Parser {
@@ -160,6 +214,7 @@ class Parser {
     if (isPath(key)) throw invalidRule(`the key "${key}" is a path. To test the context, use .condition().`);
     if (key === '$anyDepth')
       throw invalidRule('$anyDepth stands by itself under an association of a model with itself.');
+    if (key === '$ignoreCase') throw invalidRule('$ignoreCase belongs under a column, beside its comparison.');
     if (key in OPERATORS) throw invalidRule(`${key} belongs under a column or a to-many association.`);
     throw invalidRule(`unknown operator "${key}".${suggestSpelling(key, [...LOGIC, '$can'])}`);
   }
@@ -167,22 +222,30 @@ class Parser {
   field(name: string, value: unknown): RowCondition {
     if (!isPlainObject(value)) return this.equals(name, value);
     if (describesRow(value)) return { kind: 'related', name, many: false, condition: this.row(value) };
+    if ('$ignoreCase' in value) return this.#ignoringCase(name, value);
     return all(
       Object.entries(value).map(([key, operand]) => {
         const parse = OPERATORS[key];
         if (parse) return parse(this, name, operand);
         const hint = /like|regexp/i.test(key)
           ? ` For text, use $startsWith, $endsWith or $substring${/^\$n/i.test(key) ? ', under $not' : ''}.`
-          : suggestSpelling(key, [...Object.keys(OPERATORS), '$can']);
+          : suggestSpelling(key, [...Object.keys(OPERATORS), '$can', '$ignoreCase']);
         throw invalidRule(`unknown operator "${key}" on "${name}".${hint}`);
       }),
     );
   }
 
+  #ignoringCase(name: string, { $ignoreCase, ...comparisons }: Dictionary): RowCondition {
+    if (typeof $ignoreCase !== 'boolean') throw invalidRule(`$ignoreCase on "${name}" takes true or false.`);
+    if (Object.keys(comparisons).length === 0)
+      throw invalidRule(`$ignoreCase on "${name}" needs a comparison beside it, such as $eq.`);
+    return withIgnoreCase(this.field(name, comparisons), $ignoreCase);
+  }
+
   equals(name: string, value: unknown): RowCondition {
     if (value === null) return { kind: 'null', name };
     const other = columnIn(value);
-    if (other !== undefined) return { kind: 'columns', name, operator: 'eq', other };
+    if (other !== undefined) return { kind: 'columns', name, operator: 'eq', ...other };
     const items = toArray(value);
     // A null in a list that a function built is a missing context value; in a written list it means NULL.
     const written = this.readsPaths ? items.filter((item) => item !== null) : items;
@@ -196,6 +259,9 @@ class Parser {
       throw invalidRule(
         `"${source}" is not a path, which starts with "$.". For this very text, write { $value: text }.`,
       );
+    const columnKey = columnKeyIn(source);
+    if (columnKey !== undefined)
+      throw invalidRule(`${columnKey} on "${name}" works with $eq, $ne, $gt, $gte, $lt, $lte and $between only.`);
     const now = parseNow(source);
     if (now) return now;
     const value = isPlainObject(source) && Object.keys(source).join() === '$value' ? source.$value : source;

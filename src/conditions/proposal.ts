@@ -1,8 +1,20 @@
-import { remember } from '../support.js';
-import { columnsOf, constant, FALSE, mapTests, TRUE, type Condition, type Test } from './condition.js';
+import { isArray, remember } from '../support.js';
+import {
+  columnsOf,
+  constant,
+  FALSE,
+  mapOuterTests,
+  mapTests,
+  TRUE,
+  type CompareColumns,
+  type Condition,
+  type Test,
+} from './condition.js';
+import { isOld, sourceOf } from './derived.js';
 import { evaluate, withValues } from './evaluate.js';
+import { writtenDocument } from './json.js';
 import { unrolled } from './recursion.js';
-import type { Column } from './schema.js';
+import type { Column, ColumnType } from './schema.js';
 import { convert, isComparable, isStoredAsGiven } from './values.js';
 
 /** What is known of how a statement stores its values. */
@@ -13,6 +25,20 @@ export interface Storing {
   readonly unwritten?: (column: Column) => unknown;
   /** No value is sure to be stored as it is given. */
   readonly mayBeAltered?: boolean;
+}
+
+/** A value that is being written, in the form in which a test will find it. Undefined if it does not fit its column. */
+function asTested(value: unknown, type: ColumnType): unknown {
+  const { json, element } = type;
+  if (json) return writtenDocument(value, type);
+  if (element) {
+    if (!isArray(value)) return undefined;
+    const items = value.flat(Infinity).map((item) => (item === null ? null : asTested(item, element)));
+    return items.includes(undefined) ? undefined : items;
+  }
+  if (!isComparable(type)) return value;
+  const converted = convert(value, type);
+  return converted === undefined || type.kind === 'text' ? converted : value;
 }
 
 /**
@@ -79,32 +105,53 @@ export class Proposal {
     return converted === undefined ? FALSE : { kind: 'in', column, values: [converted], fallback: false };
   }
 
+  /** Whether the row is sure to hold the value that was reckoned with in this column. */
+  isCertainOf(column: Column): boolean {
+    return this.#isCertain(column, 'compare');
+  }
+
+  /** Puts the value that a test would find in a column into `values`. Gives the test's answer if that is settled already. */
+  #propose(column: Column, kind: Test['kind'], fallback: boolean, values: Map<string, unknown>): Condition | undefined {
+    const isCertain = this.#isCertain(column, kind);
+    const isTouched = this.isNew || this.#isGiven(column);
+    const value = this.#valueOf(column);
+    const isPlain = value !== undefined && value !== null && !this.storing.isComputed(value);
+    const tested = isPlain && kind !== 'null' ? asTested(value, column.type) : value;
+    // A value that does not fit its column counts against the write, whatever is stored.
+    if (isPlain && tested === undefined) return constant(fallback);
+    if (!isCertain) this.uncertain = true;
+    // What the database makes itself is taken in the write's favour here, and tested on the stored row.
+    if (value === undefined && !isCertain && kind !== 'related' && kind !== 'null') return constant(!fallback);
+    if (!isTouched) return undefined;
+    if (value === undefined) return FALSE;
+    values.set(column.name, tested);
+    return undefined;
+  }
+
+  /** The same for a test inside a relation condition that reads this row. */
+  #proposeOuter(test: CompareColumns, values: Map<string, unknown>): Condition {
+    if (isOld(test.other)) return test;
+    const column = sourceOf(test.other);
+    const settled = this.#propose(column, test.kind, test.fallback, values);
+    return settled ?? (values.get(column.name) === null ? FALSE : test);
+  }
+
   #applyRecursive(test: Test): Condition {
     const firstStep = unrolled(test);
     const left = this.test(firstStep);
     return left === firstStep ? test : left;
   }
 
-  #apply(test: Test): Condition {
-    if (test.kind === 'recursive') return this.#applyRecursive(test);
+  #apply(given: Test): Condition {
+    if (given.kind === 'recursive') return this.#applyRecursive(given);
     const values = new Map<string, unknown>();
+    const test = given.kind === 'related' ? mapOuterTests(given, (inner) => this.#proposeOuter(inner, values)) : given;
     const fallback = 'fallback' in test && test.fallback;
-    const comparesValue = test.kind !== 'related' && test.kind !== 'null';
-    for (const column of columnsOf(test)) {
-      const isCertain = this.#isCertain(column, test.kind);
-      const isTouched = this.isNew || this.#isGiven(column);
-      const value = this.#valueOf(column);
-      const isPlain = value !== undefined && value !== null && !this.storing.isComputed(value);
-      const converted =
-        isPlain && test.kind !== 'null' && isComparable(column.type) ? convert(value, column.type) : value;
-      // A value that does not fit its column counts against the write, whatever is stored.
-      if (isPlain && converted === undefined) return constant(fallback);
-      if (!isCertain) this.uncertain = true;
-      // What the database makes itself is taken in the write's favour here, and tested on the stored row.
-      if (value === undefined && !isCertain && comparesValue) return constant(!fallback);
-      if (!isTouched) continue;
-      if (value === undefined) return FALSE;
-      values.set(column.name, column.type.kind === 'text' ? converted : value);
+    // Whether a path in JSON is null depends on the whole value.
+    const kind = test.kind === 'null' && test.column.derived?.path ? 'compare' : test.kind;
+    for (const column of columnsOf(test.kind === 'related' ? { ...test, condition: TRUE } : test)) {
+      const settled = this.#propose(column, kind, fallback, values);
+      if (settled) return settled;
     }
     if (values.size === 0) return test;
     const isComputed = [...values.values()].some((value) => this.storing.isComputed(value));

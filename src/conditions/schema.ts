@@ -34,6 +34,21 @@ export interface ColumnType {
   readonly keeps?: (value: never) => boolean;
   /** A NULL that is written stays NULL. */
   readonly keepsNull?: boolean;
+  /** The database takes two texts that differ in letter case for equal, as far as the model tells. */
+  readonly ignoresCase?: boolean;
+  /** For JSON and JSONB. */
+  readonly json?: JsonStorage;
+  /** For an array of PostgreSQL whose items a rule can compare. */
+  readonly element?: ColumnType;
+}
+
+export interface JsonStorage {
+  /** It is PostgreSQL's JSONB. */
+  readonly isBinary: boolean;
+  /** Sequelize does not parse what it reads. */
+  readonly isReadAsText: boolean;
+  /** Sequelize sends a string as it is, so that the database parses it. */
+  readonly isWrittenAsText: boolean;
 }
 
 /** A time zone as a driver applies it. A wall time is counted in milliseconds, as if it were in UTC. */
@@ -75,6 +90,18 @@ export interface Column {
   readonly roles?: { readonly get: readonly string[]; readonly set: readonly string[] } | undefined;
   /** For a virtual attribute, those that it is declared to be computed from. */
   readonly needs?: readonly string[];
+  /** Set where this is no column of the table, but something that a test reads from one. */
+  readonly derived?: Derivation;
+}
+
+export interface Derivation {
+  readonly source: Column;
+  /** The keys that lead to a value inside JSON. */
+  readonly path?: readonly string[];
+  /** With its ASCII letters in lower case. */
+  readonly lowered?: boolean;
+  /** As it is stored before the write that is being checked. */
+  readonly old?: boolean;
 }
 
 export interface Relation {

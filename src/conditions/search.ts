@@ -2,7 +2,7 @@
 import { remember, textOf } from '../support.js';
 import { or, type Condition, type Recursive, type Related } from './condition.js';
 import { recursionOf } from './recursion.js';
-import type { Answer, Row } from './row.js';
+import { nameFrom, reachedFrom, type Answer, type Row } from './row.js';
 
 export interface Visit {
   readonly test: Recursive;
@@ -51,7 +51,7 @@ class Search {
   /** The visit as it stands once its row has been tested. Undefined where the row fails. */
   #passing(condition: Condition, visit: Visit): Visit | undefined {
     const answer = this.evaluate(condition, visit.row);
-    if (typeof answer === 'string') return { ...visit, doubt: visit.doubt ?? visit.path + answer };
+    if (typeof answer === 'string') return { ...visit, doubt: visit.doubt ?? nameFrom(visit.path, answer) };
     return answer ? visit : undefined;
   }
 
@@ -75,7 +75,8 @@ class Search {
     const related = from.row.related(relation);
     if (!related?.complete) this.missing ??= from.doubt ?? from.path + relation.name;
     const path = `${from.path}${relation.name}.`;
-    for (const row of related?.rows ?? []) this.#follow(rest, this.#passing(condition, { ...from, row, path }));
+    for (const row of related?.rows ?? [])
+      this.#follow(rest, this.#passing(condition, { ...from, row: reachedFrom(from.row, row), path }));
   }
 }
 

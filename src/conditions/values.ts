@@ -1,4 +1,5 @@
 import isEqual from 'lodash/isEqual.js';
+import { isArray } from '../support.js';
 import type { ColumnType, ComparableKind } from './schema.js';
 
 /** A value in the one form that both back ends compare: instants as milliseconds, decimals as trimmed text. */
@@ -165,6 +166,10 @@ function isSentOtherwise(given: unknown, { kind }: ColumnType): boolean {
 
 /** Like `isKeptExactly`, for a value as a statement is given it. */
 export function isStoredAsGiven(given: unknown, type: ColumnType): boolean {
+  const { json, element } = type;
+  if (given !== null && json) return isKeptExactly(JSON.stringify(given) ?? '', type);
+  if (given !== null && element)
+    return isArray(given) && isKeptExactly('', type) && given.every((item) => isStoredAsGiven(item, element));
   const value = given === null ? null : convert(given, type);
   if (value === undefined) return false;
   return isKeptExactly(value, type) && (value === null || !isSentOtherwise(given, type));

@@ -1,5 +1,6 @@
 import type { Condition } from '../conditions/condition.js';
-import { evaluate, withValues, type Row } from '../conditions/evaluate.js';
+import { evaluate, withValues } from '../conditions/evaluate.js';
+import { reachedFrom, type Row } from '../conditions/row.js';
 import { showValue } from './text.js';
 
 const isOpen = (condition: Condition, row: Row): boolean => typeof evaluate(condition, row) === 'string';
@@ -21,11 +22,13 @@ export function misfitIn(condition: Condition, row: Row, path = ''): string | un
     case 'proposed':
       return misfitIn(condition.condition, withValues(row, condition.values), path);
     case 'related': {
-      const other = row.related(condition.relation)?.rows.find((one) => isOpen(condition.condition, one));
+      const rows = row.related(condition.relation)?.rows.map((one) => reachedFrom(row, one));
+      const other = rows?.find((one) => isOpen(condition.condition, one));
       return other && misfitIn(condition.condition, other, `${path}${condition.relation.name}.`);
     }
     case 'in':
     case 'compare':
+    case 'contains':
     case 'columns': {
       const value = row.value(answer);
       const column =

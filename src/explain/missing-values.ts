@@ -1,7 +1,9 @@
 import { isMissing } from '../conditions/context-condition.js';
+import { itemOf, usable } from '../conditions/fold-values.js';
 import type { Operand, RowCondition } from '../conditions/parse-row.js';
+import { asList, resolveName, withCase } from '../conditions/resolve.js';
 import type { Column, Schema } from '../conditions/schema.js';
-import { convert, isComparable } from '../conditions/values.js';
+import { isComparable } from '../conditions/values.js';
 import type { Decider } from '../policy/decider.js';
 import type { Rule } from '../policy/rule.js';
 import { describeType, isArray, textOf } from '../support.js';
@@ -26,13 +28,16 @@ function missingFrom(
   const found = decider.read(operand.read);
   if (isMissing(found)) return [{ path, fact: `${path} is missing` }];
   const values = takesList && (isArray(found) || found instanceof Set) ? [...found] : [found];
-  const misfits =
-    column && isComparable(column.type) ? values.filter((value) => convert(value, column.type) === undefined) : [];
+  const isTyped = column && (isComparable(column.type) || (column.type.kind === 'json' && column.derived));
+  const misfits = isTyped ? values.filter((value) => usable(value, column) === undefined) : [];
   return misfits.slice(0, 1).map((value: unknown) => {
     const shown = textOf(value) === undefined ? describeType(value) : showValue(value);
     return { path, fact: `${path} holds ${shown}, which is no value of ${name} (${column!.type.label})` };
   });
 }
+
+const columnOf = (node: { name: string; ignoreCase?: boolean }, schema: Schema | undefined): Column =>
+  withCase(resolveName(node.name, schema), node.ignoreCase);
 
 /** `asked` has the questions of `$can` that have been looked into, since one may lead back to itself. */
 function missingIn(
@@ -48,11 +53,13 @@ function missingIn(
     case 'not':
       return missingIn(node.part, schema, decider, asked);
     case 'in':
-      return node.operands.flatMap((operand) =>
-        missingFrom(operand, node.name, schema?.column(node.name), decider, true),
-      );
+      return node.operands.flatMap((operand) => missingFrom(operand, node.name, columnOf(node, schema), decider, true));
+    case 'contains': {
+      const item = itemOf(withCase(asList(resolveName(node.name, schema)), node.ignoreCase));
+      return node.operands.flatMap((operand) => missingFrom(operand, node.name, item, decider, true));
+    }
     case 'compare':
-      return missingFrom(node.operand, node.name, schema?.column(node.name), decider);
+      return missingFrom(node.operand, node.name, columnOf(node, schema), decider);
     case 'related':
       return missingIn(node.condition, schema?.relation(node.name)?.target, decider, asked);
     case 'call':

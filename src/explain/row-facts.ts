@@ -1,15 +1,24 @@
 import type { Condition, Recursive, Related, Test } from '../conditions/condition.js';
-import { evaluate, withValues, type Row } from '../conditions/evaluate.js';
+import { atPath } from '../conditions/derived.js';
+import { evaluate, withValues } from '../conditions/evaluate.js';
 import { recursionOf } from '../conditions/recursion.js';
+import { reachedFrom, rowOut, valueOf, type Row } from '../conditions/row.js';
+import type { Column } from '../conditions/schema.js';
 import { search } from '../conditions/search.js';
 import { misfitIn } from './misfit-values.js';
 import { asWritten, rowPhrase } from './row-words.js';
 import { showValue } from './text.js';
 
+/** What the row holds, whatever type or letter case the test reads it in. */
+function heldIn(row: Row, { name, derived }: Column): string {
+  return showValue(derived?.path ? valueOf(atPath(derived.source, derived.path), row) : row.value(name));
+}
+
 function relatedFacts(test: Related, row: Row, holds: boolean, path: string): string[] {
   const { relation, condition } = test;
   const name = path + relation.name;
-  const rows = relation.key && row.value(relation.key.name) === null ? [] : (row.related(relation)?.rows ?? []);
+  const found = relation.key && row.value(relation.key.name) === null ? [] : (row.related(relation)?.rows ?? []);
+  const rows = found.map((other) => reachedFrom(row, other));
   if (rows.length === 0) return [`it has no ${name}`];
   if (!holds && rows.length > 1) return [rowPhrase(asWritten(test), true, path).text];
   const index = holds ? rows.findIndex((other) => evaluate(condition, other) === true) : 0;
@@ -31,10 +40,10 @@ function testFacts(test: Test, row: Row, holds: boolean, path: string): string[]
   if (test.kind === 'proposed') return decidingFacts(test.condition, withValues(row, test.values), path);
   if (test.kind === 'parent') return [];
   const subject = path + test.column.name;
-  const fact = `${subject} is ${showValue(row.value(test.column.name))}`;
+  const fact = `${subject} is ${heldIn(row, test.column)}`;
   if (holds && (test.kind === 'null' || (test.kind === 'in' && test.values.length === 1))) return [fact];
   const verdict = rowPhrase(asWritten(test), !holds, path).text.slice(subject.length + 1);
-  const other = test.kind === 'columns' ? ` (${showValue(row.value(test.other.name))})` : '';
+  const other = test.kind === 'columns' ? ` (${heldIn(rowOut(row, test.up), test.other)})` : '';
   return [`${fact}, ${verdict.startsWith('is ') ? verdict.slice(3) : `which ${verdict}`}${other}`];
 }
 

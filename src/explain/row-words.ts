@@ -1,5 +1,8 @@
+import isEqual from 'lodash/isEqual.js';
+import uniqWith from 'lodash/uniqWith.js';
 import type { Condition, OrderOperator, Related, TextOperator } from '../conditions/condition.js';
 import type { Call } from '../conditions/context-condition.js';
+import { isOld } from '../conditions/derived.js';
 import type { Now } from '../conditions/now.js';
 import type { Operand, RowCondition } from '../conditions/parse-row.js';
 import type { Column } from '../conditions/schema.js';
@@ -52,6 +55,23 @@ export function amongWords(values: readonly string[], negated: boolean): string 
   return `${negated ? 'is none of' : 'is one of'} ${values.join(', ')}`;
 }
 
+function listWords({ all, operands }: Extract<RowCondition, { kind: 'contains' }>, negated: boolean): string {
+  const items = operands.map(operandWords).join(', ') || 'an empty list';
+  const isOne = operands.length === 1 && operands[0]!.kind === 'literal';
+  if (isOne) return `${negated ? 'does not have' : 'has'} the item ${items}`;
+  if (all) return `${negated ? 'does not have' : 'has'} all of ${items}`;
+  return `has ${negated ? 'none' : 'one'} of ${items}`;
+}
+
+/** `path` leads to the row of the test, through to-one relations. */
+function otherColumnWords({ other, up = 0, old }: Extract<RowCondition, { kind: 'columns' }>, path: string): string {
+  if (old) return `the stored ${other}`;
+  const steps = path.split('.').slice(0, -1);
+  return up > steps.length
+    ? `the outer row's ${other}`
+    : `its ${[...steps.slice(0, steps.length - up), other].join('.')}`;
+}
+
 function relatedPhrase(node: Extract<RowCondition, { kind: 'related' }>, negated: boolean, path: string): Phrase {
   const { condition, many } = node;
   const name = path + node.name;
@@ -75,6 +95,7 @@ function relatedPhrase(node: Extract<RowCondition, { kind: 'related' }>, negated
 
 /** A row condition in plain words. Negations are exact, so they are moved onto the comparisons. */
 export function rowPhrase(node: RowCondition, negated = false, path = ''): Phrase {
+  const anyCase = 'ignoreCase' in node && node.ignoreCase ? ' in any letter case' : '';
   switch (node.kind) {
     case 'constant':
       return { text: node.value === negated ? 'never' : 'always' };
@@ -88,11 +109,13 @@ export function rowPhrase(node: RowCondition, negated = false, path = ''): Phras
     case 'null':
       return { text: `${path}${node.name} ${verb('eq', negated)} null` };
     case 'in':
-      return { text: `${path}${node.name} ${amongWords(node.operands.map(operandWords), negated)}` };
+      return { text: `${path}${node.name} ${amongWords(node.operands.map(operandWords), negated)}${anyCase}` };
     case 'compare':
-      return { text: `${path}${node.name} ${verb(node.operator, negated)} ${operandWords(node.operand)}` };
+      return { text: `${path}${node.name} ${verb(node.operator, negated)} ${operandWords(node.operand)}${anyCase}` };
     case 'columns':
-      return { text: `${path}${node.name} ${verb(node.operator, negated)} its ${path}${node.other}` };
+      return { text: `${path}${node.name} ${verb(node.operator, negated)} ${otherColumnWords(node, path)}${anyCase}` };
+    case 'contains':
+      return { text: `${path}${node.name} ${listWords(node, negated)}${anyCase}` };
     case 'related':
       return relatedPhrase(node, negated, path);
     case 'can':
@@ -114,6 +137,9 @@ function anyDepthAsWritten({ relation, condition }: Pick<Related, 'relation' | '
   return { kind: 'related', name: relation.name, many: false, condition: asWritten(condition), anyDepth: true };
 }
 
+const named = ({ name, derived }: Column): { name: string; ignoreCase?: true } =>
+  derived?.lowered ? { name, ignoreCase: true } : { name };
+
 /** A folded condition as if it had been written with the context's values in it. */
 export function asWritten(condition: Condition): RowCondition {
   const literal = (value: unknown, column: Column): Operand => ({
@@ -125,26 +151,33 @@ export function asWritten(condition: Condition): RowCondition {
       return condition;
     case 'and':
     case 'or':
-      return { kind: condition.kind, parts: condition.parts.map(asWritten) };
+      // Two paths in JSON are compared once for each type.
+      return { kind: condition.kind, parts: uniqWith(condition.parts.map(asWritten), isEqual) };
     case 'not':
       return { kind: 'not', part: asWritten(condition.part) };
     case 'null':
-      return { kind: 'null', name: condition.column.name };
+      return { kind: 'null', name: `${isOld(condition.column) ? 'the stored ' : ''}${condition.column.name}` };
     case 'in': {
       const { column, values } = condition;
-      return { kind: 'in', name: column.name, operands: values.map((value) => literal(value, column)) };
+      return { kind: 'in', ...named(column), operands: values.map((value) => literal(value, column)) };
     }
     case 'compare': {
       const { column, operator, value } = condition;
-      return { kind: 'compare', name: column.name, operator, operand: literal(value, column) };
+      return { kind: 'compare', ...named(column), operator, operand: literal(value, column) };
     }
-    case 'columns':
+    case 'columns': {
+      const { column, operator, other, up } = condition;
+      return { kind: 'columns', ...named(column), operator, other: other.name, up, old: isOld(other) };
+    }
+    case 'contains': {
+      const { column, values } = condition;
       return {
-        kind: 'columns',
-        name: condition.column.name,
-        operator: condition.operator,
-        other: condition.other.name,
+        kind: 'contains',
+        ...named(column),
+        all: false,
+        operands: values.map((value) => literal(value, column)),
       };
+    }
     case 'related': {
       const { name, many } = condition.relation;
       const { condition: inner } = condition;

@@ -1,4 +1,4 @@
-import type { RowCondition } from '../conditions/parse-row.js';
+import type { Operand, RowCondition } from '../conditions/parse-row.js';
 
 export type SingleTest = Exclude<RowCondition, { kind: 'and' | 'or' | 'not' | 'constant' }>;
 
@@ -24,15 +24,30 @@ export function usesIn(node: RowCondition | undefined, positive = true): Use[] {
   }
 }
 
-/** The columns that a test compares with something. */
+/** The columns and JSON paths of the row itself that a test compares with something. */
 export function comparedBy(test: SingleTest): string[] {
-  if (test.kind === 'columns') return [test.name, test.other];
-  return test.kind === 'in' || test.kind === 'compare' ? [test.name] : [];
+  if (test.kind === 'columns') return test.up || test.old ? [test.name] : [test.name, test.other];
+  return test.kind === 'in' || test.kind === 'compare' || test.kind === 'contains' ? [test.name] : [];
 }
 
-export function pathsOf(test: SingleTest): string[] {
-  const operands = test.kind === 'in' ? test.operands : test.kind === 'compare' ? [test.operand] : [];
-  return operands.flatMap((operand) => (operand.kind === 'context' ? (operand.path ?? []) : []));
+export function operandsOf(test: SingleTest): readonly Operand[] {
+  if (test.kind === 'compare') return [test.operand];
+  return test.kind === 'in' || test.kind === 'contains' ? test.operands : [];
+}
+
+export const pathsOf = (test: SingleTest): string[] =>
+  operandsOf(test).flatMap((operand) => (operand.kind === 'context' ? (operand.path ?? []) : []));
+
+/** The columns and JSON paths of the row itself that the tests inside a relation condition compare with. */
+export function comparedFromInside(
+  { condition }: Extract<SingleTest, { kind: 'related' }>,
+  positive: boolean,
+  up = 1,
+): { name: string; positive: boolean }[] {
+  return usesIn(condition, positive).flatMap(({ test, positive: helps }) => {
+    if (test.kind === 'related') return comparedFromInside(test, helps, up + 1);
+    return test.kind === 'columns' && test.up === up ? [{ name: test.other, positive: helps }] : [];
+  });
 }
 
 export const usesCan = (node: RowCondition | undefined): boolean =>

@@ -1,7 +1,9 @@
+import { acrossRelations } from '../conditions/outer.js';
 import type { RowCondition } from '../conditions/parse-row.js';
+import { columnBehind } from '../conditions/resolve.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
 import { keysOf } from './logic/foreign-keys.js';
-import { comparedBy, pathsOf, usesIn, type SingleTest } from './conditions-in.js';
+import { comparedBy, comparedFromInside, pathsOf, usesIn, type SingleTest } from './conditions-in.js';
 
 /** The test on related rows through which a condition reads a column. */
 export interface RelationTest {
@@ -24,10 +26,11 @@ export interface Dependency {
 
 function ownColumns(test: SingleTest, schema: ModelSchema): ModelColumn[] {
   if (test.kind !== 'null' && test.kind !== 'related')
-    return comparedBy(test).flatMap((name) => schema.column(name) ?? []);
+    return comparedBy(test).flatMap((name) => columnBehind(name, schema) ?? []);
   const relation = schema.relation(test.name);
-  const column = relation ? relation.isBelongsTo && relation.key : schema.column(test.name);
-  return column ? [column] : [];
+  const column = relation ? relation.isBelongsTo && relation.key : columnBehind(test.name, schema);
+  const outer = test.kind === 'related' ? comparedFromInside(test, true) : [];
+  return [...(column ? [column] : []), ...outer.flatMap(({ name }) => columnBehind(name, schema) ?? [])];
 }
 
 export function dependenciesOf(
@@ -35,7 +38,8 @@ export function dependenciesOf(
   schema: ModelSchema,
   reach?: RelationTest,
 ): Dependency[] {
-  return usesIn(node, reach?.positive).flatMap(({ test, positive }) => {
+  return usesIn(node, reach?.positive).flatMap(({ test: written, positive }) => {
+    const test = acrossRelations(written, schema);
     const personal = pathsOf(test).length > 0;
     const own = ownColumns(test, schema).map((column) => ({ schema, column, reach, personal }));
     const relation = test.kind === 'related' && schema.relation(test.name);

@@ -1,14 +1,15 @@
 import cloneDeep from 'lodash/cloneDeep.js';
 import { constant, FALSE, TRUE } from '../conditions/condition.js';
 import { isMissing, type ContextCondition } from '../conditions/context-condition.js';
-import { compile, convertLiteral, fold, readOperand, type Folded, type FoldEnvironment } from '../conditions/fold.js';
+import { convertLiteral, readOperand, type OperandSource } from '../conditions/fold-values.js';
+import { compile, fold, type Folded, type FoldEnvironment } from '../conditions/fold.js';
 import type { Operand } from '../conditions/parse-row.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
 import { invalidRule } from '../errors.js';
 import type { Applied, Presets } from './decision.js';
 import type { FieldList } from './fields.js';
-import { isWriteAction, type Rule } from './rule.js';
+import { isWriteAction, scopeOfCheck, type Rule } from './rule.js';
 
 /** A rule as it reaches an actor. */
 export interface Candidate {
@@ -31,11 +32,7 @@ export interface Program {
   readonly denies: readonly CompiledRule[];
 }
 
-export function presetValue(
-  operand: Operand,
-  column: Column | undefined,
-  env: Pick<FoldEnvironment, 'read' | 'now'>,
-): unknown {
+export function presetValue(operand: Operand, column: Column | undefined, env: OperandSource): unknown {
   const value = operand.kind === 'literal' ? operand.value : (readOperand(operand, column, env) ?? undefined);
   if (isMissing(value) || !column || !isComparable(column.type)) return cloneDeep(value);
   const converted = operand.kind === 'literal' ? convertLiteral(value, column) : convert(value, column.type);
@@ -72,7 +69,7 @@ export class CompiledRule {
     const { rule, action, schema, fallback } = this;
     if (rule.mistake) throw invalidRule(rule.mistake);
     if (rule.check && action !== 'read' && action !== 'delete' && this.purpose === 'all')
-      this.#check = compile(rule.check, schema, fallback);
+      this.#check = compile(rule.check, schema, fallback, scopeOfCheck(rule, action));
     else if (action !== 'update' && action !== 'create') this.#check = rule.denies ? FALSE : TRUE;
     // A deny that has only a check says nothing of the stored row.
     this.#where = rule.where ? compile(rule.where, schema, fallback) : constant(!(rule.denies && rule.check));

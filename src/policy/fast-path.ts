@@ -1,4 +1,4 @@
-import { convertLiteral } from '../conditions/fold.js';
+import { convertLiteral } from '../conditions/fold-values.js';
 import type { RowCondition } from '../conditions/parse-row.js';
 import type { PathReader } from '../conditions/path.js';
 import { UNTYPED, type ColumnType, type Schema } from '../conditions/schema.js';
@@ -59,7 +59,7 @@ export class FastPath<Rules> {
     }
     if (node.kind !== 'in' || node.operands.length !== 1 || node.name === '__proto__') return undefined;
     const [{ name }, operand] = [node, node.operands[0]!];
-    if (operand.kind === 'now') return undefined;
+    if (operand.kind === 'now' || node.ignoreCase || name.includes('.')) return undefined;
     const column = schema?.column(name) ?? { name, type: UNTYPED };
     const { type } = column;
     if (operand.kind === 'context')

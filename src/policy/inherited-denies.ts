@@ -2,7 +2,7 @@ import { compile } from '../conditions/fold.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import { FieldList } from './fields.js';
-import type { Rule } from './rule.js';
+import { scopeOfCheck, type Rule } from './rule.js';
 
 /** The superclass on the same table from which a model inherits a deny that neither matches nor excludes it. */
 export function deniedSuperclass({ denies, resources }: Rule, schema: Schema | undefined): Schema | undefined {
@@ -24,7 +24,8 @@ function fieldsFor(subclass: Schema, superclass: Schema, fields: FieldList): Fie
 export function inheritDeny(rule: Rule, subclass: Schema, superclass: Schema): Rule {
   const fields = fieldsFor(subclass, superclass, rule.fields);
   try {
-    for (const condition of [rule.where, rule.check]) if (condition) compile(condition, subclass, true);
+    if (rule.where) compile(rule.where, subclass, true);
+    if (rule.check) compile(rule.check, subclass, true, scopeOfCheck(rule));
     return { ...rule, fields };
   } catch (error) {
     if (!(error instanceof AccessControlError)) throw error;

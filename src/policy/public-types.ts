@@ -53,7 +53,30 @@ type Literal<T> = T extends Date
 /** The application's clock, moved by seconds, minutes, hours or days. */
 type Now<T> = T extends Date ? { $now: 0 | `${number}${'s' | 'm' | 'h' | 'd'}` } : never;
 
-type Operand<T, Name> = Literal<NonNullable<T>> | Path | Now<T> | { $value: Literal<NonNullable<T>> } | { $col: Name };
+/** The types know neither the outer row nor what a name with dots leads to. */
+type OtherColumn<Name> = [Name] extends [never]
+  ? never
+  : { $col: Name | `${string}.${string}` } | { $outer: string } | { $old: string };
+
+type JsonScalar = string | number | boolean;
+
+/** An attribute whose type is an object or a list is JSON or an array. */
+type Structured<T> = unknown extends T ? T : Exclude<Extract<T, object>, Date | Uint8Array>;
+
+type ItemOf<T> = T extends readonly (infer Item)[] ? (unknown extends Item ? JsonScalar : Item) : never;
+
+type Item<T> = Operand<unknown extends T ? JsonScalar : ItemOf<T>, never>;
+
+type Items<T> = [unknown extends T ? T : ItemOf<T>] extends [never] ? never : Item<T> | readonly Item<T>[];
+
+type JsonPaths<M extends Model> = {
+  [Name in keyof Attributes<M> & string]: [Structured<Attributes<M>[Name]>] extends [never]
+    ? never
+    : `${Name}.${string}`;
+}[Exclude<keyof Attributes<M> & string, keyof Related<M>>];
+
+type Operand<T, Name> =
+  Literal<NonNullable<T>> | Path | Now<T> | { $value: Literal<NonNullable<T>> } | OtherColumn<Name>;
 
 type Equal<T, Name> = Operand<T, Name> | null | readonly (Operand<T, Name> | null)[];
 
@@ -70,6 +93,9 @@ interface Operators<T, Name> {
   $startsWith?: Operand<string, never>;
   $endsWith?: Operand<string, never>;
   $substring?: Operand<string, never>;
+  $contains?: Items<T>;
+  $overlap?: Items<T>;
+  $ignoreCase?: boolean;
   $not?: ColumnTest<T, Name>;
   $and?: readonly ColumnTest<T, Name>[];
   $or?: readonly ColumnTest<T, Name>[];
@@ -106,7 +132,9 @@ export type RowCondition<M extends Model = Model> =
     ? { readonly [name: string | symbol]: unknown }
     : Logic<M> & {
         [Name in Exclude<keyof Attributes<M>, keyof Related<M>>]?: ColumnTest<Attributes<M>[Name], keyof Attributes<M>>;
-      } & { [Name in keyof Related<M>]?: RelationTest<Related<M>[Name]> };
+      } & { [Name in keyof Related<M>]?: RelationTest<Related<M>[Name]> } & {
+        [Name in JsonPaths<M>]?: ColumnTest<JsonScalar | JsonScalar[], keyof Attributes<M>>;
+      };
 
 export type RowConditionFunction<M extends Model = Model> = (
   context: any,

@@ -6,6 +6,7 @@ import {
   type ContextCondition,
 } from '../conditions/context-condition.js';
 import { parseNow } from '../conditions/now.js';
+import { TOP, type Scope } from '../conditions/outer.js';
 import { parseRowCondition, spellOperators, type Operand, type RowCondition } from '../conditions/parse-row.js';
 import { compilePath, isPath } from '../conditions/path.js';
 import { invalidRule, located } from '../errors.js';
@@ -70,6 +71,12 @@ export interface Rule {
   readonly masks: ReadonlyMap<string, AnyFunction | string> | undefined;
   /** Why an inherited deny cannot be tested on the subclass. Applying it throws. */
   readonly mistake?: string;
+}
+
+/** What `$old` finds in a rule's check. In a rule for creating alone, it could never find anything. */
+export function scopeOfCheck({ actions }: Rule, action?: string): Scope {
+  if (!actions.hasWildcard && actions.literals.every((name) => name === 'create')) return TOP;
+  return { ...TOP, old: action === 'create' ? 'missing' : 'stored' };
 }
 
 type Body = Omit<Rule, 'role' | 'label' | 'locate'>;

@@ -1,5 +1,6 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
 import { compile, fold, type FoldEnvironment } from '../conditions/fold.js';
+import type { Scope } from '../conditions/outer.js';
 import type { RowCondition } from '../conditions/parse-row.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, invalidRule, located } from '../errors.js';
@@ -10,7 +11,7 @@ import { Cycles, usesAnyDepth } from './cycles.js';
 import type { Pattern } from './fields.js';
 import { globToRegExp, isLiteral } from './names.js';
 import type { RuleSet } from './rule-set.js';
-import { GUARD_ACTIONS, ruleHeading, type Rule } from './rule.js';
+import { GUARD_ACTIONS, ruleHeading, scopeOfCheck, type Rule } from './rule.js';
 
 /** What Sequelize and SQL call the guard's actions. A grant of `*` covers these names, but the guard never asks for them. */
 export const MISTAKEN_FOR = new Map(
@@ -126,8 +127,10 @@ class Validator {
     checkPatterns(rule, schemas, attempt);
     for (const schema of schemas) {
       checkKeys(rule, schema, attempt);
-      for (const condition of [rule.where, rule.check])
-        for (const test of condition ? singleTests(condition) : []) attempt(() => this.#resolve(test, schema));
+      for (const condition of [rule.where, rule.check]) {
+        const scope = condition === rule.check ? scopeOfCheck(rule) : undefined;
+        for (const test of condition ? singleTests(condition) : []) attempt(() => this.#resolve(test, schema, scope));
+      }
       attempt(() => this.#checkRecursion(rule, schema));
     }
   }
@@ -137,13 +140,13 @@ class Validator {
     if (isInCycle || usesAnyDepth(rule.where, schema) || usesAnyDepth(rule.check, schema)) this.isRecursive = true;
   }
 
-  #resolve(condition: RowCondition, schema: Schema): void {
+  #resolve(condition: RowCondition, schema: Schema, scope?: Scope): void {
     const can = (action: string, target: Schema | undefined): Condition => {
       this.#follow(action.toLowerCase(), target!);
       return TRUE;
     };
     const environment: FoldEnvironment = { read: () => undefined, now: Date.now, compute: () => undefined, can };
-    fold(compile(condition, schema, false), environment);
+    fold(compile(condition, schema, false, scope), environment);
   }
 
   /** The rules on an exempt model are checked only here, when a `$can` asks for them. Others have their own turn. */

@@ -1,4 +1,5 @@
 import type { Clock, ColumnType } from '../conditions/schema.js';
+import { isComparable } from '../conditions/values.js';
 import type { Dictionary } from '../support.js';
 import { isOffset, isSteady, mysql2Clock, PROCESS_CLOCK, sequelizeClock } from './clocks.js';
 import { readDeclared, type Declared } from './declared-type.js';
@@ -73,7 +74,12 @@ const TEXT_ROOM: Partial<Record<string, number>> = { tiny: 63, medium: 4_194_303
 const text: Describe = ({ key, size, variant = '', binary, charset, collation }, { dialect, mysql }) => {
   if (dialect === 'sqlite') {
     const caseless = key === 'CITEXT' || collation !== undefined;
-    return { kind: 'text', keeps: always, ...(caseless && { quirk: 'caseless' }) };
+    return {
+      kind: 'text',
+      keeps: always,
+      ...(caseless && { quirk: 'caseless' }),
+      ...((key === 'CITEXT' || collation === 'nocase') && { ignoresCase: true }),
+    };
   }
   const encoding = charset ?? collation?.split('_')[0];
   if (mysql ? encoding === 'binary' : binary) return { kind: 'text', refusal: 'it holds bytes, not text' };
@@ -84,7 +90,8 @@ const text: Describe = ({ key, size, variant = '', binary, charset, collation },
     keeps: (value: string) => value.length <= room && !(padded && value.endsWith(' ')) && (!mysql || ASCII.test(value)),
     ...(size !== undefined && { precision: size }),
     ...(padded && { quirk: 'padded' }),
-    ...(key === 'CITEXT' && { quirk: 'caseless' }),
+    ...(key === 'CITEXT' && { quirk: 'caseless', ignoresCase: true }),
+    ...(mysql && !binary && !/_(bin|cs)(_ks)?$/.test(collation ?? '') && { ignoresCase: true }),
     ...(mysql && encoding !== undefined && encoding !== 'utf8mb4' && { narrow: true }),
   };
 };
@@ -131,6 +138,28 @@ const instant: Describe = (declared, setting) => {
   return { ...described, keeps: (time: number) => time % step === 0 && (fixed || isUnambiguous(time)) };
 };
 
+/** In the text of JSON: a NUL, half a surrogate pair, what a three-byte connection cannot send, and a long number. */
+const FRAGILE_JSON = /\\u(?:0000|d)|[\u{10000}-\u{10ffff}]|[\d.]{16}|\de[+-]/u;
+
+const json: Describe = ({ key, variant = key.toLowerCase(), isText = false }, { dialect }) => {
+  if (variant === 'hstore') return { kind: 'json' };
+  const isBinary = variant === 'jsonb';
+  return {
+    kind: 'json',
+    json: { isBinary, isReadAsText: isBinary && dialect === 'sqlite', isWrittenAsText: isText },
+    ...(!isText && { keeps: (text: string) => !FRAGILE_JSON.test(text) }),
+  };
+};
+
+/** The type of an array's items, where PostgreSQL's own `&&` compares them as a rule does. */
+function elementOf({ element }: Declared, setting: Setting): ColumnType | undefined {
+  if (!element || setting.dialect !== 'postgres') return undefined;
+  if (element.element) return elementOf(element, setting);
+  const type = describe(element.key, element, setting);
+  const isExact = isComparable(type) && type.kind !== 'instant' && !type.quirk && type.refusal === undefined;
+  return isExact ? { ...type, label: `an array of ${type.label}` } : undefined;
+}
+
 /** The types that a rule can compare, and those that hold no plain value. Every other type is opaque. */
 const TYPES: Partial<Record<string, Describe>> = {
   TINYINT: integer(8),
@@ -153,8 +182,8 @@ const TYPES: Partial<Record<string, Describe>> = {
   DATE: instant,
   TIMESTAMP: instant,
   DATEONLY: () => ({ kind: 'day', keeps: always }),
-  JSON: () => ({ kind: 'json' }),
-  JSONB: () => ({ kind: 'json' }),
+  JSON: json,
+  JSONB: json,
   HSTORE: () => ({ kind: 'json' }),
   VIRTUAL: () => ({ kind: 'virtual' }),
 };
@@ -163,7 +192,11 @@ const never = (): boolean => false;
 
 function describe(type: DataType | string, declared: Declared, setting: Setting): ColumnType {
   const label = typeof type === 'string' ? type : (type.key ?? 'a custom type');
-  const described = TYPES[declared.key]?.(declared, setting) ?? { kind: 'opaque' };
+  const element = elementOf(declared, setting);
+  const described = TYPES[declared.key]?.(declared, setting) ?? {
+    kind: 'opaque',
+    ...(element && { element, keeps: always }),
+  };
   if (declared.rewrites || declared.generated) return { ...described, label, keeps: never };
   // MySQL puts the present time in place of a NULL in a TIMESTAMP, and the text of an unknown type may say NOT NULL.
   const fillsNull = (setting.mysql && declared.key === 'TIMESTAMP') || declared.key === '';

@@ -8,7 +8,7 @@ export interface Declared {
   /** The numbers in brackets. */
   readonly size?: number | undefined;
   readonly scale?: number | undefined;
-  /** The `tiny`, `medium` or `long` of a TEXT. */
+  /** The `tiny`, `medium` or `long` of a TEXT, or which of `json`, `jsonb` and `hstore` a text names. */
   readonly variant?: string | undefined;
   readonly unsigned?: boolean;
   readonly binary?: boolean;
@@ -23,6 +23,8 @@ export interface Declared {
   readonly generated?: boolean;
   readonly notNull?: boolean;
   readonly autoIncrement?: boolean;
+  /** For an array, the type of its items. */
+  readonly element?: Declared | undefined;
 }
 
 /** The names that SQL text may use, under the key that they amount to. Any other name is not compared. */
@@ -68,6 +70,8 @@ function fromText(text: string): Declared {
   const unknown = modifiers.replace(CHARSET, '').replace(COLLATION, '').replace(MODIFIER, '').trim();
   const key = KEYS.get(name);
   // What is left over may make it another type, as `[]` and `ARRAY` do.
+  if (key !== undefined && /^(?:(?:\[\d*\] ?)+|ARRAY)$/.test(unknown) && !rest.includes('COLLATE'))
+    return { key: '', isText: true, element: fromText(size === undefined ? name : `${name}(${size}, ${scale ?? 0})`) };
   if (key === undefined || unknown !== '') return { key: '', isText: true };
   const nameAfter = (keyword: RegExp): string | undefined =>
     keyword.exec(rest)?.[1]!.replace(/['"`]/g, '').toLowerCase();
@@ -76,7 +80,7 @@ function fromText(text: string): Declared {
     key: key === 'TIMESTAMP' && modifiers.includes('WITH TIME ZONE') ? 'DATE' : key,
     size: size === undefined ? implied : Number(size),
     scale: scale === undefined ? undefined : Number(scale),
-    variant: /^(TINY|MEDIUM|LONG)TEXT$/.exec(name)?.[1]!.toLowerCase(),
+    variant: (key === 'JSON' ? name : /^(TINY|MEDIUM|LONG)TEXT$/.exec(name)?.[1])?.toLowerCase(),
     unsigned: name === 'SERIAL' || /UNSIGNED|ZEROFILL/.test(modifiers),
     charset: nameAfter(CHARSET),
     collation: nameAfter(COLLATION),
@@ -110,5 +114,6 @@ export function readDeclared(type: DataType | string, dialect: string): Declared
     binary: Boolean(type._binary),
     values: type.values,
     rewrites: !isSequelizes(type, dialect),
+    element: key === 'ARRAY' && type.type ? readDeclared(type.type, dialect) : undefined,
   };
 }

@@ -1,5 +1,6 @@
 import type { TextOperator } from '../conditions/condition.js';
 import type { ColumnType } from '../conditions/schema.js';
+import { mysqlJson, postgresJson, sqliteJson, type JsonDialect } from './json-dialects.js';
 
 /** All that differs between the databases when a condition becomes SQL. */
 export interface Dialect {
@@ -12,6 +13,9 @@ export interface Dialect {
   exact(sql: string): string;
   /** Whether `exact` hides the column from its index, so that a plain comparison must stand beside it. */
   exactHidesIndex(type: ColumnType): boolean;
+  /** Like `exact`, with the ASCII letters, and no others, in lower case. */
+  lower(sql: string): string;
+  readonly json: JsonDialect;
   /** That text, given in its `exact` form, starts with, ends with or contains a value, taken literally. */
   matches(sql: string, operator: TextOperator, value: string): string;
   float(value: number): string;
@@ -68,6 +72,8 @@ const postgres: Dialect = {
       : quoted(value),
   exact: (sql) => `CAST(${sql} AS text) COLLATE "C"`,
   exactHidesIndex: () => true,
+  lower: (sql) => `lower(${postgres.exact(sql)})`,
+  json: postgresJson((value) => postgres.text(value)),
   matches: (sql, operator, value) => like(postgres, sql, operator, value),
   float: (value) => `CAST('${value}' AS float8)`,
   asReported: (sql) => `CAST(CAST(${sql} AS text) AS float8)`,
@@ -86,6 +92,13 @@ const mariadb: Dialect = {
   text: (value) => (/[^ -~]|[$?\\]/.test(value) ? `_utf8mb4 ${hex(value)}` : quoted(value)),
   exact: (sql) => `CAST(CONVERT(${sql} USING utf8mb4) AS BINARY)`,
   exactHidesIndex: () => true,
+  // LOWER does nothing to bytes, and too much to text.
+  lower: (sql) =>
+    [...'ABCDEFGHIJKLMNOPQRSTUVWXYZ'].reduce(
+      (inner, letter) => `REPLACE(${inner}, '${letter}', '${letter.toLowerCase()}')`,
+      mariadb.exact(sql),
+    ),
+  json: mysqlJson((value) => mariadb.text(value)),
   matches: (sql, operator, value) => like(mariadb, sql, operator, value),
   float: (value) => value.toExponential(),
   asReported: (sql) => `(CONCAT(${sql}) + 0e0)`,
@@ -109,6 +122,8 @@ const sqlite: Dialect = {
   text: (value) => (UNSAFE.test(value) ? `CAST(${hex(value)} AS TEXT)` : quoted(value)),
   exact: (sql) => `${sql} COLLATE BINARY`,
   exactHidesIndex: (type) => type.quirk === 'caseless',
+  lower: (sql) => `lower(${sql})`,
+  json: sqliteJson((value) => sqlite.text(value)),
   // LIKE ignores case here, and GLOB does not. Both stop at a NUL in the text, so only a prefix is left to GLOB.
   matches(sql, operator, value) {
     if (operator === 'substring') return `instr(${sql}, ${sqlite.text(value)}) > 0`;

@@ -31,6 +31,10 @@ export interface Place {
   readonly table?: ModelClass;
   /** Proposed values would be written over this stored row. */
   readonly isWritten?: boolean;
+  /** Inside a relation condition, the place of the row on which that condition stands. */
+  readonly outer?: Place;
+  /** Where `column` gives proposed values, the place that gives the stored ones. */
+  readonly stored?: Place;
 }
 
 export type Render = (condition: Condition, place: Place) => string;

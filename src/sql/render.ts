@@ -1,5 +1,6 @@
 import {
   columnsOf,
+  isCorrelated,
   TRUE,
   type Compare,
   type CompareColumns,
@@ -15,6 +16,7 @@ import { convert, type Value } from '../conditions/values.js';
 import { wallsFrom, wallText } from '../sequelize/clocks.js';
 import { isExpression } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
+import { columnSql, indexedEquality, renderContains } from './derived.js';
 import { liveRows, placeAt, tableOf, type Place } from './place.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
 
@@ -36,8 +38,8 @@ const isText = ({ kind }: ColumnType): boolean => kind === 'text' || kind === 'e
 
 /** The column in the form that compares as the in-memory test does. */
 function subject(column: Column, place: Place): string {
-  const [sql, { dialect }, { type }] = [place.column(column as ModelColumn), place.sql, column];
-  if (isText(type)) return dialect.exact(sql);
+  const [sql, { dialect }, { type }] = [columnSql(column, place), place.sql, column];
+  if (isText(type)) return column.derived?.lowered ? sql : dialect.exact(sql);
   if (type.quirk === 'textual') return `LOWER(${sql})`;
   if (type.quirk === 'inexact') return dialect.asReported(sql);
   return type.kind === 'instant' ? dialect.instantOf(sql, type) : sql;
@@ -75,7 +77,7 @@ const isStorable = (value: unknown): boolean =>
 function renderIn({ column, values, fallback }: In, place: Place): string {
   const { sql } = place;
   const { type } = column;
-  const [plain, comparable] = [place.column(column as ModelColumn), subject(column, place)];
+  const [plain, comparable] = [columnSql(column, place), subject(column, place)];
   const literal = (value: unknown): string => sql.literal(value as Value, type);
   if (type.kind === 'instant') {
     // A column may hold microseconds, which a Date drops.
@@ -94,7 +96,7 @@ function renderIn({ column, values, fallback }: In, place: Place): string {
   if (type.kind === 'decimal' && sql.dialect.roundsLookups && new Set(literals).size === 1) {
     return `(${plain} >= ${literals[0]} AND ${plain} <= ${literals[0]})`;
   }
-  if (!isText(type) || !sql.dialect.exactHidesIndex(type)) return among(comparable, literals);
+  if (!isText(type) || column.derived || !sql.dialect.exactHidesIndex(type)) return among(comparable, literals);
   // MySQL fails on a plain comparison with a character that the column's character set lacks.
   if (type.narrow && !values.every(isAscii)) return among(comparable, literals);
   return `(${among(plain, literals)} AND ${among(comparable, literals)})`;
@@ -111,15 +113,17 @@ function renderCompare({ column, operator, value }: Compare, place: Place): stri
   return `${comparable} ${SIGNS[operator]} ${sql.literal(value as Value, column.type)}`;
 }
 
-function renderColumns({ column, operator, other }: CompareColumns, place: Place): string {
+const placeOut = (place: Place, up: number): Place => (up === 0 ? place : placeOut(place.outer!, up - 1));
+
+function renderColumns({ column, operator, other, up }: CompareColumns, place: Place): string {
   const { dialect } = place.sql;
   const mixed = !column.type.clock !== !other.type.clock;
-  const side = (part: Column): string => {
-    const comparable = subject(part, place);
+  const side = (part: Column, at: Place): string => {
+    const comparable = subject(part, at);
     if (part.type.kind !== 'instant') return comparable;
     return dialect.toMilliseconds(mixed && part.type.clock ? dialect.fromUtc(comparable) : comparable);
   };
-  return `${side(column)} ${SIGNS[operator]} ${side(other)}`;
+  return `${side(column, place)} ${SIGNS[operator]} ${side(other, placeOut(place, up))}`;
 }
 
 /**
@@ -130,7 +134,7 @@ function renderJoin({ relation, condition }: Related, place: Place, correlated: 
   const { sql } = place;
   const { association, key, targetKey, link } = relation as ModelRelation;
   const alias = `_r${place.depth + 1}`;
-  const target = placeAt(sql, place.model, alias, place.depth + 1);
+  const target = { ...placeAt(sql, place.model, alias, place.depth + 1), outer: place };
   let from = sql.generator.quoteTable(tableOf(association.target, place), alias);
   let innerKey = target.column(targetKey);
   const clauses = liveRows(association.target, association.scope, alias, sql);
@@ -178,11 +182,12 @@ function renderProposed({ values, condition }: Proposed, place: Place): string {
     if (value instanceof Increment)
       return `(${place.column(target)} ${value.sign} ${sql.generator.escape(value.amount)})`;
     if (isExpression(value)) return `(${sql.generator.escape(value)})`;
+    if (target.type.json) return sql.dialect.json.document(JSON.stringify(value), target.type);
     const converted = target.type.kind === 'instant' ? convert(value, target.type) : undefined;
     return converted === undefined ? sql.stored(value, target) : sql.literal(converted, target.type);
   };
-  const proposed = { ...place, column };
-  if (condition.kind === 'related' && hasRecursion(condition))
+  const proposed = { ...place, column, stored: place };
+  if (condition.kind === 'related' && hasRecursion(condition) && values.has(condition.relation.key!.name))
     return renderMove(condition, values.get(condition.relation.key!.name), proposed, place);
   return condition.kind === 'related' ? renderRelated(condition, proposed, true) : render(condition, proposed);
 }
@@ -205,21 +210,23 @@ export function render(condition: Condition, place: Place): string {
       );
     case 'not': {
       const { part } = condition;
-      if (part.kind === 'null') return `${place.column(part.column as ModelColumn)} IS NOT NULL`;
+      if (part.kind === 'null') return `${columnSql(part.column, place)} IS NOT NULL`;
       return part.kind === 'related'
         ? `NOT ${renderRelated(part, place, true)}`
         : `(${render(part, place)}) IS NOT TRUE`;
     }
     case 'null':
-      return `${place.column(condition.column as ModelColumn)} IS NULL`;
+      return `${columnSql(condition.column, place)} IS NULL`;
     case 'in':
-      return renderIn(condition, place);
+      return indexedEquality(condition, place) ?? renderIn(condition, place);
+    case 'contains':
+      return renderContains(condition, place);
     case 'compare':
       return renderCompare(condition, place);
     case 'columns':
       return renderColumns(condition, place);
     case 'related':
-      return renderRelated(condition, place, false);
+      return renderRelated(condition, place, isCorrelated(condition));
     case 'recursive':
       return renderRecursive(condition, place, render);
     case 'parent':

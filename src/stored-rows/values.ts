@@ -3,7 +3,7 @@ import type { Column } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import { isExpression, withoutNulls } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
-import type { Dictionary } from '../support.js';
+import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { isComputed } from './keys.js';
 
 /** What a statement writes, by attribute name. */
@@ -41,9 +41,10 @@ export function byColumn(values: Values, schema: ModelSchema): Dictionary {
 }
 
 /** A column's default where it is a plain value, else NULL; undefined where the database numbers the rows. */
-export function defaultOf({ attribute, generated }: ModelColumn): unknown {
+export function defaultOf({ attribute, generated, type }: ModelColumn): unknown {
   if (attribute.autoIncrement || generated) return undefined;
   const value = attribute.defaultValue ?? null;
+  if ((type.json ?? type.element) && (isArray(value) || isPlainObject(value))) return value;
   return typeof value === 'function' || (typeof value === 'object' && !(value instanceof Date) && !isExpression(value))
     ? null
     : value;

@@ -87,6 +87,18 @@ const CASES: Record<string, [what: string, faulty: object[], says: RegExp, ...cl
       [deny('read', 'Task', { where: { author: { id: 1 } } })],
     ],
   ],
+  'case-lifts-deny': [
+    [
+      'a column that ignores case',
+      [deny('read', 'Task', { where: { notes: { $some: { text: { $startsWith: 'secret' } } } } })],
+      /letter case in Note.text.*\$ignoreCase: true/,
+      [deny('read', 'Note', { where: { text: { $startsWith: 'secret', $ignoreCase: true } } })],
+      [deny('read', 'Note', { where: { text: { $eq: 'secret', $ignoreCase: false } } })],
+      [deny('read', 'Note', { where: { text: { $ne: 'open' } } })],
+      [deny('read', 'Note', { where: { text: '123' } })],
+      [grant('read', 'Note', { where: { text: 'open' } })],
+    ],
+  ],
   'never-holds': [
     [
       'two values at once',

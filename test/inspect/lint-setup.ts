@@ -31,7 +31,7 @@ export function models(dialect: 'sqlite' | 'mariadb' = 'sqlite') {
     state: required(ENUM('open', 'shut')),
     title: STRING,
   });
-  const Note = sequelize.define('Note', { text: STRING });
+  const Note = sequelize.define('Note', { text: DataTypes.CITEXT });
   Task.belongsTo(Project, { as: 'project', foreignKey: 'projectId' });
   Task.belongsTo(User, { as: 'author', foreignKey: { name: 'authorId', allowNull: false } });
   Task.hasMany(Note, { as: 'notes', foreignKey: 'taskId' });

@@ -5,7 +5,11 @@ export function defineDocuments(sequelize) {
   const { INTEGER, STRING, BOOLEAN } = DataTypes;
   const options = { timestamps: false };
   const Folder = sequelize.define('Folder', { ownerId: INTEGER, shared: BOOLEAN }, options);
-  const Doc = sequelize.define('Doc', { ownerId: INTEGER, state: STRING, level: INTEGER }, options);
+  const Doc = sequelize.define(
+    'Doc',
+    { ownerId: INTEGER, state: STRING, level: INTEGER, meta: DataTypes.JSON },
+    options,
+  );
   const Share = sequelize.define('Share', { userId: INTEGER }, options);
   Doc.belongsTo(Folder, { as: 'folder', foreignKey: 'folderId', constraints: false });
   Doc.hasMany(Share, { as: 'shares', foreignKey: 'docId', constraints: false });
@@ -29,6 +33,14 @@ const TESTS = [
   { level: { $gte: 0, $lt: 2 } },
   { level: { $gte: '$.user.level' } },
   { level: { $lt: { $col: 'ownerId' } } },
+  { level: { $lt: { $col: 'folder.ownerId' } } },
+  { state: { $eq: 'OPEN', $ignoreCase: true } },
+  { 'meta.rank': { $gt: 1 } },
+  { 'meta.rank': { $lte: 1 } },
+  { 'meta.rank': ['1', 2, null] },
+  { 'meta.readers': { $contains: '$.user.id' } },
+  { 'meta.readers': { $overlap: [1, 2] } },
+  { shares: { $some: { userId: { $outer: 'ownerId' } } } },
   { folder: { ownerId: '$.user.id' } },
   { folder: { shared: true } },
   { folder: null },
@@ -101,6 +113,7 @@ export function randomRow(dice: Dice, id = 1) {
     ownerId: dice.pick([1, 2, null]),
     state: dice.pick(['open', 'shut', 'other', null]),
     level: dice.pick([0, 1, 2, null]),
+    meta: dice.pick([{ rank: 1, readers: [1] }, { rank: 2, readers: [2, '1'] }, { rank: '1' }, null]),
     folderId: folder && id,
     folder,
     shares: dice.times(0, 2, () => ({ docId: id, userId: dice.pick([1, 2]) })),

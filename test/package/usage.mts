@@ -1,5 +1,5 @@
 // Compiled against the built package, never run. An expected error that does not occur fails the compilation.
-import { DataTypes, literal, Op } from 'sequelize';
+import { DataTypes, literal, Op, type Model } from 'sequelize';
 import { AccessControl, attributeRules, guard, Omnipotent, ssacl, trusted, type Permission } from 'sequelize-grants';
 import { trackHistory } from 'sequelize-grants/history';
 import { Client, Order, sequelize } from '../../policies-example/models.mjs';
@@ -46,6 +46,34 @@ may().where<Order>({ client: { employee: 1 } });
 may().where<Client>({ orders: { status: 'paid' } });
 // @ts-expect-error -- a misspelt preset
 may().set<Order>({ client_id: '$.user.id' });
+
+type Page = Model<{
+  title: string;
+  size: number;
+  due: Date | null;
+  tags: string[];
+  settings: { open: boolean } | null;
+}>;
+may().where<Page>({
+  title: { $eq: '$.user.name', $ignoreCase: true },
+  size: { $lte: { $col: 'site.quota' }, $gt: { $outer: 'size' } },
+  due: { $gt: { $now: '-15m' } },
+  tags: { $contains: 'a', $overlap: '$.user.tags' },
+  'settings.open': true,
+  'settings.limits.seats': { $gte: 2 },
+  'settings.groups': { $overlap: ['a', 1] },
+});
+may()
+  .check<Page>({ size: { $old: 'size' } })
+  .set<Page>({ due: { $now: 0 } });
+// @ts-expect-error -- no unit
+may().where<Page>({ due: { $gt: { $now: '15' } } });
+// @ts-expect-error -- no time
+may().where<Page>({ size: { $gt: { $now: 0 } } });
+// @ts-expect-error -- a path into text
+may().where<Page>({ 'title.a': 1 });
+// @ts-expect-error -- no list
+may().where<Page>({ title: { $contains: 'a' } });
 may().item<Order>(({ row, changes }) => row.margin > (changes.margin ?? 0));
 
 guard(sequelize, ac, { except: [Client], actor: (client: Client) => ac.can('client').context({ user: client }) });

@@ -1,9 +1,11 @@
 import type { Options } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
+import { schemaOf } from '../../src/sequelize/model-schema.js';
 import { Sql } from '../../src/sql/sql.js';
 import { ORDERED, samples, timeSamples, typeName, type Sample } from '../support/column-types.js';
 import { ADD_CITEXT, connect, databases, sendOn, type Database } from '../support/databases.js';
+import { operatorsFor, PATHS, structuredSamples, structuredTest } from '../support/documents.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { ids, root } from '../support/shop.js';
 
@@ -70,8 +72,12 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
     ...timeSamples(dialect, timezone, setup.processZone),
     ...(!timesOnly && samples(dialect)),
   };
+  const structured = timesOnly ? {} : structuredSamples(dialect);
   const attributes = Object.fromEntries(
-    Object.entries(table).map(([name, { type }]) => [name, { type: type as string, field: `${name}_col` }]),
+    Object.entries({ ...table, ...structured }).map(([name, { type }]) => [
+      name,
+      { type: type as string, field: `${name}_col` },
+    ]),
   );
   // A look-up in an index converts its operand to the column's type, which a plain comparison does not.
   const indexes = Object.keys(table)
@@ -111,12 +117,12 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
     return inMemory;
   }
 
-  return { sequelize, Item, Pair, table, peersOf, expectAgreement };
+  return { sequelize, Item, Pair, table, structured, peersOf, expectAgreement };
 }
 
 /** Tries each column with each of its values and each of its peers. */
 function sweep(database: Database, setup: Setup, timesOnly: boolean) {
-  const { Item, table, peersOf, expectAgreement } = prepare(database, setup, timesOnly);
+  const { Item, table, structured, peersOf, expectAgreement } = prepare(database, setup, timesOnly);
 
   it('select the same rows by each column', { timeout: PROOF_TIMEOUT }, async () => {
     const columns = Object.entries(table);
@@ -141,6 +147,50 @@ function sweep(database: Database, setup: Setup, timesOnly: boolean) {
       for (const test of tests) await expectAgreement(rows, [{ effect: 'grant', where: { [name]: test } }]);
     }
   });
+
+  if (timesOnly) return;
+
+  it('select the same rows by JSON, by lists and in any letter case', { timeout: PROOF_TIMEOUT }, async () => {
+    const columns = Object.entries({ ...table, ...structured });
+    const record = (_, row: number) =>
+      Object.fromEntries(columns.map(([name, { stored }]) => [name, stored[row % stored.length]]));
+    const rows = await root.run(async () => {
+      await Item.destroy({ where: {}, force: true });
+      await Item.bulkCreate([...structured.doc.stored.map(record), {}]);
+      return Item.findAll();
+    });
+    const conditions: object[] = [];
+    const add = (name: string, operator: string, operand: unknown, hasText: boolean) =>
+      conditions.push(
+        ...(hasText ? [false, true] : [false]).map(($ignoreCase) => ({ [name]: { [operator]: operand, $ignoreCase } })),
+      );
+    for (const [name, { operands, isJson, hasText }] of Object.entries(structured)) {
+      for (const $value of operands) {
+        add(name, '$contains', { $value }, hasText);
+        for (const operator of isJson ? operatorsFor($value) : [])
+          add(`${name}.a`, operator, { $value }, ['a', 'É', 1].includes($value as string));
+      }
+      for (const path of isJson ? PATHS : []) {
+        add(`${name}.${path}`, '$in', [null], false);
+        add(`${name}.${path}`, '$in', ['a', 1, true], true);
+      }
+      for (const operator of isJson ? ['$eq', '$lt'] : []) add(`${name}.a`, operator, { $col: `${name}.b` }, true);
+    }
+    for (const [name, { operands, operators }] of Object.entries(table)) {
+      const { kind } = schemaOf(Item as never).column(name)!.type;
+      if (kind !== 'instant' && kind !== 'day')
+        for (const operator of operators.length > 0 ? ['$eq', '$lt'] : ['$eq'])
+          add(name, operator, { $col: 'doc.a' }, kind === 'text');
+      const tried =
+        kind === 'text' || kind === 'enum'
+          ? ['$eq', ...operators.filter((one) => long || !ORDERED.slice(1).includes(one))]
+          : [];
+      for (const operator of tried)
+        for (const $value of long || name === 'name' ? operands : operands.slice(0, 3))
+          conditions.push({ [name]: { [operator]: { $value }, $ignoreCase: true } });
+    }
+    for (const where of conditions) await expectAgreement(rows, [{ effect: 'grant', where }]);
+  });
 }
 
 describe.each(databases)('SQL and memory on $name', (database) => {
@@ -151,7 +201,7 @@ describe.each(databases)('SQL and memory on $name', (database) => {
 });
 
 function randomRules(database: Database) {
-  const { sequelize, Item, Pair, table, peersOf, expectAgreement } = prepare(database, AWKWARD);
+  const { sequelize, Item, Pair, table, structured, peersOf, expectAgreement } = prepare(database, AWKWARD);
 
   function condition(dice: Dice, context: unknown[], depth: number, related: boolean) {
     const inner = (nested = related) => condition(dice, context, depth - 1, nested);
@@ -164,9 +214,14 @@ function randomRules(database: Database) {
       return { [name]: name === 'parent' ? inner(true) : { [dice.pick(['$some', '$every', '$none'])]: inner(true) } };
     }
     if (shape !== 'test') return { [shape]: dice.times(0, 3, () => inner()) };
+    const fromContext = (value) => `$.values[${context.push(value) - 1}]`;
+    if (dice.chance(20)) {
+      const operand = ($value) =>
+        dice.chance(60) ? { $value } : fromContext(dice.chance(70) ? $value : dice.pick(HOSTILE));
+      return structuredTest(dice, structured, operand);
+    }
     const name = dice.pick(dice.chance(20) ? ['name', 'body'] : Object.keys(table));
     const { operands: values, operators } = table[name];
-    const fromContext = (value) => `$.values[${context.push(value) - 1}]`;
     const value = () =>
       dice.chance(60) ? { $value: dice.pick(values) } : fromContext(dice.pick(dice.chance(70) ? values : HOSTILE));
     const operator = dice.pick([
@@ -186,7 +241,16 @@ function randomRules(database: Database) {
     }
     if (dice.chance(10)) return { [name]: dice.chance(50) ? null : { $ne: null } };
     const peers = ['$eq', '$ne', ...ORDERED].includes(operator) ? peersOf(name) : [];
-    return { [name]: { [operator]: dice.chance(15) && peers.length > 0 ? { $col: dice.pick(peers) } : value() } };
+    const { kind } = schemaOf(Item as never).column(name)!.type;
+    const anyCase = kind === 'text' && dice.chance(25) && { $ignoreCase: true };
+    if (peers.length > 0 && dice.chance(related ? 50 : 30)) {
+      const other = dice.pick([name, ...peers]);
+      const far = related ? { $outer: other } : { $col: `${dice.pick(['parent', 'parent.parent'])}.${other}` };
+      return { [name]: { [operator]: other === name || dice.chance(50) ? far : { $col: other }, ...anyCase } };
+    }
+    if (kind === 'instant' && operator !== '$eq' && dice.chance(20))
+      return { [name]: { [operator]: { $now: dice.pick([0, '-20000d', '9000d']) } } };
+    return { [name]: { [operator]: value(), ...anyCase } };
   }
 
   const outcomes = new Set<string>();
@@ -195,7 +259,10 @@ function randomRules(database: Database) {
     const key = () => dice.pick([1, 2, 3, 4, 5, 99]);
     const records = dice.times(12, 12, (index) => ({
       ...Object.fromEntries(
-        Object.entries(table).map(([name, { stored }]) => [name, dice.chance(20) ? null : dice.pick(stored)]),
+        Object.entries({ ...table, ...structured }).map(([name, { stored }]) => [
+          name,
+          dice.chance(20) ? null : dice.pick(stored),
+        ]),
       ),
       id: index + 1,
       parentId: dice.chance(25) ? null : key(),
@@ -208,7 +275,7 @@ function randomRules(database: Database) {
         dice.times(8, 8, () => ({ a: key(), b: key() })),
         { ignoreDuplicates: true },
       );
-      return Item.findAll({ include: ['parent', 'children', 'peers'] });
+      return Item.findAll({ include: [{ association: 'parent', include: ['parent'] }, 'children', 'peers'] });
     });
     for (let round = 0; round < 15; round++) {
       const values: unknown[] = [];

@@ -19,14 +19,46 @@ const TESTS = (projects: string): [object, string][] => [
   [{ size: { $between: [2, 3] } }, 'size BETWEEN 2 AND 3'],
   [{ size: { $lt: { $col: 'owner' } } }, 'size < owner'],
   [{ project: { lead: '$.me' } }, `EXISTS (SELECT FROM ${projects} p WHERE p.id = project_id AND p.lead = ${ME})`],
+  [{ state: { $eq: 'OPEN', $ignoreCase: true } }, "upper(state) = 'OPEN'"],
+  [{ due: { $gt: { $now: '-1d' } } }, "due > now() - interval '1 day'"],
+  [{ 'meta.public': true }, "meta -> 'public' = 'true'"],
+  [{ 'meta.rank': { $gte: '$.me' } }, `jsonb_typeof(meta -> 'rank') = 'number' AND meta -> 'rank' >= to_jsonb(${ME})`],
+  [{ 'meta.rank': null }, "meta ->> 'rank' IS NULL"],
+  [
+    { 'meta.readers': { $contains: '$.me' } },
+    `jsonb_path_exists(meta, format('strict $.readers[*] ? (@ == %s)', ${ME})::jsonpath, '{}', true)`,
+  ],
+  [{ tags: { $overlap: ['a', 'b'] } }, "('a' = ANY (tags) OR 'b' = ANY (tags))"],
+  [{ size: { $lte: { $col: 'project.lead' } } }, `size <= (SELECT lead FROM ${projects} p WHERE p.id = project_id)`],
+  [
+    { project: { lead: { $ne: { $outer: 'owner' } } } },
+    `project_id IN (SELECT id FROM ${projects} WHERE (lead = owner) IS NOT TRUE)`,
+  ],
 ];
+
+/** A policy has no OLD. But while an UPDATE runs, a stable function still sees the row as it was. */
+function oldTests(tasks: string): [object, string][] {
+  const old = (value: string) => `${tasks}_old(id, '${value}')`;
+  return [
+    [{ size: { $lte: { $old: 'size' } } }, `size <= ${old('size')}::int`],
+    [{ owner: { $old: 'owner' } }, `owner IS NOT DISTINCT FROM ${old('owner')}::int`],
+    [{ state: { $ne: { $old: 'state' } } }, `state IS DISTINCT FROM ${old('state')}`],
+  ];
+}
 
 describe.skipIf(postgres.length > 0)("beside PostgreSQL's row security", () => it.skip('needs POSTGRES_URL'));
 
 describe.each(postgres)("beside $name's row security", (database) => {
   const { sequelize, close, prefix } = connect(database, { define: { timestamps: false, underscored: true } });
   const Project = sequelize.define('Project', { lead: DataTypes.INTEGER });
-  const Task = sequelize.define('Task', { owner: DataTypes.INTEGER, state: DataTypes.STRING, size: DataTypes.INTEGER });
+  const Task = sequelize.define('Task', {
+    owner: DataTypes.INTEGER,
+    state: DataTypes.STRING,
+    size: DataTypes.INTEGER,
+    due: DataTypes.DATE,
+    meta: DataTypes.JSONB,
+    tags: DataTypes.ARRAY(DataTypes.TEXT),
+  });
   Task.belongsTo(Project, { as: 'project', constraints: false });
   const ac = new AccessControl();
   guard(sequelize, ac);
@@ -38,6 +70,9 @@ describe.each(postgres)("beside $name's row security", (database) => {
       `CREATE ROLE ${role}; GRANT ${role} TO current_user; GRANT ALL ON ${tasks}, ${Project.tableName} TO ${role}`,
     );
     await sequelize.query(`ALTER TABLE ${tasks} ENABLE ROW LEVEL SECURITY`);
+    await sequelize.query(
+      `CREATE FUNCTION ${tasks}_old(int, text) RETURNS text STABLE SECURITY DEFINER RETURN (SELECT to_jsonb(t) ->> $2 FROM ${tasks} t WHERE id = $1)`,
+    );
     await Project.bulkCreate(
       [
         { id: 1, lead: 1 },
@@ -52,10 +87,10 @@ describe.each(postgres)("beside $name's row security", (database) => {
     await close();
   });
 
-  function condition(dice: Dice, depth = 2): [object, string] {
+  function condition(dice: Dice, depth = 2, inCheck = false): [object, string] {
     const shape = dice.pick(depth === 0 ? ['test'] : ['test', 'test', 'and', 'or', 'or', 'not']);
-    if (shape === 'test') return dice.pick(TESTS(Project.tableName));
-    const [[a, left], [b, right]] = [condition(dice, depth - 1), condition(dice, depth - 1)];
+    if (shape === 'test') return dice.pick(inCheck && dice.chance(50) ? oldTests(tasks) : TESTS(Project.tableName));
+    const [[a, left], [b, right]] = [condition(dice, depth - 1, inCheck), condition(dice, depth - 1, inCheck)];
     return shape === 'not'
       ? [{ $not: a }, `NOT coalesce(${left}, false)`]
       : [{ [`$${shape}`]: [a, b] }, `(${left} ${shape} ${right})`];
@@ -123,19 +158,36 @@ describe.each(postgres)("beside $name's row security", (database) => {
       state: ['open', 'Open', 'shut', 'Late', null],
       size: [0, 1, 2, 3, null],
       projectId: [1, 2, 3, null],
+      due: [new Date('2001-01-01'), new Date('2999-01-01'), null],
+      meta: [
+        { public: true, rank: 1, readers: [2] },
+        { public: 'true', rank: '2', readers: [1, '2'] },
+        { rank: 2, readers: 1 },
+        {},
+        null,
+      ],
+      tags: [['a'], ['A', 'c'], ['c', 'b'], [], null],
     };
     const record = (id) => ({
       id,
       ...Object.fromEntries(Object.entries(values).map(([name, choices]) => [name, dice.pick<unknown>(choices)])),
     });
     const make = (action, denies) =>
-      rule(action, denies, condition(dice), action === 'update' && dice.chance(50) ? condition(dice) : undefined);
+      rule(
+        action,
+        denies,
+        condition(dice),
+        action === 'update' && dice.chance(50) ? condition(dice, 2, true) : undefined,
+      );
     // One update grant, as several differ on purpose: see below.
     const rules = ['read', 'create', 'update', 'delete'].flatMap((action) => [
       ...dice.times(1, action === 'update' ? 1 : 2, () => make(action, false)),
       ...dice.some([make(action, true)], 30),
     ]);
-    const sql = (value) => sequelize.escape(value);
+    const sql = (value) => {
+      if (Array.isArray(value)) return `'{${value}}'`;
+      return sequelize.escape(value?.constructor === Object ? JSON.stringify(value) : value);
+    };
     await withPolicy(
       rules,
       dice.times(10, 10, (index) => record(index + 1)),
@@ -170,7 +222,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
           'insert',
           await both(
             insert,
-            `INSERT INTO ${tasks} (id, owner, state, size, project_id) VALUES ${tuples}`,
+            `INSERT INTO ${tasks} (id, owner, state, size, project_id, due, meta, tags) VALUES ${tuples}`,
             ([, count]) => count,
           ),
         );

@@ -45,7 +45,9 @@ function condition(dice: Dice, model: string, depth: number, isRelated = false) 
   const { to, many } = RELATIONS[model][name];
   const nested = condition(dice, to, depth - 1, true);
   if (shape === 'anyDepth') return { [name]: { $anyDepth: nested } };
-  return { [name]: many ? { $some: nested } : nested };
+  const alike = { size: { [dice.pick(['$gte', '$lte'])]: { $outer: dice.pick(['owner', 'size']) } } };
+  const related = dice.chance(25) ? { $and: [nested, alike] } : nested;
+  return { [name]: many ? { $some: related } : related };
 }
 
 /** The meaning of a policy, worked out in the plainest way: apply the rules until nothing is added. */
@@ -55,17 +57,22 @@ function reference(rules, data) {
     return data[to].filter((other) => !other.deletedAt && joins(row, other, data));
   };
   /** A `$can` is looked up in `known`, and under a negation in `opposed`. */
-  function holds(where, model, row, known, opposed) {
+  function holds(where, model, row, known, opposed, outer?) {
     const [[key, value]] = Object.entries<any>(where); // eslint-disable-line @typescript-eslint/no-explicit-any
     if (key === '$or') return value.some((part) => holds(part, model, row, known, opposed));
-    if (key === '$and') return value.every((part) => holds(part, model, row, known, opposed));
+    if (key === '$and') return value.every((part) => holds(part, model, row, known, opposed, outer));
     if (key === '$not') return !holds(value, model, row, opposed, known);
     if (key === '$can') return known.has(`${value} ${row.id}`);
+    const bound = value?.$gte ?? value?.$lte;
+    if (bound) {
+      const [own, other] = [row[key] ?? NaN, outer[bound.$outer] ?? NaN];
+      return value.$gte ? own >= other : own <= other;
+    }
     if (!RELATIONS[model][key]) return value?.$ne ? row[key] !== value.$ne : row[key] === value;
     const rows = new Set(related(model, key, row));
     if (value.$anyDepth) for (const other of rows) for (const next of related(model, key, other)) rows.add(next);
     const inner = value.$anyDepth ?? value.$some ?? value;
-    return [...rows].some((other) => holds(inner, RELATIONS[model][key].to, other, known, opposed));
+    return [...rows].some((other) => holds(inner, RELATIONS[model][key].to, other, known, opposed, row));
   }
   function smallest(opposed) {
     const known = new Set<string>();
@@ -171,6 +178,8 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     const logging = (sql) => {
       if (sql.includes('origin0')) seen.add('climbed');
       if (sql.includes('WHERE 0 = 1)')) seen.add('several tests in one cycle');
+      if (/FROM _tree\d+ INNER JOIN \S+ AS \W_t\d_0\W ON \S+id\W = .*[<>]= \W_t\d_0/.test(sql))
+        seen.add('$outer in a step');
       if (sql.includes('_passed')) seen.add('climbed inside a climb');
     };
     const find = async (model, where) => keysOf(await model.findAll({ where, actor, logging }));
@@ -240,6 +249,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
   it('give the smallest set of rows that meets them', { timeout: PROOF_TIMEOUT }, async () => {
     await forAll(25, agree);
     expect([...seen].sort()).toEqual([
+      '$outer in a step',
       'climbed',
       'climbed inside a climb',
       'moved',

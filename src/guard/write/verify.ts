@@ -1,6 +1,7 @@
 /** Tests stored rows, where a decision rested on values that the database may have rounded, cut or computed. */
 import { unsupported } from '../../errors.js';
 import type { Key } from '../../stored-rows/keys.js';
+import { askEach } from '../../stored-rows/own-questions.js';
 import { isMysqlFamily, traitsOf } from '../../stored-rows/table-traits.js';
 import type { Table } from '../../stored-rows/table.js';
 import type { PendingRow } from './decide/pending-rows.js';
@@ -38,9 +39,8 @@ export async function requireVerifiable(table: Table): Promise<void> {
 export async function verifyRows(table: Table, stored: readonly StoredAt[]): Promise<void> {
   const open = stored.filter(({ row }) => row.needsVerifying);
   if (open.length === 0) return;
-  const keys = open.map(({ key }) => key);
-  const questions = open.flatMap(({ row }) => [...row.verifications.values()]);
-  const found = await table.findEach(keys, { questions });
+  const asked = open.map(({ key, row }) => ({ key, questions: [...row.verifications.values()] }));
+  const found = await askEach(table, asked);
   open.forEach(({ row }, index) => {
     for (const [check, question] of row.verifications) if (!found[index]?.holds(question)) throw check.failedAsStored();
   });

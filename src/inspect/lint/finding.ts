@@ -11,6 +11,7 @@ export const CODES = [
   'shared-table',
   'null-lifts-deny',
   'deleted-parent-lifts-deny',
+  'case-lifts-deny',
   'never-holds',
   'wholly-denied',
   'cancelled-path',

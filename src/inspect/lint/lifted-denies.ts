@@ -1,9 +1,10 @@
+import { acrossRelations } from '../../conditions/outer.js';
 import type { RowCondition } from '../../conditions/parse-row.js';
 import type { Rule } from '../../policy/rule.js';
 import type { ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
 import { isNullable } from '../logic/comparisons.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
-import { comparedBy, usesIn } from '../conditions-in.js';
+import { comparedBy, comparedFromInside, usesIn } from '../conditions-in.js';
 import { warning, type Finding } from './finding.js';
 
 interface Level {
@@ -43,27 +44,37 @@ function liftedOnTheWay(rule: Rule, { name, target }: ModelRelation): Finding[] 
   return [warning('deleted-parent-lifts-deny', rule, message)];
 }
 
+function liftedByNull(rule: Rule, name: string, { schema, path }: Level, considered: ReadonlySet<string>): Finding[] {
+  const column = schema.column(name);
+  if (considered.has(path + name) || (column && !isNullable(column))) return [];
+  const problem = column
+    ? 'is NULL. Give the column allowNull: false, or say what NULL means: '
+    : 'is null or missing. Say what that means: ';
+  const key = column ? name : `'${name}'`;
+  const mend = `add { ${key}: null } under $or to deny those rows, or $ne: null to let them pass.`;
+  return [warning('null-lifts-deny', rule, `It does not hold where ${schema.name}.${name} ${problem}${mend}`)];
+}
+
 function lifted(rule: Rule, node: RowCondition | undefined, level: Level, considered: ReadonlySet<string>): Finding[] {
   const { schema, path } = level;
-  return usesIn(node, level.positive).flatMap(({ test, positive }) => {
+  return usesIn(node, level.positive).flatMap(({ test: written, positive }) => {
+    const test = acrossRelations(written, schema);
     if (test.kind === 'related') {
       const relation = schema.relation(test.name)!;
       const below = { schema: relation.target, path: `${path}${test.name}.`, positive };
       const byRelation = test.anyDepth
         ? liftedOnTheWay(rule, relation)
         : liftedByParent(rule, relation, path, considered);
-      return [...(positive ? byRelation : []), ...lifted(rule, test.condition, below, considered)];
+      const outer = comparedFromInside(test, positive).filter((use) => use.positive);
+      return [
+        ...(positive ? byRelation : []),
+        ...outer.flatMap(({ name }) => liftedByNull(rule, name, level, considered)),
+        ...lifted(rule, test.condition, below, considered),
+      ];
     }
-    return (positive ? comparedBy(test) : [])
-      .filter((name) => isNullable(schema.column(name)!) && !considered.has(path + name))
-      .map((name) =>
-        warning(
-          'null-lifts-deny',
-          rule,
-          `It does not hold where ${schema.name}.${name} is NULL. Give the column allowNull: false, or say what NULL means: ` +
-            `add { ${name}: null } under $or to deny those rows, or $ne: null to let them pass.`,
-        ),
-      );
+    // No list is as good as an empty one.
+    const names = positive && test.kind !== 'contains' ? comparedBy(test) : [];
+    return names.flatMap((name) => liftedByNull(rule, name, level, considered));
   });
 }
 

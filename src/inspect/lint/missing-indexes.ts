@@ -1,4 +1,5 @@
 import type { RowCondition } from '../../conditions/parse-row.js';
+import { columnBehind } from '../../conditions/resolve.js';
 import type { Rule } from '../../policy/rule.js';
 import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
 import { isPlainObject } from '../../support.js';
@@ -11,17 +12,28 @@ interface Wanted {
   readonly column: ModelColumn;
 }
 
+/** Lists and JSON are searched through a GIN index, in which any column serves. */
+const needsGin = ({ type }: ModelColumn): boolean => Boolean(type.json ?? type.element);
+
+const nameIn = (field: unknown): unknown => (isPlainObject(field) ? (field.name ?? field.attribute) : field);
+
+function hasGin({ schema: { model }, column: { name, field } }: Wanted): boolean {
+  const indexes = model._indexes.filter((index) => 'using' in index && /^gin$/i.test(String(index.using)));
+  return indexes.some(({ fields = [] }) => fields.map(nameIn).some((one) => one === field || one === name));
+}
+
 /** Only the first column of an index finds rows by itself. */
 function isIndexed({ schema: { model }, column: { name, field, attribute } }: Wanted): boolean {
   const leaders = [...model._indexes, ...Object.values(model.uniqueKeys)].map(({ fields: [first] = [] }) =>
-    isPlainObject(first) ? (first.name ?? first.attribute) : first,
+    nameIn(first),
   );
   // InnoDB makes an index for each foreign key.
   const automatic = 'references' in attribute && /^(mariadb|mysql)$/.test(model.sequelize.getDialect());
   return automatic || model.primaryKeyAttributes[0] === name || leaders.includes(field) || leaders.includes(name);
 }
 
-const lacking = (wanted: readonly Wanted[]): Wanted[] => wanted.filter((one) => !isIndexed(one));
+const lacking = (wanted: readonly Wanted[]): Wanted[] =>
+  wanted.filter((one) => !(needsGin(one.column) ? hasGin : isIndexed)(one));
 
 /** The indexes that finding the rows of a condition still needs. Undefined where no index would help. */
 function neededFor(node: RowCondition, schema: ModelSchema): Wanted[] | undefined {
@@ -36,8 +48,14 @@ function neededFor(node: RowCondition, schema: ModelSchema): Wanted[] | undefine
       return needs.every((need) => need !== undefined) ? needs.flat() : undefined;
     }
     case 'in':
+    case 'contains':
     case 'compare': {
-      const column = schema.column(node.name)!;
+      const column = columnBehind(node.name, schema)!;
+      if (node.ignoreCase) return undefined;
+      if (needsGin(column)) {
+        const isIndexable = schema.model.sequelize.getDialect() === 'postgres' && column.type.json?.isBinary !== false;
+        return isIndexable && node.kind !== 'compare' ? lacking([{ schema, column }]) : undefined;
+      }
       const fewValues = column.type.kind === 'boolean' || column.type.kind === 'enum';
       // Text is ordered and matched by code point, which an ordinary index does not serve.
       return fewValues || (node.kind === 'compare' && column.type.kind === 'text')
@@ -69,7 +87,8 @@ export function missingIndexes(analysis: PolicyAnalysis, rules: readonly Rule[])
     if (rule.denies || !rule.where || !searches) continue;
     for (const { schema, column } of analysis.modelsOf(rule).flatMap((model) => neededFor(rule.where!, model) ?? [])) {
       if (found.has(column)) continue;
-      const message = `It finds rows by ${schema.name}.${column.name}, and the model declares no index that starts with that column. Add indexes: [{ fields: ['${column.field}'] }].`;
+      const [index, using] = needsGin(column) ? ['GIN index on', ", using: 'gin'"] : ['index that starts with', ''];
+      const message = `It finds rows by ${schema.name}.${column.name}, and the model declares no ${index} that column. Add indexes: [{ fields: ['${column.field}']${using} }].`;
       found.set(column, warning('missing-index', rule, message));
     }
   }

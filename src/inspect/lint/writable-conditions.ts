@@ -66,7 +66,8 @@ class RuleAtRisk {
     const { translator } = this;
     const { near, far } = keysOf(relation);
     const wanted = positive !== this.held.rule.denies;
-    const inner = (row: SymbolicRow): Formula => translator.row(test.condition, row, !wanted);
+    const outer = symbolicRow(relation.source, 'outer row');
+    const inner = (row: SymbolicRow): Formula => translator.row(test.condition, { ...row, outer }, !wanted);
     const isChild = !relation.isBelongsTo && written === near.child && (!far || isKey);
     const meets = (row: SymbolicRow): Formula => (isChild && far ? translator.parent(row, far, inner) : inner(row));
     if (isChild && wanted) {

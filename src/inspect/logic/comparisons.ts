@@ -1,5 +1,7 @@
 import type { Compare, In } from '../../conditions/condition.js';
-import { convertLiteral } from '../../conditions/fold.js';
+import { convertLiteral } from '../../conditions/fold-values.js';
+import { lowerText } from '../../conditions/derived.js';
+import { toJsonScalar } from '../../conditions/json.js';
 import type { Operand, RowCondition } from '../../conditions/parse-row.js';
 import type { Column, ColumnType } from '../../conditions/schema.js';
 import { convert, isComparable, isOrdered } from '../../conditions/values.js';
@@ -15,9 +17,20 @@ const TEXT: ColumnType = { kind: 'text', label: 'text' };
 const NUMBER: ColumnType = { kind: 'float', label: 'number' };
 const INSTANT: ColumnType = { kind: 'instant', label: 'date' };
 
+type Node<Kind> = Extract<RowCondition, { kind: Kind }>;
+
+const isJsonPath = (row: SymbolicRow, name: string): boolean => name.includes('.') && !row.schema?.column(name);
+
+/** A path in JSON changes with its column. */
+export function subjectOf(row: SymbolicRow, name: string): string {
+  if (!isJsonPath(row, name)) return row.subject(name);
+  const [column, ...keys] = name.split('.');
+  return [row.subject(column!), ...keys].join('->');
+}
+
 export function isNull(row: SymbolicRow, name: string): Formula {
   const column = row.schema?.column(name);
-  return column && !isNullable(column) ? false : atom(`${row.subject(name)} is null`);
+  return column && !isNullable(column) ? false : atom(`${subjectOf(row, name)} is null`);
 }
 
 export const isNullable = ({ attribute, primary }: ModelColumn): boolean =>
@@ -37,9 +50,10 @@ function typed(row: SymbolicRow, name: string, value: unknown): { subject: strin
     const column = { name, type: { ...known.type, quirk: undefined } };
     return { subject: row.subject(name), column, value: convertLiteral(value, column) };
   }
+  if (row.schema && typeof value === 'bigint') return typed(row, name, toJsonScalar(value));
   const type = value instanceof Date ? INSTANT : typeof value === 'number' ? NUMBER : TEXT;
   const converted = convert(value, type) ?? showValue(value);
-  return { subject: `${row.subject(name)} as ${typeof value}`, column: { name, type }, value: converted };
+  return { subject: `${subjectOf(row, name)} as ${typeof value}`, column: { name, type }, value: converted };
 }
 
 /** `$now` is a literal on a scale of its own: how far the column lies from the instant of the call. */
@@ -58,12 +72,48 @@ function literalTest(subject: string, test: In | Compare): Formula {
 }
 
 function contextTest(row: SymbolicRow, name: string, operator: string, operand: Operand, fallback: boolean): Formula {
-  const [subject, path] = [row.subject(name), operandWords(operand)];
+  const [subject, path] = [subjectOf(row, name), operandWords(operand)];
   const test = atom(`${subject} ${operator} ${path}`, { subject, pins: operator === 'in' });
   return unlessMissing(path, all([not(isNull(row, name)), test]), fallback);
 }
 
-export function isAmong(row: SymbolicRow, name: string, operands: readonly Operand[], fallback: boolean): Formula {
+/** That there is a value for a literal to be compared with. In JSON, it must be of the literal's type. */
+function isComparableWith(operand: Operand, row: SymbolicRow, name: string): Formula {
+  if (operand.kind !== 'literal' || !isJsonPath(row, name)) return not(isNull(row, name));
+  const subject = `type of ${subjectOf(row, name)}`;
+  const values = [typeof operand.value === 'bigint' ? 'number' : typeof operand.value];
+  const hasType = { kind: 'in', column: { name, type: TEXT }, values, fallback: false } as const;
+  // Without a model, the name may also be that of a column, whose values are converted.
+  return all([
+    not(isNull(row, name)),
+    row.schema ? literalTest(subject, hasType) : atom(`${subject} fits ${values[0]}`),
+  ]);
+}
+
+/** A test that ignores case is a statement of its own, which is true wherever the `exact` one is. */
+function inAnyCase(
+  row: SymbolicRow,
+  name: string,
+  operator: string,
+  operand: Operand,
+  fallback: boolean,
+  exact: Formula,
+): Formula {
+  const lowered = operand.kind === 'literal' ? { ...operand, value: lowerText(operand.value) } : operand;
+  const subject = subjectOf(row, name);
+  const own = atom(`${subject} ${operator} ${operandWords(lowered)} in any case`, { subject, pins: operator === 'in' });
+  const test = all([not(isNull(row, name)), own]);
+  return any([exact, operand.kind === 'context' ? unlessMissing(operandWords(operand), test, fallback) : test]);
+}
+
+export function isAmong({ name, operands, ignoreCase }: Node<'in'>, row: SymbolicRow, fallback: boolean): Formula {
+  const exactly = (operand: Operand): Formula => isAmong({ kind: 'in', name, operands: [operand] }, row, fallback);
+  if (ignoreCase) {
+    // An ENUM may not have the value as it is spelled.
+    const isEnum = row.schema?.column(name)?.type.kind === 'enum';
+    return any(operands.map((one) => inAnyCase(row, name, 'in', one, fallback, !isEnum && exactly(one))));
+  }
+  if (isJsonPath(row, name) && operands.length > 1) return any(operands.map(exactly));
   const literals = operands.flatMap((operand) =>
     operand.kind === 'context' ? [] : [typedOperand(row, name, operand)],
   );
@@ -74,17 +124,24 @@ export function isAmong(row: SymbolicRow, name: string, operands: readonly Opera
   });
   const paths = operands.filter(({ kind }) => kind === 'context');
   return any([
-    all([not(isNull(row, name)), any(lists)]),
+    lists.length > 0 && all([isComparableWith(operands[0]!, row, name), any(lists)]),
     ...paths.map((operand) => contextTest(row, name, 'in', operand, fallback)),
   ]);
 }
 
-export function compares(
-  node: Extract<RowCondition, { kind: 'compare' }>,
-  row: SymbolicRow,
-  fallback: boolean,
-): Formula {
+export function compares(node: Node<'compare'>, row: SymbolicRow, fallback: boolean): Formula {
   const { name, operator, operand } = node;
+  if (node.ignoreCase) {
+    const isOrder = /^[gl]te?$/.test(operator);
+    return inAnyCase(
+      row,
+      name,
+      operator,
+      operand,
+      fallback,
+      !isOrder && compares({ ...node, ignoreCase: false }, row, fallback),
+    );
+  }
   if (operand.kind === 'context') return contextTest(row, name, operator, operand, fallback);
   const { subject, column, value } = typedOperand(row, name, operand);
   // Without a model, "900" may be text, a decimal or a year, and each has another order.
@@ -94,7 +151,19 @@ export function compares(
   const test = ordered
     ? literalTest(subject, { kind: 'compare', column, operator, value, fallback })
     : atom(`${subject} ${operator} ${showValue(value)}`);
-  return all([not(isNull(row, name)), test]);
+  return all([isComparableWith(operand, row, name), test]);
+}
+
+export function hasItems(node: Node<'contains'>, row: SymbolicRow, fallback: boolean): Formula {
+  const { name, operands, ignoreCase } = node;
+  const has = (operand: Operand): Formula => {
+    const words = operandWords(operand);
+    const amount = operand.kind === 'literal' ? 'the item' : node.all ? 'all of' : 'one of';
+    const key = `${subjectOf(row, name)} has ${amount} ${words}${ignoreCase ? ' in any case' : ''}`;
+    const test = all([not(isNull(row, name)), atom(key)]);
+    return operand.kind === 'literal' ? test : unlessMissing(`${amount} ${words}`, test, fallback);
+  };
+  return (node.all ? all : any)(operands.map(has));
 }
 
 /** One comparison of a test on the context. These are strict, so a literal is compared by its spelling, type included. */

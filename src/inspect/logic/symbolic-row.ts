@@ -5,6 +5,12 @@ export interface SymbolicRow {
   readonly name: string;
   readonly schema: ModelSchema | undefined;
   subject(column: string): string;
+  /** Inside a relation condition, the row on which that condition stands. */
+  readonly outer?: SymbolicRow;
+  /** In a check, the row as it is stored. */
+  readonly old?: SymbolicRow | 'missing';
+  /** The column that a write has changed. */
+  readonly written?: string;
 }
 
 /** A column that holds the key of another model's row. */
@@ -25,6 +31,7 @@ export const symbolicRow = (schema: ModelSchema | undefined, name = 'row'): Symb
 export const afterWriting = (row: SymbolicRow, written: string): SymbolicRow => ({
   name: `${row.name}+${written}`,
   schema: row.schema,
+  written,
   subject: (column) => (column === written ? `new ${row.subject(column)}` : row.subject(column)),
 });
 

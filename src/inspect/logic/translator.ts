@@ -1,5 +1,6 @@
 import type { Call, ContextCondition } from '../../conditions/context-condition.js';
 import { compile } from '../../conditions/fold.js';
+import { acrossRelations } from '../../conditions/outer.js';
 import type { RowCondition } from '../../conditions/parse-row.js';
 import { AccessControlError } from '../../errors.js';
 import type { ContextWords } from '../../explain/context-words.js';
@@ -10,10 +11,11 @@ import type { Candidate } from '../../policy/compiled-rule.js';
 import type { RoleRules } from '../../policy/rule-set.js';
 import type { ModelRelation } from '../../sequelize/model-schema.js';
 import { remember } from '../../support.js';
-import { compares, contextCompares, isAmong, isNull } from './comparisons.js';
+import { compares, contextCompares, hasItems, isAmong, isNull } from './comparisons.js';
 import { keysOf } from './foreign-keys.js';
 import { all, any, atom, atomsIn, keyOf, not, type Formula } from './formula.js';
 import { parentOf, symbolicRow, type ForeignKey, type SymbolicRow } from './symbolic-row.js';
+import { comparesColumns, scopeOf } from './two-columns.js';
 
 /** A rule, and the tests on the context that it reaches a role under. */
 export type HeldRule = Pick<Candidate, 'rule' | 'condition'>;
@@ -55,7 +57,7 @@ export class Translator {
   /** A condition that does not fit the model is reported elsewhere, and may mean anything here. */
   row(node: RowCondition, row: SymbolicRow, fallback: boolean): Formula {
     try {
-      compile(node, row.schema, fallback);
+      compile(node, row.schema, fallback, scopeOf(row));
     } catch (error) {
       if (!(error instanceof AccessControlError)) throw error;
       return atom(`${row.name}: ${rowPhrase(node).text}`, { opaque: true });
@@ -77,15 +79,17 @@ export class Translator {
         return relation ? not(this.#related(relation, row, () => true)) : isNull(row, node.name);
       }
       case 'in':
-        return isAmong(row, node.name, node.operands, fallback);
+        return isAmong(node, row, fallback);
+      case 'contains':
+        return hasItems(node, row, fallback);
       case 'compare':
         return compares(node, row, fallback);
       case 'columns': {
-        const test = atom(`${row.subject(node.name)} ${node.operator} ${row.subject(node.other)}`);
-        return all([not(isNull(row, node.name)), not(isNull(row, node.other)), test]);
+        const test = acrossRelations(node, row.schema);
+        return test === node ? comparesColumns(node, row, fallback) : this.#row(test, row, fallback);
       }
       case 'related': {
-        const inner = (other: SymbolicRow): Formula => this.#row(node.condition, other, fallback);
+        const inner = (other: SymbolicRow): Formula => this.#row(node.condition, { ...other, outer: row }, fallback);
         const relation = row.schema?.relation(node.name);
         if (node.anyDepth) return this.#anyDepth(node.name, row, inner);
         if (relation) return this.#related(relation, row, inner);
@@ -181,7 +185,8 @@ export class Translator {
     const { denies } = rule;
     const written = action === 'create' ? before : after;
     const tests = [this.#where(held, before, denies)];
-    if (checksIn(rule, action)) tests.push(this.row(rule.check!, written, denies));
+    const old = action === 'create' ? 'missing' : before;
+    if (checksIn(rule, action)) tests.push(this.row(rule.check!, { ...written, old }, denies));
     else if (action === 'update') tests.push(this.#where(held, after, denies));
     const presets = [...(action === 'read' ? [] : (rule.presets ?? []))].map(([name, operand]) => {
       if (operand.kind === 'literal' && operand.value === null) return isNull(written, name);

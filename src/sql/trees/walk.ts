@@ -1,9 +1,9 @@
 /** The parts that recursive queries have in common, whichever way they go. */
-import { TRUE, type Condition, type Recursive } from '../../conditions/condition.js';
+import { isCorrelated, TRUE, type Condition, type Recursive } from '../../conditions/condition.js';
 import { cycleOf, recursionOf, type Step } from '../../conditions/recursion.js';
 import { unsupported } from '../../errors.js';
 import type { ModelClass } from '../../sequelize/internals.js';
-import type { ModelColumn, ModelRelation } from '../../sequelize/model-schema.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
 import { liveRows, placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
 import { pinAcross } from './pins.js';
 import { enableRecursion, TREE } from './support.js';
@@ -21,6 +21,8 @@ export interface Stop {
   readonly back?: ModelColumn;
   readonly forth?: ModelColumn;
   readonly tests: (row: Source) => string[];
+  /** Its tests read the row of an earlier stop too. */
+  readonly isCorrelated?: boolean;
 }
 
 /** A column of the recursive query. On the rows of one test it has a value of the row, and on others NULL. */
@@ -109,8 +111,9 @@ export class Walk {
         return known && pinAcross(relation, known, before);
       };
       last = {
-        source: this.source(association.target, stops.length, across),
+        source: { ...this.source(association.target, stops.length, across), outer: before },
         back: targetKey,
+        isCorrelated: isCorrelated(hop),
         tests: (row) => [...live(row, association.scope), ...this.tests(hop.condition, row)],
       };
     }
@@ -129,16 +132,24 @@ export class Walk {
 
   /**
    * Joins the rows so far to the stops of a step, taken in the given order. They are the rows of its first stop, which
-   * is therefore not read again.
+   * is therefore not read again, unless `$outer` compares it with another.
    */
   join(owner: Recursive, [first, ...stops]: readonly Stop[]): { from: string; tests: string[] } {
-    let previous = this.slot(owner, first!.forth!, first!.tests);
-    let from = this.name;
+    const readsFirst = [first!, ...stops].some((stop) => stop.isCorrelated);
+    let previous = readsFirst ? first!.source.column(first!.forth!) : this.slot(owner, first!.forth!, first!.tests);
+    let from = readsFirst ? this.#withRowsOf(owner, first!.source) : this.name;
     for (const { source, back, forth } of stops) {
       from += ` INNER JOIN ${this.from(source)} ON ${source.column(back!)} = ${previous}`;
       if (forth) previous = source.column(forth);
     }
-    return { from, tests: stops.flatMap(({ source, tests }) => tests(source)) };
+    return { from, tests: (readsFirst ? [first!, ...stops] : stops).flatMap(({ source, tests }) => tests(source)) };
+  }
+
+  /** The rows so far, each joined to its own row in the table. */
+  #withRowsOf(owner: Recursive, row: Source): string {
+    const { primaryKey } = owner.schema as ModelSchema;
+    const same = primaryKey.map((column) => `${row.column(column)} = ${this.slot(owner, column)}`);
+    return `${this.name} INNER JOIN ${this.from(row)} ON ${same.join(' AND ')}`;
   }
 
   /** What is selected into the slots from a row of one test. */

@@ -1,4 +1,5 @@
 import { testsIn, type Condition } from '../../../conditions/condition.js';
+import { acrossRelations } from '../../../conditions/outer.js';
 import type { RowCondition } from '../../../conditions/parse-row.js';
 import { recursiveTestsBehind } from '../../../conditions/recursion.js';
 import type { Relation, Schema } from '../../../conditions/schema.js';
@@ -17,6 +18,10 @@ function mentions(condition: RowCondition | undefined, schema: Schema | undefine
     }
     case 'not':
       return mentions(condition.part, schema, through);
+    case 'columns': {
+      const test = acrossRelations(condition, schema);
+      return test !== condition && mentions(test, schema, through);
+    }
     case 'related': {
       const relation = schema?.relation(condition.name);
       return touches(relation, through) || mentions(condition.condition, relation?.target, through);

@@ -1,9 +1,11 @@
 import { isConstant, TRUE, type Condition } from '../../../conditions/condition.js';
+import { withOldValues } from '../../../conditions/old-values.js';
 import type { Proposal } from '../../../conditions/proposal.js';
 import { itemsHold, type Decider } from '../../../policy/decider.js';
 import type { Presets } from '../../../policy/decision.js';
 import type { ModelSchema } from '../../../sequelize/model-schema.js';
 import { Increment } from '../../../sql/render.js';
+import { askEach } from '../../../stored-rows/own-questions.js';
 import type { StoredRow, Table } from '../../../stored-rows/table.js';
 import type { Dictionary } from '../../../support.js';
 import type { Refusal } from './refusals.js';
@@ -66,14 +68,13 @@ function answer(
 }
 
 async function askDatabase(table: Table, open: readonly Unanswered[]): Promise<void> {
-  const all = open.flatMap(({ questions }) => questions);
   if (!open[0]!.row.stored) {
-    const holds = await table.ask(all);
+    const holds = await table.ask(open.flatMap(({ questions }) => questions));
     for (const { row, questions } of open) row.learn(questions, holds);
     return;
   }
-  const keys = open.map(({ row }) => row.stored!.key);
-  const found = await table.findEach(keys, { questions: all, lock: true });
+  const asked = open.map(({ row, questions }) => ({ key: row.stored!.key, questions }));
+  const found = await askEach(table, asked, true);
   open.forEach(({ row, questions }, index) => row.learn(questions, (question) => found[index]!.holds(question)));
 }
 
@@ -125,7 +126,8 @@ export async function decideRows(decider: Decider, table: Table, rows: readonly 
   if (finalAnswers) await finalAnswers;
   for (const row of step(granted, (check, holds) => check.confirm(holds))) {
     for (const check of row.checks) {
-      const condition = check.onStoredRow(row.holds);
+      const demand = check.onStoredRow(row.holds);
+      const condition = row.stored ? withOldValues(demand, row.stored.values) : demand;
       if (condition !== TRUE) row.verifications.set(check, condition);
     }
   }

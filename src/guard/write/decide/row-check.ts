@@ -5,6 +5,7 @@ import {
   mapTests,
   not,
   or,
+  outerColumnsOf,
   testsIn,
   TRUE,
   type Condition,
@@ -205,9 +206,12 @@ export class RowCheck {
     const { final } = this;
     const before = constant(holds(final.test(test)));
     const asProposed = final.storedAsProposed(test.relation.key!);
-    if (asProposed === TRUE) return before;
+    const comparesAsProposed = outerColumnsOf(test).every((column) => final.isCertainOf(column));
+    if (asProposed === TRUE && comparesAsProposed) return before;
     if (!reaches(test, this.intent.decision.schema!)) return test;
-    return or([and([asProposed, before]), and([not(asProposed), constant(test.fallback)])]);
+    // A value that related rows are compared with may have been stored otherwise. Then both answers must allow the write.
+    const answer = comparesAsProposed ? before : (test.fallback ? or : and)([before, test]);
+    return or([and([asProposed, answer]), and([not(asProposed), constant(test.fallback)])]);
   }
 
   /** What must hold of the stored row, where the database may have stored other values than we reckoned with. */

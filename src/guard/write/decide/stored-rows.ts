@@ -1,5 +1,6 @@
 import isEqual from 'lodash/isEqual.js';
 import { and, TRUE, type Condition } from '../../../conditions/condition.js';
+import { readsOld } from '../../../conditions/old-values.js';
 import { hasItems, type Presets } from '../../../policy/decision.js';
 import type { View } from '../../../policy/view.js';
 import type { Key } from '../../../stored-rows/keys.js';
@@ -106,7 +107,8 @@ export async function decideStoredRows(
   const proposal = proposeUpdate(write.values);
   const asked = intents.flatMap((intent) => new RowCheck(intent, proposal).questions());
   const questions = [...(resolves ? questionsOf(view) : [view.rows]), ...asked];
-  const values = resolves || intents.some(({ decision }) => [...decision.grants, ...decision.denies].some(hasItems));
+  const rules = intents.flatMap(({ decision }) => [...decision.grants, ...decision.denies]);
+  const values = resolves || rules.some((rule) => hasItems(rule) || readsOld(rule.check));
   const needed = 'key' in target ? 1 : target.named;
   const reachable = needed === undefined ? intents.map((intent) => reachableRows(leastIntent(intent, view))) : [];
   const search = 'key' in target ? { keys: [target.key] } : { ...target, rows: and([view.rows, ...reachable]) };

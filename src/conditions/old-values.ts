@@ -1,0 +1,36 @@
+/** Once a row is written, its old values are gone. A test of the stored row needs them as literals. */
+import { constant, FALSE, mapTests, testsIn, type CompareColumns, type Condition } from './condition.js';
+import { derivedValue, isOld, sourceOf } from './derived.js';
+import type { Column } from './schema.js';
+import { convert, convertStored, toAttributeValue } from './values.js';
+
+type OldValues = Readonly<Record<string, unknown>>;
+
+export const readsOld = (condition: Condition): boolean =>
+  testsIn(condition).some((test) =>
+    test.kind === 'related' ? readsOld(test.condition) : test.kind === 'columns' && isOld(test.other),
+  );
+
+const oldValue = (column: Column, values: OldValues): unknown => derivedValue(values[sourceOf(column).name], column);
+
+function comparedWithOld({ column: given, operator, other, fallback }: CompareColumns, values: OldValues): Condition {
+  const old = oldValue(other, values);
+  if (old === null) return FALSE;
+  // An integer may be compared with a fraction.
+  const column = given.type.kind === 'integer' ? { ...given, type: { kind: other.type.kind, label: '' } } : given;
+  const stored = convertStored(old, other.type);
+  const value = stored === undefined ? undefined : convert(toAttributeValue(stored, other.type), column.type);
+  if (value === undefined) return constant(fallback);
+  return operator === 'eq'
+    ? { kind: 'in', column, values: [value], fallback }
+    : { kind: 'compare', column, operator, value, fallback };
+}
+
+export const withOldValues = (condition: Condition, values: OldValues): Condition =>
+  mapTests(condition, (test) => {
+    if (test.kind === 'null' && isOld(test.column)) return constant(oldValue(test.column, values) === null);
+    if (test.kind === 'columns' && isOld(test.other)) return comparedWithOld(test, values);
+    return test.kind === 'related' && readsOld(test)
+      ? { ...test, condition: withOldValues(test.condition, values) }
+      : test;
+  });

@@ -1,0 +1,36 @@
+import type { Scope } from '../../conditions/outer.js';
+import type { RowCondition } from '../../conditions/parse-row.js';
+import { isNull, subjectOf } from './comparisons.js';
+import { all, any, atom, not, type Formula } from './formula.js';
+import type { SymbolicRow } from './symbolic-row.js';
+
+/** The row, and those that relation conditions have led to it from, nearest first. */
+const rowsOut = (row: SymbolicRow): SymbolicRow[] => [row, ...(row.outer ? rowsOut(row.outer) : [])];
+
+export function scopeOf(row: SymbolicRow): Scope {
+  const rows = rowsOut(row);
+  const { old } = rows.at(-1)!;
+  return { outer: rows.slice(1).map(({ schema }) => schema), old: old && (old === 'missing' ? old : 'stored') };
+}
+
+/** A `$col` within one row, an `$outer` or an `$old`. */
+export function comparesColumns(
+  { name, operator, other, up = 0, old, ignoreCase }: Extract<RowCondition, { kind: 'columns' }>,
+  row: SymbolicRow,
+  fallback: boolean,
+): Formula {
+  const rows = rowsOut(row);
+  const otherRow = old ? rows.at(-1)!.old! : rows[up]!;
+  if (otherRow === 'missing') return fallback;
+  const [left, right] = [subjectOf(row, name), subjectOf(otherRow, other)];
+  const key = `${left} ${operator} ${right}${ignoreCase ? ' in any case' : ''}`;
+  const filled = [not(isNull(row, name)), not(isNull(otherRow, other))];
+  if (!old || row.outer || operator !== 'eq' || name !== other) return all([...filled, atom(key)]);
+
+  const isColumn = row.schema?.column(name) !== undefined;
+  if (isColumn && left === right) return true;
+  if (row.written === name && !ignoreCase) return false;
+  // A write to a JSON column may or may not change this path, and no finding may rest on either.
+  const unchanged = atom(key, { opaque: row.written !== undefined });
+  return any([all([...filled, unchanged]), all(filled.map(not))]);
+}

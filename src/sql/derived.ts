@@ -1,0 +1,90 @@
+/** Derived columns and tests on lists, as SQL. They must agree with `conditions/derived.ts` on every row. */
+import type { Contains, In } from '../conditions/condition.js';
+import { JSON_TYPES, type JsonScalar, type JsonType } from '../conditions/json.js';
+import type { Column, ColumnType, Derivation } from '../conditions/schema.js';
+import { isKeptExactly, type Value } from '../conditions/values.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
+import type { JsonPath, JsonValue } from './json-dialects.js';
+import type { Place } from './place.js';
+import type { Sql } from './sql.js';
+
+const JSON_TYPE_NAMES = Object.keys(JSON_TYPES) as JsonType[];
+
+const sourceSql = ({ source, old }: Derivation, place: Place): string =>
+  (old ? (place.stored ?? place) : place).column(source as ModelColumn);
+
+const pathOf = (derived: Derivation, place: Place): JsonPath => ({
+  column: sourceSql(derived, place),
+  type: derived.source.type,
+  keys: derived.path!,
+});
+
+/** The value where it is of this type, and NULL elsewhere. */
+function typed({ type, scalar }: JsonValue, wanted: JsonType, { dialect: { json } }: Sql): string {
+  const value = wanted === 'string' ? scalar : json[wanted](scalar);
+  return `(CASE WHEN ${type} IN (${json.types[wanted]}) THEN ${value} END)`;
+}
+
+function insideJson(derived: Derivation, { kind }: ColumnType, place: Place): string {
+  const { json } = place.sql.dialect;
+  const value = json.at(pathOf(derived, place));
+  const wanted = JSON_TYPE_NAMES.find((name) => JSON_TYPES[name].kind === kind);
+  // What has no one type is only ever tested for NULL.
+  return wanted ? typed(value, wanted, place.sql) : `(CASE WHEN ${value.type} <> ${json.types.null} THEN 1 END)`;
+}
+
+/** A column, or what is derived from one. */
+export function columnSql(column: Column, place: Place): string {
+  const { derived, type } = column;
+  if (!derived) return place.column(column as ModelColumn);
+  const value = derived.path ? insideJson(derived, type, place) : sourceSql(derived, place);
+  const isText = type.kind === 'text' || type.kind === 'enum';
+  return derived.lowered && isText ? place.sql.dialect.lower(value) : value;
+}
+
+/** Equality at a path in JSON, where the database has a form of it that an index serves. */
+export function indexedEquality({ column: { derived }, values }: In, place: Place): string | undefined {
+  if (!derived?.path || derived.lowered) return undefined;
+  return place.sql.dialect.json.equals?.(pathOf(derived, place), values as JsonScalar[]);
+}
+
+function renderJsonList({ column, values, fallback }: Contains, place: Place): string {
+  const { sql } = place;
+  const { dialect } = sql;
+  const derived = column.derived!;
+  const ignoresCase = derived.lowered === true;
+  const matches = (item: JsonValue): string => {
+    const tests = JSON_TYPE_NAMES.flatMap((type) => {
+      const alike = values.filter((value) => typeof value === type);
+      const literals = alike.map((value) => sql.literal(value as Value, JSON_TYPES[type]));
+      const value = typed(item, type, sql);
+      const comparable = type === 'string' ? dialect[ignoresCase ? 'lower' : 'exact'](value) : value;
+      return literals.length === 0 ? [] : [`${comparable} IN (${literals.join(', ')})`];
+    });
+    return `(${tests.join(' OR ')})`;
+  };
+  return dialect.json.hasItem(pathOf(derived, place), {
+    values: values as JsonScalar[],
+    ignoresCase,
+    fallback,
+    matches,
+  });
+}
+
+/** `tags && '{"a","b"}'`. The literal takes the type of the column, so a GIN index on it serves the test. */
+function renderArray({ column, values }: Contains, place: Place): string {
+  const { dialect } = place.sql;
+  const element = column.type.element!;
+  const array = column.derived ? sourceSql(column.derived, place) : place.column(column as ModelColumn);
+  if (column.derived?.lowered) {
+    const literals = values.map((value) => dialect.text(value as string)).join(', ');
+    return `EXISTS (SELECT 1 FROM unnest(${array}) AS _item (_value) WHERE ${dialect.lower('_item._value')} IN (${literals}))`;
+  }
+  // An integer that the type has no room for would be an error.
+  const possible = values.filter((value) => element.kind !== 'integer' || isKeptExactly(value as Value, element));
+  const items = possible.map((value) => `"${String(value).replace(/["\\]/g, '\\$&')}"`);
+  return `${array} && ${dialect.text(`{${items.join(',')}}`)}`;
+}
+
+export const renderContains = (test: Contains, place: Place): string =>
+  test.column.type.element ? renderArray(test, place) : renderJsonList(test, place);
