@@ -9,6 +9,8 @@ import { enableFragments } from '../rewrite/fragments.js';
 import { keepDecimalDigits } from '../sequelize/decimal-digits.js';
 import { databaseOf, type Database } from '../sequelize/internals.js';
 import { forEachModel, layer } from '../sequelize/patch.js';
+import { nestJoinedRowsDirectly } from '../sequelize/shortcuts/joined-rows.js';
+import { shortenStatements } from '../sequelize/shortcuts/statements.js';
 import { Sql } from '../sql/sql.js';
 import type { Listener } from './audit.js';
 import { guardDatabase } from './query-interface.js';
@@ -97,6 +99,8 @@ export function install(database: Database, policy: Policy, setup: GuardSetup): 
   refuseUnsafeModes(database);
   refuseOldServers(installation);
   keepDecimalDigits(database);
+  shortenStatements(database);
+  nestJoinedRowsDirectly(database);
   forEachModel(patch, database, (model) => {
     if (setup.trustHooks?.has(model)) trustHooksOf(model);
     guardModel(model);

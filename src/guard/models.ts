@@ -4,7 +4,9 @@ import { keepingFacts } from '../redact/conceal.js';
 import { skipGettersOfMasks } from '../redact/getters.js';
 
 import { noteAdHocScopes } from '../rewrite/find-options.js';
-import { baseOf, type Association, type ModelClass } from '../sequelize/internals.js';
+import { baseOf, hasHook, type Association, type ModelClass } from '../sequelize/internals.js';
+import { spellDatesDirectly } from '../sequelize/shortcuts/dates.js';
+import { fillLoadedRowsDirectly } from '../sequelize/shortcuts/loaded-rows.js';
 import { DONE } from '../support.js';
 import { scrub } from './database-errors.js';
 import { defineAbilityGetters } from './read/abilities.js';
@@ -55,7 +57,7 @@ const scopedHooks = (original: RunHooks): RunHooks =>
   function runHooks(type, ...args) {
     const { call, actor, block } = currentScope();
     if (!call || typeof type !== 'string') return original.call(this, type, ...args);
-    const exists = Boolean(this.options.hooks?.[type]?.length || this.sequelize.options.hooks?.[type]?.length);
+    const exists = hasHook(this, type);
     const run = (): Promise<unknown> =>
       runCallback({ actor, block }, () => original.call(this, type, ...args)).catch(rethrowWithoutValues);
     if (call.type === 'write' && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);
@@ -79,6 +81,7 @@ function refresh(model: ModelClass): void {
   installation.noteChange(model);
   if (model.prototype._hasCustomSetters) patch(baseOf(model).prototype, 'set', trackingSet);
   skipGettersOfMasks(model);
+  spellDatesDirectly(model);
   Object.values(model.associations).forEach(guardAssociation);
 }
 
@@ -88,6 +91,7 @@ export function guardModel(model: ModelClass): void {
   for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
   patch(model, 'runHooks', scopedHooks);
   patch(model.prototype, '_setInclude', keepingFacts);
+  fillLoadedRowsDirectly(model);
   patch(
     model,
     'scope',

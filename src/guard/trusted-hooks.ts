@@ -1,12 +1,12 @@
 /** The option `trustHooks`: a model's hooks and validators run as `Omnipotent`, as a trigger of its table would. */
 import { currentScope } from '../actors/scope.js';
 import { factsOf, Loaded, markLoaded } from '../redact/loaded.js';
-import { isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
+import { hasHook, isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { layer } from '../sequelize/patch.js';
 import { isPlainObject, toArray, type Dictionary } from '../support.js';
 import { runCallback } from '../transactions/blocks.js';
 import { lend, TRIGGER } from './actor-option.js';
-import { hasHook, hasValidatorFunctions } from './write/whole-row.js';
+import { hasValidatorFunctions } from './write/whole-row.js';
 
 function copyKey(from: Dictionary, to: Dictionary, key: string): void {
   if (key in from) to[key] = from[key];

@@ -56,6 +56,7 @@ export interface Association {
   readonly targetKey?: string;
   readonly scope?: Dictionary;
   readonly through?: { readonly model: ModelClass; readonly scope?: Dictionary; readonly unique?: unknown };
+  readonly isSingleAssociation?: boolean;
   readonly toTarget?: Association;
   readonly oneFromTarget?: Association;
   readonly options: { readonly onDelete?: string; readonly useHooks?: boolean; readonly extendHistory?: unknown };
@@ -69,6 +70,7 @@ export interface Options {
   originalAttributes?: unknown[] | undefined;
   include?: unknown;
   includeMap?: Record<string, Include>;
+  includeNames?: string[];
   where?: unknown;
   fields?: string[];
   hooks?: boolean;
@@ -110,6 +112,8 @@ export interface Instance {
   readonly _hasCustomGetters: number;
   readonly _hasCustomSetters: number;
   get(key: string, options?: Options): unknown;
+  readonly set: (values: Dictionary) => unknown;
+  _setInclude(key: string, value: unknown, options: Options): void;
   where(checkVersion?: boolean): Dictionary;
   toJSON(options?: unknown): unknown;
 }
@@ -132,6 +136,7 @@ export interface ModelClass {
     readonly hooks?: Hooks;
     readonly hidden?: unknown;
     readonly history?: unknown;
+    readonly rejectOnEmpty?: unknown;
     readonly through?: unknown;
     readonly engine?: string;
     readonly validate?: Dictionary;
@@ -154,10 +159,17 @@ export interface ModelClass {
     readonly deletedAt?: string;
   };
   readonly _versionAttribute?: string;
+  readonly _hasVirtualAttributes: boolean;
+  readonly _virtualAttributes: ReadonlySet<string>;
+  readonly _dataTypeSanitizers: Record<string, (this: Instance, value: unknown, options: Options) => unknown>;
   getTableName(): TableName;
   scope(...scopes: unknown[]): ModelClass;
   schema(name: string, options: Options): ModelClass;
   build(values: Dictionary, options: Options): Instance;
+  bulkBuild(rows: Dictionary[], options: Options): Instance[];
+  readonly aggregate: (attribute: string, name: string, options: Options) => Promise<unknown>;
+  readonly _injectScope: (options: Options) => void;
+  _injectDependentVirtualAttributes(names: string[]): string[];
   findOne(options: Options): Promise<Instance | null>;
   _assignOptions(...options: Options[]): Options;
   _conformIncludes(options: Options, self: ModelClass): void;
@@ -186,11 +198,15 @@ export interface Join {
 
 export interface QueryGenerator {
   readonly dialect: string;
+  readonly options: { readonly quoteIdentifiers?: boolean };
   readonly OperatorsAliasMap?: Record<string, symbol> | false;
   quoteIdentifier(name: string, force?: boolean): string;
   quoteTable(table: TableName, alias?: string): string;
   addSchema(table: { tableName: string; _schema: unknown; _schemaDelimiter: unknown }): TableName;
   escape(value: unknown, attribute?: { readonly type: unknown }): string | number;
+  escapeAttributes(attributes: readonly unknown[], options: Options, table: string): string[];
+  addLimitAndOffset(options: Options, model: ModelClass): string;
+  readonly selectQuery: (table: TableName, options: Options, model: ModelClass) => string;
   jsonPathExtractionQuery(quotedColumn: string, path: readonly string[]): string;
   generateJoin(include: Include, statement: Statement): Join;
   generateThroughJoin(include: Include, aliases: unknown, parent: string, statement: Statement): Join;
@@ -203,14 +219,16 @@ export interface QueryGenerator {
 
 export interface QueryInterface {
   readonly queryGenerator: QueryGenerator;
-  select(model: ModelClass, table: TableName, options: Options): Promise<unknown>;
+  readonly select: (model: ModelClass, table: TableName, options: Options) => Promise<unknown>;
+  readonly rawSelect: (table: TableName, options: Options, selector: string, model: ModelClass) => Promise<unknown>;
   insert(instance: Instance | null, table: TableName, values: Dictionary, options: Options): Promise<unknown>;
   bulkInsert(table: TableName, records: Dictionary[], options: Options, attributes: unknown): Promise<unknown>;
   update(instance: Instance, table: TableName, values: Dictionary, where: unknown, options: Options): Promise<unknown>;
 }
 
 /** One statement on one connection. Everything that `sequelize.query` sends is run by one. */
-interface Query {
+export interface Query {
+  readonly constructor: QueryClass;
   readonly connection: object;
   readonly options: Options;
   run(sql: string, parameters?: unknown): Promise<unknown>;
@@ -220,6 +238,7 @@ interface Query {
 export interface QueryClass {
   new (connection: object, database: Database, options: Options): Query;
   readonly prototype: Query;
+  readonly _groupJoinData?: (rows: Dictionary[], ...options: Options[]) => Dictionary[];
 }
 
 export interface Database {
@@ -280,16 +299,17 @@ export const Expressions = Utils as unknown as {
 
 declare const EXPRESSION: unique symbol;
 
-export const isExpression = (value: unknown): value is { readonly [EXPRESSION]: true } =>
-  value instanceof Expressions.SequelizeMethod;
-
-// Sequelize's exports are slow to look up, and this test runs for every value of every row.
+// Sequelize's exports are slow to look up, and these tests run for every value of every row.
 const BaseModel = Model;
+const { SequelizeMethod } = Expressions;
+
+export const isExpression = (value: unknown): value is { readonly [EXPRESSION]: true } =>
+  value instanceof SequelizeMethod;
 
 export const isInstance = (value: unknown): value is Instance => value instanceof BaseModel;
 
 export const isModel = (value: unknown): value is ModelClass =>
-  typeof value === 'function' && value.prototype instanceof Model;
+  typeof value === 'function' && value.prototype instanceof BaseModel;
 
 export const isAssociation = (value: unknown): value is Association => value instanceof SequelizeAssociation;
 
@@ -324,6 +344,9 @@ export function keepingNulls(values: Dictionary, { sequelize }: ModelClass): Dic
   const entries = Object.entries(values).map(([field, value]) => [field, value ?? new Expressions.Literal('NULL')]);
   return Object.fromEntries(entries) as Dictionary;
 }
+
+export const hasHook = (model: ModelClass, type: string): boolean =>
+  Boolean(model.options.hooks?.[type]?.length || model.sequelize.options.hooks?.[type]?.length);
 
 /** Whether Sequelize deletes the children of this model's rows one by one, to run their hooks. */
 export const hasCascadeHooks = ({ associations }: ModelClass): boolean =>

@@ -13,6 +13,11 @@ export type Patch = <Original extends Method>(
 /** For each of our methods, the layers that a call to it passes through. */
 const layersOf = new WeakMap<Method, readonly Patch[]>();
 
+/** For each of our methods, the one beneath all of ours. */
+const innermost = new WeakMap<Method, Method>();
+
+export const unwrapped = (method: Method): Method => innermost.get(method) ?? method;
+
 /** One layer of wrappers. It wraps a method only once, whichever layers have come on top since. */
 export function layer(): Patch {
   const patch: Patch = (target, name, wrap) => {
@@ -21,6 +26,7 @@ export function layer(): Patch {
     if (!original || beneath.includes(patch)) return;
     const replacement = wrap(original);
     layersOf.set(replacement, [...beneath, patch]);
+    innermost.set(replacement, unwrapped(original));
     Object.defineProperty(target, name, { value: replacement, writable: true, configurable: true });
   };
   return patch;

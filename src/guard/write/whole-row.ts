@@ -6,7 +6,7 @@ import cloneDeep from 'lodash/cloneDeep.js';
 import isEqual from 'lodash/isEqual.js';
 import { OptimisticLockError, ValidationError } from 'sequelize';
 import { factsOf } from '../../redact/loaded.js';
-import type { Instance, ModelClass, Options } from '../../sequelize/internals.js';
+import { hasHook, type Instance, type ModelClass, type Options } from '../../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../../sequelize/model-schema.js';
 import type { Values } from '../../stored-rows/values.js';
 import type { Dictionary } from '../../support.js';
@@ -17,9 +17,6 @@ const BEFORE_HOOKS = {
   delete: ['beforeDestroy'],
   restore: ['beforeRestore'],
 };
-
-export const hasHook = (model: ModelClass, type: string): boolean =>
-  Boolean(model.options.hooks?.[type]?.length || model.sequelize.options.hooks?.[type]?.length);
 
 /** A built-in validator looks only at its own value. */
 export function hasValidatorFunctions({ options, rawAttributes }: ModelClass): boolean {

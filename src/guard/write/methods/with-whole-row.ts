@@ -1,7 +1,7 @@
 /** The ways in which a write shows the whole stored row to its validators and before-hooks. */
 import { ForbiddenError } from '../../../errors.js';
 import { factsOf } from '../../../redact/loaded.js';
-import { isInstance, type Instance, type Options } from '../../../sequelize/internals.js';
+import { hasHook, isInstance, type Instance, type Options } from '../../../sequelize/internals.js';
 import { schemaOf } from '../../../sequelize/model-schema.js';
 import { keyOf } from '../../../stored-rows/keys.js';
 import { Table, type StoredRow } from '../../../stored-rows/table.js';
@@ -11,7 +11,7 @@ import { isJson, mergedForInstance, resolveUpdate, type ResolvedUpdate } from '.
 import { checkWritable } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
 import { questionsOf, visibleFieldsOf } from '../redact.js';
-import { hasHook, isLookedAt, missingFrom, wasRedacted, WholeRow } from '../whole-row.js';
+import { isLookedAt, missingFrom, wasRedacted, WholeRow } from '../whole-row.js';
 import { isAfterWrite, type WriteCall } from '../write-call.js';
 
 type Action = 'update' | 'delete' | 'restore';

@@ -1,0 +1,40 @@
+/** Sequelize writes each date through Moment, which takes a tenth of a small write. In UTC, `toISOString` has the same digits. */
+import { DataTypes } from 'sequelize';
+import type { DataType, ModelClass } from '../internals.js';
+import { addShortcut, isUnpatched } from './unpatched.js';
+
+type Stringify = (this: DateType, value: unknown, options: { readonly timezone?: string }) => unknown;
+
+interface DateType extends DataType {
+  readonly _stringify: Stringify;
+  readonly _applyTimezone: Stringify;
+}
+
+/** PostgreSQL's method ends in this type's. */
+const BASE = DataTypes.DATE.prototype as unknown as DateType;
+
+function spell(iso: string, type: DateType, dialect: string): string {
+  const seconds = `${iso.slice(0, 10)} ${iso.slice(11, 19)}`;
+  if (dialect === 'mysql' && !type._length) return seconds;
+  const milliseconds = seconds + iso.slice(19, 23);
+  return dialect === 'mysql' || dialect === 'mariadb' ? milliseconds : `${milliseconds} +00:00`;
+}
+
+const hasFourDigitYear = (value: unknown): value is Date =>
+  value instanceof Date && value.getUTCFullYear() >= 1000 && value.getUTCFullYear() <= 9999;
+
+export function spellDatesDirectly({ rawAttributes, sequelize }: ModelClass): void {
+  const dialect = sequelize.getDialect();
+  const ownType = (DataTypes as unknown as Record<string, { DATE: { prototype: object } }>)[dialect]!.DATE.prototype;
+  const spellingDirectly = (original: Stringify): Stringify =>
+    function _stringify(value, options) {
+      const isUsual =
+        hasFourDigitYear(value) &&
+        options.timezone === '+00:00' &&
+        isUnpatched('_applyTimezone', this._applyTimezone) &&
+        isUnpatched('_stringify', BASE._stringify);
+      return isUsual ? spell(value.toISOString(), this, dialect) : original.call(this, value, options);
+    };
+  for (const { type } of Object.values(rawAttributes))
+    if (Object.getPrototypeOf(type) === ownType) addShortcut(type as object, '_stringify', spellingDirectly);
+}
