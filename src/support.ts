@@ -22,6 +22,11 @@ export function promised<T>(work: () => Promise<T>): Promise<T> {
   }
 }
 
+/** Goes on at once with a value, or later with what a promise gives. */
+export function andThen<T, Next>(value: T | Promise<T>, next: (value: T) => Next): Next | Promise<Awaited<Next>> {
+  return value instanceof Promise ? (value.then(next) as Promise<Awaited<Next>>) : next(value);
+}
+
 export const DONE: Promise<void> = Promise.resolve();
 
 export const toArray = (value: unknown): readonly unknown[] => (isArray(value) ? value : [value]);

@@ -79,18 +79,19 @@ export class Decider implements FoldEnvironment {
 
   /** Runs work that makes decisions, which must be safe to repeat, waiting for asynchronous conditions. */
   async settle<T>(work: () => T): Promise<T> {
-    for (;;) {
-      let suspension: Suspension;
-      this.#canWait = true;
-      try {
-        return work();
-      } catch (error) {
-        if (!(error instanceof Suspension)) throw error;
-        suspension = error;
-      } finally {
-        this.#canWait = false;
-      }
-      await suspension.until;
+    return this.settleNow(work);
+  }
+
+  /** The same, but it gives a promise only if it had to wait. AsyncLocalStorage makes each promise costly. */
+  settleNow<T>(work: () => T): T | Promise<T> {
+    this.#canWait = true;
+    try {
+      return work();
+    } catch (error) {
+      if (!(error instanceof Suspension)) throw error;
+      return Promise.resolve(error.until).then(() => this.settleNow(work));
+    } finally {
+      this.#canWait = false;
     }
   }
 

@@ -163,16 +163,33 @@ function restoreAliases(instance: Instance, { guarded, names, children }: Plan, 
   instance._previousDataValues = { ...instance.dataValues };
 }
 
+const loadedBy = ({ node, derived, filtered }: Plan, visibleFields: VisibleFields): Loaded =>
+  new Loaded({ subject: node.view.decider.subject, visibleFields, derived, filtered });
+
 /** Takes what the actor may not read off the instances of a SELECT, before any hook sees them. */
 export class Concealer {
   /** Visible fields belong to one view, and so to one plan. */
   readonly #shared = new Map<VisibleFields, { loaded: Loaded; names: string[] | undefined; removed: string[] }>();
+  readonly #wholes = new Map<Plan, Loaded>();
 
   /** `later` takes the work that must wait until Sequelize has attached the separate includes. */
   constructor(private readonly later: (() => void)[]) {}
 
   rows(result: unknown, plan: Plan, parentValues?: Dictionary): void {
-    for (const row of toArray(result)) if (isInstance(row)) this.#instance(row, plan, parentValues);
+    const rows = toArray(result);
+    if (plan.isWhole && plan.flags.length === 0 && !plan.abilities) this.#whole(rows, plan);
+    else for (const row of rows) if (isInstance(row)) this.#instance(row, plan, parentValues);
+  }
+
+  /** The short path, for rows of which nothing is taken off. */
+  #whole(rows: readonly unknown[], plan: Plan): void {
+    const { view } = plan.node;
+    const loaded = remember(this.#wholes, plan, () => loadedBy(plan, VisibleFields.of(view, view.worst)));
+    for (const row of rows) {
+      if (!isInstance(row)) continue;
+      markLoaded(row, loaded);
+      for (const child of plan.children) this.rows(row.dataValues[child.node.name], child, row.dataValues);
+    }
   }
 
   #instance(instance: Instance, plan: Plan, parentValues: Dictionary | undefined): void {
@@ -184,12 +201,7 @@ export class Concealer {
     );
     for (const child of plan.children) this.rows(values[child.node.name], child, values);
     const { loaded, names, removed } = remember(this.#shared, visibleFields, () => ({
-      loaded: new Loaded({
-        subject: view.decider.subject,
-        visibleFields,
-        derived: plan.derived,
-        filtered: plan.filtered,
-      }),
+      loaded: loadedBy(plan, visibleFields),
       names:
         view.whole && plan.scaffolding.length === 0
           ? undefined

@@ -85,6 +85,8 @@ function adHocOf(model: ModelClass): AdHoc | undefined {
   return owner ? adHocScopes.get(owner) : undefined;
 }
 
+export const hasAdHocScopes = (model: ModelClass): boolean => adHocOf(model) !== undefined;
+
 function checkScope(scope: Options, node: QueryNode, references: References): Options {
   const copy = resolveIncludes({ ...scope }, node, references);
   checkTree(copy, node, references);

@@ -33,7 +33,7 @@ export const guardGet = (original: Get): Get =>
     if (outer?.type === 'read' && separate instanceof QueryNode && isArray(given) && separate.relation === relation) {
       separate.anchor = belowLoaded(given, relation);
       const references = separate.references ?? outer.references.forStatement(separate);
-      const checkedRead = new CheckedRead(references, { keys: [relation.targetKey], later: outer.handling.later });
+      const checkedRead = new CheckedRead(references, { keys: [relation.targetKey], later: outer.later });
       return runAs(actor!, checkedRead, () => original.call(this, given, options));
     }
 

@@ -10,6 +10,7 @@ import { factsOf, Loaded, markLoaded } from '../../redact/loaded.js';
 import { checkExpression } from '../../rewrite/expressions.js';
 import { checkFindOptions, rewriteAdHocScopes, VETTED } from '../../rewrite/find-options.js';
 import { QueryNode } from '../../rewrite/query-node.js';
+import { arePlain } from '../../rewrite/plain-options.js';
 import { References } from '../../rewrite/references.js';
 import {
   Expressions,
@@ -20,11 +21,12 @@ import {
   type Options,
 } from '../../sequelize/internals.js';
 import { schemaOf } from '../../sequelize/model-schema.js';
-import { describeType, isArray, isPlainObject } from '../../support.js';
+import { andThen, describeType, isArray, isPlainObject, promised } from '../../support.js';
 import type { Call } from '../calls.js';
 import { scrub } from '../database-errors.js';
 import { deciderFor, enter, type Entry } from '../installation.js';
 import { CheckedRead, ReadCall } from './read-call.js';
+import { canCountDirectly, canFindDirectly, countDirectly, findDirectly } from './short-path.js';
 
 function carriedBy(options: Options | undefined, model: ModelClass): Decided | undefined {
   const decided = options?.[DECIDED];
@@ -32,7 +34,7 @@ function carriedBy(options: Options | undefined, model: ModelClass): Decided | u
 }
 
 /** Checks the caller's options, and leaves in `entry.options` what is to be run. */
-function check(model: ModelClass, entry: Entry, findsRows: boolean): Promise<References> {
+function check(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead | Promise<CheckedRead> {
   const { installation, subject, options } = entry;
   const carried = carriedBy(options, model)?.root;
   const decided = carried && isSameSubject(carried.view.decider.subject, subject) ? carried : undefined;
@@ -40,7 +42,7 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): Promise<Ref
   const strict = !decided && Boolean(options.strict ?? installation.settings.strict);
   // A hook's options must not carry the decision to queries of the hook's own.
   for (const key of [DECIDED, 'model', 'instance']) if (key in options) delete options[key];
-  return decider.settle(() => {
+  return decider.settleNow(() => {
     let root = decided;
     if (!root) {
       const decision = readDecision(decider, schemaOf(model));
@@ -50,11 +52,12 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): Promise<Ref
     root.model = model;
     const references = new References(root, { trustsSql: installation.settings.trustsSql, strict });
     references.hidesGroups = findsRows;
+    if (!decided && arePlain(options, root)) return new CheckedRead(references, { isPlain: true });
     const checked = { ...options };
     checkFindOptions(checked, references);
     for (const key of Object.keys(options)) if (!(key in checked)) delete options[key];
     Object.assign(options, checked);
-    return references;
+    return new CheckedRead(references);
   });
 }
 
@@ -75,38 +78,47 @@ function checkedBy(
   }
 }
 
-async function prepare(model: ModelClass, entry: Entry, outer: Call, findsRows: boolean): Promise<CheckedRead> {
-  const checkedRead = await checkedBy(outer, model, entry);
-  if (!checkedRead) return new CheckedRead(await check(model, entry, findsRows));
-  const { references } = checkedRead;
-  await references.root.view.decider.settle(() => rewriteAdHocScopes(references.root, references));
-  return checkedRead;
+function prepare(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead | Promise<CheckedRead> {
+  const outer = currentScope().call;
+  return andThen(outer && checkedBy(outer, model, entry), (checkedRead) => {
+    if (!checkedRead) return check(model, entry, findsRows);
+    const { references } = checkedRead;
+    return references.root.view.decider.settleNow(() => {
+      rewriteAdHocScopes(references.root, references);
+      return checkedRead;
+    });
+  });
 }
 
 type Finder = (this: ModelClass, options?: Options) => Promise<unknown>;
+/** Without a `call`, no rule applies. */
+type Run = (model: ModelClass, options?: Options, call?: ReadCall) => Promise<unknown>;
+
+function rethrowWithoutValues(error: unknown): never {
+  throw scrub(error, () => false);
+}
+
+/** Carries out a checked read. Where Sequelize does so, its SELECT comes back to us at the query interface. */
+function runChecked(call: ReadCall, entry: Entry, run: Run): Promise<unknown> {
+  const running = promised(() => runAs(entry.actor, call, () => run(call.references.root.model, entry.options, call)));
+  return running.then((result) => {
+    call.finish();
+    return result;
+  }, rethrowWithoutValues);
+}
 
 function read(
   model: ModelClass,
   given: Options | undefined,
-  run: (model: ModelClass, options?: Options) => Promise<unknown>,
+  run: Run,
   adjust?: (call: ReadCall, options: Options) => void,
 ): Promise<unknown> {
-  const outer = currentScope().call;
-  const checked = async (entry: Entry): Promise<unknown> => {
-    const { references, handling } = outer
-      ? await prepare(model, entry, outer, !adjust)
-      : new CheckedRead(await check(model, entry, !adjust));
-    const later = handling.later ?? [];
-    const call = new ReadCall(references, { keys: handling.keys, keepsKeys: handling.keepsKeys, later });
-    if (adjust) await references.root.view.decider.settle(() => adjust(call, entry.options));
-    try {
-      const result = await runAs(entry.actor, call, () => run(references.root.model, entry.options));
-      if (!handling.later) for (const work of later) work();
-      return result;
-    } catch (error) {
-      throw scrub(error, () => false);
-    }
-  };
+  const checked = (entry: Entry): Promise<unknown> =>
+    andThen(prepare(model, entry, !adjust), ({ references, handling }) => {
+      const call = new ReadCall(references, handling);
+      const adjusted = adjust && references.root.view.decider.settleNow(() => adjust(call, entry.options));
+      return andThen(adjusted, () => runChecked(call, entry, run));
+    });
   return enter(
     model,
     given,
@@ -119,7 +131,11 @@ export const guardFindAll = (original: Finder): Finder =>
   function findAll(options) {
     // Sequelize refuses anything else with a message of its own.
     if (options !== undefined && !isPlainObject(options)) return original.call(this, options);
-    return read(this, options, (model, checked) => original.call(model, checked));
+    return read(this, options, (model, checked, call) =>
+      call?.handling.isPlain && canFindDirectly(model, original, checked!)
+        ? findDirectly(call, checked!)
+        : original.call(model, checked),
+    );
   };
 
 type Aggregate = (this: ModelClass, attribute: unknown, name: unknown, options?: Options) => Promise<unknown>;
@@ -143,11 +159,16 @@ export const guardAggregate = (original: Aggregate): Aggregate =>
 /** `count` runs a hook before it calls `aggregate`, and what the hook adds is not the caller's. */
 export const guardCount = (original: Finder): Finder =>
   function count(given) {
-    const checked = async (entry: Entry): Promise<unknown> => {
+    const checked = (entry: Entry): Promise<unknown> => {
       // Sequelize ignores the order here, and in findAndCountAll it may use aliases that the count lacks.
       delete entry.options.order;
-      const references = await check(this, entry, false);
-      return runAs(entry.actor, new CheckedRead(references), () => original.call(references.root.model, entry.options));
+      return andThen(check(this, entry, false), (checkedRead) => {
+        const { references, handling } = checkedRead;
+        if (!handling.isPlain || !canCountDirectly(this, original))
+          return runAs(entry.actor, checkedRead, () => original.call(references.root.model, entry.options));
+        const call = new ReadCall(references, handling);
+        return runChecked(call, entry, () => countDirectly(call, entry.options));
+      });
     };
     return enter(
       this,

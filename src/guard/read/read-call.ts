@@ -3,6 +3,8 @@ import type { ModelClass } from '../../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
 
 interface Handling {
+  /** The options needed no check, so the read may take the short path. */
+  readonly isPlain?: boolean;
   /** Hidden keys that Sequelize matches rows by. */
   readonly keys?: readonly ModelColumn[] | undefined;
   /** Raw rows keep their keys, as they go no further than Sequelize's own association code. */
@@ -17,10 +19,20 @@ export class ReadCall {
   /** For an aggregate over a column that is readable on some rows only, what to compute in its place. */
   computed: object | undefined;
 
+  /** Work that must wait until Sequelize has attached the separate includes. */
+  readonly later: (() => void)[];
+
   constructor(
     readonly references: References,
-    readonly handling: Handling & { readonly later: (() => void)[] },
-  ) {}
+    readonly handling: Handling,
+  ) {
+    this.later = handling.later ?? [];
+  }
+
+  /** Does the work that waited, unless that is left to an outer call. */
+  finish(): void {
+    if (!this.handling.later) for (const work of this.later) work();
+  }
 }
 
 /** Hands options that are already checked to the one finder call that Sequelize is about to make. */

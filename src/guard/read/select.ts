@@ -27,9 +27,9 @@ function aggregateAttributes(attributes: readonly unknown[], selector: string, c
   });
 }
 
-function redact(result: unknown, plan: Plan, options: Options, { handling }: ReadCall): unknown {
+function redact(result: unknown, plan: Plan, options: Options, { handling, later }: ReadCall): unknown {
   const rows = toArray(result ?? []);
-  if (isInstance(rows[0])) new Concealer(handling.later).rows(rows, plan);
+  if (isInstance(rows[0])) new Concealer(later).rows(rows, plan);
   if (isInstance(rows[0]) || rows.length === 0 || plan.isWhole) return result;
   const flat = redactRawRows(rows as Dictionary[], plan, handling.keepsKeys === true);
   const shaped = shapeRawRows(flat, plan.node.model, options);
@@ -37,33 +37,35 @@ function redact(result: unknown, plan: Plan, options: Options, { handling }: Rea
 }
 
 /** Adds the policy to a SELECT at the query interface, and redacts its rows. An aggregate has a `selector`. */
-export async function runSelect(
+export function runSelect(
   call: ReadCall,
   given: Options,
   send: (options: Options) => Promise<unknown>,
   selector?: string,
 ): Promise<unknown> {
   const { references, handling } = call;
-  const { statement, sent } = await references.root.view.decider.settle(() => {
+  const isAggregate = selector !== undefined;
+  const isOneValue = isAggregate && (given.plain === undefined || Boolean(given.plain));
+  const result = references.root.view.decider.settleNow(() => {
     const options = { ...given };
-    if (selector !== undefined && isArray(options.attributes))
+    if (isAggregate && isArray(options.attributes))
       options.attributes = aggregateAttributes(options.attributes, selector, call);
-    const prepared = new GuardedSelect(
-      options,
-      references,
-      handling.keys,
-      selector === undefined ? abilitiesIn : undefined,
-    );
-    if (!prepared.plan.isWhole) Object.assign(options, FLAT);
+    const statement = new GuardedSelect(options, references, handling.keys, isAggregate ? undefined : abilitiesIn);
+    if (!statement.plan.isWhole) Object.assign(options, FLAT);
+    const onRows = (rows: unknown): unknown => {
+      try {
+        statement.confirm();
+        return isOneValue ? rows : redact(rows, statement.plan, given, call);
+      } finally {
+        statement.undo();
+      }
+    };
+    const onError = (error: unknown): never => {
+      statement.undo();
+      throw error;
+    };
     // Sent in the same step, while the nodes still describe this statement.
-    return { statement: prepared, sent: sending(() => send(options)) };
+    return sending(() => send(options)).then(onRows, onError);
   });
-  try {
-    const result = await sent;
-    statement.confirm();
-    const isOneValue = selector !== undefined && (given.plain === undefined || Boolean(given.plain));
-    return isOneValue ? result : redact(result, statement.plan, given, call);
-  } finally {
-    statement.undo();
-  }
+  return Promise.resolve(result);
 }
