@@ -43,7 +43,11 @@ function visibleAsLoaded(
 /** What is left of a question once the written values, and what held of the row before, are taken into account. */
 function leftOf(question: Condition, known: Proposal, { held, model }: WrittenRow): Condition {
   const left = known.test(question);
-  const stands = held && left === question && implies(held, question) && !reaches(question, schemaOf(model));
+  const stands =
+    held &&
+    (known.isNew ? !isConstant(left) : left === question) &&
+    implies(held, question) &&
+    !reaches(question, schemaOf(model));
   return stands ? TRUE : left;
 }
 
@@ -129,19 +133,24 @@ class Redactor {
   }
 }
 
-async function redactLevels(redactor: Redactor, levels: readonly WrittenRow[][], options: Options): Promise<void> {
-  for (const level of levels) {
-    const undecided = new Map<ModelClass, Undecided[]>();
-    for (const written of level ?? []) {
-      const rest = redactor.inMemory(written);
-      if (rest) remember(undecided, written.model, () => []).push(rest);
-    }
-    for (const [model, rows] of undecided) await redactor.ask(new Table(model, options), rows);
+function redactLevels(redactor: Redactor, levels: readonly WrittenRow[][], options: Options): Promise<void> | void {
+  if (levels.length === 0) return;
+  const undecided = new Map<ModelClass, Undecided[]>();
+  for (const written of levels[0] ?? []) {
+    const rest = redactor.inMemory(written);
+    if (rest) remember(undecided, written.model, () => []).push(rest);
   }
+  const redactBelow = (): Promise<void> | void => redactLevels(redactor, levels.slice(1), options);
+  return undecided.size === 0 ? redactBelow() : askEach(redactor, undecided, options).then(redactBelow);
+}
+
+async function askEach(redactor: Redactor, undecided: Map<ModelClass, Undecided[]>, options: Options): Promise<void> {
+  for (const [model, rows] of undecided) await redactor.ask(new Table(model, options), rows);
 }
 
 /** Parents come before the rows that were nested in them. The database is asked only what the values do not tell. */
-export function redactWritten(group: WriteGroup, options: Options): Promise<void> {
+export function redactWritten(group: WriteGroup, options: Options): Promise<void> | void {
+  if (group.written.length === 0) return;
   const latest = new Map<unknown, WrittenRow>();
   for (const written of group.written.splice(0)) latest.set(written.row, written);
   const levels: WrittenRow[][] = [];

@@ -8,7 +8,14 @@ import { checkOperand, checkRangeValue } from '../../rewrite/expressions.js';
 import { isTrusted } from '../../rewrite/fragments.js';
 import { QueryNode } from '../../rewrite/query-node.js';
 import { References } from '../../rewrite/references.js';
-import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../../sequelize/internals.js';
+import {
+  hasHook,
+  isExpression,
+  isInstance,
+  type Instance,
+  type ModelClass,
+  type Options,
+} from '../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../sequelize/model-schema.js';
 import { Sql } from '../../sql/sql.js';
 import { DONE } from '../../support.js';
@@ -22,7 +29,6 @@ import { withChangesOf, type Change } from './collect/changes.js';
 import { checkWritable, type Intent } from './decide/intent.js';
 import { WriteGroup } from './group.js';
 import { redactWritten } from './redact.js';
-import { hasHook } from './whole-row.js';
 
 export type Kind = WriteAction | 'upsert';
 
@@ -78,7 +84,8 @@ export abstract class GroupCall {
       const result = await work(entry.options);
       if (outer) return result;
       if (group.hooks.length > 0) await group.runHooks();
-      if (group.written.length > 0) await redactWritten(group, entry.options);
+      const redacting = redactWritten(group, entry.options);
+      if (redacting) await redacting;
       return result;
     };
     const completeAtomically = (): Promise<T> =>

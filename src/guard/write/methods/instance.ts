@@ -97,20 +97,21 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
   try {
     call.instance = instance;
     checkWriteOptions(call.entry.options);
-    await call.settle(() => {
+    const collecting = group.decider.settleNow(() => {
       write.collect();
       group.view(schema);
     });
+    if (collecting) await collecting;
     if (lacksVersion) instance.dataValues[version] = factsOf(instance)!.handles!.get(version);
     const hooked = call.hasHooks;
     showsRow = needsWholeRow(call, instance);
     if (call.outer) group.undo.push(restore);
-    return await call.run(write.atomic || hooked || showsRow, async (options) => {
+    return await call.run(write.atomic || hooked || showsRow, (options) => {
       if (showsRow) return withWholeRow(call, instance, options, () => write.work(options));
       // A hook may do what no rollback undoes, so it runs only for a row that the actor can reach.
-      if (hooked && !instance.isNewRecord && call.intents.length > 0)
-        await lockReachable(group, new Table(model, options), call.intents, { key: keyOf(instance), values: false });
-      return write.work(options);
+      if (!hooked || instance.isNewRecord || call.intents.length === 0) return write.work(options);
+      const search = { key: keyOf(instance), values: false };
+      return lockReachable(group, new Table(model, options), call.intents, search).then(() => write.work(options));
     });
   } catch (error) {
     if (error instanceof ForbiddenError || call.sent || showsRow || isRetryable(error)) restore();
@@ -132,7 +133,7 @@ export function anonymously<T>(
       : work(options);
 }
 
-async function create(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
+function create(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
   const call = new WriteCall(entry, instance.constructor, 'create');
   if (entry.options.updateOnDuplicate)
     throw unsupported('updateOnDuplicate belongs to bulkCreate(). For one row, use upsert().');

@@ -87,11 +87,12 @@ async function runBulk<T>(call: WriteCall, plan: () => void, work: (options: Opt
   const { options } = call.entry;
   checkWriteOptions(options);
   const { where } = options;
-  await call.settle(() => {
+  const collecting = call.group.decider.settleNow(() => {
     options.where = where;
     plan();
     if (!call.instance) checkTarget(call);
   });
+  if (collecting) await collecting;
   if (where === undefined) delete options.where;
   const atomic = call.hasHooks || Boolean(options.individualHooks);
   if (atomic) serveIndividualHooks(call);
