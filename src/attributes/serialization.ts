@@ -34,7 +34,8 @@ function formatOf({ constructor: model }: Instance, given: unknown): Format {
   if (typeof given !== 'object' && !currentScope().actor) return base;
   const options = isPlainObject(given) ? given : undefined;
   const actor = actorOf(setup, given instanceof Actor ? given : options?.actor, model.name) ?? base.actor;
-  const { keepNulls, case: style } = options ? withOptions(base, options) : base;
+  const restyles = options && (options.keepNulls !== undefined || options.case !== undefined);
+  const { keepNulls, case: style } = restyles ? withOptions(base, options) : base;
   return {
     keepNulls,
     case: style,

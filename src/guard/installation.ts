@@ -113,7 +113,8 @@ export class Installation implements Catalog {
     if (!(actor instanceof Actor)) {
       throw new AccessControlError(`The guard's actor() must return an actor, and returned ${describeType(actor)}.`);
     }
-    if (actor.subject && actor.subject.policy !== this.policy) {
+    const { subject } = actor;
+    if (subject && subject.policy !== this.policy) {
       throw new AccessControlError(
         'This actor comes from another AccessControl than the one that guards these models.',
       );

@@ -2,7 +2,7 @@ import type { Call, ContextCondition, Truth } from '../conditions/context-condit
 import type { RowCondition } from '../conditions/parse-row.js';
 import type { PathReader } from '../conditions/path.js';
 import type { Schema } from '../conditions/schema.js';
-import { isArray, remember } from '../support.js';
+import { isArray } from '../support.js';
 import { Decider } from './decider.js';
 import { isSameSubject, type Subject } from './policy.js';
 import { View } from './view.js';
@@ -16,7 +16,9 @@ class TrackingDecider extends Decider {
 
   get isCurrent(): boolean {
     if (this.hasReadClock) return false;
-    return this.rules === this.subject.policy.current() && this.#unchanged.every((test) => test());
+    if (this.rules !== this.subject.policy.current()) return false;
+    for (const isUnchanged of this.#unchanged) if (!isUnchanged()) return false;
+    return true;
   }
 
   override read(path: PathReader): unknown {
@@ -50,10 +52,14 @@ export function readingView(subject: Subject, schema: Schema): View {
   const { policy, context } = subject;
   const owner = isPrimitive(context) ? policy : (context as object);
   let decider = latest.get(owner);
-  if (!decider || !isSameSubject(decider.subject, subject) || !decider.isCurrent)
-    latest.set(owner, (decider = new TrackingDecider(subject, 'lenient')));
-  return remember(decider.views, schema, () => {
-    policy.validate(schema);
-    return View.reading(decider, schema);
-  });
+  if (!decider || !isSameSubject(decider.subject, subject) || !decider.isCurrent) {
+    decider = new TrackingDecider(subject, 'lenient');
+    latest.set(owner, decider);
+  }
+  const known = decider.views.get(schema);
+  if (known) return known;
+  policy.validate(schema);
+  const view = View.reading(decider, schema);
+  decider.views.set(schema, view);
+  return view;
 }

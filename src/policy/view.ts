@@ -190,9 +190,11 @@ export class View {
 
   child(relation: Relation): View {
     this.#children ??= new Map();
-    return remember(this.#children, relation, () =>
-      relation === this.relation?.link ? this.#link(relation) : this.#target(relation),
-    );
+    const known = this.#children.get(relation);
+    if (known) return known;
+    const child = relation === this.relation?.link ? this.#link(relation) : this.#target(relation);
+    this.#children.set(relation, child);
+    return child;
   }
 
   /** Groups the field grants by what they allow below a step. Where all agree, no condition on this row is needed. */

@@ -1,6 +1,6 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
 import { AccessControlError } from '../errors.js';
-import { isThenable, remember } from '../support.js';
+import { isThenable } from '../support.js';
 import { ALL_FIELDS, difference, NO_FIELDS, union, type Fields } from './fields.js';
 import type { FieldDeny, FieldGrant, View } from './view.js';
 
@@ -42,9 +42,13 @@ export class VisibleFields {
   /** `answers` has a one or a zero for each of the view's questions. */
   static of(view: View, answers: string): VisibleFields {
     view.byAnswers ??= new Map();
-    const create = (): VisibleFields =>
-      new VisibleFields(view, (when) => when === TRUE || answers[view.questions.indexOf(when)] === '1');
-    return remember(view.byAnswers, answers, create) as VisibleFields;
+    return (view.byAnswers.get(answers) as VisibleFields | undefined) ?? VisibleFields.#create(view, answers);
+  }
+
+  static #create(view: View, answers: string): VisibleFields {
+    const created = new VisibleFields(view, (when) => when === TRUE || answers[view.questions.indexOf(when)] === '1');
+    view.byAnswers!.set(answers, created);
+    return created;
   }
 
   /** The columns that are not shown plainly. */

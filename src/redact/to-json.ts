@@ -16,14 +16,15 @@ export type ToJson = (this: Instance, options?: unknown) => unknown;
 // eslint-disable-next-line @typescript-eslint/unbound-method -- compared, and called with call()
 const SEQUELIZE_TO_JSON = Model.prototype.toJSON as unknown as ToJson;
 
-/** Each of our toJSON methods, and the one that it stands in front of. */
-const beneath = new WeakMap<ToJson, ToJson>();
+/** On each of our toJSON methods, the one that it stands in front of. */
+const OWN = Symbol('own toJSON');
+
+type Redacting = ToJson & { [OWN]?: ToJson };
 
 function ownToJson(instance: Instance): ToJson {
   // eslint-disable-next-line @typescript-eslint/unbound-method -- called with call()
-  let method = instance.toJSON;
-  for (let next; (next = beneath.get(method));) method = next;
-  return method;
+  const method = instance.toJSON;
+  return (method as Redacting)[OWN] ?? method;
 }
 
 /**
@@ -156,7 +157,7 @@ function audienceOf(instance: Instance, { actor }: Format): Audience {
   return loader && isSameSubject(loader, subject) ? undefined : Viewer.of(subject, instance);
 }
 
-export const redacts = (method: ToJson): boolean => beneath.has(method);
+export const redacts = (method: ToJson): boolean => OWN in method;
 
 /** A toJSON method that redacts, to stand in front of `inner`. */
 export function redactingToJson(inner: ToJson, formatOf: (instance: Instance, options: unknown) => Format): ToJson {
@@ -172,7 +173,7 @@ export function redactingToJson(inner: ToJson, formatOf: (instance: Instance, op
       serializing.format = outer;
     }
   }
-  beneath.set(toJSON, inner);
+  Object.defineProperty(toJSON, OWN, { value: inner });
   return toJSON;
 }
 

@@ -1,7 +1,7 @@
 import { TRUE } from '../conditions/condition.js';
 import { difference, union, type Fields } from '../policy/fields.js';
 import { isWriteAction } from '../policy/rule.js';
-import { HIDDEN, isPlain, type VisibleFields } from '../policy/visible-fields.js';
+import { HIDDEN, isPlain, VisibleFields } from '../policy/visible-fields.js';
 import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
@@ -9,6 +9,7 @@ import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
 import { presentRaw } from './conceal.js';
 import { parsed } from './getters.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
+import { columnsByLayout } from './row-layout.js';
 import { childOf, copy, present, trim, type Unwrap } from './trim.js';
 import { visibleFieldsOf, Viewer } from './viewer.js';
 
@@ -251,6 +252,20 @@ function asTested(
   return values;
 }
 
+function byLayout(
+  instance: Instance,
+  visibleFields: VisibleFields,
+  viewer: Viewer,
+  descend: Descend,
+): Dictionary | undefined {
+  const source = instance.dataValues;
+  const values = columnsByLayout(instance, visibleFields);
+  if (!values) return undefined;
+  for (const relation of visibleFields.layout!.relations)
+    values[relation.name] = mapIncluded(source[relation.name], viewer.below(relation, instance), descend);
+  return values;
+}
+
 function unredacted(instance: Instance, audience: Audience, descend: Descend): Dictionary {
   const source = instance.dataValues;
   const values: Dictionary = {};
@@ -275,8 +290,17 @@ export function visibleValues(data: object, audience: Audience, descend: Descend
     if (!visibleFields) return undefined;
     return { values: asLoaded(instance, facts, visibleFields, viewer, descend), visibleFields, facts };
   }
-  if (instance && viewer!.view.schema && viewer!.view.schema !== schemaOf(instance.constructor)) return undefined;
+  const { view } = viewer!;
+  const schema = view.schema as ModelSchema | undefined;
+  if (instance && schema && schema.model !== instance.constructor && schema !== schemaOf(instance.constructor))
+    return undefined;
   const { stored, requiresData, action } = viewer!.options;
-  const visibleFields = visibleFieldsOf(viewer!.view, stored?.(data) ?? viewer!.rowOf(data), requiresData);
-  return visibleFields && { values: asTested(data, visibleFields, viewer!, descend, action), visibleFields };
+  const needsTest = view.rows !== TRUE || view.questions.length > 0 || stored !== undefined;
+  const visibleFields = needsTest
+    ? visibleFieldsOf(view, stored?.(data) ?? viewer!.rowOf(data), requiresData)
+    : VisibleFields.of(view, '');
+  if (!visibleFields) return undefined;
+  const isUsual = instance && schema && !facts && action === undefined;
+  const values = isUsual ? byLayout(instance, visibleFields, viewer!, descend) : undefined;
+  return { values: values ?? asTested(data, visibleFields, viewer!, descend, action), visibleFields };
 }
