@@ -8,8 +8,13 @@ export function duration(nanoseconds) {
   return `${digits(nanoseconds / size)} ${unit}`;
 }
 
-/** Our cost as a share of theirs. A small one is easier to read the other way up. */
-export const ratio = (share) => (share < 0.5 ? `1/${digits(1 / share)}` : share.toFixed(2));
+const times = (factor) => factor.toLocaleString('en', { maximumSignificantDigits: 2 });
+
+/** Our cost as a share of theirs. A small one is said the other way up. */
+export const ratio = (share) => (share < 0.5 ? `${times(1 / share)} times faster` : share.toFixed(2));
+
+const span = ([least, most]) =>
+  most < 0.5 ? `${times(1 / most)} to ${ratio(least)}` : `${least.toFixed(2)} to ${most.toFixed(2)}`;
 
 export const isMissed = ({ ours, theirs, target }) => Number((ours / theirs).toPrecision(3)) > target;
 
@@ -24,15 +29,16 @@ const COLUMNS = {
   Ours: (result) => amount(result.ours, result),
   Theirs: (result) => amount(result.theirs, result),
   Ratio: ({ ours, theirs }) => ratio(ours / theirs),
-  Range: ({ range }) => range?.map(ratio).join(' to '),
-  Target: (result) => result.target && `${ratio(result.target)}${isMissed(result) ? ', **missed**' : ''}`,
+  Range: ({ range }) => range && span(range),
+  Target: (result) => result.target && `${result.target.toFixed(2)}${isMissed(result) ? ', missed' : ''}`,
   Statements: ({ statements }) => statements,
   'Ratio to row security': ({ ours, rowSecurity }) => rowSecurity && ratio(ours / rowSecurity),
 };
 
-/** A Markdown table with the columns that these results have. */
-export function tableOf(results) {
-  const columns = Object.entries(COLUMNS).filter(([, cell]) => results.some((result) => cell(result) !== undefined));
+/** A Markdown table with the columns that these results have. The targets are for whoever runs the benchmark. */
+export function tableOf(results, { targets }) {
+  const isShown = ([name, cell]) => (targets || name !== 'Target') && results.some((row) => cell(row) !== undefined);
+  const columns = Object.entries(COLUMNS).filter(isShown);
   const rows = [
     columns.map(([name]) => name),
     columns.map(() => '-'),

@@ -1,4 +1,4 @@
-// npm run bench [-- suite …] [--quick] [--runs n] [--write]
+// npm run bench [-- suite …] [--rows n] [--runs n] [--write]
 import { readFileSync, writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { format, resolveConfig } from 'prettier';
@@ -18,7 +18,7 @@ const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, 
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { quick: { type: 'boolean' }, runs: { type: 'string' }, write: { type: 'boolean' } },
+  options: { rows: { type: 'string' }, runs: { type: 'string' }, write: { type: 'boolean' } },
 });
 
 function fail(message) {
@@ -35,23 +35,23 @@ async function writeSections(sections) {
 
 const unknown = positionals.find((name) => !Object.hasOwn(SUITES, name));
 if (unknown) fail(`There is no suite "${unknown}". Choose from: ${Object.keys(SUITES).join(', ')}.`);
-if (flags.write && (flags.quick || flags.runs || SERVERS.length < 2))
-  fail('--write needs both POSTGRES_URL and MARIADB_URL, and takes no --quick or --runs.');
+if (flags.write && (flags.rows || flags.runs || SERVERS.length < 2))
+  fail('--write needs both POSTGRES_URL and MARIADB_URL, and takes no --rows or --runs.');
 const runs = Number(flags.runs ?? (flags.write ? 3 : 1));
 if (!Number.isInteger(runs) || runs < 1) fail(`--runs takes a whole number from 1 up, not "${flags.runs}".`);
+const rows = Number(flags.rows ?? 100_000);
+if (!Number.isInteger(rows / 100_000) || rows < 1) fail(`--rows takes a multiple of 100000, not "${flags.rows}".`);
 
 const hardware = await machine(SERVERS);
 console.log(hardware);
 for (const name of positionals.length > 0 ? positionals : Object.keys(SUITES)) {
   const results = [];
-  for await (const result of SUITES[name]({ runs, sizes: flags.quick ? [100_000] : [100_000, 1_000_000] }))
-    results.push(result);
-  const table =
-    results.length > 0
-      ? await format(tableOf(results), { parser: 'markdown' })
-      : 'Skipped: set POSTGRES_URL or MARIADB_URL.';
-  console.log(`\n## ${name}\n\n${table}`);
+  for await (const result of SUITES[name]({ runs, rows })) results.push(result);
+  const table = (targets) => format(tableOf(results, { targets }), { parser: 'markdown' });
+  console.log(
+    `\n## ${name}\n\n${results.length > 0 ? await table(true) : 'Skipped: set POSTGRES_URL or MARIADB_URL.'}`,
+  );
   if (!flags.write) continue;
-  await writeSections({ machine: hardware, [name]: table });
+  await writeSections({ machine: hardware, [name]: await table(false) });
   if (name in CHARTS) writeFileSync(new URL(`performance/${name}.svg`, PAGE), CHARTS[name](results));
 }

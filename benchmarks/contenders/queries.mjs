@@ -7,6 +7,15 @@ const RULES = {
   viaTeam: { team: { members: { $some: { userId: '$.user.id' } } } },
 };
 
+/** A subquery for a user's teams. Like its rule, that of `viaTeam` goes through the table of teams. */
+function teamsSql({ sequelize, Member, Team }, rule) {
+  const [teamId, userId, members, teams] = ['teamId', 'userId', Member.tableName, Team.tableName].map((name) =>
+    sequelize.getQueryInterface().quoteIdentifier(name),
+  );
+  const memberships = (id) => `(SELECT ${teamId} FROM ${members} WHERE ${userId} = ${id})`;
+  return rule === 'member' ? memberships : (id) => `(SELECT id FROM ${teams} WHERE id IN ${memberships(id)})`;
+}
+
 /** Each way to keep a user to their rows is a function that runs `query` with the options that do so. */
 const WAYS = {
   async guarded({ sequelize }, { rule }) {
@@ -18,13 +27,10 @@ const WAYS = {
     return (id, query) => query({ actor: ac.can('user').context({ user: { id } }) });
   },
 
-  where({ sequelize, Member }, { rule }) {
+  where(shop, { rule }) {
     if (rule === 'owner') return (id, query) => query({ where: { ownerId: id } });
-    const [team, members, user] = ['teamId', Member.tableName, 'userId'].map((name) =>
-      sequelize.getQueryInterface().quoteIdentifier(name),
-    );
-    return (id, query) =>
-      query({ where: { teamId: { [Op.in]: literal(`(SELECT ${team} FROM ${members} WHERE ${user} = ${id})`) } } });
+    const teamsOf = teamsSql(shop, rule);
+    return (id, query) => query({ where: { teamId: { [Op.in]: literal(teamsOf(id)) } } });
   },
 
   // With a pool, a setting is safe from other requests only inside a transaction.
@@ -76,7 +82,7 @@ function reads({ Order }, as, users) {
   };
 }
 
-function writes({ Order, sequelize }, as, { orders, users, teams }) {
+function writes({ Order, Member, sequelize }, as, { orders, users, teams }) {
   const userOf = (index) => (index % users) + 1;
   const fresh = (user, index) => ({
     title: `New ${index}`,
@@ -91,21 +97,35 @@ function writes({ Order, sequelize }, as, { orders, users, teams }) {
   // Past the models, so that it is the same statement for each contender, and needs no actor.
   const removeNew = () => sequelize.getQueryInterface().bulkDelete(Order.tableName, { id: { [Op.gt]: orders } });
   let counter = process.pid * 1000;
+  // `create` and `save` take no where, so by hand the membership is looked up first.
+  const asMember = async (userId, { teamId }, write) => {
+    if (!(await Member.findOne({ where: { userId, teamId }, raw: true }))) throw new Error('Not a member.');
+    return write();
+  };
   return {
     create: {
-      run: (index) => as(userOf(index), (options) => Order.create(fresh(userOf(index), index), options)),
+      run(index) {
+        const values = fresh(userOf(index), index);
+        return as(values.ownerId, (options) =>
+          options.where ? asMember(values.ownerId, values, () => Order.create(values)) : Order.create(values, options),
+        );
+      },
       show: shown,
     },
     save: {
       before: (index) => as(userOf(index), (options) => Order.findByPk(userOf(index), options)),
-      run: (order) => as(order.ownerId, (options) => order.set('total', counter++ % 1e9).save(options)),
+      run: (order) =>
+        as(order.ownerId, (options) => {
+          order.set('total', counter++ % 1e9);
+          return options.where ? asMember(order.ownerId, order, () => order.save()) : order.save(options);
+        }),
       show: shown,
     },
     update: {
       run: (index) =>
         as(userOf(index), (options) => {
           const ids = Array.from({ length: 40 + (index % 2) * 20 }, (_, step) => userOf(index) + step * users);
-          return Order.update({ total: counter++ % 1e9 }, { ...options, where: { id: ids } });
+          return Order.update({ total: counter++ % 1e9 }, { ...options, where: { ...options.where, id: ids } });
         }),
     },
     bulkCreate: {

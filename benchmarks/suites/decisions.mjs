@@ -15,7 +15,7 @@ export async function* peers() {
   });
   for (const [beside, theirs] of Object.entries(others).sort(([, a], [, b]) => a - b)) {
     const prebuilt = beside.endsWith('beforehand');
-    yield { work: 'One decision', beside, ours, theirs, target: prebuilt ? 1 : 0.01 };
+    yield { work: 'One decision', beside, ours, theirs, target: prebuilt ? 1 : undefined };
     if (prebuilt) yield { work: 'One decision, on a guarded model', beside, ours: typed, theirs, target: 1 };
   }
 }

@@ -8,7 +8,7 @@ const RIVALS = {
 export async function* http() {
   const ways = ['generated', ...Object.keys(RIVALS)].map((way) => [way, ['http', { way }]]);
   const times = await withContenders(Object.fromEntries(ways), (all) =>
-    race(all, 'list', { warmMs: 25_000, batchMs: 60 }),
+    race(all, 'list', { warmMs: 8000, batchMs: 60 }),
   );
   const work = 'GET 50 rows and their count, on Express and SQLite';
   for (const [way, beside] of Object.entries(RIVALS))

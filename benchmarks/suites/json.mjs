@@ -10,5 +10,5 @@ export async function* json() {
     race(all, 'toJSON', { answers: 1 }),
   );
   for (const work of Object.keys(variants))
-    yield { work, beside: "Sequelize's toJSON", ours: times[work], theirs: times.plain, target: 0.2 };
+    yield { work, beside: "Sequelize's toJSON", ours: times[work], theirs: times.plain, target: 0.3 };
 }

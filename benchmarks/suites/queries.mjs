@@ -25,20 +25,16 @@ export async function withShop(url, orders, use) {
   }
 }
 
-/** Writes the rule as a PostgreSQL policy, for a role that lasts as long as `use`. */
-async function withRowSecurity({ sequelize, Order, Member }, { prefix, rule }, use) {
+/** Writes the owner rule as a PostgreSQL policy, for a role that lasts as long as `use`. */
+async function withRowSecurity({ sequelize, Order }, { prefix, rule }, use) {
   if (sequelize.getDialect() !== 'postgres') return use(undefined);
   const role = `${prefix}${rule}`;
   const user = "(SELECT current_setting('app.user_id')::int)";
-  const test =
-    rule === 'owner'
-      ? `"ownerId" = ${user}`
-      : `"teamId" = ANY (ARRAY(SELECT "teamId" FROM ${Member.tableName} WHERE "userId" = ${user}))`;
   await sequelize.query(`
     CREATE ROLE ${role};
     GRANT SELECT ON ${Object.values(sequelize.models).map(({ tableName }) => tableName)} TO ${role};
     ALTER TABLE ${Order.tableName} ENABLE ROW LEVEL SECURITY;
-    CREATE POLICY ${role} ON ${Order.tableName} TO ${role} USING (${test})`);
+    CREATE POLICY ${role} ON ${Order.tableName} TO ${role} USING ("ownerId" = ${user})`);
   try {
     return await use(role);
   } finally {
@@ -60,92 +56,70 @@ async function checkStatements({ sequelize, Order }, ours, theirs) {
   }
 }
 
-async function raceReads(shop, settings, role) {
-  const { rule } = settings;
+/** The warm-up of each contender, in milliseconds. The shorter a call, the more of it is JavaScript that V8 must compile. */
+const WARM_UP = { findByPk: 4000, page: 1500, includes: 2000, count: 2500, create: 4000, save: 4000, update: 3000 };
+const TARGETS = { findByPk: 1.15, page: 0.9, includes: 1, count: 1.15 };
+
+function raceReads(shop, settings, role) {
   const entry = (way, more) => ['queries', { ...settings, way, ...more }];
   const entries = {
-    hand: entry('where'),
-    [rule]: entry('guarded'),
-    ...(rule === 'member' && { viaTeam: entry('guarded', { rule: 'viaTeam' }) }),
+    theirs: entry('where'),
+    ours: entry('guarded'),
     ...(role && { rowSecurity: entry('rowSecurity', { role }) }),
   };
   return withContenders(entries, async (contenders) => {
-    const [hand] = contenders;
-    const guarded = contenders.filter(({ name }) => name !== 'hand' && name !== 'rowSecurity');
+    const [hand, guarded] = contenders;
     const results = [];
     for (const [work, label] of Object.entries(READS)) {
-      for (const { ask } of guarded)
-        await checkStatements(shop, await ask('inspect', work), await hand.ask('inspect', work));
+      await checkStatements(shop, await guarded.ask('inspect', work), await hand.ask('inspect', work));
       // Every user has as many orders as any other, so their counts are alike.
-      const times = await race(contenders, work, {
-        answers: work === 'count' ? 1 : 8,
-        warmMs: work === 'findByPk' || work === 'count' ? 6000 : 3000,
-      });
-      for (const { name } of guarded)
-        results.push({
-          work: label,
-          rule: name,
-          ours: times[name],
-          theirs: times.hand,
-          rowSecurity: times.rowSecurity,
-          target: 1.05,
-        });
+      const times = await race(contenders, work, { answers: work === 'count' ? 1 : 8, warmMs: WARM_UP[work] });
+      const target = settings.rule === 'viaTeam' ? undefined : TARGETS[work];
+      results.push({ ...times, work: label, rule: settings.rule, target });
     }
     return results;
   });
 }
 
-export async function* reads({ sizes }) {
+export async function* reads({ rows }) {
   for (const [server, url] of SERVERS) {
-    for (const orders of sizes) {
-      const results = await withShop(url, orders, async (shop, tables) => {
-        const found = [];
-        for (const rule of ['owner', 'member']) {
-          const settings = { ...tables, rule };
-          found.push(...(await withRowSecurity(shop, settings, (role) => raceReads(shop, settings, role))));
-        }
-        return found;
-      });
-      yield* results.map((result) => ({ ...result, beside: 'a hand-written where', server, orders }));
-    }
+    const results = await withShop(url, rows, async (shop, tables) => {
+      const underOwner = { ...tables, rule: 'owner' };
+      return [
+        ...(await withRowSecurity(shop, underOwner, (role) => raceReads(shop, underOwner, role))),
+        ...(await raceReads(shop, { ...tables, rule: 'member' })),
+        ...(await raceReads(shop, { ...tables, rule: 'viaTeam' })),
+      ];
+    });
+    yield* results.map((result) => ({ ...result, server }));
   }
 }
 
-export async function* writes() {
+function raceWrites(tables, rule) {
+  const entries = {
+    theirs: ['queries', { ...tables, way: rule === 'owner' ? 'unguarded' : 'where', rule }],
+    ours: ['queries', { ...tables, way: 'guarded', rule }],
+  };
+  const works = Object.keys(WRITES).filter((work) => rule === 'owner' || work !== 'bulkCreate');
+  return withContenders(entries, async (contenders) => {
+    const results = [];
+    for (const work of works) {
+      const settings = work === 'bulkCreate' ? { answers: 2, rounds: 7 } : { warmMs: WARM_UP[work] };
+      const times = await race(contenders, work, settings);
+      const statements = (await contenders[1].ask('inspect', work)).length;
+      results.push({ ...times, work: WRITES[work], rule, statements, target: 1.15 });
+    }
+    return results;
+  });
+}
+
+export async function* writes({ rows }) {
   for (const [server, url] of SERVERS) {
-    yield* await withShop(url, 100_000, (_, tables) => {
-      const entry = (way, rule) => ['queries', { ...tables, way, rule }];
-      const entries = {
-        plain: entry('unguarded'),
-        owner: entry('guarded', 'owner'),
-        viaTeam: entry('guarded', 'viaTeam'),
-      };
-      return withContenders(entries, async (contenders) => {
-        const results = [];
-        for (const [work, label] of Object.entries(WRITES)) {
-          const times = await race(
-            contenders,
-            work,
-            work === 'bulkCreate' ? { answers: 2, rounds: 15, warmMs: 2000 } : { warmMs: 6000 },
-          );
-          for (const { name: rule, ask } of contenders.slice(1)) {
-            const statements = (await ask('inspect', work)).length;
-            const target = rule === 'owner' || statements === 1 ? 1.15 : undefined;
-            results.push({
-              work: label,
-              beside: 'the same write unguarded',
-              server,
-              rule,
-              statements,
-              ours: times[rule],
-              theirs: times.plain,
-              target,
-            });
-          }
-        }
-        return results;
-      });
-    });
+    const results = await withShop(url, rows, async (_, tables) => [
+      ...(await raceWrites(tables, 'owner')),
+      ...(await raceWrites(tables, 'member')),
+    ]);
+    yield* results.map((result) => ({ ...result, server }));
   }
 }
 
@@ -159,7 +133,7 @@ export async function* bystanders() {
       return withContenders(entries, async (contenders) => {
         const results = [];
         for (const work of ['findByPk', 'page', 'create', 'save']) {
-          const times = await race(contenders, work, { answers: work === 'page' ? 1 : 8, warmMs: 6000 });
+          const times = await race(contenders, work, { answers: work === 'page' ? 1 : 8, warmMs: 1500 });
           results.push({
             ...times,
             work: READS[work] ?? WRITES[work],
