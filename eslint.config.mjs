@@ -35,6 +35,13 @@ const upwardImports = LAYERS.flatMap((target, index) =>
   LAYERS.slice(0, index).map((from) => ({ target, from, message: `${target} is a layer below ${from}.` })),
 );
 
+/** One step to a line. */
+const HIDDEN_STEPS = [
+  'SequenceExpression',
+  ':not(ExpressionStatement, ForStatement) > AssignmentExpression',
+  'ReturnStatement > UnaryExpression[operator="void"]',
+].map((selector) => ({ selector, message: 'Give this step a line of its own.' }));
+
 export default defineConfig(
   { ignores: ['dist', 'coverage'] },
   js.configs.recommended,
@@ -51,8 +58,7 @@ export default defineConfig(
     rules: {
       'import-x/no-cycle': ['error', { ignoreExternal: true, includeTypes: true }],
       'import-x/no-restricted-paths': ['error', { basePath: import.meta.dirname, zones: upwardImports }],
-      'no-return-assign': ['error', 'always'],
-      'no-sequences': ['error', { allowInParentheses: false }],
+      'no-restricted-syntax': ['error', ...HIDDEN_STEPS],
       '@typescript-eslint/consistent-type-imports': 'error',
       '@typescript-eslint/explicit-module-boundary-types': 'error',
       '@typescript-eslint/switch-exhaustiveness-check': ['error', { considerDefaultExhaustiveForUnions: true }],

@@ -43,8 +43,10 @@ interface Store<K, V> {
 }
 
 export function remember<K, V>(store: Store<K, V>, key: K, create: () => V): V {
-  let value = store.get(key);
-  if (value === undefined) store.set(key, (value = create()));
+  const known = store.get(key);
+  if (known !== undefined) return known;
+  const value = create();
+  store.set(key, value);
   return value;
 }
 

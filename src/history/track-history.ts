@@ -38,7 +38,10 @@ function merge(entries: HistoryEntry[], entry: HistoryEntry, isRelated: (entry: 
   const earlier = isRelated(entry)
     ? entries.find((other) => isRelated(other) && other.reference === entry.reference && name! in other.data.after)
     : undefined;
-  if (!earlier) return void entries.push(entry);
+  if (!earlier) {
+    entries.push(entry);
+    return;
+  }
   earlier.data.after = entry.data.after;
   earlier.executionTime += entry.executionTime;
   if (isEqual(earlier.data.before, earlier.data.after)) entries.splice(entries.indexOf(earlier), 1);

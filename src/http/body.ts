@@ -48,7 +48,8 @@ function collect(stream: Incoming, limit: number): Promise<Buffer> {
     let size = 0;
     // The rest is read and dropped, as a client that is still sending would not see the answer otherwise.
     stream.on('data', (chunk: Buffer | string) => {
-      if ((size += Buffer.byteLength(chunk)) > limit) reject(tooLarge(limit));
+      size += Buffer.byteLength(chunk);
+      if (size > limit) reject(tooLarge(limit));
       else chunks.push(Buffer.from(chunk));
     });
     stream.on('end', () => resolve(Buffer.concat(chunks)));

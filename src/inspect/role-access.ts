@@ -55,7 +55,8 @@ export class RoleAccess {
 
   /** The decision on a row for which this grant holds, and no other grant, and no deny that has a condition. */
   #alone(grant: Rule): Decision {
-    const decision = (this.#decision ??= this.decider.decide(this.action, this.resource, this.schema));
+    this.#decision ??= this.decider.decide(this.action, this.resource, this.schema);
+    const decision = this.#decision;
     const grants = decision.grants
       .filter(({ rule }) => rule === grant)
       .map((applied) => ({ ...applied, where: TRUE, check: TRUE }));

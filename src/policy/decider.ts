@@ -173,7 +173,8 @@ export class Decider implements FoldEnvironment {
       if (typeof result === 'boolean') return result;
       throw badResult(`a condition function must return true or false, and returned ${describeType(result)}.`);
     }
-    const memory = (this.#memory ??= new Map());
+    this.#memory ??= new Map();
+    const memory = this.#memory;
     if (!memory.has(condition)) memory.set(condition, this.#test(condition));
     return memory.get(condition) as Truth;
   }
@@ -186,7 +187,8 @@ export class Decider implements FoldEnvironment {
   }
 
   #call(call: Call): unknown {
-    const memory = (this.#memory ??= new Map());
+    this.#memory ??= new Map();
+    const memory = this.#memory;
     if (memory.has(call)) return memory.get(call);
     const fn = this.rules.functions.condition(call.target) as (context: unknown, args?: unknown) => unknown;
     const result = this.invoke(() => (call.args === undefined ? fn(this.context) : fn(this.context, call.args)));

@@ -76,9 +76,9 @@ export class VisibleFields {
       (need) => this.view.schema?.column(need) && this.#decide(need, true) === HIDDEN,
     );
     const nested = column.type.kind === 'json' || column.type.kind === 'virtual';
-    const showing = lacksInput ? HIDDEN : this.#decide(name, nested);
-    this.#attributes.set(name, showing);
-    return showing;
+    const visibility = lacksInput ? HIDDEN : this.#decide(name, nested);
+    this.#attributes.set(name, visibility);
+    return visibility;
   }
 
   #decide(name: string, nested: boolean): FieldVisibility {

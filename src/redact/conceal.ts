@@ -32,6 +32,11 @@ export interface Notes {
   handles?: Map<string, unknown>;
 }
 
+export function note(notes: Notes, kind: keyof Notes, key: string, value: unknown): void {
+  notes[kind] ??= new Map();
+  notes[kind].set(key, value);
+}
+
 /** What a row held before its first value was taken off, for the getters of its masked attributes. */
 const storedRows = new WeakMap<object, Dictionary>();
 
@@ -47,35 +52,36 @@ export function concealOn(
   visibleFields: VisibleFields | undefined,
   notes: Notes,
 ): void {
-  const showing = visibleFields?.show(column.name) ?? HIDDEN;
+  const visibility = visibleFields?.show(column.name) ?? HIDDEN;
   const value = instance.dataValues[key];
-  if (isPlain(showing) || value === undefined || (column.primary && key === column.name)) return;
+  if (isPlain(visibility) || value === undefined || (column.primary && key === column.name)) return;
   const schema = visibleFields?.view.schema as ModelSchema | undefined;
   const handle =
     column.name === instance.constructor._versionAttribute ||
     (schema && isHandle(column, { schema, view: visibleFields!.view }));
-  if (handle && key === column.name) (notes.handles ??= new Map()).set(key, value);
-  const shown = shownValue(value, column, showing, storedBefore(notes, instance.dataValues, column));
+  if (handle && key === column.name) note(notes, 'handles', key, value);
+  const shown = shownValue(value, column, visibility, storedBefore(notes, instance.dataValues, column));
   if (shown === undefined) {
     delete instance.dataValues[key];
     delete instance._previousDataValues[key];
     return;
   }
-  instance.dataValues[key] = instance._previousDataValues[key] = shown;
-  (notes.altered ??= new Map()).set(key, shown);
+  instance.dataValues[key] = shown;
+  instance._previousDataValues[key] = shown;
+  note(notes, 'altered', key, shown);
 }
 
 /** Like `shownValue`, for a value of a raw row: JSON that came as text is cut, and stays text. */
 export function presentRaw(
   given: unknown,
   column: ModelColumn,
-  showing: FieldVisibility,
+  visibility: FieldVisibility,
   row: Dictionary,
   unwrap?: Unwrap,
 ): unknown {
-  if (showing.fields.all || showing.mask) return shownValue(given, column, showing, row, unwrap);
+  if (visibility.fields.all || visibility.mask) return shownValue(given, column, visibility, row, unwrap);
   const value = parsed(given, column);
-  const shown = present(value, showing, unwrap);
+  const shown = present(value, visibility, unwrap);
   return value === given ? shown : JSON.stringify(shown);
 }
 
@@ -85,9 +91,9 @@ export function concealRaw(
   column: ModelColumn,
   visibleFields: VisibleFields | undefined,
 ): void {
-  const showing = visibleFields?.show(column.name) ?? HIDDEN;
-  if (isPlain(showing) || !(key in row)) return;
-  const shown = presentRaw(row[key], column, showing, storedBefore(row, row, column));
+  const visibility = visibleFields?.show(column.name) ?? HIDDEN;
+  if (isPlain(visibility) || !(key in row)) return;
+  const shown = presentRaw(row[key], column, visibility, storedBefore(row, row, column));
   if (shown === undefined) delete row[key];
   else row[key] = shown;
 }

@@ -46,14 +46,14 @@ function throughGetter(value: unknown, column: ModelColumn, row: Dictionary): un
 export function shownValue(
   value: unknown,
   column: ModelColumn,
-  showing: FieldVisibility,
+  visibility: FieldVisibility,
   row: Dictionary,
   unwrap?: Unwrap,
 ): unknown {
-  const { fields, mask } = showing;
+  const { fields, mask } = visibility;
   const gets = mask !== undefined && column.hasGetter;
   const stored = fields.all && !gets ? value : parsed(value, column);
-  if (!gets) return present(stored, showing, unwrap);
+  if (!gets) return present(stored, visibility, unwrap);
   const kept = present(stored, { fields }, unwrap);
   if (kept === null || kept === undefined) return kept;
   const got = throughGetter(kept, column, row);
@@ -67,12 +67,12 @@ export function shownValue(
 export function isMaskWrittenBack(
   written: unknown,
   column: ModelColumn,
-  showing: FieldVisibility,
+  visibility: FieldVisibility,
   row: Dictionary,
 ): boolean {
   const stored = row[column.name];
-  if (!showing.mask || stored === null || stored === undefined) return false;
-  const masked = shownValue(stored, column, showing, row);
+  if (!visibility.mask || stored === null || stored === undefined) return false;
+  const masked = shownValue(stored, column, visibility, row);
   if (isEqual(masked, written)) return true;
   try {
     return column.hasGetter && isEqual(masked, throughGetter(written, column, row));

@@ -43,7 +43,9 @@ export function markLoaded(instance: Instance, loaded: Loaded): void {
 const REMOVED = Symbol('removed');
 
 /** Notes that an instance may have no stored row any more. */
-export const markRemoved = (instance: Instance): void => void (instance._options[REMOVED] = true);
+export function markRemoved(instance: Instance): void {
+  instance._options[REMOVED] = true;
+}
 
 export const isRemoved = (instance: Instance): boolean => REMOVED in instance._options;
 

@@ -67,10 +67,10 @@ function storedValues(row: Dictionary, plan: Plan): Dictionary {
 
 function shownIn(row: Dictionary, { from, guard }: Slot, visibleFields: VisibleFields): unknown {
   const { column } = guard!.output;
-  const showing = visibleFields.show(column.name);
-  if (isPlain(showing)) return row[from];
-  const stored = showing.mask && column.hasGetter ? storedValues(row, guard!.part.plan) : {};
-  return presentRaw(row[from], column, showing, stored);
+  const visibility = visibleFields.show(column.name);
+  if (isPlain(visibility)) return row[from];
+  const stored = visibility.mask && column.hasGetter ? storedValues(row, guard!.part.plan) : {};
+  return presentRaw(row[from], column, visibility, stored);
 }
 
 /** Copies of flat rows with only what the plan allows. With `keepsKeys`, the keys that Sequelize matches rows by stay. */

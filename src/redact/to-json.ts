@@ -165,7 +165,8 @@ export function redactingToJson(inner: ToJson, formatOf: (instance: Instance, op
   function toJSON(this: Instance, options?: unknown): unknown {
     if (running.size > 0 && running.has(this)) return inner.call(this, options);
     const outer = serializing.format;
-    const format = (serializing.format = formatOf(this, options));
+    const format = formatOf(this, options);
+    serializing.format = format;
     try {
       const json = toPlain(this, staged.size > 0 && stagedFor ? audienceFor(this) : audienceOf(this, format), options);
       return json === undefined ? {} : json;
@@ -187,8 +188,10 @@ export function serializingGet(inner: Get): Get {
     if (typeof key !== 'string')
       return inner.call(this, isPlainObject(key) && key.plain ? { ...key, clone: true } : key, options);
     const computed = key in this._customGetters;
-    if (computed && !(key in this.dataValues) && visibleFieldSets.get(this)?.show(key) === HIDDEN)
-      return void hiddenReads++;
+    if (computed && !(key in this.dataValues) && visibleFieldSets.get(this)?.show(key) === HIDDEN) {
+      hiddenReads++;
+      return undefined;
+    }
     if (computed || !options?.plain) return inner.call(this, key, options);
     const value = this.dataValues[key];
     if (!isInstance(isArray(value) ? value[0] : value)) return inner.call(this, key, options);

@@ -55,7 +55,8 @@ export class Viewer {
   }
 
   get view(): View {
-    return (this.#view ??= this.makeView());
+    this.#view ??= this.makeView();
+    return this.#view;
   }
 
   trusts(facts: Facts | undefined): facts is Facts {

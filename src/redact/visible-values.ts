@@ -106,9 +106,10 @@ function valueShown(
   const [head, ...rest] = key.split('.');
   const column = schema?.find(key);
   if (column) {
-    const showing = visibleFields.show(column.name);
-    if (stored || !showing.mask || !column.hasGetter) return presentRaw(value, column, showing, stored ?? {}, unwrap);
-    return present(showing.fields.all ? value : parsed(value, column), showing, unwrap);
+    const visibility = visibleFields.show(column.name);
+    if (stored || !visibility.mask || !column.hasGetter)
+      return presentRaw(value, column, visibility, stored ?? {}, unwrap);
+    return present(visibility.fields.all ? value : parsed(value, column), visibility, unwrap);
   }
   if (rest.length === 0) return present(value, visibleFields.show(key), unwrap);
   if (schema?.relation(head!))
@@ -149,11 +150,11 @@ function asLoaded(
   }
   for (const key of visibleFields.restricted) {
     if (!(key in values)) continue;
-    const showing = visibleFields.show(key);
+    const visibility = visibleFields.show(key);
     const isReady =
-      facts.derived?.has(key) === true || (showing !== HIDDEN && isAltered(facts, key, instance.dataValues[key]));
+      facts.derived?.has(key) === true || (visibility !== HIDDEN && isAltered(facts, key, instance.dataValues[key]));
     const unwrap = unwrapper(loaderOf(facts, outer), descend);
-    if (isReady || showing !== HIDDEN)
+    if (isReady || visibility !== HIDDEN)
       values[key] = isReady
         ? copy(values[key], unwrap)
         : valueShown(key, values[key], visibleFields, unwrap, instance.dataValues);
@@ -198,10 +199,10 @@ function alteredShown(
   facts: Facts,
   unwrap: Unwrap,
 ): unknown {
-  const showing = visibleFields.show(key);
+  const visibility = visibleFields.show(key);
   const before = facts.visibleFields?.show(key).maskedBy;
   if (!before) return valueShown(key, value, visibleFields, unwrap, {});
-  return showing.mask && showing.maskedBy !== before ? undefined : trim(value, showing.fields, unwrap);
+  return visibility.mask && visibility.maskedBy !== before ? undefined : trim(value, visibility.fields, unwrap);
 }
 
 function asTested(

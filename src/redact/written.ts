@@ -2,7 +2,7 @@ import { HIDDEN } from '../policy/visible-fields.js';
 import type { Instance } from '../sequelize/internals.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import { dropAnswers } from './abilities.js';
-import { concealOn, shownNames, type Notes } from './conceal.js';
+import { concealOn, note, shownNames, type Notes } from './conceal.js';
 import { factsOf, isAltered, Loaded, markLoaded } from './loaded.js';
 
 const isUnsaved = ({ _changed, _previousDataValues, dataValues, isNewRecord }: Instance, name: string): boolean =>
@@ -34,7 +34,7 @@ export function concealWritten(
         facts.visibleFields?.show(name) !== HIDDEN &&
         facts.visibleFields
       ) {
-        (notes.altered ??= new Map()).set(name, instance.dataValues[name]);
+        note(notes, 'altered', name, instance.dataValues[name]);
       } else concealOn(instance, name, column, facts.visibleFields, notes);
       // Sequelize leaves a second copy of some written values under the column's name.
       if (column.field !== name && !schema.column(column.field)) delete instance.dataValues[column.field];

@@ -100,7 +100,10 @@ function checkItem(item: unknown, node: QueryNode, references: References): unkn
     return node.view.whole && !node.parent ? [item] : node.schema.stored().map(({ field }) => [field, field]);
   if (typeof item === 'string') {
     const own = node.schema.find(item);
-    if (own) return (checkSelected({ node, column: own }, references), [item]);
+    if (own) {
+      checkSelected({ node, column: own }, references);
+      return [item];
+    }
     const reference = item.includes('.') && !node.parent ? references.qualified(item) : references.column(node, item);
     return selectForeign(reference, item, item.split('.').at(-1)!, references);
   }

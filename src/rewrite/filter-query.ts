@@ -187,7 +187,8 @@ function rewrite(options: Options, node: QueryNode, guarded: boolean): void {
     rewrite(include, child, guarded);
     const link = child.relation!.link && child.child(child.relation!.link);
     if (link && child.view.possible && (link.isRestricted || !link.view.whole)) {
-      rewrite((include.through ??= {} as Include), link, guarded);
+      include.through ??= {} as Include;
+      rewrite(include.through, link, guarded);
     }
   }
 }

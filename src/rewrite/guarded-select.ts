@@ -140,9 +140,15 @@ export class GuardedSelect {
     const present = clauseIn(options.where);
     if (!node.isRestricted || (present instanceof RowsFragment && present.node === node && !node.anchor?.extra)) return;
     const head = this.#headFor(options as Include, node);
-    const rows = (alias?: string): string => (this.#unwritten.delete(node), node.rowsSql(alias, head?.node));
+    const rows = (alias?: string): string => {
+      this.#unwritten.delete(node);
+      return node.rowsSql(alias, head?.node);
+    };
     this.#unwritten.add(node);
-    if (!head) return void (options.where = restrict(options.where, new Fragment(rows)));
+    if (!head) {
+      options.where = restrict(options.where, new Fragment(rows));
+      return;
+    }
     // Sequelize's second rendering, for a limit, has no brackets. There the condition stays with its own table.
     const { alias: usual } = head.node;
     const outer = new Fragment((alias, context) =>
@@ -183,7 +189,8 @@ export class GuardedSelect {
   #blind(include: Include, node: QueryNode): void {
     this.#save(include);
     this.#nodes.push(node);
-    include.attributes = include.originalAttributes = [];
+    include.attributes = [];
+    include.originalAttributes = [];
     if (!include.required && node.relation!.many) include.where = restrict(include.where, NO_ROWS);
     for (const child of this.#children(include, node)) this.#blind(child.include, child.node);
   }
@@ -255,7 +262,10 @@ export class GuardedSelect {
     const abilities = this.#selectAbilities(options, node, selection);
 
     const plans = joined.flatMap(({ include, node: child }) => {
-      if (!child.view.possible) return (this.#blind(include, child), []);
+      if (!child.view.possible) {
+        this.#blind(include, child);
+        return [];
+      }
       this.#save(include);
       const plan = this.#visit(include, child, `${prefix}${child.name}.`);
       if (plan.flagsOnParent && plan.flags.length > 0)

@@ -30,7 +30,11 @@ function checkItem(item: unknown, references: References): unknown {
   const elements = isArray(item) ? item : [item];
   let node = references.root;
   let index = 0;
-  for (let next; index < elements.length - 1 && (next = step(node, elements[index])); index++) node = next;
+  for (; index < elements.length - 1; index++) {
+    const next = step(node, elements[index]);
+    if (!next) break;
+    node = next;
+  }
   const [subject, ...rest] = elements.slice(index);
   const position: Position = { references, node, clause: 'order', perGroup: true, risk: references.sorting };
   const suffix = rest.map((element) => {

@@ -178,7 +178,8 @@ export class References {
       source !== undefined && source.node.view.plainWhen(source.column) !== TRUE;
     if (twin && twin.source?.column !== alias.source?.column && (hides(twin) || hides(alias)))
       throw new AccessControlError(`The alias "${alias.name}" is given to two values. Choose another for one of them.`);
-    (this.#aliases ??= new Map()).set(key, alias);
+    this.#aliases ??= new Map();
+    this.#aliases.set(key, alias);
   }
 
   isAlias(name: string): boolean {
@@ -210,7 +211,10 @@ export class References {
     if (column && !aliasFirst)
       throw forbidden(node, column.column.name, `"${text}" could mean this column or an alias. Rename the alias.`);
     if (partialSource) return partialSource;
-    if (!column && aliasFirst && (alone || position.overResult)) return void this.#kept.push(alias.name);
+    if (!column && aliasFirst && (alone || position.overResult)) {
+      this.#kept.push(alias.name);
+      return undefined;
+    }
     this.noteChange();
     return alias.at(position);
   }

@@ -121,8 +121,10 @@ export function select(
   const asked = listedAttributes(options.attributes, node.model);
   const lent = lentBy(node);
   const varies = view.questions.length > 0;
-  const [attributes, guarded, scaffolding] = [[] as unknown[], [] as Guarded[], [] as string[]];
-  let derived: Set<string> | undefined;
+  const attributes: unknown[] = [];
+  const guarded: Guarded[] = [];
+  const scaffolding: string[] = [];
+  const derived = new Set<string>();
   let showsAny = false;
   const plainKeys: unknown[] = [];
   const sources = asked.map((item) => sourceOf(item, node));
@@ -136,7 +138,7 @@ export function select(
       if (!view.whole && (item === '*' || (item instanceof Expressions.Col && item.col === '*'))) {
         throw unsupported(`A scope or a hook selects * from ${schema.name}. Have it list the attributes.`);
       }
-      if (typeof key === 'string' && schema.find(key)) (derived ??= new Set()).add(key);
+      if (typeof key === 'string' && schema.find(key)) derived.add(key);
       attributes.push(apartFromOrder(item, node));
       plainKeys.push(key);
       showsAny = true;
@@ -145,7 +147,7 @@ export function select(
     const plain = view.plainWhen(column);
     const shown = plain === TRUE ? TRUE : ((perRow || !varies ? view.shownWhen(column) : plain) ?? FALSE);
     const unflagged = varies && !perRow;
-    if (shown !== FALSE && (unflagged || (key !== column.name && schema.column(key)))) (derived ??= new Set()).add(key);
+    if (shown !== FALSE && (unflagged || (key !== column.name && schema.column(key)))) derived.add(key);
     showsAny ||= shown !== FALSE;
     if (plain === TRUE) {
       attributes.push(apartFromOrder(item, node));
@@ -173,7 +175,7 @@ export function select(
       continue;
     }
     if (guarded.some((other) => other.key === key && other.column === column)) continue;
-    if (unflagged) derived?.delete(key);
+    if (unflagged) derived.delete(key);
     // Only a value that the SQL has redacted may keep an alias, by which raw SQL can then sort.
     const isRedacted = value !== undefined && plain !== undefined && !view.masks(column.name);
     const keepsAlias = isRedacted && isFreeName(key, prefix, node, sources);
@@ -185,7 +187,8 @@ export function select(
   if (columnsOnly || node.relation === node.parent?.relation?.link) {
     // Joining rows of which nothing is shown would appear as empty objects.
     if (node.parent && !showsAny) {
-      options.attributes = options.originalAttributes = [];
+      options.attributes = [];
+      options.originalAttributes = [];
       return NOTHING;
     }
   }
@@ -217,7 +220,7 @@ export function select(
     guarded,
     flags: flags.map(([, key]) => key),
     scaffolding,
-    derived,
+    derived: derived.size > 0 ? derived : undefined,
   };
 }
 

@@ -175,8 +175,10 @@ export function grantsByRole(store: RuleStore): Dictionary {
   };
   for (const [role, extensions] of store.roles) {
     const entry = entryOf(role);
-    for (const [parent, { source }] of extensions)
-      put((entry.$extend ??= {}), parent, escapeTags({ condition: source }));
+    for (const [parent, { source }] of extensions) {
+      entry.$extend ??= {};
+      put(entry.$extend, parent, escapeTags({ condition: source }));
+    }
   }
   for (const { role, source } of store.rules) entryOf(role).grants.push(escapeTags(source));
   return result;

@@ -176,7 +176,9 @@ export const openapi: Action = (request) =>
     const paths: Record<string, Dictionary> = {};
     for (const route of api.router.routes) {
       const operation = writer.operation(route);
-      if (operation) (paths[pathOf(route, (name) => `{${name}}`, true)] ??= {})[route.method.toLowerCase()] = operation;
+      if (!operation) continue;
+      const path = pathOf(route, (name) => `{${name}}`, true);
+      paths[path] = { ...paths[path], [route.method.toLowerCase()]: operation };
     }
     const content = { 'application/json': { schema: { $ref: '#/components/schemas/Error' } } };
     return {

@@ -26,7 +26,10 @@ export function parseParameters(text: string, source = 'query'): Dictionary {
     } catch {
       throw badParameter(role === 'key' ? part : key, 'is not percent-encoded UTF-8. Write a % as %25.');
     }
-    if (role === 'key') checkKey((key = decoded));
+    if (role === 'key') {
+      key = decoded;
+      checkKey(key);
+    }
     return decoded;
   };
   try {
