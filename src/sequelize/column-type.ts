@@ -138,8 +138,8 @@ const instant: Describe = (declared, setting) => {
   return { ...described, keeps: (time: number) => time % step === 0 && (fixed || isUnambiguous(time)) };
 };
 
-/** In the text of JSON: a NUL, half a surrogate pair, what a three-byte connection cannot send, and a long number. */
-const FRAGILE_JSON = /\\u(?:0000|d)|[\u{10000}-\u{10ffff}]|[\d.]{16}|\de[+-]/u;
+/** In the text of JSON: a bare string, a NUL, half a surrogate pair, an emoji, and a long number. */
+const FRAGILE_JSON = /^"|\\u(?:0000|d)|[\u{10000}-\u{10ffff}]|[\d.]{16}|\de[+-]/u;
 
 const json: Describe = ({ key, variant = key.toLowerCase(), isText = false }, { dialect }) => {
   if (variant === 'hstore') return { kind: 'json' };

@@ -103,6 +103,9 @@ const PLACES = [1000, 100, 10, 1];
 const MOST_ITEMS = 10_000;
 const DIGITS = `(SELECT 0 AS n${[1, 2, 3, 4, 5, 6, 7, 8, 9].map((digit) => ` UNION ALL SELECT ${digit}`).join('')})`;
 
+/** For more values than this, one pass over the items is faster than a JSON_CONTAINS for each. */
+const FEW_VALUES = 20;
+
 /** As PHP and Python write text that is not ASCII. MariaDB compares keys as they are spelled. */
 const escaped = (key: string): string =>
   key.replace(/[^ -~]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
@@ -143,7 +146,7 @@ export function mysqlJson(text: Text): JsonDialect {
       const cases = [`WHEN COALESCE(JSON_TYPE(${list}), '') <> 'ARRAY' THEN 0`];
       // JSON_CONTAINS also looks into the lists inside a list. MariaDB's misses escaped text, and rounds fractions.
       const isFraction = (value: JsonScalar): boolean => typeof value === 'number' && !Number.isInteger(value);
-      if (!search.ignoresCase && !search.values.some(isFraction)) {
+      if (!search.ignoresCase && search.values.length <= FEW_VALUES && !search.values.some(isFraction)) {
         const hasNumbers = search.values.some((value) => typeof value === 'number');
         const marks = ['[', '\\', ...(hasNumbers ? ['.', 'e-', 'E-'] : [])];
         const isPlain = marks.map((mark) => `LOCATE(${text(mark)}, ${list}, 2) = 0`);
