@@ -99,7 +99,7 @@ export class GuardedSelect {
   /** Instances keep the include tree, and `reload` uses it again, perhaps for another actor. */
   undo(): void {
     for (const [include, before] of this.#saved) Object.assign(include, before);
-    for (const node of this.#nodes) node.options = undefined;
+    for (const node of this.#nodes) node.statement = undefined;
   }
 
   #aggregates(options: Options): boolean {
@@ -233,7 +233,7 @@ export class GuardedSelect {
   #visit(options: Options, node: QueryNode, prefix: string): Plan {
     this.#nodes.push(node);
     node.needsAggregates = this.#needsAggregates;
-    node.options = options;
+    node.statement = { options, where: options.where };
     this.#restrict(options, node);
     if (this.#mayFailEarly && isDecidedLate(node)) this.#decideFirst(options, node);
     const children = this.#children(options, node);

@@ -6,7 +6,7 @@ import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model
 import type { Pin } from '../sql/place.js';
 import { placeAt, render, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
-import { pinAcross, pinOfWhere } from '../sql/trees/pins.js';
+import { mayTest, pinAcross, pinOfWhere } from '../sql/trees/pins.js';
 import { remember } from '../support.js';
 import type { References } from './references.js';
 
@@ -42,8 +42,8 @@ export class QueryNode {
   needsAggregates = false;
   /** Sequelize brackets some joins together, and nothing inside sees out. These are the includes at the head of each. */
   bracketedWith: readonly QueryNode[] = [];
-  /** While a SELECT is being written, this node's part of it. */
-  options: Options | undefined;
+  /** While a SELECT is being written, this node's part of it, and its `where` before the policy was added. */
+  statement: { readonly options: Options; readonly where: unknown } | undefined;
   /** Columns that conditions on this node read, and that such a subquery must therefore select. */
   readonly lent = new Set<ModelColumn>();
   readonly #children = new Map<ModelRelation, QueryNode>();
@@ -132,12 +132,24 @@ export class QueryNode {
 
   /** The rows that the statement is about, by its own `where` or by that of an including model. */
   #pin(): Pin | undefined {
-    const { options, parent } = this;
-    if (!options || options.or || options.right) return undefined;
-    const own = pinOfWhere(options.where, this.schema, this.sql);
+    if (!this.statement) return undefined;
+    const { options, where } = this.statement;
+    const { parent } = this;
+    if (options.or || options.right) return undefined;
+    const own = pinOfWhere(where, this.schema, this.sql);
     if (own || this.anchor || options.on) return own;
     const above = parent!.#pin();
     return above && pinAcross(this.relation!, above, parent!.place());
+  }
+
+  /** Whether a tree alone says by which keys the statement finds its rows. */
+  #findsRowsByTree(): boolean {
+    const { statement, anchor, view, schema } = this;
+    if (view.rows.kind !== 'recursive' || !statement || !anchor || anchor.extra) return false;
+    const { options, where } = statement;
+    return (
+      !options.hasIncludeRequired && !options.groupedLimit && !schema.primaryKey.some((key) => mayTest(where, key))
+    );
   }
 
   /** Where the parent's table cannot be named, its row is found again by the key that points at it. */
@@ -170,7 +182,7 @@ export class QueryNode {
   /** The SQL that keeps the rows which the actor may see. With `head`, it stands in the join condition of that include. */
   rowsSql(alias?: string, head?: QueryNode): string {
     const place = head ? this.#place(this.alias, false, head.bracketedWith) : this.place(alias);
-    const rows = render(this.view.rows, place);
+    const rows = render(this.view.rows, this.#findsRowsByTree() ? { ...place, findsRows: true } : place);
     return this.anchor?.extra ? `${rows} AND ${this.anchor.extra(place)}` : rows;
   }
 }

@@ -50,6 +50,8 @@ export interface Dialect {
   readonly readsRecursionOnce?: true;
   /** A subquery is hashed only if few rows are expected, as they are of a DISTINCT. Otherwise it is scanned for each row. */
   readonly hashesFewRows?: true;
+  /** Keys in an array are looked up in their order in the index, which is faster than a join with a subquery. */
+  readonly looksUpArrays?: true;
 }
 
 const UNSAFE = /[$?\\]/;
@@ -86,6 +88,7 @@ const postgres: Dialect = {
   rowList: '',
   readsRecursionOnce: true,
   hashesFewRows: true,
+  looksUpArrays: true,
 };
 
 const mariadb: Dialect = {

@@ -29,6 +29,8 @@ export interface Place {
   readonly pin?: (() => Pin | undefined) | undefined;
   /** For the rows of a recursive test, their own model where it is not `model`. */
   readonly table?: ModelClass;
+  /** The condition is the statement's only test of the primary key, and so the way in which it finds its rows. */
+  readonly findsRows?: boolean;
   /** Proposed values would be written over this stored row. */
   readonly isWritten?: boolean;
   /** Inside a relation condition, the place of the row on which that condition stands. */

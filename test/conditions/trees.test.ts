@@ -1,6 +1,6 @@
 import { DataTypes, Op } from 'sequelize';
 import { describe, expect, it, vi } from 'vitest';
-import { AccessControl } from '../../src/index.js';
+import { AccessControl, sql as rawSql } from '../../src/index.js';
 import { Table } from '../../src/stored-rows/table.js';
 import { connect, databases, mysqlFamily, sqlite } from '../support/databases.js';
 import { BELOW_ARCHIVED, defineDrive, drive, inherited, OWNED } from '../support/drive.js';
@@ -164,6 +164,29 @@ describe.each(able)('trees on $name', (database) => {
       expect(sql.filter(unfolds)).toHaveLength(1);
     });
 
+    it('counts by the recursion alone only where nothing else narrows the rows', async () => {
+      const { Folder, may, me, sql } = await drive(policyOn(), { scopes: { archived: { where: { archived: true } } } });
+      may('read').where(tree('read')).on('Folder');
+      expect([await Folder.count(me), sql.at(-1)]).toEqual([7, expect.stringContaining('AS _rows')]);
+      expect(await Folder.count({ where: { ownerId: 1 }, ...me })).toBe(2);
+      expect(await Folder.count({ col: 'ownerId', ...me })).toBe(2);
+      expect(await Folder.count({ include: { association: 'children', required: true }, ...me })).toBe(6);
+      expect(await Folder.count({ group: 'archived', ...me })).toHaveLength(2);
+      expect(await Folder.scope('archived').count(me)).toBe(1);
+      await Folder.destroy({ where: {}, ...root });
+      expect(await Folder.count(me)).toBe(0);
+    });
+
+    it('answers abilities', async () => {
+      const { Folder, may, me } = await drive(policyOn());
+      may('read').on('Folder');
+      may('update').where(tree('update')).on('Folder');
+      const options = { abilities: ['update'], order: ['id'], ...me };
+      const updatable = (rows) => ids(json(rows).filter(({ $can }) => $can.update));
+      expect(updatable(await Folder.findAll(options))).toEqual(MINE);
+      expect(updatable(await Folder.findAll({ where: { parentId: [1, 5] }, ...options }))).toEqual([2, 6]);
+    });
+
     it('pages beside includes', async () => {
       const { Folder, may, me } = await drive(policyOn());
       may('read').where(tree('read')).on('Folder');
@@ -305,6 +328,17 @@ describe.each(able)('trees on $name', (database) => {
       await last.update({ name: 'deep' }, me);
       await expect(last.destroy(me)).rejects.toMatchObject(FORBIDDEN);
       expect(await Folder.destroy({ where: {}, ...me })).toBe(1);
+    });
+
+    it('loses none in raw SQL, or says that it cannot', async () => {
+      const setup = policyOn();
+      const Folder = await chain(setup);
+      setup.may('read').where({ $not: BELOW_ARCHIVED }).on('Folder');
+      const found = (query) =>
+        setup.sequelize.query(query, { type: 'SELECT', ...setup.me }).then(ids, ({ code }) => code);
+      expect(await found(rawSql`SELECT id FROM ${Folder} f`)).toEqual([1]);
+      const named = await found(rawSql`WITH mine AS (SELECT id FROM ${Folder} f) SELECT id FROM mine`);
+      expect(named).toEqual(database.name === 'MySQL' ? 'LIMIT_EXCEEDED' : [1]);
     });
 
     it('loses none without the guard', async () => {

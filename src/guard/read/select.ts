@@ -4,6 +4,7 @@ import { Concealer } from '../../redact/conceal.js';
 import { redactRawRows } from '../../redact/raw-rows.js';
 import { AliasFragment, ColumnFragment, oncePerGroup } from '../../rewrite/fragments.js';
 import { GuardedSelect, type Plan } from '../../rewrite/guarded-select.js';
+import { asTreeCount } from '../../rewrite/tree-count.js';
 import { isInstance, shapeRawRows, type Options } from '../../sequelize/internals.js';
 import { isArray, toArray, type Dictionary } from '../../support.js';
 import { abilitiesIn } from './abilities.js';
@@ -46,6 +47,8 @@ export function runSelect(
   const { references, handling } = call;
   const isAggregate = selector !== undefined;
   const isOneValue = isAggregate && (given.plain === undefined || Boolean(given.plain));
+  const treeCount = isOneValue && selector === 'count' && asTreeCount(given, references.root);
+  if (treeCount) return sending(() => send(treeCount));
   const result = references.root.view.decider.settleNow(() => {
     const options = { ...given };
     if (isAggregate && isArray(options.attributes))

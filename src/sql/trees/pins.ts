@@ -1,7 +1,7 @@
 /** What a statement says of its rows tells a recursive query where to climb from. */
 import { Op } from 'sequelize';
 import { convert } from '../../conditions/values.js';
-import type { ModelClass } from '../../sequelize/internals.js';
+import { isExpression, type ModelClass } from '../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../../sequelize/model-schema.js';
 import { isArray, isPlainObject, toArray } from '../../support.js';
 import { placeAt, tableOf, type Pin, type Place } from '../place.js';
@@ -84,6 +84,15 @@ function pinAmong(columns: readonly ModelColumn[], where: unknown, sql: Sql): Pi
     }
   }
   return undefined;
+}
+
+/** Whether a `where` may test this column. It may wherever it holds SQL. */
+export function mayTest(where: unknown, column: ModelColumn): boolean {
+  if (isArray(where)) return where.some((part) => mayTest(part, column));
+  if (!isPlainObject(where)) return isExpression(where);
+  const isColumn = (key: string | symbol): boolean =>
+    typeof key === 'string' && (key === column.field || key.startsWith('$'));
+  return Reflect.ownKeys(where).some((key) => isColumn(key) || mayTest(where[key as string], column));
 }
 
 /** `where` has column names, as Sequelize hands it to the query interface. */

@@ -41,6 +41,8 @@ export function renderRecursive(test: Recursive, place: Place, render: Render): 
       ? primaryKey
       : [(recursionOf(test).steps[0]!.hops.at(-1)!.relation as ModelRelation).targetKey];
   const key = columns.map((column) => place.column(column)).join(', ');
+  if (place.findsRows && !pin && columns.length === 1 && place.sql.dialect.looksUpArrays)
+    return `${key} = ANY (ARRAY(${unfold(test, columns, place, render)}))`;
   const text = `${columns.length > 1 ? `(${key})` : key} IN (${rowsOf(test, columns, { ...place, pin: () => pin }, render)})`;
   return countsOutsiders(pin, test.fallback) ? `(${text} OR (${isPinned(pin, place)}) IS NOT TRUE)` : text;
 }

@@ -179,7 +179,7 @@ export class Walk {
 
   /** The last SELECT. */
   select(values: readonly string[], tests: readonly string[]): string {
-    const distinct = this.place.sql.dialect.hashesFewRows ? 'DISTINCT ' : '';
+    const distinct = this.place.sql.dialect.hashesFewRows && !this.place.findsRows ? 'DISTINCT ' : '';
     return `SELECT ${distinct}${values.join(', ')} FROM ${this.name}${whereAll(tests)}`;
   }
 }

@@ -1,0 +1,39 @@
+import { holdsNowhere } from '../conditions/recursion.js';
+import { Expressions, type Options } from '../sequelize/internals.js';
+import { render } from '../sql/render.js';
+import { unfold } from '../sql/trees/unfold.js';
+import { isArray, isPlainObject, toArray } from '../support.js';
+import { Fragment } from './fragments.js';
+import type { QueryNode } from './query-node.js';
+
+/** Options that could change which rows are counted, or how. */
+const NARROWING = ['where', 'include', 'group', 'having', 'limit', 'offset', 'order', 'groupedLimit', 'lock'];
+
+const isEmpty = (value: unknown): boolean =>
+  value === undefined ||
+  value === null ||
+  (isArray(value) && value.length === 0) ||
+  (isPlainObject(value) && Reflect.ownKeys(value).length === 0);
+
+function countsRows(attributes: unknown): boolean {
+  const [only, ...others] = toArray(attributes);
+  const [call] = toArray(only);
+  if (others.length > 0 || !(call instanceof Expressions.Fn) || call.fn !== 'count') return false;
+  return call.args.every((argument) => argument instanceof Expressions.Col && argument.col === '*');
+}
+
+/**
+ * A plain count of a tree needs the recursion alone. Looking each row up again would take as long once more.
+ *
+ *     SELECT COUNT(*) + (SELECT COUNT(*) FROM (WITH RECURSIVE …) AS _rows) AS count FROM folders WHERE 0 = 1
+ */
+export function asTreeCount(options: Options, root: QueryNode): Options | undefined {
+  const { rows } = root.view;
+  if (rows.kind !== 'recursive' || root.parent || root.anchor?.extra || holdsNowhere(rows)) return undefined;
+  const { primaryKey } = root.schema;
+  if (primaryKey.length === 0 || !countsRows(options.attributes)) return undefined;
+  if (!NARROWING.every((name) => isEmpty(options[name]))) return undefined;
+  const keys = unfold(rows, primaryKey, { ...root.place(), findsRows: true }, render);
+  const count = new Fragment(() => `COUNT(*) + (SELECT COUNT(*) FROM (${keys}) AS _rows)`);
+  return { ...options, attributes: [[count, 'count']], where: new Fragment(() => '0 = 1') };
+}
