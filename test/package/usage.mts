@@ -47,6 +47,12 @@ may().where<Client>({ orders: { status: 'paid' } });
 // @ts-expect-error -- a misspelt preset
 may().set<Order>({ client_id: '$.user.id' });
 
+type Folder = Model<{ archived: boolean }> & { parent?: Folder; children?: Folder[] };
+may().where<Folder>({ parent: { $anyDepth: { archived: true } }, children: { $anyDepth: { $can: 'read' } } });
+may().where<Folder>({ parent: { $not: { $anyDepth: { archived: true } } } });
+// @ts-expect-error -- a misspelt column at any depth
+may().where<Folder>({ parent: { $anyDepth: { archivd: true } } });
+
 type Page = Model<{
   title: string;
   size: number;

@@ -7,9 +7,11 @@ import { ORDERED, samples, timeSamples, typeName, type Sample } from '../support
 import { ADD_CITEXT, connect, databases, sendOn, type Database } from '../support/databases.js';
 import { operatorsFor, PATHS, structuredSamples, structuredTest } from '../support/documents.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { withRecursiveQueries } from '../support/recursion.js';
 import { ids, root } from '../support/shop.js';
 
 const long = import.meta.env.MODE === 'long';
+const recursive = await withRecursiveQueries(databases);
 
 const HOSTILE = [undefined, null, '7abc', true, {}, { $ne: 0 }, '$.x', [], 1.5, NaN, 'a\0', '\uD800', 1e300, ' 1'];
 
@@ -203,6 +205,16 @@ describe.each(databases)('SQL and memory on $name', (database) => {
 function randomRules(database: Database) {
   const { sequelize, Item, Pair, table, structured, peersOf, expectAgreement } = prepare(database, AWKWARD);
 
+  const hasTrees = recursive.includes(database);
+
+  /** A right that flows from a related row, if both rows pass a test. */
+  function inherited(dice: Dice, context: unknown[]) {
+    const name = dice.pick(['parent', 'children', 'peers']);
+    const test = (related) => dice.some([condition(dice, context, 0, related)], 40);
+    const other = { $and: [{ $can: 'read' }, ...test(true)] };
+    return { $and: [{ [name]: name === 'parent' ? other : { $some: other } }, ...test(false)] };
+  }
+
   function condition(dice: Dice, context: unknown[], depth: number, related: boolean) {
     const inner = (nested = related) => condition(dice, context, depth - 1, nested);
     const shape = dice.pick(
@@ -211,6 +223,7 @@ function randomRules(database: Database) {
     if (shape === '$not') return { $not: inner() };
     if (shape === 'relation') {
       const name = dice.pick(['parent', 'children', 'peers']);
+      if (hasTrees && dice.chance(35)) return { [name]: { $anyDepth: inner(false) } };
       return { [name]: name === 'parent' ? inner(true) : { [dice.pick(['$some', '$every', '$none'])]: inner(true) } };
     }
     if (shape !== 'test') return { [shape]: dice.times(0, 3, () => inner()) };
@@ -275,12 +288,19 @@ function randomRules(database: Database) {
         dice.times(8, 8, () => ({ a: key(), b: key() })),
         { ignoreDuplicates: true },
       );
-      return Item.findAll({ include: [{ association: 'parent', include: ['parent'] }, 'children', 'peers'] });
+      return Item.findAll({ include: ['parent', 'children', 'peers'] });
     });
+    // Each included row is replaced by the one that has includes of its own, so that all depths are loaded.
+    const whole = (included) => included && rows.find(({ id }) => id === included.id);
+    for (const { dataValues } of rows) {
+      const { parent, children, peers } = dataValues;
+      Object.assign(dataValues, { parent: whole(parent), children: children.map(whole), peers: peers.map(whole) });
+    }
     for (let round = 0; round < 15; round++) {
       const values: unknown[] = [];
       const rule = (effect) => ({ effect, where: condition(dice, values, dice.pick([0, 1, 2, 3]), false) });
       const rules = [...dice.times(1, 2, () => rule('grant')), ...dice.some([rule('deny')], 30)];
+      if (hasTrees && dice.chance(30)) rules.push({ effect: 'grant', where: inherited(dice, values) });
       const inMemory = await expectAgreement(rows, rules, values);
       outcomes.add(inMemory.length === 0 ? 'none' : inMemory.length === rows.length ? 'all' : 'some');
     }

@@ -36,6 +36,31 @@ const TESTS = (projects: string): [object, string][] => [
   ],
 ];
 
+const MANAGE = {
+  role: 'user',
+  action: 'manage',
+  resource: 'Task',
+  where: { $or: [{ owner: '$.me' }, { parent: { $can: 'manage' } }] },
+};
+
+/** A policy cannot read its own table, so a function gives the rows that have a value, and all below them. */
+function treeTests(tasks: string): [object, string][] {
+  const below = (column: string, value: string) => `parent_id IN (SELECT ${tasks}_from('${column}', ${value}))`;
+  const belowMine = below('owner', `${ME}::text`);
+  return [
+    [{ parent: { $anyDepth: { state: 'shut' } } }, below('state', "'shut'")],
+    [{ parent: { $can: 'manage' } }, belowMine],
+    [{ $can: 'manage' }, `(owner = ${ME} OR ${belowMine})`],
+  ];
+}
+
+/** Whether the row is, or lies above, the one with this id. */
+function isAbove(rows, row: number, id: unknown): boolean {
+  const passed = new Set([id]);
+  for (const at of passed) passed.add(rows.find((other) => other.id === at)?.parentId);
+  return passed.has(row);
+}
+
 /** A policy has no OLD. But while an UPDATE runs, a stable function still sees the row as it was. */
 function oldTests(tasks: string): [object, string][] {
   const old = (value: string) => `${tasks}_old(id, '${value}')`;
@@ -60,6 +85,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
     tags: DataTypes.ARRAY(DataTypes.TEXT),
   });
   Task.belongsTo(Project, { as: 'project', constraints: false });
+  Task.belongsTo(Task, { as: 'parent', constraints: false });
   const ac = new AccessControl();
   guard(sequelize, ac);
   const [role, tasks] = [`${prefix}role`, Task.tableName];
@@ -72,6 +98,13 @@ describe.each(postgres)("beside $name's row security", (database) => {
     await sequelize.query(`ALTER TABLE ${tasks} ENABLE ROW LEVEL SECURITY`);
     await sequelize.query(
       `CREATE FUNCTION ${tasks}_old(int, text) RETURNS text STABLE SECURITY DEFINER RETURN (SELECT to_jsonb(t) ->> $2 FROM ${tasks} t WHERE id = $1)`,
+    );
+    await sequelize.query(
+      `CREATE FUNCTION ${tasks}_from(text, text) RETURNS SETOF int STABLE SECURITY DEFINER BEGIN ATOMIC
+         WITH RECURSIVE tree AS (
+           SELECT id FROM ${tasks} t WHERE to_jsonb(t) ->> $1 = $2 UNION SELECT t.id FROM ${tasks} t JOIN tree ON t.parent_id = tree.id
+         ) SELECT id FROM tree;
+       END`,
     );
     await Project.bulkCreate(
       [
@@ -89,6 +122,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
 
   function condition(dice: Dice, depth = 2, inCheck = false): [object, string] {
     const shape = dice.pick(depth === 0 ? ['test'] : ['test', 'test', 'and', 'or', 'or', 'not']);
+    if (shape === 'test' && dice.chance(15)) return dice.pick(treeTests(tasks));
     if (shape === 'test') return dice.pick(inCheck && dice.chance(50) ? oldTests(tasks) : TESTS(Project.tableName));
     const [[a, left], [b, right]] = [condition(dice, depth - 1, inCheck), condition(dice, depth - 1, inCheck)];
     return shape === 'not'
@@ -118,7 +152,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
   /** Runs one operation on both sides, each in a savepoint that is rolled back, and gives the outcome and the table. */
   async function withPolicy(rules, rows, me, body) {
     const actor = ac
-      .setGrants(rules.map(({ grant }) => grant))
+      .setGrants([MANAGE, ...rules.map(({ grant }) => grant)])
       .can('user')
       .context({ me });
     const transaction = await sequelize.transaction();
@@ -167,6 +201,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
         null,
       ],
       tags: [['a'], ['A', 'c'], ['c', 'b'], [], null],
+      parentId: [1, 2, 3, 4, 5, 6, null],
     };
     const record = (id) => ({
       id,
@@ -188,65 +223,58 @@ describe.each(postgres)("beside $name's row security", (database) => {
       if (Array.isArray(value)) return `'{${value}}'`;
       return sequelize.escape(value?.constructor === Object ? JSON.stringify(value) : value);
     };
-    await withPolicy(
-      rules,
-      dice.times(10, 10, (index) => record(index + 1)),
-      dice.pick([1, 2]),
-      async (actor, both) => {
-        const compare = (name, [ours, theirs]) => {
-          expect(ours, `${name} differs under ${JSON.stringify(rules)}`).toEqual(theirs);
-          seen.add(`${name} ${ours.outcome === 'refused' ? 'refused' : 'allowed'}`);
-        };
-        compare(
-          'read',
-          await both(
-            async (options) => ids(await Task.findAll(options)),
-            `SELECT id FROM ${tasks}`,
-            ([found]) => ids(found),
-          ),
-        );
-        const where = { id: dice.times(1, 5, () => dice.pick([1, 2, 3, 4, 5, 6, 7, 8, 9, 10])) };
-        const target = `WHERE id IN (${where.id})`;
-        compare(
-          'delete',
-          await both((options) => Task.destroy({ where, ...options }), `DELETE FROM ${tasks} ${target}`),
-        );
+    const rows = dice.times(10, 10, (index) => record(index + 1));
+    await withPolicy(rules, rows, dice.pick([1, 2]), async (actor, both) => {
+      const compare = (name, [ours, theirs]) => {
+        expect(ours, `${name} differs under ${JSON.stringify(rules)}`).toEqual(theirs);
+        seen.add(`${name} ${ours.outcome === 'refused' ? 'refused' : 'allowed'}`);
+      };
+      compare(
+        'read',
+        await both(
+          async (options) => ids(await Task.findAll(options)),
+          `SELECT id FROM ${tasks}`,
+          ([found]) => ids(found),
+        ),
+      );
+      const where = { id: dice.times(1, 5, () => dice.pick([1, 2, 3, 4, 5, 6, 7, 8, 9, 10])) };
+      const target = `WHERE id IN (${where.id})`;
+      compare('delete', await both((options) => Task.destroy({ where, ...options }), `DELETE FROM ${tasks} ${target}`));
 
-        const fresh = dice.times(1, 2, (index) => record(50 + index));
-        const tuples = fresh.map((row) => `(${Object.values(row).map(sql)})`);
-        const insert = (options) =>
-          (fresh.length > 1 ? Task.bulkCreate(fresh, options) : Task.create(fresh[0], options)).then(
-            () => fresh.length,
-          );
-        compare(
-          'insert',
-          await both(
-            insert,
-            `INSERT INTO ${tasks} (id, owner, state, size, project_id, due, meta, tags) VALUES ${tuples}`,
-            ([, count]) => count,
-          ),
-        );
+      const fresh = dice.times(1, 2, (index) => record(50 + index));
+      const tuples = fresh.map((row) => `(${Object.values(row).map(sql)})`);
+      const insert = (options) =>
+        (fresh.length > 1 ? Task.bulkCreate(fresh, options) : Task.create(fresh[0], options)).then(() => fresh.length);
+      compare(
+        'insert',
+        await both(
+          insert,
+          `INSERT INTO ${tasks} (id, owner, state, size, project_id, due, meta, tags, parent_id) VALUES ${tuples}`,
+          ([, count]) => count,
+        ),
+      );
 
-        const name = dice.pick(Object.keys(values));
-        const value = dice.pick<unknown>(values[name]);
-        const counts = name === 'size' && dice.chance(50);
-        let hidesRow = false;
-        const update = async (options) => {
-          const before = await Task.count(options);
-          const count = counts
-            ? (await Task.increment('size', { where, ...options }))[0][1]
-            : (await Task.update({ [name]: value }, { where, ...options }))[0];
-          hidesRow = (await Task.count(options)) < before;
-          return count;
-        };
-        const [ours, theirs] = await both(
-          update,
-          `UPDATE ${tasks} SET ${Task.getAttributes()[name].field} = ${counts ? 'size + 1' : sql(value)} ${target}`,
-        );
-        if (hidesRow) expect(theirs.outcome).toBe('refused');
-        else compare('update', [ours, theirs]);
-      },
-    );
+      const name = dice.pick(Object.keys(values));
+      const value = dice.pick<unknown>(values[name]);
+      // A move that closes a loop differs on purpose: see below.
+      if (name === 'parentId' && where.id.some((id) => isAbove(rows, id, value))) return;
+      const counts = name === 'size' && dice.chance(50);
+      let hidesRow = false;
+      const update = async (options) => {
+        const before = await Task.count(options);
+        const count = counts
+          ? (await Task.increment('size', { where, ...options }))[0][1]
+          : (await Task.update({ [name]: value }, { where, ...options }))[0];
+        hidesRow = (await Task.count(options)) < before;
+        return count;
+      };
+      const [ours, theirs] = await both(
+        update,
+        `UPDATE ${tasks} SET ${Task.getAttributes()[name].field} = ${counts ? 'size + 1' : sql(value)} ${target}`,
+      );
+      if (hidesRow) expect(theirs.outcome).toBe('refused');
+      else compare('update', [ours, theirs]);
+    });
   }
 
   it('reads, updates, deletes and inserts have the same outcome', { timeout: PROOF_TIMEOUT }, async () => {
@@ -288,6 +316,20 @@ describe.each(postgres)("beside $name's row security", (database) => {
         'refused',
         1,
       ]);
+    });
+
+    it('a row that is moved below itself inherits nothing there', async () => {
+      const rules = [rule('read', false, always), rule('update', false, always, treeTests(tasks)[0])];
+      const rows = [
+        { id: 1, state: 'shut' },
+        { id: 2, parentId: 1 },
+        { id: 3, parentId: 2 },
+      ];
+      const move = async (options) => (await Task.update({ parentId: 3 }, { where: { id: 2 }, ...options }))[0];
+      await withPolicy(rules, rows, 1, async (_, both) => {
+        const results = await both(move, `UPDATE ${tasks} SET parent_id = 3 WHERE id = 2`);
+        expect(results.map(({ outcome }) => outcome)).toEqual(['refused', 1]);
+      });
     });
 
     it('a row may be written out of sight', async () => {

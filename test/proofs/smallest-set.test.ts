@@ -184,6 +184,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     };
     const find = async (model, where) => keysOf(await model.findAll({ where, actor, logging }));
     same('a list', await find(Node, {}), readable(live));
+    same('a count of teams', await Team.count({ actor }), readable(data.Team).length);
     same('a list of teams', await find(Team, {}), readable(data.Team));
     same('a look-up', await find(Node, { id: KEYS.Node }), readable(live));
     same('a look-up of teams', await find(Team, { id: ['a', 'b'] }), readable(data.Team.slice(0, 2)));
@@ -208,6 +209,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     const editing = actor.execute('edit').sync().on(Node);
     const editable = keysOf(live.filter((one) => may('edit', one)));
     same('allows', keysOf(live.filter((one) => editing.allows(linked.get(one)))), editable);
+    same('explain', editing.explain(linked.get(row)).verdict, may('edit', row) ? 'allowed' : 'refused');
     same('verify', await editing.verify(Node.build(row, { isNewRecord: false })), may('edit', row));
   }
 
