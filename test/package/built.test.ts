@@ -75,6 +75,19 @@ describe('the built package', () => {
     expect(write).toMatch(/Refused: Cannot update "status" of Order: .*"clients edit their own drafts"/);
   });
 
+  it('runs the example drive', () => {
+    const [, ...parts] = node('--import', 'tsx', 'policies-example/drive/main.mts').split('\n== ');
+    expect(parts.slice(0, 4).map((text) => /Folders: (.*)/.exec(text)![1])).toEqual([
+      'Company, Product, Designs, Archive, Taxes',
+      'Product, Designs, Private',
+      'Designs',
+      'none',
+    ]);
+    expect(parts[4]).toMatch(
+      /Allowed: .*\nRefused: .*"users arrange their own folders".*\nRefused: .*"archives are frozen"/,
+    );
+  });
+
   it('has types that complete and check names', () => {
     const flags = [
       '--ignoreConfig',
