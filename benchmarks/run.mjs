@@ -12,9 +12,10 @@ import { http } from './suites/http.mjs';
 import { json } from './suites/json.mjs';
 import { memory } from './suites/memory.mjs';
 import { bystanders, reads, SERVERS, writes } from './suites/queries.mjs';
+import { trees } from './suites/trees.mjs';
 
 const PAGE = new URL('../docs/performance.md', import.meta.url);
-const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, templates };
+const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, templates, trees };
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
