@@ -1,4 +1,4 @@
-import { isArray, remember } from '../support.js';
+import { isArray, remember, textOf } from '../support.js';
 import {
   columnsOf,
   constant,
@@ -39,6 +39,12 @@ function asTested(value: unknown, type: ColumnType): unknown {
   if (!isComparable(type)) return value;
   const converted = convert(value, type);
   return converted === undefined || type.kind === 'text' ? converted : value;
+}
+
+/** A time without a zone, or with more than a day. Sequelize sends it as it is where the type is given as text. */
+function isTimeForDatabase(value: unknown, { kind }: ColumnType): boolean {
+  if (kind !== 'instant' && kind !== 'day') return false;
+  return value instanceof Date ? !Number.isNaN(value.getTime()) : /^\d{4}-\d\d-\d\d[ T]\d/.test(textOf(value) ?? '');
 }
 
 /**
@@ -117,6 +123,10 @@ export class Proposal {
     const value = this.#valueOf(column);
     const isPlain = value !== undefined && value !== null && !this.storing.isComputed(value);
     const tested = isPlain && kind !== 'null' ? asTested(value, column.type) : value;
+    if (isPlain && tested === undefined && kind !== 'related' && isTimeForDatabase(value, column.type)) {
+      this.uncertain = true;
+      return constant(!fallback);
+    }
     // A value that does not fit its column counts against the write, whatever is stored.
     if (isPlain && tested === undefined) return constant(fallback);
     if (!isCertain) this.uncertain = true;

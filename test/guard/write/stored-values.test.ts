@@ -27,6 +27,21 @@ describe.each(servers)('a value that $name alters', (database) => {
     expect(await column(Payment, 'code')).toEqual(['XYZ']);
   });
 
+  it('is tested as stored where the database reads a time for a type that is given as text', async () => {
+    const { sequelize, may, mayNot, me } = open();
+    const Event = sequelize.define('Event', { at: isMysqlFamily(database) ? 'DATETIME' : 'TIMESTAMPTZ', day: 'DATE' });
+    await sequelize.sync();
+    may(['read', 'create', 'update'])
+      .where({ at: { $gt: new Date('2020-01-01') } })
+      .on('Event');
+    mayNot(['create', 'update']).where({ day: '2025-12-25' }).on('Event');
+    const event = await Event.create({ at: '2025-01-01 10:00:00', day: '2025-12-24 10:00:00' }, me);
+    await expect(Event.create({ at: '2019-01-01 10:00:00' }, me)).rejects.toMatchObject(FORBIDDEN);
+    await expect(event.update({ day: '2025-12-25 10:00:00' }, me)).rejects.toMatchObject(FORBIDDEN);
+    await expect(Event.update({ at: '2019-01-01 10:00:00' }, { where: {}, ...me })).rejects.toMatchObject(FORBIDDEN);
+    expect([await column(Event, 'day'), await Event.count(me)]).toEqual([['2025-12-24'], 1]);
+  });
+
   it('cannot make a row vouch for itself', async () => {
     const { sequelize, may, me } = open();
     const Team = sequelize.define('Team', {});
