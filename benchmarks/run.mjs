@@ -13,9 +13,10 @@ import { json } from './suites/json.mjs';
 import { memory } from './suites/memory.mjs';
 import { bystanders, reads, SERVERS, writes } from './suites/queries.mjs';
 import { trees } from './suites/trees.mjs';
+import { types } from './suites/types.mjs';
 
 const PAGE = new URL('../docs/performance.md', import.meta.url);
-const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, templates, trees };
+const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, templates, trees, types };
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,

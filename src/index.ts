@@ -1,4 +1,6 @@
 import type { QueryOptions, QueryTypes, Utils } from 'sequelize';
+import type { AccessControl } from './access/access-control.js';
+import type { Action } from './access/types/policy-types.js';
 import type { Actor } from './actors/actor.js';
 import type { AttributeRulesOptions } from './attributes/attribute-rules.js';
 import type { Serialize } from './attributes/json-field.js';
@@ -17,6 +19,8 @@ export { sql } from './rewrite/templates/template.js';
 
 export type { Access } from './access/access.js';
 export type { Actor } from './actors/actor.js';
+export type { PolicyTypes } from './access/types/policy-types.js';
+export type { TypedAccess } from './access/types/typed-access.js';
 export type { Permission } from './access/permission.js';
 export type { Query } from './access/query.js';
 export type { ContextCondition, Grant, RowCondition } from './policy/public-types.js';
@@ -39,6 +43,19 @@ export type { Finding } from './inspect/lint/finding.js';
 export interface ActorInputs {
   actor: Actor;
 }
+
+/**
+ * Sequelize's options cannot take their types from an actor. Name your policy here to have `abilities` checked:
+ *
+ * @example
+ * declare module 'sequelize-grants' {
+ *   interface Register { policy: typeof ac }
+ * }
+ */
+// eslint-disable-next-line @typescript-eslint/no-empty-object-type -- for the application to fill
+export interface Register {}
+
+type Ability = Register extends { policy: AccessControl<infer S> } ? Action<S> : string;
 
 /** Whose attribute `roles` apply. */
 type Role = string | readonly string[] | undefined;
@@ -118,13 +135,13 @@ declare module 'sequelize' {
     /** Throw on a selected field or include that is never readable, where it would otherwise be dropped. */
     strict?: boolean;
     /** Actions to answer for each row, in its `$can`. With `update`, the row also has `$writable`. */
-    abilities?: readonly string[];
+    abilities?: readonly Ability[];
   }
 
   // eslint-disable-next-line @typescript-eslint/no-unused-vars, @typescript-eslint/no-empty-object-type, @typescript-eslint/no-explicit-any -- must repeat Sequelize's own parameters
   interface Model<TModelAttributes extends {} = any, TCreationAttributes extends {} = TModelAttributes> {
     /** The answers to the `abilities` that the row was loaded with. Null where only an item function could tell. */
-    readonly $can?: Readonly<Record<string, boolean | null>>;
+    readonly $can?: { readonly [Name in Ability]?: boolean | null };
     /** The fields that the actor may change, if `update` was among the `abilities`. */
     readonly $writable?: readonly string[];
     /** The row and its includes, with only what this actor may read. */

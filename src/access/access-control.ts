@@ -17,6 +17,8 @@ import { Access } from './access.js';
 import { allowedNames, heldGrants } from '../permissions/listings.js';
 import type { Permission } from './permission.js';
 import { Query } from './query.js';
+import type { IsTyped, PolicyTypes, QueryInfoOf, Roles, RolesOrGrant } from './types/policy-types.js';
+import type { CheckedCondition, ConditionData, TypedAccess } from './types/typed-access.js';
 import type {
   ContextCondition,
   Grant,
@@ -26,6 +28,12 @@ import type {
   QueryInfo,
   RegisteredFunction,
 } from '../policy/public-types.js';
+
+type AccessOf<S> = IsTyped<S> extends true ? TypedAccess<S> : Access;
+
+type QueryOf<S, Sync> = Query<[Sync] extends [true] ? true : false, S>;
+
+type ConditionOf<S, Given> = IsTyped<S> extends true ? CheckedCondition<S, Given> : ContextCondition;
 
 export interface LoadOptions {
   /** Keys of a grant row to skip, such as a table's `comment` column. Any other unknown key is an error. */
@@ -53,13 +61,15 @@ export function checkOptionNames(options: object, known: readonly string[], what
 }
 
 /**
- * A policy: roles, their grants and their denies. A change takes effect on the next call.
+ * A policy: roles, their grants and their denies. A change takes effect on the next call. Given `PolicyTypes`, the
+ * compiler checks the names and the values in its rules.
  *
  * @example
  * const ac = new AccessControl();
  * ac.grant('client').execute('read').where({ clientId: '$.user.id' }).on('Order', ['*', '!margin']);
  */
-export class AccessControl {
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- so that a plain `AccessControl` stands for every policy
+export class AccessControl<in out S extends PolicyTypes = any> {
   static readonly Error = AccessControlError;
   readonly #policy = new Policy();
 
@@ -76,10 +86,14 @@ export class AccessControl {
   }
 
   /** Reads what `toJSON` wrote, a JSON list of grant rows, or role-acl's JSON: as text, as bytes, or parsed. */
-  static fromJSON(json: string | Uint8Array | object, options: FromJsonOptions = {}): AccessControl {
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as for the class
+  static fromJSON<S extends PolicyTypes = any>(
+    json: string | Uint8Array | object,
+    options: FromJsonOptions = {},
+  ): AccessControl<S> {
     checkOptionNames(options, ['conditions', 'masks', 'ignore', 'trustFunctions'], 'fromJSON()');
     const { conditions = {}, masks = {}, ignore, trustFunctions } = options;
-    const ac = new AccessControl({}, conditions, { masks });
+    const ac = new AccessControl<S>({}, conditions, { masks });
     const { functions } = ac.#policy;
     ac.#policy.replace(
       readPolicy(json, {
@@ -115,36 +129,37 @@ export class AccessControl {
     throw new AccessControlError('Expected an AccessControl of sequelize-grants.');
   }
 
-  grant(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, false, roleOrGrant, callerOf(this, 'grant'));
+  grant(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
+    return this.#startRule(false, roleOrGrant, callerOf(this, 'grant'));
   }
 
-  allow(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, false, roleOrGrant, callerOf(this, 'allow'));
+  allow(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
+    return this.#startRule(false, roleOrGrant, callerOf(this, 'allow'));
   }
 
   /** Starts a rule that beats every grant. The role `'*'` means everyone. */
-  deny(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, true, roleOrGrant, callerOf(this, 'deny'));
+  deny(roleOrGrant?: RolesOrGrant<S, '*'>): AccessOf<S> {
+    return this.#startRule(true, roleOrGrant, callerOf(this, 'deny'));
   }
 
-  can(roleOrQuery?: Names | Omit<QueryInfo, 'checkInSync'>): Query;
-  can(query: QueryInfo & { checkInSync: true }): Query<true>;
-  can(roleOrQuery?: Names | QueryInfo): Query<boolean> {
+  can<Sync extends boolean = false>(
+    roleOrQuery?: Roles<S> | (QueryInfoOf<S> & { checkInSync?: Sync }),
+  ): QueryOf<S, Sync> {
     if (typeof roleOrQuery === 'string')
-      return Query.of({ policy: this.#policy, role: roleOrQuery, context: undefined });
-    return Query.from(this.#policy, isPlainObject(roleOrQuery) ? roleOrQuery : { role: roleOrQuery as Names });
+      return Query.of({ policy: this.#policy, role: roleOrQuery, context: undefined }) as QueryOf<S, Sync>;
+    const info = isPlainObject(roleOrQuery) ? roleOrQuery : { role: roleOrQuery };
+    return Query.from(this.#policy, info as QueryInfo) as QueryOf<S, Sync>;
   }
 
-  access(roleOrQuery?: Names | Omit<QueryInfo, 'checkInSync'>): Query {
-    return this.can(roleOrQuery);
+  access(roleOrQuery?: Roles<S> | Omit<QueryInfoOf<S>, 'checkInSync'>): Query<false, S> {
+    return this.can(roleOrQuery as Roles<S>);
   }
 
-  permission(query: QueryInfo): Promise<Permission> {
+  permission(query: QueryInfoOf<S>): Promise<Permission> {
     return (Query.from(this.#policy, query, false) as Query).on();
   }
 
-  permissionSync(query: QueryInfo): Permission {
+  permissionSync(query: QueryInfoOf<S>): Permission {
     return (Query.from(this.#policy, query, true) as Query<true>).on();
   }
 
@@ -175,19 +190,27 @@ export class AccessControl {
     return this.#policy.store.roles.has(role);
   }
 
-  removeRoles(roles: Names): this {
+  removeRoles(roles: Roles<S>): this {
     this.#policy.change((store) => store.remove(parseList(roles, 'the role')));
     return this;
   }
 
   /** Makes `roles` inherit the grants and the denies of `extended`, in contexts that meet the condition. */
-  extendRole(roles: Names, extended: Names, condition?: ContextCondition): this {
+  extendRole<const Given extends ConditionData = never>(
+    roles: Roles<S>,
+    extended: Roles<S>,
+    condition?: ConditionOf<S, Given>,
+  ): this {
     this.#policy.change((store) => store.extend(roles, extended, condition, this.#policy.functions));
     return this;
   }
 
-  extendRoleSync(roles: Names, extended: Names, condition?: ContextCondition): this {
-    return this.extendRole(roles, extended, condition);
+  extendRoleSync<const Given extends ConditionData = never>(
+    roles: Roles<S>,
+    extended: Roles<S>,
+    condition?: ConditionOf<S, Given>,
+  ): this {
+    return this.extendRole<Given>(roles, extended, condition);
   }
 
   /** Names a function for `.condition()`, `.where()`, `.check()` or `.item()`, as `'custom:name'`. */
@@ -207,40 +230,44 @@ export class AccessControl {
     return writePolicy(this.#policy.store, this.#policy.functions);
   }
 
-  allowedGrants(query: QueryInfo): Promise<Grant[]> {
+  allowedGrants(query: QueryInfoOf<S>): Promise<Grant[]> {
     return this.#settle(query, Boolean(query.skipConditions), (decider) => escapeTags(heldGrants(decider)) as Grant[]);
   }
 
-  allowedGrantsSync(query: QueryInfo): Grant[] {
+  allowedGrantsSync(query: QueryInfoOf<S>): Grant[] {
     return escapeTags(heldGrants(this.#decider(query, Boolean(query.skipConditions)))) as Grant[];
   }
 
-  allowedResources(query: QueryInfo): Promise<string[]> {
+  allowedResources(query: QueryInfoOf<S>): Promise<string[]> {
     return this.#settle(query, skipsWithoutContext(query), (decider) => allowedNames(decider, 'resources'));
   }
 
-  allowedResourcesSync(query: QueryInfo): string[] {
+  allowedResourcesSync(query: QueryInfoOf<S>): string[] {
     return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'resources');
   }
 
-  allowedActions(query: QueryInfo): Promise<string[]> {
+  allowedActions(query: QueryInfoOf<S>): Promise<string[]> {
     return this.#settle(query, skipsWithoutContext(query), (decider) =>
       allowedNames(decider, 'actions', query.resource),
     );
   }
 
-  allowedActionsSync(query: QueryInfo): string[] {
+  allowedActionsSync(query: QueryInfoOf<S>): string[] {
     return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'actions', query.resource);
   }
 
-  async allowingRoles(query: QueryInfo): Promise<string[]> {
+  async allowingRoles(query: QueryInfoOf<S>): Promise<string[]> {
     const roles = this.getRoles();
     const permissions = await Promise.all(roles.map((role) => this.permission({ ...query, role })));
     return roles.filter((_, index) => permissions[index]!.possible);
   }
 
-  allowingRolesSync(query: QueryInfo): string[] {
+  allowingRolesSync(query: QueryInfoOf<S>): string[] {
     return this.getRoles().filter((role) => this.permissionSync({ ...query, role }).possible);
+  }
+
+  #startRule(denies: boolean, roleOrGrant: unknown, locate: Locate): AccessOf<S> {
+    return new Access(this.#policy, denies, roleOrGrant as Names | Grant, locate) as AccessOf<S>;
   }
 
   #load(grants: Grants, ignore: readonly string[] | undefined, locate: Locate): void {

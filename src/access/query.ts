@@ -3,7 +3,8 @@ import { isArray } from '../support.js';
 import { Actor } from '../actors/actor.js';
 import { subjectOf, type Principal } from '../permissions/principal.js';
 import { Permission } from './permission.js';
-import type { Names, QueryInfo, Resource } from '../policy/public-types.js';
+import type { AskedAction, AskedResource, Context, Roles } from './types/policy-types.js';
+import type { QueryInfo, Resource } from '../policy/public-types.js';
 
 /** The parts of a query that are seldom set. They are kept apart so that each step of a chain copies little. */
 interface QuerySettings {
@@ -21,7 +22,8 @@ const inSync = (settings: QuerySettings): QuerySettings => (settings === USUAL ?
  * Roles with a context: an actor for the guard, and the start of a question. It is immutable, so each method returns
  * a new one.
  */
-export class Query<Sync extends boolean = false> extends Actor {
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- so that a plain `Query` stands for that of every policy
+export class Query<Sync extends boolean = false, in out S = any> extends Actor {
   readonly #principal: Principal;
   readonly #action: string | undefined;
   readonly #settings: QuerySettings;
@@ -53,39 +55,39 @@ export class Query<Sync extends boolean = false> extends Actor {
     return subjectOf(this.#principal, this);
   }
 
-  role(role: Names): Query<Sync> {
+  role(role: Roles<S>): Query<Sync, S> {
     return new Query({ ...this.#principal, role: isArray(role) ? [...role] : role }, this.#action, this.#settings);
   }
 
   /** What `$.` paths and condition functions read. It is read anew at each call, and never copied. */
-  context(context: unknown): Query<Sync> {
+  context(context: Context<S>): Query<Sync, S> {
     const { policy, role } = this.#principal;
     return new Query({ policy, role, context }, this.#action, this.#settings);
   }
 
-  with(context: unknown): Query<Sync> {
+  with(context: Context<S>): Query<Sync, S> {
     return this.context(context);
   }
 
-  execute(action: string): Query<Sync> {
+  execute(action: AskedAction<S>): Query<Sync, S> {
     return new Query(this.#principal, action, this.#settings);
   }
 
-  resource(resource: Resource): Query<Sync> {
+  resource(resource: AskedResource<S>): Query<Sync, S> {
     return new Query(this.#principal, this.#action, { ...this.#settings, resource });
   }
 
   /** Makes `granted`, `attributes` and `possible` ignore conditions on the context. Nothing else ever does. */
-  skipConditions(skips: boolean): Query<Sync> {
+  skipConditions(skips: boolean): Query<Sync, S> {
     return new Query(this.#principal, this.#action, { ...this.#settings, skips });
   }
 
   /** Makes `on` return the permission itself, not a promise of it. */
-  sync(): Query<true> {
+  sync(): Query<true, S> {
     return new Query(this.#principal, this.#action, inSync(this.#settings));
   }
 
-  on(resource?: Resource, skipConditions?: boolean): Sync extends true ? Permission : Promise<Permission>;
+  on(resource?: AskedResource<S>, skipConditions?: boolean): Sync extends true ? Permission : Promise<Permission>;
   on(resource?: Resource, skipConditions?: boolean): Permission | Promise<Permission> {
     const settings = this.#settings;
     const asked = resource === undefined ? settings.resource : resource;

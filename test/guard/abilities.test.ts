@@ -158,6 +158,9 @@ describe.each(databases)('abilities on $name', (database) => {
       { customer: { salary: { $lt: 200 } } },
       { $not: { lines: { $some: { cost: { $gt: 5 } } } } },
       { customer: { $can: 'read' } },
+      { customer: { manager: { $anyDepth: { name: 'Cy' } }, 'profile.city': 'Oslo' } },
+      { margin: { $lt: { $col: 'customer.salary' } }, createdAt: { $lt: { $now: 0 } } },
+      { lines: { $some: { cost: { $gt: { $outer: 'margin' } } } } },
       async ({ user }) => ({ id: { [Op.gt]: user.id } }),
     );
     const actions = ['update', 'delete', 'refund', 'create', 'read'];

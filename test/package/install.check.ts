@@ -6,6 +6,7 @@ import process from 'node:process';
 import { pathToFileURL } from 'node:url';
 import { afterAll, expect, it } from 'vitest';
 import { writeReadmeProgram } from '../support/readme.js';
+import { runShopApp, SHOP_APP_PACKAGES, SHOP_APP_PRINTS } from '../support/shop-app.js';
 
 const scratch = mkdtempSync(join(tmpdir(), 'grants-install-'));
 afterAll(() => rmSync(scratch, { recursive: true }));
@@ -41,3 +42,13 @@ it.each(Object.entries(SOURCES))(
     }
   },
 );
+
+it.each([10, 11, 12])('an application on Nest %i runs from the tarball', { timeout: 900_000 }, (major) => {
+  const project = join(scratch, `nest${major}`);
+  mkdirSync(project);
+  writeFileSync(join(project, 'package.json'), '{ "private": true }');
+  const packages = SHOP_APP_PACKAGES.map((name) => (name.startsWith('@nestjs/') ? `${name}@${major}` : name));
+  run(project, 'npm', 'install', SOURCES.tarball(), 'sequelize@6', ...packages);
+  symlinkSync(resolve('node_modules/sqlite3'), join(project, 'node_modules/sqlite3'), 'junction');
+  expect(runShopApp(project)).toEqual([SHOP_APP_PRINTS, SHOP_APP_PRINTS]);
+});
