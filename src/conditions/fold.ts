@@ -33,6 +33,8 @@ function resolveRelation({ name, many, anyDepth }: Node<'related'>, schema: Sche
     throw invalidRule(
       `$anyDepth needs an association of ${schema.name} with itself, and "${name}" leads to ${relation.target?.name}.`,
     );
+  if (anyDepth && !schema.columns().some(({ primary }) => primary))
+    throw invalidRule(`$anyDepth needs a primary key to tell the rows of ${schema.name} apart by.`);
   if (anyDepth || relation.many === many) return relation;
   throw invalidRule(
     many

@@ -4,7 +4,7 @@
  */
 import { invalidRule } from '../errors.js';
 import { remember } from '../support.js';
-import { and, FALSE, mapTests, or, testsIn, TRUE, type Condition, type Recursive, type Related } from './condition.js';
+import { and, FALSE, mapTests, or, TRUE, type Condition, type Recursive, type Related } from './condition.js';
 import type { Relation } from './schema.js';
 
 /** From a row that meets `condition`, through related rows that each meet their hop's, to a row on which `to` holds. */
@@ -20,11 +20,13 @@ export interface Recursion {
 }
 
 /** The recursive tests in a condition, also on related rows. Their own definitions are not searched. */
-export const recursiveTestsIn = (condition: Condition): Recursive[] =>
-  testsIn(condition).flatMap((test) => {
-    if (test.kind === 'recursive') return [test];
-    return 'condition' in test ? recursiveTestsIn(test.condition) : [];
-  });
+function recursiveTestsIn(condition: Condition, found: Recursive[] = []): Recursive[] {
+  if (condition.kind === 'recursive') found.push(condition);
+  else if (condition.kind === 'not') recursiveTestsIn(condition.part, found);
+  else if ('parts' in condition) for (const part of condition.parts) recursiveTestsIn(part, found);
+  else if ('condition' in condition) recursiveTestsIn(condition.condition, found);
+  return found;
+}
 
 export const hasRecursion = (condition: Condition): boolean => recursiveTestsIn(condition).length > 0;
 
@@ -73,7 +75,8 @@ const provided = (condition: Condition, { starts, steps }: Recursion): Recursion
 
 /** Takes a part of a definition apart. A step that it gives may have no hops yet. */
 function split(condition: Condition, owner: Recursive): Recursion {
-  const leadsBack = (part: Condition): boolean => recursiveTestsBehind(part).has(owner);
+  const leadsBack = (part: Condition): boolean => 
+    recursiveTestsIn(part).some((test) => test === owner || recursiveTestsBehind(test).has(owner));
   if (!leadsBack(condition)) return { starts: condition === FALSE ? [] : [condition], steps: [] };
   switch (condition.kind) {
     case 'recursive':

@@ -31,7 +31,7 @@ export function asTreeCount(options: Options, root: QueryNode): Options | undefi
   const { rows } = root.view;
   if (rows.kind !== 'recursive' || root.parent || root.anchor?.extra || holdsNowhere(rows)) return undefined;
   const { primaryKey } = root.schema;
-  if (primaryKey.length === 0 || !countsRows(options.attributes)) return undefined;
+  if (!countsRows(options.attributes)) return undefined;
   if (!NARROWING.every((name) => isEmpty(options[name]))) return undefined;
   const keys = unfold(rows, primaryKey, { ...root.place(), findsRows: true }, render);
   const count = new Fragment(() => `COUNT(*) + (SELECT COUNT(*) FROM (${keys}) AS _rows)`);

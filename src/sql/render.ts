@@ -156,7 +156,7 @@ function renderJoin({ relation, condition }: Related, place: Place, correlated: 
 
 function renderRelated(test: Related, place: Place, correlated: boolean): string {
   if (!hasRecursion(test.condition)) return renderJoin(test, place, correlated);
-  const text = renderTreeRelation(test, place, render, (narrow) => renderJoin(test, place, false, narrow));
+  const text = renderTreeRelation(test, place, render, (narrow) => renderJoin(test, place, isCorrelated(test), narrow));
   return correlated ? `((${text}) IS TRUE)` : text;
 }
 

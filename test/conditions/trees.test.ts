@@ -1,6 +1,6 @@
 import { DataTypes, Op } from 'sequelize';
 import { describe, expect, it, vi } from 'vitest';
-import { AccessControl, sql as rawSql } from '../../src/index.js';
+import { AccessControl, guard, sql as rawSql } from '../../src/index.js';
 import { Table } from '../../src/stored-rows/table.js';
 import { connect, databases, mysqlFamily, sqlite } from '../support/databases.js';
 import { BELOW_ARCHIVED, defineDrive, drive, inherited, OWNED } from '../support/drive.js';
@@ -436,6 +436,17 @@ describe('a rule that no recursive query can follow', () => {
     ac[effect]('user').execute('read').where(where).on('Folder');
     await expect(readable()).rejects.toMatchObject({ code: 'INVALID_RULE', message: expect.stringContaining(message) });
   });
+});
+
+it.each([tree('read'), BELOW_ARCHIVED])('refuses %j on a model without a primary key', async (where) => {
+  const { sequelize, close } = connect(sqlite);
+  const Unit = sequelize.define('Unit', { code: DataTypes.STRING, ownerId: DataTypes.INTEGER, archived: DataTypes.BOOLEAN });
+  Unit.belongsTo(Unit, { as: 'parent', foreignKey: 'above', targetKey: 'code', constraints: false });
+  Unit.removeAttribute('id');
+  const ac = new AccessControl([{ role: 'user', action: 'read', resource: 'Unit', where }]);
+  guard(sequelize, ac);
+  await expect(Unit.count({ actor: ac.can('user') })).rejects.toThrow('primary key to tell');
+  await close();
 });
 
 const REFUSED = { code: 'UNSUPPORTED', message: expect.stringContaining('has no recursive queries') };

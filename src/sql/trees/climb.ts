@@ -4,7 +4,7 @@
  */
 import { or, TRUE, type Recursive } from '../../conditions/condition.js';
 import { recursionOf, type Step } from '../../conditions/recursion.js';
-import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
 import type { Pin, Place, Render } from '../place.js';
 import { isPinned } from './pins.js';
 import { Walk, whereAll, type Source } from './walk.js';
@@ -33,6 +33,25 @@ export function passedRows(test: Recursive, wanted: Recursive, column: ModelColu
   return walk.query([], [first], next, walk.select([result], []));
 }
 
+/** The relation of a test's only step, if that takes any row by its primary key. */
+function plainParentOf(test: Recursive): ModelRelation | undefined {
+  const [step, otherStep] = recursionOf(test).steps;
+  if (otherStep || step?.to !== test) return undefined;
+  const [hop, otherHop] = step.hops;
+  if (otherHop || hop?.condition !== TRUE) return undefined;
+  const relation = hop.relation as ModelRelation;
+  const { isBelongsTo, association, target, targetKey } = relation;
+  const takesAnyRow = !association.scope && !target.model._timestampAttributes.deletedAt;
+  return isBelongsTo && takesAnyRow && targetKey.primary && target.primaryKey.length === 1 ? relation : undefined;
+}
+
+/**
+ * Lets the step fetch a pinned row as if it were a parent, so that the starts are written and planned only once. The
+ * CASE and the COALESCE change no value. They give a type that the keys of all later levels fit in.
+ */
+const asOwnParent = ({ key, targetKey }: ModelRelation, row: Source): string =>
+  `0, CASE WHEN 1 = 1 THEN COALESCE(${row.column(targetKey)}, ${row.column(key)}) END`;
+
 /**
  * Selects some columns of those pinned rows on which a test holds. Each climbs until it has found a start:
  *
@@ -51,7 +70,7 @@ export function climb(
   const walk = new Walk(test, place, render);
   // Another recursive test that is asked on the way climbs too.
   const pinFor = (owner: Recursive) => (): Pin => {
-    const column = (owner.schema as ModelSchema).primaryKey[0] ?? columns[0]!;
+    const column = (owner.schema as ModelSchema).primaryKey[0]!;
     return { ...pin, column, values: passedRows(test, owner, column, pin, place), isEnforced: true };
   };
   const joins = [...walk.tables.keys()].flatMap((owner) =>
@@ -68,7 +87,9 @@ export function climb(
   const origin = names.map((name) => `${walk.name}.${name}`);
   const start = walk.source(walk.tables.get(test)!, 0, () => ({ ...pin, isEnforced: true }));
   const own = columns.map((column) => start.column(column));
-  const first = `${select(own, test, start)} FROM ${walk.from(start)} WHERE ${isPinned(pin, start)}`;
+  const parent = plainParentOf(test);
+  const selected = parent ? `SELECT ${own.join(', ')}, ${asOwnParent(parent, start)}` : select(own, test, start);
+  const first = `${selected} FROM ${walk.from(start)} WHERE ${isPinned(pin, start)}`;
   const next = joins.map(
     ({ to, row, from, tests }) =>
       `${select(origin, to, row)} FROM ${from}${whereAll([`${walk.name}.found = 0`, ...tests])}`,

@@ -33,24 +33,20 @@ const countsOutsiders = (pin: Pin | undefined, fallback: boolean): pin is Pin =>
 export function renderRecursive(test: Recursive, place: Place, render: Render): string {
   if (holdsNowhere(test)) return render(FALSE, place);
   const pin = place.pin?.();
-  const { primaryKey } = test.schema as ModelSchema;
   if (pin && place.depth === 0 && sharesFirstStep(test, pin)) return render(unrolled(test), place);
-  // Only `$anyDepth` can be on a model without a primary key. There the key of its relation tells the rows apart.
-  const columns =
-    primaryKey.length > 0
-      ? primaryKey
-      : [(recursionOf(test).steps[0]!.hops.at(-1)!.relation as ModelRelation).targetKey];
+  const columns = (test.schema as ModelSchema).primaryKey;
   const key = columns.map((column) => place.column(column)).join(', ');
   if (place.findsRows && !pin && columns.length === 1 && place.sql.dialect.looksUpArrays)
     return `${key} = ANY (ARRAY(${unfold(test, columns, place, render)}))`;
-  const text = `${columns.length > 1 ? `(${key})` : key} IN (${rowsOf(test, columns, { ...place, pin: () => pin }, render)})`;
+  const rows = rowsOf(test, columns, { ...place, pin: () => pin }, render);
+  const text = columns.length > 1 ? `(${key}) IN (${rows})` : `${key} IN (${rows})`;
   return countsOutsiders(pin, test.fallback) ? `(${text} OR (${isPinned(pin, place)}) IS NOT TRUE)` : text;
 }
 
 /** The tests on a related row, in place of the relation condition's own. */
 export type Narrow = (target: Place) => string[];
 
-/** A relation condition with a recursive test in it. It is never correlated, so that the recursion runs once. */
+/** A relation condition with a recursive test in it. Unless `$outer` needs it, it is not correlated, and so runs once. */
 export function renderTreeRelation(
   test: Related,
   place: Place,
@@ -68,10 +64,12 @@ export function renderTreeRelation(
   };
   const pinned = (target: Place): Place => ({ ...target, table: association.target, pin: () => pin });
 
+  // Where every row of the target counts, the recursion gives its keys, and the table need not be read again.
   const isPlain = !link && liveRows(association.target, association.scope, '_', place.sql).length === 0;
+  const unread = pinned(placeAt(place.sql, place.model, '_', place.depth));
   const text =
     isPlain && condition.kind === 'recursive' && !holdsNowhere(condition)
-      ? `${place.column(key)} IN (${rowsOf(condition, [targetKey], pinned(placeAt(place.sql, place.model, '_', place.depth)), render)})`
+      ? `${place.column(key)} IN (${rowsOf(condition, [targetKey], unread, render)})`
       : renderJoin((target) => [...(pin ? [isPinned(pin, target)] : []), render(condition, pinned(target))]);
   return countsOutsiders(known, fallback) ? `(${text} OR ${hasOtherKey(key, known, place)})` : text;
 }

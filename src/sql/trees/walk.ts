@@ -4,7 +4,7 @@ import { cycleOf, recursionOf, type Step } from '../../conditions/recursion.js';
 import { unsupported } from '../../errors.js';
 import type { ModelClass } from '../../sequelize/internals.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
-import { liveRows, placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
+import { liveRows, tableOf, type Pin, type Place, type Render } from '../place.js';
 import { pinAcross } from './pins.js';
 import { enableRecursion, TREE } from './support.js';
 
@@ -70,10 +70,11 @@ export class Walk {
     return this.place.sql.generator.quoteTable(tableOf(model, this.place), alias);
   }
 
-  source(table: ModelClass, index: number, pin?: () => Pin | undefined): Source {
+  source(table: ModelClass, index: number, pin?: () => Pin | undefined, outer?: Place): Source {
     const { sql, model, depth } = this.place;
     const alias = `_t${depth + 1}_${index}`;
-    return { ...placeAt(sql, model, alias, depth + 1), alias, table, pin };
+    const prefix = `${sql.quote(alias)}.`;
+    return { sql, model, depth: depth + 1, column: ({ field }) => prefix + sql.quote(field), alias, table, pin, outer };
   }
 
   from({ table, alias }: Source): string {
@@ -111,7 +112,7 @@ export class Walk {
         return known && pinAcross(relation, known, before);
       };
       last = {
-        source: { ...this.source(association.target, stops.length, across), outer: before },
+        source: this.source(association.target, stops.length, across, before),
         back: targetKey,
         isCorrelated: isCorrelated(hop),
         tests: (row) => [...live(row, association.scope), ...this.tests(hop.condition, row)],
