@@ -75,7 +75,7 @@ const provided = (condition: Condition, { starts, steps }: Recursion): Recursion
 
 /** Takes a part of a definition apart. A step that it gives may have no hops yet. */
 function split(condition: Condition, owner: Recursive): Recursion {
-  const leadsBack = (part: Condition): boolean => 
+  const leadsBack = (part: Condition): boolean =>
     recursiveTestsIn(part).some((test) => test === owner || recursiveTestsBehind(test).has(owner));
   if (!leadsBack(condition)) return { starts: condition === FALSE ? [] : [condition], steps: [] };
   switch (condition.kind) {

@@ -52,6 +52,8 @@ export interface Dialect {
   readonly hashesFewRows?: true;
   /** Keys in an array are looked up in their order in the index, which is faster than a join with a subquery. */
   readonly looksUpArrays?: true;
+  /** A recursive query inside another is planned better if it is defined beside that one. */
+  readonly sharesRecursions?: true;
 }
 
 const UNSAFE = /[$?\\]/;
@@ -89,6 +91,7 @@ const postgres: Dialect = {
   readsRecursionOnce: true,
   hashesFewRows: true,
   looksUpArrays: true,
+  sharesRecursions: true,
 };
 
 const mariadb: Dialect = {

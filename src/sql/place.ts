@@ -4,6 +4,7 @@ import { baseOf, type ModelClass, type TableName } from '../sequelize/internals.
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import type { Dictionary } from '../support.js';
 import type { Sql } from './sql.js';
+import type { InnerQueries } from './trees/inner-queries.js';
 
 /** All the rows that matter at a place have one of a few values in a column. */
 export interface Pin {
@@ -29,6 +30,8 @@ export interface Place {
   readonly pin?: (() => Pin | undefined) | undefined;
   /** For the rows of a recursive test, their own model where it is not `model`. */
   readonly table?: ModelClass;
+  /** Inside a recursive query, where to define further ones. */
+  readonly inner?: InnerQueries | undefined;
   /** The condition is the statement's only test of the primary key, and so the way in which it finds its rows. */
   readonly findsRows?: boolean;
   /** Proposed values would be written over this stored row. */

@@ -146,7 +146,7 @@ describe.each(able)('trees on $name', (database) => {
       may('read')
         .where({ folder: { $can: 'read' } })
         .on('File');
-      const unfolds = (text: string) => /_tree\d+ \(c0/.test(text);
+      const unfolds = (text: string) => /_tree[\d_]+ \(c0/.test(text);
       sql.length = 0;
       const folder = await Folder.findByPk(3, { include: ['parent', 'children', 'files'], ...me });
       expect([folder.parent.id, ids(folder.children), ids(folder.files)]).toEqual([2, [4], [1]]);

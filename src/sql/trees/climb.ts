@@ -5,6 +5,7 @@
 import { or, TRUE, type Recursive } from '../../conditions/condition.js';
 import { recursionOf, type Step } from '../../conditions/recursion.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
+import { remember } from '../../support.js';
 import type { Pin, Place, Render } from '../place.js';
 import { isPinned } from './pins.js';
 import { Walk, whereAll, type Source } from './walk.js';
@@ -69,10 +70,13 @@ export function climb(
 ): string {
   const walk = new Walk(test, place, render);
   // Another recursive test that is asked on the way climbs too.
-  const pinFor = (owner: Recursive) => (): Pin => {
+  const pins = new Map<Recursive, Pin>();
+  const passedPin = (owner: Recursive): Pin => {
     const column = (owner.schema as ModelSchema).primaryKey[0]!;
-    return { ...pin, column, values: passedRows(test, owner, column, pin, place), isEnforced: true };
+    const values = passedRows(test, owner, column, pin, { ...place, inner: walk.inner });
+    return { ...pin, column, values, isEnforced: true };
   };
+  const pinFor = (owner: Recursive) => (): Pin => remember(pins, owner, () => passedPin(owner));
   const joins = [...walk.tables.keys()].flatMap((owner) =>
     recursionOf(owner).steps.map((step) => {
       const stops = walk.stops(owner, step, pinFor(owner));

@@ -2,7 +2,7 @@
 import { FALSE, type Recursive, type Related } from '../../conditions/condition.js';
 import { cycleOf, holdsNowhere, recursionOf, unrolled } from '../../conditions/recursion.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
-import { liveRows, placeAt, type Pin, type Place, type Render } from '../place.js';
+import { liveRows, placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
 import { climb, passedRows } from './climb.js';
 import { hasOtherKey, isPinned, pinAcross } from './pins.js';
 import { unfold } from './unfold.js';
@@ -19,7 +19,12 @@ const climbsFrom = (pin: Pin | undefined, test: Recursive): pin is Pin =>
 /** Selects these columns of the rows on which the test holds: of all, or at least of the pinned ones. */
 function rowsOf(test: Recursive, columns: readonly ModelColumn[], place: Place, render: Render): string {
   const pin = place.pin?.();
-  return climbsFrom(pin, test) ? climb(test, columns, pin, place, render) : unfold(test, columns, place, render);
+  const write = (): string =>
+    climbsFrom(pin, test) ? climb(test, columns, pin, place, render) : unfold(test, columns, place, render);
+  if (!place.inner) return write();
+  const table = place.sql.generator.quoteTable(tableOf(place.table ?? place.model, place));
+  const question = [table, columns.map(({ field }) => field), pin?.column.field, pin?.values];
+  return place.inner.once(test, JSON.stringify(question), write);
 }
 
 /** Whether each step starts by the pinned column, as with the children of one folder. They can share one climb. */
@@ -62,7 +67,12 @@ export function renderTreeRelation(
     isEnforced: true,
     hasFannedOut: known.hasFannedOut === true || many,
   };
-  const pinned = (target: Place): Place => ({ ...target, table: association.target, pin: () => pin });
+  const pinned = (target: Place): Place => ({
+    ...target,
+    table: association.target,
+    pin: () => pin,
+    inner: place.inner,
+  });
 
   // Where every row of the target counts, the recursion gives its keys, and the table need not be read again.
   const isPlain = !link && liveRows(association.target, association.scope, '_', place.sql).length === 0;

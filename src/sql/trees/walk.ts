@@ -5,6 +5,7 @@ import { unsupported } from '../../errors.js';
 import type { ModelClass } from '../../sequelize/internals.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
 import { liveRows, tableOf, type Pin, type Place, type Render } from '../place.js';
+import { InnerQueries } from './inner-queries.js';
 import { pinAcross } from './pins.js';
 import { enableRecursion, TREE } from './support.js';
 
@@ -42,6 +43,7 @@ export class Walk {
   readonly name: string;
   /** Each test of the cycle, with the model whose table holds its rows. */
   readonly tables = new Map<Recursive, ModelClass>();
+  readonly inner: InnerQueries | undefined;
   readonly #slots: Slot[] = [];
 
   constructor(
@@ -51,7 +53,9 @@ export class Walk {
     suffix = '',
   ) {
     enableRecursion(place.sql.database);
-    this.name = `${TREE}${place.depth + 1}${suffix}`;
+    const name = `${TREE}${place.depth + 1}${suffix}`;
+    this.name = place.inner?.uniqueName(name) ?? name;
+    this.inner = place.inner ?? (place.sql.dialect.sharesRecursions && new InnerQueries());
     this.tables.set(test, place.table ?? place.model);
     for (const { hops, to } of cycleOf(test).flatMap((member) => recursionOf(member).steps))
       this.#noteTable(to, (hops.at(-1)!.relation as ModelRelation).association.target);
@@ -74,7 +78,8 @@ export class Walk {
     const { sql, model, depth } = this.place;
     const alias = `_t${depth + 1}_${index}`;
     const prefix = `${sql.quote(alias)}.`;
-    return { sql, model, depth: depth + 1, column: ({ field }) => prefix + sql.quote(field), alias, table, pin, outer };
+    const column = ({ field }: ModelColumn): string => prefix + sql.quote(field);
+    return { sql, model, depth: depth + 1, column, alias, table, pin, outer, inner: this.inner };
   }
 
   from({ table, alias }: Source): string {
@@ -123,7 +128,7 @@ export class Walk {
 
   /** The column of the recursive query that has this value of an owner's rows. All are asked for before any `row`. */
   slot(owner: Recursive, column: ModelColumn, tests?: Slot['tests']): string {
-    const sample = tests?.(this.source(this.tables.get(owner)!, 0)) ?? [];
+    const sample = tests?.({ ...this.source(this.tables.get(owner)!, 0), inner: undefined }) ?? [];
     const identity = [column.field, ...sample].join();
     const isSame = (slot: Slot): boolean => slot.owner === owner && slot.identity === identity;
     if (!this.#slots.some(isSame))
@@ -175,7 +180,9 @@ export class Walk {
     const columns = [...leading, ...this.#slots.map((_, index) => `c${index}`)];
     const readsOnce = next.length > 1 && this.place.sql.dialect.readsRecursionOnce;
     const steps = readsOnce ? [`(WITH ${name} AS (SELECT * FROM ${name}) ${next.join(' UNION ALL ')})`] : next;
-    return `WITH RECURSIVE ${name} (${columns.join(', ')}) AS (${[...first, ...steps].join(' UNION ')}) ${last}`;
+    const definitions = this.inner?.definitions ?? [];
+    definitions.push(`${name} (${columns.join(', ')}) AS (${[...first, ...steps].join(' UNION ')})`);
+    return this.place.inner ? last : `WITH RECURSIVE ${definitions.join(', ')} ${last}`;
   }
 
   /** The last SELECT. */
