@@ -33,7 +33,7 @@ export function asTreeCount(options: Options, root: QueryNode): Options | undefi
   const { primaryKey } = root.schema;
   if (!countsRows(options.attributes)) return undefined;
   if (!NARROWING.every((name) => isEmpty(options[name]))) return undefined;
-  const keys = unfold(rows, primaryKey, { ...root.place(), findsRows: true }, render);
+  const keys = unfold(rows, { columns: primaryKey }, { ...root.place(), findsRows: true }, render);
   const count = new Fragment(() => `COUNT(*) + (SELECT COUNT(*) FROM (${keys}) AS _rows)`);
   return { ...options, attributes: [[count, 'count']], where: new Fragment(() => '0 = 1') };
 }

@@ -54,6 +54,8 @@ export interface Dialect {
   readonly looksUpArrays?: true;
   /** A recursive query inside another is planned better if it is defined beside that one. */
   readonly sharesRecursions?: true;
+  /** A negated subquery is taken to cost its whole price on each look-up in an index, which makes a scan seem cheaper. */
+  readonly filtersBeforeJoining?: true;
 }
 
 const UNSAFE = /[$?\\]/;
@@ -92,6 +94,7 @@ const postgres: Dialect = {
   hashesFewRows: true,
   looksUpArrays: true,
   sharesRecursions: true,
+  filtersBeforeJoining: true,
 };
 
 const mariadb: Dialect = {

@@ -440,7 +440,11 @@ describe('a rule that no recursive query can follow', () => {
 
 it.each([tree('read'), BELOW_ARCHIVED])('refuses %j on a model without a primary key', async (where) => {
   const { sequelize, close } = connect(sqlite);
-  const Unit = sequelize.define('Unit', { code: DataTypes.STRING, ownerId: DataTypes.INTEGER, archived: DataTypes.BOOLEAN });
+  const Unit = sequelize.define('Unit', {
+    code: DataTypes.STRING,
+    ownerId: DataTypes.INTEGER,
+    archived: DataTypes.BOOLEAN,
+  });
   Unit.belongsTo(Unit, { as: 'parent', foreignKey: 'above', targetKey: 'code', constraints: false });
   Unit.removeAttribute('id');
   const ac = new AccessControl([{ role: 'user', action: 'read', resource: 'Unit', where }]);

@@ -8,7 +8,7 @@ import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/mo
 import { remember } from '../../support.js';
 import type { Pin, Place, Render } from '../place.js';
 import { isPinned } from './pins.js';
-import { Walk, whereAll, type Source } from './walk.js';
+import { Walk, wantedTests, whereAll, type Source, type Wanted } from './walk.js';
 
 const unconditional = ({ hops, to }: Step): Step => ({
   condition: TRUE,
@@ -61,13 +61,8 @@ const asOwnParent = ({ key, targetKey }: ModelRelation, row: Source): string =>
  *       UNION SELECT origin, <start>, CASE … END FROM tree INNER JOIN folders f ON f.id = tree.parentId WHERE found = 0
  *     ) SELECT origin FROM tree WHERE found = 1
  */
-export function climb(
-  test: Recursive,
-  columns: readonly ModelColumn[],
-  pin: Pin,
-  place: Place,
-  render: Render,
-): string {
+export function climb(test: Recursive, wanted: Wanted, pin: Pin, place: Place, render: Render): string {
+  const { columns } = wanted;
   const walk = new Walk(test, place, render);
   // Another recursive test that is asked on the way climbs too.
   const pins = new Map<Recursive, Pin>();
@@ -93,7 +88,7 @@ export function climb(
   const own = columns.map((column) => start.column(column));
   const parent = plainParentOf(test);
   const selected = parent ? `SELECT ${own.join(', ')}, ${asOwnParent(parent, start)}` : select(own, test, start);
-  const first = `${selected} FROM ${walk.from(start)} WHERE ${isPinned(pin, start)}`;
+  const first = `${selected} FROM ${walk.from(start)}${whereAll([isPinned(pin, start), ...wantedTests(wanted, start)])}`;
   const next = joins.map(
     ({ to, row, from, tests }) =>
       `${select(origin, to, row)} FROM ${from}${whereAll([`${walk.name}.found = 0`, ...tests])}`,

@@ -1,11 +1,12 @@
 /** Recursive tests, and the relation conditions that hold them, as SQL. */
 import { FALSE, type Recursive, type Related } from '../../conditions/condition.js';
 import { cycleOf, holdsNowhere, recursionOf, unrolled } from '../../conditions/recursion.js';
-import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
-import { liveRows, placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
+import type { ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
+import { placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
 import { climb, passedRows } from './climb.js';
 import { hasOtherKey, isPinned, pinAcross } from './pins.js';
 import { unfold } from './unfold.js';
+import type { Wanted } from './walk.js';
 
 const fansOut = (test: Recursive): boolean =>
   cycleOf(test).some((member) =>
@@ -16,14 +17,21 @@ const fansOut = (test: Recursive): boolean =>
 const climbsFrom = (pin: Pin | undefined, test: Recursive): pin is Pin =>
   pin !== undefined && !(pin.hasFannedOut && fansOut(test));
 
-/** Selects these columns of the rows on which the test holds: of all, or at least of the pinned ones. */
-function rowsOf(test: Recursive, columns: readonly ModelColumn[], place: Place, render: Render): string {
+/** Selects from the rows on which the test holds: of all, or at least of the pinned ones. */
+function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Render): string {
   const pin = place.pin?.();
   const write = (): string =>
-    climbsFrom(pin, test) ? climb(test, columns, pin, place, render) : unfold(test, columns, place, render);
+    climbsFrom(pin, test) ? climb(test, wanted, pin, place, render) : unfold(test, wanted, place, render);
   if (!place.inner) return write();
   const table = place.sql.generator.quoteTable(tableOf(place.table ?? place.model, place));
-  const question = [table, columns.map(({ field }) => field), pin?.column.field, pin?.values];
+  const question = [
+    table,
+    wanted.columns.map(({ field }) => field),
+    wanted.via?.source.name,
+    wanted.via?.name,
+    pin?.column.field,
+    pin?.values,
+  ];
   return place.inner.once(test, JSON.stringify(question), write);
 }
 
@@ -42,8 +50,8 @@ export function renderRecursive(test: Recursive, place: Place, render: Render): 
   const columns = (test.schema as ModelSchema).primaryKey;
   const key = columns.map((column) => place.column(column)).join(', ');
   if (place.findsRows && !pin && columns.length === 1 && place.sql.dialect.looksUpArrays)
-    return `${key} = ANY (ARRAY(${unfold(test, columns, place, render)}))`;
-  const rows = rowsOf(test, columns, { ...place, pin: () => pin }, render);
+    return `${key} = ANY (ARRAY(${unfold(test, { columns }, place, render)}))`;
+  const rows = rowsOf(test, { columns }, { ...place, pin: () => pin }, render);
   const text = columns.length > 1 ? `(${key}) IN (${rows})` : `${key} IN (${rows})`;
   return countsOutsiders(pin, test.fallback) ? `(${text} OR (${isPinned(pin, place)}) IS NOT TRUE)` : text;
 }
@@ -74,12 +82,11 @@ export function renderTreeRelation(
     inner: place.inner,
   });
 
-  // Where every row of the target counts, the recursion gives its keys, and the table need not be read again.
-  const isPlain = !link && liveRows(association.target, association.scope, '_', place.sql).length === 0;
+  // Where nothing else is asked of the related row, the recursion gives its key, and it need not be read again.
   const unread = pinned(placeAt(place.sql, place.model, '_', place.depth));
   const text =
-    isPlain && condition.kind === 'recursive' && !holdsNowhere(condition)
-      ? `${place.column(key)} IN (${rowsOf(condition, [targetKey], unread, render)})`
+    !link && condition.kind === 'recursive' && !holdsNowhere(condition)
+      ? `${place.column(key)} IN (${rowsOf(condition, { columns: [targetKey], via: relation }, unread, render)})`
       : renderJoin((target) => [...(pin ? [isPinned(pin, target)] : []), render(condition, pinned(target))]);
   return countsOutsiders(known, fallback) ? `(${text} OR ${hasOtherKey(key, known, place)})` : text;
 }

@@ -1,8 +1,7 @@
-import { and, type Condition, type Recursive } from '../../conditions/condition.js';
-import { recursionOf } from '../../conditions/recursion.js';
-import type { ModelColumn } from '../../sequelize/model-schema.js';
+import { and, TRUE, type Condition, type Recursive } from '../../conditions/condition.js';
+import { hasRecursion, recursionOf } from '../../conditions/recursion.js';
 import type { Place, Render } from '../place.js';
-import { Walk, whereAll, type Stop } from './walk.js';
+import { Walk, wantedTests, whereAll, type Source, type Stop, type Wanted } from './walk.js';
 
 const MOST_ALTERNATIVES = 16;
 
@@ -20,6 +19,35 @@ function alternativesOf(condition: Condition): readonly Condition[] {
 const reversed = (stops: readonly Stop[]): Stop[] =>
   stops.map((stop) => ({ ...stop, back: stop.forth, forth: stop.back })).reverse();
 
+/** One SELECT of the recursive query. */
+interface Branch {
+  readonly owner: Recursive;
+  readonly row: Source;
+  readonly from: string;
+  readonly tests: readonly string[];
+  /** Tested on the rows that the rest has found. */
+  readonly late: Condition;
+}
+
+/** To keep rows out of another tree, PostgreSQL would test the whole table first, and join it afterwards. */
+function byTime(condition: Condition, { sql }: Place): { early: Condition; late: Condition } {
+  if (!sql.dialect.filtersBeforeJoining) return { early: condition, late: TRUE };
+  const conjuncts = (part: Condition): Condition[] => (part.kind === 'and' ? part.parts.flatMap(conjuncts) : [part]);
+  const isLate = (part: Condition): boolean => part.kind === 'not' && hasRecursion(part);
+  const parts = conjuncts(condition);
+  return { early: and(parts.filter((part) => !isLate(part))), late: and(parts.filter(isLate)) };
+}
+
+function selectOf({ owner, row, from, tests, late }: Branch, walk: Walk): string {
+  const values = walk.row(owner, row);
+  const rest = `FROM ${from}${whereAll(tests)}`;
+  if (late === TRUE) return `SELECT ${values.join(', ')} ${rest}`;
+  const names = values.map((_, index) => `c${index}`).join(', ');
+  // An OFFSET keeps the planner from moving the test back inside.
+  const found = `SELECT ${[...values, ...walk.tests(late, row)].join(', ')} ${rest} OFFSET 0`;
+  return `SELECT ${names} FROM (${found}) AS _found (${names}, passes) WHERE passes`;
+}
+
 /**
  * Selects some columns of all the rows on which a test holds. It goes from the starts, against the steps:
  *
@@ -28,24 +56,27 @@ const reversed = (stops: readonly Stop[]): Stop[] =>
  *       UNION SELECT f.id FROM tree INNER JOIN folders f ON f.parentId = tree.id WHERE <step>
  *     ) SELECT id FROM tree
  */
-export function unfold(test: Recursive, columns: readonly ModelColumn[], place: Place, render: Render): string {
+export function unfold(test: Recursive, wanted: Wanted, place: Place, render: Render): string {
   const walk = new Walk(test, place, render);
-  const results = columns.map((column) => walk.slot(test, column));
+  const results = wanted.columns.map((column) => walk.slot(test, column, (row) => wantedTests(wanted, row)));
   const members = [...walk.tables.keys()];
-  const joins = members.flatMap((owner) =>
-    recursionOf(owner).steps.map((step) => {
-      const stops = walk.stops(owner, step);
-      return { owner, row: stops[0]!.source, ...walk.join(step.to, reversed(stops)) };
+  const steps = members.flatMap((owner) =>
+    recursionOf(owner).steps.map((step): Branch => {
+      const { early, late } = byTime(step.condition, place);
+      const stops = walk.stops(owner, { ...step, condition: early });
+      return { owner, row: stops[0]!.source, late, ...walk.join(step.to, reversed(stops)) };
     }),
   );
-  const first = [...walk.tables].flatMap(([owner, table]) => {
+  const starts = [...walk.tables].flatMap(([owner, table]) => {
     const row = walk.source(table, 0);
-    const select = `SELECT ${walk.row(owner, row).join(', ')} FROM ${walk.from(row)}`;
-    const starts = recursionOf(owner).starts.flatMap(alternativesOf);
-    return starts.map((start) => select + whereAll(walk.tests(start, row)));
+    return recursionOf(owner)
+      .starts.flatMap(alternativesOf)
+      .map((start): Branch => {
+        const { early, late } = byTime(start, place);
+        return { owner, row, late, from: walk.from(row), tests: walk.tests(early, row) };
+      });
   });
-  const next = joins.map(
-    ({ owner, row, from, tests }) => `SELECT ${walk.row(owner, row).join(', ')} FROM ${from}${whereAll(tests)}`,
-  );
-  return walk.query([], first, next, walk.select(results, members.length > 1 ? [`${results[0]} IS NOT NULL`] : []));
+  const write = (branch: Branch): string => selectOf(branch, walk);
+  const last = walk.select(results, members.length > 1 ? [`${results[0]} IS NOT NULL`] : []);
+  return walk.query([], starts.map(write), steps.map(write), last);
 }

@@ -4,6 +4,7 @@ import { cycleOf, recursionOf, type Step } from '../../conditions/recursion.js';
 import { unsupported } from '../../errors.js';
 import type { ModelClass } from '../../sequelize/internals.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
+import type { Dictionary } from '../../support.js';
 import { liveRows, tableOf, type Pin, type Place, type Render } from '../place.js';
 import { InnerQueries } from './inner-queries.js';
 import { pinAcross } from './pins.js';
@@ -35,6 +36,18 @@ interface Slot {
   /** Slots that would always hold the same have the same identity. */
   readonly identity: string;
 }
+
+/** What a recursive query gives of the rows on which its test holds. */
+export interface Wanted {
+  readonly columns: readonly ModelColumn[];
+  /** Only the rows that this relation can lead to count. */
+  readonly via?: ModelRelation;
+}
+
+const live = (row: Source, scope: Dictionary | undefined): string[] =>
+  liveRows(row.table, scope, row.alias, row.sql).map((clause) => `(${clause})`);
+
+export const wantedTests = ({ via }: Wanted, row: Source): string[] => (via ? live(row, via.association.scope) : []);
 
 export const whereAll = (tests: readonly string[]): string => (tests.length > 0 ? ` WHERE ${tests.join(' AND ')}` : '');
 
@@ -92,8 +105,6 @@ export class Walk {
 
   /** From the row that a step starts at to the one that it leads to. `pin` is for the first. */
   stops(owner: Recursive, step: Step, pin?: () => Pin | undefined): Stop[] {
-    const live = (row: Source, scope: ModelRelation['association']['scope']): string[] =>
-      liveRows(row.table, scope, row.alias, row.sql).map((clause) => `(${clause})`);
     const stops: Stop[] = [];
     let last: Stop = {
       source: this.source(this.tables.get(owner)!, 0, pin),
