@@ -201,6 +201,51 @@ describe.each(able)('trees on $name', (database) => {
       ]);
     });
 
+    it('loads separate includes, with and without a limit', async () => {
+      const { Folder, may, mayNot, me } = await drive(policyOn());
+      may('read').where(tree('read')).on('Folder');
+      mayNot('read').where(BELOW_ARCHIVED).on('Folder');
+      for (const rest of [{}, { limit: 5 }]) {
+        const include = { association: 'children', separate: true, ...rest };
+        const found = await Folder.findAll({ where: { id: [2, 4] }, include, order: ['id'], ...me });
+        expect(found.map(({ children }) => ids(children))).toEqual([[3], []]);
+      }
+    });
+
+    it('follows UUIDs, within the scope of the association', async () => {
+      const { sequelize, may, me } = policyOn();
+      const { UUID, INTEGER, BOOLEAN } = DataTypes;
+      const Unit = sequelize.define('Unit', { id: { type: UUID, primaryKey: true }, ownerId: INTEGER, open: BOOLEAN });
+      Unit.belongsTo(Unit, { as: 'parent', foreignKey: 'parentId', constraints: false });
+      Unit.hasMany(Unit, { as: 'openChildren', foreignKey: 'parentId', scope: { open: true }, constraints: false });
+      await sequelize.sync();
+      const keys = [...'abcd'].map((digit) => `${digit}0000000-0000-4000-8000-000000000000`);
+      const unit = (id, index) => ({ id, parentId: keys[index - 1], open: index !== 1, ownerId: index === 2 ? 1 : 2 });
+      await Unit.bulkCreate(keys.map(unit), root);
+      const found = async (where) =>
+        (await Unit.findAll({ where, order: ['id'], ...me })).map(({ id }) => id[0]).join('');
+      may('read').where(tree('read')).on('Unit');
+      expect([await found({}), await found({ id: keys })]).toEqual(['cd', 'cd']);
+      may('read')
+        .where({ openChildren: { $anyDepth: OWNED } })
+        .on('Unit');
+      expect([await found({}), await found({ id: keys })]).toEqual(['bcd', 'bcd']);
+    });
+
+    it.runIf(database.dialect === 'postgres')('stays in the schema that is queried', async () => {
+      const { sequelize, Folder, may, me } = await drive(policyOn());
+      const name = `${Folder.tableName}_tenant`;
+      const Tenant = Folder.schema(name);
+      await sequelize.createSchema(name);
+      await Tenant.sync();
+      await Tenant.bulkCreate([{ ownerId: 1 }, {}, { parentId: 2 }, { parentId: 1 }], root);
+      may('read').where(tree('read')).on('Folder');
+      const found = [await Tenant.findAll(me), await Tenant.findAll({ where: { id: [3, 4] }, ...me })];
+      const count = await Tenant.count(me);
+      await sequelize.dropSchema(name);
+      expect([...found.map(ids), count]).toEqual([[1, 4], [4], 2]);
+    });
+
     it('follows keys of text that are not primary, in a table with a composite key', async () => {
       const { sequelize, may, me } = policyOn();
       const part = () => ({ type: DataTypes.INTEGER, primaryKey: true });
@@ -283,6 +328,27 @@ describe.each(able)('trees on $name', (database) => {
       expect(await Folder.update({ name: 'mine' }, { where: {}, ...me })).toEqual([MINE.length]);
       expect(await Folder.destroy({ where: { archived: false }, ...me })).toBe(MINE.length - 1);
       expect(await readable()).toEqual([1, 4, 7, 10, 11]);
+    });
+
+    it('filters a bulk write by a field that is readable in some branches only', async () => {
+      const { Folder, may, mayNot, me } = await drive(policyOn());
+      await Folder.update({ name: 'old' }, { where: { id: [3, 6] }, ...root });
+      may(['read', 'update', 'delete']).on('Folder');
+      mayNot('read').where(BELOW_ARCHIVED).on('Folder', ['name']);
+      expect(await Folder.update({ ownerId: 5 }, { where: { name: 'old' }, ...me })).toEqual([1]);
+      expect(await Folder.destroy({ where: { name: 'old' }, ...me })).toBe(1);
+    });
+
+    it('checks nested rows and association setters', async () => {
+      const { Folder, may, me, parentOf } = await writable();
+      may('create').where(inherited('update')).on('Folder', ['*', 'children']);
+      const nested = (parentId) => Folder.create({ parentId, children: [{}] }, { include: 'children', ...me });
+      await expect(nested(7)).rejects.toMatchObject(FORBIDDEN);
+      expect((await nested(6)).children).toHaveLength(1);
+      const [mine, foreign] = await Folder.findAll({ where: { id: [3, 7] }, order: ['id'], ...me });
+      await expect(foreign.addChild(6, me)).rejects.toMatchObject(FORBIDDEN);
+      await mine.addChild(6, me);
+      expect(await parentOf(6)).toBe(3);
     });
 
     it('checks an upsert, and a write with individual hooks', async () => {
