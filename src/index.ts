@@ -29,6 +29,7 @@ export type { ErrorCode } from './errors.js';
 export type { Explanation } from './explain/explanation.js';
 export type { DecisionEvent } from './guard/audit.js';
 export type { GuardOptions } from './guard/guard.js';
+export type { ReportFinding } from './guard/report/finding.js';
 export type { SsaclOptions } from './guard/ssacl.js';
 export type { Finding } from './inspect/lint/finding.js';
 

@@ -28,12 +28,15 @@ function actorOf({ actorFor }: Setup, given: unknown, resource: string): Actor |
 }
 
 /** `JSON.stringify` passes a key, and a model's own toJSON may call others, which inherit the format. */
-function formatOf({ constructor: model }: Instance, given: unknown): Format {
+function formatOf(instance: Instance, given: unknown): Format {
+  const model = instance.constructor;
   const setup = setups.get(model.sequelize)!;
   const base = serializing.format ?? setup.format;
   if (typeof given !== 'object' && !currentScope().actor) return base;
   const options = isPlainObject(given) ? given : undefined;
-  const actor = actorOf(setup, given instanceof Actor ? given : options?.actor, model.name) ?? base.actor;
+  const find = (): Actor | undefined => actorOf(setup, given instanceof Actor ? given : options?.actor, model.name);
+  const isReported = !base.actor && setup.isReported?.(instance, serializing.format ? undefined : find);
+  const actor = isReported ? undefined : (find() ?? base.actor);
   const restyles = options && (options.keepNulls !== undefined || options.case !== undefined);
   const { keepNulls, case: style } = restyles ? withOptions(base, options) : base;
   return {

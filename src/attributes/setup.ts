@@ -1,6 +1,6 @@
 import type { Actor } from '../actors/actor.js';
 import { AS_STORED, type Format } from '../redact/format.js';
-import type { Database, ModelClass, Transaction } from '../sequelize/internals.js';
+import type { Database, Instance, ModelClass, Transaction } from '../sequelize/internals.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import type { RowWrite } from './row-write.js';
 import { BUILT_IN, type Transformation } from './transformations.js';
@@ -20,6 +20,8 @@ export class Setup {
   transformations: Readonly<Record<string, Transformation>> = BUILT_IN;
   /** Set by the guard, which knows what else an `actor` option may be. */
   actorFor: ((given: unknown, resource: string) => Actor | undefined | Promise<Actor>) | undefined;
+  /** Set by the guard's `report`: whether a row's JSON stays unredacted. `find` gives the actor that it is for. */
+  isReported: ((instance: Instance, find: (() => Actor | undefined) | undefined) => boolean) | undefined;
   recorder: Recorder | undefined;
 }
 

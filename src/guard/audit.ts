@@ -28,10 +28,25 @@ export type Listener = (event: DecisionEvent) => unknown;
 
 const SYSTEM = new Omnipotent();
 
+/** Calls a listener of the application's, without waiting for it. A fault in it becomes a warning. */
+export function tellListener(name: string, { constructor: { _cls: namespace } }: Database, listen: () => unknown): void {
+  // As Omnipotent, whose calls are not reported, so that the listener can store the event without hearing of that too.
+  const call = (): void =>
+    void within({ actor: SYSTEM }, () => promised(() => Promise.resolve(listen()))).catch((fault: unknown) =>
+      process.emitWarning(`${name} failed: ${String(fault)}`, 'AccessControlWarning'),
+    );
+  // Nobody waits for the listener, so the caller's transaction may be over before it writes.
+  if (!namespace) return call();
+  namespace.run(() => {
+    namespace.set('transaction', null);
+    call();
+  });
+}
+
 /** Runs a call, and tells the listener how it ended. A fault of the listener must not change that. */
 export async function audited<T>(
   listener: Listener,
-  { constructor: { _cls: namespace } }: Database,
+  database: Database,
   { actor, ...asked }: Pick<DecisionEvent, 'action' | 'resource' | 'actor'>,
   work: () => Promise<T>,
 ): Promise<T> {
@@ -50,17 +65,7 @@ export async function audited<T>(
       fields: refusal?.fields ?? [],
       error,
     };
-    // As Omnipotent, whose calls are not reported, so that the listener can store the event without hearing of that too.
-    const call = (): void =>
-      void within({ actor: SYSTEM }, () => promised(() => Promise.resolve(listener(event)))).catch((fault: unknown) =>
-        process.emitWarning(`onDecision failed: ${String(fault)}`, 'AccessControlWarning'),
-      );
-    // Nobody waits for the listener, so the caller's transaction may be over before it writes.
-    if (!namespace) return call();
-    namespace.run(() => {
-      namespace.set('transaction', null);
-      call();
-    });
+    tellListener('onDecision', database, () => listener(event));
   };
   let result: T;
   try {

@@ -14,10 +14,13 @@ import { shortenStatements } from '../sequelize/shortcuts/statements.js';
 import { Sql } from '../sql/sql.js';
 import type { Listener } from './audit.js';
 import { guardDatabase } from './query-interface.js';
-import { Installation, type GuardSetup } from './installation.js';
+import { Installation, type GuardSetup, type Reporting } from './installation.js';
 import { isModelList, ModelList, type Models } from './model-list.js';
 import { guardModel } from './models.js';
 import { refuseOldServers } from './old-servers.js';
+import type { ReportFinding } from './report/finding.js';
+import type * as Report from './report/install.js';
+import type { ReportOptions } from './report/options.js';
 import { refuseUnsafeModes } from './server-modes.js';
 import { trustHooksOf } from './trusted-hooks.js';
 
@@ -39,6 +42,12 @@ export interface GuardOptions {
   rawSql?: 'refuse' | 'trust';
   /** Is told of each call that the policy has allowed or refused, once that call has ended. */
   onDecision?: Listener;
+  /** Models whose calls run as without a policy, or `true` for all. What enforcing would change is reported. */
+  report?: boolean | Models;
+  /** Gets each finding of `report`. By default each distinct one is printed once. */
+  onReport?: (finding: ReportFinding) => unknown;
+  /** The share of calls that `report` looks at, from 0 to 1. Default: 1. */
+  reportSample?: number;
 }
 
 const patch = layer();
@@ -52,6 +61,9 @@ const EXPECTED: Record<keyof GuardOptions, [description: string, test: (value: u
   strict: ['true or false', (value) => typeof value === 'boolean'],
   rawSql: ["'refuse' or 'trust'", (value) => value === 'refuse' || value === 'trust'],
   onDecision: ['a function', (value) => typeof value === 'function'],
+  report: ['true, false or a list of models or names', (value) => typeof value === 'boolean' || isModelList(value)],
+  onReport: ['a function', (value) => typeof value === 'function'],
+  reportSample: ['a number from 0 to 1', (value) => typeof value === 'number' && value >= 0 && value <= 1],
 };
 
 /**
@@ -76,23 +88,35 @@ export function guard(sequelize: Sequelize, ac: AccessControl, options: GuardOpt
   const except = new ModelList('except', options.except);
   const only = new ModelList('only', options.only ?? true);
   const trustHooks = new ModelList('trustHooks', options.trustHooks);
-  const { actor } = options;
-  install(database, AccessControl.policyOf(ac), {
+  const report = new ModelList('report', options.report);
+  const { actor, onReport, reportSample: sample } = options;
+  const setup: GuardSetup = {
     settings: { strict: options.strict ?? false, trustsSql: options.rawSql === 'trust' },
     paranoia: options.paranoia ?? true,
-    lists: [except, only, trustHooks],
+    lists: [except, only, trustHooks, report],
     trustHooks,
     onDecision: options.onDecision,
     exempts: (model) => except.has(model) || !only.has(model),
     parseActor: actor && ((value) => actor(value)),
-  });
+  };
+  const isReporting = report.isAll || report.names.length > 0;
+  install(database, AccessControl.policyOf(ac), setup, isReporting ? { models: report, onReport, sample } : undefined);
 }
 
-export function install(database: Database, policy: Policy, setup: GuardSetup): Installation {
+function startReporting(installation: Installation, options: ReportOptions): Reporting {
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded on first use, since few servers report
+  const loaded = require('./report/install.js') as typeof Report;
+  return loaded.reportingFor(installation, options);
+}
+
+export function install(database: Database, policy: Policy, setup: GuardSetup, report?: ReportOptions): Installation {
   const { generator } = Sql.of(database);
   const rules = setUp(database);
   const installation = new Installation(database, policy, setup);
   rules.actorFor = installation.actorFor.bind(installation);
+  const reporting = report && startReporting(installation, report);
+  installation.reporting = reporting;
+  rules.isReported = reporting?.json.bind(reporting);
   isolateRequests();
   enableFragments(generator);
   guardDatabase(installation);
@@ -104,6 +128,7 @@ export function install(database: Database, policy: Policy, setup: GuardSetup): 
   forEachModel(patch, database, (model) => {
     if (setup.trustHooks?.has(model)) trustHooksOf(model);
     guardModel(model);
+    reporting?.adopt(model);
   });
   return installation;
 }

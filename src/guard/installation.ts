@@ -9,7 +9,8 @@ import type { Catalog, Policy, Subject } from '../policy/policy.js';
 import type { RuleSet } from '../policy/rule-set.js';
 import { validate } from '../policy/validate.js';
 import type { Settings } from '../rewrite/references.js';
-import type { Database, ModelClass, Options } from '../sequelize/internals.js';
+import type { Template } from '../rewrite/templates/template.js';
+import type { Association, Database, Instance, ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { requireRecursion } from '../sql/trees/support.js';
 import { suggestSpelling } from '../suggest.js';
@@ -36,6 +37,18 @@ export interface GuardSetup {
   readonly ambient?: (options: Options | undefined) => unknown;
 }
 
+/** Where the guard hands over to `report/`. A method that gives undefined leaves the call to be enforced. */
+export interface Reporting {
+  adopt(model: ModelClass): void;
+  enter<T>(model: ModelClass, given: Options | undefined, routes: Routes<T>, fallback?: Actor): Promise<T> | undefined;
+  rawSql<T>(refusal: Error, options: Options, send: () => Promise<T>): Promise<T> | undefined;
+  template(template: Template, options: Options, send: (sql: string, options: Options) => Promise<unknown>): Promise<unknown> | undefined;
+  /** Whether a reported call sees this model's plain table. */
+  leavesOpen(model: ModelClass): boolean;
+  /** Whether `toJSON` leaves this row unredacted. `find` gives its actor, and is absent inside another `toJSON`. */
+  json(instance: Instance, find: (() => Actor | undefined) | undefined): boolean;
+}
+
 /** The guard on one Sequelize instance. */
 export class Installation implements Catalog {
   readonly settings: Settings;
@@ -43,6 +56,7 @@ export class Installation implements Catalog {
   readonly onDecision: Listener | undefined;
   /** The policy, as it was last validated, has recursive rules. */
   needsRecursion = false;
+  reporting: Reporting | undefined;
   #validated: RuleSet | undefined;
   #byName: Map<string, ModelSchema> | undefined;
 
@@ -155,6 +169,8 @@ export interface Entry {
   readonly subject: Subject;
   /** A copy of the caller's, which may be changed. */
   readonly options: Options;
+  /** For `report`: a write changes nothing, ends once it has collected its changes, and gives its call. */
+  readonly isDry?: boolean;
 }
 
 /** Queries of a rule's function join the call's transaction, or each call would need a second connection. */
@@ -167,6 +183,13 @@ export function deciderFor({ installation, subject, options }: Entry): Decider {
 export interface Routes<T> {
   /** What the call is reported as. Without one, the call that it leads to is reported. */
   readonly action?: string;
+  /** What it is called on, besides a model. */
+  readonly instance?: Instance;
+  readonly association?: Association;
+  /** It is a `bulkCreate`, or a getter for a list of sources. */
+  readonly isBatch?: boolean;
+  /** The column of an aggregate. */
+  readonly aggregated?: unknown;
   /** The method as Sequelize has it. */
   plain(options: Options | undefined): Promise<T>;
   checked(entry: Entry): Promise<T>;
@@ -187,6 +210,8 @@ export function enter<T>(
 ): Promise<T> {
   const installation = installations.get(model.sequelize);
   if (!installation) return routes.plain(given);
+  const reported = installation.reporting?.enter(model, given, routes, fallback);
+  if (reported) return reported;
   if (!mayOutlastRequest()) return dispatch(installation, model, given, routes, fallback);
   return promised(() => {
     const usesActor = !schemaOf(model).exempt || Boolean(given?.include ?? model._scope?.include);

@@ -131,7 +131,9 @@ export const EXITS: Record<string, Exit> = {
 
 /** The actor of a call that goes straight to the database. Any value that is no actor counts as a restricted one. */
 export function isRestricted(options: Options | undefined): boolean | undefined {
-  const actor = actorOption(options) ?? currentScope().actor;
+  const { actor: scoped, call } = currentScope();
+  if (call?.type === 'reported') return false;
+  const actor = actorOption(options) ?? scoped;
   if (actor === undefined) return undefined;
   return !(actor instanceof Actor) || actor.subject !== undefined;
 }
@@ -155,6 +157,7 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     const { call, sending: passed } = currentScope();
     if (passed) return original(...args);
     const options = (args[exit.options] ?? {}) as Options;
+    if (call?.type === 'reported') return call.send(name, args, options, original);
     const subject = exit.subject === undefined ? options.model : args[exit.subject];
     const model = isInstance(subject) ? subject.constructor : isModel(subject) ? subject : undefined;
     if (model && call?.type === 'read' && exit.read && schemaOf(model) === call.references.root.schema)
@@ -165,13 +168,15 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     }
     const restricted = isRestricted(options);
     if (restricted === undefined && model) requireActor(installation, model, exit.read ? options : {});
+    const refuse = (error: Error): Promise<unknown> =>
+      installation.reporting?.rawSql(error, options, () => sending(() => original(...args))) ?? Promise.reject(error);
     if (restricted && model && isFromModelMethod(options)) {
-      throw unsupported(
+      return refuse(unsupported(
         `A ${name} on ${model.name} reached the database without passing the guard. Call the model's own methods, not those of its base class.`,
-      );
+      ));
     }
     if (restricted && !installation.settings.trustsSql)
-      throw rawSqlError(`queryInterface.${name}()`, "Use the model's methods");
+      return refuse(rawSqlError(`queryInterface.${name}()`, "Use the model's methods"));
     if (isInstance(subject)) dropAnswers(subject.dataValues);
     if (restricted === false && model && name === 'select' && asksAbilities(options))
       return selectAllowingAll(model, options, (flat) => original(args[0], args[1], flat));
@@ -212,11 +217,13 @@ export function guardDatabase(installation: Installation): void {
       noteStatement(database, sql);
       return original.call(database, sql, final);
     };
-    if (given instanceof Template) return sendTemplates(installation, given, options, send);
+    if (given instanceof Template)
+      return installation.reporting?.template(given, options, send) ?? sendTemplates(installation, given, options, send);
     if (!currentScope().sending && !settings.trustsSql && !(literal && isTrusted(literal)) && isRestricted(options)) {
       const remedy =
         'Write it as sql`SELECT … FROM ${Model}`, which follows the policy. Otherwise wrap it as trusted(literal(…))';
-      return Promise.reject(rawSqlError('sequelize.query() under an actor', remedy));
+      const error = rawSqlError('sequelize.query() under an actor', remedy);
+      return installation.reporting?.rawSql(error, options, () => database.query(given, options)) ?? Promise.reject(error);
     }
     const sql = literal?.val ?? given;
     return typeof sql === 'string' && hasMarkers(sql)

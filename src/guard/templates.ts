@@ -9,7 +9,7 @@ import { checkText } from '../rewrite/templates/check-text.js';
 import { readableTable } from '../rewrite/templates/readable-table.js';
 import { hasMarkers, replaceMarkers, Template } from '../rewrite/templates/template.js';
 import { writeTemplate, type TableFor } from '../rewrite/templates/write-template.js';
-import { Expressions, isExpression, type Options } from '../sequelize/internals.js';
+import { Expressions, isExpression, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { Sql } from '../sql/sql.js';
 import { isArray, isPlainObject } from '../support.js';
@@ -63,12 +63,15 @@ export function statementFor(
 ): Promise<string> | string {
   const { database } = installation;
   const sql = Sql.of(database);
-  const subject = actor?.subject;
-  if (!actor) return writeAll(given, sql, (model) => void installation.requireActor(model));
+  const isReported = currentScope().call?.type === 'reported';
+  const isOpen = (model: ModelClass): boolean => isReported && installation.reporting!.leavesOpen(model);
+  if (!actor) return writeAll(given, sql, (model) => (isOpen(model) ? undefined : void installation.requireActor(model)));
+  const isAllOpen = isReported && Object.values(database.models).every(isOpen);
+  const subject = isAllOpen ? undefined : actor.subject;
   if (!subject) return writeAll(given, sql, () => undefined);
   installation.validate();
   const decider = deciderFor({ installation, actor, subject, options });
-  const tableFor: TableFor = (model) => (schemaOf(model).exempt ? undefined : readableTable(model, decider));
+  const tableFor: TableFor = (model) => (schemaOf(model).exempt || isOpen(model) ? undefined : readableTable(model, decider));
   const check = (template: Template): void => {
     if (!isTrusted(template)) checkText(template, database, template === given);
     if (typeof given !== 'string') checkExpressions(template, installation);

@@ -3,7 +3,7 @@ import type { Locate, Origin } from './rule.js';
 
 const FRAME = /^\s*at (?:async )?(?:.*? \((.+):(\d+):\d+\)|(.+):(\d+):\d+)$/m;
 
-function parseFrame(stack: unknown): Origin | undefined {
+export function parseFrame(stack: unknown): Origin | undefined {
   const [, named, namedLine, file = named, line = namedLine] = FRAME.exec(typeof stack === 'string' ? stack : '') ?? [];
   if (file === undefined) return undefined;
   return { file: file.startsWith('file://') ? fileURLToPath(file) : file, line: Number(line) };

@@ -358,6 +358,9 @@ export const hasCascadeHooks = ({ associations }: ModelClass): boolean =>
 export const unprepared = (options: Options, { sequelize }: ModelClass): Options =>
   sequelize.getDialect() === 'mysql' ? { ...options, bindParam: false } : options;
 
+/** A deep copy that shares models, expressions and all else that is no plain object or list. */
+export const copyOfOptions = (options: Options): Options => Utils.cloneDeep(options);
+
 /** A `where` with column names in place of attribute names. */
 export const inColumns = (where: Dictionary, model: ModelClass): Dictionary =>
   Utils.mapWhereFieldNames({ ...where }, model as never) as Dictionary;

@@ -70,16 +70,18 @@ export interface Upsert {
   /** The keys on which it may conflict, in the order in which the database tries them. */
   readonly keys: readonly UniqueKey[];
   readonly conflictWhere: unknown;
+  /** Nothing may be rehearsed, so the stored row alone is tested against a partial index. */
+  readonly onlyReads?: boolean;
 }
 
 export async function findConflict(table: Table, upsert: Upsert, lock: boolean): Promise<StoredRow | undefined> {
-  const { values, keys, conflictWhere } = upsert;
+  const { values, keys, conflictWhere, onlyReads } = upsert;
   const search = { questions: [], values: true, lock };
   for (const key of keys) {
     const tuple = key.map(({ name }) => values.get(name));
     if (!key.every((column, index) => canMatch(tuple[index], column))) continue;
-    const where = { [Op.and]: [table.whereIn(key, [tuple])] };
-    const met = needsRehearsal(table, key) ? { keys: await rehearse(table, key, values, conflictWhere) } : {};
+    const where = { [Op.and]: [table.whereIn(key, [tuple]), ...(onlyReads && conflictWhere ? [conflictWhere] : [])] };
+    const met = !onlyReads && needsRehearsal(table, key) ? { keys: await rehearse(table, key, values, conflictWhere) } : {};
     const [row] = await table.find({ ...search, ...met, where });
     if (row) return row;
   }

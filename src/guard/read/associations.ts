@@ -38,6 +38,8 @@ export const guardGet = (original: Get): Get =>
     }
 
     const checked = async (entry: Entry): Promise<unknown> => {
+      // A dry run comes here in another scope than the getter was called in.
+      const { call: outer } = currentScope();
       const sources = (toArray(given) as Instance[]).map((instance) => withHandle(instance, relation));
       const internal =
         (outer?.type === 'association' && outer.relation === relation) ||
@@ -71,6 +73,8 @@ export const guardGet = (original: Get): Get =>
     };
     return enter(this.target, options, {
       action: 'read',
+      association: this,
+      isBatch: isArray(given),
       plain: (plain) => original.call(this, given, plain),
       checked,
     });
@@ -92,6 +96,7 @@ export const guardHas = (original: Has): Has =>
     const plain = (options?: Options): Promise<unknown> => original.call(this, source, targets, options);
     return enter(this.target, given, {
       action: 'read',
+      association: this,
       plain,
       checked: ({ actor, options }) => runAs(actor, { type: 'key-comparison' }, () => plain(options)),
     });

@@ -112,6 +112,7 @@ function read(
   given: Options | undefined,
   run: Run,
   adjust?: (call: ReadCall, options: Options) => void,
+  aggregated?: unknown,
 ): Promise<unknown> {
   const checked = (entry: Entry): Promise<unknown> =>
     andThen(prepare(model, entry, !adjust), ({ references, handling }) => {
@@ -122,7 +123,7 @@ function read(
   return enter(
     model,
     given,
-    { action: 'read', plain: (options) => run(model, options), checked },
+    { action: 'read', aggregated, plain: (options) => run(model, options), checked },
     carriedBy(given, model)?.actor,
   );
 }
@@ -153,7 +154,7 @@ export const guardAggregate = (original: Aggregate): Aggregate =>
       const expression = new Expressions.Fn(name, [distinct ? new Expressions.Fn('DISTINCT', [column]) : column]);
       call.computed = checkExpression(expression, { references, node: references.root });
     };
-    return read(this, given, (model, options) => original.call(model, attribute, name, options), adjust);
+    return read(this, given, (model, options) => original.call(model, attribute, name, options), adjust, attribute);
   };
 
 /** `count` runs a hook before it calls `aggregate`, and what the hook adds is not the caller's. */
@@ -179,7 +180,7 @@ export const guardCount = (original: Finder): Finder =>
   };
 
 /** The includes that an instance was loaded with. Values that were computed for someone else are not computed again. */
-function includesToRepeat(options: Options, sameActor: boolean): Options[] {
+export function includesToRepeat(options: Options, sameActor: boolean): Options[] {
   const isPlain = (item: unknown): boolean => sameActor || !isExpression(isArray(item) ? item[0] : item);
   return includesOf(options).map((include) => ({
     ...include,
@@ -208,5 +209,5 @@ export const guardReload = (original: Reload): Reload =>
       }
       return result;
     };
-    return enter(this.constructor, given, { plain: (options) => original.call(this, options), checked });
+    return enter(this.constructor, given, { instance: this, plain: (options) => original.call(this, options), checked });
   };

@@ -10,6 +10,8 @@ import { GroupCall } from './write-call.js';
 /** An association method that changes links. The `where` of each query that Sequelize makes for it holds only keys. */
 export class AssociationCall extends GroupCall {
   readonly type = 'association';
+  /** In a dry run, the check that the real call would begin with. */
+  checkSource: (() => Promise<void>) | undefined;
 
   constructor(
     entry: Entry,

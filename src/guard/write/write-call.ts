@@ -80,6 +80,7 @@ export abstract class GroupCall {
   /** Runs the call, then the hooks that waited, then redacts what comes back. With `atomic`, all in one transaction. */
   async run<T>(this: Grouped, atomic: boolean, work: (options: Options) => Promise<T>): Promise<T> {
     const { group, entry, outer } = this;
+    if (entry.isDry) return this as T;
     const complete = async (): Promise<T> => {
       const result = await work(entry.options);
       if (outer) return result;
@@ -180,12 +181,13 @@ export class WriteCall extends GroupCall {
       throw unsupported(`SQL for "${name}" would erase the parts of it that cannot be read. Give it a plain value.`);
     // An instance may be written without being readable, and then its columns must not be copied into view.
     const unseen = this.instance !== undefined && !this.instance.isNewRecord;
-    return checkOperand(value, {
+    const checked = checkOperand(value, {
       references: this.references,
       node: this.references.root,
       early: unseen,
       fallible: unseen,
     });
+    return this.entry.isDry ? value : checked;
   }
 
   /** Whether the actor cannot read this column on some row. */

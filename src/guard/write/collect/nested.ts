@@ -135,7 +135,7 @@ export async function presetEarly(
   const schema = schemaOf(model);
   const decision = group.decide('create', schema);
   const likeliest = decision.grants.find(({ presets }) => presets)?.presets;
-  if (!likeliest) return;
+  if (!likeliest || call.entry.isDry) return;
   const stored = schema.stored().filter(({ name }) => !options.fields || options.fields.includes(name));
   const rows = instances.map((instance) => {
     const given = Object.fromEntries(stored.map(({ name, field }) => [field, instance.dataValues[name]]));

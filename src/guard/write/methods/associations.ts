@@ -124,6 +124,7 @@ export const guardLinkWrite =
           call.group.laterDecisions ??= () => linkDecisions(call, method);
         // Sequelize adds the association's keys to the values that it is given.
         const input = method === 'create' && isPlainObject(subject) ? { ...subject } : subject;
+        if (intent && entry.isDry) call.checkSource = () => checkSource(call, intent, standIn, entry.options);
         const result = await call.run(!single, async (inside) => {
           if (intent) await checkSource(call, intent, standIn, inside);
           return original.call(this, standIn, input, inside);
@@ -132,6 +133,7 @@ export const guardLinkWrite =
       };
       return enterWrite(this.target, options, {
         action: method === 'create' ? 'create' : 'update',
+        association: this,
         plain: (plain) => original.call(this, source, subject, plain),
         checked,
       });

@@ -114,7 +114,8 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
       return lockReachable(group, new Table(model, options), call.intents, search).then(() => write.work(options));
     });
   } catch (error) {
-    if (error instanceof ForbiddenError || call.sent || showsRow || isRetryable(error)) restore();
+    const isUndone = error instanceof ForbiddenError || call.sent || showsRow || isRetryable(error);
+    if (isUndone && !call.entry.isDry) restore();
     throw error;
   } finally {
     if (lacksVersion && !call.sent) delete instance.dataValues[version];
@@ -178,6 +179,7 @@ export const guardSave = (original: Write): Write =>
     const checked = (entry: Entry): Promise<unknown> => (this.isNewRecord ? create : update)(entry, this, original);
     return enterWrite(this.constructor, given, {
       action: this.isNewRecord ? 'create' : 'update',
+      instance: this,
       plain,
       checked,
       anonymous: anonymously(this.isNewRecord && Boolean(this._options.include), given, plain),
@@ -207,5 +209,5 @@ export const guardRemoval =
       };
       const plain = (options?: Options): Promise<unknown> =>
         uncheckedWithWholeRow(this, action, options, () => original.call(this, options));
-      return enterWrite(this.constructor, given, { action, plain, checked });
+      return enterWrite(this.constructor, given, { action, instance: this, plain, checked });
     };

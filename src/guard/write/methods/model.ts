@@ -284,6 +284,7 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
     const plain = (options?: Options): Promise<unknown> => original.call(this, records, options);
     return enterWrite(this, given, {
       action: 'create',
+      isBatch: true,
       plain,
       checked,
       anonymous: anonymously(Boolean(given?.include), given, plain),

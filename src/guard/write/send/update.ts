@@ -12,8 +12,16 @@ type SendUpdate = (values: Dictionary, where: unknown, options: Options) => Prom
 
 const isPostgres = ({ sequelize }: ModelClass): boolean => sequelize.getDialect() === 'postgres';
 
-const valuesOf = (given: Dictionary, options: Options, { schema, model }: WriteCall): Map<string, unknown> =>
+export const valuesOf = (given: Dictionary, options: Options, { schema, model }: WriteCall): Map<string, unknown> =>
   byAttribute(given, schema, options.omitNull ?? model.sequelize.options.omitNull, options.allowNull);
+
+/** What a save writes, without the unchanged attributes that are not the caller's to write. */
+export function instanceValues(call: WriteCall, instance: Instance, given: Dictionary, options: Options): Values {
+  const values = valuesOf(given, options, call);
+  for (const name of call.unchanged)
+    if (!instance._changed.has(name) || call.schema.column(name)?.primary) values.delete(name);
+  return values;
+}
 
 /** Puts on the instance the presets that were written in place of its own values. */
 function copyPresets(instance: Instance, given: Values, { values, replaced }: WrittenOne<unknown>): void {
@@ -38,9 +46,7 @@ export async function runUpdate(
   send: SendUpdate,
 ): Promise<unknown> {
   const { schema, model, group } = call;
-  const values = valuesOf(given, options, call);
-  for (const name of call.unchanged)
-    if (!instance._changed.has(name) || schema.column(name)?.primary) values.delete(name);
+  const values = instanceValues(call, instance, given, options);
   if (values.size === 0) return [instance, 0];
   const written = await writeOne<[Instance, number]>(call, instance, {
     values,
@@ -96,6 +102,14 @@ export async function runBulkUpdate(
 
 type Incremented = [rows: unknown, count: number];
 
+export function incrementedValues({ schema }: WriteCall, sign: '+' | '-', amounts: Dictionary, extra: Dictionary): Values {
+  // Sequelize maps every name here to its column, except that of the version.
+  const increments = Object.entries(amounts).map(
+    ([name, amount]) => [(schema.byField(name) ?? schema.column(name))!.name, new Increment(amount, sign)] as const,
+  );
+  return new Map([...increments, ...byAttribute(extra, schema, false)]);
+}
+
 export async function runIncrement(
   call: WriteCall,
   sign: '+' | '-',
@@ -103,11 +117,7 @@ export async function runIncrement(
   send: (amounts: Dictionary, extra: Dictionary, where: unknown, options: Options) => Promise<unknown>,
 ): Promise<unknown> {
   const { schema, model, group, instance } = call;
-  // Sequelize maps every name here to its column, except that of the version.
-  const increments = Object.entries(amounts).map(
-    ([name, amount]) => [(schema.byField(name) ?? schema.column(name))!.name, new Increment(amount, sign)] as const,
-  );
-  const values = new Map([...increments, ...byAttribute(extra, schema, false)]);
+  const values = incrementedValues(call, sign, amounts, extra);
   const statement: Statement<Incremented> = {
     values,
     where,

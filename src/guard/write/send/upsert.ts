@@ -19,6 +19,7 @@ import { atomically } from '../../../transactions/atomically.js';
 import { fieldChange, type Change } from '../collect/changes.js';
 import type { Intent } from '../decide/intent.js';
 import { decideNewRows, newRow, throwIfRefused, type NewRow } from '../decide/new-rows.js';
+import type { StoredWrite } from '../decide/stored-rows.js';
 import { inTransaction, runWrite, sendChecked } from '../pipeline.js';
 import type { WriteCall } from '../write-call.js';
 import { copyToInstance, singleInsert } from './insert.js';
@@ -38,7 +39,7 @@ export function isFreeUpsert({ group }: WriteCall, schema: ModelSchema): boolean
   return view.whole && view.rows === TRUE && actions.every(isFree);
 }
 
-interface Upsert {
+export interface Upsert {
   readonly row: NewRow;
   /** What a stored row gets, and which of that the caller changes. */
   readonly updated: Values;
@@ -66,18 +67,23 @@ function intentsFor(
   return intents;
 }
 
-async function updateMet(call: WriteCall, table: Table, upsert: Upsert, met: StoredRow): Promise<void> {
+/** The update that an upsert comes to where it meets a row. */
+export function updateOfMet(call: WriteCall, schema: ModelSchema, upsert: Upsert, met: StoredRow): StoredWrite {
   const { row, updated, changes, keys } = upsert;
-  const { model, schema } = table;
-  const { instance } = row;
   const isSame = ({ name, type }: ModelColumn): boolean => isSameValue(row.final.get(name), met.values[name], type);
   // The key that found the row is in the statement only to find it.
   const finders = keys.filter((key) => key.every(isSame)).flat();
   const values = new Map([...updated].filter(([name]) => !finders.includes(schema.column(name)!)));
-  const intents = intentsFor(call, schema, values, changes, met);
+  return { intents: intentsFor(call, schema, values, changes, met), values, target: { key: met.key } };
+}
+
+async function updateMet(call: WriteCall, table: Table, upsert: Upsert, met: StoredRow): Promise<void> {
+  const { model, schema } = table;
+  const { instance } = upsert.row;
+  const update = updateOfMet(call, schema, upsert, met);
   const queryInterface = model.sequelize.getQueryInterface();
   const statement: Statement<[Instance, number]> = {
-    values,
+    values: update.values,
     where: undefined,
     options: withReturning({ ...table.options, omitNull: false }, schema),
     async send(final, where, options) {
@@ -92,7 +98,7 @@ async function updateMet(call: WriteCall, table: Table, upsert: Upsert, met: Sto
     },
     count: ([, count]) => count,
   };
-  const write = lockedWrite(call, model, { intents, values, target: { key: met.key } }, statement);
+  const write = lockedWrite(call, model, update, statement);
   const [sent] = await runWrite(call, write, statement.options);
   const { batch } = sent!;
   takeReturned(instance, schema, 'name');
@@ -136,6 +142,14 @@ async function upsertOne(call: WriteCall, given: Table, upsert: Upsert): Promise
   return false;
 }
 
+export function upsertOf(call: WriteCall, inserted: Dictionary, updated: Dictionary, options: Options): Upsert {
+  const { model, schema } = call;
+  const { changes } = call.intents[0]!;
+  const row = newRow(call, options.instance!, inserted, options, changes);
+  const keys = conflictKeys(schema, Object.keys(updated), options.conflictFields);
+  return { row, updated: byAttribute(updated, schema, model.sequelize.options.omitNull), changes, keys };
+}
+
 export async function runUpsert(
   call: WriteCall,
   inserted: Dictionary,
@@ -151,22 +165,13 @@ export async function runUpsert(
     group.written.push({ model, row: instance, key: takeReturned(instance, schema, 'name') });
     return result;
   }
-  const { changes } = call.intents[0]!;
-  const row = newRow(call, instance, inserted, options, changes);
-  const keys = conflictKeys(schema, Object.keys(updated), options.conflictFields);
-  const upsert = { row, updated: byAttribute(updated, schema, model.sequelize.options.omitNull), changes, keys };
-  await decideNewRows(call, table, [row]);
+  const upsert = upsertOf(call, inserted, updated, options);
+  await decideNewRows(call, table, [upsert.row]);
   const created = await inTransaction(call, table, (inside) => upsertOne(call, inside, upsert));
   return [instance, table.sql.dialect.countsChangedRows ? created : null];
 }
 
-/** A `bulkCreate` with `updateOnDuplicate`. */
-export async function upsertEach(
-  call: WriteCall,
-  model: ModelClass,
-  rows: readonly NewRow[],
-  options: Options,
-): Promise<unknown> {
+export function upsertsOf(model: ModelClass, rows: readonly NewRow[], options: Options): Upsert[] {
   const schema = schemaOf(model);
   const fields = options.updateOnDuplicate as string[];
   const columns = fields.map((field) => schema.byField(field)!);
@@ -180,11 +185,21 @@ export async function upsertEach(
     );
     return new Map(given.filter(([, value]) => value !== undefined));
   };
+  return rows.map((row) => ({ row, updated: updatedBy(row), changes, keys }));
+}
+
+/** A `bulkCreate` with `updateOnDuplicate`. */
+export async function upsertEach(
+  call: WriteCall,
+  model: ModelClass,
+  rows: readonly NewRow[],
+  options: Options,
+): Promise<unknown> {
   const table = new Table(model, options);
   if (rows.length > 1) call.group.laterDecisions ??= () => [];
   await decideNewRows(call, table, rows);
   await inTransaction(call, table, async (inside) => {
-    for (const row of rows) await upsertOne(call, inside, { row, updated: updatedBy(row), changes, keys });
+    for (const upsert of upsertsOf(model, rows, options)) await upsertOne(call, inside, upsert);
   });
   return [];
 }

@@ -1,0 +1,53 @@
+/** A find hook runs once, for the real call. What it did to the options is noted, and done again in the dry run. */
+import isEqual from 'lodash/isEqual.js';
+import { copyOfOptions, isInstance, type ModelClass, type Options } from '../../sequelize/internals.js';
+import { isPlainObject, remember, toArray, type Dictionary } from '../../support.js';
+
+export const isFindHook = (type: string): boolean => /^(beforeFind|afterFind|beforeCount)/.test(type);
+
+interface Edit {
+  readonly before: Options;
+  readonly after: Options;
+}
+
+/** Changes in `target` the keys that the hook has changed. The rest of a `where` stays as the guard has rewritten it. */
+function applyEdit(target: Options, { before, after }: Edit, isNested = false): void {
+  for (const key of new Set([...Reflect.ownKeys(before), ...Reflect.ownKeys(after)])) {
+    if (isEqual(before[key], after[key])) continue;
+    const parts = [target[key], before[key], after[key]];
+    if (key === 'where' && !isNested && parts.every(isPlainObject))
+      applyEdit(parts[0]!, { before: parts[1]!, after: parts[2]! }, true);
+    else if (key in after) target[key] = after[key];
+    else delete target[key];
+  }
+}
+
+export class FindHookLog {
+  /** The rows that an `afterFind` hook was given, with the values that they held before it ran. */
+  readonly loaded = new Map<object, Dictionary>();
+  readonly #edits = new Map<string, Edit[]>();
+  readonly #replayed = new Set<Edit>();
+
+  async record(model: ModelClass, type: string, [subject]: unknown[], run: () => Promise<unknown>): Promise<unknown> {
+    if (type === 'afterFind') {
+      for (const row of toArray(subject ?? []) as object[]) this.loaded.set(row, { ...(isInstance(row) ? row.dataValues : row) });
+      return run();
+    }
+    const before = copyOfOptions(subject as Options);
+    await run();
+    remember(this.#edits, `${model.name} ${type}`, () => []).push({ before, after: copyOfOptions(subject as Options) });
+    return undefined;
+  }
+
+  replay(model: ModelClass, type: string, [options]: unknown[]): void {
+    const edit = this.#edits.get(`${model.name} ${type}`)?.find((one) => !this.#replayed.has(one));
+    if (!edit) return;
+    this.#replayed.add(edit);
+    applyEdit(options as Options, { before: edit.before, after: copyOfOptions(edit.after) });
+  }
+
+  /** For one more dry run. */
+  rewind(): void {
+    this.#replayed.clear();
+  }
+}

@@ -1,0 +1,129 @@
+import { isDeepStrictEqual } from 'node:util';
+import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
+import { Comparison } from '../../src/guard/report/compare.js';
+import { AccessControl, guard } from '../../src/index.js';
+import { connect, databases } from '../support/databases.js';
+import { DATA, observe, randomCall, randomShop } from '../support/random-queries.js';
+import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { defineShop, fill, root } from '../support/shop.js';
+
+const CONDITIONS = {
+  User: [{ id: '$.me' }, { managerId: [1, 2] }],
+  Order: [{ customerId: '$.me' }, { status: 'paid' }, { customer: { managerId: { $ne: 1 } } }],
+  Line: [{ quantity: { $gt: 1 } }, { order: { customerId: [1, 2] } }],
+  Tag: [{ internal: false }],
+  OrderTag: [{ tagId: [1, 2] }],
+  Comment: [{ aboutId: [1, 2, 3] }],
+};
+
+/** Most models are open, so that about half of the calls are not changed. */
+function randomPolicy(dice: Dice) {
+  return Object.keys(CONDITIONS).flatMap((resource) => {
+    const rule = (action, more = {}) => ({ role: 'user', resource, action, attributes: ['*'], ...more });
+    const where = () => ({ where: dice.pick<object>(CONDITIONS[resource]) });
+    const field = dice.pick(Object.keys(DATA[resource]));
+    const without = { attributes: ['*', `!${field}`] };
+    const opened = { attributes: ['*', ...(resource === 'Order' ? ['lines'] : [])] };
+    const narrowed = (action) => [[rule(action, where())], [rule(action, without)], [rule(action, without), rule(action, where())]];
+    const reads = dice.pick([...narrowed('read'), [rule('read', { mask: { [field]: () => 9 } })]]);
+    const writes = dice.pick([...narrowed('create,update,delete,restore'), [rule('create,update', { set: { [field]: DATA[resource][field][0] } })]]);
+    return [...(dice.chance(25) ? reads : [rule('read')]), ...(dice.chance(40) ? writes : [rule('create,update,delete,restore', opened)])];
+  });
+}
+
+function randomWrite(dice: Dice) {
+  const name = dice.pick(['Order', 'Line', 'Tag']);
+  const field = dice.pick(Object.keys(DATA[name]));
+  const values = { [field]: dice.pick<unknown>(DATA[name][field]) };
+  const [id, other] = [dice.pick([1, 2, 3]), dice.pick([1, 2, 3])];
+  const fresh = { ...values, ...{ Order: { customerId: other }, Line: { orderId: other, quantity: id }, Tag: {} }[name] };
+  const hooks = dice.pick([{}, {}, { individualHooks: true }, { hooks: false }]);
+  const load = (model, key = id) => model.findByPk(key, { actor: root, paranoid: false, hooks: false });
+  const writes = {
+    create: (models, options) => models[name].create({ id: 50, ...fresh }, options),
+    nested: ({ Order }, options) => Order.create({ id: 50, customerId: id, lines: [{ id: 50, quantity: other }] }, { include: 'lines', ...options }),
+    bulkCreate: (models, options) => models[name].bulkCreate([50, 51].map((key) => ({ id: key, ...fresh })), { ...hooks, ...options }),
+    upsert: (models, options) => models[name].upsert({ id: other === 1 ? 50 : id, ...fresh }, options).then(([row]) => ({ rows: [row] })),
+    save: async (models, options) => (await load(models[name])).update({ [field]: DATA[name][field][0] + 1 }, options),
+    remove: async (models, options) => void (await (await load(models[name])).destroy({ force: true, ...options })),
+    update: async (models, options) => {
+ const [count, rows = []] = await models[name].update(values, { where: { id: [id, other] }, ...hooks, ...options });
+ return [count, ...rows.toSorted((a, b) => a.id - b.id)]; },
+    destroy: (models, options) => models[name].destroy({ where: { id: [id, other] }, ...hooks, ...options }),
+    increment: async ({ Line }, options) => void (await Line.increment('cost', { where: { id }, returning: false, ...options })),
+    addLine: async ({ Order }, options) => void (await (await load(Order)).addLine(other, options)),
+    setTags: async ({ Order }, options) => void (await (await load(Order)).setTags([other], options)),
+    getLines: async ({ Order }, options) => (await load(Order)).getLines({ order: ['id'], ...options }),
+  };
+  const method = dice.pick(Object.keys(writes));
+  return Object.assign(writes[method], { label: `${method} ${name} ${JSON.stringify([id, other, fresh, hooks])}` });
+}
+
+const timeless = (value) =>
+  JSON.parse(JSON.stringify(value, (key, part) => (/^(created|updated|deleted)(At|_at)$/.test(key) ? Boolean(part) : part)));
+
+describe.each(databases)('report mode on $name', (database) => {
+  const ac = new AccessControl();
+  const findings: unknown[] = [];
+  const [plain, reported, enforced] = [undefined, { report: true, onReport: (finding) => findings.push(finding) }, {}].map((options) => {
+    const { sequelize, close } = connect(database);
+    const models = defineShop(sequelize);
+    if (options) guard(sequelize, ac, options);
+    // One after the other, since after a failure of one half the other would run into the next call.
+    for (const model of Object.values(models))
+      model.findAndCountAll = async (query) => ({ count: await model.count({ ...query, attributes: undefined }), rows: await model.findAll(query) });
+    const hooks: string[] = [];
+    for (const type of ['beforeFind', 'afterFind', 'beforeValidate', 'beforeCreate', 'afterUpdate', 'beforeBulkCreate', 'beforeBulkUpdate', 'afterDestroy'])
+      models.Line.addHook(type, () => void hooks.push(type));
+    models.Line.beforeCreate((line) => void (line.quantity += 1));
+    return { sequelize, close, models, hooks };
+  });
+  const shops = [plain, reported, enforced];
+  beforeAll(() => Promise.all(shops.map(({ sequelize }) => sequelize.sync())));
+  afterAll(() => Promise.all(shops.map(({ close }) => close())));
+  const tally = { changed: 0, same: 0 };
+
+  async function outcome({ models, hooks }, call, actor) {
+    const writes: string[] = [];
+    const logging = (text) => writes.push(...(/: (INSERT|UPDATE|DELETE)/.exec(text)?.slice(1) ?? []));
+    hooks.length = 0;
+    const { message, ...result } = await observe(() => call(models, { logging, ...(actor && { actor }) }));
+    const effects = { writes: writes.toSorted(), hooks: hooks.toSorted() };
+    const read = (model) => model.findAll({ order: model.primaryKeyAttributes, paranoid: false, raw: true, actor: root });
+    const tables = writes.length > 0 ? await Promise.all(Object.keys(DATA).map((name) => read(models[name]))) : undefined;
+    return { result: timeless(result), message, effects, tables: tables && timeless(tables) };
+  }
+
+  async function reportsWhatChanges(dice: Dice) {
+    const rows = randomShop(dice);
+    const policy = randomPolicy(dice);
+    const actor = ac.setGrants(policy as never).can('user').context({ me: 1 });
+    const calls = dice.times(12, 12, () => (dice.chance(40) ? randomWrite(dice) : randomCall(dice, { dialect: database.dialect, awkward: false })));
+    let isFresh = false;
+    for (const call of calls) {
+      if (!isFresh) await Promise.all(shops.map(({ models }) => fill(models, rows)));
+      findings.length = 0;
+      const [without, real, guarded] = await Promise.all(shops.map((shop) => outcome(shop, call, shop !== plain && actor)));
+      isFresh = !without.tables && !guarded.tables;
+      expect({ ...real, message: '' }, 'report mode has changed a call').toEqual({ ...without, message: '' });
+      // Sequelize writes invalid SQL for some of these queries, and then there is nothing to compare with.
+      if (without.result.error) continue;
+      const isSame = isDeepStrictEqual([guarded.result, guarded.tables], [without.result, without.tables]);
+      tally[isSame ? 'same' : 'changed']++;
+      // A write that is withheld from a row may have been one that changes nothing there.
+      if (isSame && without.tables && findings.every(({ action }) => action !== 'read')) continue;
+      const story = JSON.stringify({ call: call.label, findings, policy, guarded: [guarded.result.json, guarded.message], without: without.result.json });
+      expect(findings.length === 0, `the report is wrong: ${story}`).toBe(isSame);
+    }
+  }
+
+  it('changes no call, and reports nothing exactly when enforcing would change nothing', { timeout: PROOF_TIMEOUT }, async () => {
+    await forAll(Number(process.env.RUNS ?? 15), reportsWhatChanges);
+    expect(Math.min(tally.same, tally.changed)).toBeGreaterThan(20);
+  });
+
+  it('is seen to be wrong once it compares no rows', { timeout: PROOF_TIMEOUT }, async () => {
+    const broken = vi.spyOn(Comparison.prototype, 'results').mockReturnValue();
+    expect(await counterexample(15, reportsWhatChanges).finally(() => broken.mockRestore())).toContain('the report is wrong');
+  });
+});
