@@ -8,6 +8,7 @@ import { Decider } from '../policy/decider.js';
 import type { Catalog, Policy, Subject } from '../policy/policy.js';
 import type { RuleSet } from '../policy/rule-set.js';
 import { validate } from '../policy/validate.js';
+import { hasNamedModels, resolveNames } from '../rewrite/include-names.js';
 import type { Settings } from '../rewrite/references.js';
 import type { Template } from '../rewrite/templates/template.js';
 import type { Association, Database, Instance, ModelClass, Options } from '../sequelize/internals.js';
@@ -19,6 +20,7 @@ import { runInTransaction } from '../transactions/blocks.js';
 import { audited, type Listener } from './audit.js';
 import { actorOption } from './actor-option.js';
 import type { ModelList } from './model-list.js';
+import { isMigrationLog } from './plugins/migrations.js';
 
 const installations = new WeakMap<Database, Installation>();
 
@@ -120,7 +122,7 @@ export class Installation implements Catalog {
   requireActor(model: ModelClass): void {
     // A misspelling in `only` has left a model unguarded.
     if (schemaOf(model).exempt) this.#checkLists('only');
-    else if (this.paranoia) throw new MissingActorError(model.name);
+    else if (this.paranoia && !isMigrationLog(model)) throw new MissingActorError(model.name);
   }
 
   #checked(actor: unknown): Actor {
@@ -199,7 +201,7 @@ export interface Routes<T> {
 
 /** Whether this is a call of the application's own on which the policy has a say. */
 const isDecided = ({ paranoia }: Installation, model: ModelClass, actor: Actor | undefined): boolean =>
-  !currentScope().call && (actor ? actor.subject !== undefined : paranoia && !schemaOf(model).exempt);
+  !currentScope().call && (actor ? actor.subject !== undefined : paranoia && !schemaOf(model).exempt && !isMigrationLog(model));
 
 /** Every guarded method starts here. It finds the actor, and so whether there is anything to check. */
 export function enter<T>(
@@ -210,6 +212,8 @@ export function enter<T>(
 ): Promise<T> {
   const installation = installations.get(model.sequelize);
   if (!installation) return routes.plain(given);
+  if (given?.include && routes.action === 'read' && hasNamedModels(given.include))
+    return promised(() => enter(model, resolveNames(given, model), routes, fallback));
   const reported = installation.reporting?.enter(model, given, routes, fallback);
   if (reported) return reported;
   if (!mayOutlastRequest()) return dispatch(installation, model, given, routes, fallback);

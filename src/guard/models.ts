@@ -14,6 +14,7 @@ import { guardGet, guardHas } from './read/associations.js';
 import { guardLinkWrite } from './write/methods/associations.js';
 import { guardBulkCreate, guardBulkRemoval, guardIncrement, guardUpdate, guardUpsert } from './write/methods/model.js';
 import { trackingSet } from './write/collect/changes.js';
+import { batchFindByPk, batchGetter } from './plugins/dataloader.js';
 import { installationOf } from './installation.js';
 import { guardRemoval, guardSave } from './write/methods/instance.js';
 import { followChanges, layer, type Method } from '../sequelize/patch.js';
@@ -66,6 +67,7 @@ const scopedHooks = (original: RunHooks): RunHooks =>
 
 function guardAssociation(association: Association): void {
   patch(association, 'get', guardGet);
+  batchGetter(association);
   patch(association, 'has', guardHas);
   for (const method of ['set', 'add', 'remove', 'create']) {
     // Setting a belongsTo is a save of the source, and nothing more.
@@ -89,6 +91,7 @@ function refresh(model: ModelClass): void {
 export function guardModel(model: ModelClass): void {
   for (const [name, wrap] of Object.entries(STATIC_WRAPPERS)) patch(model, name, wrap);
   for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
+  batchFindByPk(model);
   patch(model, 'runHooks', scopedHooks);
   patch(model.prototype, '_setInclude', keepingFacts);
   fillLoadedRowsDirectly(model);

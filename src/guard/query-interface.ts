@@ -2,6 +2,7 @@ import { Actor } from '../actors/actor.js';
 import { currentScope, sending } from '../actors/scope.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { dropAnswers } from '../redact/abilities.js';
+import { noteRefill } from '../redact/attached.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import { hasMarkers, Template } from '../rewrite/templates/template.js';
 import {
@@ -14,7 +15,7 @@ import {
   type Options,
 } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
-import { promised, type Dictionary } from '../support.js';
+import { isArray, promised, type Dictionary } from '../support.js';
 import { actorOption } from './actor-option.js';
 import type { Installation } from './installation.js';
 import { sendTemplates } from './templates.js';
@@ -40,6 +41,8 @@ interface Exit {
   readonly options: number;
   /** Where the model or the instance is; otherwise it is in the options. */
   readonly subject?: number;
+  /** On PostgreSQL it puts every column of the table on its instance. */
+  readonly refills?: boolean;
   read?(call: ReadCall, args: unknown[], original: Original): Promise<unknown>;
   /** The kinds of write that may end here. */
   readonly kinds?: readonly Kind[];
@@ -48,6 +51,7 @@ interface Exit {
 
 const arithmetic = (sign: '+' | '-'): Exit => ({
   options: 5,
+  refills: true,
   subject: 0,
   kinds: ['update'],
   write: (call, [model, table, where, amounts, extra, options], original) =>
@@ -90,6 +94,7 @@ export const EXITS: Record<string, Exit> = {
   upsert: {
     options: 4,
     kinds: ['upsert'],
+    refills: true,
     write: (call, args, original) =>
       runUpsert(call, args[1] as Dictionary, args[2] as Dictionary, args[4] as Options, (o) =>
         original(...args.slice(0, 4), o),
@@ -157,6 +162,7 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     const { call, sending: passed } = currentScope();
     if (passed) return original(...args);
     const options = (args[exit.options] ?? {}) as Options;
+    if (exit.refills || isArray(options.returning)) [options.instance, args[0]].filter(isInstance).forEach(noteRefill);
     if (call?.type === 'reported') return call.send(name, args, options, original);
     const subject = exit.subject === undefined ? options.model : args[exit.subject];
     const model = isInstance(subject) ? subject.constructor : isModel(subject) ? subject : undefined;

@@ -11,18 +11,18 @@ import { factsOf, Loaded, markLoaded } from './loaded.js';
 import { parsed, shownValue } from './getters.js';
 import { present, type Unwrap } from './trim.js';
 
-/** The getters that `get()` may call on a row: Sequelize calls those that the instance was built with. */
+/** The attributes that a row counts as built with. `get()` calls only their getters, and plugins take the rest for unloaded. */
 export function shownNames(
   instance: Instance,
   names: readonly unknown[] | undefined,
   visibleFields: VisibleFields | undefined,
   derived?: ReadonlySet<string>,
 ): string[] {
-  const all = names?.map((name) => (isArray(name) ? name[1] : name)) ?? Object.keys(instance._customGetters);
+  const all = names?.map((name) => (isArray(name) ? name[1] : name)) ?? [...new Set([...Object.keys(instance.constructor.rawAttributes), ...Object.keys(instance._customGetters)])];
   const { schema } = visibleFields?.view ?? {};
   const shown = (name: string): boolean =>
     derived?.has(name) === true ||
-    (!(name in instance._customGetters) && !schema?.column(name)) ||
+    (!(name in instance._customGetters) && (!schema?.column(name) || schema.column(name)!.primary === true)) ||
     visibleFields?.show(name) !== HIDDEN;
   return visibleFields ? all.filter((name): name is string => typeof name === 'string' && shown(name)) : [];
 }

@@ -6,6 +6,7 @@ import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
+import { isAttached } from './attached.js';
 import { presentRaw } from './conceal.js';
 import { parsed } from './getters.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
@@ -27,6 +28,10 @@ export interface Visible {
   readonly visibleFields?: VisibleFields;
   readonly facts?: Facts | undefined;
 }
+
+/** Text, a number or a date, or a list of these. Under an association's name, only the application puts such a thing. */
+const isSimple = (value: unknown): boolean =>
+  isArray(value) ? value.length > 0 && value.every(isSimple) : typeof value !== 'object' || value === null || value instanceof Date;
 
 function mapIncluded(value: unknown, audience: Audience, descend: Descend): unknown {
   if (typeof value !== 'object' || value === null) return value === null ? null : undefined;
@@ -174,7 +179,7 @@ function nestedShown(instance: Instance, key: string, loader: Viewer, descend: D
   const relation =
     linkUnder(key, instance, via as ModelRelation) ??
     relationFor(key, schema as ModelSchema, via as ModelRelation, false);
-  if (!relation) return copy(value, unwrapper(loader, descend));
+  if (!relation || isSimple(value)) return copy(value, unwrapper(loader, descend));
   const below = loader.below(relation, instance);
   const first = isArray(value) ? value[0] : value;
   return (isInstance(first) && below.trusts(factsOf(first))) || below.view.possible
@@ -241,11 +246,13 @@ function asTested(
       const shows =
         below.view.possible &&
         (relation !== view.relation?.link || below.view.fieldGrants.some(({ fields }) => fields.any));
-      shown = shows ? mapIncluded(value, below, descend) : undefined;
+      // Such a value may have been made of any of the related rows.
+      const showsAsIs = instance && isSimple(value) && below.view.whole && below.view.rows === TRUE;
+      if (shows) shown = showsAsIs ? copy(value, unwrap) : mapIncluded(value, below, descend);
     } else if (instance && (!schema?.column(key) || facts?.derived?.has(key))) {
       // A computed value may come from any column, so only one who may read them all may see it.
       const readsAll = schema?.stored().every(({ name }) => isPlain(visibleFields.show(name))) ?? true;
-      shown = readsAll ? valueShown(key, value, visibleFields, unwrap, source) : undefined;
+      shown = readsAll || (!facts && isAttached(instance, key)) ? valueShown(key, value, visibleFields, unwrap, source) : undefined;
     } else if (isAltered(facts, key, value)) shown = alteredShown(key, value, visibleFields, facts!, unwrap);
     else shown = valueShown(key, value, visibleFields, unwrap, instance?.dataValues);
     if (shown !== undefined) put(values, key, shown);

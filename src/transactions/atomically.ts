@@ -1,5 +1,6 @@
 import pull from 'lodash/pull.js';
-import { currentScope, sending, within } from '../actors/scope.js';
+import { Omnipotent } from '../actors/actor.js';
+import { currentScope, runAs, sending, within } from '../actors/scope.js';
 import { unstartedTransaction, type Database, type Options, type Transaction } from '../sequelize/internals.js';
 import {
   aborted,
@@ -25,6 +26,8 @@ interface Opened {
   rollback(): Promise<unknown>;
 }
 
+const SYSTEM = new Omnipotent();
+
 let savepoints = 0;
 
 async function savepoint(database: Database, transaction: Transaction, logging: Options): Promise<Opened> {
@@ -48,7 +51,9 @@ async function begin(database: Database, logging: Options): Promise<Opened> {
   }
   try {
     // IMMEDIATE takes SQLite's write lock at once, as it has no row locks to hold between the check and the write.
-    const transaction = await database.transaction({ ...logging, ...(isSqlite(database) && { type: 'IMMEDIATE' }) });
+    const options = { ...logging, ...(isSqlite(database) && { type: 'IMMEDIATE' }) };
+    // The caller did not ask for this transaction, so what the application's wrapper of it sends is not the caller's.
+    const transaction = await runAs(SYSTEM, undefined, () => database.transaction(options));
     return { transaction, commit: () => transaction.commit(), rollback: () => transaction.rollback() };
   } catch (error) {
     noteStatementError(error);

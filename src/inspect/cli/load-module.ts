@@ -1,4 +1,5 @@
-import { resolve } from 'node:path';
+import { createRequire } from 'node:module';
+import { extname, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { Sequelize } from 'sequelize';
 import { AccessControl } from '../../access/access-control.js';
@@ -14,17 +15,22 @@ import { readInput } from './files.js';
 const SECONDS = 30;
 
 export const MODULE_OPTIONS: Record<string, Option> = {
-  import: { value: 'loader', repeats: true, help: 'Start Node with this loader, such as tsx for TypeScript' },
+  import: { value: 'loader', repeats: true, help: 'Start Node with this loader, such as tsx or ts-node/register' },
   timeout: { value: 'seconds', help: `How long to wait for the module. Default: ${SECONDS}` },
 };
 
 export const MODULE_NOTE = 'The module exports "ac" and "sequelize". It is run, and no database is queried.';
 
+const isUnloadable = (error: unknown): boolean =>
+  ['ERR_UNKNOWN_FILE_EXTENSION', 'ERR_UNSUPPORTED_TYPESCRIPT_SYNTAX'].some((code) => readKey(error, 'code') === code);
+
 function failure(path: string, error: unknown): Error {
   const typeScript = /\.[cm]?tsx?$/.test(path);
   const code = readKey(error, 'code');
-  const unloadable = code === 'ERR_UNKNOWN_FILE_EXTENSION' || code === 'ERR_UNSUPPORTED_TYPESCRIPT_SYNTAX';
-  if (typeScript && unloadable)
+  const hasLoader = process.execArgv.some((flag) => flag.startsWith('--import'));
+  if (typeScript && isUnloadable(error) && hasLoader)
+    return new UsageError(`The loader cannot load ${path}. ts-node/register takes only CommonJS: for an ES module, use --import tsx.`);
+  if (typeScript && isUnloadable(error))
     return new UsageError(`Node cannot load ${path} by itself. Name your TypeScript loader, as in --import tsx.`);
   if (code === 'ERR_IMPORT_ASSERTION_TYPE_MISSING' || code === 'ERR_IMPORT_ATTRIBUTE_MISSING') {
     if (path.endsWith('.json'))
@@ -33,13 +39,29 @@ function failure(path: string, error: unknown): Error {
   return new UsageError(`Loading ${path} failed.`, { cause: error });
 }
 
+/** ts-node and its like teach only `require` to read TypeScript. Node would either refuse the file, or read it without them. */
+async function load(file: string): Promise<unknown> {
+  const required = createRequire(file);
+  const imported = (): Promise<unknown> => import(pathToFileURL(file).href);
+  const isTaught = /^\.c?tsx?$/.test(extname(file)) && extname(file) in required.extensions;
+  if (!isTaught) return imported();
+  if (!(Symbol.for('ts-node.register.instance') in process))
+    return imported().catch((error: unknown) => (isUnloadable(error) ? { default: required(file) as unknown } : Promise.reject(error as Error)));
+  try {
+    return { default: required(file) as unknown };
+  } catch (error) {
+    if (readKey(error, 'code') !== 'ERR_REQUIRE_ESM') throw error;
+    return imported();
+  }
+}
+
 async function exportsOf(path: string): Promise<(name: string) => Promise<unknown>> {
   if (path === '-') throw new UsageError('A module is a file. It cannot come from standard input.');
   readInput(path);
   const failed = (error: unknown): never => {
     throw failure(path, error);
   };
-  const namespace = (await import(pathToFileURL(resolve(path)).href).catch(failed)) as Record<string, unknown>;
+  const namespace = (await load(resolve(path)).catch(failed)) as Record<string, unknown>;
   // CommonJS arrives as the default export, and a compiled default export as the default of that.
   const fallback: unknown = await Promise.resolve(namespace.default).catch(failed);
   const holders = [namespace, fallback, readKey(fallback, 'default')];
