@@ -7,8 +7,15 @@ export const LIMITS = {
   'list length': 100_000,
 } as const;
 
+const REMEDIES: Record<keyof typeof LIMITS, string> = {
+  'include depth': 'Load the deeper rows in a query of their own.',
+  'condition depth': 'Put tests side by side in one list, where they are nested now.',
+  'number of abilities': 'Ask for fewer at a time.',
+  'list length': 'Split a query into several, or in a rule use a relation condition in place of the list.',
+};
+
 export function checkLimit(name: keyof typeof LIMITS, size: number): void {
   if (size > LIMITS[name]) {
-    throw new AccessControlError(`The ${name} is over the limit of ${LIMITS[name]}.`, 'LIMIT_EXCEEDED');
+    throw new AccessControlError(`The ${name} is over the limit of ${LIMITS[name]}. ${REMEDIES[name]}`, 'LIMIT_EXCEEDED');
   }
 }

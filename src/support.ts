@@ -61,5 +61,9 @@ export function textOf(value: unknown): string | undefined {
 export function describeType(value: unknown): string {
   if (value === null || value === undefined) return String(value);
   if (isArray(value)) return 'a list';
-  return typeof value === 'object' ? 'an object' : `a ${typeof value}`;
+  if (typeof value !== 'object') return `a ${typeof value}`;
+  if (isPlainObject(value)) return 'an object';
+  if (isThenable(value)) return 'a promise';
+  const name: unknown = (Object.getPrototypeOf(value) as { constructor?: { name?: unknown } }).constructor?.name;
+  return typeof name === 'string' && name !== '' ? `an instance of ${name}` : 'an instance of a class';
 }

@@ -22,7 +22,7 @@ export function withOptions(base: Format, { keepNulls = base.keepNulls, case: st
 function actorOf({ actorFor }: Setup, given: unknown, resource: string): Actor | undefined {
   const actor = actorFor ? actorFor(given, resource) : (given ?? currentScope().actor);
   if (actor === undefined || actor instanceof Actor) return actor;
-  if (!isThenable(actor)) throw new AccessControlError(`The actor option is ${describeType(actor)}, not an actor.`);
+  if (!isThenable(actor)) throw new AccessControlError(`The actor option is ${describeType(actor)}, not an actor. Pass ac.can(role).context(context).`);
   actor.then(undefined, () => undefined);
   throw new AccessControlError("toJSON() cannot wait for the guard's asynchronous actor(). Pass it an actor.");
 }
@@ -95,7 +95,7 @@ export const presenterFor = (rules: Rules): Presenter => ({
       const shown = serialize(json[name], { row, actor: format.actor ?? (viewer ?? factsOf(row)?.subject)?.actor });
       if (isThenable(shown))
         throw new AccessControlError(
-          `The serializer of ${rules.schema.name}.${name} returned a promise, and toJSON() cannot wait.`,
+          `The serializer of ${rules.schema.name}.${name} returned a promise, and toJSON() cannot wait. Make it synchronous.`,
         );
       if (shown === undefined) delete json[name];
       else json[name] = copy(shown);

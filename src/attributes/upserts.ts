@@ -65,7 +65,7 @@ export async function upsertOne(upsert: Upsert): Promise<unknown> {
 
 const unknownKey = ({ schema }: Rules): Error =>
   new UniqueConstraintError({
-    message: `The upsert met a row by a unique key that the model ${schema.name} does not declare.`,
+    message: `The upsert met a row by a unique key that the model ${schema.name} does not declare. Declare that key in the model.`,
   });
 
 export async function upsertMany(upsert: Upsert): Promise<unknown> {

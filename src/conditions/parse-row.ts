@@ -192,12 +192,17 @@ function withIgnoreCase(node: RowCondition, ignoreCase: boolean): RowCondition {
   }
 }
 
+const NO_SQL = ' A rule is also tested in memory, so it cannot hold SQL. Write it as plain data, with columns and operators.';
+
 class Parser {
   constructor(readonly readsPaths: boolean) {}
 
   row(source: unknown): RowCondition {
     if (typeof source === 'boolean') return { kind: 'constant', value: source };
-    if (!isPlainObject(source)) throw invalidRule(`a row condition is an object, not ${describeType(source)}.`);
+    if (!isPlainObject(source)) {
+      const hint = typeof source === 'object' && source !== null && !isArray(source) ? NO_SQL : '';
+      throw invalidRule(`a row condition is an object, not ${describeType(source)}.${hint}`);
+    }
     if ('Fn' in source && 'args' in source) throw invalidRule('{ Fn, args } tests the context: use .condition().');
     return all(Object.entries(source).map(([key, value]) => this.#entry(key, value)));
   }

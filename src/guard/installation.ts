@@ -67,7 +67,7 @@ export class Installation implements Catalog {
     readonly policy: Policy,
     private readonly setup: GuardSetup,
   ) {
-    if (installations.has(database)) throw new AccessControlError('This Sequelize instance is already guarded.');
+    if (installations.has(database)) throw new AccessControlError('This Sequelize instance is already guarded. Call guard() or ssacl() once, and change the rules through its AccessControl.');
     ({ settings: this.settings, paranoia: this.paranoia, onDecision: this.onDecision } = setup);
     installations.set(database, this);
     policy.catalogs.push(this);
@@ -132,7 +132,7 @@ export class Installation implements Catalog {
     const { subject } = actor;
     if (subject && subject.policy !== this.policy) {
       throw new AccessControlError(
-        'This actor comes from another AccessControl than the one that guards these models.',
+        'This actor comes from another AccessControl than the one that guards these models. Make it with the one that guard() was given.',
       );
     }
     return actor;
@@ -149,7 +149,7 @@ export class Installation implements Catalog {
     if (given === undefined) return scoped && this.#checked(scoped);
     if (scoped && !this.setup.ambient) {
       throw new AccessControlError(
-        `Inside actor.run(), only an actor can override the scope's, not ${describeType(given)}.`,
+        `Inside actor.run(), only an actor can override the scope's, not ${describeType(given)}. Leave the actor option out, or pass ac.can(role).context(context).`,
       );
     }
     const { parseActor } = this.setup;

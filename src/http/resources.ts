@@ -38,7 +38,7 @@ function settle(name: RouteName, layers: readonly RouteSettings[], defaults: num
 
 const unguarded = (name: string): AccessControlError =>
   new AccessControlError(
-    `restApi() will not expose ${name}, which is in the guard's except. List it in "private", or guard it.`,
+    `restApi() will not expose ${name}, which is in the guard's except, or missing from its only. List it in "private", or guard it.`,
   );
 
 /** Which models, associations and routes the options expose. */

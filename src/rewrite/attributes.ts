@@ -66,7 +66,7 @@ function checkAlias(alias: unknown, value: Reference | object, node: QueryNode, 
   checkUnquoted(alias, node);
   const nested = alias.includes('.') && node.enter(alias.split('.')[0]!);
   if (nested && references.joined.includes(nested))
-    throw unsupported(`The alias "${alias}" would be taken for a field of an include.`);
+    throw unsupported(`The alias "${alias}" would be taken for a field of an include. Choose one without a dot.`);
   // MariaDB and MySQL drop the spaces and control characters that a name starts with.
   const lower = alias.replace(/^[\p{Cc} ]+/u, '').toLowerCase();
   for (const column of node.schema.stored()) {
@@ -108,7 +108,7 @@ function checkItem(item: unknown, node: QueryNode, references: References): unkn
     return selectForeign(reference, item, item.split('.').at(-1)!, references);
   }
   if (!isArray(item) || item.length !== 2) {
-    throw new AccessControlError(`An attribute is a name or [value, alias], not ${describeType(item)} like this.`);
+    throw new AccessControlError(`An attribute is a name or [value, alias], not ${isArray(item) ? `a list of ${item.length}` : describeType(item)}.`);
   }
   const [source, alias] = item;
   if (typeof source === 'string') {

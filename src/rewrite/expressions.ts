@@ -160,7 +160,7 @@ function checkComparison(comparison: InstanceType<typeof Expressions.Where>, pos
 export function attributeReference(value: unknown, references: References): Reference {
   const { Model: model, fieldName, field } = (value ?? {}) as Partial<Attribute>;
   if (!isModel(model) || typeof field !== 'string' || schemaOf(model).column(fieldName!)?.field !== field) {
-    throw unsupported(`${describeType(value)} stands where a column is expected.`);
+    throw unsupported(`${describeType(value)} stands where a column is expected. Name the column, or use col().`);
   }
   return references.qualified(`${model.name}.${fieldName}`);
 }
@@ -235,14 +235,14 @@ export function checkOperand(operand: unknown, position: Position): unknown {
   if (!isPlainObject(operand)) {
     // Sequelize looks for these two on any object, not only on plain ones.
     if ((operand as Entries)[Op.or] ?? (operand as Entries)[Op.and])
-      throw unsupported('Operators belong in plain objects.');
+      throw unsupported('Operators belong in plain objects. Write { [Op.or]: […] } as a literal object.');
     return operand;
   }
   const inner = deeper(position);
   let replacement: Fragment | undefined;
   const checked = mapEntries(operand, position, (key, value) => {
     if (key === Op.col) replacement = useName(value, position);
-    else if (key === Op.placeholder) throw unsupported('Op.placeholder belongs to Sequelize itself.');
+    else if (key === Op.placeholder) throw unsupported('Op.placeholder belongs to Sequelize itself. Write the name of the column as the key.');
     else if (typeof key === 'string' && key.includes('::') && !TYPE_NAME.test(key.split('::')[1]!))
       rawSql('This cast', position);
     return key === Op.col ? value : checkOperand(value, inner);
@@ -261,7 +261,7 @@ export function checkRangeValue({ attribute: { type }, name }: ModelColumn, valu
     typeof part === 'string'
       ? /['\\]/.test(part)
       : (isArray(part) || isPlainObject(part)) && Reflect.ownKeys(part).some((key) => unsafe((part as Entries)[key]));
-  if (unsafe(value)) throw new AccessControlError(`A bound of the range "${name}" holds a quote.`);
+  if (unsafe(value)) throw new AccessControlError(`A bound of the range "${name}" holds a quote. Sequelize would not escape it, so give a number or a date.`);
 }
 
 export function isEquality(test: unknown): boolean {

@@ -47,7 +47,7 @@ function checkKeys(options: unknown, allowed: readonly string[], what: string): 
       );
     }
     if ((key === 'limit' || key === 'offset') && !/^\d+$/.test(String((value as number | null) ?? 0))) {
-      throw new AccessControlError(`"${key}" is a whole number, not ${describeType(value)} like this.`);
+      throw new AccessControlError(`"${key}" is a whole number from 0 up, or its digits as text.`);
     }
   }
 }

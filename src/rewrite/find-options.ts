@@ -2,6 +2,7 @@ import { Op } from 'sequelize';
 import { TRUE } from '../conditions/condition.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
 import { checkLimit } from '../limits.js';
+import { whyClosed } from '../policy/closed-association.js';
 import {
   baseOf,
   includesOf,
@@ -54,7 +55,7 @@ export function checkCommonOptions(options: Options, inScope = false): void {
   if (!inScope) for (const key of NOTES) if (key in options) delete options[key];
   for (const key of inScope ? [...NOTES, ...REFUSED] : REFUSED) {
     if (options[key])
-      throw unsupported(`The option "${key}" belongs to Sequelize itself, and cannot be used under an actor.`);
+      throw unsupported(`The option "${key}" belongs to Sequelize itself, and cannot be used under an actor. Leave it out.`);
   }
   const { searchPath } = options;
   if (searchPath && (typeof searchPath !== 'string' || !/^[\w$", -]+$/.test(searchPath) || searchPath.includes('--'))) {
@@ -118,7 +119,7 @@ function associationOf(include: Include, parent: QueryNode): Association {
     throw new AccessControlError(`"${association.as}" is not an association of ${parent.schema.name}.`);
   }
   if (typeof include.model !== 'function' || baseOf(include.model) !== baseOf(association.target)) {
-    throw new AccessControlError(`The model of the include "${association.as}" is not that association's target.`);
+    throw new AccessControlError(`The model of the include "${association.as}" is not that association's target. Leave the model out.`);
   }
   return association;
 }
@@ -139,7 +140,7 @@ export function nodeOf(include: Include, parent: QueryNode): QueryNode {
   const widening = include.or ? 'or' : include.right && include.required !== true ? 'right' : undefined;
   if (widening && !mayWiden(node, widening)) {
     throw unsupported(
-      `The include "${node.relation!.name}" has ${widening}: true, which would join rows past the policy.`,
+      `The include "${node.relation!.name}" has ${widening}: true, which would join rows past the policy. Leave it out, or start the query from the other model.`,
     );
   }
   node.model = include.model;
@@ -167,12 +168,12 @@ function keepsUnreadable(include: Include, node: QueryNode, references: Referenc
   const [parent, relation] = [node.parent!, node.relation!];
   if (!include.required && !include.where && !include.through?.where) {
     if (!references.strict || include[FROM_ALL]) return false;
-    throw forbidden(parent, relation.name, 'no grant opens this association. Leave it out of the includes.');
+    throw forbidden(parent, relation.name, `${whyClosed(parent.view, relation)} Or leave it out of the includes.`);
   }
   const { key, targetKey } = relation;
   const simple = relation.isBelongsTo && !include.on && includesOf(include).length === 0;
   if (simple && parent.view.plainWhen(key) === TRUE && testsOnly(include.where, targetKey, node)) return true;
-  throw new ForbiddenError(`the include "${relation.name}" filters by rows that are never readable.`, {
+  throw new ForbiddenError(`the include "${relation.name}" filters by rows that are never readable: ${whyClosed(parent.view, relation)}`, {
     action: 'read',
     resource: node.schema.name,
   });
@@ -185,7 +186,7 @@ interface Joined {
 
 function joinLink(include: Include, node: QueryNode, references: References): Joined {
   const link = node.relation!.link;
-  if (!link) throw new AccessControlError(`"${node.relation!.name}" has no through model.`);
+  if (!link) throw new AccessControlError(`"${node.relation!.name}" has no through model. Leave "through" out of its include.`);
   const options = include.through!;
   const usual: Options = { model: node.relation!.association.through!.model };
   if (
@@ -207,7 +208,7 @@ function join({ options, node: parent }: Joined, references: References, joined:
   options.include = includesOf(options).filter((include) => {
     if (include[VETTED]) return true;
     checkCommonOptions(include, references.inScope);
-    if (include.actor !== undefined) throw new AccessControlError('An include cannot have an actor of its own.');
+    if (include.actor !== undefined) throw new AccessControlError('An include cannot have an actor of its own. Pass the actor to the call, or load those rows in a query of their own.');
     if (typeof (include.separate ?? false) !== 'boolean') throw new AccessControlError('separate is true or false.');
     const node = nodeOf(include, parent);
     if (!node.view.possible) {
@@ -236,7 +237,7 @@ function checkClauses({ options, node }: Joined, references: References): void {
   if (options.on && node !== references.root) {
     if (node.view.byPath) {
       throw unsupported(
-        `${node.schema.name} is readable only through its association, so its join cannot have an "on".`,
+        `${node.schema.name} is readable only through its association, so its join cannot have an "on". Use "where", or give ${node.schema.name} a read grant of its own.`,
       );
     }
     options.on = checkWhere(options.on, position);
@@ -290,7 +291,7 @@ function copyIncludes(include: unknown, depth: number): unknown[] {
   checkLimit('include depth', depth);
   return toArray(include).map((item) => {
     if (!isPlainObject(item) || (item as Options)[VETTED]) return item;
-    if (item._pseudo) throw unsupported('The option "_pseudo" belongs to Sequelize itself.');
+    if (item._pseudo) throw unsupported('The option "_pseudo" belongs to Sequelize itself. Write the include anew, in place of one that an instance or a hook holds.');
     const copy: Options = { ...item };
     if (item.all) copy[FROM_ALL] = true;
     if (item.include) copy.include = copyIncludes(item.include, depth + 1);

@@ -92,7 +92,7 @@ export class GuardedSelect {
     const [node] = this.#unwritten;
     if (node)
       throw unsupported(
-        `Sequelize left the policy for ${node.schema.name} out of this query, so its result is withheld.`,
+        `Sequelize left the policy for ${node.schema.name} out of this query, so its result is withheld. Try it with subQuery: false, or without separate.`,
       );
   }
 

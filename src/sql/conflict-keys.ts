@@ -39,7 +39,7 @@ export function conflictKeys(schema: ModelSchema, updated: readonly string[], ch
       const column = typeof field === 'string' ? schema.find(field) : undefined;
       if (!column)
         throw new AccessControlError(
-          `The conflict key of this upsert names something that is no column of ${schema.name}.`,
+          `The conflict key of this upsert names something that is no column of ${schema.name}. Give conflictFields as the names of columns.`,
         );
       return column;
     }),

@@ -147,7 +147,7 @@ export const guardAggregate = (original: Aggregate): Aggregate =>
       const { references } = call;
       if (typeof attribute !== 'string' || typeof name !== 'string') {
         throw new AccessControlError(
-          `An aggregate takes the names of a column and a function, not ${describeType(attribute)}.`,
+          `An aggregate takes the names of a column and a function, not ${describeType(typeof attribute === 'string' ? name : attribute)}.`,
         );
       }
       const column = new Expressions.Col(references.root.schema.column(attribute)?.field ?? attribute);

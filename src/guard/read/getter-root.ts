@@ -1,6 +1,7 @@
 import { keyOf, pinOfKeys } from '../../stored-rows/keys.js';
 import { TRUE, type Condition } from '../../conditions/condition.js';
 import { ForbiddenError } from '../../errors.js';
+import { whyClosed } from '../../policy/closed-association.js';
 import type { Decider } from '../../policy/decider.js';
 import { hasGrant, refuse, type Decision } from '../../policy/decision.js';
 import { isSameSubject } from '../../policy/policy.js';
@@ -104,7 +105,7 @@ function opened(decider: Decider, above: View, relation: ModelRelation): View {
   if (view.possible) return view;
   const own = readDecision(decider, relation.target);
   if (!hasGrant(own) && above.lists(relation)) throw refuse(own, decider.subject);
-  throw new ForbiddenError('no grant opens this association. Add it to the attributes of a grant.', {
+  throw new ForbiddenError(whyClosed(above, relation), {
     action: 'read',
     resource: relation.source.name,
     fields: [relation.name],

@@ -42,7 +42,7 @@ export async function checkTruncate(call: WriteCall, table: Table): Promise<void
     const kept = await call.settle(() => schemas.find((schema) => !mayEmpty(call, schema)));
     if (!kept) continue;
     throw new ForbiddenError(
-      `truncate of ${table.schema.name} with cascade takes every row, and the rules allow only some.`,
+      `truncate of ${table.schema.name} with cascade takes every row, and the rules allow only some. Use destroy({ where: {} }), or run it as Omnipotent.`,
       {
         action: 'delete',
         resource: kept.name,

@@ -63,7 +63,7 @@ function planLinks(call: AssociationCall, targets: unknown): Intent | undefined 
   if (grantsAccess(call, through)) {
     if (hasOwnRules) return undefined;
     throw new ForbiddenError(
-      `a rule's condition depends on ${through.name}, so its rows change only under grants on ${through.name}.`,
+      `a rule's condition depends on ${through.name}, so its rows change only under grants on ${through.name}. Grant create and delete on ${through.name}.`,
       {
         action: 'update',
         resource: source.name,

@@ -189,7 +189,7 @@ export const guardIncrement = (original: WithValues): WithValues =>
             throw new AccessControlError(`${call.schema.name} has no column "${String(name)}" to increment.`);
           if (!isExpression(amount) && !/^-?\d+(\.\d+)?(e[-+]?\d+)?$/.test(textOf(amount) ?? '')) {
             throw new AccessControlError(
-              `"${column.name}" can be incremented by a number, not by ${describeType(amount)} like this.`,
+              `"${column.name}" can be incremented by a number, and the amount is no finite one.`,
             );
           }
           amounts[column.name] = call.checkValue(column.name, amount);
@@ -273,7 +273,7 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
           for (const action of batch.updateOnDuplicate ? ['update', 'delete', 'restore'] : [])
             call.group.decide(action, schemaOf(model));
           if (!outermost && batch.conflictWhere)
-            throw unsupported('An include cannot have a conflictWhere under an actor.');
+            throw unsupported('An include cannot have a conflictWhere under an actor. Write those rows in a bulkCreate() of their own.');
         });
         if (!batch.individualHooks || batch.validate) await presetEarly(call, model, instances, batch);
         if (outermost && silent) batch.hooks = false;

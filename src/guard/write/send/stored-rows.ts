@@ -65,7 +65,7 @@ async function sendBatch<Result>(
   const result = await sendChecked(call, table, () => statement.send(values, where, options));
   if (statement.count(result) <= keys.length) return result;
   throw new AccessControlError(
-    `The primary key of ${table.schema.name} is not unique in its table, so the write reached rows that were not checked. It was undone.`,
+    `The primary key of ${table.schema.name} is not unique in its table, so the write reached rows that were not checked. It was undone. Declare the table's real key in the model.`,
     'UNSUPPORTED',
   );
 }
