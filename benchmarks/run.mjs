@@ -6,7 +6,7 @@ import { CHARTS } from './chart.mjs';
 import { repeated } from './repeat.mjs';
 import { machine, tableOf } from './report.mjs';
 import { abilities } from './suites/abilities.mjs';
-import { templates } from './suites/adopting.mjs';
+import { reporting, templates } from './suites/adopting.mjs';
 import { peers, scale } from './suites/decisions.mjs';
 import { http } from './suites/http.mjs';
 import { json } from './suites/json.mjs';
@@ -16,7 +16,7 @@ import { trees } from './suites/trees.mjs';
 import { types } from './suites/types.mjs';
 
 const PAGE = new URL('../docs/performance.md', import.meta.url);
-const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, templates, trees, types };
+const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, templates, reporting, trees, types };
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,

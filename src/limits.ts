@@ -16,6 +16,9 @@ const REMEDIES: Record<keyof typeof LIMITS, string> = {
 
 export function checkLimit(name: keyof typeof LIMITS, size: number): void {
   if (size > LIMITS[name]) {
-    throw new AccessControlError(`The ${name} is over the limit of ${LIMITS[name]}. ${REMEDIES[name]}`, 'LIMIT_EXCEEDED');
+    throw new AccessControlError(
+      `The ${name} is over the limit of ${LIMITS[name]}. ${REMEDIES[name]}`,
+      'LIMIT_EXCEEDED',
+    );
   }
 }

@@ -26,3 +26,10 @@ export const templates = () =>
     { '': {} },
     { beside: 'hand-written SQL', target: 1.15 },
   );
+
+export const reporting = () =>
+  besideUnguarded(
+    { page: 'page of 50', save: 'save' },
+    { ', every call looked at': { report: true }, ', one call in ten': { report: true, reportSample: 0.1 } },
+    { beside: 'no guard' },
+  );

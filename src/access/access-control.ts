@@ -126,7 +126,9 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   /** @internal */
   static policyOf(ac: unknown): Policy {
     if (ac instanceof AccessControl) return ac.#policy;
-    throw new AccessControlError('Expected an AccessControl of sequelize-grants. Import it from this package, and check that only one copy of the package is installed.');
+    throw new AccessControlError(
+      'Expected an AccessControl of sequelize-grants. Import it from this package, and check that only one copy of the package is installed.',
+    );
   }
 
   grant(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {

@@ -173,7 +173,9 @@ export class Access {
     const { condition } = this.#open();
     this.#settle(() => {
       if (this.#hasAdditions())
-        throw invalidRule('extend() takes a condition on the context, and nothing else of a rule. Put the rest on the grants of the extended role.');
+        throw invalidRule(
+          'extend() takes a condition on the context, and nothing else of a rule. Put the rest on the grants of the extended role.',
+        );
       this.#policy.change((store) => store.extend(this.#role, roles, condition, this.#policy.functions));
     });
     return this;

@@ -22,7 +22,10 @@ export function withOptions(base: Format, { keepNulls = base.keepNulls, case: st
 function actorOf({ actorFor }: Setup, given: unknown, resource: string): Actor | undefined {
   const actor = actorFor ? actorFor(given, resource) : (given ?? currentScope().actor);
   if (actor === undefined || actor instanceof Actor) return actor;
-  if (!isThenable(actor)) throw new AccessControlError(`The actor option is ${describeType(actor)}, not an actor. Pass ac.can(role).context(context).`);
+  if (!isThenable(actor))
+    throw new AccessControlError(
+      `The actor option is ${describeType(actor)}, not an actor. Pass ac.can(role).context(context).`,
+    );
   actor.then(undefined, () => undefined);
   throw new AccessControlError("toJSON() cannot wait for the guard's asynchronous actor(). Pass it an actor.");
 }

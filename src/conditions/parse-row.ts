@@ -192,7 +192,8 @@ function withIgnoreCase(node: RowCondition, ignoreCase: boolean): RowCondition {
   }
 }
 
-const NO_SQL = ' A rule is also tested in memory, so it cannot hold SQL. Write it as plain data, with columns and operators.';
+const NO_SQL =
+  ' A rule is also tested in memory, so it cannot hold SQL. Write it as plain data, with columns and operators.';
 
 class Parser {
   constructor(readonly readsPaths: boolean) {}

@@ -29,7 +29,11 @@ export type Listener = (event: DecisionEvent) => unknown;
 const SYSTEM = new Omnipotent();
 
 /** Calls a listener of the application's, without waiting for it. A fault in it becomes a warning. */
-export function tellListener(name: string, { constructor: { _cls: namespace } }: Database, listen: () => unknown): void {
+export function tellListener(
+  name: string,
+  { constructor: { _cls: namespace } }: Database,
+  listen: () => unknown,
+): void {
   // As Omnipotent, whose calls are not reported, so that the listener can store the event without hearing of that too.
   const call = (): void =>
     void within({ actor: SYSTEM }, () => promised(() => Promise.resolve(listen()))).catch((fault: unknown) =>

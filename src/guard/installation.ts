@@ -44,7 +44,11 @@ export interface Reporting {
   adopt(model: ModelClass): void;
   enter<T>(model: ModelClass, given: Options | undefined, routes: Routes<T>, fallback?: Actor): Promise<T> | undefined;
   rawSql<T>(refusal: Error, options: Options, send: () => Promise<T>): Promise<T> | undefined;
-  template(template: Template, options: Options, send: (sql: string, options: Options) => Promise<unknown>): Promise<unknown> | undefined;
+  template(
+    template: Template,
+    options: Options,
+    send: (sql: string, options: Options) => Promise<unknown>,
+  ): Promise<unknown> | undefined;
   /** Whether a reported call sees this model's plain table. */
   leavesOpen(model: ModelClass): boolean;
   /** Whether `toJSON` leaves this row unredacted. `find` gives its actor, and is absent inside another `toJSON`. */
@@ -67,7 +71,10 @@ export class Installation implements Catalog {
     readonly policy: Policy,
     private readonly setup: GuardSetup,
   ) {
-    if (installations.has(database)) throw new AccessControlError('This Sequelize instance is already guarded. Call guard() or ssacl() once, and change the rules through its AccessControl.');
+    if (installations.has(database))
+      throw new AccessControlError(
+        'This Sequelize instance is already guarded. Call guard() or ssacl() once, and change the rules through its AccessControl.',
+      );
     ({ settings: this.settings, paranoia: this.paranoia, onDecision: this.onDecision } = setup);
     installations.set(database, this);
     policy.catalogs.push(this);
@@ -201,7 +208,8 @@ export interface Routes<T> {
 
 /** Whether this is a call of the application's own on which the policy has a say. */
 const isDecided = ({ paranoia }: Installation, model: ModelClass, actor: Actor | undefined): boolean =>
-  !currentScope().call && (actor ? actor.subject !== undefined : paranoia && !schemaOf(model).exempt && !isMigrationLog(model));
+  !currentScope().call &&
+  (actor ? actor.subject !== undefined : paranoia && !schemaOf(model).exempt && !isMigrationLog(model));
 
 /** Every guarded method starts here. It finds the actor, and so whether there is anything to check. */
 export function enter<T>(

@@ -177,9 +177,11 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     const refuse = (error: Error): Promise<unknown> =>
       installation.reporting?.rawSql(error, options, () => sending(() => original(...args))) ?? Promise.reject(error);
     if (restricted && model && isFromModelMethod(options)) {
-      return refuse(unsupported(
-        `A ${name} on ${model.name} reached the database without passing the guard. Call the model's own methods, not those of its base class.`,
-      ));
+      return refuse(
+        unsupported(
+          `A ${name} on ${model.name} reached the database without passing the guard. Call the model's own methods, not those of its base class.`,
+        ),
+      );
     }
     if (restricted && !installation.settings.trustsSql)
       return refuse(rawSqlError(`queryInterface.${name}()`, "Use the model's methods"));
@@ -224,12 +226,16 @@ export function guardDatabase(installation: Installation): void {
       return original.call(database, sql, final);
     };
     if (given instanceof Template)
-      return installation.reporting?.template(given, options, send) ?? sendTemplates(installation, given, options, send);
+      return (
+        installation.reporting?.template(given, options, send) ?? sendTemplates(installation, given, options, send)
+      );
     if (!currentScope().sending && !settings.trustsSql && !(literal && isTrusted(literal)) && isRestricted(options)) {
       const remedy =
         'Write it as sql`SELECT … FROM ${Model}`, which follows the policy. Otherwise wrap it as trusted(literal(…))';
       const error = rawSqlError('sequelize.query() under an actor', remedy);
-      return installation.reporting?.rawSql(error, options, () => database.query(given, options)) ?? Promise.reject(error);
+      return (
+        installation.reporting?.rawSql(error, options, () => database.query(given, options)) ?? Promise.reject(error)
+      );
     }
     const sql = literal?.val ?? given;
     return typeof sql === 'string' && hasMarkers(sql)

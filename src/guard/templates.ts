@@ -65,13 +65,15 @@ export function statementFor(
   const sql = Sql.of(database);
   const isReported = currentScope().call?.type === 'reported';
   const isOpen = (model: ModelClass): boolean => isReported && installation.reporting!.leavesOpen(model);
-  if (!actor) return writeAll(given, sql, (model) => (isOpen(model) ? undefined : void installation.requireActor(model)));
+  if (!actor)
+    return writeAll(given, sql, (model) => (isOpen(model) ? undefined : void installation.requireActor(model)));
   const isAllOpen = isReported && Object.values(database.models).every(isOpen);
   const subject = isAllOpen ? undefined : actor.subject;
   if (!subject) return writeAll(given, sql, () => undefined);
   installation.validate();
   const decider = deciderFor({ installation, actor, subject, options });
-  const tableFor: TableFor = (model) => (schemaOf(model).exempt || isOpen(model) ? undefined : readableTable(model, decider));
+  const tableFor: TableFor = (model) =>
+    schemaOf(model).exempt || isOpen(model) ? undefined : readableTable(model, decider);
   const check = (template: Template): void => {
     if (!isTrusted(template)) checkText(template, database, template === given);
     if (typeof given !== 'string') checkExpressions(template, installation);

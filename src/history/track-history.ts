@@ -68,12 +68,16 @@ class History implements Recorder {
     for (const [member, option, value] of flags)
       if (typeof (value ?? false) !== 'boolean') throw badOption(model, member, option, 'true or false');
     if (flags.some(([, , value]) => value) && schema.primaryKey.some(isSecret))
-      throw new AccessControlError(`The history names a ${model.name} by its primary key, so that cannot be hidden. Show the key, or leave the model out of the history.`);
+      throw new AccessControlError(
+        `The history names a ${model.name} by its primary key, so that cannot be hidden. Show the key, or leave the model out of the history.`,
+      );
     for (const { name, association, link, source, target, isBelongsTo } of schema.relations()) {
       const holder = link?.target ?? (isBelongsTo ? source : target);
       const keys = [association.foreignKey, association.otherKey].flatMap((key) => holder.column(key ?? '') ?? []);
       if (association.options.extendHistory && keys.some(isSecret))
-        throw new AccessControlError(`extendHistory on ${model.name}.${name} would give away its hidden foreign key. Remove one of the two options.`);
+        throw new AccessControlError(
+          `extendHistory on ${model.name}.${name} would give away its hidden foreign key. Remove one of the two options.`,
+        );
     }
   }
 
@@ -170,7 +174,10 @@ export function trackHistory(sequelize: Sequelize, options: HistoryOptions): voi
   if (typeof options.log !== 'function' || typeof (options.identify ?? userId) !== 'function')
     throw new AccessControlError('trackHistory() takes { log }, and if you like { identify }, as functions.');
   const setup = setUp(database);
-  if (setup.recorder) throw new AccessControlError('The history of this Sequelize instance is tracked already. Call trackHistory() once.');
+  if (setup.recorder)
+    throw new AccessControlError(
+      'The history of this Sequelize instance is tracked already. Call trackHistory() once.',
+    );
   const history = new History(database, options);
   for (const model of Object.values(database.models)) history.noteChange(model);
   prepareForLocking(database);

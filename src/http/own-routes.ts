@@ -39,14 +39,19 @@ export interface ParseQueryOptions extends FieldsOptions {
 function partsOf(source: QuerySource): { search: string; headers: Headers } {
   if (typeof source === 'string') return { search: source.replace(/^(\/[^?]*)?\?|^\/[^?]*$/, ''), headers: {} };
   if (source?.url === undefined || !source.headers)
-    throw new AccessControlError(`Pass the request or its query string. This is ${describeType(source)} that has no URL.`);
+    throw new AccessControlError(
+      `Pass the request or its query string. This is ${describeType(source)} that has no URL.`,
+    );
   const search = typeof source.url === 'string' ? splitUrl(source.url)[1] : source.url.search.slice(1);
   return { search, headers: source.headers as Headers };
 }
 
 async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[RequestAccess, ModelClass]> {
   const installation = isModel(model) && installationOf(model.sequelize);
-  if (!installation || schemaOf(model).exempt) throw new AccessControlError('The first argument is a guarded model. Call guard() first, and leave the model out of its except.');
+  if (!installation || schemaOf(model).exempt)
+    throw new AccessControlError(
+      'The first argument is a guarded model. Call guard() first, and leave the model out of its except.',
+    );
   const actor = await installation.actorFor(options.actor, model.name);
   if (!actor) throw unauthenticated();
   installation.validate();

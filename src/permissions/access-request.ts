@@ -98,7 +98,9 @@ export class AccessRequest {
   #decide(decider: Decider, schema: Schema | undefined): Decision {
     const [actions, resources] = [askedNames(this.action, 'the action'), askedNames(this.resource, 'the resource')];
     if (actions.length === 0 || resources.length === 0)
-      throw new AccessControlError('Invalid query: it asks for nothing. Name an action with .execute() and a resource with .on().');
+      throw new AccessControlError(
+        'Invalid query: it asks for nothing. Name an action with .execute() and a resource with .on().',
+      );
     return decideAll(decider, actions, resources, schema);
   }
 

@@ -203,7 +203,9 @@ export class Decider implements FoldEnvironment {
       return UNKNOWN;
     }
     this.metPromise = true;
-    throw badResult('a condition function returned a promise, and a synchronous call cannot wait for it. Await the permission in place of .sync(), or put what the function fetches into the context.');
+    throw badResult(
+      'a condition function returned a promise, and a synchronous call cannot wait for it. Await the permission in place of .sync(), or put what the function fetches into the context.',
+    );
   }
 
   compute(call: Call): RowCondition | undefined {

@@ -56,7 +56,8 @@ export class Functions {
 }
 
 function checkRegistration(name: unknown, fn: unknown): asserts fn is AnyFunction {
-  if (typeof name !== 'string' || name === '') throw new AccessControlError('A registered function needs a name. Pass it as the first argument.');
+  if (typeof name !== 'string' || name === '')
+    throw new AccessControlError('A registered function needs a name. Pass it as the first argument.');
   if (typeof fn !== 'function') throw new AccessControlError(`What is registered as "${name}" is not a function.`);
 }
 

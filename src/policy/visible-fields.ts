@@ -20,7 +20,10 @@ export const isPlain = ({ fields, mask }: FieldVisibility): boolean => fields.al
 function settledMask(output: unknown, name: string): unknown {
   if (!isThenable(output)) return output;
   output.then(undefined, () => undefined);
-  throw new AccessControlError(`The mask of "${name}" returned a promise. A mask is synchronous. Put what it fetches into the context.`, 'CONDITION_RESULT');
+  throw new AccessControlError(
+    `The mask of "${name}" returned a promise. A mask is synchronous. Put what it fetches into the context.`,
+    'CONDITION_RESULT',
+  );
 }
 
 /** What one row shows: a view with its questions answered. Rows with the same answers share one. */

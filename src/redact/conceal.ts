@@ -18,7 +18,9 @@ export function shownNames(
   visibleFields: VisibleFields | undefined,
   derived?: ReadonlySet<string>,
 ): string[] {
-  const all = names?.map((name) => (isArray(name) ? name[1] : name)) ?? [...new Set([...Object.keys(instance.constructor.rawAttributes), ...Object.keys(instance._customGetters)])];
+  const all = names?.map((name) => (isArray(name) ? name[1] : name)) ?? [
+    ...new Set([...Object.keys(instance.constructor.rawAttributes), ...Object.keys(instance._customGetters)]),
+  ];
   const { schema } = visibleFields?.view ?? {};
   const shown = (name: string): boolean =>
     derived?.has(name) === true ||

@@ -31,7 +31,9 @@ export interface Visible {
 
 /** Text, a number or a date, or a list of these. Under an association's name, only the application puts such a thing. */
 const isSimple = (value: unknown): boolean =>
-  isArray(value) ? value.length > 0 && value.every(isSimple) : typeof value !== 'object' || value === null || value instanceof Date;
+  isArray(value)
+    ? value.length > 0 && value.every(isSimple)
+    : typeof value !== 'object' || value === null || value instanceof Date;
 
 function mapIncluded(value: unknown, audience: Audience, descend: Descend): unknown {
   if (typeof value !== 'object' || value === null) return value === null ? null : undefined;
@@ -252,7 +254,10 @@ function asTested(
     } else if (instance && (!schema?.column(key) || facts?.derived?.has(key))) {
       // A computed value may come from any column, so only one who may read them all may see it.
       const readsAll = schema?.stored().every(({ name }) => isPlain(visibleFields.show(name))) ?? true;
-      shown = readsAll || (!facts && isAttached(instance, key)) ? valueShown(key, value, visibleFields, unwrap, source) : undefined;
+      shown =
+        readsAll || (!facts && isAttached(instance, key))
+          ? valueShown(key, value, visibleFields, unwrap, source)
+          : undefined;
     } else if (isAltered(facts, key, value)) shown = alteredShown(key, value, visibleFields, facts!, unwrap);
     else shown = valueShown(key, value, visibleFields, unwrap, instance?.dataValues);
     if (shown !== undefined) put(values, key, shown);

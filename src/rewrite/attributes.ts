@@ -108,7 +108,9 @@ function checkItem(item: unknown, node: QueryNode, references: References): unkn
     return selectForeign(reference, item, item.split('.').at(-1)!, references);
   }
   if (!isArray(item) || item.length !== 2) {
-    throw new AccessControlError(`An attribute is a name or [value, alias], not ${isArray(item) ? `a list of ${item.length}` : describeType(item)}.`);
+    throw new AccessControlError(
+      `An attribute is a name or [value, alias], not ${isArray(item) ? `a list of ${item.length}` : describeType(item)}.`,
+    );
   }
   const [source, alias] = item;
   if (typeof source === 'string') {

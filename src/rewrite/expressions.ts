@@ -242,7 +242,8 @@ export function checkOperand(operand: unknown, position: Position): unknown {
   let replacement: Fragment | undefined;
   const checked = mapEntries(operand, position, (key, value) => {
     if (key === Op.col) replacement = useName(value, position);
-    else if (key === Op.placeholder) throw unsupported('Op.placeholder belongs to Sequelize itself. Write the name of the column as the key.');
+    else if (key === Op.placeholder)
+      throw unsupported('Op.placeholder belongs to Sequelize itself. Write the name of the column as the key.');
     else if (typeof key === 'string' && key.includes('::') && !TYPE_NAME.test(key.split('::')[1]!))
       rawSql('This cast', position);
     return key === Op.col ? value : checkOperand(value, inner);
@@ -261,7 +262,10 @@ export function checkRangeValue({ attribute: { type }, name }: ModelColumn, valu
     typeof part === 'string'
       ? /['\\]/.test(part)
       : (isArray(part) || isPlainObject(part)) && Reflect.ownKeys(part).some((key) => unsafe((part as Entries)[key]));
-  if (unsafe(value)) throw new AccessControlError(`A bound of the range "${name}" holds a quote. Sequelize would not escape it, so give a number or a date.`);
+  if (unsafe(value))
+    throw new AccessControlError(
+      `A bound of the range "${name}" holds a quote. Sequelize would not escape it, so give a number or a date.`,
+    );
 }
 
 export function isEquality(test: unknown): boolean {

@@ -59,7 +59,11 @@ class NameFilter {
 
   #use(level: Level, name: unknown): void {
     if (!this.#allows(level, name))
-      throw this.#refuse(level, name as string, 'it is not readable, so it cannot be used in a query. Leave it out, or add it to a grant.');
+      throw this.#refuse(
+        level,
+        name as string,
+        'it is not readable, so it cannot be used in a query. Leave it out, or add it to a grant.',
+      );
   }
 
   #value(value: unknown, depth: number): void {

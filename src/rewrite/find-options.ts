@@ -55,7 +55,9 @@ export function checkCommonOptions(options: Options, inScope = false): void {
   if (!inScope) for (const key of NOTES) if (key in options) delete options[key];
   for (const key of inScope ? [...NOTES, ...REFUSED] : REFUSED) {
     if (options[key])
-      throw unsupported(`The option "${key}" belongs to Sequelize itself, and cannot be used under an actor. Leave it out.`);
+      throw unsupported(
+        `The option "${key}" belongs to Sequelize itself, and cannot be used under an actor. Leave it out.`,
+      );
   }
   const { searchPath } = options;
   if (searchPath && (typeof searchPath !== 'string' || !/^[\w$", -]+$/.test(searchPath) || searchPath.includes('--'))) {
@@ -119,7 +121,9 @@ function associationOf(include: Include, parent: QueryNode): Association {
     throw new AccessControlError(`"${association.as}" is not an association of ${parent.schema.name}.`);
   }
   if (typeof include.model !== 'function' || baseOf(include.model) !== baseOf(association.target)) {
-    throw new AccessControlError(`The model of the include "${association.as}" is not that association's target. Leave the model out.`);
+    throw new AccessControlError(
+      `The model of the include "${association.as}" is not that association's target. Leave the model out.`,
+    );
   }
   return association;
 }
@@ -173,10 +177,13 @@ function keepsUnreadable(include: Include, node: QueryNode, references: Referenc
   const { key, targetKey } = relation;
   const simple = relation.isBelongsTo && !include.on && includesOf(include).length === 0;
   if (simple && parent.view.plainWhen(key) === TRUE && testsOnly(include.where, targetKey, node)) return true;
-  throw new ForbiddenError(`the include "${relation.name}" filters by rows that are never readable: ${whyClosed(parent.view, relation)}`, {
-    action: 'read',
-    resource: node.schema.name,
-  });
+  throw new ForbiddenError(
+    `the include "${relation.name}" filters by rows that are never readable: ${whyClosed(parent.view, relation)}`,
+    {
+      action: 'read',
+      resource: node.schema.name,
+    },
+  );
 }
 
 interface Joined {
@@ -186,7 +193,8 @@ interface Joined {
 
 function joinLink(include: Include, node: QueryNode, references: References): Joined {
   const link = node.relation!.link;
-  if (!link) throw new AccessControlError(`"${node.relation!.name}" has no through model. Leave "through" out of its include.`);
+  if (!link)
+    throw new AccessControlError(`"${node.relation!.name}" has no through model. Leave "through" out of its include.`);
   const options = include.through!;
   const usual: Options = { model: node.relation!.association.through!.model };
   if (
@@ -208,7 +216,10 @@ function join({ options, node: parent }: Joined, references: References, joined:
   options.include = includesOf(options).filter((include) => {
     if (include[VETTED]) return true;
     checkCommonOptions(include, references.inScope);
-    if (include.actor !== undefined) throw new AccessControlError('An include cannot have an actor of its own. Pass the actor to the call, or load those rows in a query of their own.');
+    if (include.actor !== undefined)
+      throw new AccessControlError(
+        'An include cannot have an actor of its own. Pass the actor to the call, or load those rows in a query of their own.',
+      );
     if (typeof (include.separate ?? false) !== 'boolean') throw new AccessControlError('separate is true or false.');
     const node = nodeOf(include, parent);
     if (!node.view.possible) {
@@ -291,7 +302,10 @@ function copyIncludes(include: unknown, depth: number): unknown[] {
   checkLimit('include depth', depth);
   return toArray(include).map((item) => {
     if (!isPlainObject(item) || (item as Options)[VETTED]) return item;
-    if (item._pseudo) throw unsupported('The option "_pseudo" belongs to Sequelize itself. Write the include anew, in place of one that an instance or a hook holds.');
+    if (item._pseudo)
+      throw unsupported(
+        'The option "_pseudo" belongs to Sequelize itself. Write the include anew, in place of one that an instance or a hook holds.',
+      );
     const copy: Options = { ...item };
     if (item.all) copy[FROM_ALL] = true;
     if (item.include) copy.include = copyIncludes(item.include, depth + 1);

@@ -18,7 +18,10 @@ const vouched = new WeakSet<object>();
  * @example Order.findAll({ order: trusted(literal('random()')), actor })
  */
 export function trusted<T extends object>(expression: T): T {
-  if (!isExpression(expression)) throw new AccessControlError('trusted() takes what literal() or fn() returns. For SQL as text, write trusted(literal(text)).');
+  if (!isExpression(expression))
+    throw new AccessControlError(
+      'trusted() takes what literal() or fn() returns. For SQL as text, write trusted(literal(text)).',
+    );
   vouched.add(expression);
   return expression;
 }

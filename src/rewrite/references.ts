@@ -149,7 +149,8 @@ export class References {
     for (const twin of [node.schema.byField(name), node.schema.column(column.field)]) {
       if (twin && twin !== column && node.view.plainWhen(twin) !== TRUE) throw this.#unusable({ node, column: twin });
     }
-    if (column.type.kind === 'virtual') throw new AccessControlError(`"${name}" of ${node.schema.name} is virtual. Name a stored column.`);
+    if (column.type.kind === 'virtual')
+      throw new AccessControlError(`"${name}" of ${node.schema.name} is virtual. Name a stored column.`);
     return { node, column };
   }
 
@@ -234,14 +235,20 @@ export class References {
 
   #unusable({ node, column }: Reference): ForbiddenError {
     const state = node.view.shownWhen(column) ? 'shown only masked or in part' : 'not readable';
-    return forbidden(node, column.name, `it is ${state}, so it cannot be filtered, sorted, grouped or computed with. Leave it out, or let a grant show all of it.`);
+    return forbidden(
+      node,
+      column.name,
+      `it is ${state}, so it cannot be filtered, sorted, grouped or computed with. Leave it out, or let a grant show all of it.`,
+    );
   }
 
   /** Scopes and hooks join more tables later, and may select other values. A name must not land on a hidden column then. */
   checkBareNames(nodes: readonly QueryNode[], selected: unknown): void {
     for (const name of this.#kept) {
       if (!isArray(selected) || !selected.some((item) => isArray(item) && item[1] === name))
-        throw new AccessControlError(`The alias "${name}" is used, but is not among the attributes that are selected. Check whether a scope or a hook replaces them.`);
+        throw new AccessControlError(
+          `The alias "${name}" is used, but is not among the attributes that are selected. Check whether a scope or a hook replaces them.`,
+        );
     }
     for (const [name, meant] of this.#bare) {
       for (const node of nodes) {

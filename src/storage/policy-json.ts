@@ -88,7 +88,9 @@ export interface Reading extends Omit<Loading, 'roles'> {
 function readCurrent(document: Dictionary, reading: Reading): RuleStore {
   const { version, roles = [], grants } = document;
   if (typeof version !== 'number')
-    throw invalidGrants(`The policy's format version must be a number, not ${describeType(version)}. Write "version": ${VERSION}.`);
+    throw invalidGrants(
+      `The policy's format version must be a number, not ${describeType(version)}. Write "version": ${VERSION}.`,
+    );
   if (version !== VERSION) {
     throw invalidGrants(
       `The policy has format version ${JSON.stringify(version)}, and this release reads version ${VERSION}. Read it with the release of sequelize-grants that wrote it.`,

@@ -40,7 +40,9 @@ export function encodeTags(value: unknown, nameFunction: (fn: unknown) => string
     return tagOf(value) ? { $object: mapValues(value, encode) } : mapValues(value, encode);
   }
   if (value === null || typeof value === 'string' || typeof value === 'boolean' || Number.isFinite(value)) return value;
-  throw invalidGrants(`it holds ${describeType(value)} that JSON cannot store. Use plain data, or pass the value in the context.`);
+  throw invalidGrants(
+    `it holds ${describeType(value)} that JSON cannot store. Use plain data, or pass the value in the context.`,
+  );
 }
 
 /** A copy that `decodeTags` turns back into the value, with functions, dates and the like left as they are. */

@@ -81,7 +81,8 @@ export async function findConflict(table: Table, upsert: Upsert, lock: boolean):
     const tuple = key.map(({ name }) => values.get(name));
     if (!key.every((column, index) => canMatch(tuple[index], column))) continue;
     const where = { [Op.and]: [table.whereIn(key, [tuple]), ...(onlyReads && conflictWhere ? [conflictWhere] : [])] };
-    const met = !onlyReads && needsRehearsal(table, key) ? { keys: await rehearse(table, key, values, conflictWhere) } : {};
+    const met =
+      !onlyReads && needsRehearsal(table, key) ? { keys: await rehearse(table, key, values, conflictWhere) } : {};
     const [row] = await table.find({ ...search, ...met, where });
     if (row) return row;
   }

@@ -108,6 +108,7 @@ export function keyOf(instance: Instance): Key {
 export const keyAfter = (key: Key, values: ReadonlyMap<string, unknown>, { primaryKey }: ModelSchema): Key =>
   primaryKey.map(({ name }, index) => {
     const value = values.has(name) ? values.get(name) : key[index];
-    if (isComputed(value)) throw unsupported(`A computed value for the key "${name}" cannot be checked. Give the key a plain value.`);
+    if (isComputed(value))
+      throw unsupported(`A computed value for the key "${name}" cannot be checked. Give the key a plain value.`);
     return value;
   });

@@ -99,7 +99,9 @@ export class Table {
   #primaryKey(): ModelColumn[] {
     const { primaryKey, name } = this.schema;
     if (primaryKey.length > 0) return primaryKey;
-    throw unsupported(`${name} has no primary key, so its rows cannot be checked one by one. Declare a primary key in the model.`);
+    throw unsupported(
+      `${name} has no primary key, so its rows cannot be checked one by one. Declare a primary key in the model.`,
+    );
   }
 
   whereKeys(keys: readonly Key[]): Fragment {

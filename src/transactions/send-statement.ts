@@ -36,7 +36,11 @@ const belongsToFailedWrite = (database: Database, transaction: Transaction | und
 function inTurn<T>(database: Database, options: Options, alone: boolean, send: () => Promise<T>): Promise<T> {
   const transaction = options.transaction ?? undefined;
   if (belongsToFailedWrite(database, transaction))
-    return Promise.reject(new AccessControlError('The write that this query belongs to has failed, and was undone. The error of that write says why.'));
+    return Promise.reject(
+      new AccessControlError(
+        'The write that this query belongs to has failed, and was undone. The error of that write says why.',
+      ),
+    );
   const onlyReads = options.type === 'SELECT' && !options.lock && !hasOneConnection(database);
   const queue = onlyReads ? undefined : queueFor(database, transaction);
   if (!queue || !(queue.busy || alone)) return send();

@@ -12,7 +12,11 @@ function useReport(database, options = {}) {
   beforeEach(() => void (findings.length = 0));
   /** The findings since the last look, in short. */
   const found = () =>
-    findings.splice(0).map(({ kind, action, resource, path, fields }) => [kind, action, resource, path, ...fields].filter(Boolean).join(' '));
+    findings
+      .splice(0)
+      .map(({ kind, action, resource, path, fields }) =>
+        [kind, action, resource, path, ...fields].filter(Boolean).join(' '),
+      );
   return { ...shop, findings, found };
 }
 
@@ -25,7 +29,22 @@ function warnings() {
 }
 
 describe.each(databases)('report: true on $name', (database) => {
-  const { sequelize, User, Order, Line, Tag, ac, may, as, ann, bob, stored, findings, found, sql: log } = useReport(database);
+  const {
+    sequelize,
+    User,
+    Order,
+    Line,
+    Tag,
+    ac,
+    may,
+    as,
+    ann,
+    bob,
+    stored,
+    findings,
+    found,
+    sql: log,
+  } = useReport(database);
 
   it('gives all rows, and says which line would lose some', async () => {
     may('read').where(OWN).named('own orders').on('Order');
@@ -33,7 +52,9 @@ describe.each(databases)('report: true on $name', (database) => {
     const origin = { file: fileURLToPath(import.meta.url), line: expect.any(Number) };
     const common = { action: 'read', resource: 'Order', roles: ['user'], fields: [], path: undefined, origin };
     expect(findings).toEqual([{ kind: 'rows-withheld', rule: 'own orders', ...common }]);
-    expect(readFileSync(origin.file, 'utf8').split('\n')[findings[0].origin.line - 1]).toContain('Order.findAll({ actor: ann })');
+    expect(readFileSync(origin.file, 'utf8').split('\n')[findings[0].origin.line - 1]).toContain(
+      'Order.findAll({ actor: ann })',
+    );
     findings.length = 0;
     await Order.findAll({ where: { customerId: 1 }, actor: ann });
     await Order.findAll({ actor: root });
@@ -55,9 +76,21 @@ describe.each(databases)('report: true on $name', (database) => {
   it('looks at counts, aggregates, getters and reloads', async () => {
     may('read').on('User');
     may('read').where(OWN).on('Order');
-    const [user, order] = [await User.findByPk(2, { actor: root }), await Order.findByPk(3, { include: 'customer', actor: root })];
+    const [user, order] = [
+      await User.findByPk(2, { actor: root }),
+      await Order.findByPk(3, { include: 'customer', actor: root }),
+    ];
     const where = { customerId: 2 };
-    const calls = [() => Order.count({ where }), () => Order.sum('margin', { where }), () => user.getOrders(), () => user.countOrders(), () => user.hasOrder(3), () => order.reload(), () => Order.findOne({ where, rejectOnEmpty: true }), () => Order.findOrCreate({ where })];
+    const calls = [
+      () => Order.count({ where }),
+      () => Order.sum('margin', { where }),
+      () => user.getOrders(),
+      () => user.countOrders(),
+      () => user.hasOrder(3),
+      () => order.reload(),
+      () => Order.findOne({ where, rejectOnEmpty: true }),
+      () => Order.findOrCreate({ where }),
+    ];
     for (const call of calls) {
       await bob.run(call);
       expect(found()).toEqual([]);
@@ -101,7 +134,10 @@ describe.each(databases)('report: true on $name', (database) => {
       expect(await sequelize.query(of(2), { type: 'SELECT' })).toHaveLength(1);
       await sequelize.query(sql`DELETE FROM ${Line} WHERE id = ${2}`);
       expect(found()).toEqual(['rows-withheld read Order', 'raw-sql query Line']);
-      const [order] = await Order.findAll({ attributes: ['id', [sql`(SELECT count(*) FROM ${Order} o)`, 'n']], where: { id: 1 } });
+      const [order] = await Order.findAll({
+        attributes: ['id', [sql`(SELECT count(*) FROM ${Order} o)`, 'n']],
+        where: { id: 1 },
+      });
       expect([Number(order.get('n')), found()]).toEqual([5, ['fields-withheld read Order n']]);
     });
     expect(await stored(Line, 'id')).toEqual([3, 4]);
@@ -133,7 +169,10 @@ describe.each(databases)('report: true on $name', (database) => {
     may('create').where(OWN).on('Order', ['note']);
     let runs = 0;
     Order.beforeCreate((order, { transaction }) => void ((runs += transaction ? 9 : 1), (order.customerId = 1)));
-    for (const [actor, expected] of [[ann, []], [bob, ['refused create Order']]]) {
+    for (const [actor, expected] of [
+      [ann, []],
+      [bob, ['refused create Order']],
+    ]) {
       await Order.create({ note: 'new' }, { actor });
       expect(found()).toEqual(expected);
     }
@@ -155,7 +194,11 @@ describe.each(databases)('report: true on $name', (database) => {
       expect(await Order.update({ note: 'y' }, { where: { id: [2, 3] } })).toEqual([2]);
       await (await Order.findByPk(3)).destroy();
       expect((await Order.create({ customerId: 2 })).customerId).toBe(2);
-      expect(found()).toEqual(['rows-withheld update Order', 'refused delete Order', 'fields-withheld create Order customerId']);
+      expect(found()).toEqual([
+        'rows-withheld update Order',
+        'refused delete Order',
+        'fields-withheld create Order customerId',
+      ]);
     });
   });
 
@@ -182,15 +225,22 @@ describe.each(databases)('report: true on $name', (database) => {
 
   it('leaves JSON whole, and reports it for a row that the actor did not load', async () => {
     may('read').on('User', ['id', 'name']);
-    const [loaded, own] = await Promise.all([root, ann].map((actor) => User.findByPk(1, { attributes: ['id', 'ssn'], actor })));
+    const [loaded, own] = await Promise.all(
+      [root, ann].map((actor) => User.findByPk(1, { attributes: ['id', 'ssn'], actor })),
+    );
     expect(found()).toEqual(['fields-withheld read User ssn']);
     expect([ann.run(() => json(own)), found()]).toEqual([{ id: 1, ssn: '111-11' }, []]);
-    expect([ann.run(() => json(loaded)), found()]).toEqual([{ id: 1, ssn: '111-11' }, ['fields-withheld read User ssn']]);
+    expect([ann.run(() => json(loaded)), found()]).toEqual([
+      { id: 1, ssn: '111-11' },
+      ['fields-withheld read User ssn'],
+    ]);
   });
 
   it("fails neither the call nor its transaction when the dry run or a rule's function fails", async () => {
     may('read').on('User', ['id']);
-    may('*').where(() => sequelize.query('SELECT * FROM nowhere', { actor: root }).then(() => true)).on('Line');
+    may('*')
+      .where(() => sequelize.query('SELECT * FROM nowhere', { actor: root }).then(() => true))
+      .on('Line');
     await sequelize.transaction(async (transaction) => {
       const options = { transaction, actor: ann };
       expect(await sequelize.query(sql`SELECT ssn_col FROM ${User} u`, { type: 'SELECT', ...options })).toHaveLength(3);
@@ -222,17 +272,24 @@ describe('report: [models]', () => {
   });
 
   it('shows nothing of an enforced model through a reported one', async () => {
-    const customers = async (model, options?) => json(await model.findAll({ ...options, order: ['id'], actor: ann })).map(({ customer }) => customer);
+    const customers = async (model, options?) =>
+      json(await model.findAll({ ...options, order: ['id'], actor: ann })).map(({ customer }) => customer);
     const expected = [{ id: 1 }, { id: 1 }, null, null];
     expect(await customers(Order, { include: 'customer' })).toEqual(expected);
     expect(found()).toEqual(['rows-withheld read Order']);
     expect(await customers(Order.scope({ include: 'customer' }))).toEqual(expected);
     await expect(Order.findAll({ include: 'customer' })).rejects.toMatchObject({ code: 'MISSING_ACTOR' });
-    await expect(Order.count({ include: { association: 'customer', where: { ssn: '1' } }, actor: ann })).rejects.toMatchObject(FORBIDDEN);
+    await expect(
+      Order.count({ include: { association: 'customer', where: { ssn: '1' } }, actor: ann }),
+    ).rejects.toMatchObject(FORBIDDEN);
     const order = await Order.findByPk(1, { include: 'customer', actor: root });
     expect(order.toJSON({ actor: ann }).customer).toEqual({ id: 1 });
     expect((await order.reload({ actor: ann })).customer.ssn).toBeUndefined();
-    const [{ n }] = await Order.findAll({ attributes: [[sql`(SELECT count(*) FROM ${User} u)`, 'n']], raw: true, actor: ann });
+    const [{ n }] = await Order.findAll({
+      attributes: [[sql`(SELECT count(*) FROM ${User} u)`, 'n']],
+      raw: true,
+      actor: ann,
+    });
     expect(n).toBe(1);
     Order.beforeFind((options) => void (options.include = 'customer'));
     await expect(customers(Order)).rejects.toThrow('A hook includes User');

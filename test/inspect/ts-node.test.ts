@@ -7,7 +7,13 @@ describe('the command under ts-node', () => {
   const { cwd, write, run } = useProject();
   for (const name of ['ts-node', 'typescript', 'sequelize-typescript', 'reflect-metadata'])
     symlinkSync(resolve('node_modules', name), join(cwd, 'node_modules', name), 'junction');
-  const compilerOptions = { module: 'commonjs', target: 'es2021', experimentalDecorators: true, emitDecoratorMetadata: true, ignoreDeprecations: '6.0' };
+  const compilerOptions = {
+    module: 'commonjs',
+    target: 'es2021',
+    experimentalDecorators: true,
+    emitDecoratorMetadata: true,
+    ignoreDeprecations: '6.0',
+  };
   write('tsconfig.json', JSON.stringify({ compilerOptions, 'ts-node': { transpileOnly: true } }));
   // The type of the column is known only from the decorator's metadata.
   const source = `import { Column, Model, Sequelize, Table } from 'sequelize-typescript';

@@ -9,8 +9,16 @@ describe('a message gives a remedy that works', () => {
 
   it.each([
     ['Add it to the attributes', () => may('read').on('Order', ['id']), () => may('read').on(['Order', 'Tag'])],
-    ['Grant read on OrderTag', () => may('read').on(['Order', 'Tag']).grant('user').execute('create').on('OrderTag'), () => may('read').on('OrderTag')],
-    ['Grant read on Tag.', () => may('read').on('Order').grant('user').execute('create').on('Tag'), () => may('read').on('Tag')],
+    [
+      'Grant read on OrderTag',
+      () => may('read').on(['Order', 'Tag']).grant('user').execute('create').on('OrderTag'),
+      () => may('read').on('OrderTag'),
+    ],
+    [
+      'Grant read on Tag.',
+      () => may('read').on('Order').grant('user').execute('create').on('Tag'),
+      () => may('read').on('Tag'),
+    ],
     ['or list "tags" by name', () => may('read').on('Order'), () => may('read').on('Order', ['tags'])],
   ])('for a closed association: %s', async (advice, close, open) => {
     const count = () => Order.count({ include: { association: 'tags', required: true }, distinct: true, actor: ann });
@@ -31,7 +39,12 @@ describe('a message gives a remedy that works', () => {
   });
 
   it('for a value of the wrong kind, which it names', async () => {
-    const withSql = () => ac.grant('user').execute('read').where({ $and: [trusted(literal('true'))] } as never).on('Order');
+    const withSql = () =>
+      ac
+        .grant('user')
+        .execute('read')
+        .where({ $and: [trusted(literal('true'))] } as never)
+        .on('Order');
     expect(withSql).toThrow('not an instance of Literal. A rule is also tested in memory');
     ac.reset();
     may('read').on('Order');

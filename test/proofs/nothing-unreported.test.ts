@@ -24,10 +24,20 @@ function randomPolicy(dice: Dice) {
     const field = dice.pick(Object.keys(DATA[resource]));
     const without = { attributes: ['*', `!${field}`] };
     const opened = { attributes: ['*', ...(resource === 'Order' ? ['lines'] : [])] };
-    const narrowed = (action) => [[rule(action, where())], [rule(action, without)], [rule(action, without), rule(action, where())]];
+    const narrowed = (action) => [
+      [rule(action, where())],
+      [rule(action, without)],
+      [rule(action, without), rule(action, where())],
+    ];
     const reads = dice.pick([...narrowed('read'), [rule('read', { mask: { [field]: () => 9 } })]]);
-    const writes = dice.pick([...narrowed('create,update,delete,restore'), [rule('create,update', { set: { [field]: DATA[resource][field][0] } })]]);
-    return [...(dice.chance(25) ? reads : [rule('read')]), ...(dice.chance(40) ? writes : [rule('create,update,delete,restore', opened)])];
+    const writes = dice.pick([
+      ...narrowed('create,update,delete,restore'),
+      [rule('create,update', { set: { [field]: DATA[resource][field][0] } })],
+    ]);
+    return [
+      ...(dice.chance(25) ? reads : [rule('read')]),
+      ...(dice.chance(40) ? writes : [rule('create,update,delete,restore', opened)]),
+    ];
   });
 }
 
@@ -36,21 +46,36 @@ function randomWrite(dice: Dice) {
   const field = dice.pick(Object.keys(DATA[name]));
   const values = { [field]: dice.pick<unknown>(DATA[name][field]) };
   const [id, other] = [dice.pick([1, 2, 3]), dice.pick([1, 2, 3])];
-  const fresh = { ...values, ...{ Order: { customerId: other }, Line: { orderId: other, quantity: id }, Tag: {} }[name] };
+  const fresh = {
+    ...values,
+    ...{ Order: { customerId: other }, Line: { orderId: other, quantity: id }, Tag: {} }[name],
+  };
   const hooks = dice.pick([{}, {}, { individualHooks: true }, { hooks: false }]);
   const load = (model, key = id) => model.findByPk(key, { actor: root, paranoid: false, hooks: false });
   const writes = {
     create: (models, options) => models[name].create({ id: 50, ...fresh }, options),
-    nested: ({ Order }, options) => Order.create({ id: 50, customerId: id, lines: [{ id: 50, quantity: other }] }, { include: 'lines', ...options }),
-    bulkCreate: (models, options) => models[name].bulkCreate([50, 51].map((key) => ({ id: key, ...fresh })), { ...hooks, ...options }),
-    upsert: (models, options) => models[name].upsert({ id: other === 1 ? 50 : id, ...fresh }, options).then(([row]) => ({ rows: [row] })),
+    nested: ({ Order }, options) =>
+      Order.create({ id: 50, customerId: id, lines: [{ id: 50, quantity: other }] }, { include: 'lines', ...options }),
+    bulkCreate: (models, options) =>
+      models[name].bulkCreate(
+        [50, 51].map((key) => ({ id: key, ...fresh })),
+        { ...hooks, ...options },
+      ),
+    upsert: (models, options) =>
+      models[name].upsert({ id: other === 1 ? 50 : id, ...fresh }, options).then(([row]) => ({ rows: [row] })),
     save: async (models, options) => (await load(models[name])).update({ [field]: DATA[name][field][0] + 1 }, options),
     remove: async (models, options) => void (await (await load(models[name])).destroy({ force: true, ...options })),
     update: async (models, options) => {
- const [count, rows = []] = await models[name].update(values, { where: { id: [id, other] }, ...hooks, ...options });
- return [count, ...rows.toSorted((a, b) => a.id - b.id)]; },
+      const [count, rows = []] = await models[name].update(values, {
+        where: { id: [id, other] },
+        ...hooks,
+        ...options,
+      });
+      return [count, ...rows.toSorted((a, b) => a.id - b.id)];
+    },
     destroy: (models, options) => models[name].destroy({ where: { id: [id, other] }, ...hooks, ...options }),
-    increment: async ({ Line }, options) => void (await Line.increment('cost', { where: { id }, returning: false, ...options })),
+    increment: async ({ Line }, options) =>
+      void (await Line.increment('cost', { where: { id }, returning: false, ...options })),
     addLine: async ({ Order }, options) => void (await (await load(Order)).addLine(other, options)),
     setTags: async ({ Order }, options) => void (await (await load(Order)).setTags([other], options)),
     getLines: async ({ Order }, options) => (await load(Order)).getLines({ order: ['id'], ...options }),
@@ -60,20 +85,38 @@ function randomWrite(dice: Dice) {
 }
 
 const timeless = (value) =>
-  JSON.parse(JSON.stringify(value, (key, part) => (/^(created|updated|deleted)(At|_at)$/.test(key) ? Boolean(part) : part)));
+  JSON.parse(
+    JSON.stringify(value, (key, part) => (/^(created|updated|deleted)(At|_at)$/.test(key) ? Boolean(part) : part)),
+  );
 
 describe.each(databases)('report mode on $name', (database) => {
   const ac = new AccessControl();
   const findings: unknown[] = [];
-  const [plain, reported, enforced] = [undefined, { report: true, onReport: (finding) => findings.push(finding) }, {}].map((options) => {
+  const [plain, reported, enforced] = [
+    undefined,
+    { report: true, onReport: (finding) => findings.push(finding) },
+    {},
+  ].map((options) => {
     const { sequelize, close } = connect(database);
     const models = defineShop(sequelize);
     if (options) guard(sequelize, ac, options);
     // One after the other, since after a failure of one half the other would run into the next call.
     for (const model of Object.values(models))
-      model.findAndCountAll = async (query) => ({ count: await model.count({ ...query, attributes: undefined }), rows: await model.findAll(query) });
+      model.findAndCountAll = async (query) => ({
+        count: await model.count({ ...query, attributes: undefined }),
+        rows: await model.findAll(query),
+      });
     const hooks: string[] = [];
-    for (const type of ['beforeFind', 'afterFind', 'beforeValidate', 'beforeCreate', 'afterUpdate', 'beforeBulkCreate', 'beforeBulkUpdate', 'afterDestroy'])
+    for (const type of [
+      'beforeFind',
+      'afterFind',
+      'beforeValidate',
+      'beforeCreate',
+      'afterUpdate',
+      'beforeBulkCreate',
+      'beforeBulkUpdate',
+      'afterDestroy',
+    ])
       models.Line.addHook(type, () => void hooks.push(type));
     models.Line.beforeCreate((line) => void (line.quantity += 1));
     return { sequelize, close, models, hooks };
@@ -89,21 +132,30 @@ describe.each(databases)('report mode on $name', (database) => {
     hooks.length = 0;
     const { message, ...result } = await observe(() => call(models, { logging, ...(actor && { actor }) }));
     const effects = { writes: writes.toSorted(), hooks: hooks.toSorted() };
-    const read = (model) => model.findAll({ order: model.primaryKeyAttributes, paranoid: false, raw: true, actor: root });
-    const tables = writes.length > 0 ? await Promise.all(Object.keys(DATA).map((name) => read(models[name]))) : undefined;
+    const read = (model) =>
+      model.findAll({ order: model.primaryKeyAttributes, paranoid: false, raw: true, actor: root });
+    const tables =
+      writes.length > 0 ? await Promise.all(Object.keys(DATA).map((name) => read(models[name]))) : undefined;
     return { result: timeless(result), message, effects, tables: tables && timeless(tables) };
   }
 
   async function reportsWhatChanges(dice: Dice) {
     const rows = randomShop(dice);
     const policy = randomPolicy(dice);
-    const actor = ac.setGrants(policy as never).can('user').context({ me: 1 });
-    const calls = dice.times(12, 12, () => (dice.chance(40) ? randomWrite(dice) : randomCall(dice, { dialect: database.dialect, awkward: false })));
+    const actor = ac
+      .setGrants(policy as never)
+      .can('user')
+      .context({ me: 1 });
+    const calls = dice.times(12, 12, () =>
+      dice.chance(40) ? randomWrite(dice) : randomCall(dice, { dialect: database.dialect, awkward: false }),
+    );
     let isFresh = false;
     for (const call of calls) {
       if (!isFresh) await Promise.all(shops.map(({ models }) => fill(models, rows)));
       findings.length = 0;
-      const [without, real, guarded] = await Promise.all(shops.map((shop) => outcome(shop, call, shop !== plain && actor)));
+      const [without, real, guarded] = await Promise.all(
+        shops.map((shop) => outcome(shop, call, shop !== plain && actor)),
+      );
       isFresh = !without.tables && !guarded.tables;
       expect({ ...real, message: '' }, 'report mode has changed a call').toEqual({ ...without, message: '' });
       // Sequelize writes invalid SQL for some of these queries, and then there is nothing to compare with.
@@ -112,18 +164,30 @@ describe.each(databases)('report mode on $name', (database) => {
       tally[isSame ? 'same' : 'changed']++;
       // A write that is withheld from a row may have been one that changes nothing there.
       if (isSame && without.tables && findings.every(({ action }) => action !== 'read')) continue;
-      const story = JSON.stringify({ call: call.label, findings, policy, guarded: [guarded.result.json, guarded.message], without: without.result.json });
+      const story = JSON.stringify({
+        call: call.label,
+        findings,
+        policy,
+        guarded: [guarded.result.json, guarded.message],
+        without: without.result.json,
+      });
       expect(findings.length === 0, `the report is wrong: ${story}`).toBe(isSame);
     }
   }
 
-  it('changes no call, and reports nothing exactly when enforcing would change nothing', { timeout: PROOF_TIMEOUT }, async () => {
-    await forAll(Number(process.env.RUNS ?? 15), reportsWhatChanges);
-    expect(Math.min(tally.same, tally.changed)).toBeGreaterThan(20);
-  });
+  it(
+    'changes no call, and reports nothing exactly when enforcing would change nothing',
+    { timeout: PROOF_TIMEOUT },
+    async () => {
+      await forAll(15, reportsWhatChanges);
+      expect(Math.min(tally.same, tally.changed)).toBeGreaterThan(20);
+    },
+  );
 
   it('is seen to be wrong once it compares no rows', { timeout: PROOF_TIMEOUT }, async () => {
     const broken = vi.spyOn(Comparison.prototype, 'results').mockReturnValue();
-    expect(await counterexample(15, reportsWhatChanges).finally(() => broken.mockRestore())).toContain('the report is wrong');
+    expect(await counterexample(15, reportsWhatChanges).finally(() => broken.mockRestore())).toContain(
+      'the report is wrong',
+    );
   });
 });

@@ -5,7 +5,15 @@
 import type { Actor } from '../../actors/actor.js';
 import { checkNotLate } from '../../actors/request.js';
 import { currentScope } from '../../actors/scope.js';
-import { baseOf, hasHook, isInstance, type Association, type Instance, type ModelClass, type Options } from '../../sequelize/internals.js';
+import {
+  baseOf,
+  hasHook,
+  isInstance,
+  type Association,
+  type Instance,
+  type ModelClass,
+  type Options,
+} from '../../sequelize/internals.js';
 import { relationOf, schemaOf } from '../../sequelize/model-schema.js';
 import { layer } from '../../sequelize/patch.js';
 import { textOf, type Dictionary } from '../../support.js';
@@ -52,7 +60,9 @@ async function batched<Item>(given: Options, batching: Batching<Item>): Promise<
     return inBatch(context as object, { kind, actor, options, item, loadAll });
   };
   // The call by itself says what is wrong with its actor, and throws where it must for an empty result.
-  const result = await actorOf(model, given).then(join).catch(() => undefined);
+  const result = await actorOf(model, given)
+    .then(join)
+    .catch(() => undefined);
   const rejectsEmpty = Boolean(options.rejectOnEmpty ?? model.options.rejectOnEmpty);
   const isEmpty = result === null || (Array.isArray(result) && result.length === 0);
   return result === undefined || (isEmpty && rejectsEmpty) ? batching.one(own) : result;
@@ -61,11 +71,13 @@ async function batched<Item>(given: Options, batching: Batching<Item>): Promise<
 /** A limit in a scope would hold for the batch as a whole. */
 const isLimited = ({ _scope: scope }: ModelClass): boolean => Boolean(scope?.limit ?? scope?.offset);
 
-const selects = ({ attributes }: Options, name: string): boolean => !attributes || (Array.isArray(attributes) && attributes.includes(name));
+const selects = ({ attributes }: Options, name: string): boolean =>
+  !attributes || (Array.isArray(attributes) && attributes.includes(name));
 
 type Finder = { findAll(options: Options): Promise<Instance[]> };
 
-const findAll = (model: ModelClass, options: Options): Promise<Instance[]> => (model as unknown as Finder).findAll(options);
+const findAll = (model: ModelClass, options: Options): Promise<Instance[]> =>
+  (model as unknown as Finder).findAll(options);
 
 type FindByPk = (this: ModelClass, id: unknown, options?: Options) => Promise<unknown>;
 
@@ -85,7 +97,14 @@ function batchingFindByPk(model: ModelClass, own: FindByPk | undefined): FindByP
     };
     const isBatched = textOf(id) !== undefined && selects(given, key) && !isLimited(this);
     const one = (options: Options): Promise<unknown> => original().call(this, id, options);
-    return batched(given, { model: this, kind: this, item: isBatched ? id : undefined, takes: ['attributes'], one, many });
+    return batched(given, {
+      model: this,
+      kind: this,
+      item: isBatched ? id : undefined,
+      takes: ['attributes'],
+      one,
+      many,
+    });
   }
   // By this mark the package knows a method that needs no wrapper of its own.
   return Object.assign(findByPk, { __wrapped: true });
@@ -94,7 +113,11 @@ function batchingFindByPk(model: ModelClass, own: FindByPk | undefined): FindByP
 type Get = (this: Association, sources: unknown, options?: Options) => Promise<unknown>;
 
 /** Sequelize's getter of a belongsToMany takes only one source, so the sources are loaded again, with an include. */
-async function throughInclude(association: Association, sources: readonly Instance[], options: Options): Promise<unknown[]> {
+async function throughInclude(
+  association: Association,
+  sources: readonly Instance[],
+  options: Options,
+): Promise<unknown[]> {
   const { key, name, source } = relationOf(association);
   const { paranoid, ...rest } = options;
   const rows = await findAll(sources[0]!.constructor.scope(null), {
@@ -113,7 +136,9 @@ async function throughInclude(association: Association, sources: readonly Instan
 /** Whether an include gives what the getter would. */
 function isLikeInclude(association: Association): boolean {
   const { target } = association;
-  const hasFindHooks = ['beforeFind', 'beforeFindAfterExpandIncludeAll', 'beforeFindAfterOptions', 'afterFind'].some((type) => hasHook(target, type));
+  const hasFindHooks = ['beforeFind', 'beforeFindAfterExpandIncludeAll', 'beforeFindAfterOptions', 'afterFind'].some(
+    (type) => hasHook(target, type),
+  );
   return relationOf(association).key.primary === true && !hasFindHooks && !target._scope?.order;
 }
 
@@ -129,8 +154,16 @@ const batchingGet = (original: Get): Get =>
       return sources.map((one) => found[String(keyOf(one))]);
     };
     const hasKey = isInstance(source) && !source.isNewRecord && textOf(keyOf(source)) !== undefined;
-    const isSameModel = isInstance(source) && source.constructor === baseOf(source.constructor) && schemaOf(source.constructor) === relation.source;
-    const isBatched = hasKey && isSameModel && !isLimited(this.target) && selects(given, targetKey.name) && (!link || isLikeInclude(this));
+    const isSameModel =
+      isInstance(source) &&
+      source.constructor === baseOf(source.constructor) &&
+      schemaOf(source.constructor) === relation.source;
+    const isBatched =
+      hasKey &&
+      isSameModel &&
+      !isLimited(this.target) &&
+      selects(given, targetKey.name) &&
+      (!link || isLikeInclude(this));
     const takes = link ? [] : ['attributes', 'where', ...(isList ? ['order', 'limit'] : [])];
     const one = (options: Options): Promise<unknown> => original.call(this, source, options);
     return batched(given, { model: this.target, kind: this, item: isBatched ? source : undefined, takes, one, many });

@@ -209,5 +209,9 @@ export const guardReload = (original: Reload): Reload =>
       }
       return result;
     };
-    return enter(this.constructor, given, { instance: this, plain: (options) => original.call(this, options), checked });
+    return enter(this.constructor, given, {
+      instance: this,
+      plain: (options) => original.call(this, options),
+      checked,
+    });
   };

@@ -46,7 +46,9 @@ function nested(row: Dictionary, level: Level): Dictionary {
 
 /** An outer join that has found no row gives a raw row of nulls. */
 const isAbsent = (row: unknown): boolean =>
-  row === null || row === undefined || (isPlainObject(row) && Object.keys(row).length > 0 && Object.values(row).every(isAbsent));
+  row === null ||
+  row === undefined ||
+  (isPlainObject(row) && Object.keys(row).length > 0 && Object.values(row).every(isAbsent));
 
 const includedRows = (value: unknown): object[] =>
   toArray(value).filter((row): row is object => typeof row === 'object' && !isAbsent(row));
@@ -92,9 +94,12 @@ export class Comparison {
     const at = (level: Level): Omit<Difference, 'kind'> => ({ resource: schemaAt(level)?.name, path: level.path });
     return [
       ...[...this.#rows.values()].map((level): Difference => ({ kind: 'rows-withheld', action: 'read', ...at(level) })),
-      ...[...this.#fields.values()].map(
-        ({ level, names }): Difference => ({ kind: 'fields-withheld', action: 'read', ...at(level), fields: [...names] }),
-      ),
+      ...[...this.#fields.values()].map(({ level, names }): Difference => ({
+        kind: 'fields-withheld',
+        action: 'read',
+        ...at(level),
+        fields: [...names],
+      })),
     ];
   }
 
@@ -111,9 +116,13 @@ export class Comparison {
   #rowOf(source: object, level: Level): Row {
     const current = isInstance(source) ? source.dataValues : (source as Dictionary);
     const loaded = this.loaded.get(source);
-    const isSeparate = (key: string): boolean => isInstance(source) && Boolean(source._options.includeMap?.[key]?.separate);
-    const kept = loaded && Object.keys(current).filter((key) => current[key] !== undefined && (key in loaded || isSeparate(key)));
-    const values = kept ? Object.fromEntries(kept.map((key) => [key, (isSeparate(key) ? current : loaded)[key]])) : current;
+    const isSeparate = (key: string): boolean =>
+      isInstance(source) && Boolean(source._options.includeMap?.[key]?.separate);
+    const kept =
+      loaded && Object.keys(current).filter((key) => current[key] !== undefined && (key in loaded || isSeparate(key)));
+    const values = kept
+      ? Object.fromEntries(kept.map((key) => [key, (isSeparate(key) ? current : loaded)[key]]))
+      : current;
     return { source, values: isInstance(source) ? values : nested(values, level) };
   }
 
@@ -123,11 +132,16 @@ export class Comparison {
     const partlyReadableIn = (option: unknown): string[] => {
       const names = new Set(namesIn(option));
       const columns = schemaAt(level)?.stored() ?? [];
-      return columns.filter(({ name, field }) => (names.has(name) || names.has(field)) && isRestricted(level, name)).map(({ name }) => name);
+      return columns
+        .filter(({ name, field }) => (names.has(name) || names.has(field)) && isRestricted(level, name))
+        .map(({ name }) => name);
     };
     if (typeof (real ?? enforced) !== 'object' || real instanceof Date || enforced instanceof Date) {
       if (isEqual(real, enforced)) return;
-      const partly = view?.rows === TRUE && !options.include && !view.whole ? partlyReadableIn([options.where, options.aggregated]) : [];
+      const partly =
+        view?.rows === TRUE && !options.include && !view.whole
+          ? partlyReadableIn([options.where, options.aggregated])
+          : [];
       return partly.length > 0 ? this.#withholdFields(level, partly) : this.#withholdRows(level);
     }
     const isFromDatabase = (row: object): boolean => this.loaded.size === 0 || this.loaded.has(row);
@@ -141,14 +155,19 @@ export class Comparison {
 
   /** The keys by which rows are told apart: the primary key, or else all that the policy would not change. */
   #identifying(real: readonly Row[], enforced: readonly Row[], level: Level): string[] {
-    const isShared = (key: string): boolean => real.every(({ values }) => key in values) && enforced.every(({ values }) => key in values);
+    const isShared = (key: string): boolean =>
+      real.every(({ values }) => key in values) && enforced.every(({ values }) => key in values);
     const primaryKey = schemaAt(level)?.primaryKey.map(({ name }) => name) ?? [];
     if (primaryKey.length > 0 && primaryKey.every(isShared)) return primaryKey;
     const keys = Object.keys(real[0]?.values ?? {});
     return keys.filter((key) => isShared(key) && !isRestricted(level, key) && !relationAt(level, key, real[0]!.source));
   }
 
-  #lists(realRows: readonly object[], enforcedRows: readonly object[], level: Level): { hasMore: boolean; isReordered: boolean } {
+  #lists(
+    realRows: readonly object[],
+    enforcedRows: readonly object[],
+    level: Level,
+  ): { hasMore: boolean; isReordered: boolean } {
     const real = realRows.map((row) => this.#rowOf(row, level));
     const enforced = enforcedRows.map((row) => this.#rowOf(row, level));
     const keys = this.#identifying(real, enforced, level);
@@ -171,7 +190,8 @@ export class Comparison {
       const relation = relationAt(level, key, real.source);
       if (!relation) return this.#isWithheld(key, real, enforced, level);
       const pair = [real.values[key], enforced.values[key]];
-      const [rows, enforcedRows] = pair.every(isPlainObject) && pair.every(isAbsent) ? pair.map((row) => [row]) : pair.map(includedRows);
+      const [rows, enforcedRows] =
+        pair.every(isPlainObject) && pair.every(isAbsent) ? pair.map((row) => [row]) : pair.map(includedRows);
       this.#lists(rows!, enforcedRows!, below(level, relation, key));
       return rows!.length === 0 && !(key in enforced.values);
     });
@@ -195,6 +215,9 @@ function hiddenInJson({ source: real, values }: Row, { source: enforced }: Row):
   const visibleFields = isInstance(enforced) ? factsOf(enforced)?.visibleFields : undefined;
   if (!visibleFields || !isInstance(real)) return [];
   const selected = real._options.attributes;
-  const isComputed = (name: string): boolean => name in real._customGetters && (!isArray(selected) || selected.includes(name));
-  return visibleFields.restricted.filter((name) => visibleFields.show(name) === HIDDEN && (name in values || isComputed(name)));
+  const isComputed = (name: string): boolean =>
+    name in real._customGetters && (!isArray(selected) || selected.includes(name));
+  return visibleFields.restricted.filter(
+    (name) => visibleFields.show(name) === HIDDEN && (name in values || isComputed(name)),
+  );
 }

@@ -1,11 +1,22 @@
-import { copyOfOptions, includesOf, isInstance, isModel, type ModelClass, type Options } from '../../sequelize/internals.js';
+import {
+  copyOfOptions,
+  includesOf,
+  isInstance,
+  isModel,
+  type ModelClass,
+  type Options,
+} from '../../sequelize/internals.js';
 import { schemaOf } from '../../sequelize/model-schema.js';
 import { toArray } from '../../support.js';
 import type { Installation } from '../installation.js';
 import type { ModelList } from '../model-list.js';
 
 /** The models that a call includes at any depth, by its options and by the scopes of all those models. */
-export function includedModels(model: ModelClass, options: Options | undefined, found = new Set<ModelClass>()): Set<ModelClass> {
+export function includedModels(
+  model: ModelClass,
+  options: Options | undefined,
+  found = new Set<ModelClass>(),
+): Set<ModelClass> {
   const given = [options?.include, model._scope?.include].flatMap((include) => toArray(include ?? []));
   if (given.length === 0) return found;
   const copy = copyOfOptions({ include: given });
@@ -14,7 +25,8 @@ export function includedModels(model: ModelClass, options: Options | undefined, 
   for (const include of includesOf(copy)) {
     if (!isModel(include.model) || (found.has(include.model) && !include.include)) continue;
     found.add(include.model);
-    const association = include.association ?? Object.values(model.associations).find(({ target }) => target.name === include.model.name);
+    const association =
+      include.association ?? Object.values(model.associations).find(({ target }) => target.name === include.model.name);
     if (association?.through) found.add(association.through.model);
     includedModels(include.model, include, found);
   }
@@ -40,7 +52,9 @@ export class Coverage {
   enforces(model: ModelClass): boolean {
     const schema = schemaOf(model);
     if (this.reports(model) || schema.exempt) return false;
-    const isLink = this.installation.schemas().some((other) => other.relations().some(({ link }) => link?.target === schema));
+    const isLink = this.installation
+      .schemas()
+      .some((other) => other.relations().some(({ link }) => link?.target === schema));
     return !isLink || this.installation.policy.current().names(schema.name);
   }
 
@@ -51,13 +65,16 @@ export class Coverage {
   /** The same for includes that Sequelize has resolved. */
   enforcedAmong(options: Options): ModelClass | undefined {
     if (this.isAll) return undefined;
-    const found = includesOf(options).map((include) => (this.enforces(include.model) ? include.model : this.enforcedAmong(include)));
+    const found = includesOf(options).map((include) =>
+      this.enforces(include.model) ? include.model : this.enforcedAmong(include),
+    );
     return found.find(Boolean);
   }
 
   /** Whether a row of an enforced model is among these values, at any depth. */
   holdsEnforced(value: unknown, seen = new Set<unknown>()): boolean {
-    if (this.isAll || typeof value !== 'object' || value === null || seen.has(value) || ArrayBuffer.isView(value)) return false;
+    if (this.isAll || typeof value !== 'object' || value === null || seen.has(value) || ArrayBuffer.isView(value))
+      return false;
     seen.add(value);
     if (isInstance(value) && this.enforces(value.constructor)) return true;
     return Object.values(isInstance(value) ? value.dataValues : value).some((part) => this.holdsEnforced(part, seen));

@@ -70,7 +70,10 @@ export class DryRun {
       return this.add({ kind: error.code === 'RAW_SQL' ? 'raw-sql' : 'refused' }, error.message);
     if (this.hasFailed) return;
     const name = error instanceof Error ? error.name : 'an error';
-    this.add({ kind: 'refused' }, `The call would fail with ${name}. Check the functions of its rules, and the columns that its SQL names.`);
+    this.add(
+      { kind: 'refused' },
+      `The call would fail with ${name}. Check the functions of its rules, and the columns that its SQL names.`,
+    );
   }
 
   /** A copy of the options in which the transaction is named, so that the queries of a rule's function get a savepoint. */
@@ -79,7 +82,13 @@ export class DryRun {
     const subject = this.subject!;
     const actor = new DryActor(subject, hooks);
     const transaction = transactionFor(installation.database, options.transaction);
-    return { installation, actor, subject, isDry: true, options: { ...options, actor, ...(transaction && { transaction }) } };
+    return {
+      installation,
+      actor,
+      subject,
+      isDry: true,
+      options: { ...options, actor, ...(transaction && { transaction }) },
+    };
   }
 
   /** Runs a step that may query, and notes its failure. On PostgreSQL that would end the caller's transaction. */

@@ -30,7 +30,8 @@ export class FindHookLog {
 
   async record(model: ModelClass, type: string, [subject]: unknown[], run: () => Promise<unknown>): Promise<unknown> {
     if (type === 'afterFind') {
-      for (const row of toArray(subject ?? []) as object[]) this.loaded.set(row, { ...(isInstance(row) ? row.dataValues : row) });
+      for (const row of toArray(subject ?? []) as object[])
+        this.loaded.set(row, { ...(isInstance(row) ? row.dataValues : row) });
       return run();
     }
     const before = copyOfOptions(subject as Options);

@@ -27,10 +27,12 @@ function withheld({ kind, action, resource, fields, path }: FindingData): string
   const place = path === undefined ? resource : `${resource} in the include "${path}"`;
   if (kind === 'rows-withheld') {
     const effect = action === 'read' ? 'would be left out' : `would be skipped by this ${action}`;
-    const danger = path === undefined ? '' : ' Code that tests the include for null would take a hidden row for a missing one.';
+    const danger =
+      path === undefined ? '' : ' Code that tests the include for null would take a hidden row for a missing one.';
     return `Rows of ${place} ${effect}.${danger} If this call needs them, widen a grant or make it as Omnipotent.`;
   }
-  if (action !== 'read') return `This ${action} would store other values in ${quoted(fields)} of ${place}, by a preset or to keep what is hidden.`;
+  if (action !== 'read')
+    return `This ${action} would store other values in ${quoted(fields)} of ${place}, by a preset or to keep what is hidden.`;
   const what = fields.length > 0 ? quoted(fields) : 'Fields';
   return `${what} of ${place} would be left out or masked. If this call needs them, add them to a grant. If not, leave them out of its attributes.`;
 }

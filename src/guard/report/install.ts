@@ -44,7 +44,8 @@ function reportJson(reporter: Reporter, instance: Instance, find: (() => Actor |
     const actor = find?.();
     const subject = actor?.subject;
     if (actor && !subject) return false;
-    const run = subject && !wasReportedFor(instance, subject) ? reporter.begin('read', instance.constructor) : undefined;
+    const run =
+      subject && !wasReportedFor(instance, subject) ? reporter.begin('read', instance.constructor) : undefined;
     if (!run) return true;
     if (reporter.subjectOf(actor, run)) judgeJson(run, instance, subject!);
     reporter.tell(run.findings);

@@ -8,7 +8,10 @@ import type { Decider } from '../../policy/decider.js';
 export function missingContext(decider: Decider, action: string, schema: Schema): { rule: string; path: string }[] {
   const { grants, denies } = decider.held.program(action, schema.name, schema, 'all');
   const compiled = [...grants, ...denies];
-  const words = new ContextWords(decider.subject.policy.store, compiled.map(({ rule }) => rule));
+  const words = new ContextWords(
+    decider.subject.policy.store,
+    compiled.map(({ rule }) => rule),
+  );
   return compiled.flatMap(({ rule, condition, fallback }) => {
     const { truth, missing } = new ContextFacts(condition, decider, words);
     const inRows = (truth ?? fallback) ? missingValues(rule, action, schema, decider).map(({ path }) => path) : [];

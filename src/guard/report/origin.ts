@@ -16,8 +16,12 @@ export function applicationLine(): Locate {
   Error.captureStackTrace(trace, applicationLine);
   Reflect.set(Error, 'stackTraceLimit', limit);
   return () => {
-    const frames = String(trace.stack).split('\n').flatMap((line) => parseFrame(line) ?? []);
-    const callers = frames.filter(({ file }) => !file.startsWith('node:') && !file.startsWith(OWN_FOLDER) && !SEQUELIZE.test(file));
+    const frames = String(trace.stack)
+      .split('\n')
+      .flatMap((line) => parseFrame(line) ?? []);
+    const callers = frames.filter(
+      ({ file }) => !file.startsWith('node:') && !file.startsWith(OWN_FOLDER) && !SEQUELIZE.test(file),
+    );
     return callers.find(({ file }) => !ANY_PACKAGE.test(file)) ?? callers[0];
   };
 }

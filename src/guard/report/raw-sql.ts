@@ -12,7 +12,11 @@ import { Comparison } from './compare.js';
 import { DryActor, type DryRun } from './dry-run.js';
 import type { Reporter } from './reporter.js';
 
-async function actorOf({ installation }: Reporter, options: Options, run: DryRun | undefined): Promise<Actor | undefined> {
+async function actorOf(
+  { installation }: Reporter,
+  options: Options,
+  run: DryRun | undefined,
+): Promise<Actor | undefined> {
   try {
     return await installation.actorFor(actorOption(options), 'sequelize.query()');
   } catch (error) {
@@ -22,7 +26,12 @@ async function actorOf({ installation }: Reporter, options: Options, run: DryRun
 }
 
 /** Lets SQL pass that the guard would refuse. Undefined where some models are enforced, as it could read those. */
-export function reportRawSql<T>(reporter: Reporter, refusal: Error, options: Options, send: () => Promise<T>): Promise<T> | undefined {
+export function reportRawSql<T>(
+  reporter: Reporter,
+  refusal: Error,
+  options: Options,
+  send: () => Promise<T>,
+): Promise<T> | undefined {
   const { actor: scoped } = currentScope();
   if (!reporter.coverage.isAll || scoped instanceof DryActor) return undefined;
   const run = reporter.begin('query');
@@ -41,7 +50,12 @@ const rowsOf = (result: unknown, { type, model, plain }: Options): unknown =>
   type === undefined && !model && !plain && isArray(result) ? result[0] : result;
 
 /** Runs a template on the plain tables, and again as it would be enforced. Undefined if one of its models is enforced. */
-export function reportTemplate(reporter: Reporter, template: Template, options: Options, send: Send): Promise<unknown> | undefined {
+export function reportTemplate(
+  reporter: Reporter,
+  template: Template,
+  options: Options,
+  send: Send,
+): Promise<unknown> | undefined {
   const { coverage, installation } = reporter;
   const guarded = template.values.filter(isModel).filter((model) => !schemaOf(model).exempt);
   const isReported = coverage.isAll || (guarded.length > 0 && guarded.every((model) => !coverage.enforces(model)));
@@ -50,19 +64,28 @@ export function reportTemplate(reporter: Reporter, template: Template, options: 
   const copy = copyOfOptions(options);
 
   const judge = async (dry: DryRun, actor: Actor | undefined, real: unknown): Promise<void> => {
-    if (!actor) await Promise.resolve().then(() => statementFor(installation, undefined, template, copy)).catch((error: unknown) => dry.fail(error));
+    if (!actor)
+      await Promise.resolve()
+        .then(() => statementFor(installation, undefined, template, copy))
+        .catch((error: unknown) => dry.fail(error));
     if (!reporter.subjectOf(actor, dry)) return;
     const entry = dry.entryFor(copy);
     await dry.attempt(entry, undefined, async () => {
       // It may write, and must then not run twice.
       if (isTrusted(template)) return void (await statementFor(installation, entry.actor, template, entry.options));
       const comparison = new Comparison();
-      comparison.results(rowsOf(real, copy), rowsOf(await sendTemplates(installation, template, entry.options, send), copy), undefined);
+      comparison.results(
+        rowsOf(real, copy),
+        rowsOf(await sendTemplates(installation, template, entry.options, send), copy),
+        undefined,
+      );
       for (const difference of comparison.differences) dry.add(difference);
     });
   };
   return actorOf(reporter, options, run).then(async (actor) => {
-    const result = await reporter.unwatched(actor, async () => send(await statementFor(installation, actor, template, options), options));
+    const result = await reporter.unwatched(actor, async () =>
+      send(await statementFor(installation, actor, template, options), options),
+    );
     if (!run) return result;
     await judge(run, actor, result);
     reporter.tell(await run.conclude(copy));

@@ -44,12 +44,20 @@ export interface Read {
 const rowsOf = (result: unknown, { isBatch }: Routes<unknown>): unknown =>
   isBatch && isPlainObject(result) ? Object.values(result).flatMap((rows) => rows ?? []) : result;
 
-function compare(real: unknown, enforced: unknown, { model, routes, options, hooks }: Read, entry: Entry): Promise<Difference[]> {
+function compare(
+  real: unknown,
+  enforced: unknown,
+  { model, routes, options, hooks }: Read,
+  entry: Entry,
+): Promise<Difference[]> {
   const decider = deciderFor(entry);
   return decider.settle(() => {
     const comparison = new Comparison(hooks.loaded);
     const view = View.reading(decider, schemaOf(model));
-    comparison.results(rowsOf(real, routes), rowsOf(enforced, routes), view, { ...options, aggregated: routes.aggregated });
+    comparison.results(rowsOf(real, routes), rowsOf(enforced, routes), view, {
+      ...options,
+      aggregated: routes.aggregated,
+    });
     return comparison.differences;
   });
 }

@@ -40,7 +40,12 @@ export class ReportedCall {
   ) {}
 
   /** A method of the query interface, where the call's statements end. */
-  async send(name: string, args: unknown[], options: Options, original: (...args: unknown[]) => Promise<unknown>): Promise<unknown> {
+  async send(
+    name: string,
+    args: unknown[],
+    options: Options,
+    original: (...args: unknown[]) => Promise<unknown>,
+  ): Promise<unknown> {
     const send = (): Promise<unknown> => sending(() => original(...args));
     if (name === 'select' || name === 'rawSelect') {
       this.facts.checkIncludes?.(options);
@@ -49,7 +54,10 @@ export class ReportedCall {
     const call = await this.watched?.collected;
     if (call?.type !== 'write') return send();
     const { run, returned } = this.watched!;
-    const entry = { ...call.entry, options: { ...call.entry.options, ...(options.transaction && { transaction: options.transaction }) } };
+    const entry = {
+      ...call.entry,
+      options: { ...call.entry.options, ...(options.transaction && { transaction: options.transaction }) },
+    };
     let statement: DryStatement | undefined;
     await run.attempt(entry, call, () => {
       statement = new DryStatement(run, call, returned!, options);
@@ -61,7 +69,13 @@ export class ReportedCall {
   }
 
   /** What the application's hooks do is a call of its own. */
-  async hook(model: ModelClass, type: string, args: unknown[], original: () => Promise<unknown>, exists: boolean): Promise<unknown> {
+  async hook(
+    model: ModelClass,
+    type: string,
+    args: unknown[],
+    original: () => Promise<unknown>,
+    exists: boolean,
+  ): Promise<unknown> {
     const { actor, block } = currentScope();
     const run = (): Promise<unknown> => within({ actor, block }, original);
     const { hooks, collected, isSilent } = this.watched ?? {};
@@ -80,6 +94,7 @@ export class ReportedCall {
     const [subject] = args;
     // With `individualHooks`, the rows of a bulk update may be saved one by one.
     if (type === 'beforeUpdate' && !call.instance && isInstance(subject)) call.group.changes.set(subject, []);
-    if (type === 'beforeBulkCreate') await this.watched!.run.attempt(call.entry, call, async () => call.beforeHook?.(model, type, args));
+    if (type === 'beforeBulkCreate')
+      await this.watched!.run.attempt(call.entry, call, async () => call.beforeHook?.(model, type, args));
   }
 }

@@ -82,7 +82,12 @@ export class Reporter {
   }
 
   /** Carries out a call on a reported model. Undefined for one that the guard is to enforce. */
-  enter<T>(model: ModelClass, options: Options | undefined, routes: Routes<T>, fallback: Actor | undefined): Promise<T> | undefined {
+  enter<T>(
+    model: ModelClass,
+    options: Options | undefined,
+    routes: Routes<T>,
+    fallback: Actor | undefined,
+  ): Promise<T> | undefined {
     const { actor: scoped, call, block } = currentScope();
     if (scoped instanceof DryActor) return undefined;
     const named = actorOption(options);
@@ -99,13 +104,26 @@ export class Reporter {
     return promised(() => this.#outermost(model, options, routes, named === undefined ? fallback : named, isMixed));
   }
 
-  #reachesEnforced(model: ModelClass, options: Options | undefined, { association, instance }: Routes<unknown>): boolean {
+  #reachesEnforced(
+    model: ModelClass,
+    options: Options | undefined,
+    { association, instance }: Routes<unknown>,
+  ): boolean {
     const { coverage } = this;
     if (association?.through && coverage.enforces(association.through.model)) return true;
-    return coverage.includesEnforced(model, options) || (instance !== undefined && coverage.enforcedAmong(instance._options) !== undefined);
+    return (
+      coverage.includesEnforced(model, options) ||
+      (instance !== undefined && coverage.enforcedAmong(instance._options) !== undefined)
+    );
   }
 
-  #outermost<T>(model: ModelClass, options: Options | undefined, routes: Routes<T>, named: unknown, isMixed: boolean): Promise<T> {
+  #outermost<T>(
+    model: ModelClass,
+    options: Options | undefined,
+    routes: Routes<T>,
+    named: unknown,
+    isMixed: boolean,
+  ): Promise<T> {
     const run = this.begin(routes.action!, model);
     const withoutActor = (error: unknown): undefined => {
       if (isMixed) throw error;
@@ -156,7 +174,9 @@ export class Reporter {
   async #mixed<T>({ model, options = {}, routes, actor }: Asked<T>, run: DryRun | undefined): Promise<T> {
     const { installation } = this;
     const subject = actor?.subject;
-    if (!actor) for (const included of includedModels(model, options)) if (this.coverage.enforces(included)) installation.requireActor(included);
+    if (!actor)
+      for (const included of includedModels(model, options))
+        if (this.coverage.enforces(included)) installation.requireActor(included);
     if (!subject) return this.unwatched(actor, () => routes.plain(options));
     installation.validate();
     const entry = { installation, actor, subject, options: { ...options } };
@@ -171,7 +191,10 @@ export class Reporter {
   }
 
   #real<T>({ routes, options, actor }: Asked<T>, watched?: Watched): Promise<T> {
-    const call = new ReportedCall({ isWrite: isWrite(routes), named: options?.actor, checkIncludes: this.#checkIncludes }, watched);
+    const call = new ReportedCall(
+      { isWrite: isWrite(routes), named: options?.actor, checkIncludes: this.#checkIncludes },
+      watched,
+    );
     const own = watched?.isSilent ? { ...options, hooks: true } : options;
     return within({ actor, call, block: currentScope().block }, () => promised(() => routes.plain(own)));
   }
@@ -190,10 +213,17 @@ export class Reporter {
   }
 
   /** Collects the changes as an enforced write does. Under `isDry` that ends where the write would begin. */
-  #collect({ routes, options = {} }: Asked<unknown>, run: DryRun, outer: Collected | undefined): Promise<Collected | undefined> {
+  #collect(
+    { routes, options = {} }: Asked<unknown>,
+    run: DryRun,
+    outer: Collected | undefined,
+  ): Promise<Collected | undefined> {
     const collect = (): Promise<Collected> => {
       const entry = run.entryFor(options);
-      return within({ actor: entry.actor, call: outer, block: currentScope().block }, () => routes.checked(entry) as Promise<Collected>);
+      return within(
+        { actor: entry.actor, call: outer, block: currentScope().block },
+        () => routes.checked(entry) as Promise<Collected>,
+      );
     };
     const withSource = async (call: Collected): Promise<Collected> => {
       if (call.type === 'association' && call.checkSource) await run.attempt(call.entry, call, call.checkSource);
@@ -240,7 +270,12 @@ export class Reporter {
       return isForHooks ? this.#real(asked) : this.#read(asked, run, copyOfOptions(options ?? {}), outer);
     }
     // A soft delete and a restore end in a save, which is part of that call.
-    const isSameWrite = outer.type === 'write' && routes.instance !== undefined && outer.instance === routes.instance && outer.kind !== 'create' && outer.kind !== 'update';
+    const isSameWrite =
+      outer.type === 'write' &&
+      routes.instance !== undefined &&
+      outer.instance === routes.instance &&
+      outer.kind !== 'create' &&
+      outer.kind !== 'update';
     return isSameWrite ? routes.plain(options) : this.#write(asked, run, outer, returned);
   }
 }

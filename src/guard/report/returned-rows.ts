@@ -18,12 +18,14 @@ interface Returned {
   readonly key?: Key | undefined;
 }
 
-const ownKey = ({ model, instance }: Returned): Key => schemaOf(model).primaryKey.map(({ name }) => instance!.dataValues[name]);
+const ownKey = ({ model, instance }: Returned): Key =>
+  schemaOf(model).primaryKey.map(({ name }) => instance!.dataValues[name]);
 
 const isWhole = (view: View): boolean => view.whole && view.rows === TRUE;
 
 /** A nested row is taken to be seen through its parent. */
-const withoutParent = (question: Condition): Condition => mapTests(question, (test) => (test.kind === 'parent' ? TRUE : test));
+const withoutParent = (question: Condition): Condition =>
+  mapTests(question, (test) => (test.kind === 'parent' ? TRUE : test));
 
 export class ReturnedRows {
   readonly #rows: Returned[] = [];
@@ -39,7 +41,8 @@ export class ReturnedRows {
   /** Leaves the rows that are among these, or nested in them. Sequelize keeps the others to itself. */
   keep(results: readonly unknown[], { parents }: WriteGroup): void {
     const given = new Set(results.flat(2));
-    const isGiven = (instance: Instance): boolean => given.has(instance) || (parents.has(instance) && isGiven(parents.get(instance)!.parent));
+    const isGiven = (instance: Instance): boolean =>
+      given.has(instance) || (parents.has(instance) && isGiven(parents.get(instance)!.parent));
     const kept = this.#rows.splice(0).filter(({ instance }) => !instance || isGiven(instance));
     for (const row of kept) this.#rows.push(row);
   }
@@ -55,18 +58,26 @@ export class ReturnedRows {
       if (isWhole(view)) continue;
       const table = new Table(rows[0]!.model, options);
       const questions = questionsOf(view).map(withoutParent);
-      const keyed = rows.map((row) => ({ ...row, key: row.key ?? ownKey(row) })).filter(({ key }) => key.length > 0 && key.every((part) => part !== undefined && part !== null));
-      const found = await table.findEach(keyed.map(({ key }) => key), { questions });
+      const keyed = rows
+        .map((row) => ({ ...row, key: row.key ?? ownKey(row) }))
+        .filter(({ key }) => key.length > 0 && key.every((part) => part !== undefined && part !== null));
+      const found = await table.findEach(
+        keyed.map(({ key }) => key),
+        { questions },
+      );
       const fields = keyed.flatMap(({ instance }, index) => {
         const stored = found[index];
         const visibleFields = stored && visibleFieldsOf(view, (question) => stored.holds(question), [...questions]);
         const restricted = visibleFields?.restricted ?? table.schema.stored().map(({ name }) => name);
-        const isHeld = (name: string): boolean => !instance || instance.dataValues[name] !== undefined || name in instance._customGetters;
+        const isHeld = (name: string): boolean =>
+          !instance || instance.dataValues[name] !== undefined || name in instance._customGetters;
         // A mask leaves null as it is.
-        const staysNull = (name: string): boolean => instance?.dataValues[name] === null && visibleFields !== undefined && visibleFields.show(name) !== HIDDEN;
+        const staysNull = (name: string): boolean =>
+          instance?.dataValues[name] === null && visibleFields !== undefined && visibleFields.show(name) !== HIDDEN;
         return stored ? restricted.filter((name) => isHeld(name) && !staysNull(name)) : [];
       });
-      if (fields.length > 0) run.add({ kind: 'fields-withheld', action: 'read', resource: table.schema.name, fields: [...new Set(fields)] });
+      if (fields.length > 0)
+        run.add({ kind: 'fields-withheld', action: 'read', resource: table.schema.name, fields: [...new Set(fields)] });
     }
   }
 }

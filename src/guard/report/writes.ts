@@ -50,7 +50,10 @@ export class DryStatement {
   ) {
     const { transaction } = call.entry.options;
     const model = call.kind === 'create' ? (options.model ?? call.model) : call.model;
-    this.#table = new Table(schemaOf(model) === call.schema || call.batches.has(options) ? model : call.model, { transaction, ...options });
+    this.#table = new Table(schemaOf(model) === call.schema || call.batches.has(options) ? model : call.model, {
+      transaction,
+      ...options,
+    });
   }
 
   /** Throws what the enforced write would have thrown. `name` is the method of the query interface. */
@@ -78,8 +81,15 @@ export class DryStatement {
       case 'bulkDelete':
         return options.truncate === true ? checkTruncate(call, this.#table) : this.#many(new Map(), args[1], false);
       default: {
-        const values = incrementedValues(call, name === 'increment' ? '+' : '-', args[3] as Dictionary, args[4] as Dictionary);
-        return call.instance ? this.#one(call.instance, values) : this.#many(values, args[2], options.returning !== false);
+        const values = incrementedValues(
+          call,
+          name === 'increment' ? '+' : '-',
+          args[3] as Dictionary,
+          args[4] as Dictionary,
+        );
+        return call.instance
+          ? this.#one(call.instance, values)
+          : this.#many(values, args[2], options.returning !== false);
       }
     }
   }
@@ -91,7 +101,10 @@ export class DryStatement {
   /** Once the real statement has been sent. */
   async verify(result: unknown): Promise<void> {
     await requireVerifiable(this.#table);
-    await verifyRows(this.#table, this.#unverified.flatMap((locate) => locate(result) ?? []));
+    await verifyRows(
+      this.#table,
+      this.#unverified.flatMap((locate) => locate(result) ?? []),
+    );
   }
 
   /** The enforced write would have stored other values than the real one does. */
@@ -112,7 +125,9 @@ export class DryStatement {
     if (!pending.needsVerifying) return;
     this.#unverified.push((result) => {
       const reported = toArray(result)[index];
-      const key = primaryKey.map(({ name, field }) => instance.dataValues[name] ?? (isPlainObject(reported) ? reported[field] : undefined));
+      const key = primaryKey.map(
+        ({ name, field }) => instance.dataValues[name] ?? (isPlainObject(reported) ? reported[field] : undefined),
+      );
       return key.includes(undefined) ? undefined : { row: pending, key };
     });
   }
@@ -125,10 +140,18 @@ export class DryStatement {
   async #upsert(upserts: readonly Upsert[]): Promise<void> {
     const { call, options } = this;
     const table = this.#table;
-    await decideNewRows(call, table, upserts.map(({ row }) => row));
+    await decideNewRows(
+      call,
+      table,
+      upserts.map(({ row }) => row),
+    );
     for (const [index, upsert] of upserts.entries()) {
       const { row, keys } = upsert;
-      const met = await findConflict(table, { values: row.final, keys, conflictWhere: options.conflictWhere, onlyReads: true }, false);
+      const met = await findConflict(
+        table,
+        { values: row.final, keys, conflictWhere: options.conflictWhere, onlyReads: true },
+        false,
+      );
       if (!met) {
         this.#noteNewRow(row, index);
         continue;
@@ -149,11 +172,15 @@ export class DryStatement {
     const table = this.#table;
     for (const row of rows.filter(({ needsVerifying }) => needsVerifying))
       this.#unverified.push(() => ({ row, key: keyAfter(row.stored!.key, write.values, table.schema) }));
-    const forced = new Map([...replaced, ...(presets ?? [])].map(([name, value]) => [name, values.has(name) ? values.get(name) : value]));
+    const forced = new Map(
+      [...replaced, ...(presets ?? [])].map(([name, value]) => [name, values.has(name) ? values.get(name) : value]),
+    );
     if (forced.size === 0) return;
     const keys = rows.map(({ stored }) => stored!.key);
     for (const stored of await table.find({ keys, questions: [], values: true }))
-      this.#noteReplaced('update', forced, (name) => (write.values.has(name) ? write.values.get(name) : stored.values[name]));
+      this.#noteReplaced('update', forced, (name) =>
+        write.values.has(name) ? write.values.get(name) : stored.values[name],
+      );
   }
 
   async #one(instance: Instance, values: Values): Promise<void> {
@@ -176,7 +203,9 @@ export class DryStatement {
     const isPostgres = table.sql.database.getDialect() === 'postgres';
     const limit = (isPostgres && values.size > 0 ? undefined : options.limit) || undefined;
     const checked = call.entry.options.where;
-    const narrowed = isRewritten(checked) ? { [Op.and]: [where, isPlainObject(checked) ? inColumns(checked, call.model) : checked] } : where;
+    const narrowed = isRewritten(checked)
+      ? { [Op.and]: [where, isPlainObject(checked) ? inColumns(checked, call.model) : checked] }
+      : where;
     const write = { intents: call.intents, values, target: { where: narrowed, limit, named: call.namedRows } };
     const showsRows = (returnsRows && isPostgres) || Boolean(options.individualHooks && call.kind === 'update');
     const inline = narrowed === where && !limit && !showsRows ? inlineCheck(call.group, table, write) : undefined;

@@ -133,7 +133,11 @@ export function hapiScope(scoping: Scoping): object {
       scopes.set(request, scope);
       for (const name of ['_lifecycle', '_reply'] as const) {
         const step = request[name];
-        if (!step) throw new AccessControlError('actorScope() does not know this version of hapi. Use hapi 21, or call actor.run() in each handler.', 'UNSUPPORTED');
+        if (!step)
+          throw new AccessControlError(
+            'actorScope() does not know this version of hapi. Use hapi 21, or call actor.run() in each handler.',
+            'UNSUPPORTED',
+          );
         request[name] = (...args) => scope.handling(() => within(scope, () => step.apply(request, args)));
       }
       return h.continue;

@@ -13,5 +13,7 @@ export interface Scoping {
 /** Route options often demand a login, so they must not be dropped in silence. */
 export function refuseConfig({ router }: Service, framework: string): void {
   if (router.routes.some(({ config }) => config))
-    throw new AccessControlError(`"config" holds route options of hapi or Fastify, which ${framework} would ignore. Remove it, and put your own middleware in front of the API.`);
+    throw new AccessControlError(
+      `"config" holds route options of hapi or Fastify, which ${framework} would ignore. Remove it, and put your own middleware in front of the API.`,
+    );
 }

@@ -29,7 +29,9 @@ function failure(path: string, error: unknown): Error {
   const code = readKey(error, 'code');
   const hasLoader = process.execArgv.some((flag) => flag.startsWith('--import'));
   if (typeScript && isUnloadable(error) && hasLoader)
-    return new UsageError(`The loader cannot load ${path}. ts-node/register takes only CommonJS: for an ES module, use --import tsx.`);
+    return new UsageError(
+      `The loader cannot load ${path}. ts-node/register takes only CommonJS: for an ES module, use --import tsx.`,
+    );
   if (typeScript && isUnloadable(error))
     return new UsageError(`Node cannot load ${path} by itself. Name your TypeScript loader, as in --import tsx.`);
   if (code === 'ERR_IMPORT_ASSERTION_TYPE_MISSING' || code === 'ERR_IMPORT_ATTRIBUTE_MISSING') {
@@ -46,7 +48,9 @@ async function load(file: string): Promise<unknown> {
   const isTaught = /^\.c?tsx?$/.test(extname(file)) && extname(file) in required.extensions;
   if (!isTaught) return imported();
   if (!(Symbol.for('ts-node.register.instance') in process))
-    return imported().catch((error: unknown) => (isUnloadable(error) ? { default: required(file) as unknown } : Promise.reject(error as Error)));
+    return imported().catch((error: unknown) =>
+      isUnloadable(error) ? { default: required(file) as unknown } : Promise.reject(error as Error),
+    );
   try {
     return { default: required(file) as unknown };
   } catch (error) {

@@ -16,66 +16,92 @@ const shopOn = (database, order) => {
 };
 const shops = ['before', 'after'].flatMap((order) => databases.map((database) => shopOn(database, order)));
 
-describe.each(shops)('dataloader-sequelize on $name, with the guard $order it', ({ sequelize, close, models, ac, sql }) => {
-  const { User, Order } = models;
-  const [ann, bob] = [1, 2].map((id) => ac.can('user').context({ user: { id } }));
-  let loading;
-  beforeAll(() => sequelize.sync().then(() => fill(models)));
-  afterAll(close);
-  beforeEach(() => {
-    ac.reset();
-    ac.grant('user').execute('read').where(OWN).on('Order', ['*', '!margin']);
-    ac.grant('user').execute('read').where({ id: '$.user.id' }).on('User');
-    ac.grant('user').execute('read').where({ quantity: { $gt: 1 } }).on('Line', ['id', 'product']);
-    ac.grant('user').execute('read').where({ internal: false }).on('Tag');
-    ac.grant('user').execute('read').on(['Invoice', 'OrderTag']);
-    loading = { [EXPECTED_OPTIONS_KEY]: createContext(sequelize) };
-  });
-  const counted = async (work) => {
-    sql.length = 0;
-    return [json(await work()), sql.length];
-  };
+describe.each(shops)(
+  'dataloader-sequelize on $name, with the guard $order it',
+  ({ sequelize, close, models, ac, sql }) => {
+    const { User, Order } = models;
+    const [ann, bob] = [1, 2].map((id) => ac.can('user').context({ user: { id } }));
+    let loading;
+    beforeAll(() => sequelize.sync().then(() => fill(models)));
+    afterAll(close);
+    beforeEach(() => {
+      ac.reset();
+      ac.grant('user').execute('read').where(OWN).on('Order', ['*', '!margin']);
+      ac.grant('user').execute('read').where({ id: '$.user.id' }).on('User');
+      ac.grant('user')
+        .execute('read')
+        .where({ quantity: { $gt: 1 } })
+        .on('Line', ['id', 'product']);
+      ac.grant('user').execute('read').where({ internal: false }).on('Tag');
+      ac.grant('user').execute('read').on(['Invoice', 'OrderTag']);
+      loading = { [EXPECTED_OPTIONS_KEY]: createContext(sequelize) };
+    });
+    const counted = async (work) => {
+      sql.length = 0;
+      return [json(await work()), sql.length];
+    };
 
-  it.each([
-    ['getLines', { order: ['id'] }],
-    ['getLines', { order: ['id'], limit: 1 }],
-    ['getCustomer', {}],
-    ['getInvoice', {}],
-    ['getTags', {}],
-  ])('makes %s(%o) one query, with the answers of single calls', async (getter, options) => {
-    const orders = await Order.findAll({ where: { id: [1, 2] }, order: ['id'], actor: ann });
-    const all = (more) => Promise.all(orders.map((order) => order[getter]({ ...options, ...more })));
-    const [expected] = await counted(() => all({ actor: ann }));
-    expect(expected.flat().filter(Boolean).length).toBeGreaterThan(0);
-    expect(await counted(() => all({ ...loading, actor: ann }))).toEqual([expected, 1]);
-    expect(await counted(() => ann.run(() => all(loading)))).toEqual([expected, 1]);
-  });
+    it.each([
+      ['getLines', { order: ['id'] }],
+      ['getLines', { order: ['id'], limit: 1 }],
+      ['getCustomer', {}],
+      ['getInvoice', {}],
+      ['getTags', {}],
+    ])('makes %s(%o) one query, with the answers of single calls', async (getter, options) => {
+      const orders = await Order.findAll({ where: { id: [1, 2] }, order: ['id'], actor: ann });
+      const all = (more) => Promise.all(orders.map((order) => order[getter]({ ...options, ...more })));
+      const [expected] = await counted(() => all({ actor: ann }));
+      expect(expected.flat().filter(Boolean).length).toBeGreaterThan(0);
+      expect(await counted(() => all({ ...loading, actor: ann }))).toEqual([expected, 1]);
+      expect(await counted(() => ann.run(() => all(loading)))).toEqual([expected, 1]);
+    });
 
-  it.each(['getLines', 'getCustomer', 'getInvoice', 'getTags', 'countLines', 'countTags'])(
-    'gives each actor its own answer to %s, in one context',
-    async (getter) => {
-      const orders = await Order.findAll({ order: ['id'], actor: root });
-      const all = (more) => Promise.all([root, ann, bob].flatMap((actor) => orders.map((order) => order[getter]({ ...more, actor }))));
-      const sorted = (answers) => json(answers).map((rows) => (Array.isArray(rows) ? rows.toSorted((a, b) => a.id - b.id) : rows));
-      expect(sorted(await all(loading))).toEqual(sorted(await all({})));
-    },
-  );
+    it.each(['getLines', 'getCustomer', 'getInvoice', 'getTags', 'countLines', 'countTags'])(
+      'gives each actor its own answer to %s, in one context',
+      async (getter) => {
+        const orders = await Order.findAll({ order: ['id'], actor: root });
+        const all = (more) =>
+          Promise.all([root, ann, bob].flatMap((actor) => orders.map((order) => order[getter]({ ...more, actor }))));
+        const sorted = (answers) =>
+          json(answers).map((rows) => (Array.isArray(rows) ? rows.toSorted((a, b) => a.id - b.id) : rows));
+        expect(sorted(await all(loading))).toEqual(sorted(await all({})));
+      },
+    );
 
-  it("batches findByPk for each actor, and never gives one another's row", async () => {
-    const find = (actor) => Promise.all([1, 3].map((id) => actor.run(() => Order.findByPk(id, loading))));
-    loading[EXPECTED_OPTIONS_KEY].prime(await Order.findAll({ actor: root }));
-    const [found, queries] = await counted(() => Promise.all([root, ann, bob].map(find)));
-    const shown = found.map((rows) => rows.map((row) => row && [row.id, row.margin]));
-    expect([shown, queries]).toEqual([[[[1, 5], [3, 15]], [[1, undefined], null], [null, [3, undefined]]], 3]);
-    expect(await Order.findByPk(1, { ...loading, actor: bob })).toBeNull();
-  });
+    it("batches findByPk for each actor, and never gives one another's row", async () => {
+      const find = (actor) => Promise.all([1, 3].map((id) => actor.run(() => Order.findByPk(id, loading))));
+      loading[EXPECTED_OPTIONS_KEY].prime(await Order.findAll({ actor: root }));
+      const [found, queries] = await counted(() => Promise.all([root, ann, bob].map(find)));
+      const shown = found.map((rows) => rows.map((row) => row && [row.id, row.margin]));
+      expect([shown, queries]).toEqual([
+        [
+          [
+            [1, 5],
+            [3, 15],
+          ],
+          [[1, undefined], null],
+          [null, [3, undefined]],
+        ],
+        3,
+      ]);
+      expect(await Order.findByPk(1, { ...loading, actor: bob })).toBeNull();
+    });
 
-  it('fails each call as it would have by itself', async () => {
-    const outcomes = async (...calls) => (await Promise.allSettled(calls)).map(({ value, reason }) => value?.id ?? reason?.name);
-    const strict = { ...loading, actor: ann, rejectOnEmpty: true };
-    expect(await outcomes(User.findByPk(1, strict), User.findByPk(2, strict))).toEqual([1, 'SequelizeEmptyResultError']);
-    expect(await outcomes(User.findByPk(1, loading), User.findByPk(2, loading))).toEqual(Array(2).fill('MissingActorError'));
-    const asAnn = { ...loading, actor: ann };
-    expect(await outcomes(models.Team.findByPk(1, asAnn), models.Team.findByPk(2, asAnn))).toEqual(Array(2).fill(FORBIDDEN.name));
-  });
-});
+    it('fails each call as it would have by itself', async () => {
+      const outcomes = async (...calls) =>
+        (await Promise.allSettled(calls)).map(({ value, reason }) => value?.id ?? reason?.name);
+      const strict = { ...loading, actor: ann, rejectOnEmpty: true };
+      expect(await outcomes(User.findByPk(1, strict), User.findByPk(2, strict))).toEqual([
+        1,
+        'SequelizeEmptyResultError',
+      ]);
+      expect(await outcomes(User.findByPk(1, loading), User.findByPk(2, loading))).toEqual(
+        Array(2).fill('MissingActorError'),
+      );
+      const asAnn = { ...loading, actor: ann };
+      expect(await outcomes(models.Team.findByPk(1, asAnn), models.Team.findByPk(2, asAnn))).toEqual(
+        Array(2).fill(FORBIDDEN.name),
+      );
+    });
+  },
+);

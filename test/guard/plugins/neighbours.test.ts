@@ -14,7 +14,10 @@ describe('sequelize-strict-attributes', () => {
     may('read,update').on('Order', ['note', 'customer', 'lines']);
     may('read').on('User', ['*', '!ssn']);
     may('read').on('Line', ['*', '!cost']);
-    const order = await Order.findByPk(1, { include: ['customer', { association: 'lines', separate: true }], actor: ann });
+    const order = await Order.findByPk(1, {
+      include: ['customer', { association: 'lines', separate: true }],
+      actor: ann,
+    });
     expect([order.note, order.customer.name, order.lines[0].product]).toEqual(['a', 'Ann', 'pen']);
     expect(() => order.customer.ssn).toThrow('omitted from attributes');
     expect(json(order).customer).toMatchObject({ name: 'Ann' });
@@ -31,7 +34,11 @@ describe.each(databases)('umzug on $name', (database) => {
     ac.grant('user').execute('read').on('Post');
     guard(sequelize, ac);
     const migration = { name: 'first', up: async () => {}, down: async () => {} };
-    const umzug = new Umzug({ migrations: [migration], storage: new SequelizeStorage({ sequelize }), logger: undefined });
+    const umzug = new Umzug({
+      migrations: [migration],
+      storage: new SequelizeStorage({ sequelize }),
+      logger: undefined,
+    });
     await umzug.up();
     expect(await umzug.executed()).toMatchObject([{ name: 'first' }]);
     await expect(sequelize.models.SequelizeMeta.findAll({ actor: ac.can('user') })).rejects.toMatchObject(FORBIDDEN);
@@ -72,12 +79,17 @@ describe('values of the application on an instance', () => {
 
   it.each([ann, root])('are shown whoever loaded the row, but what a query computed is not', async (actor) => {
     may('read').on('User', ['*', '!ssn']);
-    const computed = actor === root ? [[fn('upper', col('ssn_col')), 'loud'], trusted(literal('ssn_col AS plain'))] : [];
+    const computed =
+      actor === root ? [[fn('upper', col('ssn_col')), 'loud'], trusted(literal('ssn_col AS plain'))] : [];
     const user = await User.findByPk(1, { attributes: ['id', ...computed], actor });
     user.setDataValue('ticket', 'abc');
     user.dataValues.seen = { times: 2 };
     user.dataValues.ssn_col = '111-11';
-    expect({ ...shown(user), ...(actor === ann && { ssn_col: undefined }) }).toEqual({ id: 1, ticket: 'abc', seen: { times: 2 } });
+    expect({ ...shown(user), ...(actor === ann && { ssn_col: undefined }) }).toEqual({
+      id: 1,
+      ticket: 'abc',
+      seen: { times: 2 },
+    });
   });
 
   it("may stand under an association's name, unless they may come from hidden rows", async () => {
@@ -102,7 +114,11 @@ describe.each(postgres)('on $name, a column that the model does not declare', (d
     await sequelize.query(`ALTER TABLE ${Line.tableName} ADD extra int DEFAULT 7`);
     const line = await (await Line.findByPk(1, { actor: root })).increment('quantity', { actor: root });
     line.setDataValue('ticket', 'abc');
-    expect([line.dataValues.extra, line.toJSON({ actor: ann }).extra, line.toJSON({ actor: ann }).ticket]).toEqual([7, undefined, 'abc']);
+    expect([line.dataValues.extra, line.toJSON({ actor: ann }).extra, line.toJSON({ actor: ann }).ticket]).toEqual([
+      7,
+      undefined,
+      'abc',
+    ]);
   });
 });
 
@@ -112,12 +128,16 @@ describe('an include that gives its model by name', () => {
   it('is resolved at any depth, for any actor, and stays under the policy', async () => {
     may('read').on(['Line', 'Order']);
     may('read').where({ id: '$.user.id' }).on('User');
-    const query = { include: [{ model: 'Order', required: true, include: [{ model: 'User', where: { id: [1, 2] } }] }] };
+    const query = {
+      include: [{ model: 'Order', required: true, include: [{ model: 'User', where: { id: [1, 2] } }] }],
+    };
     const before = structuredClone(query);
     expect(ids(await Line.findAll({ ...query, actor: ann }))).toEqual([1, 2, 3]);
     expect((await Line.findAndCountAll({ ...query, actor: root })).count).toBe(4);
     expect(query).toEqual(before);
-    const [order] = await (await User.findByPk(1, { actor: ann })).getOrders({ include: { model: 'Line' }, where: { id: 2 }, actor: ann });
+    const [order] = await (
+      await User.findByPk(1, { actor: ann })
+    ).getOrders({ include: { model: 'Line' }, where: { id: 2 }, actor: ann });
     expect(ids(order.lines)).toEqual([3]);
   });
 

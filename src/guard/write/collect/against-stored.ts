@@ -82,11 +82,14 @@ export function mergedJson(schema: ModelSchema, name: string, stored: unknown, g
     return keepHidden(storedJson(stored, schema), asJson(given), seen);
   } catch (error) {
     if (!(error instanceof WouldErase)) throw error;
-    throw new ForbiddenError('the new value leaves no place for parts of the stored one that cannot be read. Keep the items and objects that hold them, or write it as Omnipotent.', {
-      action: 'update',
-      resource: schema.name,
-      fields: [name],
-    });
+    throw new ForbiddenError(
+      'the new value leaves no place for parts of the stored one that cannot be read. Keep the items and objects that hold them, or write it as Omnipotent.',
+      {
+        action: 'update',
+        resource: schema.name,
+        fields: [name],
+      },
+    );
   }
 }
 

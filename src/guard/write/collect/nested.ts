@@ -66,9 +66,12 @@ function changesBelow(call: WriteCall, root: ModelSchema, instance: Instance, tr
     if (include._pseudo || children.length === 0) return [];
     const relation = relationOf(include.association);
     if (schemaOf(include.model) !== relation.target || relation.source !== schemaOf(instance.constructor)) {
-      throw new AccessControlError(`The model of the include "${include.as}" is not that association's target. Leave the model out.`);
+      throw new AccessControlError(
+        `The model of the include "${include.as}" is not that association's target. Leave the model out.`,
+      );
     }
-    if (include.actor !== undefined) throw new AccessControlError('An include cannot have an actor of its own. Pass the actor to the call.');
+    if (include.actor !== undefined)
+      throw new AccessControlError('An include cannot have an actor of its own. Pass the actor to the call.');
     const spelled = opensByName(call, root, [...trail, { relation, byName: false }], relation.target);
     const hops = [...trail, { relation, byName: spelled || (trail.at(-1)?.byName ?? false) }];
     if (spelled) permitCreate(call, relation.target);

@@ -273,7 +273,9 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
           for (const action of batch.updateOnDuplicate ? ['update', 'delete', 'restore'] : [])
             call.group.decide(action, schemaOf(model));
           if (!outermost && batch.conflictWhere)
-            throw unsupported('An include cannot have a conflictWhere under an actor. Write those rows in a bulkCreate() of their own.');
+            throw unsupported(
+              'An include cannot have a conflictWhere under an actor. Write those rows in a bulkCreate() of their own.',
+            );
         });
         if (!batch.individualHooks || batch.validate) await presetEarly(call, model, instances, batch);
         if (outermost && silent) batch.hooks = false;

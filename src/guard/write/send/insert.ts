@@ -110,7 +110,10 @@ export function runInsert(call: WriteCall, instance: Instance, record: Dictionar
 export function batchOf(call: WriteCall, records: readonly Dictionary[], options: Options): NewRow[] {
   const schema = schemaOf(options.model!);
   const instances = call.batches.get(options);
-  if (!instances) throw unsupported('Under an actor, the includes of bulkCreate() cannot have hooks: false. Leave it out of the include.');
+  if (!instances)
+    throw unsupported(
+      'Under an actor, the includes of bulkCreate() cannot have hooks: false. Leave it out of the include.',
+    );
   // PostgreSQL's bulk INSERT gets the value of an auto-increment column unescaped.
   const serial = serialOf(schema);
   const isWrong = (value: unknown): boolean =>

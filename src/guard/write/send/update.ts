@@ -102,7 +102,12 @@ export async function runBulkUpdate(
 
 type Incremented = [rows: unknown, count: number];
 
-export function incrementedValues({ schema }: WriteCall, sign: '+' | '-', amounts: Dictionary, extra: Dictionary): Values {
+export function incrementedValues(
+  { schema }: WriteCall,
+  sign: '+' | '-',
+  amounts: Dictionary,
+  extra: Dictionary,
+): Values {
   // Sequelize maps every name here to its column, except that of the version.
   const increments = Object.entries(amounts).map(
     ([name, amount]) => [(schema.byField(name) ?? schema.column(name))!.name, new Increment(amount, sign)] as const,
