@@ -42,6 +42,7 @@ export interface GuardSetup {
 /** Where the guard hands over to `report/`. A method that gives undefined leaves the call to be enforced. */
 export interface Reporting {
   adopt(model: ModelClass): void;
+  reports(model: ModelClass): boolean;
   enter<T>(model: ModelClass, given: Options | undefined, routes: Routes<T>, fallback?: Actor): Promise<T> | undefined;
   rawSql<T>(refusal: Error, options: Options, send: () => Promise<T>): Promise<T> | undefined;
   template(
@@ -50,7 +51,7 @@ export interface Reporting {
     send: (sql: string, options: Options) => Promise<unknown>,
   ): Promise<unknown> | undefined;
   /** Whether a reported call sees this model's plain table. */
-  leavesOpen(model: ModelClass): boolean;
+  hasPlainTable(model: ModelClass): boolean;
   /** Whether `toJSON` leaves this row unredacted. `find` gives its actor, and is absent inside another `toJSON`. */
   json(instance: Instance, find: (() => Actor | undefined) | undefined): boolean;
 }
@@ -123,6 +124,11 @@ export class Installation implements Catalog {
     this.needsRecursion = validate(rules, this.schemas()).isRecursive;
     if (this.needsRecursion) requireRecursion(this.database);
     this.#validated = rules;
+  }
+
+  /** Whether calls on this model are unchecked: it is unguarded, or only reported. No client may write queries for it. */
+  leavesOpen({ exempt, model }: ModelSchema): boolean {
+    return exempt || this.reporting?.reports(model) === true;
   }
 
   /** Throws if this model may not be used without an actor. */

@@ -12,7 +12,7 @@ import { writeTemplate, type TableFor } from '../rewrite/templates/write-templat
 import { Expressions, isExpression, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { Sql } from '../sql/sql.js';
-import { isArray, isPlainObject } from '../support.js';
+import { andThen, isArray, isPlainObject, promised } from '../support.js';
 import { actorOption } from './actor-option.js';
 import { scrub } from './database-errors.js';
 import { deciderFor, type Installation } from './installation.js';
@@ -64,7 +64,7 @@ export function statementFor(
   const { database } = installation;
   const sql = Sql.of(database);
   const isReported = currentScope().call?.type === 'reported';
-  const isOpen = (model: ModelClass): boolean => isReported && installation.reporting!.leavesOpen(model);
+  const isOpen = (model: ModelClass): boolean => isReported && installation.reporting!.hasPlainTable(model);
   if (!actor)
     return writeAll(given, sql, (model) => (isOpen(model) ? undefined : void installation.requireActor(model)));
   const isAllOpen = isReported && Object.values(database.models).every(isOpen);
@@ -78,26 +78,32 @@ export function statementFor(
     if (!isTrusted(template)) checkText(template, database, template === given);
     if (typeof given !== 'string') checkExpressions(template, installation);
   };
-  return decider.settle(() => writeAll(given, sql, tableFor, check));
+  return decider.settleNow(() => writeAll(given, sql, tableFor, check));
 }
 
-export async function sendTemplates(
+export function sendTemplates(
   installation: Installation,
   given: Template | string,
   options: Options,
   send: Send,
 ): Promise<unknown> {
-  const named = currentScope().sending ? undefined : actorOption(options);
-  if (named === undefined && given instanceof Template) checkNotLate('sequelize.query()');
-  const actor = await installation.actorFor(named, 'sequelize.query()');
-  const sent = send(await statementFor(installation, actor, given, options), { ...options, actor });
-  // A model's method scrubs its own errors.
-  if (!actor?.subject || typeof given === 'string') return sent;
-  return sent.catch((error: unknown) => {
-    throw scrub(
-      error,
-      () => false,
-      () => given.values,
+  const sendAs = (actor: Actor | undefined, statement: string): Promise<unknown> => {
+    const sent = send(statement, { ...options, actor });
+    // A model's method scrubs its own errors.
+    if (!actor?.subject || typeof given === 'string') return sent;
+    return sent.catch((error: unknown) => {
+      throw scrub(
+        error,
+        () => false,
+        () => given.values,
+      );
+    });
+  };
+  return promised(() => {
+    const named = currentScope().sending ? undefined : actorOption(options);
+    if (named === undefined && given instanceof Template) checkNotLate('sequelize.query()');
+    return andThen(installation.actorFor(named, 'sequelize.query()'), (actor) =>
+      andThen(statementFor(installation, actor, given, options), (statement) => sendAs(actor, statement)),
     );
   });
 }

@@ -48,9 +48,9 @@ function partsOf(source: QuerySource): { search: string; headers: Headers } {
 
 async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[RequestAccess, ModelClass]> {
   const installation = isModel(model) && installationOf(model.sequelize);
-  if (!installation || schemaOf(model).exempt)
+  if (!installation || installation.leavesOpen(schemaOf(model)))
     throw new AccessControlError(
-      'The first argument is a guarded model. Call guard() first, and leave the model out of its except.',
+      'The first argument is a guarded model. Call guard() first, and leave the model out of its except and report.',
     );
   const actor = await installation.actorFor(options.actor, model.name);
   if (!actor) throw unauthenticated();
@@ -59,7 +59,8 @@ async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[R
   const access = new RequestAccess(actor, {
     follows(relation) {
       const { target, link } = relation;
-      return !isHidden(relation) && !target.exempt && !link?.target.exempt && !closed.includes(target);
+      const isOpen = installation.leavesOpen(target) || (link !== undefined && installation.leavesOpen(link.target));
+      return !isHidden(relation) && !isOpen && !closed.includes(target);
     },
     showsLink: (through) => !closed.includes(through),
   });

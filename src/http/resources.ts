@@ -36,9 +36,9 @@ function settle(name: RouteName, layers: readonly RouteSettings[], defaults: num
   return on ? { handler, config } : undefined;
 }
 
-const unguarded = (name: string): AccessControlError =>
+const unguarded = ({ name, exempt }: ModelSchema): AccessControlError =>
   new AccessControlError(
-    `restApi() will not expose ${name}, which is in the guard's except, or missing from its only. List it in "private", or guard it.`,
+    `restApi() will not expose ${name}, which is in the guard's ${exempt ? 'except, or missing from its only' : 'report'}. List it in "private", or guard it.`,
   );
 
 /** Which models, associations and routes the options expose. */
@@ -50,7 +50,7 @@ export class Resources implements Exposure {
   readonly #followed = new Set<ModelRelation>();
 
   constructor(
-    installation: Installation,
+    private readonly installation: Installation,
     private readonly options: RestApiOptions,
   ) {
     const all = installation.schemas();
@@ -59,7 +59,7 @@ export class Resources implements Exposure {
     this.#controllers = controllersOf(installation, options);
     this.exposed = (options.models ? [...this.#entries.keys()] : all).filter((one) => !this.#private.includes(one));
     for (const schema of this.exposed) {
-      if (schema.exempt) throw unguarded(schema.name);
+      if (this.installation.leavesOpen(schema)) throw unguarded(schema);
       this.#checkNames(this.#layers(schema).slice(2), [schema], schema.name);
     }
     this.#checkNames(this.#layers(undefined), all, 'any model');
@@ -111,8 +111,8 @@ export class Resources implements Exposure {
     const on = named ?? this.#associationSettings(relation).findLast((setting) => typeof setting === 'boolean') ?? true;
     if (!on || isHidden(relation) || this.#private.includes(target) || (!named && !this.exposed.includes(target)))
       return false;
-    const open = [target, link?.target].find((schema) => schema?.exempt);
-    if (open && this.exposed.includes(source) && !this.#private.includes(open)) throw unguarded(open.name);
+    const open = [target, link?.target].find((schema) => schema && this.installation.leavesOpen(schema));
+    if (open && this.exposed.includes(source) && !this.#private.includes(open)) throw unguarded(open);
     return !open;
   }
 

@@ -1,15 +1,8 @@
 import { FALSE, testsIn, TRUE } from '../conditions/condition.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { checkLimit } from '../limits.js';
-import {
-  includesOf,
-  isAssociation,
-  isModel,
-  type Include,
-  type ModelClass,
-  type Options,
-} from '../sequelize/internals.js';
-import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
+import { includesOf, isAssociation, isModel, type Include, type Options } from '../sequelize/internals.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import { checkFindOptions, nodeOf } from './find-options.js';
 import { RowsFragment, enableFragments, withClause } from './fragments.js';

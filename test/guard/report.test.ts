@@ -2,6 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { readFileSync } from 'node:fs';
 import { fn, literal, Op } from 'sequelize';
 import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
+import { parseQuery, restApi } from '../../src/http/index.js';
 import { AccessControl, guard, sql } from '../../src/index.js';
 import { connect, databases, sqlite } from '../support/databases.js';
 import { FORBIDDEN, ids, json, OWN, root, useShop } from '../support/shop.js';
@@ -269,6 +270,13 @@ describe('report: [models]', () => {
     await expect(sequelize.query('SELECT 1', { actor: ann })).rejects.toMatchObject({ code: 'RAW_SQL' });
     const select = (model) => sequelize.query(sql`SELECT id FROM ${model} t`, { type: 'SELECT', actor: ann });
     expect([(await select(User)).length, (await select(Order)).length]).toEqual([1, 5]);
+  });
+
+  it('keeps a reported model out of the generated API', async () => {
+    await expect(parseQuery(Order, '', { actor: ann })).rejects.toThrow('out of its except and report');
+    await expect(parseQuery(User, '', { actor: ann })).resolves.toBeDefined();
+    expect(() => restApi(sequelize)).toThrow("will not expose Order, which is in the guard's report");
+    expect(() => restApi(sequelize, { private: ['Order', 'Tag'] })).not.toThrow();
   });
 
   it('shows nothing of an enforced model through a reported one', async () => {

@@ -64,10 +64,11 @@ export function reportingFor(installation: Installation, options: ReportOptions)
       patch(model, 'runHooks', onceOnly);
       patch(model.prototype, 'validate', outsideCall);
     },
+    reports: (model) => reporter.coverage.reports(model),
     enter: (model, given, routes, fallback) => reporter.enter(model, given, routes, fallback),
     rawSql: (refusal, given, send) => reportRawSql(reporter, refusal, given, send),
     template: (template, given, send) => reportTemplate(reporter, template, given, send),
-    leavesOpen: (model) => !reporter.coverage.enforces(model),
+    hasPlainTable: (model) => !reporter.coverage.enforces(model),
     json: (instance, find) => reportJson(reporter, instance, find),
   };
 }

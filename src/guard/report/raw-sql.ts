@@ -49,6 +49,39 @@ export function reportRawSql<T>(
 const rowsOf = (result: unknown, { type, model, plain }: Options): unknown =>
   type === undefined && !model && !plain && isArray(result) ? result[0] : result;
 
+interface Query {
+  readonly template: Template;
+  readonly options: Options;
+  readonly send: Send;
+}
+
+async function judgeTemplate(
+  run: DryRun,
+  { template, options, send }: Query,
+  actor: Actor | undefined,
+  real: unknown,
+): Promise<void> {
+  const { installation } = run;
+  try {
+    if (!actor) await statementFor(installation, undefined, template, options);
+  } catch (error) {
+    run.fail(error);
+  }
+  if (!run.subject) return;
+  const entry = run.entryFor(options);
+  await run.attempt(entry, undefined, async () => {
+    if (isTrusted(template)) {
+      // It may write, so it is only checked, and not sent again.
+      await statementFor(installation, entry.actor, template, entry.options);
+      return;
+    }
+    const enforced = await sendTemplates(installation, template, entry.options, send);
+    const comparison = new Comparison();
+    comparison.results(rowsOf(real, options), rowsOf(enforced, options), undefined);
+    for (const difference of comparison.differences) run.add(difference);
+  });
+}
+
 /** Runs a template on the plain tables, and again as it would be enforced. Undefined if one of its models is enforced. */
 export function reportTemplate(
   reporter: Reporter,
@@ -62,32 +95,13 @@ export function reportTemplate(
   if (!isReported || currentScope().actor instanceof DryActor) return undefined;
   const run = reporter.begin('query', guarded.length === 1 ? guarded[0] : undefined);
   const copy = copyOfOptions(options);
-
-  const judge = async (dry: DryRun, actor: Actor | undefined, real: unknown): Promise<void> => {
-    if (!actor)
-      await Promise.resolve()
-        .then(() => statementFor(installation, undefined, template, copy))
-        .catch((error: unknown) => dry.fail(error));
-    if (!reporter.subjectOf(actor, dry)) return;
-    const entry = dry.entryFor(copy);
-    await dry.attempt(entry, undefined, async () => {
-      // It may write, and must then not run twice.
-      if (isTrusted(template)) return void (await statementFor(installation, entry.actor, template, entry.options));
-      const comparison = new Comparison();
-      comparison.results(
-        rowsOf(real, copy),
-        rowsOf(await sendTemplates(installation, template, entry.options, send), copy),
-        undefined,
-      );
-      for (const difference of comparison.differences) dry.add(difference);
-    });
-  };
   return actorOf(reporter, options, run).then(async (actor) => {
     const result = await reporter.unwatched(actor, async () =>
       send(await statementFor(installation, actor, template, options), options),
     );
     if (!run) return result;
-    await judge(run, actor, result);
+    reporter.subjectOf(actor, run);
+    await judgeTemplate(run, { template, options: copy, send }, actor, result);
     reporter.tell(await run.conclude(copy));
     return result;
   });
