@@ -34,6 +34,9 @@ export function shield(
     const text = generator.whereItemsQuery(where, context);
     const grouped = node.isGrouped ? ['COUNT(*) >= 0'] : [];
     const conditions = clause === 'having' ? grouped : rowsAreReadable(position, tables, alias);
-    return text === '' || conditions.length === 0 ? text : `CASE WHEN ${conditions.join(' AND ')} THEN (${text}) END`;
+    if (text === '' || conditions.length === 0) return text;
+    const shielded = `CASE WHEN ${conditions.join(' AND ')} THEN (${text}) END`;
+    // Beside `a = 1`, SQLite reads each `a` in the CASE as 1, and may run it first. It runs a correlated subquery last.
+    return generator.dialect === 'sqlite' && clause !== 'having' ? `(SELECT ${shielded})` : shielded;
   });
 }

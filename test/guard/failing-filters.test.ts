@@ -1,7 +1,8 @@
-import { cast, col, fn, literal, Op, where } from 'sequelize';
+import { cast, col, DataTypes, fn, literal, Op, where } from 'sequelize';
 import { beforeAll, beforeEach, describe, expect, it } from 'vitest';
 import { trusted } from '../../src/index.js';
 import { databases, mysqlFamily, postgres } from '../support/databases.js';
+import { usePolicyOn } from '../support/policy-on.js';
 import { ids, root, useShop } from '../support/shop.js';
 
 const outcome = (call: Promise<unknown>) => call.then(JSON.stringify, (error) => error.name);
@@ -165,5 +166,29 @@ describe.each(databases)('a filter that cannot fail, on $name', (database) => {
     expect(await usesIndex()).toBe(false);
     await Order.destroy({ where: { code }, force: true, actor: ann });
     expect(sql.join('\n').split('DELETE')[1]).not.toContain('CASE');
+  });
+});
+
+describe.each(databases)('a filter that can fail beside an equality, on $name', (database) => {
+  const open = usePolicyOn(database);
+
+  it.each([{ teamId: '$.id' }, { teamId: { $in: [1, 5] } }])('runs on no row that %j hides', async (rule) => {
+    const { sequelize, may, me } = open();
+    const Sum = sequelize.define('Sum', { teamId: DataTypes.INTEGER, amount: DataTypes.BIGINT });
+    await sequelize.sync();
+    await Sum.bulkCreate(
+      [
+        { teamId: 1, amount: 1 },
+        { teamId: 2, amount: '-9223372036854775808' },
+      ],
+      { actor: root },
+    );
+    may(['read', 'update']).where(rule).on('Sum');
+    const overflows = where(fn('abs', col('amount')), 1);
+    for (const filter of [overflows, { [Op.and]: [overflows, { teamId: 1 }] }]) {
+      expect(ids(await Sum.findAll({ where: filter, ...me }))).toEqual([1]);
+      await Sum.update({ amount: 1 }, { where: filter, ...me });
+    }
+    await expect(Sum.findAll({ where: overflows, actor: root })).rejects.toThrow(/overflow|out of range/);
   });
 });
