@@ -20,10 +20,11 @@ export function implies(known: Condition, question: Condition): boolean {
 const joins = (condition: Condition, schema: Schema): boolean =>
   testsIn(condition).some(
     (test) =>
-      (test.kind === 'related' && [test.relation.target, test.relation.link?.target].includes(schema)) ||
+      (test.kind === 'related' &&
+        [test.relation.target, test.relation.link?.target].some((other) => other?.sharesTableWith(schema))) ||
       ('condition' in test && joins(test.condition, schema)),
   );
 
-/** Whether the condition looks at rows of this model through a relation, so that a write to any of them may change it. */
+/** Whether the condition looks at rows of this model's table through a relation, so that a write to any of them may change it. */
 export const reaches = (condition: Condition, schema: Schema): boolean =>
   joins(condition, schema) || [...recursiveTestsBehind(condition)].some(({ definition }) => joins(definition, schema));

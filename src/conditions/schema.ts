@@ -5,6 +5,7 @@ export interface Schema {
   readonly exempt: boolean;
   /** The models that this one extends and shares its table with, nearest first. */
   superclasses(): Schema[];
+  sharesTableWith(other: Schema): boolean;
   column(name: string): Column | undefined;
   columns(): Column[];
   relation(name: string): Relation | undefined;

@@ -168,7 +168,6 @@ export interface ModelClass {
   build(values: Dictionary, options: Options): Instance;
   bulkBuild(rows: Dictionary[], options: Options): Instance[];
   readonly aggregate: (attribute: string, name: string, options: Options) => Promise<unknown>;
-  readonly _injectScope: (options: Options) => void;
   _injectDependentVirtualAttributes(names: string[]): string[];
   findOne(options: Options): Promise<Instance | null>;
   _assignOptions(...options: Options[]): Options;
@@ -206,7 +205,6 @@ export interface QueryGenerator {
   escape(value: unknown, attribute?: { readonly type: unknown }): string | number;
   escapeAttributes(attributes: readonly unknown[], options: Options, table: string): string[];
   addLimitAndOffset(options: Options, model: ModelClass): string;
-  readonly selectQuery: (table: TableName, options: Options, model: ModelClass) => string;
   jsonPathExtractionQuery(quotedColumn: string, path: readonly string[]): string;
   generateJoin(include: Include, statement: Statement): Join;
   generateThroughJoin(include: Include, aliases: unknown, parent: string, statement: Statement): Join;
@@ -252,6 +250,7 @@ export interface Database {
   readonly models: Record<string, ModelClass>;
   readonly options: {
     readonly timezone: string;
+    readonly schema?: string;
     readonly dialectOptions?: Dictionary;
     readonly storage?: string;
     readonly host?: string;
@@ -275,6 +274,7 @@ export interface Database {
     _refreshTypeParser(type: { readonly types: Dictionary; readonly parse: unknown }): void;
   };
   getDialect(): string;
+  getDatabaseName(): string;
   getQueryInterface(): QueryInterface;
   normalizeDataType(type: unknown): unknown;
   query(sql: unknown, options?: Options): Promise<unknown>;
@@ -383,5 +383,18 @@ export function listedAttributes(attributes: unknown, model: ModelClass): unknow
 
 /** How Sequelize's SQLite driver is told which table's types to parse a result by. */
 export const tableKey = (model: ModelClass): string => (model.getTableName() as { toString(): string }).toString();
+
+/** The same for all models on one table, however they spell its name. */
+export function tableIdentity(model: ModelClass): string {
+  const { sequelize } = model;
+  const dialect = sequelize.getDialect();
+  const table = model.getTableName();
+  const { schema, tableName, delimiter = '.' } = typeof table === 'string' ? { tableName: table } : table;
+  if (dialect === 'sqlite') return (schema ? schema + delimiter + tableName : tableName).toLowerCase();
+  if (dialect === 'mysql') return schema ? schema + delimiter + tableName : tableName;
+  const usualSchema = dialect === 'postgres' ? 'public' : sequelize.getDatabaseName();
+  const name = `${schema || usualSchema}.${tableName}`;
+  return dialect === 'postgres' && sequelize.options.quoteIdentifiers === false ? name.toLowerCase() : name;
+}
 
 export const includesOf = (options: Options): Include[] => (options.include as Include[] | undefined) ?? [];

@@ -3,7 +3,7 @@ import { remember } from '../support.js';
 import { jsonOptionsOf, rolesOf } from './attribute-options.js';
 import { attributeType } from './column-type.js';
 import { readDeclared } from './declared-type.js';
-import { baseOf, isModel, tableKey, type Association, type Attribute, type ModelClass } from './internals.js';
+import { baseOf, isModel, tableIdentity, type Association, type Attribute, type ModelClass } from './internals.js';
 
 export interface ModelColumn extends Column {
   /** The name in the table. */
@@ -73,11 +73,15 @@ export class ModelSchema implements Schema {
     return this.#byName;
   }
 
+  sharesTableWith(other: Schema): boolean {
+    return other === this || (other instanceof ModelSchema && tableIdentity(other.model) === tableIdentity(this.model));
+  }
+
   superclasses(): ModelSchema[] {
     const found: ModelSchema[] = [];
     for (let above: unknown = Object.getPrototypeOf(this.model); isModel(above); above = Object.getPrototypeOf(above)) {
       const isDefined = Object.hasOwn(above, 'rawAttributes');
-      if (isDefined && tableKey(above) === tableKey(this.model)) found.push(schemaOf(above));
+      if (isDefined && this.sharesTableWith(schemaOf(above))) found.push(schemaOf(above));
     }
     return found;
   }

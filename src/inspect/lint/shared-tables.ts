@@ -1,6 +1,6 @@
 import { deniedSuperclass, inheritDeny } from '../../policy/inherited-denies.js';
 import type { Rule } from '../../policy/rule.js';
-import { tableKey } from '../../sequelize/internals.js';
+import { tableIdentity } from '../../sequelize/internals.js';
 import type { ModelSchema } from '../../sequelize/model-schema.js';
 import { remember } from '../../support.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
@@ -27,7 +27,7 @@ function givenAnyway(rule: Rule, granted: ModelSchema, other: ModelSchema): Find
 /** Another model on the table of a denied or excluded one is a way round that. */
 export function sharedTables(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
   const tables = new Map<string, ModelSchema[]>();
-  for (const schema of analysis.schemas) remember(tables, tableKey(schema.model), () => []).push(schema);
+  for (const schema of analysis.schemas) remember(tables, tableIdentity(schema.model), () => []).push(schema);
   const pairs = [...tables.values()].flatMap((schemas) =>
     schemas.flatMap((one) => schemas.filter((other) => other !== one).map((other) => [one, other] as const)),
   );
