@@ -169,13 +169,13 @@ describe.each(databases)('loaded rows on $name', (database) => {
 describe.each(databases)('dates on $name', (database) => {
   const DATES = ['2025-03-01T10:20:30.456Z', '1000-01-01T00:00:00Z', '0099-12-31T23:59:59.999Z', '+010000-01-01', 'no'];
 
-  function spellings(isGuarded, options) {
+  function spellings(isGuarded, options, Class = Date) {
     const { sequelize } = connect(database, options);
     const { rawAttributes } = sequelize.define('Event', { at: DATE, exactlyAt: DATE(3) });
     if (isGuarded) guard(sequelize, new AccessControl());
     const { queryGenerator } = sequelize.getQueryInterface();
     const spell = (text) =>
-      ['at', 'exactlyAt'].map((name) => queryGenerator.escape(new Date(text), rawAttributes[name]));
+      ['at', 'exactlyAt'].map((name) => queryGenerator.escape(new Class(text), rawAttributes[name]));
     return DATES.map(spell);
   }
 
@@ -183,6 +183,13 @@ describe.each(databases)('dates on $name', (database) => {
 
   it.each(zones)('are written as Sequelize writes them, in %s', (timezone) => {
     expect(spellings(true, { timezone })).toEqual(spellings(false, { timezone }));
+  });
+
+  it('are taken by their instant, whatever a subclass makes of it', () => {
+    class ZonedDate extends Date {
+      toISOString = () => '2025-03-01T19:20:30.456+09:00';
+    }
+    expect(spellings(true, {}, ZonedDate)).toEqual(spellings(false, {}));
   });
 
   it('are left to a plugin that has patched their type', () => {
@@ -272,6 +279,33 @@ describe.each(databases)('the short path of a read on $name', (database) => {
     await expect(Order.findByPk(4, { ...me, rejectOnEmpty: true })).rejects.toThrow(Sequelize.EmptyResultError);
   });
 
+  it.each(['getTableName', '_paranoidClause', '_expandAttributes', '_injectScope'])(
+    'is not taken past a model that overrides %s',
+    async (name) => {
+      const { Order, me } = shop;
+      const override = vi.spyOn(Order, name);
+      const { bySequelize } = await outcomeOf('Order', 'findAll', {});
+      expect([bySequelize, override.mock.calls.length > 0, (await Order.findAll(me)).length]).toEqual([true, true, 2]);
+    },
+  );
+
+  it('is not taken by a findAll that an overridden count calls', async () => {
+    const { sequelize, close } = connect(database);
+    class Pet extends Model {
+      static async count(options) {
+        return (await this.findAll({ ...options, attributes: ['kind'], group: ['kind'] })).length;
+      }
+    }
+    Pet.init({ kind: STRING }, { sequelize });
+    await sequelize.sync();
+    await Pet.bulkCreate(['cat', 'cat', 'dog'].map((kind) => ({ kind })));
+    const ac = new AccessControl();
+    ac.grant('user').execute('read').on('Pet');
+    guard(sequelize, ac);
+    expect(await Pet.count({ actor: ac.can('user') })).toBe(2);
+    await close();
+  });
+
   it('follows a change to the attributes of a model', async () => {
     const { User, me } = shop;
     expect((await User.findByPk(1, me)).toJSON()).toEqual({ id: 1, name: 'User 1', admin: true });
@@ -285,11 +319,12 @@ it.runIf(isTested).each(['postgres', 'mysql', 'mariadb', 'sqlite'])('recognizes 
   const queryInterface = sequelize.getQueryInterface();
   const { Query } = sequelize.dialect;
   const owners = [
-    [Model, 'findAll', 'count', 'aggregate', '_injectScope'],
+    [Model, 'findAll', 'count', 'aggregate', '_injectScope', '_expandAttributes', '_paranoidClause', 'getTableName'],
     [Model.prototype, '_initValues', 'set'],
     [sequelize, 'runHooks'],
     [queryInterface, 'select', 'rawSelect'],
-    [queryInterface.queryGenerator, '_quoteIdentifier', 'selectQuery'],
+    [queryInterface.queryGenerator, '_quoteIdentifier', 'selectQuery', 'escapeAttributes', 'selectFromTableFragment'],
+    [queryInterface.queryGenerator, 'getWhereConditions', 'whereItemsQuery', 'getQueryOrders', 'quote'],
     [DataTypes[dialect].DATE.prototype, '_stringify', '_applyTimezone'],
     [Query, '_groupJoinData'],
     [Query.prototype, 'handleSelectQuery'],

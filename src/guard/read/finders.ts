@@ -163,10 +163,11 @@ export const guardCount = (original: Finder): Finder =>
     const checked = (entry: Entry): Promise<unknown> => {
       // Sequelize ignores the order here, and in findAndCountAll it may use aliases that the count lacks.
       delete entry.options.order;
-      return andThen(check(this, entry, false), (checkedRead) => {
-        const { references, handling } = checkedRead;
+      return andThen(check(this, entry, false), ({ references, handling }) => {
         if (!handling.isPlain || !canCountDirectly(this, original))
-          return runAs(entry.actor, checkedRead, () => original.call(references.root.model, entry.options));
+          return runAs(entry.actor, new CheckedRead(references), () =>
+            original.call(references.root.model, entry.options),
+          );
         const call = new ReadCall(references, handling);
         return runChecked(call, entry, () => countDirectly(call, entry.options));
       });

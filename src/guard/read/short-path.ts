@@ -17,12 +17,23 @@ import {
   type Options,
 } from '../../sequelize/internals.js';
 import type { Method } from '../../sequelize/patch.js';
-import { isUnpatched } from '../../sequelize/shortcuts/unpatched.js';
+import { areUnpatched, isUnpatched } from '../../sequelize/shortcuts/unpatched.js';
 import { remember, type Dictionary } from '../../support.js';
 import type { ReadCall } from './read-call.js';
 import { runSelect } from './select.js';
 
 const FIND_HOOKS = ['beforeFind', 'beforeFindAfterExpandIncludeAll', 'beforeFindAfterOptions', 'afterFind'];
+
+const SKIPPED_ON_MODEL = ['_injectScope', '_expandAttributes', '_paranoidClause', 'getTableName', 'runHooks'] as const;
+const SKIPPED_ON_GENERATOR = [
+  'selectQuery',
+  'escapeAttributes',
+  'selectFromTableFragment',
+  'getWhereConditions',
+  'whereItemsQuery',
+  'getQueryOrders',
+  'quote',
+] as const;
 
 /** Whether neither the model nor a plugin changes the SQL of a plain read. */
 function addsNothing(model: ModelClass): boolean {
@@ -36,8 +47,8 @@ function addsNothing(model: ModelClass): boolean {
     deletedAt?.defaultValue === undefined &&
     !minifyAliases &&
     quoteIdentifiers !== false &&
-    isUnpatched('_injectScope', model._injectScope) &&
-    isUnpatched('selectQuery', queryGenerator.selectQuery)
+    areUnpatched(model, SKIPPED_ON_MODEL) &&
+    areUnpatched(queryGenerator, SKIPPED_ON_GENERATOR)
   );
 }
 

@@ -20,8 +20,12 @@ function spell(iso: string, type: DateType, dialect: string): string {
   return dialect === 'mysql' || dialect === 'mariadb' ? milliseconds : `${milliseconds} +00:00`;
 }
 
-const hasFourDigitYear = (value: unknown): value is Date =>
-  value instanceof Date && value.getUTCFullYear() >= 1000 && value.getUTCFullYear() <= 9999;
+/** A subclass may give other digits, and so may a year that is not of four. */
+const isUsualDate = (value: unknown): value is Date =>
+  value instanceof Date &&
+  Object.getPrototypeOf(value) === Date.prototype &&
+  value.getUTCFullYear() >= 1000 &&
+  value.getUTCFullYear() <= 9999;
 
 export function spellDatesDirectly({ rawAttributes, sequelize }: ModelClass): void {
   const dialect = sequelize.getDialect();
@@ -29,7 +33,7 @@ export function spellDatesDirectly({ rawAttributes, sequelize }: ModelClass): vo
   const spellingDirectly = (original: Stringify): Stringify =>
     function _stringify(value, options) {
       const isUsual =
-        hasFourDigitYear(value) &&
+        isUsualDate(value) &&
         options.timezone === '+00:00' &&
         isUnpatched('_applyTimezone', this._applyTimezone) &&
         isUnpatched('_stringify', BASE._stringify);

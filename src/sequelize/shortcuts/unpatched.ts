@@ -19,9 +19,18 @@ const FINGERPRINTS = {
   count: ['8f88fc5ec2f8'],
   aggregate: ['d7b95e62545f'],
   _injectScope: ['edc6bb18d21c'],
+  _expandAttributes: ['4c06fe6f2dbc'],
+  _paranoidClause: ['6bd55e82ea01'],
+  getTableName: ['3ade037f80d6'],
   select: ['646cbc73f73f'],
   rawSelect: ['8979ff8ca1b4'],
   selectQuery: ['abb35aa35f26'],
+  escapeAttributes: ['0a0827635e83'],
+  selectFromTableFragment: ['c2f3f32be686'],
+  getWhereConditions: ['ff8bb3243d49'],
+  whereItemsQuery: ['40419a8f0c7b'],
+  getQueryOrders: ['fa6291e545d7'],
+  quote: ['4a01e7f25ffa'],
 };
 
 type Name = keyof typeof FINGERPRINTS;
@@ -39,6 +48,11 @@ export function isUnpatched(name: Name, method: Method | undefined): boolean {
   const verdict = FINGERPRINTS[name].includes(fingerprintOf(unwrapped(method)));
   verdicts.set(method, verdict);
   return verdict;
+}
+
+export function areUnpatched(owner: object, names: readonly Name[]): boolean {
+  for (const name of names) if (!isUnpatched(name, (owner as Record<Name, Method>)[name])) return false;
+  return true;
 }
 
 /** Puts a shortcut in front of a method. A plugin that patches the inherited method later is still called. */
