@@ -37,6 +37,17 @@ export function put(target: Dictionary, key: string, value: unknown): void {
   else Object.defineProperty(target, key, { value, enumerable: true, writable: true, configurable: true });
 }
 
+/** A copy of the lists and plain objects in a caller's argument, which the caller may go on changing while we wait. */
+export function detached<T>(value: T, ancestors: readonly unknown[] = []): T {
+  if (typeof value !== 'object' || ancestors.length > 100 || ancestors.includes(value)) return value;
+  const path = [...ancestors, value];
+  if (isArray(value)) return value.map((item) => detached(item, path)) as T;
+  if (!isPlainObject(value)) return value;
+  const copy: Record<string | symbol, unknown> = { ...value };
+  for (const key of Reflect.ownKeys(copy)) if (typeof copy[key] === 'object') copy[key] = detached(copy[key], path);
+  return copy as T;
+}
+
 interface Store<K, V> {
   get(key: K): V | undefined;
   set(key: K, value: V): unknown;

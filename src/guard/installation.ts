@@ -15,7 +15,7 @@ import type { Association, Database, Instance, ModelClass, Options } from '../se
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { requireRecursion } from '../sql/trees/support.js';
 import { suggestSpelling } from '../suggest.js';
-import { describeType, isThenable, promised } from '../support.js';
+import { describeType, detached, isThenable, promised } from '../support.js';
 import { runInTransaction } from '../transactions/blocks.js';
 import { audited, type Listener } from './audit.js';
 import { actorOption } from './actor-option.js';
@@ -238,6 +238,12 @@ export function enter<T>(
   });
 }
 
+/** Sequelize copies its arguments at once. We may wait first, and a loop may reuse one `where` meanwhile. */
+function withOwnWhere(options: Options): Options {
+  if (options.where) options.where = detached(options.where);
+  return options;
+}
+
 function dispatch<T>(
   installation: Installation,
   model: ModelClass,
@@ -251,16 +257,18 @@ function dispatch<T>(
       named === undefined ? (fallback ?? installation.ambient(given)) : named,
       model.name,
     );
-    const go = (actor: Actor | undefined): Promise<T> => {
+    const go = (actor: Actor | undefined, options: Options | undefined): Promise<T> => {
       const { onDecision } = installation;
       const { action } = routes;
       if (!onDecision || !action || !isDecided(installation, model, actor))
-        return route(installation, model, actor, given, routes);
+        return route(installation, model, actor, options, routes);
       return audited(onDecision, model.sequelize, { action, resource: model.name, actor }, () =>
-        route(installation, model, actor, given, routes),
+        route(installation, model, actor, options, routes),
       );
     };
-    return found instanceof Promise ? found.then(go) : go(found);
+    if (!(found instanceof Promise)) return go(found, given);
+    const copy = given && withOwnWhere({ ...given });
+    return found.then((actor) => go(actor, copy));
   });
 }
 
@@ -280,5 +288,5 @@ function route<T>(
   const { subject } = actor;
   if (!subject) return runAs(actor, undefined, () => routes.plain(options));
   installation.validate();
-  return routes.checked({ installation, actor, subject, options });
+  return routes.checked({ installation, actor, subject, options: withOwnWhere(options) });
 }

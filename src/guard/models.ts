@@ -13,6 +13,7 @@ import { defineAbilityGetters } from './read/abilities.js';
 import { guardGet, guardHas } from './read/associations.js';
 import { guardLinkWrite } from './write/methods/associations.js';
 import { guardBulkCreate, guardBulkRemoval, guardIncrement, guardUpdate, guardUpsert } from './write/methods/model.js';
+import { notingLateChanges } from './write/collect/late-changes.js';
 import { trackingSet } from './write/collect/changes.js';
 import { batchFindByPk, batchGetter } from './plugins/dataloader.js';
 import { installationOf } from './installation.js';
@@ -92,6 +93,7 @@ export function guardModel(model: ModelClass): void {
   for (const [name, wrap] of Object.entries(STATIC_WRAPPERS)) patch(model, name, wrap);
   for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
   batchFindByPk(model);
+  patch(model.prototype, 'changed', notingLateChanges);
   patch(model, 'runHooks', scopedHooks);
   patch(model.prototype, '_setInclude', keepingFacts);
   fillLoadedRowsDirectly(model);

@@ -129,6 +129,7 @@ export class WriteCall extends GroupCall {
   /** The rows of a `bulkCreate`, by the options that Sequelize will hand to the query interface. */
   readonly batches = new Map<Options, readonly Instance[]>();
   sent = false;
+  hooksRunning = 0;
   /** Runs before one of the application's hooks, and returns whether the hook itself is to run. */
   beforeHook: ((model: ModelClass, type: string, args: unknown[]) => boolean | Promise<boolean>) | undefined;
   afterHook: ((type: string, args: unknown[]) => void) | undefined;
@@ -230,9 +231,11 @@ export class WriteCall extends GroupCall {
       }
       await this.group.runHooks();
     }
+    this.hooksRunning++;
     try {
       if (exists) await run();
     } finally {
+      this.hooksRunning--;
       this.afterHook?.(type, args);
     }
   }

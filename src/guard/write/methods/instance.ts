@@ -1,6 +1,5 @@
 import isEqual from 'lodash/isEqual.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../../../errors.js';
-import { deniesRows } from '../../../policy/decision.js';
 import { factsOf, isAltered } from '../../../redact/loaded.js';
 import { checkCommonOptions } from '../../../rewrite/find-options.js';
 import { hasCascadeHooks, type Instance, type Options } from '../../../sequelize/internals.js';
@@ -11,6 +10,7 @@ import { atomically } from '../../../transactions/atomically.js';
 import { isRetryable } from '../../../transactions/retry.js';
 import type { Entry, Installation } from '../../installation.js';
 import { changedFields, changesOf, fieldChange } from '../collect/changes.js';
+import { isAlwaysWritable, noteOverlap, watchForLateChanges } from '../collect/late-changes.js';
 import { collectNewRow, presetEarly } from '../collect/nested.js';
 import type { Intent } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
@@ -56,12 +56,9 @@ function pendingFields(call: WriteCall, instance: Instance): string[] {
     .filter((name) => !instance._changed.has(name) && name !== timestamps.updatedAt && name !== version)
     .concat(changed.filter(isKey));
   if (listed.length === 0) return fields;
-  const { grants, denies } = call.group.decide('update', call.schema);
   const isFree = (name: string): boolean => {
-    const change = fieldChange(call.schema, name);
-    const denied = denies.some((deny) => !deniesRows(deny) && change.coveredBy(deny));
     const standsIn = isAltered(factsOf(instance), name, instance.dataValues[name]) || name === timestamps.deletedAt;
-    return grants.every((grant) => change.listedBy(grant)) && !denied && !standsIn;
+    return isAlwaysWritable(call, 'update', name) && !standsIn;
   };
   call.unchanged = listed.filter((name) => !isFree(name));
   return fields;
@@ -94,6 +91,8 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
   const lacksVersion =
     version !== undefined && !(version in instance.dataValues) && factsOf(instance)?.handles?.has(version);
   let showsRow = false;
+  let stopWatching: (() => void) | undefined;
+  noteOverlap(instance);
   try {
     call.instance = instance;
     checkWriteOptions(call.entry.options);
@@ -102,6 +101,7 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
       group.view(schema);
     });
     if (collecting) await collecting;
+    stopWatching = watchForLateChanges(call, instance);
     if (lacksVersion) instance.dataValues[version] = factsOf(instance)!.handles!.get(version);
     const hooked = call.hasHooks;
     showsRow = needsWholeRow(call, instance);
@@ -118,6 +118,7 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
     if (isUndone && !call.entry.isDry) restore();
     throw error;
   } finally {
+    stopWatching?.();
     if (lacksVersion && !call.sent) delete instance.dataValues[version];
   }
 }

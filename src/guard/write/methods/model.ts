@@ -18,7 +18,16 @@ import {
 } from '../../../sequelize/internals.js';
 import { schemaOf } from '../../../sequelize/model-schema.js';
 import { render } from '../../../sql/render.js';
-import { describeType, isArray, isPlainObject, put, textOf, toArray, type Dictionary } from '../../../support.js';
+import {
+  describeType,
+  detached,
+  isArray,
+  isPlainObject,
+  put,
+  textOf,
+  toArray,
+  type Dictionary,
+} from '../../../support.js';
 import { fieldChange } from '../collect/changes.js';
 import type { Entry } from '../../installation.js';
 import { anonymously, checkWriteOptions, updateIntents } from './instance.js';
@@ -127,11 +136,12 @@ type WithOptions = (this: ModelClass, options?: Options) => Promise<unknown>;
 
 export const guardUpdate = (original: WithValues): WithValues =>
   function update(values, given) {
+    const copy = detached(values);
     const checked = async (entry: Entry): Promise<unknown> => {
       const call = new WriteCall(entry, this, 'update');
       const sent: Dictionary = {};
       const plan = (): void => {
-        const fields = fieldsIn(call, valuesOf(values), entry.options, sent);
+        const fields = fieldsIn(call, valuesOf(copy), entry.options, sent);
         const marker = call.schema.column(this._timestampAttributes.deletedAt ?? '');
         call.intents = updateIntents(call, fields, marker && (sent[marker.name] ?? sent[marker.field] ?? null));
       };
@@ -208,13 +218,14 @@ export const guardIncrement = (original: WithValues): WithValues =>
 
 export const guardUpsert = (original: WithValues): WithValues =>
   function upsert(values, given) {
+    const copy = detached(values);
     const checked = async (entry: Entry): Promise<unknown> => {
       const call = new WriteCall(entry, this, 'upsert');
       const { options } = entry;
       const sent: Dictionary = {};
       checkWriteOptions(options);
       await call.settle(() => {
-        const changes = fieldsIn(call, valuesOf(values), options, sent).map((name) => fieldChange(call.schema, name));
+        const changes = fieldsIn(call, valuesOf(copy), options, sent).map((name) => fieldChange(call.schema, name));
         call.intents = (['create', 'update', 'delete', 'restore'] as const).map((action) => ({
           decision: call.group.decide(action, call.schema),
           changes,
@@ -250,6 +261,9 @@ function checkConflictOptions(call: WriteCall): void {
 
 export const guardBulkCreate = (original: WithValues): WithValues =>
   function bulkCreate(records, given) {
+    const copies = isArray(records)
+      ? records.map((record) => (isPlainObject(record) ? { ...record } : record))
+      : records;
     const checked = async (entry: Entry): Promise<unknown> => {
       const call = new WriteCall(entry, this, 'create');
       const { options } = entry;
@@ -281,7 +295,7 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
         if (outermost && silent) batch.hooks = false;
         return batch.hooks !== false;
       };
-      return call.run(atomic, (prepared) => original.call(this, records, { ...prepared, hooks: true }));
+      return call.run(atomic, (prepared) => original.call(this, copies, { ...prepared, hooks: true }));
     };
     const plain = (options?: Options): Promise<unknown> => original.call(this, records, options);
     return enterWrite(this, given, {

@@ -11,6 +11,7 @@ import { Table } from '../../../stored-rows/table.js';
 import { byColumn, type Values } from '../../../stored-rows/values.js';
 import { isArray, type Dictionary } from '../../../support.js';
 import { atomically } from '../../../transactions/atomically.js';
+import { checkLateChanges } from '../collect/late-changes.js';
 import { decideNewRows, newRow, newRows, throwIfRefused, type NewRow } from '../decide/new-rows.js';
 import { runWrite, sendChecked, type Plan, type Sent, type Write } from '../pipeline.js';
 import { questionsOf } from '../redact.js';
@@ -103,7 +104,9 @@ export const singleInsert = (
 });
 
 export function runInsert(call: WriteCall, instance: Instance, record: Dictionary, options: Options): Promise<unknown> {
-  return runWrite(call, singleInsert(call, call.model, newRow(call, instance, record, options)), options);
+  const row = newRow(call, instance, record, options);
+  checkLateChanges(call, instance, row.values);
+  return runWrite(call, singleInsert(call, call.model, row), options);
 }
 
 /** The rows of a bulk insert, with the instances that Sequelize built for them. */

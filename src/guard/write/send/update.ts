@@ -4,6 +4,7 @@ import { takeReturned, withReturning } from '../../../stored-rows/returning.js';
 import { byAttribute, byColumn, proposeUpdate, type Values } from '../../../stored-rows/values.js';
 import { toArray, type Dictionary } from '../../../support.js';
 import { isJson } from '../collect/against-stored.js';
+import { checkLateChanges } from '../collect/late-changes.js';
 import type { WriteCall } from '../write-call.js';
 import { copyToInstance } from './insert.js';
 import { writeMany, writeOne, type Statement, type WrittenOne } from './stored-rows.js';
@@ -48,6 +49,7 @@ export async function runUpdate(
   const { schema, model, group } = call;
   const values = instanceValues(call, instance, given, options);
   if (values.size === 0) return [instance, 0];
+  checkLateChanges(call, instance, values);
   const written = await writeOne<[Instance, number]>(call, instance, {
     values,
     where,

@@ -1,0 +1,107 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { AsyncResource } from 'node:async_hooks';
+import { DataTypes, literal } from 'sequelize';
+import { describe, expect, it } from 'vitest';
+import { databases } from '../../support/databases.js';
+import { root } from '../../support/models.js';
+import { FORBIDDEN, usePolicyOn } from '../../support/policy-on.js';
+
+const { INTEGER, JSON: DOCUMENT, STRING } = DataTypes;
+
+describe.each(databases)('an instance that is changed during its own write, on $name', (database) => {
+  const open = usePolicyOn(database);
+
+  async function setUp(hook = () => undefined) {
+    const { sequelize, may, me } = open();
+    const User = sequelize.define('User', { visits: INTEGER, name: STRING, role: STRING, prefs: DOCUMENT });
+    await sequelize.sync();
+    await User.create({ id: 1, visits: 0, role: 'user', prefs: { theme: 'a', key: 'kept' } }, root);
+    may('read').on('User', ['*', '!prefs.key']);
+    may(['create', 'update']).on('User', ['visits', 'name', 'prefs']);
+    User.beforeUpdate(hook);
+    const stored = async () => (await User.findAll(root)).map((row) => row.toJSON());
+    return { User, me, user: await User.findByPk(1, me), stored, before: await stored() };
+  }
+
+  it.each([
+    ['a field that is not writable', { role: 'admin' }],
+    ['JSON with a hidden part', { prefs: { theme: 'b' } }],
+    ['SQL', { name: literal('role') }],
+  ])('does not get %s past the check', async (_, values) => {
+    const { user, me, stored, before } = await setUp();
+    const saving = user.set('visits', 1).save(me);
+    user.set(values);
+    await expect(saving).rejects.toMatchObject({ ...FORBIDDEN, fields: Object.keys(values) });
+    expect(await stored()).toEqual(before);
+  });
+
+  it('writes a field that is writable', async () => {
+    const { user, me, stored } = await setUp();
+    const saving = user.set('visits', 1).save(me);
+    user.name = 'Ann';
+    await saving;
+    expect(await stored()).toMatchObject([{ visits: 1, name: 'Ann' }]);
+  });
+
+  it('is checked when it is new, too', async () => {
+    const { User, me, stored } = await setUp();
+    const create = (values) => {
+      const user = User.build({ visits: 1 });
+      const saving = user.save(me);
+      user.set(values);
+      return saving;
+    };
+    await User.destroy({ where: {}, ...root });
+    await expect(create({ role: 'admin' })).rejects.toMatchObject(FORBIDDEN);
+    await create({ name: 'Ann' });
+    expect(await stored()).toMatchObject([{ name: 'Ann', role: null }]);
+  });
+
+  it('does not take a second, refused write for the work of a hook that is still running', async () => {
+    const outside = new AsyncResource('outside');
+    let second;
+    const { user, me, stored, before } = await setUp(async () => {
+      second = outside.runInAsyncScope(() => user.update({ role: 'admin' }, me)).catch((error) => error);
+      await second;
+    });
+    await expect(user.update({ visits: 1 }, me)).rejects.toMatchObject(FORBIDDEN);
+    expect(await second).toMatchObject(FORBIDDEN);
+    expect(await stored()).toEqual(before);
+  });
+
+  it('lets a hook write any field, also from a callback that has lost its scope', async () => {
+    const outside = new AsyncResource('outside');
+    const { user, me, stored } = await setUp(async (row) => {
+      await sleep(1);
+      outside.runInAsyncScope(() => row.set('role', 'regular'));
+    });
+    await user.update({ visits: 1 }, me);
+    expect(await stored()).toMatchObject([{ visits: 1, role: 'regular' }]);
+  });
+});
+
+describe.each(databases)('arguments that the caller reuses, on $name', (database) => {
+  const open = usePolicyOn(database);
+
+  it.each(['a rule', 'the actor'])('count as they were given, although the guard waits for %s', async (what) => {
+    const { sequelize, ac, may, me } = open({}, { actor: async () => ac.can('user').context({}) });
+    const Note = sequelize.define('Note', { text: STRING });
+    await sequelize.sync();
+    may(['read', 'create', 'update'])
+      .condition(what === 'a rule' ? async () => true : () => true)
+      .on('Note');
+    const as = what === 'a rule' ? me : { actor: 'me' };
+
+    const batch = [{ id: 1 }, { id: 2 }];
+    const creating = Note.bulkCreate(batch, as);
+    batch.length = 0;
+    await creating;
+    const where = { id: 0 };
+    const values = { text: '' };
+    const each = (call) =>
+      Promise.all([1, 2].map((id) => call(Object.assign(where, { id }), Object.assign(values, { text: `n${id}` }))));
+    await each(() => Note.update(values, { where, ...as }));
+    const found = await each(() => Note.findAll({ where, ...as }));
+    expect(found.flat().map(({ text }) => text)).toEqual(['n1', 'n2']);
+  });
+});
