@@ -150,7 +150,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     if (typeof roleOrQuery === 'string')
       return Query.of({ policy: this.#policy, role: roleOrQuery, context: undefined }) as QueryOf<S, Sync>;
     const info = isPlainObject(roleOrQuery) ? roleOrQuery : { role: roleOrQuery };
-    return Query.from(this.#policy, info as QueryInfo) as QueryOf<S, Sync>;
+    return Query.from(this.#policy, info) as QueryOf<S, Sync>;
   }
 
   access(roleOrQuery?: Roles<S> | Omit<QueryInfoOf<S>, 'checkInSync'>): Query<false, S> {
