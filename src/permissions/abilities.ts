@@ -1,13 +1,14 @@
 /** What `verify` would say of a row, for several actions at once, as conditions that the row's own SELECT can test. */
-import { constant, TRUE, type Condition } from '../conditions/condition.js';
+import { TRUE, type Condition } from '../conditions/condition.js';
 import { AccessControlError } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import type { Decider } from '../policy/decider.js';
 import { hasItems, type Applied, type Decision } from '../policy/decision.js';
+import type { RuleSet } from '../policy/rule-set.js';
 import { askedBy } from '../redact/abilities.js';
 import type { Abilities, Answers } from '../rewrite/ability-flags.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
-import { describeType, isArray, isPlainObject } from '../support.js';
+import { describeType, isArray, isPlainObject, remember } from '../support.js';
 import { testsOf } from './row-test.js';
 
 export const isActionName = (name: string): boolean => /^[^\s,;*!\0][^,;*\0]*$/.test(name) && name === name.trim();
@@ -64,22 +65,60 @@ function canPart(decider: Decider, decision: Decision): Part<boolean | null> {
   return { questions: [surely, perhaps], answer: (holds) => holds(surely) || (holds(perhaps) ? null : false) };
 }
 
+/** The fields that these rules, all of which hold for a row, surely let the actor change. */
+function writableUnder(decider: Decider, decision: Decision, columns: readonly ModelColumn[]): string[] {
+  const holding = (rule: Applied): Applied => ({ ...rule, where: TRUE });
+  const onRow = { ...decision, grants: decision.grants.map(holding), denies: decision.denies.map(holding) };
+  const tests = testsOf(decider, onRow, undefined);
+  const allows = (field: string | undefined): boolean => tests.allowed(field, false) === TRUE;
+  if (!allows(undefined)) return [];
+  return columns.flatMap((column) => (allows(column.name) ? column.name : pathsInto(column, onRow).filter(allows)));
+}
+
+/** What is known of one model's writable fields. A rule set is replaced when a rule or a model changes. */
+interface Known {
+  readonly columns: readonly ModelColumn[];
+  /** For each write-once column, that it has no value yet. */
+  readonly whileNull: ReadonlyMap<ModelColumn, Condition>;
+  readonly lists: Map<string, readonly string[]>;
+}
+
+const knownByRules = new WeakMap<RuleSet, Map<ModelSchema, Known>>();
+
+/** Any subset of the rules may hold for some row. */
+const LISTS_KEPT = 1000;
+
+const knownOf = ({ rules }: Decider, schema: ModelSchema): Known =>
+  remember(
+    remember(knownByRules, rules, () => new Map<ModelSchema, Known>()),
+    schema,
+    () => {
+      const columns = changeableColumns(schema);
+      const writeOnce = columns.filter(({ attribute }) => attribute.noUpdate);
+      const whileNull = new Map<ModelColumn, Condition>(writeOnce.map((column) => [column, { kind: 'null', column }]));
+      return { columns, whileNull, lists: new Map() };
+    },
+  );
+
 /** SQL says which rules hold for the row, and not which fields: that would repeat each rule for each column. */
 function writablePart(decider: Decider, decision: Decision, schema: ModelSchema): Part<string[]> {
-  const columns = changeableColumns(schema);
-  const writeOnce = columns.filter(({ attribute }) => attribute.noUpdate);
-  const whileNull = new Map(writeOnce.map((column): [ModelColumn, Condition] => [column, { kind: 'null', column }]));
+  const { columns, whileNull, lists } = knownOf(decider, schema);
   return {
     questions: [...[...decision.grants, ...decision.denies].map(({ where }) => where), ...whileNull.values()],
     answer(holds) {
-      const decided = (rule: Applied): Applied => ({ ...rule, where: constant(holds(rule.where)) });
-      const onRow = { ...decision, grants: decision.grants.map(decided), denies: decision.denies.map(decided) };
-      const tests = testsOf(decider, onRow, undefined);
-      const allows = (field: string | undefined): boolean => tests.allowed(field, false) === TRUE;
-      if (!allows(undefined)) return [];
-      return columns
-        .filter((column) => holds(whileNull.get(column) ?? TRUE))
-        .flatMap((column) => (allows(column.name) ? column.name : pathsInto(column, decision).filter(allows)));
+      // SQL cannot run item functions, so such a grant gives nothing for sure, and such a deny may hold.
+      const grants = decision.grants.filter((grant) => holds(grant.where) && !hasItems(grant));
+      if (grants.length === 0) return [];
+      const denies = decision.denies.filter(({ where }) => holds(where));
+      const open = whileNull.size > 0 ? columns.filter((column) => holds(whileNull.get(column) ?? TRUE)) : columns;
+      const spell = ({ fields }: Applied): string[] => fields.patterns.map(({ text }) => text);
+      const key = JSON.stringify([
+        grants.map(spell),
+        denies.map(spell),
+        [...whileNull.values()].map((test) => holds(test)),
+      ]);
+      if (lists.size >= LISTS_KEPT) lists.clear();
+      return [...remember(lists, key, () => writableUnder(decider, { ...decision, grants, denies }, open))];
     },
   };
 }

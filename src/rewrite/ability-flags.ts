@@ -59,6 +59,8 @@ export class AbilityFlags {
 
   /** The answers for one row of the result. `keyOf` gives the key under which a selected name arrives. */
   answersIn(row: Dictionary, keyOf?: (name: string) => string): Answers | undefined {
+    const known = this.#keys.length === 1 && !keyOf && this.#answers.get(row[this.#keys[0]!]);
+    if (known) return known;
     const numbers = this.#keys.map((key) => row[keyOf ? keyOf(key) : key]);
     if (numbers.includes(null) || numbers.includes(undefined)) return undefined;
     return remember(this.#answers, numbers.length === 1 ? numbers[0] : numbers.join(), () =>

@@ -19,9 +19,14 @@ const run = (cwd: string, command: string, ...args: string[]) =>
     env: { ...process.env, FORCE_COLOR: '0' },
   });
 
+const pack = () => run('.', 'npm', 'pack', '--silent', '--pack-destination', scratch).trim().split('\n').at(-1)!;
+let packed: string | undefined;
+
 const SOURCES = {
-  tarball: () =>
-    join(scratch, run('.', 'npm', 'pack', '--silent', '--pack-destination', scratch).trim().split('\n').at(-1)!),
+  tarball() {
+    packed ??= pack();
+    return join(scratch, packed);
+  },
   git: () => `git+${pathToFileURL(resolve('.'))}#${run('.', 'git', 'rev-parse', 'HEAD').trim()}`,
 };
 
