@@ -4,6 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { attributeRules } from '../../src/index.js';
 import { databases, sqlite } from '../support/databases.js';
 import { usePolicyOn } from '../support/policy-on.js';
+import { withRecursiveQueries } from '../support/recursion.js';
 import { json, OWN, root, useShop } from '../support/shop.js';
 
 const byId = { order: ['id'] };
@@ -158,7 +159,8 @@ describe.each(databases)('abilities on $name', (database) => {
       { customer: { salary: { $lt: 200 } } },
       { $not: { lines: { $some: { cost: { $gt: 5 } } } } },
       { customer: { $can: 'read' } },
-      { customer: { manager: { $anyDepth: { name: 'Cy' } }, 'profile.city': 'Oslo' } },
+      { customer: { 'profile.city': 'Oslo' } },
+      ...(await withRecursiveQueries([database])).map(() => ({ customer: { manager: { $anyDepth: { name: 'Cy' } } } })),
       { margin: { $lt: { $col: 'customer.salary' } }, createdAt: { $lt: { $now: 0 } } },
       { lines: { $some: { cost: { $gt: { $outer: 'margin' } } } } },
       async ({ user }) => ({ id: { [Op.gt]: user.id } }),
