@@ -225,7 +225,7 @@ export async function observe(call: () => Promise<unknown>) {
   }
 }
 
-/** The one shape of include that the guard refuses although the policy has nothing against it: see docs/sequelize.md. */
+/** The one shape of include that the guard refuses although the policy has nothing against it: see docs/limits.md. */
 export const OUT_OF_SIGHT = /Make both required, or both optional/;
 
 /** Under `quoteIdentifiers: false`, an alias that Sequelize would write as SQL. */
