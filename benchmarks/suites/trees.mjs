@@ -7,13 +7,18 @@ const REACH = { few: '100 rows', most: 'nearly all' };
 
 /** A query that unfolds the whole tree takes long, and so gets few turns. */
 const SLOW = { answers: 1, rounds: 3, warmMs: 0 };
-const FAST = { answers: 1, rounds: 15, warmMs: 400, batchMs: 15 };
+const FAST = { answers: 1, rounds: 21, warmMs: 50, batchMs: 15 };
+
+/** V8 compiles by the number of calls, so a warm-up by the clock would leave a busy machine cold. */
+const WARM_UP = { 'findByPk few': 2000, 'count few': 700, 'list few': 700 };
 
 async function raceTrees(settings) {
   const entries = Object.fromEntries(
     ['guarded', 'where', 'statements'].map((way) => [way, ['trees', { ...settings, way }]]),
   );
   return withContenders(entries, async (contenders) => {
+    for (const [work, calls] of Object.entries(WARM_UP))
+      await Promise.all(contenders.map((contender) => contender.ask('time', work, calls)));
     const results = [];
     for (const work of ['findByPk', 'list', 'count']) {
       for (const reach of Object.keys(REACH)) {
