@@ -9,7 +9,7 @@ async function* besideUnguarded(works, variants, row) {
       return withContenders({ plain: ['adopting', settings], ...Object.fromEntries(guarded) }, async (contenders) => {
         const rows = [];
         for (const [name, work] of Object.entries(works)) {
-          const times = await race(contenders, name, { rounds: 31 });
+          const times = await race(contenders, name, { rounds: 21, warmMs: 700 });
           for (const variant of Object.keys(variants))
             rows.push({ server, work: work + variant, ours: times[variant], theirs: times.plain, ...row });
         }

@@ -4,7 +4,7 @@ import { DataTypes, Model, Op, QueryInterface, Sequelize } from 'sequelize';
 import * as decorated from 'sequelize-typescript';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
-import { connect, databases, servers } from '../support/databases.js';
+import { connect, databases, isSequelizeFrom, servers } from '../support/databases.js';
 import { withNotes } from '../support/notes.js';
 import { defineShop, fill, FORBIDDEN, ids, json, OWN, root, useShop } from '../support/shop.js';
 
@@ -277,7 +277,7 @@ describe.each(databases)('useCLS on $name', (database) => {
 });
 
 describe.each(servers)('replication on $name', (database) => {
-  it('sends reads to the reader, and the checks of a write to the writer', async () => {
+  it.runIf(isSequelizeFrom(32))('sends reads to the reader, and the checks of a write to the writer', async () => {
     const { hostname: host, port, username, password, pathname } = new URL(database.url!);
     const server = { host, port: Number(port) || undefined, username, password, database: pathname.slice(1) };
     const { sequelize, close } = connect(database, { replication: { read: [{ ...server }], write: { ...server } } });

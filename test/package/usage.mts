@@ -1,6 +1,15 @@
 // Compiled against the built package, never run. An expected error that does not occur fails the compilation.
 import { DataTypes, literal, Op, type Model } from 'sequelize';
-import { AccessControl, attributeRules, guard, Omnipotent, ssacl, trusted, type Permission } from 'sequelize-grants';
+import {
+  AccessControl,
+  attributeRules,
+  guard,
+  Omnipotent,
+  sql,
+  ssacl,
+  trusted,
+  type Permission,
+} from 'sequelize-grants';
 import { trackHistory } from 'sequelize-grants/history';
 import { Client, Order, sequelize } from '../../policies-example/models.mjs';
 
@@ -150,3 +159,12 @@ trackHistory(sequelize, {
 });
 ssacl(Order, { read: { attribute: 'clientId' } });
 await Order.findAll({ actor: new ssacl.Omnipotent(), paranoia: false });
+
+const sums = await sequelize.query<{ total: number }>(sql`SELECT sum(total) AS total FROM ${Order}`, {
+  type: 'SELECT',
+});
+export const total: number | undefined = sums[0]?.total;
+await Order.findAll({ where: sql`total > ${5}`, order: [[sql`total`, 'DESC']] });
+guard(sequelize, new AccessControl(), { report: [Order], trustHooks: true, onReport: ({ origin }) => origin?.line });
+// @ts-expect-error -- sql is only a tag
+sql('SELECT 1');

@@ -66,3 +66,6 @@ export const sendOn = (connection, sql: string) => (connection.promise?.() ?? co
 
 /** The lock makes test files that run side by side take turns. */
 export const ADD_CITEXT = 'SELECT pg_advisory_xact_lock(1); CREATE EXTENSION IF NOT EXISTS citext';
+
+/** Whether the installed Sequelize is at least 6.`minor`, for a test that uses something which older ones lack. */
+export const isSequelizeFrom = (minor: number) => Number(Sequelize.version.split('.')[1]) >= minor;

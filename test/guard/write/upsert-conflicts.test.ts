@@ -1,7 +1,7 @@
 import { DataTypes } from 'sequelize';
 import { describe, expect, it } from 'vitest';
 import { trackHistory } from '../../../src/history/index.js';
-import { databases, mysqlFamily, postgres, sqlite } from '../../support/databases.js';
+import { databases, isSequelizeFrom, mysqlFamily, postgres, sqlite } from '../../support/databases.js';
 import { root } from '../../support/models.js';
 import { FORBIDDEN, usePolicyOn } from '../../support/policy-on.js';
 
@@ -54,7 +54,7 @@ describe.each([sqlite, ...postgres])('an upsert under a partial index on $name',
     expect(await column(Price, 'cents')).toEqual([1, 1]);
   });
 
-  it('is recorded in the history as what it was', async () => {
+  it.runIf(isSequelizeFrom(31))('is recorded in the history as what it was', async () => {
     const { Price, sequelize, offer } = await prices();
     const types = [];
     trackHistory(sequelize, { log: (entries) => types.push(...entries.map(({ action }) => action)) });
