@@ -203,10 +203,18 @@ export function randomCall(dice: Dice, { dialect, awkward }: Wanted) {
     if (method !== 'findAndCountAll') return model[method](query);
     return model.findAndCountAll({ ...query, distinct: true }).catch((error) => {
       // Where both statements fail, the error depends on which of them comes back first.
-      throw error.name === 'SequelizeDatabaseError' || error instanceof TypeError ? new Error('failed') : error;
+      throw error.name === 'SequelizeDatabaseError' ||
+        error.sql ||
+        error.sqlState ||
+        error.severity ||
+        error instanceof TypeError
+        ? new Error('failed')
+        : error;
     });
   };
-  return Object.assign(call, { raw: 'raw' in shape, mayFail });
+  // Sequelize takes a dot in the alias of an include for one more include, and throws if there is a row.
+  const hasDottedAlias = /"(a\.b|Order\.margin)"/.test(JSON.stringify([include, selected]));
+  return Object.assign(call, { raw: 'raw' in shape, mayFail, hasDottedAlias });
 }
 
 /** All that the caller gets from a call: the JSON, what the instances hold, or the error. */
