@@ -15,7 +15,9 @@ export type ErrorCode =
 
 /** A wrong policy or a wrong call, and the base of every error that this library throws. */
 export class AccessControlError extends Error {
+  /** The name of the error's class. */
   override name = 'AccessControlError';
+  /** Why the call failed. Test this, not the message. */
   readonly code: ErrorCode;
 
   constructor(message = '', code: ErrorCode = 'INVALID_CALL') {
@@ -43,9 +45,13 @@ export const nameRules = (labels: readonly string[]): string =>
   labels.length === 0 ? 'the policy' : `the ${labels.length === 1 ? 'rule' : 'rules'} "${labels.join('", "')}"`;
 
 interface Refusal {
+  /** The action that was refused. */
   readonly action: string;
+  /** The name of the model or other resource. */
   readonly resource: string;
+  /** The refused fields. */
   readonly fields?: readonly string[];
+  /** The label of the rule that decided. */
   readonly rule?: string | undefined;
   /** The labels that the reason names, where they are several. */
   readonly rules?: readonly string[];
@@ -53,8 +59,11 @@ interface Refusal {
 
 /** The policy does not allow what the actor asked for. */
 export class ForbiddenError extends AccessControlError {
+  /** The name of the error's class. */
   override name = 'ForbiddenError';
+  /** The action that was refused. */
   readonly action: string;
+  /** The name of the model or other resource. */
   readonly resource: string;
   /** The refused fields; empty when the row or the action is refused as a whole. */
   readonly fields: readonly string[];
@@ -86,6 +95,7 @@ export class ForbiddenError extends AccessControlError {
 
 /** A guarded model was used and nobody said by whom. */
 export class MissingActorError extends AccessControlError {
+  /** The name of the error's class. */
   override name = 'MissingActorError';
   /** 401 in a request for which `actorScope` found no actor. Anywhere else, the fault is the server's. */
   declare status?: number;

@@ -42,6 +42,7 @@ export type { Finding } from './inspect/lint/finding.js';
  * }
  */
 export interface ActorInputs {
+  /** Any actor: the result of `ac.can()`, or `new Omnipotent()`. */
   actor: Actor;
 }
 
@@ -64,10 +65,31 @@ type Role = string | readonly string[] | undefined;
 interface Showing {
   /** With `false`, hidden attributes are given too, as far as the policy allows. */
   hidden?: boolean;
+  /** Whose attribute `roles` apply, where there is no actor. */
   role?: Role;
 }
 
+interface GetOptions extends Showing {
+  /** Gives plain data, as in Sequelize. */
+  plain?: boolean;
+  /** Gives a copy, as in Sequelize. */
+  clone?: boolean;
+  /** Skips getters and the attributes' `roles`. */
+  raw?: boolean;
+}
+
+/** One option that must be there. A role may still be undefined. */
+type With<Name extends keyof GetOptions> = { [Key in Name]: Key extends 'role' ? Role : boolean };
+
+interface RoleRights {
+  /** The role may read the attribute. */
+  get?: boolean;
+  /** The role may write the attribute. */
+  set?: boolean;
+}
+
 interface JsonOptions extends Showing, Pick<AttributeRulesOptions, 'keepNulls' | 'case'> {
+  /** Whom to redact for. By default the scope's actor, else the one who loaded the row. */
   actor?: ActorInputs[keyof ActorInputs];
 }
 
@@ -76,11 +98,16 @@ declare module 'sequelize' {
     /** Left out of `toJSON()` and `get()`, and read only under a grant that names it. */
     hidden?: boolean;
     /** May change only while the stored value is null. */
-    noUpdate?: boolean | { readOnly?: boolean };
+    noUpdate?:
+      | boolean
+      | {
+          /** With `true`, it may be set only when the row is created. */
+          readOnly?: boolean;
+        };
     /** May be set only when the row is created. */
     readOnly?: boolean;
     /** The only roles that may get and set it. */
-    roles?: boolean | Record<string, boolean | { get?: boolean; set?: boolean }>;
+    roles?: boolean | Record<string, boolean | RoleRights>;
   }
 
   interface ModelAttributeColumnOptions<M extends Model = Model> {
@@ -88,8 +115,11 @@ declare module 'sequelize' {
     serialize?: Serialize<M>;
     /** The database computes it, so it is never written. */
     generated?: boolean;
+    /** Removes the spaces around text as it is set. */
     trim?: boolean;
+    /** Turns text to lower case as it is set. */
     lowercase?: boolean;
+    /** Turns text to upper case as it is set. */
     uppercase?: boolean;
   }
 
@@ -107,6 +137,7 @@ declare module 'sequelize' {
   }
 
   interface SetOptions {
+    /** Whose attribute `roles` apply, where there is no actor. */
     role?: Role;
   }
 
@@ -123,12 +154,22 @@ declare module 'sequelize' {
     /** Raw SQL under an actor: a template of `sql`, or `trusted(literal(text))`. */
     query<Row extends object = Record<string, unknown>>(
       sql: Utils.Literal,
-      options: QueryOptions & { type: `${QueryTypes.SELECT}`; plain: true },
+      options: QueryOptions & {
+        /** The kind of query, as in Sequelize. */
+        type: `${QueryTypes.SELECT}`;
+        /** Gives only the first row, as in Sequelize. */
+        plain: true;
+      },
     ): Promise<Row | null>;
+    /** Raw SQL under an actor: a template of `sql`, or `trusted(literal(text))`. */
     query<Row extends object = Record<string, unknown>>(
       sql: Utils.Literal,
-      options: QueryOptions & { type: `${QueryTypes.SELECT}` },
+      options: QueryOptions & {
+        /** The kind of query, as in Sequelize. */
+        type: `${QueryTypes.SELECT}`;
+      },
     ): Promise<Row[]>;
+    /** Raw SQL under an actor: a template of `sql`, or `trusted(literal(text))`. */
     query(sql: Utils.Literal, options?: QueryOptions): Promise<unknown>;
   }
 
@@ -146,13 +187,17 @@ declare module 'sequelize' {
     /** The fields that the actor may change, if `update` was among the `abilities`. */
     readonly $writable?: readonly string[];
     /** The row and its includes, with only what this actor may read. */
-    toJSON(options: JsonOptions & { case: 'camel' | 'snake' }): Record<string, unknown>;
+    toJSON(
+      options: JsonOptions & {
+        /** The spelling of the keys. */
+        case: 'camel' | 'snake';
+      },
+    ): Record<string, unknown>;
+    /** The row and its includes, with only what this actor may read. */
     toJSON(options: JsonOptions): Partial<TModelAttributes>;
-    get(
-      options: Showing & { plain?: boolean; clone?: boolean; raw?: boolean } & (
-          { hidden: boolean } | { role: Role } | { raw: boolean }
-        ),
-    ): Partial<TModelAttributes>;
-    get<K extends keyof this>(key: K, options: { role: Role } | { raw: boolean }): this[K] | undefined;
+    /** The row's values, as far as `hidden` and the attributes' `roles` allow. */
+    get(options: GetOptions & (With<'hidden'> | With<'role'> | With<'raw'>)): Partial<TModelAttributes>;
+    /** One value, as far as the attribute's `roles` allow. */
+    get<K extends keyof this>(key: K, options: With<'role'> | With<'raw'>): this[K] | undefined;
   }
 }

@@ -70,9 +70,14 @@ export function checkOptionNames(options: object, known: readonly string[], what
  */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- so that a plain `AccessControl` stands for every policy
 export class AccessControl<in out S extends PolicyTypes = any> {
+  /** `AccessControlError`, under role-acl's name. */
   static readonly Error = AccessControlError;
   readonly #policy = new Policy();
 
+  /**
+   * Starts with no rules, or with stored ones: a list of grant rows, or role-acl's object keyed by role. `conditions`
+   * holds the functions that they name.
+   */
   constructor(
     grants?: Grants | null,
     conditions?: Record<string, RegisteredFunction> | null,
@@ -115,10 +120,12 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     return isArray(data) ? data.map(filterOne) : filterOne(data);
   }
 
+  /** The same as `isAccessControlError`. */
   static isACError(value: unknown): value is AccessControlError {
     return value instanceof AccessControlError;
   }
 
+  /** Whether a value is an `AccessControlError`, such as a `ForbiddenError`. */
   static isAccessControlError(value: unknown): value is AccessControlError {
     return value instanceof AccessControlError;
   }
@@ -131,21 +138,44 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     );
   }
 
+  /**
+   * Starts a rule that allows something. End it with `.on()`. It also takes a whole grant row.
+   *
+   * @example ac.grant('client').execute('read').where({ clientId: '$.user.id' }).on('Order', ['*', '!margin'])
+   */
   grant(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
     return this.#startRule(false, roleOrGrant, callerOf(this, 'grant'));
   }
 
+  /** The same as `grant`. */
   allow(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
     return this.#startRule(false, roleOrGrant, callerOf(this, 'allow'));
   }
 
-  /** Starts a rule that beats every grant. The role `'*'` means everyone. */
+  /**
+   * Starts a rule that beats every grant. The role `'*'` means everyone.
+   *
+   * @example ac.deny('*').execute('update').where({ status: 'paid' }).on('Order')
+   */
   deny(roleOrGrant?: RolesOrGrant<S, '*'>): AccessOf<S> {
     return this.#startRule(true, roleOrGrant, callerOf(this, 'deny'));
   }
 
+  /**
+   * Makes an actor with one or more roles, to pass to Sequelize or to ask questions of.
+   *
+   * @example
+   * const actor = ac.can('client').context({ user });
+   * await Order.findAll({ actor });
+   * const permission = await actor.execute('update').on('Order');
+   */
   can<Sync extends boolean = false>(
-    roleOrQuery?: Roles<S> | (QueryInfoOf<S> & { checkInSync?: Sync }),
+    roleOrQuery?:
+      | Roles<S>
+      | (QueryInfoOf<S> & {
+          /** With `true`, `on` returns the permission itself, not a promise of it. */
+          checkInSync?: Sync;
+        }),
   ): QueryOf<S, Sync> {
     if (typeof roleOrQuery === 'string')
       return Query.of({ policy: this.#policy, role: roleOrQuery, context: undefined }) as QueryOf<S, Sync>;
@@ -153,14 +183,21 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     return Query.from(this.#policy, info) as QueryOf<S, Sync>;
   }
 
+  /** The same as `can`. */
   access(roleOrQuery?: Roles<S> | Omit<QueryInfoOf<S>, 'checkInSync'>): Query<false, S> {
     return this.can(roleOrQuery as Roles<S>);
   }
 
+  /**
+   * Asks a whole question in one call.
+   *
+   * @example await ac.permission({ role: 'client', action: 'read', resource: 'Order', context: { user } })
+   */
   permission(query: QueryInfoOf<S>): Promise<Permission> {
     return (Query.from(this.#policy, query, false) as Query).on();
   }
 
+  /** `permission` without a promise. It throws if a condition is async. */
   permissionSync(query: QueryInfoOf<S>): Permission {
     return (Query.from(this.#policy, query, true) as Query<true>).on();
   }
@@ -184,20 +221,27 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     return this;
   }
 
+  /** The names of all roles. */
   getRoles(): string[] {
     return [...this.#policy.store.roles.keys()];
   }
 
+  /** Whether the policy has a role of exactly this name. */
   hasRole(role: string): boolean {
     return this.#policy.store.roles.has(role);
   }
 
+  /** Removes roles with their rules. Other roles stop inheriting from them. */
   removeRoles(roles: Roles<S>): this {
     this.#policy.change((store) => store.remove(parseList(roles, 'the role')));
     return this;
   }
 
-  /** Makes `roles` inherit the grants and the denies of `extended`, in contexts that meet the condition. */
+  /**
+   * Makes `roles` inherit the grants and the denies of `extended`, in contexts that meet the condition.
+   *
+   * @example ac.extendRole('manager', 'employee')
+   */
   extendRole<const Given extends ConditionData = never>(
     roles: Roles<S>,
     extended: Roles<S>,
@@ -207,6 +251,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     return this;
   }
 
+  /** The same as `extendRole`. */
   extendRoleSync<const Given extends ConditionData = never>(
     roles: Roles<S>,
     extended: Roles<S>,
@@ -221,6 +266,11 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     return this;
   }
 
+  /**
+   * Names a function for `.mask()`, so that rules which use it can be stored.
+   *
+   * @example ac.registerMask('initial', (name) => `${name[0]}.`)
+   */
   registerMask(name: string, fn: MaskFunction): this {
     this.#policy.functions.addMask(name, fn);
     return this;
@@ -232,38 +282,54 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     return writePolicy(this.#policy.store, this.#policy.functions);
   }
 
+  /** The grants that the roles hold, inherited ones too. Only the conditions of extensions are tested. */
   allowedGrants(query: QueryInfoOf<S>): Promise<Grant[]> {
     return this.#settle(query, Boolean(query.skipConditions), (decider) => escapeTags(heldGrants(decider)) as Grant[]);
   }
 
+  /** `allowedGrants` without a promise. It throws if a condition is async. */
   allowedGrantsSync(query: QueryInfoOf<S>): Grant[] {
     return escapeTags(heldGrants(this.#decider(query, Boolean(query.skipConditions)))) as Grant[];
   }
 
+  /**
+   * The resources on which the roles may be allowed something. Without a context, conditions are skipped.
+   *
+   * @example await ac.allowedResources({ role: 'client' }) // ['Order']
+   */
   allowedResources(query: QueryInfoOf<S>): Promise<string[]> {
     return this.#settle(query, skipsWithoutContext(query), (decider) => allowedNames(decider, 'resources'));
   }
 
+  /** `allowedResources` without a promise. It throws if a condition is async. */
   allowedResourcesSync(query: QueryInfoOf<S>): string[] {
     return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'resources');
   }
 
+  /**
+   * The actions that the roles may be allowed on some row. Without a context, conditions are skipped.
+   *
+   * @example await ac.allowedActions({ role: 'client', resource: 'Order' }) // ['read']
+   */
   allowedActions(query: QueryInfoOf<S>): Promise<string[]> {
     return this.#settle(query, skipsWithoutContext(query), (decider) =>
       allowedNames(decider, 'actions', query.resource),
     );
   }
 
+  /** `allowedActions` without a promise. It throws if a condition is async. */
   allowedActionsSync(query: QueryInfoOf<S>): string[] {
     return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'actions', query.resource);
   }
 
+  /** The roles that may be allowed this action on some row of this resource. For menus, not for decisions. */
   async allowingRoles(query: QueryInfoOf<S>): Promise<string[]> {
     const roles = this.getRoles();
     const permissions = await Promise.all(roles.map((role) => this.permission({ ...query, role })));
     return roles.filter((_, index) => permissions[index]!.possible);
   }
 
+  /** `allowingRoles` without a promise. It throws if a condition is async. */
   allowingRolesSync(query: QueryInfoOf<S>): string[] {
     return this.getRoles().filter((role) => this.permissionSync({ ...query, role }).possible);
   }

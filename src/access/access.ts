@@ -60,34 +60,51 @@ export class Access {
     }
   }
 
+  /** Sets the roles that the rule is for. */
   role(roles: Names): this {
     this.#open();
     this.#role = roles;
     return this;
   }
 
+  /** Names the models or other resources first. End the rule with `.commit()`, or `.on()` without arguments. */
   resource(resources: Resource | readonly Resource[]): this {
     this.#begin('resource');
     return this.#name('resource', isArray(resources) ? resources.map(nameOf) : nameOf(resources));
   }
 
+  /**
+   * Lists the fields that the rule is about, as the second argument of `.on()` does.
+   *
+   * @example ac.grant('client').execute('read').resource('Order').attributes(['*', '!margin']).commit()
+   */
   attributes(attributes: Names): this {
     if (this.#committed) this.#restrict();
     return this.#name('attributes', attributes);
   }
 
+  /**
+   * Sets the actions. The guard asks for `read`, `create`, `update`, `delete` and `restore`. Other names are yours.
+   *
+   * @example ac.grant('admin').execute(['*', '!delete']).on('Order')
+   */
   execute(actions: Names, ...more: never[]): this {
     this.#begin('execute');
     if (more.length > 0) throw invalidRule(`${this.describeDraft()}: several actions are given as one list.`);
     return this.#name('action', actions);
   }
 
+  /** The same as `execute`. */
   action(actions: Names, ...more: never[]): this {
     this.#begin('action');
     return this.execute(actions, ...more);
   }
 
-  /** A test on the context. Several calls must all hold. */
+  /**
+   * A test on the context. Several calls must all hold.
+   *
+   * @example ac.grant('client').execute('create').condition(({ user }) => user.verified).on('Order')
+   */
   condition(condition: ContextCondition | null | undefined): this {
     const earlier = this.#carriesCondition ? undefined : this.#source.condition;
     this.#carriesCondition = false;
@@ -96,6 +113,7 @@ export class Access {
     return this;
   }
 
+  /** The same as `condition`. */
   when(condition: ContextCondition | null | undefined): this {
     return this.condition(condition);
   }
@@ -109,22 +127,38 @@ export class Access {
     return this.#append('where', test);
   }
 
-  /** A test on the row after a write. Without one, the rule's `where` is used. */
+  /**
+   * A test on the row after a write. Without one, the rule's `where` is used.
+   *
+   * @example ac.grant('client').execute('update').where({ status: 'draft' }).check({ status: 'paid' }).on('Order')
+   */
   check<M extends Model = Model>(test: RowTest<NoInfer<M>> | boolean): this {
     return this.#append('check', test);
   }
 
-  /** A function that must approve each row of a write. It sees the whole stored row. */
+  /**
+   * A function that must approve each row of a write. It sees the whole stored row.
+   *
+   * @example ac.grant('clerk').execute('delete').item(({ row }) => isCancellable(row)).on('Order')
+   */
   item<M extends Model = Model>(test: ItemFunction<M> | `custom:${string}`): this {
     return this.#append('item', test);
   }
 
-  /** Values that are forced on the write, over whatever the caller sent. */
+  /**
+   * Values that are forced on the write, over whatever the caller sent.
+   *
+   * @example ac.grant('client').execute('create').set({ clientId: '$.user.id' }).on('Order', ['product'])
+   */
   set<M extends Model = Model>(values: Presets<NoInfer<M>>): this {
     return this.#merge('set', values);
   }
 
-  /** Fields that this grant shows only through a function: `'email'`, `'last4'`, a registered name, or your own. */
+  /**
+   * Fields that this grant shows only through a function: `'email'`, `'last4'`, a registered name, or your own.
+   *
+   * @example ac.grant('employee').execute('read').mask({ email: 'email' }).on('Client') // a***@example.com
+   */
   mask<M extends Model = Model>(masks: Masks<NoInfer<M>>): this {
     return this.#merge('mask', masks);
   }
@@ -137,7 +171,9 @@ export class Access {
 
   /** Commits the rule, for all fields unless `attributes` lists some. */
   on<M extends Model>(model: ModelStatic<M>, attributes?: readonly FieldPattern<M>[]): this;
+  /** Commits the rule, for all fields unless `attributes` lists some. */
   on<const List extends Names>(model: ModelStatic<Model>, attributes: Unchecked<List>): this;
+  /** Commits the rule, for all fields unless `attributes` lists some. */
   on(resources?: Names | readonly Resource[], attributes?: Names): this;
   on(resources?: Resource | readonly Resource[], attributes?: Names): this {
     this.#begin('on');
@@ -148,6 +184,7 @@ export class Access {
     return this;
   }
 
+  /** Commits a rule whose resources were given to `.resource()`. */
   commit(): this {
     const { action, resource, attributes = '*' } = this.#open();
     const target = [this.#role, action, resource, attributes].map((part) => toArray(part).join()).join('|');
@@ -181,14 +218,17 @@ export class Access {
     return this;
   }
 
+  /** The same as `extend`. */
   extendSync(roles: Names): this {
     return this.extend(roles);
   }
 
+  /** Starts the next rule, a grant. */
   grant(roleOrGrant?: Names | Grant): Access {
     return new Access(this.#policy, false, roleOrGrant, callerOf(this, 'grant'));
   }
 
+  /** Starts the next rule, a deny. */
   deny(roleOrGrant?: Names | Grant): Access {
     return new Access(this.#policy, true, roleOrGrant, callerOf(this, 'deny'));
   }

@@ -22,6 +22,7 @@ import { runInTransaction } from '../transactions/blocks.js';
 import type { Resource } from '../policy/public-types.js';
 
 export interface DataFilterOptions {
+  /** Leave it out to filter data. With `true`, `filter` takes find options. */
   query?: false;
   /** The stored row, when `data` is the input of an update. */
   row?: object;
@@ -76,10 +77,12 @@ export class Permission {
     return this.#made;
   }
 
+  /** The roles that were asked about. */
   get roles(): string[] {
     return askedNames(this.#principal.role, 'the role');
   }
 
+  /** The name of the resource that was asked about. */
   get resource(): string {
     return this.#request.resource;
   }
@@ -99,7 +102,11 @@ export class Permission {
     return isPossible(this.#request.summary);
   }
 
-  /** Tests a row, or one field of it, in memory. Throws when the row lacks what the rules need. */
+  /**
+   * Tests a row, or one field of it, in memory. Throws when the row lacks what the rules need.
+   *
+   * @example (await actor.execute('update').on('Order')).allows(order, 'product')
+   */
   allows(row: object, field?: string): boolean {
     return (field === undefined ? this.#fastPath?.allows(this.#captured!, row) : undefined) ?? this.#test(row, field);
   }
@@ -139,7 +146,11 @@ export class Permission {
     return explain(decider, parts.length === 1 ? parts[0]! : testsOf(decider, decision, row), parts);
   }
 
-  /** Asks the database about the stored row, whatever the instance holds. A missing row is not allowed. */
+  /**
+   * Asks the database about the stored row, whatever the instance holds. A missing row is not allowed.
+   *
+   * @example if (await permission.verify(order)) await refund(order);
+   */
   async verify(instance: Model, field?: string, options: Transactionable = {}): Promise<boolean> {
     if (!isInstance(instance))
       throw new AccessControlError('verify() takes an instance. For a plain object, use allows().');

@@ -8,6 +8,7 @@ import type { QueryInfo, Resource } from '../policy/public-types.js';
 
 /** The parts of a query that are seldom set. They are kept apart so that each step of a chain copies little. */
 interface QuerySettings {
+  /** Sets the resource to ask about, for an `.on()` without arguments. */
   readonly resource: Resource | undefined;
   readonly skips: boolean;
   readonly sync: boolean;
@@ -55,6 +56,7 @@ export class Query<Sync extends boolean = false, in out S = any> extends Actor {
     return subjectOf(this.#principal, this);
   }
 
+  /** The same context with other roles. */
   role(role: Roles<S>): Query<Sync, S> {
     return new Query({ ...this.#principal, role: isArray(role) ? [...role] : role }, this.#action, this.#settings);
   }
@@ -65,14 +67,17 @@ export class Query<Sync extends boolean = false, in out S = any> extends Actor {
     return new Query({ policy, role, context }, this.#action, this.#settings);
   }
 
+  /** The same as `context`. */
   with(context: Context<S>): Query<Sync, S> {
     return this.context(context);
   }
 
+  /** Sets the action to ask about. Follow it with `.on()`. */
   execute(action: AskedAction<S>): Query<Sync, S> {
     return new Query(this.#principal, action, this.#settings);
   }
 
+  /** Sets the resource to ask about, for an `.on()` without arguments. */
   resource(resource: AskedResource<S>): Query<Sync, S> {
     return new Query(this.#principal, this.#action, { ...this.#settings, resource });
   }
@@ -87,6 +92,13 @@ export class Query<Sync extends boolean = false, in out S = any> extends Actor {
     return new Query(this.#principal, this.#action, inSync(this.#settings));
   }
 
+  /**
+   * Asks what the actor may do with a resource, by the action given to `execute`.
+   *
+   * @example
+   * const permission = await actor.execute('update').on('Order');
+   * permission.allows(order);
+   */
   on(resource?: AskedResource<S>, skipConditions?: boolean): Sync extends true ? Permission : Promise<Permission>;
   on(resource?: Resource, skipConditions?: boolean): Permission | Promise<Permission> {
     const settings = this.#settings;

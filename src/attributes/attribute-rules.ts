@@ -35,6 +35,7 @@ import { Setup, setups } from './setup.js';
 import { METHODS, rulingStatement } from './query-interface.js';
 import type { Transformation } from './transformations.js';
 
+/** The options of `attributeRules`. */
 export interface AttributeRulesOptions {
   /** With `false`, JSON leaves out the fields that are null. Default: `true`. */
   keepNulls?: boolean;

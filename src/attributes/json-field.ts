@@ -6,7 +6,15 @@ import { isPlainObject } from '../support.js';
 
 /** Turns a value into what JSON shows of it. It is not called for null, and `undefined` leaves the key out. */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the application knows its attributes' types
-export type Serialize<Row = any> = (value: any, info: { row: Row; actor: Actor | undefined }) => unknown;
+export type Serialize<Row = any> = (
+  value: any,
+  info: {
+    /** The row, with only what the actor may read. */
+    row: Row;
+    /** Whom the JSON is for, if anyone. */
+    actor: Actor | undefined;
+  },
+) => unknown;
 
 /**
  * `hidden` and `serialize` for class models. It needs TypeScript's `experimentalDecorators`, as sequelize-typescript does.
@@ -17,7 +25,14 @@ export type Serialize<Row = any> = (value: any, info: { row: Row; actor: Actor |
  * }
  */
 export function JsonField(
-  options: boolean | { visible?: boolean; serializer?: Serialize } = true,
+  options:
+    | boolean
+    | {
+        /** With `false`, the attribute is hidden. */
+        visible?: boolean;
+        /** Gives what JSON shows of the value. */
+        serializer?: Serialize;
+      } = true,
 ): (target: Model, name: string) => void {
   const { visible = true, serializer, ...others } = isPlainObject(options) ? options : { visible: options };
   if (typeof visible !== 'boolean' || typeof (serializer ?? String) !== 'function' || Object.keys(others).length > 0)

@@ -8,8 +8,11 @@ export type Verdict = 'allowed' | 'refused' | 'depends';
 export type FieldVerdict = Verdict | 'masked' | 'partial';
 
 export interface ExplainedRule {
+  /** The name given to `.named()`, or one made from the rule. */
   readonly label: string;
+  /** Whether the rule allows or refuses. */
   readonly effect: 'grant' | 'deny';
+  /** Where the rule was defined. */
   readonly origin: Origin | undefined;
   /** From a role of the actor to the one that has the rule. It is `['*']` for a deny for everyone. */
   readonly through: readonly string[];
@@ -25,21 +28,33 @@ export interface ExplainedRule {
   readonly missing: readonly string[];
 }
 
+/**
+ * Why an action is allowed or refused. It quotes the context and the row, so log it and do not send it to the actor.
+ *
+ * @example console.log(String(permission.explain(order)))
+ */
 export interface Explanation {
+  /** The actor's roles. */
   readonly roles: readonly string[];
+  /** The action that was asked about. */
   readonly action: string;
+  /** The name of the resource that was asked about. */
   readonly resource: string;
+  /** The answer. It is `depends` where that takes a row, or data that the given row lacks. */
   readonly verdict: Verdict;
+  /** The reason, in one sentence. */
   readonly reason: string;
   /** The label of the rule that decided, where one did. */
   readonly rule: string | undefined;
   /** Every rule that the roles hold for this action and resource: grants first, then denies. */
   readonly rules: readonly ExplainedRule[];
+  /** The context paths whose value is missing, or does not fit its column. */
   readonly missing: readonly string[];
   /** For the row, or without one for the rows that are allowed. Without a model, `*` stands for all other names. */
   readonly fields: Readonly<Record<string, FieldVerdict>>;
   /** The condition on the stored rows. Undefined without a model, and for a create. */
   readonly sql: string | undefined;
+  /** The whole explanation as text. */
   toString(): string;
 }
 

@@ -8,19 +8,24 @@ import { promised } from '../support.js';
 
 /** What became of one call on a guarded model. */
 export interface DecisionEvent {
+  /** Whether the call was allowed. One that the policy narrowed to no rows counts as allowed. */
   readonly allowed: boolean;
   /** `read`, `create`, `update`, `upsert`, `delete` or `restore`. For a refusal, the step that was refused. */
   readonly action: string;
+  /** The model's name. */
   readonly resource: string;
   /** Undefined for a call that had none. */
   readonly actor: Actor | undefined;
+  /** The actor's roles. */
   readonly roles: readonly string[];
   /** The actor's own context object, not a copy. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the application decides what it passes
   readonly context: any;
   /** For a refusal: the label of the rule that decided, where one did, and the refused fields. */
   readonly rule: string | undefined;
+  /** The refused fields, if there are any. */
   readonly fields: readonly string[];
+  /** What a refused call threw. */
   readonly error: AccessControlError | undefined;
 }
 

@@ -24,6 +24,7 @@ import type { ReportOptions } from './report/options.js';
 import { refuseUnsafeModes } from './server-modes.js';
 import { trustHooksOf } from './trusted-hooks.js';
 
+/** The options of `guard`. */
 export interface GuardOptions {
   /** Turns any `actor` option that is not an actor, such as a user or an id, into one. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the application decides what it passes

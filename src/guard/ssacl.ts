@@ -12,18 +12,34 @@ import { isThenable, type Dictionary } from '../support.js';
 import { install } from './guard.js';
 import type { Installation } from './installation.js';
 
+/** The options of `ssacl`. */
 export interface SsaclOptions {
   /** A row is readable when this attribute is the actor or the `public` value (null by default). */
-  read?: { attribute: string; public?: unknown; none?: unknown };
+  read?: {
+    /** The attribute that names the actor. */
+    attribute: string;
+    /** The value that lets everyone read the row. Default: null. */
+    public?: unknown;
+    /** The value that matches nobody. Default: 0. */
+    none?: unknown;
+  };
   /** A row may be updated, destroyed and restored when this attribute is the actor. */
-  write?: { attribute: string; none?: unknown };
+  write?: {
+    /** The attribute that names the actor. */
+    attribute: string;
+    /** The value that matches nobody. Default: 0. */
+    none?: unknown;
+  };
   /** Turns an `actor` option into the value that rows hold. By default an instance gives its primary key. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the application decides what it passes
   actor?: (value: any) => unknown;
   /** A call without an actor throws. Default: `true`. */
   paranoia?: boolean;
   /** A namespace whose `actor` is that of the calls that name none. */
-  cls?: { get(key: 'actor'): unknown };
+  cls?: {
+    /** Gives the current actor. */
+    get(key: 'actor'): unknown;
+  };
 }
 
 const ROLE = 'ssacl';
@@ -184,4 +200,10 @@ export function ssacl(target: Sequelize | ModelStatic<Model>, options: SsaclOpti
   for (const schema of installation.schemas()) installation.noteChange(schema.model);
 }
 
-ssacl.Omnipotent = Omnipotent;
+const SystemActor = Omnipotent;
+
+// eslint-disable-next-line @typescript-eslint/no-namespace -- an assignment would lose its doc comment in the built types
+export namespace ssacl {
+  /** The actor for system work, under the name that ssacl gives it. */
+  export const Omnipotent = SystemActor;
+}

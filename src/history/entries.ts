@@ -8,19 +8,30 @@ export interface HistoryEntry {
   type: 'UPDATE' | 'DELETE';
   /** The model's name and the row's key, as in `project-1`. */
   reference: string;
+  /** The row and its change. */
   data: {
     /** The primary key; an object for a composite one. */
     id: unknown;
     /** The model's name. */
     type: string;
+    /** The changed fields as they were. Empty for a create. */
     before: Record<string, unknown>;
+    /** The changed fields as they are now. Empty for a hard delete. */
     after: Record<string, unknown>;
   };
   /** How long the statement took, in nanoseconds. */
   executionTime: number;
+  /** What was done to the row. */
   action: 'create' | 'update' | 'delete' | 'restore';
   /** Null where nobody said who made the call. */
-  actor: { roles: string[]; id: unknown; omnipotent?: true } | null;
+  actor: {
+    /** The actor's roles. */
+    roles: string[];
+    /** The context's `user.id`, or what `identify` returned. */
+    id: unknown;
+    /** Set if the call ran as `Omnipotent`. */
+    omnipotent?: true;
+  } | null;
 }
 
 /** The part of an entry that the row alone tells. */

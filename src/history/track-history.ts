@@ -19,9 +19,16 @@ import { isSecret, rowEvent, type Event, type HistoryEntry } from './entries.js'
 import { partsOf, Related } from './related.js';
 import { beyondPresentRows, writtenRows } from './written-rows.js';
 
+/** The options of `trackHistory`. */
 export interface HistoryOptions {
   /** Gets the entries of one write, inside its transaction and as `Omnipotent`. If it throws, the write is undone. */
-  log(entries: HistoryEntry[], options: { transaction: SequelizeTransaction }): unknown;
+  log(
+    entries: HistoryEntry[],
+    options: {
+      /** The write's transaction. What you store in it commits or rolls back with the write. */
+      transaction: SequelizeTransaction;
+    },
+  ): unknown;
   /** Says who made a call, from the actor's context and the call's options. Default: the context's `user.id`. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the application decides what it passes
   identify?: (context: any, options: any) => unknown;

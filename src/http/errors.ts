@@ -6,8 +6,11 @@ interface Details {
 }
 
 export interface ErrorBody extends Details {
+  /** Tells an error from a success. */
   readonly status: 'error';
+  /** A stable name for clients to test, such as `NOT_FOUND`. */
   readonly code: string;
+  /** Text for the client. */
   readonly message: string;
 }
 
@@ -17,8 +20,11 @@ export interface ErrorBody extends Details {
  * @example throw new HttpError(409, 'SHIPPED', 'This order has left the shop.');
  */
 export class HttpError extends Error {
+  /** The name of the error's class. */
   override name = 'HttpError';
+  /** The part of the request that is wrong. */
   readonly parameter: string | undefined;
+  /** What is wrong with each field. */
   readonly fields: Details['fields'];
   /** @internal Koa shows the message only of errors that say so. */
   readonly expose = true;
@@ -28,7 +34,9 @@ export class HttpError extends Error {
   readonly output: { statusCode: number; headers: object; payload: ErrorBody };
 
   constructor(
+    /** The HTTP status of the answer. */
     readonly status: number,
+    /** A stable name for clients to test, such as `NOT_FOUND`. */
     readonly code: string,
     message: string,
     details: Details = {},
@@ -38,6 +46,7 @@ export class HttpError extends Error {
     this.output = { statusCode: status, headers: {}, payload: this.toJSON() };
   }
 
+  /** The body that the REST API answers this error with. */
   toJSON(): ErrorBody {
     const { code, message, parameter, fields } = this;
     return { status: 'error', code, message, ...(parameter !== undefined && { parameter }), ...(fields && { fields }) };
@@ -46,6 +55,7 @@ export class HttpError extends Error {
 
 /** `fields` names something that does not exist, or that the actor may not read. */
 export class AttributesInvalidError extends HttpError {
+  /** The name of the error's class. */
   override name = 'AttributesInvalidError';
 
   constructor(message: string) {

@@ -20,15 +20,30 @@ import { isHidden, RequestAccess, type ExposedModel } from './exposed-model.js';
 import type { ModelName } from './types.js';
 
 /** A query string, or the request of any of the four frameworks. */
-export type QuerySource = string | { readonly url?: string | { readonly search: string }; readonly headers: object };
+export type QuerySource =
+  | string
+  | {
+      /** The request's URL, with its query string. */
+      readonly url?:
+        | string
+        | {
+            /** The query string. */
+            readonly search: string;
+          };
+      /** The request's headers, of which `fields` is read. */
+      readonly headers: object;
+    };
 
 export interface FieldsOptions {
   /** By default, the actor whose `run()` the call is inside. */
   actor?: Actor;
 }
 
+/** The options of `parseQuery`. */
 export interface ParseQueryOptions extends FieldsOptions {
+  /** The size of a page when the client gives no `limit`. Default: 100. */
   defaultLimit?: number;
+  /** A greater `limit` is a 400. Default: 1000. */
   maxLimit?: number;
   /** Parameters that the route reads itself. */
   ignore?: readonly string[];

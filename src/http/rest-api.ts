@@ -22,7 +22,12 @@ export interface Adapters {
   /** For `app.use()`. */
   koa(): (context: unknown, next: () => Promise<unknown>) => Promise<unknown>;
   /** For `server.register()`. */
-  hapi(): { name: string; register: (server: unknown) => void };
+  hapi(): {
+    /** The plugin's name. */
+    name: string;
+    /** Is called by hapi. */
+    register: (server: unknown) => void;
+  };
   /** For `fastify.register()`. */
   fastify(): (instance: unknown, options: unknown, done: (error?: Error) => void) => void;
 }

@@ -57,6 +57,7 @@ export const SHAPES = {
   openapi: [],
 } satisfies Record<string, readonly RouteShape[]>;
 
+/** The name by which options know a route, such as `'list'` or `'destroyAll'`. */
 export type RouteName = keyof typeof SHAPES;
 
 export const ROUTE_NAMES = Object.keys(SHAPES) as RouteName[];

@@ -16,12 +16,25 @@ export type ActorResolver<Request = AnyRequest> = (request: Request) => Found | 
 
 /** One request to a route of a model. */
 export interface Call<Request = AnyRequest> {
+  /** The framework's own request, or Koa's context. */
   readonly request: Request;
+  /** On whose behalf the request runs. */
   readonly actor: Actor;
+  /** The name of the route. */
   readonly route: RouteName;
+  /** The model that the path starts with. */
   readonly model: ModelStatic<Model>;
+  /** The association's name, on a route that has one. */
   readonly association: string | undefined;
-  readonly params: { readonly id?: string; readonly aid?: string; readonly scope?: string };
+  /** The variable parts of the path. */
+  readonly params: {
+    /** The row's key. */
+    readonly id?: string;
+    /** The related row's key. */
+    readonly aid?: string;
+    /** The scope's name. */
+    readonly scope?: string;
+  };
   /** The parsed query string, not yet checked. The built-in handler reads it as it is when `next` is called. */
   query: Record<string, unknown>;
   /** The same for the body. */
@@ -49,19 +62,33 @@ export type Prepare<Request = AnyRequest> = (
 
 /** A switch, a replacement handler, or a handler and the route options of hapi or Fastify. */
 export type RouteSetting<Request = AnyRequest> =
-  boolean | Handler<Request> | { handler?: Handler<Request>; config?: object };
+  | boolean
+  | Handler<Request>
+  | {
+      /** Runs in place of the built-in handler. */
+      handler?: Handler<Request>;
+      /** Route options of hapi or Fastify. */
+      config?: object;
+    };
 
 export type RouteSettings<Request = AnyRequest> = { [Name in RouteName | '*']?: RouteSetting<Request> };
 
+/**
+ * Turns a model's routes on or off, or replaces their handlers.
+ *
+ * @example restApi(sequelize, { controllers: { Team: { destroyAll: false, scopes: ['active'] } } })
+ */
 export interface Controller<Request = AnyRequest> extends RouteSettings<Request> {
   /** The model's scopes that clients may name. */
   scopes?: readonly string[];
   /** By name, or `'*'`. `false` takes away an association's routes, and its use in `include`, `fields` and `sort`. */
   associations?: Record<string, boolean | RouteSettings<Request>>;
+  /** Supplies a loaded record or extra scopes for a request. */
   prepare?: Prepare<Request>;
 }
 
 export interface ModelOptions<Request = AnyRequest> extends Controller<Request> {
+  /** The model, or its name. */
   model: ModelName;
   /** The only routes to serve, by name or by HTTP method. */
   methods?: readonly (RouteName | 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE')[];
@@ -69,6 +96,7 @@ export interface ModelOptions<Request = AnyRequest> extends Controller<Request> 
   config?: object;
 }
 
+/** The options of `restApi`. */
 export interface RestApiOptions<Request = AnyRequest> {
   /** By default, the actor of the enclosing `actorScope`. */
   actor?: ActorResolver<Request>;

@@ -7,6 +7,7 @@ import { describeType, isPlainObject, toArray } from '../support.js';
 
 /** The options of `GrantsModule.forRoot`, less `connection`: what the factory of `forRootAsync` returns. */
 export interface GrantsModuleOptions<Request = AnyRequest> {
+  /** The rules to enforce. */
   policy: AccessControl;
   /** Is called after Nest's guards. It gives an actor, a value for the guard's `actor()`, or nothing for a visitor. */
   actor: ActorResolver<Request>;
@@ -23,8 +24,11 @@ export interface ConnectionOption {
 
 /** The options of `GrantsModule.forRootAsync`. */
 export interface GrantsModuleAsyncOptions<Request = AnyRequest> extends ConnectionOption {
+  /** The modules that export what `inject` lists. */
   imports?: ModuleMetadata['imports'];
+  /** The providers that `useFactory` gets, in order. */
   inject?: FactoryProvider['inject'];
+  /** Makes the options. It may be async. */
   useFactory: FactoryProvider<GrantsModuleOptions<Request>>['useFactory'];
 }
 

@@ -16,6 +16,7 @@ import type { AccessRequest } from './access-request.js';
 import { intersect } from './summary.js';
 
 export interface QueryFilterOptions {
+  /** Says that the first argument is find options, not data. */
   query: true;
   /** By default, the resource's model where a guard is installed. */
   model?: ModelStatic<Model>;

@@ -8,7 +8,15 @@ export type Resource = string | ModelStatic<Model>;
 export type ConditionFunction = (context: any, args?: any) => boolean | Promise<boolean>;
 
 /** A test on the context: a function, the `custom:` name of a registered one, or role-acl's `{ Fn, args }`. */
-export type ContextCondition = string | ConditionFunction | { readonly Fn: string; readonly args?: unknown };
+export type ContextCondition =
+  | string
+  | ConditionFunction
+  | {
+      /** `EQUALS`, `NOT_EQUALS`, `LIST_CONTAINS`, `STARTS_WITH`, `AND`, `OR`, `NOT`, `TRUE` or `custom:name`. */
+      readonly Fn: string;
+      /** What it tests, such as `{ '$.user.verified': true }`. */
+      readonly args?: unknown;
+    };
 
 export type Path = `$.${string}`;
 
@@ -81,23 +89,41 @@ type Operand<T, Name> =
 type Equal<T, Name> = Operand<T, Name> | null | readonly (Operand<T, Name> | null)[];
 
 interface Operators<T, Name> {
+  /** Equals. */
   $eq?: Equal<T, Name>;
+  /** Does not equal. It holds where the column is NULL. */
   $ne?: Equal<T, Name>;
+  /** Is one of these. */
   $in?: Equal<T, Name>;
+  /** Is none of these. It holds where the column is NULL. */
   $notIn?: Equal<T, Name>;
+  /** Is greater than. */
   $gt?: Operand<T, Name>;
+  /** Is at least. */
   $gte?: Operand<T, Name>;
+  /** Is less than. */
   $lt?: Operand<T, Name>;
+  /** Is at most. */
   $lte?: Operand<T, Name>;
+  /** Lies between two values, both included. */
   $between?: readonly [Operand<T, Name>, Operand<T, Name>] | Path;
+  /** Starts with this text. */
   $startsWith?: Operand<string, never>;
+  /** Ends with this text. */
   $endsWith?: Operand<string, never>;
+  /** Contains this text. */
   $substring?: Operand<string, never>;
+  /** The list has this item, or all of these. */
   $contains?: Items<T>;
+  /** The list has at least one of these. */
   $overlap?: Items<T>;
+  /** The comparisons beside it take `A` to `Z` for `a` to `z`. */
   $ignoreCase?: boolean;
+  /** This does not hold. */
   $not?: ColumnTest<T, Name>;
+  /** All of these hold. */
   $and?: readonly ColumnTest<T, Name>[];
+  /** At least one of these holds. */
   $or?: readonly ColumnTest<T, Name>[];
   /** Sequelize's `Op` symbols. */
   [operator: symbol]: unknown;
@@ -105,13 +131,25 @@ interface Operators<T, Name> {
 
 type ColumnTest<T, Name> = Equal<T, Name> | Operators<T, Name>;
 
-type AnyDepth<M extends Model> = { $anyDepth: RowCondition<M> } | { $not: AnyDepth<M> };
+type AnyDepth<M extends Model> =
+  | {
+      /** Some row matches that is one or more steps away along this association. */
+      $anyDepth: RowCondition<M>;
+    }
+  | {
+      /** This does not hold. */
+      $not: AnyDepth<M>;
+    };
 
 type RelationTest<Target> = Target extends readonly (infer Item extends Model)[]
   ? {
+      /** At least one related row matches. */
       $some?: RowCondition<Item>;
+      /** Every related row matches. */
       $every?: RowCondition<Item>;
+      /** No related row matches. */
       $none?: RowCondition<Item>;
+      /** Some row matches that is one or more steps away along this association. */
       $anyDepth?: RowCondition<Item>;
     }
   : Target extends Model
@@ -119,9 +157,17 @@ type RelationTest<Target> = Target extends readonly (infer Item extends Model)[]
     : never;
 
 interface Logic<M extends Model> {
+  /** All of these hold. */
   $and?: readonly RowCondition<M>[] | RowCondition<M>;
+  /** At least one of these holds. */
   $or?: readonly RowCondition<M>[] | RowCondition<M>;
+  /** This does not hold. */
   $not?: RowCondition<M>;
+  /**
+   * The actor may do this action to the row.
+   *
+   * @example { order: { $can: 'read' } }
+   */
   $can?: string;
   [operator: symbol]: unknown;
 }
@@ -144,12 +190,21 @@ export type RowTest<M extends Model = Model> = RowCondition<M> | RowConditionFun
 
 /** `row` is the stored row, or for a create the new one. `changes` are the values being written. */
 export type ItemFunction<M extends Model = Model> = (input: {
+  /** The stored row, or for a create the new one. */
   row: Attributes<M>;
+  /** The values being written. */
   changes: Partial<Attributes<M>>;
+  /** The actor's context. */
   context: any;
 }) => boolean | Promise<boolean>;
 
-export type MaskFunction = (value: any, info: { context: any }) => unknown;
+export type MaskFunction = (
+  value: any,
+  info: {
+    /** The actor's context. */
+    context: any;
+  },
+) => unknown;
 
 export type Presets<M extends Model = Model> = {
   [Name in keyof Attributes<M>]?: Attributes<M>[Name] | Path | Now<Attributes<M>[Name]> | { $value: unknown };
@@ -162,31 +217,63 @@ export type RegisteredFunction = (input: any, args?: any) => boolean | RowCondit
 
 /** One row of a grant list. With `extend`, it makes `role` inherit from other roles. */
 export interface Grant {
+  /** The roles that the rule is for. */
   role?: Names;
+  /** The roles that `role` inherits from. Such a row has no other key but `condition`. */
   extend?: Names | null;
+  /** With `'deny'`, the rule beats every grant. Default: `'grant'`. */
   effect?: 'grant' | 'allow' | 'deny' | null;
+  /** The names of the models or other resources. */
   resource?: Names | null;
+  /** The actions that the rule is about. */
   action?: Names | null;
+  /** The fields, such as `['*', '!margin']`. Default: all. */
   attributes?: Names;
+  /** A test on the context. */
   condition?: ContextCondition | null | undefined;
+  /** A test on the stored row, or for a create on the new one. */
   where?: RowCondition | RowConditionFunction | readonly RowTest[] | string | null;
+  /** A test on the row after a write. Default: the `where`. */
   check?: RowCondition | RowConditionFunction | readonly RowTest[] | boolean | string | null;
+  /** A function that must approve each row of a write. */
   item?: ItemFunction | string | readonly (ItemFunction | string)[] | null;
+  /** Values that are forced on the write. */
   set?: Presets | string | null;
+  /** Fields that are shown only through a function. */
   mask?: Masks | string | null;
+  /** A label for errors. */
   name?: string | null;
 }
 
 export type GrantsByRole = Record<
   string,
-  { grants?: Grant[]; $extend?: Record<string, { condition?: ContextCondition | undefined }>; score?: number }
+  {
+    /** The role's own rules. */
+    grants?: Grant[];
+    /** The roles that it inherits from, by name. */
+    $extend?: Record<
+      string,
+      {
+        /** A test on the context. */
+        condition?: ContextCondition | undefined;
+      }
+    >;
+    /** Written by role-acl, and ignored. */
+    score?: number;
+  }
 >;
 
 export interface QueryInfo {
+  /** The role, or several. */
   role?: Names;
+  /** A model, or the name of a resource. */
   resource?: Resource;
+  /** The action that is asked about. */
   action?: string;
+  /** What `$.` paths and condition functions read. */
   context?: any;
+  /** Makes `granted`, `attributes` and `possible` ignore conditions on the context. */
   skipConditions?: boolean;
+  /** With `true`, `on` returns the permission itself, not a promise of it. */
   checkInSync?: boolean;
 }

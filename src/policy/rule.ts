@@ -42,7 +42,9 @@ export type RuleSource = Partial<Record<(typeof RULE_KEYS)[number], unknown>>;
 
 /** Where a rule was defined. For a rule from a grant list, the call that loaded the list. */
 export interface Origin {
+  /** The file's path. */
   readonly file: string;
+  /** The line, counted from 1. */
   readonly line: number;
   /** Its place in the list, such as `Grant 3`. */
   readonly row?: string;

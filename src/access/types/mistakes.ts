@@ -233,7 +233,9 @@ type Fields<P extends Place, Given, ArePresets> = {
 
 /** One call of a chain, with the type of what it was given. */
 export interface Part<out Method = 'where' | 'check' | 'set' | 'mask', out Given = unknown> {
+  /** The builder's method that was called. */
   readonly method: Method;
+  /** Its argument. */
   readonly given: Given;
 }
 

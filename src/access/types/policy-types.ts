@@ -9,6 +9,7 @@ import type { IsAny } from './values.js';
  * @example new AccessControl<{ roles: 'client' | 'admin'; actions: 'refund'; models: { Order: Order }; context: { user: User } }>()
  */
 export interface PolicyTypes {
+  /** All roles, as a union. */
   roles?: string;
   /** Your own, besides `read`, `create`, `update`, `delete` and `restore`. */
   actions?: string;
@@ -16,6 +17,7 @@ export interface PolicyTypes {
   models?: object;
   /** Resources that are no models. */
   resources?: string;
+  /** What `.context()` takes, and what paths and functions read. */
   context?: unknown;
 }
 
@@ -70,18 +72,26 @@ export type AskedAction<S> = IsTyped<S> extends true ? Action<S> | '*' : string;
 export type AskedResource<S> = IsTyped<S> extends true ? ResourceName<S> | (Resource & RowClass<Models<S>>) : Resource;
 
 export interface TypedQueryInfo<S> extends Omit<QueryInfo, 'role' | 'action' | 'resource' | 'context'> {
+  /** The role, or several. */
   role?: Roles<S>;
+  /** The action that is asked about. */
   action?: AskedAction<S>;
+  /** A model, or the name of a resource. */
   resource?: AskedResource<S>;
+  /** What `$.` paths and condition functions read. */
   context?: Context<S>;
 }
 
 export type QueryInfoOf<S> = IsTyped<S> extends true ? TypedQueryInfo<S> : QueryInfo;
 
 export interface TypedGrant<S, Roles> extends Omit<Grant, 'role' | 'extend' | 'action' | 'resource'> {
+  /** The roles that the rule is for. */
   role?: OneOrMore<Roles>;
+  /** The roles that `role` inherits from. */
   extend?: OneOrMore<Role<S>> | null;
+  /** The actions that the rule is about. */
   action?: OneOrMore<Pattern<Action<S>>> | null;
+  /** The names of the models or other resources. */
   resource?: OneOrMore<Pattern<ResourceName<S>>> | null;
 }
 

@@ -41,8 +41,11 @@ type ValuesArgument<S, Resource, Values, Hints> = [Values] extends [Row]
 type ContextTest<S> = (context: Context<S>, args?: never) => boolean | Promise<boolean>;
 
 type ItemTest<S, M> = (input: {
+  /** The stored row, or for a create the new one. */
   row: ValuesOf<M>;
+  /** The values being written. */
   changes: Partial<ValuesOf<M>>;
+  /** The actor's context. */
   context: Context<S>;
 }) => boolean | Promise<boolean>;
 
@@ -76,18 +79,35 @@ type Wrong<S, Resource, Self extends Chain> = NoInfer<Mistakes<S, NamedModels<S,
  * checks that against the model.
  */
 export interface TypedAccess<in out S, in out Earlier = never, in out Resource = never> extends Chain<Earlier> {
+  /** Sets the roles that the rule is for. */
   role(roles: OneOrMore<Role<S> | '*'>): this;
+  /**
+   * Sets the actions. The guard asks for `read`, `create`, `update`, `delete` and `restore`. Other names are yours.
+   *
+   * @example ac.grant('admin').execute(['*', '!delete']).on('Order')
+   */
   execute(actions: OneOrMore<Pattern<Action<S>>>): this;
+  /** The same as `execute`. */
   action(actions: OneOrMore<Pattern<Action<S>>>): this;
 
   /** Names the resources first, so that what follows is completed and checked for them alone. */
   resource<const Given extends Resources>(
     resources: Argument<Given, CheckedResources<S, Given>>,
   ): TypedAccess<S, Earlier, Given>;
+  /**
+   * Lists the fields that the rule is about, as the second argument of `.on()` does.
+   *
+   * @example ac.grant('client').execute('read').resource('Order').attributes(['*', '!margin']).commit()
+   */
   attributes<const List extends Names>(attributes: Argument<List, CheckedFields<S, Spelling<S, Resource>, List>>): this;
 
-  /** A test on the context. Several calls must all hold. */
+  /**
+   * A test on the context. Several calls must all hold.
+   *
+   * @example ac.grant('client').execute('create').condition(({ user }) => user.verified).on('Order')
+   */
   condition<const Given extends ConditionData = never>(condition: CheckedCondition<S, Given>): this;
+  /** The same as `condition`. */
   when<const Given extends ConditionData = never>(condition: CheckedCondition<S, Given>): this;
 
   /** A test on the stored row, or for a create on the new one. Several calls must all hold. */
@@ -96,22 +116,38 @@ export interface TypedAccess<in out S, in out Earlier = never, in out Resource =
     test: TestArgument<S, Resource, Test>,
   ): TypedAccess<S, Adding<Self['~parts'], 'where', Test, SpelledTest<S, Resource, Test>>, Resource>;
 
-  /** A test on the row after a write. Without one, the rule's `where` is used. */
+  /**
+   * A test on the row after a write. Without one, the rule's `where` is used.
+   *
+   * @example ac.grant('client').execute('update').where({ status: 'draft' }).check({ status: 'paid' }).on('Order')
+   */
   check<const Test extends object | `custom:${string}` | boolean, Self extends Chain = Chain>(
     this: Self,
     test: TestArgument<S, Resource, Test>,
   ): TypedAccess<S, Adding<Self['~parts'], 'check', Test, SpelledTest<S, Resource, Test>>, Resource>;
 
-  /** A function that must approve each row of a write. It sees the whole stored row. */
+  /**
+   * A function that must approve each row of a write. It sees the whole stored row.
+   *
+   * @example ac.grant('clerk').execute('delete').item(({ row }) => isCancellable(row)).on('Order')
+   */
   item<M = never>(test: ItemTest<S, OrElse<M, Candidates<S, Resource>>> | `custom:${string}`): this;
 
-  /** Values that are forced on the write, over whatever the caller sent. */
+  /**
+   * Values that are forced on the write, over whatever the caller sent.
+   *
+   * @example ac.grant('client').execute('create').set({ clientId: '$.user.id' }).on('Order', ['product'])
+   */
   set<const Values extends object, Self extends Chain = Chain>(
     this: Self,
     values: ValuesArgument<S, Resource, Values, PresetHints<S, Candidates<S, Resource>>>,
   ): TypedAccess<S, Adding<Self['~parts'], 'set', Values, SpelledValues<S, Resource, Values>>, Resource>;
 
-  /** Fields that this grant shows only through a function: `'email'`, `'last4'`, a registered name, or your own. */
+  /**
+   * Fields that this grant shows only through a function: `'email'`, `'last4'`, a registered name, or your own.
+   *
+   * @example ac.grant('employee').execute('read').mask({ email: 'email' }).on('Client') // a***@example.com
+   */
   mask<const Masks extends object, Self extends Chain = Chain>(
     this: Self,
     masks: ValuesArgument<S, Resource, Masks, MaskHints<S, Candidates<S, Resource>>>,
@@ -128,13 +164,18 @@ export interface TypedAccess<in out S, in out Earlier = never, in out Resource =
       : NoInfer<CheckedResources<S, Given>>,
     attributes?: Argument<List, CheckedFields<S, ListedModels<S, Given>, List>>,
   ): TypedAccess<S>;
+  /** Commits the rule, for all fields unless `attributes` lists some. */
   on<Self extends Chain>(this: OrElse<Wrong<S, Resource, Self>, Self>): TypedAccess<S>;
+  /** Commits a rule whose resources were given to `.resource()`. */
   commit<Self extends Chain>(this: OrElse<Wrong<S, Resource, Self>, Self>): TypedAccess<S>;
 
   /** Makes the role inherit the grants and the denies of others, under the chain's condition if it has one. */
   extend(roles: OneOrMore<Role<S>>): this;
+  /** The same as `extend`. */
   extendSync(roles: OneOrMore<Role<S>>): this;
 
+  /** Starts the next rule, a grant. */
   grant(roleOrGrant?: RolesOrGrant<S>): TypedAccess<S>;
+  /** Starts the next rule, a deny. */
   deny(roleOrGrant?: RolesOrGrant<S, '*'>): TypedAccess<S>;
 }

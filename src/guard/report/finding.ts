@@ -2,19 +2,29 @@ import process from 'node:process';
 
 /** One thing that enforcing the policy would have changed about a call. It holds no stored value. */
 export interface ReportFinding {
+  /** What would have changed. */
   readonly kind: 'refused' | 'no-actor' | 'raw-sql' | 'rows-withheld' | 'fields-withheld' | 'missing-context';
   /** `read`, `create`, `update`, `upsert`, `delete` or `restore`, and `query` for `sequelize.query()`. */
   readonly action: string;
   /** The model, which may be an included one. Undefined for raw SQL that belongs to no model. */
   readonly resource: string | undefined;
+  /** The actor's roles. */
   readonly roles: readonly string[];
   /** The label of the rule that decided, where one did. */
   readonly rule: string | undefined;
+  /** The fields that would be refused, withheld or masked. */
   readonly fields: readonly string[];
   /** The include, as in `customer.address`. For `missing-context`, the path that has no value, as in `$.user.id`. */
   readonly path: string | undefined;
   /** The application's line that made the call. */
-  readonly origin: { readonly file: string; readonly line: number } | undefined;
+  readonly origin:
+    | {
+        /** The file's path. */
+        readonly file: string;
+        /** The line, counted from 1. */
+        readonly line: number;
+      }
+    | undefined;
   /** What would change and what to do about it, in words. */
   toString(): string;
 }

@@ -22,14 +22,17 @@ export const CODES = [
   'missing-index',
 ] as const;
 
+/** A mistake or a risk that `lint` has found in a policy. */
 export interface Finding {
   /** The codes are stable; the messages are not. */
   readonly code: (typeof CODES)[number];
   /** An error is a mistake for certain. A warning is true of the policy, and may be meant. */
   readonly severity: 'error' | 'warning';
+  /** What is wrong, in words. */
   readonly message: string;
   /** The label of the rule, where the finding is about one. */
   readonly rule: string | undefined;
+  /** Where the rule was defined. */
   readonly origin: Origin | undefined;
 }
 
