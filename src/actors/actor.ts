@@ -2,7 +2,11 @@ import { Actor } from './scope.js';
 
 export { Actor };
 
-/** The actor for system work, such as seeds and jobs. No rule restricts it, and it may run raw SQL. */
+/**
+ * The actor for system work, such as seeds and jobs. No rule restricts it, and it may run raw SQL.
+ *
+ * @example await User.findOne({ where: { email }, actor: new Omnipotent() })
+ */
 export class Omnipotent extends Actor {
   /** @internal */
   get subject(): undefined {
