@@ -4,7 +4,9 @@ import ts from 'typescript';
 import { describe, expect, it } from 'vitest';
 
 const { exports } = JSON.parse(readFileSync('package.json', 'utf8'));
-const entryPoints = Object.values<any>(exports).flatMap((entry) => entry.require?.types ?? []);
+const entryPoints = Object.values<{ require?: { types: string } }>(exports).flatMap(
+  (entry) => entry.require?.types ?? [],
+);
 const sample = 'test/package/undocumented.ts';
 const program = ts.createProgram([...entryPoints, sample], { module: ts.ModuleKind.Node16, strict: true, types: [] });
 const checker = program.getTypeChecker();
