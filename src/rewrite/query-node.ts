@@ -8,7 +8,6 @@ import { placeAt, render, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
 import { mayTest, pinAcross, pinOfWhere } from '../sql/trees/pins.js';
 import { remember } from '../support.js';
-import type { References } from './references.js';
 
 /** What makes a node the table that a statement starts from. */
 export interface Anchor {
@@ -28,8 +27,6 @@ export class QueryNode {
   readonly schema: ModelSchema;
   readonly sql: Sql;
   anchor: Anchor | undefined;
-  /** What the caller named in this node's own statement, if it was checked as a separate include. */
-  references: References | undefined;
   /** For joining rows, the name that `through: { as }` gives them. */
   throughAlias: string | undefined;
   /** The caller's clauses here name columns in ways whose meaning depends on the statement that they end up in. */

@@ -1,10 +1,17 @@
 import { and, columnsOf, testsIn, TRUE } from '../conditions/condition.js';
-import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
+import { AccessControlError, ForbiddenError } from '../errors.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { suggest } from '../suggest.js';
 import { isArray } from '../support.js';
 import { ColumnFragment, type Fragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
+
+declare module './query-node.js' {
+  interface QueryNode {
+    /** What the caller named in this node's own statement, if it was checked as a separate include. */
+    references?: References;
+  }
+}
 
 export interface Settings {
   /** Selecting what is never readable throws, where it would otherwise be dropped. */

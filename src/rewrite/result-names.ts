@@ -3,13 +3,7 @@ import type { Options } from '../sequelize/internals.js';
 import { isArray, toArray } from '../support.js';
 import type { Plan } from './guarded-select.js';
 import type { QueryNode } from './query-node.js';
-
-/** PostgreSQL cuts a name after this many bytes. The other databases allow more. */
-const NAME_BYTES = 63;
-
-/** Whether every database and driver gives a value back under this very name, or in lower case where it is not quoted. */
-export const isStableName = (name: string, prefix: string): boolean =>
-  /^[a-z_]\w*$/i.test(name) && !(name in Object.prototype) && Buffer.byteLength(prefix + name) <= NAME_BYTES;
+import { isStableName, NAME_BYTES } from './stable-names.js';
 
 /** Sequelize shortens aliases on every dialect, but restores them only on PostgreSQL. */
 const losesAliases = ({ sql: { database } }: QueryNode): boolean =>

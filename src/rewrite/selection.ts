@@ -7,7 +7,7 @@ import { altered } from './expressions.js';
 import { isArray } from '../support.js';
 import { ColumnFragment, Fragment, oncePerGroup } from './fragments.js';
 import type { QueryNode } from './query-node.js';
-import { isStableName } from './result-names.js';
+import { isStableName } from './stable-names.js';
 
 /** A selected column that some or all rows may not show as it is. */
 export interface Guarded {

@@ -180,7 +180,9 @@ describe.each(setups)('two databases that differ only in what is unreadable, on 
   }
 
   it('answer random queries and bulk writes alike', { timeout: PROOF_TIMEOUT }, async () => {
-    await forAll(isUsual ? 20 : 4, indistinguishable);
+    // Outside PostgreSQL, Sequelize never restores the aliases that it shortens, so its own includes do not work there.
+    const mustRun = !setup.options.minifyAliases || database.dialect === 'postgres';
+    await forAll(isUsual ? 20 : 4, (dice) => indistinguishable(dice, mustRun));
     expect(tally.answered).toBeGreaterThan(tally.refused / (isUsual ? 1 : 3));
   });
 
