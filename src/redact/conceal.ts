@@ -2,7 +2,7 @@ import { TRUE } from '../conditions/condition.js';
 import { HIDDEN, isPlain, type FieldVisibility, VisibleFields } from '../policy/visible-fields.js';
 import type { View } from '../policy/view.js';
 import { isHandle, type Guarded } from '../rewrite/selection.js';
-import type { Plan } from '../rewrite/guarded-select.js';
+import type { Plan } from '../rewrite/plan.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, put, remember, toArray, type Dictionary } from '../support.js';

@@ -1,5 +1,5 @@
 import { isPlain, VisibleFields } from '../policy/visible-fields.js';
-import type { Plan } from '../rewrite/guarded-select.js';
+import type { Plan } from '../rewrite/plan.js';
 import { hasUnforeseenKeys } from '../rewrite/result-names.js';
 import type { Guarded } from '../rewrite/selection.js';
 import { put, type Dictionary } from '../support.js';

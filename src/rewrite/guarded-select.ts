@@ -7,6 +7,7 @@ import { AbilityFlags, type Abilities } from './ability-flags.js';
 import { aggregates } from './expressions.js';
 import { nodeOf } from './find-options.js';
 import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
+import type { Plan } from './plan.js';
 import type { QueryNode } from './query-node.js';
 import type { References } from './references.js';
 import { isDecidedLate, parentDepth, readableRow } from './readable-rows.js';
@@ -15,22 +16,6 @@ import { addFlags, flagsFor, NOTHING, select, type Needs, type Selection } from 
 
 /** On a separate include, the node that its own statement will start from. */
 export const SEPARATE = Symbol('separate');
-
-export interface Plan extends Selection {
-  readonly node: QueryNode;
-  /** What the keys of this node start with in a flat row. */
-  readonly prefix: string;
-  /** The actor may read every field of this node and of those below it. */
-  readonly isWhole: boolean;
-  /** The names that instances would have been built from, had the policy added nothing. */
-  readonly names: readonly unknown[] | undefined;
-  readonly children: readonly Plan[];
-  /** The included associations of which the policy may have held rows back. */
-  readonly filtered: readonly string[];
-  /** Joining rows cannot select expressions, so their flags arrive with the target's row. */
-  readonly flagsOnParent: boolean;
-  readonly abilities: AbilityFlags | undefined;
-}
 
 interface Child {
   readonly include: Include;

@@ -1,7 +1,7 @@
 import { unsupported } from '../errors.js';
 import type { Options } from '../sequelize/internals.js';
 import { isArray, toArray } from '../support.js';
-import type { Plan } from './guarded-select.js';
+import type { Plan } from './plan.js';
 import type { QueryNode } from './query-node.js';
 import { isStableName, NAME_BYTES } from './stable-names.js';
 
