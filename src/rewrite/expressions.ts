@@ -91,7 +91,8 @@ function mapEntries(
 /** What to put in place of a name that has been resolved, if anything. */
 function useAt(found: Reference | Fragment | undefined, position: Position, use?: Use): Fragment | undefined {
   if (found && !(found instanceof Fragment)) position.risk?.tables?.add(found.node);
-  const fragment = found instanceof Fragment ? found : found && position.references.use(found, use);
+  const filter = position.early ? position : undefined;
+  const fragment = found instanceof Fragment ? found : found && position.references.use(found, { ...use, filter });
   if (!fragment || fragment instanceof AliasFragment) return fragment;
   if (position.overResult !== 'groups')
     return position.perGroup ? oncePerGroup(fragment, position.references.root) : fragment;

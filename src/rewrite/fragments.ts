@@ -9,6 +9,7 @@ import { placeAt, render, type Place } from '../sql/render.js';
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { moveOuterReferences } from './limit-filter.js';
 import type { QueryNode } from './query-node.js';
+import { holdsByPath, parentDepth } from './readable-rows.js';
 
 const vouched = new WeakSet<object>();
 
@@ -77,9 +78,13 @@ export class ColumnFragment extends Fragment {
     readonly node: QueryNode,
     readonly column: ModelColumn,
     when: Condition,
+    mayFailUnjoined?: () => boolean,
   ) {
     super((alias) => {
       const place = node.place(alias);
+      // A database may try a filter on a row beside any parent, and not only beside its own.
+      if (!node.anchor && parentDepth(when) > 0 && mayFailUnjoined?.())
+        return `(CASE WHEN ${render(when, place)} AND ${holdsByPath(node, when, alias)} THEN ${place.column(column)} END)`;
       if (!node.anchor?.isWritten || node.sql.generator.dialect !== 'mysql')
         return `(CASE WHEN ${render(when, place)} THEN ${place.column(column)} END)`;
       // To test a bare CASE for NULL, MySQL 5.7 turns it into a number, which fails in a write.

@@ -115,7 +115,13 @@ function readable(node: QueryNode, at: Row, below: Below): string {
 export const readableRow = (node: QueryNode, alias?: string): string =>
   readable(node, { ...node.place(alias), alias: alias ?? node.alias }, { tests: () => [], depth: 0 });
 
-/** The same for a table that an outer join may have found no row in. */
+/** That a condition holds for the node's row under some including row that really leads to it. */
+export function holdsByPath(node: QueryNode, condition: Condition, alias?: string): string {
+  const below = { tests: (place: Place) => [render(condition, place)], depth: parentDepth(condition) };
+  return readable(node, { ...node.place(alias), alias: alias ?? node.alias }, below);
+}
+
+/** Like `readableRow`, for a table that an outer join may have found no row in. */
 export function readableOrAbsent(node: QueryNode): string {
   if (node.anchor) return readableRow(node);
   const { primaryKey } = node.schema;

@@ -32,6 +32,8 @@ export interface Use {
   readonly byKey?: boolean;
   /** The row itself may be unreadable, and the column then acts as NULL. */
   readonly shielded?: boolean;
+  /** The filter that reads the column. */
+  readonly filter?: Position | undefined;
 }
 
 /** What the check of an expression has found out about it. */
@@ -228,7 +230,7 @@ export class References {
   }
 
   /** Throws unless the actor may compute with the column. Returns what to put in its place, if anything. */
-  use(reference: Reference, { paths = [[]], byKey, shielded }: Use = {}): ColumnFragment | undefined {
+  use(reference: Reference, { paths = [[]], byKey, shielded, filter }: Use = {}): ColumnFragment | undefined {
     const { node, column } = reference;
     const exempt = byKey && column.primary && node.view.possible;
     const visible = exempt ? [] : paths.map((path) => node.view.plainWhen(column, path));
@@ -237,7 +239,9 @@ export class References {
     if (when === TRUE) return undefined;
     this.noteChange();
     for (const lent of [column, ...testsIn(when).flatMap(columnsOf)]) node.lent.add(lent as ModelColumn);
-    return new ColumnFragment(node, column, when);
+    // A limit's subquery has joined its tables already.
+    const mayFailUnjoined = (): boolean => filter?.risk?.mayFail === true && filter.node.inSubquery === node.inSubquery;
+    return new ColumnFragment(node, column, when, mayFailUnjoined);
   }
 
   #unusable({ node, column }: Reference): ForbiddenError {

@@ -192,3 +192,34 @@ describe.each(databases)('a filter that can fail beside an equality, on $name', 
     await expect(Sum.findAll({ where: overflows, actor: root })).rejects.toThrow(/overflow|out of range/);
   });
 });
+
+describe.each(databases)('a filter that can fail, on a field that depends on the parent, on $name', (database) => {
+  const open = usePolicyOn(database);
+
+  it('does not read a hidden value beside the wrong parent', async () => {
+    const { sequelize, may, me } = open();
+    const Account = sequelize.define('Account', { open: DataTypes.BOOLEAN });
+    const Entry = sequelize.define('Entry', { amount: DataTypes.BIGINT });
+    Account.hasMany(Entry, { as: 'entries', foreignKey: 'accountId', constraints: false });
+    await sequelize.sync();
+    await Account.bulkCreate(
+      [true, false].map((isOpen, index) => ({ id: index + 1, open: isOpen })),
+      { actor: root },
+    );
+    await Entry.bulkCreate(
+      [
+        { accountId: 2, amount: '-9223372036854775808' },
+        { accountId: 1, amount: 1 },
+      ],
+      { actor: root },
+    );
+    may('read').on('Account', ['id', 'entries.id']);
+    may('read').where({ open: true }).on('Account', ['id', 'entries.id', 'entries.amount']);
+    const include = { association: 'entries', where: where(fn('abs', col('entries.amount')), 1) };
+    for (const paging of [{}, { limit: 5 }])
+      expect(ids(await Account.findAll({ include, ...paging, ...me }))).toEqual([1]);
+    await Account.update({ open: true }, { where: {}, actor: root });
+    await Entry.destroy({ where: { amount: 1 }, actor: root });
+    await expect(Account.findAll({ include, ...me })).rejects.toThrow(/overflow|out of range|withheld/);
+  });
+});
