@@ -7,6 +7,7 @@ import { isPlainObject } from '../support.js';
 /** Turns a value into what JSON shows of it. It is not called for null, and `undefined` leaves the key out. */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the application knows its attributes' types
 export type Serialize<Row = any> = (
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as above
   value: any,
   info: {
     /** The row, with only what the actor may read. */
