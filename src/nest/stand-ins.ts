@@ -4,7 +4,7 @@
  */
 import { currentScope } from '../actors/scope.js';
 import { isSameSubject, type Subject } from '../policy/policy.js';
-import { HIDDEN } from '../policy/visible-fields.js';
+import { HIDDEN, isPlain, type VisibleFields } from '../policy/visible-fields.js';
 import { factsOf } from '../redact/loaded.js';
 import { isInstance, type Association, type Instance, type ModelClass } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
@@ -39,6 +39,9 @@ function standInFor(json: unknown, model: ModelClass, via?: Association): unknow
     isNewRecord: false,
   };
   const standIn = Object.create(model.prototype) as object;
+  // A getter would compute what the JSON has left out.
+  for (const key of Object.keys(model.prototype._customGetters))
+    Object.defineProperty(standIn, key, data(undefined, false));
   for (const [key, value] of Object.entries(values)) Object.defineProperty(standIn, key, data(value, true));
   for (const [key, value] of Object.entries(internals)) Object.defineProperty(standIn, key, data(value, false));
   return standIn;
@@ -48,11 +51,21 @@ export function standIn(instance: Instance): unknown {
   const made = standInFor(jsonOf(instance), instance.constructor);
   if (!isInstance(made)) return made;
   // As on a loaded instance, the key still finds the row's associations. As a property, it shows only if it is readable.
-  for (const name of instance.constructor.primaryKeyAttributes.filter((key) => !Object.hasOwn(made, key))) {
+  for (const name of instance.constructor.primaryKeyAttributes.filter((key) => !Object.hasOwn(made.dataValues, key))) {
     made.dataValues[name] = instance.dataValues[name];
     Object.defineProperty(made, name, data(undefined, false));
   }
   return made;
+}
+
+/** Whether a getter gives more than the JSON. Such a value is in no `dataValues`, so loading has not removed it. */
+function computesHidden(instance: Instance, visibleFields: VisibleFields): boolean {
+  const schema = schemaOf(instance.constructor);
+  return Object.keys(instance._customGetters).some((name) => {
+    const column = schema.column(name);
+    if (column && column.type.kind !== 'virtual') return false;
+    return Boolean(column?.hidden) || Boolean(column?.serialized) || !isPlain(visibleFields.show(name));
+  });
 }
 
 /** Whether this actor loaded the instance and those below it, and they hold nothing that their JSON would leave out. */
@@ -62,6 +75,7 @@ function isSafeFor(subject: Subject, value: unknown, seen = new Set<unknown>()):
   seen.add(value);
   const { subject: loader, visibleFields } = factsOf(value) ?? {};
   if (!loader || !visibleFields || !isSameSubject(loader, subject)) return false;
+  if (computesHidden(value, visibleFields)) return false;
   const schema = schemaOf(value.constructor);
   return Object.entries(value.dataValues).every(([name, item]) => {
     const column = schema.column(name);
@@ -73,5 +87,9 @@ function isSafeFor(subject: Subject, value: unknown, seen = new Set<unknown>()):
 /** Field resolvers get the real instance where that is safe. */
 export function forResolvers(result: unknown): unknown {
   const subject = currentScope().actor?.subject;
-  return subject ? replaceInstances(result, standIn, (instance) => !isSafeFor(subject, instance)) : result;
+  if (!subject) return result;
+  return replaceInstances(result, standIn, {
+    isWanted: (instance) => !isSafeFor(subject, instance),
+    whenResolved: forResolvers,
+  });
 }

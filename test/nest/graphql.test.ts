@@ -1,15 +1,26 @@
 import { ApolloDriver } from '@nestjs/apollo';
 import { UseGuards } from '@nestjs/common';
 import { Args, Context, GraphQLModule, Mutation, Parent, Query, ResolveField, Resolver } from '@nestjs/graphql';
+import { Column, DataType, Model, Table } from 'sequelize-typescript';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { CurrentActor, GrantsModule } from '../../src/nest/index.js';
-import { actor, create, database, listen, Login, Order, policy, type Client } from './application.js';
+import { actor, create, database, listen, Login, Order, policy, system, User, type Client } from './application.js';
+
+@Table({ timestamps: false })
+class Invite extends Model {
+  @Column(DataType.VIRTUAL) get link() {
+    return `signed-${this.id}`;
+  }
+}
+
+policy.grant('client').execute('read').on('Invite', ['*', '!link']);
 
 const typeDefs = `
   type Order { id: Int, product: String, margin: Int }
   type User { name: String, secret: String, orders: [Order], roles: [String] }
   type Team { lead: User, team: Team }
-  type Query { me: User, team: Team, orders: [Order], catalog: [Order] }
+  type Invite { id: Int, link: String }
+  type Query { me: User, team: Team, invites: [Invite], later: [User], laterTeam: Team, orders: [Order], catalog: [Order] }
   type Mutation { rename(id: Int, product: String): Order }
 `;
 
@@ -21,6 +32,15 @@ class Resolvers {
   @Query() @UseGuards(Login) team(@Context() { req }) {
     const team = { lead: req.user };
     return Object.assign(team, { team });
+  }
+  @Query() @UseGuards(Login) async invites() {
+    return [await Invite.findByPk(1), await Invite.findByPk(1, system)];
+  }
+  @Query() @UseGuards(Login) later() {
+    return [User.findByPk(1, system)];
+  }
+  @Query() @UseGuards(Login) laterTeam() {
+    return { team: Promise.resolve({ lead: User.findByPk(1, system) }) };
   }
   @Query('orders') @UseGuards(Login) allOrders() {
     return Order.findAll({ order: ['id'] });
@@ -47,12 +67,13 @@ describe.each([[[]], [['interceptors']]])('GraphQL, with the field resolver enha
   beforeAll(async () => {
     const withGuests = (req) => actor(req) ?? (!req.body.query.includes('#nobody') && policy.can('guest'));
     const imports = [
-      database(),
+      database({ models: [User, Order, Invite] }),
       GrantsModule.forRoot({ policy, actor: withGuests }),
       GraphQLModule.forRoot({ driver: ApolloDriver, typeDefs, playground: false, fieldResolverEnhancers } as never),
     ];
     app = await create('Express', { imports, providers: [Resolvers] });
     ({ send } = await listen(app));
+    await Invite.create({}, system);
   });
   afterAll(() => app.close());
 
@@ -65,6 +86,20 @@ describe.each([[[]], [['interceptors']]])('GraphQL, with the field resolver enha
     const query = '{ me { name secret } team { team { lead { secret } } } }';
     const answer = (name, secret) => ({ data: { me: { name, secret }, team: { team: { lead: { secret } } } } });
     expect([await ask(query, 1), await ask(query, 3)]).toEqual([answer('Ann', null), answer('Cy', 'hush')]);
+  });
+
+  it('computes no unreadable virtual attribute, whoever loaded the row', async () => {
+    const query = '{ invites { id link } }';
+    const answer = (link) => ({ data: { invites: Array(2).fill({ id: 1, link }) } });
+    expect([await ask(query, 1), await ask(query, 3)]).toEqual([answer(null), answer('signed-1')]);
+  });
+
+  it('redacts rows that the result holds as promises', async () => {
+    const query = '{ later { name secret } laterTeam { team { lead { secret } } } }';
+    const answer = (secret) => ({
+      data: { later: [{ name: 'Ann', secret }], laterTeam: { team: { lead: { secret } } } },
+    });
+    expect([await ask(query, 1), await ask(query, 3)]).toEqual([answer(null), answer('hush')]);
   });
 
   it('runs field resolvers as the actor', async () => {
