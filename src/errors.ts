@@ -99,6 +99,7 @@ export class MissingActorError extends AccessControlError {
   override name = 'MissingActorError';
   /** 401 in a request for which `actorScope` found no actor. Anywhere else, the fault is the server's. */
   declare status?: number;
+  readonly #advice: string;
 
   constructor(
     resource: string,
@@ -106,7 +107,19 @@ export class MissingActorError extends AccessControlError {
       'or use new Omnipotent() for system work.',
   ) {
     super(message, 'MISSING_ACTOR');
-    if (servedRequest()?.isAnonymous) answerWith(this, 401, 'Unauthorized');
+    this.#advice = message;
+    if (!servedRequest()?.isAnonymous) return;
+    answerWith(this, 401, 'Unauthorized');
+    // Fastify sends the message to the client. The stack, which is what gets logged, keeps the advice.
+    Object.assign(this, { stack: this.stack, message: 'Sign in first.' });
+  }
+
+  /**
+   * The message for the developer, also where the client gets another.
+   * @internal
+   */
+  get advice(): string {
+    return this.#advice;
   }
 }
 

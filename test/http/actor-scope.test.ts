@@ -182,7 +182,10 @@ describe.each(ALL_VERSIONS)('on %s', (framework) => {
     may('read').where(OWN).on('Order');
     const routes = { '/orders': () => orders(), '/login': () => orders({ actor: root }) };
     const send = await start(framework, [scoped()], routes);
-    expect((await send('/orders', null)).status).toBe(401);
+    const { status, text } = await send('/orders', null);
+    expect(status).toBe(401);
+    // Outside production, Express sends the stack of every error.
+    expect(text.includes('actor.run()')).toBe(framework.startsWith('Express'));
     expect((await send('/login', null)).status).toBe(200);
     expect((await send('/orders')).status).toBe(200);
     expect((await (await start(framework, [], routes))('/orders')).status).toBe(500);

@@ -65,7 +65,7 @@ export class DryRun {
       const { action, resource, rule, fields, message } = error;
       return this.add({ kind: 'refused', action, resource, rule, fields }, message);
     }
-    if (error instanceof MissingActorError) return this.add({ kind: 'no-actor' }, error.message);
+    if (error instanceof MissingActorError) return this.add({ kind: 'no-actor' }, error.advice);
     if (error instanceof AccessControlError)
       return this.add({ kind: error.code === 'RAW_SQL' ? 'raw-sql' : 'refused' }, error.message);
     if (this.hasFailed) return;
