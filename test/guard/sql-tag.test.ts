@@ -155,6 +155,14 @@ describe.each(databases)('sql`…` on $name', (database) => {
         await expect(select(sql(text(statement.replace('%', name))))).rejects.toMatchObject(RAW_SQL);
     });
 
+    it('may not reach a column of the query around it through a model', async () => {
+      may('read').on('Order', ['id']);
+      const find = (value) => Order.findAll({ attributes: [[value, 'n']], where: { id: 1 }, actor: ann });
+      await expect(find(sql`${Order}.total`)).rejects.toThrow("Write ${col('Order.…')} in its place");
+      await expect(find(sql`(SELECT max(${Order}.total) FROM ${Order} o)`)).rejects.toMatchObject(RAW_SQL);
+      expect(counts(await find(sql`(SELECT max(${Order}.id) FROM ${Order})`))).toEqual([5]);
+    });
+
     it('may use that name for anything else, and name other tables', async () => {
       may('read').where(OWN).on('Order');
       const alike = text(`SELECT ${table}.id, 'FROM ${table}' AS ${table} FROM `, ` ${table} -- FROM ${table}`);

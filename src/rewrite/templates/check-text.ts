@@ -78,9 +78,12 @@ function hasTable({ tableName, _schema: schema, _schemaDelimiter: delimiter }: M
 const guardedModelAt = (name: string | undefined, { models }: Database): ModelClass | undefined =>
   name ? Object.values(models).find((model) => hasTable(model, name) && !schemaOf(model).exempt) : undefined;
 
+const columnRefusal = ({ name }: ModelClass): Error =>
+  refusal(`This sql\`…\` names a column of ${name} past the policy. Write \${col('${name}.…')} in its place.`);
+
 /** Throws for text that names a guarded table itself, or that writes. */
 export function checkText({ texts, values }: Template, database: Database, isStatement: boolean): void {
-  const { tokens } = tokensOf(texts, database.getDialect());
+  const { tokens, places } = tokensOf(texts, database.getDialect());
   const { writes, tables, qualifiers } = remember(shapes, tokens, () => shapeOf(tokens));
   const isQuery = isSign(tokens[0], '(') || isWord(tokens[0], 'select', 'with', 'values', 'explain');
   if (writes || (isStatement && !isQuery))
@@ -94,11 +97,15 @@ export function checkText({ texts, values }: Template, database: Database, isSta
         `This sql\`…\` names the table of ${model.name}, and would read past the policy. Write \${${model.name}} in its place.`,
       );
   }
-  for (const name of qualifiers) {
+  // Only a model that stands as a table, under its own name, hides the plain table of the query around it.
+  const models = values.flatMap((value, index) => (isModel(value) ? { model: value, at: places[index]! } : []));
+  const isQualifier = (at: number): boolean => isSign(tokens[at + 1], '.');
+  const named = models.filter(({ at }) => !isQualifier(at) && aliasAfter(tokens, at) === undefined);
+  const aliases = models.map(({ at }) => aliasAfter(tokens, at));
+  const ofModels = models.filter(({ at }) => isQualifier(at)).map(({ model }) => model.tableName.toLowerCase());
+  for (const name of isStatement ? qualifiers : [...qualifiers, ...ofModels]) {
     const model = guardedModelAt(name, database);
-    if (model && !values.some((value) => isModel(value) && hasTable(value, name)))
-      throw refusal(
-        `This sql\`…\` names a column of ${model.name} past the policy. Write \${col('${model.name}.…')} in its place.`,
-      );
+    const isOwn = aliases.includes(name) || named.some((table) => hasTable(table.model, name));
+    if (model && !isOwn) throw columnRefusal(model);
   }
 }
