@@ -97,6 +97,32 @@ describe.each(databases)('trustHooks on $name', (database) => {
     expect([post.score, post.title]).toEqual([undefined, 'b']);
     expect(scores).toEqual([8, 9, null, 10]);
   });
+
+  it.each([false, true])('drops what the reload of a hook has added (report: %s)', async (report) => {
+    const { Post, actor } = await blog(database, { trustHooks: true, ...(report && { report, onReport() {} }) });
+    const seen: number[] = [];
+    Post.afterSave(async (post, { transaction }) => {
+      await post.reload({ include: 'replies', attributes: { include: [['score', 'points']] }, transaction });
+      seen.push(post.replies.length);
+    });
+    const updated = await (await Post.findByPk(1, { actor })).update({ title: 'b' }, { actor });
+    const created = await Post.create({ ownerId: 1, title: 'c' }, { actor });
+    expect(seen).toEqual([2, 0]);
+    expect([json(updated).title, json(created).title]).toEqual(['b', 'c']);
+    for (const post of [updated, created]) {
+      const has = ['replies' in post, 'replies' in post.get(), 'points' in json(post), 'score' in post.get()];
+      expect(has).toEqual([report, report, report, report]);
+    }
+  });
+
+  it('redacts an included row that a hook has reloaded', async () => {
+    const { Post, Reply, actor } = await blog(database, { trustHooks: ['Reply'] });
+    Reply.belongsTo(Post, { as: 'post', foreignKey: 'postId', constraints: false });
+    let score;
+    Reply.afterFind(async (reply) => void ({ score } = await reply.post.reload()));
+    const { post } = await Reply.findByPk(1, { include: 'post', actor });
+    expect([score, post.score, post.title]).toEqual([7, undefined, 'by 1']);
+  });
 });
 
 describe('the options that list models', () => {
