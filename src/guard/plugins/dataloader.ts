@@ -79,6 +79,17 @@ type Finder = { findAll(options: Options): Promise<Instance[]> };
 const findAll = (model: ModelClass, options: Options): Promise<Instance[]> =>
   (model as unknown as Finder).findAll(options);
 
+/** What is left of a key where a collation ignores case, accents and trailing spaces. */
+const loosely = (key: string): string => key.normalize('NFD').replace(/\p{M}/gu, '').toLowerCase().trimEnd();
+
+/** The database may spell a key otherwise than the caller. Then only it can tell whose row that is, so this gives undefined. */
+function rowsFor(keys: readonly string[], found: ReadonlyMap<string, unknown>): unknown[] {
+  const wanted = new Set(keys);
+  const hasStrays = [...found.keys()].some((key) => !wanted.has(key));
+  const alike = new Set([...found.keys()].map(loosely));
+  return keys.map((key) => found.get(key) ?? (hasStrays || alike.has(loosely(key)) ? undefined : null));
+}
+
 type FindByPk = (this: ModelClass, id: unknown, options?: Options) => Promise<unknown>;
 
 function batchingFindByPk(model: ModelClass, own: FindByPk | undefined): FindByPk {
@@ -90,10 +101,7 @@ function batchingFindByPk(model: ModelClass, own: FindByPk | undefined): FindByP
     const many = async (ids: readonly unknown[], options: Options): Promise<unknown[]> => {
       const rows = await findAll(this, { ...options, where: { [key]: [...new Set(ids)] } });
       const byKey = new Map(rows.map((row) => [String(row.dataValues[key]), row]));
-      const wanted = new Set(ids.map(String));
-      // The database may spell a key otherwise than the caller, and then only it can tell whose row that is.
-      const missing = [...byKey.keys()].every((text) => wanted.has(text)) ? null : undefined;
-      return ids.map((one) => byKey.get(String(one)) ?? missing);
+      return rowsFor(ids.map(String), byKey);
     };
     const isBatched = textOf(id) !== undefined && selects(given, key) && !isLimited(this);
     const one = (options: Options): Promise<unknown> => original().call(this, id, options);
@@ -151,7 +159,9 @@ const batchingGet = (original: Get): Get =>
     const many = async (sources: readonly Instance[], options: Options): Promise<unknown[]> => {
       if (link) return throughInclude(this, sources, options);
       const found = (await original.call(this, sources, options)) as Dictionary;
-      return sources.map((one) => found[String(keyOf(one))]);
+      const keys = sources.map((one) => String(keyOf(one)));
+      if (isList) return keys.map((one) => found[one]);
+      return rowsFor(keys, new Map(Object.entries(found).filter(([, row]) => row !== null)));
     };
     const hasKey = isInstance(source) && !source.isNewRecord && textOf(keyOf(source)) !== undefined;
     const isSameModel =

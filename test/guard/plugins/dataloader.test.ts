@@ -1,5 +1,6 @@
 import { createContext, EXPECTED_OPTIONS_KEY } from 'dataloader-sequelize';
-import { afterAll, beforeAll, beforeEach, describe, expect, it } from 'vitest';
+import { DataTypes } from 'sequelize';
+import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import { AccessControl, guard } from '../../../src/index.js';
 import { connect, databases } from '../../support/databases.js';
 import { defineShop, fill, FORBIDDEN, json, OWN, root } from '../../support/shop.js';
@@ -105,3 +106,28 @@ describe.each(shops)(
     });
   },
 );
+
+it.each(databases)('finds in a batch the keys that $name spells otherwise', async (database) => {
+  const { sequelize, close } = connect(database, { define: { timestamps: false } });
+  onTestFinished(close);
+  const type = sequelize.getDialect() === 'sqlite' ? 'TEXT COLLATE NOCASE' : DataTypes.STRING(2);
+  const Country = sequelize.define('Country', { code: { type, primaryKey: true } });
+  const City = sequelize.define('City', {});
+  City.belongsTo(Country, { as: 'country', foreignKey: 'code', constraints: false });
+  await sequelize.sync();
+  const codes = ['DE', 'de', 'xx'];
+  await Country.create({ code: 'de' });
+  const cities = await City.bulkCreate(codes.map((code) => ({ code })));
+  const ac = new AccessControl();
+  ac.grant('user').execute('read').on(['Country', 'City']);
+  guard(sequelize, ac);
+  const actor = ac.can('user').context({});
+  const all = (options) =>
+    Promise.all([
+      ...cities.map((city) => city.getCountry(options)),
+      ...codes.map((code) => Country.findByPk(code, options)),
+    ]);
+  const expected = json(await all({ actor }));
+  expect(expected.filter(Boolean)).toHaveLength(sequelize.getDialect() === 'postgres' ? 2 : 4);
+  expect(json(await all({ actor, [EXPECTED_OPTIONS_KEY]: createContext(sequelize) }))).toEqual(expected);
+});
