@@ -79,12 +79,6 @@ describe.each(databases)('the cost of a write on $name', (database) => {
     expect(docs.map((doc) => doc.toJSON().title)).toEqual(rows.map(({ title }) => title));
   });
 
-  it('is the check and the insert for a create under a relation rule that also serves for reading', async () => {
-    const doc = await Doc.create({ title: 'a', teamId: 1 }, as('lead'));
-    expect([sent, doc.toJSON().title]).toEqual([2, 'a']);
-    await expect(Doc.create({ title: 'a', teamId: 2 }, as('lead'))).rejects.toMatchObject({ code: 'FORBIDDEN' });
-  });
-
   it('judges each row of a batch by its own values, however alike the others are', async () => {
     const rows = ['open', 'open', 'closed', 'open'].map((state) => ({ title: 't', ownerId: 1, state }));
     await expect(Doc.bulkCreate([...rows, { ...rows[0], ownerId: 2 }], as('clerk'))).rejects.toMatchObject({

@@ -20,7 +20,7 @@ export interface WrittenRow {
   readonly key: Key | undefined;
   /** The values that were written, where nothing else can have changed the row. */
   readonly known?: Proposal | undefined;
-  /** What the write's own check proved of the row just before it was sent. */
+  /** What the statement's own WHERE proved of the row just before the write. */
   readonly held?: Condition | undefined;
   /** What is stored in place of the instance's own values. It may hold what no after-hook is to see. */
   readonly stored?: Values | undefined;

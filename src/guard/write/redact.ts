@@ -43,11 +43,7 @@ function visibleAsLoaded(
 /** What is left of a question once the written values, and what held of the row before, are taken into account. */
 function leftOf(question: Condition, known: Proposal, { held, model }: WrittenRow): Condition {
   const left = known.test(question);
-  const stands =
-    held &&
-    (known.isNew ? !isConstant(left) : left === question) &&
-    implies(held, question) &&
-    !reaches(question, schemaOf(model));
+  const stands = held && left === question && implies(held, question) && !reaches(question, schemaOf(model));
   return stands ? TRUE : left;
 }
 

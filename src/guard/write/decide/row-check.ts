@@ -222,12 +222,6 @@ export class RowCheck {
     );
   }
 
-  /** What a new row that has passed is known to meet, where it was tested with the very values that are written. */
-  get proved(): Condition | undefined {
-    const isAsTested = this.#isNew && !this.presets && !this.final.uncertain;
-    return isAsTested ? and(this.#used.map(({ where }) => where)) : undefined;
-  }
-
   failedAsStored(): ForbiddenError {
     return forbid(this.intent.decision, (rules) => `as the database would store it, the row does not meet ${rules}.`, [
       ...this.#used,

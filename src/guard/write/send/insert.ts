@@ -78,8 +78,7 @@ async function insertOne(call: WriteCall, table: Table, row: NewRow): Promise<Se
   const isIgnored = result[1] === 0;
   const number = serial && !isIgnored ? instance.dataValues[serial.name] : undefined;
   const key = takeReturned(instance, schema, 'name') ?? keyFrom(table, final, number);
-  const held = call.outer ? undefined : check.proved;
-  call.group.written.push({ model, row: instance, key, known: isIgnored ? undefined : check.final, held });
+  call.group.written.push({ model, row: instance, key, known: isIgnored ? undefined : check.final });
   if (isIgnored || !pending.needsVerifying) return { result, stored: [] };
   if (!key) throw cannotFindAgain(table, NO_KEY);
   return { result, stored: [{ row: pending, key }] };
