@@ -135,7 +135,8 @@ export function randomCall(dice: Dice, { dialect, awkward }: Wanted) {
         ...(own && {
           separate: true,
           order: [[field(target), 'DESC'], ...byIds(limited ? [] : inner)],
-          ...(limited && { limit: 2 }),
+          // After a join, the rows of each parent come in no order.
+          ...(limited && { limit: inner.length > 0 ? 1 : 2 }),
         }),
         ...(association === 'tags' &&
           dice.chance(30) && {
