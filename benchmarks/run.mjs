@@ -18,6 +18,8 @@ import { types } from './suites/types.mjs';
 const PAGE = new URL('../docs/performance.md', import.meta.url);
 const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, templates, reporting, trees, types };
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
+/** The others measure one feature each, and run when they are named. */
+const USUAL = ['peers', 'scale', 'json', 'reads', 'writes', 'bystanders', 'http', 'memory'];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: { rows: { type: 'string' }, runs: { type: 'string' }, write: { type: 'boolean' } },
@@ -37,16 +39,16 @@ async function writeSections(sections) {
 
 const unknown = positionals.find((name) => !Object.hasOwn(SUITES, name));
 if (unknown) fail(`There is no suite "${unknown}". Choose from: ${Object.keys(SUITES).join(', ')}.`);
-if (flags.write && (flags.rows || flags.runs || SERVERS.length < 2))
-  fail('--write needs both POSTGRES_URL and MARIADB_URL, and takes no --rows or --runs.');
-const runs = Number(flags.runs ?? (flags.write ? 3 : 1));
+if (flags.write && (flags.rows || SERVERS.length < 2))
+  fail('--write needs both POSTGRES_URL and MARIADB_URL, and takes no --rows.');
+const runs = Number(flags.runs ?? 1);
 if (!Number.isInteger(runs) || runs < 1) fail(`--runs takes a whole number from 1 up, not "${flags.runs}".`);
 const rows = Number(flags.rows ?? 100_000);
 if (!Number.isInteger(rows / 100_000) || rows < 1) fail(`--rows takes a multiple of 100000, not "${flags.rows}".`);
 
 const hardware = await machine(SERVERS);
 console.log(hardware);
-for (const name of positionals.length > 0 ? positionals : Object.keys(SUITES)) {
+for (const name of positionals.length > 0 ? positionals : USUAL) {
   const results = [];
   for await (const result of SUITES[name]({ runs, rows })) results.push(result);
   const table = (targets) => format(tableOf(results, { targets }), { parser: 'markdown' });
