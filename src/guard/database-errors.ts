@@ -159,3 +159,8 @@ export function scrub(error: unknown, isKnown: (field: string) => boolean, sent?
   if (isObject(error)) scrubDeep(error, { field: isKnown, value: wasSent }, new Map());
   return error;
 }
+
+/** For a statement of which no value is known to be the actor's own. */
+export function rethrowWithoutValues(error: unknown): never {
+  throw scrub(error, () => false);
+}

@@ -8,7 +8,7 @@ import { baseOf, hasHook, type Association, type ModelClass } from '../sequelize
 import { spellDatesDirectly } from '../sequelize/shortcuts/dates.js';
 import { fillLoadedRowsDirectly } from '../sequelize/shortcuts/loaded-rows.js';
 import { DONE } from '../support.js';
-import { scrub } from './database-errors.js';
+import { rethrowWithoutValues } from './database-errors.js';
 import { defineAbilityGetters } from './read/abilities.js';
 import { guardGet, guardHas } from './read/associations.js';
 import { guardLinkWrite } from './write/methods/associations.js';
@@ -49,17 +49,13 @@ export const INSTANCE_WRAPPERS: Wrappers = {
 
 type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise<unknown>;
 
-/** A hook's query may have had more rights, and may have been on any table. */
-function rethrowWithoutValues(error: unknown): never {
-  throw scrub(error, () => false);
-}
-
 /** The application's hooks run as the call's actor, and what they do is a call of its own. */
 const scopedHooks = (original: RunHooks): RunHooks =>
   function runHooks(type, ...args) {
     const { call, actor, block } = currentScope();
     if (!call || typeof type !== 'string') return original.call(this, type, ...args);
     const exists = hasHook(this, type);
+    // A hook's query may have had more rights, and may have been on any table.
     const run = (): Promise<unknown> =>
       runCallback({ actor, block }, () => original.call(this, type, ...args)).catch(rethrowWithoutValues);
     if (call.type === 'write' && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);

@@ -23,7 +23,7 @@ import {
 import { schemaOf } from '../../sequelize/model-schema.js';
 import { andThen, describeType, isArray, isPlainObject, promised } from '../../support.js';
 import type { Call } from '../calls.js';
-import { scrub } from '../database-errors.js';
+import { rethrowWithoutValues } from '../database-errors.js';
 import { deciderFor, enter, type Entry } from '../installation.js';
 import { CheckedRead, ReadCall } from './read-call.js';
 import { canCountDirectly, canFindDirectly, countDirectly, findDirectly } from './short-path.js';
@@ -93,10 +93,6 @@ function prepare(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRe
 type Finder = (this: ModelClass, options?: Options) => Promise<unknown>;
 /** Without a `call`, no rule applies. */
 type Run = (model: ModelClass, options?: Options, call?: ReadCall) => Promise<unknown>;
-
-function rethrowWithoutValues(error: unknown): never {
-  throw scrub(error, () => false);
-}
 
 /** Carries out a checked read. Where Sequelize does so, its SELECT comes back to us at the query interface. */
 function runChecked(call: ReadCall, entry: Entry, run: Run): Promise<unknown> {
