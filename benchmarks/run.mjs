@@ -22,7 +22,13 @@ const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite])
 const USUAL = ['peers', 'scale', 'json', 'reads', 'writes', 'bystanders', 'http', 'memory'];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
-  options: { rows: { type: 'string' }, runs: { type: 'string' }, write: { type: 'boolean' } },
+  options: {
+    // --quick asks for 100,000 rows, which is the default.
+    quick: { type: 'boolean' },
+    rows: { type: 'string' },
+    runs: { type: 'string' },
+    write: { type: 'boolean' },
+  },
 });
 
 function fail(message) {
