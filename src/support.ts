@@ -37,6 +37,18 @@ export function put(target: Dictionary, key: string, value: unknown): void {
   else Object.defineProperty(target, key, { value, enumerable: true, writable: true, configurable: true });
 }
 
+const NOTHING = {};
+
+/**
+ * `{ ...base, ...more }`, for code that runs in every call. If an object that starts with a spread gains a key, Node 20
+ * gives it a hidden class of its own. That takes a microsecond for each key, and slows all code that reads the object.
+ */
+export const extended = <Base extends object, More extends object>(base: Base | undefined, more: More): Base & More =>
+  ({ ...NOTHING, ...base, ...more }) as Base & More;
+
+/** A copy that is cheap to add keys to. See `extended`. */
+export const copyOf = <T extends object>(base: T | undefined): T => ({ ...NOTHING, ...base }) as T;
+
 /** A copy of the lists and plain objects in a caller's argument, which the caller may go on changing while we wait. */
 export function detached<T>(value: T, ancestors: readonly unknown[] = []): T {
   if (typeof value !== 'object' || ancestors.length > 100 || ancestors.includes(value)) return value;

@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { AccessControlError, followRequests } from '../errors.js';
 import type { Subject } from '../policy/policy.js';
+import { extended } from '../support.js';
 import { isolateIncomingRequests } from './incoming-requests.js';
 
 /** On whose behalf a query runs: `ac.can(roles).context(context)`, or `new Omnipotent()`. */
@@ -88,7 +89,7 @@ export function isolateRequests(): void {
 export function within<T>(scope: Scope, work: () => T): T {
   isolateRequests();
   const request = scope.request ? undefined : currentScope().request;
-  return storage.run(request ? { ...scope, request } : scope, work);
+  return storage.run(request ? extended(scope, { request }) : scope, work);
 }
 
 /** Where there is no scope to leave, it does not start the storage, whose hooks slow every promise of the process. */

@@ -1,12 +1,20 @@
-import isEqualWith from 'lodash/isEqualWith.js';
+import isEqual from 'lodash/isEqual.js';
+import { isArray, isPlainObject } from '../support.js';
 import { testsIn, TRUE, type Condition } from './condition.js';
 import { recursiveTestsBehind } from './recursion.js';
 import type { Schema } from './schema.js';
 
 const BY_IDENTITY: readonly unknown[] = ['column', 'other', 'relation', 'schema', 'definition'];
 
-const isSame = (a: Condition, b: Condition): boolean =>
-  a.kind === b.kind && isEqualWith(a, b, (x, y, key) => (BY_IDENTITY.includes(key) ? x === y : undefined));
+/** Goes through the lists and plain objects of two conditions. Only a value such as a date needs lodash. */
+function isSame(a: unknown, b: unknown): boolean {
+  if (a === b) return true;
+  if (isArray(a)) return isArray(b) && a.length === b.length && a.every((item, index) => isSame(item, b[index]));
+  if (!isPlainObject(a) || !isPlainObject(b)) return typeof a === 'object' && isEqual(a, b);
+  const keys = Object.keys(a);
+  const isSameAt = (key: string): boolean => (BY_IDENTITY.includes(key) ? a[key] === b[key] : isSame(a[key], b[key]));
+  return keys.length === Object.keys(b).length && keys.every((key) => key in b && isSameAt(key));
+}
 
 /** Whether every row that meets `known` meets `question`, going by their shapes. It may miss a case, but invents none. */
 export function implies(known: Condition, question: Condition): boolean {

@@ -15,7 +15,7 @@ import type { Association, Database, Instance, ModelClass, Options } from '../se
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
 import { requireRecursion } from '../sql/trees/support.js';
 import { suggestSpelling } from '../suggest.js';
-import { describeType, detached, isThenable, promised } from '../support.js';
+import { copyOf, describeType, detached, isThenable, promised } from '../support.js';
 import { runInTransaction } from '../transactions/blocks.js';
 import { audited, type Listener } from './audit.js';
 import { actorOption } from './actor-option.js';
@@ -284,7 +284,8 @@ function route<T>(
     return routes.anonymous ? routes.anonymous(installation) : routes.plain(given);
   }
   // Hooks pass their options on, and inside a scope only a real actor may be among them.
-  const options = given?.actor === undefined ? { ...given } : { ...given, actor };
+  const options = copyOf(given);
+  if (given?.actor !== undefined) options.actor = actor;
   const { subject } = actor;
   if (!subject) return runAs(actor, undefined, () => routes.plain(options));
   installation.validate();

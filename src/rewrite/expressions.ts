@@ -4,7 +4,7 @@ import { AccessControlError, unsupported } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { Expressions, isExpression, isModel, type Attribute } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
-import { describeType, isArray, isPlainObject, put, remember, textOf } from '../support.js';
+import { describeType, extended, isArray, isPlainObject, put, remember, textOf } from '../support.js';
 import { isLeakproof, isLeakproofComparison, leakproofType, type Setting } from './leakproof.js';
 import {
   AliasFragment,
@@ -92,7 +92,8 @@ function mapEntries(
 function useAt(found: Reference | Fragment | undefined, position: Position, use?: Use): Fragment | undefined {
   if (found && !(found instanceof Fragment)) position.risk?.tables?.add(found.node);
   const filter = position.early ? position : undefined;
-  const fragment = found instanceof Fragment ? found : found && position.references.use(found, { ...use, filter });
+  const fragment =
+    found instanceof Fragment ? found : found && position.references.use(found, extended(use, { filter }));
   if (!fragment || fragment instanceof AliasFragment) return fragment;
   if (position.overResult !== 'groups')
     return position.perGroup ? oncePerGroup(fragment, position.references.root) : fragment;
@@ -355,7 +356,7 @@ function checkFilter(where: unknown, position: Position, tables: Set<QueryNode>)
   const { references, node } = position;
   const checkTest = (key: string | symbol | undefined, value: unknown): unknown => {
     const risk = { mayFail: false, tables };
-    const at = { ...position, risk };
+    const at = extended(position, { risk });
     const checked = key === undefined ? checkWhere(value, at) : checkEntry(key, value, at);
     if (!risk.mayFail || ![node, ...references.joined, ...tables].some(hidesRows)) return checked;
     references.noteChange();

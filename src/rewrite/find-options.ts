@@ -13,7 +13,7 @@ import {
   type Options,
 } from '../sequelize/internals.js';
 import { relationOf, schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
-import { isArray, isPlainObject, toArray } from '../support.js';
+import { copyOf, isArray, isPlainObject, toArray } from '../support.js';
 import { checkAttributes, checkThroughAlias } from './attributes.js';
 import { checkOperand, checkWhere, hasExpression } from './expressions.js';
 import { isLeakproof } from './leakproof.js';
@@ -306,7 +306,7 @@ function copyIncludes(include: unknown, depth: number): unknown[] {
       throw unsupported(
         'The option "_pseudo" belongs to Sequelize itself. Write the include anew, in place of one that an instance or a hook holds.',
       );
-    const copy: Options = { ...item };
+    const copy: Options = copyOf(item);
     if (item.all) copy[FROM_ALL] = true;
     if (item.include) copy.include = copyIncludes(item.include, depth + 1);
     // Sequelize reads nothing from a through that is given as a name or a model.

@@ -16,6 +16,7 @@ import { convert, type Value } from '../conditions/values.js';
 import { wallsFrom, wallText } from '../sequelize/clocks.js';
 import { isExpression } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
+import { extended } from '../support.js';
 import { columnSql, indexedEquality, renderContains } from './derived.js';
 import { liveRows, placeAt, tableOf, type Place } from './place.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
@@ -134,7 +135,7 @@ function renderJoin({ relation, condition }: Related, place: Place, correlated: 
   const { sql } = place;
   const { association, key, targetKey, link } = relation as ModelRelation;
   const alias = `_r${place.depth + 1}`;
-  const target = { ...placeAt(sql, place.model, alias, place.depth + 1), outer: place };
+  const target = extended(placeAt(sql, place.model, alias, place.depth + 1), { outer: place });
   let from = sql.generator.quoteTable(tableOf(association.target, place), alias);
   let innerKey = target.column(targetKey);
   const clauses = liveRows(association.target, association.scope, alias, sql);
@@ -186,7 +187,7 @@ function renderProposed({ values, condition }: Proposed, place: Place): string {
     const converted = target.type.kind === 'instant' ? convert(value, target.type) : undefined;
     return converted === undefined ? sql.stored(value, target) : sql.literal(converted, target.type);
   };
-  const proposed = { ...place, column, stored: place };
+  const proposed = extended(place, { column, stored: place });
   if (condition.kind === 'related' && hasRecursion(condition) && values.has(condition.relation.key!.name))
     return renderMove(condition, values.get(condition.relation.key!.name), proposed, place);
   return condition.kind === 'related' ? renderRelated(condition, proposed, true) : render(condition, proposed);

@@ -2,7 +2,7 @@
 import { isInstance, type Instance, type Options, type QueryGenerator } from '../sequelize/internals.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { Sql } from '../sql/sql.js';
-import { isArray, remember, type Dictionary } from '../support.js';
+import { extended, isArray, remember, type Dictionary } from '../support.js';
 import { isText, selectExactly, storedValue, type Key } from './keys.js';
 
 const RETURNING_SQL = Symbol('returning');
@@ -55,7 +55,7 @@ export function withReturning(options: Options, schema: ModelSchema, returning =
     isAll || primary === true || returning.includes(field) || returning.includes(name);
   const columns = schema.stored().filter(isAsked);
   if (aliases.size === 0 && !keyIsLossy && columns.length > 0)
-    return { ...options, returning: columns.map(({ field }) => field) };
+    return extended(options, { returning: columns.map(({ field }) => field) });
 
   const sql = Sql.of(schema.model.sequelize);
   enableReturningSql(sql.generator);
@@ -66,7 +66,7 @@ export function withReturning(options: Options, schema: ModelSchema, returning =
   list.push(...key.map((column, index) => `${selectExactly(sql.quote(column.field), column, sql)} AS _key${index}`));
   // An empty list would be all columns.
   if (list.length === 0) list.push(`${sql.quote(schema.stored()[0]!.field)} IS NULL AND FALSE AS _key0`);
-  return { ...options, returning: true, [RETURNING_SQL]: list };
+  return extended(options, { returning: true, [RETURNING_SQL]: list });
 }
 
 /** The key must come back wherever an inserted row may have to be found again. */

@@ -9,7 +9,7 @@ import type { Pin } from '../sql/place.js';
 import { placeAt, render, renderFlag, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
 import { pinOfWhere } from '../sql/trees/pins.js';
-import { isArray, isPlainObject, remember, type Dictionary } from '../support.js';
+import { extended, isArray, isPlainObject, remember, type Dictionary } from '../support.js';
 import {
   identityOf,
   literalOf,
@@ -113,12 +113,12 @@ export class Table {
     const { schema, sql } = this;
     const pin = (): Pin | undefined =>
       keys?.length ? pinOfKeys(this.#primaryKey()[0]!, keys, sql) : pinOfWhere(where, schema, sql);
-    return { ...this.place, pin, isWritten: true };
+    return extended(this.place, { pin, isWritten: true });
   }
 
   /** Sends a statement of our own, and gives its first row. */
   async firstRow(statement: string): Promise<Dictionary | null> {
-    const options = { ...this.#queryOptions(), type: 'SELECT', plain: true, tableNames: [] };
+    const options = extended(this.#queryOptions(), { type: 'SELECT', plain: true, tableNames: [] });
     return (await sending(() => this.sql.database.query(statement, options))) as Dictionary | null;
   }
 
@@ -175,8 +175,7 @@ export class Table {
     );
     let condition = keys ? restrict(where, this.whereKeys(keys)) : where;
     if (rows !== TRUE) condition = restrict(condition, new Fragment(() => render(rows, place)));
-    const options: Options = {
-      ...this.#queryOptions(),
+    const options: Options = extended(this.#queryOptions(), {
       attributes,
       originalAttributes: [...selected.keys()],
       where: condition,
@@ -187,7 +186,7 @@ export class Table {
       // Instances are built only for the sake of Sequelize's parsing of dates, booleans and JSON.
       raw: !values,
       tableNames: values ? [tableKey(model)] : [],
-    };
+    });
     if (locksScan) options.indexHints = await this.#indexHints(search);
     if (ordered) options.order = primaryKey.map((column) => new Fragment(() => place.column(column)));
     if (where) for (const key of ['bind', 'replacements']) options[key] = this.options[key];
@@ -210,7 +209,7 @@ export class Table {
 
   /** The row of each key, in the order of the keys. */
   async findEach(keys: readonly Key[], search: Omit<Search, 'keys'>): Promise<(StoredRow | undefined)[]> {
-    const found = await this.find({ ...search, keys });
+    const found = await this.find(extended(search, { keys }));
     if (keys.length === 1 || found.length === 0) return keys.map(() => (found.length === 1 ? found[0] : undefined));
     const byIdentity = new Map(found.map((row) => [identityOf(row.key), row]));
     const bySpelling = new Map<string, StoredRow[]>();

@@ -2,6 +2,7 @@ import pull from 'lodash/pull.js';
 import { Omnipotent } from '../actors/actor.js';
 import { currentScope, runAs, sending, within } from '../actors/scope.js';
 import { unstartedTransaction, type Database, type Options, type Transaction } from '../sequelize/internals.js';
+import { extended } from '../support.js';
 import {
   aborted,
   awaitNested,
@@ -112,7 +113,7 @@ export async function atomically<T>(
     else ownTransactions.add(transaction);
     let result: T;
     try {
-      result = await within({ ...scope, block }, () => work(transaction));
+      result = await within(extended(scope, { block }), () => work(transaction));
       await finish(block, logging);
     } catch (error) {
       block.state = 'failed';

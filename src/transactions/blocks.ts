@@ -1,7 +1,7 @@
 import { currentScope, within, type Scope } from '../actors/scope.js';
 import { AccessControlError } from '../errors.js';
 import type { Database, Transaction } from '../sequelize/internals.js';
-import { isThenable, remember } from '../support.js';
+import { extended, isThenable, remember } from '../support.js';
 import { Queue } from './queue.js';
 
 /** An atomic block: a transaction or a savepoint that the guard opened, so that a refusal can undo what came before it. */
@@ -92,7 +92,7 @@ export function queueFor(database: Database, transaction: Transaction | undefine
 
 /** For statements that hold the turn already, and that must pass even after the block has failed. */
 export const outOfTurn = <T>(database: Database, transaction: Transaction, send: () => T, scope?: Scope): T =>
-  within({ ...scope, block: newBlock(database, transaction) }, send);
+  within(extended(scope, { block: newBlock(database, transaction) }), send);
 
 function whenEnded<T>(work: () => T, end: () => void): T {
   let result: T | undefined;
@@ -113,7 +113,7 @@ export function runCallback<T>(scope: Scope, work: () => T): T {
   const end = (): void => {
     callback.running = false;
   };
-  return whenEnded(() => within({ ...scope, block }, work), end);
+  return whenEnded(() => within(extended(scope, { block }), work), end);
 }
 
 /** Runs a function so that its queries join this transaction until it has ended, and need no second connection. */
@@ -130,7 +130,7 @@ export function runInTransaction<T>(database: Database, given: Transaction | nul
   const end = (): void => {
     block.state = 'done';
   };
-  return whenEnded(() => within({ ...scope, block }, work), end);
+  return whenEnded(() => within(extended(scope, { block }), work), end);
 }
 
 /** A hook need not await its transaction. The write must, or their fates would be mixed up. */

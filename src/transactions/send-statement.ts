@@ -1,6 +1,7 @@
 import { currentScope, sending } from '../actors/scope.js';
 import { AccessControlError } from '../errors.js';
 import type { Database, Options, Transaction } from '../sequelize/internals.js';
+import { extended } from '../support.js';
 import { atomically } from './atomically.js';
 import {
   aborted,
@@ -85,7 +86,7 @@ export function sendStatement<T>(
 ): Promise<T | undefined> {
   const transaction = transactionFor(database, given?.transaction);
   const joined = transaction !== (given?.transaction ?? undefined);
-  let options = joined ? { ...given, transaction } : (given ?? {});
+  let options = joined ? extended(given, { transaction }) : (given ?? {});
   if (!transaction) return inTurn(database, options, false, () => send(options));
 
   const root = rootOf(transaction);

@@ -21,7 +21,7 @@ import {
   type Options,
 } from '../../sequelize/internals.js';
 import { schemaOf } from '../../sequelize/model-schema.js';
-import { andThen, describeType, isArray, isPlainObject, promised } from '../../support.js';
+import { andThen, copyOf, describeType, isArray, isPlainObject, promised } from '../../support.js';
 import type { Call } from '../calls.js';
 import { rethrowWithoutValues } from '../database-errors.js';
 import { deciderFor, enter, type Entry } from '../installation.js';
@@ -53,7 +53,7 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead
     const references = new References(root, { trustsSql: installation.settings.trustsSql, strict });
     references.hidesGroups = findsRows;
     if (!decided && arePlain(options, root)) return new CheckedRead(references, { isPlain: true });
-    const checked = { ...options };
+    const checked = copyOf(options);
     checkFindOptions(checked, references);
     for (const key of Object.keys(options)) if (!(key in checked)) delete options[key];
     Object.assign(options, checked);

@@ -7,7 +7,7 @@ import { GuardedSelect } from '../../rewrite/guarded-select.js';
 import type { Plan } from '../../rewrite/plan.js';
 import { asTreeCount } from '../../rewrite/tree-count.js';
 import { isInstance, shapeRawRows, type Options } from '../../sequelize/internals.js';
-import { isArray, toArray, type Dictionary } from '../../support.js';
+import { copyOf, isArray, toArray, type Dictionary } from '../../support.js';
 import { abilitiesIn } from './abilities.js';
 import type { ReadCall } from './read-call.js';
 
@@ -51,7 +51,7 @@ export function runSelect(
   const treeCount = isOneValue && selector === 'count' && asTreeCount(given, references.root);
   if (treeCount) return sending(() => send(treeCount));
   const result = references.root.view.decider.settleNow(() => {
-    const options = { ...given };
+    const options = copyOf(given);
     if (isAggregate && isArray(options.attributes))
       options.attributes = aggregateAttributes(options.attributes, selector, call);
     const statement = new GuardedSelect(options, references, handling.keys, isAggregate ? undefined : abilitiesIn);

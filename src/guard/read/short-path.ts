@@ -18,7 +18,7 @@ import {
 } from '../../sequelize/internals.js';
 import type { Method } from '../../sequelize/patch.js';
 import { areUnpatched, isUnpatched } from '../../sequelize/shortcuts/unpatched.js';
-import { remember, type Dictionary } from '../../support.js';
+import { extended, remember, type Dictionary } from '../../support.js';
 import type { ReadCall } from './read-call.js';
 import { runSelect } from './select.js';
 
@@ -148,8 +148,7 @@ export function findDirectly(call: ReadCall, given: Options): Promise<unknown> {
 export function countDirectly(call: ReadCall, given: Options): Promise<unknown> {
   const { root } = call.references;
   call.computed = new Expressions.Fn('count', [new Expressions.Col('*')]);
-  const options = {
-    ...given,
+  const options = extended(given, {
     hooks: true,
     type: 'SELECT',
     raw: true,
@@ -158,7 +157,7 @@ export function countDirectly(call: ReadCall, given: Options): Promise<unknown> 
     where: whereOf(given, root),
     limit: null,
     offset: null,
-  };
+  });
   const send = (guarded: Options): Promise<unknown> => root.model.sequelize.query(statementOf(guarded, root), guarded);
   return runSelect(call, options, send, 'count').then((row) => Number((row as Dictionary).count));
 }

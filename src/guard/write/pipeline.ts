@@ -14,6 +14,7 @@ import { isUnconditional } from '../../policy/decision.js';
 import type { ModelClass, Options } from '../../sequelize/internals.js';
 import { isMysqlFamily } from '../../stored-rows/table-traits.js';
 import { Table } from '../../stored-rows/table.js';
+import { extended } from '../../support.js';
 import { atomically } from '../../transactions/atomically.js';
 import type { PendingRow } from './decide/pending-rows.js';
 import { requireRollback, requireVerifiable, verifyRows, type StoredAt } from './verify.js';
@@ -47,7 +48,9 @@ export interface Write<Planned extends Plan, Result> {
 export function inTransaction<T>({ group }: GroupCall, table: Table, work: (table: Table) => Promise<T>): Promise<T> {
   if (group.atomic) return work(table);
   const { model, options } = table;
-  return atomically(model.sequelize, options, (transaction) => work(new Table(model, { ...options, transaction })));
+  return atomically(model.sequelize, options, (transaction) =>
+    work(new Table(model, extended(options, { transaction }))),
+  );
 }
 
 export async function runWrite<Planned extends Plan, Result>(

@@ -8,6 +8,7 @@ import { keyAfter, keyOf, type Key } from '../../../stored-rows/keys.js';
 import { isMysqlFamily } from '../../../stored-rows/table-traits.js';
 import { Table } from '../../../stored-rows/table.js';
 import type { Values } from '../../../stored-rows/values.js';
+import { extended } from '../../../support.js';
 import { inlineCheck, type InlineCheck } from '../decide/inline-check.js';
 import { decideStoredRows, type Batch, type StoredWrite } from '../decide/stored-rows.js';
 import { runWrite, sendChecked, type Plan, type Write } from '../pipeline.js';
@@ -61,7 +62,7 @@ async function sendBatch<Result>(
   const where = restrict(isOne ? statement.where : undefined, table.whereKeys(keys));
   // A limit makes MariaDB and MySQL look the keys up, where they would scan and lock all of a small table.
   const limit = keys.length > 1 && isMysqlFamily(table.sql.database) ? keys.length + 1 : undefined;
-  const options = { ...unprepared(table.options, table.model), limit };
+  const options = extended(unprepared(table.options, table.model), { limit });
   const result = await sendChecked(call, table, () => statement.send(values, where, options));
   if (statement.count(result) <= keys.length) return result;
   throw new AccessControlError(

@@ -2,7 +2,7 @@ import { keepingNulls, type Instance, type ModelClass, type Options } from '../.
 import { Increment } from '../../../sql/render.js';
 import { takeReturned, withReturning } from '../../../stored-rows/returning.js';
 import { byAttribute, byColumn, proposeUpdate, type Values } from '../../../stored-rows/values.js';
-import { toArray, type Dictionary } from '../../../support.js';
+import { extended, toArray, type Dictionary } from '../../../support.js';
 import { isJson } from '../collect/against-stored.js';
 import { checkLateChanges } from '../collect/late-changes.js';
 import type { WriteCall } from '../write-call.js';
@@ -53,7 +53,7 @@ export async function runUpdate(
   const written = await writeOne<[Instance, number]>(call, instance, {
     values,
     where,
-    options: withReturning({ ...options, omitNull: false }, schema),
+    options: withReturning(extended(options, { omitNull: false }), schema),
     send: (final, ...rest) => send(byColumn(final, schema), ...rest) as Promise<[Instance, number]>,
     count: ([, count]) => count,
   });
@@ -87,7 +87,7 @@ export async function runBulkUpdate(
   const statement: Statement<unknown> = {
     values: valuesOf(given, options, call),
     where,
-    options: withReturning({ ...options, omitNull: false }, schema),
+    options: withReturning(extended(options, { omitNull: false }), schema),
     send: (values, ...rest) => send(byColumn(values, schema), ...rest),
     count: (result) => (returns ? toArray(result).length : Number(result)),
   };
