@@ -150,9 +150,7 @@ export const rulingIncrement = (original: WithValues): WithValues =>
 export const rulingUpdate = (original: WithValues): WithValues =>
   function update(given, options) {
     const rules = rulesOf(this);
-    const matters =
-      rules && rules.transforms.size + rules.hidden.size + rules.withRoles.length + rules.generated.length > 0;
-    if (!matters || typeof given !== 'object' || given === null || isArray(given))
+    if (!rules?.altersBulkValues || typeof given !== 'object' || given === null || isArray(given))
       return original.call(this, given, options);
     return promised(() => {
       const values: Dictionary = {};

@@ -17,6 +17,7 @@ import {
 } from '../sequelize/internals.js';
 import { relationOf } from '../sequelize/model-schema.js';
 import { followChanges, forEachModel, layer } from '../sequelize/patch.js';
+import { shortenWrites } from '../sequelize/shortcuts/write-statements.js';
 import { isArray, isPlainObject } from '../support.js';
 import { joinTransactions } from '../transactions/joining.js';
 import { atomically } from '../transactions/atomically.js';
@@ -132,6 +133,7 @@ export function setUp(database: Database): Setup {
   // A wrong definition is refused before anything is installed.
   for (const model of Object.values(database.models)) new Rules(model, setup);
   setups.set(database, setup);
+  shortenWrites(database);
   const queryInterface = database.getQueryInterface();
   for (const method of METHODS) {
     patch(queryInterface, method, (original: (...args: unknown[]) => Promise<unknown>) =>

@@ -51,6 +51,11 @@ export class Rules {
     this.withRoles = columns.filter(({ roles }) => roles);
   }
 
+  /** Whether the values of a bulk update must be gone through before Sequelize has them. */
+  get altersBulkValues(): boolean {
+    return this.transforms.size + this.hidden.size + this.withRoles.length + this.generated.length > 0;
+  }
+
   /** A misspelt name would show what it was meant to hide. Associations add names late, so this waits for the first use. */
   checked(): this {
     if (this.#checked) return this;

@@ -111,8 +111,13 @@ export interface Instance {
   readonly _customSetters: Dictionary;
   readonly _hasCustomGetters: number;
   readonly _hasCustomSetters: number;
+  /** By attribute. */
+  readonly validators: Dictionary;
+  get(): Dictionary;
   get(key: string, options?: Options): unknown;
-  readonly set: (values: Dictionary) => unknown;
+  readonly set: (nameOrValues: string | Dictionary, value?: unknown, options?: Options) => unknown;
+  changed(name: string, isChanged: boolean): unknown;
+  readonly validate: (options: Options) => Promise<unknown>;
   _setInclude(key: string, value: unknown, options: Options): void;
   where(checkVersion?: boolean): Dictionary;
   toJSON(options?: unknown): unknown;
@@ -126,6 +131,8 @@ export interface ModelClass {
   readonly sequelize: Database;
   readonly tableName: string;
   readonly rawAttributes: Record<string, Attribute>;
+  /** Without the virtual ones. */
+  readonly tableAttributes: Record<string, Attribute>;
   readonly fieldRawAttributesMap: Record<string, Attribute>;
   readonly fieldAttributeMap: Record<string, string>;
   readonly primaryKeyAttributes: readonly string[];
@@ -139,6 +146,7 @@ export interface ModelClass {
     readonly rejectOnEmpty?: unknown;
     readonly through?: unknown;
     readonly engine?: string;
+    readonly hasTrigger?: boolean;
     readonly validate?: Dictionary;
     readonly charset?: string;
     readonly collate?: string;
@@ -162,12 +170,16 @@ export interface ModelClass {
   readonly _hasVirtualAttributes: boolean;
   readonly _virtualAttributes: ReadonlySet<string>;
   readonly _dataTypeSanitizers: Record<string, (this: Instance, value: unknown, options: Options) => unknown>;
-  getTableName(): TableName;
+  getTableName(options?: Options): TableName;
   scope(...scopes: unknown[]): ModelClass;
   schema(name: string, options: Options): ModelClass;
-  build(values: Dictionary, options: Options): Instance;
+  build(values: Dictionary, options?: Options): Instance;
   bulkBuild(rows: Dictionary[], options: Options): Instance[];
   readonly aggregate: (attribute: string, name: string, options: Options) => Promise<unknown>;
+  readonly runHooks: (type: string, ...args: unknown[]) => Promise<unknown>;
+  readonly _injectScope: (options: Options) => void;
+  _paranoidClause(model: ModelClass, options: Options): Options;
+  _getDefaultTimestamp(name: string): unknown;
   _injectDependentVirtualAttributes(names: string[]): string[];
   findOne(options: Options): Promise<Instance | null>;
   _assignOptions(...options: Options[]): Options;
@@ -202,7 +214,12 @@ export interface QueryGenerator {
   quoteIdentifier(name: string, force?: boolean): string;
   quoteTable(table: TableName, alias?: string): string;
   addSchema(table: { tableName: string; _schema: unknown; _schemaDelimiter: unknown }): TableName;
-  escape(value: unknown, attribute?: { readonly type: unknown }): string | number;
+  escape(value: unknown, attribute?: { readonly type: unknown }, options?: Options): string | number;
+  format(value: unknown, attribute: Attribute, options: Options, bindParam: (value: unknown) => string): string;
+  bindParam(bind: unknown[]): (value: unknown) => string;
+  readonly insertQuery: (...args: unknown[]) => unknown;
+  readonly updateQuery: (...args: unknown[]) => unknown;
+  whereQuery(where: unknown, options: Options): string;
   escapeAttributes(attributes: readonly unknown[], options: Options, table: string): string[];
   addLimitAndOffset(options: Options, model: ModelClass): string;
   jsonPathExtractionQuery(quotedColumn: string, path: readonly string[]): string;
@@ -216,12 +233,20 @@ export interface QueryGenerator {
 }
 
 export interface QueryInterface {
+  readonly sequelize: Database;
   readonly queryGenerator: QueryGenerator;
   readonly select: (model: ModelClass, table: TableName, options: Options) => Promise<unknown>;
   readonly rawSelect: (table: TableName, options: Options, selector: string, model: ModelClass) => Promise<unknown>;
   insert(instance: Instance | null, table: TableName, values: Dictionary, options: Options): Promise<unknown>;
   bulkInsert(table: TableName, records: Dictionary[], options: Options, attributes: unknown): Promise<unknown>;
   update(instance: Instance, table: TableName, values: Dictionary, where: unknown, options: Options): Promise<unknown>;
+  bulkUpdate(
+    table: TableName,
+    values: Dictionary,
+    where: unknown,
+    options: Options,
+    attributes: unknown,
+  ): Promise<unknown>;
 }
 
 /** One statement on one connection. Everything that `sequelize.query` sends is run by one. */
@@ -255,6 +280,7 @@ export interface Database {
     readonly storage?: string;
     readonly host?: string;
     readonly omitNull?: boolean;
+    readonly logging?: unknown;
     readonly retry?: object;
     readonly minifyAliases?: boolean;
     /** 0 until Sequelize has connected. */
@@ -266,7 +292,14 @@ export interface Database {
     readonly define?: { readonly hidden?: unknown };
     readonly pool?: { readonly acquire?: number };
   };
-  readonly dialect: { Query: QueryClass };
+  readonly dialect: {
+    Query: QueryClass;
+    readonly supports: {
+      readonly DEFAULT: boolean;
+      readonly returnValues: unknown;
+      readonly autoIncrement: { readonly defaultValue: boolean };
+    };
+  };
   readonly modelManager: { removeModel(model: ModelClass): void };
   readonly connectionManager: {
     getConnection(options: Options): Promise<unknown>;
@@ -348,6 +381,13 @@ export function keepingNulls(values: Dictionary, { sequelize }: ModelClass): Dic
 export const hasHook = (model: ModelClass, type: string): boolean =>
   Boolean(model.options.hooks?.[type]?.length || model.sequelize.options.hooks?.[type]?.length);
 
+/** Most models have few hooks or none, so this goes through those that they have. */
+export function hasAnyHook({ options, sequelize }: ModelClass, types: readonly string[]): boolean {
+  for (const hooks of [options.hooks, sequelize.options.hooks])
+    for (const type in hooks) if (hooks[type]?.length && types.includes(type)) return true;
+  return false;
+}
+
 /** Whether Sequelize deletes the children of this model's rows one by one, to run their hooks. */
 export const hasCascadeHooks = ({ associations }: ModelClass): boolean =>
   Object.values(associations).some(
@@ -364,6 +404,10 @@ export const copyOfOptions = (options: Options): Options => Utils.cloneDeep(opti
 /** A `where` with column names in place of attribute names. */
 export const inColumns = (where: Dictionary, model: ModelClass): Dictionary =>
   Utils.mapWhereFieldNames({ ...where }, model as never) as Dictionary;
+
+/** The values of these attributes under the names of their columns, without virtual and undefined ones. */
+export const byColumnName = (values: Dictionary, names: string[], model: ModelClass): Dictionary =>
+  Utils.mapValueFieldNames(values, names, model as never) as Dictionary;
 
 /** The model that was defined, below the subclasses that `scope()` and `schema()` make. */
 export function baseOf(model: ModelClass): ModelClass {

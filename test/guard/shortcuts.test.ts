@@ -3,6 +3,7 @@ import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest
 import { AccessControl, ForbiddenError, guard, Omnipotent } from '../../src/index.js';
 import { isUnpatched } from '../../src/sequelize/shortcuts/unpatched.js';
 import { connect, databases } from '../support/databases.js';
+import { stateOf } from '../support/instances.js';
 
 const { BLOB, BOOLEAN, DATE, DATEONLY, DECIMAL, INTEGER, JSON: DOCUMENT, STRING, VIRTUAL } = DataTypes;
 const root = { actor: new Omnipotent() };
@@ -81,25 +82,6 @@ async function open(database, grant?: (ac: AccessControl) => void) {
 }
 
 const grantAll = (ac) => ac.grant('user').execute('read').on(['Order', 'User', 'Line', 'Tag', 'Tagging']);
-
-/** All that a program can tell of an instance. Lists of entries keep the order of the keys. */
-function stateOf(row) {
-  if (Array.isArray(row)) return row.map(stateOf);
-  if (!(row instanceof Model)) return row;
-  const entriesOf = (object) => Object.entries(object).map(([key, value]) => [key, stateOf(value)]);
-  const { _options: options, dataValues, _previousDataValues: previous, ...own } = row;
-  return {
-    model: row.constructor.name,
-    own: entriesOf(own),
-    values: entriesOf(dataValues),
-    previous: entriesOf(previous),
-    sharesValues: previous === dataValues,
-    options: [Object.keys(options), options.attributes, options.includeNames, options.raw],
-    changed: [row.changed(), row.previous()],
-    plain: row.get({ plain: true }),
-    json: JSON.stringify(row),
-  };
-}
 
 const byId = ['id', 'ASC'];
 const QUERIES = [
@@ -320,9 +302,11 @@ it.runIf(isTested).each(['postgres', 'mysql', 'mariadb', 'sqlite'])('recognizes 
   const { Query } = sequelize.dialect;
   const owners = [
     [Model, 'findAll', 'count', 'aggregate', '_injectScope', '_expandAttributes', '_paranoidClause', 'getTableName'],
-    [Model.prototype, '_initValues', 'set'],
+    [Model, 'update', 'runHooks'],
+    [Model.prototype, '_initValues', 'set', 'save', 'validate'],
     [sequelize, 'runHooks'],
-    [queryInterface, 'select', 'rawSelect'],
+    [queryInterface, 'select', 'rawSelect', 'insert', 'update', 'bulkUpdate'],
+    [queryInterface.queryGenerator, 'insertQuery', ...(dialect === 'sqlite' ? [] : ['updateQuery'])],
     [queryInterface.queryGenerator, '_quoteIdentifier', 'selectQuery', 'escapeAttributes', 'selectFromTableFragment'],
     [queryInterface.queryGenerator, 'getWhereConditions', 'whereItemsQuery', 'getQueryOrders', 'quote'],
     [DataTypes[dialect].DATE.prototype, '_stringify', '_applyTimezone'],

@@ -9,7 +9,7 @@ import { isTrusted } from '../../rewrite/fragments.js';
 import { QueryNode } from '../../rewrite/query-node.js';
 import { References } from '../../rewrite/references.js';
 import {
-  hasHook,
+  hasAnyHook,
   isExpression,
   isInstance,
   type Instance,
@@ -18,7 +18,7 @@ import {
 } from '../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../sequelize/model-schema.js';
 import { Sql } from '../../sql/sql.js';
-import { DONE } from '../../support.js';
+import { copyOf, DONE } from '../../support.js';
 import { atomically } from '../../transactions/atomically.js';
 import { retrying } from '../../transactions/retry.js';
 import { scrub } from '../database-errors.js';
@@ -49,7 +49,7 @@ export const isAfterWrite = (type: string): boolean =>
 /** Every guarded write starts here. If the database undoes the guard's transaction, the `retry` option may repeat it. */
 export function enterWrite<T>(model: ModelClass, given: Options | undefined, routes: Routes<T>): Promise<T> {
   const checked = (entry: Entry): Promise<T> =>
-    retrying(model.sequelize, entry.options, () => routes.checked({ ...entry, options: { ...entry.options } }));
+    retrying(model.sequelize, entry.options, () => routes.checked({ ...entry, options: copyOf(entry.options) }));
   return enter(model, given, { ...routes, checked });
 }
 
@@ -136,6 +136,7 @@ export class WriteCall extends GroupCall {
   /** Set where Sequelize loads rows for this write, as with `individualHooks`. */
   checkInnerRead: ((model: ModelClass, entry: Entry) => Promise<CheckedRead | undefined>) | undefined;
   #references: References | undefined;
+  #modelHasHooks: boolean | undefined;
 
   constructor(
     entry: Entry,
@@ -146,10 +147,16 @@ export class WriteCall extends GroupCall {
     this.schema = schemaOf(model);
   }
 
+  /** Whether the application has hooks for this kind of write, be they turned off or not. */
+  get modelHasHooks(): boolean {
+    this.#modelHasHooks ??= hasAnyHook(this.model, HOOKS[this.kind]);
+    return this.#modelHasHooks;
+  }
+
   get hasHooks(): boolean {
     const { hooks, individualHooks } = this.entry.options;
     if ((hooks === false && !individualHooks) || this.schema.exempt) return false;
-    return HOOKS[this.kind].some((type) => hasHook(this.model, type));
+    return this.modelHasHooks;
   }
 
   /** Resolves the columns that the caller names in a `where` or in a computed value, which is reading them. */
@@ -208,10 +215,14 @@ export class WriteCall extends GroupCall {
     return sent.some((changes) => changes.some(({ name }) => name === column.name));
   }
 
+  /** The guard has work of its own to do around hooks, whether or not the model has any. */
+  get followsHooks(): boolean {
+    return this.beforeHook !== undefined || this.afterHook !== undefined || this.group.hooks.length > 0;
+  }
+
   /** The after-hooks of inner writes wait, so that none runs before the last check has passed. */
   hook(model: ModelClass, type: string, args: unknown[], run: () => Promise<unknown>, exists: boolean): Promise<void> {
-    const idle = !exists && !this.beforeHook && !this.afterHook && this.group.hooks.length === 0;
-    return idle ? DONE : this.#hook(model, type, args, run, exists);
+    return exists || this.followsHooks ? this.#hook(model, type, args, run, exists) : DONE;
   }
 
   async #hook(

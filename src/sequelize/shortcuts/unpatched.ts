@@ -31,6 +31,14 @@ const FINGERPRINTS = {
   whereItemsQuery: ['40419a8f0c7b'],
   getQueryOrders: ['fa6291e545d7'],
   quote: ['4a01e7f25ffa'],
+  save: ['4226e05f890e'],
+  validate: ['ade93fd3ecde'],
+  // That of a model, and that of the query interface.
+  update: ['76040361d191', '5295e98d2651'],
+  insert: ['080ce524c7b2'],
+  bulkUpdate: ['72dfc201415e'],
+  insertQuery: ['2466fb26b228'],
+  updateQuery: ['2a094bdeaa0f'],
 };
 
 type Name = keyof typeof FINGERPRINTS;

@@ -1,7 +1,7 @@
 import { Table } from '../../../stored-rows/table.js';
 import { byAttribute } from '../../../stored-rows/values.js';
 import { TRUE } from '../../../conditions/condition.js';
-import type { Applied } from '../../../policy/decision.js';
+import type { Applied, Presets } from '../../../policy/decision.js';
 import { ALL_FIELDS } from '../../../policy/fields.js';
 import { checkCommonOptions } from '../../../rewrite/find-options.js';
 import { AccessControlError } from '../../../errors.js';
@@ -128,17 +128,26 @@ export function collectNewRow(call: WriteCall, instance: Instance, options: Opti
  * Validation and hooks come before the final check, and would miss a column that only a preset fills. So the presets
  * that look likely go on first. They count as the caller's changes, which only the grant that sets them can excuse.
  */
-export async function presetEarly(
+export function presetEarly(
   call: WriteCall,
   model: ModelClass,
   instances: readonly Instance[],
   options: Options,
+): Promise<void> | undefined {
+  const { grants } = call.group.decide('create', schemaOf(model));
+  const likeliest = grants.find(({ presets }) => presets)?.presets;
+  return likeliest && !call.entry.isDry ? putPresets(call, model, instances, options, likeliest) : undefined;
+}
+
+async function putPresets(
+  call: WriteCall,
+  model: ModelClass,
+  instances: readonly Instance[],
+  options: Options,
+  likeliest: Presets,
 ): Promise<void> {
   const { group } = call;
   const schema = schemaOf(model);
-  const decision = group.decide('create', schema);
-  const likeliest = decision.grants.find(({ presets }) => presets)?.presets;
-  if (!likeliest || call.entry.isDry) return;
   const stored = schema.stored().filter(({ name }) => !options.fields || options.fields.includes(name));
   const rows = instances.map((instance) => {
     const given = Object.fromEntries(stored.map(({ name, field }) => [field, instance.dataValues[name]]));

@@ -14,6 +14,7 @@ import { isAlwaysWritable, noteOverlap, watchForLateChanges } from '../collect/l
 import { collectNewRow, presetEarly } from '../collect/nested.js';
 import type { Intent } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
+import { canSaveDirectly, saveDirectly } from '../short-path.js';
 import { enterWrite, WriteCall } from '../write-call.js';
 import { needsWholeRow, uncheckedWithWholeRow, withWholeRow } from './with-whole-row.js';
 
@@ -135,6 +136,9 @@ export function anonymously<T>(
       : work(options);
 }
 
+const saveWith = (save: Write, call: WriteCall, instance: Instance, options: Options): Promise<unknown> =>
+  canSaveDirectly(call, instance, save, options) ? saveDirectly(instance, options) : save.call(instance, options);
+
 function create(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
   const call = new WriteCall(entry, instance.constructor, 'create');
   if (entry.options.updateOnDuplicate)
@@ -144,9 +148,10 @@ function create(entry: Entry, instance: Instance, original: Write): Promise<unkn
     collect() {
       if (!call.group.changes.has(instance)) collectNewRow(call, instance, entry.options);
     },
-    async work(options) {
-      await presetEarly(call, call.model, [instance], options);
-      return original.call(instance, options);
+    work(options) {
+      const presetting = presetEarly(call, call.model, [instance], options);
+      const carryOut = (): Promise<unknown> => saveWith(original, call, instance, options);
+      return presetting ? presetting.then(carryOut) : carryOut();
     },
   });
 }
@@ -169,7 +174,11 @@ function update(entry: Entry, instance: Instance, original: Write): Promise<unkn
     // A save without changes sends nothing, unless a hook changes something, and then it is checked when it is sent.
     if (fields.length > 0) call.intents = updateIntents(call, fields, deletedAt, changesOf(instance, fields));
   };
-  return runOn(call, instance, { atomic: false, collect, work: (options) => original.call(instance, options) });
+  return runOn(call, instance, {
+    atomic: false,
+    collect,
+    work: (options) => saveWith(original, call, instance, options),
+  });
 }
 
 export const guardSave = (original: Write): Write =>

@@ -36,6 +36,7 @@ import { CheckedRead } from '../../read/read-call.js';
 import { leastIntent } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
 import { showRowsToHooks } from './with-whole-row.js';
+import { canUpdateDirectly, updateDirectly } from '../short-path.js';
 import { enterWrite, WriteCall } from '../write-call.js';
 
 /** A bulk write sees only readable rows, and its `where` is a read of them. */
@@ -145,7 +146,11 @@ export const guardUpdate = (original: WithValues): WithValues =>
         const marker = call.schema.column(this._timestampAttributes.deletedAt ?? '');
         call.intents = updateIntents(call, fields, marker && (sent[marker.name] ?? sent[marker.field] ?? null));
       };
-      return runBulk(call, plan, (options) => original.call(call.references.root.model, sent, options));
+      return runBulk(call, plan, (options) => {
+        const { model } = call.references.root;
+        const isDirect = canUpdateDirectly(call, sent, original, options);
+        return isDirect ? updateDirectly(model, sent, options) : original.call(model, sent, options);
+      });
     };
     return enterWrite(this, given, {
       action: 'update',
