@@ -12,9 +12,15 @@ describe.each([...databases, sqliteFile])("the application's hooks on $name", (d
     ['awaits', (query) => query],
     ['does not await', () => undefined],
   ])('may catch the error of a query that it %s', async (_, handle) => {
-    Team.addHook('afterCreate', () => handle(User.create({ email: 'ann@x.io' }).catch(() => undefined)));
+    let query;
+    Team.addHook('afterCreate', () => {
+      query = User.create({ email: 'ann@x.io' }).catch(() => undefined);
+      return handle(query);
+    });
     await createTeam();
     expect(await stored(Team, 'name')).toEqual(['red', 'blue', 'new']);
+    // Otherwise it could take the email just after the next test has emptied the table, and before that refills it.
+    await query;
   });
 
   it('never reports a write that an error in a validator has undone', async () => {
