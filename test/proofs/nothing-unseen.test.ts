@@ -130,10 +130,14 @@ describe.each(setups)('two databases that differ only in what is unreadable, on 
   /** The order in which the server reads the tables of these statements, and how. SQLite has no statistics. */
   async function planOf(logged: string[]) {
     const selects = logged.map((text) => text.replace(/^Executing \(.*?\): /, '')).filter((sql) => /^SELECT/.test(sql));
-    if (database.dialect === 'sqlite' || selects.length === 0) return '';
-    const explain = `EXPLAIN ${database.dialect === 'postgres' ? '(COSTS OFF)' : ''} ${selects[0]}`;
-    const steps = await sequelize.query(explain, { type: 'SELECT', actor: root }).catch(() => []);
-    return steps.map((step) => step['QUERY PLAN'] ?? `${step.table} ${step.type} ${step.key}`).join();
+    if (database.dialect === 'sqlite') return '';
+    const plans = [];
+    for (const select of selects) {
+      const explain = `EXPLAIN ${database.dialect === 'postgres' ? '(COSTS OFF)' : ''} ${select}`;
+      const steps = await sequelize.query(explain, { type: 'SELECT', actor: root }).catch(() => []);
+      plans.push(steps.map((step) => step['QUERY PLAN'] ?? `${step.table} ${step.type} ${step.key}`).join());
+    }
+    return plans.sort().join('\n');
   }
 
   async function indistinguishable(dice: Dice, mustRun = true) {
