@@ -210,6 +210,16 @@ function joinLink(include: Include, node: QueryNode, references: References): Jo
   return { options, node: joining };
 }
 
+/** Whether Sequelize takes this include, or one below it, to repeat the rows that it is joined to. */
+function holdsList(include: Include, node: QueryNode): boolean {
+  const isList = !(include.separate ?? include.limit) && Boolean(include.duplicating ?? node.relation!.many);
+  const childOf = (inner: Include): QueryNode => node.child(relationOf(associationOf(inner, node)));
+  return isList || includesOf(include).some((inner) => holdsList(inner, childOf(inner)));
+}
+
+const placesIncludes = (options: Options): boolean =>
+  includesOf(options).some((include) => !include[VETTED] && (include.subQuery === true || placesIncludes(include)));
+
 /** Lists the includes of one statement, and drops those that show nothing. Separate ones are statements of their own. */
 function join({ options, node: parent }: Joined, references: References, joined: Joined[]): void {
   if (!options.include) return;
@@ -223,7 +233,11 @@ function join({ options, node: parent }: Joined, references: References, joined:
     if (typeof (include.separate ?? false) !== 'boolean') throw new AccessControlError('separate is true or false.');
     const node = nodeOf(include, parent);
     if (!node.view.possible) {
-      if (!keepsUnreadable(include, node, references)) return false;
+      if (!keepsUnreadable(include, node, references)) {
+        // The statement must keep the shape that it has for an actor who can read the list.
+        if (references.placesIncludes && holdsList(include, node)) options.hasDuplicating = true;
+        return false;
+      }
       rewriteAdHocScopes(node, references);
       include.attributes = [];
     } else if (include.separate ?? include.limit) {
@@ -334,5 +348,7 @@ export function checkFindOptions(options: Options, references: References): void
   if (typeof options.where === 'number' || typeof options.where === 'bigint') {
     options.where = { [root.model.primaryKeyAttributes[0] ?? 'id']: options.where };
   }
-  checkStatement(resolveIncludes(options, root, references), references);
+  resolveIncludes(options, root, references);
+  references.placesIncludes = placesIncludes(options);
+  checkStatement(options, references);
 }

@@ -95,6 +95,8 @@ export class References {
   readonly sorting: Risk = { mayFail: false };
   /** Some filter could fail, and runs on readable rows only. */
   isShielded = false;
+  /** The caller has put an include into the subquery of a limit, which Sequelize overrules beside a list. */
+  placesIncludes = false;
   /** Set while a scope that was given as an object is being checked. */
   #scope: { isChanged: boolean } | undefined;
 
@@ -121,6 +123,7 @@ export class References {
   forStatement(root: QueryNode): References {
     const references = new References(root, this.settings);
     references.#scope = this.#scope;
+    references.placesIncludes = this.placesIncludes;
     return references;
   }
 

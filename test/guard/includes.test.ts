@@ -101,6 +101,22 @@ describe.each(databases)('includes on $name', (database) => {
     expect(ids(await Order.findAll({ include: costly, ...options, actor: bob }))).toEqual([3]);
   });
 
+  it('keep the shape of a limited query when a list is dropped', async () => {
+    may('read').on('Order', ['id', 'customer']);
+    may('read').on('User', ['name']);
+    const customer = { association: 'customer', subQuery: true };
+    const query = {
+      order: [
+        ['id', 'ASC'],
+        ['customer', 'name', 'ASC'],
+      ],
+      limit: 1,
+      actor: ann,
+    };
+    for (const include of [[customer, 'lines'], { ...customer, include: { association: 'manager', include: 'teams' } }])
+      expect(json(await Order.findAll({ ...query, include }))).toEqual([{ id: 1, customer: { name: 'Ann' } }]);
+  });
+
   it('never drop an include that filters', async () => {
     may('read').on('Order');
     await ann.run(async () => {
