@@ -36,11 +36,39 @@ export function wasRedacted(instance: Instance): boolean {
   return facts !== undefined && (facts.visibleFields?.restricted.length ?? 1) > 0;
 }
 
+/** The writes that are showing each instance its stored row, oldest first. An application may overlap several. */
+const showingTo = new WeakMap<Instance, readonly WholeRow[]>();
+
+const isShown = (instance: Instance, name: string): boolean =>
+  showingTo.get(instance)?.some((row) => row.shows(name)) === true;
+
+type State = Pick<Instance, 'dataValues' | '_previousDataValues'>;
+
+/** A copy of an instance's values, without those that writes under way are showing it. */
+function ownStateOf(instance: Instance): State {
+  const state = { dataValues: { ...instance.dataValues }, _previousDataValues: { ...instance._previousDataValues } };
+  for (const row of showingTo.get(instance)?.toReversed() ?? []) row.undoIn(state);
+  return state;
+}
+
+/** Returns what puts an instance back as it is now. Another write may have begun or ceased to show it its row by then. */
+export function snapshot(instance: Instance): () => void {
+  const state = ownStateOf(instance);
+  const rest = { _changed: new Set(instance._changed), isNewRecord: instance.isNewRecord };
+  return () => {
+    for (const name of Object.keys(instance.dataValues).filter((name) => isShown(instance, name))) {
+      state.dataValues[name] = instance.dataValues[name];
+      state._previousDataValues[name] = instance._previousDataValues[name];
+    }
+    Object.assign(instance, state, rest);
+  };
+}
+
 /** The columns whose stored value the instance lacks, or holds only masked or in part. The version stays as loaded. */
 export function missingFrom(instance: Instance, schema: ModelSchema): string[] {
   const altered = factsOf(instance)?.altered;
   const isMissing = (name: string): boolean =>
-    instance._previousDataValues[name] === undefined || altered?.has(name) === true;
+    instance._previousDataValues[name] === undefined || altered?.has(name) === true || isShown(instance, name);
   const columns = schema.stored().filter(({ name, primary }) => !primary && name !== schema.model._versionAttribute);
   return columns.map(({ name }) => name).filter(isMissing);
 }
@@ -70,6 +98,7 @@ export class WholeRow {
     replaced: Values,
   ) {
     const { dataValues, _previousDataValues: previous, _changed: changed } = instance;
+    const before = ownStateOf(instance);
     this.#schema = schemaOf(instance.constructor);
     for (const name of new Set([...missingFrom(instance, this.#schema), ...replaced.keys()])) {
       const wasChanged = changed.has(name);
@@ -77,23 +106,40 @@ export class WholeRow {
       const own = wasChanged ? dataValues[name] : value;
       const shown = replaced.has(name) ? replaced.get(name) : own;
       this.#originals.set(name, {
-        value: dataValues[name],
-        previous: previous[name],
+        value: before.dataValues[name],
+        previous: before._previousDataValues[name],
         wasChanged,
         shown: cloneDeep(shown),
       });
       dataValues[name] = shown;
       previous[name] = value;
     }
+    showingTo.set(instance, [...(showingTo.get(instance) ?? []), this]);
+  }
+
+  shows(name: string): boolean {
+    return this.#originals.has(name);
+  }
+
+  /** Puts back, in a copy of the instance's values, what it held before this write. */
+  undoIn({ dataValues, _previousDataValues }: State): void {
+    for (const [name, { value, previous }] of this.#originals) {
+      put(dataValues, name, value);
+      put(_previousDataValues, name, previous);
+    }
   }
 
   /**
    * What a hook has put in a column itself stays until the write is redacted, except in JSON, where it is mixed with
-   * the hidden parts. While it is `unsent`, that stays too.
+   * the hidden parts. While it is `unsent`, that stays too. So does what another write is still showing.
    */
   hide(unsent = false): void {
-    const { dataValues, _previousDataValues: previous } = this.instance;
+    const { instance } = this;
+    const { dataValues, _previousDataValues: previous } = instance;
+    const others = showingTo.get(instance)!.filter((row) => row !== this);
+    showingTo.set(instance, others);
     for (const [name, original] of this.#originals) {
+      if (isShown(instance, name)) continue;
       const holdsHiddenParts = isJson(this.#schema, name) && original.value !== undefined && !unsent;
       if (isEqual(dataValues[name], original.shown) || holdsHiddenParts) put(dataValues, name, original.value);
       put(previous, name, original.previous);
@@ -102,9 +148,12 @@ export class WholeRow {
 
   /** When the call has ended. `isHidden` says whether that is done already, and the instance has been saved since. */
   end(isHidden: boolean): void {
-    const { dataValues, _changed: changed } = this.instance;
+    const { dataValues, _previousDataValues: previous, _changed: changed } = this.instance;
     if (!isHidden) this.hide();
     for (const [name, { value, wasChanged }] of this.#originals) {
+      if (isShown(this.instance, name)) continue;
+      const isSaved = wasChanged && !changed.has(name) && !isHidden;
+      if (isSaved) put(previous, name, dataValues[name]);
       // A hook's change that was not saved would pass for the caller's own, and stay.
       if (wasChanged || !changed.has(name)) continue;
       put(dataValues, name, value);

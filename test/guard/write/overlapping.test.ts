@@ -57,6 +57,58 @@ describe.each(databases)('an instance that is changed during its own write, on $
     expect(await stored()).toMatchObject([{ name: 'Ann', role: null }]);
   });
 
+  /** A hook that waits, and a promise for when it has begun to. */
+  function slowHook(seen = []) {
+    let begin;
+    const begun = new Promise((resolve) => (begin = resolve));
+    const hook = async (user) => {
+      begin();
+      await sleep(40);
+      seen.push(user.prefs.key);
+    };
+    return { hook, begun };
+  }
+
+  it.each([
+    ['at once', false],
+    ['while the hook of the first waits', true],
+  ])('keeps hidden parts stored and off the instance, if Omnipotent saves again %s', async (_, waits) => {
+    const seen = [];
+    const { hook, begun } = slowHook(seen);
+    const { user, stored } = await setUp(hook);
+    const first = user.update({ prefs: { theme: 'b' } }, root);
+    if (waits) await begun.then(() => sleep(15));
+    await Promise.all([first, user.set('visits', 1).save(root)]);
+    expect(seen).toEqual(['kept', 'kept']);
+    expect([user.prefs, user.previous('prefs')]).toEqual([{ theme: 'b' }, { theme: 'b' }]);
+    expect(await stored()).toMatchObject([{ visits: 1, prefs: { theme: 'b', key: 'kept' } }]);
+  });
+
+  it('does not get the whole row back from a second write that fails after the first has ended', async () => {
+    const { hook, begun } = slowHook();
+    const { User, user, me, stored } = await setUp(hook);
+    let updates = 0;
+    User.beforeUpdate(() => {
+      if (++updates === 2) throw new Error('undo');
+    });
+    const first = user.update({ visits: 1 }, me);
+    await begun;
+    await expect(Promise.all([first, user.update({ name: 'Ann' }, me)])).rejects.toThrow('undo');
+    expect([user.prefs, user.previous('prefs')]).toEqual([{ theme: 'a' }, { theme: 'a' }]);
+    expect(await stored()).toMatchObject([{ visits: 1, prefs: { key: 'kept' } }]);
+  });
+
+  it('keeps the hidden parts for a write whose hook waits while a second write is refused', async () => {
+    const { hook, begun } = slowHook();
+    const { user, me, stored } = await setUp(hook);
+    const first = user.update({ prefs: { theme: 'b' } }, me);
+    await begun;
+    await expect(user.destroy(me)).rejects.toMatchObject(FORBIDDEN);
+    await first;
+    expect(user.prefs).toEqual({ theme: 'b' });
+    expect(await stored()).toMatchObject([{ prefs: { theme: 'b', key: 'kept' } }]);
+  });
+
   it('does not take a second, refused write for the work of a hook that is still running', async () => {
     const outside = new AsyncResource('outside');
     let second;

@@ -15,6 +15,7 @@ import { collectNewRow, presetEarly } from '../collect/nested.js';
 import type { Intent } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
 import { canSaveDirectly, saveDirectly } from '../short-path.js';
+import { snapshot } from '../whole-row.js';
 import { enterWrite, WriteCall } from '../write-call.js';
 import { needsWholeRow, uncheckedWithWholeRow, withWholeRow } from './with-whole-row.js';
 
@@ -63,17 +64,6 @@ function pendingFields(call: WriteCall, instance: Instance): string[] {
   };
   call.unchanged = listed.filter((name) => !isFree(name));
   return fields;
-}
-
-function snapshot(instance: Instance): () => void {
-  const { dataValues, _previousDataValues, _changed, isNewRecord } = instance;
-  const before = {
-    dataValues: { ...dataValues },
-    _previousDataValues: { ..._previousDataValues },
-    _changed: new Set(_changed),
-    isNewRecord,
-  };
-  return () => Object.assign(instance, before);
 }
 
 interface InstanceWrite {
