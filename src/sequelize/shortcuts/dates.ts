@@ -1,4 +1,4 @@
-/** Sequelize writes each date through Moment, which takes a tenth of a small write. In UTC, `toISOString` has the same digits. */
+/** Sequelize writes each date through Moment, which takes a tenth of a small write. In UTC, the date itself has the same digits. */
 import { DataTypes } from 'sequelize';
 import type { DataType, ModelClass } from '../internals.js';
 import { addShortcut, isUnpatched } from './unpatched.js';
@@ -13,10 +13,13 @@ interface DateType extends DataType {
 /** PostgreSQL's method ends in this type's. */
 const BASE = DataTypes.DATE.prototype as unknown as DateType;
 
-function spell(iso: string, type: DateType, dialect: string): string {
-  const seconds = `${iso.slice(0, 10)} ${iso.slice(11, 19)}`;
+const padded = (number: number, length = 2): string => String(number).padStart(length, '0');
+
+function spell(date: Date, type: DateType, dialect: string): string {
+  const day = `${date.getUTCFullYear()}-${padded(date.getUTCMonth() + 1)}-${padded(date.getUTCDate())}`;
+  const seconds = `${day} ${padded(date.getUTCHours())}:${padded(date.getUTCMinutes())}:${padded(date.getUTCSeconds())}`;
   if (dialect === 'mysql' && !type._length) return seconds;
-  const milliseconds = seconds + iso.slice(19, 23);
+  const milliseconds = `${seconds}.${padded(date.getUTCMilliseconds(), 3)}`;
   return dialect === 'mysql' || dialect === 'mariadb' ? milliseconds : `${milliseconds} +00:00`;
 }
 
@@ -37,7 +40,7 @@ export function spellDatesDirectly({ rawAttributes, sequelize }: ModelClass): vo
         options.timezone === '+00:00' &&
         isUnpatched('_applyTimezone', this._applyTimezone) &&
         isUnpatched('_stringify', BASE._stringify);
-      return isUsual ? spell(value.toISOString(), this, dialect) : original.call(this, value, options);
+      return isUsual ? spell(value, this, dialect) : original.call(this, value, options);
     };
   for (const { type } of Object.values(rawAttributes))
     if (Object.getPrototypeOf(type) === ownType) addShortcut(type as object, '_stringify', spellingDirectly);
