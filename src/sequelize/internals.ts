@@ -167,6 +167,8 @@ export interface ModelClass {
     readonly deletedAt?: string;
   };
   readonly _versionAttribute?: string;
+  readonly _hasDateAttributes: boolean;
+  readonly _hasBooleanAttributes: boolean;
   readonly _hasVirtualAttributes: boolean;
   readonly _virtualAttributes: ReadonlySet<string>;
   readonly _dataTypeSanitizers: Record<string, (this: Instance, value: unknown, options: Options) => unknown>;
@@ -309,7 +311,6 @@ export interface Database {
   getDialect(): string;
   getDatabaseName(): string;
   getQueryInterface(): QueryInterface;
-  normalizeDataType(type: unknown): unknown;
   query(sql: unknown, options?: Options): Promise<unknown>;
   transaction(options: Options): Promise<Transaction>;
 }
