@@ -12,7 +12,6 @@ import { relationOf, type ModelColumn, type ModelRelation } from '../sequelize/m
 import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
 
 export interface Row extends Instance {
-  changed(name: string, dirty: boolean): unknown;
   save(options: Options): Promise<unknown>;
   destroy(options: Options): Promise<unknown>;
   restore(options: Options): Promise<unknown>;

@@ -1,3 +1,4 @@
+import type { Fields } from '../policy/fields.js';
 import type { Subject } from '../policy/policy.js';
 import type { VisibleFields } from '../policy/visible-fields.js';
 import type { Instance } from '../sequelize/internals.js';
@@ -22,6 +23,8 @@ export interface Facts {
   readonly visibleFields: VisibleFields | undefined;
   /** Values that stand in for the stored ones: masked, or with parts left out. */
   readonly altered?: ReadonlyMap<string, unknown> | undefined;
+  /** The parts that an altered JSON value holds, where an earlier actor's rules have cut it. */
+  readonly parts?: ReadonlyMap<string, Fields> | undefined;
   /** Hidden keys that saving the row or following an association needs. */
   readonly handles?: ReadonlyMap<string, unknown> | undefined;
   /** Keys whose value is safe to show, but need not be what the row stores. */
@@ -48,6 +51,13 @@ export function markRemoved(instance: Instance): void {
 }
 
 export const isRemoved = (instance: Instance): boolean => REMOVED in instance._options;
+
+/** The parts of a JSON column that an instance holds, if it holds only some of them. */
+export function partsHeld(facts: Facts | undefined, name: string): Fields | undefined {
+  if (!facts?.altered?.has(name)) return undefined;
+  const showing = facts.visibleFields?.show(name);
+  return facts.parts?.get(name) ?? (showing?.mask ? undefined : showing?.fields);
+}
 
 export const isAltered = (facts: Facts | undefined, name: string, value: unknown): boolean =>
   facts?.altered?.has(name) === true && facts.altered.get(name) === value;

@@ -1,12 +1,31 @@
+import type { Fields } from '../policy/fields.js';
 import { HIDDEN } from '../policy/visible-fields.js';
 import type { Instance } from '../sequelize/internals.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import { dropAnswers } from './abilities.js';
 import { concealOn, note, shownNames, type Notes } from './conceal.js';
-import { factsOf, isAltered, Loaded, markLoaded } from './loaded.js';
+import { factsOf, isAltered, Loaded, markLoaded, partsHeld } from './loaded.js';
 
 const isUnsaved = ({ _changed, _previousDataValues, dataValues, isNewRecord }: Instance, name: string): boolean =>
   _changed.has(name) && !isNewRecord && _previousDataValues[name] !== dataValues[name];
+
+/**
+ * A value that was masked or cut stays so, whatever the writer may read, and so does an unsaved one that was made of it.
+ * Otherwise a later write would take it for the whole value. Gives the parts that such JSON values hold.
+ */
+function keepAltered(instance: Instance, schema: ModelSchema, notes: Notes): Map<string, Fields> | undefined {
+  const before = factsOf(instance);
+  let parts: Map<string, Fields> | undefined;
+  for (const [name, value] of before?.altered ?? []) {
+    if (value !== instance.dataValues[name] && !isUnsaved(instance, name)) continue;
+    note(notes, 'altered', name, value);
+    const held = schema.column(name)?.type.kind === 'json' ? partsHeld(before, name) : undefined;
+    if (!held) continue;
+    parts ??= new Map();
+    parts.set(name, held);
+  }
+  return parts;
+}
 
 /** Redacts an instance that an actor has just written, leaving the changes that it has not saved. `stored` replaces its values first. */
 export function concealWritten(
@@ -46,6 +65,7 @@ export function concealWritten(
         facts.visibleFields,
       );
   }
+  const parts = keepAltered(instance, schema, notes);
   const isOwn = notes.altered ?? notes.handles ?? before?.filtered?.length;
-  markLoaded(instance, isOwn ? new Loaded({ ...facts, ...notes, filtered: before?.filtered }) : loaded);
+  markLoaded(instance, isOwn ? new Loaded({ ...facts, ...notes, parts, filtered: before?.filtered }) : loaded);
 }

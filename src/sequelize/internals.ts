@@ -116,6 +116,7 @@ export interface Instance {
   get(): Dictionary;
   get(key: string, options?: Options): unknown;
   readonly set: (nameOrValues: string | Dictionary, value?: unknown, options?: Options) => unknown;
+  changed(): string[] | false;
   changed(name: string, isChanged: boolean): unknown;
   readonly validate: (options: Options) => Promise<unknown>;
   _setInclude(key: string, value: unknown, options: Options): void;

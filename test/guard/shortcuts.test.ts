@@ -303,7 +303,7 @@ it.runIf(isTested).each(['postgres', 'mysql', 'mariadb', 'sqlite'])('recognizes 
   const owners = [
     [Model, 'findAll', 'count', 'aggregate', '_injectScope', '_expandAttributes', '_paranoidClause', 'getTableName'],
     [Model, 'update', 'runHooks'],
-    [Model.prototype, '_initValues', 'set', 'save', 'validate'],
+    [Model.prototype, '_initValues', 'set', 'save', 'changed', 'validate'],
     [sequelize, 'runHooks'],
     [queryInterface, 'select', 'rawSelect', 'insert', 'update', 'bulkUpdate'],
     [queryInterface.queryGenerator, 'insertQuery', ...(dialect === 'sqlite' ? [] : ['updateQuery'])],

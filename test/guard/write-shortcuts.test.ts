@@ -54,7 +54,19 @@ function define(sequelize) {
     { timestamps: false, underscored: true },
   );
   const Counter = sequelize.define('Counter', {}, { timestamps: false });
-  return { Order, Tag, Line, Counter };
+  class Draft extends Model {
+    changed(...args) {
+      const changed = super.changed(...args);
+      return args.length === 0 && this.dataValues.body?.isDirty ? [...new Set([...(changed || []), 'body'])] : changed;
+    }
+  }
+  class Vote extends Model {
+    validate = () => Promise.reject(new RangeError('closed'));
+  }
+  Draft.init({ body: DOCUMENT }, { sequelize, timestamps: false });
+  Vote.init({ choice: STRING }, { sequelize, timestamps: false });
+  const Post = sequelize.define('Post', { list: { type: DOCUMENT, field: 'tags' }, tags: VIRTUAL });
+  return { Order, Tag, Line, Counter, Draft, Vote, Post };
 }
 
 async function fill(shop) {
@@ -78,7 +90,7 @@ function open(database, isGuarded, options = {}, Class = Sequelize) {
   const ac = new AccessControl();
   ac.grant('user').execute('*').on(Object.keys(models));
   if (isGuarded) guard(sequelize, ac);
-  return { ...models, models, sequelize, close, prefix, me: { actor: ac.can('user') } };
+  return { ...models, models, sequelize, close, prefix, ac, me: { actor: ac.can('user') } };
 }
 
 const ALL_TYPES = { dueOn: '2025-04-01', total: 1.5, scan: Buffer.from('a'), extra: { a: ['$1'] }, paid: 'true' };
@@ -131,6 +143,18 @@ const WRITES = {
   'an update to a bad email': updating('Order', { email: 'a' }, {}),
   'an update of a key': updating('Tag', { code: 'b' }, { code: 'a' }),
   'an update without timestamps': updating('Line', { note: 'b' }, { orderId: 1 }),
+  'a create with a function for text': creating('Order', { title: () => 'a' }),
+  'a save with a function for text': changing('Order', { hash: () => 'a' }),
+  'an update with a function for text': updating('Order', { hash: () => 'a' }, {}),
+  'a save that an overridden changed() asks for': async ({ Draft }, options) => {
+    const draft = await Draft.create({ body: {} }, options);
+    draft.body = { isDirty: true };
+    draft._changed.clear();
+    return draft.save(options);
+  },
+  'a create that a class field validates': creating('Vote', { choice: 'a' }),
+  'an update that a class field validates': updating('Vote', { choice: 'a' }, {}),
+  'an update of a column with the name of a virtual attribute': updating('Post', { list: ['a'] }, {}),
   'an update without a where': updating('Line', { note: 'b' }, undefined),
 };
 
@@ -166,6 +190,17 @@ describe.each(databases)('the short path of a write on $name', (database) => {
     const expected = await outcomeOf(plain, write, {});
     const { sent, result, stored } = await outcomeOf(guarded, write, guarded.me);
     expect([sent.length, result, stored]).toEqual([expected.sent.length, expected.result, expected.stored]);
+  });
+
+  it('checks a change that only an overridden changed() reports', async () => {
+    await fill(guarded);
+    guarded.ac.grant('reader').execute('read').on('Draft');
+    guarded.ac.grant('reader').execute('update').on('Draft', ['id']);
+    const draft = await guarded.Draft.create({ body: {} }, root);
+    draft.body.isDirty = true;
+    await expect(draft.save({ actor: guarded.ac.can('reader') })).rejects.toMatchObject({ fields: ['body'] });
+    await draft.save(guarded.me);
+    expect((await guarded.Draft.findOne(root)).changed()).toEqual(['body']);
   });
 
   const USUAL = ['a create with every type', 'a save of every type', 'an update of every type'];

@@ -3,10 +3,11 @@ import { currentScope, runAs } from '../../actors/scope.js';
 import { keyOf } from '../../stored-rows/keys.js';
 import { AccessControlError } from '../../errors.js';
 import { hasGrant, refuse } from '../../policy/decision.js';
+import type { Fields } from '../../policy/fields.js';
 import { isSameSubject } from '../../policy/policy.js';
 import { readDecision, View } from '../../policy/view.js';
 import { dropAnswers } from '../../redact/abilities.js';
-import { factsOf, Loaded, markLoaded } from '../../redact/loaded.js';
+import { factsOf, Loaded, markLoaded, partsHeld } from '../../redact/loaded.js';
 import { checkExpression } from '../../rewrite/expressions.js';
 import { checkFindOptions, rewriteAdHocScopes, VETTED } from '../../rewrite/find-options.js';
 import { QueryNode } from '../../rewrite/query-node.js';
@@ -202,7 +203,13 @@ export const guardReload = (original: Reload): Reload =>
       if (options.attributes && before) {
         const merge = (key: 'altered' | 'handles'): Map<string, unknown> =>
           new Map([...(before[key] ?? []), ...(facts[key] ?? [])]);
-        markLoaded(this, new Loaded({ ...facts, altered: merge('altered'), handles: merge('handles') }));
+        // The columns that were not loaded again hold the same parts as before.
+        const parts = new Map<string, Fields>();
+        for (const [name, value] of before.altered ?? []) {
+          const held = this.dataValues[name] === value ? partsHeld(before, name) : undefined;
+          if (held) parts.set(name, held);
+        }
+        markLoaded(this, new Loaded({ ...facts, altered: merge('altered'), handles: merge('handles'), parts }));
       }
       return result;
     };

@@ -13,6 +13,7 @@ import { schemaOf } from '../../sequelize/model-schema.js';
 import { Table } from '../../stored-rows/table.js';
 import { remember } from '../../support.js';
 import type { WriteGroup, WrittenRow } from './group.js';
+import { beneathShown } from './whole-row.js';
 
 /** Whether a row is visible, then what tells its fields. */
 export const questionsOf = (view: View): Condition[] => [view.rows, ...view.questions];
@@ -76,7 +77,7 @@ class Redactor {
     if (parents.size > 0) this.#ofParents.set(row, visibleFields);
     if (isInstance(row)) {
       const facts = remember(this.#facts, visibleFields, () => new Loaded({ subject: decider.subject, visibleFields }));
-      return concealWritten(row, schema, facts, stored);
+      return beneathShown(row, () => concealWritten(row, schema, facts, stored));
     }
     for (const key of Object.keys(row)) {
       const column = by === 'name' ? schema.column(key) : schema.byField(key);

@@ -33,7 +33,8 @@ export function isLookedAt(model: ModelClass, action: keyof typeof BEFORE_HOOKS,
 
 export function wasRedacted(instance: Instance): boolean {
   const facts = factsOf(instance);
-  return facts !== undefined && (facts.visibleFields?.restricted.length ?? 1) > 0;
+  if (!facts) return false;
+  return Boolean(facts.altered?.size) || (facts.visibleFields?.restricted.length ?? 1) > 0;
 }
 
 /** The writes that are showing each instance its stored row, oldest first. An application may overlap several. */
@@ -44,24 +45,53 @@ const isShown = (instance: Instance, name: string): boolean =>
 
 type State = Pick<Instance, 'dataValues' | '_previousDataValues'>;
 
+const copyOfState = ({ dataValues, _previousDataValues }: State): State => ({
+  dataValues: { ...dataValues },
+  _previousDataValues: { ..._previousDataValues },
+});
+
 /** A copy of an instance's values, without those that writes under way are showing it. */
 function ownStateOf(instance: Instance): State {
-  const state = { dataValues: { ...instance.dataValues }, _previousDataValues: { ...instance._previousDataValues } };
+  const state = copyOfState(instance);
   for (const row of showingTo.get(instance)?.toReversed() ?? []) row.undoIn(state);
   return state;
 }
 
-/** Returns what puts an instance back as it is now. Another write may have begun or ceased to show it its row by then. */
-export function snapshot(instance: Instance): () => void {
+/** Copies the values that writes under way are showing an instance. */
+function copyShown(instance: Instance, from: State, to: State): void {
+  for (const name of Object.keys(from.dataValues).filter((name) => isShown(instance, name))) {
+    to.dataValues[name] = from.dataValues[name];
+    to._previousDataValues[name] = from._previousDataValues[name];
+  }
+}
+
+/**
+ * Returns what puts an instance back as it is now, except for the attributes that the application has changed since.
+ * Another write may have begun or ceased to show it its row by then.
+ */
+export function snapshot(instance: Instance): (changedSince?: readonly string[]) => void {
   const state = ownStateOf(instance);
-  const rest = { _changed: new Set(instance._changed), isNewRecord: instance.isNewRecord };
-  return () => {
-    for (const name of Object.keys(instance.dataValues).filter((name) => isShown(instance, name))) {
+  const { isNewRecord } = instance;
+  const changed = new Set(instance._changed);
+  return (changedSince = []) => {
+    for (const name of changedSince.filter((name) => instance._changed.has(name))) {
       state.dataValues[name] = instance.dataValues[name];
-      state._previousDataValues[name] = instance._previousDataValues[name];
+      changed.add(name);
     }
-    Object.assign(instance, state, rest);
+    copyShown(instance, instance, state);
+    Object.assign(instance, state, { _changed: changed, isNewRecord });
   };
+}
+
+/** Redacts an instance beneath what other writes are showing it. They then end by putting back the result. */
+export function beneathShown(instance: Instance, redact: () => void): void {
+  const rows = showingTo.get(instance);
+  if (!rows?.length) return redact();
+  const shown = copyOfState(instance);
+  for (const row of rows.toReversed()) row.undoIn(instance);
+  redact();
+  for (const row of rows) row.startFrom(instance);
+  copyShown(instance, shown, instance);
 }
 
 /** The columns whose stored value the instance lacks, or holds only masked or in part. The version stays as loaded. */
@@ -90,6 +120,8 @@ interface Original {
 export class WholeRow {
   readonly #originals = new Map<string, Original>();
   readonly #schema: ModelSchema;
+  /** Another write has shown the row too, so a value that differs from ours need not be the work of a hook. */
+  #isShared = false;
 
   /** `replaced` is what the caller's own changes come to beside the stored row. */
   constructor(
@@ -114,14 +146,21 @@ export class WholeRow {
       dataValues[name] = shown;
       previous[name] = value;
     }
-    showingTo.set(instance, [...(showingTo.get(instance) ?? []), this]);
+    const rows = [...(showingTo.get(instance) ?? []), this];
+    showingTo.set(instance, rows);
+    for (const row of rows) row.#isShared ||= rows.length > 1;
   }
 
   shows(name: string): boolean {
     return this.#originals.has(name);
   }
 
-  /** Puts back, in a copy of the instance's values, what it held before this write. */
+  startFrom({ dataValues, _previousDataValues }: State): void {
+    for (const [name, original] of this.#originals)
+      this.#originals.set(name, { ...original, value: dataValues[name], previous: _previousDataValues[name] });
+  }
+
+  /** Puts back what the instance held before this write. */
   undoIn({ dataValues, _previousDataValues }: State): void {
     for (const [name, { value, previous }] of this.#originals) {
       put(dataValues, name, value);
@@ -141,7 +180,8 @@ export class WholeRow {
     for (const [name, original] of this.#originals) {
       if (isShown(instance, name)) continue;
       const holdsHiddenParts = isJson(this.#schema, name) && original.value !== undefined && !unsent;
-      if (isEqual(dataValues[name], original.shown) || holdsHiddenParts) put(dataValues, name, original.value);
+      const isStored = this.#isShared || isEqual(dataValues[name], original.shown);
+      if (isStored || holdsHiddenParts) put(dataValues, name, original.value);
       put(previous, name, original.previous);
     }
   }

@@ -32,6 +32,7 @@ const FINGERPRINTS = {
   getQueryOrders: ['fa6291e545d7'],
   quote: ['4a01e7f25ffa'],
   save: ['4226e05f890e'],
+  changed: ['849f773298bb'],
   validate: ['ade93fd3ecde'],
   // That of a model, and that of the query interface.
   update: ['76040361d191', '5295e98d2651'],

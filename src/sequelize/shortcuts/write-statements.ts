@@ -57,7 +57,8 @@ function attributesOf(values: Dictionary, model: ModelClass): Attribute[] | unde
   for (const field in values) {
     const attribute = model.fieldRawAttributesMap[field];
     const namesake = model.rawAttributes[field] ?? attribute;
-    if (!attribute?.fieldName || namesake !== attribute) return undefined;
+    if (!attribute?.fieldName || namesake !== attribute || model._virtualAttributes.has(attribute.fieldName))
+      return undefined;
     attributes.push(attribute);
   }
   return attributes.length > 0 ? attributes : undefined;

@@ -12,15 +12,21 @@ describe.each(databases)('an instance that is changed during its own write, on $
   const open = usePolicyOn(database);
 
   async function setUp(hook = () => undefined) {
-    const { sequelize, may, me } = open();
-    const User = sequelize.define('User', { visits: INTEGER, name: STRING, role: STRING, prefs: DOCUMENT });
+    const { sequelize, ac, may, me } = open();
+    const User = sequelize.define('User', {
+      visits: INTEGER,
+      name: STRING,
+      role: STRING,
+      pin: STRING,
+      prefs: DOCUMENT,
+    });
     await sequelize.sync();
-    await User.create({ id: 1, visits: 0, role: 'user', prefs: { theme: 'a', key: 'kept' } }, root);
-    may('read').on('User', ['*', '!prefs.key']);
+    await User.create({ id: 1, visits: 0, role: 'user', pin: '1', prefs: { theme: 'a', key: 'kept' } }, root);
+    may('read').on('User', ['*', '!prefs.key', '!pin']);
     may(['create', 'update']).on('User', ['visits', 'name', 'prefs']);
     User.beforeUpdate(hook);
     const stored = async () => (await User.findAll(root)).map((row) => row.toJSON());
-    return { User, me, user: await User.findByPk(1, me), stored, before: await stored() };
+    return { User, ac, me, user: await User.findByPk(1, me), stored, before: await stored() };
   }
 
   it.each([
@@ -106,6 +112,87 @@ describe.each(databases)('an instance that is changed during its own write, on $
     await expect(user.destroy(me)).rejects.toMatchObject(FORBIDDEN);
     await first;
     expect(user.prefs).toEqual({ theme: 'b' });
+    expect(await stored()).toMatchObject([{ prefs: { theme: 'b', key: 'kept' } }]);
+  });
+
+  /** A hook that holds up the first write until it is released, and then does `work`. */
+  function heldHook(work = (_user) => undefined) {
+    let begin, release;
+    const begun = new Promise((resolve) => (begin = resolve));
+    const released = new Promise((resolve) => (release = resolve));
+    let calls = 0;
+    const hook = async (user) => {
+      if (calls++ > 0) return;
+      begin();
+      await released;
+      work(user);
+    };
+    return { hook, begun, release };
+  }
+
+  it('does not keep a hidden value that changed between two writes', async () => {
+    const { hook, begun, release } = heldHook();
+    const { User, user } = await setUp(hook);
+    const first = user.update({ visits: 1 }, root);
+    await begun;
+    await User.update({ pin: '2' }, { where: {}, ...root });
+    await user.update({ name: 'Ann' }, root);
+    release();
+    await first;
+    expect(user.get()).toEqual({ id: 1, visits: 1, name: 'Ann', role: 'user', prefs: { theme: 'a' } });
+  });
+
+  it('stays whole for a hook while a second write is redacted', async () => {
+    const { hook, begun, release } = heldHook((user) => void (user.pin += '0'));
+    const { user, me, stored } = await setUp(hook);
+    const first = user.update({ visits: 1 }, root);
+    await begun;
+    await user.update({ name: 'Ann' }, me);
+    release();
+    await first;
+    expect(await stored()).toMatchObject([{ visits: 1, name: 'Ann', pin: '10' }]);
+    expect([user.pin, user.prefs]).toEqual([undefined, { theme: 'a' }]);
+  });
+
+  it('keeps the changes of a second write when the first fails', async () => {
+    const { hook, begun, release } = heldHook(() => {
+      throw new Error('undo');
+    });
+    const { user, me, stored } = await setUp(hook);
+    const first = user.update({ visits: 1 }, me);
+    await begun;
+    const second = user.update({ name: 'Ann' }, me);
+    release();
+    await expect(first).rejects.toThrow('undo');
+    await second;
+    expect(await stored()).toMatchObject([{ visits: 0, name: 'Ann' }]);
+  });
+
+  it.each(['user', 'admin'])('still holds its JSON in part after a write of other fields by the %s', async (role) => {
+    const { User, ac, me, stored } = await setUp();
+    ac.grant('admin').execute('*').on('User');
+    const admin = { actor: ac.can('admin') };
+    let visits = 0;
+    for (const isSetFirst of [true, false]) {
+      for (const last of [root, admin]) {
+        const user = await User.findByPk(1, me);
+        const prefs = { theme: `theme ${++visits}` };
+        if (isSetFirst) user.prefs = prefs;
+        await user.set('visits', visits).save({ fields: ['visits'], ...(role === 'user' ? me : admin) });
+        await user.set('prefs', prefs).save(last);
+        expect(await stored()).toMatchObject([{ prefs: { ...prefs, key: 'kept' } }]);
+      }
+    }
+    await (await User.findByPk(1, admin)).update({ prefs: { theme: 'whole' } }, admin);
+    expect((await stored())[0].prefs).toEqual({ theme: 'whole' });
+  });
+
+  it('still holds its JSON in part after an admin has reloaded other fields', async () => {
+    const { ac, user, stored } = await setUp();
+    ac.grant('admin').execute('*').on('User');
+    const admin = { actor: ac.can('admin') };
+    await user.reload({ attributes: ['id', 'visits'], ...admin });
+    await user.update({ prefs: { ...user.prefs, theme: 'b' } }, admin);
     expect(await stored()).toMatchObject([{ prefs: { theme: 'b', key: 'kept' } }]);
   });
 

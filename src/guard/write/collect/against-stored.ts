@@ -5,7 +5,7 @@ import { intersection, NO_FIELDS, type Fields } from '../../../policy/fields.js'
 import type { View } from '../../../policy/view.js';
 import type { VisibleFields } from '../../../policy/visible-fields.js';
 import { isMaskWrittenBack } from '../../../redact/getters.js';
-import { factsOf } from '../../../redact/loaded.js';
+import { factsOf, partsHeld } from '../../../redact/loaded.js';
 import { trim } from '../../../redact/trim.js';
 import { isExpression, type Instance } from '../../../sequelize/internals.js';
 import type { ModelSchema } from '../../../sequelize/model-schema.js';
@@ -40,12 +40,8 @@ export function leastIntent({ decision, changes }: Intent, view: View): Intent {
   };
 }
 
-/** The parts of a JSON column that an instance holds, if it was loaded with only some of them. */
-function partsHeld(instance: Instance | undefined, name: string): Fields | undefined {
-  const facts = instance && factsOf(instance);
-  const showing = facts?.altered?.has(name) ? facts.visibleFields?.show(name) : undefined;
-  return showing?.mask ? undefined : showing?.fields;
-}
+const heldBy = (instance: Instance | undefined, name: string): Fields | undefined =>
+  instance && partsHeld(factsOf(instance), name);
 
 /** The fields of an update that cannot be judged without the stored row, even where the actor may read that row. */
 export function fieldsNeedingRow(view: View, { intents, values, instance }: Update): string[] {
@@ -57,7 +53,7 @@ export function fieldsNeedingRow(view: View, { intents, values, instance }: Upda
       .flatMap(({ decision }) => [...decision.grants, ...decision.denies])
       .some(({ fields }) => fields.child(name).any && !fields.child(name).all);
   const isPartlySeen = (name: string): boolean =>
-    view.plainWhen(schema.column(name)!) !== TRUE || partsHeld(instance, name) !== undefined;
+    view.plainWhen(schema.column(name)!) !== TRUE || heldBy(instance, name) !== undefined;
   return [...values.keys()].filter(
     (name) =>
       (view.masks(name) && isChanged(name)) || (isJson(schema, name) && (isPartlySeen(name) || isPartlyListed(name))),
@@ -97,8 +93,7 @@ export function mergedJson(schema: ModelSchema, name: string, stored: unknown, g
 export function mergedForInstance(schema: ModelSchema, instance: Instance, stored: Dictionary): Values {
   const merged = new Map<string, unknown>();
   for (const name of instance._changed) {
-    const held =
-      isJson(schema, name) && !isExpression(instance.dataValues[name]) ? partsHeld(instance, name) : undefined;
+    const held = isJson(schema, name) && !isExpression(instance.dataValues[name]) ? heldBy(instance, name) : undefined;
     if (held) merged.set(name, mergedJson(schema, name, stored[name], instance.dataValues[name], held));
   }
   return merged;
@@ -122,7 +117,7 @@ export function resolveUpdate(
       resolved.set(name, []);
     } else if (isJson(schema, name) && !isExpression(given)) {
       const readable = showing && !showing.mask ? showing.fields : NO_FIELDS;
-      const seen = intersection([readable, partsHeld(update.instance, name) ?? readable]);
+      const seen = intersection([readable, heldBy(update.instance, name) ?? readable]);
       const before = storedJson(stored[name], schema);
       const merged = mergedJson(schema, name, stored[name], given, seen);
       // A hidden part that is given counts as changed, or the answer would tell whether a guess was right.

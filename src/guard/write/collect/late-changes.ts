@@ -26,15 +26,16 @@ function isPartOf({ group, entry }: WriteCall): boolean {
   return group.atomic && findBlock(({ transaction }) => transaction === entry.options.transaction) !== undefined;
 }
 
-type Changed = (this: Instance, key?: unknown, value?: unknown) => unknown;
+type Changed = (this: Instance, ...args: [key?: unknown, value?: unknown]) => unknown;
 
 /** `set()` and `setDataValue()` both end here. */
 export const notingLateChanges = (original: Changed): Changed =>
-  function changed(key, value) {
+  function changed(...args) {
+    const [key, value] = args;
     const pending = value === true ? watches.get(this) : undefined;
     for (const { call, late, doubtful } of pending ?? [])
       if (!isPartOf(call)) (call.hooksRunning > 0 ? doubtful : late).push(key as string);
-    return original.call(this, key, value);
+    return original.apply(this, args);
   };
 
 /** Watches an instance whose changes have been collected. Returns what ends that. */
@@ -47,6 +48,10 @@ export function watchForLateChanges(call: WriteCall, instance: Instance): () => 
     else watches.delete(instance);
   };
 }
+
+/** The attributes that the application has changed since this write began. */
+export const lateChangesOf = (call: WriteCall, instance: Instance): readonly string[] | undefined =>
+  watches.get(instance)?.find((watch) => watch.call === call)?.late;
 
 /** A second write from outside shows that the application, and no hook, is changing the instance. */
 export function noteOverlap(instance: Instance): void {
@@ -64,7 +69,7 @@ export function isAlwaysWritable({ group, schema }: WriteCall, action: 'create' 
 
 /** Throws if the statement would write a late change that needs a check of its own. */
 export function checkLateChanges(call: WriteCall, instance: Instance, values: ReadonlyMap<string, unknown>): void {
-  const late = watches.get(instance)?.find((watch) => watch.call === call)?.late;
+  const late = lateChangesOf(call, instance);
   if (!late?.length) return;
   const { group, schema, model } = call;
   const action = call.kind === 'create' ? 'create' : 'update';

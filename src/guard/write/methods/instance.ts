@@ -10,7 +10,7 @@ import { atomically } from '../../../transactions/atomically.js';
 import { isRetryable } from '../../../transactions/retry.js';
 import type { Entry, Installation } from '../../installation.js';
 import { changedFields, changesOf, fieldChange } from '../collect/changes.js';
-import { isAlwaysWritable, noteOverlap, watchForLateChanges } from '../collect/late-changes.js';
+import { isAlwaysWritable, lateChangesOf, noteOverlap, watchForLateChanges } from '../collect/late-changes.js';
 import { collectNewRow, presetEarly } from '../collect/nested.js';
 import type { Intent } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
@@ -50,6 +50,8 @@ function pendingFields(call: WriteCall, instance: Instance): string[] {
     throw new AccessControlError(`The fields option lists "${unknown}", which is no attribute of ${call.schema.name}.`);
   // A save finds its row by the key that it writes, so the key of an instance built as stored is no change.
   const isKey = (name: string): boolean => call.schema.column(name)!.primary === true;
+  // A model may report changes of its own, such as to JSON that was changed in place. Sequelize would write those too.
+  for (const name of instance.changed() || []) instance._changed.add(name);
   const changed = changedFields(instance, options);
   const fields = changed.filter((name) => !isKey(name));
   for (const name of fields) instance.dataValues[name] = call.checkValue(name, instance.dataValues[name]);
@@ -106,7 +108,7 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
     });
   } catch (error) {
     const isUndone = error instanceof ForbiddenError || call.sent || showsRow || isRetryable(error);
-    if (isUndone && !call.entry.isDry) restore();
+    if (isUndone && !call.entry.isDry) restore(lateChangesOf(call, instance));
     throw error;
   } finally {
     stopWatching?.();
