@@ -13,7 +13,7 @@ import type { Settings } from '../rewrite/references.js';
 import type { Template } from '../rewrite/templates/template.js';
 import type { Association, Database, Instance, ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
-import { requireRecursion } from '../sql/trees/support.js';
+import { requireRecursion } from '../sql/statement-settings.js';
 import { suggestSpelling } from '../suggest.js';
 import { copyOf, describeType, detached, isThenable, promised } from '../support.js';
 import { runInTransaction } from '../transactions/blocks.js';

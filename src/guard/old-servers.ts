@@ -1,6 +1,6 @@
 import type { QueryClass } from '../sequelize/internals.js';
 import { isMysqlFamily } from '../stored-rows/table-traits.js';
-import { refusalOf } from '../sql/trees/support.js';
+import { refusalOf } from '../sql/statement-settings.js';
 import type { Installation } from './installation.js';
 import { isRestricted } from './query-interface.js';
 import { HOUSEKEEPING } from './server-modes.js';

@@ -19,6 +19,7 @@ import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
 import { extended } from '../support.js';
 import { columnSql, indexedEquality, renderContains } from './derived.js';
 import { liveRows, placeAt, tableOf, type Place } from './place.js';
+import { uncached } from './statement-settings.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
 
 export { placeAt, type Place };
@@ -124,7 +125,8 @@ function renderColumns({ column, operator, other, up }: CompareColumns, place: P
     if (part.type.kind !== 'instant') return comparable;
     return dialect.toMilliseconds(mixed && part.type.clock ? dialect.fromUtc(comparable) : comparable);
   };
-  return `${side(column, place)} ${SIGNS[operator]} ${side(other, placeOut(place, up))}`;
+  const test = `${side(column, place)} ${SIGNS[operator]} ${side(other, placeOut(place, up))}`;
+  return up > 0 && isText(other.type) ? uncached(test, place.sql.database) : test;
 }
 
 /**

@@ -34,6 +34,18 @@ const WITHIN_BUDGET = { amount: { $lte: { $col: 'project.budget' } } };
 describe.each(databases)('$name', (database) => {
   const policyOn = usePolicyOn(database);
 
+  it('tells rows apart whose text differs only in case or accents, however the database remembers a subquery', async () => {
+    const { sequelize, ac } = policyOn();
+    const { Expense } = define(sequelize);
+    await sequelize.sync();
+    const children = ['alice', 'ALICE', 'álice', 'alice'].map((note) => ({ note, parentId: 2 }));
+    await Expense.bulkCreate([{ note: 'alice', parentId: 1 }, { note: 'alice', parentId: 1 }, ...children], root);
+    const include = [{ association: 'parent', include: ['parent'] }];
+    const likeParent = { note: { $col: 'parent.note' } };
+    for (const where of [{ $or: [likeParent, { siteId: 9 }] }, { note: { $col: 'parent.parent.note' } }])
+      expect(await selectedBy(ac, Expense, where, { include })).toEqual([1, 2, 3, 6]);
+  });
+
   async function expenses() {
     const setup = policyOn();
     const { Client, Project, Expense } = define(setup.sequelize);

@@ -8,7 +8,7 @@ import type { Dictionary } from '../../support.js';
 import { liveRows, tableOf, type Pin, type Place, type Render } from '../place.js';
 import { InnerQueries } from './inner-queries.js';
 import { pinAcross } from './pins.js';
-import { enableRecursion, TREE } from './support.js';
+import { enableSettings, TREE } from '../statement-settings.js';
 
 /** A table under an alias of its own. */
 export interface Source extends Place {
@@ -65,7 +65,7 @@ export class Walk {
     private readonly render: Render,
     suffix = '',
   ) {
-    enableRecursion(place.sql.database);
+    enableSettings(place.sql.database);
     const name = `${TREE}${place.depth + 1}${suffix}`;
     this.name = place.inner?.uniqueName(name) ?? name;
     this.inner = place.inner ?? (place.sql.dialect.sharesRecursions && new InnerQueries());

@@ -1,0 +1,80 @@
+/**
+ * What MariaDB and MySQL must be told before some of our SQL. Each reads its own comments and skips the other's, so it
+ * does not matter which of them is behind the driver. The settings last for the one statement.
+ */
+import { AccessControlError, unsupported } from '../errors.js';
+import type { Database, QueryClass } from '../sequelize/internals.js';
+
+/** The name of each of our recursive queries starts with this. */
+export const TREE = '_tree';
+
+/** Stands beside a test that tells apart more values of an outer column than its collation does. */
+const UNCACHED = '/*uncached*/';
+
+const MYSQL_TOO_DEEP = 3636;
+const SET = '/*M! SET STATEMENT';
+const MOST = 2 ** 32 - 1;
+
+/** After 1,000 levels of recursion MySQL fails, and MariaDB stops with only a warning. */
+function withMysqlDepth(sql: string): string {
+  const verb = /^(?:SELECT|INSERT|UPDATE|DELETE)\b/i.exec(sql)?.[0];
+  return verb ? `${verb} /*+ SET_VAR(cte_max_recursion_depth = ${MOST}) */${sql.slice(verb.length)}` : sql;
+}
+
+/** MySQL takes the hint only at the start of the main query, which raw SQL may have put elsewhere. */
+function explainDepth(error: { parent?: { errno?: unknown } }): never {
+  if (error.parent?.errno !== MYSQL_TOO_DEEP) throw error as Error;
+  throw new AccessControlError(
+    "The tree is deeper than MySQL's cte_max_recursion_depth. Raise that, or start the statement with SELECT.",
+    'LIMIT_EXCEEDED',
+  );
+}
+
+const takesSettings = (database: Database): boolean => ['mysql', 'mariadb'].includes(database.getDialect());
+
+/** For a server without recursive queries. Sequelize learns the version when it first connects. MariaDB's went from 5.5 to 10. */
+export function refusalOf(database: Database): Error | undefined {
+  const { databaseVersion } = database.options;
+  const isOld = typeof databaseVersion === 'string' && /^(?:5|10\.[01])\./.test(databaseVersion);
+  if (!isOld || !takesSettings(database)) return undefined;
+  return unsupported(
+    `The policy has recursive rules ($anyDepth, or $can in a cycle), and the database, of version ${databaseVersion}, ` +
+      'has no recursive queries. They need MySQL 8 or MariaDB 10.2.2.',
+  );
+}
+
+/** Throws for a database that is known to have no recursive queries. */
+export function requireRecursion(database: Database): void {
+  const refusal = refusalOf(database);
+  if (refusal) throw refusal;
+}
+
+const prepared = new WeakSet<Database>();
+
+/** Must precede the sending of SQL that needs a setting, with or without the guard. */
+export function enableSettings(database: Database): void {
+  if (prepared.has(database) || !takesSettings(database)) return;
+  prepared.add(database);
+  const Query: QueryClass = database.dialect.Query;
+  database.dialect.Query = class extends Query {
+    override run(sql: string, parameters?: unknown): Promise<unknown> {
+      const recurses = sql.includes(`WITH RECURSIVE ${TREE}`);
+      const settings = recurses ? [`max_recursive_iterations = ${MOST}`] : [];
+      if (sql.includes(UNCACHED)) settings.push("optimizer_switch = 'subquery_cache=off'");
+      if (settings.length === 0 || sql.startsWith(SET)) return super.run(sql, parameters);
+      const refusal = recurses && refusalOf(database);
+      if (refusal) return Promise.reject(refusal);
+      const statement = recurses ? withMysqlDepth(sql) : sql;
+      return super.run(`${SET} ${settings.join(', ')} FOR */ ${statement}`, parameters).catch(explainDepth);
+    }
+  };
+}
+
+/**
+ * For a test in a subquery that reads text of an outer row. MariaDB remembers a subquery's answer by the outer values,
+ * and compares those by their collation. So a row with "ALICE" would get the answer for one with "alice".
+ */
+export function uncached(test: string, database: Database): string {
+  enableSettings(database);
+  return takesSettings(database) ? `${test} ${UNCACHED}` : test;
+}
