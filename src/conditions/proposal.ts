@@ -80,6 +80,13 @@ export class Proposal {
     return remember(this.#tested, condition, () => mapTests(condition, (test) => this.#apply(test)));
   }
 
+  /** A test's answer if the values are sure to give it, else the test itself. No decision rests on this yet. */
+  foresee(test: Test): Condition {
+    const trial = new Proposal(this.values, this.storing);
+    const left = trial.test(test);
+    return left.kind === 'constant' && !trial.uncertain ? left : test;
+  }
+
   #isGiven(column: Column): boolean {
     return this.values.has(column.name) && !column.generated;
   }

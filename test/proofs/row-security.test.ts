@@ -258,6 +258,10 @@ describe.each(postgres)("beside $name's row security", (database) => {
       const value = dice.pick<unknown>(values[name]);
       // A move that closes a loop differs on purpose: see below.
       if (name === 'parentId' && where.id.some((id) => isAbove(rows, id, value))) return;
+      // So does a change to a row and to one above it, which a deny or a negated test may see.
+      const isBelowAnother = (row) =>
+        where.id.includes(row.id) && where.id.some((id) => isAbove(rows, id, row.parentId));
+      const seesOwnRows = ['state', 'owner', 'parentId'].includes(name) && rows.some(isBelowAnother);
       const counts = name === 'size' && dice.chance(50);
       let hidesRow = false;
       const update = async (options) => {
@@ -273,7 +277,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
         `UPDATE ${tasks} SET ${Task.getAttributes()[name].field} = ${counts ? 'size + 1' : sql(value)} ${target}`,
       );
       if (hidesRow) expect(theirs.outcome).toBe('refused');
-      else compare('update', [ours, theirs]);
+      else if (!seesOwnRows || ours.outcome !== 'refused') compare('update', [ours, theirs]);
     });
   }
 
@@ -329,6 +333,24 @@ describe.each(postgres)("beside $name's row security", (database) => {
       await withPolicy(rules, rows, 1, async (_, both) => {
         const results = await both(move, `UPDATE ${tasks} SET parent_id = 3 WHERE id = 2`);
         expect(results.map(({ outcome }) => outcome)).toEqual(['refused', 1]);
+      });
+    });
+
+    it('a deny sees the other rows of its statement', async () => {
+      const rules = [
+        rule('read', false, always),
+        rule('create', false, always),
+        rule('create', true, treeTests(tasks)[0]),
+      ];
+      const rows = [
+        { id: 2, state: 'shut', parentId: null },
+        { id: 3, state: 'open', parentId: 2 },
+      ];
+      const insert = async (options) => (await Task.bulkCreate(rows, options)).length;
+      const sql = `INSERT INTO ${tasks} (id, state, parent_id) VALUES (2, 'shut', NULL), (3, 'open', 2)`;
+      await withPolicy(rules, [], 1, async (_, both) => {
+        const results = await both(insert, sql, ([, count]) => count);
+        expect(results.map(({ outcome }) => outcome)).toEqual(['refused', 2]);
       });
     });
 

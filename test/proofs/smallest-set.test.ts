@@ -1,10 +1,12 @@
 import { DataTypes } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
+import { Restrictions } from '../../src/guard/write/decide/restrictions.js';
 import { AccessControl, ForbiddenError, guard } from '../../src/index.js';
 import { Walk } from '../../src/sql/trees/walk.js';
 import { connect, databases } from '../support/databases.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { withRecursiveQueries } from '../support/recursion.js';
+import { isAllowed } from '../support/rule-on.js';
 import { root } from '../support/shop.js';
 
 const ACTIONS = ['read', 'edit'];
@@ -49,6 +51,18 @@ function condition(dice: Dice, model: string, depth: number, isRelated = false) 
   const related = dice.chance(25) ? { $and: [nested, alike] } : nested;
   return { [name]: many ? { $some: related } : related };
 }
+
+/** A condition that starts with a relation of Node. */
+function onRelatedRows(dice: Dice) {
+  const name = dice.pick(['parent', ...Object.keys(RELATIONS.Node)]);
+  const { to, many } = RELATIONS.Node[name];
+  const nested = condition(dice, to, dice.pick([0, 1, 1]), dice.chance(30));
+  if (to === 'Node' && dice.chance(35)) return { [name]: { $anyDepth: nested } };
+  return { [name]: many ? { $some: nested } : nested };
+}
+
+/** A route that may come back to a new row as its own sibling, which does not count against it. */
+const FINDS_SIBLINGS = /"parent".*"children"|"team".*"nodes"|"(peers|children)".*"peers"/;
 
 /** The meaning of a policy, worked out in the plainest way: apply the rules until nothing is added. */
 function reference(rules, data) {
@@ -221,16 +235,24 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     const actor = ac.setGrants([...rules, moving]).can('user');
     const row = dice.pick<{ id: number; parentId: number }>(data.Node.filter(({ deletedAt }) => !deletedAt));
     const parentId = dice.pick(KEYS.Node.filter((id) => id !== row.parentId));
-    const isAllowed = await Node.build(row, { isNewRecord: false, raw: true })
+    const wasAllowed = await Node.build(row, { isNewRecord: false, raw: true })
       .update({ parentId }, { actor })
       .then(
         () => true,
         (error) => (error instanceof ForbiddenError ? false : Promise.reject(error)),
       );
     const expected = may('read', row) && meets(check, { ...row, parentId });
-    expect(isAllowed, `a move differs under ${JSON.stringify(rules)}`).toBe(expected);
-    if (isAllowed) row.parentId = parentId;
-    seen.add(isAllowed ? 'moved' : 'not moved');
+    expect(wasAllowed, `a move differs under ${JSON.stringify(rules)}`).toBe(expected);
+    if (wasAllowed) row.parentId = parentId;
+    seen.add(wasAllowed ? 'moved' : 'not moved');
+  }
+
+  async function canRun(actor) {
+    const refusal = await Pair.count({ actor }).catch((error) => error.message);
+    if (refusal.includes('$can runs in a cycle')) return false;
+    // MariaDB takes seconds to prepare a query with a dozen steps.
+    const sqlOf = (action) => actor.execute(action).sync().on(Node).explain().sql ?? '';
+    return ACTIONS.every((action) => sqlOf(action).split(/FROM _tree\d+ INNER/).length <= 8);
   }
 
   async function agree(dice: Dice) {
@@ -238,14 +260,79 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     for (let round = 0; round < 4; round++) {
       const rules = policy(dice);
       const actor = ac.setGrants(rules).can('user');
-      const refusal = await Pair.count({ actor }).catch((error) => error.message);
-      if (refusal.includes('$can runs in a cycle')) continue;
-      // MariaDB takes seconds to prepare a query with a dozen steps.
-      const sqlOf = (action) => actor.execute(action).sync().on(Node).explain().sql ?? '';
-      if (ACTIONS.some((action) => sqlOf(action).split(/FROM _tree\d+ INNER/).length > 8)) continue;
+      if (!(await canRun(actor))) continue;
       await compareReads(dice, rules, data, actor);
       await compareMove(dice, rules, data);
     }
+  }
+
+  /** A write of rows that may be related to each other, and the rows as it would leave them. */
+  function writeOf(dice: Dice, data, readable) {
+    const value = () => dice.pick([1, 2, 3, null]);
+    const way = dice.pick(
+      readable.length > 0 ? ['create', 'create', 'update', 'update', 'save', 'upsert'] : ['create'],
+    );
+    if (way === 'create') {
+      const keys = [99, 100, 101].slice(0, dice.pick([1, 2, 3])).map((id) => id + data.Node.length - KEYS.Node.length);
+      const rows = keys.map((id) => ({
+        id,
+        owner: value(),
+        size: value(),
+        parentId: dice.pick([...keys, dice.pick(KEYS.Node)]),
+        teamId: dice.pick(['a', 'a', 'b']),
+      }));
+      return { way, rows, send: (options) => Node.bulkCreate(rows, options) };
+    }
+    const stored = way === 'save' ? [dice.pick(readable)] : [...new Set([dice.pick(readable), ...dice.some(readable)])];
+    const id = keysOf(stored);
+    const choices = { owner: value(), size: value(), parentId: dice.pick(id), teamId: dice.pick(KEYS.Team) };
+    const names = [dice.pick(Object.keys(choices)), ...dice.some(Object.keys(choices), 30)];
+    const values = Object.fromEntries(names.map((name) => [name, choices[name]]));
+    const rows = stored.map((row: object) => ({ ...row, ...values }));
+    const ways = {
+      update: (options) => Node.update(values, { where: { id }, ...options }),
+      save: (options) => Node.build({ id: id[0] }, { isNewRecord: false, raw: true }).update(values, options),
+      upsert: (options) => Node.bulkCreate(rows, { updateOnDuplicate: Object.keys(values), ...options }),
+    };
+    return { way, rows, send: ways[way] };
+  }
+
+  const seenWrites = new Set<string>();
+
+  /** What is forbidden must be true of no written row, by the other rows as they were and as they are left. */
+  async function compareWrite(dice: Dice, rules, data) {
+    const before = reference(rules, data);
+    const readable = data.Node.filter((row) => !row.deletedAt && before.may('read', row));
+    const { way, rows, send } = writeOf(dice, data, readable);
+    const form = dice.pick(['deny', 'deny', 'negated deny', 'negated grant']);
+    const related = onRelatedRows(dice);
+    const forbidden = form === 'negated deny' ? { $not: related } : related;
+    const rule = { role: 'user', action: way === 'create' ? 'create' : 'update', resource: 'Node' };
+    const limits =
+      form === 'negated grant'
+        ? [{ ...rule, check: { $not: forbidden } }]
+        : [rule, { ...rule, effect: 'deny', check: forbidden }];
+    const wasAllowed = await isAllowed(send({ actor: ac.setGrants([...rules, ...limits]).can('user') }));
+
+    const left = [...data.Node.filter(({ id }) => !keysOf(rows).includes(id)), ...rows];
+    const after = reference(rules, { ...data, Node: left });
+    const [metBefore, metAfter] = [before, after].map(({ meets }) => rows.some((row) => meets(forbidden, row)));
+    const about = JSON.stringify({ way, rows, limits, rules });
+    const isOwnSibling = way === 'create' && FINDS_SIBLINGS.test(JSON.stringify(forbidden));
+    if (wasAllowed && !isOwnSibling) expect(metAfter, `a forbidden row was stored by ${about}`).toBe(false);
+    // Each row of an upsert sees those before it, and a row that is moved below itself inherits nothing there.
+    const isExact = way !== 'upsert' && (way === 'create' || form !== 'negated deny');
+    if (!wasAllowed && isExact) expect(metBefore || metAfter, `nothing forbids ${about}`).toBe(true);
+    if (wasAllowed) data.Node = left;
+    if (wasAllowed || !metBefore) seenWrites.add(`${way} ${wasAllowed ? 'allowed' : 'refused for its own rows'}`);
+  }
+
+  async function keepOut(dice: Dice) {
+    const data = await fill(dice);
+    const everything = { role: 'user', effect: 'grant', action: 'read', resource: 'Node', where: { size: { $ne: 9 } } };
+    const rules = [...policy(dice), ...dice.some([everything], 70)];
+    if (!(await canRun(ac.setGrants(rules).can('user')))) return;
+    for (let round = 0; round < 8; round++) await compareWrite(dice, rules, data);
   }
 
   it('give the smallest set of rows that meets them', { timeout: PROOF_TIMEOUT }, async () => {
@@ -270,5 +357,16 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
       );
     });
     expect(await counterexample(25, agree).finally(() => broken.mockRestore())).toContain('differs');
+  });
+
+  it('let no write past a deny or a negated test through its own rows', { timeout: PROOF_TIMEOUT }, async () => {
+    await forAll(50, keepOut);
+    const outcomes = (way) => [`${way} allowed`, `${way} refused for its own rows`];
+    expect([...seenWrites].sort()).toEqual(['create', 'save', 'update', 'upsert'].flatMap(outcomes));
+  });
+
+  it('are seen to let one past once its own rows are not looked at', { timeout: PROOF_TIMEOUT }, async () => {
+    const broken = vi.spyOn(Restrictions.prototype, 'concern').mockReturnValue(false);
+    expect(await counterexample(50, keepOut).finally(() => broken.mockRestore())).toContain('a forbidden row was');
   });
 });

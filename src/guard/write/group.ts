@@ -26,6 +26,15 @@ export interface WrittenRow {
   readonly stored?: Values | undefined;
 }
 
+/** An INSERT or an UPDATE of one table. */
+export interface OwnWrite {
+  readonly schema: ModelSchema;
+  /** The columns that an UPDATE sets, by their names in the table. An INSERT has none. */
+  readonly fields?: readonly string[];
+  /** The values that its rows get, where they are known. */
+  readonly proposals?: readonly Proposal[];
+}
+
 /** One call of the application, with all the writes that Sequelize makes of it. */
 export class WriteGroup {
   /** It runs in a transaction or a savepoint of the guard's, so a refusal anywhere undoes all of it. */
@@ -37,6 +46,12 @@ export class WriteGroup {
   statements = 0;
   /** Set where the call takes several statements, each checked in its turn. Gives the decisions that are yet to come. */
   laterDecisions: (() => Decision[]) | undefined;
+  /** What the call is going to write, besides the instances in `changes`. */
+  readonly expected: OwnWrite[] = [];
+  /** Tests of stored rows that wait for the call's last statement. */
+  readonly verifications: (() => Promise<void>)[] = [];
+  /** How many transactions and savepoints its statements have open, where it has none of its own. */
+  transactions = 0;
   /** The after-hooks of inner writes wait here until all checks have passed. */
   readonly hooks: (() => Promise<unknown>)[] = [];
   readonly written: WrittenRow[] = [];

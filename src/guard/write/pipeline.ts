@@ -4,7 +4,7 @@
  *     collect  what the caller changes                                 collect/, before Sequelize or a hook runs
  *     decide   each row, by what is stored and what is proposed        decide/
  *     send     a statement that changes those rows and no others       send/
- *     verify   the stored rows, where a value may have been altered    verify.ts
+ *     verify   the stored rows, where the check may not hold of them   verify.ts
  *     redact   what goes back to the caller                            redact.ts, once the hooks have run
  *
  * The three in the middle happen here, when Sequelize hands its statement to the query interface.
@@ -17,7 +17,7 @@ import { Table } from '../../stored-rows/table.js';
 import { extended } from '../../support.js';
 import { atomically } from '../../transactions/atomically.js';
 import type { PendingRow } from './decide/pending-rows.js';
-import { requireRollback, requireVerifiable, verifyRows, type StoredAt } from './verify.js';
+import { requireRollback, requireVerifiable, verifyWaiting, verifyWritten, type StoredAt } from './verify.js';
 import type { GroupCall, WriteCall } from './write-call.js';
 
 /** What was decided for a write. Each kind of write adds what it needs to send. */
@@ -48,9 +48,16 @@ export interface Write<Planned extends Plan, Result> {
 export function inTransaction<T>({ group }: GroupCall, table: Table, work: (table: Table) => Promise<T>): Promise<T> {
   if (group.atomic) return work(table);
   const { model, options } = table;
-  return atomically(model.sequelize, options, (transaction) =>
-    work(new Table(model, extended(options, { transaction }))),
-  );
+  return atomically(model.sequelize, options, async (transaction) => {
+    group.transactions++;
+    try {
+      const result = await work(new Table(model, extended(options, { transaction })));
+      if (group.transactions === 1 && group.verifications.length > 0) await verifyWaiting(group);
+      return result;
+    } finally {
+      group.transactions--;
+    }
+  });
 }
 
 export async function runWrite<Planned extends Plan, Result>(
@@ -62,14 +69,15 @@ export async function runWrite<Planned extends Plan, Result>(
     const verifies = plan.rows.some((row) => row.needsVerifying);
     if (verifies) await requireVerifiable(table);
     const { result, stored } = await write.send(table, plan);
-    if (verifies) await verifyRows(table, stored);
+    if (verifies) await verifyWritten(call.group, table, stored);
     return result;
   };
   const outside = new Table(write.model, options);
   if (write.locksRows)
     return inTransaction(call, outside, async (table) => sendAndVerify(table, await write.decide(table)));
   const plan = await write.decide(outside);
-  const needsTransaction = plan.needsTransaction === true || plan.rows.some((row) => row.needsVerifying);
+  const verifies = call.group.verifications.length > 0 || plan.rows.some((row) => row.needsVerifying);
+  const needsTransaction = plan.needsTransaction === true || verifies;
   if (!needsTransaction) return (await write.send(outside, plan)).result;
   return inTransaction(call, outside, (table) => sendAndVerify(table, plan));
 }

@@ -8,8 +8,10 @@ import type { Table } from '../../../stored-rows/table.js';
 import { proposeUpdate } from '../../../stored-rows/values.js';
 import type { Proposal } from '../../../conditions/proposal.js';
 import { fieldsNeedingRow, isJson } from '../collect/against-stored.js';
-import type { WriteGroup } from '../group.js';
+import type { OwnWrite, WriteGroup } from '../group.js';
 import { asOneCondition } from './intent.js';
+import { OwnWrites, updateOf } from './own-writes.js';
+import { Restrictions } from './restrictions.js';
 import type { StoredWrite } from './stored-rows.js';
 
 /** The whole check of an UPDATE or a DELETE, as part of its WHERE. */
@@ -27,6 +29,18 @@ function namesRowsSafely({ schema }: Table, { target }: StoredWrite): boolean {
   return schema.primaryKey.every((column, index) => !isText(column) || typeof target.key[index] === 'string');
 }
 
+/** A WHERE does not see what its own statement writes. */
+function dependsOnOwnRows(
+  group: WriteGroup,
+  { schema }: Table,
+  { intents, target }: StoredWrite,
+  final: Proposal,
+): boolean {
+  const write = (): OwnWrite => updateOf(schema, [final]);
+  const writes = new OwnWrites(group, schema, { isOneRow: () => 'key' in target, write });
+  return new Restrictions(writes, false).concern(intents[0]!.decision);
+}
+
 /** The short path, which takes one statement. Undefined where rows must be looked at one by one. */
 export function inlineCheck(group: WriteGroup, table: Table, write: StoredWrite): InlineCheck | undefined {
   const { intents, values, target, resolved } = write;
@@ -37,6 +51,8 @@ export function inlineCheck(group: WriteGroup, table: Table, write: StoredWrite)
   const proposal = proposeUpdate(values);
   const whole = asOneCondition(intents[0]!, proposal, bulk);
   if (!whole || (!bulk && whole.condition === FALSE)) return undefined;
+  const final = proposal.with(whole.presets);
+  if (dependsOnOwnRows(group, table, write, final)) return undefined;
 
   // JSON replaces what is stored only on a row that the actor can read.
   const mustBeReadable = bulk || (!resolved && [...values.keys()].some((name) => isJson(table.schema, name)));
@@ -50,5 +66,5 @@ export function inlineCheck(group: WriteGroup, table: Table, write: StoredWrite)
   // Sequelize would read a `$` as a bind marker, and MySQL lets no subquery read the table that is being changed.
   if (text.includes('$') || (table.sql.database.getDialect() === 'mysql' && hasSubquery(condition))) return undefined;
   const clause = condition === TRUE ? undefined : new Fragment(() => text);
-  return { condition, clause, proposal: proposal.with(whole.presets) };
+  return { condition, clause, proposal: final };
 }

@@ -1,15 +1,18 @@
 import { columnsOf, testsIn } from '../../../conditions/condition.js';
 import { hasGrant, hasItems, refuse } from '../../../policy/decision.js';
-import type { Instance, Options } from '../../../sequelize/internals.js';
+import type { Instance, ModelClass, Options } from '../../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../../sequelize/model-schema.js';
 import { isMysqlFamily } from '../../../stored-rows/table-traits.js';
 import type { Table } from '../../../stored-rows/table.js';
 import { byAttribute, columnOf, isWritten, proposeInsert, type Values } from '../../../stored-rows/values.js';
 import { remember, type Dictionary } from '../../../support.js';
 import type { Change } from '../collect/changes.js';
+import type { OwnWrite } from '../group.js';
 import type { WriteCall } from '../write-call.js';
 import { checkWritable } from './intent.js';
+import { OwnWrites } from './own-writes.js';
 import { decideRows, PendingRow } from './pending-rows.js';
+import { Restrictions } from './restrictions.js';
 import { RowCheck } from './row-check.js';
 
 /** A row about to be inserted. Rows that are alike to the policy share their `pending`, and are decided once. */
@@ -42,18 +45,21 @@ export class NewRow {
   }
 }
 
+/** INSERT IGNORE also ignores that a value does not fit. */
+const altersValues = (model: ModelClass, { ignoreDuplicates }: Options): boolean =>
+  Boolean(ignoreDuplicates) && isMysqlFamily(model.sequelize);
+
 /** A row that a hook put into the batch has no changes: it is the application's own. */
 export function pendingInsert(
   { group }: WriteCall,
   instance: Instance,
   values: Values,
-  { ignoreDuplicates }: Options,
+  options: Options,
   changes: readonly Change[] = group.changes.get(instance) ?? [],
 ): PendingRow {
   const model = instance.constructor;
   const decision = group.decide('create', schemaOf(model));
-  // INSERT IGNORE also ignores that a value does not fit.
-  const proposal = proposeInsert(values, Boolean(ignoreDuplicates) && isMysqlFamily(model.sequelize));
+  const proposal = proposeInsert(values, altersValues(model, options));
   return new PendingRow([new RowCheck({ decision, changes }, proposal)]);
 }
 
@@ -119,13 +125,34 @@ export function newRows(
   });
 }
 
-export async function decideNewRows(
+/** What the call will write once these rows are decided, besides rows that it has instances for. */
+function expectedWrites({ outer }: WriteCall, { schema, options }: Table, rows: readonly NewRow[]): OwnWrite[] {
+  if (options.updateOnDuplicate && rows.length > 1)
+    return [{ schema }, { schema, fields: options.updateOnDuplicate as string[] }];
+  if (outer?.type !== 'association' || outer.relation.target !== schema) return [];
+  // An association's `create` links its new row afterwards.
+  const { link, isBelongsTo, source, key } = outer.relation;
+  if (link) return [{ schema: link.target }];
+  return isBelongsTo ? [{ schema: source, fields: [key.field] }] : [];
+}
+
+function restrictionsOn(
   { group }: WriteCall,
-  table: Table,
+  { model, schema, options }: Table,
   rows: readonly NewRow[],
-): Promise<PendingRow[]> {
+): Restrictions {
+  const writes = new OwnWrites(group, schema, {
+    isOneRow: () => rows.length === 1,
+    instances: () => rows.map(({ instance }) => instance),
+    write: () => ({ schema, proposals: rows.map(({ final }) => proposeInsert(final, altersValues(model, options))) }),
+  });
+  return new Restrictions(writes, true);
+}
+
+export async function decideNewRows(call: WriteCall, table: Table, rows: readonly NewRow[]): Promise<PendingRow[]> {
   const distinct = [...new Set(rows.map(({ pending }) => pending))];
-  await decideRows(group.decider, table, distinct);
+  call.group.expected.push(...expectedWrites(call, table, rows));
+  await decideRows(call.group.decider, table, distinct, restrictionsOn(call, table, rows));
   return distinct;
 }
 

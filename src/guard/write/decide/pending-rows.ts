@@ -9,14 +9,17 @@ import { askEach } from '../../../stored-rows/own-questions.js';
 import type { StoredRow, Table } from '../../../stored-rows/table.js';
 import type { Dictionary } from '../../../support.js';
 import type { Refusal } from './refusals.js';
+import type { Restrictions } from './restrictions.js';
 import { mergePresets, type Holds, type RowCheck } from './row-check.js';
 
 /** One row that is about to be written, with all that is known of it so far. */
 export class PendingRow {
   readonly #answers = new Map<Condition, boolean>();
   refusal: Refusal | undefined;
-  /** What must hold of the row once it is stored, for each check that rested on an uncertain value. */
+  /** What must hold of the row once it is stored, for each check that could not be settled before. */
   readonly verifications = new Map<RowCheck, Condition>();
+  /** Further statements of the call may yet make a verification fail. */
+  awaitsCall = false;
 
   /** `stored` is absent for a new row. */
   constructor(
@@ -113,7 +116,12 @@ export async function pickPresets(table: Table, rows: readonly PendingRow[]): Pr
 }
 
 /** Decides each row, and leaves a refusal on those that may not be written. */
-export async function decideRows(decider: Decider, table: Table, rows: readonly PendingRow[]): Promise<void> {
+export async function decideRows(
+  decider: Decider,
+  table: Table,
+  rows: readonly PendingRow[],
+  restrictions: Restrictions,
+): Promise<void> {
   const firstAnswers = answer(table, rows, (check) => check.questions());
   if (firstAnswers) await firstAnswers;
   const reached = step(rows, (check, holds) => check.checkReach(holds));
@@ -122,13 +130,15 @@ export async function decideRows(decider: Decider, table: Table, rows: readonly 
       if (check.awaitingItems(row.holds).length > 0) await runItems(decider, table.schema, row, check);
   }
   const granted = step(reached, (check, holds) => check.chooseGrants(holds));
-  const finalAnswers = answer(table, granted, (check, row) => check.finalQuestions(row.holds));
+  const finalAnswers = answer(table, granted, (check, row) => check.finalQuestions(row.holds, restrictions));
   if (finalAnswers) await finalAnswers;
   for (const row of step(granted, (check, holds) => check.confirm(holds))) {
     for (const check of row.checks) {
-      const demand = check.onStoredRow(row.holds);
+      const demand = check.onStoredRow(row.holds, restrictions);
       const condition = row.stored ? withOldValues(demand, row.stored.values) : demand;
-      if (condition !== TRUE) row.verifications.set(check, condition);
+      if (condition === TRUE) continue;
+      row.verifications.set(check, condition);
+      row.awaitsCall ||= check.dependsOnOwnRows(restrictions) && restrictions.writes.spansStatements;
     }
   }
 }

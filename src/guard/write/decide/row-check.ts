@@ -18,6 +18,7 @@ import { deniesRows, hasItems, type Applied, type Presets } from '../../../polic
 import type { Change } from '../collect/changes.js';
 import { accepts, concerns, granted, unforced, unlisted, type Intent } from './intent.js';
 import { denial, forbid, labels, outOfReach, type Refusal } from './refusals.js';
+import type { Restrictions } from './restrictions.js';
 
 export type Holds = (question: Condition) => boolean;
 
@@ -160,27 +161,43 @@ export class RowCheck {
     return decision.denies.filter((deny) => this.items.get(deny) !== false && concerns(deny, own));
   }
 
-  /** What must hold of the new row, as a condition on that row. Presets of one grant may have undone another's check. */
-  #demand(holds: Holds): Condition {
-    const after = ({ where, check }: Applied, join: typeof and): Condition =>
-      this.#isNew ? join([where, check]) : check;
-    const allowed = granted(this.#used, this.intent.changes, (grant) => after(grant, and));
-    return and([
-      allowed,
-      not(or(this.#denies().map((deny) => (this.#isNew || !holds(deny.where) ? after(deny, or) : TRUE)))),
-    ]);
+  #after({ where, check }: Applied, join: typeof and): Condition {
+    return this.#isNew ? join([where, check]) : check;
+  }
+
+  /** What the grants ask of the new row, as a condition on that row. Presets of one may have undone another's check. */
+  #allowed(): Condition {
+    return granted(this.#used, this.intent.changes, (grant) => this.#after(grant, and));
+  }
+
+  #denied(holds: Holds): Condition {
+    return or(this.#denies().map((deny) => (this.#isNew || !holds(deny.where) ? this.#after(deny, or) : TRUE)));
+  }
+
+  /** Whether the call's own rows may make a negated test of a grant fail. */
+  #mayLoseGrant(restrictions: Restrictions): boolean {
+    return restrictions.concern(this.intent.decision) && this.#used.some((grant) => restrictions.concernGrant(grant));
+  }
+
+  /** The denies that the call's own rows may set off, as conditions on the stored row. */
+  #openDenies(restrictions: Restrictions): Condition[] {
+    if (!restrictions.concern(this.intent.decision)) return [];
+    return this.#denies().flatMap((deny) => restrictions.ofDeny(deny));
+  }
+
+  /** Whether the rows that the call writes may yet refuse this one. */
+  dependsOnOwnRows(restrictions: Restrictions): boolean {
+    return this.#mayLoseGrant(restrictions) || this.#openDenies(restrictions).length > 0;
   }
 
   /** The questions that `confirm` and `onStoredRow` need besides the first ones. */
-  finalQuestions(holds: Holds): Condition[] {
+  finalQuestions(holds: Holds, restrictions: Restrictions): Condition[] {
     const { final } = this;
     const rules = this.presets ? [...this.#used, ...this.#denies()] : [];
     const again = rules.flatMap((rule) => [this.#before(rule, final), final.test(rule.check)]);
-    if (!final.uncertain) return again;
-    return [
-      ...again,
-      ...testsIn(this.#demand(holds)).flatMap((test) => (test.kind === 'related' ? final.test(test) : [])),
-    ];
+    if (!final.uncertain && !this.#mayLoseGrant(restrictions)) return again;
+    const tests = [...testsIn(this.#allowed()), ...(final.uncertain ? testsIn(this.#denied(holds)) : [])];
+    return [...again, ...tests.flatMap((test) => (test.kind === 'related' ? final.test(test) : []))];
   }
 
   confirm(holds: Holds): Refusal | undefined {
@@ -214,16 +231,34 @@ export class RowCheck {
     return or([and([asProposed, answer]), and([not(asProposed), constant(test.fallback)])]);
   }
 
-  /** What must hold of the stored row, where the database may have stored other values than we reckoned with. */
-  onStoredRow(holds: Holds): Condition {
-    if (!this.final.uncertain) return TRUE;
-    return mapTests(this.#demand(holds), (test) =>
+  /** Where the call's own rows may turn a test of a grant, its answers before and after must both allow the write. */
+  #relatedInGrant(test: Related, holds: Holds, restrictions: Restrictions): Condition {
+    const before = this.#relatedAsStored(test, holds);
+    const after = restrictions.ofGrant(test);
+    if (!after) return before;
+    return test.fallback ? or([before, after]) : and([before, after]);
+  }
+
+  /**
+   * What must hold of the stored row, where the database may have stored other values than we reckoned with, or the
+   * call's own rows may count against it.
+   */
+  onStoredRow(holds: Holds, restrictions: Restrictions): Condition {
+    const undenied = not(or(this.#openDenies(restrictions)));
+    if (!this.final.uncertain && !this.#mayLoseGrant(restrictions)) return undenied;
+    const allowed = mapTests(this.#allowed(), (test) =>
+      test.kind === 'related' ? this.#relatedInGrant(test, holds, restrictions) : test,
+    );
+    if (!this.final.uncertain) return and([allowed, undenied]);
+    const denied = mapTests(this.#denied(holds), (test) =>
       test.kind === 'related' ? this.#relatedAsStored(test, holds) : test,
     );
+    return and([allowed, not(denied), undenied]);
   }
 
   failedAsStored(): ForbiddenError {
-    return forbid(this.intent.decision, (rules) => `as the database would store it, the row does not meet ${rules}.`, [
+    const when = this.final.uncertain ? 'as the database would store it' : 'among the rows that this write would store';
+    return forbid(this.intent.decision, (rules) => `${when}, the row does not meet ${rules}.`, [
       ...this.#used,
       ...this.#denies(),
     ]);

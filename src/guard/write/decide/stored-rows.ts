@@ -8,11 +8,13 @@ import type { StoredRow, Table } from '../../../stored-rows/table.js';
 import { proposeUpdate, type Values } from '../../../stored-rows/values.js';
 import { remember } from '../../../support.js';
 import { fieldsNeedingRow, isJson, leastIntent, resolveUpdate, type Update } from '../collect/against-stored.js';
-import type { WriteGroup } from '../group.js';
+import type { OwnWrite, WriteGroup } from '../group.js';
 import { questionsOf, visibleFieldsOf } from '../redact.js';
 import { checkWritable, reachableRows, type Intent } from './intent.js';
+import { OwnWrites, updateOf } from './own-writes.js';
 import { decideRows, PendingRow } from './pending-rows.js';
 import { outOfReach, type Refusal } from './refusals.js';
+import { Restrictions } from './restrictions.js';
 import { RowCheck } from './row-check.js';
 
 /** The rows of a bulk write. */
@@ -94,6 +96,17 @@ function inBatches(rows: ReadonlyMap<PendingRow, Values>): Batch[] {
   return [...batches.values()].flat();
 }
 
+/** Made before the rows are looked for, and asked once they are decided. */
+function restrictionsOn(group: WriteGroup, { schema }: Table, rows: ReadonlyMap<PendingRow, Values>): Restrictions {
+  const checks = (): RowCheck[] => [...rows.keys()].flatMap((row) => row.checks);
+  const write = (): OwnWrite =>
+    updateOf(
+      schema,
+      checks().map(({ final }) => final),
+    );
+  return new Restrictions(new OwnWrites(group, schema, { isOneRow: () => rows.size === 1, write }), false);
+}
+
 /** Locks the rows of a write and decides each. Must run in a transaction, which keeps them as they were seen. */
 export async function decideStoredRows(
   group: WriteGroup,
@@ -112,10 +125,11 @@ export async function decideStoredRows(
   const needed = 'key' in target ? 1 : target.named;
   const reachable = needed === undefined ? intents.map((intent) => reachableRows(leastIntent(intent, view))) : [];
   const search = 'key' in target ? { keys: [target.key] } : { ...target, rows: and([view.rows, ...reachable]) };
+  const rows = new Map<PendingRow, Values>();
+  const restrictions = restrictionsOn(group, table, rows);
   const found = await table.find({ ...search, questions, values, lock });
   if (found.length < (needed ?? 0)) throw outOfReach(intents[0]!.decision);
 
-  const rows = new Map<PendingRow, Values>();
   for (const stored of found) {
     const holds: StoredRow['holds'] = (question) => stored.holds(question);
     // An error that depends on the stored values is only for a row that the actor can reach.
@@ -129,7 +143,7 @@ export async function decideStoredRows(
     row.learn(questions, holds);
     rows.set(row, own?.replaced ?? NO_VALUES);
   }
-  await decideRows(group.decider, table, [...rows.keys()]);
+  await decideRows(group.decider, table, [...rows.keys()], restrictions);
 
   for (const row of rows.keys()) {
     if (row.refusal?.outOfReach && needed === undefined) rows.delete(row);
