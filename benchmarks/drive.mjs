@@ -6,6 +6,10 @@ export const FEW = 100;
 /** The first owns the top folder. One folder is shared with the second. */
 export const USERS = { most: 1, few: 2 };
 
+/** The other users own folders and shares in turn. */
+export const OWNERS = 5000;
+export const FIRST_OWNER = 3;
+
 export function defineDrive(url, prefix) {
   const sequelize = new Sequelize(url, { logging: false, define: { timestamps: false, underscored: true } });
   const { INTEGER, STRING } = DataTypes;
@@ -45,14 +49,14 @@ export async function fillDrive({ sequelize, Folder, Share }, folders) {
     WHEN seq > ${branch} THEN ${branch} + FLOOR((seq - ${branch} - 1) / 10)
     WHEN seq = ${branch} THEN ${parentOf(parentOf(parentOf(branch - 1001)))}
     WHEN seq > 1 AND seq < ${branch - 1000} THEN FLOOR((seq - 2) / ${children}) + 1 END`;
-  const owner = `CASE WHEN seq = 1 THEN ${USERS.most} ELSE seq % 5000 + 3 END`;
+  const owner = `CASE WHEN seq = 1 THEN ${USERS.most} ELSE seq % ${OWNERS} + ${FIRST_OWNER} END`;
   await sequelize.sync();
   await sequelize.query(
     `INSERT INTO ${Folder.tableName} (id, name, owner_id, parent_id)
      SELECT seq, MD5(CONCAT(seq)), ${owner}, ${parent} FROM ${numbers(folders)}`,
   );
   await sequelize.query(
-    `INSERT INTO ${Share.tableName} (folder_id, user_id) SELECT seq * 10, seq % 5000 + 3 FROM ${numbers(folders / 10)}`,
+    `INSERT INTO ${Share.tableName} (folder_id, user_id) SELECT seq * 10, seq % ${OWNERS} + ${FIRST_OWNER} FROM ${numbers(folders / 10)}`,
   );
   await Share.create({ folderId: branch, userId: USERS.few });
   for (const { tableName } of [Folder, Share])

@@ -37,17 +37,22 @@ export function median(values) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
+/** Gives the nanoseconds that each contender took for its answers. */
 async function checkAnswers(contenders, work, count) {
   const [first, ...others] = contenders;
-  const expected = await first.ask('answers', work, count);
+  const times = [];
+  const answersOf = async (contender) => {
+    const start = process.hrtime.bigint();
+    const answers = await contender.ask('answers', work, count);
+    times.push(Number(process.hrtime.bigint() - start));
+    return answers;
+  };
+  const expected = await answersOf(first);
   if (count > 1 && new Set(expected.map((answer) => JSON.stringify(answer))).size === 1)
     throw new Error(`"${work}" always gives the same answer, so comparing the contenders would show nothing.`);
   for (const other of others)
-    deepStrictEqual(
-      await other.ask('answers', work, count),
-      expected,
-      `"${other.name}" and "${first.name}" differ on "${work}".`,
-    );
+    deepStrictEqual(await answersOf(other), expected, `"${other.name}" and "${first.name}" differ on "${work}".`);
+  return times;
 }
 
 /**
@@ -79,4 +84,13 @@ export async function race(contenders, work, { answers = 8, rounds = 41, warmMs 
     entries.push(entries.shift());
   }
   return Object.fromEntries(entries.map(({ contender, times }) => [contender.name, median(times)]));
+}
+
+/** For a call that takes seconds. The one that gives the answer is the first of each contender's three turns. */
+export async function raceSlowly(contenders, work) {
+  const times = (await checkAnswers(contenders, work, 1)).map((time) => [time]);
+  const turns = [...contenders.keys()];
+  for (const index of [...turns.toReversed(), ...turns])
+    times[index].push((await contenders[index].ask('time', work, 1)).time);
+  return Object.fromEntries(contenders.map(({ name }, index) => [name, median(times[index])]));
 }

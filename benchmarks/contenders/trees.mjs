@@ -1,5 +1,5 @@
 import { literal, Op } from 'sequelize';
-import { defineDrive, FEW, USERS } from '../drive.mjs';
+import { defineDrive, FEW, FIRST_OWNER, OWNERS, USERS } from '../drive.mjs';
 
 const RULE = {
   $or: [{ ownerId: '$.user.id' }, { shares: { $some: { userId: '$.user.id' } } }, { parent: { $can: 'read' } }],
@@ -74,8 +74,13 @@ export async function setUp({ url, prefix, folders, way }) {
   const works = Object.entries(USERS).flatMap(([reach, user]) =>
     Object.entries(queries).map(([name, query]) => [`${name} ${reach}`, { run: (turn) => query(user, keyFor(turn)) }]),
   );
+  // The guard keeps the decisions of fewer actors than there are owners. Every fourth asks for a folder of their own.
+  const asNewActor = (turn) => {
+    const owner = turn % OWNERS;
+    return queries.findByPk(FIRST_OWNER + owner, turn % 4 === 3 ? folders - 2 * OWNERS + owner : keyFor(turn));
+  };
   return {
-    works: Object.fromEntries(works),
+    works: { ...Object.fromEntries(works), 'findByPk new': { run: asNewActor } },
     async inspect({ run }) {
       const statements = [];
       drive.sequelize.options.logging = (sql) => statements.push(sql);

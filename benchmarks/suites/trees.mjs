@@ -1,37 +1,56 @@
 import { randomBytes } from 'node:crypto';
 import { defineDrive, fillDrive } from '../drive.mjs';
-import { race, withContenders } from '../race.mjs';
+import { race, raceSlowly, withContenders } from '../race.mjs';
 import { SERVERS } from './queries.mjs';
 
-const REACH = { few: '100 rows', most: 'nearly all' };
+const WORKS = {
+  'findByPk few': 'findByPk, 100 rows',
+  'findByPk most': 'findByPk, nearly all',
+  'findByPk new': 'findByPk, a new actor each time',
+  'list few': 'list, 100 rows',
+  'list most': 'list, nearly all',
+  'count few': 'count, 100 rows',
+  'count most': 'count, nearly all',
+};
 
-/** A query that unfolds the whole tree takes long, and so gets few turns. */
-const SLOW = { answers: 1, rounds: 3, warmMs: 0 };
-const FAST = { answers: 1, rounds: 21, warmMs: 50, batchMs: 15 };
+/** These unfold the whole tree. */
+const SLOW = ['list most', 'count most'];
 
-/** V8 compiles by the number of calls, so a warm-up by the clock would leave a busy machine cold. */
-const WARM_UP = { 'findByPk few': 2000, 'count few': 700, 'list few': 700 };
+/** V8 compiles by the number of calls, and takes some thousands to finish. Later works share most of the first one's code. */
+const WARM_UP = { 'findByPk few': 8000, 'findByPk new': 4000, 'list few': 2000, 'count few': 2000 };
+const BATCH = 100;
+/** In a call that takes longer than this, the time of JavaScript does not show. */
+const LONG_CALL = 10e6;
+
+async function warmUp(contenders, work) {
+  for (let calls = 0; calls < (WARM_UP[work] ?? 0); calls += BATCH) {
+    const times = [];
+    for (const contender of contenders) times.push((await contender.ask('time', work, BATCH)).time / BATCH);
+    if (Math.min(...times) > LONG_CALL) return;
+  }
+}
+
+async function timesOf(contenders, work) {
+  if (SLOW.includes(work)) return raceSlowly(contenders, work);
+  await warmUp(contenders, work);
+  return race(contenders, work, { answers: work.startsWith('findByPk') ? 8 : 1, warmMs: 100 });
+}
 
 async function raceTrees(settings) {
   const entries = Object.fromEntries(
     ['guarded', 'where', 'statements'].map((way) => [way, ['trees', { ...settings, way }]]),
   );
   return withContenders(entries, async (contenders) => {
-    for (const [work, calls] of Object.entries(WARM_UP))
-      await Promise.all(contenders.map((contender) => contender.ask('time', work, calls)));
     const results = [];
-    for (const work of ['findByPk', 'list', 'count']) {
-      for (const reach of Object.keys(REACH)) {
-        const name = `${work} ${reach}`;
-        const pace = work === 'findByPk' ? { ...FAST, answers: 8 } : reach === 'few' ? FAST : SLOW;
-        const times = await race(contenders, name, pace);
-        const statements = (await contenders[0].ask('inspect', name)).length;
-        const result = { work: `${work}, ${REACH[reach]}`, ours: times.guarded, target: 1.25, statements };
-        results.push(
-          { ...result, beside: 'the same call', theirs: times.where },
-          { ...result, beside: 'the fastest SQL', theirs: Math.min(times.where, times.statements) },
-        );
-      }
+    for (const [name, work] of Object.entries(WORKS)) {
+      const times = await timesOf(contenders, name);
+      // The SQL does not depend on the actor's reach.
+      const statements = (await contenders[0].ask('inspect', name.replace('most', 'few'))).length;
+      const result = { work, ours: times.guarded, target: 1.25, statements };
+      results.push(
+        { ...result, beside: 'the same call', theirs: times.where },
+        { ...result, beside: 'the fastest SQL', theirs: Math.min(times.where, times.statements) },
+      );
     }
     return results;
   });
