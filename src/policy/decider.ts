@@ -21,6 +21,7 @@ import { allowedRows, type Applied, type Decision } from './decision.js';
 import type { Subject } from './policy.js';
 import type { RoleRules, RuleSet } from './rule-set.js';
 import { ruleHeading } from './rule.js';
+import type { Trace } from './trace.js';
 
 /** Unwinds synchronous work that met a promise. `settle` waits for it and starts the work again. */
 class Suspension extends Error {
@@ -56,6 +57,7 @@ export class Decider implements FoldEnvironment {
   #memory: Map<object, unknown> | undefined;
   /** Those of the decision that is being made. */
   #questions: CanQuestions | undefined;
+  #trace: Trace | undefined;
   #now: number | undefined;
   #canWait = false;
   /** A decision has failed only because it could not wait. */
@@ -100,10 +102,13 @@ export class Decider implements FoldEnvironment {
   }
 
   read(path: PathReader): unknown {
-    return path(this.context);
+    const value = path(this.context);
+    this.#trace?.noteValue(path, value);
+    return value;
   }
 
   now(): number {
+    if (this.#trace) this.#trace.isRepeatable = false;
     this.#now ??= Date.now();
     return this.#now;
   }
@@ -130,6 +135,20 @@ export class Decider implements FoldEnvironment {
       return this.#questions?.metCycle ? unrolledDecision(decision, this.#rowsToQuery(decision)) : decision;
     } finally {
       this.#questions = undefined;
+    }
+  }
+
+  /** Whether it looks at the context at all. */
+  get readsContext(): boolean {
+    return this.mode !== 'skip';
+  }
+
+  runTraced(program: Program, trace: Trace): Decision {
+    this.#trace = trace;
+    try {
+      return this.run(program);
+    } finally {
+      this.#trace = undefined;
     }
   }
 
@@ -163,7 +182,10 @@ export class Decider implements FoldEnvironment {
   /** Whether the conditions on the context hold, or `fallback` when that is unknown. */
   applies({ rule, condition }: Pick<Candidate, 'rule' | 'condition'>, fallback: boolean): boolean {
     if (!condition) return true;
-    return this.mode === 'skip' ? !rule.denies : (this.truth(condition) ?? fallback);
+    if (this.mode === 'skip') return !rule.denies;
+    const truth = this.truth(condition);
+    this.#trace?.noteTruth(condition, truth);
+    return truth ?? fallback;
   }
 
   truth(condition: ContextCondition): Truth {
@@ -187,6 +209,7 @@ export class Decider implements FoldEnvironment {
   }
 
   #call(call: Call): unknown {
+    if (this.#trace) this.#trace.isRepeatable = false;
     this.#memory ??= new Map();
     const memory = this.#memory;
     if (memory.has(call)) return memory.get(call);

@@ -6,6 +6,7 @@ import { rowsToQuery } from './can.js';
 import type { Decider } from './decider.js';
 import { allowedRows, blanketDeny, deniesRows, hasGrant, type Applied, type Decision } from './decision.js';
 import { ALL_FIELDS, descend, intersection, NO_FIELDS, type FieldList, type Fields } from './fields.js';
+import { decideOrRecall } from './kept-decisions.js';
 import { isWriteAction, type Rule } from './rule.js';
 
 /** Fields that are shown on the rows for which `when` holds. */
@@ -53,7 +54,9 @@ export function openDecision(action: string, schema: Schema): Decision {
 }
 
 export const readDecision = (decider: Decider, schema: Schema): Decision =>
-  schema.exempt ? openDecision('read', schema) : decider.decide('read', schema.name, schema);
+  schema.exempt
+    ? openDecision('read', schema)
+    : decideOrRecall(decider.held.program('read', schema.name, schema, 'all'), decider);
 
 interface Parts {
   readonly schema: Schema | undefined;

@@ -44,12 +44,12 @@ function isPlainWhere(where: unknown, root: QueryNode): boolean {
 }
 
 function isPlainOrder(order: unknown, root: QueryNode): boolean {
+  const isPlainName = (name: unknown): boolean =>
+    plainColumn(name, root) !== undefined && !root.schema.relation(name as string);
   const isPlainItem = (item: unknown): boolean =>
-    isArray(item) &&
-    item.length === 2 &&
-    (item[1] === 'ASC' || item[1] === 'DESC') &&
-    plainColumn(item[0], root) !== undefined &&
-    !root.schema.relation(item[0] as string);
+    isArray(item)
+      ? item.length === 2 && (item[1] === 'ASC' || item[1] === 'DESC') && isPlainName(item[0])
+      : isPlainName(item);
   return isArray(order) && order.every(isPlainItem);
 }
 

@@ -3,7 +3,7 @@ import { unsupported } from '../errors.js';
 import type { View } from '../policy/view.js';
 import type { ModelClass, Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
-import type { Pin } from '../sql/place.js';
+import type { Page, Pin } from '../sql/place.js';
 import { placeAt, render, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
 import { mayTest, pinAcross, pinOfWhere } from '../sql/trees/pins.js';
@@ -41,6 +41,8 @@ export class QueryNode {
   bracketedWith: readonly QueryNode[] = [];
   /** While a SELECT is being written, this node's part of it, and its `where` before the policy was added. */
   statement: { readonly options: Options; readonly where: unknown } | undefined;
+  /** Set on the short path, where the statement is known to want only its first rows. */
+  page: Page | undefined;
   /** Columns that conditions on this node read, and that such a subquery must therefore select. */
   readonly lent = new Set<ModelColumn>();
   readonly #children = new Map<ModelRelation, QueryNode>();
@@ -179,7 +181,10 @@ export class QueryNode {
   /** The SQL that keeps the rows which the actor may see. With `head`, it stands in the join condition of that include. */
   rowsSql(alias?: string, head?: QueryNode): string {
     const place = head ? this.#place(this.alias, false, head.bracketedWith) : this.place(alias);
-    const rows = render(this.view.rows, this.#findsRowsByTree() ? { ...place, findsRows: true } : place);
+    const rows = render(
+      this.view.rows,
+      this.#findsRowsByTree() ? { ...place, findsRows: true, page: this.page } : place,
+    );
     return this.anchor?.extra ? `${rows} AND ${this.anchor.extra(place)}` : rows;
   }
 }

@@ -1,7 +1,7 @@
 import { holdsNowhere } from '../conditions/recursion.js';
 import { Expressions, type Options } from '../sequelize/internals.js';
 import { render } from '../sql/render.js';
-import { unfold } from '../sql/trees/unfold.js';
+import { rowsOf } from '../sql/trees/render-trees.js';
 import { isArray, isPlainObject, toArray } from '../support.js';
 import { Fragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
@@ -22,18 +22,24 @@ function countsRows(attributes: unknown): boolean {
   return call.args.every((argument) => argument instanceof Expressions.Col && argument.col === '*');
 }
 
+/** A plain count of a tree needs the recursion alone. Looking each row up again would take as long once more. */
+export function treeToCount(options: Options, root: QueryNode): string | undefined {
+  const { rows } = root.view;
+  if (rows.kind !== 'recursive' || root.parent || root.anchor?.extra || holdsNowhere(rows)) return undefined;
+  if (!countsRows(options.attributes)) return undefined;
+  if (!NARROWING.every((name) => isEmpty(options[name]))) return undefined;
+  const place = { ...root.place(), findsRows: true, pin: undefined };
+  return `(${rowsOf(rows, { columns: root.schema.primaryKey }, place, render)}) AS _rows`;
+}
+
 /**
- * A plain count of a tree needs the recursion alone. Looking each row up again would take as long once more.
+ * The same in a statement that Sequelize writes, which must name the model's table:
  *
  *     SELECT COUNT(*) + (SELECT COUNT(*) FROM (WITH RECURSIVE …) AS _rows) AS count FROM folders WHERE 0 = 1
  */
 export function asTreeCount(options: Options, root: QueryNode): Options | undefined {
-  const { rows } = root.view;
-  if (rows.kind !== 'recursive' || root.parent || root.anchor?.extra || holdsNowhere(rows)) return undefined;
-  const { primaryKey } = root.schema;
-  if (!countsRows(options.attributes)) return undefined;
-  if (!NARROWING.every((name) => isEmpty(options[name]))) return undefined;
-  const keys = unfold(rows, { columns: primaryKey }, { ...root.place(), findsRows: true }, render);
-  const count = new Fragment(() => `COUNT(*) + (SELECT COUNT(*) FROM (${keys}) AS _rows)`);
+  const tree = treeToCount(options, root);
+  if (!tree) return undefined;
+  const count = new Fragment(() => `COUNT(*) + (SELECT COUNT(*) FROM ${tree})`);
   return { ...options, attributes: [[count, 'count']], where: new Fragment(() => '0 = 1') };
 }

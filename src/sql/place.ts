@@ -11,10 +11,22 @@ export interface Pin {
   readonly column: ModelColumn;
   /** Literals or a SELECT, to stand after IN. */
   readonly values: string;
+  /** `values` is one literal. */
+  readonly isSingle?: boolean;
   /** Our own SQL keeps other rows out, so that need not be taken on trust. */
   readonly isEnforced?: boolean;
   /** The rows were reached through a to-many relation of a condition. */
   readonly hasFannedOut?: boolean;
+}
+
+/** The statement wants only the first rows in some order. */
+export interface Page {
+  /** All that `clauses` reads. */
+  readonly columns: readonly ModelColumn[];
+  /** The name by which `clauses` knows the table. */
+  readonly alias: string;
+  /** From WHERE to LIMIT. They keep each row that the statement may return. */
+  readonly clauses: string;
 }
 
 /** Where in a statement a condition's row is found. */
@@ -34,6 +46,8 @@ export interface Place {
   readonly inner?: InnerQueries | undefined;
   /** The condition is the statement's only test of the primary key, and so the way in which it finds its rows. */
   readonly findsRows?: boolean;
+  /** Beside `findsRows`. */
+  readonly page?: Page | undefined;
   /** Proposed values would be written over this stored row. */
   readonly isWritten?: boolean;
   /** Inside a relation condition, the place of the row on which that condition stands. */

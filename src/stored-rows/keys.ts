@@ -78,6 +78,7 @@ export function literalOf(part: unknown, column: ModelColumn, sql: Sql): string 
 export const pinOfKeys = (column: ModelColumn, keys: readonly Key[], sql: Sql): Pin => ({
   column,
   values: keys.map(([first]) => literalOf(first, column, sql)).join(', '),
+  isSingle: keys.length === 1,
 });
 
 /** One spelling for all the ways in which JavaScript may hold a key. */

@@ -206,6 +206,7 @@ const PLAIN_READS = [
     },
   ],
   ['Order', 'findAll', { order: [byId], offset: 1, abilities: ['read'] }],
+  ['Order', 'findAll', { order: ['createdAt', 'title'] }],
   ['Order', 'findOne', { where: { id: 4 } }],
   ['Order', 'findOne', { where: { title: 'desk' } }],
   ['Order', 'count', {}],
@@ -240,6 +241,19 @@ describe.each(databases)('the short path of a read on $name', (database) => {
     shop[name].removeHook('beforeFind', 'mark').removeHook('beforeCount', 'mark');
     expect(long.bySequelize).toBe(true);
     expect(short).toEqual({ ...long, bySequelize: isTested ? false : short.bySequelize });
+  });
+
+  it.each([1, '1', 4, 99])('finds by the key %j what findOne does, and never past an override of it', async (id) => {
+    const { Order, me } = shop;
+    const find = async () => {
+      const sent = [];
+      const order = await Order.findByPk(id, { ...me, logging: (sql) => sent.push(sql) });
+      return [stateOf(order), sent];
+    };
+    const direct = await find();
+    const findOne = vi.spyOn(Order, 'findOne');
+    expect(await find()).toEqual(direct);
+    expect(findOne).toHaveBeenCalledOnce();
   });
 
   it('is not taken for a column that is hidden on some rows or on all', async () => {
@@ -302,7 +316,7 @@ it.runIf(isTested).each(['postgres', 'mysql', 'mariadb', 'sqlite'])('recognizes 
   const { Query } = sequelize.dialect;
   const owners = [
     [Model, 'findAll', 'count', 'aggregate', '_injectScope', '_expandAttributes', '_paranoidClause', 'getTableName'],
-    [Model, 'update', 'runHooks'],
+    [Model, 'findByPk', 'findOne', 'update', 'runHooks'],
     [Model.prototype, '_initValues', 'set', 'save', 'changed', 'validate'],
     [sequelize, 'runHooks'],
     [queryInterface, 'select', 'rawSelect', 'insert', 'update', 'bulkUpdate'],

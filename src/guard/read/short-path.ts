@@ -4,8 +4,11 @@
  * The policy is added by `select.ts`, as for any read.
  */
 import { Op } from 'sequelize';
+import { sending } from '../../actors/scope.js';
+import { isComparable } from '../../conditions/values.js';
 import { Fragment } from '../../rewrite/fragments.js';
 import type { QueryNode } from '../../rewrite/query-node.js';
+import { treeToCount } from '../../rewrite/tree-count.js';
 import {
   baseOf,
   Expressions,
@@ -18,6 +21,8 @@ import {
 } from '../../sequelize/internals.js';
 import type { Method } from '../../sequelize/patch.js';
 import { areUnpatched, isUnpatched } from '../../sequelize/shortcuts/unpatched.js';
+import type { Page } from '../../sql/place.js';
+import { whereAll } from '../../sql/trees/walk.js';
 import { extended, remember, type Dictionary } from '../../support.js';
 import type { ReadCall } from './read-call.js';
 import { runSelect } from './select.js';
@@ -99,6 +104,12 @@ function testsIn(where: unknown, root: QueryNode): string[] {
   );
 }
 
+/** A plain `order`. Each direction is empty or starts with a space. */
+const orderOf = ({ order = [] }: Options): { name: string; direction: string }[] =>
+  (order as (string | [string, string])[]).map((item) =>
+    typeof item === 'string' ? { name: item, direction: '' } : { name: item[0], direction: ` ${item[1]}` },
+  );
+
 function statementOf(options: Options, root: QueryNode): string {
   const { sql, model, schema } = root;
   const columns = columnsOf(root);
@@ -110,9 +121,7 @@ function statementOf(options: Options, root: QueryNode): string {
   const tests = testsIn(options.where, root);
   const sortedBy = (name: string): string =>
     schema.column(name)!.field === name ? `${table}.${sql.quote(name)}` : sql.quote(name);
-  const order = ((options.order ?? []) as [string, string][]).map(
-    ([name, direction]) => `${sortedBy(name)} ${direction}`,
-  );
+  const order = orderOf(options).map(({ name, direction }) => sortedBy(name) + direction);
   let text = `SELECT ${isUsual ? columns.sql : selectList(attributes, root)}`;
   text += ` FROM ${sql.generator.quoteTable(model.getTableName())} AS ${table}`;
   if (tests.length > 0) text += root.isRestricted ? ` WHERE (${tests.join(' AND ')})` : ` WHERE ${tests.join(' AND ')}`;
@@ -126,6 +135,26 @@ function whereOf({ where, paranoid }: Options, { model, schema }: QueryNode): un
   for (const [name, value] of Object.entries(where ?? {})) tests[schema.column(name)!.field] = value;
   const { deletedAt } = model._timestampAttributes;
   return deletedAt && paranoid !== false ? { [Op.and]: [inColumns({ [deletedAt]: null }, model), tests] } : tests;
+}
+
+const isCount = (value: unknown): value is number => Number.isSafeInteger(value) && (value as number) >= 0;
+
+/** What lets a tree pick the rows of a page before they are looked up. Rows are looked up in the order of their keys anyway. */
+function pageOf(options: Options, root: QueryNode): Page | undefined {
+  const { sql, schema, model, view } = root;
+  const { where, limit, offset = 0 } = options;
+  if (view.rows.kind !== 'recursive' || !sql.dialect.looksUpArrays) return undefined;
+  if (!isCount(limit) || limit === 0 || !isCount(offset)) return undefined;
+  const order = orderOf(options).map(({ name, direction }) => ({ column: schema.column(name)!, direction }));
+  if (order.length === 0 || order[0]!.column.primary) return undefined;
+  const tested = [...Object.keys(where ?? {}), model._timestampAttributes.deletedAt ?? []].flat();
+  const columns = [...order.map(({ column }) => column), ...tested.map((name) => schema.column(name)!)];
+  // A UNION must compare all that it carries.
+  if (!columns.every(({ type }) => isComparable(type))) return undefined;
+  const alias = sql.quote(root.alias);
+  const sorted = order.map(({ column, direction }) => `${alias}.${sql.quote(column.field)}${direction}`);
+  const tests = testsIn(whereOf(options, root), root);
+  return { columns, alias, clauses: `${whereAll(tests)} ORDER BY ${sorted.join(', ')} LIMIT ${limit + offset}` };
 }
 
 export function findDirectly(call: ReadCall, given: Options): Promise<unknown> {
@@ -142,6 +171,7 @@ export function findDirectly(call: ReadCall, given: Options): Promise<unknown> {
     ...given,
     where: whereOf(given, root),
   };
+  root.page = pageOf(given, root);
   return runSelect(call, options, (guarded) => model.sequelize.query(statementOf(guarded, root), guarded));
 }
 
@@ -158,6 +188,11 @@ export function countDirectly(call: ReadCall, given: Options): Promise<unknown> 
     limit: null,
     offset: null,
   });
-  const send = (guarded: Options): Promise<unknown> => root.model.sequelize.query(statementOf(guarded, root), guarded);
-  return runSelect(call, options, send, 'count').then((row) => Number((row as Dictionary).count));
+  const { sequelize } = root.model;
+  const send = (guarded: Options): Promise<unknown> => sequelize.query(statementOf(guarded, root), guarded);
+  const tree = treeToCount(options, root);
+  const counting = tree
+    ? sending(() => sequelize.query(`SELECT count(*) AS ${root.sql.quote('count')} FROM ${tree};`, options))
+    : runSelect(call, options, send, 'count');
+  return counting.then((row) => Number((row as Dictionary).count));
 }

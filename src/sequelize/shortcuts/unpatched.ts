@@ -16,6 +16,8 @@ const FINGERPRINTS = {
   _stringify: ['646cb97ffec5', 'c7fddecb10fb', '7ffbdc65a733', '3ca971564815'],
   _applyTimezone: ['8f001b27d676'],
   findAll: ['adfa9775d1b5'],
+  findByPk: ['9be08e846df7'],
+  findOne: ['8ca9ef0d1fef'],
   count: ['8f88fc5ec2f8'],
   aggregate: ['d7b95e62545f'],
   _injectScope: ['edc6bb18d21c'],

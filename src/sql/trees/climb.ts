@@ -60,6 +60,8 @@ const asOwnParent = ({ key, targetKey }: ModelRelation, row: Source): string =>
  *       SELECT id, <start>, CASE WHEN <step> THEN parentId END FROM folders WHERE id IN (5)
  *       UNION SELECT origin, <start>, CASE … END FROM tree INNER JOIN folders f ON f.id = tree.parentId WHERE found = 0
  *     ) SELECT origin FROM tree WHERE found = 1
+ *
+ * Where no columns are wanted, it selects a 1 if the test holds on any of them.
  */
 export function climb(test: Recursive, wanted: Wanted, pin: Pin, place: Place, render: Render): string {
   const { columns } = wanted;
@@ -69,7 +71,7 @@ export function climb(test: Recursive, wanted: Wanted, pin: Pin, place: Place, r
   const passedPin = (owner: Recursive): Pin => {
     const column = (owner.schema as ModelSchema).primaryKey[0]!;
     const values = passedRows(test, owner, column, pin, { ...place, inner: walk.inner });
-    return { ...pin, column, values, isEnforced: true };
+    return { ...pin, column, values, isSingle: false, isEnforced: true };
   };
   const pinFor = (owner: Recursive) => (): Pin => remember(pins, owner, () => passedPin(owner));
   const joins = [...walk.tables.keys()].flatMap((owner) =>
@@ -87,7 +89,7 @@ export function climb(test: Recursive, wanted: Wanted, pin: Pin, place: Place, r
   const start = walk.source(walk.tables.get(test)!, 0, () => ({ ...pin, isEnforced: true }));
   const own = columns.map((column) => start.column(column));
   const parent = plainParentOf(test);
-  const selected = parent ? `SELECT ${own.join(', ')}, ${asOwnParent(parent, start)}` : select(own, test, start);
+  const selected = parent ? `SELECT ${[...own, asOwnParent(parent, start)].join(', ')}` : select(own, test, start);
   const first = `${selected} FROM ${walk.from(start)}${whereAll([isPinned(pin, start), ...wantedTests(wanted, start)])}`;
   const next = joins.map(
     ({ to, row, from, tests }) =>

@@ -9,6 +9,8 @@ import type { Sql } from '../sql.js';
 
 const NULL = 'NULL';
 
+export const isNullPin = ({ values }: Pin): boolean => values === NULL;
+
 /** That the row at this place is one of the pinned ones. */
 export const isPinned = ({ column, values }: Pin, place: Place): string =>
   values === NULL ? `${place.column(column)} IS NULL` : `${place.column(column)} IN (${values})`;
@@ -38,7 +40,7 @@ export function pinAcross(relation: ModelRelation, pin: Pin, place: Place): Pin 
     const links: Pin = { column: link.target.column(association.foreignKey)!, values };
     values = valuesOf(link.target.column(association.otherKey!)!, links, association.through!.model, place);
   }
-  return { ...pin, column: targetKey, values };
+  return { ...pin, column: targetKey, values, isSingle: false };
 }
 
 /** The tests that a `where` puts to one column and joins by AND. */
@@ -49,15 +51,16 @@ function testsOn(field: string, where: unknown): unknown[] {
   return [...own, ...testsOn(field, (where as Record<symbol, unknown>)[Op.and])];
 }
 
-function valuesIn(test: unknown, column: ModelColumn, sql: Sql): string | undefined {
+function pinOfTest(test: unknown, column: ModelColumn, sql: Sql): Pin | undefined {
   const operators = test as Record<symbol, unknown>;
-  if (test === null || (isPlainObject(test) && operators[Op.is] === null)) return NULL;
+  if (test === null || (isPlainObject(test) && operators[Op.is] === null)) return { column, values: NULL };
   const values = toArray(isPlainObject(test) ? (operators[Op.eq] ?? operators[Op.in]) : test);
   // MySQL takes a number for equal to many texts.
   const fits = (value: unknown): boolean =>
     convert(value, column.type) !== undefined && (column.type.kind !== 'text' || typeof value === 'string');
   if (values.length === 0 || !values.every(fits)) return undefined;
-  return values.map((value) => sql.stored(value, column)).join(', ');
+  const literals = values.map((value) => sql.stored(value, column));
+  return { column, values: literals.join(', '), isSingle: literals.length === 1 };
 }
 
 const isTree = (schema: ModelSchema): boolean => schema.relations().some(({ target }) => target === schema);
@@ -79,8 +82,8 @@ function narrowColumns(schema: ModelSchema): ModelColumn[] {
 function pinAmong(columns: readonly ModelColumn[], where: unknown, sql: Sql): Pin | undefined {
   for (const column of columns) {
     for (const test of testsOn(column.field, where)) {
-      const values = valuesIn(test, column, sql);
-      if (values !== undefined) return { column, values };
+      const pin = pinOfTest(test, column, sql);
+      if (pin) return pin;
     }
   }
   return undefined;

@@ -1,9 +1,10 @@
 /** Recursive tests, and the relation conditions that hold them, as SQL. */
 import { FALSE, type Recursive, type Related } from '../../conditions/condition.js';
 import { cycleOf, holdsNowhere, recursionOf, unrolled } from '../../conditions/recursion.js';
-import type { ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
 import { placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
 import { climb, passedRows } from './climb.js';
+import { keptQuery } from './kept-queries.js';
 import { hasOtherKey, isPinned, pinAcross } from './pins.js';
 import { unfold } from './unfold.js';
 import type { Wanted } from './walk.js';
@@ -18,11 +19,14 @@ const climbsFrom = (pin: Pin | undefined, test: Recursive): pin is Pin =>
   pin !== undefined && !(pin.hasFannedOut && fansOut(test));
 
 /** Selects from the rows on which the test holds: of all, or at least of the pinned ones. */
-function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Render): string {
+export function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Render): string {
   const pin = place.pin?.();
-  const write = (): string =>
-    climbsFrom(pin, test) ? climb(test, wanted, pin, place, render) : unfold(test, wanted, place, render);
-  if (!place.inner) return write();
+  const write = (from: Pin | undefined): string =>
+    climbsFrom(from, test) ? climb(test, wanted, from, place, render) : unfold(test, wanted, place, render);
+  if (!place.inner) {
+    const name = JSON.stringify([wanted.isNamed, ...wanted.columns.map(({ field }) => field)]);
+    return keptQuery(test, { name, pin, via: wanted.via }, place, write);
+  }
   const table = place.sql.generator.quoteTable(tableOf(place.table ?? place.model, place));
   const question = [
     table,
@@ -32,7 +36,7 @@ function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Render): 
     pin?.column.field,
     pin?.values,
   ];
-  return place.inner.once(test, JSON.stringify(question), write);
+  return place.inner.once(test, JSON.stringify(question), () => write(pin));
 }
 
 /** Whether each step starts by the pinned column, as with the children of one folder. They can share one climb. */
@@ -43,16 +47,37 @@ const sharesFirstStep = (test: Recursive, { column }: Pin): boolean =>
 const countsOutsiders = (pin: Pin | undefined, fallback: boolean): pin is Pin =>
   fallback && pin !== undefined && !pin.isEnforced;
 
+/**
+ * The keys of the rows on which a test holds. For a page, the recursion carries what is sorted by, so that only the
+ * rows of that page are looked up again:
+ *
+ *     SELECT id FROM (WITH RECURSIVE … SELECT id, name …) AS folders ORDER BY name LIMIT 50
+ */
+function keysToLookUp(test: Recursive, key: ModelColumn, place: Place, render: Render): string {
+  const { page } = place;
+  if (!page) return rowsOf(test, { columns: [key] }, place, render);
+  const rows = rowsOf(test, { columns: [...new Set([key, ...page.columns])], isNamed: true }, place, render);
+  return `SELECT ${place.sql.quote(key.field)} FROM (${rows}) AS ${page.alias}${page.clauses}`;
+}
+
+/** That the row is one of those on which the test holds, and of the pinned ones if there is a pin. */
+function renderMembership(test: Recursive, pin: Pin | undefined, place: Place, render: Render): string {
+  const columns = (test.schema as ModelSchema).primaryKey;
+  const key = columns.map((column) => place.column(column)).join(', ');
+  if (columns.length > 1) return `(${key}) IN (${rowsOf(test, { columns }, place, render)})`;
+  if (place.findsRows && !pin && place.sql.dialect.looksUpArrays)
+    return `${key} = ANY (ARRAY(${keysToLookUp(test, columns[0]!, place, render)}))`;
+  // One row need not be told from others on its way, and its answer is not joined back.
+  if (pin?.isSingle && pin.column === columns[0] && climbsFrom(pin, test))
+    return `(${isPinned(pin, place)} AND EXISTS (${rowsOf(test, { columns: [] }, place, render)}))`;
+  return `${key} IN (${rowsOf(test, { columns }, place, render)})`;
+}
+
 export function renderRecursive(test: Recursive, place: Place, render: Render): string {
   if (holdsNowhere(test)) return render(FALSE, place);
   const pin = place.pin?.();
   if (pin && place.depth === 0 && sharesFirstStep(test, pin)) return render(unrolled(test), place);
-  const columns = (test.schema as ModelSchema).primaryKey;
-  const key = columns.map((column) => place.column(column)).join(', ');
-  if (place.findsRows && !pin && columns.length === 1 && place.sql.dialect.looksUpArrays)
-    return `${key} = ANY (ARRAY(${unfold(test, { columns }, place, render)}))`;
-  const rows = rowsOf(test, { columns }, { ...place, pin: () => pin }, render);
-  const text = columns.length > 1 ? `(${key}) IN (${rows})` : `${key} IN (${rows})`;
+  const text = renderMembership(test, pin, { ...place, pin: () => pin }, render);
   return countsOutsiders(pin, test.fallback) ? `(${text} OR (${isPinned(pin, place)}) IS NOT TRUE)` : text;
 }
 

@@ -1,4 +1,4 @@
-import { and, TRUE, type Condition, type Recursive } from '../../conditions/condition.js';
+import { and, TRUE, type Condition, type Recursive, type Related } from '../../conditions/condition.js';
 import { hasRecursion, recursionOf } from '../../conditions/recursion.js';
 import type { Place, Render } from '../place.js';
 import { Walk, wantedTests, whereAll, type Source, type Stop, type Wanted } from './walk.js';
@@ -48,6 +48,12 @@ function selectOf({ owner, row, from, tests, late }: Branch, walk: Walk): string
   return `SELECT ${names} FROM (${found}) AS _found (${names}, passes) WHERE passes`;
 }
 
+/** A row may be found twice, as the UNION drops it. So a relation is joined, which is planned faster than a subquery. */
+function joinedStart(owner: Recursive, hop: Related, walk: Walk): Branch {
+  const stops = walk.stops(owner, { condition: TRUE, hops: [hop], to: owner });
+  return { owner, row: stops[0]!.source, late: TRUE, ...walk.joinTables(stops) };
+}
+
 /**
  * Selects some columns of all the rows on which a test holds. It goes from the starts, against the steps:
  *
@@ -72,11 +78,15 @@ export function unfold(test: Recursive, wanted: Wanted, place: Place, render: Re
     return recursionOf(owner)
       .starts.flatMap(alternativesOf)
       .map((start): Branch => {
+        if (start.kind === 'related' && !hasRecursion(start)) return joinedStart(owner, start, walk);
         const { early, late } = byTime(start, place);
         return { owner, row, late, from: walk.from(row), tests: walk.tests(early, row) };
       });
   });
   const write = (branch: Branch): string => selectOf(branch, walk);
-  const last = walk.select(results, members.length > 1 ? [`${results[0]} IS NOT NULL`] : []);
+  const selected = wanted.isNamed
+    ? results.map((result, index) => `${result} AS ${place.sql.quote(wanted.columns[index]!.field)}`)
+    : results;
+  const last = walk.select(selected, members.length > 1 ? [`${results[0]} IS NOT NULL`] : []);
   return walk.query([], starts.map(write), steps.map(write), last);
 }

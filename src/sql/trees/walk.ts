@@ -27,6 +27,13 @@ export interface Stop {
   readonly isCorrelated?: boolean;
 }
 
+interface Joined {
+  readonly from: string;
+  readonly tests: string[];
+}
+
+const testsOf = (stops: readonly Stop[]): string[] => stops.flatMap(({ source, tests }) => tests(source));
+
 /** A column of the recursive query. On the rows of one test it has a value of the row, and on others NULL. */
 interface Slot {
   readonly owner: Recursive;
@@ -40,6 +47,8 @@ interface Slot {
 /** What a recursive query gives of the rows on which its test holds. */
 export interface Wanted {
   readonly columns: readonly ModelColumn[];
+  /** They keep their names. */
+  readonly isNamed?: boolean;
   /** Only the rows that this relation can lead to count. */
   readonly via?: ModelRelation;
 }
@@ -151,15 +160,27 @@ export class Walk {
    * Joins the rows so far to the stops of a step, taken in the given order. They are the rows of its first stop, which
    * is therefore not read again, unless `$outer` compares it with another.
    */
-  join(owner: Recursive, [first, ...stops]: readonly Stop[]): { from: string; tests: string[] } {
+  join(owner: Recursive, [first, ...stops]: readonly Stop[]): Joined {
     const readsFirst = [first!, ...stops].some((stop) => stop.isCorrelated);
-    let previous = readsFirst ? first!.source.column(first!.forth!) : this.slot(owner, first!.forth!, first!.tests);
-    let from = readsFirst ? this.#withRowsOf(owner, first!.source) : this.name;
+    if (readsFirst) return this.joinTables([first!, ...stops], this.#withRowsOf(owner, first!.source));
+    const key = this.slot(owner, first!.forth!, first!.tests);
+    return { from: this.name + this.#joins(key, stops), tests: testsOf(stops) };
+  }
+
+  /** Joins the tables of some stops. `from` gives the rows of the first. */
+  joinTables(stops: readonly Stop[], from = this.from(stops[0]!.source)): Joined {
+    const [first, ...others] = stops;
+    return { from: from + this.#joins(first!.source.column(first!.forth!), others), tests: testsOf(stops) };
+  }
+
+  #joins(key: string, stops: readonly Stop[]): string {
+    let previous = key;
+    let joins = '';
     for (const { source, back, forth } of stops) {
-      from += ` INNER JOIN ${this.from(source)} ON ${source.column(back!)} = ${previous}`;
+      joins += ` INNER JOIN ${this.from(source)} ON ${source.column(back!)} = ${previous}`;
       if (forth) previous = source.column(forth);
     }
-    return { from, tests: (readsFirst ? [first!, ...stops] : stops).flatMap(({ source, tests }) => tests(source)) };
+    return joins;
   }
 
   /** The rows so far, each joined to its own row in the table. */
@@ -198,6 +219,7 @@ export class Walk {
 
   /** The last SELECT. */
   select(values: readonly string[], tests: readonly string[]): string {
+    if (values.length === 0) return `SELECT 1 FROM ${this.name}${whereAll(tests)}`;
     const distinct = this.place.sql.dialect.hashesFewRows && !this.place.findsRows ? 'DISTINCT ' : '';
     return `SELECT ${distinct}${values.join(', ')} FROM ${this.name}${whereAll(tests)}`;
   }
