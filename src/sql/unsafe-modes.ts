@@ -25,8 +25,9 @@ const SET = startingWith('SET');
 /** Statements whose text does not tell which settings they change. */
 const INDIRECT = startingWith('RESET|DISCARD|CALL|DO|EXECUTE|BEGIN NOT ATOMIC');
 
-/** One statement on rows, whatever words its values hold. */
-const ON_ROWS = /^(?:SELECT|INSERT|UPDATE|DELETE)\b[^;]*;?$/;
+/** One statement on rows, whatever words its values hold. `trees/support.ts` may have put a comment before it. */
+const ON_ROWS =
+  /^(?:\/\*M! SET STATEMENT max_recursive_iterations = \d+ FOR \*\/ )?(?:SELECT|INSERT|UPDATE|DELETE)\b[^;]*;?$/;
 
 const changing =
   (names: RegExp) =>

@@ -26,5 +26,6 @@ export function findByKey(model: ModelClass, original: FindByPk, id: unknown, op
     isUnpatched('findByPk', original) &&
     isUnpatched('findOne', model.findOne);
   if (!isUsual) return original.call(model, id, options);
-  return promised(() => (model as unknown as Finder).findAll({ ...options, where: { [key]: id }, plain: true }));
+  // V8 is slow to add keys to an object after a spread.
+  return promised(() => (model as unknown as Finder).findAll({ where: { [key]: id }, plain: true, ...options }));
 }
