@@ -129,7 +129,14 @@ interface Operators<T, Name> {
   [operator: symbol]: unknown;
 }
 
-type ColumnTest<T, Name> = Equal<T, Name> | Operators<T, Name>;
+/** Beside `$ignoreCase`, the texts that a type lists may be spelled in any case. */
+type InAnyCase<T, Name> = string extends T
+  ? never
+  : [Extract<T, string>] extends [never]
+    ? never
+    : Operators<string, Name> & { $ignoreCase: true };
+
+type ColumnTest<T, Name> = Equal<T, Name> | Operators<T, Name> | InAnyCase<T, Name>;
 
 type AnyDepth<M extends Model> =
   | {

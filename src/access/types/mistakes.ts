@@ -15,7 +15,7 @@ import type {
 import type { AtPath, Follow, IsDeadEnd } from './paths.js';
 import type { Context, NameOf } from './policy-types.js';
 import type { CheckedAction, IsOptional } from './spelling.js';
-import type { Described, Fits, IsNever, ItemOf, Leaf, LiteralFits } from './values.js';
+import type { Described, Fits, IsNever, ItemOf, Leaf, LiteralFits, Lowered } from './values.js';
 
 /** Where a part of a condition stands. */
 interface Place {
@@ -27,17 +27,28 @@ interface Place {
   readonly old: unknown;
   /** In what a function returns, no text is a path. */
   readonly readsPaths: boolean;
+  /** Beside `$ignoreCase`. */
+  readonly ignoresCase: boolean;
 }
 
-interface At<S, M, Outer, Old, ReadsPaths extends boolean> {
+interface At<S, M, Outer, Old, ReadsPaths extends boolean, IgnoresCase extends boolean = false> {
   readonly policy: S;
   readonly model: M;
   readonly outer: Outer;
   readonly old: Old;
   readonly readsPaths: ReadsPaths;
+  readonly ignoresCase: IgnoresCase;
 }
 
 type Inside<P extends Place, Name> = At<P['policy'], Target<P['model'], Name>, P['model'], P['old'], P['readsPaths']>;
+
+/** The place of the operators in one test of a column. */
+type Beside<P extends Place, Test> = Test extends { $ignoreCase: infer Ignores extends boolean }
+  ? At<P['policy'], P['model'], P['outer'], P['old'], P['readsPaths'], Ignores>
+  : P;
+
+/** A type as it is compared at a place. */
+type Compared<P extends Place, T> = true extends P['ignoresCase'] ? Lowered<T> : T;
 
 type Named<P extends Place, M = P['model']> = NameOf<P['policy'], M>;
 
@@ -81,12 +92,12 @@ type OtherColumn<P extends Place, Name extends string, Column, M, Other> = strin
   ? never
   : IsNever<ColumnAt<M, Other>> extends true
     ? `${Named<P, M>} has no column ${Other & string}`
-    : Fits<ColumnAt<M, Other>, Column> extends true
+    : Fits<Compared<P, ColumnAt<M, Other>>, Compared<P, Column>> extends true
       ? never
       : Misfit<P, Name, `${Named<P, M>}.${Other & string}`>;
 
 type Literal<P extends Place, Name extends string, Column, Value> =
-  LiteralFits<Value, Column> extends true ? never : Misfit<P, Name, Described<Value>>;
+  LiteralFits<Compared<P, Value>, Compared<P, Column>> extends true ? never : Misfit<P, Name, Described<Value>>;
 
 type Offset = 0 | `${number}${'s' | 'm' | 'h' | 'd'}`;
 
@@ -121,7 +132,7 @@ type Operand<P extends Place, Name extends string, Column, Value, TakesLists = f
       ? never
       : [Value, P['readsPaths']] extends [`$.${string}`, true]
         ? AtPath<Context<P['policy']>, Value> extends infer Found
-          ? Fits<TakesLists extends true ? ItemOf<Found> : Found, Column> extends true
+          ? Fits<Compared<P, TakesLists extends true ? ItemOf<Found> : Found>, Compared<P, Column>> extends true
             ? never
             : Misfit<P, Name, `The type of ${Value & string}`>
           : never
@@ -160,7 +171,7 @@ type ColumnTest<P extends Place, Name extends string, Column, Test> = unknown ex
   ? never
   : Test extends Leaf | readonly unknown[] | null | undefined
     ? Operands<P, Name, Column, Test>
-    : { [Key in GivenKey<Test>]: ColumnOperator<P, Name, Column, Key, Test[Key]> }[GivenKey<Test>];
+    : { [Key in GivenKey<Test>]: ColumnOperator<Beside<P, Test>, Name, Column, Key, Test[Key]> }[GivenKey<Test>];
 
 type ManyKey<P extends Place, Name extends string, Key, Value> = Key extends Quantifier
   ? RowTest<Inside<P, Name>, Value>

@@ -25,6 +25,13 @@ export type DataKey<T, Except = never> = {
 
 export type Unbranded<T> = T extends infer Plain & CreationOptional<unknown> ? Plain : T;
 
+/** Known texts in lower case, and any other type as it is. */
+export type Lowered<T> = T extends string
+  ? string extends Unbranded<T>
+    ? T
+    : Lowercase<`${Unbranded<T> & string}`>
+  : T;
+
 /** A member of an enum and its text are the same value. */
 type OverlapsText<Value extends string, Column extends string> = `${Unbranded<Value> & string}` extends
   Column | `${Unbranded<Column> & string}`
