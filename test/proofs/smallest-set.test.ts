@@ -61,8 +61,8 @@ function onRelatedRows(dice: Dice) {
   return { [name]: many ? { $some: nested } : nested };
 }
 
-/** A route that may come back to a new row as its own sibling, which does not count against it. */
-const FINDS_SIBLINGS = /"parent".*"children"|"team".*"nodes"|"(peers|children)".*"peers"/;
+/** A route that may come back to a new row as its own sibling, which does not count against it. A `$can` may hide one. */
+const FINDS_SIBLINGS = /"parent".*"children"|"team".*"nodes"|"(peers|children)".*"peers"|\$can/;
 
 /** The meaning of a policy, worked out in the plainest way: apply the rules until nothing is added. */
 function reference(rules, data) {

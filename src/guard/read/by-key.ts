@@ -1,6 +1,6 @@
 /** On its way to `findAll`, Sequelize's `findByPk` copies its options twice, and searches the model's unique keys. */
 import type { ModelClass, Options } from '../../sequelize/internals.js';
-import { isUnpatched } from '../../sequelize/shortcuts/unpatched.js';
+import { areUnpatched, isUnpatched } from '../../sequelize/shortcuts/unpatched.js';
 import { isPlainObject, promised } from '../../support.js';
 
 export type FindByPk = (this: ModelClass, id: unknown, options?: Options) => Promise<unknown>;
@@ -24,7 +24,7 @@ export function findByKey(model: ModelClass, original: FindByPk, id: unknown, op
     key !== 'length' &&
     isFlat(options) &&
     isUnpatched('findByPk', original) &&
-    isUnpatched('findOne', model.findOne);
+    areUnpatched(model, ['findOne']);
   if (!isUsual) return original.call(model, id, options);
   // V8 is slow to add keys to an object after a spread.
   return promised(() => (model as unknown as Finder).findAll({ where: { [key]: id }, plain: true, ...options }));

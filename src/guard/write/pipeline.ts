@@ -17,7 +17,8 @@ import { Table } from '../../stored-rows/table.js';
 import { extended } from '../../support.js';
 import { atomically } from '../../transactions/atomically.js';
 import type { PendingRow } from './decide/pending-rows.js';
-import { requireRollback, requireVerifiable, verifyWaiting, verifyWritten, type StoredAt } from './verify.js';
+import { verifyWaiting, verifyWritten } from './verify-call.js';
+import { requireRollback, requireVerifiable, type StoredAt } from './verify.js';
 import type { GroupCall, WriteCall } from './write-call.js';
 
 /** What was decided for a write. Each kind of write adds what it needs to send. */

@@ -8,7 +8,6 @@ import { askEach } from '../../stored-rows/own-questions.js';
 import { isMysqlFamily, traitsOf } from '../../stored-rows/table-traits.js';
 import type { Table } from '../../stored-rows/table.js';
 import type { PendingRow } from './decide/pending-rows.js';
-import type { WriteGroup } from './group.js';
 
 export interface StoredAt {
   readonly row: PendingRow;
@@ -49,26 +48,4 @@ export async function verifyRows(table: Table, stored: readonly StoredAt[]): Pro
   open.forEach(({ row }, index) => {
     for (const [check, question] of row.verifications) if (!found[index]?.holds(question)) throw check.failedAsStored();
   });
-}
-
-export async function verifyWaiting({ verifications }: WriteGroup): Promise<void> {
-  for (const verify of verifications) await verify();
-}
-
-async function verifyOnce(group: WriteGroup): Promise<void> {
-  await verifyWaiting(group);
-  group.verifications.length = 0;
-}
-
-/** Verifies the rows of a statement now, or those that further statements may concern once the last has been sent. */
-export function verifyWritten(group: WriteGroup, table: Table, stored: readonly StoredAt[]): Promise<void> {
-  const waiting = stored.filter(({ row }) => row.awaitsCall);
-  if (waiting.length > 0) {
-    // A call with a transaction of its own runs its waiting hooks before the commit, and before any other after-hook.
-    if (group.atomic && group.verifications.length === 0) group.hooks.unshift(() => verifyOnce(group));
-    group.verifications.push(() => verifyRows(table, waiting));
-  }
-  // Later statements must not get to vouch for a value that was stored otherwise.
-  const due = stored.filter(({ row }) => !row.awaitsCall || row.checks.some(({ final }) => final.uncertain));
-  return verifyRows(table, due);
 }
