@@ -17,7 +17,7 @@ const WORKS = {
 const SLOW = ['list most', 'count most'];
 
 /** V8 compiles by the number of calls, and takes some thousands to finish. Later works share most of the first one's code. */
-const WARM_UP = { 'findByPk few': 8000, 'findByPk new': 4000, 'list few': 2000, 'count few': 2000 };
+const WARM_UP = { 'findByPk few': 12_000, 'findByPk new': 5000, 'list few': 2000, 'count few': 4000 };
 const BATCH = 100;
 /** In a call that takes longer than this, the time of JavaScript does not show. */
 const LONG_CALL = 10e6;
