@@ -25,9 +25,12 @@ const SET = startingWith('SET');
 /** Statements whose text does not tell which settings they change. */
 const INDIRECT = startingWith('RESET|DISCARD|CALL|DO|EXECUTE|BEGIN NOT ATOMIC');
 
-/** One statement on rows, whatever words its values hold. `trees/support.ts` may have put a comment before it. */
-const ON_ROWS =
-  /^(?:\/\*M! SET STATEMENT max_recursive_iterations = \d+ FOR \*\/ )?(?:SELECT|INSERT|UPDATE|DELETE)\b[^;]*;?$/;
+const OWN_SETTING = String.raw`(?:max_recursive_iterations = \d+|optimizer_switch = 'subquery_cache=off')`;
+
+/** One statement on rows, whatever words its values hold. `statement-settings.ts` may have put a comment before it. */
+const ON_ROWS = new RegExp(
+  String.raw`^(?:/\*M! SET STATEMENT (?:${OWN_SETTING}(?:, )?)+ FOR \*/ )?(?:SELECT|INSERT|UPDATE|DELETE)\b[^;]*;?$`,
+);
 
 const changing =
   (names: RegExp) =>
