@@ -5,6 +5,7 @@ import { checkLimit } from '../limits.js';
 import { Expressions, isExpression, isModel, type Attribute } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
 import { describeType, extended, isArray, isPlainObject, put, remember, textOf } from '../support.js';
+import { aggregates, hasExpression, isEquality } from './expression-shapes.js';
 import { isLeakproof, isLeakproofComparison, leakproofType, type Setting } from './leakproof.js';
 import {
   AliasFragment,
@@ -270,12 +271,6 @@ export function checkRangeValue({ attribute: { type }, name }: ModelColumn, valu
     );
 }
 
-export function isEquality(test: unknown): boolean {
-  if (isArray(test)) return test.every((item) => !isArray(item) && isEquality(item));
-  if (!isPlainObject(test)) return !isExpression(test);
-  return Reflect.ownKeys(test).every((key) => (key === Op.eq || key === Op.in) && isEquality(Reflect.get(test, key)));
-}
-
 /** The paths inside a JSON column that a test reads. */
 function jsonPaths(test: unknown, path: readonly string[], position: Position): (readonly string[])[] {
   const entries = isPlainObject(test) ? entriesOf(test, position) : [];
@@ -291,12 +286,6 @@ function jsonPaths(test: unknown, path: readonly string[], position: Position): 
       ? jsonPaths(value, [...path, ...steps], position)
       : [path];
   });
-}
-
-export function hasExpression(test: unknown): boolean {
-  if (isArray(test)) return test.some(hasExpression);
-  if (!isPlainObject(test)) return isExpression(test);
-  return Op.col in test || Reflect.ownKeys(test).some((key) => hasExpression(Reflect.get(test, key)));
 }
 
 function checkColumnTest(key: string, value: unknown, position: Position): unknown {
@@ -389,22 +378,4 @@ export function checkWhere(where: unknown, position: Position): unknown {
   }
   if (!isPlainObject(where)) throw unsupported(`A where is an object, not ${describeType(where)}.`);
   return mapEntries(where, position, (key, value) => checkEntry(key, value, position));
-}
-
-/** Whether the expression folds rows together. Raw SQL is judged by its looks. */
-export function aggregates(expression: unknown): boolean {
-  if (isArray(expression)) return expression.some(aggregates);
-  if (expression instanceof Fragment) return false;
-  if (expression instanceof Expressions.Fn)
-    return functionKind(expression.fn) === 'aggregate' || aggregates(expression.args);
-  if (expression instanceof Expressions.Cast) return aggregates(expression.val);
-  if (expression instanceof Expressions.Where) return aggregates([expression.attribute, expression.logic]);
-  if (!(expression instanceof Expressions.Literal)) return false;
-  if (expression instanceof Template && aggregates(expression.values)) return true;
-  const sql = expression instanceof Template ? expression.texts.join('?') : String(expression.val);
-  if (/\b(select|over)\b/i.test(sql)) return false;
-  return (
-    /^\s*distinct\b/i.test(sql) ||
-    [...sql.matchAll(/(\w+)\s*\(/g)].some(([, name]) => functionKind(name) === 'aggregate')
-  );
 }

@@ -7,7 +7,7 @@ import { hasGrant, type Decision } from '../policy/decision.js';
 import { descend, difference, intersection, union, type FieldList, type Fields } from '../policy/fields.js';
 import { isAssociation, isExpression, isModel, type ModelClass, type Options } from '../sequelize/internals.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
-import { isEquality } from './expressions.js';
+import { isEquality } from './expression-shapes.js';
 
 /** One level of a query whose model is not known: only the policy's own names say what is allowed. */
 interface Level {

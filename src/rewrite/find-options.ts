@@ -15,7 +15,8 @@ import {
 import { relationOf, schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
 import { copyOf, isArray, isPlainObject, toArray } from '../support.js';
 import { checkAttributes, checkThroughAlias } from './attributes.js';
-import { checkOperand, checkWhere, hasExpression } from './expressions.js';
+import { hasExpression } from './expression-shapes.js';
+import { checkOperand, checkWhere } from './expressions.js';
 import { isLeakproof } from './leakproof.js';
 import { checkGroup, checkOrder } from './ordering.js';
 import type { QueryNode } from './query-node.js';

@@ -4,7 +4,7 @@ import { Expressions, includesOf, type Include, type Options } from '../sequeliz
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { isArray, toArray } from '../support.js';
 import { AbilityFlags, type Abilities } from './ability-flags.js';
-import { aggregates } from './expressions.js';
+import { aggregates } from './expression-shapes.js';
 import { nodeOf } from './find-options.js';
 import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
 import type { Plan } from './plan.js';
