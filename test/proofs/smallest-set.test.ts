@@ -202,6 +202,8 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     same('a list of teams', await find(Team, {}), readable(data.Team));
     same('a look-up', await find(Node, { id: KEYS.Node }), readable(live));
     same('a look-up of teams', await find(Team, { id: ['a', 'b'] }), readable(data.Team.slice(0, 2)));
+    for (const row of [live[0], live.at(-1)]) same('one key', await find(Node, { id: row.id }), readable([row]));
+    same('one key of a team', await find(Team, { id: 'c' }), readable([data.Team[2]]));
     const page = await Node.findAll({ order: [['size', 'DESC'], 'id'], limit: 2, offset: 1, actor });
     const sorted = await Node.findAll({ order: [['size', 'DESC'], 'id'], actor });
     same('a page', keysOf(page), keysOf(sorted.slice(1, 3)));

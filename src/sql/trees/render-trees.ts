@@ -3,6 +3,7 @@ import { FALSE, type Recursive, type Related } from '../../conditions/condition.
 import { cycleOf, holdsNowhere, recursionOf, unrolled } from '../../conditions/recursion.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
 import { placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
+import { searchAncestors } from './ancestors.js';
 import { climb, passedRows } from './climb.js';
 import { keptQuery } from './kept-queries.js';
 import { hasOtherKey, isPinned, pinAcross } from './pins.js';
@@ -21,8 +22,11 @@ const climbsFrom = (pin: Pin | undefined, test: Recursive): pin is Pin =>
 /** Selects from the rows on which the test holds: of all, or at least of the pinned ones. */
 export function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Render): string {
   const pin = place.pin?.();
-  const write = (from: Pin | undefined): string =>
-    climbsFrom(from, test) ? climb(test, wanted, from, place, render) : unfold(test, wanted, place, render);
+  const write = (from: Pin | undefined): string => {
+    if (!climbsFrom(from, test)) return unfold(test, wanted, place, render);
+    const ancestors = wanted.columns.length === 0 ? searchAncestors(test, from, place, render) : undefined;
+    return ancestors ?? climb(test, wanted, from, place, render);
+  };
   if (!place.inner) {
     const name = JSON.stringify([wanted.isNamed, ...wanted.columns.map(({ field }) => field)]);
     return keptQuery(test, { name, pin, via: wanted.via }, place, write);
