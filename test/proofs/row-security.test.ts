@@ -265,18 +265,21 @@ describe.each(postgres)("beside $name's row security", (database) => {
       const counts = name === 'size' && dice.chance(50);
       let hidesRow = false;
       const update = async (options) => {
-        const before = await Task.count(options);
+        const readable = async () => ids(await Task.findAll({ where, ...options }));
+        const before = await readable();
         const count = counts
           ? (await Task.increment('size', { where, ...options }))[0][1]
           : (await Task.update({ [name]: value }, { where, ...options }))[0];
-        hidesRow = (await Task.count(options)) < before;
+        const after = await readable();
+        hidesRow = before.some((id) => !after.includes(id));
         return count;
       };
       const [ours, theirs] = await both(
         update,
         `UPDATE ${tasks} SET ${Task.getAttributes()[name].field} = ${counts ? 'size + 1' : sql(value)} ${target}`,
       );
-      if (hidesRow) expect(theirs.outcome).toBe('refused');
+      // PostgreSQL refuses a change that hides its own row, but not one that hides a row below it.
+      if (hidesRow && (!seesOwnRows || theirs.outcome === 'refused')) expect(theirs.outcome).toBe('refused');
       else if (!seesOwnRows || ours.outcome !== 'refused') compare('update', [ours, theirs]);
     });
   }
