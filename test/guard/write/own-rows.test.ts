@@ -50,6 +50,70 @@ describe.each(await withRecursiveQueries(databases))("a write's own rows on $nam
     return { ...setup, Folder, Team, Tag, Tagging, passes, load };
   }
 
+  describe('a row that is written alone', () => {
+    const TRIAL = { name: 'trial' };
+    const denying = async (action, model, check, options?) => {
+      const setup = await folders(options);
+      const { Folder, Tagging, may, mayNot } = setup;
+      Tagging.belongsTo(Folder, { as: 'folder', foreignKey: 'folderId', constraints: false });
+      may('*').on('*');
+      mayNot(action).check(check).on(model);
+      return setup;
+    };
+
+    it.each([
+      ['another key', { parent: { team: { folders: { $some: TRIAL } } } }],
+      ['a tree', { parent: { $anyDepth: { children: { $some: TRIAL } } } }],
+    ])('is not its own sibling by way of %s', async (_, check) => {
+      const { Folder, passes, me } = await denying('create', 'Folder', check);
+      const create = () => Folder.create({ ...TRIAL, parentId: 3, teamId: 1 }, me);
+      expect([await passes(create), await passes(create)]).toEqual([true, false]);
+    });
+
+    it('is not its own sibling as a link that a rule reaches by another key', async () => {
+      const check = { folder: { team: { folders: { $some: { tags: { $some: TRIAL } } } } } };
+      const { Tag, Tagging, me } = await denying('create', 'Tagging', check);
+      await Tag.bulkCreate([TRIAL, { name: 'other' }], root);
+      const link = (...pairs) =>
+        isAllowed(
+          Tagging.bulkCreate(
+            pairs.map(([folderId, tagId]) => ({ folderId, tagId })),
+            me,
+          ),
+        );
+      expect(await link([1, 1], [2, 1])).toBe(false);
+      expect([await link([1, 1]), await link([2, 1])]).toEqual([true, false]);
+    });
+
+    it('is not its own sibling when it is restored, but another restored row is', async () => {
+      const check = { team: { folders: { $some: TRIAL } } };
+      const { Folder, passes, me } = await denying('restore', 'Folder', check, { timestamps: true, paranoid: true });
+      await Folder.update(TRIAL, { where: { id: [3, 4] }, ...root });
+      await Folder.destroy({ where: TRIAL, ...root });
+      const restore = (id) => passes(() => Folder.restore({ where: { id }, ...me }));
+      expect([await restore([3, 4]), await restore(3), await restore(4)]).toEqual([false, true, false]);
+    });
+
+    it('sees the links that the same association method takes away', async () => {
+      const check = { folder: { tags: { $none: { name: 'a' } } } };
+      const { Tag, Tagging, load, me } = await denying('create', 'Tagging', check);
+      await Tag.bulkCreate([{ name: 'a' }, { name: 'b' }], root);
+      await Tagging.create({ folderId: 1, tagId: 1 }, root);
+      const folder = await load(1);
+      expect(await isAllowed(folder.setTags([2], me))).toBe(false);
+      expect(await Tagging.count({ where: { tagId: 1 }, ...root })).toBe(1);
+      expect(await isAllowed(folder.setTags([1, 2], me))).toBe(true);
+    });
+
+    it('is not its own sibling where it is the only link that a setter makes', async () => {
+      const check = { folder: { team: { folders: { $some: { tags: { $some: TRIAL } } } } } };
+      const { Tag, load, me } = await denying('create', 'Tagging', check);
+      await Tag.create(TRIAL, root);
+      const tag = async (id) => isAllowed((await load(id)).setTags([1], me));
+      expect([await tag(1), await tag(2)]).toEqual([true, false]);
+    });
+  });
+
   const forbidding = {
     'a deny': ({ may, mayNot }, action, check) => {
       may(action).on('Folder', ['*', 'children', 'tags']);

@@ -18,7 +18,7 @@ import { schemaOf, type ModelRelation, type ModelSchema } from '../../../sequeli
 import { remember, type Dictionary } from '../../../support.js';
 import type { OwnWrite } from '../group.js';
 import type { OwnWrites } from './own-writes.js';
-import { findsSiblings, passesSiblings } from './siblings.js';
+import { findsSiblings, meetsItselfInTree, passesSiblings } from './siblings.js';
 
 /** Where a part of a rule stands. */
 export interface Position {
@@ -92,7 +92,7 @@ class Search {
     const { model, scope } = association.through!;
     const keys = [association.foreignKey, association.otherKey!].map((name) => link.target.column(name)!);
     const columns = [...keys, ...liveColumns(model, scope)];
-    const skipsOwnRow = !position.isInTree && passesSiblings(test, this.first, this.writes.schema);
+    const skipsOwnRow = !position.isInTree && passesSiblings(test, this.writes.schema);
     const isHarmless = (write: OwnWrite): boolean => {
       if (write.fields) return !sets(write, columns);
       return !position.hurts || (skipsOwnRow && this.writes.isOnlyRow(write));
@@ -146,5 +146,7 @@ class Search {
 }
 
 /** For a relation condition on the written row. That row's own values are the proposal's business. */
-export const isAtRisk = (test: Related, position: Position, writes: OwnWrites): boolean =>
-  new Search(writes, test).across(test, position);
+export function isAtRisk(test: Related, position: Position, writes: OwnWrites): boolean {
+  if (writes.isOneInsert && meetsItselfInTree(test, writes.schema)) return false;
+  return new Search(writes, test).across(test, position);
+}

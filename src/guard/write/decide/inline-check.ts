@@ -38,7 +38,7 @@ function dependsOnOwnRows(
 ): boolean {
   const write = (): OwnWrite => updateOf(schema, [final]);
   const writes = new OwnWrites(group, schema, { isOneRow: () => 'key' in target, write });
-  return new Restrictions(writes, false).concern(intents[0]!.decision);
+  return new Restrictions(writes, 'update').concern(intents[0]!.decision);
 }
 
 /** The short path, which takes one statement. Undefined where rows must be looked at one by one. */

@@ -146,7 +146,7 @@ function restrictionsOn(
     instances: () => rows.map(({ instance }) => instance),
     write: () => ({ schema, proposals: rows.map(({ final }) => proposeInsert(final, altersValues(model, options))) }),
   });
-  return new Restrictions(writes, true);
+  return new Restrictions(writes, 'create');
 }
 
 export async function decideNewRows(call: WriteCall, table: Table, rows: readonly NewRow[]): Promise<PendingRow[]> {

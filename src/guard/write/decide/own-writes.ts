@@ -69,6 +69,11 @@ export class OwnWrites {
     return this.group.laterDecisions !== undefined || this.#otherStatements.length > 0;
   }
 
+  /** Whether the call writes nothing but the new row that is being checked. */
+  get isOneInsert(): boolean {
+    return this.statement.instances !== undefined && this.statement.isOneRow() && !this.spansStatements;
+  }
+
   /** Whether this write holds no row but the one that is being checked. */
   isOnlyRow(write: OwnWrite): boolean {
     const isAlone = this.statement.isOneRow() && this.to(this.schema).length === 1;

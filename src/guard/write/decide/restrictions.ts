@@ -20,16 +20,17 @@ export class Restrictions {
 
   constructor(
     readonly writes: OwnWrites,
-    private readonly isNew: boolean,
+    private readonly action: 'create' | 'restore' | 'update',
   ) {}
 
+  /** No relation saw a restored row before, so it too is new to them. */
   #asStored(test: Related): Related {
-    return this.isNew ? withoutOwnRow(test, this.writes.schema) : test;
+    return this.action === 'update' ? test : withoutOwnRow(test, this.writes.schema);
   }
 
   /** What a rule asks of the row after the write. */
   #afterWrite({ where, check }: Applied): Condition[] {
-    return this.isNew ? [where, check] : [check];
+    return this.action === 'create' ? [where, check] : [check];
   }
 
   #isGrantAtRisk(test: Related): boolean {

@@ -97,14 +97,20 @@ function inBatches(rows: ReadonlyMap<PendingRow, Values>): Batch[] {
 }
 
 /** Made before the rows are looked for, and asked once they are decided. */
-function restrictionsOn(group: WriteGroup, { schema }: Table, rows: ReadonlyMap<PendingRow, Values>): Restrictions {
+function restrictionsOn(
+  group: WriteGroup,
+  { schema }: Table,
+  intents: readonly Intent[],
+  rows: ReadonlyMap<PendingRow, Values>,
+): Restrictions {
   const checks = (): RowCheck[] => [...rows.keys()].flatMap((row) => row.checks);
   const write = (): OwnWrite =>
     updateOf(
       schema,
       checks().map(({ final }) => final),
     );
-  return new Restrictions(new OwnWrites(group, schema, { isOneRow: () => rows.size === 1, write }), false);
+  const writes = new OwnWrites(group, schema, { isOneRow: () => rows.size === 1, write });
+  return new Restrictions(writes, intents.some(({ decision }) => decision.action === 'restore') ? 'restore' : 'update');
 }
 
 /** Locks the rows of a write and decides each. Must run in a transaction, which keeps them as they were seen. */
@@ -126,7 +132,7 @@ export async function decideStoredRows(
   const reachable = needed === undefined ? intents.map((intent) => reachableRows(leastIntent(intent, view))) : [];
   const search = 'key' in target ? { keys: [target.key] } : { ...target, rows: and([view.rows, ...reachable]) };
   const rows = new Map<PendingRow, Values>();
-  const restrictions = restrictionsOn(group, table, rows);
+  const restrictions = restrictionsOn(group, table, intents, rows);
   const found = await table.find({ ...search, questions, values, lock });
   if (found.length < (needed ?? 0)) throw outOfReach(intents[0]!.decision);
 

@@ -104,6 +104,13 @@ function linkDecisions({ group, relation }: AssociationCall, method: string): De
   return isBelongsTo ? [group.decide('update', source)] : [];
 }
 
+/** Beside the joining rows that they create, `set` deletes others, and both it and `add` may change some. */
+function expectLinkChanges(call: AssociationCall, method: string, targets: unknown): void {
+  const schema = call.relation.link!.target;
+  const changesLinks = method === 'set' || (method === 'add' && linkColumns(call, targets).length > 0);
+  if (changesLinks) call.group.expected.push({ schema, fields: schema.stored().map(({ field }) => field) });
+}
+
 type Write = (this: Association, source: Instance, subject: unknown, options?: Options | string[]) => Promise<unknown>;
 
 /** `set`, `add`, `remove` and `create`. The writes that they make are checked one by one, and stand or fall together. */
@@ -122,6 +129,7 @@ export const guardLinkWrite =
         const single = method === 'create' && !relation.link && !relation.isBelongsTo;
         if (method === 'set' || (method === 'create' && !single) || (method === 'add' && relation.link))
           call.group.laterDecisions ??= () => linkDecisions(call, method);
+        if (relation.link) expectLinkChanges(call, method, subject);
         // Sequelize adds the association's keys to the values that it is given.
         const input = method === 'create' && isPlainObject(subject) ? { ...subject } : subject;
         if (intent && entry.isDry) call.checkSource = () => checkSource(call, intent, standIn, entry.options);
