@@ -23,6 +23,16 @@ describe.each([...databases, sqliteFile])("the application's hooks on $name", (d
     await query;
   });
 
+  it.each([
+    [true, ['pen', 'ink']],
+    [false, ['pen', 'ink', 'new']],
+  ])("undo an association's create if an after-hook fails (%s)", async (fails, products) => {
+    Line.addHook('afterCreate', () => (fails ? Promise.reject(new Error('undo')) : undefined));
+    const order = await Order.findByPk(1, { actor: ann });
+    await order.createLine({ product: 'new' }, { actor: ann }).catch((error) => expect(error.message).toBe('undo'));
+    expect(await stored(Line, 'product', { orderId: 1 })).toEqual(products);
+  });
+
   it('never reports a write that an error in a validator has undone', async () => {
     Team.options.validate = {
       odd: () =>

@@ -43,6 +43,8 @@ const HOOKS: Record<Kind, readonly string[]> = {
   restore: hooksAround('Restore', 'BulkRestore'),
 };
 
+export const hasWriteHooks = (model: ModelClass, kind: Kind): boolean => hasAnyHook(model, HOOKS[kind]);
+
 export const isAfterWrite = (type: string): boolean =>
   /^after(Bulk)?(Create|Update|Upsert|Destroy|Restore)$/.test(type);
 
@@ -149,7 +151,7 @@ export class WriteCall extends GroupCall {
 
   /** Whether the application has hooks for this kind of write, be they turned off or not. */
   get modelHasHooks(): boolean {
-    this.#modelHasHooks ??= hasAnyHook(this.model, HOOKS[this.kind]);
+    this.#modelHasHooks ??= hasWriteHooks(this.model, this.kind);
     return this.#modelHasHooks;
   }
 

@@ -16,7 +16,7 @@ import { AssociationCall } from '../association-call.js';
 import { checkWritable, type Intent } from '../decide/intent.js';
 import { outOfReach } from '../decide/refusals.js';
 import { decideStoredRows } from '../decide/stored-rows.js';
-import { enterWrite } from '../write-call.js';
+import { enterWrite, hasWriteHooks } from '../write-call.js';
 
 /** The joining rows whose target the actor may read. */
 function toReadableTargets({ group, relation }: AssociationCall): Condition {
@@ -133,7 +133,9 @@ export const guardLinkWrite =
         // Sequelize adds the association's keys to the values that it is given.
         const input = method === 'create' && isPlainObject(subject) ? { ...subject } : subject;
         if (intent && entry.isDry) call.checkSource = () => checkSource(call, intent, standIn, entry.options);
-        const result = await call.run(!single, async (inside) => {
+        // The after-hooks of its one row wait for this call, and must still run before the commit.
+        const atomic = !single || (entry.options.hooks !== false && hasWriteHooks(this.target, 'create'));
+        const result = await call.run(atomic, async (inside) => {
           if (intent) await checkSource(call, intent, standIn, inside);
           return original.call(this, standIn, input, inside);
         });
