@@ -116,7 +116,7 @@ describe.each(databases)('an instance that is changed during its own write, on $
   });
 
   /** A hook that holds up the first write until it is released, and then does `work`. */
-  function heldHook(work = (_user) => undefined) {
+  function heldHook(work?) {
     let begin, release;
     const begun = new Promise((resolve) => (begin = resolve));
     const released = new Promise((resolve) => (release = resolve));
@@ -125,7 +125,7 @@ describe.each(databases)('an instance that is changed during its own write, on $
       if (calls++ > 0) return;
       begin();
       await released;
-      work(user);
+      work?.(user);
     };
     return { hook, begun, release };
   }
