@@ -62,7 +62,7 @@ function onRelatedRows(dice: Dice) {
 }
 
 /** A route that may come back to a new row as its own sibling, which does not count against it. A `$can` may hide one. */
-const FINDS_SIBLINGS = /"parent".*"children"|"team".*"nodes"|"(peers|children)".*"peers"|\$can/;
+const FINDS_SIBLINGS = /"(parent|peers|team)".*"children"|"team".*"nodes"|"(parent|peers|children|team)".*"peers"|\$can/;
 
 /** The meaning of a policy, worked out in the plainest way: apply the rules until nothing is added. */
 function reference(rules, data) {
@@ -246,7 +246,10 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
         () => true,
         (error) => (error instanceof ForbiddenError ? false : Promise.reject(error)),
       );
-    const expected = may('read', row) && meets(check, { ...row, parentId });
+    // The check is a negated test, so it must also hold once the row has been moved.
+    const moved = { ...row, parentId };
+    const after = reference(rules, { ...data, Node: data.Node.map((other) => (other === row ? moved : other)) });
+    const expected = may('read', row) && meets(check, moved) && after.meets(check, moved);
     expect(wasAllowed, `a move differs under ${JSON.stringify(rules)}`).toBe(expected);
     if (wasAllowed) row.parentId = parentId;
     seen.add(wasAllowed ? 'moved' : 'not moved');

@@ -8,8 +8,9 @@ import type { ModelRelation, ModelSchema } from '../../../sequelize/model-schema
 export function findsSiblings(step: Related, first: Related, written: ModelSchema): boolean {
   const { target, key, targetKey, isBelongsTo, link } = step.relation as ModelRelation;
   if (isBelongsTo || !target.sharesTableWith(written)) return false;
-  // The first step leads to siblings only by a key that they share. Otherwise it finds a row that is its own child.
-  return step !== first || (!link && targetKey.field === key.field);
+  if (step !== first && (link || step.relation !== first.relation)) return true;
+  // The first relation leads to siblings only by a key that they share. Otherwise it finds a row that lies below itself.
+  return !link && targetKey.field === key.field;
 }
 
 /** The same where the written row is one of the step's joining rows. */
