@@ -158,6 +158,17 @@ describe.each(databases)('report: true on $name', (database) => {
     expect(found()).toEqual(['rows-withheld read Order']);
   });
 
+  it('judges the rows of a read whose separate include has a find hook', async () => {
+    may('read').on('Order', ['*', '!margin', 'lines']);
+    may('read').on('Line');
+    Line.afterFind(() => undefined);
+    const include = { association: 'lines', separate: true };
+    await Order.findAll({ attributes: ['id', 'note'], include, actor: ann });
+    expect(found()).toEqual([]);
+    await Order.findAll({ include, actor: ann });
+    expect(found()).toEqual(['fields-withheld read Order margin']);
+  });
+
   it('does not take chance for a change', async () => {
     may('read').on('Line');
     const random = fn(/^m/.test(database.dialect) ? 'rand' : 'random');

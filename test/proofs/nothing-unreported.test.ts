@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { Comparison } from '../../src/guard/report/compare.js';
 import { AccessControl, guard } from '../../src/index.js';
-import { connect, databases } from '../support/databases.js';
+import { connect, databases, mysqlFamily } from '../support/databases.js';
 import { DATA, observe, randomCall, randomShop } from '../support/random-queries.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { defineShop, fill, root } from '../support/shop.js';
@@ -164,6 +164,12 @@ describe.each(databases)('report mode on $name', (database) => {
       tally[isSame ? 'same' : 'changed']++;
       // A write that is withheld from a row may have been one that changes nothing there.
       if (isSame && without.tables && findings.every(({ action }) => action !== 'read')) continue;
+      // Where a column is unreadable, these databases' count of changed rows gives way to that of matched ones.
+      const isByCount =
+        mysqlFamily.includes(database) &&
+        String(guarded.effects.writes) === 'UPDATE' &&
+        typeof guarded.result.json?.[0] === 'number';
+      if (isByCount && findings.length === 0 && isDeepStrictEqual(guarded.tables, without.tables)) continue;
       const story = JSON.stringify({
         call: call.label,
         findings,

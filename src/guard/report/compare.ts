@@ -87,8 +87,14 @@ export class Comparison {
   readonly #rows = new Map<string | undefined, Level>();
   readonly #fields = new Map<string | undefined, { level: Level; names: Set<string> }>();
 
-  /** `loaded` has the rows that an `afterFind` hook has seen, as they were before. The dry run has had no such hook. */
-  constructor(private readonly loaded: ReadonlyMap<object, Dictionary> = new Map()) {}
+  /**
+   * `loaded` has the rows that an `afterFind` hook has seen, as they were before. The dry run has had no such hook.
+   * `hookedRoots` of them are those of the result itself, and the rest those of separate includes.
+   */
+  constructor(
+    private readonly loaded: ReadonlyMap<object, Dictionary> = new Map(),
+    private readonly hookedRoots = 0,
+  ) {}
 
   get differences(): Difference[] {
     const at = (level: Level): Omit<Difference, 'kind'> => ({ resource: schemaAt(level)?.name, path: level.path });
@@ -144,12 +150,12 @@ export class Comparison {
           : [];
       return partly.length > 0 ? this.#withholdFields(level, partly) : this.#withholdRows(level);
     }
-    const isFromDatabase = (row: object): boolean => this.loaded.size === 0 || this.loaded.has(row);
+    const isFromDatabase = (row: object): boolean => this.hookedRoots === 0 || this.loaded.has(row);
     const rows = (toArray(real ?? []) as object[]).filter(isFromDatabase);
     const enforcedRows = toArray(enforced ?? []) as object[];
     const { hasMore, isReordered } = this.#lists(rows, enforcedRows, level);
-    if (hasMore && enforcedRows.length > this.loaded.size) this.#withholdFields(level, partlyReadableIn(options.where));
-    const sortedBy = isReordered && this.loaded.size === 0 ? partlyReadableIn(options.order) : [];
+    if (hasMore && enforcedRows.length > this.hookedRoots) this.#withholdFields(level, partlyReadableIn(options.where));
+    const sortedBy = isReordered && this.hookedRoots === 0 ? partlyReadableIn(options.order) : [];
     if (sortedBy.length > 0) this.#withholdFields(level, sortedBy);
   }
 

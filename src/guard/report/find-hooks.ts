@@ -1,6 +1,7 @@
 /** A find hook runs once, for the real call. What it did to the options is noted, and done again in the dry run. */
 import isEqual from 'lodash/isEqual.js';
 import { copyOfOptions, isInstance, type ModelClass, type Options } from '../../sequelize/internals.js';
+import { schemaOf, type ModelSchema } from '../../sequelize/model-schema.js';
 import { isPlainObject, remember, toArray, type Dictionary } from '../../support.js';
 
 export const isFindHook = (type: string): boolean => /^(beforeFind|afterFind|beforeCount)/.test(type);
@@ -25,13 +26,16 @@ function applyEdit(target: Options, { before, after }: Edit, isNested = false): 
 export class FindHookLog {
   /** The rows that an `afterFind` hook was given, with the values that they held before it ran. */
   readonly loaded = new Map<object, Dictionary>();
+  /** How many rows the first such hook of each model was given. That of the call's own model runs before any include's. */
+  readonly counts = new Map<ModelSchema, number>();
   readonly #edits = new Map<string, Edit[]>();
   readonly #replayed = new Set<Edit>();
 
   async record(model: ModelClass, type: string, [subject]: unknown[], run: () => Promise<unknown>): Promise<unknown> {
     if (type === 'afterFind') {
-      for (const row of toArray(subject ?? []) as object[])
-        this.loaded.set(row, { ...(isInstance(row) ? row.dataValues : row) });
+      const rows = toArray(subject ?? []) as object[];
+      remember(this.counts, schemaOf(model), () => rows.length);
+      for (const row of rows) this.loaded.set(row, { ...(isInstance(row) ? row.dataValues : row) });
       return run();
     }
     const before = copyOfOptions(subject as Options);

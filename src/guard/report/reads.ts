@@ -52,7 +52,7 @@ function compare(
 ): Promise<Difference[]> {
   const decider = deciderFor(entry);
   return decider.settle(() => {
-    const comparison = new Comparison(hooks.loaded);
+    const comparison = new Comparison(hooks.loaded, hooks.counts.get(schemaOf(model)));
     const view = View.reading(decider, schemaOf(model));
     comparison.results(rowsOf(real, routes), rowsOf(enforced, routes), view, {
       ...options,
