@@ -62,7 +62,8 @@ function onRelatedRows(dice: Dice) {
 }
 
 /** A route that may come back to a new row as its own sibling, which does not count against it. A `$can` may hide one. */
-const FINDS_SIBLINGS = /"(parent|peers|team)".*"children"|"team".*"nodes"|"(parent|peers|children|team)".*"peers"|\$can/;
+const FINDS_SIBLINGS =
+  /"(parent|peers|team)".*"children"|"team".*"nodes"|"(parent|peers|children|team)".*"peers"|\$can/;
 
 /** The meaning of a policy, worked out in the plainest way: apply the rules until nothing is added. */
 function reference(rules, data) {
