@@ -29,7 +29,7 @@ export function treeToCount(options: Options, root: QueryNode): string | undefin
   if (!countsRows(options.attributes)) return undefined;
   if (!NARROWING.every((name) => isEmpty(options[name]))) return undefined;
   const place = { ...root.place(), findsRows: true, pin: undefined };
-  return `(${rowsOf(rows, { columns: root.schema.primaryKey }, place, render)}) AS _rows`;
+  return `(${rowsOf(rows, { columns: root.schema.primaryKey }, place, render)}) AS ${root.sql.quote('_rows')}`;
 }
 
 /**

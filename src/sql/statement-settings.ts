@@ -8,6 +8,8 @@ import type { Database, QueryClass } from '../sequelize/internals.js';
 /** The name of each of our recursive queries starts with this. */
 export const TREE = '_tree';
 
+const RECURSES = `WITH RECURSIVE \`${TREE}`;
+
 /** Stands beside a test that tells apart more values of an outer column than its collation does. */
 const UNCACHED = '/*uncached*/';
 
@@ -58,7 +60,7 @@ export function enableSettings(database: Database): void {
   const Query: QueryClass = database.dialect.Query;
   database.dialect.Query = class extends Query {
     override run(sql: string, parameters?: unknown): Promise<unknown> {
-      const recurses = sql.includes(`WITH RECURSIVE ${TREE}`);
+      const recurses = sql.includes(RECURSES);
       const settings = recurses ? [`max_recursive_iterations = ${MOST}`] : [];
       if (sql.includes(UNCACHED)) settings.push("optimizer_switch = 'subquery_cache=off'");
       if (settings.length === 0 || sql.startsWith(SET)) return super.run(sql, parameters);

@@ -146,7 +146,7 @@ describe.each(able)('trees on $name', (database) => {
       may('read')
         .where({ folder: { $can: 'read' } })
         .on('File');
-      const unfolds = (text: string) => /_tree[\d_]+ \(c0/.test(text);
+      const unfolds = (text: string) => /_tree[\d_]+\W \(c0/.test(text);
       sql.length = 0;
       const folder = await Folder.findByPk(3, { include: ['parent', 'children', 'files'], ...me });
       expect([folder.parent.id, ids(folder.children), ids(folder.files)]).toEqual([2, [4], [1]]);
@@ -167,7 +167,7 @@ describe.each(able)('trees on $name', (database) => {
     it('counts by the recursion alone only where nothing else narrows the rows', async () => {
       const { Folder, may, me, sql } = await drive(policyOn(), { scopes: { archived: { where: { archived: true } } } });
       may('read').where(tree('read')).on('Folder');
-      expect([await Folder.count(me), sql.at(-1)]).toEqual([7, expect.stringContaining('AS _rows')]);
+      expect([await Folder.count(me), sql.at(-1)]).toEqual([7, expect.stringMatching(/AS \W_rows/)]);
       expect(await Folder.count({ where: { ownerId: 1 }, ...me })).toBe(2);
       expect(await Folder.count({ col: 'ownerId', ...me })).toBe(2);
       expect(await Folder.count({ include: { association: 'children', required: true }, ...me })).toBe(6);

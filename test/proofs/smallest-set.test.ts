@@ -193,7 +193,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     const logging = (sql) => {
       if (sql.includes('origin0')) seen.add('climbed');
       if (sql.includes('WHERE 0 = 1)')) seen.add('several tests in one cycle');
-      if (/FROM _tree\d+ INNER JOIN \S+ AS \W_t\d_0\W ON \S+id\W = .*[<>]= \W_t\d_0/.test(sql))
+      if (/FROM \W_tree\d+\W INNER JOIN \S+ AS \W_t\d_0\W ON \S+id\W = .*[<>]= \W_t\d_0/.test(sql))
         seen.add('$outer in a step');
       if (sql.includes('_passed')) seen.add('climbed inside a climb');
     };
@@ -261,7 +261,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     if (refusal.includes('$can runs in a cycle')) return false;
     // MariaDB takes seconds to prepare a query with a dozen steps.
     const sqlOf = (action) => actor.execute(action).sync().on(Node).explain().sql ?? '';
-    return ACTIONS.every((action) => sqlOf(action).split(/FROM _tree\d+ INNER/).length <= 8);
+    return ACTIONS.every((action) => sqlOf(action).split(/FROM \W_tree\d+\W INNER/).length <= 8);
   }
 
   async function agree(dice: Dice) {

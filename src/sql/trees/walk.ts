@@ -76,7 +76,8 @@ export class Walk {
   ) {
     enableSettings(place.sql.database);
     const name = `${TREE}${place.depth + 1}${suffix}`;
-    this.name = place.inner?.uniqueName(name) ?? name;
+    // MariaDB searches all character sets for each bare name that starts with an underscore, as in `_utf8mb4 'text'`.
+    this.name = place.sql.quote(place.inner?.uniqueName(name) ?? name);
     this.inner = place.inner ?? (place.sql.dialect.sharesRecursions && new InnerQueries());
     this.tables.set(test, place.table ?? place.model);
     for (const { hops, to } of cycleOf(test).flatMap((member) => recursionOf(member).steps))
