@@ -1,4 +1,4 @@
-import type { QueryClass } from '../sequelize/internals.js';
+import { beforeRun } from '../sequelize/query-class.js';
 import { isMysqlFamily } from '../stored-rows/table-traits.js';
 import { refusalOf } from '../sql/statement-settings.js';
 import type { Installation } from './installation.js';
@@ -12,12 +12,9 @@ import { HOUSEKEEPING } from './server-modes.js';
 export function refuseOldServers(installation: Installation): void {
   const { database } = installation;
   if (!isMysqlFamily(database)) return;
-  const Query: QueryClass = database.dialect.Query;
-  database.dialect.Query = class extends Query {
-    override run(sql: string, parameters?: unknown): Promise<unknown> {
-      const refusal = installation.needsRecursion && refusalOf(database);
-      const isRefused = refusal && isRestricted(this.options) && !HOUSEKEEPING.test(sql);
-      return isRefused ? Promise.reject(refusal) : super.run(sql, parameters);
-    }
-  };
+  beforeRun(database, (query, sql) => {
+    const refusal = installation.needsRecursion && refusalOf(database);
+    const isRefused = refusal && isRestricted(query.options) && !HOUSEKEEPING.test(sql);
+    return isRefused ? Promise.reject(refusal) : sql;
+  });
 }

@@ -1,5 +1,6 @@
 import { UnsafeSettingError } from '../errors.js';
-import type { Database, QueryClass } from '../sequelize/internals.js';
+import type { Database } from '../sequelize/internals.js';
+import { beforeRun, subclassOf } from '../sequelize/query-class.js';
 import { MODE_CHECKS, type ModeCheck } from '../sql/unsafe-modes.js';
 import { remember, type Dictionary } from '../support.js';
 import { isRestricted } from './query-interface.js';
@@ -37,12 +38,12 @@ function noteStatement(session: Session, sql: string, check: ModeCheck): void {
  */
 export function refuseUnsafeModes(database: Database): void {
   const check = MODE_CHECKS[database.getDialect()]!;
-  const Query: QueryClass = database.dialect.Query;
+  const { Beneath } = subclassOf(database);
   const sessions = new WeakMap<object, Session>();
   let isKnownSafe = false;
 
   async function ask(session: Session, connection: object): Promise<void> {
-    const query = new Query(connection, database, { type: 'SELECT', raw: true, plain: true, logging: false });
+    const query = new Beneath(connection, database, { type: 'SELECT', raw: true, plain: true, logging: false });
     try {
       session.problems = check.problems((await query.run(check.sql)) as Dictionary);
       isKnownSafe = check.isShared === true && session.problems.length === 0;
@@ -51,22 +52,20 @@ export function refuseUnsafeModes(database: Database): void {
     }
   }
 
-  database.dialect.Query = class extends Query {
-    override run(sql: string, parameters?: unknown): Promise<unknown> {
-      if (isKnownSafe) return super.run(sql, parameters);
-      const session = remember(sessions, this.connection, (): Session => ({}));
-      // Every statement waits, so that those of one transaction keep their order.
-      if (session.asking) return session.asking.then(() => this.run(sql, parameters));
-      const needsCheck = session.problems?.length !== 0 && isRestricted(this.options) && !HOUSEKEEPING.test(sql);
-      if (!needsCheck) {
-        noteStatement(session, sql, check);
-        return super.run(sql, parameters);
-      }
-      if (session.problems) return Promise.reject(new UnsafeSettingError(session.problems));
-      const asked = ask(session, this.connection);
-      const sent = asked.then(() => this.run(sql, parameters));
-      session.asking = asked.catch(() => undefined);
-      return sent;
+  beforeRun(database, (query, sql, parameters) => {
+    if (isKnownSafe) return sql;
+    const session = remember(sessions, query.connection, (): Session => ({}));
+    // Every statement waits, so that those of one transaction keep their order.
+    if (session.asking) return session.asking.then(() => query.run(sql, parameters));
+    const needsCheck = session.problems?.length !== 0 && isRestricted(query.options) && !HOUSEKEEPING.test(sql);
+    if (!needsCheck) {
+      noteStatement(session, sql, check);
+      return sql;
     }
-  };
+    if (session.problems) return Promise.reject(new UnsafeSettingError(session.problems));
+    const asked = ask(session, query.connection);
+    const sent = asked.then(() => query.run(sql, parameters));
+    session.asking = asked.catch(() => undefined);
+    return sent;
+  });
 }

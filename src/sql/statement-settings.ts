@@ -3,7 +3,8 @@
  * does not matter which of them is behind the driver. The settings last for the one statement.
  */
 import { AccessControlError, unsupported } from '../errors.js';
-import type { Database, QueryClass } from '../sequelize/internals.js';
+import type { Database } from '../sequelize/internals.js';
+import { beforeRun } from '../sequelize/query-class.js';
 
 /** The name of each of our recursive queries starts with this. */
 export const TREE = '_tree';
@@ -51,25 +52,26 @@ export function requireRecursion(database: Database): void {
   if (refusal) throw refusal;
 }
 
+/** MySQL has no version that starts so. */
+const isMariadb = ({ options }: Database): boolean => /^1[012]\./.test(String(options.databaseVersion));
+
 const prepared = new WeakSet<Database>();
 
 /** Must precede the sending of SQL that needs a setting, with or without the guard. */
 export function enableSettings(database: Database): void {
   if (prepared.has(database) || !takesSettings(database)) return;
   prepared.add(database);
-  const Query: QueryClass = database.dialect.Query;
-  database.dialect.Query = class extends Query {
-    override run(sql: string, parameters?: unknown): Promise<unknown> {
-      const recurses = sql.includes(RECURSES);
-      const settings = recurses ? [`max_recursive_iterations = ${MOST}`] : [];
-      if (sql.includes(UNCACHED)) settings.push("optimizer_switch = 'subquery_cache=off'");
-      if (settings.length === 0 || sql.startsWith(SET)) return super.run(sql, parameters);
-      const refusal = recurses && refusalOf(database);
-      if (refusal) return Promise.reject(refusal);
-      const statement = recurses ? withMysqlDepth(sql) : sql;
-      return super.run(`${SET} ${settings.join(', ')} FOR */ ${statement}`, parameters).catch(explainDepth);
-    }
-  };
+  beforeRun(database, (query, sql, parameters) => {
+    const recurses = sql.includes(RECURSES);
+    const settings = recurses ? [`max_recursive_iterations = ${MOST}`] : [];
+    if (sql.includes(UNCACHED)) settings.push("optimizer_switch = 'subquery_cache=off'");
+    if (settings.length === 0 || sql.startsWith(SET)) return sql;
+    const refusal = recurses && refusalOf(database);
+    if (refusal) return Promise.reject(refusal);
+    const prefix = `${SET} ${settings.join(', ')} FOR */ `;
+    if (!recurses || isMariadb(database)) return prefix + sql;
+    return query.run(prefix + withMysqlDepth(sql), parameters).catch(explainDepth);
+  });
 }
 
 /**

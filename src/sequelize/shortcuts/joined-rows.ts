@@ -4,6 +4,7 @@
  */
 import type { Dictionary } from '../../support.js';
 import type { Database, Include, Options, Query } from '../internals.js';
+import { subclassOf } from '../query-class.js';
 import { addShortcut, isUnpatched } from './unpatched.js';
 
 /** One model's share of a flat row. */
@@ -116,8 +117,6 @@ const nestingDirectly = (original: HandleRows): HandleRows =>
     return options.plain ? instances[0] : instances;
   };
 
-export function nestJoinedRowsDirectly({ dialect }: Database): void {
-  // The dialect's own class is shared with other Sequelize instances.
-  dialect.Query = class extends dialect.Query {};
-  addShortcut(dialect.Query.prototype, 'handleSelectQuery', nestingDirectly);
+export function nestJoinedRowsDirectly(database: Database): void {
+  addShortcut(subclassOf(database).Own.prototype, 'handleSelectQuery', nestingDirectly);
 }

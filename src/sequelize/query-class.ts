@@ -1,0 +1,42 @@
+/**
+ * The dialect's Query class is shared with other Sequelize instances, so each of ours gets a subclass. It is only one,
+ * since Sequelize captures the stack in each `run`, at a price for each frame.
+ */
+import { remember } from '../support.js';
+import type { Database, Query, QueryClass } from './internals.js';
+
+/** Gives the SQL to go on with, or the promise of a result in its place. */
+export type Step = (query: Query, sql: string, parameters: unknown) => string | Promise<unknown>;
+
+interface Subclass {
+  readonly Own: QueryClass;
+  /** Its queries pass none of the steps. */
+  readonly Beneath: QueryClass;
+  readonly steps: Step[];
+}
+
+const subclasses = new WeakMap<Database, Subclass>();
+
+function addSubclass({ dialect }: Database): Subclass {
+  const Beneath = dialect.Query;
+  const steps: Step[] = [];
+  dialect.Query = class extends Beneath {
+    override run(given: string, parameters?: unknown): Promise<unknown> {
+      let sql = given;
+      for (const step of steps) {
+        const next = step(this, sql, parameters);
+        if (typeof next !== 'string') return next;
+        sql = next;
+      }
+      return super.run(sql, parameters);
+    }
+  };
+  return { Own: dialect.Query, Beneath, steps };
+}
+
+export const subclassOf = (database: Database): Subclass => remember(subclasses, database, () => addSubclass(database));
+
+/** Has each statement pass this step, before those that were added earlier. */
+export function beforeRun(database: Database, step: Step): void {
+  subclassOf(database).steps.unshift(step);
+}
