@@ -282,7 +282,7 @@ export interface Database {
     readonly host?: string;
     readonly omitNull?: boolean;
     readonly logging?: unknown;
-    readonly retry?: object;
+    readonly retry?: { readonly max?: number; readonly match?: readonly unknown[] };
     readonly minifyAliases?: boolean;
     /** 0 until Sequelize has connected. */
     readonly databaseVersion?: string | number;
@@ -303,7 +303,8 @@ export interface Database {
   };
   readonly modelManager: { removeModel(model: ModelClass): void };
   readonly connectionManager: {
-    getConnection(options: Options): Promise<unknown>;
+    getConnection(options: Options): Promise<object>;
+    releaseConnection(connection: object): void;
     /** Sets the parser of some of the driver's types, for every Sequelize instance of the dialect. */
     _refreshTypeParser(type: { readonly types: Dictionary; readonly parse: unknown }): void;
   };

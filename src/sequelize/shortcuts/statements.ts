@@ -23,12 +23,14 @@ function rememberingQuotes(original: Quote): Quote {
   };
 }
 
+const STATEMENT_HOOKS = new Set<unknown>(['beforePoolAcquire', 'afterPoolAcquire', 'beforeQuery', 'afterQuery']);
+
 type RunHooks = (this: Database, type: unknown, ...args: unknown[]) => Promise<unknown>;
 
 /** AsyncLocalStorage follows every promise, and Sequelize makes some for a statement's hooks even if there are none. */
 const skippingAbsentHooks = (original: RunHooks): RunHooks =>
   function runHooks(type, ...args) {
-    const isAbsent = (type === 'beforeQuery' || type === 'afterQuery') && !this.options.hooks?.[type]?.length;
+    const isAbsent = STATEMENT_HOOKS.has(type) && !this.options.hooks?.[type as string]?.length;
     return isAbsent ? DONE : original.call(this, type, ...args);
   };
 

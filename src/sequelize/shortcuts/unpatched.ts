@@ -10,6 +10,7 @@ const FINGERPRINTS = {
   _initValues: ['6a97adee31a4'],
   set: ['f43759031635'],
   runHooks: ['856808a08736'],
+  query: ['0f3242a04099'],
   _quoteIdentifier: ['c81dfbe9d8c8', '636fb1c2b4ec'],
   handleSelectQuery: ['d4912ba31a09'],
   _groupJoinData: ['e7f4bdf4cc69'],
