@@ -28,6 +28,8 @@ export interface In {
   readonly column: Column;
   readonly values: readonly unknown[];
   readonly fallback: boolean;
+  /** In the shape of a decision, it stands for the test of this number on the column. See `policy/reading.ts`. */
+  readonly gap?: number;
 }
 
 export interface Compare {

@@ -21,7 +21,10 @@ export interface OperandSource {
 }
 
 type Node<Kind> = Extract<RowCondition, { kind: Kind }>;
-type Folding = Condition | ((source: OperandSource) => Condition);
+
+/** A test that has a value from the context or the clock. */
+export type VariableTest = (source: OperandSource) => Condition;
+export type Folding = Condition | VariableTest;
 
 const TEXT_OPERATORS = new Set(['startsWith', 'endsWith', 'substring']);
 

@@ -2,7 +2,14 @@ import { invalidRule } from '../errors.js';
 import { and, constant, FALSE, not, or, TRUE, type Condition } from './condition.js';
 import type { Call } from './context-condition.js';
 import { foldColumns } from './fold-columns.js';
-import { compileCompare, compileContains, compileIn, type OperandSource } from './fold-values.js';
+import {
+  compileCompare,
+  compileContains,
+  compileIn,
+  type Folding,
+  type OperandSource,
+  type VariableTest,
+} from './fold-values.js';
 import { acrossRelations, AT_ANY_DEPTH, inside, TOP } from './outer.js';
 import type { RowCondition } from './parse-row.js';
 import { atAnyDepth } from './recursion.js';
@@ -10,6 +17,8 @@ import { nullable, resolveName, unknownName } from './resolve.js';
 import { untypedRelation, type Relation, type Schema } from './schema.js';
 
 export interface FoldEnvironment extends OperandSource {
+  /** What a test comes to with the values of this environment. */
+  test(variable: VariableTest): Condition;
   /** What a function of the context stands for; undefined when that cannot be known now. */
   compute(call: Call): RowCondition | undefined;
   /** The rows on which the actor may do `action`. */
@@ -47,6 +56,8 @@ function resolveRelation({ name, many, anyDepth }: Node<'related'>, schema: Sche
 const over = (part: Folded, make: (condition: Condition) => Condition): Folded =>
   typeof part === 'function' ? (env) => make(part(env)) : make(part);
 
+const asked = (test: Folding): Folded => (typeof test === 'function' ? (env) => env.test(test) : test);
+
 /**
  * Resolves names against the model, once. What is left resolves paths against a context, and gives a condition on the row.
  *
@@ -73,11 +84,11 @@ export function compile(node: RowCondition, schema: Schema | undefined, fallback
       return { kind: 'null', column: nullable(resolveName(node.name, schema)) };
     }
     case 'in':
-      return compileIn(node, schema, fallback);
+      return asked(compileIn(node, schema, fallback));
     case 'compare':
-      return compileCompare(node, schema, fallback);
+      return asked(compileCompare(node, schema, fallback));
     case 'contains':
-      return compileContains(node, schema, fallback);
+      return asked(compileContains(node, schema, fallback));
     case 'columns': {
       const test = acrossRelations(node, schema);
       return test === node ? foldColumns(node, schema, fallback, scope) : compile(test, schema, fallback, scope);

@@ -146,6 +146,9 @@ export function cycleOf(test: Recursive): Recursive[] {
 export const holdsNowhere = (test: Recursive): boolean =>
   cycleOf(test).every((member) => recursionOf(member).starts.length === 0);
 
+/** Whether a recursive test alone says on which rows the condition holds. */
+export const isTree = (condition: Condition): boolean => condition.kind === 'recursive' && !holdsNowhere(condition);
+
 function asCondition({ condition, hops, to }: Step): Condition {
   const nested = hops.reduceRight<Condition>((inner, hop) => ({ ...hop, condition: and([hop.condition, inner]) }), to);
   return and([condition, nested]);

@@ -8,6 +8,7 @@ import {
   type ContextCondition,
   type Truth,
 } from '../conditions/context-condition.js';
+import type { VariableTest } from '../conditions/fold-values.js';
 import type { FoldEnvironment } from '../conditions/fold.js';
 import { parseComputedCondition, type RowCondition } from '../conditions/parse-row.js';
 import { UNTYPED, type Schema } from '../conditions/schema.js';
@@ -21,7 +22,7 @@ import { allowedRows, type Applied, type Decision } from './decision.js';
 import type { Subject } from './policy.js';
 import type { RoleRules, RuleSet } from './rule-set.js';
 import { ruleHeading } from './rule.js';
-import type { Trace } from './trace.js';
+import type { Tracer } from './trace.js';
 
 /** Unwinds synchronous work that met a promise. `settle` waits for it and starts the work again. */
 class Suspension extends Error {
@@ -57,7 +58,7 @@ export class Decider implements FoldEnvironment {
   #memory: Map<object, unknown> | undefined;
   /** Those of the decision that is being made. */
   #questions: CanQuestions | undefined;
-  #trace: Trace | undefined;
+  #tracer: Tracer | undefined;
   #now: number | undefined;
   #canWait = false;
   /** A decision has failed only because it could not wait. */
@@ -102,15 +103,24 @@ export class Decider implements FoldEnvironment {
   }
 
   read(path: PathReader): unknown {
-    const value = path(this.context);
-    this.#trace?.noteValue(path, value);
-    return value;
+    this.#tracer?.noteOtherInput();
+    return path(this.context);
   }
 
   now(): number {
-    if (this.#trace) this.#trace.isRepeatable = false;
+    this.#tracer?.noteOtherInput();
     this.#now ??= Date.now();
     return this.#now;
+  }
+
+  test(variable: VariableTest): Condition {
+    const tracer = this.#tracer;
+    if (!tracer) return variable(this);
+    // What the test reads is part of its answer.
+    this.#tracer = undefined;
+    const test = tracer.answer(variable, () => variable(this));
+    this.#tracer = tracer;
+    return test;
   }
 
   /** Some decision rests on `$now`, and so must not be kept for another call. */
@@ -128,7 +138,13 @@ export class Decider implements FoldEnvironment {
   /** With `read`, paths give what they gave earlier, and not what the context holds now. */
   run(program: Program, read?: (path: PathReader) => unknown): Decision {
     const env: FoldEnvironment = read
-      ? { read, now: this.now.bind(this), compute: this.compute.bind(this), can: this.can.bind(this) }
+      ? {
+          read,
+          now: this.now.bind(this),
+          test: (variable) => variable(env),
+          compute: this.compute.bind(this),
+          can: this.can.bind(this),
+        }
       : this;
     try {
       const decision = this.#run(program, env);
@@ -138,17 +154,12 @@ export class Decider implements FoldEnvironment {
     }
   }
 
-  /** Whether it looks at the context at all. */
-  get readsContext(): boolean {
-    return this.mode !== 'skip';
-  }
-
-  runTraced(program: Program, trace: Trace): Decision {
-    this.#trace = trace;
+  runWith(program: Program, tracer: Tracer): Decision {
+    this.#tracer = tracer;
     try {
       return this.run(program);
     } finally {
-      this.#trace = undefined;
+      this.#tracer = undefined;
     }
   }
 
@@ -183,8 +194,7 @@ export class Decider implements FoldEnvironment {
   applies({ rule, condition }: Pick<Candidate, 'rule' | 'condition'>, fallback: boolean): boolean {
     if (!condition) return true;
     if (this.mode === 'skip') return !rule.denies;
-    const truth = this.truth(condition);
-    this.#trace?.noteTruth(condition, truth);
+    const truth = this.#tracer ? this.#tracer.answer(condition, () => this.truth(condition)) : this.truth(condition);
     return truth ?? fallback;
   }
 
@@ -209,7 +219,7 @@ export class Decider implements FoldEnvironment {
   }
 
   #call(call: Call): unknown {
-    if (this.#trace) this.#trace.isRepeatable = false;
+    this.#tracer?.noteOtherInput();
     this.#memory ??= new Map();
     const memory = this.#memory;
     if (memory.has(call)) return memory.get(call);

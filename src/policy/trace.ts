@@ -1,47 +1,51 @@
+import type { Condition } from '../conditions/condition.js';
 import type { ContextCondition, Truth } from '../conditions/context-condition.js';
-import type { PathReader } from '../conditions/path.js';
-import { isArray } from '../support.js';
+import type { VariableTest } from '../conditions/fold-values.js';
 
-/** One thing that a decision has learnt from the context. */
-export type Question = { readonly path: PathReader } | { readonly condition: ContextCondition };
+/** What a decision asks about the context: whether a condition holds, or what a test on the row comes to. */
+export type Question = ContextCondition | VariableTest;
+export type Answer = Truth | Condition;
 
-const LONGEST_ANSWER = 1000;
-
-const isScalar = (value: unknown): boolean =>
-  value === null || ['string', 'number', 'boolean', 'bigint', 'undefined'].includes(typeof value);
-
-const spellScalar = (value: unknown): string =>
-  typeof value === 'string' ? JSON.stringify(value) : `${typeof value} ${String(value)}`;
-
-/** The same text only for values that no rule can tell apart. Undefined for an object, and for what is too long to keep. */
-export function spellAnswer(value: unknown): string | undefined {
-  const items = isArray(value) ? value : [value];
-  if (items.length > LONGEST_ANSWER || !items.every(isScalar)) return undefined;
-  const text = isArray(value) ? `[${Array.from(value, spellScalar).join()}]` : spellScalar(value);
-  return text.length > LONGEST_ANSWER ? undefined : text;
+/** Stands between a decision and the context. */
+export interface Tracer {
+  /** `ask` finds the answer in the context. */
+  answer<T extends Answer>(question: Question, ask: () => T): T;
+  /** The decision rests on something that is no question: a function of the application's, or a preset. */
+  noteOtherInput(): void;
 }
 
 const callsFunction = (condition: ContextCondition): boolean =>
   condition.kind === 'call' || (condition.kind !== 'test' && condition.parts.some(callsFunction));
 
-/** All that one decision has learnt from the context, in its order. */
-export class Trace {
-  readonly steps: { readonly question: Question; readonly answer: string }[] = [];
-  /** The same answers would lead to the same decision: it rests on no function, object or clock. */
+/** Notes all that one decision learns from the context, in its order. */
+export class Trace implements Tracer {
+  readonly questions: Question[] = [];
+  readonly answers: Answer[] = [];
+  /** The same answers would lead to the same decision. */
   isRepeatable = true;
 
-  #note(question: Question, value: unknown): void {
-    const answer = spellAnswer(value);
-    if (answer === undefined) this.isRepeatable = false;
-    else this.steps.push({ question, answer });
+  answer<T extends Answer>(question: Question, ask: () => T): T {
+    if (typeof question !== 'function' && callsFunction(question)) this.noteOtherInput();
+    const answer = ask();
+    this.questions.push(question);
+    this.answers.push(answer);
+    return answer;
   }
 
-  noteValue(path: PathReader, value: unknown): void {
-    this.#note({ path }, value);
+  noteOtherInput(): void {
+    this.isRepeatable = false;
+  }
+}
+
+/** Gives the answers of a repeatable trace again, whatever the context holds by now. */
+export class Replay implements Tracer {
+  #next = 0;
+
+  constructor(private readonly answers: readonly Answer[]) {}
+
+  answer<T extends Answer>(): T {
+    return this.answers[this.#next++] as T;
   }
 
-  noteTruth(condition: ContextCondition, truth: Truth): void {
-    if (callsFunction(condition)) this.isRepeatable = false;
-    else this.#note({ condition }, truth);
-  }
+  noteOtherInput(): void {}
 }

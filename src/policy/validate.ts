@@ -145,7 +145,13 @@ class Validator {
       this.#follow(action.toLowerCase(), target!);
       return TRUE;
     };
-    const environment: FoldEnvironment = { read: () => undefined, now: Date.now, compute: () => undefined, can };
+    const environment: FoldEnvironment = {
+      read: () => undefined,
+      now: Date.now,
+      test: (variable) => variable(environment),
+      compute: () => undefined,
+      can,
+    };
     fold(compile(condition, schema, false, scope), environment);
   }
 

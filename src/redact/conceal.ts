@@ -174,6 +174,16 @@ function restoreAliases(instance: Instance, { guarded, names, children }: Plan, 
 const loadedBy = ({ node, derived, filtered }: Plan, visibleFields: VisibleFields): Loaded =>
   new Loaded({ subject: node.view.decider.subject, visibleFields, derived, filtered });
 
+/** For rows without includes, of which nothing is to be taken off. Their view is asked for only once it is needed. */
+export function markWhole(result: unknown, reading: { readonly view: View }): unknown {
+  const loaded = new Loaded(() => {
+    const { view } = reading;
+    return { subject: view.decider.subject, visibleFields: VisibleFields.of(view, view.worst), filtered: [] };
+  });
+  for (const row of toArray(result)) if (isInstance(row)) markLoaded(row, loaded);
+  return result;
+}
+
 /** Takes what the actor may not read off the instances of a SELECT, before any hook sees them. */
 export class Concealer {
   /** Visible fields belong to one view, and so to one plan. */

@@ -4,7 +4,8 @@
  */
 import { TRUE } from '../conditions/condition.js';
 import type { Options } from '../sequelize/internals.js';
-import type { ModelColumn } from '../sequelize/model-schema.js';
+import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
+import type { Sql } from '../sql/sql.js';
 import { isArray, isPlainObject } from '../support.js';
 import { hasAdHocScopes } from './find-options.js';
 import type { QueryNode } from './query-node.js';
@@ -25,12 +26,21 @@ const NEUTRAL = new Set([
 /** No database can fail on a row when it tests one of these types for equality in a SELECT. */
 const EQUATABLE = new Set<unknown>(['integer', 'text', 'uuid', 'enum', 'boolean']);
 
-/** The column of this name, if every readable row shows it and no other column answers to its names. */
-function plainColumn(name: unknown, { schema, view }: QueryNode): ModelColumn | undefined {
-  const column = typeof name === 'string' && /^\w+$/.test(name) ? schema.column(name) : undefined;
-  if (!column || column.type.kind === 'virtual' || view.plainWhen(column) !== TRUE) return undefined;
+/** Whether a column is stored under a simple name, and no other column answers to its names. */
+function isUnambiguous(column: ModelColumn, schema: ModelSchema): boolean {
   const isAlone = (twin: ModelColumn | undefined): boolean => twin === undefined || twin === column;
-  return isAlone(schema.byField(column.name)) && isAlone(schema.column(column.field)) ? column : undefined;
+  const isSimple = /^\w+$/.test(column.name) && column.type.kind !== 'virtual';
+  return isSimple && isAlone(schema.byField(column.name)) && isAlone(schema.column(column.field));
+}
+
+/** Whether a test of this column for equality is plain, if every readable row shows it. */
+export const isEquatable = (column: ModelColumn, schema: ModelSchema): boolean =>
+  EQUATABLE.has(column.type.kind) && isUnambiguous(column, schema);
+
+/** The column of this name, if every readable row shows it. */
+function shownColumn(name: unknown, root: QueryNode): ModelColumn | undefined {
+  const column = typeof name === 'string' ? root.schema.column(name) : undefined;
+  return column && (root.showsAll || root.view.plainWhen(column) === TRUE) ? column : undefined;
 }
 
 const isScalar = (value: unknown): boolean =>
@@ -38,14 +48,18 @@ const isScalar = (value: unknown): boolean =>
 
 function isPlainWhere(where: unknown, root: QueryNode): boolean {
   if (!isPlainObject(where)) return false;
-  const isPlainTest = (key: string | symbol): boolean =>
-    EQUATABLE.has(plainColumn(key, root)?.type.kind) && isScalar(where[key as string]);
+  const isPlainTest = (key: string | symbol): boolean => {
+    const column = shownColumn(key, root);
+    return column !== undefined && isEquatable(column, root.schema) && isScalar(where[key as string]);
+  };
   return Reflect.ownKeys(where).every(isPlainTest);
 }
 
 function isPlainOrder(order: unknown, root: QueryNode): boolean {
-  const isPlainName = (name: unknown): boolean =>
-    plainColumn(name, root) !== undefined && !root.schema.relation(name as string);
+  const isPlainName = (name: unknown): boolean => {
+    const column = shownColumn(name, root);
+    return column !== undefined && isUnambiguous(column, root.schema) && !root.schema.relation(column.name);
+  };
   const isPlainItem = (item: unknown): boolean =>
     isArray(item)
       ? item.length === 2 && (item[1] === 'ASC' || item[1] === 'DESC') && isPlainName(item[0])
@@ -60,8 +74,17 @@ function isPlainOption(key: string, value: unknown, root: QueryNode): boolean {
   return NEUTRAL.has(key);
 }
 
+/** Options that name no column, and hold nothing which Sequelize would copy. */
+const FLAT = new Set<unknown>(['actor', 'transaction', 'logging', 'raw', 'paranoid', 'useMaster']);
+
+export const areFlat = (options: unknown): boolean =>
+  options === undefined || (isPlainObject(options) && Reflect.ownKeys(options).every((key) => FLAT.has(key)));
+
+/** With these, Sequelize may take the name of a column for an operator. */
+export const hasOperatorAliases = ({ generator }: Sql): boolean =>
+  Object.keys(generator.OperatorsAliasMap || {}).length > 0;
+
 export function arePlain(options: Options, root: QueryNode): boolean {
   const isPlain = (key: string | symbol): boolean => typeof key === 'string' && isPlainOption(key, options[key], root);
-  const hasAliases = Object.keys(root.sql.generator.OperatorsAliasMap || {}).length > 0;
-  return !hasAliases && Reflect.ownKeys(options).every(isPlain) && !hasAdHocScopes(root.model);
+  return !hasOperatorAliases(root.sql) && Reflect.ownKeys(options).every(isPlain) && !hasAdHocScopes(root.model);
 }

@@ -1,13 +1,16 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
+import { isTree } from '../conditions/recursion.js';
 import { unsupported } from '../errors.js';
+import { Reading } from '../policy/reading.js';
 import type { View } from '../policy/view.js';
 import type { ModelClass, Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
-import type { Page, Pin } from '../sql/place.js';
+import { keptSql } from '../sql/kept-sql.js';
+import type { Page, Pin, Render } from '../sql/place.js';
 import { placeAt, render, type Place } from '../sql/render.js';
 import { Sql } from '../sql/sql.js';
 import { mayTest, pinAcross, pinOfWhere } from '../sql/trees/pins.js';
-import { remember } from '../support.js';
+import { extended, remember } from '../support.js';
 
 /** What makes a node the table that a statement starts from. */
 export interface Anchor {
@@ -48,18 +51,41 @@ export class QueryNode {
   readonly #children = new Map<ModelRelation, QueryNode>();
 
   private constructor(
-    readonly view: View,
+    private readonly visible: View | Reading,
     public model: ModelClass,
     readonly parent?: QueryNode,
   ) {
-    this.schema = view.schema as ModelSchema;
+    this.schema = visible.schema as ModelSchema;
     this.sql = Sql.of(model.sequelize);
   }
 
-  static root(view: View, model: ModelClass, anchor: Anchor = { alias: model.name }): QueryNode {
-    const node = new QueryNode(view, model);
+  static root(visible: View | Reading, model: ModelClass, anchor: Anchor = { alias: model.name }): QueryNode {
+    const node = new QueryNode(visible, model);
     node.anchor = anchor;
     return node;
+  }
+
+  get view(): View {
+    return this.visible instanceof Reading ? this.visible.view : this.visible;
+  }
+
+  /** Set where the decision has a shape. What that tells need not be asked of the view, which takes time to work out. */
+  get #reading(): Reading | undefined {
+    return this.visible instanceof Reading && this.visible.shape ? this.visible : undefined;
+  }
+
+  /** The readable rows, perhaps with gaps in place of values. */
+  get #rows(): Condition {
+    return this.#reading?.shape!.rows ?? this.view.rows;
+  }
+
+  /** Whether it is known that nothing is to be taken off the rows. */
+  get showsAll(): boolean {
+    return this.#reading?.shape!.showsAll === true;
+  }
+
+  get isTree(): boolean {
+    return isTree(this.#rows);
   }
 
   get relation(): ModelRelation | undefined {
@@ -143,8 +169,8 @@ export class QueryNode {
 
   /** Whether a tree alone says by which keys the statement finds its rows. */
   #findsRowsByTree(): boolean {
-    const { statement, anchor, view, schema } = this;
-    if (view.rows.kind !== 'recursive' || !statement || !anchor || anchor.extra) return false;
+    const { statement, anchor, schema } = this;
+    if (!this.isTree || !statement || !anchor || anchor.extra) return false;
     const { options, where } = statement;
     return (
       !options.hasIncludeRequired && !options.groupedLimit && !schema.primaryKey.some((key) => mayTest(where, key))
@@ -175,16 +201,22 @@ export class QueryNode {
   }
 
   get isRestricted(): boolean {
-    return this.view.rows !== TRUE || this.anchor?.extra !== undefined;
+    return this.#rows !== TRUE || this.anchor?.extra !== undefined;
   }
 
   /** The SQL that keeps the rows which the actor may see. With `head`, it stands in the join condition of that include. */
   rowsSql(alias?: string, head?: QueryNode): string {
     const place = head ? this.#place(this.alias, false, head.bracketedWith) : this.place(alias);
-    const rows = render(
-      this.view.rows,
-      this.#findsRowsByTree() ? { ...place, findsRows: true, page: this.page } : place,
-    );
+    const at = this.#findsRowsByTree() ? extended(place, { findsRows: true, page: this.page }) : place;
+    const isUsual = !head && (alias === undefined || alias === this.alias);
+    const rows = isUsual ? this.writeRows('test', at, render) : render(this.view.rows, at);
     return this.anchor?.extra ? `${rows} AND ${this.anchor.extra(place)}` : rows;
+  }
+
+  /** What `write` gives for the condition on this node's rows. See `keptSql`. */
+  writeRows(purpose: string, place: Place, write: Render): string {
+    const reading = this.#reading;
+    if (!reading) return write(this.view.rows, place);
+    return keptSql({ rows: reading.shape!.rows, tests: reading.answers }, purpose, place, write);
   }
 }

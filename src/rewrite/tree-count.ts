@@ -1,5 +1,7 @@
-import { holdsNowhere } from '../conditions/recursion.js';
+import type { Recursive } from '../conditions/condition.js';
 import { Expressions, type Options } from '../sequelize/internals.js';
+import { schemaOf } from '../sequelize/model-schema.js';
+import { placeAt, type Render } from '../sql/place.js';
 import { render } from '../sql/render.js';
 import { rowsOf } from '../sql/trees/render-trees.js';
 import { isArray, isPlainObject, toArray } from '../support.js';
@@ -22,14 +24,19 @@ function countsRows(attributes: unknown): boolean {
   return call.args.every((argument) => argument instanceof Expressions.Col && argument.col === '*');
 }
 
-/** A plain count of a tree needs the recursion alone. Looking each row up again would take as long once more. */
+/** The rows of a tree as a table. Looking each of them up again would take as long once more. */
+export const treeAsTable: Render = (rows, place) => {
+  const columns = schemaOf(place.model).primaryKey;
+  const keys = rowsOf(rows as Recursive, { columns }, { ...place, findsRows: true }, render);
+  return `(${keys}) AS ${place.sql.quote('_rows')}`;
+};
+
+/** A plain count of a tree needs the recursion alone. */
 export function treeToCount(options: Options, root: QueryNode): string | undefined {
-  const { rows } = root.view;
-  if (rows.kind !== 'recursive' || root.parent || root.anchor?.extra || holdsNowhere(rows)) return undefined;
+  if (root.parent || root.anchor?.extra || !root.isTree) return undefined;
   if (!countsRows(options.attributes)) return undefined;
   if (!NARROWING.every((name) => isEmpty(options[name]))) return undefined;
-  const place = { ...root.place(), findsRows: true, pin: undefined };
-  return `(${rowsOf(rows, { columns: root.schema.primaryKey }, place, render)}) AS ${root.sql.quote('_rows')}`;
+  return root.writeRows('tree', placeAt(root.sql, root.model, root.alias), treeAsTable);
 }
 
 /**

@@ -18,6 +18,7 @@ import { isExpression } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
 import { extended } from '../support.js';
 import { columnSql, indexedEquality, renderContains } from './derived.js';
+import { gapText } from './gaps.js';
 import { liveRows, placeAt, tableOf, type Place } from './place.js';
 import { uncached } from './statement-settings.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
@@ -221,6 +222,8 @@ export function render(condition: Condition, place: Place): string {
     case 'null':
       return `${columnSql(condition.column, place)} IS NULL`;
     case 'in':
+      if (condition.gap !== undefined)
+        return gapText({ test: condition.gap, column: columnSql(condition.column, place) });
       return indexedEquality(condition, place) ?? renderIn(condition, place);
     case 'contains':
       return renderContains(condition, place);

@@ -2,16 +2,15 @@ import { Decided, DECIDED } from '../../permissions/decided.js';
 import { currentScope, runAs } from '../../actors/scope.js';
 import { keyOf } from '../../stored-rows/keys.js';
 import { AccessControlError } from '../../errors.js';
-import { hasGrant, refuse } from '../../policy/decision.js';
 import type { Fields } from '../../policy/fields.js';
 import { isSameSubject } from '../../policy/policy.js';
-import { readDecision, View } from '../../policy/view.js';
+import { Reading } from '../../policy/reading.js';
 import { dropAnswers } from '../../redact/abilities.js';
 import { factsOf, Loaded, markLoaded, partsHeld } from '../../redact/loaded.js';
 import { checkExpression } from '../../rewrite/expressions.js';
 import { checkFindOptions, rewriteAdHocScopes, VETTED } from '../../rewrite/find-options.js';
 import { QueryNode } from '../../rewrite/query-node.js';
-import { arePlain } from '../../rewrite/plain-options.js';
+import { areFlat, arePlain } from '../../rewrite/plain-options.js';
 import { References } from '../../rewrite/references.js';
 import {
   Expressions,
@@ -22,10 +21,11 @@ import {
   type Options,
 } from '../../sequelize/internals.js';
 import { schemaOf } from '../../sequelize/model-schema.js';
-import { andThen, copyOf, describeType, isArray, isPlainObject, promised } from '../../support.js';
+import { andThen, copyOf, describeType, extended, isArray, isPlainObject, promised } from '../../support.js';
 import type { Call } from '../calls.js';
 import { rethrowWithoutValues } from '../database-errors.js';
-import { deciderFor, enter, type Entry } from '../installation.js';
+import { deciderFor, enter, installationOf, type Entry } from '../installation.js';
+import { countByKeptStatement, findByKeptStatement } from './kept-statements.js';
 import { CheckedRead, ReadCall } from './read-call.js';
 import { canCountDirectly, canFindDirectly, countDirectly, findDirectly } from './short-path.js';
 
@@ -44,12 +44,7 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead
   // A hook's options must not carry the decision to queries of the hook's own.
   for (const key of [DECIDED, 'model', 'instance']) if (key in options) delete options[key];
   return decider.settleNow(() => {
-    let root = decided;
-    if (!root) {
-      const decision = readDecision(decider, schemaOf(model));
-      if (!hasGrant(decision)) throw refuse(decision, subject);
-      root = QueryNode.root(View.of(decider, decision), model);
-    }
+    const root = decided ?? QueryNode.root(Reading.of(decider, schemaOf(model)), model);
     root.model = model;
     const references = new References(root, { trustsSql: installation.settings.trustsSql, strict });
     references.hidesGroups = findsRows;
@@ -104,19 +99,23 @@ function runChecked(call: ReadCall, entry: Entry, run: Run): Promise<unknown> {
   }, rethrowWithoutValues);
 }
 
+type Adjust = (call: ReadCall, options: Options) => void;
+
+const checkAndRun = (model: ModelClass, entry: Entry, run: Run, adjust?: Adjust): Promise<unknown> =>
+  andThen(prepare(model, entry, !adjust), ({ references, handling }) => {
+    const call = new ReadCall(references, handling);
+    const adjusted = adjust && references.root.view.decider.settleNow(() => adjust(call, entry.options));
+    return andThen(adjusted, () => runChecked(call, entry, run));
+  });
+
 function read(
   model: ModelClass,
   given: Options | undefined,
   run: Run,
-  adjust?: (call: ReadCall, options: Options) => void,
+  adjust?: Adjust,
   aggregated?: unknown,
 ): Promise<unknown> {
-  const checked = (entry: Entry): Promise<unknown> =>
-    andThen(prepare(model, entry, !adjust), ({ references, handling }) => {
-      const call = new ReadCall(references, handling);
-      const adjusted = adjust && references.root.view.decider.settleNow(() => adjust(call, entry.options));
-      return andThen(adjusted, () => runChecked(call, entry, run));
-    });
+  const checked = (entry: Entry): Promise<unknown> => checkAndRun(model, entry, run, adjust);
   return enter(
     model,
     given,
@@ -125,16 +124,44 @@ function read(
   );
 }
 
-export const guardFindAll = (original: Finder): Finder =>
-  function findAll(options) {
+const finding =
+  (original: Finder): Run =>
+  (model, options, call) =>
+    call?.handling.isPlain && canFindDirectly(model, original, options!)
+      ? findDirectly(call, options!)
+      : original.call(model, options);
+
+/** For each `findAll` of ours, the one that it wraps. */
+const wrapped = new WeakMap<object, Finder>();
+
+export function guardFindAll(original: Finder): Finder {
+  const run = finding(original);
+  function findAll(this: ModelClass, options?: Options): Promise<unknown> {
     // Sequelize refuses anything else with a message of its own.
     if (options !== undefined && !isPlainObject(options)) return original.call(this, options);
-    return read(this, options, (model, checked, call) =>
-      call?.handling.isPlain && canFindDirectly(model, original, checked!)
-        ? findDirectly(call, checked!)
-        : original.call(model, checked),
-    );
+    return read(this, options, run);
+  }
+  wrapped.set(findAll, original);
+  return findAll;
+}
+
+/** Does what `findAll` does for the row of one key. `given` must be flat. */
+export function findOneByKey(model: ModelClass, id: string | number, given: Options | undefined): Promise<unknown> {
+  const finder = model as unknown as { findAll: Finder };
+  const original = wrapped.get(finder.findAll);
+  const withKey = (options: Options | undefined): Options => ({
+    where: { [model.primaryKeyAttributes[0]!]: id },
+    ...options,
+  });
+  const options = { plain: true, ...given };
+  if (!original || currentScope().call || installationOf(model.sequelize)?.reporting)
+    return finder.findAll.call(model, withKey(options));
+  const checked = (entry: Entry): Promise<unknown> => {
+    const kept = canFindDirectly(model, original, entry.options) ? findByKeptStatement(model, id, entry) : undefined;
+    return kept ?? checkAndRun(model, extended(entry, { options: withKey(entry.options) }), finding(original));
   };
+  return enter(model, options, { action: 'read', plain: (own) => original.call(model, withKey(own)), checked });
+}
 
 type Aggregate = (this: ModelClass, attribute: unknown, name: unknown, options?: Options) => Promise<unknown>;
 
@@ -158,6 +185,9 @@ export const guardAggregate = (original: Aggregate): Aggregate =>
 export const guardCount = (original: Finder): Finder =>
   function count(given) {
     const checked = (entry: Entry): Promise<unknown> => {
+      const isSimplest = areFlat(entry.options) && canCountDirectly(this, original);
+      const kept = isSimplest ? countByKeptStatement(this, entry) : undefined;
+      if (kept) return kept;
       // Sequelize ignores the order here, and in findAndCountAll it may use aliases that the count lacks.
       delete entry.options.order;
       return andThen(check(this, entry, false), ({ references, handling }) => {

@@ -53,6 +53,11 @@ export class CheckedRead {
   }
 }
 
+/** Marks a read whose statement was kept, and so has the policy in it already. */
+export interface KeptRead {
+  readonly type: 'kept-read';
+}
+
 /** Marks the getter call inside `hasX()`, whose raw rows Sequelize compares by key. */
 export interface KeyComparison {
   readonly type: 'key-comparison';

@@ -12,8 +12,10 @@ const NULL = 'NULL';
 export const isNullPin = ({ values }: Pin): boolean => values === NULL;
 
 /** That the row at this place is one of the pinned ones. */
-export const isPinned = ({ column, values }: Pin, place: Place): string =>
-  values === NULL ? `${place.column(column)} IS NULL` : `${place.column(column)} IN (${values})`;
+export function isPinned({ column, values, isSingle }: Pin, place: Place): string {
+  if (values === NULL) return `${place.column(column)} IS NULL`;
+  return isSingle ? `${place.column(column)} = ${values}` : `${place.column(column)} IN (${values})`;
+}
 
 /** What the pinned rows of a model hold in any column. */
 function valuesOf(column: ModelColumn, pin: Pin, model: ModelClass, place: Place): string {
@@ -51,7 +53,7 @@ function testsOn(field: string, where: unknown): unknown[] {
   return [...own, ...testsOn(field, (where as Record<symbol, unknown>)[Op.and])];
 }
 
-function pinOfTest(test: unknown, column: ModelColumn, sql: Sql): Pin | undefined {
+export function pinOfTest(test: unknown, column: ModelColumn, sql: Sql): Pin | undefined {
   const operators = test as Record<symbol, unknown>;
   if (test === null || (isPlainObject(test) && operators[Op.is] === null)) return { column, values: NULL };
   const values = toArray(isPlainObject(test) ? (operators[Op.eq] ?? operators[Op.in]) : test);

@@ -5,7 +5,6 @@ import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/mo
 import { placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
 import { searchAncestors } from './ancestors.js';
 import { climb, passedRows } from './climb.js';
-import { keptQuery } from './kept-queries.js';
 import { hasOtherKey, isPinned, pinAcross } from './pins.js';
 import { unfold } from './unfold.js';
 import type { Wanted } from './walk.js';
@@ -22,15 +21,12 @@ const climbsFrom = (pin: Pin | undefined, test: Recursive): pin is Pin =>
 /** Selects from the rows on which the test holds: of all, or at least of the pinned ones. */
 export function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Render): string {
   const pin = place.pin?.();
-  const write = (from: Pin | undefined): string => {
-    if (!climbsFrom(from, test)) return unfold(test, wanted, place, render);
-    const ancestors = wanted.columns.length === 0 ? searchAncestors(test, from, place, render) : undefined;
-    return ancestors ?? climb(test, wanted, from, place, render);
+  const write = (): string => {
+    if (!climbsFrom(pin, test)) return unfold(test, wanted, place, render);
+    const ancestors = wanted.columns.length === 0 ? searchAncestors(test, pin, place, render) : undefined;
+    return ancestors ?? climb(test, wanted, pin, place, render);
   };
-  if (!place.inner) {
-    const name = JSON.stringify([wanted.isNamed, ...wanted.columns.map(({ field }) => field)]);
-    return keptQuery(test, { name, pin, via: wanted.via }, place, write);
-  }
+  if (!place.inner) return write();
   const table = place.sql.generator.quoteTable(tableOf(place.table ?? place.model, place));
   const question = [
     table,
@@ -40,7 +36,7 @@ export function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Re
     pin?.column.field,
     pin?.values,
   ];
-  return place.inner.once(test, JSON.stringify(question), () => write(pin));
+  return place.inner.once(test, JSON.stringify(question), write);
 }
 
 /** Whether each step starts by the pinned column, as with the children of one folder. They can share one climb. */

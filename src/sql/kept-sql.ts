@@ -1,0 +1,95 @@
+/** The SQL for the shape of a decision is written once. Each call fills in its own tests, its pin and its page. */
+import { testsIn, type Condition } from '../conditions/condition.js';
+import { hasRecursion } from '../conditions/recursion.js';
+import type { ModelClass } from '../sequelize/internals.js';
+import type { ModelRelation } from '../sequelize/model-schema.js';
+import { remember } from '../support.js';
+import { gapText, splitAtGaps, type Gap, type Template } from './gaps.js';
+import { tableOf, type Pin, type Place, type Render } from './place.js';
+import { render } from './render.js';
+import { isNullPin } from './trees/pins.js';
+
+/** Callers choose the columns that a page is sorted by, and the schemas that are queried. */
+const MOST_TEXTS = 32;
+
+/** What the SQL of a condition rests on besides its place, and the texts that have been written. */
+interface Kept {
+  readonly relations: readonly ModelRelation[];
+  readonly models: readonly ModelClass[];
+  readonly isRecursive: boolean;
+  readonly templates: Map<string, Template>;
+}
+
+const keptByShape = new WeakMap<Condition, Kept>();
+
+function relationsBehind(first: Condition): ModelRelation[] {
+  const relations = new Set<ModelRelation>();
+  const conditions = new Set([first]);
+  for (const condition of conditions) {
+    for (const test of testsIn(condition)) {
+      if (test.kind === 'related') relations.add(test.relation as ModelRelation);
+      if (test.kind === 'related') conditions.add(test.condition);
+      if (test.kind === 'recursive') conditions.add(test.definition);
+    }
+  }
+  return [...relations];
+}
+
+function newKept(rows: Condition): Kept {
+  const relations = relationsBehind(rows);
+  const models = relations.flatMap(({ association: { target, through } }) =>
+    through ? [target, through.model] : target,
+  );
+  return { relations, models: [...new Set(models)], isRecursive: hasRecursion(rows), templates: new Map() };
+}
+
+/** The application may change the values of a scope at any time. */
+const isScoped = ({ association }: ModelRelation): boolean => Boolean(association.scope ?? association.through?.scope);
+
+function tableName(model: ModelClass, place: Place): string {
+  const table = tableOf(model, place);
+  return typeof table === 'string' ? table : JSON.stringify(table);
+}
+
+function nameOf({ models }: Kept, purpose: string, place: Place, pin: Pin | undefined): string {
+  let name = `${purpose}\0${tableName(place.model, place)}`;
+  for (const model of models) name += `\0${tableName(model, place)}`;
+  if (pin) name += `\0pin ${pin.isSingle} ${isNullPin(pin)} ${pin.column.name}`;
+  if (place.findsRows) name += '\0finds rows';
+  for (const column of place.page?.columns ?? []) name += `\0page ${column.name}`;
+  return name;
+}
+
+function withGaps(place: Place, pin: Pin | undefined): Place {
+  const open = pin && !isNullPin(pin) ? { ...pin, values: gapText('pin') } : pin;
+  return { ...place, pin: () => open, page: place.page && { ...place.page, clauses: gapText('page') } };
+}
+
+/** A condition with gaps, and by their numbers the tests that belong in them. */
+export interface Shaped {
+  readonly rows: Condition;
+  readonly tests: readonly unknown[];
+  /** For a look-up by key, its literal. */
+  readonly key?: string | undefined;
+}
+
+/**
+ * What `write` gives for the condition with its gaps filled, at the table that a statement starts from. There must be
+ * one `write` for each `purpose`.
+ */
+export function keptSql({ rows, tests, key }: Shaped, purpose: string, place: Place, write: Render): string {
+  const kept = remember(keptByShape, rows, () => newKept(rows));
+  const pin = kept.isRecursive ? place.pin?.() : undefined;
+  const name = nameOf(kept, purpose, place, pin);
+  const written = (): Template => splitAtGaps(write(rows, withGaps(place, pin)));
+  if (kept.templates.size >= MOST_TEXTS && !kept.templates.has(name)) kept.templates.clear();
+  const { texts, gaps } = kept.relations.some(isScoped) ? written() : remember(kept.templates, name, written);
+  const fill = (gap: Gap): string => {
+    if (gap === 'key') return key!;
+    if (gap === 'pin') return pin!.values;
+    if (gap === 'page') return place.page!.clauses;
+    const at: Place = { sql: place.sql, model: place.model, depth: 0, column: () => gap.column };
+    return render(tests[gap.test] as Condition, at);
+  };
+  return gaps.reduce((sql: string, gap, index) => sql + fill(gap) + texts[index + 1]!, texts[0]!);
+}
