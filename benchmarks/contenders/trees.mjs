@@ -19,12 +19,18 @@ async function guarded({ sequelize, Folder }) {
 }
 
 /** The recursive queries as one would write them. They end loops, as ours do. */
-function recursions({ Folder, Share }) {
+function recursions({ sequelize, Folder, Share }) {
   const [folders, shares] = [Folder.tableName, Share.tableName];
+  const owned = (user, carried) => `SELECT ${carried} FROM ${folders} f WHERE owner_id = ${user}`;
+  const shared = (user, carried) =>
+    `SELECT ${carried} FROM ${shares} s JOIN ${folders} f ON f.id = s.folder_id WHERE s.user_id = ${user}`;
+  // As in ours, the limit keeps PostgreSQL from planning and compiling for a huge result.
+  const starts =
+    sequelize.getDialect() === 'postgres'
+      ? (...args) => `(${owned(...args)} UNION ALL ${shared(...args)} LIMIT (SELECT CAST(NULL AS bigint)))`
+      : (...args) => `${owned(...args)} UNION ${shared(...args)}`;
   return {
-    down: (user, carried) => `WITH RECURSIVE tree AS (
-      SELECT ${carried} FROM ${folders} f WHERE owner_id = ${user}
-      UNION SELECT ${carried} FROM ${shares} s JOIN ${folders} f ON f.id = s.folder_id WHERE s.user_id = ${user}
+    down: (user, carried) => `WITH RECURSIVE tree AS (${starts(user, carried)}
       UNION SELECT ${carried} FROM tree JOIN ${folders} f ON f.parent_id = tree.id)`,
     reaches: (user, id) => `EXISTS (WITH RECURSIVE up AS (
       SELECT id, parent_id, owner_id FROM ${folders} WHERE id = ${id}

@@ -54,6 +54,8 @@ export interface Dialect {
   readonly looksUpArrays?: true;
   /** A recursive query inside another is planned better if it is defined beside that one. */
   readonly sharesRecursions?: true;
+  /** A recursive query is planned, and compiled, for far more rows than most actors reach. */
+  readonly overestimatesRecursions?: true;
   /** A negated subquery is taken to cost its whole price on each look-up in an index, which makes a scan seem cheaper. */
   readonly filtersBeforeJoining?: true;
 }
@@ -94,6 +96,7 @@ const postgres: Dialect = {
   hashesFewRows: true,
   looksUpArrays: true,
   sharesRecursions: true,
+  overestimatesRecursions: true,
   filtersBeforeJoining: true,
 };
 

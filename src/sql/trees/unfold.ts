@@ -48,6 +48,14 @@ function selectOf({ owner, row, from, tests, late }: Branch, walk: Walk): string
   return `SELECT ${names} FROM (${found}) AS _found (${names}, passes) WHERE passes`;
 }
 
+/**
+ * PostgreSQL expects each start to lead to hundreds of rows. It makes room for them all, and on a large table compiles
+ * the statement first, which takes ten times as long as a small tree does. Under a limit that it cannot foresee, it expects a tenth
+ * of the starts. A limit of NULL keeps them all.
+ */
+const underestimated = (starts: readonly string[], { sql }: Place): readonly string[] =>
+  sql.dialect.overestimatesRecursions ? [`(${starts.join(' UNION ALL ')} LIMIT (SELECT CAST(NULL AS bigint)))`] : starts;
+
 /** A row may be found twice, as the UNION drops it. So a relation is joined, which is planned faster than a subquery. */
 function joinedStart(owner: Recursive, hop: Related, walk: Walk): Branch {
   const stops = walk.stops(owner, { condition: TRUE, hops: [hop], to: owner });
@@ -88,5 +96,5 @@ export function unfold(test: Recursive, wanted: Wanted, place: Place, render: Re
     ? results.map((result, index) => `${result} AS ${place.sql.quote(wanted.columns[index]!.field)}`)
     : results;
   const last = walk.select(selected, members.length > 1 ? [`${results[0]} IS NOT NULL`] : []);
-  return walk.query([], starts.map(write), steps.map(write), last);
+  return walk.query([], underestimated(starts.map(write), place), steps.map(write), last);
 }
