@@ -18,24 +18,29 @@ async function guarded({ sequelize, Folder }) {
   };
 }
 
-/** The recursive queries as one would write them. They end loops, as ours do. */
+/** The fastest recursive queries that we found for each database. They end loops, as ours do, but keep MariaDB's limit on depth. */
 function recursions({ sequelize, Folder, Share }) {
   const [folders, shares] = [Folder.tableName, Share.tableName];
+  const isPostgres = sequelize.getDialect() === 'postgres';
   const owned = (user, carried) => `SELECT ${carried} FROM ${folders} f WHERE owner_id = ${user}`;
   const shared = (user, carried) =>
     `SELECT ${carried} FROM ${shares} s JOIN ${folders} f ON f.id = s.folder_id WHERE s.user_id = ${user}`;
   // As in ours, the limit keeps PostgreSQL from planning and compiling for a huge result.
-  const starts =
-    sequelize.getDialect() === 'postgres'
-      ? (...args) => `(${owned(...args)} UNION ALL ${shared(...args)} LIMIT (SELECT CAST(NULL AS bigint)))`
-      : (...args) => `${owned(...args)} UNION ${shared(...args)}`;
+  const starts = isPostgres
+    ? (...args) => `(${owned(...args)} UNION ALL ${shared(...args)} LIMIT (SELECT CAST(NULL AS bigint)))`
+    : (...args) => `${owned(...args)} UNION ${shared(...args)}`;
+  const meetsStart = (user) =>
+    isPostgres
+      ? `SELECT 1 FROM up WHERE owner_id = ${user} OR id IN (SELECT folder_id FROM ${shares} WHERE user_id = ${user})`
+      : `SELECT 1 FROM up LEFT JOIN ${shares} s ON s.folder_id = up.id AND s.user_id = ${user}
+         WHERE owner_id = ${user} OR s.id IS NOT NULL`;
   return {
     down: (user, carried) => `WITH RECURSIVE tree AS (${starts(user, carried)}
       UNION SELECT ${carried} FROM tree JOIN ${folders} f ON f.parent_id = tree.id)`,
     reaches: (user, id) => `EXISTS (WITH RECURSIVE up AS (
       SELECT id, parent_id, owner_id FROM ${folders} WHERE id = ${id}
       UNION SELECT p.id, p.parent_id, p.owner_id FROM up JOIN ${folders} p ON p.id = up.parent_id
-    ) SELECT 1 FROM up WHERE owner_id = ${user} OR id IN (SELECT folder_id FROM ${shares} WHERE user_id = ${user}))`,
+    ) ${meetsStart(user)})`,
   };
 }
 

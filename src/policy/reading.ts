@@ -78,6 +78,8 @@ function keepShape(program: Program, decider: Decider, { questions, answers }: T
   return branch.shape;
 }
 
+export type ShapedReading = Reading & { readonly shape: Shape };
+
 /** What one call may read of the model that it starts from. */
 export class Reading {
   #view: View | undefined;
@@ -93,12 +95,14 @@ export class Reading {
   ) {}
 
   /** For an actor whose decision has the shape of an earlier one. It calls none of the application's functions. */
-  static ofKnownShape(decider: Decider, schema: Schema): Reading | undefined {
+  static ofKnownShape(decider: Decider, schema: Schema): ShapedReading | undefined {
     if (schema.exempt) return undefined;
     const program = readProgram(decider, schema);
     const answers: Answer[] = [];
     const shape = findShape(program, decider, answers);
-    return shape && new Reading(decider, schema, () => decider.runWith(program, new Replay(answers)), shape, answers);
+    if (!shape) return undefined;
+    const decide = (): Decision => decider.runWith(program, new Replay(answers));
+    return new Reading(decider, schema, decide, shape, answers) as ShapedReading;
   }
 
   /** Throws unless some grant could apply. */

@@ -1,7 +1,7 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
 import { isTree } from '../conditions/recursion.js';
 import { unsupported } from '../errors.js';
-import { Reading } from '../policy/reading.js';
+import { Reading, type ShapedReading } from '../policy/reading.js';
 import type { View } from '../policy/view.js';
 import type { ModelClass, Options } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
@@ -48,6 +48,8 @@ export class QueryNode {
   page: Page | undefined;
   /** Columns that conditions on this node read, and that such a subquery must therefore select. */
   readonly lent = new Set<ModelColumn>();
+  /** Set where the decision has a shape. What that tells need not be asked of the view, which takes time to work out. */
+  readonly #shaped: ShapedReading | undefined;
   readonly #children = new Map<ModelRelation, QueryNode>();
 
   private constructor(
@@ -56,6 +58,7 @@ export class QueryNode {
     readonly parent?: QueryNode,
   ) {
     this.schema = visible.schema as ModelSchema;
+    this.#shaped = visible instanceof Reading && visible.shape ? (visible as ShapedReading) : undefined;
     this.sql = Sql.of(model.sequelize);
   }
 
@@ -69,19 +72,14 @@ export class QueryNode {
     return this.visible instanceof Reading ? this.visible.view : this.visible;
   }
 
-  /** Set where the decision has a shape. What that tells need not be asked of the view, which takes time to work out. */
-  get #reading(): Reading | undefined {
-    return this.visible instanceof Reading && this.visible.shape ? this.visible : undefined;
-  }
-
   /** The readable rows, perhaps with gaps in place of values. */
   get #rows(): Condition {
-    return this.#reading?.shape!.rows ?? this.view.rows;
+    return this.#shaped?.shape.rows ?? this.view.rows;
   }
 
   /** Whether it is known that nothing is to be taken off the rows. */
   get showsAll(): boolean {
-    return this.#reading?.shape!.showsAll === true;
+    return this.#shaped?.shape.showsAll === true;
   }
 
   get isTree(): boolean {
@@ -215,8 +213,7 @@ export class QueryNode {
 
   /** What `write` gives for the condition on this node's rows. See `keptSql`. */
   writeRows(purpose: string, place: Place, write: Render): string {
-    const reading = this.#reading;
-    if (!reading) return write(this.view.rows, place);
-    return keptSql({ rows: reading.shape!.rows, tests: reading.answers }, purpose, place, write);
+    if (!this.#shaped) return write(this.view.rows, place);
+    return keptSql(this.#shaped, `${purpose} of ${this.alias}`, place, write);
   }
 }

@@ -56,6 +56,8 @@ export interface Dialect {
   readonly sharesRecursions?: true;
   /** A recursive query is planned, and compiled, for far more rows than most actors reach. */
   readonly overestimatesRecursions?: true;
+  /** A subquery under an OR gets a temporary table, which takes longer than to join a few rows. */
+  readonly buildsTablesForSubqueries?: true;
   /** A negated subquery is taken to cost its whole price on each look-up in an index, which makes a scan seem cheaper. */
   readonly filtersBeforeJoining?: true;
 }
@@ -128,6 +130,7 @@ const mariadb: Dialect = {
   cutsInstants: true,
   roundsLookups: true,
   truncateCommits: true,
+  buildsTablesForSubqueries: true,
 };
 
 const sqlite: Dialect = {

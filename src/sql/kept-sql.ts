@@ -20,7 +20,7 @@ interface Kept {
   readonly templates: Map<string, Template>;
 }
 
-const keptByShape = new WeakMap<Condition, Kept>();
+const keptByShape = new WeakMap<object, Kept>();
 
 function relationsBehind(first: Condition): ModelRelation[] {
   const relations = new Set<ModelRelation>();
@@ -54,7 +54,7 @@ function tableName(model: ModelClass, place: Place): string {
 function nameOf({ models }: Kept, purpose: string, place: Place, pin: Pin | undefined): string {
   let name = `${purpose}\0${tableName(place.model, place)}`;
   for (const model of models) name += `\0${tableName(model, place)}`;
-  if (pin) name += `\0pin ${pin.isSingle} ${isNullPin(pin)} ${pin.column.name}`;
+  if (pin) name += `\0pin ${pin.isSingle} ${pin.isEnforced} ${isNullPin(pin)} ${pin.column.name}`;
   if (place.findsRows) name += '\0finds rows';
   for (const column of place.page?.columns ?? []) name += `\0page ${column.name}`;
   return name;
@@ -65,20 +65,27 @@ function withGaps(place: Place, pin: Pin | undefined): Place {
   return { ...place, pin: () => open, page: place.page && { ...place.page, clauses: gapText('page') } };
 }
 
-/** A condition with gaps, and by their numbers the tests that belong in them. */
+/** What one call knows of its decision. */
 export interface Shaped {
-  readonly rows: Condition;
-  readonly tests: readonly unknown[];
-  /** For a look-up by key, its literal. */
-  readonly key?: string | undefined;
+  /** `rows` has gaps. A shape belongs to one model, whereas its condition may be a constant that others share. */
+  readonly shape: { readonly rows: Condition };
+  /** The tests that belong in the gaps, by their numbers. */
+  readonly answers: readonly unknown[];
 }
 
 /**
- * What `write` gives for the condition with its gaps filled, at the table that a statement starts from. There must be
- * one `write` for each `purpose`.
+ * What `write` gives for the condition with its gaps filled, at the table that a statement starts from. `purpose` must
+ * tell apart all that `write` depends on besides its arguments. `key` fills the gap of that name.
  */
-export function keptSql({ rows, tests, key }: Shaped, purpose: string, place: Place, write: Render): string {
-  const kept = remember(keptByShape, rows, () => newKept(rows));
+export function keptSql(
+  { shape, answers }: Shaped,
+  purpose: string,
+  place: Place,
+  write: Render,
+  key?: string,
+): string {
+  const { rows } = shape;
+  const kept = remember(keptByShape, shape, () => newKept(rows));
   const pin = kept.isRecursive ? place.pin?.() : undefined;
   const name = nameOf(kept, purpose, place, pin);
   const written = (): Template => splitAtGaps(write(rows, withGaps(place, pin)));
@@ -89,7 +96,7 @@ export function keptSql({ rows, tests, key }: Shaped, purpose: string, place: Pl
     if (gap === 'pin') return pin!.values;
     if (gap === 'page') return place.page!.clauses;
     const at: Place = { sql: place.sql, model: place.model, depth: 0, column: () => gap.column };
-    return render(tests[gap.test] as Condition, at);
+    return render(answers[gap.test] as Condition, at);
   };
   return gaps.reduce((sql: string, gap, index) => sql + fill(gap) + texts[index + 1]!, texts[0]!);
 }

@@ -5,20 +5,20 @@
 import { currentScope, within } from '../../actors/scope.js';
 import { TRUE } from '../../conditions/condition.js';
 import { isTree } from '../../conditions/recursion.js';
-import { Reading } from '../../policy/reading.js';
+import { Reading, type Shape, type ShapedReading } from '../../policy/reading.js';
 import { markWhole } from '../../redact/conceal.js';
 import { Fragment } from '../../rewrite/fragments.js';
 import { hasOperatorAliases, isEquatable } from '../../rewrite/plain-options.js';
 import { treeAsTable } from '../../rewrite/tree-count.js';
 import type { ModelClass, Options } from '../../sequelize/internals.js';
-import { schemaOf } from '../../sequelize/model-schema.js';
+import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
 import { gapText } from '../../sql/gaps.js';
 import { keptSql } from '../../sql/kept-sql.js';
-import { placeAt, type Place, type Render } from '../../sql/place.js';
+import { placeAt, type Pin, type Place, type Render } from '../../sql/place.js';
 import { render } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { pinOfTest } from '../../sql/trees/pins.js';
-import { extended } from '../../support.js';
+import { remember } from '../../support.js';
 import { rethrowWithoutValues } from '../database-errors.js';
 import { deciderFor, type Entry } from '../installation.js';
 import {
@@ -34,18 +34,30 @@ import type { KeptRead } from './read-call.js';
 
 const KEPT_READ: KeptRead = { type: 'kept-read' };
 
-function wholeReading(model: ModelClass, entry: Entry): Reading | undefined {
+function wholeReading(model: ModelClass, entry: Entry): ShapedReading | undefined {
   const reading = Reading.ofKnownShape(deciderFor(entry), schemaOf(model));
-  return reading?.shape!.showsAll ? reading : undefined;
+  return reading?.shape.showsAll ? reading : undefined;
 }
 
-const tableOf = (model: ModelClass, { shape }: Reading): Table => ({
-  sql: Sql.of(model.sequelize),
-  model,
-  schema: schemaOf(model),
-  alias: model.name,
-  isRestricted: shape!.rows !== TRUE,
-});
+interface KeptTable extends Table {
+  readonly place: Place;
+  /** Undefined where a test of the primary key is not plain. */
+  readonly key: ModelColumn | undefined;
+}
+
+const tables = new WeakMap<Shape, KeptTable>();
+
+function newTable(model: ModelClass, { rows }: Shape): KeptTable {
+  const sql = Sql.of(model.sequelize);
+  const schema = schemaOf(model);
+  const alias = model.name;
+  const column = schema.primaryKey[0]!;
+  const key = isEquatable(column, schema) && !hasOperatorAliases(sql) ? column : undefined;
+  return { sql, model, schema, alias, isRestricted: rows !== TRUE, place: placeAt(sql, model, alias), key };
+}
+
+const tableFor = (model: ModelClass, { shape }: ShapedReading): KeptTable =>
+  remember(tables, shape, () => newTable(model, shape));
 
 const withPolicy =
   (options: Options, table: Table): Render =>
@@ -65,24 +77,20 @@ export function findByKeptStatement(
 ): Promise<unknown> | undefined {
   const reading = wholeReading(model, entry);
   if (!reading) return undefined;
-  const table = tableOf(model, reading);
-  const { sql, schema } = table;
-  const column = schema.primaryKey[0]!;
-  const pin = pinOfTest(id, column, sql);
-  if (!pin || !isEquatable(column, schema) || hasOperatorAliases(sql)) return undefined;
-  const optionsFor = (test: unknown): Options =>
-    findOptions({ where: { [column.name]: test }, ...entry.options }, table);
-  const write: Render = (rows, place) => {
-    const test = new Fragment(() => `${place.column(column)} = ${gapText('key')}`);
-    return withPolicy(optionsFor(test), table)(rows, place);
+  const table = tableFor(model, reading);
+  const { sql, key, place } = table;
+  const values = key && pinOfTest(id, key, sql)?.values;
+  if (!key || values === undefined) return undefined;
+  const literal = String(sql.generator.escape(id, key.attribute));
+  const pin: Pin = { column: key, values, isSingle: true, isEnforced: values === literal };
+  const pinned: Place = { sql, model, depth: 0, column: (column) => place.column(column), pin: () => pin };
+  const optionsFor = (test: unknown): Options => findOptions({ where: { [key.name]: test }, ...entry.options }, table);
+  const write: Render = (rows, at) => {
+    const test = new Fragment(() => `${at.column(key)} = ${gapText('key')}`);
+    return withPolicy(optionsFor(test), table)(rows, at);
   };
-  const shaped = {
-    rows: reading.shape!.rows,
-    tests: reading.answers,
-    key: String(sql.generator.escape(id, column.attribute)),
-  };
-  const place: Place = extended(placeAt(sql, model, table.alias), { pin: () => pin });
-  const statement = keptSql(shaped, entry.options.paranoid === false ? 'any by key' : 'by key', place, write);
+  const purpose = entry.options.paranoid === false ? 'any row by key' : 'row by key';
+  const statement = keptSql(reading, purpose, pinned, write, literal);
   return send(entry, statement, optionsFor(id)).then((row) => markWhole(row, reading), rethrowWithoutValues);
 }
 
@@ -90,7 +98,7 @@ export function findByKeptStatement(
 export function countByKeptStatement(model: ModelClass, entry: Entry): Promise<unknown> | undefined {
   const reading = wholeReading(model, entry);
   if (!reading) return undefined;
-  const table = tableOf(model, reading);
+  const table = tableFor(model, reading);
   const options = countOptions(entry.options, table, countOfRows());
   const write: Render = (rows, place) => {
     if (!isTree(rows)) return withPolicy(options, table)(rows, place);
@@ -98,8 +106,7 @@ export function countByKeptStatement(model: ModelClass, entry: Entry): Promise<u
       return treeCountStatement(treeAsTable(rows, place), table);
     return withPolicy(options, table)(rows, { ...place, findsRows: true });
   };
-  const shaped = { rows: reading.shape!.rows, tests: reading.answers };
   const purpose = entry.options.paranoid === false ? 'count of any' : 'count';
-  const statement = keptSql(shaped, purpose, placeAt(table.sql, model, table.alias), write);
+  const statement = keptSql(reading, purpose, table.place, write);
   return send(entry, statement, options).then(countIn, rethrowWithoutValues);
 }

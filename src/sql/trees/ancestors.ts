@@ -1,10 +1,18 @@
 /** A climb from one row along to-one steps, which passes so few rows that it is cheaper to test them all afterwards. */
-import { columnsOf, or, testsIn, type Recursive } from '../../conditions/condition.js';
+import {
+  columnsOf,
+  isCorrelated,
+  or,
+  testsIn,
+  type Condition,
+  type Recursive,
+  type Related,
+} from '../../conditions/condition.js';
 import { cycleOf, hasRecursion, recursionOf, type Step } from '../../conditions/recursion.js';
-import type { ModelColumn } from '../../sequelize/model-schema.js';
+import type { ModelColumn, ModelRelation } from '../../sequelize/model-schema.js';
 import type { Pin, Place, Render } from '../place.js';
 import { isPinned } from './pins.js';
-import { Walk, whereAll, type Source } from './walk.js';
+import { live, Walk, whereAll, type Source } from './walk.js';
 
 /** A UNION compares these exactly on every database, and they take little room. */
 const CARRIED_KINDS = new Set<unknown>(['integer', 'boolean', 'uuid']);
@@ -18,6 +26,26 @@ function testedColumns(test: Recursive): ModelColumn[] | undefined {
   if (cycleOf(test).length > 1 || starts.some(hasRecursion) || !steps.every(isPlainStep)) return undefined;
   const columns = [...new Set(starts.flatMap(testsIn).flatMap(columnsOf))] as ModelColumn[];
   return columns.length > 0 && columns.every(({ type }) => CARRIED_KINDS.has(type.kind)) ? columns : undefined;
+}
+
+const isJoinable = (start: Condition): start is Related =>
+  start.kind === 'related' && !(start.relation as ModelRelation).link && !isCorrelated(start);
+
+/** Selects a 1 if one of the passed rows meets a start. */
+function selectStarts(starts: readonly Condition[], passed: Place, walk: Walk, render: Render): string {
+  const joined = passed.sql.dialect.buildsTablesForSubqueries ? starts.find(isJoinable) : undefined;
+  if (!joined) return walk.select([], [render(or(starts), passed)]);
+  const { association, key, targetKey } = joined.relation as ModelRelation;
+  const row = walk.source(association.target, 1);
+  const on = [
+    `${row.column(targetKey)} = ${passed.column(key)}`,
+    ...live(row, association.scope),
+    ...walk.tests(joined.condition, row),
+  ];
+  const tests = starts.map((start) =>
+    start === joined ? `${row.column(targetKey)} IS NOT NULL` : render(start, passed),
+  );
+  return `SELECT 1 FROM ${walk.name} LEFT JOIN ${walk.from(row)} ON ${on.join(' AND ')} WHERE ${tests.join(' OR ')}`;
 }
 
 /**
@@ -45,5 +73,5 @@ export function searchAncestors(test: Recursive, pin: Pin, place: Place, render:
   const names = columns.map((_, index) => `tested${index}`);
   const nameOf = ({ field }: ModelColumn): string => names[columns.findIndex((column) => column.field === field)]!;
   const passed: Place = { ...start, column: (column) => `${walk.name}.${nameOf(column)}` };
-  return walk.query(names, [first], next, walk.select([], [render(or(starts), passed)]));
+  return walk.query(names, [first], next, selectStarts(starts, passed, walk, render));
 }

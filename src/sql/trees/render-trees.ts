@@ -68,8 +68,10 @@ function renderMembership(test: Recursive, pin: Pin | undefined, place: Place, r
   if (place.findsRows && !pin && place.sql.dialect.looksUpArrays)
     return `${key} = ANY (ARRAY(${keysToLookUp(test, columns[0]!, place, render)}))`;
   // One row need not be told from others on its way, and its answer is not joined back.
-  if (pin?.isSingle && pin.column === columns[0] && climbsFrom(pin, test))
-    return `(${isPinned(pin, place)} AND EXISTS (${rowsOf(test, { columns: [] }, place, render)}))`;
+  if (pin?.isSingle && pin.column === columns[0] && climbsFrom(pin, test)) {
+    const holds = `EXISTS (${rowsOf(test, { columns: [] }, place, render)})`;
+    return pin.isEnforced ? holds : `(${isPinned(pin, place)} AND ${holds})`;
+  }
   return `${key} IN (${rowsOf(test, { columns }, place, render)})`;
 }
 

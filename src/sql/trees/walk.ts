@@ -53,7 +53,7 @@ export interface Wanted {
   readonly via?: ModelRelation;
 }
 
-const live = (row: Source, scope: Dictionary | undefined): string[] =>
+export const live = (row: Source, scope: Dictionary | undefined): string[] =>
   liveRows(row.table, scope, row.alias, row.sql).map((clause) => `(${clause})`);
 
 export const wantedTests = ({ via }: Wanted, row: Source): string[] => (via ? live(row, via.association.scope) : []);
