@@ -318,7 +318,7 @@ it.runIf(isTested).each(['postgres', 'mysql', 'mariadb', 'sqlite'])('recognizes 
     [Model, 'findAll', 'count', 'aggregate', '_injectScope', '_expandAttributes', '_paranoidClause', 'getTableName'],
     [Model, 'findByPk', 'findOne', 'update', 'runHooks'],
     [Model.prototype, '_initValues', 'set', 'save', 'changed', 'validate'],
-    [sequelize, 'runHooks'],
+    [sequelize, 'runHooks', 'query'],
     [queryInterface, 'select', 'rawSelect', 'insert', 'update', 'bulkUpdate'],
     [queryInterface.queryGenerator, 'insertQuery', ...(dialect === 'sqlite' ? [] : ['updateQuery'])],
     [queryInterface.queryGenerator, '_quoteIdentifier', 'selectQuery', 'escapeAttributes', 'selectFromTableFragment'],

@@ -34,12 +34,21 @@ describe.each(await withRecursiveQueries(databases))('a recursive decision that 
     return { ...setup, reach };
   }
 
-  it('has its SQL written once, and serves only the same values', async () => {
+  it('has its SQL written once, and gives each actor their own rows', async () => {
     const { reach } = await tree();
     for (let round = 0; round < 2; round++)
       expect([await reach({ id: 1 }), await reach({ id: 2 }), await reach({})]).toEqual([OF_FIRST, OF_SECOND, []]);
     const written = vi.spyOn(Walk.prototype, 'query');
     expect(await reach({ id: 1, other: 'unread' })).toEqual(OF_FIRST);
+    expect(written).not.toHaveBeenCalled();
+  });
+
+  it('serves an actor with other values, without being written again', async () => {
+    const { reach } = await tree();
+    await reach({ id: 1 });
+    await reach({ id: 1 });
+    const written = vi.spyOn(Walk.prototype, 'query');
+    expect([await reach({ id: 2 }), await reach({ id: 3 })]).toEqual([OF_SECOND, []]);
     expect(written).not.toHaveBeenCalled();
   });
 

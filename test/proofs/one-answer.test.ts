@@ -119,7 +119,31 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
     return inMemory;
   }
 
-  return { sequelize, Item, Pair, table, structured, peersOf, expectAgreement };
+  /** Under the same rules, which have been worked out for an actor with other values. */
+  async function expectAgreementOfNext(rows, values: unknown[]) {
+    const actor = ac.can('user').context({ values });
+    const permission = actor.execute('read').sync().on(Item);
+    const inMemory = ids(rows.filter((row) => permission.allows(row)));
+    const key = inMemory.at(-1) ?? 1;
+    const found = [
+      ids(await Item.findAll({ actor })),
+      await Item.count({ actor }),
+      await Item.findByPk(key, { actor }),
+    ];
+    expect(found, `rows differ for the next actor, under ${JSON.stringify({ rules: ac.getGrants(), values })}`).toEqual(
+      [inMemory, inMemory.length, inMemory.length > 0 ? expect.objectContaining({ id: key }) : null],
+    );
+  }
+
+  return { sequelize, Item, Pair, table, structured, peersOf, expectAgreement, expectAgreementOfNext };
+}
+
+/** Another value, which mostly has the same type. */
+function neighbourOf(value: unknown): unknown {
+  if (Array.isArray(value)) return [...value.slice(1), ...value.map(neighbourOf)];
+  if (value instanceof Date) return new Date(value.getTime() + 1000);
+  if (typeof value === 'string') return value.replace(/\w$/, (last) => (last === '1' ? '2' : '1'));
+  return typeof value === 'number' ? value + 1 : typeof value === 'boolean' ? !value : value;
 }
 
 /** Tries each column with each of its values and each of its peers. */
@@ -203,7 +227,10 @@ describe.each(databases)('SQL and memory on $name', (database) => {
 });
 
 function randomRules(database: Database) {
-  const { sequelize, Item, Pair, table, structured, peersOf, expectAgreement } = prepare(database, AWKWARD);
+  const { sequelize, Item, Pair, table, structured, peersOf, expectAgreement, expectAgreementOfNext } = prepare(
+    database,
+    AWKWARD,
+  );
 
   const hasTrees = recursive.includes(database);
 
@@ -302,6 +329,9 @@ function randomRules(database: Database) {
       const rules = [...dice.times(1, 2, () => rule('grant')), ...dice.some([rule('deny')], 30)];
       if (hasTrees && dice.chance(30)) rules.push({ effect: 'grant', where: inherited(dice, values) });
       const inMemory = await expectAgreement(rows, rules, values);
+      if (values.length > 0 && round % 3 === 0)
+        for (const others of [values.map(neighbourOf), values.with(0, undefined), values])
+          await expectAgreementOfNext(rows, others);
       outcomes.add(inMemory.length === 0 ? 'none' : inMemory.length === rows.length ? 'all' : 'some');
     }
   }

@@ -118,7 +118,9 @@ function reference(rules, data) {
 const keysOf = (rows) => rows.map(({ id }) => id).sort();
 
 describe.each(await withRecursiveQueries(databases))('recursive rules on $name', (database) => {
-  const { sequelize, close } = connect(database);
+  // PostgreSQL would spend seconds compiling some of these rules, for tables of a few rows.
+  const dialectOptions = database.dialect === 'postgres' ? { options: '-c jit=off' } : {};
+  const { sequelize, close } = connect(database, { dialectOptions });
   const columns = () => ({ owner: DataTypes.INTEGER, size: DataTypes.INTEGER });
   const Node = sequelize.define('Node', columns(), {
     paranoid: true,
