@@ -169,6 +169,68 @@ describe.each(databases)('report: true on $name', (database) => {
     expect(found()).toEqual(['fields-withheld read Order margin']);
   });
 
+  it.each([{}, { raw: true, nest: true }])(
+    'tells an alias in an include from what a hook adds there, with %j',
+    async (options) => {
+      may('read').on('Order', ['*', 'lines']);
+      may('read').on('Line', ['*', '!cost']);
+      Order.afterFind((orders) => {
+        for (const line of orders.flatMap(({ lines }) => lines)) (line.dataValues ?? line).extra = 1;
+      });
+      const find = (name) =>
+        Order.findAll({
+          include: { association: 'lines', attributes: ['id', [name, 'value']] },
+          actor: ann,
+          ...options,
+        });
+      await find('id');
+      expect(found()).toEqual([]);
+      await find('cost');
+      expect(found()).toEqual(['fields-withheld read Line lines value']);
+    },
+  );
+
+  it.each([false, true])(
+    'sees that a hidden value would sort an include otherwise (separate: %s)',
+    async (separate) => {
+      may('read').on('Order', ['*', 'lines']);
+      may('read').on('Line', ['*', '!cost']);
+      may('read').where({ id: 0 }).on('Line');
+      await Line.bulkCreate(
+        [90, 91].map((id) => ({ id, orderId: 1, cost: id })),
+        { actor: root },
+      );
+      const find = (name) => {
+        const order = [
+          [name, 'DESC'],
+          ['id', 'ASC'],
+        ];
+        const include = { association: 'lines', attributes: ['id', 'orderId'], separate, ...(separate && { order }) };
+        return Order.findByPk(1, {
+          include,
+          order: separate ? [] : order.map((item) => ['lines', ...item]),
+          actor: ann,
+        });
+      };
+      await find('id');
+      expect(found()).toEqual([]);
+      await find('cost');
+      expect(found()).toEqual(['fields-withheld read Line lines cost']);
+    },
+  );
+
+  it('does not take a null for masked, in the rows that a bulk update gives back', async () => {
+    may('read')
+      .mask({ note: () => '***' })
+      .on('Order');
+    may('update').on('Order');
+    const update = (note) => Order.update({ note }, { where: { id: 1 }, individualHooks: true, actor: ann });
+    await update(null);
+    expect(found()).toEqual([]);
+    await update('secret');
+    expect(found()).toEqual(['fields-withheld read Order note']);
+  });
+
   it('does not take chance for a change', async () => {
     may('read').on('Line');
     const random = fn(/^m/.test(database.dialect) ? 'rand' : 'random');

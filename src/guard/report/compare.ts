@@ -44,15 +44,6 @@ function nested(row: Dictionary, level: Level): Dictionary {
   return values;
 }
 
-/** An outer join that has found no row gives a raw row of nulls. */
-const isAbsent = (row: unknown): boolean =>
-  row === null ||
-  row === undefined ||
-  (isPlainObject(row) && Object.keys(row).length > 0 && Object.values(row).every(isAbsent));
-
-const includedRows = (value: unknown): object[] =>
-  toArray(value).filter((row): row is object => typeof row === 'object' && !isAbsent(row));
-
 const textOf = (value: unknown): string =>
   JSON.stringify(value, (_, part: unknown) => (typeof part === 'bigint' ? String(part) : part));
 
@@ -62,6 +53,19 @@ function namesIn(option: unknown): string[] {
   if (!isArray(option) && !isPlainObject(option) && !isExpression(option)) return [];
   return Reflect.ownKeys(option).flatMap((key) => [...namesIn(key), ...namesIn(Reflect.get(option, key))]);
 }
+
+/** The columns that an option names, and that some rows hide. */
+function restrictedIn(option: unknown, level: Level): string[] {
+  const names = new Set(namesIn(option));
+  const columns = schemaAt(level)?.stored() ?? [];
+  return columns
+    .filter(({ name, field }) => (names.has(name) || names.has(field)) && isRestricted(level, name))
+    .map(({ name }) => name);
+}
+
+/** The order of a call, and those of its includes. */
+const ordersIn = (options: unknown): unknown[] =>
+  isPlainObject(options) ? [options.order, ...toArray(options.include).flatMap(ordersIn)] : [];
 
 /** A row, and the values that the database gave it. */
 interface Row {
@@ -86,6 +90,7 @@ function takePairs(real: Row[], enforced: Row[], identify: (row: Row) => string)
 export class Comparison {
   readonly #rows = new Map<string | undefined, Level>();
   readonly #fields = new Map<string | undefined, { level: Level; names: Set<string> }>();
+  #orders: unknown[] = [];
 
   /**
    * `loaded` has the rows that an `afterFind` hook has seen, as they were before. The dry run has had no such hook.
@@ -118,6 +123,17 @@ export class Comparison {
     for (const name of names) entry.names.add(schemaAt(level)?.find(name)?.name ?? name);
   }
 
+  /** An outer join that has found no row gives a raw row of nulls. */
+  #isAbsent(row: unknown): boolean {
+    if (!isPlainObject(row)) return row === null || row === undefined;
+    const values = Object.values(this.loaded.get(row) ?? row);
+    return values.length > 0 && values.every((value) => this.#isAbsent(value));
+  }
+
+  #includedRows(value: unknown): object[] {
+    return toArray(value).filter((row): row is object => typeof row === 'object' && !this.#isAbsent(row));
+  }
+
   /** What a hook has added is left out, and what it has taken away stays away. */
   #rowOf(source: object, level: Level): Row {
     const current = isInstance(source) ? source.dataValues : (source as Dictionary);
@@ -135,13 +151,8 @@ export class Comparison {
   /** `options` are the call's. A filter or an order sees NULL where a row hides a column, and so may find more or sort otherwise. */
   results(real: unknown, enforced: unknown, view: View | undefined, options: Options = {}): void {
     const level = { view, path: undefined };
-    const partlyReadableIn = (option: unknown): string[] => {
-      const names = new Set(namesIn(option));
-      const columns = schemaAt(level)?.stored() ?? [];
-      return columns
-        .filter(({ name, field }) => (names.has(name) || names.has(field)) && isRestricted(level, name))
-        .map(({ name }) => name);
-    };
+    const partlyReadableIn = (option: unknown): string[] => restrictedIn(option, level);
+    this.#orders = ordersIn(options);
     if (typeof (real ?? enforced) !== 'object' || real instanceof Date || enforced instanceof Date) {
       if (isEqual(real, enforced)) return;
       const partly =
@@ -155,7 +166,12 @@ export class Comparison {
     const enforcedRows = toArray(enforced ?? []) as object[];
     const { hasMore, isReordered } = this.#lists(rows, enforcedRows, level);
     if (hasMore && enforcedRows.length > this.hookedRoots) this.#withholdFields(level, partlyReadableIn(options.where));
-    const sortedBy = isReordered && this.hookedRoots === 0 ? partlyReadableIn(options.order) : [];
+    if (isReordered) this.#withholdSorted(level, options.order);
+  }
+
+  /** For rows that came in another order. A hook may have sorted them. */
+  #withholdSorted(level: Level, order: unknown): void {
+    const sortedBy = this.hookedRoots === 0 ? restrictedIn(order, level) : [];
     if (sortedBy.length > 0) this.#withholdFields(level, sortedBy);
   }
 
@@ -196,9 +212,10 @@ export class Comparison {
       const relation = relationAt(level, key, real.source);
       if (!relation) return this.#isWithheld(key, real, enforced, level);
       const pair = [real.values[key], enforced.values[key]];
-      const [rows, enforcedRows] =
-        pair.every(isPlainObject) && pair.every(isAbsent) ? pair.map((row) => [row]) : pair.map(includedRows);
-      this.#lists(rows!, enforcedRows!, below(level, relation, key));
+      const areAbsent = pair.every((row) => isPlainObject(row) && this.#isAbsent(row));
+      const [rows, enforcedRows] = pair.map((value) => (areAbsent ? [value as object] : this.#includedRows(value)));
+      const inner = below(level, relation, key);
+      if (this.#lists(rows!, enforcedRows!, inner).isReordered) this.#withholdSorted(inner, this.#orders);
       return rows!.length === 0 && !(key in enforced.values);
     });
     const names = [...withheld, ...hiddenInJson(real, enforced)];
@@ -211,8 +228,7 @@ export class Comparison {
     const isAliased = isInstance(enforced.source) && factsOf(enforced.source)?.derived?.has(key) === true;
     // Another connection may have changed it in between.
     if (isColumn && !isRestricted(level, key) && !isAliased && key in enforced.values) return false;
-    const mayBeFromHook = !isColumn && this.loaded.size > 0 && level.path !== undefined && !(key in enforced.values);
-    return !mayBeFromHook && !isEqual(real.values[key], enforced.values[key]);
+    return !isEqual(real.values[key], enforced.values[key]);
   }
 }
 

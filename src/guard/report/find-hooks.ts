@@ -24,18 +24,26 @@ function applyEdit(target: Options, { before, after }: Edit, isNested = false): 
 }
 
 export class FindHookLog {
-  /** The rows that an `afterFind` hook was given, with the values that they held before it ran. */
+  /** The rows that an `afterFind` hook was given and those nested in them, with the values that they held before it ran. */
   readonly loaded = new Map<object, Dictionary>();
   /** How many rows the first such hook of each model was given. That of the call's own model runs before any include's. */
   readonly counts = new Map<ModelSchema, number>();
   readonly #edits = new Map<string, Edit[]>();
   readonly #replayed = new Set<Edit>();
 
+  #note(row: unknown): void {
+    if ((!isInstance(row) && !isPlainObject(row)) || this.loaded.has(row)) return;
+    const values = { ...(isInstance(row) ? row.dataValues : row) };
+    this.loaded.set(row, values);
+    const nested = isInstance(row) ? row._options.includeNames?.map((name) => values[name]) : Object.values(values);
+    for (const inner of nested?.flat() ?? []) this.#note(inner);
+  }
+
   async record(model: ModelClass, type: string, [subject]: unknown[], run: () => Promise<unknown>): Promise<unknown> {
     if (type === 'afterFind') {
       const rows = toArray(subject ?? []) as object[];
       remember(this.counts, schemaOf(model), () => rows.length);
-      for (const row of rows) this.loaded.set(row, { ...(isInstance(row) ? row.dataValues : row) });
+      for (const row of rows) this.#note(row);
       return run();
     }
     const before = copyOfOptions(subject as Options);

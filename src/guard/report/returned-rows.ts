@@ -61,9 +61,11 @@ export class ReturnedRows {
       const keyed = rows
         .map((row) => ({ ...row, key: row.key ?? ownKey(row) }))
         .filter(({ key }) => key.length > 0 && key.every((part) => part !== undefined && part !== null));
+      const masked = table.schema.stored().filter(({ name }) => view.masks(name));
+      const nullTests = new Map(masked.map((column): [string, Condition] => [column.name, { kind: 'null', column }]));
       const found = await table.findEach(
         keyed.map(({ key }) => key),
-        { questions },
+        { questions: [...questions, ...nullTests.values()] },
       );
       const fields = keyed.flatMap(({ instance }, index) => {
         const stored = found[index];
@@ -71,9 +73,11 @@ export class ReturnedRows {
         const restricted = visibleFields?.restricted ?? table.schema.stored().map(({ name }) => name);
         const isHeld = (name: string): boolean =>
           !instance || instance.dataValues[name] !== undefined || name in instance._customGetters;
+        const isNull = (name: string): boolean =>
+          instance ? instance.dataValues[name] === null : nullTests.has(name) && stored!.holds(nullTests.get(name)!);
         // A mask leaves null as it is.
         const staysNull = (name: string): boolean =>
-          instance?.dataValues[name] === null && visibleFields !== undefined && visibleFields.show(name) !== HIDDEN;
+          isNull(name) && visibleFields !== undefined && visibleFields.show(name) !== HIDDEN;
         return stored ? restricted.filter((name) => isHeld(name) && !staysNull(name)) : [];
       });
       if (fields.length > 0)
