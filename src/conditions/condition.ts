@@ -16,7 +16,7 @@ export type Condition =
   | { readonly kind: 'not'; readonly part: Condition }
   | Test;
 
-export type Test = Null | In | Compare | CompareColumns | Contains | Related | Recursive | Parent | Proposed;
+export type Test = Null | In | Compare | CompareColumns | Contains | Related | Recursive | Parent | Proposed | Gap;
 
 export interface Null {
   readonly kind: 'null';
@@ -28,8 +28,6 @@ export interface In {
   readonly column: Column;
   readonly values: readonly unknown[];
   readonly fallback: boolean;
-  /** In the shape of a decision, it stands for the test of this number on the column. See `policy/reading.ts`. */
-  readonly gap?: number;
 }
 
 export interface Compare {
@@ -88,6 +86,13 @@ export interface Proposed {
   readonly kind: 'proposed';
   readonly values: ReadonlyMap<string, unknown>;
   readonly condition: Test;
+}
+
+/** In the shape of a decision, it stands for a test of this column that each call supplies. See `policy/reading.ts`. */
+export interface Gap {
+  readonly kind: 'gap';
+  readonly column: Column;
+  readonly number: number;
 }
 
 export const TRUE: Condition = { kind: 'constant', value: true };

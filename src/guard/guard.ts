@@ -10,7 +10,6 @@ import { keepDecimalDigits } from '../sequelize/decimal-digits.js';
 import { databaseOf, type Database } from '../sequelize/internals.js';
 import { forEachModel, layer } from '../sequelize/patch.js';
 import { nestJoinedRowsDirectly } from '../sequelize/shortcuts/joined-rows.js';
-import { sendSelectsDirectly } from '../sequelize/shortcuts/selects.js';
 import { shortenStatements } from '../sequelize/shortcuts/statements.js';
 import { Sql } from '../sql/sql.js';
 import type { Listener } from './audit.js';
@@ -121,8 +120,6 @@ export function install(database: Database, policy: Policy, setup: GuardSetup, r
   rules.isReported = reporting?.json.bind(reporting);
   isolateRequests();
   enableFragments(generator);
-  // Beneath the guard's own wrappers.
-  sendSelectsDirectly(database);
   guardDatabase(installation);
   refuseUnsafeModes(database);
   refuseOldServers(installation);

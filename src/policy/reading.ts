@@ -12,8 +12,8 @@ import { hasGrant, refuse, type Decision } from './decision.js';
 import { Replay, Trace, type Answer, type Question } from './trace.js';
 import { readDecision, readProgram, View } from './view.js';
 
-/** Each value that a context may lack can double the shapes of a program. Past this many, they are all dropped. */
-const MOST_SHAPES = 64;
+/** Of all policies together. Then they are dropped, and those that are still in use come back. */
+const MOST_SHAPES = 2000;
 
 export interface Shape {
   /** The readable rows, with a gap in place of each test that has a value from the context or the clock. */
@@ -29,7 +29,8 @@ interface Branch {
   shape?: Shape;
 }
 
-const tries = new WeakMap<Program, { readonly root: Branch; shapes: number }>();
+let roots = new WeakMap<Program, Branch>();
+let shapes = 0;
 
 const newBranch = (): Branch => ({ next: new Map() });
 
@@ -44,12 +45,12 @@ const fitsShape = (answer: Answer): boolean => typeof answer !== 'object' || isC
 /** All that a shape knows of an answer. */
 const keyOf = (answer: Answer): unknown => (isValueTest(answer) ? 'gap' : answer);
 
-const withoutValues = (answer: Answer, gap: number): Answer =>
-  isValueTest(answer) ? { kind: 'in', column: sourceOf(answer.column), values: [], fallback: false, gap } : answer;
+const withoutValues = (answer: Answer, number: number): Answer =>
+  isValueTest(answer) ? { kind: 'gap', column: sourceOf(answer.column), number } : answer;
 
 /** Puts the questions of earlier decisions to this context, and adds what it says to `answers`. */
 function findShape(program: Program, decider: Decider, answers: Answer[]): Shape | undefined {
-  let branch = tries.get(program)?.root;
+  let branch = roots.get(program);
   try {
     while (branch?.question) {
       const { question } = branch;
@@ -65,16 +66,17 @@ function findShape(program: Program, decider: Decider, answers: Answer[]): Shape
 }
 
 function keepShape(program: Program, decider: Decider, { questions, answers }: Trace): Shape {
-  if (tries.get(program)?.shapes === MOST_SHAPES) tries.delete(program);
-  const trie = remember(tries, program, () => ({ root: newBranch(), shapes: 0 }));
-  let branch = trie.root;
+  if (++shapes > MOST_SHAPES) {
+    roots = new WeakMap();
+    shapes = 1;
+  }
+  let branch = remember(roots, program, newBranch);
   for (const [index, question] of questions.entries()) {
     branch.question = question;
     branch = remember(branch.next, keyOf(answers[index]), newBranch);
   }
   const view = View.of(decider, decider.runWith(program, new Replay(answers.map(withoutValues))));
   branch.shape = { rows: view.rows, showsAll: view.whole && view.questions.length === 0 };
-  trie.shapes++;
   return branch.shape;
 }
 

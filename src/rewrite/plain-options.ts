@@ -74,7 +74,10 @@ function isPlainOption(key: string, value: unknown, root: QueryNode): boolean {
   return NEUTRAL.has(key);
 }
 
-/** Options that name no column, and hold nothing which Sequelize would copy. */
+/**
+ * Options that name no column, and hold nothing which Sequelize would copy. Only `paranoid` changes the SQL. Another that
+ * does must become part of the purpose in `guard/read/kept-statements.ts`.
+ */
 const FLAT = new Set<unknown>(['actor', 'transaction', 'logging', 'raw', 'paranoid', 'useMaster']);
 
 export const areFlat = (options: unknown): boolean =>

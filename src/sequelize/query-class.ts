@@ -5,8 +5,14 @@
 import { remember } from '../support.js';
 import type { Database, Query, QueryClass } from './internals.js';
 
+/** SQL whose error, if it fails, is to be put into other words. */
+interface Explained {
+  readonly sql: string;
+  readonly explain: (error: unknown) => never;
+}
+
 /** Gives the SQL to go on with, or the promise of a result in its place. */
-export type Step = (query: Query, sql: string, parameters: unknown) => string | Promise<unknown>;
+export type Step = (query: Query, sql: string, parameters: unknown) => string | Explained | Promise<unknown>;
 
 interface Subclass {
   readonly Own: QueryClass;
@@ -23,12 +29,15 @@ function addSubclass({ dialect }: Database): Subclass {
   dialect.Query = class extends Beneath {
     override run(given: string, parameters?: unknown): Promise<unknown> {
       let sql = given;
+      let explain: Explained['explain'] | undefined;
       for (const step of steps) {
         const next = step(this, sql, parameters);
-        if (typeof next !== 'string') return next;
-        sql = next;
+        if (next instanceof Promise) return next;
+        if (typeof next === 'string') sql = next;
+        else ({ sql, explain } = next);
       }
-      return super.run(sql, parameters);
+      const running = super.run(sql, parameters);
+      return explain ? running.catch(explain) : running;
     }
   };
   return { Own: dialect.Query, Beneath, steps };

@@ -9,8 +9,8 @@ import { tableOf, type Pin, type Place, type Render } from './place.js';
 import { render } from './render.js';
 import { isNullPin } from './trees/pins.js';
 
-/** Callers choose the columns that a page is sorted by, and the schemas that are queried. */
-const MOST_TEXTS = 32;
+/** Of all shapes together. Callers choose the columns that a page is sorted by, and the schemas that are queried. */
+const MOST_TEMPLATES = 5000;
 
 /** What the SQL of a condition rests on besides its place, and the texts that have been written. */
 interface Kept {
@@ -20,7 +20,8 @@ interface Kept {
   readonly templates: Map<string, Template>;
 }
 
-const keptByShape = new WeakMap<object, Kept>();
+let keptByShape = new WeakMap<object, Kept>();
+let templates = 0;
 
 function relationsBehind(first: Condition): ModelRelation[] {
   const relations = new Set<ModelRelation>();
@@ -65,6 +66,15 @@ function withGaps(place: Place, pin: Pin | undefined): Place {
   return { ...place, pin: () => open, page: place.page && { ...place.page, clauses: gapText('page') } };
 }
 
+function keep(kept: Kept, name: string, template: Template): Template {
+  kept.templates.set(name, template);
+  if (++templates === MOST_TEMPLATES) {
+    keptByShape = new WeakMap();
+    templates = 0;
+  }
+  return template;
+}
+
 /** What one call knows of its decision. */
 export interface Shaped {
   /** `rows` has gaps. A shape belongs to one model, whereas its condition may be a constant that others share. */
@@ -89,8 +99,9 @@ export function keptSql(
   const pin = kept.isRecursive ? place.pin?.() : undefined;
   const name = nameOf(kept, purpose, place, pin);
   const written = (): Template => splitAtGaps(write(rows, withGaps(place, pin)));
-  if (kept.templates.size >= MOST_TEXTS && !kept.templates.has(name)) kept.templates.clear();
-  const { texts, gaps } = kept.relations.some(isScoped) ? written() : remember(kept.templates, name, written);
+  const { texts, gaps } = kept.relations.some(isScoped)
+    ? written()
+    : (kept.templates.get(name) ?? keep(kept, name, written()));
   const fill = (gap: Gap): string => {
     if (gap === 'key') return key!;
     if (gap === 'pin') return pin!.values;

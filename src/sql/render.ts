@@ -222,8 +222,6 @@ export function render(condition: Condition, place: Place): string {
     case 'null':
       return `${columnSql(condition.column, place)} IS NULL`;
     case 'in':
-      if (condition.gap !== undefined)
-        return gapText({ test: condition.gap, column: columnSql(condition.column, place) });
       return indexedEquality(condition, place) ?? renderIn(condition, place);
     case 'contains':
       return renderContains(condition, place);
@@ -239,6 +237,8 @@ export function render(condition: Condition, place: Place): string {
       return place.parent!(condition.condition);
     case 'proposed':
       return renderProposed(condition, place);
+    case 'gap':
+      return gapText({ test: condition.number, column: columnSql(condition.column, place) });
   }
 }
 

@@ -18,15 +18,18 @@ const MYSQL_TOO_DEEP = 3636;
 const SET = '/*M! SET STATEMENT';
 const MOST = 2 ** 32 - 1;
 
+/** A plugin may have put a comment first. */
+const UP_TO_VERB = /^(?:\/\*[^*]*\*\/\s*)*(?:SELECT|INSERT|UPDATE|DELETE)\b/i;
+
 /** After 1,000 levels of recursion MySQL fails, and MariaDB stops with only a warning. */
 function withMysqlDepth(sql: string): string {
-  const verb = /^(?:SELECT|INSERT|UPDATE|DELETE)\b/i.exec(sql)?.[0];
+  const verb = UP_TO_VERB.exec(sql)?.[0];
   return verb ? `${verb} /*+ SET_VAR(cte_max_recursion_depth = ${MOST}) */${sql.slice(verb.length)}` : sql;
 }
 
 /** MySQL takes the hint only at the start of the main query, which raw SQL may have put elsewhere. */
-function explainDepth(error: { parent?: { errno?: unknown } }): never {
-  if (error.parent?.errno !== MYSQL_TOO_DEEP) throw error as Error;
+function explainDepth(error: unknown): never {
+  if ((error as { parent?: { errno?: unknown } }).parent?.errno !== MYSQL_TOO_DEEP) throw error;
   throw new AccessControlError(
     "The tree is deeper than MySQL's cte_max_recursion_depth. Raise that, or start the statement with SELECT.",
     'LIMIT_EXCEEDED',
@@ -61,7 +64,7 @@ const prepared = new WeakSet<Database>();
 export function enableSettings(database: Database): void {
   if (prepared.has(database) || !takesSettings(database)) return;
   prepared.add(database);
-  beforeRun(database, (query, sql, parameters) => {
+  beforeRun(database, (_, sql) => {
     const recurses = sql.includes(RECURSES);
     const settings = recurses ? [`max_recursive_iterations = ${MOST}`] : [];
     if (sql.includes(UNCACHED)) settings.push("optimizer_switch = 'subquery_cache=off'");
@@ -70,7 +73,7 @@ export function enableSettings(database: Database): void {
     if (refusal) return Promise.reject(refusal);
     const prefix = `${SET} ${settings.join(', ')} FOR */ `;
     if (!recurses || isMariadb(database)) return prefix + sql;
-    return query.run(prefix + withMysqlDepth(sql), parameters).catch(explainDepth);
+    return { sql: prefix + withMysqlDepth(sql), explain: explainDepth };
   });
 }
 

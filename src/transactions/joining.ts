@@ -1,6 +1,7 @@
 import { currentScope, outsideScope } from '../actors/scope.js';
 import type { Database, Options, Transaction } from '../sequelize/internals.js';
 import { layer } from '../sequelize/patch.js';
+import { sendSelectsDirectly } from '../sequelize/shortcuts/selects.js';
 import { openBlock, runCallback, transactionFor } from './blocks.js';
 import { sendStatement } from './send-statement.js';
 
@@ -38,6 +39,8 @@ function nestTransaction(
 
 /** Makes queries and transactions that start inside `atomically` join it. */
 export function joinTransactions(database: Database): void {
+  // This is the first of our layers on `query`, and the shortcut must lie beneath them all.
+  sendSelectsDirectly(database);
   // A pool outlives the request that first used it, and must not hold on to that request's actor.
   patch(
     database.connectionManager,

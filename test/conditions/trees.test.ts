@@ -396,6 +396,20 @@ describe.each(able)('trees on $name', (database) => {
       expect(await Folder.destroy({ where: {}, ...me })).toBe(1);
     });
 
+    it('loses none under a plugin that puts a comment before each statement', async () => {
+      const setup = policyOn();
+      const { sequelize, may, me } = setup;
+      const Folder = await chain(setup);
+      may('read').where(tree('read')).on('Folder');
+      sequelize.dialect.Query = class extends sequelize.dialect.Query {
+        run(sql, parameters) {
+          return super.run(`/* app */ ${sql}`, parameters);
+        }
+      };
+      const read = async () => [await Folder.count(me), (await Folder.findByPk(1500, me)).id];
+      expect([...(await read()), ...(await read())]).toEqual([1500, 1500, 1500, 1500]);
+    });
+
     it('loses none in raw SQL, or says that it cannot', async () => {
       const setup = policyOn();
       const Folder = await chain(setup);

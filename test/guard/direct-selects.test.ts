@@ -21,6 +21,7 @@ describe.each(databases.filter(({ url }) => url))('a SELECT on a guarded connect
     ['SELECT 1 AS a', { plain: true, searchPath: 'other' }, {}],
     ['SELECT 1 AS a', { logging: undefined }, { query: { plain: true } }],
     ['SELECT 1 AS a', { logging: false }, {}],
+    ['SELECT 1 AS a', {}, { retry: null }],
     ['SELECT :a AS a', { replacements: { a: 2 } }, {}],
     ['SELECT :a AS a', {}, { query: { replacements: { a: 2 } } }],
     ['SELECT * FROM nowhere', { retry: { max: 2, match: [], backoffBase: 1 } }, {}],
@@ -50,6 +51,13 @@ describe.each(databases.filter(({ url }) => url))('a SELECT on a guarded connect
       sequelize.removeHook(type, 'mark');
       expect(hook, type).toHaveBeenCalledOnce();
     }
+  });
+
+  it('passes a runHooks that a plugin has patched', async () => {
+    const { sequelize } = policyOn();
+    const runHooks = vi.spyOn(sequelize, 'runHooks');
+    await sequelize.query('SELECT 1', SELECT);
+    expect(runHooks.mock.calls.map(([type]) => type)).toContain('beforeQuery');
   });
 
   it.runIf(Sequelize.version === '6.37.8')('passes a query() that a plugin patches later', async () => {

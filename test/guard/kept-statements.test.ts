@@ -1,6 +1,8 @@
 import { DataTypes, Model, Op, Sequelize } from 'sequelize';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { Decider } from '../../src/policy/decider.js';
+import { Reading } from '../../src/policy/reading.js';
+import { schemaOf } from '../../src/sequelize/model-schema.js';
 import { databases } from '../support/databases.js';
 import { root } from '../support/models.js';
 import { FORBIDDEN, usePolicyOn } from '../support/policy-on.js';
@@ -85,15 +87,17 @@ describe.each(databases)('what is kept between reads on $name', (database) => {
   });
 
   it('holds for more shapes than are kept', async () => {
-    const { may, as, Note } = await notes();
-    const slots = [0, 1, 2, 3, 4, 5, 6];
+    const { may, as, reach, Note } = await notes();
+    const slots = [...Array(11).keys()];
     may('read')
       .where({ $or: slots.map((slot) => ({ id: `$.keys[${slot}]` })) })
       .on('Note');
-    for (let mask = 0; mask < 80; mask++) {
-      const keys = slots.map((slot) => (mask & (1 << slot) ? slot + 1 : undefined));
-      expect(await Note.count(as({ keys }))).toBe(KEYS.filter((id) => keys.includes(id)).length);
-    }
+    const shapeFor = (keys) => Reading.of(new Decider(as({ keys }).actor.subject), schemaOf(Note)).shape;
+    const first = shapeFor([1]);
+    expect(shapeFor([2])).toBe(first);
+    for (let mask = 0; mask < 2 ** slots.length; mask++) shapeFor(slots.map((slot) => (mask & (1 << slot) ? 1 : null)));
+    expect(shapeFor([2])).not.toBe(first);
+    expect([await reach({ keys: [2] }), await reach({ keys: [null, 3, 4] })]).toEqual([[2], [3, 4]]);
   });
 
   it('holds the values of the call that loaded a row, whatever becomes of its context', async () => {

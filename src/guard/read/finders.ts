@@ -154,6 +154,7 @@ export function findOneByKey(model: ModelClass, id: string | number, given: Opti
     ...options,
   });
   const options = { plain: true, ...given };
+  // An override of `findAll`, an outer call and `report` each expect to see the `where`.
   if (!original || currentScope().call || installationOf(model.sequelize)?.reporting)
     return finder.findAll.call(model, withKey(options));
   const checked = (entry: Entry): Promise<unknown> => {

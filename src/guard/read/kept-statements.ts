@@ -82,6 +82,7 @@ export function findByKeptStatement(
   const values = key && pinOfTest(id, key, sql)?.values;
   if (!key || values === undefined) return undefined;
   const literal = String(sql.generator.escape(id, key.attribute));
+  // Where Sequelize spells the key as we do, its test is the pin's, and need not be repeated.
   const pin: Pin = { column: key, values, isSingle: true, isEnforced: values === literal };
   const pinned: Place = { sql, model, depth: 0, column: (column) => place.column(column), pin: () => pin };
   const optionsFor = (test: unknown): Options => findOptions({ where: { [key.name]: test }, ...entry.options }, table);

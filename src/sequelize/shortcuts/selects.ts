@@ -4,7 +4,7 @@
  */
 import { extended } from '../../support.js';
 import type { Database, Options } from '../internals.js';
-import { addShortcut } from './unpatched.js';
+import { addShortcut, hasNoPlugin } from './unpatched.js';
 
 type Query = (this: Database, sql: unknown, options?: Options) => Promise<unknown>;
 
@@ -12,7 +12,7 @@ const SQLITE_BUSY = 'SQLITE_BUSY: database is locked';
 
 /** By default, Sequelize retries only an error of SQLite's. */
 function mayRetry(database: Database): boolean {
-  const { retry = {} } = database.options;
+  const retry = database.options.retry ?? {};
   const isDefault = Object.keys(retry).length === 2 && retry.max === 5 && retry.match?.length === 1;
   return !isDefault || retry.match[0] !== SQLITE_BUSY;
 }
@@ -27,7 +27,8 @@ function isPlain(database: Database, options: Options): boolean {
     !hooks?.beforeQuery?.length &&
     !hooks?.afterQuery?.length &&
     !dialectOptions?.prependSearchPath &&
-    !database.constructor._cls
+    !database.constructor._cls &&
+    hasNoPlugin(database, 'runHooks')
   );
 }
 
@@ -53,5 +54,6 @@ const sendingDirectly = (original: Query): Query =>
   };
 
 export function sendSelectsDirectly(database: Database): void {
-  if (database.getDialect() !== 'sqlite') addShortcut(database, 'query', sendingDirectly);
+  const isWrapped = Object.hasOwn(database, 'query');
+  if (!isWrapped && database.getDialect() !== 'sqlite') addShortcut(database, 'query', sendingDirectly);
 }

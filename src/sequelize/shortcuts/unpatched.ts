@@ -67,6 +67,15 @@ export function areUnpatched(owner: object, names: readonly Name[]): boolean {
   return true;
 }
 
+const shortcuts = new WeakSet<Method>();
+
+/** Like `isUnpatched`, for an inherited method that may have a shortcut in front of it. */
+export function hasNoPlugin(target: object, name: Name): boolean {
+  const method = (target as Record<Name, Method>)[name];
+  const inherited = Object.getPrototypeOf(target) as Record<Name, Method>;
+  return isUnpatched(name, shortcuts.has(method) ? inherited[name] : method);
+}
+
 /** Puts a shortcut in front of a method. A plugin that patches the inherited method later is still called. */
 export function addShortcut<Original extends Method>(
   target: object,
@@ -81,6 +90,7 @@ export function addShortcut<Original extends Method>(
     const current = inherited[name];
     return (current === original ? shortcut : current).apply(this, args);
   }
+  shortcuts.add(unlessPatched);
   const value = Object.hasOwn(target, name) ? shortcut : unlessPatched;
   Object.defineProperty(target, name, { value, writable: true, configurable: true });
 }

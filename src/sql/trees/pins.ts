@@ -65,7 +65,7 @@ export function pinOfTest(test: unknown, column: ModelColumn, sql: Sql): Pin | u
   return { column, values: literals.join(', '), isSingle: literals.length === 1 };
 }
 
-const isTree = (schema: ModelSchema): boolean => schema.relations().some(({ target }) => target === schema);
+const hasSelfAssociation = (schema: ModelSchema): boolean => schema.relations().some(({ target }) => target === schema);
 
 /** The columns in which one value stands for few rows, best first: unique ones, then those that point into a tree. */
 function narrowColumns(schema: ModelSchema): ModelColumn[] {
@@ -75,8 +75,11 @@ function narrowColumns(schema: ModelSchema): ModelColumn[] {
     .flatMap(({ fields }) => (typeof fields[0] === 'string' && schema.find(fields[0])) || []);
   const held = Object.values(model.sequelize.models).flatMap((other) => schemaOf(other).relations());
   const pointers = held.flatMap((relation) => {
-    if (relation.isBelongsTo) return relation.source === schema && isTree(relation.target) ? [relation.key] : [];
-    return relation.target === schema && !relation.link && isTree(relation.source) ? [relation.targetKey] : [];
+    if (relation.isBelongsTo)
+      return relation.source === schema && hasSelfAssociation(relation.target) ? [relation.key] : [];
+    return relation.target === schema && !relation.link && hasSelfAssociation(relation.source)
+      ? [relation.targetKey]
+      : [];
   });
   return [...primaryKey, ...unique, ...pointers];
 }
