@@ -28,9 +28,16 @@ export function parseNow(source: unknown): Now | undefined {
   return { kind: 'now', offset, text: match[0] };
 }
 
-/** The instant, for a column that it is compared with or stored in. */
+/**
+ * The instant, for a column that it is compared with or stored in. It loses the digits that the column has no room for,
+ * or a stored preset would not meet a check of the same instant.
+ */
 export function instantFor({ offset }: Now, column: Column | undefined, now: number): Date {
-  if (!column || column.type.kind === 'instant' || column.type.kind === 'untyped') return new Date(now + offset);
+  if (!column || column.type.kind === 'untyped') return new Date(now + offset);
+  if (column.type.kind === 'instant') {
+    const step = 10 ** Math.max(0, 3 - (column.type.precision ?? 3));
+    return new Date(Math.floor((now + offset) / step) * step);
+  }
   const hint = column.type.kind === 'day' ? ' Which day it is depends on a zone, so pass the day in the context.' : '';
   throw invalidRule(`$now is an instant, and "${column.name}" is ${column.type.label}.${hint}`);
 }

@@ -88,6 +88,23 @@ describe.each(databases)('$name and the clock', (database) => {
     expect(await Link.update({ token: 'late' }, { where: {}, ...me })).toEqual([0]);
   });
 
+  it.each(['$eq', '$gte', '$lte'])(
+    'lets a preset meet %s of its own instant, in the middle of a second',
+    async (operator) => {
+      const { Link, may, me } = await links();
+      may('read').on('Link');
+      may(['create', 'update'])
+        .set({ expiresAt: { $now: '7d' } })
+        .check({ expiresAt: { [operator]: { $now: '7d' } }, token: 'new' })
+        .on('Link', ['token']);
+      vi.setSystemTime(NOON + 700);
+      await Link.create({ token: 'new' }, me);
+      await Link.update({ token: 'new' }, { where: { id: 1 }, ...me });
+      expect(await Link.count({ where: { token: 'new' }, ...me })).toBe(2);
+      await expect(Link.create({ token: 'other' }, me)).rejects.toMatchObject(FORBIDDEN);
+    },
+  );
+
   it('gives the presets and the checks of a call one instant', async () => {
     const { Link, may, me } = await links();
     const inAWeek = { expiresAt: { $now: '7d' } };
