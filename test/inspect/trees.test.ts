@@ -29,6 +29,11 @@ describe('a diff of recursive rules', () => {
     ['a further start', TREE, [...TREE, read({ name: 'public' })]],
     ['a step with fewer tests', [read(OWNED), read({ ...inherited('read'), archived: false })], TREE],
     ['a deny that is dropped', [...TREE, ARCHIVE], TREE],
+    [
+      'a comparison with the parent that admits equal values',
+      [read({ ownerId: { $lt: { $col: 'parent.ownerId' } } })],
+      [read({ ownerId: { $lte: { $col: 'parent.ownerId' } } })],
+    ],
     ['any depth for one step', [read({ parent: { archived: true } })], [read(BELOW_ARCHIVED)]],
     [
       'a wider test at any depth',
@@ -62,6 +67,11 @@ describe('lint on recursive rules', () => {
     lint(new AccessControl(grants), models(folderOptions))
       .filter((finding) => finding.code === code)
       .map(({ message }) => message);
+
+  it('warns of a right that flows, and starts nowhere', () => {
+    expect(messages([read(inherited('read'))], 'never-holds')).toEqual([expect.stringContaining('is never allowed')]);
+    expect(messages(TREE, 'never-holds')).toEqual([]);
+  });
 
   it('finds nothing wrong with a tree and a denied branch', () => {
     const indexes = [{ fields: ['ownerId'] }, { fields: ['parentId'] }];

@@ -43,6 +43,8 @@ export class Translator {
     private readonly assumptions: Assumptions,
     /** The recursive questions whose rules are being described. */
     private readonly describing: readonly string[] = [],
+    /** Those that are taken to hold on no row. */
+    private readonly unmet: readonly string[] = [],
   ) {}
 
   context(condition: ContextCondition | undefined, fallback: boolean): Formula {
@@ -132,15 +134,22 @@ export class Translator {
    * each round allow more in the end, so a diff can tell which way they have changed.
    */
   #inherited(step: string, action: string, row: SymbolicRow, fallback: boolean): Formula {
-    const round = new Translator(this.words, this.assumptions, [...this.describing, step]);
-    const formula = round.#allowed(step, action, symbolicRow(row.schema, `any row for ${step}`), fallback);
-    return some(`${row.name} inherits ${action}`, formula);
+    const { words, assumptions, describing, unmet } = this;
+    const roundOf = (translator: Translator): Formula =>
+      translator.#allowed(step, action, symbolicRow(row.schema, `any row for ${step}`), fallback);
+    const startsNowhere = roundOf(new Translator(words, assumptions, describing, [...unmet, step])) === false;
+    if (startsNowhere) return false;
+    return some(
+      `${row.name} inherits ${action}`,
+      roundOf(new Translator(words, assumptions, [...describing, step], unmet)),
+    );
   }
 
   can(action: string, row: SymbolicRow, fallback: boolean): Formula {
     const { held } = this.assumptions;
     const { schema } = row;
     const step = `${action} ${schema?.name}`;
+    if (this.unmet.includes(step)) return false;
     if (!held || !schema || this.describing.includes(step)) return atom(`${row.name}: can ${action}`, { opaque: true });
     return this.#asking.includes(step)
       ? this.#inherited(step, action, row, fallback)

@@ -23,8 +23,11 @@ export function comparesColumns(
   const otherRow = old ? rows.at(-1)!.old! : rows[up]!;
   if (otherRow === 'missing') return fallback;
   const [left, right] = [subjectOf(row, name), subjectOf(otherRow, other)];
-  const key = `${left} ${operator} ${right}${ignoreCase ? ' in any case' : ''}`;
+  const keyOf = (relation: string): string => `${left} ${relation} ${right}${ignoreCase ? ' in any case' : ''}`;
+  const key = keyOf(operator);
   const filled = [not(isNull(row, name)), not(isNull(otherRow, other))];
+  if (!old && (operator === 'lte' || operator === 'gte'))
+    return all([...filled, any([atom(keyOf(operator === 'lte' ? 'lt' : 'gt')), atom(keyOf('eq'))])]);
   if (!old || row.outer || operator !== 'eq' || name !== other) return all([...filled, atom(key)]);
 
   const isColumn = row.schema?.column(name) !== undefined;
