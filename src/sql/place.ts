@@ -15,6 +15,8 @@ export interface Pin {
   readonly isSingle?: boolean;
   /** Our own SQL keeps other rows out, so that need not be taken on trust. */
   readonly isEnforced?: boolean;
+  /** The rows lie on the way of a climb, and so mostly lead to each other. */
+  readonly isChain?: boolean;
   /** The rows were reached through a to-many relation of a condition. */
   readonly hasFannedOut?: boolean;
 }

@@ -197,6 +197,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
       if (sql.includes('WHERE 0 = 1)')) seen.add('several tests in one cycle');
       if (/FROM \W_tree\d+\W INNER JOIN \S+ AS \W_t\d_0\W ON \S+id\W = .*[<>]= \W_t\d_0/.test(sql))
         seen.add('$outer in a step');
+      if (sql.includes('_back')) seen.add('climbed together');
       if (sql.includes('_passed')) seen.add('climbed inside a climb');
     };
     const find = async (model, where) => keysOf(await model.findAll({ where, actor, logging }));
@@ -352,6 +353,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
       '$outer in a step',
       'climbed',
       'climbed inside a climb',
+      'climbed together',
       'moved',
       'not moved',
       'several tests in one cycle',

@@ -53,25 +53,24 @@ function plainParentOf(test: Recursive): ModelRelation | undefined {
 const asOwnParent = ({ key, targetKey }: ModelRelation, row: Source): string =>
   `0, CASE WHEN 1 = 1 THEN COALESCE(${row.column(targetKey)}, ${row.column(key)}) END`;
 
-/**
- * Selects some columns of those pinned rows on which a test holds. Each climbs until it has found a start:
- *
- *     WITH RECURSIVE tree (origin, found, parentId) AS (
- *       SELECT id, <start>, CASE WHEN <step> THEN parentId END FROM folders WHERE id IN (5)
- *       UNION SELECT origin, <start>, CASE … END FROM tree INNER JOIN folders f ON f.id = tree.parentId WHERE found = 0
- *     ) SELECT origin FROM tree WHERE found = 1
- *
- * Where no columns are wanted, it selects a 1 if the test holds on any of them.
- */
-export function climb(test: Recursive, wanted: Wanted, pin: Pin, place: Place, render: Render): string {
-  const { columns } = wanted;
-  const walk = new Walk(test, place, render);
+/** What each row of a climb holds before `found`. */
+interface Carried {
+  /** For a pinned row. */
+  first(row: Source): string[];
+  /** For a row that a step has led to. */
+  next(row: Source): string[];
+  /** What a pinned row must meet. */
+  tests(row: Source): string[];
+}
+
+/** The SELECTs of a climb, which goes on from each row until it has found a start. */
+function selectsOf(test: Recursive, carried: Carried, pin: Pin, walk: Walk, render: Render): [string[], string[]] {
   // Another recursive test that is asked on the way climbs too.
   const pins = new Map<Recursive, Pin>();
   const passedPin = (owner: Recursive): Pin => {
     const column = (owner.schema as ModelSchema).primaryKey[0]!;
-    const values = passedRows(test, owner, column, pin, { ...place, inner: walk.inner });
-    return { ...pin, column, values, isSingle: false, isEnforced: true };
+    const values = passedRows(test, owner, column, pin, { ...walk.place, inner: walk.inner });
+    return { ...pin, column, values, isSingle: false, isEnforced: true, isChain: true };
   };
   const pinFor = (owner: Recursive) => (): Pin => remember(pins, owner, () => passedPin(owner));
   const joins = [...walk.tables.keys()].flatMap((owner) =>
@@ -80,20 +79,78 @@ export function climb(test: Recursive, wanted: Wanted, pin: Pin, place: Place, r
       return { to: step.to, row: { ...stops.at(-1)!.source, pin: pinFor(step.to) }, ...walk.join(owner, stops) };
     }),
   );
-  const select = (origin: readonly string[], owner: Recursive, row: Source): string => {
+  const select = (values: readonly string[], owner: Recursive, row: Source): string => {
     const found = `CASE WHEN ${render(or(recursionOf(owner).starts), row)} THEN 1 ELSE 0 END`;
-    return `SELECT ${[...origin, found, ...walk.row(owner, row)].join(', ')}`;
+    return `SELECT ${[...values, found, ...walk.row(owner, row)].join(', ')}`;
   };
-  const names = columns.map((_, index) => `origin${index}`);
-  const origin = names.map((name) => `${walk.name}.${name}`);
   const start = walk.source(walk.tables.get(test)!, 0, () => ({ ...pin, isEnforced: true }));
-  const own = columns.map((column) => start.column(column));
+  const own = carried.first(start);
   const parent = plainParentOf(test);
   const selected = parent ? `SELECT ${[...own, asOwnParent(parent, start)].join(', ')}` : select(own, test, start);
-  const first = `${selected} FROM ${walk.from(start)}${whereAll([isPinned(pin, start), ...wantedTests(wanted, start)])}`;
+  const first = `${selected} FROM ${walk.from(start)}${whereAll([isPinned(pin, start), ...carried.tests(start)])}`;
   const next = joins.map(
     ({ to, row, from, tests }) =>
-      `${select(origin, to, row)} FROM ${from}${whereAll([`${walk.name}.found = 0`, ...tests])}`,
+      `${select(carried.next(row), to, row)} FROM ${from}${whereAll([`${walk.name}.found = 0`, ...tests])}`,
   );
-  return walk.query([...names, 'found'], [first], next, walk.select(origin, [`${walk.name}.found = 1`]));
+  return [[first], next];
+}
+
+/**
+ * Each pinned row climbs by itself:
+ *
+ *     WITH RECURSIVE tree (origin, found, parentId) AS (
+ *       SELECT id, <start>, CASE WHEN <step> THEN parentId END FROM folders WHERE id IN (5)
+ *       UNION SELECT origin, <start>, CASE … END FROM tree INNER JOIN folders f ON f.id = tree.parentId WHERE found = 0
+ *     ) SELECT origin FROM tree WHERE found = 1
+ */
+function climbApart(test: Recursive, wanted: Wanted, pin: Pin, walk: Walk, render: Render): string {
+  const names = wanted.columns.map((_, index) => `origin${index}`);
+  const origin = names.map((name) => `${walk.name}.${name}`);
+  const carried: Carried = {
+    first: (row) => wanted.columns.map((column) => row.column(column)),
+    next: () => origin,
+    tests: (row) => wantedTests(wanted, row),
+  };
+  const [first, next] = selectsOf(test, carried, pin, walk, render);
+  return walk.query([...names, 'found'], first, next, walk.select(origin, [`${walk.name}.found = 1`]));
+}
+
+/**
+ * The rows of a chain would each climb the rest of it, which costs the square of its length. So they climb together and
+ * note each step, and a second recursion goes back along those:
+ *
+ *     WITH RECURSIVE tree (source, target, found, parentId) AS (…), back (id) AS (
+ *       SELECT target FROM tree WHERE found = 1
+ *       UNION SELECT tree.source FROM back INNER JOIN tree ON tree.target = back.id
+ *     ) SELECT id FROM back
+ */
+function climbTogether(test: Recursive, wanted: Wanted, pin: Pin, walk: Walk, render: Render): string {
+  const { name: tree, secondName: back } = walk;
+  const key = (test.schema as ModelSchema).primaryKey[0]!;
+  const carried: Carried = {
+    first: (row) => [row.column(key), row.column(key)],
+    next: (row) => [`${tree}.target`, row.column(key)],
+    tests: () => [],
+  };
+  const [first, next] = selectsOf(test, carried, pin, walk, render);
+  const found = `SELECT ${tree}.target FROM ${tree} WHERE ${tree}.found = 1`;
+  const below = `SELECT ${tree}.source FROM ${back} INNER JOIN ${tree} ON ${tree}.target = ${back}.id`;
+  const row = walk.source(walk.tables.get(test)!, 0);
+  const last = walk.select(
+    wanted.columns.map((column) => row.column(column)),
+    wantedTests(wanted, row),
+    `${back} INNER JOIN ${walk.from(row)} ON ${row.column(key)} = ${back}.id`,
+  );
+  return walk.query(['source', 'target', 'found'], first, next, last, `${back} (id) AS (${found} UNION ${below})`);
+}
+
+/**
+ * Selects some columns of those pinned rows on which a test holds, and perhaps of others on which it does. Where no
+ * columns are wanted, it selects a 1 if the test holds on any pinned row.
+ */
+export function climb(test: Recursive, wanted: Wanted, pin: Pin, place: Place, render: Render): string {
+  const walk = new Walk(test, place, render);
+  const hasOneKey = walk.tables.size === 1 && (test.schema as ModelSchema).primaryKey.length === 1;
+  const isTogether = pin.isChain === true && hasOneKey && wanted.columns.length > 0;
+  return (isTogether ? climbTogether : climbApart)(test, wanted, pin, walk, render);
 }

@@ -63,6 +63,8 @@ export const whereAll = (tests: readonly string[]): string => (tests.length > 0 
 /** One recursive query while it is being written. */
 export class Walk {
   readonly name: string;
+  /** For a second recursive query, which reads the first. */
+  readonly secondName: string;
   /** Each test of the cycle, with the model whose table holds its rows. */
   readonly tables = new Map<Recursive, ModelClass>();
   readonly inner: InnerQueries | undefined;
@@ -76,8 +78,10 @@ export class Walk {
   ) {
     enableSettings(place.sql.database);
     const name = `${TREE}${place.depth + 1}${suffix}`;
+    const unique = place.inner?.uniqueName(name) ?? name;
     // MariaDB searches all character sets for each bare name that starts with an underscore, as in `_utf8mb4 'text'`.
-    this.name = place.sql.quote(place.inner?.uniqueName(name) ?? name);
+    this.name = place.sql.quote(unique);
+    this.secondName = place.sql.quote(`${unique}_back`);
     this.inner = place.inner ?? (place.sql.dialect.sharesRecursions && new InnerQueries());
     this.tables.set(test, place.table ?? place.model);
     for (const { hops, to } of cycleOf(test).flatMap((member) => recursionOf(member).steps))
@@ -208,20 +212,27 @@ export class Walk {
   }
 
   /** UNION drops each row that has been found before, which is what ends a loop in the data. */
-  query(leading: readonly string[], first: readonly string[], next: readonly string[], last: string): string {
+  query(
+    leading: readonly string[],
+    first: readonly string[],
+    next: readonly string[],
+    last: string,
+    second?: string,
+  ): string {
     const { name } = this;
     const columns = [...leading, ...this.#slots.map((_, index) => `c${index}`)];
     const readsOnce = next.length > 1 && this.place.sql.dialect.readsRecursionOnce;
     const steps = readsOnce ? [`(WITH ${name} AS (SELECT * FROM ${name}) ${next.join(' UNION ALL ')})`] : next;
     const definitions = this.inner?.definitions ?? [];
     definitions.push(`${name} (${columns.join(', ')}) AS (${[...first, ...steps].join(' UNION ')})`);
+    if (second) definitions.push(second);
     return this.place.inner ? last : `WITH RECURSIVE ${definitions.join(', ')} ${last}`;
   }
 
   /** The last SELECT. */
-  select(values: readonly string[], tests: readonly string[]): string {
-    if (values.length === 0) return `SELECT 1 FROM ${this.name}${whereAll(tests)}`;
+  select(values: readonly string[], tests: readonly string[], from = this.name): string {
+    if (values.length === 0) return `SELECT 1 FROM ${from}${whereAll(tests)}`;
     const distinct = this.place.sql.dialect.hashesFewRows && !this.place.findsRows ? 'DISTINCT ' : '';
-    return `SELECT ${distinct}${values.join(', ')} FROM ${this.name}${whereAll(tests)}`;
+    return `SELECT ${distinct}${values.join(', ')} FROM ${from}${whereAll(tests)}`;
   }
 }
