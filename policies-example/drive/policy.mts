@@ -11,10 +11,11 @@ user('represent')
   .where({ $or: [{ members: { $some: { userId: '$.user.id' } } }, { subgroups: { $some: { $can: 'represent' } } }] })
   .on(Group);
 
-// They manage their own folders and all that lies below, and can move a folder only within those.
+// They manage their own folders and all that lies below. A folder moves only within those, or by its owner to the top.
+const staysOrGoesToTop = { $or: [{ parentId: { $eq: { $old: 'parentId' } } }, { parentId: null }] };
 user('update')
   .where({ $or: [{ ownerId: '$.user.id' }, { parent: { $can: 'update' } }] })
-  .check({ $or: [{ parentId: null }, { parent: { $can: 'update' } }] })
+  .check({ $or: [{ ownerId: '$.user.id', ...staysOrGoesToTop }, { parent: { $can: 'update' } }] })
   .named('users arrange their own folders')
   .on(Folder, ['name', 'parentId']);
 

@@ -283,6 +283,36 @@ describe.each(able)('trees on $name', (database) => {
       return { ...setup, move, parentOf };
     }
 
+    it('keeps folders within reach by the check that the manual gives', async () => {
+      const { ac, Folder, may } = await drive(policyOn());
+      const staysOrGoesToTop = { $or: [{ parentId: { $eq: { $old: 'parentId' } } }, { parentId: null }] };
+      may('read').on('Folder');
+      may('update')
+        .where(tree('update'))
+        .check({ $or: [{ ...OWNED, ...staysOrGoesToTop }, inherited('update')] })
+        .on('Folder');
+      const outcome = async (user, id, values) => {
+        const actor = ac.can('user').context({ id: user });
+        const folder = await Folder.findByPk(id, { actor });
+        return folder.update(values, { actor }).then(
+          () => 'done',
+          ({ code }) => code,
+        );
+      };
+      const refused = [
+        await outcome(1, 2, { parentId: 7 }),
+        await outcome(2, 2, { parentId: null }),
+        await outcome(2, 1, { ownerId: 3 }),
+      ];
+      expect(refused).toEqual(Array(3).fill('FORBIDDEN'));
+      const allowed = [
+        await outcome(1, 2, { name: 'mine' }),
+        await outcome(2, 2, { parentId: 7 }),
+        await outcome(1, 2, { parentId: null }),
+      ];
+      expect(allowed).toEqual(Array(3).fill('done'));
+    });
+
     it('checks a move against the new place', async () => {
       const { move, parentOf } = await writable();
       await expect(move(5, 7)).rejects.toMatchObject(FORBIDDEN);
@@ -394,6 +424,24 @@ describe.each(able)('trees on $name', (database) => {
       await last.update({ name: 'deep' }, me);
       await expect(last.destroy(me)).rejects.toMatchObject(FORBIDDEN);
       expect(await Folder.destroy({ where: {}, ...me })).toBe(1);
+    });
+
+    it('climbs through rules that ask another recursive one on each level', async () => {
+      const setup = policyOn();
+      const { ac, may, mayNot, me } = setup;
+      const Folder = await chain(setup);
+      may('edit').where(tree('edit')).on('Folder');
+      may('read')
+        .where({ $or: [{ $can: 'edit' }, inherited('read')] })
+        .on('Folder');
+      mayNot('read')
+        .where({ parent: { $anyDepth: { name: 'locked' } } })
+        .on('Folder');
+      const found = async (id, options = me) => (await Folder.findByPk(id, options))?.id;
+      const stranger = { actor: ac.can('user').context({ id: 2 }) };
+      expect([await found(1100), await found(1100, stranger)]).toEqual([1100, undefined]);
+      await Folder.update({ name: 'locked' }, { where: { id: 20 }, ...root });
+      expect([await found(20), await found(1100)]).toEqual([20, undefined]);
     });
 
     it('loses none under a plugin that puts a comment before each statement', async () => {
