@@ -68,6 +68,12 @@ describe('lint on recursive rules', () => {
       .filter((finding) => finding.code === code)
       .map(({ message }) => message);
 
+  it('ends, and finds no fault, where many actions all lead to each other', () => {
+    const actions = ['read', 'edit', 'share', 'move', 'pin'];
+    const flows = actions.map((action) => grant(action, 'Folder', { where: { $or: actions.map(inherited) } }));
+    expect(messages([read(OWNED), ...flows], 'never-holds')).toEqual([]);
+  });
+
   it('warns of a right that flows, and starts nowhere', () => {
     expect(messages([read(inherited('read'))], 'never-holds')).toEqual([expect.stringContaining('is never allowed')]);
     expect(messages(TREE, 'never-holds')).toEqual([]);

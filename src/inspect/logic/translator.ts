@@ -27,6 +27,9 @@ function callKey({ target, args }: Call): string {
   return `${typeof target === 'string' ? target : `#${remember(numbers, target, () => ++count)}`}(${showValue(args)})`;
 }
 
+/** Actions that all lead to each other have more ways than can be followed. Beyond these, a `$can` may be anything. */
+const MOST_FOLLOWED = 500;
+
 interface Assumptions {
   /** The rules that answer `$can`. Without them it may be anything. */
   readonly held?: RoleRules;
@@ -45,6 +48,8 @@ export class Translator {
     private readonly describing: readonly string[] = [],
     /** Those that are taken to hold on no row. */
     private readonly unmet: readonly string[] = [],
+    /** How many more `$can` may be followed for the outermost one. */
+    private readonly budget = { left: 0 },
   ) {}
 
   context(condition: ContextCondition | undefined, fallback: boolean): Formula {
@@ -134,14 +139,14 @@ export class Translator {
    * each round allow more in the end, so a diff can tell which way they have changed.
    */
   #inherited(step: string, action: string, row: SymbolicRow, fallback: boolean): Formula {
-    const { words, assumptions, describing, unmet } = this;
+    const { words, assumptions, describing, unmet, budget } = this;
     const roundOf = (translator: Translator): Formula =>
       translator.#allowed(step, action, symbolicRow(row.schema, `any row for ${step}`), fallback);
-    const startsNowhere = roundOf(new Translator(words, assumptions, describing, [...unmet, step])) === false;
+    const startsNowhere = roundOf(new Translator(words, assumptions, describing, [...unmet, step], budget)) === false;
     if (startsNowhere) return false;
     return some(
       `${row.name} inherits ${action}`,
-      roundOf(new Translator(words, assumptions, [...describing, step], unmet)),
+      roundOf(new Translator(words, assumptions, [...describing, step], unmet, budget)),
     );
   }
 
@@ -150,7 +155,10 @@ export class Translator {
     const { schema } = row;
     const step = `${action} ${schema?.name}`;
     if (this.unmet.includes(step)) return false;
-    if (!held || !schema || this.describing.includes(step)) return atom(`${row.name}: can ${action}`, { opaque: true });
+    if (this.#asking.length === 0) this.budget.left = MOST_FOLLOWED;
+    const isSpent = this.budget.left-- <= 0;
+    if (!held || !schema || isSpent || this.describing.includes(step))
+      return atom(`${row.name}: can ${action}`, { opaque: true });
     return this.#asking.includes(step)
       ? this.#inherited(step, action, row, fallback)
       : this.#allowed(step, action, row, fallback);

@@ -27,7 +27,7 @@ export function comparesColumns(
   const key = keyOf(operator);
   const filled = [not(isNull(row, name)), not(isNull(otherRow, other))];
   if (!old && (operator === 'lte' || operator === 'gte'))
-    return all([...filled, any([atom(keyOf(operator === 'lte' ? 'lt' : 'gt')), atom(keyOf('eq'))])]);
+    return all([...filled, any([atom(keyOf(operator === 'lte' ? 'lt' : 'gt')), atom(key)])]);
   if (!old || row.outer || operator !== 'eq' || name !== other) return all([...filled, atom(key)]);
 
   const isColumn = row.schema?.column(name) !== undefined;
