@@ -5,6 +5,8 @@ const RULE = {
   $or: [{ ownerId: '$.user.id' }, { shares: { $some: { userId: '$.user.id' } } }, { parent: { $can: 'read' } }],
 };
 
+const NO_LIMIT = 'LIMIT (SELECT CAST(NULL AS bigint))';
+
 async function guarded({ sequelize, Folder }) {
   const { AccessControl, guard } = await import('sequelize-grants');
   const ac = new AccessControl();
@@ -25,9 +27,9 @@ function recursions({ sequelize, Folder, Share }) {
   const owned = (user, carried) => `SELECT ${carried} FROM ${folders} f WHERE owner_id = ${user}`;
   const shared = (user, carried) =>
     `SELECT ${carried} FROM ${shares} s JOIN ${folders} f ON f.id = s.folder_id WHERE s.user_id = ${user}`;
-  // As in ours, the limit keeps PostgreSQL from planning and compiling for a huge result.
+  // As in ours, the limits keep PostgreSQL from planning and compiling for a huge result.
   const starts = isPostgres
-    ? (...args) => `(${owned(...args)} UNION ALL ${shared(...args)} LIMIT (SELECT CAST(NULL AS bigint)))`
+    ? (...args) => `(SELECT * FROM (${owned(...args)} UNION ALL ${shared(...args)} ${NO_LIMIT}) f ${NO_LIMIT})`
     : (...args) => `${owned(...args)} UNION ${shared(...args)}`;
   const meetsStart = (user) =>
     isPostgres

@@ -48,13 +48,17 @@ function selectOf({ owner, row, from, tests, late }: Branch, walk: Walk): string
   return `SELECT ${names} FROM (${found}) AS _found (${names}, passes) WHERE passes`;
 }
 
+/** Keeps all rows, but the planner cannot foresee that, and expects a tenth of them. */
+const NO_LIMIT = 'LIMIT (SELECT CAST(NULL AS bigint))';
+
 /**
  * PostgreSQL expects each start to lead to hundreds of rows. It makes room for them all, and on a large table compiles
- * the statement first, which takes ten times as long as a small tree does. Under a limit that it cannot foresee, it expects a tenth
- * of the starts. A limit of NULL keeps them all.
+ * the statement first, which takes ten times as long as a small tree does. So it is told of a hundredth of the starts.
  */
-const underestimated = (starts: readonly string[], { sql }: Place): readonly string[] =>
-  sql.dialect.overestimatesRecursions ? [`(${starts.join(' UNION ALL ')} LIMIT (SELECT CAST(NULL AS bigint)))`] : starts;
+function underestimated(starts: readonly string[], { sql }: Place): readonly string[] {
+  if (!sql.dialect.overestimatesRecursions) return starts;
+  return [`(SELECT * FROM (${starts.join(' UNION ALL ')} ${NO_LIMIT}) AS _starts ${NO_LIMIT})`];
+}
 
 /** A row may be found twice, as the UNION drops it. So a relation is joined, which is planned faster than a subquery. */
 function joinedStart(owner: Recursive, hop: Related, walk: Walk): Branch {
