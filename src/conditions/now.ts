@@ -1,6 +1,7 @@
 import { invalidRule } from '../errors.js';
 import { isPlainObject } from '../support.js';
 import type { Column } from './schema.js';
+import { cutInstant } from './values.js';
 
 /** The application's clock, as `{ $now: '-15m' }` names it. */
 export interface Now {
@@ -34,10 +35,7 @@ export function parseNow(source: unknown): Now | undefined {
  */
 export function instantFor({ offset }: Now, column: Column | undefined, now: number): Date {
   if (!column || column.type.kind === 'untyped') return new Date(now + offset);
-  if (column.type.kind === 'instant') {
-    const step = 10 ** Math.max(0, 3 - (column.type.precision ?? 3));
-    return new Date(Math.floor((now + offset) / step) * step);
-  }
+  if (column.type.kind === 'instant') return new Date(cutInstant(now + offset, column.type.precision));
   const hint = column.type.kind === 'day' ? ' Which day it is depends on a zone, so pass the day in the context.' : '';
   throw invalidRule(`$now is an instant, and "${column.name}" is ${column.type.label}.${hint}`);
 }

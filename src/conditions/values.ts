@@ -189,3 +189,9 @@ export function inferType(a: unknown, b: unknown): ColumnType {
 /** Whether two spellings are one value to a column of this type. */
 export const isSameValue = (a: unknown, b: unknown, type: ColumnType): boolean =>
   isEqual(convert(a, type) ?? a, convert(b, type) ?? b);
+
+/** Milliseconds without the digits of a second that a column of this precision has no room for. */
+export function cutInstant(time: number, precision = 3): number {
+  const step = 10 ** Math.max(0, 3 - precision);
+  return Math.floor(time / step) * step;
+}

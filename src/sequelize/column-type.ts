@@ -1,5 +1,5 @@
 import type { Clock, ColumnType } from '../conditions/schema.js';
-import { isComparable } from '../conditions/values.js';
+import { cutInstant, isComparable } from '../conditions/values.js';
 import type { Dictionary } from '../support.js';
 import { isOffset, isSteady, mysql2Clock, PROCESS_CLOCK, sequelizeClock } from './clocks.js';
 import { readDeclared, type Declared } from './declared-type.js';
@@ -132,10 +132,12 @@ const instant: Describe = (declared, setting) => {
   const described: Described = { kind: 'instant', precision, ...(clock && { clock }) };
   // Without a type to go by, Sequelize and the drivers write in different zones, depending on the method.
   if (isText) return described;
-  const step = 10 ** Math.max(0, 3 - precision);
   const fixed = isOffset(setting.timezone);
   const isUnambiguous = (time: number): boolean => time >= WHOLE_OFFSETS_SINCE && (!clock || isSteady(clock, time));
-  return { ...described, keeps: (time: number) => time % step === 0 && (fixed || isUnambiguous(time)) };
+  return {
+    ...described,
+    keeps: (time: number) => cutInstant(time, precision) === time && (fixed || isUnambiguous(time)),
+  };
 };
 
 /** In the text of JSON: a bare string, a NUL, half a surrogate pair, an emoji, and a long number. */

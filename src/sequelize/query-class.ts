@@ -2,7 +2,7 @@
  * The dialect's Query class is shared with other Sequelize instances, so each of ours gets a subclass. It is only one,
  * since Sequelize captures the stack in each `run`, at a price for each frame.
  */
-import { remember } from '../support.js';
+import { isThenable, remember } from '../support.js';
 import type { Database, Query, QueryClass } from './internals.js';
 
 /** SQL whose error, if it fails, is to be put into other words. */
@@ -32,7 +32,7 @@ function addSubclass({ dialect }: Database): Subclass {
       let explain: Explained['explain'] | undefined;
       for (const step of steps) {
         const next = step(this, sql, parameters);
-        if (next instanceof Promise) return next;
+        if (isThenable(next)) return next;
         if (typeof next === 'string') sql = next;
         else ({ sql, explain } = next);
       }

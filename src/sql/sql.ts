@@ -1,6 +1,6 @@
 import chunk from 'lodash/chunk.js';
 import type { ColumnType, ComparableKind } from '../conditions/schema.js';
-import { convert, type Value } from '../conditions/values.js';
+import { convert, cutInstant, type Value } from '../conditions/values.js';
 import { unsupported } from '../errors.js';
 import { wallsFrom, wallText } from '../sequelize/clocks.js';
 import type { Database, ModelClass, QueryGenerator } from '../sequelize/internals.js';
@@ -63,10 +63,9 @@ export class Sql {
     return this.literal(type.kind === 'uuid' ? (value as string) : converted, type);
   }
 
-  #cut(value: unknown, { kind, precision = 3 }: ColumnType): unknown {
+  #cut(value: unknown, { kind, precision }: ColumnType): unknown {
     if (kind !== 'instant' || !(value instanceof Date) || !this.dialect.cutsInstants) return value;
-    const step = 10 ** Math.max(0, 3 - precision);
-    return new Date(Math.floor(value.getTime() / step) * step);
+    return new Date(cutInstant(value.getTime(), precision));
   }
 
   /** The name by which an UPDATE or a DELETE knows its table. */
