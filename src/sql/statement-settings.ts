@@ -19,7 +19,7 @@ const SET = '/*M! SET STATEMENT';
 const MOST = 2 ** 32 - 1;
 
 /** A plugin may have put a comment first. */
-const UP_TO_VERB = /^(?:\/\*[^*]*\*\/\s*)*(?:SELECT|INSERT|UPDATE|DELETE)\b/i;
+const UP_TO_VERB = /^(?:\/\*(?:[^*]|\*(?!\/))*\*\/\s*|-- [^\n]*\n\s*)*(?:SELECT|INSERT|UPDATE|DELETE)\b/i;
 
 /** After 1,000 levels of recursion MySQL fails, and MariaDB stops with only a warning. */
 function withMysqlDepth(sql: string): string {

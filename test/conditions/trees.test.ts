@@ -451,7 +451,7 @@ describe.each(able)('trees on $name', (database) => {
       may('read').where(tree('read')).on('Folder');
       sequelize.dialect.Query = class extends sequelize.dialect.Query {
         run(sql, parameters) {
-          return super.run(`/* app */ ${sql}`, parameters);
+          return super.run(`/* app */ /* a*b */ -- job\n${sql}`, parameters);
         }
       };
       const read = async () => [await Folder.count(me), (await Folder.findByPk(1500, me)).id];
