@@ -8,6 +8,7 @@ export type ErrorCode =
   | 'CONDITION_RESULT'
   | 'MISSING_DATA'
   | 'RAW_SQL'
+  | 'UNTRUSTED_HOOK'
   | 'UNSUPPORTED'
   | 'LIMIT_EXCEEDED'
   | 'FORBIDDEN'

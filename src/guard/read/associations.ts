@@ -11,7 +11,8 @@ import { relationOf, type ModelRelation } from '../../sequelize/model-schema.js'
 
 import { isArray, toArray } from '../../support.js';
 import { belowLoaded, getterRoot, internalRoot, viewOfLostSource } from './getter-root.js';
-import { deciderFor, enter, type Entry } from '../installation.js';
+import { enter } from '../enter.js';
+import { deciderFor, type Entry } from '../installation.js';
 import { CheckedRead } from './read-call.js';
 
 type Get = (this: Association, sources: Instance | Instance[], options?: Options) => Promise<unknown>;
