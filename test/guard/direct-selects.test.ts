@@ -5,7 +5,7 @@ import { usePolicyOn } from '../support/policy-on.js';
 
 const SELECT = { type: 'SELECT' };
 
-describe.each(databases.filter(({ url }) => url))('a SELECT on a guarded connection to $name', (database) => {
+describe.each(databases)('a SELECT on a guarded connection to $name', (database) => {
   const policyOn = usePolicyOn(database);
   afterEach(() => vi.restoreAllMocks());
 
@@ -43,8 +43,8 @@ describe.each(databases.filter(({ url }) => url))('a SELECT on a guarded connect
     const { sequelize } = policyOn();
     await sequelize.authenticate();
     for (const type of ['beforeQuery', 'afterQuery', 'beforePoolAcquire', 'afterPoolAcquire']) {
-      // Early releases of Sequelize have no hooks around the pool.
-      if (!(type in Sequelize.prototype)) continue;
+      // Early releases of Sequelize have no hooks around the pool, and SQLite has no pool.
+      if (!(type in Sequelize.prototype) || (type.includes('Pool') && !database.url)) continue;
       const hook = vi.fn();
       sequelize.addHook(type, 'mark', hook);
       await sequelize.query('SELECT 1', SELECT);
@@ -60,7 +60,7 @@ describe.each(databases.filter(({ url }) => url))('a SELECT on a guarded connect
     expect(runHooks.mock.calls.map(([type]) => type)).toContain('beforeQuery');
   });
 
-  it.runIf(Sequelize.version === '6.37.8')('passes a query() that a plugin patches later', async () => {
+  it.runIf(Sequelize.version === '6.37.8' && database.url)('passes a query() that a plugin patches later', async () => {
     const { sequelize } = policyOn();
     const query = vi.spyOn(Sequelize.prototype, 'query');
     await sequelize.query('SELECT 7', SELECT);
