@@ -109,14 +109,20 @@ function scrubKey(error: Dictionary, driver: Dictionary, known: Known): void {
   error.fields = Object.fromEntries(shown.map(([field, value]) => [nameOf(field), value]));
 }
 
+/** Sequelize has read these out of a message that is not the database's own. */
+function dropKey(error: Dictionary): void {
+  if (isArray(error.errors)) error.errors = [];
+  if (error.fields) error.fields = isArray(error.fields) ? [] : {};
+}
+
 /** `seen` has the message that each visited error came with. */
 function scrubDeep(error: Dictionary, known: Known, seen: Map<Dictionary, unknown>): void {
   if (seen.has(error)) return;
   seen.set(error, error.message);
   if (isDriverError(error)) {
-    const message = safeMessage(textOf(error.message) ?? '', textOf(error.code), (text) => known.value(text));
+    const message = safeMessage(error, (text) => known.value(text));
     keepOnly(error, CODES_AND_NAMES);
-    setMessage(error, message);
+    setMessage(error, message.text);
     scrubbedDriverErrors.add(error);
     return;
   }
@@ -124,7 +130,9 @@ function scrubDeep(error: Dictionary, known: Known, seen: Map<Dictionary, unknow
   const isSequelizes = error instanceof BaseError || error instanceof ValidationErrorItem;
   const details: Dictionary = error;
   if (isSequelizes && isDriverError(details.parent)) {
-    scrubKey(details, details.parent as Dictionary, known);
+    const driver = details.parent as Dictionary;
+    if (safeMessage(driver, () => false).isKnown) scrubKey(details, driver, known);
+    else dropKey(details);
     keepOnly(details, OF_SEQUELIZE_ERROR);
   }
   if (error instanceof OptimisticLockError) {

@@ -1,8 +1,8 @@
 import { inspect } from 'node:util';
-import { DataTypes, UniqueConstraintError, ValidationError } from 'sequelize';
-import { describe, expect, it } from 'vitest';
+import { DataTypes, literal, UniqueConstraintError, ValidationError } from 'sequelize';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { scrub } from '../../src/guard/database-errors.js';
-import { AccessControl, guard } from '../../src/index.js';
+import { AccessControl, guard, sql, trusted } from '../../src/index.js';
 import { databases } from '../support/databases.js';
 import { root, useModels } from '../support/models.js';
 
@@ -132,21 +132,52 @@ describe.each(databases)('database errors on $name', (database) => {
     expect(await messageWith(undefined)).not.toMatch(/mauve/);
   });
 
-  it("withhold a trigger's message", async () => {
+  it.each([
+    ['in its own words', 'no ', {}],
+    ["in PostgreSQL's words", 'permission denied for ', {}],
+    ["in MySQL's words", 'Query execution was interrupted ', {}],
+    ["in SQLite's words", 'no such column: ', {}],
+    ['in words that Sequelize reads a key from', 'columns ', { end: ' are' }],
+    ["with the words and the code of one of PostgreSQL's", 'permission denied for ', { state: '42501' }],
+    ["with the words and the number of one of MySQL's", 'Query execution was interrupted ', { number: 1317 }],
+  ])("withhold a trigger's message %s", async (_, start, { end = '', state = 'P0001', number = 1644 }) => {
     const { id } = await seed();
     const name = `${Account.tableName}_stop`;
     const head = `CREATE TRIGGER ${name} BEFORE UPDATE ON ${Account.tableName} FOR EACH ROW`;
+    const said = `'${start}' || OLD.secret || '${end}'`;
     const statements = {
-      postgres: `CREATE FUNCTION pg_temp.${name}() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''no %'', OLD.secret; END';
+      postgres: `CREATE OR REPLACE FUNCTION pg_temp.${name}() RETURNS trigger LANGUAGE plpgsql
+          AS $body$ BEGIN RAISE USING MESSAGE = ${said}, ERRCODE = '${state}'; END $body$;
         ${head} EXECUTE FUNCTION pg_temp.${name}()`,
-      sqlite: `${head} BEGIN SELECT RAISE(ABORT, 'no hunter2'); END`,
+      sqlite: `${head} BEGIN SELECT RAISE(ABORT, ${said}); END`,
     };
-    const signal = `${head} BEGIN DECLARE said TEXT DEFAULT OLD.secret; SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = said; END`;
+    const signal = `${head} BEGIN DECLARE said TEXT DEFAULT CONCAT('${start}', OLD.secret, '${end}');
+      SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = said, MYSQL_ERRNO = ${number}; END`;
     await sequelize.query(statements[database.dialect] ?? signal, root);
+    const onTable = database.dialect === 'postgres' ? ` ON ${Account.tableName}` : '';
+    onTestFinished(() => sequelize.query(`DROP TRIGGER IF EXISTS ${name}${onTable}`, root));
     const update = (by) => failure(Account.update({ size: 1 }, { where: { id }, ...by }));
     expect((await update(root)).parent.message).toMatch(/hunter2/);
     const error = await update({ actor });
     expectClean(error);
     expect(error.parent.message).toContain(`failed with ${error.parent.code}`);
+  });
+
+  it("keep the database's own message for its code", async () => {
+    const quoted = (name) => sequelize.getQueryInterface().quoteIdentifier(name);
+    const table = quoted(Account.tableName);
+    const mistakes = [
+      sql`SELECT nothing_here FROM ${Account} a`,
+      sql`SELECT id FROM ${Account} a, ${Account} b`,
+      sql`SELECT id FROM ${Account} a WHERE count(*) > 1`,
+      sql`SELECT id FROM ${Account} a WHERE = 1`,
+      trusted(sql`SELECT id FROM nowhere_at_all`),
+      trusted(sql`SELECT no_function(1)`),
+      trusted(sql`INSERT INTO ${trusted(literal(table))} (id) VALUES (1), (1)`),
+    ];
+    for (const mistake of mistakes) {
+      const error = await failure(sequelize.query(mistake, { actor }));
+      expect(error.parent.message).not.toContain('withheld');
+    }
   });
 });
