@@ -22,8 +22,8 @@ export abstract class Actor {
    */
   run<T>(work: () => T): T {
     if (typeof work !== 'function') throw new AccessControlError('run() takes the function to run.');
-    const { block, request } = currentScope();
-    return within({ actor: this, block, request: request && ANY_REQUEST }, work);
+    const { block, hook, request } = currentScope();
+    return within({ actor: this, isNamed: true, block, hook, request: request && ANY_REQUEST }, work);
   }
 
   /**
@@ -59,10 +59,12 @@ const ANY_REQUEST: ServedRequest = {};
 
 /**
  * What a piece of asynchronous work inherits. One storage serves the layers above too: `guard/calls.ts` adds the
- * current `call`, and `transactions/blocks.ts` the open `block`.
+ * current `call`, `guard/hooks/running-hook.ts` the `hook`, and `transactions/blocks.ts` the open `block`.
  */
 export interface Scope {
   readonly actor?: Actor | undefined;
+  /** The application has named the actor, by `run()` or `bind()`. */
+  readonly isNamed?: boolean;
   /** The SQL that is sent from here has passed the guard. */
   readonly sending?: boolean;
   /** Every scope inherits it from the one around it. */

@@ -19,8 +19,8 @@ export function withOptions(base: Format, { keepNulls = base.keepNulls, case: st
   return { keepNulls, case: style ?? undefined, hidden: base.hidden, roles: base.roles, actor: base.actor };
 }
 
-function actorOf({ actorFor }: Setup, given: unknown, resource: string): Actor | undefined {
-  const actor = actorFor ? actorFor(given, resource) : (given ?? currentScope().actor);
+function actorOf({ actorFor }: Setup, given: unknown, row: Instance): Actor | undefined {
+  const actor = actorFor ? actorFor(given, row) : (given ?? currentScope().actor);
   if (actor === undefined || actor instanceof Actor) return actor;
   if (!isThenable(actor))
     throw new AccessControlError(
@@ -37,7 +37,7 @@ function formatOf(instance: Instance, given: unknown): Format {
   const base = serializing.format ?? setup.format;
   if (typeof given !== 'object' && !currentScope().actor) return base;
   const options = isPlainObject(given) ? given : undefined;
-  const find = (): Actor | undefined => actorOf(setup, given instanceof Actor ? given : options?.actor, model.name);
+  const find = (): Actor | undefined => actorOf(setup, given instanceof Actor ? given : options?.actor, instance);
   const isReported = !base.actor && setup.isReported?.(instance, serializing.format ? undefined : find);
   const actor = isReported ? undefined : (find() ?? base.actor);
   const restyles = options && (options.keepNulls !== undefined || options.case !== undefined);

@@ -19,7 +19,7 @@ export class Setup {
   format: Format = AS_STORED;
   transformations: Readonly<Record<string, Transformation>> = BUILT_IN;
   /** Set by the guard, which knows what else an `actor` option may be. */
-  actorFor: ((given: unknown, resource: string) => Actor | undefined | Promise<Actor>) | undefined;
+  actorFor: ((given: unknown, row: Instance) => Actor | undefined | Promise<Actor>) | undefined;
   /** Set by the guard's `report`: whether a row's JSON stays unredacted. `find` gives the actor that it is for. */
   isReported: ((instance: Instance, find: (() => Actor | undefined) | undefined) => boolean) | undefined;
   recorder: Recorder | undefined;

@@ -1,26 +1,24 @@
-/** Hooks pass their options on to queries of their own. A trusted hook does not mean the caller's `actor` by that. */
-import { Omnipotent } from '../actors/actor.js';
-import { currentScope } from '../actors/scope.js';
+/** Hooks pass their options on to queries of their own. That does not name an actor for those queries. */
+import { currentScope, type Actor } from '../actors/scope.js';
 import type { Options } from '../sequelize/internals.js';
-import type { Dictionary } from '../support.js';
 
-/** The actor of trusted hooks. */
-export const TRIGGER = new Omnipotent();
+/** In the options that a hook was given, and in copies of them: the `actor` option of the hook's call. */
+export const PASSED_ON = Symbol('passed on');
 
-/** The options that trusted hooks hold just now, each with the number of those hooks. */
-const lent = new WeakMap<object, number>();
+/** The options that hooks were given. */
+const lent = new WeakSet<object>();
 
-export const actorOption = (options: Options | undefined): unknown =>
-  options?.actor !== undefined && lent.has(options) && currentScope().actor === TRIGGER ? undefined : options?.actor;
+/** The actor that a call's options name. In a callback that has lost its hook's scope, passed-on options still name the caller. */
+export function actorOption(options: Options | undefined): unknown {
+  if (options?.actor !== undefined && !lent.has(options)) return options.actor;
+  const passedOn = options?.[PASSED_ON];
+  return passedOn && currentScope().hook ? undefined : passedOn;
+}
 
-/** The hook can still read `options.actor`, but a copy of the options lacks it. Returns what ends that. */
-export function lend(options: Dictionary): () => void {
-  lent.set(options, (lent.get(options) ?? 0) + 1);
-  Object.defineProperty(options, 'actor', { enumerable: false });
-  return () => {
-    const left = lent.get(options)! - 1;
-    if (left > 0) lent.set(options, left);
-    else lent.delete(options);
-    if (left === 0 && 'actor' in options) Object.defineProperty(options, 'actor', { enumerable: true });
-  };
+/** The hook can read the caller as `options.actor`, but a copy of the options lacks that key. */
+export function lend(options: Options, caller: Actor): void {
+  if (lent.has(options)) return;
+  lent.add(options);
+  if (options.actor !== undefined) options[PASSED_ON] = caller;
+  Object.defineProperty(options, 'actor', { value: caller, enumerable: false, writable: true, configurable: true });
 }

@@ -5,7 +5,7 @@ import { hasNamedModels, resolveNames } from '../rewrite/include-names.js';
 import type { ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { copyOf, detached, promised } from '../support.js';
-import { actorOption } from './actor-option.js';
+import { actorOption, PASSED_ON } from './actor-option.js';
 import { audited } from './audit.js';
 import { installationOf, type Installation, type Routes } from './installation.js';
 import { isMigrationLog } from './plugins/migrations.js';
@@ -83,7 +83,8 @@ function route<T>(
   }
   // Hooks pass their options on, and inside a scope only a real actor may be among them.
   const options = copyOf(given);
-  if (given?.actor !== undefined) options.actor = actor;
+  if (actorOption(given) !== undefined) options.actor = actor;
+  if (PASSED_ON in options) delete options[PASSED_ON];
   const { subject } = actor;
   if (!subject) return runAs(actor, undefined, () => routes.plain(options));
   installation.validate();

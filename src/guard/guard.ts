@@ -14,6 +14,7 @@ import { shortenStatements } from '../sequelize/shortcuts/statements.js';
 import { Sql } from '../sql/sql.js';
 import type { Listener } from './audit.js';
 import { guardDatabase } from './query-interface.js';
+import { callerOfHook, guardHooks } from './hooks/run-hooks.js';
 import { Installation, type GuardSetup, type Reporting } from './installation.js';
 import { isModelList, ModelList, type Models } from './model-list.js';
 import { guardModel } from './models.js';
@@ -22,7 +23,6 @@ import type { ReportFinding } from './report/finding.js';
 import type * as Report from './report/install.js';
 import type { ReportOptions } from './report/options.js';
 import { refuseUnsafeModes } from './server-modes.js';
-import { trustHooksOf } from './trusted-hooks.js';
 
 /** The options of `guard`. */
 export interface GuardOptions {
@@ -114,7 +114,8 @@ export function install(database: Database, policy: Policy, setup: GuardSetup, r
   const { generator } = Sql.of(database);
   const rules = setUp(database);
   const installation = new Installation(database, policy, setup);
-  rules.actorFor = installation.actorFor.bind(installation);
+  rules.actorFor = (given, row) =>
+    installation.actorFor(given === undefined ? callerOfHook(row) : given, row.constructor.name);
   const reporting = report && startReporting(installation, report);
   installation.reporting = reporting;
   rules.isReported = reporting?.json.bind(reporting);
@@ -127,7 +128,7 @@ export function install(database: Database, policy: Policy, setup: GuardSetup, r
   shortenStatements(database);
   nestJoinedRowsDirectly(database);
   forEachModel(patch, database, (model) => {
-    if (setup.trustHooks?.has(model)) trustHooksOf(model);
+    guardHooks(model, setup.trustHooks?.has(model) ? 'omnipotent' : 'undecided');
     guardModel(model);
     reporting?.adopt(model);
   });

@@ -1,14 +1,10 @@
-import { currentScope } from '../actors/scope.js';
-
 import { keepingFacts } from '../redact/conceal.js';
 import { skipGettersOfMasks } from '../redact/getters.js';
 
 import { noteAdHocScopes } from '../rewrite/find-options.js';
-import { baseOf, hasHook, type Association, type ModelClass } from '../sequelize/internals.js';
+import { baseOf, type Association, type ModelClass } from '../sequelize/internals.js';
 import { spellDatesDirectly } from '../sequelize/shortcuts/dates.js';
 import { fillLoadedRowsDirectly } from '../sequelize/shortcuts/loaded-rows.js';
-import { DONE } from '../support.js';
-import { rethrowWithoutValues } from './database-errors.js';
 import { defineAbilityGetters } from './read/abilities.js';
 import { guardGet, guardHas } from './read/associations.js';
 import { guardLinkWrite } from './write/methods/associations.js';
@@ -19,8 +15,8 @@ import { batchFindByPk, batchGetter } from './plugins/dataloader.js';
 import { installationOf } from './installation.js';
 import { guardRemoval, guardSave } from './write/methods/instance.js';
 import { followChanges, layer, type Method } from '../sequelize/patch.js';
-import { guardAggregate, guardCount, guardFindAll, guardReload } from './read/finders.js';
-import { runCallback } from '../transactions/blocks.js';
+import { guardAggregate, guardCount, guardFindAll } from './read/finders.js';
+import { guardReload } from './read/reload.js';
 
 const patch = layer();
 
@@ -46,21 +42,6 @@ export const INSTANCE_WRAPPERS: Wrappers = {
   restore: guardRemoval('restore'),
   reload: guardReload,
 };
-
-type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise<unknown>;
-
-/** The application's hooks run as the call's actor, and what they do is a call of its own. */
-const scopedHooks = (original: RunHooks): RunHooks =>
-  function runHooks(type, ...args) {
-    const { call, actor, block } = currentScope();
-    if (!call || typeof type !== 'string') return original.call(this, type, ...args);
-    const exists = hasHook(this, type);
-    // A hook's query may have had more rights, and may have been on any table.
-    const run = (): Promise<unknown> =>
-      runCallback({ actor, block }, () => original.call(this, type, ...args)).catch(rethrowWithoutValues);
-    if (call.type === 'write' && !type.endsWith('Associate')) return call.hook(this, type, args, run, exists);
-    return exists ? run() : DONE;
-  };
 
 function guardAssociation(association: Association): void {
   patch(association, 'get', guardGet);
@@ -90,7 +71,6 @@ export function guardModel(model: ModelClass): void {
   for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
   batchFindByPk(model);
   patch(model.prototype, 'changed', notingLateChanges);
-  patch(model, 'runHooks', scopedHooks);
   patch(model.prototype, '_setInclude', keepingFacts);
   fillLoadedRowsDirectly(model);
   patch(

@@ -4,7 +4,7 @@ import type { FieldVisibility } from '../policy/visible-fields.js';
 import type { DataType, Instance, ModelClass } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../sequelize/model-schema.js';
 import type { Dictionary } from '../support.js';
-import { factsOf, isAltered } from './loaded.js';
+import { isAltered, redactionOf } from './loaded.js';
 import { present, type Unwrap } from './trim.js';
 
 type Getter = (this: Instance, name: string, options: object) => unknown;
@@ -87,7 +87,7 @@ export const MASKED = Symbol('masked');
 export function holdsMask(instance: Instance, name: string): boolean {
   const staged = instance._options[MASKED] as ReadonlySet<string> | undefined;
   if (staged) return staged.has(name);
-  const facts = factsOf(instance);
+  const facts = redactionOf(instance);
   if (!isAltered(facts, name, instance.dataValues[name])) return false;
   // JSON is also altered by leaving parts out, and its getter has not run then.
   const isJson = schemaOf(instance.constructor).column(name)?.type.kind === 'json';

@@ -19,8 +19,8 @@ export class Loaded {
   }
 }
 
-export interface Facts {
-  readonly subject: Subject;
+/** How the values of an instance differ from the stored ones, because of what an actor could not read. */
+export interface Redaction {
   /** Undefined for a row that the actor wrote and may not read. */
   readonly visibleFields: VisibleFields | undefined;
   /** Values that stand in for the stored ones: masked, or with parts left out. */
@@ -29,6 +29,10 @@ export interface Facts {
   readonly parts?: ReadonlyMap<string, Fields> | undefined;
   /** Hidden keys that saving the row or following an association needs. */
   readonly handles?: ReadonlyMap<string, unknown> | undefined;
+}
+
+export interface Facts extends Redaction {
+  readonly subject: Subject;
   /** Keys whose value is safe to show, but need not be what the row stores. */
   readonly derived?: ReadonlySet<string> | undefined;
   /** Included associations of which the policy may have held rows back. */
@@ -45,6 +49,16 @@ export function markLoaded(instance: Instance, loaded: Loaded): void {
   instance._options[LOADED] = loaded;
 }
 
+const LEFT_OVER = Symbol('left over');
+
+/** Once the system has reloaded some columns, the instance is no actor's any more, but its other columns are as they were. */
+export const redactionOf = (instance: Instance): Redaction | undefined =>
+  factsOf(instance) ?? (instance._options[LEFT_OVER] as Redaction | undefined);
+
+export function markLeftOver(instance: Instance, redaction: Redaction): void {
+  instance._options[LEFT_OVER] = redaction;
+}
+
 const REMOVED = Symbol('removed');
 
 /** Notes that an instance may have no stored row any more. */
@@ -55,11 +69,11 @@ export function markRemoved(instance: Instance): void {
 export const isRemoved = (instance: Instance): boolean => REMOVED in instance._options;
 
 /** The parts of a JSON column that an instance holds, if it holds only some of them. */
-export function partsHeld(facts: Facts | undefined, name: string): Fields | undefined {
+export function partsHeld(facts: Redaction | undefined, name: string): Fields | undefined {
   if (!facts?.altered?.has(name)) return undefined;
   const showing = facts.visibleFields?.show(name);
   return facts.parts?.get(name) ?? (showing?.mask ? undefined : showing?.fields);
 }
 
-export const isAltered = (facts: Facts | undefined, name: string, value: unknown): boolean =>
+export const isAltered = (facts: Redaction | undefined, name: string, value: unknown): boolean =>
   facts?.altered?.has(name) === true && facts.altered.get(name) === value;

@@ -4,7 +4,7 @@ import type { Instance } from '../sequelize/internals.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import { dropAnswers } from './abilities.js';
 import { concealOn, note, shownNames, type Notes } from './conceal.js';
-import { factsOf, isAltered, Loaded, markLoaded, partsHeld } from './loaded.js';
+import { factsOf, isAltered, Loaded, markLoaded, partsHeld, redactionOf } from './loaded.js';
 
 const isUnsaved = ({ _changed, _previousDataValues, dataValues, isNewRecord }: Instance, name: string): boolean =>
   _changed.has(name) && !isNewRecord && _previousDataValues[name] !== dataValues[name];
@@ -14,7 +14,7 @@ const isUnsaved = ({ _changed, _previousDataValues, dataValues, isNewRecord }: I
  * Otherwise a later write would take it for the whole value. Gives the parts that such JSON values hold.
  */
 function keepAltered(instance: Instance, schema: ModelSchema, notes: Notes): Map<string, Fields> | undefined {
-  const before = factsOf(instance);
+  const before = redactionOf(instance);
   let parts: Map<string, Fields> | undefined;
   for (const [name, value] of before?.altered ?? []) {
     if (value !== instance.dataValues[name] && !isUnsaved(instance, name)) continue;
@@ -41,7 +41,7 @@ export function concealWritten(
   }
   dropAnswers(instance.dataValues);
   const { facts } = loaded;
-  const before = factsOf(instance);
+  const before = redactionOf(instance);
   const notes: Notes = {};
   if (before?.handles) notes.handles = new Map(before.handles);
   if (!facts.visibleFields?.view.whole) {
@@ -66,6 +66,7 @@ export function concealWritten(
       );
   }
   const parts = keepAltered(instance, schema, notes);
-  const isOwn = notes.altered ?? notes.handles ?? before?.filtered?.length;
-  markLoaded(instance, isOwn ? new Loaded({ ...facts, ...notes, parts, filtered: before?.filtered }) : loaded);
+  const filtered = factsOf(instance)?.filtered;
+  const isOwn = notes.altered ?? notes.handles ?? filtered?.length;
+  markLoaded(instance, isOwn ? new Loaded({ ...facts, ...notes, parts, filtered }) : loaded);
 }

@@ -1,5 +1,5 @@
 import { currentScope, runAs } from '../../actors/scope.js';
-import { factsOf } from '../../redact/loaded.js';
+import { redactionOf } from '../../redact/loaded.js';
 import { checkAttributes } from '../../rewrite/attributes.js';
 import { checkWhere } from '../../rewrite/expressions.js';
 import { checkFindOptions } from '../../rewrite/find-options.js';
@@ -19,7 +19,7 @@ type Get = (this: Association, sources: Instance | Instance[], options?: Options
 
 /** The instance as Sequelize's association code needs it: with the key that the actor may not read. */
 export function withHandle(instance: Instance, { key }: ModelRelation): Instance {
-  const handles = factsOf(instance)?.handles;
+  const handles = redactionOf(instance)?.handles;
   if (!handles?.has(key.name) || instance._changed.has(key.name)) return instance;
   return Object.create(instance, {
     dataValues: { value: { ...instance.dataValues, [key.name]: handles.get(key.name) } },

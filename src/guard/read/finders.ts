@@ -1,27 +1,16 @@
 import { Decided, DECIDED } from '../../permissions/decided.js';
 import { currentScope, runAs } from '../../actors/scope.js';
-import { keyOf } from '../../stored-rows/keys.js';
 import { AccessControlError } from '../../errors.js';
-import type { Fields } from '../../policy/fields.js';
 import { isSameSubject } from '../../policy/policy.js';
 import { Reading } from '../../policy/reading.js';
-import { dropAnswers } from '../../redact/abilities.js';
-import { factsOf, Loaded, markLoaded, partsHeld } from '../../redact/loaded.js';
 import { checkExpression } from '../../rewrite/expressions.js';
-import { checkFindOptions, rewriteAdHocScopes, VETTED } from '../../rewrite/find-options.js';
+import { checkFindOptions, rewriteAdHocScopes } from '../../rewrite/find-options.js';
 import { QueryNode } from '../../rewrite/query-node.js';
 import { areFlat, arePlain } from '../../rewrite/plain-options.js';
 import { References } from '../../rewrite/references.js';
-import {
-  Expressions,
-  includesOf,
-  isExpression,
-  type Instance,
-  type ModelClass,
-  type Options,
-} from '../../sequelize/internals.js';
+import { Expressions, type ModelClass, type Options } from '../../sequelize/internals.js';
 import { schemaOf } from '../../sequelize/model-schema.js';
-import { andThen, copyOf, describeType, extended, isArray, isPlainObject, promised } from '../../support.js';
+import { andThen, copyOf, describeType, extended, isPlainObject, promised } from '../../support.js';
 import type { Call } from '../calls.js';
 import { rethrowWithoutValues } from '../database-errors.js';
 import { enter } from '../enter.js';
@@ -207,47 +196,4 @@ export const guardCount = (original: Finder): Finder =>
       { action: 'read', plain: (options) => original.call(this, options), checked },
       carriedBy(given, this)?.actor,
     );
-  };
-
-/** The includes that an instance was loaded with. Values that were computed for someone else are not computed again. */
-export function includesToRepeat(options: Options, sameActor: boolean): Options[] {
-  const isPlain = (item: unknown): boolean => sameActor || !isExpression(isArray(item) ? item[0] : item);
-  return includesOf(options).map((include) => ({
-    ...include,
-    [VETTED]: true,
-    ...(isArray(include.attributes) && { attributes: include.attributes.filter(isPlain) }),
-    ...(include.include && { include: includesToRepeat(include, sameActor).filter(({ _pseudo }) => !_pseudo) }),
-  }));
-}
-
-type Reload = (this: Instance, options?: Options) => Promise<unknown>;
-
-export const guardReload = (original: Reload): Reload =>
-  function reload(given) {
-    const checked = async ({ actor, subject, options }: Entry): Promise<unknown> => {
-      keyOf(this);
-      const before = factsOf(this);
-      dropAnswers(this.dataValues);
-      if (this._options.include)
-        options.include ??= includesToRepeat(this._options, !!before && isSameSubject(before.subject, subject));
-      const result = await runAs(actor, undefined, () => original.call(this, options));
-      const facts = factsOf(this)!;
-      if (options.attributes && before) {
-        const merge = (key: 'altered' | 'handles'): Map<string, unknown> =>
-          new Map([...(before[key] ?? []), ...(facts[key] ?? [])]);
-        // The columns that were not loaded again hold the same parts as before.
-        const parts = new Map<string, Fields>();
-        for (const [name, value] of before.altered ?? []) {
-          const held = this.dataValues[name] === value ? partsHeld(before, name) : undefined;
-          if (held) parts.set(name, held);
-        }
-        markLoaded(this, new Loaded({ ...facts, altered: merge('altered'), handles: merge('handles'), parts }));
-      }
-      return result;
-    };
-    return enter(this.constructor, given, {
-      instance: this,
-      plain: (options) => original.call(this, options),
-      checked,
-    });
   };

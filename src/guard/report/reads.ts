@@ -7,7 +7,7 @@ import { includesOf, isExpression, isInstance, type ModelClass, type Options } f
 import { schemaOf } from '../../sequelize/model-schema.js';
 import { isArray, isPlainObject, toArray } from '../../support.js';
 import { deciderFor, type Entry, type Routes } from '../installation.js';
-import { includesToRepeat } from '../read/finders.js';
+import { includesToRepeat } from '../read/reload.js';
 import { Comparison } from './compare.js';
 import type { Difference, DryRun } from './dry-run.js';
 import type { FindHookLog } from './find-hooks.js';

@@ -22,8 +22,19 @@ export interface WrittenRow {
   readonly known?: Proposal | undefined;
   /** What the statement's own WHERE proved of the row just before the write. */
   readonly held?: Condition | undefined;
-  /** What is stored in place of the instance's own values. It may hold what no after-hook is to see. */
+  /** What is stored in place of the instance's own values. */
   readonly stored?: Values | undefined;
+  /** Sequelize leaves the values of this instance marked as unsaved, and unsaved ones would not be redacted. */
+  readonly looksUnsaved?: boolean;
+}
+
+/** An instance that holds its whole stored row for hooks and validators. */
+export interface ShownRow {
+  readonly instance: Instance;
+  /** Takes the row's values out of an error. */
+  scrub(error: unknown): void;
+  /** Takes them off the instance, and returns what hooks have saved in their place. */
+  end(): Values;
 }
 
 /** An INSERT or an UPDATE of one table. */
@@ -41,6 +52,8 @@ export class WriteGroup {
   atomic = false;
   /** The application's hooks have run between or after the statements. */
   hooked = false;
+  /** All of its hooks have run. */
+  isRedacting = false;
   ended = false;
   /** How many writes were sent. */
   statements = 0;
@@ -55,6 +68,7 @@ export class WriteGroup {
   /** The after-hooks of inner writes wait here until all checks have passed. */
   readonly hooks: (() => Promise<unknown>)[] = [];
   readonly written: WrittenRow[] = [];
+  readonly shown: ShownRow[] = [];
   /** Puts the instances back as they were, once their writes have been undone. */
   readonly undo: (() => void)[] = [];
   /** The values that the caller gave, which an error may repeat. */

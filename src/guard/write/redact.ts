@@ -12,6 +12,7 @@ import { isInstance, type Instance, type ModelClass, type Options } from '../../
 import { schemaOf } from '../../sequelize/model-schema.js';
 import { Table } from '../../stored-rows/table.js';
 import { remember } from '../../support.js';
+import type { RunningHook } from '../hooks/running-hook.js';
 import type { WriteGroup, WrittenRow } from './group.js';
 import { beneathShown } from './whole-row.js';
 
@@ -145,16 +146,44 @@ async function askEach(redactor: Redactor, undecided: Map<ModelClass, Undecided[
   for (const [model, rows] of undecided) await redactor.ask(new Table(model, options), rows);
 }
 
-/** Parents come before the rows that were nested in them. The database is asked only what the values do not tell. */
-export function redactWritten(group: WriteGroup, options: Options): Promise<void> | void {
-  if (group.written.length === 0) return;
+/** The latest write of each row. Rows that hooks were shown lose what they were shown, and get what those have saved. */
+function hideShown(group: WriteGroup): Map<unknown, WrittenRow> {
+  group.isRedacting = true;
   const latest = new Map<unknown, WrittenRow>();
-  for (const written of group.written.splice(0)) latest.set(written.row, written);
+  const all = group.written.splice(0);
+  for (const written of all) latest.set(written.row, written);
+  for (const shown of group.shown.splice(0).reverse()) {
+    const saved = shown.end();
+    const written = latest.get(shown.instance);
+    if (written && saved.size > 0)
+      latest.set(shown.instance, { ...written, stored: new Map([...(written.stored ?? []), ...saved]) });
+  }
+  for (const { row, looksUnsaved } of all)
+    if (looksUnsaved && isInstance(row)) row._previousDataValues = { ...row.dataValues };
+  return latest;
+}
+
+export function hideAfterFailure(group: WriteGroup, error: unknown): void {
+  for (const shown of group.shown) shown.scrub(error);
+  hideShown(group);
+}
+
+/** A hook that writes its own row again goes on with all of it. The write that the hook runs for redacts that row. */
+function leaveToHooksWrite(written: WrittenRow, hook: RunningHook | undefined): boolean {
+  const group = hook?.occasion.group;
+  if (!group || group.isRedacting || !hook.rows.has(written.row as Instance)) return false;
+  group.written.push({ model: written.model, row: written.row, key: written.key, stored: written.stored });
+  return true;
+}
+
+/** Parents come before the rows that were nested in them. The database is asked only what the values do not tell. */
+export function redactWritten(group: WriteGroup, options: Options, madeBy?: RunningHook): Promise<void> | void {
   const levels: WrittenRow[][] = [];
-  for (const written of latest.values()) {
+  for (const written of hideShown(group).values()) {
+    if (leaveToHooksWrite(written, madeBy)) continue;
     const depth = depthOf(written.row, group);
     levels[depth] ??= [];
     levels[depth].push(written);
   }
-  return redactLevels(new Redactor(group), levels, options);
+  return levels.length === 0 ? undefined : redactLevels(new Redactor(group), levels, options);
 }

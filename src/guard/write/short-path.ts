@@ -38,6 +38,7 @@ function isUnobserved(call: WriteCall, model: ModelClass): boolean {
     rules?.withRoles.length === 0 &&
     !hasValidatorFunctions(model) &&
     areUnpatched(model.prototype, ['changed', 'validate']) &&
+    areUnpatched(Object.getPrototypeOf(baseOf(model).prototype) as Instance, ['validate']) &&
     isUnpatched('runHooks', model.runHooks)
   );
 }

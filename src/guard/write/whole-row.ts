@@ -1,21 +1,22 @@
 /**
- * Validators and before-hooks must judge the stored row, not what the caller may see of it. So a redacted instance
- * gets the rest of its row while they run, and loses it again before an after-hook or the caller has it.
+ * Validators and hooks must work on the stored row, not on what the caller may see of it. So a redacted instance gets
+ * the rest of its row while its write runs, and loses it again before the caller has it back.
  */
 import cloneDeep from 'lodash/cloneDeep.js';
 import isEqual from 'lodash/isEqual.js';
 import { OptimisticLockError, ValidationError } from 'sequelize';
-import { factsOf } from '../../redact/loaded.js';
-import { hasHook, type Instance, type ModelClass, type Options } from '../../sequelize/internals.js';
+import { currentScope } from '../../actors/scope.js';
+import { redactionOf } from '../../redact/loaded.js';
+import { hasAnyHook, type Instance, type ModelClass, type Options } from '../../sequelize/internals.js';
 import { schemaOf, type ModelSchema } from '../../sequelize/model-schema.js';
 import type { Values } from '../../stored-rows/values.js';
 import type { Dictionary } from '../../support.js';
 import { isJson, storedJson } from './collect/against-stored.js';
 
-const BEFORE_HOOKS = {
-  update: ['beforeValidate', 'afterValidate', 'validationFailed', 'beforeUpdate'],
-  delete: ['beforeDestroy'],
-  restore: ['beforeRestore'],
+const ROW_HOOKS = {
+  update: ['beforeValidate', 'afterValidate', 'validationFailed', 'beforeUpdate', 'afterUpdate'],
+  delete: ['beforeDestroy', 'afterDestroy'],
+  restore: ['beforeRestore', 'afterRestore'],
 };
 
 /** A built-in validator looks only at its own value. */
@@ -24,24 +25,38 @@ export function hasValidatorFunctions({ options, rawAttributes }: ModelClass): b
   return validators.some((set) => set && Object.values(set).some((validator) => typeof validator === 'function'));
 }
 
-/** Whether code of the application's will look at the instance before this write is sent. */
-export function isLookedAt(model: ModelClass, action: keyof typeof BEFORE_HOOKS, options: Options): boolean {
-  if (options.hooks !== false && BEFORE_HOOKS[action].some((type) => hasHook(model, type))) return true;
+/** Whether code of the application's will look at the instance during this write. */
+export function isLookedAt(model: ModelClass, action: keyof typeof ROW_HOOKS, options: Options): boolean {
+  if (options.hooks !== false && hasAnyHook(model, ROW_HOOKS[action])) return true;
   const saves = action === 'update' || (model._timestampAttributes.deletedAt !== undefined && !options.force);
   return saves && options.validate !== false && hasValidatorFunctions(model);
 }
 
 export function wasRedacted(instance: Instance): boolean {
-  const facts = factsOf(instance);
+  const facts = redactionOf(instance);
   if (!facts) return false;
   return Boolean(facts.altered?.size) || (facts.visibleFields?.restricted.length ?? 1) > 0;
+}
+
+/** Optimistic locking needs the version, whether or not the actor may read it. Returns what takes it off again. */
+export function lendVersion(instance: Instance): (() => void) | undefined {
+  const name = instance.constructor._versionAttribute;
+  const handles = name === undefined || name in instance.dataValues ? undefined : redactionOf(instance)?.handles;
+  if (!handles?.has(name!)) return undefined;
+  instance.dataValues[name!] = handles.get(name!);
+  return () => delete instance.dataValues[name!];
 }
 
 /** The writes that are showing each instance its stored row, oldest first. An application may overlap several. */
 const showingTo = new WeakMap<Instance, readonly WholeRow[]>();
 
-const isShown = (instance: Instance, name: string): boolean =>
+export const isShown = (instance: Instance, name: string): boolean =>
   showingTo.get(instance)?.some((row) => row.shows(name)) === true;
+
+/** Whether the running hook was given this instance, and sees all of it. What it writes to it then means the whole value. */
+export const isWholeInHook = (instance: Instance): boolean =>
+  currentScope().hook?.rows.has(instance) === true &&
+  (Boolean(showingTo.get(instance)?.length) || !wasRedacted(instance));
 
 type State = Pick<Instance, 'dataValues' | '_previousDataValues'>;
 
@@ -96,7 +111,7 @@ export function beneathShown(instance: Instance, redact: () => void): void {
 
 /** The columns whose stored value the instance lacks, or holds only masked or in part. The version stays as loaded. */
 export function missingFrom(instance: Instance, schema: ModelSchema): string[] {
-  const altered = factsOf(instance)?.altered;
+  const altered = redactionOf(instance)?.altered;
   const isMissing = (name: string): boolean =>
     instance._previousDataValues[name] === undefined || altered?.has(name) === true || isShown(instance, name);
   const columns = schema.stored().filter(({ name, primary }) => !primary && name !== schema.model._versionAttribute);
@@ -122,10 +137,12 @@ export class WholeRow {
   readonly #schema: ModelSchema;
   /** Another write has shown the row too, so a value that differs from ours need not be the work of a hook. */
   #isShared = false;
+  /** The attributes that the instance counts as loaded with. `get()` calls no getter of another. */
+  readonly #loaded: unknown;
 
-  /** `replaced` is what the caller's own changes come to beside the stored row. */
+  /** `replaced` has the values to show in place of the instance's own, such as what its changes come to beside the stored row. */
   constructor(
-    private readonly instance: Instance,
+    readonly instance: Instance,
     stored: Dictionary,
     replaced: Values,
   ) {
@@ -147,6 +164,8 @@ export class WholeRow {
       previous[name] = value;
     }
     const rows = [...(showingTo.get(instance) ?? []), this];
+    this.#loaded = rows[0] === this ? instance._options.attributes : rows[0]!.#loaded;
+    instance._options.attributes = undefined;
     showingTo.set(instance, rows);
     for (const row of rows) row.#isShared ||= rows.length > 1;
   }
@@ -169,36 +188,38 @@ export class WholeRow {
   }
 
   /**
-   * What a hook has put in a column itself stays until the write is redacted, except in JSON, where it is mixed with
-   * the hidden parts. While it is `unsent`, that stays too. So does what another write is still showing.
+   * Puts back the instance's own values, except those that another write is still showing, and those that the application
+   * has changed `late`. Returns the values that hooks have put in their place.
    */
-  hide(unsent = false): void {
+  hide(late: readonly string[] = []): Values {
     const { instance } = this;
     const { dataValues, _previousDataValues: previous } = instance;
     const others = showingTo.get(instance)!.filter((row) => row !== this);
     showingTo.set(instance, others);
+    if (others.length === 0) instance._options.attributes = this.#loaded;
+    const edits = new Map<string, unknown>();
     for (const [name, original] of this.#originals) {
       if (isShown(instance, name)) continue;
-      const holdsHiddenParts = isJson(this.#schema, name) && original.value !== undefined && !unsent;
-      const isStored = this.#isShared || isEqual(dataValues[name], original.shown);
-      if (isStored || holdsHiddenParts) put(dataValues, name, original.value);
       put(previous, name, original.previous);
+      if (late.includes(name) && instance._changed.has(name)) continue;
+      const value = dataValues[name];
+      if (!this.#isShared && value !== undefined && !isEqual(value, original.shown)) edits.set(name, value);
+      put(dataValues, name, original.value);
     }
+    return edits;
   }
 
-  /** When the call has ended. `isHidden` says whether that is done already, and the instance has been saved since. */
-  end(isHidden: boolean): void {
+  /** Hides the row once its write has ended. Returns the values that hooks have put there and that were saved. */
+  end(late: readonly string[] = []): Values {
     const { dataValues, _previousDataValues: previous, _changed: changed } = this.instance;
-    if (!isHidden) this.hide();
-    for (const [name, { value, wasChanged }] of this.#originals) {
-      if (isShown(this.instance, name)) continue;
-      const isSaved = wasChanged && !changed.has(name) && !isHidden;
-      if (isSaved) put(previous, name, dataValues[name]);
-      // A hook's change that was not saved would pass for the caller's own, and stay.
-      if (wasChanged || !changed.has(name)) continue;
-      put(dataValues, name, value);
-      changed.delete(name);
+    const saved = new Map([...this.hide(late)].filter(([name]) => !changed.has(name)));
+    for (const [name, { wasChanged }] of this.#originals) {
+      if (isShown(this.instance, name) || late.includes(name)) continue;
+      if (wasChanged && !changed.has(name)) put(previous, name, dataValues[name]);
+      // A hook's change that was not saved would pass for the caller's own.
+      if (!wasChanged) changed.delete(name);
     }
+    return saved;
   }
 
   /** Takes the values out of an error that Sequelize has made of them. */

@@ -29,7 +29,7 @@ import { leastIntent } from './collect/against-stored.js';
 import { withChangesOf, type Change } from './collect/changes.js';
 import { checkWritable, type Intent } from './decide/intent.js';
 import { WriteGroup } from './group.js';
-import { redactWritten } from './redact.js';
+import { hideAfterFailure, redactWritten } from './redact.js';
 
 export type Kind = WriteAction | 'upsert';
 
@@ -64,9 +64,12 @@ export abstract class GroupCall {
   readonly group: WriteGroup;
   /** The call that Sequelize made this one for. The application's hooks run without one, and start groups of their own. */
   readonly outer: Grouped | undefined;
+  /** The hook that makes this call. */
+  readonly #madeBy: Scope['hook'];
 
   constructor(readonly entry: Entry) {
-    const { call } = currentScope();
+    const { call, hook } = currentScope();
+    this.#madeBy = hook;
     const isGrouped = call?.type === 'write' || call?.type === 'association';
     const isInner = isGrouped && !call.group.ended && isSameSubject(call.entry.subject, entry.subject);
     this.outer = isInner ? call : undefined;
@@ -88,7 +91,7 @@ export abstract class GroupCall {
       const result = await work(entry.options);
       if (outer) return result;
       if (group.hooks.length > 0) await group.runHooks();
-      const redacting = redactWritten(group, entry.options);
+      const redacting = redactWritten(group, entry.options, this.#madeBy);
       if (redacting) await redacting;
       return result;
     };
@@ -104,6 +107,7 @@ export abstract class GroupCall {
     } catch (error) {
       // Sequelize reads the values of a unique error in findOrCreate, and an outer call scrubs for this one.
       if (outer) throw error;
+      hideAfterFailure(group, error);
       if (group.atomic) for (const undo of group.undo.reverse()) undo();
       throw scrub(
         error,
@@ -129,6 +133,8 @@ export class WriteCall extends GroupCall {
   unchanged: readonly string[] = [];
   /** The instance's values have been set beside its stored row, which is locked. */
   resolved = false;
+  /** A hook makes this write on an instance of which it sees everything. */
+  isWholeInHook = false;
   /** The rows of a `bulkCreate`, by the options that Sequelize will hand to the query interface. */
   readonly batches = new Map<Options, readonly Instance[]>();
   sent = false;

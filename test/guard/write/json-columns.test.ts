@@ -28,7 +28,7 @@ describe.each(databases.filter(({ name }) => !name.includes('through')))(
       const { Site, me, load, write, stored } = await sites(BUT_KEY, ['prefs']);
       await Site.create({ id: 2, prefs: { apiKey: 'other' } }, root);
       const shown = [];
-      Site.afterUpdate((site) => void shown.push(site.prefs));
+      Site.afterUpdate((site) => void shown.push(site.toJSON()));
       const writes = [
         async (theme) => (await load()).set('prefs.theme', theme).save(me),
         (theme) => write({ theme }),

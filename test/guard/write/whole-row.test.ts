@@ -45,7 +45,7 @@ describe.each(databases)('what validators and hooks see on $name', (database) =>
     expect(everything(limit)).not.toMatch(/77077|4111/);
   });
 
-  it('before-hooks see it, and after-hooks do not', async () => {
+  it('hooks see it, before and after', async () => {
     const { Limit, limit, me } = await limits({ timestamps: true, paranoid: true });
     const seen = [];
     for (const when of ['before', 'after']) {
@@ -61,7 +61,7 @@ describe.each(databases)('what validators and hooks see on $name', (database) =>
     await Limit.restore(all);
     const around = [
       ['before', CAP, CAP, '4111222233334444'],
-      ['after', undefined, undefined, '****4444'],
+      ['after', CAP, CAP, '4111222233334444'],
     ];
     expect(seen).toEqual(Array(6).fill(around).flat());
   });

@@ -1,11 +1,11 @@
 /** Some values mean something only beside the stored row: a mask that is written back, and JSON that is partly seen. */
 import { TRUE } from '../../../conditions/condition.js';
 import { ForbiddenError } from '../../../errors.js';
-import { intersection, NO_FIELDS, type Fields } from '../../../policy/fields.js';
+import { ALL_FIELDS, intersection, NO_FIELDS, type Fields } from '../../../policy/fields.js';
 import type { View } from '../../../policy/view.js';
 import type { VisibleFields } from '../../../policy/visible-fields.js';
-import { isMaskWrittenBack } from '../../../redact/getters.js';
-import { factsOf, partsHeld } from '../../../redact/loaded.js';
+import { holdsMask, isMaskWrittenBack } from '../../../redact/getters.js';
+import { partsHeld, redactionOf } from '../../../redact/loaded.js';
 import { trim } from '../../../redact/trim.js';
 import { isExpression, type Instance } from '../../../sequelize/internals.js';
 import type { ModelSchema } from '../../../sequelize/model-schema.js';
@@ -20,6 +20,8 @@ export interface Update {
   readonly values: Values;
   /** The instance that the values come from. */
   readonly instance?: Instance | undefined;
+  /** They come from a hook that sees the whole row. */
+  readonly isWhole?: boolean;
 }
 
 export interface ResolvedUpdate extends Update {
@@ -41,10 +43,15 @@ export function leastIntent({ decision, changes }: Intent, view: View): Intent {
 }
 
 const heldBy = (instance: Instance | undefined, name: string): Fields | undefined =>
-  instance && partsHeld(factsOf(instance), name);
+  instance && partsHeld(redactionOf(instance), name);
+
+/** Whether a value is the mask that its instance was loaded with, which need not be the writer's. */
+const isLoadedMask = ({ instance, values }: Update, name: string): boolean =>
+  instance !== undefined && values.get(name) === instance.dataValues[name] && holdsMask(instance, name);
 
 /** The fields of an update that cannot be judged without the stored row, even where the actor may read that row. */
-export function fieldsNeedingRow(view: View, { intents, values, instance }: Update): string[] {
+export function fieldsNeedingRow(view: View, update: Update): string[] {
+  const { intents, values, instance } = update;
   const schema = view.schema as ModelSchema;
   const isChanged = (name: string): boolean =>
     intents.some(({ changes }) => changes.some((change) => change.name === name));
@@ -56,7 +63,8 @@ export function fieldsNeedingRow(view: View, { intents, values, instance }: Upda
     view.plainWhen(schema.column(name)!) !== TRUE || heldBy(instance, name) !== undefined;
   return [...values.keys()].filter(
     (name) =>
-      (view.masks(name) && isChanged(name)) || (isJson(schema, name) && (isPartlySeen(name) || isPartlyListed(name))),
+      ((view.masks(name) || isLoadedMask(update, name)) && isChanged(name)) ||
+      (isJson(schema, name) && (isPartlySeen(name) || isPartlyListed(name))),
   );
 }
 
@@ -95,6 +103,7 @@ export function mergedForInstance(schema: ModelSchema, instance: Instance, store
   for (const name of instance._changed) {
     const held = isJson(schema, name) && !isExpression(instance.dataValues[name]) ? heldBy(instance, name) : undefined;
     if (held) merged.set(name, mergedJson(schema, name, stored[name], instance.dataValues[name], held));
+    else if (holdsMask(instance, name)) merged.set(name, stored[name]);
   }
   return merged;
 }
@@ -111,13 +120,14 @@ export function resolveUpdate(
   const resolved = new Map<string, readonly Change[]>();
   for (const [name, given] of update.values) {
     const showing = visibleFields?.show(name);
-    if (showing && isMaskWrittenBack(given, schema.column(name)!, showing, stored)) {
+    const isMask = showing && isMaskWrittenBack(given, schema.column(name)!, showing, stored);
+    if (isMask || isLoadedMask(update, name)) {
       values.delete(name);
       replaced.set(name, stored[name]);
       resolved.set(name, []);
     } else if (isJson(schema, name) && !isExpression(given)) {
       const readable = showing && !showing.mask ? showing.fields : NO_FIELDS;
-      const seen = intersection([readable, heldBy(update.instance, name) ?? readable]);
+      const seen = update.isWhole ? ALL_FIELDS : intersection([readable, heldBy(update.instance, name) ?? readable]);
       const before = storedJson(stored[name], schema);
       const merged = mergedJson(schema, name, stored[name], given, seen);
       // A hidden part that is given counts as changed, or the answer would tell whether a guess was right.

@@ -1,6 +1,6 @@
 import isEqual from 'lodash/isEqual.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../../../errors.js';
-import { factsOf, isAltered } from '../../../redact/loaded.js';
+import { isAltered, redactionOf } from '../../../redact/loaded.js';
 import { checkCommonOptions } from '../../../rewrite/find-options.js';
 import { hasCascadeHooks, type Instance, type Options } from '../../../sequelize/internals.js';
 import { keyOf } from '../../../stored-rows/keys.js';
@@ -15,9 +15,9 @@ import { collectNewRow, presetEarly } from '../collect/nested.js';
 import type { Intent } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
 import { canSaveDirectly, saveDirectly } from '../short-path.js';
-import { snapshot } from '../whole-row.js';
+import { isWholeInHook, lendVersion, snapshot } from '../whole-row.js';
 import { enterWrite, WriteCall } from '../write-call.js';
-import { needsWholeRow, uncheckedWithWholeRow, withWholeRow } from './with-whole-row.js';
+import { needsWholeRow, showWholeRow, uncheckedWrite } from './with-whole-row.js';
 
 type Write = (this: Instance, options?: Options) => Promise<unknown>;
 
@@ -61,7 +61,7 @@ function pendingFields(call: WriteCall, instance: Instance): string[] {
     .concat(changed.filter(isKey));
   if (listed.length === 0) return fields;
   const isFree = (name: string): boolean => {
-    const standsIn = isAltered(factsOf(instance), name, instance.dataValues[name]) || name === timestamps.deletedAt;
+    const standsIn = isAltered(redactionOf(instance), name, instance.dataValues[name]) || name === timestamps.deletedAt;
     return isAlwaysWritable(call, 'update', name) && !standsIn;
   };
   call.unchanged = listed.filter((name) => !isFree(name));
@@ -79,15 +79,13 @@ interface InstanceWrite {
 async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite): Promise<unknown> {
   const { group, model, schema } = call;
   const restore = snapshot(instance);
-  // Optimistic locking needs the version, whether or not the actor may read it.
-  const version = model._versionAttribute;
-  const lacksVersion =
-    version !== undefined && !(version in instance.dataValues) && factsOf(instance)?.handles?.has(version);
+  let takeVersionOff: (() => void) | undefined;
   let showsRow = false;
   let stopWatching: (() => void) | undefined;
   noteOverlap(instance);
   try {
     call.instance = instance;
+    call.isWholeInHook = isWholeInHook(instance);
     checkWriteOptions(call.entry.options);
     const collecting = group.decider.settleNow(() => {
       write.collect();
@@ -95,24 +93,24 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
     });
     if (collecting) await collecting;
     stopWatching = watchForLateChanges(call, instance);
-    if (lacksVersion) instance.dataValues[version] = factsOf(instance)!.handles!.get(version);
+    takeVersionOff = lendVersion(instance);
     const hooked = call.hasHooks;
     showsRow = needsWholeRow(call, instance);
     if (call.outer) group.undo.push(restore);
     return await call.run(write.atomic || hooked || showsRow, (options) => {
-      if (showsRow) return withWholeRow(call, instance, options, () => write.work(options));
+      if (showsRow) return showWholeRow(call, instance, options).then(() => write.work(options));
       // A hook may do what no rollback undoes, so it runs only for a row that the actor can reach.
       if (!hooked || instance.isNewRecord || call.intents.length === 0) return write.work(options);
       const search = { key: keyOf(instance), values: false };
       return lockReachable(group, new Table(model, options), call.intents, search).then(() => write.work(options));
     });
   } catch (error) {
-    const isUndone = error instanceof ForbiddenError || call.sent || showsRow || isRetryable(error);
+    const isUndone = error instanceof ForbiddenError || call.sent || showsRow || group.hooked || isRetryable(error);
     if (isUndone && !call.entry.isDry) restore(lateChangesOf(call, instance));
     throw error;
   } finally {
     stopWatching?.();
-    if (lacksVersion && !call.sent) delete instance.dataValues[version];
+    if (!call.sent) takeVersionOff?.();
   }
 }
 
@@ -176,8 +174,7 @@ function update(entry: Entry, instance: Instance, original: Write): Promise<unkn
 export const guardSave = (original: Write): Write =>
   function save(given, ...rest: unknown[]) {
     if (rest.length > 0) return (original as (...args: unknown[]) => Promise<unknown>).call(this, given, ...rest);
-    const plain = (options?: Options): Promise<unknown> =>
-      uncheckedWithWholeRow(this, 'update', options, () => original.call(this, options));
+    const plain = uncheckedWrite(this, 'update', original);
     const checked = (entry: Entry): Promise<unknown> => (this.isNewRecord ? create : update)(entry, this, original);
     return enterWrite(this.constructor, given, {
       action: this.isNewRecord ? 'create' : 'update',
@@ -209,7 +206,6 @@ export const guardRemoval =
         if (atomic) call.group.laterDecisions ??= () => [];
         return runOn(call, this, { atomic, collect, work: (options) => original.call(this, options) });
       };
-      const plain = (options?: Options): Promise<unknown> =>
-        uncheckedWithWholeRow(this, action, options, () => original.call(this, options));
+      const plain = uncheckedWrite(this, action, original);
       return enterWrite(this.constructor, given, { action, instance: this, plain, checked });
     };

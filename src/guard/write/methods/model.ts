@@ -1,14 +1,8 @@
 import { keyOf } from '../../../stored-rows/keys.js';
-import { UPDATE_LOCK } from '../../../stored-rows/table.js';
-import { and } from '../../../conditions/condition.js';
 import { AccessControlError, unsupported } from '../../../errors.js';
 import { hasGrant, refuse } from '../../../policy/decision.js';
-import { markRemoved } from '../../../redact/loaded.js';
 import { checkWhere } from '../../../rewrite/expressions.js';
 import { checkPaging, rewriteAdHocScopes } from '../../../rewrite/find-options.js';
-import { Fragment, withClause } from '../../../rewrite/fragments.js';
-import { QueryNode } from '../../../rewrite/query-node.js';
-import { References } from '../../../rewrite/references.js';
 import {
   isExpression,
   isInstance,
@@ -17,7 +11,6 @@ import {
   type Options,
 } from '../../../sequelize/internals.js';
 import { schemaOf } from '../../../sequelize/model-schema.js';
-import { render } from '../../../sql/render.js';
 import {
   describeType,
   detached,
@@ -32,10 +25,7 @@ import { fieldChange } from '../collect/changes.js';
 import type { Entry } from '../../installation.js';
 import { anonymously, checkWriteOptions, updateIntents } from './instance.js';
 import { collectNewRow, presetEarly } from '../collect/nested.js';
-import { CheckedRead } from '../../read/read-call.js';
-import { leastIntent } from '../collect/against-stored.js';
-import { reachableRows } from '../decide/intent.js';
-import { showRowsToHooks } from './with-whole-row.js';
+import { serveIndividualHooks } from './individual-hooks.js';
 import { canUpdateDirectly, updateDirectly } from '../short-path.js';
 import { enterWrite, WriteCall } from '../write-call.js';
 
@@ -57,40 +47,6 @@ function checkTarget(call: WriteCall): void {
     if (scope) options.where = { ...(options.where as Dictionary), ...scope };
   } else if (options.where)
     options.where = checkWhere(options.where, { references, node: references.root, early: true });
-}
-
-/** With `individualHooks`, Sequelize first loads the rows. The hooks must see those that will be written, and no others. */
-function serveIndividualHooks(call: WriteCall): void {
-  const { group, schema, entry } = call;
-  let narrowed: unknown;
-  const narrow = (options: Options): void => {
-    if (!options.individualHooks) return;
-    const { root } = call.references;
-    const intents = call.namedRows === undefined ? call.intents : [];
-    const rows = and(intents.map((intent) => reachableRows(leastIntent(intent, root.view))));
-    narrowed = withClause(options.where, new Fragment((alias) => render(rows, root.place(alias))));
-    options.where = narrowed;
-  };
-  if (entry.options.hooks === false && (entry.options.where || call.kind === 'restore')) narrow(entry.options);
-  const hideRow = showRowsToHooks(call);
-  call.afterHook = (type, [subject]) => {
-    if (type.startsWith('beforeBulk')) narrow(subject as Options);
-    if (!isInstance(subject)) return;
-    hideRow(subject);
-    if (type === 'beforeDestroy') markRemoved(subject);
-    if (type !== 'beforeUpdate') return;
-    group.changes.set(subject, []);
-    const key = schema.primaryKey.map(({ name }) => subject.dataValues[name]);
-    group.written.push({ model: call.model, row: subject, key: key.length > 0 ? key : undefined });
-  };
-  call.checkInnerRead = (model, { options }) => {
-    if (narrowed === undefined || schemaOf(model) !== schema) return Promise.resolve(undefined);
-    narrowed = undefined;
-    options.lock = !model._scope?.include && UPDATE_LOCK;
-    return Promise.resolve(
-      new CheckedRead(new References(QueryNode.root(group.view(schema), model), entry.installation.settings)),
-    );
-  };
 }
 
 async function runBulk<T>(call: WriteCall, plan: () => void, work: (options: Options) => Promise<T>): Promise<T> {

@@ -1,30 +1,32 @@
-/** The ways in which a write shows the whole stored row to its validators and before-hooks. */
+/** The ways in which a write of one instance shows the whole stored row to its validators and hooks. */
 import { ForbiddenError } from '../../../errors.js';
-import { factsOf } from '../../../redact/loaded.js';
-import { hasHook, isInstance, type Instance, type Options } from '../../../sequelize/internals.js';
+import { redactionOf } from '../../../redact/loaded.js';
+import type { Instance, Options } from '../../../sequelize/internals.js';
 import { schemaOf } from '../../../sequelize/model-schema.js';
 import { keyOf } from '../../../stored-rows/keys.js';
 import { Table, type StoredRow } from '../../../stored-rows/table.js';
-import type { Values } from '../../../stored-rows/values.js';
-import { DONE } from '../../../support.js';
 import { isJson, mergedForInstance, resolveUpdate, type ResolvedUpdate } from '../collect/against-stored.js';
+import { lateChangesOf } from '../collect/late-changes.js';
 import { checkWritable } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
-import { questionsOf, visibleFieldsOf } from '../redact.js';
-import { isLookedAt, missingFrom, wasRedacted, WholeRow } from '../whole-row.js';
-import { isAfterWrite, type WriteCall } from '../write-call.js';
+import { visibleFieldsOf } from '../redact.js';
+import { isLookedAt, isWholeInHook, lendVersion, missingFrom, wasRedacted, WholeRow } from '../whole-row.js';
+import type { WriteCall } from '../write-call.js';
 
 type Action = 'update' | 'delete' | 'restore';
 
-export function needsWholeRow({ model, schema, kind, entry, group }: WriteCall, instance: Instance): boolean {
+export function needsWholeRow(call: WriteCall, instance: Instance): boolean {
+  const { model, schema, kind, entry, group } = call;
   if (instance.isNewRecord || schema.exempt) return false;
   if (!wasRedacted(instance) && group.view(schema).whole) return false;
+  // The hook has the row already, but only the stored JSON tells which paths it has changed.
+  if (call.isWholeInHook) return [...instance._changed].some((name) => isJson(schema, name));
   return isLookedAt(model, kind as Action, entry.options) && missingFrom(instance, schema).length > 0;
 }
 
 /** What the changes on an instance come to beside its stored row. */
-function resolveInstance(
-  { group, schema, intents }: WriteCall,
+export function resolveInstance(
+  { group, schema, intents, isWholeInHook: isWhole }: WriteCall,
   instance: Instance,
   stored: StoredRow,
   fields?: string[],
@@ -32,27 +34,21 @@ function resolveInstance(
   const changed = [...instance._changed].filter((name) => schema.column(name) && (fields?.includes(name) ?? true));
   const values = new Map(changed.map((name) => [name, instance.dataValues[name]]));
   const visibleFields = visibleFieldsOf(group.view(schema), (question) => stored.holds(question));
-  return resolveUpdate(schema, { intents, values, instance }, stored.values, visibleFields);
+  return resolveUpdate(schema, { intents, values, instance, isWhole }, stored.values, visibleFields);
 }
 
-async function showing<T>(row: WholeRow, work: () => Promise<T>, isHidden = (): boolean => false): Promise<T> {
-  try {
-    return await work();
-  } catch (error) {
-    row.scrub(error);
-    throw error;
-  } finally {
-    row.end(isHidden());
-  }
+/** Leaves the row on its instance until the outermost call ends, since the after-hooks of inner writes wait that long. */
+export function showUntilEnd(call: WriteCall, row: WholeRow): void {
+  const { instance } = row;
+  call.group.shown.push({
+    instance,
+    scrub: (error) => row.scrub(error),
+    end: () => row.end(lateChangesOf(call, instance)),
+  });
 }
 
-/** A checked write of one instance. Must run in a transaction. */
-export async function withWholeRow<T>(
-  call: WriteCall,
-  instance: Instance,
-  options: Options,
-  work: () => Promise<T>,
-): Promise<T> {
+/** Prepares a checked write of one instance. Must run in a transaction. */
+export async function showWholeRow(call: WriteCall, instance: Instance, options: Options): Promise<void> {
   const { group, model, schema } = call;
   const isIdle = call.intents.length === 0;
   const intents = isIdle
@@ -63,75 +59,60 @@ export async function withWholeRow<T>(
     // A save without changes needs no right, but without one it gets no look at the row either.
     if (!isIdle || !(error instanceof ForbiddenError)) throw error;
   });
-  if (!stored) return work();
+  if (!stored) return;
 
   const resolved = resolveInstance(call, instance, stored, options.fields);
   resolved.intents.forEach(checkWritable);
-  const row = new WholeRow(instance, stored.values, resolved.replaced);
+  if (!call.isWholeInHook) showUntilEnd(call, new WholeRow(instance, stored.values, resolved.replaced));
   const writtenBack = [...resolved.replaced.keys()].filter((name) => !resolved.values.has(name));
   for (const name of writtenBack) instance._changed.delete(name);
   call.unchanged = [...call.unchanged, ...writtenBack];
   call.intents = resolved.intents;
   call.resolved = true;
-  let isHidden = false;
-  call.beforeHook = (_, type) => {
-    if (isAfterWrite(type) && !isHidden) row.hide();
-    isHidden ||= isAfterWrite(type);
-    return true;
-  };
-  return showing(row, work, () => isHidden);
 }
+
+/** No redaction follows an unchecked write, so JSON that the instance holds in part does not get what a hook has saved. */
+async function showingUnchecked<T>(row: WholeRow, work: () => Promise<T>): Promise<T> {
+  const { instance } = row;
+  try {
+    return await work();
+  } catch (error) {
+    row.scrub(error);
+    throw error;
+  } finally {
+    for (const [name, value] of row.end()) {
+      if (isJson(schemaOf(instance.constructor), name) && instance.dataValues[name] !== undefined) continue;
+      instance.dataValues[name] = value;
+      instance._previousDataValues[name] = value;
+    }
+  }
+}
+
+function needsStoredRow(instance: Instance, action: Action, options: Options): boolean {
+  const model = instance.constructor;
+  if (!model.primaryKeyAttributes.some((name) => instance.dataValues[name] !== undefined)) return false;
+  const { altered } = redactionOf(instance)!;
+  // Sequelize also writes the unchanged attributes that `fields` lists.
+  if ([...instance._changed, ...(options.fields ?? [])].some((name) => altered?.has(name))) return true;
+  return isLookedAt(model, action, options) && missingFrom(instance, schemaOf(model)).length > 0;
+}
+
+type Write = (options?: Options) => Promise<unknown>;
 
 /** A write that no rule applies to, on an instance that may have been loaded by a restricted actor. */
-export function uncheckedWithWholeRow<T>(
-  instance: Instance,
-  action: Action,
-  options: Options | undefined,
-  work: () => Promise<T>,
-): Promise<T> {
-  if (instance.isNewRecord || !wasRedacted(instance)) return work();
-  const model = instance.constructor;
-  const schema = schemaOf(model);
-  const altered = factsOf(instance)!.altered;
-  const writesPartialJson = [...instance._changed].some((name) => altered?.has(name) && isJson(schema, name));
-  const isNeeded = isLookedAt(model, action, options ?? {}) && missingFrom(instance, schema).length > 0;
-  const hasKey = model.primaryKeyAttributes.some((name) => instance.dataValues[name] !== undefined);
-  if (!hasKey || !(writesPartialJson || isNeeded)) return work();
-  const search = { questions: [], values: true };
-  return new Table(model, options ?? {}).findEach([keyOf(instance)], search).then(([stored]) => {
-    if (!stored) return work();
-    return showing(new WholeRow(instance, stored.values, mergedForInstance(schema, instance, stored.values)), work);
-  });
-}
-
-const ROW_HOOKS = ['beforeUpdate', 'beforeDestroy', 'beforeRestore'];
-
-/** With `individualHooks`, each row is whole while its own before-hook runs. Returns what ends that. */
-export function showRowsToHooks(call: WriteCall): (instance: Instance) => void {
-  const { group, model, schema, entry } = call;
-  const view = group.view(schema);
-  const shown = new Map<Instance, WholeRow>();
-  const waiting: Instance[] = [];
-  let loading: Promise<void> | undefined;
-  const load = async (): Promise<void> => {
-    const instances = waiting.splice(0);
-    const search = { questions: questionsOf(view), values: true, lock: true };
-    const found = await new Table(model, entry.options).findEach(instances.map(keyOf), search);
-    instances.forEach((instance, index) => {
-      const stored = found[index];
-      const replaced: Values | undefined = stored && resolveInstance(call, instance, stored).replaced;
-      if (replaced) shown.set(instance, new WholeRow(instance, stored!.values, replaced));
+export function uncheckedWrite(instance: Instance, action: Action, write: Write): Write {
+  const isWhole = isWholeInHook(instance);
+  return (options) => {
+    const work = (): Promise<unknown> => write.call(instance, options);
+    lendVersion(instance);
+    if (isWhole || instance.isNewRecord || !wasRedacted(instance)) return work();
+    if (!needsStoredRow(instance, action, options ?? {})) return work();
+    const model = instance.constructor;
+    const search = { questions: [], values: true };
+    return new Table(model, options ?? {}).findEach([keyOf(instance)], search).then(([stored]) => {
+      if (!stored) return work();
+      const replaced = mergedForInstance(schemaOf(model), instance, stored.values);
+      return showingUnchecked(new WholeRow(instance, stored.values, replaced), work);
     });
-  };
-  call.beforeHook = async (_, type, [instance]) => {
-    if (view.whole || !ROW_HOOKS.includes(type) || !hasHook(model, type) || !isInstance(instance)) return true;
-    // Sequelize starts the hooks of all rows in one go, so one statement serves them.
-    if (waiting.push(instance) === 1) loading = DONE.then(load);
-    await loading;
-    return true;
-  };
-  return (instance) => {
-    shown.get(instance)?.hide(true);
-    shown.delete(instance);
   };
 }

@@ -1,0 +1,67 @@
+import { currentScope, runAs } from '../../actors/scope.js';
+import type { Fields } from '../../policy/fields.js';
+import { isSameSubject } from '../../policy/policy.js';
+import { dropAnswers } from '../../redact/abilities.js';
+import { factsOf, Loaded, markLeftOver, markLoaded, partsHeld, redactionOf } from '../../redact/loaded.js';
+import { VETTED } from '../../rewrite/find-options.js';
+import { includesOf, isExpression, type Instance, type Options } from '../../sequelize/internals.js';
+import { keyOf } from '../../stored-rows/keys.js';
+import { isArray } from '../../support.js';
+import { enter } from '../enter.js';
+import type { Entry } from '../installation.js';
+
+/** The includes that an instance was loaded with. Values that were computed for someone else are not computed again. */
+export function includesToRepeat(options: Options, sameActor: boolean): Options[] {
+  const isPlain = (item: unknown): boolean => sameActor || !isExpression(isArray(item) ? item[0] : item);
+  return includesOf(options).map((include) => ({
+    ...include,
+    [VETTED]: true,
+    ...(isArray(include.attributes) && { attributes: include.attributes.filter(isPlain) }),
+    ...(include.include && { include: includesToRepeat(include, sameActor).filter(({ _pseudo }) => !_pseudo) }),
+  }));
+}
+
+/** With `attributes`, a reload leaves the other columns as they were. The instance must still know what those lack. */
+async function keepingRedaction(
+  instance: Instance,
+  options: Options | undefined,
+  reload: () => unknown,
+): Promise<unknown> {
+  const before = redactionOf(instance);
+  if (!before || !options?.attributes) return reload();
+  const values = { ...instance.dataValues };
+  const result = await reload();
+  const isLeft = ([name]: [string, unknown]): boolean => instance.dataValues[name] === values[name];
+  const left = [...(before.altered ?? [])].filter(isLeft);
+  const parts = new Map<string, Fields>();
+  for (const [name] of left) {
+    const held = partsHeld(before, name);
+    if (held) parts.set(name, held);
+  }
+  const facts = factsOf(instance);
+  const altered = new Map([...left, ...(facts?.altered ?? [])]);
+  const handles = new Map([...[...(before.handles ?? [])].filter(isLeft), ...(facts?.handles ?? [])]);
+  if (facts) markLoaded(instance, new Loaded({ ...facts, altered, handles, parts }));
+  else markLeftOver(instance, { visibleFields: before.visibleFields, altered, handles, parts });
+  return result;
+}
+
+type Reload = (this: Instance, options?: Options) => Promise<unknown>;
+
+export const guardReload = (original: Reload): Reload =>
+  function reload(given) {
+    const { hook } = currentScope();
+    const plain = (options: Options | undefined): Promise<unknown> => {
+      if (hook?.occasion.caller?.subject) hook.keepRedacted(this);
+      return keepingRedaction(this, options, () => original.call(this, options));
+    };
+    const checked = async ({ actor, subject, options }: Entry): Promise<unknown> => {
+      keyOf(this);
+      const loader = factsOf(this)?.subject;
+      dropAnswers(this.dataValues);
+      if (this._options.include)
+        options.include ??= includesToRepeat(this._options, !!loader && isSameSubject(loader, subject));
+      return keepingRedaction(this, options, () => runAs(actor, undefined, () => original.call(this, options)));
+    };
+    return enter(this.constructor, given, { instance: this, plain, checked });
+  };
