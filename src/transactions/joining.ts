@@ -18,6 +18,9 @@ function endOf(transaction: Transaction): Promise<void> {
   });
 }
 
+/** In a transaction that it was given, `findOrCreate` begins a savepoint with its own options, and leaves that open. */
+const isNeverEnded = (options: Options | undefined): boolean => Boolean(options?.where && options.transaction);
+
 /** A hook's own transaction would wait for the locks of the write that the hook is part of, so it nests in it. */
 function nestTransaction(
   database: Database,
@@ -28,7 +31,7 @@ function nestTransaction(
   const block = openBlock(database);
   const parent = transactionFor(database, options?.transaction ?? null);
   const nested = parent === (options?.transaction ?? undefined) ? options : { ...options, transaction: parent };
-  if (!block || parent !== block.transaction) return begin(nested, callback);
+  if (!block || parent !== block.transaction || isNeverEnded(options)) return begin(nested, callback);
   const begun = runCallback(currentScope(), () => begin(nested, callback));
   const ended: Promise<unknown> = (callback ? begun : begun.then((transaction) => endOf(transaction as Transaction)))
     .catch(() => undefined)

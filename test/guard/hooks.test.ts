@@ -81,6 +81,24 @@ describe.each([...databases, sqliteFile])("the application's hooks on $name", (d
     });
   });
 
+  it.each([
+    ['passes its transaction on', (transaction) => ({ transaction })],
+    ['passes none', () => ({})],
+  ])('may call findOrCreate, if it %s', async (_, optionsOf) => {
+    const created = [];
+    let fails = false;
+    Team.addHook('afterCreate', async (team, { transaction }) => {
+      for (const product of ['pen', fails ? 'undone' : 'new'])
+        created.push((await Line.findOrCreate({ where: { product }, ...optionsOf(transaction) }))[1]);
+      if (fails) throw new Error('undo');
+    });
+    await createTeam();
+    fails = true;
+    await expect(createTeam()).rejects.toThrow('undo');
+    expect(created).toEqual([false, true, false, true]);
+    expect((await stored(Line, 'product')).filter((product) => ['new', 'undone'].includes(product))).toEqual(['new']);
+  });
+
   it('gets an error, not a hang, for a transaction that it never ends', async () => {
     Team.addHook('afterCreate', async () => void (await sequelize.transaction()));
     await expect(createTeam()).rejects.toThrow('did not end it');
