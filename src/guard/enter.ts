@@ -1,12 +1,14 @@
 import type { Actor } from '../actors/actor.js';
 import { checkNotLate, holdingRequest, mayOutlastRequest } from '../actors/request.js';
 import { currentScope, runAs } from '../actors/scope.js';
+import { DECIDED } from '../permissions/decided.js';
 import { hasNamedModels, resolveNames } from '../rewrite/include-names.js';
 import type { ModelClass, Options } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { copyOf, detached, promised } from '../support.js';
 import { actorOption, PASSED_ON } from './actor-option.js';
 import { audited } from './audit.js';
+import { canBeNarrowed, hookQueryOf } from './hooks/hook-query.js';
 import { installationOf, type Installation, type Routes } from './installation.js';
 import { isMigrationLog } from './plugins/migrations.js';
 
@@ -88,5 +90,6 @@ function route<T>(
   const { subject } = actor;
   if (!subject) return runAs(actor, undefined, () => routes.plain(options));
   installation.validate();
-  return routes.checked({ installation, actor, subject, options: withOwnWhere(options) });
+  const hookQuery = currentScope().hook && canBeNarrowed(routes) && !given?.[DECIDED] ? hookQueryOf(given) : undefined;
+  return routes.checked({ installation, actor, subject, options: withOwnWhere(options), hookQuery });
 }

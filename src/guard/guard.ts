@@ -35,7 +35,11 @@ export interface GuardOptions {
   except?: Models;
   /** The only models that are guarded. All others are as if `except` listed them. */
   only?: Models;
-  /** Models whose hooks and validators run as `Omnipotent`, or `true` for all. The call itself is still checked. */
+  /**
+   * Models whose hooks and validators run as `Omnipotent`, or `true` for all. The call itself is still checked. Other hooks
+   * run as their caller, and a query of theirs throws if the policy could withhold something from it. With `false` it
+   * gets what the caller may see.
+   */
   trustHooks?: boolean | Models;
   /** Selecting a field or an include that is never readable throws, where it would be dropped. Default: `false`. */
   strict?: boolean;
@@ -128,7 +132,7 @@ export function install(database: Database, policy: Policy, setup: GuardSetup, r
   shortenStatements(database);
   nestJoinedRowsDirectly(database);
   forEachModel(patch, database, (model) => {
-    guardHooks(model, setup.trustHooks?.has(model) ? 'omnipotent' : 'undecided');
+    guardHooks(model, setup.trustHooks);
     guardModel(model);
     reporting?.adopt(model);
   });

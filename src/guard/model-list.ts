@@ -11,6 +11,8 @@ export const isModelList = (value: unknown): boolean =>
 /** The models that one of the guard's options names: with `true` all, and without a value none. */
 export class ModelList {
   readonly isAll: boolean;
+  /** The option is `false`, and not just left out. */
+  readonly isOff: boolean;
   readonly names: readonly string[];
 
   constructor(
@@ -18,6 +20,7 @@ export class ModelList {
     given: boolean | Models | undefined,
   ) {
     this.isAll = given === true;
+    this.isOff = given === false;
     this.names = typeof given === 'object' ? given.map((item) => (typeof item === 'string' ? item : item.name)) : [];
   }
 

@@ -1,8 +1,7 @@
 import { resolve, sep } from 'node:path';
-import { parseFrame } from '../../policy/caller.js';
-import type { Locate } from '../../policy/rule.js';
+import { parseFrame } from '../policy/caller.js';
+import type { Locate } from '../policy/rule.js';
 
-const OWN_FOLDER = resolve(__dirname, '../..') + sep;
 const SEQUELIZE = /[\\/]node_modules[\\/]sequelize(-typescript)?[\\/]/;
 const ANY_PACKAGE = /[\\/]node_modules[\\/]/;
 const FRAMES = 40;
@@ -13,14 +12,16 @@ export function applicationLine(): Locate {
   const limit = Error.stackTraceLimit;
   // Reflect.set does not throw where the intrinsics are frozen.
   Reflect.set(Error, 'stackTraceLimit', FRAMES);
-  Error.captureStackTrace(trace, applicationLine);
+  Error.captureStackTrace(trace);
   Reflect.set(Error, 'stackTraceLimit', limit);
   return () => {
     const frames = String(trace.stack)
       .split('\n')
       .flatMap((line) => parseFrame(line) ?? []);
+    // The first frame is this file's. A bundle of ES modules has no `__dirname`.
+    const ownFolder = resolve(frames[0]?.file ?? '', '../..') + sep;
     const callers = frames.filter(
-      ({ file }) => !file.startsWith('node:') && !file.startsWith(OWN_FOLDER) && !SEQUELIZE.test(file),
+      ({ file }) => !file.startsWith('node:') && !file.startsWith(ownFolder) && !SEQUELIZE.test(file),
     );
     return callers.find(({ file }) => !ANY_PACKAGE.test(file)) ?? callers[0];
   };

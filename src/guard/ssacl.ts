@@ -1,3 +1,4 @@
+import isEqual from 'lodash/isEqual.js';
 import type { Model, ModelStatic, Sequelize } from 'sequelize';
 import { AccessControl, checkOptionNames } from '../access/access-control.js';
 import { Actor, Omnipotent } from '../actors/actor.js';
@@ -11,6 +12,7 @@ import { suggest } from '../suggest.js';
 import { isThenable, type Dictionary } from '../support.js';
 import { install } from './guard.js';
 import type { Installation } from './installation.js';
+import { isModelList, ModelList, type Models } from './model-list.js';
 
 /** The options of `ssacl`. */
 export interface SsaclOptions {
@@ -35,6 +37,8 @@ export interface SsaclOptions {
   actor?: (value: any) => unknown;
   /** A call without an actor throws. Default: `true`. */
   paranoia?: boolean;
+  /** As for `guard`: the models whose hooks and validators run as `Omnipotent`, `true` for all, or `false`. */
+  trustHooks?: boolean | Models;
   /** A namespace whose `actor` is that of the calls that name none. */
   cls?: {
     /** Gives the current actor. */
@@ -88,14 +92,16 @@ class Preset {
 
   constructor(
     database: Database,
-    readonly shared: Pick<SsaclOptions, 'paranoia' | 'cls'>,
+    readonly shared: Pick<SsaclOptions, 'paranoia' | 'cls' | 'trustHooks'>,
   ) {
     const policy = AccessControl.policyOf(this.#ac);
     policy.hasRoles = false;
+    const trustHooks = new ModelList('trustHooks', shared.trustHooks);
     this.installation = install(database, policy, {
       settings: { strict: false, trustsSql: false },
       paranoia: shared.paranoia ?? true,
-      lists: [],
+      lists: [trustHooks],
+      trustHooks,
       exempts: (model) => !this.#optionsOf(schemaOf(model)),
       parseActor: (value, resource) => this.#actorOf(value, resource),
       ambient: (options) => this.#ambient(options),
@@ -157,7 +163,7 @@ class Preset {
 const presets = new WeakMap<Database, Preset>();
 
 function checkOptions(options: SsaclOptions): void {
-  checkOptionNames(options, ['read', 'write', 'actor', 'paranoia', 'cls'], 'ssacl()');
+  checkOptionNames(options, ['read', 'write', 'actor', 'paranoia', 'trustHooks', 'cls'], 'ssacl()');
   for (const [name, more] of [
     ['read', ['public']],
     ['write', []],
@@ -166,9 +172,11 @@ function checkOptions(options: SsaclOptions): void {
     if (side !== undefined) checkOptionNames(side, ['attribute', 'none', ...more], `ssacl's ${name}`);
     if (side && typeof side.attribute !== 'string') throw new AccessControlError(`ssacl's ${name} needs an attribute.`);
   }
-  const { actor = idOf, paranoia = true, cls } = options;
+  const { actor = idOf, paranoia = true, trustHooks = false, cls } = options;
   if (typeof actor !== 'function') throw new AccessControlError("ssacl's actor must be a function.");
   if (typeof paranoia !== 'boolean') throw new AccessControlError("ssacl's paranoia must be true or false.");
+  if (typeof trustHooks !== 'boolean' && !isModelList(trustHooks))
+    throw new AccessControlError("ssacl's trustHooks must be true, false or a list of models or names.");
   if (cls !== undefined && typeof cls?.get !== 'function')
     throw new AccessControlError("ssacl's cls must be a namespace.");
 }
@@ -184,17 +192,16 @@ export function ssacl(target: Sequelize | ModelStatic<Model>, options: SsaclOpti
   const model = isModel(target) ? target : undefined;
   const database = databaseOf(model ? model.sequelize : target, 'ssacl()');
   checkOptions(options);
-  const preset =
-    presets.get(database) ??
-    new Preset(database, { paranoia: options.paranoia ?? true, ...(options.cls && { cls: options.cls }) });
+  const preset = presets.get(database) ?? new Preset(database, { ...options, paranoia: options.paranoia ?? true });
   presets.set(database, preset);
   const { shared, installation } = preset;
   if (
     (options.paranoia ?? shared.paranoia) !== shared.paranoia ||
-    (options.cls ?? shared.cls ?? null) !== (shared.cls ?? null)
+    (options.cls ?? shared.cls ?? null) !== (shared.cls ?? null) ||
+    !isEqual(options.trustHooks ?? shared.trustHooks, shared.trustHooks)
   )
     throw new AccessControlError(
-      'paranoia and cls hold for all models of a Sequelize instance. Give them to the first ssacl() call.',
+      'paranoia, trustHooks and cls hold for all models of a Sequelize instance. Give them to the first ssacl() call.',
     );
   preset.byModel.set(model && schemaOf(model), options);
   for (const schema of installation.schemas()) installation.noteChange(schema.model);

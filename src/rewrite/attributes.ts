@@ -13,6 +13,7 @@ const DROPPED: unknown[] = [];
 /** Whether the selection goes on. What is never readable is dropped later, together with what a scope selected. */
 function checkSelected({ node, column }: Reference, references: References): boolean {
   if (node.view.shownWhen(column)) return true;
+  references.settings.onWithheld?.(node.schema.name, column.name);
   if (references.strict) throw forbidden(node, column.name, 'no grant lists it. Leave it out of the attributes.');
   return false;
 }

@@ -171,6 +171,7 @@ function testsOnly(where: unknown, column: ModelColumn, node: QueryNode): boolea
 /** Whether an include of something that is never readable stays. Dropping one that filters would widen the result. */
 function keepsUnreadable(include: Include, node: QueryNode, references: References): boolean {
   const [parent, relation] = [node.parent!, node.relation!];
+  references.settings.onWithheld?.(node.schema.name);
   if (!include.required && !include.where && !include.through?.where) {
     if (!references.strict || include[FROM_ALL]) return false;
     throw forbidden(parent, relation.name, `${whyClosed(parent.view, relation)} Or leave it out of the includes.`);

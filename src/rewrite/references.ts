@@ -17,6 +17,8 @@ export interface Settings {
   /** Selecting what is never readable throws, where it would otherwise be dropped. */
   readonly strict: boolean;
   readonly trustsSql: boolean;
+  /** Is told where the policy could withhold rows of a model, or a field of it, and may throw. */
+  readonly onWithheld?: ((resource: string, field?: string) => void) | undefined;
 }
 
 /** A column that the caller named. */
@@ -240,6 +242,7 @@ export class References {
     if (!visible.every((part) => part !== undefined)) throw this.#unusable(reference);
     const when = and(shielded ? [node.view.rows, ...visible] : visible);
     if (when === TRUE) return undefined;
+    this.settings.onWithheld?.(node.schema.name, column.name);
     this.noteChange();
     for (const lent of [column, ...testsIn(when).flatMap(columnsOf)]) node.lent.add(lent as ModelColumn);
     // A limit's subquery has joined its tables already.

@@ -36,7 +36,7 @@ async function blog(database, options, validate = {}) {
 describe.each(databases)('trustHooks on $name', (database) => {
   describe.each([
     [['Post'], true],
-    [['Reply'], false],
+    [false, false],
   ])('for %o', (trustHooks, isTrusted) => {
     it('decides whether a clean-up hook reaches all rows, however it passes its options on', async () => {
       const { Post, Reply, actor } = await blog(database, { trustHooks });

@@ -7,6 +7,7 @@ import { DONE, extended, isPlainObject } from '../../support.js';
 import { runCallback } from '../../transactions/blocks.js';
 import { lend } from '../actor-option.js';
 import { rethrowWithoutValues } from '../database-errors.js';
+import type { ModelList } from '../model-list.js';
 import { hasValidatorFunctions } from '../write/whole-row.js';
 import { RunningHook, type Trust } from './running-hook.js';
 
@@ -93,8 +94,9 @@ export function callerOfHook(row: Instance): Actor | undefined {
 
 const patch = layer();
 
-export function guardHooks(model: ModelClass, trust: Trust): void {
-  if (trust !== 'undecided') Object.defineProperty(model, TRUST, { value: trust, configurable: true });
+export function guardHooks(model: ModelClass, trustHooks: ModelList | undefined): void {
+  const trust: Trust | undefined = trustHooks?.has(model) ? 'omnipotent' : trustHooks?.isOff ? 'caller' : undefined;
+  if (trust) Object.defineProperty(model, TRUST, { value: trust, configurable: true });
   patch(model, 'runHooks', scopingHooks);
   const { prototype } = model;
   // An inherited method is looked up at each call, as a plugin may replace it later.

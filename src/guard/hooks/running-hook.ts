@@ -42,7 +42,6 @@ function rowsIn(given: unknown, found = new Set<Instance>()): Set<Instance> {
 
 /** One run of a model's hooks of one type, or of its validators. */
 export class RunningHook {
-  /** The first of its queries that was refused for lack of `trustHooks`. The call fails with it, even if the hook has caught it. */
   refusal: Error | undefined;
   #rows: ReadonlySet<Instance> | undefined;
   #endings: Map<Instance, () => void> | undefined;
@@ -60,6 +59,13 @@ export class RunningHook {
     if (!this.rows.has(row) || this.#endings?.has(row)) return;
     this.#endings ??= new Map();
     this.#endings.set(row, keepRedacted(row, this.occasion.caller));
+  }
+
+  /** One of its queries was refused for lack of `trustHooks`. Its call fails with that error, even if the hook catches it. */
+  fail(refusal: Error): void {
+    const { group } = this.occasion;
+    this.refusal ??= refusal;
+    if (group) group.hookRefusal ??= refusal;
   }
 
   end(): void {

@@ -52,7 +52,8 @@ async function batched<Item>(given: Options, batching: Batching<Item>): Promise<
   const { [CONTEXT]: context, ...own } = given;
   const { actor: _, ...options } = own;
   const isTaken = (key: string): boolean => options[key] === undefined || COMMON.includes(key) || takes.includes(key);
-  const isAlone = currentScope().call !== undefined || transactionFor(model.sequelize, own.transaction) !== undefined;
+  const { call, hook } = currentScope();
+  const isAlone = (call ?? hook) !== undefined || transactionFor(model.sequelize, own.transaction) !== undefined;
   if (item === undefined || isAlone || !Object.keys(options).every(isTaken)) return batching.one(own);
 
   const join = (actor: Actor | undefined): Promise<unknown> => {

@@ -12,6 +12,7 @@ import { relationOf, type ModelRelation } from '../../sequelize/model-schema.js'
 import { isArray, toArray } from '../../support.js';
 import { belowLoaded, getterRoot, internalRoot, viewOfLostSource } from './getter-root.js';
 import { enter } from '../enter.js';
+import { checkInput, settingsFor } from '../hooks/hook-query.js';
 import { deciderFor, type Entry } from '../installation.js';
 import { CheckedRead } from './read-call.js';
 
@@ -38,7 +39,7 @@ export const guardGet = (original: Get): Get =>
       return runAs(actor!, checkedRead, () => original.call(this, given, options));
     }
 
-    const checked = async (entry: Entry): Promise<unknown> => {
+    const checked = async (own: Entry): Promise<unknown> => {
       // A dry run comes here in another scope than the getter was called in.
       const { call: outer } = currentScope();
       const sources = (toArray(given) as Instance[]).map((instance) => withHandle(instance, relation));
@@ -46,20 +47,28 @@ export const guardGet = (original: Get): Get =>
         (outer?.type === 'association' && outer.relation === relation) ||
         (outer?.type === 'write' && outer.kind === 'delete');
       const keepsKeys = internal || outer?.type === 'key-comparison';
+      const entry = outer?.type === 'key-comparison' ? { ...own, hookQuery: outer.hookQuery } : own;
       const decider = deciderFor(entry);
       const seen = internal ? undefined : viewOfLostSource(decider, relation, sources);
       const strict = !keepsKeys && Boolean(entry.options.strict ?? entry.installation.settings.strict);
-      const { references, prepared } = await decider.settle(() => {
+      const check = (): { references: References; prepared: Options } => {
         const root = internal ? internalRoot(decider, relation) : getterRoot(decider, relation, sources, seen);
-        const own = new References(root, { ...entry.installation.settings, strict });
+        const references = new References(
+          root,
+          internal ? { ...entry.installation.settings, strict } : settingsFor(entry, strict),
+        );
         const { model, instance, joinTableAttributes, through, ...rest } = entry.options;
         if (internal) delete rest.where;
-        checkFindOptions(rest, own);
+        checkFindOptions(rest, references);
         return {
-          references: own,
-          prepared: { ...rest, ...(relation.link && checkLinkOptions(entry.options, root.child(relation.link), own)) },
+          references,
+          prepared: {
+            ...rest,
+            ...(relation.link && checkLinkOptions(entry.options, root.child(relation.link), references)),
+          },
         };
-      });
+      };
+      const { references, prepared } = await decider.settle(() => (internal ? check() : checkInput(entry, check)));
       const later: (() => void)[] = [];
       const checkedRead = new CheckedRead(references, {
         keepsKeys,
@@ -99,6 +108,7 @@ export const guardHas = (original: Has): Has =>
       action: 'read',
       association: this,
       plain,
-      checked: ({ actor, options }) => runAs(actor, { type: 'key-comparison' }, () => plain(options)),
+      checked: ({ actor, options, hookQuery }) =>
+        runAs(actor, { type: 'key-comparison', hookQuery }, () => plain(options)),
     });
   };

@@ -14,6 +14,7 @@ import { andThen, copyOf, describeType, extended, isPlainObject, promised } from
 import type { Call } from '../calls.js';
 import { rethrowWithoutValues } from '../database-errors.js';
 import { enter } from '../enter.js';
+import { checkInput, settingsFor } from '../hooks/hook-query.js';
 import { deciderFor, installationOf, type Entry } from '../installation.js';
 import { countByKeptStatement, findByKeptStatement } from './kept-statements.js';
 import { CheckedRead, ReadCall } from './read-call.js';
@@ -33,18 +34,19 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead
   const strict = !decided && Boolean(options.strict ?? installation.settings.strict);
   // A hook's options must not carry the decision to queries of the hook's own.
   for (const key of [DECIDED, 'model', 'instance']) if (key in options) delete options[key];
-  return decider.settleNow(() => {
+  const checkOptions = (): CheckedRead => {
     const root = decided ?? QueryNode.root(Reading.of(decider, schemaOf(model)), model);
     root.model = model;
-    const references = new References(root, { trustsSql: installation.settings.trustsSql, strict });
+    const references = new References(root, settingsFor(entry, strict));
     references.hidesGroups = findsRows;
-    if (!decided && arePlain(options, root)) return new CheckedRead(references, { isPlain: true });
+    if (!decided && !entry.hookQuery && arePlain(options, root)) return new CheckedRead(references, { isPlain: true });
     const checked = copyOf(options);
     checkFindOptions(checked, references);
     for (const key of Object.keys(options)) if (!(key in checked)) delete options[key];
     Object.assign(options, checked);
     return new CheckedRead(references);
-  });
+  };
+  return decider.settleNow(() => checkInput(entry, checkOptions));
 }
 
 /** The outer call may have checked this read already, as one that Sequelize makes for it. */
@@ -94,7 +96,8 @@ type Adjust = (call: ReadCall, options: Options) => void;
 const checkAndRun = (model: ModelClass, entry: Entry, run: Run, adjust?: Adjust): Promise<unknown> =>
   andThen(prepare(model, entry, !adjust), ({ references, handling }) => {
     const call = new ReadCall(references, handling);
-    const adjusted = adjust && references.root.view.decider.settleNow(() => adjust(call, entry.options));
+    const adjusted =
+      adjust && references.root.view.decider.settleNow(() => checkInput(entry, () => adjust(call, entry.options)));
     return andThen(adjusted, () => runChecked(call, entry, run));
   });
 

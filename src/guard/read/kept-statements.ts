@@ -35,6 +35,7 @@ import type { KeptRead } from './read-call.js';
 const KEPT_READ: KeptRead = { type: 'kept-read' };
 
 function wholeReading(model: ModelClass, entry: Entry): ShapedReading | undefined {
+  if (entry.hookQuery) return undefined;
   const reading = Reading.ofKnownShape(deciderFor(entry), schemaOf(model));
   return reading?.shape.showsAll ? reading : undefined;
 }

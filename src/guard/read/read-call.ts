@@ -1,6 +1,7 @@
 import type { References } from '../../rewrite/references.js';
 import type { ModelClass } from '../../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
+import type { Entry } from '../installation.js';
 
 interface Handling {
   /** The options needed no check, so the read may take the short path. */
@@ -61,4 +62,5 @@ export interface KeptRead {
 /** Marks the getter call inside `hasX()`, whose raw rows Sequelize compares by key. */
 export interface KeyComparison {
   readonly type: 'key-comparison';
+  readonly hookQuery: Entry['hookQuery'];
 }

@@ -1,4 +1,4 @@
-import { currentScope, runAs } from '../../actors/scope.js';
+import { currentScope, within } from '../../actors/scope.js';
 import type { Fields } from '../../policy/fields.js';
 import { isSameSubject } from '../../policy/policy.js';
 import { dropAnswers } from '../../redact/abilities.js';
@@ -6,7 +6,7 @@ import { factsOf, Loaded, markLeftOver, markLoaded, partsHeld, redactionOf } fro
 import { VETTED } from '../../rewrite/find-options.js';
 import { includesOf, isExpression, type Instance, type Options } from '../../sequelize/internals.js';
 import { keyOf } from '../../stored-rows/keys.js';
-import { isArray } from '../../support.js';
+import { extended, isArray } from '../../support.js';
 import { enter } from '../enter.js';
 import type { Entry } from '../installation.js';
 
@@ -61,7 +61,8 @@ export const guardReload = (original: Reload): Reload =>
       dropAnswers(this.dataValues);
       if (this._options.include)
         options.include ??= includesToRepeat(this._options, !!loader && isSameSubject(loader, subject));
-      return keepingRedaction(this, options, () => runAs(actor, undefined, () => original.call(this, options)));
+      const scope = extended(currentScope(), { actor, call: undefined });
+      return keepingRedaction(this, options, () => within(scope, () => original.call(this, options)));
     };
     return enter(this.constructor, given, { instance: this, plain, checked });
   };

@@ -8,6 +8,7 @@ import type { Plan } from '../../rewrite/plan.js';
 import { asTreeCount } from '../../rewrite/tree-count.js';
 import { isInstance, shapeRawRows, type Options } from '../../sequelize/internals.js';
 import { copyOf, isArray, toArray, type Dictionary } from '../../support.js';
+import { findWithheld } from '../hooks/hook-query.js';
 import { abilitiesIn } from './abilities.js';
 import type { ReadCall } from './read-call.js';
 
@@ -48,12 +49,14 @@ export function runSelect(
   const { references, handling } = call;
   const isAggregate = selector !== undefined;
   const isOneValue = isAggregate && (given.plain === undefined || Boolean(given.plain));
-  const treeCount = isOneValue && selector === 'count' && asTreeCount(given, references.root);
+  const { onWithheld } = references.settings;
+  const treeCount = !onWithheld && isOneValue && selector === 'count' && asTreeCount(given, references.root);
   if (treeCount) return sending(() => send(treeCount));
   const result = references.root.view.decider.settleNow(() => {
     const options = copyOf(given);
     if (isAggregate && isArray(options.attributes))
       options.attributes = aggregateAttributes(options.attributes, selector, call);
+    if (onWithheld) findWithheld(options, references.root, onWithheld);
     const statement = new GuardedSelect(options, references, handling.keys, isAggregate ? undefined : abilitiesIn);
     if (!statement.plan.isWhole) Object.assign(options, FLAT);
     const onRows = (rows: unknown): unknown => {

@@ -9,11 +9,12 @@ import type { Locate } from '../../policy/rule.js';
 import type { ModelClass, Options } from '../../sequelize/internals.js';
 import { atomically } from '../../transactions/atomically.js';
 import { transactionFor } from '../../transactions/blocks.js';
+import type { HookQuery } from '../hooks/hook-query.js';
+import { applicationLine } from '../origin.js';
 import { deciderFor, type Entry, type Installation } from '../installation.js';
 import { FindHookLog } from './find-hooks.js';
 import { findingOf, type FindingData, type ReportFinding } from './finding.js';
 import { missingContext } from './missing-context.js';
-import { applicationLine } from './origin.js';
 
 /** Stands for the caller in a dry run. Every scope has its actor, so this tells a dry run wherever it gets to. */
 export class DryActor extends Actor {
@@ -37,6 +38,8 @@ export type Difference = Pick<FindingData, 'kind'> & Partial<Omit<FindingData, '
 /** All that is found out about one call of the application's. */
 export class DryRun {
   subject: Subject | undefined;
+  /** For the call itself, and not for those that Sequelize makes for it. */
+  hookQuery: HookQuery | undefined;
   /** The enforced call would have failed or gone another way by now, so the rest of the real one shows nothing. */
   isOver = false;
   /** The real call has failed, so an error of the database in the dry run is no difference. */

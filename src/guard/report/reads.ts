@@ -74,7 +74,7 @@ function ofColumns(difference: Difference, { installation }: DryRun): Difference
 /** `real` is absent if the real read has failed. Only a refusal would then have changed the outcome. */
 export async function judgeRead(run: DryRun, read: Read, real: { result: unknown } | undefined): Promise<void> {
   const { routes, options, hooks, outer } = read;
-  const entry = run.entryFor(dryOptions(options), hooks);
+  const entry = { ...run.entryFor(dryOptions(options), hooks), hookQuery: outer ? undefined : run.hookQuery };
   const enforce = (): Promise<unknown> => routes.checked({ ...entry, options: { ...entry.options } });
   run.hasFailed ||= !real;
   const differences = await run.attempt(entry, outer, async () => {

@@ -14,6 +14,7 @@ import { promised } from '../../support.js';
 import { actorOption } from '../actor-option.js';
 import { tellListener } from '../audit.js';
 import { enter } from '../enter.js';
+import { canBeNarrowed, hookQueryOf } from '../hooks/hook-query.js';
 import { deciderFor, type Installation, type Routes } from '../installation.js';
 import { Coverage, includedModels } from './coverage.js';
 import { DryActor, DryRun } from './dry-run.js';
@@ -126,6 +127,7 @@ export class Reporter {
     isMixed: boolean,
   ): Promise<T> {
     const run = this.begin(routes.action!, model);
+    if (run && named === undefined && canBeNarrowed(routes)) run.hookQuery = hookQueryOf(options, true);
     const withoutActor = (error: unknown): undefined => {
       if (isMixed) throw error;
       run?.fail(error);
@@ -180,7 +182,7 @@ export class Reporter {
         if (this.coverage.enforces(included)) installation.requireActor(included);
     if (!subject) return this.unwatched(actor, () => routes.plain(options));
     installation.validate();
-    const entry = { installation, actor, subject, options: { ...options } };
+    const entry = { installation, actor, subject, options: { ...options }, hookQuery: hookQueryOf(options) };
     const root = QueryNode.root(View.of(deciderFor(entry), openDecision('read', schemaOf(model))), model);
     entry.options[DECIDED] = new Decided(actor, root);
     const result = await routes.checked(entry);
@@ -220,7 +222,7 @@ export class Reporter {
     outer: Collected | undefined,
   ): Promise<Collected | undefined> {
     const collect = (): Promise<Collected> => {
-      const entry = run.entryFor(options);
+      const entry = { ...run.entryFor(options), hookQuery: outer ? undefined : run.hookQuery };
       return within(
         { actor: entry.actor, call: outer, block: currentScope().block },
         () => routes.checked(entry) as Promise<Collected>,

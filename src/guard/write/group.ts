@@ -55,6 +55,8 @@ export class WriteGroup {
   /** All of its hooks have run. */
   isRedacting = false;
   ended = false;
+  /** The error for a query of one of its hooks or validators, from which the policy could have withheld something. */
+  hookRefusal: Error | undefined;
   /** How many writes were sent. */
   statements = 0;
   /** Set where the call takes several statements, each checked in its turn. Gives the decisions that are yet to come. */

@@ -23,6 +23,7 @@ import { atomically } from '../../transactions/atomically.js';
 import { retrying } from '../../transactions/retry.js';
 import { scrub } from '../database-errors.js';
 import { enter } from '../enter.js';
+import { settingsFor } from '../hooks/hook-query.js';
 import { deciderFor, type Entry, type Routes } from '../installation.js';
 import type { CheckedRead } from '../read/read-call.js';
 import { leastIntent } from './collect/against-stored.js';
@@ -91,6 +92,7 @@ export abstract class GroupCall {
       const result = await work(entry.options);
       if (outer) return result;
       if (group.hooks.length > 0) await group.runHooks();
+      if (group.hookRefusal) throw group.hookRefusal;
       const redacting = redactWritten(group, entry.options, this.#madeBy);
       if (redacting) await redacting;
       return result;
@@ -109,6 +111,8 @@ export abstract class GroupCall {
       if (outer) throw error;
       hideAfterFailure(group, error);
       if (group.atomic) for (const undo of group.undo.reverse()) undo();
+      // Sequelize wraps the error of a validator in `bulkCreate`.
+      if (group.hookRefusal) throw group.hookRefusal;
       throw scrub(
         error,
         (field) => this.knows?.(field) ?? false,
@@ -164,8 +168,7 @@ export class WriteCall extends GroupCall {
 
   get hasHooks(): boolean {
     const { hooks, individualHooks } = this.entry.options;
-    if ((hooks === false && !individualHooks) || this.schema.exempt) return false;
-    return this.modelHasHooks;
+    return (hooks !== false || Boolean(individualHooks)) && this.modelHasHooks;
   }
 
   /** Resolves the columns that the caller names in a `where` or in a computed value, which is reading them. */
@@ -173,7 +176,7 @@ export class WriteCall extends GroupCall {
     if (this.#references) return this.#references;
     const anchor = { alias: Sql.of(this.model.sequelize).bareName(this.model), isWritten: true };
     const root = QueryNode.root(this.group.view(this.schema), this.model, anchor);
-    this.#references = new References(root, this.entry.installation.settings);
+    this.#references = new References(root, settingsFor(this.entry));
     return this.#references;
   }
 

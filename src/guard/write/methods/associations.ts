@@ -1,7 +1,7 @@
 import { Op } from 'sequelize';
 import { keyOf } from '../../../stored-rows/keys.js';
 import { Table } from '../../../stored-rows/table.js';
-import type { Condition } from '../../../conditions/condition.js';
+import { TRUE, type Condition } from '../../../conditions/condition.js';
 import { ForbiddenError } from '../../../errors.js';
 import { allowedRows, hasGrant, refuse, type Decision } from '../../../policy/decision.js';
 import { ALL_FIELDS, NO_FIELDS } from '../../../policy/fields.js';
@@ -9,6 +9,7 @@ import { isInstance, type Association, type Instance, type Options } from '../..
 import { ModelRelation, relationOf } from '../../../sequelize/model-schema.js';
 import { isArray, isPlainObject, toArray, type Dictionary } from '../../../support.js';
 import { withHandle } from '../../read/associations.js';
+import { internalRoot } from '../../read/getter-root.js';
 import { fieldChange, linkChange, nestedChange } from '../collect/changes.js';
 import type { Entry } from '../../installation.js';
 import { grantsAccess } from '../collect/links.js';
@@ -111,6 +112,13 @@ function expectLinkChanges(call: AssociationCall, method: string, targets: unkno
   if (changesLinks) call.group.expected.push({ schema, fields: schema.stored().map(({ field }) => field) });
 }
 
+/** `set` leaves the links that the actor cannot see, so a hook must be able to see them all. */
+function requireAllLinks({ group, relation, entry }: AssociationCall, followsTargets: boolean): void {
+  const { link, target } = relation;
+  const links = link ? group.view(followsTargets ? target : link.target) : internalRoot(group.decider, relation).view;
+  if (links.rows !== TRUE) entry.hookQuery!.refuse(links.schema!.name);
+}
+
 type Write = (this: Association, source: Instance, subject: unknown, options?: Options | string[]) => Promise<unknown>;
 
 /** `set`, `add`, `remove` and `create`. The writes that they make are checked one by one, and stand or fall together. */
@@ -124,6 +132,7 @@ export const guardLinkWrite =
         const call = new AssociationCall(entry, relation);
         const intent =
           relation.link && method !== 'create' ? await call.settle(() => planLinks(call, subject)) : undefined;
+        if (method === 'set' && entry.hookQuery) await call.settle(() => requireAllLinks(call, intent !== undefined));
         const standIn =
           relation.isBelongsTo || (relation.link && method === 'create') ? source : withHandle(source, relation);
         const single = method === 'create' && !relation.link && !relation.isBelongsTo;

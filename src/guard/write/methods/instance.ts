@@ -100,7 +100,7 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
     return await call.run(write.atomic || hooked || showsRow, (options) => {
       if (showsRow) return showWholeRow(call, instance, options).then(() => write.work(options));
       // A hook may do what no rollback undoes, so it runs only for a row that the actor can reach.
-      if (!hooked || instance.isNewRecord || call.intents.length === 0) return write.work(options);
+      if (!hooked || schema.exempt || instance.isNewRecord || call.intents.length === 0) return write.work(options);
       const search = { key: keyOf(instance), values: false };
       return lockReachable(group, new Table(model, options), call.intents, search).then(() => write.work(options));
     });

@@ -1,4 +1,5 @@
 import { keyOf } from '../../../stored-rows/keys.js';
+import { TRUE } from '../../../conditions/condition.js';
 import { AccessControlError, unsupported } from '../../../errors.js';
 import { hasGrant, refuse } from '../../../policy/decision.js';
 import { checkWhere } from '../../../rewrite/expressions.js';
@@ -14,6 +15,7 @@ import { schemaOf } from '../../../sequelize/model-schema.js';
 import {
   describeType,
   detached,
+  extended,
   isArray,
   isPlainObject,
   put,
@@ -22,9 +24,12 @@ import {
   type Dictionary,
 } from '../../../support.js';
 import { fieldChange } from '../collect/changes.js';
+import { checkInput, type HookQuery } from '../../hooks/hook-query.js';
 import type { Entry } from '../../installation.js';
 import { anonymously, checkWriteOptions, updateIntents } from './instance.js';
 import { collectNewRow, presetEarly } from '../collect/nested.js';
+import { leastIntent } from '../collect/against-stored.js';
+import { reachableRows } from '../decide/intent.js';
 import { serveIndividualHooks } from './individual-hooks.js';
 import { canUpdateDirectly, updateDirectly } from '../short-path.js';
 import { enterWrite, WriteCall } from '../write-call.js';
@@ -49,15 +54,31 @@ function checkTarget(call: WriteCall): void {
     options.where = checkWhere(options.where, { references, node: references.root, early: true });
 }
 
+/** Refuses a hook's bulk write that could skip a row, or return one in part. */
+function requireWhole({ group, schema, intents, entry: { options } }: WriteCall, { refuse }: HookQuery): void {
+  const view = group.view(schema);
+  const reached = [view.rows, ...intents.map((intent) => reachableRows(leastIntent(intent, view)))];
+  if (reached.some((rows) => rows !== TRUE)) refuse(schema.name);
+  const returned = isArray(options.returning)
+    ? options.returning.flatMap((name) => schema.find(String(name)) ?? [])
+    : schema.stored();
+  const hidden = options.returning ? returned.find((column) => view.plainWhen(column) !== TRUE) : undefined;
+  if (hidden) refuse(schema.name, hidden.name);
+}
+
 async function runBulk<T>(call: WriteCall, plan: () => void, work: (options: Options) => Promise<T>): Promise<T> {
-  const { options } = call.entry;
+  const { entry } = call;
+  const { options, hookQuery } = entry;
   checkWriteOptions(options);
   const { where } = options;
-  const collecting = call.group.decider.settleNow(() => {
+  const collect = (): void => {
     options.where = where;
     plan();
-    if (!call.instance) checkTarget(call);
-  });
+    if (call.instance) return;
+    checkTarget(call);
+    if (hookQuery) requireWhole(call, hookQuery);
+  };
+  const collecting = call.group.decider.settleNow(() => checkInput(entry, collect));
   if (collecting) await collecting;
   if (where === undefined) delete options.where;
   const atomic = call.hasHooks || Boolean(options.individualHooks);
@@ -132,9 +153,10 @@ export const guardBulkRemoval =
 export const guardIncrement = (original: WithValues): WithValues =>
   function increment(fields, given) {
     const checked = async (entry: Entry): Promise<unknown> => {
-      const call = new WriteCall(entry, this, 'update');
       const { instance, where, by = 1 } = entry.options;
-      const own = isInstance(instance) && schemaOf(instance.constructor) === call.schema ? instance : undefined;
+      const own = isInstance(instance) && schemaOf(instance.constructor) === schemaOf(this) ? instance : undefined;
+      // The write of one instance is carried out or refused, and never narrowed.
+      const call = new WriteCall(own ? extended(entry, { hookQuery: undefined }) : entry, this, 'update');
       const amounts: Dictionary = {};
       const plan = (): void => {
         call.instance = own;
