@@ -1,32 +1,11 @@
-import process from 'node:process';
 import { MissingActorError } from '../errors.js';
 import { currentScope, within, type Actor, type ServedRequest } from './scope.js';
-
-/** What becomes of a call that takes its actor from a request whose response has ended. */
-export type OnLateCall = (resource: string) => void;
-
-const LATE_CALL =
-  'began after the response to its request had ended, so it may be the work of another request. ' +
-  'Give its callback the right actor with actor.bind(fn), or pass { actor }.';
-
-/** With `true` a late call throws, with `false` it passes, and otherwise the first one prints a warning. */
-export function lateCallHandler(expire: boolean | undefined): OnLateCall | undefined {
-  if (expire === false) return undefined;
-  let hasWarned = false;
-  return (resource) => {
-    if (expire) throw new MissingActorError(resource, `This call on ${resource} ${LATE_CALL}`);
-    if (hasWarned) return;
-    hasWarned = true;
-    const remedy = 'Set the option "expire" to true to refuse such calls, or to false to allow them.';
-    const warning = new Error(`A call on ${resource} ${LATE_CALL} ${remedy}`);
-    process.emitWarning(Object.assign(warning, { name: 'AccessControlWarning' }));
-  };
-}
 
 /** What is needed of Node's response, in HTTP/1 or HTTP/2. */
 export interface RawResponse {
   readonly writableEnded: boolean;
   readonly headersSent: boolean;
+  readonly destroyed?: boolean;
   once(event: 'close', listener: () => void): unknown;
 }
 
@@ -34,25 +13,26 @@ export interface RawResponse {
  * The scope of one HTTP request, which is also its `request`. A client that hangs up does not end it: the handler goes
  * on, and must not fail halfway through its writes.
  *
- * @example within(new RequestScope(response, onLateCall).resolved(actor), next)
+ * @example within(new RequestScope(response, expires).resolved(actor), next)
  */
 export class RequestScope implements ServedRequest {
   readonly request = this;
   actor: Actor | undefined;
   isAnonymous = false;
-  /** How many of the framework's steps are at work. Undefined where the framework does not tell. */
-  #steps: number | undefined;
+  /** Undefined where the actor does not expire. */
+  readonly hasEnded: (() => boolean) | undefined;
   readonly #response: RawResponse;
-  #isClosed = false;
+  #runningSteps = 0;
+  #isHandled = false;
+  #hasHungUp: boolean;
 
-  constructor(
-    response: RawResponse,
-    readonly onLateCall: OnLateCall | undefined,
-  ) {
+  constructor(response: RawResponse, expires: boolean) {
     this.#response = response;
-    if (!onLateCall) return;
+    this.#hasHungUp = response.destroyed === true;
+    if (!expires) return;
+    this.hasEnded = () => (this.#hasHungUp ? this.#hasHandlerFinished() : response.writableEnded);
     response.once('close', () => {
-      this.#isClosed = true;
+      this.#hasHungUp = !response.writableEnded;
     });
   }
 
@@ -62,47 +42,64 @@ export class RequestScope implements ServedRequest {
     return this;
   }
 
-  /** Runs a step of a framework that tells when the application's handler has finished. */
-  async handling(step: () => unknown): Promise<unknown> {
-    this.#steps = (this.#steps ?? 0) + 1;
+  /** Runs a handler. If the client hangs up, the actor lasts at least until the handler's promise has settled. */
+  holding<T>(step: () => T): T {
+    const release = (): void => {
+      this.#runningSteps--;
+    };
+    let result: T | undefined;
+    this.#runningSteps++;
     try {
-      return await step();
+      result = step();
+      return result instanceof Promise ? (result.finally(release) as T) : result;
     } finally {
-      this.#steps--;
+      if (!(result instanceof Promise)) release();
     }
   }
 
-  hasEnded(): boolean {
+  /** Like `holding`, for a framework whose step surrounds all of the application's work on the request. */
+  handling<T>(step: () => T): T {
+    this.#isHandled = true;
+    return this.holding(step);
+  }
+
+  /** A handler that works through callbacks returns early, and has finished only once it has answered. */
+  #hasHandlerFinished(): boolean {
     const { writableEnded, headersSent } = this.#response;
-    if (!this.#isClosed) return writableEnded;
-    return this.#steps === undefined ? writableEnded || headersSent : this.#steps === 0;
+    return this.#runningSteps === 0 && (this.#isHandled || writableEnded || headersSent);
   }
 }
 
-/** Throws or warns if the scope's actor is that of a request which is over. */
+/** Throws if the scope's actor is that of a request which is over. */
 export function checkNotLate(resource: string): void {
   const { request, actor } = currentScope();
-  if (actor && request?.actor === actor && request.hasEnded?.()) request.onLateCall?.(resource);
+  if (!actor || request?.actor !== actor || !request.hasEnded?.()) return;
+  throw new MissingActorError(
+    resource,
+    `This call on ${resource} began after the response to its request had ended, so it may be the work of another ` +
+      'request. Give its callback the right actor with actor.bind(fn), or pass { actor }.',
+  );
 }
 
 /** Whether a call that begins here could outlast the request that its scope's actor belongs to. */
 export function mayOutlastRequest(): boolean {
   const { request, actor, call } = currentScope();
-  return request?.onLateCall !== undefined && request.actor === actor && actor !== undefined && call === undefined;
+  return request?.hasEnded !== undefined && request.actor === actor && actor !== undefined && call === undefined;
 }
 
-/** A call that has begun may finish, with its hooks. What it leaves running, such as a timer, is late like any other. */
-export async function holdingRequest<T>(work: () => Promise<T>): Promise<T> {
-  const scope = currentScope();
-  const request = scope.request!;
+/** Runs work as the actor of a request that is over once the work has finished, and `isOver` agrees. */
+export async function runExpiring<T>(actor: Actor, work: () => Promise<T>, isOver = (): boolean => true): Promise<T> {
   let isRunning = true;
-  const hasEnded = (): boolean => !isRunning && request.hasEnded!();
+  const hasEnded = (): boolean => !isRunning && isOver();
   try {
-    return await within(
-      { ...scope, request: { actor: request.actor, onLateCall: request.onLateCall, hasEnded } },
-      work,
-    );
+    return await within({ ...currentScope(), actor, request: { actor, hasEnded } }, work);
   } finally {
     isRunning = false;
   }
+}
+
+/** A call that has begun may finish, with its hooks. What it leaves running, such as a timer, is late like any other. */
+export function holdingRequest<T>(work: () => Promise<T>): Promise<T> {
+  const { actor, request } = currentScope();
+  return runExpiring(actor!, work, request!.hasEnded);
 }

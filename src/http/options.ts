@@ -42,6 +42,7 @@ const API: Record<keyof RestApiOptions, Expectation> = {
   snakeCase: BOOLEAN,
   scopePrefix: matching('one path segment', /^[\w~-]+$/),
   envelope: BOOLEAN,
+  expire: BOOLEAN,
   defaultLimit: COUNT,
   maxLimit: COUNT,
   bodyLimit: COUNT,

@@ -1,6 +1,6 @@
 import type { Sequelize } from 'sequelize';
 import { checkOptionNames } from '../access/access-control.js';
-import { lateCallHandler, RequestScope } from '../actors/request.js';
+import { RequestScope } from '../actors/request.js';
 import { AccessControlError } from '../errors.js';
 import { installationOf } from '../guard/installation.js';
 import type { Database } from '../sequelize/internals.js';
@@ -55,10 +55,7 @@ export function restApi<Request = AnyRequest>(sequelize: Sequelize, options: Res
 
 /** The options of `actorScope`. */
 export interface ActorScopeOptions {
-  /**
-   * What becomes of a guarded call that begins after its request's response has ended. With `true` it throws a
-   * `MissingActorError`, and with `false` it runs. By default it runs, and the first one prints a warning.
-   */
+  /** A guarded call that begins after its request's response has ended throws. With `false` it runs. Default: `true`. */
   expire?: boolean;
 }
 
@@ -66,7 +63,7 @@ export interface ActorScopeOptions {
  * Runs the application's own routes as the request's actor. Without one they run too, and a guarded query throws an
  * error whose status is 401.
  *
- * @example app.use(actorScope((req) => req.user && ac.can(req.user.role).context(req), { expire: true }).express());
+ * @example app.use(actorScope((req) => req.user && ac.can(req.user.role).context(req)).express());
  */
 export function actorScope<Request = AnyRequest>(
   resolve: ActorResolver<Request>,
@@ -79,10 +76,9 @@ export function actorScope<Request = AnyRequest>(
     throw new AccessControlError(
       `The "expire" of actorScope() must be true or false, not ${describeType(options.expire)}.`,
     );
-  const onLateCall = lateCallHandler(options.expire);
   const scoping: Scoping = {
     find: async (request) => toActor(await resolve(request as Request)),
-    open: (response) => new RequestScope(response, onLateCall),
+    open: (response) => new RequestScope(response, options.expire ?? true),
   };
   return {
     express: () => [expressScope(scoping)],

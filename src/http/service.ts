@@ -1,4 +1,5 @@
-import { currentScope } from '../actors/scope.js';
+import { checkNotLate, runExpiring } from '../actors/request.js';
+import { currentScope, type Actor } from '../actors/scope.js';
 import { AccessControlError } from '../errors.js';
 import type { Installation } from '../guard/installation.js';
 import { atomically } from '../transactions/atomically.js';
@@ -110,8 +111,13 @@ export class Service implements ApiConfig {
   }
 
   async #identify(request: unknown): Promise<unknown> {
+    if (!this.options.actor) {
+      // A middleware that goes on from a shared callback brings the scope of an earlier request.
+      checkNotLate('the REST API');
+      return currentScope().actor;
+    }
     try {
-      return this.options.actor ? await this.options.actor(request) : currentScope().actor;
+      return await this.options.actor(request);
     } catch (error) {
       const { status, statusCode = status } = Object(error) as Dictionary;
       if (statusCode === 401 && !(error instanceof HttpError || error instanceof AccessControlError)) return undefined;
@@ -160,7 +166,13 @@ export class Service implements ApiConfig {
       const next = transaction ? () => atomically(installation.database, { transaction }, builtIn) : builtIn;
       return this.#success(route, await (route.handler && schema ? route.handler(call, next) : builtIn()), headers);
     };
-    return actor.run(() => (errorContext.writes ? atomically(installation.database, {}, run) : run()));
+    const work = (): Promise<Answer> => (errorContext.writes ? atomically(installation.database, {}, run) : run());
+    return actor.run(this.#expires(actor) ? () => runExpiring(actor, work) : work);
+  }
+
+  #expires(actor: Actor): boolean {
+    const { request } = currentScope();
+    return this.options.expire ?? (request?.actor !== actor || request.hasEnded !== undefined);
   }
 
   /** A 405 would tell of an association that the actor cannot see, so it is only for paths that they can. */

@@ -100,6 +100,11 @@ export interface ModelOptions<Request = AnyRequest> extends Controller<Request> 
 export interface RestApiOptions<Request = AnyRequest> {
   /** By default, the actor of the enclosing `actorScope`. */
   actor?: ActorResolver<Request>;
+  /**
+   * A guarded call that a handler or a hook begins after the request is answered throws. With `false` it runs. Default:
+   * `true`, or the setting of the `actorScope` that gave the actor.
+   */
+  expire?: boolean;
   /** Default: `'/api'`. */
   prefix?: string;
   /** The only models to expose. Default: all. */

@@ -3,7 +3,7 @@ import { currentScope } from '../actors/scope.js';
 import { unsupported } from '../errors.js';
 import { layer } from '../sequelize/patch.js';
 import { inScope } from './in-scope.js';
-import { replaceInstances } from './replace-instances.js';
+import { withReplacedInstances } from './replace-instances.js';
 import { jsonOf, standIn } from './stand-ins.js';
 
 type Intercept = (this: object, context: ExecutionContext, next: CallHandler) => unknown;
@@ -23,7 +23,7 @@ const interceptInScope = (original: Intercept): Intercept =>
 function holdsInternals(plain: unknown, seen = new Set<unknown>()): boolean {
   if (typeof plain !== 'object' || plain === null || ArrayBuffer.isView(plain) || seen.has(plain)) return false;
   seen.add(plain);
-  if (Object.keys(plain).includes('_previousDataValues') && 'uniqno' in plain) return true;
+  if (Object.keys(plain).includes('dataValues') && 'uniqno' in plain) return true;
   return Object.values(plain).some((value) => holdsInternals(value, seen));
 }
 
@@ -31,8 +31,11 @@ const transformRedacted = (original: Transform): Transform =>
   function transformToPlain(value, options) {
     // To convert to another class, class-transformer would build real instances from stand-ins.
     const converts = options?.type !== undefined && !(value instanceof options.type);
-    const plain = original.call(this, replaceInstances(value, converts ? jsonOf : standIn), options);
-    if (!currentScope().actor?.subject || !holdsInternals(plain)) return plain;
+    const plain = withReplacedInstances(value, converts ? jsonOf : standIn, (shown) =>
+      original.call(this, shown, options),
+    );
+    const { actor, request } = currentScope();
+    if (!(actor ?? request?.isAnonymous) || !holdsInternals(plain)) return plain;
     throw unsupported(
       'ClassSerializerInterceptor reached a Sequelize instance through a getter or a transform, and cannot redact it there. Return its toJSON().',
     );

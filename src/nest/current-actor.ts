@@ -6,4 +6,7 @@ import { currentScope } from '../actors/scope.js';
  *
  * @example list(@CurrentActor() actor: Query) {}
  */
-export const CurrentActor: () => ParameterDecorator = createParamDecorator(() => currentScope().actor);
+export const CurrentActor: () => ParameterDecorator = createParamDecorator(() => {
+  const { actor, request } = currentScope();
+  return request?.isAnonymous ? undefined : actor;
+});

@@ -1,8 +1,8 @@
 import { Inject, Module, type DynamicModule } from '@nestjs/common';
-import { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
+import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import { getConnectionToken } from '@nestjs/sequelize';
 import type { Sequelize } from 'sequelize';
-import { lateCallHandler } from '../actors/request.js';
+import type { Actor } from '../actors/actor.js';
 import { guard } from '../guard/guard.js';
 import { installationOf } from '../guard/installation.js';
 import { toActor } from '../http/actors.js';
@@ -10,6 +10,8 @@ import type { AnyRequest } from '../http/types.js';
 import type { Database } from '../sequelize/internals.js';
 import { ActorInterceptor } from './actor-interceptor.js';
 import { coverClassSerializer } from './class-serializer.js';
+import { RootFields } from './graphql/root-fields.js';
+import { coverGraphql } from './graphql/schema.js';
 import {
   checkModuleOptions,
   checkObject,
@@ -23,16 +25,13 @@ import { RequestScopes } from './request-scopes.js';
 
 const OPTIONS = Symbol('options of GrantsModule');
 
-function install(given: GrantsModuleOptions, config: ApplicationConfig, ...connections: Sequelize[]): RequestScopes {
+function install(given: GrantsModuleOptions, ...connections: Sequelize[]): RequestScopes {
   const { policy, actor, guard: guardOptions, expire } = checkModuleOptions(given);
   for (const sequelize of connections) guard(sequelize, policy, guardOptions);
-  const installation = installationOf(connections[0] as unknown as Database);
-  const scopes = new RequestScopes(lateCallHandler(expire));
-  const interceptor = new ActorInterceptor(scopes, async (request) => toActor(await actor(request), installation));
-  // An APP_INTERCEPTOR would come after those of the root module, which would then run without the actor.
-  config.getGlobalInterceptors().unshift(interceptor);
+  const installation = installationOf(connections[0] as unknown as Database)!;
+  const findActor = async (request: object): Promise<Actor | undefined> => toActor(await actor(request), installation);
   coverClassSerializer();
-  return scopes;
+  return new RequestScopes(expire, findActor, installation.paranoia ? policy.can([]) : undefined);
 }
 
 /**
@@ -45,9 +44,13 @@ export class GrantsModule {
   readonly #host: HttpAdapterHost;
 
   /** @internal */
-  constructor(scopes: RequestScopes, host: HttpAdapterHost) {
+  constructor(scopes: RequestScopes, host: HttpAdapterHost, config: ApplicationConfig, modules: ModulesContainer) {
     this.#scopes = scopes;
     this.#host = host;
+    const rootFields = new RootFields(scopes);
+    // An APP_INTERCEPTOR would come after those of the root module, which would then run without the actor.
+    config.getGlobalInterceptors().unshift(new ActorInterceptor(scopes, rootFields));
+    coverGraphql(modules, config, rootFields);
   }
 
   /** Import it once, beside `SequelizeModule.forRoot`. */
@@ -68,7 +71,7 @@ export class GrantsModule {
       imports,
       providers: [
         { provide: OPTIONS, inject, useFactory },
-        { provide: RequestScopes, inject: [OPTIONS, ApplicationConfig, ...connections], useFactory: install },
+        { provide: RequestScopes, inject: [OPTIONS, ...connections], useFactory: install },
       ],
     };
   }
@@ -84,5 +87,6 @@ export class GrantsModule {
 
 // What the decorators would do, which this package is compiled without.
 Module({})(GrantsModule);
-Inject(RequestScopes)(GrantsModule, undefined, 0);
-Inject(HttpAdapterHost)(GrantsModule, undefined, 1);
+[RequestScopes, HttpAdapterHost, ApplicationConfig, ModulesContainer].forEach((token, index) =>
+  Inject(token)(GrantsModule, undefined, index),
+);

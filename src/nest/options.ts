@@ -40,7 +40,7 @@ export function checkObject(options: unknown, known: readonly string[], what: st
 export const wrongOption = (name: string, expected: string, given: unknown): Error =>
   new AccessControlError(`The "${name}" of GrantsModule must be ${expected}, not ${describeType(given)}.`);
 
-export function checkModuleOptions(options: GrantsModuleOptions): GrantsModuleOptions {
+export function checkModuleOptions(options: GrantsModuleOptions): Required<GrantsModuleOptions> {
   checkObject(options, ['policy', 'actor', 'guard', 'expire'], 'GrantsModule');
   const { policy, actor, guard = {}, expire = true } = options;
   if (!(policy instanceof AccessControl)) throw wrongOption('policy', 'an AccessControl', policy);

@@ -1,75 +1,73 @@
-import { installationOf } from '../guard/installation.js';
+/** class-transformer has no hook for each value that it meets, so the instances are replaced before it starts. */
 import { isInstance, type Instance } from '../sequelize/internals.js';
-import { isArray, isPlainObject, remember } from '../support.js';
+import { isArray, isPlainObject, isThenable } from '../support.js';
+import { isGuarded } from './stand-ins.js';
 
-export const isGuarded = (value: unknown): value is Instance =>
-  isInstance(value) && installationOf(value.constructor.sequelize) !== undefined;
+type Replace = (instance: Instance) => unknown;
 
-/** Streams and instances lead to all the rest of the process, and are not followed. */
-function contentsOf(value: object): unknown[] {
-  if (isInstance(value) || ArrayBuffer.isView(value) || Symbol.asyncIterator in value) return [];
-  return value instanceof Map || value instanceof Set ? [...value.values()] : Object.values(value);
+type Changes = readonly (readonly [key: string, value: unknown])[];
+
+function define(target: object, changes: Changes): object {
+  for (const [key, value] of changes) Object.defineProperty(target, key, { value, writable: true });
+  return target;
 }
 
-interface Search {
-  readonly isWanted?: (instance: Instance) => boolean;
-  /** Is applied to the value of each promise in a list or a plain object. Without it, promises stay as they are. */
-  readonly whenResolved?: (value: unknown) => unknown;
-}
-
-/** The objects from which one of the wanted instances or promises can be reached, and those themselves. */
-function holdersIn(root: unknown, { isWanted = () => true, whenResolved }: Search): Set<unknown> {
-  const parents = new Map<unknown, unknown[]>([[root, []]]);
-  const holders = new Set<unknown>();
-  for (const value of parents.keys()) {
-    if (typeof value !== 'object' || value === null) continue;
-    if (isGuarded(value) && isWanted(value)) holders.add(value);
-    for (const item of contentsOf(value)) {
-      if (typeof item === 'object') remember(parents, item, () => []).push(value);
-      if (whenResolved && item instanceof Promise && (isArray(value) || isPlainObject(value))) holders.add(item);
-    }
+function copyWith(original: object, changes: Changes): object {
+  const copy = (isArray(original) ? [] : Object.create(Object.getPrototypeOf(original) as object | null)) as object;
+  for (const [key, property] of Object.entries(Object.getOwnPropertyDescriptors(original))) {
+    if (!Object.hasOwn(copy, key)) Object.defineProperty(copy, key, { ...property, configurable: true });
   }
-  for (const holder of holders) for (const parent of parents.get(holder)!) holders.add(parent);
-  return holders;
+  return define(copy, changes);
 }
 
-function emptyLike(value: object): object {
-  if (isArray(value)) return [];
-  if (value instanceof Map) return new Map();
-  return value instanceof Set ? new Set() : (Object.create(Object.getPrototypeOf(value) as object | null) as object);
-}
+/** With `undo`, an object of a class is changed in place, since a copy would lack its private fields. */
+function replaced(root: unknown, replace: Replace, undo?: (() => void)[]): unknown {
+  const seen = new Map<object, unknown>();
 
-function chained(promise: Promise<unknown>, { whenResolved }: Search): Promise<unknown> {
-  const next = promise.then(whenResolved);
-  // Nobody awaits the promise of a field that the query does not select.
-  next.catch(() => undefined);
-  return next;
-}
+  function visitProperties(value: object): object {
+    const changes = Object.entries(value).flatMap(([key, item]) => {
+      const next = visit(item);
+      return Object.is(next, item) ? [] : [[key, next] as const];
+    });
+    if (changes.length === 0) return value;
+    if (!undo || isArray(value) || isPlainObject(value) || Object.isSealed(value)) return copyWith(value, changes);
+    for (const [key] of changes) {
+      const property = Object.getOwnPropertyDescriptor(value, key)!;
+      undo.push(() => Object.defineProperty(value, key, property));
+    }
+    return define(value, changes);
+  }
 
-/** Replaces the guarded instances in a value. What holds one is copied, and all else keeps its identity. */
-export function replaceInstances(
-  root: unknown,
-  replace: (instance: Instance) => unknown,
-  search: Search = {},
-): unknown {
-  const holders = holdersIn(root, search);
-  const copies = new Map<unknown, unknown>();
+  function visitObject(value: object): unknown {
+    if (isInstance(value)) return isGuarded(value) ? replace(value) : value;
+    // Streams lead to all the rest of the process.
+    if (ArrayBuffer.isView(value) || Symbol.asyncIterator in value) return value;
+    if (isThenable(value)) {
+      const later = (): Promise<unknown> => Promise.resolve(value).then((settled) => replaced(settled, replace));
+      return { then: (...handlers: Parameters<Promise<unknown>['then']>) => later().then(...handlers) };
+    }
+    if (!(value instanceof Map || value instanceof Set)) return visitProperties(value);
+    const items: unknown[] = [...value];
+    const shown = visit(items) as [unknown, unknown][];
+    if (shown === items) return value;
+    return value instanceof Map ? new Map(shown) : new Set(shown);
+  }
+
   function visit(value: unknown): unknown {
-    if (!holders.has(value)) return value;
-    if (isInstance(value)) return remember(copies, value, () => replace(value));
-    if (value instanceof Promise) return remember(copies, value, () => chained(value, search));
-    if (copies.has(value)) return copies.get(value);
-    const copy = emptyLike(value as object);
-    copies.set(value, copy);
-    if (copy instanceof Map) for (const [key, item] of value as typeof copy) copy.set(key, visit(item));
-    else if (copy instanceof Set) for (const item of value as typeof copy) copy.add(visit(item));
-    else {
-      for (const [key, property] of Object.entries(Object.getOwnPropertyDescriptors(value))) {
-        const item = visit(Reflect.get(value as object, key));
-        Object.defineProperty(copy, key, { value: item, enumerable: property.enumerable, writable: true });
-      }
-    }
-    return copy;
+    if (typeof value !== 'object' || value === null) return value;
+    if (!seen.has(value)) seen.set(value, value).set(value, visitObject(value));
+    return seen.get(value);
   }
+
   return visit(root);
+}
+
+/** Gives `use` the value with its guarded instances replaced. Afterwards the value is as it was. */
+export function withReplacedInstances<T>(value: unknown, replace: Replace, use: (value: unknown) => T): T {
+  const undo: (() => void)[] = [];
+  try {
+    return use(replaced(value, replace, undo));
+  } finally {
+    for (const step of undo) step();
+  }
 }

@@ -1,6 +1,6 @@
 import type { AbstractHttpAdapter } from '@nestjs/core';
-import { RequestScope, type OnLateCall, type RawResponse } from '../actors/request.js';
-import { within } from '../actors/scope.js';
+import { RequestScope, type RawResponse } from '../actors/request.js';
+import { within, type Actor } from '../actors/scope.js';
 import { layer } from '../sequelize/patch.js';
 import { remember } from '../support.js';
 
@@ -11,21 +11,41 @@ type Hook = (request: object, response: RawResponse, next: () => void) => void;
 
 type Reply = (response: RawResponse, ...rest: unknown[]) => unknown;
 
+export interface Identity {
+  readonly actor: Actor | undefined;
+  readonly isAnonymous: boolean;
+}
+
 const patch = layer();
 
 /**
- * An interceptor surrounds only the handler. Nest serializes the result, runs exception filters and resolves GraphQL
- * fields outside it. So each request starts in a scope without an actor, which the interceptor fills in.
+ * An interceptor surrounds only the handler. Nest serializes the result and runs exception filters outside it.
+ * So each request starts in a scope without an actor, which the interceptor fills in.
  */
 export class RequestScopes {
   /** By Node's request, and by its response. */
   readonly #scopes = new WeakMap<object, RequestScope>();
 
-  constructor(private readonly onLateCall: OnLateCall | undefined) {}
+  constructor(
+    readonly expires: boolean,
+    private readonly findActor: (request: object) => Promise<Actor | undefined>,
+    /** An actor without any role. Undefined where the guard lets calls without an actor through. */
+    private readonly nobody: Actor | undefined,
+  ) {}
+
+  /** Without an actor a row shows all that its loader saw, so a visitor who `listens` for others' events needs one. */
+  visitor(listens: boolean): Identity {
+    return { actor: listens ? this.nobody : undefined, isAnonymous: true };
+  }
+
+  async identify(request: object, listens: boolean): Promise<Identity> {
+    const actor = await this.findActor(request);
+    return actor ? { actor, isAnonymous: false } : this.visitor(listens);
+  }
 
   open(request: object, response: RawResponse): RequestScope {
     const raw = rawOf(response);
-    const scope = remember(this.#scopes, raw, () => new RequestScope(raw, this.onLateCall));
+    const scope = remember(this.#scopes, raw, () => new RequestScope(raw, this.expires));
     this.#scopes.set(rawOf(request), scope);
     return scope;
   }

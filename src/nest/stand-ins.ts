@@ -2,14 +2,25 @@
  * class-transformer and GraphQL read an instance's properties and never call `toJSON`, which is what redacts it. They
  * get a stand-in: an object of the model's class that holds the instance's JSON and nothing more.
  */
-import { currentScope } from '../actors/scope.js';
-import { isSameSubject, type Subject } from '../policy/policy.js';
-import { HIDDEN, isPlain, type VisibleFields } from '../policy/visible-fields.js';
-import { factsOf } from '../redact/loaded.js';
+import { currentScope, type Actor } from '../actors/scope.js';
+import { impliedRoles, permits } from '../attributes/roles.js';
+import { rulesOf } from '../attributes/rules.js';
+import { installationOf } from '../guard/installation.js';
+import { isSameSubject } from '../policy/policy.js';
+import { HIDDEN, isPlain } from '../policy/visible-fields.js';
+import { factsOf, isAltered, type Facts } from '../redact/loaded.js';
 import { isInstance, type Association, type Instance, type ModelClass } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
-import { isGuarded, replaceInstances } from './replace-instances.js';
+
+export const isGuarded = (value: unknown): value is Instance =>
+  isInstance(value) && installationOf(value.constructor.sequelize) !== undefined;
+
+/** The properties that Sequelize's constructor gives an instance. */
+const INTERNALS = new Set(['dataValues', '_previousDataValues', 'uniqno', '_changed', '_options', 'isNewRecord']);
+
+/** For each stand-in, the actor for whom it was made. To redact it again would mask its masks. */
+const madeFor = new WeakMap<object, Actor | undefined>();
 
 /** With the model's own spelling, since that is what decorators and GraphQL fields go by. */
 export const jsonOf = (instance: Instance): unknown => instance.toJSON({ case: null });
@@ -30,20 +41,19 @@ function standInFor(json: unknown, model: ModelClass, via?: Association): unknow
   const through = via?.through?.model;
   if (through && Object.hasOwn(values, through.name)) values[through.name] = standInFor(values[through.name], through);
 
-  // The model's getters and association methods need these, and no serializer sees them.
-  const internals = {
-    dataValues: values,
-    _previousDataValues: {},
-    _changed: new Set(),
-    _options: {},
-    isNewRecord: false,
-  };
-  const standIn = Object.create(model.prototype) as object;
+  // Only the constructor can give it the private fields that the model's methods use.
+  const standIn = new (model as unknown as new (values: object, options: object) => object)(
+    {},
+    { raw: true, isNewRecord: false },
+  );
+  // The model's getters and association methods need its internals, and no serializer may see them.
+  for (const key of Object.keys(standIn)) Object.defineProperty(standIn, key, { enumerable: false });
+  Object.assign(standIn, { dataValues: values });
+  madeFor.set(standIn, currentScope().actor);
   // A getter would compute what the JSON has left out.
-  for (const key of Object.keys(model.prototype._customGetters))
+  for (const key of [...Object.keys(model.prototype._customGetters), ...(rulesOf(model)?.hidden ?? [])])
     Object.defineProperty(standIn, key, data(undefined, false));
   for (const [key, value] of Object.entries(values)) Object.defineProperty(standIn, key, data(value, true));
-  for (const [key, value] of Object.entries(internals)) Object.defineProperty(standIn, key, data(value, false));
   return standIn;
 }
 
@@ -58,38 +68,72 @@ export function standIn(instance: Instance): unknown {
   return made;
 }
 
-/** Whether a getter gives more than the JSON. Such a value is in no `dataValues`, so loading has not removed it. */
-function computesHidden(instance: Instance, visibleFields: VisibleFields): boolean {
+/**
+ * A stand-in that also has what the application has put on the instance, such as a token or a `__typename`. Functions
+ * stay behind, as they may be bound to the instance. A row that the actor may not read keeps only its type.
+ */
+export function standInWithExtras(instance: Instance): unknown {
+  const made = standIn(instance);
+  if (!isInstance(made)) return made;
+  const isReadable = Object.keys(made).length > 0;
+  const model = instance.constructor;
+  const isExtra = (key: string): boolean =>
+    !INTERNALS.has(key) &&
+    !rulesOf(model)?.hidden.has(key) &&
+    [instance.dataValues, made.dataValues, model.rawAttributes].every((values) => !(key in values));
+  for (const [key, value] of Object.entries(instance)) {
+    if (isExtra(key) && typeof value !== 'function' && (isReadable || key === '__typename'))
+      Object.defineProperty(made, key, data(value, false));
+  }
+  return Object.defineProperty(made, 'toJSON', data(instance.toJSON.bind(instance), false));
+}
+
+/** Whether the options of its attributes keep something that the instance holds or computes out of its JSON. */
+function holdsWithheld(instance: Instance, actor: Actor | undefined): boolean {
+  const rules = rulesOf(instance.constructor);
+  if (!rules) return false;
+  const holds = (name: string): boolean =>
+    name in instance.dataValues || name in instance._customGetters || (name in instance && !rules.schema.column(name));
+  if ([...rules.hidden, ...rules.serializers.keys()].some(holds)) return true;
+  const roles = rules.withRoles.length > 0 && impliedRoles(instance, actor);
+  return !!roles && rules.withRoles.some((column) => holds(column.name) && !permits(column, 'get', roles));
+}
+
+/** Whether loading has taken off all that the loader may not see, and no later call has put any of it back. */
+function isConcealed(instance: Instance, facts: Facts): boolean {
+  const { visibleFields, derived } = facts;
+  if (!visibleFields) return false;
+  if (visibleFields.view.whole) return true;
   const schema = schemaOf(instance.constructor);
-  return Object.keys(instance._customGetters).some((name) => {
-    const column = schema.column(name);
-    if (column && column.type.kind !== 'virtual') return false;
-    return Boolean(column?.hidden) || Boolean(column?.serialized) || !isPlain(visibleFields.show(name));
+  // What a getter computes is in no `dataValues`, so loading has not removed it.
+  for (const name in instance._customGetters) {
+    const isComputed = (schema.column(name)?.type.kind ?? 'virtual') === 'virtual';
+    if (isComputed && !isPlain(visibleFields.show(name))) return false;
+  }
+  return visibleFields.restricted.every((name) => {
+    const value = instance.dataValues[name];
+    if (value === undefined || derived?.has(name)) return true;
+    return visibleFields.show(name) !== HIDDEN && (value === null || isAltered(facts, name, value));
   });
 }
 
-/** Whether this actor loaded the instance and those below it, and they hold nothing that their JSON would leave out. */
-function isSafeFor(subject: Subject, value: unknown, seen = new Set<unknown>()): boolean {
-  if (isArray(value)) return value.every((item) => isSafeFor(subject, item, seen));
-  if (!isGuarded(value) || seen.has(value)) return true;
-  seen.add(value);
-  const { subject: loader, visibleFields } = factsOf(value) ?? {};
-  if (!loader || !visibleFields || !isSameSubject(loader, subject)) return false;
-  if (computesHidden(value, visibleFields)) return false;
-  const schema = schemaOf(value.constructor);
-  return Object.entries(value.dataValues).every(([name, item]) => {
-    const column = schema.column(name);
-    if (!column) return isSafeFor(subject, item, seen);
-    return !column.hidden && !column.serialized && visibleFields.show(name) !== HIDDEN;
-  });
-}
+const isSameActor = (a: Actor | undefined, b: Actor | undefined): boolean =>
+  a === b || (!!a?.subject && !!b?.subject && isSameSubject(a.subject, b.subject));
 
-/** Field resolvers get the real instance where that is safe. */
-export function forResolvers(result: unknown): unknown {
-  const subject = currentScope().actor?.subject;
-  if (!subject) return result;
-  return replaceInstances(result, standIn, {
-    isWanted: (instance) => !isSafeFor(subject, instance),
-    whenResolved: forResolvers,
-  });
+/** Whether the instance and those below it hold nothing that their JSON for this actor would leave out. */
+export function isShownAsItIs(value: unknown, actor: Actor | undefined, above: readonly unknown[] = []): boolean {
+  if (isArray(value)) return value.every((item) => isShownAsItIs(item, actor, above));
+  if (!isGuarded(value) || above.includes(value)) return true;
+  if (madeFor.has(value)) return isSameActor(madeFor.get(value), actor);
+  if (holdsWithheld(value, actor)) return false;
+  const facts = factsOf(value);
+  // Without an actor, JSON is for whoever loaded the row.
+  const viewer = actor ? actor.subject : facts?.subject;
+  if (viewer && !(facts && isSameSubject(facts.subject, viewer) && isConcealed(value, facts))) return false;
+  const { dataValues, constructor } = value;
+  for (const key in dataValues) {
+    const isNested = typeof dataValues[key] === 'object' && !(key in constructor.rawAttributes);
+    if (isNested && !isShownAsItIs(dataValues[key], actor, [...above, value])) return false;
+  }
+  return true;
 }

@@ -38,14 +38,6 @@ function lazyWorker() {
   };
 }
 
-function warnings() {
-  const seen: string[] = [];
-  const listener = ({ name, message }) => name === 'AccessControlWarning' && seen.push(message);
-  process.on('warning', listener);
-  onTestFinished(() => void process.off('warning', listener));
-  return seen;
-}
-
 describe('actor.bind', () => {
   it('runs a callback as its actor, whoever calls it', async () => {
     may('read').where(OWN).on('Order');
@@ -68,7 +60,7 @@ it('refuses options of actorScope that it does not know', () => {
 });
 
 describe.each(ALL_VERSIONS)('on %s', (framework) => {
-  async function withWorker(options) {
+  async function withWorker(options?) {
     may('read').where(OWN).on('Order');
     const worker = lazyWorker();
     const send = await start(framework, [scoped(options)], {
@@ -82,7 +74,7 @@ describe.each(ALL_VERSIONS)('on %s', (framework) => {
   }
 
   it('refuses a call that outlives its request, and no other', async () => {
-    const { send, worker } = await withWorker({ expire: true });
+    const { send, worker } = await withWorker();
     expect((await send('/job', 'bob')).status).toBe(500);
     await expect(worker.run(orders)).rejects.toMatchObject({
       name: 'MissingActorError',
@@ -96,16 +88,26 @@ describe.each(ALL_VERSIONS)('on %s', (framework) => {
     expect(await worker.run(() => Line.count())).toBe(4);
   });
 
-  it.each([
-    [undefined, 1],
-    [{ expire: false }, 0],
-  ])('lets it run under %o, with %i warning', async (options, count) => {
-    const seen = warnings();
-    const { send } = await withWorker(options);
-    await send('/own');
-    expect(seen).toEqual([]);
-    for (let turn = 0; turn < 2; turn++) expect((await send('/job', 'bob')).body).toEqual([1, 2]);
-    expect(seen).toEqual(Array(count).fill(expect.stringContaining('actor.bind(fn)')));
+  it('lets it run with expire: false', async () => {
+    const { send } = await withWorker({ expire: false });
+    expect((await send('/job', 'bob')).body).toEqual([1, 2]);
+  });
+
+  it('refuses a call that a handler begins after it has ended the response', async () => {
+    may('read').where(OWN).on('Order');
+    const steps = new EventEmitter();
+    const handle = async (request) => {
+      const response = rawResponse(request);
+      const early = await orders();
+      await once(response.end('[]'), 'close');
+      steps.emit('done', early, await orders().catch(({ code }) => code));
+      await new Promise(() => {});
+    };
+    const done = once(steps, 'done');
+    await (
+      await start(framework, [scoped()], { '/': handle })
+    )('/');
+    expect(await done).toEqual([[1, 2], 'MISSING_ACTOR']);
   });
 
   it.each(['ann', 'root'])(
@@ -121,7 +123,7 @@ describe.each(ALL_VERSIONS)('on %s', (framework) => {
         await Order.count();
       });
       let pending;
-      const send = await start(framework, [scoped({ expire: true })], {
+      const send = await start(framework, [scoped()], {
         '/': async () => {
           const found = once(steps, 'found');
           pending = Order.findByPk(1);
@@ -135,27 +137,31 @@ describe.each(ALL_VERSIONS)('on %s', (framework) => {
     },
   );
 
-  it('lets a handler finish whose client has hung up, and then expires', async () => {
-    may('read').where(OWN).on('Order');
-    const steps = new EventEmitter();
-    const worker = lazyWorker();
-    const handle = async (request) => {
-      worker.start();
-      const closed = once(rawResponse(request), 'close');
-      steps.emit('begun');
-      await closed;
-      await new Promise(setImmediate);
-      steps.emit('done', await orders().catch(String));
-      return [];
-    };
-    const server = await serve(framework, { use: [scoped({ expire: true })], routes: { '/': handle } });
-    onTestFinished(server.stop);
-    const client = get({ host: '127.0.0.1', port: server.port, headers: { 'x-role': 'ann' } }).on('error', () => {});
-    await once(steps, 'begun');
-    client.destroy();
-    expect(await once(steps, 'done')).toEqual([[1, 2]]);
-    await expect.poll(() => worker.run(orders).catch(({ code }) => code)).toBe('MISSING_ACTOR');
-  });
+  it.each([false, true])(
+    'lets a handler finish whose client has hung up, and then expires (streaming: %s)',
+    async (streams) => {
+      may('read').where(OWN).on('Order');
+      const steps = new EventEmitter();
+      const worker = lazyWorker();
+      const handle = async (request) => {
+        worker.start();
+        const closed = once(rawResponse(request), 'close');
+        if (streams) rawResponse(request).write('[');
+        steps.emit('begun');
+        await closed;
+        await new Promise(setImmediate);
+        steps.emit('done', await orders().catch(String));
+        return [];
+      };
+      const server = await serve(framework, { use: [scoped()], routes: { '/': handle } });
+      onTestFinished(server.stop);
+      const client = get({ host: '127.0.0.1', port: server.port, headers: { 'x-role': 'ann' } }).on('error', () => {});
+      await once(steps, 'begun');
+      client.destroy();
+      expect(await once(steps, 'done')).toEqual([[1, 2]]);
+      await expect.poll(() => worker.run(orders).catch(({ code }) => code)).toBe('MISSING_ACTOR');
+    },
+  );
 
   it.each([true, false])('answers a refusal with 403 and without its rule (actorScope: %s)', async (hasScope) => {
     may('read,update').where(OWN).named('secret owner rule').on('Order', ['note']);

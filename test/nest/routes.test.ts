@@ -82,6 +82,16 @@ class Lazy {
   }
 }
 
+class Counted {
+  #count = 1;
+  constructor(readonly user: User) {}
+  @Expose() get summary() {
+    return `${this.#count}/${this.user.secret}`;
+  }
+}
+
+let kept: Counted;
+
 @Controller()
 @UseGuards(Login)
 class Routes {
@@ -161,6 +171,16 @@ class Serialized {
   @Get('lazy') lazy(@Req() { user }) {
     return new Lazy(user);
   }
+  @Get('lazy-prefixes') @SerializeOptions({ excludePrefixes: ['_'] }) lazyPrefixes(@Req() { user }) {
+    return new Lazy(user);
+  }
+  @Get('lazy-login') async lazyLogin() {
+    return new Lazy((await User.findByPk(1, system))!);
+  }
+  @Get('private') withPrivate(@Req() { user }) {
+    kept = new Counted(user);
+    return kept;
+  }
   @Get('lazy-json') lazyJson(@Req() { user }) {
     return new Lazy(user.toJSON());
   }
@@ -227,7 +247,7 @@ describe.each(['Express', 'Fastify'])('GrantsModule on %s', (platform) => {
     'redacts an event at /%s for each listener, not for the sender',
     async (path) => {
       const streams: Promise<{ text: string }>[] = [];
-      for (const user of [1, 2, 3]) {
+      for (const user of [1, 2, 3, undefined]) {
         listening = gate();
         streams.push(send(`GET /${path}`, user));
         await listening.passed;
@@ -238,6 +258,7 @@ describe.each(['Express', 'Fastify'])('GrantsModule on %s', (platform) => {
         [true, false],
         [false, false],
         [true, true],
+        [false, false],
       ]);
     },
   );
@@ -276,8 +297,17 @@ describe.each(['Express', 'Fastify'])('GrantsModule on %s', (platform) => {
       expect((await send('GET /serialized/profile', 3)).body).toEqual({ name: 'Cy', secret: 'hush' });
     });
 
-    it('fails on an instance that it could not reach', async () => {
-      const { status, text } = await send('GET /serialized/lazy', 1);
+    it("keeps the private fields of the application's objects, and leaves those as they were", async () => {
+      expect((await send('GET /serialized/private', 1)).body).toEqual({ user: SHOWN, summary: '1/undefined' });
+      expect(kept.user.secret).toBe('hush');
+    });
+
+    it.each([
+      ['lazy', 1],
+      ['lazy-prefixes', 1],
+      ['lazy-login', undefined],
+    ])('fails on an instance that it could not reach, at /%s', async (path, user) => {
+      const { status, text } = await send(`GET /serialized/${path}`, user);
       expect([status, text.includes('hush')]).toEqual([500, false]);
       expect((await send('GET /serialized/lazy-json', 1)).body).toEqual({ user: ANN });
     });

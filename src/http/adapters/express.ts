@@ -1,4 +1,4 @@
-import type { RawResponse } from '../../actors/request.js';
+import type { RawResponse, RequestScope } from '../../actors/request.js';
 import { within } from '../../actors/scope.js';
 import { parserFailure, sourceOf, type Incoming } from '../body.js';
 import type { Headers } from '../headers.js';
@@ -56,9 +56,47 @@ export function expressApi(service: Service): unknown[] {
   return [serve, recover];
 }
 
+type Handler = (request: object, ...rest: unknown[]) => unknown;
+
+/** Express puts it on the request before it runs the route's handlers. */
+interface Route {
+  readonly stack?: readonly { handle: Handler }[];
+}
+
+const scopes = new WeakMap<object, RequestScope>();
+const heldHandlers = new WeakSet<Handler>();
+
+/** Express drops a handler's promise, which alone tells when one has finished that was streaming to a client who left. */
+function holdHandlers(route: Route | undefined): void {
+  for (const layer of route?.stack ?? []) {
+    const { handle } = layer;
+    if (heldHandlers.has(handle)) continue;
+    // A proxy keeps the number of parameters, by which Express tells an error handler, and the marks of tracing libraries.
+    layer.handle = new Proxy(handle, {
+      apply(_, self, args: Parameters<Handler>) {
+        const scope = scopes.get(args[0]);
+        return scope ? scope.holding(() => handle.apply(self, args)) : handle.apply(self, args);
+      },
+    });
+    heldHandlers.add(layer.handle);
+  }
+}
+
+function followRoutes(request: { route?: Route }, scope: RequestScope): void {
+  let { route } = request;
+  const set = (next: Route | undefined): void => {
+    route = next;
+    holdHandlers(route);
+  };
+  scopes.set(request, scope);
+  Object.defineProperty(request, 'route', { get: () => route, set, enumerable: true, configurable: true });
+  holdHandlers(route);
+}
+
 export const expressScope =
   (scoping: Scoping) =>
-  (request: unknown, response: RawResponse, next: Next): void => {
+  (request: object, response: RawResponse, next: Next): void => {
     const scope = scoping.open(response);
+    if (scope.hasEnded) followRoutes(request, scope);
     scoping.find(request).then((actor) => within(scope.resolved(actor), next), next);
   };

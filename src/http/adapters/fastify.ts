@@ -1,4 +1,4 @@
-import type { RawResponse } from '../../actors/request.js';
+import type { RawResponse, RequestScope } from '../../actors/request.js';
 import { within } from '../../actors/scope.js';
 import { toArray, type Dictionary } from '../../support.js';
 import { parserFailure, readBody, type Incoming } from '../body.js';
@@ -28,12 +28,15 @@ interface Reply {
 
 type Done = (error?: unknown) => void;
 
+type Handler = (this: unknown, request: Request, reply: Reply) => unknown;
+
 interface Instance {
   readonly prefix: string;
   readonly initialConfig: Dictionary & { readonly routerOptions?: Dictionary };
   route(route: object): void;
   routing(request: unknown, response: unknown): void;
-  addHook(name: string, hook: (request: Request, reply: Reply, done: Done) => void): void;
+  addHook(name: 'preHandler', hook: (request: Request, reply: Reply, done: Done) => void): void;
+  addHook(name: 'onRoute', hook: (route: { handler: Handler }) => void): void;
   removeAllContentTypeParsers(): void;
   addContentTypeParser(type: string, parser: (request: Request, stream: Incoming) => Promise<unknown>): void;
   setErrorHandler(handler: (error: Error & Dictionary, request: Request, reply: Reply) => unknown): void;
@@ -132,9 +135,19 @@ export const fastifyApi =
   };
 
 export function fastifyScope(scoping: Scoping): Plugin {
+  const scopes = new WeakMap<Request, RequestScope>();
   const plugin: Plugin = (instance, _, ready) => {
+    // Only its promise tells when a handler has finished that was streaming to a client who left.
+    instance.addHook('onRoute', (route) => {
+      const { handler } = route;
+      route.handler = function held(request, reply) {
+        const scope = scopes.get(request);
+        return scope ? scope.holding(() => handler.call(this, request, reply)) : handler.call(this, request, reply);
+      };
+    });
     instance.addHook('preHandler', (request, reply, done) => {
       const scope = scoping.open(reply.raw);
+      scopes.set(request, scope);
       scoping.find(request).then((actor) => within(scope.resolved(actor), done), done);
     });
     ready();
