@@ -1,8 +1,8 @@
-import { parse } from 'qs';
+import mapValues from 'lodash/mapValues.js';
 import { isPlainObject } from '../support.js';
 import { badBody, HttpError } from './errors.js';
 import type { Headers } from './headers.js';
-import { flawIn, MAX_DEPTH, parseParameters } from './query/query-string.js';
+import { flawIn, nest, parseParameters, withLists } from './query/query-string.js';
 
 /** The part of a readable stream that is needed here, so that the published types need not name Node's. */
 export interface Incoming {
@@ -74,11 +74,12 @@ const jsonAsForm = (): HttpError =>
   badBody('looks like JSON, but was sent as a form. Add Content-Type: application/json.');
 
 function parseText(given: string, headers: Headers): unknown {
-  const text = given.replace(/^\uFEFF/, '').trim();
+  const text = given.replace(/^\uFEFF/, '').trimStart();
   if (text === '') return undefined;
   if (isForm(headers)) {
     if (/^[{[]/.test(text)) throw jsonAsForm();
-    return parseParameters(text, 'body');
+    // A form that is sent from a file ends in a line break, which is no part of its last value.
+    return mapValues(parseParameters(text.replace(/\r?\n$/, ''), 'body'), withLists);
   }
   if (!isJson(headers)) throw wrongType();
   try {
@@ -93,8 +94,7 @@ function parseText(given: string, headers: Headers): unknown {
 function renest(form: object): unknown {
   const entries = Object.entries(form).map(([key, value]) => [key.replace(/^\uFEFF/, ''), value] as const);
   if (entries.some(([key]) => key.startsWith('{'))) throw jsonAsForm();
-  const flat = Object.fromEntries(entries) as Record<string, string>;
-  return entries.some(([key]) => key.includes('[')) ? parse(flat, { plainObjects: true, depth: MAX_DEPTH }) : flat;
+  return mapValues(nest(entries), withLists);
 }
 
 function checked(body: unknown): unknown {

@@ -1,10 +1,12 @@
+import isEqual from 'lodash/isEqual.js';
 import type { Actor } from '../actors/actor.js';
 import { rulesOf } from '../attributes/rules.js';
-import { TRUE } from '../conditions/condition.js';
+import { FALSE, TRUE } from '../conditions/condition.js';
 import { isComparable } from '../conditions/values.js';
 import { Decider } from '../policy/decider.js';
 import { hasGrant, type Decision } from '../policy/decision.js';
-import { View } from '../policy/view.js';
+import { descend } from '../policy/fields.js';
+import { View, type FieldGrant } from '../policy/view.js';
 import type { ModelClass } from '../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { remember } from '../support.js';
@@ -94,20 +96,44 @@ export class ExposedModel {
     return findNamed(this.columns, name, (column) => column.name);
   }
 
-  /** Whether the client sees the stored value, so that comparing it tells nothing new. */
-  isPlain(column: ModelColumn, inside: readonly string[] = []): boolean {
-    if (column.type.kind === 'virtual' || column.serialized) return false;
+  /** Whether the client may know the stored value, so that comparing it tells nothing new. */
+  filters(column: ModelColumn, inside: readonly string[] = []): boolean {
+    if (column.type.kind === 'virtual' || this.disguises(column, inside)) return false;
     return !this.view || this.view.plainWhen(column, inside) !== undefined;
   }
 
   sorts(column: ModelColumn): boolean {
-    return (isComparable(column.type) || column.type.label === 'TIME') && this.isPlain(column);
+    return (isComparable(column.type) || column.type.label === 'TIME') && this.filters(column);
   }
 
-  /** Whether the guard lets rows be sorted and told apart by their key, which it does if all of them show it. */
+  /** Whether a serializer or a getter shows something else than the stored value, which no grant has opened by name. */
+  disguises(column: ModelColumn, inside: readonly string[] = []): boolean {
+    return column.serialized || (column.hasGetter && !this.#isGrantedByName(column, inside));
+  }
+
+  /** A filter reaches the rows of every grant that shows the column, so a name must cover those of each wildcard. */
+  #isGrantedByName({ name, type }: ModelColumn, inside: readonly string[]): boolean {
+    const extent = type.kind === 'json' ? 'all' : 'self';
+    const shows = ({ fields, masks }: FieldGrant): boolean =>
+      descend(fields, [name, ...inside])[extent] && !masks?.has(name);
+    const names = ({ own, limits }: FieldGrant): boolean =>
+      [own, ...limits].some((list) => descend(list.explicit(name), inside)[extent]);
+    const showing = this.view?.fieldGrants.filter(shows) ?? [];
+    const naming = showing.filter(names);
+    const isCovered = (grant: FieldGrant): boolean =>
+      grant.when === FALSE || naming.some(({ when }) => when === TRUE || isEqual(when, grant.when));
+    return naming.length > 0 && showing.every(isCovered);
+  }
+
+  /**
+   * Whether rows may be put in the order of their key, which needs all of them to show it. The order of a counter tells
+   * only which row is older, whatever its getter makes of it.
+   */
   get showsKey(): boolean {
     const { view, schema } = this;
-    return schema.primaryKey.length > 0 && schema.primaryKey.every((key) => !view || view.plainWhen(key) === TRUE);
+    const isShown = (key: ModelColumn): boolean =>
+      (!view || view.plainWhen(key) === TRUE) && (key.attribute.autoIncrement === true || !this.disguises(key));
+    return schema.primaryKey.length > 0 && schema.primaryKey.every(isShown);
   }
 
   below(relation: ModelRelation): ExposedModel {

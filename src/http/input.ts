@@ -178,7 +178,7 @@ export function readInput(body: unknown, form: Form): Dictionary {
     const { name } = column;
     if (name in values) throw badParameter(key, 'is given twice.');
     // Clients send back the row that they were given, with its key, its timestamps and its masked values.
-    const unset = row?.dataValues[name] === null ? null : undefined;
+    const unset = row?.dataValues[name] === null && row.get(name) === null ? null : undefined;
     const [, shown = unset] =
       seen.find(([other]) => other === name) ?? seen.find(([other]) => other === key && isSameName(other, name)) ?? [];
     if (exposed.columns.includes(column) && (isEqual(given, shown) || (form.textual && given === textOf(shown))))

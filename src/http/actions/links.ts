@@ -10,6 +10,7 @@ import { allowsNull, linkerOf, withScope, type Row } from '../models.js';
 import { isSameName } from '../names.js';
 import { readFilters } from '../query/filters.js';
 import { refuseOthers, without } from '../query/plan.js';
+import { withLists } from '../query/query-string.js';
 import { havingKeys, Rows, spell } from '../rows.js';
 import type { ExposedModel } from '../exposed-model.js';
 import { readBoolean } from '../values.js';
@@ -67,14 +68,18 @@ function throughOptions(request: ApiRequest, { link, via }: ExposedModel, body: 
   const { foreignKey, otherKey, through } = via!.association;
   const fixed = unrepeatable([foreignKey, otherKey!, ...Object.keys(through?.scope ?? {})]);
   const values = readInput(body, formOf(request, { exposed: link, writable: writableLinkColumns(link, via!), fixed }));
-  return Object.keys(values).length > 0 ? { through: values } : {};
+  // Sequelize skips a link that has these values already, which would confirm a right guess at one that is not shown.
+  // A key that is no attribute always differs, and is never stored.
+  const isGuess = link.schema.stored().some((column) => column.name in values && !link.filters(column));
+  return Object.keys(values).length > 0 ? { through: { ...values, ...(isGuess && { $changed: true }) } } : {};
 }
 
 /** `id[]=1&id[]=2`, or where no key holds a comma, `id=1,2`. */
 function readKeys({ call, api }: ApiRequest, { schema }: ExposedModel): Key[] {
   const { primaryKey } = schema;
   const splits = primaryKey.length === 1 && primaryKey[0]!.type.kind !== 'text';
-  const given = toArray(call.query.id).flatMap((id) => (splits && typeof id === 'string' ? id.split(',') : [id]));
+  const listed = toArray(withLists(call.query.id));
+  const given = listed.flatMap((id) => (splits && typeof id === 'string' ? id.split(',') : [id]));
   const most = api.paging.maxLimit;
   if (given.length > most) throw badParameter('id', `lists more than ${most} keys.`);
   return [...new Map(given.map((id) => readKey('id', id, schema)).map((key) => [spell(key), key])).values()];
@@ -298,7 +303,7 @@ export const unlinkAll: Action = async (request) => {
   const { query } = request.call;
   const ends = await open(request, (exposed) => {
     refuseBody(request);
-    const listsKeys = query.id !== undefined && !isPlainObject(query.id);
+    const listsKeys = query.id !== undefined && !isPlainObject(withLists(query.id));
     const rest = without(query, listsKeys ? ['destroy', 'id'] : ['destroy']);
     return {
       keys: listsKeys ? readKeys(request, exposed) : undefined,

@@ -113,7 +113,8 @@ export const listAcross: Action = async (request): Promise<Page> => {
     return query({ model: target, attributes, include, ...allOf(plan.filters) }, orderOf(outer), { raw });
   };
   // Instances come grouped by parent, so only raw rows keep the order. Those hold a key only where it is readable.
-  const keysShow = exposed.schema.primaryKey.every((key) => exposed.isPlain(key) && !exposed.view?.masks(key.name));
+  const { view, schema } = exposed;
+  const keysShow = !view || schema.primaryKey.every((key) => view.plainWhen(key) && !view.masks(key.name));
   const rawKey = (row: Row): Key => attributes.map((key) => (row as unknown as Dictionary)[`${name}.${key}`] ?? null);
   let found = keysShow ? (await matching(true)).map(rawKey) : undefined;
   if (!found || found.some((key) => key.includes(null))) {
@@ -131,7 +132,7 @@ export const listAcross: Action = async (request): Promise<Page> => {
       ...(narrowed && { attributes: narrowed }),
       ...abilitiesOf(selection),
       include: includesFor(selection),
-      ...allOf([havingKeys(exposed.schema, page), ...plan.filters]),
+      ...allOf([havingKeys(schema, page), ...plan.filters]),
     },
     orderOf(sorts),
   );

@@ -91,16 +91,20 @@ export async function updateRow(request: ApiRequest, row: Row, selection: Select
   const { access, call, options } = request;
   const { exposed } = selection;
   const shown = await shownWithIncludes(request, row, selection, parent);
-  const values = await access.settle(() => {
+  const { values, unseen } = await access.settle(() => {
     requireGrant(exposed, 'update');
-    return readInput(call.body, formOf(request, { exposed, row, shown, writable: writableColumns(exposed, 'update') }));
+    const form = formOf(request, { exposed, row, shown, writable: writableColumns(exposed, 'update') });
+    return {
+      values: readInput(call.body, form),
+      unseen: exposed.schema
+        .stored()
+        .filter((column) => exposed.disguises(column) || !exposed.columns.includes(column)),
+    };
   });
   await demandUpdatable(request, row);
   row.set(values);
   // If a right guess at a value that the client is not shown were no change, the answer would tell that it was right.
-  for (const column of exposed.schema.stored())
-    if (column.name in values && (column.serialized || !exposed.columns.includes(column)))
-      row.changed(column.name, true);
+  for (const { name } of unseen) if (name in values) row.changed(name, true);
   await row.save({ ...options });
   return (await showWritten(request, [row], selection, parent))[0];
 }

@@ -64,7 +64,7 @@ class Writer {
   }
 
   #filters(exposed: ExposedModel): Dictionary[] {
-    const columns = exposed.columns.filter((column) => exposed.isPlain(column));
+    const columns = exposed.columns.filter((column) => exposed.filters(column));
     const testsOf = (column: ModelColumn): unknown => {
       if (hasPaths(column)) return { type: 'object' };
       const value = typeSchema(column.type);

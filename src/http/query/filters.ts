@@ -9,7 +9,8 @@ import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../../
 import { badParameter, type HttpError } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';
 import { expected, isBareDay, readBoolean, readOperand } from '../values.js';
-import { flawIn, parseJsonParameter } from './query-string.js';
+import { atJsonPath, followedPath, type JsonPath } from './json-paths.js';
+import { flawIn, parseJsonParameter, withLists } from './query-string.js';
 
 /** One parameter that tests one column. */
 interface Filter {
@@ -132,53 +133,41 @@ const notComparable = ({ parameter }: Filter): HttpError =>
 
 function applyOperator(name: string, given: unknown, filter: Filter): Options {
   const { parameter, column, exposed } = filter;
-  if (!exposed.isPlain(column)) throw notComparable(filter);
+  if (!exposed.filters(column)) throw notComparable(filter);
   const operators = operatorsOf(column);
   const known = Object.keys(operators);
   const found = known.find((candidate) => candidate.toLowerCase() === name.toLowerCase());
   if (!found) throw badParameter(parameter, `is no filter for this field, which takes ${known.join(', ')}.`);
-  return { [column.name]: operators[found]!(given, filter) };
-}
-
-/** PostgreSQL and MariaDB give what is at a path as text. SQLite gives it with its type, and a boolean as a number. */
-function jsonSpellings(text: string, { exposed }: Filter): unknown[] {
-  if (exposed.model.sequelize.getDialect() !== 'sqlite') return [text];
-  const typed = text === 'true' ? 1 : text === 'false' ? 0 : String(Number(text)) === text ? Number(text) : NaN;
-  return Number.isFinite(typed) ? [text, typed] : [text];
+  return { [column.name]: operators[found]!(withLists(given), filter) };
 }
 
 /** That the column has these values at these paths. In a JSON value a list is data; in a query string, alternatives. */
-function jsonTests(given: unknown, path: readonly string[], filter: Filter, isJson: boolean): Options[] {
+function jsonTests(given: unknown, path: JsonPath, filter: Filter, isJson: boolean): Options[] {
   const { parameter, column, exposed } = filter;
   if (isPlainObject(given) || (isJson && isArray(given))) {
     const entries = Object.entries(given);
     if (entries.length === 0) throw badParameter(parameter, 'holds an empty object or list, which tests nothing.');
     return entries.flatMap(([key, item]) => {
       const inner = isJson ? filter : { ...filter, parameter: `${parameter}[${key}]` };
-      if (!/^[\p{L}\p{N}_][\p{L}\p{N}_-]*$/u.test(key) || /^\d{10}/.test(key))
+      if (!/^[\p{L}\p{N}_][\p{L}\p{N}_-]*$/u.test(key))
         throw badParameter(inner.parameter, 'has a key of other characters than letters, digits, _ and -.');
       if (!isJson && [EQUALITY, ORDER, TEXT].some((operators) => Object.hasOwn(operators, key)))
         throw badParameter(inner.parameter, 'uses an operator, and inside JSON only equality can be tested.');
-      return jsonTests(item, [...path, key], inner, isJson);
+      return jsonTests(item, [...path, isArray(given) ? Number(key) : key], inner, isJson);
     });
   }
   const texts = toArray(given).map(textOf);
   if (path.length === 0 || !texts.every((text) => text !== undefined) || flawIn(texts, 1))
     throw badParameter(parameter, 'must give text, numbers or booleans at paths inside the field.');
-  // The guard follows a path only as far as its keys are ASCII.
-  const foreign = path.findIndex((key) => !/^[\w-]+$/.test(key));
-  const followed = path.slice(0, foreign === -1 ? undefined : foreign).filter((key) => !/^\d+$/.test(key));
-  if (!exposed.isPlain(column, followed)) throw notComparable(filter);
-  const test = { [Op.in]: texts.flatMap((text) => jsonSpellings(text, filter)) };
-  return [{ [column.name]: path.reduceRight<Options>((inner, key) => ({ [key]: inner }), test) }];
+  if (!exposed.filters(column, followedPath(path))) throw notComparable(filter);
+  return [atJsonPath(column, path, texts)];
 }
 
-function columnTests(given: unknown, filter: Filter): Options[] {
+function columnTests(asked: unknown, filter: Filter): Options[] {
   const { parameter, column } = filter;
+  const given = hasPaths(column) ? asked : withLists(asked);
   if (hasPaths(column) && typeof given === 'string')
     return jsonTests(parseJsonParameter(parameter, given), [], filter, true);
-  if (!hasPaths(column) && isArray(given) && given.some(isPlainObject))
-    throw badParameter(parameter, 'is given both with and without an operator. Write [eq] for equality.');
   const isOneValue = typeof given === 'string' && !meansNull(given, filter) && !endOfDay(given, filter);
   // The usual filter, in the form that Sequelize and the guard have least work with.
   if (isOneValue && filter.exposed.sorts(column)) return [{ [column.name]: valueOf(given, filter) }];

@@ -2,7 +2,7 @@ import type { ModelColumn } from '../../sequelize/model-schema.js';
 import { suggest } from '../../suggest.js';
 import { isArray, isPlainObject, toArray } from '../../support.js';
 import { badParameter, quoted, type HttpError } from '../errors.js';
-import { parseJsonParameter, readList } from './query-string.js';
+import { parseJsonParameter, readList, withLists } from './query-string.js';
 import type { Selection } from './selection.js';
 
 export interface Sort {
@@ -25,7 +25,7 @@ function stepOf(parameter: string, element: unknown): string {
 
 /** Each way to write an order, as a list of `path` or `path direction`. */
 function termsOf(parameter: string, given: unknown): string[] {
-  const words = toArray(given).flatMap((item) => {
+  const words = toArray(withLists(given)).flatMap((item) => {
     if (!isArray(item)) return readList(parameter, item);
     const steps = item.map((element) => stepOf(parameter, element));
     const direction = steps.length > 1 && DIRECTION.test(steps.at(-1)!) ? ` ${steps.pop()}` : '';
@@ -65,7 +65,7 @@ export function readSorts(root: Selection, parameter: string, given: unknown): S
 export const sortsWithin = ({ node }: Sort): boolean => node.path.some(({ exposed }) => exposed.via!.many);
 
 /**
- * The sorts, and after them whatever settles a tie, so that no row is on two pages. An unreadable key must not show in
+ * The sorts, and after them whatever settles a tie, so that no row is on two pages. A key that is not shown must not show in
  * the order. Then all that is readable takes its place, and rows that still tie look alike.
  */
 export function stabilized(root: Selection, sorts: readonly Sort[]): Sort[] {
