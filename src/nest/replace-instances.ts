@@ -1,6 +1,6 @@
 /** class-transformer has no hook for each value that it meets, so the instances are replaced before it starts. */
 import { isInstance, type Instance } from '../sequelize/internals.js';
-import { isArray, isPlainObject, isThenable } from '../support.js';
+import { isArray, isThenable } from '../support.js';
 import { isGuarded } from './stand-ins.js';
 
 type Replace = (instance: Instance) => unknown;
@@ -20,7 +20,7 @@ function copyWith(original: object, changes: Changes): object {
   return define(copy, changes);
 }
 
-/** With `undo`, an object of a class is changed in place, since a copy would lack its private fields. */
+/** With `undo`, objects are changed in place where they allow it, since a copy would lack their private fields. */
 function replaced(root: unknown, replace: Replace, undo?: (() => void)[]): unknown {
   const seen = new Map<object, unknown>();
 
@@ -30,11 +30,9 @@ function replaced(root: unknown, replace: Replace, undo?: (() => void)[]): unkno
       return Object.is(next, item) ? [] : [[key, next] as const];
     });
     if (changes.length === 0) return value;
-    if (!undo || isArray(value) || isPlainObject(value) || Object.isSealed(value)) return copyWith(value, changes);
-    for (const [key] of changes) {
-      const property = Object.getOwnPropertyDescriptor(value, key)!;
-      undo.push(() => Object.defineProperty(value, key, property));
-    }
+    const before = Object.getOwnPropertyDescriptors(value);
+    if (!undo || changes.some(([key]) => !before[key]!.configurable)) return copyWith(value, changes);
+    for (const [key] of changes) undo.push(() => Object.defineProperty(value, key, before[key]!));
     return define(value, changes);
   }
 
@@ -47,10 +45,10 @@ function replaced(root: unknown, replace: Replace, undo?: (() => void)[]): unkno
       return { then: (...handlers: Parameters<Promise<unknown>['then']>) => later().then(...handlers) };
     }
     if (!(value instanceof Map || value instanceof Set)) return visitProperties(value);
-    const items: unknown[] = [...value];
-    const shown = visit(items) as [unknown, unknown][];
-    if (shown === items) return value;
-    return value instanceof Map ? new Map(shown) : new Set(shown);
+    const items: unknown[] = [...value.values()];
+    const shown = items.map(visit);
+    if (shown.every((item, index) => Object.is(item, items[index]))) return value;
+    return value instanceof Set ? new Set(shown) : new Map([...value.keys()].map((key, index) => [key, shown[index]]));
   }
 
   function visit(value: unknown): unknown {

@@ -1,5 +1,6 @@
 import { EventEmitter, on, once } from 'node:events';
 import { createRequire } from 'node:module';
+import { ApolloDriver } from '@nestjs/apollo';
 import { ClassSerializerInterceptor, UseGuards, UseInterceptors } from '@nestjs/common';
 import {
   Args,
@@ -463,5 +464,43 @@ describe('a code-first schema', () => {
     const page = { beings: rows, named: rows, author: { greeting: `Dear Ann/${secret ?? undefined}` } };
     expect(await ask(query, role)).toEqual({ data: { page } });
     expect((await listen(`subscription ${query}`, role).next()).value).toEqual({ data: { page } });
+  });
+});
+
+describe('a driver that changes the schema as it starts', () => {
+  const people = definePeople(sqlite);
+  const { whole } = people;
+  class Driver extends ApolloDriver {
+    start(options) {
+      const [person, event] = [
+        options.schema.getType('Person'),
+        options.schema.getSubscriptionType().getFields().event,
+      ];
+      const { resolve } = person.getFields().json;
+      const { subscribe } = event;
+      person.getFields().json.resolve = (...args) => resolve(...args);
+      person.getFields().loaded.resolve = whole;
+      event.subscribe = (...args) => subscribe(...args);
+      options.schema.getType('JSON').serialize = (rows) => rows[0];
+      return super.start(options);
+    }
+  }
+  async function* subscribe() {
+    yield { event: whole() };
+  }
+  const { listen } = serveGraphql(people, {
+    driver: Driver,
+    typeDefs: `scalar JSON type Person { secret: String, json: JSON, loaded: Person }
+      type Query { person: Person } type Subscription { event: Person }`,
+    resolvers: { Person: { json: async () => [await whole()] }, Subscription: { event: { subscribe } } },
+  });
+
+  it.each([
+    ['ann', undefined],
+    ['admin', 'hush'],
+  ])('redacts for %s what it has added or wrapped', async (role, secret) => {
+    const { value } = await listen('subscription { event { json loaded { secret } } }', role).next();
+    const { json, loaded } = value.data.event;
+    expect([json.name, json.secret, loaded.secret]).toEqual(['Ann', secret, secret ?? null]);
   });
 });

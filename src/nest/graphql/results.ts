@@ -9,24 +9,36 @@ const BUILT_IN_SCALARS = new Set<unknown>(['String', 'Int', 'Float', 'Boolean', 
 
 export const isCustomScalar = (type: OutputType): boolean => isKind(type, 'Scalar') && !BUILT_IN_SCALARS.has(type.name);
 
-/** An object on its way to a custom scalar, whose `serialize` is not told for which field it runs. */
-class ScalarValue {
-  constructor(
-    readonly value: unknown,
-    readonly root: RootField,
-  ) {}
-}
-
 type Serialize = (this: unknown, value: unknown) => unknown;
 
 /** The server would call `toJSON` only when it sends the answer, and no longer as this field's actor. */
 const asJson = (value: unknown): unknown =>
   typeof value !== 'object' || value instanceof Date ? value : JSON.parse(JSON.stringify(value) ?? 'null');
 
+/** An object on its way to a custom scalar, whose `serialize` is not told for which field it runs. */
+class ScalarValue {
+  readonly #value: unknown;
+  readonly #root: RootField;
+
+  constructor(value: unknown, root: RootField) {
+    this.#value = value;
+    this.#root = root;
+  }
+
+  serialized(serialize: (value: unknown) => unknown): unknown {
+    return this.#root.run(() => asJson(serialize(this.#value)));
+  }
+
+  /** For a scalar whose `serialize` has been replaced since the schema was covered. */
+  toJSON(): unknown {
+    return this.serialized((value) => value);
+  }
+}
+
 export const serializingAsActor = (original: Serialize): Serialize =>
   function serialize(given) {
-    if (!(given instanceof ScalarValue)) return original.call(this, given);
-    return given.root.run(() => asJson(original.call(this, given.value)));
+    const run = original.bind(this);
+    return given instanceof ScalarValue ? given.serialized(run) : run(given);
   };
 
 /** Resolvers get the real instance where that is safe, and otherwise a stand-in. Any other value keeps its identity. */
@@ -87,6 +99,7 @@ function outgoingList(list: object, itemType: OutputType, root: RootField): unkn
 /** It is called in the scope of the root field. What an object holds is left for its own fields. */
 export function outgoing(value: unknown, declared: OutputType, root: RootField): unknown {
   if (value === null || (typeof value !== 'object' && typeof value !== 'function')) return value;
+  if (value instanceof ScalarValue) return value;
   if (isThenable(value)) return root.after(value, (settled) => outgoing(settled, declared, root));
   if (value instanceof Error) return root.outgoingError(value);
   const type = nullable(declared);

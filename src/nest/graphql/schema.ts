@@ -21,6 +21,10 @@ class Delivery {
   ) {}
 }
 
+/** A plugin may have wrapped a covered resolver, which is then covered twice. */
+const deliveryOf = (payload: unknown, root: RootField): Delivery =>
+  payload instanceof Delivery ? payload : new Delivery(payload, root);
+
 /** What GraphQL does for a field that has no resolver. */
 const readProperty: Resolver = (source, args, context, info) => {
   if (source === null || (typeof source !== 'object' && typeof source !== 'function')) return undefined;
@@ -61,7 +65,7 @@ const redactingResolver = (roots: RootFields, resolve: Resolver): Resolver =>
     return root.run(() => outgoing(resolve(parentOf(source, root), args, context, info), info.returnType, root));
   };
 
-/** Besides an event, a row may come from a resolver that was added later, as Mercurius does with its loaders. */
+/** Besides an event, a row may come from a resolver that was put into the schema after the server started. */
 function parentOf(source: unknown, root: RootField): unknown {
   if (source instanceof Delivery) return redacted(source.payload, root);
   return isInstance(source) && !root.cleared.has(source) ? redacted(source, root) : source;
@@ -71,7 +75,7 @@ const deliveringSubscriber =
   (roots: RootFields, subscribe: Resolver): Resolver =>
   (...args) =>
     resolveRoot(roots, subscribe, args, (stream, root) =>
-      isStream(stream) ? mapStream(stream, root, (payload) => new Delivery(payload, root)) : root.outgoingError(stream),
+      isStream(stream) ? mapStream(stream, root, (payload) => deliveryOf(payload, root)) : root.outgoingError(stream),
     );
 
 /** The `resolveType` of a union or an interface, or the `isTypeOf` of an object type. */
@@ -107,17 +111,24 @@ interface Driver {
   readonly applicationConfig?: ApplicationConfig;
 }
 
-type GenerateSchema = (this: Driver, options: { fieldResolver?: Resolver }) => Promise<Schema | null | undefined>;
+interface DriverOptions {
+  readonly schema?: Schema;
+  readonly fieldResolver?: Resolver;
+}
+
+type DriverStep = (this: Driver, options: DriverOptions) => Promise<Schema | null | undefined>;
 
 /** The applications of a process share their drivers' classes. */
 const rootsByApplication = new WeakMap<ApplicationConfig, RootFields>();
 
-const generatingCovered = (original: GenerateSchema): GenerateSchema =>
-  async function generateSchema(options) {
-    const schema = await original.call(this, options);
+/** `generateSchema` gives the schema. `start` is given it, and Mercurius then puts resolvers and loaders into it. */
+const coveringAfter = (original: DriverStep): DriverStep =>
+  async function step(options) {
+    const result = await original.call(this, options);
+    const schema = result?.getTypeMap ? result : options.schema;
     const roots = this.applicationConfig && rootsByApplication.get(this.applicationConfig);
     if (schema && roots) coverSchema(schema, roots, options.fieldResolver ?? readProperty);
-    return schema;
+    return result;
   };
 
 /** Covers the schema that each `GraphQLModule` of the application is going to make, after its own transforms. */
@@ -126,7 +137,8 @@ export function coverGraphql(modules: ModulesContainer, application: Application
   for (const { providers } of modules.values()) {
     for (const [token, { metatype }] of providers) {
       const isDriver = typeof token === 'function' && token.name === 'AbstractGraphQLDriver';
-      if (isDriver) patch(metatype!.prototype as object, 'generateSchema', generatingCovered);
+      if (!isDriver) continue;
+      for (const step of ['generateSchema', 'start']) patch(metatype!.prototype as object, step, coveringAfter);
     }
   }
 }
