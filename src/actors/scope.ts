@@ -50,8 +50,8 @@ export interface ServedRequest {
   readonly actor?: Actor | undefined;
   /** `actorScope` found none. */
   readonly isAnonymous?: boolean;
-  readonly onLateCall?: ((resource: string) => void) | undefined;
-  hasEnded?(): boolean;
+  /** Undefined where the actor does not expire. */
+  readonly hasEnded?: (() => boolean) | undefined;
 }
 
 /** A request whose actor, if it has one, the application has named itself. That one does not expire. */
