@@ -3,9 +3,9 @@ import { checkLimit } from '../limits.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import { compilePath, isPath, isRichPath, readKey, type PathReader } from './path.js';
+import { every, isMissing, negate, some, type Truth } from './truth.js';
 
-/** True, false, or undefined when a value that the answer needs is missing. */
-export type Truth = boolean | undefined;
+export { every, isMissing, negate, some, type Truth };
 
 export type AnyFunction = (...args: never[]) => unknown;
 
@@ -31,23 +31,6 @@ export type ContextCondition =
 export type ParseCall = (target: AnyFunction | string, args?: unknown) => Call;
 
 export const ALWAYS: ContextCondition = { kind: 'test', test: () => true };
-
-export function some<T>(items: readonly T[], test: (item: T) => Truth): Truth {
-  let result: Truth = false;
-  for (const item of items) {
-    const truth = test(item);
-    if (truth) return true;
-    if (truth === undefined) result = undefined;
-  }
-  return result;
-}
-
-export const negate = (truth: Truth): Truth => (truth === undefined ? undefined : !truth);
-
-export const every = <T>(items: readonly T[], test: (item: T) => Truth): Truth =>
-  negate(some(items, (item) => negate(test(item))));
-
-export const isMissing = (value: unknown): value is null | undefined => value === undefined || value === null;
 
 const same = (a: unknown, b: unknown): boolean =>
   a instanceof Date && b instanceof Date ? a.getTime() === b.getTime() : a === b;

@@ -1,27 +1,18 @@
-import { JSONPath } from 'jsonpath-plus';
-import { invalidRule } from '../errors.js';
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
+import { FILTER_OPERATORS } from './path-comparisons.js';
+import { parsePath, type Filter, type FilterOperand, type Step } from './path-syntax.js';
+import { every, isMissing, negate, some, type Truth } from './truth.js';
 
 /** Reads a value from the context; undefined when it is missing. */
 export type PathReader = (context: unknown) => unknown;
 
-const NAME = String.raw`[\p{L}\p{N}_$-]+`;
-const QUOTED = String.raw`(?:'[^'\\\][;]*'|"[^"\\\][;]*")`;
-const PLAIN_STEP = String.raw`\.(${NAME})|\[(\d+|${QUOTED})\]`;
-const PLAIN = new RegExp(String.raw`^\$(?:${PLAIN_STEP})+$`, 'u');
-
-// jsonpath-plus evaluates filters as script, so only this much of its language may reach it.
-const OPERAND = String.raw`(?:@(?:\.[A-Za-z_]\w*|\[\d+\])*|-?\d+(?:\.\d+)?|${QUOTED}|true|false|null)`;
-const TERM = String.raw`[(! ]*${OPERAND}[) ]*`;
-const FILTER = String.raw`\[\?\(${TERM}(?:(?:[=!]==?|[<>]=?|&&|\|\|)${TERM})*\)\]`;
-const SELECTOR = String.raw`\.\.?(?:${NAME}|\*)|\[(?:\*|${QUOTED}|\d+(?:,\d+)*|-?\d*:-?\d*)\]`;
-const RICH = new RegExp(String.raw`^\$(?:${SELECTOR}|${FILTER})+$`, 'u');
-const RESERVED = /(?:^|[.'"])(?:__proto__|constructor|prototype)(?![\w$])/;
-
 export const isPath = (value: unknown): value is `$.${string}` => typeof value === 'string' && value.startsWith('$.');
 
+const isOneKey = (step: Step): step is Extract<Step, { kind: 'keys' }> =>
+  step.kind === 'keys' && step.keys.length === 1;
+
 /** Whether the path can have several hits, of which one may be all that there is. */
-export const isRichPath = (path: string): boolean => !PLAIN.test(path);
+export const isRichPath = (path: string): boolean => !parsePath(path).every(isOneKey);
 
 /** Getters count, so that a Sequelize instance can be a context. Methods do not. */
 export function readKey(source: unknown, key: string): unknown {
@@ -30,13 +21,12 @@ export function readKey(source: unknown, key: string): unknown {
   return typeof value === 'function' || key === '__proto__' ? undefined : value;
 }
 
-function plainReader(path: string): PathReader {
-  const steps = [...path.matchAll(new RegExp(PLAIN_STEP, 'gu'))];
+function plainReader(names: readonly string[]): PathReader {
   // A string that has been a property's name is one that the engine compares by address.
-  const keys = steps.map(([, name, index = '']) => Object.keys({ [name ?? index.replace(/^['"]|['"]$/g, '')]: 0 })[0]!);
+  const keys = names.map((name) => Object.keys({ [name]: 0 })[0]!);
   const [first, second] = keys as [string, string];
   // As readKey would, but the engine learns a key by the place that reads it, and most paths are like `$.user.id`.
-  if (keys.length === 2 && !keys.includes('__proto__')) {
+  if (keys.length === 2) {
     return (context) => {
       const holder = (context as Partial<Record<string, Dictionary>> | undefined)?.[first];
       const value = typeof holder === 'function' ? undefined : holder?.[second];
@@ -50,55 +40,88 @@ function plainReader(path: string): PathReader {
   };
 }
 
-const TARGET = Symbol('target');
-
-/** jsonpath-plus follows own properties only, so inherited getters are presented to it as own ones. */
-function exposeGetters(value: unknown): unknown {
-  if (typeof value !== 'object' || value === null) return value;
-  if (isArray(value)) return value.map(exposeGetters);
-  const read = (key: string | symbol): unknown => (typeof key === 'string' ? readKey(value, key) : undefined);
-  // A blank target, as a proxy may not report anything else for the properties of a frozen one.
-  return new Proxy(
-    {},
-    {
-      get: (_, key) => (key === TARGET ? value : exposeGetters(read(key))),
-      has: (_, key) => read(key) !== undefined,
-      ownKeys: () => Object.keys(isPlainObject(value) ? value : (readKey(value, 'dataValues') ?? value)),
-      getOwnPropertyDescriptor: (_, key) =>
-        read(key) === undefined ? undefined : { configurable: true, enumerable: true, writable: true },
-    },
-  );
+/** The items of a list, or the values of an object. Those of a Sequelize instance are its attributes and includes. */
+function childrenOf(value: unknown): readonly unknown[] {
+  if (typeof value !== 'object' || value === null || ArrayBuffer.isView(value)) return [];
+  if (isArray(value) || value instanceof Set) return [...(value as Iterable<unknown>)];
+  const keys = Object.keys(isPlainObject(value) ? value : (readKey(value, 'dataValues') ?? value));
+  return keys.map((key) => readKey(value, key));
 }
 
-function unexpose(value: unknown): unknown {
-  if (isArray(value)) return value.map(unexpose);
-  return typeof value === 'object' && value !== null ? (value as Record<symbol, unknown>)[TARGET] : value;
+/** The value and each object below it, parents first. An object is visited once, since a request has cycles. */
+function descendantsOf(root: unknown): unknown[] {
+  const found = new Set<unknown>();
+  const waiting = [root];
+  while (waiting.length > 0) {
+    const value = waiting.pop();
+    if (typeof value !== 'object' || found.has(value)) continue;
+    found.add(value);
+    for (const child of childrenOf(value).toReversed()) waiting.push(child);
+  }
+  return [...found];
 }
 
-function richReader(path: string): PathReader {
-  const filters = path.includes('[?(');
+/** Stands for `@.a.b` in an item that has no `a`. */
+const OUT_OF_REACH = Symbol('out of reach');
+
+function readOperand(operand: FilterOperand, item: unknown): unknown {
+  if ('literal' in operand) return operand.literal;
+  let value = item;
+  for (const key of operand.keys) {
+    if (isMissing(value)) return OUT_OF_REACH;
+    value = readKey(value, key);
+  }
+  return value;
+}
+
+function passes(filter: Filter, item: unknown): Truth {
+  switch (filter.kind) {
+    case 'and':
+    case 'or':
+      return (filter.kind === 'and' ? every : some)(filter.parts, (part) => passes(part, item));
+    case 'not':
+      return negate(passes(filter.part, item));
+    case 'truthy': {
+      const value = readOperand(filter.operand, item);
+      return value === OUT_OF_REACH ? undefined : Boolean(value);
+    }
+    case 'compare': {
+      const [left, right] = [readOperand(filter.left, item), readOperand(filter.right, item)];
+      // Two missing values are not equal, or `@.ownerId == @.userId` would hold for an empty item.
+      const isUnknown = left === OUT_OF_REACH || right === OUT_OF_REACH || (left === undefined && right === undefined);
+      return isUnknown ? undefined : FILTER_OPERATORS[filter.operator](left, right);
+    }
+  }
+}
+
+function select(step: Step, value: unknown): readonly unknown[] {
+  switch (step.kind) {
+    case 'keys':
+      return step.keys.map((key) => readKey(value, key));
+    case 'all':
+      return childrenOf(value);
+    case 'descend':
+      return descendantsOf(value);
+    case 'slice':
+      return isArray(value) ? value.slice(step.start, step.end) : [];
+    case 'filter':
+      return childrenOf(value).filter((item) => passes(step.test, item));
+  }
+}
+
+function richReader(steps: readonly Step[]): PathReader {
+  const hasFilter = steps.some(({ kind }) => kind === 'filter');
   return (context) => {
-    if (typeof context !== 'object' || context === null) return undefined;
-    const json = exposeGetters(context) as object;
-    const hits = JSONPath<unknown[]>({ path, json, wrap: true, eval: 'safe', ignoreEvalErrors: true }).map(unexpose);
+    let hits = [context];
+    for (const step of steps) hits = hits.flatMap((hit) => select(step, hit)).filter((hit) => hit !== undefined);
     if (hits.length === 0) return undefined;
-    return filters && hits.length === 1 ? hits[0] : hits.flat(Infinity);
+    return hasFilter && hits.length === 1 ? hits[0] : hits.flat(Infinity);
   };
 }
 
-function isBalanced(path: string): boolean {
-  const bare = path.replace(new RegExp(QUOTED, 'g'), '');
-  return bare.split('(').length === bare.split(')').length;
-}
-
 export function compilePath(path: string): PathReader {
-  if (RESERVED.test(path)) throw invalidRule(`the path "${path}" reaches into a prototype.`);
-  if (PLAIN.test(path)) return plainReader(path);
-  if (RICH.test(path) && isBalanced(path)) return richReader(path);
-  throw invalidRule(
-    `"${path}" is not a supported path. A filter may hold only @.paths, literals, comparisons, && and ||. ` +
-      'For text that starts with "$.", write { $value: text }.',
-  );
+  const steps = parsePath(path);
+  return steps.every(isOneKey) ? plainReader(steps.flatMap(({ keys }) => keys)) : richReader(steps);
 }
 
 /** The value at a JSONPath such as `$.user.id`. Anything that is not a path comes back as it is. */
