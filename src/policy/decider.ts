@@ -10,15 +10,16 @@ import {
 } from '../conditions/context-condition.js';
 import type { VariableTest } from '../conditions/fold-values.js';
 import type { FoldEnvironment } from '../conditions/fold.js';
-import { parseComputedCondition, type RowCondition } from '../conditions/parse-row.js';
+import type { RowCondition } from '../conditions/parse-row.js';
 import { UNTYPED, type Schema } from '../conditions/schema.js';
 
 import type { PathReader } from '../conditions/path.js';
 import { AccessControlError, located } from '../errors.js';
-import { describeType, isPlainObject, isThenable } from '../support.js';
+import { describeType, isPlainObject, isThenable, remember } from '../support.js';
 import { CanQuestions, unrolledDecision } from './can.js';
 import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
 import { allowedRows, type Applied, type Decision } from './decision.js';
+import { parseResult, UNKNOWN } from './function-results/parse-result.js';
 import type { Subject } from './policy.js';
 import type { RoleRules, RuleSet } from './rule-set.js';
 import { ruleHeading } from './rule.js';
@@ -30,8 +31,6 @@ class Suspension extends Error {
     super();
   }
 }
-
-const UNKNOWN = Symbol('unknown');
 
 /** Stands for a condition on the row that was not worked out. */
 const SOME_ROWS: Condition = { kind: 'null', column: { name: '', type: UNTYPED } };
@@ -244,10 +243,13 @@ export class Decider implements FoldEnvironment {
   compute(call: Call): RowCondition | undefined {
     const result = this.#call(call);
     if (result === UNKNOWN) return undefined;
-    if (typeof result === 'boolean' || isPlainObject(result)) return parseComputedCondition(result);
-    throw badResult(
-      `a row condition function must return an object or a boolean, and returned ${describeType(result)}.`,
-    );
+    if (typeof result === 'boolean') return { kind: 'constant', value: result };
+    if (!isPlainObject(result))
+      throw badResult(
+        `a row condition function must return an object or a boolean, and returned ${describeType(result)}.`,
+      );
+    const fn = this.rules.functions.condition(call.target);
+    return remember(this.#memory!, result, () => parseResult(result, fn, this.context)) as RowCondition;
   }
 
   can(action: string, schema: Schema | undefined, fallback: boolean): Condition {

@@ -1,0 +1,123 @@
+/**
+ * Finds the parts of a function's result that it took from the context. The function is given the context itself, and
+ * no stand-in that records, so the context is searched afterwards, and only for a result that has such a part to doubt.
+ */
+import { LIMITS } from '../../limits.js';
+import { isArray, isPlainObject, remember, textOf, type Dictionary } from '../../support.js';
+import type { FunctionSource } from './function-source.js';
+import { walkContext, type Visitor } from './walk-context.js';
+
+type Key = string | symbol;
+
+export interface Taken {
+  readonly objects: ReadonlySet<unknown>;
+  /** The keys of the result under which a null came from the context. */
+  readonly nulls: ReadonlySet<Key>;
+}
+
+const isOperator = (key: string): boolean => key.startsWith('$');
+
+/** Text that is the same for two values that are alike in their first levels. */
+function fingerprint(value: unknown, levels = 3): string {
+  if (typeof value !== 'object' || value === null) return textOf(value) ?? '';
+  if (value instanceof Date) return value.toJSON();
+  if (levels === 0 || !(isArray(value) || isPlainObject(value))) return '…';
+  const entries = Object.entries(value).map(([key, item]) => `${key}:${fingerprint(item, levels - 1)}`);
+  return `{${entries.sort().join()}}`;
+}
+
+class Search implements Visitor {
+  /** The objects and the lists of the result. */
+  readonly #parts = new Set<object>();
+  /** Those with an operator, under each operator's name and then its operand's fingerprint. */
+  readonly #byOperator = new Map<string, Map<string, Dictionary[]>>();
+  /** Those with no operator that the function's text does not account for, under their fingerprints. */
+  readonly #unwritten = new Map<string, Dictionary[]>();
+  readonly #doubtedNulls = new Set<Key>();
+  /** The values under each key that the function fills from a method of the context. */
+  readonly #filled = new Map<Key, unknown[]>();
+  #doubtsObjects = false;
+  #runsAllGetters = false;
+  #hasNamedNull = false;
+  readonly #taken = new Set<object>();
+
+  constructor(private readonly source: FunctionSource) {}
+
+  run(result: Dictionary, context: unknown): Taken | undefined {
+    this.#collect(result, 0);
+    if (!this.#doubtsObjects && this.#doubtedNulls.size === 0) return undefined;
+    walkContext(context, this);
+    const nulls = this.#hasNamedNull ? this.#doubtedNulls : new Set<Key>();
+    // Where the key stands twice, one of the two may be a helper's.
+    for (const [key, [value, ...others]] of this.#filled) {
+      if (others.length === 0 && value === null) nulls.add(key);
+      if (others.length === 0 && isPlainObject(value)) this.#taken.add(value);
+    }
+    return this.#taken.size + nulls.size > 0 ? { objects: this.#taken, nulls } : undefined;
+  }
+
+  #collect(value: unknown, depth: number): void {
+    // The parser refuses what is deeper. Lists count here, and not there.
+    if (depth > 3 * LIMITS['condition depth'] || !(isArray(value) || isPlainObject(value))) return;
+    if (this.#parts.has(value)) return;
+    this.#parts.add(value);
+    if (isArray(value)) return value.forEach((item) => this.#collect(item, depth + 1));
+    const keys = Reflect.ownKeys(value);
+    if (depth > 0 || !keys.length || keys.some((key) => typeof key === 'symbol' || isOperator(key))) this.#doubt(value);
+    for (const key of keys) {
+      const item = value[key as string];
+      if (item === null && this.source.mentions(key) && !this.source.writesNullUnder(key)) this.#doubtedNulls.add(key);
+      if (this.source.fillsFromContext(key)) remember(this.#filled, key, () => []).push(item);
+      this.#collect(item, depth + 1);
+    }
+  }
+
+  #doubt(part: Dictionary): void {
+    this.#doubtsObjects = true;
+    const keys = Object.keys(part);
+    const isEmpty = Reflect.ownKeys(part).length === 0;
+    const isWritten = isEmpty ? this.source.writesEmptyObject : keys.every((key) => this.source.writes(key));
+    if (!isWritten) this.#runsAllGetters = true;
+    const operators = keys.filter(isOperator);
+    for (const key of operators) {
+      const byOperand = remember(this.#byOperator, key, () => new Map<string, Dictionary[]>());
+      remember(byOperand, fingerprint(part[key]), () => []).push(part);
+    }
+    if (!isWritten && operators.length === 0) remember(this.#unwritten, fingerprint(part), () => []).push(part);
+  }
+
+  names(key: Key): boolean {
+    return this.source.mentions(key);
+  }
+
+  /** A getter may have effects, so others than those named are run only for an object that came from elsewhere. */
+  runsGetter(key: Key): boolean {
+    if (key === 'query' || this.names(key)) return true;
+    // Node and Express print a warning when some of these are read.
+    return this.#runsAllGetters && !/^(?:_header|host$)/.test(String(key));
+  }
+
+  onNull(key: Key): void {
+    if (this.#doubtedNulls.size > 0 && this.names(key)) this.#hasNamedNull = true;
+  }
+
+  onObject(value: object, key: Key, isFresh: boolean): void {
+    if (this.#parts.has(value)) this.#taken.add(value);
+    if (!isPlainObject(value)) return;
+    for (const [operator, byOperand] of this.#byOperator) {
+      // A twin is the context's even if the function has this operator too. A mere likeness is not.
+      const mayBeCopy = isFresh || !this.source.writes(operator);
+      if (mayBeCopy && Object.hasOwn(value, operator)) this.#take(byOperand, value[operator]);
+    }
+    // The `{ id }` of a helper looks like many a query string as a whole.
+    if (isFresh && key !== 'query' && this.#unwritten.size > 0) this.#take(this.#unwritten, value);
+  }
+
+  #take(byFingerprint: Map<string, Dictionary[]>, value: unknown): void {
+    for (const part of byFingerprint.get(fingerprint(value))?.splice(0) ?? []) this.#taken.add(part);
+  }
+}
+
+/** Undefined when the function took nothing but plain values. */
+export const findTaken = (result: Dictionary, context: unknown, source: FunctionSource): Taken | undefined =>
+  new Search(source).run(result, context);

@@ -1,0 +1,122 @@
+/** Goes through all the data that a context holds. It calls no method of the application's. */
+import { Socket } from 'node:net';
+import { isArray, isPlainObject, isThenable, remember } from '../../support.js';
+
+type Key = string | symbol;
+type Getter = (this: object) => unknown;
+
+export interface Visitor {
+  /** Whether the rule's function names this key, which is then followed wherever it leads. */
+  names(key: Key): boolean;
+  /** Whether a getter of this name is to be run. */
+  runsGetter(key: Key): boolean;
+  /** `isFresh` says that a getter makes the object anew each time, so that a function has seen only its twin. */
+  onObject(value: object, key: Key, isFresh: boolean): void;
+  onNull(key: Key): void;
+}
+
+/**
+ * The members by which a request or a row leads to its server, its logger or its database. They hold no data of this
+ * client's, and thousands of objects.
+ */
+const MACHINERY = new Set<Key>([
+  ...['app', 'server', 'route', 'routeOptions', 'log', 'nsp', 'sessionStore', '_core', '_route', '_events'],
+  ...['sequelize', 'connectionManager', 'modelManager', 'queryInterface', '_options'],
+]);
+
+/** Getters may lead to new objects without end. */
+const MOST_GETTERS_IN_A_ROW = 4;
+
+/** A getter that gives a promise may start a query, whose rules lead back here. Each is run once, to find that out. */
+const skippedGetters = new WeakSet<Getter>();
+
+function runGetter(getter: Getter, holder: object): unknown {
+  if (skippedGetters.has(getter)) return undefined;
+  skippedGetters.add(getter);
+  let isAsynchronous = false;
+  try {
+    const value = getter.call(holder);
+    isAsynchronous = isThenable(value);
+    if (value instanceof Promise) value.catch(() => undefined);
+    return isAsynchronous ? undefined : value;
+  } catch {
+    // What a getter cannot give, the rule's function did not get either.
+    return undefined;
+  } finally {
+    if (!isAsynchronous) skippedGetters.delete(getter);
+  }
+}
+
+const gettersByPrototype = new WeakMap<object, readonly (readonly [Key, Getter])[]>();
+
+function inheritedGetters(value: object): readonly (readonly [Key, Getter])[] {
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  if (prototype === null || prototype === Object.prototype) return [];
+  return remember(gettersByPrototype, prototype, () => [
+    ...Reflect.ownKeys(prototype).flatMap((key) => {
+      const getter = Reflect.getOwnPropertyDescriptor(prototype, key)?.get;
+      return getter && key !== '__proto__' ? [[key, getter] as const] : [];
+    }),
+    ...inheritedGetters(prototype),
+  ]);
+}
+
+/** Where in the context an object was found. */
+interface Found {
+  readonly value: object;
+  readonly isFresh: boolean;
+  /** How many getters lead to it. */
+  readonly getters: number;
+}
+
+class ContextWalk {
+  readonly #seen = new Set<object>();
+  readonly #queue: Found[] = [];
+
+  constructor(private readonly visitor: Visitor) {}
+
+  run(context: unknown): void {
+    this.#add(context, '', false, 0);
+    for (const found of this.#queue) this.#open(found);
+  }
+
+  #add(value: unknown, key: Key, isFresh: boolean, getters: number): void {
+    if (value === null) return this.visitor.onNull(key);
+    if (typeof value !== 'object' || this.#seen.has(value)) return;
+    // A socket leads to the requests of other clients. One that is itself the context is still opened.
+    if (ArrayBuffer.isView(value) || (value instanceof Socket && this.#seen.size > 0)) return;
+    this.#seen.add(value);
+    this.#queue.push({ value, isFresh, getters });
+    this.visitor.onObject(value, key, isFresh);
+  }
+
+  #open(found: Found): void {
+    const { value, isFresh, getters } = found;
+    if (isArray(value) || value instanceof Set || value instanceof Map) {
+      for (const [key, item] of value.entries()) this.#add(item, typeof key === 'string' ? key : '', isFresh, getters);
+      return;
+    }
+    const isData = isPlainObject(value);
+    for (const key of Reflect.ownKeys(value)) {
+      if (!isData && this.#isMachinery(key)) continue;
+      const descriptor = Reflect.getOwnPropertyDescriptor(value, key);
+      if (descriptor?.get) this.#follow(found, key, descriptor.get);
+      else this.#add(descriptor?.value, key, isFresh, getters);
+    }
+    for (const [key, getter] of inheritedGetters(value)) if (!this.#isMachinery(key)) this.#follow(found, key, getter);
+  }
+
+  #isMachinery(key: Key): boolean {
+    const isListed = typeof key === 'symbol' ? key.description?.startsWith('fastify.') : MACHINERY.has(key);
+    return isListed === true && !this.visitor.names(key);
+  }
+
+  #follow({ value: holder, isFresh, getters }: Found, key: Key, getter: Getter): void {
+    if (getters >= MOST_GETTERS_IN_A_ROW || !this.visitor.runsGetter(key)) return;
+    const value = runGetter(getter, holder);
+    const isNew = typeof value === 'object' && value !== null && !this.#seen.has(value);
+    this.#add(value, key, isNew && (isFresh || runGetter(getter, holder) !== value), getters + 1);
+  }
+}
+
+export const walkContext = (context: unknown, visitor: Visitor): void => new ContextWalk(visitor).run(context);
