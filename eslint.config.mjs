@@ -28,6 +28,7 @@ const LAYERS = [
   'suggest.ts',
   'limits.ts',
   'errors.ts',
+  'served-request.ts',
   'support.ts',
 ].map((name) => `src/${name}`);
 

@@ -1,3 +1,8 @@
+import process from 'node:process';
+import { servedRequest } from './served-request.js';
+
+export { followRequests } from './served-request.js';
+
 /** Why a call failed. The codes are stable; the messages are not. */
 export type ErrorCode =
   | 'INVALID_RULE'
@@ -14,24 +19,73 @@ export type ErrorCode =
   | 'FORBIDDEN'
   | 'MISSING_ACTOR';
 
+/** What a client is told in place of a message that speaks of the policy's rules and roles. */
+const FOR_CLIENTS: Partial<Record<ErrorCode, string>> = {
+  INVALID_RULE: 'A rule of the access policy is not valid.',
+  INVALID_GRANTS: 'The stored access policy is not valid.',
+  UNCOMMITTED_RULE: 'A rule of the access policy was never committed.',
+  CONDITION_RESULT: 'A function of the access policy returned the wrong kind of value.',
+  ROLE_NOT_FOUND: 'Role not found.',
+};
+
 /** A wrong policy or a wrong call, and the base of every error that this library throws. */
 export class AccessControlError extends Error {
   /** The name of the error's class. */
   override name = 'AccessControlError';
   /** Why the call failed. Test this, not the message. */
   readonly code: ErrorCode;
+  readonly #advice: string;
+  readonly #forClients: string;
 
-  constructor(message = '', code: ErrorCode = 'INVALID_CALL') {
-    super(message);
+  /**
+   * Frameworks send an error's message and stack to the client. So while an HTTP request is served, the message is
+   * `forClients`, which names no rule and no other role, and the error's `cause` has the full one.
+   */
+  constructor(message = '', code: ErrorCode = 'INVALID_CALL', forClients = FOR_CLIENTS[code] ?? message) {
+    const conceals = forClients !== message && servedRequest() !== undefined;
+    super(conceals ? forClients : message, conceals ? { cause: new Error(message) } : undefined);
     this.code = code;
+    this.#advice = message;
+    this.#forClients = forClients;
+    if (conceals && code !== 'FORBIDDEN') warnWhenLogged(this, message);
+  }
+
+  /**
+   * The message for the developer, also where the client gets another.
+   * @internal
+   */
+  get advice(): string {
+    return this.#advice;
+  }
+
+  /** @internal */
+  at(place: string, isPublic: boolean): AccessControlError {
+    const forClients = isPublic ? `${place}: ${this.#forClients}` : this.#forClients;
+    return new AccessControlError(`${place}: ${this.#advice}`, this.code, forClients);
   }
 }
 
-/** The HTTP request that is being served, if any. The scope knows, and is a layer above this file. */
-let servedRequest = (): { readonly isAnonymous?: boolean } | undefined => undefined;
+const MOST_WARNINGS = 1000;
+const warnings = new Set<string>();
 
-export function followRequests(current: typeof servedRequest): void {
-  servedRequest = current;
+/**
+ * Express 4 and Koa log an error's stack and not its cause. So once something reads the stack, the full message becomes
+ * a warning of the process, one time for each distinct message.
+ */
+function warnWhenLogged(error: Error, message: string): void {
+  let { stack } = error;
+  Object.defineProperty(error, 'stack', {
+    configurable: true,
+    get() {
+      if (warnings.size >= MOST_WARNINGS) warnings.clear();
+      if (!warnings.has(message)) process.emitWarning(message, 'AccessControlWarning');
+      warnings.add(message);
+      return stack;
+    },
+    set(text: string | undefined) {
+      stack = text;
+    },
+  });
 }
 
 /** Gives an error what Express, Koa, Fastify and hapi each take an HTTP status from. They may assign to these. */
@@ -72,25 +126,22 @@ export class ForbiddenError extends AccessControlError {
   readonly rule: string | undefined;
   /** The HTTP status that frameworks answer it with. */
   declare status: number;
-  readonly #mayReachClient: boolean;
 
   constructor(reason: string, { action, resource, fields = [], rule, rules = rule ? [rule] : [] }: Refusal) {
-    // Fastify sends an error's message to the client, and so does Express outside production.
-    const mayReachClient = servedRequest() !== undefined;
-    const told = mayReachClient ? reason.replaceAll(nameRules(rules), nameRules([])) : reason;
     const what = fields.length > 0 ? `${fields.map((field) => `"${field}"`).join(', ')} of ${resource}` : resource;
-    super(`Cannot ${action} ${what}: ${told}`, 'FORBIDDEN');
+    const withoutRules = reason.replaceAll(nameRules(rules), nameRules([]));
+    super(`Cannot ${action} ${what}: ${reason}`, 'FORBIDDEN', `Cannot ${action} ${what}: ${withoutRules}`);
     this.action = action;
     this.resource = resource;
     this.fields = fields;
     this.rule = rule;
-    this.#mayReachClient = mayReachClient;
+    if (servedRequest()) Object.defineProperty(this, 'rule', { enumerable: false });
     answerWith(this, 403, 'Forbidden');
   }
 
   /** While an HTTP request is served, it leaves out the rule, so that `res.json(error)` is safe. */
   toJSON(): object {
-    return this.#mayReachClient ? { ...this, rule: undefined } : { ...this };
+    return { ...this };
   }
 }
 
@@ -100,7 +151,6 @@ export class MissingActorError extends AccessControlError {
   override name = 'MissingActorError';
   /** 401 in a request for which `actorScope` found no actor. Anywhere else, the fault is the server's. */
   declare status?: number;
-  readonly #advice: string;
 
   constructor(
     resource: string,
@@ -108,19 +158,10 @@ export class MissingActorError extends AccessControlError {
       'or use new Omnipotent() for system work.',
   ) {
     super(message, 'MISSING_ACTOR');
-    this.#advice = message;
     if (!servedRequest()?.isAnonymous) return;
     answerWith(this, 401, 'Unauthorized');
     // Fastify sends the message to the client. The stack, which is what gets logged, keeps the advice.
     Object.assign(this, { stack: this.stack, message: 'Sign in first.' });
-  }
-
-  /**
-   * The message for the developer, also where the client gets another.
-   * @internal
-   */
-  get advice(): string {
-    return this.#advice;
   }
 }
 
@@ -138,10 +179,11 @@ export const invalidRule = (message: string): AccessControlError => new AccessCo
 
 export const unsupported = (message: string): AccessControlError => new AccessControlError(message, 'UNSUPPORTED');
 
-/** Says where a policy error arose. Other errors, and refusals, come back as they are. */
-export function located(error: unknown, place: string): unknown {
-  if (error instanceof AccessControlError && error.constructor === AccessControlError) {
-    return new AccessControlError(`${place}: ${error.message}`, error.code);
-  }
-  return error;
+/**
+ * Says where a policy error arose, to a client too only if the place `isPublic`. Other errors, and refusals, come back
+ * as they are.
+ */
+export function located(error: unknown, place: string, isPublic = false): unknown {
+  const isPolicyError = error instanceof AccessControlError && error.constructor === AccessControlError;
+  return isPolicyError ? error.at(place, isPublic) : error;
 }

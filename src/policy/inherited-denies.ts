@@ -29,7 +29,7 @@ export function inheritDeny(rule: Rule, subclass: Schema, superclass: Schema): R
     return { ...rule, fields };
   } catch (error) {
     if (!(error instanceof AccessControlError)) throw error;
-    const mistake = `${subclass.name} extends ${superclass.name} on the same table, so it needs all that this deny tests. ${error.message}`;
+    const mistake = `${subclass.name} extends ${superclass.name} on the same table, so it needs all that this deny tests. ${error.advice}`;
     return { ...rule, fields, where: undefined, check: undefined, mistake };
   }
 }

@@ -1,10 +1,11 @@
 import { Op } from 'sequelize';
 import { FALSE, TRUE } from '../conditions/condition.js';
-import { AccessControlError, ForbiddenError, unsupported } from '../errors.js';
+import { AccessControlError, ForbiddenError, located, unsupported } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import type { Decider } from '../policy/decider.js';
 import { hasGrant, type Decision } from '../policy/decision.js';
 import { descend, difference, intersection, union, type FieldList, type Fields } from '../policy/fields.js';
+import { ruleHeading } from '../policy/rule.js';
 import { isAssociation, isExpression, isModel, type ModelClass, type Options } from '../sequelize/internals.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import { isEquality } from './expression-shapes.js';
@@ -26,7 +27,7 @@ function listsOf(decision: Decision): Pick<Level, 'granted' | 'denied'> {
   const conditional = rules.find(
     ({ where, rule }) => rule?.masks ?? (rule?.where && where !== (rule.denies ? FALSE : TRUE)),
   );
-  if (conditional) throw needsModel(`The rule "${conditional.rule!.label}" has a row condition or a mask`);
+  if (conditional) throw located(needsModel('it has a row condition or a mask'), ruleHeading(conditional.rule!.label));
   const lists = (applied: Decision['grants']): FieldList[] =>
     applied.filter(({ where }) => where === TRUE).map(({ fields }) => fields);
   return { granted: lists(decision.grants), denied: lists(decision.denies) };
