@@ -7,6 +7,7 @@ import { parseList } from '../policy/names.js';
 import { Policy } from '../policy/policy.js';
 import { RuleStore } from '../policy/rule-store.js';
 import type { Locate } from '../policy/rule.js';
+import type { Mistake } from '../policy/validate.js';
 import { trim } from '../redact/trim.js';
 import { grantsByRole, loadGrants } from '../storage/load-grants.js';
 import { readPolicy, refuseCode, runCode, writePolicy } from '../storage/policy-json.js';
@@ -207,10 +208,11 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     return grantsByRole(this.#policy.store) as GrantsByRole;
   }
 
-  /** Replaces all rules and roles. If any row is wrong, the old ones stay. */
+  /** Replaces all rules and roles. If any row is wrong, or under a guard does not fit the models, the old ones stay. */
   setGrants(grants: Grants, options: LoadOptions = {}): this {
     checkOptionNames(options, ['ignore'], 'setGrants()');
     this.#load(grants, options.ignore, callerOf(this, 'setGrants'));
+    this.#policy.noteLoad();
     return this;
   }
 
@@ -233,7 +235,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
 
   /** Removes roles with their rules. Other roles stop inheriting from them. */
   removeRoles(roles: Roles<S>): this {
-    this.#policy.change((store) => store.remove(parseList(roles, 'the role')));
+    this.#policy.change((store) => store.remove(store.namedBy(roles)));
     return this;
   }
 
@@ -339,7 +341,9 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   }
 
   #load(grants: Grants, ignore: readonly string[] | undefined, locate: Locate): void {
-    this.#policy.replace(loadGrants(grants, { functions: this.#policy.functions, ignore, locate }));
+    const policy = this.#policy;
+    const findMistake = (store: RuleStore): Mistake | undefined => policy.findMistake(store);
+    policy.replace(loadGrants(grants, { functions: policy.functions, ignore, locate, findMistake }));
   }
 
   #decider(query: QueryInfo, skips: boolean): Decider {

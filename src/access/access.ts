@@ -2,7 +2,7 @@ import type { Model, ModelStatic } from 'sequelize';
 import { AccessControlError, invalidRule } from '../errors.js';
 import { callerOf } from '../policy/caller.js';
 import type { Policy } from '../policy/policy.js';
-import { parseRules, type Locate, type Origin, type RuleSource } from '../policy/rule.js';
+import { parseRules, refuseDenyForPattern, type Locate, type Origin, type RuleSource } from '../policy/rule.js';
 import { isModel } from '../sequelize/internals.js';
 import { cleanRow } from '../storage/load-grants.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
@@ -195,6 +195,7 @@ export class Access {
       );
     this.#settle(() => {
       const rules = parseRules(this.#role, this.#source, this.#policy.functions, this.#locate);
+      for (const rule of rules) refuseDenyForPattern(rule, this.#policy.store.roles);
       this.#policy.change((store) => store.add(rules));
     });
     this.#lastTarget = target;

@@ -12,7 +12,7 @@ import { copy } from '../redact/trim.js';
 import { missingData } from '../redact/viewer.js';
 import { isInstance, type Options } from '../sequelize/internals.js';
 import { isArray } from '../support.js';
-import { askedNames, type Principal } from '../permissions/principal.js';
+import { askedRoles, type Principal } from '../permissions/principal.js';
 import { filterData, isCountedRows } from '../permissions/filter-data.js';
 import { filteredQuery, type QueryFilterOptions } from '../permissions/filtered-query.js';
 import { AccessRequest, fastPathFor } from '../permissions/access-request.js';
@@ -79,7 +79,7 @@ export class Permission {
 
   /** The roles that were asked about. */
   get roles(): string[] {
-    return askedNames(this.#principal.role, 'the role');
+    return askedRoles(this.#principal);
   }
 
   /** The name of the resource that was asked about. */

@@ -4,9 +4,10 @@ import { rulesOf } from '../attributes/rules.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, MissingActorError } from '../errors.js';
 import { Decider } from '../policy/decider.js';
+import { mayBeDefinedLater } from '../policy/later-definitions.js';
 import type { Catalog, Policy, Subject } from '../policy/policy.js';
 import type { RuleSet } from '../policy/rule-set.js';
-import { validate } from '../policy/validate.js';
+import { survey, validate, type Mistake } from '../policy/validate.js';
 import type { Settings } from '../rewrite/references.js';
 import type { Template } from '../rewrite/templates/template.js';
 import type { Association, Database, Instance, ModelClass, Options } from '../sequelize/internals.js';
@@ -22,6 +23,10 @@ import { isMigrationLog } from './plugins/migrations.js';
 const installations = new WeakMap<Database, Installation>();
 
 export const installationOf = (database: Database): Installation | undefined => installations.get(database);
+
+/** Sequelize notes a server's version when it first connects. For SQLite, it keeps the open files. */
+const hasConnected = ({ options, connectionManager }: Database): boolean =>
+  Boolean(options.databaseVersion) || Object.keys(connectionManager.connections ?? {}).length > 0;
 
 export interface GuardSetup {
   readonly settings: Settings;
@@ -121,6 +126,15 @@ export class Installation implements Catalog {
     this.needsRecursion = validate(rules, this.schemas()).isRecursive;
     if (this.needsRecursion) requireRecursion(this.database);
     this.#validated = rules;
+  }
+
+  /** Until the first call, models and associations may still be added. What waits for them is checked at that call. */
+  mistakesIn(rules: RuleSet): Mistake[] {
+    const { mistakes, isRecursive } = survey(rules, this.schemas());
+    if (isRecursive) requireRecursion(this.database);
+    if (this.#validated) return mistakes;
+    const startUp = { hasRules: this.policy.store.rules.length > 0, hasConnected: hasConnected(this.database) };
+    return mistakes.filter((mistake) => !mayBeDefinedLater(mistake, startUp));
   }
 
   /** Whether calls on this model are unchecked: it is unguarded, or only reported. No client may write queries for it. */

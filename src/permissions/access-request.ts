@@ -18,10 +18,9 @@ export function fastPathFor(
   resource: unknown,
 ): FastPath<RuleSet> | null | undefined {
   const { policy, role } = principal;
-  return policy
-    .current()
-    .known(typeof role === 'string' ? role : subjectOf(principal).roles)
-    ?.known(action, resource)?.fastPath;
+  const rules = policy.current();
+  const single = typeof role === 'string' ? rules.knownRole(role) : undefined;
+  return (single ?? rules.known(subjectOf(principal).roles))?.known(action, resource)?.fastPath;
 }
 
 /** The question behind a permission, and the decisions that answer it. */

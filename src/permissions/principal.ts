@@ -1,19 +1,24 @@
-import { AccessControlError, located } from '../errors.js';
+import { AccessControlError } from '../errors.js';
 import { parseList } from '../policy/names.js';
 import type { Policy, Subject } from '../policy/policy.js';
 import type { Names } from '../policy/public-types.js';
+import { keyOfRole, keyOfRoles } from '../policy/roles.js';
 
 const SIMPLE_NAME = /^[^\s,;]+$/;
 
-/** The names in a query, such as its roles or its action. */
-export function askedNames(source: unknown, what: string): string[] {
-  if (typeof source === 'string' && SIMPLE_NAME.test(source)) return [source];
+function asked(parse: () => string[]): string[] {
   try {
-    return parseList(source, what);
+    return parse();
   } catch (error) {
-    throw new AccessControlError((located(error, 'Invalid query') as Error).message);
+    throw new AccessControlError(`Invalid query: ${(error as AccessControlError).advice}`);
   }
 }
+
+/** The actions or the resources in a query. */
+export const askedNames = (source: unknown, what: string): string[] =>
+  typeof source === 'string' && SIMPLE_NAME.test(source) ? [source] : asked(() => parseList(source, what));
+
+export const askedRoles = ({ policy, role }: Principal): string[] => asked(() => policy.store.namedBy(role));
 
 /** Who is asking, as the application gave it. */
 export interface Principal {
@@ -22,7 +27,8 @@ export interface Principal {
   readonly context: unknown;
 }
 
-export function subjectOf({ policy, role, context }: Principal, actor?: unknown): Subject {
+export function subjectOf(principal: Principal, actor?: unknown): Subject {
+  const { policy, role, context } = principal;
   const isSingle = typeof role === 'string' && policy.store.roles.has(role);
-  return { policy, roles: isSingle ? role : [...new Set(askedNames(role, 'the role'))].sort().join(), context, actor };
+  return { policy, roles: isSingle ? keyOfRole(role) : keyOfRoles(askedRoles(principal)), context, actor };
 }

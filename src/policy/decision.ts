@@ -2,6 +2,7 @@ import { and, FALSE, not, or, TRUE, type Condition } from '../conditions/conditi
 import type { Schema } from '../conditions/schema.js';
 import { ForbiddenError, nameRules } from '../errors.js';
 import type { FieldList } from './fields.js';
+import { rolesIn } from './roles.js';
 import type { Rule } from './rule.js';
 
 export type Presets = ReadonlyMap<string, unknown>;
@@ -57,7 +58,7 @@ export function allowedRows({ grants, denies }: Decision, items: boolean): Condi
 export function explainNoGrant(decision: Decision, roles: string): { reason: string; rule: string | undefined } {
   const rule = blanketDeny(decision)?.rule?.label;
   if (rule !== undefined) return { reason: `${nameRules([rule])} denies it.`, rule };
-  const who = roles === '' ? 'an actor without roles' : `the role ${roles.replaceAll(',', ', ')}`;
+  const who = roles === '' ? 'an actor without roles' : `the role ${rolesIn(roles).join(', ')}`;
   return { reason: `no grant gives it to ${who} in this context. Add one, or check the grants' conditions.`, rule };
 }
 

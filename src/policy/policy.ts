@@ -3,7 +3,8 @@ import { AccessControlError } from '../errors.js';
 import { Functions } from './functions.js';
 import { RuleStore } from './rule-store.js';
 import { RuleSet, type Models } from './rule-set.js';
-import { validateFor } from './validate.js';
+import type { Rule } from './rule.js';
+import { validateFor, type Mistake } from './validate.js';
 
 /** The models of one guarded Sequelize instance. */
 export interface Catalog {
@@ -13,6 +14,8 @@ export interface Catalog {
   covers(schema: Schema): boolean;
   /** Throws unless the rules fit the models. */
   validate(): void;
+  /** The mistakes for which rules must not replace the policy's own. */
+  mistakesIn(rules: RuleSet): Mistake[];
 }
 
 /** A builder that holds a deny or a restriction, and has not committed it. */
@@ -28,6 +31,8 @@ export class Policy implements Models {
   readonly drafts = new Set<Draft>();
   #store = new RuleStore();
   #compiled: RuleSet | undefined;
+  /** The rules of the last `setGrants`. */
+  #loaded: ReadonlySet<Rule> | undefined;
 
   get store(): RuleStore {
     return this.#store;
@@ -41,7 +46,28 @@ export class Policy implements Models {
   replace(store: RuleStore): void {
     this.#store = store;
     this.#compiled = undefined;
+    this.#loaded = undefined;
     this.drafts.clear();
+  }
+
+  /** The rules are all from a list, which the program may load anew. */
+  noteLoad(): void {
+    this.#loaded = new Set(this.#store.rules);
+  }
+
+  /** The first mistake that would make guarded calls throw if these rules replaced the present ones. */
+  findMistake(store: RuleStore): Mistake | undefined {
+    // The rules of ssacl() are written from its options, and have no earlier ones to keep.
+    if (this.catalogs.length === 0 || !this.hasRoles) return undefined;
+    // A program that has added grants to its last list will add them to this one, and a deny may be meant for those.
+    const loaded = this.#loaded;
+    const added = loaded ? this.#store.rules.filter((rule) => !rule.denies && !loaded.has(rule)) : [];
+    const expected = new RuleStore();
+    expected.add([...store.rules, ...added]);
+    const rules = new RuleSet(expected, this.functions, this);
+    const listed = new Set(store.rules);
+    const misfit = this.catalogs.flatMap((catalog) => catalog.mistakesIn(rules)).find(({ rule }) => listed.has(rule));
+    return misfit ?? store.misspeltDenies()[0];
   }
 
   /** A guard was installed, or one of its models has changed. */
@@ -86,7 +112,7 @@ export class Policy implements Models {
 /** Who is asking. Two subjects are the same when their policy, roles and context object are. */
 export interface Subject {
   readonly policy: Policy;
-  /** Sorted, and joined by commas. */
+  /** The key that `keyOfRoles` makes of the names. */
   readonly roles: string;
   readonly context: unknown;
   /** The actor object that stands for it, for the application's serializers. */

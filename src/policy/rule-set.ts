@@ -7,6 +7,7 @@ import { roleDenies, type HeldRoles } from './attribute-roles.js';
 import { compileProgram, type Candidate, type Program, type Purpose } from './compiled-rule.js';
 import type { Functions } from './functions.js';
 import { deniedSuperclass, inheritDeny } from './inherited-denies.js';
+import { rolesIn } from './roles.js';
 import type { MisspeltDeny, RuleStore } from './rule-store.js';
 import { EVERYONE, ruleHeading, type Rule } from './rule.js';
 import type { FastPath } from './fast-path.js';
@@ -113,12 +114,15 @@ export class RoleRules {
 /** A policy between two changes, and all that is compiled from it. */
 export class RuleSet {
   readonly rules: readonly Rule[];
+  /** The grants of removed roles, which still vouch for the names of actions and resources. */
+  readonly formerGrants: readonly Rule[];
   readonly #store: RuleStore;
-  readonly #byRoles = new Map<string, RoleRules>();
+  readonly #byKey = new Map<string, RoleRules>();
+  readonly #byName = new Map<string, RoleRules>();
   readonly #named: ReadonlySet<string>;
   #misspeltDenies: readonly MisspeltDeny[] | undefined;
   /** Questions come in runs from one actor, and a comparison is cheaper than a lookup. */
-  #lastRoles = '';
+  #lastName = '';
   #lastKnown: RoleRules | undefined;
 
   constructor(
@@ -130,6 +134,7 @@ export class RuleSet {
   ) {
     this.#store = store;
     this.rules = [...store.rules];
+    this.formerGrants = [...store.formerGrants.values()];
     this.#named = new Set(this.rules.flatMap((rule) => (rule.denies ? [] : rule.resources.literals)));
   }
 
@@ -138,18 +143,29 @@ export class RuleSet {
     return this.#named.has(resource.toLowerCase());
   }
 
-  /** For roles that were asked about before, in this very spelling. */
-  known(roles: string): RoleRules | undefined {
-    if (roles !== this.#lastRoles || !this.#lastKnown) {
-      this.#lastRoles = roles;
-      this.#lastKnown = roles === '' ? undefined : this.#byRoles.get(roles);
+  /** For a single role that was asked about before. */
+  knownRole(name: string): RoleRules | undefined {
+    if (name !== this.#lastName || !this.#lastKnown) {
+      this.#lastName = name;
+      this.#lastKnown = this.#byName.get(name);
     }
     return this.#lastKnown;
   }
 
-  /** `roles` is a list joined by commas, which no role's name holds. */
-  of(roles: string): RoleRules {
-    return this.#byRoles.get(roles) ?? cached(this.#byRoles, roles, () => this.#compile(roles ? roles.split(',') : []));
+  /** For the key of a set of roles that was asked about before. */
+  known(key: string): RoleRules | undefined {
+    return this.#byKey.get(key);
+  }
+
+  /** For the key of a set of roles. */
+  of(key: string): RoleRules {
+    return this.#byKey.get(key) ?? cached(this.#byKey, key, () => this.#enter(rolesIn(key)));
+  }
+
+  #enter(roles: readonly string[]): RoleRules {
+    const held = this.#compile(roles);
+    if (roles.length === 1) this.#byName.set(roles[0]!, held);
+    return held;
   }
 
   #compile(roles: readonly string[]): RoleRules {

@@ -5,6 +5,7 @@ import { invalidRule, located } from '../errors.js';
 import { suggestSpelling } from '../suggest.js';
 import { remember, toArray } from '../support.js';
 import type { Functions } from './functions.js';
+import { parseRoleNames } from './roles.js';
 import { EVERYONE, parseRoles, type Rule } from './rule.js';
 
 export interface Extension {
@@ -28,8 +29,16 @@ export class RuleStore {
   /** Every role, with the roles that it extends. */
   readonly roles = new Map<string, Map<string, Extension>>();
 
+  /** One grant of removed roles for each list of actions and resources. A deny of those is no misspelling. */
+  readonly formerGrants = new Map<string, Rule>();
+
   addRole(role: string): Map<string, Extension> {
     return remember(this.roles, role, () => new Map<string, Extension>());
+  }
+
+  /** The roles that a call means. Text that is the whole name of a role means that role, whatever it holds. */
+  namedBy(source: unknown): string[] {
+    return typeof source === 'string' && this.roles.has(source) ? [source] : parseRoleNames(source, 'the role');
   }
 
   add(rules: readonly Rule[]): void {
@@ -62,6 +71,9 @@ export class RuleStore {
   }
 
   remove(roles: readonly string[]): void {
+    for (const rule of this.rules)
+      if (!rule.denies && roles.includes(rule.role))
+        this.formerGrants.set(`${rule.actions.list.join()};${rule.resources.list.join()}`, rule);
     this.rules = this.rules.filter((rule) => !roles.includes(rule.role));
     for (const role of roles) {
       this.roles.delete(role);

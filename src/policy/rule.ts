@@ -14,6 +14,7 @@ import { describeType, isArray, isPlainObject, toArray, type Dictionary } from '
 import { FieldList } from './fields.js';
 import type { Functions } from './functions.js';
 import { isLiteral, Names, parseList } from './names.js';
+import { parseRoleNames } from './roles.js';
 
 const WRITE_ACTIONS = ['create', 'update', 'delete', 'restore'] as const;
 export type WriteAction = (typeof WRITE_ACTIONS)[number];
@@ -100,11 +101,23 @@ function parseNames(source: unknown, what: string): Names {
   return new Names(list);
 }
 
+const looksLikePattern = (role: string): boolean => role !== EVERYONE && !isLiteral(role);
+
+/** A deny for `['!admin']` binds only a role of that very name. Where there is none, its author meant a pattern. */
+export function refuseDenyForPattern({ denies, role, label }: Rule, known: { has(role: string): boolean }): void {
+  if (!denies || !looksLikePattern(role) || known.has(role)) return;
+  const problem = `"${role}" is a pattern, and roles are matched by their exact names. For a role of this very name, give it a grant first.`;
+  throw located(invalidRule(problem), ruleHeading(label));
+}
+
 export function parseRoles(source: unknown, what = 'the role'): string[] {
-  const roles = parseList(source, what);
+  const roles = parseRoleNames(source, what);
   if (roles.length === 0) throw invalidRule(`${what} is an empty list.`);
-  const pattern = roles.find((role) => role !== EVERYONE && !isLiteral(role));
-  if (pattern) throw invalidRule(`"${pattern}" is a pattern, and roles are matched by their exact names.`);
+  const pattern = isArray(source) ? undefined : roles.find(looksLikePattern);
+  if (pattern)
+    throw invalidRule(
+      `"${pattern}" is a pattern, and roles are matched by their exact names. For a role of this very name, put it in a list.`,
+    );
   return [...new Set(roles)];
 }
 

@@ -112,7 +112,7 @@ class Validator {
     private readonly schemas: readonly Schema[],
   ) {
     this.#cycles = new Cycles(rules.rules);
-    this.#grants = rules.rules.filter((rule) => !rule.denies);
+    this.#grants = [...rules.rules.filter((rule) => !rule.denies), ...rules.formerGrants];
     this.#actions = [...new Set([...GUARD_ACTIONS, ...this.#grants.flatMap((rule) => rule.actions.literals)])];
     const granted = this.#grants.flatMap((rule) => rule.resources.list.filter(isLiteral));
     this.#resources = [...new Set([...schemas.map(({ name }) => name), ...granted])];
@@ -227,22 +227,31 @@ export function validate(rules: RuleSet, schemas: readonly Schema[]): { readonly
   return { isRecursive: validator.isRecursive };
 }
 
+/** A rule that does not fit the models or the other rules. */
+export interface Mistake {
+  readonly rule: Rule;
+  readonly message: string;
+}
+
 /** All that `validate` would throw for, were the earlier mistakes mended. */
-export function mistakesIn(rules: RuleSet, schemas: readonly Schema[]): { rule: Rule; message: string }[] {
+export function survey(rules: RuleSet, schemas: readonly Schema[]): { mistakes: Mistake[]; isRecursive: boolean } {
   const validator = new Validator(rules, schemas);
-  return rules.rules.flatMap((rule) => {
+  const mistakes = rules.rules.flatMap((rule) => {
     const messages = new Set<string>();
     validator.check(rule, (check) => {
       try {
         check();
       } catch (error) {
         if (!(error instanceof AccessControlError)) throw error;
-        messages.add(error.message);
+        messages.add(error.advice);
       }
     });
     return [...messages].map((message) => ({ rule, message }));
   });
+  return { mistakes, isRecursive: validator.isRecursive };
 }
+
+export const mistakesIn = (rules: RuleSet, schemas: readonly Schema[]): Mistake[] => survey(rules, schemas).mistakes;
 
 const fitting = new WeakMap<RuleSet, WeakSet<Schema>>();
 

@@ -303,6 +303,8 @@ export interface Database {
   };
   readonly modelManager: { removeModel(model: ModelClass): void };
   readonly connectionManager: {
+    /** Only for SQLite. */
+    readonly connections?: object;
     getConnection(options: Options): Promise<object>;
     releaseConnection(connection: object): void;
     /** Sets the parser of some of the driver's types, for every Sequelize instance of the dialect. */

@@ -1,7 +1,17 @@
-import { located } from '../errors.js';
+import { invalidRule, located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
 import { RuleStore } from '../policy/rule-store.js';
-import { EVERYONE, parseRoles, parseRules, RULE_KEYS, type Locate } from '../policy/rule.js';
+import {
+  EVERYONE,
+  parseRoles,
+  parseRules,
+  refuseDenyForPattern,
+  RULE_KEYS,
+  ruleHeading,
+  type Locate,
+  type Rule,
+} from '../policy/rule.js';
+import type { Mistake } from '../policy/validate.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { decodeTags, escapeTags, invalidGrants, parseJson } from './tagged-json.js';
@@ -100,11 +110,11 @@ function rowsOfRole(role: string, entry: unknown, ignore: readonly string[]): Li
     const place = `Grant ${index + 1} of "${role}"`;
     const values = expectObject(grant, place);
     if ('role' in values && values.role !== role) throw invalidGrants(`${place} names another role.`);
-    return { place, row: { ...values, role } };
+    return { place, row: { ...values, role: [role] } };
   });
   const inherited = Object.entries(expectObject($extend, `The $extend of "${role}"`)).map(([extend, options]) => {
     const place = `The extension of "${role}" by "${extend}"`;
-    return { place, row: { ...expectObject(options, place, ['condition']), role, extend } };
+    return { place, row: { ...expectObject(options, place, ['condition']), role: [role], extend: [extend] } };
   });
   return [...own, ...inherited];
 }
@@ -116,6 +126,8 @@ export interface Loading {
   readonly roles?: readonly string[];
   /** The call that loads the list. */
   readonly locate: Locate;
+  /** Finds a rule that is well formed, and yet must not be put to use. */
+  readonly findMistake?: (store: RuleStore) => Mistake | undefined;
 }
 
 const locateRow =
@@ -126,7 +138,9 @@ const locateRow =
   };
 
 /** Reads a list of rows, or role-acl's object keyed by role. */
-export function loadGrants(grants: unknown, { functions, ignore = [], roles = [], locate }: Loading): RuleStore {
+export function loadGrants(grants: unknown, loading: Loading): RuleStore {
+  const { functions, ignore = [], locate } = loading;
+  let { roles = [] } = loading;
   if (!Array.isArray(ignore)) throw invalidGrants(`ignore is a list of keys, not ${describeType(ignore)}.`);
   const store = new RuleStore();
   let listed: Listed[];
@@ -147,23 +161,36 @@ export function loadGrants(grants: unknown, { functions, ignore = [], roles = []
     try {
       work();
     } catch (error) {
-      throw located(error, place);
+      // A row's number tells a client nothing, but the place of a grant under a role names that role.
+      throw located(error, place, isArray(grants));
     }
   };
 
-  for (const role of roles) at('The list of roles', () => addRoles(role));
+  for (const role of roles) at('The list of roles', () => addRoles([role]));
+  const places = new Map<Rule, string>();
   // Extensions come last, so that the order of the rows does not matter.
   const extensions: (() => void)[] = [];
   for (const { place, row } of listed) {
     at(place, () => {
       const { role, extend, ...source } = cleanRow(row, ignore);
-      if (extend === undefined) return store.add(parseRules(role, source, functions, locateRow(locate, place)));
-      addRoles(role);
-      extensions.push(() => at(place, () => store.extend(role, extend, source.condition, functions)));
+      if (extend === undefined) {
+        const rules = parseRules(role, source, functions, locateRow(locate, place));
+        for (const rule of rules) places.set(rule, place);
+        store.add(rules);
+      } else {
+        addRoles(role);
+        extensions.push(() => at(place, () => store.extend(role, extend, source.condition, functions)));
+      }
     });
   }
   for (const extend of extensions) extend();
-  return store;
+
+  const known = new Set([...store.establishedRoles(), ...(loading.roles ?? [])]);
+  for (const [rule, place] of places) at(place, () => refuseDenyForPattern(rule, known));
+  const mistake = loading.findMistake?.(store);
+  if (!mistake) return store;
+  const error = located(invalidRule(mistake.message), ruleHeading(mistake.rule.label));
+  throw located(error, places.get(mistake.rule)!, isArray(grants));
 }
 
 /** role-acl's object keyed by role. It is a copy: changing it changes no rule. */

@@ -29,13 +29,20 @@ function encodeRow(row: Dictionary, place: string, functions: Functions): Dictio
   return encoded;
 }
 
+/** Text in a cell may be read as a list, a pattern or JSON. A name that would be is stored as a list of one. */
+const roleCell = (role: string): string | string[] => (/^[\s"[!]|[,;]|.\*|\*.|\s$/s.test(role) ? [role] : role);
+
 export function writePolicy(store: RuleStore, functions: Functions): string {
   const rules = store.rules.map(({ role, source, label }) =>
-    encodeRow({ role, ...source }, ruleHeading(label), functions),
+    encodeRow({ role: roleCell(role), ...source }, ruleHeading(label), functions),
   );
   const extensions = [...store.roles].flatMap(([role, parents]) =>
     [...parents].map(([parent, { source }]) =>
-      encodeRow({ role, extend: [parent], condition: source }, `Extending "${role}" by "${parent}"`, functions),
+      encodeRow(
+        { role: roleCell(role), extend: [parent], condition: source },
+        `Extending "${role}" by "${parent}"`,
+        functions,
+      ),
     ),
   );
   const text = JSON.stringify({ version: VERSION, roles: [...store.roles.keys()], grants: [...rules, ...extensions] });

@@ -139,7 +139,9 @@ describe('$now', () => {
   ])('refuses %j at start-up', async (rule, message) => {
     const { sequelize, ac, me } = policyOn();
     const Link = sequelize.define('Link', { day: DataTypes.DATEONLY, size: DataTypes.INTEGER });
-    ac.setGrants([{ role: 'user', action: 'update', resource: 'Link', ...rule }]);
+    const row = { role: 'user', action: 'update', resource: 'Link', ...rule };
+    expect(() => ac.setGrants([row])).toThrow(message);
+    ac.grant(row);
     await expect(Link.findAll(me)).rejects.toThrow(message);
   });
 
