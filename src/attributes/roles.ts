@@ -1,4 +1,5 @@
 import { AccessControlError } from '../errors.js';
+import { rolesIn } from '../policy/roles.js';
 import type { Format } from '../redact/format.js';
 import { factsOf } from '../redact/loaded.js';
 import { isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
@@ -21,7 +22,7 @@ export function impliedRoles(instance: Instance, actor: Format['actor']): readon
   const subject = actor ? actor.subject : factsOf(instance)?.subject;
   if (!subject) return actor ? undefined : [];
   if (!subject.policy.hasRoles) return [];
-  return schemaOf(instance.constructor).exempt ? subject.roles.split(',') : undefined;
+  return schemaOf(instance.constructor).exempt ? rolesIn(subject.roles) : undefined;
 }
 
 /** The values without those that the roles may not set, in nested rows too. `link` leads to a joining row among them. */

@@ -4,6 +4,7 @@ import { evaluate, withValues } from '../conditions/evaluate.js';
 import type { CompiledRule } from '../policy/compiled-rule.js';
 import type { Decider } from '../policy/decider.js';
 import { hasItems, type Applied } from '../policy/decision.js';
+import { rolesIn } from '../policy/roles.js';
 import type { Extension } from '../policy/rule-store.js';
 import { ContextFacts } from './context-facts.js';
 import { ContextWords } from './context-words.js';
@@ -29,7 +30,7 @@ interface Outcome {
 /** The shortest chain of extensions to a role, preferring those that passed it on in this context. */
 function routeTo(role: string, { subject }: Decider, held: ReadonlySet<ContextCondition>): string[] {
   const search = (open: (extension: Extension) => boolean): string[] | undefined => {
-    const routes = new Map(subject.roles.split(',').map((own) => [own, [own]]));
+    const routes = new Map(rolesIn(subject.roles).map((own) => [own, [own]]));
     for (const [heir, route] of routes)
       for (const [parent, extension] of subject.policy.store.roles.get(heir) ?? [])
         if (open(extension) && !routes.has(parent)) routes.set(parent, [...route, parent]);

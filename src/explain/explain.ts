@@ -2,6 +2,7 @@ import { FALSE, TRUE } from '../conditions/condition.js';
 import { evaluate } from '../conditions/evaluate.js';
 import type { Decider } from '../policy/decider.js';
 import { allowedRows, deniesRows, type Decision } from '../policy/decision.js';
+import { rolesIn } from '../policy/roles.js';
 import { ModelSchema } from '../sequelize/model-schema.js';
 import { DIALECTS } from '../sql/dialects.js';
 import { placeAt, render } from '../sql/render.js';
@@ -77,7 +78,7 @@ export function explain(decider: Decider, whole: Tests, parts: readonly Tests[])
   const names = (key: 'action' | 'resource'): string =>
     [...new Set(parts.map(({ decision }) => decision[key]))].join(', ');
   return explanationOf({
-    roles: decider.subject.roles.split(',').filter((role) => role !== ''),
+    roles: rolesIn(decider.subject.roles),
     action: names('action'),
     resource: names('resource'),
     verdict,

@@ -3,6 +3,7 @@ import { EmptyResultError } from 'sequelize';
 import { Omnipotent, type Actor } from '../actors/actor.js';
 import { within } from '../actors/scope.js';
 import { AccessControlError, ForbiddenError } from '../errors.js';
+import { rolesIn } from '../policy/roles.js';
 import type { Database } from '../sequelize/internals.js';
 import { promised } from '../support.js';
 
@@ -68,7 +69,7 @@ export async function audited<T>(
       action,
       resource,
       actor,
-      roles: roles ? roles.split(',') : [],
+      roles: rolesIn(roles),
       context,
       rule: refusal?.rule,
       fields: refusal?.fields ?? [],

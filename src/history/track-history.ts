@@ -9,6 +9,7 @@ import { rulesOf } from '../attributes/rules.js';
 import type { Recorder } from '../attributes/setup.js';
 import { compilePath } from '../conditions/path.js';
 import { AccessControlError } from '../errors.js';
+import { rolesIn } from '../policy/roles.js';
 import { badOption, optionOf } from '../sequelize/attribute-options.js';
 import { databaseOf, type Database, type ModelClass, type Options, type Transaction } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
@@ -113,7 +114,7 @@ class History implements Recorder {
     const { identify } = this.options;
     const id = (identify ? identify(subject?.context, options) : userId(subject?.context)) ?? null;
     if (!subject) return actor ? { roles: [], id, omnipotent: true } : id === null ? null : { roles: [], id };
-    return { roles: subject.policy.hasRoles && subject.roles ? subject.roles.split(',') : [], id };
+    return { roles: subject.policy.hasRoles ? rolesIn(subject.roles) : [], id };
   }
 
   async #log(entries: HistoryEntry[], transaction: Transaction | null | undefined): Promise<void> {

@@ -2,6 +2,7 @@ import { ContextWords } from '../explain/context-words.js';
 import { Decider } from '../policy/decider.js';
 import { sampleOf } from '../policy/names.js';
 import type { Policy } from '../policy/policy.js';
+import { keyOfRole } from '../policy/roles.js';
 import { RuleSet } from '../policy/rule-set.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../policy/rule.js';
 import type { Database } from '../sequelize/internals.js';
@@ -71,7 +72,7 @@ export class PolicyAnalysis {
   /** It calls no function of the application, and takes all that depends on the context in the actor's favour. */
   decider(role: string): Decider {
     const { policy, rules } = this;
-    const roles = policy.store.roles.has(role) ? role : '';
+    const roles = policy.store.roles.has(role) ? keyOfRole(role) : '';
     return remember(this.#deciders, roles, () => new Decider({ policy, roles, context: undefined }, 'skip', rules));
   }
 

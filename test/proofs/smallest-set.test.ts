@@ -259,9 +259,14 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     seen.add(wasAllowed ? 'moved' : 'not moved');
   }
 
-  async function canRun(actor) {
-    const refusal = await Pair.count({ actor }).catch((error) => error.message);
-    if (refusal.includes('$can runs in a cycle')) return false;
+  function canRun(rules) {
+    try {
+      ac.setGrants(rules);
+    } catch (error) {
+      if (error.message.includes('$can runs in a cycle')) return false;
+      throw error;
+    }
+    const actor = ac.can('user');
     // MariaDB takes seconds to prepare a query with a dozen steps.
     const sqlOf = (action) => actor.execute(action).sync().on(Node).explain().sql ?? '';
     return ACTIONS.every((action) => sqlOf(action).split(/FROM \W_tree\d+\W INNER/).length <= 8);
@@ -271,9 +276,8 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     const data = await fill(dice);
     for (let round = 0; round < 4; round++) {
       const rules = policy(dice);
-      const actor = ac.setGrants(rules).can('user');
-      if (!(await canRun(actor))) continue;
-      await compareReads(dice, rules, data, actor);
+      if (!canRun(rules)) continue;
+      await compareReads(dice, rules, data, ac.can('user'));
       await compareMove(dice, rules, data);
     }
   }
@@ -343,7 +347,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     const data = await fill(dice);
     const everything = { role: 'user', effect: 'grant', action: 'read', resource: 'Node', where: { size: { $ne: 9 } } };
     const rules = [...policy(dice), ...dice.some([everything], 70)];
-    if (!(await canRun(ac.setGrants(rules).can('user')))) return;
+    if (!canRun(rules)) return;
     for (let round = 0; round < 8; round++) await compareWrite(dice, rules, data);
   }
 

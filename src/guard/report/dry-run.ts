@@ -5,6 +5,7 @@ import { runAs, type Scope } from '../../actors/scope.js';
 import { AccessControlError, ForbiddenError, MissingActorError } from '../../errors.js';
 import type { Decider } from '../../policy/decider.js';
 import type { Subject } from '../../policy/policy.js';
+import { rolesIn } from '../../policy/roles.js';
 import type { Locate } from '../../policy/rule.js';
 import type { ModelClass, Options } from '../../sequelize/internals.js';
 import { atomically } from '../../transactions/atomically.js';
@@ -55,7 +56,7 @@ export class DryRun {
 
   add(difference: Difference, reason?: string): void {
     const { kind, action = this.action, resource = this.model?.name, rule, fields = [], path } = difference;
-    const roles = this.subject?.roles ? this.subject.roles.split(',') : [];
+    const roles = rolesIn(this.subject?.roles);
     const data = { kind, action, resource, roles, rule, fields, path };
     this.#found.set(JSON.stringify(data), { data, reason });
   }
@@ -65,12 +66,12 @@ export class DryRun {
     if (this.isOver) return;
     this.isOver = true;
     if (error instanceof ForbiddenError) {
-      const { action, resource, rule, fields, message } = error;
-      return this.add({ kind: 'refused', action, resource, rule, fields }, message);
+      const { action, resource, rule, fields, advice } = error;
+      return this.add({ kind: 'refused', action, resource, rule, fields }, advice);
     }
     if (error instanceof MissingActorError) return this.add({ kind: 'no-actor' }, error.advice);
     if (error instanceof AccessControlError)
-      return this.add({ kind: error.code === 'RAW_SQL' ? 'raw-sql' : 'refused' }, error.message);
+      return this.add({ kind: error.code === 'RAW_SQL' ? 'raw-sql' : 'refused' }, error.advice);
     if (this.hasFailed) return;
     const name = error instanceof Error ? error.name : 'an error';
     this.add(

@@ -1,3 +1,4 @@
+import type { PolicyAnalysis } from '../policy-analysis.js';
 import type { Terminal } from '../terminal.js';
 import { suggest } from '../../suggest.js';
 
@@ -20,6 +21,8 @@ export interface Input {
   text(option: string): string | undefined;
   /** The values of an option that may be repeated, or hold several names with commas. */
   list(option: string): string[] | undefined;
+  /** The values of `--role`. One that is the whole name of a role of the policy is not split. */
+  roles(analysis: PolicyAnalysis): string[] | undefined;
   warn(message: string): void;
 }
 

@@ -25,10 +25,13 @@ function objectIn(input: Input, option: string): Dictionary | undefined {
   throw new UsageError(`--${option} takes a JSON object, not ${describeType(value)}.`);
 }
 
+const missing = (option: string): Error =>
+  new UsageError(`explain needs --${option}. See sequelize-grants explain --help.`);
+
 function required(input: Input, option: string): string {
   const value = input.list(option)?.join();
   if (value) return value;
-  throw new UsageError(`explain needs --${option}. See sequelize-grants explain --help.`);
+  throw missing(option);
 }
 
 /** Any name may be asked about, so a slip would get a true answer to the wrong question. */
@@ -89,7 +92,8 @@ export const explainCommand: Command = {
   notes: `${MODULE_NOTE}\nThe policy's condition functions are called.`,
   example: `explain src/policy.js --role client --action read --resource Order --context '{"user":{"id":1}}'`,
   async run(input) {
-    const [role, action, name] = [required(input, 'role'), required(input, 'action'), required(input, 'resource')];
+    if (!input.has('role')) throw missing('role');
+    const [action, name] = [required(input, 'action'), required(input, 'resource')];
     const [context, row] = [objectIn(input, 'context'), objectIn(input, 'row')];
     const { ac, sequelize } = await loadModule(input.operands[0]!, input);
     const analysis = surveyOf(ac, sequelize);
@@ -98,7 +102,8 @@ export const explainCommand: Command = {
     const schema = analysis.schemaOf(name);
     const resource: Resource = sequelize.models[schema?.name ?? ''] ?? name;
     try {
-      const explanation = (await ac.can(role).context(context).execute(action).on(resource)).explain(row);
+      const actor = ac.can(input.roles(analysis)).context(context);
+      const explanation = (await actor.execute(action).on(resource)).explain(row);
       if (row && schema) warnOfKeys(input, row, schema, explanation, presetsOf(analysis, schema, explanation));
       return { output: input.has('json') ? asJson(explanation) : explanation.toString() };
     } catch (error) {

@@ -81,6 +81,10 @@ export async function main(
       has: (option) => values.has(option),
       text: (option) => values.get(option)?.[0],
       list: (option) => (values.has(option) ? [...new Set(parseList(values.get(option), `--${option}`))] : undefined),
+      roles: ({ policy }) =>
+        values.has('role')
+          ? [...new Set(values.get('role')!.flatMap((role) => policy.store.namedBy(role)))]
+          : undefined,
     }),
   );
 }

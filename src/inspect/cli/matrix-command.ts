@@ -45,7 +45,7 @@ export const matrixCommand: Command = {
       throw new UsageError('The policy has no roles. If it is loaded from a database, load it in the module.');
     const labels = resourcesOf(analysis).map(({ label }) => label);
     const matrix = matrixOf(analysis, {
-      roles: input.list('role')?.map((role) => oneOf(role, analysis.roles, 'role')),
+      roles: input.roles(analysis)?.map((role) => oneOf(role, analysis.roles, 'role')),
       resources: input.list('model')?.map((name) => oneOf(analysis.schemaOf(name)?.name ?? name, labels, 'model')),
     });
     if (path === undefined) return { output: FORMATS[format](matrix, input.terminal) };

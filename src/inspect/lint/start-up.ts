@@ -16,8 +16,8 @@ function refusalOf(check: () => unknown): Finding[] {
     return [];
   } catch (refusal) {
     if (!(refusal instanceof AccessControlError)) throw refusal;
-    const reported = refusal.code === 'UNCOMMITTED_RULE' || refusal.message.startsWith('Rule "');
-    return reported ? [] : [error('invalid-guard', undefined, refusal.message)];
+    const reported = refusal.code === 'UNCOMMITTED_RULE' || refusal.advice.startsWith('Rule "');
+    return reported ? [] : [error('invalid-guard', undefined, refusal.advice)];
   }
 }
 
