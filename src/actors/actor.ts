@@ -13,3 +13,6 @@ export class Omnipotent extends Actor {
     return undefined;
   }
 }
+
+/** The actor of the guard's own work. */
+export const SYSTEM = new Omnipotent();

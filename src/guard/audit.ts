@@ -1,6 +1,6 @@
 import process from 'node:process';
 import { EmptyResultError } from 'sequelize';
-import { Omnipotent, type Actor } from '../actors/actor.js';
+import { SYSTEM, type Actor } from '../actors/actor.js';
 import { within } from '../actors/scope.js';
 import { AccessControlError, ForbiddenError } from '../errors.js';
 import { rolesIn } from '../policy/roles.js';
@@ -31,8 +31,6 @@ export interface DecisionEvent {
 }
 
 export type Listener = (event: DecisionEvent) => unknown;
-
-const SYSTEM = new Omnipotent();
 
 /** Calls a listener of the application's, without waiting for it. A fault in it becomes a warning. */
 export function tellListener(

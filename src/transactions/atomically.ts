@@ -1,5 +1,5 @@
 import pull from 'lodash/pull.js';
-import { Omnipotent } from '../actors/actor.js';
+import { SYSTEM } from '../actors/actor.js';
 import { currentScope, runAs, sending, within } from '../actors/scope.js';
 import { unstartedTransaction, type Database, type Options, type Transaction } from '../sequelize/internals.js';
 import { extended } from '../support.js';
@@ -26,8 +26,6 @@ interface Opened {
   commit(): Promise<unknown>;
   rollback(): Promise<unknown>;
 }
-
-const SYSTEM = new Omnipotent();
 
 let savepoints = 0;
 

@@ -261,7 +261,9 @@ describe.each(databases)('useCLS on $name', (database) => {
   it('checks and writes in the ambient transaction', async () => {
     may('create').where({ order: OWN }).on('Line');
     may(['read', 'update']).where(OWN).on('Order');
-    Line.addHook('afterCreate', ({ orderId }) => Order.update({ note: 'touched' }, { where: { id: orderId } }));
+    Line.addHook('afterCreate', ({ orderId }, { actor }) =>
+      Order.update({ note: 'touched' }, { where: { id: orderId }, actor }),
+    );
     const work = (fails) =>
       sequelize.transaction(async () => {
         const { id } = await Order.create({ customerId: 1 }, { actor: root });

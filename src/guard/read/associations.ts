@@ -1,3 +1,4 @@
+import { SYSTEM } from '../../actors/actor.js';
 import { currentScope, runAs } from '../../actors/scope.js';
 import { redactionOf } from '../../redact/loaded.js';
 import { checkAttributes } from '../../rewrite/attributes.js';
@@ -41,11 +42,14 @@ export const guardGet = (original: Get): Get =>
 
     const checked = async (own: Entry): Promise<unknown> => {
       // A dry run comes here in another scope than the getter was called in.
-      const { call: outer } = currentScope();
+      const { call: outer, hook } = currentScope();
       const sources = (toArray(given) as Instance[]).map((instance) => withHandle(instance, relation));
-      const internal =
-        (outer?.type === 'association' && outer.relation === relation) ||
-        (outer?.type === 'write' && outer.kind === 'delete');
+      // A cascade with hooks must find every child. Each is then deleted under its own rules, which need no right to read.
+      if (outer?.type === 'write' && outer.kind === 'delete' && !hook) {
+        const all = { ...own.options, actor: SYSTEM, ...(own.isDry && { hooks: false }) };
+        return SYSTEM.run(() => original.call(this, sources[0]!, all));
+      }
+      const internal = outer?.type === 'association' && outer.relation === relation;
       const keepsKeys = internal || outer?.type === 'key-comparison';
       const entry = outer?.type === 'key-comparison' ? { ...own, hookQuery: outer.hookQuery } : own;
       const decider = deciderFor(entry);

@@ -3,7 +3,7 @@
  * Sequelize sends it, so with all that the hooks have done to it.
  */
 import { Op } from 'sequelize';
-import { Omnipotent } from '../../actors/actor.js';
+import { SYSTEM } from '../../actors/actor.js';
 import { not, type Condition } from '../../conditions/condition.js';
 import { isSameValue } from '../../conditions/values.js';
 import { Fragment } from '../../rewrite/fragments.js';
@@ -26,8 +26,6 @@ import { requireVerifiable, verifyRows, type StoredAt } from '../write/verify.js
 import type { WriteCall } from '../write/write-call.js';
 import type { DryRun } from './dry-run.js';
 import type { ReturnedRows } from './returned-rows.js';
-
-const SYSTEM = new Omnipotent();
 
 /** Whether the guard has put SQL of its own into a `where`. */
 function isRewritten(where: unknown): boolean {
