@@ -2,6 +2,7 @@ import { Actor } from '../actors/actor.js';
 import { currentScope, sending } from '../actors/scope.js';
 import { AccessControlError, unsupported } from '../errors.js';
 import { dropAnswers } from '../redact/abilities.js';
+import { hasAliasedColumns, markAliased } from '../redact/aliased.js';
 import { noteRefill } from '../redact/attached.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import { hasMarkers, Template } from '../rewrite/templates/template.js';
@@ -186,9 +187,12 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     if (restricted && !installation.settings.trustsSql)
       return refuse(rawSqlError(`queryInterface.${name}()`, "Use the model's methods"));
     if (isInstance(subject)) dropAnswers(subject.dataValues);
-    if (restricted === false && model && name === 'select' && asksAbilities(options))
-      return selectAllowingAll(model, options, (flat) => original(args[0], args[1], flat));
-    return original(...args);
+    if (!model || name !== 'select') return original(...args);
+    const rows =
+      restricted === false && asksAbilities(options)
+        ? selectAllowingAll(model, options, (flat) => original(args[0], args[1], flat))
+        : original(...args);
+    return hasAliasedColumns(model, options) ? rows.then((found) => markAliased(found, model, options)) : rows;
   };
   return (...args) => promised(() => pass(...args));
 }

@@ -7,6 +7,7 @@ import { isInstance, type Instance, type Options } from '../sequelize/internals.
 import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, put, remember, toArray, type Dictionary } from '../support.js';
 import { answersOf, putAnswers } from './abilities.js';
+import { copyAliased } from './aliased.js';
 import { factsOf, Loaded, markLoaded } from './loaded.js';
 import { parsed, shownValue } from './getters.js';
 import { present, type Unwrap } from './trim.js';
@@ -116,6 +117,7 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
       const source = toArray(value)[index] as Instance;
       if (!isInstance(rebuilt)) return;
       putAnswers(rebuilt.dataValues, answersOf(source.dataValues));
+      copyAliased(source, rebuilt);
       const facts = factsOf(source);
       if (!facts) return;
       successors.set(source, rebuilt);

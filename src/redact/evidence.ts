@@ -5,6 +5,7 @@ import type { Relation, Schema } from '../conditions/schema.js';
 import { isInstance, type Include, type Instance, type ModelClass } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../support.js';
+import { derivedKeys } from './aliased.js';
 import { factsOf, isAltered, redactionOf } from './loaded.js';
 
 /** The tests in an include's `where`, as pairs; undefined if it holds anything but ANDed tests. */
@@ -73,7 +74,7 @@ class DataRow implements Row {
     const { data } = this;
     if (!isInstance(data)) return readKey(data, name);
     const value = data.dataValues[name];
-    return isAltered(redactionOf(data), name, value) || factsOf(data)?.derived?.has(name) ? undefined : value;
+    return isAltered(redactionOf(data), name, value) || derivedKeys(data)?.has(name) ? undefined : value;
   }
 
   related(relation: Relation): ReturnType<Row['related']> {
@@ -112,5 +113,5 @@ export const rowOf = (data: unknown, parent?: Row): Row => new DataRow(data, par
 /** The values of an instance of this model, if all of them are evidence. */
 export function unalteredValues(data: unknown, schema: Schema | undefined): Dictionary | undefined {
   if (!isInstance(data) || schemaOf(data.constructor) !== schema) return undefined;
-  return (redactionOf(data)?.altered ?? factsOf(data)?.derived) ? undefined : data.dataValues;
+  return (redactionOf(data)?.altered ?? derivedKeys(data)) ? undefined : data.dataValues;
 }

@@ -1,3 +1,4 @@
+import { currentScope } from '../actors/scope.js';
 import { evaluate, type Row } from '../conditions/evaluate.js';
 import type { Relation } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
@@ -5,7 +6,7 @@ import { readingView } from '../policy/cached-views.js';
 import { isSameSubject, type Subject } from '../policy/policy.js';
 import { VisibleFields } from '../policy/visible-fields.js';
 import type { View } from '../policy/view.js';
-import type { Instance } from '../sequelize/internals.js';
+import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { rowOf } from './evidence.js';
 import type { Facts } from './loaded.js';
@@ -28,6 +29,15 @@ export function visibleFieldsOf(view: View, row: Row, requiresData = false): Vis
     return typeof answer === 'string' ? view.worst[index] : answer ? '1' : '0';
   });
   return VisibleFields.of(view, answers.join(''));
+}
+
+/** An instance as it is stored, since an unsaved change may be a client's. In its own hooks, the change is being stored. */
+function withoutUnsaved(data: unknown): unknown {
+  if (!isInstance(data) || data._changed.size === 0 || data.isNewRecord) return data;
+  if (currentScope().hook?.rows.has(data)) return data;
+  const stored = { ...data.dataValues };
+  for (const name of data._changed) if (name in data._previousDataValues) stored[name] = data._previousDataValues[name];
+  return Object.create(data, { dataValues: { value: stored } });
 }
 
 /** Whom data is being redacted for, and how they reached it. No rule is consulted until one is needed. */
@@ -65,7 +75,7 @@ export class Viewer {
 
   rowOf(data: unknown): Row {
     const { above, parent } = this.options;
-    return rowOf(data, above?.rowOf(parent));
+    return rowOf(withoutUnsaved(data), above?.rowOf(parent));
   }
 
   below(relation: Relation, parent: unknown): Viewer {

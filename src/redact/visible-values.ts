@@ -6,6 +6,7 @@ import { isInstance, type Instance } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
+import { derivedKeys } from './aliased.js';
 import { isAttached } from './attached.js';
 import { presentRaw } from './conceal.js';
 import { parsed } from './getters.js';
@@ -227,7 +228,8 @@ function asTested(
   const unwrap = unwrapper(viewer, descend);
   const reads = action === undefined || !isWriteAction(action);
   const source = (instance?.dataValues ?? fieldsOf(data)) as Dictionary;
-  const open = (facts?.altered ?? facts?.derived) ? undefined : schema && visibleFields.plain;
+  const derived = instance && derivedKeys(instance);
+  const open = (facts?.altered ?? derived) ? undefined : schema && visibleFields.plain;
   const values: Dictionary = {};
   for (const key of Object.keys(source)) {
     const value = source[key];
@@ -251,7 +253,7 @@ function asTested(
       // Such a value may have been made of any of the related rows.
       const showsAsIs = instance && isSimple(value) && below.view.whole && below.view.rows === TRUE;
       if (shows) shown = showsAsIs ? copy(value, unwrap) : mapIncluded(value, below, descend);
-    } else if (instance && (!schema?.column(key) || facts?.derived?.has(key))) {
+    } else if (instance && (!schema?.column(key) || derived?.has(key))) {
       // A computed value may come from any column, so only one who may read them all may see it.
       const readsAll = schema?.stored().every(({ name }) => isPlain(visibleFields.show(name))) ?? true;
       shown =
@@ -313,7 +315,7 @@ export function visibleValues(data: object, audience: Audience, descend: Descend
     ? visibleFieldsOf(view, stored?.(data) ?? viewer!.rowOf(data), requiresData)
     : VisibleFields.of(view, '');
   if (!visibleFields) return undefined;
-  const isUsual = instance && schema && !facts && action === undefined;
+  const isUsual = instance && schema && !facts && !derivedKeys(instance) && action === undefined;
   const values = isUsual ? byLayout(instance, visibleFields, viewer!, descend) : undefined;
   return { values: values ?? asTested(data, visibleFields, viewer!, descend, action), visibleFields };
 }
