@@ -13,7 +13,6 @@ const DROPPED: unknown[] = [];
 /** Whether the selection goes on. What is never readable is dropped later, together with what a scope selected. */
 function checkSelected({ node, column }: Reference, references: References): boolean {
   if (node.view.shownWhen(column)) return true;
-  references.settings.onWithheld?.(node.schema.name, column.name);
   if (references.strict) throw forbidden(node, column.name, 'no grant lists it. Leave it out of the attributes.');
   return false;
 }
@@ -89,7 +88,10 @@ function checkAlias(alias: unknown, value: Reference | object, node: QueryNode, 
 
 /** A column of another table, which the selection of this one cannot mask or leave out later. */
 function selectForeign(reference: Reference, written: unknown, alias: string, references: References): unknown[] {
-  if (!checkSelected(reference, references)) return DROPPED;
+  if (!checkSelected(reference, references)) {
+    references.settings.onWithheld?.(reference.node.schema.name, reference.column.name);
+    return DROPPED;
+  }
   const partial = references.use(reference);
   return [partial ? [oncePerGroup(partial, references.root), alias] : written];
 }

@@ -76,7 +76,7 @@ describe.each(databases)('association getters on $name', (database) => {
   it('follow a belongsTo from a row that is deleted, or was loaded without its key', async () => {
     may(['read', 'delete']).where(OWN).on('Order', ['note', 'customer.name']);
     const seen = [];
-    Order.addHook('afterDestroy', async (order) => void seen.push(json(await order.getCustomer())));
+    Order.addHook('afterDestroy', async (order, { actor }) => void seen.push(json(await order.getCustomer({ actor }))));
     await ann.run(async () => {
       await (await Order.findByPk(1)).destroy({ force: true });
       seen.push(json(await (await Order.findOne({ attributes: ['customerId'] })).getCustomer()));

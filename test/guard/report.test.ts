@@ -294,7 +294,7 @@ describe.each(databases)('report: true on $name', (database) => {
     Line.options.validate = { hasTags: async () => void (await Tag.count()) };
     onTestFinished(() => void (Line.options.validate = {}));
     await Line.create({}, { actor: ann });
-    expect(found()).toEqual(['refused read Tag', 'rows-withheld read Order']);
+    expect(found()).toEqual(['refused read Tag', 'refused read Order']);
   });
 
   it('leaves JSON whole, and reports it for a row that the actor did not load', async () => {

@@ -35,7 +35,7 @@ async function forum(open, guardOptions = {}, validate = {}) {
   may('*').on('Post', ['*', 'tags', 'pinned']);
   may('*').on('Tag');
   may('*').where({ ownerId: '$.id' }).on('Reply');
-  may('read').mask({ card: 'last4' }).on('Note', ['*', '!score']);
+  may('read').mask({ card: 'last4' }).on('Note', ['*', '!score', '!id']);
   may('read').where({ ownerId: '$.id' }).on('Note', ['score']);
   may('update').on('Note', ['text']);
   may('delete').where({ ownerId: '$.id' }).on('Note');
@@ -62,6 +62,7 @@ const NARROWED = {
     Post.findAll({ where: { id: 0 }, include: { association: 'replies', separate: true }, ...more }),
   "a scope's include": ({ Post }, _, more) => Post.scope('withReplies').findAll(more),
   'a dropped include': ({ Post }, _, more) => Post.findAll({ include: 'secrets', ...more }),
+  'the key of a raw row': ({ Note }, _, more) => Note.findAll({ attributes: ['id'], raw: true, ...more }),
   'all fields': ({ Note }, _, more) => Note.findAll(more),
   'a masked field': ({ Note }, _, more) => Note.findAll({ attributes: ['card'], raw: true, ...more }),
   'a field of an include': ({ Post }, _, more) => Post.findAll({ include: 'notes', ...more }),
@@ -80,6 +81,7 @@ const NARROWED = {
 };
 
 const WHOLE = {
+  'an unreadable key, which stays on the instance': ({ Note }) => Note.findAll({ attributes: ['id'] }),
   'a read of an open model': ({ Tag }) => Tag.findAll(),
   'a count, although fields are hidden': ({ Note }) => Note.count(),
   'readable fields': ({ Note }) => Note.findAll({ attributes: ['id', 'text'], where: { ownerId: 2 } }),

@@ -4,7 +4,9 @@ import { databases, sqliteFile } from '../support/databases.js';
 import { FORBIDDEN, json, OWN, root, useShop } from '../support/shop.js';
 
 describe.each([...databases, sqliteFile])('writing one row on $name', (database) => {
-  const { User, Order, Line, Membership, sequelize, ac, sql, as, may, stored, ann, bob } = useShop(database);
+  const { User, Order, Line, Membership, sequelize, ac, sql, as, may, stored, ann, bob } = useShop(database, {
+    trustHooks: false,
+  });
   const load = (model, id) => model.findByPk(id, { paranoid: false, actor: root });
 
   describe('create', () => {

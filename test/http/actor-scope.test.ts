@@ -6,7 +6,7 @@ import { sqlite } from '../support/databases.js';
 import { ids, OWN, root, useShop } from '../support/shop.js';
 import { ALL_VERSIONS, serve } from './support/servers.js';
 
-const { Order, Line, ac, may, as, ann, bob } = useShop(sqlite, { except: ['Line'] });
+const { Order, Line, ac, may, as, ann, bob } = useShop(sqlite, { except: ['Line'], trustHooks: false });
 const ACTORS = { ann, bob, root };
 const scoped = (options?) => actorScope((request) => ACTORS[request.headers['x-role']], options);
 const orders = async (options?) => ids(await Order.findAll(options));

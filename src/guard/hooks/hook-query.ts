@@ -9,7 +9,7 @@ import { AccessControlError, ForbiddenError } from '../../errors.js';
 import type { Locate } from '../../policy/rule.js';
 import { nodeOf } from '../../rewrite/find-options.js';
 import type { QueryNode } from '../../rewrite/query-node.js';
-import type { Settings } from '../../rewrite/references.js';
+import type { References, Settings } from '../../rewrite/references.js';
 import { includesOf, listedAttributes, type Options } from '../../sequelize/internals.js';
 import type { ModelColumn } from '../../sequelize/model-schema.js';
 import { toArray } from '../../support.js';
@@ -88,24 +88,27 @@ const isBareLinkColumn = (node: QueryNode, { attribute, name }: ModelColumn): bo
 };
 
 /** Tells `onWithheld` of what the policy could keep out of a SELECT, whether the caller, a scope or a hook has asked for it. */
-export function findWithheld(
-  options: Options,
-  node: QueryNode,
-  onWithheld: NonNullable<Settings['onWithheld']>,
-  selects = true,
-): void {
-  const { schema, view } = node;
-  if (node.isRestricted) onWithheld(schema.name);
-  for (const selected of selects ? listedAttributes(options.attributes, node.model) : []) {
-    const [source] = toArray(selected);
-    const column = typeof source === 'string' ? (schema.byField(source) ?? schema.column(source)) : undefined;
-    if (column && view.plainWhen(column) !== TRUE && !isBareLinkColumn(node, column))
-      onWithheld(schema.name, column.name);
-  }
-  for (const include of includesOf(options)) {
-    const child = include._pseudo ? node.child(node.relation!.link!) : nodeOf(include, node);
-    // A separate include lists its attributes only once its own statement is prepared.
-    if (include.separate) findWithheld({}, child, onWithheld);
-    else findWithheld(include, child, onWithheld, selects && options.includeIgnoreAttributes !== false);
-  }
+export function findWithheld(statement: Options, { root, settings: { onWithheld } }: References): void {
+  // An instance keeps its primary key, readable or not.
+  const isKept = (column: ModelColumn, node: QueryNode): boolean =>
+    node.view.plainWhen(column) === TRUE ||
+    (column.primary === true && !statement.raw) ||
+    isBareLinkColumn(node, column);
+  const visit = (options: Options, node: QueryNode): void => {
+    const { schema } = node;
+    if (node.isRestricted) onWithheld?.(schema.name);
+    // A count selects nothing of its includes.
+    const selects = node === root || statement.includeIgnoreAttributes !== false;
+    for (const selected of selects ? listedAttributes(options.attributes, node.model) : []) {
+      const [source] = toArray(selected);
+      const column = typeof source === 'string' ? (schema.byField(source) ?? schema.column(source)) : undefined;
+      if (column && !isKept(column, node)) onWithheld?.(schema.name, column.name);
+    }
+    for (const include of includesOf(options)) {
+      const child = include._pseudo ? node.child(node.relation!.link!) : nodeOf(include, node);
+      // The fields of a separate include are looked at with its own statement.
+      visit(include.separate ? {} : include, child);
+    }
+  };
+  visit(statement, root);
 }

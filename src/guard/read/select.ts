@@ -56,7 +56,7 @@ export function runSelect(
     const options = copyOf(given);
     if (isAggregate && isArray(options.attributes))
       options.attributes = aggregateAttributes(options.attributes, selector, call);
-    if (onWithheld) findWithheld(options, references.root, onWithheld);
+    if (onWithheld) findWithheld(options, references);
     const statement = new GuardedSelect(options, references, handling.keys, isAggregate ? undefined : abilitiesIn);
     if (!statement.plan.isWhole) Object.assign(options, FLAT);
     const onRows = (rows: unknown): unknown => {
