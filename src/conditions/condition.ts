@@ -1,4 +1,5 @@
 import { isOld, sourceOf } from './derived.js';
+import type { JsonType } from './json.js';
 import type { Column, Relation, Schema } from './schema.js';
 
 export type OrderOperator = 'gt' | 'gte' | 'lt' | 'lte';
@@ -23,14 +24,25 @@ export interface Null {
   readonly column: Column;
 }
 
-export interface In {
+/** What a test of a value in JSON may have besides. */
+interface InJson {
+  /**
+   * The types of the values that came from the context, where an unknown answer counts as true. Beside a text, a number
+   * or a boolean of another type, such a value is unknown, and so the test holds.
+   */
+  readonly givenTypes?: readonly JsonType[];
+}
+
+export interface In extends InJson {
   readonly kind: 'in';
   readonly column: Column;
   readonly values: readonly unknown[];
   readonly fallback: boolean;
+  /** It also holds for whatever the column's collation takes for one of these texts. */
+  readonly collated?: readonly string[];
 }
 
-export interface Compare {
+export interface Compare extends InJson {
   readonly kind: 'compare';
   readonly column: Column;
   readonly operator: OrderOperator | TextOperator;
@@ -46,10 +58,12 @@ export interface CompareColumns {
   /** How many relations out the row of `other` is. */
   readonly up: number;
   readonly fallback: boolean;
+  /** It also holds for two texts that the columns' collation takes for equal. */
+  readonly isCollated?: boolean;
 }
 
 /** The column holds a list, and one of these values is an item of it. */
-export interface Contains {
+export interface Contains extends InJson {
   readonly kind: 'contains';
   readonly column: Column;
   readonly values: readonly unknown[];
@@ -156,10 +170,16 @@ export function testsIn(condition: Condition): Test[] {
   return tests;
 }
 
+export const followsCollation = (test: Test): boolean =>
+  (test.kind === 'in' && test.collated !== undefined) || (test.kind === 'columns' && test.isCollated === true);
+
 export const hasSubquery = (condition: Condition): boolean =>
   testsIn(condition).some(
     (test) =>
-      test.kind === 'related' || test.kind === 'recursive' || ('condition' in test && hasSubquery(test.condition)),
+      test.kind === 'related' ||
+      test.kind === 'recursive' ||
+      (test.kind === 'proposed' && followsCollation(test.condition)) ||
+      ('condition' in test && hasSubquery(test.condition)),
   );
 
 function columnsOfRecursive(first: Recursive): Column[] {

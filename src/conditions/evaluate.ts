@@ -1,8 +1,10 @@
 import { isArray } from '../support.js';
+import { isAmong } from './collation.js';
 import type { Compare, CompareColumns, Condition, Contains, In, Related } from './condition.js';
-import { serialized } from './json.js';
+import { atPath, collationOf, sourceOf } from './derived.js';
+import { serialized, typesOtherThan, type JsonType } from './json.js';
 import { isFlatKey, nameFrom, OUT, reachedFrom, rowOut, valueOf, type Answer, type Row } from './row.js';
-import type { ColumnType } from './schema.js';
+import type { Column, ColumnType } from './schema.js';
 import { search } from './search.js';
 import { compare, convert, convertStored, inferType, isOrdered, isTooClose, type Value } from './values.js';
 
@@ -54,6 +56,27 @@ function isIn({ column: { name, type }, values, fallback }: In, stored: unknown)
   return values.includes(value);
 }
 
+/** The text of a column as its table holds it, whatever the test derives from it. */
+function storedText(column: Column, row: Row): string {
+  const { name, type } = sourceOf(column);
+  return convertStored(row.value(name), type) as string;
+}
+
+/** For a text that is not exactly one of the values. */
+function isAmongCollated({ column, collated }: In, row: Row): Answer {
+  return isAmong(storedText(column, row), collated!, row.collation ?? collationOf(column)) ?? column.name;
+}
+
+/** Whether the JSON holds a value beside which one of the context's has the wrong type. */
+function meetsOtherType({ kind, column, givenTypes }: In | Compare | Contains, row: Row): boolean {
+  if (!givenTypes || isFlatKey(column, row)) return false;
+  const { source, path } = column.derived!;
+  const held = valueOf(atPath(source, path!), row);
+  const values = kind !== 'contains' ? [held] : isArray(held) ? held : [];
+  const others = typesOtherThan(givenTypes);
+  return values.some((value) => others.includes(typeof serialized(value) as JsonType));
+}
+
 function compares({ column: { name, type }, operator, value, fallback }: Compare, stored: unknown): Answer {
   if (type.kind === 'untyped') return compareUntyped(stored, operator, value, fallback);
   const converted = convertStored(stored, type);
@@ -84,7 +107,15 @@ function asDouble(value: unknown, type: ColumnType): number | undefined {
   return converted === undefined ? undefined : Number(converted);
 }
 
-function comparesColumns({ column, operator, other, up, fallback }: CompareColumns, row: Row): Answer {
+/** For two texts that are not exactly equal. Where the columns' collations disagree, the database has its own way. */
+function areEqualCollated({ column, other, up }: CompareColumns, row: Row): Answer {
+  const [a, b] = [storedText(column, row), storedText(other, rowOut(row, up))];
+  const [first, second] = [column, other].map((side) => isAmong(a, [b], row.collation ?? collationOf(side)));
+  return first === second && first !== undefined ? first : column.name;
+}
+
+function comparesColumns(test: CompareColumns, row: Row): Answer {
+  const { column, operator, other, up, fallback, isCollated } = test;
   const [left, right] = [valueOf(column, row), valueOf(other, rowOut(row, up))];
   const otherName = OUT.repeat(up) + other.name;
   if (left === null || right === null) return false;
@@ -103,7 +134,7 @@ function comparesColumns({ column, operator, other, up, fallback }: CompareColum
   if (a === undefined || b === undefined) return a === undefined ? column.name : otherName;
   if (isTooClose(left, b, column.type)) return column.name;
   if (isTooClose(right, a, other.type)) return otherName;
-  return OPERATORS[operator](a, b, type);
+  return OPERATORS[operator](a, b, type) || (isCollated === true && areEqualCollated(test, row));
 }
 
 function relates({ relation, condition }: Related, row: Row): Answer {
@@ -134,11 +165,13 @@ export function evaluate(condition: Condition, row: Row): Answer {
       const { column } = condition;
       const stored = valueOf(column, row);
       if (stored === undefined) return column.name;
+      if (condition.kind !== 'null' && meetsOtherType(condition, row)) return true;
       if (stored === null || condition.kind === 'null') return stored === null && condition.kind === 'null';
       if (condition.kind === 'contains') return contains(condition, stored);
       if (column.derived?.path && column.type.kind === 'untyped' && !isFlatKey(column, row))
         return comparesInJson(condition, stored);
-      return condition.kind === 'in' ? isIn(condition, stored) : compares(condition, stored);
+      if (condition.kind === 'compare') return compares(condition, stored);
+      return isIn(condition, stored) || (condition.collated !== undefined && isAmongCollated(condition, row));
     }
     case 'columns':
       return comparesColumns(condition, row);

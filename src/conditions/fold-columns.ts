@@ -6,7 +6,7 @@ import { checkOperator } from './fold-values.js';
 import type { JsonType } from './json.js';
 import type { Scope } from './outer.js';
 import type { RowCondition } from './parse-row.js';
-import { cannotAgree, comparable, resolveName, withCase } from './resolve.js';
+import { cannotAgree, comparable, isCollated, resolveName, withCase } from './resolve.js';
 import type { Column, ColumnType, Schema } from './schema.js';
 
 type Node = Extract<RowCondition, { kind: 'columns' }>;
@@ -98,8 +98,12 @@ export function foldColumns(node: Node, schema: Schema | undefined, fallback: bo
   const otherSchema = up === 0 ? schema : scope.outer[up - 1];
   const isSameRow = up === 0 && !old;
   checkReach(node, otherSchema, scope);
-  const column = withCase(resolveSide(node.name, isSameRow ? node.other : '', schema), ignoreCase);
-  const current = withCase(resolveSide(node.other, isSameRow ? node.name : '', otherSchema), ignoreCase);
+  const sides = [
+    resolveSide(node.name, isSameRow ? node.other : '', schema),
+    resolveSide(node.other, isSameRow ? node.name : '', otherSchema),
+  ];
+  const [column, current] = sides.map((side) => withCase(side, ignoreCase)) as [Column, Column];
+  const followsColumns = operator === 'eq' && sides.every((side) => isCollated(side, ignoreCase, fallback));
   const isItself = up === 0 && isSameColumn(column, current);
   if (isItself && !old)
     throw invalidRule(`"${node.name}" is compared with itself. $col names another column of the same row.`);
@@ -112,6 +116,7 @@ export function foldColumns(node: Node, schema: Schema | undefined, fallback: bo
     other: pair[1],
     up,
     fallback,
+    ...(followsColumns && { isCollated: true }),
   }));
   if (old && scope.old === 'missing') return constant(fallback);
   // A NULL that stays NULL has not changed.

@@ -5,11 +5,11 @@ import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, textOf } from '../support.js';
 import { and, constant, FALSE, or, TRUE, type Condition } from './condition.js';
 import { lowerText, ofJsonType } from './derived.js';
-import { JSON_TYPES, toJsonScalar, type JsonType } from './json.js';
+import { JSON_TYPE_NAMES, toJsonScalar, type JsonType } from './json.js';
 import { instantFor } from './now.js';
 import type { Operand, RowCondition } from './parse-row.js';
 import type { PathReader } from './path.js';
-import { asList, cannotAgree, comparable, resolveName, withCase } from './resolve.js';
+import { asList, cannotAgree, comparable, isCollated, resolveName, withCase } from './resolve.js';
 import type { Column, Schema } from './schema.js';
 import { convert, isOrdered } from './values.js';
 
@@ -55,29 +55,36 @@ export function readOperand(
   return operand.kind === 'now' ? instantFor(operand, column, source.now()) : source.read(operand.read);
 }
 
-/** Gives `make` the usable values of a list of operands, and whether those are all of them. */
-function withValues(
-  operands: readonly Operand[],
-  column: Column,
-  make: (values: unknown[], isComplete: boolean) => Condition,
-): Folding {
-  const literals = operands.flatMap((operand) =>
-    operand.kind === 'literal' ? [convertLiteral(operand.value, column)] : [],
-  );
+/** The values of a list of operands. */
+interface Found {
+  /** The usable ones, in the column's type. The rule's own literals come first. */
+  readonly values: readonly unknown[];
+  /** The same values before `$ignoreCase` lowered them. */
+  readonly given: readonly unknown[];
+  readonly literalCount: number;
+  /** Every value was usable. */
+  readonly isComplete: boolean;
+}
+
+function withValues(operands: readonly Operand[], column: Column, make: (found: Found) => Condition): Folding {
+  const written = operands.flatMap((operand) => (operand.kind === 'literal' ? [operand.value] : []));
+  const literals = written.map((value) => convertLiteral(value, column));
   const variables = operands.filter((operand) => operand.kind !== 'literal');
   const among = (found: readonly unknown[]): Condition => {
-    const values = [...literals];
+    const [values, given] = [[...literals], [...written]];
     let isComplete = true;
     for (const list of found) {
       const items = isArray(list) ? list : list instanceof Set ? [...(list as Set<unknown>)] : [list];
       checkLimit('list length', values.length + items.length);
       for (const item of items) {
         const value = usable(item, column);
-        if (value === undefined) isComplete = false;
-        else values.push(value);
+        isComplete &&= value !== undefined;
+        if (value === undefined) continue;
+        values.push(value);
+        given.push(item);
       }
     }
-    return make(values, isComplete);
+    return make({ values, given, literalCount: literals.length, isComplete });
   };
   const [variable] = variables;
   if (!variable) return among([]);
@@ -85,25 +92,44 @@ function withValues(
   return (source) => {
     const found = readOperand(variable, column, source);
     const value = usable(found, column);
-    return value === undefined ? among([found]) : make([value], true);
+    if (value === undefined) return among([found]);
+    return make({ values: [value], given: [found], literalCount: 0, isComplete: true });
   };
 }
 
+/** For a test in JSON, the `givenTypes` of these values from the context. */
+function typesOf(fromContext: readonly unknown[], fallback: boolean): { givenTypes: JsonType[] } | undefined {
+  const givenTypes = fallback
+    ? JSON_TYPE_NAMES.filter((type) => fromContext.some((value) => typeof value === type))
+    : [];
+  return givenTypes.length > 0 ? { givenTypes } : undefined;
+}
+
 /** A path in JSON is tested once for each type that the values have. */
-function isAmongJson(column: Column, values: readonly unknown[], fallback: boolean): Condition {
-  const tests = (Object.keys(JSON_TYPES) as JsonType[]).map((type): Condition => {
-    const alike = values.filter((value) => typeof value === type);
-    return alike.length === 0 ? FALSE : { kind: 'in', column: ofJsonType(column, type), values: alike, fallback };
+function isAmongJson(column: Column, { values, literalCount }: Found, fallback: boolean): Condition {
+  const tests = JSON_TYPE_NAMES.map((type): Condition => {
+    const isAlike = (value: unknown): boolean => typeof value === type;
+    if (!values.some(isAlike)) return FALSE;
+    const types = typesOf(values.slice(literalCount).filter(isAlike), fallback);
+    return { kind: 'in', column: ofJsonType(column, type), values: values.filter(isAlike), fallback, ...types };
   });
   return or(tests);
 }
 
 export function compileIn(node: Node<'in'>, schema: Schema | undefined, fallback: boolean): Folding {
-  const column = withCase(comparable(resolveName(node.name, schema)), node.ignoreCase);
-  return withValues(node.operands, column, (values, isComplete) => {
+  const stored = comparable(resolveName(node.name, schema));
+  const column = withCase(stored, node.ignoreCase);
+  const followsColumn = isCollated(stored, node.ignoreCase, fallback);
+  return withValues(node.operands, column, (found) => {
+    const { values, given, literalCount, isComplete } = found;
     if (fallback && !isComplete) return TRUE;
-    if (column.type.kind === 'json') return isAmongJson(column, values, fallback);
-    return values.length === 0 ? FALSE : { kind: 'in', column, values, fallback };
+    if (column.type.kind === 'json') return isAmongJson(column, found, fallback);
+    if (values.length === 0) return FALSE;
+    if (followsColumn) return { kind: 'in', column, values, fallback, collated: given.map(String) };
+    // Without a model, a name with dots may be a path in JSON.
+    if (column.derived?.path)
+      return { kind: 'in', column, values, fallback, ...typesOf(values.slice(literalCount), fallback) };
+    return { kind: 'in', column, values, fallback };
   });
 }
 
@@ -115,13 +141,16 @@ export const itemOf = (list: Column): Column => ({
 
 export function compileContains(node: Node<'contains'>, schema: Schema | undefined, fallback: boolean): Folding {
   const column = withCase(asList(resolveName(node.name, schema)), node.ignoreCase);
-  const holdsOne = (values: readonly unknown[]): Condition =>
-    values.length === 0 ? FALSE : { kind: 'contains', column, values, fallback };
-  return withValues(node.operands, itemOf(column), (values, isComplete) => {
-    if (!node.all) return fallback && !isComplete ? TRUE : holdsOne(values);
+  return withValues(node.operands, itemOf(column), ({ values, literalCount, isComplete }) => {
+    const fromContext = column.type.element ? [] : values.slice(literalCount);
+    const holdsOne = (wanted: readonly unknown[], given: readonly unknown[]): Condition =>
+      wanted.length === 0 ? FALSE : { kind: 'contains', column, values: wanted, fallback, ...typesOf(given, fallback) };
+    if (!node.all) return fallback && !isComplete ? TRUE : holdsOne(values, fromContext);
     // Every list holds all of no values, which is seldom what a rule means.
     const isKnown = isComplete && values.length > 0;
-    return and([constant(isKnown || fallback), ...[...new Set(values)].map((value) => holdsOne([value]))]);
+    const written = new Set(values.slice(0, values.length - fromContext.length));
+    const tests = [...new Set(values)].map((value) => holdsOne([value], written.has(value) ? [] : [value]));
+    return and([constant(isKnown || fallback), ...tests]);
   });
 }
 
@@ -143,9 +172,9 @@ export function compileCompare(node: Node<'compare'>, schema: Schema | undefined
   const test = (value: unknown): Condition => {
     if (value === undefined) return constant(fallback);
     const column = columnFor(value);
-    return isJson && !takes(operator, column)
-      ? constant(fallback)
-      : { kind: 'compare', column, operator, value, fallback };
+    if (isJson && !takes(operator, column)) return constant(fallback);
+    const types = whole.derived?.path && operand.kind === 'context' ? typesOf([value], fallback) : undefined;
+    return { kind: 'compare', column, operator, value, fallback, ...types };
   };
   if (operand.kind !== 'literal') return (source) => test(usable(readOperand(operand, whole, source), whole));
   const literal = convertLiteral(operand.value, whole);

@@ -11,6 +11,7 @@ import {
   type VariableTest,
 } from './fold-values.js';
 import { acrossRelations, AT_ANY_DEPTH, inside, TOP } from './outer.js';
+import { misplacedWithDeleted } from './modifiers.js';
 import type { RowCondition } from './parse-row.js';
 import { atAnyDepth } from './recursion.js';
 import { nullable, resolveName, unknownName } from './resolve.js';
@@ -30,10 +31,11 @@ export type Folded = Condition | ((env: FoldEnvironment) => Condition);
 
 type Node<Kind> = Extract<RowCondition, { kind: Kind }>;
 
-function resolveRelation({ name, many, anyDepth }: Node<'related'>, schema: Schema | undefined): Relation {
+function resolveRelation({ name, many, anyDepth, withDeleted }: Node<'related'>, schema: Schema | undefined): Relation {
   if (!schema) return untypedRelation(name, many);
   const relation = schema.relation(name);
   if (!relation && schema.column(name)) {
+    if (withDeleted !== undefined) throw misplacedWithDeleted(name);
     const hint = schema.column(name)!.type.json ? ` For a path inside it, write "${name}.key".` : '';
     throw invalidRule(`"${name}" is a column of ${schema.name}, not an association. Operators start with "$".${hint}`);
   }
@@ -50,6 +52,30 @@ function resolveRelation({ name, many, anyDepth }: Node<'related'>, schema: Sche
       ? `"${name}" leads to one row: write its condition without $some, $every or $none.`
       : `"${name}" leads to many rows: put its condition under $some, $every or $none.`,
   );
+}
+
+/**
+ * The relation as a test follows it. Unless the rule says otherwise, a soft-deleted parent counts where its presence
+ * restricts, and nowhere else. So deleting one never gives access.
+ */
+export function asFollowed<Followed extends Relation>(
+  relation: Followed,
+  { withDeleted }: { readonly withDeleted?: boolean },
+  restricts: boolean,
+): Followed {
+  const counts = withDeleted ?? (restricts && relation.leadsToParents);
+  return counts ? ((relation.withDeleted ?? relation) as Followed) : relation;
+}
+
+function compileNull(node: Node<'null'>, schema: Schema | undefined, fallback: boolean): Condition {
+  const found = schema?.relation(node.name);
+  if (found?.many === false) {
+    const relation = asFollowed(found, node, !fallback);
+    return not({ kind: 'related', relation, condition: TRUE, fallback: !fallback });
+  }
+  const column = nullable(resolveName(node.name, schema));
+  if (schema && node.withDeleted !== undefined) throw misplacedWithDeleted(node.name);
+  return { kind: 'null', column };
 }
 
 /** Applies `make` now if the part does not depend on the context, else each time. */
@@ -78,11 +104,8 @@ export function compile(node: RowCondition, schema: Schema | undefined, fallback
     }
     case 'not':
       return over(compile(node.part, schema, !fallback, scope), not);
-    case 'null': {
-      const relation = schema?.relation(node.name);
-      if (relation?.many === false) return not({ kind: 'related', relation, condition: TRUE, fallback: !fallback });
-      return { kind: 'null', column: nullable(resolveName(node.name, schema)) };
-    }
+    case 'null':
+      return compileNull(node, schema, fallback);
     case 'in':
       return asked(compileIn(node, schema, fallback));
     case 'compare':
@@ -94,7 +117,7 @@ export function compile(node: RowCondition, schema: Schema | undefined, fallback
       return test === node ? foldColumns(node, schema, fallback, scope) : compile(test, schema, fallback, scope);
     }
     case 'related': {
-      const relation = resolveRelation(node, schema);
+      const relation = asFollowed(resolveRelation(node, schema), node, fallback);
       if (node.anyDepth)
         return over(compile(node.condition, schema, fallback, AT_ANY_DEPTH), (condition) =>
           atAnyDepth(relation, condition, fallback),

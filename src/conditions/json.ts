@@ -14,6 +14,12 @@ export const JSON_TYPES = {
 
 export type JsonType = keyof typeof JSON_TYPES;
 
+export const JSON_TYPE_NAMES = Object.keys(JSON_TYPES) as JsonType[];
+
+/** The types of stored values beside which a value of one of the given types is unknown. */
+export const typesOtherThan = (given: readonly JsonType[] = []): JsonType[] =>
+  JSON_TYPE_NAMES.filter((type) => given.some((other) => other !== type));
+
 export const isJsonType = (name: string): name is JsonType => Object.hasOwn(JSON_TYPES, name);
 
 /** An operand as JSON would hold it. Undefined unless it is text, a finite number, true or false. */

@@ -13,7 +13,8 @@ export const readsOld = (condition: Condition): boolean =>
 
 const oldValue = (column: Column, values: OldValues): unknown => derivedValue(values[sourceOf(column).name], column);
 
-function comparedWithOld({ column: given, operator, other, fallback }: CompareColumns, values: OldValues): Condition {
+function comparedWithOld(test: CompareColumns, values: OldValues): Condition {
+  const { column: given, operator, other, fallback, isCollated } = test;
   const old = oldValue(other, values);
   if (old === null) return FALSE;
   // An integer may be compared with a fraction.
@@ -21,9 +22,9 @@ function comparedWithOld({ column: given, operator, other, fallback }: CompareCo
   const stored = convertStored(old, other.type);
   const value = stored === undefined ? undefined : convert(toAttributeValue(stored, other.type), column.type);
   if (value === undefined) return constant(fallback);
-  return operator === 'eq'
-    ? { kind: 'in', column, values: [value], fallback }
-    : { kind: 'compare', column, operator, value, fallback };
+  if (operator !== 'eq') return { kind: 'compare', column, operator, value, fallback };
+  const collated = isCollated && { collated: [String(values[sourceOf(other).name])] };
+  return { kind: 'in', column, values: [value], fallback, ...collated };
 }
 
 export const withOldValues = (condition: Condition, values: OldValues): Condition =>

@@ -4,6 +4,7 @@ import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, toArray, type Dictionary } from '../support.js';
 import type { OrderOperator, TextOperator } from './condition.js';
 import type { Call } from './context-condition.js';
+import { applyIgnoreCase, applyWithDeleted, misplacedWithDeleted } from './modifiers.js';
 import { parseNow, type Now } from './now.js';
 import { compilePath, isPath, type PathReader } from './path.js';
 
@@ -33,7 +34,7 @@ export type RowCondition =
   | { readonly kind: 'constant'; readonly value: boolean }
   | { readonly kind: 'and' | 'or'; readonly parts: readonly RowCondition[] }
   | { readonly kind: 'not'; readonly part: RowCondition }
-  | { readonly kind: 'null'; readonly name: string }
+  | { readonly kind: 'null'; readonly name: string; readonly withDeleted?: boolean }
   | (Comparison & { readonly kind: 'in'; readonly operands: readonly Operand[] })
   | (Comparison & {
       readonly kind: 'compare';
@@ -49,6 +50,8 @@ export type RowCondition =
       readonly condition: RowCondition;
       /** The association is followed any number of times, whether it leads to one row or to many. */
       readonly anyDepth?: true;
+      /** Whether soft-deleted rows count, where the rule says so. */
+      readonly withDeleted?: boolean;
     }
   | { readonly kind: 'can'; readonly action: string }
   | Call;
@@ -80,7 +83,7 @@ export function spellOperators(source: unknown, depth = 1): unknown {
 function describesRow(source: unknown): boolean {
   if (isArray(source)) return source.some(describesRow);
   if (!isPlainObject(source)) return false;
-  const entries = Object.entries(source);
+  const entries = Object.entries(source).filter(([key]) => key !== '$withDeleted');
   const aboutRow = ([key, value]: [string, unknown]): boolean =>
     !key.startsWith('$') || key === '$can' || (LOGIC.includes(key) && describesRow(value));
   return entries.length === 0 || entries.some(aboutRow);
@@ -115,6 +118,11 @@ const some = (name: string, condition: RowCondition): RowCondition => ({
   condition,
 });
 
+const quantifying =
+  (make: (name: string, condition: RowCondition) => RowCondition): OperatorParser =>
+  (parser, name, value) =>
+    parser.quantified(name, value, (condition) => make(name, condition));
+
 const OPERATORS: Record<string, OperatorParser> = {
   $eq: (parser, name, value) => parser.equals(name, value),
   $ne: (parser, name, value) => not(parser.equals(name, value)),
@@ -143,16 +151,10 @@ const OPERATORS: Record<string, OperatorParser> = {
   $and: (parser, name, value) => all(alternatives(value).map((part) => parser.field(name, part))),
   $or: (parser, name, value) => ({ kind: 'or', parts: alternatives(value).map((part) => parser.field(name, part)) }),
   $not: (parser, name, value) => not(parser.field(name, value)),
-  $some: (parser, name, value) => some(name, parser.row(value)),
-  $none: (parser, name, value) => not(some(name, parser.row(value))),
-  $every: (parser, name, value) => not(some(name, not(parser.row(value)))),
-  $anyDepth: (parser, name, value) => ({
-    kind: 'related',
-    name,
-    many: false,
-    condition: parser.row(value),
-    anyDepth: true,
-  }),
+  $some: quantifying(some),
+  $none: quantifying((name, condition) => not(some(name, condition))),
+  $every: quantifying((name, condition) => not(some(name, not(condition)))),
+  $anyDepth: quantifying((name, condition) => ({ kind: 'related', name, many: false, condition, anyDepth: true })),
 };
 
 /** As in Sequelize, `$or: { a: 1, b: 2 }` has one alternative per key. */
@@ -172,26 +174,6 @@ function columnIn(value: unknown): OtherColumn | undefined {
   throw invalidRule(`${key} takes the name of a column and nothing else.`);
 }
 
-/** Gives the setting to each comparison that has none of its own. */
-function withIgnoreCase(node: RowCondition, ignoreCase: boolean): RowCondition {
-  switch (node.kind) {
-    case 'and':
-    case 'or':
-      return { ...node, parts: node.parts.map((part) => withIgnoreCase(part, ignoreCase)) };
-    case 'not':
-      return not(withIgnoreCase(node.part, ignoreCase));
-    case 'null':
-      return node;
-    case 'in':
-    case 'compare':
-    case 'columns':
-    case 'contains':
-      return { ignoreCase, ...node };
-    default:
-      throw invalidRule('$ignoreCase stands beside a comparison of one column, not beside a relation condition.');
-  }
-}
-
 const NO_SQL =
   ' A rule is also tested in memory, so it cannot hold SQL. Write it as plain data, with columns and operators.';
 
@@ -208,6 +190,13 @@ class Parser {
     return all(Object.entries(source).map(([key, value]) => this.#entry(key, value)));
   }
 
+  /** A quantifier's test of the related rows, in which `$withDeleted` may stand as well as beside the quantifier. */
+  quantified(name: string, source: unknown, make: (condition: RowCondition) => RowCondition): RowCondition {
+    if (!isPlainObject(source) || !('$withDeleted' in source)) return make(this.row(source));
+    const { $withDeleted, ...tests } = source;
+    return applyWithDeleted(make(this.row(tests)), name, $withDeleted);
+  }
+
   #entry(key: string, value: unknown): RowCondition {
     if (!key.startsWith('$')) return this.field(key, value);
     if (key === '$not') return not(all(toArray(value).map((part) => this.row(part))));
@@ -221,12 +210,17 @@ class Parser {
     if (key === '$anyDepth')
       throw invalidRule('$anyDepth stands by itself under an association of a model with itself.');
     if (key === '$ignoreCase') throw invalidRule('$ignoreCase belongs under a column, beside its comparison.');
+    if (key === '$withDeleted') throw misplacedWithDeleted();
     if (key in OPERATORS) throw invalidRule(`${key} belongs under a column or a to-many association.`);
-    throw invalidRule(`unknown operator "${key}".${suggestSpelling(key, [...LOGIC, '$can'])}`);
+    throw invalidRule(`unknown operator "${key}".${suggestSpelling(key, [...LOGIC, '$can', '$withDeleted'])}`);
   }
 
   field(name: string, value: unknown): RowCondition {
     if (!isPlainObject(value)) return this.equals(name, value);
+    if ('$withDeleted' in value) {
+      const { $withDeleted, ...tests } = value;
+      return applyWithDeleted(this.field(name, tests), name, $withDeleted);
+    }
     if (describesRow(value)) return { kind: 'related', name, many: false, condition: this.row(value) };
     if ('$ignoreCase' in value) return this.#ignoringCase(name, value);
     return all(
@@ -235,7 +229,7 @@ class Parser {
         if (parse) return parse(this, name, operand);
         const hint = /like|regexp/i.test(key)
           ? ` For text, use $startsWith, $endsWith or $substring${/^\$n/i.test(key) ? ', under $not' : ''}.`
-          : suggestSpelling(key, [...Object.keys(OPERATORS), '$can', '$ignoreCase']);
+          : suggestSpelling(key, [...Object.keys(OPERATORS), '$can', '$ignoreCase', '$withDeleted']);
         throw invalidRule(`unknown operator "${key}" on "${name}".${hint}`);
       }),
     );
@@ -245,7 +239,7 @@ class Parser {
     if (typeof $ignoreCase !== 'boolean') throw invalidRule(`$ignoreCase on "${name}" takes true or false.`);
     if (Object.keys(comparisons).length === 0)
       throw invalidRule(`$ignoreCase on "${name}" needs a comparison beside it, such as $eq.`);
-    return withIgnoreCase(this.field(name, comparisons), $ignoreCase);
+    return applyIgnoreCase(this.field(name, comparisons), $ignoreCase);
   }
 
   equals(name: string, value: unknown): RowCondition {

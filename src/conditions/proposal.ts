@@ -1,4 +1,5 @@
-import { isArray, remember, textOf } from '../support.js';
+import { extended, isArray, remember, textOf } from '../support.js';
+import { ANY_COLLATION } from './collation.js';
 import {
   columnsOf,
   constant,
@@ -172,7 +173,9 @@ export class Proposal {
     }
     if (values.size === 0) return test;
     const isComputed = [...values.values()].some((value) => this.storing.isComputed(value));
-    const answer = isComputed ? undefined : evaluate(test, withValues(undefined, values));
+    // A write does not rest on what is known of a collation: where any could matter, the database is asked.
+    const row = extended(withValues(undefined, values), { collation: ANY_COLLATION });
+    const answer = isComputed ? undefined : evaluate(test, row);
     return typeof answer === 'boolean' ? constant(answer) : { kind: 'proposed', values, condition: test };
   }
 }

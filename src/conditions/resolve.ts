@@ -67,6 +67,10 @@ export function asList(column: Column): Column {
   );
 }
 
+/** Whether an equality follows the column's collation. It does where its truth restricts, unless the rule says not to. */
+export const isCollated = (column: Column, ignoreCase: boolean | undefined, restricts: boolean): boolean =>
+  restricts && ignoreCase !== false && column.type.collation !== undefined;
+
 /** The column as a test with `$ignoreCase` reads it. */
 export function withCase(column: Column, ignoreCase: boolean | undefined): Column {
   if (!ignoreCase) return column;

@@ -1,3 +1,4 @@
+import type { Collation } from './collation.js';
 import { derivedValue, lowerText } from './derived.js';
 import type { Column, Relation } from './schema.js';
 
@@ -12,6 +13,8 @@ export interface Row {
   readonly outer?: Row;
   /** The object that it is read from. */
   readonly data?: unknown;
+  /** What to assume of its columns of text, in place of what is known of them. */
+  readonly collation?: Collation;
 }
 
 /** True, false, or the name of the column or relation that the answer would need. */

@@ -1,3 +1,5 @@
+import type { Collation } from './collation.js';
+
 /** What the policy needs to know of a model. The `sequelize` folder supplies it. */
 export interface Schema {
   readonly name: string;
@@ -27,16 +29,16 @@ export interface ColumnType {
   readonly quirk?: Quirk;
   /** For a column of times without a zone, how the driver makes instants of them. */
   readonly clock?: Clock;
-  /** The column's character set is declared, and is not all of Unicode. */
-  readonly narrow?: boolean;
+  /** The column's character set, where that is declared and is not all of Unicode. */
+  readonly narrow?: string;
   /** Why a rule may not compare this column, although its kind is comparable. */
   readonly refusal?: string;
   /** Whether the column provably stores a converted value as it is given. Without this test, none is known to be. */
   readonly keeps?: (value: never) => boolean;
   /** A NULL that is written stays NULL. */
   readonly keepsNull?: boolean;
-  /** The database takes two texts that differ in letter case for equal, as far as the model tells. */
-  readonly ignoresCase?: boolean;
+  /** For a column of text, how the database compares it, as far as the model tells. */
+  readonly collation?: Collation;
   /** For JSON and JSONB. */
   readonly json?: JsonStorage;
   /** For an array of PostgreSQL whose items a rule can compare. */
@@ -83,6 +85,8 @@ export interface Column {
   readonly field?: string;
   readonly type: ColumnType;
   readonly primary?: boolean;
+  /** How the table itself compares this column's text, where the database has been asked. */
+  readonly storedCollation?: () => Collation | undefined;
   /** Left out of JSON, and read only under a grant that names it. */
   readonly hidden?: boolean;
   /** The database computes it, so any write may change it. */
@@ -113,6 +117,12 @@ export interface Relation {
   readonly target?: Schema;
   /** For a many-to-many relation, the step from its target to the joining row. */
   readonly link?: Relation;
+  /** A foreign key points at each related row: the source's own, or that of a joining row. */
+  readonly leadsToParents?: boolean;
+  /** It finds soft-deleted rows of its target too. A soft-deleted joining row is never followed. */
+  readonly findsDeleted?: boolean;
+  /** The same relation, finding soft-deleted rows too. Without such rows it is this one. */
+  readonly withDeleted?: Relation;
   /** Whether a segment of a field path, such as the `Review` in `Review.mark`, means this relation. */
   answersTo(segment: string): boolean;
 }

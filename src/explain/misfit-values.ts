@@ -1,4 +1,4 @@
-import type { Condition } from '../conditions/condition.js';
+import { followsCollation, type Condition } from '../conditions/condition.js';
 import { evaluate, withValues } from '../conditions/evaluate.js';
 import { reachedFrom, type Row } from '../conditions/row.js';
 import { showValue } from './text.js';
@@ -24,7 +24,11 @@ export function misfitIn(condition: Condition, row: Row, path = ''): string | un
     case 'related': {
       const rows = row.related(condition.relation)?.rows.map((one) => reachedFrom(row, one));
       const other = rows?.find((one) => isOpen(condition.condition, one));
-      return other && misfitIn(condition.condition, other, `${path}${condition.relation.name}.`);
+      const { name, findsDeleted } = condition.relation;
+      if (other) return misfitIn(condition.condition, other, `${path}${name}.`);
+      return findsDeleted && rows
+        ? `the row may lack a soft-deleted ${path}${name}: include it with paranoid: false`
+        : undefined;
     }
     case 'in':
     case 'compare':
@@ -33,9 +37,10 @@ export function misfitIn(condition: Condition, row: Row, path = ''): string | un
       const value = row.value(answer);
       const column =
         condition.kind === 'columns' && answer === condition.other.name ? condition.other : condition.column;
-      return value === undefined
-        ? undefined
-        : `${path}${answer} holds ${showValue(value)}, which is no value of its type (${column.type.label})`;
+      if (value === undefined) return undefined;
+      if (followsCollation(condition) && typeof value === 'string')
+        return `${path}${answer} holds ${showValue(value)}, and only the database knows how its collation compares that`;
+      return `${path}${answer} holds ${showValue(value)}, which is no value of its type (${column.type.label})`;
     }
     default:
       return undefined;

@@ -17,9 +17,12 @@ function heldIn(row: Row, { name, derived }: Column): string {
 function relatedFacts(test: Related, row: Row, holds: boolean, path: string): string[] {
   const { relation, condition } = test;
   const name = path + relation.name;
-  const found = relation.key && row.value(relation.key.name) === null ? [] : (row.related(relation)?.rows ?? []);
+  const key = relation.key && row.value(relation.key.name);
+  const found = key === null ? [] : (row.related(relation)?.rows ?? []);
   const rows = found.map((other) => reachedFrom(row, other));
-  if (rows.length === 0) return [`it has no ${name}`];
+  // A key that points at a parent which the test does not find is worth a word.
+  const mayBeDeleted = relation.withDeleted !== relation && relation.leadsToParents && key !== null;
+  if (rows.length === 0) return [`it has no ${name}${mayBeDeleted ? ' that is not deleted' : ''}`];
   if (!holds && rows.length > 1) return [rowPhrase(asWritten(test), true, path).text];
   const index = holds ? rows.findIndex((other) => evaluate(condition, other) === true) : 0;
   const facts = decidingFacts(condition, rows[index]!, relation.many ? `${name}[${index}].` : `${name}.`);
@@ -34,6 +37,18 @@ function recursiveFacts(test: Recursive, row: Row, path: string): string[] {
   return decidingFacts(met, start.row, path + start.path);
 }
 
+/** For a test that holds, why it does although the values differ. */
+function looseReason(test: Test, row: Row): string | undefined {
+  const strict = { ...test, collated: undefined, isCollated: undefined, givenTypes: undefined };
+  if (evaluate(strict, row) === true) return undefined;
+  if ('givenTypes' in test) return `which the context's ${test.givenTypes!.join(' or ')} cannot be compared with`;
+  if (test.kind === 'in')
+    return `which the database takes for ${test.values.length > 1 ? 'one of ' : ''}${test.values.map((value) => showValue(value)).join(', ')}`;
+  return test.kind === 'columns'
+    ? `which the database takes for ${heldIn(rowOut(row, test.up), test.other)}`
+    : undefined;
+}
+
 function testFacts(test: Test, row: Row, holds: boolean, path: string): string[] {
   if (test.kind === 'related') return relatedFacts(test, row, holds, path);
   if (test.kind === 'recursive') return recursiveFacts(test, row, path);
@@ -41,6 +56,8 @@ function testFacts(test: Test, row: Row, holds: boolean, path: string): string[]
   if (test.kind === 'parent') return [];
   const subject = path + test.column.name;
   const fact = `${subject} is ${heldIn(row, test.column)}`;
+  const reason = holds ? looseReason(test, row) : undefined;
+  if (reason) return [`${fact}, ${reason}`];
   if (holds && (test.kind === 'null' || (test.kind === 'in' && test.values.length === 1))) return [fact];
   const verdict = rowPhrase(asWritten(test), !holds, path).text.slice(subject.length + 1);
   const other = test.kind === 'columns' ? ` (${heldIn(rowOut(row, test.up), test.other)})` : '';

@@ -72,9 +72,12 @@ function otherColumnWords({ other, up = 0, old }: Extract<RowCondition, { kind: 
     : `its ${[...steps.slice(0, steps.length - up), other].join('.')}`;
 }
 
+const deletionWords = ({ withDeleted }: { readonly withDeleted?: boolean }): string =>
+  withDeleted === undefined ? '' : withDeleted ? ' (deleted or not)' : ' (not deleted)';
+
 function relatedPhrase(node: Extract<RowCondition, { kind: 'related' }>, negated: boolean, path: string): Phrase {
   const { condition, many } = node;
-  const name = path + node.name;
+  const name = path + node.name + deletionWords(node);
   if (node.anyDepth) {
     const inner = rowPhrase(condition);
     const where = inner.joint ? `(${inner.text})` : inner.text;
@@ -85,7 +88,8 @@ function relatedPhrase(node: Extract<RowCondition, { kind: 'related' }>, negated
     return {
       text: many ? `it has ${negated ? 'no ' : ''}${name}` : `${name} ${negated ? 'does not exist' : 'exists'}`,
     };
-  if (!many && (!negated || condition.kind === 'can') && condition.kind !== 'constant')
+  const isPlainStep = !many && node.withDeleted === undefined;
+  if (isPlainStep && (!negated || condition.kind === 'can') && condition.kind !== 'constant')
     return rowPhrase(condition, negated, `${name}.`);
   const only = many && negated && condition.kind === 'not';
   const inner = rowPhrase(only ? condition.part : condition);
@@ -93,9 +97,14 @@ function relatedPhrase(node: Extract<RowCondition, { kind: 'related' }>, negated
   return { text: `it has ${amount}${name} where ${inner.joint ? `(${inner.text})` : inner.text}`, joint: 'where' };
 }
 
+function caseWords(node: RowCondition): string {
+  if (!('ignoreCase' in node) || node.ignoreCase === undefined) return '';
+  return node.ignoreCase ? ' in any letter case' : ' exactly';
+}
+
 /** A row condition in plain words. Negations are exact, so they are moved onto the comparisons. */
 export function rowPhrase(node: RowCondition, negated = false, path = ''): Phrase {
-  const anyCase = 'ignoreCase' in node && node.ignoreCase ? ' in any letter case' : '';
+  const anyCase = caseWords(node);
   switch (node.kind) {
     case 'constant':
       return { text: node.value === negated ? 'never' : 'always' };
@@ -107,7 +116,7 @@ export function rowPhrase(node: RowCondition, negated = false, path = ''): Phras
     case 'not':
       return rowPhrase(node.part, !negated, path);
     case 'null':
-      return { text: `${path}${node.name} ${verb('eq', negated)} null` };
+      return { text: `${path}${node.name}${deletionWords(node)} ${verb('eq', negated)} null` };
     case 'in':
       return { text: `${path}${node.name} ${amongWords(node.operands.map(operandWords), negated)}${anyCase}` };
     case 'compare':
@@ -133,9 +142,14 @@ export const presetWords = (presets: Iterable<readonly [string, Operand]>): stri
 const writtenValue = (value: unknown, { type }: Column): unknown =>
   type.kind === 'instant' ? toAttributeValue(value as Value, type) : value;
 
-function anyDepthAsWritten({ relation, condition }: Pick<Related, 'relation' | 'condition'>): RowCondition {
-  return { kind: 'related', name: relation.name, many: false, condition: asWritten(condition), anyDepth: true };
+type Step = Pick<Related, 'relation' | 'condition'>;
+
+function relatedAsWritten({ relation, condition }: Step): Extract<RowCondition, { kind: 'related' }> {
+  const { name, many, findsDeleted } = relation;
+  return { kind: 'related', name, many, condition: asWritten(condition), ...(findsDeleted && { withDeleted: true }) };
 }
+
+const anyDepthAsWritten = (step: Step): RowCondition => ({ ...relatedAsWritten(step), many: false, anyDepth: true });
 
 const named = ({ name, derived }: Column): { name: string; ignoreCase?: true } =>
   derived?.lowered ? { name, ignoreCase: true } : { name };
@@ -179,11 +193,10 @@ export function asWritten(condition: Condition): RowCondition {
       };
     }
     case 'related': {
-      const { name, many } = condition.relation;
       const { condition: inner } = condition;
       if (inner.kind === 'recursive' && 'relation' in inner.source && inner.source.relation === condition.relation)
         return anyDepthAsWritten(inner.source);
-      return { kind: 'related', name, many, condition: asWritten(condition.condition) };
+      return relatedAsWritten(condition);
     }
     case 'recursive': {
       const { source } = condition;

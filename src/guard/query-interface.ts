@@ -19,6 +19,7 @@ import { schemaOf } from '../sequelize/model-schema.js';
 import { isArray, promised, type Dictionary } from '../support.js';
 import { actorOption } from './actor-option.js';
 import type { Installation } from './installation.js';
+import { readCollations } from './read-collations.js';
 import { sendTemplates } from './templates.js';
 import { batchOf, runBulkInsert, runInsert } from './write/send/insert.js';
 import { layer } from '../sequelize/patch.js';
@@ -223,6 +224,7 @@ export function guardDatabase(installation: Installation): void {
   for (const name of HOUSEKEEPING) patch(queryInterface, name, passing(queryInterface));
   patch(database, 'authenticate', passing(database));
   joinTransactions(database);
+  readCollations(database);
   patch(database, 'query', (original: Original) => (given: unknown, options: Options = {}) => {
     const literal = given instanceof Expressions.Literal ? given : undefined;
     const send = (sql: unknown, final: Options): Promise<unknown> => {

@@ -1,7 +1,10 @@
+import { isAmong } from '../conditions/collation.js';
+import { collationOf } from '../conditions/derived.js';
 import { convertLiteral } from '../conditions/fold-values.js';
 import type { RowCondition } from '../conditions/parse-row.js';
 import type { PathReader } from '../conditions/path.js';
-import { UNTYPED, type ColumnType, type Schema } from '../conditions/schema.js';
+import { isCollated } from '../conditions/resolve.js';
+import { UNTYPED, type Column, type ColumnType, type Schema } from '../conditions/schema.js';
 import { convert } from '../conditions/values.js';
 import type { Dictionary } from '../support.js';
 import type { CompiledRule, Program } from './compiled-rule.js';
@@ -12,6 +15,8 @@ interface Equality {
   readonly type: ColumnType;
   readonly literal: unknown;
   readonly slot: number;
+  /** The column, where the test follows its collation. */
+  readonly collated: Column | undefined;
 }
 
 /** Whether a value is in the one form that both back ends compare, so that `===` gives their answer. */
@@ -42,7 +47,7 @@ export class FastPath<Rules> {
     const testsOf = ({ rule, condition }: CompiledRule): Equality[] | undefined => {
       const plain =
         !condition && !rule.check && !rule.presets && rule.items.length === 0 && (!rule.denies || rule.fields.all);
-      return plain ? fastPath.#equalities(rule.where, program.schema) : undefined;
+      return plain ? fastPath.#equalities(rule.where, program.schema, rule.denies) : undefined;
     };
     const [grants, denies] = [program.grants.map(testsOf), program.denies.map(testsOf)];
     if (!grants.every((tests) => tests !== undefined) || !denies.every((tests) => tests !== undefined))
@@ -51,10 +56,10 @@ export class FastPath<Rules> {
     return fastPath;
   }
 
-  #equalities(node: RowCondition | undefined, schema: Schema | undefined): Equality[] | undefined {
+  #equalities(node: RowCondition | undefined, schema: Schema | undefined, denies: boolean): Equality[] | undefined {
     if (!node) return [];
     if (node.kind === 'and') {
-      const parts = node.parts.map((part) => this.#equalities(part, schema));
+      const parts = node.parts.map((part) => this.#equalities(part, schema, denies));
       return parts.every((part) => part !== undefined) ? parts.flat() : undefined;
     }
     if (node.kind !== 'in' || node.operands.length !== 1 || node.name === '__proto__') return undefined;
@@ -62,9 +67,10 @@ export class FastPath<Rules> {
     if (operand.kind === 'now' || node.ignoreCase || name.includes('.')) return undefined;
     const column = schema?.column(name) ?? { name, type: UNTYPED };
     const { type } = column;
+    const collated = isCollated(column, node.ignoreCase, denies) ? column : undefined;
     if (operand.kind === 'context')
-      return [{ name, type, literal: undefined, slot: this.#readers.push(operand.read) - 1 }];
-    return [{ name, type, literal: convertLiteral(operand.value, column), slot: -1 }];
+      return [{ name, type, collated, literal: undefined, slot: this.#readers.push(operand.read) - 1 }];
+    return [{ name, type, collated, literal: convertLiteral(operand.value, column), slot: -1 }];
   }
 
   /** The values that the rules read from the context. Undefined if one is an object, which could change later. */
@@ -106,12 +112,15 @@ function anyHolds(
 
 function allHold(tests: readonly Equality[], values: readonly unknown[], row: object): boolean | undefined {
   for (let index = 0; index < tests.length; index++) {
-    const { name, type, literal, slot } = tests[index]!;
+    const { name, type, literal, slot, collated } = tests[index]!;
     const wanted = slot < 0 ? literal : values[slot];
     // A method is never settled, so it needs no test of its own.
     const stored = (row as Dictionary)[name];
     if (!isSettled(wanted, type)) return undefined;
-    if (stored !== wanted) return typeof stored === typeof wanted && isSettled(stored, type) ? false : undefined;
+    if (stored === wanted) continue;
+    if (typeof stored !== typeof wanted || !isSettled(stored, type)) return undefined;
+    const isEqual = collated ? isAmong(stored as string, [wanted as string], collationOf(collated)) : false;
+    if (!isEqual) return isEqual;
   }
   return true;
 }

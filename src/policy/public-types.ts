@@ -117,7 +117,7 @@ interface Operators<T, Name> {
   $contains?: Items<T>;
   /** The list has at least one of these. */
   $overlap?: Items<T>;
-  /** The comparisons beside it take `A` to `Z` for `a` to `z`. */
+  /** With true, the comparisons beside it take `A` to `Z` for `a` to `z`. With false they are exact, even in a deny. */
   $ignoreCase?: boolean;
   /** This does not hold. */
   $not?: ColumnTest<T, Name>;
@@ -138,10 +138,21 @@ type InAnyCase<T, Name> = string extends T
 
 type ColumnTest<T, Name> = Equal<T, Name> | Operators<T, Name> | InAnyCase<T, Name>;
 
+interface WithDeleted {
+  /**
+   * Whether soft-deleted rows of this association count. By default, only a parent does, and only against the actor.
+   *
+   * @example { project: { ownerId: '$.user.id', $withDeleted: true } }
+   */
+  $withDeleted?: boolean;
+}
+
+type RelatedRow<M extends Model> = RowCondition<M> & WithDeleted;
+
 type AnyDepth<M extends Model> =
   | {
       /** Some row matches that is one or more steps away along this association. */
-      $anyDepth: RowCondition<M>;
+      $anyDepth: RelatedRow<M>;
     }
   | {
       /** This does not hold. */
@@ -149,18 +160,18 @@ type AnyDepth<M extends Model> =
     };
 
 type RelationTest<Target> = Target extends readonly (infer Item extends Model)[]
-  ? {
+  ? WithDeleted & {
       /** At least one related row matches. */
-      $some?: RowCondition<Item>;
+      $some?: RelatedRow<Item>;
       /** Every related row matches. */
-      $every?: RowCondition<Item>;
+      $every?: RelatedRow<Item>;
       /** No related row matches. */
-      $none?: RowCondition<Item>;
+      $none?: RelatedRow<Item>;
       /** Some row matches that is one or more steps away along this association. */
-      $anyDepth?: RowCondition<Item>;
+      $anyDepth?: RelatedRow<Item>;
     }
   : Target extends Model
-    ? RowCondition<Target> | AnyDepth<Target> | null
+    ? RelatedRow<Target> | (AnyDepth<Target> & WithDeleted) | null
     : never;
 
 interface Logic<M extends Model> {

@@ -2,6 +2,7 @@ import { Op } from 'sequelize';
 import type { Row } from '../conditions/evaluate.js';
 import { readKey } from '../conditions/path.js';
 import type { Relation, Schema } from '../conditions/schema.js';
+import { isSameValue } from '../conditions/values.js';
 import { isInstance, type Include, type Instance, type ModelClass } from '../sequelize/internals.js';
 import { schemaOf, type ModelRelation } from '../sequelize/model-schema.js';
 import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../support.js';
@@ -21,9 +22,15 @@ function testsOf(where: unknown): [string, unknown][] | undefined {
     : undefined;
 }
 
-/** Whether a `where` keeps the very rows that a relation condition sees: those in scope that are not soft-deleted. */
-function keepsAll({ where }: Include, model: ModelClass, scope: Dictionary = {}): boolean {
-  const { deletedAt } = model._timestampAttributes;
+/** Whether a `where` keeps the very rows that a relation condition sees: those in scope, soft-deleted or not as it says. */
+function keepsAll(
+  { where, paranoid }: Include,
+  model: ModelClass,
+  scope: Dictionary = {},
+  findsDeleted = false,
+): boolean {
+  if (findsDeleted && paranoid !== false) return false;
+  const deletedAt = findsDeleted ? undefined : model._timestampAttributes.deletedAt;
   const allowed = ([key, test]: [string, unknown]): boolean => {
     const name = model.fieldRawAttributesMap[key]?.fieldName ?? key;
     const isLive = isPlainObject(test) && (test as Record<symbol, unknown>)[Op.eq] === null;
@@ -32,7 +39,7 @@ function keepsAll({ where }: Include, model: ModelClass, scope: Dictionary = {})
   return testsOf(where)?.every(allowed) ?? false;
 }
 
-function isComplete(instance: Instance, { name, association }: ModelRelation): boolean {
+function isComplete(instance: Instance, { name, association, findsDeleted }: ModelRelation): boolean {
   const include = instance._options.includeMap?.[name];
   if (
     !include ||
@@ -53,15 +60,17 @@ function isComplete(instance: Instance, { name, association }: ModelRelation): b
     return false;
   const { through } = association;
   return (
-    keepsAll(include, association.target, association.scope) &&
+    keepsAll(include, association.target, association.scope, findsDeleted) &&
     (!through || keepsAll(include.through!, through.model, through.scope))
   );
 }
 
 function isSoftDeleted(data: unknown, model: ModelClass): boolean {
   const { deletedAt } = model._timestampAttributes;
-  if (!deletedAt || model.rawAttributes[deletedAt]!.defaultValue) return false;
-  return Boolean(isInstance(data) ? data.dataValues[deletedAt] : readKey(data, deletedAt));
+  const marker = deletedAt && (isInstance(data) ? data.dataValues[deletedAt] : readKey(data, deletedAt));
+  if (!deletedAt || marker === undefined) return false;
+  const { attribute, type } = schemaOf(model).column(deletedAt)!;
+  return attribute.defaultValue ? !isSameValue(marker, attribute.defaultValue, type) : Boolean(marker);
 }
 
 class DataRow implements Row {
@@ -84,14 +93,14 @@ class DataRow implements Row {
     let items = toArray(loaded ?? []);
     if (!relation.target) return { rows: items.map((item) => rowOf(item)), complete: true };
 
-    const { association, key, targetKey, link, many } = relation as ModelRelation;
+    const { association, key, targetKey, link, many, isBelongsTo, findsDeleted } = relation as ModelRelation;
     // With paranoid: false and without the column, a deleted row cannot be told from a live one.
-    const { deletedAt } = association.target._timestampAttributes;
+    const deletedAt = findsDeleted ? undefined : association.target._timestampAttributes.deletedAt;
     const include = isInstance(data) ? data._options.includeMap?.[relation.name] : undefined;
     if (include?.on || include?.through?.paranoid === false) return undefined;
     if (deletedAt && include?.paranoid === false && items.some((item) => rowOf(item).value(deletedAt) === undefined))
       return undefined;
-    items = items.filter((item) => !isSoftDeleted(item, association.target));
+    if (deletedAt) items = items.filter((item) => !isSoftDeleted(item, association.target));
     const rows = items.map((item) => rowOf(item));
     // A key that was changed after loading leaves the old related rows in place.
     const own = this.value(key.name);
@@ -100,10 +109,10 @@ class DataRow implements Row {
       return own !== undefined && other !== undefined && textOf(own)?.toLowerCase() !== textOf(other)?.toLowerCase();
     };
     if (!link && rows.some(stale)) return undefined;
-    return {
-      rows,
-      complete: !isInstance(data) || (!many && rows.length > 0) || isComplete(data, relation as ModelRelation),
-    };
+    if (!many && rows.length > 0) return { rows, complete: true };
+    if (isInstance(data)) return { rows, complete: isComplete(data, relation as ModelRelation) };
+    // A plain object does not tell how it was loaded. Where its key has no parent, that may have been left out as deleted.
+    return { rows, complete: !(findsDeleted && isBelongsTo) };
   }
 }
 

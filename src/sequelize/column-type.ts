@@ -1,7 +1,9 @@
+import { ANY_COLLATION, CITEXT, EXACT, padded, type Collation } from '../conditions/collation.js';
 import type { Clock, ColumnType } from '../conditions/schema.js';
 import { cutInstant, isComparable } from '../conditions/values.js';
 import type { Dictionary } from '../support.js';
 import { isOffset, isSteady, mysql2Clock, PROCESS_CLOCK, sequelizeClock } from './clocks.js';
+import { MYSQL_DEFAULT, mysqlCollation, sqliteCollation } from './collations.js';
 import { readDeclared, type Declared } from './declared-type.js';
 import type { Attribute, DataType, ModelClass } from './internals.js';
 
@@ -71,28 +73,42 @@ const ASCII = /^[\t\n\r -~]*$/;
 /** The characters that a TEXT of MySQL has room for, at four bytes each. */
 const TEXT_ROOM: Partial<Record<string, number>> = { tiny: 63, medium: 4_194_303, long: 1_073_741_823 };
 
-const text: Describe = ({ key, size, variant = '', binary, charset, collation }, { dialect, mysql }) => {
+function collationOf({ key, binary, collation }: Declared, { dialect, mysql }: Setting): Collation {
+  if (dialect === 'sqlite') return sqliteCollation(key === 'CITEXT' ? 'nocase' : collation);
+  if (mysql && binary) return padded(EXACT);
+  if (mysql) return collation === undefined ? MYSQL_DEFAULT : mysqlCollation(collation);
+  if (key === 'CITEXT') return CITEXT;
+  // Only a collation that the application has created may be nondeterministic.
+  const isBuiltIn = /^(?:default|c|posix|ucs_basic|[a-z]{2}_[a-z]{2}\b.*|.*-x-icu)$/.test(collation ?? 'default');
+  const named = isBuiltIn ? EXACT : ANY_COLLATION;
+  return key === 'CHAR' ? padded(named) : named;
+}
+
+const text: Describe = (declared, setting) => {
+  const { key, size, variant = '', binary, charset, collation } = declared;
+  const { dialect, mysql } = setting;
   if (dialect === 'sqlite') {
     const caseless = key === 'CITEXT' || collation !== undefined;
     return {
       kind: 'text',
       keeps: always,
       ...(caseless && { quirk: 'caseless' }),
-      ...((key === 'CITEXT' || collation === 'nocase') && { ignoresCase: true }),
+      collation: collationOf(declared, setting),
     };
   }
   const encoding = charset ?? collation?.split('_')[0];
   if (mysql ? encoding === 'binary' : binary) return { kind: 'text', refusal: 'it holds bytes, not text' };
   const room = size ?? (mysql ? (TEXT_ROOM[variant] ?? 16_383) : Infinity);
-  const padded = key === 'CHAR';
+  const isPadded = key === 'CHAR';
   return {
     kind: 'text',
-    keeps: (value: string) => value.length <= room && !(padded && value.endsWith(' ')) && (!mysql || ASCII.test(value)),
+    keeps: (value: string) =>
+      value.length <= room && !(isPadded && value.endsWith(' ')) && (!mysql || ASCII.test(value)),
     ...(size !== undefined && { precision: size }),
-    ...(padded && { quirk: 'padded' }),
-    ...(key === 'CITEXT' && { quirk: 'caseless', ignoresCase: true }),
-    ...(mysql && !binary && !/_(bin|cs)(_ks)?$/.test(collation ?? '') && { ignoresCase: true }),
-    ...(mysql && encoding !== undefined && encoding !== 'utf8mb4' && { narrow: true }),
+    ...(isPadded && { quirk: 'padded' }),
+    ...(key === 'CITEXT' && { quirk: 'caseless' }),
+    collation: collationOf(declared, setting),
+    ...(mysql && encoding !== undefined && encoding !== 'utf8mb4' && { narrow: encoding }),
   };
 };
 
@@ -104,8 +120,13 @@ const enumeration: Describe = ({ values = [], charset, collation }, { mysql }) =
   const isPlain = (value: string, index: number): boolean =>
     ASCII.test(value) && !value.endsWith(' ') && members.indexOf(members[index]!) === index;
   const kept = new Set(values.filter((value, index) => typeof value === 'string' && (!mysql || isPlain(value, index))));
-  const narrow = mysql && !(charset ?? collation ?? 'utf8mb4').startsWith('utf8mb4');
-  return { kind: 'enum', values, keeps: (value: string) => kept.has(value), ...(narrow && { narrow }) };
+  const encoding = charset ?? collation?.split('_')[0] ?? 'utf8mb4';
+  return {
+    kind: 'enum',
+    values,
+    keeps: (value: string) => kept.has(value),
+    ...(mysql && encoding !== 'utf8mb4' && { narrow: encoding }),
+  };
 };
 
 const uuid: Describe = ({ isText }, { dialect, mysql }) => {

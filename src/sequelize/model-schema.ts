@@ -1,6 +1,7 @@
 import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import { jsonOptionsOf, rolesOf } from './attribute-options.js';
+import { storedCollation } from './collations.js';
 import { attributeType } from './column-type.js';
 import { readDeclared } from './declared-type.js';
 import { baseOf, isModel, tableIdentity, type Association, type Attribute, type ModelClass } from './internals.js';
@@ -59,6 +60,7 @@ export class ModelSchema implements Schema {
         field: attribute.field,
         attribute,
         primary: attribute.primaryKey === true,
+        storedCollation: () => storedCollation(this.model, attribute.field),
         hidden: json.get(name)?.hidden === true,
         hasGetter: Object.hasOwn(this.model.prototype._customGetters, name),
         serialized: json.get(name)?.serialize !== undefined,
@@ -144,7 +146,12 @@ export class ModelRelation implements Relation {
   readonly source: ModelSchema;
   readonly target: ModelSchema;
 
-  constructor(readonly association: Association) {
+  #withDeleted: ModelRelation | undefined;
+
+  constructor(
+    readonly association: Association,
+    readonly findsDeleted = false,
+  ) {
     this.name = association.as;
     this.many = association.associationType.endsWith('Many');
     this.source = schemaOf(association.source);
@@ -153,6 +160,21 @@ export class ModelRelation implements Relation {
 
   get isBelongsTo(): boolean {
     return this.association.associationType === 'BelongsTo';
+  }
+
+  get leadsToParents(): boolean {
+    return this.isBelongsTo || this.link !== undefined;
+  }
+
+  get withDeleted(): ModelRelation {
+    if (!this.skipsDeleted) return this;
+    this.#withDeleted ??= new ModelRelation(this.association, true);
+    return this.#withDeleted;
+  }
+
+  /** Whether its target has soft-deleted rows, and it does not find them. */
+  get skipsDeleted(): boolean {
+    return !this.findsDeleted && this.association.target._timestampAttributes.deletedAt !== undefined;
   }
 
   get key(): ModelColumn {

@@ -301,7 +301,7 @@ export interface Database {
       readonly autoIncrement: { readonly defaultValue: boolean };
     };
   };
-  readonly modelManager: { removeModel(model: ModelClass): void };
+  readonly modelManager: { readonly models: readonly ModelClass[]; removeModel(model: ModelClass): void };
   readonly connectionManager: {
     /** Only for SQLite. */
     readonly connections?: object;

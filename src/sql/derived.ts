@@ -1,14 +1,12 @@
 /** Derived columns and tests on lists, as SQL. They must agree with `conditions/derived.ts` on every row. */
-import type { Contains, In } from '../conditions/condition.js';
-import { JSON_TYPES, type JsonScalar, type JsonType } from '../conditions/json.js';
+import type { Compare, Contains, In } from '../conditions/condition.js';
+import { JSON_TYPE_NAMES, JSON_TYPES, typesOtherThan, type JsonScalar, type JsonType } from '../conditions/json.js';
 import type { Column, ColumnType, Derivation } from '../conditions/schema.js';
 import { isKeptExactly, type Value } from '../conditions/values.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import type { JsonPath, JsonValue } from './json-dialects.js';
 import type { Place } from './place.js';
 import type { Sql } from './sql.js';
-
-const JSON_TYPE_NAMES = Object.keys(JSON_TYPES) as JsonType[];
 
 const sourceSql = ({ source, old }: Derivation, place: Place): string =>
   (old ? (place.stored ?? place) : place).column(source as ModelColumn);
@@ -48,11 +46,22 @@ export function indexedEquality({ column: { derived }, values }: In, place: Plac
   return place.sql.dialect.json.equals?.(pathOf(derived, place), values as JsonScalar[]);
 }
 
-function renderJsonList({ column, values, fallback }: Contains, place: Place): string {
+const hasType = ({ type }: JsonValue, types: readonly JsonType[], { dialect: { json } }: Sql): string =>
+  `${type} IN (${types.map((name) => json.types[name]).join(', ')})`;
+
+/** A test of a path in JSON, which also holds where one of the context's values has the wrong type. */
+export function orOtherType(test: string, { column, givenTypes }: In | Compare, place: Place): string {
+  if (!givenTypes) return test;
+  const value = place.sql.dialect.json.at(pathOf(column.derived!, place));
+  return `(${test} OR ${hasType(value, typesOtherThan(givenTypes), place.sql)})`;
+}
+
+function renderJsonList({ column, values, fallback, givenTypes }: Contains, place: Place): string {
   const { sql } = place;
   const { dialect } = sql;
   const derived = column.derived!;
   const ignoresCase = derived.lowered === true;
+  const anyOfTypes = typesOtherThan(givenTypes);
   const matches = (item: JsonValue): string => {
     const tests = JSON_TYPE_NAMES.flatMap((type) => {
       const alike = values.filter((value) => typeof value === type);
@@ -61,11 +70,13 @@ function renderJsonList({ column, values, fallback }: Contains, place: Place): s
       const comparable = type === 'string' ? dialect[ignoresCase ? 'lower' : 'exact'](value) : value;
       return literals.length === 0 ? [] : [`${comparable} IN (${literals.join(', ')})`];
     });
+    if (givenTypes) tests.push(hasType(item, anyOfTypes, sql));
     return `(${tests.join(' OR ')})`;
   };
   return dialect.json.hasItem(pathOf(derived, place), {
     values: values as JsonScalar[],
     ignoresCase,
+    anyOfTypes,
     fallback,
     matches,
   });

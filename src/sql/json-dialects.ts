@@ -22,6 +22,8 @@ export interface ListSearch {
   readonly values: readonly JsonScalar[];
   /** Items must be compared one by one, through `matches`. */
   readonly ignoresCase: boolean;
+  /** Any item of one of these types counts as found too. */
+  readonly anyOfTypes: readonly JsonType[];
   readonly fallback: boolean;
   matches(item: JsonValue): string;
 }
@@ -75,7 +77,7 @@ export function postgresJson(text: Text): JsonDialect {
     equals: containsOne,
     hasItem(path, search) {
       const lists = search.values.map((value) => [value]);
-      if (!search.ignoresCase) return containsOne(path, lists);
+      if (!search.ignoresCase && search.anyOfTypes.length === 0) return containsOne(path, lists);
       const items = `jsonb_array_elements(CASE jsonb_typeof(${at(path)}) WHEN 'array' THEN ${at(path)} END)`;
       return `EXISTS (SELECT 1 FROM ${items} AS _item (_value) WHERE ${search.matches(valueOf('_item._value'))})`;
     },
@@ -120,6 +122,17 @@ export function mysqlJson(text: Text): JsonDialect {
 
   const valueOf = (json: string): JsonValue => ({ type: `JSON_TYPE(${json})`, scalar: `JSON_UNQUOTE(${json})` });
 
+  /** Enough to tell, by the text of a list without escapes and lists in it, that it has no item of these types. */
+  function lacksTypes(list: string, types: readonly JsonType[]): string[] {
+    const lacks = (mark: string): string => `LOCATE(${text(mark)}, ${list}) = 0`;
+    if (types.length === 0) return [];
+    if (!types.includes('number')) return [lacks('"'), lacks('e')];
+    const quotes = `LENGTH(${list}) - LENGTH(REPLACE(${list}, '"', ''))`;
+    return types.includes('string')
+      ? [`JSON_LENGTH(${list}) = 0`]
+      : [lacks('{'), `${quotes} = 2 * JSON_LENGTH(${list})`];
+  }
+
   /** MySQL 5.7 has no JSON_TABLE. Each digit of the index is tested against the length before the next is joined. */
   function itemByItem(list: string, search: ListSearch): string {
     const terms = PLACES.map((place) => `_d${place}.n * ${place}`);
@@ -150,6 +163,7 @@ export function mysqlJson(text: Text): JsonDialect {
         const hasNumbers = search.values.some((value) => typeof value === 'number');
         const marks = ['[', '\\', ...(hasNumbers ? ['.', 'e-', 'E-'] : [])];
         const isPlain = marks.map((mark) => `LOCATE(${text(mark)}, ${list}, 2) = 0`);
+        isPlain.push(...lacksTypes(list, search.anyOfTypes));
         const found = search.values.map((value) => `JSON_CONTAINS(${list}, ${text(JSON.stringify(value))})`);
         cases.push(`WHEN ${isPlain.join(' AND ')} THEN ${found.join(' OR ')}`);
       }

@@ -1,7 +1,7 @@
 import { Utils } from 'sequelize';
 import type { Condition } from '../conditions/condition.js';
 import { baseOf, type ModelClass, type TableName } from '../sequelize/internals.js';
-import type { ModelColumn } from '../sequelize/model-schema.js';
+import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
 import type { Dictionary } from '../support.js';
 import type { Sql } from './sql.js';
 import type { InnerQueries } from './trees/inner-queries.js';
@@ -56,9 +56,14 @@ export interface Place {
   readonly outer?: Place;
   /** Where `column` gives proposed values, the place that gives the stored ones. */
   readonly stored?: Place;
+  /** The proposed values that `column` gives, by attribute. */
+  readonly proposed?: ReadonlyMap<string, unknown>;
 }
 
 export type Render = (condition: Condition, place: Place) => string;
+
+export const among = (sql: string, literals: readonly string[]): string =>
+  literals.length === 1 ? `${sql} = ${literals[0]}` : `${sql} IN (${literals.join(', ')})`;
 
 export function placeAt(sql: Sql, model: ModelClass, alias: string, depth = 0): Place {
   return { sql, model, depth, column: ({ field }) => `${sql.quote(alias)}.${sql.quote(field)}` };
@@ -73,16 +78,27 @@ export function tableOf(model: ModelClass, { sql, model: queried }: Place): Tabl
 }
 
 /** Sequelize adds neither the paranoid clause nor an association's scope to a subquery of ours. */
-export function liveRows(
+function keptRows(
   model: ModelClass,
   scope: Dictionary | undefined,
+  isLive: boolean,
   alias: string,
-  { generator }: Sql,
+  sql: Sql,
 ): string[] {
-  const { deletedAt } = model._timestampAttributes;
+  const { generator } = sql;
+  const deletedAt = isLive ? model._timestampAttributes.deletedAt : undefined;
   const live = deletedAt ? { [deletedAt]: model.rawAttributes[deletedAt]!.defaultValue ?? null } : undefined;
   return [live, scope]
     .map((where) => where && Utils.mapWhereFieldNames(where, model as never))
     .map((where) => generator.whereItemsQuery(where, { model, prefix: alias }))
-    .filter((clause) => clause !== '');
+    .filter((clause) => clause !== '')
+    .map((clause) => `(${clause})`);
 }
+
+/** The tests that a row of a relation's target must pass to be found by it. */
+export const targetTests = ({ association, findsDeleted }: ModelRelation, alias: string, sql: Sql): string[] =>
+  keptRows(association.target, association.scope, !findsDeleted, alias, sql);
+
+/** The same for a joining row of a many-to-many relation. */
+export const linkTests = ({ association: { through } }: ModelRelation, alias: string, sql: Sql): string[] =>
+  keptRows(through!.model, through!.scope, true, alias, sql);

@@ -17,9 +17,10 @@ import { wallsFrom, wallText } from '../sequelize/clocks.js';
 import { isExpression } from '../sequelize/internals.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
 import { extended } from '../support.js';
-import { columnSql, indexedEquality, renderContains } from './derived.js';
+import { fitsCharset, renderCollatedColumns, renderCollatedIn } from './collated.js';
+import { columnSql, indexedEquality, orOtherType, renderContains } from './derived.js';
 import { gapText } from './gaps.js';
-import { liveRows, placeAt, tableOf, type Place } from './place.js';
+import { among, linkTests, placeAt, tableOf, targetTests, type Place } from './place.js';
 import { uncached } from './statement-settings.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
 
@@ -48,9 +49,6 @@ function subject(column: Column, place: Place): string {
   return type.kind === 'instant' ? dialect.instantOf(sql, type) : sql;
 }
 
-const among = (sql: string, literals: readonly string[]): string =>
-  literals.length === 1 ? `${sql} = ${literals[0]}` : `${sql} IN (${literals.join(', ')})`;
-
 /** Joins as a balanced tree, since SQLite refuses expressions more than 1,000 deep. */
 function join(parts: readonly string[], operator: 'AND' | 'OR'): string {
   if (parts.length === 1) return parts[0]!;
@@ -70,8 +68,6 @@ function renderInstant(column: Column, sign: '>=' | '<', instant: number, place:
     ? `(${comparable} >= ${first} AND (${comparable} < ${second} OR ${comparable} >= ${third}))`
     : `(${comparable} < ${third} AND (${comparable} < ${first} OR ${comparable} >= ${second}))`;
 }
-
-const isAscii = (value: unknown): boolean => !/\P{ASCII}/u.test(value as string);
 
 /** No integer column holds more than 64 bits, and in a list MySQL would take a longer number for the nearest that fits. */
 const isStorable = (value: unknown): boolean =>
@@ -100,8 +96,7 @@ function renderIn({ column, values, fallback }: In, place: Place): string {
     return `(${plain} >= ${literals[0]} AND ${plain} <= ${literals[0]})`;
   }
   if (!isText(type) || column.derived || !sql.dialect.exactHidesIndex(type)) return among(comparable, literals);
-  // MySQL fails on a plain comparison with a character that the column's character set lacks.
-  if (type.narrow && !values.every(isAscii)) return among(comparable, literals);
+  if (!values.every((value) => fitsCharset(value as string, type))) return among(comparable, literals);
   return `(${among(plain, literals)} AND ${among(comparable, literals)})`;
 }
 
@@ -118,7 +113,8 @@ function renderCompare({ column, operator, value }: Compare, place: Place): stri
 
 const placeOut = (place: Place, up: number): Place => (up === 0 ? place : placeOut(place.outer!, up - 1));
 
-function renderColumns({ column, operator, other, up }: CompareColumns, place: Place): string {
+function renderColumns(condition: CompareColumns, place: Place): string {
+  const { column, operator, other, up, isCollated } = condition;
   const { dialect } = place.sql;
   const mixed = !column.type.clock !== !other.type.clock;
   const side = (part: Column, at: Place): string => {
@@ -126,7 +122,9 @@ function renderColumns({ column, operator, other, up }: CompareColumns, place: P
     if (part.type.kind !== 'instant') return comparable;
     return dialect.toMilliseconds(mixed && part.type.clock ? dialect.fromUtc(comparable) : comparable);
   };
-  const test = `${side(column, place)} ${SIGNS[operator]} ${side(other, placeOut(place, up))}`;
+  const outer = placeOut(place, up);
+  const exact = `${side(column, place)} ${SIGNS[operator]} ${side(other, outer)}`;
+  const test = isCollated ? renderCollatedColumns(condition, place, outer, exact) : exact;
   return up > 0 && isText(other.type) ? uncached(test, place.sql.database) : test;
 }
 
@@ -141,16 +139,15 @@ function renderJoin({ relation, condition }: Related, place: Place, correlated: 
   const target = extended(placeAt(sql, place.model, alias, place.depth + 1), { outer: place });
   let from = sql.generator.quoteTable(tableOf(association.target, place), alias);
   let innerKey = target.column(targetKey);
-  const clauses = liveRows(association.target, association.scope, alias, sql);
+  const tests = targetTests(relation as ModelRelation, alias, sql);
   if (link) {
-    const { model, scope } = association.through!;
+    const { model } = association.through!;
     const through = placeAt(sql, model, `${alias}l`);
     const on = `${through.column(link.target.column(association.otherKey!)!)} = ${innerKey}`;
     from = `${sql.generator.quoteTable(tableOf(model, place), `${alias}l`)} INNER JOIN ${from} ON ${on}`;
     innerKey = through.column(link.target.column(association.foreignKey)!);
-    clauses.push(...liveRows(model, scope, `${alias}l`, sql));
+    tests.push(...linkTests(relation as ModelRelation, `${alias}l`, sql));
   }
-  const tests = clauses.map((clause) => `(${clause})`);
   if (narrow) tests.push(...narrow(target));
   else if (condition !== TRUE) tests.push(render(condition, target));
   if (correlated) tests.unshift(`${innerKey} = ${place.column(key)}`);
@@ -190,7 +187,7 @@ function renderProposed({ values, condition }: Proposed, place: Place): string {
     const converted = target.type.kind === 'instant' ? convert(value, target.type) : undefined;
     return converted === undefined ? sql.stored(value, target) : sql.literal(converted, target.type);
   };
-  const proposed = extended(place, { column, stored: place });
+  const proposed = extended(place, { column, stored: place, proposed: values });
   if (condition.kind === 'related' && hasRecursion(condition) && values.has(condition.relation.key!.name))
     return renderMove(condition, values.get(condition.relation.key!.name), proposed, place);
   return condition.kind === 'related' ? renderRelated(condition, proposed, true) : render(condition, proposed);
@@ -222,11 +219,12 @@ export function render(condition: Condition, place: Place): string {
     case 'null':
       return `${columnSql(condition.column, place)} IS NULL`;
     case 'in':
-      return indexedEquality(condition, place) ?? renderIn(condition, place);
+      if (condition.collated) return renderCollatedIn(condition, place, () => renderIn(condition, place));
+      return orOtherType(indexedEquality(condition, place) ?? renderIn(condition, place), condition, place);
     case 'contains':
       return renderContains(condition, place);
     case 'compare':
-      return renderCompare(condition, place);
+      return orOtherType(renderCompare(condition, place), condition, place);
     case 'columns':
       return renderColumns(condition, place);
     case 'related':

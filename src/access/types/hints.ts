@@ -24,13 +24,15 @@ type OperatorHints<S, M, Type> = {
   [Key in EqualityOperator | OrderOperator | TextOperator | ListOperator | '$between']?: ValueHints<S, M, Type>;
 } & { $ignoreCase?: boolean; $not?: ValueHints<S, M, Type>; $and?: unknown; $or?: unknown };
 
-type QuantifierHints<S, M> = { [Key in Quantifier]?: RowHints<S, M> };
+type RelatedHints<S, M> = RowHints<S, M> & { $withDeleted?: boolean };
+
+type QuantifierHints<S, M> = { [Key in Quantifier]?: RelatedHints<S, M> } & { $withDeleted?: boolean };
 
 type FieldHints<S, M, Name> =
   | (Name extends ColumnName<M>
       ? ValueHints<S, M, ColumnType<M, Name>> | OperatorHints<S, M, ColumnType<M, Name>>
       : never)
-  | (Name extends RelationName<M> ? RowHints<S, Target<M, Name>> | QuantifierHints<S, Target<M, Name>> : never);
+  | (Name extends RelationName<M> ? RelatedHints<S, Target<M, Name>> | QuantifierHints<S, Target<M, Name>> : never);
 
 export type RowHints<in out S, in out M> = {
   [Key in ColumnName<M> | RelationName<M> | '$and' | '$or' | '$not' | '$can']?: Key extends '$can'

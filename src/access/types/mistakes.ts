@@ -173,14 +173,21 @@ type ColumnTest<P extends Place, Name extends string, Column, Test> = unknown ex
     ? Operands<P, Name, Column, Test>
     : { [Key in GivenKey<Test>]: ColumnOperator<Beside<P, Test>, Name, Column, Key, Test[Key]> }[GivenKey<Test>];
 
+type WithDeleted<Value> = Value extends boolean ? never : `$withDeleted takes true or false, not ${Described<Value>}`;
+
+/** The test under a quantifier, which may say `$withDeleted`. */
+type Quantified<P extends Place, Test> = Test extends { $withDeleted: infer Value }
+  ? WithDeleted<Value> | RowTest<P, Omit<Test, '$withDeleted'>>
+  : RowTest<P, Test>;
+
 type ManyKey<P extends Place, Name extends string, Key, Value> = Key extends Quantifier
-  ? RowTest<Inside<P, Name>, Value>
+  ? Quantified<Inside<P, Name>, Value>
   : Key extends Logic
     ? RelationTest<P, Name, ItemOf<Value>>
     : `${Named<P>}.${Name} is a list, and takes $some, $every or $none, not ${Key & string}`;
 
 type OneKey<P extends Place, Name extends string, Key extends string, Value> = Key extends '$anyDepth'
-  ? RowTest<Inside<P, Name>, Value>
+  ? Quantified<Inside<P, Name>, Value>
   : Key extends Logic
     ? RelationTest<P, Name, ItemOf<Value>>
     : [Key, Value] extends [EqualityOperator, null]
@@ -194,9 +201,11 @@ type RelationTest<P extends Place, Name extends string, Test> = unknown extends 
     : Test extends Leaf | readonly unknown[]
       ? `${Named<P>}.${Name} is an association, and takes a condition, not ${Described<Test>}`
       : {
-          [Key in GivenKey<Test>]: RelationType<P['model'], Name> extends readonly unknown[]
-            ? ManyKey<P, Name, Key, Test[Key]>
-            : OneKey<P, Name, Key, Test[Key]>;
+          [Key in GivenKey<Test>]: Key extends '$withDeleted'
+            ? WithDeleted<Test[Key]>
+            : RelationType<P['model'], Name> extends readonly unknown[]
+              ? ManyKey<P, Name, Key, Test[Key]>
+              : OneKey<P, Name, Key, Test[Key]>;
         }[GivenKey<Test>];
 
 type RowKey<P extends Place, Key extends string, Value> = Key extends Logic

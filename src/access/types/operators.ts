@@ -15,4 +15,4 @@ export type OperandKey = '$value' | '$now' | '$col' | '$outer' | '$old';
 
 export type Comparison = EqualityOperator | OrderOperator | TextOperator | ListOperator | '$between';
 
-export type Operator = Logic | Quantifier | Comparison | OperandKey | '$can' | '$ignoreCase';
+export type Operator = Logic | Quantifier | Comparison | OperandKey | '$can' | '$ignoreCase' | '$withDeleted';

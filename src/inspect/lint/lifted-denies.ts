@@ -22,26 +22,11 @@ function testedForNull(node: RowCondition | undefined, path = ''): string[] {
 }
 
 function liftedByParent(rule: Rule, relation: ModelRelation, path: string, considered: ReadonlySet<string>): Finding[] {
-  const { key, name, source, target } = relation;
-  if (!relation.isBelongsTo || considered.has(path + name)) return [];
+  const { key, name, source, isBelongsTo } = relation;
+  if (!isBelongsTo || !isNullable(key) || considered.has(path + name) || considered.has(path + key.name)) return [];
   const mend = `To deny those rows too, add { ${name}: null } under $or, or turn the test round: $not: { ${name}: { … } }.`;
-  const findings: Finding[] = [];
-  if (isNullable(key) && !considered.has(path + key.name)) {
-    const message = `It does not hold where ${source.name}.${key.name} is NULL, as there is no ${name} to test. ${mend}`;
-    findings.push(warning('null-lifts-deny', rule, message));
-  }
-  if (target.model._timestampAttributes.deletedAt) {
-    const message = `It stops holding once the ${name} of a row of ${source.name} is soft-deleted, since conditions do not see deleted rows. ${mend}`;
-    findings.push(warning('deleted-parent-lifts-deny', rule, message));
-  }
-  return findings;
-}
-
-/** A tree has a top, so there a NULL key is no oversight. */
-function liftedOnTheWay(rule: Rule, { name, target }: ModelRelation): Finding[] {
-  if (!target.model._timestampAttributes.deletedAt) return [];
-  const message = `It stops holding once a ${target.name} on the way along "${name}" is soft-deleted, since conditions do not see deleted rows. Delete the rows beyond it too.`;
-  return [warning('deleted-parent-lifts-deny', rule, message)];
+  const message = `It does not hold where ${source.name}.${key.name} is NULL, as there is no ${name} to test. ${mend}`;
+  return [warning('null-lifts-deny', rule, message)];
 }
 
 function liftedByNull(rule: Rule, name: string, { schema, path }: Level, considered: ReadonlySet<string>): Finding[] {
@@ -62,9 +47,8 @@ function lifted(rule: Rule, node: RowCondition | undefined, level: Level, consid
     if (test.kind === 'related') {
       const relation = schema.relation(test.name)!;
       const below = { schema: relation.target, path: `${path}${test.name}.`, positive };
-      const byRelation = test.anyDepth
-        ? liftedOnTheWay(rule, relation)
-        : liftedByParent(rule, relation, path, considered);
+      // A tree has a top, so there a NULL key is no oversight.
+      const byRelation = test.anyDepth ? [] : liftedByParent(rule, relation, path, considered);
       const outer = comparedFromInside(test, positive).filter((use) => use.positive);
       return [
         ...(positive ? byRelation : []),

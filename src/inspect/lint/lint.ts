@@ -6,7 +6,6 @@ import type { Database } from '../../sequelize/internals.js';
 import { describeType } from '../../support.js';
 import { schemasOf, PolicyAnalysis } from '../policy-analysis.js';
 import { cancelledPaths } from './cancelled-paths.js';
-import { caseSensitiveDenies } from './case-sensitive-denies.js';
 import { deadGrants } from './dead-grants.js';
 import { exposedSecrets } from './exposed-secrets.js';
 import type { Finding } from './finding.js';
@@ -24,7 +23,6 @@ const CHECKS = [
   unknownNames,
   sharedTables,
   liftedDenies,
-  caseSensitiveDenies,
   deadGrants,
   cancelledPaths,
   writableConditions,

@@ -1,3 +1,4 @@
+import { ANY_COLLATION, EXACT } from '../../conditions/collation.js';
 import type { Compare, In } from '../../conditions/condition.js';
 import { convertLiteral } from '../../conditions/fold-values.js';
 import { lowerText } from '../../conditions/derived.js';
@@ -74,7 +75,32 @@ function literalTest(subject: string, test: In | Compare): Formula {
 function contextTest(row: SymbolicRow, name: string, operator: string, operand: Operand, fallback: boolean): Formula {
   const [subject, path] = [subjectOf(row, name), operandWords(operand)];
   const test = atom(`${subject} ${operator} ${path}`, { subject, pins: operator === 'in' });
-  return unlessMissing(path, all([not(isNull(row, name)), test]), fallback);
+  const misfit = fallback && isJsonPath(row, name) && atom(`${subject} has another type than ${path}`);
+  return unlessMissing(path, all([not(isNull(row, name)), any([test, misfit])]), fallback);
+}
+
+/** Whether an equality of this column may hold for another spelling, as far as the model tells. */
+export function mayBeCollated(
+  row: SymbolicRow,
+  name: string,
+  ignoreCase: boolean | undefined,
+  fallback: boolean,
+): boolean {
+  if (!fallback || ignoreCase === false || isJsonPath(row, name)) return false;
+  return !row.schema || (row.schema.column(name)?.type.collation ?? EXACT) !== EXACT;
+}
+
+/** That the column holds what its collation takes for the operand. */
+function isTakenFor(row: SymbolicRow, name: string, operand: Operand): Formula {
+  const isText = operand.kind === 'context' || (operand.kind === 'literal' && typeof operand.value === 'string');
+  if (!isText) return false;
+  const key = `${row.subject(name)} is taken for ${operandWords(operand)}`;
+  if (operand.kind === 'context')
+    return all([not(isNull(row, name)), atom(key, { subject: row.subject(name), pins: true })]);
+  const { subject, column, value } = typed(row, name, operand.value);
+  const loose = { name, type: { ...column.type, collation: column.type.collation ?? ANY_COLLATION } };
+  const test: In = { kind: 'in', column: loose, values: [value], fallback: true, collated: [value as string] };
+  return all([not(isNull(row, name)), atom(key, { subject, test, pins: true })]);
 }
 
 /** That there is a value for a literal to be compared with. In JSON, it must be of the literal's type. */
@@ -106,8 +132,14 @@ function inAnyCase(
   return any([exact, operand.kind === 'context' ? unlessMissing(operandWords(operand), test, fallback) : test]);
 }
 
-export function isAmong({ name, operands, ignoreCase }: Node<'in'>, row: SymbolicRow, fallback: boolean): Formula {
-  const exactly = (operand: Operand): Formula => isAmong({ kind: 'in', name, operands: [operand] }, row, fallback);
+export function isAmong(node: Node<'in'>, row: SymbolicRow, fallback: boolean): Formula {
+  const { name, operands, ignoreCase } = node;
+  const collated = mayBeCollated(row, name, ignoreCase, fallback) ? operands : [];
+  return any([isSpelledAs(node, row, fallback), ...collated.map((operand) => isTakenFor(row, name, operand))]);
+}
+
+function isSpelledAs({ name, operands, ignoreCase }: Node<'in'>, row: SymbolicRow, fallback: boolean): Formula {
+  const exactly = (operand: Operand): Formula => isSpelledAs({ kind: 'in', name, operands: [operand] }, row, fallback);
   if (ignoreCase) {
     // An ENUM may not have the value as it is spelled.
     const isEnum = row.schema?.column(name)?.type.kind === 'enum';
@@ -160,7 +192,13 @@ export function hasItems(node: Node<'contains'>, row: SymbolicRow, fallback: boo
     const words = operandWords(operand);
     const amount = operand.kind === 'literal' ? 'the item' : node.all ? 'all of' : 'one of';
     const key = `${subjectOf(row, name)} has ${amount} ${words}${ignoreCase ? ' in any case' : ''}`;
-    const test = all([not(isNull(row, name)), atom(key)]);
+    const isJson = !row.schema?.column(name)?.type.element;
+    const misfit =
+      fallback &&
+      isJson &&
+      operand.kind === 'context' &&
+      atom(`${subjectOf(row, name)} has an item of another type than ${words}`);
+    const test = all([not(isNull(row, name)), any([atom(key), misfit])]);
     return operand.kind === 'literal' ? test : unlessMissing(`${amount} ${words}`, test, fallback);
   };
   return (node.all ? all : any)(operands.map(has));

@@ -18,7 +18,9 @@ interface Demand {
 }
 
 function candidatesOf(demands: readonly Demand[]): readonly unknown[] | undefined {
-  const listing = demands.find(({ test, value }) => value && test.kind === 'in')?.test as In | undefined;
+  // A collation may take more texts for a value than can be listed.
+  const listing = demands.find(({ test, value }) => value && test.kind === 'in' && !test.collated)?.test as
+    In | undefined;
   const { type } = demands[0]!.test.column;
   return listing?.values ?? (type.kind === 'boolean' ? [true, false] : type.values);
 }

@@ -1,5 +1,5 @@
 import type { Call, ContextCondition } from '../../conditions/context-condition.js';
-import { compile } from '../../conditions/fold.js';
+import { asFollowed, compile } from '../../conditions/fold.js';
 import { acrossRelations } from '../../conditions/outer.js';
 import type { RowCondition } from '../../conditions/parse-row.js';
 import { AccessControlError } from '../../errors.js';
@@ -33,7 +33,7 @@ const MOST_FOLLOWED = 500;
 interface Assumptions {
   /** The rules that answer `$can`. Without them it may be anything. */
   readonly held?: RoleRules;
-  /** Every foreign key that is not NULL leads to a row. */
+  /** Every foreign key that is not NULL leads to a row, and no row is soft-deleted. */
   readonly linked?: boolean;
 }
 
@@ -83,7 +83,15 @@ export class Translator {
         return not(this.#row(node.part, row, !fallback));
       case 'null': {
         const relation = row.schema?.relation(node.name);
-        return relation ? not(this.#related(relation, row, () => true)) : isNull(row, node.name);
+        if (relation) return not(this.#related(asFollowed(relation, node, !fallback), row, () => true));
+        if (row.schema || node.withDeleted === undefined) return isNull(row, node.name);
+        return not(
+          this.#row(
+            { ...node, kind: 'related', many: false, condition: { kind: 'constant', value: true } },
+            row,
+            !fallback,
+          ),
+        );
       }
       case 'in':
         return isAmong(node, row, fallback);
@@ -96,9 +104,14 @@ export class Translator {
         return test === node ? comparesColumns(node, row, fallback) : this.#row(test, row, fallback);
       }
       case 'related': {
-        const inner = (other: SymbolicRow): Formula => this.#row(node.condition, { ...other, outer: row }, fallback);
-        const relation = row.schema?.relation(node.name);
-        if (node.anyDepth) return this.#anyDepth(node.name, row, inner);
+        const found = row.schema?.relation(node.name);
+        const relation = found && asFollowed(found, node, fallback);
+        const inner = (other: SymbolicRow): Formula =>
+          all([
+            found !== undefined || counts(node, other, fallback),
+            this.#row(node.condition, { ...other, outer: row }, fallback),
+          ]);
+        if (node.anyDepth) return this.#anyDepth(node.name, relation, row, inner);
         if (relation) return this.#related(relation, row, inner);
         const other = symbolicRow(undefined, row.subject(node.name));
         return node.many ? some(other.name, inner(other)) : all([not(isNull(row, node.name)), inner(other)]);
@@ -117,7 +130,12 @@ export class Translator {
     return all([not(isNull(row, key.key.name)), exists, inner(other)]);
   }
 
-  #related(relation: ModelRelation, row: SymbolicRow, inner: (other: SymbolicRow) => Formula): Formula {
+  #live(relation: ModelRelation | undefined, other: SymbolicRow): Formula {
+    return !relation?.skipsDeleted || this.assumptions.linked === true || isLive(other);
+  }
+
+  #related(relation: ModelRelation, row: SymbolicRow, test: (other: SymbolicRow) => Formula): Formula {
+    const inner = (other: SymbolicRow): Formula => all([this.#live(relation, other), test(other)]);
     const { near, far } = keysOf(relation);
     const { scope, through } = relation.association;
     if (relation.isBelongsTo) return this.parent(row, near, inner, scope);
@@ -127,10 +145,14 @@ export class Translator {
     return some(child.name, far ? this.parent(child, far, inner, scope) : inner(child));
   }
 
-  #anyDepth(name: string, row: SymbolicRow, inner: (other: SymbolicRow) => Formula): Formula {
-    const relation = row.schema?.relation(name);
+  #anyDepth(
+    name: string,
+    relation: ModelRelation | undefined,
+    row: SymbolicRow,
+    inner: (other: SymbolicRow) => Formula,
+  ): Formula {
     const distant = symbolicRow(row.schema, `${row.subject(relation?.key.name ?? name)} beyond ${name}`);
-    const further = some(distant.name, inner(distant));
+    const further = some(distant.name, all([this.#live(relation, distant), inner(distant)]));
     return relation ? this.#related(relation, row, (other) => any([inner(other), further])) : further;
   }
 
@@ -216,6 +238,17 @@ export class Translator {
     const items = rule.items.map((item) => atom(`${before.name}: ${callKey(item)}`, { opaque: true }));
     return all([this.context(held.condition, denies), (denies ? any : all)(tests), ...presets, ...items]);
   }
+}
+
+const isLive = ({ name }: SymbolicRow): Formula => atom(`${name} is not deleted`);
+
+/** Without a model, that a related row is one that the test finds. Any association may lead to parents. */
+function counts(
+  { name, withDeleted }: Extract<RowCondition, { kind: 'related' }>,
+  other: SymbolicRow,
+  fallback: boolean,
+): Formula {
+  return any([isLive(other), withDeleted ?? (fallback && atom(`${name} leads to parents`))]);
 }
 
 function some(subject: string, inner: Formula): Formula {

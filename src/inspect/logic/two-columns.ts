@@ -1,6 +1,6 @@
 import type { Scope } from '../../conditions/outer.js';
 import type { RowCondition } from '../../conditions/parse-row.js';
-import { isNull, subjectOf } from './comparisons.js';
+import { isNull, mayBeCollated, subjectOf } from './comparisons.js';
 import { all, any, atom, not, type Formula } from './formula.js';
 import type { SymbolicRow } from './symbolic-row.js';
 
@@ -28,12 +28,14 @@ export function comparesColumns(
   const filled = [not(isNull(row, name)), not(isNull(otherRow, other))];
   if (!old && (operator === 'lte' || operator === 'gte'))
     return all([...filled, any([atom(keyOf(operator === 'lte' ? 'lt' : 'gt')), atom(key)])]);
-  if (!old || row.outer || operator !== 'eq' || name !== other) return all([...filled, atom(key)]);
+  const isCollated = operator === 'eq' && mayBeCollated(row, name, ignoreCase, fallback);
+  const isTakenFor = isCollated && atom(`${left} is taken for ${right}`, { opaque: row.written !== undefined });
+  if (!old || row.outer || operator !== 'eq' || name !== other) return all([...filled, any([atom(key), isTakenFor])]);
 
   const isColumn = row.schema?.column(name) !== undefined;
   if (isColumn && left === right) return true;
   if (row.written === name && !ignoreCase) return false;
   // A write to a JSON column may or may not change this path, and no finding may rest on either.
   const unchanged = atom(key, { opaque: row.written !== undefined });
-  return any([all([...filled, unchanged]), all(filled.map(not))]);
+  return any([all([...filled, any([unchanged, isTakenFor])]), all(filled.map(not))]);
 }

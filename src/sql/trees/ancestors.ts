@@ -10,9 +10,9 @@ import {
 } from '../../conditions/condition.js';
 import { cycleOf, hasRecursion, recursionOf, type Step } from '../../conditions/recursion.js';
 import type { ModelColumn, ModelRelation } from '../../sequelize/model-schema.js';
-import type { Pin, Place, Render } from '../place.js';
+import { targetTests, type Pin, type Place, type Render } from '../place.js';
 import { isPinned } from './pins.js';
-import { live, Walk, whereAll, type Source } from './walk.js';
+import { Walk, whereAll, type Source } from './walk.js';
 
 /** A UNION compares these exactly on every database, and they take little room. */
 const CARRIED_KINDS = new Set<unknown>(['integer', 'boolean', 'uuid']);
@@ -39,7 +39,7 @@ function selectStarts(starts: readonly Condition[], passed: Place, walk: Walk, r
   const row = walk.source(association.target, 1);
   const on = [
     `${row.column(targetKey)} = ${passed.column(key)}`,
-    ...live(row, association.scope),
+    ...targetTests(joined.relation as ModelRelation, row.alias, row.sql),
     ...walk.tests(joined.condition, row),
   ];
   const tests = starts.map((start) =>

@@ -42,7 +42,7 @@ function plainParentOf(test: Recursive): ModelRelation | undefined {
   if (otherHop || hop?.condition !== TRUE) return undefined;
   const relation = hop.relation as ModelRelation;
   const { isBelongsTo, association, target, targetKey } = relation;
-  const takesAnyRow = !association.scope && !target.model._timestampAttributes.deletedAt;
+  const takesAnyRow = !association.scope && !relation.skipsDeleted;
   return isBelongsTo && takesAnyRow && targetKey.primary && target.primaryKey.length === 1 ? relation : undefined;
 }
 

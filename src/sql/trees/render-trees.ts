@@ -33,6 +33,7 @@ export function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Re
     wanted.columns.map(({ field }) => field),
     wanted.via?.source.name,
     wanted.via?.name,
+    wanted.via?.findsDeleted,
     pin?.column.field,
     pin?.values,
   ];

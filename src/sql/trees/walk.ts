@@ -4,8 +4,7 @@ import { cycleOf, recursionOf, type Step } from '../../conditions/recursion.js';
 import { unsupported } from '../../errors.js';
 import type { ModelClass } from '../../sequelize/internals.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
-import type { Dictionary } from '../../support.js';
-import { liveRows, tableOf, type Pin, type Place, type Render } from '../place.js';
+import { linkTests, tableOf, targetTests, type Pin, type Place, type Render } from '../place.js';
 import { InnerQueries } from './inner-queries.js';
 import { pinAcross } from './pins.js';
 import { enableSettings, TREE } from '../statement-settings.js';
@@ -53,10 +52,8 @@ export interface Wanted {
   readonly via?: ModelRelation;
 }
 
-export const live = (row: Source, scope: Dictionary | undefined): string[] =>
-  liveRows(row.table, scope, row.alias, row.sql).map((clause) => `(${clause})`);
-
-export const wantedTests = ({ via }: Wanted, row: Source): string[] => (via ? live(row, via.association.scope) : []);
+export const wantedTests = ({ via }: Wanted, row: Source): string[] =>
+  via ? targetTests(via, row.alias, row.sql) : [];
 
 export const whereAll = (tests: readonly string[]): string => (tests.length > 0 ? ` WHERE ${tests.join(' AND ')}` : '');
 
@@ -133,7 +130,7 @@ export class Walk {
           source: this.source(association.through!.model, stops.length),
           back: link.target.column(association.foreignKey)!,
           forth: link.target.column(association.otherKey!)!,
-          tests: (row) => live(row, association.through!.scope),
+          tests: (row) => linkTests(relation, row.alias, row.sql),
         });
       }
       const before = last.source;
@@ -145,7 +142,7 @@ export class Walk {
         source: this.source(association.target, stops.length, across, before),
         back: targetKey,
         isCorrelated: isCorrelated(hop),
-        tests: (row) => [...live(row, association.scope), ...this.tests(hop.condition, row)],
+        tests: (row) => [...targetTests(relation, row.alias, row.sql), ...this.tests(hop.condition, row)],
       };
     }
     return [...stops, last];

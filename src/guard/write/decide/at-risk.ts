@@ -38,10 +38,10 @@ const sets = ({ fields = [] }: OwnWrite, columns: readonly Column[]): boolean =>
   fields.length > 0 && columns.some(({ field, generated }) => generated === true || fields.includes(field!));
 
 /** The columns on which it depends whether a relation sees a row at all. */
-function liveColumns(model: ModelClass, scope: Dictionary | undefined): Column[] {
+function liveColumns(model: ModelClass, scope: Dictionary | undefined, findsDeleted = false): Column[] {
   const schema = schemaOf(model);
   const { deletedAt } = model._timestampAttributes;
-  const names = [...Reflect.ownKeys(scope ?? {}), ...(deletedAt ? [deletedAt] : [])];
+  const names = [...Reflect.ownKeys(scope ?? {}), ...(deletedAt && !findsDeleted ? [deletedAt] : [])];
   return names.flatMap((name) => (typeof name === 'string' && schema.find(name)) || schema.stored());
 }
 
@@ -74,8 +74,8 @@ class Search {
 
   /** Whether the call may add a row that a relation finds, or take one away. */
   #changesRowsOf(test: Related, position: Position): boolean {
-    const { association, target, targetKey } = test.relation as ModelRelation;
-    const columns = [targetKey, ...liveColumns(association.target, association.scope)];
+    const { association, target, targetKey, findsDeleted } = test.relation as ModelRelation;
+    const columns = [targetKey, ...liveColumns(association.target, association.scope, findsDeleted)];
     const skipsOwnRow = !position.isInTree && findsSiblings(test, this.first, this.writes.schema);
     const isHarmless = (write: OwnWrite): boolean => {
       if (write.fields) return !sets(write, columns);

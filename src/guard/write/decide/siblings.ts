@@ -6,9 +6,9 @@ import type { ModelRelation, ModelSchema } from '../../../sequelize/model-schema
 
 /** Whether a to-many step comes back to the written table, and so may find the row itself. */
 export function findsSiblings(step: Related, first: Related, written: ModelSchema): boolean {
-  const { target, key, targetKey, isBelongsTo, link } = step.relation as ModelRelation;
+  const { association, target, key, targetKey, isBelongsTo, link } = step.relation as ModelRelation;
   if (isBelongsTo || !target.sharesTableWith(written)) return false;
-  if (step !== first && (link || step.relation !== first.relation)) return true;
+  if (step !== first && (link || association !== (first.relation as ModelRelation).association)) return true;
   // The first relation leads to siblings only by a key that they share. Otherwise it finds a row that lies below itself.
   return !link && targetKey.field === key.field;
 }

@@ -1,0 +1,120 @@
+/** What memory can tell of how a database compares two texts. Only the database knows all of its collation. */
+import { lowerAscii } from './derived.js';
+
+export interface Collation {
+  /** Texts that this makes the same are equal for sure. */
+  readonly fold: (text: string) => string;
+  /** Asked of two texts that `fold` leaves different. Without it, they are different for sure. */
+  readonly mayEqual?: (a: string, b: string) => boolean;
+}
+
+const MOST_KEPT = 10_000;
+const LONGEST_KEPT = 100;
+
+/** The values of a rule are compared with row after row, so the results for short texts are kept. */
+function cached(convert: (text: string) => string): (text: string) => string {
+  const results = new Map<string, string>();
+  return (text) => {
+    const known = results.get(text);
+    if (known !== undefined) return known;
+    const result = convert(text);
+    if (results.size === MOST_KEPT) results.clear();
+    if (text.length <= LONGEST_KEPT) results.set(text, result);
+    return result;
+  };
+}
+
+const isPlainAscii = (text: string): boolean => !/[^ -~]/.test(text);
+
+function withoutPadding(text: string): string {
+  let end = text.length;
+  while (text[end - 1] === ' ') end--;
+  return text.slice(0, end);
+}
+
+const inOneCase = (text: string): string => text.toLowerCase().toUpperCase().toLowerCase().replaceAll('ς', 'σ');
+
+/** Without case, accents and invisible characters. Some collations take "ß" for "ss" and others for "s". */
+const baseLetters = (text: string): string =>
+  withoutPadding(inOneCase(text.normalize('NFKD').replace(/[\p{M}\p{Cc}\p{Cf}]/gu, ''))).replace(/s+/g, 's');
+
+const LIGATURES: Record<string, string> = { æ: 'a', œ: 'o', ø: 'o', ð: 'd', đ: 'd', ł: 'l', þ: 't' };
+
+/** Also without what some language ignores or spells in two ways, such as "ü" as "u", "ue" or "y", and "007" as "7". */
+const outline = (text: string): string =>
+  baseLetters(text)
+    .replace(/[æœøðđłþ]/g, (letter) => LIGATURES[letter]!)
+    .replace(/[^\p{L}\p{N}]|(?<!\d)0+(?=\d)/gu, '')
+    .replace(/[jyuvw]/g, 'i')
+    .replace(/([aio])e+|([ct])h+/g, '$1$2')
+    .replace(/(\p{L})\1+/gu, '$1');
+
+let collator: Intl.Collator | undefined;
+
+/** Older collations of MySQL take all characters above U+FFFF for one. */
+const hasWideCharacter = (text: string): boolean => /[\uFFFD\u{10000}-\u{10FFFF}]/u.test(text);
+
+/** Older collations of MySQL take these rare characters for others than Unicode does today, or for nothing. */
+const hasOddCharacter = (text: string): boolean =>
+  /[\u0345\u0363-\u036F]|[\u06DE\u09F4-\u09F7\u10A0-\u10C5\u1D00-\u1D2B]/.test(text);
+
+function alikeBy(reduce: (text: string) => string): (a: string, b: string) => boolean {
+  const reduced = cached(reduce);
+  return (a, b) => {
+    if (reduced(a) === reduced(b)) return true;
+    if (isPlainAscii(a) && isPlainAscii(b)) return false;
+    collator ??= new Intl.Collator('en', { sensitivity: 'base' });
+    if (collator.compare(a, b) === 0 || collator.compare(reduced(a), reduced(b)) === 0) return true;
+    return hasOddCharacter(a + b) || (hasWideCharacter(a) && hasWideCharacter(b));
+  };
+}
+
+const haveSameBaseLetters = alikeBy(baseLetters);
+
+/** The letters that every collation for no language in particular takes for their plain lower case. */
+const foldCommonLetters = cached((text) =>
+  text.replace(/[A-ZÀ-ÅÇ-ÏÑ-ÖÙ-Ýà-åç-ïñ-öù-ýА-ИК-Я]/g, (letter) => letter.normalize('NFD')[0]!.toLowerCase()),
+);
+
+/** Compares by code point. */
+export const EXACT: Collation = { fold: (text) => text };
+
+/** Of which nothing is known. */
+export const ANY_COLLATION: Collation = { ...EXACT, mayEqual: alikeBy(outline) };
+
+/** One of which no more is known than that it ignores the case of ASCII letters. */
+export const CASELESS: Collation = { ...ANY_COLLATION, fold: lowerAscii };
+
+/** SQLite's NOCASE. */
+export const NOCASE: Collation = { fold: lowerAscii };
+
+/** Which letters outside ASCII it lowers depends on the server's locale. */
+export const CITEXT: Collation = {
+  fold: lowerAscii,
+  mayEqual: (a, b) => inOneCase(a).replaceAll('\u0307', '') === inOneCase(b).replaceAll('\u0307', ''),
+};
+
+/** The collations of MySQL and MariaDB that ignore case and accents, for no language in particular. */
+export const GENERAL: Collation = {
+  fold: foldCommonLetters,
+  mayEqual: (a, b) => !(isPlainAscii(a) && isPlainAscii(b)) && haveSameBaseLetters(a, b),
+};
+
+/** The same collation where trailing spaces do not count. */
+export const padded = (collation: Collation): Collation => ({
+  ...collation,
+  fold: (text) => collation.fold(withoutPadding(text)),
+});
+
+/** The same where it is not known whether they do. */
+export const perhapsPadded = ({ fold, mayEqual }: Collation): Collation => ({
+  fold,
+  mayEqual: (a, b) => fold(withoutPadding(a)) === fold(withoutPadding(b)) || mayEqual?.(a, b) === true,
+});
+
+/** Whether the database takes a text for one of some others. Undefined where only it can tell. */
+export function isAmong(text: string, others: readonly string[], { fold, mayEqual }: Collation): boolean | undefined {
+  const folded = fold(text);
+  if (others.some((other) => fold(other) === folded)) return true;
+  return mayEqual && others.some((other) => mayEqual(text, other)) ? undefined : false;
+}

@@ -1,0 +1,41 @@
+/** `$ignoreCase` and `$withDeleted` test nothing themselves. They say how the tests beside them are meant. */
+import { invalidRule } from '../errors.js';
+import type { RowCondition } from './parse-row.js';
+
+function mapSingleTests(node: RowCondition, change: (test: RowCondition) => RowCondition): RowCondition {
+  if (node.kind === 'and' || node.kind === 'or')
+    return { ...node, parts: node.parts.map((part) => mapSingleTests(part, change)) };
+  return node.kind === 'not' ? { ...node, part: mapSingleTests(node.part, change) } : change(node);
+}
+
+/** Gives the setting to each comparison that has none of its own. */
+export const applyIgnoreCase = (node: RowCondition, ignoreCase: boolean): RowCondition =>
+  mapSingleTests(node, (test) => {
+    switch (test.kind) {
+      case 'null':
+        return test;
+      case 'in':
+      case 'compare':
+      case 'columns':
+      case 'contains':
+        return { ignoreCase, ...test };
+      default:
+        throw invalidRule('$ignoreCase stands beside a comparison of one column, not beside a relation condition.');
+    }
+  });
+
+export const misplacedWithDeleted = (name?: string): Error =>
+  invalidRule(
+    `$withDeleted belongs directly inside the test of an association, as in { project: { $withDeleted: true } }${
+      name === undefined ? '' : `, and "${name}" is tested as a column`
+    }.`,
+  );
+
+/** Gives the setting to each test of one association that has none of its own. */
+export function applyWithDeleted(node: RowCondition, name: string, withDeleted: unknown): RowCondition {
+  if (typeof withDeleted !== 'boolean') throw invalidRule(`$withDeleted on "${name}" takes true or false.`);
+  return mapSingleTests(node, (test) => {
+    if (test.kind === 'related' || test.kind === 'null') return { withDeleted, ...test };
+    throw misplacedWithDeleted(name);
+  });
+}

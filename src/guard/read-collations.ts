@@ -1,0 +1,52 @@
+import { catalogName, noteCatalog } from '../sequelize/collations.js';
+import type { Database } from '../sequelize/internals.js';
+import { beforeRun, subclassOf } from '../sequelize/query-class.js';
+import { CATALOGS, type Catalog } from '../sql/catalogs.js';
+import { Sql } from '../sql/sql.js';
+
+const CHANGES_TABLES = /^\s*(?:ALTER|CREATE|DROP|RENAME)\b/i;
+const IS_ON_ROWS = /^(?:\/\*|SELECT|INSERT|UPDATE)/;
+
+async function readCatalog(database: Database, connection: object): Promise<void> {
+  const catalog = CATALOGS[database.getDialect()]!;
+  const { dialect } = Sql.of(database);
+  const models = Object.values(database.models);
+  const tables = models.map((model) => dialect.text(catalogName(model).toLowerCase()));
+  const schemas = [...new Set(models.flatMap(({ _schema }) => (_schema ? dialect.text(_schema) : [])))];
+  const options = { type: 'SELECT', raw: true, logging: false, tableNames: [] };
+  const query = new (subclassOf(database).Beneath)(connection, database, options);
+  const rows = (await query.run(catalog.select(tables.join(', '), schemas))) as Parameters<Catalog['columnsIn']>[0][];
+  const columns = rows.flatMap((row) => catalog.columnsIn(row));
+  noteCatalog(database, columns);
+}
+
+/**
+ * A test in memory cannot wait for the database, and a table may have a collation that its model does not declare. So
+ * the catalog is read before the first statement of a model, and again once a table or the set of models has changed.
+ */
+export function readCollations(database: Database): void {
+  /** How many models there were when the catalog was read. */
+  let modelsRead: number | undefined;
+  let reading: Promise<boolean> | undefined;
+
+  beforeRun(database, (query, sql, parameters) => {
+    // Every statement waits, so that those of one transaction keep their order.
+    if (reading) return reading.then(() => query.run(sql, parameters));
+    if (CHANGES_TABLES.test(sql)) modelsRead = undefined;
+    const { length } = database.modelManager.models;
+    if (modelsRead === length || !query.options.model || !IS_ON_ROWS.test(sql)) return sql;
+    modelsRead = length;
+    const finish = (wasRead: boolean) => (): boolean => {
+      reading = undefined;
+      return wasRead;
+    };
+    reading = readCatalog(database, query.connection).then(finish(true), finish(false));
+    // No statement rests on the catalog. It is tried again only if the connection seems to have been at fault.
+    return reading.then((wasRead) =>
+      query.run(sql, parameters).catch((error: unknown) => {
+        if (!wasRead) modelsRead = undefined;
+        throw error;
+      }),
+    );
+  });
+}

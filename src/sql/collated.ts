@@ -1,0 +1,82 @@
+/** Equality of text as the column itself compares it, which is how the application's own `where` finds a row. */
+import type { CompareColumns, In } from '../conditions/condition.js';
+import { isOld, sourceOf } from '../conditions/derived.js';
+import type { Column, ColumnType } from '../conditions/schema.js';
+import type { ModelColumn } from '../sequelize/model-schema.js';
+import { among, tableOf, type Place } from './place.js';
+
+/** Some of the characters that a narrow character set of MySQL has. Every one has those of ASCII. */
+const REPERTOIRES: Partial<Record<string, RegExp>> = {
+  latin1: /^[\0-\x7f\xa0-\xff€‚ƒ„…†‡ˆ‰Š‹ŒŽ‘’“”•–—˜™š›œžŸ]*$/,
+  utf8: /^[\0-\uFFFF]*$/u,
+  utf8mb3: /^[\0-\uFFFF]*$/u,
+};
+
+/** MySQL fails on a plain comparison with a character that the column's character set lacks. */
+export const fitsCharset = (text: string, { narrow }: ColumnType): boolean =>
+  narrow === undefined || (REPERTOIRES[narrow] ?? /^\p{ASCII}*$/u).test(text);
+
+/**
+ * A test of the column with its own collation. A proposed value has none, and takes on the column's in a UNION with it.
+ * The LIMIT keeps the test from being moved inside. Undefined for a value that must be tested once it is stored.
+ */
+function onCollated(
+  column: Column,
+  place: Place,
+  alias: string,
+  test: (sql: string) => string | undefined,
+): string | undefined {
+  const source = sourceOf(column) as ModelColumn;
+  if (isOld(column)) return test((place.stored ?? place).column(source));
+  if (!place.proposed?.has(source.name)) return test(place.column(source));
+  const value = place.proposed.get(source.name);
+  const inner = typeof value === 'string' && fitsCharset(value, source.type) ? test(`${alias}.v`) : undefined;
+  if (inner === undefined) return undefined;
+  const { sql } = place;
+  const table = sql.generator.quoteTable(tableOf(place.table ?? place.model, place), '_c');
+  const noRow = `SELECT ${sql.quote('_c')}.${sql.quote(source.field)} AS v FROM ${table} WHERE 0 = 1`;
+  return `EXISTS (SELECT 1 FROM (${noRow} UNION ALL SELECT ${place.column(source)} LIMIT 1) AS ${alias} WHERE ${inner})`;
+}
+
+/** `exact` is the same test without regard to the collation. */
+export function renderCollatedIn({ column, collated }: In, place: Place, exact: () => string): string {
+  const { type } = sourceOf(column);
+  const literals = (fits: boolean): string[] =>
+    collated!.filter((text) => fitsCharset(text, type) === fits).map((text) => place.sql.dialect.text(text));
+  const [fitting, others] = [literals(true), literals(false)];
+  const converted = others.length > 0 && type.collation?.mayEqual !== undefined;
+  const test = onCollated(column, place, '_left', (sql) => {
+    const parts = [
+      ...(fitting.length > 0 ? [among(sql, fitting)] : []),
+      ...(converted ? [among(`CONVERT(${sql} USING utf8mb4)`, others)] : []),
+    ];
+    return parts.length > 0 ? parts.join(' OR ') : undefined;
+  });
+  if (test === undefined) return exact();
+  // What is exactly equal is equal in every collation.
+  return others.length === 0 && !column.derived ? test : `(${test} OR ${exact()})`;
+}
+
+/** MySQL refuses to compare two collations, so their weights are compared. Those count trailing spaces in any case. */
+const weightOf = (sql: string): string =>
+  `WEIGHT_STRING(CASE WHEN CONCAT(${sql}, ' ') = ${sql} THEN RTRIM(${sql}) ELSE ${sql} END)`;
+
+function areEqual(a: string, b: string, { sql }: Place): string {
+  const dialect = sql.database.getDialect();
+  if (dialect === 'postgres') return `${a} = ${b}`;
+  // SQLite takes the collation of the left side.
+  return dialect === 'sqlite' ? `(${a} = ${b} OR ${b} = ${a})` : `${weightOf(a)} = ${weightOf(b)}`;
+}
+
+/** `outer` is the place of the other column, and `exact` the same test without regard to the collations. */
+export function renderCollatedColumns(
+  { column, other }: CompareColumns,
+  place: Place,
+  outer: Place,
+  exact: string,
+): string {
+  const test = onCollated(column, place, '_left', (a) =>
+    onCollated(other, outer, '_right', (b) => areEqual(a, b, place)),
+  );
+  return test === undefined ? exact : `(${exact} OR ${test})`;
+}
