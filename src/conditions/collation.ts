@@ -1,11 +1,13 @@
 /** What memory can tell of how a database compares two texts. Only the database knows all of its collation. */
 import { lowerAscii } from './derived.js';
 
+type Likeness = (a: string, b: string) => boolean;
+
 export interface Collation {
   /** Texts that this makes the same are equal for sure. */
   readonly fold: (text: string) => string;
   /** Asked of two texts that `fold` leaves different. Without it, they are different for sure. */
-  readonly mayEqual?: (a: string, b: string) => boolean;
+  readonly mayEqual?: Likeness;
 }
 
 const MOST_KEPT = 10_000;
@@ -58,7 +60,7 @@ const hasWideCharacter = (text: string): boolean => /[\uFFFD\u{10000}-\u{10FFFF}
 const hasOddCharacter = (text: string): boolean =>
   /[\u0345\u0363-\u036F]|[\u06DE\u09F4-\u09F7\u10A0-\u10C5\u1D00-\u1D2B]/.test(text);
 
-function alikeBy(reduce: (text: string) => string): (a: string, b: string) => boolean {
+function alikeBy(reduce: (text: string) => string): Likeness {
   const reduced = cached(reduce);
   return (a, b) => {
     if (reduced(a) === reduced(b)) return true;
@@ -70,6 +72,7 @@ function alikeBy(reduce: (text: string) => string): (a: string, b: string) => bo
 }
 
 const haveSameBaseLetters = alikeBy(baseLetters);
+const haveSameOutline = alikeBy(outline);
 
 /** The letters that every collation for no language in particular takes for their plain lower case. */
 const foldCommonLetters = cached((text) =>
@@ -80,10 +83,16 @@ const foldCommonLetters = cached((text) =>
 export const EXACT: Collation = { fold: (text) => text };
 
 /** Of which nothing is known. */
-export const ANY_COLLATION: Collation = { ...EXACT, mayEqual: alikeBy(outline) };
+export const ANY_COLLATION: Collation = { ...EXACT, mayEqual: haveSameOutline };
 
-/** One of which no more is known than that it ignores the case of ASCII letters. */
-export const CASELESS: Collation = { ...ANY_COLLATION, fold: lowerAscii };
+/** Plain ASCII has no other spellings than its cases, in a collation for no language in particular. */
+const outsideAscii =
+  (mayEqual: Likeness): Likeness =>
+  (a, b) =>
+    !(isPlainAscii(a) && isPlainAscii(b)) && mayEqual(a, b);
+
+/** It ignores the case of ASCII letters, and has its own way with others. */
+export const CASELESS: Collation = { fold: lowerAscii, mayEqual: outsideAscii(haveSameOutline) };
 
 /** SQLite's NOCASE. */
 export const NOCASE: Collation = { fold: lowerAscii };
@@ -97,7 +106,7 @@ export const CITEXT: Collation = {
 /** The collations of MySQL and MariaDB that ignore case and accents, for no language in particular. */
 export const GENERAL: Collation = {
   fold: foldCommonLetters,
-  mayEqual: (a, b) => !(isPlainAscii(a) && isPlainAscii(b)) && haveSameBaseLetters(a, b),
+  mayEqual: outsideAscii(haveSameBaseLetters),
 };
 
 /** The same collation where trailing spaces do not count. */

@@ -17,8 +17,8 @@ export const fitsCharset = (text: string, { narrow }: ColumnType): boolean =>
   narrow === undefined || (REPERTOIRES[narrow] ?? /^\p{ASCII}*$/u).test(text);
 
 /**
- * A test of the column with its own collation. A proposed value has none, and takes on the column's in a UNION with it.
- * The LIMIT keeps the test from being moved inside. Undefined for a value that must be tested once it is stored.
+ * A test of the column with its own collation. A proposed value has none, and takes on the column's by standing beside
+ * it. Undefined for a value that can only be tested once it is stored.
  */
 function onCollated(
   column: Column,
@@ -30,12 +30,15 @@ function onCollated(
   if (isOld(column)) return test((place.stored ?? place).column(source));
   if (!place.proposed?.has(source.name)) return test(place.column(source));
   const value = place.proposed.get(source.name);
-  const inner = typeof value === 'string' && fitsCharset(value, source.type) ? test(`${alias}.v`) : undefined;
-  if (inner === undefined) return undefined;
+  if (typeof value !== 'string' || !fitsCharset(value, source.type)) return undefined;
   const { sql } = place;
   const table = sql.generator.quoteTable(tableOf(place.table ?? place.model, place), '_c');
   const noRow = `SELECT ${sql.quote('_c')}.${sql.quote(source.field)} AS v FROM ${table} WHERE 0 = 1`;
-  return `EXISTS (SELECT 1 FROM (${noRow} UNION ALL SELECT ${place.column(source)} LIMIT 1) AS ${alias} WHERE ${inner})`;
+  const literal = place.column(source);
+  if (sql.database.getDialect() !== 'sqlite') return test(`COALESCE((${noRow}), ${literal})`);
+  // SQLite hands a collation on only to a column. The LIMIT keeps it from moving the test inside.
+  const inner = test(`${alias}.v`);
+  return inner && `EXISTS (SELECT 1 FROM (${noRow} UNION ALL SELECT ${literal} LIMIT 1) AS ${alias} WHERE ${inner})`;
 }
 
 /** `exact` is the same test without regard to the collation. */
@@ -50,7 +53,7 @@ export function renderCollatedIn({ column, collated }: In, place: Place, exact: 
       ...(fitting.length > 0 ? [among(sql, fitting)] : []),
       ...(converted ? [among(`CONVERT(${sql} USING utf8mb4)`, others)] : []),
     ];
-    return parts.length > 0 ? parts.join(' OR ') : undefined;
+    return parts.length > 1 ? `(${parts.join(' OR ')})` : parts[0];
   });
   if (test === undefined) return exact();
   // What is exactly equal is equal in every collation.

@@ -1,9 +1,10 @@
 import { DataTypes } from 'sequelize';
 import { describe, expect, it } from 'vitest';
 import { AccessControl } from '../../src/index.js';
+import { exactCollation } from '../support/collations.js';
 import { databases, sqlite } from '../support/databases.js';
 import { root } from '../support/models.js';
-import { usePolicyOn } from '../support/policy-on.js';
+import { isMysqlFamily, usePolicyOn } from '../support/policy-on.js';
 import { isAllowed, selectedBy } from '../support/rule-on.js';
 
 const { INTEGER, STRING } = DataTypes;
@@ -14,7 +15,9 @@ describe.each(databases)('$ignoreCase on $name', (database) => {
 
   async function users() {
     const setup = policyOn();
-    const User = setup.sequelize.define('User', { email: STRING, login: STRING });
+    // A deny follows a looser collation too, which `collations.test.ts` is about.
+    const text = isMysqlFamily(database) ? `VARCHAR(40) COLLATE ${exactCollation(database)}` : STRING;
+    const User = setup.sequelize.define('User', { email: text, login: text });
     await setup.sequelize.sync();
     // The last one starts with the Kelvin sign, which Unicode lowers to k.
     const emails = ['kim@é.org', 'KIM@é.ORG', 'kim@É.org', 'kim@e.org', 'kim@é.org ', '_', null, '\u212Aim@é.org'];

@@ -49,7 +49,7 @@ describe.each(setups)('$key on $name', ({ type, ...database }) => {
       [{ 'settings.open': true }, [1]],
       [{ 'settings.open': ['true', 1] }, [2, 3]],
       [{ 'settings.limits.seats': { $between: [5, 11] } }, [1, 3]],
-      [{ 'settings.limits.seats': { $gte: '$.text' } }, [2]],
+      [{ 'settings.limits.seats': { $gte: '$.text' } }, { granted: [2], denied: [1, 2, 3] }],
       [{ 'settings.limits.seats': { $gt: '$.day' } }, { granted: [], denied: all }],
       [{ 'settings.limits.seats': '$.missing' }, { granted: [], denied: all }],
       [{ used: { $lte: { $col: 'settings.limits.seats' } } }, [3]],
@@ -58,13 +58,63 @@ describe.each(setups)('$key on $name', ({ type, ...database }) => {
       [{ 'settings.groups': { $contains: 1 } }, [2]],
       [{ 'settings.groups': { $contains: ['a', 'b'] } }, [1]],
       [{ 'settings.groups': { $contains: 'B', $ignoreCase: true } }, [1, 2]],
-      [{ 'settings.groups': { $overlap: '$.groups' } }, [1, 2]],
+      [{ 'settings.groups': { $overlap: '$.groups' } }, { granted: [1, 2], denied: [1, 2, 3] }],
       [{ 'settings.groups': { $overlap: '$.none' } }, []],
       [{ 'settings.groups': { $overlap: '$.some' } }, { granted: [1], denied: all }],
-      [{ 'settings.groups': { $contains: '$.some' } }, { granted: [], denied: [1] }],
+      [{ 'settings.groups': { $contains: '$.some' } }, { granted: [], denied: [1, 2] }],
       [{ 'settings.groups': { $contains: '$.none' } }, { granted: [], denied: all }],
     ])
       expect(await selectedBy(ac, Page, where, { context }), JSON.stringify(where)).toEqual(expected);
+  });
+
+  it('takes a context value of the wrong type for unknown, and one that only differs for false', async () => {
+    const values = [7, 8, '7', 'x', true, null, { id: 7 }];
+    const { ac, Page } = await pages([...values.map((id) => ({ id, ids: [id, null] })), { ids: [] }]);
+    const context = { number: 7, text: '7', yes: true, numbers: [7, 9], texts: ['7', '9'], mixed: [7, 'x'] };
+    const byNumber = { granted: [1], denied: [1, 3, 4, 5] };
+    const byText = { granted: [3], denied: [1, 2, 3, 5] };
+    for (const [where, expected] of [
+      [{ 'settings.id': '$.number' }, byNumber],
+      [{ 'settings.id': '$.text' }, byText],
+      [{ 'settings.id': { $eq: '$.text', $ignoreCase: true } }, byText],
+      [{ 'settings.id': '$.yes' }, { granted: [5], denied: [1, 2, 3, 4, 5] }],
+      [{ 'settings.id': { $in: '$.texts' } }, byText],
+      [{ 'settings.id': { $in: '$.mixed' } }, { granted: [1, 4], denied: [1, 2, 3, 4, 5] }],
+      [{ 'settings.id': { $lte: '$.number' } }, byNumber],
+      [{ 'settings.id': { $startsWith: '$.text' } }, byText],
+      [{ 'settings.id': { $ne: '$.text' } }, { granted: [4, 6, 7, 8], denied: [1, 2, 4, 5, 6, 7, 8] }],
+      [({ text }) => ({ 'settings.id': text }), byText],
+      [{ 'settings.id': 7 }, [1]],
+      [{ 'settings.ids': { $contains: '$.number' } }, byNumber],
+      [{ 'settings.ids': { $contains: '$.text' } }, byText],
+      [{ 'settings.ids': { $overlap: '$.numbers' } }, byNumber],
+      [{ 'settings.ids': { $overlap: '$.texts' } }, byText],
+      [{ 'settings.ids': { $not: { $contains: '$.text' } } }, { granted: [4, 6, 7, 8], denied: [1, 2, 4, 5, 6, 7, 8] }],
+      [{ 'settings.ids': { $contains: '7' } }, [3]],
+    ])
+      expect(await selectedBy(ac, Page, where, { context }), JSON.stringify(where)).toEqual(expected);
+  });
+
+  it('lets no context value of the wrong type lift the deny of a write', async () => {
+    const { ac, Page, may, mayNot } = await pages([{ blocked: [7] }, { blocked: [8] }]);
+    may('*').on('Page');
+    mayNot(['create', 'update'])
+      .where({ 'settings.blocked': { $contains: '$.id' } })
+      .on('Page');
+    const outcomes = async (id) => {
+      const actor = ac.can('user').context({ id });
+      const [updated] = await Page.update({ title: `by ${id}` }, { where: { id: [1, 2] }, actor });
+      return [updated, await isAllowed(Page.create({ settings: { blocked: [7] } }, { actor }))];
+    };
+    expect([await outcomes(7), await outcomes('7'), await outcomes(9)]).toEqual([
+      [1, false],
+      [0, false],
+      [2, true],
+    ]);
+    const permission = ac.can('user').context({ id: '7' }).execute('update').sync().on(Page);
+    expect(String(permission.explain({ settings: { blocked: [7] } }))).toContain(
+      "the context's string cannot be compared",
+    );
   });
 
   it('shows a field by a path in a column that the actor cannot read', async () => {

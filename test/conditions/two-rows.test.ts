@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { AccessControl } from '../../src/index.js';
 import { databases, sqlite } from '../support/databases.js';
 import { root } from '../support/models.js';
-import { usePolicyOn } from '../support/policy-on.js';
+import { isMysqlFamily, usePolicyOn } from '../support/policy-on.js';
 import { withRecursiveQueries } from '../support/recursion.js';
 import { isAllowed, selectedBy } from '../support/rule-on.js';
 import { ids } from '../support/shop.js';
@@ -43,7 +43,9 @@ describe.each(databases)('$name', (database) => {
     const include = [{ association: 'parent', include: ['parent'] }];
     const likeParent = { note: { $col: 'parent.note' } };
     for (const where of [{ $or: [likeParent, { siteId: 9 }] }, { note: { $col: 'parent.parent.note' } }])
-      expect(await selectedBy(ac, Expense, where, { include })).toEqual([1, 2, 3, 6]);
+      expect(await selectedBy(ac, Expense, where, { include })).toEqual(
+        isMysqlFamily(database) ? { granted: [1, 2, 3, 6], denied: [1, 2, 3, 4, 5, 6] } : [1, 2, 3, 6],
+      );
   });
 
   async function expenses() {
@@ -79,13 +81,13 @@ describe.each(databases)('$name', (database) => {
   describe('$col across a relation, and $outer', () => {
     it('select rows', async () => {
       const { ac, Project, Expense } = await expenses();
-      const include = [{ association: 'project', include: ['client'] }];
+      const include = [{ association: 'project', paranoid: false, include: ['client'] }];
       for (const [where, expected] of [
-        [WITHIN_BUDGET, [1, 2]],
-        [{ $not: WITHIN_BUDGET }, [3, 4, 5, 6]],
+        [WITHIN_BUDGET, { granted: [1, 2], denied: [1, 2, 4] }],
+        [{ $not: WITHIN_BUDGET }, { granted: [3, 5, 6], denied: [3, 4, 5, 6] }],
         [{ amount: { $lt: { $col: 'project.client.credit' } } }, [1]],
-        [{ siteId: { $ne: { $col: 'project.siteId' } } }, [2, 4, 5, 6]],
-        [{ project: { siteId: { $outer: 'siteId' } } }, [1, 3]],
+        [{ siteId: { $ne: { $col: 'project.siteId' } } }, { granted: [2, 5, 6], denied: [2, 4, 5, 6] }],
+        [{ project: { siteId: { $outer: 'siteId' } } }, { granted: [1, 3], denied: [1, 3, 4] }],
         [{ project: { siteId: { $ne: { $outer: 'siteId' } } } }, [2, 6]],
         [{ project: { client: { credit: { $lt: { $outer: 'budget' } } } } }, [1, 2, 6]],
       ])

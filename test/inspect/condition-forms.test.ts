@@ -77,22 +77,6 @@ describe('explain and the matrix', () => {
 });
 
 describe('lint', () => {
-  const denyTitle = (title) => [deny('read', 'Task', { where: { title } })];
-
-  it.each([
-    ['mysql', {}, 1],
-    ['mariadb', { collate: 'utf8mb4_unicode_ci' }, 1],
-    ['mariadb', { collate: 'utf8mb4_bin' }, 0],
-    ['mysql', { title: 'VARCHAR(9) COLLATE utf8mb4_0900_as_cs' }, 0],
-    ['mysql', { title: STRING({ binary: true }) }, 0],
-    ['postgres', {}, 0],
-    ['postgres', { title: DataTypes.CITEXT }, 1],
-    ['sqlite', {}, 0],
-    ['sqlite', { title: DataTypes.CITEXT }, 1],
-  ])('knows whether %s ignores case with %j', (dialect, options, count) => {
-    expect(messages(denyTitle('admin'), 'case-lifts-deny', models(dialect, options))).toHaveLength(count);
-  });
-
   it('wants a GIN index where one would serve', () => {
     const indexed = models('postgres', { indexes: [{ fields: ['settings', 'tags'], using: 'GIN' }] } as never);
     for (const where of [{ 'settings.open': true }, { tags: { $contains: 'a' } }]) {

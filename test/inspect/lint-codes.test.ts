@@ -78,27 +78,6 @@ const CASES: Record<string, [what: string, faulty: object[], says: RegExp, ...cl
       [deny('read', 'Task', { where: { author: { shopId: { $ne: '$.shop' } } } })],
     ],
   ],
-  'deleted-parent-lifts-deny': [
-    [
-      'a paranoid parent',
-      [deny('read', 'Task', { where: { project: { shopId: 1 } } })],
-      /once the project of a row of Task is soft-deleted/,
-      [deny('read', 'Task', { where: { $or: [{ project: { shopId: 1 } }, { project: null }] } })],
-      [deny('read', 'Task', { where: { author: { id: 1 } } })],
-    ],
-  ],
-  'case-lifts-deny': [
-    [
-      'a column that ignores case',
-      [deny('read', 'Task', { where: { notes: { $some: { text: { $startsWith: 'secret' } } } } })],
-      /letter case in Note.text.*\$ignoreCase: true/,
-      [deny('read', 'Note', { where: { text: { $startsWith: 'secret', $ignoreCase: true } } })],
-      [deny('read', 'Note', { where: { text: { $eq: 'secret', $ignoreCase: false } } })],
-      [deny('read', 'Note', { where: { text: { $ne: 'open' } } })],
-      [deny('read', 'Note', { where: { text: '123' } })],
-      [grant('read', 'Note', { where: { text: 'open' } })],
-    ],
-  ],
   'never-holds': [
     [
       'two values at once',

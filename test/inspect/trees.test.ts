@@ -93,10 +93,4 @@ describe('lint on recursive rules', () => {
       ]);
     },
   );
-
-  it('warns that a soft-deleted row ends the reach of a deny', () => {
-    expect(messages([...TREE, ARCHIVE], 'deleted-parent-lifts-deny', { paranoid: true })).toEqual([
-      expect.stringContaining('on the way along "parent"'),
-    ]);
-  });
 });
