@@ -5,11 +5,17 @@ import type { Column, ColumnType } from '../conditions/schema.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { among, tableOf, type Place } from './place.js';
 
-/** Some of the characters that a narrow character set of MySQL has. Every one has those of ASCII. */
+const UP_TO_FFFF = /^[\0-\uFFFF]*$/u;
+
+/** The characters that a character set of MySQL is known to have. Every other one has at least those of ASCII. */
 const REPERTOIRES: Partial<Record<string, RegExp>> = {
   latin1: /^[\0-\x7f\xa0-\xff€‚ƒ„…†‡ˆ‰Š‹ŒŽ‘’“”•–—˜™š›œžŸ]*$/,
-  utf8: /^[\0-\uFFFF]*$/u,
-  utf8mb3: /^[\0-\uFFFF]*$/u,
+  utf8: UP_TO_FFFF,
+  utf8mb3: UP_TO_FFFF,
+  ucs2: UP_TO_FFFF,
+  utf16: /^/,
+  utf16le: /^/,
+  utf32: /^/,
 };
 
 /** MySQL fails on a plain comparison with a character that the column's character set lacks. */
@@ -47,11 +53,12 @@ export function renderCollatedIn({ column, collated }: In, place: Place, exact: 
   const literals = (fits: boolean): string[] =>
     collated!.filter((text) => fitsCharset(text, type) === fits).map((text) => place.sql.dialect.text(text));
   const [fitting, others] = [literals(true), literals(false)];
+  // The nearest that can be asked of the other values is how utf8mb4 compares them.
   const converted = others.length > 0 && type.collation?.mayEqual !== undefined;
   const test = onCollated(column, place, '_left', (sql) => {
     const parts = [
       ...(fitting.length > 0 ? [among(sql, fitting)] : []),
-      ...(converted ? [among(`CONVERT(${sql} USING utf8mb4)`, others)] : []),
+      ...(converted ? [among(`RTRIM(CONVERT(${sql} USING utf8mb4))`, others)] : []),
     ];
     return parts.length > 1 ? `(${parts.join(' OR ')})` : parts[0];
   });

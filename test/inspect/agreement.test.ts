@@ -5,7 +5,7 @@ import { readStored } from '../../src/inspect/diff/stored-policy.js';
 import { lint } from '../../src/inspect/lint/lint.js';
 import { Cells } from '../../src/inspect/matrix/cell.js';
 import { schemasOf, PolicyAnalysis } from '../../src/inspect/policy-analysis.js';
-import { connect, databases, sqlite } from '../support/databases.js';
+import { ADD_CITEXT, connect, databases, sqlite } from '../support/databases.js';
 import { forAll, PROOF_TIMEOUT } from '../support/random.js';
 import {
   ACTIONS,
@@ -137,14 +137,17 @@ describe('on random policies', () => {
 describe.each(databases)('on $name', (database) => {
   const { sequelize, close } = connect(database);
   const { Folder, Doc, Share } = defineDocuments(sequelize);
-  beforeAll(() => sequelize.sync());
+  beforeAll(async () => {
+    if (database.dialect === 'postgres') await sequelize.query(ADD_CITEXT);
+    await sequelize.sync();
+  });
   afterAll(close);
 
   it("an explanation's SQL selects the rows that it calls allowed", long, async () => {
     const counts = new Set<number>();
     await forAll(5, async (dice) => {
       const rows = dice.times(8, 8, (index) => randomRow(dice, index + 1));
-      for (const model of [Folder, Doc, Share]) await model.destroy({ where: {} });
+      for (const model of [Folder, Doc, Share]) await model.destroy({ where: {}, force: true });
       await Folder.bulkCreate(rows.flatMap(({ folder }) => folder ?? []));
       await Doc.bulkCreate(rows);
       await Share.bulkCreate(rows.flatMap(({ shares }) => shares));

@@ -9,11 +9,15 @@ import { deny, found, grant, ME } from './lint-setup.js';
 
 const { ARRAY, DATE, INTEGER, JSONB, STRING } = DataTypes;
 
-function models(dialect = 'postgres', { title = STRING as unknown, ...options } = {}) {
+function models(dialect = 'postgres', options = {}) {
   const sequelize = new Sequelize({ dialect: dialect as never, define: { timestamps: false } });
-  const Project = sequelize.define('Project', { budget: INTEGER, siteId: INTEGER });
+  const Project = sequelize.define(
+    'Project',
+    { budget: INTEGER, siteId: INTEGER },
+    { timestamps: true, paranoid: true },
+  );
   const structured = dialect === 'postgres' && { settings: JSONB, tags: ARRAY(STRING) };
-  const attributes = { title, amount: INTEGER, siteId: INTEGER, ownerId: INTEGER, due: DATE, ...structured };
+  const attributes = { title: STRING, amount: INTEGER, siteId: INTEGER, ownerId: INTEGER, due: DATE, ...structured };
   const Task = sequelize.define('Task', attributes as never, options);
   Task.belongsTo(Project, { as: 'project', foreignKey: 'projectId' });
   Project.hasMany(Task, { as: 'tasks', foreignKey: 'projectId' });
@@ -138,6 +142,22 @@ describe.each([
     [update({ check: { amount: { $lte: { $old: 'amount' } } } }), update({})],
   ])('sees %j gain as %j', (before, after) => {
     expect([directions(before, after), directions(after, before)]).toEqual([['gains'], ['loses']]);
+  });
+
+  it('sees a deny let deleted parents and other spellings pass, and a grant reach into the trash', () => {
+    const database = models('mysql');
+    const policy = (rules) => readStored(Buffer.from(JSON.stringify(rules)), undefined);
+    const change = (before, after) =>
+      diffOf(policy(before), policy(after), known.length > 0 ? schemasOf(database as never) : []).changes.map(
+        ({ direction }) => direction,
+      );
+    const denying = (where) => [read({}), deny('read', 'Task', { where })];
+    const site = (more = {}) => ({ project: { siteId: 1, ...more } });
+    expect(change(denying(site()), denying(site({ $withDeleted: false })))).toEqual(['gains']);
+    expect(change([read(site())], [read(site({ $withDeleted: true }))])).toEqual(['gains']);
+    expect(change([read(site())], [read(site({ $withDeleted: false }))])).toEqual([]);
+    expect(change(denying({ title: 'a' }), denying({ title: { $eq: 'a', $ignoreCase: false } }))).toEqual(['gains']);
+    expect(change(denying({ title: ['a', 'b'] }), denying({ $or: [{ title: 'b' }, { title: 'a' }] }))).toEqual([]);
   });
 
   it('tells $col, $outer and $old apart', () => {

@@ -2,14 +2,12 @@ import { DataTypes } from 'sequelize';
 import type { Dice } from '../support/random.js';
 
 export function defineDocuments(sequelize) {
-  const { INTEGER, STRING, BOOLEAN } = DataTypes;
+  const { INTEGER, BOOLEAN } = DataTypes;
   const options = { timestamps: false };
-  const Folder = sequelize.define('Folder', { ownerId: INTEGER, shared: BOOLEAN }, options);
-  const Doc = sequelize.define(
-    'Doc',
-    { ownerId: INTEGER, state: STRING, level: INTEGER, meta: DataTypes.JSON },
-    options,
-  );
+  // It ignores case on each database.
+  const state = ['mysql', 'mariadb'].includes(sequelize.getDialect()) ? DataTypes.STRING : DataTypes.CITEXT;
+  const Folder = sequelize.define('Folder', { ownerId: INTEGER, shared: BOOLEAN }, { paranoid: true });
+  const Doc = sequelize.define('Doc', { ownerId: INTEGER, state, level: INTEGER, meta: DataTypes.JSON }, options);
   const Share = sequelize.define('Share', { userId: INTEGER }, options);
   Doc.belongsTo(Folder, { as: 'folder', foreignKey: 'folderId', constraints: false });
   Doc.hasMany(Share, { as: 'shares', foreignKey: 'docId', constraints: false });
@@ -44,6 +42,9 @@ const TESTS = [
   { folder: { ownerId: '$.user.id' } },
   { folder: { shared: true } },
   { folder: null },
+  { folder: { shared: true, $withDeleted: true } },
+  { folder: { shared: true, $withDeleted: false } },
+  { state: { $eq: 'open', $ignoreCase: false } },
   { folder: { $can: 'read' } },
   { shares: { $some: { userId: '$.user.id' } } },
   { shares: { $every: { userId: 1 } } },
@@ -107,11 +108,18 @@ export const randomContext = (dice: Dice) =>
       };
 
 export function randomRow(dice: Dice, id = 1) {
-  const folder = dice.chance(25) ? null : { id, ownerId: dice.pick([1, 2, null]), shared: dice.pick([true, false]) };
+  const folder = dice.chance(25)
+    ? null
+    : {
+        id,
+        ownerId: dice.pick([1, 2, null]),
+        shared: dice.pick([true, false]),
+        deletedAt: dice.chance(25) ? new Date(0) : null,
+      };
   return {
     id,
     ownerId: dice.pick([1, 2, null]),
-    state: dice.pick(['open', 'shut', 'other', null]),
+    state: dice.pick(['open', 'Open', 'shut', 'other', null]),
     level: dice.pick([0, 1, 2, null]),
     meta: dice.pick([{ rank: 1, readers: [1] }, { rank: 2, readers: [2, '1'] }, { rank: '1' }, null]),
     folderId: folder && id,

@@ -1,6 +1,7 @@
 import { col, DataTypes, fn } from 'sequelize';
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard, Omnipotent } from '../../src/index.js';
+import { createTable, textColumns } from '../support/collations.js';
 import { connect, databases } from '../support/databases.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 
@@ -11,24 +12,26 @@ const { INTEGER, SMALLINT, STRING, DECIMAL, BOOLEAN, DATE, CHAR } = DataTypes;
 const PROJECTS = [
   { id: 1, leadId: 1 },
   { id: 2, leadId: 2 },
+  { id: 3, leadId: 2, deletedAt: new Date('2024-01-01') },
 ];
 const ACCOUNTS = [
   { code: 'ABC', frozen: true },
   { code: 'XYZ', frozen: false },
 ];
 
-/** Each condition is written twice: for a rule, and as a test of a row that was read back. */
-const TESTS: [object, (row) => boolean][] = [
+/** Each condition is written twice: for a rule, and as a test of a row that was read back, in a grant or a deny. */
+const TESTS: [object, (row, denies: boolean) => boolean][] = [
   [{ ownerId: '$.me' }, (row) => row.ownerId === 1],
   [{ ownerId: null }, (row) => row.ownerId === null],
   [{ level: 0 }, (row) => row.level === 0],
   [{ level: { $lt: 3 } }, (row) => row.level < 3],
   [{ level: 32767 }, (row) => row.level === 32767],
   [{ credit: { $lt: 100 } }, (row) => row.credit !== null && Number(row.credit) < 100],
-  [{ state: 'open' }, (row) => row.state === 'open'],
+  [{ state: 'open' }, (row, denies) => (denies ? row.isFoundAsOpen : row.state === 'open')],
+  [{ state: { $ne: 'open' } }, (row, denies) => (denies ? row.state !== 'open' : !row.isFoundAsOpen)],
   [{ state: { $endsWith: 'X' } }, (row) => row.state?.endsWith('X') === true],
   [{ project: { leadId: '$.me' } }, (row) => row.projectId === 1],
-  [{ project: { leadId: 2 } }, (row) => row.projectId === 2],
+  [{ project: { leadId: 2 } }, (row, denies) => row.projectId === 2 || (denies && row.projectId === 3)],
   [{ account: { frozen: true } }, (row) => row.accountCode === 'ABC'],
 ];
 
@@ -37,8 +40,8 @@ const PLAIN = {
   ownerId: [1, 1, 2, null],
   level: [0, 1, 2, 5],
   credit: [1, 99.5, 150, null],
-  state: ['open', 'shut', 'aX', null],
-  projectId: [1, 1, 2, null],
+  state: ['open', 'Open', 'ópen', 'shut', 'aX', null],
+  projectId: [1, 1, 2, 3, null],
   accountCode: ['ABC', 'XYZ', null],
   note: ['a', 'b', null],
 };
@@ -101,7 +104,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
       });
     }
     const { seeded, fresh, forged = [], ...keyType } = KEYS[setup.key];
-    const Project = sequelize.define('Project', { leadId: INTEGER });
+    const Project = sequelize.define('Project', { leadId: INTEGER }, { timestamps: true, paranoid: true });
     const Account = sequelize.define('Account', { code: { type: STRING(3), primaryKey: true }, frozen: BOOLEAN });
     const Item = sequelize.define('Item', {
       itemKey: { ...keyType, primaryKey: true },
@@ -122,6 +125,9 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
     const actor = ac.can('user').context({ me: 1 });
 
     beforeAll(async () => {
+      // Only the table says that it ignores case.
+      const { type } = textColumns(database).find(({ takes, type }) => takes.includes('Admin') && type !== 'CITEXT')!;
+      await createTable(Item, { state: type.replace('20', '4') });
       await sequelize.sync();
       await Project.bulkCreate(PROJECTS, root);
       await Account.bulkCreate(ACCOUNTS, root);
@@ -135,7 +141,10 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
     async function storedRows() {
       const rows = (await Item.findAll(root)).map((item) => item.get({ plain: true }));
       for (const row of rows) if (typeof row.prefs === 'string') row.prefs = JSON.parse(row.prefs);
-      return new Map(rows.map((row) => [row.tag, row]));
+      const open = (await Item.findAll({ where: { state: 'open' }, ...root })).map(({ tag }) => tag);
+      return new Map(
+        rows.map((row) => [row.tag, Object.defineProperty(row, 'isFoundAsOpen', { value: open.includes(row.tag) })]),
+      );
     }
 
     /** Sets up a policy, and gives for each action whether it allows a row. */
@@ -153,7 +162,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
         if (action === 'update' && voidsApproval) grant = grant.set({ approvedBy: null });
         grant.on('Item', action === 'update' ? ['*', '!pinCode', '!approvedBy'] : ['*']);
         for (const [condition] of denied) ac.deny('user').execute(action).where(condition).on('Item');
-        const meets = (tests, row) => tests.some(([, test]) => test(row));
+        const meets = (tests, row) => tests.some(([, test]) => test(row, tests === denied));
         allows[action] = (row) => (granted.length === 0 || meets(granted, row)) && !meets(denied, row);
       }
       return { allows, voidsApproval };

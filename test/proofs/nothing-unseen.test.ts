@@ -26,6 +26,11 @@ const CONDITIONS = {
   Line: [
     [{ quantity: { $gt: 1 } }, (line) => line.quantity > 1],
     [{ orderId: ['1', '2', '3'] }, (line) => [1, 2, 3].includes(line.orderId)],
+    [
+      { order: { status: 'paid' } },
+      (line, { Order }, denies) =>
+        Order.some(({ id, status, deletedAt }) => id === line.orderId && status === 'paid' && (denies || !deletedAt)),
+    ],
   ],
   Tag: [[{ internal: false }, (tag) => !tag.internal]],
 };
@@ -75,7 +80,7 @@ function disguise(dice: Dice, shop, rules) {
   const lists = ({ attributes }, name) =>
     attributes.includes(name) || (attributes[0] === '*' && !name.includes('.') && !attributes.includes(`!${name}`));
   const shows = (resource, row, name) => {
-    const holding = rules.filter((rule) => rule.resource === resource && rule.holds(row, shop));
+    const holding = rules.filter((rule) => rule.resource === resource && rule.holds(row, shop, rule.effect === 'deny'));
     const denied = holding.some((rule) => rule.effect === 'deny' && (rule.attributes[0] === '*' || lists(rule, name)));
     return !denied && holding.some((rule) => rule.effect === 'grant' && lists(rule, name));
   };

@@ -106,12 +106,32 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
   const peersOf = (name: string) =>
     Object.keys(table).filter((other) => other !== name && table[other].family === table[name].family);
 
+  const answers = { given: 0, leftToDatabase: 0 };
+  const isText = (name: string) => table[name]?.family === 'text';
+
+  /** The rows that memory allows. It may leave one to the database only for what a collation makes of its text. */
+  async function allowedOf(rows, permission) {
+    const allowed = [];
+    for (const row of rows) {
+      answers.given++;
+      try {
+        if (permission.allows(row)) allowed.push(row);
+      } catch (error) {
+        const lacking = /need "(?:[^"]*\.)?([^".]+)"/.exec(error.message)?.[1];
+        if (error.code !== 'MISSING_DATA' || dialect === 'sqlite' || !isText(lacking!)) throw error;
+        answers.leftToDatabase++;
+        if (await permission.verify(row)) allowed.push(row);
+      }
+    }
+    return ids(allowed);
+  }
+
   /** Gives the rows that both back ends select. */
   async function expectAgreement(rows, rules: { effect: string; where: unknown }[], values: unknown[] = []) {
     const grants = rules.map((rule) => ({ role: 'user', action: 'read', resource: 'Item', ...rule }));
     const actor = ac.setGrants(grants).can('user').context({ values });
     const permission = actor.execute('read').sync().on(Item);
-    const inMemory = ids(rows.filter((row) => permission.allows(row)));
+    const inMemory = await allowedOf(rows, permission);
     expect(
       ids(await Item.findAll({ attributes: ['id'], actor })),
       `rows differ under ${JSON.stringify({ rules, values })}`,
@@ -123,7 +143,7 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
   async function expectAgreementOfNext(rows, values: unknown[]) {
     const actor = ac.can('user').context({ values });
     const permission = actor.execute('read').sync().on(Item);
-    const inMemory = ids(rows.filter((row) => permission.allows(row)));
+    const inMemory = await allowedOf(rows, permission);
     const key = inMemory.at(-1) ?? 1;
     const found = [
       ids(await Item.findAll({ actor })),
@@ -135,7 +155,7 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
     );
   }
 
-  return { sequelize, Item, Pair, table, structured, peersOf, expectAgreement, expectAgreementOfNext };
+  return { sequelize, Item, Pair, answers, table, structured, peersOf, expectAgreement, expectAgreementOfNext };
 }
 
 /** Another value, which mostly has the same type. */
@@ -175,6 +195,22 @@ function sweep(database: Database, setup: Setup, timesOnly: boolean) {
   });
 
   if (timesOnly) return;
+
+  it("deny the text that the application's own where finds", { timeout: PROOF_TIMEOUT }, async () => {
+    const rows = await Item.findAll({ actor: root });
+    for (const [name, { family, operands }] of Object.entries(table)) {
+      if (family !== 'text') continue;
+      for (const $value of operands.filter((text) => /^[ -~á]*$/.test(text as string))) {
+        const found = ids(await Item.findAll({ where: { [name]: $value }, actor: root }));
+        const rules = [
+          { effect: 'grant', where: {} },
+          { effect: 'deny', where: { [name]: { $value } } },
+        ];
+        const rest = ids(rows).filter((id) => !found.includes(id));
+        expect(await expectAgreement(rows, rules), `${name} is ${$value}`).toEqual(rest);
+      }
+    }
+  });
 
   it('select the same rows by JSON, by lists and in any letter case', { timeout: PROOF_TIMEOUT }, async () => {
     const columns = Object.entries({ ...table, ...structured });
@@ -227,10 +263,8 @@ describe.each(databases)('SQL and memory on $name', (database) => {
 });
 
 function randomRules(database: Database) {
-  const { sequelize, Item, Pair, table, structured, peersOf, expectAgreement, expectAgreementOfNext } = prepare(
-    database,
-    AWKWARD,
-  );
+  const { sequelize, Item, Pair, answers, table, structured, peersOf, expectAgreement, expectAgreementOfNext } =
+    prepare(database, AWKWARD);
 
   const hasTrees = recursive.includes(database);
 
@@ -250,8 +284,10 @@ function randomRules(database: Database) {
     if (shape === '$not') return { $not: inner() };
     if (shape === 'relation') {
       const name = dice.pick(['parent', 'children', 'peers']);
-      if (hasTrees && dice.chance(35)) return { [name]: { $anyDepth: inner(false) } };
-      return { [name]: name === 'parent' ? inner(true) : { [dice.pick(['$some', '$every', '$none'])]: inner(true) } };
+      const said = dice.chance(25) && { $withDeleted: dice.chance(50) };
+      if (hasTrees && dice.chance(35)) return { [name]: { $anyDepth: inner(false), ...said } };
+      const test = name === 'parent' ? inner(true) : { [dice.pick(['$some', '$every', '$none'])]: inner(true) };
+      return { [name]: { ...test, ...said } };
     }
     if (shape !== 'test') return { [shape]: dice.times(0, 3, () => inner()) };
     const fromContext = (value) => `$.values[${context.push(value) - 1}]`;
@@ -282,7 +318,7 @@ function randomRules(database: Database) {
     if (dice.chance(10)) return { [name]: dice.chance(50) ? null : { $ne: null } };
     const peers = ['$eq', '$ne', ...ORDERED].includes(operator) ? peersOf(name) : [];
     const { kind } = schemaOf(Item as never).column(name)!.type;
-    const anyCase = kind === 'text' && dice.chance(25) && { $ignoreCase: true };
+    const anyCase = kind === 'text' && dice.chance(25) && { $ignoreCase: dice.chance(75) };
     if (peers.length > 0 && dice.chance(related ? 50 : 30)) {
       const other = dice.pick([name, ...peers]);
       const far = related ? { $outer: other } : { $col: `${dice.pick(['parent', 'parent.parent'])}.${other}` };
@@ -306,23 +342,25 @@ function randomRules(database: Database) {
       ),
       id: index + 1,
       parentId: dice.chance(25) ? null : key(),
-      deletedAt: dice.chance(10) ? new Date('2024-01-01') : null,
+      deletedAt: dice.chance(20) ? new Date('2024-01-01') : null,
     }));
-    const rows = await root.run(async () => {
+    const all = await root.run(async () => {
       for (const model of [Item, Pair]) await model.destroy({ where: {}, force: true });
       await Item.bulkCreate(records);
       await Pair.bulkCreate(
         dice.times(8, 8, () => ({ a: key(), b: key() })),
         { ignoreDuplicates: true },
       );
-      return Item.findAll({ include: ['parent', 'children', 'peers'] });
+      const include = ['parent', 'children', 'peers'].map((association) => ({ association, paranoid: false }));
+      return Item.findAll({ include, paranoid: false });
     });
     // Each included row is replaced by the one that has includes of its own, so that all depths are loaded.
-    const whole = (included) => included && rows.find(({ id }) => id === included.id);
-    for (const { dataValues } of rows) {
+    const whole = (included) => included && all.find(({ id }) => id === included.id);
+    for (const { dataValues } of all) {
       const { parent, children, peers } = dataValues;
       Object.assign(dataValues, { parent: whole(parent), children: children.map(whole), peers: peers.map(whole) });
     }
+    const rows = all.filter(({ deletedAt }) => !deletedAt);
     for (let round = 0; round < 15; round++) {
       const values: unknown[] = [];
       const rule = (effect) => ({ effect, where: condition(dice, values, dice.pick([0, 1, 2, 3]), false) });
@@ -339,6 +377,7 @@ function randomRules(database: Database) {
   it('select the same rows', { timeout: PROOF_TIMEOUT }, async () => {
     await forAll(30, agree);
     expect([...outcomes].sort()).toEqual(['all', 'none', 'some']);
+    expect(answers.leftToDatabase).toBeLessThan(answers.given / 100);
   });
 
   it('are seen to differ once text is matched by a plain LIKE', async () => {

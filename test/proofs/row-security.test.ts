@@ -2,11 +2,19 @@ import { DataTypes } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { RowCheck } from '../../src/guard/write/decide/row-check.js';
 import { AccessControl, ForbiddenError, guard } from '../../src/index.js';
-import { connect, postgres } from '../support/databases.js';
+import { ADD_CITEXT, connect, postgres } from '../support/databases.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { ids, root } from '../support/shop.js';
 
 const ME = "current_setting('app.me')::int";
+
+/** Stands in SQL for whether the truth of the test around it restricts. Each negation and each deny turns it round. */
+const RESTRICTS = '<restricts>';
+const turned = (sql: string) => sql.replaceAll(RESTRICTS, `(NOT ${RESTRICTS})`);
+
+const PROJECT_COUNTS = `(p.deleted_at IS NULL OR ${RESTRICTS})`;
+const codeIs = (text: string) => `(CASE WHEN ${RESTRICTS} THEN code = '${text}' ELSE code::text = '${text}' END)`;
+const isNoNumber = (json: string) => `${RESTRICTS} AND jsonb_typeof(${json}) IN ('string', 'boolean')`;
 
 /** Each condition is written twice, by hand: for a grant, and for CREATE POLICY. */
 const TESTS = (projects: string): [object, string][] => [
@@ -18,21 +26,39 @@ const TESTS = (projects: string): [object, string][] => [
   [{ state: { $startsWith: 'o' } }, "left(state, 1) = 'o'"],
   [{ size: { $between: [2, 3] } }, 'size BETWEEN 2 AND 3'],
   [{ size: { $lt: { $col: 'owner' } } }, 'size < owner'],
-  [{ project: { lead: '$.me' } }, `EXISTS (SELECT FROM ${projects} p WHERE p.id = project_id AND p.lead = ${ME})`],
+  [
+    { project: { lead: '$.me' } },
+    `EXISTS (SELECT FROM ${projects} p WHERE p.id = project_id AND p.lead = ${ME} AND ${PROJECT_COUNTS})`,
+  ],
+  [{ project: null }, turned(`NOT EXISTS (SELECT FROM ${projects} p WHERE p.id = project_id AND ${PROJECT_COUNTS})`)],
+  [{ project: { lead: 1, $withDeleted: true } }, `project_id IN (SELECT id FROM ${projects} WHERE lead = 1)`],
+  [
+    { project: { lead: 1, $withDeleted: false } },
+    `project_id IN (SELECT id FROM ${projects} WHERE lead = 1 AND deleted_at IS NULL)`,
+  ],
+  [{ code: 'red' }, codeIs('red')],
+  [{ code: { $ne: 'Red' } }, turned(`${codeIs('Red')} IS NOT TRUE`)],
+  [{ code: { $eq: 'red', $ignoreCase: false } }, "code::text = 'red'"],
   [{ state: { $eq: 'OPEN', $ignoreCase: true } }, "upper(state) = 'OPEN'"],
   [{ due: { $gt: { $now: '-1d' } } }, "due > now() - interval '1 day'"],
   [{ 'meta.public': true }, "meta -> 'public' = 'true'"],
-  [{ 'meta.rank': { $gte: '$.me' } }, `jsonb_typeof(meta -> 'rank') = 'number' AND meta -> 'rank' >= to_jsonb(${ME})`],
+  [
+    { 'meta.rank': { $gte: '$.me' } },
+    `(jsonb_typeof(meta -> 'rank') = 'number' AND meta -> 'rank' >= to_jsonb(${ME}) OR ${isNoNumber("meta -> 'rank'")})`,
+  ],
   [{ 'meta.rank': null }, "meta ->> 'rank' IS NULL"],
   [
     { 'meta.readers': { $contains: '$.me' } },
-    `jsonb_path_exists(meta, format('strict $.readers[*] ? (@ == %s)', ${ME})::jsonpath, '{}', true)`,
+    `EXISTS (SELECT FROM jsonb_path_query(meta, 'strict $.readers[*]', '{}', true) item WHERE item = to_jsonb(${ME}) OR ${isNoNumber('item')})`,
   ],
   [{ tags: { $overlap: ['a', 'b'] } }, "('a' = ANY (tags) OR 'b' = ANY (tags))"],
-  [{ size: { $lte: { $col: 'project.lead' } } }, `size <= (SELECT lead FROM ${projects} p WHERE p.id = project_id)`],
+  [
+    { size: { $lte: { $col: 'project.lead' } } },
+    `size <= (SELECT lead FROM ${projects} p WHERE p.id = project_id AND ${PROJECT_COUNTS})`,
+  ],
   [
     { project: { lead: { $ne: { $outer: 'owner' } } } },
-    `project_id IN (SELECT id FROM ${projects} WHERE (lead = owner) IS NOT TRUE)`,
+    `project_id IN (SELECT id FROM ${projects} p WHERE (lead = owner) IS NOT TRUE AND ${PROJECT_COUNTS})`,
   ],
 ];
 
@@ -75,10 +101,11 @@ describe.skipIf(postgres.length > 0)("beside PostgreSQL's row security", () => i
 
 describe.each(postgres)("beside $name's row security", (database) => {
   const { sequelize, close, prefix } = connect(database, { define: { timestamps: false, underscored: true } });
-  const Project = sequelize.define('Project', { lead: DataTypes.INTEGER });
+  const Project = sequelize.define('Project', { lead: DataTypes.INTEGER }, { timestamps: true, paranoid: true });
   const Task = sequelize.define('Task', {
     owner: DataTypes.INTEGER,
     state: DataTypes.STRING,
+    code: DataTypes.CITEXT,
     size: DataTypes.INTEGER,
     due: DataTypes.DATE,
     meta: DataTypes.JSONB,
@@ -91,6 +118,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
   const [role, tasks] = [`${prefix}role`, Task.tableName];
 
   beforeAll(async () => {
+    await sequelize.query(ADD_CITEXT);
     await sequelize.sync();
     await sequelize.query(
       `CREATE ROLE ${role}; GRANT ${role} TO current_user; GRANT ALL ON ${tasks}, ${Project.tableName} TO ${role}`,
@@ -111,6 +139,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
         { id: 1, lead: 1 },
         { id: 2, lead: 2 },
         { id: 3, lead: null },
+        { id: 4, lead: 1, deletedAt: new Date() },
       ],
       { actor: root },
     );
@@ -126,12 +155,12 @@ describe.each(postgres)("beside $name's row security", (database) => {
     if (shape === 'test') return dice.pick(inCheck && dice.chance(50) ? oldTests(tasks) : TESTS(Project.tableName));
     const [[a, left], [b, right]] = [condition(dice, depth - 1, inCheck), condition(dice, depth - 1, inCheck)];
     return shape === 'not'
-      ? [{ $not: a }, `NOT coalesce(${left}, false)`]
+      ? [{ $not: a }, `NOT coalesce(${turned(left)}, false)`]
       : [{ [`$${shape}`]: [a, b] }, `(${left} ${shape} ${right})`];
   }
 
   function rule(action: string, denies: boolean, [where, using]: [object, string], explicit?: [object, string]) {
-    const test = (sql: string) => (denies ? `NOT coalesce(${sql}, false)` : sql);
+    const test = (sql: string) => (denies ? `NOT coalesce(${turned(sql)}, false)` : sql).replaceAll(RESTRICTS, 'false');
     const clauses = {
       read: `SELECT USING (${test(using)})`,
       delete: `DELETE USING (${test(using)})`,
@@ -190,8 +219,9 @@ describe.each(postgres)("beside $name's row security", (database) => {
     const values = {
       owner: [1, 2, null],
       state: ['open', 'Open', 'shut', 'Late', null],
+      code: ['red', 'Red', 'RED', 'blue', null],
       size: [0, 1, 2, 3, null],
-      projectId: [1, 2, 3, null],
+      projectId: [1, 2, 3, 4, 4, null],
       due: [new Date('2001-01-01'), new Date('2999-01-01'), null],
       meta: [
         { public: true, rank: 1, readers: [2] },
@@ -249,7 +279,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
         'insert',
         await both(
           insert,
-          `INSERT INTO ${tasks} (id, owner, state, size, project_id, due, meta, tags, parent_id) VALUES ${tuples}`,
+          `INSERT INTO ${tasks} (id, owner, state, code, size, project_id, due, meta, tags, parent_id) VALUES ${tuples}`,
           ([, count]) => count,
         ),
       );

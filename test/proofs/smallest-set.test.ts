@@ -3,23 +3,27 @@ import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { Restrictions } from '../../src/guard/write/decide/restrictions.js';
 import { AccessControl, ForbiddenError, guard } from '../../src/index.js';
 import { Walk } from '../../src/sql/trees/walk.js';
-import { connect, databases } from '../support/databases.js';
+import { ADD_CITEXT, connect, databases } from '../support/databases.js';
+import { isMysqlFamily } from '../support/policy-on.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { withRecursiveQueries } from '../support/recursion.js';
 import { isAllowed } from '../support/rule-on.js';
 import { root } from '../support/shop.js';
 
 const ACTIONS = ['read', 'edit'];
+/** For a column that ignores case. */
+const LABELS = ['red', 'Red', 'blue'];
 const KEYS = { Node: [1, 2, 3, 4, 5, 6, 7, 8], Team: ['a', 'b', 'c', 'd'] };
 
-/** Each association by hand: where it leads, and whether it joins two rows. */
+/** Each association by hand: where it leads, whether a key points at the rows there, and whether it joins two rows. */
 const RELATIONS = {
   Node: {
-    parent: { to: 'Node', joins: (row, other) => row.parentId === other.id },
+    parent: { to: 'Node', isParent: true, joins: (row, other) => row.parentId === other.id },
     children: { to: 'Node', many: true, joins: (row, other) => other.parentId === row.id },
     peers: {
       to: 'Node',
       many: true,
+      isParent: true,
       joins: (row, other, { Pair }) => Pair.some(({ a, b }) => a === row.id && b === other.id),
     },
     team: { to: 'Team', joins: (row, other) => row.teamId === other.id },
@@ -35,6 +39,7 @@ function condition(dice: Dice, model: string, depth: number, isRelated = false) 
   const shapes = ['relation', 'relation', 'relation', '$or', '$or', '$and', 'anyDepth', ...dice.some(['$not'], 40)];
   const shape = dice.pick(depth === 0 ? leaves : [...shapes, ...(isRelated ? leaves : [])]);
   const inner = () => condition(dice, model, depth - 1, isRelated);
+  if (shape === 'test' && dice.chance(25)) return { label: dice.pick(LABELS) };
   if (shape === 'test') return { [dice.pick(['owner', 'size'])]: dice.pick([1, 2, 3, null]) };
   if (shape === 'can') return { $can: dice.pick(['read', ...ACTIONS]) };
   if (shape === '$not') return { $not: inner() };
@@ -46,10 +51,11 @@ function condition(dice: Dice, model: string, depth: number, isRelated = false) 
   const name = dice.pick(['parent', ...names]);
   const { to, many } = RELATIONS[model][name];
   const nested = condition(dice, to, depth - 1, true);
-  if (shape === 'anyDepth') return { [name]: { $anyDepth: nested } };
+  const said = dice.chance(15) && { $withDeleted: dice.chance(50) };
+  if (shape === 'anyDepth') return { [name]: { $anyDepth: nested, ...said } };
   const alike = { size: { [dice.pick(['$gte', '$lte'])]: { $outer: dice.pick(['owner', 'size']) } } };
   const related = dice.chance(25) ? { $and: [nested, alike] } : nested;
-  return { [name]: many ? { $some: related } : related };
+  return { [name]: { ...(many ? { $some: related } : related), ...said } };
 }
 
 /** A condition that starts with a relation of Node. */
@@ -67,27 +73,30 @@ const FINDS_SIBLINGS =
 
 /** The meaning of a policy, worked out in the plainest way: apply the rules until nothing is added. */
 function reference(rules, data) {
-  const related = (model, name, row) => {
+  const related = (model, name, row, withDeleted = false) => {
     const { to, joins } = RELATIONS[model][name];
-    return data[to].filter((other) => !other.deletedAt && joins(row, other, data));
+    return data[to].filter((other) => (withDeleted || !other.deletedAt) && joins(row, other, data));
   };
-  /** A `$can` is looked up in `known`, and under a negation in `opposed`. */
-  function holds(where, model, row, known, opposed, outer?) {
+  /** A `$can` is looked up in `known`, and under a negation in `opposed`. Where its truth `restricts`, it has a wider set. */
+  function holds(where, model, row, known, opposed, restricts: boolean, outer?) {
     const [[key, value]] = Object.entries<any>(where); // eslint-disable-line @typescript-eslint/no-explicit-any
-    if (key === '$or') return value.some((part) => holds(part, model, row, known, opposed));
-    if (key === '$and') return value.every((part) => holds(part, model, row, known, opposed, outer));
-    if (key === '$not') return !holds(value, model, row, opposed, known);
-    if (key === '$can') return known.has(`${value} ${row.id}`);
+    if (key === '$or') return value.some((part) => holds(part, model, row, known, opposed, restricts));
+    if (key === '$and') return value.every((part) => holds(part, model, row, known, opposed, restricts, outer));
+    if (key === '$not') return !holds(value, model, row, opposed, known, !restricts);
+    if (key === '$can') return known.has(`${value} ${row.id} ${restricts}`);
+    if (key === 'label' && restricts) return row.label?.toLowerCase() === value.toLowerCase();
     const bound = value?.$gte ?? value?.$lte;
     if (bound) {
       const [own, other] = [row[key] ?? NaN, outer[bound.$outer] ?? NaN];
       return value.$gte ? own >= other : own <= other;
     }
     if (!RELATIONS[model][key]) return value?.$ne ? row[key] !== value.$ne : row[key] === value;
-    const rows = new Set(related(model, key, row));
-    if (value.$anyDepth) for (const other of rows) for (const next of related(model, key, other)) rows.add(next);
+    const { to, isParent } = RELATIONS[model][key];
+    const step = (from) => related(model, key, from, value.$withDeleted ?? (restricts && isParent));
+    const rows = new Set(step(row));
+    if (value.$anyDepth) for (const other of rows) for (const next of step(other)) rows.add(next);
     const inner = value.$anyDepth ?? value.$some ?? value;
-    return [...rows].some((other) => holds(inner, RELATIONS[model][key].to, other, known, opposed, row));
+    return [...rows].some((other) => holds(inner, to, other, known, opposed, restricts, row));
   }
   function smallest(opposed) {
     const known = new Set<string>();
@@ -98,20 +107,23 @@ function reference(rules, data) {
           (rule) => rule.effect === 'deny' && rule.action === action && rule.resource === resource,
         );
         for (const row of data[resource]) {
-          const isDenied = denies.some((deny) => holds(deny.where, resource, row, opposed, known));
-          if (!isDenied && holds(where, resource, row, known, opposed)) known.add(`${action} ${row.id}`);
+          for (const restricts of [false, true]) {
+            const isDenied = denies.some((deny) => holds(deny.where, resource, row, opposed, known, !restricts));
+            if (!isDenied && holds(where, resource, row, known, opposed, restricts))
+              known.add(`${action} ${row.id} ${restricts}`);
+          }
         }
       }
     }
     return known;
   }
-  // Each round settles at least one more of the four sets, as none depends on its own negation.
+  // Each round settles at least one more of the four pairs of sets, as none depends on its own negation.
   let allowed = new Set<string>();
   for (let round = 0; round < 5; round++) allowed = smallest(allowed);
   return {
     related,
-    may: (action, row) => allowed.has(`${action} ${row.id}`),
-    meets: (where, row) => holds(where, 'Node', row, allowed, allowed),
+    may: (action, row) => allowed.has(`${action} ${row.id} false`),
+    meets: (where, row, restricts = false) => holds(where, 'Node', row, allowed, allowed, restricts),
   };
 }
 
@@ -121,7 +133,8 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
   // PostgreSQL would spend seconds compiling some of these rules, for tables of a few rows.
   const dialectOptions = database.dialect === 'postgres' ? { options: '-c jit=off' } : {};
   const { sequelize, close } = connect(database, { dialectOptions });
-  const columns = () => ({ owner: DataTypes.INTEGER, size: DataTypes.INTEGER });
+  const label = isMysqlFamily(database) ? DataTypes.STRING : DataTypes.CITEXT;
+  const columns = () => ({ owner: DataTypes.INTEGER, size: DataTypes.INTEGER, label });
   const Node = sequelize.define('Node', columns(), {
     paranoid: true,
     createdAt: false,
@@ -142,17 +155,26 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
   Team.belongsTo(Team, { as: 'parent', foreignKey: 'parentId', constraints: false });
   const ac = new AccessControl();
   guard(sequelize, ac);
-  beforeAll(() => sequelize.sync());
+  beforeAll(async () => {
+    if (database.dialect === 'postgres') await sequelize.query(ADD_CITEXT);
+    await sequelize.sync();
+  });
   afterAll(close);
 
   async function fill(dice: Dice) {
     const value = () => dice.pick([1, 2, 3, 4, 5, null]);
-    const record = (id, keys) => ({ id, owner: value(), size: value(), parentId: dice.pick([...keys, null]) });
+    const record = (id, keys) => ({
+      id,
+      owner: value(),
+      size: value(),
+      label: dice.pick([...LABELS, null]),
+      parentId: dice.pick([...keys, null]),
+    });
     const data = {
       Node: KEYS.Node.map((id) => ({
         ...record(id, [...KEYS.Node, 99]),
         teamId: dice.pick([...KEYS.Team, null]),
-        deletedAt: dice.chance(10) ? new Date('2024-01-01') : null,
+        deletedAt: dice.chance(20) ? new Date('2024-01-01') : null,
       })),
       Team: KEYS.Team.map((id) => record(id, KEYS.Team)),
       Pair: dice.times(6, 6, () => ({ a: dice.pick(KEYS.Node), b: dice.pick(KEYS.Node) })),
@@ -227,7 +249,9 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     const linked = new Map([...data.Node, ...data.Team].map((one) => [one, { ...one }]));
     for (const [one, copy] of linked) {
       const model = data.Node.includes(one) ? 'Node' : 'Team';
-      for (const key in RELATIONS[model]) copy[key] = related(model, key, one).map((other) => linked.get(other));
+      for (const key in RELATIONS[model]) copy[key] = related(model, key, one, true).map((other) => linked.get(other));
+      // In a plain object, a key without its parent might stand for one that is deleted.
+      if (copy.parent.length === 0) copy.parentId = null;
     }
     const editing = actor.execute('edit').sync().on(Node);
     const editable = keysOf(live.filter((one) => may('edit', one)));
@@ -294,6 +318,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
         id,
         owner: value(),
         size: value(),
+        label: dice.pick(LABELS),
         parentId: dice.pick([...keys, dice.pick(KEYS.Node)]),
         teamId: dice.pick(['a', 'a', 'b']),
       }));
@@ -301,7 +326,13 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     }
     const stored = way === 'save' ? [dice.pick(readable)] : [...new Set([dice.pick(readable), ...dice.some(readable)])];
     const id = keysOf(stored);
-    const choices = { owner: value(), size: value(), parentId: dice.pick(id), teamId: dice.pick(KEYS.Team) };
+    const choices = {
+      owner: value(),
+      size: value(),
+      label: dice.pick(LABELS),
+      parentId: dice.pick(id),
+      teamId: dice.pick(KEYS.Team),
+    };
     const names = [dice.pick(Object.keys(choices)), ...dice.some(Object.keys(choices), 30)];
     const values = Object.fromEntries(names.map((name) => [name, choices[name]]));
     const rows = stored.map((row: object) => ({ ...row, ...values }));
@@ -332,7 +363,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
 
     const left = [...data.Node.filter(({ id }) => !keysOf(rows).includes(id)), ...rows];
     const after = reference(rules, { ...data, Node: left });
-    const [metBefore, metAfter] = [before, after].map(({ meets }) => rows.some((row) => meets(forbidden, row)));
+    const [metBefore, metAfter] = [before, after].map(({ meets }) => rows.some((row) => meets(forbidden, row, true)));
     const about = JSON.stringify({ way, rows, limits, rules });
     const isOwnSibling = way === 'create' && FINDS_SIBLINGS.test(JSON.stringify(forbidden));
     if (wasAllowed && !isOwnSibling) expect(metAfter, `a forbidden row was stored by ${about}`).toBe(false);

@@ -214,15 +214,17 @@ type RowKey<P extends Place, Key extends string, Value> = Key extends Logic
     ? Value extends CheckedAction<P['policy'], Value>
       ? never
       : `${Described<Value>} is no action`
-    : IsOpaque<P['model']> extends true
-      ? never
-      : Key extends RelationName<P['model']>
-        ? RelationTest<P, Key, Value>
-        : Key extends ColumnName<P['model']>
-          ? ColumnTest<P, Key, ColumnType<P['model'], Key>, Value>
-          : IsNever<InJson<P['model'], Key>> extends true
-            ? `${Named<P>} has no column or association ${Key}`
-            : ColumnTest<P, Key, InJson<P['model'], Key>, Value>;
+    : Key extends '$withDeleted'
+      ? '$withDeleted belongs directly inside the test of an association'
+      : IsOpaque<P['model']> extends true
+        ? never
+        : Key extends RelationName<P['model']>
+          ? RelationTest<P, Key, Value>
+          : Key extends ColumnName<P['model']>
+            ? ColumnTest<P, Key, ColumnType<P['model'], Key>, Value>
+            : IsNever<InJson<P['model'], Key>> extends true
+              ? `${Named<P>} has no column or association ${Key}`
+              : ColumnTest<P, Key, InJson<P['model'], Key>, Value>;
 
 type RowTest<P extends Place, Test> = unknown extends Test
   ? never

@@ -10,8 +10,6 @@ export const CODES = [
   'unknown-role',
   'shared-table',
   'null-lifts-deny',
-  'deleted-parent-lifts-deny',
-  'case-lifts-deny',
   'never-holds',
   'wholly-denied',
   'cancelled-path',
