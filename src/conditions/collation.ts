@@ -1,14 +1,8 @@
 /** What memory can tell of how a database compares two texts. Only the database knows all of its collation. */
 import { lowerAscii } from './derived.js';
+import type { Collation } from './schema.js';
 
-type Likeness = (a: string, b: string) => boolean;
-
-export interface Collation {
-  /** Texts that this makes the same are equal for sure. */
-  readonly fold: (text: string) => string;
-  /** Asked of two texts that `fold` leaves different. Without it, they are different for sure. */
-  readonly mayEqual?: Likeness;
-}
+type Likeness = NonNullable<Collation['mayEqual']>;
 
 const MOST_KEPT = 10_000;
 const LONGEST_KEPT = 100;

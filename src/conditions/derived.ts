@@ -3,9 +3,8 @@
  * its value before a write. Each of these is a `Column` too, so the same tests serve them all.
  */
 import { isArray, remember } from '../support.js';
-import type { Collation } from './collation.js';
 import { documentOf, JSON_TYPES, serialized, valueAt, type JsonType } from './json.js';
-import type { Column, ColumnType, Derivation } from './schema.js';
+import type { Collation, Column, ColumnType, Derivation } from './schema.js';
 import { convertStored } from './values.js';
 
 const TEXT: ColumnType = { kind: 'text', label: 'text' };

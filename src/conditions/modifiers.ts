@@ -1,6 +1,6 @@
 /** `$ignoreCase` and `$withDeleted` test nothing themselves. They say how the tests beside them are meant. */
 import { invalidRule } from '../errors.js';
-import type { RowCondition } from './parse-row.js';
+import type { RowCondition } from './row-condition.js';
 
 function mapSingleTests(node: RowCondition, change: (test: RowCondition) => RowCondition): RowCondition {
   if (node.kind === 'and' || node.kind === 'or')

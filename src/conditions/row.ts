@@ -1,6 +1,5 @@
-import type { Collation } from './collation.js';
 import { derivedValue, lowerText } from './derived.js';
-import type { Column, Relation } from './schema.js';
+import type { Collation, Column, Relation } from './schema.js';
 
 /** A row in memory, as evidence. */
 export interface Row {

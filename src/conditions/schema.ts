@@ -1,5 +1,3 @@
-import type { Collation } from './collation.js';
-
 /** What the policy needs to know of a model. The `sequelize` folder supplies it. */
 export interface Schema {
   readonly name: string;
@@ -43,6 +41,14 @@ export interface ColumnType {
   readonly json?: JsonStorage;
   /** For an array of PostgreSQL whose items a rule can compare. */
   readonly element?: ColumnType;
+}
+
+/** What is known of how a database compares two texts. See `collation.ts`. */
+export interface Collation {
+  /** Texts that this makes the same are equal for sure. */
+  readonly fold: (text: string) => string;
+  /** Asked of two texts that `fold` leaves different. Without it, they are different for sure. */
+  readonly mayEqual?: (a: string, b: string) => boolean;
 }
 
 export interface JsonStorage {

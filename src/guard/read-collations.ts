@@ -27,20 +27,30 @@ async function readCatalog(database: Database, connection: object): Promise<void
 export function readCollations(database: Database): void {
   /** How many models there were when the catalog was read. */
   let modelsRead: number | undefined;
-  let reading: Promise<boolean> | undefined;
+  /** Each connection reads for itself, since one that waited for another might hold a lock that the other needs. */
+  const readings = new WeakMap<object, Promise<boolean>>();
+
+  async function read(connection: object, models: number): Promise<boolean> {
+    try {
+      await readCatalog(database, connection);
+      return true;
+    } catch {
+      return false;
+    } finally {
+      modelsRead = models;
+      readings.delete(connection);
+    }
+  }
 
   beforeRun(database, (query, sql, parameters) => {
     // Every statement waits, so that those of one transaction keep their order.
-    if (reading) return reading.then(() => query.run(sql, parameters));
+    const pending = readings.get(query.connection);
+    if (pending) return pending.then(() => query.run(sql, parameters));
     if (CHANGES_TABLES.test(sql)) modelsRead = undefined;
     const { length } = database.modelManager.models;
     if (modelsRead === length || !query.options.model || !IS_ON_ROWS.test(sql)) return sql;
-    modelsRead = length;
-    const finish = (wasRead: boolean) => (): boolean => {
-      reading = undefined;
-      return wasRead;
-    };
-    reading = readCatalog(database, query.connection).then(finish(true), finish(false));
+    const reading = read(query.connection, length);
+    readings.set(query.connection, reading);
     // No statement rests on the catalog. It is tried again only if the connection seems to have been at fault.
     return reading.then((wasRead) =>
       query.run(sql, parameters).catch((error: unknown) => {

@@ -1,14 +1,6 @@
 /** The collation of each column of text: as its table declares it where that has been read, else as its model does. */
-import {
-  ANY_COLLATION,
-  CASELESS,
-  EXACT,
-  GENERAL,
-  NOCASE,
-  padded,
-  perhapsPadded,
-  type Collation,
-} from '../conditions/collation.js';
+import { ANY_COLLATION, CASELESS, EXACT, GENERAL, NOCASE, padded, perhapsPadded } from '../conditions/collation.js';
+import type { Collation } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import type { Database, ModelClass } from './internals.js';
 

@@ -1,5 +1,5 @@
-import { ANY_COLLATION, CITEXT, EXACT, padded, type Collation } from '../conditions/collation.js';
-import type { Clock, ColumnType } from '../conditions/schema.js';
+import { ANY_COLLATION, CITEXT, EXACT, padded } from '../conditions/collation.js';
+import type { Clock, Collation, ColumnType } from '../conditions/schema.js';
 import { cutInstant, isComparable } from '../conditions/values.js';
 import type { Dictionary } from '../support.js';
 import { isOffset, isSteady, mysql2Clock, PROCESS_CLOCK, sequelizeClock } from './clocks.js';

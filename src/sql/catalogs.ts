@@ -1,5 +1,6 @@
 /** How each database is asked for the collations of its columns. */
-import { ANY_COLLATION, CASELESS, CITEXT, EXACT, padded, type Collation } from '../conditions/collation.js';
+import { ANY_COLLATION, CASELESS, CITEXT, EXACT, padded } from '../conditions/collation.js';
+import type { Collation } from '../conditions/schema.js';
 import { mysqlCollation, sqliteCollation, type CatalogColumn } from '../sequelize/collations.js';
 
 export interface Catalog {
