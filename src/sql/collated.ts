@@ -4,6 +4,7 @@ import { isOld, sourceOf } from '../conditions/derived.js';
 import type { Column, ColumnType } from '../conditions/schema.js';
 import type { ModelColumn } from '../sequelize/model-schema.js';
 import { among, tableOf, type Place } from './place.js';
+import type { Sql } from './sql.js';
 
 const UP_TO_FFFF = /^[\0-\uFFFF]*$/u;
 
@@ -67,15 +68,30 @@ export function renderCollatedIn({ column, collated }: In, place: Place, exact: 
   return others.length === 0 && !column.derived ? test : `(${test} OR ${exact()})`;
 }
 
-/** MySQL refuses to compare two collations, so their weights are compared. Those count trailing spaces in any case. */
-const weightOf = (sql: string): string =>
-  `WEIGHT_STRING(CASE WHEN CONCAT(${sql}, ' ') = ${sql} THEN RTRIM(${sql}) ELSE ${sql} END)`;
+/** MySQL refuses to compare columns of two collations, whichever rows there are. So none of this compares them directly. */
+function areEqualOnMysql(left: string, right: string, { dialect }: Sql): string {
+  const trimmed = (sql: string): string => `CASE WHEN CONCAT(${sql}, ' ') = ${sql} THEN RTRIM(${sql}) ELSE ${sql} END`;
+  const compared = (form: (sql: string) => string): string => `${form(trimmed(left))} = ${form(trimmed(right))}`;
+  const ignoreCase = [left, right].map((sql) => `RIGHT(COLLATION(${sql}), 3) = '_ci'`).join(' AND ');
+  const cases = [
+    `WHEN COLLATION(${left}) = COLLATION(${right}) THEN ${compared((sql) => `WEIGHT_STRING(${sql})`)}`,
+    `WHEN ${ignoreCase} THEN ${compared((sql) => `CONCAT(CONVERT(${sql} USING utf8mb4), '.')`)}`,
+  ];
+  return `(CASE ${cases.join(' ')} ELSE ${compared((sql) => dialect.exact(sql))} END) = 1`;
+}
 
-function areEqual(a: string, b: string, { sql }: Place): string {
+/** So does PostgreSQL. By way of JSON a text loses its collation, and takes on that of the other side. */
+function areEqualOnPostgres(left: string, right: string): string {
+  const [a, b] = [left, right].map((sql) => `(to_json(CAST(${sql} AS text)) #>> '{}')`);
+  const areCitext = [left, right].map((sql) => `CAST(pg_typeof(${sql}) AS text) LIKE '%citext'`).join(' AND ');
+  return `(${left} = ${b} OR ${right} = ${a} OR (${areCitext} AND lower(${a}) = lower(${b})))`;
+}
+
+function areEqual(left: string, right: string, { sql }: Place): string {
   const dialect = sql.database.getDialect();
-  if (dialect === 'postgres') return `${a} = ${b}`;
+  if (dialect === 'postgres') return areEqualOnPostgres(left, right);
   // SQLite takes the collation of the left side.
-  return dialect === 'sqlite' ? `(${a} = ${b} OR ${b} = ${a})` : `${weightOf(a)} = ${weightOf(b)}`;
+  return dialect === 'sqlite' ? `(${left} = ${right} OR ${right} = ${left})` : areEqualOnMysql(left, right, sql);
 }
 
 /** `outer` is the place of the other column, and `exact` the same test without regard to the collations. */

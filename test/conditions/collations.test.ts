@@ -1,7 +1,7 @@
 import { DataTypes, fn } from 'sequelize';
 import { describe, expect, it } from 'vitest';
 import { createTable, textColumns } from '../support/collations.js';
-import { databases, mysqlFamily } from '../support/databases.js';
+import { databases, mysqlFamily, postgres } from '../support/databases.js';
 import { root } from '../support/models.js';
 import { usePolicyOn } from '../support/policy-on.js';
 import { isAllowed } from '../support/rule-on.js';
@@ -209,11 +209,33 @@ describe.each(mysqlFamily)('a deny of text on $name', (database) => {
       b: 'VARCHAR(9) COLLATE utf8mb4_unicode_ci',
     });
     await sequelize.sync();
-    await Member.bulkCreate([{ role: 'Chéf' }, { role: '?' }, { a: 'x', b: 'x' }, { a: 'x', b: 'y' }], root);
+    await Member.bulkCreate([{ role: 'Chéf' }, { role: '?' }, { a: 'x', b: 'X' }, { a: 'x', b: 'y' }], root);
     may('read').on('Member');
     mayNot('read')
       .where({ $or: [{ role: ['chéf', '😀', 'ж'] }, { a: { $col: 'b' } }] })
       .on('Member');
     expect(ids(await Member.findAll(me))).toEqual([2, 4]);
+  });
+});
+
+describe.each(postgres)('a deny of text on $name', (database) => {
+  const policyOn = usePolicyOn(database);
+
+  it('takes columns of two collations', async () => {
+    const { sequelize, may, mayNot, me } = policyOn();
+    const Member = sequelize.define('Member', { a: STRING, b: STRING });
+    await createTable(Member, { a: 'TEXT COLLATE "C"', b: 'TEXT COLLATE any_case' });
+    await Member.bulkCreate(
+      [
+        { a: 'x', b: 'X' },
+        { a: 'x', b: 'y' },
+      ],
+      root,
+    );
+    may('read').on('Member');
+    mayNot('read')
+      .where({ a: { $col: 'b' } })
+      .on('Member');
+    expect(ids(await Member.findAll(me))).toEqual([2]);
   });
 });

@@ -118,7 +118,7 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
         if (permission.allows(row)) allowed.push(row);
       } catch (error) {
         const lacking = /need "(?:[^"]*\.)?([^".]+)"/.exec(error.message)?.[1];
-        if (error.code !== 'MISSING_DATA' || dialect === 'sqlite' || !isText(lacking!)) throw error;
+        if (error.code !== 'MISSING_DATA' || !isText(lacking!)) throw error;
         answers.leftToDatabase++;
         if (await permission.verify(row)) allowed.push(row);
       }
