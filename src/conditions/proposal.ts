@@ -16,7 +16,7 @@ import { evaluate, withValues } from './evaluate.js';
 import { writtenDocument } from './json.js';
 import { unrolled } from './recursion.js';
 import type { Column, ColumnType } from './schema.js';
-import { convert, isComparable, isStoredAsGiven } from './values.js';
+import { convert, cutInstant, isComparable, isStoredAsGiven } from './values.js';
 
 /** What is known of how a statement stores its values. */
 export interface Storing {
@@ -39,6 +39,9 @@ function asTested(value: unknown, type: ColumnType): unknown {
   }
   if (!isComparable(type)) return value;
   const converted = convert(value, type);
+  // Digits that the column has no room for must not decide. The stored row is tested as well.
+  if (converted !== undefined && type.kind === 'instant')
+    return new Date(cutInstant(converted as number, type.precision));
   return converted === undefined || type.kind === 'text' ? converted : value;
 }
 

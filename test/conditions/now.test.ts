@@ -65,6 +65,17 @@ describe.each(databases)('$name and the clock', (database) => {
     expect(await shown()).toEqual(Array(6).fill(false));
   });
 
+  it('takes a written time as finely as its column, like $now', async () => {
+    const { Link, may, me } = await links();
+    may('create')
+      .where({ expiresAt: { $lte: { $now: 0 } } })
+      .on('Link');
+    vi.setSystemTime(NOON + 600);
+    await Link.create({ expiresAt: new Date(NOON + 500) }, me);
+    await expect(Link.create({ expiresAt: new Date(NOON + 1500) }, me)).rejects.toMatchObject(FORBIDDEN);
+    expect(await Link.count(root)).toBe(6);
+  });
+
   it('moves on for the getter of a row that is gone', async () => {
     const { Link, Visit, may, me } = await links();
     may('read').where(LIVE).on(Link);
