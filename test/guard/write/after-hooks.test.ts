@@ -203,6 +203,21 @@ describe.each(databases.flatMap((database) => [undefined, true].map((trustHooks)
       expect((await stored()).orgId).toBe(1077077);
     });
 
+    it('see what an upsert has stored in place of a mask or a part of JSON', async () => {
+      const { Expense, me } = await expenses();
+      const seen = [];
+      const note = ([{ iban, meta }]) => void seen.push([iban, parsed(meta)]);
+      Expense.afterUpsert(note);
+      Expense.afterBulkCreate(note);
+      const values = { id: 1, iban: '****7890', meta: { color: 'blue' } };
+      const [[one], [other]] = [
+        await Expense.upsert(values, me),
+        await Expense.bulkCreate([values], { updateOnDuplicate: ['iban', 'meta'], ...me }),
+      ];
+      expect(seen).toEqual(Array(2).fill([IBAN, { ...META, color: 'blue' }]));
+      expectRedacted([one.dataValues, other.dataValues, one._previousDataValues, other._previousDataValues]);
+    });
+
     it('a create that fails keeps nothing that a hook has set', async () => {
       const { Expense, me } = await expenses();
       Expense.beforeCreate((row) => {

@@ -59,7 +59,7 @@ export async function runUpdate(
   });
   if (options.returning) takeReturned(instance, schema, 'name');
   copyPresets(instance, values, written);
-  // The instance gives its JSON back as it was given before any after-hook runs.
+  // An instance that was shown its whole row gets its own JSON back before it is redacted.
   const stored = call.resolved
     ? new Map([...written.values].filter(([name]) => isJson(schema, name)))
     : written.replaced;

@@ -108,12 +108,8 @@ async function updateMet(call: WriteCall, table: Table, upsert: Upsert, met: Sto
       batch.values.get(name) ?? (number === undefined ? met.values[name] : toAttributeValue(number, type));
   });
   copyToInstance(instance, batch.presets);
-  call.group.written.push({
-    model,
-    row: instance,
-    key: keyAfter(met.key, batch.values, schema),
-    stored: batch.replaced,
-  });
+  copyToInstance(instance, batch.replaced);
+  call.group.written.push({ model, row: instance, key: keyAfter(met.key, batch.values, schema) });
 }
 
 /** Gives whether it inserted. Whoever loses a race to insert the row looks once more. */
