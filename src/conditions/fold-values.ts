@@ -163,9 +163,17 @@ export function checkOperator(operator: string, column: Column): void {
   if (!takes(operator, column)) throw cannotAgree(column, `$${operator}`);
 }
 
+/** A text match that restricts ignores the case of A to Z where the column does, since the application's LIKE does too. */
+export const ignoresCase = (
+  { operator, ignoreCase }: Node<'compare'>,
+  column: Column | undefined,
+  restricts: boolean,
+): boolean => ignoreCase ?? (restricts && TEXT_OPERATORS.has(operator) && column?.type.collation?.fold('A') === 'a');
+
 export function compileCompare(node: Node<'compare'>, schema: Schema | undefined, fallback: boolean): Folding {
   const { operator, operand } = node;
-  const whole = withCase(comparable(resolveName(node.name, schema)), node.ignoreCase);
+  const stored = comparable(resolveName(node.name, schema));
+  const whole = withCase(stored, ignoresCase(node, stored, fallback));
   const isJson = whole.type.kind === 'json';
   if (!isJson) checkOperator(operator, whole);
   const columnFor = (value: unknown): Column => (isJson ? ofJsonType(whole, typeof value as JsonType) : whole);

@@ -13,7 +13,7 @@ import type { Facts } from './loaded.js';
 
 export function missingData(resource: string, name: string): AccessControlError {
   return new AccessControlError(
-    `The rules for ${resource} need "${name}", which this row lacks or holds only in part. Load it, or use verify().`,
+    `The rules for ${resource} need "${name}", which this row lacks or holds only in part. Load it, a soft-deleted row with paranoid: false, or use verify().`,
     'MISSING_DATA',
   );
 }

@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { createTable, textColumns } from '../support/collations.js';
 import { databases, mysqlFamily, postgres } from '../support/databases.js';
 import { root } from '../support/models.js';
-import { usePolicyOn } from '../support/policy-on.js';
+import { isMysqlFamily, usePolicyOn } from '../support/policy-on.js';
 import { isAllowed } from '../support/rule-on.js';
 import { ids } from '../support/shop.js';
 
@@ -83,6 +83,28 @@ describe.each(setups)('a restriction on $title', ({ database, type, declared, ta
         }
         if (!isReadable || row.id !== 4) expect('id' in row.toJSON({ actor }), about).toBe(isReadable);
       }
+    }
+  });
+
+  it('matches text in any case where the model says that the column does', async () => {
+    const { ac, Member } = await members(['admin', 'Admin', 'viewer']);
+    const isCaseless = isMysqlFamily(database) ? !/_bin|_cs/.test(declared) : /CITEXT|NOCASE/i.test(declared);
+    const rows = await Member.findAll({ order: ['id'], ...root });
+    const rule = { role: 'user', action: ['read', 'create'], resource: 'Member' };
+    for (const [grants, expected] of [
+      [[rule, { ...rule, effect: 'deny', where: { role: { $startsWith: 'adm' } } }], isCaseless ? [3] : [2, 3]],
+      [[{ ...rule, where: { role: { $not: { $substring: 'adm' } } } }], isCaseless ? [3] : [2, 3]],
+      [
+        [rule, { ...rule, effect: 'deny', where: { role: { $startsWith: 'adm', $ignoreCase: false } } }],
+        [2, 3],
+      ],
+      [[{ ...rule, where: { role: { $startsWith: 'adm' } } }], [1]],
+    ]) {
+      const actor = ac.setGrants(grants as never).can('user');
+      const permission = actor.execute('read').sync().on(Member);
+      expect(ids(await Member.findAll({ where: { id: [1, 2, 3] }, actor }))).toEqual(expected);
+      expect(ids(rows.filter((row) => permission.allows(row)))).toEqual(expected);
+      expect(await isAllowed(Member.create({ role: 'Admin' }, { actor }))).toBe(expected.includes(2));
     }
   });
 

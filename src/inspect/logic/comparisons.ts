@@ -1,6 +1,6 @@
 import { ANY_COLLATION, EXACT } from '../../conditions/collation.js';
 import type { Compare, In } from '../../conditions/condition.js';
-import { convertLiteral } from '../../conditions/fold-values.js';
+import { convertLiteral, ignoresCase } from '../../conditions/fold-values.js';
 import { lowerText } from '../../conditions/derived.js';
 import { toJsonScalar } from '../../conditions/json.js';
 import type { Operand, RowCondition } from '../../conditions/parse-row.js';
@@ -163,7 +163,7 @@ function isSpelledAs({ name, operands, ignoreCase }: Node<'in'>, row: SymbolicRo
 
 export function compares(node: Node<'compare'>, row: SymbolicRow, fallback: boolean): Formula {
   const { name, operator, operand } = node;
-  if (node.ignoreCase) {
+  if (ignoresCase(node, row.schema?.column(name), fallback)) {
     const isOrder = /^[gl]te?$/.test(operator);
     return inAnyCase(
       row,
