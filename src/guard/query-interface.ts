@@ -5,7 +5,8 @@ import { dropAnswers } from '../redact/abilities.js';
 import { hasAliasedColumns, markAliased } from '../redact/aliased.js';
 import { noteRefill } from '../redact/attached.js';
 import { isTrusted } from '../rewrite/fragments.js';
-import { hasMarkers, Template } from '../rewrite/templates/template.js';
+import { shieldUnchecked } from '../rewrite/templates/in-filters.js';
+import { hasMarkers, hasTemplates, Template } from '../rewrite/templates/template.js';
 import {
   Expressions,
   includesOf,
@@ -16,7 +17,7 @@ import {
   type Options,
 } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
-import { isArray, promised, type Dictionary } from '../support.js';
+import { isArray, isPlainObject, promised, type Dictionary } from '../support.js';
 import { actorOption } from './actor-option.js';
 import type { Installation } from './installation.js';
 import { readCollations } from './read-collations.js';
@@ -51,13 +52,19 @@ interface Exit {
   write?(call: WriteCall, args: unknown[], original: Original): Promise<unknown>;
 }
 
+/** The `where` of a bulk write, in which no template of a scope or a hook can fail on a row that the actor may not read. */
+function shielded(where: unknown, call: WriteCall): unknown {
+  if (!hasTemplates() || call.instance) return where;
+  return shieldUnchecked(where, call.references.root, call.references);
+}
+
 const arithmetic = (sign: '+' | '-'): Exit => ({
   options: 5,
   refills: true,
   subject: 0,
   kinds: ['update'],
   write: (call, [model, table, where, amounts, extra, options], original) =>
-    runIncrement(call, sign, { amounts, extra, where, options } as never, (a, e, w, o) =>
+    runIncrement(call, sign, { amounts, extra, where: shielded(where, call), options } as never, (a, e, w, o) =>
       original(model, table, w, a, e, o),
     ),
 });
@@ -115,7 +122,7 @@ export const EXITS: Record<string, Exit> = {
     options: 3,
     kinds: ['update', 'delete', 'restore'],
     write: (call, [table, values, where, options, attributes], original) =>
-      runBulkUpdate(call, values as Dictionary, where, options as Options, (v, w, o) =>
+      runBulkUpdate(call, values as Dictionary, shielded(where, call), options as Options, (v, w, o) =>
         original(table, v, w, o, attributes),
       ),
   },
@@ -130,7 +137,7 @@ export const EXITS: Record<string, Exit> = {
     options: 2,
     kinds: ['delete'],
     write: (call, [table, where, options, model], original) =>
-      runBulkDelete(call, where, options as Options, (w, o) => original(table, w, o, model)),
+      runBulkDelete(call, shielded(where, call), options as Options, (w, o) => original(table, w, o, model)),
   },
   increment: arithmetic('+'),
   decrement: arithmetic('-'),
@@ -244,8 +251,11 @@ export function guardDatabase(installation: Installation): void {
       );
     }
     const sql = literal?.val ?? given;
-    return typeof sql === 'string' && hasMarkers(sql)
-      ? sendTemplates(installation, sql, options, send)
-      : send(sql, options);
+    // Sequelize gives an INSERT or an UPDATE together with its bind parameters.
+    const text = isPlainObject(sql) ? sql.query : sql;
+    if (typeof text !== 'string' || !hasMarkers(text)) return send(sql, options);
+    return sendTemplates(installation, text, options, (query, final) =>
+      send(isPlainObject(sql) ? { ...sql, query } : query, final),
+    );
   });
 }

@@ -6,13 +6,14 @@ import { AccessControlError } from '../errors.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import { functionKind } from '../rewrite/sql-functions.js';
 import { checkText } from '../rewrite/templates/check-text.js';
-import { readableTable } from '../rewrite/templates/readable-table.js';
+import { ParsedTemplate, type Environment } from '../rewrite/templates/parsed-template.js';
+import { ReadableTable } from '../rewrite/templates/readable-table.js';
 import { hasMarkers, replaceMarkers, Template } from '../rewrite/templates/template.js';
-import { writeTemplate, type TableFor } from '../rewrite/templates/write-template.js';
+import { writeTemplate } from '../rewrite/templates/write-template.js';
 import { Expressions, isExpression, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { Sql } from '../sql/sql.js';
-import { andThen, isArray, isPlainObject, promised } from '../support.js';
+import { andThen, isArray, isPlainObject, promised, remember } from '../support.js';
 import { actorOption } from './actor-option.js';
 import { scrub } from './database-errors.js';
 import { deciderFor, type Installation } from './installation.js';
@@ -42,13 +43,13 @@ function checkExpressions({ values }: Template, { settings }: Installation): voi
 /** Writes a statement with all its templates. `check` gets each of those first. */
 function writeAll(
   given: Template | string,
-  sql: Sql,
-  tableFor: TableFor,
-  check?: (template: Template) => void,
+  environment: Environment,
+  check?: (template: Template, parsed: ParsedTemplate) => void,
 ): string {
   const write = (template: Template): string => {
-    check?.(template);
-    return withTemplates(writeTemplate(template, sql, tableFor));
+    const parsed = ParsedTemplate.of(template, environment);
+    check?.(template, parsed);
+    return withTemplates(writeTemplate(parsed));
   };
   const withTemplates = (text: string): string => (hasMarkers(text) ? replaceMarkers(text, write) : text);
   return typeof given === 'string' ? withTemplates(given) : write(given);
@@ -63,22 +64,34 @@ export function statementFor(
 ): Promise<string> | string {
   const { database } = installation;
   const sql = Sql.of(database);
-  const isReported = currentScope().call?.type === 'reported';
+  const { call } = currentScope();
+  const isReported = call?.type === 'reported';
   const isOpen = (model: ModelClass): boolean => isReported && installation.reporting!.hasPlainTable(model);
   if (!actor)
-    return writeAll(given, sql, (model) => (isOpen(model) ? undefined : void installation.requireActor(model)));
+    return writeAll(given, {
+      sql,
+      tableFor: (model) => (isOpen(model) ? undefined : void installation.requireActor(model)),
+    });
   const isAllOpen = isReported && Object.values(database.models).every(isOpen);
   const subject = isAllOpen ? undefined : actor.subject;
-  if (!subject) return writeAll(given, sql, () => undefined);
+  if (!subject) return writeAll(given, { sql, tableFor: () => undefined });
   installation.validate();
   const decider = deciderFor({ installation, actor, subject, options });
-  const tableFor: TableFor = (model) =>
-    schemaOf(model).exempt || isOpen(model) ? undefined : readableTable(model, decider);
-  const check = (template: Template): void => {
-    if (!isTrusted(template)) checkText(template, database, template === given);
+  const isPlain = (model: ModelClass): boolean =>
+    model.sequelize !== database || schemaOf(model).exempt || isOpen(model);
+  const isOfCall = typeof given === 'string' && (call?.type === 'read' || call?.type === 'write');
+  const check = (template: Template, parsed: ParsedTemplate): void => {
+    if (!isTrusted(template)) checkText(parsed, template === given);
     if (typeof given !== 'string') checkExpressions(template, installation);
   };
-  return decider.settleNow(() => writeAll(given, sql, tableFor, check));
+  return decider.settleNow(() => {
+    const tables = new Map<ModelClass, ReadableTable>();
+    const tableFor = (model: ModelClass): ReadableTable | undefined =>
+      isPlain(model) ? undefined : remember(tables, model, () => new ReadableTable(model, decider));
+    const around = isOfCall ? call.references : undefined;
+    const parameters = options.replacements ?? options.bind;
+    return writeAll(given, { sql, tableFor, around, parameters, mayFollowIn: isOfCall }, check);
+  });
 }
 
 export function sendTemplates(

@@ -22,6 +22,7 @@ import { hidesRows } from './readable-rows.js';
 import { shield } from './shield.js';
 import { functionKind } from './sql-functions.js';
 import { CheckedTemplate } from './templates/checked-template.js';
+import { conjunctsOf, noteRisk, takesRows } from './templates/in-filters.js';
 import { Template } from './templates/template.js';
 
 type Entries = Record<string | symbol, unknown>;
@@ -198,13 +199,15 @@ function checkJson(json: InstanceType<typeof Expressions.Json>, position: Positi
   return partials.size === 0 ? checked : jsonFragment(checked, partials, position.node);
 }
 
-/** Its text is the application's, which is vouched for. Its columns are the caller's, like any others. */
-function checkTemplate(template: Template, position: Position): object {
+/** Its text is the application's. The columns that it is given are the caller's, like any others. */
+function checkTemplate(template: Template, position: Position, givesRows = false): object {
   const inner = deeper(position, true);
   // The text may aggregate a column, which then has a value for each row and not for each group.
   const at = aggregates(template) ? { ...inner, overResult: undefined, perGroup: false } : inner;
   position.references.noteChange();
-  return new CheckedTemplate(template, position.node, (value) => checkOperand(value, at));
+  const checked = new CheckedTemplate(template, position, (value) => checkOperand(value, at));
+  if (position.risk) noteRisk(checked.parsed(), position, position.risk, givesRows);
+  return checked;
 }
 
 /** Checks what `sql`, `fn`, `col`, `cast`, `where`, `json` or `literal` made, and returns what to run in its place. */
@@ -249,6 +252,7 @@ export function checkOperand(operand: unknown, position: Position): unknown {
       throw unsupported('Op.placeholder belongs to Sequelize itself. Write the name of the column as the key.');
     else if (typeof key === 'string' && key.includes('::') && !TYPE_NAME.test(key.split('::')[1]!))
       rawSql('This cast', position);
+    if (value instanceof Template) return checkTemplate(value, inner, takesRows(key));
     return key === Op.col ? value : checkOperand(value, inner);
   });
   if (!replacement) return checked;
@@ -359,6 +363,8 @@ function checkFilter(where: unknown, position: Position, tables: Set<QueryNode>)
     const inner = deeper(position);
     return where.map((part) => checkFilter(part || {}, inner, tables));
   }
+  const tests = where instanceof Template ? conjunctsOf(where, position) : [];
+  if (tests.length > 1) return { [Op.and]: tests.map((test) => checkTest(undefined, test)) };
   if (!isPlainObject(where)) return checkTest(undefined, where);
   return mapEntries(where, position, (key, value) =>
     key === Op.and ? checkFilter(value, isArray(value) ? position : deeper(position), tables) : checkTest(key, value),

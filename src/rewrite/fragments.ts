@@ -10,6 +10,8 @@ import { isArray, isPlainObject, type Dictionary } from '../support.js';
 import { moveOuterReferences } from './limit-filter.js';
 import type { QueryNode } from './query-node.js';
 import { holdsByPath, parentDepth } from './readable-rows.js';
+import { inEmptyList } from './templates/no-rows.js';
+import { hasTemplates } from './templates/template.js';
 
 const vouched = new WeakSet<object>();
 
@@ -164,7 +166,8 @@ export function enableFragments(generator: QueryGenerator): void {
   if (generator.dialect === 'mysql') moveOuterReferences(generator);
   const whereItemQuery = generator.whereItemQuery.bind(generator);
   generator.whereItemQuery = (key, value, context) => {
-    if (!(value instanceof Fragment)) return whereItemQuery(key, value, context);
+    if (!(value instanceof Fragment))
+      return whereItemQuery(key, hasTemplates() ? inEmptyList(value, generator.dialect) : value, context);
     const prefix = context?.prefix instanceof Expressions.Literal ? context.prefix.val : context?.prefix;
     return value.write(typeof prefix === 'string' && prefix !== '' ? prefix.replace(/["`]/g, '') : undefined, context);
   };

@@ -12,6 +12,7 @@ import type { QueryNode } from './query-node.js';
 import type { References } from './references.js';
 import { isDecidedLate, parentDepth, readableRow } from './readable-rows.js';
 import { keepResultNames } from './result-names.js';
+import { noteUncheckedRisk, shieldUnchecked } from './templates/in-filters.js';
 import { addFlags, flagsFor, NOTHING, select, type Needs, type Selection } from './selection.js';
 
 /** On a separate include, the node that its own statement will start from. */
@@ -37,13 +38,14 @@ export class GuardedSelect {
   readonly #saved: [Options, Options][] = [];
   readonly #unwritten = new Set<QueryNode>();
   readonly #summary: boolean;
-  readonly #mayFailEarly: boolean;
+  /** The tables that show rows, each with its options. */
+  readonly #visited: Child[] = [];
   readonly #needsAggregates: boolean;
 
   /** Changes `options`, and its includes until `undo` is called. `lateKeys` are those that Sequelize will match the rows by. */
   constructor(
     private readonly options: Options,
-    references: References,
+    private readonly references: References,
     private readonly lateKeys: readonly ModelColumn[] = [],
     private readonly abilitiesIn?: (options: Options, node: QueryNode) => Abilities | undefined,
   ) {
@@ -55,7 +57,6 @@ export class GuardedSelect {
       options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
     );
     root.isGrouped = toArray(options.group || []).length > 0;
-    this.#mayFailEarly = references.mayFailEarly(includesOf(options).some(({ separate }) => !separate));
     // Raw SQL may group by the alias or the position of a selected value, which must then be no aggregate.
     this.#needsAggregates =
       root.sql.dialect.havingSeesResult === true &&
@@ -64,6 +65,8 @@ export class GuardedSelect {
       !toArray(options.group).some(isRawSql);
     try {
       this.plan = this.#visit(options, root, '');
+      references.prepared = this.#nodes;
+      this.#holdBackWhatMayFail();
       references.checkBareNames(this.#nodes, options.attributes);
       if (!this.plan.isWhole) keepResultNames(options, this.plan);
     } catch (error) {
@@ -146,6 +149,20 @@ export class GuardedSelect {
     );
   }
 
+  /** What the caller wrote has been shielded already. The templates of scopes and hooks are shielded here. */
+  #holdBackWhatMayFail(): void {
+    const { options, references } = this;
+    const { root } = references;
+    for (const { include, node } of this.#visited) {
+      if (include.where) include.where = shieldUnchecked(include.where, node, references);
+      if (include.on) include.on = shieldUnchecked(include.on, node, references);
+    }
+    if (options.having) options.having = shieldUnchecked(options.having, root, references, 'having');
+    noteUncheckedRisk([options.order, options.group], { references, node: root }, references.sorting);
+    if (!references.mayFailEarly(includesOf(options).some(({ separate }) => !separate))) return;
+    for (const { include, node } of this.#visited) if (isDecidedLate(node)) this.#decideFirst(include, node);
+  }
+
   /**
    * A database may join other tables, or work out what to sort by, before it runs a subquery of the policy. It cannot
    * take a CASE apart, and so runs that as it reads the table.
@@ -220,7 +237,7 @@ export class GuardedSelect {
     node.needsAggregates = this.#needsAggregates;
     node.statement = { options, where: options.where };
     this.#restrict(options, node);
-    if (this.#mayFailEarly && isDecidedLate(node)) this.#decideFirst(options, node);
+    this.#visited.push({ include: options as Include, node });
     const children = this.#children(options, node);
     const joined = children.filter(({ include }) => !include.separate);
     const lateKeys = new Set(

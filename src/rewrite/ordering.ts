@@ -58,7 +58,7 @@ function checkItem(item: unknown, references: References): unknown {
   if (isExpression(subject)) {
     const checked = checkExpression(subject, position);
     if (index === 0) return rebuilt(checked);
-    if (subject instanceof Expressions.Literal) return rebuilt(undefined);
+    if (subject instanceof Expressions.Literal) return [...elements.slice(0, index), checked, ...suffix];
     throw unsupported('In an order item, a function names its columns in full and needs no include before it.');
   }
   if (typeof subject !== 'string') return rebuilt(sortBy(attributeReference(subject, references), references));

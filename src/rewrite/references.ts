@@ -99,6 +99,8 @@ export class References {
   isShielded = false;
   /** The caller has put an include into the subquery of a limit, which Sequelize overrules beside a list. */
   placesIncludes = false;
+  /** Once Sequelize has prepared the SELECT, all of its tables, with those that scopes and hooks have joined. */
+  prepared: readonly QueryNode[] | undefined;
   /** Set while a scope that was given as an object is being checked. */
   #scope: { isChanged: boolean } | undefined;
 
@@ -111,6 +113,11 @@ export class References {
 
   get strict(): boolean {
     return this.inScope || this.settings.strict;
+  }
+
+  /** The tables of the statement, as far as they are known. */
+  get tables(): readonly QueryNode[] {
+    return this.prepared ?? this.joined;
   }
 
   get inScope(): boolean {
@@ -199,6 +206,17 @@ export class References {
 
   isAlias(name: string): boolean {
     return this.#aliases?.get(name.toLowerCase())?.name === name;
+  }
+
+  /** Whether a database could take the name for one of the caller's aliases. */
+  hasAlias(name: string): boolean {
+    return this.#aliases?.has(name.toLowerCase()) === true;
+  }
+
+  /** The table, if the name is the caller's alias for a column that is selected as stored, and masked or hidden later. */
+  withheldBehind(name: string): QueryNode | undefined {
+    const source = this.#aliases?.get(name.toLowerCase())?.source;
+    return source && source.node.view.plainWhen(source.column) !== TRUE ? source.node : undefined;
   }
 
   /**

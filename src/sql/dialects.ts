@@ -5,10 +5,17 @@ import { mysqlJson, postgresJson, sqliteJson, type JsonDialect } from './json-di
 /** All that differs between the databases when a condition becomes SQL. */
 export interface Dialect {
   /**
-   * A string literal without `$`, `?` or a backslash. Sequelize reads a `$` as a bind marker even inside quotes, and
-   * a backslash means different things under different server settings.
+   * A string literal without `$`, `?`, `:name` or a backslash. Sequelize reads a `$` as a bind marker even inside quotes,
+   * it can take quoted text for a replacement, and a backslash means different things under different server settings.
    */
   text(value: string): string;
+  /**
+   * Text in which Sequelize finds no marker either, and which has the collation and the affinity of a plain literal.
+   * Unlike `text`, it relies on the settings of the connection, as the values of a `where` do.
+   */
+  clientText(value: string): string;
+  /** Ends a subquery so that the database neither merges it into the query around it, nor moves a test into it. */
+  readonly fence: string;
   /** Text that compares by code point, whatever the column's collation. */
   exact(sql: string): string;
   /** Whether `exact` hides the column from its index, so that a plain comparison must stand beside it. */
@@ -62,7 +69,10 @@ export interface Dialect {
   readonly filtersBeforeJoining?: true;
 }
 
-const UNSAFE = /[$?\\]/;
+const UNSAFE = /[$?\\]|:[a-z_]/i;
+
+/** The places at which a cut keeps Sequelize from seeing a bind marker or a replacement. */
+const INSIDE_MARKERS = /(?<=\$)(?=[$\w])|(?<=:)(?=[a-z_])|(?<=[\s(>,=[])(?=\?)/i;
 
 const quoted = (value: string): string => `'${value.replaceAll("'", "''")}'`;
 
@@ -78,8 +88,10 @@ const hex = (value: string): string => `X'${Buffer.from(value).toString('hex')}'
 const postgres: Dialect = {
   text: (value) =>
     UNSAFE.test(value)
-      ? `E${quoted(value).replace(/[$?\\]/g, (c) => `\\x${c.charCodeAt(0).toString(16)}`)}`
+      ? `E${quoted(value).replace(/[$?:\\]/g, (c) => `\\x${c.charCodeAt(0).toString(16)}`)}`
       : quoted(value),
+  clientText: (value) => postgres.text(value),
+  fence: 'OFFSET 0',
   exact: (sql) => `CAST(${sql} AS text) COLLATE "C"`,
   exactHidesIndex: () => true,
   lower: (sql) => `lower(${postgres.exact(sql)})`,
@@ -103,7 +115,10 @@ const postgres: Dialect = {
 };
 
 const mariadb: Dialect = {
-  text: (value) => (/[^ -~]|[$?\\]/.test(value) ? `_utf8mb4 ${hex(value)}` : quoted(value)),
+  text: (value) => (/[^ -~]/.test(value) || UNSAFE.test(value) ? `_utf8mb4 ${hex(value)}` : quoted(value)),
+  // Literals that follow each other are one literal.
+  clientText: (value) => value.replaceAll('\\', '\\\\').split(INSIDE_MARKERS).map(quoted).join(' '),
+  fence: `LIMIT ${2n ** 63n - 1n}`,
   exact: (sql) => `CAST(CONVERT(${sql} USING utf8mb4) AS BINARY)`,
   exactHidesIndex: () => true,
   // LOWER does nothing to bytes, and too much to text.
@@ -135,6 +150,9 @@ const mariadb: Dialect = {
 
 const sqlite: Dialect = {
   text: (value) => (UNSAFE.test(value) ? `CAST(${hex(value)} AS TEXT)` : quoted(value)),
+  // The plus takes the affinity off a CAST.
+  clientText: (value) => (INSIDE_MARKERS.test(value) ? `(+${sqlite.text(value)})` : quoted(value)),
+  fence: 'LIMIT -1 OFFSET 0',
   exact: (sql) => `${sql} COLLATE BINARY`,
   exactHidesIndex: (type) => type.quirk === 'caseless',
   lower: (sql) => `lower(${sql})`,

@@ -3,12 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { sql, trusted } from '../../src/index.js';
 import { databases, sqlite } from '../support/databases.js';
 import { FORBIDDEN, ids, json, OWN, root, useShop } from '../support/shop.js';
-
-const RAW_SQL = { code: 'RAW_SQL' };
-
-/** A template whose text is known only at run time, such as a table's name. */
-const text = (...strings: string[]) =>
-  Object.freeze(Object.defineProperty(strings, 'raw', { value: strings })) as unknown as TemplateStringsArray;
+import { RAW_SQL, text } from '../support/templates.js';
 
 describe.each(databases)('sql`…` on $name', (database) => {
   const {

@@ -1,111 +1,170 @@
 /** A net for mistakes in the text of a template. That text is the application's own, so this is no barrier to malice. */
+import { TRUE } from '../../conditions/condition.js';
 import { AccessControlError } from '../../errors.js';
-import { Expressions, isModel, type Database, type ModelClass } from '../../sequelize/internals.js';
-import { schemaOf } from '../../sequelize/model-schema.js';
-import { remember } from '../../support.js';
-import type { Template } from './template.js';
-import { AFTER_FROM, aliasAfter, isSign, isWord, tokensOf, type Token } from './tokens.js';
+import { Expressions, isModel, type ModelClass } from '../../sequelize/internals.js';
+import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
+import { isArray } from '../../support.js';
+import type { QueryNode } from '../query-node.js';
+import type { References } from '../references.js';
+import { isWithin, type Span } from './brackets.js';
+import type { Block } from './outline.js';
+import type { ColumnName, ParsedTemplate } from './parsed-template.js';
+import { isSign, isWord, words } from './tokens.js';
 
 const refusal = (message: string): Error => new AccessControlError(message, 'RAW_SQL');
 
-const WRITES = ['insert', 'update', 'delete', 'merge', 'into'];
+/** PostgreSQL's functions that read a table, or run a query, which is given to them as text. */
+const READS_TEXT = /^((query|table|cursor|schema|database)_to_xml\w*|ts_stat|crosstab\d?|connectby|dblink\w*)$/;
 
-function isWrite(tokens: readonly Token[], at: number): boolean {
-  const [before, token, after] = [tokens[at - 1], tokens[at], tokens[at + 1]];
-  if (isSign(token, ';')) return after !== undefined;
-  // These are also a lock, the names of columns, and a function of MySQL's.
-  const isOtherUse = isWord(before, 'for', 'key', 'as') || isSign(before, '.') || isSign(after, '(');
-  return isWord(token, ...WRITES) && !isOtherUse;
-}
+const CATALOGS = words('information_schema pg_catalog performance_schema');
 
-/** The places at which a table may be named: in the list of a FROM, and as the name of a WITH query. */
-function tablePlaces(tokens: readonly Token[]): number[] {
-  const places: number[] = [];
-  /** For each open bracket, whether the list of a FROM is being read. */
-  const inFrom = [false];
-  let isExpected = false;
-  tokens.forEach((token, at) => {
-    const wasExpected = isExpected;
-    const startsList = isWord(token, 'from') && !isWord(tokens[at - 1], 'distinct');
-    if (isSign(token, '(')) inFrom.push(wasExpected);
-    else if (isSign(token, ')') && inFrom.length > 1) inFrom.pop();
-    else if (startsList || isWord(token, 'select', 'values', ...AFTER_FROM)) inFrom[inFrom.length - 1] = startsList;
-
-    const isQualified = isSign(token, '.') || isSign(tokens[at + 1], '.');
-    const goesOn = wasExpected && (isQualified || isSign(token, '(') || isWord(token, 'only', 'lateral'));
-    const isNext = isWord(token, 'join', 'straight_join', 'table') || (isSign(token, ',') && inFrom.at(-1)!);
-    isExpected = startsList || goesOn || isNext;
-    const namesQuery = isWord(tokens[at + 1], 'as') && isSign(tokens[at + 2], '(');
-    if (token.kind !== 'sign' && ((wasExpected && !goesOn) || namesQuery)) places.push(at);
-  });
-  return places;
-}
-
-interface Shape {
-  readonly writes: boolean;
-  readonly tables: readonly number[];
-  /** The names that stand before a dot, and that the text does not give to a table itself. */
-  readonly qualifiers: readonly string[];
-}
-
-const shapes = new WeakMap<readonly Token[], Shape>();
-
-function shapeOf(tokens: readonly Token[]): Shape {
-  const tables = tablePlaces(tokens);
-  const closings = tokens.flatMap((token, at) => (isSign(token, ')') ? at : []));
-  const aliases = [...tables, ...closings].map((at) => aliasAfter(tokens, at));
-  const qualifiers = tokens.filter((_, at) => isSign(tokens[at + 1], '.')).map(({ text }) => text);
-  return {
-    writes: tokens.some((_, at) => isWrite(tokens, at)),
-    tables,
-    qualifiers: qualifiers.filter((name) => !aliases.includes(name)),
+function checkOnlyReads({ outline, tokens }: ParsedTemplate, isStatement: boolean): void {
+  const isNoQuery = ({ clauses: { other }, query }: Block): boolean => {
+    if (!other || other.from === other.to) return false;
+    return query.role !== 'whole' || (isStatement && !outline.subqueries.has(other.from));
   };
-}
-
-/** SQLite takes a string for a table's name too. */
-function nameAt(token: Token, values: readonly unknown[]): string | undefined {
-  const value = token.index === undefined ? token.text : values[token.index];
-  const name = value instanceof Expressions.Col ? value.col : value;
-  return typeof name === 'string' ? name.toLowerCase() : undefined;
-}
-
-/** Where there are no schemas, Sequelize makes the schema a part of the table's name. */
-function hasTable({ tableName, _schema: schema, _schemaDelimiter: delimiter }: ModelClass, name: string): boolean {
-  const own = tableName.toLowerCase();
-  return name === own || name.endsWith(`.${own}`) || (!!schema && name === `${schema}${delimiter}${own}`.toLowerCase());
-}
-
-const guardedModelAt = (name: string | undefined, { models }: Database): ModelClass | undefined =>
-  name ? Object.values(models).find((model) => hasTable(model, name) && !schemaOf(model).exempt) : undefined;
-
-const columnRefusal = ({ name }: ModelClass): Error =>
-  refusal(`This sql\`…\` names a column of ${name} past the policy. Write \${col('${name}.…')} in its place.`);
-
-/** Throws for text that names a guarded table itself, or that writes. */
-export function checkText({ texts, values }: Template, database: Database, isStatement: boolean): void {
-  const { tokens, places } = tokensOf(texts, database.getDialect());
-  const { writes, tables, qualifiers } = remember(shapes, tokens, () => shapeOf(tokens));
-  const isQuery = isSign(tokens[0], '(') || isWord(tokens[0], 'select', 'with', 'values', 'explain');
-  if (writes || (isStatement && !isQuery))
+  const isExtra = (at: number): boolean =>
+    isSign(tokens[at], ';')
+      ? !isStatement || at < tokens.length - 1
+      : isWord(tokens[at], 'into') && !isWord(tokens[at - 1], 'as');
+  if (outline.blocks.some(isNoQuery) || tokens.some((_, at) => isExtra(at)))
     throw refusal(
       "Under an actor, sql`…` is one statement that only reads. Write through the model's methods, or as Omnipotent.",
     );
-  for (const at of tables) {
-    const model = guardedModelAt(nameAt(tokens[at]!, values), database);
+}
+
+const guardedModel = (parsed: ParsedTemplate, name: string): ModelClass | undefined =>
+  parsed.modelsNamed(name).find((model) => !schemaOf(model).exempt);
+
+/** The places at which the text names a table of the database. */
+function tablePlaces({ outline, tokens }: ParsedTemplate): number[] {
+  const isSqlite = outline.dialect === 'sqlite';
+  const { tables, withQueries, whole } = outline;
+  // SQLite also calls a full-text table like a function, and takes a table after IN.
+  const listed = tables.filter((table) => !table.query && (!table.arguments || isSqlite)).map(({ at }) => at);
+  const afterIn = tokens.flatMap((token, at) => {
+    if (!isSqlite || !isWord(token, 'in') || tokens[at + 1]?.kind === 'value') return [];
+    return isSign(tokens[at + 2], '.') ? at + 3 : at + 1;
+  });
+  const loose = whole.blocks
+    .flatMap(({ clauses }) => (clauses.other ? outline.places(clauses.other) : []))
+    .flatMap((at) => (isWord(tokens[at], 'from', 'join') && !isWord(tokens[at - 1], 'distinct') ? at + 1 : []));
+  // A WITH query that the text never reads can only be meant to stand in for the table inside a model's subquery.
+  const unread = withQueries.filter(({ query }) => !tables.some((table) => table.query === query));
+  return [...listed, ...afterIn, ...loose, ...unread.map(({ at }) => at)];
+}
+
+function checkTables(parsed: ParsedTemplate): void {
+  const { tokens, outline } = parsed;
+  for (const at of tablePlaces(parsed)) {
+    const isCatalog = isSign(tokens[at - 1], '.') && CATALOGS.includes(tokens[at - 2]?.text ?? '');
+    const model = isCatalog || isModel(parsed.valueAt(at)) ? undefined : guardedModel(parsed, parsed.nameAt(at));
     if (model)
       throw refusal(
         `This sql\`…\` names the table of ${model.name}, and would read past the policy. Write \${${model.name}} in its place.`,
       );
   }
-  // Only a model that stands as a table, under its own name, hides the plain table of the query around it.
-  const models = values.flatMap((value, index) => (isModel(value) ? { model: value, at: places[index]! } : []));
-  const isQualifier = (at: number): boolean => isSign(tokens[at + 1], '.');
-  const named = models.filter(({ at }) => !isQualifier(at) && aliasAfter(tokens, at) === undefined);
-  const aliases = models.map(({ at }) => aliasAfter(tokens, at));
-  const ofModels = models.filter(({ at }) => isQualifier(at)).map(({ model }) => model.tableName.toLowerCase());
-  for (const name of isStatement ? qualifiers : [...qualifiers, ...ofModels]) {
-    const model = guardedModelAt(name, database);
-    const isOwn = aliases.includes(name) || named.some((table) => hasTable(table.model, name));
-    if (model && !isOwn) throw columnRefusal(model);
+  if (outline.tables.some(({ at }) => tokens[at]!.kind === 'parameter' || parsed.isData(at)))
+    throw refusal('A value of this sql`…` stands where a table belongs. Give a model there.');
+  const call = tokens.find(({ text }, at) => isSign(tokens[at + 1], '(') && READS_TEXT.test(text));
+  if (call)
+    throw refusal(`${call.text}() would read past the policy. If it is safe, wrap this sql\`…\` as trusted(…).`);
+}
+
+/** Whether the database takes the name for the alias of a selected value before it looks further out. */
+function isOwnAlias(parsed: ParsedTemplate, name: ColumnName): boolean {
+  const { outline, tokens } = parsed;
+  const { order, group, having } = outline.scopes.get(name.from)!.block.clauses;
+  const isWholeItem = ({ from, to }: Span): boolean =>
+    from === name.from && (to === name.to || isWord(tokens[name.to], 'asc', 'desc', 'nulls'));
+  const isSorted = [order, group].some((clause) => clause && outline.items(clause).some(isWholeItem));
+  const isTested = having && isWithin(name.from, having) && outline.places(having).includes(name.from);
+  return (isSorted || (isTested === true && outline.dialect !== 'postgres')) && parsed.aliasedItem(name) !== undefined;
+}
+
+/** Whether a name could give what a table of the statement around the template does not show as it is stored. */
+function isWithheld(parsed: ParsedTemplate, { name, table }: ColumnName, node: QueryNode): boolean {
+  const { schema, view, alias } = node;
+  if (view.whole) return false;
+  // Sequelize selects a column under the name of its attribute, after that of its include.
+  const prefix = node.anchor ? '' : `${alias.replaceAll('->', '.')}.`;
+  const spellings = ({ field, name: attribute }: ModelColumn): string[] => [field, prefix + field, prefix + attribute];
+  const columns = schema.stored().filter((column) => spellings(column).some((own) => parsed.fold(own) === name));
+  if (columns.length > 0) return columns.some((column) => view.plainWhen(column) !== TRUE);
+  // PostgreSQL takes the name of a table for its whole row, and any name after it for a function of that row.
+  if (table !== undefined) return table === parsed.fold(alias) && !name.includes('.');
+  return name === '*' || (parsed.outline.dialect === 'postgres' && name === parsed.fold(alias));
+}
+
+/** Whether the name surely belongs to the template itself. */
+function isOwn(parsed: ParsedTemplate, name: ColumnName): boolean {
+  const tables = parsed.tablesFor(name);
+  const isPostgres = parsed.outline.dialect === 'postgres';
+  // Where the nearest table of that name lacks the column, MySQL and SQLite go on to the next.
+  if (name.table !== undefined && tables.length > 0 && (isPostgres || name.name === '*')) return true;
+  return parsed.sourceOf(name) !== undefined || isOwnAlias(parsed, name);
+}
+
+function checkColumn(parsed: ParsedTemplate, name: ColumnName): void {
+  const { table } = name;
+  const { around } = parsed.environment;
+  const nodes = parsed.nodesFor(name.name.includes('.') ? { table: undefined } : name);
+  const isStray = table !== undefined && nodes.length === 0 && parsed.tablesFor(name).length === 0;
+  const stray = isStray ? guardedModel(parsed, table) : undefined;
+  if (stray)
+    throw refusal(
+      `This sql\`…\` names a column of ${stray.name} past the policy. Write \${col('${stray.name}.…')} in its place.`,
+    );
+  const isOwnRow = table === undefined && parsed.tablesFor({ ...name, table: name.name }).length > 0;
+  const isRowName = (node: QueryNode): boolean => isOwnRow && parsed.fold(node.alias) === name.name;
+  const node =
+    nodes.find((candidate) => isWithheld(parsed, name, candidate) && !isRowName(candidate)) ??
+    (nodes.includes(around?.root as QueryNode) ? around?.withheldBehind(name.name) : undefined);
+  if (node && !isOwn(parsed, name))
+    throw refusal(
+      `In this sql\`…\`, "${name.name}" could give what the actor may not read of ${node.schema.name} in the query around it. ` +
+        `Write \${col('${node.schema.name}.…')} in its place, or put the alias of one of the template's own tables before it.`,
+    );
+}
+
+/** Throws for a name that could reach past the policy, into the statement around the template. */
+export function checkColumns(parsed: ParsedTemplate): void {
+  const { outline, tokens } = parsed;
+  for (const name of parsed.names.values()) {
+    // A col() is checked like any other reference.
+    const isCol = name.to === name.from + 1 && parsed.valueAt(name.from) instanceof Expressions.Col;
+    if (!isCol) checkColumn(parsed, name);
   }
+  const expression = outline.whole.blocks[0]?.clauses.other;
+  for (const { from, to } of expression ? outline.items(expression) : [])
+    if (isSign(tokens[from], '*') && to > from + 1)
+      checkColumn(parsed, { from, to, name: '*', table: undefined, hasSchema: false });
+}
+
+/** A number that is all of an order item is the position of a selected value, which may be masked only after sorting. */
+export function checkSortPositions(parsed: ParsedTemplate, { root, tables }: References): void {
+  const { outline, tokens } = parsed;
+  const selected = root.statement?.options.attributes;
+  if (!isArray(selected) || tables.every(({ view }) => view.whole)) return;
+  for (const { from, to } of outline.items({ from: 0, to: tokens.length })) {
+    const value = tokens[from]!.kind === 'number' ? Number(tokens[from]!.text) : parsed.valueAt(from);
+    const isAlone = to === from + 1 || isWord(tokens[from + 1], 'asc', 'desc', 'nulls');
+    if (!isAlone || (typeof value !== 'number' && typeof value !== 'bigint')) continue;
+    const item = selected[Number(value) - 1];
+    const source: unknown = isArray(item) ? item[0] : item;
+    const column = typeof source === 'string' ? (root.schema.byField(source) ?? root.schema.find(source)) : undefined;
+    if (source === undefined || (column && root.view.plainWhen(column) !== TRUE))
+      throw refusal(
+        `This sql\`…\` sorts by position ${value}, which could be what the actor may not read. Name the column with col().`,
+      );
+  }
+}
+
+/** Throws for text that names a guarded table or a withheld column itself, or that writes. */
+export function checkText(parsed: ParsedTemplate, isStatement: boolean): void {
+  if (!parsed.outline.isBalanced) throw refusal('The brackets of this sql`…`, or its CASE and END, do not match.');
+  checkOnlyReads(parsed, isStatement);
+  checkTables(parsed);
+  checkColumns(parsed);
+  if (parsed.tokens.some(({ isConditional }) => isConditional)) checkText(parsed.withoutConditionals(), isStatement);
 }

@@ -1,34 +1,49 @@
 import { isModel, type ModelClass } from '../../sequelize/internals.js';
 import { schemaOf } from '../../sequelize/model-schema.js';
 import { isTrusted } from '../fragments.js';
-import type { QueryNode } from '../query-node.js';
-import { checkText } from './check-text.js';
-import { readableTable } from './readable-table.js';
+import type { Position } from '../references.js';
+import { checkColumns, checkSortPositions, checkText } from './check-text.js';
+import { ParsedTemplate } from './parsed-template.js';
+import { ReadableTable } from './readable-table.js';
 import { Template } from './template.js';
 import { writeTemplate } from './write-template.js';
 
 /** A template among the options of a call, as the call's actor may run it. */
 export class CheckedTemplate extends Template {
   // Functions, and not private fields, since Sequelize makes deep copies of some options.
-  private readonly source: () => Template;
+  readonly source: () => Template;
+  readonly parsed: () => ParsedTemplate;
   private readonly text: () => string;
 
   /** `check` gives what to put in place of a value. */
-  constructor(given: Template, { sql, view }: QueryNode, check: (value: unknown) => unknown) {
-    // A query that was checked before may now be run by another actor.
-    const source = given instanceof CheckedTemplate ? given.source() : given;
+  constructor(given: Template, position: Position, check: (value: unknown) => unknown) {
+    const { references, node, early, clause, bare } = position;
+    const { sql, view } = node;
+    const source = sourceOf(given);
     const values = source.values.map((value) => (isModel(value) ? value : check(value)));
     super(source.texts, values);
-    if (!isTrusted(source)) checkText(source, sql.database, false);
     const guarded = values
       .filter(isModel)
       .filter((model) => model.sequelize === sql.database && !schemaOf(model).exempt);
-    const tables = new Map<ModelClass, string>(guarded.map((model) => [model, readableTable(model, view.decider)]));
+    const tables = new Map(guarded.map((model) => [model, new ReadableTable(model, view.decider)]));
+    const tableFor = (model: ModelClass): ReadableTable | undefined => tables.get(model);
+    const parsed = ParsedTemplate.of(source, { sql, tableFor, around: references, mayFollowIn: early === true });
+    if (!isTrusted(source)) checkText(parsed, false);
     this.source = () => source;
-    this.text = () => writeTemplate(this, sql, (model) => tables.get(model));
+    this.parsed = () => parsed;
+    this.text = () => {
+      // By now, scopes and hooks may have joined more tables and selected other columns.
+      if (!isTrusted(source)) checkColumns(parsed);
+      if (!isTrusted(source) && clause === 'order' && !bare) checkSortPositions(parsed, references);
+      return writeTemplate(parsed, values);
+    };
   }
 
   protected override write(): string {
     return this.text();
   }
 }
+
+/** The template as the application wrote it. A query that was checked before may now be run by another actor. */
+export const sourceOf = (template: Template): Template =>
+  template instanceof CheckedTemplate ? template.source() : template;

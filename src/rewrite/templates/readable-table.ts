@@ -1,9 +1,9 @@
-import { TRUE } from '../../conditions/condition.js';
+import { hasSubquery, TRUE } from '../../conditions/condition.js';
 import type { Decider } from '../../policy/decider.js';
 import { hasGrant, refuse } from '../../policy/decision.js';
 import { readDecision, View } from '../../policy/view.js';
 import type { ModelClass } from '../../sequelize/internals.js';
-import { schemaOf } from '../../sequelize/model-schema.js';
+import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
 import { placeAt } from '../../sql/place.js';
 import { render } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
@@ -13,20 +13,47 @@ import { Sql } from '../../sql/sql.js';
  *
  *     (SELECT _t.id, CASE WHEN <it is shown> THEN _t.email END AS email FROM users _t WHERE <the row is readable>)
  */
-export function readableTable(model: ModelClass, decider: Decider): string {
-  const schema = schemaOf(model);
-  const decision = readDecision(decider, schema);
-  if (!hasGrant(decision)) throw refuse(decision, decider.subject);
-  const view = View.of(decider, decision);
-  const sql = Sql.of(model.sequelize);
-  const place = placeAt(sql, model, '_t');
-  const columns = schema.stored().flatMap((column) => {
-    const when = view.plainWhen(column);
-    if (!when) return [];
-    const value = place.column(column);
-    return when === TRUE ? value : `CASE WHEN ${render(when, place)} THEN ${value} END AS ${sql.quote(column.field)}`;
-  });
-  const table = sql.generator.quoteTable(model.getTableName(), '_t');
-  const where = view.rows === TRUE ? '' : ` WHERE ${render(view.rows, place)}`;
-  return `(SELECT ${columns.join(', ') || '1 AS _row'} FROM ${table}${where})`;
+export class ReadableTable {
+  /** The columns that are readable on some row. The table has no others. */
+  readonly columns: readonly ModelColumn[];
+  /** The primary key, if every row shows it. */
+  readonly key: readonly ModelColumn[] | undefined;
+  readonly #select: string;
+  readonly #rows: string | undefined;
+  readonly #hasSubquery: boolean;
+
+  constructor(model: ModelClass, decider: Decider) {
+    const schema = schemaOf(model);
+    const decision = readDecision(decider, schema);
+    if (!hasGrant(decision)) throw refuse(decision, decider.subject);
+    const view = View.of(decider, decision);
+    const sql = Sql.of(model.sequelize);
+    const place = placeAt(sql, model, '_t');
+    const shown = new Map(schema.stored().map((column) => [column, view.plainWhen(column)]));
+    this.columns = schema.stored().filter((column) => shown.get(column));
+    const selected = this.columns.map((column) => {
+      const [value, when] = [place.column(column), shown.get(column)!];
+      return when === TRUE ? value : `CASE WHEN ${render(when, place)} THEN ${value} END AS ${sql.quote(column.field)}`;
+    });
+    const { primaryKey } = schema;
+    this.key = primaryKey.length > 0 && primaryKey.every((key) => shown.get(key) === TRUE) ? primaryKey : undefined;
+    const table = sql.generator.quoteTable(model.getTableName(), '_t');
+    this.#select = `SELECT ${selected.join(', ') || '1 AS _row'} FROM ${table}`;
+    this.#rows = view.rows === TRUE ? undefined : render(view.rows, place);
+    this.#hasSubquery = hasSubquery(view.rows);
+  }
+
+  get hidesRows(): boolean {
+    return this.#rows !== undefined;
+  }
+
+  /**
+   * `ending` follows the WHERE. A database may join other tables, or work out what to sort by, before it runs a subquery
+   * of the policy. With `decidesFirst` the policy is repeated in a CASE, which it runs as it reads the table.
+   */
+  write(ending = '', decidesFirst = false): string {
+    const where = this.#rows === undefined ? '' : ` WHERE ${this.#rows}`;
+    const first = decidesFirst && this.#hasSubquery ? ` AND CASE WHEN ${this.#rows} THEN 1 END = 1` : '';
+    return `(${this.#select}${where}${first}${ending})`;
+  }
 }

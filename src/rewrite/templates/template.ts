@@ -49,6 +49,11 @@ export class Template extends Expressions.Literal {
   }
 }
 
+let isInUse = false;
+
+/** Whether the application has made any template. Most calls of one that has not can skip looking for them. */
+export const hasTemplates = (): boolean => isInUse;
+
 export const hasMarkers = (statement: string): boolean => marked.size > 0 && statement.includes(MARKER_START);
 
 export const replaceMarkers = (statement: string, write: (template: Template) => string): string =>
@@ -75,6 +80,8 @@ function checkValue(value: unknown, place: number, depth = 0): unknown {
   if (isArray(value)) {
     checkLimit('list length', value.length);
     checkLimit('condition depth', depth);
+    if (depth > 0 && value.length === 0)
+      throw new AccessControlError(`Value ${place} of this sql\`…\` has an empty list among its rows.`);
     return Array.from(value, (item) => checkValue(item, place, depth + 1));
   }
   if (isData(value) || isExpression(value) || (isModel(value) && depth === 0)) return value;
@@ -95,6 +102,8 @@ const isTemplateLiteral = (strings: unknown, count: number): strings is readonly
 const holdsTemplates = (value: unknown): value is readonly unknown[] =>
   isArray(value) && value.some((item) => item instanceof Template || holdsTemplates(item));
 
+const ENDS_WITH_IN = /\bIN(?:\s|\/\*(?:(?!\*\/)[^])*\*\/|(?:--|#)[^\n]*\n)*$/i;
+
 function flatten(strings: readonly string[], given: readonly unknown[]): Template {
   const texts = [strings[0]!];
   const values: unknown[] = [];
@@ -110,7 +119,7 @@ function flatten(strings: readonly string[], given: readonly unknown[]): Templat
       // A comment at the end of a fragment must not take the text after it along.
       if (/(--|#)[^\n]*$/.test(value.texts.at(-1)!)) addText('\n');
     } else if (holdsTemplates(value)) {
-      const needsBrackets = isBracketed || /\bIN\s*$/i.test(texts.at(-1)!);
+      const needsBrackets = isBracketed || ENDS_WITH_IN.test(texts.at(-1)!);
       if (needsBrackets) addText('(');
       value.forEach((item, index) => {
         if (index > 0) addText(', ');
@@ -145,5 +154,6 @@ export function sql(strings: TemplateStringsArray, ...values: unknown[]): Utils.
       'The text of this sql`…` has an escape that JavaScript does not know. Write \\\\ for a backslash.',
     );
   const checked = values.map((value, index) => checkValue(value, index + 1));
+  isInUse = true;
   return flatten(strings, checked);
 }

@@ -1,118 +1,189 @@
-/** Splits the text of a template into tokens. It reads only as much SQL as it takes to tell where each value stands. */
+/** Splits the text of a template into tokens, as its database would. */
 import { AccessControlError } from '../../errors.js';
-import { remember } from '../../support.js';
 
 export interface Token {
-  /** A `word` is unquoted, and a `name` is quoted. A `value` is one of the template's. */
-  readonly kind: 'word' | 'name' | 'string' | 'sign' | 'value';
+  /** A `word` is unquoted, and a `name` is quoted or follows a dot. A `value` is one of the template's. */
+  readonly kind: 'word' | 'name' | 'string' | 'number' | 'parameter' | 'sign' | 'value';
   /** In lower case, without its quotes. */
   readonly text: string;
+  /** The same, in the letter case by which the database tells it from others. */
+  readonly exact: string;
+  /** The token as it is to be sent. */
+  readonly source: string;
+  /** The spaces and comments before it. */
+  readonly lead: string;
   /** For a value, which one it is. */
   readonly index?: number;
+  /** It stands in a comment that MariaDB or MySQL runs, depending on its version. */
+  readonly isConditional?: boolean;
 }
 
 export interface Tokens {
   readonly tokens: readonly Token[];
-  /** Where each value is among the tokens. */
-  readonly places: readonly number[];
-  readonly endsInComment: boolean;
+  /** The spaces and comments after the last token. */
+  readonly tail: string;
 }
 
 interface Syntax {
   readonly lineComment: RegExp;
   readonly string: RegExp;
   readonly name: RegExp;
+  readonly parameter: RegExp;
+  readonly nestsComments?: true;
+  readonly runsComments?: true;
+  readonly keepsCase?: true;
 }
 
+/** Sequelize's replacements and bind parameters. */
+const PARAMETER = String.raw`\$\w+|(?<![^\s(>,=[]):[a-z_]\w*|\?(?![|&])`;
+
 const MYSQL: Syntax = {
-  lineComment: /(?:--(?=\s|$)|#)[^\n]*/y,
-  string: /'(?:[^'\\]|\\[^]|'')*'|"(?:[^"\\]|\\[^]|"")*"/y,
+  lineComment: /(?:--(?=[\p{Cc} ]|$)|#)[^\n]*/uy,
+  string: /[nbx]?'(?:[^'\\]|\\[^]|'')*'|"(?:[^"\\]|\\[^]|"")*"/iy,
   name: /`(?:[^`]|``)*`/y,
+  parameter: new RegExp(String.raw`${PARAMETER}|@@?[\w.$]+`, 'iy'),
+  runsComments: true,
 };
 
 const SYNTAXES: Record<string, Syntax> = {
   postgres: {
     lineComment: /--[^\n\r]*/y,
-    string: /[eE]'(?:[^'\\]|\\[^]|'')*'|'(?:[^']|'')*'|(\$(?:[a-zA-Z_]\w*)?\$)[^]*?\1/y,
-    name: /"(?:[^"]|"")*"/y,
+    string:
+      /[eE]'(?:[^'\\]|\\[^]|''|'[ \t]*[\n\r]\s*')*'|(?:[nbxNBX]|[uU]&)?'(?:[^']|'')*'|(\$(?:[a-zA-Z_\P{ASCII}][\w\P{ASCII}]*)?\$)[^]*?\1/uy,
+    name: /(?:u&)?"(?:[^"]|"")*"/iy,
+    parameter: new RegExp(PARAMETER, 'iy'),
+    nestsComments: true,
+    keepsCase: true,
   },
-  sqlite: { lineComment: /--[^\n]*/y, string: /'(?:[^']|'')*'/y, name: /"(?:[^"]|"")*"|`(?:[^`]|``)*`|\[[^\]]*\]/y },
+  sqlite: {
+    lineComment: /--[^\n]*/y,
+    string: /x?'(?:[^']|'')*'/iy,
+    name: /"(?:[^"]|"")*"|`(?:[^`]|``)*`|\[[^\]]*\]/y,
+    parameter: new RegExp(PARAMETER, 'iy'),
+  },
   mysql: MYSQL,
   mariadb: MYSQL,
 };
 
-const SPACE = /\s+/y;
-/** One that holds another is not matched, since PostgreSQL nests them and the others do not. */
-const BLOCK_COMMENT = /\/\*(?:(?!\/\*)[^])*?\*\//y;
-const UNCLOSED = /[eE]?'|["`]|\/\*|\$(?:[a-zA-Z_]\w*)?\$/y;
-const WORD = /[\p{L}\p{N}_][\p{L}\p{N}_$]*/uy;
+const SPACE = /[ \t\n\r\f\v]+/y;
+const RUN_COMMENT = /\/\*M?!\d*/y;
+const UNCLOSED = /[eE]?'|["`]|\$(?:[a-zA-Z_]\w*)?\$/y;
+/** MySQL lets a name start with digits, and ends a number at its fraction or its exponent. */
+const NUMBER = /(?:\d+\.\d*|(?<![\w"`\]])\.\d+)(?:e[+-]?\d+)?|\d+e[+-]?\d+|\d+(?![\w$])|0x[\da-f]+(?![\w$])/iy;
+const WORD = /[\w\P{ASCII}][\w$\P{ASCII}]*/uy;
+const SIGN = /<=>|<->|->>?|#>>?|::|:=|=>|<<|>>|<>|[<>!=]=|\|\||&&|@[>@]|<@|\?[|&]|[^]/y;
 
-const MISPLACED =
-  'A value of sql`…` stands inside quotes or a comment, or one of those is not closed. Values are quoted for you: ' +
-  'write LIKE ${`%${word}%`}, with no quotes around it.';
+const misplaced = (): Error =>
+  new AccessControlError(
+    'A value of sql`…` stands inside quotes or a comment, or one of those is not closed. Values are quoted for you: ' +
+      'write LIKE ${`%${word}%`}, with no quotes around it.',
+  );
 
-/** Adds the tokens of one text, and returns whether it ends inside a comment. */
-function readText(text: string, syntax: Syntax, tokens: Token[]): boolean {
-  let at = 0;
-  const take = (pattern: RegExp): string | undefined => {
-    pattern.lastIndex = at;
-    const found = pattern.exec(text)?.[0];
-    at += found?.length ?? 0;
-    return found;
-  };
-  const takeToken = (kind: Token['kind'], pattern: RegExp): boolean => {
-    const found = take(pattern)?.toLowerCase();
-    if (found) tokens.push({ kind, text: kind === 'word' || kind === 'sign' ? found : found.slice(1, -1) });
-    return found !== undefined;
-  };
-  while (at < text.length) {
-    if (take(syntax.lineComment) && at === text.length) return true;
-    if (take(SPACE) ?? take(BLOCK_COMMENT)) continue;
-    if (takeToken('string', syntax.string) || takeToken('name', syntax.name)) continue;
-    if (take(UNCLOSED)) throw new AccessControlError(MISPLACED);
-    if (!takeToken('word', WORD)) takeToken('sign', /[^]/y);
+function unquote(source: string): string {
+  if (source.startsWith('$')) return source.replace(/^\$[^$]*\$|\$[^$]*\$$/g, '');
+  const quote = source.at(-1)!;
+  const inside = source.slice(source.search(/['"`[]/) + 1, -1).replaceAll(quote + quote, quote);
+  if (!/^u&/i.test(source)) return inside;
+  return inside.replace(/\\(?:\+00)?([\da-f]{4})/gi, (_, code: string) => String.fromCharCode(parseInt(code, 16)));
+}
+
+/**
+ * Sequelize looks for replacements outside of what it takes for strings and comments, and it knows only some of those.
+ * So line comments are left out, block comments are not nested, and a lone apostrophe in other quotes gets a partner.
+ */
+class Lexer {
+  readonly tokens: Token[] = [];
+  lead = '';
+  #text = '';
+  #at = 0;
+
+  constructor(private readonly syntax: Syntax) {}
+
+  /** Reads one of a template's texts. `isLast` says that no value follows it. */
+  read(text: string, isLast: boolean, isConditional = false): void {
+    [this.#text, this.#at] = [text, 0];
+    while (this.#at < text.length) {
+      const space = this.#take(SPACE);
+      if (space !== undefined) this.lead += space;
+      else if (this.#take(this.syntax.lineComment) !== undefined) {
+        if (this.#at === text.length && !isLast) throw misplaced();
+        this.lead += ' ';
+      } else if (text.startsWith('/*', this.#at)) this.#readComment();
+      else this.#readToken(isConditional);
+    }
   }
-  return false;
-}
 
-function readAll(texts: readonly string[], syntax: Syntax): Tokens {
-  const tokens: Token[] = [];
-  const places: number[] = [];
-  let endsInComment = false;
-  texts.forEach((text, index) => {
-    endsInComment = readText(text, syntax, tokens);
-    if (index === texts.length - 1) return;
-    if (endsInComment) throw new AccessControlError(MISPLACED);
-    places.push(tokens.length);
-    tokens.push({ kind: 'value', text: '', index });
-  });
-  return { tokens, places, endsInComment };
-}
+  add(token: Omit<Token, 'lead'>): void {
+    this.tokens.push({ ...token, lead: this.lead });
+    this.lead = '';
+  }
 
-const known = new Map<string, Tokens>();
-const KNOWN_TEXTS = 500;
+  #take(pattern: RegExp): string | undefined {
+    pattern.lastIndex = this.#at;
+    const found = pattern.exec(this.#text)?.[0];
+    this.#at += found?.length ?? 0;
+    return found;
+  }
+
+  #commentEnd(start: number): number {
+    const marks = this.syntax.nestsComments ? /\/\*|\*\//g : /\*\//g;
+    marks.lastIndex = start;
+    for (let depth = 1; depth > 0;) {
+      const mark = marks.exec(this.#text);
+      if (!mark) throw misplaced();
+      depth += mark[0] === '/*' ? 1 : -1;
+    }
+    return marks.lastIndex;
+  }
+
+  #readComment(): void {
+    const [text, start] = [this.#text, this.#at + 2];
+    const end = this.#commentEnd(start);
+    const opening = this.syntax.runsComments && this.#take(RUN_COMMENT);
+    if (opening) {
+      this.lead += opening;
+      this.read(text.slice(this.#at, end - 2), false, true);
+      this.lead += '*/';
+    } else this.lead += `/*${text.slice(start, end - 2).replace(/^\/|\/(?=\*|$)|(?<=\*)\//g, ' ')}*/`;
+    [this.#text, this.#at] = [text, end];
+  }
+
+  #readToken(isConditional: boolean): void {
+    const { syntax } = this;
+    const takeAs = (kind: Token['kind'], pattern: RegExp): boolean => {
+      const source = this.#take(pattern);
+      if (source === undefined) return false;
+      const isQuoted = pattern === syntax.string || pattern === syntax.name;
+      const bare = isQuoted ? unquote(source) : source;
+      const text = bare.toLowerCase();
+      this.add({ kind, text, exact: isQuoted && syntax.keepsCase ? bare : text, source, isConditional });
+      const isUnknownQuote = !syntax.keepsCase && /^["[]/.test(source);
+      if (isUnknownQuote && !isConditional && source.split("'").length % 2 === 0) this.lead = "/*'*/";
+      return true;
+    };
+    if (takeAs('string', syntax.string) || takeAs('name', syntax.name)) return;
+    if (this.#take(UNCLOSED)) throw misplaced();
+    // After a dot, even a keyword is a name.
+    if (isSign(this.tokens.at(-1), '.') && takeAs('name', WORD)) return;
+    if (takeAs('number', NUMBER) || takeAs('word', WORD) || takeAs('parameter', syntax.parameter)) return;
+    takeAs('sign', SIGN);
+  }
+}
 
 export function tokensOf(texts: readonly string[], dialect: string): Tokens {
-  if (known.size >= KNOWN_TEXTS) known.clear();
-  return remember(known, `${dialect}\0${texts.join('\0')}`, () => readAll(texts, SYNTAXES[dialect]!));
+  const lexer = new Lexer(SYNTAXES[dialect]!);
+  texts.forEach((text, index) => {
+    const isLast = index === texts.length - 1;
+    lexer.read(text, isLast);
+    if (!isLast) lexer.add({ kind: 'value', text: '', exact: '', source: '', index });
+  });
+  return { tokens: lexer.tokens, tail: lexer.lead };
 }
 
-export const isWord = (token: Token | undefined, ...words: string[]): boolean =>
+export const isWord = (token: Token | undefined, ...words: readonly string[]): boolean =>
   token?.kind === 'word' && words.includes(token.text);
 
-export const isSign = (token: Token | undefined, sign: string): boolean =>
-  token?.kind === 'sign' && token.text === sign;
+export const isSign = (token: Token | undefined, ...signs: readonly string[]): boolean =>
+  token?.kind === 'sign' && signs.includes(token.text);
 
-/** The words that end the list of a FROM. */
-export const AFTER_FROM = 'where group having window order limit offset fetch for lock union intersect except'.split(
-  ' ',
-);
-
-const AFTER_TABLE = [...AFTER_FROM, ...'join inner left right full cross natural straight_join on using'.split(' ')];
-
-/** The alias that the text gives to the table at this place. */
-export function aliasAfter(tokens: readonly Token[], place: number): string | undefined {
-  const next = tokens[place + 1];
-  if (isWord(next, 'as')) return tokens[place + 2]?.text;
-  return !next || next.kind === 'sign' || isWord(next, ...AFTER_TABLE) ? undefined : next.text;
-}
+export const words = (text: string): readonly string[] => text.trim().split(/\s+/);

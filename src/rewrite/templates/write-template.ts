@@ -1,63 +1,60 @@
 import { AccessControlError } from '../../errors.js';
 import { isModel, type ModelClass } from '../../sequelize/internals.js';
-import type { Sql } from '../../sql/sql.js';
-import { isArray } from '../../support.js';
-import type { Template } from './template.js';
-import { aliasAfter, isSign, isWord, tokensOf, type Token } from './tokens.js';
+import { Barriers } from './barriers.js';
+import { Edits } from './edits.js';
+import { writeEmptyLists } from './empty-lists.js';
+import { dropModelsFromLocks } from './locks.js';
+import { aliasAt } from './outline.js';
+import type { ParsedTemplate } from './parsed-template.js';
+import { isSign } from './tokens.js';
+import { writeValue } from './write-value.js';
 
-/** The subquery that stands for a model. Undefined for its plain table. */
-export type TableFor = (model: ModelClass) => string | undefined;
-
-function writeValue(value: unknown, sql: Sql): string {
-  if (isArray(value)) return `(${writeList(value, sql)})`;
-  if (typeof value === 'string') return sql.dialect.text(value);
-  if (typeof value === 'boolean') return value ? 'TRUE' : 'FALSE';
-  // After a minus, the sign of a number would begin a comment.
-  if (typeof value === 'number' || typeof value === 'bigint') return value < 0 ? `(${value})` : String(value);
-  return String(sql.generator.escape(value));
+/** A WITH query that has the name of a model's table would stand in for that table inside the policy's own SQL. */
+function renameWithQueries(parsed: ParsedTemplate, edits: Edits): void {
+  const { outline, tokens } = parsed;
+  outline.withQueries.forEach(({ at, query }, index) => {
+    if (parsed.modelsNamed(parsed.nameAt(at)).length === 0) return;
+    const name = `_with${index + 1}`;
+    edits.replace(at, ` ${name} `);
+    for (const table of outline.tables.filter((candidate) => candidate.query === query)) {
+      const alias = table.alias === table.at && tokens[table.at - 1]?.text !== 'table';
+      edits.replace(table.at, alias ? ` ${name} AS ${tokens[table.at]!.source}` : ` ${name} `);
+    }
+  });
 }
 
-const writeList = (list: readonly unknown[], sql: Sql): string => list.map((item) => writeValue(item, sql)).join(', ');
-
-/** The text before an IN list, and the list. Only SQLite takes an empty one, and `NOT IN (NULL)` is never true. */
-function withEmptyList(before: string, { generator: { dialect } }: Sql): string {
-  if (dialect !== 'postgres') return dialect === 'sqlite' ? before : `${before}SELECT NULL FROM DUAL WHERE 0 = 1`;
-  return before.replace(/(NOT\s+)?IN\s*\(\s*$/i, (_, not) => (not ? "<> ALL ('{}'" : "= ANY ('{}'"));
-}
-
-/** After IN a list gets brackets, unless the text has them. */
-function withList(before: string, list: readonly unknown[], tokens: readonly Token[], at: number, sql: Sql): string {
-  const isBare = isWord(tokens[at - 1], 'in');
-  const isBracketed = isWord(tokens[at - 2], 'in') && isSign(tokens[at - 1], '(') && isSign(tokens[at + 1], ')');
-  const opened = isBare ? `${before}(` : before;
-  const filled =
-    list.length === 0 && (isBare || isBracketed) ? withEmptyList(opened, sql) : opened + writeList(list, sql);
-  return isBare ? `${filled})` : filled;
-}
-
-function writeModel(model: ModelClass, tokens: readonly Token[], at: number, sql: Sql, tableFor: TableFor): string {
+function writeModel(model: ModelClass, at: number, parsed: ParsedTemplate, barriers: Barriers): string {
+  const { sql, tokens } = parsed;
   if (model.sequelize !== sql.database)
     throw new AccessControlError(`${model.name} in this sql\`…\` is a model of another Sequelize instance.`);
   const name = sql.quote(sql.bareName(model));
   if (isSign(tokens[at + 1], '.')) return name;
-  const table = tableFor(model);
-  if (table === undefined) return sql.generator.quoteTable(model.getTableName());
-  return aliasAfter(tokens, at) === undefined ? `${table} AS ${name}` : table;
+  const readable = parsed.environment.tableFor(model);
+  if (!readable) return sql.generator.quoteTable(model.getTableName());
+  const table = barriers.writeTable(readable, at);
+  return aliasAt(tokens, at + 1) === undefined ? `${table} AS ${name}` : table;
 }
 
-/** A template as the SQL of one database. Its expressions have been checked, where they need to be. */
-export function writeTemplate({ texts, values }: Template, sql: Sql, tableFor: TableFor): string {
-  const { tokens, places, endsInComment } = tokensOf(texts, sql.database.getDialect());
-  let written = texts[0]!;
-  values.forEach((value, index) => {
-    const at = places[index]!;
-    // Otherwise the word and the value would be read as one.
-    if (/[\p{L}\p{N}_'"`]$/u.test(written.slice(-2))) written += ' ';
-    if (isModel(value)) written += writeModel(value, tokens, at, sql, tableFor);
-    else if (isArray(value)) written = withList(written, value, tokens, at, sql);
-    else written += writeValue(value, sql);
-    const after = texts[index + 1]!;
-    written += /^[\p{L}\p{N}_'"`]/u.test(after) ? ` ${after}` : after;
+/** A template as the SQL of one database. `values` are its values with their expressions checked, where they need to be. */
+export function writeTemplate(parsed: ParsedTemplate, values = parsed.values): string {
+  const { tokens } = parsed;
+  const edits = new Edits();
+  const barriers = new Barriers(parsed, edits);
+  renameWithQueries(parsed, edits);
+  writeEmptyLists(parsed, edits);
+  dropModelsFromLocks(parsed, edits);
+  const written = tokens.map(({ lead, source, index }, at) => {
+    const value = index === undefined ? undefined : values[index];
+    const write = (): string => {
+      if (index === undefined) return source;
+      return isModel(value) ? writeModel(value, at, parsed, barriers) : writeValue(value, at, parsed);
+    };
+    // Without a space, a value and its neighbour could be read as one token.
+    const isApart = lead !== '' || at === 0 || isSign(tokens[at - 1], '(', '[') || isSign(tokens[at], ')', ']', ',');
+    const isQualified =
+      [at - 1, at].some((place) => isSign(tokens[place], '.')) && !parsed.isData(at) && !parsed.isData(at - 1);
+    const touchesValue = index !== undefined || tokens[at - 1]?.kind === 'value';
+    return (touchesValue && !isApart && !isQualified ? ' ' : lead) + edits.apply(at, write);
   });
-  return endsInComment ? `${written}\n` : written;
+  return written.join('') + parsed.tail;
 }

@@ -1,0 +1,196 @@
+/**
+ * A database merges a model's subquery into the statement, and may then run the template's expressions on a row before
+ * the policy has tested it. Expressions that could fail are held back here, in one of two ways:
+ *
+ *     CASE WHEN EXISTS (<the readable row with the key of o>) THEN (<test>) END     a shield, which costs no index
+ *     (SELECT … OFFSET 0)                                                           a fence, which nothing is moved into
+ */
+import { Expressions, isModel } from '../../sequelize/internals.js';
+import type { Span } from './brackets.js';
+import type { Edits } from './edits.js';
+import { lockOf } from './locks.js';
+import { Risks } from './may-fail.js';
+import type { Block, Filter, Query, Table } from './outline.js';
+import type { ParsedTemplate } from './parsed-template.js';
+import type { ReadableTable } from './readable-table.js';
+import { isSign, isWord } from './tokens.js';
+
+export class Barriers {
+  /** Something that could fail may run as soon as a row has been read, and before it is joined. */
+  #decidesFirst = false;
+  /** The places of the models that are fenced. */
+  readonly #fencedModels = new Set<number>();
+  readonly #fencedQueries = new Set<Query>();
+  readonly #risks: Risks;
+
+  /** Adds to `edits` what must stand in the text. */
+  constructor(
+    private readonly parsed: ParsedTemplate,
+    private readonly edits: Edits,
+  ) {
+    this.#risks = new Risks(parsed);
+    const { blocks, tables } = parsed.outline;
+    if (tables.some((table) => parsed.readableTableOf(table)?.hidesRows))
+      for (const block of blocks) this.#guard(block);
+  }
+
+  /** The subquery for the model at this place. */
+  writeTable(readable: ReadableTable, at: number): string {
+    const table = this.parsed.outline.tables.find((candidate) => candidate.at === at);
+    const isFenced = readable.hidesRows && (!table || this.#fencedModels.has(at));
+    const fence = isFenced ? ` ${this.parsed.sql.dialect.fence}` : '';
+    return readable.write(fence + lockOf(table, this.parsed), this.#decidesFirst && !isFenced);
+  }
+
+  /** The models with hidden rows that a table is made from. */
+  #hidingModels(table: Table, seen: readonly Query[] = []): Table[] {
+    const { query } = table;
+    if (!query) return this.parsed.readableTableOf(table)?.hidesRows ? [table] : [];
+    if (seen.includes(query)) return [];
+    return query.blocks.flatMap(({ tables }) => tables.flatMap((inner) => this.#hidingModels(inner, [...seen, query])));
+  }
+
+  #guard(block: Block): void {
+    const { parsed } = this;
+    const risks = this.#risks;
+    const { query, tables, clauses } = block;
+    if (!tables.some((table) => this.#hidingModels(table).length > 0)) return;
+    for (const filter of block.filters) this.#guardFilter(filter, block);
+    if (clauses.having) this.#guardHaving(clauses.having, block);
+
+    const mayFail = (span: Span): boolean => risks.mayFailOnRow(span);
+    const sorted = [clauses.group, clauses.order].flatMap((span) => (span ? parsed.outline.items(span) : []));
+    const selectsFallibly = query.role !== 'exists' && parsed.itemsOf(block).some(mayFail);
+    const isOnlyShown =
+      query.role === 'whole' && sorted.length === 0 && !isWord(parsed.tokens[query.span.from + 1], 'distinct');
+    if (sorted.some(mayFail) || (selectsFallibly && !isOnlyShown) || tables.some((table) => table.arguments))
+      this.#decidesFirst = true;
+    // What a subquery after IN selects becomes the condition of a join.
+    const mayBeJoined =
+      query.role === 'list' || (query === parsed.outline.onlyQuery && parsed.environment.mayFollowIn === true);
+    if (selectsFallibly && mayBeJoined) this.#fenceQuery(query);
+    for (const { query: inner, isLateral } of tables) {
+      const isCompared = block.joinsByName && risks.selectsFallibly(inner);
+      if (inner && (isCompared || (isLateral && risks.queryMayFail(inner)))) this.#fenceQuery(inner);
+    }
+  }
+
+  /** A database moves a HAVING into the WHERE unless it has an aggregate. */
+  #guardHaving(having: Span, block: Block): void {
+    for (const test of this.parsed.conjuncts(having).filter((span) => this.#risks.mayFail(span))) {
+      const isPerGroup = this.#risks.aggregates(test) && !this.#hasOr(test);
+      if (isPerGroup) continue;
+      this.#decidesFirst = true;
+      if (!block.clauses.group || this.parsed.isOpaque(having)) block.tables.forEach((table) => this.#fence(table));
+      else this.edits.wrap(test, 'CASE WHEN COUNT(*) >= 0 THEN (', ') END');
+    }
+  }
+
+  /** A database may draw a test of single rows out of an OR. */
+  #hasOr({ from, to }: Span): boolean {
+    return this.parsed.tokens.slice(from, to).some((token) => isWord(token, 'or'));
+  }
+
+  #guardFilter({ span, tables }: Filter, block: Block): void {
+    const { parsed } = this;
+    for (const test of parsed.conjuncts(span).filter((part) => this.#risks.mayFail(part))) {
+      if (block.tables.length > 1 || block.query.role !== 'whole') this.#decidesFirst = true;
+      // SQLite lets an ON name tables that are joined later, and a shield cannot name those everywhere.
+      const named = this.#tablesIn(test, block);
+      for (const table of named.filter((other) => !tables.includes(other))) this.#fence(table);
+      if (parsed.isOpaque(span)) tables.forEach((table) => this.#fence(table));
+      else for (const part of this.#sidesOfJoin(test, block) ?? [{ span: test, tables }]) this.#shield(part, tables);
+    }
+  }
+
+  /** The tables of the block whose columns an expression could name. */
+  #tablesIn(span: Span, { tables }: Block): Table[] {
+    const { parsed } = this;
+    const names = parsed.namesIn(span);
+    const holdsCall = parsed.tokens.slice(span.from, span.to).some((_, index) => {
+      const value = parsed.valueAt(span.from + index);
+      return value instanceof Expressions.Fn || (Array.isArray(value) && !parsed.isData(span.from + index));
+    });
+    const isNamed = (table: Table): boolean =>
+      names.some((name) => {
+        if (name.table !== undefined) return name.table === parsed.nameAt(table.alias);
+        const source = parsed.sourceOf(name)?.table;
+        return source ? source === table : parsed.mayHave(table, name.name);
+      });
+    return holdsCall ? [...tables] : tables.filter(isNamed);
+  }
+
+  /**
+   * For `a.id = f(b.code)`, the sides that could fail. A shield around all of it would make the database try each pair
+   * of rows.
+   */
+  #sidesOfJoin(test: Span, block: Block): Filter[] | undefined {
+    const { parsed } = this;
+    const { outline, tokens } = parsed;
+    const isBreak = (at: number): boolean => isWord(tokens[at], 'or', 'xor') || this.#risks.isOperator(tokens[at]!, at);
+    const isEquality =
+      outline
+        .places(test)
+        .filter(isBreak)
+        .map((at) => tokens[at]!.text)
+        .join() === '=';
+    const hasMysqlJunction = parsed.isMysql && outline.places(test).some((at) => isSign(tokens[at], '||', '&&', ':='));
+    const isConverted = parsed.isMysql && parsed.environment.around?.root.anchor?.isWritten === true;
+    if (!isEquality || hasMysqlJunction || isConverted) return undefined;
+    const spans = outline.split(test, (token) => isSign(token, '='));
+    const sides = spans.map((span) => ({ span, tables: this.#tablesIn(span, block) }));
+    const isRow = (span: Span): boolean =>
+      isWord(tokens[span.from], 'row') ||
+      (outline.isBracketed(span) && outline.items(outline.inside(span.from)).length > 1);
+    const isShared = sides[0]!.tables.some((table) => sides[1]!.tables.includes(table));
+    if (isShared || spans.some((span) => isRow(span) || parsed.namesIn(span).length === 0)) return undefined;
+    const fallible = sides.filter(({ span }) => this.#risks.mayFail(span));
+    const hasSubquery = (span: Span): boolean =>
+      [...outline.subqueries.keys()].some((at) => at >= span.from && at < span.to);
+    return fallible.length > 0 && !fallible.some(({ span }) => hasSubquery(span)) ? fallible : undefined;
+  }
+
+  #shield({ span, tables }: Filter, visible: readonly Table[]): void {
+    const tests = tables.filter((table) => visible.includes(table)).flatMap((table) => this.#readableOrFenced(table));
+    if (tests.length > 0) this.edits.wrap(span, `CASE WHEN ${tests.join(' AND ')} THEN (`, ') END');
+  }
+
+  /** That the table's row is readable, or is one that an outer join made up. A table that cannot tell is fenced. */
+  #readableOrFenced(table: Table): string[] {
+    const { parsed } = this;
+    const { sql } = parsed;
+    const readable = parsed.readableTableOf(table);
+    const model = parsed.valueAt(table.alias);
+    const alias = isModel(model) ? sql.quote(sql.bareName(model)) : parsed.tokens[table.alias]?.source;
+    if (!readable?.hidesRows || !readable.key || table.columnNames || !alias) {
+      this.#fence(table);
+      return [];
+    }
+    const columns = readable.key.map(({ field }) => sql.quote(field));
+    const isSameRow = columns.map((column) => `_shield.${column} = ${alias}.${column}`).join(' AND ');
+    const found = `SELECT 1 FROM ${readable.write(lockOf(table, this.parsed))} AS _shield WHERE ${isSameRow}`;
+    return [`(${alias}.${columns[0]} IS NULL OR EXISTS (${found}))`];
+  }
+
+  #fence(table: Table): void {
+    if (this.#hidingModels(table).length === 0) return;
+    if (table.query) this.#fenceQuery(table.query);
+    else this.#fencedModels.add(table.at);
+  }
+
+  /** The tests inside a fenced query keep their indexes. */
+  #fenceQuery(query: Query): void {
+    const { parsed } = this;
+    this.#decidesFirst = true;
+    if (this.#fencedQueries.has(query) || query.isRecursive) return;
+    this.#fencedQueries.add(query);
+    const { limit, lock } = query.blocks.at(-1)?.clauses ?? {};
+    const isOwn = (clause: Span | undefined): boolean =>
+      clause?.to === query.span.to || (!!clause && lock?.to === query.span.to);
+    // MySQL and MariaDB take no LIMIT after IN.
+    if (parsed.isOpaque(query.span) || (parsed.isMysql && query.role !== 'table')) {
+      for (const { tables } of query.blocks) tables.forEach((table) => this.#fence(table));
+    } else if (!isOwn(limit))
+      this.edits.append((isOwn(lock) ? lock!.from : query.span.to) - 1, ` ${parsed.sql.dialect.fence}`);
+  }
+}
