@@ -158,7 +158,9 @@ export class GuardedSelect {
       if (include.on) include.on = shieldUnchecked(include.on, node, references);
     }
     if (options.having) options.having = shieldUnchecked(options.having, root, references, 'having');
-    noteUncheckedRisk([options.order, options.group], { references, node: root }, references.sorting);
+    // A statement may sort or group by the alias of a selected value.
+    const sorted = (options.order ?? options.group) ? [options.order, options.group, options.attributes] : [];
+    noteUncheckedRisk(sorted, { references, node: root }, references.sorting);
     if (!references.mayFailEarly(includesOf(options).some(({ separate }) => !separate))) return;
     for (const { include, node } of this.#visited) if (isDecidedLate(node)) this.#decideFirst(include, node);
   }

@@ -116,6 +116,7 @@ describe.each(databases)('a template beside hidden rows, on $name', (database) =
         '{Deal} d WHERE team < 3 AND (SELECT 1 FROM (SELECT 0 AS n UNION ALL SELECT 0) two WHERE n = d.units) IS NULL',
         HALF / 10,
       ],
+      ['(SELECT units FROM {Deal} d UNION ALL SELECT units FROM {Item} i) x WHERE NOT F(units) < 0', DEALS],
       ['(SELECT F(units) AS r FROM {Deal} d) x WHERE r > 0', HALF],
       ['(SELECT * FROM (SELECT F(units) AS r FROM {Deal} d) x) y WHERE y.r > 0', HALF],
       ['(SELECT * FROM {Deal} d) x WHERE F(units) > 0', HALF],
@@ -133,6 +134,7 @@ describe.each(databases)('a template beside hidden rows, on $name', (database) =
         ['{Deal} d, generate_series(1, 5 / d.units) n', HALF],
         ["{Deal} d WHERE code LIKE 'c2-%\\' OR code LIKE 'c2000\\'", 0],
       );
+    if (dialect.startsWith('m')) FAILING.push(['(SELECT F(units) AS r FROM {Deal} d HAVING r > 0) x', HALF]);
     if (dialect === 'sqlite') FAILING.push(['(SELECT F(units) AS r FROM {Deal} d WHERE r > 0) x', HALF]);
 
     it.each(FAILING)('does not fail on them: %s', async (source, found) => {
@@ -156,6 +158,12 @@ describe.each(databases)('a template beside hidden rows, on $name', (database) =
           () => 'fails',
         );
       expect([await outcome(2), await plain(2)]).toEqual([await outcome(99), await plain(99)]);
+    });
+
+    it('keeps the filter of a subquery after IN', async () => {
+      const inner = '(SELECT x.id FROM (SELECT * FROM {Item} i WHERE id < 9) x WHERE F(x.units) > d.units + 1e30)';
+      expect(await count(`{Deal} d WHERE d.id IN ${inner}`)).toBe(0);
+      expect(await count(`{Deal} d WHERE d.id IN ${inner.replace('+', '-')}`)).toBe(4);
     });
 
     it('keeps the meaning of text that holds vouched SQL', async () => {

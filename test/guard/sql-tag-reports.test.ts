@@ -2,18 +2,9 @@ import { DataTypes } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
 import { connect, databases } from '../support/databases.js';
+import { forAll, type Dice } from '../support/random.js';
 import { root } from '../support/shop.js';
 import { template } from '../support/templates.js';
-
-const ROUNDS = Number(process.env.ROUNDS ?? 150);
-
-/** A generator with a fixed seed, so that a failure can be run again. */
-function chooser(seed: number) {
-  return <T>(...choices: T[]): T => {
-    seed = (seed * 48271) % 2147483647;
-    return choices[seed % choices.length]!;
-  };
-}
 
 /** Each fails for 0, which only hidden rows have, and gives NULL for NULL. */
 const FAILING = {
@@ -23,8 +14,8 @@ const FAILING = {
 };
 
 /** A random report. Every table in it has the columns id, ref and n. */
-function report(seed: number, dialect: string): string {
-  const pick = chooser(seed * 7919);
+function report(dice: Dice, dialect: string): string {
+  const pick = <T>(...choices: T[]): T => dice.pick(choices);
   const fails = FAILING[dialect] ?? FAILING.mysql;
   const lazily = (...choices: (() => string)[]) => pick(...choices)();
   let aliases = 0;
@@ -120,14 +111,14 @@ describe.each(databases)('random reports on $name', (database) => {
       const rows = await sequelize.query(template(source, models), { type: 'SELECT', actor } as never);
       return (rows as Record<string, unknown>[]).map(({ id, ref, n }) => [id, ref, n].map(String).join()).sort();
     };
-    for (let seed = 1; seed <= ROUNDS; seed++) {
-      const source = report(seed, database.dialect);
+    await forAll(150, async (dice) => {
+      const source = report(dice, database.dialect);
       const copies = {
         A: template('(SELECT id, ref, n FROM {T})', { T: CopyA }),
         B: template('(SELECT id, ref, n FROM {T})', { T: CopyB }),
       };
       const expected = await run(source, copies, root);
       expect(await run(source, { A, B }, ac.can('user')).catch(String), source).toEqual(expected);
-    }
+    });
   });
 });

@@ -27,8 +27,8 @@ describe.each(databases)('a value of a template, on $name', (database) => {
   const { dialect } = database;
   const zone = dialect === 'sqlite' ? {} : { timezone: '+05:30' };
   const { sequelize, close } = connect(database, { ...zone, define: { timestamps: false } });
-  const { STRING, INTEGER, BIGINT, BOOLEAN, DATE, DATEONLY, BLOB, DOUBLE } = DataTypes;
-  const columns = { note: STRING, knot: INTEGER, big: BIGINT, done: BOOLEAN, ratio: DOUBLE, bytes: BLOB };
+  const { STRING, INTEGER, BIGINT, BOOLEAN, DATE, DATEONLY, BLOB, DOUBLE, REAL } = DataTypes;
+  const columns = { note: STRING, knot: INTEGER, big: BIGINT, done: BOOLEAN, ratio: DOUBLE, rough: REAL, bytes: BLOB };
   const Row = sequelize.define('Row', { ...columns, coarse: DATE, fine: DATE(3), born: DATEONLY });
   const ac = new AccessControl();
   ac.grant('user').execute(['read', 'update']).on('Row');
@@ -42,10 +42,17 @@ describe.each(databases)('a value of a template, on $name', (database) => {
 
   beforeAll(async () => {
     await sequelize.sync();
-    const first = { knot: -1, big: '9007199254740993', done: true, ratio: 1e-7, bytes: Buffer.from("'\\\0") };
+    const first = {
+      knot: -1,
+      big: '9007199254740993',
+      done: true,
+      ratio: 1e-7,
+      rough: 0.1,
+      bytes: Buffer.from("'\\\0"),
+    };
     const times = [
       { ...first, coarse: NOON, fine: NOON, born: NOON },
-      { knot: 2, done: false, coarse: LATER, fine: LATER },
+      { knot: 2, done: false, bytes: Buffer.from('a\\b'), coarse: LATER, fine: LATER },
     ];
     await Row.bulkCreate(
       TEXTS.map((note, index) => ({ id: index + 1, note, ...times[index] })),
@@ -101,6 +108,8 @@ describe.each(databases)('a value of a template, on $name', (database) => {
     ['done', true],
     ['done', false],
     ['ratio', 1e-7],
+    ['rough', 0.1],
+    ['bytes', 'a\\b'],
     ['bytes', Buffer.from("'\\\0")],
     ['coarse', NOON],
     ['fine', LATER],
@@ -163,6 +172,11 @@ describe.each(databases)('a value of a template, on $name', (database) => {
       ['note <> ALL (ARRAY[{none}]::text[])', ALL, ['postgres']],
       ['field(id, {none}) = 0', ALL, ['mysql', 'mariadb']],
       ['EXISTS (SELECT v.a, v.b FROM (VALUES {none}) AS v (a, b))', [], ['postgres']],
+      [
+        'NOT EXISTS (SELECT 1 FROM (VALUES {none}) v (a, b, c) WHERE v.a = r.id AND fine > b AND c * 2 > 1)',
+        ALL,
+        ['postgres'],
+      ],
     ];
 
     it.each(TESTS.filter(([, , dialects]) => dialects?.includes(dialect) ?? true))(

@@ -6,7 +6,7 @@
  *     (SELECT … OFFSET 0)                                                           a fence, which nothing is moved into
  */
 import { Expressions, isModel } from '../../sequelize/internals.js';
-import type { Span } from './brackets.js';
+import { isWithin, type Span } from './brackets.js';
 import type { Edits } from './edits.js';
 import { lockOf } from './locks.js';
 import { Risks } from './may-fail.js';
@@ -21,6 +21,7 @@ export class Barriers {
   /** The places of the models that are fenced. */
   readonly #fencedModels = new Set<number>();
   readonly #fencedQueries = new Set<Query>();
+  readonly #shielded: Span[] = [];
   readonly #risks: Risks;
 
   /** Adds to `edits` what must stand in the text. */
@@ -32,6 +33,7 @@ export class Barriers {
     const { blocks, tables } = parsed.outline;
     if (tables.some((table) => parsed.readableTableOf(table)?.hidesRows))
       for (const block of blocks) this.#guard(block);
+    if (parsed.outline.dialect === 'mysql') for (const block of blocks) this.#keepFilter(block);
   }
 
   /** The subquery for the model at this place. */
@@ -66,22 +68,39 @@ export class Barriers {
     if (sorted.some(mayFail) || (selectsFallibly && !isOnlyShown) || tables.some((table) => table.arguments))
       this.#decidesFirst = true;
     // What a subquery after IN selects becomes the condition of a join.
-    const mayBeJoined =
-      query.role === 'list' || (query === parsed.outline.onlyQuery && parsed.environment.mayFollowIn === true);
-    if (selectsFallibly && mayBeJoined) this.#fenceQuery(query);
+    if (selectsFallibly && this.#followsIn(query)) this.#fenceQuery(query);
     for (const { query: inner, isLateral } of tables) {
       const isCompared = block.joinsByName && risks.selectsFallibly(inner);
       if (inner && (isCompared || (isLateral && risks.queryMayFail(inner)))) this.#fenceQuery(inner);
     }
   }
 
-  /** A database moves a HAVING into the WHERE unless it has an aggregate. */
+  #followsIn(query: Query): boolean {
+    const { outline, environment } = this.parsed;
+    return query.role === 'list' || (query === outline.onlyQuery && environment.mayFollowIn === true);
+  }
+
+  /**
+   * MySQL 8.4 forgets the WHERE of a subquery after IN, if it cannot make a join of it and the only table there is a
+   * temporary one. A shield can bring about the first, and a fence the second. It does not forget one beside a HAVING.
+   */
+  #keepFilter({ query, tables, clauses: { where, group, having }, span }: Block): void {
+    const [table] = tables;
+    if (!this.#followsIn(query) || !table || tables.length > 1 || !where || group || having) return;
+    const isFenced = table.query ? this.#fencedQueries.has(table.query) : this.#fencedModels.has(table.at);
+    const mayBeShielded = (): boolean =>
+      this.#shielded.some((test) => isWithin(span.from, test)) || this.#risks.queryMayFail(query);
+    if (isFenced || (table.query && mayBeShielded())) this.edits.enclose(where, '', ' HAVING 1');
+  }
+
+  /** Beside a GROUP BY, a database moves a HAVING into the WHERE unless it has an aggregate. */
   #guardHaving(having: Span, block: Block): void {
     for (const test of this.parsed.conjuncts(having).filter((span) => this.#risks.mayFail(span))) {
       const isPerGroup = this.#risks.aggregates(test) && !this.#hasOr(test);
       if (isPerGroup) continue;
       this.#decidesFirst = true;
-      if (!block.clauses.group || this.parsed.isOpaque(having)) block.tables.forEach((table) => this.#fence(table));
+      if (!block.clauses.group) continue;
+      if (this.parsed.isOpaque(having)) block.tables.forEach((table) => this.#fence(table));
       else this.edits.wrap(test, 'CASE WHEN COUNT(*) >= 0 THEN (', ') END');
     }
   }
@@ -128,12 +147,8 @@ export class Barriers {
     const { parsed } = this;
     const { outline, tokens } = parsed;
     const isBreak = (at: number): boolean => isWord(tokens[at], 'or', 'xor') || this.#risks.isOperator(tokens[at]!, at);
-    const isEquality =
-      outline
-        .places(test)
-        .filter(isBreak)
-        .map((at) => tokens[at]!.text)
-        .join() === '=';
+    const breaks = outline.places(test).filter(isBreak);
+    const isEquality = breaks.length === 1 && isSign(tokens[breaks[0]!], '=');
     const hasMysqlJunction = parsed.isMysql && outline.places(test).some((at) => isSign(tokens[at], '||', '&&', ':='));
     const isConverted = parsed.isMysql && parsed.environment.around?.root.anchor?.isWritten === true;
     if (!isEquality || hasMysqlJunction || isConverted) return undefined;
@@ -145,14 +160,15 @@ export class Barriers {
     const isShared = sides[0]!.tables.some((table) => sides[1]!.tables.includes(table));
     if (isShared || spans.some((span) => isRow(span) || parsed.namesIn(span).length === 0)) return undefined;
     const fallible = sides.filter(({ span }) => this.#risks.mayFail(span));
-    const hasSubquery = (span: Span): boolean =>
-      [...outline.subqueries.keys()].some((at) => at >= span.from && at < span.to);
+    const hasSubquery = (span: Span): boolean => [...outline.subqueries.keys()].some((at) => isWithin(at, span));
     return fallible.length > 0 && !fallible.some(({ span }) => hasSubquery(span)) ? fallible : undefined;
   }
 
   #shield({ span, tables }: Filter, visible: readonly Table[]): void {
     const tests = tables.filter((table) => visible.includes(table)).flatMap((table) => this.#readableOrFenced(table));
-    if (tests.length > 0) this.edits.wrap(span, `CASE WHEN ${tests.join(' AND ')} THEN (`, ') END');
+    if (tests.length === 0) return;
+    this.#shielded.push(span);
+    this.edits.wrap(span, `CASE WHEN ${tests.join(' AND ')} THEN (`, ') END');
   }
 
   /** That the table's row is readable, or is one that an outer join made up. A table that cannot tell is fenced. */
@@ -178,19 +194,28 @@ export class Barriers {
     else this.#fencedModels.add(table.at);
   }
 
-  /** The tests inside a fenced query keep their indexes. */
+  /** The tests inside a fenced query keep their indexes. A recursive query is a fence already. */
   #fenceQuery(query: Query): void {
-    const { parsed } = this;
+    const { parsed, edits } = this;
+    const { span, blocks, role } = query;
+    const fence = ` ${parsed.sql.dialect.fence}`;
+    const fenceTables = ({ tables }: Block): void => tables.forEach((table) => this.#fence(table));
     this.#decidesFirst = true;
     if (this.#fencedQueries.has(query) || query.isRecursive) return;
     this.#fencedQueries.add(query);
-    const { limit, lock } = query.blocks.at(-1)?.clauses ?? {};
-    const isOwn = (clause: Span | undefined): boolean =>
-      clause?.to === query.span.to || (!!clause && lock?.to === query.span.to);
     // MySQL and MariaDB take no LIMIT after IN.
-    if (parsed.isOpaque(query.span) || (parsed.isMysql && query.role !== 'table')) {
-      for (const { tables } of query.blocks) tables.forEach((table) => this.#fence(table));
-    } else if (!isOwn(limit))
-      this.edits.append((isOwn(lock) ? lock!.from : query.span.to) - 1, ` ${parsed.sql.dialect.fence}`);
+    if (parsed.isOpaque(span) || (parsed.isMysql && role !== 'table')) blocks.forEach(fenceTables);
+    else if (parsed.isMysql && blocks.length > 1) {
+      // MariaDB moves a test past the LIMIT of a UNION, but not past that of each of its parts.
+      for (const block of blocks) {
+        const { from, order, limit, lock } = block.clauses;
+        if (!from || order || limit || lock) fenceTables(block);
+        else edits.enclose(block.span, '(', `${fence})`);
+      }
+    } else {
+      const last = blocks.at(-1)!;
+      const { limit, lock } = last.span.to === span.to ? last.clauses : {};
+      if (!limit) edits.enclose({ from: span.from, to: lock?.from ?? span.to }, '', fence);
+    }
   }
 }

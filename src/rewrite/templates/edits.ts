@@ -6,15 +6,16 @@ export class Edits {
   readonly #instead = new Map<number, string>();
   readonly #after = new Map<number, string>();
 
-  /** Of two spans that start or end together, the outer one must be wrapped first. */
+  /** Puts text around an expression, inside all that has been put around the same tokens. */
   wrap({ from, to }: Span, opening: string, closing: string): void {
     this.#before.set(from, `${this.#before.get(from) ?? ''} ${opening}`);
     this.#after.set(to - 1, `${closing} ${this.#after.get(to - 1) ?? ''}`);
   }
 
-  /** Adds text after a token, and after all that is wrapped around it. */
-  append(at: number, text: string): void {
-    this.#after.set(at, (this.#after.get(at) ?? '') + text);
+  /** Puts text around a query, outside all that has been put around the same tokens. */
+  enclose({ from, to }: Span, opening: string, closing: string): void {
+    this.#before.set(from, opening + (this.#before.get(from) ?? ''));
+    this.#after.set(to - 1, (this.#after.get(to - 1) ?? '') + closing);
   }
 
   replace(at: number, text: string): void {

@@ -3,8 +3,10 @@ import { isArray } from '../../support.js';
 import type { Span } from './brackets.js';
 import type { Edits } from './edits.js';
 import { noRows } from './no-rows.js';
+import type { Table } from './outline.js';
 import type { ParsedTemplate } from './parsed-template.js';
 import { isSign, isWord, words } from './tokens.js';
+import { comparedColumns } from './write-value.js';
 
 /** These need an argument in each place, and pass over NULL. */
 const SKIP_NULL = words('coalesce concat_ws field');
@@ -29,13 +31,38 @@ function widthBefore(parsed: ParsedTemplate, at: number): number {
   return widths.reduce((sum, width) => sum + width, 0);
 }
 
+/**
+ * A NULL for each column of an empty VALUES. PostgreSQL would take those for text, so there each gets the type of a
+ * column that the query compares it with, or that of a number if the query computes with it.
+ */
+function nullsFor(table: Table | undefined, parsed: ParsedTemplate): string[] {
+  const { tokens, sql } = parsed;
+  const typedNull = (name: string): string => {
+    const uses = [...parsed.names.values()].filter(
+      (use) => use.name === name && parsed.tablesFor(use).includes(table!),
+    );
+    const column = uses.flatMap((use) => comparedColumns(use, parsed)).find(Boolean);
+    if (column)
+      return `(CAST(NULL AS ${sql.generator.quoteTable(column.attribute.Model.getTableName())})).${sql.quote(column.field)}`;
+    const isNumber = ({ from, to }: Span): boolean =>
+      [from - 1, to].some((at) => isSign(tokens[at], '+', '-', '*', '/')) ||
+      isWord(tokens[from - 2], 'sum', 'avg') ||
+      (tokens[to]?.kind === 'sign' &&
+        (tokens[to + 1]?.kind === 'number' || typeof parsed.valueAt(to + 1) === 'number'));
+    return uses.some(isNumber) ? 'CAST(NULL AS integer)' : 'NULL';
+  };
+  const names = table?.columnNames?.map(({ exact }) => exact) ?? ['column1'];
+  return names.map((name) => (table && parsed.outline.dialect === 'postgres' ? typedNull(name) : 'NULL'));
+}
+
 /** `list` is all that follows the IN. Only SQLite takes `IN ()`, and `NOT IN (NULL)` is never true. */
 function writeEmptyIn(parsed: ParsedTemplate, list: Span, edits: Edits): void {
   const { outline, tokens } = parsed;
   const at = list.from - 1;
   const isNegated = isWord(tokens[at - 1], 'not');
   if (outline.dialect === 'sqlite') edits.replaceSpan(list, '()');
-  else if (parsed.isMysql) edits.replaceSpan(list, `(${noRows(widthBefore(parsed, at), true)})`);
+  else if (parsed.isMysql)
+    edits.replaceSpan(list, `(${noRows(Array<string>(widthBefore(parsed, at)).fill('NULL'), true)})`);
   else edits.replaceSpan({ from: isNegated ? at - 1 : at, to: list.to }, isNegated ? "<> ALL ('{}')" : "= ANY ('{}')");
 }
 
@@ -50,7 +77,7 @@ function writeNoItems(parsed: ParsedTemplate, run: Span, edits: Edits): void {
   else if (brackets && isWord(owner, 'in')) writeEmptyIn(parsed, brackets, edits);
   else if (hasValues) {
     const table = outline.tables.find(({ query }) => query?.span.from === run.from - 1);
-    edits.replaceSpan({ from: run.from - 1, to: run.to }, noRows(table?.columnNames?.length ?? 1, parsed.isMysql));
+    edits.replaceSpan({ from: run.from - 1, to: run.to }, noRows(nullsFor(table, parsed), parsed.isMysql));
   } else if (brackets && isWord(owner, 'array')) {
     // Unlike ARRAY[], this takes its type from what it is compared with.
     edits.replaceSpan({ from: opening - 1, to: brackets.to }, "'{}'");

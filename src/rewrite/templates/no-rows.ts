@@ -3,9 +3,9 @@ import { Expressions } from '../../sequelize/internals.js';
 import { isArray, isPlainObject } from '../../support.js';
 import { Template } from './template.js';
 
-/** A query with this many columns, and no row. */
-export function noRows(width: number, isMysql: boolean): string {
-  const columns = Array.from({ length: width }, (_, index) => `NULL AS column${index + 1}`);
+/** A query that selects these values, and has no row. */
+export function noRows(values: readonly string[], isMysql: boolean): string {
+  const columns = values.map((value, index) => `${value} AS column${index + 1}`);
   return `SELECT ${columns.join(', ')}${isMysql ? ' FROM DUAL' : ''} WHERE 0 = 1`;
 }
 
@@ -16,7 +16,8 @@ export function inEmptyList(test: unknown, dialect: string): unknown {
   const list: unknown = operator === Op.in || operator === Op.notIn ? Reflect.get(test, operator) : undefined;
   if (!(list instanceof Template) || others.length > 0 || !/^\s*\([\s,]*\)\s*$/.test(list.texts.join(''))) return test;
   if (!list.values.every((value) => isArray(value) && value.length === 0)) return test;
-  if (dialect !== 'postgres') return { [operator!]: new Expressions.Literal(`(${noRows(1, dialect !== 'sqlite')})`) };
+  if (dialect !== 'postgres')
+    return { [operator!]: new Expressions.Literal(`(${noRows(['NULL'], dialect !== 'sqlite')})`) };
   return {
     [operator === Op.in ? Op.eq : Op.ne]: new Expressions.Literal(`${operator === Op.in ? 'ANY' : 'ALL'} ('{}')`),
   };

@@ -32,6 +32,7 @@ export interface Filter {
 
 /** One SELECT. */
 export interface Block {
+  readonly span: Span;
   readonly query: Query;
   readonly tables: Table[];
   readonly filters: Filter[];
@@ -221,7 +222,7 @@ export class Outline extends Brackets {
   }
 
   #readBlock(query: Query, span: Span, context: Context): void {
-    const block: Block = { query, tables: [], filters: [], clauses: {}, joinsByName: false };
+    const block: Block = { span, query, tables: [], filters: [], clauses: {}, joinsByName: false };
     const { clauses, tables } = block;
     const scope: Scope = { tables, outer: context.outer, block };
     query.blocks.push(block);
