@@ -1,7 +1,8 @@
-import { col, fn, Op } from 'sequelize';
+import { col, DataTypes, fn, Op } from 'sequelize';
 import { beforeEach, describe, expect, it } from 'vitest';
 import { sql, trusted } from '../../src/index.js';
 import { databases } from '../support/databases.js';
+import { usePolicyOn } from '../support/policy-on.js';
 import { ids, root, useShop } from '../support/shop.js';
 import { RAW_SQL, template } from '../support/templates.js';
 
@@ -152,6 +153,28 @@ describe.each(databases)('a name in a template, beside the query around it, on $
     expect(await ofInclude('"customer.name"')).toHaveLength(4);
   });
 
+  it('is checked against the joining rows of an association', async () => {
+    may('read').on('Tag');
+    may('read').on('OrderTag', ['*', '!weight']);
+    const order = await Order.findByPk(1, { actor: ann });
+    for (const call of [
+      (where) => order.getTags({ through: { where }, actor: ann }),
+      (where) => order.getTags({ where, actor: ann }),
+      (where) => order.countTags({ where, actor: ann }),
+      (where) => Order.findAll({ include: { association: 'tags', through: { where } }, actor: ann }),
+    ]) {
+      await expect(call(sql`weight > 7`)).rejects.toMatchObject(RAW_SQL);
+      await expect(call(written('"tagId" > 1'))).resolves.toBeDefined();
+    }
+  });
+
+  it('is checked against a table that a scope joins to a separate include', async () => {
+    Order.addScope('joined', { include: ['customer'] }, { override: true });
+    const include = (where) => ({ model: Order.scope('joined'), as: 'orders', separate: true, where });
+    await expect(User.findAll({ include: include(rich()), actor: ann })).rejects.toMatchObject(RAW_SQL);
+    expect(await User.findAll({ include: include(named()), actor: ann })).toHaveLength(3);
+  });
+
   it('gets a column as the actor sees it after an include in an order item', async () => {
     const byEmail = sql`id * 0 + CASE WHEN ${col('customer.email_address')} = 'bob@x.io' THEN 0 ELSE 1 END`;
     const include = { association: 'customer', required: true };
@@ -179,5 +202,37 @@ describe.each(databases)('a name in a template, beside the query around it, on $
     Line.beforeCreate((line) => void (line.quantity = sql`(SELECT count(*) FROM ${Order} o)`));
     await Line.create({ id: 9 }, { actor: ann });
     expect(await stored(Line, 'quantity', { id: 9 })).toEqual([5]);
+  });
+});
+
+describe.each(databases)('a hidden column that is named like a keyword, on $name', (database) => {
+  const open = usePolicyOn(database);
+
+  it('is told from the keyword', async () => {
+    const { sequelize, may, me } = open();
+    const { INTEGER, DATE } = DataTypes;
+    const hidden = { year: INTEGER, day: INTEGER, date: DATE, count: INTEGER, desc: INTEGER, interval: INTEGER };
+    const Plan = sequelize.define('Plan', { seats: INTEGER, due: DATE, ...hidden });
+    await sequelize.sync();
+    await Plan.create({ seats: 1, due: new Date() }, { actor: root });
+    may('read').on('Plan', ['seats', 'due']);
+    const find = (source) => Plan.findAll({ attributes: [[template(source, { Plan }), 'n']], ...me });
+    const isMysql = database.dialect.startsWith('m');
+    const columns = [
+      'year',
+      'NOT year',
+      'seats DIV day',
+      'date IS NULL',
+      'count + 1',
+      'due + INTERVAL day DAY',
+      'rowid',
+    ];
+    for (const source of [...columns, ...(isMysql ? [] : ['interval IS NULL'])])
+      await expect(find(source), source).rejects.toMatchObject(RAW_SQL);
+
+    const keywords = ['count(*)', 'date(due)', 'CAST(due AS date)', '(SELECT seats FROM {Plan} p ORDER BY seats DESC)'];
+    if (database.dialect !== 'sqlite')
+      keywords.push('extract(year FROM due)', "due + INTERVAL '1' DAY", "DATE '2024-01-01'");
+    for (const source of keywords) expect(await find(source), source).toHaveLength(1);
   });
 });

@@ -139,6 +139,24 @@ describe.each(databases)('the text of a template, on $name', (database) => {
     expect(ids(await User.findAll({ actor: bob }))).toEqual([2]);
   });
 
+  it('is read in time when each WITH query builds on the last', async () => {
+    const columns = (write) => [...'abcdefghijkl'].map(write).join(', ');
+    const steps = Array.from({ length: 9 }, (_, at) => `s${at + 1} AS (SELECT ${columns((name) => name)} FROM s${at})`);
+    const first = `s0 AS (SELECT ${columns((name) => `coalesce(id, 0) AS ${name}`)} FROM {Order} o)`;
+    expect(ids(await select(`WITH ${first}, ${steps.join(', ')} SELECT a AS id FROM s9 WHERE b > 0`))).toEqual([
+      1, 2, 5,
+    ]);
+  });
+
+  it.runIf(!MYSQL.includes(database.dialect))(
+    'lets Omnipotent write a table beside a WITH query of its name',
+    async () => {
+      const statement = `WITH ${Order.tableName} AS (SELECT 1) DELETE FROM ${Order.tableName} WHERE id = 1`;
+      await sequelize.query(template(statement), { actor: root } as never);
+      expect(await Order.count({ actor: root })).toBe(3);
+    },
+  );
+
   it('cannot close the brackets that the guard puts around it', async () => {
     await expect(Order.findAll({ where: sql`1 = 1) OR (1 = 1`, actor: bob })).rejects.toMatchObject(RAW_SQL);
     expect(ids(await Order.findAll({ where: sql`(1 = 1) OR (1 = 1)`, actor: bob }))).toEqual([3]);

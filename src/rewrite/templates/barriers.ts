@@ -44,19 +44,20 @@ export class Barriers {
     return readable.write(fence + lockOf(table, this.parsed), this.#decidesFirst && !isFenced);
   }
 
-  /** The models with hidden rows that a table is made from. */
-  #hidingModels(table: Table, seen: readonly Query[] = []): Table[] {
+  /** Whether the table is a model with hidden rows, or is made from one. */
+  #hidesRows(table: Table, seen = new Set<Query>()): boolean {
     const { query } = table;
-    if (!query) return this.parsed.readableTableOf(table)?.hidesRows ? [table] : [];
-    if (seen.includes(query)) return [];
-    return query.blocks.flatMap(({ tables }) => tables.flatMap((inner) => this.#hidingModels(inner, [...seen, query])));
+    if (!query) return this.parsed.readableTableOf(table)?.hidesRows === true;
+    if (seen.has(query)) return false;
+    seen.add(query);
+    return query.blocks.some(({ tables }) => tables.some((inner) => this.#hidesRows(inner, seen)));
   }
 
   #guard(block: Block): void {
     const { parsed } = this;
     const risks = this.#risks;
     const { query, tables, clauses } = block;
-    if (!tables.some((table) => this.#hidingModels(table).length > 0)) return;
+    if (!tables.some((table) => this.#hidesRows(table))) return;
     for (const filter of block.filters) this.#guardFilter(filter, block);
     if (clauses.having) this.#guardHaving(clauses.having, block);
 
@@ -189,7 +190,7 @@ export class Barriers {
   }
 
   #fence(table: Table): void {
-    if (this.#hidingModels(table).length === 0) return;
+    if (!this.#hidesRows(table)) return;
     if (table.query) this.#fenceQuery(table.query);
     else this.#fencedModels.add(table.at);
   }

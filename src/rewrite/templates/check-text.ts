@@ -16,6 +16,9 @@ const refusal = (message: string): Error => new AccessControlError(message, 'RAW
 /** PostgreSQL's functions that read a table, or run a query, which is given to them as text. */
 const READS_TEXT = /^((query|table|cursor|schema|database)_to_xml\w*|ts_stat|crosstab\d?|connectby|dblink\w*)$/;
 
+/** Other names that SQLite and MySQL have for a primary key. */
+const ROW_IDS = words('rowid _rowid_ oid _rowid');
+
 const CATALOGS = words('information_schema pg_catalog performance_schema');
 
 function checkOnlyReads({ outline, tokens }: ParsedTemplate, isStatement: boolean): void {
@@ -91,6 +94,7 @@ function isWithheld(parsed: ParsedTemplate, { name, table }: ColumnName, node: Q
   const spellings = ({ field, name: attribute }: ModelColumn): string[] => [field, prefix + field, prefix + attribute];
   const columns = schema.stored().filter((column) => spellings(column).some((own) => parsed.fold(own) === name));
   if (columns.length > 0) return columns.some((column) => view.plainWhen(column) !== TRUE);
+  if (ROW_IDS.includes(name)) return schema.primaryKey.some((key) => view.plainWhen(key) !== TRUE);
   // PostgreSQL takes the name of a table for its whole row, and any name after it for a function of that row.
   if (table !== undefined) return table === parsed.fold(alias) && !name.includes('.');
   return name === '*' || (parsed.outline.dialect === 'postgres' && name === parsed.fold(alias));

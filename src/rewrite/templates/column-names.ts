@@ -12,10 +12,21 @@ const RESERVED = words(`
 const TRAILING = words(`
   asc desc nulls end like ilike glob escape by filter over second minute hour day week month quarter year`);
 
+const RESERVED_BY_DIALECT: Partial<Record<string, string>> = {
+  postgres: 'array',
+  mysql: 'interval',
+  mariadb: 'interval',
+};
+
+/** The words besides the reserved ones that an operand follows. */
+const BEFORE_OPERANDS = words(`
+  by like ilike glob regexp rlike match escape to div mod xor binary interval zone for placing both leading trailing
+  symmetric variadic distinctrow high_priority straight_join offset`);
+
 /** A word after these is an alias, a type, a collation or a window. */
 const BEFORE_OTHER_NAMES = words('as collate over nulls');
 
-const TYPES_OF_LITERALS = words('date time timestamp timestamptz interval array');
+const TYPES_OF_LITERALS = words('date time timestamp timestamptz interval');
 
 /** Their first argument is a unit of time. */
 const UNIT_FUNCTIONS = words('extract timestampdiff timestampadd');
@@ -34,11 +45,12 @@ export function endsOperand(outline: Outline, at: number): boolean {
 function isKeyword(outline: Outline, at: number): boolean {
   const [before, token, next] = [outline.tokens[at - 1], outline.tokens[at], outline.tokens[at + 1]];
   if (isWord(token, ...RESERVED) || outline.opening(at) !== undefined) return true;
-  if (isWord(token, 'interval', 'array')) return next !== undefined && (next.kind !== 'sign' || isSign(next, '[', '-'));
+  if (isWord(token, RESERVED_BY_DIALECT[outline.dialect] ?? '')) return true;
   if (isWord(token, ...TYPES_OF_LITERALS) && ['string', 'value', 'parameter'].includes(next?.kind ?? '')) return true;
   if (isSign(before, '(') && isWord(outline.tokens[at - 2], ...UNIT_FUNCTIONS)) return true;
-  const followsName = before?.kind === 'word' && !isWord(before, ...RESERVED, 'by', 'like', 'ilike', 'glob', 'escape');
-  return isWord(token, ...TRAILING) && (followsName || isWord(before, 'not', 'order', 'group'));
+  if (isWord(before, 'not')) return isWord(token, 'like', 'ilike', 'glob');
+  if (isWord(before, 'order', 'group', 'partition')) return isWord(token, 'by');
+  return isWord(token, ...TRAILING) && before?.kind === 'word' && !isWord(before, ...RESERVED, ...BEFORE_OPERANDS);
 }
 
 /** Under ANSI_QUOTES, MySQL takes a string in double quotes for a name. */

@@ -24,6 +24,8 @@ const OPERATOR_WORDS = [
     notnull asc desc nulls`),
 ];
 
+const TYPE_WORDS = words('time zone with without precision boolean mode both leading trailing');
+
 const KEEP_THEIR_TYPE = words('lower upper lcase ucase trim ltrim rtrim unaccent coalesce ifnull nullif min max row');
 const COUNT = words('count length char_length');
 
@@ -53,10 +55,19 @@ const FAMILIES: Partial<Record<string, string>> = {
   day: 'instant',
 };
 
+/** Looks into each query once. A recursive one that meets itself gets the answer `meanwhile`. */
+function once<T>(answers: Map<Query, T>, query: Query, meanwhile: T, look: () => T): T {
+  if (!answers.has(query)) {
+    answers.set(query, meanwhile);
+    answers.set(query, look());
+  }
+  return answers.get(query) as T;
+}
+
 export class Risks {
   readonly #setting: Setting;
-  /** The queries that are being looked into. A recursive one names itself. */
-  readonly #open = new Set<Query>();
+  readonly #selectsFallibly = new Map<Query, boolean>();
+  readonly #selected = new Map<Query, Operands>();
 
   constructor(private readonly parsed: ParsedTemplate) {
     const isWrite = parsed.environment.around?.root.anchor?.isWritten === true;
@@ -92,20 +103,12 @@ export class Risks {
     const isFallible = (block: Block): boolean =>
       this.parsed.itemsOf(block).some((item) => this.mayFailOnRow(item)) ||
       block.tables.some((table) => this.selectsFallibly(table.query));
-    return query !== undefined && this.#within(query, false, () => query.blocks.some(isFallible));
+    return query !== undefined && once(this.#selectsFallibly, query, false, () => query.blocks.some(isFallible));
   }
 
   /** Whether anything in the query could fail, however many rows it may give. */
   queryMayFail(query: Query): boolean {
     return this.#query(query) === undefined;
-  }
-
-  #within<T>(query: Query, ifOpen: T, look: () => T): T {
-    if (this.#open.has(query)) return ifOpen;
-    this.#open.add(query);
-    const found = look();
-    this.#open.delete(query);
-    return found;
   }
 
   #query(query: Query): Operands {
@@ -118,7 +121,7 @@ export class Risks {
         block.tables.some((table) => table.arguments !== undefined || (table.query && this.queryMayFail(table.query)));
       return fails ? undefined : together(parsed.itemsOf(block).map((item) => this.#expression(item)));
     };
-    const selected = this.#within(query, [], () => together(query.blocks.map(ofBlock)));
+    const selected = once(this.#selected, query, [], () => together(query.blocks.map(ofBlock)));
     return selected && query.role === 'exists' ? [] : selected;
   }
 
@@ -231,10 +234,7 @@ export class Risks {
   /** The later words of a type, of `AT TIME ZONE` and of `IN BOOLEAN MODE`, and the side that TRIM takes. */
   #isTypeWord(at: number): boolean {
     const { tokens, names } = this.parsed;
-    const isKnownWord = isWord(
-      tokens[at],
-      ...words('time zone with without precision boolean mode both leading trailing'),
-    );
+    const isKnownWord = isWord(tokens[at], ...TYPE_WORDS);
     return isKnownWord && !this.parsed.columnFor(names.get(at)) && tokens[at - 1]?.kind !== 'sign';
   }
 

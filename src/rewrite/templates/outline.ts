@@ -57,8 +57,9 @@ export interface WithQuery {
   readonly columnNames: readonly Token[] | undefined;
 }
 
-/** `other` is text that is no query: an expression, or a statement that writes. */
-export type Clause = 'select' | 'from' | 'where' | 'group' | 'having' | 'window' | 'order' | 'limit' | 'lock' | 'other';
+/** `other` is text that is no query: an expression, or a statement that writes. `rest` is what a write adds to a query. */
+export type Clause =
+  'select' | 'from' | 'where' | 'group' | 'having' | 'window' | 'order' | 'limit' | 'lock' | 'other' | 'rest';
 
 const JOIN_KINDS = words('left right full inner outer cross natural');
 const NO_ALIASES = [
@@ -103,6 +104,13 @@ export class Outline extends Brackets {
 
   get tables(): Table[] {
     return this.blocks.flatMap(({ tables }) => tables);
+  }
+
+  /** Whether the text has a write, or several statements. */
+  get writes(): boolean {
+    const isWrite = ({ clauses: { other } }: Block): boolean =>
+      other !== undefined && isWord(this.tokens[other.from], ...VERBS) && !isSign(this.tokens[other.from + 1], '(');
+    return this.blocks.some(isWrite) || this.tokens.slice(0, -1).some((token) => isSign(token, ';'));
   }
 
   /** The query, if the text is one and nothing else, with or without brackets. */
@@ -206,8 +214,9 @@ export class Outline extends Brackets {
       return ['limit', 1];
     if (isWord(token, 'for') && isWord(next, 'update', 'share', 'no', 'key')) return ['lock', 0];
     if (isWord(token, 'lock') && isWord(next, 'in')) return ['lock', 0];
+    if (isWord(token, 'into') && !isWord(before, 'insert', 'replace', 'merge')) return ['rest', 1];
     const endsFilter = isWord(token, 'returning') || (isWord(token, 'on') && isWord(next, 'conflict', 'duplicate'));
-    return endsFilter && !isWord(this.tokens[this.whole.span.from], 'select') ? ['window', 1] : undefined;
+    return endsFilter && !isWord(this.tokens[this.whole.span.from], 'select') ? ['rest', 1] : undefined;
   }
 
   /** The first clause of a block, and where its contents start. */

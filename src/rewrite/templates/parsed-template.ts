@@ -127,8 +127,9 @@ export class ParsedTemplate {
 
   /** Whether the span holds SQL that the outline does not show, or shows although the database may skip it. */
   isOpaque({ from, to }: Span): boolean {
-    return this.tokens.slice(from, to).some(({ isConditional }, index) => {
-      return isConditional === true || this.valueAt(from + index) instanceof Expressions.Literal;
+    return this.tokens.slice(from, to).some((token, index) => {
+      const isRaw = this.valueAt(from + index) instanceof Expressions.Literal;
+      return isRaw || token.isConditional === true || isSign(token, ';');
     });
   }
 

@@ -12,6 +12,8 @@ import { writeValue } from './write-value.js';
 /** A WITH query that has the name of a model's table would stand in for that table inside the policy's own SQL. */
 function renameWithQueries(parsed: ParsedTemplate, edits: Edits): void {
   const { outline, tokens } = parsed;
+  // In a write, which only Omnipotent and trusted() can send, such a name may also mean the table that is written.
+  if (outline.withQueries.length === 0 || outline.writes) return;
   outline.withQueries.forEach(({ at, query }, index) => {
     if (parsed.modelsNamed(parsed.nameAt(at)).length === 0) return;
     const name = `_with${index + 1}`;
