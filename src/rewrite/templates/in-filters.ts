@@ -12,7 +12,7 @@ import { Risks } from './may-fail.js';
 import { ParsedTemplate } from './parsed-template.js';
 import { hasTemplates, Template } from './template.js';
 
-/** Without knowing the actor's tables, a name may be taken for a column that is in fact hidden. It is refused later. */
+/** Each model counts as its plain table here. A name of a hidden column is refused when the template is checked. */
 const parsedAt = (template: Template, { node, references }: Position): ParsedTemplate =>
   ParsedTemplate.of(template, { sql: node.sql, tableFor: () => undefined, around: references });
 

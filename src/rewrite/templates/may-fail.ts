@@ -46,6 +46,7 @@ type Operands = Operand[] | undefined;
 const together = (parts: readonly Operands[]): Operands =>
   parts.includes(undefined) ? undefined : parts.flatMap((part) => part!);
 
+/** Kinds of column that MySQL compares with another kind without a conversion that could fail. */
 const FAMILIES: Partial<Record<string, string>> = {
   decimal: 'integer',
   float: 'integer',
@@ -111,6 +112,7 @@ export class Risks {
     return this.#query(query) === undefined;
   }
 
+  /** What the query selects, unless something in it could fail. */
   #query(query: Query): Operands {
     const { parsed } = this;
     const ofBlock = (block: Block): Operands => {
@@ -152,6 +154,7 @@ export class Risks {
     return isSign(token, ...COMPARISONS) || (outline.dialect === 'postgres' && isSign(token, ...POSTGRES_OPERATORS));
   }
 
+  /** One comparison, or a list of operands. */
   #test(span: Span): Operands {
     const { outline, tokens, isMysql } = this.parsed;
     if (outline.places(span).some((at) => isWord(tokens[at], 'or', 'xor') || (isMysql && isSign(tokens[at], '||'))))
@@ -264,7 +267,7 @@ export class Risks {
   #given(value: unknown, at: number): Operands {
     if (isArray(value)) return together(value.map((item) => this.#given(item, at)));
     if (this.parsed.isData(at)) return [{ value }];
-    // Raw SQL has been vouched for. A template inside a function is not reached here.
+    // Raw SQL has been vouched for.
     if (value instanceof Expressions.Literal) return [];
     const typeOfColumn = (col: unknown): ColumnType | undefined =>
       this.parsed.columnFor(this.parsed.nameOfCol(new Expressions.Col(col as string), at))?.type;

@@ -86,6 +86,8 @@ interface Context {
 export class Outline extends Brackets {
   readonly whole: Query;
   readonly blocks: Block[] = [];
+  /** The tables of all blocks. */
+  readonly tables: readonly Table[];
   readonly withQueries: WithQuery[] = [];
   /** The queries inside expressions, by their opening brackets. */
   readonly subqueries = new Map<number, Query>();
@@ -100,10 +102,7 @@ export class Outline extends Brackets {
     const span = { from: this.#afterExplain(), to: tokens.length - (isSign(tokens.at(-1), ';') ? 1 : 0) };
     this.whole = this.#newQuery('whole', span);
     this.#readQuery(this.whole, this.whole.span, { outer: undefined, withQueries: [] });
-  }
-
-  get tables(): Table[] {
-    return this.blocks.flatMap(({ tables }) => tables);
+    this.tables = this.blocks.flatMap(({ tables }) => tables);
   }
 
   /** Whether the text has a write, or several statements. */
