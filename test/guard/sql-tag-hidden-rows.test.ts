@@ -116,7 +116,6 @@ describe.each(databases)('a template beside hidden rows, on $name', (database) =
         '{Deal} d WHERE team < 3 AND (SELECT 1 FROM (SELECT 0 AS n UNION ALL SELECT 0) two WHERE n = d.units) IS NULL',
         HALF / 10,
       ],
-      ['(SELECT units FROM {Deal} d UNION ALL SELECT units FROM {Item} i) x WHERE NOT F(units) < 0', DEALS],
       ['(SELECT F(units) AS r FROM {Deal} d) x WHERE r > 0', HALF],
       ['(SELECT * FROM (SELECT F(units) AS r FROM {Deal} d) x) y WHERE y.r > 0', HALF],
       ['(SELECT * FROM {Deal} d) x WHERE F(units) > 0', HALF],
@@ -158,6 +157,13 @@ describe.each(databases)('a template beside hidden rows, on $name', (database) =
           () => 'fails',
         );
       expect([await outcome(2), await plain(2)]).toEqual([await outcome(99), await plain(99)]);
+    });
+
+    it('does not fail on them in the parts of a UNION', async () => {
+      const joined = 'SELECT i.units FROM {Deal} d LEFT JOIN {Item} i ON i.deal_id < d.team WHERE d.id = 3';
+      const union = `${joined} UNION ALL SELECT units FROM {Item} i`;
+      const source = `WITH x AS (${union}) SELECT * FROM x WHERE NOT (F(x.units) BETWEEN 1 AND 3) ORDER BY F(x.units)`;
+      expect(await select(source)).toHaveLength(HALF + 1);
     });
 
     it('keeps the filter of a subquery after IN', async () => {
