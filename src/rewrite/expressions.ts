@@ -183,7 +183,7 @@ function checkJson(json: InstanceType<typeof Expressions.Json>, position: Positi
       if (!isTrusted(json)) rawSql('This json() expression', position);
       continue;
     }
-    const [name, ...inside] = path.replace(/\[\d+\]/g, '').split('.');
+    const [name, ...inside] = path.replace(/\[(\d+)\]/g, '.$1').split('.');
     remember(read, name!, () => []).push(inside);
   }
   const checked = altered(json, { value: checkOperand(json.value, deeper(position)) });
@@ -281,10 +281,7 @@ function jsonPaths(test: unknown, path: readonly string[], position: Position): 
   if (entries.length === 0) return [path];
   return entries.flatMap(([key, value]) => {
     if (typeof key !== 'string') return [path];
-    const steps = key
-      .split('::')[0]!
-      .split('.')
-      .filter((step) => !/^\d+$/.test(step));
+    const steps = key.split('::')[0]!.split('.');
     // Databases give brackets, quotes and wildcards meanings of their own, so such a key may read anything below.
     return steps.every((step) => /^[\w -]+$/.test(step) && step === step.trim())
       ? jsonPaths(value, [...path, ...steps], position)

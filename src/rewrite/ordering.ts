@@ -70,7 +70,7 @@ function checkItem(item: unknown, references: References): unknown {
     throw new AccessControlError(`Cannot sort by "${subject}". To sort by an include, write [association, column].`);
   }
   if (inside.length > 0 && node.sql.generator.dialect !== 'postgres') references.sorting.mayFail = true;
-  const partial = sortBy(reference, references, { paths: [inside.filter((part) => !/^\d+$/.test(part))] });
+  const partial = sortBy(reference, references, { paths: [inside] });
   if (!partial || inside.length === 0) return rebuilt(partial);
   const { generator } = node.sql;
   const placeholder = generator.quoteIdentifier('?', true);

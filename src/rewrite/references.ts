@@ -4,6 +4,7 @@ import type { ModelColumn } from '../sequelize/model-schema.js';
 import { suggest } from '../suggest.js';
 import { isArray } from '../support.js';
 import { ColumnFragment, type Fragment } from './fragments.js';
+import { plainAlong } from './json-paths.js';
 import type { QueryNode } from './query-node.js';
 
 declare module './query-node.js' {
@@ -28,7 +29,7 @@ export interface Reference {
 }
 
 export interface Use {
-  /** The paths that are read inside a JSON column. */
+  /** The paths that are read inside a JSON column. They may have places in lists. */
   readonly paths?: readonly (readonly string[])[];
   /** Only the key of a row is being tested for equality, or rows are being counted by it. */
   readonly byKey?: boolean;
@@ -256,7 +257,7 @@ export class References {
   use(reference: Reference, { paths = [[]], byKey, shielded, filter }: Use = {}): ColumnFragment | undefined {
     const { node, column } = reference;
     const exempt = byKey && column.primary && node.view.possible;
-    const visible = exempt ? [] : paths.map((path) => node.view.plainWhen(column, path));
+    const visible = exempt ? [] : paths.map((path) => plainAlong(node, column, path));
     if (!visible.every((part) => part !== undefined)) throw this.#unusable(reference);
     const when = and(shielded ? [node.view.rows, ...visible] : visible);
     if (when === TRUE) return undefined;
