@@ -9,6 +9,7 @@ import { checkText } from '../rewrite/templates/check-text.js';
 import { ParsedTemplate, type Environment } from '../rewrite/templates/parsed-template.js';
 import { ReadableTable } from '../rewrite/templates/readable-table.js';
 import { hasMarkers, replaceMarkers, Template } from '../rewrite/templates/template.js';
+import { findWithheldInTemplate } from '../rewrite/templates/withheld.js';
 import { writeTemplate } from '../rewrite/templates/write-template.js';
 import { Expressions, isExpression, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
@@ -16,6 +17,7 @@ import { Sql } from '../sql/sql.js';
 import { andThen, isArray, isPlainObject, promised, remember } from '../support.js';
 import { actorOption } from './actor-option.js';
 import { scrub } from './database-errors.js';
+import { checkInput, hookQueryOf, type HookQuery } from './hooks/hook-query.js';
 import { deciderFor, type Installation } from './installation.js';
 
 export type Send = (statement: string, options: Options) => Promise<unknown>;
@@ -61,6 +63,7 @@ export function statementFor(
   actor: Actor | undefined,
   given: Template | string,
   options: Options,
+  hookQuery?: HookQuery,
 ): Promise<string> | string {
   const { database } = installation;
   const sql = Sql.of(database);
@@ -80,18 +83,21 @@ export function statementFor(
   const isPlain = (model: ModelClass): boolean =>
     model.sequelize !== database || schemaOf(model).exempt || isOpen(model);
   const isOfCall = typeof given === 'string' && (call?.type === 'read' || call?.type === 'write');
+  const around = isOfCall ? call.references : undefined;
+  const onWithheld = hookQuery?.refuse ?? around?.settings.onWithheld;
   const check = (template: Template, parsed: ParsedTemplate): void => {
     if (!isTrusted(template)) checkText(parsed, template === given);
     if (typeof given !== 'string') checkExpressions(template, installation);
+    if (onWithheld) findWithheldInTemplate(parsed, onWithheld);
   };
-  return decider.settleNow(() => {
+  const write = (): string => {
     const tables = new Map<ModelClass, ReadableTable>();
     const tableFor = (model: ModelClass): ReadableTable | undefined =>
       isPlain(model) ? undefined : remember(tables, model, () => new ReadableTable(model, decider));
-    const around = isOfCall ? call.references : undefined;
     const parameters = options.replacements ?? options.bind;
     return writeAll(given, { sql, tableFor, around, parameters, mayFollowIn: isOfCall }, check);
-  });
+  };
+  return decider.settleNow(() => checkInput({ hookQuery }, write));
 }
 
 export function sendTemplates(
@@ -99,6 +105,7 @@ export function sendTemplates(
   given: Template | string,
   options: Options,
   send: Send,
+  hookQuery = given instanceof Template ? hookQueryOf(options) : undefined,
 ): Promise<unknown> {
   const sendAs = (actor: Actor | undefined, statement: string): Promise<unknown> => {
     const sent = send(statement, { ...options, actor });
@@ -116,7 +123,7 @@ export function sendTemplates(
     const named = currentScope().sending ? undefined : actorOption(options);
     if (named === undefined && given instanceof Template) checkNotLate('sequelize.query()');
     return andThen(installation.actorFor(named, 'sequelize.query()'), (actor) =>
-      andThen(statementFor(installation, actor, given, options), (statement) => sendAs(actor, statement)),
+      andThen(statementFor(installation, actor, given, options, hookQuery), (statement) => sendAs(actor, statement)),
     );
   });
 }

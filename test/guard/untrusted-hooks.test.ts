@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
 import { DataTypes, Op } from 'sequelize';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { ssacl } from '../../src/index.js';
+import { sql, ssacl } from '../../src/index.js';
 import { connect, databases, sqlite } from '../support/databases.js';
 import { root } from '../support/models.js';
 import { FORBIDDEN, usePolicyOn } from '../support/policy-on.js';
@@ -68,6 +68,11 @@ const NARROWED = {
   'a field of an include': ({ Post }, _, more) => Post.findAll({ include: 'notes', ...more }),
   'a filter on a partly readable field': ({ Note }, _, more) => Note.count({ where: { score: 5 }, ...more }),
   'an aggregate of a partly readable field': ({ Note }, _, more) => Note.max('score', more),
+  'a template': ({ sequelize, Reply }, _, more) => sequelize.query(sql`SELECT count(*) FROM ${Reply} r`, more),
+  "a template's column": ({ sequelize, Note }, _, more) => sequelize.query(sql`SELECT max(score) FROM ${Note} n`, more),
+  "a template's star": ({ sequelize, Note }, _, more) => sequelize.query(sql`SELECT * FROM ${Note} n`, more),
+  'a template among the options': ({ Tag, Reply }, _, more) =>
+    Tag.findAll({ where: { id: { [Op.in]: sql`(SELECT r.id FROM ${Reply} r)` } }, ...more }),
   'a bulk delete': ({ Reply }, _, more) => Reply.destroy({ ...all, ...more }),
   'a bulk delete of readable rows': ({ Note }, _, more) => Note.destroy({ ...all, ...more }),
   'a bulk update': ({ Reply }, _, more) => Reply.update({ likes: 1 }, { ...all, ...more }),
@@ -91,6 +96,8 @@ const WHOLE = {
   'open links': async (_, post) => [await post.getTags(), await post.hasTag(1), await post.setTags([])],
   'a reload of an open row': (_, post) => post.reload(),
   'a bulk update of all rows': ({ Note }) => Note.update({ text: 'x' }, all),
+  'a template of readable columns': ({ sequelize, Note, Tag }) =>
+    sequelize.query(sql`SELECT count(*), max(n.text) FROM ${Note} n WHERE EXISTS (SELECT * FROM ${Tag} t)`),
   'a create': ({ Reply }) => Reply.create({ ownerId: 1 }),
   bulkCreate: ({ Reply }) => Reply.bulkCreate([{ ownerId: 1 }]),
   upsert: ({ Reply }) => Reply.upsert({ id: 1, ownerId: 1 }),

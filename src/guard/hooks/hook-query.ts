@@ -70,7 +70,7 @@ export const settingsFor = ({ installation, hookQuery }: Entry, strict = install
 });
 
 /** Checks the input of a call. Where the policy withholds everything from a hook, that is the same mistake. */
-export function checkInput<T>({ hookQuery }: Entry, check: () => T): T {
+export function checkInput<T>({ hookQuery }: Pick<Entry, 'hookQuery'>, check: () => T): T {
   try {
     return check();
   } catch (error) {

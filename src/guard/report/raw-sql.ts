@@ -7,6 +7,7 @@ import { copyOfOptions, isModel, type Options } from '../../sequelize/internals.
 import { schemaOf } from '../../sequelize/model-schema.js';
 import { isArray } from '../../support.js';
 import { actorOption } from '../actor-option.js';
+import { hookQueryOf } from '../hooks/hook-query.js';
 import { sendTemplates, statementFor, type Send } from '../templates.js';
 import { Comparison } from './compare.js';
 import { DryActor, type DryRun } from './dry-run.js';
@@ -72,10 +73,10 @@ async function judgeTemplate(
   await run.attempt(entry, undefined, async () => {
     if (isTrusted(template)) {
       // It may write, so it is only checked, and not sent again.
-      await statementFor(installation, entry.actor, template, entry.options);
+      await statementFor(installation, entry.actor, template, entry.options, run.hookQuery);
       return;
     }
-    const enforced = await sendTemplates(installation, template, entry.options, send);
+    const enforced = await sendTemplates(installation, template, entry.options, send, run.hookQuery);
     const comparison = new Comparison();
     comparison.results(rowsOf(real, options), rowsOf(enforced, options), undefined);
     for (const difference of comparison.differences) run.add(difference);
@@ -94,6 +95,7 @@ export function reportTemplate(
   const isReported = coverage.isAll || (guarded.length > 0 && guarded.every((model) => !coverage.enforces(model)));
   if (!isReported || currentScope().actor instanceof DryActor) return undefined;
   const run = reporter.begin('query', guarded.length === 1 ? guarded[0] : undefined);
+  if (run) run.hookQuery = hookQueryOf(options, true);
   const copy = copyOfOptions(options);
   return actorOf(reporter, options, run).then(async (actor) => {
     const result = await reporter.unwatched(actor, async () =>

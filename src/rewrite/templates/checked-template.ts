@@ -6,6 +6,7 @@ import { checkColumns, checkSortPositions, checkText } from './check-text.js';
 import { ParsedTemplate } from './parsed-template.js';
 import { ReadableTable } from './readable-table.js';
 import { Template } from './template.js';
+import { findWithheldInTemplate } from './withheld.js';
 import { writeTemplate } from './write-template.js';
 
 /** A template among the options of a call, as the call's actor may run it. */
@@ -29,6 +30,8 @@ export class CheckedTemplate extends Template {
     const tableFor = (model: ModelClass): ReadableTable | undefined => tables.get(model);
     const parsed = ParsedTemplate.of(source, { sql, tableFor, around: references, mayFollowIn: early === true });
     if (!isTrusted(source)) checkText(parsed, false);
+    const { onWithheld } = references.settings;
+    if (onWithheld) findWithheldInTemplate(parsed, onWithheld);
     this.source = () => source;
     this.parsed = () => parsed;
     this.text = () => {

@@ -16,6 +16,8 @@ import { Sql } from '../../sql/sql.js';
 export class ReadableTable {
   /** The columns that are readable on some row. The table has no others. */
   readonly columns: readonly ModelColumn[];
+  /** The columns that some row hides or masks. */
+  readonly restricted: readonly ModelColumn[];
   /** The primary key, if every row shows it. */
   readonly key: readonly ModelColumn[] | undefined;
   readonly #select: string;
@@ -31,6 +33,7 @@ export class ReadableTable {
     const place = placeAt(sql, model, '_t');
     const shown = new Map(schema.stored().map((column) => [column, view.plainWhen(column)]));
     this.columns = schema.stored().filter((column) => shown.get(column));
+    this.restricted = schema.stored().filter((column) => shown.get(column) !== TRUE);
     const selected = this.columns.map((column) => {
       const [value, when] = [place.column(column), shown.get(column)!];
       return when === TRUE ? value : `CASE WHEN ${render(when, place)} THEN ${value} END AS ${sql.quote(column.field)}`;
