@@ -1,4 +1,4 @@
-/** class-transformer has no hook for each value that it meets, so the instances are replaced before it starts. */
+/** The instances are replaced before class-transformer starts, so that the getters and transforms which it calls read redacted rows. */
 import { isInstance, type Instance } from '../sequelize/internals.js';
 import { isArray, isThenable } from '../support.js';
 import { isGuarded } from './stand-ins.js';

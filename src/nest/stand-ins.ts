@@ -22,6 +22,8 @@ const INTERNALS = new Set(['dataValues', '_previousDataValues', 'uniqno', '_chan
 /** For each stand-in, the actor for whom it was made. To redact it again would mask its masks. */
 const madeFor = new WeakMap<object, Actor | undefined>();
 
+export const isStandIn = (value: object): boolean => madeFor.has(value);
+
 /** With the model's own spelling, since that is what decorators and GraphQL fields go by. */
 export const jsonOf = (instance: Instance): unknown => instance.toJSON({ case: null });
 

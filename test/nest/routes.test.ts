@@ -20,7 +20,7 @@ import {
   UseInterceptors,
 } from '@nestjs/common';
 import { APP_INTERCEPTOR } from '@nestjs/core';
-import { Expose } from 'class-transformer';
+import { Expose, Transform, Type } from 'class-transformer';
 import { map, mergeMap, Subject, take, timer } from 'rxjs';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { CurrentActor, GrantsModule } from '../../src/nest/index.js';
@@ -70,6 +70,25 @@ class Page {
 class Profile {
   @Expose() name: string;
   @Expose() secret: string;
+}
+
+/** Each of its keys reaches the user in a way that no search of properties finds. */
+class Indirect {
+  #user: User;
+  constructor(user: User) {
+    this.#user = user;
+  }
+  @Expose() get getter() {
+    return this.#user;
+  }
+  @Expose() method() {
+    return [this.#user];
+  }
+  @Expose() @Transform(({ obj }) => obj.getter) transformed: unknown;
+}
+
+class Converted {
+  @Expose() @Type(() => Profile) user: Profile;
 }
 
 class Lazy {
@@ -176,6 +195,12 @@ class Serialized {
   }
   @Get('lazy-login') async lazyLogin() {
     return new Lazy((await User.findByPk(1, system))!);
+  }
+  @Get('exposed') @SerializeOptions({ excludeExtraneousValues: true }) exposed(@Req() { user }) {
+    return new Indirect(user);
+  }
+  @Get('converted') @SerializeOptions({ type: Converted, excludeExtraneousValues: true }) converted(@Req() { user }) {
+    return new Lazy(user);
   }
   @Get('private') withPrivate(@Req() { user }) {
     kept = new Counted(user);
@@ -302,14 +327,23 @@ describe.each(['Express', 'Fastify'])('GrantsModule on %s', (platform) => {
       expect(kept.user.secret).toBe('hush');
     });
 
-    it.each([
-      ['lazy', 1],
-      ['lazy-prefixes', 1],
-      ['lazy-login', undefined],
-    ])('fails on an instance that it could not reach, at /%s', async (path, user) => {
-      const { status, text } = await send(`GET /serialized/${path}`, user);
-      expect([status, text.includes('hush')]).toEqual([500, false]);
+    it.each(['lazy', 'lazy-prefixes'])('redacts an instance behind a getter, at /%s', async (path) => {
+      expect((await send(`GET /serialized/${path}`, 1)).body).toEqual({ user: SHOWN });
+      expect((await send(`GET /serialized/${path}`, 3)).body.user.secret).toBe('hush');
       expect((await send('GET /serialized/lazy-json', 1)).body).toEqual({ user: ANN });
+    });
+
+    it('shows a visitor what a login has loaded, without the insides of the instance', async () => {
+      const user = { ...SHOWN, secret: 'hush', greeting: 'Ann/hush' };
+      expect((await send('GET /serialized/lazy-login')).body).toEqual({ user });
+    });
+
+    it('redacts where only exposed keys are copied', async () => {
+      const answer = (user) => ({ getter: user, method: [user], transformed: user });
+      expect((await send('GET /serialized/exposed', 1)).body).toEqual(answer({ greeting: 'Ann/undefined' }));
+      expect((await send('GET /serialized/exposed', 3)).body).toEqual(answer({ greeting: 'Cy/hush' }));
+      expect((await send('GET /serialized/converted', 1)).body).toEqual({ user: { name: 'Ann' } });
+      expect((await send('GET /serialized/converted', 3)).body).toEqual({ user: { name: 'Cy', secret: 'hush' } });
     });
   });
 });
