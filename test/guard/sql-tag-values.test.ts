@@ -30,7 +30,9 @@ describe.each(databases)('a value of a template, on $name', (database) => {
   const { STRING, INTEGER, BIGINT, BOOLEAN, DATE, DATEONLY, BLOB, DOUBLE, REAL } = DataTypes;
   const columns = { note: STRING, knot: INTEGER, big: BIGINT, done: BOOLEAN, ratio: DOUBLE, rough: REAL, bytes: BLOB };
   const Row = sequelize.define('Row', { ...columns, coarse: DATE, fine: DATE(3), born: DATEONLY });
+  const List = sequelize.define('List', { items: DataTypes.JSON });
   const ac = new AccessControl();
+  ac.grant('user').execute('read').on('List');
   ac.grant('user').execute(['read', 'update']).on('Row');
   ac.grant('named').execute('read').where({ note: '$.note' }).on('Row');
   guard(sequelize, ac);
@@ -114,7 +116,10 @@ describe.each(databases)('a value of a template, on $name', (database) => {
     ['coarse', NOON],
     ['fine', LATER],
     ['fine', LATER.toISOString()],
+    ['fine', LATER.getTime()],
+    ['coarse', NOON.toUTCString()],
     ['born', NOON],
+    ['born', NOON.getTime()],
   ])('finds in %s what a where finds for %o', async (name, value) => {
     const expected = ids(await Row.findAll({ where: { [name]: value }, actor }));
     expect(expected).not.toEqual([]);
@@ -127,6 +132,12 @@ describe.each(databases)('a value of a template, on $name', (database) => {
     ])
       expect(await found(template(source.replace('%', name), { value, list: [value] }))).toEqual(expected);
     expect(ids(await Row.findAll({ where: sql`${col(name)} = ${value}`, actor }))).toEqual(expected);
+  });
+
+  it.runIf(isMysqlFamily(database))("takes a model's column as the document of a JSON_TABLE", async () => {
+    const list = sql`JSON_TABLE(l.items, '$[*]' COLUMNS (item int PATH '$'))`;
+    await List.create({ items: [4, 5] }, { actor: root });
+    expect(await select(sql`SELECT item FROM ${List} l, ${list} t ORDER BY item`)).toEqual([{ item: 4 }, { item: 5 }]);
   });
 
   it('compares a date with a column of whole seconds as a where does', async () => {

@@ -6,7 +6,7 @@ import { writeEmptyLists } from './empty-lists.js';
 import { dropModelsFromLocks } from './locks.js';
 import { aliasAt } from './outline.js';
 import type { ParsedTemplate } from './parsed-template.js';
-import { isSign } from './tokens.js';
+import { isSign, isWord } from './tokens.js';
 import { writeValue } from './write-value.js';
 
 /** A WITH query that has the name of a model's table would stand in for that table inside the policy's own SQL. */
@@ -23,6 +23,15 @@ function renameWithQueries(parsed: ParsedTemplate, edits: Edits): void {
       edits.replace(table.at, alias ? ` ${name} AS ${tokens[table.at]!.source}` : ` ${name} `);
     }
   });
+}
+
+/** MySQL's JSON_TABLE refuses a column of a subquery that has been merged, but takes an expression of that column. */
+function wrapJsonTableColumns(parsed: ParsedTemplate, edits: Edits): void {
+  if (parsed.sql.generator.dialect !== 'mysql') return;
+  for (const { at } of parsed.outline.tables) {
+    const name = isWord(parsed.tokens[at], 'json_table') ? parsed.names.get(at + 2) : undefined;
+    if (name && isSign(parsed.tokens[name.to], ',')) edits.wrap(name, 'COALESCE(', ')');
+  }
 }
 
 function writeModel(model: ModelClass, at: number, parsed: ParsedTemplate, barriers: Barriers): string {
@@ -45,6 +54,7 @@ export function writeTemplate(parsed: ParsedTemplate, values = parsed.values): s
   renameWithQueries(parsed, edits);
   writeEmptyLists(parsed, edits);
   dropModelsFromLocks(parsed, edits);
+  wrapJsonTableColumns(parsed, edits);
   const written = tokens.map(({ lead, source, index }, at) => {
     const value = index === undefined ? undefined : values[index];
     const write = (): string => {

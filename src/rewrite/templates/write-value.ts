@@ -42,15 +42,13 @@ export function comparedColumns({ from, to }: Span, parsed: ParsedTemplate): Col
   return isSign(tokens[first - 1], '(') && isWord(tokens[first - 2], 'in') ? columnsBefore(first - 2, parsed) : [];
 }
 
-const ISO_TIME = /^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[+-][\d:]+)?)?$/;
-
 /** Whether Sequelize gives the value another form for this column. That form has no client's text in it. */
 function isWrittenByType(value: unknown, { type, attribute }: ModelColumn): boolean {
   if (typeof attribute.type === 'string') return false;
   if (type.kind === 'float') return typeof value === 'number';
   if (attribute.type.key === 'BLOB') return typeof value === 'string';
-  const isTime = typeof value === 'string' ? ISO_TIME.test(value) && !isNaN(Date.parse(value)) : value instanceof Date;
-  return isTime && (type.kind === 'instant' || type.kind === 'day');
+  if (type.kind !== 'instant' && type.kind !== 'day') return false;
+  return typeof value === 'string' ? !isNaN(Date.parse(value)) : typeof value === 'number' || value instanceof Date;
 }
 
 function writeItem(value: unknown, columns: Columns, parsed: ParsedTemplate): string {
