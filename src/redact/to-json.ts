@@ -1,4 +1,5 @@
 import { Model } from 'sequelize';
+import { unsupported } from '../errors.js';
 import { isSameSubject } from '../policy/policy.js';
 import { HIDDEN, type VisibleFields } from '../policy/visible-fields.js';
 import { isInstance, type Instance, type Options } from '../sequelize/internals.js';
@@ -61,6 +62,11 @@ function readsHidden(instance: Instance, name: string, { visibleFields }: Visibl
 function stage(data: object, audience: Audience): unknown {
   if (!isInstance(data)) return toPlain(data, audience);
   if (staged.has(data)) return data;
+  // It could not be put back either, and all later JSON would then be made for this audience.
+  if (Object.isFrozen(data))
+    throw unsupported(
+      `This ${data.constructor.name} is frozen, so it cannot be redacted. Freeze its toJSON() instead.`,
+    );
   const { dataValues, _previousDataValues, _options } = data;
   const self = data as unknown as Dictionary;
   const accessors = Object.keys(dataValues).filter(
