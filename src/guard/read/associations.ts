@@ -1,3 +1,4 @@
+import { QueryTypes } from 'sequelize';
 import { SYSTEM } from '../../actors/actor.js';
 import { currentScope, runAs } from '../../actors/scope.js';
 import { redactionOf } from '../../redact/loaded.js';
@@ -45,7 +46,7 @@ export const guardGet = (original: Get): Get =>
       const { call: outer, hook } = currentScope();
       const sources = (toArray(given) as Instance[]).map((instance) => withHandle(instance, relation));
       // A cascade with hooks must find every child. Each is then deleted under its own rules, which need no right to read.
-      if (outer?.type === 'write' && outer.kind === 'delete' && !hook) {
+      if (outer?.type === 'write' && outer.instance === given && own.options.type === QueryTypes.DELETE && !hook) {
         const all = { ...own.options, actor: SYSTEM, ...(own.isDry && { hooks: false }) };
         return SYSTEM.run(() => original.call(this, sources[0]!, all));
       }

@@ -1,4 +1,4 @@
-import { DataTypes } from 'sequelize';
+import { DataTypes, Model } from 'sequelize';
 import { describe, expect, it } from 'vitest';
 import { databases } from '../../support/databases.js';
 import { root } from '../../support/models.js';
@@ -34,6 +34,31 @@ describe.each(databases)('a cascade with hooks into unreadable children, on $nam
     const { cleaned, destroyWith, counts } = await notes();
     await expect(destroyWith('locked')).rejects.toMatchObject({ ...FORBIDDEN, resource: 'Page' });
     expect([cleaned, await counts()]).toEqual([[], [1, 1]]);
+  });
+
+  it("lends no rights to a getter in a model's own destroy method", async () => {
+    const { sequelize, may, me } = open();
+    const seen = [];
+    class Folder extends Model {
+      async destroy(options) {
+        seen.push((await this.getFolders(options)).length);
+        return super.destroy(options);
+      }
+    }
+    Folder.init({ ownerId: DataTypes.INTEGER }, { sequelize });
+    Folder.hasMany(Folder, { as: 'folders', foreignKey: 'parentId', onDelete: 'CASCADE', hooks: true });
+    await sequelize.sync();
+    for (const [parentId, ownerId] of [
+      [null, 1],
+      [1, 2],
+      [1, 1],
+      [2, 2],
+    ])
+      await Folder.create({ parentId, ownerId }, root);
+    may('read').where({ ownerId: '$.id' }).on('Folder');
+    may('delete').on('Folder');
+    await (await Folder.findByPk(1, me)).destroy(me);
+    expect([seen, await Folder.count(root)]).toEqual([[1, 0, 0, 0], 0]);
   });
 
   it('is reported only where it would be refused', async () => {
