@@ -1,17 +1,65 @@
 /** The system may load any value under a column's name. Such a value is no evidence of the row, and no grant of that column covers it. */
+import { isSameSubject, type Subject } from '../policy/policy.js';
 import { includesOf, isInstance, type Instance, type ModelClass, type Options } from '../sequelize/internals.js';
 import { schemaOf } from '../sequelize/model-schema.js';
 import { isArray, toArray } from '../support.js';
-import { factsOf } from './loaded.js';
+import { factsOf, type Facts } from './loaded.js';
 
 const ALIASED = Symbol('aliased');
 
 /** The keys of an instance that are named like an attribute, but need not hold what the row stores there. */
 export const derivedKeys = (instance: Instance): ReadonlySet<string> | undefined =>
-  factsOf(instance)?.derived ?? (instance._options[ALIASED] as ReadonlySet<string> | undefined);
+  (instance._options[ALIASED] as ReadonlySet<string> | undefined) ?? factsOf(instance)?.derived;
 
 export function copyAliased(from: Instance, to: Instance): void {
   if (from._options[ALIASED]) to._options[ALIASED] = from._options[ALIASED];
+}
+
+/** The names of the values that the latest query of an instance has selected. */
+export const selectedNames = ({ _options: { attributes } }: Instance): string[] =>
+  toArray(attributes ?? []).map((selected) => String(toArray(selected).at(-1)));
+
+/** The keys under which a query has put other values than the row's columns and includes. */
+export function computedKeys(instance: Instance): string[] {
+  const {
+    dataValues,
+    _previousDataValues: loaded,
+    _changed: changed,
+    _options: options,
+    constructor: model,
+  } = instance;
+  if (options.isNewRecord !== false) return [];
+  const schema = schemaOf(model);
+  const aliased = derivedKeys(instance);
+  const isInclude = (key: string): boolean => key in model.associations || isInstance(dataValues[key]);
+  const isComputed = (key: string): boolean => {
+    const column = schema.find(key);
+    return column ? aliased?.has(key) === true && !column.primary : !isInclude(key);
+  };
+  return Object.keys(dataValues).filter((key) => key in loaded && !changed.has(key) && isComputed(key));
+}
+
+/**
+ * For computed values that stay on an instance while it gets new `facts`. They may come from any column, so an actor keeps
+ * those of another `loader` only if it may read the whole row.
+ */
+export function handOver(
+  instance: Instance,
+  keys: string[],
+  loader: Subject | undefined,
+  facts: Facts | undefined,
+): void {
+  if (keys.length === 0) return;
+  const isOwn = !facts || (loader !== undefined && isSameSubject(loader, facts.subject));
+  if (isOwn || facts.visibleFields?.restricted.length === 0) {
+    const aliased = keys.filter((key) => schemaOf(instance.constructor).column(key));
+    if (aliased.length > 0) instance._options[ALIASED] = new Set([...(derivedKeys(instance) ?? []), ...aliased]);
+    return;
+  }
+  for (const key of keys) {
+    delete instance.dataValues[key];
+    delete instance._previousDataValues[key];
+  }
 }
 
 function aliasedColumns(model: ModelClass, { attributes }: Options): string[] {

@@ -3,6 +3,7 @@ import { HIDDEN } from '../policy/visible-fields.js';
 import type { Instance } from '../sequelize/internals.js';
 import type { ModelSchema } from '../sequelize/model-schema.js';
 import { dropAnswers } from './abilities.js';
+import { computedKeys, handOver } from './aliased.js';
 import { concealOn, note, shownNames, type Notes } from './conceal.js';
 import { factsOf, isAltered, Loaded, markLoaded, partsHeld, redactionOf } from './loaded.js';
 
@@ -41,6 +42,7 @@ export function concealWritten(
   }
   dropAnswers(instance.dataValues);
   const { facts } = loaded;
+  handOver(instance, computedKeys(instance), factsOf(instance)?.subject, facts);
   const before = redactionOf(instance);
   const notes: Notes = {};
   if (before?.handles) notes.handles = new Map(before.handles);

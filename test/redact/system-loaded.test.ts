@@ -43,6 +43,36 @@ describe.each(databases)('the JSON of a row that the system has loaded, on $name
     }
   });
 
+  it.each(['title', 'extra'])(
+    'does not show a value computed as "%s" after a partial reload or a write',
+    async (name) => {
+      const { Doc, ac, me } = await docs();
+      const admin = { actor: ac.can('admin') };
+      const steps = [
+        (doc) => doc.reload({ attributes: ['id'], ...root }),
+        (doc) => doc.reload({ attributes: ['id'], ...me }),
+        (doc) => doc.reload({ attributes: ['id'], ...admin }),
+        (doc) => doc.set('ownerId', 1).changed('ownerId', true).save(me),
+        (doc) => doc.increment('ownerId', { by: 0, ...me }),
+      ];
+      const load = (source, by) => Doc.findByPk(1, { attributes: ['id', 'ownerId', [source, name]], ...by });
+      for (const step of steps)
+        for (const loader of [root, admin]) {
+          const doc = await load('secret', loader);
+          await step(doc);
+          expect(doc.toJSON(me), String(step)).toEqual({
+            id: 1,
+            ownerId: 1,
+            ...(doc.title === 'of 1' && { title: 'of 1' }),
+          });
+        }
+      const own = await load(fn('upper', col('title')), me);
+      expect((await own.reload({ attributes: ['id'], ...me })).toJSON(me)[name]).toBe('OF 1');
+      const system = await load('secret', root);
+      expect((await system.reload({ attributes: ['id'], ...admin })).toJSON(admin)[name]).toBe('SECRET');
+    },
+  );
+
   it('is not tested by a value that has taken the name of a column in a rule', async () => {
     const { Doc, me } = await docs();
     const load = (id, owner) => Doc.findByPk(id, { attributes: ['title', owner], ...root });

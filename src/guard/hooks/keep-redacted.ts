@@ -1,9 +1,10 @@
 /** A hook may refill the caller's row with more rights than the caller has, by a `reload` or an `increment`. */
 import type { Actor } from '../../actors/scope.js';
+import { selectedNames } from '../../redact/aliased.js';
 import { factsOf, Loaded, markLoaded } from '../../redact/loaded.js';
 import type { Instance, ModelClass } from '../../sequelize/internals.js';
 import { schemaOf } from '../../sequelize/model-schema.js';
-import { toArray, type Dictionary } from '../../support.js';
+import type { Dictionary } from '../../support.js';
 import { installationOf } from '../installation.js';
 import { isShown } from '../write/whole-row.js';
 
@@ -19,10 +20,8 @@ function isEnforced(model: ModelClass, actor: Actor | undefined): boolean {
 }
 
 /** The names of the values that a row was loaded with, and that are no attributes of its model. */
-function computedNames({ _options: { attributes }, constructor: model }: Instance): string[] {
-  const names = toArray(attributes ?? []).map((selected) => String(toArray(selected).at(-1)));
-  return names.filter((name) => !Object.hasOwn(model.rawAttributes, name));
-}
+const computedNames = (row: Instance): string[] =>
+  selectedNames(row).filter((name) => !Object.hasOwn(row.constructor.rawAttributes, name));
 
 /** Returns what takes off the row again what the hook has loaded into it. */
 export function keepRedacted(row: Instance, caller: Actor | undefined): () => void {

@@ -2,6 +2,7 @@ import { currentScope, within } from '../../actors/scope.js';
 import type { Fields } from '../../policy/fields.js';
 import { isSameSubject } from '../../policy/policy.js';
 import { dropAnswers } from '../../redact/abilities.js';
+import { computedKeys, handOver, selectedNames } from '../../redact/aliased.js';
 import { factsOf, Loaded, markLeftOver, markLoaded, partsHeld, redactionOf } from '../../redact/loaded.js';
 import { VETTED } from '../../rewrite/find-options.js';
 import { includesOf, isExpression, type Instance, type Options } from '../../sequelize/internals.js';
@@ -27,10 +28,17 @@ async function keepingRedaction(
   options: Options | undefined,
   reload: () => unknown,
 ): Promise<unknown> {
+  if (!options?.attributes) return reload();
   const before = redactionOf(instance);
-  if (!before || !options?.attributes) return reload();
+  const loader = factsOf(instance)?.subject;
+  const computed = computedKeys(instance);
   const values = { ...instance.dataValues };
   const result = await reload();
+  const facts = factsOf(instance);
+  const selected = selectedNames(instance);
+  const stale = computed.filter((key) => !selected.includes(key));
+  handOver(instance, stale, loader, facts);
+  if (!before) return result;
   const isLeft = ([name]: [string, unknown]): boolean => instance.dataValues[name] === values[name];
   const left = [...(before.altered ?? [])].filter(isLeft);
   const parts = new Map<string, Fields>();
@@ -38,7 +46,6 @@ async function keepingRedaction(
     const held = partsHeld(before, name);
     if (held) parts.set(name, held);
   }
-  const facts = factsOf(instance);
   const altered = new Map([...left, ...(facts?.altered ?? [])]);
   const handles = new Map([...[...(before.handles ?? [])].filter(isLeft), ...(facts?.handles ?? [])]);
   if (facts) markLoaded(instance, new Loaded({ ...facts, altered, handles, parts }));
