@@ -111,6 +111,7 @@ function scrubKey(error: Dictionary, driver: Dictionary, known: Known): void {
 
 /** Sequelize has read these out of a message that is not the database's own. */
 function dropKey(error: Dictionary): void {
+  for (const key of ['table', 'index', 'constraint']) if (key in error) error[key] = undefined;
   if (isArray(error.errors)) error.errors = [];
   if (error.fields) error.fields = isArray(error.fields) ? [] : {};
 }

@@ -208,8 +208,9 @@ const BY_CODE = new Map(Object.entries({ ...POSTGRES, ...MYSQL, ...SQLITE, ...NE
 /** The lowest number of an error of MySQL or MariaDB. SQLite and Node number theirs too. */
 const FIRST_MYSQL_ERROR = 1000;
 
-/** A function or a trigger may give its own error any code. PostgreSQL tells who raised it, and MySQL has a state for it. */
-const wasRaised = ({ routine, sqlState }: Dictionary): boolean => routine === 'exec_stmt_raise' || sqlState === '45000';
+/** A function or a trigger may give its own error any code. PostgreSQL tells who raised it, and MySQL has a class of states for it. */
+const wasRaised = ({ routine, sqlState }: Dictionary): boolean =>
+  routine === 'exec_stmt_raise' || String(sqlState).startsWith('45');
 
 function wordingsOf(error: Dictionary): readonly string[] {
   if (wasRaised(error)) return [];

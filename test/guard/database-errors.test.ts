@@ -140,28 +140,33 @@ describe.each(databases)('database errors on $name', (database) => {
     ['in words that Sequelize reads a key from', 'columns ', { end: ' are' }],
     ["with the words and the code of one of PostgreSQL's", 'permission denied for ', { state: '42501' }],
     ["with the words and the number of one of MySQL's", 'Query execution was interrupted ', { number: 1317 }],
-  ])("withhold a trigger's message %s", async (_, start, { end = '', state = 'P0001', number = 1644 }) => {
-    const { id } = await seed();
-    const name = `${Account.tableName}_stop`;
-    const head = `CREATE TRIGGER ${name} BEFORE UPDATE ON ${Account.tableName} FOR EACH ROW`;
-    const said = `'${start}' || OLD.secret || '${end}'`;
-    const statements = {
-      postgres: `CREATE OR REPLACE FUNCTION pg_temp.${name}() RETURNS trigger LANGUAGE plpgsql
+    ["with another state of MySQL's users", 'Query execution was interrupted ', { number: 1317, signalled: '45001' }],
+    ['in the words of a foreign key', 'violates foreign key constraint "', { end: '" on table "t"', state: '23503' }],
+  ])(
+    "withhold a trigger's message %s",
+    async (_, start, { end = '', state = 'P0001', number = 1644, signalled = '45000' }) => {
+      const { id } = await seed();
+      const name = `${Account.tableName}_stop`;
+      const head = `CREATE TRIGGER ${name} BEFORE UPDATE ON ${Account.tableName} FOR EACH ROW`;
+      const said = `'${start}' || OLD.secret || '${end}'`;
+      const statements = {
+        postgres: `CREATE OR REPLACE FUNCTION pg_temp.${name}() RETURNS trigger LANGUAGE plpgsql
           AS $body$ BEGIN RAISE USING MESSAGE = ${said}, ERRCODE = '${state}'; END $body$;
         ${head} EXECUTE FUNCTION pg_temp.${name}()`,
-      sqlite: `${head} BEGIN SELECT RAISE(ABORT, ${said}); END`,
-    };
-    const signal = `${head} BEGIN DECLARE said TEXT DEFAULT CONCAT('${start}', OLD.secret, '${end}');
-      SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = said, MYSQL_ERRNO = ${number}; END`;
-    await sequelize.query(statements[database.dialect] ?? signal, root);
-    const onTable = database.dialect === 'postgres' ? ` ON ${Account.tableName}` : '';
-    onTestFinished(() => sequelize.query(`DROP TRIGGER IF EXISTS ${name}${onTable}`, root));
-    const update = (by) => failure(Account.update({ size: 1 }, { where: { id }, ...by }));
-    expect((await update(root)).parent.message).toMatch(/hunter2/);
-    const error = await update({ actor });
-    expectClean(error);
-    expect(error.parent.message).toContain(`failed with ${error.parent.code}`);
-  });
+        sqlite: `${head} BEGIN SELECT RAISE(ABORT, ${said}); END`,
+      };
+      const signal = `${head} BEGIN DECLARE said TEXT DEFAULT CONCAT('${start}', OLD.secret, '${end}');
+      SIGNAL SQLSTATE '${signalled}' SET MESSAGE_TEXT = said, MYSQL_ERRNO = ${number}; END`;
+      await sequelize.query(statements[database.dialect] ?? signal, root);
+      const onTable = database.dialect === 'postgres' ? ` ON ${Account.tableName}` : '';
+      onTestFinished(() => sequelize.query(`DROP TRIGGER IF EXISTS ${name}${onTable}`, root));
+      const update = (by) => failure(Account.update({ size: 1 }, { where: { id }, ...by }));
+      expect((await update(root)).parent.message).toMatch(/hunter2/);
+      const error = await update({ actor });
+      expectClean(error);
+      expect(error.parent.message).toContain(`failed with ${error.parent.code}`);
+    },
+  );
 
   it("keep the database's own message for its code", async () => {
     const quoted = (name) => sequelize.getQueryInterface().quoteIdentifier(name);
