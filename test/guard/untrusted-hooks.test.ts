@@ -1,6 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
 import { DataTypes, Op } from 'sequelize';
+import { slugifyModel } from 'sequelize-slugify';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { sql, ssacl } from '../../src/index.js';
 import { connect, databases, sqlite } from '../support/databases.js';
@@ -10,13 +11,19 @@ import { FORBIDDEN, usePolicyOn } from '../support/policy-on.js';
 const { INTEGER, STRING } = DataTypes;
 const UNTRUSTED = { code: 'UNTRUSTED_HOOK' };
 
-/** Replies are their owner's, notes are open but for two fields, tags are open, and no grant names a secret. */
+/** Replies are their owner's, notes are open but for a few fields, tags are open, and no grant names a secret. */
 async function forum(open, guardOptions = {}, validate = {}) {
   const setup = open({}, guardOptions);
   const { sequelize, may } = setup;
   const Post = sequelize.define('Post', { title: STRING }, { validate });
   const Reply = sequelize.define('Reply', { ownerId: INTEGER, likes: INTEGER });
-  const Note = sequelize.define('Note', { ownerId: INTEGER, text: STRING, score: INTEGER, card: STRING });
+  const Note = sequelize.define('Note', {
+    ownerId: INTEGER,
+    text: STRING,
+    score: INTEGER,
+    card: STRING,
+    meta: DataTypes.JSON,
+  });
   const Tag = sequelize.define('Tag', { name: STRING });
   const Secret = sequelize.define('Secret', { name: STRING });
   const loose = { foreignKey: 'postId', constraints: false };
@@ -35,9 +42,9 @@ async function forum(open, guardOptions = {}, validate = {}) {
   may('*').on('Post', ['*', 'tags', 'pinned']);
   may('*').on('Tag');
   may('*').where({ ownerId: '$.id' }).on('Reply');
-  may('read').mask({ card: 'last4' }).on('Note', ['*', '!score', '!id']);
+  may('read').mask({ card: 'last4' }).on('Note', ['*', '!score', '!id', '!meta.risk']);
   may('read').where({ ownerId: '$.id' }).on('Note', ['score']);
-  may('update').on('Note', ['text']);
+  may('update').on('Note', ['text', 'meta']);
   may('delete').where({ ownerId: '$.id' }).on('Note');
   const title = async () => (await Post.findByPk(1, root)).title;
   const rename = async (options = setup.me) => (await Post.findByPk(1, setup.me)).update({ title: 'second' }, options);
@@ -83,6 +90,9 @@ const NARROWED = {
   increment: ({ Reply }, _, more) => Reply.increment('likes', { ...all, ...more }),
   "a hasMany's setX": (_, post, more) => post.setReplies([1], more),
   "a belongsToMany's setX": (_, post, more) => post.setPinned([], more),
+  "a hasMany's removeX": (_, post, more) => post.removeReply(2, more),
+  "a belongsToMany's removeX": (_, post, more) => post.removePinned(2, more),
+  'a bulk update of JSON with hidden parts': ({ Note }, _, more) => Note.update({ meta: {} }, { ...all, ...more }),
 };
 
 const WHOLE = {
@@ -102,7 +112,7 @@ const WHOLE = {
   bulkCreate: ({ Reply }) => Reply.bulkCreate([{ ownerId: 1 }]),
   upsert: ({ Reply }) => Reply.upsert({ id: 1, ownerId: 1 }),
   'a write of one row': ({ Reply }) => Reply.build({ id: 1 }, { isNewRecord: false }).increment('likes'),
-  'addX and removeX': async (_, post) => [await post.addPinned(1), await post.removeReply(1)],
+  'addX and removeX': async (_, post) => [await post.addPinned(1), await post.removeTag(1)],
 };
 
 describe.each(databases)('a hook without trustHooks on $name', (database) => {
@@ -148,6 +158,21 @@ describe.each(databases)('a hook without trustHooks on $name', (database) => {
       .findIndex((text) => text.endsWith('The line to name.'));
     expect(message).toContain(`The beforeUpdate hook of Post, at ${__filename}:${line + 1},`);
     expect(message).toMatch(/rows of Reply.*List Post in the guard's trustHooks.*actor: new Omnipotent\(\)/);
+  });
+
+  it('names the line of a hook that returns a findOrCreate, and not that of its caller', async () => {
+    const { Post, Reply, rename } = await forum(open);
+    Post.afterUpdate(() => Reply.findOrCreate({ where: { ownerId: 1 } })); // The returning line.
+    const { message } = await rename().catch((error) => error);
+    const lines = readFileSync(__filename, 'utf8').split('\n');
+    expect(message).toContain(`${__filename}:${lines.findIndex((text) => text.endsWith('The returning line.')) + 1},`);
+  });
+
+  it("names the line of a plugin's hook, and not that of its caller", async () => {
+    const { Reply, me } = await forum(open);
+    slugifyModel(Reply, { source: ['likes'], column: 'ownerId' });
+    const create = async () => await Reply.create({ likes: 1 }, me);
+    await expect(create()).rejects.toThrow(/hook of Reply, at \S+sequelize-slugify/);
   });
 
   it.each([

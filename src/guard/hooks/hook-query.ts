@@ -26,7 +26,7 @@ declare module '../installation.js' {
 }
 
 export class HookQuery {
-  readonly #locate: Locate = applicationLine();
+  readonly #locate: Locate = applicationLine({ inHook: true });
 
   /** The refusal of a dry run does not fail the hook. */
   constructor(
@@ -37,7 +37,7 @@ export class HookQuery {
   /** Throws, since the policy could withhold rows of this model, or this field of it. */
   readonly refuse = (resource: string, field?: string, cause?: unknown): never => {
     const { model, name } = this.hook.occasion;
-    const origin = this.#locate();
+    const origin = this.#locate() ?? this.hook.locateFindOrCreate?.();
     const place = origin ? `, at ${origin.file}:${origin.line},` : '';
     const withheld = field === undefined ? `rows of ${resource}` : `"${field}" of ${resource}`;
     const error = new AccessControlError(

@@ -8,6 +8,7 @@ import { runCallback } from '../../transactions/blocks.js';
 import { lend } from '../actor-option.js';
 import { rethrowWithoutValues } from '../database-errors.js';
 import type { ModelList } from '../model-list.js';
+import { applicationLine } from '../origin.js';
 import { hasValidatorFunctions } from '../write/whole-row.js';
 import { RunningHook, type Trust } from './running-hook.js';
 
@@ -86,6 +87,15 @@ const scopingValidators = (original: Validate): Validate =>
     return runInOwnScope(hook, scope, plain);
   };
 
+type FindOrCreate = (this: ModelClass, options?: Options) => Promise<unknown>;
+
+const notingLine = (original: FindOrCreate): FindOrCreate =>
+  function findOrCreate(...args) {
+    const { hook } = currentScope();
+    if (hook) hook.locateFindOrCreate = applicationLine({ inHook: true });
+    return original.apply(this, args);
+  };
+
 /** A trusted hook runs as `Omnipotent`, but the JSON of the rows that it was given is still the caller's. */
 export function callerOfHook(row: Instance): Actor | undefined {
   const { hook, actor } = currentScope();
@@ -98,6 +108,7 @@ export function guardHooks(model: ModelClass, trustHooks: ModelList | undefined)
   const trust: Trust | undefined = trustHooks?.has(model) ? 'omnipotent' : trustHooks?.isOff ? 'caller' : undefined;
   if (trust) Object.defineProperty(model, TRUST, { value: trust, configurable: true });
   patch(model, 'runHooks', scopingHooks);
+  patch(model, 'findOrCreate', notingLine);
   const { prototype } = model;
   // An inherited method is looked up at each call, as a plugin may replace it later.
   const inherited: Validate = function (options) {

@@ -1,4 +1,5 @@
 import type { Actor } from '../../actors/scope.js';
+import type { Locate } from '../../policy/rule.js';
 import { isInstance, type Instance, type ModelClass } from '../../sequelize/internals.js';
 import { toArray } from '../../support.js';
 import type { WriteGroup } from '../write/group.js';
@@ -43,6 +44,8 @@ function rowsIn(given: unknown, found = new Set<Instance>()): Set<Instance> {
 /** One run of a model's hooks of one type, or of its validators. */
 export class RunningHook {
   refusal: Error | undefined;
+  /** The line of its latest `findOrCreate`. That waits before it reads, so the stack of the read may lack the hook. */
+  locateFindOrCreate: Locate | undefined;
   #rows: ReadonlySet<Instance> | undefined;
   #endings: Map<Instance, () => void> | undefined;
 

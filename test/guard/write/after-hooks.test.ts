@@ -229,6 +229,26 @@ describe.each(databases.flatMap((database) => [undefined, true].map((trustHooks)
       expectRedacted(expense.dataValues);
     });
 
+    it.each([
+      ['afterUpsert', (Expense, me) => Expense.upsert({ id: 1, ...approved }, me)],
+      [
+        'afterBulkCreate',
+        (Expense, me) => Expense.bulkCreate([{ id: 1, ...approved }], { updateOnDuplicate: ['status'], ...me }),
+      ],
+      [
+        'afterUpdate',
+        (Expense, me) => Expense.update(approved, { ...each, returning: database.dialect === 'postgres', ...me }),
+      ],
+    ])('the row in an error of %s keeps no stored value', async (type, write) => {
+      const { Expense, me } = await expenses();
+      Expense.addHook(type, (given) => {
+        throw Object.assign(new Error('undo'), { row: [given].flat(2)[0] });
+      });
+      const { row } = await write(Expense, me).catch((error) => error);
+      expect(row).toBeInstanceOf(Expense);
+      expectRedacted(row);
+    });
+
     it('afterCommit sees the redacted row, and the values that the hook took', async () => {
       const { sequelize, Expense, expense, me } = await expenses();
       const seen = [];

@@ -112,7 +112,7 @@ function expectLinkChanges(call: AssociationCall, method: string, targets: unkno
   if (changesLinks) call.group.expected.push({ schema, fields: schema.stored().map(({ field }) => field) });
 }
 
-/** `set` leaves the links that the actor cannot see, so a hook must be able to see them all. */
+/** `set` and `remove` leave the links that the actor cannot see, so a hook must be able to see them all. */
 function requireAllLinks({ group, relation, entry }: AssociationCall, followsTargets: boolean): void {
   const { link, target } = relation;
   const links = link ? group.view(followsTargets ? target : link.target) : internalRoot(group.decider, relation).view;
@@ -132,7 +132,8 @@ export const guardLinkWrite =
         const call = new AssociationCall(entry, relation);
         const intent =
           relation.link && method !== 'create' ? await call.settle(() => planLinks(call, subject)) : undefined;
-        if (method === 'set' && entry.hookQuery) await call.settle(() => requireAllLinks(call, intent !== undefined));
+        if (entry.hookQuery && (method === 'set' || method === 'remove'))
+          await call.settle(() => requireAllLinks(call, intent !== undefined));
         const standIn =
           relation.isBelongsTo || (relation.link && method === 'create') ? source : withHandle(source, relation);
         const single = method === 'create' && !relation.link && !relation.isBelongsTo;

@@ -32,6 +32,7 @@ import { leastIntent } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
 import { serveIndividualHooks } from './individual-hooks.js';
 import { canUpdateDirectly, updateDirectly } from '../short-path.js';
+import { snapshot } from '../whole-row.js';
 import { enterWrite, WriteCall } from '../write-call.js';
 
 /** A bulk write sees only readable rows, and its `where` is a read of them. */
@@ -54,7 +55,7 @@ function checkTarget(call: WriteCall): void {
     options.where = checkWhere(options.where, { references, node: references.root, early: true });
 }
 
-/** Refuses a hook's bulk write that could skip a row, or return one in part. */
+/** Refuses a hook's bulk write that could skip a row, keep hidden parts of JSON, or return a row in part. */
 function requireWhole({ group, schema, intents, entry: { options } }: WriteCall, { refuse }: HookQuery): void {
   const view = group.view(schema);
   const reached = [view.rows, ...intents.map((intent) => reachableRows(leastIntent(intent, view)))];
@@ -62,7 +63,9 @@ function requireWhole({ group, schema, intents, entry: { options } }: WriteCall,
   const returned = isArray(options.returning)
     ? options.returning.flatMap((name) => schema.find(String(name)) ?? [])
     : schema.stored();
-  const hidden = options.returning ? returned.find((column) => view.plainWhen(column) !== TRUE) : undefined;
+  const changed = intents.flatMap(({ changes }) => changes).flatMap(({ name }) => schema.column(name) ?? []);
+  const needed = [...changed.filter(({ type }) => type.kind === 'json'), ...(options.returning ? returned : [])];
+  const hidden = needed.find((column) => view.plainWhen(column) !== TRUE);
   if (hidden) refuse(schema.name, hidden.name);
 }
 
@@ -260,6 +263,7 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
         const [instances, batch] = args as [Instance[], Options];
         const outermost = call.batches.size === 0;
         call.batches.set(batch, instances);
+        if (call.hasHooks) for (const instance of instances) call.group.undo.push(snapshot(instance));
         if (batch.individualHooks && instances.length > 1) call.group.laterDecisions ??= () => [];
         await call.settle(() => {
           const listed = { ...(batch.fields && { fields: batch.fields }), silent: true };

@@ -1,4 +1,10 @@
-import { keepingNulls, type Instance, type ModelClass, type Options } from '../../../sequelize/internals.js';
+import {
+  isInstance,
+  keepingNulls,
+  type Instance,
+  type ModelClass,
+  type Options,
+} from '../../../sequelize/internals.js';
 import { Increment } from '../../../sql/render.js';
 import { takeReturned, withReturning } from '../../../stored-rows/returning.js';
 import { byAttribute, byColumn, proposeUpdate, type Values } from '../../../stored-rows/values.js';
@@ -31,10 +37,17 @@ function copyPresets(instance: Instance, given: Values, { values, replaced }: Wr
   copyToInstance(instance, new Map(presets));
 }
 
+function empty(row: Instance): void {
+  row.dataValues = {};
+  row._previousDataValues = {};
+}
+
 function noteReturned(call: WriteCall, results: readonly unknown[], by: 'name' | 'field'): (Instance | Dictionary)[] {
   const rows = results.flatMap(toArray).filter(Boolean) as (Instance | Dictionary)[];
   for (const row of rows)
     call.group.written.push({ model: call.model, row, by, key: takeReturned(row, call.schema, by) });
+  // The error of an after-hook may carry one of these rows, and a write that was undone hands back nothing.
+  if (call.hasHooks) call.group.undo.push(() => rows.filter(isInstance).forEach(empty));
   return rows;
 }
 

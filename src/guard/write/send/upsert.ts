@@ -21,6 +21,7 @@ import type { Intent } from '../decide/intent.js';
 import { decideNewRows, newRow, throwIfRefused, type NewRow } from '../decide/new-rows.js';
 import type { StoredWrite } from '../decide/stored-rows.js';
 import { inTransaction, runWrite, sendChecked } from '../pipeline.js';
+import { snapshot } from '../whole-row.js';
 import type { WriteCall } from '../write-call.js';
 import { copyToInstance, singleInsert } from './insert.js';
 import { lockedWrite, type Statement } from './stored-rows.js';
@@ -156,6 +157,8 @@ export async function runUpsert(
   const { model, schema, group } = call;
   const instance = options.instance!;
   const table = new Table(model, options);
+  // The error of an after-hook may carry the instance, which has the stored row by then.
+  if (call.hasHooks) group.undo.push(snapshot(instance));
   if (isFreeUpsert(call, schema)) {
     const result = await sendChecked(call, table, () => send(withReturning(options, schema)));
     group.written.push({ model, row: instance, key: takeReturned(instance, schema, 'name') });
