@@ -98,6 +98,8 @@ export class References {
   readonly sorting: Risk = { mayFail: false };
   /** Some filter could fail, and runs on readable rows only. */
   isShielded = false;
+  /** The text of a template names a column of the instance that is written, which must therefore be readable. */
+  readsInstance = false;
   /** The caller has put an include into the subquery of a limit, which Sequelize overrules beside a list. */
   placesIncludes = false;
   /** Once Sequelize has prepared the SELECT, all of its tables, with those that scopes and hooks have joined. */

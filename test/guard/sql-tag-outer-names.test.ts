@@ -1,6 +1,6 @@
 import { col, DataTypes, fn, Op } from 'sequelize';
 import { beforeEach, describe, expect, it } from 'vitest';
-import { sql, trusted } from '../../src/index.js';
+import { ForbiddenError, sql, trusted } from '../../src/index.js';
 import { databases } from '../support/databases.js';
 import { usePolicyOn } from '../support/policy-on.js';
 import { ids, root, useShop } from '../support/shop.js';
@@ -234,5 +234,34 @@ describe.each(databases)('a hidden column that is named like a keyword, on $name
     if (database.dialect !== 'sqlite')
       keywords.push('extract(year FROM due)', "due + INTERVAL '1' DAY", "DATE '2024-01-01'");
     for (const source of keywords) expect(await find(source), source).toHaveLength(1);
+  });
+});
+
+describe.each(databases)('a name in a template that is written to an instance, on $name', (database) => {
+  const open = usePolicyOn(database);
+
+  it('needs the right to read that row', async () => {
+    const { sequelize, may, me } = open();
+    const { INTEGER } = DataTypes;
+    const Card = sequelize.define('Card', { team: INTEGER, pin: INTEGER, shown: INTEGER });
+    await sequelize.sync();
+    const rows = [1, 2].map((id) => ({ id, team: id, pin: 1000 + id, shown: 0 }));
+    await Card.bulkCreate(rows, { actor: root });
+    may('read').where({ team: 1 }).on('Card');
+    may('update').on('Card');
+    const card = (id) => Card.build({ id }, { isNewRecord: false });
+    const shown = async () => (await Card.findAll({ order: ['id'], actor: root })).map((row) => row.get('shown'));
+
+    await expect(card(2).update({ shown: sql`pin`, pin: 0, team: 1 }, me)).rejects.toBeInstanceOf(ForbiddenError);
+    await expect(card(2).increment({ shown: sql`pin` }, me)).rejects.toBeInstanceOf(ForbiddenError);
+    await expect(
+      card(2).increment('shown', { where: { id: 2, [Op.and]: sql`pin > 0` }, ...me }),
+    ).rejects.toBeInstanceOf(ForbiddenError);
+    expect(await shown()).toEqual([0, 0]);
+
+    await card(1).update({ shown: sql`pin` }, me);
+    await card(1).increment({ shown: sql`pin` }, me);
+    await card(2).update({ shown: sql`1 + ${2}` }, me);
+    expect(await shown()).toEqual([2002, 3]);
   });
 });

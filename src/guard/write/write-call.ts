@@ -18,6 +18,8 @@ import {
 } from '../../sequelize/internals.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../sequelize/model-schema.js';
 import { Sql } from '../../sql/sql.js';
+import { keyOf } from '../../stored-rows/keys.js';
+import { Table } from '../../stored-rows/table.js';
 import { copyOf, DONE } from '../../support.js';
 import { atomically } from '../../transactions/atomically.js';
 import { retrying } from '../../transactions/retry.js';
@@ -28,6 +30,8 @@ import { deciderFor, type Entry, type Routes } from '../installation.js';
 import type { CheckedRead } from '../read/read-call.js';
 import { leastIntent } from './collect/against-stored.js';
 import { withChangesOf, type Change } from './collect/changes.js';
+import { outOfReach } from './decide/refusals.js';
+import { lockReachable } from './decide/stored-rows.js';
 import { checkWritable, type Intent } from './decide/intent.js';
 import { WriteGroup } from './group.js';
 import { hideAfterFailure, redactWritten } from './redact.js';
@@ -178,6 +182,19 @@ export class WriteCall extends GroupCall {
     const root = QueryNode.root(this.group.view(this.schema), this.model, anchor);
     this.#references = new References(root, settingsFor(this.entry));
     return this.#references;
+  }
+
+  override run<T>(atomic: boolean, work: (options: Options) => Promise<T>): Promise<T> {
+    if (!this.#references?.readsInstance) return super.run(atomic, work);
+    return super.run(true, (options) => this.#lockReadable(options).then(() => work(options)));
+  }
+
+  /** Locks the instance's row, and throws unless the actor may read it. */
+  async #lockReadable(options: Options): Promise<void> {
+    const { group, schema, intents } = this;
+    const search = { key: keyOf(this.instance!), values: false };
+    const stored = await lockReachable(group, new Table(this.model, options), intents, search);
+    if (!stored.holds(group.view(schema).rows)) throw outOfReach(group.decide('read', schema));
   }
 
   /** Throws if the intent can succeed on no row. */

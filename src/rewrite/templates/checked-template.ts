@@ -1,3 +1,4 @@
+import { TRUE } from '../../conditions/condition.js';
 import { isModel, type ModelClass } from '../../sequelize/internals.js';
 import { schemaOf } from '../../sequelize/model-schema.js';
 import { isTrusted } from '../fragments.js';
@@ -8,6 +9,12 @@ import { ReadableTable } from './readable-table.js';
 import { Template } from './template.js';
 import { findWithheldInTemplate } from './withheld.js';
 import { writeTemplate } from './write-template.js';
+
+/** A `col()` does not count, as it is NULL on a row that cannot be read. */
+const namesOuterColumn = (parsed: ParsedTemplate): boolean =>
+  [...parsed.names.values()].some(
+    (name) => parsed.tokens[name.to - 1]!.kind !== 'value' && !parsed.sourceOf(name) && parsed.outerColumn(name),
+  );
 
 /** A template among the options of a call, as the call's actor may run it. */
 export class CheckedTemplate extends Template {
@@ -30,6 +37,8 @@ export class CheckedTemplate extends Template {
     const tableFor = (model: ModelClass): ReadableTable | undefined => tables.get(model);
     const parsed = ParsedTemplate.of(source, { sql, tableFor, around: references, mayFollowIn: early === true });
     if (!isTrusted(source)) checkText(parsed, false);
+    const mayBeUnreadable = position.fallible && node.anchor?.isWritten && view.rows !== TRUE;
+    if (mayBeUnreadable && !isTrusted(source) && namesOuterColumn(parsed)) references.readsInstance = true;
     const { onWithheld } = references.settings;
     if (onWithheld) findWithheldInTemplate(parsed, onWithheld);
     this.source = () => source;
