@@ -23,8 +23,7 @@ type Write = (this: Instance, options?: Options) => Promise<unknown>;
 
 export function checkWriteOptions(options: Options): void {
   checkCommonOptions(options);
-  // A cascade is known by the `type` of its parent's statement, which must not reach a child's own `destroy`.
-  for (const key of ['model', 'instance', 'type']) if (key in options) delete options[key];
+  for (const key of ['model', 'instance']) if (key in options) delete options[key];
   if (options.fields && !isArray(options.fields))
     throw new AccessControlError('The fields option is a list of attributes.');
 }
