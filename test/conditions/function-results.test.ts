@@ -58,7 +58,14 @@ function withoutToken() {
   return where;
 }
 
+function ofTeam({ user }) {
+  const wanted = user.teamId ? String(user.teamId) : null;
+  return { token: wanted };
+}
+
 const inFolder = (id) => ({ folder: { id } });
+const inAnyFolder = () => ({ folder: {} });
+const everything = () => ({});
 
 describe.each(databases)("the result of a rule's function, on $name", (database) => {
   const { Link, Folder, ac, by, actorUnder } = useLinks(database);
@@ -73,6 +80,8 @@ describe.each(databases)("the result of a rule's function, on $name", (database)
     ['a spread', (req) => ({ ...req.body }), inBody],
     ['a copy', (req) => ({ token: structuredClone(req.body.token) }), inBody],
     ['a copy with one more key', (req) => ({ token: copy(req.body.token) }), inBody],
+    ['a copy beside the same operator', (req) => ({ token: structuredClone(req.body).token, id: { $ne: 0 } }), inBody],
+    ['a spread over the same operator', ({ session }) => ({ token: { $ne: 'b' }, ...session.input }), inSession],
     ['the whole result', (req) => req.body, inBody],
     ['a branch beside the same operator', (req) => ({ token: req.body.token ?? { $ne: '' } }), inBody],
     ['a frozen list', (req) => ({ token: req.list[0] }), (json) => ({ list: Object.freeze([JSON.parse(json)]) })],
@@ -152,13 +161,25 @@ describe.each(databases)("the result of a rule's function, on $name", (database)
     ['no test', () => ({}), [1, 2, 3]],
     ['null', (req) => ({ token: null, size: { $ne: req.user.teamId ?? 0 } }), [3]],
     ['a null that is assigned', withoutToken, [3]],
+    ['null in a variable', ofTeam, [3]],
+    ['null after a list', ({ user }) => ({ token: ['a', 'b'].includes(user.token) ? user.token : null }), [3]],
+    ["a helper's empty test", () => everything(), [1, 2, 3]],
+    ["a helper's empty test of a relation", () => inAnyFolder(), [1]],
     ['a helper with options', (req) => sized({ size: req.user.least() }), [2, 3]],
     ['null by choice', (req) => ({ token: req.user.teamId ?? null }), [3]],
     ['lists and Sets', (req) => ({ size: { $between: req.range }, token: { $in: req.tokens } }), [2]],
     ['a list under $or', (req) => ({ size: { $or: req.range } }), [2, 3]],
     ['a method', (req) => req.user.scope(), [2, 3]],
   ])('keeps its own operators: %s', async (kind, where, ids) => {
-    const user = { teamId: null, token: null, least: () => 2, scope: () => atLeast(2) };
+    const user = {
+      teamId: null,
+      token: null,
+      least: () => 2,
+      scope: () => atLeast(2),
+      get prefs() {
+        return {};
+      },
+    };
     const context = { min: 2, params: { id: 1 }, query: {}, range: [2, 3], tokens: new Set(['b']), user };
     const body = kind === 'a rebuilt filter' ? { size: { $gte: 2 } } : {};
     expect(await by(where, { ...context, body })).toEqual(ids);
@@ -240,14 +261,27 @@ describe('the search of a context', () => {
     expect(answers.map(({ text }) => text)).toEqual(['1', '0']);
   });
 
+  it.each(ALL_VERSIONS)("keeps a helper's empty tests, on %s", async (framework) => {
+    const count = (where, req) => Link.count({ actor: actorUnder(where, req) });
+    const routes = {
+      '/': async (req) => [await count(() => everything(), req), await count(() => inAnyFolder(), req)],
+    };
+    const { send, stop } = await serve(framework, { use: [], routes });
+    const { text } = await send('GET /');
+    await stop();
+    expect(text).toBe('[3,1]');
+  });
+
   it("finds Express's query, which is parsed anew at each reading", async () => {
     const wheres = {
       '/token': (req) => ({ token: req.query.token, size: { $ne: 0 } }),
       '/folder': (req) => ({ folder: req.query.folder }),
       '/own': (req) => inFolder(req.query.id),
+      '/same': () => ({ token: { $ne: 'a' } }),
+      '/nested': (req) => ({ folder: req.query.folder, id: { $ne: 0 } }),
     };
     const count = (req) => Link.count({ actor: actorUnder(wheres[req.path], req) });
-    const routes = { '/token': count, '/folder': count, '/own': count };
+    const routes = Object.fromEntries(Object.keys(wheres).map((path) => [path, count]));
     const { send, stop } = await serve('Express', {
       use: [],
       routes,
@@ -256,7 +290,9 @@ describe('the search of a context', () => {
     const answers = [];
     for (const path of ['/token?token=a', '/token?token[$ne]=', '/folder?folder[name]=x', '/own?id=1'])
       answers.push((await send(`GET ${path}`)).text);
+    for (const path of ['/same?token[$ne]=a', '/nested?folder[id][$ne]=9'])
+      answers.push((await send(`GET ${path}`)).text);
     await stop();
-    expect(answers).toEqual(['1', '0', '0', '1']);
+    expect(answers).toEqual(['1', '0', '0', '1', '2', '0']);
   });
 });

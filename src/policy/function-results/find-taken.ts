@@ -2,6 +2,7 @@
  * Finds the parts of a function's result that it took from the context. The function is given the context itself, and
  * no stand-in that records, so the context is searched afterwards, and only for a result that has such a part to doubt.
  */
+import partition from 'lodash/partition.js';
 import { LIMITS } from '../../limits.js';
 import { isArray, isPlainObject, remember, textOf, type Dictionary } from '../../support.js';
 import type { FunctionSource } from './function-source.js';
@@ -26,13 +27,24 @@ function fingerprint(value: unknown, levels = 3): string {
   return `{${entries.sort().join()}}`;
 }
 
+/** An object of the result. Its key is the one that it stands under, which the result and a list's items do not have. */
+interface Part {
+  readonly value: Dictionary;
+  readonly key: Key | undefined;
+  /** The function's text has only object literals on the way to it. */
+  readonly isLiteral: boolean;
+}
+
+/** Each request makes these anew, and as a whole they look like a helper's `{}` or `{ id }`. */
+const WHOLE_OF_REQUEST = /^(?:query|headers?)$/;
+
 class Search implements Visitor {
   /** The objects and the lists of the result. */
   readonly #parts = new Set<object>();
   /** Those with an operator, under each operator's name and then its operand's fingerprint. */
-  readonly #byOperator = new Map<string, Map<string, Dictionary[]>>();
+  readonly #byOperator = new Map<string, Map<string, Part[]>>();
   /** Those with no operator that the function's text does not account for, under their fingerprints. */
-  readonly #unwritten = new Map<string, Dictionary[]>();
+  readonly #unwritten = new Map<string, Part[]>();
   readonly #doubtedNulls = new Set<Key>();
   /** The values under each key that the function fills from a method of the context. */
   readonly #filled = new Map<Key, unknown[]>();
@@ -44,7 +56,7 @@ class Search implements Visitor {
   constructor(private readonly source: FunctionSource) {}
 
   run(result: Dictionary, context: unknown): Taken | undefined {
-    this.#collect(result, 0);
+    this.#collect(result, 0, true);
     if (!this.#doubtsObjects && this.#doubtedNulls.size === 0) return undefined;
     walkContext(context, this);
     const nulls = this.#hasNamedNull ? this.#doubtedNulls : new Set<Key>();
@@ -56,34 +68,36 @@ class Search implements Visitor {
     return this.#taken.size + nulls.size > 0 ? { objects: this.#taken, nulls } : undefined;
   }
 
-  #collect(value: unknown, depth: number): void {
+  #collect(value: unknown, depth: number, isLiteral: boolean, under?: Key): void {
     // The parser refuses what is deeper. Lists count here, and not there.
     if (depth > 3 * LIMITS['condition depth'] || !(isArray(value) || isPlainObject(value))) return;
     if (this.#parts.has(value)) return;
     this.#parts.add(value);
-    if (isArray(value)) return value.forEach((item) => this.#collect(item, depth + 1));
+    if (isArray(value)) return value.forEach((item) => this.#collect(item, depth + 1, false));
     const keys = Reflect.ownKeys(value);
-    if (depth > 0 || !keys.length || keys.some((key) => typeof key === 'symbol' || isOperator(key))) this.#doubt(value);
+    if (depth > 0 || !keys.length || keys.some((key) => typeof key === 'symbol' || isOperator(key)))
+      this.#doubt({ value, key: under, isLiteral }, depth > 0);
     for (const key of keys) {
       const item = value[key as string];
       if (item === null && this.source.mentions(key) && !this.source.writesNullUnder(key)) this.#doubtedNulls.add(key);
       if (this.source.fillsFromContext(key)) remember(this.#filled, key, () => []).push(item);
-      this.#collect(item, depth + 1);
+      this.#collect(item, depth + 1, isLiteral && this.source.writesOnlyObjectsUnder(key), key);
     }
   }
 
-  #doubt(part: Dictionary): void {
+  #doubt(part: Part, isNested: boolean): void {
     this.#doubtsObjects = true;
-    const keys = Object.keys(part);
-    const isEmpty = Reflect.ownKeys(part).length === 0;
+    const keys = Object.keys(part.value);
+    const isEmpty = Reflect.ownKeys(part.value).length === 0;
     const isWritten = isEmpty ? this.source.writesEmptyObject : keys.every((key) => this.source.writes(key));
     if (!isWritten) this.#runsAllGetters = true;
     const operators = keys.filter(isOperator);
     for (const key of operators) {
-      const byOperand = remember(this.#byOperator, key, () => new Map<string, Dictionary[]>());
-      remember(byOperand, fingerprint(part[key]), () => []).push(part);
+      const byOperand = remember(this.#byOperator, key, () => new Map<string, Part[]>());
+      remember(byOperand, fingerprint(part.value[key]), () => []).push(part);
     }
-    if (!isWritten && operators.length === 0) remember(this.#unwritten, fingerprint(part), () => []).push(part);
+    if (isNested && !isWritten && operators.length === 0)
+      remember(this.#unwritten, fingerprint(part.value), () => []).push(part);
   }
 
   names(key: Key): boolean {
@@ -105,16 +119,30 @@ class Search implements Visitor {
     if (this.#parts.has(value)) this.#taken.add(value);
     if (!isPlainObject(value)) return;
     for (const [operator, byOperand] of this.#byOperator) {
-      // A twin is the context's even if the function has this operator too. A mere likeness is not.
-      const mayBeCopy = isFresh || !this.source.writes(operator);
-      if (mayBeCopy && Object.hasOwn(value, operator)) this.#take(byOperand, value[operator]);
+      if (!Object.hasOwn(value, operator)) continue;
+      this.#take(byOperand, value[operator], (part) => !this.#isOwn(part, operator, isFresh));
     }
-    // The `{ id }` of a helper looks like many a query string as a whole.
-    if (isFresh && key !== 'query' && this.#unwritten.size > 0) this.#take(this.#unwritten, value);
+    if (!isFresh || this.#unwritten.size === 0 || WHOLE_OF_REQUEST.test(String(key))) return;
+    this.#take(this.#unwritten, value, (part) => part.key === key || this.names(key));
   }
 
-  #take(byFingerprint: Map<string, Dictionary[]>, value: unknown): void {
-    for (const part of byFingerprint.get(fingerprint(value))?.splice(0) ?? []) this.#taken.add(part);
+  /**
+   * Whether the function wrote an operator of which the context has the like. What a getter makes anew gets there without
+   * being copied, so then the text must leave no other way.
+   */
+  #isOwn({ key, isLiteral }: Part, operator: string, isFresh: boolean): boolean {
+    if (!this.source.writes(operator)) return false;
+    if (key === undefined) return !isFresh;
+    return isFresh ? isLiteral : this.source.writesObjectUnder(key);
+  }
+
+  #take(byFingerprint: Map<string, Part[]>, value: unknown, mayBeCopy: (part: Part) => boolean): void {
+    const print = fingerprint(value);
+    const alike = byFingerprint.get(print);
+    if (!alike) return;
+    const [copies, others] = partition(alike, mayBeCopy);
+    for (const part of copies) this.#taken.add(part.value);
+    byFingerprint.set(print, others);
   }
 }
 
