@@ -14,11 +14,10 @@ export interface StartUp {
 }
 
 export function mayBeDefinedLater({ message }: Mistake, { hasRules, hasConnected }: StartUp): boolean {
-  const isMisspelt = message.includes('Did you mean');
-  if (hasRules && hasConnected) return MISSING_MODEL.test(message) && !isMisspelt;
+  if (hasRules && hasConnected) return false;
   if ([MISSING_MODEL, MISSING_MEMBER, MISSING_GRANT].some((missing) => missing.test(message))) return true;
   const [, tested, column = tested] = MISSING_COLUMN.exec(message) ?? [];
   if (column === undefined) return false;
   // An association adds its foreign key, which may have any name, and mostly has one like `ownerId`.
-  return /id$/i.test(column) || (!hasConnected && !isMisspelt);
+  return /id$/i.test(column) || (!hasConnected && !message.includes('Did you mean'));
 }

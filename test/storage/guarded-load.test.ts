@@ -28,6 +28,7 @@ describe.each(databases)('setGrants under a guard, on $name', (database) => {
     ['sets "nope"', { ...good, action: 'create', set: { nope: 1 } }],
     ['masks "nope"', { ...good, mask: { nope: 'email' } }],
     ['Tsak', { ...deny, resource: 'Tsak' }],
+    ['Invoice', { ...deny, resource: 'Invoice' }],
     ['refund', { ...deny, action: 'refund' }],
     ['cycle', { ...deny, where: { $can: 'read' } }],
     ['letter case', { ...deny, role: 'User' }],
