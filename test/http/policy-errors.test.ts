@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { spawnSync } from 'node:child_process';
 import process from 'node:process';
 import { inspect } from 'node:util';
@@ -70,6 +71,12 @@ describe.each(databases)('an error of the policy, on $name', (database) => {
     expect([error.message, error.stack, JSON.stringify(error), inspect({ ...error })].join()).not.toMatch(SECRET);
     expect(error.cause.message).toBe(outside.message);
     expect(inspect(error)).toMatch(SECRET);
+  });
+
+  it("names none in a pool's callback, which has lost the request's scope", async () => {
+    const pool = new AsyncResource('pool');
+    const error = await thrownInRequest(() => pool.runInAsyncScope(() => meet('FORBIDDEN')));
+    expect(error).toMatchObject({ code: 'FORBIDDEN', message: expect.not.stringMatching(SECRET) });
   });
 
   it("keeps a refusal's rule, and the number of a wrong row", async () => {
