@@ -1,5 +1,5 @@
 /** What memory can tell of how a database compares two texts. Only the database knows all of its collation. */
-import { lowerAscii } from './derived.js';
+import { lowerAscii, withoutPadding } from './derived.js';
 import type { Collation } from './schema.js';
 
 type Likeness = NonNullable<Collation['mayEqual']>;
@@ -21,12 +21,6 @@ function cached(convert: (text: string) => string): (text: string) => string {
 }
 
 const isPlainAscii = (text: string): boolean => !/[^ -~]/.test(text);
-
-function withoutPadding(text: string): string {
-  let end = text.length;
-  while (text[end - 1] === ' ') end--;
-  return text.slice(0, end);
-}
 
 const inOneCase = (text: string): string => text.toLowerCase().toUpperCase().toLowerCase().replaceAll('ς', 'σ');
 

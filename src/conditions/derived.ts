@@ -56,6 +56,14 @@ function loweredType(type: ColumnType): ColumnType {
 
 export const inLowerCase = (column: Column): Column => derive(column, loweredType(column.type), { lowered: true });
 
+export function withoutPadding(text: string): string {
+  let end = text.length;
+  while (text[end - 1] === ' ') end--;
+  return text.slice(0, end);
+}
+
+export const trimmed = (column: Column): Column => derive(column, column.type, { trimmed: true });
+
 function insideJson(stored: unknown, { source, path = [] }: Derivation, type: ColumnType): unknown {
   const document = documentOf(stored, source.type);
   if (document === undefined) return undefined;
@@ -70,7 +78,8 @@ function insideJson(stored: unknown, { source, path = [] }: Derivation, type: Co
 export function derivedValue(stored: unknown, { derived, type }: Column): unknown {
   if (!derived || stored === undefined || stored === null) return stored;
   const { source, path, lowered } = derived;
-  const value = path ? insideJson(stored, derived, type) : stored;
+  const found = path ? insideJson(stored, derived, type) : stored;
+  const value = derived.trimmed && typeof found === 'string' ? withoutPadding(found) : found;
   if (!lowered) return value;
   if (isArray(value)) return source.type.element ? value.flat(Infinity).map(lowerText) : value.map(lowerText);
   return lowerText(source.type.quirk === 'padded' ? convertStored(value, source.type) : value);

@@ -3,8 +3,8 @@ import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, textOf } from '../support.js';
-import { and, constant, FALSE, or, TRUE, type Condition } from './condition.js';
-import { lowerText, ofJsonType } from './derived.js';
+import { and, constant, FALSE, or, TRUE, type Condition, type In } from './condition.js';
+import { lowerText, ofJsonType, trimmed, withoutPadding } from './derived.js';
 import { JSON_TYPE_NAMES, toJsonScalar, type JsonType } from './json.js';
 import { instantFor } from './now.js';
 import type { Operand, RowCondition } from './parse-row.js';
@@ -106,12 +106,20 @@ function typesOf(fromContext: readonly unknown[], fallback: boolean): { givenTyp
 }
 
 /** A path in JSON is tested once for each type that the values have. */
-function isAmongJson(column: Column, { values, literalCount }: Found, fallback: boolean): Condition {
+function isAmongJson(column: Column, { values, literalCount }: Found, fallback: boolean, trims: boolean): Condition {
   const tests = JSON_TYPE_NAMES.map((type): Condition => {
     const isAlike = (value: unknown): boolean => typeof value === type;
     if (!values.some(isAlike)) return FALSE;
     const types = typesOf(values.slice(literalCount).filter(isAlike), fallback);
-    return { kind: 'in', column: ofJsonType(column, type), values: values.filter(isAlike), fallback, ...types };
+    const test: In = {
+      kind: 'in',
+      column: ofJsonType(column, type),
+      values: values.filter(isAlike),
+      fallback,
+      ...types,
+    };
+    if (!trims || type !== 'string') return test;
+    return { ...test, column: trimmed(test.column), values: (test.values as string[]).map(withoutPadding) };
   });
   return or(tests);
 }
@@ -120,10 +128,11 @@ export function compileIn(node: Node<'in'>, schema: Schema | undefined, fallback
   const stored = comparable(resolveName(node.name, schema));
   const column = withCase(stored, node.ignoreCase);
   const followsColumn = isCollated(stored, node.ignoreCase, fallback);
+  const trims = fallback && node.ignoreCase !== false && stored.type.json?.ignoresPadding === true;
   return withValues(node.operands, column, (found) => {
     const { values, given, literalCount, isComplete } = found;
     if (fallback && !isComplete) return TRUE;
-    if (column.type.kind === 'json') return isAmongJson(column, found, fallback);
+    if (column.type.kind === 'json') return isAmongJson(column, found, fallback, trims);
     if (values.length === 0) return FALSE;
     if (followsColumn) return { kind: 'in', column, values, fallback, collated: given.map(String) };
     // Without a model, a name with dots may be a path in JSON.

@@ -58,6 +58,8 @@ export interface JsonStorage {
   readonly isReadAsText: boolean;
   /** Sequelize sends a string as it is, so that the database parses it. */
   readonly isWrittenAsText: boolean;
+  /** The application's own `where` finds a text in it whatever spaces it ends in. */
+  readonly ignoresPadding: boolean;
 }
 
 /** A time zone as a driver applies it. A wall time is counted in milliseconds, as if it were in UTC. */
@@ -111,6 +113,8 @@ export interface Derivation {
   readonly path?: readonly string[];
   /** With its ASCII letters in lower case. */
   readonly lowered?: boolean;
+  /** Without its trailing spaces. */
+  readonly trimmed?: boolean;
   /** As it is stored before the write that is being checked. */
   readonly old?: boolean;
 }

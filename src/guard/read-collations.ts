@@ -1,11 +1,13 @@
 import { catalogName, noteCatalog } from '../sequelize/collations.js';
-import type { Database } from '../sequelize/internals.js';
+import type { Database, Query } from '../sequelize/internals.js';
 import { beforeRun, subclassOf } from '../sequelize/query-class.js';
 import { CATALOGS, type Catalog } from '../sql/catalogs.js';
 import { Sql } from '../sql/sql.js';
+import { hasOneConnection } from '../transactions/blocks.js';
 
 const CHANGES_TABLES = /^\s*(?:ALTER|CREATE|DROP|RENAME)\b/i;
 const IS_ON_ROWS = /^(?:\/\*|SELECT|INSERT|UPDATE)/;
+const OPENS_TRANSACTION = /^(?:SET TRANSACTION|START TRANSACTION|BEGIN)/;
 
 async function readCatalog(database: Database, connection: object): Promise<void> {
   const catalog = CATALOGS[database.getDialect()]!;
@@ -22,13 +24,26 @@ async function readCatalog(database: Database, connection: object): Promise<void
 
 /**
  * A test in memory cannot wait for the database, and a table may have a collation that its model does not declare. So
- * the catalog is read before the first statement of a model, and again once a table or the set of models has changed.
+ * the catalog is read before the first statement of a model or a transaction, and again once a table or the set of
+ * models has changed.
  */
 export function readCollations(database: Database): void {
   /** How many models there were when the catalog was read. */
-  let modelsRead: number | undefined;
+  let modelsRead = 0;
   /** Each connection reads for itself, since one that waited for another might hold a lock that the other needs. */
   const readings = new WeakMap<object, Promise<boolean>>();
+  const opened = new WeakSet<object>();
+
+  /**
+   * Never inside a transaction that others run beside. There the reading would fix MySQL's snapshot before a lock is taken, and keep SQLite's
+   * first write from waiting for its turn. If it failed, it would end PostgreSQL's transaction.
+   */
+  function mayReadBefore({ options: { model, transaction } }: Query, sql: string): boolean {
+    if (!transaction || hasOneConnection(database)) return Boolean(model) && IS_ON_ROWS.test(sql);
+    if (!OPENS_TRANSACTION.test(sql) || opened.has(transaction)) return false;
+    opened.add(transaction);
+    return true;
+  }
 
   async function read(connection: object, models: number): Promise<boolean> {
     try {
@@ -46,15 +61,15 @@ export function readCollations(database: Database): void {
     // Every statement waits, so that those of one transaction keep their order.
     const pending = readings.get(query.connection);
     if (pending) return pending.then(() => query.run(sql, parameters));
-    if (CHANGES_TABLES.test(sql)) modelsRead = undefined;
+    if (CHANGES_TABLES.test(sql)) modelsRead = 0;
     const { length } = database.modelManager.models;
-    if (modelsRead === length || !query.options.model || !IS_ON_ROWS.test(sql)) return sql;
+    if (!mayReadBefore(query, sql) || modelsRead === length) return sql;
     const reading = read(query.connection, length);
     readings.set(query.connection, reading);
     // No statement rests on the catalog. It is tried again only if the connection seems to have been at fault.
     return reading.then((wasRead) =>
       query.run(sql, parameters).catch((error: unknown) => {
-        if (!wasRead) modelsRead = undefined;
+        if (!wasRead) modelsRead = 0;
         throw error;
       }),
     );

@@ -164,12 +164,12 @@ const instant: Describe = (declared, setting) => {
 /** In the text of JSON: a bare string, a NUL, half a surrogate pair, an emoji, and a long number. */
 const FRAGILE_JSON = /^"|\\u(?:0000|d)|[\u{10000}-\u{10ffff}]|[\d.]{16}|\de[+-]/u;
 
-const json: Describe = ({ key, variant = key.toLowerCase(), isText = false }, { dialect }) => {
+const json: Describe = ({ key, variant = key.toLowerCase(), isText = false }, { dialect, mysql }) => {
   if (variant === 'hstore') return { kind: 'json' };
   const isBinary = variant === 'jsonb';
   return {
     kind: 'json',
-    json: { isBinary, isReadAsText: isBinary && dialect === 'sqlite', isWrittenAsText: isText },
+    json: { isBinary, isReadAsText: isBinary && dialect === 'sqlite', isWrittenAsText: isText, ignoresPadding: mysql },
     ...(!isText && { keeps: (text: string) => !FRAGILE_JSON.test(text) }),
   };
 };

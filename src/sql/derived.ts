@@ -35,7 +35,8 @@ function insideJson(derived: Derivation, { kind }: ColumnType, place: Place): st
 export function columnSql(column: Column, place: Place): string {
   const { derived, type } = column;
   if (!derived) return place.column(column as ModelColumn);
-  const value = derived.path ? insideJson(derived, type, place) : sourceSql(derived, place);
+  const found = derived.path ? insideJson(derived, type, place) : sourceSql(derived, place);
+  const value = derived.trimmed ? `RTRIM(${found})` : found;
   const isText = type.kind === 'text' || type.kind === 'enum';
   return derived.lowered && isText ? place.sql.dialect.lower(value) : value;
 }

@@ -1,7 +1,8 @@
-import { DataTypes, fn } from 'sequelize';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { DataTypes, fn, Transaction } from 'sequelize';
 import { describe, expect, it } from 'vitest';
 import { createTable, textColumns } from '../support/collations.js';
-import { databases, mysqlFamily, postgres } from '../support/databases.js';
+import { databases, mysqlFamily, postgres, servers, sqliteFile } from '../support/databases.js';
 import { root } from '../support/models.js';
 import { isMysqlFamily, usePolicyOn } from '../support/policy-on.js';
 import { isAllowed } from '../support/rule-on.js';
@@ -259,5 +260,95 @@ describe.each(postgres)('a deny of text on $name', (database) => {
       .where({ a: { $col: 'b' } })
       .on('Member');
     expect(ids(await Member.findAll(me))).toEqual([2]);
+  });
+});
+
+describe.each(databases)('a deny of text in JSON, on $name', (database) => {
+  const policyOn = usePolicyOn(database);
+
+  it.each([undefined, true, false])('catches what the application finds, with $ignoreCase: %s', async ($ignoreCase) => {
+    const { sequelize, ac, may, mayNot, me } = policyOn();
+    const Member = sequelize.define('Member', { meta: DataTypes.JSON });
+    await sequelize.sync();
+    const values = ['admin', 'admin  ', ' admin', 'admin\t', 'viewer '].map((role) => ({ meta: { role } }));
+    const rows = await Member.bulkCreate(values, root);
+    const found = ids(await Member.findAll({ where: { 'meta.role': 'admin' }, ...root }));
+    expect(found).toEqual(isMysqlFamily(database) ? [1, 2] : [1]);
+    const denied = $ignoreCase === false ? [1] : found;
+    const where = { 'meta.role': $ignoreCase === undefined ? 'admin' : { $eq: 'admin', $ignoreCase } };
+    may(['read', 'create']).on('Member');
+    mayNot(['read', 'create']).where(where).on('Member');
+    ac.grant('exact').execute('read').where(where).on('Member');
+
+    const allowed = ids(rows).filter((id) => !denied.includes(id));
+    const permission = me.actor.execute('read').sync().on(Member);
+    expect(ids(await Member.findAll(me))).toEqual(allowed);
+    expect(ids(rows.filter((row) => permission.allows(row)))).toEqual(allowed);
+    expect(ids(await Member.findAll({ actor: ac.can('exact') }))).toEqual([1]);
+    for (const { id, meta } of rows) expect(await isAllowed(Member.create({ meta }, me))).toBe(allowed.includes(id));
+  });
+});
+
+describe.each([sqliteFile, ...servers])('the reading of collations, on $name', (database) => {
+  const policyOn = usePolicyOn(database);
+
+  /** The model that is defined last makes the guard read the catalog again. */
+  async function accounts() {
+    const setup = policyOn();
+    const Account = setup.sequelize.define('Account', { total: INTEGER });
+    await Account.sync();
+    await Account.bulkCreate([{ total: 0 }, { total: 0 }], root);
+    setup.may('*').on('Account');
+    return { ...setup, Account, forget: () => setup.sequelize.define('Other', {}) };
+  }
+
+  it.skipIf(database.file)('lets a transaction see what was committed while it waited for a lock', async () => {
+    const { sequelize, Account, me, forget } = await accounts();
+    const other = await sequelize.transaction();
+    await Account.update({ total: 5 }, { where: {}, transaction: other, ...root });
+    forget();
+    const seen = sequelize.transaction(async (transaction) => {
+      await Account.findByPk(1, { lock: true, transaction, ...me });
+      return Account.findByPk(2, { transaction, ...me });
+    });
+    await sleep(500);
+    await other.commit();
+    expect((await seen).total).toBe(5);
+  });
+
+  it.skipIf(database.file)("keeps a transaction's isolation level", async () => {
+    const { sequelize, Account, me, forget } = await accounts();
+    forget();
+    await sequelize.transaction(
+      { isolationLevel: Transaction.ISOLATION_LEVELS.READ_COMMITTED },
+      async (transaction) => {
+        expect(await Account.sum('total', { transaction, ...me })).toBe(0);
+        await Account.update({ total: 5 }, { where: {}, ...root });
+        expect(await Account.sum('total', { transaction, ...me })).toBe(10);
+      },
+    );
+  });
+
+  it('lets transactions write side by side', async () => {
+    const { sequelize, Account, forget } = await accounts();
+    if (database.file) await sequelize.query('PRAGMA journal_mode = WAL');
+    forget();
+    const create = (total) =>
+      sequelize.transaction((transaction) => Account.create({ total }, { transaction, ...root }));
+    await Promise.all([1, 2, 3].map(create));
+    expect(await Account.sum('total', root)).toBe(6);
+  });
+
+  it('is in time for a program whose first statement is in a transaction', async () => {
+    const { sequelize, may, mayNot, me } = policyOn();
+    const { type } = textColumns(database).findLast(
+      ({ takes }) => takes.includes('Admin') !== isMysqlFamily(database),
+    )!;
+    const Member = sequelize.define('Member', { role: STRING });
+    await createTable(Member, { role: type });
+    may('read').on('Member');
+    mayNot('read').where({ role: 'admin' }).on('Member');
+    await sequelize.transaction((transaction) => Member.count({ transaction, ...me }));
+    expect(me.actor.execute('read').sync().on(Member).allows({ role: 'Admin' })).toBe(isMysqlFamily(database));
   });
 });
