@@ -35,11 +35,13 @@ export function readCollations(database: Database): void {
   const opened = new WeakSet<object>();
 
   /**
-   * Never inside a transaction that others run beside. There the reading would fix MySQL's snapshot before a lock is taken, and keep SQLite's
-   * first write from waiting for its turn. If it failed, it would end PostgreSQL's transaction.
+   * Never inside a transaction that others run beside. There the reading would fix MySQL's snapshot before a lock is
+   * taken, and keep SQLite's first write from waiting for its turn. If it failed, it would end PostgreSQL's transaction.
    */
-  function mayReadBefore({ options: { model, transaction } }: Query, sql: string): boolean {
-    if (!transaction || hasOneConnection(database)) return Boolean(model) && IS_ON_ROWS.test(sql);
+  function mayReadBefore({ options: { model, type, plain, transaction } }: Query, sql: string): boolean {
+    // A count or another aggregate is sent without its model.
+    const isOfModel = Boolean(model) || (type === 'SELECT' && plain === true);
+    if (!transaction || hasOneConnection(database)) return isOfModel && IS_ON_ROWS.test(sql);
     if (!OPENS_TRANSACTION.test(sql) || opened.has(transaction)) return false;
     opened.add(transaction);
     return true;

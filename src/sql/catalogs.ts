@@ -33,9 +33,9 @@ function postgresCollation(description: string): Collation {
 }
 
 const postgres: Catalog = {
-  // The columns of pg_collation differ from version to version, so they are read as JSON.
+  // The columns of pg_collation differ from version to version, so they are read as JSON. A varchar compares as a text does.
   select: (tables) =>
-    `SELECT DISTINCT c.relname AS owner, a.attname AS name, COALESCE(base.typname, t.typname) ||
+    `SELECT DISTINCT c.relname AS owner, a.attname AS name, replace(COALESCE(base.typname, t.typname), 'varchar', 'text') ||
        CASE WHEN l ->> 'collisdeterministic' = 'false'
        THEN ' ' || COALESCE(l ->> 'colllocale', l ->> 'colliculocale', l ->> 'collcollate', '') ELSE '' END AS description
      FROM pg_catalog.pg_class c

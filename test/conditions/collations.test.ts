@@ -244,6 +244,19 @@ describe.each(mysqlFamily)('a deny of text on $name', (database) => {
 describe.each(postgres)('a deny of text on $name', (database) => {
   const policyOn = usePolicyOn(database);
 
+  it('is answered in memory beside a table of the same name in another schema', async () => {
+    const { sequelize, may, mayNot, me } = policyOn();
+    const Member = await sequelize.define('Member', { role: STRING }).sync();
+    const name = Member.tableName;
+    await sequelize.query(`CREATE SCHEMA ${name}; CREATE TABLE ${name}.${name} (role text)`);
+    may('read').on('Member');
+    mayNot('read').where({ role: 'admin' }).on('Member');
+    await Member.findAll(me);
+    await sequelize.query(`DROP SCHEMA ${name} CASCADE`);
+    const permission = me.actor.execute('read').sync().on(Member);
+    expect(['Admin', 'admin'].map((role) => permission.allows({ role }))).toEqual([true, false]);
+  });
+
   it('takes columns of two collations', async () => {
     const { sequelize, may, mayNot, me } = policyOn();
     const Member = sequelize.define('Member', { a: STRING, b: STRING });
@@ -339,7 +352,7 @@ describe.each([sqliteFile, ...servers])('the reading of collations, on $name', (
     expect(await Account.sum('total', root)).toBe(6);
   });
 
-  it('is in time for a program whose first statement is in a transaction', async () => {
+  it.each(['in a transaction', 'a count'])('is in time for a first statement that is %s', async (kind) => {
     const { sequelize, may, mayNot, me } = policyOn();
     const { type } = textColumns(database).findLast(
       ({ takes }) => takes.includes('Admin') !== isMysqlFamily(database),
@@ -348,7 +361,8 @@ describe.each([sqliteFile, ...servers])('the reading of collations, on $name', (
     await createTable(Member, { role: type });
     may('read').on('Member');
     mayNot('read').where({ role: 'admin' }).on('Member');
-    await sequelize.transaction((transaction) => Member.count({ transaction, ...me }));
+    if (kind === 'a count') await Member.count(me);
+    else await sequelize.transaction((transaction) => Member.findAll({ transaction, ...me }));
     expect(me.actor.execute('read').sync().on(Member).allows({ role: 'Admin' })).toBe(isMysqlFamily(database));
   });
 });
