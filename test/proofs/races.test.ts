@@ -161,7 +161,7 @@ describe.each([sqlite, sqliteFile, ...servers])('on a pool of two on $name', (da
 });
 
 describe.each(servers)('a hook that writes the same row without the transaction on $name', (database) => {
-  const { Order, may, stored, ann } = useShop(database, {}, { pool: { max: 1, acquire: 500 } });
+  const { Order, may, stored, ann } = useShop(database, { trustHooks: false }, { pool: { max: 1, acquire: 500 } });
   const save = async () => {
     may(['read', 'update']).where(OWN).on('Order');
     Order.addHook('beforeUpdate', ({ id }) => Order.update({ margin: 0 }, { where: { id } }));
