@@ -20,6 +20,14 @@ export interface MisspeltDeny {
   readonly message: string;
 }
 
+/** A deny for one name that is all made of other roles, as `['a, b']` is, was meant for each of those. */
+function takenForList(rule: Rule, established: ReadonlySet<string>): MisspeltDeny[] {
+  const names = rule.role.split(/[,;]/).flatMap((name) => name.trim() || []);
+  if (!names.every((name) => established.has(name))) return [];
+  const message = `"${rule.role}" is one role, since it is an item of a list, so this deny misses others. Did you mean ${JSON.stringify(names)}?`;
+  return names.map((meant) => ({ rule, meant, message }));
+}
+
 const foldName = (name: string): string => name.normalize('NFKC').toLowerCase().toUpperCase().normalize('NFKC');
 
 /** The rules and the roles of a policy. Each change is made whole or not at all. */
@@ -97,11 +105,12 @@ export class RuleStore {
       .filter(({ role }) => !established.has(role))
       .flatMap((rule) => {
         const others = spellings.get(foldName(rule.role))?.filter((role) => role !== rule.role) ?? [];
-        return others.map((meant) => ({
+        const respelt = others.map((meant) => ({
           rule,
           meant,
           message: `the role "${rule.role}" differs from "${meant}" only in letter case or Unicode form, so this deny misses that role. Did you mean "${meant}"?`,
         }));
+        return [...respelt, ...takenForList(rule, established)];
       });
   }
 

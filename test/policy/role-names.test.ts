@@ -63,6 +63,20 @@ it('still reads text as a list', () => {
   expect([may(ac, 'a, d', 'share'), may(ac, 'a,b', 'share')]).toEqual([true, false]);
 });
 
+it('loses no deny whose one name is all made of other roles', () => {
+  const read = { action: 'read', resource: 'post' };
+  const denying = (role) =>
+    new AccessControl([
+      { ...read, role: 'a, b, c' },
+      { ...read, effect: 'deny', role },
+    ]);
+  for (const role of [['a, b'], '["b;a"]', [' a ']]) {
+    expect(() => may(denying(role), 'a', 'read')).toThrow(/is one role.*Did you mean \[.*"a"/);
+    expect(may(denying(role), 'c', 'read')).toBe(true);
+  }
+  expect([may(denying(['Sales, a']), 'a', 'read'), may(denying(['a', 'b']), 'a', 'read')]).toEqual([true, false]);
+});
+
 it('refuses a deny for a pattern that is the name of no role', () => {
   const deny = { effect: 'deny', action: 'read', resource: 'post' } as const;
   for (const role of [['*', '!admin'], ['ad*'], '!admin']) {
