@@ -23,6 +23,7 @@ export class Barriers {
   readonly #fencedQueries = new Set<Query>();
   readonly #shielded: Span[] = [];
   readonly #risks: Risks;
+  readonly #policyHasSubquery: boolean;
 
   /** Adds to `edits` what must stand in the text. */
   constructor(
@@ -31,6 +32,7 @@ export class Barriers {
   ) {
     this.#risks = new Risks(parsed);
     const { blocks, tables } = parsed.outline;
+    this.#policyHasSubquery = tables.some((table) => parsed.readableTableOf(table)?.hasSubquery);
     if (tables.some((table) => parsed.readableTableOf(table)?.hidesRows))
       for (const block of blocks) this.#guard(block);
     if (parsed.outline.dialect === 'mysql') for (const block of blocks) this.#keepFilter(block);
@@ -54,26 +56,34 @@ export class Barriers {
   }
 
   #guard(block: Block): void {
-    const { parsed } = this;
     const risks = this.#risks;
     const { query, tables, clauses } = block;
     if (!tables.some((table) => this.#hidesRows(table))) return;
     for (const filter of block.filters) this.#guardFilter(filter, block);
     if (clauses.having) this.#guardHaving(clauses.having, block);
 
-    const mayFail = (span: Span): boolean => risks.mayFailOnRow(span);
-    const sorted = [clauses.group, clauses.order].flatMap((span) => (span ? parsed.outline.items(span) : []));
-    const selectsFallibly = query.role !== 'exists' && parsed.itemsOf(block).some(mayFail);
-    const isOnlyShown =
-      query.role === 'whole' && sorted.length === 0 && !isWord(parsed.tokens[query.span.from + 1], 'distinct');
-    if (sorted.some(mayFail) || (selectsFallibly && !isOnlyShown) || tables.some((table) => table.arguments))
-      this.#decidesFirst = true;
+    if (this.#policyHasSubquery && this.#mayFailEarly(block)) this.#decidesFirst = true;
     // What a subquery after IN selects becomes the condition of a join.
-    if (selectsFallibly && this.#followsIn(query)) this.#fenceQuery(query);
+    if (this.#followsIn(query) && this.#selectsFallibly(block)) this.#fenceQuery(query);
     for (const { query: inner, isLateral } of tables) {
       const isCompared = block.joinsByName && risks.selectsFallibly(inner);
       if (inner && (isCompared || (isLateral && risks.queryMayFail(inner)))) this.#fenceQuery(inner);
     }
+  }
+
+  #selectsFallibly(block: Block): boolean {
+    return block.query.role !== 'exists' && this.parsed.itemsOf(block).some((item) => this.#risks.mayFailOnRow(item));
+  }
+
+  /** Whether what the block sorts by, selects or calls as a table could fail before a subquery of the policy has run. */
+  #mayFailEarly(block: Block): boolean {
+    const { outline, tokens } = this.parsed;
+    const { query, tables, clauses } = block;
+    const sorted = [clauses.group, clauses.order].flatMap((span) => (span ? outline.items(span) : []));
+    if (sorted.some((span) => this.#risks.mayFailOnRow(span)) || tables.some((table) => table.arguments)) return true;
+    const isOnlyShown =
+      query.role === 'whole' && sorted.length === 0 && !isWord(tokens[query.span.from + 1], 'distinct');
+    return !isOnlyShown && this.#selectsFallibly(block);
   }
 
   #followsIn(query: Query): boolean {
@@ -96,7 +106,7 @@ export class Barriers {
 
   /** Beside a GROUP BY, a database moves a HAVING into the WHERE unless it has an aggregate. */
   #guardHaving(having: Span, block: Block): void {
-    for (const test of this.parsed.conjuncts(having).filter((span) => this.#risks.mayFail(span))) {
+    for (const test of this.parsed.outline.conjuncts(having).filter((span) => this.#risks.mayFail(span))) {
       const isPerGroup = this.#risks.aggregates(test) && !this.#hasOr(test);
       if (isPerGroup) continue;
       this.#decidesFirst = true;
@@ -113,7 +123,7 @@ export class Barriers {
 
   #guardFilter({ span, tables }: Filter, block: Block): void {
     const { parsed } = this;
-    for (const test of parsed.conjuncts(span).filter((part) => this.#risks.mayFail(part))) {
+    for (const test of parsed.outline.conjuncts(span).filter((part) => this.#risks.mayFail(part))) {
       if (block.tables.length > 1 || block.query.role !== 'whole') this.#decidesFirst = true;
       // SQLite lets an ON name tables that are joined later, and a shield cannot name those everywhere.
       const named = this.#tablesIn(test, block);

@@ -1,3 +1,4 @@
+import { remember } from '../../support.js';
 import { isSign, isWord, type Token } from './tokens.js';
 
 /** The tokens from `from` up to, but not including, `to`. */
@@ -16,8 +17,14 @@ export class Brackets {
   readonly isBalanced: boolean;
   readonly #closings = new Map<number, number>();
   readonly #openings = new Map<number, number>();
+  readonly #conjuncts = new Map<number, readonly Span[]>();
+  readonly #tests = new Map<number, readonly Span[]>();
 
-  constructor(readonly tokens: readonly Token[]) {
+  /** In MySQL and MariaDB, `||`, `&&` and `:=` join tests. */
+  constructor(
+    readonly tokens: readonly Token[],
+    readonly isMysql: boolean,
+  ) {
     const open: number[] = [];
     let isBalanced = true;
     tokens.forEach((token, at) => {
@@ -61,16 +68,41 @@ export class Brackets {
 
   /** The parts of the span between those of its `places` that are separators. Some may be empty. */
   split(span: Span, isSeparator: (token: Token, at: number) => boolean): Span[] {
-    const cuts = this.places(span).filter((at) => isSeparator(this.tokens[at]!, at));
-    return [span.from - 1, ...cuts].map((cut, index) => ({ from: cut + 1, to: cuts[index] ?? span.to }));
+    const parts: Span[] = [];
+    let { from } = span;
+    for (const at of this.places(span)) {
+      if (!isSeparator(this.tokens[at]!, at)) continue;
+      parts.push({ from, to: at });
+      from = at + 1;
+    }
+    parts.push({ from, to: span.to });
+    return parts;
   }
 
   items(span: Span): Span[] {
     return this.split(span, (token) => isSign(token, ',')).filter(({ from, to }) => from < to);
   }
 
-  /** The tests that a condition joins by AND. `orSigns` are the dialect's other spellings of OR. */
-  conjuncts(span: Span, orSigns: readonly string[]): Span[] {
+  /** The tests that a condition joins by AND. */
+  conjuncts(span: Span): readonly Span[] {
+    return remember(this.#conjuncts, this.#keyOf(span), () => this.#splitByAnd(span));
+  }
+
+  /** The tests that a condition joins in any way. */
+  tests(span: Span): readonly Span[] {
+    const isJunction = (token: Token): boolean =>
+      isWord(token, 'or', 'xor') || (this.isMysql && isSign(token, '||', '&&'));
+    return remember(this.#tests, this.#keyOf(span), () =>
+      this.split(span, isJunction).flatMap((part) => this.conjuncts(part)),
+    );
+  }
+
+  #keyOf({ from, to }: Span): number {
+    return from * (this.tokens.length + 1) + to;
+  }
+
+  #splitByAnd(span: Span): Span[] {
+    const orSigns = this.isMysql ? ['||', ':='] : [];
     const isOr = (token: Token | undefined): boolean => isWord(token, 'or', 'xor') || isSign(token, ...orSigns);
     if (span.from >= span.to) return [];
     if (this.places(span).some((at) => isOr(this.tokens[at]))) return [span];
@@ -82,7 +114,7 @@ export class Brackets {
     });
     return parts.flatMap((part) => {
       const holdsTests = this.isBracketed(part) && !this.opensQuery(part.from);
-      return holdsTests ? this.conjuncts(this.inside(part.from), orSigns) : part;
+      return holdsTests ? this.conjuncts(this.inside(part.from)) : part;
     });
   }
 

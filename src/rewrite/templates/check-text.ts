@@ -3,11 +3,11 @@ import { TRUE } from '../../conditions/condition.js';
 import { AccessControlError } from '../../errors.js';
 import { Expressions, isModel, type ModelClass } from '../../sequelize/internals.js';
 import { schemaOf, type ModelColumn } from '../../sequelize/model-schema.js';
-import { isArray } from '../../support.js';
+import { isArray, remember } from '../../support.js';
 import type { QueryNode } from '../query-node.js';
 import type { References } from '../references.js';
 import { isWithin, type Span } from './brackets.js';
-import type { Block } from './outline.js';
+import type { Block, Outline } from './outline.js';
 import type { ColumnName, ParsedTemplate } from './parsed-template.js';
 import { isSign, isWord, words } from './tokens.js';
 
@@ -39,10 +39,12 @@ function checkOnlyReads({ outline, tokens }: ParsedTemplate, isStatement: boolea
 const guardedModel = (parsed: ParsedTemplate, name: string): ModelClass | undefined =>
   parsed.modelsNamed(name).find((model) => !schemaOf(model).exempt);
 
+const knownPlaces = new WeakMap<Outline, readonly number[]>();
+
 /** The places at which the text names a table of the database. */
-function tablePlaces({ outline, tokens }: ParsedTemplate): number[] {
+function tablePlaces(outline: Outline): number[] {
   const isSqlite = outline.dialect === 'sqlite';
-  const { tables, withQueries, whole } = outline;
+  const { tokens, tables, withQueries, whole } = outline;
   // SQLite also calls a full-text table like a function, and takes a table after IN.
   const listed = tables.filter((table) => !table.query && (!table.arguments || isSqlite)).map(({ at }) => at);
   const afterIn = tokens.flatMap((token, at) => {
@@ -59,7 +61,7 @@ function tablePlaces({ outline, tokens }: ParsedTemplate): number[] {
 
 function checkTables(parsed: ParsedTemplate): void {
   const { tokens, outline } = parsed;
-  for (const at of tablePlaces(parsed)) {
+  for (const at of remember(knownPlaces, outline, () => tablePlaces(outline))) {
     const isCatalog = isSign(tokens[at - 1], '.') && CATALOGS.includes(tokens[at - 2]?.text ?? '');
     const model = isCatalog || isModel(parsed.valueAt(at)) ? undefined : guardedModel(parsed, parsed.nameAt(at));
     if (model)

@@ -24,7 +24,7 @@ export function conjunctsOf(given: Template, position: Position): Template[] {
   const span = { from: 0, to: tokens.length };
   const isExpression = outline.whole.blocks[0]?.clauses.other?.to === span.to && outline.isBalanced;
   if (!isExpression || isTrusted(template) || parsed.isOpaque(span)) return [template];
-  const tests = parsed.conjuncts(span);
+  const tests = parsed.outline.conjuncts(span);
   const risks = new Risks(parsed);
   if (tests.length < 2 || !tests.some((test) => risks.mayFail(test))) return [template];
   return tests.map(({ from, to }) => {

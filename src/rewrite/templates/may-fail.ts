@@ -43,8 +43,14 @@ type Operand = { type: ColumnType } | { value: unknown } | 'unknown' | 'constant
 /** Undefined stands for an expression that could fail. */
 type Operands = Operand[] | undefined;
 
-const together = (parts: readonly Operands[]): Operands =>
-  parts.includes(undefined) ? undefined : parts.flatMap((part) => part!);
+function together(parts: readonly Operands[]): Operands {
+  const operands: Operand[] = [];
+  for (const part of parts) {
+    if (!part) return undefined;
+    for (const operand of part) operands.push(operand);
+  }
+  return operands;
+}
 
 /** Kinds of column that MySQL compares with another kind without a conversion that could fail. */
 const FAMILIES: Partial<Record<string, string>> = {
@@ -137,11 +143,8 @@ export class Risks {
   }
 
   #expression(span: Span): Operands {
-    const { outline, isMysql } = this.parsed;
-    const isJunction = (token: Token): boolean => isWord(token, 'or', 'xor') || (isMysql && isSign(token, '||', '&&'));
-    const tests = outline.split(span, isJunction).flatMap((part) => this.parsed.conjuncts(part));
-    const operands = tests.map((test) => this.#test(test));
-    return tests.length === 1 ? operands[0] : together(operands) && [{ type: INTEGER }];
+    const operands = this.parsed.outline.tests(span).map((test) => this.#test(test));
+    return operands.length === 1 ? operands[0] : together(operands) && [{ type: INTEGER }];
   }
 
   /** Whether the token stands between two operands, or beside one. */
@@ -169,7 +172,9 @@ export class Risks {
   }
 
   #needsNoConversion(operands: readonly Operand[]): boolean {
-    const types = operands.flatMap((operand) => (typeof operand === 'object' && 'type' in operand ? operand.type : []));
+    const types = operands
+      .filter((operand) => typeof operand === 'object' && 'type' in operand)
+      .map(({ type }) => type);
     const kinds = new Set<string>(types.map(({ kind }) => kind));
     // PostgreSQL turns a decimal into a float to compare the two, and a float has less room.
     if (!this.parsed.isMysql) return !(kinds.has('decimal') && kinds.has('float'));

@@ -98,7 +98,7 @@ export class Outline extends Brackets {
     tokens: readonly Token[],
     readonly dialect: string,
   ) {
-    super(tokens);
+    super(tokens, dialect === 'mysql' || dialect === 'mariadb');
     const span = { from: this.#afterExplain(), to: tokens.length - (isSign(tokens.at(-1), ';') ? 1 : 0) };
     this.whole = this.#newQuery('whole', span);
     this.#readQuery(this.whole, this.whole.span, { outer: undefined, withQueries: [] });

@@ -104,11 +104,7 @@ export class ParsedTemplate {
   }
 
   get isMysql(): boolean {
-    return this.outline.dialect === 'mysql' || this.outline.dialect === 'mariadb';
-  }
-
-  conjuncts(span: Span): Span[] {
-    return this.outline.conjuncts(span, this.isMysql ? ['||', ':='] : []);
+    return this.outline.isMysql;
   }
 
   valueAt(at: number): unknown {
@@ -162,7 +158,8 @@ export class ParsedTemplate {
       const table = to - from > 1 ? this.nameAt(to - 3) : undefined;
       return { from, to, name: this.nameAt(to - 1), table, hasSchema: to - from > 3 };
     });
-    const given = this.tokens.flatMap((_, at) => this.nameOfCol(this.valueAt(at), at) ?? []);
+    const cols = this.tokens.map((_, at) => this.nameOfCol(this.valueAt(at), at));
+    const given = cols.filter((name) => name !== undefined);
     this.#names = new Map([...given, ...spelled].map((name) => [name.from, name]));
     return this.#names;
   }

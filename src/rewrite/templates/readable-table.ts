@@ -20,9 +20,10 @@ export class ReadableTable {
   readonly restricted: readonly ModelColumn[];
   /** The primary key, if every row shows it. */
   readonly key: readonly ModelColumn[] | undefined;
+  /** The policy needs a subquery to tell which rows are readable. */
+  readonly hasSubquery: boolean;
   readonly #select: string;
   readonly #rows: string | undefined;
-  readonly #hasSubquery: boolean;
 
   constructor(model: ModelClass, decider: Decider) {
     const schema = schemaOf(model);
@@ -31,19 +32,20 @@ export class ReadableTable {
     const view = View.of(decider, decision);
     const sql = Sql.of(model.sequelize);
     const place = placeAt(sql, model, '_t');
-    const shown = new Map(schema.stored().map((column) => [column, view.plainWhen(column)]));
-    this.columns = schema.stored().filter((column) => shown.get(column));
-    this.restricted = schema.stored().filter((column) => shown.get(column) !== TRUE);
+    this.restricted = schema.stored().filter((column) => view.plainWhen(column) !== TRUE);
+    const shown = new Map(this.restricted.map((column) => [column, view.plainWhen(column)]));
+    this.columns = schema.stored().filter((column) => !shown.has(column) || shown.get(column));
     const selected = this.columns.map((column) => {
-      const [value, when] = [place.column(column), shown.get(column)!];
-      return when === TRUE ? value : `CASE WHEN ${render(when, place)} THEN ${value} END AS ${sql.quote(column.field)}`;
+      const value = place.column(column);
+      const when = shown.get(column);
+      return when ? `CASE WHEN ${render(when, place)} THEN ${value} END AS ${sql.quote(column.field)}` : value;
     });
     const { primaryKey } = schema;
-    this.key = primaryKey.length > 0 && primaryKey.every((key) => shown.get(key) === TRUE) ? primaryKey : undefined;
+    this.key = primaryKey.length > 0 && !primaryKey.some((key) => shown.has(key)) ? primaryKey : undefined;
     const table = sql.generator.quoteTable(model.getTableName(), '_t');
     this.#select = `SELECT ${selected.join(', ') || '1 AS _row'} FROM ${table}`;
     this.#rows = view.rows === TRUE ? undefined : render(view.rows, place);
-    this.#hasSubquery = hasSubquery(view.rows);
+    this.hasSubquery = hasSubquery(view.rows);
   }
 
   get hidesRows(): boolean {
@@ -56,7 +58,7 @@ export class ReadableTable {
    */
   write(ending = '', decidesFirst = false): string {
     const where = this.#rows === undefined ? '' : ` WHERE ${this.#rows}`;
-    const first = decidesFirst && this.#hasSubquery ? ` AND CASE WHEN ${this.#rows} THEN 1 END = 1` : '';
+    const first = decidesFirst && this.hasSubquery ? ` AND CASE WHEN ${this.#rows} THEN 1 END = 1` : '';
     return `(${this.#select}${where}${first}${ending})`;
   }
 }
