@@ -86,7 +86,7 @@ describe.each(databases)('a value of a template, on $name', (database) => {
         ['$other', { bind: { other } }],
         ['$1', { bind: [other] }],
       ] as const) {
-        const text = 'bind' in options ? "''" : quoted;
+        const text = 'bind' in options && dialect !== 'postgres' ? "''" : quoted;
         const source = `note <> ${text} AND ${comment} ${marker}\n note = {note} ${comment}\n OR note = ${marker}`;
         const test = template(note === '' ? source.replace("''", "'x'") : source, { note });
         expect(await found(test, options)).toEqual(await found(sql`note = ${note}`));
@@ -101,6 +101,12 @@ describe.each(databases)('a value of a template, on $name', (database) => {
       expect(ids(await Row.findAll({ attributes, order, ...options }))).toEqual([own]);
       expect(await found(sql`note <> :other`, options)).toEqual([own]);
     });
+  });
+
+  it.runIf(dialect === 'postgres')('keeps the text between dollar quotes as it is', async () => {
+    expect(await select(sql`SELECT $$it's \\n$$ AS a, $q$$$ '' \\$q$ AS b, $$$$ AS c`)).toEqual([
+      { a: "it's \\n", b: "$$ '' \\", c: '' },
+    ]);
   });
 
   it.each([

@@ -89,7 +89,8 @@ function unquote(source: string): string {
 
 /**
  * Sequelize looks for replacements outside of what it takes for strings and comments, and it knows only some of those.
- * So line comments are left out, block comments are not nested, and a lone apostrophe in other quotes gets a partner.
+ * So line comments are left out, block comments are not nested, dollar quotes become apostrophes, and a lone apostrophe in
+ * other quotes gets a partner.
  */
 class Lexer {
   readonly tokens: Token[] = [];
@@ -156,7 +157,8 @@ class Lexer {
       const isQuoted = pattern === syntax.string || pattern === syntax.name;
       const bare = isQuoted ? unquote(source) : source;
       const text = bare.toLowerCase();
-      this.add({ kind, text, exact: isQuoted && syntax.keepsCase ? bare : text, source, isConditional });
+      const sent = isQuoted && source.startsWith('$') ? `E'${bare.replace(/['\\]/g, '$&$&')}'` : source;
+      this.add({ kind, text, exact: isQuoted && syntax.keepsCase ? bare : text, source: sent, isConditional });
       const isUnknownQuote = !syntax.keepsCase && /^["[]/.test(source);
       if (isUnknownQuote && !isConditional && source.split("'").length % 2 === 0) this.lead = "/*'*/";
       return true;
