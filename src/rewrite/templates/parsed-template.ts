@@ -58,10 +58,7 @@ function textOf(tokens: readonly Token[], tail: string, dialect: string): Text {
 }
 
 /** Where there are no schemas, Sequelize makes the schema a part of the table's name. */
-export function hasTable(
-  { tableName, _schema: schema, _schemaDelimiter: delimiter }: ModelClass,
-  name: string,
-): boolean {
+function hasTable({ tableName, _schema: schema, _schemaDelimiter: delimiter }: ModelClass, name: string): boolean {
   const own = tableName.toLowerCase();
   return name === own || name.endsWith(`.${own}`) || (!!schema && name === `${schema}${delimiter}${own}`.toLowerCase());
 }
