@@ -5,36 +5,33 @@ import ts from 'typescript-eslint';
 
 /** The layers of `src`, from the top. A file may import from its own layer and from those below it. */
 const LAYERS = [
-  'nest',
-  'http',
-  'history',
-  'index.ts',
-  'inspect',
-  'guard',
-  'attributes',
-  'access',
-  'permissions',
-  'explain',
-  'redact',
-  'stored-rows',
-  'rewrite',
-  'transactions',
-  'actors',
-  'storage',
-  'sql',
-  'sequelize',
-  'policy',
-  'conditions',
-  'suggest.ts',
-  'limits.ts',
-  'errors.ts',
-  'served-request.ts',
-  'support.ts',
-].map((name) => `src/${name}`);
+  ['nest'],
+  ['http'],
+  ['history'],
+  ['index.ts'],
+  ['inspect'],
+  ['guard', 'read', 'write', 'report', 'hooks', 'plugins'].map((name) => `sequelize/${name}`),
+  ['sequelize/attributes'],
+  ['core/access'],
+  ['core/permissions'],
+  ['core/explain'],
+  ['sequelize/redact'],
+  ['sequelize/stored-rows'],
+  ['sequelize/rewrite', 'sequelize/templates'],
+  ['sequelize/transactions'],
+  ['core/storage'],
+  ['sql'],
+  ['sequelize/models'],
+  ['sequelize/internals'],
+  ['core/policy'],
+  ['core/conditions'],
+].map((layer) => layer.map((name) => `src/${name}`));
 
-const upwardImports = LAYERS.flatMap((target, index) =>
-  LAYERS.slice(0, index).map((from) => ({ target, from, message: `${target} is a layer below ${from}.` })),
-);
+const upwardImports = LAYERS.slice(1).map((target, index) => ({
+  target,
+  from: LAYERS.slice(0, index + 1).flat(),
+  message: `${target.join(', ')} may import only from the layers below.`,
+}));
 
 /** One step to a line. */
 const HIDDEN_STEPS = [

@@ -1,6 +1,6 @@
 import isEqual from 'lodash/isEqual.js';
-import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
-import { textOf, type Dictionary } from '../support.js';
+import type { ModelColumn, ModelSchema } from '../sequelize/models/model-schema.js';
+import { textOf, type Dictionary } from '../core/support.js';
 
 /** What happened to one row. */
 export interface HistoryEntry {

@@ -1,12 +1,12 @@
 import isEqual from 'lodash/isEqual.js';
 import { Op } from 'sequelize';
-import { identityOf } from '../stored-rows/keys.js';
-import { Table, type StoredRow } from '../stored-rows/table.js';
-import { tuplesOf } from '../attributes/row-write.js';
-import { convert } from '../conditions/values.js';
-import { inColumns, type ModelClass, type Options } from '../sequelize/internals.js';
-import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
-import { remember, type Dictionary } from '../support.js';
+import { identityOf } from '../sequelize/stored-rows/keys.js';
+import { Table, type StoredRow } from '../sequelize/stored-rows/table.js';
+import { tuplesOf } from '../sequelize/attributes/row-write.js';
+import { convert } from '../core/conditions/values.js';
+import { inColumns, type ModelClass, type Options } from '../sequelize/internals/index.js';
+import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
+import { remember, type Dictionary } from '../core/support.js';
 import { eventOn, fieldsOf, isLive, keyFieldsOf, type Event } from './entries.js';
 
 /** The models whose rows make up what an association holds. */

@@ -1,21 +1,27 @@
 import isEqual from 'lodash/isEqual.js';
 import type { Sequelize, Transaction as SequelizeTransaction } from 'sequelize';
-import { checkOptionNames } from '../access/access-control.js';
-import { Actor, Omnipotent } from '../actors/actor.js';
-import { currentScope } from '../actors/scope.js';
-import { prepareForLocking, setUp } from '../attributes/attribute-rules.js';
-import type { RowWrite } from '../attributes/row-write.js';
-import { rulesOf } from '../attributes/rules.js';
-import type { Recorder } from '../attributes/setup.js';
-import { compilePath } from '../conditions/path.js';
-import { AccessControlError } from '../errors.js';
-import { rolesIn } from '../policy/roles.js';
-import { badOption, optionOf } from '../sequelize/attribute-options.js';
-import { databaseOf, type Database, type ModelClass, type Options, type Transaction } from '../sequelize/internals.js';
-import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
-import { remember } from '../support.js';
-import { atomically } from '../transactions/atomically.js';
-import { runCallback } from '../transactions/blocks.js';
+import { checkOptionNames } from '../core/access/access-control.js';
+import { Actor, Omnipotent } from '../runtime/actor.js';
+import { currentScope } from '../runtime/scope.js';
+import { prepareForLocking, setUp } from '../sequelize/attributes/attribute-rules.js';
+import type { RowWrite } from '../sequelize/attributes/row-write.js';
+import { rulesOf } from '../sequelize/attributes/rules.js';
+import type { Recorder } from '../sequelize/attributes/setup.js';
+import { compilePath } from '../core/conditions/path.js';
+import { AccessControlError } from '../core/errors.js';
+import { rolesIn } from '../core/policy/roles.js';
+import { badOption, optionOf } from '../sequelize/models/attribute-options.js';
+import {
+  databaseOf,
+  type Database,
+  type ModelClass,
+  type Options,
+  type Transaction,
+} from '../sequelize/internals/index.js';
+import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
+import { remember } from '../core/support.js';
+import { atomically } from '../sequelize/transactions/atomically.js';
+import { runCallback } from '../sequelize/transactions/blocks.js';
 import { isSecret, rowEvent, type Event, type HistoryEntry } from './entries.js';
 import { partsOf, Related } from './related.js';
 import { beyondPresentRows, writtenRows } from './written-rows.js';

@@ -1,9 +1,9 @@
 import { Op } from 'sequelize';
-import { identityOf, keyAfter, type Key } from '../stored-rows/keys.js';
-import type { StoredRow } from '../stored-rows/table.js';
-import { tuplesOf, type RowWrite } from '../attributes/row-write.js';
-import { Fragment } from '../rewrite/fragments.js';
-import { isArray, type Dictionary } from '../support.js';
+import { identityOf, keyAfter, type Key } from '../sequelize/stored-rows/keys.js';
+import type { StoredRow } from '../sequelize/stored-rows/table.js';
+import { tuplesOf, type RowWrite } from '../sequelize/attributes/row-write.js';
+import { Fragment } from '../sequelize/rewrite/fragments.js';
+import { isArray, type Dictionary } from '../core/support.js';
 
 /** One row around a statement. A new row has no `before`, and a deleted one no `after`. */
 export interface Written {

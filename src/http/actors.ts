@@ -1,8 +1,8 @@
-import { Actor } from '../actors/actor.js';
-import { within } from '../actors/scope.js';
-import { AccessControlError } from '../errors.js';
-import type { Installation } from '../guard/installation.js';
-import { describeType } from '../support.js';
+import { Actor } from '../runtime/actor.js';
+import { within } from '../runtime/scope.js';
+import { AccessControlError } from '../core/errors.js';
+import type { Installation } from '../sequelize/guard/installation.js';
+import { describeType } from '../core/support.js';
 
 /** `ac.can(req.user?.role)` for a visitor who is not signed in. */
 function isNobody(actor: Actor): boolean {

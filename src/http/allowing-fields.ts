@@ -1,8 +1,8 @@
-import { isConstant, TRUE } from '../conditions/condition.js';
-import { hasItems, type Applied } from '../policy/decision.js';
-import type { RuleSet } from '../policy/rule-set.js';
-import type { ModelSchema } from '../sequelize/model-schema.js';
-import { remember } from '../support.js';
+import { isConstant, TRUE } from '../core/conditions/condition.js';
+import { hasItems, type Applied } from '../core/policy/decision.js';
+import type { RuleSet } from '../core/policy/rule-set.js';
+import type { ModelSchema } from '../sequelize/models/model-schema.js';
+import { remember } from '../core/support.js';
 import { asHeaderList } from './headers.js';
 import { shownName } from './names.js';
 import { fieldNames } from './query/selection.js';

@@ -1,5 +1,5 @@
 import mapValues from 'lodash/mapValues.js';
-import { isPlainObject } from '../support.js';
+import { isPlainObject } from '../core/support.js';
 import { badBody, HttpError } from './errors.js';
 import type { Headers } from './headers.js';
 import { flawIn, nest, parseParameters, withLists } from './query/query-string.js';

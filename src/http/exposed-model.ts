@@ -1,15 +1,15 @@
 import isEqual from 'lodash/isEqual.js';
-import type { Actor } from '../actors/actor.js';
-import { rulesOf } from '../attributes/rules.js';
-import { FALSE, TRUE } from '../conditions/condition.js';
-import { isComparable } from '../conditions/values.js';
-import { Decider } from '../policy/decider.js';
-import { hasGrant, type Decision } from '../policy/decision.js';
-import { descend } from '../policy/fields.js';
-import { View, type FieldGrant } from '../policy/view.js';
-import type { ModelClass } from '../sequelize/internals.js';
-import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/model-schema.js';
-import { remember } from '../support.js';
+import type { Actor } from '../runtime/actor.js';
+import { rulesOf } from '../sequelize/attributes/rules.js';
+import { FALSE, TRUE } from '../core/conditions/condition.js';
+import { isComparable } from '../core/conditions/values.js';
+import { Decider } from '../core/policy/decider.js';
+import { hasGrant, type Decision } from '../core/policy/decision.js';
+import { descend } from '../core/policy/fields.js';
+import { View, type FieldGrant } from '../core/policy/view.js';
+import type { ModelClass } from '../sequelize/internals/index.js';
+import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
+import { remember } from '../core/support.js';
 import { isSelected, queryable, type Queryable } from './models.js';
 import { findNamed, isSameName } from './names.js';
 

@@ -10,8 +10,8 @@ import {
   ValidationError,
   type ValidationErrorItem,
 } from 'sequelize';
-import { AccessControlError, ForbiddenError, UnsafeSettingError } from '../errors.js';
-import type { Dictionary } from '../support.js';
+import { AccessControlError, ForbiddenError, UnsafeSettingError } from '../core/errors.js';
+import type { Dictionary } from '../core/support.js';
 import { HttpError, invalid, notAllowed } from './errors.js';
 import { isSameName } from './names.js';
 

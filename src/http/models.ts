@@ -7,9 +7,9 @@ import {
   type Instance,
   type ModelClass,
   type Options,
-} from '../sequelize/internals.js';
-import { relationOf, type ModelColumn, type ModelRelation } from '../sequelize/model-schema.js';
-import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
+} from '../sequelize/internals/index.js';
+import { relationOf, type ModelColumn, type ModelRelation } from '../sequelize/models/model-schema.js';
+import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../core/support.js';
 
 export interface Row extends Instance {
   save(options: Options): Promise<unknown>;

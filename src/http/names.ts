@@ -1,7 +1,7 @@
 import { Utils } from 'sequelize';
-import { setups } from '../attributes/setup.js';
-import { restyle } from '../redact/format.js';
-import type { ModelClass } from '../sequelize/internals.js';
+import { setups } from '../sequelize/attributes/setup.js';
+import { restyle } from '../sequelize/redact/format.js';
+import type { ModelClass } from '../sequelize/internals/index.js';
 
 const snakeCased = (name: string): string => Utils.underscoredIf(name, true);
 

@@ -1,9 +1,9 @@
 import mergeWith from 'lodash/mergeWith.js';
-import { AccessControlError } from '../errors.js';
-import type { Installation } from '../guard/installation.js';
-import type { ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
-import { suggest } from '../suggest.js';
-import { isArray } from '../support.js';
+import { AccessControlError } from '../core/errors.js';
+import type { Installation } from '../sequelize/guard/installation.js';
+import type { ModelRelation, ModelSchema } from '../sequelize/models/model-schema.js';
+import { suggest } from '../core/suggest.js';
+import { isArray } from '../core/support.js';
 import { queryable } from './models.js';
 import { controllersOf, modelEntries, schemasNamed } from './options.js';
 import type { Method, RouteName } from './routes.js';

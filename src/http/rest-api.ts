@@ -1,10 +1,10 @@
 import type { Sequelize } from 'sequelize';
-import { checkOptionNames } from '../access/access-control.js';
-import { RequestScope } from '../actors/request.js';
-import { AccessControlError } from '../errors.js';
-import { installationOf } from '../guard/installation.js';
-import type { Database } from '../sequelize/internals.js';
-import { describeType } from '../support.js';
+import { checkOptionNames } from '../core/access/access-control.js';
+import { RequestScope } from '../runtime/request.js';
+import { AccessControlError } from '../core/errors.js';
+import { installationOf } from '../sequelize/guard/installation.js';
+import type { Database } from '../sequelize/internals/index.js';
+import { describeType } from '../core/support.js';
 import { toActor } from './actors.js';
 import { expressApi, expressScope } from './adapters/express.js';
 import { fastifyApi, fastifyScope } from './adapters/fastify.js';

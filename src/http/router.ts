@@ -1,5 +1,5 @@
-import { AccessControlError } from '../errors.js';
-import type { ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
+import { AccessControlError } from '../core/errors.js';
+import type { ModelRelation, ModelSchema } from '../sequelize/models/model-schema.js';
 import { queryable } from './models.js';
 import { pathName, spellings } from './names.js';
 import type { Resources, Setting } from './resources.js';

@@ -1,9 +1,9 @@
 import chunk from 'lodash/chunk.js';
 import { col, fn, Op } from 'sequelize';
-import { keyOf, type Key } from '../stored-rows/keys.js';
-import { includesOf, type Include, type Options } from '../sequelize/internals.js';
-import type { ModelSchema } from '../sequelize/model-schema.js';
-import { toArray, type Dictionary } from '../support.js';
+import { keyOf, type Key } from '../sequelize/stored-rows/keys.js';
+import { includesOf, type Include, type Options } from '../sequelize/internals/index.js';
+import type { ModelSchema } from '../sequelize/models/model-schema.js';
+import { toArray, type Dictionary } from '../core/support.js';
 import { badParameter } from './errors.js';
 import {
   adapted,

@@ -1,10 +1,10 @@
-import { checkNotLate, runExpiring } from '../actors/request.js';
-import { currentScope, type Actor } from '../actors/scope.js';
-import { AccessControlError } from '../errors.js';
-import type { Installation } from '../guard/installation.js';
-import { atomically } from '../transactions/atomically.js';
-import type { Transaction } from '../sequelize/internals.js';
-import { isArray, isPlainObject, type Dictionary } from '../support.js';
+import { checkNotLate, runExpiring } from '../runtime/request.js';
+import { currentScope, type Actor } from '../runtime/scope.js';
+import { AccessControlError } from '../core/errors.js';
+import type { Installation } from '../sequelize/guard/installation.js';
+import { atomically } from '../sequelize/transactions/atomically.js';
+import type { Transaction } from '../sequelize/internals/index.js';
+import { isArray, isPlainObject, type Dictionary } from '../core/support.js';
 import { describe, index } from './actions/describe.js';
 import type { Action, ApiRequest, ApiConfig } from './actions/request.js';
 import { createRelated, link, setLinks, unlink, unlinkAll, updateRelated } from './actions/links.js';

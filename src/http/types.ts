@@ -1,5 +1,5 @@
 import type { Model, ModelStatic, Transaction } from 'sequelize';
-import type { Actor } from '../actors/actor.js';
+import type { Actor } from '../runtime/actor.js';
 import type { ActorInputs } from '../index.js';
 import type { RouteName } from './routes.js';
 

@@ -1,6 +1,6 @@
-import type { ColumnType } from '../conditions/schema.js';
-import { convert, toAttributeValue } from '../conditions/values.js';
-import { textOf } from '../support.js';
+import type { ColumnType } from '../core/conditions/schema.js';
+import { convert, toAttributeValue } from '../core/conditions/values.js';
+import { textOf } from '../core/support.js';
 
 const BOOLEANS = new Map([
   ...['true', '1', 'yes', 'on'].map((word) => [word, true] as const),

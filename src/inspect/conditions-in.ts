@@ -1,4 +1,4 @@
-import type { Operand, RowCondition } from '../conditions/parse-row.js';
+import type { Operand, RowCondition } from '../core/conditions/parse-row.js';
 
 export type SingleTest = Exclude<RowCondition, { kind: 'and' | 'or' | 'not' | 'constant' }>;
 

@@ -1,7 +1,7 @@
-import { acrossRelations } from '../conditions/outer.js';
-import type { RowCondition } from '../conditions/parse-row.js';
-import { columnBehind } from '../conditions/resolve.js';
-import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/model-schema.js';
+import { acrossRelations } from '../core/conditions/outer.js';
+import type { RowCondition } from '../core/conditions/parse-row.js';
+import { columnBehind } from '../core/conditions/resolve.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/models/model-schema.js';
 import { keysOf } from './logic/foreign-keys.js';
 import { comparedBy, comparedFromInside, pathsOf, usesIn, type SingleTest } from './conditions-in.js';
 

@@ -1,4 +1,4 @@
-import { printable } from '../explain/text.js';
+import { printable } from '../core/explain/text.js';
 
 /**
  * Besides the marks of CommonMark, GitHub gives a meaning to `|`, `~`, `$` and `:name:`. It finds mentions and addresses

@@ -1,4 +1,4 @@
-import { globToRegExp } from '../policy/names.js';
+import { globToRegExp } from '../core/policy/names.js';
 
 type Path = readonly string[];
 

@@ -1,6 +1,6 @@
-import type { Relation } from '../conditions/schema.js';
-import type { FieldList } from '../policy/fields.js';
-import type { View } from '../policy/view.js';
+import type { Relation } from '../core/conditions/schema.js';
+import type { FieldList } from '../core/policy/fields.js';
+import type { View } from '../core/policy/view.js';
 
 /** A model that has no rules of its own, and that a grant opens by spelling the way to it. */
 export interface Opened {

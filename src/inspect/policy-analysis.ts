@@ -1,13 +1,13 @@
-import { ContextWords } from '../explain/context-words.js';
-import { Decider } from '../policy/decider.js';
-import { sampleOf } from '../policy/names.js';
-import type { Policy } from '../policy/policy.js';
-import { keyOfRole } from '../policy/roles.js';
-import { RuleSet } from '../policy/rule-set.js';
-import { EVERYONE, GUARD_ACTIONS, type Rule } from '../policy/rule.js';
-import type { Database } from '../sequelize/internals.js';
-import { schemaOf, type ModelSchema } from '../sequelize/model-schema.js';
-import { remember } from '../support.js';
+import { ContextWords } from '../core/explain/context-words.js';
+import { Decider } from '../core/policy/decider.js';
+import { sampleOf } from '../core/policy/names.js';
+import type { Policy } from '../core/policy/policy.js';
+import { keyOfRole } from '../core/policy/roles.js';
+import { RuleSet } from '../core/policy/rule-set.js';
+import { EVERYONE, GUARD_ACTIONS, type Rule } from '../core/policy/rule.js';
+import type { Database } from '../sequelize/internals/index.js';
+import { schemaOf, type ModelSchema } from '../sequelize/models/model-schema.js';
+import { remember } from '../core/support.js';
 import { RoleAccess } from './role-access.js';
 
 export const schemasOf = (database: Database): ModelSchema[] => Object.values(database.models).map(schemaOf);

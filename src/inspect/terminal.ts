@@ -1,4 +1,4 @@
-import { printable } from '../explain/text.js';
+import { printable } from '../core/explain/text.js';
 
 export interface Terminal {
   readonly width: number;

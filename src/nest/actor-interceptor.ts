@@ -1,6 +1,6 @@
 import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
 import { catchError, defer, finalize, throwError, type Observable } from 'rxjs';
-import type { Scope } from '../actors/scope.js';
+import type { Scope } from '../runtime/scope.js';
 import type { RootFields } from './graphql/root-fields.js';
 import type { ResolverArguments } from './graphql/types.js';
 import { inScope } from './in-scope.js';

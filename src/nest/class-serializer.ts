@@ -1,9 +1,9 @@
 import { createRequire } from 'node:module';
 import { ClassSerializerInterceptor, type CallHandler, type ExecutionContext } from '@nestjs/common';
-import { currentScope } from '../actors/scope.js';
-import { unsupported } from '../errors.js';
-import type { Instance } from '../sequelize/internals.js';
-import { layer } from '../sequelize/patch.js';
+import { currentScope } from '../runtime/scope.js';
+import { unsupported } from '../core/errors.js';
+import type { Instance } from '../sequelize/internals/index.js';
+import { layer } from '../sequelize/internals/patch.js';
 import { inScope } from './in-scope.js';
 import { withReplacedInstances } from './replace-instances.js';
 import { isGuarded, isStandIn, jsonOf, standIn } from './stand-ins.js';

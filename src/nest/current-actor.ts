@@ -1,5 +1,5 @@
 import { createParamDecorator } from '@nestjs/common';
-import { currentScope } from '../actors/scope.js';
+import { currentScope } from '../runtime/scope.js';
 
 /**
  * Gives a handler or a resolver the request's actor, or undefined where it has none.

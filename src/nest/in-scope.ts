@@ -1,5 +1,5 @@
 import { Observable } from 'rxjs';
-import { within, type Scope } from '../actors/scope.js';
+import { within, type Scope } from '../runtime/scope.js';
 
 /** Subscribes in the scope, and passes each value on in it. A shared subject emits in the scope of whoever feeds it. */
 export const inScope = <T>(scope: Scope, source: () => Observable<T>): Observable<T> =>

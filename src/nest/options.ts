@@ -1,9 +1,9 @@
 import type { FactoryProvider, ModuleMetadata } from '@nestjs/common';
-import { AccessControl, checkOptionNames } from '../access/access-control.js';
-import { AccessControlError } from '../errors.js';
-import type { GuardOptions } from '../guard/guard.js';
+import { AccessControl, checkOptionNames } from '../core/access/access-control.js';
+import { AccessControlError } from '../core/errors.js';
+import type { GuardOptions } from '../sequelize/guard/guard.js';
 import type { ActorResolver, AnyRequest } from '../http/types.js';
-import { describeType, isPlainObject, toArray } from '../support.js';
+import { describeType, isPlainObject, toArray } from '../core/support.js';
 
 /** The options of `GrantsModule.forRoot`, less `connection`: what the factory of `forRootAsync` returns. */
 export interface GrantsModuleOptions<Request = AnyRequest> {

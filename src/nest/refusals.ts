@@ -1,6 +1,6 @@
 import { ForbiddenException, UnauthorizedException } from '@nestjs/common';
-import type { Scope } from '../actors/scope.js';
-import { ForbiddenError, MissingActorError } from '../errors.js';
+import type { Scope } from '../runtime/scope.js';
+import { ForbiddenError, MissingActorError } from '../core/errors.js';
 
 /** GraphQL takes the code from here. Apollo would add it, but not to what it sends over a WebSocket. */
 const withCode = (exception: Error, code: string): Error => Object.assign(exception, { extensions: { code } });

@@ -1,6 +1,6 @@
 /** The instances are replaced before class-transformer starts, so that the getters and transforms which it calls read redacted rows. */
-import { isInstance, type Instance } from '../sequelize/internals.js';
-import { isArray, isThenable } from '../support.js';
+import { isInstance, type Instance } from '../sequelize/internals/index.js';
+import { isArray, isThenable } from '../core/support.js';
 import { isGuarded } from './stand-ins.js';
 
 type Replace = (instance: Instance) => unknown;

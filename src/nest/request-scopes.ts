@@ -1,8 +1,8 @@
 import type { AbstractHttpAdapter } from '@nestjs/core';
-import { RequestScope, type RawResponse } from '../actors/request.js';
-import { within, type Actor } from '../actors/scope.js';
-import { layer } from '../sequelize/patch.js';
-import { remember } from '../support.js';
+import { RequestScope, type RawResponse } from '../runtime/request.js';
+import { within, type Actor } from '../runtime/scope.js';
+import { layer } from '../sequelize/internals/patch.js';
+import { remember } from '../core/support.js';
 
 /** Fastify wraps Node's request and response. Express extends them. */
 const rawOf = <Raw>(message: Raw): Raw => (message as { raw?: Raw }).raw ?? message;

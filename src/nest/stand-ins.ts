@@ -2,16 +2,16 @@
  * class-transformer and GraphQL read an instance's properties and never call `toJSON`, which is what redacts it. They
  * get a stand-in: an object of the model's class that holds the instance's JSON and nothing more.
  */
-import { currentScope, type Actor } from '../actors/scope.js';
-import { impliedRoles, permits } from '../attributes/roles.js';
-import { rulesOf } from '../attributes/rules.js';
-import { installationOf } from '../guard/installation.js';
-import { isSameSubject } from '../policy/policy.js';
-import { HIDDEN, isPlain } from '../policy/visible-fields.js';
-import { factsOf, isAltered, type Facts } from '../redact/loaded.js';
-import { isInstance, type Association, type Instance, type ModelClass } from '../sequelize/internals.js';
-import { schemaOf } from '../sequelize/model-schema.js';
-import { isArray, isPlainObject, type Dictionary } from '../support.js';
+import { currentScope, type Actor } from '../runtime/scope.js';
+import { impliedRoles, permits } from '../sequelize/attributes/roles.js';
+import { rulesOf } from '../sequelize/attributes/rules.js';
+import { installationOf } from '../sequelize/guard/installation.js';
+import { isSameSubject } from '../core/policy/policy.js';
+import { HIDDEN, isPlain } from '../core/policy/visible-fields.js';
+import { factsOf, isAltered, type Facts } from '../sequelize/redact/loaded.js';
+import { isInstance, type Association, type Instance, type ModelClass } from '../sequelize/internals/index.js';
+import { schemaOf } from '../sequelize/models/model-schema.js';
+import { isArray, isPlainObject, type Dictionary } from '../core/support.js';
 
 export const isGuarded = (value: unknown): value is Instance =>
   isInstance(value) && installationOf(value.constructor.sequelize) !== undefined;

@@ -1,7 +1,7 @@
 /** How each database is asked for the collations of its columns. */
-import { ANY_COLLATION, CASELESS, CITEXT, EXACT, padded } from '../conditions/collation.js';
-import type { Collation } from '../conditions/schema.js';
-import { mysqlCollation, sqliteCollation, type CatalogColumn } from '../sequelize/collations.js';
+import { ANY_COLLATION, CASELESS, CITEXT, EXACT, padded } from '../core/conditions/collation.js';
+import type { Collation } from '../core/conditions/schema.js';
+import { mysqlCollation, sqliteCollation, type CatalogColumn } from '../sequelize/models/collations.js';
 
 export interface Catalog {
   /** `tables` and `schemas` are string literals, and the former are in lower case. */

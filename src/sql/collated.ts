@@ -1,8 +1,8 @@
 /** Equality of text as the column itself compares it, which is how the application's own `where` finds a row. */
-import type { CompareColumns, In } from '../conditions/condition.js';
-import { isOld, sourceOf } from '../conditions/derived.js';
-import type { Column, ColumnType } from '../conditions/schema.js';
-import type { ModelColumn } from '../sequelize/model-schema.js';
+import type { CompareColumns, In } from '../core/conditions/condition.js';
+import { isOld, sourceOf } from '../core/conditions/derived.js';
+import type { Column, ColumnType } from '../core/conditions/schema.js';
+import type { ModelColumn } from '../sequelize/models/model-schema.js';
 import { among, tableOf, type Place } from './place.js';
 import type { Sql } from './sql.js';
 

@@ -1,6 +1,6 @@
-import { AccessControlError } from '../errors.js';
-import type { ModelColumn, ModelSchema } from '../sequelize/model-schema.js';
-import { isArray, type Dictionary } from '../support.js';
+import { AccessControlError } from '../core/errors.js';
+import type { ModelColumn, ModelSchema } from '../sequelize/models/model-schema.js';
+import { isArray, type Dictionary } from '../core/support.js';
 import { Sql } from './sql.js';
 
 /** The declared unique keys, the primary one last. With `total`, those that cover only some rows are left out. */

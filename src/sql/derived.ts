@@ -1,9 +1,15 @@
 /** Derived columns and tests on lists, as SQL. They must agree with `conditions/derived.ts` on every row. */
-import type { Compare, Contains, In } from '../conditions/condition.js';
-import { JSON_TYPE_NAMES, JSON_TYPES, typesOtherThan, type JsonScalar, type JsonType } from '../conditions/json.js';
-import type { Column, ColumnType, Derivation } from '../conditions/schema.js';
-import { isKeptExactly, type Value } from '../conditions/values.js';
-import type { ModelColumn } from '../sequelize/model-schema.js';
+import type { Compare, Contains, In } from '../core/conditions/condition.js';
+import {
+  JSON_TYPE_NAMES,
+  JSON_TYPES,
+  typesOtherThan,
+  type JsonScalar,
+  type JsonType,
+} from '../core/conditions/json.js';
+import type { Column, ColumnType, Derivation } from '../core/conditions/schema.js';
+import { isKeptExactly, type Value } from '../core/conditions/values.js';
+import type { ModelColumn } from '../sequelize/models/model-schema.js';
 import type { JsonPath, JsonValue } from './json-dialects.js';
 import type { Place } from './place.js';
 import type { Sql } from './sql.js';

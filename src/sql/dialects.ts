@@ -1,5 +1,5 @@
-import type { TextOperator } from '../conditions/condition.js';
-import type { ColumnType } from '../conditions/schema.js';
+import type { TextOperator } from '../core/conditions/condition.js';
+import type { ColumnType } from '../core/conditions/schema.js';
 import { mysqlJson, postgresJson, sqliteJson, type JsonDialect } from './json-dialects.js';
 
 /** All that differs between the databases when a condition becomes SQL. */

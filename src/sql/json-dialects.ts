@@ -1,5 +1,5 @@
-import type { JsonScalar, JsonType } from '../conditions/json.js';
-import type { ColumnType } from '../conditions/schema.js';
+import type { JsonScalar, JsonType } from '../core/conditions/json.js';
+import type { ColumnType } from '../core/conditions/schema.js';
 
 /** A value inside a document, as SQL. */
 export interface JsonValue {

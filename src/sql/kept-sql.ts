@@ -1,9 +1,9 @@
 /** The SQL for the shape of a decision is written once. Each call fills in its own tests, its pin and its page. */
-import { testsIn, type Condition } from '../conditions/condition.js';
-import { hasRecursion } from '../conditions/recursion.js';
-import type { ModelClass } from '../sequelize/internals.js';
-import type { ModelRelation } from '../sequelize/model-schema.js';
-import { remember } from '../support.js';
+import { testsIn, type Condition } from '../core/conditions/condition.js';
+import { hasRecursion } from '../core/conditions/recursion.js';
+import type { ModelClass } from '../sequelize/internals/index.js';
+import type { ModelRelation } from '../sequelize/models/model-schema.js';
+import { remember } from '../core/support.js';
 import { gapText, splitAtGaps, type Gap, type Template } from './gaps.js';
 import { tableOf, type Pin, type Place, type Render } from './place.js';
 import { render } from './render.js';

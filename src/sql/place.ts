@@ -1,8 +1,8 @@
 import { Utils } from 'sequelize';
-import type { Condition } from '../conditions/condition.js';
-import { baseOf, type ModelClass, type TableName } from '../sequelize/internals.js';
-import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
-import type { Dictionary } from '../support.js';
+import type { Condition } from '../core/conditions/condition.js';
+import { baseOf, type ModelClass, type TableName } from '../sequelize/internals/index.js';
+import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schema.js';
+import type { Dictionary } from '../core/support.js';
 import type { Sql } from './sql.js';
 import type { InnerQueries } from './trees/inner-queries.js';
 

@@ -9,14 +9,14 @@ import {
   type OrderOperator,
   type Proposed,
   type Related,
-} from '../conditions/condition.js';
-import { hasRecursion } from '../conditions/recursion.js';
-import type { Column, ColumnType } from '../conditions/schema.js';
-import { convert, type Value } from '../conditions/values.js';
-import { wallsFrom, wallText } from '../sequelize/clocks.js';
-import { isExpression } from '../sequelize/internals.js';
-import type { ModelColumn, ModelRelation } from '../sequelize/model-schema.js';
-import { extended } from '../support.js';
+} from '../core/conditions/condition.js';
+import { hasRecursion } from '../core/conditions/recursion.js';
+import type { Column, ColumnType } from '../core/conditions/schema.js';
+import { convert, type Value } from '../core/conditions/values.js';
+import { wallsFrom, wallText } from '../sequelize/models/clocks.js';
+import { isExpression } from '../sequelize/internals/index.js';
+import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schema.js';
+import { extended } from '../core/support.js';
 import { fitsCharset, renderCollatedColumns, renderCollatedIn } from './collated.js';
 import { columnSql, indexedEquality, orOtherType, renderContains } from './derived.js';
 import { gapText } from './gaps.js';

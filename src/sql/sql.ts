@@ -1,11 +1,11 @@
 import chunk from 'lodash/chunk.js';
-import type { ColumnType, ComparableKind } from '../conditions/schema.js';
-import { convert, cutInstant, type Value } from '../conditions/values.js';
-import { unsupported } from '../errors.js';
-import { wallsFrom, wallText } from '../sequelize/clocks.js';
-import type { Database, ModelClass, QueryGenerator } from '../sequelize/internals.js';
-import type { ModelColumn } from '../sequelize/model-schema.js';
-import { remember } from '../support.js';
+import type { ColumnType, ComparableKind } from '../core/conditions/schema.js';
+import { convert, cutInstant, type Value } from '../core/conditions/values.js';
+import { unsupported } from '../core/errors.js';
+import { wallsFrom, wallText } from '../sequelize/models/clocks.js';
+import type { Database, ModelClass, QueryGenerator } from '../sequelize/internals/index.js';
+import type { ModelColumn } from '../sequelize/models/model-schema.js';
+import { remember } from '../core/support.js';
 import { DIALECTS, type Dialect } from './dialects.js';
 
 const instances = new WeakMap<Database, Sql>();

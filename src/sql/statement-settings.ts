@@ -2,9 +2,9 @@
  * What MariaDB and MySQL must be told before some of our SQL. Each reads its own comments and skips the other's, so it
  * does not matter which of them is behind the driver. The settings last for the one statement.
  */
-import { AccessControlError, unsupported } from '../errors.js';
-import type { Database } from '../sequelize/internals.js';
-import { beforeRun } from '../sequelize/query-class.js';
+import { AccessControlError, unsupported } from '../core/errors.js';
+import type { Database } from '../sequelize/internals/index.js';
+import { beforeRun } from '../sequelize/internals/query-class.js';
 
 /** The name of each of our recursive queries starts with this. */
 export const TREE = '_tree';

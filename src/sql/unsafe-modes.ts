@@ -1,4 +1,4 @@
-import type { Dictionary } from '../support.js';
+import type { Dictionary } from '../core/support.js';
 
 /** How to learn whether a session is in a mode under which a policy cannot be enforced. */
 export interface ModeCheck {

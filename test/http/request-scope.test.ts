@@ -5,7 +5,7 @@ import https from 'node:https';
 import { connect } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { currentScope } from '../../src/actors/scope.js';
+import { currentScope } from '../../src/runtime/scope.js';
 import { actorScope } from '../../src/http/index.js';
 import { AccessControl, Omnipotent } from '../../src/index.js';
 import { ALL_VERSIONS, serve } from './support/servers.js';

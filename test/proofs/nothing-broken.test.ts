@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
-import { QueryNode } from '../../src/rewrite/query-node.js';
+import { QueryNode } from '../../src/sequelize/rewrite/query-node.js';
 import { connect } from '../support/databases.js';
 import { observe, OUT_OF_SIGHT, randomCall, randomShop, UNQUOTED_ALIAS } from '../support/random-queries.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';

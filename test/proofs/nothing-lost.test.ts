@@ -278,7 +278,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
     // SQLite alters none of these values.
     if (setup !== setups[0] || database.dialect === 'sqlite') return;
     it('that fails once stored rows go untested', async () => {
-      const verify = await import('../../src/guard/write/verify.js');
+      const verify = await import('../../src/sequelize/write/verify.js');
       vi.spyOn(verify, 'verifyRows').mockResolvedValue();
       expect(await counterexample(150, holds)).toMatch(/not allowed/);
     });

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import { Comparison } from '../../src/guard/report/compare.js';
+import { Comparison } from '../../src/sequelize/report/compare.js';
 import { AccessControl, guard } from '../../src/index.js';
 import { connect, databases, mysqlFamily } from '../support/databases.js';
 import { DATA, observe, randomCall, randomShop } from '../support/random-queries.js';

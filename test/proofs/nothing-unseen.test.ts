@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
-import { References } from '../../src/rewrite/references.js';
+import { References } from '../../src/sequelize/rewrite/references.js';
 import { connect } from '../support/databases.js';
 import { DATA, observe, OUT_OF_SIGHT, randomCall, randomShop, UNQUOTED_ALIAS } from '../support/random-queries.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';

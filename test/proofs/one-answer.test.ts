@@ -1,7 +1,7 @@
 import type { Options } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
-import { schemaOf } from '../../src/sequelize/model-schema.js';
+import { schemaOf } from '../../src/sequelize/models/model-schema.js';
 import { Sql } from '../../src/sql/sql.js';
 import { ORDERED, samples, timeSamples, typeName, type Sample } from '../support/column-types.js';
 import { ADD_CITEXT, connect, databases, sendOn, type Database } from '../support/databases.js';

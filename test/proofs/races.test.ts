@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { afterEach, describe, expect, it, vi } from 'vitest';
-import { Table } from '../../src/stored-rows/table.js';
-import * as blocks from '../../src/transactions/atomically.js';
-import * as statements from '../../src/transactions/send-statement.js';
+import { Table } from '../../src/sequelize/stored-rows/table.js';
+import * as blocks from '../../src/sequelize/transactions/atomically.js';
+import * as statements from '../../src/sequelize/transactions/send-statement.js';
 import { servers, sqlite, sqliteFile } from '../support/databases.js';
 import { FORBIDDEN, OWN, root, useShop } from '../support/shop.js';
 

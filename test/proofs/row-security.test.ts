@@ -1,6 +1,6 @@
 import { DataTypes } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import { RowCheck } from '../../src/guard/write/decide/row-check.js';
+import { RowCheck } from '../../src/sequelize/write/decide/row-check.js';
 import { AccessControl, ForbiddenError, guard } from '../../src/index.js';
 import { ADD_CITEXT, connect, postgres } from '../support/databases.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';

@@ -1,6 +1,6 @@
 import { DataTypes } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import { Restrictions } from '../../src/guard/write/decide/restrictions.js';
+import { Restrictions } from '../../src/sequelize/write/decide/restrictions.js';
 import { AccessControl, ForbiddenError, guard } from '../../src/index.js';
 import { Walk } from '../../src/sql/trees/walk.js';
 import { ADD_CITEXT, connect, databases } from '../support/databases.js';

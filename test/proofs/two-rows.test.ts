@@ -1,6 +1,6 @@
 import { Utils } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import { Proposal } from '../../src/conditions/proposal.js';
+import { Proposal } from '../../src/core/conditions/proposal.js';
 import { AccessControl, guard } from '../../src/index.js';
 import { samples, timeSamples } from '../support/column-types.js';
 import { ADD_CITEXT, connect, databases } from '../support/databases.js';

@@ -1,4 +1,4 @@
-import type { ModelColumn } from '../../sequelize/model-schema.js';
+import type { ModelColumn } from '../../sequelize/models/model-schema.js';
 import { asHeaderJson } from '../headers.js';
 import { allowsNull } from '../models.js';
 import { shownName } from '../names.js';

@@ -1,9 +1,9 @@
 import chunk from 'lodash/chunk.js';
 import { Op } from 'sequelize';
-import { keyOf, type Key } from '../../stored-rows/keys.js';
-import type { Options } from '../../sequelize/internals.js';
-import type { ModelRelation } from '../../sequelize/model-schema.js';
-import { isArray, isPlainObject, toArray, type Dictionary } from '../../support.js';
+import { keyOf, type Key } from '../../sequelize/stored-rows/keys.js';
+import type { Options } from '../../sequelize/internals/index.js';
+import type { ModelRelation } from '../../sequelize/models/model-schema.js';
+import { isArray, isPlainObject, toArray, type Dictionary } from '../../core/support.js';
 import { badBody, badParameter, HttpError, notAllowed, notFound } from '../errors.js';
 import { readInput, writableColumns, writableLinkColumns } from '../input.js';
 import { allowsNull, linkerOf, withScope, type Row } from '../models.js';

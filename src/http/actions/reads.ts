@@ -1,6 +1,6 @@
-import { keyOf, type Key } from '../../stored-rows/keys.js';
-import type { Options } from '../../sequelize/internals.js';
-import { toArray, type Dictionary } from '../../support.js';
+import { keyOf, type Key } from '../../sequelize/stored-rows/keys.js';
+import type { Options } from '../../sequelize/internals/index.js';
+import { toArray, type Dictionary } from '../../core/support.js';
 import { badParameter, notFound } from '../errors.js';
 import { adapted, scopeOf, withScope, type Row } from '../models.js';
 import { readFilters } from '../query/filters.js';

@@ -1,7 +1,7 @@
 import chunk from 'lodash/chunk.js';
-import { ABILITY_KEYS } from '../../redact/abilities.js';
-import { keyOf } from '../../stored-rows/keys.js';
-import { isArray, isPlainObject, type Dictionary } from '../../support.js';
+import { ABILITY_KEYS } from '../../sequelize/redact/abilities.js';
+import { keyOf } from '../../sequelize/stored-rows/keys.js';
+import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
 import { badBody, badParameter, notAllowed, notFound } from '../errors.js';
 import { readInput, writableColumns } from '../input.js';
 import { withScope, type Row } from '../models.js';

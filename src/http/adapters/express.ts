@@ -1,5 +1,5 @@
-import type { RawResponse, RequestScope } from '../../actors/request.js';
-import { within } from '../../actors/scope.js';
+import type { RawResponse, RequestScope } from '../../runtime/request.js';
+import { within } from '../../runtime/scope.js';
 import { parserFailure, sourceOf, type Incoming } from '../body.js';
 import type { Headers } from '../headers.js';
 import { splitUrl } from '../query/query-string.js';

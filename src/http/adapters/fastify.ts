@@ -1,6 +1,6 @@
-import type { RawResponse, RequestScope } from '../../actors/request.js';
-import { within } from '../../actors/scope.js';
-import { toArray, type Dictionary } from '../../support.js';
+import type { RawResponse, RequestScope } from '../../runtime/request.js';
+import { within } from '../../runtime/scope.js';
+import { toArray, type Dictionary } from '../../core/support.js';
 import { parserFailure, readBody, type Incoming } from '../body.js';
 import { HttpError } from '../errors.js';
 import type { Headers } from '../headers.js';

@@ -1,7 +1,7 @@
-import type { RawResponse, RequestScope } from '../../actors/request.js';
-import { within } from '../../actors/scope.js';
-import { AccessControlError } from '../../errors.js';
-import type { Dictionary } from '../../support.js';
+import type { RawResponse, RequestScope } from '../../runtime/request.js';
+import { within } from '../../runtime/scope.js';
+import { AccessControlError } from '../../core/errors.js';
+import type { Dictionary } from '../../core/support.js';
 import { parserFailure, type Incoming } from '../body.js';
 import type { Headers } from '../headers.js';
 import { pathOf, type Match, type Route } from '../router.js';

@@ -1,5 +1,5 @@
-import type { RawResponse } from '../../actors/request.js';
-import { within } from '../../actors/scope.js';
+import type { RawResponse } from '../../runtime/request.js';
+import { within } from '../../runtime/scope.js';
 import { sourceOf, type Incoming } from '../body.js';
 import type { Headers } from '../headers.js';
 import type { Service } from '../service.js';

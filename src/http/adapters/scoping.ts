@@ -1,6 +1,6 @@
-import type { Actor } from '../../actors/actor.js';
-import type { RawResponse, RequestScope } from '../../actors/request.js';
-import { AccessControlError } from '../../errors.js';
+import type { Actor } from '../../runtime/actor.js';
+import type { RawResponse, RequestScope } from '../../runtime/request.js';
+import { AccessControlError } from '../../core/errors.js';
 import type { Service } from '../service.js';
 
 /** What `actorScope` gives each adapter. */

@@ -1,5 +1,5 @@
-import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
-import { remember, type Dictionary } from '../../support.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
+import { remember, type Dictionary } from '../../core/support.js';
 import type { Action, ApiRequest } from '../actions/request.js';
 import { writableColumns, writableLinkColumns } from '../input.js';
 import { shownName } from '../names.js';

@@ -1,8 +1,8 @@
-import { setups } from '../../attributes/setup.js';
-import type { ColumnType } from '../../conditions/schema.js';
-import { restyle } from '../../redact/format.js';
-import type { ModelColumn } from '../../sequelize/model-schema.js';
-import type { Dictionary } from '../../support.js';
+import { setups } from '../../sequelize/attributes/setup.js';
+import type { ColumnType } from '../../core/conditions/schema.js';
+import { restyle } from '../../sequelize/redact/format.js';
+import type { ModelColumn } from '../../sequelize/models/model-schema.js';
+import type { Dictionary } from '../../core/support.js';
 import { isKeptByServer } from '../input.js';
 import { allowsNull } from '../models.js';
 import type { ExposedModel } from '../exposed-model.js';

@@ -1,6 +1,6 @@
-import { LIMITS } from '../../limits.js';
-import { isActionName } from '../../permissions/abilities.js';
-import type { Dictionary } from '../../support.js';
+import { LIMITS } from '../../core/limits.js';
+import { isActionName } from '../../core/permissions/abilities.js';
+import type { Dictionary } from '../../core/support.js';
 import { badParameter, quoted } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';
 import { readList } from './query-string.js';

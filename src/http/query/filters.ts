@@ -1,11 +1,11 @@
 import { literal, Op } from 'sequelize';
-import { isComparable, isOrdered } from '../../conditions/values.js';
-import { trusted } from '../../rewrite/fragments.js';
-import type { Options } from '../../sequelize/internals.js';
-import type { ModelColumn } from '../../sequelize/model-schema.js';
+import { isComparable, isOrdered } from '../../core/conditions/values.js';
+import { trusted } from '../../sequelize/rewrite/fragments.js';
+import type { Options } from '../../sequelize/internals/index.js';
+import type { ModelColumn } from '../../sequelize/models/model-schema.js';
 import { Sql } from '../../sql/sql.js';
-import { suggest } from '../../suggest.js';
-import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../../support.js';
+import { suggest } from '../../core/suggest.js';
+import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../../core/support.js';
 import { badParameter, type HttpError } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';
 import { expected, isBareDay, readBoolean, readOperand } from '../values.js';

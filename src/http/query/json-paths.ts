@@ -1,7 +1,7 @@
 import { literal, Op } from 'sequelize';
-import { trusted } from '../../rewrite/fragments.js';
-import type { Options } from '../../sequelize/internals.js';
-import type { ModelColumn } from '../../sequelize/model-schema.js';
+import { trusted } from '../../sequelize/rewrite/fragments.js';
+import type { Options } from '../../sequelize/internals/index.js';
+import type { ModelColumn } from '../../sequelize/models/model-schema.js';
 
 /** A number is a place in a list. Text of digits is an object's key or such a place, whichever the row has there. */
 export type JsonPath = readonly (string | number)[];

@@ -1,6 +1,6 @@
-import type { Options } from '../../sequelize/internals.js';
-import { suggest } from '../../suggest.js';
-import type { Dictionary } from '../../support.js';
+import type { Options } from '../../sequelize/internals/index.js';
+import { suggest } from '../../core/suggest.js';
+import type { Dictionary } from '../../core/support.js';
 import { badParameter } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';
 import { abilitiesParameter, applyAbilities } from './abilities.js';

@@ -1,4 +1,4 @@
-import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../../support.js';
+import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../../core/support.js';
 import { badParameter } from '../errors.js';
 
 const MAX_DEPTH = 8;

@@ -1,8 +1,8 @@
-import { ABILITY_KEYS } from '../../redact/abilities.js';
-import type { Options } from '../../sequelize/internals.js';
-import type { ModelColumn } from '../../sequelize/model-schema.js';
-import { suggest } from '../../suggest.js';
-import { isArray, isPlainObject, type Dictionary } from '../../support.js';
+import { ABILITY_KEYS } from '../../sequelize/redact/abilities.js';
+import type { Options } from '../../sequelize/internals/index.js';
+import type { ModelColumn } from '../../sequelize/models/model-schema.js';
+import { suggest } from '../../core/suggest.js';
+import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
 import { AttributesInvalidError, badParameter, quoted, type HttpError } from '../errors.js';
 import { adapted, computedBy, relationOfInclude, scopeIncludes } from '../models.js';
 import { findNamed, isSameName } from '../names.js';

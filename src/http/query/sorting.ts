@@ -1,6 +1,6 @@
-import type { ModelColumn } from '../../sequelize/model-schema.js';
-import { suggest } from '../../suggest.js';
-import { isArray, isPlainObject, toArray } from '../../support.js';
+import type { ModelColumn } from '../../sequelize/models/model-schema.js';
+import { suggest } from '../../core/suggest.js';
+import { isArray, isPlainObject, toArray } from '../../core/support.js';
 import { badParameter, quoted, type HttpError } from '../errors.js';
 import { parseJsonParameter, readList, withLists } from './query-string.js';
 import type { Selection } from './selection.js';

@@ -1,6 +1,6 @@
 import { parseArgs } from 'node:util';
-import { suggest } from '../../suggest.js';
-import { remember } from '../../support.js';
+import { suggest } from '../../core/suggest.js';
+import { remember } from '../../core/support.js';
 import { UsageError, type Command } from './command.js';
 import { HELP_OPTION } from './help.js';
 

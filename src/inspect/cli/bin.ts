@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { join } from 'node:path';
 import { inspect } from 'node:util';
-import { AccessControlError } from '../../errors.js';
-import { printable } from '../../explain/text.js';
+import { AccessControlError } from '../../core/errors.js';
+import { printable } from '../../core/explain/text.js';
 import type { Terminal } from '../terminal.js';
 import { UsageError } from './command.js';
 import { main, type Outcome } from './main.js';

@@ -1,6 +1,6 @@
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import type { Terminal } from '../terminal.js';
-import { suggest } from '../../suggest.js';
+import { suggest } from '../../core/suggest.js';
 
 /** A mistake in what was typed or named. It is shown without a stack. */
 export class UsageError extends Error {}

@@ -1,7 +1,7 @@
-import { AccessControlError } from '../../errors.js';
-import { ruleHeading } from '../../policy/rule.js';
-import { mistakesIn } from '../../policy/validate.js';
-import type { Database } from '../../sequelize/internals.js';
+import { AccessControlError } from '../../core/errors.js';
+import { ruleHeading } from '../../core/policy/rule.js';
+import { mistakesIn } from '../../core/policy/validate.js';
+import type { Database } from '../../sequelize/internals/index.js';
 import { diffOf, isEmpty } from '../diff/diff.js';
 import { diffAsMarkdown, diffAsText } from '../diff/report.js';
 import { readStored, type StoredPolicy } from '../diff/stored-policy.js';

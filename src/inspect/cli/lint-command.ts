@@ -1,4 +1,4 @@
-import { printable, showOrigin } from '../../explain/text.js';
+import { printable, showOrigin } from '../../core/explain/text.js';
 import { CODES, type Finding } from '../lint/finding.js';
 import { lint } from '../lint/lint.js';
 import { paint, wrap, type Terminal } from '../terminal.js';

@@ -1,7 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { parseList } from '../../policy/names.js';
+import { parseList } from '../../core/policy/names.js';
 import type { Terminal } from '../terminal.js';
 import { parseArguments, type Arguments } from './arguments.js';
 import { oneOf, UsageError, type Command, type Result } from './command.js';

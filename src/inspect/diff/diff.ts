@@ -1,6 +1,6 @@
-import { ALL_FIELDS } from '../../policy/fields.js';
-import { GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
-import type { ModelSchema } from '../../sequelize/model-schema.js';
+import { ALL_FIELDS } from '../../core/policy/fields.js';
+import { GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
+import type { ModelSchema } from '../../sequelize/models/model-schema.js';
 import { usesCan } from '../conditions-in.js';
 import { atom } from '../logic/formula.js';
 import { denyLine, grantLine, type Line } from '../matrix/line.js';

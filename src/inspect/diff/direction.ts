@@ -1,5 +1,5 @@
 import isEqual from 'lodash/isEqual.js';
-import { EVERYONE, isWriteAction } from '../../policy/rule.js';
+import { EVERYONE, isWriteAction } from '../../core/policy/rule.js';
 import { usesCan } from '../conditions-in.js';
 import { all, any, atom, keyOf, not, type Formula } from '../logic/formula.js';
 import { symbolicRow } from '../logic/symbolic-row.js';

@@ -1,7 +1,7 @@
-import { operandWords } from '../../explain/row-words.js';
-import { descend } from '../../policy/fields.js';
-import { sampleOf } from '../../policy/names.js';
-import { isWriteAction, type Rule } from '../../policy/rule.js';
+import { operandWords } from '../../core/explain/row-words.js';
+import { descend } from '../../core/policy/fields.js';
+import { sampleOf } from '../../core/policy/names.js';
+import { isWriteAction, type Rule } from '../../core/policy/rule.js';
 import { atom, type Formula } from '../logic/formula.js';
 import { hasFields } from '../matrix/field-words.js';
 import type { PathAccess } from '../matrix/path-lines.js';

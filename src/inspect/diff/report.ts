@@ -1,4 +1,4 @@
-import { listed, printable } from '../../explain/text.js';
+import { listed, printable } from '../../core/explain/text.js';
 import { markdownTable, markdownText } from '../markdown.js';
 import { paint, wrap, type Terminal } from '../terminal.js';
 import { isEmpty, type Change, type Diff } from './diff.js';

@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto';
-import type { AnyFunction } from '../../conditions/context-condition.js';
-import { AccessControlError } from '../../errors.js';
-import { Functions } from '../../policy/functions.js';
-import { Policy } from '../../policy/policy.js';
-import { nowhere } from '../../policy/rule.js';
-import { readPolicy } from '../../storage/policy-json.js';
-import { remember } from '../../support.js';
+import type { AnyFunction } from '../../core/conditions/context-condition.js';
+import { AccessControlError } from '../../core/errors.js';
+import { Functions } from '../../core/policy/functions.js';
+import { Policy } from '../../core/policy/policy.js';
+import { nowhere } from '../../core/policy/rule.js';
+import { readPolicy } from '../../core/storage/policy-json.js';
+import { remember } from '../../core/support.js';
 
 const standIns = new Map<string, AnyFunction>();
 

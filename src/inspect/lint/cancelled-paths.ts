@@ -1,5 +1,5 @@
-import type { Rule } from '../../policy/rule.js';
-import { View } from '../../policy/view.js';
+import type { Rule } from '../../core/policy/rule.js';
+import { View } from '../../core/policy/view.js';
 import { stepsFrom } from '../paths.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';

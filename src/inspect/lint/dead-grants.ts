@@ -1,8 +1,8 @@
-import { conditionWords } from '../../explain/rule-words.js';
-import { presetWords } from '../../explain/row-words.js';
-import { listed } from '../../explain/text.js';
-import { sampleOf } from '../../policy/names.js';
-import type { Rule } from '../../policy/rule.js';
+import { conditionWords } from '../../core/explain/rule-words.js';
+import { presetWords } from '../../core/explain/row-words.js';
+import { listed } from '../../core/explain/text.js';
+import { sampleOf } from '../../core/policy/names.js';
+import type { Rule } from '../../core/policy/rule.js';
 import { all, type Formula } from '../logic/formula.js';
 import { symbolicRow } from '../logic/symbolic-row.js';
 import { isImpossible } from '../logic/solve.js';

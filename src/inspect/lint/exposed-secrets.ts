@@ -1,8 +1,8 @@
 import words from 'lodash/words.js';
-import type { Column } from '../../conditions/schema.js';
-import type { FieldList } from '../../policy/fields.js';
-import type { Rule } from '../../policy/rule.js';
-import type { View } from '../../policy/view.js';
+import type { Column } from '../../core/conditions/schema.js';
+import type { FieldList } from '../../core/policy/fields.js';
+import type { Rule } from '../../core/policy/rule.js';
+import type { View } from '../../core/policy/view.js';
 import { openedBy } from '../paths.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';

@@ -1,4 +1,4 @@
-import type { Origin, Rule } from '../../policy/rule.js';
+import type { Origin, Rule } from '../../core/policy/rule.js';
 
 export const CODES = [
   'invalid-rule',

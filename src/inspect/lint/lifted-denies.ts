@@ -1,7 +1,7 @@
-import { acrossRelations } from '../../conditions/outer.js';
-import type { RowCondition } from '../../conditions/parse-row.js';
-import type { Rule } from '../../policy/rule.js';
-import type { ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
+import { acrossRelations } from '../../core/conditions/outer.js';
+import type { RowCondition } from '../../core/conditions/parse-row.js';
+import type { Rule } from '../../core/policy/rule.js';
+import type { ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { isNullable } from '../logic/comparisons.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { comparedBy, comparedFromInside, usesIn } from '../conditions-in.js';

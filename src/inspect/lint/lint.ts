@@ -1,9 +1,9 @@
 import type { Sequelize } from 'sequelize';
-import { AccessControl } from '../../access/access-control.js';
-import { AccessControlError } from '../../errors.js';
-import { mistakesIn } from '../../policy/validate.js';
-import type { Database } from '../../sequelize/internals.js';
-import { describeType } from '../../support.js';
+import { AccessControl } from '../../core/access/access-control.js';
+import { AccessControlError } from '../../core/errors.js';
+import { mistakesIn } from '../../core/policy/validate.js';
+import type { Database } from '../../sequelize/internals/index.js';
+import { describeType } from '../../core/support.js';
 import { schemasOf, PolicyAnalysis } from '../policy-analysis.js';
 import { cancelledPaths } from './cancelled-paths.js';
 import { deadGrants } from './dead-grants.js';

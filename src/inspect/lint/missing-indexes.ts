@@ -1,8 +1,8 @@
-import type { RowCondition } from '../../conditions/parse-row.js';
-import { columnBehind } from '../../conditions/resolve.js';
-import type { Rule } from '../../policy/rule.js';
-import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
-import { isPlainObject } from '../../support.js';
+import type { RowCondition } from '../../core/conditions/parse-row.js';
+import { columnBehind } from '../../core/conditions/resolve.js';
+import type { Rule } from '../../core/policy/rule.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
+import { isPlainObject } from '../../core/support.js';
 import { keysOf } from '../logic/foreign-keys.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';

@@ -1,8 +1,8 @@
-import { deniedSuperclass, inheritDeny } from '../../policy/inherited-denies.js';
-import type { Rule } from '../../policy/rule.js';
-import { tableIdentity } from '../../sequelize/internals.js';
-import type { ModelSchema } from '../../sequelize/model-schema.js';
-import { remember } from '../../support.js';
+import { deniedSuperclass, inheritDeny } from '../../core/policy/inherited-denies.js';
+import type { Rule } from '../../core/policy/rule.js';
+import { tableIdentity } from '../../sequelize/internals/index.js';
+import type { ModelSchema } from '../../sequelize/models/model-schema.js';
+import { remember } from '../../core/support.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { error, warning, type Finding } from './finding.js';
 

@@ -1,11 +1,11 @@
-import { Access } from '../../access/access.js';
-import { Rules, rulesOf } from '../../attributes/rules.js';
-import { Setup } from '../../attributes/setup.js';
-import { AccessControlError } from '../../errors.js';
-import { installationOf } from '../../guard/installation.js';
-import type { Policy } from '../../policy/policy.js';
-import type { Rule } from '../../policy/rule.js';
-import type { Database } from '../../sequelize/internals.js';
+import { Access } from '../../core/access/access.js';
+import { Rules, rulesOf } from '../../sequelize/attributes/rules.js';
+import { Setup } from '../../sequelize/attributes/setup.js';
+import { AccessControlError } from '../../core/errors.js';
+import { installationOf } from '../../sequelize/guard/installation.js';
+import type { Policy } from '../../core/policy/policy.js';
+import type { Rule } from '../../core/policy/rule.js';
+import type { Database } from '../../sequelize/internals/index.js';
 import { Sql } from '../../sql/sql.js';
 import { error, type Finding } from './finding.js';
 

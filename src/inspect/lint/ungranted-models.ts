@@ -1,5 +1,5 @@
-import type { Schema } from '../../conditions/schema.js';
-import type { FieldList } from '../../policy/fields.js';
+import type { Schema } from '../../core/conditions/schema.js';
+import type { FieldList } from '../../core/policy/fields.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
 

@@ -1,9 +1,9 @@
 import { Utils } from 'sequelize';
-import { globToRegExp, isLiteral } from '../../policy/names.js';
-import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
-import { MISTAKEN_FOR, problemWith } from '../../policy/validate.js';
-import { editDistance, suggestSpelling } from '../../suggest.js';
-import { remember } from '../../support.js';
+import { globToRegExp, isLiteral } from '../../core/policy/names.js';
+import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
+import { MISTAKEN_FOR, problemWith } from '../../core/policy/validate.js';
+import { editDistance, suggestSpelling } from '../../core/suggest.js';
+import { remember } from '../../core/support.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { error, warning, type Finding } from './finding.js';
 

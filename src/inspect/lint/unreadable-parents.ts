@@ -1,4 +1,4 @@
-import type { Rule } from '../../policy/rule.js';
+import type { Rule } from '../../core/policy/rule.js';
 import { keysOf } from '../logic/foreign-keys.js';
 import { all, not } from '../logic/formula.js';
 import { parentOf, type ForeignKey } from '../logic/symbolic-row.js';

@@ -1,8 +1,8 @@
-import { subjectWords } from '../../explain/context-words.js';
-import { isPath } from '../../conditions/path.js';
-import type { Rule } from '../../policy/rule.js';
-import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
-import { remember } from '../../support.js';
+import { subjectWords } from '../../core/explain/context-words.js';
+import { isPath } from '../../core/conditions/path.js';
+import type { Rule } from '../../core/policy/rule.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
+import { remember } from '../../core/support.js';
 import { keysOf } from '../logic/foreign-keys.js';
 import { all, any, not, type Formula } from '../logic/formula.js';
 import { parentOf, symbolicRow, type SymbolicRow } from '../logic/symbolic-row.js';

@@ -1,5 +1,5 @@
-import type { Rule } from '../../policy/rule.js';
-import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
+import type { Rule } from '../../core/policy/rule.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { isNull } from '../logic/comparisons.js';
 import { all, any, atomsIn, not, type Formula } from '../logic/formula.js';
 import { afterWriting, symbolicRow, type SymbolicRow } from '../logic/symbolic-row.js';

@@ -1,4 +1,4 @@
-import type { ModelRelation } from '../../sequelize/model-schema.js';
+import type { ModelRelation } from '../../sequelize/models/model-schema.js';
 import type { ForeignKey } from './symbolic-row.js';
 
 /**

@@ -1,4 +1,4 @@
-import type { Compare, In } from '../../conditions/condition.js';
+import type { Compare, In } from '../../core/conditions/condition.js';
 
 /** A statement about any row and any context. A row condition is one about a single context. */
 export type Formula =

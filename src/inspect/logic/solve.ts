@@ -1,7 +1,7 @@
-import type { Compare, In } from '../../conditions/condition.js';
-import type { Truth } from '../../conditions/context-condition.js';
-import { evaluate } from '../../conditions/evaluate.js';
-import { compare, toAttributeValue, type Value } from '../../conditions/values.js';
+import type { Compare, In } from '../../core/conditions/condition.js';
+import type { Truth } from '../../core/conditions/context-condition.js';
+import { evaluate } from '../../core/conditions/evaluate.js';
+import { compare, toAttributeValue, type Value } from '../../core/conditions/values.js';
 import { all, mapAtoms, not, type Atom, type Formula } from './formula.js';
 
 /** The search is exponential at worst. Past this many choices it gives no answer, and nothing is claimed. */

@@ -1,4 +1,4 @@
-import type { ModelColumn, ModelSchema } from '../../sequelize/model-schema.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
 
 /** A row that a formula speaks of. Its columns are told from those of other rows by their subjects. */
 export interface SymbolicRow {

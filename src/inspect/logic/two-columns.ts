@@ -1,5 +1,5 @@
-import type { Scope } from '../../conditions/outer.js';
-import type { RowCondition } from '../../conditions/parse-row.js';
+import type { Scope } from '../../core/conditions/outer.js';
+import type { RowCondition } from '../../core/conditions/parse-row.js';
 import { isNull, mayBeCollated, subjectOf } from './comparisons.js';
 import { all, any, atom, not, type Formula } from './formula.js';
 import type { SymbolicRow } from './symbolic-row.js';

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { basename, isAbsolute } from 'node:path';
 import escape from 'lodash/escape.js';
-import { printable, showOrigin } from '../../explain/text.js';
+import { printable, showOrigin } from '../../core/explain/text.js';
 import type { Cell } from './cell.js';
 import type { Line } from './line.js';
 import { NO_ACCESS, type Matrix } from './matrix.js';

@@ -1,5 +1,5 @@
 import isEqual from 'lodash/isEqual.js';
-import { printable } from '../../explain/text.js';
+import { printable } from '../../core/explain/text.js';
 import { paint, widthOf, wrap, type Style, type Terminal } from '../terminal.js';
 import type { Cell } from './cell.js';
 import type { Matrix, MatrixRow } from './matrix.js';

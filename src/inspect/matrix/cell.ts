@@ -1,4 +1,4 @@
-import { EVERYONE, GUARD_ACTIONS } from '../../policy/rule.js';
+import { EVERYONE, GUARD_ACTIONS } from '../../core/policy/rule.js';
 import { all } from '../logic/formula.js';
 import { isImpossible } from '../logic/solve.js';
 import type { HeldRule } from '../logic/translator.js';

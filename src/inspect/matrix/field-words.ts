@@ -1,9 +1,9 @@
-import type { FieldVerdict } from '../../explain/explanation.js';
-import { listed } from '../../explain/text.js';
-import type { FieldList, Fields } from '../../policy/fields.js';
-import { isWriteAction, type Rule } from '../../policy/rule.js';
-import type { View } from '../../policy/view.js';
-import type { ModelSchema } from '../../sequelize/model-schema.js';
+import type { FieldVerdict } from '../../core/explain/explanation.js';
+import { listed } from '../../core/explain/text.js';
+import type { FieldList, Fields } from '../../core/policy/fields.js';
+import { isWriteAction, type Rule } from '../../core/policy/rule.js';
+import type { View } from '../../core/policy/view.js';
+import type { ModelSchema } from '../../sequelize/models/model-schema.js';
 import type { RoleAccess } from '../role-access.js';
 
 export type Verdicts = Readonly<Record<string, FieldVerdict>>;

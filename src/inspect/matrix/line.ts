@@ -1,6 +1,6 @@
-import { presetWords } from '../../explain/row-words.js';
-import { conditionWords } from '../../explain/rule-words.js';
-import type { Rule } from '../../policy/rule.js';
+import { presetWords } from '../../core/explain/row-words.js';
+import { conditionWords } from '../../core/explain/rule-words.js';
+import type { Rule } from '../../core/policy/rule.js';
 import type { HeldRule } from '../logic/translator.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import type { RoleAccess } from '../role-access.js';

@@ -1,5 +1,5 @@
-import { globToRegExp, sampleOf } from '../../policy/names.js';
-import { GUARD_ACTIONS, type Rule } from '../../policy/rule.js';
+import { globToRegExp, sampleOf } from '../../core/policy/names.js';
+import { GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
 import { withOverlaps } from '../overlaps.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { Cells, type Cell } from './cell.js';

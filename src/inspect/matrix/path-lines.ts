@@ -1,9 +1,9 @@
-import type { Schema } from '../../conditions/schema.js';
-import { conditionWords } from '../../explain/rule-words.js';
-import type { FieldList } from '../../policy/fields.js';
-import type { View } from '../../policy/view.js';
-import type { ModelSchema } from '../../sequelize/model-schema.js';
-import { remember } from '../../support.js';
+import type { Schema } from '../../core/conditions/schema.js';
+import { conditionWords } from '../../core/explain/rule-words.js';
+import type { FieldList } from '../../core/policy/fields.js';
+import type { View } from '../../core/policy/view.js';
+import type { ModelSchema } from '../../sequelize/models/model-schema.js';
+import { remember } from '../../core/support.js';
 import { dependenciesOf } from '../dependencies.js';
 import { all, any, atom, not, type Formula } from '../logic/formula.js';
 import { symbolicRow } from '../logic/symbolic-row.js';

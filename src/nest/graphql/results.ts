@@ -1,5 +1,5 @@
 /** What a resolver returns, made fit to leave. It follows the field's type, just as GraphQL is about to. */
-import { isThenable } from '../../support.js';
+import { isThenable } from '../../core/support.js';
 import { isGuarded, isShownAsItIs, standInWithExtras } from '../stand-ins.js';
 import type { RootField } from './root-fields.js';
 import { isKind, nullable, type OutputType } from './types.js';

@@ -1,6 +1,6 @@
-import { currentScope, within, type Actor, type Scope, type ServedRequest } from '../../actors/scope.js';
-import { copy } from '../../redact/trim.js';
-import { isPlainObject, type Dictionary } from '../../support.js';
+import { currentScope, within, type Actor, type Scope, type ServedRequest } from '../../runtime/scope.js';
+import { copy } from '../../sequelize/redact/trim.js';
+import { isPlainObject, type Dictionary } from '../../core/support.js';
 import { forClient } from '../refusals.js';
 import type { Identity, RequestScopes } from '../request-scopes.js';
 import type { Context, Info, Path } from './types.js';

@@ -3,9 +3,9 @@
  * root field and to redact what it gives.
  */
 import type { ApplicationConfig, ModulesContainer } from '@nestjs/core';
-import { isInstance } from '../../sequelize/internals.js';
-import { layer } from '../../sequelize/patch.js';
-import { isThenable, type Dictionary } from '../../support.js';
+import { isInstance } from '../../sequelize/internals/index.js';
+import { layer } from '../../sequelize/internals/patch.js';
+import { isThenable, type Dictionary } from '../../core/support.js';
 import { forClient } from '../refusals.js';
 import { isCustomScalar, isStream, mapStream, outgoing, redacted, serializingAsActor } from './results.js';
 import type { RootField, RootFields } from './root-fields.js';

@@ -7,9 +7,9 @@ import {
   type Condition,
   type Recursive,
   type Related,
-} from '../../conditions/condition.js';
-import { cycleOf, hasRecursion, recursionOf, type Step } from '../../conditions/recursion.js';
-import type { ModelColumn, ModelRelation } from '../../sequelize/model-schema.js';
+} from '../../core/conditions/condition.js';
+import { cycleOf, hasRecursion, recursionOf, type Step } from '../../core/conditions/recursion.js';
+import type { ModelColumn, ModelRelation } from '../../sequelize/models/model-schema.js';
 import { targetTests, type Pin, type Place, type Render } from '../place.js';
 import { isPinned } from './pins.js';
 import { Walk, whereAll, type Source } from './walk.js';

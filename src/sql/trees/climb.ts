@@ -2,10 +2,10 @@
  * Recursive queries that start from pinned rows and follow the steps. They name no row of the enclosing statement,
  * which MariaDB would not allow.
  */
-import { or, TRUE, type Recursive } from '../../conditions/condition.js';
-import { recursionOf, type Step } from '../../conditions/recursion.js';
-import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
-import { remember } from '../../support.js';
+import { or, TRUE, type Recursive } from '../../core/conditions/condition.js';
+import { recursionOf, type Step } from '../../core/conditions/recursion.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
+import { remember } from '../../core/support.js';
 import type { Pin, Place, Render } from '../place.js';
 import { isPinned } from './pins.js';
 import { Walk, wantedTests, whereAll, type Source, type Wanted } from './walk.js';

@@ -1,5 +1,5 @@
-import type { Recursive } from '../../conditions/condition.js';
-import { remember } from '../../support.js';
+import type { Recursive } from '../../core/conditions/condition.js';
+import { remember } from '../../core/support.js';
 
 /**
  * The recursive queries that are asked inside another one. They are defined beside it, in its WITH, and each only once.

@@ -1,9 +1,14 @@
 /** What a statement says of its rows tells a recursive query where to climb from. */
 import { Op } from 'sequelize';
-import { convert } from '../../conditions/values.js';
-import { isExpression, type ModelClass } from '../../sequelize/internals.js';
-import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../../sequelize/model-schema.js';
-import { isArray, isPlainObject, toArray } from '../../support.js';
+import { convert } from '../../core/conditions/values.js';
+import { isExpression, type ModelClass } from '../../sequelize/internals/index.js';
+import {
+  schemaOf,
+  type ModelColumn,
+  type ModelRelation,
+  type ModelSchema,
+} from '../../sequelize/models/model-schema.js';
+import { isArray, isPlainObject, toArray } from '../../core/support.js';
 import { placeAt, tableOf, type Pin, type Place } from '../place.js';
 import type { Sql } from '../sql.js';
 

@@ -1,5 +1,5 @@
-import { and, TRUE, type Condition, type Recursive, type Related } from '../../conditions/condition.js';
-import { hasRecursion, recursionOf } from '../../conditions/recursion.js';
+import { and, TRUE, type Condition, type Recursive, type Related } from '../../core/conditions/condition.js';
+import { hasRecursion, recursionOf } from '../../core/conditions/recursion.js';
 import type { Place, Render } from '../place.js';
 import { Walk, wantedTests, whereAll, type Source, type Stop, type Wanted } from './walk.js';
 

@@ -1,9 +1,9 @@
 /** The parts that recursive queries have in common, whichever way they go. */
-import { isCorrelated, TRUE, type Condition, type Recursive } from '../../conditions/condition.js';
-import { cycleOf, recursionOf, type Step } from '../../conditions/recursion.js';
-import { unsupported } from '../../errors.js';
-import type { ModelClass } from '../../sequelize/internals.js';
-import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/model-schema.js';
+import { isCorrelated, TRUE, type Condition, type Recursive } from '../../core/conditions/condition.js';
+import { cycleOf, recursionOf, type Step } from '../../core/conditions/recursion.js';
+import { unsupported } from '../../core/errors.js';
+import type { ModelClass } from '../../sequelize/internals/index.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { linkTests, tableOf, targetTests, type Pin, type Place, type Render } from '../place.js';
 import { InnerQueries } from './inner-queries.js';
 import { pinAcross } from './pins.js';

@@ -1,0 +1,359 @@
+import { AccessControlError } from '../errors.js';
+import { callerOf } from '../policy/caller.js';
+import { Decider } from '../policy/decider.js';
+import { FieldList } from '../policy/fields.js';
+import { Functions } from '../policy/functions.js';
+import { parseList } from '../policy/names.js';
+import { Policy } from '../policy/policy.js';
+import { RuleStore } from '../policy/rule-store.js';
+import type { Locate } from '../policy/rule.js';
+import type { Mistake } from '../policy/validate.js';
+import { trim } from '../../sequelize/redact/trim.js';
+import { grantsByRole, loadGrants } from '../storage/load-grants.js';
+import { readPolicy, refuseCode, runCode, writePolicy } from '../storage/policy-json.js';
+import { escapeTags } from '../storage/tagged-json.js';
+import { suggest } from '../suggest.js';
+import { isArray, isPlainObject } from '../support.js';
+import { Access } from './access.js';
+import { allowedNames, heldGrants } from '../permissions/listings.js';
+import type { Permission } from './permission.js';
+import { Query } from './query.js';
+import type { IsTyped, PolicyTypes, QueryInfoOf, Roles, RolesOrGrant } from './types/policy-types.js';
+import type { CheckedCondition, ConditionData, TypedAccess } from './types/typed-access.js';
+import type {
+  ContextCondition,
+  Grant,
+  GrantsByRole,
+  MaskFunction,
+  Names,
+  QueryInfo,
+  RegisteredFunction,
+} from '../policy/public-types.js';
+
+type AccessOf<S> = IsTyped<S> extends true ? TypedAccess<S> : Access;
+
+type QueryOf<S, Sync> = Query<[Sync] extends [true] ? true : false, S>;
+
+type ConditionOf<S, Given> = IsTyped<S> extends true ? CheckedCondition<S, Given> : ContextCondition;
+
+export interface LoadOptions {
+  /** Keys of a grant row to skip, such as a table's `comment` column. Any other unknown key is an error. */
+  ignore?: readonly string[];
+}
+
+export interface AccessControlOptions extends LoadOptions {
+  /** Masks that the grants name. */
+  masks?: Record<string, MaskFunction>;
+}
+
+export interface FromJsonOptions extends AccessControlOptions {
+  /** The condition, row condition and item functions that the grants name. */
+  conditions?: Record<string, RegisteredFunction>;
+  /** Run the source text of functions that role-acl stored. Whoever can change that text can then run any code. */
+  trustFunctions?: boolean;
+}
+
+/** Grant rows, which may be Sequelize instances, or an object keyed by role. */
+export type Grants = readonly (Grant | object)[] | GrantsByRole;
+
+export function checkOptionNames(options: object, known: readonly string[], what: string): void {
+  const stray = Object.keys(options).find((key) => !known.includes(key));
+  if (stray) throw new AccessControlError(`${what} has no option "${stray}".${suggest(stray, known)}`);
+}
+
+/**
+ * A policy: roles, their grants and their denies. A change takes effect on the next call. Given `PolicyTypes`, the
+ * compiler checks the names and the values in its rules.
+ *
+ * @example
+ * const ac = new AccessControl();
+ * ac.grant('client').execute('read').where({ clientId: '$.user.id' }).on('Order', ['*', '!margin']);
+ */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- so that a plain `AccessControl` stands for every policy
+export class AccessControl<in out S extends PolicyTypes = any> {
+  /** `AccessControlError`, under role-acl's name. */
+  static readonly Error = AccessControlError;
+  readonly #policy = new Policy();
+
+  /**
+   * Starts with no rules, or with stored ones: a list of grant rows, or role-acl's object keyed by role. `conditions`
+   * holds the functions that they name.
+   */
+  constructor(
+    grants?: Grants | null,
+    conditions?: Record<string, RegisteredFunction> | null,
+    options: AccessControlOptions = {},
+  ) {
+    checkOptionNames(options, ['ignore', 'masks'], 'AccessControl');
+    const { masks = {}, ignore } = options;
+    for (const [name, fn] of Object.entries(conditions ?? {})) this.registerConditionFunction(name, fn);
+    for (const [name, fn] of Object.entries(masks)) this.registerMask(name, fn);
+    this.#load(grants ?? {}, ignore, callerOf(this, 'constructor'));
+  }
+
+  /** Reads what `toJSON` wrote, a JSON list of grant rows, or role-acl's JSON: as text, as bytes, or parsed. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as for the class
+  static fromJSON<S extends PolicyTypes = any>(
+    json: string | Uint8Array | object,
+    options: FromJsonOptions = {},
+  ): AccessControl<S> {
+    checkOptionNames(options, ['conditions', 'masks', 'ignore', 'trustFunctions'], 'fromJSON()');
+    const { conditions = {}, masks = {}, ignore, trustFunctions } = options;
+    const ac = new AccessControl<S>({}, conditions, { masks });
+    const { functions } = ac.#policy;
+    ac.#policy.replace(
+      readPolicy(json, {
+        functions,
+        ignore,
+        supplied: Object.keys(conditions),
+        revive: trustFunctions === true ? runCode : refuseCode,
+        locate: callerOf(AccessControl, 'fromJSON'),
+      }),
+    );
+    return ac;
+  }
+
+  /** A copy of an object, or of each object in a list, with only the given attributes. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as in role-acl: the shape depends on the list
+  static filter(data: unknown, attributes: Names): any {
+    const fields = FieldList.parse(parseList(attributes, 'the attribute list'));
+    const filterOne = (item: unknown): unknown => trim(item, fields) ?? {};
+    return isArray(data) ? data.map(filterOne) : filterOne(data);
+  }
+
+  /** The same as `isAccessControlError`. */
+  static isACError(value: unknown): value is AccessControlError {
+    return value instanceof AccessControlError;
+  }
+
+  /** Whether a value is an `AccessControlError`, such as a `ForbiddenError`. */
+  static isAccessControlError(value: unknown): value is AccessControlError {
+    return value instanceof AccessControlError;
+  }
+
+  /** @internal */
+  static policyOf(ac: unknown): Policy {
+    if (ac instanceof AccessControl) return ac.#policy;
+    throw new AccessControlError(
+      'Expected an AccessControl of sequelize-grants. Import it from this package, and check that only one copy of the package is installed.',
+    );
+  }
+
+  /**
+   * Starts a rule that allows something. End it with `.on()`. It also takes a whole grant row.
+   *
+   * @example ac.grant('client').execute('read').where({ clientId: '$.user.id' }).on('Order', ['*', '!margin'])
+   */
+  grant(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
+    return this.#startRule(false, roleOrGrant, callerOf(this, 'grant'));
+  }
+
+  /** The same as `grant`. */
+  allow(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
+    return this.#startRule(false, roleOrGrant, callerOf(this, 'allow'));
+  }
+
+  /**
+   * Starts a rule that beats every grant. The role `'*'` means everyone.
+   *
+   * @example ac.deny('*').execute('update').where({ status: 'paid' }).on('Order')
+   */
+  deny(roleOrGrant?: RolesOrGrant<S, '*'>): AccessOf<S> {
+    return this.#startRule(true, roleOrGrant, callerOf(this, 'deny'));
+  }
+
+  /**
+   * Makes an actor with one or more roles, to pass to Sequelize or to ask questions of.
+   *
+   * @example
+   * const actor = ac.can('client').context({ user });
+   * await Order.findAll({ actor });
+   * const permission = await actor.execute('update').on('Order');
+   */
+  can<Sync extends boolean = false>(
+    roleOrQuery?:
+      | Roles<S>
+      | (QueryInfoOf<S> & {
+          /** With `true`, `on` returns the permission itself, not a promise of it. */
+          checkInSync?: Sync;
+        }),
+  ): QueryOf<S, Sync> {
+    if (typeof roleOrQuery === 'string')
+      return Query.of({ policy: this.#policy, role: roleOrQuery, context: undefined }) as QueryOf<S, Sync>;
+    const info = isPlainObject(roleOrQuery) ? roleOrQuery : { role: roleOrQuery };
+    return Query.from(this.#policy, info) as QueryOf<S, Sync>;
+  }
+
+  /** The same as `can`. */
+  access(roleOrQuery?: Roles<S> | Omit<QueryInfoOf<S>, 'checkInSync'>): Query<false, S> {
+    return this.can(roleOrQuery as Roles<S>);
+  }
+
+  /**
+   * Asks a whole question in one call.
+   *
+   * @example await ac.permission({ role: 'client', action: 'read', resource: 'Order', context: { user } })
+   */
+  permission(query: QueryInfoOf<S>): Promise<Permission> {
+    return (Query.from(this.#policy, query, false) as Query).on();
+  }
+
+  /** `permission` without a promise. It throws if a condition is async. */
+  permissionSync(query: QueryInfoOf<S>): Permission {
+    return (Query.from(this.#policy, query, true) as Query<true>).on();
+  }
+
+  /** A copy of the rules, keyed by role. */
+  getGrants(): GrantsByRole {
+    return grantsByRole(this.#policy.store) as GrantsByRole;
+  }
+
+  /** Replaces all rules and roles. If any row is wrong, or under a guard does not fit the models, the old ones stay. */
+  setGrants(grants: Grants, options: LoadOptions = {}): this {
+    checkOptionNames(options, ['ignore'], 'setGrants()');
+    this.#load(grants, options.ignore, callerOf(this, 'setGrants'));
+    this.#policy.noteLoad();
+    return this;
+  }
+
+  /** Removes all rules, roles and registered functions. */
+  reset(): this {
+    this.#policy.functions = new Functions();
+    this.#policy.replace(new RuleStore());
+    return this;
+  }
+
+  /** The names of all roles. */
+  getRoles(): string[] {
+    return [...this.#policy.store.roles.keys()];
+  }
+
+  /** Whether the policy has a role of exactly this name. */
+  hasRole(role: string): boolean {
+    return this.#policy.store.roles.has(role);
+  }
+
+  /** Removes roles with their rules. Other roles stop inheriting from them. */
+  removeRoles(roles: Roles<S>): this {
+    this.#policy.change((store) => store.remove(store.namedBy(roles)));
+    return this;
+  }
+
+  /**
+   * Makes `roles` inherit the grants and the denies of `extended`, in contexts that meet the condition.
+   *
+   * @example ac.extendRole('manager', 'employee')
+   */
+  extendRole<const Given extends ConditionData = never>(
+    roles: Roles<S>,
+    extended: Roles<S>,
+    condition?: ConditionOf<S, Given>,
+  ): this {
+    this.#policy.change((store) => store.extend(roles, extended, condition, this.#policy.functions));
+    return this;
+  }
+
+  /** The same as `extendRole`. */
+  extendRoleSync<const Given extends ConditionData = never>(
+    roles: Roles<S>,
+    extended: Roles<S>,
+    condition?: ConditionOf<S, Given>,
+  ): this {
+    return this.extendRole<Given>(roles, extended, condition);
+  }
+
+  /** Names a function for `.condition()`, `.where()`, `.check()` or `.item()`, as `'custom:name'`. */
+  registerConditionFunction(name: string, fn: RegisteredFunction): this {
+    this.#policy.functions.addCondition(name, fn);
+    return this;
+  }
+
+  /**
+   * Names a function for `.mask()`, so that rules which use it can be stored.
+   *
+   * @example ac.registerMask('initial', (name) => `${name[0]}.`)
+   */
+  registerMask(name: string, fn: MaskFunction): this {
+    this.#policy.functions.addMask(name, fn);
+    return this;
+  }
+
+  /** The policy as JSON text. Functions are stored by their registered names. */
+  toJSON(): string {
+    this.#policy.current();
+    return writePolicy(this.#policy.store, this.#policy.functions);
+  }
+
+  /** The grants that the roles hold, inherited ones too. Only the conditions of extensions are tested. */
+  allowedGrants(query: QueryInfoOf<S>): Promise<Grant[]> {
+    return this.#settle(query, Boolean(query.skipConditions), (decider) => escapeTags(heldGrants(decider)) as Grant[]);
+  }
+
+  /** `allowedGrants` without a promise. It throws if a condition is async. */
+  allowedGrantsSync(query: QueryInfoOf<S>): Grant[] {
+    return escapeTags(heldGrants(this.#decider(query, Boolean(query.skipConditions)))) as Grant[];
+  }
+
+  /**
+   * The resources on which the roles may be allowed something. Without a context, conditions are skipped.
+   *
+   * @example await ac.allowedResources({ role: 'client' }) // ['Order']
+   */
+  allowedResources(query: QueryInfoOf<S>): Promise<string[]> {
+    return this.#settle(query, skipsWithoutContext(query), (decider) => allowedNames(decider, 'resources'));
+  }
+
+  /** `allowedResources` without a promise. It throws if a condition is async. */
+  allowedResourcesSync(query: QueryInfoOf<S>): string[] {
+    return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'resources');
+  }
+
+  /**
+   * The actions that the roles may be allowed on some row. Without a context, conditions are skipped.
+   *
+   * @example await ac.allowedActions({ role: 'client', resource: 'Order' }) // ['read']
+   */
+  allowedActions(query: QueryInfoOf<S>): Promise<string[]> {
+    return this.#settle(query, skipsWithoutContext(query), (decider) =>
+      allowedNames(decider, 'actions', query.resource),
+    );
+  }
+
+  /** `allowedActions` without a promise. It throws if a condition is async. */
+  allowedActionsSync(query: QueryInfoOf<S>): string[] {
+    return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'actions', query.resource);
+  }
+
+  /** The roles that may be allowed this action on some row of this resource. For menus, not for decisions. */
+  async allowingRoles(query: QueryInfoOf<S>): Promise<string[]> {
+    const roles = this.getRoles();
+    const permissions = await Promise.all(roles.map((role) => this.permission({ ...query, role })));
+    return roles.filter((_, index) => permissions[index]!.possible);
+  }
+
+  /** `allowingRoles` without a promise. It throws if a condition is async. */
+  allowingRolesSync(query: QueryInfoOf<S>): string[] {
+    return this.getRoles().filter((role) => this.permissionSync({ ...query, role }).possible);
+  }
+
+  #startRule(denies: boolean, roleOrGrant: unknown, locate: Locate): AccessOf<S> {
+    return new Access(this.#policy, denies, roleOrGrant as Names | Grant, locate) as AccessOf<S>;
+  }
+
+  #load(grants: Grants, ignore: readonly string[] | undefined, locate: Locate): void {
+    const policy = this.#policy;
+    const findMistake = (store: RuleStore): Mistake | undefined => policy.findMistake(store);
+    policy.replace(loadGrants(grants, { functions: policy.functions, ignore, locate, findMistake }));
+  }
+
+  #decider(query: QueryInfo, skips: boolean): Decider {
+    return new Decider(Query.from(this.#policy, query).subject, skips ? 'skip' : 'exact');
+  }
+
+  async #settle<T>(query: QueryInfo, skips: boolean, work: (decider: Decider) => T): Promise<T> {
+    const decider = this.#decider(query, skips);
+    return decider.settle(() => work(decider));
+  }
+}
+
+const skipsWithoutContext = (query: QueryInfo): boolean => Boolean(query.skipConditions) || !query.context;

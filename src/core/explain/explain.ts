@@ -1,0 +1,92 @@
+import { FALSE, TRUE } from '../conditions/condition.js';
+import { evaluate } from '../conditions/evaluate.js';
+import type { Decider } from '../policy/decider.js';
+import { allowedRows, deniesRows, type Decision } from '../policy/decision.js';
+import { rolesIn } from '../policy/roles.js';
+import { ModelSchema } from '../../sequelize/models/model-schema.js';
+import { DIALECTS } from '../../sql/dialects.js';
+import { placeAt, render } from '../../sql/render.js';
+import { Sql } from '../../sql/sql.js';
+import { explainRules, type RuleReport } from './explain-rules.js';
+import { explanationOf, type Explanation, type Verdict } from './explanation.js';
+import { fieldVerdicts } from './field-verdicts.js';
+import { misfitIn } from './misfit-values.js';
+import type { Tests } from './tests.js';
+
+function verdictOf(tests: Tests): Verdict {
+  if (tests.row) {
+    const answer = evaluate(tests.allowed(undefined, true), tests.row);
+    return typeof answer === 'string' ? 'depends' : answer ? 'allowed' : 'refused';
+  }
+  const { action, grants, denies } = tests.decision;
+  const live = grants.filter(({ where, check }) => where !== FALSE && check !== FALSE);
+  if (tests.allowed(undefined, true) === FALSE || live.length === 0) return 'refused';
+  const unchecked =
+    action === 'create' ||
+    (live.some(({ where, check }) => where === TRUE && check === TRUE) &&
+      denies.every((deny) => !deniesRows(deny) || deny.check === FALSE));
+  return unchecked && tests.allowed(undefined, false) === TRUE ? 'allowed' : 'depends';
+}
+
+function reasonFor(verdict: Verdict, tests: Tests, rules: readonly RuleReport[]): { reason: string; rule?: string } {
+  const holding = (effect: string): string | undefined =>
+    rules.find(({ explained, wholeRows }) => wholeRows && explained.effect === effect && explained.held)?.explained
+      .label;
+  if (verdict === 'depends') {
+    const misfit = tests.row && misfitIn(tests.allowed(undefined, true), tests.row);
+    if (misfit) return { reason: `The row's ${misfit}.` };
+    const lacking = tests.row && evaluate(tests.allowed(undefined, true), tests.row);
+    return { reason: lacking ? `The rules need "${lacking}", which the row lacks.` : 'The row decides.' };
+  }
+  const rule = holding(verdict === 'allowed' ? 'grant' : 'deny');
+  if (rule !== undefined)
+    return { reason: `The rule "${rule}" ${verdict === 'allowed' ? 'grants' : 'denies'} it.`, rule };
+  const grants = rules.map(({ explained }) => explained).filter(({ effect }) => effect === 'grant');
+  if (grants.length !== 1) return { reason: grants.length === 0 ? 'No grant covers it.' : 'No grant holds.' };
+  return { reason: 'Its only grant does not hold.', rule: grants[0]!.label };
+}
+
+function sqlOf(tests: Tests): string | undefined {
+  const { action, schema } = tests.decision;
+  if (action === 'create' || !(schema instanceof ModelSchema)) return undefined;
+  const { model } = schema;
+  if (!DIALECTS[model.sequelize.getDialect()]) return undefined;
+  // What the item functions said of one row is no condition on the others.
+  return render(allowedRows(tests.decision, true), placeAt(Sql.of(model.sequelize), model, model.name));
+}
+
+/** What else decides on a model, besides the rules that are listed. */
+function remarkOn(
+  { action, schema }: Decision,
+  verdict: Verdict,
+  rule: string | undefined,
+  { rules }: Decider,
+): string {
+  if (schema?.exempt) return ` The guard leaves ${schema.name} unguarded, so its queries are not checked.`;
+  if (!schema || verdict !== 'refused' || rule !== undefined || action !== 'read' || rules.names(schema.name))
+    return '';
+  return ` No grant names ${schema.name}, so a path in a parent's grant may still open it as an include.`;
+}
+
+/** `parts` are the single questions that `whole` is made of, when several actions or resources were asked at once. */
+export function explain(decider: Decider, whole: Tests, parts: readonly Tests[]): Explanation {
+  const verdict = verdictOf(whole);
+  const reports = parts.map((part) => explainRules(decider, part));
+  const deciding = Math.max(0, parts.map(verdictOf).indexOf(verdict));
+  const { reason, rule } = reasonFor(verdict, parts[deciding]!, reports[deciding]!);
+  const rules = reports.flat().map(({ explained }) => explained);
+  const names = (key: 'action' | 'resource'): string =>
+    [...new Set(parts.map(({ decision }) => decision[key]))].join(', ');
+  return explanationOf({
+    roles: rolesIn(decider.subject.roles),
+    action: names('action'),
+    resource: names('resource'),
+    verdict,
+    reason: reason + remarkOn(whole.decision, verdict, rule, decider),
+    rule,
+    rules,
+    missing: [...new Set(rules.flatMap(({ missing }) => missing))],
+    fields: fieldVerdicts(decider, whole),
+    sql: sqlOf(whole),
+  });
+}

@@ -1,0 +1,138 @@
+/** What `verify` would say of a row, for several actions at once, as conditions that the row's own SELECT can test. */
+import { TRUE, type Condition } from '../conditions/condition.js';
+import { AccessControlError } from '../errors.js';
+import { checkLimit } from '../limits.js';
+import type { Decider } from '../policy/decider.js';
+import { hasItems, type Applied, type Decision } from '../policy/decision.js';
+import type { RuleSet } from '../policy/rule-set.js';
+import { askedBy } from '../../sequelize/redact/abilities.js';
+import type { Abilities, Answers } from '../../sequelize/rewrite/ability-flags.js';
+import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
+import { describeType, isArray, isPlainObject, remember } from '../support.js';
+import { testsOf } from './row-test.js';
+
+export const isActionName = (name: string): boolean => /^[^\s,;*!\0][^,;*\0]*$/.test(name) && name === name.trim();
+
+/** The actions of an `abilities` option. */
+export function askedActions(given: unknown, schema: ModelSchema): readonly string[] {
+  if (!isArray(given))
+    throw new AccessControlError(`abilities is a list of actions, such as ['update'], not ${describeType(given)}.`);
+  checkLimit('number of abilities', given.length);
+  for (const action of given) {
+    if (typeof action !== 'string')
+      throw new AccessControlError(`abilities holds ${describeType(action)} in place of an action.`);
+    if (!isActionName(action))
+      throw new AccessControlError(`abilities holds "${action}". Name each action by itself, without * or !.`);
+  }
+  const taken = ['$can', '$writable'].find((name) => schema.column(name) ?? schema.relation(name));
+  if (taken) throw new AccessControlError(`${schema.name} has a field "${taken}", so it has no room for abilities.`);
+  return given as string[];
+}
+
+export const isUpdate = (action: string): boolean => action.toLowerCase() === 'update';
+
+/** Whether a caller could change it under a grant of everything, in some row. */
+function isChangeable({ name, attribute, primary, generated, type }: ModelColumn, { model }: ModelSchema): boolean {
+  const { readOnly, noUpdate } = attribute;
+  if (primary || generated || readOnly || (isPlainObject(noUpdate) && noUpdate.readOnly)) return false;
+  if (name === model._versionAttribute || Object.values(model._timestampAttributes).includes(name)) return false;
+  const { _customGetters: getters, _customSetters: setters } = model.prototype;
+  return type.kind !== 'virtual' || name in setters || !(name in getters);
+}
+
+export const changeableColumns = (schema: ModelSchema): ModelColumn[] =>
+  schema.columns().filter((column) => isChangeable(column, schema));
+
+/** The paths into a JSON column that grants spell out. */
+function pathsInto({ name, type }: ModelColumn, { grants }: Decision): string[] {
+  if (type.kind !== 'json') return [];
+  const patterns = grants.flatMap(({ fields }) => fields.patterns).filter(({ negated }) => !negated);
+  const paths = patterns.map(({ segments }) => segments.join('.'));
+  return [...new Set(paths.filter((path) => path.startsWith(`${name}.`) && !path.includes('*')))];
+}
+
+interface Part<Answer> {
+  readonly questions: readonly Condition[];
+  answer(holds: (question: Condition) => boolean): Answer;
+}
+
+/** No item function can run in SQL. Where the answer depends on one, it is null. */
+function canPart(decider: Decider, decision: Decision): Part<boolean | null> {
+  const tests = testsOf(decider, decision, undefined);
+  const surely = tests.allowed(undefined, false);
+  const asksItems = decision.grants.some(hasItems) || decision.denies.some(hasItems);
+  const perhaps = asksItems ? tests.allowed(undefined, true) : surely;
+  return { questions: [surely, perhaps], answer: (holds) => holds(surely) || (holds(perhaps) ? null : false) };
+}
+
+/** The fields that these rules, all of which hold for a row, surely let the actor change. */
+function writableUnder(decider: Decider, decision: Decision, columns: readonly ModelColumn[]): string[] {
+  const holding = (rule: Applied): Applied => ({ ...rule, where: TRUE });
+  const onRow = { ...decision, grants: decision.grants.map(holding), denies: decision.denies.map(holding) };
+  const tests = testsOf(decider, onRow, undefined);
+  const allows = (field: string | undefined): boolean => tests.allowed(field, false) === TRUE;
+  if (!allows(undefined)) return [];
+  return columns.flatMap((column) => (allows(column.name) ? column.name : pathsInto(column, onRow).filter(allows)));
+}
+
+/** What is known of one model's writable fields. A rule set is replaced when a rule or a model changes. */
+interface Known {
+  readonly columns: readonly ModelColumn[];
+  /** For each write-once column, that it has no value yet. */
+  readonly whileNull: ReadonlyMap<ModelColumn, Condition>;
+  readonly lists: Map<string, readonly string[]>;
+}
+
+const knownByRules = new WeakMap<RuleSet, Map<ModelSchema, Known>>();
+
+/** Any subset of the rules may hold for some row. */
+const LISTS_KEPT = 1000;
+
+const knownOf = ({ rules }: Decider, schema: ModelSchema): Known =>
+  remember(
+    remember(knownByRules, rules, () => new Map<ModelSchema, Known>()),
+    schema,
+    () => {
+      const columns = changeableColumns(schema);
+      const writeOnce = columns.filter(({ attribute }) => attribute.noUpdate);
+      const whileNull = new Map<ModelColumn, Condition>(writeOnce.map((column) => [column, { kind: 'null', column }]));
+      return { columns, whileNull, lists: new Map() };
+    },
+  );
+
+/** SQL says which rules hold for the row, and not which fields: that would repeat each rule for each column. */
+function writablePart(decider: Decider, decision: Decision, schema: ModelSchema): Part<string[]> {
+  const { columns, whileNull, lists } = knownOf(decider, schema);
+  return {
+    questions: [...[...decision.grants, ...decision.denies].map(({ where }) => where), ...whileNull.values()],
+    answer(holds) {
+      // SQL cannot run item functions, so such a grant gives nothing for sure, and such a deny may hold.
+      const grants = decision.grants.filter((grant) => holds(grant.where) && !hasItems(grant));
+      if (grants.length === 0) return [];
+      const denies = decision.denies.filter(({ where }) => holds(where));
+      const open = whileNull.size > 0 ? columns.filter((column) => holds(whileNull.get(column) ?? TRUE)) : columns;
+      const spell = ({ fields }: Applied): string[] => fields.patterns.map(({ text }) => text);
+      const key = JSON.stringify([
+        grants.map(spell),
+        denies.map(spell),
+        [...whileNull.values()].map((test) => holds(test)),
+      ]);
+      if (lists.size >= LISTS_KEPT) lists.clear();
+      return [...remember(lists, key, () => writableUnder(decider, { ...decision, grants, denies }, open))];
+    },
+  };
+}
+
+export function abilitiesOf(decider: Decider, schema: ModelSchema, actions: readonly string[]): Abilities {
+  const decisions = actions.map((action) => decider.decide(action.toLowerCase(), schema.name, schema));
+  const cans = decisions.map((decision) => canPart(decider, decision));
+  const update = decisions[actions.findIndex(isUpdate)];
+  const writable = update && writablePart(decider, update, schema);
+  return {
+    questions: [...cans.flatMap(({ questions }) => questions), ...(writable?.questions ?? [])],
+    answer(holds): Answers {
+      const $can = Object.fromEntries(actions.map((action, index) => [action, cans[index]!.answer(holds)]));
+      return askedBy(decider.subject, writable ? { $can, $writable: writable.answer(holds) } : { $can });
+    },
+  };
+}

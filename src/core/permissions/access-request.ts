@@ -1,0 +1,140 @@
+import type { Schema } from '../conditions/schema.js';
+import { AccessControlError } from '../errors.js';
+import { Decider } from '../policy/decider.js';
+import type { Decision } from '../policy/decision.js';
+import type { RuleSet } from '../policy/rule-set.js';
+import { FastPath } from '../policy/fast-path.js';
+import { isInstance, isModel, type ModelClass } from '../../sequelize/internals/index.js';
+import { schemaOf } from '../../sequelize/models/model-schema.js';
+import { describeType } from '../support.js';
+import { askedNames, subjectOf, type Principal } from './principal.js';
+import { alwaysGranted, decideAll } from './summary.js';
+import type { Resource } from '../policy/public-types.js';
+
+/** There is one from the third time that a question is asked, if its rules allow for it. */
+export function fastPathFor(
+  principal: Principal,
+  action: unknown,
+  resource: unknown,
+): FastPath<RuleSet> | null | undefined {
+  const { policy, role } = principal;
+  const rules = policy.current();
+  const single = typeof role === 'string' ? rules.knownRole(role) : undefined;
+  return (single ?? rules.known(subjectOf(principal).roles))?.known(action, resource)?.fastPath;
+}
+
+/** The question behind a permission, and the decisions that answer it. */
+export class AccessRequest {
+  readonly decider: Decider;
+  readonly model: ModelClass | undefined;
+  readonly resource: string;
+  /** The decision as of the time of asking. Only this one follows `skipConditions`. */
+  summary!: Decision;
+  #attributes: string[] | undefined;
+
+  private constructor(
+    decider: Decider,
+    private readonly action: unknown,
+    resource: Resource | ModelClass | undefined,
+    private readonly skips: boolean,
+  ) {
+    this.decider = decider;
+    this.model = isModel(resource) ? resource : undefined;
+    this.resource = this.model?.name ?? (resource as string);
+  }
+
+  static now(principal: Principal, action: unknown, resource: Resource | undefined, skips: boolean): AccessRequest {
+    const request = new AccessRequest(new Decider(subjectOf(principal)), action, resource, skips);
+    return request.#summarize(request.#summarizer());
+  }
+
+  static later(
+    principal: Principal,
+    action: unknown,
+    resource: Resource | undefined,
+    skips: boolean,
+  ): Promise<AccessRequest> {
+    const request = new AccessRequest(new Decider(subjectOf(principal)), action, resource, skips);
+    const decider = request.#summarizer();
+    return decider.settle(() => request.#summarize(decider));
+  }
+
+  /** What `now` would have given at the time that the values were captured. */
+  static after(principal: Principal, fastPath: FastPath<RuleSet>, captured: readonly unknown[]): AccessRequest {
+    const { program, rules } = fastPath;
+    const decider = new Decider(subjectOf(principal), 'exact', rules);
+    const request = new AccessRequest(decider, program.action, program.resource, false);
+    request.summary = request.decider.run(program, fastPath.replay(captured));
+    return request;
+  }
+
+  /** The request for one more call. A permission may be kept for long, and `$now` moves on meanwhile. */
+  renewed(): AccessRequest {
+    if (!this.decider.hasReadClock) return this;
+    const request = new AccessRequest(this.decider.later(), this.action, this.model ?? this.resource, this.skips);
+    request.summary = this.skips ? this.summary : request.#decide(request.decider, this.summary.schema);
+    return request;
+  }
+
+  #summarizer(): Decider {
+    return this.skips ? new Decider(this.decider.subject, 'skip') : this.decider;
+  }
+
+  #summarize(decider: Decider): this {
+    const known = this.model ? undefined : decider.held.known(this.action, this.resource);
+    this.summary = known ? decider.run(known.usual) : this.#decide(decider, this.#askedSchema());
+    if (known && known.fastPath === undefined && !this.skips)
+      known.fastPath = FastPath.of(known.usual, decider.rules) ?? null;
+    return this;
+  }
+
+  #askedSchema(): Schema | undefined {
+    if (this.model) return schemaOf(this.model);
+    const names = askedNames(this.resource, 'the resource');
+    return names.length === 1 ? this.decider.subject.policy.schemaOf(names[0]!) : undefined;
+  }
+
+  #decide(decider: Decider, schema: Schema | undefined): Decision {
+    const [actions, resources] = [askedNames(this.action, 'the action'), askedNames(this.resource, 'the resource')];
+    if (actions.length === 0 || resources.length === 0)
+      throw new AccessControlError(
+        'Invalid query: it asks for nothing. Name an action with .execute() and a resource with .on().',
+      );
+    return decideAll(decider, actions, resources, schema);
+  }
+
+  get attributes(): string[] {
+    this.#attributes ??= alwaysGranted(this.summary);
+    return this.#attributes;
+  }
+
+  decision(schema: Schema | undefined): Decision {
+    return !this.skips && schema === this.summary.schema ? this.summary : this.#decide(this.decider, schema);
+  }
+
+  decisionFor(row: unknown): Decision {
+    if (typeof row !== 'object' || row === null)
+      throw new AccessControlError(`A row is an object, not ${describeType(row)}.`);
+    const own = this.summary.schema;
+    if (!isInstance(row)) return this.decision(own);
+    const schema = schemaOf(row.constructor);
+    if (own && own.name !== schema.name)
+      throw new AccessControlError(`This permission is for ${own.name}, and the row is a ${schema.name}.`);
+    return this.decision(schema);
+  }
+
+  /** One decision for each action and resource that was asked about. */
+  partsOf(decision: Decision): Decision[] {
+    const [actions, resources] = [askedNames(this.action, 'the action'), askedNames(this.resource, 'the resource')];
+    if (actions.length === 1 && resources.length === 1) return [decision];
+    return actions.flatMap((action) =>
+      resources.map((name) => decideAll(this.decider, [action], [name], decision.schema)),
+    );
+  }
+
+  /** A misspelt exclusion would show its field, so fields are judged only by rules that fit the model. */
+  validated(decision: Decision): Decision {
+    if (decision.schema) this.decider.subject.policy.validate(decision.schema);
+    return decision;
+  }
+}

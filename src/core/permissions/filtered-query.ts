@@ -1,0 +1,77 @@
+import type { Model, ModelStatic } from 'sequelize';
+import type { Schema } from '../conditions/schema.js';
+import { AccessControlError, ForbiddenError } from '../errors.js';
+import { explainNoGrant, hasGrant, type Decision } from '../policy/decision.js';
+import { isWriteAction } from '../policy/rule.js';
+import { View } from '../policy/view.js';
+import { filterQueryByNames } from '../../sequelize/rewrite/filter-query-by-names.js';
+import { checkQueryKeys, filterQuery } from '../../sequelize/rewrite/filter-query.js';
+import { resolveNames } from '../../sequelize/rewrite/include-names.js';
+import { QueryNode } from '../../sequelize/rewrite/query-node.js';
+import { isModel, type ModelClass, type Options } from '../../sequelize/internals/index.js';
+import { schemaOf, type ModelSchema } from '../../sequelize/models/model-schema.js';
+import type { Actor } from '../../runtime/actor.js';
+import { Decided, DECIDED } from './decided.js';
+import type { AccessRequest } from './access-request.js';
+import { intersect } from './summary.js';
+
+export interface QueryFilterOptions {
+  /** Says that the first argument is find options, not data. */
+  query: true;
+  /** By default, the resource's model where a guard is installed. */
+  model?: ModelStatic<Model>;
+  /** Throw on a selected field or include that is never readable, where it would otherwise be dropped. */
+  strict?: boolean;
+}
+
+function requireGrant({ decider }: AccessRequest, decision: Decision): void {
+  if (hasGrant(decision)) return;
+  const { reason, rule } = explainNoGrant(decision, decider.subject.roles);
+  throw new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
+}
+
+/** An action such as `list` is a way of reading, which denies on `read` still limit. A right to write is none. */
+function asReading(request: AccessRequest, asked: Decision, schema: Schema): Decision {
+  const own = request.summary.schema;
+  if (own && own.name !== schema.name)
+    throw new AccessControlError(`This permission is for ${own.name}, and the query for ${schema.name}.`);
+  if (asked.action === 'read' && asked.resource.toLowerCase() === schema.name.toLowerCase()) return asked;
+  const reading = request.decider.decide('read', schema.name, schema);
+  if (!isWriteAction(asked.action)) return { ...asked, denies: [...asked.denies, ...reading.denies] };
+  requireGrant(request, reading);
+  return intersect(reading, asked);
+}
+
+/** A copy of find options that asks only for what a permission allows. */
+export function filteredQuery(
+  request: AccessRequest,
+  actor: Actor,
+  query: unknown,
+  { model: given, strict }: QueryFilterOptions,
+): Options {
+  checkQueryKeys(query);
+  if (given !== undefined && !isModel(given))
+    throw new AccessControlError('The model of a query filter is a Sequelize model.');
+  const { decider, summary } = request;
+  const model =
+    (given as ModelClass | undefined) ?? request.model ?? (summary.schema as ModelSchema | undefined)?.model;
+  const catalog = model && decider.subject.policy.catalogs.find((candidate) => candidate.covers(schemaOf(model)));
+  const asked = request.validated(request.decision(model && schemaOf(model)));
+  requireGrant(request, asked);
+  const settings = {
+    strict: strict ?? catalog?.settings.strict ?? false,
+    trustsSql: catalog?.settings.trustsSql ?? false,
+  };
+  if (!model) return filterQueryByNames(query, decider, asked, settings.strict);
+  const root = QueryNode.root(View.of(decider, asReading(request, asked, schemaOf(model))), model);
+  if (!catalog) return filterQuery(query, root, settings, false);
+  const decided = { [DECIDED]: new Decided(actor, root) };
+  decider.metPromise = false;
+  try {
+    return { ...filterQuery(query, root, settings, true), ...decided };
+  } catch (error) {
+    if (!decider.metPromise) throw error;
+    // An include has an asynchronous condition. The guard can wait for it, and does all the rest when the query runs.
+    return { ...resolveNames(query, model), ...decided };
+  }
+}

@@ -1,0 +1,56 @@
+import type { Decider } from '../policy/decider.js';
+import { deniedSuperclass } from '../policy/inherited-denies.js';
+import { Names, sampleOf } from '../policy/names.js';
+import type { Candidate } from '../policy/compiled-rule.js';
+import type { Rule } from '../policy/rule.js';
+import { isModel } from '../../sequelize/internals/index.js';
+import { schemaOf } from '../../sequelize/models/model-schema.js';
+import { askedNames } from './principal.js';
+
+/** The grants that the roles hold, as role-acl lists them: only the conditions of extensions are tested. */
+export const heldGrants = (decider: Decider): Rule['source'][] =>
+  decider.held.all
+    .filter(({ rule, via }) => !rule.denies && decider.applies({ rule, condition: via }, false))
+    .map(({ rule }) => rule.source);
+
+const takesAll = ({ where, check, items, fields }: Rule): boolean =>
+  fields.all && !where && !check && items.length === 0;
+
+/** The actions on a resource, or the resources, on which something may be allowed. It is for menus, not for decisions. */
+export function allowedNames(decider: Decider, what: 'actions' | 'resources', resource?: unknown): string[] {
+  const { policy } = decider.subject;
+  const on = what === 'actions' ? askedNames(isModel(resource) ? resource.name : resource, 'the resource') : [];
+  const isOn = (rule: Rule, name: string): boolean =>
+    rule.resources.matches(name) ||
+    deniedSuperclass(rule, isModel(resource) ? schemaOf(resource) : policy.schemaOf(name)) !== undefined;
+  const relevant = (candidate: Candidate): boolean =>
+    candidate.rule.fields.any &&
+    on.every((name) => isOn(candidate.rule, name)) &&
+    decider.applies(candidate, candidate.rule.denies);
+  const rules = decider.held.all.filter(relevant).map(({ rule }) => rule);
+  const grants = rules.filter((rule) => !rule.denies);
+  const denies = rules.filter((rule) => rule.denies && takesAll(rule));
+  const blocks = (deny: Rule, grant: Rule, name: string): boolean =>
+    what === 'actions'
+      ? deny.actions.matches(name)
+      : isOn(deny, name) && grant.actions.list.every((action) => deny.actions.matches(action));
+  const isAllowed = (name: string): boolean =>
+    grants.some((grant) => grant[what].matches(name) && !denies.some((deny) => blocks(deny, grant, name)));
+
+  const entries = (list: readonly string[]): readonly string[] =>
+    list.every((name) => name.startsWith('!')) ? ['*', ...list] : list;
+  const written = [...grants, ...denies].flatMap((rule) =>
+    entries(rule[what].list).map((name) => name.replace(/^!/, '')),
+  );
+  const subclasses = (what === 'resources' ? policy.catalogs : [])
+    .flatMap((catalog) => catalog.schemas())
+    .filter((schema) => denies.some((deny) => deniedSuperclass(deny, schema)) && !isAllowed(schema.name));
+  const names = [...new Set([...written, ...subclasses.map(({ name }) => name)])];
+  const allowed = names.filter((name) => isAllowed(sampleOf(name)));
+  const wildcards = new Names(allowed.filter((name) => name.includes('*')));
+  const covered = (name: string): boolean => wildcards.list.length > 0 && wildcards.matches(name);
+  return [
+    ...allowed.filter((name) => name === '*' || (name.includes('*') ? !allowed.includes('*') : !covered(name))),
+    ...names.filter((name) => !allowed.includes(name) && covered(name)).map((name) => `!${name}`),
+  ];
+}

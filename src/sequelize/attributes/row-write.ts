@@ -1,0 +1,138 @@
+import { Op } from 'sequelize';
+import { needsRehearsal, rehearse } from '../stored-rows/conflicts.js';
+import { identityOf, type Key } from '../stored-rows/keys.js';
+import { Table, type StoredRow } from '../stored-rows/table.js';
+import type { Values } from '../stored-rows/values.js';
+import { isSameValue } from '../../core/conditions/values.js';
+import { isExpression, type Instance, type ModelClass, type Options, type TableName } from '../internals/index.js';
+import type { ModelColumn } from '../models/model-schema.js';
+import type { Dictionary } from '../../core/support.js';
+
+/** The arguments of one of the query interface's writes. Their keys are column names. */
+export interface Statement {
+  table: TableName;
+  attributes?: unknown;
+  instance?: Instance;
+  record?: Dictionary;
+  records?: Dictionary[];
+  values?: Dictionary;
+  amounts?: Dictionary;
+  where?: unknown;
+  options: Options;
+}
+
+/** What a statement is about to do, with attribute names. */
+export interface Plan {
+  readonly model: ModelClass;
+  readonly instance?: Instance | undefined;
+  /** The rows that an INSERT offers. */
+  readonly records?: readonly Values[];
+  /** The unique keys on which they may meet stored rows. */
+  readonly conflictKeys?: readonly (readonly ModelColumn[])[];
+  /** What is written to a stored row: by an upsert, to the one that this record meets. Absent for a DELETE. */
+  readonly changes?: ((record?: Values) => Values) | undefined;
+  /** The rows of an UPDATE or a DELETE. */
+  readonly target?: { readonly where: unknown; readonly limit?: unknown };
+}
+
+/** A stored row that a statement reaches. */
+export interface Hit {
+  readonly stored: StoredRow;
+  readonly values: Values | undefined;
+  /** The record that meets it. */
+  readonly record?: Values;
+}
+
+/** A statement whose rows have been found and locked. */
+export interface RowWrite extends Plan {
+  readonly table: Table;
+  readonly hits: readonly Hit[];
+  readonly options: Options;
+}
+
+export function tuplesOf(records: readonly Values[], key: readonly ModelColumn[]): Key[] {
+  const isValue = (part: unknown): boolean => part !== null && part !== undefined && !isExpression(part);
+  return records.map((record) => key.map(({ name }) => record.get(name))).filter((tuple) => tuple.every(isValue));
+}
+
+/** The rows that have one of the records' keys, as the database compares them. */
+async function rowsUnder(
+  table: Table,
+  records: readonly Values[],
+  keys: readonly (readonly ModelColumn[])[],
+  extra?: unknown,
+  latest = false,
+): Promise<StoredRow[]> {
+  const matches = keys.flatMap((key) => {
+    const tuples = tuplesOf(records, key);
+    return tuples.length > 0 ? table.whereIn(key, tuples) : [];
+  });
+  if (matches.length === 0) return [];
+  // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
+  const found = await table.find({
+    where: { [Op.and]: [{ [Op.or]: matches }, extra ?? {}] },
+    questions: [],
+    lock: latest,
+  });
+  return found.length === 0
+    ? []
+    : table.find({ keys: found.map(({ key }) => key), questions: [], values: true, lock: true });
+}
+
+async function conflicts(
+  table: Table,
+  { records = [], conflictKeys = [], changes }: Plan,
+  extra: unknown,
+  latest: boolean,
+): Promise<Hit[]> {
+  const found = await rowsUnder(table, records, conflictKeys, extra, latest);
+  const spell = (key: readonly ModelColumn[], value: (name: string) => unknown): string =>
+    JSON.stringify(key.map(({ name }) => [name, String(value(name))]));
+  const byKey = new Map(
+    found.flatMap((row) => conflictKeys.map((key) => [spell(key, (name) => row.values[name]), row] as const)),
+  );
+  const meets = (record: Values, key: readonly ModelColumn[]): StoredRow | undefined => {
+    const row = tuplesOf([record], key).length > 0 ? byKey.get(spell(key, (name) => record.get(name))) : undefined;
+    return row && key.every(({ name, type }) => isSameValue(record.get(name), row.values[name], type))
+      ? row
+      : undefined;
+  };
+  const hit = (record: Values, rows: readonly (StoredRow | undefined)[]): Hit[] =>
+    [...new Set(rows)].flatMap((stored) => (stored ? { stored, record, values: changes?.(record) ?? new Map() } : []));
+  const hits = records.flatMap((record) =>
+    hit(
+      record,
+      conflictKeys.map((key) => meets(record, key)),
+    ),
+  );
+  if (new Set(hits.map(({ stored }) => stored)).size === found.length) return hits;
+  // A collation has matched a key that is spelled otherwise, and only the database knows to which record.
+  const exact: Hit[] = [];
+  for (const record of records)
+    exact.push(...hit(record, await rowsUnder(table, [record], conflictKeys, extra, latest)));
+  return exact;
+}
+
+/** Under a partial index, a record may have a stored row's key and still not conflict with it. */
+async function confirmed(table: Table, { conflictKeys = [], changes }: Plan, candidates: Hit[]): Promise<Hit[]> {
+  const [key] = conflictKeys;
+  if (!changes || !key || !needsRehearsal(table, key)) return candidates;
+  const hits: Hit[] = [];
+  for (const hit of candidates) {
+    const met = await rehearse(table, key, hit.record!, table.options.conflictWhere);
+    if (met.map(identityOf).includes(identityOf(hit.stored.key))) hits.push(hit);
+  }
+  return hits;
+}
+
+/** Must run in a transaction, which keeps the rows as they were seen. With `latest`, it finds rows newer than its snapshot. */
+export async function lockRows(plan: Plan, options: Options, latest = false): Promise<RowWrite> {
+  const table = new Table(plan.model, options);
+  if (!plan.target) {
+    const candidates = await conflicts(table, plan, options.conflictWhere, latest);
+    return { ...plan, table, options, hits: await confirmed(table, plan, candidates) };
+  }
+  const found = await table.find({ ...plan.target, questions: [], values: true, lock: true });
+  const values = plan.changes?.();
+  return { ...plan, table, options, hits: found.map((stored) => ({ stored, values })) };
+}

@@ -1,0 +1,52 @@
+/** A hook may refill the caller's row with more rights than the caller has, by a `reload` or an `increment`. */
+import type { Actor } from '../../runtime/scope.js';
+import { selectedNames } from '../redact/aliased.js';
+import { factsOf, Loaded, markLoaded } from '../redact/loaded.js';
+import type { Instance, ModelClass } from '../internals/index.js';
+import { schemaOf } from '../models/model-schema.js';
+import type { Dictionary } from '../../core/support.js';
+import { installationOf } from '../guard/installation.js';
+import { isShown } from '../write/whole-row.js';
+
+function copyKey(from: Dictionary, to: Dictionary, key: string): void {
+  if (key in from) to[key] = from[key];
+  else delete to[key];
+}
+
+/** Whether the policy decides what this actor gets of a model's rows. */
+function isEnforced(model: ModelClass, actor: Actor | undefined): boolean {
+  const isReported = installationOf(model.sequelize)?.reporting?.reports(model);
+  return !isReported && !schemaOf(model).exempt && actor?.subject !== undefined;
+}
+
+/** The names of the values that a row was loaded with, and that are no attributes of its model. */
+const computedNames = (row: Instance): string[] =>
+  selectedNames(row).filter((name) => !Object.hasOwn(row.constructor.rawAttributes, name));
+
+/** Returns what takes off the row again what the hook has loaded into it. */
+export function keepRedacted(row: Instance, caller: Actor | undefined): () => void {
+  const { _options: options, constructor: model } = row;
+  const facts = factsOf(row);
+  // A row that is being created has no facts yet, and its own columns are redacted when the call ends.
+  if (!facts && !isEnforced(model, caller)) return () => undefined;
+  const values = { ...row.dataValues };
+  const previous = { ...row._previousDataValues };
+  return () => {
+    const wasReloaded = row._options !== options;
+    const wasReplaced = (name: string): boolean => row.dataValues[name] !== values[name];
+    const names = [...Object.keys(model.associations), ...Object.keys(row._options.includeMap ?? {})];
+    const included = wasReloaded ? names.filter(wasReplaced) : [];
+    const computed = wasReloaded ? computedNames(row) : [];
+    const restricted = facts ? (facts.visibleFields?.restricted ?? Object.keys(model.rawAttributes)) : [];
+    for (const key of [...restricted, ...included, ...computed]) {
+      // What a write is showing to its hooks goes when that write ends.
+      if (row._changed.has(key) || isShown(row, key)) continue;
+      copyKey(values, row.dataValues, key);
+      copyKey(previous, row._previousDataValues, key);
+    }
+    if (!wasReloaded) return;
+    for (const key of included) copyKey(values, row as unknown as Dictionary, key);
+    row._options = options;
+    if (facts) markLoaded(row, new Loaded(facts));
+  };
+}

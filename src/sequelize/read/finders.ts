@@ -1,0 +1,202 @@
+import { Decided, DECIDED } from '../../core/permissions/decided.js';
+import { currentScope, runAs } from '../../runtime/scope.js';
+import { AccessControlError } from '../../core/errors.js';
+import { isSameSubject } from '../../core/policy/policy.js';
+import { Reading } from '../../core/policy/reading.js';
+import { checkExpression } from '../rewrite/expressions.js';
+import { checkFindOptions, rewriteAdHocScopes } from '../rewrite/find-options.js';
+import { QueryNode } from '../rewrite/query-node.js';
+import { areFlat, arePlain } from '../rewrite/plain-options.js';
+import { References } from '../rewrite/references.js';
+import { Expressions, type ModelClass, type Options } from '../internals/index.js';
+import { schemaOf } from '../models/model-schema.js';
+import { andThen, copyOf, describeType, extended, isPlainObject, promised } from '../../core/support.js';
+import type { Call } from '../guard/calls.js';
+import { rethrowWithoutValues } from '../guard/database-errors.js';
+import { enter } from '../guard/enter.js';
+import { checkInput, settingsFor } from '../hooks/hook-query.js';
+import { deciderFor, installationOf, type Entry } from '../guard/installation.js';
+import { countByKeptStatement, findByKeptStatement } from './kept-statements.js';
+import { CheckedRead, ReadCall } from './read-call.js';
+import { canCountDirectly, canFindDirectly, countDirectly, findDirectly } from './short-path.js';
+
+function carriedBy(options: Options | undefined, model: ModelClass): Decided | undefined {
+  const decided = options?.[DECIDED];
+  return decided instanceof Decided && decided.root.schema === schemaOf(model) ? decided : undefined;
+}
+
+/** Checks the caller's options, and leaves in `entry.options` what is to be run. */
+function check(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead | Promise<CheckedRead> {
+  const { installation, subject, options } = entry;
+  const carried = carriedBy(options, model)?.root;
+  const decided = carried && isSameSubject(carried.view.decider.subject, subject) ? carried : undefined;
+  const decider = decided?.view.decider ?? deciderFor(entry);
+  const strict = !decided && Boolean(options.strict ?? installation.settings.strict);
+  // A hook's options must not carry the decision to queries of the hook's own.
+  for (const key of [DECIDED, 'model', 'instance']) if (key in options) delete options[key];
+  const checkOptions = (): CheckedRead => {
+    const root = decided ?? QueryNode.root(Reading.of(decider, schemaOf(model)), model);
+    root.model = model;
+    const references = new References(root, settingsFor(entry, strict));
+    references.hidesGroups = findsRows;
+    if (!decided && !entry.hookQuery && arePlain(options, root)) return new CheckedRead(references, { isPlain: true });
+    const checked = copyOf(options);
+    checkFindOptions(checked, references);
+    for (const key of Object.keys(options)) if (!(key in checked)) delete options[key];
+    Object.assign(options, checked);
+    return new CheckedRead(references);
+  };
+  return decider.settleNow(() => checkInput(entry, checkOptions));
+}
+
+/** The outer call may have checked this read already, as one that Sequelize makes for it. */
+function checkedBy(
+  outer: Call,
+  model: ModelClass,
+  entry: Entry,
+): Promise<CheckedRead | undefined> | CheckedRead | undefined {
+  switch (outer.type) {
+    case 'checked-read':
+      return outer.take(model);
+    case 'write':
+    case 'association':
+      return outer.checkInnerRead?.(model, entry);
+    default:
+      return undefined;
+  }
+}
+
+function prepare(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead | Promise<CheckedRead> {
+  const outer = currentScope().call;
+  return andThen(outer && checkedBy(outer, model, entry), (checkedRead) => {
+    if (!checkedRead) return check(model, entry, findsRows);
+    const { references } = checkedRead;
+    return references.root.view.decider.settleNow(() => {
+      rewriteAdHocScopes(references.root, references);
+      return checkedRead;
+    });
+  });
+}
+
+type Finder = (this: ModelClass, options?: Options) => Promise<unknown>;
+/** Without a `call`, no rule applies. */
+type Run = (model: ModelClass, options?: Options, call?: ReadCall) => Promise<unknown>;
+
+/** Carries out a checked read. Where Sequelize does so, its SELECT comes back to us at the query interface. */
+function runChecked(call: ReadCall, entry: Entry, run: Run): Promise<unknown> {
+  const running = promised(() => runAs(entry.actor, call, () => run(call.references.root.model, entry.options, call)));
+  return running.then((result) => {
+    call.finish();
+    return result;
+  }, rethrowWithoutValues);
+}
+
+type Adjust = (call: ReadCall, options: Options) => void;
+
+const checkAndRun = (model: ModelClass, entry: Entry, run: Run, adjust?: Adjust): Promise<unknown> =>
+  andThen(prepare(model, entry, !adjust), ({ references, handling }) => {
+    const call = new ReadCall(references, handling);
+    const adjusted =
+      adjust && references.root.view.decider.settleNow(() => checkInput(entry, () => adjust(call, entry.options)));
+    return andThen(adjusted, () => runChecked(call, entry, run));
+  });
+
+function read(
+  model: ModelClass,
+  given: Options | undefined,
+  run: Run,
+  adjust?: Adjust,
+  aggregated?: unknown,
+): Promise<unknown> {
+  const checked = (entry: Entry): Promise<unknown> => checkAndRun(model, entry, run, adjust);
+  return enter(
+    model,
+    given,
+    { action: 'read', aggregated, plain: (options) => run(model, options), checked },
+    carriedBy(given, model)?.actor,
+  );
+}
+
+const finding =
+  (original: Finder): Run =>
+  (model, options, call) =>
+    call?.handling.isPlain && canFindDirectly(model, original, options!)
+      ? findDirectly(call, options!)
+      : original.call(model, options);
+
+/** For each `findAll` of ours, the one that it wraps. */
+const wrapped = new WeakMap<object, Finder>();
+
+export function guardFindAll(original: Finder): Finder {
+  const run = finding(original);
+  function findAll(this: ModelClass, options?: Options): Promise<unknown> {
+    // Sequelize refuses anything else with a message of its own.
+    if (options !== undefined && !isPlainObject(options)) return original.call(this, options);
+    return read(this, options, run);
+  }
+  wrapped.set(findAll, original);
+  return findAll;
+}
+
+/** Does what `findAll` does for the row of one key. `given` must be flat. */
+export function findOneByKey(model: ModelClass, id: string | number, given: Options | undefined): Promise<unknown> {
+  const finder = model as unknown as { findAll: Finder };
+  const original = wrapped.get(finder.findAll);
+  const withKey = (options: Options | undefined): Options => ({
+    where: { [model.primaryKeyAttributes[0]!]: id },
+    ...options,
+  });
+  const options = { plain: true, ...given };
+  // An override of `findAll`, an outer call and `report` each expect to see the `where`.
+  if (!original || currentScope().call || installationOf(model.sequelize)?.reporting)
+    return finder.findAll.call(model, withKey(options));
+  const checked = (entry: Entry): Promise<unknown> => {
+    const kept = canFindDirectly(model, original, entry.options) ? findByKeptStatement(model, id, entry) : undefined;
+    return kept ?? checkAndRun(model, extended(entry, { options: withKey(entry.options) }), finding(original));
+  };
+  return enter(model, options, { action: 'read', plain: (own) => original.call(model, withKey(own)), checked });
+}
+
+type Aggregate = (this: ModelClass, attribute: unknown, name: unknown, options?: Options) => Promise<unknown>;
+
+export const guardAggregate = (original: Aggregate): Aggregate =>
+  function aggregate(attribute, name, given) {
+    const adjust = (call: ReadCall, { distinct }: Options): void => {
+      const { references } = call;
+      if (typeof attribute !== 'string' || typeof name !== 'string') {
+        throw new AccessControlError(
+          `An aggregate takes the names of a column and a function, not ${describeType(typeof attribute === 'string' ? name : attribute)}.`,
+        );
+      }
+      const column = new Expressions.Col(references.root.schema.column(attribute)?.field ?? attribute);
+      const expression = new Expressions.Fn(name, [distinct ? new Expressions.Fn('DISTINCT', [column]) : column]);
+      call.computed = checkExpression(expression, { references, node: references.root });
+    };
+    return read(this, given, (model, options) => original.call(model, attribute, name, options), adjust, attribute);
+  };
+
+/** `count` runs a hook before it calls `aggregate`, and what the hook adds is not the caller's. */
+export const guardCount = (original: Finder): Finder =>
+  function count(given) {
+    const checked = (entry: Entry): Promise<unknown> => {
+      const isSimplest = areFlat(entry.options) && canCountDirectly(this, original);
+      const kept = isSimplest ? countByKeptStatement(this, entry) : undefined;
+      if (kept) return kept;
+      // Sequelize ignores the order here, and in findAndCountAll it may use aliases that the count lacks.
+      delete entry.options.order;
+      return andThen(check(this, entry, false), ({ references, handling }) => {
+        if (!handling.isPlain || !canCountDirectly(this, original))
+          return runAs(entry.actor, new CheckedRead(references), () =>
+            original.call(references.root.model, entry.options),
+          );
+        const call = new ReadCall(references, handling);
+        return runChecked(call, entry, () => countDirectly(call, entry.options));
+      });
+    };
+    return enter(
+      this,
+      given,
+      { action: 'read', plain: (options) => original.call(this, options), checked },
+      carriedBy(given, this)?.actor,
+    );
+  };

@@ -1,0 +1,254 @@
+import { TRUE } from '../../core/conditions/condition.js';
+import { HIDDEN, isPlain, type FieldVisibility, VisibleFields } from '../../core/policy/visible-fields.js';
+import type { View } from '../../core/policy/view.js';
+import { isHandle, type Guarded } from '../rewrite/selection.js';
+import type { Plan } from '../rewrite/plan.js';
+import { isInstance, type Instance, type Options } from '../internals/index.js';
+import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
+import { isArray, put, remember, toArray, type Dictionary } from '../../core/support.js';
+import { answersOf, putAnswers } from './abilities.js';
+import { copyAliased } from './aliased.js';
+import { factsOf, Loaded, markLoaded } from './loaded.js';
+import { parsed, shownValue } from './getters.js';
+import { present, type Unwrap } from './trim.js';
+
+/** The attributes that a row counts as built with. `get()` calls only their getters, and plugins take the rest for unloaded. */
+export function shownNames(
+  instance: Instance,
+  names: readonly unknown[] | undefined,
+  visibleFields: VisibleFields | undefined,
+  derived?: ReadonlySet<string>,
+): string[] {
+  const all = names?.map((name) => (isArray(name) ? name[1] : name)) ?? [
+    ...new Set([...Object.keys(instance.constructor.rawAttributes), ...Object.keys(instance._customGetters)]),
+  ];
+  const { schema } = visibleFields?.view ?? {};
+  const shown = (name: string): boolean =>
+    derived?.has(name) === true ||
+    (!(name in instance._customGetters) && (!schema?.column(name) || schema.column(name)!.primary === true)) ||
+    visibleFields?.show(name) !== HIDDEN;
+  return visibleFields ? all.filter((name): name is string => typeof name === 'string' && shown(name)) : [];
+}
+
+export interface Notes {
+  altered?: Map<string, unknown>;
+  handles?: Map<string, unknown>;
+}
+
+export function note(notes: Notes, kind: keyof Notes, key: string, value: unknown): void {
+  notes[kind] ??= new Map();
+  notes[kind].set(key, value);
+}
+
+/** What a row held before its first value was taken off, for the getters of its masked attributes. */
+const storedRows = new WeakMap<object, Dictionary>();
+
+function storedBefore(owner: object, values: Dictionary, { attribute }: ModelColumn): Dictionary {
+  return attribute.Model.prototype._hasCustomGetters ? remember(storedRows, owner, () => ({ ...values })) : values;
+}
+
+/** Takes a value off an instance, or replaces it with what is shown of it. The primary key stays. */
+export function concealOn(
+  instance: Instance,
+  key: string,
+  column: ModelColumn,
+  visibleFields: VisibleFields | undefined,
+  notes: Notes,
+): void {
+  const visibility = visibleFields?.show(column.name) ?? HIDDEN;
+  const value = instance.dataValues[key];
+  if (isPlain(visibility) || value === undefined || (column.primary && key === column.name)) return;
+  const schema = visibleFields?.view.schema as ModelSchema | undefined;
+  const handle =
+    column.name === instance.constructor._versionAttribute ||
+    (schema && isHandle(column, { schema, view: visibleFields!.view }));
+  if (handle && key === column.name) note(notes, 'handles', key, value);
+  const shown = shownValue(value, column, visibility, storedBefore(notes, instance.dataValues, column));
+  if (shown === undefined) {
+    delete instance.dataValues[key];
+    delete instance._previousDataValues[key];
+    return;
+  }
+  instance.dataValues[key] = shown;
+  instance._previousDataValues[key] = shown;
+  note(notes, 'altered', key, shown);
+}
+
+/** Like `shownValue`, for a value of a raw row: JSON that came as text is cut, and stays text. */
+export function presentRaw(
+  given: unknown,
+  column: ModelColumn,
+  visibility: FieldVisibility,
+  row: Dictionary,
+  unwrap?: Unwrap,
+): unknown {
+  if (visibility.fields.all || visibility.mask) return shownValue(given, column, visibility, row, unwrap);
+  const value = parsed(given, column);
+  const shown = present(value, visibility, unwrap);
+  return value === given ? shown : JSON.stringify(shown);
+}
+
+export function concealRaw(
+  row: Dictionary,
+  key: string,
+  column: ModelColumn,
+  visibleFields: VisibleFields | undefined,
+): void {
+  const visibility = visibleFields?.show(column.name) ?? HIDDEN;
+  if (isPlain(visibility) || !(key in row)) return;
+  const shown = presentRaw(row[key], column, visibility, storedBefore(row, row, column));
+  if (shown === undefined) delete row[key];
+  else row[key] = shown;
+}
+
+const successors = new WeakMap<Instance, Instance>();
+
+const latest = (instance: Instance): Instance =>
+  successors.has(instance) ? latest(successors.get(instance)!) : instance;
+
+type SetInclude = (this: Instance, key: string, value: unknown, options: Options) => void;
+
+/** For a separate include and a reload, Sequelize builds the included instances anew from the loaded ones. */
+export const keepingFacts = (original: SetInclude): SetInclude =>
+  function _setInclude(key, value, options) {
+    original.call(this, key, value, options);
+    if (!options.raw || !isInstance(isArray(value) ? value[0] : value)) return;
+    toArray(this.dataValues[key]).forEach((rebuilt, index) => {
+      const source = toArray(value)[index] as Instance;
+      if (!isInstance(rebuilt)) return;
+      putAnswers(rebuilt.dataValues, answersOf(source.dataValues));
+      copyAliased(source, rebuilt);
+      const facts = factsOf(source);
+      if (!facts) return;
+      successors.set(source, rebuilt);
+      markLoaded(rebuilt, new Loaded(facts));
+      if (facts.visibleFields?.view.whole) return;
+      rebuilt._options.attributes = shownNames(
+        rebuilt,
+        rebuilt._options.attributes as unknown[] | undefined,
+        facts.visibleFields,
+        facts.derived,
+      );
+    });
+  };
+
+/** The answers to a view's questions. One that has not arrived counts against the row. */
+export function answersIn(values: Dictionary, flags: readonly string[], { worst }: View): string {
+  if (flags.length === 0) return worst;
+  return flags.map((flag, index) => (flag in values ? Number(Number(values[flag]) === 1) : worst[index])).join('');
+}
+
+/** The columns that an instance holds although its plan does not expect them. All rows of a statement have the same. */
+function strayKeys(values: Dictionary, { node, plain, guarded }: Plan): string[] {
+  if (node.view.whole) return [];
+  const isExpected = (key: string): boolean =>
+    plain.includes(key) || guarded.some(({ selectedAs }) => selectedAs === key);
+  return Object.keys(values).filter((key) => {
+    const column = node.schema.find(key);
+    return column && !isExpected(key) && node.view.plainWhen(column) !== TRUE;
+  });
+}
+
+/** By a copy, since V8 turns an object from which a key is deleted into a slow one, for every later use. */
+function removeValues(instance: Instance, keys: readonly string[]): void {
+  const values = instance.dataValues;
+  const kept: Dictionary = {};
+  for (const key in values) if (!keys.includes(key)) put(kept, key, values[key]);
+  instance.dataValues = kept;
+  instance._previousDataValues = { ...kept };
+}
+
+/** Gives the values that were selected under names of our own the caller's aliases, in the caller's order. */
+function restoreAliases(instance: Instance, { guarded, names, children }: Plan, notes: Notes): void {
+  const values = { ...instance.dataValues };
+  for (const { key, selectedAs } of guarded) {
+    if (key === selectedAs || !(selectedAs in values)) continue;
+    if (!children.some(({ node }) => node.name === key)) put(values, key, values[selectedAs]);
+    if (notes.altered?.delete(selectedAs)) notes.altered.set(key, values[selectedAs]);
+    delete values[selectedAs];
+  }
+  const asked = (names ?? []).map((name) => (isArray(name) ? name[1] : name) as string);
+  const keys = [...asked.filter((key) => Object.hasOwn(values, key)), ...Object.keys(values)];
+  instance.dataValues = Object.fromEntries(keys.map((key) => [key, values[key]]));
+  instance._previousDataValues = { ...instance.dataValues };
+}
+
+const loadedBy = ({ node, derived, filtered }: Plan, visibleFields: VisibleFields): Loaded =>
+  new Loaded({ subject: node.view.decider.subject, visibleFields, derived, filtered });
+
+/** For rows without includes, of which nothing is to be taken off. Their view is asked for only once it is needed. */
+export function markWhole(result: unknown, reading: { readonly view: View }): unknown {
+  const loaded = new Loaded(() => {
+    const { view } = reading;
+    return { subject: view.decider.subject, visibleFields: VisibleFields.of(view, view.worst), filtered: [] };
+  });
+  for (const row of toArray(result)) if (isInstance(row)) markLoaded(row, loaded);
+  return result;
+}
+
+/** Takes what the actor may not read off the instances of a SELECT, before any hook sees them. */
+export class Concealer {
+  /** Visible fields belong to one view, and so to one plan. */
+  readonly #shared = new Map<VisibleFields, { loaded: Loaded; names: string[] | undefined; removed: string[] }>();
+  readonly #wholes = new Map<Plan, Loaded>();
+
+  /** `later` takes the work that must wait until Sequelize has attached the separate includes. */
+  constructor(private readonly later: (() => void)[]) {}
+
+  rows(result: unknown, plan: Plan, parentValues?: Dictionary): void {
+    const rows = toArray(result);
+    if (plan.isWhole && plan.flags.length === 0 && !plan.abilities) this.#whole(rows, plan);
+    else for (const row of rows) if (isInstance(row)) this.#instance(row, plan, parentValues);
+  }
+
+  /** The short path, for rows of which nothing is taken off. */
+  #whole(rows: readonly unknown[], plan: Plan): void {
+    const { view } = plan.node;
+    const loaded = remember(this.#wholes, plan, () => loadedBy(plan, VisibleFields.of(view, view.worst)));
+    for (const row of rows) {
+      if (!isInstance(row)) continue;
+      markLoaded(row, loaded);
+      for (const child of plan.children) this.rows(row.dataValues[child.node.name], child, row.dataValues);
+    }
+  }
+
+  #instance(instance: Instance, plan: Plan, parentValues: Dictionary | undefined): void {
+    const { view } = plan.node;
+    const values = instance.dataValues;
+    const visibleFields = VisibleFields.of(
+      view,
+      answersIn(plan.flagsOnParent ? parentValues! : values, plan.flags, view),
+    );
+    for (const child of plan.children) this.rows(values[child.node.name], child, values);
+    const { loaded, names, removed } = remember(this.#shared, visibleFields, () => ({
+      loaded: loadedBy(plan, visibleFields),
+      names:
+        view.whole && plan.scaffolding.length === 0
+          ? undefined
+          : shownNames(instance, plan.names, visibleFields, plan.derived),
+      removed: [...plan.scaffolding, ...strayKeys(values, plan)],
+    }));
+    if (removed.length > 0) removeValues(instance, removed);
+    putAnswers(instance.dataValues, plan.abilities?.answersIn(values));
+    if (names) instance._options.attributes = names;
+    markLoaded(instance, loaded);
+    if (plan.guarded.length === 0) return;
+
+    const notes: Notes = {};
+    if (plan.derived && instance._hasCustomGetters) {
+      const stored = Object.entries(instance.dataValues).filter(([key]) => !plan.derived!.has(key));
+      storedRows.set(notes, Object.fromEntries(stored));
+    }
+    const conceal = (target: Instance, { selectedAs, column }: Guarded): void => {
+      concealOn(target, selectedAs, column, visibleFields, notes);
+      if (notes.altered ?? notes.handles) markLoaded(target, new Loaded({ ...loaded.facts, ...notes }));
+    };
+    let isRenamed = false;
+    for (const output of plan.guarded) {
+      if (output.late) this.later.push(() => conceal(latest(instance), output));
+      else conceal(instance, output);
+      isRenamed ||= output.key !== output.selectedAs;
+    }
+    if (isRenamed) restoreAliases(instance, plan, notes);
+  }
+}

@@ -1,0 +1,104 @@
+import { isPlain, VisibleFields } from '../../core/policy/visible-fields.js';
+import type { Plan } from '../rewrite/plan.js';
+import { hasUnforeseenKeys } from '../rewrite/result-names.js';
+import type { Guarded } from '../rewrite/selection.js';
+import { put, type Dictionary } from '../../core/support.js';
+import { putAnswers } from './abilities.js';
+import { answersIn, presentRaw } from './conceal.js';
+
+/** One model's share of a flat row, whose keys start with a prefix such as `customer.`. */
+interface Part {
+  readonly plan: Plan;
+  /** The keys of the answers to its view's questions. */
+  readonly flags: readonly string[];
+}
+
+/** A key of the result that is kept, and what must be done to its value. */
+interface Slot {
+  readonly from: string;
+  readonly to: string;
+  readonly guard?: { readonly part: Part; readonly output: Guarded };
+}
+
+/** The key under which the database returns a selected name. */
+function resultKey({ node, prefix }: Plan, name: string): string {
+  return prefix === '' && node.sql.quote(name) === name ? name.toLowerCase() : prefix + name;
+}
+
+function partsOf(plan: Plan, parent?: Plan): Part[] {
+  const flags = plan.flags.map((flag) => resultKey(plan.flagsOnParent ? parent! : plan, flag));
+  return [{ plan, flags }, ...plan.children.flatMap((child) => partsOf(child, plan))];
+}
+
+/**
+ * Which keys of a result are kept. One that the plan does not expect goes, unless the statement selects a readable
+ * value whose key cannot be foreseen, and every value that is not readable has arrived under its own.
+ */
+function slotsOf(parts: readonly Part[], keys: readonly string[], keepsKeys: boolean): Slot[] {
+  const known = new Map<string, Slot | undefined>();
+  for (const { plan } of parts) {
+    for (const name of plan.plain.filter((key) => typeof key === 'string')) {
+      const key = resultKey(plan, name);
+      known.set(key, { from: key, to: key });
+    }
+  }
+  let isComplete = true;
+  for (const part of parts) {
+    const { plan } = part;
+    for (const name of plan.scaffolding) known.set(resultKey(plan, name), undefined);
+    for (const output of plan.guarded) {
+      const slot = { from: resultKey(plan, output.selectedAs), to: resultKey(plan, output.key) };
+      const isKept = keepsKeys && (output.late || output.column.primary === true);
+      known.set(slot.from, isKept ? slot : { ...slot, guard: { part, output } });
+      isComplete &&= keys.includes(slot.from);
+    }
+    isComplete &&= part.flags.every((flag) => keys.includes(flag));
+  }
+  const keepsOthers = isComplete && parts.some(({ plan }) => hasUnforeseenKeys(plan));
+  return keys.flatMap((key) => (known.has(key) || !keepsOthers ? (known.get(key) ?? []) : { from: key, to: key }));
+}
+
+/** The values that a getter may read: those that were selected under their attribute's name. */
+function storedValues(row: Dictionary, plan: Plan): Dictionary {
+  const own = plan.node.schema.stored().filter(({ name }) => !plan.derived?.has(name));
+  const entries = own.map(({ name }) => [name, row[resultKey(plan, name)]] as const);
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+}
+
+function shownIn(row: Dictionary, { from, guard }: Slot, visibleFields: VisibleFields): unknown {
+  const { column } = guard!.output;
+  const visibility = visibleFields.show(column.name);
+  if (isPlain(visibility)) return row[from];
+  const stored = visibility.mask && column.hasGetter ? storedValues(row, guard!.part.plan) : {};
+  return presentRaw(row[from], column, visibility, stored);
+}
+
+/** Copies of flat rows with only what the plan allows. With `keepsKeys`, the keys that Sequelize matches rows by stay. */
+export function redactRawRows(rows: readonly Dictionary[], plan: Plan, keepsKeys: boolean): readonly Dictionary[] {
+  if (rows.length === 0) return rows;
+  const parts = partsOf(plan);
+  const keys = Object.keys(rows[0]!);
+  const slots = slotsOf(parts, keys, keepsKeys);
+  if (slots.length === keys.length && slots.every(({ from, to, guard }) => !guard && from === to)) return rows;
+  return rows.map((row) => {
+    const shown: Dictionary = {};
+    let part: Part | undefined;
+    let visibleFields: VisibleFields | undefined;
+    for (const slot of slots) {
+      if (slot.guard && slot.guard.part !== part) {
+        part = slot.guard.part;
+        const { view } = part.plan.node;
+        visibleFields = VisibleFields.of(view, answersIn(row, part.flags, view));
+      }
+      const value = slot.guard ? shownIn(row, slot, visibleFields!) : row[slot.from];
+      if (value !== undefined) put(shown, slot.to, value);
+    }
+    for (const { plan: own } of parts)
+      putAnswers(
+        shown,
+        own.abilities?.answersIn(row, (name) => resultKey(own, name)),
+        own.prefix,
+      );
+    return shown;
+  });
+}

@@ -1,0 +1,321 @@
+import { TRUE } from '../../core/conditions/condition.js';
+import { difference, union, type Fields } from '../../core/policy/fields.js';
+import { isWriteAction } from '../../core/policy/rule.js';
+import { HIDDEN, isPlain, VisibleFields } from '../../core/policy/visible-fields.js';
+import { isInstance, type Instance } from '../internals/index.js';
+import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
+import { isArray, isPlainObject, put, type Dictionary } from '../../core/support.js';
+import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
+import { derivedKeys } from './aliased.js';
+import { isAttached } from './attached.js';
+import { presentRaw } from './conceal.js';
+import { parsed } from './getters.js';
+import { factsOf, isAltered, type Facts } from './loaded.js';
+import { columnsByLayout } from './row-layout.js';
+import { childOf, copy, present, trim, type Unwrap } from './trim.js';
+import { visibleFieldsOf, Viewer } from './viewer.js';
+
+/** Nothing is redacted for this viewer. Without any viewer, each instance is redacted for whoever loaded it. */
+export const ALL_SEEING = Symbol('all seeing');
+
+export type Audience = Viewer | typeof ALL_SEEING | undefined;
+
+/** Turns an included row into what stands in its place; undefined leaves it out. */
+export type Descend = (data: object, audience: Audience) => unknown;
+
+export interface Visible {
+  readonly values: Dictionary;
+  /** Absent when nothing is held back. */
+  readonly visibleFields?: VisibleFields;
+  readonly facts?: Facts | undefined;
+}
+
+/** Text, a number or a date, or a list of these. Under an association's name, only the application puts such a thing. */
+const isSimple = (value: unknown): boolean =>
+  isArray(value)
+    ? value.length > 0 && value.every(isSimple)
+    : typeof value !== 'object' || value === null || value instanceof Date;
+
+function mapIncluded(value: unknown, audience: Audience, descend: Descend): unknown {
+  if (typeof value !== 'object' || value === null) return value === null ? null : undefined;
+  if (!isArray(value)) return descend(value, audience) ?? null;
+  const rows: unknown[] = [];
+  for (const item of value) {
+    const row = isArray(item)
+      ? mapIncluded(item, audience, descend)
+      : typeof item === 'object' && item !== null
+        ? descend(item, audience)
+        : undefined;
+    if (row !== undefined) rows.push(row);
+  }
+  return rows;
+}
+
+/** An instance that is not an include, such as one that the application attached, follows its own model's rules. */
+const unwrapper =
+  ({ subject }: Viewer, descend: Descend): Unwrap =>
+  (instance) =>
+    descend(instance, Viewer.of(subject, instance));
+
+function relationFor(
+  key: string,
+  schema: ModelSchema,
+  via: ModelRelation | undefined,
+  loose: boolean,
+): ModelRelation | undefined {
+  if (via?.link?.name === key) return via.link;
+  return schema.relation(key) ?? (loose ? schema.relations().find((relation) => relation.answersTo(key)) : undefined);
+}
+
+/** The joining rows, under whichever name `through: { as }` gave them. */
+const linkUnder = (
+  key: string,
+  instance: Instance | undefined,
+  via: ModelRelation | undefined,
+): ModelRelation | undefined => (instance?._options.includeMap?.[key]?._pseudo ? via?.link : undefined);
+
+/** For writes, only a list that spells an association out reaches into it. */
+function writableBelow(visibleFields: VisibleFields, relation: ModelRelation): Fields {
+  const { fieldGrants, fieldDenies } = visibleFields.view;
+  const granted = fieldGrants.filter(({ when }) => visibleFields.holds(when)).map(({ own }) => own.explicit(relation));
+  return difference(
+    union(granted),
+    fieldDenies.filter(({ when }) => visibleFields.holds(when)).map(({ fields }) => fields.child(relation)),
+  );
+}
+
+/** A key of a raw row, such as `customer.name`, whose own row cannot be tested. */
+function isAlwaysShown(visibleFields: VisibleFields, [head, ...rest]: readonly string[], schema: ModelSchema): boolean {
+  let { view } = visibleFields;
+  for (const step of [head!, ...rest.slice(0, -1)]) {
+    const relation = relationFor(
+      step,
+      (view.schema as ModelSchema | undefined) ?? schema,
+      view.relation as ModelRelation,
+      false,
+    );
+    if (!relation) return false;
+    view = view.child(relation);
+    if (view.rows !== TRUE) return false;
+  }
+  const column = (view.schema as ModelSchema).find(rest.at(-1)!);
+  return column !== undefined && view.plainWhen(column) === TRUE;
+}
+
+/** `stored` is given for an instance. A plain object has no getters, so a mask gets its value as it is. */
+function valueShown(
+  key: string,
+  value: unknown,
+  visibleFields: VisibleFields,
+  unwrap: Unwrap,
+  stored?: Dictionary,
+): unknown {
+  const schema = visibleFields.view.schema as ModelSchema | undefined;
+  const [head, ...rest] = key.split('.');
+  const column = schema?.find(key);
+  if (column) {
+    const visibility = visibleFields.show(column.name);
+    if (stored || !visibility.mask || !column.hasGetter)
+      return presentRaw(value, column, visibility, stored ?? {}, unwrap);
+    return present(visibility.fields.all ? value : parsed(value, column), visibility, unwrap);
+  }
+  if (rest.length === 0) return present(value, visibleFields.show(key), unwrap);
+  if (schema?.relation(head!))
+    return isAlwaysShown(visibleFields, [head!, ...rest], schema) ? copy(value, unwrap) : undefined;
+  const { fields, mask } = visibleFields.show(schema?.find(head!)?.name ?? head!);
+  return mask ? undefined : trim(value, childOf(fields, rest.join('.')), unwrap);
+}
+
+/** Whether the database spoke for this included row to the same subject, so that no rule need be consulted for it. */
+const isLoadedWith = (value: unknown, { subject }: Facts): boolean =>
+  isInstance(value) && factsOf(value)?.subject === subject;
+
+const areLoadedWith = (value: unknown, facts: Facts): boolean =>
+  isArray(value) ? value.length > 0 && value.every((row) => isLoadedWith(row, facts)) : isLoadedWith(value, facts);
+
+/** What the database said, for the actor that it said it to. Keys that are no columns are the actor's or the application's own. */
+function asLoaded(
+  instance: Instance,
+  facts: Facts,
+  visibleFields: VisibleFields,
+  outer: Viewer | undefined,
+  descend: Descend,
+): Dictionary {
+  const values = { ...instance.dataValues };
+  for (const key in values) {
+    const value = values[key];
+    if (typeof value !== 'object' || value === null) continue;
+    if (value instanceof Date) values[key] = new Date(value.getTime());
+    else if (key === '$can' && answersOf(instance.dataValues)) values[key] = { ...value };
+    else if (key === '$writable' && answersOf(instance.dataValues)) values[key] = [...(value as string[])];
+    else if (!outer && areLoadedWith(value, facts) && key in instance.constructor.associations)
+      values[key] = mapIncluded(value, undefined, descend);
+    else if (!visibleFields.restricted.includes(key)) {
+      const shown = nestedShown(instance, key, loaderOf(facts, outer), descend);
+      if (shown === undefined) delete values[key];
+      else values[key] = shown;
+    }
+  }
+  for (const key of visibleFields.restricted) {
+    if (!(key in values)) continue;
+    const visibility = visibleFields.show(key);
+    const isReady =
+      facts.derived?.has(key) === true || (visibility !== HIDDEN && isAltered(facts, key, instance.dataValues[key]));
+    const unwrap = unwrapper(loaderOf(facts, outer), descend);
+    if (isReady || visibility !== HIDDEN)
+      values[key] = isReady
+        ? copy(values[key], unwrap)
+        : valueShown(key, values[key], visibleFields, unwrap, instance.dataValues);
+    else delete values[key];
+  }
+  hideAnswers(values, instance.dataValues, facts.subject);
+  return values;
+}
+
+const loaderOf = ({ subject, visibleFields }: Facts, outer: Viewer | undefined): Viewer =>
+  new Viewer(subject, () => visibleFields!.view, outer?.options);
+
+/** An object or a list that a loaded row holds. Undefined for an include that the loader may not see. */
+function nestedShown(instance: Instance, key: string, loader: Viewer, descend: Descend): unknown {
+  const value = instance.dataValues[key];
+  const { schema, relation: via } = loader.view;
+  const relation =
+    linkUnder(key, instance, via as ModelRelation) ??
+    relationFor(key, schema as ModelSchema, via as ModelRelation, false);
+  if (!relation || isSimple(value)) return copy(value, unwrapper(loader, descend));
+  const below = loader.below(relation, instance);
+  const first = isArray(value) ? value[0] : value;
+  return (isInstance(first) && below.trusts(factsOf(first))) || below.view.possible
+    ? mapIncluded(value, below, descend)
+    : undefined;
+}
+
+/** An object of another library keeps its fields where only its own toJSON finds them. */
+function fieldsOf(data: object): object {
+  const json =
+    !isPlainObject(data) && 'toJSON' in data && typeof data.toJSON === 'function'
+      ? (data as { toJSON(): unknown }).toJSON()
+      : data;
+  return typeof json === 'object' && json !== null ? json : {};
+}
+
+/** A value that was masked or cut for whoever loaded it. Another mask cannot be put on it any more. */
+function alteredShown(
+  key: string,
+  value: unknown,
+  visibleFields: VisibleFields,
+  facts: Facts,
+  unwrap: Unwrap,
+): unknown {
+  const visibility = visibleFields.show(key);
+  const before = facts.visibleFields?.show(key).maskedBy;
+  if (!before) return valueShown(key, value, visibleFields, unwrap, {});
+  return visibility.mask && visibility.maskedBy !== before ? undefined : trim(value, visibility.fields, unwrap);
+}
+
+function asTested(
+  data: object,
+  visibleFields: VisibleFields,
+  viewer: Viewer,
+  descend: Descend,
+  action: string | undefined,
+): Dictionary {
+  const { view } = visibleFields;
+  const schema = view.schema as ModelSchema | undefined;
+  const via = view.relation as ModelRelation | undefined;
+  const instance = isInstance(data) ? data : undefined;
+  const facts = instance && factsOf(instance);
+  const unwrap = unwrapper(viewer, descend);
+  const reads = action === undefined || !isWriteAction(action);
+  const source = (instance?.dataValues ?? fieldsOf(data)) as Dictionary;
+  const derived = instance && derivedKeys(instance);
+  const open = (facts?.altered ?? derived) ? undefined : schema && visibleFields.plain;
+  const values: Dictionary = {};
+  for (const key of Object.keys(source)) {
+    const value = source[key];
+    if (open?.has(key)) {
+      if (value !== undefined) values[key] = typeof value === 'object' ? copy(value, unwrap) : value;
+      continue;
+    }
+    if (open && visibleFields.restricted.includes(key) && visibleFields.show(key) === HIDDEN) continue;
+    const relation =
+      schema && !schema.column(key)
+        ? (linkUnder(key, instance, via) ?? relationFor(key, schema, via, !instance))
+        : undefined;
+    let shown: unknown;
+    if (isAnswer(key, value, schema)) shown = reads && isAnswerTo(viewer.subject, value) ? copy(value) : undefined;
+    else if (relation && !reads) shown = trim(value, writableBelow(visibleFields, relation), unwrap);
+    else if (relation) {
+      const below = viewer.below(relation, data);
+      const shows =
+        below.view.possible &&
+        (relation !== view.relation?.link || below.view.fieldGrants.some(({ fields }) => fields.any));
+      // Such a value may have been made of any of the related rows.
+      const showsAsIs = instance && isSimple(value) && below.view.whole && below.view.rows === TRUE;
+      if (shows) shown = showsAsIs ? copy(value, unwrap) : mapIncluded(value, below, descend);
+    } else if (instance && (!schema?.column(key) || derived?.has(key))) {
+      // A computed value may come from any column, so only one who may read them all may see it.
+      const readsAll = schema?.stored().every(({ name }) => isPlain(visibleFields.show(name))) ?? true;
+      shown =
+        readsAll || (!facts && isAttached(instance, key))
+          ? valueShown(key, value, visibleFields, unwrap, source)
+          : undefined;
+    } else if (isAltered(facts, key, value)) shown = alteredShown(key, value, visibleFields, facts!, unwrap);
+    else shown = valueShown(key, value, visibleFields, unwrap, instance?.dataValues);
+    if (shown !== undefined) put(values, key, shown);
+  }
+  return values;
+}
+
+function byLayout(
+  instance: Instance,
+  visibleFields: VisibleFields,
+  viewer: Viewer,
+  descend: Descend,
+): Dictionary | undefined {
+  const source = instance.dataValues;
+  const values = columnsByLayout(instance, visibleFields);
+  if (!values) return undefined;
+  for (const relation of visibleFields.layout!.relations)
+    values[relation.name] = mapIncluded(source[relation.name], viewer.below(relation, instance), descend);
+  return values;
+}
+
+function unredacted(instance: Instance, audience: Audience, descend: Descend): Dictionary {
+  const source = instance.dataValues;
+  const values: Dictionary = {};
+  const unwrap: Unwrap = (nested) => descend(nested, audience);
+  for (const key in source) {
+    const value = source[key];
+    put(values, key, typeof value === 'object' ? copy(value, unwrap) : value);
+  }
+  hideAnswers(values, source, undefined);
+  return values;
+}
+
+/** A fresh object with what the audience may see of one row; undefined when that is nothing. */
+export function visibleValues(data: object, audience: Audience, descend: Descend): Visible | undefined {
+  const instance = isInstance(data) ? data : undefined;
+  const facts = instance && factsOf(instance);
+  if (instance && (audience === ALL_SEEING || (!audience && !facts)))
+    return { values: unredacted(instance, audience, descend) };
+  const viewer = audience as Viewer | undefined;
+  if (instance && facts && (!viewer || viewer.trusts(facts))) {
+    const { visibleFields } = facts;
+    if (!visibleFields) return undefined;
+    return { values: asLoaded(instance, facts, visibleFields, viewer, descend), visibleFields, facts };
+  }
+  const { view } = viewer!;
+  const schema = view.schema as ModelSchema | undefined;
+  if (instance && schema && schema.model !== instance.constructor && schema !== schemaOf(instance.constructor))
+    return undefined;
+  const { stored, requiresData, action } = viewer!.options;
+  const needsTest = view.rows !== TRUE || view.questions.length > 0 || stored !== undefined;
+  const visibleFields = needsTest
+    ? visibleFieldsOf(view, stored?.(data) ?? viewer!.rowOf(data), requiresData)
+    : VisibleFields.of(view, '');
+  if (!visibleFields) return undefined;
+  const isUsual = instance && schema && !facts && !derivedKeys(instance) && action === undefined;
+  const values = isUsual ? byLayout(instance, visibleFields, viewer!, descend) : undefined;
+  return { values: values ?? asTested(data, visibleFields, viewer!, descend, action), visibleFields };
+}

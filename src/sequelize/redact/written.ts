@@ -1,0 +1,74 @@
+import type { Fields } from '../../core/policy/fields.js';
+import { HIDDEN } from '../../core/policy/visible-fields.js';
+import type { Instance } from '../internals/index.js';
+import type { ModelSchema } from '../models/model-schema.js';
+import { dropAnswers } from './abilities.js';
+import { computedKeys, handOver } from './aliased.js';
+import { concealOn, note, shownNames, type Notes } from './conceal.js';
+import { factsOf, isAltered, Loaded, markLoaded, partsHeld, redactionOf } from './loaded.js';
+
+const isUnsaved = ({ _changed, _previousDataValues, dataValues, isNewRecord }: Instance, name: string): boolean =>
+  _changed.has(name) && !isNewRecord && _previousDataValues[name] !== dataValues[name];
+
+/**
+ * A value that was masked or cut stays so, whatever the writer may read, and so does an unsaved one that was made of it.
+ * Otherwise a later write would take it for the whole value. Gives the parts that such JSON values hold.
+ */
+function keepAltered(instance: Instance, schema: ModelSchema, notes: Notes): Map<string, Fields> | undefined {
+  const before = redactionOf(instance);
+  let parts: Map<string, Fields> | undefined;
+  for (const [name, value] of before?.altered ?? []) {
+    if (value !== instance.dataValues[name] && !isUnsaved(instance, name)) continue;
+    note(notes, 'altered', name, value);
+    const held = schema.column(name)?.type.kind === 'json' ? partsHeld(before, name) : undefined;
+    if (!held) continue;
+    parts ??= new Map();
+    parts.set(name, held);
+  }
+  return parts;
+}
+
+/** Redacts an instance that an actor has just written, leaving the changes that it has not saved. `stored` replaces its values first. */
+export function concealWritten(
+  instance: Instance,
+  schema: ModelSchema,
+  loaded: Loaded,
+  stored?: ReadonlyMap<string, unknown>,
+): void {
+  for (const [name, value] of stored ?? []) {
+    if (isUnsaved(instance, name)) continue;
+    instance.dataValues[name] = value;
+    instance._previousDataValues[name] = value;
+  }
+  dropAnswers(instance.dataValues);
+  const { facts } = loaded;
+  handOver(instance, computedKeys(instance), factsOf(instance)?.subject, facts);
+  const before = redactionOf(instance);
+  const notes: Notes = {};
+  if (before?.handles) notes.handles = new Map(before.handles);
+  if (!facts.visibleFields?.view.whole) {
+    for (const column of schema.columns()) {
+      const { name } = column;
+      if (isUnsaved(instance, name)) continue;
+      if (
+        isAltered(before, name, instance.dataValues[name]) &&
+        facts.visibleFields?.show(name) !== HIDDEN &&
+        facts.visibleFields
+      ) {
+        note(notes, 'altered', name, instance.dataValues[name]);
+      } else concealOn(instance, name, column, facts.visibleFields, notes);
+      // Sequelize leaves a second copy of some written values under the column's name.
+      if (column.field !== name && !schema.column(column.field)) delete instance.dataValues[column.field];
+    }
+    if (instance._hasCustomGetters)
+      instance._options.attributes = shownNames(
+        instance,
+        instance._options.attributes as unknown[] | undefined,
+        facts.visibleFields,
+      );
+  }
+  const parts = keepAltered(instance, schema, notes);
+  const filtered = factsOf(instance)?.filtered;
+  const isOwn = notes.altered ?? notes.handles ?? filtered?.length;
+  markLoaded(instance, isOwn ? new Loaded({ ...facts, ...notes, parts, filtered }) : loaded);
+}

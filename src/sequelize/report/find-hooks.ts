@@ -1,0 +1,66 @@
+/** A find hook runs once, for the real call. What it did to the options is noted, and done again in the dry run. */
+import isEqual from 'lodash/isEqual.js';
+import { copyOfOptions, isInstance, type ModelClass, type Options } from '../internals/index.js';
+import { schemaOf, type ModelSchema } from '../models/model-schema.js';
+import { isPlainObject, remember, toArray, type Dictionary } from '../../core/support.js';
+
+export const isFindHook = (type: string): boolean => /^(beforeFind|afterFind|beforeCount)/.test(type);
+
+interface Edit {
+  readonly before: Options;
+  readonly after: Options;
+}
+
+/** Changes in `target` the keys that the hook has changed. The rest of a `where` stays as the guard has rewritten it. */
+function applyEdit(target: Options, { before, after }: Edit, isNested = false): void {
+  for (const key of new Set([...Reflect.ownKeys(before), ...Reflect.ownKeys(after)])) {
+    if (isEqual(before[key], after[key])) continue;
+    const parts = [target[key], before[key], after[key]];
+    if (key === 'where' && !isNested && parts.every(isPlainObject))
+      applyEdit(parts[0]!, { before: parts[1]!, after: parts[2]! }, true);
+    else if (key in after) target[key] = after[key];
+    else delete target[key];
+  }
+}
+
+export class FindHookLog {
+  /** The rows that an `afterFind` hook was given and those nested in them, with the values that they held before it ran. */
+  readonly loaded = new Map<object, Dictionary>();
+  /** How many rows the first such hook of each model was given. That of the call's own model runs before any include's. */
+  readonly counts = new Map<ModelSchema, number>();
+  readonly #edits = new Map<string, Edit[]>();
+  readonly #replayed = new Set<Edit>();
+
+  #note(row: unknown): void {
+    if ((!isInstance(row) && !isPlainObject(row)) || this.loaded.has(row)) return;
+    const values = { ...(isInstance(row) ? row.dataValues : row) };
+    this.loaded.set(row, values);
+    const nested = isInstance(row) ? row._options.includeNames?.map((name) => values[name]) : Object.values(values);
+    for (const inner of nested?.flat() ?? []) this.#note(inner);
+  }
+
+  async record(model: ModelClass, type: string, [subject]: unknown[], run: () => Promise<unknown>): Promise<unknown> {
+    if (type === 'afterFind') {
+      const rows = toArray(subject ?? []) as object[];
+      remember(this.counts, schemaOf(model), () => rows.length);
+      for (const row of rows) this.#note(row);
+      return run();
+    }
+    const before = copyOfOptions(subject as Options);
+    await run();
+    remember(this.#edits, `${model.name} ${type}`, () => []).push({ before, after: copyOfOptions(subject as Options) });
+    return undefined;
+  }
+
+  replay(model: ModelClass, type: string, [options]: unknown[]): void {
+    const edit = this.#edits.get(`${model.name} ${type}`)?.find((one) => !this.#replayed.has(one));
+    if (!edit) return;
+    this.#replayed.add(edit);
+    applyEdit(options as Options, { before: edit.before, after: copyOfOptions(edit.after) });
+  }
+
+  /** For one more dry run. */
+  rewind(): void {
+    this.#replayed.clear();
+  }
+}

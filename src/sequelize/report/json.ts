@@ -1,0 +1,35 @@
+/** `toJSON` under `report` redacts nothing. For a row that the actor did not load, it reports what would be left out. */
+import type { Actor } from '../../runtime/actor.js';
+import { Decider } from '../../core/policy/decider.js';
+import { isSameSubject, type Subject } from '../../core/policy/policy.js';
+import { toPlain } from '../redact/to-json.js';
+import { Viewer } from '../redact/viewer.js';
+import { ALL_SEEING } from '../redact/visible-values.js';
+import { isInstance, type Instance } from '../internals/index.js';
+import { isArray } from '../../core/support.js';
+import { Comparison } from './compare.js';
+import type { DryRun } from './dry-run.js';
+
+/** The actor whose reported call gave a row. That call has said all there is to say of it. */
+const loaders = new WeakMap<Instance, Actor>();
+
+export function noteReported<T>(result: T, actor: Actor | undefined): T {
+  if (isArray(result)) for (const row of result) noteReported(row, actor);
+  if (!actor || !isInstance(result) || loaders.get(result) === actor) return result;
+  loaders.set(result, actor);
+  for (const key of Object.keys(result._options.includeMap ?? {})) noteReported(result.dataValues[key], actor);
+  return result;
+}
+
+export function wasReportedFor(instance: Instance, subject: Subject): boolean {
+  const loader = loaders.get(instance)?.subject;
+  return loader !== undefined && isSameSubject(loader, subject);
+}
+
+export function judgeJson(run: DryRun, instance: Instance, subject: Subject): void {
+  const viewer = Viewer.of(subject, instance);
+  const comparison = new Comparison();
+  comparison.results(toPlain(instance, ALL_SEEING), toPlain(instance, viewer), viewer.view);
+  for (const difference of comparison.differences) run.add(difference);
+  run.explain(new Decider(subject, 'lenient'));
+}

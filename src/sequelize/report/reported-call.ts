@@ -1,0 +1,100 @@
+import { currentScope, sending, within } from '../../runtime/scope.js';
+import { isInstance, type ModelClass, type Options } from '../internals/index.js';
+import type { AssociationCall } from '../write/association-call.js';
+import type { WriteCall } from '../write/write-call.js';
+import type { DryRun } from './dry-run.js';
+import { isFindHook, type FindHookLog } from './find-hooks.js';
+import type { ReturnedRows } from './returned-rows.js';
+import { DryStatement } from './writes.js';
+
+/** The enforced twin of a write, with its changes collected. */
+export type Collected = WriteCall | AssociationCall;
+
+interface CallFacts {
+  readonly isWrite: boolean;
+  /** Its `actor` option, which may be one that the guard cannot use. */
+  readonly named?: unknown;
+  /** Throws for a SELECT that joins a model which is enforced. */
+  readonly checkIncludes?: (options: Options) => void;
+}
+
+/** What a dry run keeps of the call. */
+export interface Watched {
+  readonly run: DryRun;
+  /** For a read. */
+  readonly hooks?: FindHookLog;
+  /** For a write. It gives undefined where the enforced write is refused already. */
+  readonly collected?: Promise<Collected | undefined>;
+  readonly returned?: ReturnedRows;
+  /** Sequelize was made to run the hook that shows the rows of a `bulkCreate`, and the caller wants no hooks. */
+  readonly isSilent?: boolean;
+}
+
+/** A call that runs as it would without a policy. Unless it is left out of the sample, a dry run watches it. */
+export class ReportedCall {
+  readonly type = 'reported';
+
+  constructor(
+    readonly facts: CallFacts,
+    readonly watched?: Watched,
+  ) {}
+
+  /** A method of the query interface, where the call's statements end. */
+  async send(
+    name: string,
+    args: unknown[],
+    options: Options,
+    original: (...args: unknown[]) => Promise<unknown>,
+  ): Promise<unknown> {
+    const send = (): Promise<unknown> => sending(() => original(...args));
+    if (name === 'select' || name === 'rawSelect') {
+      this.facts.checkIncludes?.(options);
+      return send();
+    }
+    const call = await this.watched?.collected;
+    if (call?.type !== 'write') return send();
+    const { run, returned } = this.watched!;
+    const entry = {
+      ...call.entry,
+      options: { ...call.entry.options, ...(options.transaction && { transaction: options.transaction }) },
+    };
+    let statement: DryStatement | undefined;
+    await run.attempt(entry, call, () => {
+      statement = new DryStatement(run, call, returned!, options);
+      return statement.decide(name, args);
+    });
+    const result = await send();
+    if (statement?.needsVerifying) await run.attempt(entry, call, () => statement!.verify(result));
+    return result;
+  }
+
+  /** What the application's hooks do is a call of its own. */
+  async hook(
+    model: ModelClass,
+    type: string,
+    args: unknown[],
+    original: () => Promise<unknown>,
+    exists: boolean,
+  ): Promise<unknown> {
+    const { actor, block } = currentScope();
+    const run = (): Promise<unknown> => within({ actor, block }, original);
+    const { hooks, collected, isSilent } = this.watched ?? {};
+    if (hooks && exists && isFindHook(type)) return hooks.record(model, type, args, run);
+    // The caller's changes are collected before any hook adds its own.
+    const call = await collected;
+    if (call?.type === 'write') await this.#collectAtHook(call, model, type, args);
+    const options = args[1] as Options;
+    // Only the batch of an include has a parent.
+    if (!isSilent || type !== 'beforeBulkCreate' || options.parent) return run();
+    options.hooks = false;
+    return undefined;
+  }
+
+  async #collectAtHook(call: WriteCall, model: ModelClass, type: string, args: unknown[]): Promise<void> {
+    const [subject] = args;
+    // With `individualHooks`, the rows of a bulk update may be saved one by one.
+    if (type === 'beforeUpdate' && !call.instance && isInstance(subject)) call.group.changes.set(subject, []);
+    if (type === 'beforeBulkCreate')
+      await this.watched!.run.attempt(call.entry, call, async () => call.beforeHook?.(model, type, args));
+  }
+}

@@ -1,0 +1,87 @@
+/** The rows that a reported write gives back, and which of their fields an enforced one would have taken off. */
+import { mapTests, TRUE, type Condition } from '../../core/conditions/condition.js';
+import type { View } from '../../core/policy/view.js';
+import { HIDDEN } from '../../core/policy/visible-fields.js';
+import type { Instance, ModelClass, Options } from '../internals/index.js';
+import { schemaOf } from '../models/model-schema.js';
+import type { Key } from '../stored-rows/keys.js';
+import { Table } from '../stored-rows/table.js';
+import { remember } from '../../core/support.js';
+import type { WriteGroup } from '../write/group.js';
+import { questionsOf, visibleFieldsOf } from '../write/redact.js';
+import type { DryRun } from './dry-run.js';
+
+interface Returned {
+  readonly model: ModelClass;
+  /** Absent for a row that comes back whole. */
+  readonly instance?: Instance;
+  readonly key?: Key | undefined;
+}
+
+const ownKey = ({ model, instance }: Returned): Key =>
+  schemaOf(model).primaryKey.map(({ name }) => instance!.dataValues[name]);
+
+const isWhole = (view: View): boolean => view.whole && view.rows === TRUE;
+
+/** A nested row is taken to be seen through its parent. */
+const withoutParent = (question: Condition): Condition =>
+  mapTests(question, (test) => (test.kind === 'parent' ? TRUE : test));
+
+export class ReturnedRows {
+  readonly #rows: Returned[] = [];
+
+  add(instance: Instance, key?: Key): void {
+    this.#rows.push({ model: instance.constructor, instance, key });
+  }
+
+  addStored(model: ModelClass, keys: readonly Key[]): void {
+    for (const key of keys) this.#rows.push({ model, key });
+  }
+
+  /** Leaves the rows that are among these, or nested in them. Sequelize keeps the others to itself. */
+  keep(results: readonly unknown[], { parents }: WriteGroup): void {
+    const given = new Set(results.flat(2));
+    const isGiven = (instance: Instance): boolean =>
+      given.has(instance) || (parents.has(instance) && isGiven(parents.get(instance)!.parent));
+    const kept = this.#rows.splice(0).filter(({ instance }) => !instance || isGiven(instance));
+    for (const row of kept) this.#rows.push(row);
+  }
+
+  mayBeRedacted(group: WriteGroup): boolean {
+    return this.#rows.some(({ model, instance }) => !isWhole(group.viewOf(instance, schemaOf(model))));
+  }
+
+  async judge(run: DryRun, group: WriteGroup, options: Options): Promise<void> {
+    const byView = new Map<View, Returned[]>();
+    for (const row of this.#rows) remember(byView, group.viewOf(row.instance, schemaOf(row.model)), () => []).push(row);
+    for (const [view, rows] of byView) {
+      if (isWhole(view)) continue;
+      const table = new Table(rows[0]!.model, options);
+      const questions = questionsOf(view).map(withoutParent);
+      const keyed = rows
+        .map((row) => ({ ...row, key: row.key ?? ownKey(row) }))
+        .filter(({ key }) => key.length > 0 && key.every((part) => part !== undefined && part !== null));
+      const masked = table.schema.stored().filter(({ name }) => view.masks(name));
+      const nullTests = new Map(masked.map((column): [string, Condition] => [column.name, { kind: 'null', column }]));
+      const found = await table.findEach(
+        keyed.map(({ key }) => key),
+        { questions: [...questions, ...nullTests.values()] },
+      );
+      const fields = keyed.flatMap(({ instance }, index) => {
+        const stored = found[index];
+        const visibleFields = stored && visibleFieldsOf(view, (question) => stored.holds(question), [...questions]);
+        const restricted = visibleFields?.restricted ?? table.schema.stored().map(({ name }) => name);
+        const isHeld = (name: string): boolean =>
+          !instance || instance.dataValues[name] !== undefined || name in instance._customGetters;
+        const isNull = (name: string): boolean =>
+          instance ? instance.dataValues[name] === null : nullTests.has(name) && stored!.holds(nullTests.get(name)!);
+        // A mask leaves null as it is.
+        const staysNull = (name: string): boolean =>
+          isNull(name) && visibleFields !== undefined && visibleFields.show(name) !== HIDDEN;
+        return stored ? restricted.filter((name) => isHeld(name) && !staysNull(name)) : [];
+      });
+      if (fields.length > 0)
+        run.add({ kind: 'fields-withheld', action: 'read', resource: table.schema.name, fields: [...new Set(fields)] });
+    }
+  }
+}

@@ -1,0 +1,152 @@
+import { Op } from 'sequelize';
+import { FALSE, TRUE } from '../../core/conditions/condition.js';
+import { AccessControlError, ForbiddenError, located, unsupported } from '../../core/errors.js';
+import { checkLimit } from '../../core/limits.js';
+import type { Decider } from '../../core/policy/decider.js';
+import { hasGrant, type Decision } from '../../core/policy/decision.js';
+import { descend, difference, intersection, union, type FieldList, type Fields } from '../../core/policy/fields.js';
+import { ruleHeading } from '../../core/policy/rule.js';
+import { isAssociation, isExpression, isModel, type ModelClass, type Options } from '../internals/index.js';
+import { describeType, isArray, isPlainObject, toArray } from '../../core/support.js';
+import { isEquality } from './expression-shapes.js';
+
+/** One level of a query whose model is not known: only the policy's own names say what is allowed. */
+interface Level {
+  readonly resource: string;
+  readonly fields: Fields;
+  /** The lists that give the fields, and those that take some away. */
+  readonly granted: readonly FieldList[];
+  readonly denied: readonly FieldList[];
+}
+
+const needsModel = (what: string): Error =>
+  unsupported(`${what}, so this query can only be filtered with its model. Pass { model }, or install guard().`);
+
+function listsOf(decision: Decision): Pick<Level, 'granted' | 'denied'> {
+  const rules = [...decision.grants, ...decision.denies];
+  const conditional = rules.find(
+    ({ where, rule }) => rule?.masks ?? (rule?.where && where !== (rule.denies ? FALSE : TRUE)),
+  );
+  if (conditional) throw located(needsModel('it has a row condition or a mask'), ruleHeading(conditional.rule!.label));
+  const lists = (applied: Decision['grants']): FieldList[] =>
+    applied.filter(({ where }) => where === TRUE).map(({ fields }) => fields);
+  return { granted: lists(decision.grants), denied: lists(decision.denies) };
+}
+
+const hasLinksTo = ({ name, sequelize }: ModelClass): boolean =>
+  Object.values(sequelize.models).some(({ associations }) =>
+    Object.values(associations).some(({ through, target }) => through && target.name === name),
+  );
+
+class NameFilter {
+  constructor(
+    private readonly decider: Decider,
+    private readonly strict: boolean,
+  ) {}
+
+  #refuse({ resource }: Level, field: string, reason: string): Error {
+    return new ForbiddenError(reason, { action: 'read', resource, fields: [field] });
+  }
+
+  /** Without a model, a column's name cannot be told from an attribute's, so a name must be allowed in every spelling. */
+  #allows({ fields, granted, denied }: Level, name: unknown): boolean {
+    if (typeof name !== 'string' || !/^\w+$/.test(name))
+      throw needsModel(`An attribute is ${describeType(name)} other than a name`);
+    const loose = (text: string): string => text.toLowerCase().replaceAll('_', '');
+    const spelled = [...granted, ...denied].flatMap((list) => list.spelled());
+    if (spelled.includes(name)) return fields.child(name).all;
+    return [name, ...spelled.filter((other) => loose(other) === loose(name))].every((other) => fields.child(other).all);
+  }
+
+  #use(level: Level, name: unknown): void {
+    if (!this.#allows(level, name))
+      throw this.#refuse(
+        level,
+        name as string,
+        'it is not readable, so it cannot be used in a query. Leave it out, or add it to a grant.',
+      );
+  }
+
+  #value(value: unknown, depth: number): void {
+    checkLimit('condition depth', depth);
+    if (isExpression(value) || (isPlainObject(value) && Op.col in value))
+      throw needsModel('A where holds an expression');
+    if (!isArray(value) && !isPlainObject(value)) return;
+    for (const key of Reflect.ownKeys(value)) this.#value((value as Options)[key], depth + 1);
+  }
+
+  #where(where: unknown, level: Level, depth = 1): void {
+    checkLimit('condition depth', depth);
+    if (isArray(where)) return where.forEach((part) => this.#where(part, level, depth + 1));
+    if (!isPlainObject(where)) throw needsModel(`A where is ${describeType(where)}`);
+    for (const key of Reflect.ownKeys(where)) {
+      const value = (where as Options)[key];
+      if (key === Op.and || key === Op.or || key === Op.not) this.#where(value, level, depth + 1);
+      else {
+        this.#value(value, depth);
+        if (key !== 'id' || !isEquality(value)) this.#use(level, key);
+      }
+    }
+  }
+
+  #below(parent: Level, name: string, model: string): Level {
+    const steps = [...new Set([name, model])];
+    const step = { name, many: false, answersTo: (segment: string) => steps.includes(segment) };
+    const own = this.decider.decide('read', model, undefined);
+    const { granted, denied } = listsOf(own);
+    const paths = this.decider.rules.names(model) ? [] : parent.granted.map((list) => list.explicit(step));
+    const lists = [...granted, ...paths];
+    const fields = intersection([descend(parent.fields, [step]), difference(union(lists), denied)]);
+    const inherited = [...parent.granted, ...parent.denied].map((list) => list.child(step));
+    return { resource: model, fields, granted: lists, denied: [...denied, ...inherited] };
+  }
+
+  #include(item: unknown, parent: Level): Options {
+    const include: Options = isPlainObject(item) ? item : isModel(item) ? { model: item } : { association: item };
+    const { association, model, as } = include as { association?: unknown; model?: unknown; as?: unknown };
+    if (include.all || include.through) throw needsModel(`An include has "${include.all ? 'all' : 'through'}"`);
+    if (typeof association === 'string') throw needsModel(`"${association}" may lead to any model`);
+    if (isAssociation(association) ? association.through : isModel(model) && hasLinksTo(model))
+      throw needsModel('An include brings joining rows along');
+    const target = isModel(model) ? model.name : (model ?? (isAssociation(association) && association.target.name));
+    const name = as ?? (isAssociation(association) ? association.as : association) ?? target;
+    if (typeof name !== 'string' || typeof target !== 'string')
+      throw new AccessControlError('An include names no model.');
+    const level = this.#below(parent, name, target);
+    if (!level.fields.any && this.strict) throw this.#refuse(parent, name, 'no grant opens this association.');
+    return this.filter(include, level);
+  }
+
+  filter(query: Options, level: Level): Options {
+    if (query.where) this.#where(query.where, level);
+    if (query.having) this.#where(query.having, level);
+    for (const item of toArray(query.group ?? [])) this.#use(level, item);
+    for (const item of toArray(query.order ?? [])) {
+      const [name, direction = 'ASC', ...rest] = toArray(item);
+      if (rest.length > 0 || !/^(ASC|DESC)( NULLS (FIRST|LAST))?$/i.test(direction as string))
+        throw needsModel('An order has a path');
+      this.#use(level, name);
+    }
+    const result = { ...query };
+    if (query.include) result.include = toArray(query.include).map((item) => this.#include(item, level));
+    const included = toArray(result.include ?? []).flatMap((item) => Object.values(item as Options));
+    const given = isArray(query.attributes) ? query.attributes : undefined;
+    if (query.attributes && !given) throw needsModel('The attributes are not a list');
+    const spelled = [...new Set([...level.granted, ...level.denied].flatMap((list) => list.spelled()))];
+    result.attributes = (given ?? spelled.filter((name) => /^\w+$/.test(name) && !included.includes(name))).filter(
+      (name) => {
+        if (this.#allows(level, name)) return true;
+        if (given && this.strict) throw this.#refuse(level, name as string, 'no grant lists it.');
+        return false;
+      },
+    );
+    return result;
+  }
+}
+
+/** A copy of the query that the attribute lists allow, for when no model is known. */
+export function filterQueryByNames(query: Options, decider: Decider, decision: Decision, strict: boolean): Options {
+  const { granted, denied } = hasGrant(decision) ? listsOf(decision) : { granted: [], denied: [] };
+  const level = { resource: decision.resource, fields: difference(union(granted), denied), granted, denied };
+  return new NameFilter(decider, strict).filter(query, level);
+}

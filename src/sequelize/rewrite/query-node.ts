@@ -1,0 +1,219 @@
+import { TRUE, type Condition } from '../../core/conditions/condition.js';
+import { isTree } from '../../core/conditions/recursion.js';
+import { unsupported } from '../../core/errors.js';
+import { Reading, type ShapedReading } from '../../core/policy/reading.js';
+import type { View } from '../../core/policy/view.js';
+import type { ModelClass, Options } from '../internals/index.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../models/model-schema.js';
+import { keptSql } from '../../sql/kept-sql.js';
+import type { Page, Pin, Render } from '../../sql/place.js';
+import { placeAt, render, type Place } from '../../sql/render.js';
+import { Sql } from '../../sql/sql.js';
+import { mayTest, pinAcross, pinOfWhere } from '../../sql/trees/pins.js';
+import { extended, remember } from '../../core/support.js';
+
+/** What makes a node the table that a statement starts from. */
+export interface Anchor {
+  readonly alias: string;
+  /** The statement is an UPDATE or a DELETE of this table. */
+  readonly isWritten?: boolean;
+  /** A condition on the parent row, which is not in the statement. */
+  readonly parent?: (condition: Condition, place: Place) => string;
+  /** That a foreign key, given as SQL, points at such a parent row. */
+  readonly pointsAt?: (key: string, sql: Sql) => string;
+  /** What must hold besides the view's own condition. */
+  readonly extra?: (place: Place) => string;
+}
+
+/** One model in a query: what the actor may see of it, and under which name the SQL finds it. */
+export class QueryNode {
+  readonly schema: ModelSchema;
+  readonly sql: Sql;
+  anchor: Anchor | undefined;
+  /** For joining rows, the name that `through: { as }` gives them. */
+  throughAlias: string | undefined;
+  /** The caller's clauses here name columns in ways whose meaning depends on the statement that they end up in. */
+  namesColumns = false;
+  /** Under a limit, Sequelize puts some tables in a subquery, and the rest see only what it selects. */
+  inSubquery = false;
+  /** The statement that starts from this node has a GROUP BY. */
+  isGrouped = false;
+  /** The statement has a GROUP BY, and its database would not see that the policy's SQL has one value for each group. */
+  needsAggregates = false;
+  /** Sequelize brackets some joins together, and nothing inside sees out. These are the includes at the head of each. */
+  bracketedWith: readonly QueryNode[] = [];
+  /** While a SELECT is being written, this node's part of it, and its `where` before the policy was added. */
+  statement: { readonly options: Options; readonly where: unknown } | undefined;
+  /** Set on the short path, where the statement is known to want only its first rows. */
+  page: Page | undefined;
+  /** Columns that conditions on this node read, and that such a subquery must therefore select. */
+  readonly lent = new Set<ModelColumn>();
+  /** Set where the decision has a shape. What that tells need not be asked of the view, which takes time to work out. */
+  readonly #shaped: ShapedReading | undefined;
+  readonly #children = new Map<ModelRelation, QueryNode>();
+
+  private constructor(
+    private readonly visible: View | Reading,
+    public model: ModelClass,
+    readonly parent?: QueryNode,
+  ) {
+    this.schema = visible.schema as ModelSchema;
+    this.#shaped = visible instanceof Reading && visible.shape ? (visible as ShapedReading) : undefined;
+    this.sql = Sql.of(model.sequelize);
+  }
+
+  static root(visible: View | Reading, model: ModelClass, anchor: Anchor = { alias: model.name }): QueryNode {
+    const node = new QueryNode(visible, model);
+    node.anchor = anchor;
+    return node;
+  }
+
+  get view(): View {
+    return this.visible instanceof Reading ? this.visible.view : this.visible;
+  }
+
+  /** The readable rows, perhaps with gaps in place of values. */
+  get #rows(): Condition {
+    return this.#shaped?.shape.rows ?? this.view.rows;
+  }
+
+  /** Whether it is known that nothing is to be taken off the rows. */
+  get showsAll(): boolean {
+    return this.#shaped?.shape.showsAll === true;
+  }
+
+  get isTree(): boolean {
+    return isTree(this.#rows);
+  }
+
+  get relation(): ModelRelation | undefined {
+    return this.view.relation as ModelRelation | undefined;
+  }
+
+  /** The name under which the including row holds this node's rows. */
+  get name(): string {
+    return this.throughAlias ?? this.relation!.name;
+  }
+
+  child(relation: ModelRelation): QueryNode {
+    return remember(
+      this.#children,
+      relation,
+      () => new QueryNode(this.view.child(relation), relation.association.target, this),
+    );
+  }
+
+  /** The child that an alias stands for: an association, or the joining rows by which this node was reached. */
+  enter(name: string): QueryNode | undefined {
+    const link = this.relation?.link;
+    const relation = link && this.child(link).name === name ? link : this.schema.relation(name);
+    return relation && this.child(relation);
+  }
+
+  get alias(): string {
+    if (this.anchor) return this.anchor.alias;
+    return this.parent!.anchor ? this.name : `${this.parent!.alias}->${this.name}`;
+  }
+
+  /**
+   * Where this node's row is found. `alias` is given from within the node's own join condition.
+   *
+   * For a required to-many include under a limit, Sequelize renders that condition a second time, in a subquery of its
+   * own and under a shorter alias. The parents' aliases follow from the one in use.
+   */
+  place(alias?: string): Place {
+    if (alias === undefined || alias === this.alias)
+      return this.#place(this.alias, false, alias ? this.bracketedWith : []);
+    // There, the only brackets are those around a nested many-to-many include and its joining rows.
+    const isLink = this.parent?.relation?.link !== undefined && this.relation === this.parent.relation.link;
+    return this.#place(alias, false, isLink && alias.includes('->') ? [this.parent] : []);
+  }
+
+  #place(alias: string, outside: boolean, brackets: readonly QueryNode[]): Place {
+    const { sql } = this;
+    const usual = alias === this.alias;
+    const selected = outside && this.inSubquery && !this.anchor;
+    const place: Place = {
+      sql,
+      model: this.model,
+      depth: 0,
+      pin: () => this.#pin(),
+      column: ({ field }) =>
+        selected ? sql.quote(`${alias.replaceAll('->', '.')}.${field}`) : `${sql.quote(alias)}.${sql.quote(field)}`,
+      parent: (condition) => {
+        if (this.anchor) return this.anchor.parent!(condition, place);
+        const { link } = this.relation!;
+        if (brackets.includes(this))
+          return this.#lookUpParent(condition, place, link && `${alias}->${this.child(link).name}`);
+        const cut = alias.lastIndexOf('->');
+        const parentAlias = usual || cut === -1 ? this.parent!.alias : alias.slice(0, cut);
+        return render(condition, this.parent!.#place(parentAlias, usual && (outside || !this.inSubquery), brackets));
+      },
+    };
+    return place;
+  }
+
+  /** The rows that the statement is about, by its own `where` or by that of an including model. */
+  #pin(): Pin | undefined {
+    if (!this.statement) return undefined;
+    const { options, where } = this.statement;
+    const { parent } = this;
+    if (options.or || options.right) return undefined;
+    const own = pinOfWhere(where, this.schema, this.sql);
+    if (own || this.anchor || options.on) return own;
+    const above = parent!.#pin();
+    return above && pinAcross(this.relation!, above, parent!.place());
+  }
+
+  /** Whether a tree alone says by which keys the statement finds its rows. */
+  #findsRowsByTree(): boolean {
+    const { statement, anchor, schema } = this;
+    if (!this.isTree || !statement || !anchor || anchor.extra) return false;
+    const { options, where } = statement;
+    return (
+      !options.hasIncludeRequired && !options.groupedLimit && !schema.primaryKey.some((key) => mayTest(where, key))
+    );
+  }
+
+  /** Where the parent's table cannot be named, its row is found again by the key that points at it. */
+  #lookUpParent(condition: Condition, place: Place, linkAlias?: string): string {
+    const { sql } = this;
+    const [parent, { key, targetKey, link, association, isBelongsTo, name }] = [this.parent!, this.relation!];
+    if (isBelongsTo || (link && linkAlias === undefined)) {
+      throw unsupported(
+        `What "${name}" shows depends on the including row, which a join inside it cannot see when it is optional and ` +
+          'has a required include. Make both required, or both optional.',
+      );
+    }
+    const alias = `_p${place.depth + 1}`;
+    const found: Place = {
+      ...placeAt(sql, parent.model, alias, place.depth + 1),
+      parent: (further) =>
+        parent.anchor ? parent.anchor.parent!(further, found) : parent.#lookUpParent(further, found),
+    };
+    const pointer = link
+      ? placeAt(sql, this.model, linkAlias!).column(link.target.column(association.foreignKey)!)
+      : place.column(targetKey);
+    const table = sql.generator.quoteTable(parent.model.getTableName(), alias);
+    return `${pointer} IN (SELECT ${found.column(key)} FROM ${table} WHERE ${render(condition, found)})`;
+  }
+
+  get isRestricted(): boolean {
+    return this.#rows !== TRUE || this.anchor?.extra !== undefined;
+  }
+
+  /** The SQL that keeps the rows which the actor may see. With `head`, it stands in the join condition of that include. */
+  rowsSql(alias?: string, head?: QueryNode): string {
+    const place = head ? this.#place(this.alias, false, head.bracketedWith) : this.place(alias);
+    const at = this.#findsRowsByTree() ? extended(place, { findsRows: true, page: this.page }) : place;
+    const isUsual = !head && (alias === undefined || alias === this.alias);
+    const rows = isUsual ? this.writeRows('test', at, render) : render(this.view.rows, at);
+    return this.anchor?.extra ? `${rows} AND ${this.anchor.extra(place)}` : rows;
+  }
+
+  /** What `write` gives for the condition on this node's rows. See `keptSql`. */
+  writeRows(purpose: string, place: Place, write: Render): string {
+    if (!this.#shaped) return write(this.view.rows, place);
+    return keptSql(this.#shaped, `${purpose} of ${this.alias}`, place, write);
+  }
+}

@@ -1,0 +1,228 @@
+import { Op } from 'sequelize';
+import { sending } from '../../runtime/scope.js';
+import { isConstant, TRUE, type Condition } from '../../core/conditions/condition.js';
+import { unsupported } from '../../core/errors.js';
+import { Fragment, restrict } from '../rewrite/fragments.js';
+import { tableKey, type Instance, type ModelClass, type Options } from '../internals/index.js';
+import { schemaOf, type ModelColumn, type ModelSchema } from '../models/model-schema.js';
+import type { Pin } from '../../sql/place.js';
+import { placeAt, render, renderFlag, type Place } from '../../sql/render.js';
+import { Sql } from '../../sql/sql.js';
+import { pinOfWhere } from '../../sql/trees/pins.js';
+import { extended, isArray, isPlainObject, remember, type Dictionary } from '../../core/support.js';
+import {
+  identityOf,
+  literalOf,
+  pinOfKeys,
+  selectExactly,
+  spellKey,
+  storedValue,
+  type Key,
+  type StoredValue,
+} from './keys.js';
+import { isMysqlFamily, traitsOf } from './table-traits.js';
+
+/** A row as the database holds it, which is the only evidence that a write accepts. */
+export interface StoredRow {
+  readonly key: readonly StoredValue[];
+  /** All of its attributes, if they were asked for. */
+  readonly values: Dictionary;
+  holds(question: Condition): boolean;
+}
+
+export interface Search {
+  readonly keys?: readonly Key[];
+  /** With column names, as Sequelize hands it to the query interface. */
+  readonly where?: unknown;
+  readonly rows?: Condition;
+  readonly questions: readonly Condition[];
+  readonly values?: boolean;
+  readonly limit?: unknown;
+  readonly lock?: boolean;
+  /** By the primary key. */
+  readonly ordered?: boolean;
+}
+
+/** The lock of a plain UPDATE. On PostgreSQL, FOR UPDATE would also shut out the foreign keys that point to the row. */
+export const UPDATE_LOCK = 'NO KEY UPDATE';
+
+/** Databases allow between 1,600 and 2,000 result columns. */
+const QUESTIONS_PER_STATEMENT = 1500;
+const PASSED_ON = ['transaction', 'logging', 'benchmark', 'searchPath', 'retry'];
+
+/** Whether a `where` holds only for the rows of a list of values in this column. */
+function listsValues(where: unknown, field: string): boolean {
+  if (isArray(where)) return where.some((part) => listsValues(part, field));
+  if (!isPlainObject(where)) return false;
+  const test = where[field];
+  const operators = (isPlainObject(test) ? test : {}) as Options;
+  return isArray(test) || isArray(operators[Op.in]) || listsValues((where as Options)[Op.and], field);
+}
+
+/** Asks the database about the rows of one table, past the policy. Only answers and keys may reach the actor. */
+export class Table {
+  readonly schema: ModelSchema;
+  readonly sql: Sql;
+  readonly place: Place;
+  readonly #alias: string;
+
+  /** `options` are those of the call on whose behalf the questions are asked. */
+  constructor(
+    readonly model: ModelClass,
+    readonly options: Options,
+  ) {
+    this.schema = schemaOf(model);
+    this.sql = Sql.of(model.sequelize);
+    this.#alias = this.sql.bareName(model);
+    this.place = placeAt(this.sql, model, this.#alias);
+  }
+
+  /** Checks must see what the write will see, so under replication they go to the writer. */
+  #queryOptions(): Options {
+    return {
+      ...Object.fromEntries(PASSED_ON.filter((key) => key in this.options).map((key) => [key, this.options[key]])),
+      useMaster: true,
+      // Whatever the defaults of the application's queries are.
+      nest: false,
+      plain: false,
+    };
+  }
+
+  /** That these columns hold one of these tuples. */
+  whereIn(columns: readonly ModelColumn[], tuples: readonly Key[]): Fragment {
+    const { sql, place } = this;
+    const literals = tuples.map((tuple) => columns.map((column, index) => literalOf(tuple[index], column, sql)));
+    const names = columns.map((column) => place.column(column));
+    return new Fragment(() => sql.tupleIn(names, literals));
+  }
+
+  #primaryKey(): ModelColumn[] {
+    const { primaryKey, name } = this.schema;
+    if (primaryKey.length > 0) return primaryKey;
+    throw unsupported(
+      `${name} has no primary key, so its rows cannot be checked one by one. Declare a primary key in the model.`,
+    );
+  }
+
+  whereKeys(keys: readonly Key[]): Fragment {
+    return this.whereIn(this.#primaryKey(), keys);
+  }
+
+  /** The place of the stored rows that have these keys, or else that meet a `where`. */
+  placeOf(keys: readonly Key[] | undefined, where: unknown): Place {
+    const { schema, sql } = this;
+    const pin = (): Pin | undefined =>
+      keys?.length ? pinOfKeys(this.#primaryKey()[0]!, keys, sql) : pinOfWhere(where, schema, sql);
+    return extended(this.place, { pin, isWritten: true });
+  }
+
+  /** Sends a statement of our own, and gives its first row. */
+  async firstRow(statement: string): Promise<Dictionary | null> {
+    const options = extended(this.#queryOptions(), { type: 'SELECT', plain: true, tableNames: [] });
+    return (await sending(() => this.sql.database.query(statement, options))) as Dictionary | null;
+  }
+
+  /** Answers conditions that need no stored row of this table. */
+  async ask(questions: readonly Condition[]): Promise<(question: Condition) => boolean> {
+    const open = [...new Set(questions)].filter((question) => !isConstant(question));
+    const texts = new Map(open.map((question) => [question, renderFlag(question, this.place)]));
+    const distinct = [...new Set(texts.values())];
+    const answers = new Map<string, boolean>();
+    for (let start = 0; start < distinct.length; start += QUESTIONS_PER_STATEMENT) {
+      const batch = distinct.slice(start, start + QUESTIONS_PER_STATEMENT);
+      const row = await this.firstRow(`SELECT ${batch.map((text, index) => `${text} AS q${index}`).join(', ')}`);
+      batch.forEach((text, index) => answers.set(text, Number(row![`q${index}`]) === 1));
+    }
+    return (question) => question === TRUE || answers.get(texts.get(question)!) === true;
+  }
+
+  /** MariaDB and MySQL lock all that they scan, and would rather scan a small index than look up several keys. */
+  async #indexHints({ keys = [], where }: Search): Promise<unknown> {
+    if (keys.length < 2 && !listsValues(where, this.#primaryKey()[0]!.field)) return undefined;
+    const { hasPrimaryIndex } = await traitsOf(this.model, this.options);
+    return hasPrimaryIndex ? [{ type: 'FORCE', values: ['PRIMARY'] }] : undefined;
+  }
+
+  async find(search: Search): Promise<StoredRow[]> {
+    const { keys, where, rows = TRUE, questions, values = false, limit, lock, ordered } = search;
+    const { model, schema, sql } = this;
+    const place = this.placeOf(keys, where);
+    const primaryKey = this.#primaryKey();
+    const flags = new Map<string, string>();
+    const flagOf = new Map<Condition, string>();
+    for (const question of questions) {
+      if (isConstant(question) || flagOf.has(question)) continue;
+      const flag = remember(flags, renderFlag(question, place), () => `_grant${flags.size}`);
+      flagOf.set(question, flag);
+    }
+    const columns = values ? schema.stored() : [];
+    // PostgreSQL cuts long names, and the other drivers parse a value by its attribute's name.
+    const aliasOf = ({ name }: ModelColumn, index: number): string =>
+      sql.database.getDialect() === 'postgres' && Buffer.byteLength(name) > 63 ? `_column${index}` : name;
+    const selected = new Map([...flags].map(([text, flag]) => [flag, text]));
+    primaryKey.forEach((column, index) => {
+      selected.set(`_key${index}`, selectExactly(place.column(column), column, sql));
+      if (column.type.kind !== 'integer') selected.set(`_value${index}`, place.column(column));
+    });
+    columns.forEach((column, index) => selected.set(aliasOf(column, index), place.column(column)));
+    const locksScan = lock === true && isMysqlFamily(sql.database);
+    // Where an index holds all that is selected, MariaDB and MySQL scan it even when they are told to use the key.
+    const other = locksScan ? schema.stored().findLast(({ primary }) => !primary) : undefined;
+    if (other) selected.set('_other', `${place.column(other)} IS NULL`);
+    // The aliases are part of our own SQL, as `minifyAliases` would rename them, and only PostgreSQL's come back.
+    const attributes = [...selected].map(
+      ([alias, text]) => new Fragment(() => `${text} AS ${sql.generator.quoteIdentifier(alias, true)}`),
+    );
+    let condition = keys ? restrict(where, this.whereKeys(keys)) : where;
+    if (rows !== TRUE) condition = restrict(condition, new Fragment(() => render(rows, place)));
+    const options: Options = extended(this.#queryOptions(), {
+      attributes,
+      originalAttributes: [...selected.keys()],
+      where: condition,
+      tableAs: this.#alias,
+      limit,
+      lock: lock && UPDATE_LOCK,
+      model,
+      // Instances are built only for the sake of Sequelize's parsing of dates, booleans and JSON.
+      raw: !values,
+      tableNames: values ? [tableKey(model)] : [],
+    });
+    if (locksScan) options.indexHints = await this.#indexHints(search);
+    if (ordered) options.order = primaryKey.map((column) => new Fragment(() => place.column(column)));
+    if (where) for (const key of ['bind', 'replacements']) options[key] = this.options[key];
+    const queryInterface = sql.database.getQueryInterface();
+    const found = (await sending(() => queryInterface.select(model, model.getTableName(), options))) as unknown[];
+    return found.map((item): StoredRow => {
+      const row = values ? (item as Instance).dataValues : (item as Dictionary);
+      const keyPart = (column: ModelColumn, index: number): StoredValue => {
+        const exact = row[`_key${index}`];
+        const value = column.type.kind === 'integer' ? String(exact).replace(/^0+\B/, '') : row[`_value${index}`];
+        return storedValue(exact, value, column, sql);
+      };
+      return {
+        key: primaryKey.map(keyPart),
+        values: Object.fromEntries(columns.map((column, index) => [column.name, row[aliasOf(column, index)]])),
+        holds: (question) => (isConstant(question) ? question === TRUE : Number(row[flagOf.get(question)!]) === 1),
+      };
+    });
+  }
+
+  /** The row of each key, in the order of the keys. */
+  async findEach(keys: readonly Key[], search: Omit<Search, 'keys'>): Promise<(StoredRow | undefined)[]> {
+    const found = await this.find(extended(search, { keys }));
+    if (keys.length === 1 || found.length === 0) return keys.map(() => (found.length === 1 ? found[0] : undefined));
+    const byIdentity = new Map(found.map((row) => [identityOf(row.key), row]));
+    const bySpelling = new Map<string, StoredRow[]>();
+    for (const row of found) remember(bySpelling, spellKey(row.key, this.schema), () => []).push(row);
+    const rows: (StoredRow | undefined)[] = [];
+    for (const key of keys) {
+      const identity = identityOf(key);
+      const alike = identity ? [] : (bySpelling.get(spellKey(key, this.schema)) ?? []);
+      if (identity) rows.push(byIdentity.get(identity));
+      else if (alike.length === 1) rows.push(alike[0]);
+      // The database spells this key otherwise, and only it knows which row that is.
+      else rows.push(...(await this.findEach([key], search)));
+    }
+    return rows;
+  }
+}

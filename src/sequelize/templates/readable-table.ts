@@ -1,0 +1,64 @@
+import { hasSubquery, TRUE } from '../../core/conditions/condition.js';
+import type { Decider } from '../../core/policy/decider.js';
+import { hasGrant, refuse } from '../../core/policy/decision.js';
+import { readDecision, View } from '../../core/policy/view.js';
+import type { ModelClass } from '../internals/index.js';
+import { schemaOf, type ModelColumn } from '../models/model-schema.js';
+import { placeAt } from '../../sql/place.js';
+import { render } from '../../sql/render.js';
+import { Sql } from '../../sql/sql.js';
+
+/**
+ * A model's table as an actor may read it. Databases merge it into the query around it, and so use its indexes.
+ *
+ *     (SELECT _t.id, CASE WHEN <it is shown> THEN _t.email END AS email FROM users _t WHERE <the row is readable>)
+ */
+export class ReadableTable {
+  /** The columns that are readable on some row. The table has no others. */
+  readonly columns: readonly ModelColumn[];
+  /** The columns that some row hides or masks. */
+  readonly restricted: readonly ModelColumn[];
+  /** The primary key, if every row shows it. */
+  readonly key: readonly ModelColumn[] | undefined;
+  /** The policy needs a subquery to tell which rows are readable. */
+  readonly hasSubquery: boolean;
+  readonly #select: string;
+  readonly #rows: string | undefined;
+
+  constructor(model: ModelClass, decider: Decider) {
+    const schema = schemaOf(model);
+    const decision = readDecision(decider, schema);
+    if (!hasGrant(decision)) throw refuse(decision, decider.subject);
+    const view = View.of(decider, decision);
+    const sql = Sql.of(model.sequelize);
+    const place = placeAt(sql, model, '_t');
+    this.restricted = schema.stored().filter((column) => view.plainWhen(column) !== TRUE);
+    const shown = new Map(this.restricted.map((column) => [column, view.plainWhen(column)]));
+    this.columns = schema.stored().filter((column) => !shown.has(column) || shown.get(column));
+    const selected = this.columns.map((column) => {
+      const value = place.column(column);
+      const when = shown.get(column);
+      return when ? `CASE WHEN ${render(when, place)} THEN ${value} END AS ${sql.quote(column.field)}` : value;
+    });
+    const { primaryKey } = schema;
+    this.key = primaryKey.length > 0 && !primaryKey.some((key) => shown.has(key)) ? primaryKey : undefined;
+    const table = sql.generator.quoteTable(model.getTableName(), '_t');
+    this.#select = `SELECT ${selected.join(', ') || '1 AS _row'} FROM ${table}`;
+    this.#rows = view.rows === TRUE ? undefined : render(view.rows, place);
+    this.hasSubquery = hasSubquery(view.rows);
+  }
+
+  get hidesRows(): boolean {
+    return this.#rows !== undefined;
+  }
+
+  /**
+   * `ending` follows the WHERE. A database may join other tables, or work out what to sort by, before it runs a subquery
+   * of the policy. With `decidesFirst` the policy is repeated in a CASE, which it runs as it reads the table.
+   */
+  write(ending = '', decidesFirst = false): string {
+    const where = this.#rows === undefined ? '' : ` WHERE ${this.#rows}`;
+    const first = decidesFirst && this.hasSubquery ? ` AND CASE WHEN ${this.#rows} THEN 1 END = 1` : '';
+    return `(${this.#select}${where}${first}${ending})`;
+  }
+}

@@ -1,0 +1,86 @@
+/** What can be said of a write before any row is looked at. */
+import isEqual from 'lodash/isEqual.js';
+import { and, FALSE, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
+import type { Proposal } from '../../../core/conditions/proposal.js';
+import { deniesRows, hasItems, type Applied, type Decision, type Presets } from '../../../core/policy/decision.js';
+import type { Change } from '../collect/changes.js';
+import { denial, notListed } from './refusals.js';
+
+/** One action that a write amounts to. A soft delete that also saves other fields amounts to two. */
+export interface Intent {
+  readonly decision: Decision;
+  readonly changes: readonly Change[];
+}
+
+export const accepts = (grant: Applied, change: Change): boolean =>
+  grant.presets?.has(change.name) === true || change.listedBy(grant);
+
+export const unlisted = (changes: readonly Change[], grants: readonly Applied[]): Change[] =>
+  changes.filter((change) => !grants.some((grant) => accepts(grant, change)));
+
+export const concerns = (deny: Applied, changes: readonly Change[]): boolean =>
+  deniesRows(deny) || changes.some((change) => change.coveredBy(deny));
+
+/** The changes that no preset overrides. */
+export const unforced = (changes: readonly Change[], grants: readonly Applied[]): readonly Change[] =>
+  changes.filter((change) => !grants.some(({ presets }) => presets?.has(change.name)));
+
+/** Throws for changes that are allowed on no row at all. */
+export function checkWritable({ decision, changes }: Intent): void {
+  const missing = unlisted(changes, decision.grants);
+  if (missing.length > 0) throw notListed(decision, missing);
+  if (decision.denies.length === 0) return;
+  const own = unforced(changes, decision.grants);
+  const deny = decision.denies.find(
+    (rule) => rule.where === TRUE && !rule.rule?.where && !hasItems(rule) && concerns(rule, own),
+  );
+  if (deny) throw denial(decision, deny, own);
+}
+
+/** That some grant holds, and for each change one that accepts it. */
+export function granted(
+  grants: readonly Applied[],
+  changes: readonly Change[],
+  test: (grant: Applied) => Condition,
+): Condition {
+  if (grants.length === 1) return changes.every((change) => accepts(grants[0]!, change)) ? test(grants[0]!) : FALSE;
+  const tests = new Map(grants.map((grant) => [grant, test(grant)]));
+  const needed = new Map<string, Applied[]>();
+  for (const change of changes) {
+    const accepting = grants.filter((grant) => accepts(grant, change));
+    needed.set(accepting.map((grant) => grants.indexOf(grant)).join(), accepting);
+  }
+  const sets = needed.size > 0 ? [...needed.values()] : [grants];
+  return and(sets.map((set) => or(set.map((grant) => tests.get(grant)!))));
+}
+
+/** The stored rows that an intent can reach, before any check or item. */
+export function reachableRows({ decision: { grants, denies }, changes }: Intent): Condition {
+  const own = unforced(changes, grants);
+  const barring = denies.filter((deny) => !hasItems(deny) && concerns(deny, own));
+  return and([granted(grants, changes, ({ where }) => where), not(or(barring.map(({ where }) => where)))]);
+}
+
+/**
+ * The whole check as one condition on the stored row, for the statement's own WHERE. Undefined where rows must be
+ * looked at one by one. A bulk write cannot tell from its count whether a row failed a check, so there none may be open.
+ */
+export function asOneCondition(
+  { decision, changes }: Intent,
+  proposal: Proposal,
+  bulk: boolean,
+): { condition: Condition; presets: Presets | undefined } | undefined {
+  const { grants } = decision;
+  const presets = grants[0]?.presets;
+  const denies = decision.denies.filter((deny) => concerns(deny, unforced(changes, grants)));
+  if (grants.some(hasItems) || denies.some(hasItems)) return undefined;
+  if (grants.some((grant) => !isEqual(grant.presets, presets))) return undefined;
+  const final = proposal.with(presets);
+  const isOpen = ({ where, check }: Applied, harmless: Condition): boolean =>
+    final.test(check) !== where && final.test(check) !== harmless;
+  const open = [...grants.filter((grant) => isOpen(grant, TRUE)), ...denies.filter((deny) => isOpen(deny, FALSE))];
+  if (final.uncertain || (bulk && open.length > 0)) return undefined;
+  const allowed = granted(grants, changes, ({ where, check }) => and([where, final.test(check)]));
+  const denied = or(denies.flatMap(({ where, check }) => [where, final.test(check)]));
+  return { condition: and([allowed, not(denied)]), presets };
+}

@@ -1,0 +1,165 @@
+import { columnsOf, testsIn } from '../../../core/conditions/condition.js';
+import { hasGrant, hasItems, refuse } from '../../../core/policy/decision.js';
+import type { Instance, ModelClass, Options } from '../../internals/index.js';
+import { schemaOf, type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
+import { isMysqlFamily } from '../../stored-rows/table-traits.js';
+import type { Table } from '../../stored-rows/table.js';
+import { byAttribute, columnOf, isWritten, proposeInsert, type Values } from '../../stored-rows/values.js';
+import { remember, type Dictionary } from '../../../core/support.js';
+import type { Change } from '../collect/changes.js';
+import type { OwnWrite } from '../group.js';
+import type { WriteCall } from '../write-call.js';
+import { checkWritable } from './intent.js';
+import { OwnWrites } from './own-writes.js';
+import { decideRows, PendingRow } from './pending-rows.js';
+import { Restrictions } from './restrictions.js';
+import { RowCheck } from './row-check.js';
+
+/** A row about to be inserted. Rows that are alike to the policy share their `pending`, and are decided once. */
+export class NewRow {
+  #values: Values | undefined;
+
+  /** `record` has column names, as Sequelize hands it to the query interface. */
+  constructor(
+    readonly instance: Instance,
+    readonly record: Dictionary,
+    readonly pending: PendingRow,
+    values?: Values,
+  ) {
+    this.#values = values;
+  }
+
+  get check(): RowCheck {
+    return this.pending.checks[0]!;
+  }
+
+  get values(): Values {
+    this.#values ??= byAttribute(this.record, schemaOf(this.instance.constructor), false);
+    return this.#values;
+  }
+
+  /** With the presets that were chosen. */
+  get final(): Values {
+    const { presets } = this.check;
+    return presets ? new Map([...this.values, ...presets]) : this.values;
+  }
+}
+
+/** INSERT IGNORE also ignores that a value does not fit. */
+const altersValues = (model: ModelClass, { ignoreDuplicates }: Options): boolean =>
+  Boolean(ignoreDuplicates) && isMysqlFamily(model.sequelize);
+
+/** A row that a hook put into the batch has no changes: it is the application's own. */
+export function pendingInsert(
+  { group }: WriteCall,
+  instance: Instance,
+  values: Values,
+  options: Options,
+  changes: readonly Change[] = group.changes.get(instance) ?? [],
+): PendingRow {
+  const model = instance.constructor;
+  const decision = group.decide('create', schemaOf(model));
+  const proposal = proposeInsert(values, altersValues(model, options));
+  return new PendingRow([new RowCheck({ decision, changes }, proposal)]);
+}
+
+/** The row of a single INSERT, from which the `omitNull` option drops the nulls. */
+export function newRow(
+  call: WriteCall,
+  instance: Instance,
+  record: Dictionary,
+  options: Options,
+  changes?: readonly Change[],
+): NewRow {
+  const values = byAttribute(record, call.schema, call.model.sequelize.options.omitNull);
+  return new NewRow(instance, record, pendingInsert(call, instance, values, options, changes), values);
+}
+
+/** The columns on which it depends whether a new row may be created and read. Undefined where it may be any. */
+function decisiveColumns({ group }: WriteCall, schema: ModelSchema): ModelColumn[] | undefined {
+  const { grants, denies } = group.decide('create', schema);
+  const rules = [...grants, ...denies];
+  if (rules.some(hasItems) || group.parents.size > 0) return undefined;
+  const { rows, questions } = group.view(schema);
+  const conditions = [rows, ...questions, ...rules.flatMap(({ where, check }) => [where, check])];
+  return [...new Set(conditions.flatMap(testsIn).flatMap(columnsOf))] as ModelColumn[];
+}
+
+/** A node of a trie over the decisive values. */
+interface Branch {
+  next?: Map<unknown, Branch>;
+  pending?: PendingRow;
+}
+
+function follow(branch: Branch, key: unknown): Branch {
+  branch.next ??= new Map();
+  return remember(branch.next, key, () => ({}));
+}
+
+/** The rows of a bulk insert. Those with the same changes, and the same values in the decisive columns, are alike. */
+export function newRows(
+  call: WriteCall,
+  instances: readonly Instance[],
+  records: readonly Dictionary[],
+  options: Options,
+): NewRow[] {
+  const schema = schemaOf(options.model!);
+  const decisive = decisiveColumns(call, schema);
+  const root: Branch = {};
+  const known = new Set<string>();
+  return records.map((record, index) => {
+    const instance = instances[index]!;
+    if (!decisive) {
+      const values = byAttribute(record, schema, false);
+      return new NewRow(instance, record, pendingInsert(call, instance, values, options), values);
+    }
+    for (const field in record) if (!known.has(field)) known.add(columnOf(schema, field).field);
+    let branch = follow(root, call.group.changes.get(instance));
+    for (const { field } of decisive) branch = follow(branch, record[field]);
+    if (!branch.pending) {
+      const written = decisive.filter((column) => isWritten(column, record[column.field]));
+      const values = new Map(written.map(({ name, field }) => [name, record[field]]));
+      branch.pending = pendingInsert(call, instance, values, options);
+    }
+    return new NewRow(instance, record, branch.pending);
+  });
+}
+
+/** What the call will write once these rows are decided, besides rows that it has instances for. */
+function expectedWrites({ outer }: WriteCall, { schema, options }: Table, rows: readonly NewRow[]): OwnWrite[] {
+  if (options.updateOnDuplicate && rows.length > 1)
+    return [{ schema }, { schema, fields: options.updateOnDuplicate as string[] }];
+  if (outer?.type !== 'association' || outer.relation.target !== schema) return [];
+  // An association's `create` links its new row afterwards.
+  const { link, isBelongsTo, source, key } = outer.relation;
+  if (link) return [{ schema: link.target }];
+  return isBelongsTo ? [{ schema: source, fields: [key.field] }] : [];
+}
+
+function restrictionsOn(
+  { group }: WriteCall,
+  { model, schema, options }: Table,
+  rows: readonly NewRow[],
+): Restrictions {
+  const writes = new OwnWrites(group, schema, {
+    isOneRow: () => rows.length === 1,
+    instances: () => rows.map(({ instance }) => instance),
+    write: () => ({ schema, proposals: rows.map(({ final }) => proposeInsert(final, altersValues(model, options))) }),
+  });
+  return new Restrictions(writes, 'create');
+}
+
+export async function decideNewRows(call: WriteCall, table: Table, rows: readonly NewRow[]): Promise<PendingRow[]> {
+  const distinct = [...new Set(rows.map(({ pending }) => pending))];
+  call.group.expected.push(...expectedWrites(call, table, rows));
+  await decideRows(call.group.decider, table, distinct, restrictionsOn(call, table, rows));
+  return distinct;
+}
+
+export function throwIfRefused({ entry }: WriteCall, { checks, refusal }: PendingRow): void {
+  if (!refusal) return;
+  const { intent } = checks[0]!;
+  if (!hasGrant(intent.decision)) throw refuse(intent.decision, entry.subject);
+  checkWritable(intent);
+  throw refusal.error;
+}

@@ -1,0 +1,90 @@
+/** A check sees the rows as they are stored before its statement. This is what the same call writes unseen by it. */
+import type { Proposal } from '../../../core/conditions/proposal.js';
+import type { Instance } from '../../internals/index.js';
+import { schemaOf, type ModelSchema } from '../../models/model-schema.js';
+import { remember } from '../../../core/support.js';
+import type { OwnWrite, WriteGroup } from '../group.js';
+
+/** The statement that is being decided. It is looked at once the presets are chosen, and only if a rule needs that. */
+export interface OwnStatement {
+  readonly isOneRow: () => boolean;
+  /** The instances that it inserts. */
+  readonly instances?: () => readonly Instance[];
+  readonly write: () => OwnWrite;
+}
+
+export function updateOf(schema: ModelSchema, proposals: readonly Proposal[]): OwnWrite {
+  const distinct = [...new Set(proposals)];
+  const names = new Set(distinct.flatMap(({ values }) => [...values.keys()]));
+  return { schema, fields: [...names].map((name) => schema.column(name)!.field), proposals: distinct };
+}
+
+const hookedUpdates = new WeakMap<WriteGroup, OwnWrite[]>();
+
+/** With `individualHooks`, each row may get an UPDATE of its own. An instance forgets its changes once they are saved. */
+function updatesByHooks(group: WriteGroup): OwnWrite[] {
+  return remember(hookedUpdates, group, () => {
+    const stored = [...group.changes.keys()].filter((instance) => !instance.isNewRecord && instance._changed.size > 0);
+    if (stored.length < 2) return [];
+    const schema = schemaOf(stored[0]!.constructor);
+    const names = new Set(stored.flatMap((instance) => [...instance._changed]));
+    return [{ schema, fields: [...names].flatMap((name) => schema.column(name)?.field ?? []) }];
+  });
+}
+
+export class OwnWrites {
+  /** How many rows of the call had been written when the check began. It has seen those. */
+  readonly #seen: number;
+  #own: OwnWrite | undefined;
+  #others: readonly OwnWrite[] | undefined;
+
+  constructor(
+    private readonly group: WriteGroup,
+    readonly schema: ModelSchema,
+    private readonly statement: OwnStatement,
+  ) {
+    this.#seen = group.written.length;
+  }
+
+  /** Nested rows and their links, and the rows of a batch that is sent one by one. */
+  #otherInserts(): OwnWrite[] {
+    const { written, changes, parents } = this.group;
+    const known = new Set([
+      ...written.slice(0, this.#seen).map(({ row }) => row),
+      ...(this.statement.instances?.() ?? []),
+    ]);
+    const schemas = new Set<ModelSchema>();
+    for (const instance of changes.keys()) if (!known.has(instance)) schemas.add(schemaOf(instance.constructor));
+    for (const { relation } of parents.values()) if (relation.link) schemas.add(relation.link.target);
+    return [...schemas].map((schema) => ({ schema }));
+  }
+
+  get #otherStatements(): readonly OwnWrite[] {
+    this.#others ??= [...this.group.expected, ...this.#otherInserts(), ...updatesByHooks(this.group)];
+    return this.#others;
+  }
+
+  /** Whether the call has further statements, so that its rows are complete only after the last. */
+  get spansStatements(): boolean {
+    return this.group.laterDecisions !== undefined || this.#otherStatements.length > 0;
+  }
+
+  /** Whether the call writes nothing but the new row that is being checked. */
+  get isOneInsert(): boolean {
+    return this.statement.instances !== undefined && this.statement.isOneRow() && !this.spansStatements;
+  }
+
+  /** Whether this write holds no row but the one that is being checked. */
+  isOnlyRow(write: OwnWrite): boolean {
+    const isAlone = this.statement.isOneRow() && this.to(this.schema).length === 1;
+    // The statements of an association's setter change the same key.
+    return isAlone && write === this.#own && (!write.fields || this.group.laterDecisions === undefined);
+  }
+
+  to(table: ModelSchema): OwnWrite[] {
+    const others = this.#otherStatements.filter(({ schema }) => schema.sharesTableWith(table));
+    if (!this.schema.sharesTableWith(table)) return others;
+    this.#own ??= this.statement.write();
+    return [this.#own, ...others];
+  }
+}

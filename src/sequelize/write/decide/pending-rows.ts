@@ -1,0 +1,144 @@
+import { isConstant, TRUE, type Condition } from '../../../core/conditions/condition.js';
+import { withOldValues } from '../../../core/conditions/old-values.js';
+import type { Proposal } from '../../../core/conditions/proposal.js';
+import { itemsHold, type Decider } from '../../../core/policy/decider.js';
+import type { Presets } from '../../../core/policy/decision.js';
+import type { ModelSchema } from '../../models/model-schema.js';
+import { Increment } from '../../../sql/render.js';
+import { askEach } from '../../stored-rows/own-questions.js';
+import type { StoredRow, Table } from '../../stored-rows/table.js';
+import type { Dictionary } from '../../../core/support.js';
+import type { Refusal } from './refusals.js';
+import type { Restrictions } from './restrictions.js';
+import { mergePresets, type Holds, type RowCheck } from './row-check.js';
+
+/** One row that is about to be written, with all that is known of it so far. */
+export class PendingRow {
+  readonly #answers = new Map<Condition, boolean>();
+  refusal: Refusal | undefined;
+  /** What must hold of the row once it is stored, for each check that could not be settled before. */
+  readonly verifications = new Map<RowCheck, Condition>();
+  /** Further statements of the call may yet make a verification fail. */
+  awaitsCall = false;
+
+  /** `stored` is absent for a new row. */
+  constructor(
+    readonly checks: readonly RowCheck[],
+    readonly stored?: StoredRow,
+  ) {}
+
+  readonly holds: Holds = (question) => (isConstant(question) ? question === TRUE : this.#answers.get(question)!);
+
+  learn(questions: readonly Condition[], holds: Holds): void {
+    for (const question of questions) this.#answers.set(question, holds(question));
+  }
+
+  unanswered(questions: readonly Condition[]): Condition[] {
+    return questions.filter((question) => !isConstant(question) && !this.#answers.has(question));
+  }
+
+  get needsVerifying(): boolean {
+    return this.verifications.size > 0;
+  }
+
+  get presets(): Presets | undefined {
+    return mergePresets(
+      this.checks.map(({ presets }) => presets),
+      this.checks.map(({ intent }) => intent.decision.action),
+    );
+  }
+}
+
+interface Unanswered {
+  readonly row: PendingRow;
+  readonly questions: readonly Condition[];
+}
+
+/** Answers the open questions of all rows at once, so that the statements do not grow with the rows. */
+function answer(
+  table: Table,
+  rows: readonly PendingRow[],
+  ask: (check: RowCheck, row: PendingRow) => Condition[],
+): Promise<void> | undefined {
+  const open: Unanswered[] = [];
+  for (const row of rows) {
+    for (const check of row.checks) {
+      const questions = row.unanswered(ask(check, row));
+      if (questions.length > 0) open.push({ row, questions });
+    }
+  }
+  return open.length > 0 ? askDatabase(table, open) : undefined;
+}
+
+async function askDatabase(table: Table, open: readonly Unanswered[]): Promise<void> {
+  if (!open[0]!.row.stored) {
+    const holds = await table.ask(open.flatMap(({ questions }) => questions));
+    for (const { row, questions } of open) row.learn(questions, holds);
+    return;
+  }
+  const asked = open.map(({ row, questions }) => ({ key: row.stored!.key, questions }));
+  const found = await askEach(table, asked, true);
+  open.forEach(({ row, questions }, index) => row.learn(questions, (question) => found[index]!.holds(question)));
+}
+
+/** What an item function is told is being written. Sequelize's own bookkeeping is left out. */
+function writtenValues({ values }: Proposal, stored: Dictionary | undefined, { model }: ModelSchema): Dictionary {
+  const bookkeeping = [...Object.values(model._timestampAttributes), model._versionAttribute];
+  const written = [...values].filter(([name]) => !bookkeeping.includes(name));
+  const result = (name: string, value: unknown): unknown =>
+    value instanceof Increment ? Number(stored![name]) + Number(value.amount) * (value.sign === '+' ? 1 : -1) : value;
+  return Object.fromEntries(written.map(([name, value]) => [name, result(name, value)]));
+}
+
+async function runItems(decider: Decider, schema: ModelSchema, row: PendingRow, check: RowCheck): Promise<void> {
+  for (const rule of check.awaitingItems(row.holds)) {
+    const proposal = check.proposal.with(rule.presets);
+    const blank = schema.stored().map(({ name }) => [name, null] as const);
+    const whole = row.stored ? { ...row.stored.values } : Object.fromEntries([...blank, ...proposal.values]);
+    const results = decider.runItems(rule, whole, writtenValues(proposal, row.stored?.values, schema));
+    check.items.set(rule, itemsHold(rule, await Promise.all(results)));
+  }
+}
+
+/** Takes one step for each row that is not refused yet, and gives those that still are not. */
+function step(
+  rows: readonly PendingRow[],
+  decide: (check: RowCheck, holds: Holds) => Refusal | undefined,
+): readonly PendingRow[] {
+  for (const row of rows) for (const check of row.checks) row.refusal ??= decide(check, row.holds);
+  return rows.filter(({ refusal }) => !refusal);
+}
+
+/** Picks the presets that each new row would get, if its item functions agree. */
+export async function pickPresets(table: Table, rows: readonly PendingRow[]): Promise<void> {
+  await answer(table, rows, (check) => check.questions());
+  step(rows, (check, holds) => check.chooseGrants(holds));
+}
+
+/** Decides each row, and leaves a refusal on those that may not be written. */
+export async function decideRows(
+  decider: Decider,
+  table: Table,
+  rows: readonly PendingRow[],
+  restrictions: Restrictions,
+): Promise<void> {
+  const firstAnswers = answer(table, rows, (check) => check.questions());
+  if (firstAnswers) await firstAnswers;
+  const reached = step(rows, (check, holds) => check.checkReach(holds));
+  for (const row of reached) {
+    for (const check of row.checks)
+      if (check.awaitingItems(row.holds).length > 0) await runItems(decider, table.schema, row, check);
+  }
+  const granted = step(reached, (check, holds) => check.chooseGrants(holds));
+  const finalAnswers = answer(table, granted, (check, row) => check.finalQuestions(row.holds, restrictions));
+  if (finalAnswers) await finalAnswers;
+  for (const row of step(granted, (check, holds) => check.confirm(holds))) {
+    for (const check of row.checks) {
+      const demand = check.onStoredRow(row.holds, restrictions);
+      const condition = row.stored ? withOldValues(demand, row.stored.values) : demand;
+      if (condition === TRUE) continue;
+      row.verifications.set(check, condition);
+      row.awaitsCall ||= check.dependsOnOwnRows(restrictions) && restrictions.writes.spansStatements;
+    }
+  }
+}

@@ -1,0 +1,266 @@
+import isEqual from 'lodash/isEqual.js';
+import {
+  and,
+  constant,
+  mapTests,
+  not,
+  or,
+  outerColumnsOf,
+  testsIn,
+  TRUE,
+  type Condition,
+  type Related,
+} from '../../../core/conditions/condition.js';
+import { reaches } from '../../../core/conditions/implies.js';
+import type { Proposal } from '../../../core/conditions/proposal.js';
+import { AccessControlError, type ForbiddenError } from '../../../core/errors.js';
+import { deniesRows, hasItems, type Applied, type Presets } from '../../../core/policy/decision.js';
+import type { Change } from '../collect/changes.js';
+import { accepts, concerns, granted, unforced, unlisted, type Intent } from './intent.js';
+import { denial, forbid, labels, outOfReach, type Refusal } from './refusals.js';
+import type { Restrictions } from './restrictions.js';
+
+export type Holds = (question: Condition) => boolean;
+
+export function mergePresets(sources: readonly (Presets | undefined)[], names: readonly string[]): Presets | undefined {
+  const given = sources.filter((presets) => presets !== undefined);
+  if (given.length <= 1) return given[0];
+  const merged = new Map<string, unknown>();
+  for (const [field, value] of given.flatMap((presets) => [...presets])) {
+    if (merged.has(field) && !isEqual(merged.get(field), value)) {
+      throw new AccessControlError(
+        `The rules "${names.join('", "')}" set "${field}" to different values. Make them agree, or keep them apart.`,
+        'INVALID_RULE',
+      );
+    }
+    merged.set(field, value);
+  }
+  return merged;
+}
+
+/** Decides one intent on one row. It only asks questions and reads answers, so that many rows can share a statement. */
+export class RowCheck {
+  presets: Presets | undefined;
+  /** The row with the chosen presets on it. */
+  final: Proposal;
+  /** What the item functions said. A rule that has not been asked counts as having said yes. */
+  readonly items = new Map<Applied, boolean>();
+  #used: readonly Applied[] = [];
+  readonly #isNew: boolean;
+
+  constructor(
+    readonly intent: Intent,
+    readonly proposal: Proposal,
+  ) {
+    this.final = proposal;
+    this.#isNew = intent.decision.action === 'create';
+  }
+
+  #before({ where }: Applied, row: Proposal): Condition {
+    return this.#isNew ? row.test(where) : where;
+  }
+
+  #reaches(grant: Applied, holds: Holds): boolean {
+    return holds(this.#before(grant, this.proposal.with(grant.presets)));
+  }
+
+  #passes(grant: Applied, holds: Holds): boolean {
+    return this.#reaches(grant, holds) && holds(this.proposal.with(grant.presets).test(grant.check));
+  }
+
+  #fires(deny: Applied, row: Proposal, holds: Holds): boolean {
+    return this.items.get(deny) !== false && (holds(this.#before(deny, row)) || holds(row.test(deny.check)));
+  }
+
+  questions(): Condition[] {
+    const { grants, denies } = this.intent.decision;
+    const questions: Condition[] = [];
+    const ask = (rule: Applied, row: Proposal): number => questions.push(this.#before(rule, row), row.test(rule.check));
+    for (const grant of grants) ask(grant, this.proposal.with(grant.presets));
+    for (const deny of denies) ask(deny, this.proposal);
+    return questions;
+  }
+
+  /** Looks at the stored row alone. */
+  checkReach(holds: Holds): Refusal | undefined {
+    const { decision, changes } = this.intent;
+    if (this.#isNew) return undefined;
+    const reaching = decision.grants.filter(({ where }) => holds(where));
+    const own = unforced(changes, reaching);
+    const deny = decision.denies.find((rule) => !hasItems(rule) && concerns(rule, own) && holds(rule.where));
+    if (deny) return { error: denial(decision, deny, own), outOfReach: true, revealing: true };
+    if (reaching.length === 0) return { error: outOfReach(decision), outOfReach: true };
+    const missing = unlisted(changes, reaching);
+    if (missing.length === 0) return undefined;
+    return {
+      error: forbid(decision, (rules) => `on this row, not among the attributes of ${rules}.`, reaching, missing),
+      outOfReach: true,
+    };
+  }
+
+  /** The rules whose item functions have a say, once the conditions are answered. */
+  awaitingItems(holds: Holds): Applied[] {
+    const { decision, changes } = this.intent;
+    const denies = decision.denies.filter((deny) => hasItems(deny) && concerns(deny, changes));
+    return [...decision.grants.filter((grant) => hasItems(grant) && this.#passes(grant, holds)), ...denies];
+  }
+
+  #failedCheck(failed: readonly Applied[], changes: readonly Change[]): Refusal {
+    const { decision } = this.intent;
+    const byItem = failed.filter((grant) => this.items.get(grant) === false);
+    const byDefault = !this.#isNew && failed.every(({ rule }) => rule && !rule.check);
+    const hint = byDefault
+      ? ' A rule without .check() tests the new row by its where: to allow this, add .check(true) or a check of its own.'
+      : '';
+    const error =
+      byItem.length > 0
+        ? forbid(decision, (rules) => `the item function of ${rules} refused the row.`, byItem, changes)
+        : forbid(decision, (rules) => `the new row would not meet ${rules}.${hint}`, failed, changes);
+    return { error, outOfReach: false };
+  }
+
+  /** Finds the qualifying grants, and with them the presets. */
+  chooseGrants(holds: Holds): Refusal | undefined {
+    const { decision, changes } = this.intent;
+    const qualifying = decision.grants.filter((grant) => this.#passes(grant, holds) && this.items.get(grant) !== false);
+    const missing = unlisted(changes, qualifying);
+    if (qualifying.length === 0 || missing.length > 0) {
+      const failed = decision.grants.filter(
+        (grant) => !qualifying.includes(grant) && (this.#isNew || this.#reaches(grant, holds)),
+      );
+      if (qualifying.length === 0) return this.#failedCheck(failed, []);
+      return this.#failedCheck(
+        failed.filter((grant) => missing.some((change) => accepts(grant, change))),
+        missing,
+      );
+    }
+    const [free, forcing] = [qualifying.filter(({ presets }) => !presets), qualifying.filter(({ presets }) => presets)];
+    const isDenied = (change: Change): boolean =>
+      decision.denies.some(
+        (deny) => !deniesRows(deny) && change.coveredBy(deny) && this.#fires(deny, this.proposal, holds),
+      );
+    const left =
+      forcing.length === 0
+        ? []
+        : changes.filter((change) => isDenied(change) || !free.some((grant) => change.listedBy(grant)));
+    const needed =
+      free.length === 0 ? forcing : forcing.filter((grant) => left.some((change) => accepts(grant, change)));
+    this.#used = [...free, ...needed];
+    if (needed.length === 0) return undefined;
+    this.presets = mergePresets(
+      needed.map(({ presets }) => presets),
+      labels(needed),
+    );
+    this.final = this.proposal.with(this.presets);
+    return undefined;
+  }
+
+  #denies(): Applied[] {
+    const { decision, changes } = this.intent;
+    const own = unforced(changes, this.#used);
+    return decision.denies.filter((deny) => this.items.get(deny) !== false && concerns(deny, own));
+  }
+
+  #after({ where, check }: Applied, join: typeof and): Condition {
+    return this.#isNew ? join([where, check]) : check;
+  }
+
+  /** What the grants ask of the new row, as a condition on that row. Presets of one may have undone another's check. */
+  #allowed(): Condition {
+    return granted(this.#used, this.intent.changes, (grant) => this.#after(grant, and));
+  }
+
+  #denied(holds: Holds): Condition {
+    return or(this.#denies().map((deny) => (this.#isNew || !holds(deny.where) ? this.#after(deny, or) : TRUE)));
+  }
+
+  /** Whether the call's own rows may make a negated test of a grant fail. */
+  #mayLoseGrant(restrictions: Restrictions): boolean {
+    return restrictions.concern(this.intent.decision) && this.#used.some((grant) => restrictions.concernGrant(grant));
+  }
+
+  /** The denies that the call's own rows may set off, as conditions on the stored row. */
+  #openDenies(restrictions: Restrictions): Condition[] {
+    if (!restrictions.concern(this.intent.decision)) return [];
+    return this.#denies().flatMap((deny) => restrictions.ofDeny(deny));
+  }
+
+  /** Whether the rows that the call writes may yet refuse this one. */
+  dependsOnOwnRows(restrictions: Restrictions): boolean {
+    return this.#mayLoseGrant(restrictions) || this.#openDenies(restrictions).length > 0;
+  }
+
+  /** The questions that `confirm` and `onStoredRow` need besides the first ones. */
+  finalQuestions(holds: Holds, restrictions: Restrictions): Condition[] {
+    const { final } = this;
+    const rules = this.presets ? [...this.#used, ...this.#denies()] : [];
+    const again = rules.flatMap((rule) => [this.#before(rule, final), final.test(rule.check)]);
+    if (!final.uncertain && !this.#mayLoseGrant(restrictions)) return again;
+    const tests = [...testsIn(this.#allowed()), ...(final.uncertain ? testsIn(this.#denied(holds)) : [])];
+    return [...again, ...tests.flatMap((test) => (test.kind === 'related' ? final.test(test) : []))];
+  }
+
+  confirm(holds: Holds): Refusal | undefined {
+    const { final } = this;
+    const { decision, changes } = this.intent;
+    const deny = this.#denies().find((rule) => this.#fires(rule, final, holds));
+    if (deny) {
+      const entering = !this.#isNew && !holds(deny.where) && !deny.rule?.check;
+      const hint = entering ? ' for the new row. To let rows enter that state, add .check(false) to the rule' : '';
+      return { error: denial(decision, deny, unforced(changes, this.#used), hint), outOfReach: false };
+    }
+    if (!this.presets) return undefined;
+    const holding = this.#used.filter((grant) => holds(this.#before(grant, final)) && holds(final.test(grant.check)));
+    const broken = this.#used.filter((grant) => !holding.includes(grant));
+    return holding.length > 0 && unlisted(changes, holding).length === 0 ? undefined : this.#failedCheck(broken, []);
+  }
+
+  /**
+   * Related rows count as they were before the write, so that a row cannot vouch for itself. That answer is for the
+   * proposed key. Where another one may have been stored, the relation is tested again, unless the write is part of it.
+   */
+  #relatedAsStored(test: Related, holds: Holds): Condition {
+    const { final } = this;
+    const before = constant(holds(final.test(test)));
+    const asProposed = final.storedAsProposed(test.relation.key!);
+    const comparesAsProposed = outerColumnsOf(test).every((column) => final.isCertainOf(column));
+    if (asProposed === TRUE && comparesAsProposed) return before;
+    if (!reaches(test, this.intent.decision.schema!)) return test;
+    // A value that related rows are compared with may have been stored otherwise. Then both answers must allow the write.
+    const answer = comparesAsProposed ? before : (test.fallback ? or : and)([before, test]);
+    return or([and([asProposed, answer]), and([not(asProposed), constant(test.fallback)])]);
+  }
+
+  /** Where the call's own rows may turn a test of a grant, its answers before and after must both allow the write. */
+  #relatedInGrant(test: Related, holds: Holds, restrictions: Restrictions): Condition {
+    const before = this.#relatedAsStored(test, holds);
+    const after = restrictions.ofGrant(test);
+    if (!after) return before;
+    return test.fallback ? or([before, after]) : and([before, after]);
+  }
+
+  /**
+   * What must hold of the stored row, where the database may have stored other values than we reckoned with, or the
+   * call's own rows may count against it.
+   */
+  onStoredRow(holds: Holds, restrictions: Restrictions): Condition {
+    const undenied = not(or(this.#openDenies(restrictions)));
+    if (!this.final.uncertain && !this.#mayLoseGrant(restrictions)) return undenied;
+    const allowed = mapTests(this.#allowed(), (test) =>
+      test.kind === 'related' ? this.#relatedInGrant(test, holds, restrictions) : test,
+    );
+    if (!this.final.uncertain) return and([allowed, undenied]);
+    const denied = mapTests(this.#denied(holds), (test) =>
+      test.kind === 'related' ? this.#relatedAsStored(test, holds) : test,
+    );
+    return and([allowed, not(denied), undenied]);
+  }
+
+  failedAsStored(): ForbiddenError {
+    const when = this.final.uncertain ? 'as the database would store it' : 'among the rows that this write would store';
+    return forbid(this.intent.decision, (rules) => `${when}, the row does not meet ${rules}.`, [
+      ...this.#used,
+      ...this.#denies(),
+    ]);
+  }
+}

@@ -1,0 +1,159 @@
+import isEqual from 'lodash/isEqual.js';
+import { and, TRUE, type Condition } from '../../../core/conditions/condition.js';
+import { readsOld } from '../../../core/conditions/old-values.js';
+import { hasItems, type Presets } from '../../../core/policy/decision.js';
+import type { View } from '../../../core/policy/view.js';
+import type { Key } from '../../stored-rows/keys.js';
+import type { StoredRow, Table } from '../../stored-rows/table.js';
+import { proposeUpdate, type Values } from '../../stored-rows/values.js';
+import { remember } from '../../../core/support.js';
+import { fieldsNeedingRow, isJson, leastIntent, resolveUpdate, type Update } from '../collect/against-stored.js';
+import type { OwnWrite, WriteGroup } from '../group.js';
+import { questionsOf, visibleFieldsOf } from '../redact.js';
+import { checkWritable, reachableRows, type Intent } from './intent.js';
+import { OwnWrites, updateOf } from './own-writes.js';
+import { decideRows, PendingRow } from './pending-rows.js';
+import { outOfReach, type Refusal } from './refusals.js';
+import { Restrictions } from './restrictions.js';
+import { RowCheck } from './row-check.js';
+
+/** The rows of a bulk write. */
+export interface Many {
+  readonly where: unknown;
+  readonly limit: unknown;
+  /** Set where the caller has named the rows, so that none may be skipped: at least how many there are. */
+  readonly named?: number | undefined;
+}
+
+/** An UPDATE or a DELETE. A DELETE has no values. */
+export interface StoredWrite extends Update {
+  readonly target: { readonly key: Key } | Many;
+  /** The values have been set beside the stored row already. */
+  readonly resolved?: boolean;
+}
+
+/** Rows that get the same values, and so one statement. */
+export interface Batch {
+  readonly values: Values;
+  readonly presets: Presets | undefined;
+  /** See `ResolvedUpdate`. */
+  readonly replaced: Values;
+  readonly rows: PendingRow[];
+}
+
+const NO_VALUES: Values = new Map();
+
+/** Why a row was refused is told only to one who may read the row. */
+const errorOf = ({ error, revealing }: Refusal, visible: boolean, { decision }: Intent): Error =>
+  revealing && !visible ? outOfReach(decision) : error;
+
+const wheresOf = (intents: readonly Intent[]): Condition[] =>
+  intents.flatMap(({ decision }) => [...decision.grants, ...decision.denies].map(({ where }) => where));
+
+function reachRefusal(intents: readonly Intent[], view: View, stored: StoredRow): Refusal | undefined {
+  for (const intent of intents) {
+    const check = new RowCheck(leastIntent(intent, view), proposeUpdate(NO_VALUES));
+    const refusal = check.checkReach((question) => stored.holds(question));
+    if (refusal) return refusal;
+  }
+  return undefined;
+}
+
+/** Locks one row, and throws unless it is within the reach of the intents. */
+export async function lockReachable(
+  group: WriteGroup,
+  table: Table,
+  intents: readonly Intent[],
+  { key, values }: { key: Key; values: boolean },
+): Promise<StoredRow> {
+  const view = group.view(table.schema);
+  const questions = [...(values ? questionsOf(view) : [view.rows]), ...wheresOf(intents)];
+  const [stored] = await table.findEach([key], { questions, values, lock: true });
+  if (!stored) throw outOfReach(intents[0]!.decision);
+  const refusal = reachRefusal(intents, view, stored);
+  if (refusal) throw errorOf(refusal, stored.holds(view.rows), intents[0]!);
+  return stored;
+}
+
+function needsResolving(view: View, table: Table, write: StoredWrite): boolean {
+  if (write.resolved) return false;
+  const mayBeUnreadable = 'key' in write.target && view.rows !== TRUE;
+  const writesJson = [...write.values.keys()].some((name) => isJson(table.schema, name));
+  return (mayBeUnreadable && writesJson) || fieldsNeedingRow(view, write).length > 0;
+}
+
+function inBatches(rows: ReadonlyMap<PendingRow, Values>): Batch[] {
+  const batches = new Map<string, Batch[]>();
+  for (const [row, replaced] of rows) {
+    const { presets } = row;
+    const { proposal } = row.checks[0]!;
+    const written = [...replaced.keys()].map((name) => [name, proposal.values.get(name)]);
+    const alike = remember(batches, JSON.stringify(written), () => []);
+    const batch = alike.find((other) => isEqual(other.presets, presets));
+    if (batch) batch.rows.push(row);
+    else alike.push({ values: proposal.with(presets).values, presets, replaced, rows: [row] });
+  }
+  return [...batches.values()].flat();
+}
+
+/** Made before the rows are looked for, and asked once they are decided. */
+function restrictionsOn(
+  group: WriteGroup,
+  { schema }: Table,
+  intents: readonly Intent[],
+  rows: ReadonlyMap<PendingRow, Values>,
+): Restrictions {
+  const checks = (): RowCheck[] => [...rows.keys()].flatMap((row) => row.checks);
+  const write = (): OwnWrite =>
+    updateOf(
+      schema,
+      checks().map(({ final }) => final),
+    );
+  const writes = new OwnWrites(group, schema, { isOneRow: () => rows.size === 1, write });
+  return new Restrictions(writes, intents.some(({ decision }) => decision.action === 'restore') ? 'restore' : 'update');
+}
+
+/** Locks the rows of a write and decides each. Must run in a transaction, which keeps them as they were seen. */
+export async function decideStoredRows(
+  group: WriteGroup,
+  table: Table,
+  write: StoredWrite,
+  lock = true,
+): Promise<Batch[]> {
+  const { intents, target } = write;
+  const view = group.view(table.schema);
+  const resolves = needsResolving(view, table, write);
+  const proposal = proposeUpdate(write.values);
+  const asked = intents.flatMap((intent) => new RowCheck(intent, proposal).questions());
+  const questions = [...(resolves ? questionsOf(view) : [view.rows]), ...asked];
+  const rules = intents.flatMap(({ decision }) => [...decision.grants, ...decision.denies]);
+  const values = resolves || rules.some((rule) => hasItems(rule) || readsOld(rule.check));
+  const needed = 'key' in target ? 1 : target.named;
+  const reachable = needed === undefined ? intents.map((intent) => reachableRows(leastIntent(intent, view))) : [];
+  const search = 'key' in target ? { keys: [target.key] } : { ...target, rows: and([view.rows, ...reachable]) };
+  const rows = new Map<PendingRow, Values>();
+  const restrictions = restrictionsOn(group, table, intents, rows);
+  const found = await table.find({ ...search, questions, values, lock });
+  if (found.length < (needed ?? 0)) throw outOfReach(intents[0]!.decision);
+
+  for (const stored of found) {
+    const holds: StoredRow['holds'] = (question) => stored.holds(question);
+    // An error that depends on the stored values is only for a row that the actor can reach.
+    const refusal = resolves ? reachRefusal(intents, view, stored) : undefined;
+    if (refusal) throw errorOf(refusal, holds(view.rows), intents[0]!);
+    const own = resolves ? resolveUpdate(table.schema, write, stored.values, visibleFieldsOf(view, holds)) : undefined;
+    own?.intents.forEach(checkWritable);
+    const proposed = own?.replaced.size ? proposeUpdate(own.values) : proposal;
+    const checks = (own?.intents ?? intents).map((intent) => new RowCheck(intent, proposed));
+    const row = new PendingRow(checks, stored);
+    row.learn(questions, holds);
+    rows.set(row, own?.replaced ?? NO_VALUES);
+  }
+  await decideRows(group.decider, table, [...rows.keys()], restrictions);
+
+  for (const row of rows.keys()) {
+    if (row.refusal?.outOfReach && needed === undefined) rows.delete(row);
+    else if (row.refusal) throw errorOf(row.refusal, row.holds(view.rows), intents[0]!);
+  }
+  return inBatches(rows);
+}

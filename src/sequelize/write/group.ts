@@ -1,0 +1,128 @@
+import type { Condition } from '../../core/conditions/condition.js';
+import type { Proposal } from '../../core/conditions/proposal.js';
+import type { Decider } from '../../core/policy/decider.js';
+import type { Applied, Decision } from '../../core/policy/decision.js';
+import { openDecision, View } from '../../core/policy/view.js';
+import type { Instance, ModelClass } from '../internals/index.js';
+import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
+import type { Key } from '../stored-rows/keys.js';
+import type { Values } from '../stored-rows/values.js';
+import { remember, type Dictionary } from '../../core/support.js';
+import type { Change } from './collect/changes.js';
+
+/** A row that goes back to the caller, and must be redacted first. */
+export interface WrittenRow {
+  readonly model: ModelClass;
+  readonly row: Instance | Dictionary;
+  /** How a raw row names its columns. */
+  readonly by?: 'name' | 'field';
+  /** What the row can be found by. Without one, what cannot be told in memory is hidden. */
+  readonly key: Key | undefined;
+  /** The values that were written, where nothing else can have changed the row. */
+  readonly known?: Proposal | undefined;
+  /** What the statement's own WHERE proved of the row just before the write. */
+  readonly held?: Condition | undefined;
+  /** What is stored in place of the instance's own values. */
+  readonly stored?: Values | undefined;
+  /** Sequelize leaves the values of this instance marked as unsaved, and unsaved ones would not be redacted. */
+  readonly looksUnsaved?: boolean;
+}
+
+/** An instance that holds its whole stored row for hooks and validators. */
+export interface ShownRow {
+  readonly instance: Instance;
+  /** Takes the row's values out of an error. */
+  scrub(error: unknown): void;
+  /** Takes them off the instance, and returns what hooks have saved in their place. */
+  end(): Values;
+}
+
+/** An INSERT or an UPDATE of one table. */
+export interface OwnWrite {
+  readonly schema: ModelSchema;
+  /** The columns that an UPDATE sets, by their names in the table. An INSERT has none. */
+  readonly fields?: readonly string[];
+  /** The values that its rows get, where they are known. */
+  readonly proposals?: readonly Proposal[];
+}
+
+/** One call of the application, with all the writes that Sequelize makes of it. */
+export class WriteGroup {
+  /** It runs in a transaction or a savepoint of the guard's, so a refusal anywhere undoes all of it. */
+  atomic = false;
+  /** The application's hooks have run between or after the statements. */
+  hooked = false;
+  /** All of its hooks have run. */
+  isRedacting = false;
+  ended = false;
+  /** The error for a query of one of its hooks or validators, from which the policy could have withheld something. */
+  hookRefusal: Error | undefined;
+  /** How many writes were sent. */
+  statements = 0;
+  /** Set where the call takes several statements, each checked in its turn. Gives the decisions that are yet to come. */
+  laterDecisions: (() => Decision[]) | undefined;
+  /** What the call is going to write, besides the instances in `changes`. */
+  readonly expected: OwnWrite[] = [];
+  /** Tests of stored rows that wait for the call's last statement. */
+  readonly verifications: (() => Promise<void>)[] = [];
+  /** How many transactions and savepoints its statements have open, where it has none of its own. */
+  transactions = 0;
+  /** The after-hooks of inner writes wait here until all checks have passed. */
+  readonly hooks: (() => Promise<unknown>)[] = [];
+  readonly written: WrittenRow[] = [];
+  readonly shown: ShownRow[] = [];
+  /** Puts the instances back as they were, once their writes have been undone. */
+  readonly undo: (() => void)[] = [];
+  /** The values that the caller gave, which an error may repeat. */
+  readonly input: unknown[] = [];
+  /** What the caller changed on instances that Sequelize will save later, noted before any hook touched them. */
+  readonly changes = new Map<Instance, readonly Change[]>();
+  /** The last new row that was collected. Most rows of a batch set the same fields, and then share its changes. */
+  readonly lastNewRow = new Map<ModelSchema, { fields: readonly string[]; changes: readonly Change[] }>();
+  readonly parents = new Map<Instance, { readonly parent: Instance; readonly relation: ModelRelation }>();
+  /** Grants that follow from the rules of another model, for those that the policy does not name. */
+  readonly #permits = new Map<ModelSchema, (action: string) => Applied | undefined>();
+  readonly #decisions = new Map<ModelSchema, Map<string, Decision>>();
+  readonly #views = new Map<ModelSchema, View>();
+
+  constructor(readonly decider: Decider) {}
+
+  permit(schema: ModelSchema, grant: (action: string) => Applied | undefined): void {
+    if (this.#permits.has(schema)) return;
+    this.#permits.set(schema, grant);
+    this.#decisions.delete(schema);
+    this.#views.delete(schema);
+    this.lastNewRow.delete(schema);
+  }
+
+  /** Like all that makes decisions, this belongs inside `decider.settle`, at least the first time. */
+  decide(action: string, schema: ModelSchema): Decision {
+    const decisions = remember(this.#decisions, schema, () => new Map<string, Decision>());
+    return remember(decisions, action, () => {
+      if (schema.exempt) return openDecision(action, schema);
+      const own = this.decider.decide(action, schema.name, schema);
+      const permit = this.#permits.get(schema)?.(action);
+      return permit ? { ...own, grants: [...own.grants, permit] } : own;
+    });
+  }
+
+  /** All that were made so far. */
+  decisions(): Decision[] {
+    return [...this.#decisions.values()].flatMap((decisions) => [...decisions.values()]);
+  }
+
+  view(schema: ModelSchema): View {
+    return remember(this.#views, schema, () => View.of(this.decider, this.decide('read', schema)));
+  }
+
+  /** A nested row is seen through its parent, like an include. */
+  viewOf(row: unknown, schema: ModelSchema): View {
+    const nested = this.parents.get(row as Instance);
+    if (!nested) return this.view(schema);
+    return this.viewOf(nested.parent, schemaOf(nested.parent.constructor)).child(nested.relation);
+  }
+
+  async runHooks(): Promise<void> {
+    while (this.hooks.length > 0) await this.hooks.shift()!();
+  }
+}

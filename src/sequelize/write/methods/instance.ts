@@ -1,0 +1,211 @@
+import isEqual from 'lodash/isEqual.js';
+import { AccessControlError, ForbiddenError, unsupported } from '../../../core/errors.js';
+import { isAltered, redactionOf } from '../../redact/loaded.js';
+import { checkCommonOptions } from '../../rewrite/find-options.js';
+import { hasCascadeHooks, type Instance, type Options } from '../../internals/index.js';
+import { keyOf } from '../../stored-rows/keys.js';
+import { Table } from '../../stored-rows/table.js';
+import { isArray } from '../../../core/support.js';
+import { atomically } from '../../transactions/atomically.js';
+import { isRetryable } from '../../transactions/retry.js';
+import type { Entry, Installation } from '../../guard/installation.js';
+import { changedFields, changesOf, fieldChange } from '../collect/changes.js';
+import { isAlwaysWritable, lateChangesOf, noteOverlap, watchForLateChanges } from '../collect/late-changes.js';
+import { collectNewRow, presetEarly } from '../collect/nested.js';
+import type { Intent } from '../decide/intent.js';
+import { lockReachable } from '../decide/stored-rows.js';
+import { canSaveDirectly, saveDirectly } from '../short-path.js';
+import { isWholeInHook, lendVersion, snapshot } from '../whole-row.js';
+import { enterWrite, WriteCall } from '../write-call.js';
+import { needsWholeRow, showWholeRow, uncheckedWrite } from './with-whole-row.js';
+
+type Write = (this: Instance, options?: Options) => Promise<unknown>;
+
+export function checkWriteOptions(options: Options): void {
+  checkCommonOptions(options);
+  for (const key of ['model', 'instance']) if (key in options) delete options[key];
+  if (options.fields && !isArray(options.fields))
+    throw new AccessControlError('The fields option is a list of attributes.');
+}
+
+/** Writing `deletedAt` deletes or restores the row, by whichever method. */
+export function updateIntents(
+  call: WriteCall,
+  fields: readonly string[],
+  deletedAt: unknown,
+  changes = fields.map((name) => fieldChange(call.schema, name)),
+): Intent[] {
+  const marker = call.model._timestampAttributes.deletedAt;
+  const intents = [call.intend('update', changes)];
+  if (marker === undefined || !fields.includes(marker)) return intents;
+  const live = call.model.rawAttributes[marker]!.defaultValue ?? null;
+  return [...intents, call.intend(isEqual(deletedAt, live) ? 'restore' : 'delete', [])];
+}
+
+/** The changes of a stored instance. Sequelize also writes the unchanged attributes that `fields` lists. */
+function pendingFields(call: WriteCall, instance: Instance): string[] {
+  const { options } = call.entry;
+  const unknown = options.fields?.find((name) => !call.schema.column(name) && instance.dataValues[name] !== undefined);
+  if (unknown)
+    throw new AccessControlError(`The fields option lists "${unknown}", which is no attribute of ${call.schema.name}.`);
+  // A save finds its row by the key that it writes, so the key of an instance built as stored is no change.
+  const isKey = (name: string): boolean => call.schema.column(name)!.primary === true;
+  // A model may report changes of its own, such as to JSON that was changed in place. Sequelize would write those too.
+  for (const name of instance.changed() || []) instance._changed.add(name);
+  const changed = changedFields(instance, options);
+  const fields = changed.filter((name) => !isKey(name));
+  for (const name of fields) instance.dataValues[name] = call.checkValue(name, instance.dataValues[name]);
+  const { _timestampAttributes: timestamps, _versionAttribute: version } = call.model;
+  const listed = (options.fields ?? [])
+    .filter((name) => !instance._changed.has(name) && name !== timestamps.updatedAt && name !== version)
+    .concat(changed.filter(isKey));
+  if (listed.length === 0) return fields;
+  const isFree = (name: string): boolean => {
+    const standsIn = isAltered(redactionOf(instance), name, instance.dataValues[name]) || name === timestamps.deletedAt;
+    return isAlwaysWritable(call, 'update', name) && !standsIn;
+  };
+  call.unchanged = listed.filter((name) => !isFree(name));
+  return fields;
+}
+
+interface InstanceWrite {
+  /** Sequelize makes several statements of it. */
+  readonly atomic: boolean;
+  collect(): void;
+  work(options: Options): Promise<unknown>;
+}
+
+/** Runs a write on an instance. After a refusal, or a write that was undone, the instance is as it was. */
+async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite): Promise<unknown> {
+  const { group, model, schema } = call;
+  const restore = snapshot(instance);
+  let takeVersionOff: (() => void) | undefined;
+  let showsRow = false;
+  let stopWatching: (() => void) | undefined;
+  noteOverlap(instance);
+  try {
+    call.instance = instance;
+    call.isWholeInHook = isWholeInHook(instance);
+    checkWriteOptions(call.entry.options);
+    const collecting = group.decider.settleNow(() => {
+      write.collect();
+      group.view(schema);
+    });
+    if (collecting) await collecting;
+    stopWatching = watchForLateChanges(call, instance);
+    takeVersionOff = lendVersion(instance);
+    const hooked = call.hasHooks;
+    showsRow = needsWholeRow(call, instance);
+    if (call.outer) group.undo.push(restore);
+    return await call.run(write.atomic || hooked || showsRow, (options) => {
+      if (showsRow) return showWholeRow(call, instance, options).then(() => write.work(options));
+      // A hook may do what no rollback undoes, so it runs only for a row that the actor can reach.
+      if (!hooked || schema.exempt || instance.isNewRecord || call.intents.length === 0) return write.work(options);
+      const search = { key: keyOf(instance), values: false };
+      return lockReachable(group, new Table(model, options), call.intents, search).then(() => write.work(options));
+    });
+  } catch (error) {
+    const isUndone = error instanceof ForbiddenError || call.sent || showsRow || group.hooked || isRetryable(error);
+    if (isUndone && !call.entry.isDry) restore(lateChangesOf(call, instance));
+    throw error;
+  } finally {
+    stopWatching?.();
+    if (!call.sent) takeVersionOff?.();
+  }
+}
+
+/** Without an actor, an unguarded model's nested rows may still be refused, and then the parent must go too. */
+export function anonymously<T>(
+  nested: boolean,
+  options: Options | undefined,
+  work: (options?: Options) => Promise<T>,
+): (installation: Installation) => Promise<T> {
+  return ({ database, paranoia }) =>
+    nested && paranoia
+      ? atomically(database, options ?? {}, (transaction) => work({ ...options, transaction }))
+      : work(options);
+}
+
+const saveWith = (save: Write, call: WriteCall, instance: Instance, options: Options): Promise<unknown> =>
+  canSaveDirectly(call, instance, save, options) ? saveDirectly(instance, options) : save.call(instance, options);
+
+function create(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
+  const call = new WriteCall(entry, instance.constructor, 'create');
+  if (entry.options.updateOnDuplicate)
+    throw unsupported('updateOnDuplicate belongs to bulkCreate(). For one row, use upsert().');
+  return runOn(call, instance, {
+    atomic: Boolean(instance._options.include),
+    collect() {
+      if (!call.group.changes.has(instance)) collectNewRow(call, instance, entry.options);
+    },
+    work(options) {
+      const presetting = presetEarly(call, call.model, [instance], options);
+      const carryOut = (): Promise<unknown> => saveWith(original, call, instance, options);
+      return presetting ? presetting.then(carryOut) : carryOut();
+    },
+  });
+}
+
+function update(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
+  const call = new WriteCall(entry, instance.constructor, 'update');
+  const { outer } = call;
+  if (outer?.type === 'write' && outer.instance === instance && outer.kind !== 'update' && outer.kind !== 'create') {
+    // A soft delete and a restore end in a save, which is part of that call.
+    return original.call(instance, entry.options);
+  }
+  const collect = (): void => {
+    keyOf(instance);
+    if (call.group.changes.has(instance) && outer?.type === 'write' && outer.kind === 'update') {
+      call.intents = outer.intents;
+      return;
+    }
+    const fields = pendingFields(call, instance);
+    const deletedAt = instance.dataValues[call.model._timestampAttributes.deletedAt ?? ''];
+    // A save without changes sends nothing, unless a hook changes something, and then it is checked when it is sent.
+    if (fields.length > 0) call.intents = updateIntents(call, fields, deletedAt, changesOf(instance, fields));
+  };
+  return runOn(call, instance, {
+    atomic: false,
+    collect,
+    work: (options) => saveWith(original, call, instance, options),
+  });
+}
+
+export const guardSave = (original: Write): Write =>
+  function save(given, ...rest: unknown[]) {
+    if (rest.length > 0) return (original as (...args: unknown[]) => Promise<unknown>).call(this, given, ...rest);
+    const plain = uncheckedWrite(this, 'update', original);
+    const checked = (entry: Entry): Promise<unknown> => (this.isNewRecord ? create : update)(entry, this, original);
+    return enterWrite(this.constructor, given, {
+      action: this.isNewRecord ? 'create' : 'update',
+      instance: this,
+      plain,
+      checked,
+      anonymous: anonymously(this.isNewRecord && Boolean(this._options.include), given, plain),
+    });
+  };
+
+export const guardRemoval =
+  (action: 'delete' | 'restore') =>
+  (original: Write): Write =>
+    function remove(given) {
+      const checked = (entry: Entry): Promise<unknown> => {
+        const call = new WriteCall(entry, this.constructor, action);
+        const { deletedAt } = call.model._timestampAttributes;
+        const saves = deletedAt !== undefined && (action === 'restore' || (entry.options.force ?? false) === false);
+        const collect = (): void => {
+          keyOf(this);
+          const dirty = saves ? pendingFields(call, this).filter((name) => name !== deletedAt) : [];
+          call.unchanged = call.unchanged.filter((name) => name !== deletedAt);
+          call.intents = [
+            call.intend(action, []),
+            ...(dirty.length > 0 ? [call.intend('update', changesOf(this, dirty))] : []),
+          ];
+        };
+        const atomic = !saves && hasCascadeHooks(call.model);
+        if (atomic) call.group.laterDecisions ??= () => [];
+        return runOn(call, this, { atomic, collect, work: (options) => original.call(this, options) });
+      };
+      const plain = uncheckedWrite(this, action, original);
+      return enterWrite(this.constructor, given, { action, instance: this, plain, checked });
+    };

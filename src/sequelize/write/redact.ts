@@ -1,0 +1,189 @@
+/** The last step of a write: what goes back to the caller is redacted by the read rules. */
+import { constant, hasSubquery, isConstant, mapTests, TRUE, type Condition } from '../../core/conditions/condition.js';
+import { implies, reaches } from '../../core/conditions/implies.js';
+import type { Proposal } from '../../core/conditions/proposal.js';
+import { isSameSubject } from '../../core/policy/policy.js';
+import type { View } from '../../core/policy/view.js';
+import { VisibleFields } from '../../core/policy/visible-fields.js';
+import { concealRaw } from '../redact/conceal.js';
+import { factsOf, Loaded } from '../redact/loaded.js';
+import { concealWritten } from '../redact/written.js';
+import { isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
+import { schemaOf } from '../models/model-schema.js';
+import { Table } from '../stored-rows/table.js';
+import { remember } from '../../core/support.js';
+import type { RunningHook } from '../hooks/running-hook.js';
+import type { WriteGroup, WrittenRow } from './group.js';
+import { beneathShown } from './whole-row.js';
+
+/** Whether a row is visible, then what tells its fields. */
+export const questionsOf = (view: View): Condition[] => [view.rows, ...view.questions];
+
+export function visibleFieldsOf(
+  view: View,
+  holds: (question: Condition) => boolean,
+  [visible, ...rest] = questionsOf(view),
+): VisibleFields | undefined {
+  return holds(visible!) ? VisibleFields.of(view, rest.map((question) => Number(holds(question))).join('')) : undefined;
+}
+
+/** What the actor saw when it loaded the row still holds, if the write touched nothing that it rested on. */
+function visibleAsLoaded(
+  { row, model }: WrittenRow,
+  known: Proposal,
+  { decider }: WriteGroup,
+): VisibleFields | undefined {
+  const facts = isInstance(row) ? factsOf(row) : undefined;
+  const view = facts?.visibleFields?.view;
+  if (!view || !isSameSubject(facts.subject, decider.subject) || view.decider.rules !== decider.rules) return undefined;
+  if (view.decider.hasReadClock) return undefined;
+  const isUntouched = (question: Condition): boolean =>
+    known.test(question) === question && !reaches(question, schemaOf(model));
+  return questionsOf(view).every(isUntouched) && !known.uncertain ? facts.visibleFields : undefined;
+}
+
+/** What is left of a question once the written values, and what held of the row before, are taken into account. */
+function leftOf(question: Condition, known: Proposal, { held, model }: WrittenRow): Condition {
+  const left = known.test(question);
+  const stands = held && left === question && implies(held, question) && !reaches(question, schemaOf(model));
+  return stands ? TRUE : left;
+}
+
+function depthOf(row: unknown, group: WriteGroup): number {
+  const nested = group.parents.get(row as Instance);
+  return nested ? depthOf(nested.parent, group) + 1 : 0;
+}
+
+/** A row of which the database must say what may be shown. */
+interface Undecided {
+  readonly written: WrittenRow;
+  readonly view: View;
+  readonly questions: readonly Condition[];
+  /** The questions are on the values that were inserted, and need no stored row. */
+  readonly onValues: boolean;
+}
+
+class Redactor {
+  /** Only of rows that have others nested in them. */
+  readonly #ofParents = new Map<unknown, VisibleFields | undefined>();
+  /** Rows that share what is known of them show the same fields. */
+  readonly #byKnown = new Map<Proposal, VisibleFields | undefined>();
+  readonly #facts = new Map<VisibleFields | undefined, Loaded>();
+
+  constructor(private readonly group: WriteGroup) {}
+
+  #redact({ row, model, by, stored }: WrittenRow, visibleFields: VisibleFields | undefined): void {
+    const { parents, decider } = this.group;
+    const schema = schemaOf(model);
+    if (parents.size > 0) this.#ofParents.set(row, visibleFields);
+    if (isInstance(row)) {
+      const facts = remember(this.#facts, visibleFields, () => new Loaded({ subject: decider.subject, visibleFields }));
+      return beneathShown(row, () => concealWritten(row, schema, facts, stored));
+    }
+    for (const key of Object.keys(row)) {
+      const column = by === 'name' ? schema.column(key) : schema.byField(key);
+      if (column) concealRaw(row, key, column, visibleFields);
+      else if (!schema.exempt) delete row[key];
+    }
+  }
+
+  /** Redacts a row by what is known of it, or returns what the database must be asked. */
+  inMemory(written: WrittenRow): Undecided | void {
+    const { group } = this;
+    const view = group.viewOf(written.row, schemaOf(written.model));
+    // A later statement may have changed the related rows.
+    const isOutdated = group.hooked || (group.statements > 1 && questionsOf(view).some(hasSubquery));
+    const known = isOutdated && written.key ? undefined : written.known;
+    const parent = group.parents.get(written.row as Instance)?.parent;
+    const above = parent && this.#ofParents.get(parent);
+    const asLoaded = known && visibleAsLoaded(written, known, group);
+    if (asLoaded || (parent && !above)) return this.#redact(written, asLoaded);
+    if (known && this.#byKnown.has(known)) return this.#redact(written, this.#byKnown.get(known));
+
+    const onParent = (question: Condition): Condition =>
+      mapTests(question, (test) => (test.kind === 'parent' ? constant(above!.holds(test.condition)) : test));
+    const questions = above ? questionsOf(view).map(onParent) : questionsOf(view);
+    const left = known ? questions.map((question) => leftOf(question, known, written)) : questions;
+    const isSure = questions.every(isConstant) || !known?.uncertain;
+    if (written.key && !(isSure && left.every(isConstant))) return { written, view, questions, onValues: false };
+    if (!left.every(isConstant))
+      return known?.isNew ? { written, view, questions: left, onValues: true } : this.#redact(written, undefined);
+    const visibleFields = visibleFieldsOf(view, (answer) => answer === TRUE, left);
+    if (known && isSure && !parent) this.#byKnown.set(known, visibleFields);
+    this.#redact(written, visibleFields);
+  }
+
+  async ask(table: Table, rows: readonly Undecided[]): Promise<void> {
+    const questionsIn = (some: readonly Undecided[]): Condition[] => some.flatMap(({ questions }) => questions);
+    const unkeyed = rows.filter(({ onValues }) => onValues);
+    const holds = await table.ask(questionsIn(unkeyed));
+    for (const { written, view, questions } of unkeyed)
+      this.#redact(written, visibleFieldsOf(view, holds, [...questions]));
+
+    const keyed = rows.filter(({ onValues }) => !onValues);
+    if (keyed.length === 0) return;
+    const keys = keyed.map(({ written }) => written.key!);
+    const found = await table.findEach(keys, { questions: questionsIn(keyed) });
+    keyed.forEach(({ written, view, questions }, index) => {
+      const stored = found[index];
+      this.#redact(written, stored && visibleFieldsOf(view, (question) => stored.holds(question), [...questions]));
+    });
+  }
+}
+
+function redactLevels(redactor: Redactor, levels: readonly WrittenRow[][], options: Options): Promise<void> | void {
+  if (levels.length === 0) return;
+  const undecided = new Map<ModelClass, Undecided[]>();
+  for (const written of levels[0] ?? []) {
+    const rest = redactor.inMemory(written);
+    if (rest) remember(undecided, written.model, () => []).push(rest);
+  }
+  const redactBelow = (): Promise<void> | void => redactLevels(redactor, levels.slice(1), options);
+  return undecided.size === 0 ? redactBelow() : askEach(redactor, undecided, options).then(redactBelow);
+}
+
+async function askEach(redactor: Redactor, undecided: Map<ModelClass, Undecided[]>, options: Options): Promise<void> {
+  for (const [model, rows] of undecided) await redactor.ask(new Table(model, options), rows);
+}
+
+/** The latest write of each row. Rows that hooks were shown lose what they were shown, and get what those have saved. */
+function hideShown(group: WriteGroup): Map<unknown, WrittenRow> {
+  group.isRedacting = true;
+  const latest = new Map<unknown, WrittenRow>();
+  const all = group.written.splice(0);
+  for (const written of all) latest.set(written.row, written);
+  for (const shown of group.shown.splice(0).reverse()) {
+    const saved = shown.end();
+    const written = latest.get(shown.instance);
+    if (written && saved.size > 0)
+      latest.set(shown.instance, { ...written, stored: new Map([...(written.stored ?? []), ...saved]) });
+  }
+  for (const { row, looksUnsaved } of all)
+    if (looksUnsaved && isInstance(row)) row._previousDataValues = { ...row.dataValues };
+  return latest;
+}
+
+export function hideAfterFailure(group: WriteGroup, error: unknown): void {
+  for (const shown of group.shown) shown.scrub(error);
+  hideShown(group);
+}
+
+/** A hook that writes its own row again goes on with all of it. The write that the hook runs for redacts that row. */
+function leaveToHooksWrite(written: WrittenRow, hook: RunningHook | undefined): boolean {
+  const group = hook?.occasion.group;
+  if (!group || group.isRedacting || !hook.rows.has(written.row as Instance)) return false;
+  group.written.push({ model: written.model, row: written.row, key: written.key, stored: written.stored });
+  return true;
+}
+
+/** Parents come before the rows that were nested in them. The database is asked only what the values do not tell. */
+export function redactWritten(group: WriteGroup, options: Options, madeBy?: RunningHook): Promise<void> | void {
+  const levels: WrittenRow[][] = [];
+  for (const written of hideShown(group).values()) {
+    if (leaveToHooksWrite(written, madeBy)) continue;
+    const depth = depthOf(written.row, group);
+    levels[depth] ??= [];
+    levels[depth].push(written);
+  }
+  return levels.length === 0 ? undefined : redactLevels(new Redactor(group), levels, options);
+}

@@ -1,0 +1,51 @@
+/**
+ * Tests stored rows, where a decision rested on values that the database may have rounded, cut or computed, or on
+ * related rows that the same call writes.
+ */
+import { unsupported } from '../../core/errors.js';
+import type { Key } from '../stored-rows/keys.js';
+import { askEach } from '../stored-rows/own-questions.js';
+import { isMysqlFamily, traitsOf } from '../stored-rows/table-traits.js';
+import type { Table } from '../stored-rows/table.js';
+import type { PendingRow } from './decide/pending-rows.js';
+
+export interface StoredAt {
+  readonly row: PendingRow;
+  readonly key: Key;
+}
+
+const MAY_DIFFER =
+  'the database may store a value that a rule tests otherwise than it is given, or fill it in, or a deny or a negated test may see the rows of this write';
+
+export async function requireRollback(
+  { model, options }: Table,
+  reason: string,
+  isNeeded = (): Promise<boolean> => Promise.resolve(true),
+): Promise<void> {
+  if (!isMysqlFamily(model.sequelize) || (await traitsOf(model, options)).rollsBack || !(await isNeeded())) return;
+  throw unsupported(
+    `The table of ${model.name} has an engine that cannot roll back, and this write may have to be undone: ${reason}. Use InnoDB.`,
+  );
+}
+
+export const cannotFindAgain = ({ model }: Table, why: string): Error =>
+  unsupported(
+    `This ${model.name} must be tested once it is stored, as ${MAY_DIFFER}. It could not be found again, since ${why}.`,
+  );
+
+/** Throws, before anything is sent, where the stored row could not be looked at or taken back. */
+export async function requireVerifiable(table: Table): Promise<void> {
+  if (table.schema.primaryKey.length === 0)
+    throw cannotFindAgain(table, 'it has no primary key. Give each tested column a value that fits it');
+  await requireRollback(table, MAY_DIFFER);
+}
+
+export async function verifyRows(table: Table, stored: readonly StoredAt[]): Promise<void> {
+  const open = stored.filter(({ row }) => row.needsVerifying);
+  if (open.length === 0) return;
+  const asked = open.map(({ key, row }) => ({ key, questions: [...row.verifications.values()] }));
+  const found = await askEach(table, asked);
+  open.forEach(({ row }, index) => {
+    for (const [check, question] of row.verifications) if (!found[index]?.holds(question)) throw check.failedAsStored();
+  });
+}
