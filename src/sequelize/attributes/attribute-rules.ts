@@ -17,7 +17,6 @@ import {
 } from '../internals/index.js';
 import { relationOf } from '../models/model-schema.js';
 import { followChanges, forEachModel, layer } from '../internals/patch.js';
-import { shortenWrites } from '../internals/shortcuts/write-statements.js';
 import { isArray, isPlainObject } from '../../core/support.js';
 import { joinTransactions } from '../transactions/joining.js';
 import { atomically } from '../transactions/atomically.js';
@@ -133,7 +132,6 @@ export function setUp(database: Database): Setup {
   // A wrong definition is refused before anything is installed.
   for (const model of Object.values(database.models)) new Rules(model, setup);
   setups.set(database, setup);
-  shortenWrites(database);
   const queryInterface = database.getQueryInterface();
   for (const method of METHODS) {
     patch(queryInterface, method, (original: (...args: unknown[]) => Promise<unknown>) =>

@@ -1,4 +1,4 @@
-import type { CheckedRead, KeptRead, KeyComparison, ReadCall } from '../read/read-call.js';
+import type { CheckedRead, KeyComparison, ReadCall } from '../read/read-call.js';
 import type { ReportedCall } from '../report/reported-call.js';
 import type { AssociationCall } from '../write/association-call.js';
 import type { WriteCall } from '../write/write-call.js';
@@ -7,7 +7,7 @@ import type { WriteCall } from '../write/write-call.js';
  * The guarded call that Sequelize is carrying out. Sequelize stands between a model's method and the query interface,
  * and passes nothing on that a caller could not forge. So the call travels in the scope, and its `type` tells it apart.
  */
-export type Call = ReadCall | CheckedRead | KeptRead | KeyComparison | WriteCall | AssociationCall | ReportedCall;
+export type Call = ReadCall | CheckedRead | KeyComparison | WriteCall | AssociationCall | ReportedCall;
 
 declare module '../../runtime/scope.js' {
   interface Scope {

@@ -3,7 +3,6 @@ import { skipGettersOfMasks } from '../redact/getters.js';
 
 import { noteAdHocScopes } from '../rewrite/find-options.js';
 import { baseOf, type Association, type ModelClass } from '../internals/index.js';
-import { spellDatesDirectly } from '../internals/shortcuts/dates.js';
 import { fillLoadedRowsDirectly } from '../internals/shortcuts/loaded-rows.js';
 import { defineAbilityGetters } from '../read/abilities.js';
 import { guardGet, guardHas } from '../read/associations.js';
@@ -61,7 +60,6 @@ function refresh(model: ModelClass): void {
   installation.noteChange(model);
   if (model.prototype._hasCustomSetters) patch(baseOf(model).prototype, 'set', trackingSet);
   skipGettersOfMasks(model);
-  spellDatesDirectly(model);
   Object.values(model.associations).forEach(guardAssociation);
 }
 

@@ -20,7 +20,6 @@ import { textOf, type Dictionary } from '../../core/support.js';
 import { transactionFor } from '../transactions/blocks.js';
 import { actorOption } from '../guard/actor-option.js';
 import { installationOf } from '../guard/installation.js';
-import { findByKey, type FindByPk } from '../read/by-key.js';
 import { withHandle } from '../read/associations.js';
 import { inBatch } from './batches.js';
 
@@ -92,11 +91,13 @@ function rowsFor(keys: readonly string[], found: ReadonlyMap<string, unknown>): 
   return keys.map((key) => found.get(key) ?? (hasStrays || alike.has(loosely(key)) ? undefined : null));
 }
 
+type FindByPk = (this: ModelClass, id: unknown, options?: Options) => Promise<unknown>;
+
 function batchingFindByPk(model: ModelClass, own: FindByPk | undefined): FindByPk {
   // An inherited method is looked up at each call, as a plugin may replace it later.
   const original = (): FindByPk => own ?? (Object.getPrototypeOf(model) as { findByPk: FindByPk }).findByPk;
   function findByPk(this: ModelClass, id: unknown, given?: Options): Promise<unknown> {
-    if (!given?.[CONTEXT]) return findByKey(this, original(), id, given);
+    if (!given?.[CONTEXT]) return original().call(this, id, given);
     const key = this.primaryKeyAttributes[0]!;
     const many = async (ids: readonly unknown[], options: Options): Promise<unknown[]> => {
       const rows = await findAll(this, { ...options, where: { [key]: [...new Set(ids)] } });

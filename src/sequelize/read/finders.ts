@@ -6,19 +6,16 @@ import { Reading } from '../../core/policy/reading.js';
 import { checkExpression } from '../rewrite/expressions.js';
 import { checkFindOptions, rewriteAdHocScopes } from '../rewrite/find-options.js';
 import { QueryNode } from '../rewrite/query-node.js';
-import { areFlat, arePlain } from '../rewrite/plain-options.js';
 import { References } from '../rewrite/references.js';
 import { Expressions, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
-import { andThen, copyOf, describeType, extended, isPlainObject, promised } from '../../core/support.js';
+import { andThen, copyOf, describeType, isPlainObject, promised } from '../../core/support.js';
 import type { Call } from '../guard/calls.js';
 import { rethrowWithoutValues } from '../guard/database-errors.js';
 import { enter } from '../guard/enter.js';
 import { checkInput, settingsFor } from '../hooks/hook-query.js';
-import { deciderFor, installationOf, type Entry } from '../guard/installation.js';
-import { countByKeptStatement, findByKeptStatement } from './kept-statements.js';
+import { deciderFor, type Entry } from '../guard/installation.js';
 import { CheckedRead, ReadCall } from './read-call.js';
-import { canCountDirectly, canFindDirectly, countDirectly, findDirectly } from './short-path.js';
 
 function carriedBy(options: Options | undefined, model: ModelClass): Decided | undefined {
   const decided = options?.[DECIDED];
@@ -39,7 +36,6 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead
     root.model = model;
     const references = new References(root, settingsFor(entry, strict));
     references.hidesGroups = findsRows;
-    if (!decided && !entry.hookQuery && arePlain(options, root)) return new CheckedRead(references, { isPlain: true });
     const checked = copyOf(options);
     checkFindOptions(checked, references);
     for (const key of Object.keys(options)) if (!(key in checked)) delete options[key];
@@ -79,12 +75,11 @@ function prepare(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRe
 }
 
 type Finder = (this: ModelClass, options?: Options) => Promise<unknown>;
-/** Without a `call`, no rule applies. */
-type Run = (model: ModelClass, options?: Options, call?: ReadCall) => Promise<unknown>;
+type Run = (model: ModelClass, options?: Options) => Promise<unknown>;
 
 /** Carries out a checked read. Where Sequelize does so, its SELECT comes back to us at the query interface. */
 function runChecked(call: ReadCall, entry: Entry, run: Run): Promise<unknown> {
-  const running = promised(() => runAs(entry.actor, call, () => run(call.references.root.model, entry.options, call)));
+  const running = promised(() => runAs(entry.actor, call, () => run(call.references.root.model, entry.options)));
   return running.then((result) => {
     call.finish();
     return result;
@@ -117,45 +112,12 @@ function read(
   );
 }
 
-const finding =
-  (original: Finder): Run =>
-  (model, options, call) =>
-    call?.handling.isPlain && canFindDirectly(model, original, options!)
-      ? findDirectly(call, options!)
-      : original.call(model, options);
-
-/** For each `findAll` of ours, the one that it wraps. */
-const wrapped = new WeakMap<object, Finder>();
-
-export function guardFindAll(original: Finder): Finder {
-  const run = finding(original);
-  function findAll(this: ModelClass, options?: Options): Promise<unknown> {
+export const guardFindAll = (original: Finder): Finder =>
+  function findAll(given) {
     // Sequelize refuses anything else with a message of its own.
-    if (options !== undefined && !isPlainObject(options)) return original.call(this, options);
-    return read(this, options, run);
-  }
-  wrapped.set(findAll, original);
-  return findAll;
-}
-
-/** Does what `findAll` does for the row of one key. `given` must be flat. */
-export function findOneByKey(model: ModelClass, id: string | number, given: Options | undefined): Promise<unknown> {
-  const finder = model as unknown as { findAll: Finder };
-  const original = wrapped.get(finder.findAll);
-  const withKey = (options: Options | undefined): Options => ({
-    where: { [model.primaryKeyAttributes[0]!]: id },
-    ...options,
-  });
-  const options = { plain: true, ...given };
-  // An override of `findAll`, an outer call and `report` each expect to see the `where`.
-  if (!original || currentScope().call || installationOf(model.sequelize)?.reporting)
-    return finder.findAll.call(model, withKey(options));
-  const checked = (entry: Entry): Promise<unknown> => {
-    const kept = canFindDirectly(model, original, entry.options) ? findByKeptStatement(model, id, entry) : undefined;
-    return kept ?? checkAndRun(model, extended(entry, { options: withKey(entry.options) }), finding(original));
+    if (given !== undefined && !isPlainObject(given)) return original.call(this, given);
+    return read(this, given, (model, options) => original.call(model, options));
   };
-  return enter(model, options, { action: 'read', plain: (own) => original.call(model, withKey(own)), checked });
-}
 
 type Aggregate = (this: ModelClass, attribute: unknown, name: unknown, options?: Options) => Promise<unknown>;
 
@@ -179,19 +141,11 @@ export const guardAggregate = (original: Aggregate): Aggregate =>
 export const guardCount = (original: Finder): Finder =>
   function count(given) {
     const checked = (entry: Entry): Promise<unknown> => {
-      const isSimplest = areFlat(entry.options) && canCountDirectly(this, original);
-      const kept = isSimplest ? countByKeptStatement(this, entry) : undefined;
-      if (kept) return kept;
       // Sequelize ignores the order here, and in findAndCountAll it may use aliases that the count lacks.
       delete entry.options.order;
-      return andThen(check(this, entry, false), ({ references, handling }) => {
-        if (!handling.isPlain || !canCountDirectly(this, original))
-          return runAs(entry.actor, new CheckedRead(references), () =>
-            original.call(references.root.model, entry.options),
-          );
-        const call = new ReadCall(references, handling);
-        return runChecked(call, entry, () => countDirectly(call, entry.options));
-      });
+      return andThen(check(this, entry, false), ({ references }) =>
+        runAs(entry.actor, new CheckedRead(references), () => original.call(references.root.model, entry.options)),
+      );
     };
     return enter(
       this,

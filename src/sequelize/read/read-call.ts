@@ -4,8 +4,6 @@ import { schemaOf, type ModelColumn } from '../models/model-schema.js';
 import type { Entry } from '../guard/installation.js';
 
 interface Handling {
-  /** The options needed no check, so the read may take the short path. */
-  readonly isPlain?: boolean;
   /** Hidden keys that Sequelize matches rows by. */
   readonly keys?: readonly ModelColumn[] | undefined;
   /** Raw rows keep their keys, as they go no further than Sequelize's own association code. */
@@ -52,11 +50,6 @@ export class CheckedRead {
     this.references.root.model = model;
     return this;
   }
-}
-
-/** Marks a read whose statement was kept, and so has the policy in it already. */
-export interface KeptRead {
-  readonly type: 'kept-read';
 }
 
 /** Marks the getter call inside `hasX()`, whose raw rows Sequelize compares by key. */

@@ -1,7 +1,6 @@
 import { currentScope, outsideScope } from '../../runtime/scope.js';
 import type { Database, Options, Transaction } from '../internals/index.js';
 import { layer } from '../internals/patch.js';
-import { sendSelectsDirectly } from '../internals/shortcuts/selects.js';
 import { openBlock, runCallback, transactionFor } from './blocks.js';
 import { sendStatement } from './send-statement.js';
 
@@ -42,8 +41,6 @@ function nestTransaction(
 
 /** Makes queries and transactions that start inside `atomically` join it. */
 export function joinTransactions(database: Database): void {
-  // This is the first of our layers on `query`, and the shortcut must lie beneath them all.
-  sendSelectsDirectly(database);
   // A pool outlives the request that first used it, and must not hold on to that request's actor.
   patch(
     database.connectionManager,

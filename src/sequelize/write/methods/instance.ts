@@ -14,7 +14,6 @@ import { isAlwaysWritable, lateChangesOf, noteOverlap, watchForLateChanges } fro
 import { collectNewRow, presetEarly } from '../collect/nested.js';
 import type { Intent } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
-import { canSaveDirectly, saveDirectly } from '../short-path.js';
 import { isWholeInHook, lendVersion, snapshot } from '../whole-row.js';
 import { enterWrite, WriteCall } from '../write-call.js';
 import { needsWholeRow, showWholeRow, uncheckedWrite } from './with-whole-row.js';
@@ -126,9 +125,6 @@ export function anonymously<T>(
       : work(options);
 }
 
-const saveWith = (save: Write, call: WriteCall, instance: Instance, options: Options): Promise<unknown> =>
-  canSaveDirectly(call, instance, save, options) ? saveDirectly(instance, options) : save.call(instance, options);
-
 function create(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
   const call = new WriteCall(entry, instance.constructor, 'create');
   if (entry.options.updateOnDuplicate)
@@ -140,7 +136,7 @@ function create(entry: Entry, instance: Instance, original: Write): Promise<unkn
     },
     work(options) {
       const presetting = presetEarly(call, call.model, [instance], options);
-      const carryOut = (): Promise<unknown> => saveWith(original, call, instance, options);
+      const carryOut = (): Promise<unknown> => original.call(instance, options);
       return presetting ? presetting.then(carryOut) : carryOut();
     },
   });
@@ -167,7 +163,7 @@ function update(entry: Entry, instance: Instance, original: Write): Promise<unkn
   return runOn(call, instance, {
     atomic: false,
     collect,
-    work: (options) => saveWith(original, call, instance, options),
+    work: (options) => original.call(instance, options),
   });
 }
 

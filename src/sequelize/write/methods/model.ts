@@ -25,7 +25,6 @@ import { collectNewRow, presetEarly } from '../collect/nested.js';
 import { leastIntent } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
 import { serveIndividualHooks } from './individual-hooks.js';
-import { canUpdateDirectly, updateDirectly } from '../short-path.js';
 import { snapshot } from '../whole-row.js';
 import { enterWrite, WriteCall } from '../write-call.js';
 
@@ -120,11 +119,7 @@ export const guardUpdate = (original: WithValues): WithValues =>
         const marker = call.schema.column(this._timestampAttributes.deletedAt ?? '');
         call.intents = updateIntents(call, fields, marker && (sent[marker.name] ?? sent[marker.field] ?? null));
       };
-      return runBulk(call, plan, (options) => {
-        const { model } = call.references.root;
-        const isDirect = canUpdateDirectly(call, sent, original, options);
-        return isDirect ? updateDirectly(model, sent, options) : original.call(model, sent, options);
-      });
+      return runBulk(call, plan, (options) => original.call(call.references.root.model, sent, options));
     };
     return enterWrite(this, given, {
       action: 'update',
