@@ -99,7 +99,7 @@ export class ExposedModel {
   /** Whether the client may know the stored value, so that comparing it tells nothing new. */
   filters(column: ModelColumn, inside: readonly string[] = []): boolean {
     if (column.type.kind === 'virtual' || this.disguises(column, inside)) return false;
-    return !this.view || this.view.plainWhen(column, inside) !== undefined;
+    return !this.view || this.view.unmaskedCondition(column, inside) !== undefined;
   }
 
   sorts(column: ModelColumn): boolean {
@@ -132,7 +132,7 @@ export class ExposedModel {
   get showsKey(): boolean {
     const { view, schema } = this;
     const isShown = (key: ModelColumn): boolean =>
-      (!view || view.plainWhen(key) === TRUE) && (key.attribute.autoIncrement === true || !this.disguises(key));
+      (!view || view.unmaskedCondition(key) === TRUE) && (key.attribute.autoIncrement === true || !this.disguises(key));
     return schema.primaryKey.length > 0 && schema.primaryKey.every(isShown);
   }
 

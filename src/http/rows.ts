@@ -17,7 +17,7 @@ import {
   type Queryable,
   type Row,
 } from './models.js';
-import type { Plan } from './query/plan.js';
+import type { ParsedQuery } from './query/plan.js';
 import { abilitiesOf, attributesOf, includesFor, narrowing, Selection } from './query/selection.js';
 import { orderOf, sortsWithin, stabilized, type Sort } from './query/sorting.js';
 import type { ExposedModel } from './exposed-model.js';
@@ -142,7 +142,7 @@ export class Rows {
     return Math.max(0, Math.min(count - Number(offset), Number(limit)));
   }
 
-  async page(plan: Plan): Promise<Row[]> {
+  async page(plan: ParsedQuery): Promise<Row[]> {
     const { selection, filters, sorts } = plan;
     const { model, schema } = this.exposed;
     const scope = scopeOf(model);

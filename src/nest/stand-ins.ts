@@ -105,7 +105,7 @@ function holdsWithheld(instance: Instance, actor: Actor | undefined): boolean {
 function isConcealed(instance: Instance, facts: Facts): boolean {
   const { visibleFields, derived } = facts;
   if (!visibleFields) return false;
-  if (visibleFields.view.whole) return true;
+  if (visibleFields.view.showsAllFields) return true;
   const schema = schemaOf(instance.constructor);
   // What a getter computes is in no `dataValues`, so loading has not removed it.
   for (const name in instance._customGetters) {

@@ -66,7 +66,7 @@ export interface Scope {
   /** The application has named the actor, by `run()` or `bind()`. */
   readonly isNamed?: boolean;
   /** The SQL that is sent from here has passed the guard. */
-  readonly sending?: boolean;
+  readonly isCheckedSql?: boolean;
   /** Every scope inherits it from the one around it. */
   readonly request?: ServedRequest | undefined;
 }
@@ -104,7 +104,7 @@ export const outsideScope = <T>(work: () => T): T => (storage.getStore() ? stora
 export const runAs = <T>(actor: Actor, call: Scope['call'], work: () => T): T =>
   within({ actor, call, block: currentScope().block }, work);
 
-export function sending<T>(work: () => T): T {
+export function runAsCheckedSql<T>(work: () => T): T {
   const { actor, block, call, request } = currentScope();
-  return storage.run({ actor, block, call, request, sending: true }, work);
+  return storage.run({ actor, block, call, request, isCheckedSql: true }, work);
 }

@@ -3,7 +3,7 @@ import type { CompareColumns, In } from '../core/conditions/condition.js';
 import { isOld, sourceOf } from '../core/conditions/derived.js';
 import type { Column, ColumnType } from '../core/conditions/schema.js';
 import type { ModelColumn } from '../sequelize/models/model-schema.js';
-import { among, tableOf, type Place } from './place.js';
+import { among, tableOf, type SqlContext } from './place.js';
 import type { Sql } from './sql.js';
 
 const UP_TO_FFFF = /^[\0-\uFFFF]*$/u;
@@ -29,7 +29,7 @@ export const fitsCharset = (text: string, { narrow }: ColumnType): boolean =>
  */
 function onCollated(
   column: Column,
-  place: Place,
+  place: SqlContext,
   alias: string,
   test: (sql: string) => string | undefined,
 ): string | undefined {
@@ -49,7 +49,7 @@ function onCollated(
 }
 
 /** `exact` is the same test without regard to the collation. */
-export function renderCollatedIn({ column, collated }: In, place: Place, exact: () => string): string {
+export function renderCollatedIn({ column, collated }: In, place: SqlContext, exact: () => string): string {
   const { type } = sourceOf(column);
   const literals = (fits: boolean): string[] =>
     collated!.filter((text) => fitsCharset(text, type) === fits).map((text) => place.sql.dialect.text(text));
@@ -87,7 +87,7 @@ function areEqualOnPostgres(left: string, right: string): string {
   return `(${left} = ${b} OR ${right} = ${a} OR (${areCitext} AND lower(${a}) = lower(${b})))`;
 }
 
-function areEqual(left: string, right: string, { sql }: Place): string {
+function areEqual(left: string, right: string, { sql }: SqlContext): string {
   const dialect = sql.database.getDialect();
   if (dialect === 'postgres') return areEqualOnPostgres(left, right);
   // SQLite takes the collation of the left side.
@@ -97,8 +97,8 @@ function areEqual(left: string, right: string, { sql }: Place): string {
 /** `outer` is the place of the other column, and `exact` the same test without regard to the collations. */
 export function renderCollatedColumns(
   { column, other }: CompareColumns,
-  place: Place,
-  outer: Place,
+  place: SqlContext,
+  outer: SqlContext,
   exact: string,
 ): string {
   const test = onCollated(column, place, '_left', (a) =>

@@ -11,13 +11,13 @@ import type { Column, ColumnType, Derivation } from '../core/conditions/schema.j
 import { isKeptExactly, type Value } from '../core/conditions/values.js';
 import type { ModelColumn } from '../sequelize/models/model-schema.js';
 import type { JsonPath, JsonValue } from './json-dialects.js';
-import type { Place } from './place.js';
+import type { SqlContext } from './place.js';
 import type { Sql } from './sql.js';
 
-const sourceSql = ({ source, old }: Derivation, place: Place): string =>
+const sourceSql = ({ source, old }: Derivation, place: SqlContext): string =>
   (old ? (place.stored ?? place) : place).column(source as ModelColumn);
 
-const pathOf = (derived: Derivation, place: Place): JsonPath => ({
+const pathOf = (derived: Derivation, place: SqlContext): JsonPath => ({
   column: sourceSql(derived, place),
   type: derived.source.type,
   keys: derived.path!,
@@ -29,7 +29,7 @@ function typed({ type, scalar }: JsonValue, wanted: JsonType, { dialect: { json 
   return `(CASE WHEN ${type} IN (${json.types[wanted]}) THEN ${value} END)`;
 }
 
-function insideJson(derived: Derivation, { kind }: ColumnType, place: Place): string {
+function insideJson(derived: Derivation, { kind }: ColumnType, place: SqlContext): string {
   const { json } = place.sql.dialect;
   const value = json.at(pathOf(derived, place));
   const wanted = JSON_TYPE_NAMES.find((name) => JSON_TYPES[name].kind === kind);
@@ -38,7 +38,7 @@ function insideJson(derived: Derivation, { kind }: ColumnType, place: Place): st
 }
 
 /** A column, or what is derived from one. */
-export function columnSql(column: Column, place: Place): string {
+export function columnSql(column: Column, place: SqlContext): string {
   const { derived, type } = column;
   if (!derived) return place.column(column as ModelColumn);
   const found = derived.path ? insideJson(derived, type, place) : sourceSql(derived, place);
@@ -48,7 +48,7 @@ export function columnSql(column: Column, place: Place): string {
 }
 
 /** Equality at a path in JSON, where the database has a form of it that an index serves. */
-export function indexedEquality({ column: { derived }, values }: In, place: Place): string | undefined {
+export function indexedEquality({ column: { derived }, values }: In, place: SqlContext): string | undefined {
   if (!derived?.path || derived.lowered) return undefined;
   return place.sql.dialect.json.equals?.(pathOf(derived, place), values as JsonScalar[]);
 }
@@ -57,13 +57,13 @@ const hasType = ({ type }: JsonValue, types: readonly JsonType[], { dialect: { j
   `${type} IN (${types.map((name) => json.types[name]).join(', ')})`;
 
 /** A test of a path in JSON, which also holds where one of the context's values has the wrong type. */
-export function orOtherType(test: string, { column, givenTypes }: In | Compare, place: Place): string {
+export function orOtherType(test: string, { column, givenTypes }: In | Compare, place: SqlContext): string {
   if (!givenTypes) return test;
   const value = place.sql.dialect.json.at(pathOf(column.derived!, place));
   return `(${test} OR ${hasType(value, typesOtherThan(givenTypes), place.sql)})`;
 }
 
-function renderJsonList({ column, values, fallback, givenTypes }: Contains, place: Place): string {
+function renderJsonList({ column, values, fallback, givenTypes }: Contains, place: SqlContext): string {
   const { sql } = place;
   const { dialect } = sql;
   const derived = column.derived!;
@@ -90,7 +90,7 @@ function renderJsonList({ column, values, fallback, givenTypes }: Contains, plac
 }
 
 /** `tags && '{"a","b"}'`. The literal takes the type of the column, so a GIN index on it serves the test. */
-function renderArray({ column, values }: Contains, place: Place): string {
+function renderArray({ column, values }: Contains, place: SqlContext): string {
   const { dialect } = place.sql;
   const element = column.type.element!;
   const array = column.derived ? sourceSql(column.derived, place) : place.column(column as ModelColumn);
@@ -104,5 +104,5 @@ function renderArray({ column, values }: Contains, place: Place): string {
   return `${array} && ${dialect.text(`{${items.join(',')}}`)}`;
 }
 
-export const renderContains = (test: Contains, place: Place): string =>
+export const renderContains = (test: Contains, place: SqlContext): string =>
   test.column.type.element ? renderArray(test, place) : renderJsonList(test, place);

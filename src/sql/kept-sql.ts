@@ -5,7 +5,7 @@ import type { ModelClass } from '../sequelize/internals/index.js';
 import type { ModelRelation } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
 import { gapText, splitAtGaps, type Gap, type Template } from './gaps.js';
-import { tableOf, type Pin, type Place, type Render } from './place.js';
+import { tableOf, type KeyConstraint, type SqlContext, type Render } from './place.js';
 import { render } from './render.js';
 import { isNullPin } from './trees/pins.js';
 
@@ -47,12 +47,12 @@ function newKept(rows: Condition): Kept {
 /** The application may change the values of a scope at any time. */
 const isScoped = ({ association }: ModelRelation): boolean => Boolean(association.scope ?? association.through?.scope);
 
-function tableName(model: ModelClass, place: Place): string {
+function tableName(model: ModelClass, place: SqlContext): string {
   const table = tableOf(model, place);
   return typeof table === 'string' ? table : JSON.stringify(table);
 }
 
-function nameOf({ models }: Kept, purpose: string, place: Place, pin: Pin | undefined): string {
+function nameOf({ models }: Kept, purpose: string, place: SqlContext, pin: KeyConstraint | undefined): string {
   let name = `${purpose}\0${tableName(place.model, place)}`;
   for (const model of models) name += `\0${tableName(model, place)}`;
   if (pin) name += `\0pin ${pin.isSingle} ${pin.isEnforced} ${isNullPin(pin)} ${pin.column.name}`;
@@ -61,7 +61,7 @@ function nameOf({ models }: Kept, purpose: string, place: Place, pin: Pin | unde
   return name;
 }
 
-function withGaps(place: Place, pin: Pin | undefined): Place {
+function withGaps(place: SqlContext, pin: KeyConstraint | undefined): SqlContext {
   const open = pin && !isNullPin(pin) ? { ...pin, values: gapText('pin') } : pin;
   return { ...place, pin: () => open, page: place.page && { ...place.page, clauses: gapText('page') } };
 }
@@ -90,7 +90,7 @@ export interface Shaped {
 export function keptSql(
   { shape, answers }: Shaped,
   purpose: string,
-  place: Place,
+  place: SqlContext,
   write: Render,
   key?: string,
 ): string {
@@ -106,7 +106,7 @@ export function keptSql(
     if (gap === 'key') return key!;
     if (gap === 'pin') return pin!.values;
     if (gap === 'page') return place.page!.clauses;
-    const at: Place = { sql: place.sql, model: place.model, depth: 0, column: () => gap.column };
+    const at: SqlContext = { sql: place.sql, model: place.model, depth: 0, column: () => gap.column };
     return render(answers[gap.test] as Condition, at);
   };
   return gaps.reduce((sql: string, gap, index) => sql + fill(gap) + texts[index + 1]!, texts[0]!);

@@ -7,7 +7,7 @@ import type { Sql } from './sql.js';
 import type { InnerQueries } from './trees/inner-queries.js';
 
 /** All the rows that matter at a place have one of a few values in a column. */
-export interface Pin {
+export interface KeyConstraint {
   readonly column: ModelColumn;
   /** Literals or a SELECT, to stand after IN. */
   readonly values: string;
@@ -32,7 +32,7 @@ export interface Page {
 }
 
 /** Where in a statement a condition's row is found. */
-export interface Place {
+export interface SqlContext {
   readonly sql: Sql;
   /** The model as it is being queried, which may be in another database schema than the one it was defined in. */
   readonly model: ModelClass;
@@ -41,7 +41,7 @@ export interface Place {
   column(column: ModelColumn): string;
   parent?(condition: Condition): string;
   /** Asked only for a recursive test, which then climbs from these rows and need not unfold the tree. */
-  readonly pin?: (() => Pin | undefined) | undefined;
+  readonly pin?: (() => KeyConstraint | undefined) | undefined;
   /** For the rows of a recursive test, their own model where it is not `model`. */
   readonly table?: ModelClass;
   /** Inside a recursive query, where to define further ones. */
@@ -53,24 +53,24 @@ export interface Place {
   /** Proposed values would be written over this stored row. */
   readonly isWritten?: boolean;
   /** Inside a relation condition, the place of the row on which that condition stands. */
-  readonly outer?: Place;
+  readonly outer?: SqlContext;
   /** Where `column` gives proposed values, the place that gives the stored ones. */
-  readonly stored?: Place;
+  readonly stored?: SqlContext;
   /** The proposed values that `column` gives, by attribute. */
   readonly proposed?: ReadonlyMap<string, unknown>;
 }
 
-export type Render = (condition: Condition, place: Place) => string;
+export type Render = (condition: Condition, place: SqlContext) => string;
 
 export const among = (sql: string, literals: readonly string[]): string =>
   literals.length === 1 ? `${sql} = ${literals[0]}` : `${sql} IN (${literals.join(', ')})`;
 
-export function placeAt(sql: Sql, model: ModelClass, alias: string, depth = 0): Place {
+export function placeAt(sql: Sql, model: ModelClass, alias: string, depth = 0): SqlContext {
   return { sql, model, depth, column: ({ field }) => `${sql.quote(alias)}.${sql.quote(field)}` };
 }
 
 /** Under `Order.schema('tenant')`, models that were defined beside Order are looked for in `tenant` too. */
-export function tableOf(model: ModelClass, { sql, model: queried }: Place): TableName {
+export function tableOf(model: ModelClass, { sql, model: queried }: SqlContext): TableName {
   const home = baseOf(queried)._schema;
   if (queried._schema === home || model._schema !== home) return model.getTableName();
   const { _schema, _schemaDelimiter } = queried;

@@ -20,11 +20,11 @@ import { extended } from '../core/support.js';
 import { fitsCharset, renderCollatedColumns, renderCollatedIn } from './collated.js';
 import { columnSql, indexedEquality, orOtherType, renderContains } from './derived.js';
 import { gapText } from './gaps.js';
-import { among, linkTests, placeAt, tableOf, targetTests, type Place } from './place.js';
+import { among, linkTests, placeAt, tableOf, targetTests, type SqlContext } from './place.js';
 import { uncached } from './statement-settings.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
 
-export { placeAt, type Place };
+export { placeAt, type SqlContext };
 
 /** A proposed value that adds to the stored one. */
 export class Increment {
@@ -41,7 +41,7 @@ const isOrder = (operator: string): operator is OrderOperator => operator in SIG
 const isText = ({ kind }: ColumnType): boolean => kind === 'text' || kind === 'enum';
 
 /** The column in the form that compares as the in-memory test does. */
-function subject(column: Column, place: Place): string {
+function subject(column: Column, place: SqlContext): string {
   const [sql, { dialect }, { type }] = [columnSql(column, place), place.sql, column];
   if (isText(type)) return column.derived?.lowered ? sql : dialect.exact(sql);
   if (type.quirk === 'textual') return `LOWER(${sql})`;
@@ -58,7 +58,7 @@ function join(parts: readonly string[], operator: 'AND' | 'OR'): string {
 }
 
 /** That a column is read as this instant or a later one (`>=`), or as an earlier one (`<`). */
-function renderInstant(column: Column, sign: '>=' | '<', instant: number, place: Place): string {
+function renderInstant(column: Column, sign: '>=' | '<', instant: number, place: SqlContext): string {
   const { type } = column;
   const comparable = subject(column, place);
   const bounds = type.clock ? wallsFrom(type.clock, instant) : [instant];
@@ -73,7 +73,7 @@ function renderInstant(column: Column, sign: '>=' | '<', instant: number, place:
 const isStorable = (value: unknown): boolean =>
   typeof value !== 'bigint' || (value >= -(2n ** 63n) && value < 2n ** 64n);
 
-function renderIn({ column, values, fallback }: In, place: Place): string {
+function renderIn({ column, values, fallback }: In, place: SqlContext): string {
   const { sql } = place;
   const { type } = column;
   const [plain, comparable] = [columnSql(column, place), subject(column, place)];
@@ -100,7 +100,7 @@ function renderIn({ column, values, fallback }: In, place: Place): string {
   return `(${among(plain, literals)} AND ${among(comparable, literals)})`;
 }
 
-function renderCompare({ column, operator, value }: Compare, place: Place): string {
+function renderCompare({ column, operator, value }: Compare, place: SqlContext): string {
   const { sql } = place;
   const comparable = subject(column, place);
   if (!isOrder(operator)) return sql.dialect.matches(comparable, operator, value as string);
@@ -111,13 +111,13 @@ function renderCompare({ column, operator, value }: Compare, place: Place): stri
   return `${comparable} ${SIGNS[operator]} ${sql.literal(value as Value, column.type)}`;
 }
 
-const placeOut = (place: Place, up: number): Place => (up === 0 ? place : placeOut(place.outer!, up - 1));
+const placeOut = (place: SqlContext, up: number): SqlContext => (up === 0 ? place : placeOut(place.outer!, up - 1));
 
-function renderColumns(condition: CompareColumns, place: Place): string {
+function renderColumns(condition: CompareColumns, place: SqlContext): string {
   const { column, operator, other, up, isCollated } = condition;
   const { dialect } = place.sql;
   const mixed = !column.type.clock !== !other.type.clock;
-  const side = (part: Column, at: Place): string => {
+  const side = (part: Column, at: SqlContext): string => {
     const comparable = subject(part, at);
     if (part.type.kind !== 'instant') return comparable;
     return dialect.toMilliseconds(mixed && part.type.clock ? dialect.fromUtc(comparable) : comparable);
@@ -132,7 +132,7 @@ function renderColumns(condition: CompareColumns, place: Place): string {
  *     key IN (SELECT r.key FROM target r WHERE …)              databases turn this into a semi-join or an index probe
  *     EXISTS (SELECT 1 FROM target r WHERE r.key = key AND …)  and this, under NOT, into an anti-join
  */
-function renderJoin({ relation, condition }: Related, place: Place, correlated: boolean, narrow?: Narrow): string {
+function renderJoin({ relation, condition }: Related, place: SqlContext, correlated: boolean, narrow?: Narrow): string {
   const { sql } = place;
   const { association, key, targetKey, link } = relation as ModelRelation;
   const alias = `_r${place.depth + 1}`;
@@ -155,14 +155,14 @@ function renderJoin({ relation, condition }: Related, place: Place, correlated: 
   return correlated ? `EXISTS (SELECT 1 ${rest})` : `${place.column(key)} IN (SELECT ${innerKey} ${rest})`;
 }
 
-function renderRelated(test: Related, place: Place, correlated: boolean): string {
+function renderRelated(test: Related, place: SqlContext, correlated: boolean): string {
   if (!hasRecursion(test.condition)) return renderJoin(test, place, correlated);
   const text = renderTreeRelation(test, place, render, (narrow) => renderJoin(test, place, isCorrelated(test), narrow));
   return correlated ? `((${text}) IS TRUE)` : text;
 }
 
 /** A row that is moved in a tree is tested by its new place. */
-function renderMove(test: Related, value: unknown, proposed: Place, stored: Place): string {
+function renderMove(test: Related, value: unknown, proposed: SqlContext, stored: SqlContext): string {
   const relation = test.relation as ModelRelation;
   if (value instanceof Increment || isExpression(value))
     return renderRelated(test, { ...proposed, pin: undefined }, true);
@@ -172,7 +172,7 @@ function renderMove(test: Related, value: unknown, proposed: Place, stored: Plac
   return mayLoop ? `(${text} AND ${renderClosesNoLoop(relation, pin.values, stored)})` : text;
 }
 
-function renderProposed({ values, condition }: Proposed, place: Place): string {
+function renderProposed({ values, condition }: Proposed, place: SqlContext): string {
   const { sql } = place;
   // Under transform_null_equals, PostgreSQL would read `= NULL` as IS NULL.
   if (condition.kind === 'columns' && columnsOf(condition).some(({ name }) => values.get(name) === null))
@@ -199,7 +199,7 @@ function renderProposed({ values, condition }: Proposed, place: Place): string {
  * The result is true or else false or NULL, which a WHERE treats alike. Only a negation could tell them apart, so that
  * is written as IS NOT TRUE. It binds at least as tightly as AND, and can be joined to other SQL without brackets.
  */
-export function render(condition: Condition, place: Place): string {
+export function render(condition: Condition, place: SqlContext): string {
   switch (condition.kind) {
     case 'constant':
       return condition.value ? '1 = 1' : '0 = 1';
@@ -241,5 +241,5 @@ export function render(condition: Condition, place: Place): string {
 }
 
 /** A condition as a selectable 1 or 0. */
-export const renderFlag = (condition: Condition, place: Place): string =>
+export const renderFlag = (condition: Condition, place: SqlContext): string =>
   `CASE WHEN ${render(condition, place)} THEN 1 ELSE 0 END`;

@@ -43,7 +43,7 @@ function shownPlainly(view: View, [name, ...rest]: readonly string[]): Condition
   const column = schema.column(name!);
   if (column) {
     const inputs = column.needs?.length ? (view.shownWhen(column) ?? FALSE) : constant(true);
-    return and([view.plainWhen(column, rest) ?? FALSE, inputs]);
+    return and([view.unmaskedCondition(column, rest) ?? FALSE, inputs]);
   }
   if (!schema.members().includes(name!)) throw unknownField(schema, name!);
   const path = [name!, ...rest];

@@ -76,7 +76,7 @@ function keepShape(program: Program, decider: Decider, { questions, answers }: T
     branch = remember(branch.next, keyOf(answers[index]), newBranch);
   }
   const view = View.of(decider, decider.runWith(program, new Replay(answers.map(withoutValues))));
-  branch.shape = { rows: view.rows, showsAll: view.whole && view.questions.length === 0 };
+  branch.shape = { rows: view.rows, showsAll: view.showsAllFields && view.questions.length === 0 };
   return branch.shape;
 }
 

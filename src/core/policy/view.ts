@@ -87,9 +87,9 @@ export class View {
   /** The conditions that tell visible rows apart. Empty when all of them show the same fields. */
   readonly questions: readonly Condition[];
   /** Every field of every visible row is shown plainly. */
-  readonly whole: boolean;
+  readonly showsAllFields: boolean;
   /** The answers that show least, for rows of which nothing is known. */
-  readonly worst: string;
+  readonly leastVisibleFlags: string;
   /** Rows are shown here because of the association that leads to them, not by a rule of their own. */
   readonly byPath: boolean;
   /** The cache of `VisibleFields.of`, which is asked for each row. */
@@ -114,12 +114,12 @@ export class View {
       this.fieldGrants = [fieldGrant(TRUE, first.own, first.limits, first.masks)];
     const varying = [...this.fieldGrants, ...this.fieldDenies].map(({ when }) => when);
     this.questions = [...new Set(varying)].filter((when) => !isConstant(when));
-    this.worst = this.questions
+    this.leastVisibleFlags = this.questions
       .map((when) => (this.fieldDenies.some((deny) => deny.when === when) ? '1' : '0'))
       .join('');
     this.byPath = parts.byPath === true;
     const plain = ({ fields, masks }: FieldGrant): boolean => fields.all && !masks;
-    this.whole = this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(plain)) === TRUE;
+    this.showsAllFields = this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(plain)) === TRUE;
   }
 
   static of(decider: Decider, decision: Decision): View {
@@ -156,8 +156,8 @@ export class View {
   }
 
   /** The visible rows on which a column, or a path inside it, is shown as stored. Undefined when no rule shows it so. */
-  plainWhen(column: Column, inside: readonly string[] = []): Condition | undefined {
-    if (this.whole) return TRUE;
+  unmaskedCondition(column: Column, inside: readonly string[] = []): Condition | undefined {
+    if (this.showsAllFields) return TRUE;
     const path = [column.name, ...inside];
     const nested = column.type.kind === 'json';
     return this.#when(
@@ -168,9 +168,9 @@ export class View {
     );
   }
 
-  /** Like `plainWhen`, counting a masked or partial value too. */
+  /** Like `unmaskedCondition`, counting a masked or partial value too. */
   shownWhen(column: Column): Condition | undefined {
-    if (this.whole) return TRUE;
+    if (this.showsAllFields) return TRUE;
     const nested = column.type.kind === 'json';
     const when = this.#when(
       this.fieldGrants.filter(({ fields }) => fields.child(column.name)[nested ? 'any' : 'self']),

@@ -56,7 +56,7 @@ export class VisibleFields {
 
   /** The columns that are not shown plainly. */
   get restricted(): readonly string[] {
-    const { whole, schema } = this.view;
+    const { showsAllFields: whole, schema } = this.view;
     this.#restricted ??= whole
       ? []
       : schema!.members().filter((name) => schema!.column(name) && !isPlain(this.show(name)));

@@ -4,7 +4,7 @@ import { toArray, type Dictionary } from '../../core/support.js';
 import { badParameter, notFound } from '../errors.js';
 import { adapted, scopeOf, withScope, type Row } from '../models.js';
 import { readFilters } from '../query/filters.js';
-import { readPlan, type Plan } from '../query/plan.js';
+import { readPlan, type ParsedQuery } from '../query/plan.js';
 import { abilitiesOf, attributesOf, includesFor, narrowing } from '../query/selection.js';
 import { orderOf, sortsWithin } from '../query/sorting.js';
 import { allOf, havingKeys, joinsOf, keyNames, Rows, spell, UNPAGED } from '../rows.js';
@@ -50,7 +50,7 @@ async function open<T>(request: ApiRequest, read: (exposed: ExposedModel) => T):
   return [new Rows(exposed, options, route.relation && (await rootRow(request, root))), asked];
 }
 
-function planOf(request: ApiRequest, exposed: ExposedModel): Plan {
+function planOf(request: ApiRequest, exposed: ExposedModel): ParsedQuery {
   announce(request, exposed);
   return readPlan(request.call.query, exposed, request.fieldsHeader, request.api.paging);
 }
@@ -114,7 +114,7 @@ export const listAcross: Action = async (request): Promise<Page> => {
   };
   // Instances come grouped by parent, so only raw rows keep the order. Those hold a key only where it is readable.
   const { view, schema } = exposed;
-  const keysShow = !view || schema.primaryKey.every((key) => view.plainWhen(key) && !view.masks(key.name));
+  const keysShow = !view || schema.primaryKey.every((key) => view.unmaskedCondition(key) && !view.masks(key.name));
   const rawKey = (row: Row): Key => attributes.map((key) => (row as unknown as Dictionary)[`${name}.${key}`] ?? null);
   let found = keysShow ? (await matching(true)).map(rawKey) : undefined;
   if (!found || found.some((key) => key.includes(null))) {

@@ -15,7 +15,7 @@ export interface Paging {
 }
 
 /** A query string after it has been checked against what the actor may see. */
-export interface Plan {
+export interface ParsedQuery {
   readonly selection: Selection;
   readonly filters: readonly Options[];
   readonly sorts: readonly Sort[];
@@ -53,7 +53,12 @@ export function readSelection(query: Dictionary, exposed: ExposedModel, header: 
   return root;
 }
 
-export function readPlan(query: Dictionary, exposed: ExposedModel, header: string | undefined, paging: Paging): Plan {
+export function readPlan(
+  query: Dictionary,
+  exposed: ExposedModel,
+  header: string | undefined,
+  paging: Paging,
+): ParsedQuery {
   const selection = readSelection(query, exposed, header);
   const asked = Object.keys(query)
     .filter((name) => name === 'sort' || name === 'order')

@@ -22,7 +22,7 @@ function exposed(view: View, list: FieldList): string[] {
     .members()
     .flatMap((name) => schema.column(name) ?? [])
     .filter((column) => !column.hidden && looksSecret(column) && !list.mentions(column.name))
-    .filter((column) => list.child(column.name).self && view.plainWhen(column) !== undefined)
+    .filter((column) => list.child(column.name).self && view.unmaskedCondition(column) !== undefined)
     .map(({ name }) => `${schema.name}.${name}`);
 }
 

@@ -72,7 +72,7 @@ export function openedVerdicts(view: View): Verdicts {
     .members()
     .flatMap((name) => schema.column(name) ?? [])
     .map((column): [string, FieldVerdict] => {
-      if (view.plainWhen(column)) return [column.name, 'allowed'];
+      if (view.unmaskedCondition(column)) return [column.name, 'allowed'];
       return [column.name, !view.shownWhen(column) ? 'refused' : view.masks(column.name) ? 'masked' : 'partial'];
     });
   return Object.fromEntries(verdicts);

@@ -10,7 +10,7 @@ import { Sql } from '../../sql/sql.js';
 import { isArray, promised, type Dictionary } from '../../core/support.js';
 import { atomically } from '../transactions/atomically.js';
 import { retrying } from '../transactions/retry.js';
-import { lockRows, type Plan, type RowWrite, type Statement } from './row-write.js';
+import { lockRows, type StatementEffect, type RowWrite, type Statement } from './row-write.js';
 import { rulesOf, type Rules } from './rules.js';
 import type { Setup } from './setup.js';
 import { upsertMany, upsertOne } from './upserts.js';
@@ -62,7 +62,7 @@ function dropGenerated(statement: Statement, { generated, schema }: Rules): void
   if (updated) statement.options = { ...statement.options, updateOnDuplicate: updated };
 }
 
-function planOf(method: Method, statement: Statement, model: ModelClass, schema: ModelSchema): Plan {
+function planOf(method: Method, statement: Statement, model: ModelClass, schema: ModelSchema): StatementEffect {
   const { record, values, amounts, where, options } = statement;
   const instance = statement.instance ?? options.instance;
   const records = (statement.records ?? (record && [record]))?.map((row) => byAttribute(row, schema));
@@ -97,7 +97,7 @@ function planOf(method: Method, statement: Statement, model: ModelClass, schema:
 
 const isTruncate = (method: Method, { truncate }: Options): boolean => method === 'bulkDelete' && truncate === true;
 
-function touchesLock({ changes, records }: Plan, { locks }: Rules): boolean {
+function touchesLock({ changes, records }: StatementEffect, { locks }: Rules): boolean {
   const written = changes?.(records?.[0]);
   return [...locks.keys()].some(({ name }) => written?.has(name));
 }

@@ -22,7 +22,7 @@ export interface Statement {
 }
 
 /** What a statement is about to do, with attribute names. */
-export interface Plan {
+export interface StatementEffect {
   readonly model: ModelClass;
   readonly instance?: Instance | undefined;
   /** The rows that an INSERT offers. */
@@ -44,7 +44,7 @@ export interface Hit {
 }
 
 /** A statement whose rows have been found and locked. */
-export interface RowWrite extends Plan {
+export interface RowWrite extends StatementEffect {
   readonly table: Table;
   readonly hits: readonly Hit[];
   readonly options: Options;
@@ -81,7 +81,7 @@ async function rowsUnder(
 
 async function conflicts(
   table: Table,
-  { records = [], conflictKeys = [], changes }: Plan,
+  { records = [], conflictKeys = [], changes }: StatementEffect,
   extra: unknown,
   latest: boolean,
 ): Promise<Hit[]> {
@@ -114,7 +114,11 @@ async function conflicts(
 }
 
 /** Under a partial index, a record may have a stored row's key and still not conflict with it. */
-async function confirmed(table: Table, { conflictKeys = [], changes }: Plan, candidates: Hit[]): Promise<Hit[]> {
+async function confirmed(
+  table: Table,
+  { conflictKeys = [], changes }: StatementEffect,
+  candidates: Hit[],
+): Promise<Hit[]> {
   const [key] = conflictKeys;
   if (!changes || !key || !needsRehearsal(table, key)) return candidates;
   const hits: Hit[] = [];
@@ -126,7 +130,7 @@ async function confirmed(table: Table, { conflictKeys = [], changes }: Plan, can
 }
 
 /** Must run in a transaction, which keeps the rows as they were seen. With `latest`, it finds rows newer than its snapshot. */
-export async function lockRows(plan: Plan, options: Options, latest = false): Promise<RowWrite> {
+export async function lockRows(plan: StatementEffect, options: Options, latest = false): Promise<RowWrite> {
   const table = new Table(plan.model, options);
   if (!plan.target) {
     const candidates = await conflicts(table, plan, options.conflictWhere, latest);

@@ -8,12 +8,12 @@ import { Sql } from '../../sql/sql.js';
 import type { Values } from '../stored-rows/values.js';
 import { isArray, type Dictionary } from '../../core/support.js';
 import { atomically } from '../transactions/atomically.js';
-import { lockRows, type Plan, type RowWrite, type Statement } from './row-write.js';
+import { lockRows, type StatementEffect, type RowWrite, type Statement } from './row-write.js';
 import type { Rules } from './rules.js';
 import { checkLocks } from './write-once.js';
 
 interface Upsert {
-  readonly plan: Plan;
+  readonly plan: StatementEffect;
   readonly rules: Rules;
   readonly statement: Statement;
   /** Sends the statement, with some of its arguments replaced. */

@@ -1,5 +1,5 @@
 import { Actor } from '../../runtime/actor.js';
-import { currentScope, sending } from '../../runtime/scope.js';
+import { currentScope, runAsCheckedSql } from '../../runtime/scope.js';
 import { AccessControlError, unsupported } from '../../core/errors.js';
 import { dropAnswers } from '../redact/abilities.js';
 import { hasAliasedColumns, markAliased } from '../redact/aliased.js';
@@ -168,7 +168,7 @@ const isFromModelMethod = (options: Options): boolean =>
 /** Hooks can be turned off and miss most paths, so the policy is applied here, where every model call ends. */
 function guardExit(installation: Installation, name: string, exit: Exit, original: Original): Original {
   const pass: Original = (...args) => {
-    const { call, sending: passed } = currentScope();
+    const { call, isCheckedSql: passed } = currentScope();
     if (passed) return original(...args);
     const options = (args[exit.options] ?? {}) as Options;
     if (exit.refills || isArray(options.returning)) [options.instance, args[0]].filter(isInstance).forEach(noteRefill);
@@ -184,7 +184,8 @@ function guardExit(installation: Installation, name: string, exit: Exit, origina
     const restricted = isRestricted(options);
     if (restricted === undefined && model) requireActor(installation, model, exit.read ? options : {});
     const refuse = (error: Error): Promise<unknown> =>
-      installation.reporting?.rawSql(error, options, () => sending(() => original(...args))) ?? Promise.reject(error);
+      installation.reporting?.rawSql(error, options, () => runAsCheckedSql(() => original(...args))) ??
+      Promise.reject(error);
     if (restricted && model && isFromModelMethod(options)) {
       return refuse(
         unsupported(
@@ -227,7 +228,7 @@ export function guardDatabase(installation: Installation): void {
     (target: object) =>
     (original: Original) =>
     (...args: unknown[]) =>
-      sending(() => original.apply(target, args));
+      runAsCheckedSql(() => original.apply(target, args));
   for (const name of HOUSEKEEPING) patch(queryInterface, name, passing(queryInterface));
   patch(database, 'authenticate', passing(database));
   joinTransactions(database);
@@ -242,7 +243,12 @@ export function guardDatabase(installation: Installation): void {
       return (
         installation.reporting?.template(given, options, send) ?? sendTemplates(installation, given, options, send)
       );
-    if (!currentScope().sending && !settings.trustsSql && !(literal && isTrusted(literal)) && isRestricted(options)) {
+    if (
+      !currentScope().isCheckedSql &&
+      !settings.trustsSql &&
+      !(literal && isTrusted(literal)) &&
+      isRestricted(options)
+    ) {
       const remedy =
         'Write it as sql`SELECT … FROM ${Model}`, which follows the policy. Otherwise wrap it as trusted(literal(…))';
       const error = rawSqlError('sequelize.query() under an actor', remedy);

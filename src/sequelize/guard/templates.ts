@@ -120,7 +120,7 @@ export function sendTemplates(
     });
   };
   return promised(() => {
-    const named = currentScope().sending ? undefined : actorOption(options);
+    const named = currentScope().isCheckedSql ? undefined : actorOption(options);
     if (named === undefined && given instanceof Template) checkNotLate('sequelize.query()');
     return andThen(installation.actorFor(named, 'sequelize.query()'), (actor) =>
       andThen(statementFor(installation, actor, given, options, hookQuery), (statement) => sendAs(actor, statement)),

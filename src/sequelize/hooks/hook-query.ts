@@ -91,7 +91,7 @@ const isBareLinkColumn = (node: QueryNode, { attribute, name }: ModelColumn): bo
 export function findWithheld(statement: Options, { root, settings: { onWithheld } }: References): void {
   // An instance keeps its primary key, readable or not.
   const isKept = (column: ModelColumn, node: QueryNode): boolean =>
-    node.view.plainWhen(column) === TRUE ||
+    node.view.unmaskedCondition(column) === TRUE ||
     (column.primary === true && !statement.raw) ||
     isBareLinkColumn(node, column);
   const visit = (options: Options, node: QueryNode): void => {

@@ -10,12 +10,12 @@ import { factsOf, isRemoved } from '../redact/loaded.js';
 import { QueryNode, type Anchor } from '../rewrite/query-node.js';
 import type { Instance } from '../internals/index.js';
 import type { ModelRelation } from '../models/model-schema.js';
-import { placeAt, render, type Place } from '../../sql/render.js';
+import { placeAt, render, type SqlContext } from '../../sql/render.js';
 import type { Sql } from '../../sql/sql.js';
 
 /** Below rows for each of which the database has answered already. */
 export function belowLoaded(parents: readonly Instance[], { key, targetKey, target }: ModelRelation): Anchor {
-  const parent = (condition: Condition, place: Place): string => {
+  const parent = (condition: Condition, place: SqlContext): string => {
     const passing = parents.filter((instance) => factsOf(instance)?.visibleFields?.holds(condition));
     return place.sql.keyIn(
       [targetKey],
@@ -41,11 +41,11 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
   const { isBelongsTo, key, source: schema } = relation;
   const keys = sources.map((source) => (isBelongsTo ? keyOf(source) : [source.dataValues[key.name] ?? null]));
   const linked = sources.length > 1 || (isBelongsTo && byPath);
-  const sourceAt = (sql: Sql): Place => ({
+  const sourceAt = (sql: Sql): SqlContext => ({
     ...placeAt(sql, model, '_source'),
     pin: () => pinOfKeys((isBelongsTo ? schema.primaryKey[0] : key)!, keys, sql),
   });
-  const parent = (condition: Condition, place: Place): string => {
+  const parent = (condition: Condition, place: SqlContext): string => {
     const { sql } = place;
     const source = sourceAt(sql);
     const tests = [
@@ -66,7 +66,7 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
     alias: relation.target.name,
     parent,
     pointsAt,
-    ...(tested && { extra: (place: Place) => parent(above.rows, place) }),
+    ...(tested && { extra: (place: SqlContext) => parent(above.rows, place) }),
   };
 }
 
@@ -74,9 +74,9 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
 function belowUnreadable(decider: Decider, reading: Decision, relation: ModelRelation, view: View): Anchor {
   const { link, association, target, targetKey } = relation;
   const key = link ? link.target.column(association.foreignKey)! : targetKey;
-  const when = (link ? view.child(link) : view).plainWhen(key);
+  const when = (link ? view.child(link) : view).unmaskedCondition(key);
   if (!when || (link && when !== TRUE)) throw refuse(reading, decider.subject);
-  return { alias: target.name, ...(when !== TRUE && { extra: (place: Place) => render(when, place) }) };
+  return { alias: target.name, ...(when !== TRUE && { extra: (place: SqlContext) => render(when, place) }) };
 }
 
 const hasStoredRow = (source: Instance, { source: { primaryKey } }: ModelRelation): boolean =>

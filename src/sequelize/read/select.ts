@@ -1,10 +1,10 @@
-import { sending } from '../../runtime/scope.js';
+import { runAsCheckedSql } from '../../runtime/scope.js';
 import { TRUE } from '../../core/conditions/condition.js';
 import { Concealer } from '../redact/conceal.js';
 import { redactRawRows } from '../redact/raw-rows.js';
 import { AliasFragment, ColumnFragment, oncePerGroup } from '../rewrite/fragments.js';
 import { GuardedSelect } from '../rewrite/guarded-select.js';
-import type { Plan } from '../rewrite/plan.js';
+import type { ResultShape } from '../rewrite/plan.js';
 import { asTreeCount } from '../rewrite/tree-count.js';
 import { isInstance, shapeRawRows, type Options } from '../internals/index.js';
 import { copyOf, isArray, toArray, type Dictionary } from '../../core/support.js';
@@ -20,7 +20,7 @@ function aggregateAttributes(attributes: readonly unknown[], selector: string, c
   const { root } = call.references;
   // A selected column of the aggregate's name takes its place, and is returned without a row to redact.
   const namesake = root.schema.find(selector);
-  const isRestricted = namesake !== undefined && root.view.plainWhen(namesake) !== TRUE;
+  const isRestricted = namesake !== undefined && root.view.unmaskedCondition(namesake) !== TRUE;
   // The value of an alias is selected already.
   const selected = attributes.filter((item) => !(item instanceof AliasFragment));
   return selected.map((item) => {
@@ -30,7 +30,7 @@ function aggregateAttributes(attributes: readonly unknown[], selector: string, c
   });
 }
 
-function redact(result: unknown, plan: Plan, options: Options, { handling, later }: ReadCall): unknown {
+function redact(result: unknown, plan: ResultShape, options: Options, { handling, later }: ReadCall): unknown {
   const rows = toArray(result ?? []);
   if (isInstance(rows[0])) new Concealer(later).rows(rows, plan);
   if (isInstance(rows[0]) || rows.length === 0 || plan.isWhole) return result;
@@ -51,7 +51,7 @@ export function runSelect(
   const isOneValue = isAggregate && (given.plain === undefined || Boolean(given.plain));
   const { onWithheld } = references.settings;
   const treeCount = !onWithheld && isOneValue && selector === 'count' && asTreeCount(given, references.root);
-  if (treeCount) return sending(() => send(treeCount));
+  if (treeCount) return runAsCheckedSql(() => send(treeCount));
   const result = references.root.view.decider.settleNow(() => {
     const options = copyOf(given);
     if (isAggregate && isArray(options.attributes))
@@ -72,7 +72,7 @@ export function runSelect(
       throw error;
     };
     // Sent in the same step, while the nodes still describe this statement.
-    return sending(() => send(options)).then(onRows, onError);
+    return runAsCheckedSql(() => send(options)).then(onRows, onError);
   });
   return Promise.resolve(result);
 }

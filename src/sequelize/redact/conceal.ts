@@ -2,7 +2,7 @@ import { TRUE } from '../../core/conditions/condition.js';
 import { HIDDEN, isPlain, type FieldVisibility, VisibleFields } from '../../core/policy/visible-fields.js';
 import type { View } from '../../core/policy/view.js';
 import { isHandle, type Guarded } from '../rewrite/selection.js';
-import type { Plan } from '../rewrite/plan.js';
+import type { ResultShape } from '../rewrite/plan.js';
 import { isInstance, type Instance, type Options } from '../internals/index.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
 import { isArray, put, remember, toArray, type Dictionary } from '../../core/support.js';
@@ -122,7 +122,7 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
       if (!facts) return;
       successors.set(source, rebuilt);
       markLoaded(rebuilt, new Loaded(facts));
-      if (facts.visibleFields?.view.whole) return;
+      if (facts.visibleFields?.view.showsAllFields) return;
       rebuilt._options.attributes = shownNames(
         rebuilt,
         rebuilt._options.attributes as unknown[] | undefined,
@@ -133,19 +133,19 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
   };
 
 /** The answers to a view's questions. One that has not arrived counts against the row. */
-export function answersIn(values: Dictionary, flags: readonly string[], { worst }: View): string {
+export function answersIn(values: Dictionary, flags: readonly string[], { leastVisibleFlags: worst }: View): string {
   if (flags.length === 0) return worst;
   return flags.map((flag, index) => (flag in values ? Number(Number(values[flag]) === 1) : worst[index])).join('');
 }
 
 /** The columns that an instance holds although its plan does not expect them. All rows of a statement have the same. */
-function strayKeys(values: Dictionary, { node, plain, guarded }: Plan): string[] {
-  if (node.view.whole) return [];
+function strayKeys(values: Dictionary, { node, plain, guarded }: ResultShape): string[] {
+  if (node.view.showsAllFields) return [];
   const isExpected = (key: string): boolean =>
     plain.includes(key) || guarded.some(({ selectedAs }) => selectedAs === key);
   return Object.keys(values).filter((key) => {
     const column = node.schema.find(key);
-    return column && !isExpected(key) && node.view.plainWhen(column) !== TRUE;
+    return column && !isExpected(key) && node.view.unmaskedCondition(column) !== TRUE;
   });
 }
 
@@ -159,7 +159,7 @@ function removeValues(instance: Instance, keys: readonly string[]): void {
 }
 
 /** Gives the values that were selected under names of our own the caller's aliases, in the caller's order. */
-function restoreAliases(instance: Instance, { guarded, names, children }: Plan, notes: Notes): void {
+function restoreAliases(instance: Instance, { guarded, names, children }: ResultShape, notes: Notes): void {
   const values = { ...instance.dataValues };
   for (const { key, selectedAs } of guarded) {
     if (key === selectedAs || !(selectedAs in values)) continue;
@@ -173,14 +173,18 @@ function restoreAliases(instance: Instance, { guarded, names, children }: Plan, 
   instance._previousDataValues = { ...instance.dataValues };
 }
 
-const loadedBy = ({ node, derived, filtered }: Plan, visibleFields: VisibleFields): Loaded =>
+const loadedBy = ({ node, derived, filtered }: ResultShape, visibleFields: VisibleFields): Loaded =>
   new Loaded({ subject: node.view.decider.subject, visibleFields, derived, filtered });
 
 /** For rows without includes, of which nothing is to be taken off. Their view is asked for only once it is needed. */
 export function markWhole(result: unknown, reading: { readonly view: View }): unknown {
   const loaded = new Loaded(() => {
     const { view } = reading;
-    return { subject: view.decider.subject, visibleFields: VisibleFields.of(view, view.worst), filtered: [] };
+    return {
+      subject: view.decider.subject,
+      visibleFields: VisibleFields.of(view, view.leastVisibleFlags),
+      filtered: [],
+    };
   });
   for (const row of toArray(result)) if (isInstance(row)) markLoaded(row, loaded);
   return result;
@@ -190,21 +194,21 @@ export function markWhole(result: unknown, reading: { readonly view: View }): un
 export class Concealer {
   /** Visible fields belong to one view, and so to one plan. */
   readonly #shared = new Map<VisibleFields, { loaded: Loaded; names: string[] | undefined; removed: string[] }>();
-  readonly #wholes = new Map<Plan, Loaded>();
+  readonly #wholes = new Map<ResultShape, Loaded>();
 
   /** `later` takes the work that must wait until Sequelize has attached the separate includes. */
   constructor(private readonly later: (() => void)[]) {}
 
-  rows(result: unknown, plan: Plan, parentValues?: Dictionary): void {
+  rows(result: unknown, plan: ResultShape, parentValues?: Dictionary): void {
     const rows = toArray(result);
     if (plan.isWhole && plan.flags.length === 0 && !plan.abilities) this.#whole(rows, plan);
     else for (const row of rows) if (isInstance(row)) this.#instance(row, plan, parentValues);
   }
 
   /** The short path, for rows of which nothing is taken off. */
-  #whole(rows: readonly unknown[], plan: Plan): void {
+  #whole(rows: readonly unknown[], plan: ResultShape): void {
     const { view } = plan.node;
-    const loaded = remember(this.#wholes, plan, () => loadedBy(plan, VisibleFields.of(view, view.worst)));
+    const loaded = remember(this.#wholes, plan, () => loadedBy(plan, VisibleFields.of(view, view.leastVisibleFlags)));
     for (const row of rows) {
       if (!isInstance(row)) continue;
       markLoaded(row, loaded);
@@ -212,7 +216,7 @@ export class Concealer {
     }
   }
 
-  #instance(instance: Instance, plan: Plan, parentValues: Dictionary | undefined): void {
+  #instance(instance: Instance, plan: ResultShape, parentValues: Dictionary | undefined): void {
     const { view } = plan.node;
     const values = instance.dataValues;
     const visibleFields = VisibleFields.of(
@@ -223,7 +227,7 @@ export class Concealer {
     const { loaded, names, removed } = remember(this.#shared, visibleFields, () => ({
       loaded: loadedBy(plan, visibleFields),
       names:
-        view.whole && plan.scaffolding.length === 0
+        view.showsAllFields && plan.scaffolding.length === 0
           ? undefined
           : shownNames(instance, plan.names, visibleFields, plan.derived),
       removed: [...plan.scaffolding, ...strayKeys(values, plan)],

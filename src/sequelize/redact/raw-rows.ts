@@ -1,5 +1,5 @@
 import { isPlain, VisibleFields } from '../../core/policy/visible-fields.js';
-import type { Plan } from '../rewrite/plan.js';
+import type { ResultShape } from '../rewrite/plan.js';
 import { hasUnforeseenKeys } from '../rewrite/result-names.js';
 import type { Guarded } from '../rewrite/selection.js';
 import { put, type Dictionary } from '../../core/support.js';
@@ -8,7 +8,7 @@ import { answersIn, presentRaw } from './conceal.js';
 
 /** One model's share of a flat row, whose keys start with a prefix such as `customer.`. */
 interface Part {
-  readonly plan: Plan;
+  readonly plan: ResultShape;
   /** The keys of the answers to its view's questions. */
   readonly flags: readonly string[];
 }
@@ -21,11 +21,11 @@ interface Slot {
 }
 
 /** The key under which the database returns a selected name. */
-function resultKey({ node, prefix }: Plan, name: string): string {
+function resultKey({ node, prefix }: ResultShape, name: string): string {
   return prefix === '' && node.sql.quote(name) === name ? name.toLowerCase() : prefix + name;
 }
 
-function partsOf(plan: Plan, parent?: Plan): Part[] {
+function partsOf(plan: ResultShape, parent?: ResultShape): Part[] {
   const flags = plan.flags.map((flag) => resultKey(plan.flagsOnParent ? parent! : plan, flag));
   return [{ plan, flags }, ...plan.children.flatMap((child) => partsOf(child, plan))];
 }
@@ -59,7 +59,7 @@ function slotsOf(parts: readonly Part[], keys: readonly string[], keepsKeys: boo
 }
 
 /** The values that a getter may read: those that were selected under their attribute's name. */
-function storedValues(row: Dictionary, plan: Plan): Dictionary {
+function storedValues(row: Dictionary, plan: ResultShape): Dictionary {
   const own = plan.node.schema.stored().filter(({ name }) => !plan.derived?.has(name));
   const entries = own.map(({ name }) => [name, row[resultKey(plan, name)]] as const);
   return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
@@ -74,7 +74,11 @@ function shownIn(row: Dictionary, { from, guard }: Slot, visibleFields: VisibleF
 }
 
 /** Copies of flat rows with only what the plan allows. With `keepsKeys`, the keys that Sequelize matches rows by stay. */
-export function redactRawRows(rows: readonly Dictionary[], plan: Plan, keepsKeys: boolean): readonly Dictionary[] {
+export function redactRawRows(
+  rows: readonly Dictionary[],
+  plan: ResultShape,
+  keepsKeys: boolean,
+): readonly Dictionary[] {
   if (rows.length === 0) return rows;
   const parts = partsOf(plan);
   const keys = Object.keys(rows[0]!);

@@ -83,7 +83,8 @@ function stage(data: object, audience: Audience): unknown {
   const options = { ..._options, [MASKED]: new Set(Object.keys(data._customGetters).filter(isMasked)) };
   Object.assign(data, { dataValues: values, _previousDataValues: { ...values }, _options: options });
   for (const key of accessors) self[key] = values[key];
-  if (!visible?.visibleFields || visible.visibleFields.view.whole || !data._hasCustomGetters) return visible && data;
+  if (!visible?.visibleFields || visible.visibleFields.view.showsAllFields || !data._hasCustomGetters)
+    return visible && data;
 
   const { visibleFields, facts } = visible;
   visibleFieldSets.set(data, visibleFields);

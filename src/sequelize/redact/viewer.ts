@@ -26,7 +26,7 @@ export function visibleFieldsOf(view: View, row: Row, requiresData = false): Vis
   if (view.questions.length === 0) return VisibleFields.of(view, '');
   const answers = view.questions.map((question, index) => {
     const answer = evaluate(question, row);
-    return typeof answer === 'string' ? view.worst[index] : answer ? '1' : '0';
+    return typeof answer === 'string' ? view.leastVisibleFlags[index] : answer ? '1' : '0';
   });
   return VisibleFields.of(view, answers.join(''));
 }

@@ -99,7 +99,7 @@ function isAlwaysShown(visibleFields: VisibleFields, [head, ...rest]: readonly s
     if (view.rows !== TRUE) return false;
   }
   const column = (view.schema as ModelSchema).find(rest.at(-1)!);
-  return column !== undefined && view.plainWhen(column) === TRUE;
+  return column !== undefined && view.unmaskedCondition(column) === TRUE;
 }
 
 /** `stored` is given for an instance. A plain object has no getters, so a mask gets its value as it is. */
@@ -251,7 +251,7 @@ function asTested(
         below.view.possible &&
         (relation !== view.relation?.link || below.view.fieldGrants.some(({ fields }) => fields.any));
       // Such a value may have been made of any of the related rows.
-      const showsAsIs = instance && isSimple(value) && below.view.whole && below.view.rows === TRUE;
+      const showsAsIs = instance && isSimple(value) && below.view.showsAllFields && below.view.rows === TRUE;
       if (shows) shown = showsAsIs ? copy(value, unwrap) : mapIncluded(value, below, descend);
     } else if (instance && (!schema?.column(key) || derived?.has(key))) {
       // A computed value may come from any column, so only one who may read them all may see it.

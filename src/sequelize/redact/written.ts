@@ -46,7 +46,7 @@ export function concealWritten(
   const before = redactionOf(instance);
   const notes: Notes = {};
   if (before?.handles) notes.handles = new Map(before.handles);
-  if (!facts.visibleFields?.view.whole) {
+  if (!facts.visibleFields?.view.showsAllFields) {
     for (const column of schema.columns()) {
       const { name } = column;
       if (isUnsaved(instance, name)) continue;

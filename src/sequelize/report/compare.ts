@@ -30,7 +30,7 @@ const below = ({ view, path }: Level, relation: ModelRelation, key: string): Lev
 
 function isRestricted(level: Level, key: string): boolean {
   const column = schemaAt(level)?.find(key);
-  return column !== undefined && level.view!.plainWhen(column) !== TRUE;
+  return column !== undefined && level.view!.unmaskedCondition(column) !== TRUE;
 }
 
 /** A raw row holds what it has joined as `customer.name`. This puts that into rows of their own. */
@@ -156,7 +156,7 @@ export class Comparison {
     if (typeof (real ?? enforced) !== 'object' || real instanceof Date || enforced instanceof Date) {
       if (isEqual(real, enforced)) return;
       const partly =
-        view?.rows === TRUE && !options.include && !view.whole
+        view?.rows === TRUE && !options.include && !view.showsAllFields
           ? partlyReadableIn([options.where, options.aggregated])
           : [];
       return partly.length > 0 ? this.#withholdFields(level, partly) : this.#withholdRows(level);
@@ -198,7 +198,7 @@ export class Comparison {
     // Raw rows repeat for each row that they have joined, in any order.
     if (!isInstance(realRows[0])) takePairs(real, enforced, ({ values }) => textOf(values));
     const pairs = takePairs(real, enforced, identify);
-    const hasSameRows = level.view?.rows === TRUE && !level.view.whole && real.length === enforced.length;
+    const hasSameRows = level.view?.rows === TRUE && !level.view.showsAllFields && real.length === enforced.length;
     const isByKey = keys.length > 0 && keys.every((key) => schemaAt(level)?.column(key)?.primary);
     // What is left of rows without a key differs in a value that was computed from a hidden one.
     if (hasSameRows && !isByKey) pairs.push(...real.splice(0).map((row): [Row, Row] => [row, enforced.shift()!]));

@@ -1,4 +1,4 @@
-import { currentScope, sending, within } from '../../runtime/scope.js';
+import { currentScope, runAsCheckedSql, within } from '../../runtime/scope.js';
 import { isInstance, type ModelClass, type Options } from '../internals/index.js';
 import type { AssociationCall } from '../write/association-call.js';
 import type { WriteCall } from '../write/write-call.js';
@@ -46,7 +46,7 @@ export class ReportedCall {
     options: Options,
     original: (...args: unknown[]) => Promise<unknown>,
   ): Promise<unknown> {
-    const send = (): Promise<unknown> => sending(() => original(...args));
+    const send = (): Promise<unknown> => runAsCheckedSql(() => original(...args));
     if (name === 'select' || name === 'rawSelect') {
       this.facts.checkIncludes?.(options);
       return send();

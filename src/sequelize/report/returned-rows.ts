@@ -21,7 +21,7 @@ interface Returned {
 const ownKey = ({ model, instance }: Returned): Key =>
   schemaOf(model).primaryKey.map(({ name }) => instance!.dataValues[name]);
 
-const isWhole = (view: View): boolean => view.whole && view.rows === TRUE;
+const isWhole = (view: View): boolean => view.showsAllFields && view.rows === TRUE;
 
 /** A nested row is taken to be seen through its parent. */
 const withoutParent = (question: Condition): Condition =>

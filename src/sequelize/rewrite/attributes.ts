@@ -72,7 +72,7 @@ function checkAlias(alias: unknown, value: Reference | object, node: QueryNode, 
   for (const column of node.schema.stored()) {
     if (column === source || (column.name.toLowerCase() !== lower && column.field.toLowerCase() !== lower)) continue;
     const joins = node.schema.relations().some(({ key }) => key === column) || node.relation?.targetKey === column;
-    const when = node.view.plainWhen(column);
+    const when = node.view.unmaskedCondition(column);
     const readable = when === TRUE || (when !== undefined && !selected && !column.primary && !joins);
     if (readable && !(joins && references.joined.length > 1) && !(joins && node.parent)) continue;
     throw forbidden(
@@ -100,7 +100,7 @@ function checkItem(item: unknown, node: QueryNode, references: References): unkn
   const position: Position = { references, node, clause: 'select', perGroup: true, risk: references.selecting };
   if (isExpression(item)) return [checkExpression(item, position)];
   if (item === '*')
-    return node.view.whole && !node.parent ? [item] : node.schema.stored().map(({ field }) => [field, field]);
+    return node.view.showsAllFields && !node.parent ? [item] : node.schema.stored().map(({ field }) => [field, field]);
   if (typeof item === 'string') {
     const own = node.schema.find(item);
     if (own) {
@@ -125,7 +125,7 @@ function checkItem(item: unknown, node: QueryNode, references: References): unkn
   if (source instanceof Expressions.Col && typeof source.col === 'string') {
     const reference = references.named(source.col, position) as Reference;
     const { column } = reference;
-    if (reference.node === node && node.view.plainWhen(column) !== TRUE)
+    if (reference.node === node && node.view.unmaskedCondition(column) !== TRUE)
       return checkItem([column.field, alias], node, references);
     return selectForeign(reference, item, checkAlias(alias, reference, node, references), references);
   }

@@ -83,12 +83,12 @@ function columnOf(item: unknown, { schema }: QueryNode): ModelColumn | undefined
 /** A virtual attribute brings along the columns that it is computed from. */
 function isPlain(column: ModelColumn, { schema, view }: QueryNode): boolean {
   const needs = (column.needs ?? []).flatMap((name) => schema.column(name) ?? []);
-  return [column, ...needs].every((part) => view.plainWhen(part) === TRUE);
+  return [column, ...needs].every((part) => view.unmaskedCondition(part) === TRUE);
 }
 
 function prune(options: Options, node: QueryNode, guarded: boolean): void {
   const { view } = node;
-  if (view.whole) return;
+  if (view.showsAllFields) return;
   const kept = listAttributes(options, node).filter((item) => {
     const column = columnOf(item, node);
     if (!column || isPlain(column, node)) return true;
@@ -110,7 +110,7 @@ function prune(options: Options, node: QueryNode, guarded: boolean): void {
 function checkSeparate(include: Include, node: QueryNode): void {
   if (!(include.separate ?? include.limit ?? node.model._scope?.limit)) return;
   const { key, targetKey } = node.relation!;
-  const plain = node.parent!.view.plainWhen(key) === TRUE && node.view.plainWhen(targetKey) === TRUE;
+  const plain = node.parent!.view.unmaskedCondition(key) === TRUE && node.view.unmaskedCondition(targetKey) === TRUE;
   if (!plain) throw needsGuard('A separate include would show its keys', node);
 }
 
@@ -130,7 +130,7 @@ function rewrite(options: Options, node: QueryNode, guarded: boolean): void {
     if (child.isRestricted) include.required ??= Boolean(include.where ?? child.model._scope?.where);
     rewrite(include, child, guarded);
     const link = child.relation!.link && child.child(child.relation!.link);
-    if (link && child.view.possible && (link.isRestricted || !link.view.whole)) {
+    if (link && child.view.possible && (link.isRestricted || !link.view.showsAllFields)) {
       include.through ??= {} as Include;
       rewrite(include.through, link, guarded);
     }

@@ -178,7 +178,7 @@ function keepsUnreadable(include: Include, node: QueryNode, references: Referenc
   }
   const { key, targetKey } = relation;
   const simple = relation.isBelongsTo && !include.on && includesOf(include).length === 0;
-  if (simple && parent.view.plainWhen(key) === TRUE && testsOnly(include.where, targetKey, node)) return true;
+  if (simple && parent.view.unmaskedCondition(key) === TRUE && testsOnly(include.where, targetKey, node)) return true;
   throw new ForbiddenError(
     `the include "${relation.name}" filters by rows that are never readable: ${whyClosed(parent.view, relation)}`,
     {

@@ -5,7 +5,7 @@ import { reaches } from '../../core/conditions/implies.js';
 import { AccessControlError } from '../../core/errors.js';
 import { Expressions, isExpression, type QueryGenerator, type WhereContext } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';
-import { placeAt, render, type Place } from '../../sql/render.js';
+import { placeAt, render, type SqlContext } from '../../sql/render.js';
 import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
 import { moveOuterReferences } from './limit-filter.js';
 import type { QueryNode } from './query-node.js';
@@ -65,10 +65,10 @@ export class RowsFragment extends Fragment {
  *
  *     (id) IN (SELECT * FROM (SELECT DISTINCT id FROM orders WHERE …) AS _keys)
  */
-function renderInWrite(condition: Condition, { schema, sql, model }: QueryNode, place: Place): string {
+function renderInWrite(condition: Condition, { schema, sql, model }: QueryNode, place: SqlContext): string {
   if (!reaches(condition, schema) || schema.primaryKey.length === 0) return render(condition, place);
   const own = placeAt(sql, model, '_own');
-  const keyAt = (at: Place): string => schema.primaryKey.map((column) => at.column(column)).join(', ');
+  const keyAt = (at: SqlContext): string => schema.primaryKey.map((column) => at.column(column)).join(', ');
   const table = sql.generator.quoteTable(model.getTableName(), '_own');
   const keys = `SELECT DISTINCT ${keyAt(own)} FROM ${table} WHERE ${render(condition, own)}`;
   return `(${keyAt(place)}) IN (SELECT * FROM (${keys}) AS _keys)`;

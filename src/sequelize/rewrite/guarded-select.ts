@@ -7,7 +7,7 @@ import { AbilityFlags, type Abilities } from './ability-flags.js';
 import { aggregates } from './expression-shapes.js';
 import { nodeOf } from './find-options.js';
 import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
-import type { Plan } from './plan.js';
+import type { ResultShape } from './plan.js';
 import type { QueryNode } from './query-node.js';
 import type { References } from './references.js';
 import { isDecidedLate, parentDepth, readableRow } from './readable-rows.js';
@@ -33,7 +33,7 @@ const NO_ROWS = new Fragment(() => '0 = 1');
 
 /** Puts the policy into a SELECT that Sequelize has finished preparing: scopes merged, includes resolved, names mapped. */
 export class GuardedSelect {
-  readonly plan: Plan;
+  readonly plan: ResultShape;
   readonly #nodes: QueryNode[] = [];
   readonly #saved: [Options, Options][] = [];
   readonly #unwritten = new Set<QueryNode>();
@@ -119,7 +119,7 @@ export class GuardedSelect {
     const columns = names.flatMap((name) => (typeof name === 'string' && node.schema.find(name)) || []);
     // A dropped virtual takes its columns along, and with one parent left, a separate include gets such a subquery.
     const sorted =
-      !node.view.whole || isNarrowed(node.parent) ? columns.filter(({ type }) => type.kind !== 'virtual') : [];
+      !node.view.showsAllFields || isNarrowed(node.parent) ? columns.filter(({ type }) => type.kind !== 'virtual') : [];
     return { keys: new Set([...columns, ...joined.map(({ relation }) => relation!.key)]), sorted };
   }
 
@@ -234,7 +234,7 @@ export class GuardedSelect {
     return flags;
   }
 
-  #visit(options: Options, node: QueryNode, prefix: string): Plan {
+  #visit(options: Options, node: QueryNode, prefix: string): ResultShape {
     this.#nodes.push(node);
     node.needsAggregates = this.#needsAggregates;
     node.statement = { options, where: options.where };
@@ -284,7 +284,7 @@ export class GuardedSelect {
     const { plain, guarded, flags, scaffolding, derived } = selection;
     return {
       prefix,
-      isWhole: node.view.whole && scaffolding.length === 0 && plans.every(({ isWhole }) => isWhole),
+      isWhole: node.view.showsAllFields && scaffolding.length === 0 && plans.every(({ isWhole }) => isWhole),
       plain,
       guarded,
       flags,

@@ -25,16 +25,16 @@ function readingsOf(path: Path): Path[] {
  */
 export function plainAlong({ view, sql }: QueryNode, column: ModelColumn, path: Path): Condition | undefined {
   const first = path.findIndex(isNumber);
-  if (first === -1) return view.plainWhen(column, path);
+  if (first === -1) return view.unmaskedCondition(column, path);
   if (sql.database.getDialect() !== 'postgres')
-    return view.plainWhen(
+    return view.unmaskedCondition(
       column,
       path.filter((step) => !/^\d+$/.test(step)),
     );
   const before = path.slice(0, first);
-  if (path.filter(isNumber).length > MOST_NUMBERS) return view.plainWhen(column, before);
+  if (path.filter(isNumber).length > MOST_NUMBERS) return view.unmaskedCondition(column, before);
   const plainBelow = (start: Path): Condition | undefined => {
-    const parts = readingsOf(path.slice(first + 1)).map((rest) => view.plainWhen(column, [...start, ...rest]));
+    const parts = readingsOf(path.slice(first + 1)).map((rest) => view.unmaskedCondition(column, [...start, ...rest]));
     return parts.every((part) => part !== undefined) ? and(parts) : undefined;
   };
   const key = path.slice(0, first + 1);

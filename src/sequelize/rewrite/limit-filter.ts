@@ -21,7 +21,7 @@ export function moveOuterReferences(generator: QueryGenerator): void {
 
   const generateFilter = generator._generateSubQueryFilter.bind(generator);
   generator._generateSubQueryFilter = (include, aliases, statement) => {
-    if (!statement.subQuery || !currentScope().sending) return generateFilter(include, aliases, statement);
+    if (!statement.subQuery || !currentScope().isCheckedSql) return generateFilter(include, aliases, statement);
     root = statement.names.as;
     try {
       generateFilter(include, aliases, statement);

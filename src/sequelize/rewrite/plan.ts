@@ -3,7 +3,7 @@ import type { QueryNode } from './query-node.js';
 import type { Selection } from './selection.js';
 
 /** What a SELECT returns for one model and those that it includes, and what must be done to it. */
-export interface Plan extends Selection {
+export interface ResultShape extends Selection {
   readonly node: QueryNode;
   /** What the keys of this node start with in a flat row. */
   readonly prefix: string;
@@ -11,7 +11,7 @@ export interface Plan extends Selection {
   readonly isWhole: boolean;
   /** The names that instances would have been built from, had the policy added nothing. */
   readonly names: readonly unknown[] | undefined;
-  readonly children: readonly Plan[];
+  readonly children: readonly ResultShape[];
   /** The included associations of which the policy may have held rows back. */
   readonly filtered: readonly string[];
   /** Joining rows cannot select expressions, so their flags arrive with the target's row. */

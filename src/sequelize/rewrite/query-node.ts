@@ -6,8 +6,8 @@ import type { View } from '../../core/policy/view.js';
 import type { ModelClass, Options } from '../internals/index.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../models/model-schema.js';
 import { keptSql } from '../../sql/kept-sql.js';
-import type { Page, Pin, Render } from '../../sql/place.js';
-import { placeAt, render, type Place } from '../../sql/render.js';
+import type { Page, KeyConstraint, Render } from '../../sql/place.js';
+import { placeAt, render, type SqlContext } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { mayTest, pinAcross, pinOfWhere } from '../../sql/trees/pins.js';
 import { extended, remember } from '../../core/support.js';
@@ -18,11 +18,11 @@ export interface Anchor {
   /** The statement is an UPDATE or a DELETE of this table. */
   readonly isWritten?: boolean;
   /** A condition on the parent row, which is not in the statement. */
-  readonly parent?: (condition: Condition, place: Place) => string;
+  readonly parent?: (condition: Condition, place: SqlContext) => string;
   /** That a foreign key, given as SQL, points at such a parent row. */
   readonly pointsAt?: (key: string, sql: Sql) => string;
   /** What must hold besides the view's own condition. */
-  readonly extra?: (place: Place) => string;
+  readonly extra?: (place: SqlContext) => string;
 }
 
 /** One model in a query: what the actor may see of it, and under which name the SQL finds it. */
@@ -121,7 +121,7 @@ export class QueryNode {
    * For a required to-many include under a limit, Sequelize renders that condition a second time, in a subquery of its
    * own and under a shorter alias. The parents' aliases follow from the one in use.
    */
-  place(alias?: string): Place {
+  place(alias?: string): SqlContext {
     if (alias === undefined || alias === this.alias)
       return this.#place(this.alias, false, alias ? this.bracketedWith : []);
     // There, the only brackets are those around a nested many-to-many include and its joining rows.
@@ -129,11 +129,11 @@ export class QueryNode {
     return this.#place(alias, false, isLink && alias.includes('->') ? [this.parent] : []);
   }
 
-  #place(alias: string, outside: boolean, brackets: readonly QueryNode[]): Place {
+  #place(alias: string, outside: boolean, brackets: readonly QueryNode[]): SqlContext {
     const { sql } = this;
     const usual = alias === this.alias;
     const selected = outside && this.inSubquery && !this.anchor;
-    const place: Place = {
+    const place: SqlContext = {
       sql,
       model: this.model,
       depth: 0,
@@ -154,7 +154,7 @@ export class QueryNode {
   }
 
   /** The rows that the statement is about, by its own `where` or by that of an including model. */
-  #pin(): Pin | undefined {
+  #pin(): KeyConstraint | undefined {
     if (!this.statement) return undefined;
     const { options, where } = this.statement;
     const { parent } = this;
@@ -176,7 +176,7 @@ export class QueryNode {
   }
 
   /** Where the parent's table cannot be named, its row is found again by the key that points at it. */
-  #lookUpParent(condition: Condition, place: Place, linkAlias?: string): string {
+  #lookUpParent(condition: Condition, place: SqlContext, linkAlias?: string): string {
     const { sql } = this;
     const [parent, { key, targetKey, link, association, isBelongsTo, name }] = [this.parent!, this.relation!];
     if (isBelongsTo || (link && linkAlias === undefined)) {
@@ -186,7 +186,7 @@ export class QueryNode {
       );
     }
     const alias = `_p${place.depth + 1}`;
-    const found: Place = {
+    const found: SqlContext = {
       ...placeAt(sql, parent.model, alias, place.depth + 1),
       parent: (further) =>
         parent.anchor ? parent.anchor.parent!(further, found) : parent.#lookUpParent(further, found),
@@ -212,7 +212,7 @@ export class QueryNode {
   }
 
   /** What `write` gives for the condition on this node's rows. See `keptSql`. */
-  writeRows(purpose: string, place: Place, write: Render): string {
+  writeRows(purpose: string, place: SqlContext, write: Render): string {
     if (!this.#shaped) return write(this.view.rows, place);
     return keptSql(this.#shaped, `${purpose} of ${this.alias}`, place, write);
   }

@@ -7,7 +7,7 @@
 import { hasSubquery, testsIn, type Condition } from '../../core/conditions/condition.js';
 import { View } from '../../core/policy/view.js';
 import { inColumns, type ModelClass } from '../internals/index.js';
-import { placeAt, render, type Place } from '../../sql/render.js';
+import { placeAt, render, type SqlContext } from '../../sql/render.js';
 import type { Sql } from '../../sql/sql.js';
 import type { Dictionary } from '../../core/support.js';
 import type { QueryNode } from './query-node.js';
@@ -34,7 +34,7 @@ export const isDecidedLate = (node: QueryNode): boolean =>
 const all = (tests: readonly string[]): string => tests.filter((test) => test !== '1 = 1').join(' AND ') || '1 = 1';
 
 /** A place, with the alias of its table. */
-interface Row extends Place {
+interface Row extends SqlContext {
   readonly alias: string;
 }
 
@@ -50,7 +50,7 @@ function inScope(scope: Dictionary | undefined, model: ModelClass, { sql, alias 
 
 /** What an include below this node adds to the test of its row. */
 interface Below {
-  tests(place: Place): string[];
+  tests(place: SqlContext): string[];
   /** How many includes above this node those tests look. */
   readonly depth: number;
   /** Where the joining row is, if the test started from it. */
@@ -97,7 +97,7 @@ function readable(node: QueryNode, at: Row, below: Below): string {
   }
   const parent = node.parent!;
   const alias = `_s${at.depth + 1}`;
-  const tests = (above: Place): string[] => {
+  const tests = (above: SqlContext): string[] => {
     const place: Row = { ...at, parent: (condition) => render(condition, above) };
     const path = linked(node, place, below.link, (key) => `${key} = ${above.column(node.relation!.key)}`);
     return [...path, render(view.rows, place), ...below.tests(place)];
@@ -117,7 +117,7 @@ export const readableRow = (node: QueryNode, alias?: string): string =>
 
 /** That a condition holds for the node's row under some including row that really leads to it. */
 export function holdsByPath(node: QueryNode, condition: Condition, alias?: string): string {
-  const below = { tests: (place: Place) => [render(condition, place)], depth: parentDepth(condition) };
+  const below = { tests: (place: SqlContext) => [render(condition, place)], depth: parentDepth(condition) };
   return readable(node, { ...node.place(alias), alias: alias ?? node.alias }, below);
 }
 

@@ -162,7 +162,7 @@ export class References {
   column(node: QueryNode, name: string): Reference {
     const column = node.schema.find(name);
     if (!column) {
-      const readable = node.schema.stored().filter((candidate) => node.view.plainWhen(candidate));
+      const readable = node.schema.stored().filter((candidate) => node.view.unmaskedCondition(candidate));
       const hint = suggest(
         name,
         readable.map((candidate) => candidate.name),
@@ -171,7 +171,8 @@ export class References {
     }
     // Sequelize maps a name to its column in some options, twice in others, and not at all in the rest.
     for (const twin of [node.schema.byField(name), node.schema.column(column.field)]) {
-      if (twin && twin !== column && node.view.plainWhen(twin) !== TRUE) throw this.#unusable({ node, column: twin });
+      if (twin && twin !== column && node.view.unmaskedCondition(twin) !== TRUE)
+        throw this.#unusable({ node, column: twin });
     }
     if (column.type.kind === 'virtual')
       throw new AccessControlError(`"${name}" of ${node.schema.name} is virtual. Name a stored column.`);
@@ -200,7 +201,7 @@ export class References {
     const key = alias.name.toLowerCase();
     const twin = this.#aliases?.get(key);
     const hides = ({ source }: Alias): boolean =>
-      source !== undefined && source.node.view.plainWhen(source.column) !== TRUE;
+      source !== undefined && source.node.view.unmaskedCondition(source.column) !== TRUE;
     if (twin && twin.source?.column !== alias.source?.column && (hides(twin) || hides(alias)))
       throw new AccessControlError(`The alias "${alias.name}" is given to two values. Choose another for one of them.`);
     this.#aliases ??= new Map();
@@ -219,7 +220,7 @@ export class References {
   /** The table, if the name is the caller's alias for a column that is selected as stored, and masked or hidden later. */
   withheldBehind(name: string): QueryNode | undefined {
     const source = this.#aliases?.get(name.toLowerCase())?.source;
-    return source && source.node.view.plainWhen(source.column) !== TRUE ? source.node : undefined;
+    return source && source.node.view.unmaskedCondition(source.column) !== TRUE ? source.node : undefined;
   }
 
   /**
@@ -290,9 +291,9 @@ export class References {
     }
     for (const [name, meant] of this.#bare) {
       for (const node of nodes) {
-        if (node === meant || node.view.whole) continue;
+        if (node === meant || node.view.showsAllFields) continue;
         const column = node.schema.stored().find(({ field }) => field.toLowerCase() === name.toLowerCase());
-        if (!column || node.view.plainWhen(column) === TRUE) continue;
+        if (!column || node.view.unmaskedCondition(column) === TRUE) continue;
         throw forbidden(
           node,
           column.name,

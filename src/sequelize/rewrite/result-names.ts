@@ -1,7 +1,7 @@
 import { unsupported } from '../../core/errors.js';
 import type { Options } from '../internals/index.js';
 import { isArray, toArray } from '../../core/support.js';
-import type { Plan } from './plan.js';
+import type { ResultShape } from './plan.js';
 import type { QueryNode } from './query-node.js';
 import { isStableName, NAME_BYTES } from './stable-names.js';
 
@@ -10,18 +10,18 @@ const losesAliases = ({ sql: { database } }: QueryNode): boolean =>
   Boolean(database.options.minifyAliases) && database.getDialect() !== 'postgres';
 
 /** Whether a readable value arrives under a key that the database chooses, or may change. */
-export const hasUnforeseenKeys = ({ node, plain, prefix }: Plan): boolean =>
+export const hasUnforeseenKeys = ({ node, plain, prefix }: ResultShape): boolean =>
   losesAliases(node) || plain.some((key) => typeof key !== 'string' || !isStableName(key, prefix));
 
-const plansIn = (plan: Plan): Plan[] => [plan, ...plan.children.flatMap(plansIn)];
+const plansIn = (plan: ResultShape): ResultShape[] => [plan, ...plan.children.flatMap(plansIn)];
 
-const namesOf = ({ guarded, scaffolding }: Plan): string[] => [
+const namesOf = ({ guarded, scaffolding }: ResultShape): string[] => [
   ...guarded.map(({ selectedAs }) => selectedAs),
   ...scaffolding,
 ];
 
 /** Tells Sequelize that the names which redaction looks for are short already. */
-function exemptFromMinifying(options: Options, root: Plan): void {
+function exemptFromMinifying(options: Options, root: ResultShape): void {
   const aliased = toArray(options.attributes).flatMap((item) => (isArray(item) ? [item[1]] : []));
   const entries = plansIn(root).flatMap((plan) => {
     const { node, prefix } = plan;
@@ -35,7 +35,7 @@ function exemptFromMinifying(options: Options, root: Plan): void {
 }
 
 /** Sees to it that each value which must be taken out of the rows arrives under the name that the plan has for it. */
-export function keepResultNames(options: Options, root: Plan): void {
+export function keepResultNames(options: Options, root: ResultShape): void {
   const { database } = root.node.sql;
   if (losesAliases(root.node)) return exemptFromMinifying(options, root);
   if (database.getDialect() !== 'postgres' || database.options.minifyAliases) return;

@@ -135,7 +135,7 @@ export function select(
   for (const [index, item] of asked.entries()) {
     const { key, column } = sources[index]!;
     if (!column || typeof key !== 'string') {
-      if (!view.whole && (item === '*' || (item instanceof Expressions.Col && item.col === '*'))) {
+      if (!view.showsAllFields && (item === '*' || (item instanceof Expressions.Col && item.col === '*'))) {
         throw unsupported(`A scope or a hook selects * from ${schema.name}. Have it list the attributes.`);
       }
       if (typeof key === 'string' && schema.find(key)) derived.add(key);
@@ -144,7 +144,7 @@ export function select(
       showsAny = true;
       continue;
     }
-    const plain = view.plainWhen(column);
+    const plain = view.unmaskedCondition(column);
     const shown = plain === TRUE ? TRUE : ((perRow || !varies ? view.shownWhen(column) : plain) ?? FALSE);
     const unflagged = varies && !perRow;
     if (shown !== FALSE && (unflagged || (key !== column.name && schema.column(key)))) derived.add(key);
@@ -200,7 +200,7 @@ export function select(
   for (const column of node.inSubquery ? [...schema.primaryKey, ...keys] : []) {
     for (const key of new Set([column.name, column.field])) {
       if (attributes.some((item) => sourceOf(item, node).key === key)) continue;
-      (view.plainWhen(column) === TRUE ? plainKeys : scaffolding).push(key);
+      (view.unmaskedCondition(column) === TRUE ? plainKeys : scaffolding).push(key);
     }
   }
   const flags = varies && perRow && asked.length > 0 ? flagsFor(node, columnsOnly ? '_grantLink' : '_grant') : [];

@@ -1,4 +1,4 @@
-import { sending } from '../../runtime/scope.js';
+import { runAsCheckedSql } from '../../runtime/scope.js';
 import { tableKey, type Database, type ModelClass, type Options } from '../internals/index.js';
 import { Sql } from '../../sql/sql.js';
 import { remember, type Dictionary } from '../../core/support.js';
@@ -31,7 +31,7 @@ async function askServer(model: ModelClass, { transaction }: Options): Promise<D
     (SELECT TRANSACTIONS FROM information_schema.ENGINES WHERE ENGINE = (${engine})) AS transactions,
     (SELECT COUNT(*) FROM information_schema.STATISTICS WHERE ${named} AND INDEX_NAME = 'PRIMARY') AS keyParts`;
   const options = { transaction, type: 'SELECT', plain: true, useMaster: true, logging: false };
-  return (await sending(() => database.query(select, options))) as Dictionary | null;
+  return (await runAsCheckedSql(() => database.query(select, options))) as Dictionary | null;
 }
 
 export async function traitsOf(model: ModelClass, options: Options): Promise<TableTraits> {

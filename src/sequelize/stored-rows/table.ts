@@ -1,12 +1,12 @@
 import { Op } from 'sequelize';
-import { sending } from '../../runtime/scope.js';
+import { runAsCheckedSql } from '../../runtime/scope.js';
 import { isConstant, TRUE, type Condition } from '../../core/conditions/condition.js';
 import { unsupported } from '../../core/errors.js';
 import { Fragment, restrict } from '../rewrite/fragments.js';
 import { tableKey, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../models/model-schema.js';
-import type { Pin } from '../../sql/place.js';
-import { placeAt, render, renderFlag, type Place } from '../../sql/render.js';
+import type { KeyConstraint } from '../../sql/place.js';
+import { placeAt, render, renderFlag, type SqlContext } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { pinOfWhere } from '../../sql/trees/pins.js';
 import { extended, isArray, isPlainObject, remember, type Dictionary } from '../../core/support.js';
@@ -63,7 +63,7 @@ function listsValues(where: unknown, field: string): boolean {
 export class Table {
   readonly schema: ModelSchema;
   readonly sql: Sql;
-  readonly place: Place;
+  readonly place: SqlContext;
   readonly #alias: string;
 
   /** `options` are those of the call on whose behalf the questions are asked. */
@@ -109,9 +109,9 @@ export class Table {
   }
 
   /** The place of the stored rows that have these keys, or else that meet a `where`. */
-  placeOf(keys: readonly Key[] | undefined, where: unknown): Place {
+  placeOf(keys: readonly Key[] | undefined, where: unknown): SqlContext {
     const { schema, sql } = this;
-    const pin = (): Pin | undefined =>
+    const pin = (): KeyConstraint | undefined =>
       keys?.length ? pinOfKeys(this.#primaryKey()[0]!, keys, sql) : pinOfWhere(where, schema, sql);
     return extended(this.place, { pin, isWritten: true });
   }
@@ -119,7 +119,7 @@ export class Table {
   /** Sends a statement of our own, and gives its first row. */
   async firstRow(statement: string): Promise<Dictionary | null> {
     const options = extended(this.#queryOptions(), { type: 'SELECT', plain: true, tableNames: [] });
-    return (await sending(() => this.sql.database.query(statement, options))) as Dictionary | null;
+    return (await runAsCheckedSql(() => this.sql.database.query(statement, options))) as Dictionary | null;
   }
 
   /** Answers conditions that need no stored row of this table. */
@@ -191,7 +191,9 @@ export class Table {
     if (ordered) options.order = primaryKey.map((column) => new Fragment(() => place.column(column)));
     if (where) for (const key of ['bind', 'replacements']) options[key] = this.options[key];
     const queryInterface = sql.database.getQueryInterface();
-    const found = (await sending(() => queryInterface.select(model, model.getTableName(), options))) as unknown[];
+    const found = (await runAsCheckedSql(() =>
+      queryInterface.select(model, model.getTableName(), options),
+    )) as unknown[];
     return found.map((item): StoredRow => {
       const row = values ? (item as Instance).dataValues : (item as Dictionary);
       const keyPart = (column: ModelColumn, index: number): StoredValue => {

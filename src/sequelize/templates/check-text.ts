@@ -90,13 +90,13 @@ function isOwnAlias(parsed: ParsedTemplate, name: ColumnName): boolean {
 /** Whether a name could give what a table of the statement around the template does not show as it is stored. */
 function isWithheld(parsed: ParsedTemplate, { name, table }: ColumnName, node: QueryNode): boolean {
   const { schema, view, alias } = node;
-  if (view.whole) return false;
+  if (view.showsAllFields) return false;
   // Sequelize selects a column under the name of its attribute, after that of its include.
   const prefix = node.anchor ? '' : `${alias.replaceAll('->', '.')}.`;
   const spellings = ({ field, name: attribute }: ModelColumn): string[] => [field, prefix + field, prefix + attribute];
   const columns = schema.stored().filter((column) => spellings(column).some((own) => parsed.fold(own) === name));
-  if (columns.length > 0) return columns.some((column) => view.plainWhen(column) !== TRUE);
-  if (ROW_IDS.includes(name)) return schema.primaryKey.some((key) => view.plainWhen(key) !== TRUE);
+  if (columns.length > 0) return columns.some((column) => view.unmaskedCondition(column) !== TRUE);
+  if (ROW_IDS.includes(name)) return schema.primaryKey.some((key) => view.unmaskedCondition(key) !== TRUE);
   // PostgreSQL takes the name of a table for its whole row, and any name after it for a function of that row.
   if (table !== undefined) return table === parsed.fold(alias) && !name.includes('.');
   return name === '*' || (parsed.outline.dialect === 'postgres' && name === parsed.fold(alias));
@@ -151,7 +151,7 @@ export function checkColumns(parsed: ParsedTemplate): void {
 export function checkSortPositions(parsed: ParsedTemplate, { root, tables }: References): void {
   const { outline, tokens } = parsed;
   const selected = root.statement?.options.attributes;
-  if (!isArray(selected) || tables.every(({ view }) => view.whole)) return;
+  if (!isArray(selected) || tables.every(({ view }) => view.showsAllFields)) return;
   for (const { from, to } of outline.items({ from: 0, to: tokens.length })) {
     const value = tokens[from]!.kind === 'number' ? Number(tokens[from]!.text) : parsed.valueAt(from);
     const isAlone = to === from + 1 || isWord(tokens[from + 1], 'asc', 'desc', 'nulls');
@@ -159,7 +159,7 @@ export function checkSortPositions(parsed: ParsedTemplate, { root, tables }: Ref
     const item = selected[Number(value) - 1];
     const source: unknown = isArray(item) ? item[0] : item;
     const column = typeof source === 'string' ? (root.schema.byField(source) ?? root.schema.find(source)) : undefined;
-    if (source === undefined || (column && root.view.plainWhen(column) !== TRUE))
+    if (source === undefined || (column && root.view.unmaskedCondition(column) !== TRUE))
       throw refusal(
         `This sql\`…\` sorts by position ${value}, which could be what the actor may not read. Name the column with col().`,
       );

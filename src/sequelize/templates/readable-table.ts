@@ -32,8 +32,8 @@ export class ReadableTable {
     const view = View.of(decider, decision);
     const sql = Sql.of(model.sequelize);
     const place = placeAt(sql, model, '_t');
-    this.restricted = schema.stored().filter((column) => view.plainWhen(column) !== TRUE);
-    const shown = new Map(this.restricted.map((column) => [column, view.plainWhen(column)]));
+    this.restricted = schema.stored().filter((column) => view.unmaskedCondition(column) !== TRUE);
+    const shown = new Map(this.restricted.map((column) => [column, view.unmaskedCondition(column)]));
     this.columns = schema.stored().filter((column) => !shown.has(column) || shown.get(column));
     const selected = this.columns.map((column) => {
       const value = place.column(column);

@@ -1,6 +1,6 @@
 import pull from 'lodash/pull.js';
 import { SYSTEM } from '../../runtime/actor.js';
-import { currentScope, runAs, sending, within } from '../../runtime/scope.js';
+import { currentScope, runAs, runAsCheckedSql, within } from '../../runtime/scope.js';
 import { unstartedTransaction, type Database, type Options, type Transaction } from '../internals/index.js';
 import { extended } from '../../core/support.js';
 import {
@@ -32,7 +32,7 @@ let savepoints = 0;
 async function savepoint(database: Database, transaction: Transaction, logging: Options): Promise<Opened> {
   const name = `grants_${++savepoints}`;
   const send = (sql: string): Promise<unknown> =>
-    sending(() => database.query(`${sql} ${name}`, { ...logging, transaction, supportsSearchPath: false }));
+    runAsCheckedSql(() => database.query(`${sql} ${name}`, { ...logging, transaction, supportsSearchPath: false }));
   await outOfTurn(database, transaction, () => send('SAVEPOINT'));
   return {
     transaction,

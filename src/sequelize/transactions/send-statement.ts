@@ -1,4 +1,4 @@
-import { currentScope, sending } from '../../runtime/scope.js';
+import { currentScope, runAsCheckedSql } from '../../runtime/scope.js';
 import { AccessControlError } from '../../core/errors.js';
 import type { Database, Options, Transaction } from '../internals/index.js';
 import { extended } from '../../core/support.js';
@@ -53,7 +53,7 @@ function inTurn<T>(database: Database, options: Options, alone: boolean, send: (
 /** MariaDB and MySQL undo a whole transaction for some errors, and then take its COMMIT without a word. */
 async function isStillOpen(database: Database, transaction: Transaction): Promise<boolean> {
   const send = (sql: string): Promise<unknown> =>
-    outOfTurn(database, transaction, () => sending(() => database.query(sql, { transaction, logging: false })));
+    outOfTurn(database, transaction, () => runAsCheckedSql(() => database.query(sql, { transaction, logging: false })));
   try {
     // Outside a transaction a savepoint is forgotten at once.
     await send('SAVEPOINT grants_probe');

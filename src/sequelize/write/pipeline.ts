@@ -9,7 +9,7 @@
  *
  * The three in the middle happen here, when Sequelize hands its statement to the query interface.
  */
-import { sending } from '../../runtime/scope.js';
+import { runAsCheckedSql } from '../../runtime/scope.js';
 import { isUnconditional } from '../../core/policy/decision.js';
 import type { ModelClass, Options } from '../internals/index.js';
 import { isMysqlFamily } from '../stored-rows/table-traits.js';
@@ -22,7 +22,7 @@ import { requireRollback, requireVerifiable, type StoredAt } from './verify.js';
 import type { GroupCall, WriteCall } from './write-call.js';
 
 /** What was decided for a write. Each kind of write adds what it needs to send. */
-export interface Plan {
+export interface WriteDecision {
   /** The rows that may be written. */
   readonly rows: readonly PendingRow[];
   /** Sending takes more than one statement. */
@@ -36,7 +36,7 @@ export interface Sent<Result> {
   readonly stored: readonly StoredAt[];
 }
 
-export interface Write<Planned extends Plan, Result> {
+export interface Write<Planned extends WriteDecision, Result> {
   readonly model: ModelClass;
   /** Deciding locks rows, and so needs a transaction from the start. */
   readonly locksRows: boolean;
@@ -61,7 +61,7 @@ export function inTransaction<T>({ group }: GroupCall, table: Table, work: (tabl
   });
 }
 
-export async function runWrite<Planned extends Plan, Result>(
+export async function runWrite<Planned extends WriteDecision, Result>(
   call: WriteCall,
   write: Write<Planned, Result>,
   options: Options,
@@ -96,7 +96,7 @@ export function sendChecked<T>(call: WriteCall, table: Table, statement: () => P
   const send = (): Promise<T> => {
     call.sent = true;
     call.group.statements++;
-    return sending(statement);
+    return runAsCheckedSql(statement);
   };
   if (!call.group.laterDecisions || !isMysqlFamily(table.sql.database)) return send();
   return requireRollback(table, 'it takes several statements, and a later one may be refused', () =>

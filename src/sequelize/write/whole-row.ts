@@ -48,7 +48,7 @@ export function lendVersion(instance: Instance): (() => void) | undefined {
 }
 
 /** The writes that are showing each instance its stored row, oldest first. An application may overlap several. */
-const showingTo = new WeakMap<Instance, readonly WholeRow[]>();
+const showingTo = new WeakMap<Instance, readonly UnredactedRow[]>();
 
 export const isShown = (instance: Instance, name: string): boolean =>
   showingTo.get(instance)?.some((row) => row.shows(name)) === true;
@@ -132,7 +132,7 @@ interface Original {
 }
 
 /** The stored values that one instance has been given for a while. */
-export class WholeRow {
+export class UnredactedRow {
   readonly #originals = new Map<string, Original>();
   readonly #schema: ModelSchema;
   /** Another write has shown the row too, so a value that differs from ours need not be the work of a hook. */

@@ -230,14 +230,14 @@ export class WriteCall extends GroupCall {
   /** Whether the actor cannot read this column on some row. */
   withholds(column: ModelColumn): boolean {
     const view = this.group.view(schemaOf(column.attribute.Model));
-    return view.plainWhen(column) !== TRUE || !view.possible;
+    return view.unmaskedCondition(column) !== TRUE || !view.possible;
   }
 
   override knows(field: string): boolean {
     const column = this.schema.find(field);
     if (!column) return false;
     const view = this.group.view(this.schema);
-    if (view.rows === TRUE && view.plainWhen(column) === TRUE) return true;
+    if (view.rows === TRUE && view.unmaskedCondition(column) === TRUE) return true;
     // What is written to a JSON column may hold stored parts.
     if (column.type.kind === 'json' && this.kind !== 'create') return false;
     const sent = [...this.intents.map(({ changes }) => changes), ...this.group.changes.values()];

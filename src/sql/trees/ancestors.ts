@@ -10,7 +10,7 @@ import {
 } from '../../core/conditions/condition.js';
 import { cycleOf, hasRecursion, recursionOf, type Step } from '../../core/conditions/recursion.js';
 import type { ModelColumn, ModelRelation } from '../../sequelize/models/model-schema.js';
-import { targetTests, type Pin, type Place, type Render } from '../place.js';
+import { targetTests, type KeyConstraint, type SqlContext, type Render } from '../place.js';
 import { isPinned } from './pins.js';
 import { Walk, whereAll, type Source } from './walk.js';
 
@@ -32,7 +32,7 @@ const isJoinable = (start: Condition): start is Related =>
   start.kind === 'related' && !(start.relation as ModelRelation).link && !isCorrelated(start);
 
 /** Selects a 1 if one of the passed rows meets a start. */
-function selectStarts(starts: readonly Condition[], passed: Place, walk: Walk, render: Render): string {
+function selectStarts(starts: readonly Condition[], passed: SqlContext, walk: Walk, render: Render): string {
   const joined = passed.sql.dialect.buildsTablesForSubqueries ? starts.find(isJoinable) : undefined;
   if (!joined) return walk.select([], [render(or(starts), passed)]);
   const { association, key, targetKey } = joined.relation as ModelRelation;
@@ -56,7 +56,12 @@ function selectStarts(starts: readonly Condition[], passed: Place, walk: Walk, r
  *       UNION SELECT f.ownerId, CASE … END FROM tree INNER JOIN folders f ON f.id = tree.parentId
  *     ) SELECT 1 FROM tree WHERE <start>
  */
-export function searchAncestors(test: Recursive, pin: Pin, place: Place, render: Render): string | undefined {
+export function searchAncestors(
+  test: Recursive,
+  pin: KeyConstraint,
+  place: SqlContext,
+  render: Render,
+): string | undefined {
   const columns = testedColumns(test);
   if (!columns) return undefined;
   const { starts, steps } = recursionOf(test);
@@ -72,6 +77,6 @@ export function searchAncestors(test: Recursive, pin: Pin, place: Place, render:
   const next = joins.map(({ row, from, tests }) => `${select(row)} FROM ${from}${whereAll(tests)}`);
   const names = columns.map((_, index) => `tested${index}`);
   const nameOf = ({ field }: ModelColumn): string => names[columns.findIndex((column) => column.field === field)]!;
-  const passed: Place = { ...start, column: (column) => `${walk.name}.${nameOf(column)}` };
+  const passed: SqlContext = { ...start, column: (column) => `${walk.name}.${nameOf(column)}` };
   return walk.query(names, [first], next, selectStarts(starts, passed, walk, render));
 }

@@ -6,7 +6,7 @@ import { or, TRUE, type Recursive } from '../../core/conditions/condition.js';
 import { recursionOf, type Step } from '../../core/conditions/recursion.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { remember } from '../../core/support.js';
-import type { Pin, Place, Render } from '../place.js';
+import type { KeyConstraint, SqlContext, Render } from '../place.js';
 import { isPinned } from './pins.js';
 import { Walk, wantedTests, whereAll, type Source, type Wanted } from './walk.js';
 
@@ -17,7 +17,13 @@ const unconditional = ({ hops, to }: Step): Step => ({
 });
 
 /** Selects a column of each row of `wanted` that the steps could lead to, and of the pinned rows themselves. */
-export function passedRows(test: Recursive, wanted: Recursive, column: ModelColumn, pin: Pin, place: Place): string {
+export function passedRows(
+  test: Recursive,
+  wanted: Recursive,
+  column: ModelColumn,
+  pin: KeyConstraint,
+  place: SqlContext,
+): string {
   const walk = new Walk(test, place, () => '1 = 1', '_passed');
   const result = walk.slot(wanted, column);
   const joins = [...walk.tables.keys()].flatMap((owner) =>
@@ -64,15 +70,21 @@ interface Carried {
 }
 
 /** The SELECTs of a climb, which goes on from each row until it has found a start. */
-function selectsOf(test: Recursive, carried: Carried, pin: Pin, walk: Walk, render: Render): [string[], string[]] {
+function selectsOf(
+  test: Recursive,
+  carried: Carried,
+  pin: KeyConstraint,
+  walk: Walk,
+  render: Render,
+): [string[], string[]] {
   // Another recursive test that is asked on the way climbs too.
-  const pins = new Map<Recursive, Pin>();
-  const passedPin = (owner: Recursive): Pin => {
+  const pins = new Map<Recursive, KeyConstraint>();
+  const passedPin = (owner: Recursive): KeyConstraint => {
     const column = (owner.schema as ModelSchema).primaryKey[0]!;
     const values = passedRows(test, owner, column, pin, { ...walk.place, inner: walk.inner });
     return { ...pin, column, values, isSingle: false, isEnforced: true, isChain: true };
   };
-  const pinFor = (owner: Recursive) => (): Pin => remember(pins, owner, () => passedPin(owner));
+  const pinFor = (owner: Recursive) => (): KeyConstraint => remember(pins, owner, () => passedPin(owner));
   const joins = [...walk.tables.keys()].flatMap((owner) =>
     recursionOf(owner).steps.map((step) => {
       const stops = walk.stops(owner, step, pinFor(owner));
@@ -103,7 +115,7 @@ function selectsOf(test: Recursive, carried: Carried, pin: Pin, walk: Walk, rend
  *       UNION SELECT origin, <start>, CASE … END FROM tree INNER JOIN folders f ON f.id = tree.parentId WHERE found = 0
  *     ) SELECT origin FROM tree WHERE found = 1
  */
-function climbApart(test: Recursive, wanted: Wanted, pin: Pin, walk: Walk, render: Render): string {
+function climbApart(test: Recursive, wanted: Wanted, pin: KeyConstraint, walk: Walk, render: Render): string {
   const names = wanted.columns.map((_, index) => `origin${index}`);
   const origin = names.map((name) => `${walk.name}.${name}`);
   const carried: Carried = {
@@ -124,7 +136,7 @@ function climbApart(test: Recursive, wanted: Wanted, pin: Pin, walk: Walk, rende
  *       UNION SELECT tree.source FROM back INNER JOIN tree ON tree.target = back.id
  *     ) SELECT id FROM back
  */
-function climbTogether(test: Recursive, wanted: Wanted, pin: Pin, walk: Walk, render: Render): string {
+function climbTogether(test: Recursive, wanted: Wanted, pin: KeyConstraint, walk: Walk, render: Render): string {
   const { name: tree, secondName: back } = walk;
   const key = (test.schema as ModelSchema).primaryKey[0]!;
   const carried: Carried = {
@@ -148,7 +160,7 @@ function climbTogether(test: Recursive, wanted: Wanted, pin: Pin, walk: Walk, re
  * Selects some columns of those pinned rows on which a test holds, and perhaps of others on which it does. Where no
  * columns are wanted, it selects a 1 if the test holds on any pinned row.
  */
-export function climb(test: Recursive, wanted: Wanted, pin: Pin, place: Place, render: Render): string {
+export function climb(test: Recursive, wanted: Wanted, pin: KeyConstraint, place: SqlContext, render: Render): string {
   const walk = new Walk(test, place, render);
   const hasOneKey = walk.tables.size === 1 && (test.schema as ModelSchema).primaryKey.length === 1;
   const isTogether = pin.isChain === true && hasOneKey && wanted.columns.length > 0;

@@ -9,21 +9,21 @@ import {
   type ModelSchema,
 } from '../../sequelize/models/model-schema.js';
 import { isArray, isPlainObject, toArray } from '../../core/support.js';
-import { placeAt, tableOf, type Pin, type Place } from '../place.js';
+import { placeAt, tableOf, type KeyConstraint, type SqlContext } from '../place.js';
 import type { Sql } from '../sql.js';
 
 const NULL = 'NULL';
 
-export const isNullPin = ({ values }: Pin): boolean => values === NULL;
+export const isNullPin = ({ values }: KeyConstraint): boolean => values === NULL;
 
 /** That the row at this place is one of the pinned ones. */
-export function isPinned({ column, values, isSingle }: Pin, place: Place): string {
+export function isPinned({ column, values, isSingle }: KeyConstraint, place: SqlContext): string {
   if (values === NULL) return `${place.column(column)} IS NULL`;
   return isSingle ? `${place.column(column)} = ${values}` : `${place.column(column)} IN (${values})`;
 }
 
 /** What the pinned rows of a model hold in any column. */
-function valuesOf(column: ModelColumn, pin: Pin, model: ModelClass, place: Place): string {
+function valuesOf(column: ModelColumn, pin: KeyConstraint, model: ModelClass, place: SqlContext): string {
   if (column.field === pin.column.field) return pin.values;
   const { sql } = place;
   const row = placeAt(sql, model, '_pin');
@@ -32,19 +32,19 @@ function valuesOf(column: ModelColumn, pin: Pin, model: ModelClass, place: Place
 }
 
 /** That the row has a key which no pinned row has. A locking read may see a newer key than its subqueries do. */
-export function hasOtherKey(key: ModelColumn, pin: Pin, place: Place): string {
+export function hasOtherKey(key: ModelColumn, pin: KeyConstraint, place: SqlContext): string {
   const values = valuesOf(key, pin, place.table ?? place.model, place);
   return `(${place.column(key)} IS NOT NULL AND (${isPinned({ column: key, values }, place)}) IS NOT TRUE)`;
 }
 
 /** The rows that are related to the pinned ones at a place. */
-export function pinAcross(relation: ModelRelation, pin: Pin, place: Place): Pin {
+export function pinAcross(relation: ModelRelation, pin: KeyConstraint, place: SqlContext): KeyConstraint {
   const { association, key, targetKey, link } = relation;
   let values = valuesOf(key, pin, place.table ?? place.model, place);
   // Nothing is related by a NULL.
   if (values === NULL) values = `${NULL}, ${NULL}`;
   if (link) {
-    const links: Pin = { column: link.target.column(association.foreignKey)!, values };
+    const links: KeyConstraint = { column: link.target.column(association.foreignKey)!, values };
     values = valuesOf(link.target.column(association.otherKey!)!, links, association.through!.model, place);
   }
   return { ...pin, column: targetKey, values, isSingle: false };
@@ -58,7 +58,7 @@ function testsOn(field: string, where: unknown): unknown[] {
   return [...own, ...testsOn(field, (where as Record<symbol, unknown>)[Op.and])];
 }
 
-export function pinOfTest(test: unknown, column: ModelColumn, sql: Sql): Pin | undefined {
+export function pinOfTest(test: unknown, column: ModelColumn, sql: Sql): KeyConstraint | undefined {
   const operators = test as Record<symbol, unknown>;
   if (test === null || (isPlainObject(test) && operators[Op.is] === null)) return { column, values: NULL };
   const values = toArray(isPlainObject(test) ? (operators[Op.eq] ?? operators[Op.in]) : test);
@@ -89,7 +89,7 @@ function narrowColumns(schema: ModelSchema): ModelColumn[] {
   return [...primaryKey, ...unique, ...pointers];
 }
 
-function pinAmong(columns: readonly ModelColumn[], where: unknown, sql: Sql): Pin | undefined {
+function pinAmong(columns: readonly ModelColumn[], where: unknown, sql: Sql): KeyConstraint | undefined {
   for (const column of columns) {
     for (const test of testsOn(column.field, where)) {
       const pin = pinOfTest(test, column, sql);
@@ -109,7 +109,7 @@ export function mayTest(where: unknown, column: ModelColumn): boolean {
 }
 
 /** `where` has column names, as Sequelize hands it to the query interface. */
-export function pinOfWhere(where: unknown, schema: ModelSchema, sql: Sql): Pin | undefined {
+export function pinOfWhere(where: unknown, schema: ModelSchema, sql: Sql): KeyConstraint | undefined {
   if (where === undefined) return undefined;
   return pinAmong(schema.primaryKey, where, sql) ?? pinAmong(narrowColumns(schema), where, sql);
 }

@@ -2,7 +2,7 @@
 import { FALSE, type Recursive, type Related } from '../../core/conditions/condition.js';
 import { cycleOf, holdsNowhere, recursionOf, unrolled } from '../../core/conditions/recursion.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
-import { placeAt, tableOf, type Pin, type Place, type Render } from '../place.js';
+import { placeAt, tableOf, type KeyConstraint, type SqlContext, type Render } from '../place.js';
 import { searchAncestors } from './ancestors.js';
 import { climb, passedRows } from './climb.js';
 import { hasOtherKey, isPinned, pinAcross } from './pins.js';
@@ -15,11 +15,11 @@ const fansOut = (test: Recursive): boolean =>
   );
 
 /** From the groups that a folder is shared with, a climb would visit all their subgroups. The actor's own are fewer. */
-const climbsFrom = (pin: Pin | undefined, test: Recursive): pin is Pin =>
+const climbsFrom = (pin: KeyConstraint | undefined, test: Recursive): pin is KeyConstraint =>
   pin !== undefined && !(pin.hasFannedOut && fansOut(test));
 
 /** Selects from the rows on which the test holds: of all, or at least of the pinned ones. */
-export function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Render): string {
+export function rowsOf(test: Recursive, wanted: Wanted, place: SqlContext, render: Render): string {
   const pin = place.pin?.();
   const write = (): string => {
     if (!climbsFrom(pin, test)) return unfold(test, wanted, place, render);
@@ -41,11 +41,11 @@ export function rowsOf(test: Recursive, wanted: Wanted, place: Place, render: Re
 }
 
 /** Whether each step starts by the pinned column, as with the children of one folder. They can share one climb. */
-const sharesFirstStep = (test: Recursive, { column }: Pin): boolean =>
+const sharesFirstStep = (test: Recursive, { column }: KeyConstraint): boolean =>
   !column.primary && recursionOf(test).steps.every(({ hops }) => hops[0]!.relation.key === column);
 
 /** A row outside the pin has not been looked at. It counts as unknown, so that a wrong pin cannot lift a deny. */
-const countsOutsiders = (pin: Pin | undefined, fallback: boolean): pin is Pin =>
+const countsOutsiders = (pin: KeyConstraint | undefined, fallback: boolean): pin is KeyConstraint =>
   fallback && pin !== undefined && !pin.isEnforced;
 
 /**
@@ -54,7 +54,7 @@ const countsOutsiders = (pin: Pin | undefined, fallback: boolean): pin is Pin =>
  *
  *     SELECT id FROM (WITH RECURSIVE … SELECT id, name …) AS folders ORDER BY name LIMIT 50
  */
-function keysToLookUp(test: Recursive, key: ModelColumn, place: Place, render: Render): string {
+function keysToLookUp(test: Recursive, key: ModelColumn, place: SqlContext, render: Render): string {
   const { page } = place;
   if (!page) return rowsOf(test, { columns: [key] }, place, render);
   const rows = rowsOf(test, { columns: [...new Set([key, ...page.columns])], isNamed: true }, place, render);
@@ -62,7 +62,7 @@ function keysToLookUp(test: Recursive, key: ModelColumn, place: Place, render: R
 }
 
 /** That the row is one of those on which the test holds, and of the pinned ones if there is a pin. */
-function renderMembership(test: Recursive, pin: Pin | undefined, place: Place, render: Render): string {
+function renderMembership(test: Recursive, pin: KeyConstraint | undefined, place: SqlContext, render: Render): string {
   const columns = (test.schema as ModelSchema).primaryKey;
   const key = columns.map((column) => place.column(column)).join(', ');
   if (columns.length > 1) return `(${key}) IN (${rowsOf(test, { columns }, place, render)})`;
@@ -76,7 +76,7 @@ function renderMembership(test: Recursive, pin: Pin | undefined, place: Place, r
   return `${key} IN (${rowsOf(test, { columns }, place, render)})`;
 }
 
-export function renderRecursive(test: Recursive, place: Place, render: Render): string {
+export function renderRecursive(test: Recursive, place: SqlContext, render: Render): string {
   if (holdsNowhere(test)) return render(FALSE, place);
   const pin = place.pin?.();
   if (pin && place.depth === 0 && sharesFirstStep(test, pin)) return render(unrolled(test), place);
@@ -85,12 +85,12 @@ export function renderRecursive(test: Recursive, place: Place, render: Render): 
 }
 
 /** The tests on a related row, in place of the relation condition's own. */
-export type Narrow = (target: Place) => string[];
+export type Narrow = (target: SqlContext) => string[];
 
 /** A relation condition with a recursive test in it. Unless `$outer` needs it, it is not correlated, and so runs once. */
 export function renderTreeRelation(
   test: Related,
-  place: Place,
+  place: SqlContext,
   render: Render,
   renderJoin: (narrow: Narrow) => string,
 ): string {
@@ -103,7 +103,7 @@ export function renderTreeRelation(
     isEnforced: true,
     hasFannedOut: known.hasFannedOut === true || many,
   };
-  const pinned = (target: Place): Place => ({
+  const pinned = (target: SqlContext): SqlContext => ({
     ...target,
     table: association.target,
     pin: () => pin,
@@ -123,7 +123,7 @@ export function renderTreeRelation(
  * That a write of this key does not put the row below itself. The rows there have their rights from the row as it is
  * stored, and could not pass them back.
  */
-export function renderClosesNoLoop(relation: ModelRelation, value: string, stored: Place): string {
+export function renderClosesNoLoop(relation: ModelRelation, value: string, stored: SqlContext): string {
   const { key, targetKey, target } = relation;
   const chain: Recursive = {
     kind: 'recursive',

@@ -1,6 +1,6 @@
 import { and, TRUE, type Condition, type Recursive, type Related } from '../../core/conditions/condition.js';
 import { hasRecursion, recursionOf } from '../../core/conditions/recursion.js';
-import type { Place, Render } from '../place.js';
+import type { SqlContext, Render } from '../place.js';
 import { Walk, wantedTests, whereAll, type Source, type Stop, type Wanted } from './walk.js';
 
 const MOST_ALTERNATIVES = 16;
@@ -30,7 +30,7 @@ interface Branch {
 }
 
 /** To keep rows out of another tree, PostgreSQL would test the whole table first, and join it afterwards. */
-function byTime(condition: Condition, { sql }: Place): { early: Condition; late: Condition } {
+function byTime(condition: Condition, { sql }: SqlContext): { early: Condition; late: Condition } {
   if (!sql.dialect.filtersBeforeJoining) return { early: condition, late: TRUE };
   const conjuncts = (part: Condition): Condition[] => (part.kind === 'and' ? part.parts.flatMap(conjuncts) : [part]);
   const isLate = (part: Condition): boolean => part.kind === 'not' && hasRecursion(part);
@@ -55,7 +55,7 @@ const NO_LIMIT = 'LIMIT (SELECT CAST(NULL AS bigint))';
  * PostgreSQL expects each start to lead to hundreds of rows. It makes room for them all, and on a large table compiles
  * the statement first, which takes ten times as long as a small tree does. So it is told of a hundredth of the starts.
  */
-function underestimated(starts: readonly string[], { sql }: Place): readonly string[] {
+function underestimated(starts: readonly string[], { sql }: SqlContext): readonly string[] {
   if (!sql.dialect.overestimatesRecursions) return starts;
   return [`(SELECT * FROM (${starts.join(' UNION ALL ')} ${NO_LIMIT}) AS _starts ${NO_LIMIT})`];
 }
@@ -74,7 +74,7 @@ function joinedStart(owner: Recursive, hop: Related, walk: Walk): Branch {
  *       UNION SELECT f.id FROM tree INNER JOIN folders f ON f.parentId = tree.id WHERE <step>
  *     ) SELECT id FROM tree
  */
-export function unfold(test: Recursive, wanted: Wanted, place: Place, render: Render): string {
+export function unfold(test: Recursive, wanted: Wanted, place: SqlContext, render: Render): string {
   const walk = new Walk(test, place, render);
   const results = wanted.columns.map((column) => walk.slot(test, column, (row) => wantedTests(wanted, row)));
   const members = [...walk.tables.keys()];

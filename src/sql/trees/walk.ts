@@ -4,13 +4,13 @@ import { cycleOf, recursionOf, type Step } from '../../core/conditions/recursion
 import { unsupported } from '../../core/errors.js';
 import type { ModelClass } from '../../sequelize/internals/index.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
-import { linkTests, tableOf, targetTests, type Pin, type Place, type Render } from '../place.js';
+import { linkTests, tableOf, targetTests, type KeyConstraint, type SqlContext, type Render } from '../place.js';
 import { InnerQueries } from './inner-queries.js';
 import { pinAcross } from './pins.js';
 import { enableSettings, TREE } from '../statement-settings.js';
 
 /** A table under an alias of its own. */
-export interface Source extends Place {
+export interface Source extends SqlContext {
   readonly alias: string;
   readonly table: ModelClass;
 }
@@ -69,7 +69,7 @@ export class Walk {
 
   constructor(
     test: Recursive,
-    readonly place: Place,
+    readonly place: SqlContext,
     private readonly render: Render,
     suffix = '',
   ) {
@@ -98,7 +98,7 @@ export class Walk {
     return this.place.sql.generator.quoteTable(tableOf(model, this.place), alias);
   }
 
-  source(table: ModelClass, index: number, pin?: () => Pin | undefined, outer?: Place): Source {
+  source(table: ModelClass, index: number, pin?: () => KeyConstraint | undefined, outer?: SqlContext): Source {
     const { sql, model, depth } = this.place;
     const alias = `_t${depth + 1}_${index}`;
     const prefix = `${sql.quote(alias)}.`;
@@ -110,12 +110,12 @@ export class Walk {
     return this.#nameOf(table, alias);
   }
 
-  tests(condition: Condition, row: Place): string[] {
+  tests(condition: Condition, row: SqlContext): string[] {
     return condition === TRUE ? [] : [this.render(condition, row)];
   }
 
   /** From the row that a step starts at to the one that it leads to. `pin` is for the first. */
-  stops(owner: Recursive, step: Step, pin?: () => Pin | undefined): Stop[] {
+  stops(owner: Recursive, step: Step, pin?: () => KeyConstraint | undefined): Stop[] {
     const stops: Stop[] = [];
     let last: Stop = {
       source: this.source(this.tables.get(owner)!, 0, pin),
@@ -134,7 +134,7 @@ export class Walk {
         });
       }
       const before = last.source;
-      const across = (): Pin | undefined => {
+      const across = (): KeyConstraint | undefined => {
         const known = before.pin?.();
         return known && pinAcross(relation, known, before);
       };

@@ -60,7 +60,7 @@ export function fieldsNeedingRow(view: View, update: Update): string[] {
       .flatMap(({ decision }) => [...decision.grants, ...decision.denies])
       .some(({ fields }) => fields.child(name).any && !fields.child(name).all);
   const isPartlySeen = (name: string): boolean =>
-    view.plainWhen(schema.column(name)!) !== TRUE || heldBy(instance, name) !== undefined;
+    view.unmaskedCondition(schema.column(name)!) !== TRUE || heldBy(instance, name) !== undefined;
   return [...values.keys()].filter(
     (name) =>
       ((view.masks(name) || isLoadedMask(update, name)) && isChanged(name)) ||

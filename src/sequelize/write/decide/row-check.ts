@@ -175,7 +175,7 @@ export class RowCheck {
   }
 
   /** Whether the call's own rows may make a negated test of a grant fail. */
-  #mayLoseGrant(restrictions: Restrictions): boolean {
+  #ownRowsMayRevokeGrant(restrictions: Restrictions): boolean {
     return restrictions.concern(this.intent.decision) && this.#used.some((grant) => restrictions.concernGrant(grant));
   }
 
@@ -187,7 +187,7 @@ export class RowCheck {
 
   /** Whether the rows that the call writes may yet refuse this one. */
   dependsOnOwnRows(restrictions: Restrictions): boolean {
-    return this.#mayLoseGrant(restrictions) || this.#openDenies(restrictions).length > 0;
+    return this.#ownRowsMayRevokeGrant(restrictions) || this.#openDenies(restrictions).length > 0;
   }
 
   /** The questions that `confirm` and `onStoredRow` need besides the first ones. */
@@ -195,7 +195,7 @@ export class RowCheck {
     const { final } = this;
     const rules = this.presets ? [...this.#used, ...this.#denies()] : [];
     const again = rules.flatMap((rule) => [this.#before(rule, final), final.test(rule.check)]);
-    if (!final.uncertain && !this.#mayLoseGrant(restrictions)) return again;
+    if (!final.uncertain && !this.#ownRowsMayRevokeGrant(restrictions)) return again;
     const tests = [...testsIn(this.#allowed()), ...(final.uncertain ? testsIn(this.#denied(holds)) : [])];
     return [...again, ...tests.flatMap((test) => (test.kind === 'related' ? final.test(test) : []))];
   }
@@ -245,7 +245,7 @@ export class RowCheck {
    */
   onStoredRow(holds: Holds, restrictions: Restrictions): Condition {
     const undenied = not(or(this.#openDenies(restrictions)));
-    if (!this.final.uncertain && !this.#mayLoseGrant(restrictions)) return undenied;
+    if (!this.final.uncertain && !this.#ownRowsMayRevokeGrant(restrictions)) return undenied;
     const allowed = mapTests(this.#allowed(), (test) =>
       test.kind === 'related' ? this.#relatedInGrant(test, holds, restrictions) : test,
     );

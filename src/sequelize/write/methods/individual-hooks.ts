@@ -14,7 +14,7 @@ import { CheckedRead } from '../../read/read-call.js';
 import { isJson, leastIntent, storedJson } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
 import { questionsOf } from '../redact.js';
-import { WholeRow } from '../whole-row.js';
+import { UnredactedRow } from '../whole-row.js';
 import type { WriteCall } from '../write-call.js';
 import { resolveInstance, showUntilEnd } from './with-whole-row.js';
 
@@ -39,7 +39,7 @@ const loadedKeyOf = ({ constructor: model, _previousDataValues: loaded }: Instan
 /** Whether the rows that Sequelize has loaded and changed can differ from the stored ones. */
 function mayDiffer({ group, schema, intents }: WriteCall): boolean {
   const hasPresets = intents.some(({ decision }) => decision.grants.some(({ presets }) => presets));
-  return hasPresets || !group.view(schema).whole;
+  return hasPresets || !group.view(schema).showsAllFields;
 }
 
 /**
@@ -50,13 +50,13 @@ function showRowsToHooks(call: WriteCall): (instance: Instance) => void {
   const { model, schema } = call;
   const findStored = storedRowFinder(call);
   const storedBefore = new Map<Instance, StoredRow>();
-  const shown = new Map<Instance, WholeRow>();
+  const shown = new Map<Instance, UnredactedRow>();
 
   const showBefore = async (instance: Instance): Promise<void> => {
     const stored = await findStored(loadedKeyOf(instance));
     if (!stored) return;
     storedBefore.set(instance, stored);
-    shown.set(instance, new WholeRow(instance, stored.values, resolveInstance(call, instance, stored).replaced));
+    shown.set(instance, new UnredactedRow(instance, stored.values, resolveInstance(call, instance, stored).replaced));
   };
   const showAfter = async (instance: Instance): Promise<void> => {
     const before = storedBefore.get(instance);
@@ -67,7 +67,7 @@ function showRowsToHooks(call: WriteCall): (instance: Instance) => void {
     const written = Object.entries(after?.values ?? {}).map(
       ([name, value]) => [name, isJson(schema, name) ? storedJson(value, schema) : value] as const,
     );
-    showUntilEnd(call, new WholeRow(instance, before.values, new Map(written)));
+    showUntilEnd(call, new UnredactedRow(instance, before.values, new Map(written)));
   };
 
   call.beforeHook = async (_, type, [instance]) => {

@@ -58,7 +58,7 @@ function requireWhole({ group, schema, intents, entry: { options } }: WriteCall,
     : schema.stored();
   const changed = intents.flatMap(({ changes }) => changes).flatMap(({ name }) => schema.column(name) ?? []);
   const needed = [...changed.filter(({ type }) => type.kind === 'json'), ...(options.returning ? returned : [])];
-  const hidden = needed.find((column) => view.plainWhen(column) !== TRUE);
+  const hidden = needed.find((column) => view.unmaskedCondition(column) !== TRUE);
   if (hidden) refuse(schema.name, hidden.name);
 }
 

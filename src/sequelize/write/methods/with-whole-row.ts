@@ -10,7 +10,7 @@ import { lateChangesOf } from '../collect/late-changes.js';
 import { checkWritable } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
 import { visibleFieldsOf } from '../redact.js';
-import { isLookedAt, isWholeInHook, lendVersion, missingFrom, wasRedacted, WholeRow } from '../whole-row.js';
+import { isLookedAt, isWholeInHook, lendVersion, missingFrom, wasRedacted, UnredactedRow } from '../whole-row.js';
 import type { WriteCall } from '../write-call.js';
 
 type Action = 'update' | 'delete' | 'restore';
@@ -18,7 +18,7 @@ type Action = 'update' | 'delete' | 'restore';
 export function needsWholeRow(call: WriteCall, instance: Instance): boolean {
   const { model, schema, kind, entry, group } = call;
   if (instance.isNewRecord || schema.exempt) return false;
-  if (!wasRedacted(instance) && group.view(schema).whole) return false;
+  if (!wasRedacted(instance) && group.view(schema).showsAllFields) return false;
   // The hook has the row already, but only the stored JSON tells which paths it has changed.
   if (call.isWholeInHook) return [...instance._changed].some((name) => isJson(schema, name));
   return isLookedAt(model, kind as Action, entry.options) && missingFrom(instance, schema).length > 0;
@@ -38,7 +38,7 @@ export function resolveInstance(
 }
 
 /** Leaves the row on its instance until the outermost call ends, since the after-hooks of inner writes wait that long. */
-export function showUntilEnd(call: WriteCall, row: WholeRow): void {
+export function showUntilEnd(call: WriteCall, row: UnredactedRow): void {
   const { instance } = row;
   call.group.shown.push({
     instance,
@@ -63,7 +63,7 @@ export async function showWholeRow(call: WriteCall, instance: Instance, options:
 
   const resolved = resolveInstance(call, instance, stored, options.fields);
   resolved.intents.forEach(checkWritable);
-  if (!call.isWholeInHook) showUntilEnd(call, new WholeRow(instance, stored.values, resolved.replaced));
+  if (!call.isWholeInHook) showUntilEnd(call, new UnredactedRow(instance, stored.values, resolved.replaced));
   const writtenBack = [...resolved.replaced.keys()].filter((name) => !resolved.values.has(name));
   for (const name of writtenBack) instance._changed.delete(name);
   call.unchanged = [...call.unchanged, ...writtenBack];
@@ -72,7 +72,7 @@ export async function showWholeRow(call: WriteCall, instance: Instance, options:
 }
 
 /** No redaction follows an unchecked write, so JSON that the instance holds in part does not get what a hook has saved. */
-async function showingUnchecked<T>(row: WholeRow, work: () => Promise<T>): Promise<T> {
+async function showingUnchecked<T>(row: UnredactedRow, work: () => Promise<T>): Promise<T> {
   const { instance } = row;
   try {
     return await work();
@@ -112,7 +112,7 @@ export function uncheckedWrite(instance: Instance, action: Action, write: Write)
     return new Table(model, options ?? {}).findEach([keyOf(instance)], search).then(([stored]) => {
       if (!stored) return work();
       const replaced = mergedForInstance(schemaOf(model), instance, stored.values);
-      return showingUnchecked(new WholeRow(instance, stored.values, replaced), work);
+      return showingUnchecked(new UnredactedRow(instance, stored.values, replaced), work);
     });
   };
 }

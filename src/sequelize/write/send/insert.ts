@@ -13,7 +13,7 @@ import { isArray, type Dictionary } from '../../../core/support.js';
 import { atomically } from '../../transactions/atomically.js';
 import { checkLateChanges } from '../collect/late-changes.js';
 import { decideNewRows, newRow, newRows, throwIfRefused, type NewRow } from '../decide/new-rows.js';
-import { runWrite, sendChecked, type Plan, type Sent, type Write } from '../pipeline.js';
+import { runWrite, sendChecked, type WriteDecision, type Sent, type Write } from '../pipeline.js';
 import { questionsOf } from '../redact.js';
 import { cannotFindAgain, type StoredAt } from '../verify.js';
 import type { WriteCall } from '../write-call.js';
@@ -90,7 +90,7 @@ export const singleInsert = (
   model: ModelClass,
   row: NewRow,
   isDecided = false,
-): Write<Plan, [Instance, number]> => ({
+): Write<WriteDecision, [Instance, number]> => ({
   model,
   locksRows: false,
   async decide(table) {
@@ -132,7 +132,12 @@ export function batchOf(call: WriteCall, records: readonly Dictionary[], options
 type Finding = 'not needed' | 'by key' | 'by range' | 'one by one';
 
 /** Whether redacting these rows will need them as they are stored. */
-function redactsByStoredRow({ group }: WriteCall, { schema }: Table, rows: readonly NewRow[], plan: Plan): boolean {
+function redactsByStoredRow(
+  { group }: WriteCall,
+  { schema }: Table,
+  rows: readonly NewRow[],
+  plan: WriteDecision,
+): boolean {
   const questions = questionsOf(group.viewOf(rows[0]?.instance, schema));
   if (questions.every(isConstant)) return false;
   const proposals = plan.rows.map(({ checks }) => checks[0]!.final);
@@ -140,7 +145,7 @@ function redactsByStoredRow({ group }: WriteCall, { schema }: Table, rows: reado
   return group.atomic || proposals.some(({ uncertain }) => uncertain);
 }
 
-function findingOf(call: WriteCall, table: Table, rows: readonly NewRow[], plan: Plan): Finding {
+function findingOf(call: WriteCall, table: Table, rows: readonly NewRow[], plan: WriteDecision): Finding {
   const { ignoreDuplicates } = table.options;
   const verifies = plan.rows.some((row) => row.needsVerifying);
   if (isPostgres(table)) return verifies && ignoreDuplicates ? 'one by one' : 'by key';
@@ -226,7 +231,7 @@ export function runBulkInsert(
   options: Options,
   send: SendRecords,
 ): Promise<unknown> {
-  const write: Write<Plan & { finding: Finding }, unknown> = {
+  const write: Write<WriteDecision & { finding: Finding }, unknown> = {
     model: options.model!,
     locksRows: false,
     async decide(table) {

@@ -11,7 +11,7 @@ import type { Values } from '../../stored-rows/values.js';
 import { extended } from '../../../core/support.js';
 import { inlineCheck, type InlineCheck } from '../decide/inline-check.js';
 import { decideStoredRows, type Batch, type StoredWrite } from '../decide/stored-rows.js';
-import { runWrite, sendChecked, type Plan, type Write } from '../pipeline.js';
+import { runWrite, sendChecked, type WriteDecision, type Write } from '../pipeline.js';
 import type { StoredAt } from '../verify.js';
 import type { WriteCall } from '../write-call.js';
 
@@ -26,7 +26,7 @@ export interface Statement<Result> {
   count(result: Result): number;
 }
 
-interface BatchPlan extends Plan {
+interface BatchPlan extends WriteDecision {
   readonly batches: readonly Batch[];
 }
 
@@ -143,7 +143,7 @@ function countWouldReveal({ group, schema, intents, model }: WriteCall, values: 
   const grants = intents.flatMap(({ decision }) => decision.grants);
   const presets = grants.flatMap((grant) => [...(grant.presets?.keys() ?? [])]);
   const names = [...values.keys(), ...presets].filter((name) => name !== model._timestampAttributes.updatedAt);
-  return names.some((name) => view.plainWhen(schema.column(name)!) !== TRUE);
+  return names.some((name) => view.unmaskedCondition(schema.column(name)!) !== TRUE);
 }
 
 /** The rows that the actor may read and write among those of a `where`. Gives each statement's result, and their count. */

@@ -37,7 +37,7 @@ export function isFreeUpsert({ group }: WriteCall, schema: ModelSchema): boolean
     const { grants, denies } = group.decide(action, schema);
     return denies.length === 0 && grants.some(allowsAnything);
   };
-  return view.whole && view.rows === TRUE && actions.every(isFree);
+  return view.showsAllFields && view.rows === TRUE && actions.every(isFree);
 }
 
 export interface Upsert {
