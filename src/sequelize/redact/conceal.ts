@@ -1,5 +1,5 @@
 import { TRUE } from '../../core/conditions/condition.js';
-import { HIDDEN, isPlain, type FieldVisibility, VisibleFields } from '../../core/policy/visible-fields.js';
+import { HIDDEN, isPlain, VisibleFields } from '../../core/policy/visible-fields.js';
 import type { View } from '../../core/policy/view.js';
 import { isHandle, type Guarded } from '../rewrite/selection.js';
 import type { ResultShape } from '../rewrite/plan.js';
@@ -9,8 +9,7 @@ import { isArray, put, remember, toArray, type Dictionary } from '../../core/sup
 import { answersOf, putAnswers } from './abilities.js';
 import { copyAliased } from './aliased.js';
 import { factsOf, Loaded, markLoaded } from './loaded.js';
-import { parsed, shownValue } from './getters.js';
-import { present, type Unwrap } from './trim.js';
+import { redactField } from './field.js';
 
 /** The attributes that a row counts as built with. `get()` calls only their getters, and plugins take the rest for unloaded. */
 export function shownNames(
@@ -63,7 +62,7 @@ export function concealOn(
     column.name === instance.constructor._versionAttribute ||
     (schema && isHandle(column, { schema, view: visibleFields!.view }));
   if (handle && key === column.name) note(notes, 'handles', key, value);
-  const shown = shownValue(value, column, visibility, storedBefore(notes, instance.dataValues, column));
+  const shown = redactField(value, column, visibility, { row: storedBefore(notes, instance.dataValues, column) });
   if (shown === undefined) {
     delete instance.dataValues[key];
     delete instance._previousDataValues[key];
@@ -72,33 +71,6 @@ export function concealOn(
   instance.dataValues[key] = shown;
   instance._previousDataValues[key] = shown;
   note(notes, 'altered', key, shown);
-}
-
-/** Like `shownValue`, for a value of a raw row: JSON that came as text is cut, and stays text. */
-export function presentRaw(
-  given: unknown,
-  column: ModelColumn,
-  visibility: FieldVisibility,
-  row: Dictionary,
-  unwrap?: Unwrap,
-): unknown {
-  if (visibility.fields.all || visibility.mask) return shownValue(given, column, visibility, row, unwrap);
-  const value = parsed(given, column);
-  const shown = present(value, visibility, unwrap);
-  return value === given ? shown : JSON.stringify(shown);
-}
-
-export function concealRaw(
-  row: Dictionary,
-  key: string,
-  column: ModelColumn,
-  visibleFields: VisibleFields | undefined,
-): void {
-  const visibility = visibleFields?.show(column.name) ?? HIDDEN;
-  if (isPlain(visibility) || !(key in row)) return;
-  const shown = presentRaw(row[key], column, visibility, storedBefore(row, row, column));
-  if (shown === undefined) delete row[key];
-  else row[key] = shown;
 }
 
 const successors = new WeakMap<Instance, Instance>();
@@ -175,20 +147,6 @@ function restoreAliases(instance: Instance, { guarded, names, children }: Result
 
 const loadedBy = ({ node, derived, filtered }: ResultShape, visibleFields: VisibleFields): Loaded =>
   new Loaded({ subject: node.view.decider.subject, visibleFields, derived, filtered });
-
-/** For rows without includes, of which nothing is to be taken off. Their view is asked for only once it is needed. */
-export function markWhole(result: unknown, reading: { readonly view: View }): unknown {
-  const loaded = new Loaded(() => {
-    const { view } = reading;
-    return {
-      subject: view.decider.subject,
-      visibleFields: VisibleFields.of(view, view.leastVisibleFlags),
-      filtered: [],
-    };
-  });
-  for (const row of toArray(result)) if (isInstance(row)) markLoaded(row, loaded);
-  return result;
-}
 
 /** Takes what the actor may not read off the instances of a SELECT, before any hook sees them. */
 export class Concealer {

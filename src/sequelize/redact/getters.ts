@@ -1,16 +1,13 @@
-import isEqual from 'lodash/isEqual.js';
 import { AccessControlError } from '../../core/errors.js';
-import type { FieldVisibility } from '../../core/policy/visible-fields.js';
 import type { DataType, Instance, ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
 import type { Dictionary } from '../../core/support.js';
 import { isAltered, redactionOf } from './loaded.js';
-import { present, type Unwrap } from './trim.js';
 
 type Getter = (this: Instance, name: string, options: object) => unknown;
 
 /** Some drivers give JSON as text. */
-export function parsed(value: unknown, { type }: ModelColumn): unknown {
+export function parseJsonText(value: unknown, { type }: ModelColumn): unknown {
   if (typeof value !== 'string' || type.kind !== 'json') return value;
   try {
     return JSON.parse(value);
@@ -20,13 +17,13 @@ export function parsed(value: unknown, { type }: ModelColumn): unknown {
 }
 
 /** What the attribute's getter makes of a stored value. `row` holds the other values, by attribute or by column. */
-function throughGetter(value: unknown, column: ModelColumn, row: Dictionary): unknown {
+export function throughGetter(value: unknown, column: ModelColumn, row: Dictionary): unknown {
   if (!column.hasGetter) return value;
   const model = column.attribute.Model;
   const values: Dictionary = {};
   for (const other of schemaOf(model).stored()) {
     const key = [other.name, other.field].find((name) => Object.hasOwn(row, name));
-    if (key !== undefined) values[other.name] = parsed(row[key], other);
+    if (key !== undefined) values[other.name] = parseJsonText(row[key], other);
   }
   values[column.name] = value;
   try {
@@ -36,48 +33,6 @@ function throughGetter(value: unknown, column: ModelColumn, row: Dictionary): un
     throw new AccessControlError(
       `The getter of ${model.name}.${column.name} threw, so its value cannot be masked. Select all that the getter reads.`,
     );
-  }
-}
-
-/**
- * A stored value as the actor sees it: without the unreadable parts, and under a mask, the mask of what the getter
- * gives. JSON may be given as text. Undefined when nothing is shown.
- */
-export function shownValue(
-  value: unknown,
-  column: ModelColumn,
-  visibility: FieldVisibility,
-  row: Dictionary,
-  unwrap?: Unwrap,
-): unknown {
-  const { fields, mask } = visibility;
-  const gets = mask !== undefined && column.hasGetter;
-  const stored = fields.all && !gets ? value : parsed(value, column);
-  if (!gets) return present(stored, visibility, unwrap);
-  const kept = present(stored, { fields }, unwrap);
-  if (kept === null || kept === undefined) return kept;
-  const got = throughGetter(kept, column, row);
-  return got === null || got === undefined ? null : mask(got);
-}
-
-/**
- * Whether a value that is about to be written is just the mask of the stored one, as it was shown or as the attribute's
- * setter has encoded it. `row` holds the stored values, with those that the getter reads.
- */
-export function isMaskWrittenBack(
-  written: unknown,
-  column: ModelColumn,
-  visibility: FieldVisibility,
-  row: Dictionary,
-): boolean {
-  const stored = row[column.name];
-  if (!visibility.mask || stored === null || stored === undefined) return false;
-  const masked = shownValue(stored, column, visibility, row);
-  if (isEqual(masked, written)) return true;
-  try {
-    return column.hasGetter && isEqual(masked, throughGetter(written, column, row));
-  } catch {
-    return false;
   }
 }
 

@@ -4,7 +4,8 @@ import { hasUnforeseenKeys } from '../rewrite/result-names.js';
 import type { Guarded } from '../rewrite/selection.js';
 import { put, type Dictionary } from '../../core/support.js';
 import { putAnswers } from './abilities.js';
-import { answersIn, presentRaw } from './conceal.js';
+import { answersIn } from './conceal.js';
+import { redactField } from './field.js';
 
 /** One model's share of a flat row, whose keys start with a prefix such as `customer.`. */
 interface Part {
@@ -69,8 +70,8 @@ function shownIn(row: Dictionary, { from, guard }: Slot, visibleFields: VisibleF
   const { column } = guard!.output;
   const visibility = visibleFields.show(column.name);
   if (isPlain(visibility)) return row[from];
-  const stored = visibility.mask && column.hasGetter ? storedValues(row, guard!.part.plan) : {};
-  return presentRaw(row[from], column, visibility, stored);
+  const stored = visibility.mask && column.hasGetter ? storedValues(row, guard!.part.plan) : undefined;
+  return redactField(row[from], column, visibility, { row: stored, keepsText: true });
 }
 
 /** Copies of flat rows with only what the plan allows. With `keepsKeys`, the keys that Sequelize matches rows by stay. */

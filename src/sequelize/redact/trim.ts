@@ -1,5 +1,4 @@
 import type { Fields } from '../../core/policy/fields.js';
-import type { FieldVisibility } from '../../core/policy/visible-fields.js';
 import { isInstance, type Instance } from '../internals/index.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../../core/support.js';
 import { inFormat, serializing } from './format.js';
@@ -66,9 +65,3 @@ export function trim(value: unknown, fields: Fields, unwrap: Unwrap = ownJson): 
 /** A container that is there only to hold allowed fields is left out when it holds none. */
 const hasContent = (value: unknown): boolean =>
   isArray(value) || (isPlainObject(value) && Object.keys(value).length > 0);
-
-/** The value as a row shows it. Null stays null. */
-export function present(value: unknown, { fields, mask }: FieldVisibility, unwrap?: Unwrap): unknown {
-  const kept = trim(value, fields, unwrap);
-  return mask && kept !== null && kept !== undefined ? mask(kept) : kept;
-}

@@ -8,11 +8,10 @@ import { isArray, isPlainObject, put, type Dictionary } from '../../core/support
 import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
 import { derivedKeys } from './aliased.js';
 import { isAttached } from './attached.js';
-import { presentRaw } from './conceal.js';
-import { parsed } from './getters.js';
+import { redactField } from './field.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
 import { columnsByLayout } from './row-layout.js';
-import { childOf, copy, present, trim, type Unwrap } from './trim.js';
+import { childOf, copy, trim, type Unwrap } from './trim.js';
 import { visibleFieldsOf, Viewer } from './viewer.js';
 
 /** Nothing is redacted for this viewer. Without any viewer, each instance is redacted for whoever loaded it. */
@@ -113,13 +112,12 @@ function valueShown(
   const schema = visibleFields.view.schema as ModelSchema | undefined;
   const [head, ...rest] = key.split('.');
   const column = schema?.find(key);
-  if (column) {
-    const visibility = visibleFields.show(column.name);
-    if (stored || !visibility.mask || !column.hasGetter)
-      return presentRaw(value, column, visibility, stored ?? {}, unwrap);
-    return present(visibility.fields.all ? value : parsed(value, column), visibility, unwrap);
-  }
-  if (rest.length === 0) return present(value, visibleFields.show(key), unwrap);
+  if (column || rest.length === 0)
+    return redactField(value, column, visibleFields.show(column?.name ?? key), {
+      row: stored,
+      keepsText: true,
+      unwrap,
+    });
   if (schema?.relation(head!))
     return isAlwaysShown(visibleFields, [head!, ...rest], schema) ? copy(value, unwrap) : undefined;
   const { fields, mask } = visibleFields.show(schema?.find(head!)?.name ?? head!);

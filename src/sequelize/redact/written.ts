@@ -1,10 +1,12 @@
 import type { Fields } from '../../core/policy/fields.js';
-import { HIDDEN } from '../../core/policy/visible-fields.js';
+import { HIDDEN, isPlain, type VisibleFields } from '../../core/policy/visible-fields.js';
+import type { Dictionary } from '../../core/support.js';
 import type { Instance } from '../internals/index.js';
 import type { ModelSchema } from '../models/model-schema.js';
 import { dropAnswers } from './abilities.js';
 import { computedKeys, handOver } from './aliased.js';
 import { concealOn, note, shownNames, type Notes } from './conceal.js';
+import { redactField } from './field.js';
 import { factsOf, isAltered, Loaded, markLoaded, partsHeld, redactionOf } from './loaded.js';
 
 const isUnsaved = ({ _changed, _previousDataValues, dataValues, isNewRecord }: Instance, name: string): boolean =>
@@ -71,4 +73,22 @@ export function concealWritten(
   const filtered = factsOf(instance)?.filtered;
   const isOwn = notes.altered ?? notes.handles ?? filtered?.length;
   markLoaded(instance, isOwn ? new Loaded({ ...facts, ...notes, parts, filtered }) : loaded);
+}
+
+/** Redacts a plain row that a write has returned. Its keys are the names of attributes, or those of their columns. */
+export function concealWrittenRaw(
+  row: Dictionary,
+  schema: ModelSchema,
+  keyedBy: 'name' | 'field',
+  visibleFields: VisibleFields | undefined,
+): void {
+  const stored = { ...row };
+  for (const key of Object.keys(row)) {
+    const column = keyedBy === 'name' ? schema.column(key) : schema.byField(key);
+    const visibility = (column && visibleFields?.show(column.name)) ?? HIDDEN;
+    if (isPlain(visibility) || (!column && schema.exempt)) continue;
+    const shown = redactField(row[key], column, visibility, { row: stored, keepsText: true });
+    if (shown === undefined) delete row[key];
+    else row[key] = shown;
+  }
 }

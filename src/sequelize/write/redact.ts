@@ -5,9 +5,8 @@ import type { Proposal } from '../../core/conditions/proposal.js';
 import { isSameSubject } from '../../core/policy/policy.js';
 import type { View } from '../../core/policy/view.js';
 import { VisibleFields } from '../../core/policy/visible-fields.js';
-import { concealRaw } from '../redact/conceal.js';
 import { factsOf, Loaded } from '../redact/loaded.js';
-import { concealWritten } from '../redact/written.js';
+import { concealWritten, concealWrittenRaw } from '../redact/written.js';
 import { isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
 import { Table } from '../stored-rows/table.js';
@@ -80,11 +79,7 @@ class Redactor {
       const facts = remember(this.#facts, visibleFields, () => new Loaded({ subject: decider.subject, visibleFields }));
       return beneathShown(row, () => concealWritten(row, schema, facts, stored));
     }
-    for (const key of Object.keys(row)) {
-      const column = by === 'name' ? schema.column(key) : schema.byField(key);
-      if (column) concealRaw(row, key, column, visibleFields);
-      else if (!schema.exempt) delete row[key];
-    }
+    concealWrittenRaw(row, schema, by ?? 'field', visibleFields);
   }
 
   /** Redacts a row by what is known of it, or returns what the database must be asked. */
