@@ -43,9 +43,9 @@ function decisions(results) {
 }
 
 function queries(results, subject) {
-  const owned = results.filter(({ rule }) => rule === 'owner');
-  const bars = [...new Set(owned.map(({ work }) => work))].map((name) => {
-    const value = median(owned.filter(({ work }) => work === name).map(({ ours, theirs }) => ours / theirs));
+  const ordinary = results.filter(({ model }) => model === 'ordinary');
+  const bars = [...new Set(ordinary.map(({ work }) => work))].map((name) => {
+    const value = median(ordinary.filter(({ work }) => work === name).map(({ ours, theirs }) => ours / theirs));
     return { name, value, label: `${ratio(value)} ×`, color: OURS };
   });
   const longest = Math.max(1, ...bars.map(({ value }) => value));
@@ -59,6 +59,6 @@ function queries(results, subject) {
 
 export const CHARTS = {
   peers: (results) => draw(decisions(results)),
-  reads: (results) => draw(queries(results, 'Reads under an owner rule, beside a hand-written where')),
-  writes: (results) => draw(queries(results, 'Writes under an owner rule, beside unguarded ones')),
+  reads: (results) => draw(queries(results, 'Reads of ordinary models, beside the same by hand')),
+  writes: (results) => draw(queries(results, 'Writes of ordinary models, beside the same by hand')),
 };

@@ -1,4 +1,4 @@
-const nameOf = ({ server, orders, rule, work, beside }) => JSON.stringify([server, orders, rule, work, beside]);
+const nameOf = ({ server, orders, model, work, beside }) => JSON.stringify([server, orders, model, work, beside]);
 const shareOf = ({ ours, theirs }) => ours / theirs;
 
 /**

@@ -23,7 +23,7 @@ const amount = (value, { bytes }) => (bytes ? `${digits(value / 2 ** 20)} MiB` :
 const COLUMNS = {
   Database: ({ server }) => server,
   Rows: ({ orders }) => orders?.toLocaleString('en'),
-  Rule: ({ rule }) => rule,
+  Models: ({ model }) => model,
   Work: ({ work }) => work,
   Beside: ({ beside }) => beside,
   Ours: (result) => amount(result.ours, result),
@@ -49,9 +49,9 @@ export function tableOf(results, { targets }) {
 
 export async function machine(servers) {
   const parts = [`Node ${process.versions.node}`, `Sequelize ${Sequelize.version}`];
-  for (const [name, url] of servers) {
+  for (const { server, url } of servers) {
     const sequelize = new Sequelize(url, { logging: false });
-    parts.push(`${name} ${(await sequelize.databaseVersion()).match(/^\d+\.\d+/)}`);
+    parts.push(`${server} ${(await sequelize.databaseVersion()).match(/^\d+\.\d+/)}`);
     await sequelize.close();
   }
   const memory = Math.round(totalmem() / 2 ** 30);

@@ -1,4 +1,4 @@
-// npm run bench [-- suite …] [--rows n] [--runs n] [--write]
+// npm run bench [-- suite …] [--db name] [--only pattern] [--rows n] [--runs n] [--write]
 import { readFileSync, writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { format, resolveConfig } from 'prettier';
@@ -11,7 +11,7 @@ import { peers, scale } from './suites/decisions.mjs';
 import { http } from './suites/http.mjs';
 import { json } from './suites/json.mjs';
 import { memory } from './suites/memory.mjs';
-import { bystanders, reads, SERVERS, writes } from './suites/queries.mjs';
+import { bystanders, reads, writes } from './suites/queries.mjs';
 import { trees } from './suites/trees.mjs';
 import { types } from './suites/types.mjs';
 
@@ -23,8 +23,8 @@ const USUAL = ['peers', 'scale', 'json', 'reads', 'writes', 'bystanders', 'http'
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    // --quick asks for 100,000 rows, which is the default.
-    quick: { type: 'boolean' },
+    db: { type: 'string' },
+    only: { type: 'string' },
     rows: { type: 'string' },
     runs: { type: 'string' },
     write: { type: 'boolean' },
@@ -43,23 +43,33 @@ async function writeSections(sections) {
   writeFileSync(PAGE, await format(text, { ...(await resolveConfig(PAGE)), parser: 'markdown' }));
 }
 
+const { POSTGRES_URL, MARIADB_URL } = process.env;
+const SERVERS = [
+  { db: 'postgres', server: 'PostgreSQL', url: POSTGRES_URL },
+  { db: 'mariadb', server: 'MariaDB', url: MARIADB_URL?.replace(/^\w+:/, 'mariadb:') },
+];
+const servers = SERVERS.filter(({ db, url }) => url && db === (flags.db ?? db));
+if (flags.db && servers.length === 0) fail('--db takes postgres or mariadb, and needs POSTGRES_URL or MARIADB_URL.');
+const pattern = new RegExp(flags.only ?? '', 'i');
+const wants = (work) => pattern.test(work);
+
 const unknown = positionals.find((name) => !Object.hasOwn(SUITES, name));
 if (unknown) fail(`There is no suite "${unknown}". Choose from: ${Object.keys(SUITES).join(', ')}.`);
-if (flags.write && (flags.rows || SERVERS.length < 2))
-  fail('--write needs both POSTGRES_URL and MARIADB_URL, and takes no --rows.');
+if (flags.write && (flags.rows || flags.only || servers.length < 2))
+  fail('--write needs both POSTGRES_URL and MARIADB_URL, and takes no --db, --only or --rows.');
 const runs = Number(flags.runs ?? 1);
 if (!Number.isInteger(runs) || runs < 1) fail(`--runs takes a whole number from 1 up, not "${flags.runs}".`);
 const rows = Number(flags.rows ?? 100_000);
-if (!Number.isInteger(rows / 100_000) || rows < 1) fail(`--rows takes a multiple of 100000, not "${flags.rows}".`);
+if (!Number.isInteger(rows / 20_000) || rows < 1) fail(`--rows takes a multiple of 20000, not "${flags.rows}".`);
 
-const hardware = await machine(SERVERS);
+const hardware = await machine(servers);
 console.log(hardware);
 for (const name of positionals.length > 0 ? positionals : USUAL) {
   const results = [];
-  for await (const result of SUITES[name]({ runs, rows })) results.push(result);
+  for await (const result of SUITES[name]({ runs, rows, servers, wants })) results.push(result);
   const table = (targets) => format(tableOf(results, { targets }), { parser: 'markdown' });
   console.log(
-    `\n## ${name}\n\n${results.length > 0 ? await table(true) : 'Skipped: set POSTGRES_URL or MARIADB_URL.'}`,
+    `\n## ${name}\n\n${results.length > 0 ? await table(true) : 'Skipped: it needs POSTGRES_URL or MARIADB_URL, or --only matches none of its rows.'}`,
   );
   if (!flags.write) continue;
   await writeSections({ machine: hardware, [name]: await table(false) });

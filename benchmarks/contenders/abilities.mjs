@@ -3,7 +3,7 @@ import { defineShop } from '../shop.mjs';
 
 /** A page of a team's orders, of which the user owns one in five. */
 export function setUp({ url, prefix, users, teams, abilities }) {
-  const { sequelize, Order } = defineShop(url, prefix, { pool: { max: 1, idle: 3_600_000 } });
+  const { sequelize, Order } = defineShop({ url, prefix, model: 'plain' });
   const own = { ownerId: '$.user.id' };
   const ac = new AccessControl();
   ac.grant('user').execute('read').where({ teamId: '$.user.teamId' }).on('Order');

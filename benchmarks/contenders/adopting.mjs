@@ -4,7 +4,7 @@ import { defineShop } from '../shop.mjs';
 
 /** With `options` the shop is guarded. Its queries by hand hold the owner's condition themselves. */
 export function setUp({ url, prefix, users, options }) {
-  const { sequelize, Order, User } = defineShop(url, prefix, { pool: { max: 1, idle: 3_600_000 } });
+  const { sequelize, Order, User } = defineShop({ url, prefix, model: 'plain' });
   const ac = new AccessControl();
   ac.grant('user').execute('read,update').where({ ownerId: '$.user.id' }).on('Order');
   ac.grant('user').execute('read').on('User');

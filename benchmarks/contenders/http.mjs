@@ -51,7 +51,7 @@ const WAYS = {
 };
 
 export async function setUp({ way }) {
-  const shop = defineShop();
+  const shop = defineShop({ model: 'plain' });
   await fillShop(shop, ORDERS);
   // The generated route sends no ETag, so the other is spared the hashing too.
   const app = express()

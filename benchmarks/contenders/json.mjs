@@ -2,7 +2,7 @@ import { defineShop, fillShop } from '../shop.mjs';
 
 /** Each contender holds the same 1,000 orders with their owners. Sequelize is given them without the hidden columns. */
 export async function setUp({ guarded, loader }) {
-  const shop = defineShop();
+  const shop = defineShop({ model: 'plain' });
   await fillShop(shop, 1000);
   const { Order, sequelize } = shop;
   const close = () => sequelize.close();

@@ -1,147 +1,147 @@
-import { DataTypes, literal, Op } from 'sequelize';
-import { defineShop } from '../shop.mjs';
+import { DataTypes, Op } from 'sequelize';
+import { checksByHand, guardShop, VISIBLE } from '../policies.mjs';
+import { defineShop, orderOf, userAt } from '../shop.mjs';
 
-const RULES = {
-  owner: { ownerId: '$.user.id' },
-  member: { teamMembers: { $some: { userId: '$.user.id' } } },
-  viaTeam: { team: { members: { $some: { userId: '$.user.id' } } } },
-};
-
-/** A subquery for a user's teams. Like its rule, that of `viaTeam` goes through the table of teams. */
-function teamsSql({ sequelize, Member, Team }, rule) {
-  const [teamId, userId, members, teams] = ['teamId', 'userId', Member.tableName, Team.tableName].map((name) =>
-    sequelize.getQueryInterface().quoteIdentifier(name),
-  );
-  const memberships = (id) => `(SELECT ${teamId} FROM ${members} WHERE ${userId} = ${id})`;
-  return rule === 'member' ? memberships : (id) => `(SELECT id FROM ${teams} WHERE id IN ${memberships(id)})`;
+/** The calls of one user, each with the checks written into it. No call needs a transaction. */
+function byHand(shop, settings) {
+  const { Order } = shop;
+  const { attributes, where, include, beforeInsert } = checksByHand(shop, settings);
+  const withPresets = (user, values) => ({ ...values, tenantId: user.tenantId, ownerId: user.id });
+  return {
+    // findByPk ignores a where, so by hand it is a findOne.
+    findByPk: (user, id) => Order.findOne({ attributes, where: { id, ...where(user) } }),
+    count: (user) => Order.count({ where: where(user) }),
+    findAll: (user, options) =>
+      Order.findAll({ ...options, attributes, where: where(user), include: options.include && include(user) }),
+    async create(user, values) {
+      await beforeInsert?.(user, [values]);
+      return Order.create(withPresets(user, values));
+    },
+    async bulkCreate(user, rows) {
+      await beforeInsert?.(user, rows);
+      return Order.bulkCreate(rows.map((values) => withPresets(user, values)));
+    },
+    // The query that has loaded the order was its check.
+    save: (_, order) => order.save(),
+    update: (user, values, id) => Order.update(values, { where: { id, ...where(user) } }),
+  };
 }
 
-/** Each way to keep a user to their rows is a function that runs `query` with the options that do so. */
+/** Each way to keep a user to their rows gives the same calls. */
 const WAYS = {
-  async guarded({ sequelize }, { rule }) {
-    const { AccessControl, guard } = await import('sequelize-grants');
-    const ac = new AccessControl();
-    ac.grant('user').execute(['read', 'create', 'update']).where(RULES[rule]).on('Order');
-    ac.grant('user').execute('read').on(['User', 'Line']);
-    guard(sequelize, ac);
-    return (id, query) => query({ actor: ac.can('user').context({ user: { id } }) });
-  },
+  byHand,
 
-  where(shop, { rule }) {
-    if (rule === 'owner') return (id, query) => query({ where: { ownerId: id } });
-    const teamsOf = teamsSql(shop, rule);
-    return (id, query) => query({ where: { teamId: { [Op.in]: literal(teamsOf(id)) } } });
+  async guarded(shop, settings) {
+    const { Order } = shop;
+    const actorOf = await guardShop(shop, settings);
+    return {
+      findByPk: (user, id) => Order.findByPk(id, { actor: actorOf(user) }),
+      count: (user) => Order.count({ actor: actorOf(user) }),
+      findAll: (user, options) => Order.findAll({ ...options, actor: actorOf(user) }),
+      create: (user, values) => Order.create(values, { actor: actorOf(user) }),
+      bulkCreate: (user, rows) => Order.bulkCreate(rows, { actor: actorOf(user) }),
+      save: (user, order) => order.save({ actor: actorOf(user) }),
+      update: (user, values, id) => Order.update(values, { where: { id }, actor: actorOf(user) }),
+    };
   },
 
   // With a pool, a setting is safe from other requests only inside a transaction.
-  rowSecurity({ sequelize }, { role }) {
+  rowSecurity({ sequelize, Order }, { role }) {
     sequelize.addHook('afterConnect', (connection) => connection.query(`SET ROLE ${role}`));
-    return (id, query) =>
+    const as = ({ id, tenantId }, query) =>
       sequelize.transaction(async (transaction) => {
-        await sequelize.query(`SET LOCAL app.user_id = ${id}`, { transaction });
-        return query({ transaction });
+        await sequelize.query(`SET LOCAL app.user_id = ${id}; SET LOCAL app.tenant_id = ${tenantId}`, { transaction });
+        return query({ attributes: VISIBLE.Order, transaction });
       });
+    const include = () => [{ association: 'owner', attributes: VISIBLE.User }, 'lines'];
+    return {
+      findByPk: (user, id) => as(user, (options) => Order.findByPk(id, options)),
+      count: (user) => as(user, ({ transaction }) => Order.count({ transaction })),
+      findAll: (user, given) =>
+        as(user, (options) => Order.findAll({ ...given, ...options, include: given.include && include() })),
+    };
   },
 
-  unguarded: () => (_, query) => query({}),
-
   // Another model uses the attribute rules and the history. Those of the shop do not.
-  async bystander({ sequelize }) {
+  async bystander(shop, settings) {
     const { attributeRules } = await import('sequelize-grants');
     const { trackHistory } = await import('sequelize-grants/history');
-    sequelize.define(
-      'Other',
-      { pin: { type: DataTypes.STRING, hidden: true, trim: true, noUpdate: true } },
-      { history: true },
-    );
-    attributeRules(sequelize);
-    trackHistory(sequelize, { log() {} });
-    return (_, query) => query({});
+    const pin = { type: DataTypes.STRING, hidden: true, trim: true, noUpdate: true };
+    shop.sequelize.define('Other', { pin }, { history: true });
+    attributeRules(shop.sequelize);
+    trackHistory(shop.sequelize, { log() {} });
+    return byHand(shop, settings);
   },
 };
 
-function reads({ Order }, as, users) {
-  const read = (query) => ({ run: (index) => as(((index * 7) % users) + 1, query) });
-  const byId = [['id', 'ASC']];
+function reads(calls, tables) {
+  const byId = ['id', 'ASC'];
+  const page = (turn) => calls.findAll(userAt(turn, tables), { order: [byId], limit: 50 });
+  const includes = (turn) =>
+    calls.findAll(userAt(turn, tables), { include: ['owner', 'lines'], order: [byId, ['lines', ...byId]], limit: 50 });
   return {
     findByPk: {
-      run(index) {
-        const user = ((index * 7) % users) + 1;
-        const id = user + users * (index % 100);
-        // findByPk ignores a where, so by hand it is a findOne.
-        return as(user, (options) =>
-          options.where ? Order.findOne({ where: { id, ...options.where } }) : Order.findByPk(id, options),
-        );
+      run(turn) {
+        const user = userAt(turn, tables);
+        return calls.findByPk(user, orderOf(user, turn % 18, tables));
       },
     },
-    page: read((options) => Order.findAll({ ...options, order: byId, limit: 50 })),
-    includes: read((options) =>
-      Order.findAll({ ...options, include: ['owner', 'lines'], order: [...byId, ['lines', 'id', 'ASC']], limit: 50 }),
-    ),
-    count: read((options) => Order.count(options)),
+    count: { run: (turn) => calls.count(userAt(turn, tables)) },
+    page: { run: page },
+    includes: { run: includes },
+    json: { run: async (turn) => JSON.stringify(await includes(turn)), show: (text) => JSON.parse(text) },
   };
 }
 
-function writes({ Order, Member, sequelize }, as, { orders, users, teams }) {
-  const userOf = (index) => (index % users) + 1;
-  const fresh = (user, index) => ({
-    title: `New ${index}`,
-    status: 'new',
-    total: 1,
-    margin: 1,
-    paid: false,
-    ownerId: user,
-    teamId: ((user - 1) % teams) + 1,
-  });
-  const shown = ({ title, ownerId, teamId }) => ({ title, ownerId, teamId });
+function writes(calls, tables, { sequelize, Order }) {
+  const fresh = ({ teamId }, number) => ({ title: `New ${number}`, status: 'new', total: 1, paid: false, teamId });
+  const shown = ({ title, tenantId, ownerId, teamId }) => ({ title, tenantId, ownerId, teamId });
   // Past the models, so that it is the same statement for each contender, and needs no actor.
-  const removeNew = () => sequelize.getQueryInterface().bulkDelete(Order.tableName, { id: { [Op.gt]: orders } });
+  const removeNew = () => sequelize.getQueryInterface().bulkDelete(Order.tableName, { id: { [Op.gt]: tables.orders } });
   let counter = process.pid * 1000;
-  // `create` and `save` take no where, so by hand the membership is looked up first.
-  const asMember = async (userId, { teamId }, write) => {
-    if (!(await Member.findOne({ where: { userId, teamId }, raw: true }))) throw new Error('Not a member.');
-    return write();
-  };
+  const newTotal = () => counter++ % 1e9;
+  const bulkCreate = (count) => ({
+    before(turn) {
+      const user = userAt(turn, tables);
+      return { user, rows: Array.from({ length: count }, (_, number) => fresh(user, number)) };
+    },
+    run: ({ user, rows }) => calls.bulkCreate(user, rows),
+    show: (rows) => rows.map(shown),
+    after: removeNew,
+  });
   return {
     create: {
-      run(index) {
-        const values = fresh(userOf(index), index);
-        return as(values.ownerId, (options) =>
-          options.where ? asMember(values.ownerId, values, () => Order.create(values)) : Order.create(values, options),
-        );
+      run(turn) {
+        const user = userAt(turn, tables);
+        return calls.create(user, fresh(user, turn));
       },
       show: shown,
     },
     save: {
-      before: (index) => as(userOf(index), (options) => Order.findByPk(userOf(index), options)),
-      run: (order) =>
-        as(order.ownerId, (options) => {
-          order.set('total', counter++ % 1e9);
-          return options.where ? asMember(order.ownerId, order, () => order.save()) : order.save(options);
-        }),
+      async run(turn) {
+        const user = userAt(turn, tables);
+        const order = await calls.findByPk(user, orderOf(user, 0, tables));
+        return calls.save(user, order.set('total', newTotal()));
+      },
       show: shown,
     },
     update: {
-      run: (index) =>
-        as(userOf(index), (options) => {
-          const ids = Array.from({ length: 40 + (index % 2) * 20 }, (_, step) => userOf(index) + step * users);
-          return Order.update({ total: counter++ % 1e9 }, { ...options, where: { ...options.where, id: ids } });
-        }),
+      run(turn) {
+        const user = userAt(turn, tables);
+        const ids = Array.from({ length: 40 + (turn % 2) * 20 }, (_, nth) => orderOf(user, nth, tables));
+        return calls.update(user, { total: newTotal() }, ids);
+      },
     },
-    bulkCreate: {
-      before: (index) => Array.from({ length: 10_000 }, (_, row) => fresh(userOf(index), row)),
-      run: (rows) => as(rows[0].ownerId, (options) => Order.bulkCreate(rows, options)),
-      show: (rows) => rows.map(shown),
-      after: removeNew,
-    },
+    bulkCreate: bulkCreate(50),
+    largeBulkCreate: bulkCreate(10_000),
   };
 }
 
-export async function setUp({ url, prefix, way, ...settings }) {
-  const shop = defineShop(url, prefix, { pool: { max: 1, idle: 3_600_000 } });
-  const as = await WAYS[way](shop, settings);
+export async function setUp({ way, ...settings }) {
+  const shop = defineShop(settings);
+  const calls = await WAYS[way](shop, settings);
   return {
-    works: { ...reads(shop, as, settings.users), ...writes(shop, as, settings) },
+    works: { ...reads(calls, settings), ...writes(calls, settings, shop) },
     /** The statements of one call. */
     async inspect({ before, run, after }) {
       const input = before ? await before(3) : 3;

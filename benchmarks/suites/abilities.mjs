@@ -1,5 +1,5 @@
 import { race, withContenders } from '../race.mjs';
-import { SERVERS, withShop } from './queries.mjs';
+import { withShop } from '../shop.mjs';
 
 const WORKS = { load: 'page of 50 with three abilities', send: 'the same, as JSON text' };
 
@@ -11,15 +11,15 @@ async function raceAbilities(settings) {
   return withContenders(entries, async (contenders) => {
     const results = [];
     for (const [name, work] of Object.entries(WORKS)) {
-      const { asking, plain } = await race(contenders, name, { warmMs: 1500 });
+      const { asking, plain } = await race(contenders, name, { warmMs: 1000 });
       results.push({ work, beside: 'the page without them', ours: asking, theirs: plain, target: 1.25 });
     }
     return results;
   });
 }
 
-export async function* abilities() {
-  for (const [server, url] of SERVERS) {
+export async function* abilities({ servers }) {
+  for (const { server, url } of servers) {
     const results = await withShop(url, 20_000, (_, settings) => raceAbilities(settings));
     for (const result of results) yield { server, ...result };
   }

@@ -3,7 +3,7 @@ import { defineShop, fillShop } from '../shop.mjs';
 
 /** Each context makes a decision and redacts a row. Every twentieth also runs a guarded query and serializes it. */
 export async function* memory() {
-  const shop = defineShop();
+  const shop = defineShop({ model: 'plain' });
   await fillShop(shop, 1000);
   const ac = new AccessControl();
   ac.grant('user').execute('read').where({ ownerId: '$.user.id' }).on('Order', ['*', '!margin']);

@@ -1,40 +1,40 @@
-import { randomBytes } from 'node:crypto';
+import { teamsSql } from '../policies.mjs';
 import { race, withContenders } from '../race.mjs';
-import { defineShop, fillShop, ORDERS_PER_USER, USERS_PER_TEAM } from '../shop.mjs';
+import { withShop } from '../shop.mjs';
 
-const { POSTGRES_URL, MARIADB_URL } = process.env;
-export const SERVERS = Object.entries({
-  PostgreSQL: POSTGRES_URL,
-  MariaDB: MARIADB_URL?.replace(/^\w+:/, 'mariadb:'),
-}).filter(([, url]) => url);
+// The shorter a call, the more of it is JavaScript that V8 must compile, and the longer is its warm-up.
+const READS = [
+  { name: 'findByPk', work: 'findByPk', target: 1.1, warmMs: 3000 },
+  // Every user sees as many orders as any other, so their counts are alike.
+  { name: 'count', work: 'count', target: 1.1, warmMs: 1500, answers: 1 },
+  { name: 'page', work: 'page of 50', target: 0.9 },
+  { name: 'includes', work: 'page with two includes', target: 1, warmMs: 2000 },
+  { name: 'json', work: 'that page as JSON', target: 0.8, warmMs: 500 },
+];
 
-const READS = { findByPk: 'findByPk', page: 'page of 50', includes: 'page with two includes', count: 'count' };
-const WRITES = { create: 'create', save: 'save', update: 'bulk update of 50', bulkCreate: 'bulkCreate of 10,000' };
+const WRITES = [
+  { name: 'create', work: 'create with a preset', target: 2, warmMs: 2500 },
+  { name: 'save', work: 'findByPk and save', target: 2.2, warmMs: 2500 },
+  { name: 'update', work: 'bulk update of 50' },
+  { name: 'bulkCreate', work: 'bulkCreate of 50', warmMs: 500, rounds: 21 },
+  { name: 'largeBulkCreate', work: 'bulkCreate of 10,000', answers: 1, warmMs: 1, rounds: 5 },
+];
 
-/** Makes the tables for `use`, and drops them afterwards. */
-export async function withShop(url, orders, use) {
-  const prefix = `bench${randomBytes(3).toString('hex')}_`;
-  const shop = defineShop(url, prefix);
-  const users = orders / ORDERS_PER_USER;
-  try {
-    await fillShop(shop, orders);
-    return await use(shop, { url, prefix, orders, users, teams: users / USERS_PER_TEAM });
-  } finally {
-    await shop.sequelize.drop({ cascade: shop.sequelize.getDialect() === 'postgres' });
-    await shop.sequelize.close();
-  }
-}
-
-/** Writes the owner rule as a PostgreSQL policy, for a role that lasts as long as `use`. */
-async function withRowSecurity({ sequelize, Order }, { prefix, rule }, use) {
-  if (sequelize.getDialect() !== 'postgres') return use(undefined);
-  const role = `${prefix}${rule}`;
-  const user = "(SELECT current_setting('app.user_id')::int)";
+/** Writes the ordinary shop's policy as PostgreSQL's, for a role that lasts as long as `use`. */
+async function withRowSecurity(shop, { prefix }, use) {
+  const { sequelize, Order, User, Line } = shop;
+  const role = `${prefix}user`;
+  const setting = (name) => `(SELECT current_setting('app.${name}')::int)`;
+  const wall = `"tenantId" = ${setting('tenant_id')}`;
+  // In a policy, PostgreSQL uses no index for IN (SELECT …).
+  const isMember = `"teamId" = ANY (ARRAY${teamsSql(shop)(setting('user_id'))})`;
+  const protect = ({ tableName }, condition) => `
+    ALTER TABLE ${tableName} ENABLE ROW LEVEL SECURITY;
+    CREATE POLICY ${role} ON ${tableName} TO ${role} USING (${condition});`;
   await sequelize.query(`
     CREATE ROLE ${role};
     GRANT SELECT ON ${Object.values(sequelize.models).map(({ tableName }) => tableName)} TO ${role};
-    ALTER TABLE ${Order.tableName} ENABLE ROW LEVEL SECURITY;
-    CREATE POLICY ${role} ON ${Order.tableName} TO ${role} USING ("ownerId" = ${user})`);
+    ${protect(Order, `${wall} AND ${isMember}`)} ${protect(User, wall)} ${protect(Line, wall)}`);
   try {
     return await use(role);
   } finally {
@@ -56,94 +56,66 @@ async function checkStatements({ sequelize, Order }, ours, theirs) {
   }
 }
 
-/** The warm-up of each contender, in milliseconds. The shorter a call, the more of it is JavaScript that V8 must compile. */
-const WARM_UP = { findByPk: 4000, page: 1500, includes: 2000, count: 2500, create: 4000, save: 4000, update: 3000 };
-const TARGETS = { findByPk: 1.15, page: 0.9, includes: 1, count: 1.15 };
-
-function raceReads(shop, settings, role) {
-  const entry = (way, more) => ['queries', { ...settings, way, ...more }];
-  const entries = {
-    theirs: entry('where'),
-    ours: entry('guarded'),
-    ...(role && { rowSecurity: entry('rowSecurity', { role }) }),
-  };
-  return withContenders(entries, async (contenders) => {
-    const [hand, guarded] = contenders;
+/** Races the guard and the hand-written calls at each work. `inspect` is given the statements of one call of each. */
+function raceQueries(works, settings, inspect, rivals = {}) {
+  const ways = { ours: { way: 'guarded' }, theirs: { way: 'byHand' }, ...rivals };
+  const entries = Object.entries(ways).map(([name, way]) => [name, ['queries', { ...settings, ...way }]]);
+  return withContenders(Object.fromEntries(entries), async (contenders) => {
+    const [guarded, hand] = contenders;
     const results = [];
-    for (const [work, label] of Object.entries(READS)) {
-      await checkStatements(shop, await guarded.ask('inspect', work), await hand.ask('inspect', work));
-      // Every user has as many orders as any other, so their counts are alike.
-      const times = await race(contenders, work, { answers: work === 'count' ? 1 : 8, warmMs: WARM_UP[work] });
-      const target = settings.rule === 'viaTeam' ? undefined : TARGETS[work];
-      results.push({ ...times, work: label, rule: settings.rule, target });
-    }
-    return results;
-  });
-}
-
-export async function* reads({ rows }) {
-  for (const [server, url] of SERVERS) {
-    const results = await withShop(url, rows, async (shop, tables) => {
-      const underOwner = { ...tables, rule: 'owner' };
-      return [
-        ...(await withRowSecurity(shop, underOwner, (role) => raceReads(shop, underOwner, role))),
-        ...(await raceReads(shop, { ...tables, rule: 'member' })),
-        ...(await raceReads(shop, { ...tables, rule: 'viaTeam' })),
-      ];
-    });
-    yield* results.map((result) => ({ ...result, server }));
-  }
-}
-
-function raceWrites(tables, rule) {
-  const entries = {
-    theirs: ['queries', { ...tables, way: rule === 'owner' ? 'unguarded' : 'where', rule }],
-    ours: ['queries', { ...tables, way: 'guarded', rule }],
-  };
-  const works = Object.keys(WRITES).filter((work) => rule === 'owner' || work !== 'bulkCreate');
-  return withContenders(entries, async (contenders) => {
-    const results = [];
-    for (const work of works) {
-      const settings = work === 'bulkCreate' ? { answers: 2, rounds: 7 } : { warmMs: WARM_UP[work] };
-      const times = await race(contenders, work, settings);
-      const statements = (await contenders[1].ask('inspect', work)).length;
-      results.push({ ...times, work: WRITES[work], rule, statements, target: 1.15 });
-    }
-    return results;
-  });
-}
-
-export async function* writes({ rows }) {
-  for (const [server, url] of SERVERS) {
-    const results = await withShop(url, rows, async (_, tables) => [
-      ...(await raceWrites(tables, 'owner')),
-      ...(await raceWrites(tables, 'member')),
-    ]);
-    yield* results.map((result) => ({ ...result, server }));
-  }
-}
-
-export async function* bystanders() {
-  for (const [server, url] of SERVERS.slice(0, 1)) {
-    yield* await withShop(url, 100_000, (_, tables) => {
-      const entries = {
-        theirs: ['queries', { ...tables, way: 'unguarded' }],
-        ours: ['queries', { ...tables, way: 'bystander' }],
-      };
-      return withContenders(entries, async (contenders) => {
-        const results = [];
-        for (const work of ['findByPk', 'page', 'create', 'save']) {
-          const times = await race(contenders, work, { answers: work === 'page' ? 1 : 8, warmMs: 1500 });
-          results.push({
-            ...times,
-            work: READS[work] ?? WRITES[work],
-            beside: 'plain Sequelize',
-            server,
-            target: 1.05,
-          });
-        }
-        return results;
+    for (const { name, work, target, ...options } of works) {
+      const times = await race(contenders, name, options);
+      const found = await inspect(await guarded.ask('inspect', name), await hand.ask('inspect', name));
+      results.push({
+        ...times,
+        ...found,
+        work,
+        model: settings.model,
+        target: settings.model === 'ordinary' ? target : undefined,
       });
+    }
+    return results;
+  });
+}
+
+/** Runs `measure` for the ordinary models on each server, and for the plain ones on PostgreSQL. */
+async function* onEachShop({ servers, rows, wants }, allWorks, measure) {
+  for (const { server, url } of servers) {
+    const kinds = (server === 'PostgreSQL' ? ['ordinary', 'plain'] : ['ordinary'])
+      .map((model) => ({ model, works: allWorks.filter(({ work }) => wants(`${model} ${work}`)) }))
+      .filter(({ works }) => works.length > 0);
+    if (kinds.length === 0) continue;
+    yield* await withShop(url, rows, async (shop, tables) => {
+      const results = [];
+      for (const { model, works } of kinds) results.push(...(await measure(works, { ...tables, model }, shop)));
+      return results.map((result) => ({ ...result, server }));
     });
+  }
+}
+
+export const reads = (run) =>
+  onEachShop(run, READS, (works, settings, shop) => {
+    const inspect = (ours, theirs) => checkStatements(shop, ours, theirs);
+    const hasRowSecurity = settings.model === 'ordinary' && shop.sequelize.getDialect() === 'postgres';
+    if (!hasRowSecurity) return raceQueries(works, settings, inspect);
+    return withRowSecurity(shop, settings, (role) =>
+      raceQueries(works, settings, inspect, { rowSecurity: { way: 'rowSecurity', role } }),
+    );
+  });
+
+export const writes = (run) =>
+  onEachShop(run, WRITES, (works, settings) =>
+    raceQueries(works, settings, (ours, theirs) => ({ statements: `${ours.length}, beside ${theirs.length}` })),
+  );
+
+export async function* bystanders({ servers, wants }) {
+  const works = [...READS, ...WRITES]
+    .filter(({ name, work }) => ['findByPk', 'page', 'create', 'save'].includes(name) && wants(work))
+    .map((work) => ({ ...work, warmMs: 1200 }));
+  for (const { server, url } of servers.slice(0, 1)) {
+    const results = await withShop(url, 20_000, (_, tables) =>
+      raceQueries(works, { ...tables, model: 'plain' }, () => ({}), { ours: { way: 'bystander' } }),
+    );
+    yield* results.map((result) => ({ ...result, server, target: 1.05 }));
   }
 }

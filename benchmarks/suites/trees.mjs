@@ -1,7 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { defineDrive, fillDrive } from '../drive.mjs';
 import { race, raceSlowly, withContenders } from '../race.mjs';
-import { SERVERS } from './queries.mjs';
 
 const WORKS = {
   'findByPk few': 'findByPk, 100 rows',
@@ -36,13 +35,13 @@ async function timesOf(contenders, work) {
   return race(contenders, work, { answers: work.startsWith('findByPk') ? 8 : 1, warmMs: 100 });
 }
 
-async function raceTrees(settings) {
+async function raceTrees(settings, wants) {
   const entries = Object.fromEntries(
     ['guarded', 'where', 'statements'].map((way) => [way, ['trees', { ...settings, way }]]),
   );
   return withContenders(entries, async (contenders) => {
     const results = [];
-    for (const [name, work] of Object.entries(WORKS)) {
+    for (const [name, work] of Object.entries(WORKS).filter(([, label]) => wants(label))) {
       const times = await timesOf(contenders, name);
       // The SQL does not depend on the actor's reach.
       const statements = (await contenders[0].ask('inspect', name.replace('most', 'few'))).length;
@@ -56,13 +55,14 @@ async function raceTrees(settings) {
   });
 }
 
-export async function* trees({ rows: folders }) {
-  for (const [server, url] of SERVERS) {
+export async function* trees({ servers, rows: folders, wants }) {
+  for (const { server, url } of servers) {
     const prefix = `bench${randomBytes(3).toString('hex')}_`;
     const drive = defineDrive(url, prefix);
     try {
       await fillDrive(drive, folders);
-      for (const result of await raceTrees({ url, prefix, folders })) yield { server, orders: folders, ...result };
+      for (const result of await raceTrees({ url, prefix, folders }, wants))
+        yield { server, orders: folders, ...result };
     } finally {
       await drive.sequelize.drop();
       await drive.sequelize.close();
