@@ -1,6 +1,6 @@
 import { defineConfig } from 'vitest/config';
 
-/** `src` loads lint and explain with `require`, which here would go past Vite and find no TypeScript. */
+/** `src` loads lint with `require`, which here would go past Vite and find no TypeScript. */
 const requireAsImport = {
   name: 'require-as-import',
   transform(code: string, id: string) {

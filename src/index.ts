@@ -1,11 +1,11 @@
 import type { QueryOptions, QueryTypes, Utils } from 'sequelize';
-import type { AccessControl } from './core/access/access-control.js';
+import type { AccessControl } from './sequelize/permissions/access-control.js';
 import type { Action } from './core/access/types/policy-types.js';
 import type { Actor } from './runtime/actor.js';
 import type { AttributeRulesOptions } from './sequelize/attributes/attribute-rules.js';
 import type { Serialize } from './sequelize/attributes/json-field.js';
 
-export { AccessControl } from './core/access/access-control.js';
+export { AccessControl } from './sequelize/permissions/access-control.js';
 export { Omnipotent } from './runtime/actor.js';
 export { attributeRules } from './sequelize/attributes/attribute-rules.js';
 export { JsonField } from './sequelize/attributes/json-field.js';
@@ -21,8 +21,8 @@ export type { Access } from './core/access/access.js';
 export type { Actor } from './runtime/actor.js';
 export type { PolicyTypes } from './core/access/types/policy-types.js';
 export type { TypedAccess } from './core/access/types/typed-access.js';
-export type { Permission } from './core/access/permission.js';
-export type { Query } from './core/access/query.js';
+export type { Permission } from './sequelize/permissions/permission.js';
+export type { Query } from './sequelize/permissions/permission.js';
 export type { ContextCondition, Grant, RowCondition } from './core/policy/public-types.js';
 export type { AttributeRulesOptions } from './sequelize/attributes/attribute-rules.js';
 export type { ErrorCode } from './core/errors.js';

@@ -1,8 +1,3 @@
-import process from 'node:process';
-import { servedRequest } from '../runtime/served-request.js';
-
-export { followRequests } from '../runtime/served-request.js';
-
 /** Why a call failed. The codes are stable; the messages are not. */
 export type ErrorCode =
   | 'INVALID_RULE'
@@ -28,6 +23,21 @@ const FOR_CLIENTS: Partial<Record<ErrorCode, string>> = {
   ROLE_NOT_FOUND: 'Role not found.',
 };
 
+/** What errors need to know of the HTTP server that they may be thrown in. */
+interface Server {
+  /** The request that is being served, if any. */
+  servedRequest(): { readonly isAnonymous?: boolean } | undefined;
+  /** Sees to it that the full message is logged along with an error that conceals it. */
+  warnWhenLogged(error: Error, message: string): void;
+}
+
+/** Errors are made where no policy is at hand, so the main entry sets this once for the process. */
+let server: Server | undefined;
+
+export function concealErrorsIn(given: Server): void {
+  server = given;
+}
+
 /** A wrong policy or a wrong call, and the base of every error that this library throws. */
 export class AccessControlError extends Error {
   /** The name of the error's class. */
@@ -42,12 +52,12 @@ export class AccessControlError extends Error {
    * `forClients`, which names no rule and no other role, and the error's `cause` has the full one.
    */
   constructor(message = '', code: ErrorCode = 'INVALID_CALL', forClients = FOR_CLIENTS[code] ?? message) {
-    const conceals = forClients !== message && servedRequest() !== undefined;
+    const conceals = forClients !== message && server?.servedRequest() !== undefined;
     super(conceals ? forClients : message, conceals ? { cause: new Error(message) } : undefined);
     this.code = code;
     this.#advice = message;
     this.#forClients = forClients;
-    if (conceals && code !== 'FORBIDDEN') warnWhenLogged(this, message);
+    if (conceals && code !== 'FORBIDDEN') server?.warnWhenLogged(this, message);
   }
 
   /**
@@ -63,29 +73,6 @@ export class AccessControlError extends Error {
     const forClients = isPublic ? `${place}: ${this.#forClients}` : this.#forClients;
     return new AccessControlError(`${place}: ${this.#advice}`, this.code, forClients);
   }
-}
-
-const MOST_WARNINGS = 1000;
-const warnings = new Set<string>();
-
-/**
- * Express 4 and Koa log an error's stack and not its cause. So once something reads the stack, the full message becomes
- * a warning of the process, one time for each distinct message.
- */
-function warnWhenLogged(error: Error, message: string): void {
-  let { stack } = error;
-  Object.defineProperty(error, 'stack', {
-    configurable: true,
-    get() {
-      if (warnings.size >= MOST_WARNINGS) warnings.clear();
-      if (!warnings.has(message)) process.emitWarning(message, 'AccessControlWarning');
-      warnings.add(message);
-      return stack;
-    },
-    set(text: string | undefined) {
-      stack = text;
-    },
-  });
 }
 
 /** Gives an error what Express, Koa, Fastify and hapi each take an HTTP status from. They may assign to these. */
@@ -135,7 +122,7 @@ export class ForbiddenError extends AccessControlError {
     this.resource = resource;
     this.fields = fields;
     this.rule = rule;
-    if (servedRequest()) Object.defineProperty(this, 'rule', { enumerable: false });
+    if (server?.servedRequest()) Object.defineProperty(this, 'rule', { enumerable: false });
     answerWith(this, 403, 'Forbidden');
   }
 
@@ -158,7 +145,7 @@ export class MissingActorError extends AccessControlError {
       'or use new Omnipotent() for system work.',
   ) {
     super(message, 'MISSING_ACTOR');
-    if (!servedRequest()?.isAnonymous) return;
+    if (!server?.servedRequest()?.isAnonymous) return;
     answerWith(this, 401, 'Unauthorized');
     // Fastify sends the message to the client. The stack, which is what gets logged, keeps the advice.
     Object.assign(this, { stack: this.stack, message: 'Sign in first.' });
@@ -178,6 +165,13 @@ export class UnsafeSettingError extends AccessControlError {
 export const invalidRule = (message: string): AccessControlError => new AccessControlError(message, 'INVALID_RULE');
 
 export const unsupported = (message: string): AccessControlError => new AccessControlError(message, 'UNSUPPORTED');
+
+export function missingData(resource: string, name: string): AccessControlError {
+  return new AccessControlError(
+    `The rules for ${resource} need "${name}", which this row lacks or holds only in part. Load it, a soft-deleted row with paranoid: false, or use verify().`,
+    'MISSING_DATA',
+  );
+}
 
 /**
  * Says where a policy error arose, to a client too only if the place `isPublic`. Other errors, and refusals, come back

@@ -1,6 +1,6 @@
 import isEqual from 'lodash/isEqual.js';
 import type { Sequelize, Transaction as SequelizeTransaction } from 'sequelize';
-import { checkOptionNames } from '../core/access/access-control.js';
+import { checkOptionNames } from '../core/options.js';
 import { Actor, Omnipotent } from '../runtime/actor.js';
 import { currentScope } from '../runtime/scope.js';
 import { prepareForLocking, setUp } from '../sequelize/attributes/attribute-rules.js';

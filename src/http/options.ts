@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join, resolve } from 'node:path';
-import { checkOptionNames } from '../core/access/access-control.js';
+import { checkOptionNames } from '../core/options.js';
 import { AccessControlError } from '../core/errors.js';
 import type { Installation } from '../sequelize/guard/installation.js';
 import { isModel } from '../sequelize/internals/index.js';

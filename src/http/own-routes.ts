@@ -1,5 +1,5 @@
 import { Op, type Attributes, type FindOptions, type Model, type ModelStatic } from 'sequelize';
-import { checkOptionNames } from '../core/access/access-control.js';
+import { checkOptionNames } from '../core/options.js';
 import type { Actor } from '../runtime/actor.js';
 import { AccessControlError } from '../core/errors.js';
 import { installationOf } from '../sequelize/guard/installation.js';

@@ -1,5 +1,5 @@
 import type { Sequelize } from 'sequelize';
-import { checkOptionNames } from '../core/access/access-control.js';
+import { checkOptionNames } from '../core/options.js';
 import { RequestScope } from '../runtime/request.js';
 import { AccessControlError } from '../core/errors.js';
 import { installationOf } from '../sequelize/guard/installation.js';

@@ -1,5 +1,5 @@
 import type { Sequelize } from 'sequelize';
-import type { AccessControl } from '../core/access/access-control.js';
+import type { AccessControl } from '../sequelize/permissions/access-control.js';
 import type { Finding } from './lint/finding.js';
 import type * as Lint from './lint/lint.js';
 

@@ -1,5 +1,6 @@
 import type { FactoryProvider, ModuleMetadata } from '@nestjs/common';
-import { AccessControl, checkOptionNames } from '../core/access/access-control.js';
+import { AccessControl } from '../sequelize/permissions/access-control.js';
+import { checkOptionNames } from '../core/options.js';
 import { AccessControlError } from '../core/errors.js';
 import type { GuardOptions } from '../sequelize/guard/guard.js';
 import type { ActorResolver, AnyRequest } from '../http/types.js';

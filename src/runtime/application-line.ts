@@ -1,5 +1,5 @@
 import { resolve, sep } from 'node:path';
-import { parseFrame } from '../core/policy/caller.js';
+import { parseFrame } from './origins.js';
 import type { Locate } from '../core/policy/rule.js';
 
 const SEQUELIZE = /[\\/]node_modules[\\/]sequelize(-typescript)?[\\/]/;

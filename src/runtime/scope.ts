@@ -1,8 +1,9 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { AccessControlError, followRequests } from '../core/errors.js';
+import { AccessControlError } from '../core/errors.js';
 import type { Subject } from '../core/policy/policy.js';
 import { extended } from '../core/support.js';
 import { isolateIncomingRequests } from './incoming-requests.js';
+import { followRequests } from './served-request.js';
 
 /** On whose behalf a query runs: `ac.can(roles).context(context)`, or `new Omnipotent()`. */
 export abstract class Actor {

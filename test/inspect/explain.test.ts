@@ -220,7 +220,7 @@ describe('the context in an explanation', () => {
     const { rules, missing } = explain('read', 'Order', undefined, ann.context({ a: 1, plan: 'free', flags: ['x'] }));
     expect(rules.map(({ when, because }) => [when, because])).toEqual([
       ['$.a is 1 and $.plan is "pro"', '$.plan is "free", not "pro"'],
-      ['$.flags does not contain "x"', `$.flags is [ 'x' ], which contains "x"`],
+      ['$.flags does not contain "x"', '$.flags is ["x"], which contains "x"'],
       ['$.user.name starts with "A"', '$.user.name is missing'],
     ]);
     expect(missing).toEqual(['$.user.name']);

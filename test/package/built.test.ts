@@ -46,25 +46,25 @@ describe('the built package', () => {
     expect(JSON.parse(node('-e', script))).toEqual([names, names]);
   });
 
-  const USES_LAZY_PARTS = `
+  const LINTS_AND_EXPLAINS = `
     const ac = new grants.AccessControl([{ role: 'user', action: 'read', resource: 'Note' }]);
-    const loaded = () => ['lint', 'explain'].filter((name) => Object.keys(require.cache).some((file) => file.endsWith(require('node:path').join(name, name + '.js'))));
+    const loaded = () => Object.keys(require.cache).some((file) => file.endsWith(require('node:path').join('lint', 'lint.js')));
     const before = loaded();
     const [{ code }] = grants.lint(ac, new (require('sequelize').Sequelize)('sqlite::memory:'));
     const { verdict } = ac.can('user').execute('read').sync().on('Note').explain();
     console.log(JSON.stringify([before, code, verdict, loaded()]));`;
 
-  it.each(['require', 'import'])('loads lint and explain only when they are called, after %s', (load) => {
-    const script = `Promise.resolve(${load}('sequelize-grants')).then((grants) => {${USES_LAZY_PARTS}})`;
-    expect(JSON.parse(node('-e', script))).toEqual([[], 'unknown-resource', 'allowed', ['lint', 'explain']]);
+  it.each(['require', 'import'])('loads lint only when it is called, after %s', (load) => {
+    const script = `Promise.resolve(${load}('sequelize-grants')).then((grants) => {${LINTS_AND_EXPLAINS}})`;
+    expect(JSON.parse(node('-e', script))).toEqual([false, 'unknown-resource', 'allowed', true]);
   });
 
   it('keeps lint and explain in a bundle', () => {
     const outfile = join(folder, 'bundle.cjs');
-    const contents = `const grants = require('./dist/index.js');${USES_LAZY_PARTS}`;
+    const contents = `const grants = require('./dist/index.js');${LINTS_AND_EXPLAINS}`;
     const stdin = { contents, resolveDir: resolve('.') };
     buildSync({ stdin, outfile, bundle: true, platform: 'node', external: ['sequelize'] });
-    expect(JSON.parse(node(outfile))).toEqual([[], 'unknown-resource', 'allowed', []]);
+    expect(JSON.parse(node(outfile))).toEqual([false, 'unknown-resource', 'allowed', false]);
   });
 
   it('runs the example shop', () => {

@@ -1,23 +1,22 @@
 import { AccessControlError } from '../errors.js';
-import { callerOf } from '../policy/caller.js';
+import type { Adapter } from '../policy/adapter.js';
 import { Decider } from '../policy/decider.js';
-import { FieldList } from '../policy/fields.js';
 import { Functions } from '../policy/functions.js';
-import { parseList } from '../policy/names.js';
 import { Policy } from '../policy/policy.js';
 import { RuleStore } from '../policy/rule-store.js';
 import type { Locate } from '../policy/rule.js';
 import type { Mistake } from '../policy/validate.js';
-import { trim } from '../../sequelize/redact/trim.js';
 import { grantsByRole, loadGrants } from '../storage/load-grants.js';
 import { readPolicy, refuseCode, runCode, writePolicy } from '../storage/policy-json.js';
 import { escapeTags } from '../storage/tagged-json.js';
-import { suggest } from '../suggest.js';
+import { checkOptionNames } from '../options.js';
 import { isArray, isPlainObject } from '../support.js';
 import { Access } from './access.js';
 import { allowedNames, heldGrants } from '../permissions/listings.js';
-import type { Permission } from './permission.js';
-import { Query } from './query.js';
+import { filterAttributes } from '../permissions/filter-data.js';
+import { PLAIN_ADAPTER } from '../permissions/plain-adapter.js';
+import { Permission } from './permission.js';
+import { queryClass, type Query, type QueryClass } from './query.js';
 import type { IsTyped, PolicyTypes, QueryInfoOf, Roles, RolesOrGrant } from './types/policy-types.js';
 import type { CheckedCondition, ConditionData, TypedAccess } from './types/typed-access.js';
 import type {
@@ -33,6 +32,13 @@ import type {
 type AccessOf<S> = IsTyped<S> extends true ? TypedAccess<S> : Access;
 
 type QueryOf<S, Sync> = Query<[Sync] extends [true] ? true : false, S>;
+
+export type RolesOrQuery<S, Sync> =
+  | Roles<S>
+  | (QueryInfoOf<S> & {
+      /** With `true`, `on` returns the permission itself, not a promise of it. */
+      checkInSync?: Sync;
+    });
 
 type ConditionOf<S, Given> = IsTyped<S> extends true ? CheckedCondition<S, Given> : ContextCondition;
 
@@ -56,11 +62,6 @@ export interface FromJsonOptions extends AccessControlOptions {
 /** Grant rows, which may be Sequelize instances, or an object keyed by role. */
 export type Grants = readonly (Grant | object)[] | GrantsByRole;
 
-export function checkOptionNames(options: object, known: readonly string[], what: string): void {
-  const stray = Object.keys(options).find((key) => !known.includes(key));
-  if (stray) throw new AccessControlError(`${what} has no option "${stray}".${suggest(stray, known)}`);
-}
-
 /**
  * A policy: roles, their grants and their denies. A change takes effect on the next call. Given `PolicyTypes`, the
  * compiler checks the names and the values in its rules.
@@ -73,7 +74,12 @@ export function checkOptionNames(options: object, known: readonly string[], what
 export class AccessControl<in out S extends PolicyTypes = any> {
   /** `AccessControlError`, under role-acl's name. */
   static readonly Error = AccessControlError;
-  readonly #policy = new Policy();
+  /** @internal */
+  protected static readonly adapter: Adapter = PLAIN_ADAPTER;
+  /** @internal */
+  protected static readonly Query: QueryClass = queryClass(class {}, Permission);
+  readonly #policy: Policy;
+  readonly #Query: QueryClass;
 
   /**
    * Starts with no rules, or with stored ones: a list of grant rows, or role-acl's object keyed by role. `conditions`
@@ -85,10 +91,10 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     options: AccessControlOptions = {},
   ) {
     checkOptionNames(options, ['ignore', 'masks'], 'AccessControl');
-    const { masks = {}, ignore } = options;
-    for (const [name, fn] of Object.entries(conditions ?? {})) this.registerConditionFunction(name, fn);
-    for (const [name, fn] of Object.entries(masks)) this.registerMask(name, fn);
-    this.#load(grants ?? {}, ignore, callerOf(this, 'constructor'));
+    this.#policy = new Policy(new.target.adapter);
+    this.#Query = new.target.Query;
+    this.#register(conditions, options.masks);
+    this.#load(grants ?? {}, options.ignore, this.#callerOf('constructor'));
   }
 
   /** Reads what `toJSON` wrote, a JSON list of grant rows, or role-acl's JSON: as text, as bytes, or parsed. */
@@ -97,28 +103,15 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     json: string | Uint8Array | object,
     options: FromJsonOptions = {},
   ): AccessControl<S> {
-    checkOptionNames(options, ['conditions', 'masks', 'ignore', 'trustFunctions'], 'fromJSON()');
-    const { conditions = {}, masks = {}, ignore, trustFunctions } = options;
-    const ac = new AccessControl<S>({}, conditions, { masks });
-    const { functions } = ac.#policy;
-    ac.#policy.replace(
-      readPolicy(json, {
-        functions,
-        ignore,
-        supplied: Object.keys(conditions),
-        revive: trustFunctions === true ? runCode : refuseCode,
-        locate: callerOf(AccessControl, 'fromJSON'),
-      }),
-    );
+    const ac = new AccessControl<S>();
+    ac.loadJson(json, options, () => undefined);
     return ac;
   }
 
   /** A copy of an object, or of each object in a list, with only the given attributes. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as in role-acl: the shape depends on the list
   static filter(data: unknown, attributes: Names): any {
-    const fields = FieldList.parse(parseList(attributes, 'the attribute list'));
-    const filterOne = (item: unknown): unknown => trim(item, fields) ?? {};
-    return isArray(data) ? data.map(filterOne) : filterOne(data);
+    return filterAttributes(data, attributes, PLAIN_ADAPTER);
   }
 
   /** The same as `isAccessControlError`. */
@@ -132,11 +125,8 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   }
 
   /** @internal */
-  static policyOf(ac: unknown): Policy {
-    if (ac instanceof AccessControl) return ac.#policy;
-    throw new AccessControlError(
-      'Expected an AccessControl of sequelize-grants. Import it from this package, and check that only one copy of the package is installed.',
-    );
+  static policyOf(ac: AccessControl): Policy {
+    return ac.#policy;
   }
 
   /**
@@ -145,12 +135,12 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    * @example ac.grant('client').execute('read').where({ clientId: '$.user.id' }).on('Order', ['*', '!margin'])
    */
   grant(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
-    return this.#startRule(false, roleOrGrant, callerOf(this, 'grant'));
+    return this.#startRule(false, roleOrGrant, this.#callerOf('grant'));
   }
 
   /** The same as `grant`. */
   allow(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
-    return this.#startRule(false, roleOrGrant, callerOf(this, 'allow'));
+    return this.#startRule(false, roleOrGrant, this.#callerOf('allow'));
   }
 
   /**
@@ -159,29 +149,18 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    * @example ac.deny('*').execute('update').where({ status: 'paid' }).on('Order')
    */
   deny(roleOrGrant?: RolesOrGrant<S, '*'>): AccessOf<S> {
-    return this.#startRule(true, roleOrGrant, callerOf(this, 'deny'));
+    return this.#startRule(true, roleOrGrant, this.#callerOf('deny'));
   }
 
   /**
-   * Makes an actor with one or more roles, to pass to Sequelize or to ask questions of.
+   * Starts a question for one or more roles.
    *
-   * @example
-   * const actor = ac.can('client').context({ user });
-   * await Order.findAll({ actor });
-   * const permission = await actor.execute('update').on('Order');
+   * @example await ac.can('client').context({ user }).execute('update').on('Order')
    */
-  can<Sync extends boolean = false>(
-    roleOrQuery?:
-      | Roles<S>
-      | (QueryInfoOf<S> & {
-          /** With `true`, `on` returns the permission itself, not a promise of it. */
-          checkInSync?: Sync;
-        }),
-  ): QueryOf<S, Sync> {
+  can<Sync extends boolean = false>(roleOrQuery?: RolesOrQuery<S, Sync>): QueryOf<S, Sync> {
     if (typeof roleOrQuery === 'string')
-      return Query.of({ policy: this.#policy, role: roleOrQuery, context: undefined }) as QueryOf<S, Sync>;
-    const info = isPlainObject(roleOrQuery) ? roleOrQuery : { role: roleOrQuery };
-    return Query.from(this.#policy, info) as QueryOf<S, Sync>;
+      return new this.#Query({ policy: this.#policy, role: roleOrQuery, context: undefined }) as QueryOf<S, Sync>;
+    return this.#query(isPlainObject(roleOrQuery) ? roleOrQuery : { role: roleOrQuery }) as QueryOf<S, Sync>;
   }
 
   /** The same as `can`. */
@@ -195,12 +174,12 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    * @example await ac.permission({ role: 'client', action: 'read', resource: 'Order', context: { user } })
    */
   permission(query: QueryInfoOf<S>): Promise<Permission> {
-    return (Query.from(this.#policy, query, false) as Query).on();
+    return (this.#query(query, false) as Query).on();
   }
 
   /** `permission` without a promise. It throws if a condition is async. */
   permissionSync(query: QueryInfoOf<S>): Permission {
-    return (Query.from(this.#policy, query, true) as Query<true>).on();
+    return (this.#query(query, true) as Query<true>).on();
   }
 
   /** A copy of the rules, keyed by role. */
@@ -211,7 +190,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   /** Replaces all rules and roles. If any row is wrong, or under a guard does not fit the models, the old ones stay. */
   setGrants(grants: Grants, options: LoadOptions = {}): this {
     checkOptionNames(options, ['ignore'], 'setGrants()');
-    this.#load(grants, options.ignore, callerOf(this, 'setGrants'));
+    this.#load(grants, options.ignore, this.#callerOf('setGrants'));
     this.#policy.noteLoad();
     return this;
   }
@@ -336,6 +315,31 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     return this.getRoles().filter((role) => this.permissionSync({ ...query, role }).possible);
   }
 
+  /** @internal */
+  protected loadJson(json: unknown, options: FromJsonOptions, locate: Locate): void {
+    checkOptionNames(options, ['conditions', 'masks', 'ignore', 'trustFunctions'], 'fromJSON()');
+    const { conditions = {}, masks, ignore, trustFunctions } = options;
+    this.#register(conditions, masks);
+    const { functions } = this.#policy;
+    const revive = trustFunctions === true ? runCode : refuseCode;
+    this.#policy.replace(readPolicy(json, { functions, ignore, supplied: Object.keys(conditions), revive, locate }));
+  }
+
+  #register(conditions: FromJsonOptions['conditions'] | null, masks: FromJsonOptions['masks'] = {}): void {
+    for (const [name, fn] of Object.entries(conditions ?? {})) this.registerConditionFunction(name, fn);
+    for (const [name, fn] of Object.entries(masks)) this.registerMask(name, fn);
+  }
+
+  #callerOf(method: keyof this | 'constructor'): Locate {
+    return this.#policy.adapter.callerOf(this, method);
+  }
+
+  #query(info: QueryInfo, sync = info.checkInSync ?? false): Query<boolean> {
+    const { role, context, action, resource, skipConditions: skips = false } = info;
+    const principal = { policy: this.#policy, role: isArray(role) ? [...role] : role, context };
+    return new this.#Query(principal, action, { resource, skips, sync });
+  }
+
   #startRule(denies: boolean, roleOrGrant: unknown, locate: Locate): AccessOf<S> {
     return new Access(this.#policy, denies, roleOrGrant as Names | Grant, locate) as AccessOf<S>;
   }
@@ -347,7 +351,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   }
 
   #decider(query: QueryInfo, skips: boolean): Decider {
-    return new Decider(Query.from(this.#policy, query).subject, skips ? 'skip' : 'exact');
+    return new Decider(this.#query(query).subject, skips ? 'skip' : 'exact');
   }
 
   async #settle<T>(query: QueryInfo, skips: boolean, work: (decider: Decider) => T): Promise<T> {

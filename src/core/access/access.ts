@@ -1,9 +1,6 @@
-import type { Model, ModelStatic } from 'sequelize';
 import { AccessControlError, invalidRule } from '../errors.js';
-import { callerOf } from '../policy/caller.js';
 import type { Policy } from '../policy/policy.js';
 import { parseRules, refuseDenyForPattern, type Locate, type Origin, type RuleSource } from '../policy/rule.js';
-import { isModel } from '../../sequelize/internals/index.js';
 import { cleanRow } from '../storage/load-grants.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import type {
@@ -18,11 +15,10 @@ import type {
   RowTest,
   Unchecked,
 } from '../policy/public-types.js';
+import type { Model, ModelClass } from '../policy/model-types.js';
 
 /** The parts of a rule that role-acl does not have. A chain does not go on after a rule with one of them. */
 const ADDITIONS = ['effect', 'where', 'check', 'item', 'set', 'mask', 'name'] as const;
-
-const nameOf = (resource: unknown): unknown => (isModel(resource) ? resource.name : resource);
 
 /** Builds one rule after another. `.on()` commits each. */
 export class Access {
@@ -70,6 +66,7 @@ export class Access {
   /** Names the models or other resources first. End the rule with `.commit()`, or `.on()` without arguments. */
   resource(resources: Resource | readonly Resource[]): this {
     this.#begin('resource');
+    const nameOf = (resource: unknown): unknown => (this.#policy.adapter.isModel(resource) ? resource.name : resource);
     return this.#name('resource', isArray(resources) ? resources.map(nameOf) : nameOf(resources));
   }
 
@@ -170,9 +167,9 @@ export class Access {
   }
 
   /** Commits the rule, for all fields unless `attributes` lists some. */
-  on<M extends Model>(model: ModelStatic<M>, attributes?: readonly FieldPattern<M>[]): this;
+  on<M extends Model>(model: ModelClass<M>, attributes?: readonly FieldPattern<M>[]): this;
   /** Commits the rule, for all fields unless `attributes` lists some. */
-  on<const List extends Names>(model: ModelStatic<Model>, attributes: Unchecked<List>): this;
+  on<const List extends Names>(model: ModelClass, attributes: Unchecked<List>): this;
   /** Commits the rule, for all fields unless `attributes` lists some. */
   on(resources?: Names | readonly Resource[], attributes?: Names): this;
   on(resources?: Resource | readonly Resource[], attributes?: Names): this {
@@ -226,12 +223,12 @@ export class Access {
 
   /** Starts the next rule, a grant. */
   grant(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, false, roleOrGrant, callerOf(this, 'grant'));
+    return new Access(this.#policy, false, roleOrGrant, this.#policy.adapter.callerOf(this, 'grant'));
   }
 
   /** Starts the next rule, a deny. */
   deny(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, true, roleOrGrant, callerOf(this, 'deny'));
+    return new Access(this.#policy, true, roleOrGrant, this.#policy.adapter.callerOf(this, 'deny'));
   }
 
   /** @internal */
@@ -249,7 +246,7 @@ export class Access {
   }
 
   #begin(method: keyof this): void {
-    if (!this.#begun) this.#locate = callerOf(this, method);
+    if (!this.#begun) this.#locate = this.#policy.adapter.callerOf(this, method);
     this.#begun = true;
   }
 

@@ -66,7 +66,11 @@ function toText(value: unknown): string | undefined {
 }
 
 /** By code point, as UTF-8 bytes sort. JavaScript's own order differs above U+D7FF. */
-const compareText = (a: string, b: string): number => Buffer.compare(Buffer.from(a), Buffer.from(b));
+function compareText(a: string, b: string): number {
+  let index = 0;
+  while (index < a.length && a[index] === b[index]) index++;
+  return Math.sign((a.codePointAt(index) ?? -1) - (b.codePointAt(index) ?? -1));
+}
 
 function toDay(value: unknown): string | undefined {
   const text = value instanceof Date ? value.toJSON()?.replace('T00:00:00.000Z', '') : value;

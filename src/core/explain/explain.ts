@@ -1,12 +1,8 @@
 import { FALSE, TRUE } from '../conditions/condition.js';
 import { evaluate } from '../conditions/evaluate.js';
 import type { Decider } from '../policy/decider.js';
-import { allowedRows, deniesRows, type Decision } from '../policy/decision.js';
+import { deniesRows, type Decision } from '../policy/decision.js';
 import { rolesIn } from '../policy/roles.js';
-import { ModelSchema } from '../../sequelize/models/model-schema.js';
-import { DIALECTS } from '../../sql/dialects.js';
-import { placeAt, render } from '../../sql/render.js';
-import { Sql } from '../../sql/sql.js';
 import { explainRules, type RuleReport } from './explain-rules.js';
 import { explanationOf, type Explanation, type Verdict } from './explanation.js';
 import { fieldVerdicts } from './field-verdicts.js';
@@ -46,15 +42,6 @@ function reasonFor(verdict: Verdict, tests: Tests, rules: readonly RuleReport[])
   return { reason: 'Its only grant does not hold.', rule: grants[0]!.label };
 }
 
-function sqlOf(tests: Tests): string | undefined {
-  const { action, schema } = tests.decision;
-  if (action === 'create' || !(schema instanceof ModelSchema)) return undefined;
-  const { model } = schema;
-  if (!DIALECTS[model.sequelize.getDialect()]) return undefined;
-  // What the item functions said of one row is no condition on the others.
-  return render(allowedRows(tests.decision, true), placeAt(Sql.of(model.sequelize), model, model.name));
-}
-
 /** What else decides on a model, besides the rules that are listed. */
 function remarkOn(
   { action, schema }: Decision,
@@ -77,7 +64,7 @@ export function explain(decider: Decider, whole: Tests, parts: readonly Tests[])
   const rules = reports.flat().map(({ explained }) => explained);
   const names = (key: 'action' | 'resource'): string =>
     [...new Set(parts.map(({ decision }) => decision[key]))].join(', ');
-  return explanationOf({
+  const explained = {
     roles: rolesIn(decider.subject.roles),
     action: names('action'),
     resource: names('resource'),
@@ -87,6 +74,7 @@ export function explain(decider: Decider, whole: Tests, parts: readonly Tests[])
     rules,
     missing: [...new Set(rules.flatMap(({ missing }) => missing))],
     fields: fieldVerdicts(decider, whole),
-    sql: sqlOf(whole),
-  });
+    sql: decider.adapter.sqlOf(whole.decision),
+  };
+  return explanationOf(explained, decider.adapter.showOrigin);
 }

@@ -1,5 +1,5 @@
 import type { Origin } from '../policy/rule.js';
-import { listed, printable, showOrigin } from './text.js';
+import { listed, printable } from './text.js';
 
 /** `depends` means on the row, or where one was given, on something that it lacks. */
 export type Verdict = 'allowed' | 'refused' | 'depends';
@@ -12,7 +12,7 @@ export interface ExplainedRule {
   readonly label: string;
   /** Whether the rule allows or refuses. */
   readonly effect: 'grant' | 'deny';
-  /** Where the rule was defined. */
+  /** Where the rule was defined. The core entry does not record it. */
   readonly origin: Origin | undefined;
   /** From a role of the actor to the one that has the rule. It is `['*']` for a deny for everyone. */
   readonly through: readonly string[];
@@ -71,7 +71,10 @@ const FIELD_HEADINGS: Record<FieldVerdict, string> = {
 const entry = (indent: string, name: string, text: string | undefined): string[] =>
   text ? [`${indent}${`${name}:`.padEnd(11)}${text}`] : [];
 
-function ruleLines({ label, effect, origin, through, when, attributes, held, because }: ExplainedRule): string[] {
+type ShowOrigin = (origin: Origin) => string;
+
+function ruleLines(rule: ExplainedRule, showOrigin: ShowOrigin): string[] {
+  const { label, effect, origin, through, when, attributes, held, because } = rule;
   const outcome = held === null ? 'may hold' : held ? 'holds' : 'does not hold';
   return [
     `  ${effect === 'deny' ? 'Deny' : 'Grant'} "${label}" ${outcome}`,
@@ -84,7 +87,8 @@ function ruleLines({ label, effect, origin, through, when, attributes, held, bec
   ];
 }
 
-function format({ roles, action, resource, verdict, reason, rules, missing, fields, sql }: Explanation): string {
+function format(explanation: Explanation, showOrigin: ShowOrigin): string {
+  const { roles, action, resource, verdict, reason, rules, missing, fields, sql } = explanation;
   const fieldLines = Object.entries(FIELD_HEADINGS).flatMap(([kind, heading]) =>
     entry(
       '  ',
@@ -97,7 +101,7 @@ function format({ roles, action, resource, verdict, reason, rules, missing, fiel
   const lines = [
     `${HEADINGS[verdict]}: ${action} ${resource} as ${listed(roles) || 'an actor without roles'}. ${reason}`,
     '',
-    ...rules.flatMap(ruleLines),
+    ...rules.flatMap((rule) => ruleLines(rule, showOrigin)),
     ...entry('  ', 'Missing', missing.join(', ')),
     ...(verdict === 'refused' ? [] : fieldLines),
     ...entry('  ', 'SQL', sql),
@@ -106,6 +110,6 @@ function format({ roles, action, resource, verdict, reason, rules, missing, fiel
 }
 
 /** `toString` is not enumerable, so the explanation compares, spreads and serializes as plain data. */
-export function explanationOf(data: Omit<Explanation, 'toString'>): Explanation {
-  return Object.defineProperty({ ...data }, 'toString', { value: () => format(data) });
+export function explanationOf(data: Omit<Explanation, 'toString'>, showOrigin: ShowOrigin): Explanation {
+  return Object.defineProperty({ ...data }, 'toString', { value: () => format(data, showOrigin) });
 }

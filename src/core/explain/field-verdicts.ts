@@ -6,7 +6,7 @@ import type { Decider } from '../policy/decider.js';
 import type { Decision } from '../policy/decision.js';
 import { isWriteAction } from '../policy/rule.js';
 import { View } from '../policy/view.js';
-import { visibleFieldsOf } from '../../sequelize/redact/viewer.js';
+import { visibleFieldsOf } from '../policy/visible-fields.js';
 import type { FieldVerdict } from './explanation.js';
 import type { Tests } from './tests.js';
 

@@ -1,6 +1,4 @@
-import { isAbsolute, relative, sep } from 'node:path';
-import { inspect } from 'node:util';
-import type { Origin } from '../policy/rule.js';
+import { describeType, isArray, isPlainObject } from '../support.js';
 
 /** Characters that move the cursor, break the line or reorder the text around them. */
 const UNPRINTABLE = /[\p{Cc}\p{Cs}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
@@ -9,24 +7,21 @@ const UNPRINTABLE = /[\p{Cc}\p{Cs}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 export const printable = (text: string): string =>
   text.replace(UNPRINTABLE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`);
 
-export function showValue(value: unknown): string {
+const DEEPEST_SHOWN = 8;
+
+/** A value from a rule, a context or a row, as a program would spell it. */
+export function showValue(value: unknown, depth = 0): string {
   if (typeof value === 'string') return JSON.stringify(value);
-  if (typeof value === 'bigint') return String(value);
-  return inspect(value, {
-    breakLength: Infinity,
-    compact: true,
-    depth: 8,
-    maxArrayLength: null,
-    maxStringLength: null,
-  });
+  if (value instanceof Date) return value.toJSON() ?? 'Invalid Date';
+  if (value === null || (typeof value !== 'object' && typeof value !== 'function')) return String(value);
+  if (depth >= DEEPEST_SHOWN) return describeType(value);
+  const show = (item: unknown): string => showValue(item, depth + 1);
+  if (isArray(value)) return `[${value.map(show).join(', ')}]`;
+  if (!isPlainObject(value)) return describeType(value);
+  const entries = Object.entries(value).map(([key, item]) => `${key}: ${show(item)}`);
+  return entries.length === 0 ? '{}' : `{ ${entries.join(', ')} }`;
 }
 
 /** `a, b and c` */
 export const listed = (items: readonly string[], word = 'and'): string =>
   items.length > 1 ? `${items.slice(0, -1).join(', ')} ${word} ${items.at(-1)}` : (items[0] ?? '');
-
-/** `file:line`, which editors and terminals can follow. The path is relative where the file is under the working folder. */
-export function showOrigin({ file, line, row }: Origin): string {
-  const near = isAbsolute(file) ? relative(process.cwd(), file) : file;
-  return `${near.split(sep)[0] === '..' ? file : near}:${line}${row ? `, ${row.replace(/^G/, 'g')}` : ''}`;
-}

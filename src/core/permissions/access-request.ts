@@ -4,12 +4,11 @@ import { Decider } from '../policy/decider.js';
 import type { Decision } from '../policy/decision.js';
 import type { RuleSet } from '../policy/rule-set.js';
 import { FastPath } from '../policy/fast-path.js';
-import { isInstance, isModel, type ModelClass } from '../../sequelize/internals/index.js';
-import { schemaOf } from '../../sequelize/models/model-schema.js';
 import { describeType } from '../support.js';
 import { askedNames, subjectOf, type Principal } from './principal.js';
 import { alwaysGranted, decideAll } from './summary.js';
 import type { Resource } from '../policy/public-types.js';
+import type { ModelClass } from '../policy/model-types.js';
 
 /** There is one from the third time that a question is asked, if its rules allow for it. */
 export function fastPathFor(
@@ -35,11 +34,11 @@ export class AccessRequest {
   private constructor(
     decider: Decider,
     private readonly action: unknown,
-    resource: Resource | ModelClass | undefined,
+    resource: Resource | undefined,
     private readonly skips: boolean,
   ) {
     this.decider = decider;
-    this.model = isModel(resource) ? resource : undefined;
+    this.model = decider.adapter.isModel(resource) ? resource : undefined;
     this.resource = this.model?.name ?? (resource as string);
   }
 
@@ -89,7 +88,7 @@ export class AccessRequest {
   }
 
   #askedSchema(): Schema | undefined {
-    if (this.model) return schemaOf(this.model);
+    if (this.model) return this.decider.adapter.schemaOf(this.model);
     const names = askedNames(this.resource, 'the resource');
     return names.length === 1 ? this.decider.subject.policy.schemaOf(names[0]!) : undefined;
   }
@@ -116,8 +115,9 @@ export class AccessRequest {
     if (typeof row !== 'object' || row === null)
       throw new AccessControlError(`A row is an object, not ${describeType(row)}.`);
     const own = this.summary.schema;
-    if (!isInstance(row)) return this.decision(own);
-    const schema = schemaOf(row.constructor);
+    const model = this.decider.adapter.modelOf(row);
+    if (!model) return this.decision(own);
+    const schema = this.decider.adapter.schemaOf(model);
     if (own && own.name !== schema.name)
       throw new AccessControlError(`This permission is for ${own.name}, and the row is a ${schema.name}.`);
     return this.decision(schema);

@@ -3,8 +3,6 @@ import { deniedSuperclass } from '../policy/inherited-denies.js';
 import { Names, sampleOf } from '../policy/names.js';
 import type { Candidate } from '../policy/compiled-rule.js';
 import type { Rule } from '../policy/rule.js';
-import { isModel } from '../../sequelize/internals/index.js';
-import { schemaOf } from '../../sequelize/models/model-schema.js';
 import { askedNames } from './principal.js';
 
 /** The grants that the roles hold, as role-acl lists them: only the conditions of extensions are tested. */
@@ -19,10 +17,11 @@ const takesAll = ({ where, check, items, fields }: Rule): boolean =>
 /** The actions on a resource, or the resources, on which something may be allowed. It is for menus, not for decisions. */
 export function allowedNames(decider: Decider, what: 'actions' | 'resources', resource?: unknown): string[] {
   const { policy } = decider.subject;
-  const on = what === 'actions' ? askedNames(isModel(resource) ? resource.name : resource, 'the resource') : [];
+  const model = policy.adapter.isModel(resource) ? resource : undefined;
+  const on = what === 'actions' ? askedNames(model?.name ?? resource, 'the resource') : [];
   const isOn = (rule: Rule, name: string): boolean =>
     rule.resources.matches(name) ||
-    deniedSuperclass(rule, isModel(resource) ? schemaOf(resource) : policy.schemaOf(name)) !== undefined;
+    deniedSuperclass(rule, model ? policy.adapter.schemaOf(model) : policy.schemaOf(name)) !== undefined;
   const relevant = (candidate: Candidate): boolean =>
     candidate.rule.fields.any &&
     on.every((name) => isOn(candidate.rule, name)) &&

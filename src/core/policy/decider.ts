@@ -16,6 +16,7 @@ import { UNTYPED, type Schema } from '../conditions/schema.js';
 import type { PathReader } from '../conditions/path.js';
 import { AccessControlError, located } from '../errors.js';
 import { describeType, isPlainObject, isThenable, remember } from '../support.js';
+import type { Adapter } from './adapter.js';
 import { CanQuestions, unrolledDecision } from './can.js';
 import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
 import { allowedRows, type Applied, type Decision } from './decision.js';
@@ -77,6 +78,10 @@ export class Decider implements FoldEnvironment {
     this.context = subject.context;
     this.rules = rules;
     this.held = this.rules.of(subject.roles);
+  }
+
+  get adapter(): Adapter {
+    return this.subject.policy.adapter;
   }
 
   /** Runs work that makes decisions, which must be safe to repeat, waiting for asynchronous conditions. */

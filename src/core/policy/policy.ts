@@ -1,5 +1,6 @@
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
+import type { Adapter } from './adapter.js';
 import { Functions } from './functions.js';
 import { RuleStore } from './rule-store.js';
 import { RuleSet, type Models } from './rule-set.js';
@@ -33,6 +34,8 @@ export class Policy implements Models {
   #compiled: RuleSet | undefined;
   /** The rules of the last `setGrants`. */
   #loaded: ReadonlySet<Rule> | undefined;
+
+  constructor(readonly adapter: Adapter) {}
 
   get store(): RuleStore {
     return this.#store;

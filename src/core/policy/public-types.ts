@@ -1,9 +1,9 @@
 /* eslint-disable @typescript-eslint/no-explicit-any -- a context is whatever the application passes, as in role-acl */
-import type { Attributes, Model, ModelStatic } from 'sequelize';
+import type { Attributes, Model, ModelClass } from './model-types.js';
 
 export type Names = string | readonly string[];
 
-export type Resource = string | ModelStatic<Model>;
+export type Resource = string | ModelClass;
 
 export type ConditionFunction = (context: any, args?: any) => boolean | Promise<boolean>;
 

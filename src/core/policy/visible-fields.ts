@@ -1,5 +1,6 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
-import { AccessControlError } from '../errors.js';
+import { evaluate, type Row } from '../conditions/evaluate.js';
+import { AccessControlError, missingData } from '../errors.js';
 import { isThenable } from '../support.js';
 import { ALL_FIELDS, difference, NO_FIELDS, union, type Fields } from './fields.js';
 import type { FieldDeny, FieldGrant, View } from './view.js';
@@ -102,4 +103,17 @@ export class VisibleFields {
     }
     return plain.any ? { fields: plain } : HIDDEN;
   }
+}
+
+/** The in-memory test of one row. What it cannot decide counts against the row, or with `requiresData` throws. */
+export function visibleFieldsOf(view: View, row: Row, requiresData = false): VisibleFields | undefined {
+  const visible = evaluate(view.rows, row);
+  if (typeof visible === 'string' && requiresData) throw missingData(view.schema?.name ?? 'this resource', visible);
+  if (visible !== true) return undefined;
+  if (view.questions.length === 0) return VisibleFields.of(view, '');
+  const answers = view.questions.map((question, index) => {
+    const answer = evaluate(question, row);
+    return typeof answer === 'string' ? view.leastVisibleFlags[index] : answer ? '1' : '0';
+  });
+  return VisibleFields.of(view, answers.join(''));
 }

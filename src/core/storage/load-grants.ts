@@ -15,6 +15,7 @@ import type { Mistake } from '../policy/validate.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { decodeTags, escapeTags, invalidGrants, parseJson } from './tagged-json.js';
+import { decodeText } from './decode-text.js';
 
 const ROW_KEYS: readonly string[] = ['role', 'extend', ...RULE_KEYS];
 const LISTS = new Set(['role', 'extend', 'resource', 'action', 'attributes']);
@@ -44,7 +45,7 @@ function valuesOf(row: unknown, ignore: readonly string[]): Dictionary {
 /** Text in a cell is JSON, unless it is a list with commas or the name of a function. */
 function readCell(key: string, cell: unknown): unknown {
   if (key === 'name') return cell === '' ? undefined : cell;
-  if (Buffer.isBuffer(cell)) return readCell(key, cell.toString());
+  if (ArrayBuffer.isView(cell)) return readCell(key, decodeText(cell as Uint8Array, `its "${key}"`));
   if (typeof cell !== 'string') return decodeTags(cell);
   const text = cell.trim();
   if (key === 'effect') return text.toLowerCase();

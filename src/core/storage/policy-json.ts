@@ -1,4 +1,3 @@
-import { runInThisContext } from 'node:vm';
 import { located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
 import type { RuleStore } from '../policy/rule-store.js';
@@ -6,6 +5,7 @@ import { ruleHeading } from '../policy/rule.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { expectObject, loadGrants, type Loading } from './load-grants.js';
 import { encodeTags, invalidGrants, parseJson } from './tagged-json.js';
+import { decodeText } from './decode-text.js';
 
 const VERSION = 1;
 
@@ -50,23 +50,13 @@ export function writePolicy(store: RuleStore, functions: Functions): string {
   return text.replaceAll('\uFFFD', '\\ufffd');
 }
 
-export function decodeText(bytes: Uint8Array, what: string): string {
-  // Without a byte-order mark, JSON in UTF-16 still shows by the zero beside its first character.
-  const little = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
-  const big = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
-  try {
-    return new TextDecoder(big ? 'utf-16be' : little ? 'utf-16le' : 'utf-8', { fatal: true }).decode(bytes);
-  } catch {
-    throw invalidGrants(`${what} is neither UTF-8 nor UTF-16. Save it as UTF-8.`);
-  }
-}
-
 const STORED_CODE = /^\/Function\((.*)\)\/$/s;
 
 /** Makes a function of its stored source text. */
 type Revive = (code: string) => unknown;
 
-export const runCode: Revive = (code) => runInThisContext(`(${code})`);
+// eslint-disable-next-line @typescript-eslint/no-implied-eval -- the application has asked for it with `trustFunctions`
+export const runCode: Revive = (code) => (new Function(`return (${code})`) as () => unknown)();
 
 export const refuseCode: Revive = () => {
   throw invalidGrants(

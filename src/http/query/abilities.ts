@@ -1,5 +1,5 @@
 import { LIMITS } from '../../core/limits.js';
-import { isActionName } from '../../core/permissions/abilities.js';
+import { isActionName } from '../../sequelize/permissions/abilities.js';
 import type { Dictionary } from '../../core/support.js';
 import { badParameter, quoted } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';

@@ -5,7 +5,7 @@ import { listed } from '../../core/explain/text.js';
 import { parseList } from '../../core/policy/names.js';
 import { GUARD_ACTIONS } from '../../core/policy/rule.js';
 import type { ModelSchema } from '../../sequelize/models/model-schema.js';
-import { decodeText } from '../../core/storage/policy-json.js';
+import { decodeText } from '../../core/storage/decode-text.js';
 import { decodeTags, parseJson } from '../../core/storage/tagged-json.js';
 import { suggest } from '../../core/suggest.js';
 import { describeType, isPlainObject, type Dictionary } from '../../core/support.js';

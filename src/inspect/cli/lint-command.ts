@@ -1,9 +1,10 @@
-import { printable, showOrigin } from '../../core/explain/text.js';
+import { printable } from '../../core/explain/text.js';
 import { CODES, type Finding } from '../lint/finding.js';
 import { lint } from '../lint/lint.js';
 import { paint, wrap, type Terminal } from '../terminal.js';
 import { asJson, oneOf, type Command } from './command.js';
 import { MODULE_OPTIONS, loadModule, MODULE_NOTE } from './load-module.js';
+import { showOrigin } from '../../runtime/origins.js';
 
 function findingText({ code, severity, message, rule, origin }: Finding, terminal: Terminal): string {
   const head = [

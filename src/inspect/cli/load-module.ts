@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { extname, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { Sequelize } from 'sequelize';
-import { AccessControl } from '../../core/access/access-control.js';
+import { AccessControl } from '../../sequelize/permissions/access-control.js';
 import { readKey } from '../../core/conditions/path.js';
 import { AccessControlError } from '../../core/errors.js';
 import { validate } from '../../core/policy/validate.js';

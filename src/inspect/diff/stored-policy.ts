@@ -6,6 +6,7 @@ import { Policy } from '../../core/policy/policy.js';
 import { nowhere } from '../../core/policy/rule.js';
 import { readPolicy } from '../../core/storage/policy-json.js';
 import { remember } from '../../core/support.js';
+import { SEQUELIZE_ADAPTER } from '../../sequelize/permissions/adapter.js';
 
 const standIns = new Map<string, AnyFunction>();
 
@@ -46,7 +47,7 @@ export interface StoredPolicy {
 
 /** Reads all that `AccessControl.fromJSON` does. */
 export function readStored(bytes: Uint8Array, ignore: readonly string[] | undefined): StoredPolicy {
-  const [policy, functions] = [new Policy(), new AnyNames()];
+  const [policy, functions] = [new Policy(SEQUELIZE_ADAPTER), new AnyNames()];
   policy.functions = functions;
   policy.replace(readPolicy(bytes, { functions, ignore, supplied: [], revive: standIn, locate: nowhere }));
   return { policy, functions: functions.stored };

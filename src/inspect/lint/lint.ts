@@ -1,5 +1,5 @@
 import type { Sequelize } from 'sequelize';
-import { AccessControl } from '../../core/access/access-control.js';
+import { AccessControl } from '../../sequelize/permissions/access-control.js';
 import { AccessControlError } from '../../core/errors.js';
 import { mistakesIn } from '../../core/policy/validate.js';
 import type { Database } from '../../sequelize/internals/index.js';

@@ -8,11 +8,11 @@ import type { Column, ColumnType } from '../../core/conditions/schema.js';
 import { convert, isComparable, isOrdered } from '../../core/conditions/values.js';
 import { literalOf, subjectWords, type Comparison } from '../../core/explain/context-words.js';
 import { operandWords } from '../../core/explain/row-words.js';
-import { showValue } from '../../core/explain/text.js';
 import { isPath } from '../../core/conditions/path.js';
 import type { ModelColumn } from '../../sequelize/models/model-schema.js';
 import { all, any, atom, not, type Formula } from './formula.js';
 import type { SymbolicRow } from './symbolic-row.js';
+import { spellValue } from './spell-value.js';
 
 const TEXT: ColumnType = { kind: 'text', label: 'text' };
 const NUMBER: ColumnType = { kind: 'float', label: 'number' };
@@ -53,7 +53,7 @@ function typed(row: SymbolicRow, name: string, value: unknown): { subject: strin
   }
   if (row.schema && typeof value === 'bigint') return typed(row, name, toJsonScalar(value));
   const type = value instanceof Date ? INSTANT : typeof value === 'number' ? NUMBER : TEXT;
-  const converted = convert(value, type) ?? showValue(value);
+  const converted = convert(value, type) ?? spellValue(value);
   return { subject: `${subjectOf(row, name)} as ${typeof value}`, column: { name, type }, value: converted };
 }
 
@@ -68,7 +68,7 @@ function typedOperand(
 }
 
 function literalTest(subject: string, test: In | Compare): Formula {
-  const said = test.kind === 'in' ? `in ${showValue(test.values)}` : `${test.operator} ${showValue(test.value)}`;
+  const said = test.kind === 'in' ? `in ${spellValue(test.values)}` : `${test.operator} ${spellValue(test.value)}`;
   return atom(`${subject} ${said}`, { subject, test, pins: test.kind === 'in' });
 }
 
@@ -182,7 +182,7 @@ export function compares(node: Node<'compare'>, row: SymbolicRow, fallback: bool
   const ordered = isOrdered(column.type) && value !== undefined && !(ambiguous && /^[gl]te?$/.test(operator));
   const test = ordered
     ? literalTest(subject, { kind: 'compare', column, operator, value, fallback })
-    : atom(`${subject} ${operator} ${showValue(value)}`);
+    : atom(`${subject} ${operator} ${spellValue(value)}`);
   return all([isComparableWith(operand, row, name), test]);
 }
 
@@ -214,7 +214,7 @@ export function contextCompares({ name, key, operands }: Comparison, fallback: b
     if (isPath(operand))
       return unlessMissing(subject, unlessMissing(operand, atom(`${subject} ${name} ${operand}`), fallback), fallback);
     const literal = literalOf(operand);
-    const spelling = typeof literal === 'bigint' ? `${literal}n` : showValue(literal);
+    const spelling = typeof literal === 'bigint' ? `${literal}n` : spellValue(literal);
     let test: Formula;
     if (name !== 'EQUALS') {
       // These are also unknown for a value of the wrong type.

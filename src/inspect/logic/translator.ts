@@ -6,7 +6,6 @@ import { AccessControlError } from '../../core/errors.js';
 import type { ContextWords } from '../../core/explain/context-words.js';
 import { operandWords, rowPhrase } from '../../core/explain/row-words.js';
 import { checksIn } from '../../core/explain/rule-words.js';
-import { showValue } from '../../core/explain/text.js';
 import type { Candidate } from '../../core/policy/compiled-rule.js';
 import type { RoleRules } from '../../core/policy/rule-set.js';
 import type { ModelRelation } from '../../sequelize/models/model-schema.js';
@@ -16,6 +15,7 @@ import { keysOf } from './foreign-keys.js';
 import { all, any, atom, atomsIn, keyOf, not, type Formula } from './formula.js';
 import { parentOf, symbolicRow, type ForeignKey, type SymbolicRow } from './symbolic-row.js';
 import { comparesColumns, scopeOf } from './two-columns.js';
+import { spellValue } from './spell-value.js';
 
 /** A rule, and the tests on the context that it reaches a role under. */
 export type HeldRule = Pick<Candidate, 'rule' | 'condition'>;
@@ -24,7 +24,7 @@ const numbers = new WeakMap<object, number>();
 let count = 0;
 
 function callKey({ target, args }: Call): string {
-  return `${typeof target === 'string' ? target : `#${remember(numbers, target, () => ++count)}`}(${showValue(args)})`;
+  return `${typeof target === 'string' ? target : `#${remember(numbers, target, () => ++count)}`}(${spellValue(args)})`;
 }
 
 /** Actions that all lead to each other have more ways than can be followed. Beyond these, a `$can` may be anything. */
@@ -126,7 +126,7 @@ export class Translator {
   /** That the row which a key points at exists and meets `inner`. */
   parent(row: SymbolicRow, key: ForeignKey, inner: (parent: SymbolicRow) => Formula, scope?: unknown): Formula {
     const other = parentOf(row, key);
-    const exists = (this.assumptions.linked && !scope) || atom(`${other.name} exists in ${showValue(scope)}`);
+    const exists = (this.assumptions.linked && !scope) || atom(`${other.name} exists in ${spellValue(scope)}`);
     return all([not(isNull(row, key.key.name)), exists, inner(other)]);
   }
 
@@ -141,7 +141,7 @@ export class Translator {
     if (relation.isBelongsTo) return this.parent(row, near, inner, scope);
     // A many-to-many relation is one to the joining rows, so that it can be compared with a hasMany to those.
     const rows = `${row.subject(near.parentKey.name)}<${near.child.name}.${near.key.name}`;
-    const child = symbolicRow(near.child, `${rows} in ${showValue(far ? through?.scope : scope)}`);
+    const child = symbolicRow(near.child, `${rows} in ${spellValue(far ? through?.scope : scope)}`);
     return some(child.name, far ? this.parent(child, far, inner, scope) : inner(child));
   }
 

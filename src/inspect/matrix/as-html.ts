@@ -1,11 +1,12 @@
 import { createHash } from 'node:crypto';
 import { basename, isAbsolute } from 'node:path';
 import escape from 'lodash/escape.js';
-import { printable, showOrigin } from '../../core/explain/text.js';
+import { printable } from '../../core/explain/text.js';
 import type { Cell } from './cell.js';
 import type { Line } from './line.js';
 import { NO_ACCESS, type Matrix } from './matrix.js';
 import { SCRIPT, STYLE } from './page-assets.js';
+import { showOrigin } from '../../runtime/origins.js';
 
 const text = (value: string): string => escape(printable(value));
 

@@ -1,5 +1,5 @@
 import type { Sequelize } from 'sequelize';
-import { checkOptionNames } from '../../core/access/access-control.js';
+import { checkOptionNames } from '../../core/options.js';
 import { keyOf } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import { AccessControlError } from '../../core/errors.js';

@@ -1,7 +1,7 @@
 import type { Actor } from '../../runtime/actor.js';
 import { checkNotLate, holdingRequest, mayOutlastRequest } from '../../runtime/request.js';
 import { currentScope, runAs } from '../../runtime/scope.js';
-import { DECIDED } from '../../core/permissions/decided.js';
+import { DECIDED } from '../permissions/decided.js';
 import { hasNamedModels, resolveNames } from '../rewrite/include-names.js';
 import type { ModelClass, Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';

@@ -1,5 +1,6 @@
 import type { Sequelize } from 'sequelize';
-import { AccessControl, checkOptionNames } from '../../core/access/access-control.js';
+import { AccessControl } from '../permissions/access-control.js';
+import { checkOptionNames } from '../../core/options.js';
 import type { Actor } from '../../runtime/actor.js';
 import { isolateRequests } from '../../runtime/scope.js';
 import { setUp } from '../attributes/attribute-rules.js';

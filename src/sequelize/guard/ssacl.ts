@@ -1,6 +1,7 @@
 import isEqual from 'lodash/isEqual.js';
 import type { Model, ModelStatic, Sequelize } from 'sequelize';
-import { AccessControl, checkOptionNames } from '../../core/access/access-control.js';
+import { AccessControl } from '../permissions/access-control.js';
+import { checkOptionNames } from '../../core/options.js';
 import { Actor, Omnipotent } from '../../runtime/actor.js';
 import type { Grant } from '../../core/policy/public-types.js';
 import { convert } from '../../core/conditions/values.js';

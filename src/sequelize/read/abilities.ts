@@ -1,5 +1,5 @@
 import { unsupported } from '../../core/errors.js';
-import { abilitiesOf, askedActions, changeableColumns, isUpdate } from '../../core/permissions/abilities.js';
+import { abilitiesOf, askedActions, changeableColumns, isUpdate } from '../permissions/abilities.js';
 import { ABILITY_KEYS, askedBy, putAnswers } from '../redact/abilities.js';
 import type { Abilities, Answers } from '../rewrite/ability-flags.js';
 import type { QueryNode } from '../rewrite/query-node.js';

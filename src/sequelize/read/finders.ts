@@ -1,4 +1,4 @@
-import { Decided, DECIDED } from '../../core/permissions/decided.js';
+import { Decided, DECIDED } from '../permissions/decided.js';
 import { currentScope, runAs } from '../../runtime/scope.js';
 import { AccessControlError } from '../../core/errors.js';
 import { isSameSubject } from '../../core/policy/policy.js';

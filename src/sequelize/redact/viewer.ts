@@ -1,35 +1,13 @@
 import { currentScope } from '../../runtime/scope.js';
-import { evaluate, type Row } from '../../core/conditions/evaluate.js';
+import type { Row } from '../../core/conditions/evaluate.js';
 import type { Relation } from '../../core/conditions/schema.js';
-import { AccessControlError } from '../../core/errors.js';
 import { readingView } from '../../core/policy/cached-views.js';
 import { isSameSubject, type Subject } from '../../core/policy/policy.js';
-import { VisibleFields } from '../../core/policy/visible-fields.js';
 import type { View } from '../../core/policy/view.js';
 import { isInstance, type Instance } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
 import { rowOf } from './evidence.js';
 import type { Facts } from './loaded.js';
-
-export function missingData(resource: string, name: string): AccessControlError {
-  return new AccessControlError(
-    `The rules for ${resource} need "${name}", which this row lacks or holds only in part. Load it, a soft-deleted row with paranoid: false, or use verify().`,
-    'MISSING_DATA',
-  );
-}
-
-/** The in-memory test of one row. What it cannot decide counts against the row, or with `requiresData` throws. */
-export function visibleFieldsOf(view: View, row: Row, requiresData = false): VisibleFields | undefined {
-  const visible = evaluate(view.rows, row);
-  if (typeof visible === 'string' && requiresData) throw missingData(view.schema?.name ?? 'this resource', visible);
-  if (visible !== true) return undefined;
-  if (view.questions.length === 0) return VisibleFields.of(view, '');
-  const answers = view.questions.map((question, index) => {
-    const answer = evaluate(question, row);
-    return typeof answer === 'string' ? view.leastVisibleFlags[index] : answer ? '1' : '0';
-  });
-  return VisibleFields.of(view, answers.join(''));
-}
 
 /** An instance as it is stored, since an unsaved change may be a client's. In its own hooks, the change is being stored. */
 function withoutUnsaved(data: unknown): unknown {

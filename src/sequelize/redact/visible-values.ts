@@ -1,7 +1,8 @@
 import { TRUE } from '../../core/conditions/condition.js';
+import { fieldsOf, redactByPath } from '../../core/permissions/filter-data.js';
 import { difference, union, type Fields } from '../../core/policy/fields.js';
 import { isWriteAction } from '../../core/policy/rule.js';
-import { HIDDEN, isPlain, VisibleFields } from '../../core/policy/visible-fields.js';
+import { HIDDEN, isPlain, VisibleFields, visibleFieldsOf } from '../../core/policy/visible-fields.js';
 import { isInstance, type Instance } from '../internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../../core/support.js';
@@ -11,8 +12,8 @@ import { isAttached } from './attached.js';
 import { redactField } from './field.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
 import { columnsByLayout } from './row-layout.js';
-import { childOf, copy, trim, type Unwrap } from './trim.js';
-import { visibleFieldsOf, Viewer } from './viewer.js';
+import { copy, trim, type Unwrap } from './trim.js';
+import { Viewer } from './viewer.js';
 
 /** Nothing is redacted for this viewer. Without any viewer, each instance is redacted for whoever loaded it. */
 export const ALL_SEEING = Symbol('all seeing');
@@ -112,16 +113,12 @@ function valueShown(
   const schema = visibleFields.view.schema as ModelSchema | undefined;
   const [head, ...rest] = key.split('.');
   const column = schema?.find(key);
-  if (column || rest.length === 0)
-    return redactField(value, column, visibleFields.show(column?.name ?? key), {
-      row: stored,
-      keepsText: true,
-      unwrap,
-    });
-  if (schema?.relation(head!))
+  if (column)
+    return redactField(value, column, visibleFields.show(column.name), { row: stored, keepsText: true, unwrap });
+  if (rest.length > 0 && schema?.relation(head!))
     return isAlwaysShown(visibleFields, [head!, ...rest], schema) ? copy(value, unwrap) : undefined;
-  const { fields, mask } = visibleFields.show(schema?.find(head!)?.name ?? head!);
-  return mask ? undefined : trim(value, childOf(fields, rest.join('.')), unwrap);
+  const path = [schema?.find(head!)?.name ?? head!, ...rest];
+  return redactByPath(path, visibleFields, (fields) => trim(value, fields, unwrap));
 }
 
 /** Whether the database spoke for this included row to the same subject, so that no rule need be consulted for it. */
@@ -186,15 +183,6 @@ function nestedShown(instance: Instance, key: string, loader: Viewer, descend: D
   return (isInstance(first) && below.trusts(factsOf(first))) || below.view.possible
     ? mapIncluded(value, below, descend)
     : undefined;
-}
-
-/** An object of another library keeps its fields where only its own toJSON finds them. */
-function fieldsOf(data: object): object {
-  const json =
-    !isPlainObject(data) && 'toJSON' in data && typeof data.toJSON === 'function'
-      ? (data as { toJSON(): unknown }).toJSON()
-      : data;
-  return typeof json === 'object' && json !== null ? json : {};
 }
 
 /** A value that was masked or cut for whoever loaded it. Another mask cannot be put on it any more. */

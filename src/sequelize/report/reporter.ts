@@ -4,7 +4,7 @@ import { Actor, Omnipotent } from '../../runtime/actor.js';
 import { checkNotLate } from '../../runtime/request.js';
 import { currentScope, runAs, within } from '../../runtime/scope.js';
 import { unsupported } from '../../core/errors.js';
-import { Decided, DECIDED } from '../../core/permissions/decided.js';
+import { Decided, DECIDED } from '../permissions/decided.js';
 import type { Subject } from '../../core/policy/policy.js';
 import { openDecision, View } from '../../core/policy/view.js';
 import { QueryNode } from '../rewrite/query-node.js';

@@ -1,5 +1,5 @@
 /** What the compiler can tell of a model from the type of its instances. Each of these distributes over several models. */
-import type { Model } from 'sequelize';
+import type { Model } from '../../policy/model-types.js';
 import type { DataKey, IsAny, IsNever, ItemOf } from './values.js';
 
 /** Tells an instance from other data, at less cost than a comparison with all of `Model`. */

@@ -1,5 +1,5 @@
 /** Dotted paths into the context and into JSON columns. A path is followed, and never looked up among all there are. */
-import type { Model } from 'sequelize';
+import type { Model } from '../../policy/model-types.js';
 import type { Row } from './models.js';
 import type { DataKey, ItemOf, Leaf } from './values.js';
 

@@ -1,5 +1,5 @@
 import type { ContextCondition, Names, RowCondition } from '../../policy/public-types.js';
-import type { Model } from 'sequelize';
+import type { Model } from '../../policy/model-types.js';
 import type { MaskHints, PresetHints, RowHints } from './hints.js';
 import type { CheckedFields, CheckedResources, ListedModels, NamedModels } from './lists.js';
 import type { Mistakes, Part } from './mistakes.js';

@@ -1,5 +1,5 @@
 /** Which values, given as types, fit which columns. */
-import type { CreationOptional } from 'sequelize';
+import type { OptionalBrand } from '../../policy/model-types.js';
 
 export type IsAny<T> = 0 extends 1 & T ? true : false;
 
@@ -23,7 +23,7 @@ export type DataKey<T, Except = never> = {
       : Key;
 }[Exclude<keyof T & string, Except>];
 
-export type Unbranded<T> = T extends infer Plain & CreationOptional<unknown> ? Plain : T;
+export type Unbranded<T> = T extends infer Plain & OptionalBrand ? Plain : T;
 
 /** Known texts in lower case, and any other type as it is. */
 export type Lowered<T> = T extends string

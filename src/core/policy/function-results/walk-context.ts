@@ -1,5 +1,4 @@
 /** Goes through all the data that a context holds. It calls no method of the application's. */
-import { Socket } from 'node:net';
 import { isArray, isPlainObject, isThenable, remember } from '../../support.js';
 
 type Key = string | symbol;
@@ -23,6 +22,9 @@ const MACHINERY = new Set<Key>([
   ...['app', 'server', 'route', 'routeOptions', 'log', 'nsp', 'sessionStore', '_core', '_route', '_events'],
   ...['sequelize', 'connectionManager', 'modelManager', 'queryInterface', '_options'],
 ]);
+
+/** Node's sockets inherit this method. Data from a client cannot. */
+const isSocket = (value: object): boolean => 'setNoDelay' in value && !Object.hasOwn(value, 'setNoDelay');
 
 /** Getters may lead to new objects without end. */
 const MOST_GETTERS_IN_A_ROW = 4;
@@ -84,7 +86,7 @@ class ContextWalk {
     if (value === null) return this.visitor.onNull(key);
     if (typeof value !== 'object' || this.#seen.has(value)) return;
     // A socket leads to the requests of other clients. One that is itself the context is still opened.
-    if (ArrayBuffer.isView(value) || (value instanceof Socket && this.#seen.size > 0)) return;
+    if (ArrayBuffer.isView(value) || (isSocket(value) && this.#seen.size > 0)) return;
     this.#seen.add(value);
     this.#queue.push({ value, isFresh, getters });
     this.visitor.onObject(value, key, isFresh);

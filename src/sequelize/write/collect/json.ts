@@ -1,7 +1,8 @@
 /** Writing a JSON column of which the writer sees only a part, or may change only a part. */
 import isEqual from 'lodash/isEqual.js';
 import type { Fields } from '../../../core/policy/fields.js';
-import { childOf, trim } from '../../redact/trim.js';
+import { childOf } from '../../../core/permissions/trim.js';
+import { trim } from '../../redact/trim.js';
 import { isArray, isPlainObject, put, type Dictionary } from '../../../core/support.js';
 
 /** The new value leaves no place for hidden parts of the stored one. */

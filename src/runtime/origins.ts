@@ -1,5 +1,7 @@
+/** Where in the program a rule was defined. */
+import { isAbsolute, relative, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { Locate, Origin } from './rule.js';
+import type { Locate, Origin } from '../core/policy/rule.js';
 
 const FRAME = /^\s*at (?:async )?(?:.*? \((.+):(\d+):\d+\)|(.+):(\d+):\d+)$/m;
 
@@ -21,4 +23,10 @@ export function callerOf<T extends object>(owner: T, method: keyof T | 'construc
   Error.captureStackTrace(trace, Reflect.get(owner, method) as () => unknown);
   Reflect.set(Error, 'stackTraceLimit', limit);
   return () => parseFrame(trace.stack);
+}
+
+/** `file:line`, which editors and terminals can follow. The path is relative where the file is under the working folder. */
+export function showOrigin({ file, line, row }: Origin): string {
+  const near = isAbsolute(file) ? relative(process.cwd(), file) : file;
+  return `${near.split(sep)[0] === '..' ? file : near}:${line}${row ? `, ${row.replace(/^G/, 'g')}` : ''}`;
 }

@@ -1,19 +1,19 @@
 import type { Model, ModelStatic } from 'sequelize';
-import type { Schema } from '../conditions/schema.js';
-import { AccessControlError, ForbiddenError } from '../errors.js';
-import { explainNoGrant, hasGrant, type Decision } from '../policy/decision.js';
-import { isWriteAction } from '../policy/rule.js';
-import { View } from '../policy/view.js';
-import { filterQueryByNames } from '../../sequelize/rewrite/filter-query-by-names.js';
-import { checkQueryKeys, filterQuery } from '../../sequelize/rewrite/filter-query.js';
-import { resolveNames } from '../../sequelize/rewrite/include-names.js';
-import { QueryNode } from '../../sequelize/rewrite/query-node.js';
-import { isModel, type ModelClass, type Options } from '../../sequelize/internals/index.js';
-import { schemaOf, type ModelSchema } from '../../sequelize/models/model-schema.js';
+import type { Schema } from '../../core/conditions/schema.js';
+import { AccessControlError, ForbiddenError } from '../../core/errors.js';
+import { explainNoGrant, hasGrant, type Decision } from '../../core/policy/decision.js';
+import { isWriteAction } from '../../core/policy/rule.js';
+import { View } from '../../core/policy/view.js';
+import { filterQueryByNames } from '../rewrite/filter-query-by-names.js';
+import { checkQueryKeys, filterQuery } from '../rewrite/filter-query.js';
+import { resolveNames } from '../rewrite/include-names.js';
+import { QueryNode } from '../rewrite/query-node.js';
+import { isModel, type ModelClass, type Options } from '../internals/index.js';
+import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import type { Actor } from '../../runtime/actor.js';
 import { Decided, DECIDED } from './decided.js';
-import type { AccessRequest } from './access-request.js';
-import { intersect } from './summary.js';
+import type { AccessRequest } from '../../core/permissions/access-request.js';
+import { intersect } from '../../core/permissions/summary.js';
 
 export interface QueryFilterOptions {
   /** Says that the first argument is find options, not data. */
@@ -54,7 +54,7 @@ export function filteredQuery(
     throw new AccessControlError('The model of a query filter is a Sequelize model.');
   const { decider, summary } = request;
   const model =
-    (given as ModelClass | undefined) ?? request.model ?? (summary.schema as ModelSchema | undefined)?.model;
+    ((given ?? request.model) as ModelClass | undefined) ?? (summary.schema as ModelSchema | undefined)?.model;
   const catalog = model && decider.subject.policy.catalogs.find((candidate) => candidate.covers(schemaOf(model)));
   const asked = request.validated(request.decision(model && schemaOf(model)));
   requireGrant(request, asked);

@@ -1,15 +1,15 @@
 /** What `verify` would say of a row, for several actions at once, as conditions that the row's own SELECT can test. */
-import { TRUE, type Condition } from '../conditions/condition.js';
-import { AccessControlError } from '../errors.js';
-import { checkLimit } from '../limits.js';
-import type { Decider } from '../policy/decider.js';
-import { hasItems, type Applied, type Decision } from '../policy/decision.js';
-import type { RuleSet } from '../policy/rule-set.js';
-import { askedBy } from '../../sequelize/redact/abilities.js';
-import type { Abilities, Answers } from '../../sequelize/rewrite/ability-flags.js';
-import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
-import { describeType, isArray, isPlainObject, remember } from '../support.js';
-import { testsOf } from './row-test.js';
+import { TRUE, type Condition } from '../../core/conditions/condition.js';
+import { AccessControlError } from '../../core/errors.js';
+import { checkLimit } from '../../core/limits.js';
+import type { Decider } from '../../core/policy/decider.js';
+import { hasItems, type Applied, type Decision } from '../../core/policy/decision.js';
+import type { RuleSet } from '../../core/policy/rule-set.js';
+import { askedBy } from '../redact/abilities.js';
+import type { Abilities, Answers } from '../rewrite/ability-flags.js';
+import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
+import { describeType, isArray, isPlainObject, remember } from '../../core/support.js';
+import { testsOf } from '../../core/permissions/row-test.js';
 
 export const isActionName = (name: string): boolean => /^[^\s,;*!\0][^,;*\0]*$/.test(name) && name === name.trim();
 

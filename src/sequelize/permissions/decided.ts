@@ -1,4 +1,4 @@
-import type { QueryNode } from '../../sequelize/rewrite/query-node.js';
+import type { QueryNode } from '../rewrite/query-node.js';
 import type { Actor } from '../../runtime/actor.js';
 
 /** The key under which a filtered query carries its decision. JSON cannot forge it, and spreading the query keeps it. */

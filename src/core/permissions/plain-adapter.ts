@@ -1,0 +1,36 @@
+import { readKey } from '../conditions/path.js';
+import type { Row } from '../conditions/row.js';
+import { unsupported } from '../errors.js';
+import type { Adapter } from '../policy/adapter.js';
+import { toArray } from '../support.js';
+import { trimmerFor } from './trim.js';
+
+const isNever = (value: unknown): value is never => false;
+const nothing = (): undefined => undefined;
+
+/** Without a model, the related rows are all those that the object holds under the relation's name. */
+const rowOf = (data: unknown): Row => ({
+  data,
+  value: (name) => readKey(data, name),
+  related({ name }) {
+    const loaded = readKey(data, name);
+    return loaded === undefined ? undefined : { rows: toArray(loaded ?? []).map(rowOf), complete: true };
+  },
+});
+
+/** The adapter of the core entry, to which nothing is a model and every row is a plain object. */
+export const PLAIN_ADAPTER: Adapter = {
+  isModel: isNever,
+  schemaOf() {
+    throw unsupported('sequelize-grants/core knows no models.');
+  },
+  modelOf: nothing,
+  valuesOf: (row) => row,
+  rowOf,
+  unalteredValues: nothing,
+  isComputed: isNever,
+  trim: trimmerFor({ isInstance: isNever, toJson: nothing, withOwnKeys: nothing }).trim,
+  sqlOf: nothing,
+  callerOf: () => nothing,
+  showOrigin: ({ file, line }) => `${file}:${line}`,
+};

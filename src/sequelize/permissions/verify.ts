@@ -1,0 +1,46 @@
+import { FALSE } from '../../core/conditions/condition.js';
+import { callItems, rowTest, type ItemResults } from '../../core/permissions/row-test.js';
+import { itemsHold, type Decider } from '../../core/policy/decider.js';
+import { hasItems, type Applied, type Decision } from '../../core/policy/decision.js';
+import type { Instance, Options } from '../internals/index.js';
+import type { ModelSchema } from '../models/model-schema.js';
+import { keyOf } from '../stored-rows/keys.js';
+import { Table } from '../stored-rows/table.js';
+import { proposeInsert } from '../stored-rows/values.js';
+
+async function awaitItems(decider: Decider, decision: Decision, row: object): Promise<ItemResults> {
+  const results = new Map<Applied, boolean>();
+  for (const [rule, pending] of callItems(decider, decision, row, {}))
+    results.set(rule, itemsHold(rule, await Promise.all(pending)));
+  return results;
+}
+
+/** Asks the database whether a decision allows the stored row of an instance, or for a create the new one. */
+export async function verifyRow(
+  decider: Decider,
+  decision: Decision,
+  instance: Instance,
+  field: string | undefined,
+  options: Options,
+): Promise<boolean> {
+  const table = new Table(instance.constructor, options);
+  if (decision.action === 'create') {
+    const test = rowTest(decider, decision, field, await awaitItems(decider, decision, instance));
+    const values = (decision.schema as ModelSchema)
+      .stored()
+      .map(({ name }) => [name, instance.dataValues[name]] as const);
+    const question = proposeInsert(new Map(values.filter(([, value]) => value !== undefined))).test(test);
+    const holds = await table.ask([question]);
+    return holds(question);
+  }
+  if (instance.isNewRecord) return false;
+  const key = keyOf(instance);
+  let items: ItemResults;
+  if ([...decision.grants, ...decision.denies].some(hasItems)) {
+    const [stored] = await table.find({ keys: [key], questions: [], values: true });
+    items = stored && (await awaitItems(decider, decision, stored.values));
+  }
+  const test = await decider.settle(() => rowTest(decider, decision, field, items));
+  const [stored] = test === FALSE ? [] : await table.find({ keys: [key], questions: [test] });
+  return stored?.holds(test) ?? false;
+}
