@@ -3,6 +3,8 @@ import { defineConfig } from 'eslint/config';
 import { createNodeResolver, importX } from 'eslint-plugin-import-x';
 import ts from 'typescript-eslint';
 
+const inSequelize = (...folders) => folders.map((folder) => `sequelize/${folder}`);
+
 /** The layers of `src`, from the top. A file may import from its own layer and from those below it. */
 const LAYERS = [
   ['nest'],
@@ -10,19 +12,16 @@ const LAYERS = [
   ['history'],
   ['index.ts'],
   ['inspect'],
-  ['guard', 'read', 'write', 'report', 'hooks', 'plugins'].map((name) => `sequelize/${name}`),
-  ['sequelize/attributes'],
-  ['core/access'],
-  ['core/permissions'],
-  ['core/explain'],
-  ['sequelize/redact'],
-  ['sequelize/stored-rows'],
-  ['sequelize/rewrite', 'sequelize/templates'],
-  ['sequelize/transactions'],
-  ['core/storage'],
+  // What wraps Sequelize's methods.
+  inSequelize('guard', 'read', 'write', 'report', 'hooks', 'plugins', 'attributes'),
+  // What those wrappers are made of.
+  inSequelize('permissions', 'redact', 'stored-rows', 'rewrite', 'templates', 'transactions'),
   ['sql'],
-  ['sequelize/models'],
-  ['sequelize/internals'],
+  // Models as the policy sees them, and Sequelize's private members.
+  inSequelize('models', 'internals'),
+  ['runtime'],
+  ['core/access'],
+  ['core/permissions', 'core/explain', 'core/storage'],
   ['core/policy'],
   ['core/conditions'],
 ].map((layer) => layer.map((name) => `src/${name}`));
@@ -32,6 +31,9 @@ const upwardImports = LAYERS.slice(1).map((target, index) => ({
   from: LAYERS.slice(0, index + 1).flat(),
   message: `${target.join(', ')} may import only from the layers below.`,
 }));
+
+const RUNS_ANYWHERE = 'The core runs in browsers too. Ask its adapter for what needs Node or Sequelize.';
+const NODE_GLOBALS = ['Buffer', '__dirname', '__filename', 'global', 'module', 'process', 'require', 'setImmediate'];
 
 /** One step to a line. */
 const HIDDEN_STEPS = [
@@ -60,6 +62,16 @@ export default defineConfig(
       '@typescript-eslint/consistent-type-imports': 'error',
       '@typescript-eslint/explicit-module-boundary-types': 'error',
       '@typescript-eslint/switch-exhaustiveness-check': ['error', { considerDefaultExhaustiveForUnions: true }],
+    },
+  },
+  {
+    files: ['src/core/**'],
+    rules: {
+      'no-restricted-globals': ['error', ...NODE_GLOBALS.map((name) => ({ name, message: RUNS_ANYWHERE }))],
+      'no-restricted-imports': [
+        'error',
+        { patterns: [{ regex: '^(?!\\.|lodash/)|^(\\.\\./)+(sequelize|runtime|sql)/', message: RUNS_ANYWHERE }] },
+      ],
     },
   },
   {

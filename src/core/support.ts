@@ -49,9 +49,10 @@ export const extended = <Base extends object, More extends object>(base: Base | 
 /** A copy that is cheap to add keys to. See `extended`. */
 export const copyOf = <T extends object>(base: T | undefined): T => ({ ...NOTHING, ...base }) as T;
 
-/** A copy of the lists and plain objects in a caller's argument, which the caller may go on changing while we wait. */
+/** A copy of the lists, plain objects and dates in a value that the application may go on changing. */
 export function detached<T>(value: T, ancestors: readonly unknown[] = []): T {
   if (typeof value !== 'object' || ancestors.length > 100 || ancestors.includes(value)) return value;
+  if (value instanceof Date) return new Date(value.getTime()) as T;
   const path = [...ancestors, value];
   if (isArray(value)) return value.map((item) => detached(item, path)) as T;
   if (!isPlainObject(value)) return value;

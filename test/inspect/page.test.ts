@@ -1,32 +1,16 @@
-import { existsSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { join } from 'node:path';
 import process from 'node:process';
 import { pathToFileURL } from 'node:url';
-import { chromium, type Browser } from 'playwright-core';
-import { afterAll, beforeAll, beforeEach, describe, expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
+import { useChromium } from '../support/chromium.js';
 import { moduleWith, run, useProject } from './command.js';
-
-const executablePath =
-  process.env.CHROMIUM ??
-  (process.env.PATH ?? '')
-    .split(delimiter)
-    .flatMap((folder) => ['chromium', 'chromium-browser', 'google-chrome'].map((name) => join(folder, name)))
-    .find((path) => existsSync(path));
-
-const NO_BROWSER = 'The matrix page was not opened: there is no Chromium on the PATH. Install it, or set CHROMIUM.';
-if (!executablePath) process.stderr.write(`${NO_BROWSER}\n`);
 
 describe('the matrix page in a browser', () => {
   const project = useProject();
-  let browser: Browser | undefined;
-  beforeAll(async () => {
-    if (executablePath) browser = await chromium.launch({ executablePath, args: ['--disable-gpu', '--disable-quic'] });
-  });
-  beforeEach(({ skip }) => skip(!executablePath, NO_BROWSER));
-  afterAll(() => browser?.close());
+  const chromium = useChromium();
 
   async function open(name: string) {
-    const page = await browser!.newPage({ viewport: { width: 1100, height: 300 }, deviceScaleFactor: 1.5 });
+    const page = await chromium.newPage({ viewport: { width: 1100, height: 300 }, deviceScaleFactor: 1.5 });
     const noise: string[] = [];
     page.on('console', (message) => noise.push(message.text()));
     page.on('pageerror', (error) => noise.push(error.message));

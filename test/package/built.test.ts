@@ -46,6 +46,22 @@ describe('the built package', () => {
     expect(JSON.parse(node('-e', script))).toEqual([names, names]);
   });
 
+  it('gives import and require the same core entry, which loads nothing else of the package', () => {
+    const script = `import('sequelize-grants/core').then((imported) => {
+      const required = require('sequelize-grants/core');
+      const others = Object.keys(require.cache).filter((file) => !/dist.core|node_modules.lodash/.test(file));
+      console.log(JSON.stringify([Object.keys(required).filter((name) => imported[name] !== required[name]), others]));
+    })`;
+    expect(JSON.parse(node('-e', script))).toEqual([[], []]);
+  });
+
+  it('has types for the core entry that need neither Sequelize nor Node', () => {
+    const flags = ['--ignoreConfig', '--noEmit', '--strict', '--module', 'node16', '--listFiles'];
+    const files = node('node_modules/typescript/bin/tsc', ...flags, 'test/package/front-end.mts').split('\n');
+    expect(files.filter((file) => /node_modules.(?!typescript)/.test(file))).toEqual([]);
+    expect(files).toContainEqual(expect.stringMatching(/dist.core.index\.d\.mts/));
+  });
+
   const LINTS_AND_EXPLAINS = `
     const ac = new grants.AccessControl([{ role: 'user', action: 'read', resource: 'Note' }]);
     const loaded = () => Object.keys(require.cache).some((file) => file.endsWith(require('node:path').join('lint', 'lint.js')));

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { copyFileSync, existsSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import process from 'node:process';
@@ -47,6 +47,18 @@ it.each(Object.entries(SOURCES))(
     }
   },
 );
+
+it('a front end without Sequelize compiles and runs with the core entry', { timeout: 900_000 }, () => {
+  const project = join(scratch, 'front-end');
+  mkdirSync(project);
+  writeFileSync(join(project, 'package.json'), '{ "private": true }');
+  run(project, 'npm', 'install', '--omit=peer', SOURCES.tarball());
+  expect(existsSync(join(project, 'node_modules/sequelize'))).toBe(false);
+  copyFileSync('test/package/front-end.mts', join(project, 'main.mts'));
+  const tsc = resolve('node_modules/typescript/bin/tsc');
+  run(project, process.execPath, tsc, '--strict', '--module', 'node16', 'main.mts');
+  expect(run(project, process.execPath, 'main.mjs')).toBe('[{"product":"Desk"}]\n');
+});
 
 it.each([10, 11, 12])('an application on Nest %i runs from the tarball', { timeout: 900_000 }, (major) => {
   const project = join(scratch, `nest${major}`);

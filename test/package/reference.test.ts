@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { runInThisContext } from 'node:vm';
 import { DataTypes, literal, Sequelize } from 'sequelize';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import * as core from '../../src/core/index.js';
 import * as library from '../../src/index.js';
 import { json } from '../support/models.js';
 
@@ -67,7 +68,8 @@ async function run(code: string) {
       (_, statement, stated) => `await check(async () => ${statement}, ${JSON.stringify(stated)});`,
     );
   expect(body).not.toContain('// =>');
-  const names = { ...library, ...shop, DataTypes, literal, ac, actor, check };
+  const imported = code.includes("from 'sequelize-grants/core'") ? core : {};
+  const names = { ...library, ...imported, ...shop, DataTypes, literal, ac, actor, check };
   await runInThisContext(`async ({ ${Object.keys(names)} }) => {{ ${body} }}`)(names);
 }
 

@@ -1,5 +1,4 @@
 import isEqual from 'lodash/isEqual.js';
-import uniqWith from 'lodash/uniqWith.js';
 import type { Condition, OrderOperator, Related, TextOperator } from '../conditions/condition.js';
 import type { Call } from '../conditions/context-condition.js';
 import { isOld } from '../conditions/derived.js';
@@ -154,6 +153,9 @@ const anyDepthAsWritten = (step: Step): RowCondition => ({ ...relatedAsWritten(s
 const named = ({ name, derived }: Column): { name: string; ignoreCase?: true } =>
   derived?.lowered ? { name, ignoreCase: true } : { name };
 
+const isFirstOfItsKind = (part: RowCondition, index: number, parts: readonly RowCondition[]): boolean =>
+  parts.findIndex((other) => isEqual(other, part)) === index;
+
 /** A folded condition as if it had been written with the context's values in it. */
 export function asWritten(condition: Condition): RowCondition {
   const literal = (value: unknown, column: Column): Operand => ({
@@ -166,7 +168,7 @@ export function asWritten(condition: Condition): RowCondition {
     case 'and':
     case 'or':
       // Two paths in JSON are compared once for each type.
-      return { kind: condition.kind, parts: uniqWith(condition.parts.map(asWritten), isEqual) };
+      return { kind: condition.kind, parts: condition.parts.map(asWritten).filter(isFirstOfItsKind) };
     case 'not':
       return { kind: 'not', part: asWritten(condition.part) };
     case 'null':

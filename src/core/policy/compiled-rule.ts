@@ -1,4 +1,3 @@
-import cloneDeep from 'lodash/cloneDeep.js';
 import { constant, FALSE, TRUE } from '../conditions/condition.js';
 import { isMissing, type ContextCondition } from '../conditions/context-condition.js';
 import { convertLiteral, readOperand, type OperandSource } from '../conditions/fold-values.js';
@@ -7,6 +6,7 @@ import type { Operand } from '../conditions/parse-row.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
 import { invalidRule } from '../errors.js';
+import { detached } from '../support.js';
 import type { Applied, Presets } from './decision.js';
 import type { FieldList } from './fields.js';
 import { isWriteAction, scopeOfCheck, type Rule } from './rule.js';
@@ -16,7 +16,7 @@ export interface Candidate {
   readonly rule: Rule;
   /** The conditions of the extensions that it is inherited through. */
   readonly via: ContextCondition | undefined;
-  /** Those and the rule's own. */
+  /** The condition of the rule, joined with those of the role extensions that pass it on. */
   readonly condition: ContextCondition | undefined;
 }
 
@@ -34,7 +34,7 @@ export interface Program {
 
 export function presetValue(operand: Operand, column: Column | undefined, env: OperandSource): unknown {
   const value = operand.kind === 'literal' ? operand.value : (readOperand(operand, column, env) ?? undefined);
-  if (isMissing(value) || !column || !isComparable(column.type)) return cloneDeep(value);
+  if (isMissing(value) || !column || !isComparable(column.type)) return detached(value);
   const converted = operand.kind === 'literal' ? convertLiteral(value, column) : convert(value, column.type);
   if (converted === undefined) return undefined;
   return column.type.kind === 'uuid' ? value : toAttributeValue(converted as Value, column.type);

@@ -1,9 +1,8 @@
-import cloneDeep from 'lodash/cloneDeep.js';
 import isEqual from 'lodash/isEqual.js';
 import { parseContextCondition, type ContextCondition } from '../conditions/context-condition.js';
 import { invalidRule, located } from '../errors.js';
 import { suggestSpelling } from '../suggest.js';
-import { remember, toArray } from '../support.js';
+import { detached, remember, toArray } from '../support.js';
 import type { Functions } from './functions.js';
 import { parseRoleNames } from './roles.js';
 import { EVERYONE, parseRoles, type Rule } from './rule.js';
@@ -66,7 +65,7 @@ export class RuleStore {
       const missing = parents.find((parent) => !this.roles.has(parent));
       if (missing)
         throw invalidRule(`the role "${missing}" does not exist.${suggestSpelling(missing, this.roles.keys())}`);
-      const source = typeof written === 'function' ? written : cloneDeep(written ?? undefined);
+      const source = detached(written ?? undefined);
       const condition = source === undefined ? undefined : parseContextCondition(source, functions.parseCall);
       const differs = (earlier: Extension | undefined): boolean =>
         earlier !== undefined && !isEqual(earlier.source, source);

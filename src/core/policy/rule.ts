@@ -1,4 +1,3 @@
-import cloneDeep from 'lodash/cloneDeep.js';
 import {
   parseContextCondition,
   type AnyFunction,
@@ -10,7 +9,7 @@ import { TOP, type Scope } from '../conditions/outer.js';
 import { parseRowCondition, spellOperators, type Operand, type RowCondition } from '../conditions/parse-row.js';
 import { compilePath, isPath } from '../conditions/path.js';
 import { invalidRule, located } from '../errors.js';
-import { describeType, isArray, isPlainObject, toArray, type Dictionary } from '../support.js';
+import { detached, describeType, isArray, isPlainObject, toArray, type Dictionary } from '../support.js';
 import { FieldList } from './fields.js';
 import type { Functions } from './functions.js';
 import { isLiteral, Names, parseList } from './names.js';
@@ -176,16 +175,15 @@ function parseBody(written: RuleSource, functions: Functions): Body {
   const resources = parseNames(written.resource, 'the resource');
   const attributes = parseList(written.attributes ?? '*', 'the attribute list');
   const [where, check] = [spellOperators(written.where), spellOperators(written.check)];
-  const copy = (value: unknown): unknown => (typeof value === 'function' ? value : cloneDeep(value));
 
   const source: Dictionary = { effect, resource: resources.list, action: actions.list, attributes };
   Object.assign(source, {
-    condition: copy(condition),
+    condition: detached(condition),
     where,
     check,
-    item: copy(item),
-    set: copy(set),
-    mask: copy(mask),
+    item: detached(item),
+    set: detached(set),
+    mask: detached(mask),
     name,
   });
   for (const key of RULE_KEYS) if (source[key] === undefined) delete source[key];

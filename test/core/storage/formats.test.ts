@@ -80,6 +80,7 @@ describe('policy JSON', () => {
     [/unknown key "grant"/, '{"version":1,"grant":[]}'],
     [/the key "where" twice/, '[{"role":"a","action":"b","resource":"c","where":{"x":1},"where":null}]'],
     [/neither UTF-8 nor UTF-16/, Buffer.from('[{"role":"é"}]', 'latin1')],
+    [/UTF-16 with a byte-order mark/, Buffer.from('[]', 'utf16le')],
     [/"custom:mine" was not found/, String(stored).replace('initial', 'email')],
   ])('names what is wrong: %s', (message, text) => expect(() => AccessControl.fromJSON(text)).toThrow(message));
 

@@ -2,7 +2,6 @@
  * Finds the parts of a function's result that it took from the context. The function is given the context itself, and
  * no stand-in that records, so the context is searched afterwards, and only for a result that has such a part to doubt.
  */
-import partition from 'lodash/partition.js';
 import { LIMITS } from '../../limits.js';
 import { isArray, isPlainObject, remember, textOf, type Dictionary } from '../../support.js';
 import type { FunctionSource } from './function-source.js';
@@ -140,8 +139,11 @@ class Search implements Visitor {
     const print = fingerprint(value);
     const alike = byFingerprint.get(print);
     if (!alike) return;
-    const [copies, others] = partition(alike, mayBeCopy);
-    for (const part of copies) this.#taken.add(part.value);
+    const others: Part[] = [];
+    for (const part of alike) {
+      if (mayBeCopy(part)) this.#taken.add(part.value);
+      else others.push(part);
+    }
     byFingerprint.set(print, others);
   }
 }
