@@ -8,6 +8,8 @@ import { ABILITY_KEYS } from '../sequelize/redact/abilities.js';
 import { columnType } from '../sequelize/models/column-type.js';
 import type { DataType } from '../sequelize/internals/index.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schema.js';
+import type { Dialect } from '../sql/dialects.js';
+import { Sql } from '../sql/sql.js';
 import { suggest } from '../core/suggest.js';
 import { describeType, isArray, isPlainObject, textOf, toArray, type Dictionary } from '../core/support.js';
 import { badBody, badParameter, HttpError, invalid } from './errors.js';
@@ -52,12 +54,12 @@ export function isKeptByServer({ name, attribute, generated }: ModelColumn, { mo
 const BITS: Partial<Record<string, bigint>> = { TINYINT: 8n, SMALLINT: 16n, MEDIUMINT: 24n, INTEGER: 32n, BIGINT: 64n };
 
 /** Left to the database, these would be errors that name no field. */
-function sizeProblem(value: unknown, type: ColumnType, declared: DataType, dialect: string): string | undefined {
+function sizeProblem(value: unknown, type: ColumnType, declared: DataType, dialect: Dialect): string | undefined {
   if (type.kind === 'text' && type.precision !== undefined && [...(value as string)].length > type.precision)
     return `at most ${type.precision} characters long`;
   if (type.kind !== 'integer') return undefined;
-  const bits = dialect === 'sqlite' ? 64n : (BITS[declared.key ?? ''] ?? 64n);
-  const least = declared._unsigned && dialect !== 'postgres' ? 0n : -(2n ** (bits - 1n));
+  const bits = dialect.hasOneIntegerSize ? 64n : (BITS[declared.key ?? ''] ?? 64n);
+  const least = declared._unsigned && !dialect.ignoresUnsigned ? 0n : -(2n ** (bits - 1n));
   const number = BigInt(value as number | string);
   return number < least || number >= least + 2n ** bits ? `from ${least} to ${least + 2n ** bits - 1n}` : undefined;
 }
@@ -121,8 +123,8 @@ function readField(given: unknown, column: ModelColumn, form: Form): { value: un
   const blank = form.textual && given === '' && type.kind !== 'text' && type.kind !== 'virtual';
   // A null is for the model's own validation to refuse, in its own words.
   if (given === null || blank) return { value: null };
-  const dialect = form.exposed.model.sequelize.getDialect();
-  const value = readTyped(given, attribute.type, dialect);
+  const { dialect, database } = Sql.of(form.exposed.model.sequelize);
+  const value = readTyped(given, attribute.type, database.getDialect());
   if (value === undefined) return { must: type.kind === 'virtual' ? 'a value of its type' : expected(type) };
   const must = sizeProblem(value, type, typeof attribute.type === 'string' ? {} : attribute.type, dialect);
   return must ? { must } : { value };

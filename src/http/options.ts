@@ -10,7 +10,7 @@ import { suggest } from '../core/suggest.js';
 import { describeType, isArray, isPlainObject, type Dictionary } from '../core/support.js';
 import { queryable } from './models.js';
 import { isSameName } from './names.js';
-import type { Paging } from './query/plan.js';
+import type { Paging } from './query/parsed-query.js';
 import { ROUTE_NAMES } from './routes.js';
 import type { Controller, ModelOptions, RestApiOptions } from './types.js';
 

@@ -12,7 +12,7 @@ import { asHeaderList, fieldsHeader, type Headers } from './headers.js';
 import { queryable, relationOfInclude, repeatsRows, scopeIncludes, scopeOf, withListedIncludes } from './models.js';
 import { findNamed, shownName } from './names.js';
 import { pagingOf, schemasNamed } from './options.js';
-import { readPlan, without } from './query/plan.js';
+import { readListQuery, without } from './query/parsed-query.js';
 import { parseParameters, readList, splitUrl } from './query/query-string.js';
 import { abilitiesOf, attributesOf, includesFor } from './query/selection.js';
 import { orderOf, sortsWithin } from './query/sorting.js';
@@ -105,7 +105,7 @@ export async function parseQuery<M extends Model>(
   const { search, headers } = partsOf(request);
   const query = without(parseParameters(search), options.ignore ?? []);
   const found: Options = await access.settle(() => {
-    const plan = readPlan(query, access.exposed(root), fieldsHeader(headers), pagingOf(options));
+    const plan = readListQuery(query, access.exposed(root), fieldsHeader(headers), pagingOf(options));
     const { selection, filters, sorts, limit, offset } = plan;
     const include = includesFor(selection);
     const byInclude = sorts.some((sort) => sort.node.parent && !sortsWithin(sort));

@@ -17,7 +17,7 @@ import {
   type Queryable,
   type Row,
 } from './models.js';
-import type { ParsedQuery } from './query/plan.js';
+import type { ParsedQuery } from './query/parsed-query.js';
 import { abilitiesOf, attributesOf, includesFor, narrowing, Selection } from './query/selection.js';
 import { orderOf, sortsWithin, stabilized, type Sort } from './query/sorting.js';
 import type { ExposedModel } from './exposed-model.js';

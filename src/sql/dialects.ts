@@ -67,6 +67,48 @@ export interface Dialect {
   readonly buildsTablesForSubqueries?: true;
   /** A negated subquery is taken to cost its whole price on each look-up in an index, which makes a scan seem cheaper. */
   readonly filtersBeforeJoining?: true;
+  /** Values of different types are converted row by row to compare them. In a write, that can fail. */
+  readonly convertsToCompare?: true;
+  /** A value is converted to the type of the column or the CAST that it is compared with, but not to that of a CASE. */
+  readonly comparesByAffinity?: true;
+  /** Beside `a = 1`, each `a` in a CASE is read as 1, and the CASE may then run first. A correlated subquery runs last. */
+  readonly foldsConstantsIntoCase?: true;
+  /** A subquery that stands for a value gives its first row, and does not fail on a second. */
+  readonly takesFirstRowOfSubquery?: true;
+  /** A subquery can be fenced only where it stands for a table, and a UNION only part by part. */
+  readonly fencesOnlyTables?: true;
+  /** FOR UPDATE does not reach into a subquery. */
+  readonly locksSkipSubqueries?: true;
+  /** It has operators that test arrays, ranges and JSON for containment. */
+  readonly hasContainmentOperators?: true;
+  /** LIKE tells letter cases apart, and ILIKE does not. */
+  readonly hasIlike?: true;
+  /** Taking the text at a path fails on no value that a JSON column can hold. */
+  readonly jsonPathsCannotFail?: true;
+  /** A number in a JSON path is a key or a place in a list, whichever the row has there. */
+  readonly jsonNumbersAreKeysToo?: true;
+  /** What is at a JSON path comes with its type, and a boolean as a number. Other databases give text. */
+  readonly jsonValuesKeepTypes?: true;
+  /** A JSON value that is no list is its own first item. */
+  readonly jsonScalarsAreLists?: true;
+  /** Every integer column has 64 bits, whatever its declared type. */
+  readonly hasOneIntegerSize?: true;
+  /** An integer column that is declared UNSIGNED has a sign all the same. */
+  readonly ignoresUnsigned?: true;
+  /** The name of a selected value is cut after 63 bytes. */
+  readonly cutsLongNames?: true;
+  /** Under `minifyAliases`, Sequelize gives the values of a result their full names back. */
+  readonly restoresMinifiedAliases?: true;
+  /** Sequelize writes a date without its milliseconds, unless the type of a column asks for them. */
+  readonly dropsMilliseconds?: true;
+  /** An UPDATE or a DELETE can read its own table only through a derived table. */
+  readonly hidesWrittenTable?: true;
+  /** Inside a subquery, the ON of a join cannot see the tables of the outer query. */
+  readonly joinsHideOuterTables?: true;
+  /** JSON_TABLE refuses a column of a subquery that has been merged, but takes an expression of that column. */
+  readonly jsonTableNeedsExpression?: true;
+  /** The WHERE of a subquery after IN may be lost, if the only table there is a temporary one. */
+  readonly losesSubqueryFilters?: true;
 }
 
 const UNSAFE = /[$?\\]|:[a-z_]/i;
@@ -112,6 +154,13 @@ const postgres: Dialect = {
   sharesRecursions: true,
   overestimatesRecursions: true,
   filtersBeforeJoining: true,
+  hasContainmentOperators: true,
+  hasIlike: true,
+  jsonPathsCannotFail: true,
+  jsonNumbersAreKeysToo: true,
+  ignoresUnsigned: true,
+  cutsLongNames: true,
+  restoresMinifiedAliases: true,
 };
 
 const mariadb: Dialect = {
@@ -146,6 +195,19 @@ const mariadb: Dialect = {
   roundsLookups: true,
   truncateCommits: true,
   buildsTablesForSubqueries: true,
+  convertsToCompare: true,
+  fencesOnlyTables: true,
+  locksSkipSubqueries: true,
+  jsonScalarsAreLists: true,
+};
+
+const mysql: Dialect = {
+  ...mariadb,
+  dropsMilliseconds: true,
+  hidesWrittenTable: true,
+  joinsHideOuterTables: true,
+  jsonTableNeedsExpression: true,
+  losesSubqueryFilters: true,
 };
 
 const sqlite: Dialect = {
@@ -180,6 +242,11 @@ const sqlite: Dialect = {
   digits: (sql) => `CAST(${sql} AS TEXT)`,
   tick: '`',
   rowList: 'VALUES ',
+  comparesByAffinity: true,
+  foldsConstantsIntoCase: true,
+  takesFirstRowOfSubquery: true,
+  jsonValuesKeepTypes: true,
+  hasOneIntegerSize: true,
 };
 
-export const DIALECTS: Partial<Record<string, Dialect>> = { postgres, mariadb, mysql: mariadb, sqlite };
+export const DIALECTS: Partial<Record<string, Dialect>> = { postgres, mariadb, mysql, sqlite };

@@ -4,8 +4,8 @@ import { randomUUID } from 'node:crypto';
 /** Random, so that no name or value can contain it. */
 const MARK = `g${randomUUID().replaceAll('-', '')}`;
 
-/** The key that is looked up, the values of a pin, the clauses of a page, or a test on the column that has this SQL. */
-export type Gap = 'key' | 'pin' | 'page' | { readonly test: number; readonly column: string };
+/** The values of a key constraint, or a test on the column that has this SQL. */
+export type Gap = 'pin' | { readonly test: number; readonly column: string };
 
 /** No database takes this for SQL, so a gap that was left open fails its statement. */
 export function gapText(gap: Gap): string {
@@ -13,7 +13,7 @@ export function gapText(gap: Gap): string {
 }
 
 function parseGap(text: string): Gap {
-  if (text === 'key' || text === 'pin' || text === 'page') return text;
+  if (text === 'pin') return text;
   const space = text.indexOf(' ');
   return { test: Number(text.slice(0, space)), column: text.slice(space + 1) };
 }

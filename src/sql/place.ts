@@ -21,16 +21,6 @@ export interface KeyConstraint {
   readonly hasFannedOut?: boolean;
 }
 
-/** The statement wants only the first rows in some order. */
-export interface Page {
-  /** All that `clauses` reads. */
-  readonly columns: readonly ModelColumn[];
-  /** The name by which `clauses` knows the table. */
-  readonly alias: string;
-  /** From WHERE to LIMIT. They keep each row that the statement may return. */
-  readonly clauses: string;
-}
-
 /** Where in a statement a condition's row is found. */
 export interface SqlContext {
   readonly sql: Sql;
@@ -48,8 +38,6 @@ export interface SqlContext {
   readonly inner?: InnerQueries | undefined;
   /** The condition is the statement's only test of the primary key, and so the way in which it finds its rows. */
   readonly findsRows?: boolean;
-  /** Beside `findsRows`. */
-  readonly page?: Page | undefined;
   /** Proposed values would be written over this stored row. */
   readonly isWritten?: boolean;
   /** Inside a relation condition, the place of the row on which that condition stands. */

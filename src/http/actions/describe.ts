@@ -2,7 +2,7 @@ import type { ModelColumn } from '../../sequelize/models/model-schema.js';
 import { asHeaderJson } from '../headers.js';
 import { allowsNull } from '../models.js';
 import { shownName } from '../names.js';
-import { refuseOthers } from '../query/plan.js';
+import { refuseOthers } from '../query/parsed-query.js';
 import type { ExposedModel } from '../exposed-model.js';
 import { announce, exposedRoot, type Action, type ApiRequest } from './request.js';
 

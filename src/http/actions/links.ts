@@ -9,7 +9,7 @@ import { readInput, writableColumns, writableLinkColumns } from '../input.js';
 import { allowsNull, linkerOf, withScope, type Row } from '../models.js';
 import { isSameName } from '../names.js';
 import { readFilters } from '../query/filters.js';
-import { refuseOthers, without } from '../query/plan.js';
+import { refuseOthers, without } from '../query/parsed-query.js';
 import { withLists } from '../query/query-string.js';
 import { havingKeys, Rows, spell } from '../rows.js';
 import type { ExposedModel } from '../exposed-model.js';

@@ -4,7 +4,7 @@ import { toArray, type Dictionary } from '../../core/support.js';
 import { badParameter, notFound } from '../errors.js';
 import { adapted, scopeOf, withScope, type Row } from '../models.js';
 import { readFilters } from '../query/filters.js';
-import { readPlan, type ParsedQuery } from '../query/plan.js';
+import { readListQuery, type ParsedQuery } from '../query/parsed-query.js';
 import { abilitiesOf, attributesOf, includesFor, narrowing } from '../query/selection.js';
 import { orderOf, sortsWithin } from '../query/sorting.js';
 import { allOf, havingKeys, joinsOf, keyNames, Rows, spell, UNPAGED } from '../rows.js';
@@ -50,17 +50,17 @@ async function open<T>(request: ApiRequest, read: (exposed: ExposedModel) => T):
   return [new Rows(exposed, options, route.relation && (await rootRow(request, root))), asked];
 }
 
-function planOf(request: ApiRequest, exposed: ExposedModel): ParsedQuery {
+function parsedQueryOf(request: ApiRequest, exposed: ExposedModel): ParsedQuery {
   announce(request, exposed);
-  return readPlan(request.call.query, exposed, request.fieldsHeader, request.api.paging);
+  return readListQuery(request.call.query, exposed, request.fieldsHeader, request.api.paging);
 }
 
 export const list: Action = async (request): Promise<Page> => {
-  const [all, plan] = await open(request, (exposed) => planOf(request, exposed));
-  const reshapes = request.call.params.scope !== undefined && (plan.sorted || plan.filters.length > 0);
+  const [all, parsed] = await open(request, (exposed) => parsedQueryOf(request, exposed));
+  const reshapes = request.call.params.scope !== undefined && (parsed.sorted || parsed.filters.length > 0);
   const rows = reshapes ? await all.pinned() : all;
-  const [found, total] = await Promise.all([rows.page(plan), rows.count(plan.filters)]);
-  return { rows: found.map((row) => show(row, plan.selection)), count: total };
+  const [found, total] = await Promise.all([rows.page(parsed), rows.count(parsed.filters)]);
+  return { rows: found.map((row) => show(row, parsed.selection)), count: total };
 };
 
 export const count: Action = async (request) => {
@@ -83,11 +83,11 @@ export const get: Action = async (request) => {
 /** The related rows of all rows of a scope. They are read as an include, as that is what the policy has rules for. */
 export const listAcross: Action = async (request): Promise<Page> => {
   const { access, options } = request;
-  const { root, plan } = await access.settle(() => {
+  const { root, parsed } = await access.settle(() => {
     const first = exposedRoot(request);
-    return { root: first, plan: planOf(request, exposedRelated(request, first)) };
+    return { root: first, parsed: parsedQueryOf(request, exposedRelated(request, first)) };
   });
-  const { selection, sorts } = plan;
+  const { selection, sorts } = parsed;
   const { exposed } = selection;
   const { association, name, link } = exposed.via!;
   const { where, include: joined, limit, offset } = scopeOf(root.model);
@@ -110,7 +110,7 @@ export const listAcross: Action = async (request): Promise<Page> => {
   const matching = (raw: boolean): Promise<Row[]> => {
     const target = adapted(exposed.model, { ...UNPAGED, attributes: undefined });
     const include = includesFor(selection, joinsOf(outer));
-    return query({ model: target, attributes, include, ...allOf(plan.filters) }, orderOf(outer), { raw });
+    return query({ model: target, attributes, include, ...allOf(parsed.filters) }, orderOf(outer), { raw });
   };
   // Instances come grouped by parent, so only raw rows keep the order. Those hold a key only where it is readable.
   const { view, schema } = exposed;
@@ -118,11 +118,11 @@ export const listAcross: Action = async (request): Promise<Page> => {
   const rawKey = (row: Row): Key => attributes.map((key) => (row as unknown as Dictionary)[`${name}.${key}`] ?? null);
   let found = keysShow ? (await matching(true)).map(rawKey) : undefined;
   if (!found || found.some((key) => key.includes(null))) {
-    if (plan.sorted) throw badParameter('sort', 'is not available for these rows on this route.');
+    if (parsed.sorted) throw badParameter('sort', 'is not available for these rows on this route.');
     found = childrenOf(await matching(false)).map(keyOf);
   }
   const keys = [...new Map(found.map((key) => [spell(key), key])).values()];
-  const page = keys.slice(plan.offset, plan.offset + plan.limit);
+  const page = keys.slice(parsed.offset, parsed.offset + parsed.limit);
   if (page.length === 0) return { rows: [], count: keys.length };
 
   const narrowed = attributesOf(selection);
@@ -132,7 +132,7 @@ export const listAcross: Action = async (request): Promise<Page> => {
       ...(narrowed && { attributes: narrowed }),
       ...abilitiesOf(selection),
       include: includesFor(selection),
-      ...allOf([havingKeys(schema, page), ...plan.filters]),
+      ...allOf([havingKeys(schema, page), ...parsed.filters]),
     },
     orderOf(sorts),
   );

@@ -17,7 +17,7 @@ import type { Form } from '../input.js';
 import { underScope, withExtraScopes, type Row } from '../models.js';
 import { findNamed } from '../names.js';
 import { abilitiesParameter } from '../query/abilities.js';
-import { readSelection, refuseOthers, ROW_PARAMETERS, type Paging } from '../query/plan.js';
+import { readSelection, refuseOthers, ROW_PARAMETERS, type Paging } from '../query/parsed-query.js';
 import { parseJsonParameter } from '../query/query-string.js';
 import { project, type Selection } from '../query/selection.js';
 import type { Resources } from '../resources.js';

@@ -5,7 +5,7 @@ import { writableColumns, writableLinkColumns } from '../input.js';
 import { shownName } from '../names.js';
 import { abilitiesParameter } from '../query/abilities.js';
 import { hasPaths, operatorsOf } from '../query/filters.js';
-import { LIST_PARAMETERS, refuseOthers } from '../query/plan.js';
+import { LIST_PARAMETERS, refuseOthers } from '../query/parsed-query.js';
 import { pathOf, type Route } from '../router.js';
 import type { RouteName } from '../routes.js';
 import type { ExposedModel } from '../exposed-model.js';

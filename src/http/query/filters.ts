@@ -90,10 +90,10 @@ const matching =
     const text = valueOf(given, filter) as string;
     if (text === '' && filter.strict) throw badParameter(filter.parameter, 'is empty, and would match every row.');
     if (text.length > 1000) throw badParameter(filter.parameter, 'is longer than 1000 characters.');
-    const { sequelize } = filter.exposed.model;
+    const { dialect } = Sql.of(filter.exposed.model.sequelize);
     // SQLite has no default escape character, and Sequelize no way to name one.
-    const pattern = Sql.of(sequelize).dialect.text(before + text.replace(/[!%_]/g, '!$&') + after);
-    return { [sequelize.getDialect() === 'postgres' ? Op.iLike : Op.like]: trusted(literal(`${pattern} ESCAPE '!'`)) };
+    const pattern = dialect.text(before + text.replace(/[!%_]/g, '!$&') + after);
+    return { [dialect.hasIlike ? Op.iLike : Op.like]: trusted(literal(`${pattern} ESCAPE '!'`)) };
   };
 
 const isNull: Operator = (given, { parameter }) => {

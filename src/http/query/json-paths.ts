@@ -2,6 +2,7 @@ import { literal, Op } from 'sequelize';
 import { trusted } from '../../sequelize/rewrite/fragments.js';
 import type { Options } from '../../sequelize/internals/index.js';
 import type { ModelColumn } from '../../sequelize/models/model-schema.js';
+import { Sql } from '../../sql/sql.js';
 
 /** A number is a place in a list. Text of digits is an object's key or such a place, whichever the row has there. */
 export type JsonPath = readonly (string | number)[];
@@ -31,12 +32,12 @@ function readingsOf([step, ...rest]: JsonPath): JsonPath[] {
 
 /** The condition that the column holds one of the texts at the path. */
 export function atJsonPath({ name, attribute }: ModelColumn, path: JsonPath, texts: readonly string[]): Options {
-  const dialect = attribute.Model.sequelize.getDialect();
+  const { dialect } = Sql.of(attribute.Model.sequelize);
   const at = (steps: JsonPath, test: Options): Options => ({
     [name]: steps.reduceRight<Options>((inner, step) => ({ [step]: inner }), test),
   });
-  const isAmong = { [Op.in]: dialect === 'sqlite' ? texts.flatMap(withTypedValue) : texts };
-  if (dialect === 'postgres') return at(path, isAmong);
+  const isAmong = { [Op.in]: dialect.jsonValuesKeepTypes ? texts.flatMap(withTypedValue) : texts };
+  if (dialect.jsonNumbersAreKeysToo) return at(path, isAmong);
 
   // To MariaDB and MySQL, what is no list is its own first item. Then the path finds the same without that step.
   const isRealItem = (shorter: JsonPath): Options =>
@@ -44,7 +45,7 @@ export function atJsonPath({ name, attribute }: ModelColumn, path: JsonPath, tex
       ? at([], { [Op.like]: trusted(literal("'[%'")) })
       : { [Op.or]: [at(shorter, { [Op.is]: trusted(literal('NULL')) }), at(shorter, { [Op.notIn]: texts })] };
   const testOf = (steps: JsonPath): Options => {
-    const firstItems = dialect === 'sqlite' ? [] : [...steps.keys()].filter((index) => steps[index] === 0);
+    const firstItems = dialect.jsonScalarsAreLists ? [...steps.keys()].filter((index) => steps[index] === 0) : [];
     return { [Op.and]: [at(steps, isAmong), ...firstItems.map((index) => isRealItem(steps.toSpliced(index, 1)))] };
   };
   return { [Op.or]: readingsOf(path).map(testOf) };

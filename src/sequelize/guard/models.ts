@@ -1,7 +1,7 @@
 import { keepingFacts } from '../redact/conceal.js';
 import { skipGettersOfMasks } from '../redact/getters.js';
 
-import { noteAdHocScopes } from '../rewrite/find-options.js';
+import { noteAdHocScopes } from '../rewrite/ad-hoc-scopes.js';
 import { baseOf, type Association, type ModelClass } from '../internals/index.js';
 import { fillLoadedRowsDirectly } from '../internals/shortcuts/loaded-rows.js';
 import { defineAbilityGetters } from '../read/abilities.js';

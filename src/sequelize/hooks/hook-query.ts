@@ -7,7 +7,7 @@ import { currentScope } from '../../runtime/scope.js';
 import { TRUE } from '../../core/conditions/condition.js';
 import { AccessControlError, ForbiddenError } from '../../core/errors.js';
 import type { Locate } from '../../core/policy/rule.js';
-import { nodeOf } from '../rewrite/find-options.js';
+import { nodeOf } from '../rewrite/include-nodes.js';
 import type { QueryNode } from '../rewrite/query-node.js';
 import type { References, Settings } from '../rewrite/references.js';
 import { includesOf, listedAttributes, type Options } from '../internals/index.js';

@@ -97,10 +97,6 @@ export const copyOfOptions = (options: Options): Options => Utils.cloneDeep(opti
 export const inColumns = (where: Dictionary, model: ModelClass): Dictionary =>
   Utils.mapWhereFieldNames({ ...where }, model as never) as Dictionary;
 
-/** The values of these attributes under the names of their columns, without virtual and undefined ones. */
-export const byColumnName = (values: Dictionary, names: string[], model: ModelClass): Dictionary =>
-  Utils.mapValueFieldNames(values, names, model as never) as Dictionary;
-
 /** The model that was defined, below the subclasses that `scope()` and `schema()` make. */
 export function baseOf(model: ModelClass): ModelClass {
   let base: ModelClass | null = model;

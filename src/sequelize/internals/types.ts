@@ -131,7 +131,6 @@ export interface ModelClass {
   readonly tableName: string;
   readonly rawAttributes: Record<string, Attribute>;
   /** Without the virtual ones. */
-  readonly tableAttributes: Record<string, Attribute>;
   readonly fieldRawAttributesMap: Record<string, Attribute>;
   readonly fieldAttributeMap: Record<string, string>;
   readonly primaryKeyAttributes: readonly string[];
@@ -178,11 +177,6 @@ export interface ModelClass {
   bulkBuild(rows: Dictionary[], options: Options): Instance[];
   readonly aggregate: (attribute: string, name: string, options: Options) => Promise<unknown>;
   readonly runHooks: (type: string, ...args: unknown[]) => Promise<unknown>;
-  readonly _injectScope: (options: Options) => void;
-  _paranoidClause(model: ModelClass, options: Options): Options;
-  _getDefaultTimestamp(name: string): unknown;
-  _injectDependentVirtualAttributes(names: string[]): string[];
-  findOne(options: Options): Promise<Instance | null>;
   _assignOptions(...options: Options[]): Options;
   _conformIncludes(options: Options, self: ModelClass): void;
   _expandIncludeAll(options: Options): void;
@@ -218,11 +212,6 @@ export interface QueryGenerator {
   escape(value: unknown, attribute?: { readonly type: unknown }, options?: Options): string | number;
   format(value: unknown, attribute: Attribute, options: Options, bindParam: (value: unknown) => string): string;
   bindParam(bind: unknown[]): (value: unknown) => string;
-  readonly insertQuery: (...args: unknown[]) => unknown;
-  readonly updateQuery: (...args: unknown[]) => unknown;
-  whereQuery(where: unknown, options: Options): string;
-  escapeAttributes(attributes: readonly unknown[], options: Options, table: string): string[];
-  addLimitAndOffset(options: Options, model: ModelClass): string;
   jsonPathExtractionQuery(quotedColumn: string, path: readonly string[]): string;
   generateJoin(include: Include, statement: Statement): Join;
   generateThroughJoin(include: Include, aliases: unknown, parent: string, statement: Statement): Join;

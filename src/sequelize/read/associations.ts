@@ -3,7 +3,7 @@ import { SYSTEM } from '../../runtime/actor.js';
 import { currentScope, runAs } from '../../runtime/scope.js';
 import { redactionOf } from '../redact/loaded.js';
 import { checkAttributes } from '../rewrite/attributes.js';
-import { checkWhere } from '../rewrite/expressions.js';
+import { checkWhere } from '../rewrite/filters.js';
 import { checkFindOptions } from '../rewrite/find-options.js';
 import { QueryNode } from '../rewrite/query-node.js';
 import { References } from '../rewrite/references.js';

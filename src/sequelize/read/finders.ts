@@ -2,7 +2,7 @@ import { Decided, DECIDED } from '../permissions/decided.js';
 import { currentScope, runAs } from '../../runtime/scope.js';
 import { AccessControlError } from '../../core/errors.js';
 import { isSameSubject } from '../../core/policy/policy.js';
-import { Reading } from '../../core/policy/reading.js';
+import { rootView } from '../../core/policy/decision-shapes.js';
 import { checkExpression } from '../rewrite/expressions.js';
 import { checkFindOptions, rewriteAdHocScopes } from '../rewrite/find-options.js';
 import { QueryNode } from '../rewrite/query-node.js';
@@ -32,7 +32,7 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead
   // A hook's options must not carry the decision to queries of the hook's own.
   for (const key of [DECIDED, 'model', 'instance']) if (key in options) delete options[key];
   const checkOptions = (): CheckedRead => {
-    const root = decided ?? QueryNode.root(Reading.of(decider, schemaOf(model)), model);
+    const root = decided ?? QueryNode.shapedRoot(rootView(decider, schemaOf(model)), model);
     root.model = model;
     const references = new References(root, settingsFor(entry, strict));
     references.hidesGroups = findsRows;

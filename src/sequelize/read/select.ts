@@ -4,7 +4,7 @@ import { Concealer } from '../redact/conceal.js';
 import { redactRawRows } from '../redact/raw-rows.js';
 import { AliasFragment, ColumnFragment, oncePerGroup } from '../rewrite/fragments.js';
 import { GuardedSelect } from '../rewrite/guarded-select.js';
-import type { ResultShape } from '../rewrite/plan.js';
+import type { ResultShape } from '../rewrite/result-shape.js';
 import { asTreeCount } from '../rewrite/tree-count.js';
 import { isInstance, shapeRawRows, type Options } from '../internals/index.js';
 import { copyOf, isArray, toArray, type Dictionary } from '../../core/support.js';
@@ -30,12 +30,12 @@ function aggregateAttributes(attributes: readonly unknown[], selector: string, c
   });
 }
 
-function redact(result: unknown, plan: ResultShape, options: Options, { handling, later }: ReadCall): unknown {
+function redact(result: unknown, shape: ResultShape, options: Options, { handling, later }: ReadCall): unknown {
   const rows = toArray(result ?? []);
-  if (isInstance(rows[0])) new Concealer(later).rows(rows, plan);
-  if (isInstance(rows[0]) || rows.length === 0 || plan.isWhole) return result;
-  const flat = redactRawRows(rows as Dictionary[], plan, handling.keepsKeys === true);
-  const shaped = shapeRawRows(flat, plan.node.model, options);
+  if (isInstance(rows[0])) new Concealer(later).rows(rows, shape);
+  if (isInstance(rows[0]) || rows.length === 0 || shape.needsNoRedaction) return result;
+  const flat = redactRawRows(rows as Dictionary[], shape, handling.keepsKeys === true);
+  const shaped = shapeRawRows(flat, shape.node.model, options);
   return isArray(result) ? shaped : shaped[0];
 }
 
@@ -58,11 +58,11 @@ export function runSelect(
       options.attributes = aggregateAttributes(options.attributes, selector, call);
     if (onWithheld) findWithheld(options, references);
     const statement = new GuardedSelect(options, references, handling.keys, isAggregate ? undefined : abilitiesIn);
-    if (!statement.plan.isWhole) Object.assign(options, FLAT);
+    if (!statement.shape.needsNoRedaction) Object.assign(options, FLAT);
     const onRows = (rows: unknown): unknown => {
       try {
         statement.confirm();
-        return isOneValue ? rows : redact(rows, statement.plan, given, call);
+        return isOneValue ? rows : redact(rows, statement.shape, given, call);
       } finally {
         statement.undo();
       }

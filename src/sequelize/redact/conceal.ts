@@ -1,8 +1,8 @@
 import { TRUE } from '../../core/conditions/condition.js';
 import { HIDDEN, isPlain, VisibleFields } from '../../core/policy/visible-fields.js';
 import type { View } from '../../core/policy/view.js';
-import { isHandle, type Guarded } from '../rewrite/selection.js';
-import type { ResultShape } from '../rewrite/plan.js';
+import { isHandle, type RedactedColumn } from '../rewrite/selection.js';
+import type { ResultShape } from '../rewrite/result-shape.js';
 import { isInstance, type Instance, type Options } from '../internals/index.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
 import { isArray, put, remember, toArray, type Dictionary } from '../../core/support.js';
@@ -105,16 +105,18 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
   };
 
 /** The answers to a view's questions. One that has not arrived counts against the row. */
-export function answersIn(values: Dictionary, flags: readonly string[], { leastVisibleFlags: worst }: View): string {
-  if (flags.length === 0) return worst;
-  return flags.map((flag, index) => (flag in values ? Number(Number(values[flag]) === 1) : worst[index])).join('');
+export function answersIn(values: Dictionary, flags: readonly string[], { leastVisibleFlags }: View): string {
+  if (flags.length === 0) return leastVisibleFlags;
+  return flags
+    .map((flag, index) => (flag in values ? Number(Number(values[flag]) === 1) : leastVisibleFlags[index]))
+    .join('');
 }
 
-/** The columns that an instance holds although its plan does not expect them. All rows of a statement have the same. */
-function strayKeys(values: Dictionary, { node, plain, guarded }: ResultShape): string[] {
+/** The columns that an instance holds although its shape does not expect them. All rows of a statement have the same. */
+function strayKeys(values: Dictionary, { node, unredacted, redacted }: ResultShape): string[] {
   if (node.view.showsAllFields) return [];
   const isExpected = (key: string): boolean =>
-    plain.includes(key) || guarded.some(({ selectedAs }) => selectedAs === key);
+    unredacted.includes(key) || redacted.some(({ selectedAs }) => selectedAs === key);
   return Object.keys(values).filter((key) => {
     const column = node.schema.find(key);
     return column && !isExpected(key) && node.view.unmaskedCondition(column) !== TRUE;
@@ -131,9 +133,9 @@ function removeValues(instance: Instance, keys: readonly string[]): void {
 }
 
 /** Gives the values that were selected under names of our own the caller's aliases, in the caller's order. */
-function restoreAliases(instance: Instance, { guarded, names, children }: ResultShape, notes: Notes): void {
+function restoreAliases(instance: Instance, { redacted, names, children }: ResultShape, notes: Notes): void {
   const values = { ...instance.dataValues };
-  for (const { key, selectedAs } of guarded) {
+  for (const { key, selectedAs } of redacted) {
     if (key === selectedAs || !(selectedAs in values)) continue;
     if (!children.some(({ node }) => node.name === key)) put(values, key, values[selectedAs]);
     if (notes.altered?.delete(selectedAs)) notes.altered.set(key, values[selectedAs]);
@@ -150,67 +152,67 @@ const loadedBy = ({ node, derived, filtered }: ResultShape, visibleFields: Visib
 
 /** Takes what the actor may not read off the instances of a SELECT, before any hook sees them. */
 export class Concealer {
-  /** Visible fields belong to one view, and so to one plan. */
+  /** Visible fields belong to one view, and so to one shape. */
   readonly #shared = new Map<VisibleFields, { loaded: Loaded; names: string[] | undefined; removed: string[] }>();
   readonly #wholes = new Map<ResultShape, Loaded>();
 
   /** `later` takes the work that must wait until Sequelize has attached the separate includes. */
   constructor(private readonly later: (() => void)[]) {}
 
-  rows(result: unknown, plan: ResultShape, parentValues?: Dictionary): void {
+  rows(result: unknown, shape: ResultShape, parentValues?: Dictionary): void {
     const rows = toArray(result);
-    if (plan.isWhole && plan.flags.length === 0 && !plan.abilities) this.#whole(rows, plan);
-    else for (const row of rows) if (isInstance(row)) this.#instance(row, plan, parentValues);
+    if (shape.needsNoRedaction && shape.flags.length === 0 && !shape.abilities) this.#whole(rows, shape);
+    else for (const row of rows) if (isInstance(row)) this.#instance(row, shape, parentValues);
   }
 
   /** The short path, for rows of which nothing is taken off. */
-  #whole(rows: readonly unknown[], plan: ResultShape): void {
-    const { view } = plan.node;
-    const loaded = remember(this.#wholes, plan, () => loadedBy(plan, VisibleFields.of(view, view.leastVisibleFlags)));
+  #whole(rows: readonly unknown[], shape: ResultShape): void {
+    const { view } = shape.node;
+    const loaded = remember(this.#wholes, shape, () => loadedBy(shape, VisibleFields.of(view, view.leastVisibleFlags)));
     for (const row of rows) {
       if (!isInstance(row)) continue;
       markLoaded(row, loaded);
-      for (const child of plan.children) this.rows(row.dataValues[child.node.name], child, row.dataValues);
+      for (const child of shape.children) this.rows(row.dataValues[child.node.name], child, row.dataValues);
     }
   }
 
-  #instance(instance: Instance, plan: ResultShape, parentValues: Dictionary | undefined): void {
-    const { view } = plan.node;
+  #instance(instance: Instance, shape: ResultShape, parentValues: Dictionary | undefined): void {
+    const { view } = shape.node;
     const values = instance.dataValues;
     const visibleFields = VisibleFields.of(
       view,
-      answersIn(plan.flagsOnParent ? parentValues! : values, plan.flags, view),
+      answersIn(shape.flagsOnParent ? parentValues! : values, shape.flags, view),
     );
-    for (const child of plan.children) this.rows(values[child.node.name], child, values);
+    for (const child of shape.children) this.rows(values[child.node.name], child, values);
     const { loaded, names, removed } = remember(this.#shared, visibleFields, () => ({
-      loaded: loadedBy(plan, visibleFields),
+      loaded: loadedBy(shape, visibleFields),
       names:
-        view.showsAllFields && plan.scaffolding.length === 0
+        view.showsAllFields && shape.scaffolding.length === 0
           ? undefined
-          : shownNames(instance, plan.names, visibleFields, plan.derived),
-      removed: [...plan.scaffolding, ...strayKeys(values, plan)],
+          : shownNames(instance, shape.names, visibleFields, shape.derived),
+      removed: [...shape.scaffolding, ...strayKeys(values, shape)],
     }));
     if (removed.length > 0) removeValues(instance, removed);
-    putAnswers(instance.dataValues, plan.abilities?.answersIn(values));
+    putAnswers(instance.dataValues, shape.abilities?.answersIn(values));
     if (names) instance._options.attributes = names;
     markLoaded(instance, loaded);
-    if (plan.guarded.length === 0) return;
+    if (shape.redacted.length === 0) return;
 
     const notes: Notes = {};
-    if (plan.derived && instance._hasCustomGetters) {
-      const stored = Object.entries(instance.dataValues).filter(([key]) => !plan.derived!.has(key));
+    if (shape.derived && instance._hasCustomGetters) {
+      const stored = Object.entries(instance.dataValues).filter(([key]) => !shape.derived!.has(key));
       storedRows.set(notes, Object.fromEntries(stored));
     }
-    const conceal = (target: Instance, { selectedAs, column }: Guarded): void => {
+    const conceal = (target: Instance, { selectedAs, column }: RedactedColumn): void => {
       concealOn(target, selectedAs, column, visibleFields, notes);
       if (notes.altered ?? notes.handles) markLoaded(target, new Loaded({ ...loaded.facts, ...notes }));
     };
     let isRenamed = false;
-    for (const output of plan.guarded) {
+    for (const output of shape.redacted) {
       if (output.late) this.later.push(() => conceal(latest(instance), output));
       else conceal(instance, output);
       isRenamed ||= output.key !== output.selectedAs;
     }
-    if (isRenamed) restoreAliases(instance, plan, notes);
+    if (isRenamed) restoreAliases(instance, shape, notes);
   }
 }

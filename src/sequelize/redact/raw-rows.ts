@@ -1,7 +1,7 @@
 import { isPlain, VisibleFields } from '../../core/policy/visible-fields.js';
-import type { ResultShape } from '../rewrite/plan.js';
+import type { ResultShape } from '../rewrite/result-shape.js';
 import { hasUnforeseenKeys } from '../rewrite/result-names.js';
-import type { Guarded } from '../rewrite/selection.js';
+import type { RedactedColumn } from '../rewrite/selection.js';
 import { put, type Dictionary } from '../../core/support.js';
 import { putAnswers } from './abilities.js';
 import { answersIn } from './conceal.js';
@@ -9,7 +9,7 @@ import { redactField } from './field.js';
 
 /** One model's share of a flat row, whose keys start with a prefix such as `customer.`. */
 interface Part {
-  readonly plan: ResultShape;
+  readonly shape: ResultShape;
   /** The keys of the answers to its view's questions. */
   readonly flags: readonly string[];
 }
@@ -18,7 +18,7 @@ interface Part {
 interface Slot {
   readonly from: string;
   readonly to: string;
-  readonly guard?: { readonly part: Part; readonly output: Guarded };
+  readonly guard?: { readonly part: Part; readonly output: RedactedColumn };
 }
 
 /** The key under which the database returns a selected name. */
@@ -26,43 +26,43 @@ function resultKey({ node, prefix }: ResultShape, name: string): string {
   return prefix === '' && node.sql.quote(name) === name ? name.toLowerCase() : prefix + name;
 }
 
-function partsOf(plan: ResultShape, parent?: ResultShape): Part[] {
-  const flags = plan.flags.map((flag) => resultKey(plan.flagsOnParent ? parent! : plan, flag));
-  return [{ plan, flags }, ...plan.children.flatMap((child) => partsOf(child, plan))];
+function partsOf(shape: ResultShape, parent?: ResultShape): Part[] {
+  const flags = shape.flags.map((flag) => resultKey(shape.flagsOnParent ? parent! : shape, flag));
+  return [{ shape, flags }, ...shape.children.flatMap((child) => partsOf(child, shape))];
 }
 
 /**
- * Which keys of a result are kept. One that the plan does not expect goes, unless the statement selects a readable
+ * Which keys of a result are kept. One that the shape does not expect goes, unless the statement selects a readable
  * value whose key cannot be foreseen, and every value that is not readable has arrived under its own.
  */
 function slotsOf(parts: readonly Part[], keys: readonly string[], keepsKeys: boolean): Slot[] {
   const known = new Map<string, Slot | undefined>();
-  for (const { plan } of parts) {
-    for (const name of plan.plain.filter((key) => typeof key === 'string')) {
-      const key = resultKey(plan, name);
+  for (const { shape } of parts) {
+    for (const name of shape.unredacted.filter((key) => typeof key === 'string')) {
+      const key = resultKey(shape, name);
       known.set(key, { from: key, to: key });
     }
   }
   let isComplete = true;
   for (const part of parts) {
-    const { plan } = part;
-    for (const name of plan.scaffolding) known.set(resultKey(plan, name), undefined);
-    for (const output of plan.guarded) {
-      const slot = { from: resultKey(plan, output.selectedAs), to: resultKey(plan, output.key) };
+    const { shape } = part;
+    for (const name of shape.scaffolding) known.set(resultKey(shape, name), undefined);
+    for (const output of shape.redacted) {
+      const slot = { from: resultKey(shape, output.selectedAs), to: resultKey(shape, output.key) };
       const isKept = keepsKeys && (output.late || output.column.primary === true);
       known.set(slot.from, isKept ? slot : { ...slot, guard: { part, output } });
       isComplete &&= keys.includes(slot.from);
     }
     isComplete &&= part.flags.every((flag) => keys.includes(flag));
   }
-  const keepsOthers = isComplete && parts.some(({ plan }) => hasUnforeseenKeys(plan));
+  const keepsOthers = isComplete && parts.some(({ shape }) => hasUnforeseenKeys(shape));
   return keys.flatMap((key) => (known.has(key) || !keepsOthers ? (known.get(key) ?? []) : { from: key, to: key }));
 }
 
 /** The values that a getter may read: those that were selected under their attribute's name. */
-function storedValues(row: Dictionary, plan: ResultShape): Dictionary {
-  const own = plan.node.schema.stored().filter(({ name }) => !plan.derived?.has(name));
-  const entries = own.map(({ name }) => [name, row[resultKey(plan, name)]] as const);
+function storedValues(row: Dictionary, shape: ResultShape): Dictionary {
+  const own = shape.node.schema.stored().filter(({ name }) => !shape.derived?.has(name));
+  const entries = own.map(({ name }) => [name, row[resultKey(shape, name)]] as const);
   return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
 }
 
@@ -70,18 +70,18 @@ function shownIn(row: Dictionary, { from, guard }: Slot, visibleFields: VisibleF
   const { column } = guard!.output;
   const visibility = visibleFields.show(column.name);
   if (isPlain(visibility)) return row[from];
-  const stored = visibility.mask && column.hasGetter ? storedValues(row, guard!.part.plan) : undefined;
+  const stored = visibility.mask && column.hasGetter ? storedValues(row, guard!.part.shape) : undefined;
   return redactField(row[from], column, visibility, { row: stored, keepsText: true });
 }
 
-/** Copies of flat rows with only what the plan allows. With `keepsKeys`, the keys that Sequelize matches rows by stay. */
+/** Copies of flat rows with only what the shape allows. With `keepsKeys`, the keys that Sequelize matches rows by stay. */
 export function redactRawRows(
   rows: readonly Dictionary[],
-  plan: ResultShape,
+  shape: ResultShape,
   keepsKeys: boolean,
 ): readonly Dictionary[] {
   if (rows.length === 0) return rows;
-  const parts = partsOf(plan);
+  const parts = partsOf(shape);
   const keys = Object.keys(rows[0]!);
   const slots = slotsOf(parts, keys, keepsKeys);
   if (slots.length === keys.length && slots.every(({ from, to, guard }) => !guard && from === to)) return rows;
@@ -92,13 +92,13 @@ export function redactRawRows(
     for (const slot of slots) {
       if (slot.guard && slot.guard.part !== part) {
         part = slot.guard.part;
-        const { view } = part.plan.node;
+        const { view } = part.shape.node;
         visibleFields = VisibleFields.of(view, answersIn(row, part.flags, view));
       }
       const value = slot.guard ? shownIn(row, slot, visibleFields!) : row[slot.from];
       if (value !== undefined) put(shown, slot.to, value);
     }
-    for (const { plan: own } of parts)
+    for (const { shape: own } of parts)
       putAnswers(
         shown,
         own.abilities?.answersIn(row, (name) => resultKey(own, name)),

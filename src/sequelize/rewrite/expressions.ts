@@ -1,61 +1,26 @@
+/** Checks the expressions and the tests that a caller wrote. Each can hold the other. */
 import { Op } from 'sequelize';
 import { isComparable } from '../../core/conditions/values.js';
 import { AccessControlError, unsupported } from '../../core/errors.js';
 import { checkLimit } from '../../core/limits.js';
-import { Expressions, isExpression, isModel, type Attribute } from '../internals/index.js';
-import { schemaOf, type ModelColumn } from '../models/model-schema.js';
-import { describeType, extended, isArray, isPlainObject, put, remember, textOf } from '../../core/support.js';
-import { aggregates, hasExpression, isEquality } from './expression-shapes.js';
-import { isLeakproof, isLeakproofComparison, leakproofType, type Setting } from './leakproof.js';
-import {
-  AliasFragment,
-  Fragment,
-  isTrusted,
-  jsonFragment,
-  oncePerGroup,
-  ShieldFragment,
-  testFragment,
-} from './fragments.js';
-import type { Position, Reference, References, Use } from './references.js';
-import type { QueryNode } from './query-node.js';
-import { hidesRows } from './readable-rows.js';
-import { shield } from './shield.js';
-import { functionKind } from './sql-functions.js';
+import { describeType, isArray, isPlainObject, remember, textOf } from '../../core/support.js';
+import { Expressions, isExpression } from '../internals/index.js';
+import type { ModelColumn } from '../models/model-schema.js';
 import { CheckedTemplate } from '../templates/checked-template.js';
-import { conjunctsOf, noteRisk, takesRows } from '../templates/in-filters.js';
+import { noteRisk, takesRows } from '../templates/in-filters.js';
 import { Template } from '../templates/template.js';
-
-type Entries = Record<string | symbol, unknown>;
+import { aggregates, hasExpression, isEquality } from './expression-shapes.js';
+import { Fragment, isTrusted, jsonFragment, ShieldFragment, testFragment } from './fragments.js';
+import { isLeakproof, isLeakproofComparison, leakproofType } from './leakproof.js';
+import { attributeReference, deeper, isShielded, noteMayFail, settingAt, useAt, useName } from './positions.js';
+import type { Position, Reference } from './references.js';
+import { functionKind } from './sql-functions.js';
+import { jsonPaths, mapEntries, OPERATORS, type Entries } from './where-entries.js';
 
 const JUNCTIONS: readonly unknown[] = [Op.and, Op.or, Op.not];
-const OPERATORS = new Set<unknown>(Object.values(Op));
 const COMPARATOR = /^(=|!=|<>|<=?|>=?|<=>|IS( NOT)?|(NOT )?(I?LIKE|IN|BETWEEN|REGEXP)|!?~\*?|@>|<@|&&|@@|%)$/i;
 const TYPE_NAME = /^[a-z_][a-z\d_]*( (precision|varying|integer|with(out)? time zone))?( ?\(\d+(, ?\d+)?\))?(\[\])?$/i;
 const JSON_PATH = /^\w+(\.[\w-]+|\[\d+\])*$/;
-
-function deeper(position: Position, bare = position.bare, risk = position.risk): Position {
-  const { references, node, clause, overResult, perGroup, early, fallible, depth = 0 } = position;
-  checkLimit('condition depth', depth + 1);
-  return { references, node, clause, overResult, perGroup, bare, early, fallible, risk, depth: depth + 1 };
-}
-
-function settingAt(position: Position): Setting {
-  const { references } = position;
-  return {
-    dialect: references.root.sql.generator.dialect,
-    isWrite: references.root.anchor?.isWritten === true,
-    typeOfColumn(name) {
-      const found = typeof name === 'string' ? references.named(name, position) : undefined;
-      return found instanceof Fragment ? undefined : found?.column.type;
-    },
-  };
-}
-
-function noteMayFail({ risk }: Position): void {
-  if (risk) risk.mayFail = true;
-}
-
-const isShielded = ({ early, fallible }: Position): boolean => early === true && fallible === true;
 
 function rawSql(what: string, { references }: Position): void {
   if (references.settings.trustsSql) return;
@@ -68,45 +33,6 @@ function rawSql(what: string, { references }: Position): void {
 /** A copy of an expression with some of its parts replaced. The caller's own object is never changed. */
 export const altered = <T extends object>(expression: T, parts: Partial<T>): T =>
   Object.assign(Object.create(Object.getPrototypeOf(expression) as object) as T, expression, parts);
-
-/** The entries that Sequelize reads, with the application's operator aliases turned into operators. */
-function entriesOf(object: Entries, { node }: Position): [key: string | symbol, value: unknown][] {
-  const aliases = node.sql.generator.OperatorsAliasMap || {};
-  return Reflect.ownKeys(object)
-    .filter((key) => typeof key === 'string' || OPERATORS.has(key))
-    .map((key) => [typeof key === 'string' && Object.hasOwn(aliases, key) ? aliases[key]! : key, object[key]]);
-}
-
-function mapEntries(
-  object: Entries,
-  position: Position,
-  map: (key: string | symbol, value: unknown) => unknown,
-): Entries {
-  const result: Entries = {};
-  for (const [key, value] of entriesOf(object, position)) {
-    if (typeof key === 'string') put(result, key, map(key, value));
-    else result[key] = map(key, value);
-  }
-  return result;
-}
-
-/** What to put in place of a name that has been resolved, if anything. */
-function useAt(found: Reference | Fragment | undefined, position: Position, use?: Use): Fragment | undefined {
-  if (found && !(found instanceof Fragment)) position.risk?.tables?.add(found.node);
-  const filter = position.early ? position : undefined;
-  const fragment =
-    found instanceof Fragment ? found : found && position.references.use(found, extended(use, { filter }));
-  if (!fragment || fragment instanceof AliasFragment) return fragment;
-  if (position.overResult !== 'groups')
-    return position.perGroup ? oncePerGroup(fragment, position.references.root) : fragment;
-  // The columns that the policy tests can be named only inside an aggregate.
-  return new Fragment((alias) => `MAX(${fragment.write(alias)})`);
-}
-
-export function useName(name: unknown, position: Position, byKey = false, alone = false): Fragment | undefined {
-  if (typeof name !== 'string') throw unsupported(`A column is named by text, not by ${describeType(name)}.`);
-  return useAt(position.references.named(name, position, alone), position, { byKey, shielded: isShielded(position) });
-}
 
 function checkFunction(call: InstanceType<typeof Expressions.Fn>, position: Position): object {
   const kind = functionKind(call.fn);
@@ -138,7 +64,7 @@ function checkFunction(call: InstanceType<typeof Expressions.Fn>, position: Posi
 }
 
 function checkArgument(argument: unknown, position: Position): unknown {
-  return isPlainObject(argument) ? checkWhere(argument, position) : checkOperand(argument, position);
+  return isPlainObject(argument) ? checkTests(argument, position) : checkOperand(argument, position);
 }
 
 function checkComparison(comparison: InstanceType<typeof Expressions.Where>, position: Position): object {
@@ -160,15 +86,6 @@ function checkComparison(comparison: InstanceType<typeof Expressions.Where>, pos
   return altered(comparison, { attribute: subject, logic: operand });
 }
 
-/** What `Model.getAttributes().name` refers to. `findOne` passes a copy, whose model JSON cannot imitate. */
-export function attributeReference(value: unknown, references: References): Reference {
-  const { Model: model, fieldName, field } = (value ?? {}) as Partial<Attribute>;
-  if (!isModel(model) || typeof field !== 'string' || schemaOf(model).column(fieldName!)?.field !== field) {
-    throw unsupported(`${describeType(value)} stands where a column is expected. Name the column, or use col().`);
-  }
-  return references.qualified(`${model.name}.${fieldName}`);
-}
-
 /** `json()` writes its paths, and on PostgreSQL its values, into the SQL unescaped. */
 function checkJson(json: InstanceType<typeof Expressions.Json>, position: Position): object {
   const paths: unknown[] = json.conditions ? [] : [json.path];
@@ -187,7 +104,7 @@ function checkJson(json: InstanceType<typeof Expressions.Json>, position: Positi
     remember(read, name!, () => []).push(inside);
   }
   const checked = altered(json, { value: checkOperand(json.value, deeper(position)) });
-  if (position.node.sql.generator.dialect !== 'postgres' || hasExpression(json.value)) noteMayFail(position);
+  if (!position.node.sql.dialect.jsonPathsCannotFail || hasExpression(json.value)) noteMayFail(position);
   const partials = new Map<string, Fragment>();
   for (const [name, inside] of read) {
     const partial = useAt(position.references.named(name, position), position, {
@@ -275,25 +192,11 @@ export function checkRangeValue({ attribute: { type }, name }: ModelColumn, valu
     );
 }
 
-/** The paths inside a JSON column that a test reads. */
-function jsonPaths(test: unknown, path: readonly string[], position: Position): (readonly string[])[] {
-  const entries = isPlainObject(test) ? entriesOf(test, position) : [];
-  if (entries.length === 0) return [path];
-  return entries.flatMap(([key, value]) => {
-    if (typeof key !== 'string') return [path];
-    const steps = key.split('::')[0]!.split('.');
-    // Databases give brackets, quotes and wildcards meanings of their own, so such a key may read anything below.
-    return steps.every((step) => /^[\w -]+$/.test(step) && step === step.trim())
-      ? jsonPaths(value, [...path, ...steps], position)
-      : [path];
-  });
-}
-
 function checkColumnTest(key: string, value: unknown, position: Position): unknown {
   const { references, node, bare } = position;
   // With anything but a function under it, Sequelize ignores the key and writes the expression alone.
   if (isExpression(value) && !(value instanceof Expressions.Fn) && !node.schema.find(key))
-    return checkWhere(value, position);
+    return checkTests(value, position);
   const [head, ...steps] = key.split('.');
   const inJson = steps.length > 0 && node.schema.column(head!)?.type.kind === 'json';
   const absolute = !inJson && key.length > 2 && key.startsWith('$') && key.endsWith('$');
@@ -302,7 +205,7 @@ function checkColumnTest(key: string, value: unknown, position: Position): unkno
   else reference = references.column(node, inJson ? head! : key);
 
   const standsAlone = isExpression(value) && !(value instanceof Expressions.Fn);
-  const checked = standsAlone ? checkWhere(value, position) : checkOperand(value, position);
+  const checked = standsAlone ? checkTests(value, position) : checkOperand(value, position);
   // What an alias stands for has no known type.
   if (!standsAlone && (!reference || reference instanceof Fragment)) noteMayFail(position);
   if (!reference) return checked;
@@ -326,9 +229,9 @@ function checkColumnTest(key: string, value: unknown, position: Position): unkno
   return partial && !standsAlone ? testFragment(partial, reference, test, !absolute && !bare) : checked;
 }
 
-function checkEntry(key: string | symbol, value: unknown, position: Position): unknown {
+export function checkEntry(key: string | symbol, value: unknown, position: Position): unknown {
   if (typeof key === 'string') return checkColumnTest(key, value, deeper(position));
-  if (JUNCTIONS.includes(key)) return checkWhere(value, isArray(value) ? position : deeper(position));
+  if (JUNCTIONS.includes(key)) return checkTests(value, isArray(value) ? position : deeper(position));
   throw unsupported(`Op.${key.description} belongs under a column.`);
 }
 
@@ -341,43 +244,15 @@ function checkPredicate(expression: object, position: Position): object {
   return raw ? new Fragment(() => `(${String(checked.val)})`) : checked;
 }
 
-/** Checks each of the tests that a filter joins by AND, and shields those that could fail. The rest keep their indexes. */
-function checkFilter(where: unknown, position: Position, tables: Set<QueryNode>): unknown {
-  const { references, node } = position;
-  const checkTest = (key: string | symbol | undefined, value: unknown): unknown => {
-    const risk = { mayFail: false, tables };
-    const at = extended(position, { risk });
-    const checked = key === undefined ? checkWhere(value, at) : checkEntry(key, value, at);
-    if (!risk.mayFail || ![node, ...references.joined, ...tables].some(hidesRows)) return checked;
-    references.noteChange();
-    references.isShielded = true;
-    // Without groups, a HAVING is one more filter, which the shield has nothing to hold back with.
-    if (position.clause === 'having') references.sorting.mayFail = true;
-    return shield(key, checked, position, tables);
-  };
-  if (isArray(where)) {
-    checkLimit('list length', where.length);
-    const inner = deeper(position);
-    return where.map((part) => checkFilter(part || {}, inner, tables));
-  }
-  const tests = where instanceof Template ? conjunctsOf(where, position) : [];
-  if (tests.length > 1) return { [Op.and]: tests.map((test) => checkTest(undefined, test)) };
-  if (!isPlainObject(where)) return checkTest(undefined, where);
-  return mapEntries(where, position, (key, value) =>
-    key === Op.and ? checkFilter(value, isArray(value) ? position : deeper(position), tables) : checkTest(key, value),
-  );
-}
-
-/** Checks a `where`, a `having` or an `on`, and returns what to run in its place. */
-export function checkWhere(where: unknown, position: Position): unknown {
+/** Checks tests that are written as in a `where`, which may also be the argument of a function. */
+export function checkTests(where: unknown, position: Position): unknown {
   if (where === undefined || where === null) return where;
-  if (position.early && !position.fallible && !position.risk) return checkFilter(where, position, new Set());
   if (isExpression(where)) return checkPredicate(where, position);
   if (isArray(where)) {
     checkLimit('list length', where.length);
     const inner = deeper(position);
     // As in [always, sometimes && { … }].
-    return where.map((part) => checkWhere(part || {}, inner));
+    return where.map((part) => checkTests(part || {}, inner));
   }
   if (!isPlainObject(where)) throw unsupported(`A where is an object, not ${describeType(where)}.`);
   return mapEntries(where, position, (key, value) => checkEntry(key, value, position));

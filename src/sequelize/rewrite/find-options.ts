@@ -3,20 +3,15 @@ import { TRUE } from '../../core/conditions/condition.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../../core/errors.js';
 import { checkLimit } from '../../core/limits.js';
 import { whyClosed } from '../../core/policy/closed-association.js';
-import {
-  baseOf,
-  includesOf,
-  isExpression,
-  type Association,
-  type Include,
-  type ModelClass,
-  type Options,
-} from '../internals/index.js';
-import { relationOf, schemaOf, type ModelColumn } from '../models/model-schema.js';
+import { includesOf, isExpression, type Include, type Options } from '../internals/index.js';
+import { relationOf, type ModelColumn } from '../models/model-schema.js';
 import { copyOf, isArray, isPlainObject, toArray } from '../../core/support.js';
+import { replaceAdHocScopes } from './ad-hoc-scopes.js';
 import { checkAttributes, checkThroughAlias } from './attributes.js';
 import { hasExpression } from './expression-shapes.js';
-import { checkOperand, checkWhere } from './expressions.js';
+import { checkOperand } from './expressions.js';
+import { checkWhere } from './filters.js';
+import { associationOf, nodeOf } from './include-nodes.js';
 import { isLeakproof } from './leakproof.js';
 import { checkGroup, checkOrder } from './ordering.js';
 import type { QueryNode } from './query-node.js';
@@ -66,90 +61,13 @@ export function checkCommonOptions(options: Options, inScope = false): void {
   }
 }
 
-/** What a scoped model was made from, where an object was among it. */
-interface AdHoc {
-  readonly scopes: readonly unknown[];
-  /** The model holds copies of them that were rewritten for one call. */
-  readonly isRewritten?: boolean;
-}
-
-const adHocScopes = new WeakMap<ModelClass, AdHoc>();
-
-const isAdHoc = (scope: unknown): scope is Options => isPlainObject(scope) && !scope.method;
-
-/** `Model.scope({ where })` is the caller's input, unlike a scope that the model defines. */
-export function noteAdHocScopes(scoped: ModelClass, given: readonly unknown[]): void {
-  const scopes = given.flat();
-  if (scopes.some(isAdHoc)) adHocScopes.set(scoped, { scopes });
-}
-
-function adHocOf(model: ModelClass): AdHoc | undefined {
-  let owner: ModelClass | null = model;
-  while (owner && !Object.hasOwn(owner, '_scope')) owner = Object.getPrototypeOf(owner) as ModelClass | null;
-  return owner ? adHocScopes.get(owner) : undefined;
-}
-
-export const hasAdHocScopes = (model: ModelClass): boolean => adHocOf(model) !== undefined;
-
-function checkScope(scope: Options, node: QueryNode, references: References): Options {
-  const copy = resolveIncludes({ ...scope }, node, references);
-  checkTree(copy, node, references);
-  return copy;
-}
-
 /** Checks the scopes that were given as objects. The call must then run on `node.model`, which may have safe copies of them. */
 export function rewriteAdHocScopes(node: QueryNode, references: References): void {
-  const { scopes, isRewritten } = adHocOf(node.model) ?? {};
-  if (!scopes) return;
-  let checked: unknown[] = [];
-  const isChanged = references.checkScope(() => {
-    checked = scopes.map((scope) => (isAdHoc(scope) ? checkScope(scope, node, references) : scope));
+  replaceAdHocScopes(node, references, (scope) => {
+    const copy = resolveIncludes({ ...scope }, node, references);
+    checkTree(copy, node, references);
+    return copy;
   });
-  if (!isChanged && !isRewritten) return;
-  node.model = node.model.scope(checked);
-  adHocScopes.set(node.model, { scopes, isRewritten: true });
-}
-
-function associationOf(include: Include, parent: QueryNode): Association {
-  // sequelize-typescript fills in the alias of a model's only association, but only after we have looked.
-  const candidates =
-    include.association || include.as
-      ? []
-      : parent.schema.relations().filter(({ target }) => target.name === include.model?.name);
-  const only = candidates.length === 1 ? candidates[0]!.association : undefined;
-  const association = include.association ?? only ?? parent.model._getIncludedAssociation(include.model, include.as);
-  if (typeof association.source !== 'function' || schemaOf(association.source) !== parent.schema) {
-    throw new AccessControlError(`"${association.as}" is not an association of ${parent.schema.name}.`);
-  }
-  if (typeof include.model !== 'function' || baseOf(include.model) !== baseOf(association.target)) {
-    throw new AccessControlError(
-      `The model of the include "${association.as}" is not that association's target. Leave the model out.`,
-    );
-  }
-  return association;
-}
-
-/** Whether a join may keep rows that fail its condition: so it may where the policy has none in it. */
-function mayWiden(node: QueryNode, option: 'or' | 'right'): boolean {
-  const { link } = node.relation!;
-  const isOpen = (part: QueryNode): boolean => !part.isRestricted && !part.view.byPath;
-  if (!isOpen(node) || (link && !isOpen(node.child(link)))) return false;
-  // A right join also tells the rows that no parent has from those whose parent is held back.
-  const areOpen = (part: QueryNode): boolean => isOpen(part) && (part.anchor !== undefined || areOpen(part.parent!));
-  return option === 'or' || areOpen(node.parent!);
-}
-
-/** The node of an include, whoever added it. */
-export function nodeOf(include: Include, parent: QueryNode): QueryNode {
-  const node = parent.child(relationOf(associationOf(include, parent)));
-  const widening = include.or ? 'or' : include.right && include.required !== true ? 'right' : undefined;
-  if (widening && !mayWiden(node, widening)) {
-    throw unsupported(
-      `The include "${node.relation!.name}" has ${widening}: true, which would join rows past the policy. Leave it out, or start the query from the other model.`,
-    );
-  }
-  node.model = include.model;
-  return node;
 }
 
 /** Whether a `where` only compares this column with values, in ways that cannot fail. */
@@ -157,7 +75,7 @@ function testsOnly(where: unknown, column: ModelColumn, node: QueryNode): boolea
   if (where === undefined || where === null) return true;
   if (isArray(where)) return where.every((part) => testsOnly(part, column, node));
   if (!isPlainObject(where)) return false;
-  const setting = { dialect: node.sql.generator.dialect, isWrite: false, typeOfColumn: () => undefined };
+  const setting = { dialect: node.sql.dialect, isWrite: false, typeOfColumn: () => undefined };
   return Reflect.ownKeys(where).every((key) => {
     const part = (where as Options)[key];
     if (typeof key !== 'string')

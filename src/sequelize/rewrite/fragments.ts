@@ -5,12 +5,14 @@ import { reaches } from '../../core/conditions/implies.js';
 import { AccessControlError } from '../../core/errors.js';
 import { Expressions, isExpression, type QueryGenerator, type WhereContext } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';
+import { DIALECTS } from '../../sql/dialects.js';
 import { placeAt, render, type SqlContext } from '../../sql/render.js';
 import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
 import { moveOuterReferences } from './limit-filter.js';
 import type { QueryNode } from './query-node.js';
 import { holdsByPath, parentDepth } from './readable-rows.js';
 import { inEmptyList } from '../templates/no-rows.js';
+import { syntaxOf } from '../templates/syntax.js';
 import { hasTemplates } from '../templates/template.js';
 
 const vouched = new WeakSet<object>();
@@ -87,7 +89,7 @@ export class ColumnFragment extends Fragment {
       // A database may try a filter on a row beside any parent, and not only beside its own.
       if (!node.anchor && parentDepth(when) > 0 && mayFailUnjoined?.())
         return `(CASE WHEN ${render(when, place)} AND ${holdsByPath(node, when, alias)} THEN ${place.column(column)} END)`;
-      if (!node.anchor?.isWritten || node.sql.generator.dialect !== 'mysql')
+      if (!node.anchor?.isWritten || !node.sql.dialect.hidesWrittenTable)
         return `(CASE WHEN ${render(when, place)} THEN ${place.column(column)} END)`;
       // To test a bare CASE for NULL, MySQL 5.7 turns it into a number, which fails in a write.
       return `COALESCE(CASE WHEN ${renderInWrite(when, node, place)} THEN ${place.column(column)} END)`;
@@ -112,7 +114,7 @@ const AFFINITIES: Partial<Record<string, string>> = {
 
 /** SQLite converts a value such as `'5'` to compare it with a column or a CAST, but not with a CASE. */
 function withAffinity(sql: string, column: ModelColumn | undefined, node: QueryNode): string {
-  const affinity = column && node.sql.generator.dialect === 'sqlite' && AFFINITIES[column.type.kind];
+  const affinity = column && node.sql.dialect.comparesByAffinity && AFFINITIES[column.type.kind];
   return affinity ? `CAST(${sql} AS ${affinity})` : sql;
 }
 
@@ -163,11 +165,11 @@ const enabled = new WeakSet<QueryGenerator>();
 export function enableFragments(generator: QueryGenerator): void {
   if (enabled.has(generator)) return;
   enabled.add(generator);
-  if (generator.dialect === 'mysql') moveOuterReferences(generator);
+  if (DIALECTS[generator.dialect]?.joinsHideOuterTables) moveOuterReferences(generator);
   const whereItemQuery = generator.whereItemQuery.bind(generator);
   generator.whereItemQuery = (key, value, context) => {
     if (!(value instanceof Fragment))
-      return whereItemQuery(key, hasTemplates() ? inEmptyList(value, generator.dialect) : value, context);
+      return whereItemQuery(key, hasTemplates() ? inEmptyList(value, syntaxOf(generator)) : value, context);
     const prefix = context?.prefix instanceof Expressions.Literal ? context.prefix.val : context?.prefix;
     return value.write(typeof prefix === 'string' && prefix !== '' ? prefix.replace(/["`]/g, '') : undefined, context);
   };

@@ -5,9 +5,9 @@ import type { ModelColumn } from '../models/model-schema.js';
 import { isArray, toArray } from '../../core/support.js';
 import { AbilityFlags, type Abilities } from './ability-flags.js';
 import { aggregates } from './expression-shapes.js';
-import { nodeOf } from './find-options.js';
 import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
-import type { ResultShape } from './plan.js';
+import { nodeOf } from './include-nodes.js';
+import type { ResultShape } from './result-shape.js';
 import type { QueryNode } from './query-node.js';
 import type { References } from './references.js';
 import { isDecidedLate, parentDepth, readableRow } from './readable-rows.js';
@@ -33,7 +33,7 @@ const NO_ROWS = new Fragment(() => '0 = 1');
 
 /** Puts the policy into a SELECT that Sequelize has finished preparing: scopes merged, includes resolved, names mapped. */
 export class GuardedSelect {
-  readonly plan: ResultShape;
+  readonly shape: ResultShape;
   readonly #nodes: QueryNode[] = [];
   readonly #saved: [Options, Options][] = [];
   readonly #unwritten = new Set<QueryNode>();
@@ -64,11 +64,11 @@ export class GuardedSelect {
       root.isGrouped &&
       !toArray(options.group).some(isRawSql);
     try {
-      this.plan = this.#visit(options, root, '');
+      this.shape = this.#visit(options, root, '');
       references.prepared = this.#nodes;
       this.#holdBackWhatMayFail();
       references.checkBareNames(this.#nodes, options.attributes);
-      if (!this.plan.isWhole) keepResultNames(options, this.plan);
+      if (!this.shape.needsNoRedaction) keepResultNames(options, this.shape);
     } catch (error) {
       this.undo();
       throw error;
@@ -265,34 +265,37 @@ export class GuardedSelect {
     const selection = selects ? select(options, node, needs) : NOTHING;
     const abilities = this.#selectAbilities(options, node, selection);
 
-    const plans = joined.flatMap(({ include, node: child }) => {
+    const shapes = joined.flatMap(({ include, node: child }) => {
       if (!child.view.possible) {
         this.#blind(include, child);
         return [];
       }
       this.#save(include);
-      const plan = this.#visit(include, child, `${prefix}${child.name}.`);
-      if (plan.flagsOnParent && plan.flags.length > 0)
+      const shape = this.#visit(include, child, `${prefix}${child.name}.`);
+      if (shape.flagsOnParent && shape.flags.length > 0)
         addFlags(options, flagsFor(child, '_grantLink'), selection.scaffolding);
-      return [plan];
+      return [shape];
     });
     const holdsBack = ({ view, relation }: QueryNode): boolean =>
       view.rows.kind !== 'constant' ||
       !view.rows.value ||
       (relation!.link !== undefined && view.child(relation!.link).rows.kind !== 'constant');
     const filtered = children.filter((child) => holdsBack(child.node)).map(({ include }) => include.as);
-    const { plain, guarded, flags, scaffolding, derived } = selection;
+    const { unredacted, redacted, flags, scaffolding, derived } = selection;
     return {
       prefix,
-      isWhole: node.view.showsAllFields && scaffolding.length === 0 && plans.every(({ isWhole }) => isWhole),
-      plain,
-      guarded,
+      needsNoRedaction:
+        node.view.showsAllFields &&
+        scaffolding.length === 0 &&
+        shapes.every(({ needsNoRedaction }) => needsNoRedaction),
+      unredacted,
+      redacted,
       flags,
       scaffolding,
       derived,
       node,
       names,
-      children: plans,
+      children: shapes,
       filtered,
       flagsOnParent: needs.columnsOnly,
       abilities,

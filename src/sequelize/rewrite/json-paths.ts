@@ -23,22 +23,22 @@ function readingsOf(path: Path): Path[] {
  * The rows on which all that a path in SQL may read is shown as stored. Undefined when there are none. A field list passes
  * through lists, and so names no places in them. PostgreSQL takes a number for a place or for a key, whichever the row has.
  */
-export function plainAlong({ view, sql }: QueryNode, column: ModelColumn, path: Path): Condition | undefined {
+export function unmaskedAlong({ view, sql }: QueryNode, column: ModelColumn, path: Path): Condition | undefined {
   const first = path.findIndex(isNumber);
   if (first === -1) return view.unmaskedCondition(column, path);
-  if (sql.database.getDialect() !== 'postgres')
+  if (!sql.dialect.jsonNumbersAreKeysToo)
     return view.unmaskedCondition(
       column,
       path.filter((step) => !/^\d+$/.test(step)),
     );
   const before = path.slice(0, first);
   if (path.filter(isNumber).length > MOST_NUMBERS) return view.unmaskedCondition(column, before);
-  const plainBelow = (start: Path): Condition | undefined => {
+  const unmaskedBelow = (start: Path): Condition | undefined => {
     const parts = readingsOf(path.slice(first + 1)).map((rest) => view.unmaskedCondition(column, [...start, ...rest]));
     return parts.every((part) => part !== undefined) ? and(parts) : undefined;
   };
   const key = path.slice(0, first + 1);
-  const asPlace = plainBelow(before);
-  const asKey = plainBelow(key) ?? { kind: 'null', column: atPath(column, key) };
+  const asPlace = unmaskedBelow(before);
+  const asKey = unmaskedBelow(key) ?? { kind: 'null', column: atPath(column, key) };
   return asPlace && and([asPlace, asKey]);
 }

@@ -8,10 +8,11 @@ import type { ColumnType } from '../../core/conditions/schema.js';
 import { convert, isComparable } from '../../core/conditions/values.js';
 import { Expressions, isExpression } from '../internals/index.js';
 import { isArray, isPlainObject, textOf } from '../../core/support.js';
+import type { Dialect } from '../../sql/dialects.js';
 
 /** Where a test runs. */
 export interface Setting {
-  readonly dialect: string;
+  readonly dialect: Dialect;
   /** The statement is an UPDATE or a DELETE. */
   readonly isWrite: boolean;
   /** The type of the column that a name means, if it means one. */
@@ -50,8 +51,6 @@ const SPELLED: readonly [RegExp, symbol][] = [
 /** Matching recurses at each wildcard, and SQLite refuses a long pattern only once it meets a row. */
 const PATTERN_LENGTH = 500;
 
-const isMysql = ({ dialect }: Setting): boolean => dialect === 'mysql' || dialect === 'mariadb';
-
 const entry = (object: object, key: string | symbol): unknown => Reflect.get(object, key);
 
 /** The list in `{ [Op.any]: list }` or `{ [Op.all]: list }`. */
@@ -62,7 +61,7 @@ const quantified = (operand: unknown): unknown =>
 export function leakproofType(expression: unknown, setting: Setting): ColumnType | undefined {
   if (typeof expression === 'string') return TEXT;
   if (expression instanceof Expressions.Col) return setting.typeOfColumn(expression.col);
-  if (expression instanceof Expressions.Json) return setting.dialect === 'postgres' ? TEXT : undefined;
+  if (expression instanceof Expressions.Json) return setting.dialect.jsonPathsCannotFail ? TEXT : undefined;
   if (!(expression instanceof Expressions.Fn)) return undefined;
   const { args } = expression;
   const name = String(expression.fn).toLowerCase();
@@ -98,7 +97,7 @@ function comparesWith(operand: unknown, type: ColumnType, setting: Setting): boo
   if (isPlainObject(operand) && Op.col in operand)
     return isComparable(type) && setting.typeOfColumn(operand[Op.col])?.kind === type.kind;
   // PostgreSQL converts a constant before it reads a row, and SQLite compares anything.
-  if (!isMysql(setting)) return isData(operand);
+  if (!setting.dialect.convertsToCompare) return isData(operand);
   if (setting.isWrite) return needsNoConversion(operand, type);
   return typeof operand !== 'object' || operand instanceof Date || Buffer.isBuffer(operand);
 }
@@ -113,10 +112,15 @@ function matches(pattern: unknown, type: ColumnType, setting: Setting): boolean 
 }
 
 function isLeakproofOperator(key: string | symbol, operand: unknown, type: ColumnType, setting: Setting): boolean {
-  const isPostgres = setting.dialect === 'postgres';
+  const { dialect } = setting;
   if (typeof key === 'string') {
     // PostgreSQL finds text at a JSON path, which Sequelize casts to compare it with any other value.
-    return isPostgres && type.kind === 'json' && !key.includes('::') && isTextTest(operand, setting);
+    return (
+      dialect.jsonPathsCannotFail === true &&
+      type.kind === 'json' &&
+      !key.includes('::') &&
+      isTextTest(operand, setting)
+    );
   }
   if (key === Op.and || key === Op.or) {
     const parts = isArray(operand) ? operand : [operand];
@@ -133,7 +137,7 @@ function isLeakproofOperator(key: string | symbol, operand: unknown, type: Colum
     return text !== undefined && matches(key === Op.endsWith ? text : `${text}%`, type, setting);
   }
   if (key === Op.match) return type.label === 'TSVECTOR' && leakproofType(operand, setting) === TEXT_QUERY;
-  return isPostgres && CONTAINMENT.has(key) && isData(operand);
+  return dialect.hasContainmentOperators === true && CONTAINMENT.has(key) && isData(operand);
 }
 
 function isTextTest(test: unknown, setting: Setting): boolean {

@@ -2,8 +2,9 @@ import { AccessControlError, unsupported } from '../../core/errors.js';
 import { Expressions, isAssociation, isExpression, isModel } from '../internals/index.js';
 import { relationOf, schemaOf } from '../models/model-schema.js';
 import { describeType, isArray, isPlainObject } from '../../core/support.js';
-import { attributeReference, checkExpression, useName } from './expressions.js';
+import { checkExpression } from './expressions.js';
 import { Fragment, oncePerGroup } from './fragments.js';
+import { attributeReference, useName } from './positions.js';
 import type { QueryNode } from './query-node.js';
 import type { Position, Reference, References, Use } from './references.js';
 
@@ -69,7 +70,7 @@ function checkItem(item: unknown, references: References): unknown {
   if (inside.length > 0 && (reference.column.type.kind !== 'json' || index > 0 || !/^[\w.-]+$/.test(subject))) {
     throw new AccessControlError(`Cannot sort by "${subject}". To sort by an include, write [association, column].`);
   }
-  if (inside.length > 0 && node.sql.generator.dialect !== 'postgres') references.sorting.mayFail = true;
+  if (inside.length > 0 && !node.sql.dialect.jsonPathsCannotFail) references.sorting.mayFail = true;
   const partial = sortBy(reference, references, { paths: [inside] });
   if (!partial || inside.length === 0) return rebuilt(partial);
   const { generator } = node.sql;

@@ -1,12 +1,12 @@
 import { TRUE, type Condition } from '../../core/conditions/condition.js';
 import { isTree } from '../../core/conditions/recursion.js';
 import { unsupported } from '../../core/errors.js';
-import { Reading, type ShapedReading } from '../../core/policy/reading.js';
+import type { FilledShape, RootView } from '../../core/policy/decision-shapes.js';
 import type { View } from '../../core/policy/view.js';
 import type { ModelClass, Options } from '../internals/index.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../models/model-schema.js';
-import { keptSql } from '../../sql/kept-sql.js';
-import type { Page, KeyConstraint, Render } from '../../sql/place.js';
+import { cachedSql } from '../../sql/cached-sql.js';
+import type { KeyConstraint } from '../../sql/place.js';
 import { placeAt, render, type SqlContext } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { mayTest, pinAcross, pinOfWhere } from '../../sql/trees/pins.js';
@@ -44,46 +44,31 @@ export class QueryNode {
   bracketedWith: readonly QueryNode[] = [];
   /** While a SELECT is being written, this node's part of it, and its `where` before the policy was added. */
   statement: { readonly options: Options; readonly where: unknown } | undefined;
-  /** Set on the short path, where the statement is known to want only its first rows. */
-  page: Page | undefined;
   /** Columns that conditions on this node read, and that such a subquery must therefore select. */
   readonly lent = new Set<ModelColumn>();
-  /** Set where the decision has a shape. What that tells need not be asked of the view, which takes time to work out. */
-  readonly #shaped: ShapedReading | undefined;
+  /** Set where the decision has a shape, whose SQL is cached. */
+  #filled: FilledShape | undefined;
   readonly #children = new Map<ModelRelation, QueryNode>();
 
   private constructor(
-    private readonly visible: View | Reading,
+    readonly view: View,
     public model: ModelClass,
     readonly parent?: QueryNode,
   ) {
-    this.schema = visible.schema as ModelSchema;
-    this.#shaped = visible instanceof Reading && visible.shape ? (visible as ShapedReading) : undefined;
+    this.schema = view.schema as ModelSchema;
     this.sql = Sql.of(model.sequelize);
   }
 
-  static root(visible: View | Reading, model: ModelClass, anchor: Anchor = { alias: model.name }): QueryNode {
-    const node = new QueryNode(visible, model);
+  static root(view: View, model: ModelClass, anchor: Anchor = { alias: model.name }): QueryNode {
+    const node = new QueryNode(view, model);
     node.anchor = anchor;
     return node;
   }
 
-  get view(): View {
-    return this.visible instanceof Reading ? this.visible.view : this.visible;
-  }
-
-  /** The readable rows, perhaps with gaps in place of values. */
-  get #rows(): Condition {
-    return this.#shaped?.shape.rows ?? this.view.rows;
-  }
-
-  /** Whether it is known that nothing is to be taken off the rows. */
-  get showsAll(): boolean {
-    return this.#shaped?.shape.showsAll === true;
-  }
-
-  get isTree(): boolean {
-    return isTree(this.#rows);
+  static shapedRoot({ view, filled }: RootView, model: ModelClass): QueryNode {
+    const node = QueryNode.root(view, model);
+    node.#filled = filled;
+    return node;
   }
 
   get relation(): ModelRelation | undefined {
@@ -168,7 +153,7 @@ export class QueryNode {
   /** Whether a tree alone says by which keys the statement finds its rows. */
   #findsRowsByTree(): boolean {
     const { statement, anchor, schema } = this;
-    if (!this.isTree || !statement || !anchor || anchor.extra) return false;
+    if (!isTree(this.view.rows) || !statement || !anchor || anchor.extra) return false;
     const { options, where } = statement;
     return (
       !options.hasIncludeRequired && !options.groupedLimit && !schema.primaryKey.some((key) => mayTest(where, key))
@@ -199,21 +184,15 @@ export class QueryNode {
   }
 
   get isRestricted(): boolean {
-    return this.#rows !== TRUE || this.anchor?.extra !== undefined;
+    return this.view.rows !== TRUE || this.anchor?.extra !== undefined;
   }
 
   /** The SQL that keeps the rows which the actor may see. With `head`, it stands in the join condition of that include. */
   rowsSql(alias?: string, head?: QueryNode): string {
     const place = head ? this.#place(this.alias, false, head.bracketedWith) : this.place(alias);
-    const at = this.#findsRowsByTree() ? extended(place, { findsRows: true, page: this.page }) : place;
+    const at = this.#findsRowsByTree() ? extended(place, { findsRows: true }) : place;
     const isUsual = !head && (alias === undefined || alias === this.alias);
-    const rows = isUsual ? this.writeRows('test', at, render) : render(this.view.rows, at);
+    const rows = isUsual && this.#filled ? cachedSql(this.#filled, this.alias, at) : render(this.view.rows, at);
     return this.anchor?.extra ? `${rows} AND ${this.anchor.extra(place)}` : rows;
-  }
-
-  /** What `write` gives for the condition on this node's rows. See `keptSql`. */
-  writeRows(purpose: string, place: SqlContext, write: Render): string {
-    if (!this.#shaped) return write(this.view.rows, place);
-    return keptSql(this.#shaped, `${purpose} of ${this.alias}`, place, write);
   }
 }

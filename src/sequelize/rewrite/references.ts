@@ -4,7 +4,7 @@ import type { ModelColumn } from '../models/model-schema.js';
 import { suggest } from '../../core/suggest.js';
 import { isArray } from '../../core/support.js';
 import { ColumnFragment, type Fragment } from './fragments.js';
-import { plainAlong } from './json-paths.js';
+import { unmaskedAlong } from './json-paths.js';
 import type { QueryNode } from './query-node.js';
 
 declare module './query-node.js' {
@@ -87,7 +87,7 @@ export class References {
   /** In lower case, as SQLite and MariaDB match them so. */
   #aliases: Map<string, Alias> | undefined;
   /** The aliases that the SQL refers to by name. */
-  readonly #kept: string[] = [];
+  readonly #aliasesInSql: string[] = [];
   /** Names written without a table, and the node that each was taken to mean. */
   readonly #bare: [name: string, node: QueryNode | undefined][] = [];
 
@@ -129,7 +129,9 @@ export class References {
 
   /** Whether something that could fail may run while a joined row, or a subquery of the policy, is still undecided. */
   mayFailEarly(hasJoins: boolean): boolean {
-    return this.sorting.mayFail || (this.selecting.mayFail && this.#kept.length > 0) || (this.isShielded && hasJoins);
+    return (
+      this.sorting.mayFail || (this.selecting.mayFail && this.#aliasesInSql.length > 0) || (this.isShielded && hasJoins)
+    );
   }
 
   forStatement(root: QueryNode): References {
@@ -249,7 +251,7 @@ export class References {
       throw forbidden(node, column.column.name, `"${text}" could mean this column or an alias. Rename the alias.`);
     if (partialSource) return partialSource;
     if (!column && aliasFirst && (alone || position.overResult)) {
-      this.#kept.push(alias.name);
+      this.#aliasesInSql.push(alias.name);
       return undefined;
     }
     this.noteChange();
@@ -260,7 +262,7 @@ export class References {
   use(reference: Reference, { paths = [[]], byKey, shielded, filter }: Use = {}): ColumnFragment | undefined {
     const { node, column } = reference;
     const exempt = byKey && column.primary && node.view.possible;
-    const visible = exempt ? [] : paths.map((path) => plainAlong(node, column, path));
+    const visible = exempt ? [] : paths.map((path) => unmaskedAlong(node, column, path));
     if (!visible.every((part) => part !== undefined)) throw this.#unusable(reference);
     const when = and(shielded ? [node.view.rows, ...visible] : visible);
     if (when === TRUE) return undefined;
@@ -283,7 +285,7 @@ export class References {
 
   /** Scopes and hooks join more tables later, and may select other values. A name must not land on a hidden column then. */
   checkBareNames(nodes: readonly QueryNode[], selected: unknown): void {
-    for (const name of this.#kept) {
+    for (const name of this.#aliasesInSql) {
       if (!isArray(selected) || !selected.some((item) => isArray(item) && item[1] === name))
         throw new AccessControlError(
           `The alias "${name}" is used, but is not among the attributes that are selected. Check whether a scope or a hook replaces them.`,

@@ -10,7 +10,7 @@ import type { QueryNode } from './query-node.js';
 import { isStableName } from './stable-names.js';
 
 /** A selected column that some or all rows may not show as it is. */
-export interface Guarded {
+export interface RedactedColumn {
   readonly key: string;
   /** Its name in the SQL. That is one of our own where the key is an alias which something might change on the way. */
   readonly selectedAs: string;
@@ -22,8 +22,8 @@ export interface Guarded {
 /** What must be done to the rows of one node before anyone sees them. */
 export interface Selection {
   /** The keys whose values are shown as they arrive. An expression stands for the key that the database gives it. */
-  readonly plain: readonly unknown[];
-  readonly guarded: readonly Guarded[];
+  readonly unredacted: readonly unknown[];
+  readonly redacted: readonly RedactedColumn[];
   /** The keys under which the answers to the view's questions arrive. */
   readonly flags: readonly string[];
   /** Keys that were selected for the SQL's sake alone. */
@@ -47,8 +47,8 @@ export interface Needs {
 }
 
 export const NOTHING: Selection = {
-  plain: [],
-  guarded: [],
+  unredacted: [],
+  redacted: [],
   flags: [],
   scaffolding: [],
   derived: undefined,
@@ -122,11 +122,11 @@ export function select(
   const lent = lentBy(node);
   const varies = view.questions.length > 0;
   const attributes: unknown[] = [];
-  const guarded: Guarded[] = [];
+  const redacted: RedactedColumn[] = [];
   const scaffolding: string[] = [];
   const derived = new Set<string>();
   let showsAny = false;
-  const plainKeys: unknown[] = [];
+  const unredacted: unknown[] = [];
   const sources = asked.map((item) => sourceOf(item, node));
   // A mask gets what the getter gives, and the getter may read any other value of the row.
   const feedsGetter =
@@ -140,18 +140,18 @@ export function select(
       }
       if (typeof key === 'string' && schema.find(key)) derived.add(key);
       attributes.push(apartFromOrder(item, node));
-      plainKeys.push(key);
+      unredacted.push(key);
       showsAny = true;
       continue;
     }
-    const plain = view.unmaskedCondition(column);
-    const shown = plain === TRUE ? TRUE : ((perRow || !varies ? view.shownWhen(column) : plain) ?? FALSE);
+    const unmasked = view.unmaskedCondition(column);
+    const shown = unmasked === TRUE ? TRUE : ((perRow || !varies ? view.shownWhen(column) : unmasked) ?? FALSE);
     const unflagged = varies && !perRow;
     if (shown !== FALSE && (unflagged || (key !== column.name && schema.column(key)))) derived.add(key);
     showsAny ||= shown !== FALSE;
-    if (plain === TRUE) {
+    if (unmasked === TRUE) {
       attributes.push(apartFromOrder(item, node));
-      plainKeys.push(key);
+      unredacted.push(key);
       continue;
     }
     const own = key === column.name;
@@ -171,17 +171,17 @@ export function select(
     const value = shown === TRUE || stored ? undefined : oncePerGroup(new ColumnFragment(node, column, shown), node);
     if (unflagged && !stored) {
       attributes.push(value ? [value, key] : item);
-      plainKeys.push(key);
+      unredacted.push(key);
       continue;
     }
-    if (guarded.some((other) => other.key === key && other.column === column)) continue;
+    if (redacted.some((other) => other.key === key && other.column === column)) continue;
     if (unflagged) derived.delete(key);
     // Only a value that the SQL has redacted may keep an alias, by which raw SQL can then sort.
-    const isRedacted = value !== undefined && plain !== undefined && !view.masks(column.name);
+    const isRedacted = value !== undefined && unmasked !== undefined && !view.masks(column.name);
     const keepsAlias = isRedacted && isFreeName(key, prefix, node, sources);
     const selectedAs = own || key === column.field || keepsAlias ? key : `_grant_${index}`;
     attributes.push(value || selectedAs !== key ? [value ?? column.field, selectedAs] : item);
-    guarded.push({ key, selectedAs, column, late: own && lateKeys.has(column) });
+    redacted.push({ key, selectedAs, column, late: own && lateKeys.has(column) });
   }
 
   if (columnsOnly || node.relation === node.parent?.relation?.link) {
@@ -200,7 +200,7 @@ export function select(
   for (const column of node.inSubquery ? [...schema.primaryKey, ...keys] : []) {
     for (const key of new Set([column.name, column.field])) {
       if (attributes.some((item) => sourceOf(item, node).key === key)) continue;
-      (view.unmaskedCondition(column) === TRUE ? plainKeys : scaffolding).push(key);
+      (view.unmaskedCondition(column) === TRUE ? unredacted : scaffolding).push(key);
     }
   }
   const flags = varies && perRow && asked.length > 0 ? flagsFor(node, columnsOnly ? '_grantLink' : '_grant') : [];
@@ -212,12 +212,12 @@ export function select(
   if (lent.size > 0) lend(node, attributes, lent, scaffolding);
   options.attributes = attributes;
   if (!columnsOnly) addFlags(options, flags, scaffolding);
-  const renamed = guarded.filter(({ key, selectedAs }) => key !== selectedAs).map(({ selectedAs }) => selectedAs);
+  const renamed = redacted.filter(({ key, selectedAs }) => key !== selectedAs).map(({ selectedAs }) => selectedAs);
   if (renamed.length > 0 && options.originalAttributes?.length)
     options.originalAttributes = [...options.originalAttributes, ...renamed];
   return {
-    plain: plainKeys,
-    guarded,
+    unredacted,
+    redacted,
     flags: flags.map(([, key]) => key),
     scaffolding,
     derived: derived.size > 0 ? derived : undefined,

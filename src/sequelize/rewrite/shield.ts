@@ -27,7 +27,7 @@ export function shield(
   tables: ReadonlySet<QueryNode>,
 ): ShieldFragment {
   const { node, clause } = position;
-  const { generator } = node.sql;
+  const { generator, dialect } = node.sql;
   return new ShieldFragment((alias, context = { model: node.model }) => {
     let where = key === undefined ? test : { [key]: test };
     if (key !== undefined && clause !== 'having') where = inColumns(where as Dictionary, node.model);
@@ -36,7 +36,6 @@ export function shield(
     const conditions = clause === 'having' ? grouped : rowsAreReadable(position, tables, alias);
     if (text === '' || conditions.length === 0) return text;
     const shielded = `CASE WHEN ${conditions.join(' AND ')} THEN (${text}) END`;
-    // Beside `a = 1`, SQLite reads each `a` in the CASE as 1, and may run it first. It runs a correlated subquery last.
-    return generator.dialect === 'sqlite' && clause !== 'having' ? `(SELECT ${shielded})` : shielded;
+    return dialect.foldsConstantsIntoCase && clause !== 'having' ? `(SELECT ${shielded})` : shielded;
   });
 }

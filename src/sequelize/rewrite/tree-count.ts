@@ -1,7 +1,7 @@
 import type { Recursive } from '../../core/conditions/condition.js';
+import { isTree } from '../../core/conditions/recursion.js';
 import { Expressions, type Options } from '../internals/index.js';
-import { schemaOf } from '../models/model-schema.js';
-import { placeAt, type Render } from '../../sql/place.js';
+import { placeAt } from '../../sql/place.js';
 import { render } from '../../sql/render.js';
 import { rowsOf } from '../../sql/trees/render-trees.js';
 import { isArray, isPlainObject, toArray } from '../../core/support.js';
@@ -24,29 +24,18 @@ function countsRows(attributes: unknown): boolean {
   return call.args.every((argument) => argument instanceof Expressions.Col && argument.col === '*');
 }
 
-/** The rows of a tree as a table. Looking each of them up again would take as long once more. */
-export const treeAsTable: Render = (rows, place) => {
-  const columns = schemaOf(place.model).primaryKey;
-  const keys = rowsOf(rows as Recursive, { columns }, { ...place, findsRows: true }, render);
-  return `(${keys}) AS ${place.sql.quote('_rows')}`;
-};
-
-/** A plain count of a tree needs the recursion alone. */
-export function treeToCount(options: Options, root: QueryNode): string | undefined {
-  if (root.parent || root.anchor?.extra || !root.isTree) return undefined;
-  if (!countsRows(options.attributes)) return undefined;
-  if (!NARROWING.every((name) => isEmpty(options[name]))) return undefined;
-  return root.writeRows('tree', placeAt(root.sql, root.model, root.alias), treeAsTable);
-}
-
 /**
- * The same in a statement that Sequelize writes, which must name the model's table:
+ * A count of all the rows of a tree needs the recursion alone, and looking each row up again would take as long once
+ * more. The statement is still Sequelize's, and so must name the model's table:
  *
  *     SELECT COUNT(*) + (SELECT COUNT(*) FROM (WITH RECURSIVE …) AS _rows) AS count FROM folders WHERE 0 = 1
  */
 export function asTreeCount(options: Options, root: QueryNode): Options | undefined {
-  const tree = treeToCount(options, root);
-  if (!tree) return undefined;
-  const count = new Fragment(() => `COUNT(*) + (SELECT COUNT(*) FROM ${tree})`);
+  const { view, sql, model, schema } = root;
+  if (!isTree(view.rows) || root.parent || root.anchor?.extra) return undefined;
+  if (!countsRows(options.attributes) || !NARROWING.every((name) => isEmpty(options[name]))) return undefined;
+  const place = { ...placeAt(sql, model, root.alias), findsRows: true };
+  const keys = rowsOf(view.rows as Recursive, { columns: schema.primaryKey }, place, render);
+  const count = new Fragment(() => `COUNT(*) + (SELECT COUNT(*) FROM (${keys}) AS ${sql.quote('_rows')})`);
   return { ...options, attributes: [[count, 'count']], where: new Fragment(() => '0 = 1') };
 }

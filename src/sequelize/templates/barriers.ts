@@ -35,7 +35,7 @@ export class Barriers {
     this.#policyHasSubquery = tables.some((table) => parsed.readableTableOf(table)?.hasSubquery);
     if (tables.some((table) => parsed.readableTableOf(table)?.hidesRows))
       for (const block of blocks) this.#guard(block);
-    if (parsed.outline.dialect === 'mysql') for (const block of blocks) this.#keepFilter(block);
+    if (parsed.sql.dialect.losesSubqueryFilters) for (const block of blocks) this.#keepFilter(block);
   }
 
   /** The subquery for the model at this place. */
@@ -160,9 +160,11 @@ export class Barriers {
     const isBreak = (at: number): boolean => isWord(tokens[at], 'or', 'xor') || this.#risks.isOperator(tokens[at]!, at);
     const breaks = outline.places(test).filter(isBreak);
     const isEquality = breaks.length === 1 && isSign(tokens[breaks[0]!], '=');
-    const hasMysqlJunction = parsed.isMysql && outline.places(test).some((at) => isSign(tokens[at], '||', '&&', ':='));
-    const isConverted = parsed.isMysql && parsed.environment.around?.root.anchor?.isWritten === true;
-    if (!isEquality || hasMysqlJunction || isConverted) return undefined;
+    const hasJunction =
+      parsed.syntax.signsJoinTests && outline.places(test).some((at) => isSign(tokens[at], '||', '&&', ':='));
+    const isConverted =
+      parsed.sql.dialect.convertsToCompare && parsed.environment.around?.root.anchor?.isWritten === true;
+    if (!isEquality || hasJunction || isConverted) return undefined;
     const spans = outline.split(test, (token) => isSign(token, '='));
     const sides = spans.map((span) => ({ span, tables: this.#tablesIn(span, block) }));
     const isRow = (span: Span): boolean =>
@@ -209,14 +211,15 @@ export class Barriers {
   #fenceQuery(query: Query): void {
     const { parsed, edits } = this;
     const { span, blocks, role } = query;
+    const { fencesOnlyTables } = parsed.sql.dialect;
     const fence = ` ${parsed.sql.dialect.fence}`;
     const fenceTables = ({ tables }: Block): void => tables.forEach((table) => this.#fence(table));
     this.#decidesFirst = true;
     if (this.#fencedQueries.has(query) || query.isRecursive) return;
     this.#fencedQueries.add(query);
     // MySQL and MariaDB take no LIMIT after IN.
-    if (parsed.isOpaque(span) || (parsed.isMysql && role !== 'table')) blocks.forEach(fenceTables);
-    else if (parsed.isMysql && blocks.length > 1) {
+    if (parsed.isOpaque(span) || (fencesOnlyTables && role !== 'table')) blocks.forEach(fenceTables);
+    else if (fencesOnlyTables && blocks.length > 1) {
       // MariaDB moves a test past the LIMIT of a UNION, but not past that of each of its parts.
       for (const block of blocks) {
         const { from, order, limit, lock } = block.clauses;

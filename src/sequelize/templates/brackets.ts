@@ -1,4 +1,5 @@
 import { remember } from '../../core/support.js';
+import type { Syntax } from './syntax.js';
 import { isSign, isWord, type Token } from './tokens.js';
 
 /** The tokens from `from` up to, but not including, `to`. */
@@ -20,10 +21,9 @@ export class Brackets {
   readonly #conjuncts = new Map<number, readonly Span[]>();
   readonly #tests = new Map<number, readonly Span[]>();
 
-  /** In MySQL and MariaDB, `||`, `&&` and `:=` join tests. */
   constructor(
     readonly tokens: readonly Token[],
-    readonly isMysql: boolean,
+    readonly syntax: Syntax,
   ) {
     const open: number[] = [];
     let isBalanced = true;
@@ -91,7 +91,7 @@ export class Brackets {
   /** The tests that a condition joins in any way. */
   tests(span: Span): readonly Span[] {
     const isJunction = (token: Token): boolean =>
-      isWord(token, 'or', 'xor') || (this.isMysql && isSign(token, '||', '&&'));
+      isWord(token, 'or', 'xor') || (this.syntax.signsJoinTests === true && isSign(token, '||', '&&'));
     return remember(this.#tests, this.#keyOf(span), () =>
       this.split(span, isJunction).flatMap((part) => this.conjuncts(part)),
     );
@@ -102,7 +102,7 @@ export class Brackets {
   }
 
   #splitByAnd(span: Span): Span[] {
-    const orSigns = this.isMysql ? ['||', ':='] : [];
+    const orSigns = this.syntax.signsJoinTests ? ['||', ':='] : [];
     const isOr = (token: Token | undefined): boolean => isWord(token, 'or', 'xor') || isSign(token, ...orSigns);
     if (span.from >= span.to) return [];
     if (this.places(span).some((at) => isOr(this.tokens[at]))) return [span];

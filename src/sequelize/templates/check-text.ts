@@ -43,12 +43,13 @@ const knownPlaces = new WeakMap<Outline, readonly number[]>();
 
 /** The places at which the text names a table of the database. */
 function tablePlaces(outline: Outline): number[] {
-  const isSqlite = outline.dialect === 'sqlite';
+  const { takesTablesAsOperands } = outline.syntax;
   const { tokens, tables, withQueries, whole } = outline;
-  // SQLite also calls a full-text table like a function, and takes a table after IN.
-  const listed = tables.filter((table) => !table.query && (!table.arguments || isSqlite)).map(({ at }) => at);
+  const listed = tables
+    .filter((table) => !table.query && (!table.arguments || takesTablesAsOperands))
+    .map(({ at }) => at);
   const afterIn = tokens.flatMap((token, at) => {
-    if (!isSqlite || !isWord(token, 'in') || tokens[at + 1]?.kind === 'value') return [];
+    if (!takesTablesAsOperands || !isWord(token, 'in') || tokens[at + 1]?.kind === 'value') return [];
     return isSign(tokens[at + 2], '.') ? at + 3 : at + 1;
   });
   const loose = whole.blocks
@@ -84,7 +85,7 @@ function isOwnAlias(parsed: ParsedTemplate, name: ColumnName): boolean {
     from === name.from && (to === name.to || isWord(tokens[name.to], 'asc', 'desc', 'nulls'));
   const isSorted = [order, group].some((clause) => clause && outline.items(clause).some(isWholeItem));
   const isTested = having && isWithin(name.from, having) && outline.places(having).includes(name.from);
-  return (isSorted || (isTested === true && outline.dialect !== 'postgres')) && parsed.aliasedItem(name) !== undefined;
+  return (isSorted || (isTested === true && !parsed.syntax.aliasesOnlySort)) && parsed.aliasedItem(name) !== undefined;
 }
 
 /** Whether a name could give what a table of the statement around the template does not show as it is stored. */
@@ -99,15 +100,15 @@ function isWithheld(parsed: ParsedTemplate, { name, table }: ColumnName, node: Q
   if (ROW_IDS.includes(name)) return schema.primaryKey.some((key) => view.unmaskedCondition(key) !== TRUE);
   // PostgreSQL takes the name of a table for its whole row, and any name after it for a function of that row.
   if (table !== undefined) return table === parsed.fold(alias) && !name.includes('.');
-  return name === '*' || (parsed.outline.dialect === 'postgres' && name === parsed.fold(alias));
+  return name === '*' || (parsed.syntax.tablesAreValues === true && name === parsed.fold(alias));
 }
 
 /** Whether the name surely belongs to the template itself. */
 function isOwn(parsed: ParsedTemplate, name: ColumnName): boolean {
   const tables = parsed.tablesFor(name);
-  const isPostgres = parsed.outline.dialect === 'postgres';
   // Where the nearest table of that name lacks the column, MySQL and SQLite go on to the next.
-  if (name.table !== undefined && tables.length > 0 && (isPostgres || name.name === '*')) return true;
+  if (name.table !== undefined && tables.length > 0 && (parsed.syntax.stopsAtNearestTable || name.name === '*'))
+    return true;
   return parsed.sourceOf(name) !== undefined || isOwnAlias(parsed, name);
 }
 

@@ -12,12 +12,6 @@ const RESERVED = words(`
 const TRAILING = words(`
   asc desc nulls end like ilike glob escape by filter over second minute hour day week month quarter year`);
 
-const RESERVED_BY_DIALECT: Partial<Record<string, string>> = {
-  postgres: 'array',
-  mysql: 'interval',
-  mariadb: 'interval',
-};
-
 /** The words besides the reserved ones that an operand follows. */
 const BEFORE_OPERANDS = words(`
   by like ilike glob regexp rlike match escape to div mod xor binary interval zone for placing both leading trailing
@@ -45,7 +39,7 @@ export function endsOperand(outline: Outline, at: number): boolean {
 function isKeyword(outline: Outline, at: number): boolean {
   const [before, token, next] = [outline.tokens[at - 1], outline.tokens[at], outline.tokens[at + 1]];
   if (isWord(token, ...RESERVED) || outline.opening(at) !== undefined) return true;
-  if (isWord(token, RESERVED_BY_DIALECT[outline.dialect] ?? '')) return true;
+  if (isWord(token, ...outline.syntax.reservedWords)) return true;
   if (isWord(token, ...TYPES_OF_LITERALS) && ['string', 'value', 'parameter'].includes(next?.kind ?? '')) return true;
   if (isSign(before, '(') && isWord(outline.tokens[at - 2], ...UNIT_FUNCTIONS)) return true;
   if (isWord(before, 'not')) return isWord(token, 'like', 'ilike', 'glob');

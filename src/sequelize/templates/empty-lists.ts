@@ -52,17 +52,17 @@ function nullsFor(table: Table | undefined, parsed: ParsedTemplate): string[] {
     return uses.some(isNumber) ? 'CAST(NULL AS integer)' : 'NULL';
   };
   const names = table?.columnNames?.map(({ exact }) => exact) ?? ['column1'];
-  return names.map((name) => (table && parsed.outline.dialect === 'postgres' ? typedNull(name) : 'NULL'));
+  return names.map((name) => (table && parsed.syntax.nullIsText ? typedNull(name) : 'NULL'));
 }
 
 /** `list` is all that follows the IN. Only SQLite takes `IN ()`, and `NOT IN (NULL)` is never true. */
 function writeEmptyIn(parsed: ParsedTemplate, list: Span, edits: Edits): void {
-  const { outline, tokens } = parsed;
+  const { syntax, tokens } = parsed;
   const at = list.from - 1;
   const isNegated = isWord(tokens[at - 1], 'not');
-  if (outline.dialect === 'sqlite') edits.replaceSpan(list, '()');
-  else if (parsed.isMysql)
-    edits.replaceSpan(list, `(${noRows(Array<string>(widthBefore(parsed, at)).fill('NULL'), true)})`);
+  if (syntax.emptyList === 'brackets') edits.replaceSpan(list, '()');
+  else if (syntax.emptyList === 'query')
+    edits.replaceSpan(list, `(${noRows(Array<string>(widthBefore(parsed, at)).fill('NULL'), syntax)})`);
   else edits.replaceSpan({ from: isNegated ? at - 1 : at, to: list.to }, isNegated ? "<> ALL ('{}')" : "= ANY ('{}')");
 }
 
@@ -77,7 +77,7 @@ function writeNoItems(parsed: ParsedTemplate, run: Span, edits: Edits): void {
   else if (brackets && isWord(owner, 'in')) writeEmptyIn(parsed, brackets, edits);
   else if (hasValues) {
     const table = outline.tables.find(({ query }) => query?.span.from === run.from - 1);
-    edits.replaceSpan({ from: run.from - 1, to: run.to }, noRows(nullsFor(table, parsed), parsed.isMysql));
+    edits.replaceSpan({ from: run.from - 1, to: run.to }, noRows(nullsFor(table, parsed), parsed.syntax));
   } else if (brackets && isWord(owner, 'array')) {
     // Unlike ARRAY[], this takes its type from what it is compared with.
     edits.replaceSpan({ from: opening - 1, to: brackets.to }, "'{}'");

@@ -20,8 +20,8 @@ function clauseFor(table: Table, lock: Span, parsed: ParsedTemplate): string {
 
 /** The lock clause for the subquery of a model. */
 export function lockOf(table: Table | undefined, parsed: ParsedTemplate, seen: readonly Table[] = []): string {
-  const { outline, isMysql } = parsed;
-  if (!table || !isMysql || seen.includes(table)) return '';
+  const { outline, sql } = parsed;
+  if (!table || !sql.dialect.locksSkipSubqueries || seen.includes(table)) return '';
   const { clauses, query } = outline.blocks.find(({ tables }) => tables.includes(table))!;
   if (clauses.lock) return clauseFor(table, clauses.lock, parsed);
   const reader = outline.tables.find((other) => other.query === query);
@@ -30,7 +30,7 @@ export function lockOf(table: Table | undefined, parsed: ParsedTemplate, seen: r
 
 /** Takes the models out of each OF, since MySQL refuses to lock a table twice. */
 export function dropModelsFromLocks(parsed: ParsedTemplate, edits: Edits): void {
-  for (const { clauses, tables } of parsed.isMysql ? parsed.outline.blocks : []) {
+  for (const { clauses, tables } of parsed.sql.dialect.locksSkipSubqueries ? parsed.outline.blocks : []) {
     const names = clauses.lock ? namesIn(clauses.lock, parsed) : [];
     const isModelAt = (at: number): boolean =>
       tables.some((table) => parsed.nameAt(table.alias) === parsed.nameAt(at) && parsed.readableTableOf(table));

@@ -15,7 +15,8 @@ const TEXT: ColumnType = { kind: 'text', label: 'TEXT' };
 const INTEGER: ColumnType = { kind: 'integer', label: 'INTEGER' };
 
 const COMPARISONS = words('= == <> != < <= > >= <=> ,');
-const POSTGRES_OPERATORS = words('-> ->> #> #>> @> <@ && @@ ?| ?&');
+const JSON_STEPS = words('-> ->> #> #>>');
+const CONTAINMENT = words('@> <@ && @@ ?| ?&');
 const PATTERN_WORDS = words('like ilike glob');
 /** These stand between or beside operands, and compute nothing that could fail. */
 const OPERATOR_WORDS = [
@@ -78,7 +79,7 @@ export class Risks {
 
   constructor(private readonly parsed: ParsedTemplate) {
     const isWrite = parsed.environment.around?.root.anchor?.isWritten === true;
-    this.#setting = { dialect: parsed.outline.dialect, isWrite, typeOfColumn: () => undefined };
+    this.#setting = { dialect: parsed.sql.dialect, isWrite, typeOfColumn: () => undefined };
   }
 
   /** Whether an expression could raise an error on some row. */
@@ -136,7 +137,7 @@ export class Risks {
   /** A subquery that stands for a value fails on a second row, except on SQLite. */
   #hasOneRow({ blocks }: Query): boolean {
     const { parsed } = this;
-    if (parsed.outline.dialect === 'sqlite') return true;
+    if (parsed.sql.dialect.takesFirstRowOfSubquery) return true;
     const { limit, group, from, select } = blocks.at(-1)?.clauses ?? {};
     if (limit && limit.to === limit.from + 1 && parsed.tokens[limit.from]!.source === '1') return true;
     return blocks.length === 1 && select !== undefined && (!from || (!group && this.aggregates(select)));
@@ -154,13 +155,20 @@ export class Risks {
     if (token.source === '?') return names.has(at - 1) || endsOperand(outline, at - 1);
     if (token.kind === 'word')
       return isWord(token, ...OPERATOR_WORDS) && (!names.has(at) || isWord(tokens[at - 1], 'not'));
-    return isSign(token, ...COMPARISONS) || (outline.dialect === 'postgres' && isSign(token, ...POSTGRES_OPERATORS));
+    if (isSign(token, ...COMPARISONS)) return true;
+    const { jsonPathsCannotFail, hasContainmentOperators } = this.#setting.dialect;
+    if (isSign(token, ...JSON_STEPS)) return jsonPathsCannotFail === true;
+    return hasContainmentOperators === true && isSign(token, ...CONTAINMENT);
   }
 
   /** One comparison, or a list of operands. */
   #test(span: Span): Operands {
-    const { outline, tokens, isMysql } = this.parsed;
-    if (outline.places(span).some((at) => isWord(tokens[at], 'or', 'xor') || (isMysql && isSign(tokens[at], '||'))))
+    const { outline, tokens, syntax } = this.parsed;
+    if (
+      outline
+        .places(span)
+        .some((at) => isWord(tokens[at], 'or', 'xor') || (syntax.signsJoinTests && isSign(tokens[at], '||')))
+    )
       return this.#expression(span);
     const parts = outline.split(span, (token, at) => this.isOperator(token, at));
     const operands = together(
@@ -177,7 +185,7 @@ export class Risks {
       .map(({ type }) => type);
     const kinds = new Set<string>(types.map(({ kind }) => kind));
     // PostgreSQL turns a decimal into a float to compare the two, and a float has less room.
-    if (!this.parsed.isMysql) return !(kinds.has('decimal') && kinds.has('float'));
+    if (!this.#setting.dialect.convertsToCompare) return !(kinds.has('decimal') && kinds.has('float'));
     // In a write, MySQL and MariaDB fail on a value that they must convert.
     if (!this.#setting.isWrite || operands.length === 1) return true;
     const families = new Set([...kinds].map((kind) => FAMILIES[kind] ?? kind));
@@ -227,11 +235,12 @@ export class Risks {
 
   /** MySQL and MariaDB compute a constant only once a row needs it. They fail on an overflow, and in a write on bad text. */
   #staysInRange({ from, to }: Span): boolean {
-    const { tokens, isMysql } = this.parsed;
+    const { tokens, sql } = this.parsed;
     const own = tokens.slice(from, to);
     const computes = own.some((token) => isSign(token, '+', '-', '*', '/', '<<') || isWord(token, 'div', 'round'));
     const isTime = own.some((token) => isWord(token, 'interval'));
-    if (!isMysql || own.length === 1 || !(this.#setting.isWrite || (computes && !isTime))) return true;
+    if (!sql.dialect.convertsToCompare || own.length === 1 || !(this.#setting.isWrite || (computes && !isTime)))
+      return true;
     const values = own.flatMap(({ kind }, index) =>
       kind === 'word' || kind === 'sign' ? [] : [this.#valueAt(from + index)],
     );
@@ -284,7 +293,7 @@ export class Risks {
   #column(name: ColumnName): Operands {
     const { parsed } = this;
     const source = parsed.sourceOf(name);
-    const item = parsed.outline.dialect === 'postgres' ? undefined : parsed.aliasedItem(name);
+    const item = parsed.syntax.aliasesOnlySort ? undefined : parsed.aliasedItem(name);
     if (item && this.mayFailOnRow(item)) return undefined;
     const column = parsed.columnFor(name);
     if (column) return [{ type: column.type }];

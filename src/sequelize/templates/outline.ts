@@ -1,5 +1,6 @@
 /** Finds the queries in a template's text, with their clauses and their tables. It does not read expressions. */
 import { Brackets, isWithin, type Span } from './brackets.js';
+import type { Syntax } from './syntax.js';
 import { isSign, isWord, words, type Token } from './tokens.js';
 
 /** An entry in the list of a FROM. */
@@ -94,11 +95,8 @@ export class Outline extends Brackets {
   /** The scope of each token that is part of an expression. */
   readonly scopes = new Map<number, Scope>();
 
-  constructor(
-    tokens: readonly Token[],
-    readonly dialect: string,
-  ) {
-    super(tokens, dialect === 'mysql' || dialect === 'mariadb');
+  constructor(tokens: readonly Token[], syntax: Syntax) {
+    super(tokens, syntax);
     const span = { from: this.#afterExplain(), to: tokens.length - (isSign(tokens.at(-1), ';') ? 1 : 0) };
     this.whole = this.#newQuery('whole', span);
     this.#readQuery(this.whole, this.whole.span, { outer: undefined, withQueries: [] });
@@ -191,7 +189,7 @@ export class Outline extends Brackets {
       outer: around.outer,
       withQueries: [...around.withQueries, ...own.slice(0, count)],
     });
-    const seeEachOther = isWord(tokens[span.from + 1], 'recursive') || this.dialect === 'sqlite';
+    const seeEachOther = isWord(tokens[span.from + 1], 'recursive') || this.syntax.withQueriesSeeEachOther;
     own.forEach(({ query }, index) =>
       this.#readQuery(query, query.span, seeingUpTo(seeEachOther ? own.length : index)),
     );
@@ -203,7 +201,7 @@ export class Outline extends Brackets {
   #clauseAt(at: number): [Clause, number] | undefined {
     const [before, token, next] = [this.tokens[at - 1], this.tokens[at]!, this.tokens[at + 1]];
     if (token.kind !== 'word' || isWord(before, 'as', 'for')) return undefined;
-    const isCount = this.dialect === 'postgres' || ['number', 'value', 'parameter'].includes(next?.kind ?? '');
+    const isCount = this.syntax.reservesOffset ?? ['number', 'value', 'parameter'].includes(next?.kind ?? '');
     const isComparison = isWord(before, 'distinct') && isWord(this.tokens[at - 2], 'is', 'not');
     if (isWord(token, 'from')) return isComparison ? undefined : ['from', 1];
     if (isWord(token, 'where', 'having', 'limit')) return [token.text as Clause, 1];
@@ -286,12 +284,12 @@ export class Outline extends Brackets {
       if (isWord(tokens[at], 'using') || kinds.some((token) => token.text === 'natural')) block.joinsByName = true;
       if (isWord(tokens[at], 'on', 'using') && sides.length > 1) sides.pop();
       if (isWord(tokens[at], 'on')) {
-        const joined = tables.slice(this.dialect === 'sqlite' ? sides[0] : sides.at(-1));
+        const joined = tables.slice(this.syntax.joinsAreFlat ? sides[0] : sides.at(-1));
         block.filters.push({ span: part, tables: joined });
         this.#readExpression(part, { tables: joined, outer: context.outer, block }, context);
       }
       // To SQLite, a comma is a join like any other.
-      if (isSign(tokens[at], ',') && this.dialect !== 'sqlite') sides.splice(0, sides.length, tables.length);
+      if (isSign(tokens[at], ',') && !this.syntax.joinsAreFlat) sides.splice(0, sides.length, tables.length);
       else if (isJoin(at) && kinds.length === 0) sides.push(tables.length);
       const namesTable = isWord(tokens[at], 'using') && !isSign(tokens[at + 1], '(');
       if (isJoin(at) || isSign(tokens[at], ',') || namesTable) this.#readTable(part, block, context);
@@ -304,8 +302,8 @@ export class Outline extends Brackets {
     const lateral = { ...context, outer: { tables: [...tables], outer: context.outer, block } };
     let at = span.from;
     if (isSign(tokens[at], '{')) at += 2;
-    const isLateral = isWord(tokens[at], 'lateral') && this.dialect !== 'sqlite';
-    if (isLateral || (isWord(tokens[at], 'only') && this.dialect === 'postgres')) at++;
+    const prefix = isWord(tokens[at], ...this.syntax.tablePrefixes) ? tokens[at++] : undefined;
+    const isLateral = isWord(prefix, 'lateral');
     while (isSign(tokens[at], '.') || isSign(tokens[at + 1], '.') || isWord(tokens[at + 1], 'from')) at++;
     if (at >= span.to) return;
 

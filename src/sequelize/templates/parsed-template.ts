@@ -8,6 +8,7 @@ import { isWithin, type Span } from './brackets.js';
 import { columnNameAt, endsOperand } from './column-names.js';
 import { Outline, type Block, type Query, type Scope, type Table } from './outline.js';
 import type { ReadableTable } from './readable-table.js';
+import { syntaxOf, type Syntax } from './syntax.js';
 import type { Template } from './template.js';
 import { isSign, isWord, tokensOf, type Token } from './tokens.js';
 
@@ -52,8 +53,8 @@ interface Text {
 const known = new Map<string, Text>();
 const KNOWN_TEXTS = 500;
 
-function textOf(tokens: readonly Token[], tail: string, dialect: string): Text {
-  const outline = new Outline(tokens, dialect);
+function textOf(tokens: readonly Token[], tail: string, syntax: Syntax): Text {
+  const outline = new Outline(tokens, syntax);
   return { outline, tail, names: tokens.flatMap((_, at) => columnNameAt(outline, at) ?? []) };
 }
 
@@ -81,11 +82,12 @@ export class ParsedTemplate {
   }
 
   static of({ texts, values }: Template, environment: Environment): ParsedTemplate {
-    const dialect = environment.sql.database.getDialect();
+    const { generator } = environment.sql;
     if (known.size >= KNOWN_TEXTS) known.clear();
-    const text = remember(known, `${dialect}\0${texts.join('\0')}`, () => {
-      const { tokens, tail } = tokensOf(texts, dialect);
-      return textOf(tokens, tail, dialect);
+    const text = remember(known, `${generator.dialect}\0${texts.join('\0')}`, () => {
+      const syntax = syntaxOf(generator);
+      const { tokens, tail } = tokensOf(texts, syntax);
+      return textOf(tokens, tail, syntax);
     });
     return new ParsedTemplate(text, values, environment);
   }
@@ -93,15 +95,15 @@ export class ParsedTemplate {
   /** The template as a server reads it that skips its conditional comments. */
   withoutConditionals(): ParsedTemplate {
     const tokens = this.tokens.filter(({ isConditional }) => !isConditional);
-    return new ParsedTemplate(textOf(tokens, this.tail, this.outline.dialect), this.values, this.environment);
+    return new ParsedTemplate(textOf(tokens, this.tail, this.syntax), this.values, this.environment);
   }
 
   get tail(): string {
     return this.text.tail;
   }
 
-  get isMysql(): boolean {
-    return this.outline.isMysql;
+  get syntax(): Syntax {
+    return this.outline.syntax;
   }
 
   valueAt(at: number): unknown {
@@ -128,7 +130,7 @@ export class ParsedTemplate {
 
   /** A name that Sequelize quotes, as the database compares it. */
   fold(name: string): string {
-    return this.outline.dialect === 'postgres' && this.sql.quote(name) !== name ? name : name.toLowerCase();
+    return this.syntax.keepsCase && this.sql.quote(name) !== name ? name : name.toLowerCase();
   }
 
   /** The name that a token gives. SQLite takes a string for a name too. */
@@ -209,8 +211,7 @@ export class ParsedTemplate {
     const { query, columnNames } = table;
     if (columnNames) return columnNames.some(({ exact }) => exact === name) ? {} : undefined;
     if (query) return seen.includes(query) ? undefined : this.#outputOf(query, name, [...seen, query]);
-    if (table.arguments)
-      return this.outline.dialect === 'postgres' && this.nameAt(table.alias) === name ? {} : undefined;
+    if (table.arguments) return this.syntax.tablesAreValues && this.nameAt(table.alias) === name ? {} : undefined;
     const value = this.valueAt(table.at);
     const model = isModel(value) ? value : this.modelsNamed(this.nameAt(table.at))[0];
     const columns = this.readableTableOf(table)?.columns ?? (model ? schemaOf(model).stored() : []);

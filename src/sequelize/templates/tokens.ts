@@ -1,5 +1,6 @@
 /** Splits the text of a template into tokens, as its database would. */
 import { AccessControlError } from '../../core/errors.js';
+import type { Syntax } from './syntax.js';
 
 export interface Token {
   /** A `word` is unquoted, and a `name` is quoted or follows a dot. A `value` is one of the template's. */
@@ -23,47 +24,6 @@ export interface Tokens {
   /** The spaces and comments after the last token. */
   readonly tail: string;
 }
-
-interface Syntax {
-  readonly lineComment: RegExp;
-  readonly string: RegExp;
-  readonly name: RegExp;
-  readonly parameter: RegExp;
-  readonly nestsComments?: true;
-  readonly runsComments?: true;
-  readonly keepsCase?: true;
-}
-
-/** Sequelize's replacements and bind parameters. */
-const PARAMETER = String.raw`\$\w+|(?<![^\s(>,=[]):[a-z_]\w*|\?(?![|&])`;
-
-const MYSQL: Syntax = {
-  lineComment: /(?:--(?=[\p{Cc} ]|$)|#)[^\n]*/uy,
-  string: /[nbx]?'(?:[^'\\]|\\[^]|'')*'|"(?:[^"\\]|\\[^]|"")*"/iy,
-  name: /`(?:[^`]|``)*`/y,
-  parameter: new RegExp(String.raw`${PARAMETER}|@@?[\w.$]+`, 'iy'),
-  runsComments: true,
-};
-
-const SYNTAXES: Record<string, Syntax> = {
-  postgres: {
-    lineComment: /--[^\n\r]*/y,
-    string:
-      /[eE]'(?:[^'\\]|\\[^]|''|'[ \t]*[\n\r]\s*')*'|(?:[nbxNBX]|[uU]&)?'(?:[^']|'')*'|(\$(?:[a-zA-Z_\P{ASCII}][\w\P{ASCII}]*)?\$)[^]*?\1/uy,
-    name: /(?:u&)?"(?:[^"]|"")*"/iy,
-    parameter: new RegExp(PARAMETER, 'iy'),
-    nestsComments: true,
-    keepsCase: true,
-  },
-  sqlite: {
-    lineComment: /--[^\n]*/y,
-    string: /x?'(?:[^']|'')*'/iy,
-    name: /"(?:[^"]|"")*"|`(?:[^`]|``)*`|\[[^\]]*\]/y,
-    parameter: new RegExp(PARAMETER, 'iy'),
-  },
-  mysql: MYSQL,
-  mariadb: MYSQL,
-};
 
 const SPACE = /[ \t\n\r\f\v]+/y;
 const RUN_COMMENT = /\/\*M?!\d*/y;
@@ -172,8 +132,8 @@ class Lexer {
   }
 }
 
-export function tokensOf(texts: readonly string[], dialect: string): Tokens {
-  const lexer = new Lexer(SYNTAXES[dialect]!);
+export function tokensOf(texts: readonly string[], syntax: Syntax): Tokens {
+  const lexer = new Lexer(syntax);
   texts.forEach((text, index) => {
     const isLast = index === texts.length - 1;
     lexer.read(text, isLast);

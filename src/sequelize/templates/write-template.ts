@@ -25,9 +25,8 @@ function renameWithQueries(parsed: ParsedTemplate, edits: Edits): void {
   });
 }
 
-/** MySQL's JSON_TABLE refuses a column of a subquery that has been merged, but takes an expression of that column. */
 function wrapJsonTableColumns(parsed: ParsedTemplate, edits: Edits): void {
-  if (parsed.sql.generator.dialect !== 'mysql') return;
+  if (!parsed.sql.dialect.jsonTableNeedsExpression) return;
   for (const { at } of parsed.outline.tables) {
     const name = isWord(parsed.tokens[at], 'json_table') ? parsed.names.get(at + 2) : undefined;
     if (name && isSign(parsed.tokens[name.to], ',')) edits.wrap(name, 'COALESCE(', ')');

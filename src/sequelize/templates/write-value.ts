@@ -56,14 +56,13 @@ function writeItem(value: unknown, columns: Columns, parsed: ParsedTemplate): st
   if (isArray(value)) return `(${value.map((item, index) => writeItem(item, [columns[index]], parsed)).join(', ')})`;
   const column = columns.length === 1 ? columns[0] : undefined;
   if (column && isWrittenByType(value, column)) return String(generator.escape(value, column.attribute));
-  // Sequelize drops the milliseconds for MySQL, unless the type of a column asks for them.
-  if (value instanceof Date && generator.dialect === 'mysql' && value.getMilliseconds() > 0)
+  if (value instanceof Date && dialect.dropsMilliseconds && value.getMilliseconds() > 0)
     return `${String(generator.escape(value)).slice(0, -1)}${value.toISOString().slice(-5, -1)}'`;
   if (typeof value === 'string') return dialect.clientText(value);
   if (typeof value !== 'number' && typeof value !== 'bigint' && typeof value !== 'boolean')
     return String(generator.escape(value));
   // MySQL would turn the column into a number, and find 0 in all text that starts with a letter.
-  if (parsed.isMysql && ['text', 'uuid', 'enum'].includes(column?.type.kind ?? ''))
+  if (dialect.convertsToCompare && ['text', 'uuid', 'enum'].includes(column?.type.kind ?? ''))
     return dialect.clientText(String(typeof value === 'boolean' ? Number(value) : value));
   if (typeof value === 'boolean') return value ? 'TRUE' : 'FALSE';
   // After a minus, the sign of a number would begin a comment.

@@ -58,7 +58,7 @@ function testsOn(field: string, where: unknown): unknown[] {
   return [...own, ...testsOn(field, (where as Record<symbol, unknown>)[Op.and])];
 }
 
-export function pinOfTest(test: unknown, column: ModelColumn, sql: Sql): KeyConstraint | undefined {
+function pinOfTest(test: unknown, column: ModelColumn, sql: Sql): KeyConstraint | undefined {
   const operators = test as Record<symbol, unknown>;
   if (test === null || (isPlainObject(test) && operators[Op.is] === null)) return { column, values: NULL };
   const values = toArray(isPlainObject(test) ? (operators[Op.eq] ?? operators[Op.in]) : test);

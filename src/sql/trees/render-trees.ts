@@ -48,26 +48,13 @@ const sharesFirstStep = (test: Recursive, { column }: KeyConstraint): boolean =>
 const countsOutsiders = (pin: KeyConstraint | undefined, fallback: boolean): pin is KeyConstraint =>
   fallback && pin !== undefined && !pin.isEnforced;
 
-/**
- * The keys of the rows on which a test holds. For a page, the recursion carries what is sorted by, so that only the
- * rows of that page are looked up again:
- *
- *     SELECT id FROM (WITH RECURSIVE … SELECT id, name …) AS folders ORDER BY name LIMIT 50
- */
-function keysToLookUp(test: Recursive, key: ModelColumn, place: SqlContext, render: Render): string {
-  const { page } = place;
-  if (!page) return rowsOf(test, { columns: [key] }, place, render);
-  const rows = rowsOf(test, { columns: [...new Set([key, ...page.columns])], isNamed: true }, place, render);
-  return `SELECT ${place.sql.quote(key.field)} FROM (${rows}) AS ${page.alias}${page.clauses}`;
-}
-
 /** That the row is one of those on which the test holds, and of the pinned ones if there is a pin. */
 function renderMembership(test: Recursive, pin: KeyConstraint | undefined, place: SqlContext, render: Render): string {
   const columns = (test.schema as ModelSchema).primaryKey;
   const key = columns.map((column) => place.column(column)).join(', ');
   if (columns.length > 1) return `(${key}) IN (${rowsOf(test, { columns }, place, render)})`;
   if (place.findsRows && !pin && place.sql.dialect.looksUpArrays)
-    return `${key} = ANY (ARRAY(${keysToLookUp(test, columns[0]!, place, render)}))`;
+    return `${key} = ANY (ARRAY(${rowsOf(test, { columns }, place, render)}))`;
   // One row need not be told from others on its way, and its answer is not joined back.
   if (pin?.isSingle && pin.column === columns[0] && climbsFrom(pin, test)) {
     const holds = `EXISTS (${rowsOf(test, { columns: [] }, place, render)})`;

@@ -96,9 +96,6 @@ export function unfold(test: Recursive, wanted: Wanted, place: SqlContext, rende
       });
   });
   const write = (branch: Branch): string => selectOf(branch, walk);
-  const selected = wanted.isNamed
-    ? results.map((result, index) => `${result} AS ${place.sql.quote(wanted.columns[index]!.field)}`)
-    : results;
-  const last = walk.select(selected, members.length > 1 ? [`${results[0]} IS NOT NULL`] : []);
+  const last = walk.select(results, members.length > 1 ? [`${results[0]} IS NOT NULL`] : []);
   return walk.query([], underestimated(starts.map(write), place), steps.map(write), last);
 }

@@ -46,8 +46,6 @@ interface Slot {
 /** What a recursive query gives of the rows on which its test holds. */
 export interface Wanted {
   readonly columns: readonly ModelColumn[];
-  /** They keep their names. */
-  readonly isNamed?: boolean;
   /** Only the rows that this relation can lead to count. */
   readonly via?: ModelRelation;
 }

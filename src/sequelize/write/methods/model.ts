@@ -2,7 +2,7 @@ import { keyOf } from '../../stored-rows/keys.js';
 import { TRUE } from '../../../core/conditions/condition.js';
 import { AccessControlError, unsupported } from '../../../core/errors.js';
 import { hasGrant, refuse } from '../../../core/policy/decision.js';
-import { checkWhere } from '../../rewrite/expressions.js';
+import { checkWhere } from '../../rewrite/filters.js';
 import { checkPaging, rewriteAdHocScopes } from '../../rewrite/find-options.js';
 import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../../internals/index.js';
 import { schemaOf } from '../../models/model-schema.js';

@@ -22,7 +22,7 @@ describe.each(databases)('values that count as stored as given on $name', (datab
   }
   afterAll(close);
 
-  /** A column, values that must take the short path, and values that some database alters. */
+  /** A column, values that must count as stored as given, and values that some database alters. */
   const columns: [string, object, unknown[], unknown[]][] = [
     ['INTEGER', { type: INTEGER }, [0, -7, '7', 2147483647, null], [2147483648, -2147483649]],
     ['SMALLINT', { type: SMALLINT, allowNull: false }, [32767, -32768], [32768, null]],

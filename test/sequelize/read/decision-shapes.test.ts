@@ -1,7 +1,7 @@
-import { DataTypes, Model, Op, Sequelize } from 'sequelize';
+import { DataTypes, Model, Op } from 'sequelize';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { Decider } from '../../../src/core/policy/decider.js';
-import { Reading } from '../../../src/core/policy/reading.js';
+import { rootView } from '../../../src/core/policy/decision-shapes.js';
 import { schemaOf } from '../../../src/sequelize/models/model-schema.js';
 import { databases } from '../../support/databases.js';
 import { root } from '../../support/models.js';
@@ -9,11 +9,9 @@ import { FORBIDDEN, usePolicyOn } from '../../support/policy-on.js';
 import { ids } from '../../support/shop.js';
 
 const { INTEGER, STRING } = DataTypes;
-/** On other releases of Sequelize, the short path may be off. */
-const isTested = Sequelize.version === '6.37.8';
 const KEYS = [1, 2, 3, 4];
 
-describe.each(databases)('what is kept between reads on $name', (database) => {
+describe.each(databases)('what is cached between reads on $name', (database) => {
   const policyOn = usePolicyOn(database);
   afterEach(() => vi.restoreAllMocks());
 
@@ -29,7 +27,7 @@ describe.each(databases)('what is kept between reads on $name', (database) => {
     const rows = KEYS.map((id) => ({ ownerId: id <= 2 ? 1 : 2, teamId: 2 - (id % 2), title: `note ${id}` }));
     await Note.bulkCreate(rows, root);
     const as = (context) => ({ actor: ac.can('user').context(context) });
-    /** Asks in each way, and by key often enough for all to be kept. */
+    /** The keys that an actor finds, which must be the same by key, in a list and in a count. */
     const reach = async (context, model = Note, more = {}) => {
       const given = { ...as(context), ...more };
       const found: number[] = [];
@@ -40,7 +38,7 @@ describe.each(databases)('what is kept between reads on $name', (database) => {
     return { ...setup, Note, Team, as, reach };
   }
 
-  it.runIf(isTested)('serves a new actor without a new decision', async () => {
+  it('serves a new actor without a new decision', async () => {
     const { may, reach } = await notes();
     may('read').where({ ownerId: '$.id' }).on('Note');
     expect(await reach({ id: 1 })).toEqual([1, 2]);
@@ -86,13 +84,13 @@ describe.each(databases)('what is kept between reads on $name', (database) => {
     expect(titles).toEqual(['note 1', 'note 1', undefined, 'note 1', 'note 1']);
   });
 
-  it('holds for more shapes than are kept', async () => {
+  it('holds for more shapes than are cached', async () => {
     const { may, as, reach, Note } = await notes();
     const slots = [...Array(11).keys()];
     may('read')
       .where({ $or: slots.map((slot) => ({ id: `$.keys[${slot}]` })) })
       .on('Note');
-    const shapeFor = (keys) => Reading.of(new Decider(as({ keys }).actor.subject), schemaOf(Note)).shape;
+    const shapeFor = (keys) => rootView(new Decider(as({ keys }).actor.subject), schemaOf(Note)).filled.shape;
     const first = shapeFor([1]);
     expect(shapeFor([2])).toBe(first);
     for (let mask = 0; mask < 2 ** slots.length; mask++) shapeFor(slots.map((slot) => (mask & (1 << slot) ? 1 : null)));
@@ -174,7 +172,7 @@ describe.each(databases)('what is kept between reads on $name', (database) => {
     expect([await reach({ team: 'red' }), await reach({ team: 'blue' })]).toEqual([[], [2, 4]]);
   });
 
-  it('gives way to a hook, a scope and an override that come later', async () => {
+  it('follows a hook, a scope and an override that come later', async () => {
     const { may, reach, Note } = await notes();
     may('read').on('Note');
     expect(await reach({})).toEqual(KEYS);

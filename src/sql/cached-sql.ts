@@ -1,26 +1,27 @@
-/** The SQL for the shape of a decision is written once. Each call fills in its own tests, its pin and its page. */
+/** The SQL for the shape of a decision is written once. Each call fills in its own tests and keys. */
 import { testsIn, type Condition } from '../core/conditions/condition.js';
 import { hasRecursion } from '../core/conditions/recursion.js';
+import type { FilledShape } from '../core/policy/decision-shapes.js';
 import type { ModelClass } from '../sequelize/internals/index.js';
 import type { ModelRelation } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
 import { gapText, splitAtGaps, type Gap, type Template } from './gaps.js';
-import { tableOf, type KeyConstraint, type SqlContext, type Render } from './place.js';
+import { tableOf, type KeyConstraint, type SqlContext } from './place.js';
 import { render } from './render.js';
 import { isNullPin } from './trees/pins.js';
 
-/** Of all shapes together. Callers choose the columns that a page is sorted by, and the schemas that are queried. */
+/** Of all shapes together. Callers choose the schemas that are queried. */
 const MOST_TEMPLATES = 5000;
 
 /** What the SQL of a condition rests on besides its place, and the texts that have been written. */
-interface Kept {
+interface ShapeSql {
   readonly relations: readonly ModelRelation[];
   readonly models: readonly ModelClass[];
   readonly isRecursive: boolean;
   readonly templates: Map<string, Template>;
 }
 
-let keptByShape = new WeakMap<object, Kept>();
+let sqlByShape = new WeakMap<object, ShapeSql>();
 let templates = 0;
 
 function relationsBehind(first: Condition): ModelRelation[] {
@@ -36,7 +37,7 @@ function relationsBehind(first: Condition): ModelRelation[] {
   return [...relations];
 }
 
-function newKept(rows: Condition): Kept {
+function newShapeSql(rows: Condition): ShapeSql {
   const relations = relationsBehind(rows);
   const models = relations.flatMap(({ association: { target, through } }) =>
     through ? [target, through.model] : target,
@@ -52,60 +53,38 @@ function tableName(model: ModelClass, place: SqlContext): string {
   return typeof table === 'string' ? table : JSON.stringify(table);
 }
 
-function nameOf({ models }: Kept, purpose: string, place: SqlContext, pin: KeyConstraint | undefined): string {
-  let name = `${purpose}\0${tableName(place.model, place)}`;
-  for (const model of models) name += `\0${tableName(model, place)}`;
-  if (pin) name += `\0pin ${pin.isSingle} ${pin.isEnforced} ${isNullPin(pin)} ${pin.column.name}`;
-  if (place.findsRows) name += '\0finds rows';
-  for (const column of place.page?.columns ?? []) name += `\0page ${column.name}`;
-  return name;
+/** All that the text depends on besides the shape. */
+function cacheKey({ models }: ShapeSql, alias: string, place: SqlContext, pin: KeyConstraint | undefined): string {
+  let key = `${alias}\0${tableName(place.model, place)}`;
+  for (const model of models) key += `\0${tableName(model, place)}`;
+  if (pin) key += `\0pin ${pin.isSingle} ${pin.isEnforced} ${isNullPin(pin)} ${pin.column.name}`;
+  return place.findsRows ? `${key}\0finds rows` : key;
 }
 
-function withGaps(place: SqlContext, pin: KeyConstraint | undefined): SqlContext {
+function writeWithGaps(rows: Condition, place: SqlContext, pin: KeyConstraint | undefined): Template {
   const open = pin && !isNullPin(pin) ? { ...pin, values: gapText('pin') } : pin;
-  return { ...place, pin: () => open, page: place.page && { ...place.page, clauses: gapText('page') } };
+  return splitAtGaps(render(rows, { ...place, pin: () => open }));
 }
 
-function keep(kept: Kept, name: string, template: Template): Template {
-  kept.templates.set(name, template);
+function store(cached: ShapeSql, key: string, template: Template): Template {
+  cached.templates.set(key, template);
   if (++templates === MOST_TEMPLATES) {
-    keptByShape = new WeakMap();
+    sqlByShape = new WeakMap();
     templates = 0;
   }
   return template;
 }
 
-/** What one call knows of its decision. */
-export interface Shaped {
-  /** `rows` has gaps. A shape belongs to one model, whereas its condition may be a constant that others share. */
-  readonly shape: { readonly rows: Condition };
-  /** The tests that belong in the gaps, by their numbers. */
-  readonly answers: readonly unknown[];
-}
-
-/**
- * What `write` gives for the condition with its gaps filled, at the table that a statement starts from. `purpose` must
- * tell apart all that `write` depends on besides its arguments. `key` fills the gap of that name.
- */
-export function keptSql(
-  { shape, answers }: Shaped,
-  purpose: string,
-  place: SqlContext,
-  write: Render,
-  key?: string,
-): string {
-  const { rows } = shape;
-  const kept = remember(keptByShape, shape, () => newKept(rows));
-  const pin = kept.isRecursive ? place.pin?.() : undefined;
-  const name = nameOf(kept, purpose, place, pin);
-  const written = (): Template => splitAtGaps(write(rows, withGaps(place, pin)));
-  const { texts, gaps } = kept.relations.some(isScoped)
-    ? written()
-    : (kept.templates.get(name) ?? keep(kept, name, written()));
+/** What `render` gives for the readable rows of a decision, at the table that has this alias. */
+export function cachedSql({ shape, answers }: FilledShape, alias: string, place: SqlContext): string {
+  const cached = remember(sqlByShape, shape, () => newShapeSql(shape.rows));
+  const pin = cached.isRecursive ? place.pin?.() : undefined;
+  const key = cacheKey(cached, alias, place, pin);
+  const { texts, gaps } = cached.relations.some(isScoped)
+    ? writeWithGaps(shape.rows, place, pin)
+    : (cached.templates.get(key) ?? store(cached, key, writeWithGaps(shape.rows, place, pin)));
   const fill = (gap: Gap): string => {
-    if (gap === 'key') return key!;
     if (gap === 'pin') return pin!.values;
-    if (gap === 'page') return place.page!.clauses;
     const at: SqlContext = { sql: place.sql, model: place.model, depth: 0, column: () => gap.column };
     return render(answers[gap.test] as Condition, at);
   };

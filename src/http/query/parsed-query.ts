@@ -53,7 +53,7 @@ export function readSelection(query: Dictionary, exposed: ExposedModel, header: 
   return root;
 }
 
-export function readPlan(
+export function readListQuery(
   query: Dictionary,
   exposed: ExposedModel,
   header: string | undefined,

@@ -8,25 +8,23 @@ import type { Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import type { Program } from './compiled-rule.js';
 import type { Decider } from './decider.js';
-import { hasGrant, refuse, type Decision } from './decision.js';
+import { hasGrant, refuse } from './decision.js';
 import { Replay, Trace, type Answer, type Question } from './trace.js';
-import { readDecision, readProgram, View } from './view.js';
+import { readProgram, View } from './view.js';
 
 /** Of all policies together. Then they are dropped, and those that are still in use come back. */
 const MOST_SHAPES = 2000;
 
-export interface Shape {
+export interface DecisionShape {
   /** The readable rows, with a gap in place of each test that has a value from the context or the clock. */
   readonly rows: Condition;
-  /** Every readable row shows every field, and by the same grant. */
-  readonly showsAll: boolean;
 }
 
 /** A node of a trie. What a decision asks next depends only on the answers so far. */
 interface Branch {
   question?: Question;
   readonly next: Map<unknown, Branch>;
-  shape?: Shape;
+  shape?: DecisionShape;
 }
 
 let roots = new WeakMap<Program, Branch>();
@@ -48,8 +46,9 @@ const keyOf = (answer: Answer): unknown => (isValueTest(answer) ? 'gap' : answer
 const withoutValues = (answer: Answer, number: number): Answer =>
   isValueTest(answer) ? { kind: 'gap', column: sourceOf(answer.column), number } : answer;
 
-/** Puts the questions of earlier decisions to this context, and adds what it says to `answers`. */
-function findShape(program: Program, decider: Decider, answers: Answer[]): Shape | undefined {
+/** Puts the questions of earlier decisions to this context. It calls none of the application's functions. */
+function findShape(program: Program, decider: Decider): FilledShape | undefined {
+  const answers: Answer[] = [];
   let branch = roots.get(program);
   try {
     while (branch?.question) {
@@ -62,10 +61,10 @@ function findShape(program: Program, decider: Decider, answers: Answer[]): Shape
     // Deciding anew throws it again, with the name of the rule.
     return undefined;
   }
-  return branch?.shape;
+  return branch?.shape && { shape: branch.shape, answers };
 }
 
-function keepShape(program: Program, decider: Decider, { questions, answers }: Trace): Shape {
+function storeShape(program: Program, decider: Decider, { questions, answers }: Trace): DecisionShape {
   if (++shapes > MOST_SHAPES) {
     roots = new WeakMap();
     shapes = 1;
@@ -76,54 +75,32 @@ function keepShape(program: Program, decider: Decider, { questions, answers }: T
     branch = remember(branch.next, keyOf(answers[index]), newBranch);
   }
   const view = View.of(decider, decider.runWith(program, new Replay(answers.map(withoutValues))));
-  branch.shape = { rows: view.rows, showsAll: view.showsAllFields && view.questions.length === 0 };
+  branch.shape = { rows: view.rows };
   return branch.shape;
 }
 
-export type ShapedReading = Reading & { readonly shape: Shape };
+/** The shape of one call's decision, and the tests that belong in its gaps, by their numbers. */
+export interface FilledShape {
+  readonly shape: DecisionShape;
+  readonly answers: readonly Answer[];
+}
 
-/** What one call may read of the model that it starts from. */
-export class Reading {
-  #view: View | undefined;
+/** What one call may read of the model that it starts from. A decision that is like no other has no shape. */
+export interface RootView {
+  readonly view: View;
+  readonly filled?: FilledShape;
+}
 
-  private constructor(
-    readonly decider: Decider,
-    readonly schema: Schema,
-    private readonly decide: () => Decision,
-    /** Undefined for a decision that is like no other. */
-    readonly shape?: Shape,
-    /** The number of a gap is its place in this list. */
-    readonly answers: readonly Answer[] = [],
-  ) {}
-
-  /** For an actor whose decision has the shape of an earlier one. It calls none of the application's functions. */
-  static ofKnownShape(decider: Decider, schema: Schema): ShapedReading | undefined {
-    if (schema.exempt) return undefined;
-    const program = readProgram(decider, schema);
-    const answers: Answer[] = [];
-    const shape = findShape(program, decider, answers);
-    if (!shape) return undefined;
-    const decide = (): Decision => decider.runWith(program, new Replay(answers));
-    return new Reading(decider, schema, decide, shape, answers) as ShapedReading;
-  }
-
-  /** Throws unless some grant could apply. */
-  static of(decider: Decider, schema: Schema): Reading {
-    if (schema.exempt) return new Reading(decider, schema, () => readDecision(decider, schema));
-    const known = Reading.ofKnownShape(decider, schema);
-    if (known) return known;
-    const program = readProgram(decider, schema);
-    const trace = new Trace();
-    const decision = decider.runWith(program, trace);
-    if (!hasGrant(decision)) throw refuse(decision, decider.subject);
-    const hasShape = trace.isRepeatable && trace.answers.every(fitsShape);
-    const shape = hasShape ? keepShape(program, decider, trace) : undefined;
-    return new Reading(decider, schema, () => decision, shape, trace.answers);
-  }
-
-  /** Many calls never need it. It rests on what the context held when the call began. */
-  get view(): View {
-    this.#view ??= View.of(this.decider, this.decide());
-    return this.#view;
-  }
+/** Throws unless some grant could apply. */
+export function rootView(decider: Decider, schema: Schema): RootView {
+  if (schema.exempt) return { view: View.reading(decider, schema) };
+  const program = readProgram(decider, schema);
+  const known = findShape(program, decider);
+  if (known) return { view: View.of(decider, decider.runWith(program, new Replay(known.answers))), filled: known };
+  const trace = new Trace();
+  const decision = decider.runWith(program, trace);
+  if (!hasGrant(decision)) throw refuse(decision, decider.subject);
+  const view = View.of(decider, decision);
+  if (!trace.isRepeatable || !trace.answers.every(fitsShape)) return { view };
+  return { view, filled: { shape: storeShape(program, decider, trace), answers: trace.answers } };
 }

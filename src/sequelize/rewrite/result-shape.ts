@@ -8,7 +8,7 @@ export interface ResultShape extends Selection {
   /** What the keys of this node start with in a flat row. */
   readonly prefix: string;
   /** The actor may read every field of this node and of those below it. */
-  readonly isWhole: boolean;
+  readonly needsNoRedaction: boolean;
   /** The names that instances would have been built from, had the policy added nothing. */
   readonly names: readonly unknown[] | undefined;
   readonly children: readonly ResultShape[];

@@ -148,75 +148,13 @@ describe.each(databases)('loaded rows on $name', (database) => {
   });
 });
 
-describe.each(databases)('dates on $name', (database) => {
-  const DATES = ['2025-03-01T10:20:30.456Z', '1000-01-01T00:00:00Z', '0099-12-31T23:59:59.999Z', '+010000-01-01', 'no'];
-
-  function spellings(isGuarded, options, Class = Date) {
-    const { sequelize } = connect(database, options);
-    const { rawAttributes } = sequelize.define('Event', { at: DATE, exactlyAt: DATE(3) });
-    if (isGuarded) guard(sequelize, new AccessControl());
-    const { queryGenerator } = sequelize.getQueryInterface();
-    const spell = (text) =>
-      ['at', 'exactlyAt'].map((name) => queryGenerator.escape(new Class(text), rawAttributes[name]));
-    return DATES.map(spell);
-  }
-
-  const zones = database.dialect === 'sqlite' ? ['+00:00'] : ['+00:00', '+05:30'];
-
-  it.each(zones)('are written as Sequelize writes them, in %s', (timezone) => {
-    expect(spellings(true, { timezone })).toEqual(spellings(false, { timezone }));
-  });
-
-  it('are taken by their instant, whatever a subclass makes of it', () => {
-    class ZonedDate extends Date {
-      toISOString = () => '2025-03-01T19:20:30.456+09:00';
-    }
-    expect(spellings(true, {}, ZonedDate)).toEqual(spellings(false, {}));
-  });
-
-  it('are left to a plugin that has patched their type', () => {
-    const zone = vi.spyOn(DATE.prototype, '_applyTimezone');
-    spellings(true, {});
-    expect(zone).toHaveBeenCalledTimes(DATES.length * 2);
-    zone.mockRestore();
-  });
-});
-
 const grantOwn = (ac) => {
   ac.grant('user').execute('read').where({ ownerId: '$.id' }).on('Order', ['*', '!margin']);
   ac.deny('user').execute('read').where({ paid: false }).on('Order', ['total']);
   ac.grant('user').execute('read').on('User');
 };
 
-const PLAIN_READS = [
-  ['Order', 'findAll', { order: [byId] }],
-  ['Order', 'findAll', { where: { title: "d'esk" } }],
-  ['Order', 'findAll', { where: { paid: false, ownerId: 1 }, raw: true }],
-  ['Order', 'findAll', { where: { paid: null }, paranoid: false }],
-  [
-    'Order',
-    'findAll',
-    {
-      order: [
-        ['createdAt', 'ASC'],
-        ['title', 'DESC'],
-      ],
-      limit: 1,
-      offset: 1,
-    },
-  ],
-  ['Order', 'findAll', { order: [byId], offset: 1, abilities: ['read'] }],
-  ['Order', 'findAll', { order: ['createdAt', 'title'] }],
-  ['Order', 'findOne', { where: { id: 4 } }],
-  ['Order', 'findOne', { where: { title: 'desk' } }],
-  ['Order', 'count', {}],
-  ['Order', 'count', { where: { title: 'desk' }, limit: 0, offset: 5 }],
-  ['Order', 'count', { paranoid: false }],
-  ['User', 'findAll', { order: [byId] }],
-  ['User', 'count', { where: { admin: true } }],
-];
-
-describe.each(databases)('the short path of a read on $name', (database) => {
+describe.each(databases)('a read of a model with its own methods on $name', (database) => {
   let shop;
   beforeAll(async () => {
     shop = await open(database, grantOwn);
@@ -224,39 +162,19 @@ describe.each(databases)('the short path of a read on $name', (database) => {
   afterAll(() => shop.close());
   afterEach(() => vi.restoreAllMocks());
 
-  async function outcomeOf(name, method, options) {
-    const sent = [];
-    // Sequelize leaves these in the options of a read that it carries out itself.
-    const logging = (sql, given) =>
-      sent.push({ sql: sql.replace(/[()]/g, ''), bySequelize: 'rejectOnEmpty' in given || 'dataType' in given });
-    const result = await shop[name][method]({ ...options, ...shop.me, logging });
-    return { state: stateOf(result), ...sent.at(-1) };
-  }
-
-  it.each(PLAIN_READS)('sends and gives what the long path does, for %s.%s(%j)', async (name, method, options) => {
-    const short = await outcomeOf(name, method, options);
-    shop[name].addHook('beforeFind', 'mark', () => undefined);
-    shop[name].addHook('beforeCount', 'mark', () => undefined);
-    const long = await outcomeOf(name, method, options);
-    shop[name].removeHook('beforeFind', 'mark').removeHook('beforeCount', 'mark');
-    expect(long.bySequelize).toBe(true);
-    expect(short).toEqual({ ...long, bySequelize: isTested ? false : short.bySequelize });
-  });
-
-  it.each([1, '1', 4, 99])('finds by the key %j what findOne does, and never past an override of it', async (id) => {
+  it.each([
+    [1, 1],
+    ['1', 1],
+    [4, undefined],
+    [99, undefined],
+  ])('finds by the key %j through an override of findOne', async (key, expected) => {
     const { Order, me } = shop;
-    const find = async () => {
-      const sent = [];
-      const order = await Order.findByPk(id, { ...me, logging: (sql) => sent.push(sql) });
-      return [stateOf(order), sent];
-    };
-    const direct = await find();
     const findOne = vi.spyOn(Order, 'findOne');
-    expect(await find()).toEqual(direct);
+    expect((await Order.findByPk(key, me))?.id).toBe(expected);
     expect(findOne).toHaveBeenCalledOnce();
   });
 
-  it('is not taken for a column that is hidden on some rows or on all', async () => {
+  it('refuses a column that is hidden on all rows, and reads one that is hidden on some as NULL', async () => {
     const { Order, me } = shop;
     await expect(Order.count({ where: { margin: 3 }, ...me })).rejects.toThrow(ForbiddenError);
     await expect(Order.findAll({ order: [['margin', 'ASC']], ...me })).rejects.toThrow(ForbiddenError);
@@ -265,7 +183,7 @@ describe.each(databases)('the short path of a read on $name', (database) => {
     expect(await Order.count({ where: { total: 1.5 }, ...me })).toBe(1);
   });
 
-  it('is not taken past a plugin, or past rejectOnEmpty', async () => {
+  it('passes through a plugin, and heeds rejectOnEmpty', async () => {
     const { sequelize, Order, me } = shop;
     const { queryGenerator } = sequelize.getQueryInterface();
     const selectQuery = vi.spyOn(queryGenerator, 'selectQuery');
@@ -276,16 +194,16 @@ describe.each(databases)('the short path of a read on $name', (database) => {
   });
 
   it.each(['getTableName', '_paranoidClause', '_expandAttributes', '_injectScope'])(
-    'is not taken past a model that overrides %s',
+    'calls an override of %s',
     async (name) => {
       const { Order, me } = shop;
       const override = vi.spyOn(Order, name);
-      const { bySequelize } = await outcomeOf('Order', 'findAll', {});
-      expect([bySequelize, override.mock.calls.length > 0, (await Order.findAll(me)).length]).toEqual([true, true, 2]);
+      expect(await Order.findAll(me)).toHaveLength(2);
+      expect(override).toHaveBeenCalled();
     },
   );
 
-  it('is not taken by a findAll that an overridden count calls', async () => {
+  it('lets an overridden count call findAll', async () => {
     const { sequelize, close } = connect(database);
     class Pet extends Model {
       static async count(options) {
@@ -315,15 +233,9 @@ it.runIf(isTested).each(['postgres', 'mysql', 'mariadb', 'sqlite'])('recognizes 
   const queryInterface = sequelize.getQueryInterface();
   const { Query } = sequelize.dialect;
   const owners = [
-    [Model, 'findAll', 'count', 'aggregate', '_injectScope', '_expandAttributes', '_paranoidClause', 'getTableName'],
-    [Model, 'findByPk', 'findOne', 'update', 'runHooks'],
-    [Model.prototype, '_initValues', 'set', 'save', 'changed', 'validate'],
-    [sequelize, 'runHooks', 'query'],
-    [queryInterface, 'select', 'rawSelect', 'insert', 'update', 'bulkUpdate'],
-    [queryInterface.queryGenerator, 'insertQuery', ...(dialect === 'sqlite' ? [] : ['updateQuery'])],
-    [queryInterface.queryGenerator, '_quoteIdentifier', 'selectQuery', 'escapeAttributes', 'selectFromTableFragment'],
-    [queryInterface.queryGenerator, 'getWhereConditions', 'whereItemsQuery', 'getQueryOrders', 'quote'],
-    [DataTypes[dialect].DATE.prototype, '_stringify', '_applyTimezone'],
+    [Model.prototype, '_initValues', 'set'],
+    [sequelize, 'runHooks'],
+    [queryInterface.queryGenerator, '_quoteIdentifier'],
     [Query, '_groupJoinData'],
     [Query.prototype, 'handleSelectQuery'],
   ];
