@@ -16,7 +16,7 @@ import { allowedNames, heldGrants } from '../permissions/listings.js';
 import { filterAttributes } from '../permissions/filter-data.js';
 import { PLAIN_ADAPTER } from '../permissions/plain-adapter.js';
 import { Permission } from './permission.js';
-import { queryClass, type Query, type QueryClass } from './query.js';
+import { queryClass, USUAL, type Query, type QueryClass } from './query.js';
 import type { IsTyped, PolicyTypes, QueryInfoOf, Roles, RolesOrGrant } from './types/policy-types.js';
 import type { CheckedCondition, ConditionData, TypedAccess } from './types/typed-access.js';
 import type {
@@ -77,7 +77,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   /** @internal */
   protected static readonly adapter: Adapter = PLAIN_ADAPTER;
   /** @internal */
-  protected static readonly Query: QueryClass = queryClass(class {}, Permission);
+  protected static readonly Query: QueryClass = queryClass(Object, Permission);
   readonly #policy: Policy;
   readonly #Query: QueryClass;
 
@@ -159,7 +159,11 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    */
   can<Sync extends boolean = false>(roleOrQuery?: RolesOrQuery<S, Sync>): QueryOf<S, Sync> {
     if (typeof roleOrQuery === 'string')
-      return new this.#Query({ policy: this.#policy, role: roleOrQuery, context: undefined }) as QueryOf<S, Sync>;
+      return new this.#Query(
+        { policy: this.#policy, role: roleOrQuery, context: undefined },
+        undefined,
+        USUAL,
+      ) as QueryOf<S, Sync>;
     return this.#query(isPlainObject(roleOrQuery) ? roleOrQuery : { role: roleOrQuery }) as QueryOf<S, Sync>;
   }
 

@@ -43,26 +43,50 @@ interface QuerySettings {
 }
 
 /** @internal */
-export type QueryClass = new (principal: Principal, action?: string, settings?: QuerySettings) => Query<boolean>;
+export type QueryClass = new (
+  principal: Principal,
+  action: string | undefined,
+  settings: QuerySettings,
+) => Query<boolean>;
 
-const USUAL: QuerySettings = { resource: undefined, skips: false, sync: false };
+/** @internal */
+export const USUAL: QuerySettings = { resource: undefined, skips: false, sync: false };
 const SYNC: QuerySettings = { ...USUAL, sync: true };
 
+const inSync = (settings: QuerySettings): QuerySettings => (settings === USUAL ? SYNC : { ...settings, sync: true });
+
+function ask(
+  Answer: typeof Permission,
+  principal: Principal,
+  action: string | undefined,
+  settings: QuerySettings,
+  given: Resource | undefined,
+  skipConditions: boolean | undefined,
+): Permission | Promise<Permission> {
+  const resource = given === undefined ? settings.resource : given;
+  const skips = skipConditions || settings.skips;
+  const permission = new Answer(principal);
+  return settings.sync
+    ? permission.decideNow(action, resource, skips)
+    : permission.decideLater(action, resource, skips);
+}
+
 /**
- * The class behind `Query`. Each entry makes its own, since a query of the main entry must also extend `Actor`.
+ * The class behind `Query`. Each entry makes its own, since a query of the main entry must also be an `Actor`. It
+ * inherits the methods of `Base`, whose constructor does not run.
  * @internal
  */
 export function queryClass(Base: abstract new () => object, Answer: typeof Permission): QueryClass {
-  return class Query extends Base {
+  class Query {
     readonly #principal: Principal;
-    readonly #action: string | undefined;
-    readonly #settings: QuerySettings;
+    // These hold nothing secret. As `#` fields they would keep the engine from inlining the steps of a chain.
+    declare private readonly action: string | undefined;
+    declare private readonly settings: QuerySettings;
 
-    constructor(principal: Principal, action?: string, settings = USUAL) {
-      super();
+    constructor(principal: Principal, action: string | undefined, settings: QuerySettings) {
       this.#principal = principal;
-      this.#action = action;
-      this.#settings = settings;
+      this.action = action;
+      this.settings = settings;
     }
 
     get subject(): Subject {
@@ -70,12 +94,12 @@ export function queryClass(Base: abstract new () => object, Answer: typeof Permi
     }
 
     role(role: Names): Query {
-      return new Query({ ...this.#principal, role: isArray(role) ? [...role] : role }, this.#action, this.#settings);
+      return new Query({ ...this.#principal, role: isArray(role) ? [...role] : role }, this.action, this.settings);
     }
 
     context(context: unknown): Query {
       const { policy, role } = this.#principal;
-      return new Query({ policy, role, context }, this.#action, this.#settings);
+      return new Query({ policy, role, context }, this.action, this.settings);
     }
 
     with(context: unknown): Query {
@@ -83,30 +107,26 @@ export function queryClass(Base: abstract new () => object, Answer: typeof Permi
     }
 
     execute(action: string): Query {
-      return new Query(this.#principal, action, this.#settings);
+      return new Query(this.#principal, action, this.settings);
     }
 
     resource(resource: Resource): Query {
-      return new Query(this.#principal, this.#action, { ...this.#settings, resource });
+      return new Query(this.#principal, this.action, { ...this.settings, resource });
     }
 
     skipConditions(skips: boolean): Query {
-      return new Query(this.#principal, this.#action, { ...this.#settings, skips });
+      return new Query(this.#principal, this.action, { ...this.settings, skips });
     }
 
     sync(): Query {
-      const settings = this.#settings;
-      return new Query(this.#principal, this.#action, settings === USUAL ? SYNC : { ...settings, sync: true });
+      return new Query(this.#principal, this.action, inSync(this.settings));
     }
 
-    on(given?: Resource, skipConditions?: boolean): Permission | Promise<Permission> {
-      const settings = this.#settings;
-      const resource = given === undefined ? settings.resource : given;
-      const skips = skipConditions || settings.skips;
-      const permission = new Answer(this.#principal);
-      return settings.sync
-        ? permission.decideNow(this.#action, resource, skips)
-        : permission.decideLater(this.#action, resource, skips);
+    on(resource?: Resource, skipConditions?: boolean): Permission | Promise<Permission> {
+      return ask(Answer, this.#principal, this.action, this.settings, resource, skipConditions);
     }
-  } as QueryClass;
+  }
+  // With `extends`, each step of a chain would call a second constructor, which slows a decision markedly.
+  Object.setPrototypeOf(Query.prototype, Base.prototype as object);
+  return Query as QueryClass;
 }

@@ -93,7 +93,7 @@ export class FastPath<Rules> {
   allows(values: readonly unknown[], row: object): boolean | undefined {
     // An instance may hold masked values, and only a full decision knows which.
     if (typeof row !== 'object' || row === null || 'dataValues' in row) return undefined;
-    const denied = anyHolds(this.#denies, values, row);
+    const denied = this.#denies.length > 0 && anyHolds(this.#denies, values, row);
     return denied === false ? anyHolds(this.#grants, values, row) : denied && false;
   }
 }
@@ -112,15 +112,18 @@ function anyHolds(
 
 function allHold(tests: readonly Equality[], values: readonly unknown[], row: object): boolean | undefined {
   for (let index = 0; index < tests.length; index++) {
-    const { name, type, literal, slot, collated } = tests[index]!;
-    const wanted = slot < 0 ? literal : values[slot];
+    const test = tests[index]!;
+    const wanted = test.slot < 0 ? test.literal : values[test.slot];
     // A method is never settled, so it needs no test of its own.
-    const stored = (row as Dictionary)[name];
-    if (!isSettled(wanted, type)) return undefined;
-    if (stored === wanted) continue;
-    if (typeof stored !== typeof wanted || !isSettled(stored, type)) return undefined;
-    const isEqual = collated ? isAmong(stored as string, [wanted as string], collationOf(collated)) : false;
-    if (!isEqual) return isEqual;
+    const answer = isEqual((row as Dictionary)[test.name], wanted, test);
+    if (answer !== true) return answer;
   }
   return true;
+}
+
+function isEqual(stored: unknown, wanted: unknown, { type, collated }: Equality): boolean | undefined {
+  if (!isSettled(wanted, type)) return undefined;
+  if (stored === wanted) return true;
+  if (typeof stored !== typeof wanted || !isSettled(stored, type)) return undefined;
+  return collated ? isAmong(stored as string, [wanted as string], collationOf(collated)) : false;
 }

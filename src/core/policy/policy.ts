@@ -24,6 +24,12 @@ export interface Draft {
   describeDraft(): string;
 }
 
+const uncommitted = ([draft]: ReadonlySet<Draft>): Error =>
+  new AccessControlError(
+    `${draft!.describeDraft()} was never committed, so it restricts nothing. End the rule with .on(resource).`,
+    'UNCOMMITTED_RULE',
+  );
+
 /** The state behind one `AccessControl`. */
 export class Policy implements Models {
   functions = new Functions();
@@ -84,13 +90,7 @@ export class Policy implements Models {
 
   /** The rules as they stand now. */
   current(): RuleSet {
-    if (this.drafts.size > 0) {
-      const [draft] = this.drafts;
-      throw new AccessControlError(
-        `${draft!.describeDraft()} was never committed, so it restricts nothing. End the rule with .on(resource).`,
-        'UNCOMMITTED_RULE',
-      );
-    }
+    if (this.drafts.size > 0) throw uncommitted(this.drafts);
     this.#compiled ??= new RuleSet(this.#store, this.functions, this);
     return this.#compiled;
   }

@@ -23,6 +23,7 @@ export interface Models {
 
 /** The rules for one action on one resource. */
 export interface Entry {
+  readonly action: string;
   readonly candidates: readonly Candidate[];
   /** For the model that the resource stands for, if any. */
   readonly usual: Program;
@@ -62,8 +63,7 @@ export class RoleRules {
   known(action: unknown, resource: unknown): Entry | undefined {
     const entries = this.#byResource.get(resource);
     if (entries)
-      for (let index = 0; index < entries.length; index++)
-        if (entries[index]!.usual.action === action) return entries[index];
+      for (let index = 0; index < entries.length; index++) if (entries[index]!.action === action) return entries[index];
     return undefined;
   }
 
@@ -104,7 +104,7 @@ export class RoleRules {
       ({ rule }) => covers(rule, rule.resources, resource) && covers(rule, rule.actions, action),
     );
     const usual = this.#compile(candidates, action, resource, this.models.schemaOf(resource), 'all');
-    const entry = { candidates, usual, others: new Map(), fastPath: undefined };
+    const entry = { action, candidates, usual, others: new Map(), fastPath: undefined };
     const entries = remember(this.#byResource, resource, () => []);
     if (entries.push(entry) > ACTIONS_CACHED) entries.shift();
     return entry;

@@ -1,7 +1,7 @@
 /** What the main entry adds to a question and to its answer. Each of the two makes the other. */
 import type { FindOptions, Model, Transactionable } from 'sequelize';
 import { Permission as CorePermission, type DataFilterOptions } from '../../core/access/permission.js';
-import { queryClass, type Query as CoreQuery } from '../../core/access/query.js';
+import { queryClass, USUAL, type Query as CoreQuery } from '../../core/access/query.js';
 import type { AskedResource } from '../../core/access/types/policy-types.js';
 import type { Schema } from '../../core/conditions/schema.js';
 import { AccessControlError } from '../../core/errors.js';
@@ -51,7 +51,7 @@ export class Permission extends CorePermission {
     const { request } = this;
     if (options.query) {
       checkOptionNames(options, ['query', 'model', 'strict'], 'filter()');
-      const actor = new ActorQuery(this.principal) as Query;
+      const actor = new ActorQuery(this.principal, undefined, USUAL) as Query;
       return Object.assign(data as Options, filteredQuery(request, actor, data, options));
     }
     const { schema } = request.summary;
