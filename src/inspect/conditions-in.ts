@@ -1,4 +1,4 @@
-import type { Operand, RowCondition } from '../core/conditions/parse-row.js';
+import type { Operand, RowCondition } from '../core/conditions/row-condition.js';
 
 export type SingleTest = Exclude<RowCondition, { kind: 'and' | 'or' | 'not' | 'constant' }>;
 
@@ -30,7 +30,7 @@ export function comparedBy(test: SingleTest): string[] {
   return test.kind === 'in' || test.kind === 'compare' || test.kind === 'contains' ? [test.name] : [];
 }
 
-export function operandsOf(test: SingleTest): readonly Operand[] {
+function operandsOf(test: SingleTest): readonly Operand[] {
   if (test.kind === 'compare') return [test.operand];
   return test.kind === 'in' || test.kind === 'contains' ? test.operands : [];
 }

@@ -1,5 +1,5 @@
 import { acrossRelations } from '../core/conditions/outer.js';
-import type { RowCondition } from '../core/conditions/parse-row.js';
+import type { RowCondition, RowNode } from '../core/conditions/row-condition.js';
 import { columnBehind } from '../core/conditions/resolve.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/models/model-schema.js';
 import { keysOf } from './logic/foreign-keys.js';
@@ -8,7 +8,7 @@ import { comparedBy, comparedFromInside, pathsOf, usesIn, type SingleTest } from
 /** The test on related rows through which a condition reads a column. */
 export interface RelationTest {
   readonly relation: ModelRelation;
-  readonly test: Extract<RowCondition, { kind: 'related' }>;
+  readonly test: RowNode<'related'>;
   /** Its truth helps the rule to hold. */
   readonly positive: boolean;
   /** The relation starts at the rule's own model. */

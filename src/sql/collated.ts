@@ -4,7 +4,6 @@ import { isOld, sourceOf } from '../core/conditions/derived.js';
 import type { Column, ColumnType } from '../core/conditions/schema.js';
 import type { ModelColumn } from '../sequelize/models/model-schema.js';
 import { among, tableOf, type SqlContext } from './place.js';
-import type { Sql } from './sql.js';
 
 const UP_TO_FFFF = /^[\0-\uFFFF]*$/u;
 
@@ -42,8 +41,8 @@ function onCollated(
   const table = sql.generator.quoteTable(tableOf(place.table ?? place.model, place), '_c');
   const noRow = `SELECT ${sql.quote('_c')}.${sql.quote(source.field)} AS v FROM ${table} WHERE 0 = 1`;
   const literal = place.column(source);
-  if (sql.database.getDialect() !== 'sqlite') return test(`COALESCE((${noRow}), ${literal})`);
-  // SQLite hands a collation on only to a column. The LIMIT keeps it from moving the test inside.
+  if (!sql.dialect.collatesOnlyColumns) return test(`COALESCE((${noRow}), ${literal})`);
+  // The LIMIT keeps the database from moving the test inside.
   const inner = test(`${alias}.v`);
   return inner && `EXISTS (SELECT 1 FROM (${noRow} UNION ALL SELECT ${literal} LIMIT 1) AS ${alias} WHERE ${inner})`;
 }
@@ -68,32 +67,6 @@ export function renderCollatedIn({ column, collated }: In, place: SqlContext, ex
   return others.length === 0 && !column.derived ? test : `(${test} OR ${exact()})`;
 }
 
-/** MySQL refuses to compare columns of two collations, whichever rows there are. So none of this compares them directly. */
-function areEqualOnMysql(left: string, right: string, { dialect }: Sql): string {
-  const trimmed = (sql: string): string => `CASE WHEN CONCAT(${sql}, ' ') = ${sql} THEN RTRIM(${sql}) ELSE ${sql} END`;
-  const compared = (form: (sql: string) => string): string => `${form(trimmed(left))} = ${form(trimmed(right))}`;
-  const ignoreCase = [left, right].map((sql) => `RIGHT(COLLATION(${sql}), 3) = '_ci'`).join(' AND ');
-  const cases = [
-    `WHEN COLLATION(${left}) = COLLATION(${right}) THEN ${compared((sql) => `WEIGHT_STRING(${sql})`)}`,
-    `WHEN ${ignoreCase} THEN ${compared((sql) => `CONCAT(CONVERT(${sql} USING utf8mb4), '.')`)}`,
-  ];
-  return `(CASE ${cases.join(' ')} ELSE ${compared((sql) => dialect.exact(sql))} END) = 1`;
-}
-
-/** So does PostgreSQL. By way of JSON a text loses its collation, and takes on that of the other side. */
-function areEqualOnPostgres(left: string, right: string): string {
-  const [a, b] = [left, right].map((sql) => `(to_json(CAST(${sql} AS text)) #>> '{}')`);
-  const areCitext = [left, right].map((sql) => `CAST(pg_typeof(${sql}) AS text) LIKE '%citext'`).join(' AND ');
-  return `(${left} = ${b} OR ${right} = ${a} OR (${areCitext} AND lower(${a}) = lower(${b})))`;
-}
-
-function areEqual(left: string, right: string, { sql }: SqlContext): string {
-  const dialect = sql.database.getDialect();
-  if (dialect === 'postgres') return areEqualOnPostgres(left, right);
-  // SQLite takes the collation of the left side.
-  return dialect === 'sqlite' ? `(${left} = ${right} OR ${right} = ${left})` : areEqualOnMysql(left, right, sql);
-}
-
 /** `outer` is the place of the other column, and `exact` the same test without regard to the collations. */
 export function renderCollatedColumns(
   { column, other }: CompareColumns,
@@ -102,7 +75,7 @@ export function renderCollatedColumns(
   exact: string,
 ): string {
   const test = onCollated(column, place, '_left', (a) =>
-    onCollated(other, outer, '_right', (b) => areEqual(a, b, place)),
+    onCollated(other, outer, '_right', (b) => place.sql.dialect.collatedEquality(a, b)),
   );
   return test === undefined ? exact : `(${exact} OR ${test})`;
 }

@@ -22,6 +22,8 @@ export interface Dialect {
   exactHidesIndex(type: ColumnType): boolean;
   /** Like `exact`, with the ASCII letters, and no others, in lower case. */
   lower(sql: string): string;
+  /** That two columns of text are equal by the collation of either. */
+  collatedEquality(left: string, right: string): string;
   readonly json: JsonDialect;
   /** That text, given in its `exact` form, starts with, ends with or contains a value, taken literally. */
   matches(sql: string, operator: TextOperator, value: string): string;
@@ -35,8 +37,6 @@ export interface Dialect {
   /** A column whose clock is UTC in a form that compares with a column that has no clock. */
   fromUtc(sql: string): string;
   toMilliseconds(sql: string): string;
-  /** An integer as text, as drivers round those above 2^53. */
-  digits(sql: string): string;
   /** The character that Sequelize takes out of a name before it quotes the name. */
   readonly tick: string;
   /** What must precede a list of row values after IN. */
@@ -53,6 +53,16 @@ export interface Dialect {
   readonly roundsLookups?: true;
   /** A TRUNCATE ends the transaction that it is in. */
   readonly truncateCommits?: true;
+  /** Each foreign key gets an index without one being declared. */
+  readonly indexesForeignKeys?: true;
+  /** A GIN index finds rows by the items of an array, and by what JSONB holds. */
+  readonly hasGinIndexes?: true;
+  /** A UNION hands a collation on to its column, but COALESCE hands none on to its result. */
+  readonly collatesOnlyColumns?: true;
+  /** Sequelize has no schemas here, and puts the name of one before that of the table. */
+  readonly prefixesSchemas?: true;
+  /** Some of our SQL needs settings that last for one statement. See `statement-settings.ts`. */
+  readonly takesStatementSettings?: true;
   /** A recursive query may name its own rows only once. */
   readonly readsRecursionOnce?: true;
   /** A subquery is hashed only if few rows are expected, as they are of a DISTINCT. Otherwise it is scanned for each row. */
@@ -127,6 +137,25 @@ const like = (dialect: Dialect, sql: string, operator: TextOperator, value: stri
 
 const hex = (value: string): string => `X'${Buffer.from(value).toString('hex')}'`;
 
+/** MySQL refuses to compare columns of two collations, whichever rows there are. So none of this compares them directly. */
+function areEqualOnMysql(left: string, right: string): string {
+  const trimmed = (sql: string): string => `CASE WHEN CONCAT(${sql}, ' ') = ${sql} THEN RTRIM(${sql}) ELSE ${sql} END`;
+  const compared = (form: (sql: string) => string): string => `${form(trimmed(left))} = ${form(trimmed(right))}`;
+  const ignoreCase = [left, right].map((sql) => `RIGHT(COLLATION(${sql}), 3) = '_ci'`).join(' AND ');
+  const cases = [
+    `WHEN COLLATION(${left}) = COLLATION(${right}) THEN ${compared((sql) => `WEIGHT_STRING(${sql})`)}`,
+    `WHEN ${ignoreCase} THEN ${compared((sql) => `CONCAT(CONVERT(${sql} USING utf8mb4), '.')`)}`,
+  ];
+  return `(CASE ${cases.join(' ')} ELSE ${compared((sql) => mariadb.exact(sql))} END) = 1`;
+}
+
+/** PostgreSQL refuses to compare columns of two collations. By way of JSON a text loses its collation, and takes on that of the other side. */
+function areEqualOnPostgres(left: string, right: string): string {
+  const [a, b] = [left, right].map((sql) => `(to_json(CAST(${sql} AS text)) #>> '{}')`);
+  const areCitext = [left, right].map((sql) => `CAST(pg_typeof(${sql}) AS text) LIKE '%citext'`).join(' AND ');
+  return `(${left} = ${b} OR ${right} = ${a} OR (${areCitext} AND lower(${a}) = lower(${b})))`;
+}
+
 const postgres: Dialect = {
   text: (value) =>
     UNSAFE.test(value)
@@ -137,6 +166,7 @@ const postgres: Dialect = {
   exact: (sql) => `CAST(${sql} AS text) COLLATE "C"`,
   exactHidesIndex: () => true,
   lower: (sql) => `lower(${postgres.exact(sql)})`,
+  collatedEquality: areEqualOnPostgres,
   json: postgresJson((value) => postgres.text(value)),
   matches: (sql, operator, value) => like(postgres, sql, operator, value),
   float: (value) => `CAST('${value}' AS float8)`,
@@ -145,11 +175,11 @@ const postgres: Dialect = {
   instantOf: (sql) => sql,
   fromUtc: (sql) => `(${sql} AT TIME ZONE 'UTC')`,
   toMilliseconds: (sql) => `date_trunc('milliseconds', ${sql})`,
-  digits: (sql) => `CAST(${sql} AS text)`,
   tick: '"',
   rowList: '',
   readsRecursionOnce: true,
   hashesFewRows: true,
+  hasGinIndexes: true,
   looksUpArrays: true,
   sharesRecursions: true,
   overestimatesRecursions: true,
@@ -176,6 +206,7 @@ const mariadb: Dialect = {
       (inner, letter) => `REPLACE(${inner}, '${letter}', '${letter.toLowerCase()}')`,
       mariadb.exact(sql),
     ),
+  collatedEquality: areEqualOnMysql,
   json: mysqlJson((value) => mariadb.text(value)),
   matches: (sql, operator, value) => like(mariadb, sql, operator, value),
   float: (value) => value.toExponential(),
@@ -184,8 +215,6 @@ const mariadb: Dialect = {
   instantOf: (sql) => sql,
   fromUtc: (sql) => sql,
   toMilliseconds: (sql) => `(${sql} - INTERVAL (MICROSECOND(${sql}) % 1000) MICROSECOND)`,
-  // Adding drops the zeros of ZEROFILL.
-  digits: (sql) => `CAST(${sql} + 0 AS CHAR)`,
   tick: '`',
   rowList: '',
   countsChangedRows: true,
@@ -193,6 +222,8 @@ const mariadb: Dialect = {
   conflictsOnAnyKey: true,
   cutsInstants: true,
   roundsLookups: true,
+  indexesForeignKeys: true,
+  takesStatementSettings: true,
   truncateCommits: true,
   buildsTablesForSubqueries: true,
   convertsToCompare: true,
@@ -205,6 +236,7 @@ const mysql: Dialect = {
   ...mariadb,
   dropsMilliseconds: true,
   hidesWrittenTable: true,
+  prefixesSchemas: true,
   joinsHideOuterTables: true,
   jsonTableNeedsExpression: true,
   losesSubqueryFilters: true,
@@ -218,6 +250,8 @@ const sqlite: Dialect = {
   exact: (sql) => `${sql} COLLATE BINARY`,
   exactHidesIndex: (type) => type.quirk === 'caseless',
   lower: (sql) => `lower(${sql})`,
+  // The left side gives the collation.
+  collatedEquality: (left, right) => `(${left} = ${right} OR ${right} = ${left})`,
   json: sqliteJson((value) => sqlite.text(value)),
   // LIKE ignores case here, and GLOB does not. Both stop at a NUL in the text, so only a prefix is left to GLOB.
   matches(sql, operator, value) {
@@ -239,10 +273,11 @@ const sqlite: Dialect = {
   },
   fromUtc: (sql) => sql,
   toMilliseconds: (sql) => sql,
-  digits: (sql) => `CAST(${sql} AS TEXT)`,
   tick: '`',
   rowList: 'VALUES ',
   comparesByAffinity: true,
+  collatesOnlyColumns: true,
+  prefixesSchemas: true,
   foldsConstantsIntoCase: true,
   takesFirstRowOfSubquery: true,
   jsonValuesKeepTypes: true,
@@ -250,3 +285,6 @@ const sqlite: Dialect = {
 };
 
 export const DIALECTS: Partial<Record<string, Dialect>> = { postgres, mariadb, mysql, sqlite };
+
+/** Undefined for a database that is not supported. */
+export const dialectOf = (database: { getDialect(): string }): Dialect | undefined => DIALECTS[database.getDialect()];

@@ -6,7 +6,7 @@ import { wallsFrom, wallText } from '../sequelize/models/clocks.js';
 import type { Database, ModelClass, QueryGenerator } from '../sequelize/internals/index.js';
 import type { ModelColumn } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
-import { DIALECTS, type Dialect } from './dialects.js';
+import { dialectOf, DIALECTS, type Dialect } from './dialects.js';
 
 const instances = new WeakMap<Database, Sql>();
 
@@ -33,7 +33,7 @@ export class Sql {
   readonly dialect: Dialect;
 
   private constructor(readonly database: Database) {
-    const dialect = DIALECTS[database.getDialect()];
+    const dialect = dialectOf(database);
     if (!dialect) {
       throw unsupported(
         `The ${database.getDialect()} dialect is not supported. Use ${Object.keys(DIALECTS).join(', ')}.`,
@@ -72,7 +72,7 @@ export class Sql {
   bareName(model: ModelClass): string {
     const table = model.getTableName();
     if (typeof table === 'string') return table;
-    return this.database.getDialect() === 'sqlite' || this.database.getDialect() === 'mysql'
+    return this.dialect.prefixesSchemas
       ? `${table.schema}${table.delimiter ?? '.'}${table.tableName}`
       : table.tableName;
   }

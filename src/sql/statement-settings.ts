@@ -5,6 +5,7 @@
 import { AccessControlError, unsupported } from '../core/errors.js';
 import type { Database } from '../sequelize/internals/index.js';
 import { beforeRun } from '../sequelize/internals/query-class.js';
+import { dialectOf } from './dialects.js';
 
 /** The name of each of our recursive queries starts with this. */
 export const TREE = '_tree';
@@ -36,7 +37,7 @@ function explainDepth(error: unknown): never {
   );
 }
 
-const takesSettings = (database: Database): boolean => ['mysql', 'mariadb'].includes(database.getDialect());
+const takesSettings = (database: Database): boolean => dialectOf(database)?.takesStatementSettings === true;
 
 /** For a server without recursive queries. Sequelize learns the version when it first connects. MariaDB's went from 5.5 to 10. */
 export function refusalOf(database: Database): Error | undefined {

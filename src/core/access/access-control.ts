@@ -4,7 +4,7 @@ import { Decider } from '../policy/decider.js';
 import { Functions } from '../policy/functions.js';
 import { Policy } from '../policy/policy.js';
 import { RuleStore } from '../policy/rule-store.js';
-import type { Locate } from '../policy/rule.js';
+import { nowhere, type Locate } from '../policy/rule.js';
 import type { Mistake } from '../policy/validate.js';
 import { grantsByRole, loadGrants } from '../storage/load-grants.js';
 import { readPolicy, refuseCode, runCode, writePolicy } from '../storage/policy-json.js';
@@ -104,7 +104,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     options: FromJsonOptions = {},
   ): AccessControl<S> {
     const ac = new AccessControl<S>();
-    ac.loadJson(json, options, () => undefined);
+    ac.loadJson(json, options, nowhere);
     return ac;
   }
 

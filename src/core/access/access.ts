@@ -1,7 +1,8 @@
 import { AccessControlError, invalidRule } from '../errors.js';
 import type { Policy } from '../policy/policy.js';
-import { parseRules, refuseDenyForPattern, type Locate, type Origin, type RuleSource } from '../policy/rule.js';
-import { cleanRow } from '../storage/load-grants.js';
+import type { Locate, Origin, RuleSource } from '../policy/rule.js';
+import { parseRules, refuseDenyForPattern } from '../policy/parse-rule.js';
+import { cleanRow } from '../storage/grant-row.js';
 import { describeType, isArray, isPlainObject, toArray } from '../support.js';
 import type {
   ContextCondition,

@@ -102,7 +102,7 @@ export interface Proposed {
   readonly condition: Test;
 }
 
-/** In the shape of a decision, it stands for a test of this column that each call supplies. See `policy/reading.ts`. */
+/** In the shape of a decision, it stands for a test of this column that each call supplies. See `policy/decision-shapes.ts`. */
 export interface Gap {
   readonly kind: 'gap';
   readonly column: Column;

@@ -30,7 +30,7 @@ export type ContextCondition =
 /** Turns a function or a `custom:` name into a call, or throws when the name is not registered. */
 export type ParseCall = (target: AnyFunction | string, args?: unknown) => Call;
 
-export const ALWAYS: ContextCondition = { kind: 'test', test: () => true };
+const ALWAYS: ContextCondition = { kind: 'test', test: () => true };
 
 const same = (a: unknown, b: unknown): boolean =>
   a instanceof Date && b instanceof Date ? a.getTime() === b.getTime() : a === b;

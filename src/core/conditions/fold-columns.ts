@@ -5,11 +5,11 @@ import { beforeWrite, inLowerCase, ofJsonType, sourceOf } from './derived.js';
 import { checkOperator } from './fold-values.js';
 import type { JsonType } from './json.js';
 import type { Scope } from './outer.js';
-import type { RowCondition } from './parse-row.js';
+import type { RowNode } from './row-condition.js';
 import { cannotAgree, comparable, isCollated, resolveName, withCase } from './resolve.js';
 import type { Column, ColumnType, Schema } from './schema.js';
 
-type Node = Extract<RowCondition, { kind: 'columns' }>;
+type Node = RowNode<'columns'>;
 type Pair = readonly [Column, Column];
 
 /** What JSON must hold to be compared with a column of each kind. */

@@ -7,7 +7,7 @@ import { and, constant, FALSE, or, TRUE, type Condition, type In } from './condi
 import { lowerText, ofJsonType, trimmed, withoutPadding } from './derived.js';
 import { JSON_TYPE_NAMES, toJsonScalar, type JsonType } from './json.js';
 import { instantFor } from './now.js';
-import type { Operand, RowCondition } from './parse-row.js';
+import type { Operand, RowNode } from './row-condition.js';
 import type { PathReader } from './path.js';
 import { asList, cannotAgree, comparable, isCollated, resolveName, withCase } from './resolve.js';
 import type { Column, Schema } from './schema.js';
@@ -19,8 +19,6 @@ export interface OperandSource {
   /** The application's clock in milliseconds, which stands still during a call. */
   now(): number;
 }
-
-type Node<Kind> = Extract<RowCondition, { kind: Kind }>;
 
 /** A test that has a value from the context or the clock. */
 export type VariableTest = (source: OperandSource) => Condition;
@@ -124,7 +122,7 @@ function isAmongJson(column: Column, { values, literalCount }: Found, fallback: 
   return or(tests);
 }
 
-export function compileIn(node: Node<'in'>, schema: Schema | undefined, fallback: boolean): Folding {
+export function compileIn(node: RowNode<'in'>, schema: Schema | undefined, fallback: boolean): Folding {
   const stored = comparable(resolveName(node.name, schema));
   const column = withCase(stored, node.ignoreCase);
   const followsColumn = isCollated(stored, node.ignoreCase, fallback);
@@ -148,7 +146,7 @@ export const itemOf = (list: Column): Column => ({
   type: list.type.element ?? { kind: 'json', label: 'a list in JSON' },
 });
 
-export function compileContains(node: Node<'contains'>, schema: Schema | undefined, fallback: boolean): Folding {
+export function compileContains(node: RowNode<'contains'>, schema: Schema | undefined, fallback: boolean): Folding {
   const column = withCase(asList(resolveName(node.name, schema)), node.ignoreCase);
   return withValues(node.operands, itemOf(column), ({ values, literalCount, isComplete }) => {
     const fromContext = column.type.element ? [] : values.slice(literalCount);
@@ -174,12 +172,12 @@ export function checkOperator(operator: string, column: Column): void {
 
 /** A text match that restricts ignores the case of A to Z where the column does, since the application's LIKE does too. */
 export const ignoresCase = (
-  { operator, ignoreCase }: Node<'compare'>,
+  { operator, ignoreCase }: RowNode<'compare'>,
   column: Column | undefined,
   restricts: boolean,
 ): boolean => ignoreCase ?? (restricts && TEXT_OPERATORS.has(operator) && column?.type.collation?.fold('A') === 'a');
 
-export function compileCompare(node: Node<'compare'>, schema: Schema | undefined, fallback: boolean): Folding {
+export function compileCompare(node: RowNode<'compare'>, schema: Schema | undefined, fallback: boolean): Folding {
   const { operator, operand } = node;
   const stored = comparable(resolveName(node.name, schema));
   const whole = withCase(stored, ignoresCase(node, stored, fallback));

@@ -12,7 +12,7 @@ import {
 } from './fold-values.js';
 import { acrossRelations, AT_ANY_DEPTH, inside, TOP } from './outer.js';
 import { misplacedWithDeleted } from './modifiers.js';
-import type { RowCondition } from './parse-row.js';
+import type { RowCondition, RowNode } from './row-condition.js';
 import { atAnyDepth } from './recursion.js';
 import { nullable, resolveName, unknownName } from './resolve.js';
 import { untypedRelation, type Relation, type Schema } from './schema.js';
@@ -29,9 +29,10 @@ export interface FoldEnvironment extends OperandSource {
 /** A condition on the row, or where that depends on the context, the way to get it. */
 export type Folded = Condition | ((env: FoldEnvironment) => Condition);
 
-type Node<Kind> = Extract<RowCondition, { kind: Kind }>;
-
-function resolveRelation({ name, many, anyDepth, withDeleted }: Node<'related'>, schema: Schema | undefined): Relation {
+function resolveRelation(
+  { name, many, anyDepth, withDeleted }: RowNode<'related'>,
+  schema: Schema | undefined,
+): Relation {
   if (!schema) return untypedRelation(name, many);
   const relation = schema.relation(name);
   if (!relation && schema.column(name)) {
@@ -67,7 +68,7 @@ export function asFollowed<Followed extends Relation>(
   return counts ? ((relation.withDeleted ?? relation) as Followed) : relation;
 }
 
-function compileNull(node: Node<'null'>, schema: Schema | undefined, fallback: boolean): Condition {
+function compileNull(node: RowNode<'null'>, schema: Schema | undefined, fallback: boolean): Condition {
   const found = schema?.relation(node.name);
   if (found?.many === false) {
     const relation = asFollowed(found, node, !fallback);

@@ -20,7 +20,7 @@ export const JSON_TYPE_NAMES = Object.keys(JSON_TYPES) as JsonType[];
 export const typesOtherThan = (given: readonly JsonType[] = []): JsonType[] =>
   JSON_TYPE_NAMES.filter((type) => given.some((other) => other !== type));
 
-export const isJsonType = (name: string): name is JsonType => Object.hasOwn(JSON_TYPES, name);
+const isJsonType = (name: string): name is JsonType => Object.hasOwn(JSON_TYPES, name);
 
 /** An operand as JSON would hold it. Undefined unless it is text, a finite number, true or false. */
 export function toJsonScalar(operand: unknown): JsonScalar | undefined {

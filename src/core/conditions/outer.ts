@@ -1,9 +1,9 @@
 /** Tests that compare two rows: `$outer`, `$col` across a relation, and `$old`. */
 import type { OrderOperator } from './condition.js';
-import type { RowCondition } from './parse-row.js';
+import type { RowCondition, RowNode } from './row-condition.js';
 import type { Schema } from './schema.js';
 
-type Columns = Extract<RowCondition, { kind: 'columns' }>;
+type Columns = RowNode<'columns'>;
 
 /** Where in a rule a condition stands. */
 export interface Scope {
@@ -50,7 +50,7 @@ function leadingRelations(name: string, schema: Schema | undefined): string[] {
 export function acrossRelations<Node extends RowCondition>(
   node: Node,
   schema: Schema | undefined,
-): Node | Extract<RowCondition, { kind: 'related' }> {
+): Node | RowNode<'related'> {
   if (node.kind !== 'columns' || node.up || node.old) return node;
   const [first, ...further] = leadingRelations(node.other, schema);
   if (first === undefined) return node;

@@ -8,8 +8,6 @@ import { parseNow } from './now.js';
 import { compilePath, isPath } from './path.js';
 import type { Operand, OtherColumn, RowCondition } from './row-condition.js';
 
-export type { Operand, RowCondition };
-
 const all = (parts: RowCondition[]): RowCondition => (parts.length === 1 ? parts[0]! : { kind: 'and', parts });
 const not = (part: RowCondition): RowCondition => ({ kind: 'not', part });
 const LOGIC = ['$and', '$or', '$not'];

@@ -49,7 +49,7 @@ export function atAnyDepth(relation: Relation, condition: Condition, fallback: b
 }
 
 /** Why a cycle of `$can` has no recursive query. */
-export const OBSTACLES = {
+const OBSTACLES = {
   negation: 'It passes through a deny, $not, $none or $every, so a right would depend on its own absence.',
   conjunction:
     'One rule needs it to hold twice at once, and a recursive query can follow only one row at a time. Put the two under $or.',

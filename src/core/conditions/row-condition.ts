@@ -50,3 +50,5 @@ export type RowCondition =
     }
   | { readonly kind: 'can'; readonly action: string }
   | Call;
+
+export type RowNode<Kind> = Extract<RowCondition, { kind: Kind }>;

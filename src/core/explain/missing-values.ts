@@ -1,6 +1,6 @@
 import { isMissing } from '../conditions/context-condition.js';
 import { itemOf, usable } from '../conditions/fold-values.js';
-import type { Operand, RowCondition } from '../conditions/parse-row.js';
+import type { Operand, RowCondition } from '../conditions/row-condition.js';
 import { asList, resolveName, withCase } from '../conditions/resolve.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { isComparable } from '../conditions/values.js';

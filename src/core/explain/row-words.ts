@@ -3,7 +3,7 @@ import type { Condition, OrderOperator, Related, TextOperator } from '../conditi
 import type { Call } from '../conditions/context-condition.js';
 import { isOld } from '../conditions/derived.js';
 import type { Now } from '../conditions/now.js';
-import type { Operand, RowCondition } from '../conditions/parse-row.js';
+import type { Operand, RowCondition, RowNode } from '../conditions/row-condition.js';
 import type { Column } from '../conditions/schema.js';
 import { toAttributeValue, type Value } from '../conditions/values.js';
 import { listed, showValue } from './text.js';
@@ -54,7 +54,7 @@ export function amongWords(values: readonly string[], negated: boolean): string 
   return `${negated ? 'is none of' : 'is one of'} ${values.join(', ')}`;
 }
 
-function listWords({ all, operands }: Extract<RowCondition, { kind: 'contains' }>, negated: boolean): string {
+function listWords({ all, operands }: RowNode<'contains'>, negated: boolean): string {
   const items = operands.map(operandWords).join(', ') || 'an empty list';
   const isOne = operands.length === 1 && operands[0]!.kind === 'literal';
   if (isOne) return `${negated ? 'does not have' : 'has'} the item ${items}`;
@@ -63,7 +63,7 @@ function listWords({ all, operands }: Extract<RowCondition, { kind: 'contains' }
 }
 
 /** `path` leads to the row of the test, through to-one relations. */
-function otherColumnWords({ other, up = 0, old }: Extract<RowCondition, { kind: 'columns' }>, path: string): string {
+function otherColumnWords({ other, up = 0, old }: RowNode<'columns'>, path: string): string {
   if (old) return `the stored ${other}`;
   const steps = path.split('.').slice(0, -1);
   return up > steps.length
@@ -74,7 +74,7 @@ function otherColumnWords({ other, up = 0, old }: Extract<RowCondition, { kind: 
 const deletionWords = ({ withDeleted }: { readonly withDeleted?: boolean }): string =>
   withDeleted === undefined ? '' : withDeleted ? ' (deleted or not)' : ' (not deleted)';
 
-function relatedPhrase(node: Extract<RowCondition, { kind: 'related' }>, negated: boolean, path: string): Phrase {
+function relatedPhrase(node: RowNode<'related'>, negated: boolean, path: string): Phrase {
   const { condition, many } = node;
   const name = path + node.name + deletionWords(node);
   if (node.anyDepth) {
@@ -143,7 +143,7 @@ const writtenValue = (value: unknown, { type }: Column): unknown =>
 
 type Step = Pick<Related, 'relation' | 'condition'>;
 
-function relatedAsWritten({ relation, condition }: Step): Extract<RowCondition, { kind: 'related' }> {
+function relatedAsWritten({ relation, condition }: Step): RowNode<'related'> {
   const { name, many, findsDeleted } = relation;
   return { kind: 'related', name, many, condition: asWritten(condition), ...(findsDeleted && { withDeleted: true }) };
 }

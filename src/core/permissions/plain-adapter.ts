@@ -2,6 +2,7 @@ import { readKey } from '../conditions/path.js';
 import type { Row } from '../conditions/row.js';
 import { unsupported } from '../errors.js';
 import type { Adapter } from '../policy/adapter.js';
+import { nowhere } from '../policy/rule.js';
 import { toArray } from '../support.js';
 import { trimmerFor } from './trim.js';
 
@@ -31,6 +32,6 @@ export const PLAIN_ADAPTER: Adapter = {
   isComputed: isNever,
   trim: trimmerFor({ isInstance: isNever, toJson: nothing, withOwnKeys: nothing }).trim,
   sqlOf: nothing,
-  callerOf: () => nothing,
+  callerOf: () => nowhere,
   showOrigin: ({ file, line }) => `${file}:${line}`,
 };

@@ -2,7 +2,8 @@ import type { ContextCondition } from '../conditions/context-condition.js';
 import type { Schema } from '../conditions/schema.js';
 import type { Candidate } from './compiled-rule.js';
 import { Functions } from './functions.js';
-import { EVERYONE, parseRules } from './rule.js';
+import { EVERYONE } from './rule.js';
+import { parseRules } from './parse-rule.js';
 
 /** The roles that an actor has, each with the condition of the extensions that it has it through. */
 export type HeldRoles = ReadonlyMap<string, ContextCondition | undefined>;

@@ -1,5 +1,5 @@
 import type { Call, ContextCondition, Truth } from '../conditions/context-condition.js';
-import type { RowCondition } from '../conditions/parse-row.js';
+import type { RowCondition } from '../conditions/row-condition.js';
 import type { PathReader } from '../conditions/path.js';
 import type { Schema } from '../conditions/schema.js';
 import { isArray } from '../support.js';

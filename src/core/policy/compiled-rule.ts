@@ -2,7 +2,7 @@ import { constant, FALSE, TRUE } from '../conditions/condition.js';
 import { isMissing, type ContextCondition } from '../conditions/context-condition.js';
 import { convertLiteral, readOperand, type OperandSource } from '../conditions/fold-values.js';
 import { compile, fold, type Folded, type FoldEnvironment } from '../conditions/fold.js';
-import type { Operand } from '../conditions/parse-row.js';
+import type { Operand } from '../conditions/row-condition.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
 import { invalidRule } from '../errors.js';

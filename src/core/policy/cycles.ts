@@ -1,5 +1,5 @@
 /** Finds the cycles of `$can` in the rules as they are written, for all roles at once and without a context. */
-import type { RowCondition } from '../conditions/parse-row.js';
+import type { RowCondition } from '../conditions/row-condition.js';
 import { cycleError } from '../conditions/recursion.js';
 import type { Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';

@@ -10,7 +10,7 @@ import {
 } from '../conditions/context-condition.js';
 import type { VariableTest } from '../conditions/fold-values.js';
 import type { FoldEnvironment } from '../conditions/fold.js';
-import type { RowCondition } from '../conditions/parse-row.js';
+import type { RowCondition } from '../conditions/row-condition.js';
 import { UNTYPED, type Schema } from '../conditions/schema.js';
 
 import type { PathReader } from '../conditions/path.js';

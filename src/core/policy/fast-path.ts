@@ -1,7 +1,7 @@
 import { isAmong } from '../conditions/collation.js';
 import { collationOf } from '../conditions/derived.js';
 import { convertLiteral } from '../conditions/fold-values.js';
-import type { RowCondition } from '../conditions/parse-row.js';
+import type { RowCondition } from '../conditions/row-condition.js';
 import type { PathReader } from '../conditions/path.js';
 import { isCollated } from '../conditions/resolve.js';
 import { UNTYPED, type Column, type ColumnType, type Schema } from '../conditions/schema.js';

@@ -5,7 +5,8 @@ import { suggestSpelling } from '../suggest.js';
 import { detached, remember, toArray } from '../support.js';
 import type { Functions } from './functions.js';
 import { parseRoleNames } from './roles.js';
-import { EVERYONE, parseRoles, type Rule } from './rule.js';
+import { EVERYONE, type Rule } from './rule.js';
+import { parseRoles } from './parse-rule.js';
 
 export interface Extension {
   readonly source: unknown;

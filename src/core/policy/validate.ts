@@ -1,15 +1,15 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
 import { compile, fold, type FoldEnvironment } from '../conditions/fold.js';
 import type { Scope } from '../conditions/outer.js';
-import type { RowCondition } from '../conditions/parse-row.js';
-import type { Schema } from '../conditions/schema.js';
+import type { RowCondition } from '../conditions/row-condition.js';
+import type { Column, Schema } from '../conditions/schema.js';
 import { AccessControlError, invalidRule, located } from '../errors.js';
 import { editDistance, suggestSpelling } from '../suggest.js';
 import { remember } from '../support.js';
 import { presetValue } from './compiled-rule.js';
 import { Cycles, usesAnyDepth } from './cycles.js';
-import type { Pattern } from './fields.js';
 import { globToRegExp, isLiteral } from './names.js';
+import { patternMistake } from './pattern-mistakes.js';
 import type { RuleSet } from './rule-set.js';
 import { GUARD_ACTIONS, ruleHeading, scopeOfCheck, type Rule } from './rule.js';
 
@@ -25,36 +25,6 @@ export const MISTAKEN_FOR = new Map(
   }),
 );
 
-/** Why a field pattern matches nothing on a model; undefined when it does match. */
-export function problemWith(segments: readonly string[], schema: Schema, link?: Schema): string | undefined {
-  const [segment, ...rest] = segments;
-  if (segment === undefined) return undefined;
-  const glob = globToRegExp(segment);
-  const below = schema
-    .relations()
-    .flatMap((relation) => [
-      ...(glob.test(relation.name) || relation.answersTo(segment) ? [[relation.target!, relation.link?.target]] : []),
-      ...(relation.link?.answersTo(segment) ? [[relation.link.target!]] : []),
-    ]);
-  if (link?.name.toLowerCase() === segment.toLowerCase()) below.push([link]);
-  const problems = below.map(([target, through]) => problemWith(rest, target!, through));
-  for (const name of schema.members().filter((member) => glob.test(member) && !schema.relation(member))) {
-    const kind = schema.column(name)?.type.kind ?? 'virtual';
-    const fits = rest.length === 0 || kind === 'json' || kind === 'virtual';
-    problems.push(fits ? undefined : `"${name}" of ${schema.name} has no fields inside it.`);
-  }
-  if (problems.includes(undefined)) return undefined;
-  return problems[0] ?? `${schema.name} has no field "${segment}".${suggestSpelling(segment, schema.members())}`;
-}
-
-function checkPattern({ text, segments }: Pattern, rule: Rule, schemas: readonly Schema[]): void {
-  const problems = schemas.map((schema) => problemWith(segments, schema));
-  const failed = problems.filter((problem) => problem !== undefined);
-  if (failed.length === 0 || (rule.resources.hasWildcard && failed.length < schemas.length)) return;
-  const nearest = failed.find((problem) => problem.includes('Did you mean')) ?? failed[0];
-  throw invalidRule(`"${text}" matches nothing. ${nearest}`);
-}
-
 /** Runs one check of a rule. The guard stops at the first that fails, and the linter goes on. */
 type Attempt = (check: () => unknown) => void;
 
@@ -65,12 +35,14 @@ const failing = (message: string) => (): never => {
 };
 
 function checkPatterns(rule: Rule, schemas: readonly Schema[], attempt: Attempt): void {
-  for (const pattern of rule.fields.patterns)
-    if (pattern.negated || rule.denies) attempt(() => checkPattern(pattern, rule, schemas));
+  for (const pattern of rule.fields.patterns.filter(({ negated }) => negated || rule.denies)) {
+    const mistake = patternMistake(pattern, schemas, !rule.resources.hasWildcard);
+    if (mistake) attempt(failing(mistake));
+  }
 }
 
 function checkKeys(rule: Rule, schema: Schema, attempt: Attempt): void {
-  const resolve = (name: string, what: string): NonNullable<ReturnType<Schema['column']>> => {
+  const resolve = (name: string, what: string): Column => {
     const column = schema.column(name);
     if (!column)
       throw invalidRule(`it ${what} "${name}", which ${schema.name} lacks.${suggestSpelling(name, schema.members())}`);

@@ -1,5 +1,5 @@
 import { acrossRelations } from '../../core/conditions/outer.js';
-import type { RowCondition } from '../../core/conditions/parse-row.js';
+import type { RowCondition } from '../../core/conditions/row-condition.js';
 import type { Rule } from '../../core/policy/rule.js';
 import type { ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { isNullable } from '../logic/comparisons.js';

@@ -1,8 +1,9 @@
-import type { RowCondition } from '../../core/conditions/parse-row.js';
+import type { RowCondition } from '../../core/conditions/row-condition.js';
 import { columnBehind } from '../../core/conditions/resolve.js';
 import type { Rule } from '../../core/policy/rule.js';
 import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { isPlainObject } from '../../core/support.js';
+import { dialectOf } from '../../sql/dialects.js';
 import { keysOf } from '../logic/foreign-keys.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
@@ -27,8 +28,7 @@ function isIndexed({ schema: { model }, column: { name, field, attribute } }: Wa
   const leaders = [...model._indexes, ...Object.values(model.uniqueKeys)].map(({ fields: [first] = [] }) =>
     nameIn(first),
   );
-  // InnoDB makes an index for each foreign key.
-  const automatic = 'references' in attribute && /^(mariadb|mysql)$/.test(model.sequelize.getDialect());
+  const automatic = 'references' in attribute && dialectOf(model.sequelize)?.indexesForeignKeys === true;
   return automatic || model.primaryKeyAttributes[0] === name || leaders.includes(field) || leaders.includes(name);
 }
 
@@ -53,7 +53,7 @@ function neededFor(node: RowCondition, schema: ModelSchema): Wanted[] | undefine
       const column = columnBehind(node.name, schema)!;
       if (node.ignoreCase) return undefined;
       if (needsGin(column)) {
-        const isIndexable = schema.model.sequelize.getDialect() === 'postgres' && column.type.json?.isBinary !== false;
+        const isIndexable = dialectOf(schema.model.sequelize)?.hasGinIndexes && column.type.json?.isBinary !== false;
         return isIndexable && node.kind !== 'compare' ? lacking([{ schema, column }]) : undefined;
       }
       const fewValues = column.type.kind === 'boolean' || column.type.kind === 'enum';

@@ -4,7 +4,7 @@ import { Setup } from '../../sequelize/attributes/setup.js';
 import { AccessControlError } from '../../core/errors.js';
 import { installationOf } from '../../sequelize/guard/installation.js';
 import type { Policy } from '../../core/policy/policy.js';
-import type { Rule } from '../../core/policy/rule.js';
+import type { Mistake } from '../../core/policy/validate.js';
 import type { Database } from '../../sequelize/internals/index.js';
 import { Sql } from '../../sql/sql.js';
 import { error, type Finding } from './finding.js';
@@ -21,11 +21,7 @@ function refusalOf(check: () => unknown): Finding[] {
   }
 }
 
-export function startUpFindings(
-  policy: Policy,
-  database: Database,
-  mistakes: readonly { readonly rule: Rule; readonly message: string }[],
-): Finding[] {
+export function startUpFindings(policy: Policy, database: Database, mistakes: readonly Mistake[]): Finding[] {
   const drafts = [...policy.drafts].map((draft) => ({
     ...error(
       'uncommitted-rule',

@@ -1,11 +1,12 @@
 import { Utils } from 'sequelize';
 import { globToRegExp, isLiteral } from '../../core/policy/names.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
-import { MISTAKEN_FOR, problemWith } from '../../core/policy/validate.js';
+import { MISTAKEN_FOR } from '../../core/policy/validate.js';
 import { editDistance, suggestSpelling } from '../../core/suggest.js';
 import { remember } from '../../core/support.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { error, warning, type Finding } from './finding.js';
+import { patternMistake } from '../../core/policy/pattern-mistakes.js';
 
 const bare = (name: string): string => Utils.singularize(name.toLowerCase().replace(/[\s_-]/g, ''));
 
@@ -36,12 +37,9 @@ function unknownResources(analysis: PolicyAnalysis, rule: Rule, slips: Map<strin
 function unknownFields(analysis: PolicyAnalysis, rule: Rule): Finding[] {
   const schemas = analysis.modelsOf(rule);
   if (schemas.length === 0 || rule.resources.literals.some((name) => !analysis.schemaOf(name))) return [];
-  return rule.fields.patterns.flatMap(({ negated, segments, text }) => {
-    const problems = negated ? [undefined] : schemas.map((schema) => problemWith(segments, schema));
-    if (problems.includes(undefined)) return [];
-    const nearest = problems.find((problem) => problem!.includes('Did you mean')) ?? problems[0];
-    return [error('unknown-field', rule, `"${text}" matches nothing. ${nearest}`)];
-  });
+  return rule.fields.patterns
+    .flatMap((pattern) => (pattern.negated ? [] : (patternMistake(pattern, schemas, false) ?? [])))
+    .map((mistake) => error('unknown-field', rule, mistake));
 }
 
 function unknownActions(analysis: PolicyAnalysis, rule: Rule): Finding[] {

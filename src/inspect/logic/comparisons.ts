@@ -3,7 +3,7 @@ import type { Compare, In } from '../../core/conditions/condition.js';
 import { convertLiteral, ignoresCase } from '../../core/conditions/fold-values.js';
 import { lowerText } from '../../core/conditions/derived.js';
 import { toJsonScalar } from '../../core/conditions/json.js';
-import type { Operand, RowCondition } from '../../core/conditions/parse-row.js';
+import type { Operand, RowNode } from '../../core/conditions/row-condition.js';
 import type { Column, ColumnType } from '../../core/conditions/schema.js';
 import { convert, isComparable, isOrdered } from '../../core/conditions/values.js';
 import { literalOf, subjectWords, type Comparison } from '../../core/explain/context-words.js';
@@ -17,8 +17,6 @@ import { spellValue } from './spell-value.js';
 const TEXT: ColumnType = { kind: 'text', label: 'text' };
 const NUMBER: ColumnType = { kind: 'float', label: 'number' };
 const INSTANT: ColumnType = { kind: 'instant', label: 'date' };
-
-type Node<Kind> = Extract<RowCondition, { kind: Kind }>;
 
 const isJsonPath = (row: SymbolicRow, name: string): boolean => name.includes('.') && !row.schema?.column(name);
 
@@ -132,13 +130,13 @@ function inAnyCase(
   return any([exact, operand.kind === 'context' ? unlessMissing(operandWords(operand), test, fallback) : test]);
 }
 
-export function isAmong(node: Node<'in'>, row: SymbolicRow, fallback: boolean): Formula {
+export function isAmong(node: RowNode<'in'>, row: SymbolicRow, fallback: boolean): Formula {
   const { name, operands, ignoreCase } = node;
   const collated = mayBeCollated(row, name, ignoreCase, fallback) ? operands : [];
   return any([isSpelledAs(node, row, fallback), ...collated.map((operand) => isTakenFor(row, name, operand))]);
 }
 
-function isSpelledAs({ name, operands, ignoreCase }: Node<'in'>, row: SymbolicRow, fallback: boolean): Formula {
+function isSpelledAs({ name, operands, ignoreCase }: RowNode<'in'>, row: SymbolicRow, fallback: boolean): Formula {
   const exactly = (operand: Operand): Formula => isSpelledAs({ kind: 'in', name, operands: [operand] }, row, fallback);
   if (ignoreCase) {
     // An ENUM may not have the value as it is spelled.
@@ -161,7 +159,7 @@ function isSpelledAs({ name, operands, ignoreCase }: Node<'in'>, row: SymbolicRo
   ]);
 }
 
-export function compares(node: Node<'compare'>, row: SymbolicRow, fallback: boolean): Formula {
+export function compares(node: RowNode<'compare'>, row: SymbolicRow, fallback: boolean): Formula {
   const { name, operator, operand } = node;
   if (ignoresCase(node, row.schema?.column(name), fallback)) {
     const isOrder = /^[gl]te?$/.test(operator);
@@ -186,7 +184,7 @@ export function compares(node: Node<'compare'>, row: SymbolicRow, fallback: bool
   return all([isComparableWith(operand, row, name), test]);
 }
 
-export function hasItems(node: Node<'contains'>, row: SymbolicRow, fallback: boolean): Formula {
+export function hasItems(node: RowNode<'contains'>, row: SymbolicRow, fallback: boolean): Formula {
   const { name, operands, ignoreCase } = node;
   const has = (operand: Operand): Formula => {
     const words = operandWords(operand);

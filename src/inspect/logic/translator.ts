@@ -1,7 +1,7 @@
 import type { Call, ContextCondition } from '../../core/conditions/context-condition.js';
 import { asFollowed, compile } from '../../core/conditions/fold.js';
 import { acrossRelations } from '../../core/conditions/outer.js';
-import type { RowCondition } from '../../core/conditions/parse-row.js';
+import type { RowCondition, RowNode } from '../../core/conditions/row-condition.js';
 import { AccessControlError } from '../../core/errors.js';
 import type { ContextWords } from '../../core/explain/context-words.js';
 import { operandWords, rowPhrase } from '../../core/explain/row-words.js';
@@ -243,11 +243,7 @@ export class Translator {
 const isLive = ({ name }: SymbolicRow): Formula => atom(`${name} is not deleted`);
 
 /** Without a model, that a related row is one that the test finds. Any association may lead to parents. */
-function counts(
-  { name, withDeleted }: Extract<RowCondition, { kind: 'related' }>,
-  other: SymbolicRow,
-  fallback: boolean,
-): Formula {
+function counts({ name, withDeleted }: RowNode<'related'>, other: SymbolicRow, fallback: boolean): Formula {
   return any([isLive(other), withDeleted ?? (fallback && atom(`${name} leads to parents`))]);
 }
 

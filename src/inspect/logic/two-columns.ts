@@ -1,5 +1,5 @@
 import type { Scope } from '../../core/conditions/outer.js';
-import type { RowCondition } from '../../core/conditions/parse-row.js';
+import type { RowNode } from '../../core/conditions/row-condition.js';
 import { isNull, mayBeCollated, subjectOf } from './comparisons.js';
 import { all, any, atom, not, type Formula } from './formula.js';
 import type { SymbolicRow } from './symbolic-row.js';
@@ -15,7 +15,7 @@ export function scopeOf(row: SymbolicRow): Scope {
 
 /** A `$col` within one row, an `$outer` or an `$old`. */
 export function comparesColumns(
-  { name, operator, other, up = 0, old, ignoreCase }: Extract<RowCondition, { kind: 'columns' }>,
+  { name, operator, other, up = 0, old, ignoreCase }: RowNode<'columns'>,
   row: SymbolicRow,
   fallback: boolean,
 ): Formula {

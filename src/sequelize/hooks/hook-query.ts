@@ -15,7 +15,7 @@ import type { ModelColumn } from '../models/model-schema.js';
 import { toArray } from '../../core/support.js';
 import { actorOption } from '../guard/actor-option.js';
 import type { Entry, Routes } from '../guard/installation.js';
-import { applicationLine } from '../../runtime/application-line.js';
+import { applicationLine } from '../../runtime/origins.js';
 import type { RunningHook } from './running-hook.js';
 
 declare module '../guard/installation.js' {

@@ -8,7 +8,7 @@ import { runCallback } from '../transactions/blocks.js';
 import { lend } from '../guard/actor-option.js';
 import { rethrowWithoutValues } from '../guard/database-errors.js';
 import type { ModelList } from '../guard/model-list.js';
-import { applicationLine } from '../../runtime/application-line.js';
+import { applicationLine } from '../../runtime/origins.js';
 import { hasValidatorFunctions } from '../write/whole-row.js';
 import { RunningHook, type Trust } from './running-hook.js';
 

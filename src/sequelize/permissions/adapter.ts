@@ -3,7 +3,7 @@ import type { Row } from '../../core/conditions/row.js';
 import type { Adapter } from '../../core/policy/adapter.js';
 import { allowedRows, type Decision } from '../../core/policy/decision.js';
 import { callerOf, showOrigin } from '../../runtime/origins.js';
-import { DIALECTS } from '../../sql/dialects.js';
+import { dialectOf } from '../../sql/dialects.js';
 import { placeAt, render } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { isInstance, isModel } from '../internals/index.js';
@@ -29,7 +29,7 @@ function sqlOf(decision: Decision): string | undefined {
   const { action, schema } = decision;
   if (action === 'create' || !(schema instanceof ModelSchema)) return undefined;
   const { model } = schema;
-  if (!DIALECTS[model.sequelize.getDialect()]) return undefined;
+  if (!dialectOf(model.sequelize)) return undefined;
   // What the item functions said of one row is no condition on the others.
   return render(allowedRows(decision, true), placeAt(Sql.of(model.sequelize), model, model.name));
 }

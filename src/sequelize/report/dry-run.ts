@@ -11,7 +11,7 @@ import type { ModelClass, Options } from '../internals/index.js';
 import { atomically } from '../transactions/atomically.js';
 import { transactionFor } from '../transactions/blocks.js';
 import type { HookQuery } from '../hooks/hook-query.js';
-import { applicationLine } from '../../runtime/application-line.js';
+import { applicationLine } from '../../runtime/origins.js';
 import { deciderFor, type Entry, type Installation } from '../guard/installation.js';
 import { FindHookLog } from './find-hooks.js';
 import { findingOf, type FindingData, type ReportFinding } from './finding.js';

@@ -1,6 +1,7 @@
 /** Parses what a rule's function returned, so that what it took from the context is data, as it is behind a path. */
 import type { AnyFunction } from '../../conditions/context-condition.js';
-import { parseComputedCondition, type RowCondition } from '../../conditions/parse-row.js';
+import { parseComputedCondition } from '../../conditions/parse-row.js';
+import type { RowCondition } from '../../conditions/row-condition.js';
 import { AccessControlError } from '../../errors.js';
 import { checkLimit } from '../../limits.js';
 import { isArray, isPlainObject, type Dictionary } from '../../support.js';

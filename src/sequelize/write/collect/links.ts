@@ -1,6 +1,6 @@
 import { testsIn, type Condition } from '../../../core/conditions/condition.js';
 import { acrossRelations } from '../../../core/conditions/outer.js';
-import type { RowCondition } from '../../../core/conditions/parse-row.js';
+import type { RowCondition } from '../../../core/conditions/row-condition.js';
 import { recursiveTestsBehind } from '../../../core/conditions/recursion.js';
 import type { Relation, Schema } from '../../../core/conditions/schema.js';
 import { GUARD_ACTIONS } from '../../../core/policy/rule.js';

@@ -1,0 +1,165 @@
+import { parseContextCondition, type AnyFunction } from '../conditions/context-condition.js';
+import { parseNow } from '../conditions/now.js';
+import { parseRowCondition, spellOperators } from '../conditions/parse-row.js';
+import type { Operand, RowCondition } from '../conditions/row-condition.js';
+import { compilePath, isPath } from '../conditions/path.js';
+import { invalidRule, located } from '../errors.js';
+import { detached, describeType, isArray, isPlainObject, toArray, type Dictionary } from '../support.js';
+import { FieldList } from './fields.js';
+import type { Functions } from './functions.js';
+import { isLiteral, Names, parseList } from './names.js';
+import { parseRoleNames } from './roles.js';
+import {
+  EVERYONE,
+  nowhere,
+  RULE_KEYS,
+  ruleHeading,
+  WRITE_ACTIONS,
+  type Locate,
+  type Rule,
+  type RuleSource,
+} from './rule.js';
+
+type Body = Omit<Rule, 'role' | 'label' | 'locate'>;
+
+const isTarget = (value: unknown): value is AnyFunction | string =>
+  typeof value === 'function' || typeof value === 'string';
+
+function labelOf(role: unknown, { name, effect, action, resource }: RuleSource): string {
+  if (typeof name === 'string' && name !== '') return name;
+  const text = (value: unknown): string => toArray(value ?? '?').join(', ');
+  return `${effect === 'deny' ? 'deny' : 'grant'} ${text(role)} ${text(action)} on ${text(resource)}`;
+}
+
+function parseNames(source: unknown, what: string): Names {
+  const list = parseList(source, what);
+  if (list.length === 0) throw invalidRule(`${what} is an empty list.`);
+  return new Names(list);
+}
+
+const looksLikePattern = (role: string): boolean => role !== EVERYONE && !isLiteral(role);
+
+/** A deny for `['!admin']` binds only a role of that very name. Where there is none, its author meant a pattern. */
+export function refuseDenyForPattern({ denies, role, label }: Rule, known: { has(role: string): boolean }): void {
+  if (!denies || !looksLikePattern(role) || known.has(role)) return;
+  const problem = `"${role}" is a pattern, and roles are matched by their exact names. For a role of this very name, give it a grant first.`;
+  throw located(invalidRule(problem), ruleHeading(label));
+}
+
+export function parseRoles(source: unknown, what = 'the role'): string[] {
+  const roles = parseRoleNames(source, what);
+  if (roles.length === 0) throw invalidRule(`${what} is an empty list.`);
+  const pattern = isArray(source) ? undefined : roles.find(looksLikePattern);
+  if (pattern)
+    throw invalidRule(
+      `"${pattern}" is a pattern, and roles are matched by their exact names. For a role of this very name, put it in a list.`,
+    );
+  return [...new Set(roles)];
+}
+
+/** A list stands for several `.where()` or `.check()` calls, all of which must hold. */
+function parseRowTest(source: unknown, functions: Functions): RowCondition | undefined {
+  if (source === undefined) return undefined;
+  const parts = toArray(source).map((part) => (isTarget(part) ? functions.parseCall(part) : parseRowCondition(part)));
+  if (parts.length === 0) throw invalidRule('a row condition is an object, not an empty list.');
+  return parts.length === 1 ? parts[0] : { kind: 'and', parts };
+}
+
+function parseByField<T>(
+  source: unknown,
+  what: string,
+  parse: (value: unknown, field: string) => T,
+): Map<string, T> | undefined {
+  if (source === undefined) return undefined;
+  if (!isPlainObject(source)) throw invalidRule(`${what} takes an object keyed by field, not ${describeType(source)}.`);
+  const entries = Object.entries(source).map(([field, value]) => [field, parse(value, field)] as const);
+  return entries.length > 0 ? new Map(entries) : undefined;
+}
+
+function parsePreset(source: unknown, field: string): Operand {
+  if (isPath(source)) return { kind: 'context', read: compilePath(source), path: source };
+  const now = parseNow(source);
+  if (now) return now;
+  const value = isPlainObject(source) && Object.keys(source).join() === '$value' ? source.$value : source;
+  const data =
+    typeof value !== 'object' || value === null || value instanceof Date || isArray(value) || isPlainObject(value);
+  if (data && value !== undefined && typeof value !== 'function') return { kind: 'literal', value };
+  throw invalidRule(`"${field}" is set to ${describeType(value)}. Give plain data or a "$." path.`);
+}
+
+/** Refuses parts that could never take effect, since their author counts on them. */
+function checkParts({ denies, actions, fields, check, items, presets, masks }: Body): void {
+  const only = (names: readonly string[]): boolean =>
+    !actions.hasWildcard && actions.literals.every((action) => names.includes(action));
+  if (items.length > 0 && actions.matches('read')) {
+    throw invalidRule('.item() runs on writes, and this rule covers read. Give read a rule of its own.');
+  }
+  if (denies && (presets || masks)) throw invalidRule('a deny cannot set or mask fields.');
+  if (denies && !fields.any) throw invalidRule("its attributes match no field. To deny all but x, write ['*', '!x'].");
+  if (presets && only(['read'])) throw invalidRule('.set() applies to writes, and this rule covers none.');
+  if (check && only(['read', 'delete'])) {
+    throw invalidRule('.check() tests the row after a write, and this rule leaves none to test. Use .where().');
+  }
+  if (masks && only(WRITE_ACTIONS)) throw invalidRule('.mask() applies to reading, which this rule does not cover.');
+}
+
+function parseBody(written: RuleSource, functions: Functions): Body {
+  const { effect, condition, item, set, mask, name } = written;
+  if (effect !== undefined && effect !== 'deny') throw invalidRule('its effect must be "deny", "grant" or left out.');
+  if (name !== undefined && typeof name !== 'string') throw invalidRule('its name must be text.');
+  if (written.attributes === null) throw invalidRule("its attributes are null. For all fields, write ['*'].");
+  const actions = parseNames(written.action, 'the action');
+  const resources = parseNames(written.resource, 'the resource');
+  const attributes = parseList(written.attributes ?? '*', 'the attribute list');
+  const [where, check] = [spellOperators(written.where), spellOperators(written.check)];
+
+  const source: Dictionary = { effect, resource: resources.list, action: actions.list, attributes };
+  Object.assign(source, {
+    condition: detached(condition),
+    where,
+    check,
+    item: detached(item),
+    set: detached(set),
+    mask: detached(mask),
+    name,
+  });
+  for (const key of RULE_KEYS) if (source[key] === undefined) delete source[key];
+
+  const body = {
+    source,
+    denies: effect === 'deny',
+    actions,
+    resources,
+    fields: FieldList.parse(attributes),
+    condition: condition === undefined ? undefined : parseContextCondition(source.condition, functions.parseCall),
+    where: parseRowTest(where, functions),
+    check: parseRowTest(check, functions),
+    items: toArray(item ?? []).map((target) => {
+      if (isTarget(target)) return functions.parseCall(target);
+      throw invalidRule(`.item() takes a function or a "custom:" name, not ${describeType(target)}.`);
+    }),
+    presets: parseByField(source.set, '.set()', parsePreset),
+    masks: parseByField(mask, '.mask()', (target, field) => {
+      if (!isTarget(target)) throw invalidRule(`the mask of "${field}" must be a function or a name.`);
+      if (field.includes('.'))
+        throw invalidRule(`"${field}" is a path, and a mask applies to a field of the resource.`);
+      functions.mask(target);
+      return target;
+    }),
+  };
+  checkParts(body);
+  return body;
+}
+
+/** One rule for each of the roles. */
+export function parseRules(role: unknown, written: RuleSource, functions: Functions, locate: Locate = nowhere): Rule[] {
+  try {
+    const roles = parseRoles(role);
+    const body = parseBody(written, functions);
+    if (!body.denies && roles.includes(EVERYONE)) throw invalidRule('only a deny can be for everyone ("*").');
+    // With the spread first, V8 gives each rule a shape of its own, and every pass over the rules is slow.
+    return roles.map((name) => ({ role: name, label: labelOf(name, body.source), locate, ...body }));
+  } catch (error) {
+    throw located(error, ruleHeading(labelOf(role, written)));
+  }
+}
