@@ -3,6 +3,7 @@ import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { Comparison } from '../../src/sequelize/report/compare.js';
 import { AccessControl, guard } from '../../src/index.js';
 import { connect, databases, mysqlFamily } from '../support/databases.js';
+import { exemptions } from '../support/exemptions.js';
 import { DATA, observe, randomCall, randomShop } from '../support/random-queries.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { defineShop, fill, root } from '../support/shop.js';
@@ -125,18 +126,51 @@ describe.each(databases)('report mode on $name', (database) => {
   beforeAll(() => Promise.all(shops.map(({ sequelize }) => sequelize.sync())));
   afterAll(() => Promise.all(shops.map(({ close }) => close())));
   const tally = { changed: 0, same: 0 };
+  const exempt = exemptions({
+    'Sequelize itself fails on the call, so there is nothing to compare with': 20,
+    'a withheld write is reported even if it leaves the row as it was': 10,
+    'an update of an unreadable column counts the rows that matched': 3,
+    'a bulk write that tests a field for NULL also reaches the rows that hide it': 2,
+  });
+
+  /** The findings are empty just if enforcing has changed nothing, except where report mode says that it cannot tell. */
+  function expectRightReport(call, without, guarded, story: string) {
+    exempt.countCase();
+    const isBroken = Boolean(without.result.error);
+    if (exempt.applies('Sequelize itself fails on the call, so there is nothing to compare with', isBroken)) return;
+    const hasSameTables = isDeepStrictEqual(guarded.tables, without.tables);
+    const isSame = hasSameTables && isDeepStrictEqual(guarded.result, without.result);
+    const isReported = findings.length > 0;
+    tally[isSame ? 'same' : 'changed']++;
+    if (isReported !== isSame) return;
+
+    const isAboutWrite = isReported && Boolean(without.tables) && findings.every(({ action }) => action !== 'read');
+    if (exempt.applies('a withheld write is reported even if it leaves the row as it was', isAboutWrite)) return;
+
+    const [count, plainCount] = [guarded, without].map(({ result }) => [result.json].flat()[0]);
+    const isUnreportedCount = !isReported && typeof count === 'number';
+    const isUpdate = String(guarded.effects.writes) === 'UPDATE';
+    const countsMatches = isUnreportedCount && isUpdate && hasSameTables && mysqlFamily.includes(database);
+    const reachesMore = isUnreportedCount && call.isWrite && call.testsForNull;
+    const isExempt =
+      exempt.applies('an update of an unreadable column counts the rows that matched', countsMatches) ||
+      exempt.applies('a bulk write that tests a field for NULL also reaches the rows that hide it', reachesMore);
+    expect(isExempt, `the report is wrong: ${story}`).toBe(true);
+    expect(count, `the report is wrong: ${story}`).toBeGreaterThan(plainCount);
+  }
 
   async function outcome({ models, hooks }, call, actor) {
-    const writes: string[] = [];
-    const logging = (text) => writes.push(...(/: (INSERT|UPDATE|DELETE)/.exec(text)?.slice(1) ?? []));
+    const sql: string[] = [];
+    const logging = (text) => sql.push(text);
     hooks.length = 0;
     const { message, ...result } = await observe(() => call(models, { logging, ...(actor && { actor }) }));
+    const writes = sql.flatMap((text) => /: (INSERT|UPDATE|DELETE)/.exec(text)?.slice(1) ?? []);
     const effects = { writes: writes.toSorted(), hooks: hooks.toSorted() };
     const read = (model) =>
       model.findAll({ order: model.primaryKeyAttributes, paranoid: false, raw: true, actor: root });
     const tables =
       writes.length > 0 ? await Promise.all(Object.keys(DATA).map((name) => read(models[name]))) : undefined;
-    return { result: timeless(result), message, effects, tables: tables && timeless(tables) };
+    return { result: timeless(result), message, sql, effects, tables: tables && timeless(tables) };
   }
 
   async function reportsWhatChanges(dice: Dice) {
@@ -157,27 +191,17 @@ describe.each(databases)('report mode on $name', (database) => {
         shops.map((shop) => outcome(shop, call, shop !== plain && actor)),
       );
       isFresh = !without.tables && !guarded.tables;
-      expect({ ...real, message: '' }, 'report mode has changed a call').toEqual({ ...without, message: '' });
-      // Sequelize writes invalid SQL for some of these queries, and then there is nothing to compare with.
-      if (without.result.error) continue;
-      const isSame = isDeepStrictEqual([guarded.result, guarded.tables], [without.result, without.tables]);
-      tally[isSame ? 'same' : 'changed']++;
-      // A write that is withheld from a row may have been one that changes nothing there.
-      if (isSame && without.tables && findings.every(({ action }) => action !== 'read')) continue;
-      // Where a column is unreadable, these databases' count of changed rows gives way to that of matched ones.
-      const isByCount =
-        mysqlFamily.includes(database) &&
-        String(guarded.effects.writes) === 'UPDATE' &&
-        typeof guarded.result.json?.[0] === 'number';
-      if (isByCount && findings.length === 0 && isDeepStrictEqual(guarded.tables, without.tables)) continue;
+      const essence = ({ result, effects, tables }) => ({ result, effects, tables });
+      expect(essence(real), 'report mode has changed a call').toEqual(essence(without));
       const story = JSON.stringify({
         call: call.label,
+        sql: guarded.sql,
         findings,
         policy,
         guarded: [guarded.result.json, guarded.message],
         without: without.result.json,
       });
-      expect(findings.length === 0, `the report is wrong: ${story}`).toBe(isSame);
+      expectRightReport(call, without, guarded, story);
     }
   }
 
@@ -186,6 +210,7 @@ describe.each(databases)('report mode on $name', (database) => {
     { timeout: PROOF_TIMEOUT },
     async () => {
       await forAll(15, reportsWhatChanges);
+      exempt.expectWithinLimits();
       expect(Math.min(tally.same, tally.changed)).toBeGreaterThan(20);
     },
   );

@@ -1,11 +1,12 @@
 import type { Options } from 'sequelize';
-import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
+import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
 import { schemaOf } from '../../src/sequelize/models/model-schema.js';
 import { Sql } from '../../src/sql/sql.js';
 import { ORDERED, samples, timeSamples, typeName, type Sample } from '../support/column-types.js';
 import { ADD_CITEXT, connect, databases, sendOn, type Database } from '../support/databases.js';
 import { operatorsFor, PATHS, structuredSamples, structuredTest } from '../support/documents.js';
+import { exemptions } from '../support/exemptions.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { withRecursiveQueries } from '../support/recursion.js';
 import { ids, root } from '../support/shop.js';
@@ -106,20 +107,20 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
   const peersOf = (name: string) =>
     Object.keys(table).filter((other) => other !== name && table[other].family === table[name].family);
 
-  const answers = { given: 0, leftToDatabase: 0 };
+  const exempt = exemptions({ 'memory leaves the collation of a text to the database': 1 });
   const isText = (name: string) => table[name]?.family === 'text';
 
   /** The rows that memory allows. It may leave one to the database only for what a collation makes of its text. */
   async function allowedOf(rows, permission) {
     const allowed = [];
     for (const row of rows) {
-      answers.given++;
+      exempt.countCase();
       try {
         if (permission.allows(row)) allowed.push(row);
       } catch (error) {
         const lacking = /need "(?:[^"]*\.)?([^".]+)"/.exec(error.message)?.[1];
-        if (error.code !== 'MISSING_DATA' || !isText(lacking!)) throw error;
-        answers.leftToDatabase++;
+        const lacksCollation = error.code === 'MISSING_DATA' && isText(lacking!);
+        if (!exempt.applies('memory leaves the collation of a text to the database', lacksCollation)) throw error;
         if (await permission.verify(row)) allowed.push(row);
       }
     }
@@ -155,7 +156,7 @@ function prepare(database: Database, setup: Setup, timesOnly = false) {
     );
   }
 
-  return { sequelize, Item, Pair, answers, table, structured, peersOf, expectAgreement, expectAgreementOfNext };
+  return { sequelize, Item, Pair, exempt, table, structured, peersOf, expectAgreement, expectAgreementOfNext };
 }
 
 /** Another value, which mostly has the same type. */
@@ -168,7 +169,8 @@ function neighbourOf(value: unknown): unknown {
 
 /** Tries each column with each of its values and each of its peers. */
 function sweep(database: Database, setup: Setup, timesOnly: boolean) {
-  const { Item, table, structured, peersOf, expectAgreement } = prepare(database, setup, timesOnly);
+  const { Item, exempt, table, structured, peersOf, expectAgreement } = prepare(database, setup, timesOnly);
+  afterEach(exempt.expectWithinLimits);
 
   it('select the same rows by each column', { timeout: PROOF_TIMEOUT }, async () => {
     const columns = Object.entries(table);
@@ -263,8 +265,10 @@ describe.each(databases)('SQL and memory on $name', (database) => {
 });
 
 function randomRules(database: Database) {
-  const { sequelize, Item, Pair, answers, table, structured, peersOf, expectAgreement, expectAgreementOfNext } =
-    prepare(database, AWKWARD);
+  const { sequelize, Item, Pair, exempt, table, structured, peersOf, expectAgreement, expectAgreementOfNext } = prepare(
+    database,
+    AWKWARD,
+  );
 
   const hasTrees = recursive.includes(database);
 
@@ -377,7 +381,7 @@ function randomRules(database: Database) {
   it('select the same rows', { timeout: PROOF_TIMEOUT }, async () => {
     await forAll(30, agree);
     expect([...outcomes].sort()).toEqual(['all', 'none', 'some']);
-    expect(answers.leftToDatabase).toBeLessThan(answers.given / 100);
+    exempt.expectWithinLimits();
   });
 
   it('are seen to differ once text is matched by a plain LIKE', async () => {

@@ -4,6 +4,7 @@ import { Restrictions } from '../../src/sequelize/write/decide/restrictions.js';
 import { AccessControl, ForbiddenError, guard } from '../../src/index.js';
 import { Walk } from '../../src/sql/trees/walk.js';
 import { ADD_CITEXT, connect, databases } from '../support/databases.js';
+import { exemptions } from '../support/exemptions.js';
 import { isMysqlFamily } from '../support/policy-on.js';
 import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { withRecursiveQueries } from '../support/recursion.js';
@@ -17,6 +18,7 @@ import {
   reference,
   RELATIONS,
 } from '../support/recursive-rules.js';
+import { isAbove } from '../support/row-security.js';
 import { isAllowed } from '../support/rule-on.js';
 import { root } from '../support/shop.js';
 
@@ -176,17 +178,26 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     seen.add(wasAllowed ? 'moved' : 'not moved');
   }
 
+  const exemptPolicies = exemptions({
+    'its cycle is refused at start-up': 30,
+    'its cycle has so many routes that MariaDB takes seconds to prepare it': 30,
+  });
+
   function canRun(rules) {
+    exemptPolicies.countCase();
     try {
       ac.setGrants(rules);
     } catch (error) {
-      if (error.message.includes('$can runs in a cycle')) return false;
-      throw error;
+      const isCycle = error.message.includes('$can runs in a cycle');
+      if (!exemptPolicies.applies('its cycle is refused at start-up', isCycle)) throw error;
+      expect(error.code).toBe('INVALID_RULE');
+      return false;
     }
     const actor = ac.can('user');
-    // MariaDB takes seconds to prepare a query with a dozen steps.
     const sqlOf = (action) => actor.execute(action).sync().on(Node).explain().sql ?? '';
-    return ACTIONS.every((action) => sqlOf(action).split(/FROM \W_tree\d+\W INNER/).length <= 8);
+    const isLarge = ACTIONS.some((action) => sqlOf(action).split(/FROM \W_tree\d+\W INNER/).length > 8);
+    const isSlow = isLarge && isMysqlFamily(database);
+    return !exemptPolicies.applies('its cycle has so many routes that MariaDB takes seconds to prepare it', isSlow);
   }
 
   async function agree(dice: Dice) {
@@ -238,6 +249,11 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
   }
 
   const seenWrites = new Set<string>();
+  const exemptWrites = exemptions({
+    'a new row is not its own sibling': 5,
+    'each row of an upsert sees those before it': 5,
+    'a row that is moved below itself inherits nothing there': 5,
+  });
 
   /** What is forbidden must be true of no written row, by the other rows as they were and as they are left. */
   async function compareWrite(dice: Dice, rules, data) {
@@ -258,11 +274,21 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
     const after = reference(rules, { ...data, Node: left });
     const [metBefore, metAfter] = [before, after].map(({ meets }) => rows.some((row) => meets(forbidden, row, true)));
     const about = JSON.stringify({ way, rows, limits, rules });
-    const isOwnSibling = way === 'create' && FINDS_SIBLINGS.test(JSON.stringify(forbidden));
-    if (wasAllowed && !isOwnSibling) expect(metAfter, `a forbidden row was stored by ${about}`).toBe(false);
-    // Each row of an upsert sees those before it, and a row that is moved below itself inherits nothing there.
-    const isExact = way !== 'upsert' && (way === 'create' || form !== 'negated deny');
-    if (!wasAllowed && isExact) expect(metBefore || metAfter, `nothing forbids ${about}`).toBe(true);
+    exemptWrites.countCase();
+    if (wasAllowed && metAfter) {
+      const isOwnSibling = way === 'create' && FINDS_SIBLINGS.test(JSON.stringify(forbidden));
+      const isExempt = exemptWrites.applies('a new row is not its own sibling', isOwnSibling);
+      expect(isExempt, `a forbidden row was stored by ${about}`).toBe(true);
+    }
+    if (!wasAllowed && !metBefore && !metAfter) {
+      const isBatch = way === 'upsert' && rows.length > 1;
+      const closesLoop = way !== 'create' && rows.some(({ id, parentId }) => isAbove(left, id, parentId));
+      const lacksInherited = closesLoop && form === 'negated deny';
+      const isExempt =
+        exemptWrites.applies('each row of an upsert sees those before it', isBatch) ||
+        exemptWrites.applies('a row that is moved below itself inherits nothing there', lacksInherited);
+      expect(isExempt, `nothing forbids ${about}`).toBe(true);
+    }
     if (wasAllowed) data.Node = left;
     if (wasAllowed || !metBefore) seenWrites.add(`${way} ${wasAllowed ? 'allowed' : 'refused for its own rows'}`);
   }
@@ -277,6 +303,7 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
 
   it('give the smallest set of rows that meets them', { timeout: PROOF_TIMEOUT }, async () => {
     await forAll(25, agree);
+    exemptPolicies.expectWithinLimits();
     expect([...seen].sort()).toEqual([
       '$outer in a step',
       'climbed',
@@ -302,6 +329,8 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
 
   it('let no write past a deny or a negated test through its own rows', { timeout: PROOF_TIMEOUT }, async () => {
     await forAll(50, keepOut);
+    exemptPolicies.expectWithinLimits();
+    exemptWrites.expectWithinLimits();
     const outcomes = (way) => [`${way} allowed`, `${way} refused for its own rows`];
     expect([...seenWrites].sort()).toEqual(['create', 'save', 'update', 'upsert'].flatMap(outcomes));
   });

@@ -1,5 +1,6 @@
 import { col, fn, Op, where as compare } from 'sequelize';
-import type { Dice } from './random.js';
+import { AccessControlError } from '../../src/index.js';
+import { inOneLine, type Dice } from './random.js';
 
 const WORDS = ['a', 'b', 'c', 'd', null];
 const NUMBERS = [1, 2, 3, 4, null];
@@ -215,7 +216,9 @@ export function randomCall(dice: Dice, { dialect, awkward }: Wanted) {
   };
   // Sequelize takes a dot in the alias of an include for one more include, and throws if there is a row.
   const hasDottedAlias = /"(a\.b|Order\.margin)"/.test(JSON.stringify([include, selected]));
-  return Object.assign(call, { raw: 'raw' in shape, mayFail, hasDottedAlias });
+  const isWrite = method === 'update' || method === 'destroy';
+  const testsForNull = /: null|coalesce/.test(inOneLine(filter));
+  return Object.assign(call, { raw: 'raw' in shape, mayFail, hasDottedAlias, isWrite, testsForNull });
 }
 
 /** All that the caller gets from a call: the JSON, what the instances hold, or the error. */
@@ -228,9 +231,10 @@ export async function observe(call: () => Promise<unknown>) {
         : value;
   try {
     const result: { rows? } = (await call()) as never;
-    return { json: JSON.parse(JSON.stringify(result)), held: held(result?.rows ?? result) };
+    return { json: JSON.parse(JSON.stringify(result ?? null)), held: held(result?.rows ?? result) };
   } catch (error) {
-    return { error: error.name, message: error.message.replace(/conn:\d+/, '') };
+    const code = error instanceof AccessControlError ? error.code : undefined;
+    return { error: error.name, code, message: error.message.replace(/conn:\d+/, '') };
   }
 }
 

@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import fc from 'fast-check';
 
 const long = import.meta.env.MODE === 'long';
@@ -37,5 +38,8 @@ export const counterexample = (runs: number, claim: (dice: Dice) => Promise<void
     () => 'none found',
     (error) => String(error.cause?.message),
   );
+
+/** For the story of a failure. Unlike JSON, it shows the operators of Sequelize, which are symbols. */
+export const inOneLine = (value: unknown) => inspect(value, { depth: null, breakLength: Infinity, compact: true });
 
 export const PROOF_TIMEOUT = long ? 3_600_000 : 120_000;
