@@ -1,11 +1,22 @@
+import { isDeepStrictEqual } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import { AccessControl, guard } from '../../src/index.js';
+import { AccessControl } from '../../src/index.js';
 import { QueryNode } from '../../src/sequelize/rewrite/query-node.js';
-import { connect } from '../support/databases.js';
-import { observe, OUT_OF_SIGHT, randomCall, randomShop, UNQUOTED_ALIAS } from '../support/random-queries.js';
-import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { connect, mysqlFamily } from '../support/databases.js';
+import { exemptions } from '../support/exemptions.js';
+import { OUT_OF_SIGHT, randomCall, randomShop, UNQUOTED_ALIAS } from '../support/random-queries.js';
+import { counterexample, forAll, inOneLine, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { setups } from '../support/setups.js';
-import { defineShop, fill } from '../support/shop.js';
+import {
+  HOOKS_GRANTS,
+  observeTogether,
+  observeWithHooks,
+  randomExtras,
+  refill,
+  useGuardedShops,
+  withExtras,
+} from '../support/shop-hooks.js';
+import { defineShop } from '../support/shop.js';
 
 const all = { role: 'user', action: '*', resource: '*' };
 const everyRow = { $or: [{ id: { $gt: '0' } }, { id: null }] };
@@ -27,48 +38,100 @@ const POLICIES = [
 
 const groupedLimits = (statements) => statements.filter((text) => text.includes(') AS sub ')).length;
 
+const isHollow = (value) => value === null || (value?.constructor === Object && Object.values(value).every(isHollow));
+
+/** The value without its nulls, and without the objects that hold nothing else. */
+const withoutNulls = (value) => JSON.stringify(value, (_, part) => (isHollow(part) ? undefined : part));
+
+/** The value without the lists of the associations that the random queries load separately. */
+const withoutSeparateLists = (value) =>
+  JSON.stringify(value, (key, part) => (['lines', 'reports', 'comments'].includes(key) ? undefined : part));
+
 /** Sequelize restores minified aliases on PostgreSQL only, so elsewhere there is no right answer to compare with. */
 const working = setups.filter(({ database, options }) => !options.minifyAliases || database.dialect === 'postgres');
 
-describe.each(working)('under a grant of everything on $name', ({ database, options, keyType, isUsual }) => {
-  const [guarded, plain] = [connect(database, options), connect(database, options)];
-  const [ours, theirs] = [defineShop(guarded.sequelize, keyType), defineShop(plain.sequelize, keyType)];
+describe.each(working)('under a grant of everything on $name', (setup) => {
+  const { database, options, keyType, isUsual } = setup;
   const ac = new AccessControl();
-  guard(guarded.sequelize, ac);
-  beforeAll(() => Promise.all([guarded.sequelize.sync(), plain.sequelize.sync()]));
-  afterAll(() => Promise.all([guarded.close(), plain.close()]));
-  const tally = { answered: 0, failed: 0 };
+  const pickGuardedShop = useGuardedShops(setup, ac);
+  const plain = connect(database, options);
+  const plainModels = defineShop(plain.sequelize, keyType);
+  beforeAll(() => plain.sequelize.sync());
+  afterAll(plain.close);
+
+  const exempt = exemptions({
+    'Sequelize itself fails on the query, so there is nothing to compare with': isUsual ? 20 : 50,
+    'a required include inside an optional one is refused': 2,
+    'an alias that Sequelize would not quote is refused': 5,
+    'Sequelize drops the where and the limit of a separate include in a subquery': 2,
+    'a missing include in a raw row lacks the fields that only some rows show': 5,
+    'an update of a column that may be hidden counts the rows that matched': 5,
+  });
+
+  function expectSame(actual, expected, { call, policy, sql, plainSql, story }) {
+    exempt.countCase();
+    const isBroken = Boolean(expected.error) && expected.error !== 'HookError';
+    if (exempt.applies('Sequelize itself fails on the query, so there is nothing to compare with', isBroken)) return;
+    if (isDeepStrictEqual(actual, expected)) return;
+    const mayHideFields = policy === 2;
+
+    const isOutOfSight = mayHideFields && OUT_OF_SIGHT.test(actual.message);
+    if (exempt.applies('a required include inside an optional one is refused', isOutOfSight))
+      return expect(actual.code, story).toBe('UNSUPPORTED');
+
+    // Sequelize gets away with such an alias only in a separate include that it has no parents for.
+    const isUnquoted = options.quoteIdentifiers === false && UNQUOTED_ALIAS.test(actual.message);
+    if (exempt.applies('an alias that Sequelize would not quote is refused', isUnquoted))
+      return expect(actual.code, story).toBe('RAW_SQL');
+
+    const keepsLimit = groupedLimits(sql) > groupedLimits(plainSql);
+    if (exempt.applies('Sequelize drops the where and the limit of a separate include in a subquery', keepsLimit)) {
+      // A hook that throws for some numbers of rows may now throw on either side.
+      if (actual.error === 'HookError' || expected.error === 'HookError') return;
+      return expect(withoutSeparateLists(actual.json), story).toBe(withoutSeparateLists(expected.json));
+    }
+
+    const isRaw = mayHideFields && call.raw && !call.isWrite && !actual.error;
+    if (exempt.applies('a missing include in a raw row lacks the fields that only some rows show', isRaw))
+      return expect(JSON.parse(withoutNulls(actual.json)), story).toEqual(JSON.parse(withoutNulls(expected.json)));
+
+    const isUpdate = call.isWrite && Array.isArray(actual.json);
+    const countsMatches = mayHideFields && mysqlFamily.includes(database) && isUpdate;
+    if (exempt.applies('an update of a column that may be hidden counts the rows that matched', countsMatches)) {
+      expect(actual.json[0], story).toBeGreaterThan(expected.json[0]);
+      return expect(actual.notes, story).toEqual(expected.notes);
+    }
+    expect(actual, story).toEqual(expected);
+  }
 
   async function sameAsPlain(dice: Dice) {
-    const shop = randomShop(dice);
-    await Promise.all([fill(ours, shop), fill(theirs, shop)]);
-    const policy = dice.pick([0, 1, 2]);
-    const actor = ac.setGrants(POLICIES[policy]).can('user');
+    const { models, trustHooks } = await pickGuardedShop(dice);
+    const [rows, extras, policy] = [randomShop(dice), randomExtras(dice), dice.pick([0, 1, 2])];
+    await Promise.all([refill(models, rows), refill(plainModels, rows)]);
+    // Unless `trustHooks` is set, a hook must say whose rights it means wherever the policy has conditions.
+    const settings = { namesActor: trustHooks === undefined && policy > 0, showsQueries: true };
+    const [ours, theirs] = [models, plainModels].map((shop) => withExtras(shop, extras, settings));
+    const actor = ac.setGrants([...POLICIES[policy], ...HOOKS_GRANTS]).can('user');
+    const about = `results differ under ${inOneLine({ policy, trustHooks, extras })}`;
+
+    const readsSinceWrite = new Map();
     for (const call of dice.times(20, 20, () => randomCall(dice, { dialect: database.dialect, awkward: false }))) {
       const [sql, plainSql] = [[], []];
-      const expected = await observe(() => call(theirs, { logging: (text) => plainSql.push(text) }));
-      const actual = await observe(() => call(ours, { actor, logging: (text) => sql.push(text) }));
-      tally[expected.error ? 'failed' : 'answered']++;
-      // Sequelize writes invalid SQL for some of these queries, and then there is nothing to compare with.
-      if (expected.error || (policy === 2 && OUT_OF_SIGHT.test(actual.message))) continue;
-      // Sequelize gets away with such an alias only in a separate include that it has no parents for.
-      if (UNQUOTED_ALIAS.test(actual.message)) continue;
-      // In a subquery, Sequelize drops the where and the limit of a separate include. The guard keeps both.
-      if (groupedLimits(sql) > groupedLimits(plainSql)) continue;
-      // In a raw row, a missing include has no keys for the fields that only some rows show.
-      if (policy === 2 && call.raw && !actual.error) continue;
-      // Where a column may be hidden, the guard reports the rows that matched, and MariaDB those that changed.
-      if (policy === 2 && /^m/.test(database.dialect) && sql.some((text) => text.includes('UPDATE `'))) {
-        expect(actual.json[0]).toBeGreaterThanOrEqual(expected.json[0]);
-        continue;
-      }
-      expect(actual, `results differ under policy ${policy}\n${sql.join('\n')}`).toEqual(expected);
+      const expected = await observeWithHooks(call, theirs, { logging: (text) => plainSql.push(text) });
+      const actual = await observeWithHooks(call, ours, { actor, logging: (text) => sql.push(text) });
+      expectSame(actual, expected, { call, policy, sql, plainSql, story: [about, ...sql].join('\n') });
+      if (call.isWrite) readsSinceWrite.clear();
+      else if (!actual.error) readsSinceWrite.set(call, actual);
     }
+
+    const together = await observeTogether([...readsSinceWrite.keys()], ours, { actor });
+    const answers = [...readsSinceWrite.values()];
+    expect(together, `in one transaction, ${about}`).toEqual({ answers, write: ['HookError', 0] });
   }
 
   it('random queries return what unguarded Sequelize returns', { timeout: PROOF_TIMEOUT }, async () => {
     await forAll(isUsual ? 20 : 4, sameAsPlain);
-    expect(tally.answered).toBeGreaterThan((isUsual ? 4 : 1) * tally.failed);
+    exempt.expectWithinLimits();
   });
 
   it.runIf(isUsual)('they are seen to differ once the guard holds a row back', async () => {

@@ -1,9 +1,11 @@
-import { col, DataTypes, fn } from 'sequelize';
+import { col, DataTypes, fn, Op, Utils } from 'sequelize';
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard, Omnipotent } from '../../src/index.js';
 import { createTable, textColumns } from '../support/collations.js';
 import { connect, databases } from '../support/databases.js';
-import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { exemptions } from '../support/exemptions.js';
+import { counterexample, forAll, inOneLine, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { HookError, TRUST_HOOKS } from '../support/shop-hooks.js';
 
 const root = { actor: new Omnipotent() };
 const long = import.meta.env.MODE === 'long';
@@ -74,13 +76,22 @@ const OPTIONS = [
   { timezone: '+05:30', query: { rawErrors: true }, retry: { max: 2, match: [/deadlock/i] } },
 ];
 
+/** Each scope, with the tags of the rows that it leaves out. */
+const SCOPES: [object, number[]][] = [
+  [{}, []],
+  [{ where: { [Op.and]: [{ tag: { [Op.ne]: 4 } }] } }, [4]],
+  [{ where: { [Op.or]: [{ tag: [2, 3] }, { tag: { [Op.gt]: 3 } }] } }, [1]],
+  [{ attributes: { exclude: ['note', 'ownerId'] } }, []],
+];
+
 function setupsFor({ dialect }) {
   const modes = ['mariadb', 'mysql'].includes(dialect) ? ['', undefined, 'ANSI_QUOTES,STRICT_ALL_TABLES'] : [undefined];
   const keys = Object.keys(KEYS);
   const setup = (key, options, mode, index) => ({
     key,
     mode,
-    zone: ['UTC', 'America/New_York', 'Asia/Kathmandu'][index % 3],
+    trustHooks: TRUST_HOOKS[index % 3],
+    zone: ['UTC', 'America/New_York', 'Asia/Kathmandu'][(index + Math.floor(index / 3)) % 3],
     options: dialect === 'sqlite' ? { ...options, timezone: '+00:00' } : options,
   });
   if (!long) return keys.map((key, index) => setup(key, OPTIONS[index], modes[index % modes.length], index));
@@ -96,7 +107,7 @@ afterEach(() => {
 describe.each(databases)('no write gets past the policy, and nothing is lost, on $name', (database) => {
   const setups = setupsFor(database);
 
-  describe.each(setups)('with a $key key, $options, mode $mode, in $zone', (setup) => {
+  describe.each(setups)('with a $key key, $options, mode $mode, trustHooks $trustHooks, in $zone', (setup) => {
     const { sequelize, close } = connect(database, { ...setup.options, define: { timestamps: false } });
     if (setup.mode !== undefined) {
       sequelize.afterConnect(async (connection) => {
@@ -118,10 +129,12 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
       pinCode: STRING,
       prefs: DataTypes.JSON,
     });
+    const Log = sequelize.define('Log', { write: INTEGER });
+    const allItems = () => Item.unscoped();
     Item.belongsTo(Project, { as: 'project', foreignKey: 'projectId', constraints: false });
     Item.belongsTo(Account, { as: 'account', foreignKey: 'accountCode', constraints: false });
     const ac = new AccessControl();
-    guard(sequelize, ac);
+    guard(sequelize, ac, { trustHooks: setup.trustHooks });
     const actor = ac.can('user').context({ me: 1 });
 
     beforeAll(async () => {
@@ -139,9 +152,9 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
     afterAll(close);
 
     async function storedRows() {
-      const rows = (await Item.findAll(root)).map((item) => item.get({ plain: true }));
+      const rows = (await allItems().findAll(root)).map((item) => item.get({ plain: true }));
       for (const row of rows) if (typeof row.prefs === 'string') row.prefs = JSON.parse(row.prefs);
-      const open = (await Item.findAll({ where: { state: 'open' }, ...root })).map(({ tag }) => tag);
+      const open = (await allItems().findAll({ where: { state: 'open' }, ...root })).map(({ tag }) => tag);
       return new Map(
         rows.map((row) => [row.tag, Object.defineProperty(row, 'isFoundAsOpen', { value: open.includes(row.tag) })]),
       );
@@ -152,6 +165,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
       ac.reset();
       const voidsApproval = dice.chance(30);
       ac.grant('user').execute('read').on('Item', ['*', '!pinCode', '!prefs.apiKey']);
+      ac.grant('user').execute('*').on('Log');
       const allows = {};
       for (const action of ['create', 'update', 'delete']) {
         const granted = dice.times(0, 2, () => dice.pick(TESTS));
@@ -168,10 +182,41 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
       return { allows, voidsApproval };
     }
 
+    /** Gives the model scopes and hooks. Each hook learns from the `write` option which write it is a part of. */
+    function randomExtras(dice: Dice) {
+      const [[defaultScope, leftOut], [namedScope, alsoLeftOut]] = dice.times(2, 2, () => dice.pick(SCOPES));
+      Item.addScope('defaultScope', Utils.cloneDeep(defaultScope), { override: true });
+      Item.addScope('named', Utils.cloneDeep(namedScope), { override: true });
+      const column = dice.pick(['ownerId', 'level', 'projectId']);
+      const value = dice.pick<unknown>([...PLAIN[column], 1.6]);
+      const log = ({ write }, transaction) => Log.create({ write }, { transaction });
+      const hooks = {
+        changesValue: ['before', (item) => item instanceof Item && item.set(column, value)],
+        queries: [
+          'before',
+          (_, options) => Item.count({ ...(setup.trustHooks === undefined && { actor: options.actor }) }),
+        ],
+        writes: ['before', (_, options) => log(options, options.transaction)],
+        opensTransaction: ['after', (_, options) => sequelize.transaction((own) => log(options, own))],
+        throws: ['after', (_, { isDoomed }) => isDoomed && Promise.reject(new HookError('It is undone.'))],
+      };
+      const chosen = dice.some(Object.keys(hooks), dice.pick([0, 40, 60]));
+      Item.options.hooks = {};
+      for (const [moment, hook] of chosen.map((name) => hooks[name]))
+        for (const type of ['Create', 'Update', 'Upsert', 'BulkCreate', 'BulkUpdate', 'BulkDestroy'])
+          Item.addHook(moment + type, (...given) => hook(given[0], given.at(-1)));
+      return {
+        model: Item.scope('defaultScope', 'named'),
+        outOfScope: [...leftOut, ...alsoLeftOut],
+        hookedColumns: chosen.includes('changesValue') ? [column] : [],
+        label: inOneLine({ defaultScope, namedScope, chosen, column, value }),
+      };
+    }
+
     let made = 0;
 
-    /** One write, with the columns that it names and, if it names rows, which. */
-    function randomWrite(dice: Dice) {
+    /** One write among the rows with these tags, with the columns that it names and the rows that it aims at. */
+    function randomWrite(dice: Dice, { model, outOfScope, hookedColumns, ...extras }, ownTags: number[]) {
       const valuesOf = (names, computes = true) => {
         const altered = (name) => ALTERED[name].filter((value) => computes || !value?.col);
         const choices = (name) => (dice.chance(35) && altered(name).length > 0 ? altered(name) : PLAIN[name]);
@@ -179,44 +224,69 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
       };
       const names = Object.keys(PLAIN);
       const record = () => ({ itemKey: fresh(++made), tag: 100 + made, ...valuesOf(dice.some(names, 75), false) });
+      const records = dice.times(1, 3, record);
       const changes = valuesOf([dice.pick(names), dice.pick(names)]);
       const plainChanges = valuesOf([dice.pick(names)], false);
-      const tags = dice.times(1, 3, () => dice.pick([1, 2, 3, 4]));
+      const tags = dice.times(1, 3, () => dice.pick(ownTags));
       const [tag] = tags;
-      const options = { actor, where: { tag: tags } };
-      const load = () => Item.findOne({ where: { tag }, actor, rejectOnEmpty: true });
+      const inScope = tags.filter((one) => !outOfScope.includes(one));
+      const where = { tag: tags };
+      const load = (options) => model.findOne({ where: { tag }, rejectOnEmpty: true, ...options });
+      const theme = `t${++made}`;
+      const forgedKey = forged.length > 0 && dice.pick(forged);
       const counter = dice.pick(['level', 'projectId', 'credit']);
       const by = dice.pick([1, 0.6, -1, 0.499]);
       const ignoreDuplicates = dice.chance(50);
+      const forgedItem = () => model.build({ itemKey: forgedKey }, { isNewRecord: false, raw: true });
       const writes = {
-        create: [{}, [], () => Item.create(record(), { actor })],
-        bulkCreate: [{}, [], () => Item.bulkCreate(dice.times(1, 3, record), { actor, ignoreDuplicates })],
-        // An instance finds its row by a key that JavaScript may have rounded, as it does without the guard.
-        save: [changes, undefined, async () => (await load()).update(changes, { actor })],
+        create: [{}, [], (options) => model.create(records[0], options)],
+        bulkCreate: [{}, [], (options) => model.bulkCreate(records, { ignoreDuplicates, ...options })],
+        save: [changes, [tag], async (options) => (await load(options)).update(changes, options)],
         savePath: [
           { prefs: 1 },
-          undefined,
-          async () => (await load()).set('prefs.theme', `t${++made}`).save({ actor }),
+          [tag],
+          async (options) => (await load(options)).set('prefs.theme', theme).save(options),
         ],
-        update: [changes, tags, () => Item.update(changes, options)],
-        updateJson: [{ prefs: 1 }, tags, () => Item.update({ prefs: { theme: `t${++made}` } }, options)],
-        increment: [{ [counter]: 1 }, tags, () => Item.increment(counter, { by, ...options })],
-        upsert: [plainChanges, [tag], () => Item.upsert({ tag, ...plainChanges }, { actor, conflictFields: ['tag'] })],
-        destroy: [{}, tags, () => Item.destroy(options)],
-        ...(forged.length > 0 && {
-          forgedSave: [
-            changes,
-            undefined,
-            () =>
-              Item.build({ itemKey: dice.pick(forged) }, { isNewRecord: false, raw: true }).update(changes, { actor }),
-          ],
-        }),
+        update: [changes, inScope, (options) => model.update(changes, { where, ...options })],
+        updateJson: [{ prefs: 1 }, inScope, (options) => model.update({ prefs: { theme } }, { where, ...options })],
+        increment: [{ [counter]: 1 }, inScope, (options) => model.increment(counter, { by, where, ...options })],
+        upsert: [
+          plainChanges,
+          [tag],
+          (options) => model.upsert({ tag, ...plainChanges }, { conflictFields: ['tag'], ...options }),
+        ],
+        destroy: [{}, inScope, (options) => model.destroy({ where, ...options })],
+        // A forged key may lead to any row, so this write never runs beside another.
+        ...(forged.length > 0 &&
+          ownTags.length === seeded.length && {
+            forgedSave: [changes, [], (options) => forgedItem().update(changes, options)],
+          }),
       };
       const kind = dice.pick(Object.keys(writes));
-      const [named, targets, run] = writes[kind];
-      return { kind, columns: Object.keys(named), targets, run, label: `${kind} of ${JSON.stringify(named)}` };
+      const [named, targets, send] = writes[kind];
+      const id = ++made;
+      const isDoomed = dice.chance(35);
+      return {
+        id,
+        kind,
+        targets,
+        columns: [...Object.keys(named), ...hookedColumns],
+        /** Of these rows, the ones that no other write of its round may change. */
+        ownRows(rows: Map<number, object>) {
+          const isOwn = (one) =>
+            ownTags.length === seeded.length || [...ownTags, ...records.map((row) => row.tag)].includes(one);
+          return new Map([...rows].filter(([one]) => isOwn(one)));
+        },
+        label: `${kind} of ${inOneLine(named)} under ${extras.label}`,
+        errorOf: (transaction?) =>
+          send({ actor, write: id, isDoomed, transaction }).then(
+            () => undefined,
+            (error) => error,
+          ),
+      };
     }
 
+    const exempt = exemptions({ 'an instance finds another row by its key, as it does without the guard': 15 });
     const seen = new Set<string>();
 
     function compare(before, after, write, { allows, voidsApproval }) {
@@ -232,7 +302,15 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
         for (const row of [old, now]) if (row) expect(allows[action](row), `not allowed: ${story}`).toBe(true);
         if (!old) continue;
         changed++;
-        expect(write.targets?.includes(tag) ?? changed === 1, `another row: ${story}`).toBe(true);
+        if (!write.targets.includes(tag)) {
+          // A key may be forged, or have more digits than a date of JavaScript holds.
+          const isByKey = write.kind === 'forgedSave' || (setup.key === 'instant' && write.kind.startsWith('save'));
+          const isExempt = exempt.applies(
+            'an instance finds another row by its key, as it does without the guard',
+            isByKey,
+          );
+          expect(isExempt && changed === 1, `another row: ${story}`).toBe(true);
+        }
         if (!now) continue;
         const unnamed = differing.filter((name) => !write.columns.includes(name) && name !== 'approvedBy');
         expect(unnamed, `lost: ${story}`).toEqual([]);
@@ -241,9 +319,18 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
       }
     }
 
+    async function expectUndone(write, error, before, after) {
+      const story = `half written: ${write.label}, ${error.message}`;
+      expect(error).not.toBeInstanceOf(TypeError);
+      expect(after, story).toEqual(before);
+      expect(await Log.findAll({ where: { write: write.id }, ...root }), story).toEqual([]);
+      if (error.code === 'FORBIDDEN') seen.add('refusal');
+    }
+
     async function holds(dice: Dice) {
       vi.stubEnv('TZ', setup.zone);
-      await Item.destroy({ where: {}, ...root });
+      Item.options.hooks = {};
+      await allItems().destroy({ where: {}, ...root });
       const plain = () =>
         Object.fromEntries(Object.entries(PLAIN).map(([name, values]) => [name, dice.pick<unknown>(values)]));
       const secrets = { approvedBy: 'boss', pinCode: '1234', prefs: { theme: 'dark', apiKey: 'k' } };
@@ -254,24 +341,34 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
           `SELECT setval(pg_get_serial_sequence('${Item.tableName}', '${setup.options.quoteIdentifiers === false ? 'itemkey' : 'itemKey'}'), 10)`,
         );
       const policy = randomPolicy(dice);
+      const extras = randomExtras(dice);
       let before = await storedRows();
-      for (let step = 0; step < 8; step++) {
-        const write = randomWrite(dice);
-        const error = await write.run().then(
-          () => undefined,
-          (thrown) => thrown,
-        );
+      for (let round = 0; round < 7; round++) {
+        const shares = dice.chance(25)
+          ? [
+              [1, 2],
+              [3, 4],
+            ]
+          : [[1, 2, 3, 4]];
+        const writes = shares.map((tags) => randomWrite(dice, extras, tags));
+        const send = (transaction?) => Promise.all(writes.map((write) => write.errorOf(transaction)));
+        const errors = await (writes.length > 1 ? sequelize.transaction(send) : send());
         const after = await storedRows();
-        expect(error).not.toBeInstanceOf(TypeError);
-        if (error?.code === 'FORBIDDEN') seen.add('refusal');
-        if (error) expect(after, `half written: ${write.label}, ${error.message}`).toEqual(before);
-        compare(before, after, write, policy);
+        for (const [index, write] of writes.entries()) {
+          const [error, old, now] = [errors[index], write.ownRows(before), write.ownRows(after)];
+          exempt.countCase();
+          if (error) await expectUndone(write, error, old, now);
+          compare(old, now, write, policy);
+        }
+        const unclaimed = (rows) => [...rows].filter(([tag]) => !writes.some((write) => write.ownRows(rows).has(tag)));
+        expect(unclaimed(after), 'another row').toEqual(unclaimed(before));
         before = after;
       }
     }
 
     it('each changed row was allowed before and after', { timeout: PROOF_TIMEOUT }, async () => {
       await forAll(long ? 2 : 15, holds);
+      exempt.expectWithinLimits();
       expect([...seen].sort()).toEqual(['create', 'delete', 'refusal', 'update']);
     });
 

@@ -1,12 +1,21 @@
 import { isDeepStrictEqual } from 'node:util';
-import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import { AccessControl, guard } from '../../src/index.js';
+import { describe, expect, it, vi } from 'vitest';
+import { AccessControl } from '../../src/index.js';
 import { References } from '../../src/sequelize/rewrite/references.js';
-import { connect } from '../support/databases.js';
+import { exemptions } from '../support/exemptions.js';
 import { DATA, observe, OUT_OF_SIGHT, randomCall, randomShop, UNQUOTED_ALIAS } from '../support/random-queries.js';
-import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import { counterexample, forAll, inOneLine, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import { setups } from '../support/setups.js';
-import { defineShop, fill, root } from '../support/shop.js';
+import {
+  HOOKS_GRANTS,
+  observeTogether,
+  observeWithHooks,
+  randomExtras,
+  refill,
+  useGuardedShops,
+  withExtras,
+} from '../support/shop-hooks.js';
+import { root } from '../support/shop.js';
 
 /** Each condition beside a plain function that says the same, so that what is readable is worked out without the library.
  * Keys are given as text, which suits every type of key. */
@@ -123,17 +132,23 @@ function disguise(dice: Dice, shop, rules) {
 
 describe.each(setups)('two databases that differ only in what is unreadable, on $name', (setup) => {
   const { database, isUsual } = setup;
-  const { sequelize, close } = connect(database, setup.options);
-  const models = defineShop(sequelize, setup.keyType);
   const ac = new AccessControl();
   ac.registerMask('stars', () => '***');
-  guard(sequelize, ac);
-  beforeAll(() => sequelize.sync());
-  afterAll(close);
-  const tally = { answered: 0, refused: 0 };
+  const pickGuardedShop = useGuardedShops(setup, ac);
+  // Outside PostgreSQL, Sequelize never restores the aliases that it shortens, so its own includes do not work there.
+  const breaksIncludes = Boolean(setup.options.minifyAliases) && database.dialect !== 'postgres';
+
+  // The first lets two answers differ. The others let both be the same error, where a query should have had an answer.
+  const exempt = exemptions({
+    'another plan runs a failing filter on a readable row': 1,
+    'the policy or a hook refuses the call': isUsual ? 50 : 75,
+    'the guard refuses the shape of the query': 15,
+    'the query is made to fail on some values': 25,
+    'Sequelize itself fails on the query': isUsual ? 15 : 50,
+  });
 
   /** The order in which the server reads the tables of these statements, and how. SQLite has no statistics. */
-  async function planOf(logged: string[]) {
+  async function planOf(sequelize, logged: string[]) {
     const selects = logged.map((text) => text.replace(/^Executing \(.*?\): /, '')).filter((sql) => /^SELECT/.test(sql));
     if (database.dialect === 'sqlite') return '';
     const plans = [];
@@ -145,60 +160,84 @@ describe.each(setups)('two databases that differ only in what is unreadable, on 
     return plans.sort().join('\n');
   }
 
+  /** Whether the error of a call is one that the guard may give, or one that is not the guard's doing. */
+  async function mayFail(call, answer, callUnguarded: () => Promise<{ error?: string }>) {
+    const isRefused = ['FORBIDDEN', 'UNTRUSTED_HOOK'].includes(answer.code) || answer.error === 'HookError';
+    const isUnsupported = OUT_OF_SIGHT.test(answer.message) || UNQUOTED_ALIAS.test(answer.message);
+    const failsAnyway = async () => breaksIncludes || call.hasDottedAlias || Boolean((await callUnguarded()).error);
+    return (
+      exempt.applies('the policy or a hook refuses the call', isRefused) ||
+      exempt.applies('the guard refuses the shape of the query', isUnsupported) ||
+      exempt.applies('the query is made to fail on some values', call.mayFail) ||
+      exempt.applies('Sequelize itself fails on the query', await failsAnyway())
+    );
+  }
+
   async function indistinguishable(dice: Dice, mustRun = true) {
-    const [shop, rules] = [randomShop(dice), randomPolicy(dice)];
+    const { sequelize, models: unscoped, trustHooks } = await pickGuardedShop(dice);
+    const [shop, rules, extras] = [randomShop(dice), randomPolicy(dice), randomExtras(dice)];
+    // What a trusted hook finds is its own to keep. What any other hook finds counts as part of the answer.
+    const settings = { namesActor: trustHooks !== true && dice.chance(60), showsQueries: trustHooks !== true };
+    const models = withExtras(unscoped, extras, settings);
     const grants = rules.map(({ holds, ...rule }) => ({ ...rule, role: 'user', action: 'read' }));
     const writes = { role: 'user', action: ['update', 'delete'], resource: ['Line', 'Tag'] };
     const actor = ac
-      .setGrants([...grants, writes])
+      .setGrants([...grants, writes, ...HOOKS_GRANTS])
       .can('user')
       .context({ me: '1' });
+    const about = inOneLine({ grants, trustHooks, settings, extras });
     const calls = dice.times(20, 20, () => randomCall(dice, { dialect: database.dialect, awkward: true }));
-    const answersOf = async (data) => {
-      await fill(models, data);
-      const answers = [];
-      const plans = [];
+
+    const resultsOn = async (rows) => {
+      await refill(unscoped, rows);
+      const results = [];
       for (const call of calls) {
-        const sent = [];
-        answers.push(await observe(() => call(models, { actor, logging: (text) => sent.push(text) })));
-        plans.push(call.mayFail ? await planOf(sent) : '');
+        const sql = [];
+        const answer = await observeWithHooks(call, models, { actor, logging: (text) => sql.push(text) });
+        results.push({ call, answer, sql, plan: call.mayFail ? await planOf(sequelize, sql) : '' });
       }
-      return { answers, plans };
+      return results;
     };
-    const { answers: first, plans } = await answersOf(shop);
-    const { answers: second, plans: otherPlans } = await answersOf(disguise(dice, shop, rules));
-    for (const [index, answer] of first.entries()) {
-      const sql = [];
-      const explain = async (what) => {
-        await observe(() => calls[index](models, { actor, logging: (text) => sql.push(text) }));
-        return `${what} under ${JSON.stringify(grants)}\n${sql.join('\n')}`;
-      };
-      // Unreadable rows count in a table's statistics. Under another plan, a filter may meet a readable row that it fails on.
-      const isByPlan = plans[index] !== otherPlans[index] && Boolean(answer.error) !== Boolean(second[index].error);
-      if (!isByPlan && !isDeepStrictEqual(answer, second[index]))
-        expect(second[index], await explain('answers differ')).toEqual(answer);
-      const isRefusal =
-        answer.error === 'ForbiddenError' || OUT_OF_SIGHT.test(answer.message) || UNQUOTED_ALIAS.test(answer.message);
-      if (mustRun && answer.error && !isRefusal && !calls[index].mayFail && !calls[index].hasDottedAlias) {
-        await fill(models, shop);
-        const unguarded = await observe(() => calls[index](models, { actor: root }));
-        if (!unguarded.error) expect.fail(await explain(`the guard broke a query: ${answer.message}`));
-      }
-      tally[answer.error ? 'refused' : 'answered']++;
+    const first = await resultsOn(shop);
+    const second = await resultsOn(disguise(dice, shop, rules));
+
+    const sinceLastWrite = second.slice(calls.findLastIndex((call) => call.isWrite) + 1);
+    const reads = sinceLastWrite.filter(({ call, answer }) => !answer.error && !call.mayFail);
+    const together = await observeTogether(
+      reads.map(({ call }) => call),
+      models,
+      { actor },
+    );
+    const answers = reads.map(({ answer }) => answer);
+    expect(together, `in one transaction, answers differ under ${about}`).toEqual({ answers, write: ['HookError', 0] });
+
+    for (const [index, { call, answer, sql, plan }] of first.entries()) {
+      const other = second[index];
+      const story = [about, ...sql].join('\n');
+      exempt.countCase();
+      if (isDeepStrictEqual(answer, other.answer)) continue;
+      // Unreadable rows count in a table's statistics, by which the server picks a plan.
+      const hasFailed = (one) => Boolean(one.error) && !one.code && one.error !== 'HookError';
+      const isByPlan = call.mayFail && plan !== other.plan && hasFailed(answer) !== hasFailed(other.answer);
+      if (exempt.applies('another plan runs a failing filter on a readable row', isByPlan)) continue;
+      expect(other.answer, `answers differ under ${story}`).toEqual(answer);
+    }
+
+    for (const { call, answer, sql } of first.filter((result) => mustRun && result.answer.error)) {
+      const callUnguarded = () => refill(unscoped, shop).then(() => observe(() => call(models, { actor: root })));
+      const story = [answer.message, about, ...sql].join('\n');
+      expect(await mayFail(call, answer, callUnguarded), `the guard broke a query: ${story}`).toBe(true);
     }
   }
 
   it('answer random queries and bulk writes alike', { timeout: PROOF_TIMEOUT }, async () => {
-    // Outside PostgreSQL, Sequelize never restores the aliases that it shortens, so its own includes do not work there.
-    const mustRun = !setup.options.minifyAliases || database.dialect === 'postgres';
-    await forAll(isUsual ? 20 : 4, (dice) => indistinguishable(dice, mustRun));
-    expect(tally.answered).toBeGreaterThan(tally.refused / (isUsual ? 1 : 3));
+    await forAll(isUsual ? 20 : 4, indistinguishable);
+    exempt.expectWithinLimits();
   });
 
   it.runIf(isUsual)('are told apart once filters go unchecked', async () => {
     const broken = vi.spyOn(References.prototype, 'use').mockReturnValue(undefined);
-    expect(
-      await counterexample(20, (dice) => indistinguishable(dice, false)).finally(() => broken.mockRestore()),
-    ).toContain('answers differ');
+    const failure = counterexample(20, (dice) => indistinguishable(dice, false));
+    expect(await failure.finally(() => broken.mockRestore())).toContain('answers differ');
   });
 });

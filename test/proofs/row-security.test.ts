@@ -1,16 +1,43 @@
-import { DataTypes } from 'sequelize';
+import { isDeepStrictEqual } from 'node:util';
+import { DataTypes, Op, Sequelize, Utils } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { RowCheck } from '../../src/sequelize/write/decide/row-check.js';
 import { AccessControl, ForbiddenError, guard } from '../../src/index.js';
-import { ADD_CITEXT, connect, postgres } from '../support/databases.js';
-import { counterexample, forAll, PROOF_TIMEOUT, type Dice } from '../support/random.js';
-import { isAbove, MANAGE, oldTests, RESTRICTS, TESTS, treeTests, turned } from '../support/row-security.js';
+import { ADD_CITEXT, connect, newPrefix, postgres } from '../support/databases.js';
+import { exemptions } from '../support/exemptions.js';
+import { counterexample, forAll, inOneLine, PROOF_TIMEOUT, type Dice } from '../support/random.js';
+import {
+  IS_AFTER_UPDATE,
+  isAbove,
+  MANAGE,
+  oldTests,
+  RESTRICTS,
+  TESTS,
+  treeTests,
+  turned,
+} from '../support/row-security.js';
+import { HookError, TRUST_HOOKS } from '../support/shop-hooks.js';
 import { ids, root } from '../support/shop.js';
 
 describe.skipIf(postgres.length > 0)("beside PostgreSQL's row security", () => it.skip('needs POSTGRES_URL'));
 
-describe.each(postgres)("beside $name's row security", (database) => {
-  const { sequelize, close, prefix } = connect(database, { define: { timestamps: false, underscored: true } });
+/** Each scope, and the same in SQL. They use different keys, so that Sequelize applies both. */
+const DEFAULT_SCOPES: [object, string][] = [
+  [{}, 'true'],
+  [{ where: { [Op.or]: [{ size: { [Op.gt]: 0 } }, { owner: 1 }] } }, '(size > 0 OR owner = 1)'],
+];
+const NAMED_SCOPES: [object, string][] = [
+  [{}, 'true'],
+  [{ where: { projectId: { [Op.ne]: 2 } } }, 'project_id <> 2'],
+];
+
+const always: [object, string] = [{}, 'true'];
+
+/** Guarded models on the tables with this prefix. */
+function defineTasks(database, prefix: string, ac: AccessControl, trustHooks?: boolean) {
+  const define = { timestamps: false, underscored: true };
+  const { sequelize, close } = connect(database, { define }, Sequelize, prefix);
+  const Memo = sequelize.define('Memo', {});
   const Project = sequelize.define('Project', { lead: DataTypes.INTEGER }, { timestamps: true, paranoid: true });
   const Task = sequelize.define('Task', {
     owner: DataTypes.INTEGER,
@@ -23,8 +50,15 @@ describe.each(postgres)("beside $name's row security", (database) => {
   });
   Task.belongsTo(Project, { as: 'project', constraints: false });
   Task.belongsTo(Task, { as: 'parent', constraints: false });
+  guard(sequelize, ac, { trustHooks });
+  return { sequelize, close, trustHooks, Memo, Project, Task };
+}
+
+describe.each(postgres)("beside $name's row security", (database) => {
+  const prefix = newPrefix();
   const ac = new AccessControl();
-  guard(sequelize, ac);
+  const applications = TRUST_HOOKS.map((trustHooks) => defineTasks(database, prefix, ac, trustHooks));
+  const [{ sequelize, Project, Task }] = applications;
   const [role, tasks] = [`${prefix}role`, Task.tableName];
 
   beforeAll(async () => {
@@ -37,10 +71,15 @@ describe.each(postgres)("beside $name's row security", (database) => {
     await sequelize.query(
       `CREATE FUNCTION ${tasks}_old(int, text) RETURNS text STABLE SECURITY DEFINER RETURN (SELECT to_jsonb(t) ->> $2 FROM ${tasks} t WHERE id = $1)`,
     );
+    // This table is empty, unless PostgreSQL is to see the rows that a write leaves, as the guard does.
+    await sequelize.query(`CREATE TABLE ${tasks}_left (LIKE ${tasks})`);
     await sequelize.query(
-      `CREATE FUNCTION ${tasks}_from(text, text) RETURNS SETOF int STABLE SECURITY DEFINER BEGIN ATOMIC
-         WITH RECURSIVE tree AS (
-           SELECT id FROM ${tasks} t WHERE to_jsonb(t) ->> $1 = $2 UNION SELECT t.id FROM ${tasks} t JOIN tree ON t.parent_id = tree.id
+      `CREATE FUNCTION ${tasks}_from(text, text, boolean) RETURNS SETOF int STABLE SECURITY DEFINER BEGIN ATOMIC
+         WITH RECURSIVE versions AS (
+           SELECT *, false AS is_left FROM ${tasks} UNION ALL SELECT *, true FROM ${tasks}_left WHERE $3
+         ), tree AS (
+           SELECT id, is_left FROM versions v WHERE to_jsonb(v) ->> $1 = $2
+           UNION SELECT v.id, v.is_left FROM versions v JOIN tree ON v.parent_id = tree.id AND v.is_left = tree.is_left
          ) SELECT id FROM tree;
        END`,
     );
@@ -55,8 +94,8 @@ describe.each(postgres)("beside $name's row security", (database) => {
     );
   });
   afterAll(async () => {
-    await sequelize.query(`DROP OWNED BY ${role}; DROP ROLE ${role}`);
-    await close();
+    await sequelize.query(`DROP OWNED BY ${role}; DROP ROLE ${role}; DROP TABLE ${tasks}_left CASCADE`);
+    for (const { close } of applications) await close();
   });
 
   function condition(dice: Dice, depth = 2, inCheck = false): [object, string] {
@@ -70,12 +109,15 @@ describe.each(postgres)("beside $name's row security", (database) => {
   }
 
   function rule(action: string, denies: boolean, [where, using]: [object, string], explicit?: [object, string]) {
-    const test = (sql: string) => (denies ? `NOT coalesce(${turned(sql)}, false)` : sql).replaceAll(RESTRICTS, 'false');
+    const test = (sql: string, isAfterUpdate = false) =>
+      (denies ? `NOT coalesce(${turned(sql)}, false)` : sql)
+        .replaceAll(RESTRICTS, 'false')
+        .replaceAll(IS_AFTER_UPDATE, String(isAfterUpdate));
     const clauses = {
       read: `SELECT USING (${test(using)})`,
       delete: `DELETE USING (${test(using)})`,
       create: `INSERT WITH CHECK (${test(using)})`,
-      update: `UPDATE USING (${test(using)})${explicit ? ` WITH CHECK (${test(explicit[1])})` : ''}`,
+      update: `UPDATE USING (${test(using)}) WITH CHECK (${test(explicit?.[1] ?? using, true)})`,
     };
     const grant = {
       role: 'user',
@@ -88,44 +130,102 @@ describe.each(postgres)("beside $name's row security", (database) => {
     return { grant, sql: `AS ${denies ? 'RESTRICTIVE' : 'PERMISSIVE'} FOR ${clauses[action]}` };
   }
 
-  /** Runs one operation on both sides, each in a savepoint that is rolled back, and gives the outcome and the table. */
-  async function withPolicy(rules, rows, me, body) {
+  /** Runs a body under the policy, written both ways. Each operation in it is undone, and gives its outcome and the table. */
+  async function withPolicy(rules, rows, me, body, { sequelize, Task, Memo } = applications[0]) {
+    const memos = { role: 'user', action: '*', resource: 'Memo' };
     const actor = ac
-      .setGrants([MANAGE, ...rules.map(({ grant }) => grant)])
+      .setGrants([MANAGE, memos, ...rules.map(({ grant }) => grant)])
       .can('user')
       .context({ me });
     const transaction = await sequelize.transaction();
+    const asSystem = { transaction, hooks: false, actor: root };
     const run = (sql: string) => sequelize.query(sql, { transaction });
-    const attempt = async (work, isRefusal) => {
+    const attempt = async (work) => {
       await run('SAVEPOINT side');
-      const outcome = await work().catch((error) => (isRefusal(error) ? 'refused' : Promise.reject(error)));
-      if (outcome === 'refused' && isRefusal !== isOurs) await run('ROLLBACK TO side');
-      await run('RESET ROLE');
-      const table = await Task.findAll({ order: ['id'], raw: true, transaction, actor: root });
+      const outcome = await work();
+      const table = await Task.unscoped().findAll({ order: ['id'], raw: true, ...asSystem });
+      const memos = await Memo.count(asSystem);
       await run('ROLLBACK TO side');
-      return { outcome, table };
+      return { outcome, table, memos };
     };
-    const isOurs = (error) => error instanceof ForbiddenError;
+    const ours = (work) =>
+      attempt(() =>
+        work({ transaction, actor }).catch((error) =>
+          error instanceof ForbiddenError ? 'refused' : Promise.reject(error),
+        ),
+      );
+    const theirs = (sql: string, read = ([, { rowCount }]) => rowCount) =>
+      attempt(async () => {
+        try {
+          await run(`SET LOCAL ROLE ${role}`);
+          const result = await run(sql);
+          await run('RESET ROLE');
+          return read(result);
+        } catch (error) {
+          if (error.parent?.code !== '42501') throw error;
+          await run('ROLLBACK TO side');
+          return 'refused';
+        }
+      });
     try {
-      await Task.bulkCreate(rows, { transaction, actor: root });
+      await Task.bulkCreate(rows, asSystem);
       await run(
         `SET LOCAL app.me = ${me}; ${rules.map(({ sql }, index) => `CREATE POLICY p${index} ON ${tasks} ${sql};`).join('')}`,
       );
-      await body(actor, async (ours, sql: string, read = ([, { rowCount }]) => rowCount) => [
-        await attempt(() => ours({ transaction, actor }), isOurs),
-        await attempt(
-          async () => (await run(`SET LOCAL ROLE ${role}`), read(await run(sql))),
-          (error) => error.parent?.code === '42501',
-        ),
-      ]);
+      await body({ ours, theirs, run, asSystem });
     } finally {
       await transaction.rollback();
     }
   }
 
+  /** Gives the tasks scopes and hooks, and their calls a neighbour in the same transaction. */
+  function randomExtras(dice: Dice, { sequelize, trustHooks, Task, Memo }) {
+    const [[defaultScope, byDefault], [namedScope, byName]] = [dice.pick(DEFAULT_SCOPES), dice.pick(NAMED_SCOPES)];
+    Task.addScope('defaultScope', Utils.cloneDeep(defaultScope), { override: true });
+    Task.addScope('named', Utils.cloneDeep(namedScope), { override: true });
+    const chosen = dice.some(['queries', 'writes', 'opens a transaction', 'has a neighbour'], dice.pick([0, 50, 75]));
+    const seenByHooks: number[][] = [];
+    async function query({ transaction, actor }) {
+      const rights = trustHooks === undefined ? { actor } : {};
+      seenByHooks.push(ids(await Task.unscoped().findAll({ transaction, ...rights })));
+    }
+    const hooks = {
+      queries: query,
+      writes: ({ transaction }) => Memo.create({}, { transaction }),
+      'opens a transaction': () => sequelize.transaction((transaction) => Memo.create({}, { transaction })),
+    };
+    Task.options.hooks = {};
+    Memo.options.hooks = {};
+    Memo.afterCreate((_, { isDoomed }) => isDoomed && Promise.reject(new HookError('The memo is undone.')));
+    for (const name of chosen.filter((one) => one in hooks))
+      for (const type of ['beforeCreate', 'beforeBulkCreate', 'beforeBulkUpdate', 'beforeBulkDestroy'])
+        Task.addHook(type, (...given) => hooks[name](given.at(-1)));
+
+    const besideNeighbour = (work) => async (options) => {
+      const failing = expect(Memo.create({}, { isDoomed: true, ...options })).rejects.toThrow(HookError);
+      const [result] = await Promise.all([work(options).finally(() => failing), failing]);
+      return result;
+    };
+    return {
+      model: Task.scope('defaultScope', 'named'),
+      inScope: `${byDefault} AND ${byName}`,
+      seenByHooks,
+      memosOfHooks: chosen.filter((name) => name === 'writes' || name === 'opens a transaction').length,
+      wrap: chosen.includes('has a neighbour') ? besideNeighbour : (work) => work,
+      label: inOneLine({ trustHooks, defaultScope, namedScope, chosen }),
+    };
+  }
+
   const seen = new Set<string>();
+  const exempt = exemptions({
+    'a row may be written out of sight': 5,
+    "a deny or a negated test sees the write's own rows": 5,
+    'a row that is moved below itself inherits nothing there': 3,
+  });
 
   async function sameOutcome(dice: Dice) {
+    const application = dice.pick(applications);
+    const { model, inScope, seenByHooks, memosOfHooks, wrap, label } = randomExtras(dice, application);
     const values = {
       owner: [1, 2, null],
       state: ['open', 'Open', 'shut', 'Late', null],
@@ -155,84 +255,138 @@ describe.each(postgres)("beside $name's row security", (database) => {
         action === 'update' && dice.chance(50) ? condition(dice, 2, true) : undefined,
       );
     // One update grant, as several differ on purpose: see below.
-    const rules = ['read', 'create', 'update', 'delete'].flatMap((action) => [
+    const rulesFor = (action) => [
       ...dice.times(1, action === 'update' ? 1 : 2, () => make(action, false)),
       ...dice.some([make(action, true)], 30),
-    ]);
+    ];
+    // Random rules seldom let a write change both a row and one above it, so some cases are made for that.
+    const isAboutTree = dice.chance(20);
+    const treeRules = () => [
+      rule('read', false, always),
+      rule('update', false, always),
+      rule('update', true, dice.pick(treeTests(tasks)), dice.pick(treeTests(tasks))),
+    ];
+    const rules = [
+      ...['read', 'create', 'delete'].flatMap(rulesFor),
+      ...(isAboutTree ? treeRules() : rulesFor('update')),
+    ];
     const sql = (value) => {
       if (Array.isArray(value)) return `'{${value}}'`;
       return sequelize.escape(value?.constructor === Object ? JSON.stringify(value) : value);
     };
     const rows = dice.times(10, 10, (index) => record(index + 1));
-    await withPolicy(rules, rows, dice.pick([1, 2]), async (actor, both) => {
-      const compare = (name, [ours, theirs]) => {
-        expect(ours, `${name} differs under ${JSON.stringify(rules)}`).toEqual(theirs);
-        seen.add(`${name} ${ours.outcome === 'refused' ? 'refused' : 'allowed'}`);
-      };
+    const where = { id: dice.times(isAboutTree ? 5 : 1, isAboutTree ? 9 : 5, () => dice.pick(ids(rows))) };
+    const target = `WHERE id IN (${where.id}) AND ${inScope}`;
+    const about = `under ${label} and ${JSON.stringify(rules)}`;
+
+    function compare(name: string, ours, theirs, hasHooks = true) {
+      const isRefused = theirs.outcome === 'refused';
+      const memos = hasHooks && !isRefused ? memosOfHooks : 0;
+      expect(ours, `${name} differs ${about}`).toEqual({ ...theirs, memos });
+      seen.add(`${name} ${isRefused ? 'refused' : 'allowed'}`);
+    }
+
+    const selected = ([found]) => ids(found);
+
+    async function compareRead({ ours, theirs }) {
+      const read = async (options) => ids(await model.findAll(options));
       compare(
         'read',
-        await both(
-          async (options) => ids(await Task.findAll(options)),
-          `SELECT id FROM ${tasks}`,
-          ([found]) => ids(found),
-        ),
+        await ours(wrap(read)),
+        await theirs(`SELECT id FROM ${tasks} WHERE ${inScope}`, selected),
+        false,
       );
-      const where = { id: dice.times(1, 5, () => dice.pick([1, 2, 3, 4, 5, 6, 7, 8, 9, 10])) };
-      const target = `WHERE id IN (${where.id})`;
-      compare('delete', await both((options) => Task.destroy({ where, ...options }), `DELETE FROM ${tasks} ${target}`));
+    }
 
+    async function compareDelete({ ours, theirs }) {
+      const destroy = (options) => model.destroy({ where, ...options });
+      compare('delete', await ours(wrap(destroy)), await theirs(`DELETE FROM ${tasks} ${target}`));
+    }
+
+    async function compareInsert({ ours, theirs }) {
       const fresh = dice.times(1, 2, (index) => record(50 + index));
       const tuples = fresh.map((row) => `(${Object.values(row).map(sql)})`);
       const insert = (options) =>
-        (fresh.length > 1 ? Task.bulkCreate(fresh, options) : Task.create(fresh[0], options)).then(() => fresh.length);
-      compare(
-        'insert',
-        await both(
-          insert,
-          `INSERT INTO ${tasks} (id, owner, state, code, size, project_id, due, meta, tags, parent_id) VALUES ${tuples}`,
-          ([, count]) => count,
-        ),
-      );
+        (fresh.length > 1 ? model.bulkCreate(fresh, options) : model.create(fresh[0], options)).then(
+          () => fresh.length,
+        );
+      const statement = `INSERT INTO ${tasks} (id, owner, state, code, size, project_id, due, meta, tags, parent_id) VALUES ${tuples}`;
+      compare('insert', await ours(wrap(insert)), await theirs(statement, ([, count]) => count));
+    }
 
-      const name = dice.pick(Object.keys(values));
-      const value = dice.pick<unknown>(values[name]);
-      // A move that closes a loop differs on purpose: see below.
-      if (name === 'parentId' && where.id.some((id) => isAbove(rows, id, value))) return;
-      // So does a change to a row and to one above it, which a deny or a negated test may see.
-      const isBelowAnother = (row) =>
-        where.id.includes(row.id) && where.id.some((id) => isAbove(rows, id, row.parentId));
-      const seesOwnRows = ['state', 'owner', 'parentId'].includes(name) && rows.some(isBelowAnother);
+    /** Whether a changed row is unreadable among the other rows as they were. A copy of it is put beside them to tell. */
+    async function hidesRow({ ours, asSystem }, changed): Promise<boolean> {
+      const all = application.Task.unscoped();
+      const copies = changed.map((row) => ({ ...row, id: 100 + row.id }));
+      const { outcome: readable } = await ours(async (options) => {
+        await all.bulkCreate(copies, asSystem);
+        return all.count({ where: { id: ids(copies) }, ...options });
+      });
+      return readable < copies.length;
+    }
+
+    async function compareUpdate(sides) {
+      const name = dice.pick(isAboutTree ? ['state', 'state', 'owner', 'parentId'] : Object.keys(values));
+      const value = isAboutTree && name === 'state' ? 'shut' : dice.pick<unknown>(values[name]);
       const counts = name === 'size' && dice.chance(50);
-      let hidesRow = false;
-      const update = async (options) => {
-        const readable = async () => ids(await Task.findAll({ where, ...options }));
-        const before = await readable();
-        const count = counts
-          ? (await Task.increment('size', { where, ...options }))[0][1]
-          : (await Task.update({ [name]: value }, { where, ...options }))[0];
-        const after = await readable();
-        hidesRow = before.some((id) => !after.includes(id));
-        return count;
-      };
-      const [ours, theirs] = await both(
-        update,
-        `UPDATE ${tasks} SET ${Task.getAttributes()[name].field} = ${counts ? 'size + 1' : sql(value)} ${target}`,
-      );
-      // PostgreSQL refuses a change that hides its own row, but not one that hides a row below it.
-      if (hidesRow && (!seesOwnRows || theirs.outcome === 'refused')) expect(theirs.outcome).toBe('refused');
-      else if (!seesOwnRows || ours.outcome !== 'refused') compare('update', [ours, theirs]);
-    });
+      const update = async (options) =>
+        counts
+          ? (await model.increment('size', { where, ...options }))[0][1]
+          : (await model.update({ [name]: value }, { where, ...options }))[0];
+      const change = `${Task.getAttributes()[name].field} = ${counts ? 'size + 1' : sql(value)}`;
+      const statement = `UPDATE ${tasks} SET ${change} ${target}`;
+      const [ours, theirs] = [await sides.ours(wrap(update)), await sides.theirs(statement)];
+      exempt.countCase();
+      const [weRefuse, theyRefuse] = [ours, theirs].map(({ outcome }) => outcome === 'refused');
+      // Of the writes here, only `increment` runs no hook.
+      if (weRefuse === theyRefuse) return compare('update', ours, theirs, !counts);
+
+      const story = `update differs ${about}: ${statement}`;
+      const [unchanged, written] = weRefuse ? [ours, theirs] : [theirs, ours];
+      const changed = written.table.filter((row, index) => !isDeepStrictEqual(row, unchanged.table[index]));
+      expect(unchanged, story).toEqual(await sides.ours(async () => 'refused'));
+      expect(where.id, story).toEqual(expect.arrayContaining(ids(changed)));
+      if (exempt.applies('a row may be written out of sight', theyRefuse && (await hidesRow(sides, changed)))) return;
+
+      const closesLoop = name === 'parentId' && changed.some(({ id }) => isAbove(rows, id, value));
+      const climbs = rules.some((one) => one.grant.action === 'update' && one.sql.includes(`${tasks}_from`));
+      if (exempt.applies('a row that is moved below itself inherits nothing there', closesLoop && climbs)) return;
+
+      // PostgreSQL must refuse as well, once its restricting tests also see the rows that the write leaves.
+      expect(exempt.applies("a deny or a negated test sees the write's own rows", weRefuse), story).toBe(true);
+      await sides.run(`INSERT INTO ${tasks}_left SELECT * FROM ${tasks}`);
+      await sides.run(`UPDATE ${tasks}_left SET ${change} WHERE id = ANY ('{${ids(changed)}}')`);
+      expect((await sides.theirs(statement)).outcome, story).toBe('refused');
+      seen.add('update refused for its own rows');
+    }
+
+    /** A hook finds the rows that its caller may read, or all of them if it is trusted. */
+    async function compareHooksReads({ theirs }) {
+      const { outcome: readable } = await theirs(`SELECT id FROM ${tasks}`, selected);
+      const expected = application.trustHooks ? ids(rows) : readable;
+      for (const found of seenByHooks) expect(found, `a hook's read differs ${about}`).toEqual(expected);
+      if (seenByHooks.length > 0) seen.add('read by a hook');
+    }
+
+    const compareAll = async (sides) => {
+      for (const step of [compareRead, compareDelete, compareInsert, compareUpdate, compareHooksReads])
+        await step(sides);
+    };
+    await withPolicy(rules, rows, dice.pick([1, 2]), compareAll, application);
   }
 
   it('reads, updates, deletes and inserts have the same outcome', { timeout: PROOF_TIMEOUT }, async () => {
     await forAll(120, sameOutcome);
+    exempt.expectWithinLimits();
     expect([...seen].sort()).toEqual([
       'delete allowed',
       'insert allowed',
       'insert refused',
       'read allowed',
+      'read by a hook',
       'update allowed',
       'update refused',
+      'update refused for its own rows',
     ]);
   });
 
@@ -245,11 +399,16 @@ describe.each(postgres)("beside $name's row security", (database) => {
 
   describe('where we differ on purpose', () => {
     const state = (name): [object, string] => [{ state: name }, `state = '${name}'`];
-    const always: [object, string] = [{}, 'true'];
-    const outcomes = async (rules, change, sql) => {
-      let result;
-      await withPolicy(rules, [{ id: 1, state: 'open' }], 1, async (_, both) => (result = await both(change, sql)));
-      return result.map(({ outcome }) => outcome);
+    beforeAll(() => {
+      Task.options.hooks = {};
+      Task.addScope('defaultScope', {}, { override: true });
+    });
+    const outcomes = async (rules, change, sql, rows: object[] = [{ id: 1, state: 'open' }], read?) => {
+      let results;
+      await withPolicy(rules, rows, 1, async ({ ours, theirs }) => {
+        results = [await ours(change), await theirs(sql, read)];
+      });
+      return results.map(({ outcome }) => outcome);
     };
     const shut = (where) => async (options) => (await Task.update({ state: 'shut' }, { where, ...options }))[0];
 
@@ -273,10 +432,8 @@ describe.each(postgres)("beside $name's row security", (database) => {
         { id: 3, parentId: 2 },
       ];
       const move = async (options) => (await Task.update({ parentId: 3 }, { where: { id: 2 }, ...options }))[0];
-      await withPolicy(rules, rows, 1, async (_, both) => {
-        const results = await both(move, `UPDATE ${tasks} SET parent_id = 3 WHERE id = 2`);
-        expect(results.map(({ outcome }) => outcome)).toEqual(['refused', 1]);
-      });
+      const sql = `UPDATE ${tasks} SET parent_id = 3 WHERE id = 2`;
+      expect(await outcomes(rules, move, sql, rows)).toEqual(['refused', 1]);
     });
 
     it('a deny sees the other rows of its statement', async () => {
@@ -291,10 +448,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
       ];
       const insert = async (options) => (await Task.bulkCreate(rows, options)).length;
       const sql = `INSERT INTO ${tasks} (id, state, parent_id) VALUES (2, 'shut', NULL), (3, 'open', 2)`;
-      await withPolicy(rules, [], 1, async (_, both) => {
-        const results = await both(insert, sql, ([, count]) => count);
-        expect(results.map(({ outcome }) => outcome)).toEqual(['refused', 2]);
-      });
+      expect(await outcomes(rules, insert, sql, [], ([, count]) => count)).toEqual(['refused', 2]);
     });
 
     it('a row may be written out of sight', async () => {

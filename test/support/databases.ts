@@ -42,14 +42,15 @@ export const inSqlMode = (mode: string): Options => ({
   },
 });
 
+export const newPrefix = () => `t${randomBytes(3).toString('hex')}_`;
+
 /** A connection whose tables have names of their own, so that test files can share a database. */
-export function connect(database: Database, options: Options = {}, Class = Sequelize) {
+export function connect(database: Database, options: Options = {}, Class = Sequelize, prefix = newPrefix()) {
   const folder = database.file ? mkdtempSync(join(tmpdir(), 'grants-')) : undefined;
   const settings = { logging: false, ...options } as Options;
   const sequelize = database.url
     ? new Class(database.url, settings)
     : new Class({ dialect: 'sqlite', storage: folder ? join(folder, 'test.db') : ':memory:', ...settings });
-  const prefix = `t${randomBytes(3).toString('hex')}_`;
   sequelize.addHook('beforeDefine', (_, model) => {
     model.tableName = prefix + model.modelName!.toLowerCase();
   });

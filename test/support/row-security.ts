@@ -4,6 +4,9 @@ const ME = "current_setting('app.me')::int";
 export const RESTRICTS = '<restricts>';
 export const turned = (sql: string) => sql.replaceAll(RESTRICTS, `(NOT ${RESTRICTS})`);
 
+/** Stands in SQL for whether the test is about the new row of an update. */
+export const IS_AFTER_UPDATE = '<is after update>';
+
 const PROJECT_COUNTS = `(p.deleted_at IS NULL OR ${RESTRICTS})`;
 const codeIs = (text: string) => `(CASE WHEN ${RESTRICTS} THEN code = '${text}' ELSE code::text = '${text}' END)`;
 const isNoNumber = (json: string) => `${RESTRICTS} AND jsonb_typeof(${json}) IN ('string', 'boolean')`;
@@ -61,9 +64,13 @@ export const MANAGE = {
   where: { $or: [{ owner: '$.me' }, { parent: { $can: 'manage' } }] },
 };
 
-/** A policy cannot read its own table, so a function gives the rows that have a value, and all below them. */
+/**
+ * A policy cannot read its own table, so a function gives the rows that have a value, and all below them. Its last
+ * argument says whether the rows that the write leaves count too.
+ */
 export function treeTests(tasks: string): [object, string][] {
-  const below = (column: string, value: string) => `parent_id IN (SELECT ${tasks}_from('${column}', ${value}))`;
+  const below = (column: string, value: string) =>
+    `parent_id IN (SELECT ${tasks}_from('${column}', ${value}, ${RESTRICTS} AND ${IS_AFTER_UPDATE}))`;
   const belowMine = below('owner', `${ME}::text`);
   return [
     [{ parent: { $anyDepth: { state: 'shut' } } }, below('state', "'shut'")],
