@@ -23,12 +23,19 @@ const POLICIES = {
   },
 };
 
-/** Guards the shop, and returns a function that gives a user's actor. Only a guarded contender loads the package. */
-export async function guardShop({ sequelize }, { model = 'ordinary' } = {}) {
-  const { AccessControl, guard } = await import('sequelize-grants');
+/** Only a guarded contender loads the package. */
+export async function policyOf(model) {
+  const { AccessControl } = await import('sequelize-grants');
   const ac = new AccessControl();
   POLICIES[model](ac);
   ac.grant('user').execute('read').on(['User', 'Line']);
+  return ac;
+}
+
+/** Guards the shop, and returns a function that gives a user's actor. */
+export async function guardShop({ sequelize }, { model = 'ordinary' } = {}) {
+  const { guard } = await import('sequelize-grants');
+  const ac = await policyOf(model);
   guard(sequelize, ac);
   return (user) => ac.can('user').context({ user });
 }

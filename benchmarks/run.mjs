@@ -6,20 +6,34 @@ import { CHARTS } from './chart.mjs';
 import { repeated } from './repeat.mjs';
 import { machine, tableOf } from './report.mjs';
 import { abilities } from './suites/abilities.mjs';
-import { reporting, templates } from './suites/adopting.mjs';
 import { peers, scale } from './suites/decisions.mjs';
-import { http } from './suites/http.mjs';
 import { json } from './suites/json.mjs';
+import { http, nest, templates } from './suites/layers.mjs';
 import { memory } from './suites/memory.mjs';
 import { bystanders, reads, writes } from './suites/queries.mjs';
+import { reporting } from './suites/reporting.mjs';
 import { trees } from './suites/trees.mjs';
 import { types } from './suites/types.mjs';
 
 const PAGE = new URL('../docs/performance.md', import.meta.url);
-const TIMED = { peers, scale, json, reads, writes, bystanders, http, abilities, templates, reporting, trees, types };
+const TIMED = {
+  reads,
+  writes,
+  templates,
+  http,
+  nest,
+  peers,
+  scale,
+  json,
+  abilities,
+  reporting,
+  bystanders,
+  trees,
+  types,
+};
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
-/** The others measure one feature each, and run when they are named. */
-const USUAL = ['peers', 'scale', 'json', 'reads', 'writes', 'bystanders', 'http', 'memory'];
+/** The other two take minutes, and run when they are named. */
+const USUAL = Object.keys(SUITES).filter((name) => name !== 'trees' && name !== 'types');
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {

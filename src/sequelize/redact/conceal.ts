@@ -8,7 +8,7 @@ import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
 import { isArray, put, remember, toArray, type Dictionary } from '../../core/support.js';
 import { answersOf, putAnswers } from './abilities.js';
 import { copyAliased } from './aliased.js';
-import { factsOf, Loaded, markLoaded } from './loaded.js';
+import { factsOf, Loaded, markLoaded, type Facts } from './loaded.js';
 import { redactField } from './field.js';
 
 /** The attributes that a row counts as built with. `get()` calls only their getters, and plugins take the rest for unloaded. */
@@ -16,14 +16,14 @@ export function shownNames(
   instance: Instance,
   names: readonly unknown[] | undefined,
   visibleFields: VisibleFields | undefined,
-  derived?: ReadonlySet<string>,
+  isKnownToShow?: (name: string) => boolean | undefined,
 ): string[] {
   const all = names?.map((name) => (isArray(name) ? name[1] : name)) ?? [
     ...new Set([...Object.keys(instance.constructor.rawAttributes), ...Object.keys(instance._customGetters)]),
   ];
   const { schema } = visibleFields?.view ?? {};
   const shown = (name: string): boolean =>
-    derived?.has(name) === true ||
+    isKnownToShow?.(name) === true ||
     (!(name in instance._customGetters) && (!schema?.column(name) || schema.column(name)!.primary === true)) ||
     visibleFields?.show(name) !== HIDDEN;
   return visibleFields ? all.filter((name): name is string => typeof name === 'string' && shown(name)) : [];
@@ -39,20 +39,18 @@ export function note(notes: Notes, kind: keyof Notes, key: string, value: unknow
   notes[kind].set(key, value);
 }
 
-/** What a row held before its first value was taken off, for the getters of its masked attributes. */
-const storedRows = new WeakMap<object, Dictionary>();
+/** A copy of the values that are what the row stores, for the getters of its masked attributes. */
+const storedValues = (values: Dictionary, derived: ReadonlySet<string> | undefined): Dictionary =>
+  Object.fromEntries(Object.entries(values).filter(([key]) => !derived?.has(key)));
 
-function storedBefore(owner: object, values: Dictionary, { attribute }: ModelColumn): Dictionary {
-  return attribute.Model.prototype._hasCustomGetters ? remember(storedRows, owner, () => ({ ...values })) : values;
-}
-
-/** Takes a value off an instance, or replaces it with what is shown of it. The primary key stays. */
+/** Takes a value off an instance, or replaces it with what is shown of it. The primary key stays. `row` is for getters. */
 export function concealOn(
   instance: Instance,
   key: string,
   column: ModelColumn,
   visibleFields: VisibleFields | undefined,
   notes: Notes,
+  row: Dictionary | undefined,
 ): void {
   const visibility = visibleFields?.show(column.name) ?? HIDDEN;
   const value = instance.dataValues[key];
@@ -62,7 +60,7 @@ export function concealOn(
     column.name === instance.constructor._versionAttribute ||
     (schema && isHandle(column, { schema, view: visibleFields!.view }));
   if (handle && key === column.name) note(notes, 'handles', key, value);
-  const shown = redactField(value, column, visibility, { row: storedBefore(notes, instance.dataValues, column) });
+  const shown = redactField(value, column, visibility, { row });
   if (shown === undefined) {
     delete instance.dataValues[key];
     delete instance._previousDataValues[key];
@@ -99,7 +97,7 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
         rebuilt,
         rebuilt._options.attributes as unknown[] | undefined,
         facts.visibleFields,
-        facts.derived,
+        (name) => facts.derived?.has(name),
       );
     });
   };
@@ -147,72 +145,66 @@ function restoreAliases(instance: Instance, { redacted, names, children }: Resul
   instance._previousDataValues = { ...instance.dataValues };
 }
 
-const loadedBy = ({ node, derived, filtered }: ResultShape, visibleFields: VisibleFields): Loaded =>
-  new Loaded({ subject: node.view.decider.subject, visibleFields, derived, filtered });
+/** What is done to each row of a statement that shows the same fields. */
+interface Treatment {
+  readonly loaded: Loaded;
+  /** The attributes that the row counts as built with, if those are not all that were asked for. */
+  readonly names: string[] | undefined;
+  readonly removed: readonly string[];
+}
+
+function treatmentOf(instance: Instance, shape: ResultShape, visibleFields: VisibleFields): Treatment {
+  const { node, derived, filtered, scaffolding, unredacted } = shape;
+  const loaded = new Loaded({ subject: node.view.decider.subject, visibleFields, derived, filtered });
+  if (node.view.showsAllFields && scaffolding.length === 0) return { loaded, names: undefined, removed: [] };
+  const isSelectedAsShown = (name: string): boolean =>
+    derived?.has(name) === true || (unredacted.includes(name) && !(name in instance._customGetters));
+  return {
+    loaded,
+    names: shownNames(instance, shape.names, visibleFields, isSelectedAsShown),
+    removed: [...scaffolding, ...strayKeys(instance.dataValues, shape)],
+  };
+}
 
 /** Takes what the actor may not read off the instances of a SELECT, before any hook sees them. */
 export class Concealer {
   /** Visible fields belong to one view, and so to one shape. */
-  readonly #shared = new Map<VisibleFields, { loaded: Loaded; names: string[] | undefined; removed: string[] }>();
-  readonly #wholes = new Map<ResultShape, Loaded>();
+  readonly #treatments = new Map<VisibleFields, Treatment>();
 
   /** `later` takes the work that must wait until Sequelize has attached the separate includes. */
   constructor(private readonly later: (() => void)[]) {}
 
   rows(result: unknown, shape: ResultShape, parentValues?: Dictionary): void {
-    const rows = toArray(result);
-    if (shape.needsNoRedaction && shape.flags.length === 0 && !shape.abilities) this.#whole(rows, shape);
-    else for (const row of rows) if (isInstance(row)) this.#instance(row, shape, parentValues);
-  }
-
-  /** The short path, for rows of which nothing is taken off. */
-  #whole(rows: readonly unknown[], shape: ResultShape): void {
-    const { view } = shape.node;
-    const loaded = remember(this.#wholes, shape, () => loadedBy(shape, VisibleFields.of(view, view.leastVisibleFlags)));
-    for (const row of rows) {
-      if (!isInstance(row)) continue;
-      markLoaded(row, loaded);
-      for (const child of shape.children) this.rows(row.dataValues[child.node.name], child, row.dataValues);
-    }
+    for (const row of toArray(result)) if (isInstance(row)) this.#instance(row, shape, parentValues);
   }
 
   #instance(instance: Instance, shape: ResultShape, parentValues: Dictionary | undefined): void {
     const { view } = shape.node;
     const values = instance.dataValues;
-    const visibleFields = VisibleFields.of(
-      view,
-      answersIn(shape.flagsOnParent ? parentValues! : values, shape.flags, view),
-    );
+    const answers = answersIn(shape.flagsOnParent ? parentValues! : values, shape.flags, view);
+    const visibleFields = VisibleFields.of(view, answers);
     for (const child of shape.children) this.rows(values[child.node.name], child, values);
-    const { loaded, names, removed } = remember(this.#shared, visibleFields, () => ({
-      loaded: loadedBy(shape, visibleFields),
-      names:
-        view.showsAllFields && shape.scaffolding.length === 0
-          ? undefined
-          : shownNames(instance, shape.names, visibleFields, shape.derived),
-      removed: [...shape.scaffolding, ...strayKeys(values, shape)],
-    }));
+    const { loaded, names, removed } = remember(this.#treatments, visibleFields, () =>
+      treatmentOf(instance, shape, visibleFields),
+    );
     if (removed.length > 0) removeValues(instance, removed);
     putAnswers(instance.dataValues, shape.abilities?.answersIn(values));
     if (names) instance._options.attributes = names;
     markLoaded(instance, loaded);
-    if (shape.redacted.length === 0) return;
+    if (shape.redacted.length > 0) this.#redactColumns(instance, shape, loaded.facts);
+  }
 
+  #redactColumns(instance: Instance, shape: ResultShape, facts: Facts): void {
     const notes: Notes = {};
-    if (shape.derived && instance._hasCustomGetters) {
-      const stored = Object.entries(instance.dataValues).filter(([key]) => !shape.derived!.has(key));
-      storedRows.set(notes, Object.fromEntries(stored));
-    }
+    const row = instance._hasCustomGetters ? storedValues(instance.dataValues, shape.derived) : undefined;
     const conceal = (target: Instance, { selectedAs, column }: RedactedColumn): void => {
-      concealOn(target, selectedAs, column, visibleFields, notes);
-      if (notes.altered ?? notes.handles) markLoaded(target, new Loaded({ ...loaded.facts, ...notes }));
+      concealOn(target, selectedAs, column, facts.visibleFields, notes, row);
+      if (notes.altered ?? notes.handles) markLoaded(target, new Loaded({ ...facts, ...notes }));
     };
-    let isRenamed = false;
     for (const output of shape.redacted) {
       if (output.late) this.later.push(() => conceal(latest(instance), output));
       else conceal(instance, output);
-      isRenamed ||= output.key !== output.selectedAs;
     }
-    if (isRenamed) restoreAliases(instance, shape, notes);
+    if (shape.redacted.some(({ key, selectedAs }) => key !== selectedAs)) restoreAliases(instance, shape, notes);
   }
 }

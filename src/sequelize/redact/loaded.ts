@@ -6,15 +6,13 @@ import type { Instance } from '../internals/index.js';
 /** What the database said that an actor may read of a row, when that actor loaded or wrote it. */
 export class Loaded {
   /** Private, so that logging an instance prints neither the context nor the keys. */
-  #facts: Facts | (() => Facts);
+  readonly #facts: Facts;
 
-  /** A function is called when the facts are first needed. */
-  constructor(facts: Facts | (() => Facts)) {
+  constructor(facts: Facts) {
     this.#facts = facts;
   }
 
   get facts(): Facts {
-    if (typeof this.#facts === 'function') this.#facts = this.#facts();
     return this.#facts;
   }
 }

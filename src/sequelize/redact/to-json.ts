@@ -93,7 +93,9 @@ function stage(data: object, audience: Audience): unknown {
     const column = visibleFields.view.schema?.column(name);
     return name in data._customGetters && (!column || (column.type.kind === 'virtual' && !column.needs?.length));
   };
-  const names = shownNames(data, _options.attributes as unknown[] | undefined, visibleFields, facts?.derived);
+  const names = shownNames(data, _options.attributes as unknown[] | undefined, visibleFields, (name) =>
+    facts?.derived?.has(name),
+  );
   data._options.attributes = names.filter((name) => !undeclared(name) || !readsHidden(data, name, visible));
   return data;
 }

@@ -11,7 +11,6 @@ import { derivedKeys } from './aliased.js';
 import { isAttached } from './attached.js';
 import { redactField } from './field.js';
 import { factsOf, isAltered, type Facts } from './loaded.js';
-import { columnsByLayout } from './row-layout.js';
 import { copy, trim, type Unwrap } from './trim.js';
 import { Viewer } from './viewer.js';
 
@@ -253,20 +252,6 @@ function asTested(
   return values;
 }
 
-function byLayout(
-  instance: Instance,
-  visibleFields: VisibleFields,
-  viewer: Viewer,
-  descend: Descend,
-): Dictionary | undefined {
-  const source = instance.dataValues;
-  const values = columnsByLayout(instance, visibleFields);
-  if (!values) return undefined;
-  for (const relation of visibleFields.layout!.relations)
-    values[relation.name] = mapIncluded(source[relation.name], viewer.below(relation, instance), descend);
-  return values;
-}
-
 function unredacted(instance: Instance, audience: Audience, descend: Descend): Dictionary {
   const source = instance.dataValues;
   const values: Dictionary = {};
@@ -301,7 +286,5 @@ export function visibleValues(data: object, audience: Audience, descend: Descend
     ? visibleFieldsOf(view, stored?.(data) ?? viewer!.rowOf(data), requiresData)
     : VisibleFields.of(view, '');
   if (!visibleFields) return undefined;
-  const isUsual = instance && schema && !facts && !derivedKeys(instance) && action === undefined;
-  const values = isUsual ? byLayout(instance, visibleFields, viewer!, descend) : undefined;
-  return { values: values ?? asTested(data, visibleFields, viewer!, descend, action), visibleFields };
+  return { values: asTested(data, visibleFields, viewer!, descend, action), visibleFields };
 }

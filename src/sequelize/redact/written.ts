@@ -49,6 +49,7 @@ export function concealWritten(
   const notes: Notes = {};
   if (before?.handles) notes.handles = new Map(before.handles);
   if (!facts.visibleFields?.view.showsAllFields) {
+    const row = instance._hasCustomGetters ? { ...instance.dataValues } : undefined;
     for (const column of schema.columns()) {
       const { name } = column;
       if (isUnsaved(instance, name)) continue;
@@ -58,7 +59,7 @@ export function concealWritten(
         facts.visibleFields
       ) {
         note(notes, 'altered', name, instance.dataValues[name]);
-      } else concealOn(instance, name, column, facts.visibleFields, notes);
+      } else concealOn(instance, name, column, facts.visibleFields, notes, row);
       // Sequelize leaves a second copy of some written values under the column's name.
       if (column.field !== name && !schema.column(column.field)) delete instance.dataValues[column.field];
     }

@@ -179,16 +179,16 @@ export function enableFragments(generator: QueryGenerator): void {
 export function restrict(where: unknown, clause: object): Dictionary {
   const empty = where === undefined || where === null;
   return {
-    [Op.and]: empty
-      ? [clause]
-      : [isExpression(where) || isArray(where) || hasSeveralParts(where) ? { [Op.and]: [where] } : where, clause],
+    [Op.and]: empty ? [clause] : [needsBrackets(where) ? { [Op.and]: [where] } : where, clause],
   };
 }
 
-/** A `where` of one plain comparison needs no brackets, which keeps the usual statement easy to read. */
-function hasSeveralParts(where: unknown): boolean {
+/** Sequelize writes brackets around an AND, such as that of soft delete, and comparisons with simple values need none. */
+function needsBrackets(where: unknown): boolean {
   if (!isPlainObject(where)) return true;
-  return Reflect.ownKeys(where).some((key) => typeof key === 'symbol' || typeof where[key] === 'object');
+  return Reflect.ownKeys(where).some((key) =>
+    typeof key === 'symbol' ? key !== Op.and : typeof where[key] === 'object',
+  );
 }
 
 const CLAUSE_KEY = '$policy';
