@@ -9,7 +9,7 @@ import {
   type Options,
 } from '../sequelize/internals/index.js';
 import { relationOf, type ModelColumn, type ModelRelation } from '../sequelize/models/model-schema.js';
-import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../core/support.js';
+import { extended, isArray, isPlainObject, remember, toArray, type Dictionary } from '../core/support.js';
 
 export interface Row extends Instance {
   save(options: Options): Promise<unknown>;
@@ -44,24 +44,32 @@ export const allowsNull = ({ attribute, primary }: ModelColumn): boolean => !pri
 
 export const scopeOf = (model: ModelClass): Options => model._scope ?? {};
 
-/**
- * The model under exactly this scope, which counts as its own definition. Sequelize lets the keys of a query's `where`
- * replace those of a scope's, so that a filter could undo the scope. Here both hold.
- */
-export function withScope(model: ModelClass, ...parts: readonly Options[]): Queryable {
-  const scoped = queryable(model).scope(null);
-  scoped.options = { ...scoped.options, whereMergeStrategy: 'and' };
+/** Sequelize lets the keys of a query's `where` replace those of a scope's, so that a filter could undo the scope. Here both hold. */
+function setScope(scoped: Queryable, model: ModelClass, parts: readonly Options[]): Queryable {
+  scoped.options = extended(queryable(model).options, { whereMergeStrategy: 'and' });
   scoped._scope = {};
   for (const part of parts) scoped._assignOptions(scoped._scope, Utils.cloneDeep(part));
   return scoped;
 }
 
+/** The model under exactly this scope, which counts as its own definition. */
+export const withScope = (model: ModelClass, ...parts: readonly Options[]): Queryable =>
+  setScope(queryable(model).scope(null), model, parts);
+
+/** By the keys that their scopes keep. With a new class for each request, V8 would run all code that touches its rows slowly. */
+const subclasses = new WeakMap<ModelClass, Map<string, Queryable>>();
+
 /** The model with parts of its scope replaced, or with `undefined` taken away. Most models have no scope to change. */
 export function adapted(model: ModelClass, changes: Options = {}): Queryable {
   const scope = scopeOf(model);
   if (!scope.where && Object.keys(changes).every((key) => scope[key] === undefined)) return queryable(model);
-  const kept = Object.entries({ ...scope, ...changes }).filter(([, value]) => value !== undefined);
-  return withScope(model, Object.fromEntries(kept));
+  const entries = Object.entries(extended(scope, changes)).filter(([, value]) => value !== undefined);
+  const changed = Object.fromEntries(entries);
+  // Requests run side by side, so they can share a subclass only if its scope holds nothing of their own.
+  if (Object.values(changes).some((value) => value !== undefined)) return withScope(model, changed);
+  const known = remember(subclasses, model, () => new Map<string, Queryable>());
+  const subclass = remember(known, Object.keys(changed).join(), () => queryable(model).scope(null));
+  return setScope(subclass, model, [changed]);
 }
 
 /** As in Sequelize, a named scope replaces the default one. What that leaves unselected, such as a password, stays so. */

@@ -278,9 +278,9 @@ export class Risks {
     return isWord(tokens[from], ...KEEP_THEIR_TYPE) && !operands?.includes('constant') ? operands : undefined;
   }
 
-  #given(value: unknown, at: number): Operands {
-    if (isArray(value)) return together(value.map((item) => this.#given(item, at)));
-    if (this.parsed.isData(at)) return [{ value }];
+  #given(value: unknown, at: number, isData = this.parsed.isData(at)): Operands {
+    if (isArray(value)) return together(value.map((item) => this.#given(item, at, isData)));
+    if (isData) return [{ value }];
     // Raw SQL has been vouched for.
     if (value instanceof Expressions.Literal) return [];
     const typeOfColumn = (col: unknown): ColumnType | undefined =>

@@ -1,9 +1,9 @@
 import { hasSubquery, TRUE } from '../../core/conditions/condition.js';
 import type { Decider } from '../../core/policy/decider.js';
-import { hasGrant, refuse } from '../../core/policy/decision.js';
-import { readDecision, View } from '../../core/policy/view.js';
+import { rootView } from '../../core/policy/decision-shapes.js';
 import type { ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
+import { cachedSql } from '../../sql/cached-sql.js';
 import { placeAt } from '../../sql/place.js';
 import { render } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
@@ -15,9 +15,9 @@ import { Sql } from '../../sql/sql.js';
  */
 export class ReadableTable {
   /** The columns that are readable on some row. The table has no others. */
-  readonly columns: readonly ModelColumn[];
+  readonly columns: ModelColumn[] = [];
   /** The columns that some row hides or masks. */
-  readonly restricted: readonly ModelColumn[];
+  readonly restricted: ModelColumn[] = [];
   /** The primary key, if every row shows it. */
   readonly key: readonly ModelColumn[] | undefined;
   /** The policy needs a subquery to tell which rows are readable. */
@@ -27,24 +27,26 @@ export class ReadableTable {
 
   constructor(model: ModelClass, decider: Decider) {
     const schema = schemaOf(model);
-    const decision = readDecision(decider, schema);
-    if (!hasGrant(decision)) throw refuse(decision, decider.subject);
-    const view = View.of(decider, decision);
+    const { view, filled } = rootView(decider, schema);
     const sql = Sql.of(model.sequelize);
     const place = placeAt(sql, model, '_t');
-    this.restricted = schema.stored().filter((column) => view.unmaskedCondition(column) !== TRUE);
-    const shown = new Map(this.restricted.map((column) => [column, view.unmaskedCondition(column)]));
-    this.columns = schema.stored().filter((column) => !shown.has(column) || shown.get(column));
-    const selected = this.columns.map((column) => {
+    const selected: string[] = [];
+    for (const column of schema.stored()) {
+      const when = view.unmaskedCondition(column);
+      if (when !== TRUE) this.restricted.push(column);
+      if (!when) continue;
       const value = place.column(column);
-      const when = shown.get(column);
-      return when ? `CASE WHEN ${render(when, place)} THEN ${value} END AS ${sql.quote(column.field)}` : value;
-    });
+      this.columns.push(column);
+      selected.push(
+        when === TRUE ? value : `CASE WHEN ${render(when, place)} THEN ${value} END AS ${sql.quote(column.field)}`,
+      );
+    }
     const { primaryKey } = schema;
-    this.key = primaryKey.length > 0 && !primaryKey.some((key) => shown.has(key)) ? primaryKey : undefined;
+    const showsKey = primaryKey.length > 0 && !primaryKey.some((key) => this.restricted.includes(key));
+    this.key = showsKey ? primaryKey : undefined;
     const table = sql.generator.quoteTable(model.getTableName(), '_t');
     this.#select = `SELECT ${selected.join(', ') || '1 AS _row'} FROM ${table}`;
-    this.#rows = view.rows === TRUE ? undefined : render(view.rows, place);
+    if (view.rows !== TRUE) this.#rows = filled ? cachedSql(filled, '_t', place) : render(view.rows, place);
     this.hasSubquery = hasSubquery(view.rows);
   }
 
