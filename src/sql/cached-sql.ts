@@ -5,15 +5,15 @@ import type { FilledShape } from '../core/policy/decision-shapes.js';
 import type { ModelClass } from '../sequelize/internals/index.js';
 import type { ModelRelation } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
-import { gapText, splitAtGaps, type Gap, type Template } from './gaps.js';
-import { tableOf, type KeyConstraint, type SqlContext } from './place.js';
+import { placeholderText, splitAtPlaceholders, type Placeholder, type Template } from './placeholders.js';
+import { tableOf, type KeyConstraint, type SqlContext } from './sql-context.js';
 import { render } from './render.js';
-import { isNullPin } from './trees/pins.js';
+import { isNullConstraint } from './trees/key-constraints.js';
 
 /** Of all shapes together. Callers choose the schemas that are queried. */
 const MOST_TEMPLATES = 5000;
 
-/** What the SQL of a condition rests on besides its place, and the texts that have been written. */
+/** What the SQL of a condition rests on besides its context, and the texts that have been written. */
 interface ShapeSql {
   readonly relations: readonly ModelRelation[];
   readonly models: readonly ModelClass[];
@@ -48,22 +48,29 @@ function newShapeSql(rows: Condition): ShapeSql {
 /** The application may change the values of a scope at any time. */
 const isScoped = ({ association }: ModelRelation): boolean => Boolean(association.scope ?? association.through?.scope);
 
-function tableName(model: ModelClass, place: SqlContext): string {
-  const table = tableOf(model, place);
+function tableName(model: ModelClass, context: SqlContext): string {
+  const table = tableOf(model, context);
   return typeof table === 'string' ? table : JSON.stringify(table);
 }
 
 /** All that the text depends on besides the shape. */
-function cacheKey({ models }: ShapeSql, alias: string, place: SqlContext, pin: KeyConstraint | undefined): string {
-  let key = `${alias}\0${tableName(place.model, place)}`;
-  for (const model of models) key += `\0${tableName(model, place)}`;
-  if (pin) key += `\0pin ${pin.isSingle} ${pin.isEnforced} ${isNullPin(pin)} ${pin.column.name}`;
-  return place.findsRows ? `${key}\0finds rows` : key;
+function cacheKey(
+  { models }: ShapeSql,
+  alias: string,
+  context: SqlContext,
+  constraint: KeyConstraint | undefined,
+): string {
+  let key = `${alias}\0${tableName(context.model, context)}`;
+  for (const model of models) key += `\0${tableName(model, context)}`;
+  if (constraint)
+    key += `\0constraint ${constraint.isSingle} ${constraint.isEnforced} ${isNullConstraint(constraint)} ${constraint.column.name}`;
+  return context.findsRows ? `${key}\0finds rows` : key;
 }
 
-function writeWithGaps(rows: Condition, place: SqlContext, pin: KeyConstraint | undefined): Template {
-  const open = pin && !isNullPin(pin) ? { ...pin, values: gapText('pin') } : pin;
-  return splitAtGaps(render(rows, { ...place, pin: () => open }));
+function writeWithPlaceholders(rows: Condition, context: SqlContext, constraint: KeyConstraint | undefined): Template {
+  const open =
+    constraint && !isNullConstraint(constraint) ? { ...constraint, values: placeholderText('constraint') } : constraint;
+  return splitAtPlaceholders(render(rows, { ...context, constraint: () => open }));
 }
 
 function store(cached: ShapeSql, key: string, template: Template): Template {
@@ -76,17 +83,20 @@ function store(cached: ShapeSql, key: string, template: Template): Template {
 }
 
 /** What `render` gives for the readable rows of a decision, at the table that has this alias. */
-export function cachedSql({ shape, answers }: FilledShape, alias: string, place: SqlContext): string {
+export function cachedSql({ shape, answers }: FilledShape, alias: string, context: SqlContext): string {
   const cached = remember(sqlByShape, shape, () => newShapeSql(shape.rows));
-  const pin = cached.isRecursive ? place.pin?.() : undefined;
-  const key = cacheKey(cached, alias, place, pin);
-  const { texts, gaps } = cached.relations.some(isScoped)
-    ? writeWithGaps(shape.rows, place, pin)
-    : (cached.templates.get(key) ?? store(cached, key, writeWithGaps(shape.rows, place, pin)));
-  const fill = (gap: Gap): string => {
-    if (gap === 'pin') return pin!.values;
-    const at: SqlContext = { sql: place.sql, model: place.model, depth: 0, column: () => gap.column };
-    return render(answers[gap.test] as Condition, at);
+  const constraint = cached.isRecursive ? context.constraint?.() : undefined;
+  const key = cacheKey(cached, alias, context, constraint);
+  const { texts, placeholders } = cached.relations.some(isScoped)
+    ? writeWithPlaceholders(shape.rows, context, constraint)
+    : (cached.templates.get(key) ?? store(cached, key, writeWithPlaceholders(shape.rows, context, constraint)));
+  const fill = (placeholder: Placeholder): string => {
+    if (placeholder === 'constraint') return constraint!.values;
+    const at: SqlContext = { sql: context.sql, model: context.model, depth: 0, column: () => placeholder.column };
+    return render(answers[placeholder.test] as Condition, at);
   };
-  return gaps.reduce((sql: string, gap, index) => sql + fill(gap) + texts[index + 1]!, texts[0]!);
+  return placeholders.reduce(
+    (sql: string, placeholder, index) => sql + fill(placeholder) + texts[index + 1]!,
+    texts[0]!,
+  );
 }

@@ -3,7 +3,7 @@ import type { CompareColumns, In } from '../core/conditions/condition.js';
 import { isOld, sourceOf } from '../core/conditions/derived.js';
 import type { Column, ColumnType } from '../core/conditions/schema.js';
 import type { ModelColumn } from '../sequelize/models/model-schema.js';
-import { among, tableOf, type SqlContext } from './place.js';
+import { among, tableOf, type SqlContext } from './sql-context.js';
 
 const UP_TO_FFFF = /^[\0-\uFFFF]*$/u;
 
@@ -28,19 +28,19 @@ export const fitsCharset = (text: string, { narrow }: ColumnType): boolean =>
  */
 function onCollated(
   column: Column,
-  place: SqlContext,
+  context: SqlContext,
   alias: string,
   test: (sql: string) => string | undefined,
 ): string | undefined {
   const source = sourceOf(column) as ModelColumn;
-  if (isOld(column)) return test((place.stored ?? place).column(source));
-  if (!place.proposed?.has(source.name)) return test(place.column(source));
-  const value = place.proposed.get(source.name);
+  if (isOld(column)) return test((context.stored ?? context).column(source));
+  if (!context.proposed?.has(source.name)) return test(context.column(source));
+  const value = context.proposed.get(source.name);
   if (typeof value !== 'string' || !fitsCharset(value, source.type)) return undefined;
-  const { sql } = place;
-  const table = sql.generator.quoteTable(tableOf(place.table ?? place.model, place), '_c');
+  const { sql } = context;
+  const table = sql.generator.quoteTable(tableOf(context.table ?? context.model, context), '_c');
   const noRow = `SELECT ${sql.quote('_c')}.${sql.quote(source.field)} AS v FROM ${table} WHERE 0 = 1`;
-  const literal = place.column(source);
+  const literal = context.column(source);
   if (!sql.dialect.collatesOnlyColumns) return test(`COALESCE((${noRow}), ${literal})`);
   // The LIMIT keeps the database from moving the test inside.
   const inner = test(`${alias}.v`);
@@ -48,14 +48,14 @@ function onCollated(
 }
 
 /** `exact` is the same test without regard to the collation. */
-export function renderCollatedIn({ column, collated }: In, place: SqlContext, exact: () => string): string {
+export function renderCollatedIn({ column, collated }: In, context: SqlContext, exact: () => string): string {
   const { type } = sourceOf(column);
   const literals = (fits: boolean): string[] =>
-    collated!.filter((text) => fitsCharset(text, type) === fits).map((text) => place.sql.dialect.text(text));
+    collated!.filter((text) => fitsCharset(text, type) === fits).map((text) => context.sql.dialect.text(text));
   const [fitting, others] = [literals(true), literals(false)];
   // The nearest that can be asked of the other values is how utf8mb4 compares them.
   const converted = others.length > 0 && type.collation?.mayEqual !== undefined;
-  const test = onCollated(column, place, '_left', (sql) => {
+  const test = onCollated(column, context, '_left', (sql) => {
     const parts = [
       ...(fitting.length > 0 ? [among(sql, fitting)] : []),
       ...(converted ? [among(`RTRIM(CONVERT(${sql} USING utf8mb4))`, others)] : []),
@@ -67,15 +67,15 @@ export function renderCollatedIn({ column, collated }: In, place: SqlContext, ex
   return others.length === 0 && !column.derived ? test : `(${test} OR ${exact()})`;
 }
 
-/** `outer` is the place of the other column, and `exact` the same test without regard to the collations. */
+/** `outer` is the context of the other column, and `exact` the same test without regard to the collations. */
 export function renderCollatedColumns(
   { column, other }: CompareColumns,
-  place: SqlContext,
+  context: SqlContext,
   outer: SqlContext,
   exact: string,
 ): string {
-  const test = onCollated(column, place, '_left', (a) =>
-    onCollated(other, outer, '_right', (b) => place.sql.dialect.collatedEquality(a, b)),
+  const test = onCollated(column, context, '_left', (a) =>
+    onCollated(other, outer, '_right', (b) => context.sql.dialect.collatedEquality(a, b)),
   );
   return test === undefined ? exact : `(${exact} OR ${test})`;
 }

@@ -11,14 +11,14 @@ import type { Column, ColumnType, Derivation } from '../core/conditions/schema.j
 import { isKeptExactly, type Value } from '../core/conditions/values.js';
 import type { ModelColumn } from '../sequelize/models/model-schema.js';
 import type { JsonPath, JsonValue } from './json-dialects.js';
-import type { SqlContext } from './place.js';
+import type { SqlContext } from './sql-context.js';
 import type { Sql } from './sql.js';
 
-const sourceSql = ({ source, old }: Derivation, place: SqlContext): string =>
-  (old ? (place.stored ?? place) : place).column(source as ModelColumn);
+const sourceSql = ({ source, old }: Derivation, context: SqlContext): string =>
+  (old ? (context.stored ?? context) : context).column(source as ModelColumn);
 
-const pathOf = (derived: Derivation, place: SqlContext): JsonPath => ({
-  column: sourceSql(derived, place),
+const pathOf = (derived: Derivation, context: SqlContext): JsonPath => ({
+  column: sourceSql(derived, context),
   type: derived.source.type,
   keys: derived.path!,
 });
@@ -29,42 +29,42 @@ function typed({ type, scalar }: JsonValue, wanted: JsonType, { dialect: { json 
   return `(CASE WHEN ${type} IN (${json.types[wanted]}) THEN ${value} END)`;
 }
 
-function insideJson(derived: Derivation, { kind }: ColumnType, place: SqlContext): string {
-  const { json } = place.sql.dialect;
-  const value = json.at(pathOf(derived, place));
+function insideJson(derived: Derivation, { kind }: ColumnType, context: SqlContext): string {
+  const { json } = context.sql.dialect;
+  const value = json.at(pathOf(derived, context));
   const wanted = JSON_TYPE_NAMES.find((name) => JSON_TYPES[name].kind === kind);
   // What has no one type is only ever tested for NULL.
-  return wanted ? typed(value, wanted, place.sql) : `(CASE WHEN ${value.type} <> ${json.types.null} THEN 1 END)`;
+  return wanted ? typed(value, wanted, context.sql) : `(CASE WHEN ${value.type} <> ${json.types.null} THEN 1 END)`;
 }
 
 /** A column, or what is derived from one. */
-export function columnSql(column: Column, place: SqlContext): string {
+export function columnSql(column: Column, context: SqlContext): string {
   const { derived, type } = column;
-  if (!derived) return place.column(column as ModelColumn);
-  const found = derived.path ? insideJson(derived, type, place) : sourceSql(derived, place);
+  if (!derived) return context.column(column as ModelColumn);
+  const found = derived.path ? insideJson(derived, type, context) : sourceSql(derived, context);
   const value = derived.trimmed ? `RTRIM(${found})` : found;
   const isText = type.kind === 'text' || type.kind === 'enum';
-  return derived.lowered && isText ? place.sql.dialect.lower(value) : value;
+  return derived.lowered && isText ? context.sql.dialect.lower(value) : value;
 }
 
 /** Equality at a path in JSON, where the database has a form of it that an index serves. */
-export function indexedEquality({ column: { derived }, values }: In, place: SqlContext): string | undefined {
+export function indexedEquality({ column: { derived }, values }: In, context: SqlContext): string | undefined {
   if (!derived?.path || derived.lowered) return undefined;
-  return place.sql.dialect.json.equals?.(pathOf(derived, place), values as JsonScalar[]);
+  return context.sql.dialect.json.equals?.(pathOf(derived, context), values as JsonScalar[]);
 }
 
 const hasType = ({ type }: JsonValue, types: readonly JsonType[], { dialect: { json } }: Sql): string =>
   `${type} IN (${types.map((name) => json.types[name]).join(', ')})`;
 
 /** A test of a path in JSON, which also holds where one of the context's values has the wrong type. */
-export function orOtherType(test: string, { column, givenTypes }: In | Compare, place: SqlContext): string {
+export function orOtherType(test: string, { column, givenTypes }: In | Compare, context: SqlContext): string {
   if (!givenTypes) return test;
-  const value = place.sql.dialect.json.at(pathOf(column.derived!, place));
-  return `(${test} OR ${hasType(value, typesOtherThan(givenTypes), place.sql)})`;
+  const value = context.sql.dialect.json.at(pathOf(column.derived!, context));
+  return `(${test} OR ${hasType(value, typesOtherThan(givenTypes), context.sql)})`;
 }
 
-function renderJsonList({ column, values, fallback, givenTypes }: Contains, place: SqlContext): string {
-  const { sql } = place;
+function renderJsonList({ column, values, fallback, givenTypes }: Contains, context: SqlContext): string {
+  const { sql } = context;
   const { dialect } = sql;
   const derived = column.derived!;
   const ignoresCase = derived.lowered === true;
@@ -80,7 +80,7 @@ function renderJsonList({ column, values, fallback, givenTypes }: Contains, plac
     if (givenTypes) tests.push(hasType(item, anyOfTypes, sql));
     return `(${tests.join(' OR ')})`;
   };
-  return dialect.json.hasItem(pathOf(derived, place), {
+  return dialect.json.hasItem(pathOf(derived, context), {
     values: values as JsonScalar[],
     ignoresCase,
     anyOfTypes,
@@ -90,10 +90,10 @@ function renderJsonList({ column, values, fallback, givenTypes }: Contains, plac
 }
 
 /** `tags && '{"a","b"}'`. The literal takes the type of the column, so a GIN index on it serves the test. */
-function renderArray({ column, values }: Contains, place: SqlContext): string {
-  const { dialect } = place.sql;
+function renderArray({ column, values }: Contains, context: SqlContext): string {
+  const { dialect } = context.sql;
   const element = column.type.element!;
-  const array = column.derived ? sourceSql(column.derived, place) : place.column(column as ModelColumn);
+  const array = column.derived ? sourceSql(column.derived, context) : context.column(column as ModelColumn);
   if (column.derived?.lowered) {
     const literals = values.map((value) => dialect.text(value as string)).join(', ');
     return `EXISTS (SELECT 1 FROM unnest(${array}) AS _item (_value) WHERE ${dialect.lower('_item._value')} IN (${literals}))`;
@@ -104,5 +104,5 @@ function renderArray({ column, values }: Contains, place: SqlContext): string {
   return `${array} && ${dialect.text(`{${items.join(',')}}`)}`;
 }
 
-export const renderContains = (test: Contains, place: SqlContext): string =>
-  test.column.type.element ? renderArray(test, place) : renderJsonList(test, place);
+export const renderContains = (test: Contains, context: SqlContext): string =>
+  test.column.type.element ? renderArray(test, context) : renderJsonList(test, context);

@@ -149,7 +149,10 @@ function areEqualOnMysql(left: string, right: string): string {
   return `(CASE ${cases.join(' ')} ELSE ${compared((sql) => mariadb.exact(sql))} END) = 1`;
 }
 
-/** PostgreSQL refuses to compare columns of two collations. By way of JSON a text loses its collation, and takes on that of the other side. */
+/**
+ * PostgreSQL refuses to compare columns of two collations. By way of JSON a text loses its collation, and takes on that
+ * of the other side.
+ */
 function areEqualOnPostgres(left: string, right: string): string {
   const [a, b] = [left, right].map((sql) => `(to_json(CAST(${sql} AS text)) #>> '{}')`);
   const areCitext = [left, right].map((sql) => `CAST(pg_typeof(${sql}) AS text) LIKE '%citext'`).join(' AND ');

@@ -19,12 +19,12 @@ import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schem
 import { extended } from '../core/support.js';
 import { fitsCharset, renderCollatedColumns, renderCollatedIn } from './collated.js';
 import { columnSql, indexedEquality, orOtherType, renderContains } from './derived.js';
-import { gapText } from './gaps.js';
-import { among, linkTests, placeAt, tableOf, targetTests, type SqlContext } from './place.js';
+import { placeholderText } from './placeholders.js';
+import { among, linkTests, sqlContextAt, tableOf, targetTests, type SqlContext } from './sql-context.js';
 import { uncached } from './statement-settings.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
 
-export { placeAt, type SqlContext };
+export { sqlContextAt, type SqlContext };
 
 /** A proposed value that adds to the stored one. */
 export class Increment {
@@ -41,8 +41,8 @@ const isOrder = (operator: string): operator is OrderOperator => operator in SIG
 const isText = ({ kind }: ColumnType): boolean => kind === 'text' || kind === 'enum';
 
 /** The column in the form that compares as the in-memory test does. */
-function subject(column: Column, place: SqlContext): string {
-  const [sql, { dialect }, { type }] = [columnSql(column, place), place.sql, column];
+function subject(column: Column, context: SqlContext): string {
+  const [sql, { dialect }, { type }] = [columnSql(column, context), context.sql, column];
   if (isText(type)) return column.derived?.lowered ? sql : dialect.exact(sql);
   if (type.quirk === 'textual') return `LOWER(${sql})`;
   if (type.quirk === 'inexact') return dialect.asReported(sql);
@@ -58,11 +58,11 @@ function join(parts: readonly string[], operator: 'AND' | 'OR'): string {
 }
 
 /** That a column is read as this instant or a later one (`>=`), or as an earlier one (`<`). */
-function renderInstant(column: Column, sign: '>=' | '<', instant: number, place: SqlContext): string {
+function renderInstant(column: Column, sign: '>=' | '<', instant: number, context: SqlContext): string {
   const { type } = column;
-  const comparable = subject(column, place);
+  const comparable = subject(column, context);
   const bounds = type.clock ? wallsFrom(type.clock, instant) : [instant];
-  const [first, second, third] = bounds.map((bound) => place.sql.dialect.instant(wallText(bound), type));
+  const [first, second, third] = bounds.map((bound) => context.sql.dialect.instant(wallText(bound), type));
   if (third === undefined) return `${comparable} ${sign} ${first}`;
   return sign === '>='
     ? `(${comparable} >= ${first} AND (${comparable} < ${second} OR ${comparable} >= ${third}))`
@@ -73,15 +73,15 @@ function renderInstant(column: Column, sign: '>=' | '<', instant: number, place:
 const isStorable = (value: unknown): boolean =>
   typeof value !== 'bigint' || (value >= -(2n ** 63n) && value < 2n ** 64n);
 
-function renderIn({ column, values, fallback }: In, place: SqlContext): string {
-  const { sql } = place;
+function renderIn({ column, values, fallback }: In, context: SqlContext): string {
+  const { sql } = context;
   const { type } = column;
-  const [plain, comparable] = [columnSql(column, place), subject(column, place)];
+  const [plain, comparable] = [columnSql(column, context), subject(column, context)];
   const literal = (value: unknown): string => sql.literal(value as Value, type);
   if (type.kind === 'instant') {
     // A column may hold microseconds, which a Date drops.
     const within = (time: unknown): string =>
-      `(${renderInstant(column, '>=', time as number, place)} AND ${renderInstant(column, '<', (time as number) + 1, place)})`;
+      `(${renderInstant(column, '>=', time as number, context)} AND ${renderInstant(column, '<', (time as number) + 1, context)})`;
     return join(values.map(within), 'OR');
   }
   if (type.quirk === 'textual' && !fallback) {
@@ -100,96 +100,104 @@ function renderIn({ column, values, fallback }: In, place: SqlContext): string {
   return `(${among(plain, literals)} AND ${among(comparable, literals)})`;
 }
 
-function renderCompare({ column, operator, value }: Compare, place: SqlContext): string {
-  const { sql } = place;
-  const comparable = subject(column, place);
+function renderCompare({ column, operator, value }: Compare, context: SqlContext): string {
+  const { sql } = context;
+  const comparable = subject(column, context);
   if (!isOrder(operator)) return sql.dialect.matches(comparable, operator, value as string);
   if (column.type.kind === 'instant') {
     const bound = (value as number) + (operator === 'gt' || operator === 'lte' ? 1 : 0);
-    return renderInstant(column, operator === 'gt' || operator === 'gte' ? '>=' : '<', bound, place);
+    return renderInstant(column, operator === 'gt' || operator === 'gte' ? '>=' : '<', bound, context);
   }
   return `${comparable} ${SIGNS[operator]} ${sql.literal(value as Value, column.type)}`;
 }
 
-const placeOut = (place: SqlContext, up: number): SqlContext => (up === 0 ? place : placeOut(place.outer!, up - 1));
+const outerContext = (context: SqlContext, up: number): SqlContext =>
+  up === 0 ? context : outerContext(context.outer!, up - 1);
 
-function renderColumns(condition: CompareColumns, place: SqlContext): string {
+function renderColumns(condition: CompareColumns, context: SqlContext): string {
   const { column, operator, other, up, isCollated } = condition;
-  const { dialect } = place.sql;
+  const { dialect } = context.sql;
   const mixed = !column.type.clock !== !other.type.clock;
   const side = (part: Column, at: SqlContext): string => {
     const comparable = subject(part, at);
     if (part.type.kind !== 'instant') return comparable;
     return dialect.toMilliseconds(mixed && part.type.clock ? dialect.fromUtc(comparable) : comparable);
   };
-  const outer = placeOut(place, up);
-  const exact = `${side(column, place)} ${SIGNS[operator]} ${side(other, outer)}`;
-  const test = isCollated ? renderCollatedColumns(condition, place, outer, exact) : exact;
-  return up > 0 && isText(other.type) ? uncached(test, place.sql.database) : test;
+  const outer = outerContext(context, up);
+  const exact = `${side(column, context)} ${SIGNS[operator]} ${side(other, outer)}`;
+  const test = isCollated ? renderCollatedColumns(condition, context, outer, exact) : exact;
+  return up > 0 && isText(other.type) ? uncached(test, context.sql.database) : test;
 }
 
 /**
  *     key IN (SELECT r.key FROM target r WHERE …)              databases turn this into a semi-join or an index probe
  *     EXISTS (SELECT 1 FROM target r WHERE r.key = key AND …)  and this, under NOT, into an anti-join
  */
-function renderJoin({ relation, condition }: Related, place: SqlContext, correlated: boolean, narrow?: Narrow): string {
-  const { sql } = place;
+function renderJoin(
+  { relation, condition }: Related,
+  context: SqlContext,
+  correlated: boolean,
+  narrow?: Narrow,
+): string {
+  const { sql } = context;
   const { association, key, targetKey, link } = relation as ModelRelation;
-  const alias = `_r${place.depth + 1}`;
-  const target = extended(placeAt(sql, place.model, alias, place.depth + 1), { outer: place });
-  let from = sql.generator.quoteTable(tableOf(association.target, place), alias);
+  const alias = `_r${context.depth + 1}`;
+  const target = extended(sqlContextAt(sql, context.model, alias, context.depth + 1), { outer: context });
+  let from = sql.generator.quoteTable(tableOf(association.target, context), alias);
   let innerKey = target.column(targetKey);
   const tests = targetTests(relation as ModelRelation, alias, sql);
   if (link) {
     const { model } = association.through!;
-    const through = placeAt(sql, model, `${alias}l`);
+    const through = sqlContextAt(sql, model, `${alias}l`);
     const on = `${through.column(link.target.column(association.otherKey!)!)} = ${innerKey}`;
-    from = `${sql.generator.quoteTable(tableOf(model, place), `${alias}l`)} INNER JOIN ${from} ON ${on}`;
+    from = `${sql.generator.quoteTable(tableOf(model, context), `${alias}l`)} INNER JOIN ${from} ON ${on}`;
     innerKey = through.column(link.target.column(association.foreignKey)!);
     tests.push(...linkTests(relation as ModelRelation, `${alias}l`, sql));
   }
   if (narrow) tests.push(...narrow(target));
   else if (condition !== TRUE) tests.push(render(condition, target));
-  if (correlated) tests.unshift(`${innerKey} = ${place.column(key)}`);
+  if (correlated) tests.unshift(`${innerKey} = ${context.column(key)}`);
   const rest = `FROM ${from}${tests.length > 0 ? ` WHERE ${tests.join(' AND ')}` : ''}`;
-  return correlated ? `EXISTS (SELECT 1 ${rest})` : `${place.column(key)} IN (SELECT ${innerKey} ${rest})`;
+  return correlated ? `EXISTS (SELECT 1 ${rest})` : `${context.column(key)} IN (SELECT ${innerKey} ${rest})`;
 }
 
-function renderRelated(test: Related, place: SqlContext, correlated: boolean): string {
-  if (!hasRecursion(test.condition)) return renderJoin(test, place, correlated);
-  const text = renderTreeRelation(test, place, render, (narrow) => renderJoin(test, place, isCorrelated(test), narrow));
+function renderRelated(test: Related, context: SqlContext, correlated: boolean): string {
+  if (!hasRecursion(test.condition)) return renderJoin(test, context, correlated);
+  const text = renderTreeRelation(test, context, render, (narrow) =>
+    renderJoin(test, context, isCorrelated(test), narrow),
+  );
   return correlated ? `((${text}) IS TRUE)` : text;
 }
 
-/** A row that is moved in a tree is tested by its new place. */
+/** A row that is moved in a tree is tested by its new parent. */
 function renderMove(test: Related, value: unknown, proposed: SqlContext, stored: SqlContext): string {
   const relation = test.relation as ModelRelation;
   if (value instanceof Increment || isExpression(value))
-    return renderRelated(test, { ...proposed, pin: undefined }, true);
-  const pin = { column: relation.key, values: proposed.column(relation.key), isEnforced: true };
-  const text = renderRelated(test, { ...proposed, pin: () => pin }, true);
+    return renderRelated(test, { ...proposed, constraint: undefined }, true);
+  const constraint = { column: relation.key, values: proposed.column(relation.key), isEnforced: true };
+  const text = renderRelated(test, { ...proposed, constraint: () => constraint }, true);
   const mayLoop = stored.isWritten && relation.isBelongsTo && relation.source === relation.target && !test.fallback;
-  return mayLoop ? `(${text} AND ${renderClosesNoLoop(relation, pin.values, stored)})` : text;
+  return mayLoop ? `(${text} AND ${renderClosesNoLoop(relation, constraint.values, stored)})` : text;
 }
 
-function renderProposed({ values, condition }: Proposed, place: SqlContext): string {
-  const { sql } = place;
+function renderProposed({ values, condition }: Proposed, context: SqlContext): string {
+  const { sql } = context;
   // Under transform_null_equals, PostgreSQL would read `= NULL` as IS NULL.
   if (condition.kind === 'columns' && columnsOf(condition).some(({ name }) => values.get(name) === null))
     return '0 = 1';
   const column = (target: ModelColumn): string => {
-    if (!values.has(target.name)) return place.column(target);
+    if (!values.has(target.name)) return context.column(target);
     const value = values.get(target.name);
     if (value instanceof Increment)
-      return `(${place.column(target)} ${value.sign} ${sql.generator.escape(value.amount)})`;
+      return `(${context.column(target)} ${value.sign} ${sql.generator.escape(value.amount)})`;
     if (isExpression(value)) return `(${sql.generator.escape(value)})`;
     if (target.type.json) return sql.dialect.json.document(JSON.stringify(value), target.type);
     const converted = target.type.kind === 'instant' ? convert(value, target.type) : undefined;
     return converted === undefined ? sql.stored(value, target) : sql.literal(converted, target.type);
   };
-  const proposed = extended(place, { column, stored: place, proposed: values });
+  const proposed = extended(context, { column, stored: context, proposed: values });
   if (condition.kind === 'related' && hasRecursion(condition) && values.has(condition.relation.key!.name))
-    return renderMove(condition, values.get(condition.relation.key!.name), proposed, place);
+    return renderMove(condition, values.get(condition.relation.key!.name), proposed, context);
   return condition.kind === 'related' ? renderRelated(condition, proposed, true) : render(condition, proposed);
 }
 
@@ -199,47 +207,47 @@ function renderProposed({ values, condition }: Proposed, place: SqlContext): str
  * The result is true or else false or NULL, which a WHERE treats alike. Only a negation could tell them apart, so that
  * is written as IS NOT TRUE. It binds at least as tightly as AND, and can be joined to other SQL without brackets.
  */
-export function render(condition: Condition, place: SqlContext): string {
+export function render(condition: Condition, context: SqlContext): string {
   switch (condition.kind) {
     case 'constant':
       return condition.value ? '1 = 1' : '0 = 1';
     case 'and':
     case 'or':
       return join(
-        condition.parts.map((part) => render(part, place)),
+        condition.parts.map((part) => render(part, context)),
         condition.kind === 'and' ? 'AND' : 'OR',
       );
     case 'not': {
       const { part } = condition;
-      if (part.kind === 'null') return `${columnSql(part.column, place)} IS NOT NULL`;
+      if (part.kind === 'null') return `${columnSql(part.column, context)} IS NOT NULL`;
       return part.kind === 'related'
-        ? `NOT ${renderRelated(part, place, true)}`
-        : `(${render(part, place)}) IS NOT TRUE`;
+        ? `NOT ${renderRelated(part, context, true)}`
+        : `(${render(part, context)}) IS NOT TRUE`;
     }
     case 'null':
-      return `${columnSql(condition.column, place)} IS NULL`;
+      return `${columnSql(condition.column, context)} IS NULL`;
     case 'in':
-      if (condition.collated) return renderCollatedIn(condition, place, () => renderIn(condition, place));
-      return orOtherType(indexedEquality(condition, place) ?? renderIn(condition, place), condition, place);
+      if (condition.collated) return renderCollatedIn(condition, context, () => renderIn(condition, context));
+      return orOtherType(indexedEquality(condition, context) ?? renderIn(condition, context), condition, context);
     case 'contains':
-      return renderContains(condition, place);
+      return renderContains(condition, context);
     case 'compare':
-      return orOtherType(renderCompare(condition, place), condition, place);
+      return orOtherType(renderCompare(condition, context), condition, context);
     case 'columns':
-      return renderColumns(condition, place);
+      return renderColumns(condition, context);
     case 'related':
-      return renderRelated(condition, place, isCorrelated(condition));
+      return renderRelated(condition, context, isCorrelated(condition));
     case 'recursive':
-      return renderRecursive(condition, place, render);
+      return renderRecursive(condition, context, render);
     case 'parent':
-      return place.parent!(condition.condition);
+      return context.parent!(condition.condition);
     case 'proposed':
-      return renderProposed(condition, place);
-    case 'gap':
-      return gapText({ test: condition.number, column: columnSql(condition.column, place) });
+      return renderProposed(condition, context);
+    case 'placeholder':
+      return placeholderText({ test: condition.number, column: columnSql(condition.column, context) });
   }
 }
 
 /** A condition as a selectable 1 or 0. */
-export const renderFlag = (condition: Condition, place: SqlContext): string =>
-  `CASE WHEN ${render(condition, place)} THEN 1 ELSE 0 END`;
+export const renderFlag = (condition: Condition, context: SqlContext): string =>
+  `CASE WHEN ${render(condition, context)} THEN 1 ELSE 0 END`;

@@ -17,7 +17,8 @@ export type Condition =
   | { readonly kind: 'not'; readonly part: Condition }
   | Test;
 
-export type Test = Null | In | Compare | CompareColumns | Contains | Related | Recursive | Parent | Proposed | Gap;
+export type Test =
+  Null | In | Compare | CompareColumns | Contains | Related | Recursive | Parent | Proposed | Placeholder;
 
 export interface Null {
   readonly kind: 'null';
@@ -102,9 +103,9 @@ export interface Proposed {
   readonly condition: Test;
 }
 
-/** In the shape of a decision, it stands for a test of this column that each call supplies. See `policy/decision-shapes.ts`. */
-export interface Gap {
-  readonly kind: 'gap';
+/** In the shape of a decision, it stands for a test of this column that each call supplies. */
+export interface Placeholder {
+  readonly kind: 'placeholder';
   readonly column: Column;
   readonly number: number;
 }

@@ -183,7 +183,7 @@ export function evaluate(condition: Condition, row: Row): Answer {
       return row.parent ? evaluate(condition.condition, row.parent) : 'the parent row';
     case 'proposed':
       return evaluate(condition.condition, withValues(row, condition.values));
-    case 'gap':
+    case 'placeholder':
       throw new Error('The shape of a decision has no values to test a row by.');
   }
 }

@@ -208,7 +208,7 @@ export function asWritten(condition: Condition): RowCondition {
     case 'parent':
     case 'proposed':
       return asWritten(condition.condition);
-    case 'gap':
+    case 'placeholder':
       throw new Error('The shape of a decision has no values to put into words.');
   }
 }

@@ -1,6 +1,7 @@
 /**
  * The decisions of most actors differ only in their values: `ownerId = 1` for one, and `ownerId = 2` for the next. They
- * have one shape, which is worked out once and holds no value. A call only finds its shape, and the tests for its gaps.
+ * have one shape, which is worked out once and holds no value. A call only finds its shape, and the tests for its
+ * placeholders.
  */
 import { isConstant, type Condition, type Test } from '../conditions/condition.js';
 import { sourceOf } from '../conditions/derived.js';
@@ -16,7 +17,7 @@ import { readProgram, View } from './view.js';
 const MOST_SHAPES = 2000;
 
 export interface DecisionShape {
-  /** The readable rows, with a gap in place of each test that has a value from the context or the clock. */
+  /** The readable rows, with a placeholder in place of each test that has a value from the context or the clock. */
   readonly rows: Condition;
 }
 
@@ -37,14 +38,14 @@ type ValueTest = Extract<Test, { kind: 'in' | 'compare' | 'contains' }>;
 const isValueTest = (answer: Answer): answer is ValueTest =>
   typeof answer === 'object' && (answer.kind === 'in' || answer.kind === 'compare' || answer.kind === 'contains');
 
-/** Several tests, as for values of different types in JSON, would be taken apart, and so fit in no gap. */
+/** Several tests, as for values of different types in JSON, would be taken apart, and so fit in no placeholder. */
 const fitsShape = (answer: Answer): boolean => typeof answer !== 'object' || isConstant(answer) || isValueTest(answer);
 
 /** All that a shape knows of an answer. */
-const keyOf = (answer: Answer): unknown => (isValueTest(answer) ? 'gap' : answer);
+const keyOf = (answer: Answer): unknown => (isValueTest(answer) ? 'placeholder' : answer);
 
 const withoutValues = (answer: Answer, number: number): Answer =>
-  isValueTest(answer) ? { kind: 'gap', column: sourceOf(answer.column), number } : answer;
+  isValueTest(answer) ? { kind: 'placeholder', column: sourceOf(answer.column), number } : answer;
 
 /** Puts the questions of earlier decisions to this context. It calls none of the application's functions. */
 function findShape(program: Program, decider: Decider): FilledShape | undefined {
@@ -79,7 +80,7 @@ function storeShape(program: Program, decider: Decider, { questions, answers }: 
   return branch.shape;
 }
 
-/** The shape of one call's decision, and the tests that belong in its gaps, by their numbers. */
+/** The shape of one call's decision, and the tests that belong in its placeholders, by their numbers. */
 export interface FilledShape {
   readonly shape: DecisionShape;
   readonly answers: readonly Answer[];

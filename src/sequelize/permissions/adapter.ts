@@ -4,7 +4,7 @@ import type { Adapter } from '../../core/policy/adapter.js';
 import { allowedRows, type Decision } from '../../core/policy/decision.js';
 import { callerOf, showOrigin } from '../../runtime/origins.js';
 import { dialectOf } from '../../sql/dialects.js';
-import { placeAt, render } from '../../sql/render.js';
+import { sqlContextAt, render } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { isInstance, isModel } from '../internals/index.js';
 import { ModelSchema, schemaOf, type ModelColumn } from '../models/model-schema.js';
@@ -31,7 +31,7 @@ function sqlOf(decision: Decision): string | undefined {
   const { model } = schema;
   if (!dialectOf(model.sequelize)) return undefined;
   // What the item functions said of one row is no condition on the others.
-  return render(allowedRows(decision, true), placeAt(Sql.of(model.sequelize), model, model.name));
+  return render(allowedRows(decision, true), sqlContextAt(Sql.of(model.sequelize), model, model.name));
 }
 
 /** The adapter of the main entry. The casts are between Sequelize's public types and ours for its internals. */

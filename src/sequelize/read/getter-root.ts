@@ -1,4 +1,4 @@
-import { keyOf, pinOfKeys } from '../stored-rows/keys.js';
+import { keyOf, constraintOfKeys } from '../stored-rows/keys.js';
 import { TRUE, type Condition } from '../../core/conditions/condition.js';
 import { ForbiddenError } from '../../core/errors.js';
 import { whyClosed } from '../../core/policy/closed-association.js';
@@ -10,7 +10,7 @@ import { factsOf, isRemoved } from '../redact/loaded.js';
 import { QueryNode, type Anchor } from '../rewrite/query-node.js';
 import type { Instance } from '../internals/index.js';
 import type { ModelRelation } from '../models/model-schema.js';
-import { placeAt, render, type SqlContext } from '../../sql/render.js';
+import { sqlContextAt, render, type SqlContext } from '../../sql/render.js';
 import type { Sql } from '../../sql/sql.js';
 
 /** Below rows for each of which the database has answered already. */
@@ -42,8 +42,8 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
   const keys = sources.map((source) => (isBelongsTo ? keyOf(source) : [source.dataValues[key.name] ?? null]));
   const linked = sources.length > 1 || (isBelongsTo && byPath);
   const sourceAt = (sql: Sql): SqlContext => ({
-    ...placeAt(sql, model, '_source'),
-    pin: () => pinOfKeys((isBelongsTo ? schema.primaryKey[0] : key)!, keys, sql),
+    ...sqlContextAt(sql, model, '_source'),
+    constraint: () => constraintOfKeys((isBelongsTo ? schema.primaryKey[0] : key)!, keys, sql),
   });
   const parent = (condition: Condition, place: SqlContext): string => {
     const { sql } = place;

@@ -6,7 +6,7 @@ import { AccessControlError } from '../../core/errors.js';
 import { Expressions, isExpression, type QueryGenerator, type WhereContext } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';
 import { DIALECTS } from '../../sql/dialects.js';
-import { placeAt, render, type SqlContext } from '../../sql/render.js';
+import { sqlContextAt, render, type SqlContext } from '../../sql/render.js';
 import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
 import { moveOuterReferences } from './limit-filter.js';
 import type { QueryNode } from './query-node.js';
@@ -69,7 +69,7 @@ export class RowsFragment extends Fragment {
  */
 function renderInWrite(condition: Condition, { schema, sql, model }: QueryNode, place: SqlContext): string {
   if (!reaches(condition, schema) || schema.primaryKey.length === 0) return render(condition, place);
-  const own = placeAt(sql, model, '_own');
+  const own = sqlContextAt(sql, model, '_own');
   const keyAt = (at: SqlContext): string => schema.primaryKey.map((column) => at.column(column)).join(', ');
   const table = sql.generator.quoteTable(model.getTableName(), '_own');
   const keys = `SELECT DISTINCT ${keyAt(own)} FROM ${table} WHERE ${render(condition, own)}`;

@@ -6,10 +6,11 @@ import type { View } from '../../core/policy/view.js';
 import type { ModelClass, Options } from '../internals/index.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../models/model-schema.js';
 import { cachedSql } from '../../sql/cached-sql.js';
-import type { KeyConstraint } from '../../sql/place.js';
-import { placeAt, render, type SqlContext } from '../../sql/render.js';
+import type { KeyConstraint } from '../../sql/sql-context.js';
+import { sqlContextAt, render, type SqlContext } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
-import { mayTest, pinAcross, pinOfWhere } from '../../sql/trees/pins.js';
+import { constraintAcross } from '../../sql/trees/key-constraints.js';
+import { mayTest, constraintOfWhere } from '../../sql/trees/constraints-in-where.js';
 import { extended, remember } from '../../core/support.js';
 
 /** What makes a node the table that a statement starts from. */
@@ -122,7 +123,7 @@ export class QueryNode {
       sql,
       model: this.model,
       depth: 0,
-      pin: () => this.#pin(),
+      constraint: () => this.#constraint(),
       column: ({ field }) =>
         selected ? sql.quote(`${alias.replaceAll('->', '.')}.${field}`) : `${sql.quote(alias)}.${sql.quote(field)}`,
       parent: (condition) => {
@@ -139,15 +140,15 @@ export class QueryNode {
   }
 
   /** The rows that the statement is about, by its own `where` or by that of an including model. */
-  #pin(): KeyConstraint | undefined {
+  #constraint(): KeyConstraint | undefined {
     if (!this.statement) return undefined;
     const { options, where } = this.statement;
     const { parent } = this;
     if (options.or || options.right) return undefined;
-    const own = pinOfWhere(where, this.schema, this.sql);
+    const own = constraintOfWhere(where, this.schema, this.sql);
     if (own || this.anchor || options.on) return own;
-    const above = parent!.#pin();
-    return above && pinAcross(this.relation!, above, parent!.place());
+    const above = parent!.#constraint();
+    return above && constraintAcross(this.relation!, above, parent!.place());
   }
 
   /** Whether a tree alone says by which keys the statement finds its rows. */
@@ -172,12 +173,12 @@ export class QueryNode {
     }
     const alias = `_p${place.depth + 1}`;
     const found: SqlContext = {
-      ...placeAt(sql, parent.model, alias, place.depth + 1),
+      ...sqlContextAt(sql, parent.model, alias, place.depth + 1),
       parent: (further) =>
         parent.anchor ? parent.anchor.parent!(further, found) : parent.#lookUpParent(further, found),
     };
     const pointer = link
-      ? placeAt(sql, this.model, linkAlias!).column(link.target.column(association.foreignKey)!)
+      ? sqlContextAt(sql, this.model, linkAlias!).column(link.target.column(association.foreignKey)!)
       : place.column(targetKey);
     const table = sql.generator.quoteTable(parent.model.getTableName(), alias);
     return `${pointer} IN (SELECT ${found.column(key)} FROM ${table} WHERE ${render(condition, found)})`;

@@ -7,7 +7,7 @@
 import { hasSubquery, testsIn, type Condition } from '../../core/conditions/condition.js';
 import { View } from '../../core/policy/view.js';
 import { inColumns, type ModelClass } from '../internals/index.js';
-import { placeAt, render, type SqlContext } from '../../sql/render.js';
+import { sqlContextAt, render, type SqlContext } from '../../sql/render.js';
 import type { Sql } from '../../sql/sql.js';
 import type { Dictionary } from '../../core/support.js';
 import type { QueryNode } from './query-node.js';
@@ -39,7 +39,7 @@ interface Row extends SqlContext {
 }
 
 const rowAt = (sql: Sql, model: ModelClass, alias: string, depth: number): Row => ({
-  ...placeAt(sql, model, alias, depth),
+  ...sqlContextAt(sql, model, alias, depth),
   alias,
 });
 

@@ -1,7 +1,7 @@
 import type { Recursive } from '../../core/conditions/condition.js';
 import { isTree } from '../../core/conditions/recursion.js';
 import { Expressions, type Options } from '../internals/index.js';
-import { placeAt } from '../../sql/place.js';
+import { sqlContextAt } from '../../sql/sql-context.js';
 import { render } from '../../sql/render.js';
 import { rowsOf } from '../../sql/trees/render-trees.js';
 import { isArray, isPlainObject, toArray } from '../../core/support.js';
@@ -34,7 +34,7 @@ export function asTreeCount(options: Options, root: QueryNode): Options | undefi
   const { view, sql, model, schema } = root;
   if (!isTree(view.rows) || root.parent || root.anchor?.extra) return undefined;
   if (!countsRows(options.attributes) || !NARROWING.every((name) => isEmpty(options[name]))) return undefined;
-  const place = { ...placeAt(sql, model, root.alias), findsRows: true };
+  const place = { ...sqlContextAt(sql, model, root.alias), findsRows: true };
   const keys = rowsOf(view.rows as Recursive, { columns: schema.primaryKey }, place, render);
   const count = new Fragment(() => `COUNT(*) + (SELECT COUNT(*) FROM (${keys}) AS ${sql.quote('_rows')})`);
   return { ...options, attributes: [[count, 'count']], where: new Fragment(() => '0 = 1') };

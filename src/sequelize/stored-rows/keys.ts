@@ -2,7 +2,7 @@ import { convert } from '../../core/conditions/values.js';
 import { AccessControlError, unsupported } from '../../core/errors.js';
 import { isExpression, type Instance } from '../internals/index.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
-import type { KeyConstraint } from '../../sql/place.js';
+import type { KeyConstraint } from '../../sql/sql-context.js';
 import { Increment } from '../../sql/render.js';
 import type { Sql } from '../../sql/sql.js';
 import { isArray, isPlainObject, textOf } from '../../core/support.js';
@@ -75,7 +75,7 @@ export function literalOf(part: unknown, column: ModelColumn, sql: Sql): string 
 }
 
 /** The rows that have one of these keys, by their first column. */
-export const pinOfKeys = (column: ModelColumn, keys: readonly Key[], sql: Sql): KeyConstraint => ({
+export const constraintOfKeys = (column: ModelColumn, keys: readonly Key[], sql: Sql): KeyConstraint => ({
   column,
   values: keys.map(([first]) => literalOf(first, column, sql)).join(', '),
   isSingle: keys.length === 1,

@@ -5,15 +5,15 @@ import { unsupported } from '../../core/errors.js';
 import { Fragment, restrict } from '../rewrite/fragments.js';
 import { tableKey, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../models/model-schema.js';
-import type { KeyConstraint } from '../../sql/place.js';
-import { placeAt, render, renderFlag, type SqlContext } from '../../sql/render.js';
+import type { KeyConstraint } from '../../sql/sql-context.js';
+import { sqlContextAt, render, renderFlag, type SqlContext } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
-import { pinOfWhere } from '../../sql/trees/pins.js';
+import { constraintOfWhere } from '../../sql/trees/constraints-in-where.js';
 import { extended, isArray, isPlainObject, remember, type Dictionary } from '../../core/support.js';
 import {
   identityOf,
   literalOf,
-  pinOfKeys,
+  constraintOfKeys,
   selectExactly,
   spellKey,
   storedValue,
@@ -74,7 +74,7 @@ export class Table {
     this.schema = schemaOf(model);
     this.sql = Sql.of(model.sequelize);
     this.#alias = this.sql.bareName(model);
-    this.place = placeAt(this.sql, model, this.#alias);
+    this.place = sqlContextAt(this.sql, model, this.#alias);
   }
 
   /** Checks must see what the write will see, so under replication they go to the writer. */
@@ -111,9 +111,9 @@ export class Table {
   /** The place of the stored rows that have these keys, or else that meet a `where`. */
   placeOf(keys: readonly Key[] | undefined, where: unknown): SqlContext {
     const { schema, sql } = this;
-    const pin = (): KeyConstraint | undefined =>
-      keys?.length ? pinOfKeys(this.#primaryKey()[0]!, keys, sql) : pinOfWhere(where, schema, sql);
-    return extended(this.place, { pin, isWritten: true });
+    const constraint = (): KeyConstraint | undefined =>
+      keys?.length ? constraintOfKeys(this.#primaryKey()[0]!, keys, sql) : constraintOfWhere(where, schema, sql);
+    return extended(this.place, { constraint, isWritten: true });
   }
 
   /** Sends a statement of our own, and gives its first row. */

@@ -4,7 +4,7 @@ import { rootView } from '../../core/policy/decision-shapes.js';
 import type { ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
 import { cachedSql } from '../../sql/cached-sql.js';
-import { placeAt } from '../../sql/place.js';
+import { sqlContextAt } from '../../sql/sql-context.js';
 import { render } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 
@@ -29,7 +29,7 @@ export class ReadableTable {
     const schema = schemaOf(model);
     const { view, filled } = rootView(decider, schema);
     const sql = Sql.of(model.sequelize);
-    const place = placeAt(sql, model, '_t');
+    const place = sqlContextAt(sql, model, '_t');
     const selected: string[] = [];
     for (const column of schema.stored()) {
       const when = view.unmaskedCondition(column);

@@ -10,8 +10,8 @@ import {
 } from '../../core/conditions/condition.js';
 import { cycleOf, hasRecursion, recursionOf, type Step } from '../../core/conditions/recursion.js';
 import type { ModelColumn, ModelRelation } from '../../sequelize/models/model-schema.js';
-import { targetTests, type KeyConstraint, type SqlContext, type Render } from '../place.js';
-import { isPinned } from './pins.js';
+import { targetTests, type KeyConstraint, type SqlContext, type Render } from '../sql-context.js';
+import { meetsConstraint } from './key-constraints.js';
 import { Walk, whereAll, type Source } from './walk.js';
 
 /** A UNION compares these exactly on every database, and they take little room. */
@@ -49,7 +49,7 @@ function selectStarts(starts: readonly Condition[], passed: SqlContext, walk: Wa
 }
 
 /**
- * Selects a 1 if the test holds on the pinned row:
+ * Selects a 1 if the test holds on the constrained row:
  *
  *     WITH RECURSIVE tree (ownerId, parentId) AS (
  *       SELECT ownerId, CASE WHEN <step> THEN parentId END FROM folders WHERE id IN (5)
@@ -58,14 +58,14 @@ function selectStarts(starts: readonly Condition[], passed: SqlContext, walk: Wa
  */
 export function searchAncestors(
   test: Recursive,
-  pin: KeyConstraint,
-  place: SqlContext,
+  constraint: KeyConstraint,
+  context: SqlContext,
   render: Render,
 ): string | undefined {
   const columns = testedColumns(test);
   if (!columns) return undefined;
   const { starts, steps } = recursionOf(test);
-  const walk = new Walk(test, place, render);
+  const walk = new Walk(test, context, render);
   const joins = steps.map((step) => {
     const stops = walk.stops(test, step);
     return { row: stops.at(-1)!.source, ...walk.join(test, stops) };
@@ -73,7 +73,7 @@ export function searchAncestors(
   const select = (row: Source): string =>
     `SELECT ${[...columns.map((column) => row.column(column)), ...walk.row(test, row)].join(', ')}`;
   const start = walk.source(walk.tables.get(test)!, 0);
-  const first = `${select(start)} FROM ${walk.from(start)} WHERE ${isPinned(pin, start)}`;
+  const first = `${select(start)} FROM ${walk.from(start)} WHERE ${meetsConstraint(constraint, start)}`;
   const next = joins.map(({ row, from, tests }) => `${select(row)} FROM ${from}${whereAll(tests)}`);
   const names = columns.map((_, index) => `tested${index}`);
   const nameOf = ({ field }: ModelColumn): string => names[columns.findIndex((column) => column.field === field)]!;

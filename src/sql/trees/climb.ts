@@ -1,13 +1,13 @@
 /**
- * Recursive queries that start from pinned rows and follow the steps. They name no row of the enclosing statement,
+ * Recursive queries that start from constrained rows and follow the steps. They name no row of the enclosing statement,
  * which MariaDB would not allow.
  */
 import { or, TRUE, type Recursive } from '../../core/conditions/condition.js';
 import { recursionOf, type Step } from '../../core/conditions/recursion.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { remember } from '../../core/support.js';
-import type { KeyConstraint, SqlContext, Render } from '../place.js';
-import { isPinned } from './pins.js';
+import type { KeyConstraint, SqlContext, Render } from '../sql-context.js';
+import { meetsConstraint } from './key-constraints.js';
 import { Walk, wantedTests, whereAll, type Source, type Wanted } from './walk.js';
 
 const unconditional = ({ hops, to }: Step): Step => ({
@@ -16,15 +16,15 @@ const unconditional = ({ hops, to }: Step): Step => ({
   to,
 });
 
-/** Selects a column of each row of `wanted` that the steps could lead to, and of the pinned rows themselves. */
+/** Selects a column of each row of `wanted` that the steps could lead to, and of the constrained rows themselves. */
 export function passedRows(
   test: Recursive,
   wanted: Recursive,
   column: ModelColumn,
-  pin: KeyConstraint,
-  place: SqlContext,
+  constraint: KeyConstraint,
+  context: SqlContext,
 ): string {
-  const walk = new Walk(test, place, () => '1 = 1', '_passed');
+  const walk = new Walk(test, context, () => '1 = 1', '_passed');
   const result = walk.slot(wanted, column);
   const joins = [...walk.tables.keys()].flatMap((owner) =>
     recursionOf(owner).steps.map((step) => {
@@ -33,7 +33,7 @@ export function passedRows(
     }),
   );
   const start = walk.source(walk.tables.get(test)!, 0);
-  const first = `SELECT ${walk.row(test, start).join(', ')} FROM ${walk.from(start)} WHERE ${isPinned(pin, start)}`;
+  const first = `SELECT ${walk.row(test, start).join(', ')} FROM ${walk.from(start)} WHERE ${meetsConstraint(constraint, start)}`;
   const next = joins.map(
     ({ to, row, from, tests }) => `SELECT ${walk.row(to, row).join(', ')} FROM ${from}${whereAll(tests)}`,
   );
@@ -53,7 +53,7 @@ function plainParentOf(test: Recursive): ModelRelation | undefined {
 }
 
 /**
- * Lets the step fetch a pinned row as if it were a parent, so that the starts are written and planned only once. The
+ * Lets the step fetch a constrained row as if it were a parent, so that the starts are written and planned only once. The
  * CASE and the COALESCE change no value. They give a type that the keys of all later levels fit in.
  */
 const asOwnParent = ({ key, targetKey }: ModelRelation, row: Source): string =>
@@ -61,11 +61,11 @@ const asOwnParent = ({ key, targetKey }: ModelRelation, row: Source): string =>
 
 /** What each row of a climb holds before `found`. */
 interface Carried {
-  /** For a pinned row. */
+  /** For a constrained row. */
   first(row: Source): string[];
   /** For a row that a step has led to. */
   next(row: Source): string[];
-  /** What a pinned row must meet. */
+  /** What a constrained row must meet. */
   tests(row: Source): string[];
 }
 
@@ -73,33 +73,38 @@ interface Carried {
 function selectsOf(
   test: Recursive,
   carried: Carried,
-  pin: KeyConstraint,
+  constraint: KeyConstraint,
   walk: Walk,
   render: Render,
 ): [string[], string[]] {
   // Another recursive test that is asked on the way climbs too.
-  const pins = new Map<Recursive, KeyConstraint>();
-  const passedPin = (owner: Recursive): KeyConstraint => {
+  const constraints = new Map<Recursive, KeyConstraint>();
+  const passedConstraint = (owner: Recursive): KeyConstraint => {
     const column = (owner.schema as ModelSchema).primaryKey[0]!;
-    const values = passedRows(test, owner, column, pin, { ...walk.place, inner: walk.inner });
-    return { ...pin, column, values, isSingle: false, isEnforced: true, isChain: true };
+    const values = passedRows(test, owner, column, constraint, { ...walk.context, inner: walk.inner });
+    return { ...constraint, column, values, isSingle: false, isEnforced: true, isChain: true };
   };
-  const pinFor = (owner: Recursive) => (): KeyConstraint => remember(pins, owner, () => passedPin(owner));
+  const constraintFor = (owner: Recursive) => (): KeyConstraint =>
+    remember(constraints, owner, () => passedConstraint(owner));
   const joins = [...walk.tables.keys()].flatMap((owner) =>
     recursionOf(owner).steps.map((step) => {
-      const stops = walk.stops(owner, step, pinFor(owner));
-      return { to: step.to, row: { ...stops.at(-1)!.source, pin: pinFor(step.to) }, ...walk.join(owner, stops) };
+      const stops = walk.stops(owner, step, constraintFor(owner));
+      return {
+        to: step.to,
+        row: { ...stops.at(-1)!.source, constraint: constraintFor(step.to) },
+        ...walk.join(owner, stops),
+      };
     }),
   );
   const select = (values: readonly string[], owner: Recursive, row: Source): string => {
     const found = `CASE WHEN ${render(or(recursionOf(owner).starts), row)} THEN 1 ELSE 0 END`;
     return `SELECT ${[...values, found, ...walk.row(owner, row)].join(', ')}`;
   };
-  const start = walk.source(walk.tables.get(test)!, 0, () => ({ ...pin, isEnforced: true }));
+  const start = walk.source(walk.tables.get(test)!, 0, () => ({ ...constraint, isEnforced: true }));
   const own = carried.first(start);
   const parent = plainParentOf(test);
   const selected = parent ? `SELECT ${[...own, asOwnParent(parent, start)].join(', ')}` : select(own, test, start);
-  const first = `${selected} FROM ${walk.from(start)}${whereAll([isPinned(pin, start), ...carried.tests(start)])}`;
+  const first = `${selected} FROM ${walk.from(start)}${whereAll([meetsConstraint(constraint, start), ...carried.tests(start)])}`;
   const next = joins.map(
     ({ to, row, from, tests }) =>
       `${select(carried.next(row), to, row)} FROM ${from}${whereAll([`${walk.name}.found = 0`, ...tests])}`,
@@ -108,14 +113,14 @@ function selectsOf(
 }
 
 /**
- * Each pinned row climbs by itself:
+ * Each constrained row climbs by itself:
  *
  *     WITH RECURSIVE tree (origin, found, parentId) AS (
  *       SELECT id, <start>, CASE WHEN <step> THEN parentId END FROM folders WHERE id IN (5)
  *       UNION SELECT origin, <start>, CASE … END FROM tree INNER JOIN folders f ON f.id = tree.parentId WHERE found = 0
  *     ) SELECT origin FROM tree WHERE found = 1
  */
-function climbApart(test: Recursive, wanted: Wanted, pin: KeyConstraint, walk: Walk, render: Render): string {
+function climbApart(test: Recursive, wanted: Wanted, constraint: KeyConstraint, walk: Walk, render: Render): string {
   const names = wanted.columns.map((_, index) => `origin${index}`);
   const origin = names.map((name) => `${walk.name}.${name}`);
   const carried: Carried = {
@@ -123,7 +128,7 @@ function climbApart(test: Recursive, wanted: Wanted, pin: KeyConstraint, walk: W
     next: () => origin,
     tests: (row) => wantedTests(wanted, row),
   };
-  const [first, next] = selectsOf(test, carried, pin, walk, render);
+  const [first, next] = selectsOf(test, carried, constraint, walk, render);
   return walk.query([...names, 'found'], first, next, walk.select(origin, [`${walk.name}.found = 1`]));
 }
 
@@ -136,7 +141,7 @@ function climbApart(test: Recursive, wanted: Wanted, pin: KeyConstraint, walk: W
  *       UNION SELECT tree.source FROM back INNER JOIN tree ON tree.target = back.id
  *     ) SELECT id FROM back
  */
-function climbTogether(test: Recursive, wanted: Wanted, pin: KeyConstraint, walk: Walk, render: Render): string {
+function climbTogether(test: Recursive, wanted: Wanted, constraint: KeyConstraint, walk: Walk, render: Render): string {
   const { name: tree, secondName: back } = walk;
   const key = (test.schema as ModelSchema).primaryKey[0]!;
   const carried: Carried = {
@@ -144,7 +149,7 @@ function climbTogether(test: Recursive, wanted: Wanted, pin: KeyConstraint, walk
     next: (row) => [`${tree}.target`, row.column(key)],
     tests: () => [],
   };
-  const [first, next] = selectsOf(test, carried, pin, walk, render);
+  const [first, next] = selectsOf(test, carried, constraint, walk, render);
   const found = `SELECT ${tree}.target FROM ${tree} WHERE ${tree}.found = 1`;
   const below = `SELECT ${tree}.source FROM ${back} INNER JOIN ${tree} ON ${tree}.target = ${back}.id`;
   const row = walk.source(walk.tables.get(test)!, 0);
@@ -157,12 +162,18 @@ function climbTogether(test: Recursive, wanted: Wanted, pin: KeyConstraint, walk
 }
 
 /**
- * Selects some columns of those pinned rows on which a test holds, and perhaps of others on which it does. Where no
- * columns are wanted, it selects a 1 if the test holds on any pinned row.
+ * Selects some columns of those constrained rows on which a test holds, and perhaps of others on which it does. Where no
+ * columns are wanted, it selects a 1 if the test holds on any constrained row.
  */
-export function climb(test: Recursive, wanted: Wanted, pin: KeyConstraint, place: SqlContext, render: Render): string {
-  const walk = new Walk(test, place, render);
+export function climb(
+  test: Recursive,
+  wanted: Wanted,
+  constraint: KeyConstraint,
+  context: SqlContext,
+  render: Render,
+): string {
+  const walk = new Walk(test, context, render);
   const hasOneKey = walk.tables.size === 1 && (test.schema as ModelSchema).primaryKey.length === 1;
-  const isTogether = pin.isChain === true && hasOneKey && wanted.columns.length > 0;
-  return (isTogether ? climbTogether : climbApart)(test, wanted, pin, walk, render);
+  const isTogether = constraint.isChain === true && hasOneKey && wanted.columns.length > 0;
+  return (isTogether ? climbTogether : climbApart)(test, wanted, constraint, walk, render);
 }

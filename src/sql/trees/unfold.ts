@@ -1,6 +1,6 @@
 import { and, TRUE, type Condition, type Recursive, type Related } from '../../core/conditions/condition.js';
 import { hasRecursion, recursionOf } from '../../core/conditions/recursion.js';
-import type { SqlContext, Render } from '../place.js';
+import type { SqlContext, Render } from '../sql-context.js';
 import { Walk, wantedTests, whereAll, type Source, type Stop, type Wanted } from './walk.js';
 
 const MOST_ALTERNATIVES = 16;
@@ -74,13 +74,13 @@ function joinedStart(owner: Recursive, hop: Related, walk: Walk): Branch {
  *       UNION SELECT f.id FROM tree INNER JOIN folders f ON f.parentId = tree.id WHERE <step>
  *     ) SELECT id FROM tree
  */
-export function unfold(test: Recursive, wanted: Wanted, place: SqlContext, render: Render): string {
-  const walk = new Walk(test, place, render);
+export function unfold(test: Recursive, wanted: Wanted, context: SqlContext, render: Render): string {
+  const walk = new Walk(test, context, render);
   const results = wanted.columns.map((column) => walk.slot(test, column, (row) => wantedTests(wanted, row)));
   const members = [...walk.tables.keys()];
   const steps = members.flatMap((owner) =>
     recursionOf(owner).steps.map((step): Branch => {
-      const { early, late } = byTime(step.condition, place);
+      const { early, late } = byTime(step.condition, context);
       const stops = walk.stops(owner, { ...step, condition: early });
       return { owner, row: stops[0]!.source, late, ...walk.join(step.to, reversed(stops)) };
     }),
@@ -91,11 +91,11 @@ export function unfold(test: Recursive, wanted: Wanted, place: SqlContext, rende
       .starts.flatMap(alternativesOf)
       .map((start): Branch => {
         if (start.kind === 'related' && !hasRecursion(start)) return joinedStart(owner, start, walk);
-        const { early, late } = byTime(start, place);
+        const { early, late } = byTime(start, context);
         return { owner, row, late, from: walk.from(row), tests: walk.tests(early, row) };
       });
   });
   const write = (branch: Branch): string => selectOf(branch, walk);
   const last = walk.select(results, members.length > 1 ? [`${results[0]} IS NOT NULL`] : []);
-  return walk.query([], underestimated(starts.map(write), place), steps.map(write), last);
+  return walk.query([], underestimated(starts.map(write), context), steps.map(write), last);
 }

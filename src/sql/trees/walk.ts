@@ -4,9 +4,9 @@ import { cycleOf, recursionOf, type Step } from '../../core/conditions/recursion
 import { unsupported } from '../../core/errors.js';
 import type { ModelClass } from '../../sequelize/internals/index.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
-import { linkTests, tableOf, targetTests, type KeyConstraint, type SqlContext, type Render } from '../place.js';
+import { linkTests, tableOf, targetTests, type KeyConstraint, type SqlContext, type Render } from '../sql-context.js';
 import { InnerQueries } from './inner-queries.js';
-import { pinAcross } from './pins.js';
+import { constraintAcross } from './key-constraints.js';
 import { enableSettings, TREE } from '../statement-settings.js';
 
 /** A table under an alias of its own. */
@@ -67,18 +67,18 @@ export class Walk {
 
   constructor(
     test: Recursive,
-    readonly place: SqlContext,
+    readonly context: SqlContext,
     private readonly render: Render,
     suffix = '',
   ) {
-    enableSettings(place.sql.database);
-    const name = `${TREE}${place.depth + 1}${suffix}`;
-    const unique = place.inner?.uniqueName(name) ?? name;
+    enableSettings(context.sql.database);
+    const name = `${TREE}${context.depth + 1}${suffix}`;
+    const unique = context.inner?.uniqueName(name) ?? name;
     // MariaDB searches all character sets for each bare name that starts with an underscore, as in `_utf8mb4 'text'`.
-    this.name = place.sql.quote(unique);
-    this.secondName = place.sql.quote(`${unique}_back`);
-    this.inner = place.inner ?? (place.sql.dialect.sharesRecursions && new InnerQueries());
-    this.tables.set(test, place.table ?? place.model);
+    this.name = context.sql.quote(unique);
+    this.secondName = context.sql.quote(`${unique}_back`);
+    this.inner = context.inner ?? (context.sql.dialect.sharesRecursions && new InnerQueries());
+    this.tables.set(test, context.table ?? context.model);
     for (const { hops, to } of cycleOf(test).flatMap((member) => recursionOf(member).steps))
       this.#noteTable(to, (hops.at(-1)!.relation as ModelRelation).association.target);
   }
@@ -93,15 +93,15 @@ export class Walk {
   }
 
   #nameOf(model: ModelClass, alias?: string): string {
-    return this.place.sql.generator.quoteTable(tableOf(model, this.place), alias);
+    return this.context.sql.generator.quoteTable(tableOf(model, this.context), alias);
   }
 
-  source(table: ModelClass, index: number, pin?: () => KeyConstraint | undefined, outer?: SqlContext): Source {
-    const { sql, model, depth } = this.place;
+  source(table: ModelClass, index: number, constraint?: () => KeyConstraint | undefined, outer?: SqlContext): Source {
+    const { sql, model, depth } = this.context;
     const alias = `_t${depth + 1}_${index}`;
     const prefix = `${sql.quote(alias)}.`;
     const column = ({ field }: ModelColumn): string => prefix + sql.quote(field);
-    return { sql, model, depth: depth + 1, column, alias, table, pin, outer, inner: this.inner };
+    return { sql, model, depth: depth + 1, column, alias, table, constraint, outer, inner: this.inner };
   }
 
   from({ table, alias }: Source): string {
@@ -112,11 +112,11 @@ export class Walk {
     return condition === TRUE ? [] : [this.render(condition, row)];
   }
 
-  /** From the row that a step starts at to the one that it leads to. `pin` is for the first. */
-  stops(owner: Recursive, step: Step, pin?: () => KeyConstraint | undefined): Stop[] {
+  /** From the row that a step starts at to the one that it leads to. `constraint` is for the first. */
+  stops(owner: Recursive, step: Step, constraint?: () => KeyConstraint | undefined): Stop[] {
     const stops: Stop[] = [];
     let last: Stop = {
-      source: this.source(this.tables.get(owner)!, 0, pin),
+      source: this.source(this.tables.get(owner)!, 0, constraint),
       tests: (row) => this.tests(step.condition, row),
     };
     for (const hop of step.hops) {
@@ -133,8 +133,8 @@ export class Walk {
       }
       const before = last.source;
       const across = (): KeyConstraint | undefined => {
-        const known = before.pin?.();
-        return known && pinAcross(relation, known, before);
+        const known = before.constraint?.();
+        return known && constraintAcross(relation, known, before);
       };
       last = {
         source: this.source(association.target, stops.length, across, before),
@@ -216,18 +216,18 @@ export class Walk {
   ): string {
     const { name } = this;
     const columns = [...leading, ...this.#slots.map((_, index) => `c${index}`)];
-    const readsOnce = next.length > 1 && this.place.sql.dialect.readsRecursionOnce;
+    const readsOnce = next.length > 1 && this.context.sql.dialect.readsRecursionOnce;
     const steps = readsOnce ? [`(WITH ${name} AS (SELECT * FROM ${name}) ${next.join(' UNION ALL ')})`] : next;
     const definitions = this.inner?.definitions ?? [];
     definitions.push(`${name} (${columns.join(', ')}) AS (${[...first, ...steps].join(' UNION ')})`);
     if (second) definitions.push(second);
-    return this.place.inner ? last : `WITH RECURSIVE ${definitions.join(', ')} ${last}`;
+    return this.context.inner ? last : `WITH RECURSIVE ${definitions.join(', ')} ${last}`;
   }
 
   /** The last SELECT. */
   select(values: readonly string[], tests: readonly string[], from = this.name): string {
     if (values.length === 0) return `SELECT 1 FROM ${from}${whereAll(tests)}`;
-    const distinct = this.place.sql.dialect.hashesFewRows && !this.place.findsRows ? 'DISTINCT ' : '';
+    const distinct = this.context.sql.dialect.hashesFewRows && !this.context.findsRows ? 'DISTINCT ' : '';
     return `SELECT ${distinct}${values.join(', ')} FROM ${from}${whereAll(tests)}`;
   }
 }

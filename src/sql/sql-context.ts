@@ -6,7 +6,7 @@ import type { Dictionary } from '../core/support.js';
 import type { Sql } from './sql.js';
 import type { InnerQueries } from './trees/inner-queries.js';
 
-/** All the rows that matter at a place have one of a few values in a column. */
+/** All the rows that matter in one part of a statement have one of a few values in a column. */
 export interface KeyConstraint {
   readonly column: ModelColumn;
   /** Literals or a SELECT, to stand after IN. */
@@ -26,12 +26,12 @@ export interface SqlContext {
   readonly sql: Sql;
   /** The model as it is being queried, which may be in another database schema than the one it was defined in. */
   readonly model: ModelClass;
-  /** How many of our subqueries enclose this place. It keeps their aliases apart. */
+  /** How many of our subqueries enclose the row. It keeps their aliases apart. */
   readonly depth: number;
   column(column: ModelColumn): string;
   parent?(condition: Condition): string;
   /** Asked only for a recursive test, which then climbs from these rows and need not unfold the tree. */
-  readonly pin?: (() => KeyConstraint | undefined) | undefined;
+  readonly constraint?: (() => KeyConstraint | undefined) | undefined;
   /** For the rows of a recursive test, their own model where it is not `model`. */
   readonly table?: ModelClass;
   /** Inside a recursive query, where to define further ones. */
@@ -40,20 +40,20 @@ export interface SqlContext {
   readonly findsRows?: boolean;
   /** Proposed values would be written over this stored row. */
   readonly isWritten?: boolean;
-  /** Inside a relation condition, the place of the row on which that condition stands. */
+  /** Inside a relation condition, the context of the row on which that condition stands. */
   readonly outer?: SqlContext;
-  /** Where `column` gives proposed values, the place that gives the stored ones. */
+  /** Where `column` gives proposed values, the context that gives the stored ones. */
   readonly stored?: SqlContext;
   /** The proposed values that `column` gives, by attribute. */
   readonly proposed?: ReadonlyMap<string, unknown>;
 }
 
-export type Render = (condition: Condition, place: SqlContext) => string;
+export type Render = (condition: Condition, context: SqlContext) => string;
 
 export const among = (sql: string, literals: readonly string[]): string =>
   literals.length === 1 ? `${sql} = ${literals[0]}` : `${sql} IN (${literals.join(', ')})`;
 
-export function placeAt(sql: Sql, model: ModelClass, alias: string, depth = 0): SqlContext {
+export function sqlContextAt(sql: Sql, model: ModelClass, alias: string, depth = 0): SqlContext {
   return { sql, model, depth, column: ({ field }) => `${sql.quote(alias)}.${sql.quote(field)}` };
 }
 
@@ -66,7 +66,7 @@ export function tableOf(model: ModelClass, { sql, model: queried }: SqlContext):
 }
 
 /** Sequelize adds neither the paranoid clause nor an association's scope to a subquery of ours. */
-function keptRows(
+function scopeTests(
   model: ModelClass,
   scope: Dictionary | undefined,
   isLive: boolean,
@@ -85,8 +85,8 @@ function keptRows(
 
 /** The tests that a row of a relation's target must pass to be found by it. */
 export const targetTests = ({ association, findsDeleted }: ModelRelation, alias: string, sql: Sql): string[] =>
-  keptRows(association.target, association.scope, !findsDeleted, alias, sql);
+  scopeTests(association.target, association.scope, !findsDeleted, alias, sql);
 
 /** The same for a joining row of a many-to-many relation. */
 export const linkTests = ({ association: { through } }: ModelRelation, alias: string, sql: Sql): string[] =>
-  keptRows(through!.model, through!.scope, true, alias, sql);
+  scopeTests(through!.model, through!.scope, true, alias, sql);
