@@ -339,8 +339,12 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   }
 
   #query(info: QueryInfo, sync = info.checkInSync ?? false): Query<boolean> {
-    const { role, context, action, resource, skipConditions: skips = false } = info;
-    const principal = { policy: this.#policy, role: isArray(role) ? [...role] : role, context };
+    const { role, action, resource, skipConditions: skips = false } = info;
+    const principal = {
+      policy: this.#policy,
+      role: isArray(role) ? [...role] : role,
+      context: info.context as unknown,
+    };
     return new this.#Query(principal, action, { resource, skips, sync });
   }
 

@@ -2,7 +2,6 @@ import { evaluate } from '../conditions/evaluate.js';
 import { missingData, unsupported } from '../errors.js';
 import { explain } from '../explain/explain.js';
 import type { Explanation } from '../explain/explanation.js';
-import type { Decision } from '../policy/decision.js';
 import type { FastPath } from '../policy/fast-path.js';
 import type { RuleSet } from '../policy/rule-set.js';
 import { checkOptionNames } from '../options.js';

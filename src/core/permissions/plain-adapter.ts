@@ -6,6 +6,7 @@ import { nowhere } from '../policy/rule.js';
 import { toArray } from '../support.js';
 import { trimmerFor } from './trim.js';
 
+// eslint-disable-next-line @typescript-eslint/no-unused-vars -- a type guard has to name its parameter
 const isNever = (value: unknown): value is never => false;
 const nothing = (): undefined => undefined;
 

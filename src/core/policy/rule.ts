@@ -1,8 +1,8 @@
 import type { AnyFunction, Call, ContextCondition } from '../conditions/context-condition.js';
 import { TOP, type Scope } from '../conditions/outer.js';
 import type { Operand, RowCondition } from '../conditions/row-condition.js';
-import { FieldList } from './fields.js';
-import { Names } from './names.js';
+import type { FieldList } from './fields.js';
+import type { Names } from './names.js';
 
 export const WRITE_ACTIONS = ['create', 'update', 'delete', 'restore'] as const;
 export type WriteAction = (typeof WRITE_ACTIONS)[number];

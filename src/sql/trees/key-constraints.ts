@@ -17,8 +17,8 @@ export function meetsConstraint({ column, values, isSingle }: KeyConstraint, con
 function valuesOf(column: ModelColumn, constraint: KeyConstraint, model: ModelClass, context: SqlContext): string {
   if (column.field === constraint.column.field) return constraint.values;
   const { sql } = context;
-  const row = sqlContextAt(sql, model, '_constrained');
-  const table = sql.generator.quoteTable(tableOf(model, context), '_constrained');
+  const row = sqlContextAt(sql, model, '_r0');
+  const table = sql.generator.quoteTable(tableOf(model, context), '_r0');
   return `SELECT ${row.column(column)} FROM ${table} WHERE ${meetsConstraint(constraint, row)}`;
 }
 

@@ -1,7 +1,7 @@
 /** Recursive tests, and the relation conditions that hold them, as SQL. */
 import { FALSE, type Recursive, type Related } from '../../core/conditions/condition.js';
 import { cycleOf, holdsNowhere, recursionOf, unrolled } from '../../core/conditions/recursion.js';
-import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
+import type { ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { sqlContextAt, tableOf, type KeyConstraint, type SqlContext, type Render } from '../sql-context.js';
 import { searchAncestors } from './ancestors.js';
 import { climb, passedRows } from './climb.js';
