@@ -116,6 +116,6 @@ export async function* bystanders({ servers, wants }) {
     const results = await withShop(url, 20_000, (_, tables) =>
       raceQueries(works, { ...tables, model: 'plain' }, () => ({}), { ours: { way: 'bystander' } }),
     );
-    yield* results.map((result) => ({ ...result, server, target: 1.05 }));
+    yield* results.map((result) => ({ ...result, model: undefined, server, target: 1.05 }));
   }
 }
