@@ -47,7 +47,7 @@ function signature({ access, schema, view }: ExposedModel): string {
 
 const written = new WeakMap<Exposure, WeakMap<RuleSet, Map<string, string>>>();
 
-/** Working out the view of every association would be a tenth of a small request's time, so the usual case is kept. */
+/** Working out the view of every association would be a tenth of a small request's time, so the usual case is cached. */
 export function allowingFields(exposed: ExposedModel): string {
   const { decider, exposure } = exposed.access;
   if (!decider || exposed.via || exposed.model !== exposed.schema.model) return write(exposed);

@@ -105,8 +105,8 @@ export async function parseQuery<M extends Model>(
   const { search, headers } = partsOf(request);
   const query = without(parseParameters(search), options.ignore ?? []);
   const found: Options = await access.settle(() => {
-    const plan = readListQuery(query, access.exposed(root), fieldsHeader(headers), pagingOf(options));
-    const { selection, filters, sorts, limit, offset } = plan;
+    const parsed = readListQuery(query, access.exposed(root), fieldsHeader(headers), pagingOf(options));
+    const { selection, filters, sorts, limit, offset } = parsed;
     const include = includesFor(selection);
     const byInclude = sorts.some((sort) => sort.node.parent && !sortsWithin(sort));
     // Sequelize would cut the page before it joins what the rows are sorted by.

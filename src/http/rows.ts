@@ -53,7 +53,7 @@ export class Rows {
     readonly exposed: ExposedModel,
     /** What every query of the request is given. */
     private readonly options: Options,
-    private readonly parent?: Row,
+    readonly parent?: Row,
   ) {}
 
   /** `changes` are made to the model's scope. */
@@ -142,17 +142,17 @@ export class Rows {
     return Math.max(0, Math.min(count - Number(offset), Number(limit)));
   }
 
-  async page(plan: ParsedQuery): Promise<Row[]> {
-    const { selection, filters, sorts } = plan;
+  async page(query: ParsedQuery): Promise<Row[]> {
+    const { selection, filters, sorts } = query;
     const { model, schema } = this.exposed;
     const scope = scopeOf(model);
     // A scope with a limit, such as the ten latest, means certain rows, and a page is a part of those.
-    const limit = Math.min(plan.limit, Number(scope.limit ?? Infinity) - plan.offset);
+    const limit = Math.min(query.limit, Number(scope.limit ?? Infinity) - query.offset);
     if (limit <= 0) return [];
-    if (isWindow(model) && plan.sorted)
+    if (isWindow(model) && query.sorted)
       throw badParameter('sort', 'cannot change the order of a scope that has a limit.');
-    const paging = { limit, offset: plan.offset + Number(scope.offset ?? 0) };
-    const changes = { ...UNPAGED, ...(plan.sorted && { order: undefined }) };
+    const paging = { limit, offset: query.offset + Number(scope.offset ?? 0) };
+    const changes = { ...UNPAGED, ...(query.sorted && { order: undefined }) };
     const order = orderOf(sorts);
     const outer = sorts.filter((sort) => !sortsWithin(sort));
     const joins = joinsOf(outer);
@@ -165,7 +165,7 @@ export class Rows {
     const filtering = scopeIncludes(model).filter(filtersRows);
     if (joins.size > 0 && repeatsRows(model, filtering))
       throw badParameter('sort', "cannot use an association's field in this scope.");
-    const byScope = scope.order !== undefined && !plan.sorted;
+    const byScope = scope.order !== undefined && !query.sorted;
     const found = await this.#query(
       byScope ? changes : { ...changes, ...narrowing(this.exposed), include: filtering },
       {

@@ -2,13 +2,14 @@
  * class-transformer and GraphQL read an instance's properties and never call `toJSON`, which is what redacts it. They
  * get a stand-in: an object of the model's class that holds the instance's JSON and nothing more.
  */
+import { isSameActor } from '../runtime/actor.js';
 import { currentScope, type Actor } from '../runtime/scope.js';
 import { impliedRoles, permits } from '../sequelize/attributes/roles.js';
 import { rulesOf } from '../sequelize/attributes/rules.js';
 import { installationOf } from '../sequelize/guard/installation.js';
 import { isSameSubject } from '../core/policy/policy.js';
 import { HIDDEN, isPlain } from '../core/policy/visible-fields.js';
-import { factsOf, isAltered, type Facts } from '../sequelize/redact/loaded.js';
+import { factsOf, isRedactedAlready, type Facts } from '../sequelize/redact/loaded.js';
 import { isInstance, type Association, type Instance, type ModelClass } from '../sequelize/internals/index.js';
 import { schemaOf } from '../sequelize/models/model-schema.js';
 import { isArray, isPlainObject, type Dictionary } from '../core/support.js';
@@ -115,12 +116,9 @@ function isConcealed(instance: Instance, facts: Facts): boolean {
   return visibleFields.restricted.every((name) => {
     const value = instance.dataValues[name];
     if (value === undefined || derived?.has(name)) return true;
-    return visibleFields.show(name) !== HIDDEN && (value === null || isAltered(facts, name, value));
+    return value === null ? visibleFields.show(name) !== HIDDEN : isRedactedAlready(facts, name, value, visibleFields);
   });
 }
-
-const isSameActor = (a: Actor | undefined, b: Actor | undefined): boolean =>
-  a === b || (!!a?.subject && !!b?.subject && isSameSubject(a.subject, b.subject));
 
 /** Whether the instance and those below it hold nothing that their JSON for this actor would leave out. */
 export function isShownAsItIs(value: unknown, actor: Actor | undefined, above: readonly unknown[] = []): boolean {

@@ -1,3 +1,4 @@
+import { isSameSubject } from '../core/policy/policy.js';
 import { Actor } from './scope.js';
 
 export { Actor };
@@ -16,3 +17,9 @@ export class Omnipotent extends Actor {
 
 /** The actor of the guard's own work. */
 export const SYSTEM = new Omnipotent();
+
+/** Whether two actors, or the lack of one, have the same rights. */
+export function isSameActor(a: Actor | undefined, b: Actor | undefined): boolean {
+  if (a === b || !a || !b) return a === b;
+  return a.subject && b.subject ? isSameSubject(a.subject, b.subject) : a.subject === b.subject;
+}

@@ -19,14 +19,12 @@ import {
   formOf,
   only,
   readKey,
-  rootRow,
-  exposedRoot,
   rowSelection,
   showWritten,
   type Action,
   type ApiRequest,
 } from './request.js';
-import { exposedRelated, type Page } from './reads.js';
+import { open, type Page } from './reads.js';
 import { bodiesOf, requireGrant, KEYS_PER_STATEMENT, refuseBody, updateRow } from './writes.js';
 
 /** One association of one row. */
@@ -37,19 +35,13 @@ interface LinkEnds {
   readonly related: Rows;
 }
 
-async function open<T extends object>(
+async function openEnds<T extends object>(
   request: ApiRequest,
   read: (exposed: ExposedModel) => T,
-  target = (root: ExposedModel) => exposedRelated(request, root),
+  target?: (root: ExposedModel) => ExposedModel,
 ): Promise<LinkEnds & T> {
-  const { root, exposed, asked } = await request.access.settle(() => {
-    const first = exposedRoot(request);
-    const last = target(first);
-    return { root: first, exposed: last, asked: read(last) };
-  });
-  const parent = await rootRow(request, root);
-  const related = new Rows(exposed, request.options, parent);
-  return { ...asked, relation: request.route.relation!, exposed, parent, related };
+  const [related, asked] = await open(request, read, target);
+  return { ...asked, relation: request.route.relation!, exposed: related.exposed, parent: related.parent!, related };
 }
 
 const KEYLESS_TARGET = 'The row to be linked lacks the key that links refer to.';
@@ -203,7 +195,7 @@ export const createRelated: Action = async (request) => {
     if (!exposed.readable && !(root.view?.lists(relation) && access.may('create', relation.target))) throw notFound();
     return exposed;
   };
-  const ends = await open(request, (exposed) => ({ selection: rowSelection(request, exposed) }), target);
+  const ends = await openEnds(request, (exposed) => ({ selection: rowSelection(request, exposed) }), target);
   const { exposed, parent, selection } = ends;
   if (!relation.many && isArray(call.body)) throw badBody('must be an object, as only one row can be linked here.');
   const inputs = await access.settle(() => {
@@ -232,7 +224,7 @@ export const createRelated: Action = async (request) => {
 };
 
 export const updateRelated: Action = async (request) => {
-  const { related, parent, selection, key } = await open(request, (exposed) => ({
+  const { related, parent, selection, key } = await openEnds(request, (exposed) => ({
     selection: rowSelection(request, exposed),
     key: readKey('aid', request.call.params.aid, exposed.schema),
   }));
@@ -240,7 +232,7 @@ export const updateRelated: Action = async (request) => {
 };
 
 export const link: Action = async (request) => {
-  const ends = await open(request, (exposed) => ({
+  const ends = await openEnds(request, (exposed) => ({
     selection: rowSelection(request, exposed),
     key: readKey('aid', request.call.params.aid, exposed.schema),
     own: throughOptions(request, exposed, request.call.body),
@@ -252,7 +244,7 @@ export const link: Action = async (request) => {
 
 /** Links that the actor cannot see stay as they are. */
 export const setLinks: Action = async (request): Promise<Page> => {
-  const ends = await open(request, (exposed) => {
+  const ends = await openEnds(request, (exposed) => {
     const selection = rowSelection(request, exposed, ['id']);
     if (request.call.query.id === undefined)
       throw badParameter('id', 'is needed: ?id[]=1&id[]=2. To unlink all, send DELETE.');
@@ -290,7 +282,7 @@ async function remove(request: ApiRequest, ends: LinkEnds, rows: readonly Row[],
 
 export const unlink: Action = async (request) => {
   const { call, route } = request;
-  const ends = await open(request, ({ schema }) => {
+  const ends = await openEnds(request, ({ schema }) => {
     refuseOthers(call.query, ['destroy']);
     refuseBody(request);
     const filters = route.relation!.many ? [havingKeys(schema, [readKey('aid', call.params.aid, schema)])] : [];
@@ -301,7 +293,7 @@ export const unlink: Action = async (request) => {
 
 export const unlinkAll: Action = async (request) => {
   const { query } = request.call;
-  const ends = await open(request, (exposed) => {
+  const ends = await openEnds(request, (exposed) => {
     refuseBody(request);
     const listsKeys = query.id !== undefined && !isPlainObject(withLists(query.id));
     const rest = without(query, listsKeys ? ['destroy', 'id'] : ['destroy']);

@@ -30,7 +30,7 @@ export interface Page {
 }
 
 /** The association's target, as it is seen from the path's model. */
-export function exposedRelated(request: ApiRequest, root: ExposedModel): ExposedModel {
+function exposedRelated(request: ApiRequest, root: ExposedModel): ExposedModel {
   const exposed = root.below(request.route.relation!);
   if (!exposed.readable) throw notFound();
   return request.route.name === 'scopeRelated' ? scoped(request, exposed) : exposed;
@@ -40,11 +40,15 @@ export function exposedRelated(request: ApiRequest, root: ExposedModel): Exposed
  * Checks the request, and only then loads the parent, so that a bad request gets the same answer whether or not that
  * row exists.
  */
-async function open<T>(request: ApiRequest, read: (exposed: ExposedModel) => T): Promise<[Rows, T]> {
+export async function open<T>(
+  request: ApiRequest,
+  read: (exposed: ExposedModel) => T,
+  target = (root: ExposedModel) => (request.route.relation ? exposedRelated(request, root) : root),
+): Promise<[Rows, T]> {
   const { access, route, options } = request;
   const { root, exposed, asked } = await access.settle(() => {
     const first = exposedRoot(request);
-    const last = route.relation ? exposedRelated(request, first) : first;
+    const last = target(first);
     return { root: first, exposed: last, asked: read(last) };
   });
   return [new Rows(exposed, options, route.relation && (await rootRow(request, root))), asked];

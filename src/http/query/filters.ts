@@ -193,8 +193,8 @@ export function readFilters(
   strict = false,
 ): Options[] {
   const testsOf = (name: string, given: unknown, parameter: string): Options[] => {
-    const whole = exposed.column(name);
-    if (whole) return columnTests(given, { parameter, column: whole, exposed, strict });
+    const named = exposed.column(name);
+    if (named) return columnTests(given, { parameter, column: named, exposed, strict });
     const [, stem, suffix] = /^(.+)_(like|start|end)$/.exec(name) ?? [];
     const column = stem === undefined ? undefined : exposed.column(stem);
     if (column) return [applyOperator(SUFFIXES[suffix!]!, given, { parameter, column, exposed, strict })];

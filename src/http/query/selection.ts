@@ -81,7 +81,7 @@ export function fieldNames({ columns, link }: ExposedModel): string[] {
 
 /** Each model on the way to a named field shows only what is named. An include of which nothing is named stays whole. */
 export function applyFields(root: Selection, paths: readonly string[]): void {
-  const whole = new Set<Selection>();
+  const unnarrowed = new Set<Selection>();
   for (const path of paths) {
     const unknown = (hint: string): HttpError =>
       new AttributesInvalidError(`"fields" names ${quoted(path)}, which is no field here.${hint}`);
@@ -96,10 +96,10 @@ export function applyFields(root: Selection, paths: readonly string[]): void {
       node.shown = true;
       node.fields ??= new Set();
     }
-    if (name === undefined) whole.add(end);
+    if (name === undefined) unnarrowed.add(end);
     else end.fields!.add(name);
   }
-  for (const node of whole) node.fields = undefined;
+  for (const node of unnarrowed) node.fields = undefined;
 }
 
 /** A getter or a serializer may read any column, unless it is a virtual attribute that says which. */

@@ -1,7 +1,6 @@
 import process from 'node:process';
 import isEqual from 'lodash/isEqual.js';
-import type { Actor } from '../../runtime/actor.js';
-import { isSameSubject } from '../../core/policy/policy.js';
+import { isSameActor, type Actor } from '../../runtime/actor.js';
 import type { Options } from '../internals/index.js';
 import { DONE, remember } from '../../core/support.js';
 
@@ -20,11 +19,6 @@ interface Batch {
   readonly first: Lookup<unknown>;
   readonly items: unknown[];
   readonly results: Promise<readonly unknown[]>;
-}
-
-function isSameActor(a: Actor | undefined, b: Actor | undefined): boolean {
-  if (a === b || !a || !b) return a === b;
-  return a.subject && b.subject ? isSameSubject(a.subject, b.subject) : a.subject === b.subject;
 }
 
 const waiting = new WeakMap<object, Set<Batch>>();

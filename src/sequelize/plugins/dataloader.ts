@@ -7,7 +7,7 @@ import { checkNotLate } from '../../runtime/request.js';
 import { currentScope } from '../../runtime/scope.js';
 import {
   baseOf,
-  hasHook,
+  hasAnyHook,
   isInstance,
   type Association,
   type Instance,
@@ -142,13 +142,12 @@ async function throughInclude(
   return sources.map(({ dataValues }) => byKey.get(String(dataValues[key.name])));
 }
 
+const FIND_HOOKS = ['beforeFind', 'beforeFindAfterExpandIncludeAll', 'beforeFindAfterOptions', 'afterFind'];
+
 /** Whether an include gives what the getter would. */
 function isLikeInclude(association: Association): boolean {
   const { target } = association;
-  const hasFindHooks = ['beforeFind', 'beforeFindAfterExpandIncludeAll', 'beforeFindAfterOptions', 'afterFind'].some(
-    (type) => hasHook(target, type),
-  );
-  return relationOf(association).key.primary === true && !hasFindHooks && !target._scope?.order;
+  return relationOf(association).key.primary === true && !hasAnyHook(target, FIND_HOOKS) && !target._scope?.order;
 }
 
 const batchingGet = (original: Get): Get =>

@@ -13,11 +13,11 @@ import type { Entry } from '../guard/installation.js';
 
 /** The includes that an instance was loaded with. Values that were computed for someone else are not computed again. */
 export function includesToRepeat(options: Options, sameActor: boolean): Options[] {
-  const isPlain = (item: unknown): boolean => sameActor || !isExpression(isArray(item) ? item[0] : item);
+  const isRepeatable = (item: unknown): boolean => sameActor || !isExpression(isArray(item) ? item[0] : item);
   return includesOf(options).map((include) => ({
     ...include,
     [VETTED]: true,
-    ...(isArray(include.attributes) && { attributes: include.attributes.filter(isPlain) }),
+    ...(isArray(include.attributes) && { attributes: include.attributes.filter(isRepeatable) }),
     ...(include.include && { include: includesToRepeat(include, sameActor).filter(({ _pseudo }) => !_pseudo) }),
   }));
 }

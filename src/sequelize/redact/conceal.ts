@@ -12,7 +12,7 @@ import { factsOf, Loaded, markLoaded, type Facts } from './loaded.js';
 import { redactField } from './field.js';
 
 /** The attributes that a row counts as built with. `get()` calls only their getters, and plugins take the rest for unloaded. */
-export function shownNames(
+function shownNames(
   instance: Instance,
   names: readonly unknown[] | undefined,
   visibleFields: VisibleFields | undefined,
@@ -27,6 +27,12 @@ export function shownNames(
     (!(name in instance._customGetters) && (!schema?.column(name) || schema.column(name)!.primary === true)) ||
     visibleFields?.show(name) !== HIDDEN;
   return visibleFields ? all.filter((name): name is string => typeof name === 'string' && shown(name)) : [];
+}
+
+/** Leaves the hidden attributes out of those that an instance counts as built with. */
+export function limitToShown(instance: Instance, visibleFields?: VisibleFields, derived?: ReadonlySet<string>): void {
+  const names = instance._options.attributes as unknown[] | undefined;
+  instance._options.attributes = shownNames(instance, names, visibleFields, (name) => derived?.has(name));
 }
 
 export interface Notes {
@@ -92,13 +98,7 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
       if (!facts) return;
       successors.set(source, rebuilt);
       markLoaded(rebuilt, new Loaded(facts));
-      if (facts.visibleFields?.view.showsAllFields) return;
-      rebuilt._options.attributes = shownNames(
-        rebuilt,
-        rebuilt._options.attributes as unknown[] | undefined,
-        facts.visibleFields,
-        (name) => facts.derived?.has(name),
-      );
+      if (!facts.visibleFields?.view.showsAllFields) limitToShown(rebuilt, facts.visibleFields, facts.derived);
     });
   };
 
@@ -124,10 +124,10 @@ function strayKeys(values: Dictionary, { node, unredacted, redacted }: ResultSha
 /** By a copy, since V8 turns an object from which a key is deleted into a slow one, for every later use. */
 function removeValues(instance: Instance, keys: readonly string[]): void {
   const values = instance.dataValues;
-  const kept: Dictionary = {};
-  for (const key in values) if (!keys.includes(key)) put(kept, key, values[key]);
-  instance.dataValues = kept;
-  instance._previousDataValues = { ...kept };
+  const rest: Dictionary = {};
+  for (const key in values) if (!keys.includes(key)) put(rest, key, values[key]);
+  instance.dataValues = rest;
+  instance._previousDataValues = { ...rest };
 }
 
 /** Gives the values that were selected under names of our own the caller's aliases, in the caller's order. */

@@ -1,6 +1,6 @@
 import type { Fields } from '../../core/policy/fields.js';
 import type { Subject } from '../../core/policy/policy.js';
-import type { VisibleFields } from '../../core/policy/visible-fields.js';
+import { HIDDEN, type VisibleFields } from '../../core/policy/visible-fields.js';
 import type { Instance } from '../internals/index.js';
 
 /** What the database said that an actor may read of a row, when that actor loaded or wrote it. */
@@ -75,3 +75,11 @@ export function partsHeld(facts: Redaction | undefined, name: string): Fields | 
 
 export const isAltered = (facts: Redaction | undefined, name: string, value: unknown): boolean =>
   facts?.altered?.has(name) === true && facts.altered.get(name) === value;
+
+/** Whether a value is the mask or the part that stands in for a field, and these visible fields let it stay. */
+export const isRedactedAlready = (
+  facts: Redaction | undefined,
+  name: string,
+  value: unknown,
+  visibleFields: VisibleFields | undefined,
+): boolean => visibleFields !== undefined && visibleFields.show(name) !== HIDDEN && isAltered(facts, name, value);

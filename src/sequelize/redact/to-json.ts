@@ -4,7 +4,7 @@ import { isSameSubject } from '../../core/policy/policy.js';
 import { HIDDEN, type VisibleFields } from '../../core/policy/visible-fields.js';
 import { isInstance, type Instance, type Options } from '../internals/index.js';
 import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
-import { shownNames } from './conceal.js';
+import { limitToShown } from './conceal.js';
 import { AS_STORED, presenterOf, restyle, serializing, type Format } from './format.js';
 import { holdsMask, MASKED } from './getters.js';
 import { factsOf } from './loaded.js';
@@ -93,9 +93,8 @@ function stage(data: object, audience: Audience): unknown {
     const column = visibleFields.view.schema?.column(name);
     return name in data._customGetters && (!column || (column.type.kind === 'virtual' && !column.needs?.length));
   };
-  const names = shownNames(data, _options.attributes as unknown[] | undefined, visibleFields, (name) =>
-    facts?.derived?.has(name),
-  );
+  limitToShown(data, visibleFields, facts?.derived);
+  const names = data._options.attributes as string[];
   data._options.attributes = names.filter((name) => !undeclared(name) || !readsHidden(data, name, visible));
   return data;
 }

@@ -10,7 +10,7 @@ import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
 import { derivedKeys } from './aliased.js';
 import { isAttached } from './attached.js';
 import { redactField } from './field.js';
-import { factsOf, isAltered, type Facts } from './loaded.js';
+import { factsOf, isAltered, isRedactedAlready, type Facts } from './loaded.js';
 import { copy, trim, type Unwrap } from './trim.js';
 import { Viewer } from './viewer.js';
 
@@ -84,15 +84,10 @@ function writableBelow(visibleFields: VisibleFields, relation: ModelRelation): F
 }
 
 /** A key of a raw row, such as `customer.name`, whose own row cannot be tested. */
-function isAlwaysShown(visibleFields: VisibleFields, [head, ...rest]: readonly string[], schema: ModelSchema): boolean {
+function isAlwaysShown(visibleFields: VisibleFields, [head, ...rest]: readonly string[]): boolean {
   let { view } = visibleFields;
   for (const step of [head!, ...rest.slice(0, -1)]) {
-    const relation = relationFor(
-      step,
-      (view.schema as ModelSchema | undefined) ?? schema,
-      view.relation as ModelRelation,
-      false,
-    );
+    const relation = relationFor(step, view.schema as ModelSchema, view.relation as ModelRelation, false);
     if (!relation) return false;
     view = view.child(relation);
     if (view.rows !== TRUE) return false;
@@ -115,7 +110,7 @@ function valueShown(
   if (column)
     return redactField(value, column, visibleFields.show(column.name), { row: stored, keepsText: true, unwrap });
   if (rest.length > 0 && schema?.relation(head!))
-    return isAlwaysShown(visibleFields, [head!, ...rest], schema) ? copy(value, unwrap) : undefined;
+    return isAlwaysShown(visibleFields, [head!, ...rest]) ? copy(value, unwrap) : undefined;
   const path = [schema?.find(head!)?.name ?? head!, ...rest];
   return redactByPath(path, visibleFields, (fields) => trim(value, fields, unwrap));
 }
@@ -152,15 +147,11 @@ function asLoaded(
   }
   for (const key of visibleFields.restricted) {
     if (!(key in values)) continue;
-    const visibility = visibleFields.show(key);
-    const isReady =
-      facts.derived?.has(key) === true || (visibility !== HIDDEN && isAltered(facts, key, instance.dataValues[key]));
     const unwrap = unwrapper(loaderOf(facts, outer), descend);
-    if (isReady || visibility !== HIDDEN)
-      values[key] = isReady
-        ? copy(values[key], unwrap)
-        : valueShown(key, values[key], visibleFields, unwrap, instance.dataValues);
-    else delete values[key];
+    const isReady = facts.derived?.has(key) || isRedactedAlready(facts, key, instance.dataValues[key], visibleFields);
+    if (isReady) values[key] = copy(values[key], unwrap);
+    else if (visibleFields.show(key) === HIDDEN) delete values[key];
+    else values[key] = valueShown(key, values[key], visibleFields, unwrap, instance.dataValues);
   }
   hideAnswers(values, instance.dataValues, facts.subject);
   return values;

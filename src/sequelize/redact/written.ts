@@ -5,9 +5,9 @@ import type { Instance } from '../internals/index.js';
 import type { ModelSchema } from '../models/model-schema.js';
 import { dropAnswers } from './abilities.js';
 import { computedKeys, handOver } from './aliased.js';
-import { concealOn, note, shownNames, type Notes } from './conceal.js';
+import { concealOn, limitToShown, note, type Notes } from './conceal.js';
 import { redactField } from './field.js';
-import { factsOf, isAltered, Loaded, markLoaded, partsHeld, redactionOf } from './loaded.js';
+import { factsOf, isRedactedAlready, Loaded, markLoaded, partsHeld, redactionOf } from './loaded.js';
 
 const isUnsaved = ({ _changed, _previousDataValues, dataValues, isNewRecord }: Instance, name: string): boolean =>
   _changed.has(name) && !isNewRecord && _previousDataValues[name] !== dataValues[name];
@@ -53,22 +53,13 @@ export function concealWritten(
     for (const column of schema.columns()) {
       const { name } = column;
       if (isUnsaved(instance, name)) continue;
-      if (
-        isAltered(before, name, instance.dataValues[name]) &&
-        facts.visibleFields?.show(name) !== HIDDEN &&
-        facts.visibleFields
-      ) {
-        note(notes, 'altered', name, instance.dataValues[name]);
-      } else concealOn(instance, name, column, facts.visibleFields, notes, row);
+      const value = instance.dataValues[name];
+      if (isRedactedAlready(before, name, value, facts.visibleFields)) note(notes, 'altered', name, value);
+      else concealOn(instance, name, column, facts.visibleFields, notes, row);
       // Sequelize leaves a second copy of some written values under the column's name.
       if (column.field !== name && !schema.column(column.field)) delete instance.dataValues[column.field];
     }
-    if (instance._hasCustomGetters)
-      instance._options.attributes = shownNames(
-        instance,
-        instance._options.attributes as unknown[] | undefined,
-        facts.visibleFields,
-      );
+    if (instance._hasCustomGetters) limitToShown(instance, facts.visibleFields);
   }
   const parts = keepAltered(instance, schema, notes);
   const filtered = factsOf(instance)?.filtered;

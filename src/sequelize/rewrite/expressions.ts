@@ -217,14 +217,15 @@ function checkColumnTest(key: string, value: unknown, position: Position): unkno
     throw new AccessControlError(
       `"${spelled}" under "${key}" is no operator. In a query, operators are Sequelize's Op symbols.`,
     );
-  const test = inJson ? steps.reduceRight((inner, step) => ({ [step]: inner }), checked) : checked;
+  const atPath = (given: unknown): unknown =>
+    inJson ? steps.reduceRight((inner, step) => ({ [step]: inner }), given) : given;
+  const test = atPath(checked);
   const paths = reference.column.type.kind === 'json' ? jsonPaths(test, [], position) : [[]];
   const partial = useAt(reference, position, { paths, byKey: isEquality(value), shielded: isShielded(position) });
   if (!standsAlone && position.risk?.mayFail === false) {
     // A checked test has its operator aliases resolved, and the caller's own still has its columns.
-    const written = hasExpression(value) ? value : checked;
-    const whole = inJson ? steps.reduceRight((inner, step) => ({ [step]: inner }), written) : written;
-    if (!isLeakproof(whole, reference.column.type, settingAt(position))) noteMayFail(position);
+    const written = hasExpression(value) ? atPath(value) : test;
+    if (!isLeakproof(written, reference.column.type, settingAt(position))) noteMayFail(position);
   }
   return partial && !standsAlone ? testFragment(partial, reference, test, !absolute && !bare) : checked;
 }

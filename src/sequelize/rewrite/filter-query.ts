@@ -82,7 +82,7 @@ function columnOf(item: unknown, { schema }: QueryNode): ModelColumn | undefined
 }
 
 /** A virtual attribute brings along the columns that it is computed from. */
-function isPlain(column: ModelColumn, { schema, view }: QueryNode): boolean {
+function isUnmasked(column: ModelColumn, { schema, view }: QueryNode): boolean {
   const needs = (column.needs ?? []).flatMap((name) => schema.column(name) ?? []);
   return [column, ...needs].every((part) => view.unmaskedCondition(part) === TRUE);
 }
@@ -90,9 +90,9 @@ function isPlain(column: ModelColumn, { schema, view }: QueryNode): boolean {
 function prune(options: Options, node: QueryNode, guarded: boolean): void {
   const { view } = node;
   if (view.showsAllFields) return;
-  const kept = listAttributes(options, node).filter((item) => {
+  const readable = listAttributes(options, node).filter((item) => {
     const column = columnOf(item, node);
-    if (!column || isPlain(column, node)) return true;
+    if (!column || isUnmasked(column, node)) return true;
     // A guard keeps the key on the instance, and out of its JSON.
     if ((view.shownWhen(column) ?? FALSE) === FALSE) return guarded && column.primary && !options.attributes;
     if (guarded) return true;
@@ -101,18 +101,20 @@ function prune(options: Options, node: QueryNode, guarded: boolean): void {
   const scoped = node.model._scope?.attributes;
   // Sequelize adds a scope's list of attributes to the query's.
   const added = (isArray(scoped) ? scoped : []).flatMap((item) => columnOf(item, node) ?? []);
-  if (!guarded && added.some((column) => !isPlain(column, node)))
+  if (!guarded && added.some((column) => !isUnmasked(column, node)))
     throw needsGuard('A scope selects what is not readable', node);
-  if (kept.length === 0 && !node.parent && !guarded)
+  if (readable.length === 0 && !node.parent && !guarded)
     throw needsGuard('Nothing that the query selects is readable', node);
-  options.attributes = kept.length === 0 && !node.parent ? node.schema.primaryKey.map(({ name }) => name) : kept;
+  options.attributes =
+    readable.length === 0 && !node.parent ? node.schema.primaryKey.map(({ name }) => name) : readable;
 }
 
 function checkSeparate(include: Include, node: QueryNode): void {
   if (!(include.separate ?? include.limit ?? node.model._scope?.limit)) return;
   const { key, targetKey } = node.relation!;
-  const plain = node.parent!.view.unmaskedCondition(key) === TRUE && node.view.unmaskedCondition(targetKey) === TRUE;
-  if (!plain) throw needsGuard('A separate include would show its keys', node);
+  const showsKeys =
+    node.parent!.view.unmaskedCondition(key) === TRUE && node.view.unmaskedCondition(targetKey) === TRUE;
+  if (!showsKeys) throw needsGuard('A separate include would show its keys', node);
 }
 
 function rewrite(options: Options, node: QueryNode, guarded: boolean): void {

@@ -218,10 +218,11 @@ export class GuardedSelect {
       node.bracketedWith = include.separate ? [] : heads.filter((head) => head.inSubquery === node.inSubquery);
       return { include, node };
     });
-    const kept = children.filter(({ include, node }) => !include.separate || node.view.possible);
+    const remaining = children.filter(({ include, node }) => !include.separate || node.view.possible);
     // In place, since Sequelize loads separate includes from this very list.
-    if (kept.length < children.length) includes.splice(0, includes.length, ...kept.map(({ include }) => include));
-    return kept;
+    if (remaining.length < children.length)
+      includes.splice(0, includes.length, ...remaining.map(({ include }) => include));
+    return remaining;
   }
 
   #selectAbilities(options: Options, node: QueryNode, selection: Selection): AbilityFlags | undefined {
