@@ -2,12 +2,13 @@ import isEqual from 'lodash/isEqual.js';
 import { Op } from 'sequelize';
 import { identityOf } from '../sequelize/stored-rows/keys.js';
 import { Table, type StoredRow } from '../sequelize/stored-rows/table.js';
-import { tuplesOf } from '../sequelize/attributes/row-write.js';
+import { tuplesOf } from '../sequelize/pipeline/locked-rows.js';
 import { convert } from '../core/conditions/values.js';
 import { inColumns, type ModelClass, type Options } from '../sequelize/internals/index.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
 import { remember, type Dictionary } from '../core/support.js';
 import { eventOn, fieldsOf, isLive, keyFieldsOf, type Event } from './entries.js';
+import { Sql } from '../sql/sql.js';
 
 /** The models whose rows make up what an association holds. */
 export const partsOf = (relation: ModelRelation): ModelSchema[] => [
@@ -18,7 +19,7 @@ export const partsOf = (relation: ModelRelation): ModelSchema[] => [
 /** A joined key as text. MariaDB joins text whatever its case, so there that must not tell keys apart. */
 function spell(value: unknown, { type, attribute }: ModelColumn): string {
   const text = Buffer.isBuffer(value) ? value.toString('hex') : String(convert(value, type) ?? value);
-  return /^m/.test(attribute.Model.sequelize.getDialect()) ? text.toLowerCase() : text;
+  return Sql.of(attribute.Model.sequelize).dialect.joinsIgnoreCase ? text.toLowerCase() : text;
 }
 
 function groupBy(rows: readonly StoredRow[], column: ModelColumn): (value: unknown) => Dictionary[] {

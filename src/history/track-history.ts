@@ -4,9 +4,10 @@ import { checkOptionNames } from '../core/options.js';
 import { Actor, Omnipotent } from '../runtime/actor.js';
 import { currentScope } from '../runtime/scope.js';
 import { prepareForLocking, setUp } from '../sequelize/attributes/attribute-rules.js';
-import type { RowWrite } from '../sequelize/attributes/row-write.js';
+import type { LockedWrite } from '../sequelize/pipeline/locked-rows.js';
 import { rulesOf } from '../sequelize/attributes/rules.js';
-import type { Recorder } from '../sequelize/attributes/setup.js';
+import { pipelineOf, type Recorder } from '../sequelize/pipeline/pipeline.js';
+import type { Proceed, Statement } from '../sequelize/pipeline/statement.js';
 import { compilePath } from '../core/conditions/path.js';
 import { AccessControlError } from '../core/errors.js';
 import { rolesIn } from '../core/policy/roles.js';
@@ -20,11 +21,11 @@ import {
 } from '../sequelize/internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
-import { atomically } from '../sequelize/transactions/atomically.js';
-import { runCallback } from '../sequelize/transactions/blocks.js';
+import { atomically } from '../sequelize/transactions/unit-of-work.js';
+import { lend } from '../sequelize/transactions/owners.js';
 import { isSecret, rowEvent, type Event, type HistoryEntry } from './entries.js';
 import { partsOf, Related } from './related.js';
-import { beyondPresentRows, writtenRows } from './written-rows.js';
+import { sendReportingKeys, writtenRows } from './written-rows.js';
 
 /** The options of `trackHistory`. */
 export interface HistoryOptions {
@@ -127,12 +128,16 @@ class History implements Recorder {
     if (entries.length === 0) return;
     if (!transaction) return atomically(this.database, {}, (begun) => this.#log(entries, begun));
     const options = { transaction: transaction as unknown as SequelizeTransaction };
-    await runCallback({ actor: LOGGER, block: currentScope().block }, () => this.options.log(entries, options));
+    await lend({ actor: LOGGER, owner: currentScope().owner }, () => this.options.log(entries, options));
   }
 
-  async record(write: RowWrite, send: () => Promise<unknown>): Promise<unknown> {
-    const { table, hits, records = [], options } = write;
-    const { schema } = table;
+  concerns(_: Statement, model: ModelClass): boolean {
+    return this.follows(schemaOf(model));
+  }
+
+  async run(write: LockedWrite, proceed: Proceed): Promise<unknown> {
+    const { table, hits, records = [] } = write;
+    const { schema, options } = table;
     for (const part of [schema, ...this.#relationsOver(schema).flatMap(partsOf)]) rulesOf(part.model)?.checked();
     const related = this.#relationsOver(schema).map(
       (relation) => new Related(relation, write.model, { ...options, bind: undefined, replacements: undefined }),
@@ -145,13 +150,12 @@ class History implements Recorder {
       ...records.map((record) => Object.fromEntries(record)),
     ];
     for (const association of related) await association.look(concerned);
-    const beyond = await beyondPresentRows(write);
 
     const start = process.hrtime.bigint();
-    const result = await send();
+    const result = await sendReportingKeys(write, proceed);
     const executionTime = Number(process.hrtime.bigint() - start);
 
-    const rows = await writtenRows(write, result, beyond);
+    const rows = await writtenRows(write, result);
     const own = optionOf(schema.model, 'history')
       ? rows.flatMap(({ before, after }) => rowEvent(schema, before, after) ?? [])
       : [];
@@ -187,13 +191,14 @@ export function trackHistory(sequelize: Sequelize, options: HistoryOptions): voi
   checkOptionNames(options, ['log', 'identify'], 'trackHistory()');
   if (typeof options.log !== 'function' || typeof (options.identify ?? userId) !== 'function')
     throw new AccessControlError('trackHistory() takes { log }, and if you like { identify }, as functions.');
-  const setup = setUp(database);
-  if (setup.recorder)
+  setUp(database);
+  const pipeline = pipelineOf(database);
+  if (pipeline.history)
     throw new AccessControlError(
       'The history of this Sequelize instance is tracked already. Call trackHistory() once.',
     );
   const history = new History(database, options);
   for (const model of Object.values(database.models)) history.noteChange(model);
   prepareForLocking(database);
-  setup.recorder = history;
+  pipeline.history = history;
 }

@@ -1,9 +1,9 @@
-import { Op } from 'sequelize';
 import { identityOf, keyAfter, type Key } from '../sequelize/stored-rows/keys.js';
-import type { StoredRow } from '../sequelize/stored-rows/table.js';
-import { tuplesOf, type RowWrite } from '../sequelize/attributes/row-write.js';
-import { Fragment } from '../sequelize/rewrite/fragments.js';
-import { isArray, type Dictionary } from '../core/support.js';
+import { isExpression } from '../sequelize/internals/index.js';
+import type { Proceed } from '../sequelize/pipeline/statement.js';
+import type { Values } from '../sequelize/stored-rows/values.js';
+import { tuplesOf, type LockedWrite } from '../sequelize/pipeline/locked-rows.js';
+import { toArray, type Dictionary } from '../core/support.js';
 
 /** One row around a statement. A new row has no `before`, and a deleted one no `after`. */
 export interface Written {
@@ -11,57 +11,55 @@ export interface Written {
   readonly after: Dictionary | undefined;
 }
 
-/** An upsert gets here only with records that all meet a row, or with one that meets none. */
-const isUpdate = ({ changes, hits }: RowWrite): boolean => changes !== undefined && hits.length > 0;
-
 /**
- * Outside PostgreSQL, Sequelize counts the generated keys off from the driver's one. That is right only if every record
- * is inserted and gets one. Otherwise the new rows are those above the highest key, which this returns as a `where`.
+ * Without RETURNING, Sequelize counts the generated keys off from the driver's one. That is right only if every record is
+ * inserted and gets one. Otherwise each record is sent alone.
  */
-export async function beyondPresentRows(write: RowWrite): Promise<object | undefined> {
-  if (isUpdate(write)) return undefined;
-  const { table, records = [], options, model } = write;
+export async function sendReportingKeys(write: LockedWrite, proceed: Proceed): Promise<unknown> {
+  const { statement, table, records = [], changes, model } = write;
   const serial = table.schema.column(model.autoIncrementAttribute ?? '');
-  if (!serial || model.sequelize.getDialect() === 'postgres') return undefined;
+  if (!serial?.primary || !statement.records || changes || table.dialect.returnsRows) return proceed(statement);
   const given = tuplesOf(records, [serial]).length;
-  if (given === records.length || (given === 0 && !options.ignoreDuplicates && !write.changes)) return undefined;
-  const column = table.place.column(serial);
-  const highest = `${column} = (SELECT MAX(${table.sql.quote(serial.field)}) FROM ${table.sql.generator.quoteTable(model.getTableName())})`;
-  const [last] = await table.find({ where: { [Op.and]: [new Fragment(() => highest)] }, questions: [] });
-  return last ? { [serial.field]: { [Op.gt]: last.key[0]!.value } } : {};
+  if (given === records.length || (given === 0 && !statement.options.ignoreDuplicates)) return proceed(statement);
+  const results: unknown[] = [];
+  for (const record of statement.records) {
+    const [result = {}] = toArray(await proceed({ ...statement, records: [record] }));
+    results.push(result);
+  }
+  return results;
 }
 
-/** The keys that the database has made, as Sequelize reports them. */
-function generatedKeys({ table, instance }: RowWrite, result: unknown): Key[] {
+/** The keys of the new rows: as Sequelize reports them, or else as they were given. */
+function insertedKeys({ table, instance, records = [] }: LockedWrite, result: unknown): Key[] {
   const { primaryKey } = table.schema;
-  const rows = instance ? [instance.dataValues] : isArray(result) ? (result as (Dictionary | undefined)[]) : [];
-  const keys = rows.map((row) => primaryKey.map(({ name, field }) => row?.[field] ?? row?.[name]));
-  return keys.filter((key) => key.every((part) => part !== undefined && part !== null));
-}
-
-async function inserted(write: RowWrite, result: unknown, beyond: object | undefined): Promise<StoredRow[]> {
-  const { table, records = [] } = write;
-  const { primaryKey } = table.schema;
-  const search = { questions: [], values: true };
-  // PostgreSQL returns just the rows that it has inserted.
-  const isExact = write.model.sequelize.getDialect() === 'postgres' && !write.instance;
-  const given = isExact ? [] : tuplesOf(records, primaryKey);
-  const made = beyond || given.length === records.length ? [] : generatedKeys(write, result);
-  return [
-    ...(await table.find({ ...search, keys: [...given, ...made] })),
-    ...(beyond ? await table.find({ ...search, where: beyond }) : []),
-  ];
+  const results = toArray(result) as (Dictionary | undefined)[];
+  // An ignored duplicate has no row.
+  if (instance && (results[1] as unknown) === 0) return [];
+  const keyOf = (record: Values, index: number): Key => {
+    const reported = instance ? instance.dataValues : results[index];
+    // PostgreSQL returns just the rows that it has inserted.
+    const given = table.dialect.returnsRows && !instance ? undefined : record;
+    return primaryKey.map(({ name, field }) => {
+      const part = given?.get(name);
+      return part === undefined || part === null || isExpression(part) ? (reported?.[field] ?? reported?.[name]) : part;
+    });
+  };
+  return records.map(keyOf).filter((key) => key.every((part) => part !== undefined && part !== null));
 }
 
 /** Reads the rows again, since the database may have rounded, defaulted or computed what was sent. */
-export async function writtenRows(write: RowWrite, result: unknown, beyond: object | undefined): Promise<Written[]> {
-  const { table, hits, records } = write;
+export async function writtenRows(write: LockedWrite, result: unknown): Promise<Written[]> {
+  const { table, hits, records, changes } = write;
   const reached = [...new Map(hits.map((hit) => [identityOf(hit.stored.key), hit])).values()];
   const kept = reached.filter(({ values }) => values !== undefined);
   const keys = kept.map(({ stored, values }) => keyAfter(stored.key, values!, table.schema));
-  const found = keys.length > 0 ? await table.findEach(keys, { questions: [], values: true, lock: true }) : [];
+  // A row that the statement has left as it was would otherwise be read from an older snapshot.
+  const lock = table.dialect.takesSnapshotAtFirstRead;
+  const found = keys.length > 0 ? await table.findEach(keys, { questions: [], values: true, lock }) : [];
   const after = new Map(kept.map((hit, index) => [hit, found[index]?.values]));
-  const added = records && !isUpdate(write) ? await inserted(write, result, beyond) : [];
+  // An upsert gets here only with records that all meet a row.
+  const newKeys = records && !changes ? insertedKeys(write, result) : [];
+  const added = newKeys.length > 0 ? await table.find({ keys: newKeys, questions: [], values: true }) : [];
   const fresh = new Map(added.map(({ key, values }) => [identityOf(key), values]));
   for (const row of found) if (row) fresh.delete(identityOf(row.key));
   return [

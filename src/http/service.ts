@@ -2,7 +2,7 @@ import { checkNotLate, runExpiring } from '../runtime/request.js';
 import { currentScope, type Actor } from '../runtime/scope.js';
 import { AccessControlError } from '../core/errors.js';
 import type { Installation } from '../sequelize/guard/installation.js';
-import { atomically } from '../sequelize/transactions/atomically.js';
+import { atomically } from '../sequelize/transactions/unit-of-work.js';
 import type { Transaction } from '../sequelize/internals/index.js';
 import { isArray, isPlainObject, type Dictionary } from '../core/support.js';
 import { describe, index } from './actions/describe.js';

@@ -23,8 +23,8 @@ export abstract class Actor {
    */
   run<T>(work: () => T): T {
     if (typeof work !== 'function') throw new AccessControlError('run() takes the function to run.');
-    const { block, hook, request } = currentScope();
-    return within({ actor: this, isNamed: true, block, hook, request: request && ANY_REQUEST }, work);
+    const { owner, hook, request } = currentScope();
+    return within({ actor: this, isNamed: true, owner, hook, request: request && ANY_REQUEST }, work);
   }
 
   /**
@@ -59,8 +59,8 @@ export interface ServedRequest {
 const ANY_REQUEST: ServedRequest = {};
 
 /**
- * What a piece of asynchronous work inherits. One storage serves the layers above too: `guard/calls.ts` adds the
- * current `call`, `guard/hooks/running-hook.ts` the `hook`, and `transactions/blocks.ts` the open `block`.
+ * What a piece of asynchronous work inherits. One storage serves the layers above too: `sequelize/guard/calls.ts` adds the
+ * current `call`, `hooks/running-hook.ts` the `hook`, and `transactions/owners.ts` the `owner` of its queries.
  */
 export interface Scope {
   readonly actor?: Actor | undefined;
@@ -99,13 +99,13 @@ export function within<T>(scope: Scope, work: () => T): T {
 export const outsideScope = <T>(work: () => T): T => (storage.getStore() ? storage.run(OUTSIDE, work) : work());
 
 /**
- * Runs work as this actor and as part of this call. The open block stays.
+ * Runs work as this actor and as part of this call. Its queries keep their owner.
  * @internal
  */
 export const runAs = <T>(actor: Actor, call: Scope['call'], work: () => T): T =>
-  within({ actor, call, block: currentScope().block }, work);
+  within({ actor, call, owner: currentScope().owner }, work);
 
 export function runAsCheckedSql<T>(work: () => T): T {
-  const { actor, block, call, request } = currentScope();
-  return storage.run({ actor, block, call, request, isCheckedSql: true }, work);
+  const { actor, owner, call, request } = currentScope();
+  return storage.run({ actor, owner, call, request, isCheckedSql: true }, work);
 }

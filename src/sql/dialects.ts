@@ -51,6 +51,28 @@ export interface Dialect {
   readonly cutsInstants?: true;
   /** A look-up of one decimal in an index rounds it to the column's places, and does not test the rows again. */
   readonly roundsLookups?: true;
+  /** A write can hand back its rows. Otherwise the driver reports only the first number that it has given out. */
+  readonly returnsRows?: true;
+  /** An UPDATE takes no LIMIT. */
+  readonly lacksUpdateLimit?: true;
+  /** A TRUNCATE can also empty the tables that point to its own. */
+  readonly cascadesTruncate?: true;
+  /** A locking statement locks each row that it looks at, and not only those that it finds. */
+  readonly locksScannedRows?: true;
+  /** Each table has a storage engine, and not all of those can roll back. */
+  readonly hasTableEngines?: true;
+  /** An INSERT numbers a row whose key is 0, and with IGNORE it stores the nearest value that fits. */
+  readonly coercesInserts?: true;
+  /** By default, a join matches text whatever its case. */
+  readonly joinsIgnoreCase?: true;
+  /** A failed statement makes all later ones of its transaction fail, until a rollback. */
+  readonly abortsOnError?: true;
+  /** Some errors undo the whole transaction, and later statements are then committed one by one. */
+  readonly mayUndoSilently?: true;
+  /** By default, the first read without a lock fixes what a transaction sees from then on. */
+  readonly takesSnapshotAtFirstRead?: true;
+  /** There are no row locks. One transaction at a time may write. */
+  readonly hasOneWriter?: true;
   /** A TRUNCATE ends the transaction that it is in. */
   readonly truncateCommits?: true;
   /** Each foreign key gets an index without one being declared. */
@@ -180,6 +202,10 @@ const postgres: Dialect = {
   toMilliseconds: (sql) => `date_trunc('milliseconds', ${sql})`,
   tick: '"',
   rowList: '',
+  returnsRows: true,
+  lacksUpdateLimit: true,
+  cascadesTruncate: true,
+  abortsOnError: true,
   readsRecursionOnce: true,
   hashesFewRows: true,
   hasGinIndexes: true,
@@ -227,6 +253,12 @@ const mariadb: Dialect = {
   roundsLookups: true,
   indexesForeignKeys: true,
   takesStatementSettings: true,
+  locksScannedRows: true,
+  hasTableEngines: true,
+  coercesInserts: true,
+  joinsIgnoreCase: true,
+  mayUndoSilently: true,
+  takesSnapshotAtFirstRead: true,
   truncateCommits: true,
   buildsTablesForSubqueries: true,
   convertsToCompare: true,
@@ -285,6 +317,7 @@ const sqlite: Dialect = {
   takesFirstRowOfSubquery: true,
   jsonValuesKeepTypes: true,
   hasOneIntegerSize: true,
+  hasOneWriter: true,
 };
 
 export const DIALECTS: Partial<Record<string, Dialect>> = { postgres, mariadb, mysql, sqlite };

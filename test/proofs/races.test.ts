@@ -2,7 +2,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { Table } from '../../src/sequelize/stored-rows/table.js';
-import * as blocks from '../../src/sequelize/transactions/atomically.js';
 import * as statements from '../../src/sequelize/transactions/send-statement.js';
 import { servers, sqlite, sqliteFile } from '../support/databases.js';
 import { FORBIDDEN, OWN, root, useShop } from '../support/shop.js';
@@ -110,7 +109,10 @@ describe.each(servers)('races between connections on $name', (database) => {
   });
 
   it('it does once the write has no transaction', async () => {
-    vi.spyOn(blocks, 'atomically').mockImplementation((_, __, work) => work(undefined as never));
+    const { sendStatement } = statements;
+    vi.spyOn(statements, 'sendStatement').mockImplementation((db, sql, options, send) =>
+      options.type === 'INSERT' ? send(sql, { ...options, transaction: null }) : sendStatement(db, sql, options, send),
+    );
     expect(await loseConnection()).toEqual(['x', 'first']);
   });
 });
@@ -175,7 +177,7 @@ describe.each(servers)('a hook that writes the same row without the transaction 
   });
 
   it("waits in vain once queries no longer join the guard's transaction", async () => {
-    vi.spyOn(statements, 'sendStatement').mockImplementation((_, __, options, send) => send(options));
+    vi.spyOn(statements, 'sendStatement').mockImplementation((_, sql, options, send) => send(sql, options));
     await expect(save()).rejects.toMatchObject({ name: 'SequelizeConnectionAcquireTimeoutError' });
   });
 });

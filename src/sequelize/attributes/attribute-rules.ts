@@ -19,7 +19,9 @@ import { relationOf } from '../models/model-schema.js';
 import { followChanges, forEachModel, layer } from '../internals/patch.js';
 import { isArray, isPlainObject } from '../../core/support.js';
 import { joinTransactions } from '../transactions/joining.js';
-import { atomically } from '../transactions/atomically.js';
+import { inUnitOfWork } from '../transactions/unit-of-work.js';
+import { pipelineOf } from '../pipeline/pipeline.js';
+import { currentScope } from '../../runtime/scope.js';
 import {
   notingSystem,
   rulingIncrement,
@@ -32,7 +34,8 @@ import {
 import { Rules, rulesBySchema } from './rules.js';
 import { interceptingBuild, interceptToJson, presenterFor, withOptions } from './serialization.js';
 import { Setup, setups } from './setup.js';
-import { METHODS, rulingStatement } from './query-interface.js';
+import { dropGenerated } from './generated.js';
+import { writeOnce } from './write-once.js';
 import type { Transformation } from './transformations.js';
 
 /** The options of `attributeRules`. */
@@ -66,22 +69,23 @@ type LinkWrite = (
 const inOneTransaction = (original: LinkWrite): LinkWrite =>
   function write(source, subject, given) {
     const { sequelize } = this.source;
-    const { recorder } = setups.get(sequelize)!;
+    const pipeline = pipelineOf(sequelize);
     const relation = relationOf(this);
     const holder = relation.isBelongsTo ? relation.source : (relation.link?.target ?? relation.target);
-    const records = recorder?.follows(holder);
-    if (!records && !rulesBySchema.get(holder)?.locks.size) return original.call(this, source, subject, given);
+    if (!pipeline.needsStoredValues(holder)) return original.call(this, source, subject, given);
     const options = isArray(given) ? { fields: given } : (given ?? {});
-    return atomically(sequelize, options, async (transaction) => {
+    const history = pipeline.history?.follows(holder) ? pipeline.history : undefined;
+    const { call } = currentScope();
+    return inUnitOfWork(call?.type === 'association' ? call.group.unit : sequelize, options, async (inside) => {
       // Before the first plain read, by which MariaDB fixes what the transaction sees.
-      if (records && this.options.extendHistory && !source.isNewRecord)
-        await new Table(source.constructor, { ...options, transaction }).find({
+      if (history && this.options.extendHistory && !source.isNewRecord)
+        await new Table(source.constructor, inside).find({
           keys: [keyOf(source)],
           questions: [],
           lock: true,
         });
-      const work = (): Promise<unknown> => original.call(this, source, subject, { ...options, transaction });
-      return records ? recorder!.together(transaction, work) : work();
+      const work = (): Promise<unknown> => original.call(this, source, subject, inside);
+      return history ? history.together(inside.transaction!, work) : work();
     });
   };
 
@@ -110,7 +114,7 @@ function refresh(changed: ModelClass): void {
     const methods = association.associationType === 'BelongsTo' ? ['create'] : ['set', 'add', 'remove', 'create'];
     for (const method of methods) patch(association, method, inOneTransaction);
   }
-  setup.recorder?.noteChange(model);
+  pipelineOf(model.sequelize).history?.noteChange(model);
 }
 
 /** Each model is patched, not their base class, whose methods sequelize-typescript has copied by the time we run. */
@@ -132,12 +136,9 @@ export function setUp(database: Database): Setup {
   // A wrong definition is refused before anything is installed.
   for (const model of Object.values(database.models)) new Rules(model, setup);
   setups.set(database, setup);
-  const queryInterface = database.getQueryInterface();
-  for (const method of METHODS) {
-    patch(queryInterface, method, (original: (...args: unknown[]) => Promise<unknown>) =>
-      rulingStatement(method, setup, original.bind(queryInterface)),
-    );
-  }
+  const pipeline = pipelineOf(database);
+  pipeline.generated = dropGenerated;
+  pipeline.writeOnce = writeOnce;
   forEachModel(patch, database, adopt);
   return setup;
 }

@@ -6,8 +6,10 @@ import { convert, isSameValue } from '../../core/conditions/values.js';
 import type { Instance } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';
 import { textOf } from '../../core/support.js';
-import type { RowWrite } from './row-write.js';
-import type { Lock, Rules } from './rules.js';
+import { effectOf } from '../pipeline/effect.js';
+import type { LockedWrite } from '../pipeline/locked-rows.js';
+import type { RowStep } from '../pipeline/pipeline.js';
+import { rulesBySchema, rulesOf, type Lock } from './rules.js';
 
 const REASONS: Record<Lock | 'generated', string> = {
   readOnly: 'can be set only when the row is created',
@@ -56,7 +58,8 @@ async function isRepeated(
 }
 
 /** Throws if the statement would change a value that may no longer change. */
-export async function checkLocks({ hits, instance, table }: RowWrite, { locks, schema }: Rules): Promise<void> {
+async function checkLocks({ hits, instance, table, model }: LockedWrite): Promise<void> {
+  const { locks, schema } = rulesOf(model)!;
   const { call } = currentScope();
   const found: Breach[] = [];
   for (const [column, lock] of locks) {
@@ -79,3 +82,15 @@ export async function checkLocks({ hits, instance, table }: RowWrite, { locks, s
   }
   if (found.length > 0) throw breach(schema.name, found, instance);
 }
+
+export const writeOnce: RowStep = {
+  follows: (schema) => Boolean(rulesBySchema.get(schema)?.locks.size),
+  concerns(statement, model) {
+    const locks = [...(rulesOf(model)?.locks.keys() ?? [])];
+    if (locks.length === 0 || !(statement.values ?? statement.options.updateOnDuplicate)) return false;
+    const { changes, records } = effectOf({ ...statement, records: statement.records?.slice(0, 1) }, model);
+    const written = changes?.(records?.[0]);
+    return locks.some(({ name }) => written?.has(name));
+  },
+  run: (write, proceed) => checkLocks(write).then(() => proceed(write.statement)),
+};

@@ -16,7 +16,7 @@ export function actorOption(options: Options | undefined): unknown {
 }
 
 /** The hook can read the caller as `options.actor`, but a copy of the options lacks that key. */
-export function lend(options: Options, caller: Actor): void {
+export function passOnActor(options: Options, caller: Actor): void {
   if (lent.has(options)) return;
   lent.add(options);
   if (options.actor !== undefined) options[PASSED_ON] = caller;

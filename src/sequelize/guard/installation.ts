@@ -15,7 +15,7 @@ import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import { requireRecursion } from '../../sql/statement-settings.js';
 import { suggestSpelling } from '../../core/suggest.js';
 import { describeType, isThenable } from '../../core/support.js';
-import { runInTransaction } from '../transactions/blocks.js';
+import { lendTransaction } from '../transactions/owners.js';
 import type { Listener } from './audit.js';
 import type { ModelList } from './model-list.js';
 import { isMigrationLog } from '../plugins/migrations.js';
@@ -200,9 +200,9 @@ export interface Entry {
 }
 
 /** Queries of a rule's function join the call's transaction, or each call would need a second connection. */
-export function deciderFor({ installation, subject, options }: Entry): Decider {
+export function deciderFor({ subject, options }: Entry): Decider {
   const decider = new Decider(subject);
-  decider.invoke = (call) => runInTransaction(installation.database, options.transaction, call);
+  decider.invoke = (call) => lendTransaction(options.transaction, call);
   return decider;
 }
 

@@ -1,5 +1,5 @@
 import { beforeRun } from '../internals/query-class.js';
-import { isMysqlFamily } from '../stored-rows/table-traits.js';
+import { Sql } from '../../sql/sql.js';
 import { refusalOf } from '../../sql/statement-settings.js';
 import type { Installation } from './installation.js';
 import { isRestricted } from './query-interface.js';
@@ -11,7 +11,7 @@ import { HOUSEKEEPING } from './server-modes.js';
  */
 export function refuseOldServers(installation: Installation): void {
   const { database } = installation;
-  if (!isMysqlFamily(database)) return;
+  if (!Sql.of(database).dialect.hasTableEngines) return;
   beforeRun(database, (query, sql) => {
     const refusal = installation.needsRecursion && refusalOf(database);
     const isRefused = refusal && isRestricted(query.options) && !HOUSEKEEPING.test(sql);

@@ -7,141 +7,33 @@ import { noteRefill } from '../redact/attached.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import { shieldUnchecked } from '../templates/in-filters.js';
 import { hasMarkers, hasTemplates, Template } from '../templates/template.js';
-import {
-  Expressions,
-  includesOf,
-  isInstance,
-  isModel,
-  type Instance,
-  type ModelClass,
-  type Options,
-} from '../internals/index.js';
+import { Expressions, includesOf, isInstance, isModel, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
-import { isArray, isPlainObject, promised, type Dictionary } from '../../core/support.js';
+import { isArray, isPlainObject, promised } from '../../core/support.js';
 import { actorOption } from './actor-option.js';
 import type { Installation } from './installation.js';
 import { readCollations } from './read-collations.js';
 import { sendTemplates } from './templates.js';
-import { batchOf, runBulkInsert, runInsert } from '../write/send/insert.js';
 import { layer } from '../internals/patch.js';
 import { asksAbilities, selectAllowingAll } from '../read/abilities.js';
-import type { ReadCall } from '../read/read-call.js';
 import { runSelect } from '../read/select.js';
-import { runBulkDelete, runDelete } from '../write/send/delete.js';
-import { runBulkUpdate, runIncrement, runUpdate } from '../write/send/update.js';
 import { noteStatement } from '../stored-rows/table-traits.js';
 import { joinTransactions } from '../transactions/joining.js';
-import { isFreeUpsert, runUpsert, upsertEach } from '../write/send/upsert.js';
-import type { Kind, WriteCall } from '../write/write-call.js';
+import { pipelineOf, type Step } from '../pipeline/pipeline.js';
+import { modelOf, type Method, type Statement } from '../pipeline/statement.js';
+import { enforce, type Sending } from '../write/enforce.js';
+import { KINDS, writesOf } from '../write/send/writes.js';
+import type { WriteCall } from '../write/write-call.js';
 
 type Original = (...args: unknown[]) => Promise<unknown>;
 
 const patch = layer();
 
-/** One of the query interface's methods that model calls end in. */
-interface Exit {
-  /** Where its options are among its arguments. */
-  readonly options: number;
-  /** Where the model or the instance is; otherwise it is in the options. */
-  readonly subject?: number;
-  /** On PostgreSQL it puts every column of the table on its instance. */
-  readonly refills?: boolean;
-  read?(call: ReadCall, args: unknown[], original: Original): Promise<unknown>;
-  /** The kinds of write that may end here. */
-  readonly kinds?: readonly Kind[];
-  write?(call: WriteCall, args: unknown[], original: Original): Promise<unknown>;
-}
-
 /** The `where` of a bulk write, in which no template of a scope or a hook can fail on a row that the actor may not read. */
-function shielded(where: unknown, call: WriteCall): unknown {
-  if (!hasTemplates() || call.instance) return where;
-  return shieldUnchecked(where, call.references.root, call.references);
+function shielded(statement: Statement, call: WriteCall): Statement {
+  if (!hasTemplates() || call.instance || call.kind === 'upsert' || call.kind === 'create') return statement;
+  return { ...statement, where: shieldUnchecked(statement.where, call.references.root, call.references) };
 }
-
-const arithmetic = (sign: '+' | '-'): Exit => ({
-  options: 5,
-  refills: true,
-  subject: 0,
-  kinds: ['update'],
-  write: (call, [model, table, where, amounts, extra, options], original) =>
-    runIncrement(call, sign, { amounts, extra, where: shielded(where, call), options } as never, (a, e, w, o) =>
-      original(model, table, w, a, e, o),
-    ),
-});
-
-export const EXITS: Record<string, Exit> = {
-  select: {
-    options: 2,
-    subject: 0,
-    read: (call, [model, table, options], original) =>
-      runSelect(call, options as Options, (o) => original(model, table, o)),
-  },
-  rawSelect: {
-    options: 1,
-    subject: 3,
-    read: (call, [table, options, selector, model], original) =>
-      runSelect(call, options as Options, (o) => original(table, o, selector, model), selector as string),
-  },
-  insert: {
-    options: 3,
-    subject: 0,
-    kinds: ['create'],
-    write: (call, [instance, , values, options]) =>
-      runInsert(call, instance as Instance, values as Dictionary, options as Options),
-  },
-  bulkInsert: {
-    options: 2,
-    kinds: ['create'],
-    write(call, [table, records, given, attributes], original) {
-      const options = given as Options & { model: ModelClass };
-      const rows = batchOf(call, records as Dictionary[], options);
-      return options.updateOnDuplicate && !isFreeUpsert(call, schemaOf(options.model))
-        ? upsertEach(call, options.model, rows, options)
-        : runBulkInsert(call, rows, options, (r, o) => original(table, r, o, attributes));
-    },
-  },
-  upsert: {
-    options: 4,
-    kinds: ['upsert'],
-    refills: true,
-    write: (call, args, original) =>
-      runUpsert(call, args[1] as Dictionary, args[2] as Dictionary, args[4] as Options, (o) =>
-        original(...args.slice(0, 4), o),
-      ),
-  },
-  update: {
-    options: 4,
-    subject: 0,
-    kinds: ['update', 'delete', 'restore'],
-    write: (call, [instance, table, values, where, options], original) =>
-      runUpdate(call, instance as Instance, values as Dictionary, where, options as Options, (v, w, o) =>
-        original(instance, table, v, w, o),
-      ),
-  },
-  bulkUpdate: {
-    options: 3,
-    kinds: ['update', 'delete', 'restore'],
-    write: (call, [table, values, where, options, attributes], original) =>
-      runBulkUpdate(call, values as Dictionary, shielded(where, call), options as Options, (v, w, o) =>
-        original(table, v, w, o, attributes),
-      ),
-  },
-  delete: {
-    options: 3,
-    subject: 0,
-    kinds: ['delete'],
-    write: (call, [instance, table, where, options], original) =>
-      runDelete(call, instance as Instance, where, options as Options, (w, o) => original(instance, table, w, o)),
-  },
-  bulkDelete: {
-    options: 2,
-    kinds: ['delete'],
-    write: (call, [table, where, options, model], original) =>
-      runBulkDelete(call, shielded(where, call), options as Options, (w, o) => original(table, w, o, model)),
-  },
-  increment: arithmetic('+'),
-  decrement: arithmetic('-'),
-};
 
 /** The actor of a call that goes straight to the database. Any value that is no actor counts as a restricted one. */
 export function isRestricted(options: Options | undefined): boolean | undefined {
@@ -165,46 +57,86 @@ const rawSqlError = (what: string, remedy: string): Error =>
 const isFromModelMethod = (options: Options): boolean =>
   ['hooks', 'increment', 'dataType'].some((key) => key in options);
 
-/** Hooks can be turned off and miss most paths, so the policy is applied here, where every model call ends. */
-function guardExit(installation: Installation, name: string, exit: Exit, original: Original): Original {
+/** A statement that no guarded call has made. Gives undefined where it may be sent as it is. */
+function refuseUnchecked(
+  installation: Installation,
+  { method, model, options }: { method: string; model: ModelClass | undefined; options: Options },
+  send: () => Promise<unknown>,
+): Promise<unknown> | undefined {
+  const restricted = isRestricted(options);
+  if (restricted === undefined && model) requireActor(installation, model, method in READS ? options : {});
+  const refuse = (error: Error): Promise<unknown> =>
+    installation.reporting?.rawSql(error, options, () => runAsCheckedSql(send)) ?? Promise.reject(error);
+  if (restricted && model && isFromModelMethod(options)) {
+    return refuse(
+      unsupported(
+        `A ${method} on ${model.name} reached the database without passing the guard. Call the model's own methods, not those of its base class.`,
+      ),
+    );
+  }
+  if (!restricted || installation.settings.trustsSql) return undefined;
+  return refuse(rawSqlError(`queryInterface.${method}()`, "Use the model's methods"));
+}
+
+/** The methods in which a model's reads end, with the places of their options and their model among the arguments. */
+export const READS = { select: { optionsAt: 2, modelAt: 0 }, rawSelect: { optionsAt: 1, modelAt: 3 } };
+
+/** Hooks can be turned off and miss most paths, so the policy is applied here, where every read of a model ends. */
+function guardRead(installation: Installation, method: keyof typeof READS, original: Original): Original {
+  const { optionsAt, modelAt } = READS[method];
   const pass: Original = (...args) => {
-    const { call, isCheckedSql: passed } = currentScope();
-    if (passed) return original(...args);
-    const options = (args[exit.options] ?? {}) as Options;
-    if (exit.refills || isArray(options.returning)) [options.instance, args[0]].filter(isInstance).forEach(noteRefill);
-    if (call?.type === 'reported') return call.send(name, args, options, original);
-    const subject = exit.subject === undefined ? options.model : args[exit.subject];
-    const model = isInstance(subject) ? subject.constructor : isModel(subject) ? subject : undefined;
-    if (model && call?.type === 'read' && exit.read && schemaOf(model) === call.references.root.schema)
-      return exit.read(call, args, original);
-    if (model && call?.type === 'write' && exit.kinds?.includes(call.kind)) {
-      const own = schemaOf(model) === call.schema && (!isInstance(subject) || subject === call.instance);
-      if (own || name === 'bulkInsert') return exit.write!(call, args, original);
+    const { call, isCheckedSql } = currentScope();
+    if (isCheckedSql) return original(...args);
+    const options = (args[optionsAt] ?? {}) as Options;
+    const model = isModel(args[modelAt]) ? args[modelAt] : undefined;
+    const send = (final = options): Promise<unknown> => original(...args.with(optionsAt, final));
+    if (call?.type === 'reported') {
+      call.facts.checkIncludes?.(options);
+      return runAsCheckedSql(() => original(...args));
     }
-    const restricted = isRestricted(options);
-    if (restricted === undefined && model) requireActor(installation, model, exit.read ? options : {});
-    const refuse = (error: Error): Promise<unknown> =>
-      installation.reporting?.rawSql(error, options, () => runAsCheckedSql(() => original(...args))) ??
-      Promise.reject(error);
-    if (restricted && model && isFromModelMethod(options)) {
-      return refuse(
-        unsupported(
-          `A ${name} on ${model.name} reached the database without passing the guard. Call the model's own methods, not those of its base class.`,
-        ),
-      );
-    }
-    if (restricted && !installation.settings.trustsSql)
-      return refuse(rawSqlError(`queryInterface.${name}()`, "Use the model's methods"));
-    if (isInstance(subject)) dropAnswers(subject.dataValues);
-    if (!model || name !== 'select') return original(...args);
-    const rows =
-      restricted === false && asksAbilities(options)
-        ? selectAllowingAll(model, options, (flat) => original(args[0], args[1], flat))
-        : original(...args);
+    if (model && call?.type === 'read' && schemaOf(model) === call.references.root.schema)
+      return runSelect(call, options, send, method === 'rawSelect' ? (args[2] as string) : undefined);
+    const refused = refuseUnchecked(installation, { method, model, options }, () => original(...args));
+    if (refused || !model || method !== 'select') return refused ?? original(...args);
+    const allowsAll = asksAbilities(options) && isRestricted(options) === false;
+    const rows = allowsAll ? selectAllowingAll(model, options, send) : original(...args);
     return hasAliasedColumns(model, options) ? rows.then((found) => markAliased(found, model, options)) : rows;
   };
   return (...args) => promised(() => pass(...args));
 }
+
+/** Whether the statement is one that Sequelize has made of this call. */
+function isOwnStatement(call: WriteCall, { method, instance }: Statement, model: ModelClass): boolean {
+  if (!KINDS[method].includes(call.kind)) return false;
+  return method === 'bulkInsert' || (schemaOf(model) === call.schema && (!instance || instance === call.instance));
+}
+
+async function enforceAll(sending: Sending): Promise<unknown> {
+  let result: unknown;
+  for (const write of writesOf(sending)) result = await enforce(sending.call, write);
+  return result;
+}
+
+/** On PostgreSQL, these put every column of the table on their instance. */
+const REFILLING: readonly Method[] = ['upsert', 'increment', 'decrement'];
+
+/** The same for writes, as the first step of their pipeline. */
+const policyStep =
+  (installation: Installation): Step =>
+  (statement, proceed) => {
+    const { call, isCheckedSql } = currentScope();
+    if (isCheckedSql) return proceed(statement);
+    const { method, instance, options } = statement;
+    if (REFILLING.includes(method) || isArray(options.returning))
+      [options.instance, instance].filter(isInstance).forEach(noteRefill);
+    if (call?.type === 'reported') return call.send(statement, proceed);
+    const model = modelOf(statement);
+    if (model && call?.type === 'write' && isOwnStatement(call, statement, model))
+      return enforceAll({ call, statement: shielded(statement, call), proceed });
+    const refused = refuseUnchecked(installation, { method, model, options }, () => proceed(statement));
+    if (!refused && isInstance(instance)) dropAnswers(instance.dataValues);
+    return refused ?? proceed(statement);
+  };
 
 /** Statements that read and write no rows. Sequelize sends them in whichever scope happens to need them. */
 const HOUSEKEEPING = [
@@ -219,11 +151,11 @@ const HOUSEKEEPING = [
 export function guardDatabase(installation: Installation): void {
   const { database, settings } = installation;
   const queryInterface = database.getQueryInterface();
-  for (const [name, exit] of Object.entries(EXITS)) {
-    patch(queryInterface, name, (original: Original) =>
-      guardExit(installation, name, exit, original.bind(queryInterface)),
+  pipelineOf(database).policy = policyStep(installation);
+  for (const method of ['select', 'rawSelect'] as const)
+    patch(queryInterface, method, (original: Original) =>
+      guardRead(installation, method, original.bind(queryInterface)),
     );
-  }
   const passing =
     (target: object) =>
     (original: Original) =>

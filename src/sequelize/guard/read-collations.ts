@@ -3,7 +3,7 @@ import type { Database, Query } from '../internals/index.js';
 import { beforeRun, subclassOf } from '../internals/query-class.js';
 import { CATALOGS, type Catalog } from '../../sql/catalogs.js';
 import { Sql } from '../../sql/sql.js';
-import { hasOneConnection } from '../transactions/blocks.js';
+import { hasOneConnection } from '../transactions/transaction-state.js';
 
 const CHANGES_TABLES = /^\s*(?:ALTER|CREATE|DROP|RENAME)\b/i;
 const IS_ON_ROWS = /^(?:\/\*|SELECT|INSERT|UPDATE)/;

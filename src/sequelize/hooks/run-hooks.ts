@@ -1,11 +1,11 @@
 /** The scope in which the application's hooks and validators run. */
-import { currentScope, within, type Actor, type Scope } from '../../runtime/scope.js';
+import { currentScope, type Actor, type Scope } from '../../runtime/scope.js';
 import { Omnipotent } from '../../runtime/actor.js';
 import { hasHook, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { layer } from '../internals/patch.js';
 import { DONE, extended, isPlainObject } from '../../core/support.js';
-import { runCallback } from '../transactions/blocks.js';
-import { lend } from '../guard/actor-option.js';
+import { lend } from '../transactions/owners.js';
+import { passOnActor } from '../guard/actor-option.js';
 import { rethrowWithoutValues } from '../guard/database-errors.js';
 import type { ModelList } from '../guard/model-list.js';
 import { applicationLine } from '../../runtime/origins.js';
@@ -35,10 +35,10 @@ async function runToEnd(hook: RunningHook, work: () => Promise<unknown>): Promis
 }
 
 /** What a hook does is a call of its own, so its scope has none. */
-function runInOwnScope(hook: RunningHook, { block }: Scope, work: () => Promise<unknown>): Promise<unknown> {
+function runInOwnScope(hook: RunningHook, { owner }: Scope, work: () => Promise<unknown>): Promise<unknown> {
   const { trust, caller } = hook.occasion;
   const actor = trust === 'omnipotent' ? TRIGGER : caller;
-  return runToEnd(hook, () => runCallback({ actor, block, hook }, work));
+  return runToEnd(hook, () => lend({ actor, owner, hook }, work));
 }
 
 type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise<unknown>;
@@ -56,7 +56,7 @@ const scopingHooks = (original: RunHooks): RunHooks =>
     const run = (): Promise<unknown> => {
       const trust = trustOf(this);
       const [subject, options = subject] = args;
-      if (caller?.subject && trust !== 'caller' && isPlainObject(options)) lend(options, caller);
+      if (caller?.subject && trust !== 'caller' && isPlainObject(options)) passOnActor(options, caller);
       const hook = new RunningHook({ model: this, name: `${type} hook`, trust, caller, subject, group: write?.group });
       const running = runInOwnScope(hook, scope, plain);
       // A hook's query may have had more rights, and may have been on any table.
@@ -82,7 +82,7 @@ const scopingValidators = (original: Validate): Validate =>
     const trust = trustOf(model);
     const hook = new RunningHook({ model, name: 'validator', trust, caller, subject: this, group });
     // The hooks around the validators belong to the call, so that stays in the scope.
-    if (trust !== 'omnipotent') return runToEnd(hook, () => within(extended(scope, { hook, isNamed: false }), plain));
+    if (trust !== 'omnipotent') return runToEnd(hook, () => lend(extended(scope, { hook, isNamed: false }), plain));
     if (group) group.hooked = true;
     return runInOwnScope(hook, scope, plain);
   };

@@ -46,6 +46,18 @@ export function databaseOf(sequelize: unknown, caller: string): Database {
 export const unstartedTransaction = (database: Database): Transaction =>
   new (SequelizeTransaction as unknown as Class<Transaction, [Database]>)(database);
 
+/** The transaction that useCLS has put in effect. */
+export const ambientTransactionOf = (database: Database): Transaction | undefined =>
+  database.constructor._cls?.get('transaction') ?? undefined;
+
+export function addAfterCommit(transaction: Transaction, callback: () => unknown): void {
+  transaction._afterCommitHooks.push(callback);
+}
+
+/** Takes the callbacks of `afterCommit` off a transaction, so that its `commit()` does not run them. */
+export const takeAfterCommit = (transaction: Transaction): (() => unknown)[] =>
+  transaction._afterCommitHooks.splice(0).map((callback) => () => callback.call(transaction, transaction));
+
 /** What the `omitNull` option leaves of a statement's values. */
 export const withoutNulls = (values: Dictionary, allowNull: unknown): Dictionary =>
   (Utils as unknown as { removeNullValuesFromHash(...args: unknown[]): Dictionary }).removeNullValuesFromHash(

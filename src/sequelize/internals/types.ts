@@ -89,7 +89,9 @@ export interface Include extends Options {
 }
 
 export interface Transaction {
+  readonly sequelize: Database;
   readonly parent?: Transaction;
+  readonly options: { readonly isolationLevel?: string | null };
   connection?: unknown;
   finished?: string;
   readonly _afterCommitHooks: ((transaction: Transaction) => unknown)[];
@@ -270,6 +272,7 @@ export interface Database {
     readonly storage?: string;
     readonly host?: string;
     readonly omitNull?: boolean;
+    readonly isolationLevel?: string | null;
     readonly logging?: unknown;
     readonly retry?: { readonly max?: number; readonly match?: readonly unknown[] };
     readonly minifyAliases?: boolean;

@@ -14,7 +14,7 @@ import { isInstance, type Options } from '../internals/index.js';
 import { toPlain } from '../redact/to-json.js';
 import { copy } from '../redact/trim.js';
 import { Viewer } from '../redact/viewer.js';
-import { runInTransaction } from '../transactions/blocks.js';
+import { lendTransaction } from '../transactions/owners.js';
 import { filteredQuery, type QueryFilterOptions } from './filtered-query.js';
 import { verifyRow } from './verify.js';
 
@@ -36,7 +36,7 @@ export class Permission extends CorePermission {
     if (!isInstance(instance))
       throw new AccessControlError('verify() takes an instance. For a plain object, use allows().');
     const { request } = this;
-    return runInTransaction(instance.constructor.sequelize, (options as Options).transaction, async () => {
+    return lendTransaction((options as Options).transaction, async () => {
       const decision = await request.decider.settle(() => request.validated(request.decisionFor(instance)));
       return verifyRow(request.decider, decision, instance, field, options as Options);
     });

@@ -17,7 +17,7 @@ import {
 import { relationOf, schemaOf } from '../models/model-schema.js';
 import { layer } from '../internals/patch.js';
 import { textOf, type Dictionary } from '../../core/support.js';
-import { transactionFor } from '../transactions/blocks.js';
+import { transactionFor } from '../transactions/placement.js';
 import { actorOption } from '../guard/actor-option.js';
 import { installationOf } from '../guard/installation.js';
 import { withHandle } from '../read/associations.js';

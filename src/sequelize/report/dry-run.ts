@@ -8,14 +8,15 @@ import type { Subject } from '../../core/policy/policy.js';
 import { rolesIn } from '../../core/policy/roles.js';
 import type { Locate } from '../../core/policy/rule.js';
 import type { ModelClass, Options } from '../internals/index.js';
-import { atomically } from '../transactions/atomically.js';
-import { transactionFor } from '../transactions/blocks.js';
+import { atomically } from '../transactions/unit-of-work.js';
+import { transactionFor } from '../transactions/placement.js';
 import type { HookQuery } from '../hooks/hook-query.js';
 import { applicationLine } from '../../runtime/origins.js';
 import { deciderFor, type Entry, type Installation } from '../guard/installation.js';
 import { FindHookLog } from './find-hooks.js';
 import { findingOf, type FindingData, type ReportFinding } from './finding.js';
 import { missingContext } from './missing-context.js';
+import { Sql } from '../../sql/sql.js';
 
 /** Stands for the caller in a dry run. Every scope has its actor, so this tells a dry run wherever it gets to. */
 export class DryActor extends Actor {
@@ -105,7 +106,7 @@ export class DryRun {
       return runAs(actor, call, step);
     };
     try {
-      const needsSavepoint = options.transaction && database.getDialect() === 'postgres';
+      const needsSavepoint = options.transaction && Sql.of(database).dialect.abortsOnError;
       return await (needsSavepoint ? atomically(database, options, run) : run());
     } catch (error) {
       // These say nothing about the policy.

@@ -31,9 +31,9 @@ type Validate = (this: Instance, options?: Options) => Promise<unknown>;
 /** What a validator does is a call of its own, as for a hook. */
 const outsideCall = (original: Validate): Validate =>
   function validate(options) {
-    const { actor, block, call } = currentScope();
+    const { actor, owner, call } = currentScope();
     const run = (): Promise<unknown> => original.call(this, options);
-    return call?.type === 'reported' && hasValidatorFunctions(this.constructor) ? within({ actor, block }, run) : run();
+    return call?.type === 'reported' && hasValidatorFunctions(this.constructor) ? within({ actor, owner }, run) : run();
   };
 
 /** Whether the row is one to leave unredacted. `find` gives the actor of this `toJSON`, or throws. */

@@ -11,18 +11,21 @@ import { includesToRepeat } from '../read/reload.js';
 import { Comparison } from './compare.js';
 import type { Difference, DryRun } from './dry-run.js';
 import type { FindHookLog } from './find-hooks.js';
+import { transactionFor } from '../transactions/placement.js';
+import { awaitsSnapshot } from '../transactions/transaction-state.js';
 
 /** `reload` passes on the includes that Sequelize has resolved, and that no caller could have written. */
 const isReload = (options: Options): boolean =>
   isArray(options.include) && includesOf(options).some((include) => isPlainObject(include.parent) && !include[VETTED]);
 
-/** The dry run waits for no lock, and gives an empty result where the call would throw for one. */
-function dryOptions(options: Options): Options {
+/** The dry run takes a lock only where it must, and gives an empty result where the call would throw for one. */
+function dryOptions(options: Options, { sequelize }: ModelClass): Options {
   const { lock, rejectOnEmpty, ...rest } = options;
+  const needsLock = Boolean(options.skipLocked) || awaitsSnapshot(transactionFor(sequelize, options.transaction));
   return {
     ...rest,
     rejectOnEmpty: false,
-    ...(Boolean(options.skipLocked) && { lock }),
+    ...(needsLock && { lock }),
     ...(isReload(options) && { include: includesToRepeat(options, true) }),
   };
 }
@@ -74,7 +77,10 @@ function ofColumns(difference: Difference, { installation }: DryRun): Difference
 /** `real` is absent if the real read has failed. Only a refusal would then have changed the outcome. */
 export async function judgeRead(run: DryRun, read: Read, real: { result: unknown } | undefined): Promise<void> {
   const { routes, options, hooks, outer } = read;
-  const entry = { ...run.entryFor(dryOptions(options), hooks), hookQuery: outer ? undefined : run.hookQuery };
+  const entry = {
+    ...run.entryFor(dryOptions(options, read.model), hooks),
+    hookQuery: outer ? undefined : run.hookQuery,
+  };
   const enforce = (): Promise<unknown> => routes.checked({ ...entry, options: { ...entry.options } });
   run.hasFailed ||= !real;
   const differences = await run.attempt(entry, outer, async () => {

@@ -5,7 +5,8 @@ import type { WriteCall } from '../write/write-call.js';
 import type { DryRun } from './dry-run.js';
 import { isFindHook, type FindHookLog } from './find-hooks.js';
 import type { ReturnedRows } from './returned-rows.js';
-import { DryStatement } from './writes.js';
+import { ReportedStatement } from './verdicts.js';
+import type { Proceed, Statement } from '../pipeline/statement.js';
 
 /** The enforced twin of a write, with its changes collected. */
 export type Collected = WriteCall | AssociationCall;
@@ -39,32 +40,18 @@ export class ReportedCall {
     readonly watched?: Watched,
   ) {}
 
-  /** A method of the query interface, where the call's statements end. */
-  async send(
-    name: string,
-    args: unknown[],
-    options: Options,
-    original: (...args: unknown[]) => Promise<unknown>,
-  ): Promise<unknown> {
-    const send = (): Promise<unknown> => runAsCheckedSql(() => original(...args));
-    if (name === 'select' || name === 'rawSelect') {
-      this.facts.checkIncludes?.(options);
-      return send();
-    }
+  /** The policy's step in the pipeline, for a statement of this call. */
+  async send(statement: Statement, proceed: Proceed): Promise<unknown> {
+    const send = (): Promise<unknown> => runAsCheckedSql(() => proceed(statement));
     const call = await this.watched?.collected;
     if (call?.type !== 'write') return send();
     const { run, returned } = this.watched!;
-    const entry = {
-      ...call.entry,
-      options: { ...call.entry.options, ...(options.transaction && { transaction: options.transaction }) },
-    };
-    let statement: DryStatement | undefined;
-    await run.attempt(entry, call, () => {
-      statement = new DryStatement(run, call, returned!, options);
-      return statement.decide(name, args);
-    });
+    const { transaction } = statement.options;
+    const entry = { ...call.entry, options: { ...call.entry.options, ...(transaction && { transaction }) } };
+    const reported = new ReportedStatement(run, call, returned!, statement);
+    await run.attempt(entry, call, () => reported.decide());
     const result = await send();
-    if (statement?.needsVerifying) await run.attempt(entry, call, () => statement!.verify(result));
+    if (reported.needsVerifying) await run.attempt(entry, call, () => reported.verify(result));
     return result;
   }
 
@@ -76,8 +63,8 @@ export class ReportedCall {
     original: () => Promise<unknown>,
     exists: boolean,
   ): Promise<unknown> {
-    const { actor, block } = currentScope();
-    const run = (): Promise<unknown> => within({ actor, block }, original);
+    const { actor, owner } = currentScope();
+    const run = (): Promise<unknown> => within({ actor, owner }, original);
     const { hooks, collected, isSilent } = this.watched ?? {};
     if (hooks && exists && isFindHook(type)) return hooks.record(model, type, args, run);
     // The caller's changes are collected before any hook adds its own.

@@ -80,7 +80,7 @@ export class Reporter {
 
   /** A call that passes as it is, and that nothing watches. */
   unwatched<T>(actor: Actor | undefined, work: () => T): T {
-    return within({ actor, block: currentScope().block, call: new ReportedCall({ isWrite: false }) }, work);
+    return within({ actor, owner: currentScope().owner, call: new ReportedCall({ isWrite: false }) }, work);
   }
 
   /** Carries out a call on a reported model. Undefined for one that the guard is to enforce. */
@@ -90,14 +90,14 @@ export class Reporter {
     routes: Routes<T>,
     fallback: Actor | undefined,
   ): Promise<T> | undefined {
-    const { actor: scoped, call, block } = currentScope();
+    const { actor: scoped, call, owner } = currentScope();
     if (scoped instanceof DryActor) return undefined;
     const named = actorOption(options);
     if (call?.type === 'reported') {
       const isSameActor = !(named instanceof Actor) || named === scoped || named === call.facts.named;
       const isInner = isSameActor && !this.coverage.enforces(model) && (call.facts.isWrite || !isWrite(routes));
       if (isInner) return this.#inner(call, { model, options, routes, actor: scoped });
-      return within({ actor: scoped, block }, () => enter(model, options, routes, fallback));
+      return within({ actor: scoped, owner }, () => enter(model, options, routes, fallback));
     }
     if (call || !this.coverage.reports(model) || (named ?? fallback ?? scoped) instanceof Omnipotent) return undefined;
     const isMixed = this.#reachesEnforced(model, options, routes);
@@ -199,7 +199,7 @@ export class Reporter {
       watched,
     );
     const own = watched?.isSilent ? { ...options, hooks: true } : options;
-    return within({ actor, call, block: currentScope().block }, () => promised(() => routes.plain(own)));
+    return within({ actor, call, owner: currentScope().owner }, () => promised(() => routes.plain(own)));
   }
 
   async #read<T>(asked: Asked<T>, run: DryRun, options: Options, outer?: Collected): Promise<T> {
@@ -224,7 +224,7 @@ export class Reporter {
     const collect = (): Promise<Collected> => {
       const entry = { ...run.entryFor(options), hookQuery: outer ? undefined : run.hookQuery };
       return within(
-        { actor: entry.actor, call: outer, block: currentScope().block },
+        { actor: entry.actor, call: outer, owner: currentScope().owner },
         () => routes.checked(entry) as Promise<Collected>,
       );
     };

@@ -8,7 +8,7 @@ import type { Key } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import { remember } from '../../core/support.js';
 import type { WriteGroup } from '../write/group.js';
-import { questionsOf, visibleFieldsOf } from '../write/redact.js';
+import { questionsOf, visibleFieldsOf } from '../write/evidence.js';
 import type { DryRun } from './dry-run.js';
 
 interface Returned {

@@ -1,13 +1,12 @@
 /** Finds the stored row that an upsert would meet. */
-import { Op } from 'sequelize';
+import { Op, UniqueConstraintError } from 'sequelize';
 import { convert } from '../../core/conditions/values.js';
-import { isExpression } from '../internals/index.js';
+import { isExpression, type Options } from '../internals/index.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
 import { uniqueKeysOf } from '../../sql/conflict-keys.js';
-import { textOf, type Dictionary } from '../../core/support.js';
-import { atomically } from '../transactions/atomically.js';
+import { isArray, textOf, type Dictionary } from '../../core/support.js';
 import { selectExactly, storedValue, type Key } from './keys.js';
-import { Table, type StoredRow } from './table.js';
+import type { StoredRow, Table } from './table.js';
 import { byColumn, type Values } from './values.js';
 
 export type UniqueKey = readonly ModelColumn[];
@@ -31,7 +30,7 @@ class Rehearsed extends Error {
 
 /** Runs an upsert that changes nothing, undoes it, and gives the key of the row that it met or made. */
 export async function rehearse(table: Table, key: UniqueKey, values: Values, conflictWhere: unknown): Promise<Key[]> {
-  const { model, schema, sql, options } = table;
+  const { model, schema, sql } = table;
   const stored = new Map([...values].filter(([name]) => !schema.column(name)!.generated));
   const record = byColumn(stored, schema);
   const attributes = Object.fromEntries(schema.stored().map(({ field, attribute }) => [field, attribute]));
@@ -45,12 +44,14 @@ export async function rehearse(table: Table, key: UniqueKey, values: Values, con
   const nothing = `${columns[0]} = ${table.place.column(key[0]!)}`;
   // The comment keeps Sequelize from taking it for an INSERT, whose rows it would not fetch on SQLite.
   const statement = `/**/ ${insert} ON CONFLICT ${target} DO UPDATE SET ${nothing} RETURNING ${returned.join(', ')}`;
-  const { row } = await atomically(model.sequelize, options, async (transaction) => {
-    throw new Rehearsed(await new Table(model, { ...options, transaction }).firstRow(statement));
-  }).catch((error: unknown) => {
-    if (error instanceof Rehearsed) return error;
-    throw error;
-  });
+  const { row } = await table
+    .inSavepoint(async () => {
+      throw new Rehearsed(await table.firstRow(statement));
+    })
+    .catch((error: unknown) => {
+      if (error instanceof Rehearsed) return error;
+      throw error;
+    });
   return row
     ? [schema.primaryKey.map((column, index) => storedValue(row[`_key${index}`], undefined, column, sql))]
     : [];
@@ -87,4 +88,34 @@ export async function findConflict(table: Table, upsert: Upsert, lock: boolean):
     if (row) return row;
   }
   return undefined;
+}
+
+/** Whether an INSERT can tell by its count that it has met a row. The drivers have a setting that spoils that. */
+function countTellsConflict({ dialect, sql }: Table): boolean {
+  const { foundRows, flags } = sql.database.options.dialectOptions ?? {};
+  return dialect.conflictsOnAnyKey === true && !foundRows && flags === undefined;
+}
+
+/**
+ * Whether an upsert must try its INSERT before it looks for its row. A look under a lock would lock the gap of a missing
+ * key, and two inserts that hold one such lock each would deadlock.
+ */
+export const insertsFirst = (table: Table): boolean => table.readsUnderLocks && countTellsConflict(table);
+
+/**
+ * The options with which an upsert's row is only inserted. A failed INSERT leaves a shared lock on MariaDB, on which two
+ * losers of a race deadlock. So there a single row is sent as an upsert that updates nothing.
+ */
+export function asInsert(table: Table, isSingle: boolean): Options {
+  const { updateOnDuplicate, ignoreDuplicates, upsertKeys, conflictWhere, type, ...options } = table.options;
+  const key = table.schema.stored()[0]!.field;
+  return isSingle && countTellsConflict(table) ? { ...options, updateOnDuplicate: [], upsertKeys: [key] } : options;
+}
+
+/** Throws for the result of an INSERT that has met a row. */
+export function requireInserted<T>({ schema }: Table, result: T): T {
+  if (!isArray(result) || result[1] !== 0) return result;
+  throw new UniqueConstraintError({
+    message: `The upsert met a row by a unique key that the model ${schema.name} does not declare. Declare that key in the model.`,
+  });
 }

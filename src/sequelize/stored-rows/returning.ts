@@ -44,11 +44,11 @@ const layoutOf = (schema: ModelSchema): Layout =>
     };
   });
 
-const isPostgres = ({ model }: ModelSchema): boolean => model.sequelize.getDialect() === 'postgres';
+const returnsRows = ({ model }: ModelSchema): boolean => Sql.of(model.sequelize).dialect.returnsRows === true;
 
 /** The options with which a statement returns the declared columns among those asked for, and the key. */
 export function withReturning(options: Options, schema: ModelSchema, returning = options.returning): Options {
-  if (!returning || !isPostgres(schema) || schema.exempt) return options;
+  if (!returning || !returnsRows(schema) || schema.exempt) return options;
   const { aliases, keyIsLossy } = layoutOf(schema);
   const isAll = !isArray(returning) || returning.includes('*');
   const isAsked = ({ name, field, primary }: ModelColumn): boolean =>
@@ -87,7 +87,7 @@ export function takeReturned(
   by: 'name' | 'field',
   aliasedBy = by,
 ): Key | undefined {
-  if (!isPostgres(schema) || schema.exempt) return undefined;
+  if (!returnsRows(schema) || schema.exempt) return undefined;
   const { aliases, keyIsLossy } = layoutOf(schema);
   const values = isInstance(row) ? row.dataValues : row;
   const exact =

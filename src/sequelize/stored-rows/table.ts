@@ -20,7 +20,13 @@ import {
   type Key,
   type StoredValue,
 } from './keys.js';
-import { isMysqlFamily, traitsOf } from './table-traits.js';
+import { traitsOf } from './table-traits.js';
+import type { Dialect } from '../../sql/dialects.js';
+import { SHARED_LOCK } from '../../sql/shared-locks.js';
+import { transactionFor } from '../transactions/placement.js';
+import { IS_MODEL_READ } from '../transactions/send-statement.js';
+import { awaitsSnapshot } from '../transactions/transaction-state.js';
+import { atomically } from '../transactions/unit-of-work.js';
 
 /** A row as the database holds it, which is the only evidence that a write accepts. */
 export interface StoredRow {
@@ -28,13 +34,15 @@ export interface StoredRow {
   /** All of its attributes, if they were asked for. */
   readonly values: Dictionary;
   holds(question: Condition): boolean;
+  /** Undefined for a question that was not asked. */
+  readonly answerTo: (question: Condition) => boolean | undefined;
 }
 
 export interface Search {
   readonly keys?: readonly Key[];
   /** With column names, as Sequelize hands it to the query interface. */
   readonly where?: unknown;
-  readonly rows?: Condition;
+  readonly rows?: Condition | undefined;
   readonly questions: readonly Condition[];
   readonly values?: boolean;
   readonly limit?: unknown;
@@ -77,6 +85,21 @@ export class Table {
     this.place = sqlContextAt(this.sql, model, this.#alias);
   }
 
+  get dialect(): Dialect {
+    return this.sql.dialect;
+  }
+
+  /** Whether even a question that needs no lock must take one. */
+  get readsUnderLocks(): boolean {
+    if (!this.dialect.takesSnapshotAtFirstRead) return false;
+    return awaitsSnapshot(transactionFor(this.sql.database, this.options.transaction));
+  }
+
+  /** Runs work that can be undone alone. Must run in a transaction. */
+  inSavepoint<T>(work: () => Promise<T>): Promise<T> {
+    return atomically(this.sql.database, this.options, work);
+  }
+
   /** Checks must see what the write will see, so under replication they go to the writer. */
   #queryOptions(): Options {
     return {
@@ -85,6 +108,8 @@ export class Table {
       // Whatever the defaults of the application's queries are.
       nest: false,
       plain: false,
+      // They wait for the savepoints of other calls, whose rows may yet be refused.
+      [IS_MODEL_READ]: false,
     };
   }
 
@@ -122,15 +147,27 @@ export class Table {
     return (await runAsCheckedSql(() => this.sql.database.query(statement, options))) as Dictionary | null;
   }
 
-  /** Answers conditions that need no stored row of this table. */
-  async ask(questions: readonly Condition[]): Promise<(question: Condition) => boolean> {
-    const open = [...new Set(questions)].filter((question) => !isConstant(question));
-    const texts = new Map(open.map((question) => [question, renderFlag(question, this.place)]));
-    const distinct = [...new Set(texts.values())];
-    const answers = new Map<string, boolean>();
+  /**
+   * Answers conditions that need no stored row of this table. `answers` has those that are known, by their SQL, and gets
+   * the new ones. If a statement is needed, it also answers the `upcoming` questions.
+   */
+  async ask(
+    questions: readonly Condition[],
+    answers = new Map<string, boolean>(),
+    upcoming = (): readonly Condition[] => [],
+  ): Promise<(question: Condition) => boolean> {
+    const texts = new Map<Condition, string>();
+    const unanswered = (some: readonly Condition[]): string[] =>
+      some
+        .filter((question) => !isConstant(question))
+        .map((question) => remember(texts, question, () => renderFlag(question, this.place)))
+        .filter((text) => !answers.has(text));
+    const open = unanswered(questions);
+    const distinct = open.length > 0 ? [...new Set([...open, ...unanswered(upcoming())])] : [];
+    const lock = this.readsUnderLocks ? ` ${SHARED_LOCK}` : '';
     for (let start = 0; start < distinct.length; start += QUESTIONS_PER_STATEMENT) {
       const batch = distinct.slice(start, start + QUESTIONS_PER_STATEMENT);
-      const row = await this.firstRow(`SELECT ${batch.map((text, index) => `${text} AS q${index}`).join(', ')}`);
+      const row = await this.firstRow(`SELECT ${batch.map((text, index) => `${text} AS q${index}`).join(', ')}${lock}`);
       batch.forEach((text, index) => answers.set(text, Number(row![`q${index}`]) === 1));
     }
     return (question) => question === TRUE || answers.get(texts.get(question)!) === true;
@@ -158,14 +195,15 @@ export class Table {
     const columns = values ? schema.stored() : [];
     // PostgreSQL cuts long names, and the other drivers parse a value by its attribute's name.
     const aliasOf = ({ name }: ModelColumn, index: number): string =>
-      sql.database.getDialect() === 'postgres' && Buffer.byteLength(name) > 63 ? `_column${index}` : name;
+      sql.dialect.cutsLongNames && Buffer.byteLength(name) > 63 ? `_column${index}` : name;
     const selected = new Map([...flags].map(([text, flag]) => [flag, text]));
     primaryKey.forEach((column, index) => {
       selected.set(`_key${index}`, selectExactly(place.column(column), column, sql));
       if (column.type.kind !== 'integer') selected.set(`_value${index}`, place.column(column));
     });
     columns.forEach((column, index) => selected.set(aliasOf(column, index), place.column(column)));
-    const locksScan = lock === true && isMysqlFamily(sql.database);
+    const lockLevel = lock ? UPDATE_LOCK : this.readsUnderLocks && 'SHARE';
+    const locksScan = lockLevel && sql.dialect.locksScannedRows;
     // Where an index holds all that is selected, MariaDB and MySQL scan it even when they are told to use the key.
     const other = locksScan ? schema.stored().findLast(({ primary }) => !primary) : undefined;
     if (other) selected.set('_other', `${place.column(other)} IS NULL`);
@@ -181,7 +219,7 @@ export class Table {
       where: condition,
       tableAs: this.#alias,
       limit,
-      lock: lock && UPDATE_LOCK,
+      lock: lockLevel,
       model,
       // Instances are built only for the sake of Sequelize's parsing of dates, booleans and JSON.
       raw: !values,
@@ -201,10 +239,15 @@ export class Table {
         const value = column.type.kind === 'integer' ? String(exact).replace(/^0+\B/, '') : row[`_value${index}`];
         return storedValue(exact, value, column, sql);
       };
+      const answerTo = (question: Condition): boolean | undefined => {
+        if (isConstant(question)) return question === TRUE;
+        return flagOf.has(question) ? Number(row[flagOf.get(question)!]) === 1 : undefined;
+      };
       return {
         key: primaryKey.map(keyPart),
         values: Object.fromEntries(columns.map((column, index) => [column.name, row[aliasOf(column, index)]])),
-        holds: (question) => (isConstant(question) ? question === TRUE : Number(row[flagOf.get(question)!]) === 1),
+        holds: (question) => answerTo(question) === true,
+        answerTo,
       };
     });
   }

@@ -1,116 +1,148 @@
-import { currentScope, runAsCheckedSql } from '../../runtime/scope.js';
-import { AccessControlError } from '../../core/errors.js';
+/** Sends each statement in the transaction that it belongs in, when no savepoint of another call could undo it. */
+import { currentScope } from '../../runtime/scope.js';
+import { andThen, extended, promised, type Dictionary } from '../../core/support.js';
+import { withSharedLocks } from '../../sql/shared-locks.js';
+import { Sql } from '../../sql/sql.js';
 import type { Database, Options, Transaction } from '../internals/index.js';
-import { extended } from '../../core/support.js';
-import { atomically } from './atomically.js';
-import {
-  aborted,
-  awaitNested,
-  findBlock,
-  hasOneConnection,
-  isSqlite,
-  openBlock,
-  outOfTurn,
-  ownTransactions,
-  queueFor,
-  rootOf,
-  transactionFor,
-  type Block,
-} from './blocks.js';
-import { noteStatementError, withoutRetry } from './retry.js';
+import { BYPASSES_QUEUE, sendControl } from './begin.js';
+import { hasTurn, nestingOf, sendInTurn } from './owners.js';
+import { namedBy, queueOf, requireLive, type Placement } from './placement.js';
+import type { Queue } from './queue.js';
+import { awaitsSnapshot, doom, hasOneConnection, rootOf, stateOf } from './transaction-state.js';
+import { atomically } from './unit-of-work.js';
+import { awaitPlacement } from './waiting.js';
 
-const CONTROL = /^(SAVEPOINT|RELEASE|ROLLBACK|COMMIT|SET)\b/i;
+/** In the options of a SELECT that Sequelize has written for a model, and that takes no lock. Nothing else is sure to only read. */
+export const IS_MODEL_READ = Symbol('is model read');
 
-/** Whether the statement is part of a write that was undone. What an ended hook has left behind is part of none. */
-const belongsToFailedWrite = (database: Database, transaction: Transaction | undefined): boolean =>
-  findBlock(
-    (block) =>
-      block.database === database &&
-      block.state === 'failed' &&
-      (block.callback ? block.callback.running : block.transaction === transaction),
-  ) !== undefined;
+type Send = (sql: unknown, options: Options) => Promise<unknown>;
 
-/**
- * Sends a statement when no savepoint that it does not belong to could undo it. With `alone`, a write also waits for
- * the statements before it.
- */
-function inTurn<T>(database: Database, options: Options, alone: boolean, send: () => Promise<T>): Promise<T> {
-  const transaction = options.transaction ?? undefined;
-  if (belongsToFailedWrite(database, transaction))
-    return Promise.reject(
-      new AccessControlError(
-        'The write that this query belongs to has failed, and was undone. The error of that write says why.',
-      ),
-    );
-  const onlyReads = options.type === 'SELECT' && !options.lock && !hasOneConnection(database);
-  const queue = onlyReads ? undefined : queueFor(database, transaction);
-  if (!queue || !(queue.busy || alone)) return send();
-  const scope = currentScope();
-  // After a deadlock Sequelize rolls back from inside the statement, and that must not wait for the statement's end.
-  return queue.run(transaction ? () => outOfTurn(database, transaction, send, scope) : send);
+const CONTROL = /^(?:SAVEPOINT|RELEASE|ROLLBACK|COMMIT|SET)\b/i;
+const IN_FAILED_TRANSACTION = '25P02';
+
+const startsWith = (sql: unknown, verb: RegExp): boolean => typeof sql === 'string' && verb.test(sql);
+
+/** The SQLSTATE of a statement's error. */
+function stateCodeOf(error: unknown): string {
+  const { sqlState, code } = Object((error as Dictionary | undefined)?.parent) as Dictionary;
+  return String(sqlState ?? code);
 }
 
 /** MariaDB and MySQL undo a whole transaction for some errors, and then take its COMMIT without a word. */
-async function isStillOpen(database: Database, transaction: Transaction): Promise<boolean> {
-  const send = (sql: string): Promise<unknown> =>
-    outOfTurn(database, transaction, () => runAsCheckedSql(() => database.query(sql, { transaction, logging: false })));
+async function doomIfEnded(transaction: Transaction, error: unknown): Promise<void> {
   try {
     // Outside a transaction a savepoint is forgotten at once.
-    await send('SAVEPOINT grants_probe');
-    await send('RELEASE SAVEPOINT grants_probe');
-    return true;
+    await sendControl(rootOf(transaction), 'SAVEPOINT grants_probe', { logging: false });
+    await sendControl(rootOf(transaction), 'RELEASE SAVEPOINT grants_probe', { logging: false });
   } catch {
-    return false;
+    await doom(transaction, error);
+    stateOf(transaction).doom ??= error as Error;
   }
 }
 
-async function noteFailure({ database, transaction, errors }: Block, error: unknown): Promise<never> {
-  noteStatementError(error);
-  const root = rootOf(transaction);
-  if (database.getDialect() === 'postgres') errors.push(error);
-  else if (!isSqlite(database) && !aborted.has(root) && !(await isStillOpen(database, root))) {
-    aborted.set(root, error);
-    // As Sequelize does after a deadlock, so that the transaction's owner cannot commit it either.
-    await outOfTurn(database, root, () => root.rollback()).catch(() => undefined);
-    root.finished = 'rollback';
+/** Notes whether the database has really committed. */
+async function sendCommit(transaction: Transaction, sql: unknown, options: Options, send: Send): Promise<unknown> {
+  const state = stateOf(transaction);
+  try {
+    const result = await send(sql, extended(options, { type: 'RAW', plain: false, nest: false }));
+    state.isCommitted = (result as [unknown, Dictionary?])[1]?.command !== 'ROLLBACK';
+    return result;
+  } catch (error) {
+    // After any other error, such as a lost connection, the work may be stored, and must not be repeated.
+    if (stateCodeOf(error).startsWith('40')) state.errors.add(error);
+    throw error;
   }
-  throw error;
 }
 
-/** Sends a statement in the transaction that it belongs in. */
-export function sendStatement<T>(
-  database: Database,
+function sendInTransaction(
+  { transaction, unit }: Placement,
   sql: unknown,
   given: Options,
-  send: (options: Options) => Promise<T>,
-): Promise<T | undefined> {
-  const transaction = transactionFor(database, given?.transaction);
-  const joined = transaction !== (given?.transaction ?? undefined);
-  let options = joined ? extended(given, { transaction }) : (given ?? {});
-  if (!transaction) return inTurn(database, options, false, () => send(options));
+  send: Send,
+): Promise<unknown> {
+  if (!transaction) return send(sql, given);
+  const state = stateOf(transaction);
+  const { dialect } = Sql.of(transaction.sequelize);
+  if (state.doom && !given.completesTransaction) return Promise.reject(state.doom);
+  // The unit of work repeats the whole call in place of one statement.
+  const retry = state.unit && !dialect.hasOneWriter && { ...(given.retry as object | undefined), max: 1 };
+  const options = retry ? extended(given, { retry }) : given;
+  if (options.completesTransaction && startsWith(sql, /^COMMIT/)) return sendCommit(transaction, sql, options, send);
+  if (options[IS_MODEL_READ]) state.hasSnapshot = true;
+  const text = typeof sql === 'string' && awaitsSnapshot(transaction) ? withSharedLocks(sql) : sql;
+  if (!unit) return send(text, options);
+  return send(text, options).catch(async (error: unknown) => {
+    unit.error ??= error;
+    state.errors.add(error);
+    if (dialect.mayUndoSilently) await doomIfEnded(transaction, error);
+    throw error;
+  });
+}
 
-  const root = rootOf(transaction);
-  const isControl = typeof sql === 'string' && CONTROL.test(sql);
-  if (ownTransactions.has(root)) options = withoutRetry(database, options);
-  const unlessAborted = (): Promise<T | undefined> => {
-    if (!aborted.has(root)) return send(options);
-    return isControl && /^ROLLBACK/i.test(sql)
-      ? Promise.resolve(undefined)
-      : Promise.reject(aborted.get(root) as Error);
-  };
-  const block = openBlock(database);
-  if (!block || isControl || rootOf(block.transaction) !== root) return inTurn(database, options, false, unlessAborted);
+async function inTurn(queue: Queue, send: () => Promise<unknown>): Promise<unknown> {
+  const endTurn = await queue.takeTurn();
+  return sendInTurn(queue, send).finally(endTurn);
+}
 
-  const isPostgres = database.getDialect() === 'postgres';
-  if (transaction === block.transaction) {
-    if (!block.callback && block.nested.size > 0)
-      return awaitNested(block).then(() => sendStatement(database, sql, given, send));
-    // The application did not ask for this transaction, and may catch an error without knowing that it would end it.
-    const isUnasked = block.callback !== undefined && (joined || ownTransactions.has(transaction));
-    if (isUnasked && isPostgres)
-      return atomically(database, options, () => sendStatement(database, sql, options, send));
-  }
+/** A read passes the savepoints of other calls, since one of their hooks may be waiting for it. */
+function readOutOfTurn(queue: Queue, send: () => Promise<unknown>): Promise<unknown> {
+  return send().catch((error: unknown) => {
+    // It came between another call's failed statement and the rollback that makes up for it.
+    if (stateCodeOf(error) === IN_FAILED_TRANSACTION) return inTurn(queue, send);
+    throw error;
+  });
+}
+
+function sendAt(
+  database: Database,
+  placement: Placement,
+  sql: unknown,
+  options: Options,
+  send: Send,
+): Promise<unknown> {
+  const { transaction, unit, isBorrowed } = placement;
+  const { dialect } = Sql.of(database);
+  const sendNow = (): Promise<unknown> =>
+    promised(() => {
+      requireLive(unit);
+      return sendInTransaction(placement, sql, options, send);
+    });
+  const queue = queueOf(database, placement);
+  if (!queue || hasTurn(queue, currentScope().owner)) return sendNow();
+  if (isBorrowed) for (const around of nestingOf(unit)) around.borrowedStatements++;
+  if (queue.length > 0 && isRead(database, options, transaction)) return readOutOfTurn(queue, sendNow);
   // A write that already waited in the driver when a deadlock ended the transaction would be committed on its own.
-  const alone = !isPostgres && !isSqlite(database);
-  return inTurn(database, options, alone, () => unlessAborted().catch((error: unknown) => noteFailure(block, error)));
+  if (queue.length > 0 || (unit && dialect.mayUndoSilently)) return inTurn(queue, sendNow);
+  const sent = sendInTurn(queue, sendNow);
+  queue.waitFor(sent);
+  return sent;
+}
+
+/** Whether the statement needs no turn. Outside a transaction, a file of SQLite has a connection on which no savepoint is open. */
+function isRead(database: Database, options: Options, transaction: Transaction | null | undefined): boolean {
+  if (hasOneConnection(database)) return false;
+  return options[IS_MODEL_READ] === true || (!transaction && options.type === 'SELECT');
+}
+
+/** The application did not ask for our transaction, and may catch an error without knowing that it would end that. */
+function needsSavepoint({ transaction, loan }: Placement, sql: unknown, given: Options): boolean {
+  if (!loan || !transaction || !Sql.of(transaction.sequelize).dialect.abortsOnError) return false;
+  const isUnasked = given.transaction === undefined || stateOf(transaction).unit?.transaction === transaction;
+  return isUnasked && !startsWith(sql, CONTROL);
+}
+
+export function sendStatement(database: Database, sql: unknown, given: Options, send: Send): Promise<unknown> {
+  const named = namedBy(database, given.transaction);
+  // While Sequelize sets a connection up, it names that connection in place of a transaction.
+  if (named && !named.sequelize) return send(sql, given);
+  // The end of one of our transactions, or of a doomed one, comes when nothing else is under way in it.
+  const endsOurs = named && !named.parent && given.completesTransaction && (stateOf(named).unit ?? stateOf(named).doom);
+  if (named && (endsOurs || given[BYPASSES_QUEUE])) return sendInTransaction({ transaction: named }, sql, given, send);
+  const placing = awaitPlacement(database, named, currentScope().owner, isRead(database, given, named));
+  return andThen(placing, (placement) => {
+    const { transaction = null } = placement;
+    const options = transaction === (named ?? null) ? given : extended(given, { transaction });
+    if (!needsSavepoint(placement, sql, given)) return sendAt(database, placement, sql, options, send);
+    return atomically(database, options, () => sendStatement(database, sql, options, send));
+  });
 }

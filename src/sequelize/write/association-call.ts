@@ -5,7 +5,7 @@ import type { ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
 import type { Entry } from '../guard/installation.js';
 import { CheckedRead } from '../read/read-call.js';
-import { GroupCall } from './write-call.js';
+import { GroupCall, type WriteEntry } from './write-call.js';
 
 /** An association method that changes links. The `where` of each query that Sequelize makes for it holds only keys. */
 export class AssociationCall extends GroupCall {
@@ -14,7 +14,7 @@ export class AssociationCall extends GroupCall {
   checkSource: (() => Promise<void>) | undefined;
 
   constructor(
-    entry: Entry,
+    entry: WriteEntry,
     readonly relation: ModelRelation,
   ) {
     super(entry);

@@ -3,12 +3,26 @@ import type { Proposal } from '../../core/conditions/proposal.js';
 import type { Decider } from '../../core/policy/decider.js';
 import type { Applied, Decision } from '../../core/policy/decision.js';
 import { openDecision, View } from '../../core/policy/view.js';
-import type { Instance, ModelClass } from '../internals/index.js';
+import type { Instance, ModelClass, Options } from '../internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
 import type { Key } from '../stored-rows/keys.js';
 import type { Values } from '../stored-rows/values.js';
-import { remember, type Dictionary } from '../../core/support.js';
+import { extended, remember, type Dictionary } from '../../core/support.js';
 import type { Change } from './collect/changes.js';
+import { Table } from '../stored-rows/table.js';
+import type { UnitOfWork } from '../transactions/unit-of-work.js';
+
+/** What is known of a written row without asking the database. */
+export interface Evidence {
+  /** The values that were written. */
+  readonly known?: Proposal | undefined;
+  /** What the statement's own WHERE proved of the row just before the write. */
+  readonly held?: Condition | undefined;
+  /** What the database answered just before the write. */
+  readonly answerTo?: ((question: Condition) => boolean | undefined) | undefined;
+  /** The instance holds nothing but what it was loaded with and what was written. */
+  readonly isAsLoaded?: boolean;
+}
 
 /** A row that goes back to the caller, and must be redacted first. */
 export interface WrittenRow {
@@ -18,10 +32,9 @@ export interface WrittenRow {
   readonly by?: 'name' | 'field';
   /** What the row can be found by. Without one, what cannot be told in memory is hidden. */
   readonly key: Key | undefined;
-  /** The values that were written, where nothing else can have changed the row. */
-  readonly known?: Proposal | undefined;
-  /** What the statement's own WHERE proved of the row just before the write. */
-  readonly held?: Condition | undefined;
+  readonly evidence?: Evidence;
+  /** How many statements the application's own code had sent by then. A later one may have changed the row. */
+  borrowedStatements?: number;
   /** What is stored in place of the instance's own values. */
   readonly stored?: Values | undefined;
   /** Sequelize leaves the values of this instance marked as unsaved, and unsaved ones would not be redacted. */
@@ -48,8 +61,6 @@ export interface OwnWrite {
 
 /** One call of the application, with all the writes that Sequelize makes of it. */
 export class WriteGroup {
-  /** It runs in a transaction or a savepoint of the guard's, so a refusal anywhere undoes all of it. */
-  atomic = false;
   /** The application's hooks have run between or after the statements. */
   hooked = false;
   /** All of its hooks have run. */
@@ -65,8 +76,6 @@ export class WriteGroup {
   readonly expected: OwnWrite[] = [];
   /** Tests of stored rows that wait for the call's last statement. */
   readonly verifications: (() => Promise<void>)[] = [];
-  /** How many transactions and savepoints its statements have open, where it has none of its own. */
-  transactions = 0;
   /** The after-hooks of inner writes wait here until all checks have passed. */
   readonly hooks: (() => Promise<unknown>)[] = [];
   readonly written: WrittenRow[] = [];
@@ -85,7 +94,36 @@ export class WriteGroup {
   readonly #decisions = new Map<ModelSchema, Map<string, Decision>>();
   readonly #views = new Map<ModelSchema, View>();
 
-  constructor(readonly decider: Decider) {}
+  #answers = { asOf: 0, bySql: new Map<string, boolean>() };
+
+  constructor(
+    readonly decider: Decider,
+    readonly unit: UnitOfWork,
+  ) {}
+
+  /** A table whose statements are sent in the unit's transaction, if that has begun. */
+  table(model: ModelClass, options: Options): Table {
+    const { state, transaction } = this.unit;
+    return new Table(model, state === 'open' && !options.transaction ? extended(options, { transaction }) : options);
+  }
+
+  /** What the database has said of new rows since anything was last written. */
+  get answers(): Map<string, boolean> {
+    const asOf = this.statements + this.unit.borrowedStatements;
+    if (this.#answers.asOf !== asOf) this.#answers = { asOf, bySql: new Map() };
+    return this.#answers.bySql;
+  }
+
+  /** Gives what was just read of locked rows, until the application's own code has sent a statement. */
+  untilBorrowed<T>(read: T): () => T | undefined {
+    const { borrowedStatements } = this.unit;
+    return () => (this.unit.borrowedStatements === borrowedStatements ? read : undefined);
+  }
+
+  noteWritten(written: WrittenRow): void {
+    written.borrowedStatements = this.unit.borrowedStatements;
+    this.written.push(written);
+  }
 
   permit(schema: ModelSchema, grant: (action: string) => Applied | undefined): void {
     if (this.#permits.has(schema)) return;
@@ -122,7 +160,12 @@ export class WriteGroup {
     return this.viewOf(nested.parent, schemaOf(nested.parent.constructor)).child(nested.relation);
   }
 
-  async runHooks(): Promise<void> {
-    while (this.hooks.length > 0) await this.hooks.shift()!();
+  get hasWaitingWork(): boolean {
+    return this.verifications.length + this.hooks.length > 0;
+  }
+
+  /** All checks end before the first after-hook runs. */
+  async runWaitingWork(): Promise<void> {
+    while (this.hasWaitingWork) await (this.verifications.shift() ?? this.hooks.shift())!();
   }
 }

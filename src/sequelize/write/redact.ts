@@ -1,52 +1,18 @@
 /** The last step of a write: what goes back to the caller is redacted by the read rules. */
 import { constant, hasSubquery, isConstant, mapTests, TRUE, type Condition } from '../../core/conditions/condition.js';
-import { implies, reaches } from '../../core/conditions/implies.js';
 import type { Proposal } from '../../core/conditions/proposal.js';
-import { isSameSubject } from '../../core/policy/policy.js';
 import type { View } from '../../core/policy/view.js';
-import { VisibleFields } from '../../core/policy/visible-fields.js';
-import { factsOf, Loaded } from '../redact/loaded.js';
+import type { VisibleFields } from '../../core/policy/visible-fields.js';
+import { Loaded } from '../redact/loaded.js';
 import { concealWritten, concealWrittenRaw } from '../redact/written.js';
 import { isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
-import { Table } from '../stored-rows/table.js';
 import { remember } from '../../core/support.js';
 import type { RunningHook } from '../hooks/running-hook.js';
+import type { Table } from '../stored-rows/table.js';
+import { isDoubtful, leftOf, questionsOf, visibleAsLoaded, visibleFieldsOf } from './evidence.js';
 import type { WriteGroup, WrittenRow } from './group.js';
 import { beneathShown } from './whole-row.js';
-
-/** Whether a row is visible, then what tells its fields. */
-export const questionsOf = (view: View): Condition[] => [view.rows, ...view.questions];
-
-export function visibleFieldsOf(
-  view: View,
-  holds: (question: Condition) => boolean,
-  [visible, ...rest] = questionsOf(view),
-): VisibleFields | undefined {
-  return holds(visible!) ? VisibleFields.of(view, rest.map((question) => Number(holds(question))).join('')) : undefined;
-}
-
-/** What the actor saw when it loaded the row still holds, if the write touched nothing that it rested on. */
-function visibleAsLoaded(
-  { row, model }: WrittenRow,
-  known: Proposal,
-  { decider }: WriteGroup,
-): VisibleFields | undefined {
-  const facts = isInstance(row) ? factsOf(row) : undefined;
-  const view = facts?.visibleFields?.view;
-  if (!view || !isSameSubject(facts.subject, decider.subject) || view.decider.rules !== decider.rules) return undefined;
-  if (view.decider.hasReadClock) return undefined;
-  const isUntouched = (question: Condition): boolean =>
-    known.test(question) === question && !reaches(question, schemaOf(model));
-  return questionsOf(view).every(isUntouched) && !known.uncertain ? facts.visibleFields : undefined;
-}
-
-/** What is left of a question once the written values, and what held of the row before, are taken into account. */
-function leftOf(question: Condition, known: Proposal, { held, model }: WrittenRow): Condition {
-  const left = known.test(question);
-  const stands = held && left === question && implies(held, question) && !reaches(question, schemaOf(model));
-  return stands ? TRUE : left;
-}
 
 function depthOf(row: unknown, group: WriteGroup): number {
   const nested = group.parents.get(row as Instance);
@@ -69,7 +35,7 @@ class Redactor {
   readonly #byKnown = new Map<Proposal, VisibleFields | undefined>();
   readonly #facts = new Map<VisibleFields | undefined, Loaded>();
 
-  constructor(private readonly group: WriteGroup) {}
+  constructor(readonly group: WriteGroup) {}
 
   #redact({ row, model, by, stored }: WrittenRow, visibleFields: VisibleFields | undefined): void {
     const { parents, decider } = this.group;
@@ -86,20 +52,23 @@ class Redactor {
   inMemory(written: WrittenRow): Undecided | void {
     const { group } = this;
     const view = group.viewOf(written.row, schemaOf(written.model));
-    // A later statement may have changed the related rows.
-    const isOutdated = group.hooked || (group.statements > 1 && questionsOf(view).some(hasSubquery));
-    const known = isOutdated && written.key ? undefined : written.known;
+    // A hook's statement may have changed anything, and a later one of the call the related rows.
+    const isOutdated =
+      written.borrowedStatements !== group.unit.borrowedStatements ||
+      (group.statements > 1 && questionsOf(view).some(hasSubquery));
+    const evidence = (isOutdated && written.key ? undefined : written.evidence) ?? {};
+    const { known } = evidence;
     const parent = group.parents.get(written.row as Instance)?.parent;
     const above = parent && this.#ofParents.get(parent);
-    const asLoaded = known && visibleAsLoaded(written, known, group);
+    const asLoaded = visibleAsLoaded(group, written.model, written.row, evidence);
     if (asLoaded || (parent && !above)) return this.#redact(written, asLoaded);
     if (known && this.#byKnown.has(known)) return this.#redact(written, this.#byKnown.get(known));
 
     const onParent = (question: Condition): Condition =>
       mapTests(question, (test) => (test.kind === 'parent' ? constant(above!.holds(test.condition)) : test));
     const questions = above ? questionsOf(view).map(onParent) : questionsOf(view);
-    const left = known ? questions.map((question) => leftOf(question, known, written)) : questions;
-    const isSure = questions.every(isConstant) || !known?.uncertain;
+    const left = questions.map((question) => leftOf(question, written.model, evidence));
+    const isSure = !isDoubtful(questions, known);
     if (written.key && !(isSure && left.every(isConstant))) return { written, view, questions, onValues: false };
     if (!left.every(isConstant))
       return known?.isNew ? { written, view, questions: left, onValues: true } : this.#redact(written, undefined);
@@ -138,7 +107,7 @@ function redactLevels(redactor: Redactor, levels: readonly WrittenRow[][], optio
 }
 
 async function askEach(redactor: Redactor, undecided: Map<ModelClass, Undecided[]>, options: Options): Promise<void> {
-  for (const [model, rows] of undecided) await redactor.ask(new Table(model, options), rows);
+  for (const [model, rows] of undecided) await redactor.ask(redactor.group.table(model, options), rows);
 }
 
 /** The latest write of each row. Rows that hooks were shown lose what they were shown, and get what those have saved. */

@@ -5,9 +5,10 @@
 import { unsupported } from '../../core/errors.js';
 import type { Key } from '../stored-rows/keys.js';
 import { askEach } from '../stored-rows/own-questions.js';
-import { isMysqlFamily, traitsOf } from '../stored-rows/table-traits.js';
+import { traitsOf } from '../stored-rows/table-traits.js';
 import type { Table } from '../stored-rows/table.js';
 import type { PendingRow } from './decide/pending-rows.js';
+import type { WriteGroup } from './group.js';
 
 export interface StoredAt {
   readonly row: PendingRow;
@@ -18,11 +19,11 @@ const MAY_DIFFER =
   'the database may store a value that a rule tests otherwise than it is given, or fill it in, or a deny or a negated test may see the rows of this write';
 
 export async function requireRollback(
-  { model, options }: Table,
+  { model, options, dialect }: Table,
   reason: string,
   isNeeded = (): Promise<boolean> => Promise.resolve(true),
 ): Promise<void> {
-  if (!isMysqlFamily(model.sequelize) || (await traitsOf(model, options)).rollsBack || !(await isNeeded())) return;
+  if (!dialect.hasTableEngines || (await traitsOf(model, options)).rollsBack || !(await isNeeded())) return;
   throw unsupported(
     `The table of ${model.name} has an engine that cannot roll back, and this write may have to be undone: ${reason}. Use InnoDB.`,
   );
@@ -48,4 +49,13 @@ export async function verifyRows(table: Table, stored: readonly StoredAt[]): Pro
   open.forEach(({ row }, index) => {
     for (const [check, question] of row.verifications) if (!found[index]?.holds(question)) throw check.failedAsStored();
   });
+}
+
+/** Verifies the rows of a statement now, and those that a later one may turn a deny against once the last has been sent. */
+export function verifyWritten(group: WriteGroup, table: Table, stored: readonly StoredAt[]): Promise<void> {
+  const waiting = stored.filter(({ row }) => row.awaitsCall);
+  if (waiting.length > 0) group.verifications.push(() => verifyRows(table, waiting));
+  // Later statements must not get to vouch for a value that was stored otherwise.
+  const due = stored.filter(({ row }) => !row.awaitsCall || row.checks.some(({ final }) => final.uncertain));
+  return verifyRows(table, due);
 }

@@ -19,10 +19,9 @@ import {
 import { schemaOf, type ModelColumn, type ModelSchema } from '../models/model-schema.js';
 import { Sql } from '../../sql/sql.js';
 import { keyOf } from '../stored-rows/keys.js';
-import { Table } from '../stored-rows/table.js';
-import { copyOf, DONE } from '../../core/support.js';
-import { atomically } from '../transactions/atomically.js';
-import { retrying } from '../transactions/retry.js';
+import type { StoredRow } from '../stored-rows/table.js';
+import { copyOf, DONE, extended } from '../../core/support.js';
+import { withUnitOfWork, type UnitOfWork } from '../transactions/unit-of-work.js';
 import { scrub } from '../guard/database-errors.js';
 import { enter } from '../guard/enter.js';
 import { settingsFor } from '../hooks/hook-query.js';
@@ -54,11 +53,19 @@ export const hasWriteHooks = (model: ModelClass, kind: Kind): boolean => hasAnyH
 export const isAfterWrite = (type: string): boolean =>
   /^after(Bulk)?(Create|Update|Upsert|Destroy|Restore)$/.test(type);
 
+export interface WriteEntry extends Entry {
+  readonly unit: UnitOfWork;
+}
+
+type WriteRoutes<T> = Omit<Routes<T>, 'checked'> & { checked(entry: WriteEntry): Promise<T> };
+
 /** Every guarded write starts here. If the database undoes the guard's transaction, the `retry` option may repeat it. */
-export function enterWrite<T>(model: ModelClass, given: Options | undefined, routes: Routes<T>): Promise<T> {
+export function enterWrite<T>(model: ModelClass, given: Options | undefined, routes: WriteRoutes<T>): Promise<T> {
   const checked = (entry: Entry): Promise<T> =>
-    retrying(model.sequelize, entry.options, () => routes.checked({ ...entry, options: copyOf(entry.options) }));
-  return enter(model, given, { ...routes, checked });
+    withUnitOfWork(model.sequelize, entry.options, (unit) =>
+      routes.checked(extended(entry, { unit, options: copyOf(entry.options) })),
+    );
+  return enter(model, given, extended(routes, { checked }));
 }
 
 type Grouped = Extract<Scope['call'], { type: 'write' | 'association' }>;
@@ -72,13 +79,13 @@ export abstract class GroupCall {
   /** The hook that makes this call. */
   readonly #madeBy: Scope['hook'];
 
-  constructor(readonly entry: Entry) {
+  constructor(readonly entry: WriteEntry) {
     const { call, hook } = currentScope();
     this.#madeBy = hook;
     const isGrouped = call?.type === 'write' || call?.type === 'association';
-    const isInner = isGrouped && !call.group.ended && isSameSubject(call.entry.subject, entry.subject);
+    const isInner = isGrouped && !hook && !call.group.ended && isSameSubject(call.entry.subject, entry.subject);
     this.outer = isInner ? call : undefined;
-    this.group = this.outer?.group ?? new WriteGroup(deciderFor(entry));
+    this.group = this.outer?.group ?? new WriteGroup(deciderFor(entry), entry.unit);
   }
 
   settle<T>(work: () => T): Promise<T> {
@@ -88,33 +95,28 @@ export abstract class GroupCall {
   /** Whether a database error may show its value for this column. */
   knows?(field: string): boolean;
 
-  /** Runs the call, then the hooks that waited, then redacts what comes back. With `atomic`, all in one transaction. */
+  /** Runs the call, then the hooks that waited, then redacts what comes back. With `atomic`, the unit begins at once. */
   async run<T>(this: Grouped, atomic: boolean, work: (options: Options) => Promise<T>): Promise<T> {
     const { group, entry, outer } = this;
     if (entry.isDry) return this as T;
+    const { unit } = group;
     const complete = async (): Promise<T> => {
+      if (atomic) entry.options.transaction = await unit.begin();
       const result = await work(entry.options);
       if (outer) return result;
-      if (group.hooks.length > 0) await group.runHooks();
+      if (group.hasWaitingWork) await group.runWaitingWork();
       if (group.hookRefusal) throw group.hookRefusal;
       const redacting = redactWritten(group, entry.options, this.#madeBy);
       if (redacting) await redacting;
       return result;
     };
-    const completeAtomically = (): Promise<T> =>
-      atomically(entry.installation.database, entry.options, (transaction) => {
-        entry.options.transaction = transaction;
-        return complete();
-      });
-    const opens = atomic && !group.atomic;
-    if (opens && !outer) group.atomic = true;
     try {
-      return await runAs(entry.actor, this, opens ? completeAtomically : complete);
+      return await runAs(entry.actor, this, outer ? complete : () => unit.run(complete));
     } catch (error) {
       // Sequelize reads the values of a unique error in findOrCreate, and an outer call scrubs for this one.
       if (outer) throw error;
       hideAfterFailure(group, error);
-      if (group.atomic) for (const undo of group.undo.reverse()) undo();
+      if (unit.hasBegun) for (const undo of group.undo.reverse()) undo();
       // Sequelize wraps the error of a validator in `bulkCreate`.
       if (group.hookRefusal) throw group.hookRefusal;
       throw scrub(
@@ -145,6 +147,8 @@ export class WriteCall extends GroupCall {
   isWholeInHook = false;
   /** The rows of a `bulkCreate`, by the options that Sequelize will hand to the query interface. */
   readonly batches = new Map<Options, readonly Instance[]>();
+  /** The instance's row as it was locked for its hooks, while that is sure to be what is stored. */
+  lockedRow: (() => StoredRow | undefined) | undefined;
   sent = false;
   hooksRunning = 0;
   /** Runs before one of the application's hooks, and returns whether the hook itself is to run. */
@@ -156,7 +160,7 @@ export class WriteCall extends GroupCall {
   #modelHasHooks: boolean | undefined;
 
   constructor(
-    entry: Entry,
+    entry: WriteEntry,
     readonly model: ModelClass,
     readonly kind: Kind,
   ) {
@@ -193,7 +197,7 @@ export class WriteCall extends GroupCall {
   async #lockReadable(options: Options): Promise<void> {
     const { group, schema, intents } = this;
     const search = { key: keyOf(this.instance!), values: false };
-    const stored = await lockReachable(group, new Table(this.model, options), intents, search);
+    const stored = await lockReachable(group, group.table(this.model, options), intents, search);
     if (!stored.holds(group.view(schema).rows)) throw outOfReach(group.decide('read', schema));
   }
 
@@ -246,7 +250,7 @@ export class WriteCall extends GroupCall {
 
   /** The guard has work of its own to do around hooks, whether or not the model has any. */
   get followsHooks(): boolean {
-    return this.beforeHook !== undefined || this.afterHook !== undefined || this.group.hooks.length > 0;
+    return this.beforeHook !== undefined || this.afterHook !== undefined || this.group.hasWaitingWork;
   }
 
   /** The after-hooks of inner writes wait, so that none runs before the last check has passed. */
@@ -269,7 +273,7 @@ export class WriteCall extends GroupCall {
         if (exists) this.group.hooks.push(isInstance(args[0]) ? withChangesOf(args[0], run) : run);
         return;
       }
-      await this.group.runHooks();
+      await this.group.runWaitingWork();
     }
     this.hooksRunning++;
     try {

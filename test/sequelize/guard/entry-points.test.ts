@@ -1,6 +1,7 @@
 import { BelongsTo, BelongsToMany, HasMany, HasOne, Model, QueryInterface } from 'sequelize';
 import { describe, expect, it } from 'vitest';
-import { EXITS } from '../../../src/sequelize/guard/query-interface.js';
+import { READS } from '../../../src/sequelize/guard/query-interface.js';
+import { METHODS } from '../../../src/sequelize/pipeline/statement.js';
 import { INSTANCE_WRAPPERS, STATIC_WRAPPERS } from '../../../src/sequelize/guard/models.js';
 
 const words = (text: string) => text.trim().split(/\s+/);
@@ -58,7 +59,9 @@ describe('every method of the installed Sequelize is classified', () => {
     const schemaAndTransactions =
       /^(create|drop|show|rename|add|remove|change|describe|get|assert|quote|ensure|normalize)[A-Z]|Transaction$|^(databaseVersion|tableExists|setIsolationLevel|deferConstraints)$/;
     expect(
-      unclassified(QueryInterface.prototype, Object.keys(EXITS)).filter((name) => !schemaAndTransactions.test(name)),
+      unclassified(QueryInterface.prototype, [...Object.keys(READS), ...METHODS]).filter(
+        (name) => !schemaAndTransactions.test(name),
+      ),
     ).toEqual([]);
   });
 

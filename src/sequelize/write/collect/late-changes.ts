@@ -5,7 +5,7 @@
 import { currentScope } from '../../../runtime/scope.js';
 import { deniesRows } from '../../../core/policy/decision.js';
 import { isExpression, type Instance } from '../../internals/index.js';
-import { findBlock } from '../../transactions/blocks.js';
+import { ownersFrom } from '../../transactions/owners.js';
 import { forbid } from '../decide/refusals.js';
 import type { WriteCall } from '../write-call.js';
 import { isJson } from './against-stored.js';
@@ -20,10 +20,10 @@ interface Watch {
 
 const watches = new WeakMap<Instance, readonly Watch[]>();
 
-function isPartOf({ group, entry }: WriteCall): boolean {
-  const { call } = currentScope();
+function isPartOf({ group }: WriteCall): boolean {
+  const { call, owner } = currentScope();
   if ((call?.type === 'write' || call?.type === 'association') && call.group === group) return true;
-  return group.atomic && findBlock(({ transaction }) => transaction === entry.options.transaction) !== undefined;
+  return ownersFrom(owner).includes(group.unit);
 }
 
 type Changed = (this: Instance, ...args: [key?: unknown, value?: unknown]) => unknown;

@@ -1,4 +1,3 @@
-import { Table } from '../../stored-rows/table.js';
 import { byAttribute } from '../../stored-rows/values.js';
 import { TRUE } from '../../../core/conditions/condition.js';
 import type { Applied, Presets } from '../../../core/policy/decision.js';
@@ -153,7 +152,7 @@ async function putPresets(
     const given = Object.fromEntries(stored.map(({ name, field }) => [field, instance.dataValues[name]]));
     return pendingInsert(call, instance, byAttribute(given, schema, false), {});
   });
-  await pickPresets(new Table(model, options), rows);
+  await pickPresets(group, group.table(model, options), rows);
   instances.forEach((instance, index) => {
     const { refusal, presets } = rows[index]!;
     const changes = new Set(group.changes.get(instance));

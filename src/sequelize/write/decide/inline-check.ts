@@ -3,7 +3,6 @@ import { hasRecursion } from '../../../core/conditions/recursion.js';
 import { Fragment } from '../../rewrite/fragments.js';
 import { render } from '../../../sql/render.js';
 import { isText } from '../../stored-rows/keys.js';
-import { isMysqlFamily } from '../../stored-rows/table-traits.js';
 import type { Table } from '../../stored-rows/table.js';
 import { proposeUpdate } from '../../stored-rows/values.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
@@ -41,7 +40,7 @@ function dependsOnOwnRows(
   return new Restrictions(writes, 'update').concern(intents[0]!.decision);
 }
 
-/** The short path, which takes one statement. Undefined where rows must be looked at one by one. */
+/** The check of a write that takes one statement. Undefined where rows must be looked at one by one. */
 export function inlineCheck(group: WriteGroup, table: Table, write: StoredWrite): InlineCheck | undefined {
   const { intents, values, target, resolved } = write;
   const view = group.view(table.schema);
@@ -58,13 +57,13 @@ export function inlineCheck(group: WriteGroup, table: Table, write: StoredWrite)
   const mustBeReadable = bulk || (!resolved && [...values.keys()].some((name) => isJson(table.schema, name)));
   const condition = mustBeReadable ? and([view.rows, whole.condition]) : whole.condition;
   // In a write, MariaDB would lock each row that a recursive query passes.
-  if (isMysqlFamily(table.sql.database) && hasRecursion(condition)) return undefined;
+  if (table.dialect.locksScannedRows && hasRecursion(condition)) return undefined;
   const place = 'key' in target ? table.placeOf([target.key], undefined) : table.placeOf(undefined, target.where);
   const own = render(whole.condition, place);
   // One rule often serves both reading and writing, and a database would run its subqueries twice.
   const text = !mustBeReadable || render(view.rows, place) === own ? own : render(condition, place);
   // Sequelize would read a `$` as a bind marker, and MySQL lets no subquery read the table that is being changed.
-  if (text.includes('$') || (table.sql.database.getDialect() === 'mysql' && hasSubquery(condition))) return undefined;
+  if (text.includes('$') || (table.dialect.hidesWrittenTable && hasSubquery(condition))) return undefined;
   const clause = condition === TRUE ? undefined : new Fragment(() => text);
   return { condition, clause, proposal: final };
 }

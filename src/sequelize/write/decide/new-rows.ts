@@ -2,7 +2,7 @@ import { columnsOf, testsIn } from '../../../core/conditions/condition.js';
 import { hasGrant, hasItems, refuse } from '../../../core/policy/decision.js';
 import type { Instance, ModelClass, Options } from '../../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
-import { isMysqlFamily } from '../../stored-rows/table-traits.js';
+import { Sql } from '../../../sql/sql.js';
 import type { Table } from '../../stored-rows/table.js';
 import { byAttribute, columnOf, isWritten, proposeInsert, type Values } from '../../stored-rows/values.js';
 import { remember, type Dictionary } from '../../../core/support.js';
@@ -47,7 +47,7 @@ export class NewRow {
 
 /** INSERT IGNORE also ignores that a value does not fit. */
 const altersValues = (model: ModelClass, { ignoreDuplicates }: Options): boolean =>
-  Boolean(ignoreDuplicates) && isMysqlFamily(model.sequelize);
+  Boolean(ignoreDuplicates) && Sql.of(model.sequelize).dialect.coercesInserts === true;
 
 /** A row that a hook put into the batch has no changes: it is the application's own. */
 export function pendingInsert(
@@ -152,7 +152,7 @@ function restrictionsOn(
 export async function decideNewRows(call: WriteCall, table: Table, rows: readonly NewRow[]): Promise<PendingRow[]> {
   const distinct = [...new Set(rows.map(({ pending }) => pending))];
   call.group.expected.push(...expectedWrites(call, table, rows));
-  await decideRows(call.group.decider, table, distinct, restrictionsOn(call, table, rows));
+  await decideRows(call.group, table, distinct, restrictionsOn(call, table, rows));
   return distinct;
 }
 

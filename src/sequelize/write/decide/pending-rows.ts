@@ -11,6 +11,9 @@ import type { Dictionary } from '../../../core/support.js';
 import type { Refusal } from './refusals.js';
 import type { Restrictions } from './restrictions.js';
 import { mergePresets, type Holds, type RowCheck } from './row-check.js';
+import { proposeInsert } from '../../stored-rows/values.js';
+import { askableBeforeInsert } from '../evidence.js';
+import type { WriteGroup } from '../group.js';
 
 /** One row that is about to be written, with all that is known of it so far. */
 export class PendingRow {
@@ -56,6 +59,7 @@ interface Unanswered {
 
 /** Answers the open questions of all rows at once, so that the statements do not grow with the rows. */
 function answer(
+  group: WriteGroup,
   table: Table,
   rows: readonly PendingRow[],
   ask: (check: RowCheck, row: PendingRow) => Condition[],
@@ -67,12 +71,21 @@ function answer(
       if (questions.length > 0) open.push({ row, questions });
     }
   }
-  return open.length > 0 ? askDatabase(table, open) : undefined;
+  return open.length > 0 ? askDatabase(group, table, open) : undefined;
 }
 
-async function askDatabase(table: Table, open: readonly Unanswered[]): Promise<void> {
+/** What will tell how much of a new row its creator sees, whichever grant's presets it gets. */
+function upcomingQuestions(group: WriteGroup, { schema }: Table, { checks }: PendingRow): Condition[] {
+  const { intent, proposal } = checks[0]!;
+  const variants = new Set(intent.decision.grants.map(({ presets }) => proposal.with(presets)));
+  return [...variants].flatMap(({ values }) => askableBeforeInsert(group, schema, proposeInsert(values)));
+}
+
+async function askDatabase(group: WriteGroup, table: Table, open: readonly Unanswered[]): Promise<void> {
   if (!open[0]!.row.stored) {
-    const holds = await table.ask(open.flatMap(({ questions }) => questions));
+    const upcoming = (): Condition[] => open.flatMap(({ row }) => upcomingQuestions(group, table, row));
+    const asked = open.flatMap(({ questions }) => questions);
+    const holds = await table.ask(asked, group.answers, upcoming);
     for (const { row, questions } of open) row.learn(questions, holds);
     return;
   }
@@ -110,27 +123,27 @@ function step(
 }
 
 /** Picks the presets that each new row would get, if its item functions agree. */
-export async function pickPresets(table: Table, rows: readonly PendingRow[]): Promise<void> {
-  await answer(table, rows, (check) => check.questions());
+export async function pickPresets(group: WriteGroup, table: Table, rows: readonly PendingRow[]): Promise<void> {
+  await answer(group, table, rows, (check) => check.questions());
   step(rows, (check, holds) => check.chooseGrants(holds));
 }
 
 /** Decides each row, and leaves a refusal on those that may not be written. */
 export async function decideRows(
-  decider: Decider,
+  group: WriteGroup,
   table: Table,
   rows: readonly PendingRow[],
   restrictions: Restrictions,
 ): Promise<void> {
-  const firstAnswers = answer(table, rows, (check) => check.questions());
+  const firstAnswers = answer(group, table, rows, (check) => check.questions());
   if (firstAnswers) await firstAnswers;
   const reached = step(rows, (check, holds) => check.checkReach(holds));
   for (const row of reached) {
     for (const check of row.checks)
-      if (check.awaitingItems(row.holds).length > 0) await runItems(decider, table.schema, row, check);
+      if (check.awaitingItems(row.holds).length > 0) await runItems(group.decider, table.schema, row, check);
   }
   const granted = step(reached, (check, holds) => check.chooseGrants(holds));
-  const finalAnswers = answer(table, granted, (check, row) => check.finalQuestions(row.holds, restrictions));
+  const finalAnswers = answer(group, table, granted, (check, row) => check.finalQuestions(row.holds, restrictions));
   if (finalAnswers) await finalAnswers;
   for (const row of step(granted, (check, holds) => check.confirm(holds))) {
     for (const check of row.checks) {

@@ -9,13 +9,14 @@ import { proposeUpdate, type Values } from '../../stored-rows/values.js';
 import { remember } from '../../../core/support.js';
 import { fieldsNeedingRow, isJson, leastIntent, resolveUpdate, type Update } from '../collect/against-stored.js';
 import type { OwnWrite, WriteGroup } from '../group.js';
-import { questionsOf, visibleFieldsOf } from '../redact.js';
+import { questionsOf, visibleFieldsOf } from '../evidence.js';
 import { checkWritable, reachableRows, type Intent } from './intent.js';
 import { OwnWrites, updateOf } from './own-writes.js';
 import { decideRows, PendingRow } from './pending-rows.js';
 import { outOfReach, type Refusal } from './refusals.js';
 import { Restrictions } from './restrictions.js';
 import { RowCheck } from './row-check.js';
+import { pipelineOf } from '../../pipeline/pipeline.js';
 
 /** The rows of a bulk write. */
 export interface Many {
@@ -35,10 +36,14 @@ export interface StoredWrite extends Update {
 /** Rows that get the same values, and so one statement. */
 export interface Batch {
   readonly values: Values;
+  /** The values as the caller gave them. */
+  readonly given: Values;
   readonly presets: Presets | undefined;
   /** See `ResolvedUpdate`. */
   readonly replaced: Values;
   readonly rows: PendingRow[];
+  /** The stored rows, while they are sure to be as they were locked. */
+  readonly lockedRows: () => StoredRow[] | undefined;
 }
 
 const NO_VALUES: Values = new Map();
@@ -59,16 +64,19 @@ function reachRefusal(intents: readonly Intent[], view: View, stored: StoredRow)
   return undefined;
 }
 
+const laterStepsNeedValues = ({ sql, schema }: Table): boolean => pipelineOf(sql.database).needsStoredValues(schema);
+
 /** Locks one row, and throws unless it is within the reach of the intents. */
 export async function lockReachable(
   group: WriteGroup,
   table: Table,
   intents: readonly Intent[],
-  { key, values }: { key: Key; values: boolean },
+  search: { key: Key; values: boolean },
 ): Promise<StoredRow> {
   const view = group.view(table.schema);
-  const questions = [...(values ? questionsOf(view) : [view.rows]), ...wheresOf(intents)];
-  const [stored] = await table.findEach([key], { questions, values, lock: true });
+  const questions = [...questionsOf(view), ...wheresOf(intents)];
+  const values = search.values || laterStepsNeedValues(table);
+  const [stored] = await table.findEach([search.key], { questions, values, lock: true });
   if (!stored) throw outOfReach(intents[0]!.decision);
   const refusal = reachRefusal(intents, view, stored);
   if (refusal) throw errorOf(refusal, stored.holds(view.rows), intents[0]!);
@@ -82,8 +90,8 @@ function needsResolving(view: View, table: Table, write: StoredWrite): boolean {
   return (mayBeUnreadable && writesJson) || fieldsNeedingRow(view, write).length > 0;
 }
 
-function inBatches(rows: ReadonlyMap<PendingRow, Values>): Batch[] {
-  const batches = new Map<string, Batch[]>();
+function inBatches(rows: ReadonlyMap<PendingRow, Values>): Omit<Batch, 'given' | 'lockedRows'>[] {
+  const batches = new Map<string, Omit<Batch, 'given' | 'lockedRows'>[]>();
   for (const [row, replaced] of rows) {
     const { presets } = row;
     const { proposal } = row.checks[0]!;
@@ -125,15 +133,17 @@ export async function decideStoredRows(
   const resolves = needsResolving(view, table, write);
   const proposal = proposeUpdate(write.values);
   const asked = intents.flatMap((intent) => new RowCheck(intent, proposal).questions());
-  const questions = [...(resolves ? questionsOf(view) : [view.rows]), ...asked];
+  const questions = [...(resolves || 'key' in target ? questionsOf(view) : [view.rows]), ...asked];
   const rules = intents.flatMap(({ decision }) => [...decision.grants, ...decision.denies]);
-  const values = resolves || rules.some((rule) => hasItems(rule) || readsOld(rule.check));
+  const values =
+    resolves || laterStepsNeedValues(table) || rules.some((rule) => hasItems(rule) || readsOld(rule.check));
   const needed = 'key' in target ? 1 : target.named;
   const reachable = needed === undefined ? intents.map((intent) => reachableRows(leastIntent(intent, view))) : [];
   const search = 'key' in target ? { keys: [target.key] } : { ...target, rows: and([view.rows, ...reachable]) };
   const rows = new Map<PendingRow, Values>();
   const restrictions = restrictionsOn(group, table, intents, rows);
   const found = await table.find({ ...search, questions, values, lock });
+  const current = group.untilBorrowed(found);
   if (found.length < (needed ?? 0)) throw outOfReach(intents[0]!.decision);
 
   for (const stored of found) {
@@ -149,11 +159,15 @@ export async function decideStoredRows(
     row.learn(questions, holds);
     rows.set(row, own?.replaced ?? NO_VALUES);
   }
-  await decideRows(group.decider, table, [...rows.keys()], restrictions);
+  await decideRows(group, table, [...rows.keys()], restrictions);
 
   for (const row of rows.keys()) {
     if (row.refusal?.outOfReach && needed === undefined) rows.delete(row);
     else if (row.refusal) throw errorOf(row.refusal, row.holds(view.rows), intents[0]!);
   }
-  return inBatches(rows);
+  return inBatches(rows).map((batch) => ({
+    ...batch,
+    given: write.values,
+    lockedRows: () => current() && batch.rows.map(({ stored }) => stored!),
+  }));
 }

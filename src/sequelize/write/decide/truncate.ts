@@ -35,7 +35,7 @@ export async function checkTruncate(call: WriteCall, table: Table): Promise<void
     });
   }
   // Elsewhere Sequelize drops the option.
-  if (!table.options.cascade || table.sql.database.getDialect() !== 'postgres') return;
+  if (!table.options.cascade || !table.dialect.cascadesTruncate) return;
   for (const schemas of await cascadedModels(call, table)) {
     if (schemas.length === 0)
       throw unsupported('truncate with cascade would empty a table that has no model. Run it as Omnipotent.');

@@ -11,13 +11,12 @@ import { isArray, isPlainObject, toArray, type Dictionary } from '../../../core/
 import { withHandle } from '../../read/associations.js';
 import { internalRoot } from '../../read/getter-root.js';
 import { fieldChange, linkChange, nestedChange } from '../collect/changes.js';
-import type { Entry } from '../../guard/installation.js';
 import { grantsAccess } from '../collect/links.js';
 import { AssociationCall } from '../association-call.js';
 import { checkWritable, type Intent } from '../decide/intent.js';
 import { outOfReach } from '../decide/refusals.js';
 import { decideStoredRows } from '../decide/stored-rows.js';
-import { enterWrite, hasWriteHooks } from '../write-call.js';
+import { enterWrite, hasWriteHooks, type WriteEntry } from '../write-call.js';
 
 /** The joining rows whose target the actor may read. */
 function toReadableTargets({ group, relation }: AssociationCall): Condition {
@@ -128,7 +127,7 @@ export const guardLinkWrite =
     function write(source, subject, given) {
       const relation = relationOf(this);
       const options = isArray(given) ? { fields: given } : given;
-      const checked = async (entry: Entry): Promise<unknown> => {
+      const checked = async (entry: WriteEntry): Promise<unknown> => {
         const call = new AssociationCall(entry, relation);
         const intent =
           relation.link && method !== 'create' ? await call.settle(() => planLinks(call, subject)) : undefined;

@@ -13,7 +13,7 @@ import { DONE } from '../../../core/support.js';
 import { CheckedRead } from '../../read/read-call.js';
 import { isJson, leastIntent, storedJson } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
-import { questionsOf } from '../redact.js';
+import { questionsOf } from '../evidence.js';
 import { UnredactedRow } from '../whole-row.js';
 import type { WriteCall } from '../write-call.js';
 import { resolveInstance, showUntilEnd } from './with-whole-row.js';

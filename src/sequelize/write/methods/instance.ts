@@ -4,18 +4,16 @@ import { isAltered, redactionOf } from '../../redact/loaded.js';
 import { checkCommonOptions } from '../../rewrite/find-options.js';
 import { hasCascadeHooks, type Instance, type Options } from '../../internals/index.js';
 import { keyOf } from '../../stored-rows/keys.js';
-import { Table } from '../../stored-rows/table.js';
 import { isArray } from '../../../core/support.js';
-import { atomically } from '../../transactions/atomically.js';
-import { isRetryable } from '../../transactions/retry.js';
-import type { Entry, Installation } from '../../guard/installation.js';
+import { inUnitOfWork } from '../../transactions/unit-of-work.js';
+import type { Installation } from '../../guard/installation.js';
 import { changedFields, changesOf, fieldChange } from '../collect/changes.js';
 import { isAlwaysWritable, lateChangesOf, noteOverlap, watchForLateChanges } from '../collect/late-changes.js';
 import { collectNewRow, presetEarly } from '../collect/nested.js';
 import type { Intent } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
 import { isWholeInHook, lendVersion, snapshot } from '../whole-row.js';
-import { enterWrite, WriteCall } from '../write-call.js';
+import { enterWrite, WriteCall, type WriteEntry } from '../write-call.js';
 import { needsWholeRow, showWholeRow, uncheckedWrite } from './with-whole-row.js';
 
 type Write = (this: Instance, options?: Options) => Promise<unknown>;
@@ -101,10 +99,14 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
       // A hook may do what no rollback undoes, so it runs only for a row that the actor can reach.
       if (!hooked || schema.exempt || instance.isNewRecord || call.intents.length === 0) return write.work(options);
       const search = { key: keyOf(instance), values: false };
-      return lockReachable(group, new Table(model, options), call.intents, search).then(() => write.work(options));
+      return lockReachable(group, group.table(model, options), call.intents, search).then((stored) => {
+        call.lockedRow = group.untilBorrowed(stored);
+        return write.work(options);
+      });
     });
   } catch (error) {
-    const isUndone = error instanceof ForbiddenError || call.sent || showsRow || group.hooked || isRetryable(error);
+    const isUndone =
+      error instanceof ForbiddenError || call.sent || showsRow || group.hooked || group.unit.mayRetry(error);
     if (isUndone && !call.entry.isDry) restore(lateChangesOf(call, instance));
     throw error;
   } finally {
@@ -120,12 +122,11 @@ export function anonymously<T>(
   work: (options?: Options) => Promise<T>,
 ): (installation: Installation) => Promise<T> {
   return ({ database, paranoia }) =>
-    nested && paranoia
-      ? atomically(database, options ?? {}, (transaction) => work({ ...options, transaction }))
-      : work(options);
+    // Nothing puts the instances back as they were, so the call cannot be repeated.
+    nested && paranoia ? inUnitOfWork(database, { ...options, retry: { max: 1 } }, work) : work(options);
 }
 
-function create(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
+function create(entry: WriteEntry, instance: Instance, original: Write): Promise<unknown> {
   const call = new WriteCall(entry, instance.constructor, 'create');
   if (entry.options.updateOnDuplicate)
     throw unsupported('updateOnDuplicate belongs to bulkCreate(). For one row, use upsert().');
@@ -142,7 +143,7 @@ function create(entry: Entry, instance: Instance, original: Write): Promise<unkn
   });
 }
 
-function update(entry: Entry, instance: Instance, original: Write): Promise<unknown> {
+function update(entry: WriteEntry, instance: Instance, original: Write): Promise<unknown> {
   const call = new WriteCall(entry, instance.constructor, 'update');
   const { outer } = call;
   if (outer?.type === 'write' && outer.instance === instance && outer.kind !== 'update' && outer.kind !== 'create') {
@@ -159,6 +160,7 @@ function update(entry: Entry, instance: Instance, original: Write): Promise<unkn
     const deletedAt = instance.dataValues[call.model._timestampAttributes.deletedAt ?? ''];
     // A save without changes sends nothing, unless a hook changes something, and then it is checked when it is sent.
     if (fields.length > 0) call.intents = updateIntents(call, fields, deletedAt, changesOf(instance, fields));
+    else call.group.decide('update', call.schema);
   };
   return runOn(call, instance, {
     atomic: false,
@@ -171,7 +173,8 @@ export const guardSave = (original: Write): Write =>
   function save(given, ...rest: unknown[]) {
     if (rest.length > 0) return (original as (...args: unknown[]) => Promise<unknown>).call(this, given, ...rest);
     const plain = uncheckedWrite(this, 'update', original);
-    const checked = (entry: Entry): Promise<unknown> => (this.isNewRecord ? create : update)(entry, this, original);
+    const checked = (entry: WriteEntry): Promise<unknown> =>
+      (this.isNewRecord ? create : update)(entry, this, original);
     return enterWrite(this.constructor, given, {
       action: this.isNewRecord ? 'create' : 'update',
       instance: this,
@@ -185,7 +188,7 @@ export const guardRemoval =
   (action: 'delete' | 'restore') =>
   (original: Write): Write =>
     function remove(given) {
-      const checked = (entry: Entry): Promise<unknown> => {
+      const checked = (entry: WriteEntry): Promise<unknown> => {
         const call = new WriteCall(entry, this.constructor, action);
         const { deletedAt } = call.model._timestampAttributes;
         const saves = deletedAt !== undefined && (action === 'restore' || (entry.options.force ?? false) === false);

@@ -19,14 +19,13 @@ import {
 } from '../../../core/support.js';
 import { fieldChange } from '../collect/changes.js';
 import { checkInput, type HookQuery } from '../../hooks/hook-query.js';
-import type { Entry } from '../../guard/installation.js';
 import { anonymously, checkWriteOptions, updateIntents } from './instance.js';
 import { collectNewRow, presetEarly } from '../collect/nested.js';
 import { leastIntent } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
 import { serveIndividualHooks } from './individual-hooks.js';
 import { snapshot } from '../whole-row.js';
-import { enterWrite, WriteCall } from '../write-call.js';
+import { enterWrite, WriteCall, type WriteEntry } from '../write-call.js';
 
 /** A bulk write sees only readable rows, and its `where` is a read of them. */
 function checkTarget(call: WriteCall): void {
@@ -111,7 +110,7 @@ type WithOptions = (this: ModelClass, options?: Options) => Promise<unknown>;
 export const guardUpdate = (original: WithValues): WithValues =>
   function update(values, given) {
     const copy = detached(values);
-    const checked = async (entry: Entry): Promise<unknown> => {
+    const checked = async (entry: WriteEntry): Promise<unknown> => {
       const call = new WriteCall(entry, this, 'update');
       const sent: Dictionary = {};
       const plan = (): void => {
@@ -132,7 +131,7 @@ export const guardBulkRemoval =
   (action: 'delete' | 'restore') =>
   (original: WithOptions): WithOptions =>
     function remove(given) {
-      const checked = async (entry: Entry): Promise<unknown> => {
+      const checked = async (entry: WriteEntry): Promise<unknown> => {
         const call = new WriteCall(entry, this, action);
         const plan = (): void => {
           call.intents = [call.intend(action, [])];
@@ -144,7 +143,7 @@ export const guardBulkRemoval =
 
 export const guardIncrement = (original: WithValues): WithValues =>
   function increment(fields, given) {
-    const checked = async (entry: Entry): Promise<unknown> => {
+    const checked = async (entry: WriteEntry): Promise<unknown> => {
       const { instance, where, by = 1 } = entry.options;
       const own = isInstance(instance) && schemaOf(instance.constructor) === schemaOf(this) ? instance : undefined;
       // The write of one instance is carried out or refused, and never narrowed.
@@ -194,7 +193,7 @@ export const guardIncrement = (original: WithValues): WithValues =>
 export const guardUpsert = (original: WithValues): WithValues =>
   function upsert(values, given) {
     const copy = detached(values);
-    const checked = async (entry: Entry): Promise<unknown> => {
+    const checked = async (entry: WriteEntry): Promise<unknown> => {
       const call = new WriteCall(entry, this, 'upsert');
       const { options } = entry;
       const sent: Dictionary = {};
@@ -239,7 +238,7 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
     const copies = isArray(records)
       ? records.map((record) => (isPlainObject(record) ? { ...record } : record))
       : records;
-    const checked = async (entry: Entry): Promise<unknown> => {
+    const checked = async (entry: WriteEntry): Promise<unknown> => {
       const call = new WriteCall(entry, this, 'create');
       const { options } = entry;
       checkWriteOptions(options);

@@ -9,7 +9,7 @@ import { isJson, mergedForInstance, resolveUpdate, type ResolvedUpdate } from '.
 import { lateChangesOf } from '../collect/late-changes.js';
 import { checkWritable } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
-import { visibleFieldsOf } from '../redact.js';
+import { visibleFieldsOf } from '../evidence.js';
 import { isLookedAt, isWholeInHook, lendVersion, missingFrom, wasRedacted, UnredactedRow } from '../whole-row.js';
 import type { WriteCall } from '../write-call.js';
 
@@ -60,6 +60,7 @@ export async function showWholeRow(call: WriteCall, instance: Instance, options:
     if (!isIdle || !(error instanceof ForbiddenError)) throw error;
   });
   if (!stored) return;
+  call.lockedRow = group.untilBorrowed(stored);
 
   const resolved = resolveInstance(call, instance, stored, options.fields);
   resolved.intents.forEach(checkWritable);

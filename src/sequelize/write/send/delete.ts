@@ -1,48 +1,44 @@
+import { Sql } from '../../../sql/sql.js';
+import { hasCascadeHooks } from '../../internals/index.js';
+import { isTruncate } from '../../pipeline/statement.js';
 import { markRemoved } from '../../redact/loaded.js';
-import { hasCascadeHooks, type Instance, type Options } from '../../internals/index.js';
-import { Table } from '../../stored-rows/table.js';
 import { checkTruncate } from '../decide/truncate.js';
-import { sendChecked } from '../pipeline.js';
-import type { WriteCall } from '../write-call.js';
-import { writeMany, writeOne, type Statement } from './stored-rows.js';
+import { sendChecked, type Sending, type Write } from '../enforce.js';
+import { writeOfMany, writeOfOne } from './stored-rows.js';
 
-type SendDelete = (where: unknown, options: Options) => Promise<unknown>;
+const DELETION = {
+  values: new Map<string, unknown>(),
+  argumentsFor: () => ({}),
+  count: (result: unknown) => (typeof result === 'number' ? result : 0),
+};
 
-const deletion = (where: unknown, options: Options, send: SendDelete): Statement<unknown> => ({
-  values: new Map(),
-  where,
-  options,
-  send: (_, ...rest) => send(...rest),
-  count: (result) => (typeof result === 'number' ? result : 0),
-});
-
-export async function runDelete(
-  call: WriteCall,
-  instance: Instance,
-  where: unknown,
-  options: Options,
-  send: SendDelete,
-): Promise<unknown> {
+export function deleteOf(sending: Sending): Write {
+  const { model } = sending.call;
+  const { instance, options } = sending.statement;
   // With cascade hooks Sequelize deletes the children first, and passes them the options.
-  const cascades = hasCascadeHooks(call.model);
-  const counting = cascades ? options : { ...options, type: 'BULKDELETE' };
-  const { result } = await writeOne(call, instance, deletion(where, counting, send), !cascades);
-  markRemoved(instance);
-  if (cascades) return result;
-  return call.model.sequelize.getDialect() === 'postgres' ? [] : instance;
+  const cascades = hasCascadeHooks(model);
+  return writeOfOne(sending, {
+    ...DELETION,
+    options: cascades ? options : { ...options, type: 'BULKDELETE' },
+    locksFirst: cascades,
+    finish([outcome]) {
+      markRemoved(instance!);
+      if (cascades) return outcome!.result;
+      return Sql.of(model.sequelize).dialect.returnsRows ? [] : instance;
+    },
+  });
 }
 
-export async function runBulkDelete(
-  call: WriteCall,
-  where: unknown,
-  options: Options,
-  send: SendDelete,
-): Promise<unknown> {
-  if (options.truncate !== true) {
-    const { count } = await writeMany(call, deletion(where, options, send), options.limit || undefined);
-    return count;
-  }
-  const table = new Table(call.model, options);
-  await checkTruncate(call, table);
-  return sendChecked(call, table, () => send(where, options));
+export function bulkDeleteOf(sending: Sending): Write {
+  const { call, statement } = sending;
+  const { options } = statement;
+  if (!isTruncate(statement)) return writeOfMany(sending, { ...DELETION, options }, (_, count) => count);
+  return {
+    model: call.model,
+    options,
+    async decide(table) {
+      await checkTruncate(call, table);
+      return { send: async (inside) => ({ result: await sendChecked(sending, inside) }) };
+    },
+  };
 }

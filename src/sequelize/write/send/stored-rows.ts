@@ -1,144 +1,162 @@
 /** UPDATE and DELETE. The check goes into the statement's WHERE where it can; otherwise the rows are locked first. */
-import { TRUE, type Condition } from '../../../core/conditions/condition.js';
+import sum from 'lodash/sum.js';
+import { TRUE } from '../../../core/conditions/condition.js';
 import { AccessControlError } from '../../../core/errors.js';
-import { restrict } from '../../rewrite/fragments.js';
-import { unprepared, type Instance, type ModelClass, type Options } from '../../internals/index.js';
-import { Sql } from '../../../sql/sql.js';
-import { keyAfter, keyOf, type Key } from '../../stored-rows/keys.js';
-import { isMysqlFamily } from '../../stored-rows/table-traits.js';
-import { Table } from '../../stored-rows/table.js';
-import type { Values } from '../../stored-rows/values.js';
 import { extended } from '../../../core/support.js';
-import { inlineCheck, type InlineCheck } from '../decide/inline-check.js';
+import { unprepared, type Instance, type ModelClass, type Options } from '../../internals/index.js';
+import { limitOf } from '../../pipeline/effect.js';
+import type { Statement } from '../../pipeline/statement.js';
+import { restrict } from '../../rewrite/fragments.js';
+import { keyAfter, keyOf, type Key } from '../../stored-rows/keys.js';
+import { Table } from '../../stored-rows/table.js';
+import { proposeUpdate, type Values } from '../../stored-rows/values.js';
+import { inlineCheck } from '../decide/inline-check.js';
 import { decideStoredRows, type Batch, type StoredWrite } from '../decide/stored-rows.js';
-import { runWrite, sendChecked, type WriteDecision, type Write } from '../pipeline.js';
-import type { StoredAt } from '../verify.js';
+import { decidedWrite, sendChecked, type InlineWrite, type Sending, type Sent, type Write } from '../enforce.js';
+import { needsStoredRow } from '../evidence.js';
+import type { Evidence } from '../group.js';
 import type { WriteCall } from '../write-call.js';
 
-/** An UPDATE or a DELETE as Sequelize has prepared it. */
-export interface Statement<Result> {
-  readonly values: Values;
-  readonly where: unknown;
-  readonly options: Options;
-  /** Sends it as Sequelize would have, with these values and this `where`. */
-  send(values: Values, where: unknown, options: Options): Promise<Result>;
-  /** How many rows it has changed. */
-  count(result: Result): number;
-}
-
-interface BatchPlan extends WriteDecision {
-  readonly batches: readonly Batch[];
-}
-
-interface SentBatch<Result> {
-  readonly batch: Batch;
+/** What one statement has done. */
+export interface Outcome {
   /** Undefined where nothing was left to write. */
-  readonly result: Result | undefined;
+  readonly result: unknown;
+  readonly count: number;
+  /** With the presets. */
+  readonly values: Values;
+  /** Undefined where the statement's own WHERE has checked the rows. */
+  readonly batch?: Batch;
+  readonly evidence: Evidence;
 }
 
-function sendInline<Result>(
-  call: WriteCall,
-  table: Table,
-  statement: Statement<Result>,
-  { clause, proposal }: InlineCheck,
-): Promise<Result> {
-  const { where, options } = statement;
-  return sendChecked(call, table, () =>
-    clause
-      ? statement.send(proposal.values, restrict(where, clause), unprepared(options, table.model))
-      : statement.send(proposal.values, where, options),
-  );
+/** What differs between the methods that change stored rows. */
+export interface Form {
+  readonly values: Values;
+  readonly options: Options;
+  /** Whether the caller gets the rows back: those that it has loaded, or those that the database has `returned`. */
+  readonly rows?: 'loaded' | 'returned' | undefined;
+  /** The instance that gets the row, where that is not the call's own. */
+  readonly instance?: Instance;
+  /** Set where the count of one statement cannot tell whether it was allowed. */
+  readonly locksFirst?: boolean;
+  /** The arguments with which the query interface writes these values. */
+  argumentsFor(values: Values): Partial<Statement>;
+  count(result: unknown): number;
+  /** Gives what Sequelize expects. There is one outcome for each set of values. */
+  finish(outcomes: readonly Outcome[]): unknown;
 }
 
-async function sendBatch<Result>(
-  call: WriteCall,
-  table: Table,
-  statement: Statement<Result>,
-  { values, rows }: Batch,
-  isOne: boolean,
-): Promise<Result> {
+function inlineWrite(sending: Sending, change: StoredWrite, form: Form): InlineWrite | undefined {
+  const { call, statement } = sending;
+  const { group, model, instance } = call;
+  const check = inlineCheck(group, new Table(model, form.options), change);
+  if (!check) return undefined;
+  const { clause, proposal, condition } = check;
+  const { values } = proposal;
+  const locked = call.lockedRow?.();
+  const evidence: Evidence = {
+    known: proposeUpdate(values),
+    held: call.outer ? undefined : condition,
+    answerTo: locked?.answerTo,
+    isAsLoaded: form.rows === 'loaded',
+  };
+  const send = async (table: Table): Promise<Sent | undefined> => {
+    const result = await sendChecked(sending, table, {
+      ...form.argumentsFor(values),
+      where: clause ? restrict(statement.where, clause) : statement.where,
+      options: clause ? unprepared(table.options, model) : table.options,
+      lockedRows: locked && [locked],
+    });
+    const count = form.count(result);
+    // No row may mean missing, forbidden, a stale version or, on MariaDB, nothing new. Locking it tells them apart.
+    if (count === 0 && 'key' in change.target) return undefined;
+    return { result: form.finish([{ result, count, values, evidence }]) };
+  };
+  return { check, send, needsTransaction: form.rows !== undefined && needsStoredRow(group, model, instance, evidence) };
+}
+
+async function sendBatch(sending: Sending, table: Table, form: Form, batch: Batch, where: unknown): Promise<Outcome> {
+  const { values, rows, lockedRows } = batch;
   const keys = rows.map(({ stored }) => stored!.key);
-  // The `where` of an instance may hold its version. That of a bulk write has done its work.
-  const where = restrict(isOne ? statement.where : undefined, table.whereKeys(keys));
   // A limit makes MariaDB and MySQL look the keys up, where they would scan and lock all of a small table.
-  const limit = keys.length > 1 && isMysqlFamily(table.sql.database) ? keys.length + 1 : undefined;
-  const options = extended(unprepared(table.options, table.model), { limit });
-  const result = await sendChecked(call, table, () => statement.send(values, where, options));
-  if (statement.count(result) <= keys.length) return result;
+  const limit = keys.length > 1 && table.dialect.locksScannedRows ? keys.length + 1 : undefined;
+  const result = await sendChecked(sending, table, {
+    ...form.argumentsFor(values),
+    where: restrict(where, table.whereKeys(keys)),
+    options: extended(unprepared(table.options, table.model), { limit }),
+    lockedRows: lockedRows(),
+  });
+  const count = form.count(result);
+  const evidence = rows.length === 1 ? { known: proposeUpdate(values), answerTo: lockedRows()?.[0]!.answerTo } : {};
+  if (count <= keys.length) return { result, count, values, batch, evidence };
   throw new AccessControlError(
     `The primary key of ${table.schema.name} is not unique in its table, so the write reached rows that were not checked. It was undone. Declare the table's real key in the model.`,
     'UNSUPPORTED',
   );
 }
 
-/** The long path: lock and decide the rows, then write just those. */
-export const lockedWrite = <Result>(
-  call: WriteCall,
+/** Locks and decides the rows, then writes just those. `where` is tested again beside their keys. */
+export function lockedWrite(
+  sending: Sending,
   model: ModelClass,
-  write: StoredWrite,
-  statement: Statement<Result>,
-): Write<BatchPlan, SentBatch<Result>[]> => ({
-  model,
-  locksRows: true,
-  async decide(table) {
-    const batches = await decideStoredRows(call.group, table, write);
-    return { batches, rows: batches.flatMap(({ rows }) => rows) };
-  },
-  async send(table, { batches }) {
-    const stored: StoredAt[] = batches.flatMap(({ rows, values }) =>
+  change: StoredWrite,
+  form: Form,
+  where?: unknown,
+): Write {
+  const { group, entry } = sending.call;
+  const instance = form.instance ?? sending.call.instance;
+  const send = async (table: Table, batches: readonly Batch[]): Promise<Sent> => {
+    const stored = batches.flatMap(({ rows, values }) =>
       rows
         .filter((row) => row.needsVerifying)
         .map((row) => ({ row, key: keyAfter(row.stored!.key, values, table.schema) })),
     );
-    const result: SentBatch<Result>[] = [];
+    const outcomes: Outcome[] = [];
     for (const batch of batches) {
-      const isEmpty = batch.values.size === 0 && write.values.size > 0;
-      const sent = isEmpty ? undefined : await sendBatch(call, table, statement, batch, 'key' in write.target);
-      result.push({ batch, result: sent });
+      const { values } = batch;
+      const isEmpty = values.size === 0 && form.argumentsFor(values).values !== undefined;
+      if (isEmpty) outcomes.push({ result: undefined, count: 0, values, batch, evidence: {} });
+      else outcomes.push(await sendBatch(sending, table, form, batch, where));
     }
-    return { result, stored };
-  },
-});
-
-export interface WrittenOne<Result> {
-  readonly result: Result | undefined;
-  readonly key: Key;
-  readonly values: Values;
-  /** See `WrittenRow`. */
-  readonly held?: Condition;
-  readonly replaced?: Values;
+    return { result: form.finish(outcomes), stored };
+  };
+  return {
+    model,
+    options: form.options,
+    change,
+    locksRows: true,
+    returnsRows: form.rows === 'returned',
+    async decide(table) {
+      const batches = await decideStoredRows(group, table, change, !entry.isDry || table.readsUnderLocks);
+      return { batches, instance: form.rows && instance, send: (inside) => send(inside, batches) };
+    },
+  };
 }
 
-/** One row, which must be written or refused. */
-export async function writeOne<Result>(
-  call: WriteCall,
-  instance: Instance,
-  statement: Statement<Result>,
-  mayBeInline = true,
-): Promise<WrittenOne<Result>> {
-  const { values, where, options } = statement;
-  const table = new Table(call.model, options);
+/** The key by which the row of an instance is found again. */
+export const keyWritten = ({ schema, instance }: WriteCall, { batch }: Outcome): Key =>
+  batch?.rows[0]!.stored!.key ?? (schema.exempt ? [] : keyOf(instance!));
+
+/** The row of an instance, which must be written or refused. */
+export function writeOfOne(sending: Sending, form: Form): Write {
+  const { call, statement } = sending;
+  const { model, instance, intents, resolved } = call;
+  const { values, options } = form;
   if (call.schema.exempt) {
-    const result = await sendChecked(call, table, () => statement.send(values, where, options));
-    return { result, key: [], values };
+    return decidedWrite(model, options, async (table) => {
+      const result = await sendChecked(sending, table, form.argumentsFor(values));
+      return { result: form.finish([{ result, count: form.count(result), values, evidence: {} }]) };
+    });
   }
-  const key = keyOf(instance);
-  if (call.intents.length === 0) call.intents = await call.settle(() => [call.intend('update', [])]);
-  const write = { intents: call.intents, values, instance, target: { key }, resolved: call.resolved };
-  const inline = mayBeInline ? inlineCheck(call.group, table, write) : undefined;
-  if (inline) {
-    const result = await sendInline(call, table, statement, inline);
-    // No row may mean missing, forbidden, a stale version or, on MariaDB, nothing new. The long path tells them apart.
-    if (statement.count(result) > 0) return { result, key, values: inline.proposal.values, held: inline.condition };
-  }
-  const [sent] = await runWrite(call, lockedWrite(call, call.model, write, statement), options);
-  const { batch, result } = sent!;
-  return { result, key: batch.rows[0]!.stored!.key, values: batch.values, replaced: batch.replaced };
+  const change = { intents, values, instance, target: { key: keyOf(instance!) }, resolved };
+  const inline = form.locksFirst ? undefined : inlineWrite(sending, change, form);
+  // The `where` of an instance may hold its version.
+  return extended(lockedWrite(sending, model, change, form, statement.where), { inline });
 }
 
 /** MariaDB counts only the rows that changed, which would tell whether a hidden column held the new value already. */
-function countWouldReveal({ group, schema, intents, model }: WriteCall, values: Values): boolean {
-  if (!Sql.of(model.sequelize).dialect.countsChangedRows || values.size === 0) return false;
+function countWouldReveal({ group, schema, intents, model }: WriteCall, { dialect }: Table, values: Values): boolean {
+  if (!dialect.countsChangedRows || values.size === 0) return false;
   const view = group.view(schema);
   const grants = intents.flatMap(({ decision }) => decision.grants);
   const presets = grants.flatMap((grant) => [...(grant.presets?.keys() ?? [])]);
@@ -146,27 +164,23 @@ function countWouldReveal({ group, schema, intents, model }: WriteCall, values: 
   return names.some((name) => view.unmaskedCondition(schema.column(name)!) !== TRUE);
 }
 
-/** The rows that the actor may read and write among those of a `where`. Gives each statement's result, and their count. */
-export async function writeMany<Result>(
-  call: WriteCall,
-  statement: Statement<Result>,
-  limit: unknown,
-): Promise<{ results: Result[]; count: number }> {
-  const { values, where, options } = statement;
-  const write = { intents: call.intents, values, target: { where, limit, named: call.namedRows } };
-  const table = new Table(call.model, options);
-  const countsMatches = countWouldReveal(call, values);
-  const inline = countsMatches ? undefined : inlineCheck(call.group, table, write);
-  if (inline) {
-    const result = await sendInline(call, table, statement, inline);
-    return { results: [result], count: statement.count(result) };
-  }
-  const results: Result[] = [];
-  let count = 0;
-  for (const { batch, result } of await runWrite(call, lockedWrite(call, call.model, write, statement), options)) {
-    if (result === undefined) continue;
-    results.push(result);
-    count += countsMatches ? batch.rows.length : statement.count(result);
-  }
-  return { results, count };
+/** The rows that the actor may read and write among those of a `where`. `finish` also gets their count. */
+export function writeOfMany(
+  sending: Sending,
+  given: Omit<Form, 'finish'>,
+  finish: (outcomes: readonly Outcome[], count: number) => unknown,
+): Write {
+  const { call, statement } = sending;
+  const { model, intents, namedRows: named } = call;
+  const { values, options } = given;
+  const change = { intents, values, target: { where: statement.where, limit: limitOf(statement, model), named } };
+  const countsMatches = countWouldReveal(call, new Table(model, options), values);
+  const finishSent = (outcomes: readonly Outcome[]): unknown => {
+    const sent = outcomes.filter(({ result }) => result !== undefined);
+    const counts = sent.map(({ batch, count }) => (countsMatches ? batch!.rows.length : count));
+    return finish(sent, sum(counts));
+  };
+  const form = extended(given, { finish: finishSent });
+  const inline = countsMatches ? undefined : inlineWrite(sending, change, form);
+  return extended(lockedWrite(sending, model, change, form), { inline });
 }

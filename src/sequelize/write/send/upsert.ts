@@ -2,37 +2,40 @@
  * A native upsert takes no condition, and its row may appear between a check and the statement. So the row is looked
  * for first, and the write goes on as an update or as an insert.
  */
+import once from 'lodash/once.js';
 import { UniqueConstraintError } from 'sequelize';
 import { TRUE } from '../../../core/conditions/condition.js';
 import { convert, isSameValue, toAttributeValue } from '../../../core/conditions/values.js';
 import { hasGrant, hasItems, refuse, type Applied } from '../../../core/policy/decision.js';
-import type { Instance, ModelClass, Options } from '../../internals/index.js';
+import type { ModelClass } from '../../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
 import { conflictKeys } from '../../../sql/conflict-keys.js';
-import { findConflict, type UniqueKey } from '../../stored-rows/conflicts.js';
+import { asInsert, findConflict, insertsFirst, requireInserted, type UniqueKey } from '../../stored-rows/conflicts.js';
 import { keyAfter } from '../../stored-rows/keys.js';
 import { takeReturned, withReturning } from '../../stored-rows/returning.js';
 import { Table, type StoredRow } from '../../stored-rows/table.js';
 import { byAttribute, byColumn, defaultOf, type Values } from '../../stored-rows/values.js';
-import type { Dictionary } from '../../../core/support.js';
-import { atomically } from '../../transactions/atomically.js';
 import { fieldChange, type Change } from '../collect/changes.js';
 import type { Intent } from '../decide/intent.js';
-import { decideNewRows, newRow, throwIfRefused, type NewRow } from '../decide/new-rows.js';
+import { decideNewRows, newRow, type NewRow } from '../decide/new-rows.js';
 import type { StoredWrite } from '../decide/stored-rows.js';
-import { inTransaction, runWrite, sendChecked } from '../pipeline.js';
+import { decidedWrite, enforce, sendChecked, type Sending, type Sent, type Verdict, type Write } from '../enforce.js';
 import { snapshot } from '../whole-row.js';
 import type { WriteCall } from '../write-call.js';
-import { copyToInstance, singleInsert } from './insert.js';
-import { lockedWrite, type Statement } from './stored-rows.js';
+import { batchOf } from './bulk-insert.js';
+import { copyToInstance, verdictOnNewRow } from './insert.js';
+import { lockedWrite, type Outcome } from './stored-rows.js';
+import { countInPair } from './update.js';
+import { Sql } from '../../../sql/sql.js';
 
 const allowsAnything = (grant: Applied): boolean =>
   grant.where === TRUE && grant.check === TRUE && grant.fields.all && !grant.presets && !hasItems(grant);
 
 /** Whether it makes no difference to the policy which row an upsert meets, or whether it meets one. */
-export function isFreeUpsert({ group }: WriteCall, schema: ModelSchema): boolean {
+export function isFreeUpsert({ group }: WriteCall, model: ModelClass): boolean {
+  const schema = schemaOf(model);
   const view = group.view(schema);
-  const actions = ['create', 'update', ...(schema.model._timestampAttributes.deletedAt ? ['delete', 'restore'] : [])];
+  const actions = ['create', 'update', ...(model._timestampAttributes.deletedAt ? ['delete', 'restore'] : [])];
   const isFree = (action: string): boolean => {
     const { grants, denies } = group.decide(action, schema);
     return denies.length === 0 && grants.some(allowsAnything);
@@ -40,12 +43,16 @@ export function isFreeUpsert({ group }: WriteCall, schema: ModelSchema): boolean
   return view.showsAllFields && view.rows === TRUE && actions.every(isFree);
 }
 
-export interface Upsert {
+interface Upsert {
   readonly row: NewRow;
   /** What a stored row gets, and which of that the caller changes. */
   readonly updated: Values;
   readonly changes: readonly Change[];
   readonly keys: readonly UniqueKey[];
+  /** Decides the new rows of the whole statement, once. */
+  decideNewRows(table: Table): Promise<unknown>;
+  /** What Sequelize expects of the statement. */
+  resultOf(isCreated: boolean): unknown;
 }
 
 function intentsFor(
@@ -69,7 +76,7 @@ function intentsFor(
 }
 
 /** The update that an upsert comes to where it meets a row. */
-export function updateOfMet(call: WriteCall, schema: ModelSchema, upsert: Upsert, met: StoredRow): StoredWrite {
+function changeOfMet(call: WriteCall, schema: ModelSchema, upsert: Upsert, met: StoredRow): StoredWrite {
   const { row, updated, changes, keys } = upsert;
   const isSame = ({ name, type }: ModelColumn): boolean => isSameValue(row.final.get(name), met.values[name], type);
   // The key that found the row is in the statement only to find it.
@@ -78,127 +85,129 @@ export function updateOfMet(call: WriteCall, schema: ModelSchema, upsert: Upsert
   return { intents: intentsFor(call, schema, values, changes, met), values, target: { key: met.key } };
 }
 
-async function updateMet(call: WriteCall, table: Table, upsert: Upsert, met: StoredRow): Promise<void> {
+function updateOfMet(sending: Sending, table: Table, upsert: Upsert, met: StoredRow): Write {
+  const { call } = sending;
   const { model, schema } = table;
   const { instance } = upsert.row;
-  const update = updateOfMet(call, schema, upsert, met);
-  const queryInterface = model.sequelize.getQueryInterface();
-  const statement: Statement<[Instance, number]> = {
-    values: update.values,
-    where: undefined,
-    options: withReturning({ ...table.options, omitNull: false }, schema),
-    async send(final, where, options) {
-      if (final.size === 0) return [instance, 0];
-      return (await queryInterface.update(
-        instance,
-        model.getTableName(),
-        byColumn(final, schema),
-        where,
-        options,
-      )) as never;
-    },
-    count: ([, count]) => count,
+  const change = changeOfMet(call, schema, upsert, met);
+  const finish = ({ values, batch }: Outcome): unknown => {
+    takeReturned(instance, schema, 'name');
+    schema.primaryKey.forEach(({ name, type }, index) => {
+      const number = type.kind === 'integer' ? convert(met.key[index]!.value, type) : undefined;
+      instance.dataValues[name] =
+        values.get(name) ?? (number === undefined ? met.values[name] : toAttributeValue(number, type));
+    });
+    copyToInstance(instance, batch!.presets);
+    copyToInstance(instance, batch!.replaced);
+    call.group.noteWritten({ model, row: instance, key: keyAfter(met.key, values, schema) });
+    return upsert.resultOf(false);
   };
-  const write = lockedWrite(call, model, update, statement);
-  const [sent] = await runWrite(call, write, statement.options);
-  const { batch } = sent!;
-  takeReturned(instance, schema, 'name');
-  schema.primaryKey.forEach(({ name, type }, index) => {
-    const number = type.kind === 'integer' ? convert(met.key[index]!.value, type) : undefined;
-    instance.dataValues[name] =
-      batch.values.get(name) ?? (number === undefined ? met.values[name] : toAttributeValue(number, type));
+  const update = { method: 'update', instance, record: undefined, records: undefined } as const;
+  return lockedWrite(sending, model, change, {
+    values: change.values,
+    options: withReturning({ ...asInsert(table, false), omitNull: false }, schema),
+    rows: 'returned',
+    instance,
+    argumentsFor: (values) => ({ ...update, values: byColumn(values, schema) }),
+    count: countInPair,
+    finish: ([outcome]) => finish(outcome!),
   });
-  copyToInstance(instance, batch.presets);
-  copyToInstance(instance, batch.replaced);
-  call.group.written.push({ model, row: instance, key: keyAfter(met.key, batch.values, schema) });
 }
 
-/** Gives whether it inserted. Whoever loses a race to insert the row looks once more. */
-async function upsertOne(call: WriteCall, given: Table, upsert: Upsert): Promise<boolean> {
+async function decideUpsert(sending: Sending, table: Table, upsert: Upsert): Promise<Verdict> {
+  const { call } = sending;
+  const { isDry } = call.entry;
   const { row, keys } = upsert;
-  const { updateOnDuplicate, ignoreDuplicates, upsertKeys, conflictWhere, ...options } = given.options;
-  const table = new Table(given.model, options);
-  const find = (lock: boolean): Promise<StoredRow | undefined> =>
-    findConflict(table, { values: row.final, keys, conflictWhere }, lock);
+  const { model, options } = table;
+  const offered = { values: row.final, keys, conflictWhere: options.conflictWhere, onlyReads: isDry };
+  const find = (lock: boolean): Promise<StoredRow | undefined> => findConflict(table, offered, lock);
+  const look = async (): Promise<StoredRow | undefined> => {
+    if (isDry) return find(table.readsUnderLocks);
+    if (insertsFirst(table)) return row.pending.refusal ? find(true) : undefined;
+    // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
+    return (await find(false)) && find(true);
+  };
 
-  // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
-  let met = (await find(false)) && (await find(true));
-  if (!met) {
-    throwIfRefused(call, row.pending);
-    try {
-      await atomically(table.model.sequelize, options, () =>
-        runWrite(call, singleInsert(call, table.model, row, true), options),
-      );
-      return true;
-    } catch (error) {
-      met = error instanceof UniqueConstraintError ? await find(true) : undefined;
-      if (!met) throw error;
-    }
+  const met = await look();
+  if (met) {
+    const update = updateOfMet(sending, table, upsert, met);
+    const updating = new Table(model, update.options);
+    const verdict = await update.decide(updating);
+    return { ...verdict, send: () => verdict.send(updating) };
   }
-  await updateMet(call, table, upsert, met);
-  return false;
+  const inserting = new Table(model, asInsert(table, true));
+  const verdict = await verdictOnNewRow(sending, inserting, row);
+  const insert = async (): Promise<Sent> => {
+    const { result, stored } = await verdict.send(inserting);
+    requireInserted(table, result);
+    return { result: upsert.resultOf(true), stored };
+  };
+  // Whoever loses a race to insert the row looks once more.
+  const updateWinner = async (error: unknown): Promise<Sent> => {
+    const winner = error instanceof UniqueConstraintError ? await find(true) : undefined;
+    if (!winner) throw error;
+    return { result: await enforce(call, updateOfMet(sending, table, upsert, winner)) };
+  };
+  return { ...verdict, send: () => table.inSavepoint(insert).catch(updateWinner) };
 }
 
-export function upsertOf(call: WriteCall, inserted: Dictionary, updated: Dictionary, options: Options): Upsert {
-  const { model, schema } = call;
-  const { changes } = call.intents[0]!;
-  const row = newRow(call, options.instance!, inserted, options, changes);
-  const keys = conflictKeys(schema, Object.keys(updated), options.conflictFields);
-  return { row, updated: byAttribute(updated, schema, model.sequelize.options.omitNull), changes, keys };
-}
+const writeOf = (sending: Sending, model: ModelClass, upsert: Upsert): Write => ({
+  model,
+  options: sending.statement.options,
+  locksRows: true,
+  decide: (table) => upsert.decideNewRows(table).then(() => decideUpsert(sending, table, upsert)),
+});
 
-export async function runUpsert(
-  call: WriteCall,
-  inserted: Dictionary,
-  updated: Dictionary,
-  options: Options,
-  send: (options: Options) => Promise<unknown>,
-): Promise<unknown> {
+export function upsertOf(sending: Sending): Write {
+  const { call } = sending;
   const { model, schema, group } = call;
+  const { record, values, options } = sending.statement;
   const instance = options.instance!;
-  const table = new Table(model, options);
   // The error of an after-hook may carry the instance, which has the stored row by then.
   if (call.hasHooks) group.undo.push(snapshot(instance));
-  if (isFreeUpsert(call, schema)) {
-    const result = await sendChecked(call, table, () => send(withReturning(options, schema)));
-    group.written.push({ model, row: instance, key: takeReturned(instance, schema, 'name') });
-    return result;
+  if (isFreeUpsert(call, model)) {
+    return decidedWrite(model, withReturning(options, schema), async (table) => {
+      const result = await sendChecked(sending, table);
+      group.noteWritten({ model, row: instance, key: takeReturned(instance, schema, 'name') });
+      return { result };
+    });
   }
-  const upsert = upsertOf(call, inserted, updated, options);
-  await decideNewRows(call, table, [upsert.row]);
-  const created = await inTransaction(call, table, (inside) => upsertOne(call, inside, upsert));
-  return [instance, table.sql.dialect.countsChangedRows ? created : null];
+  const { changes } = call.intents[0]!;
+  const row = newRow(call, instance, record!, options, changes);
+  const { countsChangedRows } = Sql.of(model.sequelize).dialect;
+  return writeOf(sending, model, {
+    row,
+    updated: byAttribute(values!, schema, model.sequelize.options.omitNull),
+    changes,
+    keys: conflictKeys(schema, Object.keys(values!), options.conflictFields),
+    decideNewRows: (table) => decideNewRows(call, table, [row]),
+    resultOf: (isCreated) => [instance, countsChangedRows ? isCreated : null],
+  });
 }
 
-export function upsertsOf(model: ModelClass, rows: readonly NewRow[], options: Options): Upsert[] {
+/** A `bulkCreate` with `updateOnDuplicate`. A later record may meet the row of an earlier one, so each is a write. */
+export function bulkUpsertsOf(sending: Sending): Write[] {
+  const { call } = sending;
+  const { options } = sending.statement;
+  const model = options.model!;
   const schema = schemaOf(model);
+  const rows = batchOf(sending);
   const fields = options.updateOnDuplicate as string[];
   const columns = fields.map((field) => schema.byField(field)!);
-  const changes = columns
-    .filter(({ name }) => name !== model._timestampAttributes.updatedAt)
-    .map(({ name }) => fieldChange(schema, name));
-  const keys = conflictKeys(schema, fields, options.upsertKeys);
   const updatedBy = ({ values }: NewRow): Values => {
     const given = columns.map(
       (column) => [column.name, values.has(column.name) ? values.get(column.name) : defaultOf(column)] as const,
     );
     return new Map(given.filter(([, value]) => value !== undefined));
   };
-  return rows.map((row) => ({ row, updated: updatedBy(row), changes, keys }));
-}
-
-/** A `bulkCreate` with `updateOnDuplicate`. */
-export async function upsertEach(
-  call: WriteCall,
-  model: ModelClass,
-  rows: readonly NewRow[],
-  options: Options,
-): Promise<unknown> {
-  const table = new Table(model, options);
+  const shared = {
+    changes: columns
+      .filter(({ name }) => name !== model._timestampAttributes.updatedAt)
+      .map(({ name }) => fieldChange(schema, name)),
+    keys: conflictKeys(schema, fields, options.upsertKeys),
+    decideNewRows: once((table: Table) => decideNewRows(call, table, rows)),
+    resultOf: () => [],
+  };
   if (rows.length > 1) call.group.laterDecisions ??= () => [];
-  await decideNewRows(call, table, rows);
-  await inTransaction(call, table, async (inside) => {
-    for (const upsert of upsertsOf(model, rows, options)) await upsertOne(call, inside, upsert);
-  });
-  return [];
+  return rows.map((row) => writeOf(sending, model, { ...shared, row, updated: updatedBy(row) }));
 }

@@ -71,7 +71,7 @@ describe.each(databases)('the cost of a write on $name', (database) => {
 
   it.each([
     ['owner', 1],
-    ['lead', 3],
+    ['lead', 2],
   ])('does not grow with the rows of a bulkCreate under the %s rule', async (role, statements) => {
     const rows = Array.from({ length: 2000 }, (_, index) => ({ title: `t${index}`, ownerId: 1, teamId: 1 }));
     const docs = await Doc.bulkCreate(rows, as(role));

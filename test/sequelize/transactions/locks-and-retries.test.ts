@@ -4,14 +4,9 @@ import { describe, expect, it } from 'vitest';
 import { databases, mysqlFamily, postgres, servers } from '../../support/databases.js';
 import { root } from '../../support/models.js';
 import { FORBIDDEN, UNSUPPORTED, usePolicyOn } from '../../support/policy-on.js';
+import { signal } from '../../support/signal.js';
 
 const { INTEGER, STRING, DATE } = DataTypes;
-
-function signal() {
-  let give;
-  const given = new Promise((resolve) => (give = resolve));
-  return Object.assign(given, { give });
-}
 
 async function withStats(setup) {
   const Stat = setup.sequelize.define('Stat', { n: INTEGER });

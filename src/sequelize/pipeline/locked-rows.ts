@@ -4,36 +4,10 @@ import { identityOf, type Key } from '../stored-rows/keys.js';
 import { Table, type StoredRow } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
 import { isSameValue } from '../../core/conditions/values.js';
-import { isExpression, type Instance, type ModelClass, type Options, type TableName } from '../internals/index.js';
+import { isExpression } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';
-import type { Dictionary } from '../../core/support.js';
-
-/** The arguments of one of the query interface's writes. Their keys are column names. */
-export interface Statement {
-  table: TableName;
-  attributes?: unknown;
-  instance?: Instance;
-  record?: Dictionary;
-  records?: Dictionary[];
-  values?: Dictionary;
-  amounts?: Dictionary;
-  where?: unknown;
-  options: Options;
-}
-
-/** What a statement is about to do, with attribute names. */
-export interface StatementEffect {
-  readonly model: ModelClass;
-  readonly instance?: Instance | undefined;
-  /** The rows that an INSERT offers. */
-  readonly records?: readonly Values[];
-  /** The unique keys on which they may meet stored rows. */
-  readonly conflictKeys?: readonly (readonly ModelColumn[])[];
-  /** What is written to a stored row: by an upsert, to the one that this record meets. Absent for a DELETE. */
-  readonly changes?: ((record?: Values) => Values) | undefined;
-  /** The rows of an UPDATE or a DELETE. */
-  readonly target?: { readonly where: unknown; readonly limit?: unknown };
-}
+import type { StatementEffect } from './effect.js';
+import type { Statement } from './statement.js';
 
 /** A stored row that a statement reaches. */
 export interface Hit {
@@ -44,10 +18,10 @@ export interface Hit {
 }
 
 /** A statement whose rows have been found and locked. */
-export interface RowWrite extends StatementEffect {
+export interface LockedWrite extends StatementEffect {
+  readonly statement: Statement;
   readonly table: Table;
   readonly hits: readonly Hit[];
-  readonly options: Options;
 }
 
 export function tuplesOf(records: readonly Values[], key: readonly ModelColumn[]): Key[] {
@@ -72,7 +46,7 @@ async function rowsUnder(
   const found = await table.find({
     where: { [Op.and]: [{ [Op.or]: matches }, extra ?? {}] },
     questions: [],
-    lock: latest,
+    lock: latest || table.readsUnderLocks,
   });
   return found.length === 0
     ? []
@@ -130,13 +104,14 @@ async function confirmed(
 }
 
 /** Must run in a transaction, which keeps the rows as they were seen. With `latest`, it finds rows newer than its snapshot. */
-export async function lockRows(plan: StatementEffect, options: Options, latest = false): Promise<RowWrite> {
-  const table = new Table(plan.model, options);
-  if (!plan.target) {
-    const candidates = await conflicts(table, plan, options.conflictWhere, latest);
-    return { ...plan, table, options, hits: await confirmed(table, plan, candidates) };
+export async function lockRows(statement: Statement, effect: StatementEffect, latest = false): Promise<LockedWrite> {
+  const { options, lockedRows } = statement;
+  const table = new Table(effect.model, options);
+  if (!effect.target) {
+    const candidates = await conflicts(table, effect, options.conflictWhere, latest);
+    return { ...effect, statement, table, hits: await confirmed(table, effect, candidates) };
   }
-  const found = await table.find({ ...plan.target, questions: [], values: true, lock: true });
-  const values = plan.changes?.();
-  return { ...plan, table, options, hits: found.map((stored) => ({ stored, values })) };
+  const found = lockedRows ?? (await table.find({ ...effect.target, questions: [], values: true, lock: true }));
+  const values = effect.changes?.();
+  return { ...effect, statement, table, hits: found.map((stored) => ({ stored, values })) };
 }

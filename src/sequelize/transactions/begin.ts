@@ -1,0 +1,81 @@
+/** The statements that begin and end a unit of work. */
+import { SYSTEM } from '../../runtime/actor.js';
+import { runAsCheckedSql, within } from '../../runtime/scope.js';
+import { AccessControlError } from '../../core/errors.js';
+import { Sql } from '../../sql/sql.js';
+import { unstartedTransaction, type Database, type Options, type Transaction } from '../internals/index.js';
+import { doom, hasOneConnection, stateOf } from './transaction-state.js';
+
+/** In the options of a statement whose sender has the turn already. */
+export const BYPASSES_QUEUE = Symbol('bypasses queue');
+
+/** An open transaction or savepoint. */
+export interface Begun {
+  readonly transaction: Transaction;
+  commit(): Promise<unknown>;
+  /** Never rejects. `cause` is the reason for it. */
+  rollback(cause: unknown): Promise<unknown>;
+}
+
+export function sendControl(transaction: Transaction, sql: string, logging: Options): Promise<unknown> {
+  const options = { ...logging, transaction, supportsSearchPath: false, [BYPASSES_QUEUE]: true };
+  return runAsCheckedSql(() => transaction.sequelize.query(sql, options));
+}
+
+const notUndone = (): Error =>
+  new AccessControlError('A failed write could not be undone by itself, so its whole transaction was rolled back.');
+
+let savepoints = 0;
+
+export async function beginSavepoint(transaction: Transaction, logging: Options): Promise<Begun> {
+  const name = `grants_${++savepoints}`;
+  const send = (sql: string): Promise<unknown> => sendControl(transaction, `${sql} ${name}`, logging);
+  const release = (): Promise<unknown> => send('RELEASE SAVEPOINT');
+  await send('SAVEPOINT');
+  return {
+    transaction,
+    commit: release,
+    // Only the end of the whole transaction can still take back what a savepoint could not.
+    rollback: () =>
+      send('ROLLBACK TO SAVEPOINT')
+        .then(release)
+        .catch(() => doom(transaction, notUndone())),
+  };
+}
+
+/** The connection may be inside the application's transaction, where BEGIN would fail and SAVEPOINT does not. */
+async function beginOnSharedConnection(database: Database, logging: Options): Promise<Begun> {
+  const transaction = unstartedTransaction(database);
+  transaction.connection = await database.connectionManager.getConnection({});
+  const savepoint = await beginSavepoint(transaction, logging);
+  const commit = async (): Promise<void> => {
+    await savepoint.commit();
+    stateOf(transaction).isCommitted = true;
+    transaction.finished = 'commit';
+  };
+  const rollback = async (cause: unknown): Promise<void> => {
+    await savepoint.rollback(cause);
+    transaction.finished = 'rollback';
+  };
+  return { transaction, commit, rollback };
+}
+
+export async function beginTransaction(database: Database, logging: Options): Promise<Begun> {
+  if (hasOneConnection(database)) return beginOnSharedConnection(database, logging);
+  const { hasOneWriter, takesSnapshotAtFirstRead } = Sql.of(database).dialect;
+  const options = {
+    ...logging,
+    transaction: null,
+    // IMMEDIATE takes SQLite's write lock at once, as it has no row locks to hold between the check and the write.
+    ...(hasOneWriter && { type: 'IMMEDIATE' }),
+    // Without our transaction, each query of a hook would see the latest rows, and lock no gap.
+    ...(takesSnapshotAtFirstRead && { isolationLevel: database.options.isolationLevel ?? 'READ COMMITTED' }),
+  };
+  // The caller did not ask for this transaction, so what the application's wrapper of it sends is not the caller's.
+  const transaction = await within({ actor: SYSTEM }, () => database.transaction(options));
+  return {
+    transaction,
+    commit: () => transaction.commit(),
+    rollback: (cause) => doom(transaction, cause),
+  };
+}

@@ -1,0 +1,62 @@
+/** What is known of a transaction, be it the application's or ours. Its savepoints share that with it. */
+import { DONE, remember } from '../../core/support.js';
+import { Sql } from '../../sql/sql.js';
+import type { Database, Transaction } from '../internals/index.js';
+import type { Unit } from './owners.js';
+import { Queue } from './queue.js';
+
+interface TransactionState {
+  /** Where work waits that is part of no unit in this transaction. */
+  readonly queue: Queue;
+  /** The unit that began it. Undefined if the application did. */
+  unit?: Unit;
+  /** Why nothing of it may be committed. */
+  doom?: Error;
+  /** The errors of its statements. Only these can be a reason to retry. */
+  readonly errors: Set<unknown>;
+  /** The application has read in it without a lock. */
+  hasSnapshot?: boolean;
+  /** The database has confirmed its COMMIT. */
+  isCommitted?: boolean;
+}
+
+const states = new WeakMap<Transaction, TransactionState>();
+
+export const rootOf = (transaction: Transaction): Transaction =>
+  transaction.parent ? rootOf(transaction.parent) : transaction;
+
+export const stateOf = (transaction: Transaction): TransactionState =>
+  remember(states, rootOf(transaction), () => ({ queue: new Queue(), errors: new Set() }));
+
+export const hasOneWriter = (database: Database): boolean => Sql.of(database).dialect.hasOneWriter === true;
+
+/** An in-memory SQLite database has one connection, which all transactions and all other queries share. */
+export const hasOneConnection = (database: Database): boolean =>
+  hasOneWriter(database) && (database.options.storage ?? (database.options.host || ':memory:')) === ':memory:';
+
+/**
+ * Ends a transaction that holds work which could not be undone, or that the database has given up. Its owner learns
+ * that from the next statement or from `commit()`.
+ */
+export async function doom(transaction: Transaction, error: unknown): Promise<void> {
+  const root = rootOf(transaction);
+  const state = stateOf(root);
+  if (state.doom || root.finished) return;
+  state.doom = error as Error;
+  const rollingBack = root.rollback();
+  root.rollback = () => DONE;
+  root.commit = () => Promise.reject(error as Error);
+  // If the ROLLBACK fails too, Sequelize closes the connection.
+  await rollingBack.catch(() => undefined);
+  root.finished = 'rollback';
+}
+
+/**
+ * Whether a plain SELECT would fix what this transaction sees from now on. The application may yet take a lock, and must
+ * then see what the lock's last holder wrote. So until it has read by itself, our queries read under locks.
+ */
+export function awaitsSnapshot(transaction: Transaction | null | undefined): boolean {
+  if (!transaction || !Sql.of(transaction.sequelize).dialect.takesSnapshotAtFirstRead) return false;
+  const level = rootOf(transaction).options.isolationLevel ?? 'REPEATABLE READ';
+  return level === 'REPEATABLE READ' && !stateOf(transaction).hasSnapshot;
+}

@@ -1,0 +1,179 @@
+import uniqBy from 'lodash/uniqBy.js';
+import { Op } from 'sequelize';
+import { convert } from '../../../core/conditions/values.js';
+import { AccessControlError, unsupported } from '../../../core/errors.js';
+import { schemaOf } from '../../models/model-schema.js';
+import { valueOf, type Key } from '../../stored-rows/keys.js';
+import { takeReturned } from '../../stored-rows/returning.js';
+import type { Table } from '../../stored-rows/table.js';
+import { byColumn } from '../../stored-rows/values.js';
+import { isArray, type Dictionary } from '../../../core/support.js';
+import { decideNewRows, newRows, throwIfRefused, type NewRow } from '../decide/new-rows.js';
+import { sendChecked, type Sending, type Sent, type Verdict, type Write } from '../enforce.js';
+import { needsStoredRow } from '../evidence.js';
+import type { Evidence } from '../group.js';
+import { type StoredAt } from '../verify.js';
+
+import {
+  copyToInstance,
+  gatherEvidence,
+  insertOne,
+  insertOptions,
+  isNumbered,
+  keyFrom,
+  mayMeetRows,
+  requireKeys,
+  serialOf,
+  type EvidenceOf,
+} from './insert.js';
+
+/** The rows of a bulk insert, with the instances that Sequelize built for them. */
+export function batchOf({ call, statement: { records = [], options } }: Sending): NewRow[] {
+  const schema = schemaOf(options.model!);
+  const instances = call.batches.get(options);
+  if (!instances)
+    throw unsupported(
+      'Under an actor, the includes of bulkCreate() cannot have hooks: false. Leave it out of the include.',
+    );
+  // PostgreSQL's bulk INSERT gets the value of an auto-increment column unescaped.
+  const serial = serialOf(schema);
+  const isWrong = (value: unknown): boolean =>
+    value !== undefined && value !== null && convert(value, { kind: 'integer', label: '' }) === undefined;
+  if (serial && records.some((record) => isWrong(record[serial.field])))
+    throw new AccessControlError(`"${serial.name}" of ${schema.name} must be an integer.`);
+  return newRows(call, instances, records, options);
+}
+
+/**
+ * How the rows of a bulk insert are found again. Sequelize matches returned keys to rows by their order, and outside
+ * PostgreSQL it only counts them off from the first.
+ */
+type Finding = 'not needed' | 'by key' | 'by range' | 'one by one';
+
+function findingOf(table: Table, rows: readonly NewRow[], mayBeAsked: boolean): Finding {
+  const { ignoreDuplicates } = table.options;
+  const verifies = rows.some(({ pending }) => pending.needsVerifying);
+  if (table.dialect.returnsRows) return verifies && ignoreDuplicates ? 'one by one' : 'by key';
+  if (!verifies && !mayBeAsked) return 'not needed';
+  const hasSerialKey = serialOf(table.schema)?.primary === true;
+  const numbered = hasSerialKey ? rows.filter(({ final }) => isNumbered(table, final)).length : 0;
+  if (numbered === 0) return verifies && ignoreDuplicates ? 'one by one' : 'by key';
+  const isRange = numbered === rows.length && table.schema.primaryKey.length === 1 && !ignoreDuplicates;
+  // Under a lock, a look past our own rows would wait for those of others, and they for ours.
+  return isRange && !table.readsUnderLocks ? 'by range' : 'one by one';
+}
+
+/** On PostgreSQL, Sequelize reports an ignored duplicate as an empty result. */
+function unlessIgnored(error: unknown): undefined {
+  if ((error as Error).name !== 'SequelizeEmptyResultError') throw error;
+  return undefined;
+}
+
+class RangeIsShared extends Error {}
+
+/** Sends the rows of a bulk insert, and finds their keys. */
+class BulkInsert {
+  constructor(
+    private readonly sending: Sending,
+    private readonly table: Table,
+    private readonly rows: readonly NewRow[],
+    private readonly evidenceOf: EvidenceOf,
+  ) {}
+
+  async send(finding: Finding): Promise<Sent> {
+    const { table, rows } = this;
+    if (finding === 'one by one') return this.#oneByOne();
+    if (finding === 'by range') return this.#asRange();
+    const result = await this.#all();
+    const returned = (isArray(result) ? result : []) as Dictionary[];
+    const keyOf = (row: NewRow, index: number): Key | undefined => {
+      if (table.dialect.returnsRows && returned[index])
+        return takeReturned(returned[index], table.schema, 'field', 'name');
+      return finding === 'by key' || table.options.ignoreDuplicates ? keyFrom(table, row.final, undefined) : undefined;
+    };
+    return { result, stored: this.#note(rows.map(keyOf)) };
+  }
+
+  #all(): Promise<unknown> {
+    const { table } = this;
+    const records = this.rows.map(({ instance, record, check: { presets } }) => {
+      copyToInstance(instance, presets);
+      return presets ? { ...record, ...byColumn(presets, table.schema) } : record;
+    });
+    return sendChecked(this.sending, table, { records, options: insertOptions(table) });
+  }
+
+  async #oneByOne(): Promise<Sent> {
+    const { sending, table } = this;
+    const stored: StoredAt[] = [];
+    for (const row of this.rows) {
+      const sent = await insertOne(sending, table, row, this.evidenceOf(row)).catch(unlessIgnored);
+      const key = keyFrom(table, row.final, undefined);
+      if (sent) stored.push(...(sent.stored ?? []));
+      else sending.call.group.noteWritten({ model: table.model, row: row.instance, key });
+    }
+    return { result: [], stored };
+  }
+
+  /**
+   * All of our rows are at or above the first number, and all are visible to us. So if no more rows are there than we
+   * inserted, they are ours, in our order. Otherwise the insert is undone, and the rows are sent one by one.
+   */
+  async #asRange(): Promise<Sent> {
+    const { table, rows } = this;
+    const { field } = table.schema.primaryKey[0]!;
+    const insert = async (): Promise<Key[]> => {
+      const [first] = (await this.#all()) as Dictionary[];
+      if (!Number.isSafeInteger(first?.[field])) throw new RangeIsShared();
+      const where = { [field]: { [Op.gte]: first![field] } };
+      const found = await table.find({ where, questions: [], limit: rows.length + 1, ordered: true });
+      if (found.length !== rows.length) throw new RangeIsShared();
+      return found.map(({ key }) => key);
+    };
+    try {
+      const keys = await table.inSavepoint(insert);
+      return { result: keys.map(([part]) => ({ [field]: Number(valueOf(part)) })), stored: this.#note(keys) };
+    } catch (error) {
+      if (error instanceof RangeIsShared) return this.#oneByOne();
+      throw error;
+    }
+  }
+
+  #note(keys: readonly (Key | undefined)[]): StoredAt[] {
+    const { table, sending } = this;
+    const isSure = !mayMeetRows(table);
+    const stored: StoredAt[] = [];
+    this.rows.forEach((row, index) => {
+      const key = keys[index];
+      const evidence = isSure || !key ? this.evidenceOf(row) : {};
+      sending.call.group.noteWritten({ model: table.model, row: row.instance, key, evidence });
+      if (row.pending.needsVerifying) stored.push({ row: row.pending, key: key! });
+    });
+    return stored;
+  }
+}
+
+export function bulkInsertOf(sending: Sending): Write {
+  const { call } = sending;
+  const { group } = call;
+  const { options } = sending.statement;
+  const rows = batchOf(sending);
+  const decide = async (table: Table): Promise<Verdict> => {
+    for (const pending of await decideNewRows(call, table, rows)) throwIfRefused(call, pending);
+    requireKeys(table, rows);
+    const evidenceOf = await gatherEvidence(call, table, rows);
+    const asks = (row: NewRow | undefined, evidence: Evidence): boolean =>
+      needsStoredRow(group, table.model, row?.instance, evidence);
+    const isAsked = uniqBy(rows, ({ pending }) => pending).some((row) =>
+      asks(row, mayMeetRows(table) ? {} : evidenceOf(row)),
+    );
+    // Once the unit has begun, a hook may send a statement that outdates the evidence.
+    const finding = findingOf(table, rows, isAsked || (group.unit.hasBegun && asks(rows[0], {})));
+    return {
+      newRows: rows,
+      needsTransaction: isAsked || finding === 'by range' || finding === 'one by one',
+      send: (inside) => new BulkInsert(sending, inside, rows, evidenceOf).send(finding),
+    };
+  };
+  return { model: options.model!, options, decide };
+}

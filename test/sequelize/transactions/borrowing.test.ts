@@ -1,0 +1,172 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { DataTypes } from 'sequelize';
+import { describe, expect, it } from 'vitest';
+import { databases, servers, sqliteFile } from '../../support/databases.js';
+import { root } from '../../support/models.js';
+import { UNSUPPORTED, usePolicyOn } from '../../support/policy-on.js';
+import { signal } from '../../support/signal.js';
+
+const { INTEGER, STRING } = DataTypes;
+
+async function withLog(setup, options = {}) {
+  const Order = setup.sequelize.define('Order', { item: STRING }, options);
+  const Log = setup.sequelize.define('Log', { text: STRING });
+  Log.belongsTo(Order, { foreignKey: 'orderId' });
+  await setup.sequelize.sync();
+  const log = (text, more = {}) => Log.create({ text }, { ...root, ...more });
+  const logged = async () => (await Log.findAll({ order: ['text'], ...root })).map(({ text }) => text);
+  return { ...setup, Order, Log, log, logged };
+}
+
+describe.each([...databases, sqliteFile])("a write's transaction on $name", (database) => {
+  const open = usePolicyOn(database);
+
+  describe.each(['a hook', 'a validator', 'an item function'])('is lent to %s', (who) => {
+    async function run(work, fails) {
+      const borrow = (...args) => work(setup, args[1]?.transaction);
+      const setup = await withLog(open(), who === 'a validator' ? { validate: { borrow } } : {});
+      const { Order, may, me } = setup;
+      const rule = may('create');
+      (who === 'an item function' ? rule.item(async () => (await borrow(), true)) : rule).on('Order');
+      if (who === 'a hook') Order.beforeCreate(borrow);
+      Order.afterCreate(() => sleep(50).then(() => (fails ? Promise.reject(new Error('no')) : undefined)));
+      await Order.create({}, me).catch((error) => expect(error.message).toBe('no'));
+      return setup;
+    }
+
+    it.each([false, true])('until its promise settles (the write fails: %s)', async (fails) => {
+      const { logged } = await run(({ log }) => log('awaited'), fails);
+      expect(await logged()).toEqual(fails ? [] : ['awaited']);
+    });
+
+    it.each([
+      ['names no transaction', () => ({})],
+      ['names the one that it was given', (transaction) => ({ transaction })],
+      ['names null', () => ({ transaction: null })],
+    ])('and not to a timer of it that %s', async (_, optionsOf) => {
+      let late;
+      const leave = ({ log }, transaction) => void (late = sleep(5).then(() => log('late', optionsOf(transaction))));
+      const { logged } = await run(leave, true);
+      await late;
+      expect(await logged()).toEqual(['late']);
+    });
+  });
+
+  it('lets a query that a hook does not await point to the new row', async () => {
+    const { Order, Log, may, me } = await withLog(open());
+    may('create').on('*');
+    const started = [];
+    Order.afterCreate(({ id }, { transaction }) => void started.push(Log.create({ orderId: id }, { transaction })));
+    await Order.bulkCreate([{}, {}, {}], { individualHooks: true, ...me });
+    await Promise.all(started);
+    expect(await Log.count(root)).toBe(3);
+  });
+
+  it('does not leave a transaction open for a findOrCreate that outlives its hook', async () => {
+    const { Order, Log, may, me, logged } = await withLog(open({ pool: { max: 1, acquire: 3000 } }));
+    may('create').on('*');
+    let late;
+    Order.afterCreate((_, { transaction }) => {
+      late = sleep(20).then(() => Log.findOrCreate({ where: { text: 'late' }, transaction, ...root }));
+    });
+    await Order.create({}, me);
+    await late;
+    expect(await logged()).toEqual(['late']);
+  });
+
+  it("undoes only the one of a hook's simultaneous transactions that fails", async () => {
+    const { sequelize, Order, may, me, log, logged } = await withLog(open());
+    may('create').on('*');
+    const managed = (text) =>
+      sequelize.transaction(async (transaction) => {
+        await log(text, { transaction });
+        await sleep(10);
+        if (text.startsWith('no')) throw new Error(text);
+      });
+    const unmanaged = async (text) => {
+      const transaction = await sequelize.transaction();
+      await log(text, { transaction });
+      await sleep(10);
+      await (text.startsWith('no') ? transaction.rollback() : transaction.commit());
+    };
+    Order.afterCreate(() => Promise.allSettled([managed('no 1'), managed('a'), unmanaged('no 2'), unmanaged('b')]));
+    await Order.create({}, me);
+    expect(await logged()).toEqual(['a', 'b']);
+  });
+});
+
+describe.each(servers)('a hook on $name', (database) => {
+  const open = usePolicyOn(database);
+
+  it.each([
+    ['a query', ({ log }, options) => log('kept', options)],
+    ['a guarded write', ({ Log, me }, options) => Log.create({ text: 'kept' }, { ...me, ...options })],
+    [
+      'a transaction',
+      ({ sequelize, log }, options) => sequelize.transaction(options, (transaction) => log('kept', { transaction })),
+    ],
+  ])('keeps %s out of its write by transaction: null, and only so', async (_, send) => {
+    const setup = await withLog(open());
+    const { Order, Log, may, me, logged } = setup;
+    may('create').on('*');
+    Log.afterCreate(() => {});
+    Order.afterCreate(async ({ item }) => {
+      await send(setup, item === 'apart' ? { transaction: null } : {});
+      throw new Error('no');
+    });
+    await expect(Order.create({ item: 'joined' }, me)).rejects.toThrow('no');
+    expect(await logged()).toEqual([]);
+    await expect(Order.create({ item: 'apart' }, me)).rejects.toThrow('no');
+    expect([await logged(), await Order.count(root)]).toEqual([['kept'], 0]);
+  });
+
+  it('may wait for what an earlier hook has left behind', async () => {
+    const { Order, may, me, log, logged } = await withLog(open());
+    may('create').on('*');
+    let late;
+    Order.beforeCreate(() => void (late = sleep(5).then(() => log('late'))));
+    Order.afterCreate(() => late.then(() => Promise.reject(new Error('no'))));
+    await expect(Order.create({}, me)).rejects.toThrow('no');
+    expect(await logged()).toEqual(['late']);
+  });
+
+  it.each(['an item function', 'a validator'])('and %s hold their locks until the write ends', async (who) => {
+    const { sequelize, may, me } = open();
+    const hasSeat = async () => {
+      const { seats } = await Org.findByPk(1, { lock: true, ...root });
+      return (await Member.count(root)) < seats;
+    };
+    const seat = async () => expect(await hasSeat()).toBe(true);
+    const Org = sequelize.define('Org', { seats: INTEGER });
+    const Member = sequelize.define('Member', {}, who === 'a validator' ? { validate: { seat } } : {});
+    await sequelize.sync();
+    await Org.create({ seats: 2 }, root);
+    (who === 'a validator' ? may('create') : may('create').item(hasSeat)).on('Member');
+    await Promise.allSettled([1, 2, 3, 4, 5].map(() => Member.create({}, me)));
+    expect(await Member.count(root)).toBe(2);
+  });
+
+  it('may send a query from a callback that has lost its scope, if it names the transaction', async () => {
+    const { Order, may, me, log, logged } = await withLog(open({ pool: { max: 1, acquire: 3000 } }));
+    may('create').on('*');
+    const asked = signal();
+    const elsewhere = asked.then((transaction) => log('joined', { transaction }));
+    Order.afterCreate((_, { transaction }) => (asked.give(transaction), elsewhere));
+    await Order.create({}, me);
+    expect(await logged()).toEqual(['joined']);
+  });
+});
+
+describe('a hook on a file of SQLite', () => {
+  const open = usePolicyOn(sqliteFile);
+
+  it('may read with transaction: null, but cannot wait for a second writer', async () => {
+    const { Order, Log, may, me, log } = await withLog(open());
+    may('create').on('*');
+    const apart = { transaction: null, ...root };
+    Order.afterCreate(({ item }) => (item === 'reads' ? Log.count(apart) : log('apart', apart)));
+    await Order.create({ item: 'reads' }, me);
+    await expect(Order.create({ item: 'writes' }, me)).rejects.toMatchObject(UNSUPPORTED);
+    expect([await Order.count(root), await Log.count(root)]).toEqual([1, 0]);
+  });
+});
