@@ -15,8 +15,8 @@ export async function* peers() {
   });
   for (const [beside, theirs] of Object.entries(others).sort(([, a], [, b]) => a - b)) {
     const prebuilt = beside.endsWith('beforehand');
-    yield { work: 'One decision', beside, ours, theirs, target: prebuilt ? 1 : undefined };
-    if (prebuilt) yield { work: 'One decision, on a guarded model', beside, ours: typed, theirs, target: 1 };
+    yield { work: 'One decision', beside, ours, theirs, target: prebuilt ? 0.5 : undefined };
+    if (prebuilt) yield { work: 'One decision, on a guarded model', beside, ours: typed, theirs, target: 0.5 };
   }
 }
 

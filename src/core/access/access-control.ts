@@ -15,7 +15,7 @@ import { Access } from './access.js';
 import { allowedNames, heldGrants } from '../permissions/listings.js';
 import { filterAttributes } from '../permissions/filter-data.js';
 import { PLAIN_ADAPTER } from '../permissions/plain-adapter.js';
-import { Permission } from './permission.js';
+import { CORE_METHODS, type Permission } from './permission.js';
 import { queryClass, USUAL, type Query, type QueryClass } from './query.js';
 import type { IsTyped, PolicyTypes, QueryInfoOf, Roles, RolesOrGrant } from './types/policy-types.js';
 import type { CheckedCondition, ConditionData, TypedAccess } from './types/typed-access.js';
@@ -77,7 +77,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   /** @internal */
   protected static readonly adapter: Adapter = PLAIN_ADAPTER;
   /** @internal */
-  protected static readonly Query: QueryClass = queryClass(Object, Permission);
+  protected static readonly Query: QueryClass = queryClass(Object, CORE_METHODS);
   readonly #policy: Policy;
   readonly #Query: QueryClass;
 

@@ -4,33 +4,48 @@ import { explain } from '../explain/explain.js';
 import type { Explanation } from '../explain/explanation.js';
 import type { FastPath } from '../policy/fast-path.js';
 import type { RuleSet } from '../policy/rule-set.js';
-import { checkOptionNames } from '../options.js';
-import { isArray, toArray } from '../support.js';
 import { askedRoles, type Principal } from '../permissions/principal.js';
-import { filterData, redactObject, type FilteredRow } from '../permissions/filter-data.js';
+import { filterData, redactObject, type DataFilterOptions } from '../permissions/filter-data.js';
 import { AccessRequest, fastPathFor } from '../permissions/access-request.js';
 import { itemResults, rowTest, testsOf } from '../permissions/row-test.js';
 import { isPossible } from '../permissions/summary.js';
 import type { Resource } from '../policy/public-types.js';
 
-export interface DataFilterOptions {
-  /** Leave it out to filter data. With `true`, `filter` takes find options. */
-  query?: false;
-  /** The stored row, when `data` is the input of an update. */
-  row?: object;
+/**
+ * The methods of a permission that differ between the entries. They are handed in, since making an instance of a
+ * subclass would slow a decision markedly.
+ * @internal
+ */
+export interface EntryMethods {
+  filter(request: AccessRequest, data: unknown, options: DataFilterOptions, principal: Principal): unknown;
+  verify(request: AccessRequest, instance: unknown, field: string | undefined, options: object): Promise<boolean>;
 }
+
+const needsMainEntry = (what: string): Error =>
+  unsupported(`${what} needs the AccessControl of the main entry, sequelize-grants.`);
+
+/** @internal */
+export const CORE_METHODS: EntryMethods = {
+  filter(request, data, options) {
+    if (options.query) throw needsMainEntry('Filtering a query');
+    return filterData(data, request, options, redactObject);
+  },
+  verify: () => Promise.reject(needsMainEntry('verify()')),
+};
 
 /** What one actor may do by one action on one resource. */
 export class Permission {
   readonly #principal: Principal;
+  readonly #methods: EntryMethods;
   #fastPath: FastPath<RuleSet> | undefined;
   #captured: readonly unknown[] | undefined;
   /** On the fast path, this is made only when it is needed. */
   #made: AccessRequest | undefined;
 
   /** @internal */
-  constructor(principal: Principal) {
+  constructor(principal: Principal, methods: EntryMethods) {
     this.#principal = principal;
+    this.#methods = methods;
   }
 
   /** @internal */
@@ -49,13 +64,7 @@ export class Permission {
     return this;
   }
 
-  /** @internal */
-  protected get principal(): Principal {
-    return this.#principal;
-  }
-
-  /** @internal */
-  protected get request(): AccessRequest {
+  get #request(): AccessRequest {
     this.#made = this.#made?.renewed() ?? AccessRequest.after(this.#principal, this.#fastPath!, this.#captured!);
     return this.#made;
   }
@@ -67,12 +76,12 @@ export class Permission {
 
   /** The name of the resource that was asked about. */
   get resource(): string {
-    return this.request.resource;
+    return this.#request.resource;
   }
 
   /** The fields that are allowed, unmasked, on every row. */
   get attributes(): string[] {
-    return this.request.attributes;
+    return this.#request.attributes;
   }
 
   /** The action is allowed on every row. Under a rule with a `where` it is false: see `possible` and `allows`. */
@@ -82,7 +91,7 @@ export class Permission {
 
   /** The action may be allowed on some row: for menus and early refusals. */
   get possible(): boolean {
-    return isPossible(this.request.summary);
+    return isPossible(this.#request.summary);
   }
 
   /**
@@ -100,7 +109,7 @@ export class Permission {
     const values = field === undefined && fastPath && adapter.unalteredValues(row, fastPath.program.schema);
     const quick = values ? fastPath.allows(this.#captured!, values) : undefined;
     if (quick !== undefined) return quick;
-    const request = this.request;
+    const request = this.#request;
     const { decider } = request;
     const decision = request.decisionFor(row);
     if (field !== undefined) request.validated(decision);
@@ -119,7 +128,7 @@ export class Permission {
    * @example console.log(String(permission.explain(order)))
    */
   explain(row?: object): Explanation {
-    const request = this.request;
+    const request = this.#request;
     const { decider } = request;
     const decision = request.validated(
       row === undefined ? request.decision(request.summary.schema) : request.decisionFor(row),
@@ -131,16 +140,11 @@ export class Permission {
   /** A redacted copy of an object or a list of them. Rows that are not allowed are left out of a list. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as in role-acl: the shape depends on the policy
   filter(data: unknown, options: DataFilterOptions = {}): any {
-    if (options.query)
-      throw unsupported('Filtering a query needs the AccessControl of the main entry, sequelize-grants.');
-    checkOptionNames(options, ['query', 'row'], 'filter()');
-    const filtered = filterData(toArray(data), this.request, options.row, (row) => this.redact(row));
-    if (isArray(data)) return filtered;
-    return data === null || data === undefined ? data : (filtered[0] ?? {});
+    return this.#methods.filter(this.#request, data, options, this.#principal);
   }
 
   /** @internal */
-  protected redact(row: FilteredRow): unknown {
-    return redactObject(row);
+  async verify(instance: unknown, field?: string, options: object = {}): Promise<boolean> {
+    return this.#methods.verify(this.#request, instance, field, options);
   }
 }

@@ -2,7 +2,7 @@ import type { Subject } from '../policy/policy.js';
 import type { Names, Resource } from '../policy/public-types.js';
 import { subjectOf, type Principal } from '../permissions/principal.js';
 import { isArray } from '../support.js';
-import type { Permission } from './permission.js';
+import { Permission, type EntryMethods } from './permission.js';
 import type { AskedAction, AskedResource, Context, Roles } from './types/policy-types.js';
 
 /** Roles with a context: the start of a question. It is immutable, so each method returns a new one. */
@@ -56,7 +56,7 @@ const SYNC: QuerySettings = { ...USUAL, sync: true };
 const inSync = (settings: QuerySettings): QuerySettings => (settings === USUAL ? SYNC : { ...settings, sync: true });
 
 function ask(
-  Answer: typeof Permission,
+  methods: EntryMethods,
   principal: Principal,
   action: string | undefined,
   settings: QuerySettings,
@@ -65,7 +65,7 @@ function ask(
 ): Permission | Promise<Permission> {
   const resource = given === undefined ? settings.resource : given;
   const skips = skipConditions || settings.skips;
-  const permission = new Answer(principal);
+  const permission = new Permission(principal, methods);
   return settings.sync
     ? permission.decideNow(action, resource, skips)
     : permission.decideLater(action, resource, skips);
@@ -76,7 +76,7 @@ function ask(
  * inherits the methods of `Base`, whose constructor does not run.
  * @internal
  */
-export function queryClass(Base: abstract new () => object, Answer: typeof Permission): QueryClass {
+export function queryClass(Base: abstract new () => object, methods: EntryMethods): QueryClass {
   class Query {
     readonly #principal: Principal;
     // These hold nothing secret. As `#` fields they would keep the engine from inlining the steps of a chain.
@@ -123,7 +123,7 @@ export function queryClass(Base: abstract new () => object, Answer: typeof Permi
     }
 
     on(resource?: Resource, skipConditions?: boolean): Permission | Promise<Permission> {
-      return ask(Answer, this.#principal, this.action, this.settings, resource, skipConditions);
+      return ask(methods, this.#principal, this.action, this.settings, resource, skipConditions);
     }
   }
   // With `extends`, each step of a chain would call a second constructor, which slows a decision markedly.

@@ -1,5 +1,6 @@
 import { FALSE, isConstant } from '../conditions/condition.js';
 import { AccessControlError } from '../errors.js';
+import { checkOptionNames } from '../options.js';
 import type { Decider } from '../policy/decider.js';
 import { hasItems, type Applied, type Decision } from '../policy/decision.js';
 import { isWriteAction } from '../policy/rule.js';
@@ -8,7 +9,7 @@ import { descend, FieldList, type Fields } from '../policy/fields.js';
 import { parseList } from '../policy/names.js';
 import { View } from '../policy/view.js';
 import { visibleFieldsOf, type VisibleFields } from '../policy/visible-fields.js';
-import { isArray, put, remember, type Dictionary } from '../support.js';
+import { isArray, put, remember, toArray, type Dictionary } from '../support.js';
 import { itemResults, ruleTest } from './row-test.js';
 import type { AccessRequest } from './access-request.js';
 import { hasOwnJson } from './trim.js';
@@ -22,6 +23,13 @@ function forRow(decider: Decider, decision: Decision, row: object, changes: obje
     ...(applied.rule && { rule: { ...applied.rule, items: [] } }),
   });
   return { ...decision, grants: decision.grants.map(apply), denies: decision.denies.map(apply) };
+}
+
+export interface DataFilterOptions {
+  /** Leave it out to filter data. With `true`, `filter` takes find options. */
+  query?: false;
+  /** The stored row, when `data` is the input of an update. */
+  row?: object;
 }
 
 /** One row that `filter` was given, with what decides on it. */
@@ -70,7 +78,7 @@ export function redactObject({ data, decider: { adapter }, decision, view, teste
 }
 
 /** Redacted copies of the rows that the decision allows. `stored` is the row that an update's input is meant for. */
-export function filterData(
+function filterRows(
   rows: readonly unknown[],
   request: AccessRequest,
   stored: object | undefined,
@@ -80,7 +88,7 @@ export function filterData(
   const views = new Map<Decision, View>();
   return rows.flatMap((data) => {
     if (typeof data !== 'object' || data === null) return [];
-    if (isArray(data)) return [filterData(data, request, stored, redact)];
+    if (isArray(data)) return [filterRows(data, request, stored, redact)];
     const decision = request.validated(request.decisionFor(stored ?? data));
     const { action, resource } = decision;
     const rules = [...decision.grants, ...decision.denies];
@@ -99,6 +107,19 @@ export function filterData(
     const filtered = redact({ data, decider, decision, view, tested: stored ?? data });
     return filtered === undefined ? [] : [filtered];
   });
+}
+
+/** A redacted copy of one row, or of those rows of a list that are allowed. */
+export function filterData(
+  data: unknown,
+  request: AccessRequest,
+  options: DataFilterOptions,
+  redact: (row: FilteredRow) => unknown,
+): unknown {
+  checkOptionNames(options, ['query', 'row'], 'filter()');
+  const filtered = filterRows(toArray(data), request, options.row, redact);
+  if (isArray(data)) return filtered;
+  return data === null || data === undefined ? data : (filtered[0] ?? {});
 }
 
 /** A copy of an object, or of each object in a list, with only the given attributes. */

@@ -1,12 +1,15 @@
 import { FALSE } from '../../core/conditions/condition.js';
+import { AccessControlError } from '../../core/errors.js';
+import type { AccessRequest } from '../../core/permissions/access-request.js';
 import { callItems, rowTest, type ItemResults } from '../../core/permissions/row-test.js';
 import { itemsHold, type Decider } from '../../core/policy/decider.js';
 import { hasItems, type Applied, type Decision } from '../../core/policy/decision.js';
-import type { Instance, Options } from '../internals/index.js';
+import { isInstance, type Instance, type Options } from '../internals/index.js';
 import type { ModelSchema } from '../models/model-schema.js';
 import { keyOf } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import { proposeInsert } from '../stored-rows/values.js';
+import { lendTransaction } from '../transactions/owners.js';
 
 async function awaitItems(decider: Decider, decision: Decision, row: object): Promise<ItemResults> {
   const results = new Map<Applied, boolean>();
@@ -16,7 +19,7 @@ async function awaitItems(decider: Decider, decision: Decision, row: object): Pr
 }
 
 /** Asks the database whether a decision allows the stored row of an instance, or for a create the new one. */
-export async function verifyRow(
+async function verifyRow(
   decider: Decider,
   decision: Decision,
   instance: Instance,
@@ -43,4 +46,18 @@ export async function verifyRow(
   const test = await decider.settle(() => rowTest(decider, decision, field, items));
   const [stored] = test === FALSE ? [] : await table.find({ keys: [key], questions: [test] });
   return stored?.holds(test) ?? false;
+}
+
+export async function verify(
+  request: AccessRequest,
+  instance: unknown,
+  field: string | undefined,
+  options: Options,
+): Promise<boolean> {
+  if (!isInstance(instance))
+    throw new AccessControlError('verify() takes an instance. For a plain object, use allows().');
+  return lendTransaction(options.transaction, async () => {
+    const decision = await request.decider.settle(() => request.validated(request.decisionFor(instance)));
+    return verifyRow(request.decider, decision, instance, field, options);
+  });
 }

@@ -20,11 +20,17 @@ describe('the core entry', () => {
     expect(() => main.guard(sequelize, new main.AccessControl())).not.toThrow();
   });
 
-  it('filters no query, as the main entry does', () => {
+  it('filters no query, which the main entry does', () => {
     const query = { attributes: ['id', 'margin'] };
     const options = { query: true } as never;
     expect(() => reading(new core.AccessControl(GRANTS)).filter(query, options)).toThrow('needs the AccessControl of');
     expect(reading(new main.AccessControl(GRANTS)).filter(query, options)).toEqual({ attributes: ['id'] });
+  });
+
+  it('asks no database, and says where to get that', async () => {
+    const permission = reading(new core.AccessControl(GRANTS));
+    await expect(permission.verify({ id: 1 })).rejects.toThrow('verify() needs the AccessControl of the main entry');
+    expect(permission.allows({ id: 1 })).toBe(true);
   });
 
   it('refuses $can, which needs the models', () => {
