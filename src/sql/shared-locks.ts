@@ -8,7 +8,7 @@ const LOCKS = /\b(?:FOR (?:UPDATE|SHARE)|LOCK IN SHARE MODE)\b/i;
 const TOKEN = /('[^'\\]*(?:\\.[^'\\]*)*'|"[^"\\]*(?:\\.[^"\\]*)*"|`[^`]*`|\/\*.*?\*\/|[()]|\bSELECT\b| UNION\b)/s;
 
 /** The aliases that relation conditions and recursive queries give to tables. */
-const OUR_TABLE = /^`_(?:[rt]\d|pin`)/;
+const OUR_TABLE = /^`_[rt]\d/;
 
 /** What has been read so far inside one pair of brackets. */
 interface Level {

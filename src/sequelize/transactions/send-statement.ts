@@ -17,7 +17,7 @@ export const IS_MODEL_READ = Symbol('is model read');
 
 type Send = (sql: unknown, options: Options) => Promise<unknown>;
 
-const CONTROL = /^(?:SAVEPOINT|RELEASE|ROLLBACK|COMMIT|SET)\b/i;
+const CONTROL = /^(?:SAVEPOINT|RELEASE|ROLLBACK|COMMIT)\b/i;
 const IN_FAILED_TRANSACTION = '25P02';
 
 const startsWith = (sql: unknown, verb: RegExp): boolean => typeof sql === 'string' && verb.test(sql);
