@@ -135,6 +135,8 @@ export interface Dialect {
   readonly dropsMilliseconds?: true;
   /** An UPDATE or a DELETE can read its own table only through a derived table. */
   readonly hidesWrittenTable?: true;
+  /** The driver parses only MySQL's JSON, and gives that of a MariaDB behind it as text. */
+  readonly mayGiveJsonAsText?: true;
   /** Inside a subquery, the ON of a join cannot see the tables of the outer query. */
   readonly joinsHideOuterTables?: true;
   /** JSON_TABLE refuses a column of a subquery that has been merged, but takes an expression of that column. */
@@ -271,6 +273,7 @@ const mysql: Dialect = {
   ...mariadb,
   dropsMilliseconds: true,
   hidesWrittenTable: true,
+  mayGiveJsonAsText: true,
   prefixesSchemas: true,
   joinsHideOuterTables: true,
   jsonTableNeedsExpression: true,

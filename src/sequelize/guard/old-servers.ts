@@ -11,7 +11,7 @@ import { HOUSEKEEPING } from './server-modes.js';
  */
 export function refuseOldServers(installation: Installation): void {
   const { database } = installation;
-  if (!Sql.of(database).dialect.hasTableEngines) return;
+  if (!Sql.of(database).dialect.takesStatementSettings) return;
   beforeRun(database, (query, sql) => {
     const refusal = installation.needsRecursion && refusalOf(database);
     const isRefused = refusal && isRestricted(query.options) && !HOUSEKEEPING.test(sql);

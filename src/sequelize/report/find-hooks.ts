@@ -1,6 +1,7 @@
 /** A find hook runs once, for the real call. What it did to the options is noted, and done again in the dry run. */
 import isEqual from 'lodash/isEqual.js';
 import { copyOfOptions, isInstance, type ModelClass, type Options } from '../internals/index.js';
+import { PASSED_ON } from '../guard/actor-option.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import { isPlainObject, remember, toArray, type Dictionary } from '../../core/support.js';
 
@@ -14,7 +15,9 @@ interface Edit {
 /** Changes in `target` the keys that the hook has changed. The rest of a `where` stays as the guard has rewritten it. */
 function applyEdit(target: Options, { before, after }: Edit, isNested = false): void {
   for (const key of new Set([...Reflect.ownKeys(before), ...Reflect.ownKeys(after)])) {
-    if (isEqual(before[key], after[key])) continue;
+    // The guard hands the hook its caller under these keys, and the dry run has an actor of its own.
+    const isActor = !isNested && (key === 'actor' || key === PASSED_ON);
+    if (isActor || isEqual(before[key], after[key])) continue;
     const parts = [target[key], before[key], after[key]];
     if (key === 'where' && !isNested && parts.every(isPlainObject))
       applyEdit(parts[0]!, { before: parts[1]!, after: parts[2]! }, true);

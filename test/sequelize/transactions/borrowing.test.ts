@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DataTypes } from 'sequelize';
 import { describe, expect, it } from 'vitest';
-import { databases, servers, sqliteFile } from '../../support/databases.js';
+import { databases, postgres, servers, sqliteFile } from '../../support/databases.js';
 import { root } from '../../support/models.js';
 import { UNSUPPORTED, usePolicyOn } from '../../support/policy-on.js';
 import { signal } from '../../support/signal.js';
@@ -168,5 +168,17 @@ describe('a hook on a file of SQLite', () => {
     await Order.create({ item: 'reads' }, me);
     await expect(Order.create({ item: 'writes' }, me)).rejects.toMatchObject(UNSUPPORTED);
     expect([await Order.count(root), await Log.count(root)]).toEqual([1, 0]);
+  });
+});
+
+describe.each(postgres)("a hook's query on $name", (database) => {
+  const open = usePolicyOn(database);
+
+  it.each(['SELECT 1 / 0', 'SET LOCAL lock_timeout = 10; SELECT 1 / 0'])('may fail alone: %s', async (text) => {
+    const { sequelize, Order, may, me } = await withLog(open());
+    may('create').on('*');
+    Order.afterCreate(() => expect(sequelize.query(text, root)).rejects.toThrow('division by zero'));
+    await Order.create({}, me);
+    expect(await Order.count(root)).toBe(1);
   });
 });

@@ -12,6 +12,7 @@ import { isExpression, type Instance } from '../../internals/index.js';
 import type { ModelSchema } from '../../models/model-schema.js';
 import type { Values } from '../../stored-rows/values.js';
 import type { Dictionary } from '../../../core/support.js';
+import { Sql } from '../../../sql/sql.js';
 import type { Intent } from '../decide/intent.js';
 import { pathChange, somePathChange, type Change } from './changes.js';
 import { changedPaths, keepHidden, WouldErase } from './json.js';
@@ -71,7 +72,7 @@ export function fieldsNeedingRow(view: View, update: Update): string[] {
 
 /** mysql2 gives MariaDB's JSON as text. */
 export function storedJson(value: unknown, { model }: ModelSchema): unknown {
-  if (typeof value !== 'string' || model.sequelize.getDialect() !== 'mysql') return value;
+  if (typeof value !== 'string' || !Sql.of(model.sequelize).dialect.mayGiveJsonAsText) return value;
   try {
     return JSON.parse(value);
   } catch {
