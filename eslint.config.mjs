@@ -15,7 +15,7 @@ const LAYERS = [
   // What wraps Sequelize's methods.
   inSequelize('guard', 'read', 'write', 'report', 'hooks', 'plugins', 'attributes'),
   // What those wrappers are made of.
-  inSequelize('permissions', 'redact', 'stored-rows', 'rewrite', 'templates', 'transactions'),
+  inSequelize('permissions', 'pipeline', 'redact', 'stored-rows', 'rewrite', 'templates', 'transactions'),
   ['sql'],
   // Models as the policy sees them, and Sequelize's private members.
   inSequelize('models', 'internals'),
