@@ -6,7 +6,7 @@ import type { Instance, ModelClass } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
 import type { Dictionary } from '../../core/support.js';
 import { installationOf } from '../guard/installation.js';
-import { isShown } from '../write/whole-row.js';
+import { isShown } from '../write/unredacted-row.js';
 
 function copyKey(from: Dictionary, to: Dictionary, key: string): void {
   if (key in from) to[key] = from[key];

@@ -9,7 +9,7 @@ import { passOnActor } from '../guard/actor-option.js';
 import { rethrowWithoutValues } from '../guard/database-errors.js';
 import type { ModelList } from '../guard/model-list.js';
 import { applicationLine } from '../../runtime/origins.js';
-import { hasValidatorFunctions } from '../write/whole-row.js';
+import { hasValidatorFunctions } from '../write/hook-types.js';
 import { RunningHook, type Trust } from './running-hook.js';
 
 /** The actor of trusted hooks, which run as a trigger of their table would. */

@@ -5,7 +5,7 @@ import { hasHook, type Instance, type ModelClass, type Options } from '../intern
 import { layer } from '../internals/patch.js';
 import { DONE } from '../../core/support.js';
 import type { Installation, Reporting } from '../guard/installation.js';
-import { hasValidatorFunctions } from '../write/whole-row.js';
+import { hasValidatorFunctions } from '../write/hook-types.js';
 import { DryActor } from './dry-run.js';
 import { isFindHook } from './find-hooks.js';
 import { judgeJson, wasReportedFor } from './json.js';

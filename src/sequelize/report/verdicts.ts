@@ -22,6 +22,7 @@ import { requireVerifiable, verifyRows, type StoredAt } from '../write/verify.js
 import type { WriteCall } from '../write/write-call.js';
 import type { DryRun } from './dry-run.js';
 import type { ReturnedRows } from './returned-rows.js';
+import { hasPresets } from '../write/decide/intent.js';
 
 /** Whether the guard has put SQL of its own into a `where`. */
 function isRewritten(where: unknown): boolean {
@@ -142,8 +143,8 @@ export class ReportedStatement {
   async #judgeMany(write: Write, { where, limit }: Many): Promise<void> {
     const { call, statement } = this;
     const showsRows = write.returnsRows || Boolean(statement.options.individualHooks && call.kind === 'update');
-    const hasPresets = call.intents.some(({ decision }) => decision.grants.some(({ presets }) => presets));
-    const check = where === statement.where && !limit && !showsRows && !hasPresets ? write.inline?.check : undefined;
+    const needsRows = showsRows || limit || call.intents.some(({ decision }) => hasPresets(decision));
+    const check = where === statement.where && !needsRows ? write.inline?.check : undefined;
     let skipsRows: boolean;
     if (check) {
       skipsRows = check.clause !== undefined && (await this.#countReached(1, not(check.condition))) > 0;

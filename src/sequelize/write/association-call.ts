@@ -5,7 +5,7 @@ import type { ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
 import type { Entry } from '../guard/installation.js';
 import { CheckedRead } from '../read/read-call.js';
-import { GroupCall, type WriteEntry } from './write-call.js';
+import { GroupCall, type WriteEntry } from './group-call.js';
 
 /** An association method that changes links. The `where` of each query that Sequelize makes for it holds only keys. */
 export class AssociationCall extends GroupCall {

@@ -20,7 +20,8 @@ import type { NewRow } from './decide/new-rows.js';
 import type { PendingRow } from './decide/pending-rows.js';
 import type { Batch, StoredWrite } from './decide/stored-rows.js';
 import { requireRollback, requireVerifiable, verifyWritten, type StoredAt } from './verify.js';
-import type { GroupCall, WriteCall } from './write-call.js';
+import type { WriteCall } from './write-call.js';
+import type { GroupCall } from './group-call.js';
 
 export interface Sent {
   /** What Sequelize expects of the query interface. */

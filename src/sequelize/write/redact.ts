@@ -12,7 +12,7 @@ import type { RunningHook } from '../hooks/running-hook.js';
 import type { Table } from '../stored-rows/table.js';
 import { isDoubtful, leftOf, questionsOf, visibleAsLoaded, visibleFieldsOf } from './evidence.js';
 import type { WriteGroup, WrittenRow } from './group.js';
-import { beneathShown } from './whole-row.js';
+import { beneathShown } from './unredacted-row.js';
 
 function depthOf(row: unknown, group: WriteGroup): number {
   const nested = group.parents.get(row as Instance);

@@ -1,134 +1,27 @@
-import { currentScope, runAs, type Scope } from '../../runtime/scope.js';
 import { TRUE } from '../../core/conditions/condition.js';
 import { hasGrant, refuse } from '../../core/policy/decision.js';
-import { isSameSubject } from '../../core/policy/policy.js';
 import type { WriteAction } from '../../core/policy/rule.js';
 import { unsupported } from '../../core/errors.js';
 import { checkOperand, checkRangeValue } from '../rewrite/expressions.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import { QueryNode } from '../rewrite/query-node.js';
 import { References } from '../rewrite/references.js';
-import {
-  hasAnyHook,
-  isExpression,
-  isInstance,
-  type Instance,
-  type ModelClass,
-  type Options,
-} from '../internals/index.js';
+import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../models/model-schema.js';
 import { Sql } from '../../sql/sql.js';
 import { keyOf } from '../stored-rows/keys.js';
 import type { StoredRow } from '../stored-rows/table.js';
-import { copyOf, DONE, extended } from '../../core/support.js';
-import { withUnitOfWork, type UnitOfWork } from '../transactions/unit-of-work.js';
-import { scrub } from '../guard/database-errors.js';
-import { enter } from '../guard/enter.js';
+import { DONE } from '../../core/support.js';
 import { settingsFor } from '../hooks/hook-query.js';
-import { deciderFor, type Entry, type Routes } from '../guard/installation.js';
+import { type Entry } from '../guard/installation.js';
 import type { CheckedRead } from '../read/read-call.js';
 import { leastIntent } from './collect/against-stored.js';
 import { withChangesOf, type Change } from './collect/changes.js';
 import { outOfReach } from './decide/refusals.js';
 import { lockReachable } from './decide/stored-rows.js';
 import { checkWritable, type Intent } from './decide/intent.js';
-import { WriteGroup } from './group.js';
-import { hideAfterFailure, redactWritten } from './redact.js';
-
-export type Kind = WriteAction | 'upsert';
-
-const VALIDATION_HOOKS = ['beforeValidate', 'afterValidate', 'validationFailed'];
-const hooksAround = (...names: string[]): string[] => names.flatMap((name) => [`before${name}`, `after${name}`]);
-
-const HOOKS: Record<Kind, readonly string[]> = {
-  create: [...VALIDATION_HOOKS, ...hooksAround('Create', 'BulkCreate')],
-  update: [...VALIDATION_HOOKS, ...hooksAround('Update', 'BulkUpdate')],
-  upsert: [...VALIDATION_HOOKS, ...hooksAround('Upsert')],
-  delete: hooksAround('Destroy', 'BulkDestroy'),
-  restore: hooksAround('Restore', 'BulkRestore'),
-};
-
-export const hasWriteHooks = (model: ModelClass, kind: Kind): boolean => hasAnyHook(model, HOOKS[kind]);
-
-export const isAfterWrite = (type: string): boolean =>
-  /^after(Bulk)?(Create|Update|Upsert|Destroy|Restore)$/.test(type);
-
-export interface WriteEntry extends Entry {
-  readonly unit: UnitOfWork;
-}
-
-type WriteRoutes<T> = Omit<Routes<T>, 'checked'> & { checked(entry: WriteEntry): Promise<T> };
-
-/** Every guarded write starts here. If the database undoes the guard's transaction, the `retry` option may repeat it. */
-export function enterWrite<T>(model: ModelClass, given: Options | undefined, routes: WriteRoutes<T>): Promise<T> {
-  const checked = (entry: Entry): Promise<T> =>
-    withUnitOfWork(model.sequelize, entry.options, (unit) =>
-      routes.checked(extended(entry, { unit, options: copyOf(entry.options) })),
-    );
-  return enter(model, given, extended(routes, { checked }));
-}
-
-type Grouped = Extract<Scope['call'], { type: 'write' | 'association' }>;
-
-/** A call that belongs to a group: a write, or an association method that makes several. */
-export abstract class GroupCall {
-  abstract readonly type: 'write' | 'association';
-  readonly group: WriteGroup;
-  /** The call that Sequelize made this one for. The application's hooks run without one, and start groups of their own. */
-  readonly outer: Grouped | undefined;
-  /** The hook that makes this call. */
-  readonly #madeBy: Scope['hook'];
-
-  constructor(readonly entry: WriteEntry) {
-    const { call, hook } = currentScope();
-    this.#madeBy = hook;
-    const isGrouped = call?.type === 'write' || call?.type === 'association';
-    const isInner = isGrouped && !hook && !call.group.ended && isSameSubject(call.entry.subject, entry.subject);
-    this.outer = isInner ? call : undefined;
-    this.group = this.outer?.group ?? new WriteGroup(deciderFor(entry), entry.unit);
-  }
-
-  settle<T>(work: () => T): Promise<T> {
-    return this.group.decider.settle(work);
-  }
-
-  /** Whether a database error may show its value for this column. */
-  knows?(field: string): boolean;
-
-  /** Runs the call, then the hooks that waited, then redacts what comes back. With `atomic`, the unit begins at once. */
-  async run<T>(this: Grouped, atomic: boolean, work: (options: Options) => Promise<T>): Promise<T> {
-    const { group, entry, outer } = this;
-    if (entry.isDry) return this as T;
-    const { unit } = group;
-    const complete = async (): Promise<T> => {
-      if (atomic) entry.options.transaction = await unit.begin();
-      const result = await work(entry.options);
-      if (outer) return result;
-      if (group.hasWaitingWork) await group.runWaitingWork();
-      if (group.hookRefusal) throw group.hookRefusal;
-      const redacting = redactWritten(group, entry.options, this.#madeBy);
-      if (redacting) await redacting;
-      return result;
-    };
-    try {
-      return await runAs(entry.actor, this, outer ? complete : () => unit.run(complete));
-    } catch (error) {
-      // Sequelize reads the values of a unique error in findOrCreate, and an outer call scrubs for this one.
-      if (outer) throw error;
-      hideAfterFailure(group, error);
-      if (unit.hasBegun) for (const undo of group.undo.reverse()) undo();
-      // Sequelize wraps the error of a validator in `bulkCreate`.
-      if (group.hookRefusal) throw group.hookRefusal;
-      throw scrub(
-        error,
-        (field) => this.knows?.(field) ?? false,
-        () => group.input,
-      );
-    } finally {
-      if (!outer) group.ended = true;
-    }
-  }
-}
+import { GroupCall, type WriteEntry } from './group-call.js';
+import { runsHooks, isAfterWrite, type Kind } from './hook-types.js';
 
 /** One write on one model, from the caller's input to the statements that Sequelize sends for it. */
 export class WriteCall extends GroupCall {
@@ -144,7 +37,7 @@ export class WriteCall extends GroupCall {
   /** The instance's values have been set beside its stored row, which is locked. */
   resolved = false;
   /** A hook makes this write on an instance of which it sees everything. */
-  isWholeInHook = false;
+  isUnredactedInHook = false;
   /** The rows of a `bulkCreate`, by the options that Sequelize will hand to the query interface. */
   readonly batches = new Map<Options, readonly Instance[]>();
   /** The instance's row as it was locked for its hooks, while that is sure to be what is stored. */
@@ -157,7 +50,6 @@ export class WriteCall extends GroupCall {
   /** Set where Sequelize loads rows for this write, as with `individualHooks`. */
   checkInnerRead: ((model: ModelClass, entry: Entry) => Promise<CheckedRead | undefined>) | undefined;
   #references: References | undefined;
-  #modelHasHooks: boolean | undefined;
 
   constructor(
     entry: WriteEntry,
@@ -168,15 +60,8 @@ export class WriteCall extends GroupCall {
     this.schema = schemaOf(model);
   }
 
-  /** Whether the application has hooks for this kind of write, be they turned off or not. */
-  get modelHasHooks(): boolean {
-    this.#modelHasHooks ??= hasWriteHooks(this.model, this.kind);
-    return this.#modelHasHooks;
-  }
-
   get hasHooks(): boolean {
-    const { hooks, individualHooks } = this.entry.options;
-    return (hooks !== false || Boolean(individualHooks)) && this.modelHasHooks;
+    return runsHooks(this.model, this.kind, this.entry.options, !this.instance);
   }
 
   /** Resolves the columns that the caller names in a `where` or in a computed value, which is reading them. */

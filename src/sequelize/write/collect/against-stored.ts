@@ -23,7 +23,7 @@ export interface Update {
   /** The instance that the values come from. */
   readonly instance?: Instance | undefined;
   /** They come from a hook that sees the whole row. */
-  readonly isWhole?: boolean;
+  readonly isUnredacted?: boolean;
 }
 
 export interface ResolvedUpdate extends Update {
@@ -129,7 +129,9 @@ export function resolveUpdate(
       resolved.set(name, []);
     } else if (isJson(schema, name) && !isExpression(given)) {
       const readable = showing && !showing.mask ? showing.fields : NO_FIELDS;
-      const seen = update.isWhole ? ALL_FIELDS : intersection([readable, heldBy(update.instance, name) ?? readable]);
+      const seen = update.isUnredacted
+        ? ALL_FIELDS
+        : intersection([readable, heldBy(update.instance, name) ?? readable]);
       const before = storedJson(stored[name], schema);
       const merged = mergedJson(schema, name, stored[name], given, seen);
       // A hidden part that is given counts as changed, or the answer would tell whether a guess was right.

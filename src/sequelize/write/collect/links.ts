@@ -4,7 +4,7 @@ import type { RowCondition } from '../../../core/conditions/row-condition.js';
 import { recursiveTestsBehind } from '../../../core/conditions/recursion.js';
 import type { Relation, Schema } from '../../../core/conditions/schema.js';
 import { GUARD_ACTIONS } from '../../../core/policy/rule.js';
-import type { GroupCall } from '../write-call.js';
+import type { GroupCall } from '../group-call.js';
 
 const touches = (relation: Relation | undefined, through: Schema): boolean =>
   relation?.target === through || relation?.link?.target === through;

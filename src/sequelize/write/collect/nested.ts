@@ -1,10 +1,9 @@
-import { byAttribute } from '../../stored-rows/values.js';
 import { TRUE } from '../../../core/conditions/condition.js';
-import type { Applied, Presets } from '../../../core/policy/decision.js';
+import type { Applied } from '../../../core/policy/decision.js';
 import { ALL_FIELDS } from '../../../core/policy/fields.js';
 import { checkCommonOptions } from '../../rewrite/find-options.js';
 import { AccessControlError } from '../../../core/errors.js';
-import { includesOf, isInstance, type Instance, type ModelClass, type Options } from '../../internals/index.js';
+import { includesOf, isInstance, type Instance, type Options } from '../../internals/index.js';
 import {
   relationOf,
   schemaOf,
@@ -23,8 +22,6 @@ import {
   type Change,
   type Hop,
 } from './changes.js';
-import { pendingInsert } from '../decide/new-rows.js';
-import { pickPresets } from '../decide/pending-rows.js';
 import { grantsAccess } from './links.js';
 import type { WriteCall } from '../write-call.js';
 
@@ -121,47 +118,4 @@ export function collectNewRow(call: WriteCall, instance: Instance, options: Opti
     for (const child of toArray(instance.dataValues[include.as]).filter(isInstance))
       collectNewRow(call, child, include);
   }
-}
-
-/**
- * Validation and hooks come before the final check, and would miss a column that only a preset fills. So the presets
- * that look likely go on first. They count as the caller's changes, which only the grant that sets them can excuse.
- */
-export function presetEarly(
-  call: WriteCall,
-  model: ModelClass,
-  instances: readonly Instance[],
-  options: Options,
-): Promise<void> | undefined {
-  const { grants } = call.group.decide('create', schemaOf(model));
-  const likeliest = grants.find(({ presets }) => presets)?.presets;
-  return likeliest && !call.entry.isDry ? putPresets(call, model, instances, options, likeliest) : undefined;
-}
-
-async function putPresets(
-  call: WriteCall,
-  model: ModelClass,
-  instances: readonly Instance[],
-  options: Options,
-  likeliest: Presets,
-): Promise<void> {
-  const { group } = call;
-  const schema = schemaOf(model);
-  const stored = schema.stored().filter(({ name }) => !options.fields || options.fields.includes(name));
-  const rows = instances.map((instance) => {
-    const given = Object.fromEntries(stored.map(({ name, field }) => [field, instance.dataValues[name]]));
-    return pendingInsert(call, instance, byAttribute(given, schema, false), {});
-  });
-  await pickPresets(group, group.table(model, options), rows);
-  instances.forEach((instance, index) => {
-    const { refusal, presets } = rows[index]!;
-    const changes = new Set(group.changes.get(instance));
-    for (const [name, value] of (refusal ? likeliest : presets) ?? []) {
-      instance.dataValues[name] = value;
-      instance._changed.add(name);
-      changes.add(fieldChange(schema, name));
-      if (options.fields && !options.fields.includes(name)) options.fields = [...options.fields, name];
-    }
-    group.changes.set(instance, [...changes]);
-  });
 }

@@ -12,6 +12,8 @@ export interface Intent {
   readonly changes: readonly Change[];
 }
 
+export const hasPresets = ({ grants }: Decision): boolean => grants.some(({ presets }) => presets);
+
 export const accepts = (grant: Applied, change: Change): boolean =>
   grant.presets?.has(change.name) === true || change.listedBy(grant);
 

@@ -50,7 +50,7 @@ const altersValues = (model: ModelClass, { ignoreDuplicates }: Options): boolean
   Boolean(ignoreDuplicates) && Sql.of(model.sequelize).dialect.coercesInserts === true;
 
 /** A row that a hook put into the batch has no changes: it is the application's own. */
-export function pendingInsert(
+function pendingInsert(
   { group }: WriteCall,
   instance: Instance,
   values: Values,

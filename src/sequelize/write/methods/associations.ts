@@ -16,7 +16,8 @@ import { AssociationCall } from '../association-call.js';
 import { checkWritable, type Intent } from '../decide/intent.js';
 import { outOfReach } from '../decide/refusals.js';
 import { decideStoredRows } from '../decide/stored-rows.js';
-import { enterWrite, hasWriteHooks, type WriteEntry } from '../write-call.js';
+import { runsHooks } from '../hook-types.js';
+import { enterWrite, type WriteEntry } from '../group-call.js';
 
 /** The joining rows whose target the actor may read. */
 function toReadableTargets({ group, relation }: AssociationCall): Condition {
@@ -143,7 +144,7 @@ export const guardLinkWrite =
         const input = method === 'create' && isPlainObject(subject) ? { ...subject } : subject;
         if (intent && entry.isDry) call.checkSource = () => checkSource(call, intent, standIn, entry.options);
         // The after-hooks of its one row wait for this call, and must still run before the commit.
-        const atomic = !single || (entry.options.hooks !== false && hasWriteHooks(this.target, 'create'));
+        const atomic = !single || runsHooks(this.target, 'create', entry.options);
         const result = await call.run(atomic, async (inside) => {
           if (intent) await checkSource(call, intent, standIn, inside);
           return original.call(this, standIn, input, inside);

@@ -12,11 +12,11 @@ import { Table, UPDATE_LOCK, type StoredRow } from '../../stored-rows/table.js';
 import { DONE } from '../../../core/support.js';
 import { CheckedRead } from '../../read/read-call.js';
 import { isJson, leastIntent, storedJson } from '../collect/against-stored.js';
-import { reachableRows } from '../decide/intent.js';
+import { hasPresets, reachableRows } from '../decide/intent.js';
 import { questionsOf } from '../evidence.js';
-import { UnredactedRow } from '../whole-row.js';
+import { UnredactedRow } from '../unredacted-row.js';
 import type { WriteCall } from '../write-call.js';
-import { resolveInstance, showUntilEnd } from './with-whole-row.js';
+import { resolveInstance, showUntilEnd } from './with-unredacted-row.js';
 
 /** Sequelize starts the hooks of all rows in one go, so one statement finds the stored rows for them all. */
 function storedRowFinder({ group, model, schema, entry }: WriteCall): (key: Key) => Promise<StoredRow | undefined> {
@@ -38,8 +38,7 @@ const loadedKeyOf = ({ constructor: model, _previousDataValues: loaded }: Instan
 
 /** Whether the rows that Sequelize has loaded and changed can differ from the stored ones. */
 function mayDiffer({ group, schema, intents }: WriteCall): boolean {
-  const hasPresets = intents.some(({ decision }) => decision.grants.some(({ presets }) => presets));
-  return hasPresets || !group.view(schema).showsAllFields;
+  return intents.some(({ decision }) => hasPresets(decision)) || !group.view(schema).showsAllFields;
 }
 
 /**

@@ -9,12 +9,14 @@ import { inUnitOfWork } from '../../transactions/unit-of-work.js';
 import type { Installation } from '../../guard/installation.js';
 import { changedFields, changesOf, fieldChange } from '../collect/changes.js';
 import { isAlwaysWritable, lateChangesOf, noteOverlap, watchForLateChanges } from '../collect/late-changes.js';
-import { collectNewRow, presetEarly } from '../collect/nested.js';
-import type { Intent } from '../decide/intent.js';
+import { collectNewRow } from '../collect/nested.js';
+import { presetEarly } from '../collect/presets.js';
+import { hasPresets, type Intent } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
-import { isWholeInHook, lendVersion, snapshot } from '../whole-row.js';
-import { enterWrite, WriteCall, type WriteEntry } from '../write-call.js';
-import { needsWholeRow, showWholeRow, uncheckedWrite } from './with-whole-row.js';
+import { isUnredactedInHook, snapshot } from '../unredacted-row.js';
+import { WriteCall } from '../write-call.js';
+import { enterWrite, type WriteEntry } from '../group-call.js';
+import { lendVersion, needsUnredactedRow, showUnredactedRow, uncheckedWrite } from './with-unredacted-row.js';
 
 type Write = (this: Instance, options?: Options) => Promise<unknown>;
 
@@ -82,7 +84,7 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
   noteOverlap(instance);
   try {
     call.instance = instance;
-    call.isWholeInHook = isWholeInHook(instance);
+    call.isUnredactedInHook = isUnredactedInHook(instance);
     checkWriteOptions(call.entry.options);
     const collecting = group.decider.settleNow(() => {
       write.collect();
@@ -92,10 +94,10 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
     stopWatching = watchForLateChanges(call, instance);
     takeVersionOff = lendVersion(instance);
     const hooked = call.hasHooks;
-    showsRow = needsWholeRow(call, instance);
+    showsRow = needsUnredactedRow(call, instance);
     if (call.outer) group.undo.push(restore);
     return await call.run(write.atomic || hooked || showsRow, (options) => {
-      if (showsRow) return showWholeRow(call, instance, options).then(() => write.work(options));
+      if (showsRow) return showUnredactedRow(call, instance, options).then(() => write.work(options));
       // A hook may do what no rollback undoes, so it runs only for a row that the actor can reach.
       if (!hooked || schema.exempt || instance.isNewRecord || call.intents.length === 0) return write.work(options);
       const search = { key: keyOf(instance), values: false };
@@ -136,9 +138,10 @@ function create(entry: WriteEntry, instance: Instance, original: Write): Promise
       if (!call.group.changes.has(instance)) collectNewRow(call, instance, entry.options);
     },
     work(options) {
-      const presetting = presetEarly(call, call.model, [instance], options);
-      const carryOut = (): Promise<unknown> => original.call(instance, options);
-      return presetting ? presetting.then(carryOut) : carryOut();
+      const save = (): Promise<unknown> => original.call(instance, options);
+      return hasPresets(call.group.decide('create', call.schema))
+        ? presetEarly(call, call.model, [instance], options).then(save)
+        : save();
     },
   });
 }

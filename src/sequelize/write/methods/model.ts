@@ -20,12 +20,14 @@ import {
 import { fieldChange } from '../collect/changes.js';
 import { checkInput, type HookQuery } from '../../hooks/hook-query.js';
 import { anonymously, checkWriteOptions, updateIntents } from './instance.js';
-import { collectNewRow, presetEarly } from '../collect/nested.js';
+import { collectNewRow } from '../collect/nested.js';
+import { presetEarly } from '../collect/presets.js';
 import { leastIntent } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
 import { serveIndividualHooks } from './individual-hooks.js';
-import { snapshot } from '../whole-row.js';
-import { enterWrite, WriteCall, type WriteEntry } from '../write-call.js';
+import { snapshot } from '../unredacted-row.js';
+import { WriteCall } from '../write-call.js';
+import { enterWrite, type WriteEntry } from '../group-call.js';
 
 /** A bulk write sees only readable rows, and its `where` is a read of them. */
 function checkTarget(call: WriteCall): void {

@@ -20,7 +20,7 @@ import type { Intent } from '../decide/intent.js';
 import { decideNewRows, newRow, type NewRow } from '../decide/new-rows.js';
 import type { StoredWrite } from '../decide/stored-rows.js';
 import { decidedWrite, enforce, sendChecked, type Sending, type Sent, type Verdict, type Write } from '../enforce.js';
-import { snapshot } from '../whole-row.js';
+import { snapshot } from '../unredacted-row.js';
 import type { WriteCall } from '../write-call.js';
 import { batchOf } from './bulk-insert.js';
 import { copyToInstance, verdictOnNewRow } from './insert.js';

@@ -1,6 +1,6 @@
 import type { Method } from '../../pipeline/statement.js';
 import type { Sending, Write } from '../enforce.js';
-import type { Kind } from '../write-call.js';
+import type { Kind } from '../hook-types.js';
 import { bulkDeleteOf, deleteOf } from './delete.js';
 import { bulkInsertOf } from './bulk-insert.js';
 import { insertOf } from './insert.js';

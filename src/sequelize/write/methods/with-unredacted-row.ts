@@ -10,23 +10,33 @@ import { lateChangesOf } from '../collect/late-changes.js';
 import { checkWritable } from '../decide/intent.js';
 import { lockReachable } from '../decide/stored-rows.js';
 import { visibleFieldsOf } from '../evidence.js';
-import { isLookedAt, isWholeInHook, lendVersion, missingFrom, wasRedacted, UnredactedRow } from '../whole-row.js';
+import { isUnredactedInHook, missingFrom, wasRedacted, UnredactedRow } from '../unredacted-row.js';
+import { isLookedAt } from '../hook-types.js';
 import type { WriteCall } from '../write-call.js';
 
 type Action = 'update' | 'delete' | 'restore';
 
-export function needsWholeRow(call: WriteCall, instance: Instance): boolean {
+/** Optimistic locking needs the version, whether or not the actor may read it. Returns what takes it off again. */
+export function lendVersion(instance: Instance): (() => void) | undefined {
+  const name = instance.constructor._versionAttribute;
+  const handles = name === undefined || name in instance.dataValues ? undefined : redactionOf(instance)?.handles;
+  if (!handles?.has(name!)) return undefined;
+  instance.dataValues[name!] = handles.get(name!);
+  return () => delete instance.dataValues[name!];
+}
+
+export function needsUnredactedRow(call: WriteCall, instance: Instance): boolean {
   const { model, schema, kind, entry, group } = call;
   if (instance.isNewRecord || schema.exempt) return false;
   if (!wasRedacted(instance) && group.view(schema).showsAllFields) return false;
   // The hook has the row already, but only the stored JSON tells which paths it has changed.
-  if (call.isWholeInHook) return [...instance._changed].some((name) => isJson(schema, name));
-  return isLookedAt(model, kind as Action, entry.options) && missingFrom(instance, schema).length > 0;
+  if (call.isUnredactedInHook) return [...instance._changed].some((name) => isJson(schema, name));
+  return isLookedAt(model, kind, entry.options) && missingFrom(instance, schema).length > 0;
 }
 
 /** What the changes on an instance come to beside its stored row. */
 export function resolveInstance(
-  { group, schema, intents, isWholeInHook: isWhole }: WriteCall,
+  { group, schema, intents, isUnredactedInHook: isWhole }: WriteCall,
   instance: Instance,
   stored: StoredRow,
   fields?: string[],
@@ -34,7 +44,7 @@ export function resolveInstance(
   const changed = [...instance._changed].filter((name) => schema.column(name) && (fields?.includes(name) ?? true));
   const values = new Map(changed.map((name) => [name, instance.dataValues[name]]));
   const visibleFields = visibleFieldsOf(group.view(schema), (question) => stored.holds(question));
-  return resolveUpdate(schema, { intents, values, instance, isWhole }, stored.values, visibleFields);
+  return resolveUpdate(schema, { intents, values, instance, isUnredacted: isWhole }, stored.values, visibleFields);
 }
 
 /** Leaves the row on its instance until the outermost call ends, since the after-hooks of inner writes wait that long. */
@@ -48,7 +58,7 @@ export function showUntilEnd(call: WriteCall, row: UnredactedRow): void {
 }
 
 /** Prepares a checked write of one instance. Must run in a transaction. */
-export async function showWholeRow(call: WriteCall, instance: Instance, options: Options): Promise<void> {
+export async function showUnredactedRow(call: WriteCall, instance: Instance, options: Options): Promise<void> {
   const { group, model, schema } = call;
   const isIdle = call.intents.length === 0;
   const intents = isIdle
@@ -64,7 +74,7 @@ export async function showWholeRow(call: WriteCall, instance: Instance, options:
 
   const resolved = resolveInstance(call, instance, stored, options.fields);
   resolved.intents.forEach(checkWritable);
-  if (!call.isWholeInHook) showUntilEnd(call, new UnredactedRow(instance, stored.values, resolved.replaced));
+  if (!call.isUnredactedInHook) showUntilEnd(call, new UnredactedRow(instance, stored.values, resolved.replaced));
   const writtenBack = [...resolved.replaced.keys()].filter((name) => !resolved.values.has(name));
   for (const name of writtenBack) instance._changed.delete(name);
   call.unchanged = [...call.unchanged, ...writtenBack];
@@ -102,7 +112,7 @@ type Write = (options?: Options) => Promise<unknown>;
 
 /** A write that no rule applies to, on an instance that may have been loaded by a restricted actor. */
 export function uncheckedWrite(instance: Instance, action: Action, write: Write): Write {
-  const isWhole = isWholeInHook(instance);
+  const isWhole = isUnredactedInHook(instance);
   return (options) => {
     const work = (): Promise<unknown> => write.call(instance, options);
     lendVersion(instance);

@@ -7,44 +7,16 @@ import isEqual from 'lodash/isEqual.js';
 import { OptimisticLockError, ValidationError } from 'sequelize';
 import { currentScope } from '../../runtime/scope.js';
 import { redactionOf } from '../redact/loaded.js';
-import { hasAnyHook, type Instance, type ModelClass, type Options } from '../internals/index.js';
+import { type Instance } from '../internals/index.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import type { Values } from '../stored-rows/values.js';
 import type { Dictionary } from '../../core/support.js';
 import { isJson, storedJson } from './collect/against-stored.js';
 
-const ROW_HOOKS = {
-  update: ['beforeValidate', 'afterValidate', 'validationFailed', 'beforeUpdate', 'afterUpdate'],
-  delete: ['beforeDestroy', 'afterDestroy'],
-  restore: ['beforeRestore', 'afterRestore'],
-};
-
-/** A built-in validator looks only at its own value. */
-export function hasValidatorFunctions({ options, rawAttributes }: ModelClass): boolean {
-  const validators = [options.validate, ...Object.values(rawAttributes).map(({ validate }) => validate)];
-  return validators.some((set) => set && Object.values(set).some((validator) => typeof validator === 'function'));
-}
-
-/** Whether code of the application's will look at the instance during this write. */
-export function isLookedAt(model: ModelClass, action: keyof typeof ROW_HOOKS, options: Options): boolean {
-  if (options.hooks !== false && hasAnyHook(model, ROW_HOOKS[action])) return true;
-  const saves = action === 'update' || (model._timestampAttributes.deletedAt !== undefined && !options.force);
-  return saves && options.validate !== false && hasValidatorFunctions(model);
-}
-
 export function wasRedacted(instance: Instance): boolean {
   const facts = redactionOf(instance);
   if (!facts) return false;
   return Boolean(facts.altered?.size) || (facts.visibleFields?.restricted.length ?? 1) > 0;
-}
-
-/** Optimistic locking needs the version, whether or not the actor may read it. Returns what takes it off again. */
-export function lendVersion(instance: Instance): (() => void) | undefined {
-  const name = instance.constructor._versionAttribute;
-  const handles = name === undefined || name in instance.dataValues ? undefined : redactionOf(instance)?.handles;
-  if (!handles?.has(name!)) return undefined;
-  instance.dataValues[name!] = handles.get(name!);
-  return () => delete instance.dataValues[name!];
 }
 
 /** The writes that are showing each instance its stored row, oldest first. An application may overlap several. */
@@ -54,7 +26,7 @@ export const isShown = (instance: Instance, name: string): boolean =>
   showingTo.get(instance)?.some((row) => row.shows(name)) === true;
 
 /** Whether the running hook was given this instance, and sees all of it. What it writes to it then means the whole value. */
-export const isWholeInHook = (instance: Instance): boolean =>
+export const isUnredactedInHook = (instance: Instance): boolean =>
   currentScope().hook?.rows.has(instance) === true &&
   (Boolean(showingTo.get(instance)?.length) || !wasRedacted(instance));
 
