@@ -4,7 +4,7 @@ import { withShop } from '../shop.mjs';
 
 // The shorter a call, the more of it is JavaScript that V8 must compile, and the longer is its warm-up.
 const READS = [
-  { name: 'findByPk', work: 'findByPk', target: 1.1, warmMs: 3000 },
+  { name: 'findByPk', work: 'findByPk', target: 1.1, warmMs: 5000 },
   // Every user sees as many orders as any other, so their counts are alike.
   { name: 'count', work: 'count', target: 1.1, warmMs: 1500, answers: 1 },
   { name: 'page', work: 'page of 50', target: 0.9 },

@@ -163,6 +163,15 @@ describe.each(databases)('unusual models on $name', (database) => {
     expect((await send('POST /taggings', [...rows, {}])).status).toBe(400);
   });
 
+  it('follows a default scope that changes between requests', async () => {
+    const { defaultScope } = Post.options;
+    const titles = async () => (await send('GET /posts?title[in]=x,y,z')).data.map(({ title }) => title);
+    const before = await titles();
+    Post.addScope('defaultScope', { ...defaultScope, where: { live: false } }, { override: true });
+    const changed = await titles().finally(() => Post.addScope('defaultScope', defaultScope, { override: true }));
+    expect([before, changed, await titles()]).toEqual([['y', 'x'], ['z'], ['y', 'x']]);
+  });
+
   it('lists and creates the rows of a model without a key', async () => {
     expect((await send('POST /logs', { text: 'a' })).data).toEqual({ text: 'a' });
     expect((await send('GET /logs')).body).toMatchObject({ count: 1, data: [{ text: 'a' }] });

@@ -5,7 +5,7 @@ import { isWriteAction } from '../../core/policy/rule.js';
 import { HIDDEN, isPlain, VisibleFields, visibleFieldsOf } from '../../core/policy/visible-fields.js';
 import { isInstance, type Instance } from '../internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
-import { isArray, isPlainObject, put, type Dictionary } from '../../core/support.js';
+import { isArray, put, type Dictionary } from '../../core/support.js';
 import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
 import { derivedKeys } from './aliased.js';
 import { isAttached } from './attached.js';
