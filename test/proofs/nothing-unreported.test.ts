@@ -82,7 +82,8 @@ function randomWrite(dice: Dice) {
     getLines: async ({ Order }, options) => (await load(Order)).getLines({ order: ['id'], ...options }),
   };
   const method = dice.pick(Object.keys(writes));
-  return Object.assign(writes[method], { label: `${method} ${name} ${JSON.stringify([id, other, fresh, hooks])}` });
+  const label = `${method} ${name} ${JSON.stringify([id, other, fresh, hooks])}`;
+  return Object.assign(writes[method], { label, isWrite: method !== 'getLines' });
 }
 
 const timeless = (value) =>
@@ -144,7 +145,7 @@ describe.each(databases)('report mode on $name', (database) => {
     tally[isSame ? 'same' : 'changed']++;
     if (isReported !== isSame) return;
 
-    const isAboutWrite = isReported && Boolean(without.tables) && findings.every(({ action }) => action !== 'read');
+    const isAboutWrite = isReported && call.isWrite && findings.every(({ action }) => action !== 'read');
     if (exempt.applies('a withheld write is reported even if it leaves the row as it was', isAboutWrite)) return;
 
     const [count, plainCount] = [guarded, without].map(({ result }) => [result.json].flat()[0]);
@@ -168,8 +169,9 @@ describe.each(databases)('report mode on $name', (database) => {
     const effects = { writes: writes.toSorted(), hooks: hooks.toSorted() };
     const read = (model) =>
       model.findAll({ order: model.primaryKeyAttributes, paranoid: false, raw: true, actor: root });
-    const tables =
-      writes.length > 0 ? await Promise.all(Object.keys(DATA).map((name) => read(models[name]))) : undefined;
+    // A write that finds no rows may send no statement on one side only, so the call decides whether to look.
+    const hasWritten = call.isWrite || writes.length > 0;
+    const tables = hasWritten ? await Promise.all(Object.keys(DATA).map((name) => read(models[name]))) : undefined;
     return { result: timeless(result), message, sql, effects, tables: tables && timeless(tables) };
   }
 
@@ -190,7 +192,7 @@ describe.each(databases)('report mode on $name', (database) => {
       const [without, real, guarded] = await Promise.all(
         shops.map((shop) => outcome(shop, call, shop !== plain && actor)),
       );
-      isFresh = !without.tables && !guarded.tables;
+      isFresh = [without, real, guarded].every(({ effects }) => effects.writes.length === 0);
       const essence = ({ result, effects, tables }) => ({ result, effects, tables });
       expect(essence(real), 'report mode has changed a call').toEqual(essence(without));
       const story = JSON.stringify({
