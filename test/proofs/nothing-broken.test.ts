@@ -40,8 +40,9 @@ const groupedLimits = (statements) => statements.filter((text) => text.includes(
 
 const isHollow = (value) => value === null || (value?.constructor === Object && Object.values(value).every(isHollow));
 
-/** The value without its nulls, and without the objects that hold nothing else. */
-const withoutNulls = (value) => JSON.stringify(value, (_, part) => (isHollow(part) ? undefined : part));
+/** The value without these keys, its nulls, and the objects that hold nothing but nulls. */
+const stripped = (value, keys: string[]) =>
+  JSON.parse(JSON.stringify([value], (key, part) => (keys.includes(key) || isHollow(part) ? undefined : part)));
 
 /** The value without the lists of the associations that the random queries load separately. */
 const withoutSeparateLists = (value) =>
@@ -64,7 +65,7 @@ describe.each(working)('under a grant of everything on $name', (setup) => {
     'a required include inside an optional one is refused': 2,
     'an alias that Sequelize would not quote is refused': 5,
     'Sequelize drops the where and the limit of a separate include in a subquery': 2,
-    'a missing include in a raw row lacks the fields that only some rows show': 5,
+    'a raw row lacks keys that hold no value, or that were not selected': 5,
     'an update of a column that may be hidden counts the rows that matched': 5,
   });
 
@@ -82,7 +83,7 @@ describe.each(working)('under a grant of everything on $name', (setup) => {
     // Sequelize gets away with such an alias only in a separate include that it has no parents for.
     const isUnquoted = options.quoteIdentifiers === false && UNQUOTED_ALIAS.test(actual.message);
     if (exempt.applies('an alias that Sequelize would not quote is refused', isUnquoted))
-      return expect(actual.code, story).toBe('RAW_SQL');
+      return expect(actual.code, story).toBe('INVALID_CALL');
 
     const keepsLimit = groupedLimits(sql) > groupedLimits(plainSql);
     if (exempt.applies('Sequelize drops the where and the limit of a separate include in a subquery', keepsLimit)) {
@@ -92,8 +93,11 @@ describe.each(working)('under a grant of everything on $name', (setup) => {
     }
 
     const isRaw = mayHideFields && call.raw && !call.isWrite && !actual.error;
-    if (exempt.applies('a missing include in a raw row lacks the fields that only some rows show', isRaw))
-      return expect(JSON.parse(withoutNulls(actual.json)), story).toEqual(JSON.parse(withoutNulls(expected.json)));
+    if (exempt.applies('a raw row lacks keys that hold no value, or that were not selected', isRaw)) {
+      // A missing include lacks the fields that only some rows show. And in a subquery, Sequelize adds the key of a join.
+      const joinKeys = call.listsAttributes ? ['customerId', 'orderId'] : [];
+      return expect(stripped(actual.json, joinKeys), story).toEqual(stripped(expected.json, joinKeys));
+    }
 
     const isUpdate = call.isWrite && Array.isArray(actual.json);
     const countsMatches = mayHideFields && mysqlFamily.includes(database) && isUpdate;

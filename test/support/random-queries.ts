@@ -218,7 +218,8 @@ export function randomCall(dice: Dice, { dialect, awkward }: Wanted) {
   const hasDottedAlias = /"(a\.b|Order\.margin)"/.test(JSON.stringify([include, selected]));
   const isWrite = method === 'update' || method === 'destroy';
   const testsForNull = /: null|coalesce/.test(inOneLine(filter));
-  return Object.assign(call, { raw: 'raw' in shape, mayFail, hasDottedAlias, isWrite, testsForNull });
+  const listsAttributes = Array.isArray(selected);
+  return Object.assign(call, { raw: 'raw' in shape, listsAttributes, mayFail, hasDottedAlias, isWrite, testsForNull });
 }
 
 /** All that the caller gets from a call: the JSON, what the instances hold, or the error. */
