@@ -203,8 +203,13 @@ export function randomCall(dice: Dice, { dialect, awkward }: Wanted) {
     const order = [...sorts, ...byIds(joined)].map((item) => [...item]);
     const query = { ...base, attributes: selected, order, ...paging, ...shape };
     if (method !== 'findAndCountAll') return model[method](query);
-    return model.findAndCountAll({ ...query, distinct: true }).catch((error) => {
-      // Where both statements fail, the error depends on which of them comes back first.
+    return model.findAndCountAll({ ...query, distinct: true }).catch(async (firstError) => {
+      // Where both halves fail, the error depends on which of them comes back first, so that of the count is preferred.
+      const counted = model.count({ ...query, attributes: undefined, distinct: true });
+      const error = await counted.then(
+        () => firstError,
+        (countError) => countError,
+      );
       throw error.name === 'SequelizeDatabaseError' ||
         error.sql ||
         error.sqlState ||

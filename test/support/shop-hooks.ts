@@ -150,7 +150,8 @@ export function observeTogether(reads, models, options) {
       observe(() => Invoice.create({ id: 1 }, { ...options, transaction })),
       ...reads.map((read) => observeWithHooks(read, models, { ...options, transaction })),
     ]);
-    return { answers, write: [write.error, await Invoice.count({ ...options, transaction })] };
+    const invoices = await Invoice.findAll({ ...options, transaction });
+    return { answers, write: [write.error, invoices.length] };
   });
 }
 
