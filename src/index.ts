@@ -28,7 +28,7 @@ export type { AttributeRulesOptions } from './sequelize/attributes/attribute-rul
 export type { ErrorCode } from './core/errors.js';
 export type { Explanation } from './core/explain/explanation.js';
 export type { DecisionEvent } from './sequelize/guard/audit.js';
-export type { GuardOptions } from './sequelize/guard/guard.js';
+export type { GuardOptions } from './sequelize/guard/options.js';
 export type { ReportFinding } from './sequelize/report/finding.js';
 export type { SsaclOptions } from './sequelize/guard/ssacl.js';
 export type { Finding } from './inspect/lint/finding.js';

@@ -1,5 +1,5 @@
 import { Utils } from 'sequelize';
-import { setups } from '../sequelize/attributes/setup.js';
+import { setups } from '../sequelize/attributes/rules.js';
 import { restyle } from '../sequelize/redact/format.js';
 import type { ModelClass } from '../sequelize/internals/index.js';
 

@@ -2,7 +2,7 @@ import type { FactoryProvider, ModuleMetadata } from '@nestjs/common';
 import { AccessControl } from '../sequelize/permissions/access-control.js';
 import { checkOptionNames } from '../core/options.js';
 import { AccessControlError } from '../core/errors.js';
-import type { GuardOptions } from '../sequelize/guard/guard.js';
+import type { GuardOptions } from '../sequelize/guard/options.js';
 import type { ActorResolver, AnyRequest } from '../http/types.js';
 import { describeType, isPlainObject, toArray } from '../core/support.js';
 

@@ -1,4 +1,4 @@
-import { setups } from '../../sequelize/attributes/setup.js';
+import { setups } from '../../sequelize/attributes/rules.js';
 import type { ColumnType } from '../../core/conditions/schema.js';
 import { restyle } from '../../sequelize/redact/format.js';
 import type { ModelColumn } from '../../sequelize/models/model-schema.js';

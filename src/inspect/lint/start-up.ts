@@ -1,6 +1,5 @@
 import { Access } from '../../core/access/access.js';
 import { Rules, rulesOf } from '../../sequelize/attributes/rules.js';
-import { Setup } from '../../sequelize/attributes/setup.js';
 import { AccessControlError } from '../../core/errors.js';
 import { installationOf } from '../../sequelize/guard/installation.js';
 import type { Policy } from '../../core/policy/policy.js';
@@ -36,7 +35,7 @@ export function startUpFindings(policy: Policy, database: Database, mistakes: re
     ...drafts,
     ...refusalOf(() => Sql.of(database)),
     ...Object.values(database.models).flatMap((model) =>
-      refusalOf(() => (rulesOf(model) ?? new Rules(model, new Setup())).checked()),
+      refusalOf(() => (rulesOf(model) ?? new Rules(model)).checked()),
     ),
     ...(stranger
       ? [error('invalid-guard', undefined, 'These models are guarded by another AccessControl than this one.')]

@@ -3,7 +3,7 @@ import { checkOptionNames } from '../../core/options.js';
 import { keyOf } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import { AccessControlError } from '../../core/errors.js';
-import { PRESENTER } from '../redact/format.js';
+import { AS_STORED, PRESENTER } from '../redact/format.js';
 import { serializingGet, type ToJson } from '../redact/to-json.js';
 import { enableFragments } from '../rewrite/fragments.js';
 import {
@@ -31,12 +31,11 @@ import {
   whileSaving,
   withholdingGet,
 } from './accessors.js';
-import { Rules, rulesBySchema } from './rules.js';
+import { Rules, rulesBySchema, setups, type Setup } from './rules.js';
 import { interceptingBuild, interceptToJson, presenterFor, withOptions } from './serialization.js';
-import { Setup, setups } from './setup.js';
 import { dropGenerated } from './generated.js';
 import { writeOnce } from './write-once.js';
-import type { Transformation } from './transformations.js';
+import { BUILT_IN, type Transformation } from './transformations.js';
 
 /** The options of `attributeRules`. */
 export interface AttributeRulesOptions {
@@ -47,6 +46,8 @@ export interface AttributeRulesOptions {
   /** Your own, or replacements for `trim`, `lowercase` and `uppercase`. */
   transformations?: Record<string, Transformation>;
 }
+
+const DEFAULTS: Setup = { format: AS_STORED, transformations: BUILT_IN };
 
 const patch = layer();
 /** Wrappers that only the models which need them get. */
@@ -93,7 +94,7 @@ function refresh(changed: ModelClass): void {
   const setup = setups.get(changed.sequelize);
   if (!setup || !changed.rawAttributes) return;
   const model = baseOf(changed);
-  const rules = new Rules(model, setup);
+  const rules = new Rules(model, setup.transformations);
   const { hidden, withRoles, serializers, transforms, generated, locks } = rules;
   rulesBySchema.set(rules.schema, rules);
   const withholds = hidden.size + withRoles.length > 0;
@@ -129,18 +130,15 @@ function adopt(model: ModelClass): void {
 }
 
 /** The guard and the history call this first, so these wrappers are always the ones nearest to Sequelize. */
-export function setUp(database: Database): Setup {
-  let setup = setups.get(database);
-  if (setup) return setup;
-  setup = new Setup();
+export function setUp(database: Database): void {
+  if (setups.has(database)) return;
   // A wrong definition is refused before anything is installed.
-  for (const model of Object.values(database.models)) new Rules(model, setup);
-  setups.set(database, setup);
+  for (const model of Object.values(database.models)) new Rules(model);
+  setups.set(database, DEFAULTS);
   const pipeline = pipelineOf(database);
   pipeline.generated = dropGenerated;
   pipeline.writeOnce = writeOnce;
   forEachModel(patch, database, adopt);
-  return setup;
 }
 
 /**
@@ -155,9 +153,9 @@ export function attributeRules(sequelize: Sequelize, options: AttributeRulesOpti
   const { transformations = {} } = options;
   if (!isPlainObject(transformations) || !Object.values(transformations).every((step) => typeof step === 'function'))
     throw new AccessControlError('transformations is an object of functions.');
-  const format = withOptions((setups.get(database) ?? new Setup()).format, { ...options });
-  const setup = setUp(database);
-  setup.format = format;
-  setup.transformations = { ...setup.transformations, ...transformations };
+  const earlier = setups.get(database) ?? DEFAULTS;
+  const format = withOptions(earlier.format, { ...options });
+  setUp(database);
+  setups.set(database, { format, transformations: { ...earlier.transformations, ...transformations } });
   Object.values(database.models).forEach(refresh);
 }

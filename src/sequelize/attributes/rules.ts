@@ -1,13 +1,21 @@
 import { AccessControlError } from '../../core/errors.js';
 import { badOption, jsonOptionsOf } from '../models/attribute-options.js';
-import type { ModelClass } from '../internals/index.js';
+import type { Database, ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../models/model-schema.js';
 import { suggestSpelling } from '../../core/suggest.js';
 import { isPlainObject, toArray } from '../../core/support.js';
-import type { Setup } from './setup.js';
-import { transformOf, type Transform } from './transformations.js';
+import type { Format } from '../redact/format.js';
+import { BUILT_IN, transformOf, type Transform, type Transformation } from './transformations.js';
 
-export type Serializer = (value: unknown, info: { row: unknown; actor: unknown }) => unknown;
+/** The options of `attributeRules` that hold for one Sequelize instance. */
+export interface Setup {
+  readonly format: Format;
+  readonly transformations: Readonly<Record<string, Transformation>>;
+}
+
+export const setups = new WeakMap<Database, Setup>();
+
+type Serializer = (value: unknown, info: { row: unknown; actor: unknown }) => unknown;
 
 export type Lock = 'readOnly' | 'noUpdate';
 
@@ -25,7 +33,7 @@ function lockOf({ name, attribute }: ModelColumn, model: ModelClass): Lock | und
 /** What the attributes of one model ask for. */
 export class Rules {
   readonly schema: ModelSchema;
-  /** Attributes, associations and getters. */
+  /** The names of the hidden attributes, associations and getters. */
   readonly hidden = new Set<string>();
   readonly serializers = new Map<string, Serializer>();
   readonly transforms = new Map<string, Transform>();
@@ -34,7 +42,7 @@ export class Rules {
   readonly withRoles: readonly ModelColumn[];
   #checked = false;
 
-  constructor(model: ModelClass, { transformations }: Setup) {
+  constructor(model: ModelClass, transformations = BUILT_IN) {
     this.schema = schemaOf(model);
     for (const [name, { hidden, serialize }] of jsonOptionsOf(model)) {
       if (hidden) this.hidden.add(name);
@@ -73,7 +81,7 @@ export class Rules {
   }
 }
 
-/** Kept up to date as models change. */
+/** The rules of each model, which are read again whenever the model changes. */
 export const rulesBySchema = new WeakMap<ModelSchema, Rules>();
 
 export const rulesOf = (model: ModelClass): Rules | undefined => rulesBySchema.get(schemaOf(model));

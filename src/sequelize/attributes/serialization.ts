@@ -7,9 +7,10 @@ import { redactingToJson, redacts, type ToJson } from '../redact/to-json.js';
 import { copy } from '../redact/trim.js';
 import { isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { describeType, isPlainObject, isThenable, type Dictionary } from '../../core/support.js';
+import { installationOf } from '../guard/installation.js';
+import { callerOfHook } from '../hooks/run-hooks.js';
 import { impliedRoles, namedRoles, permits } from './roles.js';
-import type { Rules } from './rules.js';
-import { setups, type Setup } from './setup.js';
+import { setups, type Rules } from './rules.js';
 
 /** A format with the options that were given at install or to one call. */
 export function withOptions(base: Format, { keepNulls = base.keepNulls, case: style = base.case }: Dictionary): Format {
@@ -19,8 +20,13 @@ export function withOptions(base: Format, { keepNulls = base.keepNulls, case: st
   return { keepNulls, case: style ?? undefined, hidden: base.hidden, roles: base.roles, actor: base.actor };
 }
 
-function actorOf({ actorFor }: Setup, given: unknown, row: Instance): Actor | undefined {
-  const actor = actorFor ? actorFor(given, row) : (given ?? currentScope().actor);
+/** Whom a row's JSON is for. A guard may take more than actors as the `actor` option. */
+function actorOf(given: unknown, row: Instance): Actor | undefined {
+  const { name, sequelize } = row.constructor;
+  const installation = installationOf(sequelize);
+  const actor = installation
+    ? installation.actorFor(given === undefined ? callerOfHook(row) : given, name)
+    : (given ?? currentScope().actor);
   if (actor === undefined || actor instanceof Actor) return actor;
   if (!isThenable(actor))
     throw new AccessControlError(
@@ -32,13 +38,13 @@ function actorOf({ actorFor }: Setup, given: unknown, row: Instance): Actor | un
 
 /** `JSON.stringify` passes a key, and a model's own toJSON may call others, which inherit the format. */
 function formatOf(instance: Instance, given: unknown): Format {
-  const model = instance.constructor;
-  const setup = setups.get(model.sequelize)!;
-  const base = serializing.format ?? setup.format;
+  const { sequelize } = instance.constructor;
+  const base = serializing.format ?? setups.get(sequelize)!.format;
   if (typeof given !== 'object' && !currentScope().actor) return base;
   const options = isPlainObject(given) ? given : undefined;
-  const find = (): Actor | undefined => actorOf(setup, given instanceof Actor ? given : options?.actor, instance);
-  const isReported = !base.actor && setup.isReported?.(instance, serializing.format ? undefined : find);
+  const find = (): Actor | undefined => actorOf(given instanceof Actor ? given : options?.actor, instance);
+  const reporter = installationOf(sequelize)?.reporter;
+  const isReported = !base.actor && reporter?.json(instance, serializing.format ? undefined : find);
   const actor = isReported ? undefined : (find() ?? base.actor);
   const restyles = options && (options.keepNulls !== undefined || options.case !== undefined);
   const { keepNulls, case: style } = restyles ? withOptions(base, options) : base;

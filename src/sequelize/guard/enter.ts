@@ -9,7 +9,8 @@ import { copyOf, detached, promised } from '../../core/support.js';
 import { actorOption, PASSED_ON } from './actor-option.js';
 import { audited } from './audit.js';
 import { canBeNarrowed, hookQueryOf } from '../hooks/hook-query.js';
-import { installationOf, type Installation, type Routes } from './installation.js';
+import type { Routes } from './entry.js';
+import { installationOf, type Installation } from './installation.js';
 import { isMigrationLog } from '../plugins/migrations.js';
 
 /** Whether this is a call of the application's own on which the policy has a say. */
@@ -25,10 +26,10 @@ export function enter<T>(
   fallback?: Actor,
 ): Promise<T> {
   const installation = installationOf(model.sequelize);
-  if (!installation) return routes.plain(given);
+  if (!installation) return routes.unchecked(given);
   if (given?.include && routes.action === 'read' && hasNamedModels(given.include))
     return promised(() => enter(model, resolveNames(given, model), routes, fallback));
-  const reported = installation.reporting?.enter(model, given, routes, fallback);
+  const reported = installation.reporter?.enter(model, given, routes, fallback);
   if (reported) return reported;
   if (!mayOutlastRequest()) return dispatch(installation, model, given, routes, fallback);
   return promised(() => {
@@ -54,7 +55,7 @@ function dispatch<T>(
   return promised(() => {
     const named = actorOption(given);
     const found = installation.actorFor(
-      named === undefined ? (fallback ?? installation.ambient(given)) : named,
+      named === undefined ? (fallback ?? installation.ambientActor(given)) : named,
       model.name,
     );
     const go = (actor: Actor | undefined, options: Options | undefined): Promise<T> => {
@@ -81,14 +82,14 @@ function route<T>(
 ): Promise<T> {
   if (!actor) {
     installation.requireActor(model);
-    return routes.anonymous ? routes.anonymous(installation) : routes.plain(given);
+    return routes.anonymous ? routes.anonymous(installation) : routes.unchecked(given);
   }
   // Hooks pass their options on, and inside a scope only a real actor may be among them.
   const options = copyOf(given);
   if (actorOption(given) !== undefined) options.actor = actor;
   if (PASSED_ON in options) delete options[PASSED_ON];
   const { subject } = actor;
-  if (!subject) return runAs(actor, undefined, () => routes.plain(options));
+  if (!subject) return runAs(actor, undefined, () => routes.unchecked(options));
   installation.validate();
   const hookQuery = currentScope().hook && canBeNarrowed(routes) && !given?.[DECIDED] ? hookQueryOf(given) : undefined;
   return routes.checked({ installation, actor, subject, options: withOwnWhere(options), hookQuery });

@@ -3,21 +3,18 @@ import { currentScope } from '../../runtime/scope.js';
 import { rulesOf } from '../attributes/rules.js';
 import type { Schema } from '../../core/conditions/schema.js';
 import { AccessControlError, MissingActorError } from '../../core/errors.js';
-import { Decider } from '../../core/policy/decider.js';
 import { mayBeDefinedLater } from '../../core/policy/later-definitions.js';
-import type { Catalog, Policy, Subject } from '../../core/policy/policy.js';
+import type { Catalog, Policy } from '../../core/policy/policy.js';
 import type { RuleSet } from '../../core/policy/rule-set.js';
 import { survey, validate, type Mistake } from '../../core/policy/validate.js';
 import type { Settings } from '../rewrite/references.js';
-import type { Template } from '../templates/template.js';
-import type { Association, Database, Instance, ModelClass, Options } from '../internals/index.js';
+import type { Database, ModelClass, Options } from '../internals/index.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import { requireRecursion } from '../../sql/statement-settings.js';
 import { suggestSpelling } from '../../core/suggest.js';
 import { describeType, isThenable } from '../../core/support.js';
-import { lendTransaction } from '../transactions/owners.js';
 import type { Listener } from './audit.js';
-import type { ModelList } from './model-list.js';
+import { ModelList, type GuardOptions } from './options.js';
 import { isMigrationLog } from '../plugins/migrations.js';
 
 const installations = new WeakMap<Database, Installation>();
@@ -28,34 +25,13 @@ export const installationOf = (database: Database): Installation | undefined => 
 const hasConnected = ({ options, connectionManager }: Database): boolean =>
   Boolean(options.databaseVersion) || Object.keys(connectionManager.connections ?? {}).length > 0;
 
-export interface GuardSetup {
-  readonly settings: Settings;
-  readonly paranoia: boolean;
-  /** The options that name models, which must exist by the first call. */
-  readonly lists: readonly ModelList[];
-  readonly trustHooks?: ModelList;
+/** What `ssacl` decides in place of the guard's options. */
+export interface Preset {
   exempts(model: ModelClass): boolean;
-  readonly onDecision?: Listener | undefined;
-  readonly parseActor: ((value: unknown, resource: string) => unknown) | undefined;
-  /** For ssacl, whose actors are plain values in a scope too: the actor of a call that has none. */
-  readonly ambient?: (options: Options | undefined) => unknown;
-}
-
-/** Where the guard hands over to `report/`. A method that gives undefined leaves the call to be enforced. */
-export interface Reporting {
-  adopt(model: ModelClass): void;
-  reports(model: ModelClass): boolean;
-  enter<T>(model: ModelClass, given: Options | undefined, routes: Routes<T>, fallback?: Actor): Promise<T> | undefined;
-  rawSql<T>(refusal: Error, options: Options, send: () => Promise<T>): Promise<T> | undefined;
-  template(
-    template: Template,
-    options: Options,
-    send: (sql: string, options: Options) => Promise<unknown>,
-  ): Promise<unknown> | undefined;
-  /** Whether a reported call sees this model's plain table. */
-  hasPlainTable(model: ModelClass): boolean;
-  /** Whether `toJSON` leaves this row unredacted. `find` gives its actor, and is absent inside another `toJSON`. */
-  json(instance: Instance, find: (() => Actor | undefined) | undefined): boolean;
+  /** Turns any `actor` option that is not an actor into one, also inside `actor.run()`. */
+  parseActor(value: unknown, resource: string): unknown;
+  /** What stands in for the `actor` option of a call that has none, outside `actor.run()`. */
+  ambientActor(options: Options | undefined): unknown;
 }
 
 /** The guard on one Sequelize instance. */
@@ -63,22 +39,34 @@ export class Installation implements Catalog {
   readonly settings: Settings;
   readonly paranoia: boolean;
   readonly onDecision: Listener | undefined;
-  /** The policy, as it was last validated, has recursive rules. */
+  /** The options that name models, which must exist by the first call. */
+  readonly lists: Readonly<Record<'except' | 'only' | 'trustHooks' | 'report', ModelList>>;
+  readonly #parseActor: GuardOptions['actor'];
+  /** Whether the policy, as it was last validated, has recursive rules. */
   needsRecursion = false;
-  reporting: Reporting | undefined;
   #validated: RuleSet | undefined;
   #byName: Map<string, ModelSchema> | undefined;
 
   constructor(
     readonly database: Database,
     readonly policy: Policy,
-    private readonly setup: GuardSetup,
+    options: GuardOptions,
+    private readonly preset?: Preset,
   ) {
     if (installations.has(database))
       throw new AccessControlError(
         'This Sequelize instance is already guarded. Call guard() or ssacl() once, and change the rules through its AccessControl.',
       );
-    ({ settings: this.settings, paranoia: this.paranoia, onDecision: this.onDecision } = setup);
+    this.settings = { strict: options.strict ?? false, trustsSql: options.rawSql === 'trust' };
+    this.paranoia = options.paranoia ?? true;
+    this.onDecision = options.onDecision;
+    this.lists = {
+      except: new ModelList(options.except),
+      only: new ModelList(options.only ?? true),
+      trustHooks: new ModelList(options.trustHooks),
+      report: new ModelList(options.report),
+    };
+    this.#parseActor = options.actor;
     installations.set(database, this);
     policy.catalogs.push(this);
   }
@@ -87,9 +75,10 @@ export class Installation implements Catalog {
     return Object.values(this.database.models).map(schemaOf);
   }
 
-  /** A model, an attribute or an association was added. */
+  /** Must be called when a model, an attribute or an association has been added. */
   noteChange(model: ModelClass): void {
-    schemaOf(model).exempt = this.setup.exempts(model);
+    const { except, only } = this.lists;
+    schemaOf(model).exempt = this.preset?.exempts(model) ?? (except.has(model) || !only.has(model));
     this.#byName = undefined;
     this.policy.noteModelChange();
   }
@@ -106,22 +95,19 @@ export class Installation implements Catalog {
     return !schema.exempt && (schema as ModelSchema).model.sequelize === this.database;
   }
 
-  #checkLists(option?: string): void {
-    for (const list of this.setup.lists) {
-      if (option !== undefined && list.option !== option) continue;
-      const unknown = list.names.find((name) => !this.find(name));
-      if (unknown === undefined) continue;
-      const names = this.schemas().map(({ name }) => name);
-      throw new AccessControlError(
-        `The guard's ${list.option} lists "${unknown}", which is no model.${suggestSpelling(unknown, names)}`,
-      );
-    }
+  #checkList(option: string, list: ModelList): void {
+    const unknown = list.names.find((name) => !this.find(name));
+    if (unknown === undefined) return;
+    const names = this.schemas().map(({ name }) => name);
+    throw new AccessControlError(
+      `The guard's ${option} lists "${unknown}", which is no model.${suggestSpelling(unknown, names)}`,
+    );
   }
 
   validate(): void {
     const rules = this.policy.current();
     if (this.#validated === rules) return;
-    this.#checkLists();
+    for (const [option, list] of Object.entries(this.lists)) this.#checkList(option, list);
     for (const { model } of this.schemas()) rulesOf(model)?.checked();
     this.needsRecursion = validate(rules, this.schemas()).isRecursive;
     if (this.needsRecursion) requireRecursion(this.database);
@@ -139,13 +125,13 @@ export class Installation implements Catalog {
 
   /** Whether calls on this model are unchecked: it is unguarded, or only reported. No client may write queries for it. */
   leavesOpen({ exempt, model }: ModelSchema): boolean {
-    return exempt || this.reporting?.reports(model) === true;
+    return exempt || this.lists.report.has(model);
   }
 
   /** Throws if this model may not be used without an actor. */
   requireActor(model: ModelClass): void {
-    // A misspelling in `only` has left a model unguarded.
-    if (schemaOf(model).exempt) this.#checkLists('only');
+    // A misspelling in `only` may be what has left this model unguarded.
+    if (schemaOf(model).exempt) this.#checkList('only', this.lists.only);
     else if (this.paranoia && !isMigrationLog(model)) throw new MissingActorError(model.name);
   }
 
@@ -162,8 +148,8 @@ export class Installation implements Catalog {
     return actor;
   }
 
-  ambient(options: Options | undefined): unknown {
-    return this.setup.ambient && !currentScope().actor ? this.setup.ambient(options) : undefined;
+  ambientActor(options: Options | undefined): unknown {
+    return this.preset && !currentScope().actor ? this.preset.ambientActor(options) : undefined;
   }
 
   /** A call's actor: its `actor` option, else the scope's. */
@@ -171,54 +157,19 @@ export class Installation implements Catalog {
     if (given instanceof Actor) return this.#checked(given);
     const scoped = currentScope().actor;
     if (given === undefined) return scoped && this.#checked(scoped);
-    if (scoped && !this.setup.ambient) {
+    if (scoped && !this.preset) {
       throw new AccessControlError(
         `Inside actor.run(), only an actor can override the scope's, not ${describeType(given)}. Leave the actor option out, or pass ac.can(role).context(context).`,
       );
     }
-    const { parseActor } = this.setup;
-    if (!parseActor && given === null) throw new MissingActorError(resource);
-    if (!parseActor) {
+    const parseActor = this.#parseActor;
+    if (!parseActor && !this.preset) {
+      if (given === null) throw new MissingActorError(resource);
       throw new AccessControlError(
         `The actor option is ${describeType(given)}. Pass ac.can(role).context(context), or give guard() an actor() that converts it.`,
       );
     }
-    const parsed = parseActor(given, resource);
+    const parsed = parseActor ? parseActor(given) : this.preset!.parseActor(given, resource);
     return isThenable(parsed) ? Promise.resolve(parsed).then((actor) => this.#checked(actor)) : this.#checked(parsed);
   }
-}
-
-/** A call that the policy applies to. */
-export interface Entry {
-  readonly installation: Installation;
-  readonly actor: Actor;
-  readonly subject: Subject;
-  /** A copy of the caller's, which may be changed. */
-  readonly options: Options;
-  /** For `report`: a write changes nothing, ends once it has collected its changes, and gives its call. */
-  readonly isDry?: boolean;
-}
-
-/** Queries of a rule's function join the call's transaction, or each call would need a second connection. */
-export function deciderFor({ subject, options }: Entry): Decider {
-  const decider = new Decider(subject);
-  decider.invoke = (call) => lendTransaction(options.transaction, call);
-  return decider;
-}
-
-export interface Routes<T> {
-  /** What the call is reported as. Without one, the call that it leads to is reported. */
-  readonly action?: string;
-  /** What it is called on, besides a model. */
-  readonly instance?: Instance;
-  readonly association?: Association;
-  /** It is a `bulkCreate`, or a getter for a list of sources. */
-  readonly isBatch?: boolean;
-  /** The column of an aggregate. */
-  readonly aggregated?: unknown;
-  /** The method as Sequelize has it. */
-  plain(options: Options | undefined): Promise<T>;
-  checked(entry: Entry): Promise<T>;
-  /** Without an actor, where the model allows that. By default `plain`. */
-  anonymous?(installation: Installation): Promise<T>;
 }

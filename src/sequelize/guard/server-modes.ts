@@ -1,9 +1,13 @@
+/** Refuses the statements of actors where the server's settings or its version keep the policy from being enforced. */
 import { UnsafeSettingError } from '../../core/errors.js';
 import type { Database } from '../internals/index.js';
 import { beforeRun, subclassOf } from '../internals/query-class.js';
+import { Sql } from '../../sql/sql.js';
+import { refusalOf } from '../../sql/statement-settings.js';
 import { MODE_CHECKS, type ModeCheck } from '../../sql/unsafe-modes.js';
 import { remember, type Dictionary } from '../../core/support.js';
-import { isRestricted } from './query-interface.js';
+import type { Installation } from './installation.js';
+import { isRestricted } from './unchecked-statements.js';
 
 /** What is known of one connection's settings. */
 interface Session {
@@ -16,7 +20,7 @@ interface Session {
 }
 
 /** Statements that hold no value of a caller's. They always pass, so that a refused transaction can be undone. */
-export const HOUSEKEEPING =
+const HOUSEKEEPING =
   /^(?:(?:START TRANSACTION|BEGIN|COMMIT|ROLLBACK|SAVEPOINT|RELEASE|SET TRANSACTION|SET CONSTRAINTS)\b[^;']*|SELECT 1\+1 AS result);?$/;
 
 const MAY_END_TRANSACTION = /(?:^|;)\s*(?:COMMIT|ROLLBACK|END|ABORT)\b/i;
@@ -67,5 +71,19 @@ export function refuseUnsafeModes(database: Database): void {
     const sent = asked.then(() => query.run(sql, parameters));
     session.asking = asked.catch(() => undefined);
     return sent;
+  });
+}
+
+/**
+ * A recursive policy is refused as a whole where the server has no recursive queries. Validation does that if the version
+ * is known by then. Otherwise it is known here, before the first statement for an actor is sent.
+ */
+export function refuseOldServers(installation: Installation): void {
+  const { database } = installation;
+  if (!Sql.of(database).dialect.takesStatementSettings) return;
+  beforeRun(database, (query, sql) => {
+    const refusal = installation.needsRecursion && refusalOf(database);
+    const isRefused = refusal && isRestricted(query.options) && !HOUSEKEEPING.test(sql);
+    return isRefused ? Promise.reject(refusal) : sql;
   });
 }

@@ -7,13 +7,13 @@ import type { Grant } from '../../core/policy/public-types.js';
 import { convert } from '../../core/conditions/values.js';
 import { AccessControlError, invalidRule } from '../../core/errors.js';
 import type { RuleSet } from '../../core/policy/rule-set.js';
-import { databaseOf, isInstance, isModel, type Database, type Options } from '../internals/index.js';
+import { databaseOf, isInstance, isModel, type Database, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import { suggest } from '../../core/suggest.js';
 import { isThenable, type Dictionary } from '../../core/support.js';
 import { install } from './guard.js';
-import type { Installation } from './installation.js';
-import { isModelList, ModelList, type Models } from './model-list.js';
+import type { Installation, Preset } from './installation.js';
+import { checkOptionValues, type Models } from './options.js';
 
 /** The options of `ssacl`. */
 export interface SsaclOptions {
@@ -58,7 +58,7 @@ function idOf(value: unknown): unknown {
 
 const literal = (value: unknown): unknown => (typeof value === 'string' ? { $value: value } : value);
 
-/** The rows of one side. Undefined where it is open. */
+/** The condition that the option `read` or `write` puts on a model's rows. Undefined where it allows them all. */
 function rowsOf(
   schema: ModelSchema,
   side: SsaclOptions['read'],
@@ -85,7 +85,7 @@ function rowsOf(
 }
 
 /** The ssacl settings of one Sequelize instance, as grants to a single role. */
-class Preset {
+class SsaclPreset implements Preset {
   readonly byModel = new Map<ModelSchema | undefined, SsaclOptions>();
   readonly installation: Installation;
   readonly #ac = new AccessControl();
@@ -97,23 +97,18 @@ class Preset {
   ) {
     const policy = AccessControl.policyOf(this.#ac);
     policy.hasRoles = false;
-    const trustHooks = new ModelList('trustHooks', shared.trustHooks);
-    this.installation = install(database, policy, {
-      settings: { strict: false, trustsSql: false },
-      paranoia: shared.paranoia ?? true,
-      lists: [trustHooks],
-      trustHooks,
-      exempts: (model) => !this.#optionsOf(schemaOf(model)),
-      parseActor: (value, resource) => this.#actorOf(value, resource),
-      ambient: (options) => this.#ambient(options),
-    });
+    this.installation = install(database, policy, { paranoia: shared.paranoia, trustHooks: shared.trustHooks }, this);
   }
 
   #optionsOf(schema: ModelSchema | undefined): SsaclOptions | undefined {
     return this.byModel.get(schema) ?? this.byModel.get(undefined);
   }
 
-  #ambient(options: Options | undefined): unknown {
+  exempts(model: ModelClass): boolean {
+    return !this.#optionsOf(schemaOf(model));
+  }
+
+  ambientActor(options: Options | undefined): unknown {
     const actor = this.shared.cls?.get('actor');
     return actor === undefined && options?.paranoia === false ? new Omnipotent() : actor;
   }
@@ -122,10 +117,8 @@ class Preset {
     const options = this.#optionsOf(schema);
     if (!options) return [];
     const optional = isLink && !this.byModel.has(schema);
-    const [readable, writable] = [
-      rowsOf(schema, options.read, true, optional),
-      rowsOf(schema, options.write, false, optional),
-    ];
+    const readable = rowsOf(schema, options.read, true, optional);
+    const writable = rowsOf(schema, options.write, false, optional);
     const named = [...schema.columns().filter(({ hidden }) => hidden), ...schema.relations()];
     const common = { role: ROLE, resource: schema.name, attributes: ['*', ...named.map(({ name }) => name)] };
     return [
@@ -146,7 +139,7 @@ class Preset {
     this.#written = installation.policy.current();
   }
 
-  #actorOf(value: unknown, resource: string): unknown {
+  parseActor(value: unknown, resource: string): unknown {
     this.#writeGrants();
     const given = [
       this.byModel.get(this.installation.find(resource)),
@@ -161,23 +154,18 @@ class Preset {
   }
 }
 
-const presets = new WeakMap<Database, Preset>();
+const presets = new WeakMap<Database, SsaclPreset>();
 
 function checkOptions(options: SsaclOptions): void {
   checkOptionNames(options, ['read', 'write', 'actor', 'paranoia', 'trustHooks', 'cls'], 'ssacl()');
-  for (const [name, more] of [
-    ['read', ['public']],
-    ['write', []],
-  ] as const) {
+  for (const name of ['read', 'write'] as const) {
     const side = options[name];
-    if (side !== undefined) checkOptionNames(side, ['attribute', 'none', ...more], `ssacl's ${name}`);
+    const known = name === 'read' ? ['attribute', 'none', 'public'] : ['attribute', 'none'];
+    if (side !== undefined) checkOptionNames(side, known, `ssacl's ${name}`);
     if (side && typeof side.attribute !== 'string') throw new AccessControlError(`ssacl's ${name} needs an attribute.`);
   }
-  const { actor = idOf, paranoia = true, trustHooks = false, cls } = options;
-  if (typeof actor !== 'function') throw new AccessControlError("ssacl's actor must be a function.");
-  if (typeof paranoia !== 'boolean') throw new AccessControlError("ssacl's paranoia must be true or false.");
-  if (typeof trustHooks !== 'boolean' && !isModelList(trustHooks))
-    throw new AccessControlError("ssacl's trustHooks must be true, false or a list of models or names.");
+  const { actor, paranoia, trustHooks, cls } = options;
+  checkOptionValues({ actor, paranoia, trustHooks }, (name) => `ssacl's ${name}`);
   if (cls !== undefined && typeof cls?.get !== 'function')
     throw new AccessControlError("ssacl's cls must be a namespace.");
 }
@@ -193,7 +181,7 @@ export function ssacl(target: Sequelize | ModelStatic<Model>, options: SsaclOpti
   const model = isModel(target) ? target : undefined;
   const database = databaseOf(model ? model.sequelize : target, 'ssacl()');
   checkOptions(options);
-  const preset = presets.get(database) ?? new Preset(database, { ...options, paranoia: options.paranoia ?? true });
+  const preset = presets.get(database) ?? new SsaclPreset(database, { ...options, paranoia: options.paranoia ?? true });
   presets.set(database, preset);
   const { shared, installation } = preset;
   if (

@@ -1,4 +1,4 @@
-/** Templates at `sequelize.query()`: whole statements, and those that the scopes and hooks of a model have added. */
+/** Templates at `sequelize.query()`: those that are statements, and those that the scopes and hooks of a model have added. */
 import type { Actor } from '../../runtime/actor.js';
 import { checkNotLate } from '../../runtime/request.js';
 import { currentScope } from '../../runtime/scope.js';
@@ -18,7 +18,8 @@ import { andThen, isArray, isPlainObject, promised, remember } from '../../core/
 import { actorOption } from './actor-option.js';
 import { scrub } from './database-errors.js';
 import { checkInput, hookQueryOf, type HookQuery } from '../hooks/hook-query.js';
-import { deciderFor, type Installation } from './installation.js';
+import { deciderFor } from './entry.js';
+import type { Installation } from './installation.js';
 
 export type Send = (statement: string, options: Options) => Promise<unknown>;
 
@@ -69,7 +70,7 @@ export function statementFor(
   const sql = Sql.of(database);
   const { call } = currentScope();
   const isReported = call?.type === 'reported';
-  const isOpen = (model: ModelClass): boolean => isReported && installation.reporting!.hasPlainTable(model);
+  const isOpen = (model: ModelClass): boolean => isReported && !installation.reporter!.coverage.enforces(model);
   if (!actor)
     return writeAll(given, {
       sql,
@@ -80,7 +81,7 @@ export function statementFor(
   if (!subject) return writeAll(given, { sql, tableFor: () => undefined });
   installation.validate();
   const decider = deciderFor({ installation, actor, subject, options });
-  const isPlain = (model: ModelClass): boolean =>
+  const isUnguarded = (model: ModelClass): boolean =>
     model.sequelize !== database || schemaOf(model).exempt || isOpen(model);
   const isOfCall = typeof given === 'string' && (call?.type === 'read' || call?.type === 'write');
   const around = isOfCall ? call.references : undefined;
@@ -93,7 +94,7 @@ export function statementFor(
   const write = (): string => {
     const tables = new Map<ModelClass, ReadableTable>();
     const tableFor = (model: ModelClass): ReadableTable | undefined =>
-      isPlain(model) ? undefined : remember(tables, model, () => new ReadableTable(model, decider));
+      isUnguarded(model) ? undefined : remember(tables, model, () => new ReadableTable(model, decider));
     const parameters = options.replacements ?? options.bind;
     return writeAll(given, { sql, tableFor, around, parameters, mayFollowIn: isOfCall }, check);
   };

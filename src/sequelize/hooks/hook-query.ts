@@ -14,11 +14,11 @@ import { includesOf, listedAttributes, type Options } from '../internals/index.j
 import type { ModelColumn } from '../models/model-schema.js';
 import { toArray } from '../../core/support.js';
 import { actorOption } from '../guard/actor-option.js';
-import type { Entry, Routes } from '../guard/installation.js';
+import type { Entry, Routes } from '../guard/entry.js';
 import { applicationLine } from '../../runtime/origins.js';
 import type { RunningHook } from './running-hook.js';
 
-declare module '../guard/installation.js' {
+declare module '../guard/entry.js' {
   interface Entry {
     /** Set where a hook makes this call, and nothing may be withheld from it. */
     readonly hookQuery?: HookQuery | undefined;

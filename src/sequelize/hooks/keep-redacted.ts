@@ -15,7 +15,7 @@ function copyKey(from: Dictionary, to: Dictionary, key: string): void {
 
 /** Whether the policy decides what this actor gets of a model's rows. */
 function isEnforced(model: ModelClass, actor: Actor | undefined): boolean {
-  const isReported = installationOf(model.sequelize)?.reporting?.reports(model);
+  const isReported = installationOf(model.sequelize)?.lists.report.has(model);
   return !isReported && !schemaOf(model).exempt && actor?.subject !== undefined;
 }
 

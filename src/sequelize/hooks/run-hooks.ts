@@ -7,9 +7,10 @@ import { DONE, extended, isPlainObject } from '../../core/support.js';
 import { lend } from '../transactions/owners.js';
 import { passOnActor } from '../guard/actor-option.js';
 import { rethrowWithoutValues } from '../guard/database-errors.js';
-import type { ModelList } from '../guard/model-list.js';
+import type { ModelList } from '../guard/options.js';
 import { applicationLine } from '../../runtime/origins.js';
 import { hasValidatorFunctions } from '../write/hook-types.js';
+import { DryActor, isFindHook } from '../report/find-hooks.js';
 import { RunningHook, type Trust } from './running-hook.js';
 
 /** The actor of trusted hooks, which run as a trigger of their table would. */
@@ -47,25 +48,31 @@ type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise
 const isDefinitionHook = (type: string): boolean => type.endsWith('Associate');
 
 const scopingHooks = (original: RunHooks): RunHooks =>
-  function runHooks(type, ...args) {
-    const plain = (): Promise<unknown> => original.call(this, type, ...args);
-    if (typeof type !== 'string' || isDefinitionHook(type)) return plain();
+  function runHooks(type, ...args): Promise<unknown> {
+    const runOriginal = (): Promise<unknown> => original.call(this, type, ...args);
+    if (typeof type !== 'string' || isDefinitionHook(type)) return runOriginal();
     const scope = currentScope();
     const { call, actor: caller } = scope;
+    // A reported call runs its hooks outside itself, and so comes back here without a call.
+    if (call?.type === 'reported') return call.hook(this, type, args, () => runHooks.call(this, type, ...args));
+    if (caller instanceof DryActor && isFindHook(type)) {
+      caller.hooks.replay(this, type, args);
+      return DONE;
+    }
     const write = call?.type === 'write' ? call : undefined;
     const run = (): Promise<unknown> => {
       const trust = trustOf(this);
       const [subject, options = subject] = args;
       if (caller?.subject && trust !== 'caller' && isPlainObject(options)) passOnActor(options, caller);
       const hook = new RunningHook({ model: this, name: `${type} hook`, trust, caller, subject, group: write?.group });
-      const running = runInOwnScope(hook, scope, plain);
+      const running = runInOwnScope(hook, scope, runOriginal);
       // A hook's query may have had more rights, and may have been on any table.
       return call ? running.catch(rethrowWithoutValues) : running;
     };
     const exists = hasHook(this, type);
     if (write) return write.hook(this, type, args, run, exists);
     if (exists) return run();
-    return call ? DONE : plain();
+    return call ? DONE : runOriginal();
   };
 
 type Validate = (this: Instance, options?: Options) => Promise<unknown>;
@@ -74,17 +81,20 @@ type Validate = (this: Instance, options?: Options) => Promise<unknown>;
 const scopingValidators = (original: Validate): Validate =>
   function validate(options) {
     const model = this.constructor;
-    const plain = (): Promise<unknown> => original.call(this, options);
-    if (!hasValidatorFunctions(model)) return plain();
-    const scope = currentScope();
-    const { call, actor: caller } = scope;
+    const runOriginal = (): Promise<unknown> => original.call(this, options);
+    if (!hasValidatorFunctions(model)) return runOriginal();
+    const outer = currentScope();
+    const { call, actor: caller, owner } = outer;
+    // What a validator does is no part of a reported call.
+    const scope = call?.type === 'reported' ? { actor: caller, owner } : outer;
     const group = call?.type === 'write' ? call.group : undefined;
     const trust = trustOf(model);
     const hook = new RunningHook({ model, name: 'validator', trust, caller, subject: this, group });
     // The hooks around the validators belong to the call, so that stays in the scope.
-    if (trust !== 'omnipotent') return runToEnd(hook, () => lend(extended(scope, { hook, isNamed: false }), plain));
+    if (trust !== 'omnipotent')
+      return runToEnd(hook, () => lend(extended(scope, { hook, isNamed: false }), runOriginal));
     if (group) group.hooked = true;
-    return runInOwnScope(hook, scope, plain);
+    return runInOwnScope(hook, scope, runOriginal);
   };
 
 type FindOrCreate = (this: ModelClass, options?: Options) => Promise<unknown>;

@@ -3,12 +3,11 @@ import type { Database, ModelClass } from './index.js';
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- each replacement declares its own signature
 export type Method = (this: any, ...args: any[]) => any;
 
+/** An asynchronous method whose wrapper hands on the arguments that it gets. */
+export type Original = (...args: unknown[]) => Promise<unknown>;
+
 /** Puts a method in front of an object's own or inherited one. */
-export type Patch = <Original extends Method>(
-  target: object,
-  name: string,
-  wrap: (original: Original) => Method,
-) => void;
+export type Patch = <Wrapped extends Method>(target: object, name: string, wrap: (original: Wrapped) => Method) => void;
 
 /** For each of our methods, the layers that a call to it passes through. */
 const layersOf = new WeakMap<Method, readonly Patch[]>();

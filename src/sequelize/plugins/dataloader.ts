@@ -43,7 +43,7 @@ async function actorOf(model: ModelClass, options: Options): Promise<Actor | und
   const named = actorOption(options);
   if (named === undefined) checkNotLate(model.name);
   const installation = installationOf(model.sequelize)!;
-  return installation.actorFor(named === undefined ? installation.ambient(options) : named, model.name);
+  return installation.actorFor(named === undefined ? installation.ambientActor(options) : named, model.name);
 }
 
 async function batched<Item>(given: Options, batching: Batching<Item>): Promise<unknown> {

@@ -15,7 +15,7 @@ import { isArray, toArray } from '../../core/support.js';
 import { belowLoaded, getterRoot, internalRoot, viewOfLostSource } from './getter-root.js';
 import { enter } from '../guard/enter.js';
 import { checkInput, settingsFor } from '../hooks/hook-query.js';
-import { deciderFor, type Entry } from '../guard/installation.js';
+import { deciderFor, type Entry } from '../guard/entry.js';
 import { CheckedRead } from './read-call.js';
 
 type Get = (this: Association, sources: Instance | Instance[], options?: Options) => Promise<unknown>;
@@ -90,7 +90,7 @@ export const guardGet = (original: Get): Get =>
       action: 'read',
       association: this,
       isBatch: isArray(given),
-      plain: (plain) => original.call(this, given, plain),
+      unchecked: (own) => original.call(this, given, own),
       checked,
     });
   };
@@ -108,12 +108,12 @@ type Has = (this: Association, source: Instance, targets: unknown, options?: Opt
 
 export const guardHas = (original: Has): Has =>
   function has(source, targets, given) {
-    const plain = (options?: Options): Promise<unknown> => original.call(this, source, targets, options);
+    const unchecked = (options?: Options): Promise<unknown> => original.call(this, source, targets, options);
     return enter(this.target, given, {
       action: 'read',
       association: this,
-      plain,
+      unchecked,
       checked: ({ actor, options, hookQuery }) =>
-        runAs(actor, { type: 'key-comparison', hookQuery }, () => plain(options)),
+        runAs(actor, { type: 'key-comparison', hookQuery }, () => unchecked(options)),
     });
   };

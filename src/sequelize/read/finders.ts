@@ -14,7 +14,7 @@ import type { Call } from '../guard/calls.js';
 import { rethrowWithoutValues } from '../guard/database-errors.js';
 import { enter } from '../guard/enter.js';
 import { checkInput, settingsFor } from '../hooks/hook-query.js';
-import { deciderFor, type Entry } from '../guard/installation.js';
+import { deciderFor, type Entry } from '../guard/entry.js';
 import { CheckedRead, ReadCall } from './read-call.js';
 
 function carriedBy(options: Options | undefined, model: ModelClass): Decided | undefined {
@@ -107,7 +107,7 @@ function read(
   return enter(
     model,
     given,
-    { action: 'read', aggregated, plain: (options) => run(model, options), checked },
+    { action: 'read', aggregated, unchecked: (options) => run(model, options), checked },
     carriedBy(given, model)?.actor,
   );
 }
@@ -150,7 +150,7 @@ export const guardCount = (original: Finder): Finder =>
     return enter(
       this,
       given,
-      { action: 'read', plain: (options) => original.call(this, options), checked },
+      { action: 'read', unchecked: (options) => original.call(this, options), checked },
       carriedBy(given, this)?.actor,
     );
   };

@@ -1,7 +1,7 @@
 import type { References } from '../rewrite/references.js';
 import type { ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
-import type { Entry } from '../guard/installation.js';
+import type { Entry } from '../guard/entry.js';
 
 interface Handling {
   /** Hidden keys that Sequelize matches rows by. */

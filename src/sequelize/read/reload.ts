@@ -9,7 +9,7 @@ import { includesOf, isExpression, type Instance, type Options } from '../intern
 import { keyOf } from '../stored-rows/keys.js';
 import { extended, isArray } from '../../core/support.js';
 import { enter } from '../guard/enter.js';
-import type { Entry } from '../guard/installation.js';
+import type { Entry } from '../guard/entry.js';
 
 /** The includes that an instance was loaded with. Values that were computed for someone else are not computed again. */
 export function includesToRepeat(options: Options, sameActor: boolean): Options[] {
@@ -58,7 +58,7 @@ type Reload = (this: Instance, options?: Options) => Promise<unknown>;
 export const guardReload = (original: Reload): Reload =>
   function reload(given) {
     const { hook } = currentScope();
-    const plain = (options: Options | undefined): Promise<unknown> => {
+    const unchecked = (options: Options | undefined): Promise<unknown> => {
       if (hook?.occasion.caller?.subject) hook.keepRedacted(this);
       return keepingRedaction(this, options, () => original.call(this, options));
     };
@@ -71,5 +71,5 @@ export const guardReload = (original: Reload): Reload =>
       const scope = extended(currentScope(), { actor, call: undefined });
       return keepingRedaction(this, options, () => within(scope, () => original.call(this, options)));
     };
-    return enter(this.constructor, given, { instance: this, plain, checked });
+    return enter(this.constructor, given, { instance: this, unchecked, checked });
   };

@@ -7,7 +7,7 @@ import { factsOf } from '../redact/loaded.js';
 import { isExpression, isInstance, type Options } from '../internals/index.js';
 import type { ModelRelation, ModelSchema } from '../models/model-schema.js';
 import { isArray, isPlainObject, put, remember, toArray, type Dictionary } from '../../core/support.js';
-import type { Difference } from './dry-run.js';
+import type { Difference } from './finding.js';
 
 /** The rows of one model, reached by one path of includes. Without a view, they are those of raw SQL. */
 interface Level {

@@ -1,8 +1,8 @@
 import { copyOfOptions, includesOf, isInstance, isModel, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
+import { unsupported } from '../../core/errors.js';
 import { toArray } from '../../core/support.js';
 import type { Installation } from '../guard/installation.js';
-import type { ModelList } from '../guard/model-list.js';
 
 /** The models that a call includes at any depth, by its options and by the scopes of all those models. */
 export function includedModels(
@@ -28,17 +28,14 @@ export function includedModels(
 
 /** Which models are only reported on, and which are enforced beside them. */
 export class Coverage {
-  constructor(
-    private readonly installation: Installation,
-    private readonly list: ModelList,
-  ) {}
+  constructor(readonly installation: Installation) {}
 
   get isAll(): boolean {
-    return this.list.isAll;
+    return this.installation.lists.report.isAll;
   }
 
   reports(model: ModelClass): boolean {
-    return this.list.has(model);
+    return this.installation.lists.report.has(model);
   }
 
   /** Joining rows that no rule names go with the models that they join. */
@@ -55,7 +52,7 @@ export class Coverage {
     return !this.isAll && [...includedModels(model, options)].some((included) => this.enforces(included));
   }
 
-  /** The same for includes that Sequelize has resolved. */
+  /** The first enforced model among includes that Sequelize has resolved. */
   enforcedAmong(options: Options): ModelClass | undefined {
     if (this.isAll) return undefined;
     const found = includesOf(options).map((include) =>
@@ -63,6 +60,15 @@ export class Coverage {
     );
     return found.find(Boolean);
   }
+
+  /** Throws for a SELECT of a reported call, if a hook has made it join an enforced model. */
+  readonly checkIncludes = (options: Options): void => {
+    const model = this.enforcedAmong(options);
+    if (!model) return;
+    throw unsupported(
+      `A hook includes ${model.name}, which is enforced, in a call that is only reported. List both models in "report", or neither.`,
+    );
+  };
 
   /** Whether a row of an enforced model is among these values, at any depth. */
   holdsEnforced(value: unknown, seen = new Set<unknown>()): boolean {

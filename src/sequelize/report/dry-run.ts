@@ -1,6 +1,6 @@
 /** The enforced call, made beside the real one. It may read, but it writes nothing and runs no hook. */
 import { ConnectionError } from 'sequelize';
-import { Actor } from '../../runtime/actor.js';
+import type { Actor } from '../../runtime/actor.js';
 import { runAs, type Scope } from '../../runtime/scope.js';
 import { AccessControlError, ForbiddenError, MissingActorError } from '../../core/errors.js';
 import type { Decider } from '../../core/policy/decider.js';
@@ -10,37 +10,22 @@ import type { Locate } from '../../core/policy/rule.js';
 import type { ModelClass, Options } from '../internals/index.js';
 import { atomically } from '../transactions/unit-of-work.js';
 import { transactionFor } from '../transactions/placement.js';
+import type { View } from '../../core/policy/view.js';
+import { tellListener } from '../guard/audit.js';
 import type { HookQuery } from '../hooks/hook-query.js';
 import { applicationLine } from '../../runtime/origins.js';
-import { deciderFor, type Entry, type Installation } from '../guard/installation.js';
-import { FindHookLog } from './find-hooks.js';
-import { findingOf, type FindingData, type ReportFinding } from './finding.js';
+import { deciderFor, type Entry } from '../guard/entry.js';
+import type { Installation } from '../guard/installation.js';
+import { Comparison } from './compare.js';
+import { DryActor, type FindHookLog } from './find-hooks.js';
+import { findingOf, type Difference, type FindingData, type ReportFinding } from './finding.js';
 import { missingContext } from './missing-context.js';
 import { Sql } from '../../sql/sql.js';
-
-/** Stands for the caller in a dry run. Every scope has its actor, so this tells a dry run wherever it gets to. */
-export class DryActor extends Actor {
-  readonly #subject: Subject;
-
-  constructor(
-    subject: Subject,
-    readonly hooks = new FindHookLog(),
-  ) {
-    super();
-    this.#subject = subject;
-  }
-
-  get subject(): Subject {
-    return this.#subject;
-  }
-}
-
-export type Difference = Pick<FindingData, 'kind'> & Partial<Omit<FindingData, 'roles' | 'origin'>>;
 
 /** All that is found out about one call of the application's. */
 export class DryRun {
   subject: Subject | undefined;
-  /** For the call itself, and not for those that Sequelize makes for it. */
+  /** Set where a hook makes the call. It does not hold for the calls that Sequelize makes for that one. */
   hookQuery: HookQuery | undefined;
   /** The enforced call would have failed or gone another way by now, so the rest of the real one shows nothing. */
   isOver = false;
@@ -51,9 +36,37 @@ export class DryRun {
 
   constructor(
     readonly installation: Installation,
+    private readonly listener: (finding: ReportFinding) => unknown,
     private readonly action: string,
     private readonly model: ModelClass | undefined,
   ) {}
+
+  /** Notes the call's actor, and gives its subject. What an enforced call would throw for it or its policy is a finding. */
+  setActor(actor: Actor | undefined): Subject | undefined {
+    if (!actor) return undefined;
+    return this.check(() => {
+      this.subject = actor.subject;
+      this.installation.validate();
+      return this.subject;
+    });
+  }
+
+  /** Runs a step that sends no query, and notes its failure. */
+  check<T>(step: () => T): T | undefined {
+    try {
+      return step();
+    } catch (error) {
+      this.fail(error);
+      return undefined;
+    }
+  }
+
+  /** Notes what the enforced result lacks. Without a view, the rows are those of raw SQL. */
+  compare(real: unknown, enforced: unknown, view?: View): void {
+    const comparison = new Comparison();
+    comparison.results(real, enforced, view);
+    for (const difference of comparison.differences) this.add(difference);
+  }
 
   add(difference: Difference, reason?: string): void {
     const { kind, action = this.action, resource = this.model?.name, rule, fields = [], path } = difference;
@@ -132,16 +145,18 @@ export class DryRun {
     }
   }
 
-  get findings(): ReportFinding[] {
-    if (this.#found.size === 0) return [];
+  /** Hands the findings to the listener. */
+  tell(): void {
+    if (this.#found.size === 0) return;
     const origin = this.#locate();
-    return [...this.#found.values()].map(({ data, reason }) => findingOf({ ...data, origin }, reason));
+    const findings = [...this.#found.values()].map(({ data, reason }) => findingOf({ ...data, origin }, reason));
+    for (const finding of findings) tellListener('onReport', this.installation.database, () => this.listener(finding));
   }
 
-  /** Gives the findings, once the real call has ended. It never rejects. */
-  async conclude(options: Options): Promise<ReportFinding[]> {
+  /** Explains and tells the findings, once the real call has ended. It never rejects. */
+  async conclude(options: Options): Promise<void> {
     if (this.subject && this.#found.size > 0) await this.#explainLater(options).catch(() => undefined);
-    return this.findings;
+    this.tell();
   }
 
   async #explainLater(options: Options): Promise<void> {

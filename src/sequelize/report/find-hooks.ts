@@ -1,5 +1,7 @@
 /** A find hook runs once, for the real call. What it did to the options is noted, and done again in the dry run. */
 import isEqual from 'lodash/isEqual.js';
+import type { Subject } from '../../core/policy/policy.js';
+import { Actor } from '../../runtime/actor.js';
 import { copyOfOptions, isInstance, type ModelClass, type Options } from '../internals/index.js';
 import { PASSED_ON } from '../guard/actor-option.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
@@ -62,8 +64,25 @@ export class FindHookLog {
     applyEdit(options as Options, { before: edit.before, after: copyOfOptions(edit.after) });
   }
 
-  /** For one more dry run. */
+  /** Lets one more dry run replay the edits. */
   rewind(): void {
     this.#replayed.clear();
+  }
+}
+
+/** Stands for the caller in a dry run. Every scope has its actor, so this tells a dry run wherever it gets to. */
+export class DryActor extends Actor {
+  readonly #subject: Subject;
+
+  constructor(
+    subject: Subject,
+    readonly hooks = new FindHookLog(),
+  ) {
+    super();
+    this.#subject = subject;
+  }
+
+  get subject(): Subject {
+    return this.#subject;
   }
 }

@@ -31,20 +31,23 @@ export interface ReportFinding {
 
 export type FindingData = Omit<ReportFinding, 'toString'>;
 
+/** The part of a finding that a check knows. The dry run adds the rest. */
+export type Difference = Pick<FindingData, 'kind'> & Partial<Omit<FindingData, 'roles' | 'origin'>>;
+
 const quoted = (names: readonly string[]): string => names.map((name) => `"${name}"`).join(', ');
 
 function withheld({ kind, action, resource, fields, path }: FindingData): string {
-  const place = path === undefined ? resource : `${resource} in the include "${path}"`;
+  const source = path === undefined ? resource : `${resource} in the include "${path}"`;
   if (kind === 'rows-withheld') {
     const effect = action === 'read' ? 'would be left out' : `would be skipped by this ${action}`;
     const danger =
       path === undefined ? '' : ' Code that tests the include for null would take a hidden row for a missing one.';
-    return `Rows of ${place} ${effect}.${danger} If this call needs them, widen a grant or make it as Omnipotent.`;
+    return `Rows of ${source} ${effect}.${danger} If this call needs them, widen a grant or make it as Omnipotent.`;
   }
   if (action !== 'read')
-    return `This ${action} would store other values in ${quoted(fields)} of ${place}, by a preset or to keep what is hidden.`;
+    return `This ${action} would store other values in ${quoted(fields)} of ${source}, by a preset or to keep what is hidden.`;
   const what = fields.length > 0 ? quoted(fields) : 'Fields';
-  return `${what} of ${place} would be left out or masked. If this call needs them, add them to a grant. If not, leave them out of its attributes.`;
+  return `${what} of ${source} would be left out or masked. If this call needs them, add them to a grant. If not, leave them out of its attributes.`;
 }
 
 function describe(finding: FindingData, reason: string | undefined): string {

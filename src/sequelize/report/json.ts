@@ -7,7 +7,6 @@ import { Viewer } from '../redact/viewer.js';
 import { ALL_SEEING } from '../redact/visible-values.js';
 import { isInstance, type Instance } from '../internals/index.js';
 import { isArray } from '../../core/support.js';
-import { Comparison } from './compare.js';
 import type { DryRun } from './dry-run.js';
 
 /** The actor whose reported call gave a row. That call has said all there is to say of it. */
@@ -28,8 +27,6 @@ export function wasReportedFor(instance: Instance, subject: Subject): boolean {
 
 export function judgeJson(run: DryRun, instance: Instance, subject: Subject): void {
   const viewer = Viewer.of(subject, instance);
-  const comparison = new Comparison();
-  comparison.results(toPlain(instance, ALL_SEEING), toPlain(instance, viewer), viewer.view);
-  for (const difference of comparison.differences) run.add(difference);
+  run.compare(toPlain(instance, ALL_SEEING), toPlain(instance, viewer), viewer.view);
   run.explain(new Decider(subject, 'lenient'));
 }

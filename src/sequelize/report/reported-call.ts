@@ -1,5 +1,5 @@
-import { currentScope, runAsCheckedSql, within } from '../../runtime/scope.js';
-import { isInstance, type ModelClass, type Options } from '../internals/index.js';
+import { currentScope, runAsCheckedSql, within, type Actor } from '../../runtime/scope.js';
+import { hasHook, isInstance, type ModelClass, type Options } from '../internals/index.js';
 import type { AssociationCall } from '../write/association-call.js';
 import type { WriteCall } from '../write/write-call.js';
 import type { DryRun } from './dry-run.js';
@@ -13,18 +13,18 @@ export type Collected = WriteCall | AssociationCall;
 
 interface CallFacts {
   readonly isWrite: boolean;
-  /** Its `actor` option, which may be one that the guard cannot use. */
+  /** The call's `actor` option, which may be one that the guard cannot use. */
   readonly named?: unknown;
   /** Throws for a SELECT that joins a model which is enforced. */
   readonly checkIncludes?: (options: Options) => void;
 }
 
-/** What a dry run keeps of the call. */
+/** What a dry run notes of the real call. */
 export interface Watched {
   readonly run: DryRun;
-  /** For a read. */
+  /** What the find hooks of a read have done. */
   readonly hooks?: FindHookLog;
-  /** For a write. It gives undefined where the enforced write is refused already. */
+  /** The enforced twin of a write, or undefined where that has been refused already. */
   readonly collected?: Promise<Collected | undefined>;
   readonly returned?: ReturnedRows;
   /** Sequelize was made to run the hook that shows the rows of a `bulkCreate`, and the caller wants no hooks. */
@@ -56,17 +56,11 @@ export class ReportedCall {
   }
 
   /** What the application's hooks do is a call of its own. */
-  async hook(
-    model: ModelClass,
-    type: string,
-    args: unknown[],
-    original: () => Promise<unknown>,
-    exists: boolean,
-  ): Promise<unknown> {
+  async hook(model: ModelClass, type: string, args: unknown[], original: () => Promise<unknown>): Promise<unknown> {
     const { actor, owner } = currentScope();
     const run = (): Promise<unknown> => within({ actor, owner }, original);
     const { hooks, collected, isSilent } = this.watched ?? {};
-    if (hooks && exists && isFindHook(type)) return hooks.record(model, type, args, run);
+    if (hooks && hasHook(model, type) && isFindHook(type)) return hooks.record(model, type, args, run);
     // The caller's changes are collected before any hook adds its own.
     const call = await collected;
     if (call?.type === 'write') await this.#collectAtHook(call, model, type, args);
@@ -85,3 +79,7 @@ export class ReportedCall {
       await this.watched!.run.attempt(call.entry, call, async () => call.beforeHook?.(model, type, args));
   }
 }
+
+/** Runs work as it would run without a policy, and with no dry run beside it. */
+export const runUnwatched = <T>(actor: Actor | undefined, work: () => T): T =>
+  within({ actor, owner: currentScope().owner, call: new ReportedCall({ isWrite: false }) }, work);

@@ -13,7 +13,7 @@ import type { DryRun } from './dry-run.js';
 
 interface Returned {
   readonly model: ModelClass;
-  /** Absent for a row that comes back whole. */
+  /** Absent where the database hands back the stored row with all its columns. */
   readonly instance?: Instance;
   readonly key?: Key | undefined;
 }
@@ -21,7 +21,7 @@ interface Returned {
 const ownKey = ({ model, instance }: Returned): Key =>
   schemaOf(model).primaryKey.map(({ name }) => instance!.dataValues[name]);
 
-const isWhole = (view: View): boolean => view.showsAllFields && view.rows === TRUE;
+const showsEverything = (view: View): boolean => view.showsAllFields && view.rows === TRUE;
 
 /** A nested row is taken to be seen through its parent. */
 const withoutParent = (question: Condition): Condition =>
@@ -38,24 +38,24 @@ export class ReturnedRows {
     for (const key of keys) this.#rows.push({ model, key });
   }
 
-  /** Leaves the rows that are among these, or nested in them. Sequelize keeps the others to itself. */
-  keep(results: readonly unknown[], { parents }: WriteGroup): void {
+  /** Forgets the instances that are neither among the results nor nested in them, since the caller never sees those. */
+  retainGiven(results: readonly unknown[], { parents }: WriteGroup): void {
     const given = new Set(results.flat(2));
     const isGiven = (instance: Instance): boolean =>
       given.has(instance) || (parents.has(instance) && isGiven(parents.get(instance)!.parent));
-    const kept = this.#rows.splice(0).filter(({ instance }) => !instance || isGiven(instance));
-    for (const row of kept) this.#rows.push(row);
+    const retained = this.#rows.splice(0).filter(({ instance }) => !instance || isGiven(instance));
+    for (const row of retained) this.#rows.push(row);
   }
 
   mayBeRedacted(group: WriteGroup): boolean {
-    return this.#rows.some(({ model, instance }) => !isWhole(group.viewOf(instance, schemaOf(model))));
+    return this.#rows.some(({ model, instance }) => !showsEverything(group.viewOf(instance, schemaOf(model))));
   }
 
   async judge(run: DryRun, group: WriteGroup, options: Options): Promise<void> {
     const byView = new Map<View, Returned[]>();
     for (const row of this.#rows) remember(byView, group.viewOf(row.instance, schemaOf(row.model)), () => []).push(row);
     for (const [view, rows] of byView) {
-      if (isWhole(view)) continue;
+      if (showsEverything(view)) continue;
       const table = new Table(rows[0]!.model, options);
       const questions = questionsOf(view).map(withoutParent);
       const keyed = rows

@@ -3,7 +3,7 @@ import { QueryNode } from '../rewrite/query-node.js';
 import { References } from '../rewrite/references.js';
 import type { ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
-import type { Entry } from '../guard/installation.js';
+import type { Entry } from '../guard/entry.js';
 import { CheckedRead } from '../read/read-call.js';
 import { GroupCall, type WriteEntry } from './group-call.js';
 

@@ -6,7 +6,7 @@ import { copyOf, extended } from '../../core/support.js';
 import { withUnitOfWork, type UnitOfWork } from '../transactions/unit-of-work.js';
 import { scrub } from '../guard/database-errors.js';
 import { enter } from '../guard/enter.js';
-import { deciderFor, type Entry, type Routes } from '../guard/installation.js';
+import { deciderFor, type Entry, type Routes } from '../guard/entry.js';
 import { WriteGroup } from './group.js';
 import { hideAfterFailure, redactWritten } from './redact.js';
 

@@ -13,7 +13,7 @@ import { keyOf } from '../stored-rows/keys.js';
 import type { StoredRow } from '../stored-rows/table.js';
 import { DONE } from '../../core/support.js';
 import { settingsFor } from '../hooks/hook-query.js';
-import { type Entry } from '../guard/installation.js';
+import type { Entry } from '../guard/entry.js';
 import type { CheckedRead } from '../read/read-call.js';
 import { leastIntent } from './collect/against-stored.js';
 import { withChangesOf, type Change } from './collect/changes.js';

@@ -154,7 +154,7 @@ export const guardLinkWrite =
       return enterWrite(this.target, options, {
         action: method === 'create' ? 'create' : 'update',
         association: this,
-        plain: (plain) => original.call(this, source, subject, plain),
+        unchecked: (own) => original.call(this, source, subject, own),
         checked,
       });
     };

@@ -175,15 +175,15 @@ function update(entry: WriteEntry, instance: Instance, original: Write): Promise
 export const guardSave = (original: Write): Write =>
   function save(given, ...rest: unknown[]) {
     if (rest.length > 0) return (original as (...args: unknown[]) => Promise<unknown>).call(this, given, ...rest);
-    const plain = uncheckedWrite(this, 'update', original);
+    const unchecked = uncheckedWrite(this, 'update', original);
     const checked = (entry: WriteEntry): Promise<unknown> =>
       (this.isNewRecord ? create : update)(entry, this, original);
     return enterWrite(this.constructor, given, {
       action: this.isNewRecord ? 'create' : 'update',
       instance: this,
-      plain,
+      unchecked,
       checked,
-      anonymous: anonymously(this.isNewRecord && Boolean(this._options.include), given, plain),
+      anonymous: anonymously(this.isNewRecord && Boolean(this._options.include), given, unchecked),
     });
   };
 
@@ -208,6 +208,6 @@ export const guardRemoval =
         if (atomic) call.group.laterDecisions ??= () => [];
         return runOn(call, this, { atomic, collect, work: (options) => original.call(this, options) });
       };
-      const plain = uncheckedWrite(this, action, original);
-      return enterWrite(this.constructor, given, { action, instance: this, plain, checked });
+      const unchecked = uncheckedWrite(this, action, original);
+      return enterWrite(this.constructor, given, { action, instance: this, unchecked, checked });
     };

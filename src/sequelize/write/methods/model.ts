@@ -124,7 +124,7 @@ export const guardUpdate = (original: WithValues): WithValues =>
     };
     return enterWrite(this, given, {
       action: 'update',
-      plain: (options) => original.call(this, values, options),
+      unchecked: (options) => original.call(this, values, options),
       checked,
     });
   };
@@ -140,7 +140,7 @@ export const guardBulkRemoval =
         };
         return runBulk(call, plan, (options) => original.call(call.references.root.model, options));
       };
-      return enterWrite(this, given, { action, plain: (options) => original.call(this, options), checked });
+      return enterWrite(this, given, { action, unchecked: (options) => original.call(this, options), checked });
     };
 
 export const guardIncrement = (original: WithValues): WithValues =>
@@ -187,7 +187,7 @@ export const guardIncrement = (original: WithValues): WithValues =>
     };
     return enterWrite(this, given, {
       action: 'update',
-      plain: (options) => original.call(this, fields, options),
+      unchecked: (options) => original.call(this, fields, options),
       checked,
     });
   };
@@ -224,7 +224,7 @@ export const guardUpsert = (original: WithValues): WithValues =>
     };
     return enterWrite(this, given, {
       action: 'upsert',
-      plain: (options) => original.call(this, values, options),
+      unchecked: (options) => original.call(this, values, options),
       checked,
     });
   };
@@ -274,12 +274,12 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
       };
       return call.run(atomic, (prepared) => original.call(this, copies, { ...prepared, hooks: true }));
     };
-    const plain = (options?: Options): Promise<unknown> => original.call(this, records, options);
+    const unchecked = (options?: Options): Promise<unknown> => original.call(this, records, options);
     return enterWrite(this, given, {
       action: 'create',
       isBatch: true,
-      plain,
+      unchecked,
       checked,
-      anonymous: anonymously(Boolean(given?.include), given, plain),
+      anonymous: anonymously(Boolean(given?.include), given, unchecked),
     });
   };
