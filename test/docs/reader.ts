@@ -10,6 +10,7 @@ import { expect, onTestFinished } from 'vitest';
 import { type CodeBlock, printedBy, readPage } from '../support/markdown.js';
 
 const BIN = resolve(JSON.parse(readPage('package.json')).bin['sequelize-grants']);
+const TARBALL = `../sequelize-grants-${JSON.parse(readPage('package.json')).version}.tgz`;
 const INSTALLED_AS: Record<string, string> = { 'sequelize-grants': '.', dataloader: 'node_modules/dataloader2' };
 const ENV = { ...process.env, FORCE_COLOR: '0', COLUMNS: '120', no_proxy: '127.0.0.1', npm_config_offline: 'true' };
 
@@ -48,7 +49,8 @@ export async function follow(blocks: readonly CodeBlock[]): Promise<void> {
     return output + stderr;
   }
 
-  function install(names: readonly string[]) {
+  function install(packages: readonly string[]) {
+    const names = packages.map((name) => (name === TARBALL ? 'sequelize-grants' : name));
     mkdirSync(join(cwd, 'node_modules/.bin'), { recursive: true });
     for (const name of names) {
       symlinkSync(resolve(INSTALLED_AS[name] ?? `node_modules/${name}`), join(cwd, 'node_modules', name), 'junction');

@@ -4,6 +4,7 @@ import type { Database, Options } from '../internals/index.js';
 import { layer } from '../internals/patch.js';
 import { beginNested, type Work } from './nested-transactions.js';
 import { IS_MODEL_READ, sendStatement } from './send-statement.js';
+import { transactionFor } from './placement.js';
 
 type Original = (...args: unknown[]) => Promise<unknown>;
 
@@ -23,7 +24,8 @@ export function joinTransactions(database: Database): void {
   for (const [name, at] of Object.entries(READS)) {
     patch(queryInterface, name, (original: Original) => (...args: unknown[]) => {
       const options = args[at] as Options | undefined;
-      if (options && !options.lock && !(IS_MODEL_READ in options))
+      const isUnmarked = options && !options.lock && !(IS_MODEL_READ in options);
+      if (isUnmarked && transactionFor(database, options.transaction))
         args[at] = extended(options, { [IS_MODEL_READ]: true });
       return original.apply(queryInterface, args);
     });

@@ -8,7 +8,7 @@ import { BYPASSES_QUEUE, sendControl } from './begin.js';
 import { hasTurn, nestingOf, sendInTurn } from './owners.js';
 import { namedBy, queueOf, requireLive, type Placement } from './placement.js';
 import type { Queue } from './queue.js';
-import { awaitsSnapshot, doom, hasOneConnection, rootOf, stateOf } from './transaction-state.js';
+import { awaitsSnapshot, doom, hasOneConnection, hasOneWriter, rootOf, stateOf } from './transaction-state.js';
 import { atomically } from './unit-of-work.js';
 import { awaitPlacement } from './waiting.js';
 
@@ -133,12 +133,14 @@ function needsSavepoint({ transaction, loan }: Placement, sql: unknown, given: O
 
 export function sendStatement(database: Database, sql: unknown, given: Options, send: Send): Promise<unknown> {
   const named = namedBy(database, given.transaction);
+  const { owner } = currentScope();
+  if (!named && !owner && !hasOneWriter(database)) return send(sql, given);
   // While Sequelize sets a connection up, it names that connection in place of a transaction.
   if (named && !named.sequelize) return send(sql, given);
   // The end of one of our transactions, or of a doomed one, comes when nothing else is under way in it.
   const endsOurs = named && !named.parent && given.completesTransaction && (stateOf(named).unit ?? stateOf(named).doom);
   if (named && (endsOurs || given[BYPASSES_QUEUE])) return sendInTransaction({ transaction: named }, sql, given, send);
-  const placing = awaitPlacement(database, named, currentScope().owner, isRead(database, given, named));
+  const placing = awaitPlacement(database, named, owner, isRead(database, given, named));
   return andThen(placing, (placement) => {
     const { transaction = null } = placement;
     const options = transaction === (named ?? null) ? given : extended(given, { transaction });
