@@ -29,6 +29,8 @@ const LAYERS = [
 const upwardImports = LAYERS.slice(1).map((target, index) => ({
   target,
   from: LAYERS.slice(0, index + 1).flat(),
+  // What a dialect supports is plain data, which the models need too.
+  except: target.includes('src/sequelize/models') ? ['./dialects.ts'] : [],
   message: `${target.join(', ')} may import only from the layers below.`,
 }));
 

@@ -89,7 +89,7 @@ export function eventOn(
   };
 }
 
-/** Undefined where nothing has changed. A change to hidden columns alone is told without its values. */
+/** The event for one written row, or undefined if it is unchanged. A change to hidden columns alone is told without its values. */
 export function rowEvent(
   schema: ModelSchema,
   before: Dictionary | undefined,
@@ -101,12 +101,8 @@ export function rowEvent(
     ({ name }) => !isEqual(before[name], after[name]),
   );
   if (changed.length === 0) return undefined;
-  const [was, is] = [isLive(before, schema), isLive(after, schema)];
-  return eventOn(
-    schema,
-    after,
-    was === is ? 'update' : is ? 'restore' : 'delete',
-    pick(before, changed),
-    pick(after, changed),
-  );
+  const wasLive = isLive(before, schema);
+  const softAction = wasLive ? 'delete' : 'restore';
+  const action = wasLive === isLive(after, schema) ? 'update' : softAction;
+  return eventOn(schema, after, action, pick(before, changed), pick(after, changed));
 }

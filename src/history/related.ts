@@ -11,10 +11,7 @@ import { eventOn, fieldsOf, isLive, keyFieldsOf, type Event } from './entries.js
 import { Sql } from '../sql/sql.js';
 
 /** The models whose rows make up what an association holds. */
-export const partsOf = (relation: ModelRelation): ModelSchema[] => [
-  relation.target,
-  ...(relation.link ? [relation.link.target] : relation.isBelongsTo ? [relation.source] : []),
-];
+export const partsOf = ({ target, keyHolder }: ModelRelation): ModelSchema[] => [...new Set([target, keyHolder])];
 
 /** A joined key as text. MariaDB joins text whatever its case, so there that must not tell keys apart. */
 function spell(value: unknown, { type, attribute }: ModelColumn): string {
@@ -71,7 +68,7 @@ export class Related {
     return table.find({ where, questions: [], values: true, lock, ordered: true });
   }
 
-  /** Locks them, so that two writes below one parent are told one after the other. */
+  /** Finds the source rows above these rows. It locks them, so that two writes below one are told one after the other. */
   async #parentsOf(rows: readonly Dictionary[]): Promise<StoredRow[]> {
     const { relation, changed } = this;
     const { association, key, targetKey, link, source, target } = relation;
@@ -130,7 +127,7 @@ export class Related {
     return parents.map(({ values }) => linksOf(values[key.name]).flatMap(joined));
   }
 
-  /** `rows` are the changed model's: as they are stored, and as they are about to be. */
+  /** Notes what the parents of these rows hold. The rows are the written model's, as they are stored and as they will be. */
   async look(rows: readonly Dictionary[], counts?: (row: Dictionary, schema: ModelSchema) => boolean): Promise<void> {
     const spelled = (await this.#parentsOf(rows)).map((parent) => [identityOf(parent.key)!, parent] as const);
     const parents = [...new Map(spelled.filter(([name]) => !this.#before.has(name)))];
@@ -141,7 +138,7 @@ export class Related {
     parents.forEach(([name, parent], index) => this.#before.set(name, { parent, held: held[index] }));
   }
 
-  /** `rows` are the changed model's as the statement left them. */
+  /** An event for each parent whose association has changed. The rows are the written model's, as the statement left them. */
   async events(rows: readonly Dictionary[]): Promise<Event[]> {
     const { relation, changed } = this;
     // A key that the database has computed leads to a parent that was not looked at. It held all but these rows.

@@ -47,12 +47,15 @@ const userId = compilePath('$.user.id');
 /** The actor of `log`. What it writes is not recorded, or a log table with a history would never come to an end. */
 const LOGGER = new Omnipotent();
 
-/** Folds an entry into an earlier one on the same association of the same row. */
-function merge(entries: HistoryEntry[], entry: HistoryEntry, isRelated: (entry: HistoryEntry) => boolean): void {
+/** The `data` of the entries that tell of an association, and not of a row's own columns. */
+const ofAssociations = new WeakSet<object>();
+
+/** Adds an entry, or folds it into an earlier one on the same association of the same row. */
+function merge(entries: HistoryEntry[], entry: HistoryEntry): void {
   const [name] = Object.keys(entry.data.after);
-  const earlier = isRelated(entry)
-    ? entries.find((other) => isRelated(other) && other.reference === entry.reference && name! in other.data.after)
-    : undefined;
+  const isOnSameAssociation = ({ data, reference }: HistoryEntry): boolean =>
+    ofAssociations.has(data) && reference === entry.reference && name! in data.after;
+  const earlier = ofAssociations.has(entry.data) && entries.find(isOnSameAssociation);
   if (!earlier) {
     entries.push(entry);
     return;
@@ -63,10 +66,10 @@ function merge(entries: HistoryEntry[], entry: HistoryEntry, isRelated: (entry: 
 }
 
 class History implements Recorder {
+  /** For each model, the associations with `extendHistory` that a write to it may change. */
   #extended: Map<ModelSchema, ModelRelation[]> | undefined;
   /** The entries of the association methods that are under way. */
   readonly #waiting = new WeakMap<Transaction, HistoryEntry[]>();
-  readonly #ofAssociations = new WeakSet<object>();
 
   constructor(
     private readonly database: Database,
@@ -86,9 +89,8 @@ class History implements Recorder {
       throw new AccessControlError(
         `The history names a ${model.name} by its primary key, so that cannot be hidden. Show the key, or leave the model out of the history.`,
       );
-    for (const { name, association, link, source, target, isBelongsTo } of schema.relations()) {
-      const holder = link?.target ?? (isBelongsTo ? source : target);
-      const keys = [association.foreignKey, association.otherKey].flatMap((key) => holder.column(key ?? '') ?? []);
+    for (const { name, association, keyHolder } of schema.relations()) {
+      const keys = [association.foreignKey, association.otherKey].flatMap((key) => keyHolder.column(key ?? '') ?? []);
       if (association.options.extendHistory && keys.some(isSecret))
         throw new AccessControlError(
           `extendHistory on ${model.name}.${name} would give away its hidden foreign key. Remove one of the two options.`,
@@ -102,7 +104,7 @@ class History implements Recorder {
       const relations = Object.values(this.database.models).flatMap((model) => schemaOf(model).relations());
       for (const relation of relations.filter(({ association }) => association.options.extendHistory)) {
         if (rulesOf(relation.source.model)?.hidden.has(relation.name)) continue;
-        for (const part of new Set(partsOf(relation))) remember(this.#extended, part, () => []).push(relation);
+        for (const part of partsOf(relation)) remember(this.#extended, part, () => []).push(relation);
       }
     }
     return this.#extended.get(schema) ?? [];
@@ -162,11 +164,11 @@ class History implements Recorder {
     const others: Event[] = [];
     for (const association of related)
       others.push(...(await association.events(rows.flatMap(({ after }) => (after ? [after] : [])))));
-    for (const { data } of others) this.#ofAssociations.add(data);
+    for (const { data } of others) ofAssociations.add(data);
     const entries = [...own, ...others].map((event) => ({ ...event, executionTime, actor: this.#who(options) }));
     const waiting = options.transaction && this.#waiting.get(options.transaction);
     if (!waiting) await this.#log(entries, options.transaction);
-    else for (const entry of entries) merge(waiting, entry, ({ data }) => this.#ofAssociations.has(data));
+    else for (const entry of entries) merge(waiting, entry);
     return result;
   }
 

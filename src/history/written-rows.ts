@@ -51,12 +51,12 @@ function insertedKeys({ table, instance, records = [] }: LockedWrite, result: un
 export async function writtenRows(write: LockedWrite, result: unknown): Promise<Written[]> {
   const { table, hits, records, changes } = write;
   const reached = [...new Map(hits.map((hit) => [identityOf(hit.stored.key), hit])).values()];
-  const kept = reached.filter(({ values }) => values !== undefined);
-  const keys = kept.map(({ stored, values }) => keyAfter(stored.key, values!, table.schema));
+  const updated = reached.filter(({ values }) => values !== undefined);
+  const keys = updated.map(({ stored, values }) => keyAfter(stored.key, values!, table.schema));
   // A row that the statement has left as it was would otherwise be read from an older snapshot.
   const lock = table.dialect.takesSnapshotAtFirstRead;
   const found = keys.length > 0 ? await table.findEach(keys, { questions: [], values: true, lock }) : [];
-  const after = new Map(kept.map((hit, index) => [hit, found[index]?.values]));
+  const after = new Map(updated.map((hit, index) => [hit, found[index]?.values]));
   // An upsert gets here only with records that all meet a row.
   const newKeys = records && !changes ? insertedKeys(write, result) : [];
   const added = newKeys.length > 0 ? await table.find({ keys: newKeys, questions: [], values: true }) : [];

@@ -41,6 +41,32 @@ export interface Dialect {
   readonly tick: string;
   /** What must precede a list of row values after IN. */
   readonly rowList: string;
+  /** The schema of a table that names none. Otherwise that is the database of the connection. */
+  readonly defaultSchema?: string;
+  /** The names of tables are compared without their case: always, or where they are not quoted. */
+  readonly ignoresCaseOfTables?: 'always' | 'unquoted';
+  /** A column takes a value of any type, and its declared type only says which conversion is tried. */
+  readonly storesByAffinity?: true;
+  /** A column of text has a character set, and a collation that may ignore case and trailing spaces. */
+  readonly hasCharsets?: true;
+  /** DECIMAL, FLOAT, TEXT and DATETIME hold less than elsewhere by default, and a float can be rounded to a scale. */
+  readonly hasNarrowTypes?: true;
+  /** Sequelize's DATE is stored as a wall time, without its zone. */
+  readonly storesWallTimes?: true;
+  /** A TIMESTAMP may store the present time in place of a NULL. */
+  readonly fillsNullTimestamps?: true;
+  /** Sequelize's UUID is a type of the database's own, and not text. */
+  readonly hasUuidType?: true;
+  /** A column can hold an array. */
+  readonly hasArrayType?: true;
+  /** Sequelize does not parse what it reads from a JSONB column. */
+  readonly givesJsonbAsText?: true;
+  /** The driver gives a DECIMAL as a number, even if that loses digits. */
+  readonly givesDecimalsAsNumbers?: boolean;
+  /** The driver reads a TIMESTAMP in the zone of its options, and not in that of the process. */
+  readonly driverHasTimezone?: true;
+  /** The driver prepares each distinct statement that has bind parameters, and caches it on the connection. */
+  readonly cachesPreparedStatements?: true;
   /** An UPDATE reports the rows that it changed, not those that it matched. */
   readonly countsChangedRows?: true;
   /** Outside an aggregate, a HAVING sees only what is selected or grouped by. */
@@ -204,6 +230,10 @@ const postgres: Dialect = {
   toMilliseconds: (sql) => `date_trunc('milliseconds', ${sql})`,
   tick: '"',
   rowList: '',
+  defaultSchema: 'public',
+  ignoresCaseOfTables: 'unquoted',
+  hasUuidType: true,
+  hasArrayType: true,
   returnsRows: true,
   lacksUpdateLimit: true,
   cascadesTruncate: true,
@@ -248,6 +278,11 @@ const mariadb: Dialect = {
   toMilliseconds: (sql) => `(${sql} - INTERVAL (MICROSECOND(${sql}) % 1000) MICROSECOND)`,
   tick: '`',
   rowList: '',
+  hasCharsets: true,
+  hasNarrowTypes: true,
+  storesWallTimes: true,
+  fillsNullTimestamps: true,
+  givesDecimalsAsNumbers: true,
   countsChangedRows: true,
   havingSeesResult: true,
   conflictsOnAnyKey: true,
@@ -271,6 +306,9 @@ const mariadb: Dialect = {
 
 const mysql: Dialect = {
   ...mariadb,
+  givesDecimalsAsNumbers: false,
+  driverHasTimezone: true,
+  cachesPreparedStatements: true,
   dropsMilliseconds: true,
   hidesWrittenTable: true,
   mayGiveJsonAsText: true,
@@ -313,6 +351,9 @@ const sqlite: Dialect = {
   toMilliseconds: (sql) => sql,
   tick: '`',
   rowList: 'VALUES ',
+  ignoresCaseOfTables: 'always',
+  storesByAffinity: true,
+  givesJsonbAsText: true,
   comparesByAffinity: true,
   collatesOnlyColumns: true,
   prefixesSchemas: true,

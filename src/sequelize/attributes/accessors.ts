@@ -107,7 +107,7 @@ export const rulingSet = (original: Setter): Setter =>
     if (options?.raw) return original.call(this, key, value, given);
     const roles = rolesIn(options, this.constructor);
     if (roles) {
-      // Without the role, or each key would come back here.
+      // The role is not passed on, since Sequelize calls `set` again for each key.
       const { role, ...rest } = options!;
       return original.call(this, settable(this.constructor, single ? { [key]: value } : key, roles), rest);
     }
@@ -122,7 +122,7 @@ export const rulingSet = (original: Setter): Setter =>
 
 type WithValues = (this: ModelClass, values: unknown, options?: Options) => Promise<unknown>;
 
-/** For the static writes, which do not hand their `role` on to `set`. */
+/** Applies the `role` option of the static writes, which do not hand it on to `set`. */
 export const takingRole = (original: WithValues): WithValues =>
   function write(values, options) {
     if (options === undefined || !('role' in Object(options))) return original.call(this, values, options);
@@ -141,8 +141,10 @@ export const rulingIncrement = (original: WithValues): WithValues =>
       const amounts = isPlainObject(fields)
         ? fields
         : Object.fromEntries(toArray(fields).map((name) => [name as string, options.by ?? 1]));
-      const kept = forRoles(this, amounts, options) as Dictionary;
-      return Object.keys(kept).length > 0 ? original.call(this, kept, options) : Promise.resolve([[undefined, 0]]);
+      const allowed = forRoles(this, amounts, options) as Dictionary;
+      return Object.keys(allowed).length > 0
+        ? original.call(this, allowed, options)
+        : Promise.resolve([[undefined, 0]]);
     });
   };
 

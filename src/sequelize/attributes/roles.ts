@@ -30,13 +30,13 @@ export function settable(model: ModelClass, values: unknown, roles: readonly str
   if (isArray(values)) return values.map((item) => settable(model, item, roles, link));
   if (typeof values !== 'object' || values === null || isInstance(values)) return values;
   const schema = schemaOf(model);
-  const kept: Dictionary = {};
+  const allowed: Dictionary = {};
   for (const key in values) {
     const value = (values as Dictionary)[key];
     const column = schema.loosely(key.split('.')[0]!) ?? schema.loosely(key);
     const relation = key === link?.name ? link : schema.relation(key);
-    if (relation) put(kept, key, settable(relation.target.model, value, roles, relation.link));
-    else if (!column || permits(column, 'set', roles)) put(kept, key, value);
+    if (relation) put(allowed, key, settable(relation.target.model, value, roles, relation.link));
+    else if (!column || permits(column, 'set', roles)) put(allowed, key, value);
   }
-  return kept;
+  return allowed;
 }

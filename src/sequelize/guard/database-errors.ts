@@ -33,7 +33,7 @@ interface Known {
   value(text: string): boolean;
 }
 
-/** They have lost the `sql` by which they are recognized, and may yet pass through the call of another actor. */
+/** A scrubbed error of a driver has lost the `sql` by which it is recognized, and may yet pass through the call of another actor. */
 const scrubbedDriverErrors = new WeakSet<object>();
 
 const isObject = (value: unknown): value is Dictionary => typeof value === 'object' && value !== null;
@@ -109,14 +109,14 @@ function scrubKey(error: Dictionary, driver: Dictionary, known: Known): void {
   error.fields = Object.fromEntries(shown.map(([field, value]) => [nameOf(field), value]));
 }
 
-/** Sequelize has read these out of a message that is not the database's own. */
+/** Drops the table, key and fields that Sequelize has read out of a message which is not the database's own. */
 function dropKey(error: Dictionary): void {
   for (const key of ['table', 'index', 'constraint']) if (key in error) error[key] = undefined;
   if (isArray(error.errors)) error.errors = [];
   if (error.fields) error.fields = isArray(error.fields) ? [] : {};
 }
 
-/** `seen` has the message that each visited error came with. */
+/** Scrubs an error and those inside it. `seen` has the message that each visited error came with. */
 function scrubDeep(error: Dictionary, known: Known, seen: Map<Dictionary, unknown>): void {
   if (seen.has(error)) return;
   seen.set(error, error.message);
@@ -169,7 +169,7 @@ export function scrub(error: unknown, isKnown: (field: string) => boolean, sent?
   return error;
 }
 
-/** For a statement of which no value is known to be the actor's own. */
+/** Scrubs and throws the error of a statement of which no value is known to be the actor's own. */
 export function rethrowWithoutValues(error: unknown): never {
   throw scrub(error, () => false);
 }

@@ -8,7 +8,7 @@ import { textOf, type Dictionary } from '../../core/support.js';
 
 type Wordings = Record<string, readonly string[]>;
 
-/** By SQLSTATE. */
+/** PostgreSQL's messages, by SQLSTATE. */
 const POSTGRES: Wordings = {
   '0A000': [
     'FOR <name> cannot be applied to the nullable side of an outer join',
@@ -88,7 +88,7 @@ const POSTGRES: Wordings = {
   '57P01': ['terminating connection due to <name>'],
 };
 
-/** By error number. */
+/** The messages of MySQL and MariaDB, by error number. */
 const MYSQL: Wordings = {
   1020: ["Record has changed since last read in table '<name>'<name>"],
   1048: ["Column '<name>' cannot be null"],
@@ -141,7 +141,7 @@ const MYSQL: Wordings = {
   45013: ['Cannot execute new commands: connection closed'],
 };
 
-/** By result code. */
+/** SQLite's messages, by result code. */
 const SQLITE: Wordings = {
   SQLITE_BUSY: ['database is locked'],
   SQLITE_CONSTRAINT: [
@@ -171,7 +171,7 @@ const SQLITE: Wordings = {
   SQLITE_READONLY: ['attempt to write a readonly database'],
 };
 
-/** By the code of Node or of the driver. */
+/** The messages of a lost connection, by the code of Node or of the driver. */
 const NETWORK: Wordings = {
   ECONNRESET: ['read ECONNRESET'],
   EPIPE: ['write EPIPE'],
@@ -221,12 +221,12 @@ function wordingsOf(error: Dictionary): readonly string[] {
 /** What the mariadb and sqlite3 drivers put before the database's own words. */
 const DRIVER_PREFIX = /^(\(conn[:=]-?\d+, no: -?\d+, SQLState: \w+\) |SQLITE_\w+: )?/;
 
-/** What they put after them. MySQL's row number goes too, since it also counts the rows that the actor cannot read. */
+/** What the drivers put after the database's own words. MySQL's row number goes too, since it also counts the rows that the actor cannot read. */
 const SUFFIX = /( at row \d+)?(\nsql: [^]*)?$|(?<=you can no longer use it\.).*$/;
 
-export interface SafeMessage {
+interface SafeMessage {
   readonly text: string;
-  /** It is the database's own message for its code. */
+  /** Whether the text is the database's own message for the error's code. */
   readonly isKnown: boolean;
 }
 

@@ -1,8 +1,7 @@
 import { keepingFacts } from '../redact/conceal.js';
 import { skipGettersOfMasks } from '../redact/getters.js';
-
 import { noteAdHocScopes } from '../rewrite/ad-hoc-scopes.js';
-import { baseOf, type Association, type ModelClass } from '../internals/index.js';
+import { baseOf, writeMethodsOf, type Association, type ModelClass } from '../internals/index.js';
 import { fillLoadedRowsDirectly } from '../internals/shortcuts/loaded-rows.js';
 import { defineAbilityGetters } from '../read/abilities.js';
 import { guardGet, guardHas } from '../read/associations.js';
@@ -46,11 +45,7 @@ function guardAssociation(association: Association): void {
   patch(association, 'get', guardGet);
   batchGetter(association);
   patch(association, 'has', guardHas);
-  for (const method of ['set', 'add', 'remove', 'create']) {
-    // Setting a belongsTo is a save of the source, and nothing more.
-    if (method !== 'set' || association.associationType !== 'BelongsTo')
-      patch(association, method, guardLinkWrite(method));
-  }
+  for (const method of writeMethodsOf(association)) patch(association, method, guardLinkWrite(method));
 }
 
 /** Catches up with a model whose attributes or associations may have changed. */

@@ -35,7 +35,7 @@ export function readCollations(database: Database): void {
   const opened = new WeakSet<object>();
 
   /**
-   * Never inside a transaction that others run beside. There the reading would fix MySQL's snapshot before a lock is
+   * The catalog is never read inside a transaction that others run beside. There the reading would fix MySQL's snapshot before a lock is
    * taken, and keep SQLite's first write from waiting for its turn. If it failed, it would end PostgreSQL's transaction.
    */
   function mayReadBefore({ options: { model, type, plain, transaction } }: Query, sql: string): boolean {

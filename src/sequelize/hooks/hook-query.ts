@@ -28,7 +28,7 @@ declare module '../guard/entry.js' {
 export class HookQuery {
   readonly #locate: Locate = applicationLine({ inHook: true });
 
-  /** The refusal of a dry run does not fail the hook. */
+  /** With `isDry`, the query is that of a dry run, and refusing it does not fail the hook. */
   constructor(
     private readonly hook: RunningHook,
     private readonly isDry: boolean,
@@ -38,10 +38,10 @@ export class HookQuery {
   readonly refuse = (resource: string, field?: string, cause?: unknown): never => {
     const { model, name } = this.hook.occasion;
     const origin = this.#locate() ?? this.hook.locateFindOrCreate?.();
-    const place = origin ? `, at ${origin.file}:${origin.line},` : '';
+    const location = origin ? `, at ${origin.file}:${origin.line},` : '';
     const withheld = field === undefined ? `rows of ${resource}` : `"${field}" of ${resource}`;
     const error = new AccessControlError(
-      `The ${name} of ${model.name}${place} makes a query from which the policy could withhold ${withheld}, so it ` +
+      `The ${name} of ${model.name}${location} makes a query from which the policy could withhold ${withheld}, so it ` +
         `might do only part of its job. List ${model.name} in the guard's trustHooks, or give that query an actor of ` +
         'its own: { actor: new Omnipotent() } for everything, or { actor: options.actor } for what the caller may see.',
       'UNTRUSTED_HOOK',
@@ -59,7 +59,7 @@ export function hookQueryOf(options: Options | undefined, isDry = false): HookQu
   return isUndecided && actor?.subject ? new HookQuery(hook, isDry) : undefined;
 }
 
-/** Whether the policy may narrow this call. A write of given rows is carried out whole, or refused. */
+/** Whether the policy may narrow this call. A write of given rows is carried out in full, or refused. */
 export const canBeNarrowed = ({ action, instance }: Routes<unknown>): boolean =>
   !instance && action !== 'create' && action !== 'upsert';
 
@@ -90,7 +90,7 @@ const isBareLinkColumn = (node: QueryNode, { attribute, name }: ModelColumn): bo
 /** Tells `onWithheld` of what the policy could keep out of a SELECT, whether the caller, a scope or a hook has asked for it. */
 export function findWithheld(statement: Options, { root, settings: { onWithheld } }: References): void {
   // An instance keeps its primary key, readable or not.
-  const isKept = (column: ModelColumn, node: QueryNode): boolean =>
+  const isAlwaysShown = (column: ModelColumn, node: QueryNode): boolean =>
     node.view.unmaskedCondition(column) === TRUE ||
     (column.primary === true && !statement.raw) ||
     isBareLinkColumn(node, column);
@@ -102,7 +102,7 @@ export function findWithheld(statement: Options, { root, settings: { onWithheld 
     for (const selected of selects ? listedAttributes(options.attributes, node.model) : []) {
       const [source] = toArray(selected);
       const column = typeof source === 'string' ? (schema.byField(source) ?? schema.column(source)) : undefined;
-      if (column && !isKept(column, node)) onWithheld?.(schema.name, column.name);
+      if (column && !isAlwaysShown(column, node)) onWithheld?.(schema.name, column.name);
     }
     for (const include of includesOf(options)) {
       const child = include._pseudo ? node.child(node.relation!.link!) : nodeOf(include, node);

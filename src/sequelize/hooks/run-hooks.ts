@@ -16,7 +16,7 @@ import { RunningHook, type Trust } from './running-hook.js';
 /** The actor of trusted hooks, which run as a trigger of their table would. */
 const TRIGGER = new Omnipotent();
 
-/** On a model, so that its subclasses and scopes inherit it. */
+/** The key under which a model holds the trust of its hooks, so that its subclasses and scopes inherit that. */
 const TRUST = Symbol('trust');
 
 const trustOf = (model: ModelClass): Trust => (model as { [TRUST]?: Trust })[TRUST] ?? 'undecided';
@@ -44,7 +44,7 @@ function runInOwnScope(hook: RunningHook, { owner }: Scope, work: () => Promise<
 
 type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise<unknown>;
 
-/** Sequelize runs these synchronously, and they belong to no call. */
+/** Sequelize runs the hooks of a new association synchronously, and they belong to no call. */
 const isDefinitionHook = (type: string): boolean => type.endsWith('Associate');
 
 const scopingHooks = (original: RunHooks): RunHooks =>

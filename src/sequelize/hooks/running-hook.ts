@@ -20,12 +20,12 @@ export type Trust = 'omnipotent' | 'caller' | 'undecided';
 
 interface Occasion {
   readonly model: ModelClass;
-  /** Such as `beforeDestroy hook` or `validator`. */
+  /** What a message calls it, such as `beforeDestroy hook` or `validator`. */
   readonly name: string;
   readonly trust: Trust;
   /** The actor of the call that it runs for. */
   readonly caller: Actor | undefined;
-  /** Its first argument, which may be a row or a list of rows. */
+  /** The hook's first argument, which may be a row or a list of rows. */
   readonly subject: unknown;
   /** The write that it runs for. */
   readonly group: WriteGroup | undefined;
@@ -51,13 +51,13 @@ export class RunningHook {
 
   constructor(readonly occasion: Occasion) {}
 
-  /** The caller's rows that it was given. */
+  /** The caller's rows that the hook was given. */
   get rows(): ReadonlySet<Instance> {
     this.#rows ??= rowsIn(this.occasion.subject);
     return this.#rows;
   }
 
-  /** Must come before one of its rows is refilled with more rights than the caller has. */
+  /** Has a row redacted again when the hook ends. Call it before the row is refilled with more rights than the caller has. */
   keepRedacted(row: Instance): void {
     if (!this.rows.has(row) || this.#endings?.has(row)) return;
     this.#endings ??= new Map();

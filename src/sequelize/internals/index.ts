@@ -2,6 +2,7 @@
 import { Association as SequelizeAssociation, Model, Transaction as SequelizeTransaction, Utils } from 'sequelize';
 import { AccessControlError } from '../../core/errors.js';
 import { describeType, type Dictionary } from '../../core/support.js';
+import { dialectOf } from '../../sql/dialects.js';
 import type { Association, Database, Include, Instance, ModelClass, Options, Transaction } from './types.js';
 
 export type * from './types.js';
@@ -85,7 +86,7 @@ export function keepingNulls(values: Dictionary, { sequelize }: ModelClass): Dic
 export const hasHook = (model: ModelClass, type: string): boolean =>
   Boolean(model.options.hooks?.[type]?.length || model.sequelize.options.hooks?.[type]?.length);
 
-/** Most models have few hooks or none, so this goes through those that they have. */
+/** Whether a model has a hook of one of these types. Most have few hooks or none, so this goes through those that it has. */
 export function hasAnyHook({ options, sequelize }: ModelClass, types: readonly string[]): boolean {
   for (const hooks of [options.hooks, sequelize.options.hooks])
     for (const type in hooks) if (hooks[type]?.length && types.includes(type)) return true;
@@ -100,7 +101,7 @@ export const hasCascadeHooks = ({ associations }: ModelClass): boolean =>
 
 /** mysql2 prepares each distinct UPDATE and keeps it, so one whose text varies is sent with its values inline. */
 export const unprepared = (options: Options, { sequelize }: ModelClass): Options =>
-  sequelize.getDialect() === 'mysql' ? { ...options, bindParam: false } : options;
+  dialectOf(sequelize)?.cachesPreparedStatements ? { ...options, bindParam: false } : options;
 
 /** A deep copy that shares models, expressions and all else that is no plain object or list. */
 export const copyOfOptions = (options: Options): Options => Utils.cloneDeep(options);
@@ -128,17 +129,21 @@ export function listedAttributes(attributes: unknown, model: ModelClass): unknow
 /** How Sequelize's SQLite driver is told which table's types to parse a result by. */
 export const tableKey = (model: ModelClass): string => (model.getTableName() as { toString(): string }).toString();
 
-/** The same for all models on one table, however they spell its name. */
+/** A name for a model's table that all models on that table share, however they spell it. */
 export function tableIdentity(model: ModelClass): string {
   const { sequelize } = model;
-  const dialect = sequelize.getDialect();
+  const { defaultSchema, ignoresCaseOfTables, prefixesSchemas } = dialectOf(sequelize) ?? {};
   const table = model.getTableName();
   const { schema, tableName, delimiter = '.' } = typeof table === 'string' ? { tableName: table } : table;
-  if (dialect === 'sqlite') return (schema ? schema + delimiter + tableName : tableName).toLowerCase();
-  if (dialect === 'mysql') return schema ? schema + delimiter + tableName : tableName;
-  const usualSchema = dialect === 'postgres' ? 'public' : sequelize.getDatabaseName();
-  const name = `${schema || usualSchema}.${tableName}`;
-  return dialect === 'postgres' && sequelize.options.quoteIdentifiers === false ? name.toLowerCase() : name;
+  const prefixed = schema ? schema + delimiter + tableName : tableName;
+  const name = prefixesSchemas ? prefixed : `${schema || defaultSchema || sequelize.getDatabaseName()}.${tableName}`;
+  const isUnquoted = sequelize.options.quoteIdentifiers === false;
+  const ignoresCase = ignoresCaseOfTables === 'always' || (ignoresCaseOfTables === 'unquoted' && isUnquoted);
+  return ignoresCase ? name.toLowerCase() : name;
 }
+
+/** The methods by which an association writes. Setting a belongsTo is a save of the source, and nothing more. */
+export const writeMethodsOf = ({ associationType }: Association): string[] =>
+  associationType === 'BelongsTo' ? ['create'] : ['set', 'add', 'remove', 'create'];
 
 export const includesOf = (options: Options): Include[] => (options.include as Include[] | undefined) ?? [];

@@ -16,7 +16,7 @@ export type Step = (query: Query, sql: string, parameters: unknown) => string | 
 
 interface Subclass {
   readonly Own: QueryClass;
-  /** Its queries pass none of the steps. */
+  /** The dialect's own class, whose queries pass none of the steps. */
   readonly Beneath: QueryClass;
   readonly steps: Step[];
 }

@@ -111,14 +111,11 @@ export interface Instance {
   readonly _customSetters: Dictionary;
   readonly _hasCustomGetters: number;
   readonly _hasCustomSetters: number;
-  /** By attribute. */
-  readonly validators: Dictionary;
   get(): Dictionary;
   get(key: string, options?: Options): unknown;
   readonly set: (nameOrValues: string | Dictionary, value?: unknown, options?: Options) => unknown;
   changed(): string[] | false;
   changed(name: string, isChanged: boolean): unknown;
-  readonly validate: (options: Options) => Promise<unknown>;
   _setInclude(key: string, value: unknown, options: Options): void;
   where(checkVersion?: boolean): Dictionary;
   toJSON(options?: unknown): unknown;
@@ -132,7 +129,7 @@ export interface ModelClass {
   readonly sequelize: Database;
   readonly tableName: string;
   readonly rawAttributes: Record<string, Attribute>;
-  /** Without the virtual ones. */
+  /** The attributes by the names of their columns, without the virtual ones. */
   readonly fieldRawAttributesMap: Record<string, Attribute>;
   readonly fieldAttributeMap: Record<string, string>;
   readonly primaryKeyAttributes: readonly string[];
@@ -146,7 +143,6 @@ export interface ModelClass {
     readonly rejectOnEmpty?: unknown;
     readonly through?: unknown;
     readonly engine?: string;
-    readonly hasTrigger?: boolean;
     readonly validate?: Dictionary;
     readonly charset?: string;
     readonly collate?: string;
@@ -177,8 +173,6 @@ export interface ModelClass {
   schema(name: string, options: Options): ModelClass;
   build(values: Dictionary, options?: Options): Instance;
   bulkBuild(rows: Dictionary[], options: Options): Instance[];
-  readonly aggregate: (attribute: string, name: string, options: Options) => Promise<unknown>;
-  readonly runHooks: (type: string, ...args: unknown[]) => Promise<unknown>;
   _assignOptions(...options: Options[]): Options;
   _conformIncludes(options: Options, self: ModelClass): void;
   _expandIncludeAll(options: Options): void;
@@ -212,8 +206,6 @@ export interface QueryGenerator {
   quoteTable(table: TableName, alias?: string): string;
   addSchema(table: { tableName: string; _schema: unknown; _schemaDelimiter: unknown }): TableName;
   escape(value: unknown, attribute?: { readonly type: unknown }, options?: Options): string | number;
-  format(value: unknown, attribute: Attribute, options: Options, bindParam: (value: unknown) => string): string;
-  bindParam(bind: unknown[]): (value: unknown) => string;
   jsonPathExtractionQuery(quotedColumn: string, path: readonly string[]): string;
   generateJoin(include: Include, statement: Statement): Join;
   generateThroughJoin(include: Include, aliases: unknown, parent: string, statement: Statement): Join;
@@ -224,21 +216,9 @@ export interface QueryGenerator {
   whereItemQuery(key: unknown, value: unknown, context?: WhereContext): string;
 }
 
-export interface QueryInterface {
-  readonly sequelize: Database;
+interface QueryInterface {
   readonly queryGenerator: QueryGenerator;
   readonly select: (model: ModelClass, table: TableName, options: Options) => Promise<unknown>;
-  readonly rawSelect: (table: TableName, options: Options, selector: string, model: ModelClass) => Promise<unknown>;
-  insert(instance: Instance | null, table: TableName, values: Dictionary, options: Options): Promise<unknown>;
-  bulkInsert(table: TableName, records: Dictionary[], options: Options, attributes: unknown): Promise<unknown>;
-  update(instance: Instance, table: TableName, values: Dictionary, where: unknown, options: Options): Promise<unknown>;
-  bulkUpdate(
-    table: TableName,
-    values: Dictionary,
-    where: unknown,
-    options: Options,
-    attributes: unknown,
-  ): Promise<unknown>;
 }
 
 /** One statement on one connection. Everything that `sequelize.query` sends is run by one. */
@@ -267,16 +247,14 @@ export interface Database {
   readonly models: Record<string, ModelClass>;
   readonly options: {
     readonly timezone: string;
-    readonly schema?: string;
     readonly dialectOptions?: Dictionary;
     readonly storage?: string;
     readonly host?: string;
     readonly omitNull?: boolean;
     readonly isolationLevel?: string | null;
-    readonly logging?: unknown;
     readonly retry?: { readonly max?: number; readonly match?: readonly unknown[] };
     readonly minifyAliases?: boolean;
-    /** 0 until Sequelize has connected. */
+    /** The server's version, or 0 until Sequelize has connected. */
     readonly databaseVersion?: string | number;
     /** The defaults of every query. */
     readonly query?: Options;
@@ -285,20 +263,12 @@ export interface Database {
     readonly define?: { readonly hidden?: unknown };
     readonly pool?: { readonly acquire?: number };
   };
-  readonly dialect: {
-    Query: QueryClass;
-    readonly supports: {
-      readonly DEFAULT: boolean;
-      readonly returnValues: unknown;
-      readonly autoIncrement: { readonly defaultValue: boolean };
-    };
-  };
+  readonly dialect: { Query: QueryClass };
   readonly modelManager: { readonly models: readonly ModelClass[]; removeModel(model: ModelClass): void };
   readonly connectionManager: {
-    /** Only for SQLite. */
+    /** The open files, which only SQLite's connection manager has. */
     readonly connections?: object;
     getConnection(options: Options): Promise<object>;
-    releaseConnection(connection: object): void;
     /** Sets the parser of some of the driver's types, for every Sequelize instance of the dialect. */
     _refreshTypeParser(type: { readonly types: Dictionary; readonly parse: unknown }): void;
   };

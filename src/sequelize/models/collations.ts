@@ -10,6 +10,7 @@ import {
 } from '../../core/conditions/collation.js';
 import type { Collation } from '../../core/conditions/schema.js';
 import { remember } from '../../core/support.js';
+import { dialectOf } from '../../sql/dialects.js';
 import type { Database, ModelClass } from '../internals/index.js';
 
 const IS_GENERAL =
@@ -63,7 +64,7 @@ export function noteCatalog(database: Database, columns: readonly CatalogColumn[
 export function catalogName(model: ModelClass): string {
   const table = model.getTableName();
   if (typeof table === 'string') return table;
-  const isPrefixed = table.schema && ['mysql', 'sqlite'].includes(model.sequelize.getDialect());
+  const isPrefixed = table.schema && dialectOf(model.sequelize)?.prefixesSchemas;
   return isPrefixed ? `${table.schema}${table.delimiter ?? '.'}${table.tableName}` : table.tableName;
 }
 

@@ -2,6 +2,7 @@ import { ANY_COLLATION, CITEXT, EXACT, padded } from '../../core/conditions/coll
 import type { Clock, Collation, ColumnType } from '../../core/conditions/schema.js';
 import { cutInstant, isComparable } from '../../core/conditions/values.js';
 import type { Dictionary } from '../../core/support.js';
+import { DIALECTS, type Dialect } from '../../sql/dialects.js';
 import { isOffset, isSteady, mysql2Clock, PROCESS_CLOCK, sequelizeClock } from './clocks.js';
 import { MYSQL_DEFAULT, mysqlCollation, sqliteCollation } from './collations.js';
 import { readDeclared, type Declared } from './declared-type.js';
@@ -9,9 +10,8 @@ import type { Attribute, DataType, ModelClass } from '../internals/index.js';
 
 /** What decides, beside its type, how a column stores its values and how they are read. */
 interface Setting {
-  readonly dialect: string;
-  /** MySQL or MariaDB, which outside strict mode alter a value that does not fit. */
-  readonly mysql: boolean;
+  /** Empty for a database that is not supported, whose models may still have attribute rules. */
+  readonly dialect: Partial<Dialect>;
   readonly timezone: string;
   readonly driver: Dictionary;
 }
@@ -23,12 +23,13 @@ const always = (): boolean => true;
 
 const integer =
   (width: number): Describe =>
-  ({ unsigned, autoIncrement }, { dialect, mysql }) => {
-    const bits = BigInt(dialect === 'sqlite' ? 64 : width);
-    const least = unsigned && mysql ? 0n : -(2n ** (bits - 1n));
+  ({ unsigned, autoIncrement }, { dialect }) => {
+    const bits = BigInt(dialect.hasOneIntegerSize ? 64 : width);
+    const isUnsigned = unsigned && !dialect.ignoresUnsigned && !dialect.hasOneIntegerSize;
+    const least = isUnsigned ? 0n : -(2n ** (bits - 1n));
     const limit = least + 2n ** bits;
     // MySQL takes 0 as a request for the next number.
-    const replaced = autoIncrement && mysql ? 0 : undefined;
+    const replaced = autoIncrement && dialect.coercesInserts ? 0 : undefined;
     return {
       kind: 'integer',
       keeps: (value: number | bigint) => value >= least && value < limit && value !== replaced,
@@ -42,28 +43,28 @@ const isShort = (text: string): boolean => !text.includes('e') && text.replace(/
 
 /** Whether the application has told the driver to return decimals as numbers, or may have. */
 const roundsDecimals = ({ dialect, driver }: Setting): boolean =>
-  Boolean(dialect === 'mariadb' ? (driver.decimalAsNumber ?? driver.typeCast) : driver.decimalNumbers);
+  Boolean(dialect.givesDecimalsAsNumbers ? (driver.decimalAsNumber ?? driver.typeCast) : driver.decimalNumbers);
 
 const decimal: Describe = ({ size, scale = 0, unsigned }, setting) => {
-  if (setting.dialect === 'sqlite') return { kind: 'decimal', quirk: 'double', keeps: isShort };
-  if (size === undefined && !setting.mysql) return { kind: 'decimal', keeps: always };
+  if (setting.dialect.storesByAffinity) return { kind: 'decimal', quirk: 'double', keeps: isShort };
+  if (size === undefined && !setting.dialect.hasNarrowTypes) return { kind: 'decimal', keeps: always };
   const digits = size ?? 10;
   const keeps = (value: string): boolean => {
-    const [whole = '', fraction = ''] = value.replace(/^-?0?/, '').split('.');
-    const fits = whole.length <= digits - scale && fraction.length <= scale;
+    const [integral = '', fraction = ''] = value.replace(/^-?0?/, '').split('.');
+    const fits = integral.length <= digits - scale && fraction.length <= scale;
     return fits && !(unsigned && value.startsWith('-'));
   };
   const rounded = digits > DOUBLE_DIGITS && roundsDecimals(setting);
   return { kind: 'decimal', precision: scale, keeps, ...(rounded && { quirk: 'rounded' }) };
 };
 
-const float: Describe = ({ key, size, scale, unsigned }, { dialect, mysql }) => {
+const float: Describe = ({ key, size, scale, unsigned }, { dialect }) => {
   // SQLite's reading of a long number may be off in the last bit, and Sequelize stores infinities there as text.
-  if (dialect === 'sqlite')
+  if (dialect.storesByAffinity)
     return { kind: 'float', quirk: 'inexact', keeps: (value: number) => isShort(String(value)) };
   // On MySQL a REAL is single under REAL_AS_FLOAT.
-  const single = key === 'REAL' || (key === 'FLOAT' && (mysql || (size ?? 53) <= 24));
-  if (single || (mysql && scale !== undefined)) return { kind: 'float', quirk: 'inexact' };
+  const single = key === 'REAL' || (key === 'FLOAT' && (dialect.hasNarrowTypes || (size ?? 53) <= 24));
+  if (single || (dialect.hasNarrowTypes && scale !== undefined)) return { kind: 'float', quirk: 'inexact' };
   return { kind: 'float', keeps: (value: number) => !unsigned || value >= 0 };
 };
 
@@ -73,10 +74,10 @@ const ASCII = /^[\t\n\r -~]*$/;
 /** The characters that a TEXT of MySQL has room for, at four bytes each. */
 const TEXT_ROOM: Partial<Record<string, number>> = { tiny: 63, medium: 4_194_303, long: 1_073_741_823 };
 
-function collationOf({ key, binary, collation }: Declared, { dialect, mysql }: Setting): Collation {
-  if (dialect === 'sqlite') return sqliteCollation(key === 'CITEXT' ? 'nocase' : collation);
-  if (mysql && binary) return padded(EXACT);
-  if (mysql) return collation === undefined ? MYSQL_DEFAULT : mysqlCollation(collation);
+function collationOf({ key, binary, collation }: Declared, { dialect }: Setting): Collation {
+  if (dialect.storesByAffinity) return sqliteCollation(key === 'CITEXT' ? 'nocase' : collation);
+  if (dialect.hasCharsets && binary) return padded(EXACT);
+  if (dialect.hasCharsets) return collation === undefined ? MYSQL_DEFAULT : mysqlCollation(collation);
   if (key === 'CITEXT') return CITEXT;
   // Only a collation that the application has created may be nondeterministic.
   const isBuiltIn = /^(?:default|c|posix|ucs_basic|[a-z]{2}_[a-z]{2}\b.*|.*-x-icu)$/.test(collation ?? 'default');
@@ -86,8 +87,8 @@ function collationOf({ key, binary, collation }: Declared, { dialect, mysql }: S
 
 const text: Describe = (declared, setting) => {
   const { key, size, variant = '', binary, charset, collation } = declared;
-  const { dialect, mysql } = setting;
-  if (dialect === 'sqlite') {
+  const { hasCharsets, hasNarrowTypes, storesByAffinity } = setting.dialect;
+  if (storesByAffinity) {
     const caseless = key === 'CITEXT' || collation !== undefined;
     return {
       kind: 'text',
@@ -97,59 +98,61 @@ const text: Describe = (declared, setting) => {
     };
   }
   const encoding = charset ?? collation?.split('_')[0];
-  if (mysql ? encoding === 'binary' : binary) return { kind: 'text', refusal: 'it holds bytes, not text' };
-  const room = size ?? (mysql ? (TEXT_ROOM[variant] ?? 16_383) : Infinity);
+  if (hasCharsets ? encoding === 'binary' : binary) return { kind: 'text', refusal: 'it holds bytes, not text' };
+  const room = size ?? (hasNarrowTypes ? (TEXT_ROOM[variant] ?? 16_383) : Infinity);
   const isPadded = key === 'CHAR';
   return {
     kind: 'text',
     keeps: (value: string) =>
-      value.length <= room && !(isPadded && value.endsWith(' ')) && (!mysql || ASCII.test(value)),
+      value.length <= room && !(isPadded && value.endsWith(' ')) && (!hasCharsets || ASCII.test(value)),
     ...(size !== undefined && { precision: size }),
     ...(isPadded && { quirk: 'padded' }),
     ...(key === 'CITEXT' && { quirk: 'caseless' }),
     collation: collationOf(declared, setting),
-    ...(mysql && encoding !== undefined && encoding !== 'utf8mb4' && { narrow: encoding }),
+    ...(hasCharsets && encoding !== undefined && encoding !== 'utf8mb4' && { narrow: encoding }),
   };
 };
 
-const enumeration: Describe = ({ values = [], charset, collation }, { mysql }) => {
+const enumeration: Describe = ({ values = [], charset, collation }, { dialect: { hasCharsets } }) => {
   // MySQL trims the members, and stores the first one that its collation takes for the given value.
   const folded = (value: unknown): string =>
     String(value).normalize('NFD').replace(/\p{M}/gu, '').trimEnd().toLowerCase();
   const members = values.map(folded);
-  const isPlain = (value: string, index: number): boolean =>
+  const isUnambiguous = (value: string, index: number): boolean =>
     ASCII.test(value) && !value.endsWith(' ') && members.indexOf(members[index]!) === index;
-  const kept = new Set(values.filter((value, index) => typeof value === 'string' && (!mysql || isPlain(value, index))));
+  const storedAsGiven = new Set(
+    values.filter((value, index) => typeof value === 'string' && (!hasCharsets || isUnambiguous(value, index))),
+  );
   const encoding = charset ?? collation?.split('_')[0] ?? 'utf8mb4';
   return {
     kind: 'enum',
     values,
-    keeps: (value: string) => kept.has(value),
-    ...(mysql && encoding !== 'utf8mb4' && { narrow: encoding }),
+    keeps: (value: string) => storedAsGiven.has(value),
+    ...(hasCharsets && encoding !== 'utf8mb4' && { narrow: encoding }),
   };
 };
 
-const uuid: Describe = ({ isText }, { dialect, mysql }) => {
-  if (dialect === 'postgres') return { kind: 'uuid', keeps: always };
+const uuid: Describe = ({ isText }, { dialect }) => {
+  if (dialect.hasUuidType) return { kind: 'uuid', keeps: always };
   // MariaDB's own UUID type does not take every UUID.
-  return { kind: 'uuid', quirk: 'textual', ...(!(mysql && isText) && { keeps: always }) };
+  return { kind: 'uuid', quirk: 'textual', ...((!isText || dialect.storesByAffinity) && { keeps: always }) };
 };
 
 /** Until then some zones were off UTC by a fraction of a minute, which Sequelize cannot write. */
 const WHOLE_OFFSETS_SINCE = Date.UTC(1973, 0, 1);
 
-function clockOf({ key }: Declared, { dialect, mysql, timezone, driver }: Setting): Clock | undefined {
-  if (key === 'DATE') return mysql ? sequelizeClock(timezone) : undefined;
-  return dialect === 'mysql' ? mysql2Clock((driver.timezone as string | undefined) ?? timezone) : PROCESS_CLOCK;
+function clockOf({ key }: Declared, { dialect, timezone, driver }: Setting): Clock | undefined {
+  if (key === 'DATE') return dialect.storesWallTimes ? sequelizeClock(timezone) : undefined;
+  return dialect.driverHasTimezone ? mysql2Clock((driver.timezone as string | undefined) ?? timezone) : PROCESS_CLOCK;
 }
 
 const instant: Describe = (declared, setting) => {
   const { size, isText } = declared;
-  if (setting.dialect === 'sqlite')
+  if (setting.dialect.storesByAffinity)
     return isText ? { kind: 'instant', quirk: 'epoch' } : { kind: 'instant', keeps: always };
   const clock = clockOf(declared, setting);
   // On PostgreSQL, Sequelize leaves the size of its own type out.
-  const precision = setting.mysql ? (size ?? 0) : ((isText ? size : undefined) ?? 6);
+  const precision = setting.dialect.hasNarrowTypes ? (size ?? 0) : ((isText ? size : undefined) ?? 6);
   const described: Described = { kind: 'instant', precision, ...(clock && { clock }) };
   // Without a type to go by, Sequelize and the drivers write in different zones, depending on the method.
   if (isText) return described;
@@ -164,26 +167,31 @@ const instant: Describe = (declared, setting) => {
 /** In the text of JSON: a bare string, a NUL, half a surrogate pair, an emoji, and a long number. */
 const FRAGILE_JSON = /^"|\\u(?:0000|d)|[\u{10000}-\u{10ffff}]|[\d.]{16}|\de[+-]/u;
 
-const json: Describe = ({ key, variant = key.toLowerCase(), isText = false }, { dialect, mysql }) => {
+const json: Describe = ({ key, variant = key.toLowerCase(), isText = false }, { dialect }) => {
   if (variant === 'hstore') return { kind: 'json' };
   const isBinary = variant === 'jsonb';
   return {
     kind: 'json',
-    json: { isBinary, isReadAsText: isBinary && dialect === 'sqlite', isWrittenAsText: isText, ignoresPadding: mysql },
+    json: {
+      isBinary,
+      isReadAsText: isBinary && dialect.givesJsonbAsText === true,
+      isWrittenAsText: isText,
+      ignoresPadding: dialect.hasCharsets === true,
+    },
     ...(!isText && { keeps: (text: string) => !FRAGILE_JSON.test(text) }),
   };
 };
 
 /** The type of an array's items, where PostgreSQL's own `&&` compares them as a rule does. */
 function elementOf({ element }: Declared, setting: Setting): ColumnType | undefined {
-  if (!element || setting.dialect !== 'postgres') return undefined;
+  if (!element || !setting.dialect.hasArrayType) return undefined;
   if (element.element) return elementOf(element, setting);
   const type = describe(element.key, element, setting);
   const isExact = isComparable(type) && type.kind !== 'instant' && !type.quirk && type.refusal === undefined;
   return isExact ? { ...type, label: `an array of ${type.label}` } : undefined;
 }
 
-/** The types that a rule can compare, and those that hold no plain value. Every other type is opaque. */
+/** The types that a rule can compare, and those that hold JSON or nothing at all. Every other type is opaque. */
 const TYPES: Partial<Record<string, Describe>> = {
   TINYINT: integer(8),
   SMALLINT: integer(16),
@@ -222,13 +230,12 @@ function describe(type: DataType | string, declared: Declared, setting: Setting)
   };
   if (declared.rewrites || declared.generated) return { ...described, label, keeps: never };
   // MySQL puts the present time in place of a NULL in a TIMESTAMP, and the text of an unknown type may say NOT NULL.
-  const fillsNull = (setting.mysql && declared.key === 'TIMESTAMP') || declared.key === '';
+  const fillsNull = (setting.dialect.fillsNullTimestamps && declared.key === 'TIMESTAMP') || declared.key === '';
   return { ...described, label, keepsNull: !declared.notNull && !declared.autoIncrement && !fillsNull };
 }
 
 const settingOf = (dialect: string, timezone = '+00:00', driver: Dictionary = {}): Setting => ({
-  dialect,
-  mysql: dialect === 'mysql' || dialect === 'mariadb',
+  dialect: DIALECTS[dialect] ?? {},
   timezone,
   driver,
 });
@@ -240,8 +247,8 @@ export const columnType = (type: DataType | string, dialect: string): ColumnType
 /** How a model's attribute is stored, as far as comparing its values goes. */
 export function attributeType(attribute: Attribute, { sequelize, options }: ModelClass): ColumnType {
   const setting = settingOf(sequelize.getDialect(), sequelize.options.timezone, sequelize.options.dialectOptions);
-  const own = readDeclared(attribute.type, setting.dialect);
-  const inherits = setting.mysql && own.charset === undefined && own.collation === undefined;
+  const own = readDeclared(attribute.type, sequelize.getDialect());
+  const inherits = setting.dialect.hasCharsets && own.charset === undefined && own.collation === undefined;
   const declared: Declared = {
     ...own,
     ...(inherits && { charset: options.charset?.toLowerCase(), collation: options.collate?.toLowerCase() }),

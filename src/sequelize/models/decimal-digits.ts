@@ -1,13 +1,14 @@
 import { DataTypes } from 'sequelize';
 import type { ColumnType } from '../../core/conditions/schema.js';
 import { convertStored } from '../../core/conditions/values.js';
+import { dialectOf } from '../../sql/dialects.js';
 import type { Database } from '../internals/index.js';
 
 /** A column of a result, as the `mariadb` driver hands it to a parser. */
 interface Field {
-  /** Digits, sign and point. */
+  /** How many characters a value may have, with its sign and its point. */
   readonly columnLength: number;
-  /** Empty for a computed column. */
+  /** The column's name in its table, which is empty for a computed column. */
   orgName(): string;
   string(): string | null;
 }
@@ -31,7 +32,7 @@ function parse(field: Field, options: object, next: () => unknown): unknown {
  * SQL. After this, a stored value that no number can hold comes as text, as the driver's large integers do already.
  */
 export function keepDecimalDigits(database: Database): void {
-  if (database.getDialect() !== 'mariadb') return;
+  if (!dialectOf(database)?.givesDecimalsAsNumbers) return;
   const { bigNumberStrings, decimalAsNumber, supportBigNumbers = true } = database.options.dialectOptions ?? {};
   const hasOwnParser = 'parse' in (DataTypes as unknown as { mariadb: { DECIMAL: object } }).mariadb.DECIMAL;
   if (bigNumberStrings || decimalAsNumber || !supportBigNumbers || hasOwnParser) return;

@@ -17,9 +17,9 @@ export interface ModelColumn extends Column {
   /** The name in the table. */
   readonly field: string;
   readonly attribute: Attribute;
-  /** JSON shows it through a function. */
+  /** Whether JSON shows the value through a `serialize` function. */
   readonly serialized: boolean;
-  /** The model gives it a getter of its own. */
+  /** Whether the model gives the attribute a getter of its own. */
   readonly hasGetter: boolean;
 }
 
@@ -108,7 +108,7 @@ export class ModelSchema implements Schema {
     return this.#byField.get(field) ?? (named?.field === field ? named : undefined);
   }
 
-  /** By attribute name, else by column name, as Sequelize resolves a name in most options. */
+  /** Finds a column by attribute name, else by column name, as Sequelize resolves a name in most options. */
   find(name: string): ModelColumn | undefined {
     return this.column(name) ?? this.byField(name);
   }
@@ -189,6 +189,11 @@ export class ModelRelation implements Relation {
     return this.source.column(this.isBelongsTo ? foreignKey : sourceKey!)!;
   }
 
+  /** The model whose rows hold the foreign key. */
+  get keyHolder(): ModelSchema {
+    return this.isBelongsTo ? this.source : (this.link?.target ?? this.target);
+  }
+
   /** The target's side of the join. */
   get targetKey(): ModelColumn {
     const { foreignKey, targetKey } = this.association;
@@ -200,7 +205,7 @@ export class ModelRelation implements Relation {
     return oneFromTarget && relationOf(oneFromTarget);
   }
 
-  /** Its own name always means it. The target model's name does too, unless the source has a member of that name. */
+  /** Whether a step of a path means this relation. Its own name always does. The target model's name does too, unless the source has a member of that name. */
   answersTo(segment: string): boolean {
     if (segment === this.name) return true;
     if (segment.toLowerCase() !== this.target.name.toLowerCase()) return false;

@@ -134,21 +134,21 @@ export class Comparison {
     return toArray(value).filter((row): row is object => typeof row === 'object' && !this.#isAbsent(row));
   }
 
-  /** What a hook has added is left out, and what it has taken away stays away. */
+  /** A row as the database gave it. What an `afterFind` hook has added is left out, and what it has taken away stays away. */
   #rowOf(source: object, level: Level): Row {
     const current = isInstance(source) ? source.dataValues : (source as Dictionary);
     const loaded = this.loaded.get(source);
     const isSeparate = (key: string): boolean =>
       isInstance(source) && Boolean(source._options.includeMap?.[key]?.separate);
-    const kept =
+    const keys =
       loaded && Object.keys(current).filter((key) => current[key] !== undefined && (key in loaded || isSeparate(key)));
-    const values = kept
-      ? Object.fromEntries(kept.map((key) => [key, (isSeparate(key) ? current : loaded)[key]]))
+    const values = keys
+      ? Object.fromEntries(keys.map((key) => [key, (isSeparate(key) ? current : loaded)[key]]))
       : current;
     return { source, values: isInstance(source) ? values : nested(values, level) };
   }
 
-  /** `options` are the call's. A filter or an order sees NULL where a row hides a column, and so may find more or sort otherwise. */
+  /** Compares the results of a call with these options. A filter or an order sees NULL where a row hides a column, and so may find more or sort otherwise. */
   results(real: unknown, enforced: unknown, view: View | undefined, options: Options = {}): void {
     const level = { view, path: undefined };
     const partlyReadableIn = (option: unknown): string[] => restrictedIn(option, level);
@@ -169,7 +169,7 @@ export class Comparison {
     if (isReordered) this.#withholdSorted(level, options.order);
   }
 
-  /** For rows that came in another order. A hook may have sorted them. */
+  /** Blames the hidden columns of an order for rows that came in another sequence, unless a hook may have sorted them. */
   #withholdSorted(level: Level, order: unknown): void {
     const sortedBy = this.hookedRoots === 0 ? restrictedIn(order, level) : [];
     if (sortedBy.length > 0) this.#withholdFields(level, sortedBy);

@@ -122,7 +122,7 @@ export class DryRun {
       const needsSavepoint = options.transaction && Sql.of(database).dialect.abortsOnError;
       return await (needsSavepoint ? atomically(database, options, run) : run());
     } catch (error) {
-      // These say nothing about the policy.
+      // A lost connection or a finished transaction says nothing about the policy.
       if (!hasBegun || error instanceof ConnectionError || options.transaction?.finished) this.isOver = true;
       else this.fail(error);
       return undefined;

@@ -75,7 +75,7 @@ function ofColumns(difference: Difference, { installation }: DryRun): Difference
   return fields.length > 0 ? [{ ...difference, fields }] : [];
 }
 
-/** `real` is absent if the real read has failed. Only a refusal would then have changed the outcome. */
+/** Makes the enforced read, and notes how it differs. `real` is absent if the real read has failed. Only a refusal would then have changed the outcome. */
 export async function judgeRead(run: DryRun, read: Read, real: { result: unknown } | undefined): Promise<void> {
   const { routes, options, hooks, outer } = read;
   const entry = {

@@ -76,7 +76,7 @@ export class ReportedStatement {
     return this.#unverified.length > 0;
   }
 
-  /** Once the real statement has been sent. */
+  /** Tests the rows as they are stored, once the real statement has been sent. */
   async verify(result: unknown): Promise<void> {
     await requireVerifiable(this.#table);
     await verifyRows(
