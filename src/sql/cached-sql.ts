@@ -83,7 +83,7 @@ function store(cached: ShapeSql, key: string, template: Template): Template {
 }
 
 /** What `render` gives for the readable rows of a decision, at the table that has this alias. */
-export function cachedSql({ shape, answers }: FilledShape, alias: string, context: SqlContext): string {
+export function cachedSql({ shape, tests }: FilledShape, alias: string, context: SqlContext): string {
   const cached = remember(sqlByShape, shape, () => newShapeSql(shape.rows));
   const constraint = cached.isRecursive ? context.constraint?.() : undefined;
   const key = cacheKey(cached, alias, context, constraint);
@@ -93,7 +93,7 @@ export function cachedSql({ shape, answers }: FilledShape, alias: string, contex
   const fill = (placeholder: Placeholder): string => {
     if (placeholder === 'constraint') return constraint!.values;
     const at: SqlContext = { sql: context.sql, model: context.model, depth: 0, column: () => placeholder.column };
-    return render(answers[placeholder.test] as Condition, at);
+    return render(tests[placeholder.test]!, at);
   };
   return placeholders.reduce(
     (sql: string, placeholder, index) => sql + fill(placeholder) + texts[index + 1]!,

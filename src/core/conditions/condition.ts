@@ -84,7 +84,7 @@ export interface Recursive {
   readonly kind: 'recursive';
   readonly schema: Schema | undefined;
   /** The action of a `$can`, or what an `$anyDepth` follows and looks for. */
-  readonly source: { readonly action: string } | { readonly relation: Relation; readonly condition: Condition };
+  source: { readonly action: string } | { readonly relation: Relation; readonly condition: Condition };
   readonly fallback: boolean;
   /** Set once, as soon as it is known. Whoever walks into it must end at a test that was seen before. */
   definition: Condition;

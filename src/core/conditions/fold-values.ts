@@ -20,9 +20,8 @@ export interface OperandSource {
   now(): number;
 }
 
-/** A test that has a value from the context or the clock. */
-export type VariableTest = (source: OperandSource) => Condition;
-export type Folding = Condition | VariableTest;
+/** A test, or where it has a value from the context or the clock, the way to get it. */
+type Folding = Condition | ((source: OperandSource) => Condition);
 
 const TEXT_OPERATORS = new Set(['startsWith', 'endsWith', 'substring']);
 
@@ -180,19 +179,19 @@ export const ignoresCase = (
 export function compileCompare(node: RowNode<'compare'>, schema: Schema | undefined, fallback: boolean): Folding {
   const { operator, operand } = node;
   const stored = comparable(resolveName(node.name, schema));
-  const whole = withCase(stored, ignoresCase(node, stored, fallback));
-  const isJson = whole.type.kind === 'json';
-  if (!isJson) checkOperator(operator, whole);
-  const columnFor = (value: unknown): Column => (isJson ? ofJsonType(whole, typeof value as JsonType) : whole);
+  const compared = withCase(stored, ignoresCase(node, stored, fallback));
+  const isJson = compared.type.kind === 'json';
+  if (!isJson) checkOperator(operator, compared);
+  const columnFor = (value: unknown): Column => (isJson ? ofJsonType(compared, typeof value as JsonType) : compared);
   const test = (value: unknown): Condition => {
     if (value === undefined) return constant(fallback);
     const column = columnFor(value);
     if (isJson && !takes(operator, column)) return constant(fallback);
-    const types = whole.derived?.path && operand.kind === 'context' ? typesOf([value], fallback) : undefined;
+    const types = compared.derived?.path && operand.kind === 'context' ? typesOf([value], fallback) : undefined;
     return { kind: 'compare', column, operator, value, fallback, ...types };
   };
-  if (operand.kind !== 'literal') return (source) => test(usable(readOperand(operand, whole, source), whole));
-  const literal = convertLiteral(operand.value, whole);
+  if (operand.kind !== 'literal') return (source) => test(usable(readOperand(operand, compared, source), compared));
+  const literal = convertLiteral(operand.value, compared);
   checkOperator(operator, columnFor(literal));
   return test(literal);
 }

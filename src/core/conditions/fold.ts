@@ -2,14 +2,7 @@ import { invalidRule } from '../errors.js';
 import { and, constant, FALSE, not, or, TRUE, type Condition } from './condition.js';
 import type { Call } from './context-condition.js';
 import { foldColumns } from './fold-columns.js';
-import {
-  compileCompare,
-  compileContains,
-  compileIn,
-  type Folding,
-  type OperandSource,
-  type VariableTest,
-} from './fold-values.js';
+import { compileCompare, compileContains, compileIn, type OperandSource } from './fold-values.js';
 import { acrossRelations, AT_ANY_DEPTH, inside, TOP } from './outer.js';
 import { misplacedWithDeleted } from './modifiers.js';
 import type { RowCondition, RowNode } from './row-condition.js';
@@ -18,13 +11,19 @@ import { nullable, resolveName, unknownName } from './resolve.js';
 import { untypedRelation, type Relation, type Schema } from './schema.js';
 
 export interface FoldEnvironment extends OperandSource {
-  /** What a test comes to with the values of this environment. */
-  test(variable: VariableTest): Condition;
   /** What a function of the context stands for; undefined when that cannot be known now. */
   compute(call: Call): RowCondition | undefined;
   /** The rows on which the actor may do `action`. */
   can(action: string, schema: Schema | undefined, fallback: boolean): Condition;
 }
+
+/** An environment in which all that depends on an actor is unknown. */
+export const NO_CONTEXT: FoldEnvironment = {
+  read: () => undefined,
+  now: () => Date.now(),
+  compute: () => undefined,
+  can: (_action, _schema, fallback) => constant(fallback),
+};
 
 /** A condition on the row, or where that depends on the context, the way to get it. */
 export type Folded = Condition | ((env: FoldEnvironment) => Condition);
@@ -83,8 +82,6 @@ function compileNull(node: RowNode<'null'>, schema: Schema | undefined, fallback
 const over = (part: Folded, make: (condition: Condition) => Condition): Folded =>
   typeof part === 'function' ? (env) => make(part(env)) : make(part);
 
-const asked = (test: Folding): Folded => (typeof test === 'function' ? (env) => env.test(test) : test);
-
 /**
  * Resolves names against the model, once. What is left resolves paths against a context, and gives a condition on the row.
  *
@@ -108,11 +105,11 @@ export function compile(node: RowCondition, schema: Schema | undefined, fallback
     case 'null':
       return compileNull(node, schema, fallback);
     case 'in':
-      return asked(compileIn(node, schema, fallback));
+      return compileIn(node, schema, fallback);
     case 'compare':
-      return asked(compileCompare(node, schema, fallback));
+      return compileCompare(node, schema, fallback);
     case 'contains':
-      return asked(compileContains(node, schema, fallback));
+      return compileContains(node, schema, fallback);
     case 'columns': {
       const test = acrossRelations(node, schema);
       return test === node ? foldColumns(node, schema, fallback, scope) : compile(test, schema, fallback, scope);

@@ -8,11 +8,9 @@ import {
   type ContextCondition,
   type Truth,
 } from '../conditions/context-condition.js';
-import type { VariableTest } from '../conditions/fold-values.js';
 import type { FoldEnvironment } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/row-condition.js';
 import { UNTYPED, type Schema } from '../conditions/schema.js';
-
 import type { PathReader } from '../conditions/path.js';
 import { AccessControlError, located } from '../errors.js';
 import { describeType, isPlainObject, isThenable, remember } from '../support.js';
@@ -24,7 +22,6 @@ import { parseResult, UNKNOWN } from './function-results/parse-result.js';
 import type { Subject } from './policy.js';
 import type { RoleRules, RuleSet } from './rule-set.js';
 import { ruleHeading } from './rule.js';
-import type { Tracer } from './trace.js';
 
 /** Unwinds synchronous work that met a promise. `settle` waits for it and starts the work again. */
 class Suspension extends Error {
@@ -56,9 +53,8 @@ export class Decider implements FoldEnvironment {
   readonly rules: RuleSet;
   readonly held: RoleRules;
   #memory: Map<object, unknown> | undefined;
-  /** Those of the decision that is being made. */
+  /** The `$can` questions of the decision that is being made. */
   #questions: CanQuestions | undefined;
-  #tracer: Tracer | undefined;
   #now: number | undefined;
   #canWait = false;
   /** A decision has failed only because it could not wait. */
@@ -89,7 +85,7 @@ export class Decider implements FoldEnvironment {
     return this.settleNow(work);
   }
 
-  /** The same, but it gives a promise only if it had to wait. AsyncLocalStorage makes each promise costly. */
+  /** Like `settle`, but it gives a promise only if it had to wait. AsyncLocalStorage makes each promise costly. */
   settleNow<T>(work: () => T): T | Promise<T> {
     this.#canWait = true;
     try {
@@ -107,24 +103,12 @@ export class Decider implements FoldEnvironment {
   }
 
   read(path: PathReader): unknown {
-    this.#tracer?.noteOtherInput();
     return path(this.context);
   }
 
   now(): number {
-    this.#tracer?.noteOtherInput();
     this.#now ??= Date.now();
     return this.#now;
-  }
-
-  test(variable: VariableTest): Condition {
-    const tracer = this.#tracer;
-    if (!tracer) return variable(this);
-    // What the test reads is part of its answer.
-    this.#tracer = undefined;
-    const test = tracer.answer(variable, () => variable(this));
-    this.#tracer = tracer;
-    return test;
   }
 
   /** Some decision rests on `$now`, and so must not be kept for another call. */
@@ -139,31 +123,13 @@ export class Decider implements FoldEnvironment {
     return decider;
   }
 
-  /** With `read`, paths give what they gave earlier, and not what the context holds now. */
-  run(program: Program, read?: (path: PathReader) => unknown): Decision {
-    const env: FoldEnvironment = read
-      ? {
-          read,
-          now: this.now.bind(this),
-          test: (variable) => variable(env),
-          compute: this.compute.bind(this),
-          can: this.can.bind(this),
-        }
-      : this;
+  /** With another `env`, the rules take their values from that, and not from the context. */
+  run(program: Program, env: FoldEnvironment = this): Decision {
     try {
       const decision = this.#run(program, env);
       return this.#questions?.metCycle ? unrolledDecision(decision, this.#rowsToQuery(decision)) : decision;
     } finally {
       this.#questions = undefined;
-    }
-  }
-
-  runWith(program: Program, tracer: Tracer): Decision {
-    this.#tracer = tracer;
-    try {
-      return this.run(program);
-    } finally {
-      this.#tracer = undefined;
     }
   }
 
@@ -198,8 +164,7 @@ export class Decider implements FoldEnvironment {
   applies({ rule, condition }: Pick<Candidate, 'rule' | 'condition'>, fallback: boolean): boolean {
     if (!condition) return true;
     if (this.mode === 'skip') return !rule.denies;
-    const truth = this.#tracer ? this.#tracer.answer(condition, () => this.truth(condition)) : this.truth(condition);
-    return truth ?? fallback;
+    return this.truth(condition) ?? fallback;
   }
 
   truth(condition: ContextCondition): Truth {
@@ -223,7 +188,6 @@ export class Decider implements FoldEnvironment {
   }
 
   #call(call: Call): unknown {
-    this.#tracer?.noteOtherInput();
     this.#memory ??= new Map();
     const memory = this.#memory;
     if (memory.has(call)) return memory.get(call);

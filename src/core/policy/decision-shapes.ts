@@ -1,107 +1,112 @@
 /**
- * The decisions of most actors differ only in their values: `ownerId = 1` for one, and `ownerId = 2` for the next. They
- * have one shape, which is worked out once and holds no value. A call only finds its shape, and the tests for its
- * placeholders.
+ * The readable rows of most actors differ only in their values: `ownerId = 1` for one, and `ownerId = 2` for the next.
+ * They share one shape, which holds no value, so that its SQL is written once.
  */
-import { isConstant, type Condition, type Test } from '../conditions/condition.js';
+import type { Condition } from '../conditions/condition.js';
 import { sourceOf } from '../conditions/derived.js';
 import type { Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
-import type { Program } from './compiled-rule.js';
 import type { Decider } from './decider.js';
 import { hasGrant, refuse } from './decision.js';
-import { Replay, Trace, type Answer, type Question } from './trace.js';
-import { readProgram, View } from './view.js';
+import type { RuleSet } from './rule-set.js';
+import { readDecision, View } from './view.js';
 
-/** Of all policies together. Then they are dropped, and those that are still in use come back. */
-const MOST_SHAPES = 2000;
-
-export interface DecisionShape {
-  /** The readable rows, with a placeholder in place of each test that has a value from the context or the clock. */
-  readonly rows: Condition;
-}
-
-/** A node of a trie. What a decision asks next depends only on the answers so far. */
-interface Branch {
-  question?: Question;
-  readonly next: Map<unknown, Branch>;
-  shape?: DecisionShape;
-}
-
-let roots = new WeakMap<Program, Branch>();
-let shapes = 0;
-
-const newBranch = (): Branch => ({ next: new Map() });
-
-type ValueTest = Extract<Test, { kind: 'in' | 'compare' | 'contains' }>;
-
-const isValueTest = (answer: Answer): answer is ValueTest =>
-  typeof answer === 'object' && (answer.kind === 'in' || answer.kind === 'compare' || answer.kind === 'contains');
-
-/** Several tests, as for values of different types in JSON, would be taken apart, and so fit in no placeholder. */
-const fitsShape = (answer: Answer): boolean => typeof answer !== 'object' || isConstant(answer) || isValueTest(answer);
-
-/** All that a shape knows of an answer. */
-const keyOf = (answer: Answer): unknown => (isValueTest(answer) ? 'placeholder' : answer);
-
-const withoutValues = (answer: Answer, number: number): Answer =>
-  isValueTest(answer) ? { kind: 'placeholder', column: sourceOf(answer.column), number } : answer;
-
-/** Puts the questions of earlier decisions to this context. It calls none of the application's functions. */
-function findShape(program: Program, decider: Decider): FilledShape | undefined {
-  const answers: Answer[] = [];
-  let branch = roots.get(program);
-  try {
-    while (branch?.question) {
-      const { question } = branch;
-      const answer = typeof question === 'function' ? question(decider) : decider.truth(question);
-      answers.push(answer);
-      branch = branch.next.get(keyOf(answer));
-    }
-  } catch {
-    // Deciding anew throws it again, with the name of the rule.
-    return undefined;
-  }
-  return branch?.shape && { shape: branch.shape, answers };
-}
-
-function storeShape(program: Program, decider: Decider, { questions, answers }: Trace): DecisionShape {
-  if (++shapes > MOST_SHAPES) {
-    roots = new WeakMap();
-    shapes = 1;
-  }
-  let branch = remember(roots, program, newBranch);
-  for (const [index, question] of questions.entries()) {
-    branch.question = question;
-    branch = remember(branch.next, keyOf(answers[index]), newBranch);
-  }
-  const view = View.of(decider, decider.runWith(program, new Replay(answers.map(withoutValues))));
-  branch.shape = { rows: view.rows };
-  return branch.shape;
-}
-
-/** The shape of one call's decision, and the tests that belong in its placeholders, by their numbers. */
+/** The shape of one call's readable rows, and the tests that belong in its placeholders, by their numbers. */
 export interface FilledShape {
-  readonly shape: DecisionShape;
-  readonly answers: readonly Answer[];
+  /** The condition, with a placeholder for each test that holds a value. Equal shapes are one object. */
+  readonly shape: { readonly rows: Condition };
+  readonly tests: readonly Condition[];
 }
 
-/** What one call may read of the model that it starts from. A decision that is like no other has no shape. */
+const ids = new WeakMap<object, number>();
+let lastId = 0;
+
+const idOf = (object: object): number => remember(ids, object, () => ++lastId);
+
+/** Takes the values out of a condition. Two conditions get the same key only if nothing else tells them apart. */
+function withoutValues(first: Condition): { key: string; rows: Condition; tests: Condition[] } {
+  const tests: Condition[] = [];
+  // A part that stands twice is copied once, since a recursive test stands in its own definition.
+  const visited = new Map<Condition, { readonly number: number; readonly copy: Condition }>();
+  let copies = 0;
+  let key = '';
+
+  function visit(condition: Condition): Condition {
+    const known = visited.get(condition);
+    if (known) {
+      key += `^${known.number}`;
+      return known.copy;
+    }
+    const copy = copyOf(condition);
+    visited.set(condition, { number: copies++, copy });
+    if (copy.kind === 'recursive') {
+      copy.definition = visit(copy.definition);
+      if ('condition' in copy.source) copy.source = { ...copy.source, condition: visit(copy.source.condition) };
+    }
+    return copy;
+  }
+
+  function copyOf(condition: Condition): Condition {
+    switch (condition.kind) {
+      case 'and':
+      case 'or':
+        key += ` ${condition.kind} ${condition.parts.length}`;
+        return { kind: condition.kind, parts: condition.parts.map(visit) };
+      case 'not':
+        key += ' not';
+        return { kind: 'not', part: visit(condition.part) };
+      case 'related':
+        key += ` related ${idOf(condition.relation)} ${condition.fallback}`;
+        return { ...condition, condition: visit(condition.condition) };
+      case 'recursive':
+        key += ` recursive ${idOf(condition.schema!)} ${condition.fallback} ${'action' in condition.source}`;
+        return { ...condition };
+      case 'in':
+      case 'compare':
+      case 'contains':
+        key += ` placeholder ${idOf(sourceOf(condition.column))}`;
+        return { kind: 'placeholder', column: sourceOf(condition.column), number: tests.push(condition) - 1 };
+      default:
+        // The other tests hold no value.
+        key += ` ${condition.kind} ${idOf(condition.kind === 'null' ? condition.column : condition)}`;
+        return condition;
+    }
+  }
+
+  const rows = visit(first);
+  return { key, rows, tests };
+}
+
+/** The most characters in the keys of all policies. Then all shapes are dropped, and those still in use come back. */
+const CACHE_SIZE = 500_000;
+
+let shapesByRules = new WeakMap<RuleSet, Map<string, FilledShape['shape']>>();
+let cachedSize = 0;
+
+function filledShapeOf(view: View): FilledShape {
+  if (cachedSize > CACHE_SIZE) {
+    shapesByRules = new WeakMap();
+    cachedSize = 0;
+  }
+  const { key, rows, tests } = withoutValues(view.rows);
+  const shapes = remember(shapesByRules, view.decider.rules, () => new Map<string, FilledShape['shape']>());
+  const shape = remember(shapes, `${idOf(view.schema!)}${key}`, () => {
+    cachedSize += key.length;
+    return { rows };
+  });
+  return { shape, tests };
+}
+
+/** What one call may read of the model that it starts from. */
 export interface RootView {
   readonly view: View;
-  readonly filled?: FilledShape;
+  readonly filled: FilledShape;
 }
 
 /** Throws unless some grant could apply. */
 export function rootView(decider: Decider, schema: Schema): RootView {
-  if (schema.exempt) return { view: View.reading(decider, schema) };
-  const program = readProgram(decider, schema);
-  const known = findShape(program, decider);
-  if (known) return { view: View.of(decider, decider.runWith(program, new Replay(known.answers))), filled: known };
-  const trace = new Trace();
-  const decision = decider.runWith(program, trace);
+  const decision = readDecision(decider, schema);
   if (!hasGrant(decision)) throw refuse(decision, decider.subject);
   const view = View.of(decider, decision);
-  if (!trace.isRepeatable || !trace.answers.every(fitsShape)) return { view };
-  return { view, filled: { shape: storeShape(program, decider, trace), answers: trace.answers } };
+  return { view, filled: filledShapeOf(view) };
 }

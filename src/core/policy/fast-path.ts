@@ -1,6 +1,7 @@
 import { isAmong } from '../conditions/collation.js';
 import { collationOf } from '../conditions/derived.js';
 import { convertLiteral } from '../conditions/fold-values.js';
+import { NO_CONTEXT, type FoldEnvironment } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/row-condition.js';
 import type { PathReader } from '../conditions/path.js';
 import { isCollated } from '../conditions/resolve.js';
@@ -45,9 +46,9 @@ export class FastPath<Rules> {
   static of<Rules>(program: Program, rules: Rules): FastPath<Rules> | undefined {
     const fastPath = new FastPath(program, rules);
     const testsOf = ({ rule, condition }: CompiledRule): Equality[] | undefined => {
-      const plain =
+      const hasOnlyWhere =
         !condition && !rule.check && !rule.presets && rule.items.length === 0 && (!rule.denies || rule.fields.all);
-      return plain ? fastPath.#equalities(rule.where, program.schema, rule.denies) : undefined;
+      return hasOnlyWhere ? fastPath.#equalities(rule.where, program.schema, rule.denies) : undefined;
     };
     const [grants, denies] = [program.grants.map(testsOf), program.denies.map(testsOf)];
     if (!grants.every((tests) => tests !== undefined) || !denies.every((tests) => tests !== undefined))
@@ -85,9 +86,9 @@ export class FastPath<Rules> {
     return values;
   }
 
-  /** Reads from captured values as a path would have read from their context. */
-  replay(values: readonly unknown[]): (reader: PathReader) => unknown {
-    return (reader) => values[this.#readers.indexOf(reader)];
+  /** An environment in which each path gives its captured value. The rules of a fast path ask for nothing else. */
+  replay(values: readonly unknown[]): FoldEnvironment {
+    return { ...NO_CONTEXT, read: (reader) => values[this.#readers.indexOf(reader)] };
   }
 
   allows(values: readonly unknown[], row: object): boolean | undefined {

@@ -1,5 +1,5 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
-import { compile, fold, type FoldEnvironment } from '../conditions/fold.js';
+import { compile, fold, NO_CONTEXT } from '../conditions/fold.js';
 import type { Scope } from '../conditions/outer.js';
 import type { RowCondition } from '../conditions/row-condition.js';
 import type { Column, Schema } from '../conditions/schema.js';
@@ -25,39 +25,44 @@ export const MISTAKEN_FOR = new Map(
   }),
 );
 
-/** Runs one check of a rule. The guard stops at the first that fails, and the linter goes on. */
-type Attempt = (check: () => unknown) => void;
-
-const atOnce: Attempt = (check) => void check();
-
-const failing = (message: string) => (): never => {
-  throw invalidRule(message);
-};
-
-function checkPatterns(rule: Rule, schemas: readonly Schema[], attempt: Attempt): void {
-  for (const pattern of rule.fields.patterns.filter(({ negated }) => negated || rule.denies)) {
-    const mistake = patternMistake(pattern, schemas, !rule.resources.hasWildcard);
-    if (mistake) attempt(failing(mistake));
+/** What a check throws, as a list, so that one mistake does not hide the next. */
+function errorsOf(check: () => unknown): AccessControlError[] {
+  try {
+    check();
+    return [];
+  } catch (error) {
+    if (error instanceof AccessControlError) return [error];
+    throw error;
   }
 }
 
-function checkKeys(rule: Rule, schema: Schema, attempt: Attempt): void {
+function throwFirst(rule: Rule, [error]: readonly AccessControlError[]): void {
+  if (error) throw located(error, ruleHeading(rule.label));
+}
+
+const patternErrors = ({ fields, denies, resources }: Rule, schemas: readonly Schema[]): AccessControlError[] =>
+  fields.patterns
+    .filter(({ negated }) => negated || denies)
+    .flatMap((pattern) => patternMistake(pattern, schemas, !resources.hasWildcard) ?? [])
+    .map(invalidRule);
+
+/** The errors in the keys of a rule's presets and masks. */
+function keyErrors({ presets, masks }: Rule, schema: Schema): AccessControlError[] {
   const resolve = (name: string, what: string): Column => {
     const column = schema.column(name);
     if (!column)
       throw invalidRule(`it ${what} "${name}", which ${schema.name} lacks.${suggestSpelling(name, schema.members())}`);
     if (column.type.kind === 'virtual')
       throw invalidRule(`it ${what} "${name}", which is virtual. Name a stored column.`);
+    if (column.primary && what === 'masks')
+      throw invalidRule(`it masks "${name}", and a primary key can only be left out.`);
     return column;
   };
-  for (const [name, operand] of rule.presets ?? [])
-    attempt(() => presetValue(operand, resolve(name, 'sets'), { read: () => undefined, now: Date.now }));
-  for (const name of rule.masks?.keys() ?? []) {
-    attempt(() => {
-      if (resolve(name, 'masks').primary)
-        throw invalidRule(`it masks "${name}", and a primary key can only be left out.`);
-    });
-  }
+  const errors: AccessControlError[] = [];
+  for (const [name, operand] of presets ?? [])
+    errors.push(...errorsOf(() => presetValue(operand, resolve(name, 'sets'), NO_CONTEXT)));
+  for (const name of masks?.keys() ?? []) errors.push(...errorsOf(() => resolve(name, 'masks')));
+  return errors;
 }
 
 /** Each test of a condition as a condition of its own, so that one mistake does not hide the next. */
@@ -90,21 +95,26 @@ class Validator {
     this.#resources = [...new Set([...schemas.map(({ name }) => name), ...granted])];
   }
 
-  check(rule: Rule, attempt: Attempt): void {
+  errorsIn(rule: Rule): AccessControlError[] {
     const schemas = remember(this.#matches, rule.resources.list.join(), () =>
       this.schemas.filter((schema) => !schema.exempt && rule.resources.matches(schema.name)),
     );
-    if (rule.denies) this.#checkTargets(rule, attempt);
-    else this.#checkExclusions(rule, attempt);
-    checkPatterns(rule, schemas, attempt);
-    for (const schema of schemas) {
-      checkKeys(rule, schema, attempt);
-      for (const condition of [rule.where, rule.check]) {
-        const scope = condition === rule.check ? scopeOfCheck(rule) : undefined;
-        for (const test of condition ? singleTests(condition) : []) attempt(() => this.#resolve(test, schema, scope));
-      }
-      attempt(() => this.#checkRecursion(rule, schema));
-    }
+    return [
+      ...(rule.denies ? this.#targetErrors(rule) : this.#exclusionErrors(rule)),
+      ...patternErrors(rule, schemas),
+      ...schemas.flatMap((schema) => [
+        ...keyErrors(rule, schema),
+        ...this.#conditionErrors(rule.where, schema),
+        ...this.#conditionErrors(rule.check, schema, scopeOfCheck(rule)),
+        ...errorsOf(() => this.#checkRecursion(rule, schema)),
+      ]),
+    ];
+  }
+
+  #conditionErrors(condition: RowCondition | undefined, schema: Schema, scope?: Scope): AccessControlError[] {
+    return condition
+      ? singleTests(condition).flatMap((test) => errorsOf(() => this.#resolve(test, schema, scope)))
+      : [];
   }
 
   #checkRecursion(rule: Rule, schema: Schema): void {
@@ -117,14 +127,7 @@ class Validator {
       this.#follow(action.toLowerCase(), target!);
       return TRUE;
     };
-    const environment: FoldEnvironment = {
-      read: () => undefined,
-      now: Date.now,
-      test: (variable) => variable(environment),
-      compute: () => undefined,
-      can,
-    };
-    fold(compile(condition, schema, false, scope), environment);
+    fold(compile(condition, schema, false, scope), { ...NO_CONTEXT, can });
   }
 
   /** The rules on an exempt model are checked only here, when a `$can` asks for them. Others have their own turn. */
@@ -157,45 +160,37 @@ class Validator {
     );
   }
 
-  #checkTargets({ actions, resources }: Rule, attempt: Attempt): void {
+  /** A deny must name actions and resources that exist. */
+  #targetErrors({ actions, resources }: Rule): AccessControlError[] {
     const included = (list: readonly string[]): string[] => list.filter((name) => !name.startsWith('!'));
-    for (const action of included(actions.list)) attempt(() => this.#checkAction(action.toLowerCase(), 'it denies'));
+    const errors = included(actions.list).flatMap((name) =>
+      errorsOf(() => this.#checkAction(name.toLowerCase(), 'it denies')),
+    );
     for (const resource of included(resources.list)) {
       // A grant on everything does not vouch for a name: that would let every misspelt model through.
       const given = ({ resources: granted }: Rule): boolean => granted.matches(resource) && !granted.matches('\0');
       if (this.#isKnown(resource.toLowerCase(), this.#resources, given)) continue;
-      attempt(
-        failing(
-          `it denies "${resource}", which is no model or granted resource.${suggestSpelling(resource, this.#resources)}`,
-        ),
-      );
+      const hint = suggestSpelling(resource, this.#resources);
+      errors.push(invalidRule(`it denies "${resource}", which is no model or granted resource.${hint}`));
     }
+    return errors;
   }
 
   /** In a grant, a misspelt `!name` would give away what it was meant to keep. */
-  #checkExclusions({ actions, resources }: Rule, attempt: Attempt): void {
-    for (const [{ list }, known] of [
-      [actions, this.#actions],
-      [resources, this.#resources],
-    ] as const) {
-      for (const name of list.filter((entry) => entry.startsWith('!')).map((entry) => entry.slice(1))) {
-        if (this.#isKnown(name.toLowerCase(), known, () => true)) continue;
-        attempt(failing(`it excludes "${name}", which matches nothing.${suggestSpelling(name, known)}`));
-      }
-    }
+  #exclusionErrors({ actions, resources }: Rule): AccessControlError[] {
+    const errorsIn = (list: readonly string[], known: readonly string[]): AccessControlError[] =>
+      list
+        .flatMap((entry) => (entry.startsWith('!') ? entry.slice(1) : []))
+        .filter((name) => !this.#isKnown(name.toLowerCase(), known, () => true))
+        .map((name) => invalidRule(`it excludes "${name}", which matches nothing.${suggestSpelling(name, known)}`));
+    return [...errorsIn(actions.list, this.#actions), ...errorsIn(resources.list, this.#resources)];
   }
 }
 
 /** Throws for the first rule that names something which the models do not have. */
 export function validate(rules: RuleSet, schemas: readonly Schema[]): { readonly isRecursive: boolean } {
   const validator = new Validator(rules, schemas);
-  for (const rule of rules.rules) {
-    try {
-      validator.check(rule, atOnce);
-    } catch (error) {
-      throw located(error, ruleHeading(rule.label));
-    }
-  }
+  for (const rule of rules.rules) throwFirst(rule, validator.errorsIn(rule));
   return { isRecursive: validator.isRecursive };
 }
 
@@ -209,15 +204,7 @@ export interface Mistake {
 export function survey(rules: RuleSet, schemas: readonly Schema[]): { mistakes: Mistake[]; isRecursive: boolean } {
   const validator = new Validator(rules, schemas);
   const mistakes = rules.rules.flatMap((rule) => {
-    const messages = new Set<string>();
-    validator.check(rule, (check) => {
-      try {
-        check();
-      } catch (error) {
-        if (!(error instanceof AccessControlError)) throw error;
-        messages.add(error.advice);
-      }
-    });
+    const messages = new Set(validator.errorsIn(rule).map(({ advice }) => advice));
     return [...messages].map((message) => ({ rule, message }));
   });
   return { mistakes, isRecursive: validator.isRecursive };
@@ -232,12 +219,8 @@ export function validateFor(rules: RuleSet, schema: Schema): void {
   const checked = remember(fitting, rules, () => new WeakSet<Schema>());
   if (checked.has(schema) || schema.exempt) return;
   for (const rule of rules.rules.filter(({ resources }) => resources.matches(schema.name))) {
-    try {
-      if (!rule.resources.hasWildcard) checkPatterns(rule, [schema], atOnce);
-      checkKeys(rule, schema, atOnce);
-    } catch (error) {
-      throw located(error, ruleHeading(rule.label));
-    }
+    if (!rule.resources.hasWildcard) throwFirst(rule, patternErrors(rule, [schema]));
+    throwFirst(rule, keyErrors(rule, schema));
   }
   checked.add(schema);
 }

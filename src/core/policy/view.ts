@@ -3,7 +3,6 @@ import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { checkLimit } from '../limits.js';
 import { remember } from '../support.js';
 import { rowsToQuery } from './can.js';
-import type { Program } from './compiled-rule.js';
 import type { Decider } from './decider.js';
 import { allowedRows, blanketDeny, deniesRows, hasGrant, type Applied, type Decision } from './decision.js';
 import { ALL_FIELDS, descend, intersection, NO_FIELDS, type FieldList, type Fields } from './fields.js';
@@ -53,11 +52,8 @@ export function openDecision(action: string, schema: Schema): Decision {
   return { action, resource: schema.name, schema, grants, denies: [] };
 }
 
-export const readProgram = ({ held }: Decider, schema: Schema): Program =>
-  held.program('read', schema.name, schema, 'all');
-
 export const readDecision = (decider: Decider, schema: Schema): Decision =>
-  schema.exempt ? openDecision('read', schema) : decider.run(readProgram(decider, schema));
+  schema.exempt ? openDecision('read', schema) : decider.decide('read', schema.name, schema);
 
 interface Parts {
   readonly schema: Schema | undefined;

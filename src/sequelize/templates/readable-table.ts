@@ -46,7 +46,7 @@ export class ReadableTable {
     this.key = showsKey ? primaryKey : undefined;
     const table = sql.generator.quoteTable(model.getTableName(), '_t');
     this.#select = `SELECT ${selected.join(', ') || '1 AS _row'} FROM ${table}`;
-    if (view.rows !== TRUE) this.#rows = filled ? cachedSql(filled, '_t', place) : render(view.rows, place);
+    if (view.rows !== TRUE) this.#rows = cachedSql(filled, '_t', place);
     this.hasSubquery = hasSubquery(view.rows);
   }
 

@@ -84,8 +84,9 @@ describe.each(databases)('what is cached between reads on $name', (database) => 
   it('holds for more shapes than are cached', async () => {
     const { may, as, reach, Note } = await notes();
     const slots = [...Array(11).keys()];
+    // Each slot has its own number of tests, so each set of slots has its own shape.
     may('read')
-      .where({ $or: slots.map((slot) => ({ id: `$.keys[${slot}]` })) })
+      .where({ $or: slots.map((slot) => ({ $and: Array(slot + 1).fill({ id: `$.keys[${slot}]` }) })) })
       .on('Note');
     const shapeFor = (keys) => rootView(new Decider(as({ keys }).actor.subject), schemaOf(Note)).filled.shape;
     const first = shapeFor([1]);
@@ -93,6 +94,27 @@ describe.each(databases)('what is cached between reads on $name', (database) => 
     for (let mask = 0; mask < 2 ** slots.length; mask++) shapeFor(slots.map((slot) => (mask & (1 << slot) ? 1 : null)));
     expect(shapeFor([2])).not.toBe(first);
     expect([await reach({ keys: [2] }), await reach({ keys: [null, 3, 4] })]).toEqual([[2], [3, 4]]);
+  });
+
+  it('tells apart conditions that differ in more than their values', async () => {
+    const { may, reach } = await notes();
+    const cases = [
+      [{ ownerId: 1 }, [1, 2]],
+      [{ teamId: 1 }, [1, 3]],
+      [{ teamId: { $gt: 1 } }, [2, 4]],
+      [{ teamId: { $ne: 1 } }, [2, 4]],
+      [{ ownerId: 1, teamId: 1 }, [1]],
+      [{ $or: [{ ownerId: 1 }, { teamId: 1 }] }, [1, 2, 3]],
+      [{ $or: [{ ownerId: 1, teamId: 1 }, { id: 4 }, { id: 3 }] }, [1, 3, 4]],
+      [{ $or: [{ ownerId: 1, teamId: 1, id: 4 }, { id: 3 }] }, [3]],
+      [{ ownerId: { $col: 'teamId' } }, [1, 4]],
+      [{ ownerId: { $gt: { $col: 'teamId' } } }, [3]],
+      [{ team: { id: 2 } }, [2, 4]],
+    ];
+    may('read')
+      .where(({ index }) => cases[index][0])
+      .on('Note');
+    for (const [index, [, expected]] of cases.entries()) expect(await reach({ index })).toEqual(expected);
   });
 
   it('holds the values of the call that loaded a row, whatever becomes of its context', async () => {
