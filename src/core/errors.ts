@@ -69,9 +69,9 @@ export class AccessControlError extends Error {
   }
 
   /** @internal */
-  at(place: string, isPublic: boolean): AccessControlError {
-    const forClients = isPublic ? `${place}: ${this.#forClients}` : this.#forClients;
-    return new AccessControlError(`${place}: ${this.#advice}`, this.code, forClients);
+  at(heading: string, isPublic: boolean): AccessControlError {
+    const forClients = isPublic ? `${heading}: ${this.#forClients}` : this.#forClients;
+    return new AccessControlError(`${heading}: ${this.#advice}`, this.code, forClients);
   }
 }
 
@@ -174,10 +174,10 @@ export function missingData(resource: string, name: string): AccessControlError 
 }
 
 /**
- * Says where a policy error arose, to a client too only if the place `isPublic`. Other errors, and refusals, come back
+ * Says where a policy error arose, to a client too only if the heading `isPublic`. Other errors, and refusals, come back
  * as they are.
  */
-export function located(error: unknown, place: string, isPublic = false): unknown {
+export function located(error: unknown, heading: string, isPublic = false): unknown {
   const isPolicyError = error instanceof AccessControlError && error.constructor === AccessControlError;
-  return isPolicyError ? error.at(place, isPublic) : error;
+  return isPolicyError ? error.at(heading, isPublic) : error;
 }

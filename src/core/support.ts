@@ -31,6 +31,13 @@ export const DONE: Promise<void> = Promise.resolve();
 
 export const toArray = (value: unknown): readonly unknown[] => (isArray(value) ? value : [value]);
 
+/** Reads a key of the application's data. Getters count, so that a Sequelize instance can be a context. Methods do not. */
+export function readKey(source: unknown, key: string): unknown {
+  if (source === null || source === undefined) return undefined;
+  const value = (source as Record<string, unknown>)[key];
+  return typeof value === 'function' || key === '__proto__' ? undefined : value;
+}
+
 /** Assigns a key that may come from outside, where `__proto__` must be a key like any other. */
 export function put(target: Dictionary, key: string, value: unknown): void {
   if (key !== '__proto__') target[key] = value;
@@ -72,6 +79,12 @@ export function remember<K, V>(store: Store<K, V>, key: K, create: () => V): V {
   const value = create();
   store.set(key, value);
   return value;
+}
+
+/** `remember` for keys that a client may choose. A cache that is full is emptied. */
+export function rememberUpTo<K, V>(limit: number, cache: Map<K, V>, key: K, create: () => V): V {
+  if (cache.size >= limit && !cache.has(key)) cache.clear();
+  return remember(cache, key, create);
 }
 
 /** Text, a number or a boolean as text; undefined for anything else. */

@@ -8,7 +8,7 @@ import { impliedRoles, permits } from '../sequelize/attributes/roles.js';
 import { rulesOf } from '../sequelize/attributes/rules.js';
 import { installationOf } from '../sequelize/guard/installation.js';
 import { isSameSubject } from '../core/policy/policy.js';
-import { HIDDEN, isPlain } from '../core/policy/visible-fields.js';
+import { HIDDEN, isShownAsStored } from '../core/policy/visible-fields.js';
 import { factsOf, isRedactedAlready, type Facts } from '../sequelize/redact/loaded.js';
 import { isInstance, type Association, type Instance, type ModelClass } from '../sequelize/internals/index.js';
 import { schemaOf } from '../sequelize/models/model-schema.js';
@@ -111,7 +111,7 @@ function isConcealed(instance: Instance, facts: Facts): boolean {
   // What a getter computes is in no `dataValues`, so loading has not removed it.
   for (const name in instance._customGetters) {
     const isComputed = (schema.column(name)?.type.kind ?? 'virtual') === 'virtual';
-    if (isComputed && !isPlain(visibleFields.show(name))) return false;
+    if (isComputed && !isShownAsStored(visibleFields.show(name))) return false;
   }
   return visibleFields.restricted.every((name) => {
     const value = instance.dataValues[name];

@@ -77,6 +77,8 @@ const OUTSIDE: Scope = {};
 
 export const currentScope = (): Scope => storage.getStore() ?? OUTSIDE;
 
+followRequests(() => currentScope().request);
+
 let isolatesRequests = false;
 
 const INCOMING: Scope = { request: ANY_REQUEST };
@@ -86,7 +88,6 @@ export function isolateRequests(): void {
   if (isolatesRequests) return;
   isolatesRequests = true;
   isolateIncomingRequests((emit) => storage.run(INCOMING, emit));
-  followRequests(() => currentScope().request);
 }
 
 export function within<T>(scope: Scope, work: () => T): T {

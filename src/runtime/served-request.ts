@@ -10,8 +10,6 @@ interface Request {
 
 const SOME_REQUEST: Request = {};
 
-let requestOfScope = (): Request | undefined => undefined;
-
 /**
  * A program that only asks for permissions has no scopes, and a pool's callback loses its request's. So without a scope,
  * any open request counts as the one that is being served.
@@ -22,16 +20,6 @@ function countRequest(message: unknown): void {
   openRequests++;
   (message as { response: ServerResponse }).response.once('close', () => openRequests--);
 }
-
-subscribe('http.server.request.start', countRequest);
-
-/** From now on, each request that comes in has a scope. The scopes are a layer above this file. */
-export function followRequests(current: typeof requestOfScope): void {
-  requestOfScope = current;
-}
-
-/** The HTTP request that is being served, if any. */
-const servedRequest = (): Request | undefined => requestOfScope() ?? (openRequests > 0 ? SOME_REQUEST : undefined);
 
 const MOST_WARNINGS = 1000;
 const warnings = new Set<string>();
@@ -56,4 +44,9 @@ function warnWhenLogged(error: Error, message: string): void {
   });
 }
 
-concealErrorsIn({ servedRequest, warnWhenLogged });
+/** From now on, errors conceal their messages while a request is served. */
+export function followRequests(requestOfScope: () => Request | undefined): void {
+  subscribe('http.server.request.start', countRequest);
+  const servedRequest = (): Request | undefined => requestOfScope() ?? (openRequests > 0 ? SOME_REQUEST : undefined);
+  concealErrorsIn({ servedRequest, warnWhenLogged });
+}

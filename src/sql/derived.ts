@@ -8,7 +8,7 @@ import {
   type JsonType,
 } from '../core/conditions/json.js';
 import type { Column, ColumnType, Derivation } from '../core/conditions/schema.js';
-import { isKeptExactly, type Value } from '../core/conditions/values.js';
+import { isStoredExactly, type Value } from '../core/conditions/values.js';
 import type { ModelColumn } from '../sequelize/models/model-schema.js';
 import type { JsonPath, JsonValue } from './json-dialects.js';
 import type { SqlContext } from './sql-context.js';
@@ -99,7 +99,7 @@ function renderArray({ column, values }: Contains, context: SqlContext): string 
     return `EXISTS (SELECT 1 FROM unnest(${array}) AS _item (_value) WHERE ${dialect.lower('_item._value')} IN (${literals}))`;
   }
   // An integer that the type has no room for would be an error.
-  const possible = values.filter((value) => element.kind !== 'integer' || isKeptExactly(value as Value, element));
+  const possible = values.filter((value) => element.kind !== 'integer' || isStoredExactly(value as Value, element));
   const items = possible.map((value) => `"${String(value).replace(/["\\]/g, '\\$&')}"`);
   return `${array} && ${dialect.text(`{${items.join(',')}}`)}`;
 }

@@ -8,7 +8,6 @@ import { nowhere, type Locate } from '../policy/rule.js';
 import type { Mistake } from '../policy/validate.js';
 import { grantsByRole, loadGrants } from '../storage/load-grants.js';
 import { readPolicy, refuseCode, runCode, writePolicy } from '../storage/policy-json.js';
-import { escapeTags } from '../storage/tagged-json.js';
 import { checkOptionNames } from '../options.js';
 import { isArray, isPlainObject } from '../support.js';
 import { Access } from './access.js';
@@ -130,7 +129,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   }
 
   /**
-   * Starts a rule that allows something. End it with `.on()`. It also takes a whole grant row.
+   * Starts a rule that allows something. End it with `.on()`. It also takes a grant row.
    *
    * @example ac.grant('client').execute('read').where({ clientId: '$.user.id' }).on('Order', ['*', '!margin'])
    */
@@ -158,12 +157,10 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    * @example await ac.can('client').context({ user }).execute('update').on('Order')
    */
   can<Sync extends boolean = false>(roleOrQuery?: RolesOrQuery<S, Sync>): QueryOf<S, Sync> {
-    if (typeof roleOrQuery === 'string')
-      return new this.#Query(
-        { policy: this.#policy, role: roleOrQuery, context: undefined },
-        undefined,
-        USUAL,
-      ) as QueryOf<S, Sync>;
+    if (typeof roleOrQuery === 'string') {
+      const principal = { policy: this.#policy, role: roleOrQuery, context: undefined };
+      return new this.#Query(principal, undefined, USUAL) as QueryOf<S, Sync>;
+    }
     return this.#query(isPlainObject(roleOrQuery) ? roleOrQuery : { role: roleOrQuery }) as QueryOf<S, Sync>;
   }
 
@@ -173,7 +170,7 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   }
 
   /**
-   * Asks a whole question in one call.
+   * Asks a question in one call.
    *
    * @example await ac.permission({ role: 'client', action: 'read', resource: 'Order', context: { user } })
    */
@@ -268,13 +265,13 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   }
 
   /** The grants that the roles hold, inherited ones too. Only the conditions of extensions are tested. */
-  allowedGrants(query: QueryInfoOf<S>): Promise<Grant[]> {
-    return this.#settle(query, Boolean(query.skipConditions), (decider) => escapeTags(heldGrants(decider)) as Grant[]);
+  async allowedGrants(query: QueryInfoOf<S>): Promise<Grant[]> {
+    return this.#decider(query, query.skipConditions).settle(heldGrants);
   }
 
   /** `allowedGrants` without a promise. It throws if a condition is async. */
   allowedGrantsSync(query: QueryInfoOf<S>): Grant[] {
-    return escapeTags(heldGrants(this.#decider(query, Boolean(query.skipConditions)))) as Grant[];
+    return heldGrants(this.#decider(query, query.skipConditions));
   }
 
   /**
@@ -282,13 +279,13 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    *
    * @example await ac.allowedResources({ role: 'client' }) // ['Order']
    */
-  allowedResources(query: QueryInfoOf<S>): Promise<string[]> {
-    return this.#settle(query, skipsWithoutContext(query), (decider) => allowedNames(decider, 'resources'));
+  async allowedResources(query: QueryInfoOf<S>): Promise<string[]> {
+    return this.#namesDecider(query).settle((decider) => allowedNames(decider, 'resources'));
   }
 
   /** `allowedResources` without a promise. It throws if a condition is async. */
   allowedResourcesSync(query: QueryInfoOf<S>): string[] {
-    return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'resources');
+    return allowedNames(this.#namesDecider(query), 'resources');
   }
 
   /**
@@ -296,15 +293,13 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    *
    * @example await ac.allowedActions({ role: 'client', resource: 'Order' }) // ['read']
    */
-  allowedActions(query: QueryInfoOf<S>): Promise<string[]> {
-    return this.#settle(query, skipsWithoutContext(query), (decider) =>
-      allowedNames(decider, 'actions', query.resource),
-    );
+  async allowedActions(query: QueryInfoOf<S>): Promise<string[]> {
+    return this.#namesDecider(query).settle((decider) => allowedNames(decider, 'actions', query.resource));
   }
 
   /** `allowedActions` without a promise. It throws if a condition is async. */
   allowedActionsSync(query: QueryInfoOf<S>): string[] {
-    return allowedNames(this.#decider(query, skipsWithoutContext(query)), 'actions', query.resource);
+    return allowedNames(this.#namesDecider(query), 'actions', query.resource);
   }
 
   /** The roles that may be allowed this action on some row of this resource. For menus, not for decisions. */
@@ -340,11 +335,8 @@ export class AccessControl<in out S extends PolicyTypes = any> {
 
   #query(info: QueryInfo, sync = info.checkInSync ?? false): Query<boolean> {
     const { role, action, resource, skipConditions: skips = false } = info;
-    const principal = {
-      policy: this.#policy,
-      role: isArray(role) ? [...role] : role,
-      context: info.context as unknown,
-    };
+    const context: unknown = info.context;
+    const principal = { policy: this.#policy, role: isArray(role) ? [...role] : role, context };
     return new this.#Query(principal, action, { resource, skips, sync });
   }
 
@@ -358,14 +350,12 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     policy.replace(loadGrants(grants, { functions: policy.functions, ignore, locate, findMistake }));
   }
 
-  #decider(query: QueryInfo, skips: boolean): Decider {
+  #decider(query: QueryInfo, skips: boolean | undefined): Decider {
     return new Decider(this.#query(query).subject, skips ? 'skip' : 'exact');
   }
 
-  async #settle<T>(query: QueryInfo, skips: boolean, work: (decider: Decider) => T): Promise<T> {
-    const decider = this.#decider(query, skips);
-    return decider.settle(() => work(decider));
+  /** A list of actions or resources skips conditions where the query has no context. */
+  #namesDecider(query: QueryInfo): Decider {
+    return this.#decider(query, query.skipConditions || !query.context);
   }
 }
-
-const skipsWithoutContext = (query: QueryInfo): boolean => Boolean(query.skipConditions) || !query.context;

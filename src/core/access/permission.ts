@@ -17,7 +17,7 @@ import type { Resource } from '../policy/public-types.js';
  * @internal
  */
 export interface EntryMethods {
-  filter(request: AccessRequest, data: unknown, options: DataFilterOptions, principal: Principal): unknown;
+  filter(request: AccessRequest, data: unknown, options: DataFilterOptions): unknown;
   verify(request: AccessRequest, instance: unknown, field: string | undefined, options: object): Promise<boolean>;
 }
 
@@ -53,14 +53,15 @@ export class Permission {
     const fastPath = skips ? undefined : fastPathFor(this.#principal, action, resource);
     this.#captured = fastPath?.capture(this.#principal.context);
     if (fastPath && this.#captured) this.#fastPath = fastPath;
-    else this.#made = AccessRequest.now(this.#principal, action, resource, skips);
+    else this.#made = new AccessRequest(this.#principal, action, resource, skips).summarize();
     return this;
   }
 
   /** @internal */
   async decideLater(action: unknown, resource: Resource | undefined, skips: boolean): Promise<this> {
     if (!skips && fastPathFor(this.#principal, action, resource)) return this.decideNow(action, resource, skips);
-    this.#made = await AccessRequest.later(this.#principal, action, resource, skips);
+    const request = new AccessRequest(this.#principal, action, resource, skips);
+    this.#made = await request.decider.settle(() => request.summarize());
     return this;
   }
 
@@ -140,7 +141,7 @@ export class Permission {
   /** A redacted copy of an object or a list of them. Rows that are not allowed are left out of a list. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as in role-acl: the shape depends on the policy
   filter(data: unknown, options: DataFilterOptions = {}): any {
-    return this.#methods.filter(this.#request, data, options, this.#principal);
+    return this.#methods.filter(this.#request, data, options);
   }
 
   /** @internal */

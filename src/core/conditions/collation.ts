@@ -1,26 +1,21 @@
 /** What memory can tell of how a database compares two texts. Only the database knows all of its collation. */
+import { rememberUpTo } from '../support.js';
 import { lowerAscii, withoutPadding } from './derived.js';
 import type { Collation } from './schema.js';
 
 type Likeness = NonNullable<Collation['mayEqual']>;
 
-const MOST_KEPT = 10_000;
-const LONGEST_KEPT = 100;
+const MOST_CACHED = 10_000;
+const LONGEST_CACHED = 100;
 
-/** The values of a rule are compared with row after row, so the results for short texts are kept. */
+/** The values of a rule are compared with row after row, so the results for short texts are cached. */
 function cached(convert: (text: string) => string): (text: string) => string {
   const results = new Map<string, string>();
-  return (text) => {
-    const known = results.get(text);
-    if (known !== undefined) return known;
-    const result = convert(text);
-    if (results.size === MOST_KEPT) results.clear();
-    if (text.length <= LONGEST_KEPT) results.set(text, result);
-    return result;
-  };
+  return (text) =>
+    text.length > LONGEST_CACHED ? convert(text) : rememberUpTo(MOST_CACHED, results, text, () => convert(text));
 }
 
-const isPlainAscii = (text: string): boolean => !/[^ -~]/.test(text);
+const isPrintableAscii = (text: string): boolean => !/[^ -~]/.test(text);
 
 const inOneCase = (text: string): string => text.toLowerCase().toUpperCase().toLowerCase().replaceAll('ς', 'σ');
 
@@ -30,7 +25,7 @@ const baseLetters = (text: string): string =>
 
 const LIGATURES: Record<string, string> = { æ: 'a', œ: 'o', ø: 'o', ð: 'd', đ: 'd', ł: 'l', þ: 't' };
 
-/** Also without what some language ignores or spells in two ways, such as "ü" as "u", "ue" or "y", and "007" as "7". */
+/** The base letters, without what some language ignores or spells in two ways, such as "ü" as "u", "ue" or "y", and "007" as "7". */
 const outline = (text: string): string =>
   baseLetters(text)
     .replace(/[æœøðđłþ]/g, (letter) => LIGATURES[letter]!)
@@ -52,7 +47,7 @@ function alikeBy(reduce: (text: string) => string): Likeness {
   const reduced = cached(reduce);
   return (a, b) => {
     if (reduced(a) === reduced(b)) return true;
-    if (isPlainAscii(a) && isPlainAscii(b)) return false;
+    if (isPrintableAscii(a) && isPrintableAscii(b)) return false;
     collator ??= new Intl.Collator('en', { sensitivity: 'base' });
     if (collator.compare(a, b) === 0 || collator.compare(reduced(a), reduced(b)) === 0) return true;
     return hasOddCharacter(a + b) || (hasWideCharacter(a) && hasWideCharacter(b));
@@ -62,7 +57,7 @@ function alikeBy(reduce: (text: string) => string): Likeness {
 const haveSameBaseLetters = alikeBy(baseLetters);
 const haveSameOutline = alikeBy(outline);
 
-/** The letters that every collation for no language in particular takes for their plain lower case. */
+/** The letters that every collation for no language in particular takes for their lower case without accents. */
 const foldCommonLetters = cached((text) =>
   text.replace(/[A-ZÀ-ÅÇ-ÏÑ-ÖÙ-Ýà-åç-ïñ-öù-ýА-ИК-Я]/g, (letter) => letter.normalize('NFD')[0]!.toLowerCase()),
 );
@@ -70,22 +65,22 @@ const foldCommonLetters = cached((text) =>
 /** Compares by code point. */
 export const EXACT: Collation = { fold: (text) => text };
 
-/** Of which nothing is known. */
+/** A collation of which nothing is known. */
 export const ANY_COLLATION: Collation = { ...EXACT, mayEqual: haveSameOutline };
 
-/** Plain ASCII has no other spellings than its cases, in a collation for no language in particular. */
+/** Printable ASCII has no other spellings than its cases, in a collation for no language in particular. */
 const outsideAscii =
   (mayEqual: Likeness): Likeness =>
   (a, b) =>
-    !(isPlainAscii(a) && isPlainAscii(b)) && mayEqual(a, b);
+    !(isPrintableAscii(a) && isPrintableAscii(b)) && mayEqual(a, b);
 
-/** It ignores the case of ASCII letters, and has its own way with others. */
+/** A collation that ignores the case of ASCII letters, and may take other letters for equal too. */
 export const CASELESS: Collation = { fold: lowerAscii, mayEqual: outsideAscii(haveSameOutline) };
 
 /** SQLite's NOCASE. */
 export const NOCASE: Collation = { fold: lowerAscii };
 
-/** Which letters outside ASCII it lowers depends on the server's locale. */
+/** PostgreSQL's CITEXT. Which letters outside ASCII it lowers depends on the server's locale. */
 export const CITEXT: Collation = {
   fold: lowerAscii,
   mayEqual: (a, b) => inOneCase(a).replaceAll('\u0307', '') === inOneCase(b).replaceAll('\u0307', ''),
@@ -103,7 +98,7 @@ export const padded = (collation: Collation): Collation => ({
   fold: (text) => collation.fold(withoutPadding(text)),
 });
 
-/** The same where it is not known whether they do. */
+/** The same collation where it is not known whether trailing spaces count. */
 export const perhapsPadded = ({ fold, mayEqual }: Collation): Collation => ({
   fold,
   mayEqual: (a, b) => fold(withoutPadding(a)) === fold(withoutPadding(b)) || mayEqual?.(a, b) === true,

@@ -162,25 +162,25 @@ export function mapTests(condition: Condition, replace: (test: Test) => Conditio
   }
 }
 
-export function testsIn(condition: Condition): Test[] {
-  const tests: Test[] = [];
-  mapTests(condition, (test) => {
-    tests.push(test);
-    return test;
-  });
-  return tests;
+function collectTests(condition: Condition, isDeep: boolean, tests: Test[]): Test[] {
+  if ('parts' in condition) for (const part of condition.parts) collectTests(part, isDeep, tests);
+  else if (condition.kind === 'not') collectTests(condition.part, isDeep, tests);
+  else if (condition.kind !== 'constant') tests.push(condition);
+  return isDeep && 'condition' in condition ? collectTests(condition.condition, isDeep, tests) : tests;
 }
+
+/** The tests on the row itself. */
+export const testsIn = (condition: Condition): Test[] => collectTests(condition, false, []);
+
+/** The tests on the row and those inside them, as on related rows. The definition of a recursive test is not searched. */
+export const nestedTestsIn = (condition: Condition): Test[] => collectTests(condition, true, []);
 
 export const followsCollation = (test: Test): boolean =>
   (test.kind === 'in' && test.collated !== undefined) || (test.kind === 'columns' && test.isCollated === true);
 
 export const hasSubquery = (condition: Condition): boolean =>
-  testsIn(condition).some(
-    (test) =>
-      test.kind === 'related' ||
-      test.kind === 'recursive' ||
-      (test.kind === 'proposed' && followsCollation(test.condition)) ||
-      ('condition' in test && hasSubquery(test.condition)),
+  nestedTestsIn(condition).some((test) =>
+    test.kind === 'proposed' ? followsCollation(test.condition) : test.kind === 'related' || test.kind === 'recursive',
   );
 
 function columnsOfRecursive(first: Recursive): Column[] {

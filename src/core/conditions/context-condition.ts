@@ -1,11 +1,9 @@
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { suggestSpelling } from '../suggest.js';
-import { describeType, isArray, isPlainObject, toArray } from '../support.js';
-import { compilePath, isPath, isRichPath, readKey, type PathReader } from './path.js';
-import { every, isMissing, negate, some, type Truth } from './truth.js';
-
-export { every, isMissing, negate, some, type Truth };
+import { describeType, isArray, isPlainObject, readKey, toArray } from '../support.js';
+import { compilePath, isPath, isRichPath, type PathReader } from './path.js';
+import { every, isMissing, some, type Truth } from './truth.js';
 
 export type AnyFunction = (...args: never[]) => unknown;
 

@@ -69,9 +69,9 @@ function insideJson(stored: unknown, { source, path = [] }: Derivation, type: Co
   if (document === undefined) return undefined;
   const value = valueAt(document, path, source.type);
   if (type.kind === 'untyped') return value;
-  const plain = serialized(value);
-  if (type.kind === 'json') return plain;
-  return JSON_TYPES[typeof plain as JsonType]?.kind === type.kind ? plain : null;
+  const json = serialized(value);
+  if (type.kind === 'json') return json;
+  return JSON_TYPES[typeof json as JsonType]?.kind === type.kind ? json : null;
 }
 
 /** A derived column's value, given that of its source. Undefined when it is not known. */

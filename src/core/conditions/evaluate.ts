@@ -8,8 +8,6 @@ import type { Column, ColumnType } from './schema.js';
 import { search } from './search.js';
 import { compare, convert, convertStored, inferType, isOrdered, isTooClose, type Value } from './values.js';
 
-export type { Answer, Row };
-
 /** Three-valued AND (`decisive` is false) and OR (`decisive` is true). */
 function combine<T>(items: readonly T[], decisive: boolean, answer: (item: T) => Answer): Answer {
   let result: Answer = !decisive;
@@ -62,7 +60,7 @@ function storedText(column: Column, row: Row): string {
   return convertStored(row.value(name), type) as string;
 }
 
-/** For a text that is not exactly one of the values. */
+/** Whether the collation takes the stored text for one of the values, where it equals none of them exactly. */
 function isAmongCollated({ column, collated }: In, row: Row): Answer {
   return isAmong(storedText(column, row), collated!, row.collation ?? collationOf(column)) ?? column.name;
 }
@@ -107,7 +105,7 @@ function asDouble(value: unknown, type: ColumnType): number | undefined {
   return converted === undefined ? undefined : Number(converted);
 }
 
-/** For two texts that are not exactly equal. Where the columns' collations disagree, the database has its own way. */
+/** Whether two different texts are equal by their collation. Where two collations disagree, only the database knows. */
 function areEqualCollated({ column, other, up }: CompareColumns, row: Row): Answer {
   const [a, b] = [storedText(column, row), storedText(other, rowOut(row, up))];
   const [first, second] = [column, other].map((side) => isAmong(a, [b], row.collation ?? collationOf(side)));
@@ -122,16 +120,14 @@ function comparesColumns(test: CompareColumns, row: Row): Answer {
   if (left === undefined || right === undefined) return left === undefined ? column.name : otherName;
   if (column.type.kind === 'untyped') return compareUntyped(left, operator, right, fallback);
   const float = [column.type, other.type].find(({ kind }) => kind === 'float');
-  if (float) {
-    const [a, b] = [asDouble(left, column.type), asDouble(right, other.type)];
-    if (a === undefined || b === undefined) return a === undefined ? column.name : otherName;
-    return OPERATORS[operator](a, b, float);
-  }
   // Of the other numbers, only an integer and a decimal can differ in kind.
-  const type = column.type.kind === 'integer' ? other.type : column.type;
-  const a = convertStored(left, type);
-  const b = convertStored(right, other.type.kind === 'integer' ? type : other.type);
+  const type = float ?? (column.type.kind === 'integer' ? other.type : column.type);
+  const a = float ? asDouble(left, column.type) : convertStored(left, type);
+  const b = float
+    ? asDouble(right, other.type)
+    : convertStored(right, other.type.kind === 'integer' ? type : other.type);
   if (a === undefined || b === undefined) return a === undefined ? column.name : otherName;
+  if (float) return OPERATORS[operator](a, b, float);
   if (isTooClose(left, b, column.type)) return column.name;
   if (isTooClose(right, a, other.type)) return otherName;
   return OPERATORS[operator](a, b, type) || (isCollated === true && areEqualCollated(test, row));

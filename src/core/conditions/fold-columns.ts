@@ -70,8 +70,8 @@ function pairsOf(column: Column, other: Column, operator: Node['operator']): Pai
   checkOperator(operator, isPath ? other : column);
   if (isPath) return [pairWithJson(column, other)];
   if (isOtherPath) {
-    const [path, plain] = pairWithJson(other, column);
-    return [[plain, path]];
+    const [path, stored] = pairWithJson(other, column);
+    return [[stored, path]];
   }
   checkAlike(column, other);
   return [[column, other]];

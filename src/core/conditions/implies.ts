@@ -1,6 +1,6 @@
 import isEqual from 'lodash/isEqual.js';
 import { isArray, isPlainObject } from '../support.js';
-import { testsIn, TRUE, type Condition } from './condition.js';
+import { nestedTestsIn, TRUE, type Condition } from './condition.js';
 import { recursiveTestsBehind } from './recursion.js';
 import type { Schema } from './schema.js';
 
@@ -26,12 +26,9 @@ export function implies(known: Condition, question: Condition): boolean {
 }
 
 const joins = (condition: Condition, schema: Schema): boolean =>
-  testsIn(condition).some(
-    (test) =>
-      (test.kind === 'related' &&
-        [test.relation.target, test.relation.link?.target].some((other) => other?.sharesTableWith(schema))) ||
-      ('condition' in test && joins(test.condition, schema)),
-  );
+  nestedTestsIn(condition)
+    .flatMap((test) => (test.kind === 'related' ? [test.relation.target, test.relation.link?.target] : []))
+    .some((other) => other?.sharesTableWith(schema));
 
 /** Whether the condition looks at rows of this model's table through a relation, so that a write to any of them may change it. */
 export const reaches = (condition: Condition, schema: Schema): boolean =>

@@ -1,6 +1,8 @@
-/** The part of JSONPath that a policy may use, as a tree. Nothing in a path is ever run as code. */
+/** The part of JSONPath that a policy may use. Nothing in a path is ever run as code. */
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
+import { compares, isTruthy, valueUnder } from './path-filters.js';
+import { every, negate, some, type Truth } from './truth.js';
 
 export type Step =
   | { readonly kind: 'keys'; readonly keys: readonly string[] }
@@ -8,21 +10,7 @@ export type Step =
   | { readonly kind: 'slice'; readonly start: number | undefined; readonly end: number | undefined }
   | { readonly kind: 'filter'; readonly test: Filter };
 
-/** A literal, or the keys that lead from the item `@` to a value. */
-export type FilterOperand = { readonly literal: unknown } | { readonly keys: readonly string[] };
-
-export type FilterOperator = '==' | '!=' | '===' | '!==' | '<' | '<=' | '>' | '>=';
-
-export type Filter =
-  | { readonly kind: 'and' | 'or'; readonly parts: readonly Filter[] }
-  | { readonly kind: 'not'; readonly part: Filter }
-  | { readonly kind: 'truthy'; readonly operand: FilterOperand }
-  | {
-      readonly kind: 'compare';
-      readonly operator: FilterOperator;
-      readonly left: FilterOperand;
-      readonly right: FilterOperand;
-    };
+type Filter = (item: unknown) => Truth;
 
 const NAME = /[\p{L}\p{N}_$-]+/uy;
 /** In a filter, a hyphen could be meant as a minus. */
@@ -33,7 +21,7 @@ const LITERAL = /-?(?:0|[1-9]\d*)(?:\.\d+)?|true|false|null/y;
 const RESERVED = new Set(['__proto__', 'constructor', 'prototype']);
 
 class PathParser {
-  /** The place of the next character. The first is the `$`. */
+  /** The index of the next character. The first is the `$`. */
   #at = 1;
 
   constructor(private readonly path: string) {}
@@ -100,36 +88,47 @@ class PathParser {
 
   /** Parses what follows an opening bracket, up to and including the closing one. */
   #group(depth: number): Filter {
-    const conjunction = (): Filter => this.#junction('and', /\s*&&/y, () => this.#test(depth));
-    const test = this.#junction('or', /\s*\|\|/y, conjunction);
+    const conjunction = (): Filter => this.#junction(every, /\s*&&/y, () => this.#test(depth));
+    const test = this.#junction(some, /\s*\|\|/y, conjunction);
     return this.#take(/\s*\)/y) ? test : this.#expected('"&&", "||" or ")"');
   }
 
-  #junction(kind: 'and' | 'or', separator: RegExp, parsePart: () => Filter): Filter {
+  #junction(join: typeof some, separator: RegExp, parsePart: () => Filter): Filter {
     const parts = [parsePart()];
     while (this.#take(separator)) parts.push(parsePart());
-    return { kind, parts };
+    return (item) => join(parts, (part) => part(item));
   }
 
   /** No comparison follows a `!`, since `!@.a == 1` can be read in two ways. */
   #test(depth: number, isNegated = false): Filter {
     checkLimit('condition depth', depth);
-    if (this.#take(/\s*!/y)) return { kind: 'not', part: this.#test(depth + 1, true) };
+    if (this.#take(/\s*!/y)) {
+      const negated = this.#test(depth + 1, true);
+      return (item) => negate(negated(item));
+    }
     if (this.#take(/\s*\(/y)) return this.#group(depth + 1);
+    const startsAtItem = this.path.slice(this.#at).trimStart().startsWith('@');
     const left = this.#operand();
-    const operator = isNegated ? undefined : (this.#take(/\s*(?:[=!]==?|[<>]=?)/y)?.trim() as FilterOperator);
-    if (operator) return { kind: 'compare', operator, left, right: this.#operand() };
+    const operator = isNegated ? undefined : this.#take(/\s*(?:[=!]==?|[<>]=?)/y)?.trim();
     // A literal by itself, as in `@.kind == 'a' || 'b'`, would hold for every item.
-    return 'keys' in left ? { kind: 'truthy', operand: left } : this.#expected('a comparison');
+    if (!operator) return startsAtItem ? (item) => isTruthy(left(item)) : this.#expected('a comparison');
+    const right = this.#operand();
+    return (item) => compares(left(item), operator, right(item));
   }
 
-  #operand(): FilterOperand {
-    if (this.#take(/\s*@?/y)?.endsWith('@')) return { keys: this.#keysInFilter() };
-    const text = this.#quoted();
-    if (text !== undefined) return { literal: text };
+  #operand(): (item: unknown) => unknown {
+    if (this.#take(/\s*@?/y)?.endsWith('@')) {
+      const keys = this.#keysInFilter();
+      return (item) => valueUnder(keys, item);
+    }
+    const literal = this.#quoted() ?? this.#unquotedLiteral();
+    return () => literal;
+  }
+
+  #unquotedLiteral(): unknown {
     const written = this.#take(LITERAL) ?? this.#expected('"@" or a literal');
     const isLongInteger = /^-?\d+$/.test(written) && !Number.isSafeInteger(Number(written));
-    return { literal: isLongInteger ? BigInt(written) : JSON.parse(written) };
+    return isLongInteger ? BigInt(written) : JSON.parse(written);
   }
 
   #keysInFilter(): string[] {

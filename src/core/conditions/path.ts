@@ -1,7 +1,5 @@
-import { isArray, isPlainObject, type Dictionary } from '../support.js';
-import { FILTER_OPERATORS } from './path-comparisons.js';
-import { parsePath, type Filter, type FilterOperand, type Step } from './path-syntax.js';
-import { every, isMissing, negate, some, type Truth } from './truth.js';
+import { isArray, isPlainObject, readKey, type Dictionary } from '../support.js';
+import { parsePath, type Step } from './path-syntax.js';
 
 /** Reads a value from the context; undefined when it is missing. */
 export type PathReader = (context: unknown) => unknown;
@@ -14,18 +12,11 @@ const isOneKey = (step: Step): step is Extract<Step, { kind: 'keys' }> =>
 /** Whether the path can have several hits, of which one may be all that there is. */
 export const isRichPath = (path: string): boolean => !parsePath(path).every(isOneKey);
 
-/** Getters count, so that a Sequelize instance can be a context. Methods do not. */
-export function readKey(source: unknown, key: string): unknown {
-  if (source === null || source === undefined) return undefined;
-  const value = (source as Record<string, unknown>)[key];
-  return typeof value === 'function' || key === '__proto__' ? undefined : value;
-}
-
-function plainReader(names: readonly string[]): PathReader {
+function keysReader(names: readonly string[]): PathReader {
   // A string that has been a property's name is one that the engine compares by address.
   const keys = names.map((name) => Object.keys({ [name]: 0 })[0]!);
   const [first, second] = keys as [string, string];
-  // As readKey would, but the engine learns a key by the place that reads it, and most paths are like `$.user.id`.
+  // As readKey would, but the engine learns a key by the line of code that reads it, and most paths are like `$.user.id`.
   if (keys.length === 2) {
     return (context) => {
       const holder = (context as Partial<Record<string, Dictionary>> | undefined)?.[first];
@@ -61,39 +52,6 @@ function descendantsOf(root: unknown): unknown[] {
   return [...found];
 }
 
-/** Stands for `@.a.b` in an item that has no `a`. */
-const OUT_OF_REACH = Symbol('out of reach');
-
-function readOperand(operand: FilterOperand, item: unknown): unknown {
-  if ('literal' in operand) return operand.literal;
-  let value = item;
-  for (const key of operand.keys) {
-    if (isMissing(value)) return OUT_OF_REACH;
-    value = readKey(value, key);
-  }
-  return value;
-}
-
-function passes(filter: Filter, item: unknown): Truth {
-  switch (filter.kind) {
-    case 'and':
-    case 'or':
-      return (filter.kind === 'and' ? every : some)(filter.parts, (part) => passes(part, item));
-    case 'not':
-      return negate(passes(filter.part, item));
-    case 'truthy': {
-      const value = readOperand(filter.operand, item);
-      return value === OUT_OF_REACH ? undefined : Boolean(value);
-    }
-    case 'compare': {
-      const [left, right] = [readOperand(filter.left, item), readOperand(filter.right, item)];
-      // Two missing values are not equal, or `@.ownerId == @.userId` would hold for an empty item.
-      const isUnknown = left === OUT_OF_REACH || right === OUT_OF_REACH || (left === undefined && right === undefined);
-      return isUnknown ? undefined : FILTER_OPERATORS[filter.operator](left, right);
-    }
-  }
-}
-
 function select(step: Step, value: unknown): readonly unknown[] {
   switch (step.kind) {
     case 'keys':
@@ -105,7 +63,7 @@ function select(step: Step, value: unknown): readonly unknown[] {
     case 'slice':
       return isArray(value) ? value.slice(step.start, step.end) : [];
     case 'filter':
-      return childrenOf(value).filter((item) => passes(step.test, item));
+      return childrenOf(value).filter((item) => step.test(item));
   }
 }
 
@@ -121,7 +79,7 @@ function richReader(steps: readonly Step[]): PathReader {
 
 export function compilePath(path: string): PathReader {
   const steps = parsePath(path);
-  return steps.every(isOneKey) ? plainReader(steps.flatMap(({ keys }) => keys)) : richReader(steps);
+  return steps.every(isOneKey) ? keysReader(steps.flatMap(({ keys }) => keys)) : richReader(steps);
 }
 
 /** The value at a JSONPath such as `$.user.id`. Anything that is not a path comes back as it is. */

@@ -132,14 +132,14 @@ export class Proposal {
     const isCertain = this.#isCertain(column, kind);
     const isTouched = this.isNew || this.#isGiven(column);
     const value = this.#valueOf(column);
-    const isPlain = value !== undefined && value !== null && !this.storing.isComputed(value);
-    const tested = isPlain && kind !== 'null' ? asTested(value, column.type) : value;
-    if (isPlain && tested === undefined && kind !== 'related' && isTimeForDatabase(value, column.type)) {
+    const isLiteral = value !== undefined && value !== null && !this.storing.isComputed(value);
+    const tested = isLiteral && kind !== 'null' ? asTested(value, column.type) : value;
+    if (isLiteral && tested === undefined && kind !== 'related' && isTimeForDatabase(value, column.type)) {
       this.uncertain = true;
       return constant(!fallback);
     }
     // A value that does not fit its column counts against the write, whatever is stored.
-    if (isPlain && tested === undefined) return constant(fallback);
+    if (isLiteral && tested === undefined) return constant(fallback);
     if (!isCertain) this.uncertain = true;
     // What the database makes itself is taken in the write's favour here, and tested on the stored row.
     if (value === undefined && !isCertain && kind !== 'related' && kind !== 'null') return constant(!fallback);
@@ -149,7 +149,7 @@ export class Proposal {
     return undefined;
   }
 
-  /** The same for a test inside a relation condition that reads this row. */
+  /** Like `#propose`, for a test inside a relation condition that reads this row. */
   #proposeOuter(test: CompareColumns, values: Map<string, unknown>): Condition {
     if (isOld(test.other)) return test;
     const column = sourceOf(test.other);

@@ -4,7 +4,17 @@
  */
 import { invalidRule } from '../errors.js';
 import { remember } from '../support.js';
-import { and, FALSE, mapTests, or, TRUE, type Condition, type Recursive, type Related } from './condition.js';
+import {
+  and,
+  FALSE,
+  mapTests,
+  nestedTestsIn,
+  or,
+  TRUE,
+  type Condition,
+  type Recursive,
+  type Related,
+} from './condition.js';
 import type { Relation } from './schema.js';
 
 /** From a row that meets `condition`, through related rows that each meet their hop's, to a row on which `to` holds. */
@@ -19,14 +29,8 @@ export interface Recursion {
   readonly steps: readonly Step[];
 }
 
-/** The recursive tests in a condition, also on related rows. Their own definitions are not searched. */
-function recursiveTestsIn(condition: Condition, found: Recursive[] = []): Recursive[] {
-  if (condition.kind === 'recursive') found.push(condition);
-  else if (condition.kind === 'not') recursiveTestsIn(condition.part, found);
-  else if ('parts' in condition) for (const part of condition.parts) recursiveTestsIn(part, found);
-  else if ('condition' in condition) recursiveTestsIn(condition.condition, found);
-  return found;
-}
+const recursiveTestsIn = (condition: Condition): Recursive[] =>
+  nestedTestsIn(condition).filter((test) => test.kind === 'recursive');
 
 export const hasRecursion = (condition: Condition): boolean => recursiveTestsIn(condition).length > 0;
 

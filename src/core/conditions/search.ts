@@ -22,67 +22,48 @@ function identityOf({ test, row }: Visit): unknown {
   return key.length === 0 || key.includes(undefined) ? (row.data ?? row) : JSON.stringify(key);
 }
 
-class Search {
+/** Whether the test holds on the row, and if so, the nearest row that it starts from. */
+export function search(test: Recursive, row: Row, evaluate: Evaluate): { answer: Answer; start: Visit | undefined } {
+  const sure: Visit[] = [{ test, row, path: '', doubt: undefined }];
+  const doubtful: Visit[] = [];
+  const seen = new Map<Recursive, Set<unknown>>();
   /** The first thing that the data lacks, and that could have made the test hold. */
-  missing: string | undefined;
-  readonly #sure: Visit[] = [];
-  readonly #doubtful: Visit[] = [];
-  readonly #seen = new Map<Recursive, Set<unknown>>();
-
-  constructor(private readonly evaluate: Evaluate) {}
-
-  /** The visit to a row that proves the test. */
-  run(first: Visit): Visit | undefined {
-    this.#sure.push(first);
-    for (const queue of [this.#sure, this.#doubtful]) {
-      for (const visit of queue) if (this.#isNew(visit) && this.#visit(visit)) return visit;
-    }
-    return undefined;
-  }
-
-  #isNew(visit: Visit): boolean {
-    const seen = remember(this.#seen, visit.test, () => new Set());
-    const identity = identityOf(visit);
-    if (seen.has(identity)) return false;
-    seen.add(identity);
-    return true;
-  }
+  let missing: string | undefined;
 
   /** The visit as it stands once its row has been tested. Undefined where the row fails. */
-  #passing(condition: Condition, visit: Visit): Visit | undefined {
-    const answer = this.evaluate(condition, visit.row);
+  function passing(condition: Condition, visit: Visit): Visit | undefined {
+    const answer = evaluate(condition, visit.row);
     if (typeof answer === 'string') return { ...visit, doubt: visit.doubt ?? nameFrom(visit.path, answer) };
     return answer ? visit : undefined;
   }
 
-  #visit(visit: Visit): boolean {
-    const { starts, steps } = recursionOf(visit.test);
-    const started = this.#passing(or(starts), visit);
-    if (started && started.doubt === undefined) return true;
-    this.missing ??= started?.doubt;
-    for (const { condition, hops, to } of steps) this.#follow(hops, this.#passing(condition, { ...visit, test: to }));
-    return false;
-  }
-
-  #follow([hop, ...rest]: readonly Related[], from: Visit | undefined): void {
+  function follow([hop, ...rest]: readonly Related[], from: Visit | undefined): void {
     if (!from) return;
     if (!hop) {
-      (from.doubt === undefined ? this.#sure : this.#doubtful).push(from);
+      (from.doubt === undefined ? sure : doubtful).push(from);
       return;
     }
     const { relation, condition } = hop;
     if (relation.key && from.row.value(relation.key.name) === null) return;
     const related = from.row.related(relation);
-    if (!related?.complete) this.missing ??= from.doubt ?? from.path + relation.name;
+    if (!related?.complete) missing ??= from.doubt ?? from.path + relation.name;
     const path = `${from.path}${relation.name}.`;
-    for (const row of related?.rows ?? [])
-      this.#follow(rest, this.#passing(condition, { ...from, row: reachedFrom(from.row, row), path }));
+    for (const other of related?.rows ?? [])
+      follow(rest, passing(condition, { ...from, row: reachedFrom(from.row, other), path }));
   }
-}
 
-/** Whether the test holds on the row, and if so, the nearest row that it starts from. */
-export function search(test: Recursive, row: Row, evaluate: Evaluate): { answer: Answer; start: Visit | undefined } {
-  const state = new Search(evaluate);
-  const start = state.run({ test, row, path: '', doubt: undefined });
-  return { answer: start ? true : (state.missing ?? false), start };
+  for (const queue of [sure, doubtful]) {
+    for (const visit of queue) {
+      const identities = remember(seen, visit.test, () => new Set());
+      const identity = identityOf(visit);
+      if (identities.has(identity)) continue;
+      identities.add(identity);
+      const { starts, steps } = recursionOf(visit.test);
+      const started = passing(or(starts), visit);
+      if (started && started.doubt === undefined) return { answer: true, start: visit };
+      missing ??= started?.doubt;
+      for (const { condition, hops, to } of steps) follow(hops, passing(condition, { ...visit, test: to }));
+    }
+  }
+  return { answer: missing ?? false, start: undefined };
 }

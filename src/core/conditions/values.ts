@@ -157,7 +157,7 @@ export function toAttributeValue(value: Value, type: ColumnType): unknown {
 }
 
 /** Whether the column provably stores this converted value as it is, in any SQL mode and under INSERT IGNORE. */
-export function isKeptExactly(value: Value | null, { keeps, keepsNull }: ColumnType): boolean {
+export function isStoredExactly(value: Value | null, { keeps, keepsNull }: ColumnType): boolean {
   return value === null ? keepsNull === true : keeps !== undefined && keeps(value as never);
 }
 
@@ -168,15 +168,15 @@ function isSentOtherwise(given: unknown, { kind }: ColumnType): boolean {
   return (kind === 'text' || kind === 'day') && typeof given !== 'string';
 }
 
-/** Like `isKeptExactly`, for a value as a statement is given it. */
+/** Like `isStoredExactly`, for a value as a statement is given it. */
 export function isStoredAsGiven(given: unknown, type: ColumnType): boolean {
   const { json, element } = type;
-  if (given !== null && json) return isKeptExactly(JSON.stringify(given) ?? '', type);
+  if (given !== null && json) return isStoredExactly(JSON.stringify(given) ?? '', type);
   if (given !== null && element)
-    return isArray(given) && isKeptExactly('', type) && given.every((item) => isStoredAsGiven(item, element));
+    return isArray(given) && isStoredExactly('', type) && given.every((item) => isStoredAsGiven(item, element));
   const value = given === null ? null : convert(given, type);
   if (value === undefined) return false;
-  return isKeptExactly(value, type) && (value === null || !isSentOtherwise(given, type));
+  return isStoredExactly(value, type) && (value === null || !isSentOtherwise(given, type));
 }
 
 const inferred = (kind: ComparableKind): ColumnType => ({ kind, label: kind });

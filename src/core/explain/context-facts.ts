@@ -1,10 +1,7 @@
-import {
-  isMissing,
-  parseContextCondition,
-  type ContextCondition,
-  type Truth,
-} from '../conditions/context-condition.js';
-import { compilePath, isPath, readKey } from '../conditions/path.js';
+import { readKey } from '../support.js';
+import { parseContextCondition, type ContextCondition } from '../conditions/context-condition.js';
+import { isMissing, type Truth } from '../conditions/truth.js';
+import { compilePath, isPath } from '../conditions/path.js';
 import type { Decider } from '../policy/decider.js';
 import { comparisonWords, subjectWords, type Comparison, type ContextWords } from './context-words.js';
 import { functionName } from './row-words.js';

@@ -1,4 +1,4 @@
-import { isMissing } from '../conditions/context-condition.js';
+import { isMissing } from '../conditions/truth.js';
 import { itemOf, usable } from '../conditions/fold-values.js';
 import type { Operand, RowCondition } from '../conditions/row-condition.js';
 import { asList, resolveName, withCase } from '../conditions/resolve.js';

@@ -1,5 +1,5 @@
 import type { Condition } from '../conditions/condition.js';
-import type { Row } from '../conditions/evaluate.js';
+import type { Row } from '../conditions/row.js';
 import type { Applied, Decision } from '../policy/decision.js';
 
 /** The very tests that `allows` makes of a decision. An explanation reports these, and works out none of its own. */

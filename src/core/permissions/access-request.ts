@@ -10,7 +10,7 @@ import { alwaysGranted, decideAll } from './summary.js';
 import type { Resource } from '../policy/public-types.js';
 import type { ModelClass } from '../policy/model-types.js';
 
-/** There is one from the third time that a question is asked, if its rules allow for it. */
+/** A question has a fast path from the third time that it is asked, if its rules allow for one. */
 export function fastPathFor(
   principal: Principal,
   action: unknown,
@@ -24,45 +24,28 @@ export function fastPathFor(
 
 /** The question behind a permission, and the decisions that answer it. */
 export class AccessRequest {
-  readonly decider: Decider;
   readonly model: ModelClass | undefined;
   readonly resource: string;
   /** The decision as of the time of asking. Only this one follows `skipConditions`. */
   summary!: Decision;
   #attributes: string[] | undefined;
 
-  private constructor(
-    decider: Decider,
+  constructor(
+    readonly principal: Principal,
     private readonly action: unknown,
     resource: Resource | undefined,
     private readonly skips: boolean,
+    readonly decider = new Decider(subjectOf(principal)),
   ) {
-    this.decider = decider;
     this.model = decider.adapter.isModel(resource) ? resource : undefined;
     this.resource = this.model?.name ?? (resource as string);
   }
 
-  static now(principal: Principal, action: unknown, resource: Resource | undefined, skips: boolean): AccessRequest {
-    const request = new AccessRequest(new Decider(subjectOf(principal)), action, resource, skips);
-    return request.#summarize(request.#summarizer());
-  }
-
-  static later(
-    principal: Principal,
-    action: unknown,
-    resource: Resource | undefined,
-    skips: boolean,
-  ): Promise<AccessRequest> {
-    const request = new AccessRequest(new Decider(subjectOf(principal)), action, resource, skips);
-    const decider = request.#summarizer();
-    return decider.settle(() => request.#summarize(decider));
-  }
-
-  /** What `now` would have given at the time that the values were captured. */
+  /** The request as it would have been summarized at the time that the values were captured. */
   static after(principal: Principal, fastPath: FastPath<RuleSet>, captured: readonly unknown[]): AccessRequest {
     const { program, rules } = fastPath;
     const decider = new Decider(subjectOf(principal), 'exact', rules);
-    const request = new AccessRequest(decider, program.action, program.resource, false);
+    const request = new AccessRequest(principal, program.action, program.resource, false, decider);
     request.summary = request.decider.run(program, fastPath.replay(captured));
     return request;
   }
@@ -70,16 +53,15 @@ export class AccessRequest {
   /** The request for one more call. A permission may be kept for long, and `$now` moves on meanwhile. */
   renewed(): AccessRequest {
     if (!this.decider.hasReadClock) return this;
-    const request = new AccessRequest(this.decider.later(), this.action, this.model ?? this.resource, this.skips);
+    const resource = this.model ?? this.resource;
+    const request = new AccessRequest(this.principal, this.action, resource, this.skips, this.decider.later());
     request.summary = this.skips ? this.summary : request.#decide(request.decider, this.summary.schema);
     return request;
   }
 
-  #summarizer(): Decider {
-    return this.skips ? new Decider(this.decider.subject, 'skip') : this.decider;
-  }
-
-  #summarize(decider: Decider): this {
+  /** Makes the `summary`, which every request needs before it is used. */
+  summarize(): this {
+    const decider = this.skips ? new Decider(this.decider.subject, 'skip') : this.decider;
     const known = this.model ? undefined : decider.held.known(this.action, this.resource);
     this.summary = known ? decider.run(known.usual) : this.#decide(decider, this.#askedSchema());
     if (known && known.fastPath === undefined && !this.skips)

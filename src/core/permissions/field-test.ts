@@ -35,7 +35,7 @@ function lift(condition: Condition, relation: Relation): Condition {
     : { kind: 'related', relation, condition, fallback: false };
 }
 
-function shownPlainly(view: View, [name, ...rest]: readonly string[]): Condition {
+function shownAsStored(view: View, [name, ...rest]: readonly string[]): Condition {
   const schema = view.schema!;
   const steps = [...schema.relations(), ...(view.relation?.link ? [view.relation.link] : [])];
   const relation = schema.relation(name!) ?? steps.find((step) => step.answersTo(name!));
@@ -54,4 +54,4 @@ function shownPlainly(view: View, [name, ...rest]: readonly string[]): Condition
 
 /** The rows of a model on which a field, or a path through includes, would be read as it is stored. */
 export const readableWhen = (view: View, path: readonly string[]): Condition =>
-  path.length === 0 ? view.rows : and([view.rows, shownPlainly(view, path)]);
+  path.length === 0 ? view.rows : and([view.rows, shownAsStored(view, path)]);

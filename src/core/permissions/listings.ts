@@ -3,13 +3,15 @@ import { deniedSuperclass } from '../policy/inherited-denies.js';
 import { Names, sampleOf } from '../policy/names.js';
 import type { Candidate } from '../policy/compiled-rule.js';
 import type { Rule } from '../policy/rule.js';
+import type { Grant } from '../policy/public-types.js';
+import { escapeTags } from '../storage/tagged-json.js';
 import { askedNames } from './principal.js';
 
 /** The grants that the roles hold, as role-acl lists them: only the conditions of extensions are tested. */
-export const heldGrants = (decider: Decider): Rule['source'][] =>
+export const heldGrants = (decider: Decider): Grant[] =>
   decider.held.all
     .filter(({ rule, via }) => !rule.denies && decider.applies({ rule, condition: via }, false))
-    .map(({ rule }) => rule.source);
+    .map(({ rule }) => escapeTags(rule.source) as Grant);
 
 const takesAll = ({ where, check, items, fields }: Rule): boolean =>
   fields.all && !where && !check && items.length === 0;

@@ -1,9 +1,8 @@
-import { readKey } from '../conditions/path.js';
 import type { Row } from '../conditions/row.js';
 import { unsupported } from '../errors.js';
 import type { Adapter } from '../policy/adapter.js';
 import { nowhere } from '../policy/rule.js';
-import { toArray } from '../support.js';
+import { readKey, toArray } from '../support.js';
 import { trimmerFor } from './trim.js';
 
 // eslint-disable-next-line @typescript-eslint/no-unused-vars -- a type guard has to name its parameter

@@ -79,13 +79,15 @@ export function rowTest(
     const [head, ...rest] = stepsOf(decision, field);
     const writes = isWriteAction(action);
     const kind = typeof head === 'string' ? decision.schema?.column(head)?.type.kind : 'relation';
-    const whole = kind === undefined || kind === 'json';
+    const mayNest = kind === undefined || kind === 'json';
     grants = grants.filter(({ fields, rule }) => {
       if (kind === 'relation')
         return descend(writes ? fields.explicit(head!) : fields.child(head!), rest)[rest.length > 0 ? 'self' : 'any'];
-      return descend(fields, [head!, ...rest])[whole ? 'all' : 'self'] && (writes || !rule?.masks?.has(head as string));
+      return (
+        descend(fields, [head!, ...rest])[mayNest ? 'all' : 'self'] && (writes || !rule?.masks?.has(head as string))
+      );
     });
-    denies = denies.filter(({ fields }) => descend(fields, [head!, ...rest])[whole ? 'any' : 'self']);
+    denies = denies.filter(({ fields }) => descend(fields, [head!, ...rest])[mayNest ? 'any' : 'self']);
   }
   const allowed = or(grants.map((grant) => ruleTest(decider, grant, action, items)));
   return denies.length === 0

@@ -56,15 +56,10 @@ export function alwaysGranted({ action, grants, denies }: Decision): string[] {
   const masked = certain.map(({ rule }) =>
     FieldList.parse(isWriteAction(action) ? [] : [...(rule?.masks?.keys() ?? [])]),
   );
-  const lists = [...certain.map(({ fields }) => fields), ...masked, ...threats.map(({ fields }) => fields)];
+  const denied = threats.map(({ fields }) => fields);
+  const lists = [...certain.map(({ fields }) => fields), ...masked, ...denied];
   const patterns = lists.flatMap((list) => list.patterns);
   if (patterns.length === certain[0]!.fields.patterns.length) return patterns.map(({ text }) => text);
-  const plain = union(certain.map(({ fields }, index) => difference(fields, [masked[index]!])));
-  return describeFields(
-    difference(
-      plain,
-      threats.map(({ fields }) => fields),
-    ),
-    patterns,
-  );
+  const unmasked = union(certain.map(({ fields }, index) => difference(fields, [masked[index]!])));
+  return describeFields(difference(unmasked, denied), patterns);
 }

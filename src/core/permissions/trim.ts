@@ -67,8 +67,8 @@ export function trimmerFor<Instance>({ isInstance, toJson, withOwnKeys }: Instan
     const result: Dictionary = {};
     for (const [key, item] of Object.entries(value)) {
       const below = childOf(fields, key);
-      const kept = trim(item, below, unwrap);
-      if (kept !== undefined && (below.self || hasContent(kept))) put(result, key, kept);
+      const trimmed = trim(item, below, unwrap);
+      if (trimmed !== undefined && (below.self || hasContent(trimmed))) put(result, key, trimmed);
     }
     return result;
   }

@@ -1,8 +1,9 @@
-import type { Call, ContextCondition, Truth } from '../conditions/context-condition.js';
+import type { Call, ContextCondition } from '../conditions/context-condition.js';
 import type { RowCondition } from '../conditions/row-condition.js';
 import type { PathReader } from '../conditions/path.js';
 import type { Schema } from '../conditions/schema.js';
-import { isArray } from '../support.js';
+import type { Truth } from '../conditions/truth.js';
+import { isArray, remember } from '../support.js';
 import { Decider } from './decider.js';
 import { isSameSubject, type Subject } from './policy.js';
 import { View } from './view.js';
@@ -47,7 +48,7 @@ class TrackingDecider extends Decider {
 
 const latest = new WeakMap<object, TrackingDecider>();
 
-/** What a subject may read of a model now. A list is serialized row by row, so the last answer is kept while it holds. */
+/** What a subject may read of a model now. A list is serialized row by row, so the last answer is cached while it holds. */
 export function readingView(subject: Subject, schema: Schema): View {
   const { policy, context } = subject;
   const owner = isPrimitive(context) ? policy : (context as object);
@@ -56,10 +57,8 @@ export function readingView(subject: Subject, schema: Schema): View {
     decider = new TrackingDecider(subject, 'lenient');
     latest.set(owner, decider);
   }
-  const known = decider.views.get(schema);
-  if (known) return known;
-  policy.validate(schema);
-  const view = View.reading(decider, schema);
-  decider.views.set(schema, view);
-  return view;
+  return remember(decider.views, schema, () => {
+    policy.validate(schema);
+    return View.reading(decider, schema);
+  });
 }

@@ -1,15 +1,16 @@
 import { constant, FALSE, TRUE } from '../conditions/condition.js';
-import { isMissing, type ContextCondition } from '../conditions/context-condition.js';
+import type { ContextCondition } from '../conditions/context-condition.js';
 import { convertLiteral, readOperand, type OperandSource } from '../conditions/fold-values.js';
 import { compile, fold, type Folded, type FoldEnvironment } from '../conditions/fold.js';
 import type { Operand } from '../conditions/row-condition.js';
 import type { Column, Schema } from '../conditions/schema.js';
+import { isMissing } from '../conditions/truth.js';
 import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
 import { invalidRule } from '../errors.js';
 import { detached } from '../support.js';
 import type { Applied, Presets } from './decision.js';
 import type { FieldList } from './fields.js';
-import { isWriteAction, scopeOfCheck, type Rule } from './rule.js';
+import { decidesRows, isWriteAction, scopeOfCheck, type Rule } from './rule.js';
 
 /** A rule as it reaches an actor. */
 export interface Candidate {
@@ -104,13 +105,9 @@ export function compileProgram(
   purpose: Purpose,
 ): Program {
   const rules = candidates
-    .filter(({ rule }) => (rule.denies && purpose !== 'all' ? rule.fields.all : rule.fields.any))
+    .filter(({ rule }) => (purpose === 'all' ? rule.fields.any : decidesRows(rule)))
     .map((candidate) => new CompiledRule(candidate, action, schema, purpose));
-  return {
-    action,
-    resource,
-    schema,
-    grants: rules.filter(({ rule }) => !rule.denies),
-    denies: rules.filter(({ rule }) => rule.denies),
-  };
+  const grants = rules.filter(({ rule }) => !rule.denies);
+  const denies = rules.filter(({ rule }) => rule.denies);
+  return { action, resource, schema, grants, denies };
 }

@@ -4,7 +4,7 @@ import { cycleError } from '../conditions/recursion.js';
 import type { Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import { nameOf } from './can.js';
-import type { Rule } from './rule.js';
+import { decidesRows, type Rule } from './rule.js';
 
 /** A `$can` in a rule. */
 interface Question {
@@ -43,9 +43,6 @@ interface Route {
   readonly end: Question;
   readonly through: readonly string[];
 }
-
-/** A deny of some fields has no say in `$can`. */
-const decidesRows = ({ denies, fields }: Rule): boolean => (denies ? fields.all : fields.any);
 
 export class Cycles {
   readonly #routes = new Map<string, Map<string, Route>>();

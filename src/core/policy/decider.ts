@@ -1,16 +1,9 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
-import {
-  every,
-  isMissing,
-  negate,
-  some,
-  type Call,
-  type ContextCondition,
-  type Truth,
-} from '../conditions/context-condition.js';
+import type { Call, ContextCondition } from '../conditions/context-condition.js';
 import type { FoldEnvironment } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/row-condition.js';
 import { UNTYPED, type Schema } from '../conditions/schema.js';
+import { every, isMissing, negate, some, type Truth } from '../conditions/truth.js';
 import type { PathReader } from '../conditions/path.js';
 import { AccessControlError, located } from '../errors.js';
 import { describeType, isPlainObject, isThenable, remember } from '../support.js';
@@ -81,8 +74,8 @@ export class Decider implements FoldEnvironment {
   }
 
   /** Runs work that makes decisions, which must be safe to repeat, waiting for asynchronous conditions. */
-  async settle<T>(work: () => T): Promise<T> {
-    return this.settleNow(work);
+  async settle<T>(work: (decider: Decider) => T): Promise<T> {
+    return this.settleNow(() => work(this));
   }
 
   /** Like `settle`, but it gives a promise only if it had to wait. AsyncLocalStorage makes each promise costly. */

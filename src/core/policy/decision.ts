@@ -54,16 +54,12 @@ export function allowedRows({ grants, denies }: Decision, items: boolean): Condi
   return and([or(granted), not(or(denied))]);
 }
 
-/** Why no grant could apply, as the end of a refusal. */
-export function explainNoGrant(decision: Decision, roles: string): { reason: string; rule: string | undefined } {
-  const rule = blanketDeny(decision)?.rule?.label;
-  if (rule !== undefined) return { reason: `${nameRules([rule])} denies it.`, rule };
-  const who = roles === '' ? 'an actor without roles' : `the role ${rolesIn(roles).join(', ')}`;
-  return { reason: `no grant gives it to ${who} in this context. Add one, or check the grants' conditions.`, rule };
-}
-
 /** The refusal for a decision that has no grant. */
 export function refuse(decision: Decision, { roles }: { readonly roles: string }): ForbiddenError {
-  const { reason, rule } = explainNoGrant(decision, roles);
-  return new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
+  const { action, resource } = decision;
+  const rule = blanketDeny(decision)?.rule?.label;
+  if (rule !== undefined) return new ForbiddenError(`${nameRules([rule])} denies it.`, { action, resource, rule });
+  const who = roles === '' ? 'an actor without roles' : `the role ${rolesIn(roles).join(', ')}`;
+  const reason = `no grant gives it to ${who} in this context. Add one, or check the grants' conditions.`;
+  return new ForbiddenError(reason, { action, resource });
 }

@@ -14,16 +14,16 @@ function overlap({ segments: a }: Pattern, { segments: b }: Pattern): Pattern[] 
 export function describeFields(fields: Fields, sources: readonly Pattern[]): string[] {
   const wild = sources.filter(({ segments }) => segments.includes('*'));
   const overlaps = wild.flatMap((a) => sources.flatMap((b) => overlap(a, b)));
-  const places = [...sources, ...overlaps];
-  const generality = (place: Pattern): number => places.filter((other) => isMoreGeneral(other, place)).length;
-  const ordered = places.map((place) => ({ place, rank: generality(place) })).sort((a, b) => a.rank - b.rank);
+  const patterns = [...sources, ...overlaps];
+  const generality = (pattern: Pattern): number => patterns.filter((other) => isMoreGeneral(other, pattern)).length;
+  const ordered = patterns.map((pattern) => ({ pattern, rank: generality(pattern) })).sort((a, b) => a.rank - b.rank);
 
   const list: string[] = [];
-  for (const { place } of ordered) {
-    const sample = place.segments.map(sampleOf);
+  for (const { pattern } of ordered) {
+    const sample = pattern.segments.map(sampleOf);
     const wanted = descend(fields, sample).self;
     if (descend(FieldList.parse(list), sample).self === wanted) continue;
-    list.push((wanted ? '' : '!') + place.text.replace(/^!/, ''));
+    list.push((wanted ? '' : '!') + pattern.text.replace(/^!/, ''));
   }
   return list;
 }

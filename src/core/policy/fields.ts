@@ -6,13 +6,13 @@ import { globToRegExp } from './names.js';
 /** One level of a path: a key, or an association, which answers to more than one name. */
 export type Step = string | Relation;
 
-/** A set of paths, seen from one place in the data. */
+/** A set of paths, seen from one path in the data. */
 export interface Fields {
-  /** A plain value at this place is in the set. */
+  /** A scalar at this path is in the set. */
   readonly self: boolean;
-  /** So is everything below this place. May be false although it holds. */
+  /** The set has this path and everything below it. May be false although it holds. */
   readonly all: boolean;
-  /** So is something at or below this place. May be true although it does not hold. */
+  /** The set has this path or something below it. May be true although it does not hold. */
   readonly any: boolean;
   child(step: Step): Fields;
 }
@@ -90,7 +90,7 @@ export class FieldList implements Fields {
       const matches = ({ segments }: Pattern): boolean => segmentMatches(segments[this.depth] ?? '*', step);
       return new FieldList(this.patterns.filter(matches), this.depth + 1);
     };
-    // Keys may come from a client, so only those that the list itself spells get a place in the cache.
+    // Keys may come from a client, so only those that the list itself spells are cached.
     if (typeof step !== 'string' || open.some(({ segments }) => segments[this.depth] === step)) {
       return remember(this.#children, step, descend);
     }

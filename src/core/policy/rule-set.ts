@@ -2,7 +2,7 @@ import type { ContextCondition } from '../conditions/context-condition.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, invalidRule, located } from '../errors.js';
 import { suggestSpelling } from '../suggest.js';
-import { remember } from '../support.js';
+import { remember, rememberUpTo } from '../support.js';
 import { roleDenies, type HeldRoles } from './attribute-roles.js';
 import { compileProgram, type Candidate, type Program, type Purpose } from './compiled-rule.js';
 import type { Functions } from './functions.js';
@@ -25,7 +25,7 @@ export interface Models {
 export interface Entry {
   readonly action: string;
   readonly candidates: readonly Candidate[];
-  /** For the model that the resource stands for, if any. */
+  /** The program for the model that the resource stands for, if any. */
   readonly usual: Program;
   /** Null where the rules allow for none. */
   fastPath: FastPath<RuleSet> | null | undefined;
@@ -35,11 +35,6 @@ export interface Entry {
 /** Roles, actions and resources may come from a client, so no cache keyed by them may grow without end. */
 const CACHE_SIZE = 10_000;
 const ACTIONS_CACHED = 256;
-
-function cached<V>(cache: Map<string, V>, key: string, create: () => V): V {
-  if (cache.size >= CACHE_SIZE && !cache.has(key)) cache.clear();
-  return remember(cache, key, create);
-}
 
 const both = (a: ContextCondition | undefined, b: ContextCondition | undefined): ContextCondition | undefined =>
   a && b ? { kind: 'all', parts: [a, b] } : (a ?? b);
@@ -59,7 +54,7 @@ export class RoleRules {
     private readonly heldRoles: HeldRoles,
   ) {}
 
-  /** For names that were asked about before, in this very spelling. Only a valid name can have been. */
+  /** The entry for names that were asked about before, in this very spelling. Only a valid name can have been. */
   known(action: unknown, resource: unknown): Entry | undefined {
     const entries = this.#byResource.get(resource);
     if (entries)
@@ -143,7 +138,7 @@ export class RuleSet {
     return this.#named.has(resource.toLowerCase());
   }
 
-  /** For a single role that was asked about before. */
+  /** The rules of a single role, if it was asked about before. */
   knownRole(name: string): RoleRules | undefined {
     if (name !== this.#lastName || !this.#lastKnown) {
       this.#lastName = name;
@@ -152,20 +147,14 @@ export class RuleSet {
     return this.#lastKnown;
   }
 
-  /** For the key of a set of roles that was asked about before. */
+  /** The rules of a set of roles, by its key, if it was asked about before. */
   known(key: string): RoleRules | undefined {
     return this.#byKey.get(key);
   }
 
-  /** For the key of a set of roles. */
+  /** The rules of a set of roles, by its key. */
   of(key: string): RoleRules {
-    return this.#byKey.get(key) ?? cached(this.#byKey, key, () => this.#enter(rolesIn(key)));
-  }
-
-  #enter(roles: readonly string[]): RoleRules {
-    const held = this.#compile(roles);
-    if (roles.length === 1) this.#byName.set(roles[0]!, held);
-    return held;
+    return this.#byKey.get(key) ?? rememberUpTo(CACHE_SIZE, this.#byKey, key, () => this.#compile(rolesIn(key)));
   }
 
   #compile(roles: readonly string[]): RoleRules {
@@ -188,16 +177,13 @@ export class RuleSet {
         remember(routes, parent, () => []).push(both(via, condition));
     }
     if (!this.toleratesMistakes) this.#refuseMisspeltDenies(heldRoles);
-    const held = this.rules.filter((rule) => heldRoles.has(rule.role));
-    return new RoleRules(
-      held.map((rule) => ({
-        rule,
-        via: heldRoles.get(rule.role),
-        condition: both(heldRoles.get(rule.role), rule.condition),
-      })),
-      this.models,
-      heldRoles,
-    );
+    const candidates = this.rules.flatMap((rule) => {
+      const via = heldRoles.get(rule.role);
+      return heldRoles.has(rule.role) ? { rule, via, condition: both(via, rule.condition) } : [];
+    });
+    const held = new RoleRules(candidates, this.models, heldRoles);
+    if (roles.length === 1) this.#byName.set(roles[0]!, held);
+    return held;
   }
 
   /** Only the finished policy tells a misspelt role from one whose grants come later, so loading does not throw. */

@@ -35,7 +35,7 @@ export interface Origin {
   readonly file: string;
   /** The line, counted from 1. */
   readonly line: number;
-  /** Its place in the list, such as `Grant 3`. */
+  /** Its position in the list, such as `Grant 3`. */
   readonly row?: string;
 }
 
@@ -63,6 +63,9 @@ export interface Rule {
   /** Why an inherited deny cannot be tested on the subclass. Applying it throws. */
   readonly mistake?: string;
 }
+
+/** Whether a rule has a say in `$can`. A deny of some fields has none. */
+export const decidesRows = ({ denies, fields }: Rule): boolean => (denies ? fields.all : fields.any);
 
 /** What `$old` finds in a rule's check. In a rule for creating alone, it could never find anything. */
 export function scopeOfCheck({ actions }: Rule, action?: string): Scope {

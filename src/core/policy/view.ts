@@ -67,6 +67,8 @@ interface Parts {
   readonly relation?: Relation | undefined;
 }
 
+const CLOSED = { possible: false, rows: FALSE, fieldGrants: [], fieldDenies: [] };
+
 /**
  * What an actor may see of one model, reached by one path of includes. SQL, loaded rows and JSON all ask this class,
  * so there is one place that says whether a field is readable.
@@ -82,7 +84,7 @@ export class View {
   readonly relation: Relation | undefined;
   /** The conditions that tell visible rows apart. Empty when all of them show the same fields. */
   readonly questions: readonly Condition[];
-  /** Every field of every visible row is shown plainly. */
+  /** Every field of every visible row is shown as it is stored. */
   readonly showsAllFields: boolean;
   /** The answers that show least, for rows of which nothing is known. */
   readonly leastVisibleFlags: string;
@@ -114,8 +116,8 @@ export class View {
       .map((when) => (this.fieldDenies.some((deny) => deny.when === when) ? '1' : '0'))
       .join('');
     this.byPath = parts.byPath === true;
-    const plain = ({ fields, masks }: FieldGrant): boolean => fields.all && !masks;
-    this.showsAllFields = this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(plain)) === TRUE;
+    const showsAll = ({ fields, masks }: FieldGrant): boolean => fields.all && !masks;
+    this.showsAllFields = this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(showsAll)) === TRUE;
   }
 
   static of(decider: Decider, decision: Decision): View {
@@ -190,22 +192,17 @@ export class View {
 
   child(relation: Relation): View {
     this.#children ??= new Map();
-    const known = this.#children.get(relation);
-    if (known) return known;
-    const child = relation === this.relation?.link ? this.#link(relation) : this.#target(relation);
-    this.#children.set(relation, child);
-    return child;
+    const isLink = relation === this.relation?.link;
+    return remember(this.#children, relation, () => (isLink ? this.#link(relation) : this.#target(relation)));
   }
 
-  /** Groups the field grants by what they allow below a step. Where all agree, no condition on this row is needed. */
-  #routes(describe: (grant: FieldGrant) => Omit<Route, 'when'> | undefined): Route[] {
+  /** Groups field grants by what they allow below a step. Where all agree, no condition on this row is needed. */
+  #routes(grants: readonly FieldGrant[], describe: (grant: FieldGrant) => Omit<Route, 'when'>): Route[] {
     const groups = new Map<string, { route: Omit<Route, 'when'>; granting: FieldGrant[] }>();
-    for (const candidate of this.fieldGrants) {
+    for (const candidate of grants) {
       const route = describe(candidate);
-      if (route)
-        remember(groups, keyOf([route.path, ...route.limits]), () => ({ route, granting: [] })).granting.push(
-          candidate,
-        );
+      const group = remember(groups, keyOf([route.path, ...route.limits]), () => ({ route, granting: [] }));
+      group.granting.push(candidate);
     }
     return [...groups.values()].map(({ route, granting }) => ({
       limits: route.limits,
@@ -215,11 +212,9 @@ export class View {
   }
 
   #deniesBelow(relation: Relation): FieldDeny[] {
-    const below = this.fieldDenies.map(({ when, fields }) => ({
-      when: onParent(when),
-      fields: fields.child(relation),
-    }));
-    return below.filter(({ fields }) => fields.any);
+    return this.fieldDenies
+      .map(({ when, fields }) => ({ when: onParent(when), fields: fields.child(relation) }))
+      .filter(({ fields }) => fields.any);
   }
 
   #isNamed(schema: Schema): boolean {
@@ -229,8 +224,8 @@ export class View {
   #target(relation: Relation): View {
     const schema = relation.target!;
     const named = this.#isNamed(schema);
-    const routes = this.#routes(({ own, limits, fields }) => {
-      if (!fields.child(relation).any) return undefined;
+    const listing = this.fieldGrants.filter(({ fields }) => fields.child(relation).any);
+    const routes = this.#routes(listing, ({ own, limits }) => {
       const narrowing = [own, ...limits].map((list) => list.child(relation)).filter(({ key }) => key !== '*');
       return { limits: narrowing, path: named ? NO_FIELDS : own.explicit(relation) };
     });
@@ -238,15 +233,7 @@ export class View {
     const rowDenies = inherited.filter(({ fields }) => fields.all).map(({ when }) => when);
 
     if (routes.length === 0 || rowDenies.includes(TRUE) || (relation.link && !this.#hasLinks(relation.link))) {
-      return new View(this.decider, {
-        schema,
-        possible: false,
-        rows: FALSE,
-        fieldGrants: [],
-        fieldDenies: [],
-        parent: this,
-        relation,
-      });
+      return new View(this.decider, { ...CLOSED, schema, parent: this, relation });
     }
     const decision = readDecision(this.decider, schema);
     const grantsOn = (route: Route): FieldGrant[] => [
@@ -256,10 +243,7 @@ export class View {
     const open = routes.filter((route) => grantsOn(route).length > 0);
     // Where there is one way in, every visible row came by it, and its condition need not be asked again for each field.
     const [only] = open.length === 1 ? open : [];
-    const listed = this.#either(
-      this.fieldGrants.filter(({ fields }) => fields.child(relation).any),
-      onParent,
-    );
+    const listed = this.#either(listing, onParent);
     const spelled = routes.filter(({ path }) => path.any).map(({ when }) => when);
     const granting = only ? grantsOn({ limits: only.limits, path: only.path, when: TRUE }) : open.flatMap(grantsOn);
     return new View(this.decider, {
@@ -288,7 +272,7 @@ export class View {
     const schema = link.target!;
     const named = this.#isNamed(schema);
     const decision = readDecision(this.decider, schema);
-    const routes = this.#routes(({ own, limits }) => {
+    const routes = this.#routes(this.fieldGrants, ({ own, limits }) => {
       const lists = own.mentions(link) ? [own, ...limits] : limits;
       const path = named ? undefined : lists.map((list) => list.explicit(link)).find(({ any }) => any);
       return {
@@ -297,7 +281,7 @@ export class View {
       };
     });
     const source = this.parent!;
-    const fromSource = source.#routes(({ own }) => ({
+    const fromSource = source.#routes(source.fieldGrants, ({ own }) => ({
       limits: own.mentions(link) ? [own.child(link)] : [],
       path: named ? NO_FIELDS : own.explicit(link),
     }));

@@ -1,5 +1,6 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
-import { evaluate, type Row } from '../conditions/evaluate.js';
+import { evaluate } from '../conditions/evaluate.js';
+import type { Row } from '../conditions/row.js';
 import { AccessControlError, missingData } from '../errors.js';
 import { isThenable } from '../support.js';
 import { ALL_FIELDS, difference, NO_FIELDS, union, type Fields } from './fields.js';
@@ -16,7 +17,7 @@ export interface FieldVisibility {
 
 export const HIDDEN: FieldVisibility = { fields: NO_FIELDS };
 
-export const isPlain = ({ fields, mask }: FieldVisibility): boolean => fields.all && !mask;
+export const isShownAsStored = ({ fields, mask }: FieldVisibility): boolean => fields.all && !mask;
 
 function settledMask(output: unknown, name: string): unknown {
   if (!isThenable(output)) return output;
@@ -33,7 +34,7 @@ export class VisibleFields {
   readonly #denies: readonly FieldDeny[];
   readonly #attributes = new Map<string, FieldVisibility>();
   #restricted: readonly string[] | undefined;
-  #plain: ReadonlySet<string> | undefined;
+  #unrestricted: ReadonlySet<string> | undefined;
 
   constructor(
     readonly view: View,
@@ -55,20 +56,22 @@ export class VisibleFields {
     return created;
   }
 
-  /** The columns that are not shown plainly. */
+  /** The columns that are hidden, masked or shown in part. */
   get restricted(): readonly string[] {
-    const { showsAllFields: whole, schema } = this.view;
-    this.#restricted ??= whole
+    const { showsAllFields, schema } = this.view;
+    this.#restricted ??= showsAllFields
       ? []
-      : schema!.members().filter((name) => schema!.column(name) && !isPlain(this.show(name)));
+      : schema!.members().filter((name) => schema!.column(name) && !isShownAsStored(this.show(name)));
     return this.#restricted;
   }
 
-  /** The columns that are. */
-  get plain(): ReadonlySet<string> {
+  /** The columns that are shown as they are stored. */
+  get unrestricted(): ReadonlySet<string> {
     const schema = this.view.schema!;
-    this.#plain ??= new Set(schema.members().filter((name) => schema.column(name) && !this.restricted.includes(name)));
-    return this.#plain;
+    this.#unrestricted ??= new Set(
+      schema.members().filter((name) => schema.column(name) && !this.restricted.includes(name)),
+    );
+    return this.#unrestricted;
   }
 
   show(name: string): FieldVisibility {
@@ -91,8 +94,8 @@ export class VisibleFields {
       const fields = difference(union(granting.map((grant) => grant.fields.child(name))), denied);
       return nested || fields.all ? fields : fields.self ? ALL_FIELDS : NO_FIELDS;
     };
-    const plain = given(this.#grants.filter(({ masks }) => !masks?.has(name)));
-    if (plain.self) return { fields: plain };
+    const unmasked = given(this.#grants.filter(({ masks }) => !masks?.has(name)));
+    if (unmasked.self) return { fields: unmasked };
     for (const grant of this.#grants) {
       const target = grant.masks?.get(name);
       const fields = target ? given([grant]) : NO_FIELDS;
@@ -101,7 +104,7 @@ export class VisibleFields {
       const mask = rules.functions.mask(target) as (value: unknown, info: { context: unknown }) => unknown;
       return { fields, mask: (value) => settledMask(mask(value, { context }), name), maskedBy: mask };
     }
-    return plain.any ? { fields: plain } : HIDDEN;
+    return unmasked.any ? { fields: unmasked } : HIDDEN;
   }
 }
 

@@ -10,7 +10,7 @@ import { escapeTags, invalidGrants } from './tagged-json.js';
 import { cleanRow } from './grant-row.js';
 
 interface Listed {
-  readonly place: string;
+  readonly heading: string;
   readonly row: unknown;
 }
 
@@ -22,22 +22,18 @@ export function expectObject(value: unknown, what: string, keys?: readonly strin
 }
 
 function rowsOfRole(role: string, entry: unknown, ignore: readonly string[]): Listed[] {
-  const { grants = [], $extend = {} } = expectObject(entry, `The role "${role}"`, [
-    'grants',
-    '$extend',
-    'score',
-    ...ignore,
-  ]);
+  const keys = ['grants', '$extend', 'score', ...ignore];
+  const { grants = [], $extend = {} } = expectObject(entry, `The role "${role}"`, keys);
   if (!isArray(grants)) throw invalidGrants(`The grants of "${role}" must be a list, not ${describeType(grants)}.`);
   const own = grants.map((grant, index): Listed => {
-    const place = `Grant ${index + 1} of "${role}"`;
-    const values = expectObject(grant, place);
-    if ('role' in values && values.role !== role) throw invalidGrants(`${place} names another role.`);
-    return { place, row: { ...values, role: [role] } };
+    const heading = `Grant ${index + 1} of "${role}"`;
+    const values = expectObject(grant, heading);
+    if ('role' in values && values.role !== role) throw invalidGrants(`${heading} names another role.`);
+    return { heading, row: { ...values, role: [role] } };
   });
   const inherited = Object.entries(expectObject($extend, `The $extend of "${role}"`)).map(([extend, options]) => {
-    const place = `The extension of "${role}" by "${extend}"`;
-    return { place, row: { ...expectObject(options, place, ['condition']), role: [role], extend: [extend] } };
+    const heading = `The extension of "${role}" by "${extend}"`;
+    return { heading, row: { ...expectObject(options, heading, ['condition']), role: [role], extend: [extend] } };
   });
   return [...own, ...inherited];
 }
@@ -67,7 +63,7 @@ export function loadGrants(grants: unknown, loading: Loading): RuleStore {
   if (!Array.isArray(ignore)) throw invalidGrants(`ignore is a list of keys, not ${describeType(ignore)}.`);
   const store = new RuleStore();
   let listed: Listed[];
-  if (isArray(grants)) listed = grants.map((row, index) => ({ place: `Grant ${index + 1}`, row }));
+  if (isArray(grants)) listed = grants.map((row, index) => ({ heading: `Grant ${index + 1}`, row }));
   else if (isPlainObject(grants)) {
     if (typeof grants.version === 'number')
       throw invalidGrants('This is what toJSON() wrote. Read it with AccessControl.fromJSON().');
@@ -80,40 +76,40 @@ export function loadGrants(grants: unknown, loading: Loading): RuleStore {
   const addRoles = (source: unknown): void => {
     for (const role of parseRoles(source)) if (role !== EVERYONE) store.addRole(role);
   };
-  const at = (place: string, work: () => void): void => {
+  const at = (heading: string, work: () => void): void => {
     try {
       work();
     } catch (error) {
-      // A row's number tells a client nothing, but the place of a grant under a role names that role.
-      throw located(error, place, isArray(grants));
+      // A row's number tells a client nothing, but the heading of a grant under a role names that role.
+      throw located(error, heading, isArray(grants));
     }
   };
 
   for (const role of roles) at('The list of roles', () => addRoles([role]));
-  const places = new Map<Rule, string>();
+  const headings = new Map<Rule, string>();
   // Extensions come last, so that the order of the rows does not matter.
   const extensions: (() => void)[] = [];
-  for (const { place, row } of listed) {
-    at(place, () => {
+  for (const { heading, row } of listed) {
+    at(heading, () => {
       const { role, extend, ...source } = cleanRow(row, ignore);
       if (extend === undefined) {
-        const rules = parseRules(role, source, functions, locateRow(locate, place));
-        for (const rule of rules) places.set(rule, place);
+        const rules = parseRules(role, source, functions, locateRow(locate, heading));
+        for (const rule of rules) headings.set(rule, heading);
         store.add(rules);
       } else {
         addRoles(role);
-        extensions.push(() => at(place, () => store.extend(role, extend, source.condition, functions)));
+        extensions.push(() => at(heading, () => store.extend(role, extend, source.condition, functions)));
       }
     });
   }
   for (const extend of extensions) extend();
 
   const known = new Set([...store.establishedRoles(), ...(loading.roles ?? [])]);
-  for (const [rule, place] of places) at(place, () => refuseDenyForPattern(rule, known));
+  for (const [rule, heading] of headings) at(heading, () => refuseDenyForPattern(rule, known));
   const mistake = loading.findMistake?.(store);
   if (!mistake) return store;
   const error = located(invalidRule(mistake.message), ruleHeading(mistake.rule.label));
-  throw located(error, places.get(mistake.rule)!, isArray(grants));
+  throw located(error, headings.get(mistake.rule)!, isArray(grants));
 }
 
 /** role-acl's object keyed by role. It is a copy: changing it changes no rule. */

@@ -2,14 +2,14 @@ import { located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
 import type { RuleStore } from '../policy/rule-store.js';
 import { ruleHeading } from '../policy/rule.js';
-import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
+import { describeType, isArray, isPlainObject, type Dictionary } from '../support.js';
 import { expectObject, loadGrants, type Loading } from './load-grants.js';
-import { encodeTags, invalidGrants, parseJson } from './tagged-json.js';
+import { encodeTags, invalidGrants, mapValues, parseJson } from './tagged-json.js';
 import { decodeText } from './decode-text.js';
 
 const VERSION = 1;
 
-function encodeRow(row: Dictionary, place: string, functions: Functions): Dictionary {
+function encodeRow(row: Dictionary, heading: string, functions: Functions): Dictionary {
   const encoded: Dictionary = {};
   for (const [key, value] of Object.entries(row)) {
     if (value === undefined) continue;
@@ -23,7 +23,7 @@ function encodeRow(row: Dictionary, place: string, functions: Functions): Dictio
     try {
       encoded[key] = encodeTags(value, name);
     } catch (error) {
-      throw located(error, place);
+      throw located(error, heading);
     }
   }
   return encoded;
@@ -37,13 +37,10 @@ export function writePolicy(store: RuleStore, functions: Functions): string {
     encodeRow({ role: roleCell(role), ...source }, ruleHeading(label), functions),
   );
   const extensions = [...store.roles].flatMap(([role, parents]) =>
-    [...parents].map(([parent, { source }]) =>
-      encodeRow(
-        { role: roleCell(role), extend: [parent], condition: source },
-        `Extending "${role}" by "${parent}"`,
-        functions,
-      ),
-    ),
+    [...parents].map(([parent, { source }]) => {
+      const row = { role: roleCell(role), extend: [parent], condition: source };
+      return encodeRow(row, `Extending "${role}" by "${parent}"`, functions);
+    }),
   );
   const text = JSON.stringify({ version: VERSION, roles: [...store.roles.keys()], grants: [...rules, ...extensions] });
   // Unescaped, this character is taken for a sign of the wrong encoding.
@@ -68,11 +65,7 @@ export const refuseCode: Revive = () => {
 /** role-acl stores functions as their source text. */
 function reviveCode(value: unknown, revive: Revive): unknown {
   if (isArray(value)) return value.map((item) => reviveCode(item, revive));
-  if (isPlainObject(value)) {
-    const result: Dictionary = { ...value };
-    for (const [key, item] of Object.entries(value)) put(result, key, reviveCode(item, revive));
-    return result;
-  }
+  if (isPlainObject(value)) return mapValues(value, (item) => reviveCode(item, revive));
   const code = typeof value === 'string' ? STORED_CODE.exec(value)?.[1] : undefined;
   return code === undefined ? value : revive(code);
 }

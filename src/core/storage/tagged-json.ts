@@ -22,7 +22,7 @@ function tagOf(object: Dictionary): string | undefined {
   return keys.length === 1 && Object.hasOwn(DECODERS, keys[0]!) ? keys[0] : undefined;
 }
 
-function mapValues(object: Dictionary, map: (value: unknown) => unknown): Dictionary {
+export function mapValues(object: Dictionary, map: (value: unknown) => unknown): Dictionary {
   // Symbol keys are operators in a row that was written in code.
   const result: Dictionary = { ...object };
   for (const [key, value] of Object.entries(object)) put(result, key, map(value));

@@ -1,5 +1,5 @@
 import type { Compare, In } from '../../core/conditions/condition.js';
-import type { Truth } from '../../core/conditions/context-condition.js';
+import type { Truth } from '../../core/conditions/truth.js';
 import { evaluate } from '../../core/conditions/evaluate.js';
 import { compare, toAttributeValue, type Value } from '../../core/conditions/values.js';
 import { all, mapAtoms, not, type Atom, type Formula } from './formula.js';

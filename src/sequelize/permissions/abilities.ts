@@ -8,7 +8,7 @@ import type { RuleSet } from '../../core/policy/rule-set.js';
 import { askedBy } from '../redact/abilities.js';
 import type { Abilities, Answers } from '../rewrite/ability-flags.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
-import { describeType, isArray, isPlainObject, remember } from '../../core/support.js';
+import { describeType, isArray, isPlainObject, remember, rememberUpTo } from '../../core/support.js';
 import { testsOf } from '../../core/permissions/row-test.js';
 
 export const isActionName = (name: string): boolean => /^[^\s,;*!\0][^,;*\0]*$/.test(name) && name === name.trim();
@@ -86,19 +86,17 @@ interface Known {
 const knownByRules = new WeakMap<RuleSet, Map<ModelSchema, Known>>();
 
 /** Any subset of the rules may hold for some row. */
-const LISTS_KEPT = 1000;
+const LISTS_CACHED = 1000;
 
-const knownOf = ({ rules }: Decider, schema: ModelSchema): Known =>
-  remember(
-    remember(knownByRules, rules, () => new Map<ModelSchema, Known>()),
-    schema,
-    () => {
-      const columns = changeableColumns(schema);
-      const writeOnce = columns.filter(({ attribute }) => attribute.noUpdate);
-      const whileNull = new Map<ModelColumn, Condition>(writeOnce.map((column) => [column, { kind: 'null', column }]));
-      return { columns, whileNull, lists: new Map() };
-    },
-  );
+function knownOf({ rules }: Decider, schema: ModelSchema): Known {
+  const bySchema = remember(knownByRules, rules, () => new Map<ModelSchema, Known>());
+  return remember(bySchema, schema, () => {
+    const columns = changeableColumns(schema);
+    const writeOnce = columns.filter(({ attribute }) => attribute.noUpdate);
+    const whileNull = new Map<ModelColumn, Condition>(writeOnce.map((column) => [column, { kind: 'null', column }]));
+    return { columns, whileNull, lists: new Map() };
+  });
+}
 
 /** SQL says which rules hold for the row, and not which fields: that would repeat each rule for each column. */
 function writablePart(decider: Decider, decision: Decision, schema: ModelSchema): Part<string[]> {
@@ -112,13 +110,10 @@ function writablePart(decider: Decider, decision: Decision, schema: ModelSchema)
       const denies = decision.denies.filter(({ where }) => holds(where));
       const open = whileNull.size > 0 ? columns.filter((column) => holds(whileNull.get(column) ?? TRUE)) : columns;
       const spell = ({ fields }: Applied): string[] => fields.patterns.map(({ text }) => text);
-      const key = JSON.stringify([
-        grants.map(spell),
-        denies.map(spell),
-        [...whileNull.values()].map((test) => holds(test)),
-      ]);
-      if (lists.size >= LISTS_KEPT) lists.clear();
-      return [...remember(lists, key, () => writableUnder(decider, { ...decision, grants, denies }, open))];
+      const areNull = [...whileNull.values()].map((test) => holds(test));
+      const key = JSON.stringify([grants.map(spell), denies.map(spell), areNull]);
+      const list = (): string[] => writableUnder(decider, { ...decision, grants, denies }, open);
+      return [...rememberUpTo(LISTS_CACHED, lists, key, list)];
     },
   };
 }

@@ -38,7 +38,7 @@ export interface AccessControl<in out S extends PolicyTypes = any> {
   /** The same as `can`. */
   access(roleOrQuery?: Roles<S> | Omit<QueryInfoOf<S>, 'checkInSync'>): Query<false, S>;
   /**
-   * Asks a whole question in one call.
+   * Asks a question in one call.
    *
    * @example await ac.permission({ role: 'client', action: 'read', resource: 'Order', context: { user } })
    */

@@ -1,7 +1,7 @@
 import type { Model, ModelStatic } from 'sequelize';
 import type { Schema } from '../../core/conditions/schema.js';
-import { AccessControlError, ForbiddenError } from '../../core/errors.js';
-import { explainNoGrant, hasGrant, type Decision } from '../../core/policy/decision.js';
+import { AccessControlError } from '../../core/errors.js';
+import { hasGrant, refuse, type Decision } from '../../core/policy/decision.js';
 import { isWriteAction } from '../../core/policy/rule.js';
 import { View } from '../../core/policy/view.js';
 import { filterQueryByNames } from '../rewrite/filter-query-by-names.js';
@@ -24,12 +24,6 @@ export interface QueryFilterOptions {
   strict?: boolean;
 }
 
-function requireGrant({ decider }: AccessRequest, decision: Decision): void {
-  if (hasGrant(decision)) return;
-  const { reason, rule } = explainNoGrant(decision, decider.subject.roles);
-  throw new ForbiddenError(reason, { action: decision.action, resource: decision.resource, rule });
-}
-
 /** An action such as `list` is a way of reading, which denies on `read` still limit. A right to write is none. */
 function asReading(request: AccessRequest, asked: Decision, schema: Schema): Decision {
   const own = request.summary.schema;
@@ -38,7 +32,7 @@ function asReading(request: AccessRequest, asked: Decision, schema: Schema): Dec
   if (asked.action === 'read' && asked.resource.toLowerCase() === schema.name.toLowerCase()) return asked;
   const reading = request.decider.decide('read', schema.name, schema);
   if (!isWriteAction(asked.action)) return { ...asked, denies: [...asked.denies, ...reading.denies] };
-  requireGrant(request, reading);
+  if (!hasGrant(reading)) throw refuse(reading, request.decider.subject);
   return intersect(reading, asked);
 }
 
@@ -57,7 +51,7 @@ export function filteredQuery(
     ((given ?? request.model) as ModelClass | undefined) ?? (summary.schema as ModelSchema | undefined)?.model;
   const catalog = model && decider.subject.policy.catalogs.find((candidate) => candidate.covers(schemaOf(model)));
   const asked = request.validated(request.decision(model && schemaOf(model)));
-  requireGrant(request, asked);
+  if (!hasGrant(asked)) throw refuse(asked, decider.subject);
   const settings = {
     strict: strict ?? catalog?.settings.strict ?? false,
     trustsSql: catalog?.settings.trustsSql ?? false,

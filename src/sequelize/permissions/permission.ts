@@ -6,7 +6,6 @@ import type { AskedResource } from '../../core/access/types/policy-types.js';
 import { checkOptionNames } from '../../core/options.js';
 import type { AccessRequest } from '../../core/permissions/access-request.js';
 import type { DataFilterOptions } from '../../core/permissions/filter-data.js';
-import type { Principal } from '../../core/permissions/principal.js';
 import type { Subject } from '../../core/policy/policy.js';
 import { Actor } from '../../runtime/actor.js';
 import { filteredData } from './filtered-data.js';
@@ -48,15 +47,10 @@ export interface Query<Sync extends boolean = false, in out S = any> extends Cor
   on(resource?: AskedResource<S>, skipConditions?: boolean): Sync extends true ? Permission : Promise<Permission>;
 }
 
-function filter(
-  request: AccessRequest,
-  data: unknown,
-  options: QueryFilterOptions | DataFilterOptions,
-  principal: Principal,
-): unknown {
+function filter(request: AccessRequest, data: unknown, options: QueryFilterOptions | DataFilterOptions): unknown {
   if (!options.query) return filteredData(request, data, options);
   checkOptionNames(options, ['query', 'model', 'strict'], 'filter()');
-  const actor = new ActorQuery(principal, undefined, USUAL) as Query;
+  const actor = new ActorQuery(request.principal, undefined, USUAL) as Query;
   return Object.assign(data as object, filteredQuery(request, actor, data, options));
 }
 

@@ -1,5 +1,5 @@
 import { TRUE } from '../../core/conditions/condition.js';
-import { HIDDEN, isPlain, VisibleFields } from '../../core/policy/visible-fields.js';
+import { HIDDEN, isShownAsStored, VisibleFields } from '../../core/policy/visible-fields.js';
 import type { View } from '../../core/policy/view.js';
 import { isHandle, type RedactedColumn } from '../rewrite/selection.js';
 import type { ResultShape } from '../rewrite/result-shape.js';
@@ -60,7 +60,7 @@ export function concealOn(
 ): void {
   const visibility = visibleFields?.show(column.name) ?? HIDDEN;
   const value = instance.dataValues[key];
-  if (isPlain(visibility) || value === undefined || (column.primary && key === column.name)) return;
+  if (isShownAsStored(visibility) || value === undefined || (column.primary && key === column.name)) return;
   const schema = visibleFields?.view.schema as ModelSchema | undefined;
   const handle =
     column.name === instance.constructor._versionAttribute ||

@@ -1,11 +1,10 @@
 import { Op } from 'sequelize';
-import type { Row } from '../../core/conditions/evaluate.js';
-import { readKey } from '../../core/conditions/path.js';
+import type { Row } from '../../core/conditions/row.js';
 import type { Relation, Schema } from '../../core/conditions/schema.js';
 import { isSameValue } from '../../core/conditions/values.js';
 import { isInstance, type Include, type Instance, type ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelRelation } from '../models/model-schema.js';
-import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../../core/support.js';
+import { isArray, isPlainObject, readKey, textOf, toArray, type Dictionary } from '../../core/support.js';
 import { derivedKeys } from './aliased.js';
 import { factsOf, isAltered, redactionOf } from './loaded.js';
 

@@ -1,4 +1,4 @@
-import { isPlain, VisibleFields } from '../../core/policy/visible-fields.js';
+import { isShownAsStored, VisibleFields } from '../../core/policy/visible-fields.js';
 import type { ResultShape } from '../rewrite/result-shape.js';
 import { hasUnforeseenKeys } from '../rewrite/result-names.js';
 import type { RedactedColumn } from '../rewrite/selection.js';
@@ -69,7 +69,7 @@ function storedValues(row: Dictionary, shape: ResultShape): Dictionary {
 function shownIn(row: Dictionary, { from, guard }: Slot, visibleFields: VisibleFields): unknown {
   const { column } = guard!.output;
   const visibility = visibleFields.show(column.name);
-  if (isPlain(visibility)) return row[from];
+  if (isShownAsStored(visibility)) return row[from];
   const stored = visibility.mask && column.hasGetter ? storedValues(row, guard!.part.shape) : undefined;
   return redactField(row[from], column, visibility, { row: stored, keepsText: true });
 }

@@ -1,5 +1,5 @@
 import { currentScope } from '../../runtime/scope.js';
-import type { Row } from '../../core/conditions/evaluate.js';
+import type { Row } from '../../core/conditions/row.js';
 import type { Relation } from '../../core/conditions/schema.js';
 import { readingView } from '../../core/policy/cached-views.js';
 import { isSameSubject, type Subject } from '../../core/policy/policy.js';

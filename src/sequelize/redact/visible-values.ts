@@ -2,7 +2,7 @@ import { TRUE } from '../../core/conditions/condition.js';
 import { fieldsOf, redactByPath } from '../../core/permissions/filter-data.js';
 import { difference, union, type Fields } from '../../core/policy/fields.js';
 import { isWriteAction } from '../../core/policy/rule.js';
-import { HIDDEN, isPlain, VisibleFields, visibleFieldsOf } from '../../core/policy/visible-fields.js';
+import { HIDDEN, isShownAsStored, VisibleFields, visibleFieldsOf } from '../../core/policy/visible-fields.js';
 import { isInstance, type Instance } from '../internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
 import { isArray, put, type Dictionary } from '../../core/support.js';
@@ -205,7 +205,7 @@ function asTested(
   const reads = action === undefined || !isWriteAction(action);
   const source = (instance?.dataValues ?? fieldsOf(data)) as Dictionary;
   const derived = instance && derivedKeys(instance);
-  const open = (facts?.altered ?? derived) ? undefined : schema && visibleFields.plain;
+  const open = (facts?.altered ?? derived) ? undefined : schema && visibleFields.unrestricted;
   const values: Dictionary = {};
   for (const key of Object.keys(source)) {
     const value = source[key];
@@ -231,7 +231,7 @@ function asTested(
       if (shows) shown = showsAsIs ? copy(value, unwrap) : mapIncluded(value, below, descend);
     } else if (instance && (!schema?.column(key) || derived?.has(key))) {
       // A computed value may come from any column, so only one who may read them all may see it.
-      const readsAll = schema?.stored().every(({ name }) => isPlain(visibleFields.show(name))) ?? true;
+      const readsAll = schema?.stored().every(({ name }) => isShownAsStored(visibleFields.show(name))) ?? true;
       shown =
         readsAll || (!facts && isAttached(instance, key))
           ? valueShown(key, value, visibleFields, unwrap, source)

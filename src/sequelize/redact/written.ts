@@ -1,5 +1,5 @@
 import type { Fields } from '../../core/policy/fields.js';
-import { HIDDEN, isPlain, type VisibleFields } from '../../core/policy/visible-fields.js';
+import { HIDDEN, isShownAsStored, type VisibleFields } from '../../core/policy/visible-fields.js';
 import type { Dictionary } from '../../core/support.js';
 import type { Instance } from '../internals/index.js';
 import type { ModelSchema } from '../models/model-schema.js';
@@ -78,7 +78,7 @@ export function concealWrittenRaw(
   for (const key of Object.keys(row)) {
     const column = keyedBy === 'name' ? schema.column(key) : schema.byField(key);
     const visibility = (column && visibleFields?.show(column.name)) ?? HIDDEN;
-    if (isPlain(visibility) || (!column && schema.exempt)) continue;
+    if (isShownAsStored(visibility) || (!column && schema.exempt)) continue;
     const shown = redactField(row[key], column, visibility, { row: stored, keepsText: true });
     if (shown === undefined) delete row[key];
     else row[key] = shown;

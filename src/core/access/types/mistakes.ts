@@ -18,41 +18,34 @@ import type { CheckedAction, IsOptional } from './spelling.js';
 import type { Described, Fits, IsNever, ItemOf, Leaf, LiteralFits, Lowered } from './values.js';
 
 /** Where a part of a condition stands. */
-interface Place {
-  readonly policy: unknown;
-  readonly model: unknown;
-  /** The model one relation out. */
-  readonly outer: unknown;
-  /** The model that is being written. Only a check has one. */
-  readonly old: unknown;
-  /** In what a function returns, no text is a path. */
-  readonly readsPaths: boolean;
-  /** Beside `$ignoreCase`. */
-  readonly ignoresCase: boolean;
-}
-
-interface At<S, M, Outer, Old, ReadsPaths extends boolean, IgnoresCase extends boolean = false> {
+interface Scope<S = unknown, M = unknown, Outer = unknown, Old = unknown, ReadsPaths = boolean, IgnoresCase = boolean> {
   readonly policy: S;
   readonly model: M;
+  /** The model one relation out. */
   readonly outer: Outer;
+  /** The model that is being written. Only a check has one. */
   readonly old: Old;
+  /** In what a function returns, no text is a path. */
   readonly readsPaths: ReadsPaths;
+  /** The part stands beside an `$ignoreCase`. */
   readonly ignoresCase: IgnoresCase;
 }
 
-type Inside<P extends Place, Name> = At<P['policy'], Target<P['model'], Name>, P['model'], P['old'], P['readsPaths']>;
+type At<S, M, Outer, Old, ReadsPaths, IgnoresCase = false> = Scope<S, M, Outer, Old, ReadsPaths, IgnoresCase>;
 
-/** The place of the operators in one test of a column. */
-type Beside<P extends Place, Test> = Test extends { $ignoreCase: infer Ignores extends boolean }
+type Inside<P extends Scope, Name> = At<P['policy'], Target<P['model'], Name>, P['model'], P['old'], P['readsPaths']>;
+
+/** The scope of the operators in one test of a column. */
+type Beside<P extends Scope, Test> = Test extends { $ignoreCase: infer Ignores extends boolean }
   ? At<P['policy'], P['model'], P['outer'], P['old'], P['readsPaths'], Ignores>
   : P;
 
-/** A type as it is compared at a place. */
-type Compared<P extends Place, T> = true extends P['ignoresCase'] ? Lowered<T> : T;
+/** A type as it is compared in a scope. */
+type Compared<P extends Scope, T> = true extends P['ignoresCase'] ? Lowered<T> : T;
 
-type Named<P extends Place, M = P['model']> = NameOf<P['policy'], M>;
+type Named<P extends Scope, M = P['model']> = NameOf<P['policy'], M>;
 
-type Misfit<P extends Place, Name extends string, What extends string> = `${What} does not fit ${Named<P>}.${Name}`;
+type Misfit<P extends Scope, Name extends string, What extends string> = `${What} does not fit ${Named<P>}.${Name}`;
 
 /** The keys that a literal has. */
 type GivenKey<T> = string extends keyof T
@@ -88,7 +81,7 @@ type InJson<M, Name> = Name extends `${infer Head extends ColumnName<M> & string
 /** A JSON column that is declared as `object` may hold any key. */
 type KnownKeys<Json> = IsNever<keyof NonNullable<Json>> extends true ? unknown : Json;
 
-type OtherColumn<P extends Place, Name extends string, Column, M, Other> = string extends Other
+type OtherColumn<P extends Scope, Name extends string, Column, M, Other> = string extends Other
   ? never
   : IsNever<ColumnAt<M, Other>> extends true
     ? `${Named<P, M>} has no column ${Other & string}`
@@ -96,12 +89,12 @@ type OtherColumn<P extends Place, Name extends string, Column, M, Other> = strin
       ? never
       : Misfit<P, Name, `${Named<P, M>}.${Other & string}`>;
 
-type Literal<P extends Place, Name extends string, Column, Value> =
+type Literal<P extends Scope, Name extends string, Column, Value> =
   LiteralFits<Compared<P, Value>, Compared<P, Column>> extends true ? never : Misfit<P, Name, Described<Value>>;
 
 type Offset = 0 | `${number}${'s' | 'm' | 'h' | 'd'}`;
 
-type SpecialOperand<P extends Place, Name extends string, Column, Key, Value> = Key extends '$value'
+type SpecialOperand<P extends Scope, Name extends string, Column, Key, Value> = Key extends '$value'
   ? Literal<P, Name, Column, ItemOf<Value>>
   : Key extends '$now'
     ? Fits<Date, Column> extends false
@@ -124,7 +117,7 @@ type SpecialOperand<P extends Place, Name extends string, Column, Key, Value> = 
           : `${Key & string} is no value for ${Named<P>}.${Name}`;
 
 /** One value. With `TakesLists`, a path may lead to a list of them. Text that the compiler cannot see may be any path. */
-type Operand<P extends Place, Name extends string, Column, Value, TakesLists = false> = unknown extends Value
+type Operand<P extends Scope, Name extends string, Column, Value, TakesLists = false> = unknown extends Value
   ? never
   : Value extends null | undefined
     ? never
@@ -140,12 +133,12 @@ type Operand<P extends Place, Name extends string, Column, Value, TakesLists = f
           ? Literal<P, Name, Column, Value>
           : { [Key in GivenKey<Value>]: SpecialOperand<P, Name, Column, Key, Value[Key]> }[GivenKey<Value>];
 
-type Operands<P extends Place, Name extends string, Column, Value> = Operand<P, Name, Column, ItemOf<Value>, true>;
+type Operands<P extends Scope, Name extends string, Column, Value> = Operand<P, Name, Column, ItemOf<Value>, true>;
 
 /** A `DECIMAL` or a `BIGINT` is often declared as text, and is still bounded by numbers. */
 type Bound<Column> = unknown extends Column ? Column : Column | (string extends Column ? number : never);
 
-type ColumnOperator<P extends Place, Name extends string, Column, Key, Value> = Key extends EqualityOperator
+type ColumnOperator<P extends Scope, Name extends string, Column, Key, Value> = Key extends EqualityOperator
   ? Operands<P, Name, Column, Value>
   : Key extends OrderOperator
     ? Operand<P, Name, Bound<Column>, Value>
@@ -167,7 +160,7 @@ type ColumnOperator<P extends Place, Name extends string, Column, Key, Value> = 
               ? SpecialOperand<P, Name, Column, Key, Value>
               : `${Named<P>}.${Name} is a column, and takes no ${Key & string}`;
 
-type ColumnTest<P extends Place, Name extends string, Column, Test> = unknown extends Test
+type ColumnTest<P extends Scope, Name extends string, Column, Test> = unknown extends Test
   ? never
   : Test extends Leaf | readonly unknown[] | null | undefined
     ? Operands<P, Name, Column, Test>
@@ -176,17 +169,17 @@ type ColumnTest<P extends Place, Name extends string, Column, Test> = unknown ex
 type WithDeleted<Value> = Value extends boolean ? never : `$withDeleted takes true or false, not ${Described<Value>}`;
 
 /** The test under a quantifier, which may say `$withDeleted`. */
-type Quantified<P extends Place, Test> = Test extends { $withDeleted: infer Value }
+type Quantified<P extends Scope, Test> = Test extends { $withDeleted: infer Value }
   ? WithDeleted<Value> | RowTest<P, Omit<Test, '$withDeleted'>>
   : RowTest<P, Test>;
 
-type ManyKey<P extends Place, Name extends string, Key, Value> = Key extends Quantifier
+type ManyKey<P extends Scope, Name extends string, Key, Value> = Key extends Quantifier
   ? Quantified<Inside<P, Name>, Value>
   : Key extends Logic
     ? RelationTest<P, Name, ItemOf<Value>>
     : `${Named<P>}.${Name} is a list, and takes $some, $every or $none, not ${Key & string}`;
 
-type OneKey<P extends Place, Name extends string, Key extends string, Value> = Key extends '$anyDepth'
+type OneKey<P extends Scope, Name extends string, Key extends string, Value> = Key extends '$anyDepth'
   ? Quantified<Inside<P, Name>, Value>
   : Key extends Logic
     ? RelationTest<P, Name, ItemOf<Value>>
@@ -194,7 +187,7 @@ type OneKey<P extends Place, Name extends string, Key extends string, Value> = K
       ? never
       : RowKey<Inside<P, Name>, Key, Value>;
 
-type RelationTest<P extends Place, Name extends string, Test> = unknown extends Test
+type RelationTest<P extends Scope, Name extends string, Test> = unknown extends Test
   ? never
   : Test extends null | undefined
     ? never
@@ -208,7 +201,7 @@ type RelationTest<P extends Place, Name extends string, Test> = unknown extends 
               : OneKey<P, Name, Key, Test[Key]>;
         }[GivenKey<Test>];
 
-type RowKey<P extends Place, Key extends string, Value> = Key extends Logic
+type RowKey<P extends Scope, Key extends string, Value> = Key extends Logic
   ? RowTest<P, ItemOf<Value>>
   : Key extends '$can'
     ? Value extends CheckedAction<P['policy'], Value>
@@ -226,7 +219,7 @@ type RowKey<P extends Place, Key extends string, Value> = Key extends Logic
               ? `${Named<P>} has no column or association ${Key}`
               : ColumnTest<P, Key, InJson<P['model'], Key>, Value>;
 
-type RowTest<P extends Place, Test> = unknown extends Test
+type RowTest<P extends Scope, Test> = unknown extends Test
   ? never
   : Test extends Leaf | null | undefined
     ? never
@@ -237,7 +230,7 @@ type Condition<S, M, Test, Old> = Test extends (...args: never) => infer Result
   : RowTest<At<S, M, never, Old, true>, Test>;
 
 /** Unlike an operand, a preset may be the whole value of a JSON or an array column. */
-type Preset<P extends Place, Name extends string, Column, Value> = Value extends Leaf | { $now: unknown }
+type Preset<P extends Scope, Name extends string, Column, Value> = Value extends Leaf | { $now: unknown }
   ? Operand<P, Name, Column, Value>
   : Value extends { $value: infer Given }
     ? Literal<P, Name, Column, Given>
@@ -245,7 +238,7 @@ type Preset<P extends Place, Name extends string, Column, Value> = Value extends
       ? Literal<P, Name, Column, Value>
       : never;
 
-type Fields<P extends Place, Given, ArePresets> = {
+type Fields<P extends Scope, Given, ArePresets> = {
   [Key in GivenKey<Given>]: Key extends ColumnName<P['model']>
     ? ArePresets extends true
       ? Preset<P, Key, ColumnType<P['model'], Key>, Given[Key]>

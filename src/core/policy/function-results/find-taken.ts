@@ -35,14 +35,14 @@ interface Part {
 }
 
 /** Each request makes these anew, and as a whole they look like a helper's `{}` or `{ id }`. */
-const WHOLE_OF_REQUEST = /^(?:query|headers?)$/;
+const REQUEST_PART = /^(?:query|headers?)$/;
 
 class Search implements Visitor {
   /** The objects and the lists of the result. */
   readonly #parts = new Set<object>();
-  /** Those with an operator, under each operator's name and then its operand's fingerprint. */
+  /** The objects with an operator, under each operator's name and then its operand's fingerprint. */
   readonly #byOperator = new Map<string, Map<string, Part[]>>();
-  /** Those with no operator that the function's text does not account for, under their fingerprints. */
+  /** The objects with no operator that the function's text does not account for, under their fingerprints. */
   readonly #unwritten = new Map<string, Part[]>();
   readonly #doubtedNulls = new Set<Key>();
   /** The values under each key that the function fills from a method of the context. */
@@ -121,7 +121,7 @@ class Search implements Visitor {
       if (!Object.hasOwn(value, operator)) continue;
       this.#take(byOperand, value[operator], (part) => !this.#isOwn(part, operator, isFresh));
     }
-    if (!isFresh || this.#unwritten.size === 0 || WHOLE_OF_REQUEST.test(String(key))) return;
+    if (!isFresh || this.#unwritten.size === 0 || REQUEST_PART.test(String(key))) return;
     this.#take(this.#unwritten, value, (part) => part.key === key || this.names(key));
   }
 
@@ -148,6 +148,6 @@ class Search implements Visitor {
   }
 }
 
-/** Undefined when the function took nothing but plain values. */
+/** Undefined when the function took no object and no null. */
 export const findTaken = (result: Dictionary, context: unknown, source: FunctionSource): Taken | undefined =>
   new Search(source).run(result, context);

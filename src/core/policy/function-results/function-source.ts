@@ -49,59 +49,29 @@ function keysFilledByContext(text: string, entries: Entries): Set<string> {
 /** The word that a key ends in. That of `Op.ne` is `ne`. */
 const wordOf = (key: string | symbol): string => String(key).match(WORD)?.at(-1) ?? '';
 
-export class FunctionSource {
-  readonly #words: ReadonlySet<string>;
-  readonly #keys: ReadonlySet<string>;
-  readonly #keysWithNull: ReadonlySet<string>;
-  readonly #keysWithObject: ReadonlySet<string>;
-  readonly #keysWithOnlyObjects: ReadonlySet<string>;
-  readonly #keysFilledByContext: ReadonlySet<string>;
-  readonly writesEmptyObject: boolean;
-
-  constructor(fn: AnyFunction) {
-    const text = Function.prototype.toString.call(fn);
-    const entries = [...text.matchAll(ENTRY)];
-    const assignments = [...text.matchAll(ASSIGNMENT)];
-    this.#words = new Set(text.match(WORD));
-    const shorthands = [...text.matchAll(SHORTHAND)];
-    this.#keys = new Set([...entries, ...shorthands].map(([, key]) => key!));
-    this.#keysWithNull = keysGiven(entries, assignments, /\bnull\b/);
-    this.#keysWithObject = keysGiven(entries, assignments, /\{$/);
-    this.#keysWithOnlyObjects = MERGES.test(text)
-      ? new Set()
-      : keysWhereEvery([...entries, ...assignments, ...shorthands], (value) => value === '{');
-    this.#keysFilledByContext = keysFilledByContext(text, entries);
-    this.writesEmptyObject = /\{\s*\}/.test(text);
-  }
-
-  mentions(key: string | symbol): boolean {
-    return this.#words.has(wordOf(key));
-  }
-
-  /** Whether it has an object literal with this key. */
-  writes(key: string | symbol): boolean {
-    return this.#keys.has(wordOf(key));
-  }
-
-  /** Whether it says `key: context.method()`, which may give what no search of the context can find. */
-  fillsFromContext(key: string | symbol): boolean {
-    return this.#keysFilledByContext.has(wordOf(key));
-  }
-
-  writesObjectUnder(key: string | symbol): boolean {
-    return this.#keysWithObject.has(wordOf(key));
-  }
-
-  /** Whether each entry with this key is an object literal, as in `status: { $ne: 'paid' }`. */
-  writesOnlyObjectsUnder(key: string | symbol): boolean {
-    return this.#keysWithOnlyObjects.has(wordOf(key));
-  }
-
-  writesNullUnder(key: string | symbol): boolean {
-    return this.#keysWithNull.has(wordOf(key));
-  }
+function readSource(fn: AnyFunction) {
+  const text = Function.prototype.toString.call(fn);
+  const entries = [...text.matchAll(ENTRY)];
+  const assignments = [...text.matchAll(ASSIGNMENT)];
+  const shorthands = [...text.matchAll(SHORTHAND)];
+  const onlyObjects = keysWhereEvery([...entries, ...assignments, ...shorthands], (value) => value === '{');
+  const among = (words: ReadonlySet<string>) => (key: string | symbol) => words.has(wordOf(key));
+  return {
+    mentions: among(new Set(text.match(WORD))),
+    /** Whether it has an object literal with this key. */
+    writes: among(new Set([...entries, ...shorthands].map(([, key]) => key!))),
+    /** Whether it says `key: context.method()`, which may give what no search of the context can find. */
+    fillsFromContext: among(keysFilledByContext(text, entries)),
+    writesObjectUnder: among(keysGiven(entries, assignments, /\{$/)),
+    /** Whether each entry with this key is an object literal, as in `status: { $ne: 'paid' }`. */
+    writesOnlyObjectsUnder: among(MERGES.test(text) ? new Set() : onlyObjects),
+    writesNullUnder: among(keysGiven(entries, assignments, /\bnull\b/)),
+    writesEmptyObject: /\{\s*\}/.test(text),
+  };
 }
+
+export type FunctionSource = ReturnType<typeof readSource>;
 
 const sources = new WeakMap<AnyFunction, FunctionSource>();
 
-export const sourceOf = (fn: AnyFunction): FunctionSource => remember(sources, fn, () => new FunctionSource(fn));
+export const sourceOf = (fn: AnyFunction): FunctionSource => remember(sources, fn, () => readSource(fn));

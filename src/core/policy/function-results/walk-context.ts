@@ -71,54 +71,48 @@ interface Found {
   readonly getters: number;
 }
 
-class ContextWalk {
-  readonly #seen = new Set<object>();
-  readonly #queue: Found[] = [];
+export function walkContext(context: unknown, visitor: Visitor): void {
+  const seen = new Set<object>();
+  const queue: Found[] = [];
 
-  constructor(private readonly visitor: Visitor) {}
-
-  run(context: unknown): void {
-    this.#add(context, '', false, 0);
-    for (const found of this.#queue) this.#open(found);
-  }
-
-  #add(value: unknown, key: Key, isFresh: boolean, getters: number): void {
-    if (value === null) return this.visitor.onNull(key);
-    if (typeof value !== 'object' || this.#seen.has(value)) return;
+  function add(value: unknown, key: Key, isFresh: boolean, getters: number): void {
+    if (value === null) return visitor.onNull(key);
+    if (typeof value !== 'object' || seen.has(value)) return;
     // A socket leads to the requests of other clients. One that is itself the context is still opened.
-    if (ArrayBuffer.isView(value) || (isSocket(value) && this.#seen.size > 0)) return;
-    this.#seen.add(value);
-    this.#queue.push({ value, isFresh, getters });
-    this.visitor.onObject(value, key, isFresh);
+    if (ArrayBuffer.isView(value) || (isSocket(value) && seen.size > 0)) return;
+    seen.add(value);
+    queue.push({ value, isFresh, getters });
+    visitor.onObject(value, key, isFresh);
   }
 
-  #open(found: Found): void {
+  function open(found: Found): void {
     const { value, isFresh, getters } = found;
     if (isArray(value) || value instanceof Set || value instanceof Map) {
-      for (const [key, item] of value.entries()) this.#add(item, typeof key === 'string' ? key : '', isFresh, getters);
+      for (const [key, item] of value.entries()) add(item, typeof key === 'string' ? key : '', isFresh, getters);
       return;
     }
     const isData = isPlainObject(value);
     for (const key of Reflect.ownKeys(value)) {
-      if (!isData && this.#isMachinery(key)) continue;
+      if (!isData && isMachinery(key)) continue;
       const descriptor = Reflect.getOwnPropertyDescriptor(value, key);
-      if (descriptor?.get) this.#follow(found, key, descriptor.get);
-      else this.#add(descriptor?.value, key, isFresh, getters);
+      if (descriptor?.get) follow(found, key, descriptor.get);
+      else add(descriptor?.value, key, isFresh, getters);
     }
-    for (const [key, getter] of inheritedGetters(value)) if (!this.#isMachinery(key)) this.#follow(found, key, getter);
+    for (const [key, getter] of inheritedGetters(value)) if (!isMachinery(key)) follow(found, key, getter);
   }
 
-  #isMachinery(key: Key): boolean {
+  function isMachinery(key: Key): boolean {
     const isListed = typeof key === 'symbol' ? key.description?.startsWith('fastify.') : MACHINERY.has(key);
-    return isListed === true && !this.visitor.names(key);
+    return isListed === true && !visitor.names(key);
   }
 
-  #follow({ value: holder, isFresh, getters }: Found, key: Key, getter: Getter): void {
-    if (getters >= MOST_GETTERS_IN_A_ROW || !this.visitor.runsGetter(key)) return;
+  function follow({ value: holder, isFresh, getters }: Found, key: Key, getter: Getter): void {
+    if (getters >= MOST_GETTERS_IN_A_ROW || !visitor.runsGetter(key)) return;
     const value = runGetter(getter, holder);
-    const isNew = typeof value === 'object' && value !== null && !this.#seen.has(value);
-    this.#add(value, key, isNew && (isFresh || runGetter(getter, holder) !== value), getters + 1);
+    const isNew = typeof value === 'object' && value !== null && !seen.has(value);
+    add(value, key, isNew && (isFresh || runGetter(getter, holder) !== value), getters + 1);
   }
-}
 
-export const walkContext = (context: unknown, visitor: Visitor): void => new ContextWalk(visitor).run(context);
+  add(context, '', false, 0);
+  for (const found of queue) open(found);
+}

@@ -1,5 +1,6 @@
-/** How the filter of a path compares two values. */
-import type { FilterOperator } from './path-syntax.js';
+/** The tests that the filter of a path, as in `[?(@.active == true)]`, makes of an item. */
+import { readKey } from '../support.js';
+import { isMissing, type Truth } from './truth.js';
 import { convert } from './values.js';
 
 type Ordered = string | number | bigint;
@@ -37,7 +38,7 @@ function equals(left: unknown, right: unknown): boolean {
   return first === second || isSameInOneType(first, second);
 }
 
-export const FILTER_OPERATORS: Record<FilterOperator, (left: unknown, right: unknown) => boolean> = {
+const OPERATORS: Record<string, (left: unknown, right: unknown) => boolean> = {
   '==': equals,
   '!=': (left, right) => !equals(left, right),
   '===': (left, right) => left === right,
@@ -47,3 +48,23 @@ export const FILTER_OPERATORS: Record<FilterOperator, (left: unknown, right: unk
   '>': ordering((left, right) => left > right),
   '>=': ordering((left, right) => left >= right),
 };
+
+/** Stands for `@.a.b` in an item that has no `a`. */
+const OUT_OF_REACH = Symbol('out of reach');
+
+export function valueUnder(keys: readonly string[], item: unknown): unknown {
+  let value = item;
+  for (const key of keys) {
+    if (isMissing(value)) return OUT_OF_REACH;
+    value = readKey(value, key);
+  }
+  return value;
+}
+
+export const isTruthy = (value: unknown): Truth => (value === OUT_OF_REACH ? undefined : Boolean(value));
+
+export function compares(left: unknown, operator: string, right: unknown): Truth {
+  // Two missing values are not equal, or `@.ownerId == @.userId` would hold for an empty item.
+  const isUnknown = left === OUT_OF_REACH || right === OUT_OF_REACH || (left === undefined && right === undefined);
+  return isUnknown ? undefined : OPERATORS[operator]!(left, right);
+}
