@@ -77,11 +77,8 @@ export class PolicyAnalysis {
   }
 
   access(role: string, action: string, resource: string): RoleAccess {
-    const key = [role, action, resource].join();
-    return remember(
-      this.#accesses,
-      key,
-      () => new RoleAccess(this.decider(role), this.words, action, resource, this.schemaOf(resource)),
-    );
+    const create = (): RoleAccess =>
+      new RoleAccess(this.decider(role), this.words, action, resource, this.schemaOf(resource));
+    return remember(this.#accesses, [role, action, resource].join(), create);
   }
 }

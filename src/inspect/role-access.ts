@@ -3,6 +3,7 @@ import { TRUE } from '../core/conditions/condition.js';
 import type { ContextWords } from '../core/explain/context-words.js';
 import type { FieldVerdict } from '../core/explain/explanation.js';
 import { fieldVerdicts } from '../core/explain/field-verdicts.js';
+import { conditionWords } from '../core/explain/rule-words.js';
 import type { Decider } from '../core/policy/decider.js';
 import { deniesRows, hasItems, type Decision } from '../core/policy/decision.js';
 import type { Rule } from '../core/policy/rule.js';
@@ -18,6 +19,8 @@ import { Translator, type HeldRule } from './logic/translator.js';
 export class RoleAccess {
   readonly grants: readonly HeldRule[];
   readonly denies: readonly HeldRule[];
+  /** The denies that refuse the row, and not only some of its fields. */
+  readonly rowDenies: readonly HeldRule[];
   readonly translator: Translator;
   readonly #formulas = new Map<HeldRule, Formula>();
   readonly #fields = new Map<Rule, Record<string, FieldVerdict>>();
@@ -25,22 +28,32 @@ export class RoleAccess {
 
   constructor(
     readonly decider: Decider,
-    words: ContextWords,
+    private readonly words: ContextWords,
     readonly action: string,
     readonly resource: string,
     readonly schema: ModelSchema | undefined,
   ) {
     ({ grants: this.grants, denies: this.denies } = decider.held.program(action, resource, schema, 'all'));
+    this.rowDenies = this.denies.filter(({ rule }) => rule.fields.all);
     this.translator = new Translator(words, { held: decider.held });
   }
 
-  /** The denies that take whole rows away. */
-  get rowDenies(): HeldRule[] {
-    return this.denies.filter(({ rule }) => rule.fields.all);
+  get isAlwaysDenied(): boolean {
+    return this.rowDenies.some((deny) => this.holds(deny) === true);
+  }
+
+  /** When a rule holds, in words; undefined if it always does. */
+  when(held: HeldRule): string | undefined {
+    return conditionWords(held, this.action, this.words);
   }
 
   holds(held: HeldRule): Formula {
     return remember(this.#formulas, held, () => this.translator.holds(held, this.action, symbolicRow(this.schema)));
+  }
+
+  /** That a rule holds for an actor who may have further roles, which may answer any `$can`. */
+  holdsWithOtherRoles(held: HeldRule): Formula {
+    return new Translator(this.words, {}).holds(held, this.action, symbolicRow(this.schema));
   }
 
   /** That a grant holds and none of these denies does. */

@@ -3,7 +3,7 @@ import { AccessControl } from '../../src/index.js';
 import { diffOf } from '../../src/inspect/diff/diff.js';
 import { readStored } from '../../src/inspect/diff/stored-policy.js';
 import { lint } from '../../src/inspect/lint/lint.js';
-import { Cells } from '../../src/inspect/matrix/cell.js';
+import { cellOf } from '../../src/inspect/matrix/cell.js';
 import { schemasOf, PolicyAnalysis } from '../../src/inspect/policy-analysis.js';
 import { ADD_CITEXT, connect, databases, sqlite } from '../support/databases.js';
 import { forAll, PROOF_TIMEOUT } from '../support/random.js';
@@ -84,7 +84,7 @@ describe('on random policies', () => {
       const ac = policy(grants);
       const dead = lint(ac, sequelize).filter(({ code }) => code === 'never-holds' || code === 'wholly-denied');
       const pruned = policy(grants.filter(({ name }) => !dead.some(({ rule }) => rule === name)));
-      const { level } = new Cells(new PolicyAnalysis(AccessControl.policyOf(ac), schemas)).at('user', action, 'Doc');
+      const { level } = cellOf(new PolicyAnalysis(AccessControl.policyOf(ac), schemas), 'user', action, 'Doc');
       for (const word of [level, ...dead.map(({ code }) => code)]) seen.add(word);
       for (let round = 0; round < 20; round++) {
         const [context, row, field] = [randomContext(dice), randomRow(dice), dice.pick(FIELDS)];

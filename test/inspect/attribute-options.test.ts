@@ -4,7 +4,7 @@ import { AccessControl, guard } from '../../src/index.js';
 import { diffOf } from '../../src/inspect/diff/diff.js';
 import { readStored } from '../../src/inspect/diff/stored-policy.js';
 import { lint } from '../../src/inspect/lint/lint.js';
-import { Cells } from '../../src/inspect/matrix/cell.js';
+import { cellOf } from '../../src/inspect/matrix/cell.js';
 import { schemasOf, PolicyAnalysis } from '../../src/inspect/policy-analysis.js';
 
 const { STRING, INTEGER } = DataTypes;
@@ -53,8 +53,8 @@ describe.each([
 
   it('narrow the fields in the matrix', () => {
     const { ac, schemas } = setUp(EVERYTHING);
-    const cells = new Cells(new PolicyAnalysis(AccessControl.policyOf(ac), schemas));
-    const fields = (role, action) => cells.at(role, action, 'User').lines.map((line) => line.fields);
+    const analysis = new PolicyAnalysis(AccessControl.policyOf(ac), schemas);
+    const fields = (role, action) => cellOf(analysis, role, action, 'User').lines.map((line) => line.fields);
     expect([fields('staff', 'read'), fields('admin', 'read'), fields('staff', 'update')]).toEqual([
       ['only id and name'],
       ['all fields but password'],

@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { AccessControl } from '../../src/index.js';
 import { diffOf } from '../../src/inspect/diff/diff.js';
 import { readStored } from '../../src/inspect/diff/stored-policy.js';
-import { Cells } from '../../src/inspect/matrix/cell.js';
+import { cellOf } from '../../src/inspect/matrix/cell.js';
 import { PolicyAnalysis, schemasOf } from '../../src/inspect/policy-analysis.js';
 import { deny, found, grant, ME } from './lint-setup.js';
 
@@ -68,7 +68,7 @@ describe('explain and the matrix', () => {
       .sync()
       .on(sequelize.models.Task);
     expect(permission.explain(ROW).rules[0]).toMatchObject({ when, because });
-    const cell = new Cells(new PolicyAnalysis(AccessControl.policyOf(ac), schemas)).at('user', 'read', 'Task');
+    const cell = cellOf(new PolicyAnalysis(AccessControl.policyOf(ac), schemas), 'user', 'read', 'Task');
     expect(cell).toMatchObject({ level: 'some', lines: [{ rows: `where ${when}` }] });
   });
 

@@ -23,8 +23,8 @@ function columnsOf({ schema, grants, denies }: Decision): Column[] {
 }
 
 function onRow(tests: Tests, column: Column, view: View | undefined): FieldVerdict {
-  const plain = evaluate(tests.allowed(column.name, true), tests.row!);
-  if (plain !== false) return plain === true ? 'allowed' : 'depends';
+  const unmasked = evaluate(tests.allowed(column.name, true), tests.row!);
+  if (unmasked !== false) return unmasked === true ? 'allowed' : 'depends';
   const showing = view && visibleFieldsOf(view, tests.row!)?.show(column.name);
   return !showing?.fields.any ? 'refused' : showing.mask ? 'masked' : showing.fields.all ? 'refused' : 'partial';
 }
@@ -40,10 +40,12 @@ function onAllowedRows(tests: Tests, column: Column, view: View | undefined): Fi
   return view.masks(column.name) ? 'masked' : 'partial';
 }
 
-/** What becomes of each attribute. A delete or a restore has no fields to speak of. */
+export const hasFields = (action: string): boolean => action !== 'delete' && action !== 'restore';
+
+/** What becomes of each attribute. */
 export function fieldVerdicts(decider: Decider, tests: Tests): Record<string, FieldVerdict> {
   const { decision, row } = tests;
-  if (decision.action === 'delete' || decision.action === 'restore') return {};
+  if (!hasFields(decision.action)) return {};
   const view = isWriteAction(decision.action) ? undefined : View.of(decider, decision);
   const judge = row ? onRow : onAllowedRows;
   return Object.fromEntries(columnsOf(decision).map((column) => [column.name, judge(tests, column, view)]));

@@ -9,6 +9,7 @@ import type { Rule } from '../policy/rule.js';
 import { describeType, isArray, textOf } from '../support.js';
 import { checksIn } from './rule-words.js';
 import { showValue } from './text.js';
+import { operandsOf, usesIn } from './uses.js';
 
 /** A context value that a rule reads and cannot use. */
 export interface MissingValue {
@@ -36,45 +37,31 @@ function missingFrom(
   });
 }
 
-const columnOf = (node: { name: string; ignoreCase?: boolean }, schema: Schema | undefined): Column =>
-  withCase(resolveName(node.name, schema), node.ignoreCase);
-
 /** `asked` has the questions of `$can` that have been looked into, since one may lead back to itself. */
 function missingIn(
   node: RowCondition | undefined,
-  schema: Schema | undefined,
+  model: Schema | undefined,
   decider: Decider,
   asked = new Set<string>(),
 ): MissingValue[] {
-  switch (node?.kind) {
-    case 'and':
-    case 'or':
-      return node.parts.flatMap((part) => missingIn(part, schema, decider, asked));
-    case 'not':
-      return missingIn(node.part, schema, decider, asked);
-    case 'in':
-      return node.operands.flatMap((operand) => missingFrom(operand, node.name, columnOf(node, schema), decider, true));
-    case 'contains': {
-      const item = itemOf(withCase(asList(resolveName(node.name, schema)), node.ignoreCase));
-      return node.operands.flatMap((operand) => missingFrom(operand, node.name, item, decider, true));
-    }
-    case 'compare':
-      return missingFrom(node.operand, node.name, columnOf(node, schema), decider);
-    case 'related':
-      return missingIn(node.condition, schema?.relation(node.name)?.target, decider, asked);
-    case 'call':
-      return missingIn(decider.compute(node), schema, decider, asked);
-    case 'can': {
-      const question = `${node.action.toLowerCase()} ${schema!.name}`;
+  return usesIn(node, model).flatMap(({ test, schema }) => {
+    if (test.kind === 'call') return missingIn(decider.compute(test), schema, decider, asked);
+    if (test.kind === 'can') {
+      const question = `${test.action.toLowerCase()} ${schema!.name}`;
       if (asked.has(question)) return [];
       asked.add(question);
-      const { grants, denies } = decider.held.program(node.action.toLowerCase(), schema!.name, schema, 'rows');
+      const { grants, denies } = decider.held.program(test.action.toLowerCase(), schema!.name, schema, 'rows');
       const applying = [...grants, ...denies].filter((compiled) => decider.applies(compiled, compiled.fallback));
       return applying.flatMap(({ rule }) => missingIn(rule.where, schema, decider, asked));
     }
-    default:
-      return [];
-  }
+    if (test.kind !== 'in' && test.kind !== 'contains' && test.kind !== 'compare') return [];
+    return operandsOf(test).flatMap((operand) => {
+      const named = resolveName(test.name, schema);
+      const column =
+        test.kind === 'contains' ? itemOf(withCase(asList(named), test.ignoreCase)) : withCase(named, test.ignoreCase);
+      return missingFrom(operand, test.name, column, decider, test.kind !== 'compare');
+    });
+  });
 }
 
 /** For a rule whose test on the context has passed, so that the decider has folded these conditions already. */

@@ -1,11 +1,13 @@
+import difference from 'lodash/difference.js';
+import uniq from 'lodash/uniq.js';
 import { ALL_FIELDS } from '../../core/policy/fields.js';
 import { GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
 import type { ModelSchema } from '../../sequelize/models/model-schema.js';
-import { usesCan } from '../conditions-in.js';
+import { usesCan } from '../dependencies.js';
 import { atom } from '../logic/formula.js';
 import { denyLine, grantLine, type Line } from '../matrix/line.js';
 import { headingsOf } from '../matrix/matrix.js';
-import { PathLines, type PathAccess } from '../matrix/path-lines.js';
+import { pathsTo, type PathAccess } from '../matrix/path-lines.js';
 import { PolicyAnalysis } from '../policy-analysis.js';
 import { compare, type Difference, type Side } from './direction.js';
 import type { StoredPolicy } from './stored-policy.js';
@@ -14,7 +16,7 @@ export interface Change extends Difference {
   readonly roles: readonly string[];
   readonly actions: readonly string[];
   readonly resources: readonly string[];
-  /** The rules in plain words. Both lists are empty when the change follows from another, through `$can` or a path. */
+  /** The rules in words. Both lists are empty when the change follows from another, through `$can` or a path. */
   readonly removed: readonly string[];
   readonly added: readonly string[];
 }
@@ -36,21 +38,18 @@ function sentence({ kind, rows, fields, rule }: Line): string {
   return (fields ? `${rows}: ${fields}` : rows) + (names.length > 0 ? ` (mask: ${names.join(', ')})` : '');
 }
 
-const without = (items: readonly string[], others: readonly string[]): string[] => {
-  const known = new Set(others);
-  return [...new Set(items)].filter((item) => !known.has(item));
-};
+const without = (items: readonly string[], others: readonly string[]): string[] => difference(uniq(items), others);
 
-const linesOf = ({ analysis, access, viaPaths }: Side): Line[] => [
-  ...access.grants.map((grant) => grantLine(analysis, access, grant)),
+const linesOf = ({ access, viaPaths }: Side): Line[] => [
+  ...access.grants.map((grant) => grantLine(access, grant)),
   ...viaPaths.flatMap(({ line }) => line ?? []),
-  ...access.denies.filter((deny) => access.holds(deny) !== false).map((deny) => denyLine(analysis, access, deny)),
+  ...access.denies.filter((deny) => access.holds(deny) !== false).map((deny) => denyLine(access, deny)),
 ];
 
 function changesOf(old: Side, now: Side): Omit<Change, 'roles' | 'actions' | 'resources'>[] {
-  return compare(old, now).map((difference) => {
+  return compare(old, now).map((change) => {
     const [before, after] = [linesOf(old).map(sentence), linesOf(now).map(sentence)];
-    return { ...difference, removed: without(before, after), added: without(after, before) };
+    return { ...change, removed: without(before, after), added: without(after, before) };
   });
 }
 
@@ -69,10 +68,7 @@ const spellsNames = ({ denies, fields }: Rule): boolean =>
   !denies && fields.patterns.some(({ negated, segments }) => !negated && segments.length > 0);
 
 const dependsOnModels = (rule: Rule): boolean =>
-  usesCan(rule.where) ||
-  usesCan(rule.check) ||
-  spellsNames(rule) ||
-  rule.fields.patterns.some(({ segments }) => segments.length > 1);
+  usesCan(rule) || spellsNames(rule) || rule.fields.patterns.some(({ segments }) => segments.length > 1);
 
 const UNKNOWN_PATH: PathAccess = { open: atom('a path leads here'), lists: [ALL_FIELDS], verdicts: {} };
 
@@ -88,25 +84,20 @@ function mayBeReached(analyses: readonly PolicyAnalysis[], role: string, action:
 
 export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: readonly ModelSchema[]): Diff {
   const [old, now] = [new PolicyAnalysis(before.policy, schemas), new PolicyAnalysis(after.policy, schemas)];
-  const [oldPaths, newPaths] = [new PathLines(old), new PathLines(now)];
   const rules = [...now.rules.rules, ...old.rules.rules];
-  const resources = headingsOf(
-    rules,
-    'resources',
-    schemas.map(({ name }) => name),
-  );
+  const models = schemas.map(({ name }) => name);
+  const resources = headingsOf(rules, 'resources', models);
   const actions = headingsOf(rules, 'actions', GUARD_ACTIONS);
   const changes = [...new Set([...now.roles, ...old.roles])].flatMap((role) =>
     resources.flatMap((resource) =>
       actions.flatMap((action): Change[] => {
         const unknown = schemas.length === 0 && mayBeReached([old, now], role, action.name, resource.name);
-        const side = (analysis: PolicyAnalysis, paths: PathLines): Side => ({
-          analysis,
+        const side = (analysis: PolicyAnalysis): Side => ({
           access: analysis.access(role, action.name, resource.name),
-          viaPaths: unknown ? [UNKNOWN_PATH] : paths.to(role, action.name, resource.name),
+          viaPaths: unknown ? [UNKNOWN_PATH] : pathsTo(analysis, role, action.name, resource.name),
         });
-        const place = { roles: [role], actions: [action.label], resources: [resource.label] };
-        return changesOf(side(old, oldPaths), side(now, newPaths)).map((change) => ({ ...place, ...change }));
+        const cell = { roles: [role], actions: [action.label], resources: [resource.label] };
+        return changesOf(side(old), side(now)).map((change) => ({ ...cell, ...change }));
       }),
     ),
   );

@@ -1,9 +1,9 @@
+import { hasFields } from '../../core/explain/field-verdicts.js';
 import { operandWords } from '../../core/explain/row-words.js';
 import { descend } from '../../core/policy/fields.js';
 import { sampleOf } from '../../core/policy/names.js';
 import { isWriteAction, type Rule } from '../../core/policy/rule.js';
 import { atom, type Formula } from '../logic/formula.js';
-import { hasFields } from '../matrix/field-words.js';
 import type { PathAccess } from '../matrix/path-lines.js';
 import { withOverlaps } from '../overlaps.js';
 import type { RoleAccess } from '../role-access.js';
@@ -46,7 +46,7 @@ function modelPrivileges({ action, schema }: RoleAccess): Privilege[] {
         : access.fieldsOf(rule)[name] !== 'refused' && maskOf(rule, name, access),
     byPath: ({ verdicts }) => verdicts[name] !== 'refused',
   }));
-  // What a read includes shows under the included model. A write has no other place to show.
+  // What a read includes shows under the included model. What a write includes can show only here.
   const relations = (isWriteAction(action) ? (schema?.relations() ?? []) : []).map((relation): Privilege => ({
     byRule: ({ denies, fields }) => (denies ? fields.child(relation).all : fields.explicit(relation).any),
   }));
@@ -61,14 +61,10 @@ function presetPrivileges(rules: readonly Rule[], { action }: RoleAccess): Privi
   }));
 }
 
-export const privilegesOf = (
-  rules: readonly Rule[],
-  viaPaths: readonly PathAccess[],
-  access: RoleAccess,
-): Privilege[] =>
-  hasFields(access.action)
-    ? [ROW, ...patternPrivileges(rules, viaPaths), ...modelPrivileges(access), ...presetPrivileges(rules, access)]
-    : [ROW];
+export function privilegesOf(rules: readonly Rule[], viaPaths: readonly PathAccess[], access: RoleAccess): Privilege[] {
+  if (!hasFields(access.action)) return [ROW];
+  return [ROW, ...patternPrivileges(rules, viaPaths), ...modelPrivileges(access), ...presetPrivileges(rules, access)];
+}
 
 /** Spelling a name opens what a wildcard does not, and a preset writes what a test would only demand. */
 export function detailsOf(rules: readonly Rule[]): Privilege[] {

@@ -33,26 +33,16 @@ function obstacle(view: View, [segment, ...rest]: readonly string[], role: strin
   return denied && `the rule "${denied.label}" denies it`;
 }
 
-export function cancelledPaths(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
-  const reading = rules.filter(({ denies, actions, fields }) => !denies && actions.matches('read') && fields.any);
-  return reading.flatMap((rule) =>
-    rule.fields.patterns.flatMap(({ negated, segments, text }) => {
-      const [head = '*'] = segments;
-      const schemas = analysis
-        .modelsOf(rule)
-        .filter((schema) => schema.relations().some((step) => step.answersTo(head)));
-      if (negated || schemas.length === 0) return [];
-      const obstacles = (role: string): (string | undefined)[] =>
-        schemas.map(({ name }) => obstacle(analysis.access(role, 'read', name).viewOf(rule), segments, role));
-      const [reason] = obstacles(rule.role);
-      if (!reason || analysis.holders(rule).some((role) => obstacles(role).includes(undefined))) return [];
-      return [
-        warning(
-          'cancelled-path',
-          rule,
-          `"${text}" shows nothing: ${reason}. A path can only narrow the rules of the model that it leads to.`,
-        ),
-      ];
-    }),
-  );
+export function cancelledPaths(analysis: PolicyAnalysis, rule: Rule): Finding[] {
+  return rule.fields.patterns.flatMap(({ negated, segments, text }) => {
+    const [head = '*'] = segments;
+    const schemas = analysis.modelsOf(rule).filter((schema) => schema.relations().some((step) => step.answersTo(head)));
+    if (negated || schemas.length === 0) return [];
+    const obstacles = (role: string): (string | undefined)[] =>
+      schemas.map(({ name }) => obstacle(analysis.access(role, 'read', name).viewOf(rule), segments, role));
+    const [reason] = obstacles(rule.role);
+    if (!reason || analysis.holders(rule).some((role) => obstacles(role).includes(undefined))) return [];
+    const message = `"${text}" shows nothing: ${reason}. A path can only narrow the rules of the model that it leads to.`;
+    return [warning('cancelled-path', rule, message)];
+  });
 }

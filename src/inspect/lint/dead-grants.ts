@@ -1,48 +1,50 @@
-import { conditionWords } from '../../core/explain/rule-words.js';
 import { presetWords } from '../../core/explain/row-words.js';
 import { listed } from '../../core/explain/text.js';
 import { sampleOf } from '../../core/policy/names.js';
 import type { Rule } from '../../core/policy/rule.js';
-import { all, type Formula } from '../logic/formula.js';
-import { symbolicRow } from '../logic/symbolic-row.js';
+import { all } from '../logic/formula.js';
 import { isImpossible } from '../logic/solve.js';
-import { Translator, type HeldRule } from '../logic/translator.js';
+import { type HeldRule } from '../logic/translator.js';
 import type { RoleAccess } from '../role-access.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
+import { hasFields } from '../../core/explain/field-verdicts.js';
 
-/** A grant in one of the places where it applies. */
+/** A grant for one of its actions on one of its resources. */
 interface GrantUse {
   readonly access: RoleAccess;
   readonly grant: HeldRule;
 }
 
-/** Lazily, since one case in which the grant gives something is enough. */
-function* usesOf(analysis: PolicyAnalysis, rule: Rule, role: string): Generator<GrantUse> {
+type IsDead = (use: GrantUse) => boolean;
+
+const contradictsItself: IsDead = ({ access, grant }) => isImpossible(access.holdsWithOtherRoles(grant));
+
+const lacksRights: IsDead = ({ access, grant }) => isImpossible(access.holds(grant));
+
+const isDenied: IsDead = (use) =>
+  deniesByField(use).every((denies) => isImpossible(use.access.gives(use.grant, denies)));
+
+/** The uses of a grant by a role, if it has some and each is dead. */
+function deadUses(analysis: PolicyAnalysis, rule: Rule, role: string, isDead: IsDead): GrantUse[] | undefined {
   const others = rule.resources.list.filter((name) => !name.startsWith('!') && !analysis.schemaOf(name)).map(sampleOf);
+  const dead: GrantUse[] = [];
   for (const resource of [...analysis.modelsOf(rule).map(({ name }) => name), ...others]) {
     for (const action of analysis.actionsOf(rule)) {
       const access = analysis.access(role, action, resource);
       const grant = access.grants.find((held) => held.rule === rule);
-      if (grant) yield { access, grant };
+      if (!grant) continue;
+      if (!isDead({ access, grant })) return undefined;
+      dead.push({ access, grant });
     }
-  }
-}
-
-/** The cases, if there are some and each is dead. */
-function allDead(cases: Iterable<GrantUse>, isDead: (one: GrantUse) => boolean): GrantUse[] | undefined {
-  const dead: GrantUse[] = [];
-  for (const one of cases) {
-    if (!isDead(one)) return undefined;
-    dead.push(one);
   }
   return dead.length > 0 ? dead : undefined;
 }
 
 /** For each field that the grant lists, the denies that take it away. */
-function deniesByField({ access, grant }: GrantUse): HeldRule[][] {
+function deniesByField({ access, grant }: GrantUse): (readonly HeldRule[])[] {
   const { schema, action, denies, rowDenies } = access;
-  if (!schema || action === 'delete' || action === 'restore' || denies.length === rowDenies.length) return [rowDenies];
+  if (!schema || !hasFields(action) || denies.length === rowDenies.length) return [rowDenies];
   const steps = schema.members().map((name) => schema.relation(name) ?? name);
   const sets = steps
     .filter((step) => grant.rule.fields.child(step).any)
@@ -50,42 +52,28 @@ function deniesByField({ access, grant }: GrantUse): HeldRule[][] {
   return sets.length > 0 ? sets : [rowDenies];
 }
 
-function deadGrant(analysis: PolicyAnalysis, rule: Rule): Finding | undefined {
-  if (!rule.fields.any)
-    return warning('never-holds', rule, 'Its attribute list leaves no field, so it grants nothing.');
-  const own = (): Iterable<GrantUse> => usesOf(analysis, rule, rule.role);
-  const anyRole = new Translator(analysis.words, {});
-  const alone = ({ access, grant }: GrantUse): Formula =>
-    anyRole.holds(grant, access.action, symbolicRow(access.schema));
-
-  const [contradictory] = allDead(own(), (one) => isImpossible(alone(one))) ?? [];
+export function deadGrant(analysis: PolicyAnalysis, rule: Rule): Finding[] {
+  const neverHolds = (message: string): Finding[] => [warning('never-holds', rule, message)];
+  if (!rule.fields.any) return neverHolds('Its attribute list leaves no field, so it grants nothing.');
+  const [contradictory] = deadUses(analysis, rule, rule.role, contradictsItself) ?? [];
   if (contradictory) {
-    const when = conditionWords(contradictory.grant, contradictory.access.action, analysis.words) ?? 'always';
+    const when = contradictory.access.when(contradictory.grant) ?? 'always';
     const sets = rule.presets ? `, with ${presetWords(rule.presets)}` : '';
-    return warning('never-holds', rule, `No row and no context can meet it: ${when}${sets}.`);
+    return neverHolds(`No row and no context can meet it: ${when}${sets}.`);
   }
-  const forAllHolders = (isDead: (one: GrantUse) => boolean): GrantUse[] | undefined => {
-    const dead = allDead(own(), isDead);
-    return dead && analysis.holders(rule).every((role) => allDead(usesOf(analysis, rule, role), isDead))
-      ? dead
-      : undefined;
+  const forAllHolders = (isDead: IsDead): GrantUse[] | undefined => {
+    const dead = deadUses(analysis, rule, rule.role, isDead);
+    return dead && analysis.holders(rule).every((role) => deadUses(analysis, rule, role, isDead)) ? dead : undefined;
   };
-  if (forAllHolders(({ access, grant }) => isImpossible(access.holds(grant)))) {
-    const message = `Its $can asks for what the role ${rule.role} is never allowed, so it holds only for an actor with a further role.`;
-    return warning('never-holds', rule, message);
-  }
-  const denied = forAllHolders((one) =>
-    deniesByField(one).every((denies) => isImpossible(one.access.gives(one.grant, denies))),
-  );
-  if (!denied) return undefined;
-  const labels = denied.flatMap((one) => {
-    const denies = [...new Set(deniesByField(one).flat())];
-    const overlaps = (deny: HeldRule): boolean =>
-      !isImpossible(all([one.access.holds(one.grant), one.access.holds(deny)]));
+  if (forAllHolders(lacksRights))
+    return neverHolds(
+      `Its $can asks for what the role ${rule.role} is never allowed, so it holds only for an actor with a further role.`,
+    );
+  const labels = forAllHolders(isDenied)?.flatMap(({ access, grant }) => {
+    const overlaps = (deny: HeldRule): boolean => !isImpossible(all([access.holds(grant), access.holds(deny)]));
+    const denies = [...new Set(deniesByField({ access, grant }).flat())];
     return denies.filter(overlaps).map((deny) => `"${deny.rule.label}"`);
   });
-  return warning('wholly-denied', rule, `All that it grants is taken away by ${listed([...new Set(labels)])}.`);
+  if (!labels) return [];
+  return [warning('wholly-denied', rule, `All that it grants is taken away by ${listed([...new Set(labels)])}.`)];
 }
-
-export const deadGrants = (analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] =>
-  rules.flatMap((rule) => (rule.denies ? [] : (deadGrant(analysis, rule) ?? [])));

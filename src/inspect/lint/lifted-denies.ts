@@ -1,77 +1,54 @@
-import { acrossRelations } from '../../core/conditions/outer.js';
 import type { RowCondition } from '../../core/conditions/row-condition.js';
+import { usesIn, type Use } from '../../core/explain/uses.js';
 import type { Rule } from '../../core/policy/rule.js';
 import type { ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
-import { isNullable } from '../logic/comparisons.js';
+import { comparedBy } from '../dependencies.js';
+import { isNullable } from '../logic/symbolic-column.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
-import { comparedBy, comparedFromInside, usesIn } from '../conditions-in.js';
 import { warning, type Finding } from './finding.js';
 
-interface Level {
-  readonly schema: ModelSchema;
-  readonly path: string;
-  readonly positive: boolean;
-}
+/** A name on the row of a test, as a path from the rule's own row. */
+const pathTo = (name: string, { above }: Use<ModelSchema>): string =>
+  above.reduce((path, { test }) => (test.kind === 'related' ? `${test.name}.${path}` : path), name);
 
-/** A deny that tests a name for NULL, in either sense, shows that its author has thought of that. */
-function testedForNull(node: RowCondition | undefined, path = ''): string[] {
-  return usesIn(node).flatMap(({ test }) => {
-    if (test.kind === 'null') return [path + test.name];
-    return test.kind === 'related' ? testedForNull(test.condition, `${path}${test.name}.`) : [];
-  });
-}
-
-function liftedByParent(rule: Rule, relation: ModelRelation, path: string, considered: ReadonlySet<string>): Finding[] {
-  const { key, name, source, isBelongsTo } = relation;
-  if (!isBelongsTo || !isNullable(key) || considered.has(path + name) || considered.has(path + key.name)) return [];
+function liftedByParent({ key, name, source, isBelongsTo }: ModelRelation): string[] {
+  if (!isBelongsTo || !isNullable(key)) return [];
   const mend = `To deny those rows too, add { ${name}: null } under $or, or turn the test round: $not: { ${name}: { … } }.`;
-  const message = `It does not hold where ${source.name}.${key.name} is NULL, as there is no ${name} to test. ${mend}`;
-  return [warning('null-lifts-deny', rule, message)];
+  return [`It does not hold where ${source.name}.${key.name} is NULL, as there is no ${name} to test. ${mend}`];
 }
 
-function liftedByNull(rule: Rule, name: string, { schema, path }: Level, considered: ReadonlySet<string>): Finding[] {
+function liftedByNull(name: string, schema: ModelSchema): string[] {
   const column = schema.column(name);
-  if (considered.has(path + name) || (column && !isNullable(column))) return [];
+  if (column && !isNullable(column)) return [];
   const problem = column
     ? 'is NULL. Give the column allowNull: false, or say what NULL means: '
     : 'is null or missing. Say what that means: ';
   const key = column ? name : `'${name}'`;
   const mend = `add { ${key}: null } under $or to deny those rows, or $ne: null to let them pass.`;
-  return [warning('null-lifts-deny', rule, `It does not hold where ${schema.name}.${name} ${problem}${mend}`)];
+  return [`It does not hold where ${schema.name}.${name} ${problem}${mend}`];
 }
 
-function lifted(rule: Rule, node: RowCondition | undefined, level: Level, considered: ReadonlySet<string>): Finding[] {
-  const { schema, path } = level;
-  return usesIn(node, level.positive).flatMap(({ test: written, positive }) => {
-    const test = acrossRelations(written, schema);
-    if (test.kind === 'related') {
-      const relation = schema.relation(test.name)!;
-      const below = { schema: relation.target, path: `${path}${test.name}.`, positive };
-      // A tree has a top, so there a NULL key is no oversight.
-      const byRelation = test.anyDepth ? [] : liftedByParent(rule, relation, path, considered);
-      const outer = comparedFromInside(test, positive).filter((use) => use.positive);
-      return [
-        ...(positive ? byRelation : []),
-        ...outer.flatMap(({ name }) => liftedByNull(rule, name, level, considered)),
-        ...lifted(rule, test.condition, below, considered),
-      ];
-    }
+function lifted(node: RowCondition | undefined, model: ModelSchema): string[] {
+  const uses = usesIn(node, model);
+  // A deny that tests a name for NULL, in either sense, shows that its author has thought of that.
+  const considered = new Set(uses.flatMap((use) => (use.test.kind === 'null' ? pathTo(use.test.name, use) : [])));
+  return uses.flatMap((use) => {
+    const { test, schema, positive } = use;
     // No list is as good as an empty one.
-    const names = positive && test.kind !== 'contains' ? comparedBy(test) : [];
-    return names.flatMap((name) => liftedByNull(rule, name, level, considered));
+    if (!positive || test.kind === 'contains') return [];
+    if (test.kind !== 'related')
+      return comparedBy(use).flatMap(({ name, at }) =>
+        considered.has(pathTo(name, at)) ? [] : liftedByNull(name, at.schema),
+      );
+    const relation = schema.relation(test.name)!;
+    const isConsidered = [relation, relation.key].some(({ name }) => considered.has(pathTo(name, use)));
+    // A tree has a top, so there a NULL key is no oversight.
+    return test.anyDepth || isConsidered ? [] : liftedByParent(relation);
   });
 }
 
-export function liftedDenies(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
-  return rules
-    .filter(({ denies }) => denies)
-    .flatMap((rule) =>
-      analysis
-        .modelsOf(rule)
-        .flatMap((schema) =>
-          [rule.where, rule.check].flatMap((node) =>
-            lifted(rule, node, { schema, path: '', positive: true }, new Set(testedForNull(node))),
-          ),
-        ),
-    );
-}
+export const liftedDeny = (analysis: PolicyAnalysis, rule: Rule): Finding[] =>
+  analysis
+    .modelsOf(rule)
+    .flatMap((schema) => [...lifted(rule.where, schema), ...lifted(rule.check, schema)])
+    .map((message) => warning('null-lifts-deny', rule, message));

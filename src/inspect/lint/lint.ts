@@ -1,3 +1,5 @@
+import partition from 'lodash/partition.js';
+import uniqBy from 'lodash/uniqBy.js';
 import type { Sequelize } from 'sequelize';
 import { AccessControl } from '../../sequelize/permissions/access-control.js';
 import { AccessControlError } from '../../core/errors.js';
@@ -6,10 +8,10 @@ import type { Database } from '../../sequelize/internals/index.js';
 import { describeType } from '../../core/support.js';
 import { schemasOf, PolicyAnalysis } from '../policy-analysis.js';
 import { cancelledPaths } from './cancelled-paths.js';
-import { deadGrants } from './dead-grants.js';
-import { exposedSecrets } from './exposed-secrets.js';
+import { deadGrant } from './dead-grants.js';
+import { exposedSecrets, hasSecrets } from './exposed-secrets.js';
 import type { Finding } from './finding.js';
-import { liftedDenies } from './lifted-denies.js';
+import { liftedDeny } from './lifted-denies.js';
 import { missingIndexes } from './missing-indexes.js';
 import { sharedTables } from './shared-tables.js';
 import { startUpFindings } from './start-up.js';
@@ -17,19 +19,6 @@ import { ungrantedModels } from './ungranted-models.js';
 import { unknownAttributeRoles, unknownNames, unknownRoles } from './unknown-names.js';
 import { unreadableParents } from './unreadable-parents.js';
 import { writableConditions } from './writable-conditions.js';
-
-/** Each takes the rules that fit the models, since more about a broken rule would be noise. */
-const CHECKS = [
-  unknownNames,
-  sharedTables,
-  liftedDenies,
-  deadGrants,
-  cancelledPaths,
-  writableConditions,
-  unreadableParents,
-  exposedSecrets,
-  missingIndexes,
-];
 
 export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
   const policy = AccessControl.policyOf(ac);
@@ -39,15 +28,26 @@ export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
   const analysis = new PolicyAnalysis(policy, schemasOf(database));
   const mistakes = mistakesIn(analysis.rules, analysis.schemas);
   const broken = new Set(mistakes.map(({ rule }) => rule));
+  // More about a rule that does not fit the models would be noise.
   const sound = analysis.rules.rules.filter((rule) => !broken.has(rule));
+  const [denies, grants] = partition(sound, (rule) => rule.denies);
+  const reads = grants.filter(({ actions, fields }) => actions.matches('read') && fields.any);
   const findings = [
     ...startUpFindings(policy, database, mistakes),
     ...unknownRoles(analysis),
     ...unknownAttributeRoles(analysis),
-    ...CHECKS.flatMap((check) => check(analysis, sound)),
+    ...unknownNames(analysis, grants),
+    ...sharedTables(analysis, sound),
+    ...denies.flatMap((rule) => liftedDeny(analysis, rule)),
+    ...grants.flatMap((rule) => deadGrant(analysis, rule)),
+    ...reads.flatMap((rule) => cancelledPaths(analysis, rule)),
+    ...writableConditions(analysis, new Set(sound)),
+    ...unreadableParents(analysis, new Set(sound)),
+    ...(analysis.schemas.some(hasSecrets) ? reads.flatMap((rule) => exposedSecrets(analysis, rule)) : []),
+    ...missingIndexes(analysis, grants),
     ...ungrantedModels(analysis),
   ];
   // A named rule for several roles is several rules, which a reader cannot tell apart.
-  const distinct = [...new Map(findings.map((finding) => [JSON.stringify(finding), finding])).values()];
+  const distinct = uniqBy(findings, (finding) => JSON.stringify(finding));
   return distinct.sort((a, b) => Number(b.severity === 'error') - Number(a.severity === 'error'));
 }

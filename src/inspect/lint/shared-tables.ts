@@ -1,8 +1,8 @@
+import groupBy from 'lodash/groupBy.js';
 import { deniedSuperclass, inheritDeny } from '../../core/policy/inherited-denies.js';
 import type { Rule } from '../../core/policy/rule.js';
 import { tableIdentity } from '../../sequelize/internals/index.js';
 import type { ModelSchema } from '../../sequelize/models/model-schema.js';
-import { remember } from '../../core/support.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { error, warning, type Finding } from './finding.js';
 
@@ -26,9 +26,8 @@ function givenAnyway(rule: Rule, granted: ModelSchema, other: ModelSchema): Find
 
 /** Another model on the table of a denied or excluded one is a way round that. */
 export function sharedTables(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
-  const tables = new Map<string, ModelSchema[]>();
-  for (const schema of analysis.schemas) remember(tables, tableIdentity(schema.model), () => []).push(schema);
-  const pairs = [...tables.values()].flatMap((schemas) =>
+  const tables = groupBy(analysis.schemas, ({ model }) => tableIdentity(model));
+  const pairs = Object.values(tables).flatMap((schemas) =>
     schemas.flatMap((one) => schemas.filter((other) => other !== one).map((other) => [one, other] as const)),
   );
   return rules.flatMap((rule) =>

@@ -8,7 +8,7 @@ import type { Database } from '../../sequelize/internals/index.js';
 import { Sql } from '../../sql/sql.js';
 import { error, type Finding } from './finding.js';
 
-/** The refusals of the guard's own set-up. Those that are about a rule are all reported already. */
+/** The refusals of the guard's own set-up. Refusals that are about a rule are all reported already. */
 function refusalOf(check: () => unknown): Finding[] {
   try {
     check();
@@ -21,14 +21,11 @@ function refusalOf(check: () => unknown): Finding[] {
 }
 
 export function startUpFindings(policy: Policy, database: Database, mistakes: readonly Mistake[]): Finding[] {
-  const drafts = [...policy.drafts].map((draft) => ({
-    ...error(
-      'uncommitted-rule',
-      undefined,
-      `${draft.describeDraft()} was never committed, so every decision throws. End the rule with .on(resource).`,
-    ),
-    origin: draft instanceof Access ? draft.locateDraft() : undefined,
-  }));
+  const drafts = [...policy.drafts].map((draft) => {
+    const message = `${draft.describeDraft()} was never committed, so every decision throws. End the rule with .on(resource).`;
+    const origin = draft instanceof Access ? draft.locateDraft() : undefined;
+    return { ...error('uncommitted-rule', undefined, message), origin };
+  });
   const installation = installationOf(database);
   const stranger = installation && installation.policy !== policy;
   return [

@@ -51,15 +51,13 @@ function unknownActions(analysis: PolicyAnalysis, rule: Rule): Finding[] {
   });
 }
 
-export function unknownNames(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
+export function unknownNames(analysis: PolicyAnalysis, grants: readonly Rule[]): Finding[] {
   const slips = new Map<string, string | null>();
-  return rules
-    .filter((rule) => !rule.denies)
-    .flatMap((rule) => [
-      ...unknownResources(analysis, rule, slips),
-      ...unknownFields(analysis, rule),
-      ...unknownActions(analysis, rule),
-    ]);
+  return grants.flatMap((rule) => [
+    ...unknownResources(analysis, rule, slips),
+    ...unknownFields(analysis, rule),
+    ...unknownActions(analysis, rule),
+  ]);
 }
 
 /** An attribute may name roles that the policy lacks, for `get({ role })`, so only a near miss is reported. */

@@ -1,7 +1,6 @@
 import type { Rule } from '../../core/policy/rule.js';
-import { keysOf } from '../logic/foreign-keys.js';
 import { all, not } from '../logic/formula.js';
-import { parentOf, type ForeignKey } from '../logic/symbolic-row.js';
+import { keysOf, parentOf, type ForeignKey } from '../logic/symbolic-row.js';
 import { isAttainable } from '../logic/solve.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
@@ -24,8 +23,7 @@ function advice({ child, key, parent }: ForeignKey): string {
   return `Test the new row with ${test}, force the key with .set(), or leave it out of the attributes.`;
 }
 
-export function unreadableParents(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
-  const sound = new Set(rules);
+export function unreadableParents(analysis: PolicyAnalysis, sound: ReadonlySet<Rule>): Finding[] {
   return foreignKeys(analysis).flatMap((foreign) => {
     const { child, key, parent } = foreign;
     const offenders = new Map<Rule, string>();
@@ -33,15 +31,10 @@ export function unreadableParents(analysis: PolicyAnalysis, rules: readonly Rule
       for (const write of writesOf(analysis, role, child, key)) {
         if (!sound.has(write.rule) || (offenders.has(write.rule) && role !== write.rule.role)) continue;
         const readable = translatorFor(analysis, role).can('read', parentOf(write.after, foreign), false);
-        if (isAttainable(all([choosesFreely(write, key), not(readable)]))) offenders.set(write.rule, role);
+        if (isAttainable(all([choosesFreely(write), not(readable)]))) offenders.set(write.rule, role);
       }
     }
-    return [...offenders].map(([rule, role]) =>
-      warning(
-        'unreadable-parent',
-        rule,
-        `The role ${role} can point ${child.name}.${key.name} at a row of ${parent.name} that it cannot read. ${advice(foreign)}`,
-      ),
-    );
+    const problem = `can point ${child.name}.${key.name} at a row of ${parent.name} that it cannot read. ${advice(foreign)}`;
+    return [...offenders].map(([rule, role]) => warning('unreadable-parent', rule, `The role ${role} ${problem}`));
   });
 }

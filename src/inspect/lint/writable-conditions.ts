@@ -1,16 +1,17 @@
 import { subjectWords } from '../../core/explain/context-words.js';
+import type { RowNode } from '../../core/conditions/row-condition.js';
+import type { Use } from '../../core/explain/uses.js';
 import { isPath } from '../../core/conditions/path.js';
 import type { Rule } from '../../core/policy/rule.js';
 import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { remember } from '../../core/support.js';
-import { keysOf } from '../logic/foreign-keys.js';
 import { all, any, not, type Formula } from '../logic/formula.js';
-import { parentOf, symbolicRow, type SymbolicRow } from '../logic/symbolic-row.js';
+import { keysOf, parentOf, symbolicRow, type SymbolicRow } from '../logic/symbolic-row.js';
 import { isAttainable } from '../logic/solve.js';
 import type { HeldRule, Translator } from '../logic/translator.js';
 import type { RoleAccess } from '../role-access.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
-import { dependenciesOf, pathsIn, type Dependency, type RelationTest } from '../dependencies.js';
+import { contextPathsIn, dependenciesOf, type Dependency } from '../dependencies.js';
 import { warning, type Finding } from './finding.js';
 import { choosesFreely, translatorFor, writesOf, type Write } from './writes.js';
 
@@ -28,23 +29,25 @@ class RuleAtRisk {
     this.#accesses = analysis.actionsOf(held.rule).map((action) => analysis.access(role, action, schema.name));
   }
 
+  #reach(rules: readonly HeldRule[], row: SymbolicRow): Formula {
+    return any(rules.map((one) => this.translator.reaches(one, row)));
+  }
+
   /** That the role lacks on this row what it would have, were the grant to hold or the deny not to. */
   #lacks(access: RoleAccess, row: SymbolicRow): Formula {
-    const { held, translator } = this;
-    const reach = (rules: readonly HeldRule[]): Formula => any(rules.map((one) => translator.reaches(one, row)));
-    if (held.rule.denies) return all([reach([held]), access.grants.length > 0]);
+    const { held } = this;
+    if (held.rule.denies) return all([this.#reach([held], row), access.grants.length > 0]);
     const givesAsMuch = ({ rule }: HeldRule): boolean =>
       Object.entries(access.fieldsOf(held.rule)).every(
         ([name, verdict]) => verdict === 'refused' || [verdict, 'allowed'].includes(access.fieldsOf(rule)[name]!),
       );
-    return not(reach(access.grants.filter(givesAsMuch)));
+    return not(this.#reach(access.grants.filter(givesAsMuch), row));
   }
 
   #has({ grants, rowDenies }: RoleAccess, row: SymbolicRow): Formula {
-    const reach = (rules: readonly HeldRule[]): Formula => any(rules.map((one) => this.translator.reaches(one, row)));
-    return this.held.rule.denies
-      ? all([reach(grants), not(reach([this.held, ...rowDenies]))])
-      : all([reach([this.held]), not(reach(rowDenies))]);
+    const { held } = this;
+    const [giving, taking] = held.rule.denies ? [grants, [held, ...rowDenies]] : [[held], rowDenies];
+    return all([this.#reach(giving, row), not(this.#reach(taking, row))]);
   }
 
   lacks(row: SymbolicRow = symbolicRow(this.schema, 'some row')): Formula {
@@ -57,22 +60,22 @@ class RuleAtRisk {
     return any(accesses.map((access) => all([this.#lacks(access, before), this.#has(access, after)])));
   }
 
-  gainsThrough(
-    { relation, test, positive, direct }: RelationTest,
-    written: ModelSchema,
-    { action, before, after }: Write,
-    isKey: boolean,
-  ): Formula {
+  /** That a write to a related row of the model `written` turns a relation condition. */
+  gainsThrough(use: Use<ModelSchema>, written: ModelSchema, { column, action, before, after }: Write): Formula {
     const { translator } = this;
+    const test = use.test as RowNode<'related'>;
+    const relation = use.schema.relation(test.name)!;
     const { near, far } = keysOf(relation);
-    const wanted = positive !== this.held.rule.denies;
+    const wanted = use.positive !== this.held.rule.denies;
     const outer = symbolicRow(relation.source, 'outer row');
     const inner = (row: SymbolicRow): Formula => translator.row(test.condition, { ...row, outer }, !wanted);
-    const isChild = !relation.isBelongsTo && written === near.child && (!far || isKey);
+    const isChild =
+      !relation.isBelongsTo && written === near.child && (!far || column === near.key || column === far.key);
     const meets = (row: SymbolicRow): Formula => (isChild && far ? translator.parent(row, far, inner) : inner(row));
     if (isChild && wanted) {
       const owner = parentOf(after, near);
-      return all([meets(after), not(translator.row(test, owner, false)), this.lacks(direct ? owner : undefined)]);
+      const lacks = this.lacks(use.above.length === 0 ? owner : undefined);
+      return all([meets(after), not(translator.row(test, owner, false)), lacks]);
     }
     if (action === 'create') return false;
     // Pointing a joining row elsewhere takes it out of the relation, whatever else it holds.
@@ -82,118 +85,75 @@ class RuleAtRisk {
   }
 }
 
-interface Risk {
-  readonly write: Write;
-  readonly schema: ModelSchema;
-  readonly column: ModelColumn;
-  readonly message: string;
-}
+type Report = (write: Write, message: string) => void;
 
 const MEND = 'Leave it out of the attributes, force it with .set(), or pin it with .check().';
 
 const ROLE_COLUMN = /^(?:roles?|role_?ids?|(?:is_?)?admin)$/i;
 
-class RoleRisks {
-  readonly #writes = new Map<ModelColumn, Write[]>();
-  readonly #translator: Translator;
+/** Tells `report` of each write by which a role can choose its own access. */
+function findRisks(analysis: PolicyAnalysis, role: string, sound: ReadonlySet<Rule>, report: Report): void {
+  const translator = translatorFor(analysis, role);
+  const known = new Map<ModelColumn, Write[]>();
+  const writesTo = (schema: ModelSchema, column: ModelColumn): Write[] =>
+    remember(known, column, () => writesOf(analysis, role, schema, column).filter(({ rule }) => sound.has(rule)));
+  const found = (write: Write, consequence: string): void =>
+    report(write, `The role ${role} can write ${write.after.schema!.name}.${write.column.name}${consequence} ${MEND}`);
 
-  constructor(
-    private readonly analysis: PolicyAnalysis,
-    private readonly role: string,
-  ) {
-    this.#translator = translatorFor(analysis, role);
-  }
-
-  of(held: HeldRule): Risk[] {
-    return this.analysis.modelsOf(held.rule).flatMap((schema) => {
-      const atRisk = new RuleAtRisk(this.analysis, this.role, held, schema, this.#translator);
-      return [
-        ...dependenciesOf(held.rule.where, schema).flatMap((dependency) => this.#byColumn(atRisk, dependency)),
-        ...this.#contextPaths(held).flatMap((path) => this.#byContext(atRisk, path)),
-      ];
-    });
-  }
-
-  /** No rule reads the column that an application takes its roles from, so only its name gives it away. */
-  ownRoles(): Risk[] {
-    return this.analysis.schemas.flatMap((schema) => {
-      const isOnOwnRow = ({ action, rule }: Write): boolean =>
-        action === 'update' &&
-        dependenciesOf(rule.where, schema).some(({ column, reach, personal }) => personal && !reach && column.primary);
-      return schema
-        .columns()
-        .filter(({ name }) => ROLE_COLUMN.test(name))
-        .flatMap((column) => {
-          const message =
-            `The role ${this.role} can write ${schema.name}.${column.name} on its own row. ` +
-            `If the actor's roles come from there, they choose their own access. ${MEND}`;
-          return this.#writesOf(schema, column)
-            .filter((write) => isOnOwnRow(write) && choosesFreely(write, column) !== false)
-            .map((write) => ({ write, schema, column, message }));
-        });
-    });
-  }
-
-  #writesOf(schema: ModelSchema, column: ModelColumn): Write[] {
-    return remember(this.#writes, column, () => writesOf(this.analysis, this.role, schema, column));
-  }
-
-  #byColumn(atRisk: RuleAtRisk, { schema, column, reach, personal }: Dependency): Risk[] {
+  function byColumn(atRisk: RuleAtRisk, { schema, column, reach, personal }: Dependency): void {
     const { rule } = atRisk.held;
-    const can = `The role ${this.role} can write ${schema.name}.${column.name}`;
-    return this.#writesOf(schema, column).flatMap((write) => {
-      const risk = (message: string): Risk[] => [{ write, schema, column, message: `${message} ${MEND}` }];
-      const isKey = reach !== undefined && Object.values(keysOf(reach.relation)).some(({ key }) => key === column);
-      const gains = reach ? atRisk.gainsThrough(reach, schema, write, isKey) : atRisk.gainsOnRow(write);
-      if (isAttainable(all([write.allowed, gains])))
-        return risk(`${can}, and so ${rule.denies ? 'escape the deny' : 'gain access under'} "${rule.label}".`);
+    for (const write of writesTo(schema, column)) {
+      const gains = reach ? atRisk.gainsThrough(reach, schema, write) : atRisk.gainsOnRow(write);
       const ownRow = !reach && personal && write.rule === rule && write.action === 'update';
-      if (ownRow && isAttainable(all([write.allowed, not(this.#translator.reaches(atRisk.held, write.after))])))
-        return risk(`${can}, which says whose row it is, and so hand a row to someone else.`);
-      return [];
-    });
-  }
-
-  #contextPaths({ rule, condition }: HeldRule): string[] {
-    const comparisons = condition ? this.analysis.words.within(condition) : [];
-    const paths = comparisons.flatMap(({ key, operands }) => [subjectWords(key), ...operands.filter(isPath)]);
-    return [...new Set([...paths, ...pathsIn(rule.where), ...pathsIn(rule.check)])];
+      if (isAttainable(all([write.allowed, gains])))
+        found(write, `, and so ${rule.denies ? 'escape the deny' : 'gain access under'} "${rule.label}".`);
+      else if (ownRow && isAttainable(all([write.allowed, not(translator.reaches(atRisk.held, write.after))])))
+        found(write, ', which says whose row it is, and so hand a row to someone else.');
+    }
   }
 
   /** By convention, `$.user.shopId` is the column shopId of the actor's own row of User. */
-  #byContext(atRisk: RuleAtRisk, path: string): Risk[] {
+  function byContext(atRisk: RuleAtRisk, path: string): void {
     const [, model = '', name = ''] = /\.(\w+)\.(\w+)$/.exec(path) ?? [];
-    const schema = this.analysis.schemaOf(model);
+    const schema = analysis.schemaOf(model);
     const column = schema?.column(name);
-    if (!schema || !column) return [];
-    const message =
-      `The role ${this.role} can write ${schema.name}.${name}, and "${atRisk.held.rule.label}" reads ${path}. ` +
-      `If that comes from the actor's own row, they choose their own access. ${MEND}`;
-    return this.#writesOf(schema, column)
-      .filter((write) => write.action === 'update' && isAttainable(all([choosesFreely(write, column), atRisk.lacks()])))
-      .map((write) => ({ write, schema, column, message }));
+    if (!schema || !column) return;
+    const reads = `, and "${atRisk.held.rule.label}" reads ${path}.`;
+    for (const write of writesTo(schema, column))
+      if (write.action === 'update' && isAttainable(all([choosesFreely(write), atRisk.lacks()])))
+        found(write, `${reads} If that comes from the actor's own row, they choose their own access.`);
   }
+
+  /** No rule reads the column that an application takes its roles from, so only its name gives it away. */
+  function byRoleColumns(schema: ModelSchema): void {
+    const isOwnKey = ({ column, reach, personal }: Dependency): unknown => personal && !reach && column.primary;
+    const columns = schema.columns().filter(({ name }) => ROLE_COLUMN.test(name));
+    for (const write of columns.flatMap((column) => writesTo(schema, column)))
+      if (write.action === 'update' && dependenciesOf(write.rule.where, schema).some(isOwnKey) && choosesFreely(write))
+        found(write, " on its own row. If the actor's roles come from there, they choose their own access.");
+  }
+
+  for (const held of analysis.decider(role).held.all) {
+    const { rule, condition } = held;
+    if (!sound.has(rule) || !rule.fields.any || !(rule.where ?? rule.check ?? condition)) continue;
+    const comparisons = condition ? analysis.words.within(condition) : [];
+    const paths = comparisons.flatMap(({ key, operands }) => [subjectWords(key), ...operands.filter(isPath)]);
+    for (const schema of analysis.modelsOf(rule)) {
+      const atRisk = new RuleAtRisk(analysis, role, held, schema, translator);
+      for (const dependency of dependenciesOf(rule.where, schema)) byColumn(atRisk, dependency);
+      for (const path of new Set([...paths, ...contextPathsIn(rule)])) byContext(atRisk, path);
+    }
+  }
+  analysis.schemas.forEach(byRoleColumns);
 }
 
-export function writableConditions(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
-  const sound = new Set(rules);
-  const found = new Map<Rule, Map<ModelColumn, string>>();
-  for (const role of analysis.roles) {
-    const risks = new RoleRisks(analysis, role);
-    const held = analysis
-      .decider(role)
-      .held.all.filter(
-        ({ rule, condition }) => sound.has(rule) && rule.fields.any && (rule.where ?? rule.check ?? condition),
-      );
-    for (const { write, column, message } of [...held.flatMap((one) => risks.of(one)), ...risks.ownRoles()])
-      if (sound.has(write.rule))
-        remember(
-          remember(found, write.rule, () => new Map<ModelColumn, string>()),
-          column,
-          () => message,
-        );
-  }
-  return [...found].flatMap(([rule, messages]) =>
-    [...messages.values()].map((message) => warning('writable-condition', rule, message)),
-  );
+/** Each column of each grant is reported once, with the first risk that was found. */
+export function writableConditions(analysis: PolicyAnalysis, sound: ReadonlySet<Rule>): Finding[] {
+  const found = new Map<Rule, Map<ModelColumn, Finding>>();
+  const report: Report = ({ rule, column }, message) => {
+    const byColumn = remember(found, rule, () => new Map<ModelColumn, Finding>());
+    if (!byColumn.has(column)) byColumn.set(column, warning('writable-condition', rule, message));
+  };
+  for (const role of analysis.roles) findRisks(analysis, role, sound, report);
+  return [...found.values()].flatMap((byColumn) => [...byColumn.values()]);
 }

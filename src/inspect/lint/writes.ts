@@ -1,6 +1,6 @@
 import type { Rule } from '../../core/policy/rule.js';
 import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
-import { isNull } from '../logic/comparisons.js';
+import { SymbolicColumn } from '../logic/symbolic-column.js';
 import { all, any, atomsIn, not, type Formula } from '../logic/formula.js';
 import { afterWriting, symbolicRow, type SymbolicRow } from '../logic/symbolic-row.js';
 import { isAttainable } from '../logic/solve.js';
@@ -10,6 +10,7 @@ import type { PolicyAnalysis } from '../policy-analysis.js';
 /** One way for a role to choose the value of a column. */
 export interface Write {
   readonly rule: Rule;
+  readonly column: ModelColumn;
   readonly action: 'create' | 'update';
   readonly before: SymbolicRow;
   readonly after: SymbolicRow;
@@ -22,11 +23,8 @@ export const translatorFor = (analysis: PolicyAnalysis, role: string): Translato
   new Translator(analysis.words, { held: analysis.decider(role).held, linked: true });
 
 function isFixed({ attribute, primary, generated }: ModelColumn, schema: ModelSchema, action: string): boolean {
-  if (generated) return true;
-  return (
-    action === 'update' &&
-    Boolean(attribute.readOnly || attribute.noUpdate || (primary && schema.primaryKey.length === 1))
-  );
+  const isFinal = attribute.readOnly || attribute.noUpdate || (primary && schema.primaryKey.length === 1);
+  return Boolean(generated || (action === 'update' && isFinal));
 }
 
 export function writesOf(analysis: PolicyAnalysis, role: string, schema: ModelSchema, column: ModelColumn): Write[] {
@@ -43,15 +41,15 @@ export function writesOf(analysis: PolicyAnalysis, role: string, schema: ModelSc
     const undenied = not(any(denies.map((deny) => translator.holds(deny, action, before, after))));
     return grants.map((grant) => {
       const allowed = all([translator.holds(grant, action, before, after), undenied]);
-      return { rule: grant.rule, action, before, after, allowed };
+      return { rule: grant.rule, column, action, before, after, allowed };
     });
   });
 }
 
 /** That a write is allowed and gives the column a value of the caller's choice, not one that the policy lists. */
-export function choosesFreely({ allowed, after }: Write, column: ModelColumn): Formula {
+export function choosesFreely({ allowed, after, column }: Write): Formula {
   const subject = after.subject(column.name);
-  const given = all([allowed, not(isNull(after, column.name))]);
-  const listed = atomsIn(allowed).filter((atom) => atom.pins && atom.subject === subject);
+  const given = all([allowed, new SymbolicColumn(after, column.name).hasValue]);
+  const listed = atomsIn(allowed).filter((atom) => atom.isEquality && atom.subject === subject);
   return isAttainable(all([given, not(any(listed))])) && given;
 }

@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import type { Compare, In } from '../../core/conditions/condition.js';
 
 /** A statement about any row and any context. A row condition is one about a single context. */
@@ -16,7 +17,7 @@ export interface Atom {
   /** The subject is compared with literals. */
   readonly test?: In | Compare;
   /** The subject is equal to something that the policy or the context gives. */
-  readonly pins?: boolean;
+  readonly isEquality?: boolean;
   /** One of the subject's rows meets this. */
   readonly some?: Formula;
   /** It stands for a function of the application, which may mean anything. */
@@ -28,6 +29,14 @@ export const atom = (key: string, details: Omit<Atom, 'kind' | 'key'> = {}): Ato
   key,
   ...details,
 });
+
+const IN_FULL = { breakLength: Infinity, compact: true, depth: 8, maxArrayLength: null, maxStringLength: null };
+
+/** A value as part of an atom's name. Values that differ are spelled differently, even in symbol keys such as `Op.gt`. */
+export function spellValue(value: unknown): string {
+  if (typeof value === 'string') return JSON.stringify(value);
+  return typeof value === 'bigint' ? String(value) : inspect(value, IN_FULL);
+}
 
 function junction(kind: 'and' | 'or', formulas: readonly Formula[]): Formula {
   const neutral = kind === 'and';

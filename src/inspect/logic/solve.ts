@@ -19,10 +19,9 @@ interface Demand {
 
 function candidatesOf(demands: readonly Demand[]): readonly unknown[] | undefined {
   // A collation may take more texts for a value than can be listed.
-  const listing = demands.find(({ test, value }) => value && test.kind === 'in' && !test.collated)?.test as
-    In | undefined;
+  for (const { test, value } of demands) if (value && test.kind === 'in' && !test.collated) return test.values;
   const { type } = demands[0]!.test.column;
-  return listing?.values ?? (type.kind === 'boolean' ? [true, false] : type.values);
+  return type.kind === 'boolean' ? [true, false] : type.values;
 }
 
 function boundsMeet(demands: readonly Demand[]): boolean {
@@ -91,8 +90,7 @@ class Search {
 export const isImpossible = (formula: Formula): boolean => new Search().run(formula, []) === false;
 
 /** Some row and context meet the formula, without relying on what a function of the application returns. */
-export const isAttainable = (formula: Formula): boolean =>
-  new Search().run(
-    mapAtoms(formula, (atom, positive) => (atom.opaque ? !positive : atom)),
-    [],
-  ) === true;
+export function isAttainable(formula: Formula): boolean {
+  const unaided = mapAtoms(formula, (atom, positive) => (atom.opaque ? !positive : atom));
+  return new Search().run(unaided, []) === true;
+}

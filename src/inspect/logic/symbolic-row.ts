@@ -1,4 +1,4 @@
-import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
 
 /** A row that a formula speaks of. Its columns are told from those of other rows by their subjects. */
 export interface SymbolicRow {
@@ -21,6 +21,21 @@ export interface ForeignKey {
   readonly parentKey: ModelColumn;
 }
 
+/**
+ * The keys behind an association. For a many-to-many one, `near` leads from the joining row to the source, and `far` to
+ * the target.
+ */
+export function keysOf(relation: ModelRelation): { near: ForeignKey; far?: ForeignKey } {
+  const { source, target, key, targetKey, link, association } = relation;
+  if (relation.isBelongsTo) return { near: { child: source, key, parent: target, parentKey: targetKey } };
+  if (!link) return { near: { child: target, key: targetKey, parent: source, parentKey: key } };
+  const child = link.target;
+  return {
+    near: { child, key: child.column(association.foreignKey)!, parent: source, parentKey: key },
+    far: { child, key: child.column(association.otherKey!)!, parent: target, parentKey: targetKey },
+  };
+}
+
 export const symbolicRow = (schema: ModelSchema | undefined, name = 'row'): SymbolicRow => ({
   name,
   schema,
@@ -41,3 +56,6 @@ export function parentOf(row: SymbolicRow, { key, parent, parentKey }: ForeignKe
   const shared = key.type.kind === parentKey.type.kind ? parentKey.name : undefined;
   return { ...own, subject: (column) => (column === shared ? row.subject(key.name) : own.subject(column)) };
 }
+
+/** The row, and those that relation conditions have led to it from, nearest first. */
+export const rowsOut = (row: SymbolicRow): SymbolicRow[] => [row, ...(row.outer ? rowsOut(row.outer) : [])];

@@ -1,6 +1,6 @@
 import type { Call, ContextCondition } from '../../core/conditions/context-condition.js';
 import { asFollowed, compile } from '../../core/conditions/fold.js';
-import { acrossRelations } from '../../core/conditions/outer.js';
+import { acrossRelations, type Scope } from '../../core/conditions/outer.js';
 import type { RowCondition, RowNode } from '../../core/conditions/row-condition.js';
 import { AccessControlError } from '../../core/errors.js';
 import type { ContextWords } from '../../core/explain/context-words.js';
@@ -10,12 +10,9 @@ import type { Candidate } from '../../core/policy/compiled-rule.js';
 import type { RoleRules } from '../../core/policy/rule-set.js';
 import type { ModelRelation } from '../../sequelize/models/model-schema.js';
 import { remember } from '../../core/support.js';
-import { compares, contextCompares, hasItems, isAmong, isNull } from './comparisons.js';
-import { keysOf } from './foreign-keys.js';
-import { all, any, atom, atomsIn, keyOf, not, type Formula } from './formula.js';
-import { parentOf, symbolicRow, type ForeignKey, type SymbolicRow } from './symbolic-row.js';
-import { comparesColumns, scopeOf } from './two-columns.js';
-import { spellValue } from './spell-value.js';
+import { all, any, atom, atomsIn, keyOf, not, spellValue, type Formula } from './formula.js';
+import { contextCompares, SymbolicColumn } from './symbolic-column.js';
+import { keysOf, parentOf, rowsOut, symbolicRow, type ForeignKey, type SymbolicRow } from './symbolic-row.js';
 
 /** A rule, and the tests on the context that it reaches a role under. */
 export type HeldRule = Pick<Candidate, 'rule' | 'condition'>;
@@ -46,7 +43,7 @@ export class Translator {
     private readonly assumptions: Assumptions,
     /** The recursive questions whose rules are being described. */
     private readonly describing: readonly string[] = [],
-    /** Those that are taken to hold on no row. */
+    /** The recursive questions that are taken to hold on no row. */
     private readonly unmet: readonly string[] = [],
     /** How many more `$can` may be followed for the outermost one. */
     private readonly budget = { left: 0 },
@@ -73,6 +70,7 @@ export class Translator {
   }
 
   #row(node: RowCondition, row: SymbolicRow, fallback: boolean): Formula {
+    const column = (name: string): SymbolicColumn => new SymbolicColumn(row, name, fallback);
     switch (node.kind) {
       case 'constant':
         return node.value;
@@ -84,24 +82,19 @@ export class Translator {
       case 'null': {
         const relation = row.schema?.relation(node.name);
         if (relation) return not(this.#related(asFollowed(relation, node, !fallback), row, () => true));
-        if (row.schema || node.withDeleted === undefined) return isNull(row, node.name);
-        return not(
-          this.#row(
-            { ...node, kind: 'related', many: false, condition: { kind: 'constant', value: true } },
-            row,
-            !fallback,
-          ),
-        );
+        if (row.schema || node.withDeleted === undefined) return not(column(node.name).hasValue);
+        const condition = { kind: 'constant', value: true } as const;
+        return not(this.#row({ ...node, kind: 'related', many: false, condition }, row, !fallback));
       }
       case 'in':
-        return isAmong(node, row, fallback);
+        return column(node.name).isAmong(node);
       case 'contains':
-        return hasItems(node, row, fallback);
+        return column(node.name).hasItems(node);
       case 'compare':
-        return compares(node, row, fallback);
+        return column(node.name).compares(node);
       case 'columns': {
         const test = acrossRelations(node, row.schema);
-        return test === node ? comparesColumns(node, row, fallback) : this.#row(test, row, fallback);
+        return test === node ? column(node.name).comparesColumn(node) : this.#row(test, row, fallback);
       }
       case 'related': {
         const found = row.schema?.relation(node.name);
@@ -114,7 +107,7 @@ export class Translator {
         if (node.anyDepth) return this.#anyDepth(node.name, relation, row, inner);
         if (relation) return this.#related(relation, row, inner);
         const other = symbolicRow(undefined, row.subject(node.name));
-        return node.many ? some(other.name, inner(other)) : all([not(isNull(row, node.name)), inner(other)]);
+        return node.many ? some(other.name, inner(other)) : all([column(node.name).hasValue, inner(other)]);
       }
       case 'can':
         return this.can(node.action.toLowerCase(), row, fallback);
@@ -127,7 +120,7 @@ export class Translator {
   parent(row: SymbolicRow, key: ForeignKey, inner: (parent: SymbolicRow) => Formula, scope?: unknown): Formula {
     const other = parentOf(row, key);
     const exists = (this.assumptions.linked && !scope) || atom(`${other.name} exists in ${spellValue(scope)}`);
-    return all([not(isNull(row, key.key.name)), exists, inner(other)]);
+    return all([new SymbolicColumn(row, key.key.name).hasValue, exists, inner(other)]);
   }
 
   #live(relation: ModelRelation | undefined, other: SymbolicRow): Formula {
@@ -161,15 +154,16 @@ export class Translator {
    * each round allow more in the end, so a diff can tell which way they have changed.
    */
   #inherited(step: string, action: string, row: SymbolicRow, fallback: boolean): Formula {
-    const { words, assumptions, describing, unmet, budget } = this;
-    const roundOf = (translator: Translator): Formula =>
-      translator.#allowed(step, action, symbolicRow(row.schema, `any row for ${step}`), fallback);
-    const startsNowhere = roundOf(new Translator(words, assumptions, describing, [...unmet, step], budget)) === false;
-    if (startsNowhere) return false;
-    return some(
-      `${row.name} inherits ${action}`,
-      roundOf(new Translator(words, assumptions, [...describing, step], unmet, budget)),
-    );
+    const anyRow = symbolicRow(row.schema, `any row for ${step}`);
+    const round = (describing: readonly string[], unmet: readonly string[]): Formula =>
+      new Translator(this.words, this.assumptions, describing, unmet, this.budget).#allowed(
+        step,
+        action,
+        anyRow,
+        fallback,
+      );
+    const startsSomewhere = round(this.describing, [...this.unmet, step]) !== false;
+    return startsSomewhere && some(`${row.name} inherits ${action}`, round([...this.describing, step], this.unmet));
   }
 
   can(action: string, row: SymbolicRow, fallback: boolean): Formula {
@@ -193,7 +187,7 @@ export class Translator {
     // $can cannot run item functions, and takes them as it takes a missing value.
     const reach = (one: HeldRule): Formula => {
       const ifUnknown = one.rule.denies !== fallback;
-      return all([one.rule.items.length === 0 || ifUnknown, this.#stored(one, row, ifUnknown)]);
+      return all([one.rule.items.length === 0 || ifUnknown, this.reaches(one, row, ifUnknown)]);
     };
     const rows = all([any(grants.map(reach)), not(any(denies.filter(({ rule }) => rule.fields.all).map(reach)))]);
     this.#asking.pop();
@@ -204,13 +198,9 @@ export class Translator {
     return where ? this.row(where, row, fallback) : !(denies && check);
   }
 
-  #stored(held: HeldRule, row: SymbolicRow, fallback: boolean): Formula {
-    return all([this.context(held.condition, fallback), this.#where(held, row, fallback)]);
-  }
-
   /** That a rule applies to a stored row, before any check or item. */
-  reaches(held: HeldRule, row: SymbolicRow): Formula {
-    return this.#stored(held, row, held.rule.denies);
+  reaches(held: HeldRule, row: SymbolicRow, fallback = held.rule.denies): Formula {
+    return all([this.context(held.condition, fallback), this.#where(held, row, fallback)]);
   }
 
   /** That a grant qualifies, or a deny fires. `after` is the row that an update or a restore leaves. */
@@ -228,7 +218,7 @@ export class Translator {
     if (checksIn(rule, action)) tests.push(this.row(rule.check!, { ...written, old }, denies));
     else if (action === 'update') tests.push(this.#where(held, after, denies));
     const presets = [...(action === 'read' ? [] : (rule.presets ?? []))].map(([name, operand]) => {
-      if (operand.kind === 'literal' && operand.value === null) return isNull(written, name);
+      if (operand.kind === 'literal' && operand.value === null) return not(new SymbolicColumn(written, name).hasValue);
       const comparable =
         operand.kind !== 'literal' || typeof operand.value !== 'object' || operand.value instanceof Date;
       return comparable
@@ -238,6 +228,12 @@ export class Translator {
     const items = rule.items.map((item) => atom(`${before.name}: ${callKey(item)}`, { opaque: true }));
     return all([this.context(held.condition, denies), (denies ? any : all)(tests), ...presets, ...items]);
   }
+}
+
+function scopeOf(row: SymbolicRow): Scope {
+  const rows = rowsOut(row);
+  const { old } = rows.at(-1)!;
+  return { outer: rows.slice(1).map(({ schema }) => schema), old: old && (old === 'missing' ? old : 'stored') };
 }
 
 const isLive = ({ name }: SymbolicRow): Formula => atom(`${name} is not deleted`);

@@ -3,8 +3,8 @@ import { basename, isAbsolute } from 'node:path';
 import escape from 'lodash/escape.js';
 import { printable } from '../../core/explain/text.js';
 import type { Cell } from './cell.js';
-import type { Line } from './line.js';
-import { NO_ACCESS, type Matrix } from './matrix.js';
+import { rowsInCell, type Line } from './line.js';
+import { LEVEL_WORDS, type Matrix } from './matrix.js';
 import { SCRIPT, STYLE } from './page-assets.js';
 import { showOrigin } from '../../runtime/origins.js';
 
@@ -16,19 +16,19 @@ function sourceOf({ rule }: Line): string {
   const origin = rule.locate();
   if (!origin) return rule.label;
   // The page gets passed around, so it tells nothing of the folders above the project.
-  const place = showOrigin(origin);
-  return `${rule.label} (${isAbsolute(place) ? basename(place) : place})`;
+  const location = showOrigin(origin);
+  return `${rule.label} (${isAbsolute(location) ? basename(location) : location})`;
 }
 
 function lineHtml(line: Line, index: number): string {
-  const { kind, rows, fields } = line;
-  const said = `<p>${text(index > 0 && kind !== 'deny' ? `or ${rows}` : rows)}</p>`;
+  const { kind, fields } = line;
+  const said = `<p>${text(rowsInCell(line, index))}</p>`;
   const listed = fields ? `<p class="fields">${text(fields)}</p>` : '';
   return `<div class="${kind}">${said}${listed}<p class="source">${text(sourceOf(line))}</p></div>`;
 }
 
 function cellHtml({ level, lines }: Cell): string {
-  const word = level === 'all' || level === 'some' ? '' : `<p>${NO_ACCESS[level]}</p>`;
+  const word = LEVEL_WORDS[level] && `<p>${LEVEL_WORDS[level]}</p>`;
   return `<td class="${level}">${word}${lines.map(lineHtml).join('')}</td>`;
 }
 

@@ -1,13 +1,14 @@
 import { markdownTable, markdownText } from '../markdown.js';
 import type { Cell } from './cell.js';
-import { NO_ACCESS, type Matrix } from './matrix.js';
+import { rowsInCell } from './line.js';
+import { LEVEL_WORDS, type Matrix } from './matrix.js';
 
 function cellText({ level, lines }: Cell): string {
-  const texts = lines.map(({ kind, rows, fields }, index) => {
-    const said = `**${markdownText(index > 0 && kind !== 'deny' ? `or ${rows}` : rows)}**`;
-    return fields ? `${said}<br>${markdownText(fields)}` : said;
+  const texts = lines.map((line, index) => {
+    const said = `**${markdownText(rowsInCell(line, index))}**`;
+    return line.fields ? `${said}<br>${markdownText(line.fields)}` : said;
   });
-  return [...(level === 'all' || level === 'some' ? [] : [NO_ACCESS[level]]), ...texts].join('<br>');
+  return [LEVEL_WORDS[level], ...texts].filter(Boolean).join('<br>');
 }
 
 export function asMarkdown({ resources, actions, rows }: Matrix): string {

@@ -2,6 +2,7 @@ import isEqual from 'lodash/isEqual.js';
 import { printable } from '../../core/explain/text.js';
 import { paint, widthOf, wrap, type Style, type Terminal } from '../terminal.js';
 import type { Cell } from './cell.js';
+import { rowsInCell } from './line.js';
 import type { Matrix, MatrixRow } from './matrix.js';
 
 interface TableRow {
@@ -10,17 +11,21 @@ interface TableRow {
 }
 
 const HEAD = ['Role', 'Model', 'Action', 'Rows', 'Fields'];
-const GAP = '  ';
+const GUTTER = '  ';
 const NARROWEST = 12;
 const WORTH_REPEATING = 40;
 
 function linesOf({ level, lines }: Cell): TableRow[] {
   if (level === 'unguarded') return [{ texts: ['unguarded', ''], style: 'yellow' }];
-  return lines.map(({ kind, rows, fields = '' }, index) => ({
-    texts: [index > 0 && kind !== 'deny' ? `or ${rows}` : rows, fields],
-    style: kind === 'deny' ? 'red' : undefined,
+  return lines.map((line, index) => ({
+    texts: [rowsInCell(line, index), line.fields ?? ''],
+    style: line.kind === 'deny' ? 'red' : undefined,
   }));
 }
+
+/** Adds a column on the left, which has the title in its first row. */
+const headed = (title: string, rows: readonly TableRow[]): TableRow[] =>
+  rows.map(({ texts, style }, index) => ({ texts: [index === 0 ? title : '', ...texts], style }));
 
 /** Long lines are not repeated for a second action. */
 function rowsOf({ resource, cells }: MatrixRow, actions: readonly string[]): TableRow[] {
@@ -28,11 +33,9 @@ function rowsOf({ resource, cells }: MatrixRow, actions: readonly string[]): Tab
   const rows = byAction.flatMap((lines, index) => {
     const first = byAction.findIndex((other) => isEqual(other, lines));
     const repeats = first < index && lines.flatMap(({ texts }) => texts).join().length > WORTH_REPEATING;
-    const shown: TableRow[] = repeats ? [{ texts: [`same as ${actions[first]}`, ''] }] : lines;
-    return shown.map(({ texts, style }, line) => ({ texts: [line === 0 ? actions[index]! : '', ...texts], style }));
+    return headed(actions[index]!, repeats ? [{ texts: [`same as ${actions[first]}`, ''] }] : lines);
   });
-  const shown: TableRow[] = rows.length > 0 ? rows : [{ texts: ['nothing', '', ''], style: 'dim' }];
-  return shown.map(({ texts, style }, index) => ({ texts: [index === 0 ? resource : '', ...texts], style }));
+  return headed(resource, rows.length > 0 ? rows : [{ texts: ['nothing', '', ''], style: 'dim' }]);
 }
 
 /** The widest column gives way first. */
@@ -44,16 +47,14 @@ function fit(natural: readonly number[], available: number): number[] {
 }
 
 export function asTable({ roles, actions, rows, openEnded }: Matrix, terminal: Terminal): string {
-  const blocks = roles.map((role) =>
-    rows
-      .filter((row) => row.role === role)
-      .flatMap((row) => rowsOf(row, actions))
-      .map(({ texts, style }, index) => ({ texts: [index === 0 ? role : '', ...texts], style })),
-  );
+  const blocks = roles.map((role) => {
+    const own = rows.flatMap((row) => (row.role === role ? rowsOf(row, actions) : []));
+    return headed(role, own);
+  });
   const natural = HEAD.map((title, column) =>
     blocks.flat().reduce((widest, { texts }) => Math.max(widest, widthOf(printable(texts[column]!))), title.length),
   );
-  const widths = fit(natural, terminal.width - GAP.length * (HEAD.length - 1));
+  const widths = fit(natural, terminal.width - GUTTER.length * (HEAD.length - 1));
   const draw = ({ texts, style }: TableRow, all = false): string[] => {
     const columns = texts.map((text, column) => wrap(text, widths[column]!, column > 2 ? '  ' : ''));
     return Array.from({ length: Math.max(...columns.map(({ length }) => length)) }, (_, line) =>
@@ -62,11 +63,11 @@ export function asTable({ roles, actions, rows, openEnded }: Matrix, terminal: T
           const padding = ' '.repeat(Math.max(0, widths[column]! - widthOf(text)));
           return paint(terminal, all || column === 0 ? 'bold' : column > 1 ? style : undefined, text) + padding;
         })
-        .join(GAP)
+        .join(GUTTER)
         .trimEnd(),
     );
   };
-  const rule = paint(terminal, 'dim', widths.map((width) => '─'.repeat(width)).join(GAP));
+  const rule = paint(terminal, 'dim', widths.map((width) => '─'.repeat(width)).join(GUTTER));
   const body = blocks.flatMap((block) => [rule, ...block.flatMap((row) => draw(row))]);
   const exception = openEnded ? ' But * also grants what the policy never names.' : '';
   const foot = wrap(`For these roles and models, whatever is not listed is refused.${exception}`, terminal.width);

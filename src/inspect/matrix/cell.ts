@@ -4,7 +4,7 @@ import { isImpossible } from '../logic/solve.js';
 import type { HeldRule } from '../logic/translator.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { denyLine, grantLine, type Line } from './line.js';
-import { PathLines } from './path-lines.js';
+import { pathsTo } from './path-lines.js';
 
 /** What one role, held alone, may do by one action on one resource. */
 export interface Cell {
@@ -12,45 +12,35 @@ export interface Cell {
   readonly lines: readonly Line[];
 }
 
-/** Works out the cells of one policy. */
-export class Cells {
-  readonly #paths: PathLines;
-
-  constructor(private readonly analysis: PolicyAnalysis) {
-    this.#paths = new PathLines(analysis);
-  }
-
-  at(role: string, action: string, resource: string): Cell {
-    const { analysis } = this;
-    const access = analysis.access(role, action, resource);
-    const { schema } = access;
-    if (action === 'restore' && schema && !schema.model._timestampAttributes.deletedAt)
-      return { level: 'inapplicable', lines: [] };
-    if (schema?.exempt && GUARD_ACTIONS.some((known) => known === action)) return { level: 'unguarded', lines: [] };
-    const unconditional = (grant: HeldRule): number => Number(access.holds(grant) === true);
-    const grants = access.liveGrants().sort((a, b) => unconditional(b) - unconditional(a));
-    const paths = access.rowDenies.some((deny) => access.holds(deny) === true)
-      ? []
-      : this.#paths.to(role, action, resource).flatMap(({ line }) => line ?? []);
-    const restricts = (deny: HeldRule): boolean =>
-      (paths.length > 0 ? [true] : access.grants.map((grant) => access.holds(grant))).some(
-        (granted) => !isImpossible(all([granted, access.holds(deny)])),
-      );
-    // What everyone is always denied is missing from the grants' fields already.
-    const isShownAlready = (deny: HeldRule): boolean =>
-      access.holds(deny) === true && deny.rule.fields.patterns.every(({ text }) => schema?.column(text) !== undefined);
-    // A role's own deny is shown without a grant too, since it binds an actor who has further roles.
-    const denies = access.denies.filter((deny) =>
-      deny.rule.role === EVERYONE ? restricts(deny) && !isShownAlready(deny) : access.holds(deny) !== false,
+export function cellOf(analysis: PolicyAnalysis, role: string, action: string, resource: string): Cell {
+  const access = analysis.access(role, action, resource);
+  const { schema } = access;
+  if (action === 'restore' && schema && !schema.model._timestampAttributes.deletedAt)
+    return { level: 'inapplicable', lines: [] };
+  if (schema?.exempt && GUARD_ACTIONS.some((known) => known === action)) return { level: 'unguarded', lines: [] };
+  const unconditional = (grant: HeldRule): number => Number(access.holds(grant) === true);
+  const grants = access.liveGrants().sort((a, b) => unconditional(b) - unconditional(a));
+  const paths = access.isAlwaysDenied
+    ? []
+    : pathsTo(analysis, role, action, resource).flatMap(({ line }) => line ?? []);
+  const restricts = (deny: HeldRule): boolean =>
+    (paths.length > 0 ? [true] : access.grants.map((grant) => access.holds(grant))).some(
+      (granted) => !isImpossible(all([granted, access.holds(deny)])),
     );
-    const always = grants.some(unconditional) && !denies.some(({ rule }) => rule.fields.all);
-    return {
-      level: always ? 'all' : grants.length + paths.length > 0 ? 'some' : 'none',
-      lines: [
-        ...grants.map((grant) => grantLine(analysis, access, grant)),
-        ...paths,
-        ...denies.map((deny) => denyLine(analysis, access, deny)),
-      ],
-    };
-  }
+  // What everyone is always denied is missing from the grants' fields already.
+  const isShownAlready = (deny: HeldRule): boolean =>
+    access.holds(deny) === true && deny.rule.fields.patterns.every(({ text }) => schema?.column(text) !== undefined);
+  // A role's own deny is shown without a grant too, since it binds an actor who has further roles.
+  const denies = access.denies.filter((deny) =>
+    deny.rule.role === EVERYONE ? restricts(deny) && !isShownAlready(deny) : access.holds(deny) !== false,
+  );
+  const always = grants.some(unconditional) && !denies.some(({ rule }) => rule.fields.all);
+  return {
+    level: always ? 'all' : grants.length + paths.length > 0 ? 'some' : 'none',
+    lines: [
+      ...grants.map((grant) => grantLine(access, grant)),
+      ...paths,
+      ...denies.map((deny) => denyLine(access, deny)),
+    ],
+  };
 }

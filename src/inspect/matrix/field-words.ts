@@ -1,4 +1,6 @@
+import type { Column } from '../../core/conditions/schema.js';
 import type { FieldVerdict } from '../../core/explain/explanation.js';
+import { hasFields } from '../../core/explain/field-verdicts.js';
 import { listed } from '../../core/explain/text.js';
 import type { FieldList, Fields } from '../../core/policy/fields.js';
 import { isWriteAction, type Rule } from '../../core/policy/rule.js';
@@ -12,9 +14,8 @@ const NOTES: Partial<Record<FieldVerdict, string>> = { masked: 'masked', partial
 
 /** An attribute list as written, for where no model tells what its wildcard stands for. */
 export function listWords({ patterns }: FieldList): string {
-  const [given, withheld] = [false, true].map((negated) =>
-    patterns.filter((pattern) => pattern.negated === negated).map(({ text }) => text.replace(/^!/, '')),
-  ) as [string[], string[]];
+  const given = patterns.filter(({ negated }) => !negated).map(({ text }) => text);
+  const withheld = patterns.filter(({ negated }) => negated).map(({ text }) => text.replace(/^!/, ''));
   const names = given.map((text) => (text === '*' ? 'all fields' : text)).join(', ');
   if (withheld.length === 0) return names;
   return `${names}${given.length > 1 ? ', but not' : ' but'} ${listed(withheld)}`;
@@ -32,8 +33,6 @@ function columnWords(verdicts: Verdicts, wildcard: boolean): string[] {
   if (withheld.length > 0 && (!wildcard || withheld.length >= given.length)) return [`only ${listed(given)}`, ...notes];
   return [withheld.length > 0 ? `all fields but ${listed(withheld)}` : 'all fields', ...notes];
 }
-
-export const hasFields = (action: string): boolean => action !== 'delete' && action !== 'restore';
 
 const hasWildcard = (list: Fields): boolean => list.child('\0').self;
 
@@ -67,15 +66,11 @@ export const listedVerdicts = (schema: ModelSchema, lists: readonly Fields[]): V
 
 /** What shows of a model that is reached by a path. */
 export function openedVerdicts(view: View): Verdicts {
-  const schema = view.schema!;
-  const verdicts = schema
-    .members()
-    .flatMap((name) => schema.column(name) ?? [])
-    .map((column): [string, FieldVerdict] => {
-      if (view.unmaskedCondition(column)) return [column.name, 'allowed'];
-      return [column.name, !view.shownWhen(column) ? 'refused' : view.masks(column.name) ? 'masked' : 'partial'];
-    });
-  return Object.fromEntries(verdicts);
+  const verdictOf = (column: Column): FieldVerdict => {
+    if (view.unmaskedCondition(column)) return 'allowed';
+    return !view.shownWhen(column) ? 'refused' : view.masks(column.name) ? 'masked' : 'partial';
+  };
+  return Object.fromEntries((view.schema as ModelSchema).columns().map((column) => [column.name, verdictOf(column)]));
 }
 
 export const pathFields = (verdicts: Verdicts, lists: readonly Fields[]): string =>

@@ -2,7 +2,7 @@ import { globToRegExp, sampleOf } from '../../core/policy/names.js';
 import { GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
 import { withOverlaps } from '../overlaps.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
-import { Cells, type Cell } from './cell.js';
+import { cellOf, type Cell } from './cell.js';
 
 /** A name to ask the rules about. For a wildcard, it stands for the names that are not listed beside it. */
 export interface Heading {
@@ -26,7 +26,8 @@ export interface Matrix {
   readonly openEnded: boolean;
 }
 
-export const NO_ACCESS = { none: 'no', unguarded: 'unguarded', inapplicable: 'n/a' } as const;
+/** What a cell says above its lines. */
+export const LEVEL_WORDS = { all: '', some: '', none: 'no', unguarded: 'unguarded', inapplicable: 'n/a' };
 
 /** The given names, then those that the rules mention, then their wildcards and where those overlap. */
 export function headingsOf(rules: readonly Rule[], what: 'actions' | 'resources', first: readonly string[]): Heading[] {
@@ -69,7 +70,6 @@ export function matrixOf(
   const restores = resources.some(({ name }) => analysis.schemaOf(name)?.model._timestampAttributes.deletedAt);
   const usual = GUARD_ACTIONS.filter((action) => restores || action !== 'restore');
   const actions = headingsOf(analysis.rules.rules, 'actions', usual).filter(({ name }) => name !== '\0');
-  const cells = new Cells(analysis);
   const isOpenEnded = ({ denies, actions, resources }: Rule): boolean =>
     !denies && (actions.matches('\0') || resources.matches('\0'));
   return {
@@ -81,7 +81,7 @@ export function matrixOf(
       resources.map(({ label, name }) => ({
         role,
         resource: label,
-        cells: actions.map((action) => cells.at(role, action.name, name)),
+        cells: actions.map((action) => cellOf(analysis, role, action.name, name)),
       })),
     ),
   };

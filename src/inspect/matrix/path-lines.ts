@@ -1,5 +1,6 @@
 import type { Schema } from '../../core/conditions/schema.js';
-import { conditionWords } from '../../core/explain/rule-words.js';
+import { hasFields } from '../../core/explain/field-verdicts.js';
+import type { Decider } from '../../core/policy/decider.js';
 import type { FieldList } from '../../core/policy/fields.js';
 import type { View } from '../../core/policy/view.js';
 import type { ModelSchema } from '../../sequelize/models/model-schema.js';
@@ -8,11 +9,11 @@ import { dependenciesOf } from '../dependencies.js';
 import { all, any, atom, not, type Formula } from '../logic/formula.js';
 import { symbolicRow } from '../logic/symbolic-row.js';
 import type { HeldRule } from '../logic/translator.js';
-import { openedBy } from '../paths.js';
+import { isUnnamed, openedBy } from '../paths.js';
 import type { RoleAccess } from '../role-access.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import type { Line } from './line.js';
-import { hasFields, listedVerdicts, openedVerdicts, pathFields, type Verdicts } from './field-words.js';
+import { listedVerdicts, openedVerdicts, pathFields, type Verdicts } from './field-words.js';
 
 /** What a path in a grant on one model allows on another. */
 export interface PathAccess {
@@ -26,124 +27,102 @@ export interface PathAccess {
 
 interface PathGrant extends Pick<PathAccess, 'lists' | 'verdicts'> {
   readonly action: string;
-  readonly schema: { readonly name: string };
+  readonly target: Schema;
   readonly path: readonly string[];
 }
 
+function asListed(action: string, target: Schema, path: readonly string[], lists: readonly FieldList[]): PathGrant {
+  return { action, target, path, lists, verdicts: listedVerdicts(target as ModelSchema, lists) };
+}
+
 /** That a row lies at the end of this path from one for which the grant holds. */
-function reached(
-  { translator, action, schema, rowDenies }: RoleAccess,
-  grant: HeldRule,
-  path: readonly string[],
-): Formula {
+function reached(access: RoleAccess, grant: HeldRule, path: readonly string[]): Formula {
+  const { translator, action, schema, rowDenies } = access;
   const start = `${action} ${schema!.name}`;
   const holds = (held: HeldRule): Formula =>
     translator.holds(held, action, symbolicRow(schema, start), symbolicRow(schema, `new ${start}`));
   return all([atom(`${start} leads here by ${path.join('.')}`), holds(grant), not(any(rowDenies.map(holds)))]);
 }
 
-/** The ways in which roles reach models that have no rules of their own. */
-export class PathLines {
-  readonly #byRole = new Map<string, Map<string, PathAccess[]>>();
-  #tested: ReadonlySet<ModelSchema> | undefined;
+const testedModels = new WeakMap<PolicyAnalysis, ReadonlySet<ModelSchema>>();
 
-  constructor(private readonly analysis: PolicyAnalysis) {}
+function modelsTestedBy(analysis: PolicyAnalysis): Set<ModelSchema> {
+  const dependencies = analysis.rules.rules.flatMap((rule) =>
+    analysis.modelsOf(rule).flatMap((model) => [rule.where, rule.check].flatMap((node) => dependenciesOf(node, model))),
+  );
+  return new Set(dependencies.map(({ schema }) => schema));
+}
 
-  to(role: string, action: string, resource: string): readonly PathAccess[] {
-    return remember(this.#byRole, role, () => this.#waysOf(role)).get(`${action} ${resource}`) ?? [];
-  }
+/** Links that a condition reads change only under rules of their own. */
+const opensLinks = (analysis: PolicyAnalysis, through: ModelSchema): boolean =>
+  isUnnamed(through, analysis.rules) && !remember(testedModels, analysis, () => modelsTestedBy(analysis)).has(through);
 
-  #isUnnamed({ exempt, name }: Schema): boolean {
-    return !exempt && !this.analysis.rules.names(name);
-  }
+/** A link shows where both of its ends do, though the grant spells nothing of it. */
+function readPaths(view: View, list: FieldList): PathGrant[] {
+  const opened = openedBy(view, list);
+  const links = [{ view, path: [] }, ...opened].flatMap(({ view: from, path }) =>
+    from.schema!.relations().flatMap((step) => {
+      const through = step.link?.target;
+      if (!through || !isUnnamed(through, view.decider.rules) || !from.child(step).possible) return [];
+      const joining = from.child(step).child(step.link);
+      return opened.some((other) => other.view === joining) ? [] : asListed('read', through, [...path, step.name], []);
+    }),
+  );
+  const rows = opened.map(({ path, list, view }): PathGrant => {
+    return { action: 'read', target: view.schema!, path, lists: [list], verdicts: openedVerdicts(view) };
+  });
+  return [...rows, ...links];
+}
 
-  /** Links that a condition reads change only under rules of their own. */
-  #opensLinks(through: ModelSchema): boolean {
-    const { analysis } = this;
-    this.#tested ??= new Set(
-      analysis.rules.rules.flatMap((rule) =>
-        analysis
-          .modelsOf(rule)
-          .flatMap((model) =>
-            [rule.where, rule.check].flatMap((node) => dependenciesOf(node, model).map(({ schema }) => schema)),
-          ),
-      ),
-    );
-    return this.#isUnnamed(through) && !this.#tested.has(through);
-  }
-
-  /** A link shows where both of its ends do, though the grant spells nothing of it. */
-  #read(view: View, list: FieldList): PathGrant[] {
-    const opened = openedBy(view, list);
-    const links = [{ view, path: [] }, ...opened].flatMap(({ view: from, path }) =>
-      from.schema!.relations().flatMap((step): PathGrant[] => {
-        const through = step.link?.target;
-        if (!through || !this.#isUnnamed(through) || !from.child(step).possible) return [];
-        const joining = from.child(step).child(step.link);
-        if (opened.some((other) => other.view === joining)) return [];
-        const verdicts = listedVerdicts(this.analysis.schemaOf(through.name)!, []);
-        return [{ action: 'read', schema: through, path: [...path, step.name], lists: [], verdicts }];
-      }),
-    );
-    return [
-      ...opened.map(({ path, list, view }) => ({
-        action: 'read',
-        schema: view.schema!,
-        path,
-        lists: [list],
-        verdicts: openedVerdicts(view),
-      })),
-      ...links,
-    ];
-  }
-
-  /** A create makes rows along all of a path. An update changes only the links of its own row. */
-  #written(action: string, schema: ModelSchema, list: FieldList, above: readonly string[] = []): PathGrant[] {
-    return schema.relations().flatMap(({ name, target, link }): PathGrant[] => {
-      const [path, below] = [[...above, name], list.explicit(schema.relation(name)!)];
+/** A create makes rows along all of a path. An update changes only the links of its own row. */
+function writtenPaths(analysis: PolicyAnalysis, { action, schema: model }: RoleAccess, fields: FieldList): PathGrant[] {
+  const changes = action === 'create' ? ['create'] : ['create', 'update', 'delete'];
+  const from = (schema: ModelSchema, list: FieldList, above: readonly string[]): PathGrant[] =>
+    schema.relations().flatMap((relation) => {
+      const { name, target, link } = relation;
+      const [path, below] = [[...above, name], list.explicit(relation)];
       if (!below.any) return [];
-      const links = (
-        link && this.#opensLinks(link.target) ? (action === 'create' ? ['create'] : ['create', 'update', 'delete']) : []
-      ).map((change) => {
-        const lists = [below.explicit(link!), list.explicit(link!)];
-        return { action: change, schema: link!.target, path, lists, verdicts: listedVerdicts(link!.target, lists) };
-      });
+      const links =
+        link && opensLinks(analysis, link.target)
+          ? changes.map((change) => asListed(change, link.target, path, [below.explicit(link), list.explicit(link)]))
+          : [];
       if (action !== 'create') return links;
-      const rows = this.#isUnnamed(target)
-        ? [{ action, schema: target, path, lists: [below], verdicts: listedVerdicts(target, [below]) }]
-        : [];
-      return [...rows, ...links, ...this.#written(action, target, below, path)];
+      const rows = isUnnamed(target, analysis.rules) ? [asListed(action, target, path, [below])] : [];
+      return [...rows, ...links, ...from(target, below, path)];
     });
-  }
+  return from(model!, fields, []);
+}
 
-  #waysOf(role: string): Map<string, PathAccess[]> {
-    const { analysis } = this;
-    const viaPaths = new Map<string, PathAccess[]>();
-    const guarded = analysis.schemas.filter(({ exempt }) => !exempt);
-    for (const schema of guarded.some((one) => this.#isUnnamed(one)) ? guarded : []) {
-      for (const [action, verb] of [
-        ['read', ''],
-        ['create', 'new '],
-        ['update', 'updated '],
-      ] as const) {
-        const access = analysis.access(role, action, schema.name);
-        for (const grant of access.liveGrants()) {
-          const { rule } = grant;
-          const openings =
-            action === 'read'
-              ? this.#read(access.viewOf(rule), rule.fields)
-              : this.#written(action, schema, rule.fields);
-          const when = conditionWords(grant, action, analysis.words);
-          const parent = when ? `each ${verb}${schema.name} where ${when}` : `any ${verb}${schema.name}`;
-          for (const { action: opened, schema: target, path, lists, verdicts } of openings) {
-            const fields = hasFields(opened) ? pathFields(verdicts, lists) : undefined;
-            const line: Line = { kind: 'path', rows: `as ${path.join('.')} of ${parent}`, fields, rule };
-            const viaPath = { open: reached(access, grant, path), lists, verdicts, line };
-            remember(viaPaths, `${opened} ${target.name}`, () => []).push(viaPath);
-          }
+/** The actions whose grants can have paths, and what a line calls the row at which such a path starts. */
+const STARTS = { read: '', create: 'new ', update: 'updated ' };
+
+/** All that a role reaches by paths, by action and model. */
+function pathsOf(analysis: PolicyAnalysis, role: string): Map<string, PathAccess[]> {
+  const found = new Map<string, PathAccess[]>();
+  if (!analysis.schemas.some((schema) => isUnnamed(schema, analysis.rules))) return found;
+  for (const schema of analysis.schemas.filter(({ exempt }) => !exempt)) {
+    for (const [action, adjective] of Object.entries(STARTS)) {
+      const access = analysis.access(role, action, schema.name);
+      for (const grant of access.liveGrants()) {
+        const { rule } = grant;
+        const openings =
+          action === 'read' ? readPaths(access.viewOf(rule), rule.fields) : writtenPaths(analysis, access, rule.fields);
+        const when = access.when(grant);
+        const parent = when ? `each ${adjective}${schema.name} where ${when}` : `any ${adjective}${schema.name}`;
+        for (const { action: opened, target, path, lists, verdicts } of openings) {
+          const fields = hasFields(opened) ? pathFields(verdicts, lists) : undefined;
+          const line: Line = { kind: 'path', rows: `as ${path.join('.')} of ${parent}`, fields, rule };
+          const viaPath = { open: reached(access, grant, path), lists, verdicts, line };
+          remember(found, `${opened} ${target.name}`, () => []).push(viaPath);
         }
       }
     }
-    return viaPaths;
   }
+  return found;
 }
+
+const pathsByDecider = new WeakMap<Decider, Map<string, PathAccess[]>>();
+
+/** The ways in which a role reaches a model that has no rules of its own. */
+export const pathsTo = (analysis: PolicyAnalysis, role: string, action: string, resource: string): PathAccess[] =>
+  remember(pathsByDecider, analysis.decider(role), () => pathsOf(analysis, role)).get(`${action} ${resource}`) ?? [];
