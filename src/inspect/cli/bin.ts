@@ -3,20 +3,11 @@ import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { AccessControlError } from '../../core/errors.js';
 import { printable } from '../../core/explain/text.js';
-import type { Terminal } from '../terminal.js';
-import { UsageError } from './command.js';
-import { main, type Outcome } from './main.js';
+import { UsageError, warn, type Outcome } from './command.js';
+import { main } from './main.js';
 
-const { stdout, stderr, env } = process;
+const { stdout, stderr } = process;
 const PACKAGE = join(__dirname, '../..');
-
-const terminal: Terminal = {
-  width: Math.max(40, Number(env.COLUMNS) || stdout.columns || 120),
-  colours: env.FORCE_COLOR === undefined ? stdout.isTTY && stdout.hasColors() : !/^(0|false)$/.test(env.FORCE_COLOR),
-};
-
-const warn = (message: string): void =>
-  void stderr.write(`sequelize-grants: ${printable(message.replace(/\s*\n\s*/g, ' '))}\n`);
 
 /** Of the application's own error, the frames in its own files. */
 function traceOf(cause: unknown): string {
@@ -29,7 +20,7 @@ function traceOf(cause: unknown): string {
     .join('\n');
 }
 
-function failure(error: unknown): Outcome {
+function failure(error: unknown): Required<Outcome> {
   if (error instanceof UsageError || error instanceof AccessControlError) {
     warn(error.message);
     if (error.cause !== undefined) stderr.write(`${traceOf(error.cause)}\n`);
@@ -64,6 +55,6 @@ process.once('beforeExit', () =>
 );
 
 // The module may have left a server or a pool running, so the process is ended once all is written.
-void main(process.argv.slice(2), terminal, warn)
+void main(process.argv.slice(2))
   .catch(failure)
-  .then(({ output, status }) => write(output && `${output}\n`, () => stderr.write('', () => exit(status))));
+  .then(({ output, status = 0 }) => write(output && `${output}\n`, () => stderr.write('', () => exit(status))));

@@ -6,12 +6,11 @@ import { diffOf, isEmpty } from '../diff/diff.js';
 import { diffAsMarkdown, diffAsText } from '../diff/report.js';
 import { readStored, type StoredPolicy } from '../diff/stored-policy.js';
 import { schemasOf } from '../policy-analysis.js';
-import { asJson, oneOf, UsageError, type Command } from './command.js';
+import { entryOf, terminal, warn, asJson, UsageError, type Command } from './command.js';
 import { readInput } from './files.js';
-import { MODULE_OPTIONS, loadModels } from './load-module.js';
+import { loadModels } from './load-module.js';
 
-const FORMATS = { text: diffAsText, markdown: diffAsMarkdown, json: (diff: unknown) => asJson(diff) };
-const NAMES = Object.keys(FORMATS) as (keyof typeof FORMATS)[];
+const FORMATS = { text: diffAsText, markdown: diffAsMarkdown, json: asJson };
 
 function read(path: string, ignore: readonly string[] | undefined): StoredPolicy {
   if (/\.[cm]?[jt]s$/.test(path))
@@ -28,6 +27,7 @@ function read(path: string, ignore: readonly string[] | undefined): StoredPolicy
 }
 
 export const diffCommand: Command = {
+  name: 'diff',
   summary: 'Show who gains or loses what between two stored policies',
   operands: ['before', 'after'],
   options: {
@@ -35,21 +35,20 @@ export const diffCommand: Command = {
     models: { value: 'module', help: 'A module that exports "sequelize", to follow $can and includes' },
     ignore: { value: 'key', repeats: true, help: 'Skip this key of the grant rows, such as comment' },
     'exit-code': { help: 'Exit with 1 if anything differs' },
-    ...MODULE_OPTIONS,
   },
   notes:
     'Each policy is JSON that AccessControl.fromJSON reads, or - for standard input.\nNone of its functions is run.',
   example: 'diff old/policy.json policy.json --models src/models.js --format markdown',
   async run(input) {
-    const format = oneOf(input.text('format') ?? 'text', NAMES, 'format');
+    const format = entryOf(input.text('format') ?? 'text', FORMATS, 'format');
     if (input.operands.every((path) => path === '-'))
       throw new UsageError('Only one of the policies can come from standard input.');
     const [before, after] = input.operands.map((path) => read(path, input.list('ignore')));
     const models = input.text('models');
     const schemas = models === undefined ? [] : schemasOf((await loadModels(models, input)) as unknown as Database);
     for (const { rule, message } of schemas.length > 0 ? mistakesIn(after!.policy.current(), schemas) : [])
-      input.warn(`The guard would refuse the new policy. ${ruleHeading(rule.label)}: ${message}`);
+      warn(`The guard would refuse the new policy. ${ruleHeading(rule.label)}: ${message}`);
     const diff = diffOf(before!, after!, schemas);
-    return { output: FORMATS[format](diff, input.terminal), failed: input.has('exit-code') && !isEmpty(diff) };
+    return { output: format(diff, terminal), status: input.has('exit-code') && !isEmpty(diff) ? 1 : 0 };
   },
 };

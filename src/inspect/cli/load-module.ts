@@ -8,53 +8,41 @@ import { validate } from '../../core/policy/validate.js';
 import type { Database } from '../../sequelize/internals/index.js';
 import { describeType, readKey } from '../../core/support.js';
 import { schemasOf, PolicyAnalysis } from '../policy-analysis.js';
-import { UsageError, type Input, type Option } from './command.js';
+import { TIMEOUT, UsageError, type Input } from './command.js';
 import { readInput } from './files.js';
-
-const SECONDS = 30;
-
-export const MODULE_OPTIONS: Record<string, Option> = {
-  import: { value: 'loader', repeats: true, help: 'Start Node with this loader, such as tsx or ts-node/register' },
-  timeout: { value: 'seconds', help: `How long to wait for the module. Default: ${SECONDS}` },
-};
 
 export const MODULE_NOTE = 'The module exports "ac" and "sequelize". It is run, and no database is queried.';
 
+const hasCode = (error: unknown, ...codes: unknown[]): boolean => codes.includes(readKey(error, 'code'));
+
 const isUnloadable = (error: unknown): boolean =>
-  ['ERR_UNKNOWN_FILE_EXTENSION', 'ERR_UNSUPPORTED_TYPESCRIPT_SYNTAX'].some((code) => readKey(error, 'code') === code);
+  hasCode(error, 'ERR_UNKNOWN_FILE_EXTENSION', 'ERR_UNSUPPORTED_TYPESCRIPT_SYNTAX');
 
 function failure(path: string, error: unknown): Error {
-  const typeScript = /\.[cm]?tsx?$/.test(path);
-  const code = readKey(error, 'code');
-  const hasLoader = process.execArgv.some((flag) => flag.startsWith('--import'));
-  if (typeScript && isUnloadable(error) && hasLoader)
+  if (/\.[cm]?tsx?$/.test(path) && isUnloadable(error))
     return new UsageError(
-      `The loader cannot load ${path}. ts-node/register takes only CommonJS: for an ES module, use --import tsx.`,
+      process.execArgv.some((flag) => flag.startsWith('--import'))
+        ? `The loader cannot load ${path}. ts-node/register takes only CommonJS: for an ES module, use --import tsx.`
+        : `Node cannot load ${path} by itself. Name your TypeScript loader, as in --import tsx.`,
     );
-  if (typeScript && isUnloadable(error))
-    return new UsageError(`Node cannot load ${path} by itself. Name your TypeScript loader, as in --import tsx.`);
-  if (code === 'ERR_IMPORT_ASSERTION_TYPE_MISSING' || code === 'ERR_IMPORT_ATTRIBUTE_MISSING') {
-    if (path.endsWith('.json'))
-      return new UsageError(`${path} is JSON. This takes a module that exports "ac" and "sequelize".`);
-  }
+  if (path.endsWith('.json') && hasCode(error, 'ERR_IMPORT_ASSERTION_TYPE_MISSING', 'ERR_IMPORT_ATTRIBUTE_MISSING'))
+    return new UsageError(`${path} is JSON. This takes a module that exports "ac" and "sequelize".`);
   return new UsageError(`Loading ${path} failed.`, { cause: error });
 }
 
 /** ts-node and its like teach only `require` to read TypeScript. Node would either refuse the file, or read it without them. */
 async function load(file: string): Promise<unknown> {
-  const required = createRequire(file);
+  const require = createRequire(file);
+  const required = (): unknown => ({ default: require(file) as unknown });
   const imported = (): Promise<unknown> => import(pathToFileURL(file).href);
-  const isTaught = /^\.c?tsx?$/.test(extname(file)) && extname(file) in required.extensions;
-  if (!isTaught) return imported();
-  if (!(Symbol.for('ts-node.register.instance') in process))
-    return imported().catch((error: unknown) =>
-      isUnloadable(error) ? { default: required(file) as unknown } : Promise.reject(error as Error),
-    );
+  const isTaught = /^\.c?tsx?$/.test(extname(file)) && extname(file) in require.extensions;
+  const isTsNode = isTaught && Symbol.for('ts-node.register.instance') in process;
   try {
-    return { default: required(file) as unknown };
+    return await (isTsNode ? required() : imported());
   } catch (error) {
-    if (readKey(error, 'code') !== 'ERR_REQUIRE_ESM') throw error;
-    return imported();
+    if (isTsNode && hasCode(error, 'ERR_REQUIRE_ESM')) return imported();
+    if (isTaught && !isTsNode && isUnloadable(error)) return required();
+    throw error;
   }
 }
 
@@ -71,13 +59,10 @@ async function exportsOf(path: string): Promise<(name: string) => Promise<unknow
   return async (name) => {
     const value = holders.map((holder) => readKey(holder, name)).find((found) => found !== undefined);
     if (value !== undefined) return Promise.resolve(value).catch(failed);
-    const names = new Set(
-      holders
-        .flatMap((holder) => Object.keys(holder ?? {}))
-        .filter((key) => !/^(default|__esModule|module\.exports)$/.test(key)),
-    );
+    const keys = holders.flatMap((holder) => Object.keys(holder ?? {}));
+    const names = [...new Set(keys)].filter((key) => !/^(default|__esModule|module\.exports)$/.test(key));
     throw new UsageError(
-      `${path} does not export "${name}". It exports ${[...names].slice(0, 12).join(', ') || 'nothing'}.`,
+      `${path} does not export "${name}". It exports ${names.slice(0, 12).join(', ') || 'nothing'}.`,
     );
   };
 }
@@ -91,7 +76,7 @@ function asSequelize(value: unknown, path: string): Sequelize {
 
 /** A module that waits for its database, with a retry or a socket open, would otherwise hold the command for ever. */
 function inTime<T>(path: string, input: Input, load: (path: string) => Promise<T>): Promise<T> {
-  const seconds = Number(input.text('timeout') ?? SECONDS);
+  const seconds = Number(input.text('timeout') ?? TIMEOUT);
   if (!(seconds > 0 && seconds <= 86_400))
     throw new UsageError('--timeout takes a number of seconds, above 0 and up to 86400.');
   const message = `${path} is still loading after ${seconds} s. If it waits for a database, export the policy from a module that does not. If it is only slow, raise --timeout.`;
@@ -118,7 +103,7 @@ async function policyIn(path: string): Promise<{ ac: AccessControl; sequelize: S
 }
 
 /** The guard would run no query under a policy that does not fit its models, so there is nothing true to show of one. */
-export function surveyOf(ac: AccessControl, sequelize: Sequelize): PolicyAnalysis {
+export function analysisOf(ac: AccessControl, sequelize: Sequelize): PolicyAnalysis {
   const policy = AccessControl.policyOf(ac);
   const schemas = schemasOf(sequelize as unknown as Database);
   try {

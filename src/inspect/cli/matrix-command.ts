@@ -3,12 +3,11 @@ import { asHtml } from '../matrix/as-html.js';
 import { asMarkdown } from '../matrix/as-markdown.js';
 import { asTable } from '../matrix/as-table.js';
 import { matrixOf, resourcesOf } from '../matrix/matrix.js';
-import { oneOf, UsageError, type Command } from './command.js';
+import { entryOf, terminal, oneOf, UsageError, type Command } from './command.js';
 import { writeOutput } from './files.js';
-import { MODULE_OPTIONS, loadModule, MODULE_NOTE, surveyOf } from './load-module.js';
+import { loadModule, MODULE_NOTE, analysisOf } from './load-module.js';
 
 const FORMATS = { table: asTable, markdown: asMarkdown, html: asHtml };
-const NAMES = Object.keys(FORMATS) as (keyof typeof FORMATS)[];
 const BY_EXTENSION: Record<string, string> = {
   '': 'table',
   '.txt': 'table',
@@ -25,6 +24,7 @@ function formatOf(path: string | undefined): string {
 }
 
 export const matrixCommand: Command = {
+  name: 'matrix',
   summary: 'Show who may do what: roles by models by actions',
   operands: ['module'],
   options: {
@@ -32,15 +32,14 @@ export const matrixCommand: Command = {
     output: { value: 'file', short: 'o', help: 'Write to this file' },
     role: { value: 'name', repeats: true, help: 'Show only this role' },
     model: { value: 'name', repeats: true, help: 'Show only this model' },
-    ...MODULE_OPTIONS,
   },
   notes: MODULE_NOTE,
   example: 'matrix src/policy.js --output access.html',
   async run(input) {
     const path = input.text('output') === '-' ? undefined : input.text('output');
-    const format = oneOf(input.text('format') ?? formatOf(path), NAMES, 'format');
+    const format = entryOf(input.text('format') ?? formatOf(path), FORMATS, 'format');
     const { ac, sequelize } = await loadModule(input.operands[0]!, input);
-    const analysis = surveyOf(ac, sequelize);
+    const analysis = analysisOf(ac, sequelize);
     if (analysis.roles.length === 0)
       throw new UsageError('The policy has no roles. If it is loaded from a database, load it in the module.');
     const labels = resourcesOf(analysis).map(({ label }) => label);
@@ -48,8 +47,8 @@ export const matrixCommand: Command = {
       roles: input.roles(analysis)?.map((role) => oneOf(role, analysis.roles, 'role')),
       resources: input.list('model')?.map((name) => oneOf(analysis.schemaOf(name)?.name ?? name, labels, 'model')),
     });
-    if (path === undefined) return { output: FORMATS[format](matrix, input.terminal) };
-    writeOutput(path, `${FORMATS[format](matrix, { ...input.terminal, colours: false })}\n`);
+    if (path === undefined) return { output: format(matrix, terminal) };
+    writeOutput(path, `${format(matrix, { ...terminal, colours: false })}\n`);
     return { output: '' };
   },
 };

@@ -85,9 +85,8 @@ function mayBeReached(analyses: readonly PolicyAnalysis[], role: string, action:
 export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: readonly ModelSchema[]): Diff {
   const [old, now] = [new PolicyAnalysis(before.policy, schemas), new PolicyAnalysis(after.policy, schemas)];
   const rules = [...now.rules.rules, ...old.rules.rules];
-  const models = schemas.map(({ name }) => name);
-  const resources = headingsOf(rules, 'resources', models);
-  const actions = headingsOf(rules, 'actions', GUARD_ACTIONS);
+  const resources = headingsOf([now, old], 'resources');
+  const actions = headingsOf([now, old], 'actions');
   const changes = [...new Set([...now.roles, ...old.roles])].flatMap((role) =>
     resources.flatMap((resource) =>
       actions.flatMap((action): Change[] => {

@@ -29,13 +29,15 @@ export interface Matrix {
 /** What a cell says above its lines. */
 export const LEVEL_WORDS = { all: '', some: '', none: 'no', unguarded: 'unguarded', inapplicable: 'n/a' };
 
-/** The given names, then those that the rules mention, then their wildcards and where those overlap. */
-export function headingsOf(rules: readonly Rule[], what: 'actions' | 'resources', first: readonly string[]): Heading[] {
+/** The guard's actions or the models, then the names in the rules, then their wildcards and where those overlap. */
+export function headingsOf(analyses: readonly PolicyAnalysis[], what: 'actions' | 'resources'): Heading[] {
+  const first = what === 'actions' ? GUARD_ACTIONS : analyses[0]!.schemas.map(({ name }) => name);
+  const rules = analyses.flatMap((analysis) => analysis.rules.rules);
   const written = rules.flatMap(({ [what]: { list } }) => [
     ...list.map((name) => name.replace(/^!/, '')),
     ...(list.every((name) => name.startsWith('!')) ? ['*'] : []),
   ]);
-  const headings = new Map(first.map((name) => [name, { label: name, name }]));
+  const headings = first.map((name): Heading => ({ label: name, name }));
   const seen = new Set(first.map((name) => name.toLowerCase()));
   const wild = (name: string): number => Number(name.includes('*')) + Number(name === '*');
   const globs = written.filter(wild).map((name) => [name.toLowerCase()]);
@@ -43,9 +45,9 @@ export function headingsOf(rules: readonly Rule[], what: 'actions' | 'resources'
     if (seen.has(name.toLowerCase())) continue;
     seen.add(name.toLowerCase());
     const label = name === '*' ? `any other ${what.slice(0, -1)}` : wild(name) ? `any other ${name}` : name;
-    headings.set(name, { label, name: sampleOf(what === 'actions' ? name.toLowerCase() : name) });
+    headings.push({ label, name: sampleOf(what === 'actions' ? name.toLowerCase() : name) });
   }
-  return [...headings.values()];
+  return headings;
 }
 
 export interface Selection {
@@ -59,17 +61,18 @@ export function resourcesOf(analysis: PolicyAnalysis): Heading[] {
   const coversModel = ({ name }: Heading): boolean =>
     name.includes('\0') &&
     models.some((model) => globToRegExp(name.replaceAll('\0', '*').toLowerCase()).test(model.toLowerCase()));
-  return headingsOf(analysis.rules.rules, 'resources', models).filter((heading) => !coversModel(heading));
+  return headingsOf([analysis], 'resources').filter((heading) => !coversModel(heading));
 }
 
-export function matrixOf(
-  analysis: PolicyAnalysis,
-  { roles = analysis.roles, resources: chosen }: Selection = {},
-): Matrix {
+export function matrixOf(analysis: PolicyAnalysis, selection: Selection = {}): Matrix {
+  const { roles = analysis.roles, resources: chosen } = selection;
   const resources = resourcesOf(analysis).filter(({ label }) => chosen?.includes(label) ?? true);
   const restores = resources.some(({ name }) => analysis.schemaOf(name)?.model._timestampAttributes.deletedAt);
-  const usual = GUARD_ACTIONS.filter((action) => restores || action !== 'restore');
-  const actions = headingsOf(analysis.rules.rules, 'actions', usual).filter(({ name }) => name !== '\0');
+  const namesRestore = analysis.rules.rules.some(({ actions }) =>
+    actions.list.some((name) => /^!?restore$/i.test(name)),
+  );
+  const isShown = ({ name }: Heading): boolean => (name === 'restore' ? restores || namesRestore : name !== '\0');
+  const actions = headingsOf([analysis], 'actions').filter(isShown);
   const isOpenEnded = ({ denies, actions, resources }: Rule): boolean =>
     !denies && (actions.matches('\0') || resources.matches('\0'));
   return {
