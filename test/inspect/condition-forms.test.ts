@@ -95,7 +95,7 @@ describe('lint', () => {
       messages([deny('read', 'Task', { where })], 'null-lifts-deny').map((text) => /where (\S+)/.exec(text)![1]);
     expect(lifted({ 'settings.locked': true })).toEqual(['Task.settings.locked']);
     expect(lifted({ 'settings.locked': { $eq: true, $ne: null } })).toEqual([]);
-    expect(lifted(WITHIN_BUDGET)).toEqual(['Task.projectId', 'Task.amount', 'Project.budget']);
+    expect(lifted(WITHIN_BUDGET)).toEqual(['Task.projectId', 'Project.budget', 'Task.amount']);
     expect(lifted({ $not: WITHIN_BUDGET })).toEqual([]);
   });
 

@@ -4,7 +4,7 @@ import { isMissing, type Truth } from '../conditions/truth.js';
 import { compilePath, isPath } from '../conditions/path.js';
 import type { Decider } from '../policy/decider.js';
 import { comparisonWords, subjectWords, type Comparison, type ContextWords } from './context-words.js';
-import { functionName } from './row-words.js';
+import { functionName, withVerdict } from './row-words.js';
 import { showValue } from './text.js';
 
 /** How a test on the context came out, and why. */
@@ -65,11 +65,8 @@ export class ContextFacts {
         .map(([path, value]) => `${path} is ${value === undefined ? 'missing' : showValue(value)}`)
         .join(' and ');
       const verdict = comparisonWords(comparison, !truth);
-      if (truth === undefined || values === verdict) return values;
-      const rest = verdict.slice(subjectWords(comparison.key).length + 1);
-      return comparison.operands.some(isPath)
-        ? values
-        : `${values}, ${rest.startsWith('is ') ? rest.slice(3) : `which ${rest}`}`;
+      if (truth === undefined || values === verdict || comparison.operands.some(isPath)) return values;
+      return withVerdict(values, verdict.slice(subjectWords(comparison.key).length + 1));
     });
   }
 }

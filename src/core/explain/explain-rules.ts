@@ -11,15 +11,15 @@ import { ContextWords } from './context-words.js';
 import type { ExplainedRule } from './explanation.js';
 import { missingValues } from './missing-values.js';
 import { decidingFacts } from './row-facts.js';
-import { asWritten, joinPhrases, rowPhrase } from './row-words.js';
+import { asWritten, joinPhrases, rowPhrase, type Phrase } from './row-words.js';
 import { conditionWords } from './rule-words.js';
 import type { Tests } from './tests.js';
 
 /** An explained rule, with what the verdict's reason needs to know of it. */
 export interface RuleReport {
   readonly explained: ExplainedRule;
-  /** It is about whole rows, as any grant is. */
-  readonly wholeRows: boolean;
+  /** It decides on rows, as any grant does, and not only on some fields. */
+  readonly decidesRows: boolean;
 }
 
 interface Outcome {
@@ -54,20 +54,14 @@ function onRow(tests: Tests, applied: Applied): Outcome {
 function inGeneral(tests: Tests, applied: Applied, denies: boolean): Outcome {
   const test = tests.holds(applied);
   const later: Condition = tests.decision.action === 'create' ? test : applied.check;
-  const whole = (denies ? or : and)([test, later]);
-  if (whole === FALSE || (whole === TRUE && !hasItems(applied))) return { held: whole === TRUE, facts: [] };
-  const open = [
-    ...(isConstant(test) ? [] : [rowPhrase(asWritten(test))]),
-    ...(later === test || isConstant(later)
-      ? []
-      : [{ text: `afterwards ${rowPhrase(asWritten(later)).text}`, joint: 'where' as const }]),
-  ];
+  const both = (denies ? or : and)([test, later]);
+  if (both === FALSE || (both === TRUE && !hasItems(applied))) return { held: both === TRUE, facts: [] };
+  const open: Phrase[] = isConstant(test) ? [] : [rowPhrase(asWritten(test))];
+  if (later !== test && !isConstant(later))
+    open.push({ text: `afterwards ${rowPhrase(asWritten(later)).text}`, joint: 'where' });
   const facts = open.length > 0 ? [joinPhrases(open, denies ? 'or' : 'and').text] : [];
   return { held: null, facts: hasItems(applied) ? [...facts, 'its item function must return true'] : facts };
 }
-
-const outcomeOf = (tests: Tests, applied: Applied, denies: boolean): Outcome =>
-  tests.row ? onRow(tests, applied) : inGeneral(tests, applied, denies);
 
 function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, words: ContextWords): RuleReport {
   const { rule } = compiled;
@@ -80,27 +74,20 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
   const context = new ContextFacts(compiled.condition, decider, words);
   const passes = context.truth ?? compiled.fallback;
   const unusable = passes ? missingValues(rule, action, schema, decider) : [];
+  const outcomeOf = tests.row ? onRow : inGeneral;
   const { held, facts } = applied ? outcomeOf(tests, applied, rule.denies) : { held: false, facts: [] };
 
   const unknowns = [...(context.truth === undefined ? context.facts : []), ...unusable.map(({ fact }) => fact)];
   // An unknown value can only count against the actor, so it explains no other outcome.
   const restsOnUnknown = unknowns.length > 0 && held === rule.denies;
-  const reasons = [
-    ...new Set([
-      ...(!passes || (held && context.truth) ? context.facts : []),
-      ...facts,
-      ...(restsOnUnknown ? unknowns : []),
-    ]),
-  ];
+  const ofContext = !passes || (held && context.truth) ? context.facts : [];
+  const reasons = [...new Set([...ofContext, ...facts, ...(restsOnUnknown ? unknowns : [])])];
   const when = conditionWords(compiled, action, words);
-  const unspoken =
-    when === undefined
-      ? ofModel
-        ? "the attribute's roles do not allow it"
-        : 'it has no condition'
-      : `for this actor, it holds on ${held ? 'every' : 'no'} row`;
+  const unconditional = ofModel ? "the attribute's roles do not allow it" : 'it has no condition';
+  const unspoken = when === undefined ? unconditional : `for this actor, it holds on ${held ? 'every' : 'no'} row`;
+  const remark = restsOnUnknown && rule.denies ? ', and an unknown value never lifts a deny' : '';
   return {
-    wholeRows: !rule.denies || rule.fields.all,
+    decidesRows: !rule.denies || rule.fields.all,
     explained: {
       label: rule.label,
       effect: rule.denies ? 'deny' : 'grant',
@@ -109,9 +96,7 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
       when,
       attributes: rule.fields.patterns.map(({ text }) => text),
       held,
-      because:
-        (reasons.join('; ') || unspoken) +
-        (restsOnUnknown && rule.denies ? ', and an unknown value never lifts a deny' : ''),
+      because: (reasons.join('; ') || unspoken) + remark,
       missing: [...new Set([...context.missing, ...unusable.map(({ path }) => path)])],
     },
   };
@@ -121,9 +106,7 @@ export function explainRules(decider: Decider, tests: Tests): RuleReport[] {
   const { action, resource, schema } = tests.decision;
   const program = decider.held.program(action, resource, schema, 'all');
   const compiled = [...program.grants, ...program.denies];
-  const words = new ContextWords(
-    decider.subject.policy.store,
-    compiled.map(({ rule }) => rule),
-  );
+  const rules = compiled.map(({ rule }) => rule);
+  const words = new ContextWords(decider.subject.policy.store, rules);
   return compiled.map((one) => explainRule(one, tests, decider, words));
 }

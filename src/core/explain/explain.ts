@@ -26,7 +26,7 @@ function verdictOf(tests: Tests): Verdict {
 
 function reasonFor(verdict: Verdict, tests: Tests, rules: readonly RuleReport[]): { reason: string; rule?: string } {
   const holding = (effect: string): string | undefined =>
-    rules.find(({ explained, wholeRows }) => wholeRows && explained.effect === effect && explained.held)?.explained
+    rules.find(({ explained, decidesRows }) => decidesRows && explained.effect === effect && explained.held)?.explained
       .label;
   if (verdict === 'depends') {
     const misfit = tests.row && misfitIn(tests.allowed(undefined, true), tests.row);
@@ -43,21 +43,15 @@ function reasonFor(verdict: Verdict, tests: Tests, rules: readonly RuleReport[])
 }
 
 /** What else decides on a model, besides the rules that are listed. */
-function remarkOn(
-  { action, schema }: Decision,
-  verdict: Verdict,
-  rule: string | undefined,
-  { rules }: Decider,
-): string {
+function remarkOn({ action, schema }: Decision, lacksGrant: boolean, { rules }: Decider): string {
   if (schema?.exempt) return ` The guard leaves ${schema.name} unguarded, so its queries are not checked.`;
-  if (!schema || verdict !== 'refused' || rule !== undefined || action !== 'read' || rules.names(schema.name))
-    return '';
+  if (!schema || !lacksGrant || action !== 'read' || rules.names(schema.name)) return '';
   return ` No grant names ${schema.name}, so a path in a parent's grant may still open it as an include.`;
 }
 
-/** `parts` are the single questions that `whole` is made of, when several actions or resources were asked at once. */
-export function explain(decider: Decider, whole: Tests, parts: readonly Tests[]): Explanation {
-  const verdict = verdictOf(whole);
+/** `parts` are the single questions that `combined` is made of, when several actions or resources were asked at once. */
+export function explain(decider: Decider, combined: Tests, parts: readonly Tests[]): Explanation {
+  const verdict = verdictOf(combined);
   const reports = parts.map((part) => explainRules(decider, part));
   const deciding = Math.max(0, parts.map(verdictOf).indexOf(verdict));
   const { reason, rule } = reasonFor(verdict, parts[deciding]!, reports[deciding]!);
@@ -69,12 +63,12 @@ export function explain(decider: Decider, whole: Tests, parts: readonly Tests[])
     action: names('action'),
     resource: names('resource'),
     verdict,
-    reason: reason + remarkOn(whole.decision, verdict, rule, decider),
+    reason: reason + remarkOn(combined.decision, verdict === 'refused' && rule === undefined, decider),
     rule,
     rules,
     missing: [...new Set(rules.flatMap(({ missing }) => missing))],
-    fields: fieldVerdicts(decider, whole),
-    sql: decider.adapter.sqlOf(whole.decision),
+    fields: fieldVerdicts(decider, combined),
+    sql: decider.adapter.sqlOf(combined.decision),
   };
   return explanationOf(explained, decider.adapter.showOrigin);
 }

@@ -16,7 +16,7 @@ export interface ExplainedRule {
   readonly origin: Origin | undefined;
   /** From a role of the actor to the one that has the rule. It is `['*']` for a deny for everyone. */
   readonly through: readonly string[];
-  /** Its conditions in plain words; undefined when it has none. */
+  /** Its conditions in words; undefined when it has none. */
   readonly when: string | undefined;
   /** Its attribute list. */
   readonly attributes: readonly string[];
@@ -54,7 +54,7 @@ export interface Explanation {
   readonly fields: Readonly<Record<string, FieldVerdict>>;
   /** The condition on the stored rows. Undefined without a model, and for a create. */
   readonly sql: string | undefined;
-  /** The whole explanation as text. */
+  /** The explanation as text. */
   toString(): string;
 }
 
@@ -89,15 +89,10 @@ function ruleLines(rule: ExplainedRule, showOrigin: ShowOrigin): string[] {
 
 function format(explanation: Explanation, showOrigin: ShowOrigin): string {
   const { roles, action, resource, verdict, reason, rules, missing, fields, sql } = explanation;
-  const fieldLines = Object.entries(FIELD_HEADINGS).flatMap(([kind, heading]) =>
-    entry(
-      '  ',
-      heading,
-      Object.keys(fields)
-        .filter((name) => fields[name] === kind)
-        .join(', '),
-    ),
-  );
+  const fieldLines = Object.entries(FIELD_HEADINGS).flatMap(([kind, heading]) => {
+    const names = Object.keys(fields).filter((name) => fields[name] === kind);
+    return entry('  ', heading, names.join(', '));
+  });
   const lines = [
     `${HEADINGS[verdict]}: ${action} ${resource} as ${listed(roles) || 'an actor without roles'}. ${reason}`,
     '',

@@ -11,12 +11,10 @@ export function misfitIn(condition: Condition, row: Row, path = ''): string | un
   if (typeof answer !== 'string') return undefined;
   switch (condition.kind) {
     case 'and':
-    case 'or':
-      return misfitIn(
-        condition.parts.find((part) => isOpen(part, row))!,
-        row,
-        path,
-      );
+    case 'or': {
+      const open = condition.parts.find((part) => isOpen(part, row))!;
+      return misfitIn(open, row, path);
+    }
     case 'not':
       return misfitIn(condition.part, row, path);
     case 'proposed':

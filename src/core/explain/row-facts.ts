@@ -6,7 +6,7 @@ import { reachedFrom, rowOut, valueOf, type Row } from '../conditions/row.js';
 import type { Column } from '../conditions/schema.js';
 import { search } from '../conditions/search.js';
 import { misfitIn } from './misfit-values.js';
-import { asWritten, rowPhrase } from './row-words.js';
+import { asWritten, rowPhrase, withVerdict } from './row-words.js';
 import { showValue } from './text.js';
 
 /** What the row holds, whatever type or letter case the test reads it in. */
@@ -61,7 +61,7 @@ function testFacts(test: Test, row: Row, holds: boolean, path: string): string[]
   if (holds && (test.kind === 'null' || (test.kind === 'in' && test.values.length === 1))) return [fact];
   const verdict = rowPhrase(asWritten(test), !holds, path).text.slice(subject.length + 1);
   const other = test.kind === 'columns' ? ` (${heldIn(rowOut(row, test.up), test.other)})` : '';
-  return [`${fact}, ${verdict.startsWith('is ') ? verdict.slice(3) : `which ${verdict}`}${other}`];
+  return [withVerdict(fact, verdict) + other];
 }
 
 /** The comparisons that settled a condition on a row: one where one is enough, else all that were needed. */

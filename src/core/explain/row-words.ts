@@ -14,9 +14,15 @@ export interface Phrase {
   readonly joint?: 'and' | 'or' | 'where';
 }
 
+export const bracketed = ({ text, joint }: Phrase): string => (joint ? `(${text})` : text);
+
+/** Puts a verdict such as `is above 1` after the value that it is about. */
+export const withVerdict = (fact: string, verdict: string): string =>
+  `${fact}, ${verdict.startsWith('is ') ? verdict.slice(3) : `which ${verdict}`}`;
+
 export function joinPhrases(parts: readonly Phrase[], joint: 'and' | 'or'): Phrase {
   if (parts.length <= 1) return parts[0] ?? { text: joint === 'and' ? 'always' : 'never' };
-  const texts = parts.map((part) => (part.joint && part.joint !== joint ? `(${part.text})` : part.text));
+  const texts = parts.map((part) => (part.joint === joint ? part.text : bracketed(part)));
   return { text: texts.join(` ${joint} `), joint };
 }
 
@@ -77,23 +83,18 @@ const deletionWords = ({ withDeleted }: { readonly withDeleted?: boolean }): str
 function relatedPhrase(node: RowNode<'related'>, negated: boolean, path: string): Phrase {
   const { condition, many } = node;
   const name = path + node.name + deletionWords(node);
-  if (node.anyDepth) {
-    const inner = rowPhrase(condition);
-    const where = inner.joint ? `(${inner.text})` : inner.text;
-    return { text: `it has ${negated ? 'no ' : ''}${name} at any depth where ${where}`, joint: 'where' };
-  }
+  const having = (rows: string, where: RowCondition): Phrase => ({
+    text: `it has ${rows} where ${bracketed(rowPhrase(where))}`,
+    joint: 'where',
+  });
+  const some = negated ? `no ${name}` : name;
+  if (node.anyDepth) return having(`${some} at any depth`, condition);
   const bare = condition.kind === 'constant' ? condition.value : condition.kind === 'and' && !condition.parts[0];
-  if (bare)
-    return {
-      text: many ? `it has ${negated ? 'no ' : ''}${name}` : `${name} ${negated ? 'does not exist' : 'exists'}`,
-    };
-  const isPlainStep = !many && node.withDeleted === undefined;
-  if (isPlainStep && (!negated || condition.kind === 'can') && condition.kind !== 'constant')
+  if (bare) return { text: many ? `it has ${some}` : `${name} ${negated ? 'does not exist' : 'exists'}` };
+  const readsAsPath = !many && node.withDeleted === undefined;
+  if (readsAsPath && (!negated || condition.kind === 'can') && condition.kind !== 'constant')
     return rowPhrase(condition, negated, `${name}.`);
-  const only = many && negated && condition.kind === 'not';
-  const inner = rowPhrase(only ? condition.part : condition);
-  const amount = only ? 'only ' : negated ? 'no ' : '';
-  return { text: `it has ${amount}${name} where ${inner.joint ? `(${inner.text})` : inner.text}`, joint: 'where' };
+  return many && negated && condition.kind === 'not' ? having(`only ${name}`, condition.part) : having(some, condition);
 }
 
 function caseWords(node: RowCondition): string {
@@ -101,7 +102,7 @@ function caseWords(node: RowCondition): string {
   return node.ignoreCase ? ' in any letter case' : ' exactly';
 }
 
-/** A row condition in plain words. Negations are exact, so they are moved onto the comparisons. */
+/** A row condition in words. Negations are exact, so they are moved onto the comparisons. */
 export function rowPhrase(node: RowCondition, negated = false, path = ''): Phrase {
   const anyCase = caseWords(node);
   switch (node.kind) {
@@ -138,8 +139,10 @@ export function rowPhrase(node: RowCondition, negated = false, path = ''): Phras
 export const presetWords = (presets: Iterable<readonly [string, Operand]>): string =>
   listed([...presets].map(([field, operand]) => `${field} set to ${operandWords(operand)}`));
 
-const writtenValue = (value: unknown, { type }: Column): unknown =>
-  type.kind === 'instant' ? toAttributeValue(value as Value, type) : value;
+const literal = (value: unknown, { type }: Column): Operand => ({
+  kind: 'literal',
+  value: type.kind === 'instant' ? toAttributeValue(value as Value, type) : value,
+});
 
 type Step = Pick<Related, 'relation' | 'condition'>;
 
@@ -158,10 +161,6 @@ const isFirstOfItsKind = (part: RowCondition, index: number, parts: readonly Row
 
 /** A folded condition as if it had been written with the context's values in it. */
 export function asWritten(condition: Condition): RowCondition {
-  const literal = (value: unknown, column: Column): Operand => ({
-    kind: 'literal',
-    value: writtenValue(value, column),
-  });
   switch (condition.kind) {
     case 'constant':
       return condition;
@@ -173,9 +172,11 @@ export function asWritten(condition: Condition): RowCondition {
       return { kind: 'not', part: asWritten(condition.part) };
     case 'null':
       return { kind: 'null', name: `${isOld(condition.column) ? 'the stored ' : ''}${condition.column.name}` };
-    case 'in': {
-      const { column, values } = condition;
-      return { kind: 'in', ...named(column), operands: values.map((value) => literal(value, column)) };
+    case 'in':
+    case 'contains': {
+      const { kind, column, values } = condition;
+      const test = { ...named(column), operands: values.map((value) => literal(value, column)) };
+      return kind === 'in' ? { kind, ...test } : { kind, ...test, all: false };
     }
     case 'compare': {
       const { column, operator, value } = condition;
@@ -184,15 +185,6 @@ export function asWritten(condition: Condition): RowCondition {
     case 'columns': {
       const { column, operator, other, up } = condition;
       return { kind: 'columns', ...named(column), operator, other: other.name, up, old: isOld(other) };
-    }
-    case 'contains': {
-      const { column, values } = condition;
-      return {
-        kind: 'contains',
-        ...named(column),
-        all: false,
-        operands: values.map((value) => literal(value, column)),
-      };
     }
     case 'related': {
       const { condition: inner } = condition;

@@ -1,7 +1,7 @@
 import type { Candidate } from '../policy/compiled-rule.js';
 import type { Rule } from '../policy/rule.js';
 import type { ContextWords } from './context-words.js';
-import { functionName, joinPhrases, rowPhrase, type Phrase } from './row-words.js';
+import { bracketed, functionName, joinPhrases, rowPhrase, type Phrase } from './row-words.js';
 
 /** Whether the rule's own `check` has a say in this action. */
 export const checksIn = ({ check }: Rule, action: string): boolean =>
@@ -11,22 +11,15 @@ function rowPhrases(rule: Rule, action: string): Phrase[] {
   const { where, check, denies } = rule;
   const before = where && rowPhrase(where);
   if (!check || !checksIn(rule, action)) return before ? [before] : denies && check ? [{ text: 'never' }] : [];
-  const { text, joint } = rowPhrase(check);
-  const neutral = text === (denies ? 'never' : 'always');
-  if (neutral && before)
-    return [
-      action === 'create'
-        ? before
-        : { text: `${joint || before.joint ? `(${before.text})` : before.text}, whatever it becomes`, joint: 'where' },
-    ];
-  const after: Phrase =
-    action === 'create' || check.kind === 'constant'
-      ? { text, joint }
-      : { text: `afterwards ${joint ? `(${text})` : text}` };
+  const checked = rowPhrase(check);
+  if (before && checked.text === (denies ? 'never' : 'always'))
+    return [action === 'create' ? before : { text: `${bracketed(before)}, whatever it becomes`, joint: 'where' }];
+  const after =
+    action === 'create' || check.kind === 'constant' ? checked : { text: `afterwards ${bracketed(checked)}` };
   return [joinPhrases(before ? [before, after] : [after], denies ? 'or' : 'and')];
 }
 
-/** When a rule holds, in plain words; undefined if it always does. */
+/** When a rule holds, in words; undefined if it always does. */
 export function conditionWords(
   { rule, condition }: Pick<Candidate, 'rule' | 'condition'>,
   action: string,
