@@ -54,12 +54,7 @@ function tableName(model: ModelClass, context: SqlContext): string {
 }
 
 /** All that the text depends on besides the shape. */
-function cacheKey(
-  { models }: ShapeSql,
-  alias: string,
-  context: SqlContext,
-  constraint: KeyConstraint | undefined,
-): string {
+function cacheKey({ models }: ShapeSql, alias: string, context: SqlContext, constraint?: KeyConstraint): string {
   let key = `${alias}\0${tableName(context.model, context)}`;
   for (const model of models) key += `\0${tableName(model, context)}`;
   if (constraint)
@@ -68,8 +63,8 @@ function cacheKey(
 }
 
 function writeWithPlaceholders(rows: Condition, context: SqlContext, constraint: KeyConstraint | undefined): Template {
-  const open =
-    constraint && !isNullConstraint(constraint) ? { ...constraint, values: placeholderText('constraint') } : constraint;
+  const values = placeholderText({ kind: 'constraint' });
+  const open = constraint && !isNullConstraint(constraint) ? { ...constraint, values } : constraint;
   return splitAtPlaceholders(render(rows, { ...context, constraint: () => open }));
 }
 
@@ -87,16 +82,13 @@ export function cachedSql({ shape, tests }: FilledShape, alias: string, context:
   const cached = remember(sqlByShape, shape, () => newShapeSql(shape.rows));
   const constraint = cached.isRecursive ? context.constraint?.() : undefined;
   const key = cacheKey(cached, alias, context, constraint);
-  const { texts, placeholders } = cached.relations.some(isScoped)
+  const template = cached.relations.some(isScoped)
     ? writeWithPlaceholders(shape.rows, context, constraint)
     : (cached.templates.get(key) ?? store(cached, key, writeWithPlaceholders(shape.rows, context, constraint)));
   const fill = (placeholder: Placeholder): string => {
-    if (placeholder === 'constraint') return constraint!.values;
+    if (placeholder.kind === 'constraint') return constraint!.values;
     const at: SqlContext = { sql: context.sql, model: context.model, depth: 0, column: () => placeholder.column };
-    return render(tests[placeholder.test]!, at);
+    return render(tests[placeholder.number]!, at);
   };
-  return placeholders.reduce(
-    (sql: string, placeholder, index) => sql + fill(placeholder) + texts[index + 1]!,
-    texts[0]!,
-  );
+  return template.reduce<string>((sql, part) => sql + (typeof part === 'string' ? part : fill(part)), '');
 }

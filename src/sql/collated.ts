@@ -18,7 +18,7 @@ const REPERTOIRES: Partial<Record<string, RegExp>> = {
   utf32: /^/,
 };
 
-/** MySQL fails on a plain comparison with a character that the column's character set lacks. */
+/** MySQL fails on a direct comparison with a character that the column's character set lacks. */
 export const fitsCharset = (text: string, { narrow }: ColumnType): boolean =>
   narrow === undefined || (REPERTOIRES[narrow] ?? /^\p{ASCII}*$/u).test(text);
 

@@ -26,13 +26,8 @@ export function conflictKeys(schema: ModelSchema, updated: readonly string[], ch
   let picked: readonly (readonly unknown[])[] = primary.length > 0 ? [primary, ...keys.slice(0, -1)] : keys;
   if (!Sql.of(schema.model.sequelize).dialect.conflictsOnAnyKey) {
     const first = updated.map((field) => keys.find((fields) => fields.includes(field))).find(Boolean);
-    picked = [
-      isArray(chosen) && chosen.length > 0
-        ? chosen
-        : !first || updated.some((field) => primary.includes(field))
-          ? primary
-          : first,
-    ];
+    const byDefault = !first || updated.some((field) => primary.includes(field)) ? primary : first;
+    picked = [isArray(chosen) && chosen.length > 0 ? chosen : byDefault];
   }
   return picked.map((fields) =>
     fields.map((field) => {

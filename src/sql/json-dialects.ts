@@ -162,10 +162,10 @@ export function mysqlJson(text: Text): JsonDialect {
       if (!search.ignoresCase && search.values.length <= FEW_VALUES && !search.values.some(isFraction)) {
         const hasNumbers = search.values.some((value) => typeof value === 'number');
         const marks = ['[', '\\', ...(hasNumbers ? ['.', 'e-', 'E-'] : [])];
-        const isPlain = marks.map((mark) => `LOCATE(${text(mark)}, ${list}, 2) = 0`);
-        isPlain.push(...lacksTypes(list, search.anyOfTypes));
+        const isSafeToSearch = marks.map((mark) => `LOCATE(${text(mark)}, ${list}, 2) = 0`);
+        isSafeToSearch.push(...lacksTypes(list, search.anyOfTypes));
         const found = search.values.map((value) => `JSON_CONTAINS(${list}, ${text(JSON.stringify(value))})`);
-        cases.push(`WHEN ${isPlain.join(' AND ')} THEN ${found.join(' OR ')}`);
+        cases.push(`WHEN ${isSafeToSearch.join(' AND ')} THEN ${found.join(' OR ')}`);
       }
       return `(CASE ${cases.join(' ')} ELSE ${itemByItem(list, search)} END) = 1`;
     },

@@ -20,7 +20,7 @@ import { extended } from '../core/support.js';
 import { fitsCharset, renderCollatedColumns, renderCollatedIn } from './collated.js';
 import { columnSql, indexedEquality, orOtherType, renderContains } from './derived.js';
 import { placeholderText } from './placeholders.js';
-import { among, linkTests, sqlContextAt, tableOf, targetTests, type SqlContext } from './sql-context.js';
+import { among, linkTests, sqlContextAt, tableOf, targetTests, whereAll, type SqlContext } from './sql-context.js';
 import { uncached } from './statement-settings.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
 
@@ -76,7 +76,7 @@ const isStorable = (value: unknown): boolean =>
 function renderIn({ column, values, fallback }: In, context: SqlContext): string {
   const { sql } = context;
   const { type } = column;
-  const [plain, comparable] = [columnSql(column, context), subject(column, context)];
+  const [bare, comparable] = [columnSql(column, context), subject(column, context)];
   const literal = (value: unknown): string => sql.literal(value as Value, type);
   if (type.kind === 'instant') {
     // A column may hold microseconds, which a Date drops.
@@ -85,19 +85,17 @@ function renderIn({ column, values, fallback }: In, context: SqlContext): string
     return join(values.map(within), 'OR');
   }
   if (type.quirk === 'textual' && !fallback) {
-    return among(
-      plain,
-      values.flatMap((value) => [literal(value), literal((value as string).toUpperCase())]),
-    );
+    const spellings = values.flatMap((value) => [literal(value), literal((value as string).toUpperCase())]);
+    return among(bare, spellings);
   }
   const literals = values.filter(isStorable).map(literal);
   if (literals.length === 0) return '0 = 1';
   if (type.kind === 'decimal' && sql.dialect.roundsLookups && new Set(literals).size === 1) {
-    return `(${plain} >= ${literals[0]} AND ${plain} <= ${literals[0]})`;
+    return `(${bare} >= ${literals[0]} AND ${bare} <= ${literals[0]})`;
   }
   if (!isText(type) || column.derived || !sql.dialect.exactHidesIndex(type)) return among(comparable, literals);
   if (!values.every((value) => fitsCharset(value as string, type))) return among(comparable, literals);
-  return `(${among(plain, literals)} AND ${among(comparable, literals)})`;
+  return `(${among(bare, literals)} AND ${among(comparable, literals)})`;
 }
 
 function renderCompare({ column, operator, value }: Compare, context: SqlContext): string {
@@ -157,7 +155,7 @@ function renderJoin(
   if (narrow) tests.push(...narrow(target));
   else if (condition !== TRUE) tests.push(render(condition, target));
   if (correlated) tests.unshift(`${innerKey} = ${context.column(key)}`);
-  const rest = `FROM ${from}${tests.length > 0 ? ` WHERE ${tests.join(' AND ')}` : ''}`;
+  const rest = `FROM ${from}${whereAll(tests)}`;
   return correlated ? `EXISTS (SELECT 1 ${rest})` : `${context.column(key)} IN (SELECT ${innerKey} ${rest})`;
 }
 
@@ -212,11 +210,10 @@ export function render(condition: Condition, context: SqlContext): string {
     case 'constant':
       return condition.value ? '1 = 1' : '0 = 1';
     case 'and':
-    case 'or':
-      return join(
-        condition.parts.map((part) => render(part, context)),
-        condition.kind === 'and' ? 'AND' : 'OR',
-      );
+    case 'or': {
+      const parts = condition.parts.map((part) => render(part, context));
+      return join(parts, condition.kind === 'and' ? 'AND' : 'OR');
+    }
     case 'not': {
       const { part } = condition;
       if (part.kind === 'null') return `${columnSql(part.column, context)} IS NOT NULL`;
@@ -244,7 +241,7 @@ export function render(condition: Condition, context: SqlContext): string {
     case 'proposed':
       return renderProposed(condition, context);
     case 'placeholder':
-      return placeholderText({ test: condition.number, column: columnSql(condition.column, context) });
+      return placeholderText({ kind: 'test', number: condition.number, column: columnSql(condition.column, context) });
   }
 }
 

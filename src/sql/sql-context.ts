@@ -53,6 +53,8 @@ export type Render = (condition: Condition, context: SqlContext) => string;
 export const among = (sql: string, literals: readonly string[]): string =>
   literals.length === 1 ? `${sql} = ${literals[0]}` : `${sql} IN (${literals.join(', ')})`;
 
+export const whereAll = (tests: readonly string[]): string => (tests.length > 0 ? ` WHERE ${tests.join(' AND ')}` : '');
+
 export function sqlContextAt(sql: Sql, model: ModelClass, alias: string, depth = 0): SqlContext {
   return { sql, model, depth, column: ({ field }) => `${sql.quote(alias)}.${sql.quote(field)}` };
 }

@@ -3,17 +3,16 @@
  * which MariaDB would not allow.
  */
 import { or, TRUE, type Recursive } from '../../core/conditions/condition.js';
-import { recursionOf, type Step } from '../../core/conditions/recursion.js';
+import { recursionOf } from '../../core/conditions/recursion.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { remember } from '../../core/support.js';
-import type { KeyConstraint, SqlContext, Render } from '../sql-context.js';
-import { meetsConstraint } from './key-constraints.js';
-import { Walk, wantedTests, whereAll, type Source, type Wanted } from './walk.js';
+import { whereAll, type KeyConstraint, type SqlContext } from '../sql-context.js';
+import { Walk, wantedTests, type Branch, type OwnedStep, type Source, type Wanted } from './walk.js';
 
-const unconditional = ({ hops, to }: Step): Step => ({
+const unconditional = (step: OwnedStep): OwnedStep => ({
+  ...step,
   condition: TRUE,
-  hops: hops.map((hop) => ({ ...hop, condition: TRUE })),
-  to,
+  hops: step.hops.map((hop) => ({ ...hop, condition: TRUE })),
 });
 
 /** Selects a column of each row of `wanted` that the steps could lead to, and of the constrained rows themselves. */
@@ -26,22 +25,13 @@ export function passedRows(
 ): string {
   const walk = new Walk(test, context, () => '1 = 1', '_passed');
   const result = walk.slot(wanted, column);
-  const joins = [...walk.tables.keys()].flatMap((owner) =>
-    recursionOf(owner).steps.map((step) => {
-      const stops = walk.stops(owner, unconditional(step));
-      return { to: step.to, row: stops.at(-1)!.source, ...walk.join(owner, stops) };
-    }),
-  );
-  const start = walk.source(walk.tables.get(test)!, 0);
-  const first = `SELECT ${walk.row(test, start).join(', ')} FROM ${walk.from(start)} WHERE ${meetsConstraint(constraint, start)}`;
-  const next = joins.map(
-    ({ to, row, from, tests }) => `SELECT ${walk.row(to, row).join(', ')} FROM ${from}${whereAll(tests)}`,
-  );
-  return walk.query([], [first], next, walk.select([result], []));
+  const steps = walk.steps.map((step) => walk.follow(unconditional(step)));
+  const next = steps.map((branch) => walk.write(branch));
+  return walk.query([], walk.write(walk.start(constraint)), next, walk.select([result], []));
 }
 
 /** The relation of a test's only step, if that takes any row by its primary key. */
-function plainParentOf(test: Recursive): ModelRelation | undefined {
+function soleParentOf(test: Recursive): ModelRelation | undefined {
   const [step, otherStep] = recursionOf(test).steps;
   if (otherStep || step?.to !== test) return undefined;
   const [hop, otherHop] = step.hops;
@@ -70,13 +60,8 @@ interface Carried {
 }
 
 /** The SELECTs of a climb, which goes on from each row until it has found a start. */
-function selectsOf(
-  test: Recursive,
-  carried: Carried,
-  constraint: KeyConstraint,
-  walk: Walk,
-  render: Render,
-): [string[], string[]] {
+function selectsOf(walk: Walk, carried: Carried, constraint: KeyConstraint): [first: string, next: string[]] {
+  const { test } = walk;
   // Another recursive test that is asked on the way climbs too.
   const constraints = new Map<Recursive, KeyConstraint>();
   const passedConstraint = (owner: Recursive): KeyConstraint => {
@@ -84,32 +69,20 @@ function selectsOf(
     const values = passedRows(test, owner, column, constraint, { ...walk.context, inner: walk.inner });
     return { ...constraint, column, values, isSingle: false, isEnforced: true, isChain: true };
   };
-  const constraintFor = (owner: Recursive) => (): KeyConstraint =>
-    remember(constraints, owner, () => passedConstraint(owner));
-  const joins = [...walk.tables.keys()].flatMap((owner) =>
-    recursionOf(owner).steps.map((step) => {
-      const stops = walk.stops(owner, step, constraintFor(owner));
-      return {
-        to: step.to,
-        row: { ...stops.at(-1)!.source, constraint: constraintFor(step.to) },
-        ...walk.join(owner, stops),
-      };
-    }),
-  );
-  const select = (values: readonly string[], owner: Recursive, row: Source): string => {
-    const found = `CASE WHEN ${render(or(recursionOf(owner).starts), row)} THEN 1 ELSE 0 END`;
-    return `SELECT ${[...values, found, ...walk.row(owner, row)].join(', ')}`;
+  const constraintOn = (owner: Recursive): KeyConstraint => remember(constraints, owner, () => passedConstraint(owner));
+  const steps = walk.steps.map((step) => walk.follow(step, constraintOn));
+  const write = (branch: Branch, values: readonly string[], tests: readonly string[]): string => {
+    const found = `CASE WHEN ${walk.render(or(recursionOf(branch.owner).starts), branch.row)} THEN 1 ELSE 0 END`;
+    return walk.write({ ...branch, tests }, [...values, found]);
   };
-  const start = walk.source(walk.tables.get(test)!, 0, () => ({ ...constraint, isEnforced: true }));
-  const own = carried.first(start);
-  const parent = plainParentOf(test);
-  const selected = parent ? `SELECT ${[...own, asOwnParent(parent, start)].join(', ')}` : select(own, test, start);
-  const first = `${selected} FROM ${walk.from(start)}${whereAll([meetsConstraint(constraint, start), ...carried.tests(start)])}`;
-  const next = joins.map(
-    ({ to, row, from, tests }) =>
-      `${select(carried.next(row), to, row)} FROM ${from}${whereAll([`${walk.name}.found = 0`, ...tests])}`,
-  );
-  return [[first], next];
+  const start = walk.start(constraint);
+  const own = carried.first(start.row);
+  const tests = [...start.tests, ...carried.tests(start.row)];
+  const parent = soleParentOf(test);
+  const first = parent
+    ? `SELECT ${[...own, asOwnParent(parent, start.row)].join(', ')} FROM ${start.from}${whereAll(tests)}`
+    : write(start, own, tests);
+  return [first, steps.map((step) => write(step, carried.next(step.row), [`${walk.name}.found = 0`, ...step.tests]))];
 }
 
 /**
@@ -120,7 +93,7 @@ function selectsOf(
  *       UNION SELECT origin, <start>, CASE … END FROM tree INNER JOIN folders f ON f.id = tree.parentId WHERE found = 0
  *     ) SELECT origin FROM tree WHERE found = 1
  */
-function climbApart(test: Recursive, wanted: Wanted, constraint: KeyConstraint, walk: Walk, render: Render): string {
+function climbApart(walk: Walk, wanted: Wanted, constraint: KeyConstraint): string {
   const names = wanted.columns.map((_, index) => `origin${index}`);
   const origin = names.map((name) => `${walk.name}.${name}`);
   const carried: Carried = {
@@ -128,7 +101,7 @@ function climbApart(test: Recursive, wanted: Wanted, constraint: KeyConstraint, 
     next: () => origin,
     tests: (row) => wantedTests(wanted, row),
   };
-  const [first, next] = selectsOf(test, carried, constraint, walk, render);
+  const [first, next] = selectsOf(walk, carried, constraint);
   return walk.query([...names, 'found'], first, next, walk.select(origin, [`${walk.name}.found = 1`]));
 }
 
@@ -141,18 +114,18 @@ function climbApart(test: Recursive, wanted: Wanted, constraint: KeyConstraint, 
  *       UNION SELECT tree.source FROM back INNER JOIN tree ON tree.target = back.id
  *     ) SELECT id FROM back
  */
-function climbTogether(test: Recursive, wanted: Wanted, constraint: KeyConstraint, walk: Walk, render: Render): string {
-  const { name: tree, secondName: back } = walk;
+function climbTogether(walk: Walk, wanted: Wanted, constraint: KeyConstraint): string {
+  const { test, name: tree, secondName: back } = walk;
   const key = (test.schema as ModelSchema).primaryKey[0]!;
   const carried: Carried = {
     first: (row) => [row.column(key), row.column(key)],
     next: (row) => [`${tree}.target`, row.column(key)],
     tests: () => [],
   };
-  const [first, next] = selectsOf(test, carried, constraint, walk, render);
+  const [first, next] = selectsOf(walk, carried, constraint);
   const found = `SELECT ${tree}.target FROM ${tree} WHERE ${tree}.found = 1`;
   const below = `SELECT ${tree}.source FROM ${back} INNER JOIN ${tree} ON ${tree}.target = ${back}.id`;
-  const row = walk.source(walk.tables.get(test)!, 0);
+  const row = walk.rowOf(test);
   const last = walk.select(
     wanted.columns.map((column) => row.column(column)),
     wantedTests(wanted, row),
@@ -165,15 +138,8 @@ function climbTogether(test: Recursive, wanted: Wanted, constraint: KeyConstrain
  * Selects some columns of those constrained rows on which a test holds, and perhaps of others on which it does. Where no
  * columns are wanted, it selects a 1 if the test holds on any constrained row.
  */
-export function climb(
-  test: Recursive,
-  wanted: Wanted,
-  constraint: KeyConstraint,
-  context: SqlContext,
-  render: Render,
-): string {
-  const walk = new Walk(test, context, render);
-  const hasOneKey = walk.tables.size === 1 && (test.schema as ModelSchema).primaryKey.length === 1;
+export function climb(walk: Walk, wanted: Wanted, constraint: KeyConstraint): string {
+  const hasOneKey = walk.tables.size === 1 && (walk.test.schema as ModelSchema).primaryKey.length === 1;
   const isTogether = constraint.isChain === true && hasOneKey && wanted.columns.length > 0;
-  return (isTogether ? climbTogether : climbApart)(test, wanted, constraint, walk, render);
+  return (isTogether ? climbTogether : climbApart)(walk, wanted, constraint);
 }

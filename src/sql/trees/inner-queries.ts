@@ -3,7 +3,7 @@ import { remember } from '../../core/support.js';
 
 /**
  * The recursive queries that are asked inside another one. They are defined beside it, in its WITH, and each only once.
- * Left in their places, PostgreSQL would reckon their cost anew for each level, and then scan and compile needlessly.
+ * Left where they are asked, PostgreSQL would reckon their cost anew for each level, and then scan and compile needlessly.
  */
 export class InnerQueries {
   /** Each comes after those that it reads. */

@@ -7,7 +7,7 @@ import { searchAncestors } from './ancestors.js';
 import { climb, passedRows } from './climb.js';
 import { hasOtherKey, meetsConstraint, constraintAcross } from './key-constraints.js';
 import { unfold } from './unfold.js';
-import type { Wanted } from './walk.js';
+import { Walk, type Wanted } from './walk.js';
 
 const fansOut = (test: Recursive): boolean =>
   cycleOf(test).some((member) =>
@@ -22,9 +22,10 @@ const climbsFrom = (constraint: KeyConstraint | undefined, test: Recursive): con
 export function rowsOf(test: Recursive, wanted: Wanted, context: SqlContext, render: Render): string {
   const constraint = context.constraint?.();
   const write = (): string => {
-    if (!climbsFrom(constraint, test)) return unfold(test, wanted, context, render);
-    const ancestors = wanted.columns.length === 0 ? searchAncestors(test, constraint, context, render) : undefined;
-    return ancestors ?? climb(test, wanted, constraint, context, render);
+    const walk = new Walk(test, context, render);
+    if (!climbsFrom(constraint, test)) return unfold(walk, wanted);
+    const ancestors = wanted.columns.length === 0 ? searchAncestors(walk, constraint) : undefined;
+    return ancestors ?? climb(walk, wanted, constraint);
   };
   if (!context.inner) return write();
   const table = context.sql.generator.quoteTable(tableOf(context.table ?? context.model, context));
@@ -49,12 +50,8 @@ const countsOutsiders = (constraint: KeyConstraint | undefined, fallback: boolea
   fallback && constraint !== undefined && !constraint.isEnforced;
 
 /** That the row is one of those on which the test holds, and of the constrained ones if there is a constraint. */
-function renderMembership(
-  test: Recursive,
-  constraint: KeyConstraint | undefined,
-  context: SqlContext,
-  render: Render,
-): string {
+function renderMembership(test: Recursive, context: SqlContext, render: Render): string {
+  const constraint = context.constraint?.();
   const columns = (test.schema as ModelSchema).primaryKey;
   const key = columns.map((column) => context.column(column)).join(', ');
   if (columns.length > 1) return `(${key}) IN (${rowsOf(test, { columns }, context, render)})`;
@@ -72,7 +69,7 @@ export function renderRecursive(test: Recursive, context: SqlContext, render: Re
   if (holdsNowhere(test)) return render(FALSE, context);
   const constraint = context.constraint?.();
   if (constraint && context.depth === 0 && sharesFirstStep(test, constraint)) return render(unrolled(test), context);
-  const text = renderMembership(test, constraint, { ...context, constraint: () => constraint }, render);
+  const text = renderMembership(test, { ...context, constraint: () => constraint }, render);
   return countsOutsiders(constraint, test.fallback)
     ? `(${text} OR (${meetsConstraint(constraint, context)}) IS NOT TRUE)`
     : text;

@@ -4,9 +4,17 @@ import { cycleOf, recursionOf, type Step } from '../../core/conditions/recursion
 import { unsupported } from '../../core/errors.js';
 import type { ModelClass } from '../../sequelize/internals/index.js';
 import type { ModelColumn, ModelRelation, ModelSchema } from '../../sequelize/models/model-schema.js';
-import { linkTests, tableOf, targetTests, type KeyConstraint, type SqlContext, type Render } from '../sql-context.js';
+import {
+  linkTests,
+  tableOf,
+  targetTests,
+  whereAll,
+  type KeyConstraint,
+  type SqlContext,
+  type Render,
+} from '../sql-context.js';
 import { InnerQueries } from './inner-queries.js';
-import { constraintAcross } from './key-constraints.js';
+import { constraintAcross, meetsConstraint } from './key-constraints.js';
 import { enableSettings, TREE } from '../statement-settings.js';
 
 /** A table under an alias of its own. */
@@ -26,10 +34,18 @@ export interface Stop {
   readonly isCorrelated?: boolean;
 }
 
-interface Joined {
+/** One SELECT of the recursive query. It gives rows on which `owner` is asked. */
+export interface Branch {
+  readonly owner: Recursive;
+  readonly row: Source;
   readonly from: string;
-  readonly tests: string[];
+  readonly tests: readonly string[];
 }
+
+type Joined = Pick<Branch, 'from' | 'tests'>;
+
+/** A step, and the test whose definition has it. */
+export type OwnedStep = Step & { readonly owner: Recursive };
 
 const testsOf = (stops: readonly Stop[]): string[] => stops.flatMap(({ source, tests }) => tests(source));
 
@@ -53,8 +69,6 @@ export interface Wanted {
 export const wantedTests = ({ via }: Wanted, row: Source): string[] =>
   via ? targetTests(via, row.alias, row.sql) : [];
 
-export const whereAll = (tests: readonly string[]): string => (tests.length > 0 ? ` WHERE ${tests.join(' AND ')}` : '');
-
 /** One recursive query while it is being written. */
 export class Walk {
   readonly name: string;
@@ -62,13 +76,14 @@ export class Walk {
   readonly secondName: string;
   /** Each test of the cycle, with the model whose table holds its rows. */
   readonly tables = new Map<Recursive, ModelClass>();
+  readonly steps: readonly OwnedStep[];
   readonly inner: InnerQueries | undefined;
   readonly #slots: Slot[] = [];
 
   constructor(
-    test: Recursive,
+    readonly test: Recursive,
     readonly context: SqlContext,
-    private readonly render: Render,
+    readonly render: Render,
     suffix = '',
   ) {
     enableSettings(context.sql.database);
@@ -79,7 +94,8 @@ export class Walk {
     this.secondName = context.sql.quote(`${unique}_back`);
     this.inner = context.inner ?? (context.sql.dialect.sharesRecursions && new InnerQueries());
     this.tables.set(test, context.table ?? context.model);
-    for (const { hops, to } of cycleOf(test).flatMap((member) => recursionOf(member).steps))
+    this.steps = cycleOf(test).flatMap((owner) => recursionOf(owner).steps.map((step) => ({ ...step, owner })));
+    for (const { hops, to } of this.steps)
       this.#noteTable(to, (hops.at(-1)!.relation as ModelRelation).association.target);
   }
 
@@ -96,12 +112,17 @@ export class Walk {
     return this.context.sql.generator.quoteTable(tableOf(model, this.context), alias);
   }
 
-  source(table: ModelClass, index: number, constraint?: () => KeyConstraint | undefined, outer?: SqlContext): Source {
+  source(table: ModelClass, index: number, constraint?: SqlContext['constraint'], outer?: SqlContext): Source {
     const { sql, model, depth } = this.context;
     const alias = `_t${depth + 1}_${index}`;
     const prefix = `${sql.quote(alias)}.`;
     const column = ({ field }: ModelColumn): string => prefix + sql.quote(field);
     return { sql, model, depth: depth + 1, column, alias, table, constraint, outer, inner: this.inner };
+  }
+
+  /** The table of a test's own rows. */
+  rowOf(owner: Recursive, constraint?: SqlContext['constraint']): Source {
+    return this.source(this.tables.get(owner)!, 0, constraint);
   }
 
   from({ table, alias }: Source): string {
@@ -113,12 +134,9 @@ export class Walk {
   }
 
   /** From the row that a step starts at to the one that it leads to. `constraint` is for the first. */
-  stops(owner: Recursive, step: Step, constraint?: () => KeyConstraint | undefined): Stop[] {
+  stops(step: OwnedStep, constraint?: SqlContext['constraint']): Stop[] {
     const stops: Stop[] = [];
-    let last: Stop = {
-      source: this.source(this.tables.get(owner)!, 0, constraint),
-      tests: (row) => this.tests(step.condition, row),
-    };
+    let last: Stop = { source: this.rowOf(step.owner, constraint), tests: (row) => this.tests(step.condition, row) };
     for (const hop of step.hops) {
       const relation = hop.relation as ModelRelation;
       const { association, key, targetKey, link } = relation;
@@ -146,9 +164,22 @@ export class Walk {
     return [...stops, last];
   }
 
+  /** The constrained rows, from which a climb starts. */
+  start(constraint: KeyConstraint): Branch {
+    const row = this.rowOf(this.test, () => ({ ...constraint, isEnforced: true }));
+    return { owner: this.test, row, from: this.from(row), tests: [meetsConstraint(constraint, row)] };
+  }
+
+  /** The rows to which a step leads from the rows so far. `constraintOn` tells which rows of a test the climb may pass. */
+  follow(step: OwnedStep, constraintOn?: (owner: Recursive) => KeyConstraint): Branch {
+    const stops = this.stops(step, () => constraintOn?.(step.owner));
+    const row = { ...stops.at(-1)!.source, constraint: () => constraintOn?.(step.to) };
+    return { owner: step.to, row, ...this.join(step.owner, stops) };
+  }
+
   /** The column of the recursive query that has this value of an owner's rows. All are asked for before any `row`. */
   slot(owner: Recursive, column: ModelColumn, tests?: Slot['tests']): string {
-    const sample = tests?.({ ...this.source(this.tables.get(owner)!, 0), inner: undefined }) ?? [];
+    const sample = tests?.({ ...this.rowOf(owner), inner: undefined }) ?? [];
     const identity = [column.field, ...sample].join();
     const isSame = (slot: Slot): boolean => slot.owner === owner && slot.identity === identity;
     if (!this.#slots.some(isSame))
@@ -199,27 +230,26 @@ export class Walk {
     });
   }
 
+  /** The SELECT of a branch, with some values before those of the slots. */
+  write({ owner, row, from, tests }: Branch, leading: readonly string[] = []): string {
+    return `SELECT ${[...leading, ...this.row(owner, row)].join(', ')} FROM ${from}${whereAll(tests)}`;
+  }
+
   /** A NULL of the very type that the slot has elsewhere. Databases take the types from the first SELECT. */
   #nothing({ owner, column, tests }: Slot): string {
-    const row = this.source(this.tables.get(owner)!, 0);
+    const row = this.rowOf(owner);
     const value = `(SELECT ${row.column(column)} FROM ${this.from(row)} WHERE 0 = 1)`;
     return tests ? `CASE WHEN 0 = 1 THEN ${value} END` : value;
   }
 
   /** UNION drops each row that has been found before, which is what ends a loop in the data. */
-  query(
-    leading: readonly string[],
-    first: readonly string[],
-    next: readonly string[],
-    last: string,
-    second?: string,
-  ): string {
+  query(leading: readonly string[], first: string, next: readonly string[], last: string, second?: string): string {
     const { name } = this;
     const columns = [...leading, ...this.#slots.map((_, index) => `c${index}`)];
     const readsOnce = next.length > 1 && this.context.sql.dialect.readsRecursionOnce;
     const steps = readsOnce ? [`(WITH ${name} AS (SELECT * FROM ${name}) ${next.join(' UNION ALL ')})`] : next;
     const definitions = this.inner?.definitions ?? [];
-    definitions.push(`${name} (${columns.join(', ')}) AS (${[...first, ...steps].join(' UNION ')})`);
+    definitions.push(`${name} (${columns.join(', ')}) AS (${[first, ...steps].join(' UNION ')})`);
     if (second) definitions.push(second);
     return this.context.inner ? last : `WITH RECURSIVE ${definitions.join(', ')} ${last}`;
   }
