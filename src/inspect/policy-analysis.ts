@@ -26,11 +26,7 @@ export class PolicyAnalysis {
     readonly schemas: readonly ModelSchema[],
   ) {
     // A set of its own: the policy's would refuse to compile beside an uncommitted rule, and keep all that is asked here.
-    const models = {
-      hasRoles: policy.hasRoles,
-      schemaOf: (resource: string) => this.schemaOf(resource),
-      watches: () => true,
-    };
+    const models = { hasRoles: policy.hasRoles, schemaOf: this.schemaOf.bind(this), watches: () => true };
     this.rules = new RuleSet(policy.store, policy.functions, models, true);
     this.words = new ContextWords(policy.store);
     for (const heir of this.roles)
@@ -69,7 +65,7 @@ export class PolicyAnalysis {
     return role === EVERYONE ? this.roles : this.#heirs.get(role)!;
   }
 
-  /** It calls no function of the application, and takes all that depends on the context in the actor's favour. */
+  /** A role's decider. It calls no function of the application, and takes all that depends on the context in the actor's favour. */
   decider(role: string): Decider {
     const { policy, rules } = this;
     const roles = policy.store.roles.has(role) ? keyOfRole(role) : '';

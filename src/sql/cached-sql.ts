@@ -1,6 +1,6 @@
 /** The SQL for the shape of a decision is written once. Each call fills in its own tests and keys. */
 import { testsIn, type Condition } from '../core/conditions/condition.js';
-import { hasRecursion } from '../core/conditions/recursion.js';
+import { recursiveTestsBehind } from '../core/conditions/recursion.js';
 import type { FilledShape } from '../core/policy/decision-shapes.js';
 import type { ModelClass } from '../sequelize/internals/index.js';
 import type { ModelRelation } from '../sequelize/models/model-schema.js';
@@ -10,7 +10,7 @@ import { tableOf, type KeyConstraint, type SqlContext } from './sql-context.js';
 import { render } from './render.js';
 import { isNullConstraint } from './trees/key-constraints.js';
 
-/** Of all shapes together. Callers choose the schemas that are queried. */
+/** The limit for all shapes together. One is needed because callers choose the schemas that are queried. */
 const MOST_TEMPLATES = 5000;
 
 /** What the SQL of a condition rests on besides its context, and the texts that have been written. */
@@ -24,25 +24,19 @@ interface ShapeSql {
 let sqlByShape = new WeakMap<object, ShapeSql>();
 let templates = 0;
 
-function relationsBehind(first: Condition): ModelRelation[] {
-  const relations = new Set<ModelRelation>();
-  const conditions = new Set([first]);
-  for (const condition of conditions) {
-    for (const test of testsIn(condition)) {
-      if (test.kind === 'related') relations.add(test.relation as ModelRelation);
-      if (test.kind === 'related') conditions.add(test.condition);
-      if (test.kind === 'recursive') conditions.add(test.definition);
-    }
-  }
-  return [...relations];
+function relationsIn(condition: Condition): ModelRelation[] {
+  return testsIn(condition).flatMap((test) =>
+    test.kind === 'related' ? [test.relation as ModelRelation, ...relationsIn(test.condition)] : [],
+  );
 }
 
 function newShapeSql(rows: Condition): ShapeSql {
-  const relations = relationsBehind(rows);
+  const definitions = [...recursiveTestsBehind(rows)].map(({ definition }) => definition);
+  const relations = [...new Set([rows, ...definitions].flatMap(relationsIn))];
   const models = relations.flatMap(({ association: { target, through } }) =>
     through ? [target, through.model] : target,
   );
-  return { relations, models: [...new Set(models)], isRecursive: hasRecursion(rows), templates: new Map() };
+  return { relations, models: [...new Set(models)], isRecursive: definitions.length > 0, templates: new Map() };
 }
 
 /** The application may change the values of a scope at any time. */

@@ -89,6 +89,6 @@ function scopeTests(
 export const targetTests = ({ association, findsDeleted }: ModelRelation, alias: string, sql: Sql): string[] =>
   scopeTests(association.target, association.scope, !findsDeleted, alias, sql);
 
-/** The same for a joining row of a many-to-many relation. */
+/** The tests that a joining row of a many-to-many relation must pass to link two rows. */
 export const linkTests = ({ association: { through } }: ModelRelation, alias: string, sql: Sql): string[] =>
   scopeTests(through!.model, through!.scope, true, alias, sql);

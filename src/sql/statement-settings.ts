@@ -39,7 +39,7 @@ function explainDepth(error: unknown): never {
 
 const takesSettings = (database: Database): boolean => dialectOf(database)?.takesStatementSettings === true;
 
-/** For a server without recursive queries. Sequelize learns the version when it first connects. MariaDB's went from 5.5 to 10. */
+/** The error for a server without recursive queries. Sequelize learns the version when it first connects. MariaDB's went from 5.5 to 10. */
 export function refusalOf(database: Database): Error | undefined {
   const { databaseVersion } = database.options;
   const isOld = typeof databaseVersion === 'string' && /^(?:5|10\.[01])\./.test(databaseVersion);
@@ -56,7 +56,7 @@ export function requireRecursion(database: Database): void {
   if (refusal) throw refusal;
 }
 
-/** MySQL has no version that starts so. */
+/** No version of MySQL starts with 10, 11 or 12. */
 const isMariadb = ({ options }: Database): boolean => /^1[012]\./.test(String(options.databaseVersion));
 
 const prepared = new WeakSet<Database>();

@@ -44,8 +44,8 @@ const ROW = {
 describe('explain and the matrix', () => {
   it.each([
     [{ 'settings.open': true }, 'settings.open is true', 'settings.open is "true", not true'],
-    [{ tags: { $contains: 'b' } }, 'tags has the item "b"', `tags is [ 'a' ], which does not have the item "b"`],
-    [{ tags: { $overlap: '$.tags' } }, 'tags has one of $.tags', `tags is [ 'a' ], which has one of "a", "b"`],
+    [{ tags: { $contains: 'b' } }, 'tags has the item "b"', `tags is ["a"], which does not have the item "b"`],
+    [{ tags: { $overlap: '$.tags' } }, 'tags has one of $.tags', `tags is ["a"], which has one of "a", "b"`],
     [{ 'settings.open': '$.tags[5]' }, 'settings.open is $.tags[5]', '$.tags[5] is missing'],
     [
       { 'settings.open': '$.user' },

@@ -64,7 +64,7 @@ function missingIn(
   });
 }
 
-/** For a rule whose test on the context has passed, so that the decider has folded these conditions already. */
+/** The context values that a rule cannot use. Its test on the context must have passed, so that it has been folded. */
 export function missingValues(
   rule: Rule,
   action: string,

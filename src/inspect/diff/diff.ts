@@ -6,7 +6,7 @@ import type { ModelSchema } from '../../sequelize/models/model-schema.js';
 import { usesCan } from '../dependencies.js';
 import { atom } from '../logic/formula.js';
 import { denyLine, grantLine, type Line } from '../matrix/line.js';
-import { headingsOf } from '../matrix/matrix.js';
+import { headingsOf, type Heading } from '../matrix/matrix.js';
 import { pathsTo, type PathAccess } from '../matrix/path-lines.js';
 import { PolicyAnalysis } from '../policy-analysis.js';
 import { compare, type Difference, type Side } from './direction.js';
@@ -46,13 +46,6 @@ const linesOf = ({ access, viaPaths }: Side): Line[] => [
   ...access.denies.filter((deny) => access.holds(deny) !== false).map((deny) => denyLine(access, deny)),
 ];
 
-function changesOf(old: Side, now: Side): Omit<Change, 'roles' | 'actions' | 'resources'>[] {
-  return compare(old, now).map((change) => {
-    const [before, after] = [linesOf(old).map(sentence), linesOf(now).map(sentence)];
-    return { ...change, removed: without(before, after), added: without(after, before) };
-  });
-}
-
 /** Joins the changes that differ in nothing but this list. */
 function merge(changes: readonly Change[], list: 'roles' | 'actions' | 'resources'): Change[] {
   const merged = new Map<string, Change>();
@@ -87,18 +80,20 @@ export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: reado
   const rules = [...now.rules.rules, ...old.rules.rules];
   const resources = headingsOf([now, old], 'resources');
   const actions = headingsOf([now, old], 'actions');
-  const changes = [...new Set([...now.roles, ...old.roles])].flatMap((role) =>
-    resources.flatMap((resource) =>
-      actions.flatMap((action): Change[] => {
-        const unknown = schemas.length === 0 && mayBeReached([old, now], role, action.name, resource.name);
-        const side = (analysis: PolicyAnalysis): Side => ({
-          access: analysis.access(role, action.name, resource.name),
-          viaPaths: unknown ? [UNKNOWN_PATH] : pathsTo(analysis, role, action.name, resource.name),
-        });
-        const cell = { roles: [role], actions: [action.label], resources: [resource.label] };
-        return changesOf(side(old), side(now)).map((change) => ({ ...cell, ...change }));
-      }),
-    ),
+  const changesAt = (role: string, action: Heading, resource: Heading): Change[] => {
+    const unknown = schemas.length === 0 && mayBeReached([old, now], role, action.name, resource.name);
+    const side = (analysis: PolicyAnalysis): Side => ({
+      access: analysis.access(role, action.name, resource.name),
+      viaPaths: unknown ? [UNKNOWN_PATH] : pathsTo(analysis, role, action.name, resource.name),
+    });
+    const cell = { roles: [role], actions: [action.label], resources: [resource.label] };
+    return compare(side(old), side(now)).map((change) => {
+      const [was, is] = [linesOf(side(old)).map(sentence), linesOf(side(now)).map(sentence)];
+      return { ...cell, ...change, removed: without(was, is), added: without(is, was) };
+    });
+  };
+  const changes = uniq([...now.roles, ...old.roles]).flatMap((role) =>
+    resources.flatMap((resource) => actions.flatMap((action) => changesAt(role, action, resource))),
   );
   // A model that no grant names any more is opened by other roles' paths, though no rule of theirs has changed.
   const namesDiffer = resources.some(({ name }) => old.rules.names(name) !== now.rules.names(name));

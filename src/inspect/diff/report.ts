@@ -4,6 +4,7 @@ import { paint, wrap, type Terminal } from '../terminal.js';
 import { isEmpty, type Change, type Diff } from './diff.js';
 
 const INDIRECT = 'Its rules read the same. The change comes from other rules, as through $can or a path.';
+const NEEDS_MODELS = 'More may follow through $can, includes and hidden attributes. Pass --models to see that too.';
 
 const verbOf = ({ direction, alone }: Change): string => (alone ? direction : `${direction} (with another role)`);
 
@@ -16,9 +17,7 @@ function notesOf(diff: Diff): string[] {
     ...about('New roles', addedRoles),
     ...about('Removed roles', removedRoles),
     ...about('Stored functions whose code has changed', changedFunctions),
-    ...(needsModels
-      ? ['More may follow through $can, includes and hidden attributes. Pass --models to see that too.']
-      : []),
+    ...(needsModels ? [NEEDS_MODELS] : []),
   ];
 }
 

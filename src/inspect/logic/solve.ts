@@ -1,4 +1,3 @@
-import type { Compare, In } from '../../core/conditions/condition.js';
 import type { Truth } from '../../core/conditions/truth.js';
 import { evaluate } from '../../core/conditions/evaluate.js';
 import { compare, toAttributeValue, type Value } from '../../core/conditions/values.js';
@@ -7,15 +6,11 @@ import { all, mapAtoms, not, type Atom, type Formula } from './formula.js';
 /** The search is exponential at worst. Past this many choices it gives no answer, and nothing is claimed. */
 const CHOICES = 2000;
 
-interface Choice {
-  readonly atom: Atom;
-  readonly value: boolean;
-}
+/** An atom, and the truth value that the search has given it. */
+type Choice = Atom & { readonly value: boolean };
 
-interface Demand {
-  readonly test: In | Compare;
-  readonly value: boolean;
-}
+/** The choice for a comparison with literals. */
+type Demand = Choice & Required<Pick<Atom, 'test'>>;
 
 function candidatesOf(demands: readonly Demand[]): readonly unknown[] | undefined {
   // A collation may take more texts for a value than can be listed.
@@ -65,7 +60,7 @@ class Search {
     let result: Truth = false;
     for (const value of [true, false]) {
       const rest = mapAtoms(formula, (other) => (other.key === atom.key ? value : other));
-      const choices = atom.subject === undefined ? chosen : [...chosen, { atom, value }];
+      const choices = atom.subject === undefined ? chosen : [...chosen, { ...atom, value }];
       const consistent = rest !== false && this.#consistent(choices, atom.subject);
       const found = consistent && this.run(rest, choices);
       if (found) return true;
@@ -75,12 +70,12 @@ class Search {
   }
 
   #consistent(chosen: readonly Choice[], subject: string | undefined): Truth {
-    const about = subject === undefined ? [] : chosen.filter(({ atom }) => atom.subject === subject);
-    const demands = about.flatMap(({ atom: { test }, value }) => (test ? [{ test, value }] : []));
+    const about = subject === undefined ? [] : chosen.filter((choice) => choice.subject === subject);
+    const demands = about.filter((choice): choice is Demand => choice.test !== undefined);
     if (demands.length > 0) return valueExists(demands);
     // Each related row that must exist has to avoid all that no related row may meet.
     const rows = (wanted: boolean): Formula[] =>
-      about.flatMap(({ atom, value }) => (value === wanted ? (atom.some ?? []) : []));
+      about.flatMap(({ some, value }) => (value === wanted ? (some ?? []) : []));
     const answers = rows(true).map((row) => this.run(all([row, ...rows(false).map(not)]), []));
     return answers.includes(false) ? false : answers.includes(undefined) ? undefined : true;
   }

@@ -203,18 +203,13 @@ export function contextCompares({ name, key, operands }: Comparison, fallback: b
       return unlessMissing(subject, unlessMissing(operand, atom(`${subject} ${name} ${operand}`), fallback), fallback);
     const literal = literalOf(operand);
     const spelling = typeof literal === 'bigint' ? `${literal}n` : spellValue(literal);
-    let test: Formula;
-    if (name !== 'EQUALS') {
-      // These are also unknown for a value of the wrong type.
-      test = all([
-        not(absent),
-        unlessMissing(`${subject} for ${name}`, atom(`${subject} ${name} ${spelling}`), fallback),
-      ]);
-    } else if (literal === null) test = all([absent, isNullValue]);
-    else {
-      const column = { name: subject, type: TEXT };
-      test = all([not(absent), literalTest(subject, { kind: 'in', column, values: [spelling], fallback })]);
-    }
+    const column = { name: subject, type: TEXT };
+    // Any test but EQUALS is also unknown for a value of the wrong type.
+    const fits =
+      name === 'EQUALS'
+        ? literalTest(subject, { kind: 'in', column, values: [spelling], fallback })
+        : unlessMissing(`${subject} for ${name}`, atom(`${subject} ${name} ${spelling}`), fallback);
+    const test = name === 'EQUALS' && literal === null ? all([absent, isNullValue]) : all([not(absent), fits]);
     return fallback ? any([undefinedValue, test]) : test;
   });
   return any(alternatives);

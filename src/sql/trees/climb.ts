@@ -51,9 +51,9 @@ const asOwnParent = ({ key, targetKey }: ModelRelation, row: Source): string =>
 
 /** What each row of a climb holds before `found`. */
 interface Carried {
-  /** For a constrained row. */
+  /** The values of a constrained row. */
   first(row: Source): string[];
-  /** For a row that a step has led to. */
+  /** The values of a row that a step has led to. */
   next(row: Source): string[];
   /** What a constrained row must meet. */
   tests(row: Source): string[];

@@ -30,7 +30,7 @@ export interface Stop {
   readonly back?: ModelColumn;
   readonly forth?: ModelColumn;
   readonly tests: (row: Source) => string[];
-  /** Its tests read the row of an earlier stop too. */
+  /** The tests of this stop read the row of an earlier stop too. */
   readonly isCorrelated?: boolean;
 }
 
@@ -72,7 +72,7 @@ export const wantedTests = ({ via }: Wanted, row: Source): string[] =>
 /** One recursive query while it is being written. */
 export class Walk {
   readonly name: string;
-  /** For a second recursive query, which reads the first. */
+  /** The name for a second recursive query, which reads the first. */
   readonly secondName: string;
   /** Each test of the cycle, with the model whose table holds its rows. */
   readonly tables = new Map<Recursive, ModelClass>();
@@ -133,7 +133,7 @@ export class Walk {
     return condition === TRUE ? [] : [this.render(condition, row)];
   }
 
-  /** From the row that a step starts at to the one that it leads to. `constraint` is for the first. */
+  /** The tables of a step, from the row that it starts at to the one that it leads to. `constraint` is on the first. */
   stops(step: OwnedStep, constraint?: SqlContext['constraint']): Stop[] {
     const stops: Stop[] = [];
     let last: Stop = { source: this.rowOf(step.owner, constraint), tests: (row) => this.tests(step.condition, row) };
@@ -254,7 +254,7 @@ export class Walk {
     return this.context.inner ? last : `WITH RECURSIVE ${definitions.join(', ')} ${last}`;
   }
 
-  /** The last SELECT. */
+  /** The SELECT that follows the WITH. */
   select(values: readonly string[], tests: readonly string[], from = this.name): string {
     if (values.length === 0) return `SELECT 1 FROM ${from}${whereAll(tests)}`;
     const distinct = this.context.sql.dialect.hashesFewRows && !this.context.findsRows ? 'DISTINCT ' : '';
