@@ -19,7 +19,7 @@ export class RequestScope implements ServedRequest {
   readonly request = this;
   actor: Actor | undefined;
   isAnonymous = false;
-  /** Undefined where the actor does not expire. */
+  /** Whether the request is over. Undefined where the actor does not expire. */
   readonly hasEnded: (() => boolean) | undefined;
   readonly #response: RawResponse;
   #runningSteps = 0;

@@ -49,9 +49,9 @@ export abstract class Actor {
 export interface ServedRequest {
   /** The actor that `actorScope` found for it. */
   readonly actor?: Actor | undefined;
-  /** `actorScope` found none. */
+  /** `actorScope` found no actor for it. */
   readonly isAnonymous?: boolean;
-  /** Undefined where the actor does not expire. */
+  /** Whether the request is over. Undefined where the actor does not expire. */
   readonly hasEnded?: (() => boolean) | undefined;
 }
 

@@ -11,17 +11,9 @@ function mapSingleTests(node: RowCondition, change: (test: RowCondition) => RowC
 /** Gives the setting to each comparison that has none of its own. */
 export const applyIgnoreCase = (node: RowCondition, ignoreCase: boolean): RowCondition =>
   mapSingleTests(node, (test) => {
-    switch (test.kind) {
-      case 'null':
-        return test;
-      case 'in':
-      case 'compare':
-      case 'columns':
-      case 'contains':
-        return { ignoreCase, ...test };
-      default:
-        throw invalidRule('$ignoreCase stands beside a comparison of one column, not beside a relation condition.');
-    }
+    if (test.kind === 'null') return test;
+    if ('name' in test && test.kind !== 'related') return { ignoreCase, ...test };
+    throw invalidRule('$ignoreCase stands beside a comparison of one column, not beside a relation condition.');
   });
 
 export const misplacedWithDeleted = (name?: string): Error =>

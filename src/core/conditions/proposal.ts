@@ -109,7 +109,7 @@ export class Proposal {
     const { type } = column;
     // Rounding and cutting make no NULL.
     const staysFilled =
-      value !== null && (!isComparable(type) || (type.keepsNull && convert(value, type) !== undefined));
+      value !== null && (!isComparable(type) || (type.storesNull && convert(value, type) !== undefined));
     return (kind === 'null' && staysFilled === true) || isStoredAsGiven(value, type);
   }
 

@@ -32,9 +32,9 @@ export interface ColumnType {
   /** Why a rule may not compare this column, although its kind is comparable. */
   readonly refusal?: string;
   /** Whether the column provably stores a converted value as it is given. Without this test, none is known to be. */
-  readonly keeps?: (value: never) => boolean;
+  readonly storesExactly?: (value: never) => boolean;
   /** A NULL that is written stays NULL. */
-  readonly keepsNull?: boolean;
+  readonly storesNull?: boolean;
   /** For a column of text, how the database compares it, as far as the model tells. */
   readonly collation?: Collation;
   /** For JSON and JSONB. */

@@ -33,10 +33,12 @@ function toInteger(value: unknown): Value | undefined {
 }
 
 function withoutExponent(value: number): string {
-  const [, sign = '', whole = '', fraction = '', exponent] = /^(-?)(\d)\.?(\d*)e(.+)$/.exec(String(value)) ?? [];
+  const [, sign = '', integer = '', fraction = '', exponent] = /^(-?)(\d)\.?(\d*)e(.+)$/.exec(String(value)) ?? [];
   if (exponent === undefined) return String(value);
   const shift = Number(exponent);
-  return sign + (shift < 0 ? `0.${'0'.repeat(-shift - 1)}${whole}${fraction}` : whole + fraction.padEnd(shift, '0'));
+  return (
+    sign + (shift < 0 ? `0.${'0'.repeat(-shift - 1)}${integer}${fraction}` : integer + fraction.padEnd(shift, '0'))
+  );
 }
 
 function toDecimal(value: unknown, type: ColumnType): Value | undefined {
@@ -49,8 +51,8 @@ function toDecimal(value: unknown, type: ColumnType): Value | undefined {
 
 function compareDecimals(a: string, b: string): number {
   const scaled = (text: string): bigint => {
-    const [whole, fraction = ''] = text.split('.');
-    return BigInt(`${whole}${fraction.padEnd(38, '0')}`);
+    const [integer, fraction = ''] = text.split('.');
+    return BigInt(`${integer}${fraction.padEnd(38, '0')}`);
   };
   return byValue(scaled(a), scaled(b));
 }
@@ -157,8 +159,8 @@ export function toAttributeValue(value: Value, type: ColumnType): unknown {
 }
 
 /** Whether the column provably stores this converted value as it is, in any SQL mode and under INSERT IGNORE. */
-export function isStoredExactly(value: Value | null, { keeps, keepsNull }: ColumnType): boolean {
-  return value === null ? keepsNull === true : keeps !== undefined && keeps(value as never);
+export function isStoredExactly(value: Value | null, { storesExactly, storesNull }: ColumnType): boolean {
+  return value === null ? storesNull === true : storesExactly?.(value as never) === true;
 }
 
 /** Spellings that `convert` reads one way, and that Sequelize or a driver may send as another value. */

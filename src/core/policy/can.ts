@@ -39,7 +39,7 @@ export class CanQuestions {
     return this.#asked.has(nameOf(action, schema));
   }
 
-  /** Each negation flips the fallback. */
+  /** Answers a question that is still open. Each negation on the way back to it has flipped the fallback. */
   #again(name: string, open: Recursive, fallback: boolean): Recursive {
     const names = [...this.#open.keys()];
     const cycle = names.slice(names.indexOf(name));
@@ -67,7 +67,7 @@ function unrolledRule(applied: Applied): Applied {
   return { ...applied, where, check: applied.check === applied.where ? where : unrolled(applied.check) };
 }
 
-/** Kept beside the decision and not in it, so that a changed copy of the decision does not inherit them. */
+/** The rows of each recursive decision. They are not in it, so that a changed copy does not inherit them. */
 const recursiveRows = new WeakMap<Decision, Condition>();
 
 /**

@@ -104,7 +104,7 @@ export class Decider implements FoldEnvironment {
     return this.#now;
   }
 
-  /** Some decision rests on `$now`, and so must not be kept for another call. */
+  /** Some decision rests on `$now`, and so must not be cached for another call. */
   get hasReadClock(): boolean {
     return this.#now !== undefined;
   }

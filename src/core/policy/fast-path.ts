@@ -8,7 +8,7 @@ import { isCollated } from '../conditions/resolve.js';
 import { UNTYPED, type Column, type ColumnType, type Schema } from '../conditions/schema.js';
 import { convert } from '../conditions/values.js';
 import type { Dictionary } from '../support.js';
-import type { CompiledRule, Program } from './compiled-rule.js';
+import type { Program } from './compiled-rule.js';
 
 /** That a column equals a literal, or the value that was captured in a slot. */
 interface Equality {
@@ -33,8 +33,8 @@ function isSettled(value: unknown, type: ColumnType): boolean {
  */
 export class FastPath<Rules> {
   readonly #readers: PathReader[] = [];
-  #grants: (readonly Equality[])[] = [];
-  #denies: (readonly Equality[])[] = [];
+  readonly #grants: (readonly Equality[])[] = [];
+  readonly #denies: (readonly Equality[])[] = [];
 
   private constructor(
     readonly program: Program,
@@ -45,15 +45,13 @@ export class FastPath<Rules> {
   /** For a program that has been run, so that its rules are known to fit the model. */
   static of<Rules>(program: Program, rules: Rules): FastPath<Rules> | undefined {
     const fastPath = new FastPath(program, rules);
-    const testsOf = ({ rule, condition }: CompiledRule): Equality[] | undefined => {
-      const hasOnlyWhere =
-        !condition && !rule.check && !rule.presets && rule.items.length === 0 && (!rule.denies || rule.fields.all);
-      return hasOnlyWhere ? fastPath.#equalities(rule.where, program.schema, rule.denies) : undefined;
-    };
-    const [grants, denies] = [program.grants.map(testsOf), program.denies.map(testsOf)];
-    if (!grants.every((tests) => tests !== undefined) || !denies.every((tests) => tests !== undefined))
-      return undefined;
-    [fastPath.#grants, fastPath.#denies] = [grants, denies];
+    for (const { rule, condition } of [...program.grants, ...program.denies]) {
+      if (condition || rule.check || rule.presets || rule.items.length > 0) return undefined;
+      if (rule.denies && !rule.fields.all) return undefined;
+      const tests = fastPath.#equalities(rule.where, program.schema, rule.denies);
+      if (!tests) return undefined;
+      (rule.denies ? fastPath.#denies : fastPath.#grants).push(tests);
+    }
     return fastPath;
   }
 

@@ -32,7 +32,7 @@ const integer =
     const replaced = autoIncrement && dialect.coercesInserts ? 0 : undefined;
     return {
       kind: 'integer',
-      keeps: (value: number | bigint) => value >= least && value < limit && value !== replaced,
+      storesExactly: (value: number | bigint) => value >= least && value < limit && value !== replaced,
     };
   };
 
@@ -46,26 +46,26 @@ const roundsDecimals = ({ dialect, driver }: Setting): boolean =>
   Boolean(dialect.givesDecimalsAsNumbers ? (driver.decimalAsNumber ?? driver.typeCast) : driver.decimalNumbers);
 
 const decimal: Describe = ({ size, scale = 0, unsigned }, setting) => {
-  if (setting.dialect.storesByAffinity) return { kind: 'decimal', quirk: 'double', keeps: isShort };
-  if (size === undefined && !setting.dialect.hasNarrowTypes) return { kind: 'decimal', keeps: always };
+  if (setting.dialect.storesByAffinity) return { kind: 'decimal', quirk: 'double', storesExactly: isShort };
+  if (size === undefined && !setting.dialect.hasNarrowTypes) return { kind: 'decimal', storesExactly: always };
   const digits = size ?? 10;
-  const keeps = (value: string): boolean => {
+  const storesExactly = (value: string): boolean => {
     const [integral = '', fraction = ''] = value.replace(/^-?0?/, '').split('.');
     const fits = integral.length <= digits - scale && fraction.length <= scale;
     return fits && !(unsigned && value.startsWith('-'));
   };
   const rounded = digits > DOUBLE_DIGITS && roundsDecimals(setting);
-  return { kind: 'decimal', precision: scale, keeps, ...(rounded && { quirk: 'rounded' }) };
+  return { kind: 'decimal', precision: scale, storesExactly, ...(rounded && { quirk: 'rounded' }) };
 };
 
 const float: Describe = ({ key, size, scale, unsigned }, { dialect }) => {
   // SQLite's reading of a long number may be off in the last bit, and Sequelize stores infinities there as text.
   if (dialect.storesByAffinity)
-    return { kind: 'float', quirk: 'inexact', keeps: (value: number) => isShort(String(value)) };
+    return { kind: 'float', quirk: 'inexact', storesExactly: (value: number) => isShort(String(value)) };
   // On MySQL a REAL is single under REAL_AS_FLOAT.
   const single = key === 'REAL' || (key === 'FLOAT' && (dialect.hasNarrowTypes || (size ?? 53) <= 24));
   if (single || (dialect.hasNarrowTypes && scale !== undefined)) return { kind: 'float', quirk: 'inexact' };
-  return { kind: 'float', keeps: (value: number) => !unsigned || value >= 0 };
+  return { kind: 'float', storesExactly: (value: number) => !unsigned || value >= 0 };
 };
 
 /** What every character set of MySQL holds. The table's own is not known. */
@@ -92,7 +92,7 @@ const text: Describe = (declared, setting) => {
     const caseless = key === 'CITEXT' || collation !== undefined;
     return {
       kind: 'text',
-      keeps: always,
+      storesExactly: always,
       ...(caseless && { quirk: 'caseless' }),
       collation: collationOf(declared, setting),
     };
@@ -103,7 +103,7 @@ const text: Describe = (declared, setting) => {
   const isPadded = key === 'CHAR';
   return {
     kind: 'text',
-    keeps: (value: string) =>
+    storesExactly: (value: string) =>
       value.length <= room && !(isPadded && value.endsWith(' ')) && (!hasCharsets || ASCII.test(value)),
     ...(size !== undefined && { precision: size }),
     ...(isPadded && { quirk: 'padded' }),
@@ -127,15 +127,15 @@ const enumeration: Describe = ({ values = [], charset, collation }, { dialect: {
   return {
     kind: 'enum',
     values,
-    keeps: (value: string) => storedAsGiven.has(value),
+    storesExactly: (value: string) => storedAsGiven.has(value),
     ...(hasCharsets && encoding !== 'utf8mb4' && { narrow: encoding }),
   };
 };
 
 const uuid: Describe = ({ isText }, { dialect }) => {
-  if (dialect.hasUuidType) return { kind: 'uuid', keeps: always };
+  if (dialect.hasUuidType) return { kind: 'uuid', storesExactly: always };
   // MariaDB's own UUID type does not take every UUID.
-  return { kind: 'uuid', quirk: 'textual', ...((!isText || dialect.storesByAffinity) && { keeps: always }) };
+  return { kind: 'uuid', quirk: 'textual', ...((!isText || dialect.storesByAffinity) && { storesExactly: always }) };
 };
 
 /** Until then some zones were off UTC by a fraction of a minute, which Sequelize cannot write. */
@@ -149,7 +149,7 @@ function clockOf({ key }: Declared, { dialect, timezone, driver }: Setting): Clo
 const instant: Describe = (declared, setting) => {
   const { size, isText } = declared;
   if (setting.dialect.storesByAffinity)
-    return isText ? { kind: 'instant', quirk: 'epoch' } : { kind: 'instant', keeps: always };
+    return isText ? { kind: 'instant', quirk: 'epoch' } : { kind: 'instant', storesExactly: always };
   const clock = clockOf(declared, setting);
   // On PostgreSQL, Sequelize leaves the size of its own type out.
   const precision = setting.dialect.hasNarrowTypes ? (size ?? 0) : ((isText ? size : undefined) ?? 6);
@@ -160,7 +160,7 @@ const instant: Describe = (declared, setting) => {
   const isUnambiguous = (time: number): boolean => time >= WHOLE_OFFSETS_SINCE && (!clock || isSteady(clock, time));
   return {
     ...described,
-    keeps: (time: number) => cutInstant(time, precision) === time && (fixed || isUnambiguous(time)),
+    storesExactly: (time: number) => cutInstant(time, precision) === time && (fixed || isUnambiguous(time)),
   };
 };
 
@@ -178,7 +178,7 @@ const json: Describe = ({ key, variant = key.toLowerCase(), isText = false }, { 
       isWrittenAsText: isText,
       ignoresPadding: dialect.hasCharsets === true,
     },
-    ...(!isText && { keeps: (text: string) => !FRAGILE_JSON.test(text) }),
+    ...(!isText && { storesExactly: (text: string) => !FRAGILE_JSON.test(text) }),
   };
 };
 
@@ -209,10 +209,10 @@ const TYPES: Partial<Record<string, Describe>> = {
   NUMBERS_OR_TEXT: () => ({ kind: 'text', refusal: 'SQLite turns text into numbers in it. Use DataTypes.STRING' }),
   ENUM: enumeration,
   UUID: uuid,
-  BOOLEAN: () => ({ kind: 'boolean', keeps: always }),
+  BOOLEAN: () => ({ kind: 'boolean', storesExactly: always }),
   DATE: instant,
   TIMESTAMP: instant,
-  DATEONLY: () => ({ kind: 'day', keeps: always }),
+  DATEONLY: () => ({ kind: 'day', storesExactly: always }),
   JSON: json,
   JSONB: json,
   HSTORE: () => ({ kind: 'json' }),
@@ -226,12 +226,12 @@ function describe(type: DataType | string, declared: Declared, setting: Setting)
   const element = elementOf(declared, setting);
   const described = TYPES[declared.key]?.(declared, setting) ?? {
     kind: 'opaque',
-    ...(element && { element, keeps: always }),
+    ...(element && { element, storesExactly: always }),
   };
-  if (declared.rewrites || declared.generated) return { ...described, label, keeps: never };
+  if (declared.rewrites || declared.generated) return { ...described, label, storesExactly: never };
   // MySQL puts the present time in place of a NULL in a TIMESTAMP, and the text of an unknown type may say NOT NULL.
   const fillsNull = (setting.dialect.fillsNullTimestamps && declared.key === 'TIMESTAMP') || declared.key === '';
-  return { ...described, label, keepsNull: !declared.notNull && !declared.autoIncrement && !fillsNull };
+  return { ...described, label, storesNull: !declared.notNull && !declared.autoIncrement && !fillsNull };
 }
 
 const settingOf = (dialect: string, timezone = '+00:00', driver: Dictionary = {}): Setting => ({

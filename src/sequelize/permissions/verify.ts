@@ -18,14 +18,15 @@ async function awaitItems(decider: Decider, decision: Decision, row: object): Pr
   return results;
 }
 
-/** Asks the database whether a decision allows the stored row of an instance, or for a create the new one. */
+/** Asks the database whether the request allows the stored row of an instance, or for a create the new one. */
 async function verifyRow(
-  decider: Decider,
-  decision: Decision,
+  request: AccessRequest,
   instance: Instance,
   field: string | undefined,
   options: Options,
 ): Promise<boolean> {
+  const { decider } = request;
+  const decision = await decider.settle(() => request.validated(request.decisionFor(instance)));
   const table = new Table(instance.constructor, options);
   if (decision.action === 'create') {
     const test = rowTest(decider, decision, field, await awaitItems(decider, decision, instance));
@@ -56,8 +57,5 @@ export async function verify(
 ): Promise<boolean> {
   if (!isInstance(instance))
     throw new AccessControlError('verify() takes an instance. For a plain object, use allows().');
-  return lendTransaction(options.transaction, async () => {
-    const decision = await request.decider.settle(() => request.validated(request.decisionFor(instance)));
-    return verifyRow(request.decider, decision, instance, field, options);
-  });
+  return lendTransaction(options.transaction, () => verifyRow(request, instance, field, options));
 }
