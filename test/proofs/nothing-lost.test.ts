@@ -376,7 +376,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
     if (setup !== setups[0] || database.dialect === 'sqlite') return;
     it('that fails once stored rows go untested', async () => {
       const verify = await import('../../src/sequelize/write/verify.js');
-      vi.spyOn(verify, 'verifyRows').mockResolvedValue();
+      vi.spyOn(verify, 'verifyWritten').mockResolvedValue();
       expect(await counterexample(150, holds)).toMatch(/not allowed/);
     });
   });
