@@ -22,7 +22,7 @@ import {
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
 import { atomically } from '../sequelize/transactions/unit-of-work.js';
-import { lend } from '../sequelize/transactions/owners.js';
+import { lend, unitsFrom, type Unit } from '../sequelize/transactions/owners.js';
 import { isSecret, rowEvent, type Event, type HistoryEntry } from './entries.js';
 import { partsOf, Related } from './related.js';
 import { sendReportingKeys, writtenRows } from './written-rows.js';
@@ -65,11 +65,17 @@ function merge(entries: HistoryEntry[], entry: HistoryEntry): void {
   if (isEqual(earlier.data.before, earlier.data.after)) entries.splice(entries.indexOf(earlier), 1);
 }
 
+/** The entries of one statement, and the units of work that may yet undo it. */
+interface Waiting {
+  readonly entries: readonly HistoryEntry[];
+  readonly units: readonly Unit[];
+}
+
 class History implements Recorder {
   /** For each model, the associations with `extendHistory` that a write to it may change. */
   #extended: Map<ModelSchema, ModelRelation[]> | undefined;
   /** The entries of the association methods that are under way. */
-  readonly #waiting = new WeakMap<Transaction, HistoryEntry[]>();
+  readonly #waiting = new WeakMap<Transaction, Waiting[]>();
 
   constructor(
     private readonly database: Database,
@@ -168,15 +174,19 @@ class History implements Recorder {
     const entries = [...own, ...others].map((event) => ({ ...event, executionTime, actor: this.#who(options) }));
     const waiting = options.transaction && this.#waiting.get(options.transaction);
     if (!waiting) await this.#log(entries, options.transaction);
-    else for (const entry of entries) merge(waiting, entry);
+    else waiting.push({ entries, units: unitsFrom(currentScope().owner) });
     return result;
   }
 
   async together<T>(transaction: Transaction, work: () => Promise<T>): Promise<T> {
     if (this.#waiting.has(transaction)) return work();
-    const entries: HistoryEntry[] = [];
-    this.#waiting.set(transaction, entries);
+    const waiting: Waiting[] = [];
+    this.#waiting.set(transaction, waiting);
     const result = await work().finally(() => this.#waiting.delete(transaction));
+    const kept = waiting.filter(({ units }) => units.every(({ state }) => state !== 'undone'));
+    const entries: HistoryEntry[] = [];
+    for (const entry of kept.flatMap((statement) => statement.entries))
+      merge(entries, entry);
     await this.#log(entries, transaction);
     return result;
   }

@@ -1,6 +1,6 @@
 import { identityOf, keyAfter, type Key } from '../sequelize/stored-rows/keys.js';
 import { isExpression } from '../sequelize/internals/index.js';
-import type { Proceed } from '../sequelize/pipeline/statement.js';
+import { isTruncate, type Proceed } from '../sequelize/pipeline/statement.js';
 import type { Values } from '../sequelize/stored-rows/values.js';
 import { tuplesOf, type LockedWrite } from '../sequelize/pipeline/locked-rows.js';
 import { toArray, type Dictionary } from '../core/support.js';
@@ -50,6 +50,7 @@ function insertedKeys({ table, instance, records = [] }: LockedWrite, result: un
 /** Reads the rows again, since the database may have rounded, defaulted or computed what was sent. */
 export async function writtenRows(write: LockedWrite, result: unknown): Promise<Written[]> {
   const { table, hits, records, changes } = write;
+  if (result === 0 && !changes && !isTruncate(write.statement)) return [];
   const reached = [...new Map(hits.map((hit) => [identityOf(hit.stored.key), hit])).values()];
   const updated = reached.filter(({ values }) => values !== undefined);
   const keys = updated.map(({ stored, values }) => keyAfter(stored.key, values!, table.schema));

@@ -23,6 +23,7 @@ import { Router, type Match, type Route } from './router.js';
 import type { RouteName } from './routes.js';
 import { RequestAccess } from './exposed-model.js';
 import type { Call, RestApiOptions } from './types.js';
+import { lend } from '../sequelize/transactions/owners.js';
 
 const ACTIONS: Record<RouteName, Action> = {
   ...{ index, openapi, describe },
@@ -68,6 +69,8 @@ function paramsOf({ segments }: Route, parts: readonly string[]): Call['params']
   });
   return params;
 }
+
+const lendToApplication = <T>(work: () => T): T => lend(currentScope(), work, { isAware: true });
 
 /** The API without a framework. */
 export class Service implements ApiConfig {
@@ -155,7 +158,7 @@ export class Service implements ApiConfig {
         access,
         errorContext,
         headers,
-        prepared: (prepare && (await prepare(call))) ?? {},
+        prepared: (prepare && (await lendToApplication(() => prepare(call)))) ?? {},
         options: { strict: false, rejectOnEmpty: false, ...(transaction && { transaction }) },
         base: incoming.base,
         fieldsHeader: fieldsHeader(incoming.headers),
@@ -164,7 +167,9 @@ export class Service implements ApiConfig {
       const builtIn = (): Promise<unknown> => ACTIONS[name](apiRequest);
       // A handler may catch the failure of the built-in one, and must not commit half of it then.
       const next = transaction ? () => atomically(installation.database, { transaction }, builtIn) : builtIn;
-      return this.#success(route, await (route.handler && schema ? route.handler(call, next) : builtIn()), headers);
+      const { handler } = route;
+      const result = await (handler && schema ? lendToApplication(() => handler(call, next)) : builtIn());
+      return this.#success(route, result, headers);
     };
     const work = (): Promise<Answer> => (errorContext.writes ? atomically(installation.database, {}, run) : run());
     return actor.run(this.#expires(actor) ? () => runExpiring(actor, work) : work);

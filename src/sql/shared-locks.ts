@@ -4,6 +4,10 @@ export const SHARED_LOCK = 'LOCK IN SHARE MODE';
 
 const LOCKS = /\b(?:FOR (?:UPDATE|SHARE)|LOCK IN SHARE MODE)\b/i;
 
+/** Whether this is sure to be a read of a table without a lock. */
+export const takesSnapshot = (sql: string): boolean =>
+  /^\s*(?:SELECT|WITH)\b/i.test(sql) && /\bFROM\b(?! information_schema)/i.test(sql) && !LOCKS.test(sql);
+
 /** Quoted text, quoted names and comments are tokens so that what is in them is none. */
 const TOKEN = /('[^'\\]*(?:\\.[^'\\]*)*'|"[^"\\]*(?:\\.[^"\\]*)*"|`[^`]*`|\/\*.*?\*\/|[()]|\bSELECT\b| UNION\b)/s;
 

@@ -19,7 +19,7 @@ import {
 import { relationOf } from '../models/model-schema.js';
 import { followChanges, forEachModel, layer } from '../internals/patch.js';
 import { isArray, isPlainObject } from '../../core/support.js';
-import { joinTransactions } from '../transactions/joining.js';
+import { joinTransactions, lendingToHooks } from '../transactions/joining.js';
 import { inUnitOfWork } from '../transactions/unit-of-work.js';
 import { pipelineOf } from '../pipeline/pipeline.js';
 import { currentScope } from '../../runtime/scope.js';
@@ -114,6 +114,7 @@ function refresh(changed: ModelClass): void {
 /** Each model is patched, not their base class, whose methods sequelize-typescript has copied by the time we run. */
 function adopt(model: ModelClass): void {
   patch(model, 'build', interceptingBuild);
+  patch(model, 'runHooks', lendingToHooks);
   patch(model, 'update', rulingUpdate);
   patch(model, 'increment', rulingIncrement);
   for (const name of ['create', 'bulkCreate', 'upsert']) patch(model, name, takingRole);

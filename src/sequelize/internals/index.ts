@@ -44,8 +44,8 @@ export function databaseOf(sequelize: unknown, caller: string): Database {
   throw new AccessControlError(`${caller} takes a Sequelize instance first, not ${describeType(sequelize)}.`);
 }
 
-export const unstartedTransaction = (database: Database): Transaction =>
-  new (SequelizeTransaction as unknown as Class<Transaction, [Database]>)(database);
+export const unstartedTransaction = (database: Database, parent?: Transaction): Transaction =>
+  new (SequelizeTransaction as unknown as Class<Transaction, [Database, Options]>)(database, { transaction: parent });
 
 /** The transaction that useCLS has put in effect. */
 export const ambientTransactionOf = (database: Database): Transaction | undefined =>

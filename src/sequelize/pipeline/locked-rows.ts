@@ -46,7 +46,8 @@ async function rowsUnder(
   const found = await table.find({
     where: { [Op.and]: [{ [Op.or]: matches }, extra ?? {}] },
     questions: [],
-    lock: latest || table.readsUnderLocks,
+    lock: latest,
+    mayTakeSnapshot: true,
   });
   return found.length === 0
     ? []
@@ -111,7 +112,9 @@ export async function lockRows(statement: Statement, effect: StatementEffect, la
     const candidates = await conflicts(table, effect, options.conflictWhere, latest);
     return { ...effect, statement, table, hits: await confirmed(table, effect, candidates) };
   }
-  const found = lockedRows ?? (await table.find({ ...effect.target, questions: [], values: true, lock: true }));
+  // Those rows were found by their key, and the statement of an instance may also ask for its version.
+  const known = statement.instance && effect.model._versionAttribute ? undefined : lockedRows;
+  const found = known ?? (await table.find({ ...effect.target, questions: [], values: true, lock: true }));
   const values = effect.changes?.();
   return { ...effect, statement, table, hits: found.map((stored) => ({ stored, values })) };
 }

@@ -75,6 +75,11 @@ export class DryRun {
     this.#found.set(JSON.stringify(data), { data, reason });
   }
 
+  /** The rest of the call cannot be judged. */
+  giveUp(): void {
+    this.isOver = true;
+  }
+
   /** The enforced call would have thrown this. Only the guard's own messages are sure to hold no stored value. */
   fail(error: unknown): void {
     if (this.isOver) return;

@@ -66,6 +66,8 @@ export class ReportedStatement {
     const enforced = asEnforced(this.statement, call);
     for (const write of writesOf({ call, statement: enforced, proceed: neverSent })) {
       this.#table = new Table(write.model, { transaction: call.entry.options.transaction, ...write.options });
+      // An upsert's look for a missing row would lock a gap there, on which two of the real writes could deadlock.
+      if (write.locksRows && !write.change && this.#table.readsUnderLocks) return this.run.giveUp();
       const target = write.change?.target;
       if (target && !('key' in target)) await this.#judgeMany(write, target);
       else await this.#judge(write);

@@ -47,6 +47,8 @@ export interface Search {
   readonly values?: boolean;
   readonly limit?: unknown;
   readonly lock?: boolean;
+  /** It takes no lock in any case, since it may look for keys that are missing. */
+  readonly mayTakeSnapshot?: boolean;
   /** By the primary key. */
   readonly ordered?: boolean;
 }
@@ -202,7 +204,7 @@ export class Table {
       if (column.type.kind !== 'integer') selected.set(`_value${index}`, place.column(column));
     });
     columns.forEach((column, index) => selected.set(aliasOf(column, index), place.column(column)));
-    const lockLevel = lock ? UPDATE_LOCK : this.readsUnderLocks && 'SHARE';
+    const lockLevel = lock ? UPDATE_LOCK : !search.mayTakeSnapshot && this.readsUnderLocks && 'SHARE';
     const locksScan = lockLevel && sql.dialect.locksScannedRows;
     // Where an index holds all that is selected, MariaDB and MySQL scan it even when they are told to use the key.
     const other = locksScan ? schema.stored().findLast(({ primary }) => !primary) : undefined;

@@ -4,10 +4,8 @@ import { runAsCheckedSql, within } from '../../runtime/scope.js';
 import { AccessControlError } from '../../core/errors.js';
 import { Sql } from '../../sql/sql.js';
 import { unstartedTransaction, type Database, type Options, type Transaction } from '../internals/index.js';
-import { doom, hasOneConnection, stateOf } from './transaction-state.js';
-
-/** In the options of a statement whose sender has the turn already. */
-export const BYPASSES_QUEUE = Symbol('bypasses queue');
+import { sendInTurn } from './owners.js';
+import { connectionOf, doom, hasOneConnection, stateOf } from './transaction-state.js';
 
 /** An open transaction or savepoint. */
 export interface Begun {
@@ -17,9 +15,11 @@ export interface Begun {
   rollback(cause: unknown): Promise<unknown>;
 }
 
+/** For the holder of the turn. */
 export function sendControl(transaction: Transaction, sql: string, logging: Options): Promise<unknown> {
-  const options = { ...logging, transaction, supportsSearchPath: false, [BYPASSES_QUEUE]: true };
-  return runAsCheckedSql(() => transaction.sequelize.query(sql, options));
+  const database = transaction.sequelize;
+  const options = { ...logging, transaction, supportsSearchPath: false };
+  return sendInTurn(connectionOf(database, transaction)!, () => runAsCheckedSql(() => database.query(sql, options)));
 }
 
 const notUndone = (): Error =>

@@ -1,9 +1,9 @@
 /** Ties the `commit` and `afterCommit` of a transaction to the units of work in it. */
 import { currentScope } from '../../runtime/scope.js';
 import { addAfterCommit, type Transaction } from '../internals/index.js';
-import { hasTurn, nestingOf, ownersFrom, type Unit } from './owners.js';
+import { hasTurn, nestingOf, unitsFrom, type Unit } from './owners.js';
 import { nestedUnits, placementOf, queueOf } from './placement.js';
-import { rootOf, stateOf } from './transaction-state.js';
+import { connectionOf, rootOf, stateOf } from './transaction-state.js';
 
 const watched = new WeakSet<Transaction>();
 
@@ -17,7 +17,7 @@ const isKept = (unit: Unit): boolean =>
 /** The unit for which the running code works in this transaction. */
 function unitAround(transaction: Transaction): Unit | undefined {
   const root = rootOf(transaction);
-  const units = ownersFrom(currentScope().owner).filter((owner) => owner.type === 'unit');
+  const units = unitsFrom(currentScope().owner);
   const around = units.find((unit) => unit.hasBegun && unit.transaction && rootOf(unit.transaction) === root);
   const nested = nestedUnits.get(transaction);
   return nested && !nestingOf(around).includes(nested) ? nested : (around ?? stateOf(root).unit);
@@ -41,7 +41,7 @@ function commitInTurn(transaction: Transaction): void {
   transaction.commit = async () => {
     const { owner } = currentScope();
     const queue = queueOf(database, placementOf(database, transaction, owner))!;
-    if (queue.length > 0 && !hasTurn(queue, owner)) (await queue.takeTurn())();
+    if (queue.length > 0 && !hasTurn(connectionOf(database, transaction))) (await queue.takeTurn())();
     const { doom } = stateOf(transaction);
     if (doom) throw doom;
     return commit();

@@ -1,10 +1,11 @@
-import { outsideScope } from '../../runtime/scope.js';
+import { currentScope, outsideScope } from '../../runtime/scope.js';
 import { extended, promised } from '../../core/support.js';
-import type { Database, Options } from '../internals/index.js';
+import type { Database, ModelClass, Options } from '../internals/index.js';
 import { layer } from '../internals/patch.js';
 import { beginNested, type Work } from './nested-transactions.js';
 import { IS_MODEL_READ, sendStatement } from './send-statement.js';
 import { transactionFor } from './placement.js';
+import { lend } from './owners.js';
 
 type Original = (...args: unknown[]) => Promise<unknown>;
 
@@ -36,6 +37,17 @@ export function joinTransactions(database: Database): void {
   });
   patch(database, 'transaction', (original: Original) => (first?: unknown, second?: unknown) => {
     const [options, work] = typeof first === 'function' ? [undefined, first] : [first, second];
-    return beginNested(database, options as Options | undefined, work as Work | undefined, original.bind(database));
+    const begin = original.bind(database);
+    return promised(() => beginNested(database, options as Options | undefined, work as Work | undefined, begin));
   });
 }
+
+type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise<unknown>;
+
+/** For a model without a guard, whose hooks may still run inside the unit of an association method. */
+export const lendingToHooks = (original: RunHooks): RunHooks =>
+  function runHooks(type, ...args) {
+    const scope = currentScope();
+    const run = (): Promise<unknown> => original.call(this, type, ...args);
+    return scope.owner?.type === 'unit' ? lend(scope, run) : run();
+  };

@@ -4,13 +4,14 @@
  */
 import { currentScope } from '../../runtime/scope.js';
 import { AccessControlError } from '../../core/errors.js';
-import type { Database, Options, Transaction } from '../internals/index.js';
+import { unstartedTransaction, type Database, type Options, type Transaction } from '../internals/index.js';
 import { watchCommits } from './commits.js';
-import { lend, runOwnedBy, type Loan } from './owners.js';
+import { hasTurn, lend, runOwnedBy, type Loan } from './owners.js';
 import { nestedUnits, placementOf } from './placement.js';
-import { rootOf } from './transaction-state.js';
+import { connectionOf, rootOf } from './transaction-state.js';
 import { UnitOfWork } from './unit-of-work.js';
 import { acquireTimeOf, awaitPlacement } from './waiting.js';
+import { andThen } from '../../core/support.js';
 
 export type Work = (transaction: Transaction) => unknown;
 export type Begin = (options: Options | undefined, work?: Work) => Promise<unknown>;
@@ -65,12 +66,14 @@ async function beginUnmanaged(
   const commit = transaction.commit.bind(transaction);
   const rollback = transaction.rollback.bind(transaction);
   register(transaction, unit);
-  if (loan) loan.nested = unit;
+  unit.borrower = loan;
   transaction.commit = () => (transaction.finished ? commit() : undoIfFailing(() => unit.commit().then(commit)));
   transaction.rollback = async () => {
     if (transaction.finished) return rollback();
     transaction.finished = 'rollback';
-    await unit.rollback(new AccessControlError('A transaction inside this one could not be rolled back.'));
+    const undoing = unit.rollback(new AccessControlError('A transaction inside this one was rolled back.'));
+    // After a deadlock, Sequelize rolls back from inside the statement, whose end the rollback waits for.
+    if (!hasTurn(connectionOf(unit.database, transaction))) await undoing;
   };
   return transaction;
 }
@@ -87,18 +90,14 @@ export function beginNested(
   const { owner } = currentScope();
   const named = given?.transaction;
   if (named === null) return begin(given, work);
-  // Sequelize does not nest a transaction in that of useCLS, so that is no reason for us to.
   const { unit, loan, transaction } = placementOf(database, named, owner);
   const isNamedStill = transaction === named;
-  if (isNeverEnded(given) && (unit || !isNamedStill)) return Promise.resolve(named);
+  if (!work && isNeverEnded(given))
+    return isNamedStill ? begin(given) : Promise.resolve(unstartedTransaction(database, named));
   if (!unit) {
     const options = isNamedStill ? given : { ...given, transaction };
-    const placing = awaitPlacement(database, named, owner, true);
-    return placing instanceof Promise ? placing.then(() => begin(options, work)) : begin(options, work);
+    return andThen(awaitPlacement(database, named, owner, true), () => begin(options, work));
   }
-  // Under a loan of its own, it waits for an unmanaged transaction that the same hook has open, and is not undone with that.
-  return lend(currentScope(), () => {
-    const nested = new UnitOfWork(database, { ...given, transaction });
-    return work ? runManaged(nested, given, work, begin) : beginUnmanaged(nested, given, begin, loan);
-  });
+  const nested = new UnitOfWork(database, { ...given, transaction });
+  return work ? runManaged(nested, given, work, begin) : beginUnmanaged(nested, given, begin, loan);
 }

@@ -11,7 +11,7 @@ import type { Queue } from './queue.js';
 export interface Unit {
   readonly type: 'unit';
   readonly database: Database;
-  readonly outer: Owner | undefined;
+  outer: Owner | undefined;
   /** An idle unit has not begun a transaction or a savepoint, and may never need one. */
   readonly state: 'idle' | 'open' | 'kept' | 'undone';
   /** The one that it was given, until it has begun its own. */
@@ -20,13 +20,15 @@ export interface Unit {
   readonly parent: Unit | undefined;
   /** The savepoint that is open in this one. */
   child: Unit | undefined;
+  /** For an unmanaged transaction: the loan that has been handed it. */
+  readonly borrower: Loan | undefined;
   /** Where the work inside it waits. */
   readonly queue: Queue;
   /** Where it has its own turn, which lasts until it ends. */
   readonly heldQueue: Queue | undefined;
   /** The loans that are running in it, at any depth. */
   readonly loans: Set<Loan>;
-  /** How many statements and savepoints the application's own code has sent in it. */
+  /** How many statements the application's own code has sent while it was under way. */
   borrowedStatements: number;
   /** The first statement in it that failed. */
   error: unknown;
@@ -34,26 +36,33 @@ export interface Unit {
   failure: Error | undefined;
   readonly hasBegun: boolean;
   begin(): Promise<Transaction>;
+  rollback(cause: unknown): Promise<void>;
   /** Resolves once the database has ended it. Undefined unless it holds a connection or a turn. */
   readonly closing: Promise<void> | undefined;
 }
 
-/** A hook, a validator or a rule's function, which may use the transaction until its promise settles. */
-export interface Loan {
-  readonly type: 'loan';
-  readonly outer: Owner | undefined;
+export interface LoanTerms {
   /** The caller's transaction, where it is lent to a function that has no other way to get it. */
-  readonly transaction: Transaction | null | undefined;
-  isRunning: boolean;
-  /** The unmanaged transaction that it began last. */
-  nested?: Unit;
+  readonly transaction?: Transaction | null | undefined;
+  /** The borrower knows that it runs in a transaction, which a failed statement may end. */
+  readonly isAware?: boolean;
 }
 
-/** A statement on its way. What Sequelize or a query hook sends meanwhile must not wait for it. */
+/** A hook, a validator, a handler or a rule's function, which may use the transaction until its promise settles. */
+export interface Loan {
+  readonly type: 'loan';
+  readonly terms: LoanTerms;
+  outer: Owner | undefined;
+  isRunning: boolean;
+  /** The transaction that it was in, if its promise was rejected. */
+  failedIn?: Transaction | null | undefined;
+}
+
+/** A statement on its way. What Sequelize or a query hook sends on its connection meanwhile must not wait for it. */
 interface Turn {
   readonly type: 'turn';
-  readonly outer: Owner | undefined;
-  queue: Queue | undefined;
+  outer: Owner | undefined;
+  connection: object | undefined;
 }
 
 export type Owner = Unit | Loan | Turn;
@@ -77,14 +86,27 @@ export const nestingOf = (unit: Unit | undefined): Unit[] => (unit ? [unit, ...n
 export const runOwnedBy = <T>(owner: Owner | undefined, work: () => T, scope: Scope = currentScope()): T =>
   within(extended(scope, { owner }), work);
 
+export const unitsFrom = (first: Owner | undefined): Unit[] =>
+  ownersFrom(first).filter((owner) => owner.type === 'unit');
+
+/** For an owner that has ended. Work that it left behind may start more of the same, and the chain must not grow with that. */
+export function dropEndedOwners(owner: Owner): void {
+  owner.outer &&= unitsFrom(owner.outer).find(({ state, closing }) => state === 'idle' || closing);
+}
+
 /** Runs code of the application's in a scope. Its queries join the transaction until it has ended, and later ones do not. */
-export function lend<T>(scope: Scope, work: () => T, transaction?: Transaction | null): T {
-  if (!scope.owner && !transaction) return within(scope, work);
-  const loan: Loan = { type: 'loan', outer: scope.owner, transaction, isRunning: true };
-  const units = ownersFrom(scope.owner).filter((owner) => owner.type === 'unit');
+export function lend<T>(scope: Scope, work: () => T, terms: LoanTerms = {}): T {
+  if (!scope.owner && !terms.transaction) return within(scope, work);
+  const loan: Loan = { type: 'loan', terms, outer: scope.owner, isRunning: true };
+  const units = unitsFrom(scope.owner);
   const end = (): void => {
     loan.isRunning = false;
     for (const { loans } of units) loans.delete(loan);
+    dropEndedOwners(loan);
+  };
+  const fail = (): void => {
+    loan.failedIn = units[0]?.transaction;
+    end();
   };
   for (const { loans } of units) loans.add(loan);
   let result: T | undefined;
@@ -92,7 +114,7 @@ export function lend<T>(scope: Scope, work: () => T, transaction?: Transaction |
     result = runOwnedBy(loan, work, scope);
     return result;
   } finally {
-    if (isThenable(result)) result.then(end, end);
+    if (isThenable(result)) result.then(end, fail);
     else end();
   }
 }
@@ -100,15 +122,21 @@ export function lend<T>(scope: Scope, work: () => T, transaction?: Transaction |
 /** Lends a call's transaction to a rule's function, which would otherwise need a second connection. */
 export function lendTransaction<T>(transaction: Transaction | null | undefined, work: () => T): T {
   const scope = currentScope();
-  return scope.owner || transaction ? lend(scope, work, transaction) : work();
+  return scope.owner || transaction ? lend(scope, work, { transaction }) : work();
 }
 
-export function sendInTurn<T>(queue: Queue, send: () => Promise<T>): Promise<T> {
-  const turn: Turn = { type: 'turn', outer: currentScope().owner, queue };
+/** Tells the units that have lent themselves to the sender of a statement. Wherever it goes, it may change what they have read. */
+export function noteBorrowedStatement(first: Owner | undefined): void {
+  const loan = ownersFrom(first).find((owner) => owner.type === 'loan');
+  if (loan?.isRunning) for (const unit of unitsFrom(loan)) unit.borrowedStatements++;
+}
+
+export function sendInTurn<T>(connection: object, send: () => Promise<T>): Promise<T> {
+  const turn: Turn = { type: 'turn', outer: currentScope().owner, connection };
   return runOwnedBy(turn, send).finally(() => {
-    turn.queue = undefined;
+    turn.connection = undefined;
   });
 }
 
-export const hasTurn = (queue: Queue, owner: Owner | undefined): boolean =>
-  ownersFrom(owner).some((one) => one.type === 'turn' && one.queue === queue);
+export const hasTurn = (connection: object | undefined, first = currentScope().owner): boolean =>
+  connection !== undefined && ownersFrom(first).some((one) => one.type === 'turn' && one.connection === connection);

@@ -1,16 +1,23 @@
 /** Sends each statement in the transaction that it belongs in, when no savepoint of another call could undo it. */
 import { currentScope } from '../../runtime/scope.js';
 import { andThen, extended, promised, type Dictionary } from '../../core/support.js';
-import { withSharedLocks } from '../../sql/shared-locks.js';
+import { takesSnapshot, withSharedLocks } from '../../sql/shared-locks.js';
 import { Sql } from '../../sql/sql.js';
 import type { Database, Options, Transaction } from '../internals/index.js';
-import { BYPASSES_QUEUE, sendControl } from './begin.js';
-import { hasTurn, nestingOf, sendInTurn } from './owners.js';
+import { sendControl } from './begin.js';
+import { hasTurn, nestingOf, noteBorrowedStatement, sendInTurn } from './owners.js';
 import { namedBy, queueOf, requireLive, type Placement } from './placement.js';
-import type { Queue } from './queue.js';
-import { awaitsSnapshot, doom, hasOneConnection, hasOneWriter, rootOf, stateOf } from './transaction-state.js';
+import {
+  awaitsSnapshot,
+  connectionOf,
+  doom,
+  hasOneConnection,
+  hasOneWriter,
+  rootOf,
+  stateOf,
+} from './transaction-state.js';
 import { atomically } from './unit-of-work.js';
-import { awaitPlacement } from './waiting.js';
+import { awaitPlacement, takeTurn } from './waiting.js';
 
 /** In the options of a SELECT that Sequelize has written for a model, and that takes no lock. Nothing else is sure to only read. */
 export const IS_MODEL_READ = Symbol('is model read');
@@ -68,27 +75,14 @@ function sendInTransaction(
   const retry = state.unit && !dialect.hasOneWriter && { ...(given.retry as object | undefined), max: 1 };
   const options = retry ? extended(given, { retry }) : given;
   if (options.completesTransaction && startsWith(sql, /^COMMIT/)) return sendCommit(transaction, sql, options, send);
-  if (options[IS_MODEL_READ]) state.hasSnapshot = true;
-  const text = typeof sql === 'string' && awaitsSnapshot(transaction) ? withSharedLocks(sql) : sql;
+  const isEarly = typeof sql === 'string' && awaitsSnapshot(transaction);
+  if (isEarly) state.hasSnapshot = takesSnapshot(sql);
+  const text = isEarly ? withSharedLocks(sql) : sql;
   if (!unit) return send(text, options);
   return send(text, options).catch(async (error: unknown) => {
     unit.error ??= error;
     state.errors.add(error);
     if (dialect.mayUndoSilently) await doomIfEnded(transaction, error);
-    throw error;
-  });
-}
-
-async function inTurn(queue: Queue, send: () => Promise<unknown>): Promise<unknown> {
-  const endTurn = await queue.takeTurn();
-  return sendInTurn(queue, send).finally(endTurn);
-}
-
-/** A read passes the savepoints of other calls, since one of their hooks may be waiting for it. */
-function readOutOfTurn(queue: Queue, send: () => Promise<unknown>): Promise<unknown> {
-  return send().catch((error: unknown) => {
-    // It came between another call's failed statement and the rollback that makes up for it.
-    if (stateCodeOf(error) === IN_FAILED_TRANSACTION) return inTurn(queue, send);
     throw error;
   });
 }
@@ -100,20 +94,28 @@ function sendAt(
   options: Options,
   send: Send,
 ): Promise<unknown> {
-  const { transaction, unit, isBorrowed } = placement;
-  const { dialect } = Sql.of(database);
+  const { transaction, unit } = placement;
   const sendNow = (): Promise<unknown> =>
     promised(() => {
       requireLive(unit);
       return sendInTransaction(placement, sql, options, send);
     });
-  const queue = queueOf(database, placement);
-  if (!queue || hasTurn(queue, currentScope().owner)) return sendNow();
-  if (isBorrowed) for (const around of nestingOf(unit)) around.borrowedStatements++;
-  if (queue.length > 0 && isRead(database, options, transaction)) return readOutOfTurn(queue, sendNow);
+  const connection = connectionOf(database, transaction);
+  if (!connection || hasTurn(connection)) return sendNow();
+  const queue = queueOf(database, placement)!;
+  const sendInOwnTurn = (): Promise<unknown> =>
+    takeTurn(queue, placement).then((endTurn) => sendInTurn(connection, sendNow).finally(endTurn));
+  // A read passes the savepoints of other calls, since one of their hooks may be waiting for it.
+  if (queue.length > 0 && isRead(database, options, transaction)) {
+    return sendNow().catch((error: unknown) => {
+      // It came between another call's failed statement and the rollback that makes up for it.
+      if (stateCodeOf(error) === IN_FAILED_TRANSACTION) return sendInOwnTurn();
+      throw error;
+    });
+  }
   // A write that already waited in the driver when a deadlock ended the transaction would be committed on its own.
-  if (queue.length > 0 || (unit && dialect.mayUndoSilently)) return inTurn(queue, sendNow);
-  const sent = sendInTurn(queue, sendNow);
+  if (queue.length > 0 || (unit && Sql.of(database).dialect.mayUndoSilently)) return sendInOwnTurn();
+  const sent = sendInTurn(connection, sendNow);
   queue.waitFor(sent);
   return sent;
 }
@@ -126,7 +128,8 @@ function isRead(database: Database, options: Options, transaction: Transaction |
 
 /** The application did not ask for our transaction, and may catch an error without knowing that it would end that. */
 function needsSavepoint({ transaction, loan }: Placement, sql: unknown, given: Options): boolean {
-  if (!loan || !transaction || !Sql.of(transaction.sequelize).dialect.abortsOnError) return false;
+  if (!loan || loan.terms.isAware || !transaction || hasTurn(rootOf(transaction))) return false;
+  if (!Sql.of(transaction.sequelize).dialect.abortsOnError) return false;
   const isUnasked = given.transaction === undefined || stateOf(transaction).unit?.transaction === transaction;
   return isUnasked && !startsWith(sql, CONTROL);
 }
@@ -139,10 +142,13 @@ export function sendStatement(database: Database, sql: unknown, given: Options, 
   if (named && !named.sequelize) return send(sql, given);
   // The end of one of our transactions, or of a doomed one, comes when nothing else is under way in it.
   const endsOurs = named && !named.parent && given.completesTransaction && (stateOf(named).unit ?? stateOf(named).doom);
-  if (named && (endsOurs || given[BYPASSES_QUEUE])) return sendInTransaction({ transaction: named }, sql, given, send);
+  if (named && (endsOurs || hasTurn(connectionOf(database, named))))
+    return sendInTransaction({ transaction: named }, sql, given, send);
+  noteBorrowedStatement(owner);
   const placing = awaitPlacement(database, named, owner, isRead(database, given, named));
   return andThen(placing, (placement) => {
-    const { transaction = null } = placement;
+    const { transaction = null, unit, isStray } = placement;
+    if (isStray) for (const around of nestingOf(unit)) around.borrowedStatements++;
     const options = transaction === (named ?? null) ? given : extended(given, { transaction });
     if (!needsSavepoint(placement, sql, given)) return sendAt(database, placement, sql, options, send);
     return atomically(database, options, () => sendStatement(database, sql, options, send));

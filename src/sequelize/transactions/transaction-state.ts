@@ -3,18 +3,15 @@ import { DONE, remember } from '../../core/support.js';
 import { Sql } from '../../sql/sql.js';
 import type { Database, Transaction } from '../internals/index.js';
 import type { Unit } from './owners.js';
-import { Queue } from './queue.js';
 
 interface TransactionState {
-  /** Where work waits that is part of no unit in this transaction. */
-  readonly queue: Queue;
   /** The unit that began it. Undefined if the application did. */
   unit?: Unit;
   /** Why nothing of it may be committed. */
   doom?: Error;
   /** The errors of its statements. Only these can be a reason to retry. */
   readonly errors: Set<unknown>;
-  /** The application has read in it without a lock. */
+  /** A read without a lock has been sent in it. */
   hasSnapshot?: boolean;
   /** The database has confirmed its COMMIT. */
   isCommitted?: boolean;
@@ -26,13 +23,19 @@ export const rootOf = (transaction: Transaction): Transaction =>
   transaction.parent ? rootOf(transaction.parent) : transaction;
 
 export const stateOf = (transaction: Transaction): TransactionState =>
-  remember(states, rootOf(transaction), () => ({ queue: new Queue(), errors: new Set() }));
+  remember(states, rootOf(transaction), () => ({ errors: new Set() }));
 
 export const hasOneWriter = (database: Database): boolean => Sql.of(database).dialect.hasOneWriter === true;
 
 /** An in-memory SQLite database has one connection, which all transactions and all other queries share. */
 export const hasOneConnection = (database: Database): boolean =>
   hasOneWriter(database) && (database.options.storage ?? (database.options.host || ':memory:')) === ':memory:';
+
+/** What stands for the connection of work in this transaction. Undefined where it gets one of its own from the pool. */
+export function connectionOf(database: Database, transaction: Transaction | null | undefined): object | undefined {
+  if (transaction && !hasOneConnection(database)) return rootOf(transaction);
+  return hasOneWriter(database) ? database : undefined;
+}
 
 /**
  * Ends a transaction that holds work which could not be undone, or that the database has given up. Its owner learns

@@ -5,11 +5,11 @@ import { promised } from '../../core/support.js';
 import { takeAfterCommit, type Database, type Options, type Transaction } from '../internals/index.js';
 import { beginSavepoint, beginTransaction, type Begun } from './begin.js';
 import { watchCommits } from './commits.js';
-import { hasTurn, nestingOf, runOwnedBy, type Loan, type Unit } from './owners.js';
+import { dropEndedOwners, hasTurn, runOwnedBy, type Loan, type Unit } from './owners.js';
 import { namedBy, queueOf, requireLive, type Placement } from './placement.js';
 import { Queue } from './queue.js';
-import { hasOneWriter, stateOf } from './transaction-state.js';
-import { awaitPlacement } from './waiting.js';
+import { connectionOf, hasOneWriter, stateOf } from './transaction-state.js';
+import { awaitPlacement, takeTurn } from './waiting.js';
 
 /**
  * The work of one call, which is kept whole or not at all. It begins a transaction, or a savepoint in the caller's, only
@@ -17,14 +17,14 @@ import { awaitPlacement } from './waiting.js';
  */
 export class UnitOfWork implements Unit {
   readonly type = 'unit';
-  readonly #scope = currentScope();
-  readonly outer = this.#scope.owner;
   readonly queue = new Queue();
   readonly loans = new Set<Loan>();
+  outer = currentScope().owner;
   state: Unit['state'] = 'idle';
   transaction: Transaction | null | undefined;
   parent: Unit | undefined;
   child: Unit | undefined;
+  borrower: Loan | undefined;
   heldQueue: Queue | undefined;
   closing: Promise<void> | undefined;
   borrowedStatements = 0;
@@ -61,10 +61,11 @@ export class UnitOfWork implements Unit {
   }
 
   async #beginAt(placement: Placement): Promise<Transaction> {
-    const { transaction: outer, unit: parent, isBorrowed } = placement;
+    const { transaction: outer, unit: parent } = placement;
     const queue = queueOf(this.database, placement);
+    const isInTurn = hasTurn(connectionOf(this.database, outer), this.outer);
     if (outer) watchCommits(outer);
-    const endTurn = queue && !hasTurn(queue, this.outer) ? await queue.takeTurn() : undefined;
+    const endTurn = queue && !isInTurn ? await takeTurn(queue, placement) : undefined;
     try {
       requireLive(parent);
       this.#begun = await (outer ? beginSavepoint(outer, this.#logging) : this.#beginTransaction());
@@ -74,7 +75,6 @@ export class UnitOfWork implements Unit {
     }
     const { transaction } = this.#begun;
     Object.assign(this, { state: 'open', transaction, parent, heldQueue: queue });
-    if (isBorrowed) for (const unit of nestingOf(parent)) unit.borrowedStatements++;
     if (parent) parent.child = this;
     this.closing = new Promise((resolve) => {
       this.#close = () => {
@@ -110,6 +110,8 @@ export class UnitOfWork implements Unit {
     } catch (error) {
       await this.rollback(error);
       throw error;
+    } finally {
+      dropEndedOwners(this);
     }
   }
 
@@ -137,6 +139,8 @@ export class UnitOfWork implements Unit {
     const wasUndone = this.state === 'undone';
     this.state = 'undone';
     if (wasUndone || !this.closing) return;
+    // Nobody will end the unmanaged transaction of a hook that has failed.
+    if (this.child?.borrower) void this.child.rollback(cause);
     // A statement that is on its way would arrive after the rollback.
     await this.queue.idle();
     await this.#begun!.rollback(cause);
@@ -155,7 +159,7 @@ export class UnitOfWork implements Unit {
   }
 
   async #runAfterCommit(): Promise<void> {
-    const { actor, owner } = this.#scope;
+    const { actor, owner } = currentScope();
     const errors: unknown[] = [];
     for (const callback of this.#afterCommit) {
       try {

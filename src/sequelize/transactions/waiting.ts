@@ -1,9 +1,10 @@
 /** What must happen before work can take its turn. */
 import { AccessControlError, unsupported } from '../../core/errors.js';
 import type { Database } from '../internals/index.js';
-import { ownersFrom, type Owner, type Unit } from './owners.js';
-import { placementOf, queueOf, type Named, type Placement } from './placement.js';
+import { unitsFrom, type Owner, type Unit } from './owners.js';
+import { failedWrite, placementOf, queueOf, type Named, type Placement } from './placement.js';
 import { hasOneWriter, stateOf } from './transaction-state.js';
+import type { Queue } from './queue.js';
 
 /** How long a hook may keep a write open, in milliseconds, before we take it to be waiting for a query that waits for it. */
 const PATIENCE = 500;
@@ -25,27 +26,20 @@ async function endsWithin(unit: Unit, milliseconds: number): Promise<boolean> {
   return true;
 }
 
-const isOutermost = (unit: Unit): boolean => stateOf(unit.transaction!).unit === unit;
-
-/** Whether the work cannot be sent at all while this unit is open. */
-const isShutOut = (unit: Unit, placement: Placement): boolean =>
-  queueOf(unit.database, placement) !== undefined && queueOf(unit.database, placement) === unit.heldQueue;
-
-/**
- * What a hook leaves behind may point to the row that is being written, which others see only after the commit. So it
- * waits for that, unless a later hook seems to be waiting for it in turn.
- */
-async function outlast(unit: Unit, mustWait: boolean): Promise<void> {
-  const hasEnded = await endsWithin(unit, mustWait ? acquireTimeOf(unit.database) : PATIENCE);
-  if (hasEnded || !mustWait) return;
+/** Waits for a turn, and gives the function that ends it. Work that was left behind gives up if it may be holding up the holder. */
+export async function takeTurn(queue: Queue, { leftBy }: Placement): Promise<() => void> {
+  const turn = queue.takeTurn();
+  if (leftBy?.heldQueue !== queue || (await endsWithin(leftBy, acquireTimeOf(leftBy.database)))) return turn;
+  void turn.then((end) => end());
   throw new AccessControlError(
     'An ended hook left this query behind, and a later hook seems to wait for it, but it can run only after their write. Await it in the hook that starts it.',
   );
 }
 
+/** For a write with `transaction: null`, which would wait for the very unit that waits for it. */
 function refuseSecondWriter(database: Database, placement: Placement, first: Owner | undefined): void {
   const { unit } = placementOf(database, undefined, first);
-  if (!unit || !ownersFrom(unit).some((owner) => owner.type === 'unit' && isShutOut(owner, placement))) return;
+  if (!unitsFrom(unit).some(({ closing, heldQueue }) => closing && heldQueue === queueOf(database, placement))) return;
   throw unsupported(
     'SQLite has one writer at a time, so a hook cannot wait for a write with transaction: null. Leave the option out, or write in afterCommit().',
   );
@@ -60,13 +54,10 @@ export function awaitPlacement(
 ): Placement | Promise<Placement> {
   const placement = placementOf(database, given, first);
   const { transaction, unit, leftBy } = placement;
+  if (placement.hasFailed) throw failedWrite();
   if (unit?.state === 'idle') return unit.begin().then(() => awaitPlacement(database, given, first, isRead));
-  if (leftBy) {
-    const mustWait = !isRead && isShutOut(leftBy, placement);
-    const mayWait = given !== null && !transaction && isOutermost(leftBy);
-    return mustWait || mayWait ? outlast(leftBy, mustWait).then(() => placement) : placement;
-  }
-  if (given === null && first && !unit && !isRead && hasOneWriter(database))
-    refuseSecondWriter(database, placement, first);
-  return placement;
+  if (given === null && !unit && !isRead && hasOneWriter(database)) refuseSecondWriter(database, placement, first);
+  // What a hook leaves behind may point to the row that is being written, which others see only after our commit.
+  const awaitsCommit = given !== null && !transaction && leftBy && stateOf(leftBy.transaction!).unit === leftBy;
+  return awaitsCommit ? endsWithin(leftBy, PATIENCE).then(() => placement) : placement;
 }

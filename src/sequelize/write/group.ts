@@ -114,12 +114,6 @@ export class WriteGroup {
     return this.#answers.bySql;
   }
 
-  /** Gives what was just read of locked rows, until the application's own code has sent a statement. */
-  untilBorrowed<T>(read: T): () => T | undefined {
-    const { borrowedStatements } = this.unit;
-    return () => (this.unit.borrowedStatements === borrowedStatements ? read : undefined);
-  }
-
   noteWritten(written: WrittenRow): void {
     written.borrowedStatements = this.unit.borrowedStatements;
     this.written.push(written);

@@ -41,7 +41,7 @@ export class WriteCall extends GroupCall {
   /** The rows of a `bulkCreate`, by the options that Sequelize will hand to the query interface. */
   readonly batches = new Map<Options, readonly Instance[]>();
   /** The instance's row as it was locked for its hooks, while that is sure to be what is stored. */
-  lockedRow: (() => StoredRow | undefined) | undefined;
+  lockedRows: (() => readonly StoredRow[] | undefined) | undefined;
   sent = false;
   hooksRunning = 0;
   /** Runs before one of the application's hooks, and returns whether the hook itself is to run. */

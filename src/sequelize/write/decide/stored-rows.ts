@@ -1,3 +1,4 @@
+import cloneDeep from 'lodash/cloneDeep.js';
 import isEqual from 'lodash/isEqual.js';
 import { and, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { readsOld } from '../../../core/conditions/old-values.js';
@@ -43,7 +44,7 @@ export interface Batch {
   readonly replaced: Values;
   readonly rows: PendingRow[];
   /** The stored rows, while they are sure to be as they were locked. */
-  readonly lockedRows: () => StoredRow[] | undefined;
+  readonly lockedRows: () => readonly StoredRow[] | undefined;
 }
 
 const NO_VALUES: Values = new Map();
@@ -65,6 +66,22 @@ function reachRefusal(intents: readonly Intent[], view: View, stored: StoredRow)
 }
 
 const laterStepsNeedValues = ({ sql, schema }: Table): boolean => pipelineOf(sql.database).needsStoredValues(schema);
+
+/**
+ * Notes rows that were just locked, before a hook or an item function can change their values in place. The result gives
+ * them as they were, until the application's own code has sent a statement.
+ */
+export function keepLocked(
+  { unit }: WriteGroup,
+  table: Table,
+  rows: readonly StoredRow[],
+): (some?: readonly StoredRow[]) => readonly StoredRow[] | undefined {
+  const { borrowedStatements } = unit;
+  const copied = laterStepsNeedValues(table) ? rows : [];
+  const copies = new Map(copied.map((row) => [row, { ...row, values: cloneDeep(row.values) }]));
+  return (some = rows) =>
+    unit.borrowedStatements === borrowedStatements ? some.map((row) => copies.get(row) ?? row) : undefined;
+}
 
 /** Locks one row, and throws unless it is within the reach of the intents. */
 export async function lockReachable(
@@ -143,7 +160,7 @@ export async function decideStoredRows(
   const rows = new Map<PendingRow, Values>();
   const restrictions = restrictionsOn(group, table, intents, rows);
   const found = await table.find({ ...search, questions, values, lock });
-  const current = group.untilBorrowed(found);
+  const locked = keepLocked(group, table, found);
   if (found.length < (needed ?? 0)) throw outOfReach(intents[0]!.decision);
 
   for (const stored of found) {
@@ -168,6 +185,6 @@ export async function decideStoredRows(
   return inBatches(rows).map((batch) => ({
     ...batch,
     given: write.values,
-    lockedRows: () => current() && batch.rows.map(({ stored }) => stored!),
+    lockedRows: () => locked(batch.rows.map(({ stored }) => stored!)),
   }));
 }

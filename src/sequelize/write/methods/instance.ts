@@ -12,7 +12,7 @@ import { isAlwaysWritable, lateChangesOf, noteOverlap, watchForLateChanges } fro
 import { collectNewRow } from '../collect/nested.js';
 import { presetEarly } from '../collect/presets.js';
 import { hasPresets, type Intent } from '../decide/intent.js';
-import { lockReachable } from '../decide/stored-rows.js';
+import { keepLocked, lockReachable } from '../decide/stored-rows.js';
 import { isUnredactedInHook, snapshot } from '../unredacted-row.js';
 import { WriteCall } from '../write-call.js';
 import { enterWrite, type WriteEntry } from '../group-call.js';
@@ -101,8 +101,9 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
       // A hook may do what no rollback undoes, so it runs only for a row that the actor can reach.
       if (!hooked || schema.exempt || instance.isNewRecord || call.intents.length === 0) return write.work(options);
       const search = { key: keyOf(instance), values: false };
-      return lockReachable(group, group.table(model, options), call.intents, search).then((stored) => {
-        call.lockedRow = group.untilBorrowed(stored);
+      const table = group.table(model, options);
+      return lockReachable(group, table, call.intents, search).then((stored) => {
+        call.lockedRows = keepLocked(group, table, [stored]);
         return write.work(options);
       });
     });

@@ -8,7 +8,7 @@ import { Table, type StoredRow } from '../../stored-rows/table.js';
 import { isJson, mergedForInstance, resolveUpdate, type ResolvedUpdate } from '../collect/against-stored.js';
 import { lateChangesOf } from '../collect/late-changes.js';
 import { checkWritable } from '../decide/intent.js';
-import { lockReachable } from '../decide/stored-rows.js';
+import { keepLocked, lockReachable } from '../decide/stored-rows.js';
 import { visibleFieldsOf } from '../evidence.js';
 import { isUnredactedInHook, missingFrom, wasRedacted, UnredactedRow } from '../unredacted-row.js';
 import { isLookedAt } from '../hook-types.js';
@@ -65,12 +65,13 @@ export async function showUnredactedRow(call: WriteCall, instance: Instance, opt
     ? await call.settle(() => [{ decision: group.decide('update', schema), changes: [] }])
     : call.intents;
   const search = { key: keyOf(instance), values: true };
-  const stored = await lockReachable(group, new Table(model, options), intents, search).catch((error: unknown) => {
+  const table = new Table(model, options);
+  const stored = await lockReachable(group, table, intents, search).catch((error: unknown) => {
     // A save without changes needs no right, but without one it gets no look at the row either.
     if (!isIdle || !(error instanceof ForbiddenError)) throw error;
   });
   if (!stored) return;
-  call.lockedRow = group.untilBorrowed(stored);
+  call.lockedRows = keepLocked(group, table, [stored]);
 
   const resolved = resolveInstance(call, instance, stored, options.fields);
   resolved.intents.forEach(checkWritable);

@@ -53,11 +53,11 @@ function inlineWrite(sending: Sending, change: StoredWrite, form: Form): InlineW
   if (!check) return undefined;
   const { clause, proposal, condition } = check;
   const { values } = proposal;
-  const locked = call.lockedRow?.();
+  const locked = call.lockedRows?.();
   const evidence: Evidence = {
     known: proposeUpdate(values),
     held: call.outer ? undefined : condition,
-    answerTo: locked?.answerTo,
+    answerTo: locked?.[0]!.answerTo,
     isAsLoaded: form.rows === 'loaded',
   };
   const send = async (table: Table): Promise<Sent | undefined> => {
@@ -65,7 +65,7 @@ function inlineWrite(sending: Sending, change: StoredWrite, form: Form): InlineW
       ...form.argumentsFor(values),
       where: clause ? restrict(statement.where, clause) : statement.where,
       options: clause ? unprepared(table.options, model) : table.options,
-      lockedRows: locked && [locked],
+      lockedRows: locked,
     });
     const count = form.count(result);
     // No row may mean missing, forbidden, a stale version or, on MariaDB, nothing new. Locking it tells them apart.

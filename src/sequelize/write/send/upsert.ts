@@ -122,7 +122,7 @@ async function decideUpsert(sending: Sending, table: Table, upsert: Upsert): Pro
   const offered = { values: row.final, keys, conflictWhere: options.conflictWhere, onlyReads: isDry };
   const find = (lock: boolean): Promise<StoredRow | undefined> => findConflict(table, offered, lock);
   const look = async (): Promise<StoredRow | undefined> => {
-    if (isDry) return find(table.readsUnderLocks);
+    if (isDry) return find(false);
     if (insertsFirst(table)) return row.pending.refusal ? find(true) : undefined;
     // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
     return (await find(false)) && find(true);
