@@ -51,6 +51,11 @@ export class Sql {
     return this.generator.quoteIdentifier(name);
   }
 
+  /** A value where a test holds, and else NULL. No database may compute anything from the value before it has made the test. */
+  onlyWhen(test: string, value: string): string {
+    return `(${this.dialect.foldsConstantsIntoCase ? 'SELECT ' : ''}CASE WHEN ${test} THEN ${value} END)`;
+  }
+
   /** A converted value. */
   literal(value: Value, type: ColumnType): string {
     return LITERALS[type.kind as ComparableKind](value, this, type);

@@ -21,7 +21,7 @@ describe.each(postgres)('a request that writes on $name', (database) => {
     Note.afterCreate((_, { transaction }) => transaction.afterCommit(() => announced++));
     const create = async (_, next) => {
       const note = await next();
-      if (++attempts === 1) await afterWrite(() => sequelize.query(CONFLICT, root));
+      if (++attempts === 1) await afterWrite(() => sequelize.query(CONFLICT, root), sequelize);
       return note;
     };
     const api = restApi(sequelize, { actor: () => me.actor, controllers: { Note: { create } }, onError() {} });
@@ -34,6 +34,15 @@ describe.each(postgres)('a request that writes on $name', (database) => {
   it('is repeated whole under the retry option', async () => {
     const outcome = await post({ retry: { max: 3, match: [/conflict/], backoffBase: 1 } });
     expect(outcome).toEqual({ isCreated: true, stored: 1, attempts: 2, announced: 1 });
+  });
+
+  it('lets a handler query beside an unmanaged transaction of its own', async () => {
+    const outcome = await post({ pool: { acquire: 2000 } }, async (_, sequelize) => {
+      const own = await sequelize.transaction();
+      await sequelize.models.Note.update({ text: 'b' }, { where: {} });
+      await own.commit();
+    });
+    expect(outcome).toEqual({ isCreated: true, stored: 1, attempts: 1, announced: 1 });
   });
 
   it.each([

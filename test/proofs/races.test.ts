@@ -140,6 +140,7 @@ describe.each([sqlite, sqliteFile, ...servers])('on a pool of two on $name', (da
     );
     const results = await Promise.allSettled(requests);
     const lines = await stored(Line, undefined, { orderId: null });
+    expect(results.flatMap((result) => (result.status === 'rejected' ? String(result.reason) : []))).toEqual([]);
     const misses = results.filter((result) => result.status === 'rejected' || !result.value);
     return (
       misses.length +

@@ -9,11 +9,9 @@ import { layer, type Original } from '../internals/patch.js';
 import { asksAbilities, selectAllowingAll } from '../read/abilities.js';
 import { runSelect } from '../read/select.js';
 import { isRestricted, refuseUnchecked } from './unchecked-statements.js';
+import { READS } from '../transactions/joining.js';
 
 const patch = layer();
-
-/** The methods in which a model's reads end, with the positions of their options and their model among the arguments. */
-export const READS = { select: { optionsAt: 2, modelAt: 0 }, rawSelect: { optionsAt: 1, modelAt: 3 } };
 
 function guardRead(installation: Installation, method: keyof typeof READS, original: Original): Original {
   const { optionsAt, modelAt } = READS[method];

@@ -12,7 +12,7 @@
 import { promised, remember } from '../../core/support.js';
 import { Sql } from '../../sql/sql.js';
 import { unprepared, type Database, type ModelClass, type Options, type Transaction } from '../internals/index.js';
-import { layer } from '../internals/patch.js';
+import { layer, type Original } from '../internals/patch.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import { restrict } from '../rewrite/fragments.js';
 import { returningKey } from '../stored-rows/returning.js';
@@ -38,8 +38,6 @@ export interface Recorder extends RowStep {
   together<T>(transaction: Transaction, work: () => Promise<T>): Promise<T>;
   noteChange(model: ModelClass): void;
 }
-
-type Original = (...args: unknown[]) => Promise<unknown>;
 
 const passOn: Step = (statement, proceed) => proceed(statement);
 

@@ -88,9 +88,9 @@ export class ColumnFragment extends Fragment {
       const place = node.place(alias);
       // A database may try a filter on a row beside any parent, and not only beside its own.
       if (!node.anchor && parentDepth(when) > 0 && mayFailUnjoined?.())
-        return `(CASE WHEN ${render(when, place)} AND ${holdsByPath(node, when, alias)} THEN ${place.column(column)} END)`;
+        return node.sql.onlyWhen(`${render(when, place)} AND ${holdsByPath(node, when, alias)}`, place.column(column));
       if (!node.anchor?.isWritten || !node.sql.dialect.hidesWrittenTable)
-        return `(CASE WHEN ${render(when, place)} THEN ${place.column(column)} END)`;
+        return node.sql.onlyWhen(render(when, place), place.column(column));
       // To test a bare CASE for NULL, MySQL 5.7 turns it into a number, which fails in a write.
       return `COALESCE(CASE WHEN ${renderInWrite(when, node, place)} THEN ${place.column(column)} END)`;
     });

@@ -34,10 +34,8 @@ export function shield(
     const text = generator.whereItemsQuery(where, context);
     const grouped = node.isGrouped ? ['COUNT(*) >= 0'] : [];
     const conditions = clause === 'having' ? grouped : rowsAreReadable(position, tables, alias);
-    if (text === '') return text;
-    const shielded = conditions.length > 0 ? `CASE WHEN ${conditions.join(' AND ')} THEN (${text}) END` : text;
-    // A partly readable column is a CASE too.
-    const hasCase = conditions.length > 0 || [node, ...tables].some(({ view }) => !view.showsAllFields);
-    return dialect.foldsConstantsIntoCase && hasCase && clause !== 'having' ? `(SELECT ${shielded})` : shielded;
+    if (text === '' || conditions.length === 0) return text;
+    const shielded = `CASE WHEN ${conditions.join(' AND ')} THEN (${text}) END`;
+    return dialect.foldsConstantsIntoCase && clause !== 'having' ? `(SELECT ${shielded})` : shielded;
   });
 }

@@ -4,7 +4,7 @@ import { convert } from '../../core/conditions/values.js';
 import { isExpression, type Options } from '../internals/index.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
 import { uniqueKeysOf } from '../../sql/conflict-keys.js';
-import { isArray, textOf, type Dictionary } from '../../core/support.js';
+import { isArray, textOf } from '../../core/support.js';
 import { selectExactly, storedValue, type Key } from './keys.js';
 import type { StoredRow, Table } from './table.js';
 import { byColumn, type Values } from './values.js';
@@ -22,12 +22,6 @@ function isUniqueEverywhere(schema: ModelSchema, key: UniqueKey): boolean {
 export const needsRehearsal = ({ sql, schema }: Table, key: UniqueKey): boolean =>
   !sql.dialect.conflictsOnAnyKey && !isUniqueEverywhere(schema, key);
 
-class Rehearsed extends Error {
-  constructor(readonly row: Dictionary | null) {
-    super();
-  }
-}
-
 /** Runs an upsert that changes nothing, undoes it, and gives the key of the row that it met or made. */
 export async function rehearse(table: Table, key: UniqueKey, values: Values, conflictWhere: unknown): Promise<Key[]> {
   const { model, schema, sql } = table;
@@ -44,14 +38,7 @@ export async function rehearse(table: Table, key: UniqueKey, values: Values, con
   const nothing = `${columns[0]} = ${table.place.column(key[0]!)}`;
   // The comment keeps Sequelize from taking it for an INSERT, whose rows it would not fetch on SQLite.
   const statement = `/**/ ${insert} ON CONFLICT ${target} DO UPDATE SET ${nothing} RETURNING ${returned.join(', ')}`;
-  const { row } = await table
-    .inSavepoint(async () => {
-      throw new Rehearsed(await table.firstRow(statement));
-    })
-    .catch((error: unknown) => {
-      if (error instanceof Rehearsed) return error;
-      throw error;
-    });
+  const row = await table.andUndo(() => table.firstRow(statement));
   return row
     ? [schema.primaryKey.map((column, index) => storedValue(row[`_key${index}`], undefined, column, sql))]
     : [];

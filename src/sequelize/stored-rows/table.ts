@@ -102,6 +102,24 @@ export class Table {
     return atomically(this.sql.database, this.options, work);
   }
 
+  /** Runs work, undoes it, and gives its result. Must run in a transaction. */
+  async andUndo<T>(work: () => Promise<T>): Promise<T> {
+    const undo = new Error('The work was meant to be undone.');
+    let result!: T;
+    await this.inSavepoint(async () => {
+      result = await work();
+      throw undo;
+    }).catch((error: unknown) => {
+      if (error !== undo) throw error;
+    });
+    return result;
+  }
+
+  /** InnoDB gives up the locks of a savepoint if that was the transaction's first work, as a check mostly is. */
+  #firstRowBeforeSnapshot(select: string): Promise<Dictionary | null> {
+    return this.readsUnderLocks ? this.andUndo(() => this.firstRow(`${select} ${SHARED_LOCK}`)) : this.firstRow(select);
+  }
+
   /** Checks must see what the write will see, so under replication they go to the writer. */
   #queryOptions(): Options {
     return {
@@ -166,10 +184,11 @@ export class Table {
         .filter((text) => !answers.has(text));
     const open = unanswered(questions);
     const distinct = open.length > 0 ? [...new Set([...open, ...unanswered(upcoming())])] : [];
-    const lock = this.readsUnderLocks ? ` ${SHARED_LOCK}` : '';
     for (let start = 0; start < distinct.length; start += QUESTIONS_PER_STATEMENT) {
       const batch = distinct.slice(start, start + QUESTIONS_PER_STATEMENT);
-      const row = await this.firstRow(`SELECT ${batch.map((text, index) => `${text} AS q${index}`).join(', ')}${lock}`);
+      const row = await this.#firstRowBeforeSnapshot(
+        `SELECT ${batch.map((text, index) => `${text} AS q${index}`).join(', ')}`,
+      );
       batch.forEach((text, index) => answers.set(text, Number(row![`q${index}`]) === 1));
     }
     return (question) => question === TRUE || answers.get(texts.get(question)!) === true;

@@ -38,7 +38,7 @@ export class ReadableTable {
       const value = place.column(column);
       this.columns.push(column);
       selected.push(
-        when === TRUE ? value : `CASE WHEN ${render(when, place)} THEN ${value} END AS ${sql.quote(column.field)}`,
+        when === TRUE ? value : `${sql.onlyWhen(render(when, place), value)} AS ${sql.quote(column.field)}`,
       );
     }
     const { primaryKey } = schema;

@@ -1,18 +1,16 @@
 import { currentScope, outsideScope } from '../../runtime/scope.js';
 import { extended, promised } from '../../core/support.js';
 import type { Database, ModelClass, Options } from '../internals/index.js';
-import { layer } from '../internals/patch.js';
+import { layer, type Original } from '../internals/patch.js';
 import { beginNested, type Work } from './nested-transactions.js';
 import { IS_MODEL_READ, sendStatement } from './send-statement.js';
 import { transactionFor } from './placement.js';
 import { lend } from './owners.js';
 
-type Original = (...args: unknown[]) => Promise<unknown>;
-
 const patch = layer();
 
-/** The methods of the query interface in which a model's reads end, and where their options are among their arguments. */
-const READS = { select: 2, rawSelect: 1 };
+/** The methods in which a model's reads end, with the positions of their options and their model among the arguments. */
+export const READS = { select: { optionsAt: 2, modelAt: 0 }, rawSelect: { optionsAt: 1, modelAt: 3 } };
 
 /** Makes the queries and transactions that start inside a unit of work join it. */
 export function joinTransactions(database: Database): void {
@@ -22,7 +20,7 @@ export function joinTransactions(database: Database): void {
   patch(connectionManager, 'getConnection', (original: Original) => {
     return (...args: unknown[]) => outsideScope(() => original.apply(connectionManager, args));
   });
-  for (const [name, at] of Object.entries(READS)) {
+  for (const [name, { optionsAt: at }] of Object.entries(READS)) {
     patch(queryInterface, name, (original: Original) => (...args: unknown[]) => {
       const options = args[at] as Options | undefined;
       const isUnmarked = options && !options.lock && !(IS_MODEL_READ in options);

@@ -33,8 +33,8 @@ export abstract class GroupCall {
   readonly group: WriteGroup;
   /** The call that Sequelize made this one for. The application's hooks run without one, and start groups of their own. */
   readonly outer: Grouped | undefined;
-  /** The hook that makes this call. */
-  readonly #madeBy: Scope['hook'];
+  /** The hook that makes this call, until the call has ended. */
+  #madeBy: Scope['hook'];
 
   constructor(readonly entry: WriteEntry) {
     const { call, hook } = currentScope();
@@ -83,6 +83,7 @@ export abstract class GroupCall {
       );
     } finally {
       if (!outer) group.ended = true;
+      this.#madeBy = undefined;
     }
   }
 }

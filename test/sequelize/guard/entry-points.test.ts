@@ -1,6 +1,6 @@
 import { BelongsTo, BelongsToMany, HasMany, HasOne, Model, QueryInterface } from 'sequelize';
 import { describe, expect, it } from 'vitest';
-import { READS } from '../../../src/sequelize/guard/select-statements.js';
+import { READS } from '../../../src/sequelize/transactions/joining.js';
 import { METHODS } from '../../../src/sequelize/pipeline/statement.js';
 import { INSTANCE_WRAPPERS, STATIC_WRAPPERS } from '../../../src/sequelize/guard/models.js';
 

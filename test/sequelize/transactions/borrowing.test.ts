@@ -74,6 +74,82 @@ describe.each([...databases, sqliteFile])("a write's transaction on $name", (dat
     expect(await logged()).toEqual(['late']);
   });
 
+  it.each([false, true])(
+    'does not let the other branches of a failed hook store anything (it fails: %s)',
+    async (fails) => {
+      const { Order, may, me, log, logged } = await withLog(open());
+      may('create').on('*');
+      let slow;
+      Order.afterCreate((_, { transaction }) => {
+        slow = sleep(20).then(() => log('slow', { transaction }));
+        return Promise.all([slow, fails && Promise.reject(new Error('no'))]);
+      });
+      await Promise.allSettled([Order.create({}, me)]);
+      await Promise.allSettled([slow]);
+      expect(await logged()).toEqual(fails ? [] : ['slow']);
+    },
+  );
+
+  it('lets the hooks of a findOrCreate in a hook query, also beside an unmanaged transaction', async () => {
+    const { sequelize, Order, Log, may, me, logged } = await withLog(
+      open({ pool: { acquire: 2000 } }, { trustHooks: true }),
+    );
+    may('create').on('*');
+    Log.beforeCreate(() => Order.count());
+    Order.afterCreate(async () => {
+      await Log.findOrCreate({ where: { text: 'a' } });
+      const own = await sequelize.transaction();
+      await Log.findOrCreate({ where: { text: 'b' } });
+      await own.commit();
+    });
+    await Order.create({}, me);
+    expect(await logged()).toEqual(['a', 'b']);
+  });
+
+  it('ends at once if a hook fails with its unmanaged transaction open', async () => {
+    const { sequelize, Order, may, me, log, logged } = await withLog(open({ pool: { acquire: 600_000 } }));
+    may('create').on('*');
+    Order.afterCreate(async () => {
+      await log('undone', { transaction: await sequelize.transaction() });
+      throw new Error('no');
+    });
+    await expect(Order.create({}, me)).rejects.toThrow('no');
+    expect(await logged()).toEqual([]);
+  });
+
+  it('runs a transaction to which a bulk hook passes its options', async () => {
+    const { sequelize, Order, may, me, log, logged } = await withLog(open());
+    may('*').on('*');
+    Order.afterBulkUpdate((options) => sequelize.transaction(options, (transaction) => log('ran', { transaction })));
+    await Order.update({ item: 'pen' }, { where: {}, ...me });
+    expect(await logged()).toEqual(['ran']);
+  });
+
+  it("stores what a hook has started in the caller's transaction, if the caller commits at once", async () => {
+    const { sequelize, Order, may, me, log, logged } = await withLog(open());
+    may('create').on('*');
+    let started;
+    Order.beforeCreate((_, { transaction }) => void (started = log('started', { transaction })));
+    await sequelize.transaction((transaction) => Order.create({}, { transaction, ...me }));
+    await started;
+    expect(await logged()).toEqual(['started']);
+  });
+
+  it("lets a query hook send a statement in the transaction of each other's", async () => {
+    const { sequelize, Order, may, me } = await withLog(open());
+    may('create').on('*');
+    Order.afterCreate(() => Order.count(root));
+    await sequelize.transaction(async (transaction) => {
+      sequelize.addHook('beforeQuery', 'setting', ({ isSetting, completesTransaction }) =>
+        isSetting || completesTransaction
+          ? undefined
+          : sequelize.query('SELECT 1', { transaction, isSetting: true, ...root }),
+      );
+      await Order.create({}, { transaction, ...me }).finally(() => sequelize.removeHook('beforeQuery', 'setting'));
+    });
+    expect(await Order.count(root)).toBe(1);
+  });
+
   it("undoes only the one of a hook's simultaneous transactions that fails", async () => {
     const { sequelize, Order, may, me, log, logged } = await withLog(open());
     may('create').on('*');
@@ -144,6 +220,23 @@ describe.each(servers)('a hook on $name', (database) => {
     (who === 'a validator' ? may('create') : may('create').item(hasSeat)).on('Member');
     await Promise.allSettled([1, 2, 3, 4, 5].map(() => Member.create({}, me)));
     expect(await Member.count(root)).toBe(2);
+  });
+
+  it("may name its transaction to a worker that an earlier write's hook has started", async () => {
+    const { Order, may, me, log, logged } = await withLog(open());
+    may('create').on('*');
+    const job = signal();
+    let worker;
+    Order.afterCreate(async ({ item }, { transaction }) => {
+      worker ??= job.then((named) => log('undone', { transaction: named }));
+      if (item === 'first') return;
+      job.give(transaction);
+      await worker;
+      throw new Error('no');
+    });
+    await Order.create({ item: 'first' }, me);
+    await expect(Order.create({ item: 'second' }, me)).rejects.toThrow('no');
+    expect(await logged()).toEqual([]);
   });
 
   it('may send a query from a callback that has lost its scope, if it names the transaction', async () => {

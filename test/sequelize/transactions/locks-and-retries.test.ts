@@ -141,7 +141,7 @@ describe.each(postgres)('locks on $name', (database) => {
 describe.each(mysqlFamily)('on $name', (database) => {
   const open = usePolicyOn(database);
 
-  it.each(['its own transaction', 'a plain query'])(
+  it.each(['its own transaction', 'an unmanaged transaction', 'a plain query'])(
     'a write fails when a hook swallows a deadlock in %s',
     async (how) => {
       const { sequelize, Order, me, bump, rival } = await withStats(open());
@@ -152,7 +152,9 @@ describe.each(mysqlFamily)('on $name', (database) => {
         collided ??= collide();
         await bump(2, transaction);
       };
-      const attempt = () => (how === 'a plain query' ? count() : sequelize.transaction(count));
+      const unmanaged = () => sequelize.transaction().then((own) => count(own).then(() => own.commit()));
+      const inOwn = how === 'its own transaction' ? () => sequelize.transaction(count) : unmanaged;
+      const attempt = () => (how === 'a plain query' ? count() : inOwn());
       Order.afterCreate(() =>
         attempt()
           .catch(attempt)

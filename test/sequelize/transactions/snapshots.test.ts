@@ -97,6 +97,25 @@ describe.each(mysqlFamily)("the snapshot of the caller's transaction on $name", 
     expect(results.filter(([, isCreated]) => isCreated)).toHaveLength(3);
   });
 
+  it('leaves no lock of a first create to deadlock on', async () => {
+    const { sequelize, Account, Team, me } = await withAccounts(open(), 'a relation');
+    const transactions = [await sequelize.transaction(), await sequelize.transaction()];
+    for (const transaction of transactions) await Account.create(ROW, { transaction, ...me });
+    const lead = (transaction) =>
+      Team.update({ n: 1 }, { where: { id: 1 }, transaction, ...root }).then(() => transaction.commit());
+    await Promise.all(transactions.map(lead));
+    expect(await Account.count(root)).toBe(4);
+  });
+
+  it('is taken by raw SQL too, after which a check needs no lock', async () => {
+    const { sequelize, Account, me, sql, quote } = await withAccounts(open(), 'a relation');
+    await sequelize.transaction(async (transaction) => {
+      await sequelize.query(`SELECT id FROM ${quote(Account.tableName)}`, { transaction, ...root });
+      await Account.create(ROW, { transaction, ...me });
+    });
+    expect(sql.join()).not.toContain('SHARE MODE');
+  });
+
   it.each([false, true])('makes no write fail that would have waited (in a transaction: %s)', async (isInOwn) => {
     const afterConnect = (connection) =>
       sendOn(connection, 'SET @unused = 0 /*M!101108 , innodb_snapshot_isolation = ON */');

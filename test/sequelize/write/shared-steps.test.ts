@@ -70,13 +70,56 @@ describe.each(postgres)('the statements of a write with a hook on $name', (datab
     expect((await task.update({ code: 'first' }, me)).code).toBe('first');
   });
 
+  it('see a write-once value that a hook has changed in place', async () => {
+    const { sequelize, may, me } = open();
+    const Deal = sequelize.define('Deal', { title: STRING, terms: { type: DataTypes.JSONB, noUpdate: true } });
+    Deal.beforeUpdate((deal) => {
+      if (deal.title !== 'raised') return;
+      deal.terms.price++;
+      deal.changed('terms', true);
+    });
+    await sequelize.sync();
+    await Deal.create({ terms: { price: 1 } }, root);
+    may(['read', 'update']).on('Deal', ['title']);
+    await (await Deal.findByPk(1, me)).update({ title: 'named' }, me);
+    const deal = await Deal.findByPk(1, me);
+    await expect(deal.set('title', 'raised').save(me)).rejects.toThrow('cannot be changed');
+  });
+
+  it.each([
+    [0, []],
+    [1, ['delete']],
+  ])('log the delete of an instance of version %d only if it has met the row', async (version, logged) => {
+    const { sequelize, Task, may, me } = await tasks({ history: true, version: true });
+    may('delete').on('Task');
+    Task.beforeDestroy(() => {});
+    const stale = await Task.findByPk(1, me);
+    await Task.increment('cost', { where: {}, ...root });
+    const actions = [];
+    trackHistory(sequelize, { log: (entries) => actions.push(...entries.map(({ action }) => action)) });
+    await (version === 0 ? stale : await Task.findByPk(1, me)).destroy(me);
+    expect(actions).toEqual(logged);
+  });
+
+  it("leave out of an association's history what a savepoint in it has undone", async () => {
+    const { sequelize, Team, Task } = await tasks({ history: true });
+    Team.hasMany(Task, { as: 'tasks', foreignKey: 'teamId' });
+    const titles = [];
+    trackHistory(sequelize, { log: (entries) => titles.push(...entries.map(({ data }) => data.after.title)) });
+    const undone = () => Task.create({ title: 'undone' }).then(() => Promise.reject(new Error('no')));
+    Task.afterCreate(({ title }) => title === 'kept' && sequelize.transaction(undone).catch(() => {}));
+    await (await Team.findByPk(1, root)).createTask({ title: 'kept' }, root);
+    expect(titles).toEqual(['kept']);
+  });
+
   describe.each(['Create', 'Update'])('redact a row by what a hook has changed, in a %s', (event) => {
     it.each([
-      [1, 'b'],
-      [2, undefined],
-    ])('if it makes user %d the lead', async (leadId, title) => {
+      [1, 'b', {}],
+      [2, undefined, {}],
+      [2, undefined, { transaction: null }],
+    ])('if it makes user %d the lead', async (leadId, title, options) => {
       const { Team, Task, me } = await tasks();
-      Task.addHook(`after${event}`, () => Team.update({ leadId }, { where: {} }));
+      Task.addHook(`after${event}`, () => Team.update({ leadId }, { where: {}, ...options }));
       const task = event === 'Create' ? Task.build({ teamId: 1 }) : await Task.findByPk(1, me);
       await task.set('title', 'b').save(me);
       expect(task.title).toBe(title);
