@@ -44,6 +44,12 @@ const HIDDEN_STEPS = [
   'ReturnStatement > UnaryExpression[operator="void"]',
 ].map((selector) => ({ selector, message: 'Give this step a line of its own.' }));
 
+/** Sequelize's private members start with an underscore. */
+const PRIVATE_MEMBERS = [
+  'MemberExpression[computed=false] > Identifier.property[name=/^_[a-z]/]',
+  'Property[computed=false] > Identifier.key[name=/^_[a-z]/]',
+].map((selector) => ({ selector, message: 'Go through sequelize/internals/private-members.ts.' }));
+
 export default defineConfig(
   { ignores: ['dist', 'coverage'] },
   js.configs.recommended,
@@ -65,6 +71,11 @@ export default defineConfig(
       '@typescript-eslint/explicit-module-boundary-types': 'error',
       '@typescript-eslint/switch-exhaustiveness-check': ['error', { considerDefaultExhaustiveForUnions: true }],
     },
+  },
+  {
+    files: ['src/**'],
+    ignores: ['src/sequelize/internals/**'],
+    rules: { 'no-restricted-syntax': ['error', ...HIDDEN_STEPS, ...PRIVATE_MEMBERS] },
   },
   {
     files: ['src/core/**'],

@@ -1,6 +1,7 @@
 import isEqual from 'lodash/isEqual.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/models/model-schema.js';
 import { textOf, type Dictionary } from '../core/support.js';
+import { timestampsOf, versionAttributeOf } from '../sequelize/internals/private-members.js';
 
 /** What happened to one row. */
 export interface HistoryEntry {
@@ -41,7 +42,8 @@ export const isSecret = ({ hidden, roles }: ModelColumn): boolean => hidden === 
 
 /** The stored columns but for the key and what Sequelize keeps up by itself. */
 function contentOf(schema: ModelSchema): ModelColumn[] {
-  const { _timestampAttributes: stamps, _versionAttribute: version } = schema.model;
+  const stamps = timestampsOf(schema.model);
+  const version = versionAttributeOf(schema.model);
   return schema
     .stored()
     .filter(({ name, primary }) => !primary && ![stamps.createdAt, stamps.updatedAt, version].includes(name));
@@ -60,7 +62,7 @@ export const fieldsOf = (row: Dictionary, schema: ModelSchema, left: readonly st
 export const keyFieldsOf = (row: Dictionary, schema: ModelSchema): Dictionary => pick(row, schema.primaryKey);
 
 export function isLive(row: Dictionary, { model }: ModelSchema): boolean {
-  const { deletedAt } = model._timestampAttributes;
+  const { deletedAt } = timestampsOf(model);
   if (deletedAt === undefined) return true;
   const live = model.rawAttributes[deletedAt]!.defaultValue ?? null;
   const stored = row[deletedAt];

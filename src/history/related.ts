@@ -5,6 +5,7 @@ import { Table, type StoredRow } from '../sequelize/stored-rows/table.js';
 import { tuplesOf } from '../sequelize/pipeline/locked-rows.js';
 import { convert } from '../core/conditions/values.js';
 import { inColumns, type ModelClass, type Options } from '../sequelize/internals/index.js';
+import { schemaDelimiterOf, schemaNameOf } from '../sequelize/internals/private-members.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
 import { remember, type Dictionary } from '../core/support.js';
 import { eventOn, fieldsOf, isLive, keyFieldsOf, type Event } from './entries.js';
@@ -45,9 +46,10 @@ export class Related {
 
   /** A write through `Model.schema()` has its related rows in that schema too. */
   #tableOf(model: ModelClass): Table {
-    const { _schema: name, _schemaDelimiter: schemaDelimiter } = this.written;
-    const home = this.changed.model._schema;
-    const moved = name && name !== home && model._schema === home;
+    const name = schemaNameOf(this.written);
+    const schemaDelimiter = schemaDelimiterOf(this.written);
+    const home = schemaNameOf(this.changed.model);
+    const moved = name && name !== home && schemaNameOf(model) === home;
     return new Table(moved ? model.schema(name, { schemaDelimiter }) : model, this.options);
   }
 

@@ -7,6 +7,13 @@ import type { Decision } from '../core/policy/decision.js';
 import { ABILITY_KEYS } from '../sequelize/redact/abilities.js';
 import { columnType } from '../sequelize/models/column-type.js';
 import type { DataType } from '../sequelize/internals/index.js';
+import {
+  argumentsOfType,
+  gettersOf,
+  settersOf,
+  timestampsOf,
+  versionAttributeOf,
+} from '../sequelize/internals/private-members.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schema.js';
 import type { Dialect } from '../sql/dialects.js';
 import { Sql } from '../sql/sql.js';
@@ -45,9 +52,9 @@ export function writableLinkColumns(link: ExposedModel, relation: ModelRelation)
 
 /** Sequelize would drop a client's value for these without a word, or take it for the truth. */
 export function isKeptByServer({ name, attribute, generated }: ModelColumn, { model }: ExposedModel): boolean {
-  const bookkeeping = [...Object.values(model._timestampAttributes), model._versionAttribute];
+  const bookkeeping = [...Object.values(timestampsOf(model)), versionAttributeOf(model)];
   const computed = typeof attribute.type === 'object' && attribute.type.key === 'VIRTUAL';
-  const derived = computed && name in model.prototype._customGetters && !(name in model.prototype._customSetters);
+  const derived = computed && name in gettersOf(model.prototype) && !(name in settersOf(model.prototype));
   return bookkeeping.includes(name) || derived || generated === true;
 }
 
@@ -59,7 +66,7 @@ function sizeProblem(value: unknown, type: ColumnType, declared: DataType, diale
     return `at most ${type.precision} characters long`;
   if (type.kind !== 'integer') return undefined;
   const bits = dialect.hasOneIntegerSize ? 64n : (BITS[declared.key ?? ''] ?? 64n);
-  const least = declared._unsigned && !dialect.ignoresUnsigned ? 0n : -(2n ** (bits - 1n));
+  const least = argumentsOfType(declared).unsigned && !dialect.ignoresUnsigned ? 0n : -(2n ** (bits - 1n));
   const number = BigInt(value as number | string);
   return number < least || number >= least + 2n ** bits ? `from ${least} to ${least + 2n ** bits - 1n}` : undefined;
 }
@@ -188,7 +195,7 @@ export function readInput(body: unknown, form: Form): Dictionary {
     const read = readField(given, column, form);
     const equals = (other: unknown): boolean =>
       other !== undefined && 'value' in read && spell([read.value]) === spell([other]);
-    if (name === exposed.model._versionAttribute && exposed.columns.includes(column) && shown !== undefined) {
+    if (name === versionAttributeOf(exposed.model) && exposed.columns.includes(column) && shown !== undefined) {
       if (equals(shown)) continue;
       throw new HttpError(409, 'CONFLICT', 'The row has changed since that version. Load it again.');
     }

@@ -8,6 +8,7 @@ import {
   type ModelClass,
   type Options,
 } from '../sequelize/internals/index.js';
+import { expandIncludes, includedAssociation, scopeOf, setScope } from '../sequelize/internals/private-members.js';
 import { relationOf, type ModelColumn, type ModelRelation } from '../sequelize/models/model-schema.js';
 import { extended, isArray, isPlainObject, remember, toArray, type Dictionary } from '../core/support.js';
 
@@ -42,26 +43,28 @@ export const queryable = (model: ModelClass): Queryable => model as Queryable;
 
 export const allowsNull = ({ attribute, primary }: ModelColumn): boolean => !primary && attribute.allowNull !== false;
 
-export const scopeOf = (model: ModelClass): Options => model._scope ?? {};
+export const scopeOptionsOf = (model: ModelClass): Options => scopeOf(model) ?? {};
 
 /** Sequelize lets the keys of a query's `where` replace those of a scope's, so that a filter could undo the scope. Here both hold. */
-function setScope(scoped: Queryable, model: ModelClass, parts: readonly Options[]): Queryable {
+function withScopeParts(scoped: Queryable, model: ModelClass, parts: readonly Options[]): Queryable {
   scoped.options = extended(queryable(model).options, { whereMergeStrategy: 'and' });
-  scoped._scope = {};
-  for (const part of parts) scoped._assignOptions(scoped._scope, Utils.cloneDeep(part));
+  setScope(
+    scoped,
+    parts.map((part) => Utils.cloneDeep(part)),
+  );
   return scoped;
 }
 
 /** The model under exactly this scope, which counts as its own definition. */
 export const withScope = (model: ModelClass, ...parts: readonly Options[]): Queryable =>
-  setScope(queryable(model).scope(null), model, parts);
+  withScopeParts(queryable(model).scope(null), model, parts);
 
 /** By the keys that their scopes keep. With a new class for each request, V8 would run all code that touches its rows slowly. */
 const subclasses = new WeakMap<ModelClass, Map<string, Queryable>>();
 
 /** The model with parts of its scope replaced, or with `undefined` taken away. Most models have no scope to change. */
 export function adapted(model: ModelClass, changes: Options = {}): Queryable {
-  const scope = scopeOf(model);
+  const scope = scopeOptionsOf(model);
   if (!scope.where && Object.keys(changes).every((key) => scope[key] === undefined)) return queryable(model);
   const entries = Object.entries(extended(scope, changes)).filter(([, value]) => value !== undefined);
   const changed = Object.fromEntries(entries);
@@ -69,33 +72,33 @@ export function adapted(model: ModelClass, changes: Options = {}): Queryable {
   if (Object.values(changes).some((value) => value !== undefined)) return withScope(model, changed);
   const known = remember(subclasses, model, () => new Map<string, Queryable>());
   const subclass = remember(known, Object.keys(changed).join(), () => queryable(model).scope(null));
-  return setScope(subclass, model, [changed]);
+  return withScopeParts(subclass, model, [changed]);
 }
 
 /** As in Sequelize, a named scope replaces the default one. What that leaves unselected, such as a password, stays so. */
 export function underScope(model: ModelClass, name: string): Queryable {
-  const { attributes, ...rest } = scopeOf(model);
-  const named = scopeOf(queryable(model).scope(name));
+  const { attributes, ...rest } = scopeOptionsOf(model);
+  const named = scopeOptionsOf(queryable(model).scope(name));
   return withScope(model, model.scoped ? rest : {}, attributes && !named.attributes ? { attributes } : {}, named);
 }
 
 export const withExtraScopes = (model: ModelClass, scopes: readonly unknown[]): Queryable =>
-  withScope(model, scopeOf(model), ...scopes.map((scope) => scopeOf(queryable(model).scope(scope))));
+  withScope(model, scopeOptionsOf(model), ...scopes.map((scope) => scopeOptionsOf(queryable(model).scope(scope))));
 
 /** Such a scope, as that of the ten latest, means certain rows by their place in its order. */
 export function isWindow(model: ModelClass): boolean {
-  const { limit, offset } = scopeOf(model);
+  const { limit, offset } = scopeOptionsOf(model);
   return limit !== undefined || offset !== undefined;
 }
 
 /** Sequelize looks up a NULL key with IS NULL, and so would take all rows without a key for related ones. */
 export function joinable(model: Queryable, { link, key, targetKey }: ModelRelation): Queryable {
   if (link || !allowsNull(key) || !allowsNull(targetKey)) return model;
-  return withScope(model, scopeOf(model), { where: { [targetKey.name]: { [Op.not]: null } } });
+  return withScope(model, scopeOptionsOf(model), { where: { [targetKey.name]: { [Op.not]: null } } });
 }
 
 export function isSelected(model: ModelClass, name: string): boolean {
-  const { attributes } = scopeOf(model);
+  const { attributes } = scopeOptionsOf(model);
   if (isArray(attributes)) return attributes.includes(name);
   if (!isPlainObject(attributes)) return true;
   return !toArray(attributes.exclude).includes(name) || toArray(attributes.include).includes(name);
@@ -103,23 +106,22 @@ export function isSelected(model: ModelClass, name: string): boolean {
 
 /** The `[value, alias]` pairs among a scope's attributes. */
 export function computedBy(model: ModelClass): unknown[] {
-  const { attributes } = scopeOf(model);
+  const { attributes } = scopeOptionsOf(model);
   return toArray(isPlainObject(attributes) ? attributes.include : attributes).filter(isArray);
 }
 
 export const relationOfInclude = (model: ModelClass, include: Include): ModelRelation =>
-  relationOf(include.association ?? model._getIncludedAssociation(include.model, include.as));
+  relationOf(include.association ?? includedAssociation(model, include.model, include.as));
 
 /** A copy of find options in which each include, at every depth, is an object with a model. */
 export function withListedIncludes(model: ModelClass, options: Options): Options {
   const copy = Utils.cloneDeep(options);
-  model._conformIncludes(copy, model);
-  model._expandIncludeAll(copy);
+  expandIncludes(model, copy);
   return copy;
 }
 
 export function scopeIncludes(model: ModelClass): Include[] {
-  const { include } = scopeOf(model);
+  const { include } = scopeOptionsOf(model);
   return include ? includesOf(withListedIncludes(model, { include })) : [];
 }
 
@@ -151,7 +153,7 @@ export function linkerOf({ association }: ModelRelation): Accessors {
   const { through } = association;
   if (!through?.scope) return association as Accessors;
   return remember(linkers, association, () => {
-    const model = withScope(through.model, scopeOf(through.model), { where: through.scope });
+    const model = withScope(through.model, scopeOptionsOf(through.model), { where: through.scope });
     return Object.create(association, { through: { value: { ...through, model } } }) as Accessors;
   });
 }

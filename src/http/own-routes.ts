@@ -9,7 +9,14 @@ import { suggest } from '../core/suggest.js';
 import { describeType, isArray, isPlainObject, toArray } from '../core/support.js';
 import { AttributesInvalidError, badParameter, quoted, unauthenticated } from './errors.js';
 import { asHeaderList, fieldsHeader, type Headers } from './headers.js';
-import { queryable, relationOfInclude, repeatsRows, scopeIncludes, scopeOf, withListedIncludes } from './models.js';
+import {
+  queryable,
+  relationOfInclude,
+  repeatsRows,
+  scopeIncludes,
+  scopeOptionsOf,
+  withListedIncludes,
+} from './models.js';
 import { findNamed, shownName } from './names.js';
 import { pagingOf, schemasNamed } from './options.js';
 import { readListQuery, without } from './query/parsed-query.js';
@@ -84,7 +91,7 @@ async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[R
 
 /** Sequelize lets a query's keys replace those of a scope's `where`, so the filters stand under one that it lacks. */
 function besideScope(filters: readonly Options[], model: ModelClass): Options {
-  const taken = Reflect.ownKeys(scopeOf(model).where ?? {});
+  const taken = Reflect.ownKeys(scopeOptionsOf(model).where ?? {});
   const all = { [Op.and]: filters };
   if (!taken.includes(Op.and)) return all;
   return taken.includes(Op.or) ? { [Op.not]: { [Op.not]: all } } : { [Op.or]: [all] };

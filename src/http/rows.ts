@@ -12,7 +12,7 @@ import {
   joinable,
   repeatsRows,
   scopeIncludes,
-  scopeOf,
+  scopeOptionsOf,
   withScope,
   type Queryable,
   type Row,
@@ -43,7 +43,7 @@ export const allOf = (filters: readonly Options[]): Options =>
 export const joinsOf = (sorts: readonly Sort[]): Set<Selection> => new Set(sorts.flatMap(({ node }) => node.path));
 
 const filtersRows = (include: Include): boolean =>
-  Boolean(include.required ?? include.where ?? scopeOf(include.model).where);
+  Boolean(include.required ?? include.where ?? scopeOptionsOf(include.model).where);
 
 export const UNPAGED: Options = { limit: undefined, offset: undefined };
 
@@ -82,7 +82,11 @@ export class Rows {
     const attributes = schema.stored().map(({ name }) => name);
     const keys = (await this.#query(narrowing(exposed), { attributes, order })).map(keyOf);
     const where = keys.length > 0 ? havingKeys(schema, keys) : { [keyNames(schema)[0]!]: { [Op.in]: [] } };
-    return new Rows(exposed.under(withScope(model, scopeOf(adapted(model, UNPAGED)), { where })), options, parent);
+    return new Rows(
+      exposed.under(withScope(model, scopeOptionsOf(adapted(model, UNPAGED)), { where })),
+      options,
+      parent,
+    );
   }
 
   /** Whole rows, as a write needs them. */
@@ -93,16 +97,16 @@ export class Rows {
   /** Rows with no more than their keys. The lock keeps them matching until they are written. */
   keys(filters: readonly Options[], lock = false): Promise<Row[]> {
     const { exposed } = this;
-    const locks = lock && !exposed.via?.link && !scopeOf(exposed.model).include;
+    const locks = lock && !exposed.via?.link && !scopeOptionsOf(exposed.model).include;
     const attributes = keyNames(exposed.schema);
-    if (scopeOf(exposed.model).include) return this.find(filters);
+    if (scopeOptionsOf(exposed.model).include) return this.find(filters);
     return this.#query(narrowing(exposed), { ...allOf(filters), attributes, ...(locks && { lock: true }) });
   }
 
   select(selection: Selection, filters: readonly Options[], changes: Options = {}, own: Options = {}): Promise<Row[]> {
     const include = includesFor(selection);
     // Under a limit, the joins stand outside a subquery, which must select whatever the scope sorts by.
-    const { order, include: byScope } = { ...scopeOf(this.exposed.model), ...changes };
+    const { order, include: byScope } = { ...scopeOptionsOf(this.exposed.model), ...changes };
     const attributes = order && (include.length > 0 || byScope) ? undefined : attributesOf(selection);
     return this.#query(
       { ...changes, ...(attributes && narrowing(this.exposed)) },
@@ -118,7 +122,7 @@ export class Rows {
 
   async count(filters: readonly Options[]): Promise<number> {
     const { exposed, parent } = this;
-    const { include, limit = Infinity, offset = 0 } = scopeOf(exposed.model);
+    const { include, limit = Infinity, offset = 0 } = scopeOptionsOf(exposed.model);
     const changes = { ...UNPAGED, order: undefined, attributes: undefined };
     const { primaryKey, name } = exposed.schema;
     // The joins of a scope may repeat a row.
@@ -145,7 +149,7 @@ export class Rows {
   async page(query: ParsedQuery): Promise<Row[]> {
     const { selection, filters, sorts } = query;
     const { model, schema } = this.exposed;
-    const scope = scopeOf(model);
+    const scope = scopeOptionsOf(model);
     // A scope with a limit, such as the ten latest, means certain rows, and a page is a part of those.
     const limit = Math.min(query.limit, Number(scope.limit ?? Infinity) - query.offset);
     if (limit <= 0) return [];

@@ -11,6 +11,7 @@ import { isSameSubject } from '../core/policy/policy.js';
 import { HIDDEN, isShownAsStored } from '../core/policy/visible-fields.js';
 import { factsOf, isRedactedAlready, type Facts } from '../sequelize/redact/loaded.js';
 import { isInstance, type Association, type Instance, type ModelClass } from '../sequelize/internals/index.js';
+import { gettersOf, STATE_KEYS } from '../sequelize/internals/private-members.js';
 import { schemaOf } from '../sequelize/models/model-schema.js';
 import { isArray, isPlainObject, type Dictionary } from '../core/support.js';
 
@@ -18,7 +19,7 @@ export const isGuarded = (value: unknown): value is Instance =>
   isInstance(value) && installationOf(value.constructor.sequelize) !== undefined;
 
 /** The properties that Sequelize's constructor gives an instance. */
-const INTERNALS = new Set(['dataValues', '_previousDataValues', 'uniqno', '_changed', '_options', 'isNewRecord']);
+const INTERNALS = new Set(STATE_KEYS);
 
 /** For each stand-in, the actor for whom it was made. To redact it again would mask its masks. */
 const madeFor = new WeakMap<object, Actor | undefined>();
@@ -54,7 +55,7 @@ function standInFor(json: unknown, model: ModelClass, via?: Association): unknow
   Object.assign(standIn, { dataValues: values });
   madeFor.set(standIn, currentScope().actor);
   // A getter would compute what the JSON has left out.
-  for (const key of [...Object.keys(model.prototype._customGetters), ...(rulesOf(model)?.hidden ?? [])])
+  for (const key of [...Object.keys(gettersOf(model.prototype)), ...(rulesOf(model)?.hidden ?? [])])
     Object.defineProperty(standIn, key, data(undefined, false));
   for (const [key, value] of Object.entries(values)) Object.defineProperty(standIn, key, data(value, true));
   return standIn;
@@ -96,7 +97,7 @@ function holdsWithheld(instance: Instance, actor: Actor | undefined): boolean {
   const rules = rulesOf(instance.constructor);
   if (!rules) return false;
   const holds = (name: string): boolean =>
-    name in instance.dataValues || name in instance._customGetters || (name in instance && !rules.schema.column(name));
+    name in instance.dataValues || name in gettersOf(instance) || (name in instance && !rules.schema.column(name));
   if ([...rules.hidden, ...rules.serializers.keys()].some(holds)) return true;
   const roles = rules.withRoles.length > 0 && impliedRoles(instance, actor);
   return !!roles && rules.withRoles.some((column) => holds(column.name) && !permits(column, 'get', roles));
@@ -109,7 +110,7 @@ function isConcealed(instance: Instance, facts: Facts): boolean {
   if (visibleFields.view.showsAllFields) return true;
   const schema = schemaOf(instance.constructor);
   // What a getter computes is in no `dataValues`, so loading has not removed it.
-  for (const name in instance._customGetters) {
+  for (const name in gettersOf(instance)) {
     const isComputed = (schema.column(name)?.type.kind ?? 'virtual') === 'virtual';
     if (isComputed && !isShownAsStored(visibleFields.show(name))) return false;
   }

@@ -2,12 +2,13 @@ import { AccessControlError } from '../core/errors.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/models/model-schema.js';
 import { isArray, type Dictionary } from '../core/support.js';
 import { Sql } from './sql.js';
+import { indexesOf } from '../sequelize/internals/private-members.js';
 
 /** The declared unique keys, the primary one last. With `total`, those that cover only some rows are left out. */
 export function uniqueKeysOf({ model, primaryKey }: ModelSchema, which: 'all' | 'total' = 'all'): string[][] {
   const nameOf = (field: unknown): unknown =>
     typeof field === 'string' ? field : ((field as Dictionary).name ?? (field as Dictionary).attribute);
-  const indexed = model._indexes
+  const indexed = indexesOf(model)
     .filter(({ unique, where }) => unique && (which === 'all' || !where))
     .map(({ fields }) => fields.map(nameOf));
   const keys = [

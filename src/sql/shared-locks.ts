@@ -11,8 +11,8 @@ export const takesSnapshot = (sql: string): boolean =>
 /** Quoted text, quoted names and comments are tokens so that what is in them is none. */
 const TOKEN = /('[^'\\]*(?:\\.[^'\\]*)*'|"[^"\\]*(?:\\.[^"\\]*)*"|`[^`]*`|\/\*.*?\*\/|[()]|\bSELECT\b| UNION\b)/s;
 
-/** The aliases that relation conditions and recursive queries give to tables. */
-const OUR_TABLE = /^`_[rt]\d/;
+/** The aliases that relation conditions, recursive queries and association getters give to tables. */
+const OUR_TABLE = /^`_(?:[rt]\d|source`)/;
 
 /** What has been read so far inside one pair of brackets. */
 interface Level {

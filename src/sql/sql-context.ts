@@ -1,6 +1,7 @@
 import { Utils } from 'sequelize';
 import type { Condition } from '../core/conditions/condition.js';
 import { baseOf, type ModelClass, type TableName } from '../sequelize/internals/index.js';
+import { schemaNameOf, tableInSchemaOf, timestampsOf } from '../sequelize/internals/private-members.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schema.js';
 import type { Dictionary } from '../core/support.js';
 import type { Sql } from './sql.js';
@@ -61,10 +62,9 @@ export function sqlContextAt(sql: Sql, model: ModelClass, alias: string, depth =
 
 /** Under `Order.schema('tenant')`, models that were defined beside Order are looked for in `tenant` too. */
 export function tableOf(model: ModelClass, { sql, model: queried }: SqlContext): TableName {
-  const home = baseOf(queried)._schema;
-  if (queried._schema === home || model._schema !== home) return model.getTableName();
-  const { _schema, _schemaDelimiter } = queried;
-  return sql.generator.addSchema({ tableName: model.tableName, _schema, _schemaDelimiter });
+  const home = schemaNameOf(baseOf(queried));
+  if (schemaNameOf(queried) === home || schemaNameOf(model) !== home) return model.getTableName();
+  return tableInSchemaOf(model, queried, sql.generator);
 }
 
 /** Sequelize adds neither the paranoid clause nor an association's scope to a subquery of ours. */
@@ -76,7 +76,7 @@ function scopeTests(
   sql: Sql,
 ): string[] {
   const { generator } = sql;
-  const deletedAt = isLive ? model._timestampAttributes.deletedAt : undefined;
+  const deletedAt = isLive ? timestampsOf(model).deletedAt : undefined;
   const live = deletedAt ? { [deletedAt]: model.rawAttributes[deletedAt]!.defaultValue ?? null } : undefined;
   return [live, scope]
     .map((where) => where && Utils.mapWhereFieldNames(where, model as never))

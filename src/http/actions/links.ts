@@ -2,6 +2,7 @@ import chunk from 'lodash/chunk.js';
 import { Op } from 'sequelize';
 import { keyOf, type Key } from '../../sequelize/stored-rows/keys.js';
 import type { Options } from '../../sequelize/internals/index.js';
+import { timestampsOf } from '../../sequelize/internals/private-members.js';
 import type { ModelRelation } from '../../sequelize/models/model-schema.js';
 import { isArray, isPlainObject, toArray, type Dictionary } from '../../core/support.js';
 import { badBody, badParameter, HttpError, notAllowed, notFound } from '../errors.js';
@@ -123,7 +124,7 @@ async function restoreLinks(
 ): Promise<void> {
   const { association, link, key, targetKey } = relation;
   const { through, foreignKey, otherKey } = association;
-  const deletedAt = through?.model._timestampAttributes.deletedAt;
+  const deletedAt = through && timestampsOf(through.model).deletedAt;
   const own = parent.dataValues[key.name];
   if (!link || !deletedAt || through.unique === false || own === undefined) return;
   if (!(await access.settle(() => access.may('read', link.target) && access.may('restore', link.target)))) return;

@@ -2,7 +2,7 @@ import { keyOf, type Key } from '../../sequelize/stored-rows/keys.js';
 import type { Options } from '../../sequelize/internals/index.js';
 import { toArray, type Dictionary } from '../../core/support.js';
 import { badParameter, notFound } from '../errors.js';
-import { adapted, scopeOf, withScope, type Row } from '../models.js';
+import { adapted, scopeOptionsOf, withScope, type Row } from '../models.js';
 import { readFilters } from '../query/filters.js';
 import { readListQuery, type ParsedQuery } from '../query/parsed-query.js';
 import { abilitiesOf, attributesOf, includesFor, narrowing } from '../query/selection.js';
@@ -94,7 +94,7 @@ export const listAcross: Action = async (request): Promise<Page> => {
   const { selection, sorts } = parsed;
   const { exposed } = selection;
   const { association, name, link } = exposed.via!;
-  const { where, include: joined, limit, offset } = scopeOf(root.model);
+  const { where, include: joined, limit, offset } = scopeOptionsOf(root.model);
   const parents = joined || limit || offset ? await (await new Rows(root, options).pinned()).keys([]) : undefined;
   const model = withScope(root.model, where && !parents ? { where } : {});
   const query = (include: Options, order: unknown[][], own: Options = {}): Promise<Row[]> =>

@@ -7,6 +7,7 @@ import { allowedRows, hasGrant } from '../../core/policy/decision.js';
 import { isSameSubject } from '../../core/policy/policy.js';
 import { factsOf } from '../../sequelize/redact/loaded.js';
 import { isInstance, type Options } from '../../sequelize/internals/index.js';
+import { changedNamesOf } from '../../sequelize/internals/private-members.js';
 import { schemaOf, type ModelSchema } from '../../sequelize/models/model-schema.js';
 import { suggest } from '../../core/suggest.js';
 import { isArray, textOf } from '../../core/support.js';
@@ -101,7 +102,7 @@ export function rootKey({ prepared: { record }, call, route }: ApiRequest): Key 
 /** The application's record, if it need not be looked up again. Only this actor's own load shows that they may read it. */
 export function suppliedRow({ prepared: { record, scopes }, access }: ApiRequest): Row | undefined {
   const { subject } = access.actor;
-  if (!isInstance(record) || scopes?.length || record._changed.size > 0) return undefined;
+  if (!isInstance(record) || scopes?.length || changedNamesOf(record).size > 0) return undefined;
   const facts = factsOf(record);
   const isOwn =
     subject && facts?.visibleFields && !facts.visibleFields.view.parent && isSameSubject(facts.subject, subject);

@@ -1,5 +1,6 @@
 import { ABILITY_KEYS } from '../../sequelize/redact/abilities.js';
 import type { Options } from '../../sequelize/internals/index.js';
+import { gettersOf } from '../../sequelize/internals/private-members.js';
 import type { ModelColumn } from '../../sequelize/models/model-schema.js';
 import { suggest } from '../../core/suggest.js';
 import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
@@ -104,7 +105,7 @@ export function applyFields(root: Selection, paths: readonly string[]): void {
 
 /** A getter or a serializer may read any column, unless it is a virtual attribute that says which. */
 const mayReadOthers = (column: ModelColumn, exposed: ExposedModel): boolean =>
-  column.serialized || (column.name in exposed.model.prototype._customGetters && !column.needs);
+  column.serialized || (column.name in gettersOf(exposed.model.prototype) && !column.needs);
 
 /** The columns to select, or undefined for those that the model selects by itself. */
 export function attributesOf({ fields, needed, children, exposed }: Selection): string[] | undefined {

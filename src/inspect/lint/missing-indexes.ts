@@ -7,6 +7,7 @@ import { dialectOf } from '../../sql/dialects.js';
 import { keysOf, type ForeignKey } from '../logic/symbolic-row.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { warning, type Finding } from './finding.js';
+import { indexesOf } from '../../sequelize/internals/private-members.js';
 
 /** A column that rows are found by, and its model. */
 type Wanted = Pick<ForeignKey, 'child' | 'key'>;
@@ -17,13 +18,13 @@ const needsGin = ({ type }: ModelColumn): boolean => Boolean(type.json ?? type.e
 const nameIn = (field: unknown): unknown => (isPlainObject(field) ? (field.name ?? field.attribute) : field);
 
 function hasGin({ child: { model }, key: { name, field } }: Wanted): boolean {
-  const indexes = model._indexes.filter((index) => 'using' in index && /^gin$/i.test(String(index.using)));
+  const indexes = indexesOf(model).filter((index) => 'using' in index && /^gin$/i.test(String(index.using)));
   return indexes.some(({ fields = [] }) => fields.map(nameIn).some((one) => one === field || one === name));
 }
 
 /** Only the first column of an index finds rows by itself. */
 function isIndexed({ child: { model }, key: { name, field, attribute } }: Wanted): boolean {
-  const leaders = [...model._indexes, ...Object.values(model.uniqueKeys)].map(({ fields: [first] = [] }) =>
+  const leaders = [...indexesOf(model), ...Object.values(model.uniqueKeys)].map(({ fields: [first] = [] }) =>
     nameIn(first),
   );
   const automatic = 'references' in attribute && dialectOf(model.sequelize)?.indexesForeignKeys === true;

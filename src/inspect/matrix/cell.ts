@@ -5,6 +5,7 @@ import type { HeldRule } from '../logic/translator.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { denyLine, grantLine, type Line } from './line.js';
 import { pathsTo } from './path-lines.js';
+import { timestampsOf } from '../../sequelize/internals/private-members.js';
 
 /** What one role, held alone, may do by one action on one resource. */
 export interface Cell {
@@ -15,7 +16,7 @@ export interface Cell {
 export function cellOf(analysis: PolicyAnalysis, role: string, action: string, resource: string): Cell {
   const access = analysis.access(role, action, resource);
   const { schema } = access;
-  if (action === 'restore' && schema && !schema.model._timestampAttributes.deletedAt)
+  if (action === 'restore' && schema && !timestampsOf(schema.model).deletedAt)
     return { level: 'inapplicable', lines: [] };
   if (schema?.exempt && GUARD_ACTIONS.some((known) => known === action)) return { level: 'unguarded', lines: [] };
   const unconditional = (grant: HeldRule): number => Number(access.holds(grant) === true);

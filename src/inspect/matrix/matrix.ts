@@ -3,6 +3,7 @@ import { GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
 import { withOverlaps } from '../overlaps.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import { cellOf, type Cell } from './cell.js';
+import { timestampsOf } from '../../sequelize/internals/private-members.js';
 
 /** A name to ask the rules about. For a wildcard, it stands for the names that are not listed beside it. */
 export interface Heading {
@@ -67,7 +68,8 @@ export function resourcesOf(analysis: PolicyAnalysis): Heading[] {
 export function matrixOf(analysis: PolicyAnalysis, selection: Selection = {}): Matrix {
   const { roles = analysis.roles, resources: chosen } = selection;
   const resources = resourcesOf(analysis).filter(({ label }) => chosen?.includes(label) ?? true);
-  const restores = resources.some(({ name }) => analysis.schemaOf(name)?.model._timestampAttributes.deletedAt);
+  const models = resources.flatMap(({ name }) => analysis.schemaOf(name)?.model ?? []);
+  const restores = models.some((model) => timestampsOf(model).deletedAt);
   const namesRestore = analysis.rules.rules.some(({ actions }) =>
     actions.list.some((name) => /^!?restore$/i.test(name)),
   );

@@ -1,6 +1,7 @@
 import { currentScope } from '../../runtime/scope.js';
 import { serializing } from '../redact/format.js';
 import { isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
+import { buildOptionsOf, changedNamesOf } from '../internals/private-members.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../models/model-schema.js';
 import { isArray, isPlainObject, promised, put, toArray, type Dictionary } from '../../core/support.js';
 import { impliedRoles, namedRoles, permits, settable } from './roles.js';
@@ -47,7 +48,10 @@ function mayGet(instance: Instance, name: string, options: Options | undefined, 
   const column = schema.column(name);
   if (!column?.roles || options?.raw) return true;
   const isOwn =
-    instance._changed.has(name) || saving.has(instance) || SYSTEMS in instance._options || isJoinedBy(column, schema);
+    changedNamesOf(instance).has(name) ||
+    saving.has(instance) ||
+    SYSTEMS in buildOptionsOf(instance) ||
+    isJoinedBy(column, schema);
   const roles = isOwn ? namedRoles(options) : rolesFor(instance, options);
   return !roles || permits(column, 'get', roles);
 }
@@ -94,7 +98,7 @@ export const notingSystem = (original: Build): Build =>
   function build(...args) {
     const built = original.apply(this, args);
     const { actor } = currentScope();
-    if (actor && !actor.subject && isInstance(built)) built._options[SYSTEMS] = true;
+    if (actor && !actor.subject && isInstance(built)) buildOptionsOf(built)[SYSTEMS] = true;
     return built;
   };
 

@@ -5,6 +5,7 @@ import { within } from '../../runtime/scope.js';
 import { AccessControlError, ForbiddenError } from '../../core/errors.js';
 import { rolesIn } from '../../core/policy/roles.js';
 import type { Database } from '../internals/index.js';
+import { namespaceOf } from '../internals/private-members.js';
 import { promised } from '../../core/support.js';
 
 /** What became of one call on a guarded model. */
@@ -33,17 +34,14 @@ export interface DecisionEvent {
 export type Listener = (event: DecisionEvent) => unknown;
 
 /** Calls a listener of the application's, without waiting for it. A fault in it becomes a warning. */
-export function tellListener(
-  name: string,
-  { constructor: { _cls: namespace } }: Database,
-  listen: () => unknown,
-): void {
+export function tellListener(name: string, database: Database, listen: () => unknown): void {
   // As Omnipotent, whose calls are not reported, so that the listener can store the event without hearing of that too.
   const call = (): void =>
     void within({ actor: SYSTEM }, () => promised(() => Promise.resolve(listen()))).catch((fault: unknown) =>
       process.emitWarning(`${name} failed: ${String(fault)}`, 'AccessControlWarning'),
     );
   // Nobody waits for the listener, so the caller's transaction may be over before it writes.
+  const namespace = namespaceOf(database);
   if (!namespace) return call();
   namespace.run(() => {
     namespace.set('transaction', null);

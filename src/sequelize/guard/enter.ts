@@ -4,6 +4,7 @@ import { currentScope, runAs } from '../../runtime/scope.js';
 import { DECIDED } from '../permissions/decided.js';
 import { hasNamedModels, resolveNames } from '../rewrite/include-names.js';
 import type { ModelClass, Options } from '../internals/index.js';
+import { scopeOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import { copyOf, detached, promised } from '../../core/support.js';
 import { actorOption, PASSED_ON } from './actor-option.js';
@@ -33,7 +34,7 @@ export function enter<T>(
   if (reported) return reported;
   if (!mayOutlastRequest()) return dispatch(installation, model, given, routes, fallback);
   return promised(() => {
-    const usesActor = !schemaOf(model).exempt || Boolean(given?.include ?? model._scope?.include);
+    const usesActor = !schemaOf(model).exempt || Boolean(given?.include ?? scopeOf(model)?.include);
     if (actorOption(given) === undefined && !fallback && usesActor) checkNotLate(model.name);
     return holdingRequest(() => dispatch(installation, model, given, routes, fallback));
   });

@@ -2,6 +2,7 @@ import { keepingFacts } from '../redact/conceal.js';
 import { skipGettersOfMasks } from '../redact/getters.js';
 import { noteAdHocScopes } from '../rewrite/ad-hoc-scopes.js';
 import { baseOf, writeMethodsOf, type Association, type ModelClass } from '../internals/index.js';
+import { hasSetters, SET_INCLUDE } from '../internals/private-members.js';
 import { fillLoadedRowsDirectly } from '../internals/shortcuts/loaded-rows.js';
 import { defineAbilityGetters } from '../read/abilities.js';
 import { guardGet, guardHas } from '../read/associations.js';
@@ -53,7 +54,7 @@ function refresh(model: ModelClass): void {
   const installation = installationOf(model.sequelize);
   if (!installation || !model.rawAttributes) return;
   installation.noteChange(model);
-  if (model.prototype._hasCustomSetters) patch(baseOf(model).prototype, 'set', trackingSet);
+  if (hasSetters(model.prototype)) patch(baseOf(model).prototype, 'set', trackingSet);
   skipGettersOfMasks(model);
   Object.values(model.associations).forEach(guardAssociation);
 }
@@ -64,7 +65,7 @@ export function guardModel(model: ModelClass): void {
   for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
   batchFindByPk(model);
   patch(model.prototype, 'changed', notingLateChanges);
-  patch(model.prototype, '_setInclude', keepingFacts);
+  patch(model.prototype, SET_INCLUDE, keepingFacts);
   fillLoadedRowsDirectly(model);
   patch(
     model,

@@ -1,5 +1,6 @@
 import { catalogName, noteCatalog } from '../models/collations.js';
 import type { Database, Query } from '../internals/index.js';
+import { schemaNameOf } from '../internals/private-members.js';
 import { beforeRun, subclassOf } from '../internals/query-class.js';
 import { CATALOGS, type Catalog } from '../../sql/catalogs.js';
 import { Sql } from '../../sql/sql.js';
@@ -14,7 +15,7 @@ async function readCatalog(database: Database, connection: object): Promise<void
   const { dialect } = Sql.of(database);
   const models = Object.values(database.models);
   const tables = models.map((model) => dialect.text(catalogName(model).toLowerCase()));
-  const schemas = [...new Set(models.flatMap(({ _schema }) => (_schema ? dialect.text(_schema) : [])))];
+  const schemas = [...new Set(models.flatMap((model) => schemaNameOf(model) || []))].map((name) => dialect.text(name));
   const options = { type: 'SELECT', raw: true, logging: false, tableNames: [] };
   const query = new (subclassOf(database).Beneath)(connection, database, options);
   const rows = (await query.run(catalog.select(tables.join(', '), schemas))) as Parameters<Catalog['columnsIn']>[0][];

@@ -3,6 +3,7 @@ import type { Actor } from '../../runtime/scope.js';
 import { selectedNames } from '../redact/aliased.js';
 import { factsOf, Loaded, markLoaded } from '../redact/loaded.js';
 import type { Instance, ModelClass } from '../internals/index.js';
+import { buildOptionsOf, changedNamesOf, previousValuesOf, setBuildOptions } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import type { Dictionary } from '../../core/support.js';
 import { installationOf } from '../guard/installation.js';
@@ -25,28 +26,29 @@ const computedNames = (row: Instance): string[] =>
 
 /** Returns what takes off the row again what the hook has loaded into it. */
 export function keepRedacted(row: Instance, caller: Actor | undefined): () => void {
-  const { _options: options, constructor: model } = row;
+  const options = buildOptionsOf(row);
+  const model = row.constructor;
   const facts = factsOf(row);
   // A row that is being created has no facts yet, and its own columns are redacted when the call ends.
   if (!facts && !isEnforced(model, caller)) return () => undefined;
   const values = { ...row.dataValues };
-  const previous = { ...row._previousDataValues };
+  const previous = { ...previousValuesOf(row) };
   return () => {
-    const wasReloaded = row._options !== options;
+    const wasReloaded = buildOptionsOf(row) !== options;
     const wasReplaced = (name: string): boolean => row.dataValues[name] !== values[name];
-    const names = [...Object.keys(model.associations), ...Object.keys(row._options.includeMap ?? {})];
+    const names = [...Object.keys(model.associations), ...Object.keys(buildOptionsOf(row).includeMap ?? {})];
     const included = wasReloaded ? names.filter(wasReplaced) : [];
     const computed = wasReloaded ? computedNames(row) : [];
     const restricted = facts ? (facts.visibleFields?.restricted ?? Object.keys(model.rawAttributes)) : [];
     for (const key of [...restricted, ...included, ...computed]) {
       // What a write is showing to its hooks goes when that write ends.
-      if (row._changed.has(key) || isShown(row, key)) continue;
+      if (changedNamesOf(row).has(key) || isShown(row, key)) continue;
       copyKey(values, row.dataValues, key);
-      copyKey(previous, row._previousDataValues, key);
+      copyKey(previous, previousValuesOf(row), key);
     }
     if (!wasReloaded) return;
     for (const key of included) copyKey(values, row as unknown as Dictionary, key);
-    row._options = options;
+    setBuildOptions(row, options);
     if (facts) markLoaded(row, new Loaded(facts));
   };
 }

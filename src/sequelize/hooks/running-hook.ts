@@ -1,6 +1,7 @@
 import type { Actor } from '../../runtime/scope.js';
 import type { Locate } from '../../core/policy/rule.js';
 import { isInstance, type Instance, type ModelClass } from '../internals/index.js';
+import { buildOptionsOf } from '../internals/private-members.js';
 import { toArray } from '../../core/support.js';
 import type { WriteGroup } from '../write/group.js';
 import { keepRedacted } from './keep-redacted.js';
@@ -36,7 +37,7 @@ function rowsIn(given: unknown, found = new Set<Instance>()): Set<Instance> {
   for (const row of toArray(given).filter(isInstance)) {
     if (found.has(row)) continue;
     found.add(row);
-    for (const name of Object.keys(row._options.includeMap ?? {})) rowsIn(row.dataValues[name], found);
+    for (const name of Object.keys(buildOptionsOf(row).includeMap ?? {})) rowsIn(row.dataValues[name], found);
   }
   return found;
 }

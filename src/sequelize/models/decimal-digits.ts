@@ -3,6 +3,7 @@ import type { ColumnType } from '../../core/conditions/schema.js';
 import { convertStored } from '../../core/conditions/values.js';
 import { dialectOf } from '../../sql/dialects.js';
 import type { Database } from '../internals/index.js';
+import { setTypeParser } from '../internals/private-members.js';
 
 /** A column of a result, as the `mariadb` driver hands it to a parser. */
 interface Field {
@@ -37,5 +38,5 @@ export function keepDecimalDigits(database: Database): void {
   const hasOwnParser = 'parse' in (DataTypes as unknown as { mariadb: { DECIMAL: object } }).mariadb.DECIMAL;
   if (bigNumberStrings || decimalAsNumber || !supportBigNumbers || hasOwnParser) return;
   exact.add(database.options);
-  database.connectionManager._refreshTypeParser({ types: { mariadb: ['NEWDECIMAL'] }, parse });
+  setTypeParser(database, { mariadb: ['NEWDECIMAL'] }, parse);
 }

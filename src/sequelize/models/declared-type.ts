@@ -1,5 +1,6 @@
 import { DataTypes } from 'sequelize';
 import type { DataType } from '../internals/index.js';
+import { argumentsOfType } from '../internals/private-members.js';
 
 /** A column's type as its model declares it, whether by one of Sequelize's types or as SQL text. */
 export interface Declared {
@@ -105,13 +106,14 @@ const sizeOf = (given: unknown): number | undefined => Number(given) || undefine
 export function readDeclared(type: DataType | string, dialect: string): Declared {
   if (typeof type === 'string') return fromText(type);
   const key = type.key ?? '';
+  const { length, precision, scale, decimals, unsigned, zerofill, binary } = argumentsOfType(type);
   return {
     key: Object.hasOwn(DataTypes, key) ? key : '',
-    size: sizeOf(type._precision ?? type._length),
-    scale: key === 'DECIMAL' ? sizeOf(type._scale) : type._decimals,
-    variant: typeof type._length === 'string' ? type._length.toLowerCase() : undefined,
-    unsigned: Boolean(type._unsigned) || Boolean(type._zerofill),
-    binary: Boolean(type._binary),
+    size: sizeOf(precision ?? length),
+    scale: key === 'DECIMAL' ? sizeOf(scale) : decimals,
+    variant: typeof length === 'string' ? length.toLowerCase() : undefined,
+    unsigned: unsigned || zerofill,
+    binary,
     values: type.values,
     rewrites: !isSequelizes(type, dialect),
     element: key === 'ARRAY' && type.type ? readDeclared(type.type, dialect) : undefined,

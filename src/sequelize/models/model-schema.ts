@@ -12,6 +12,7 @@ import {
   type Attribute,
   type ModelClass,
 } from '../internals/index.js';
+import { gettersOf, settersOf, timestampsOf } from '../internals/private-members.js';
 
 export interface ModelColumn extends Column {
   /** The name in the table. */
@@ -69,7 +70,7 @@ export class ModelSchema implements Schema {
         primary: attribute.primaryKey === true,
         storedCollation: () => storedCollation(this.model, attribute.field),
         hidden: json.get(name)?.hidden === true,
-        hasGetter: Object.hasOwn(this.model.prototype._customGetters, name),
+        hasGetter: Object.hasOwn(gettersOf(this.model.prototype), name),
         serialized: json.get(name)?.serialize !== undefined,
         generated: attribute.generated === true || readDeclared(attribute.type, dialect).generated === true,
         roles: rolesOf(attribute, name, this.model),
@@ -143,7 +144,7 @@ export class ModelSchema implements Schema {
 
   members(): string[] {
     const { rawAttributes, associations, prototype } = this.model;
-    return Object.keys({ ...rawAttributes, ...associations, ...prototype._customGetters, ...prototype._customSetters });
+    return Object.keys({ ...rawAttributes, ...associations, ...gettersOf(prototype), ...settersOf(prototype) });
   }
 }
 
@@ -181,7 +182,7 @@ export class ModelRelation implements Relation {
 
   /** Whether its target has soft-deleted rows, and it does not find them. */
   get skipsDeleted(): boolean {
-    return !this.findsDeleted && this.association.target._timestampAttributes.deletedAt !== undefined;
+    return !this.findsDeleted && timestampsOf(this.association.target).deletedAt !== undefined;
   }
 
   get key(): ModelColumn {

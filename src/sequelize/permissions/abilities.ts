@@ -10,6 +10,7 @@ import type { Abilities, Answers } from '../rewrite/ability-flags.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
 import { describeType, isArray, isPlainObject, remember, rememberUpTo } from '../../core/support.js';
 import { testsOf } from '../../core/permissions/row-test.js';
+import { gettersOf, settersOf, timestampsOf, versionAttributeOf } from '../internals/private-members.js';
 
 export const isActionName = (name: string): boolean => /^[^\s,;*!\0][^,;*\0]*$/.test(name) && name === name.trim();
 
@@ -35,8 +36,9 @@ export const isUpdate = (action: string): boolean => action.toLowerCase() === 'u
 function isChangeable({ name, attribute, primary, generated, type }: ModelColumn, { model }: ModelSchema): boolean {
   const { readOnly, noUpdate } = attribute;
   if (primary || generated || readOnly || (isPlainObject(noUpdate) && noUpdate.readOnly)) return false;
-  if (name === model._versionAttribute || Object.values(model._timestampAttributes).includes(name)) return false;
-  const { _customGetters: getters, _customSetters: setters } = model.prototype;
+  if (name === versionAttributeOf(model) || Object.values(timestampsOf(model)).includes(name)) return false;
+  const getters = gettersOf(model.prototype);
+  const setters = settersOf(model.prototype);
   return type.kind !== 'virtual' || name in setters || !(name in getters);
 }
 

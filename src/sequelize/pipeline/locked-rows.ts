@@ -5,6 +5,7 @@ import { Table, type StoredRow } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
 import { isSameValue } from '../../core/conditions/values.js';
 import { isExpression } from '../internals/index.js';
+import { versionAttributeOf } from '../internals/private-members.js';
 import type { ModelColumn } from '../models/model-schema.js';
 import type { StatementEffect } from './effect.js';
 import type { Statement } from './statement.js';
@@ -113,7 +114,7 @@ export async function lockRows(statement: Statement, effect: StatementEffect, la
     return { ...effect, statement, table, hits: await confirmed(table, effect, candidates) };
   }
   // Those rows were found by their key, and the statement of an instance may also ask for its version.
-  const known = statement.instance && effect.model._versionAttribute ? undefined : lockedRows;
+  const known = statement.instance && versionAttributeOf(effect.model) ? undefined : lockedRows;
   const found = known ?? (await table.find({ ...effect.target, questions: [], values: true, lock: true }));
   const values = effect.changes?.();
   return { ...effect, statement, table, hits: found.map((stored) => ({ stored, values })) };

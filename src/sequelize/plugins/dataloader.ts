@@ -14,6 +14,7 @@ import {
   type ModelClass,
   type Options,
 } from '../internals/index.js';
+import { scopeOf } from '../internals/private-members.js';
 import { relationOf, schemaOf } from '../models/model-schema.js';
 import { layer } from '../internals/patch.js';
 import { textOf, type Dictionary } from '../../core/support.js';
@@ -70,7 +71,7 @@ async function batched<Item>(given: Options, batching: Batching<Item>): Promise<
 }
 
 /** A limit in a scope would hold for the batch as a whole. */
-const isLimited = ({ _scope: scope }: ModelClass): boolean => Boolean(scope?.limit ?? scope?.offset);
+const isLimited = (model: ModelClass): boolean => Boolean(scopeOf(model)?.limit ?? scopeOf(model)?.offset);
 
 const selects = ({ attributes }: Options, name: string): boolean =>
   !attributes || (Array.isArray(attributes) && attributes.includes(name));
@@ -147,7 +148,7 @@ const FIND_HOOKS = ['beforeFind', 'beforeFindAfterExpandIncludeAll', 'beforeFind
 /** Whether an include gives what the getter would. */
 function isLikeInclude(association: Association): boolean {
   const { target } = association;
-  return relationOf(association).key.primary === true && !hasAnyHook(target, FIND_HOOKS) && !target._scope?.order;
+  return relationOf(association).key.primary === true && !hasAnyHook(target, FIND_HOOKS) && !scopeOf(target)?.order;
 }
 
 const batchingGet = (original: Get): Get =>

@@ -11,6 +11,7 @@ import {
   type ModelClass,
   type Options,
 } from '../internals/index.js';
+import { isLinkInclude } from '../internals/private-members.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import { isArray, toArray, type Dictionary } from '../../core/support.js';
 
@@ -25,7 +26,7 @@ function keepFromSeparate(options: Options): void {
 /** The actions that a query, or one of its includes, asks about. */
 function actionsIn(options: Options, schema: ModelSchema): readonly string[] {
   const actions = askedActions(options.abilities, schema);
-  if (options._pseudo)
+  if (isLinkInclude(options))
     throw unsupported(`through takes no abilities. Ask for them on an association that leads to ${schema.name}.`);
   keepFromSeparate(options);
   return actions;

@@ -9,6 +9,7 @@ import { QueryNode } from '../rewrite/query-node.js';
 import { References } from '../rewrite/references.js';
 import { SEPARATE } from '../rewrite/guarded-select.js';
 import type { Association, Instance, Options } from '../internals/index.js';
+import { changedNamesOf } from '../internals/private-members.js';
 import { relationOf, type ModelRelation } from '../models/model-schema.js';
 
 import { isArray, toArray } from '../../core/support.js';
@@ -23,7 +24,7 @@ type Get = (this: Association, sources: Instance | Instance[], options?: Options
 /** The instance as Sequelize's association code needs it: with the key that the actor may not read. */
 export function withHandle(instance: Instance, { key }: ModelRelation): Instance {
   const handles = redactionOf(instance)?.handles;
-  if (!handles?.has(key.name) || instance._changed.has(key.name)) return instance;
+  if (!handles?.has(key.name) || changedNamesOf(instance).has(key.name)) return instance;
   return Object.create(instance, {
     dataValues: { value: { ...instance.dataValues, [key.name]: handles.get(key.name) } },
   }) as Instance;

@@ -9,18 +9,19 @@ import { openDecision, readDecision, View } from '../../core/policy/view.js';
 import { factsOf, isRemoved } from '../redact/loaded.js';
 import { QueryNode, type Anchor } from '../rewrite/query-node.js';
 import type { Instance } from '../internals/index.js';
+import { changedNamesOf } from '../internals/private-members.js';
 import type { ModelRelation } from '../models/model-schema.js';
 import { sqlContextAt, render, type SqlContext } from '../../sql/render.js';
 import type { Sql } from '../../sql/sql.js';
 
 /** Below rows for each of which the database has answered already. */
 export function belowLoaded(parents: readonly Instance[], { key, targetKey, target }: ModelRelation): Anchor {
-  const parent = (condition: Condition, place: SqlContext): string => {
+  const parent = (condition: Condition, sqlContext: SqlContext): string => {
     const passing = parents.filter((instance) => factsOf(instance)?.visibleFields?.holds(condition));
-    return place.sql.keyIn(
+    return sqlContext.sql.keyIn(
       [targetKey],
       passing.map(({ dataValues }) => [dataValues[key.name]]),
-      (column) => place.column(column),
+      (column) => sqlContext.column(column),
     );
   };
   const pointsAt = (pointer: string, sql: Sql): string =>
@@ -37,7 +38,7 @@ export function belowLoaded(parents: readonly Instance[], { key, targetKey, targ
  * key that they point at: a link shows if it leads to a row that the actor may see.
  */
 function belowStored(sources: readonly Instance[], relation: ModelRelation, above: View, byPath: boolean): Anchor {
-  const { constructor: model } = sources[0]!;
+  const model = sources[0]!.constructor;
   const { isBelongsTo, key, source: schema } = relation;
   const keys = sources.map((source) => (isBelongsTo ? keyOf(source) : [source.dataValues[key.name] ?? null]));
   const linked = sources.length > 1 || (isBelongsTo && byPath);
@@ -45,14 +46,14 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
     ...sqlContextAt(sql, model, '_source'),
     constraint: () => constraintOfKeys((isBelongsTo ? schema.primaryKey[0] : key)!, keys, sql),
   });
-  const parent = (condition: Condition, place: SqlContext): string => {
-    const { sql } = place;
+  const parent = (condition: Condition, sqlContext: SqlContext): string => {
+    const { sql } = sqlContext;
     const source = sourceAt(sql);
     const tests = [
       sql.keyIn(isBelongsTo ? schema.primaryKey : [key], keys, (column) => source.column(column)),
       render(condition, source),
     ];
-    if (linked && !relation.link) tests.push(`${source.column(key)} = ${place.column(relation.targetKey)}`);
+    if (linked && !relation.link) tests.push(`${source.column(key)} = ${sqlContext.column(relation.targetKey)}`);
     return `EXISTS (SELECT 1 FROM ${sql.generator.quoteTable(model.getTableName(), '_source')} WHERE ${tests.join(' AND ')})`;
   };
   const pointsAt = (pointer: string, sql: Sql): string => {
@@ -66,7 +67,7 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
     alias: relation.target.name,
     parent,
     pointsAt,
-    ...(tested && { extra: (place: SqlContext) => parent(above.rows, place) }),
+    ...(tested && { extra: (sqlContext: SqlContext) => parent(above.rows, sqlContext) }),
   };
 }
 
@@ -76,7 +77,7 @@ function belowUnreadable(decider: Decider, reading: Decision, relation: ModelRel
   const key = link ? link.target.column(association.foreignKey)! : targetKey;
   const when = (link ? view.child(link) : view).unmaskedCondition(key);
   if (!when || (link && when !== TRUE)) throw refuse(reading, decider.subject);
-  return { alias: target.name, ...(when !== TRUE && { extra: (place: SqlContext) => render(when, place) }) };
+  return { alias: target.name, ...(when !== TRUE && { extra: (sqlContext: SqlContext) => render(when, sqlContext) }) };
 }
 
 const hasStoredRow = (source: Instance, { source: { primaryKey } }: ModelRelation): boolean =>
@@ -95,7 +96,7 @@ export function viewOfLostSource(
   const { subject, visibleFields, derived } = factsOf(source) ?? {};
   const { name } = relation.key;
   const current = visibleFields?.view.decider.rules === decider.rules && isSameSubject(subject!, decider.subject);
-  return current && !source._changed.has(name) && !derived?.has(name)
+  return current && !changedNamesOf(source).has(name) && !derived?.has(name)
     ? visibleFields.view.continuedBy(decider)
     : undefined;
 }

@@ -6,6 +6,7 @@ import { computedKeys, handOver, selectedNames } from '../redact/aliased.js';
 import { factsOf, Loaded, markLeftOver, markLoaded, partsHeld, redactionOf } from '../redact/loaded.js';
 import { VETTED } from '../rewrite/find-options.js';
 import { includesOf, isExpression, type Instance, type Options } from '../internals/index.js';
+import { buildOptionsOf, isLinkInclude } from '../internals/private-members.js';
 import { keyOf } from '../stored-rows/keys.js';
 import { extended, isArray } from '../../core/support.js';
 import { enter } from '../guard/enter.js';
@@ -18,7 +19,7 @@ export function includesToRepeat(options: Options, sameActor: boolean): Options[
     ...include,
     [VETTED]: true,
     ...(isArray(include.attributes) && { attributes: include.attributes.filter(isRepeatable) }),
-    ...(include.include && { include: includesToRepeat(include, sameActor).filter(({ _pseudo }) => !_pseudo) }),
+    ...(include.include && { include: includesToRepeat(include, sameActor).filter((inner) => !isLinkInclude(inner)) }),
   }));
 }
 
@@ -66,8 +67,8 @@ export const guardReload = (original: Reload): Reload =>
       keyOf(this);
       const loader = factsOf(this)?.subject;
       dropAnswers(this.dataValues);
-      if (this._options.include)
-        options.include ??= includesToRepeat(this._options, !!loader && isSameSubject(loader, subject));
+      if (buildOptionsOf(this).include)
+        options.include ??= includesToRepeat(buildOptionsOf(this), !!loader && isSameSubject(loader, subject));
       const scope = extended(currentScope(), { actor, call: undefined });
       return keepingRedaction(this, options, () => within(scope, () => original.call(this, options)));
     };

@@ -1,6 +1,7 @@
 /** The system may load any value under a column's name. Such a value is no evidence of the row, and no grant of that column covers it. */
 import { isSameSubject, type Subject } from '../../core/policy/policy.js';
 import { includesOf, isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
+import { buildOptionsOf, changedNamesOf, previousValuesOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import { isArray, toArray } from '../../core/support.js';
 import { factsOf, type Facts } from './loaded.js';
@@ -9,25 +10,23 @@ const ALIASED = Symbol('aliased');
 
 /** The keys of an instance that are named like an attribute, but need not hold what the row stores there. */
 export const derivedKeys = (instance: Instance): ReadonlySet<string> | undefined =>
-  (instance._options[ALIASED] as ReadonlySet<string> | undefined) ?? factsOf(instance)?.derived;
+  (buildOptionsOf(instance)[ALIASED] as ReadonlySet<string> | undefined) ?? factsOf(instance)?.derived;
 
 export function copyAliased(from: Instance, to: Instance): void {
-  if (from._options[ALIASED]) to._options[ALIASED] = from._options[ALIASED];
+  if (buildOptionsOf(from)[ALIASED]) buildOptionsOf(to)[ALIASED] = buildOptionsOf(from)[ALIASED];
 }
 
 /** The names of the values that the latest query of an instance has selected. */
-export const selectedNames = ({ _options: { attributes } }: Instance): string[] =>
-  toArray(attributes ?? []).map((selected) => String(toArray(selected).at(-1)));
+export const selectedNames = (row: Instance): string[] =>
+  toArray(buildOptionsOf(row).attributes ?? []).map((selected) => String(toArray(selected).at(-1)));
 
 /** The keys under which a query has put other values than the row's columns and includes. */
 export function computedKeys(instance: Instance): string[] {
-  const {
-    dataValues,
-    _previousDataValues: loaded,
-    _changed: changed,
-    _options: options,
-    constructor: model,
-  } = instance;
+  const { dataValues } = instance;
+  const loaded = previousValuesOf(instance);
+  const changed = changedNamesOf(instance);
+  const options = buildOptionsOf(instance);
+  const model = instance.constructor;
   if (options.isNewRecord !== false) return [];
   const schema = schemaOf(model);
   const aliased = derivedKeys(instance);
@@ -53,12 +52,12 @@ export function handOver(
   const isOwn = !facts || (loader !== undefined && isSameSubject(loader, facts.subject));
   if (isOwn || facts.visibleFields?.restricted.length === 0) {
     const aliased = keys.filter((key) => schemaOf(instance.constructor).column(key));
-    if (aliased.length > 0) instance._options[ALIASED] = new Set([...(derivedKeys(instance) ?? []), ...aliased]);
+    if (aliased.length > 0) buildOptionsOf(instance)[ALIASED] = new Set([...(derivedKeys(instance) ?? []), ...aliased]);
     return;
   }
   for (const key of keys) {
     delete instance.dataValues[key];
-    delete instance._previousDataValues[key];
+    delete previousValuesOf(instance)[key];
   }
 }
 
@@ -81,7 +80,7 @@ export const hasAliasedColumns = (model: ModelClass, options: Options): boolean 
 export function markAliased<T>(result: T, model: ModelClass, options: Options): T {
   const rows = toArray(result).filter(isInstance);
   const names = new Set(aliasedColumns(model, options));
-  if (names.size > 0) for (const row of rows) row._options[ALIASED] = names;
+  if (names.size > 0) for (const row of rows) buildOptionsOf(row)[ALIASED] = names;
   for (const include of includesOf(options)) {
     const included = rows.flatMap((row) => row.dataValues[include.as]);
     markAliased(included, include.model, include);

@@ -4,6 +4,14 @@ import type { View } from '../../core/policy/view.js';
 import { isHandle, type RedactedColumn } from '../rewrite/selection.js';
 import type { ResultShape } from '../rewrite/result-shape.js';
 import { isInstance, type Instance, type Options } from '../internals/index.js';
+import {
+  buildOptionsOf,
+  gettersOf,
+  hasGetters,
+  previousValuesOf,
+  setPreviousValues,
+  versionAttributeOf,
+} from '../internals/private-members.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
 import { isArray, put, remember, toArray, type Dictionary } from '../../core/support.js';
 import { answersOf, putAnswers } from './abilities.js';
@@ -19,20 +27,20 @@ function shownNames(
   isKnownToShow?: (name: string) => boolean | undefined,
 ): string[] {
   const all = names?.map((name) => (isArray(name) ? name[1] : name)) ?? [
-    ...new Set([...Object.keys(instance.constructor.rawAttributes), ...Object.keys(instance._customGetters)]),
+    ...new Set([...Object.keys(instance.constructor.rawAttributes), ...Object.keys(gettersOf(instance))]),
   ];
   const { schema } = visibleFields?.view ?? {};
   const shown = (name: string): boolean =>
     isKnownToShow?.(name) === true ||
-    (!(name in instance._customGetters) && (!schema?.column(name) || schema.column(name)!.primary === true)) ||
+    (!(name in gettersOf(instance)) && (!schema?.column(name) || schema.column(name)!.primary === true)) ||
     visibleFields?.show(name) !== HIDDEN;
   return visibleFields ? all.filter((name): name is string => typeof name === 'string' && shown(name)) : [];
 }
 
 /** Leaves the hidden attributes out of those that an instance counts as built with. */
 export function limitToShown(instance: Instance, visibleFields?: VisibleFields, derived?: ReadonlySet<string>): void {
-  const names = instance._options.attributes as unknown[] | undefined;
-  instance._options.attributes = shownNames(instance, names, visibleFields, (name) => derived?.has(name));
+  const names = buildOptionsOf(instance).attributes as unknown[] | undefined;
+  buildOptionsOf(instance).attributes = shownNames(instance, names, visibleFields, (name) => derived?.has(name));
 }
 
 export interface Notes {
@@ -63,17 +71,17 @@ export function concealOn(
   if (isShownAsStored(visibility) || value === undefined || (column.primary && key === column.name)) return;
   const schema = visibleFields?.view.schema as ModelSchema | undefined;
   const handle =
-    column.name === instance.constructor._versionAttribute ||
+    column.name === versionAttributeOf(instance.constructor) ||
     (schema && isHandle(column, { schema, view: visibleFields!.view }));
   if (handle && key === column.name) note(notes, 'handles', key, value);
   const shown = redactField(value, column, visibility, { row });
   if (shown === undefined) {
     delete instance.dataValues[key];
-    delete instance._previousDataValues[key];
+    delete previousValuesOf(instance)[key];
     return;
   }
   instance.dataValues[key] = shown;
-  instance._previousDataValues[key] = shown;
+  previousValuesOf(instance)[key] = shown;
   note(notes, 'altered', key, shown);
 }
 
@@ -127,7 +135,7 @@ function removeValues(instance: Instance, keys: readonly string[]): void {
   const rest: Dictionary = {};
   for (const key in values) if (!keys.includes(key)) put(rest, key, values[key]);
   instance.dataValues = rest;
-  instance._previousDataValues = { ...rest };
+  setPreviousValues(instance);
 }
 
 /** Gives the values that were selected under names of our own the caller's aliases, in the caller's order. */
@@ -142,7 +150,7 @@ function restoreAliases(instance: Instance, { redacted, names, children }: Resul
   const asked = (names ?? []).map((name) => (isArray(name) ? name[1] : name) as string);
   const keys = [...asked.filter((key) => Object.hasOwn(values, key)), ...Object.keys(values)];
   instance.dataValues = Object.fromEntries(keys.map((key) => [key, values[key]]));
-  instance._previousDataValues = { ...instance.dataValues };
+  setPreviousValues(instance);
 }
 
 /** What is done to each row of a statement that shows the same fields. */
@@ -158,7 +166,7 @@ function treatmentOf(instance: Instance, shape: ResultShape, visibleFields: Visi
   const loaded = new Loaded({ subject: node.view.decider.subject, visibleFields, derived, filtered });
   if (node.view.showsAllFields && scaffolding.length === 0) return { loaded, names: undefined, removed: [] };
   const isSelectedAsShown = (name: string): boolean =>
-    derived?.has(name) === true || (unredacted.includes(name) && !(name in instance._customGetters));
+    derived?.has(name) === true || (unredacted.includes(name) && !(name in gettersOf(instance)));
   return {
     loaded,
     names: shownNames(instance, shape.names, visibleFields, isSelectedAsShown),
@@ -189,14 +197,14 @@ export class Concealer {
     );
     if (removed.length > 0) removeValues(instance, removed);
     putAnswers(instance.dataValues, shape.abilities?.answersIn(values));
-    if (names) instance._options.attributes = names;
+    if (names) buildOptionsOf(instance).attributes = names;
     markLoaded(instance, loaded);
     if (shape.redacted.length > 0) this.#redactColumns(instance, shape, loaded.facts);
   }
 
   #redactColumns(instance: Instance, shape: ResultShape, facts: Facts): void {
     const notes: Notes = {};
-    const row = instance._hasCustomGetters ? storedValues(instance.dataValues, shape.derived) : undefined;
+    const row = hasGetters(instance) ? storedValues(instance.dataValues, shape.derived) : undefined;
     const conceal = (target: Instance, { selectedAs, column }: RedactedColumn): void => {
       concealOn(target, selectedAs, column, facts.visibleFields, notes, row);
       if (notes.altered ?? notes.handles) markLoaded(target, new Loaded({ ...facts, ...notes }));

@@ -3,6 +3,7 @@ import type { Row } from '../../core/conditions/row.js';
 import type { Relation, Schema } from '../../core/conditions/schema.js';
 import { isSameValue } from '../../core/conditions/values.js';
 import { isInstance, type Include, type Instance, type ModelClass } from '../internals/index.js';
+import { buildOptionsOf, timestampsOf } from '../internals/private-members.js';
 import { schemaOf, type ModelRelation } from '../models/model-schema.js';
 import { isArray, isPlainObject, readKey, textOf, toArray, type Dictionary } from '../../core/support.js';
 import { derivedKeys } from './aliased.js';
@@ -29,7 +30,7 @@ function keepsAll(
   findsDeleted = false,
 ): boolean {
   if (findsDeleted && paranoid !== false) return false;
-  const deletedAt = findsDeleted ? undefined : model._timestampAttributes.deletedAt;
+  const deletedAt = findsDeleted ? undefined : timestampsOf(model).deletedAt;
   const allowed = ([key, test]: [string, unknown]): boolean => {
     const name = model.fieldRawAttributesMap[key]?.fieldName ?? key;
     const isLive = isPlainObject(test) && (test as Record<symbol, unknown>)[Op.eq] === null;
@@ -39,7 +40,7 @@ function keepsAll(
 }
 
 function isComplete(instance: Instance, { name, association, findsDeleted }: ModelRelation): boolean {
-  const include = instance._options.includeMap?.[name];
+  const include = buildOptionsOf(instance).includeMap?.[name];
   if (
     !include ||
     include.limit ||
@@ -65,7 +66,7 @@ function isComplete(instance: Instance, { name, association, findsDeleted }: Mod
 }
 
 function isSoftDeleted(data: unknown, model: ModelClass): boolean {
-  const { deletedAt } = model._timestampAttributes;
+  const { deletedAt } = timestampsOf(model);
   const marker = deletedAt && (isInstance(data) ? data.dataValues[deletedAt] : readKey(data, deletedAt));
   if (!deletedAt || marker === undefined) return false;
   const { attribute, type } = schemaOf(model).column(deletedAt)!;
@@ -94,8 +95,8 @@ class DataRow implements Row {
 
     const { association, key, targetKey, link, many, isBelongsTo, findsDeleted } = relation as ModelRelation;
     // With paranoid: false and without the column, a deleted row cannot be told from a live one.
-    const deletedAt = findsDeleted ? undefined : association.target._timestampAttributes.deletedAt;
-    const include = isInstance(data) ? data._options.includeMap?.[relation.name] : undefined;
+    const deletedAt = findsDeleted ? undefined : timestampsOf(association.target).deletedAt;
+    const include = isInstance(data) ? buildOptionsOf(data).includeMap?.[relation.name] : undefined;
     if (include?.on || include?.through?.paranoid === false) return undefined;
     if (deletedAt && include?.paranoid === false && items.some((item) => rowOf(item).value(deletedAt) === undefined))
       return undefined;

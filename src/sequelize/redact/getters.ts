@@ -1,5 +1,6 @@
 import { AccessControlError } from '../../core/errors.js';
 import type { DataType, Instance, ModelClass } from '../internals/index.js';
+import { buildOptionsOf, gettersOf } from '../internals/private-members.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
 import type { Dictionary } from '../../core/support.js';
 import { isAltered, redactionOf } from './loaded.js';
@@ -40,7 +41,7 @@ export function throughGetter(value: unknown, column: ModelColumn, row: Dictiona
 export const MASKED = Symbol('masked');
 
 export function holdsMask(instance: Instance, name: string): boolean {
-  const staged = instance._options[MASKED] as ReadonlySet<string> | undefined;
+  const staged = buildOptionsOf(instance)[MASKED] as ReadonlySet<string> | undefined;
   if (staged) return staged.has(name);
   const facts = redactionOf(instance);
   if (!isAltered(facts, name, instance.dataValues[name])) return false;
@@ -53,7 +54,7 @@ const wrapped = new WeakSet<Getter>();
 
 /** A mask is made from what the getter gave, so the getter must not run on it again. */
 export function skipGettersOfMasks({ prototype, rawAttributes }: ModelClass): void {
-  const getters = prototype._customGetters as Record<string, Getter>;
+  const getters = gettersOf(prototype) as Record<string, Getter>;
   for (const [name, original] of Object.entries(getters)) {
     const isStored = Object.hasOwn(rawAttributes, name) && (rawAttributes[name]!.type as DataType).key !== 'VIRTUAL';
     if (wrapped.has(original) || !isStored) continue;

@@ -2,6 +2,7 @@ import type { Fields } from '../../core/policy/fields.js';
 import type { Subject } from '../../core/policy/policy.js';
 import { HIDDEN, type VisibleFields } from '../../core/policy/visible-fields.js';
 import type { Instance } from '../internals/index.js';
+import { buildOptionsOf } from '../internals/private-members.js';
 
 /** What the database said that an actor may read of a row, when that actor loaded or wrote it. */
 export class Loaded {
@@ -41,30 +42,30 @@ const LOADED = Symbol('loaded');
 
 // The facts live in the options that an instance was built with, since `reload` replaces those along with the values.
 export const factsOf = (instance: Instance): Facts | undefined =>
-  (instance._options[LOADED] as Loaded | undefined)?.facts;
+  (buildOptionsOf(instance)[LOADED] as Loaded | undefined)?.facts;
 
 export function markLoaded(instance: Instance, loaded: Loaded): void {
-  instance._options[LOADED] = loaded;
+  buildOptionsOf(instance)[LOADED] = loaded;
 }
 
 const LEFT_OVER = Symbol('left over');
 
 /** Once the system has reloaded some columns, the instance is no actor's any more, but its other columns are as they were. */
 export const redactionOf = (instance: Instance): Redaction | undefined =>
-  factsOf(instance) ?? (instance._options[LEFT_OVER] as Redaction | undefined);
+  factsOf(instance) ?? (buildOptionsOf(instance)[LEFT_OVER] as Redaction | undefined);
 
 export function markLeftOver(instance: Instance, redaction: Redaction): void {
-  instance._options[LEFT_OVER] = redaction;
+  buildOptionsOf(instance)[LEFT_OVER] = redaction;
 }
 
 const REMOVED = Symbol('removed');
 
 /** Notes that an instance may have no stored row any more. */
 export function markRemoved(instance: Instance): void {
-  instance._options[REMOVED] = true;
+  buildOptionsOf(instance)[REMOVED] = true;
 }
 
-export const isRemoved = (instance: Instance): boolean => REMOVED in instance._options;
+export const isRemoved = (instance: Instance): boolean => REMOVED in buildOptionsOf(instance);
 
 /** The parts of a JSON column that an instance holds, if it holds only some of them. */
 export function partsHeld(facts: Redaction | undefined, name: string): Fields | undefined {

@@ -3,6 +3,14 @@ import { unsupported } from '../../core/errors.js';
 import { isSameSubject } from '../../core/policy/policy.js';
 import { HIDDEN, type VisibleFields } from '../../core/policy/visible-fields.js';
 import { isInstance, type Instance, type Options } from '../internals/index.js';
+import {
+  buildOptionsOf,
+  gettersOf,
+  hasGetters,
+  previousValuesOf,
+  setBuildOptions,
+  setPreviousValues,
+} from '../internals/private-members.js';
 import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
 import { limitToShown } from './conceal.js';
 import { AS_STORED, presenterOf, restyle, serializing, type Format } from './format.js';
@@ -67,35 +75,40 @@ function stage(data: object, audience: Audience): unknown {
     throw unsupported(
       `This ${data.constructor.name} is frozen, so it cannot be redacted. Freeze its toJSON() instead.`,
     );
-  const { dataValues, _previousDataValues, _options } = data;
+  const { dataValues } = data;
+  const previous = previousValuesOf(data);
+  const built = buildOptionsOf(data);
   const self = data as unknown as Dictionary;
   const accessors = Object.keys(dataValues).filter(
     (key) => Object.hasOwn(data, key) && self[key] === dataValues[key] && typeof self[key] === 'object',
   );
   staged.set(data, () => {
-    Object.assign(data, { dataValues, _previousDataValues, _options });
+    data.dataValues = dataValues;
+    setPreviousValues(data, previous);
+    setBuildOptions(data, built);
     for (const key of accessors) self[key] = dataValues[key];
   });
   const visible = visibleValues(data, audience, stage);
   const values = visible?.values ?? {};
   const isMasked = (name: string): boolean =>
     name in values && (holdsMask(data, name) || visible?.visibleFields?.show(name).mask !== undefined);
-  const options = { ..._options, [MASKED]: new Set(Object.keys(data._customGetters).filter(isMasked)) };
-  Object.assign(data, { dataValues: values, _previousDataValues: { ...values }, _options: options });
+  const options = { ...built, [MASKED]: new Set(Object.keys(gettersOf(data)).filter(isMasked)) };
+  data.dataValues = values;
+  setPreviousValues(data);
+  setBuildOptions(data, options);
   for (const key of accessors) self[key] = values[key];
-  if (!visible?.visibleFields || visible.visibleFields.view.showsAllFields || !data._hasCustomGetters)
-    return visible && data;
+  if (!visible?.visibleFields || visible.visibleFields.view.showsAllFields || !hasGetters(data)) return visible && data;
 
   const { visibleFields, facts } = visible;
   visibleFieldSets.set(data, visibleFields);
 
   const undeclared = (name: string): boolean => {
     const column = visibleFields.view.schema?.column(name);
-    return name in data._customGetters && (!column || (column.type.kind === 'virtual' && !column.needs?.length));
+    return name in gettersOf(data) && (!column || (column.type.kind === 'virtual' && !column.needs?.length));
   };
   limitToShown(data, visibleFields, facts?.derived);
-  const names = data._options.attributes as string[];
-  data._options.attributes = names.filter((name) => !undeclared(name) || !readsHidden(data, name, visible));
+  const names = buildOptionsOf(data).attributes as string[];
+  buildOptionsOf(data).attributes = names.filter((name) => !undeclared(name) || !readsHidden(data, name, visible));
   return data;
 }
 
@@ -140,7 +153,7 @@ const audienceFor = (instance: Instance): Audience =>
 export function toPlain(data: object, audience: Audience, options?: unknown): unknown {
   if (!isInstance(data)) return visibleValues(data, audience, toPlain)?.values;
   if (staged.size > 0 && staged.has(data)) return runOwn(data);
-  if (!data._hasCustomGetters && ownToJson(data) === SEQUELIZE_TO_JSON && !presenterOf(data)?.callsOut)
+  if (!hasGetters(data) && ownToJson(data) === SEQUELIZE_TO_JSON && !presenterOf(data)?.callsOut)
     return runBuiltIn(data, audience);
   const outerSize = staged.size;
   const outerAudience: Audience = stagedFor;
@@ -195,7 +208,7 @@ export function serializingGet(inner: Get): Get {
     // Unless it must clone, Sequelize returns the values themselves, with any instance that was put among them.
     if (typeof key !== 'string')
       return inner.call(this, isPlainObject(key) && key.plain ? { ...key, clone: true } : key, options);
-    const computed = key in this._customGetters;
+    const computed = key in gettersOf(this);
     if (computed && !(key in this.dataValues) && visibleFieldSets.get(this)?.show(key) === HIDDEN) {
       hiddenReads++;
       return undefined;

@@ -5,16 +5,18 @@ import { readingView } from '../../core/policy/cached-views.js';
 import { isSameSubject, type Subject } from '../../core/policy/policy.js';
 import type { View } from '../../core/policy/view.js';
 import { isInstance, type Instance } from '../internals/index.js';
+import { changedNamesOf, previousValuesOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import { rowOf } from './evidence.js';
 import type { Facts } from './loaded.js';
 
 /** An instance as it is stored, since an unsaved change may be a client's. In its own hooks, the change is being stored. */
 function withoutUnsaved(data: unknown): unknown {
-  if (!isInstance(data) || data._changed.size === 0 || data.isNewRecord) return data;
+  if (!isInstance(data) || changedNamesOf(data).size === 0 || data.isNewRecord) return data;
   if (currentScope().hook?.rows.has(data)) return data;
   const stored = { ...data.dataValues };
-  for (const name of data._changed) if (name in data._previousDataValues) stored[name] = data._previousDataValues[name];
+  for (const name of changedNamesOf(data))
+    if (name in previousValuesOf(data)) stored[name] = previousValuesOf(data)[name];
   return Object.create(data, { dataValues: { value: stored } });
 }
 

@@ -4,6 +4,7 @@ import { difference, union, type Fields } from '../../core/policy/fields.js';
 import { isWriteAction } from '../../core/policy/rule.js';
 import { HIDDEN, isShownAsStored, VisibleFields, visibleFieldsOf } from '../../core/policy/visible-fields.js';
 import { isInstance, type Instance } from '../internals/index.js';
+import { buildOptionsOf, isLinkInclude } from '../internals/private-members.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
 import { isArray, put, type Dictionary } from '../../core/support.js';
 import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
@@ -71,7 +72,8 @@ const linkUnder = (
   key: string,
   instance: Instance | undefined,
   via: ModelRelation | undefined,
-): ModelRelation | undefined => (instance?._options.includeMap?.[key]?._pseudo ? via?.link : undefined);
+): ModelRelation | undefined =>
+  instance && isLinkInclude(buildOptionsOf(instance).includeMap?.[key]) ? via?.link : undefined;
 
 /** For writes, only a list that spells an association out reaches into it. */
 function writableBelow(visibleFields: VisibleFields, relation: ModelRelation): Fields {

@@ -2,6 +2,7 @@ import type { Fields } from '../../core/policy/fields.js';
 import { HIDDEN, isShownAsStored, type VisibleFields } from '../../core/policy/visible-fields.js';
 import type { Dictionary } from '../../core/support.js';
 import type { Instance } from '../internals/index.js';
+import { changedNamesOf, hasGetters, previousValuesOf } from '../internals/private-members.js';
 import type { ModelSchema } from '../models/model-schema.js';
 import { dropAnswers } from './abilities.js';
 import { computedKeys, handOver } from './aliased.js';
@@ -9,8 +10,8 @@ import { concealOn, limitToShown, note, type Notes } from './conceal.js';
 import { redactField } from './field.js';
 import { factsOf, isRedactedAlready, Loaded, markLoaded, partsHeld, redactionOf } from './loaded.js';
 
-const isUnsaved = ({ _changed, _previousDataValues, dataValues, isNewRecord }: Instance, name: string): boolean =>
-  _changed.has(name) && !isNewRecord && _previousDataValues[name] !== dataValues[name];
+const isUnsaved = (row: Instance, name: string): boolean =>
+  changedNamesOf(row).has(name) && !row.isNewRecord && previousValuesOf(row)[name] !== row.dataValues[name];
 
 /**
  * A value that was masked or cut stays so, whatever the writer may read, and so does an unsaved one that was made of it.
@@ -40,7 +41,7 @@ export function concealWritten(
   for (const [name, value] of stored ?? []) {
     if (isUnsaved(instance, name)) continue;
     instance.dataValues[name] = value;
-    instance._previousDataValues[name] = value;
+    previousValuesOf(instance)[name] = value;
   }
   dropAnswers(instance.dataValues);
   const { facts } = loaded;
@@ -49,7 +50,7 @@ export function concealWritten(
   const notes: Notes = {};
   if (before?.handles) notes.handles = new Map(before.handles);
   if (!facts.visibleFields?.view.showsAllFields) {
-    const row = instance._hasCustomGetters ? { ...instance.dataValues } : undefined;
+    const row = hasGetters(instance) ? { ...instance.dataValues } : undefined;
     for (const column of schema.columns()) {
       const { name } = column;
       if (isUnsaved(instance, name)) continue;
@@ -59,7 +60,7 @@ export function concealWritten(
       // Sequelize leaves a second copy of some written values under the column's name.
       if (column.field !== name && !schema.column(column.field)) delete instance.dataValues[column.field];
     }
-    if (instance._hasCustomGetters) limitToShown(instance, facts.visibleFields);
+    if (hasGetters(instance)) limitToShown(instance, facts.visibleFields);
   }
   const parts = keepAltered(instance, schema, notes);
   const filtered = factsOf(instance)?.filtered;

@@ -5,6 +5,7 @@ import type { View } from '../../core/policy/view.js';
 import { HIDDEN } from '../../core/policy/visible-fields.js';
 import { factsOf } from '../redact/loaded.js';
 import { isExpression, isInstance, type Options } from '../internals/index.js';
+import { buildOptionsOf, gettersOf, isLinkInclude } from '../internals/private-members.js';
 import type { ModelRelation, ModelSchema } from '../models/model-schema.js';
 import { isArray, isPlainObject, put, remember, toArray, type Dictionary } from '../../core/support.js';
 import type { Difference } from './finding.js';
@@ -19,7 +20,7 @@ const schemaAt = ({ view }: Level): ModelSchema | undefined => view?.schema as M
 
 function relationAt(level: Level, key: string, row?: object): ModelRelation | undefined {
   const link = (level.view?.relation as ModelRelation | undefined)?.link;
-  const isLink = link?.name === key || (isInstance(row) && row._options.includeMap?.[key]?._pseudo);
+  const isLink = link?.name === key || (isInstance(row) && isLinkInclude(buildOptionsOf(row).includeMap?.[key]));
   return isLink ? link : schemaAt(level)?.relation(key);
 }
 
@@ -139,7 +140,7 @@ export class Comparison {
     const current = isInstance(source) ? source.dataValues : (source as Dictionary);
     const loaded = this.loaded.get(source);
     const isSeparate = (key: string): boolean =>
-      isInstance(source) && Boolean(source._options.includeMap?.[key]?.separate);
+      isInstance(source) && Boolean(buildOptionsOf(source).includeMap?.[key]?.separate);
     const keys =
       loaded && Object.keys(current).filter((key) => current[key] !== undefined && (key in loaded || isSeparate(key)));
     const values = keys
@@ -236,9 +237,9 @@ export class Comparison {
 function hiddenInJson({ source: real, values }: Row, { source: enforced }: Row): string[] {
   const visibleFields = isInstance(enforced) ? factsOf(enforced)?.visibleFields : undefined;
   if (!visibleFields || !isInstance(real)) return [];
-  const selected = real._options.attributes;
+  const selected = buildOptionsOf(real).attributes;
   const isComputed = (name: string): boolean =>
-    name in real._customGetters && (!isArray(selected) || selected.includes(name));
+    name in gettersOf(real) && (!isArray(selected) || selected.includes(name));
   return visibleFields.restricted.filter(
     (name) => visibleFields.show(name) === HIDDEN && (name in values || isComputed(name)),
   );

@@ -1,4 +1,5 @@
 import { copyOfOptions, includesOf, isInstance, isModel, type ModelClass, type Options } from '../internals/index.js';
+import { expandIncludes, scopeOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import { unsupported } from '../../core/errors.js';
 import { toArray } from '../../core/support.js';
@@ -10,11 +11,10 @@ export function includedModels(
   options: Options | undefined,
   found = new Set<ModelClass>(),
 ): Set<ModelClass> {
-  const given = [options?.include, model._scope?.include].flatMap((include) => toArray(include ?? []));
+  const given = [options?.include, scopeOf(model)?.include].flatMap((include) => toArray(include ?? []));
   if (given.length === 0) return found;
   const copy = copyOfOptions({ include: given });
-  model._conformIncludes(copy, model);
-  model._expandIncludeAll(copy);
+  expandIncludes(model, copy);
   for (const include of includesOf(copy)) {
     if (!isModel(include.model) || (found.has(include.model) && !include.include)) continue;
     found.add(include.model);

@@ -3,6 +3,7 @@ import isEqual from 'lodash/isEqual.js';
 import type { Subject } from '../../core/policy/policy.js';
 import { Actor } from '../../runtime/actor.js';
 import { copyOfOptions, isInstance, type ModelClass, type Options } from '../internals/index.js';
+import { buildOptionsOf } from '../internals/private-members.js';
 import { PASSED_ON } from '../guard/actor-option.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import { isPlainObject, remember, toArray, type Dictionary } from '../../core/support.js';
@@ -40,7 +41,9 @@ export class FindHookLog {
     if ((!isInstance(row) && !isPlainObject(row)) || this.loaded.has(row)) return;
     const values = { ...(isInstance(row) ? row.dataValues : row) };
     this.loaded.set(row, values);
-    const nested = isInstance(row) ? row._options.includeNames?.map((name) => values[name]) : Object.values(values);
+    const nested = isInstance(row)
+      ? buildOptionsOf(row).includeNames?.map((name) => values[name])
+      : Object.values(values);
     for (const inner of nested?.flat() ?? []) this.#note(inner);
   }
 

@@ -6,6 +6,7 @@ import { toPlain } from '../redact/to-json.js';
 import { Viewer } from '../redact/viewer.js';
 import { ALL_SEEING } from '../redact/visible-values.js';
 import { isInstance, type Instance } from '../internals/index.js';
+import { buildOptionsOf } from '../internals/private-members.js';
 import { isArray } from '../../core/support.js';
 import type { DryRun } from './dry-run.js';
 
@@ -16,7 +17,7 @@ export function noteReported<T>(result: T, actor: Actor | undefined): T {
   if (isArray(result)) for (const row of result) noteReported(row, actor);
   if (!actor || !isInstance(result) || loaders.get(result) === actor) return result;
   loaders.set(result, actor);
-  for (const key of Object.keys(result._options.includeMap ?? {})) noteReported(result.dataValues[key], actor);
+  for (const key of Object.keys(buildOptionsOf(result).includeMap ?? {})) noteReported(result.dataValues[key], actor);
   return result;
 }
 

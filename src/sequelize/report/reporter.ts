@@ -3,6 +3,7 @@ import { Actor, Omnipotent } from '../../runtime/actor.js';
 import { checkNotLate } from '../../runtime/request.js';
 import { currentScope, runAs, within } from '../../runtime/scope.js';
 import { copyOfOptions, isModel, type Instance, type ModelClass, type Options } from '../internals/index.js';
+import { buildOptionsOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import { promised } from '../../core/support.js';
 import { actorOption } from '../guard/actor-option.js';
@@ -83,7 +84,7 @@ export class Reporter {
     if (association?.through && coverage.enforces(association.through.model)) return true;
     return (
       coverage.includesEnforced(model, options) ||
-      (instance !== undefined && coverage.enforcedAmong(instance._options) !== undefined)
+      (instance !== undefined && coverage.enforcedAmong(buildOptionsOf(instance)) !== undefined)
     );
   }
 

@@ -3,6 +3,7 @@ import { mapTests, TRUE, type Condition } from '../../core/conditions/condition.
 import type { View } from '../../core/policy/view.js';
 import { HIDDEN } from '../../core/policy/visible-fields.js';
 import type { Instance, ModelClass, Options } from '../internals/index.js';
+import { gettersOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import type { Key } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
@@ -72,7 +73,7 @@ export class ReturnedRows {
         const visibleFields = stored && visibleFieldsOf(view, (question) => stored.holds(question), [...questions]);
         const restricted = visibleFields?.restricted ?? table.schema.stored().map(({ name }) => name);
         const isHeld = (name: string): boolean =>
-          !instance || instance.dataValues[name] !== undefined || name in instance._customGetters;
+          !instance || instance.dataValues[name] !== undefined || name in gettersOf(instance);
         const isNull = (name: string): boolean =>
           instance ? instance.dataValues[name] === null : nullTests.has(name) && stored!.holds(nullTests.get(name)!);
         // A mask leaves null as it is.

@@ -29,10 +29,12 @@ const BITS = 31;
 function packed(questions: readonly Condition[], node: QueryNode): Fragment {
   const key = node.schema.primaryKey[0] ?? (node.anchor ? undefined : node.relation!.targetKey);
   return new Fragment(() => {
-    const place = node.place();
-    const bits = questions.map((question, bit) => `CASE WHEN ${render(question, place)} THEN ${2 ** bit} ELSE 0 END`);
+    const sqlContext = node.sqlContext();
+    const bits = questions.map(
+      (question, bit) => `CASE WHEN ${render(question, sqlContext)} THEN ${2 ** bit} ELSE 0 END`,
+    );
     const sum = `(${bits.join(' + ') || '0'})`;
-    return key ? `CASE WHEN ${place.column(key)} IS NOT NULL THEN ${sum} END` : sum;
+    return key ? `CASE WHEN ${sqlContext.column(key)} IS NOT NULL THEN ${sum} END` : sum;
   });
 }
 

@@ -1,6 +1,7 @@
 /** `Model.scope({ where })` is the caller's input, unlike a scope that the model defines, and is checked like any other. */
 import { isPlainObject } from '../../core/support.js';
 import type { ModelClass, Options } from '../internals/index.js';
+import { hasOwnScope } from '../internals/private-members.js';
 import type { QueryNode } from './query-node.js';
 import type { References } from './references.js';
 
@@ -23,7 +24,7 @@ export function noteAdHocScopes(scoped: ModelClass, given: readonly unknown[]): 
 
 function adHocOf(model: ModelClass): AdHoc | undefined {
   let owner: ModelClass | null = model;
-  while (owner && !Object.hasOwn(owner, '_scope')) owner = Object.getPrototypeOf(owner) as ModelClass | null;
+  while (owner && !hasOwnScope(owner)) owner = Object.getPrototypeOf(owner) as ModelClass | null;
   return owner ? adHocScopes.get(owner) : undefined;
 }
 

@@ -20,7 +20,7 @@ function checkSelected({ node, column }: Reference, references: References): boo
 function aliasOf(name: string, value: Reference | object): Alias {
   if (!isExpression(value)) {
     const source = value as Reference;
-    return { name, source, at: () => new AliasFragment(() => source.node.place().column(source.column)) };
+    return { name, source, at: () => new AliasFragment(() => source.node.sqlContext().column(source.column)) };
   }
   const [inner] = value instanceof Expressions.Fn && /^distinct$/i.test(String(value.fn)) ? value.args : [];
   const at = (position: Position): Fragment => {

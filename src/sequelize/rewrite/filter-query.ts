@@ -2,6 +2,7 @@ import { FALSE, testsIn, TRUE } from '../../core/conditions/condition.js';
 import { AccessControlError, unsupported } from '../../core/errors.js';
 import { checkLimit } from '../../core/limits.js';
 import { includesOf, isAssociation, isModel, type Include, type Options } from '../internals/index.js';
+import { scopeOf } from '../internals/private-members.js';
 import type { ModelColumn } from '../models/model-schema.js';
 import { describeType, isArray, isPlainObject, toArray } from '../../core/support.js';
 import { checkFindOptions } from './find-options.js';
@@ -61,7 +62,7 @@ export function checkQueryKeys(query: unknown, allowed = QUERY_KEYS, depth = 0):
 
 /** What Sequelize would select, as a list. */
 function listAttributes({ attributes }: Options, { model, schema }: QueryNode): unknown[] {
-  const scoped = model._scope?.attributes;
+  const scoped = scopeOf(model)?.attributes;
   if (isArray(attributes)) return [...attributes];
   if (!attributes && isArray(scoped)) return [...scoped];
   const parts = [scoped, attributes].filter(isPlainObject);
@@ -98,7 +99,7 @@ function prune(options: Options, node: QueryNode, guarded: boolean): void {
     if (guarded) return true;
     throw needsGuard(`"${column.name}" is masked or readable on some rows only`, node);
   });
-  const scoped = node.model._scope?.attributes;
+  const scoped = scopeOf(node.model)?.attributes;
   // Sequelize adds a scope's list of attributes to the query's.
   const added = (isArray(scoped) ? scoped : []).flatMap((item) => columnOf(item, node) ?? []);
   if (!guarded && added.some((column) => !isUnmasked(column, node)))
@@ -110,7 +111,7 @@ function prune(options: Options, node: QueryNode, guarded: boolean): void {
 }
 
 function checkSeparate(include: Include, node: QueryNode): void {
-  if (!(include.separate ?? include.limit ?? node.model._scope?.limit)) return;
+  if (!(include.separate ?? include.limit ?? scopeOf(node.model)?.limit)) return;
   const { key, targetKey } = node.relation!;
   const showsKeys =
     node.parent!.view.unmaskedCondition(key) === TRUE && node.view.unmaskedCondition(targetKey) === TRUE;
@@ -118,7 +119,7 @@ function checkSeparate(include: Include, node: QueryNode): void {
 }
 
 function rewrite(options: Options, node: QueryNode, guarded: boolean): void {
-  if (!guarded && node.model._scope?.include) throw needsGuard('A scope has includes', node);
+  if (!guarded && scopeOf(node.model)?.include) throw needsGuard('A scope has includes', node);
   if (!guarded && options.abilities !== undefined) throw needsGuard('The query asks for abilities', node);
   if (!node.view.possible) return;
   if (!guarded && testsIn(node.view.rows).some(({ kind }) => kind === 'parent')) {
@@ -130,7 +131,7 @@ function rewrite(options: Options, node: QueryNode, guarded: boolean): void {
     const child = nodeOf(include, node);
     if (!guarded) checkSeparate(include, child);
     // A where would make the join an inner one, which is the caller's choice to make.
-    if (child.isRestricted) include.required ??= Boolean(include.where ?? child.model._scope?.where);
+    if (child.isRestricted) include.required ??= Boolean(include.where ?? scopeOf(child.model)?.where);
     rewrite(include, child, guarded);
     const link = child.relation!.link && child.child(child.relation!.link);
     if (link && child.view.possible && (link.isRestricted || !link.view.showsAllFields)) {

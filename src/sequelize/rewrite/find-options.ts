@@ -4,6 +4,7 @@ import { AccessControlError, ForbiddenError, unsupported } from '../../core/erro
 import { checkLimit } from '../../core/limits.js';
 import { whyClosed } from '../../core/policy/closed-association.js';
 import { includesOf, isExpression, type Include, type Options } from '../internals/index.js';
+import { expandIncludes, isLinkInclude, LINK_OPTION } from '../internals/private-members.js';
 import { relationOf, type ModelColumn } from '../models/model-schema.js';
 import { copyOf, isArray, isPlainObject, toArray } from '../../core/support.js';
 import { replaceAdHocScopes } from './ad-hoc-scopes.js';
@@ -44,7 +45,7 @@ const NOTES = [
   'upsertKeys',
 ];
 
-const REFUSED = ['tableAs', 'groupedLimit', '_pseudo'];
+const REFUSED = ['tableAs', 'groupedLimit', LINK_OPTION];
 
 /** Takes from any call's options what only Sequelize may set, and refuses what has no safe meaning. */
 export function checkCommonOptions(options: Options, inScope = false): void {
@@ -236,7 +237,7 @@ function copyIncludes(include: unknown, depth: number): unknown[] {
   checkLimit('include depth', depth);
   return toArray(include).map((item) => {
     if (!isPlainObject(item) || (item as Options)[VETTED]) return item;
-    if (item._pseudo)
+    if (isLinkInclude(item))
       throw unsupported(
         'The option "_pseudo" belongs to Sequelize itself. Write the include anew, in place of one that an instance or a hook holds.',
       );
@@ -253,8 +254,7 @@ function resolveIncludes(options: Options, { model }: QueryNode, references: Ref
   checkCommonOptions(options, references.inScope);
   if (options.include) {
     options.include = copyIncludes(options.include, 1);
-    model._conformIncludes(options, model);
-    model._expandIncludeAll(options);
+    expandIncludes(model, options);
   }
   return options;
 }

@@ -67,13 +67,13 @@ export class RowsFragment extends Fragment {
  *
  *     (id) IN (SELECT * FROM (SELECT DISTINCT id FROM orders WHERE …) AS _keys)
  */
-function renderInWrite(condition: Condition, { schema, sql, model }: QueryNode, place: SqlContext): string {
-  if (!reaches(condition, schema) || schema.primaryKey.length === 0) return render(condition, place);
+function renderInWrite(condition: Condition, { schema, sql, model }: QueryNode, sqlContext: SqlContext): string {
+  if (!reaches(condition, schema) || schema.primaryKey.length === 0) return render(condition, sqlContext);
   const own = sqlContextAt(sql, model, '_own');
   const keyAt = (at: SqlContext): string => schema.primaryKey.map((column) => at.column(column)).join(', ');
   const table = sql.generator.quoteTable(model.getTableName(), '_own');
   const keys = `SELECT DISTINCT ${keyAt(own)} FROM ${table} WHERE ${render(condition, own)}`;
-  return `(${keyAt(place)}) IN (SELECT * FROM (${keys}) AS _keys)`;
+  return `(${keyAt(sqlContext)}) IN (SELECT * FROM (${keys}) AS _keys)`;
 }
 
 /** A column that is NULL on the rows where the actor may not read it. */
@@ -85,14 +85,17 @@ export class ColumnFragment extends Fragment {
     mayFailUnjoined?: () => boolean,
   ) {
     super((alias) => {
-      const place = node.place(alias);
+      const sqlContext = node.sqlContext(alias);
       // A database may try a filter on a row beside any parent, and not only beside its own.
       if (!node.anchor && parentDepth(when) > 0 && mayFailUnjoined?.())
-        return node.sql.onlyWhen(`${render(when, place)} AND ${holdsByPath(node, when, alias)}`, place.column(column));
+        return node.sql.onlyWhen(
+          `${render(when, sqlContext)} AND ${holdsByPath(node, when, alias)}`,
+          sqlContext.column(column),
+        );
       if (!node.anchor?.isWritten || !node.sql.dialect.hidesWrittenTable)
-        return node.sql.onlyWhen(render(when, place), place.column(column));
+        return node.sql.onlyWhen(render(when, sqlContext), sqlContext.column(column));
       // To test a bare CASE for NULL, MySQL 5.7 turns it into a number, which fails in a write.
-      return `COALESCE(CASE WHEN ${renderInWrite(when, node, place)} THEN ${place.column(column)} END)`;
+      return `COALESCE(CASE WHEN ${renderInWrite(when, node, sqlContext)} THEN ${sqlContext.column(column)} END)`;
     });
   }
 }

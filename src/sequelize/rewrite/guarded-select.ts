@@ -1,6 +1,7 @@
 import { Op } from 'sequelize';
 import { unsupported } from '../../core/errors.js';
 import { Expressions, includesOf, type Include, type Options } from '../internals/index.js';
+import { isLinkInclude } from '../internals/private-members.js';
 import type { ModelColumn } from '../models/model-schema.js';
 import { isArray, toArray } from '../../core/support.js';
 import { AbilityFlags, type Abilities } from './ability-flags.js';
@@ -206,15 +207,15 @@ export class GuardedSelect {
       options.required === false &&
       includes.some(({ required, separate }) => required === true && !separate);
     const children = includes.map((include) => {
-      const node = include._pseudo ? parent.child(parent.relation!.link!) : nodeOf(include, parent);
-      if (include._pseudo) node.throughAlias = include.as;
+      const node = isLinkInclude(include) ? parent.child(parent.relation!.link!) : nodeOf(include, parent);
+      if (isLinkInclude(include)) node.throughAlias = include.as;
       if (node.namesColumns && Boolean(include.separate) !== (node.references !== undefined)) {
         throw unsupported(`A scope changes whether "${include.as}" is separate. Set separate on the include itself.`);
       }
       if (include.separate) include[SEPARATE] = node;
       else node.anchor = undefined;
       node.inSubquery = !include.separate && Boolean(include.subQuery) && Boolean(this.options.subQuery);
-      const heads = [...parent.bracketedWith, ...(brackets || include._pseudo ? [parent] : [])];
+      const heads = [...parent.bracketedWith, ...(brackets || isLinkInclude(include) ? [parent] : [])];
       node.bracketedWith = include.separate ? [] : heads.filter((head) => head.inSubquery === node.inSubquery);
       return { include, node };
     });
@@ -253,12 +254,12 @@ export class GuardedSelect {
     const { keys, sorted } = this.#keysOf(
       options,
       node,
-      joined.filter(({ include }) => !include._pseudo).map((child) => child.node),
+      joined.filter(({ include }) => !isLinkInclude(include)).map((child) => child.node),
     );
     const needs = {
       prefix,
       perRow: this.#isPerRow(node),
-      columnsOnly: options._pseudo === true,
+      columnsOnly: isLinkInclude(options),
       keys,
       lateKeys,
       sorted,

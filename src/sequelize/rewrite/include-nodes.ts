@@ -1,6 +1,7 @@
 /** Finds the node of an include, and refuses a join that would pass the policy. */
 import { AccessControlError, unsupported } from '../../core/errors.js';
 import { baseOf, type Association, type Include } from '../internals/index.js';
+import { includedAssociation } from '../internals/private-members.js';
 import { relationOf, schemaOf } from '../models/model-schema.js';
 import type { QueryNode } from './query-node.js';
 
@@ -11,7 +12,7 @@ export function associationOf(include: Include, parent: QueryNode): Association 
       ? []
       : parent.schema.relations().filter(({ target }) => target.name === include.model?.name);
   const only = candidates.length === 1 ? candidates[0]!.association : undefined;
-  const association = include.association ?? only ?? parent.model._getIncludedAssociation(include.model, include.as);
+  const association = include.association ?? only ?? includedAssociation(parent.model, include.model, include.as);
   if (typeof association.source !== 'function' || schemaOf(association.source) !== parent.schema) {
     throw new AccessControlError(`"${association.as}" is not an association of ${parent.schema.name}.`);
   }

@@ -1,6 +1,7 @@
 import { Op } from 'sequelize';
 import { currentScope } from '../../runtime/scope.js';
 import { Expressions, type Join, type QueryGenerator, type Statement } from '../internals/index.js';
+import { wrapSubqueryFilter } from '../internals/private-members.js';
 
 /**
  * Under a limit, Sequelize tests a required to-many include in a subquery that has only inner joins:
@@ -19,8 +20,7 @@ export function moveOuterReferences(generator: QueryGenerator): void {
     return { ...join, condition: '1 = 1' };
   };
 
-  const generateFilter = generator._generateSubQueryFilter.bind(generator);
-  generator._generateSubQueryFilter = (include, aliases, statement) => {
+  wrapSubqueryFilter(generator, (generateFilter) => (include, aliases, statement) => {
     if (!statement.subQuery || !currentScope().isCheckedSql) return generateFilter(include, aliases, statement);
     root = statement.names.as;
     try {
@@ -28,7 +28,7 @@ export function moveOuterReferences(generator: QueryGenerator): void {
     } finally {
       root = undefined;
     }
-  };
+  });
   const generateJoin = generator.generateJoin.bind(generator);
   generator.generateJoin = (include, statement) => moved(generateJoin(include, statement), statement);
   const generateThroughJoin = generator.generateThroughJoin.bind(generator);

@@ -1,5 +1,6 @@
 import { AccessControlError, unsupported } from '../../core/errors.js';
 import { Expressions, isAssociation, isExpression, isModel } from '../internals/index.js';
+import { includedAssociation } from '../internals/private-members.js';
 import { relationOf, schemaOf } from '../models/model-schema.js';
 import { describeType, isArray, isPlainObject } from '../../core/support.js';
 import { checkExpression } from './expressions.js';
@@ -19,7 +20,7 @@ function step(node: QueryNode, element: unknown): QueryNode | undefined {
   const link = node.relation?.link;
   if (link?.target === schemaOf(model) && as === undefined) return node.child(link);
   const aliased = as === undefined && node.schema.relation(model.name)?.target === schemaOf(model);
-  return node.child(relationOf(node.model._getIncludedAssociation(model, aliased ? model.name : as)));
+  return node.child(relationOf(includedAssociation(node.model, model, aliased ? model.name : as)));
 }
 
 function sortBy(reference: Reference, references: References, use?: Use): Fragment | undefined {

@@ -19,11 +19,11 @@ export interface Anchor {
   /** The statement is an UPDATE or a DELETE of this table. */
   readonly isWritten?: boolean;
   /** A condition on the parent row, which is not in the statement. */
-  readonly parent?: (condition: Condition, place: SqlContext) => string;
+  readonly parent?: (condition: Condition, sqlContext: SqlContext) => string;
   /** That a foreign key, given as SQL, points at such a parent row. */
   readonly pointsAt?: (key: string, sql: Sql) => string;
   /** What must hold besides the view's own condition. */
-  readonly extra?: (place: SqlContext) => string;
+  readonly extra?: (sqlContext: SqlContext) => string;
 }
 
 /** One model in a query: what the actor may see of it, and under which name the SQL finds it. */
@@ -107,19 +107,19 @@ export class QueryNode {
    * For a required to-many include under a limit, Sequelize renders that condition a second time, in a subquery of its
    * own and under a shorter alias. The parents' aliases follow from the one in use.
    */
-  place(alias?: string): SqlContext {
+  sqlContext(alias?: string): SqlContext {
     if (alias === undefined || alias === this.alias)
-      return this.#place(this.alias, false, alias ? this.bracketedWith : []);
+      return this.#sqlContext(this.alias, false, alias ? this.bracketedWith : []);
     // There, the only brackets are those around a nested many-to-many include and its joining rows.
     const isLink = this.parent?.relation?.link !== undefined && this.relation === this.parent.relation.link;
-    return this.#place(alias, false, isLink && alias.includes('->') ? [this.parent] : []);
+    return this.#sqlContext(alias, false, isLink && alias.includes('->') ? [this.parent] : []);
   }
 
-  #place(alias: string, outside: boolean, brackets: readonly QueryNode[]): SqlContext {
+  #sqlContext(alias: string, outside: boolean, brackets: readonly QueryNode[]): SqlContext {
     const { sql } = this;
     const usual = alias === this.alias;
     const selected = outside && this.inSubquery && !this.anchor;
-    const place: SqlContext = {
+    const sqlContext: SqlContext = {
       sql,
       model: this.model,
       depth: 0,
@@ -127,16 +127,19 @@ export class QueryNode {
       column: ({ field }) =>
         selected ? sql.quote(`${alias.replaceAll('->', '.')}.${field}`) : `${sql.quote(alias)}.${sql.quote(field)}`,
       parent: (condition) => {
-        if (this.anchor) return this.anchor.parent!(condition, place);
+        if (this.anchor) return this.anchor.parent!(condition, sqlContext);
         const { link } = this.relation!;
         if (brackets.includes(this))
-          return this.#lookUpParent(condition, place, link && `${alias}->${this.child(link).name}`);
+          return this.#lookUpParent(condition, sqlContext, link && `${alias}->${this.child(link).name}`);
         const cut = alias.lastIndexOf('->');
         const parentAlias = usual || cut === -1 ? this.parent!.alias : alias.slice(0, cut);
-        return render(condition, this.parent!.#place(parentAlias, usual && (outside || !this.inSubquery), brackets));
+        return render(
+          condition,
+          this.parent!.#sqlContext(parentAlias, usual && (outside || !this.inSubquery), brackets),
+        );
       },
     };
-    return place;
+    return sqlContext;
   }
 
   /** The rows that the statement is about, by its own `where` or by that of an including model. */
@@ -148,7 +151,7 @@ export class QueryNode {
     const own = constraintOfWhere(where, this.schema, this.sql);
     if (own || this.anchor || options.on) return own;
     const above = parent!.#constraint();
-    return above && constraintAcross(this.relation!, above, parent!.place());
+    return above && constraintAcross(this.relation!, above, parent!.sqlContext());
   }
 
   /** Whether a tree alone says by which keys the statement finds its rows. */
@@ -162,7 +165,7 @@ export class QueryNode {
   }
 
   /** Where the parent's table cannot be named, its row is found again by the key that points at it. */
-  #lookUpParent(condition: Condition, place: SqlContext, linkAlias?: string): string {
+  #lookUpParent(condition: Condition, sqlContext: SqlContext, linkAlias?: string): string {
     const { sql } = this;
     const [parent, { key, targetKey, link, association, isBelongsTo, name }] = [this.parent!, this.relation!];
     if (isBelongsTo || (link && linkAlias === undefined)) {
@@ -171,15 +174,15 @@ export class QueryNode {
           'has a required include. Make both required, or both optional.',
       );
     }
-    const alias = `_p${place.depth + 1}`;
+    const alias = `_p${sqlContext.depth + 1}`;
     const found: SqlContext = {
-      ...sqlContextAt(sql, parent.model, alias, place.depth + 1),
+      ...sqlContextAt(sql, parent.model, alias, sqlContext.depth + 1),
       parent: (further) =>
         parent.anchor ? parent.anchor.parent!(further, found) : parent.#lookUpParent(further, found),
     };
     const pointer = link
       ? sqlContextAt(sql, this.model, linkAlias!).column(link.target.column(association.foreignKey)!)
-      : place.column(targetKey);
+      : sqlContext.column(targetKey);
     const table = sql.generator.quoteTable(parent.model.getTableName(), alias);
     return `${pointer} IN (SELECT ${found.column(key)} FROM ${table} WHERE ${render(condition, found)})`;
   }
@@ -190,10 +193,10 @@ export class QueryNode {
 
   /** The SQL that keeps the rows which the actor may see. With `head`, it stands in the join condition of that include. */
   rowsSql(alias?: string, head?: QueryNode): string {
-    const place = head ? this.#place(this.alias, false, head.bracketedWith) : this.place(alias);
-    const at = this.#findsRowsByTree() ? extended(place, { findsRows: true }) : place;
+    const sqlContext = head ? this.#sqlContext(this.alias, false, head.bracketedWith) : this.sqlContext(alias);
+    const at = this.#findsRowsByTree() ? extended(sqlContext, { findsRows: true }) : sqlContext;
     const isUsual = !head && (alias === undefined || alias === this.alias);
     const rows = isUsual && this.#filled ? cachedSql(this.#filled, this.alias, at) : render(this.view.rows, at);
-    return this.anchor?.extra ? `${rows} AND ${this.anchor.extra(place)}` : rows;
+    return this.anchor?.extra ? `${rows} AND ${this.anchor.extra(sqlContext)}` : rows;
   }
 }

@@ -50,7 +50,7 @@ function inScope(scope: Dictionary | undefined, model: ModelClass, { sql, alias 
 
 /** What an include below this node adds to the test of its row. */
 interface Below {
-  tests(place: SqlContext): string[];
+  tests(sqlContext: SqlContext): string[];
   /** How many includes above this node those tests look. */
   readonly depth: number;
   /** Where the joining row is, if the test started from it. */
@@ -58,21 +58,21 @@ interface Below {
 }
 
 /** That the association leads to this row. `pointsAt` tests the foreign key that must match the including row. */
-function linked(node: QueryNode, place: Row, given: Row | undefined, pointsAt: (key: string) => string): string[] {
+function linked(node: QueryNode, sqlContext: Row, given: Row | undefined, pointsAt: (key: string) => string): string[] {
   const { sql } = node;
   const { association, link, targetKey } = node.relation!;
-  const scoped = isLink(node) ? [] : inScope(association.scope, association.target, place);
-  if (!link) return [...scoped, pointsAt(place.column(targetKey))];
+  const scoped = isLink(node) ? [] : inScope(association.scope, association.target, sqlContext);
+  if (!link) return [...scoped, pointsAt(sqlContext.column(targetKey))];
   const { model, scope } = association.through!;
-  const alias = `_s${place.depth + 1}l`;
-  const joining = given ?? rowAt(sql, model, alias, place.depth + 1);
+  const alias = `_s${sqlContext.depth + 1}l`;
+  const joining = given ?? rowAt(sql, model, alias, sqlContext.depth + 1);
   const tests = [
     pointsAt(joining.column(link.target.column(association.foreignKey)!)),
     ...inScope(scope, model, joining),
   ];
   if (given) return [...scoped, ...tests];
   tests.push(
-    `${joining.column(link.targetKey)} = ${place.column(targetKey)}`,
+    `${joining.column(link.targetKey)} = ${sqlContext.column(targetKey)}`,
     render(node.child(link).view.rows, joining),
   );
   return [
@@ -84,11 +84,16 @@ function linked(node: QueryNode, place: Row, given: Row | undefined, pointsAt: (
 function readable(node: QueryNode, at: Row, below: Below): string {
   const { anchor, view, sql } = node;
   if (anchor) {
-    const place: Row = { ...at, parent: (condition) => anchor.parent!(condition, place) };
+    const sqlContext: Row = { ...at, parent: (condition) => anchor.parent!(condition, sqlContext) };
     const { pointsAt, extra } = anchor;
     const follows = pointsAt !== undefined && (view.byPath || below.link !== undefined);
-    const path = follows ? linked(node, place, below.link, (key) => pointsAt(key, sql)) : [];
-    return all([render(view.rows, place), ...(extra ? [extra(place)] : []), ...path, ...below.tests(place)]);
+    const path = follows ? linked(node, sqlContext, below.link, (key) => pointsAt(key, sql)) : [];
+    return all([
+      render(view.rows, sqlContext),
+      ...(extra ? [extra(sqlContext)] : []),
+      ...path,
+      ...below.tests(sqlContext),
+    ]);
   }
   if (!isByPath(node) && below.depth === 0) {
     // Such a row can be read without the including one.
@@ -98,9 +103,9 @@ function readable(node: QueryNode, at: Row, below: Below): string {
   const parent = node.parent!;
   const alias = `_s${at.depth + 1}`;
   const tests = (above: SqlContext): string[] => {
-    const place: Row = { ...at, parent: (condition) => render(condition, above) };
-    const path = linked(node, place, below.link, (key) => `${key} = ${above.column(node.relation!.key)}`);
-    return [...path, render(view.rows, place), ...below.tests(place)];
+    const sqlContext: Row = { ...at, parent: (condition) => render(condition, above) };
+    const path = linked(node, sqlContext, below.link, (key) => `${key} = ${above.column(node.relation!.key)}`);
+    return [...path, render(view.rows, sqlContext), ...below.tests(sqlContext)];
   };
   const depth = isLink(node) ? 1 : Math.max(0, below.depth - 1, parentDepth(view.rows) - 1);
   const where = readable(parent, rowAt(sql, parent.model, alias, at.depth + 1), {
@@ -113,21 +118,21 @@ function readable(node: QueryNode, at: Row, below: Below): string {
 
 /** That the actor may read the node's row. `alias` is given from within the node's own `where`. */
 export const readableRow = (node: QueryNode, alias?: string): string =>
-  readable(node, { ...node.place(alias), alias: alias ?? node.alias }, { tests: () => [], depth: 0 });
+  readable(node, { ...node.sqlContext(alias), alias: alias ?? node.alias }, { tests: () => [], depth: 0 });
 
 /** That a condition holds for the node's row under some including row that really leads to it. */
 export function holdsByPath(node: QueryNode, condition: Condition, alias?: string): string {
-  const below = { tests: (place: SqlContext) => [render(condition, place)], depth: parentDepth(condition) };
-  return readable(node, { ...node.place(alias), alias: alias ?? node.alias }, below);
+  const below = { tests: (sqlContext: SqlContext) => [render(condition, sqlContext)], depth: parentDepth(condition) };
+  return readable(node, { ...node.sqlContext(alias), alias: alias ?? node.alias }, below);
 }
 
 /** Like `readableRow`, for a table that an outer join may have found no row in. */
 export function readableOrAbsent(node: QueryNode): string {
   if (node.anchor) return readableRow(node);
   const { primaryKey } = node.schema;
-  const place = node.place();
+  const sqlContext = node.sqlContext();
   const absent = (primaryKey.length > 0 ? primaryKey : node.schema.stored()).map(
-    (key) => `${place.column(key)} IS NULL`,
+    (key) => `${sqlContext.column(key)} IS NULL`,
   );
   return `((${absent.join(' AND ')}) OR (${readableRow(node)}))`;
 }

@@ -1,6 +1,7 @@
 import { columnsOf, FALSE, hasSubquery, testsIn, TRUE } from '../../core/conditions/condition.js';
 import { unsupported } from '../../core/errors.js';
 import { Expressions, listedAttributes, type Options } from '../internals/index.js';
+import { versionAttributeOf } from '../internals/private-members.js';
 import type { ModelColumn } from '../models/model-schema.js';
 import { renderFlag } from '../../sql/render.js';
 import { altered } from './expressions.js';
@@ -56,13 +57,13 @@ export const NOTHING: Selection = {
 
 /** Whether the application's code needs the column to save the row or to follow an association from it. */
 export function isHandle(column: ModelColumn, { schema, view }: Pick<QueryNode, 'schema' | 'view'>): boolean {
-  if (column.name === schema.model._versionAttribute) return true;
+  if (column.name === versionAttributeOf(schema.model)) return true;
   return schema.relations().some((relation) => relation.key === column && view.lists(relation));
 }
 
 export const flagsFor = (node: QueryNode, prefix: string): [Fragment, string][] =>
   node.view.questions.map((question, index) => [
-    oncePerGroup(new Fragment(() => renderFlag(question, node.place())), node),
+    oncePerGroup(new Fragment(() => renderFlag(question, node.sqlContext())), node),
     prefix + index,
   ]);
 
@@ -80,7 +81,7 @@ function apartFromOrder(item: unknown, node: QueryNode): unknown {
   const [source, alias] = item;
   if (typeof source !== 'string') return [altered(source as object, {}), alias];
   const column = node.schema.byField(source);
-  return column ? [new Fragment(() => node.place().column(column)), alias] : item;
+  return column ? [new Fragment(() => node.sqlContext().column(column)), alias] : item;
 }
 
 /** Outside a limit's subquery, a condition on this node can read only what the subquery selects. */

@@ -34,8 +34,8 @@ export function asTreeCount(options: Options, root: QueryNode): Options | undefi
   const { view, sql, model, schema } = root;
   if (!isTree(view.rows) || root.parent || root.anchor?.extra) return undefined;
   if (!countsRows(options.attributes) || !NARROWING.every((name) => isEmpty(options[name]))) return undefined;
-  const place = { ...sqlContextAt(sql, model, root.alias), findsRows: true };
-  const keys = rowsOf(view.rows as Recursive, { columns: schema.primaryKey }, place, render);
+  const sqlContext = { ...sqlContextAt(sql, model, root.alias), findsRows: true };
+  const keys = rowsOf(view.rows as Recursive, { columns: schema.primaryKey }, sqlContext, render);
   const count = new Fragment(() => `COUNT(*) + (SELECT COUNT(*) FROM (${keys}) AS ${sql.quote('_rows')})`);
   return { ...options, attributes: [[count, 'count']], where: new Fragment(() => '0 = 1') };
 }

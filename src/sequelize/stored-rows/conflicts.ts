@@ -35,7 +35,7 @@ export async function rehearse(table: Table, key: UniqueKey, values: Values, con
   const returned = schema.primaryKey.map(
     (column, index) => `${selectExactly(sql.quote(column.field), column, sql)} AS _key${index}`,
   );
-  const nothing = `${columns[0]} = ${table.place.column(key[0]!)}`;
+  const nothing = `${columns[0]} = ${table.sqlContext.column(key[0]!)}`;
   // The comment keeps Sequelize from taking it for an INSERT, whose rows it would not fetch on SQLite.
   const statement = `/**/ ${insert} ON CONFLICT ${target} DO UPDATE SET ${nothing} RETURNING ${returned.join(', ')}`;
   const row = await table.andUndo(() => table.firstRow(statement));

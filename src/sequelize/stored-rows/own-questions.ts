@@ -12,7 +12,7 @@ export interface Asked {
 /** Each distinct question is a result column, and is answered for every row of its statement. */
 const DISTINCT_QUESTIONS = 200;
 
-function inStatements({ place }: Table, rows: readonly Asked[]): (readonly Asked[])[] {
+function inStatements({ sqlContext }: Table, rows: readonly Asked[]): (readonly Asked[])[] {
   if (rows.length <= DISTINCT_QUESTIONS) return [rows];
   const statements: Asked[][] = [[]];
   const texts = new Set<string>();
@@ -22,7 +22,7 @@ function inStatements({ place }: Table, rows: readonly Asked[]): (readonly Asked
       texts.clear();
     }
     statements.at(-1)!.push(row);
-    for (const question of row.questions) texts.add(renderFlag(question, place));
+    for (const question of row.questions) texts.add(renderFlag(question, sqlContext));
   }
   return statements;
 }

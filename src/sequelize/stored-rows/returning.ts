@@ -1,5 +1,6 @@
 /** PostgreSQL's RETURNING. Only columns that the model declares come back, and each ends up under its own name. */
 import { isInstance, type Instance, type Options, type QueryGenerator } from '../internals/index.js';
+import { previousValuesOf } from '../internals/private-members.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
 import { Sql } from '../../sql/sql.js';
 import { extended, isArray, remember, type Dictionary } from '../../core/support.js';
@@ -92,7 +93,7 @@ export function takeReturned(
   const values = isInstance(row) ? row.dataValues : row;
   const exact =
     keyIsLossy && '_key0' in values ? schema.primaryKey.map((_, index) => values[`_key${index}`]) : undefined;
-  for (const copy of isInstance(row) ? [row.dataValues, row._previousDataValues] : [row]) {
+  for (const copy of isInstance(row) ? [row.dataValues, previousValuesOf(row)] : [row]) {
     for (const [column, alias] of aliases) {
       if (!(alias in copy)) continue;
       copy[column[aliasedBy]] = copy[alias];

@@ -73,7 +73,7 @@ function listsValues(where: unknown, field: string): boolean {
 export class Table {
   readonly schema: ModelSchema;
   readonly sql: Sql;
-  readonly place: SqlContext;
+  readonly sqlContext: SqlContext;
   readonly #alias: string;
 
   /** `options` are those of the call on whose behalf the questions are asked. */
@@ -84,7 +84,7 @@ export class Table {
     this.schema = schemaOf(model);
     this.sql = Sql.of(model.sequelize);
     this.#alias = this.sql.bareName(model);
-    this.place = sqlContextAt(this.sql, model, this.#alias);
+    this.sqlContext = sqlContextAt(this.sql, model, this.#alias);
   }
 
   get dialect(): Dialect {
@@ -135,9 +135,9 @@ export class Table {
 
   /** That these columns hold one of these tuples. */
   whereIn(columns: readonly ModelColumn[], tuples: readonly Key[]): Fragment {
-    const { sql, place } = this;
+    const { sql, sqlContext } = this;
     const literals = tuples.map((tuple) => columns.map((column, index) => literalOf(tuple[index], column, sql)));
-    const names = columns.map((column) => place.column(column));
+    const names = columns.map((column) => sqlContext.column(column));
     return new Fragment(() => sql.tupleIn(names, literals));
   }
 
@@ -154,11 +154,11 @@ export class Table {
   }
 
   /** The place of the stored rows that have these keys, or else that meet a `where`. */
-  placeOf(keys: readonly Key[] | undefined, where: unknown): SqlContext {
+  sqlContextOf(keys: readonly Key[] | undefined, where: unknown): SqlContext {
     const { schema, sql } = this;
     const constraint = (): KeyConstraint | undefined =>
       keys?.length ? constraintOfKeys(this.#primaryKey()[0]!, keys, sql) : constraintOfWhere(where, schema, sql);
-    return extended(this.place, { constraint, isWritten: true });
+    return extended(this.sqlContext, { constraint, isWritten: true });
   }
 
   /** Sends a statement of our own, and gives its first row. */
@@ -180,7 +180,7 @@ export class Table {
     const unanswered = (some: readonly Condition[]): string[] =>
       some
         .filter((question) => !isConstant(question))
-        .map((question) => remember(texts, question, () => renderFlag(question, this.place)))
+        .map((question) => remember(texts, question, () => renderFlag(question, this.sqlContext)))
         .filter((text) => !answers.has(text));
     const open = unanswered(questions);
     const distinct = open.length > 0 ? [...new Set([...open, ...unanswered(upcoming())])] : [];
@@ -204,13 +204,13 @@ export class Table {
   async find(search: Search): Promise<StoredRow[]> {
     const { keys, where, rows = TRUE, questions, values = false, limit, lock, ordered } = search;
     const { model, schema, sql } = this;
-    const place = this.placeOf(keys, where);
+    const sqlContext = this.sqlContextOf(keys, where);
     const primaryKey = this.#primaryKey();
     const flags = new Map<string, string>();
     const flagOf = new Map<Condition, string>();
     for (const question of questions) {
       if (isConstant(question) || flagOf.has(question)) continue;
-      const flag = remember(flags, renderFlag(question, place), () => `_grant${flags.size}`);
+      const flag = remember(flags, renderFlag(question, sqlContext), () => `_grant${flags.size}`);
       flagOf.set(question, flag);
     }
     const columns = values ? schema.stored() : [];
@@ -219,21 +219,21 @@ export class Table {
       sql.dialect.cutsLongNames && Buffer.byteLength(name) > 63 ? `_column${index}` : name;
     const selected = new Map([...flags].map(([text, flag]) => [flag, text]));
     primaryKey.forEach((column, index) => {
-      selected.set(`_key${index}`, selectExactly(place.column(column), column, sql));
-      if (column.type.kind !== 'integer') selected.set(`_value${index}`, place.column(column));
+      selected.set(`_key${index}`, selectExactly(sqlContext.column(column), column, sql));
+      if (column.type.kind !== 'integer') selected.set(`_value${index}`, sqlContext.column(column));
     });
-    columns.forEach((column, index) => selected.set(aliasOf(column, index), place.column(column)));
+    columns.forEach((column, index) => selected.set(aliasOf(column, index), sqlContext.column(column)));
     const lockLevel = lock ? UPDATE_LOCK : !search.mayTakeSnapshot && this.readsUnderLocks && 'SHARE';
     const locksScan = lockLevel && sql.dialect.locksScannedRows;
     // Where an index holds all that is selected, MariaDB and MySQL scan it even when they are told to use the key.
     const other = locksScan ? schema.stored().findLast(({ primary }) => !primary) : undefined;
-    if (other) selected.set('_other', `${place.column(other)} IS NULL`);
+    if (other) selected.set('_other', `${sqlContext.column(other)} IS NULL`);
     // The aliases are part of our own SQL, as `minifyAliases` would rename them, and only PostgreSQL's come back.
     const attributes = [...selected].map(
       ([alias, text]) => new Fragment(() => `${text} AS ${sql.generator.quoteIdentifier(alias, true)}`),
     );
     let condition = keys ? restrict(where, this.whereKeys(keys)) : where;
-    if (rows !== TRUE) condition = restrict(condition, new Fragment(() => render(rows, place)));
+    if (rows !== TRUE) condition = restrict(condition, new Fragment(() => render(rows, sqlContext)));
     const options: Options = extended(this.#queryOptions(), {
       attributes,
       originalAttributes: [...selected.keys()],
@@ -247,7 +247,7 @@ export class Table {
       tableNames: values ? [tableKey(model)] : [],
     });
     if (locksScan) options.indexHints = await this.#indexHints(search);
-    if (ordered) options.order = primaryKey.map((column) => new Fragment(() => place.column(column)));
+    if (ordered) options.order = primaryKey.map((column) => new Fragment(() => sqlContext.column(column)));
     if (where) for (const key of ['bind', 'replacements']) options[key] = this.options[key];
     const queryInterface = sql.database.getQueryInterface();
     const found = (await runAsCheckedSql(() =>

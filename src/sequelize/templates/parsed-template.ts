@@ -1,4 +1,5 @@
 import { Expressions, isExpression, isModel, type ModelClass } from '../internals/index.js';
+import { schemaDelimiterOf, schemaNameOf } from '../internals/private-members.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
 import type { Sql } from '../../sql/sql.js';
 import { isArray, isPlainObject, remember } from '../../core/support.js';
@@ -59,9 +60,14 @@ function textOf(tokens: readonly Token[], tail: string, syntax: Syntax): Text {
 }
 
 /** Where there are no schemas, Sequelize makes the schema a part of the table's name. */
-function hasTable({ tableName, _schema: schema, _schemaDelimiter: delimiter }: ModelClass, name: string): boolean {
-  const own = tableName.toLowerCase();
-  return name === own || name.endsWith(`.${own}`) || (!!schema && name === `${schema}${delimiter}${own}`.toLowerCase());
+function hasTable(model: ModelClass, name: string): boolean {
+  const schema = schemaNameOf(model);
+  const own = model.tableName.toLowerCase();
+  return (
+    name === own ||
+    name.endsWith(`.${own}`) ||
+    (!!schema && name === `${schema}${schemaDelimiterOf(model)}${own}`.toLowerCase())
+  );
 }
 
 /** A template's text beside its values: which tables it reads, and what its names mean. */

@@ -29,16 +29,16 @@ export class ReadableTable {
     const schema = schemaOf(model);
     const { view, filled } = rootView(decider, schema);
     const sql = Sql.of(model.sequelize);
-    const place = sqlContextAt(sql, model, '_t');
+    const sqlContext = sqlContextAt(sql, model, '_t');
     const selected: string[] = [];
     for (const column of schema.stored()) {
       const when = view.unmaskedCondition(column);
       if (when !== TRUE) this.restricted.push(column);
       if (!when) continue;
-      const value = place.column(column);
+      const value = sqlContext.column(column);
       this.columns.push(column);
       selected.push(
-        when === TRUE ? value : `${sql.onlyWhen(render(when, place), value)} AS ${sql.quote(column.field)}`,
+        when === TRUE ? value : `${sql.onlyWhen(render(when, sqlContext), value)} AS ${sql.quote(column.field)}`,
       );
     }
     const { primaryKey } = schema;
@@ -46,7 +46,7 @@ export class ReadableTable {
     this.key = showsKey ? primaryKey : undefined;
     const table = sql.generator.quoteTable(model.getTableName(), '_t');
     this.#select = `SELECT ${selected.join(', ') || '1 AS _row'} FROM ${table}`;
-    if (view.rows !== TRUE) this.#rows = cachedSql(filled, '_t', place);
+    if (view.rows !== TRUE) this.#rows = cachedSql(filled, '_t', sqlContext);
     this.hasSubquery = hasSubquery(view.rows);
   }
 

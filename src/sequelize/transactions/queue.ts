@@ -17,6 +17,8 @@ export class Queue {
     await earlier;
     return () => {
       this.length--;
+      // A promise holds on to the scope that it was made in.
+      if (this.length === 0) this.#tail = DONE;
       end();
     };
   }

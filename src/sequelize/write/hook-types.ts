@@ -1,6 +1,7 @@
 /** Which of the application's hooks and validators each kind of write runs. */
 import type { WriteAction } from '../../core/policy/rule.js';
 import { hasAnyHook, type ModelClass, type Options } from '../internals/index.js';
+import { timestampsOf } from '../internals/private-members.js';
 
 export type Kind = WriteAction | 'upsert';
 
@@ -42,6 +43,6 @@ export function hasValidatorFunctions({ options, rawAttributes }: ModelClass): b
 /** Whether code of the application's will look at an instance during this write of it. */
 export function isLookedAt(model: ModelClass, kind: Kind, options: Options): boolean {
   if (runsHooks(model, kind, options)) return true;
-  const saves = kind === 'update' || (model._timestampAttributes.deletedAt !== undefined && !options.force);
+  const saves = kind === 'update' || (timestampsOf(model).deletedAt !== undefined && !options.force);
   return saves && options.validate !== false && hasValidatorFunctions(model);
 }

@@ -6,6 +6,7 @@ import type { VisibleFields } from '../../core/policy/visible-fields.js';
 import { Loaded } from '../redact/loaded.js';
 import { concealWritten, concealWrittenRaw } from '../redact/written.js';
 import { isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
+import { setPreviousValues } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import { remember } from '../../core/support.js';
 import type { RunningHook } from '../hooks/running-hook.js';
@@ -122,8 +123,7 @@ function hideShown(group: WriteGroup): Map<unknown, WrittenRow> {
     if (written && saved.size > 0)
       latest.set(shown.instance, { ...written, stored: new Map([...(written.stored ?? []), ...saved]) });
   }
-  for (const { row, looksUnsaved } of all)
-    if (looksUnsaved && isInstance(row)) row._previousDataValues = { ...row.dataValues };
+  for (const { row, looksUnsaved } of all) if (looksUnsaved && isInstance(row)) setPreviousValues(row);
   return latest;
 }
 

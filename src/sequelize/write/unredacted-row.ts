@@ -8,6 +8,15 @@ import { OptimisticLockError, ValidationError } from 'sequelize';
 import { currentScope } from '../../runtime/scope.js';
 import { redactionOf } from '../redact/loaded.js';
 import { type Instance } from '../internals/index.js';
+import {
+  buildOptionsOf,
+  changedNamesOf,
+  copyOfValues,
+  previousValuesOf,
+  setChangedNames,
+  versionAttributeOf,
+  type InstanceValues,
+} from '../internals/private-members.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import type { Values } from '../stored-rows/values.js';
 import type { Dictionary } from '../../core/support.js';
@@ -30,25 +39,18 @@ export const isUnredactedInHook = (instance: Instance): boolean =>
   currentScope().hook?.rows.has(instance) === true &&
   (Boolean(showingTo.get(instance)?.length) || !wasRedacted(instance));
 
-type State = Pick<Instance, 'dataValues' | '_previousDataValues'>;
-
-const copyOfState = ({ dataValues, _previousDataValues }: State): State => ({
-  dataValues: { ...dataValues },
-  _previousDataValues: { ..._previousDataValues },
-});
-
 /** A copy of an instance's values, without those that writes under way are showing it. */
-function ownStateOf(instance: Instance): State {
-  const state = copyOfState(instance);
+function ownStateOf(instance: Instance): InstanceValues {
+  const state = copyOfValues(instance);
   for (const row of showingTo.get(instance)?.toReversed() ?? []) row.undoIn(state);
   return state;
 }
 
 /** Copies the values that writes under way are showing an instance. */
-function copyShown(instance: Instance, from: State, to: State): void {
+function copyShown(instance: Instance, from: InstanceValues, to: InstanceValues): void {
   for (const name of Object.keys(from.dataValues).filter((name) => isShown(instance, name))) {
     to.dataValues[name] = from.dataValues[name];
-    to._previousDataValues[name] = from._previousDataValues[name];
+    previousValuesOf(to)[name] = previousValuesOf(from)[name];
   }
 }
 
@@ -59,14 +61,15 @@ function copyShown(instance: Instance, from: State, to: State): void {
 export function snapshot(instance: Instance): (changedSince?: readonly string[]) => void {
   const state = ownStateOf(instance);
   const { isNewRecord } = instance;
-  const changed = new Set(instance._changed);
+  const changed = new Set(changedNamesOf(instance));
   return (changedSince = []) => {
-    for (const name of changedSince.filter((name) => instance._changed.has(name))) {
+    for (const name of changedSince.filter((name) => changedNamesOf(instance).has(name))) {
       state.dataValues[name] = instance.dataValues[name];
       changed.add(name);
     }
     copyShown(instance, instance, state);
-    Object.assign(instance, state, { _changed: changed, isNewRecord });
+    Object.assign(instance, state, { isNewRecord });
+    setChangedNames(instance, changed);
   };
 }
 
@@ -74,7 +77,7 @@ export function snapshot(instance: Instance): (changedSince?: readonly string[])
 export function beneathShown(instance: Instance, redact: () => void): void {
   const rows = showingTo.get(instance);
   if (!rows?.length) return redact();
-  const shown = copyOfState(instance);
+  const shown = copyOfValues(instance);
   for (const row of rows.toReversed()) row.undoIn(instance);
   redact();
   for (const row of rows) row.startFrom(instance);
@@ -85,8 +88,8 @@ export function beneathShown(instance: Instance, redact: () => void): void {
 export function missingFrom(instance: Instance, schema: ModelSchema): string[] {
   const altered = redactionOf(instance)?.altered;
   const isMissing = (name: string): boolean =>
-    instance._previousDataValues[name] === undefined || altered?.has(name) === true || isShown(instance, name);
-  const columns = schema.stored().filter(({ name, primary }) => !primary && name !== schema.model._versionAttribute);
+    previousValuesOf(instance)[name] === undefined || altered?.has(name) === true || isShown(instance, name);
+  const columns = schema.stored().filter(({ name, primary }) => !primary && name !== versionAttributeOf(schema.model));
   return columns.map(({ name }) => name).filter(isMissing);
 }
 
@@ -118,7 +121,9 @@ export class UnredactedRow {
     stored: Dictionary,
     replaced: Values,
   ) {
-    const { dataValues, _previousDataValues: previous, _changed: changed } = instance;
+    const { dataValues } = instance;
+    const previous = previousValuesOf(instance);
+    const changed = changedNamesOf(instance);
     const before = ownStateOf(instance);
     this.#schema = schemaOf(instance.constructor);
     for (const name of new Set([...missingFrom(instance, this.#schema), ...replaced.keys()])) {
@@ -128,7 +133,7 @@ export class UnredactedRow {
       const shown = replaced.has(name) ? replaced.get(name) : own;
       this.#originals.set(name, {
         value: before.dataValues[name],
-        previous: before._previousDataValues[name],
+        previous: previousValuesOf(before)[name],
         wasChanged,
         shown: cloneDeep(shown),
       });
@@ -136,8 +141,8 @@ export class UnredactedRow {
       previous[name] = value;
     }
     const rows = [...(showingTo.get(instance) ?? []), this];
-    this.#loaded = rows[0] === this ? instance._options.attributes : rows[0]!.#loaded;
-    instance._options.attributes = undefined;
+    this.#loaded = rows[0] === this ? buildOptionsOf(instance).attributes : rows[0]!.#loaded;
+    buildOptionsOf(instance).attributes = undefined;
     showingTo.set(instance, rows);
     for (const row of rows) row.#isShared ||= rows.length > 1;
   }
@@ -146,16 +151,20 @@ export class UnredactedRow {
     return this.#originals.has(name);
   }
 
-  startFrom({ dataValues, _previousDataValues }: State): void {
+  startFrom(state: InstanceValues): void {
     for (const [name, original] of this.#originals)
-      this.#originals.set(name, { ...original, value: dataValues[name], previous: _previousDataValues[name] });
+      this.#originals.set(name, {
+        ...original,
+        value: state.dataValues[name],
+        previous: previousValuesOf(state)[name],
+      });
   }
 
   /** Puts back what the instance held before this write. */
-  undoIn({ dataValues, _previousDataValues }: State): void {
+  undoIn(state: InstanceValues): void {
     for (const [name, { value, previous }] of this.#originals) {
-      put(dataValues, name, value);
-      put(_previousDataValues, name, previous);
+      put(state.dataValues, name, value);
+      put(previousValuesOf(state), name, previous);
     }
   }
 
@@ -165,15 +174,16 @@ export class UnredactedRow {
    */
   hide(late: readonly string[] = []): Values {
     const { instance } = this;
-    const { dataValues, _previousDataValues: previous } = instance;
+    const { dataValues } = instance;
+    const previous = previousValuesOf(instance);
     const others = showingTo.get(instance)!.filter((row) => row !== this);
     showingTo.set(instance, others);
-    if (others.length === 0) instance._options.attributes = this.#loaded;
+    if (others.length === 0) buildOptionsOf(instance).attributes = this.#loaded;
     const edits = new Map<string, unknown>();
     for (const [name, original] of this.#originals) {
       if (isShown(instance, name)) continue;
       put(previous, name, original.previous);
-      if (late.includes(name) && instance._changed.has(name)) continue;
+      if (late.includes(name) && changedNamesOf(instance).has(name)) continue;
       const value = dataValues[name];
       if (!this.#isShared && value !== undefined && !isEqual(value, original.shown)) edits.set(name, value);
       put(dataValues, name, original.value);
@@ -183,7 +193,9 @@ export class UnredactedRow {
 
   /** Hides the row once its write has ended. Returns the values that hooks have put there and that were saved. */
   end(late: readonly string[] = []): Values {
-    const { dataValues, _previousDataValues: previous, _changed: changed } = this.instance;
+    const { dataValues } = this.instance;
+    const previous = previousValuesOf(this.instance);
+    const changed = changedNamesOf(this.instance);
     const saved = new Map([...this.hide(late)].filter(([name]) => !changed.has(name)));
     for (const [name, { wasChanged }] of this.#originals) {
       if (isShown(this.instance, name) || late.includes(name)) continue;

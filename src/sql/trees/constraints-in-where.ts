@@ -7,6 +7,7 @@ import { isArray, isPlainObject, toArray } from '../../core/support.js';
 import type { KeyConstraint } from '../sql-context.js';
 import type { Sql } from '../sql.js';
 import { NULL } from './key-constraints.js';
+import { indexesOf } from '../../sequelize/internals/private-members.js';
 
 /** The tests that a `where` puts to one column and joins by AND. */
 function testsOn(field: string, where: unknown): unknown[] {
@@ -33,7 +34,7 @@ const hasSelfAssociation = (schema: ModelSchema): boolean => schema.relations().
 /** The columns in which one value stands for few rows, best first: unique ones, then those that point into a tree. */
 function narrowColumns(schema: ModelSchema): ModelColumn[] {
   const { primaryKey, model } = schema;
-  const unique = [...Object.values(model.uniqueKeys), ...model._indexes.filter((index) => index.unique)]
+  const unique = [...Object.values(model.uniqueKeys), ...indexesOf(model).filter((index) => index.unique)]
     .filter(({ fields }) => fields.length === 1)
     .flatMap(({ fields }) => (typeof fields[0] === 'string' && schema.find(fields[0])) || []);
   const held = Object.values(model.sequelize.models).flatMap((other) => schemaOf(other).relations());

@@ -9,6 +9,7 @@ import { holdsMask } from '../../redact/getters.js';
 import { partsHeld, redactionOf } from '../../redact/loaded.js';
 import { trim } from '../../redact/trim.js';
 import { isExpression, type Instance } from '../../internals/index.js';
+import { changedNamesOf } from '../../internals/private-members.js';
 import type { ModelSchema } from '../../models/model-schema.js';
 import type { Values } from '../../stored-rows/values.js';
 import type { Dictionary } from '../../../core/support.js';
@@ -102,7 +103,7 @@ export function mergedJson(schema: ModelSchema, name: string, stored: unknown, g
 /** For an actor who may read everything, but writes through an instance that another one has loaded. */
 export function mergedForInstance(schema: ModelSchema, instance: Instance, stored: Dictionary): Values {
   const merged = new Map<string, unknown>();
-  for (const name of instance._changed) {
+  for (const name of changedNamesOf(instance)) {
     const held = isJson(schema, name) && !isExpression(instance.dataValues[name]) ? heldBy(instance, name) : undefined;
     if (held) merged.set(name, mergedJson(schema, name, stored[name], instance.dataValues[name], held));
     else if (holdsMask(instance, name)) merged.set(name, stored[name]);

@@ -2,6 +2,15 @@ import isEqual from 'lodash/isEqual.js';
 import type { Applied } from '../../../core/policy/decision.js';
 import { descend, type FieldList, type Step } from '../../../core/policy/fields.js';
 import type { Instance, Options } from '../../internals/index.js';
+import {
+  buildOptionsOf,
+  changedNamesOf,
+  previousValuesOf,
+  setChangedNames,
+  setPreviousValues,
+  settersOf,
+  timestampsOf,
+} from '../../internals/private-members.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../../models/model-schema.js';
 import { remember } from '../../../core/support.js';
 
@@ -109,10 +118,10 @@ export const trackingSet = (original: Setter): Setter =>
   function set(key, value, options) {
     if (typeof key !== 'string' || options?.raw) return original.call(this, key, value, options);
     setBySetter.get(this)?.delete(key.split('.')[0]!);
-    if (!this._customSetters[key]) return original.call(this, key, value, options);
+    if (!settersOf(this)[key]) return original.call(this, key, value, options);
     const before = { ...this.dataValues };
     // A setter may build on what the caller put in the field, so such a field stays the caller's.
-    const callers = [...this._changed].filter((field) => !setterOf(this, field));
+    const callers = [...changedNamesOf(this)].filter((field) => !setterOf(this, field));
     const result = original.call(this, key, value, options);
     for (const [field, after] of Object.entries(this.dataValues)) {
       if (field === key || after === before[field] || callers.includes(field)) continue;
@@ -128,22 +137,25 @@ function differsFromDefault(instance: Instance, name: string): boolean {
   const { defaultValue, primaryKey } = instance.constructor.rawAttributes[name]!;
   if (defaultValue === undefined) return !(primaryKey && value === null);
   const generated = typeof defaultValue === 'function' || 'key' in Object(defaultValue);
-  return generated ? instance._options.raw === true : !isEqual(value, defaultValue);
+  return generated ? buildOptionsOf(instance).raw === true : !isEqual(value, defaultValue);
 }
 
 /** The attributes that the caller has given an instance, before any hook has run. */
 export function changedFields(instance: Instance, { fields, silent }: Options): string[] {
-  const { rawAttributes, autoIncrementAttribute, _timestampAttributes: timestamps } = instance.constructor;
+  const { rawAttributes, autoIncrementAttribute } = instance.constructor;
+  const timestamps = timestampsOf(instance.constructor);
   const isNew = instance.isNewRecord;
   const candidates = isNew
     ? Object.keys(rawAttributes)
-    : [...instance._changed].filter((name) => name in rawAttributes);
+    : [...changedNamesOf(instance)].filter((name) => name in rawAttributes);
   return candidates.filter((name) => {
     if (name === timestamps.updatedAt && !silent) return false;
     if (isNew && name === autoIncrementAttribute && instance.dataValues[name] === null) return false;
     const alwaysWritten = isNew && (name === timestamps.createdAt || rawAttributes[name]!.primaryKey);
     if (fields && !fields.includes(name) && !alwaysWritten) return false;
-    return instance._changed.has(name) ? instance.dataValues[name] !== undefined : differsFromDefault(instance, name);
+    return changedNamesOf(instance).has(name)
+      ? instance.dataValues[name] !== undefined
+      : differsFromDefault(instance, name);
   });
 }
 
@@ -156,17 +168,20 @@ export function changesOf(instance: Instance, fields: readonly string[]): Change
 
 /** For a hook that runs late: until it ends, `changed()` and `previous()` tell what they tell now. */
 export function withChangesOf(instance: Instance, hook: () => Promise<unknown>): () => Promise<unknown> {
-  const [changed, previous] = [new Set(instance._changed), { ...instance._previousDataValues }];
+  const [changed, previous] = [new Set(changedNamesOf(instance)), { ...previousValuesOf(instance) }];
   return async () => {
-    const { _changed, _previousDataValues } = instance;
-    Object.assign(instance, { _changed: new Set(changed), _previousDataValues: { ...previous } });
+    const ownChanged = changedNamesOf(instance);
+    const ownPrevious = previousValuesOf(instance);
+    setChangedNames(instance, new Set(changed));
+    setPreviousValues(instance, { ...previous });
     try {
       await hook();
     } finally {
-      for (const name of instance._changed) if (!changed.has(name)) _changed.add(name);
-      for (const [name, value] of Object.entries(instance._previousDataValues))
-        if (value !== previous[name]) _previousDataValues[name] = value;
-      Object.assign(instance, { _changed, _previousDataValues });
+      for (const name of changedNamesOf(instance)) if (!changed.has(name)) ownChanged.add(name);
+      for (const [name, value] of Object.entries(previousValuesOf(instance)))
+        if (value !== previous[name]) ownPrevious[name] = value;
+      setChangedNames(instance, ownChanged);
+      setPreviousValues(instance, ownPrevious);
     }
   };
 }

@@ -5,6 +5,7 @@
 import { currentScope } from '../../../runtime/scope.js';
 import { deniesRows } from '../../../core/policy/decision.js';
 import { isExpression, type Instance } from '../../internals/index.js';
+import { timestampsOf } from '../../internals/private-members.js';
 import { ownersFrom } from '../../transactions/owners.js';
 import { forbid } from '../decide/refusals.js';
 import type { WriteCall } from '../write-call.js';
@@ -73,7 +74,7 @@ export function checkLateChanges(call: WriteCall, instance: Instance, values: Re
   if (!late?.length) return;
   const { group, schema, model } = call;
   const action = call.kind === 'create' ? 'create' : 'update';
-  const { updatedAt, deletedAt } = model._timestampAttributes;
+  const { updatedAt, deletedAt } = timestampsOf(model);
   const needsCheck = (name: string): boolean =>
     name === deletedAt ||
     isExpression(values.get(name)) ||

@@ -4,6 +4,7 @@
  */
 import { remember, type Dictionary } from '../../../core/support.js';
 import type { Instance, ModelClass, Options } from '../../internals/index.js';
+import { changedNamesOf } from '../../internals/private-members.js';
 import { schemaOf } from '../../models/model-schema.js';
 import { newRows } from '../decide/new-rows.js';
 import { pickPresets, type PendingRow } from '../decide/pending-rows.js';
@@ -31,7 +32,7 @@ export async function presetEarly(
     const presets = (pending.refusal ? likeliest : pending.presets) ?? new Map<string, unknown>();
     for (const [name, value] of presets) {
       instance.dataValues[name] = value;
-      instance._changed.add(name);
+      changedNamesOf(instance).add(name);
       if (options.fields && !options.fields.includes(name)) options.fields = [...options.fields, name];
     }
     const withPresets = (): Change[] => {

@@ -14,6 +14,7 @@ import type { Proposal } from '../../../core/conditions/proposal.js';
 import { unrolled } from '../../../core/conditions/recursion.js';
 import type { Column } from '../../../core/conditions/schema.js';
 import type { ModelClass } from '../../internals/index.js';
+import { timestampsOf } from '../../internals/private-members.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../../models/model-schema.js';
 import { remember, type Dictionary } from '../../../core/support.js';
 import type { OwnWrite } from '../group.js';
@@ -40,7 +41,7 @@ const sets = ({ fields = [] }: OwnWrite, columns: readonly Column[]): boolean =>
 /** The columns on which it depends whether a relation sees a row at all. */
 function liveColumns(model: ModelClass, scope: Dictionary | undefined, findsDeleted = false): Column[] {
   const schema = schemaOf(model);
-  const { deletedAt } = model._timestampAttributes;
+  const { deletedAt } = timestampsOf(model);
   const names = [...Reflect.ownKeys(scope ?? {}), ...(deletedAt && !findsDeleted ? [deletedAt] : [])];
   return names.flatMap((name) => (typeof name === 'string' && schema.find(name)) || schema.stored());
 }

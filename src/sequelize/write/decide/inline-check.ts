@@ -58,10 +58,11 @@ export function inlineCheck(group: WriteGroup, table: Table, write: StoredWrite)
   const condition = mustBeReadable ? and([view.rows, whole.condition]) : whole.condition;
   // In a write, MariaDB would lock each row that a recursive query passes.
   if (table.dialect.locksScannedRows && hasRecursion(condition)) return undefined;
-  const place = 'key' in target ? table.placeOf([target.key], undefined) : table.placeOf(undefined, target.where);
-  const own = render(whole.condition, place);
+  const sqlContext =
+    'key' in target ? table.sqlContextOf([target.key], undefined) : table.sqlContextOf(undefined, target.where);
+  const own = render(whole.condition, sqlContext);
   // One rule often serves both reading and writing, and a database would run its subqueries twice.
-  const text = !mustBeReadable || render(view.rows, place) === own ? own : render(condition, place);
+  const text = !mustBeReadable || render(view.rows, sqlContext) === own ? own : render(condition, sqlContext);
   // Sequelize would read a `$` as a bind marker, and MySQL lets no subquery read the table that is being changed.
   if (text.includes('$') || (table.dialect.hidesWrittenTable && hasSubquery(condition))) return undefined;
   const clause = condition === TRUE ? undefined : new Fragment(() => text);

@@ -1,6 +1,7 @@
 /** A check sees the rows as they are stored before its statement. This is what the same call writes unseen by it. */
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import type { Instance } from '../../internals/index.js';
+import { changedNamesOf } from '../../internals/private-members.js';
 import { schemaOf, type ModelSchema } from '../../models/model-schema.js';
 import { remember } from '../../../core/support.js';
 import type { OwnWrite, WriteGroup } from '../group.js';
@@ -24,10 +25,12 @@ const hookedUpdates = new WeakMap<WriteGroup, OwnWrite[]>();
 /** With `individualHooks`, each row may get an UPDATE of its own. An instance forgets its changes once they are saved. */
 function updatesByHooks(group: WriteGroup): OwnWrite[] {
   return remember(hookedUpdates, group, () => {
-    const stored = [...group.changes.keys()].filter((instance) => !instance.isNewRecord && instance._changed.size > 0);
+    const stored = [...group.changes.keys()].filter(
+      (instance) => !instance.isNewRecord && changedNamesOf(instance).size > 0,
+    );
     if (stored.length < 2) return [];
     const schema = schemaOf(stored[0]!.constructor);
-    const names = new Set(stored.flatMap((instance) => [...instance._changed]));
+    const names = new Set(stored.flatMap((instance) => [...changedNamesOf(instance)]));
     return [{ schema, fields: [...names].flatMap((name) => schema.column(name)?.field ?? []) }];
   });
 }

@@ -14,6 +14,7 @@ import { mergePresets, type Holds, type RowCheck } from './row-check.js';
 import { proposeInsert } from '../../stored-rows/values.js';
 import { askableBeforeInsert } from '../evidence.js';
 import type { WriteGroup } from '../group.js';
+import { timestampsOf, versionAttributeOf } from '../../internals/private-members.js';
 
 /** One row that is about to be written, with all that is known of it so far. */
 export class PendingRow {
@@ -96,7 +97,7 @@ async function askDatabase(group: WriteGroup, table: Table, open: readonly Unans
 
 /** What an item function is told is being written. Sequelize's own bookkeeping is left out. */
 function writtenValues({ values }: Proposal, stored: Dictionary | undefined, { model }: ModelSchema): Dictionary {
-  const bookkeeping = [...Object.values(model._timestampAttributes), model._versionAttribute];
+  const bookkeeping = [...Object.values(timestampsOf(model)), versionAttributeOf(model)];
   const written = [...values].filter(([name]) => !bookkeeping.includes(name));
   const result = (name: string, value: unknown): unknown =>
     value instanceof Increment ? Number(stored![name]) + Number(value.amount) * (value.sign === '+' ? 1 : -1) : value;

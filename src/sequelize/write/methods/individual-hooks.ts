@@ -5,6 +5,7 @@ import { Fragment, withClause } from '../../rewrite/fragments.js';
 import { QueryNode } from '../../rewrite/query-node.js';
 import { References } from '../../rewrite/references.js';
 import { hasAnyHook, hasHook, isInstance, type Instance, type Options } from '../../internals/index.js';
+import { previousValuesOf, scopeOf } from '../../internals/private-members.js';
 import { schemaOf } from '../../models/model-schema.js';
 import { render } from '../../../sql/render.js';
 import { keyOf, type Key } from '../../stored-rows/keys.js';
@@ -33,8 +34,8 @@ function storedRowFinder({ group, model, schema, entry }: WriteCall): (key: Key)
   };
 }
 
-const loadedKeyOf = ({ constructor: model, _previousDataValues: loaded }: Instance): Key =>
-  model.primaryKeyAttributes.map((name) => loaded[name]);
+const loadedKeyOf = (row: Instance): Key =>
+  row.constructor.primaryKeyAttributes.map((name) => previousValuesOf(row)[name]);
 
 /** Whether the rows that Sequelize has loaded and changed can differ from the stored ones. */
 function mayDiffer({ group, schema, intents }: WriteCall): boolean {
@@ -91,7 +92,7 @@ export function serveIndividualHooks(call: WriteCall): void {
     const { root } = call.references;
     const intents = call.namedRows === undefined ? call.intents : [];
     const rows = and(intents.map((intent) => reachableRows(leastIntent(intent, root.view))));
-    narrowed = withClause(options.where, new Fragment((alias) => render(rows, root.place(alias))));
+    narrowed = withClause(options.where, new Fragment((alias) => render(rows, root.sqlContext(alias))));
     options.where = narrowed;
   };
   if (entry.options.hooks === false && (entry.options.where || call.kind === 'restore')) narrow(entry.options);
@@ -109,7 +110,7 @@ export function serveIndividualHooks(call: WriteCall): void {
   call.checkInnerRead = (model, { options }) => {
     if (narrowed === undefined || schemaOf(model) !== schema) return Promise.resolve(undefined);
     narrowed = undefined;
-    options.lock = !model._scope?.include && UPDATE_LOCK;
+    options.lock = !scopeOf(model)?.include && UPDATE_LOCK;
     return Promise.resolve(
       new CheckedRead(new References(QueryNode.root(group.view(schema), model), entry.installation.settings)),
     );

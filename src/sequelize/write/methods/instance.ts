@@ -3,6 +3,7 @@ import { AccessControlError, ForbiddenError, unsupported } from '../../../core/e
 import { isAltered, redactionOf } from '../../redact/loaded.js';
 import { checkCommonOptions } from '../../rewrite/find-options.js';
 import { hasCascadeHooks, type Instance, type Options } from '../../internals/index.js';
+import { buildOptionsOf, changedNamesOf, timestampsOf, versionAttributeOf } from '../../internals/private-members.js';
 import { keyOf } from '../../stored-rows/keys.js';
 import { isArray } from '../../../core/support.js';
 import { inUnitOfWork } from '../../transactions/unit-of-work.js';
@@ -34,7 +35,7 @@ export function updateIntents(
   deletedAt: unknown,
   changes = fields.map((name) => fieldChange(call.schema, name)),
 ): Intent[] {
-  const marker = call.model._timestampAttributes.deletedAt;
+  const marker = timestampsOf(call.model).deletedAt;
   const intents = [call.intend('update', changes)];
   if (marker === undefined || !fields.includes(marker)) return intents;
   const live = call.model.rawAttributes[marker]!.defaultValue ?? null;
@@ -50,13 +51,14 @@ function pendingFields(call: WriteCall, instance: Instance): string[] {
   // A save finds its row by the key that it writes, so the key of an instance built as stored is no change.
   const isKey = (name: string): boolean => call.schema.column(name)!.primary === true;
   // A model may report changes of its own, such as to JSON that was changed in place. Sequelize would write those too.
-  for (const name of instance.changed() || []) instance._changed.add(name);
+  for (const name of instance.changed() || []) changedNamesOf(instance).add(name);
   const changed = changedFields(instance, options);
   const fields = changed.filter((name) => !isKey(name));
   for (const name of fields) instance.dataValues[name] = call.checkValue(name, instance.dataValues[name]);
-  const { _timestampAttributes: timestamps, _versionAttribute: version } = call.model;
+  const timestamps = timestampsOf(call.model);
+  const version = versionAttributeOf(call.model);
   const listed = (options.fields ?? [])
-    .filter((name) => !instance._changed.has(name) && name !== timestamps.updatedAt && name !== version)
+    .filter((name) => !changedNamesOf(instance).has(name) && name !== timestamps.updatedAt && name !== version)
     .concat(changed.filter(isKey));
   if (listed.length === 0) return fields;
   const isFree = (name: string): boolean => {
@@ -134,7 +136,7 @@ function create(entry: WriteEntry, instance: Instance, original: Write): Promise
   if (entry.options.updateOnDuplicate)
     throw unsupported('updateOnDuplicate belongs to bulkCreate(). For one row, use upsert().');
   return runOn(call, instance, {
-    atomic: Boolean(instance._options.include),
+    atomic: Boolean(buildOptionsOf(instance).include),
     collect() {
       if (!call.group.changes.has(instance)) collectNewRow(call, instance, entry.options);
     },
@@ -161,7 +163,7 @@ function update(entry: WriteEntry, instance: Instance, original: Write): Promise
       return;
     }
     const fields = pendingFields(call, instance);
-    const deletedAt = instance.dataValues[call.model._timestampAttributes.deletedAt ?? ''];
+    const deletedAt = instance.dataValues[timestampsOf(call.model).deletedAt ?? ''];
     // A save without changes sends nothing, unless a hook changes something, and then it is checked when it is sent.
     if (fields.length > 0) call.intents = updateIntents(call, fields, deletedAt, changesOf(instance, fields));
     else call.group.decide('update', call.schema);
@@ -184,7 +186,7 @@ export const guardSave = (original: Write): Write =>
       instance: this,
       unchecked,
       checked,
-      anonymous: anonymously(this.isNewRecord && Boolean(this._options.include), given, unchecked),
+      anonymous: anonymously(this.isNewRecord && Boolean(buildOptionsOf(this).include), given, unchecked),
     });
   };
 
@@ -194,7 +196,7 @@ export const guardRemoval =
     function remove(given) {
       const checked = (entry: WriteEntry): Promise<unknown> => {
         const call = new WriteCall(entry, this.constructor, action);
-        const { deletedAt } = call.model._timestampAttributes;
+        const { deletedAt } = timestampsOf(call.model);
         const saves = deletedAt !== undefined && (action === 'restore' || (entry.options.force ?? false) === false);
         const collect = (): void => {
           keyOf(this);

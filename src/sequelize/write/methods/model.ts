@@ -5,6 +5,7 @@ import { hasGrant, refuse } from '../../../core/policy/decision.js';
 import { checkWhere } from '../../rewrite/filters.js';
 import { checkPaging, rewriteAdHocScopes } from '../../rewrite/find-options.js';
 import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../../internals/index.js';
+import { setPreviousValues, settersOf, timestampsOf } from '../../internals/private-members.js';
 import { schemaOf } from '../../models/model-schema.js';
 import {
   describeType,
@@ -89,13 +90,13 @@ function fieldsIn(call: WriteCall, values: Dictionary, { fields, silent }: Optio
   const names = Object.keys(values).flatMap((key) => {
     if (values[key] === undefined) return [];
     const column = schema.column(key) ?? (fields?.includes(key) ? schema.byField(key) : undefined);
-    const name = column?.name ?? (key in model.prototype._customSetters ? key : undefined);
+    const name = column?.name ?? (key in settersOf(model.prototype) ? key : undefined);
     const json = name === undefined && key.includes('.') ? schema.column(key.split('.')[0]!) : undefined;
     put(checked, key, name === undefined ? values[key] : call.checkValue(name, values[key]));
     if (call.kind === 'update' && fields && !fields.includes(key)) return [];
     return name ?? (json?.type.kind === 'json' ? json.name : []);
   });
-  return [...new Set(names)].filter((name) => silent || name !== model._timestampAttributes.updatedAt);
+  return [...new Set(names)].filter((name) => silent || name !== timestampsOf(model).updatedAt);
 }
 
 function valuesOf(values: unknown): Dictionary {
@@ -117,7 +118,7 @@ export const guardUpdate = (original: WithValues): WithValues =>
       const sent: Dictionary = {};
       const plan = (): void => {
         const fields = fieldsIn(call, valuesOf(copy), entry.options, sent);
-        const marker = call.schema.column(this._timestampAttributes.deletedAt ?? '');
+        const marker = call.schema.column(timestampsOf(this).deletedAt ?? '');
         call.intents = updateIntents(call, fields, marker && (sent[marker.name] ?? sent[marker.field] ?? null));
       };
       return runBulk(call, plan, (options) => original.call(call.references.root.model, sent, options));
@@ -218,7 +219,7 @@ export const guardUpsert = (original: WithValues): WithValues =>
       return call.run(call.hasHooks, async (prepared) => {
         const result = (await original.call(this, sent, prepared)) as [Instance, unknown];
         // Sequelize leaves the values marked as unsaved, and unsaved ones are not redacted.
-        result[0]._previousDataValues = { ...result[0].dataValues };
+        setPreviousValues(result[0]);
         return result;
       });
     };

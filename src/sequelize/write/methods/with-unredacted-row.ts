@@ -2,6 +2,7 @@
 import { ForbiddenError } from '../../../core/errors.js';
 import { redactionOf } from '../../redact/loaded.js';
 import type { Instance, Options } from '../../internals/index.js';
+import { changedNamesOf, previousValuesOf, versionAttributeOf } from '../../internals/private-members.js';
 import { schemaOf } from '../../models/model-schema.js';
 import { keyOf } from '../../stored-rows/keys.js';
 import { Table, type StoredRow } from '../../stored-rows/table.js';
@@ -18,7 +19,7 @@ type Action = 'update' | 'delete' | 'restore';
 
 /** Optimistic locking needs the version, whether or not the actor may read it. Returns what takes it off again. */
 export function lendVersion(instance: Instance): (() => void) | undefined {
-  const name = instance.constructor._versionAttribute;
+  const name = versionAttributeOf(instance.constructor);
   const handles = name === undefined || name in instance.dataValues ? undefined : redactionOf(instance)?.handles;
   if (!handles?.has(name!)) return undefined;
   instance.dataValues[name!] = handles.get(name!);
@@ -30,7 +31,7 @@ export function needsUnredactedRow(call: WriteCall, instance: Instance): boolean
   if (instance.isNewRecord || schema.exempt) return false;
   if (!wasRedacted(instance) && group.view(schema).showsAllFields) return false;
   // The hook has the row already, but only the stored JSON tells which paths it has changed.
-  if (call.isUnredactedInHook) return [...instance._changed].some((name) => isJson(schema, name));
+  if (call.isUnredactedInHook) return [...changedNamesOf(instance)].some((name) => isJson(schema, name));
   return isLookedAt(model, kind, entry.options) && missingFrom(instance, schema).length > 0;
 }
 
@@ -41,7 +42,9 @@ export function resolveInstance(
   stored: StoredRow,
   fields?: string[],
 ): ResolvedUpdate {
-  const changed = [...instance._changed].filter((name) => schema.column(name) && (fields?.includes(name) ?? true));
+  const changed = [...changedNamesOf(instance)].filter(
+    (name) => schema.column(name) && (fields?.includes(name) ?? true),
+  );
   const values = new Map(changed.map((name) => [name, instance.dataValues[name]]));
   const visibleFields = visibleFieldsOf(group.view(schema), (question) => stored.holds(question));
   return resolveUpdate(schema, { intents, values, instance, isUnredacted: isWhole }, stored.values, visibleFields);
@@ -77,7 +80,7 @@ export async function showUnredactedRow(call: WriteCall, instance: Instance, opt
   resolved.intents.forEach(checkWritable);
   if (!call.isUnredactedInHook) showUntilEnd(call, new UnredactedRow(instance, stored.values, resolved.replaced));
   const writtenBack = [...resolved.replaced.keys()].filter((name) => !resolved.values.has(name));
-  for (const name of writtenBack) instance._changed.delete(name);
+  for (const name of writtenBack) changedNamesOf(instance).delete(name);
   call.unchanged = [...call.unchanged, ...writtenBack];
   call.intents = resolved.intents;
   call.resolved = true;
@@ -95,7 +98,7 @@ async function showingUnchecked<T>(row: UnredactedRow, work: () => Promise<T>): 
     for (const [name, value] of row.end()) {
       if (isJson(schemaOf(instance.constructor), name) && instance.dataValues[name] !== undefined) continue;
       instance.dataValues[name] = value;
-      instance._previousDataValues[name] = value;
+      previousValuesOf(instance)[name] = value;
     }
   }
 }
@@ -105,7 +108,7 @@ function needsStoredRow(instance: Instance, action: Action, options: Options): b
   if (!model.primaryKeyAttributes.some((name) => instance.dataValues[name] !== undefined)) return false;
   const { altered } = redactionOf(instance)!;
   // Sequelize also writes the unchanged attributes that `fields` lists.
-  if ([...instance._changed, ...(options.fields ?? [])].some((name) => altered?.has(name))) return true;
+  if ([...changedNamesOf(instance), ...(options.fields ?? [])].some((name) => altered?.has(name))) return true;
   return isLookedAt(model, action, options) && missingFrom(instance, schemaOf(model)).length > 0;
 }
 

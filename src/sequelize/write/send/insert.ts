@@ -1,5 +1,6 @@
 import { convert } from '../../../core/conditions/values.js';
 import { keepingNulls, type Instance, type Options } from '../../internals/index.js';
+import { previousValuesOf } from '../../internals/private-members.js';
 import { type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
 import { isComputed, type Key } from '../../stored-rows/keys.js';
 import { takeReturned, withReturning } from '../../stored-rows/returning.js';
@@ -21,7 +22,7 @@ export const serialOf = (schema: ModelSchema): ModelColumn | undefined =>
 export function copyToInstance(instance: Instance, values: Values | undefined): void {
   for (const [name, value] of values ?? []) {
     instance.dataValues[name] = value;
-    instance._previousDataValues[name] = value;
+    previousValuesOf(instance)[name] = value;
   }
 }
 

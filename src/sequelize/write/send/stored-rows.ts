@@ -4,6 +4,7 @@ import { TRUE } from '../../../core/conditions/condition.js';
 import { AccessControlError } from '../../../core/errors.js';
 import { extended } from '../../../core/support.js';
 import { unprepared, type Instance, type ModelClass, type Options } from '../../internals/index.js';
+import { timestampsOf } from '../../internals/private-members.js';
 import { limitOf } from '../../pipeline/effect.js';
 import type { Statement } from '../../pipeline/statement.js';
 import { restrict } from '../../rewrite/fragments.js';
@@ -160,7 +161,7 @@ function countWouldReveal({ group, schema, intents, model }: WriteCall, { dialec
   const view = group.view(schema);
   const grants = intents.flatMap(({ decision }) => decision.grants);
   const presets = grants.flatMap((grant) => [...(grant.presets?.keys() ?? [])]);
-  const names = [...values.keys(), ...presets].filter((name) => name !== model._timestampAttributes.updatedAt);
+  const names = [...values.keys(), ...presets].filter((name) => name !== timestampsOf(model).updatedAt);
   return names.some((name) => view.unmaskedCondition(schema.column(name)!) !== TRUE);
 }
 

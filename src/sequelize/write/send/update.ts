@@ -2,6 +2,7 @@ import { extended, toArray, type Dictionary } from '../../../core/support.js';
 import { Increment } from '../../../sql/render.js';
 import { Sql } from '../../../sql/sql.js';
 import { isInstance, keepingNulls, type Instance } from '../../internals/index.js';
+import { changedNamesOf, setPreviousValues } from '../../internals/private-members.js';
 import { changesOf } from '../../pipeline/effect.js';
 import type { Statement } from '../../pipeline/statement.js';
 import { takeReturned, withReturning } from '../../stored-rows/returning.js';
@@ -33,7 +34,7 @@ function copyPresets(instance: Instance, given: Values, { values, batch }: Outco
 
 function empty(row: Instance): void {
   row.dataValues = {};
-  row._previousDataValues = {};
+  setPreviousValues(row, {});
 }
 
 /** Notes the rows that a statement has returned, so that they are redacted. */
@@ -54,7 +55,7 @@ export function updateOf(sending: Sending): Write {
   const values = valuesOf(sending);
   // Sequelize also writes unchanged attributes, which may not be the caller's to write.
   for (const name of call.unchanged)
-    if (!instance._changed.has(name) || schema.column(name)?.primary) values.delete(name);
+    if (!changedNamesOf(instance).has(name) || schema.column(name)?.primary) values.delete(name);
   if (values.size === 0) return decidedWrite(model, options, () => Promise.resolve({ result: [instance, 0] }));
   checkLateChanges(call, instance, values);
   // A save that had no changes of the caller's may have got some from a hook.

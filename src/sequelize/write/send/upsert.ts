@@ -8,6 +8,7 @@ import { TRUE } from '../../../core/conditions/condition.js';
 import { convert, isSameValue, toAttributeValue } from '../../../core/conditions/values.js';
 import { hasGrant, hasItems, refuse, type Applied } from '../../../core/policy/decision.js';
 import type { ModelClass } from '../../internals/index.js';
+import { timestampsOf } from '../../internals/private-members.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
 import { conflictKeys } from '../../../sql/conflict-keys.js';
 import { asInsert, findConflict, insertsFirst, requireInserted, type UniqueKey } from '../../stored-rows/conflicts.js';
@@ -35,7 +36,7 @@ const allowsAnything = (grant: Applied): boolean =>
 export function isFreeUpsert({ group }: WriteCall, model: ModelClass): boolean {
   const schema = schemaOf(model);
   const view = group.view(schema);
-  const actions = ['create', 'update', ...(model._timestampAttributes.deletedAt ? ['delete', 'restore'] : [])];
+  const actions = ['create', 'update', ...(timestampsOf(model).deletedAt ? ['delete', 'restore'] : [])];
   const isFree = (action: string): boolean => {
     const { grants, denies } = group.decide(action, schema);
     return denies.length === 0 && grants.some(allowsAnything);
@@ -66,7 +67,7 @@ function intentsFor(
   const isWritten = ({ name }: Change): boolean =>
     values.has(name) || (schema.column(name)?.type.kind ?? 'virtual') === 'virtual';
   const intents: Intent[] = [{ decision: group.decide('update', schema), changes: changes.filter(isWritten) }];
-  const { deletedAt } = schema.model._timestampAttributes;
+  const { deletedAt } = timestampsOf(schema.model);
   if (deletedAt && values.has(deletedAt) && (values.get(deletedAt) === null) !== (met.values[deletedAt] === null)) {
     const action = values.get(deletedAt) === null ? 'restore' : 'delete';
     intents.push({ decision: group.decide(action, schema), changes: [] });
@@ -202,7 +203,7 @@ export function bulkUpsertsOf(sending: Sending): Write[] {
   };
   const shared = {
     changes: columns
-      .filter(({ name }) => name !== model._timestampAttributes.updatedAt)
+      .filter(({ name }) => name !== timestampsOf(model).updatedAt)
       .map(({ name }) => fieldChange(schema, name)),
     keys: conflictKeys(schema, fields, options.upsertKeys),
     decideNewRows: once((table: Table) => decideNewRows(call, table, rows)),
