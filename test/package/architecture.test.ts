@@ -5,7 +5,7 @@ const page = readFileSync('docs/architecture.md', 'utf8');
 
 it('names only files that exist', () => {
   const paths = [...page.matchAll(/`([\w/.-]+(?:\.ts|\/))`/g)].map(([, path]) => path);
-  const exists = (path) => ['', 'src/', 'src/guard/write/', 'src/sequelize/'].some((base) => existsSync(base + path));
+  const exists = (path) => ['', 'src/', 'src/sequelize/'].some((base) => existsSync(base + path));
   expect(paths.length).toBeGreaterThan(50);
   expect(paths.filter((path) => !exists(path))).toEqual([]);
 });

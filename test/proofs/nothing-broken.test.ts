@@ -140,7 +140,7 @@ describe.each(working)('under a grant of everything on $name', (setup) => {
 
   it.runIf(isUsual)('they are seen to differ once the guard holds a row back', async () => {
     const broken = vi.spyOn(QueryNode.prototype, 'rowsSql').mockImplementation(function (alias) {
-      return `${this.place(alias).column(this.schema.primaryKey[0])} <> 1`;
+      return `${this.sqlContext(alias).column(this.schema.primaryKey[0])} <> 1`;
     });
     expect(await counterexample(25, sameAsPlain).finally(() => broken.mockRestore())).toContain('results differ');
   });

@@ -86,14 +86,15 @@ export const decidedWrite = (model: ModelClass, options: Options, send: Verdict[
 export async function enforce({ group }: WriteCall, write: Write): Promise<unknown> {
   const { unit } = group;
   const { model, options, inline } = write;
-  if (inline?.needsTransaction) await unit.begin();
+  // A validator or an item function may have made the unit begin, and may have caught the failure of that.
+  if (inline?.needsTransaction || unit.hasBegun) await unit.begin();
   const sentInline = inline && (await inline.send(group.table(model, options)));
   if (sentInline) return sentInline.result;
 
   if (write.locksRows) await unit.begin();
   const verdict = await write.decide(group.table(model, options));
   const verifies = pendingRowsOf(verdict).some((row) => row.needsVerifying);
-  if (verifies || verdict.needsTransaction) await unit.begin();
+  if (verifies || verdict.needsTransaction || unit.hasBegun) await unit.begin();
   const table = group.table(model, options);
   if (verifies) await requireVerifiable(table);
   const { result, stored = [] } = await verdict.send(table);

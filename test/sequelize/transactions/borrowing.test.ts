@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DataTypes } from 'sequelize';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { databases, postgres, servers, sqliteFile } from '../../support/databases.js';
 import { root } from '../../support/models.js';
 import { UNSUPPORTED, usePolicyOn } from '../../support/policy-on.js';
@@ -237,6 +237,15 @@ describe.each(servers)('a hook on $name', (database) => {
     await Order.create({ item: 'first' }, me);
     await expect(Order.create({ item: 'second' }, me)).rejects.toThrow('no');
     expect(await logged()).toEqual([]);
+  });
+
+  it.each([false, true])('stores nothing if a validator has caught the failure to begin (%s)', async (fails) => {
+    const looks = () => Order.count(root).catch(() => {});
+    const { sequelize, Order, may, me } = await withLog(open(), { validate: { looks } });
+    may('create').on('*');
+    if (fails) vi.spyOn(sequelize, 'transaction').mockRejectedValueOnce(new Error('no connection'));
+    const [{ status }] = await Promise.allSettled([Order.create({}, me)]);
+    expect([status, await Order.count(root)]).toEqual(fails ? ['rejected', 0] : ['fulfilled', 1]);
   });
 
   it('may send a query from a callback that has lost its scope, if it names the transaction', async () => {
