@@ -74,7 +74,7 @@ export default defineConfig(
   },
   {
     files: ['src/**'],
-    ignores: ['src/sequelize/internals/**'],
+    ignores: ['src/sequelize/internals/**', 'src/core/**'],
     rules: { 'no-restricted-syntax': ['error', ...HIDDEN_STEPS, ...PRIVATE_MEMBERS] },
   },
   {

@@ -91,7 +91,7 @@ export const unitsFrom = (first: Owner | undefined): Unit[] =>
 
 /** For an owner that has ended. Work that it left behind may start more of the same, and the chain must not grow with that. */
 export function dropEndedOwners(owner: Owner): void {
-  owner.outer &&= unitsFrom(owner.outer).find(({ state, closing }) => state === 'idle' || closing);
+  owner.outer &&= unitsFrom(owner.outer).find(({ state, closing }) => state === 'idle' || closing !== undefined);
 }
 
 /** Runs code of the application's in a scope. Its queries join the transaction until it has ended, and later ones do not. */

@@ -71,7 +71,7 @@ function placeByName(database: Database, named: Named, ended?: Owner): Placement
   // When one branch of a hook's Promise.all fails, the others run on. They must not outlive the work that they belong to.
   const failedIn = ended?.type === 'loan' && ended.failedIn;
   if (failedIn && named && rootOf(named) === rootOf(failedIn)) return { transaction: named, hasFailed: true };
-  const holders = unitsFrom(ended).filter((unit) => unit.database === database && unit.closing);
+  const holders = unitsFrom(ended).filter((unit) => unit.database === database && unit.closing !== undefined);
   const leftBy = holders.at(-1);
   const unit = nestedUnitOf(named) ?? (named ? stateOf(named).unit : undefined);
   if (!unit) return { transaction: named ?? undefined, leftBy };
