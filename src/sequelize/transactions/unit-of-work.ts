@@ -1,12 +1,12 @@
 import { retryAsPromised, type Options as RetryOptions } from 'retry-as-promised';
 import { currentScope, within } from '../../runtime/scope.js';
 import { AccessControlError } from '../../core/errors.js';
-import { promised } from '../../core/support.js';
+import { extended, promised } from '../../core/support.js';
 import { takeAfterCommit, type Database, type Options, type Transaction } from '../internals/index.js';
 import { beginSavepoint, beginTransaction, type Begun } from './begin.js';
 import { watchCommits } from './commits.js';
 import { dropEndedOwners, hasTurn, runOwnedBy, type Loan, type Unit } from './owners.js';
-import { namedBy, queueOf, requireLive, type Placement } from './placement.js';
+import { namedBy, queueOf, requireLive, type Named, type Placement } from './placement.js';
 import { Queue } from './queue.js';
 import { connectionOf, hasOneWriter, stateOf } from './transaction-state.js';
 import { awaitPlacement, takeTurn } from './waiting.js';
@@ -30,6 +30,7 @@ export class UnitOfWork implements Unit {
   borrowedStatements = 0;
   error: unknown;
   failure: Error | undefined;
+  readonly #given: Named;
   readonly #logging: Options;
   #beginning: Promise<Transaction> | undefined;
   #begun: Begun | undefined;
@@ -41,7 +42,8 @@ export class UnitOfWork implements Unit {
     readonly database: Database,
     options: Options,
   ) {
-    this.transaction = namedBy(database, options.transaction);
+    this.#given = namedBy(database, options.transaction);
+    this.transaction = this.#given;
     this.#logging = 'logging' in options ? { logging: options.logging } : {};
   }
 
@@ -58,6 +60,16 @@ export class UnitOfWork implements Unit {
       return placement instanceof Promise ? placement.then((ready) => this.#beginAt(ready)) : this.#beginAt(placement);
     });
     return this.#beginning;
+  }
+
+  /**
+   * The options for a statement of the unit's own. Sequelize hands on the caller's transaction, which is not the one that
+   * has begun if it was null, or one of ours that has ended.
+   */
+  optionsFor(options: Options): Options {
+    const isCallers = !options.transaction || options.transaction === this.#given;
+    const hasOther = this.state === 'open' && options.transaction !== this.transaction;
+    return isCallers && hasOther ? extended(options, { transaction: this.transaction }) : options;
   }
 
   async #beginAt(placement: Placement): Promise<Transaction> {
@@ -219,5 +231,5 @@ export function inUnitOfWork<T>(
 ): Promise<T> {
   if (!(owner instanceof UnitOfWork))
     return atomically(owner, options, (transaction) => work({ ...options, transaction }));
-  return owner.begin().then((begun) => work({ ...options, transaction: options.transaction ?? begun }));
+  return owner.begin().then(() => work(owner.optionsFor(options)));
 }

@@ -7,7 +7,7 @@ import type { Instance, ModelClass, Options } from '../internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
 import type { Key } from '../stored-rows/keys.js';
 import type { Values } from '../stored-rows/values.js';
-import { extended, remember, type Dictionary } from '../../core/support.js';
+import { remember, type Dictionary } from '../../core/support.js';
 import type { Change } from './collect/changes.js';
 import { Table } from '../stored-rows/table.js';
 import type { UnitOfWork } from '../transactions/unit-of-work.js';
@@ -103,8 +103,7 @@ export class WriteGroup {
 
   /** A table whose statements are sent in the unit's transaction, if that has begun. */
   table(model: ModelClass, options: Options): Table {
-    const { state, transaction } = this.unit;
-    return new Table(model, state === 'open' && !options.transaction ? extended(options, { transaction }) : options);
+    return new Table(model, this.unit.optionsFor(options));
   }
 
   /** What the database has said of new rows since anything was last written. */

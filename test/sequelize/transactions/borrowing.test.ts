@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { DataTypes } from 'sequelize';
+import { DataTypes, fn } from 'sequelize';
 import { describe, expect, it, vi } from 'vitest';
 import { databases, postgres, servers, sqliteFile } from '../../support/databases.js';
 import { root } from '../../support/models.js';
@@ -60,6 +60,22 @@ describe.each([...databases, sqliteFile])("a write's transaction on $name", (dat
     await Order.bulkCreate([{}, {}, {}], { individualHooks: true, ...me });
     await Promise.all(started);
     expect(await Log.count(root)).toBe(3);
+  });
+
+  it.each([
+    ['OK', ['ok']],
+    ['BAD', []],
+  ])('checks a late write that names it in a transaction of its own: %s', async (text, stored) => {
+    const { Order, Log, may, me, logged } = await withLog(open());
+    may('create').on('Order');
+    may('create').where({ text: 'ok' }).on('Log');
+    let late;
+    Order.afterCreate((_, { transaction }) => {
+      late = sleep(20).then(() => Log.create({ text: fn('lower', text) }, { transaction, ...me }));
+    });
+    await Order.create({}, me);
+    await Promise.allSettled([late]);
+    expect(await logged()).toEqual(stored);
   });
 
   it('does not leave a transaction open for a findOrCreate that outlives its hook', async () => {
