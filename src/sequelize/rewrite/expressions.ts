@@ -15,9 +15,8 @@ import { isLeakproof, isLeakproofComparison, leakproofType } from './leakproof.j
 import { attributeReference, deeper, isShielded, noteMayFail, settingAt, useAt, useName } from './positions.js';
 import type { Position, Reference } from './references.js';
 import { functionKind } from './sql-functions.js';
-import { jsonPaths, mapEntries, OPERATORS, type Entries } from './where-entries.js';
+import { isJunction, jsonPaths, mapEntries, OPERATORS, type Entries } from './where-entries.js';
 
-const JUNCTIONS: readonly unknown[] = [Op.and, Op.or, Op.not];
 const COMPARATOR = /^(=|!=|<>|<=?|>=?|<=>|IS( NOT)?|(NOT )?(I?LIKE|IN|BETWEEN|REGEXP)|!?~\*?|@>|<@|&&|@@|%)$/i;
 const TYPE_NAME = /^[a-z_][a-z\d_]*( (precision|varying|integer|with(out)? time zone))?( ?\(\d+(, ?\d+)?\))?(\[\])?$/i;
 const JSON_PATH = /^\w+(\.[\w-]+|\[\d+\])*$/;
@@ -195,8 +194,8 @@ export function checkRangeValue({ attribute: { type }, name }: ModelColumn, valu
 function checkColumnTest(key: string, value: unknown, position: Position): unknown {
   const { references, node, bare } = position;
   // With anything but a function under it, Sequelize ignores the key and writes the expression alone.
-  if (isExpression(value) && !(value instanceof Expressions.Fn) && !node.schema.find(key))
-    return checkTests(value, position);
+  const standsAlone = isExpression(value) && !(value instanceof Expressions.Fn);
+  if (standsAlone && !node.schema.find(key)) return checkTests(value, position);
   const [head, ...steps] = key.split('.');
   const inJson = steps.length > 0 && node.schema.column(head!)?.type.kind === 'json';
   const absolute = !inJson && key.length > 2 && key.startsWith('$') && key.endsWith('$');
@@ -204,7 +203,6 @@ function checkColumnTest(key: string, value: unknown, position: Position): unkno
   if (absolute || (bare && !inJson)) reference = references.named(absolute ? key.slice(1, -1) : key, position);
   else reference = references.column(node, inJson ? head! : key);
 
-  const standsAlone = isExpression(value) && !(value instanceof Expressions.Fn);
   const checked = standsAlone ? checkTests(value, position) : checkOperand(value, position);
   // What an alias stands for has no known type.
   if (!standsAlone && (!reference || reference instanceof Fragment)) noteMayFail(position);
@@ -232,7 +230,7 @@ function checkColumnTest(key: string, value: unknown, position: Position): unkno
 
 export function checkEntry(key: string | symbol, value: unknown, position: Position): unknown {
   if (typeof key === 'string') return checkColumnTest(key, value, deeper(position));
-  if (JUNCTIONS.includes(key)) return checkTests(value, isArray(value) ? position : deeper(position));
+  if (isJunction(key)) return checkTests(value, isArray(value) ? position : deeper(position));
   throw unsupported(`Op.${key.description} belongs under a column.`);
 }
 

@@ -9,9 +9,12 @@ import { ruleHeading } from '../../core/policy/rule.js';
 import { isAssociation, isExpression, isModel, type ModelClass, type Options } from '../internals/index.js';
 import { describeType, isArray, isPlainObject, toArray } from '../../core/support.js';
 import { isEquality } from './expression-shapes.js';
+import { isJunction } from './where-entries.js';
 
 /** One level of a query whose model is not known: only the policy's own names say what is allowed. */
 interface Level {
+  readonly decider: Decider;
+  readonly strict: boolean;
   readonly resource: string;
   readonly fields: Fields;
   /** The lists that give the fields, and those that take some away. */
@@ -38,115 +41,107 @@ const hasLinksTo = ({ name, sequelize }: ModelClass): boolean =>
     Object.values(associations).some(({ through, target }) => through && target.name === name),
   );
 
-class NameFilter {
-  constructor(
-    private readonly decider: Decider,
-    private readonly strict: boolean,
-  ) {}
+const refuse = ({ resource }: Level, field: string, reason: string): Error =>
+  new ForbiddenError(reason, { action: 'read', resource, fields: [field] });
 
-  #refuse({ resource }: Level, field: string, reason: string): Error {
-    return new ForbiddenError(reason, { action: 'read', resource, fields: [field] });
-  }
+/** The names that the level's lists spell out. */
+const spelledIn = ({ granted, denied }: Level): string[] => [...granted, ...denied].flatMap((list) => list.spelled());
 
-  /** Without a model, a column's name cannot be told from an attribute's, so a name must be allowed in every spelling. */
-  #allows({ fields, granted, denied }: Level, name: unknown): boolean {
-    if (typeof name !== 'string' || !/^\w+$/.test(name))
-      throw needsModel(`An attribute is ${describeType(name)} other than a name`);
-    const loose = (text: string): string => text.toLowerCase().replaceAll('_', '');
-    const spelled = [...granted, ...denied].flatMap((list) => list.spelled());
-    if (spelled.includes(name)) return fields.child(name).all;
-    return [name, ...spelled.filter((other) => loose(other) === loose(name))].every((other) => fields.child(other).all);
-  }
+/** Without a model, a column's name cannot be told from an attribute's, so a name must be allowed in every spelling. */
+function allows(level: Level, name: unknown): boolean {
+  if (typeof name !== 'string' || !/^\w+$/.test(name))
+    throw needsModel(`An attribute is ${describeType(name)} other than a name`);
+  const loose = (text: string): string => text.toLowerCase().replaceAll('_', '');
+  const spelled = spelledIn(level);
+  const spellings = spelled.includes(name)
+    ? [name]
+    : [name, ...spelled.filter((other) => loose(other) === loose(name))];
+  return spellings.every((spelling) => level.fields.child(spelling).all);
+}
 
-  #use(level: Level, name: unknown): void {
-    if (!this.#allows(level, name))
-      throw this.#refuse(
-        level,
-        name as string,
-        'it is not readable, so it cannot be used in a query. Leave it out, or add it to a grant.',
-      );
-  }
+function checkName(level: Level, name: unknown): void {
+  if (allows(level, name)) return;
+  const reason = 'it is not readable, so it cannot be used in a query. Leave it out, or add it to a grant.';
+  throw refuse(level, name as string, reason);
+}
 
-  #value(value: unknown, depth: number): void {
-    checkLimit('condition depth', depth);
-    if (isExpression(value) || (isPlainObject(value) && Op.col in value))
-      throw needsModel('A where holds an expression');
-    if (!isArray(value) && !isPlainObject(value)) return;
-    for (const key of Reflect.ownKeys(value)) this.#value((value as Options)[key], depth + 1);
-  }
+function checkValue(value: unknown, depth: number): void {
+  checkLimit('condition depth', depth);
+  if (isExpression(value) || (isPlainObject(value) && Op.col in value)) throw needsModel('A where holds an expression');
+  if (!isArray(value) && !isPlainObject(value)) return;
+  for (const key of Reflect.ownKeys(value)) checkValue((value as Options)[key], depth + 1);
+}
 
-  #where(where: unknown, level: Level, depth = 1): void {
-    checkLimit('condition depth', depth);
-    if (isArray(where)) return where.forEach((part) => this.#where(part, level, depth + 1));
-    if (!isPlainObject(where)) throw needsModel(`A where is ${describeType(where)}`);
-    for (const key of Reflect.ownKeys(where)) {
-      const value = (where as Options)[key];
-      if (key === Op.and || key === Op.or || key === Op.not) this.#where(value, level, depth + 1);
-      else {
-        this.#value(value, depth);
-        if (key !== 'id' || !isEquality(value)) this.#use(level, key);
-      }
+function checkWhere(where: unknown, level: Level, depth = 1): void {
+  checkLimit('condition depth', depth);
+  if (isArray(where)) return where.forEach((part) => checkWhere(part, level, depth + 1));
+  if (!isPlainObject(where)) throw needsModel(`A where is ${describeType(where)}`);
+  for (const key of Reflect.ownKeys(where)) {
+    const value = (where as Options)[key];
+    if (isJunction(key)) checkWhere(value, level, depth + 1);
+    else {
+      checkValue(value, depth);
+      if (key !== 'id' || !isEquality(value)) checkName(level, key);
     }
   }
+}
 
-  #below(parent: Level, name: string, model: string): Level {
-    const steps = [...new Set([name, model])];
-    const step = { name, many: false, answersTo: (segment: string) => steps.includes(segment) };
-    const own = this.decider.decide('read', model, undefined);
-    const { granted, denied } = listsOf(own);
-    const paths = this.decider.rules.names(model) ? [] : parent.granted.map((list) => list.explicit(step));
-    const lists = [...granted, ...paths];
-    const fields = intersection([descend(parent.fields, [step]), difference(union(lists), denied)]);
-    const inherited = [...parent.granted, ...parent.denied].map((list) => list.child(step));
-    return { resource: model, fields, granted: lists, denied: [...denied, ...inherited] };
-  }
+function levelBelow(parent: Level, name: string, model: string): Level {
+  const steps = [...new Set([name, model])];
+  const step = { name, many: false, answersTo: (segment: string) => steps.includes(segment) };
+  const own = parent.decider.decide('read', model, undefined);
+  const { granted, denied } = listsOf(own);
+  const paths = parent.decider.rules.names(model) ? [] : parent.granted.map((list) => list.explicit(step));
+  const lists = [...granted, ...paths];
+  const fields = intersection([descend(parent.fields, [step]), difference(union(lists), denied)]);
+  const inherited = [...parent.granted, ...parent.denied].map((list) => list.child(step));
+  return { ...parent, resource: model, fields, granted: lists, denied: [...denied, ...inherited] };
+}
 
-  #include(item: unknown, parent: Level): Options {
-    const include: Options = isPlainObject(item) ? item : isModel(item) ? { model: item } : { association: item };
-    const { association, model, as } = include as { association?: unknown; model?: unknown; as?: unknown };
-    if (include.all || include.through) throw needsModel(`An include has "${include.all ? 'all' : 'through'}"`);
-    if (typeof association === 'string') throw needsModel(`"${association}" may lead to any model`);
-    if (isAssociation(association) ? association.through : isModel(model) && hasLinksTo(model))
-      throw needsModel('An include brings joining rows along');
-    const target = isModel(model) ? model.name : (model ?? (isAssociation(association) && association.target.name));
-    const name = as ?? (isAssociation(association) ? association.as : association) ?? target;
-    if (typeof name !== 'string' || typeof target !== 'string')
-      throw new AccessControlError('An include names no model.');
-    const level = this.#below(parent, name, target);
-    if (!level.fields.any && this.strict) throw this.#refuse(parent, name, 'no grant opens this association.');
-    return this.filter(include, level);
-  }
+function filterInclude(item: unknown, parent: Level): Options {
+  const include: Options = isPlainObject(item) ? item : isModel(item) ? { model: item } : { association: item };
+  const { association, model, as } = include as { association?: unknown; model?: unknown; as?: unknown };
+  if (include.all || include.through) throw needsModel(`An include has "${include.all ? 'all' : 'through'}"`);
+  if (typeof association === 'string') throw needsModel(`"${association}" may lead to any model`);
+  if (isAssociation(association) ? association.through : isModel(model) && hasLinksTo(model))
+    throw needsModel('An include brings joining rows along');
+  const target = isModel(model) ? model.name : (model ?? (isAssociation(association) && association.target.name));
+  const name = as ?? (isAssociation(association) ? association.as : association) ?? target;
+  if (typeof name !== 'string' || typeof target !== 'string')
+    throw new AccessControlError('An include names no model.');
+  const level = levelBelow(parent, name, target);
+  if (!level.fields.any && level.strict) throw refuse(parent, name, 'no grant opens this association.');
+  return filterLevel(include, level);
+}
 
-  filter(query: Options, level: Level): Options {
-    if (query.where) this.#where(query.where, level);
-    if (query.having) this.#where(query.having, level);
-    for (const item of toArray(query.group ?? [])) this.#use(level, item);
-    for (const item of toArray(query.order ?? [])) {
-      const [name, direction = 'ASC', ...rest] = toArray(item);
-      if (rest.length > 0 || !/^(ASC|DESC)( NULLS (FIRST|LAST))?$/i.test(direction as string))
-        throw needsModel('An order has a path');
-      this.#use(level, name);
-    }
-    const result = { ...query };
-    if (query.include) result.include = toArray(query.include).map((item) => this.#include(item, level));
-    const included = toArray(result.include ?? []).flatMap((item) => Object.values(item as Options));
-    const given = isArray(query.attributes) ? query.attributes : undefined;
-    if (query.attributes && !given) throw needsModel('The attributes are not a list');
-    const spelled = [...new Set([...level.granted, ...level.denied].flatMap((list) => list.spelled()))];
-    result.attributes = (given ?? spelled.filter((name) => /^\w+$/.test(name) && !included.includes(name))).filter(
-      (name) => {
-        if (this.#allows(level, name)) return true;
-        if (given && this.strict) throw this.#refuse(level, name as string, 'no grant lists it.');
-        return false;
-      },
-    );
-    return result;
+function filterLevel(query: Options, level: Level): Options {
+  if (query.where) checkWhere(query.where, level);
+  if (query.having) checkWhere(query.having, level);
+  for (const item of toArray(query.group ?? [])) checkName(level, item);
+  for (const item of toArray(query.order ?? [])) {
+    const [name, direction = 'ASC', ...rest] = toArray(item);
+    if (rest.length > 0 || !/^(ASC|DESC)( NULLS (FIRST|LAST))?$/i.test(direction as string))
+      throw needsModel('An order has a path');
+    checkName(level, name);
   }
+  const result = { ...query };
+  if (query.include) result.include = toArray(query.include).map((item) => filterInclude(item, level));
+  const included = toArray(result.include ?? []).flatMap((item) => Object.values(item as Options));
+  const given = isArray(query.attributes) ? query.attributes : undefined;
+  if (query.attributes && !given) throw needsModel('The attributes are not a list');
+  const names =
+    given ?? [...new Set(spelledIn(level))].filter((name) => /^\w+$/.test(name) && !included.includes(name));
+  result.attributes = names.filter((name) => {
+    if (allows(level, name)) return true;
+    if (given && level.strict) throw refuse(level, name as string, 'no grant lists it.');
+    return false;
+  });
+  return result;
 }
 
 /** A copy of the query that the attribute lists allow, for when no model is known. */
 export function filterQueryByNames(query: Options, decider: Decider, decision: Decision, strict: boolean): Options {
   const { granted, denied } = hasGrant(decision) ? listsOf(decision) : { granted: [], denied: [] };
-  const level = { resource: decision.resource, fields: difference(union(granted), denied), granted, denied };
-  return new NameFilter(decider, strict).filter(query, level);
+  const fields = difference(union(granted), denied);
+  return filterLevel(query, { decider, strict, resource: decision.resource, fields, granted, denied });
 }

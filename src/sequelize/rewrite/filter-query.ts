@@ -12,26 +12,9 @@ import { resolveNames } from './include-names.js';
 import type { QueryNode } from './query-node.js';
 import { References, type Settings } from './references.js';
 
-const QUERY_KEYS = [
-  'where',
-  'attributes',
-  'include',
-  'order',
-  'group',
-  'having',
-  'limit',
-  'offset',
-  'distinct',
-  'abilities',
-];
-const INCLUDE_KEYS = ['model', 'association', 'as', 'all', 'nested', 'required', 'separate', 'through'].concat([
-  'where',
-  'attributes',
-  'include',
-  'order',
-  'limit',
-  'abilities',
-]);
+const COMMON_KEYS = ['where', 'attributes', 'include', 'order', 'limit', 'abilities'];
+const QUERY_KEYS = [...COMMON_KEYS, 'group', 'having', 'offset', 'distinct'];
+const INCLUDE_KEYS = [...COMMON_KEYS, 'model', 'association', 'as', 'all', 'nested', 'required', 'separate', 'through'];
 
 function checkKeys(options: unknown, allowed: readonly string[], what: string): asserts options is Options {
   if (!isPlainObject(options)) throw new AccessControlError(`${what} is an object, not ${describeType(options)}.`);
@@ -149,10 +132,7 @@ export function filterQuery(query: Options, root: QueryNode, settings: Settings,
   const { model } = root;
   checkFindOptions(options, references);
   if (!guarded && root.model !== model) throw needsGuard('A scope given as an object must be rewritten', root);
-  references.checkBareNames(
-    references.joined,
-    isArray(options.attributes) ? options.attributes : listAttributes(options, root),
-  );
+  references.checkBareNames(references.joined, listAttributes(options, root));
   if (!guarded && options.limit && options.include && references.joined.some(({ lent }) => lent.size > 0)) {
     throw needsGuard('A field that is readable on some rows only is used beside includes and a limit', root);
   }

@@ -1,4 +1,3 @@
-import { Op } from 'sequelize';
 import { TRUE } from '../../core/conditions/condition.js';
 import { AccessControlError, ForbiddenError, unsupported } from '../../core/errors.js';
 import { checkLimit } from '../../core/limits.js';
@@ -17,6 +16,7 @@ import { isLeakproof } from './leakproof.js';
 import { checkGroup, checkOrder } from './ordering.js';
 import type { QueryNode } from './query-node.js';
 import { forbidden, type Position, type References } from './references.js';
+import { isJunction } from './where-entries.js';
 
 /** Marks includes that Sequelize or this library has already worked on. JSON cannot forge it. */
 export const VETTED = Symbol('vetted');
@@ -79,8 +79,7 @@ function testsOnly(where: unknown, column: ModelColumn, node: QueryNode): boolea
   const setting = { dialect: node.sql.dialect, isWrite: false, typeOfColumn: () => undefined };
   return Reflect.ownKeys(where).every((key) => {
     const part = (where as Options)[key];
-    if (typeof key !== 'string')
-      return (key === Op.and || key === Op.or || key === Op.not) && testsOnly(part, column, node);
+    if (typeof key !== 'string') return isJunction(key) && testsOnly(part, column, node);
     return (
       (key === column.name || key === column.field) && !hasExpression(part) && isLeakproof(part, column.type, setting)
     );
@@ -98,13 +97,8 @@ function keepsUnreadable(include: Include, node: QueryNode, references: Referenc
   const { key, targetKey } = relation;
   const simple = relation.isBelongsTo && !include.on && includesOf(include).length === 0;
   if (simple && parent.view.unmaskedCondition(key) === TRUE && testsOnly(include.where, targetKey, node)) return true;
-  throw new ForbiddenError(
-    `the include "${relation.name}" filters by rows that are never readable: ${whyClosed(parent.view, relation)}`,
-    {
-      action: 'read',
-      resource: node.schema.name,
-    },
-  );
+  const reason = `the include "${relation.name}" filters by rows that are never readable: ${whyClosed(parent.view, relation)}`;
+  throw new ForbiddenError(reason, { action: 'read', resource: node.schema.name });
 }
 
 interface Joined {
@@ -193,15 +187,7 @@ function checkClauses({ options, node }: Joined, references: References): void {
   if (options.group) options.group = checkGroup(options.group, own);
   if (options.having) {
     const overResult = node.sql.dialect.havingSeesResult && (options.group ? 'groups' : 'rows');
-    const having: Position = {
-      references: own,
-      node,
-      clause: 'having',
-      overResult,
-      perGroup: true,
-      bare: true,
-      early: true,
-    };
+    const having: Position = { ...position, references: own, clause: 'having', overResult, perGroup: true, bare: true };
     options.having = checkWhere(options.having, having);
   }
   if (options.order && (own === references || isArray(options.order) || isExpression(options.order))) {

@@ -7,6 +7,8 @@ export type Entries = Record<string | symbol, unknown>;
 
 export const OPERATORS = new Set<unknown>(Object.values(Op));
 
+export const isJunction = (key: string | symbol): boolean => key === Op.and || key === Op.or || key === Op.not;
+
 /** The entries that Sequelize reads, with the application's operator aliases turned into operators. */
 function entriesOf(object: Entries, { node }: Position): [key: string | symbol, value: unknown][] {
   const aliases = node.sql.generator.OperatorsAliasMap || {};
