@@ -8,8 +8,6 @@ import { AliasFragment, oncePerGroup, type Fragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 import { forbidden, type Alias, type Position, type Reference, type References } from './references.js';
 
-const DROPPED: unknown[] = [];
-
 /** Whether the selection goes on. What is never readable is dropped later, together with what a scope selected. */
 function checkSelected({ node, column }: Reference, references: References): boolean {
   if (node.view.shownWhen(column)) return true;
@@ -90,7 +88,7 @@ function checkAlias(alias: unknown, value: Reference | object, node: QueryNode, 
 function selectForeign(reference: Reference, written: unknown, alias: string, references: References): unknown[] {
   if (!checkSelected(reference, references)) {
     references.settings.onWithheld?.(reference.node.schema.name, reference.column.name);
-    return DROPPED;
+    return [];
   }
   const partial = references.use(reference);
   return [partial ? [oncePerGroup(partial, references.root), alias] : written];

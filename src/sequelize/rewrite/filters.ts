@@ -21,9 +21,6 @@ function checkFilter(where: unknown, position: Position, tables: Set<QueryNode>)
     const checked = key === undefined ? checkTests(value, at) : checkEntry(key, value, at);
     if (!risk.mayFail || ![node, ...references.joined, ...tables].some(hidesRows)) return checked;
     references.noteChange();
-    references.isShielded = true;
-    // Without groups, a HAVING is one more filter, which the shield has nothing to hold back with.
-    if (position.clause === 'having') references.sorting.mayFail = true;
     return shield(key, checked, position, tables);
   };
   if (isArray(where)) {

@@ -114,14 +114,15 @@ export class GuardedSelect {
   }
 
   /** Keys that Sequelize reads from a limit's subquery, to join by or to sort by. */
-  #keysOf(options: Options, node: QueryNode, joined: readonly QueryNode[]): Pick<Needs, 'keys' | 'sorted'> {
+  #keysOf(options: Options, node: QueryNode, joined: readonly Child[]): Pick<Needs, 'keys' | 'sorted'> {
     if (!node.inSubquery) return { keys: new Set(), sorted: [] };
     const names = toArray(node.anchor ? options.order : []).map((item) => (isArray(item) ? item[0] : item));
     const columns = names.flatMap((name) => (typeof name === 'string' && node.schema.find(name)) || []);
     // A dropped virtual takes its columns along, and with one parent left, a separate include gets such a subquery.
     const sorted =
       !node.view.showsAllFields || isNarrowed(node.parent) ? columns.filter(({ type }) => type.kind !== 'virtual') : [];
-    return { keys: new Set([...columns, ...joined.map(({ relation }) => relation!.key)]), sorted };
+    const joinKeys = joined.flatMap((child) => (isLinkInclude(child.include) ? [] : child.node.relation!.key));
+    return { keys: new Set([...columns, ...joinKeys]), sorted };
   }
 
   #restrict(options: Options, node: QueryNode): void {
@@ -251,19 +252,9 @@ export class GuardedSelect {
 
     const names = options.originalAttributes;
     const selects = options === this.options || this.options.includeIgnoreAttributes !== false;
-    const { keys, sorted } = this.#keysOf(
-      options,
-      node,
-      joined.filter(({ include }) => !isLinkInclude(include)).map((child) => child.node),
-    );
-    const needs = {
-      prefix,
-      perRow: this.#isPerRow(node),
-      columnsOnly: isLinkInclude(options),
-      keys,
-      lateKeys,
-      sorted,
-    };
+    const { keys, sorted } = this.#keysOf(options, node, joined);
+    const columnsOnly = isLinkInclude(options);
+    const needs = { prefix, perRow: this.#isPerRow(node), columnsOnly, keys, lateKeys, sorted };
     const selection = selects ? select(options, node, needs) : NOTHING;
     const abilities = this.#selectAbilities(options, node, selection);
 
@@ -299,7 +290,7 @@ export class GuardedSelect {
       names,
       children: shapes,
       filtered,
-      flagsOnParent: needs.columnsOnly,
+      flagsOnParent: columnsOnly,
       abilities,
     };
   }

@@ -7,7 +7,7 @@ import { Op } from 'sequelize';
 import type { ColumnType } from '../../core/conditions/schema.js';
 import { convert, isComparable } from '../../core/conditions/values.js';
 import { Expressions, isExpression } from '../internals/index.js';
-import { isArray, isPlainObject, textOf } from '../../core/support.js';
+import { isArray, isPlainObject, textOf, toArray } from '../../core/support.js';
 import type { Dialect } from '../../sql/dialects.js';
 
 /** Where a test runs. */
@@ -19,8 +19,8 @@ export interface Setting {
   typeOfColumn(name: unknown): ColumnType | undefined;
 }
 
-const TEXT: ColumnType = { kind: 'text', label: 'TEXT' };
-const INTEGER: ColumnType = { kind: 'integer', label: 'INTEGER' };
+export const TEXT: ColumnType = { kind: 'text', label: 'TEXT' };
+export const INTEGER: ColumnType = { kind: 'integer', label: 'INTEGER' };
 const INSTANT: ColumnType = { kind: 'instant', label: 'DATE' };
 const TEXT_QUERY: ColumnType = { kind: 'opaque', label: 'TSQUERY' };
 
@@ -51,11 +51,9 @@ const SPELLED: readonly [RegExp, symbol][] = [
 /** Matching recurses at each wildcard, and SQLite refuses a long pattern only once it meets a row. */
 const PATTERN_LENGTH = 500;
 
-const entry = (object: object, key: string | symbol): unknown => Reflect.get(object, key);
-
 /** The list in `{ [Op.any]: list }` or `{ [Op.all]: list }`. */
 const quantified = (operand: unknown): unknown =>
-  isPlainObject(operand) ? (entry(operand, Op.any) ?? entry(operand, Op.all)) : undefined;
+  isPlainObject(operand) ? (Reflect.get(operand, Op.any) ?? Reflect.get(operand, Op.all)) : undefined;
 
 /** The type of an expression that cannot fail. Undefined for any other. */
 export function leakproofType(expression: unknown, setting: Setting): ColumnType | undefined {
@@ -115,22 +113,12 @@ function isLeakproofOperator(key: string | symbol, operand: unknown, type: Colum
   const { dialect } = setting;
   if (typeof key === 'string') {
     // PostgreSQL finds text at a JSON path, which Sequelize casts to compare it with any other value.
-    return (
-      dialect.jsonPathsCannotFail === true &&
-      type.kind === 'json' &&
-      !key.includes('::') &&
-      isTextTest(operand, setting)
-    );
+    return dialect.jsonPathsCannotFail === true && type.kind === 'json' && isTextTest({ [key]: operand }, setting);
   }
-  if (key === Op.and || key === Op.or) {
-    const parts = isArray(operand) ? operand : [operand];
-    return parts.every((part) => isLeakproof(part, type, setting));
-  }
+  if (key === Op.and || key === Op.or) return toArray(operand).every((part) => isLeakproof(part, type, setting));
   if (key === Op.col) return comparesWith({ [Op.col]: operand }, type, setting);
-  if (COMPARISONS.has(key) || LISTS.has(key)) {
-    const operands = isArray(operand) ? operand : [operand];
-    return operands.every((item) => comparesWith(item, type, setting));
-  }
+  if (COMPARISONS.has(key) || LISTS.has(key))
+    return toArray(operand).every((item) => comparesWith(item, type, setting));
   if (PATTERNS.has(key)) return matches(operand, type, setting);
   if (AFFIXES.has(key)) {
     const text = textOf(operand);
@@ -145,7 +133,7 @@ function isTextTest(test: unknown, setting: Setting): boolean {
     isArray(value) ? value.every(isText) : value === null || typeof value === 'string';
   if (!isPlainObject(test)) return isText(test);
   return Reflect.ownKeys(test).every((key) => {
-    const operand = entry(test, key);
+    const operand: unknown = Reflect.get(test, key);
     if (typeof key === 'string') return !key.includes('::') && isTextTest(operand, setting);
     return isText(operand) && isLeakproofOperator(key, operand, TEXT, setting);
   });
@@ -154,7 +142,7 @@ function isTextTest(test: unknown, setting: Setting): boolean {
 /** Whether what a `where` says of one column, such as `5` or `{ [Op.gt]: 5 }`, cannot fail on any row. */
 export function isLeakproof(test: unknown, type: ColumnType, setting: Setting): boolean {
   if (!isPlainObject(test)) return isLeakproofOperator(Op.eq, test, type, setting);
-  return Reflect.ownKeys(test).every((key) => isLeakproofOperator(key, entry(test, key), type, setting));
+  return Reflect.ownKeys(test).every((key) => isLeakproofOperator(key, Reflect.get(test, key), type, setting));
 }
 
 /** The same for `where(subject, comparator, logic)`. */

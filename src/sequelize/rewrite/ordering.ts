@@ -28,7 +28,8 @@ function sortBy(reference: Reference, references: References, use?: Use): Fragme
   return partial && oncePerGroup(partial, references.root);
 }
 
-function checkItem(item: unknown, references: References): unknown {
+function checkItem(item: unknown, order: Position): unknown {
+  const { references } = order;
   const elements = isArray(item) ? item : [item];
   let node = references.root;
   let index = 0;
@@ -38,7 +39,7 @@ function checkItem(item: unknown, references: References): unknown {
     node = next;
   }
   const [subject, ...rest] = elements.slice(index);
-  const position: Position = { references, node, clause: 'order', perGroup: true, risk: references.sorting };
+  const position = { ...order, node };
   const suffix = rest.map((element) => {
     if (typeof element === 'string' && DIRECTION.test(element)) return element;
     if (element instanceof Expressions.Literal) return checkExpression(element, position);
@@ -82,17 +83,12 @@ function checkItem(item: unknown, references: References): unknown {
 }
 
 export function checkOrder(order: unknown, references: References): unknown {
-  const position: Position = {
-    references,
-    node: references.root,
-    clause: 'order',
-    perGroup: true,
-    risk: references.sorting,
-  };
+  const { root, sorting } = references;
+  const position: Position = { references, node: root, clause: 'order', perGroup: true, risk: sorting };
   if (order instanceof Expressions.Col) return useName(order.col, position, false, true) ?? order;
   if (isExpression(order)) return checkExpression(order, position);
   if (!isArray(order)) throw new AccessControlError(`An order is a list, not ${describeType(order)}.`);
-  return order.map((item) => checkItem(item, references));
+  return order.map((item) => checkItem(item, position));
 }
 
 export function checkGroup(group: unknown, references: References): unknown {

@@ -76,6 +76,11 @@ export class QueryNode {
     return this.view.relation as ModelRelation | undefined;
   }
 
+  /** Whether these are the joining rows of a many-to-many include. */
+  get isLink(): boolean {
+    return this.parent !== undefined && this.relation === this.parent.relation?.link;
+  }
+
   /** The name under which the including row holds this node's rows. */
   get name(): string {
     return this.throughAlias ?? this.relation!.name;
@@ -111,8 +116,7 @@ export class QueryNode {
     if (alias === undefined || alias === this.alias)
       return this.#sqlContext(this.alias, false, alias ? this.bracketedWith : []);
     // There, the only brackets are those around a nested many-to-many include and its joining rows.
-    const isLink = this.parent?.relation?.link !== undefined && this.relation === this.parent.relation.link;
-    return this.#sqlContext(alias, false, isLink && alias.includes('->') ? [this.parent] : []);
+    return this.#sqlContext(alias, false, this.isLink && alias.includes('->') ? [this.parent!] : []);
   }
 
   #sqlContext(alias: string, outside: boolean, brackets: readonly QueryNode[]): SqlContext {

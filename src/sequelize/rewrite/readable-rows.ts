@@ -16,13 +16,9 @@ import type { QueryNode } from './query-node.js';
 export const parentDepth = (condition: Condition): number =>
   Math.max(0, ...testsIn(condition).map((test) => (test.kind === 'parent' ? parentDepth(test.condition) + 1 : 0)));
 
-const isLink = ({ parent, relation }: QueryNode): boolean => parent !== undefined && relation === parent.relation?.link;
-
 /** Whether only the rows that lead to this node's make them readable. */
-function isByPath(node: QueryNode): boolean {
-  const { view, schema } = node;
-  return view.byPath || (isLink(node) && !schema.exempt && !view.decider.rules.names(schema.name));
-}
+const isByPath = ({ view, schema, isLink }: QueryNode): boolean =>
+  view.byPath || (isLink && !schema.exempt && !view.decider.rules.names(schema.name));
 
 /** Whether the node's table has rows that the actor may not read. */
 export const hidesRows = (node: QueryNode): boolean => node.isRestricted || isByPath(node);
@@ -61,7 +57,7 @@ interface Below {
 function linked(node: QueryNode, sqlContext: Row, given: Row | undefined, pointsAt: (key: string) => string): string[] {
   const { sql } = node;
   const { association, link, targetKey } = node.relation!;
-  const scoped = isLink(node) ? [] : inScope(association.scope, association.target, sqlContext);
+  const scoped = node.isLink ? [] : inScope(association.scope, association.target, sqlContext);
   if (!link) return [...scoped, pointsAt(sqlContext.column(targetKey))];
   const { model, scope } = association.through!;
   const alias = `_s${sqlContext.depth + 1}l`;
@@ -107,12 +103,9 @@ function readable(node: QueryNode, at: Row, below: Below): string {
     const path = linked(node, sqlContext, below.link, (key) => `${key} = ${above.column(node.relation!.key)}`);
     return [...path, render(view.rows, sqlContext), ...below.tests(sqlContext)];
   };
-  const depth = isLink(node) ? 1 : Math.max(0, below.depth - 1, parentDepth(view.rows) - 1);
-  const where = readable(parent, rowAt(sql, parent.model, alias, at.depth + 1), {
-    tests,
-    depth,
-    link: isLink(node) ? at : undefined,
-  });
+  const depth = node.isLink ? 1 : Math.max(0, below.depth - 1, parentDepth(view.rows) - 1);
+  const link = node.isLink ? at : undefined;
+  const where = readable(parent, rowAt(sql, parent.model, alias, at.depth + 1), { tests, depth, link });
   return `EXISTS (SELECT 1 FROM ${sql.generator.quoteTable(parent.model.getTableName(), alias)} WHERE ${where})`;
 }
 

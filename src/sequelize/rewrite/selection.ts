@@ -185,13 +185,11 @@ export function select(
     redacted.push({ key, selectedAs, column, late: own && lateKeys.has(column) });
   }
 
-  if (columnsOnly || node.relation === node.parent?.relation?.link) {
-    // Joining rows of which nothing is shown would appear as empty objects.
-    if (node.parent && !showsAny) {
-      options.attributes = [];
-      options.originalAttributes = [];
-      return NOTHING;
-    }
+  // Joining rows of which nothing is shown would appear as empty objects.
+  if (!showsAny && node.parent && (columnsOnly || node.isLink)) {
+    options.attributes = [];
+    options.originalAttributes = [];
+    return NOTHING;
   }
   if (attributes.length === 0 && asked.length > 0) {
     attributes.push([new Fragment(() => '1'), '_grant']);

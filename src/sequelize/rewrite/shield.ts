@@ -18,7 +18,8 @@ function rowsAreReadable({ node }: Position, tables: ReadonlySet<QueryNode>, ali
  *     CASE WHEN <the row is readable> THEN (<test>) END
  *
  * A database moves a HAVING into the WHERE unless it has an aggregate, so there `COUNT(*)` serves as the condition.
- * Without a `key`, the test is an expression. `tables` are those that the whole filter names.
+ * Without a `key`, the test is an expression. `tables` are those that the whole filter names. The statement's
+ * references are told that it has a shield.
  */
 export function shield(
   key: string | symbol | undefined,
@@ -26,8 +27,11 @@ export function shield(
   position: Position,
   tables: ReadonlySet<QueryNode>,
 ): ShieldFragment {
-  const { node, clause } = position;
+  const { references, node, clause } = position;
   const { generator, dialect } = node.sql;
+  references.isShielded = true;
+  // Without groups, a HAVING is one more filter, which the shield has nothing to hold back with.
+  if (clause === 'having') references.sorting.mayFail = true;
   return new ShieldFragment((alias, context = { model: node.model }) => {
     let where = key === undefined ? test : { [key]: test };
     if (key !== undefined && clause !== 'having') where = inColumns(where as Dictionary, node.model);

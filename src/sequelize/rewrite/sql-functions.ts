@@ -28,10 +28,8 @@ const SCALARS = words(`
 const SPATIAL =
   /^st_(area|as\w+|buffer|centroid|contains|covers|distance\w*|dwithin|geo[gm]from\w+|intersects|length|make\w+|point|setsrid|transform|within|[xy])$/;
 
-export type FunctionKind = 'aggregate' | 'scalar';
-
 /** Only functions that read nothing but their arguments are known. Any other could read a table, or be raw SQL. */
-export function functionKind(name: unknown): FunctionKind | undefined {
+export function functionKind(name: unknown): 'aggregate' | 'scalar' | undefined {
   if (typeof name !== 'string') return undefined;
   const lower = name.toLowerCase();
   if (AGGREGATES.has(lower)) return 'aggregate';

@@ -87,8 +87,6 @@ export function shieldUnchecked(where: unknown, node: QueryNode, references: Ref
     const risk = { mayFail: false, tables: new Set<QueryNode>() };
     noteUncheckedRisk(test, position, risk);
     if (!risk.mayFail || !references.tables.some(hidesRows)) return test;
-    references.isShielded = true;
-    if (clause === 'having') references.sorting.mayFail = true;
     return shield(undefined, test instanceof Template ? { [Op.and]: [test] } : test, position, risk.tables);
   };
   const testsOf = (part: unknown): unknown[] => {

@@ -3,16 +3,13 @@ import { Op } from 'sequelize';
 import type { ColumnType } from '../../core/conditions/schema.js';
 import { Expressions } from '../internals/index.js';
 import { isArray } from '../../core/support.js';
-import { isLeakproof, leakproofType, type Setting } from '../rewrite/leakproof.js';
+import { INTEGER, isLeakproof, leakproofType, TEXT, type Setting } from '../rewrite/leakproof.js';
 import { functionKind } from '../rewrite/sql-functions.js';
 import type { Span } from './brackets.js';
 import { endsOperand } from './column-names.js';
 import type { Block, Query } from './outline.js';
 import type { ColumnName, ParsedTemplate } from './parsed-template.js';
 import { isSign, isWord, words, type Token } from './tokens.js';
-
-const TEXT: ColumnType = { kind: 'text', label: 'TEXT' };
-const INTEGER: ColumnType = { kind: 'integer', label: 'INTEGER' };
 
 const COMPARISONS = words('= == <> != < <= > >= <=> ,');
 const JSON_STEPS = words('-> ->> #> #>>');
@@ -164,12 +161,9 @@ export class Risks {
   /** One comparison, or a list of operands. */
   #test(span: Span): Operands {
     const { outline, tokens, syntax } = this.parsed;
-    if (
-      outline
-        .places(span)
-        .some((at) => isWord(tokens[at], 'or', 'xor') || (syntax.signsJoinTests && isSign(tokens[at], '||')))
-    )
-      return this.#expression(span);
+    const isOr = (at: number): boolean =>
+      isWord(tokens[at], 'or', 'xor') || (syntax.signsJoinTests === true && isSign(tokens[at], '||'));
+    if (outline.places(span).some(isOr)) return this.#expression(span);
     const parts = outline.split(span, (token, at) => this.isOperator(token, at));
     const operands = together(
       parts.map((part, index) =>

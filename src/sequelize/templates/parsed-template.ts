@@ -2,7 +2,7 @@ import { Expressions, isExpression, isModel, type ModelClass } from '../internal
 import { schemaDelimiterOf, schemaNameOf } from '../internals/private-members.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
 import type { Sql } from '../../sql/sql.js';
-import { isArray, isPlainObject, remember } from '../../core/support.js';
+import { isArray, isPlainObject, rememberUpTo } from '../../core/support.js';
 import type { QueryNode } from '../rewrite/query-node.js';
 import type { Reference, References } from '../rewrite/references.js';
 import { isWithin, type Span } from './brackets.js';
@@ -89,8 +89,7 @@ export class ParsedTemplate {
 
   static of({ texts, values }: Template, environment: Environment): ParsedTemplate {
     const { generator } = environment.sql;
-    if (known.size >= KNOWN_TEXTS) known.clear();
-    const text = remember(known, `${generator.dialect}\0${texts.join('\0')}`, () => {
+    const text = rememberUpTo(KNOWN_TEXTS, known, `${generator.dialect}\0${texts.join('\0')}`, () => {
       const syntax = syntaxOf(generator);
       const { tokens, tail } = tokensOf(texts, syntax);
       return textOf(tokens, tail, syntax);
