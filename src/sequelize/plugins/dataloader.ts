@@ -105,16 +105,9 @@ function batchingFindByPk(model: ModelClass, own: FindByPk | undefined): FindByP
       const byKey = new Map(rows.map((row) => [String(row.dataValues[key]), row]));
       return rowsFor(ids.map(String), byKey);
     };
-    const isBatched = textOf(id) !== undefined && selects(given, key) && !isLimited(this);
+    const item = textOf(id) !== undefined && selects(given, key) && !isLimited(this) ? id : undefined;
     const one = (options: Options): Promise<unknown> => original().call(this, id, options);
-    return batched(given, {
-      model: this,
-      kind: this,
-      item: isBatched ? id : undefined,
-      takes: ['attributes'],
-      one,
-      many,
-    });
+    return batched(given, { model: this, kind: this, item, takes: ['attributes'], one, many });
   }
   // By this mark the package knows a method that needs no wrapper of its own.
   return Object.assign(findByPk, { __wrapped: true });

@@ -59,28 +59,18 @@ export const guardGet = (original: Get): Get =>
       const strict = !keepsKeys && Boolean(entry.options.strict ?? entry.installation.settings.strict);
       const check = (): { references: References; prepared: Options } => {
         const root = internal ? internalRoot(decider, relation) : getterRoot(decider, relation, sources, seen);
-        const references = new References(
-          root,
-          internal ? { ...entry.installation.settings, strict } : settingsFor(entry, strict),
-        );
+        const settings = internal ? { ...entry.installation.settings, strict } : settingsFor(entry, strict);
+        const references = new References(root, settings);
         const { model, instance, joinTableAttributes, through, ...rest } = entry.options;
         if (internal) delete rest.where;
         checkFindOptions(rest, references);
-        return {
-          references,
-          prepared: {
-            ...rest,
-            ...(relation.link && checkLinkOptions(entry.options, root.child(relation.link), references)),
-          },
-        };
+        const linkOptions = relation.link && checkLinkOptions(entry.options, root.child(relation.link), references);
+        return { references, prepared: { ...rest, ...linkOptions } };
       };
       const { references, prepared } = await decider.settle(() => (internal ? check() : checkInput(entry, check)));
       const later: (() => void)[] = [];
-      const checkedRead = new CheckedRead(references, {
-        keepsKeys,
-        later,
-        keys: isArray(given) ? [relation.targetKey] : [],
-      });
+      const keys = isArray(given) ? [relation.targetKey] : [];
+      const checkedRead = new CheckedRead(references, { keepsKeys, later, keys });
       const result = await runAs(entry.actor, checkedRead, () =>
         original.call(this, isArray(given) ? sources : sources[0]!, prepared),
       );

@@ -10,7 +10,6 @@ import { References } from '../rewrite/references.js';
 import { Expressions, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
 import { andThen, copyOf, describeType, isPlainObject, promised } from '../../core/support.js';
-import type { Call } from '../guard/calls.js';
 import { rethrowWithoutValues } from '../guard/database-errors.js';
 import { enter } from '../guard/enter.js';
 import { checkInput, settingsFor } from '../hooks/hook-query.js';
@@ -46,25 +45,14 @@ function check(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead
 }
 
 /** The outer call may have checked this read already, as one that Sequelize makes for it. */
-function checkedBy(
-  outer: Call,
-  model: ModelClass,
-  entry: Entry,
-): Promise<CheckedRead | undefined> | CheckedRead | undefined {
-  switch (outer.type) {
-    case 'checked-read':
-      return outer.take(model);
-    case 'write':
-    case 'association':
-      return outer.checkInnerRead?.(model, entry);
-    default:
-      return undefined;
-  }
+function checkedByOuter(model: ModelClass, entry: Entry): Promise<CheckedRead | undefined> | CheckedRead | undefined {
+  const outer = currentScope().call;
+  if (outer?.type === 'checked-read') return outer.take(model);
+  return outer?.type === 'write' || outer?.type === 'association' ? outer.checkInnerRead?.(model, entry) : undefined;
 }
 
 function prepare(model: ModelClass, entry: Entry, findsRows: boolean): CheckedRead | Promise<CheckedRead> {
-  const outer = currentScope().call;
-  return andThen(outer && checkedBy(outer, model, entry), (checkedRead) => {
+  return andThen(checkedByOuter(model, entry), (checkedRead) => {
     if (!checkedRead) return check(model, entry, findsRows);
     const { references } = checkedRead;
     return references.root.view.decider.settleNow(() => {
@@ -96,27 +84,24 @@ const checkAndRun = (model: ModelClass, entry: Entry, run: Run, adjust?: Adjust)
     return andThen(adjusted, () => runChecked(call, entry, run));
   });
 
+/** Starts a read. A query that a permission has filtered carries its actor. */
 function read(
   model: ModelClass,
   given: Options | undefined,
   run: Run,
-  adjust?: Adjust,
+  checked: (entry: Entry) => Promise<unknown>,
   aggregated?: unknown,
 ): Promise<unknown> {
-  const checked = (entry: Entry): Promise<unknown> => checkAndRun(model, entry, run, adjust);
-  return enter(
-    model,
-    given,
-    { action: 'read', aggregated, unchecked: (options) => run(model, options), checked },
-    carriedBy(given, model)?.actor,
-  );
+  const unchecked = (options?: Options): Promise<unknown> => run(model, options);
+  return enter(model, given, { action: 'read', aggregated, unchecked, checked }, carriedBy(given, model)?.actor);
 }
 
 export const guardFindAll = (original: Finder): Finder =>
   function findAll(given) {
     // Sequelize refuses anything else with a message of its own.
     if (given !== undefined && !isPlainObject(given)) return original.call(this, given);
-    return read(this, given, (model, options) => original.call(model, options));
+    const run: Run = (model, options) => original.call(model, options);
+    return read(this, given, run, (entry) => checkAndRun(this, entry, run));
   };
 
 type Aggregate = (this: ModelClass, attribute: unknown, name: unknown, options?: Options) => Promise<unknown>;
@@ -134,7 +119,8 @@ export const guardAggregate = (original: Aggregate): Aggregate =>
       const expression = new Expressions.Fn(name, [distinct ? new Expressions.Fn('DISTINCT', [column]) : column]);
       call.computed = checkExpression(expression, { references, node: references.root });
     };
-    return read(this, given, (model, options) => original.call(model, attribute, name, options), adjust, attribute);
+    const run: Run = (model, options) => original.call(model, attribute, name, options);
+    return read(this, given, run, (entry) => checkAndRun(this, entry, run, adjust), attribute);
   };
 
 /** `count` runs a hook before it calls `aggregate`, and what the hook adds is not the caller's. */
@@ -147,10 +133,5 @@ export const guardCount = (original: Finder): Finder =>
         runAs(entry.actor, new CheckedRead(references), () => original.call(references.root.model, entry.options)),
       );
     };
-    return enter(
-      this,
-      given,
-      { action: 'read', unchecked: (options) => original.call(this, options), checked },
-      carriedBy(given, this)?.actor,
-    );
+    return read(this, given, (model, options) => original.call(model, options), checked);
   };

@@ -12,14 +12,13 @@ import { factsOf, isAltered, redactionOf } from './loaded.js';
 /** The tests in an include's `where`, as pairs; undefined if it holds anything but ANDed tests. */
 function testsOf(where: unknown): [string, unknown][] | undefined {
   if (where === undefined || where === null) return [];
-  if (!isArray(where) && !isPlainObject(where)) return undefined;
-  const symbols = isArray(where) ? [] : Object.getOwnPropertySymbols(where);
-  if (symbols.some((symbol) => symbol !== Op.and)) return undefined;
-  const parts = isArray(where) ? where : symbols.map((symbol) => (where as Record<symbol, unknown>)[symbol]);
-  const nested = parts.map(testsOf);
-  return nested.every((tests) => tests !== undefined)
-    ? [...(isArray(where) ? [] : Object.entries(where)), ...nested.flat()]
-    : undefined;
+  if (isArray(where)) {
+    const nested = where.map(testsOf);
+    return nested.every((tests) => tests !== undefined) ? nested.flat() : undefined;
+  }
+  if (!isPlainObject(where) || Object.getOwnPropertySymbols(where).some((key) => key !== Op.and)) return undefined;
+  const anded = testsOf(Reflect.get(where, Op.and));
+  return anded && [...Object.entries(where), ...anded];
 }
 
 /** Whether a `where` keeps the very rows that a relation condition sees: those in scope, soft-deleted or not as it says. */
@@ -41,23 +40,15 @@ function keepsAll(
 
 function isComplete(instance: Instance, { name, association, findsDeleted }: ModelRelation): boolean {
   const include = buildOptionsOf(instance).includeMap?.[name];
-  if (
-    !include ||
-    include.limit ||
-    include.offset ||
-    include.hasIncludeRequired ||
-    factsOf(instance)?.filtered?.includes(name)
-  )
-    return false;
+  if (!include || include.limit || include.offset || include.hasIncludeRequired) return false;
+  if (factsOf(instance)?.filtered?.includes(name)) return false;
   // The query's own where can thin an include out as well, through `$a.b$` keys.
   let top = include.parent as Include;
   while (top.parent) top = top.parent as Include;
   const outer = testsOf(top.where);
-  if (
-    !include.separate &&
-    (!outer || outer.some(([key, test]) => key.startsWith('$') && key !== '$policy' && test !== undefined))
-  )
-    return false;
+  const namesInclude = ([key, test]: [string, unknown]): boolean =>
+    key.startsWith('$') && key !== '$policy' && test !== undefined;
+  if (!include.separate && (!outer || outer.some(namesInclude))) return false;
   const { through } = association;
   return (
     keepsAll(include, association.target, association.scope, findsDeleted) &&

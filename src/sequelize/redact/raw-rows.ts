@@ -98,12 +98,10 @@ export function redactRawRows(
       const value = slot.guard ? shownIn(row, slot, visibleFields!) : row[slot.from];
       if (value !== undefined) put(shown, slot.to, value);
     }
-    for (const { shape: own } of parts)
-      putAnswers(
-        shown,
-        own.abilities?.answersIn(row, (name) => resultKey(own, name)),
-        own.prefix,
-      );
+    for (const { shape: own } of parts) {
+      const answers = own.abilities?.answersIn(row, (name) => resultKey(own, name));
+      putAnswers(shown, answers, own.prefix);
+    }
     return shown;
   });
 }

@@ -2,6 +2,7 @@ import { TRUE } from '../../core/conditions/condition.js';
 import { fieldsOf, redactByPath } from '../../core/permissions/filter-data.js';
 import { difference, union, type Fields } from '../../core/policy/fields.js';
 import { isWriteAction } from '../../core/policy/rule.js';
+import type { View } from '../../core/policy/view.js';
 import { HIDDEN, isShownAsStored, VisibleFields, visibleFieldsOf } from '../../core/policy/visible-fields.js';
 import { isInstance, type Instance } from '../internals/index.js';
 import { buildOptionsOf, isLinkInclude } from '../internals/private-members.js';
@@ -41,11 +42,8 @@ function mapIncluded(value: unknown, audience: Audience, descend: Descend): unkn
   if (!isArray(value)) return descend(value, audience) ?? null;
   const rows: unknown[] = [];
   for (const item of value) {
-    const row = isArray(item)
-      ? mapIncluded(item, audience, descend)
-      : typeof item === 'object' && item !== null
-        ? descend(item, audience)
-        : undefined;
+    if (typeof item !== 'object' || item === null) continue;
+    const row = isArray(item) ? mapIncluded(item, audience, descend) : descend(item, audience);
     if (row !== undefined) rows.push(row);
   }
   return rows;
@@ -57,23 +55,17 @@ const unwrapper =
   (instance) =>
     descend(instance, Viewer.of(subject, instance));
 
-function relationFor(
-  key: string,
-  schema: ModelSchema,
-  via: ModelRelation | undefined,
-  loose: boolean,
-): ModelRelation | undefined {
-  if (via?.link?.name === key) return via.link;
-  return schema.relation(key) ?? (loose ? schema.relations().find((relation) => relation.answersTo(key)) : undefined);
+/** The association that a key stands for, or the joining rows by which the view was reached. */
+function relationFor(key: string, { schema, relation: via }: View, instance?: Instance): ModelRelation | undefined {
+  const link = (via as ModelRelation | undefined)?.link;
+  // On an instance, `through: { as }` may have given the joining rows another name.
+  const isRenamed = instance && isLinkInclude(buildOptionsOf(instance).includeMap?.[key]);
+  return link && (isRenamed || link.name === key) ? link : (schema as ModelSchema).relation(key);
 }
 
-/** The joining rows, under whichever name `through: { as }` gave them. */
-const linkUnder = (
-  key: string,
-  instance: Instance | undefined,
-  via: ModelRelation | undefined,
-): ModelRelation | undefined =>
-  instance && isLinkInclude(buildOptionsOf(instance).includeMap?.[key]) ? via?.link : undefined;
+/** A plain object may hold an association under any name that it answers to. */
+const relationAnswering = (key: string, schema: ModelSchema): ModelRelation | undefined =>
+  schema.relations().find((relation) => relation.answersTo(key));
 
 /** For writes, only a list that spells an association out reaches into it. */
 function writableBelow(visibleFields: VisibleFields, relation: ModelRelation): Fields {
@@ -89,7 +81,7 @@ function writableBelow(visibleFields: VisibleFields, relation: ModelRelation): F
 function isAlwaysShown(visibleFields: VisibleFields, [head, ...rest]: readonly string[]): boolean {
   let { view } = visibleFields;
   for (const step of [head!, ...rest.slice(0, -1)]) {
-    const relation = relationFor(step, view.schema as ModelSchema, view.relation as ModelRelation, false);
+    const relation = relationFor(step, view);
     if (!relation) return false;
     view = view.child(relation);
     if (view.rows !== TRUE) return false;
@@ -165,10 +157,7 @@ const loaderOf = ({ subject, visibleFields }: Facts, outer: Viewer | undefined):
 /** An object or a list that a loaded row holds. Undefined for an include that the loader may not see. */
 function nestedShown(instance: Instance, key: string, loader: Viewer, descend: Descend): unknown {
   const value = instance.dataValues[key];
-  const { schema, relation: via } = loader.view;
-  const relation =
-    linkUnder(key, instance, via as ModelRelation) ??
-    relationFor(key, schema as ModelSchema, via as ModelRelation, false);
+  const relation = relationFor(key, loader.view, instance);
   if (!relation || isSimple(value)) return copy(value, unwrapper(loader, descend));
   const below = loader.below(relation, instance);
   const first = isArray(value) ? value[0] : value;
@@ -200,7 +189,6 @@ function asTested(
 ): Dictionary {
   const { view } = visibleFields;
   const schema = view.schema as ModelSchema | undefined;
-  const via = view.relation as ModelRelation | undefined;
   const instance = isInstance(data) ? data : undefined;
   const facts = instance && factsOf(instance);
   const unwrap = unwrapper(viewer, descend);
@@ -218,7 +206,7 @@ function asTested(
     if (open && visibleFields.restricted.includes(key) && visibleFields.show(key) === HIDDEN) continue;
     const relation =
       schema && !schema.column(key)
-        ? (linkUnder(key, instance, via) ?? relationFor(key, schema, via, !instance))
+        ? (relationFor(key, view, instance) ?? (instance ? undefined : relationAnswering(key, schema)))
         : undefined;
     let shown: unknown;
     if (isAnswer(key, value, schema)) shown = reads && isAnswerTo(viewer.subject, value) ? copy(value) : undefined;
