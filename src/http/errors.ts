@@ -68,11 +68,13 @@ const shortened = (text: string): string => (text.length > 80 ? `${text.slice(0,
 /** The client's own text, for a message. */
 export const quoted = (text: string): string => `"${shortened(text)}"`;
 
-export const badParameter = (parameter: string, problem: string): HttpError =>
-  new HttpError(400, 'BAD_REQUEST', `${quoted(parameter)} ${problem}`, { parameter: shortened(parameter) });
+export const badRequest = (parameter: string, message: string): HttpError =>
+  new HttpError(400, 'BAD_REQUEST', message, { parameter: shortened(parameter) });
 
-export const badBody = (problem: string): HttpError =>
-  new HttpError(400, 'BAD_REQUEST', `The body ${problem}`, { parameter: 'body' });
+export const badParameter = (parameter: string, problem: string): HttpError =>
+  badRequest(parameter, `${quoted(parameter)} ${problem}`);
+
+export const badBody = (problem: string): HttpError => badRequest('body', `The body ${problem}`);
 
 /** One answer for all that is missing and all that is unreadable. */
 export const notFound = (): HttpError => new HttpError(404, 'NOT_FOUND', 'Not found.');
@@ -85,8 +87,8 @@ export function notAllowed(action: string, fields: readonly string[] = []): Http
   return new HttpError(403, 'FORBIDDEN', `You may not ${action} ${what}.`, details);
 }
 
-export function invalid(fields: Readonly<Record<string, string>>): HttpError {
-  return new HttpError(422, 'VALIDATION_FAILED', Object.values(fields).join(' ') || 'The row is not valid.', {
-    fields,
-  });
-}
+export const unprocessable = (message: string, fields: Details['fields'] = {}): HttpError =>
+  new HttpError(422, 'VALIDATION_FAILED', message, { fields });
+
+export const invalid = (fields: Readonly<Record<string, string>>): HttpError =>
+  unprocessable(Object.values(fields).join(' ') || 'The row is not valid.', fields);

@@ -12,7 +12,7 @@ import {
 } from 'sequelize';
 import { AccessControlError, ForbiddenError, UnsafeSettingError } from '../core/errors.js';
 import type { Dictionary } from '../core/support.js';
-import { HttpError, invalid, notAllowed } from './errors.js';
+import { badRequest, HttpError, invalid, notAllowed, unprocessable } from './errors.js';
 import { isSameName } from './names.js';
 
 /** What a request has done so far, as far as an error may speak of it. */
@@ -65,8 +65,8 @@ function fromDatabase({ parent }: DatabaseError, { writes }: ErrorContext): Fail
   if (!/^(22...|23...|SQLITE_CONSTRAINT|SQLITE_MISMATCH)$/.test(state) && !BAD_VALUES.includes(errno as number))
     return undefined;
   const answer = writes
-    ? new HttpError(422, 'VALIDATION_FAILED', 'The database refused a value.', { fields: {} })
-    : new HttpError(400, 'BAD_REQUEST', 'A value does not fit its field.', { parameter: 'query' });
+    ? unprocessable('The database refused a value.')
+    : badRequest('query', 'A value does not fit its field.');
   return { answer, logged: true };
 }
 
@@ -106,7 +106,7 @@ export function failureOf(error: unknown, errorContext: ErrorContext): Failure {
   if (code === 'ROLE_NOT_FOUND') return { answer: notAllowed('use'), logged: true };
   if (code === 'LIMIT_EXCEEDED' || (code === 'UNSUPPORTED' && !(error instanceof UnsafeSettingError))) {
     const message = 'This request is too large or too involved. Ask for fewer rows or includes.';
-    return { answer: new HttpError(400, 'BAD_REQUEST', message, { parameter: 'query' }), logged: true };
+    return { answer: badRequest('query', message), logged: true };
   }
   const known = error instanceof DatabaseError ? fromDatabase(error, errorContext) : undefined;
   return known ?? { answer: new HttpError(500, 'INTERNAL_ERROR', 'The request failed on the server.'), logged: true };

@@ -1,4 +1,4 @@
-import { badParameter } from './errors.js';
+import { percentDecoded } from './query/query-string.js';
 
 export type Headers = Readonly<Record<string, string | string[] | undefined>>;
 
@@ -7,11 +7,7 @@ export function fieldsHeader(headers: Headers): string | undefined {
   const given = headers.fields;
   if (given === undefined) return undefined;
   const text = Buffer.from(String(given), 'latin1').toString('utf8');
-  try {
-    return decodeURIComponent(text.includes('\uFFFD') ? String(given) : text);
-  } catch {
-    throw badParameter('fields', 'is not percent-encoded UTF-8.');
-  }
+  return percentDecoded(text.includes('\uFFFD') ? String(given) : text, 'fields');
 }
 
 export const asHeaderList = (names: readonly string[]): string =>

@@ -149,24 +149,14 @@ function unordered(value: unknown): string {
 }
 
 /** A key that is no column may only repeat what the client was shown: an include, a joining row, a getter's value. */
-function checkRepeated(
-  key: string,
-  given: unknown,
-  seen: Dictionary,
-  exposed: ExposedModel,
-  columns: readonly ModelColumn[],
-): void {
+function checkRepeated(key: string, given: unknown, form: Form, columns: readonly ModelColumn[]): void {
+  const { exposed, shown = {} } = form;
   if (ABILITY_KEYS.includes(key)) return;
-  if (Object.hasOwn(seen, key) && unordered(seen[key]) === unordered(given)) return;
+  if (Object.hasOwn(shown, key) && unordered(shown[key]) === unordered(given)) return;
   if (exposed.child(key) || (exposed.link && isSameName(exposed.link.via!.name, key)))
     throw badParameter(key, 'is an association. Change it through its own routes.');
-  throw badParameter(
-    key,
-    `is no field here.${suggest(
-      key,
-      columns.map(({ name }) => shownName(exposed.model, name)),
-    )}`,
-  );
+  const names = columns.map(({ name }) => shownName(exposed.model, name));
+  throw badParameter(key, `is no field here.${suggest(key, names)}`);
 }
 
 /** Checks the names and the types in a body. What the policy and the model's validators say of them comes later. */
@@ -181,7 +171,7 @@ export function readInput(body: unknown, form: Form): Dictionary {
   for (const [key, given] of Object.entries(body ?? {})) {
     const column = findNamed(columns, key, ({ name }) => name);
     if (!column) {
-      checkRepeated(key, given, form.shown ?? {}, exposed, columns);
+      checkRepeated(key, given, form, columns);
       continue;
     }
     const { name } = column;

@@ -12,12 +12,12 @@ import { count, get, list, listAcross } from './actions/reads.js';
 import { create, destroy, destroyAll, update } from './actions/writes.js';
 import { toActor } from './actors.js';
 import { isForm, readBody, type BodySource } from './body.js';
-import { badParameter, HttpError, notFound, unauthenticated } from './errors.js';
+import { HttpError, notFound, unauthenticated } from './errors.js';
 import { failureOf, type ErrorContext } from './failure.js';
 import { fieldsHeader, type Headers } from './headers.js';
 import { openapi } from './openapi/document.js';
 import { pagingOf } from './options.js';
-import { parseParameters } from './query/query-string.js';
+import { parseParameters, percentDecoded } from './query/query-string.js';
 import { Resources } from './resources.js';
 import { Router, type Match, type Route } from './router.js';
 import type { RouteName } from './routes.js';
@@ -60,13 +60,8 @@ export const errorAnswer = (error: HttpError, headers: Record<string, string> = 
 
 function paramsOf({ segments }: Route, parts: readonly string[]): Call['params'] {
   const params: Record<string, string> = {};
-  segments.forEach(({ parameter }, at) => {
-    try {
-      if (parameter) params[parameter] = decodeURIComponent(parts[at]!);
-    } catch {
-      throw badParameter(parameter!, 'is not percent-encoded UTF-8.');
-    }
-  });
+  for (const [at, { parameter }] of segments.entries())
+    if (parameter) params[parameter] = percentDecoded(parts[at]!, parameter);
   return params;
 }
 

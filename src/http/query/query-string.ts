@@ -56,13 +56,16 @@ export function withLists(given: unknown): unknown {
   return isList ? entries.map(([, item]) => item) : Object.fromEntries(entries);
 }
 
-function decoded(text: string, parameter: string): string {
+export function percentDecoded(text: string, parameter: string, hint = ''): string {
   try {
-    return decodeURIComponent(text.replaceAll('+', ' '));
+    return decodeURIComponent(text);
   } catch {
-    throw badParameter(parameter, 'is not percent-encoded UTF-8. Write a % as %25.');
+    throw badParameter(parameter, `is not percent-encoded UTF-8.${hint}`);
   }
 }
+
+const decoded = (text: string, parameter: string): string =>
+  percentDecoded(text.replaceAll('+', ' '), parameter, ' Write a % as %25.');
 
 function pairOf(part: string): [key: string, value: string] {
   const [encodedKey = '', ...rest] = part.split('=');
