@@ -6,7 +6,7 @@ import { suggest } from '../core/suggest.js';
 import { isArray } from '../core/support.js';
 import { queryable } from './models.js';
 import { controllersOf, modelEntries, schemasNamed } from './options.js';
-import type { Method, RouteName } from './routes.js';
+import { SHAPES, type Method, type RouteName } from './routes.js';
 import { isHidden, type Exposure } from './exposed-model.js';
 import type { Controller, Handler, ModelOptions, Prepare, RestApiOptions, RouteSettings } from './types.js';
 
@@ -143,9 +143,7 @@ export class Resources implements Exposure {
 
   /** What a model's own routes may not do to its rows, the routes of an association may not either. */
   allows(name: 'create' | 'update' | 'destroy' | 'destroyAll', schema: ModelSchema): boolean {
-    const methods = (
-      { create: ['POST'], update: ['PUT', 'PATCH'], destroy: ['DELETE'], destroyAll: ['DELETE'] } as const
-    )[name];
+    const methods = SHAPES[name].flatMap((shape) => shape.methods);
     return !this.exposed.includes(schema) || methods.some((method) => this.setting(name, method, schema));
   }
 

@@ -4,6 +4,7 @@ import { queryable } from './models.js';
 import { pathName, spellings } from './names.js';
 import type { Resources, Setting } from './resources.js';
 import { ROUTE_NAMES, SHAPES, type Method, type RouteName, type RouteShape } from './routes.js';
+import type { RestApiOptions } from './types.js';
 
 export type Parameter = 'id' | 'aid' | 'scope';
 
@@ -12,12 +13,10 @@ export type Segment =
   | { readonly parameter: Parameter }
   | { readonly parameter?: undefined; readonly text: string; readonly spellings: readonly string[] };
 
-export interface Route extends Setting {
+export interface Route extends Setting, Pick<RouteShape, 'gives' | 'summary'> {
   readonly name: RouteName;
   readonly method: Method;
   readonly segments: readonly Segment[];
-  readonly gives: RouteShape['gives'];
-  readonly summary: string;
   readonly schema?: ModelSchema | undefined;
   readonly relation?: ModelRelation | undefined;
 }
@@ -33,11 +32,7 @@ export interface Match {
   readonly others: readonly Route[];
 }
 
-export interface Naming {
-  readonly prefix: string;
-  readonly snakeCase: boolean;
-  readonly scopePrefix: string;
-}
+type Naming = Required<Pick<RestApiOptions, 'prefix' | 'snakeCase' | 'scopePrefix'>>;
 
 const word = (text: string): Segment => ({ text, spellings: [text.toLowerCase()] });
 

@@ -16,13 +16,7 @@ const shape = (
   gives: RouteShape['gives'],
   summary: string,
   on?: RouteShape['on'],
-): RouteShape => ({
-  methods: methods.split(' ') as Method[],
-  path,
-  gives,
-  summary,
-  ...(on && { on }),
-});
+): RouteShape => ({ methods: methods.split(' ') as Method[], path, gives, summary, on });
 
 /** Every route of a model, by the name that options know it by. Where two paths fit a request, the earlier one wins. */
 export const SHAPES = {
