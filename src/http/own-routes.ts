@@ -7,7 +7,7 @@ import { includesOf, isModel, type ModelClass, type Options } from '../sequelize
 import { schemaOf } from '../sequelize/models/model-schema.js';
 import { suggest } from '../core/suggest.js';
 import { describeType, isArray, isPlainObject, toArray } from '../core/support.js';
-import { AttributesInvalidError, badParameter, quoted, unauthenticated } from './errors.js';
+import { badParameter, unauthenticated } from './errors.js';
 import { asHeaderList, fieldsHeader, type Headers } from './headers.js';
 import {
   queryable,
@@ -21,7 +21,7 @@ import { findNamed, shownName } from './names.js';
 import { pagingOf, schemasNamed } from './options.js';
 import { readListQuery, without } from './query/parsed-query.js';
 import { parseParameters, readList, splitUrl } from './query/query-string.js';
-import { abilitiesOf, attributesOf, includesFor } from './query/selection.js';
+import { abilitiesOf, attributesOf, includesFor, unknownPath } from './query/selection.js';
 import { orderOf, sortsWithin } from './query/sorting.js';
 import { isHidden, RequestAccess, type ExposedModel } from './exposed-model.js';
 import type { ModelName } from './types.js';
@@ -197,7 +197,7 @@ export async function fieldsAll<M extends Model>(
     const found = findNamed(items, name, ({ path }) => path);
     if (found) return found;
     const paths = items.map(({ path }) => path);
-    throw new AttributesInvalidError(`"fields" names ${quoted(name)}, which is no field here.${suggest(name, paths)}`);
+    throw unknownPath('fields', name, suggest(name, paths));
   });
   for (const { options: node, prefix, items: own } of chosen.length > 0 ? selectable : []) {
     const attributes = own.filter((item) => chosen.includes(item)).map(({ item }) => item);

@@ -25,6 +25,8 @@ import type { ExposedModel } from './exposed-model.js';
 export const spell = (key: Key): string =>
   JSON.stringify(key.map((part) => (part instanceof Date ? part.getTime() : String(part))));
 
+export const spellKeyOf = (row: Row): string => spell(keyOf(row));
+
 export const keyNames = ({ primaryKey }: ModelSchema): string[] => primaryKey.map(({ name }) => name);
 
 /** Equality on the key is the one test that the guard allows even where the key is unreadable. */
@@ -97,10 +99,9 @@ export class Rows {
   /** Rows with no more than their keys. The lock keeps them matching until they are written. */
   keys(filters: readonly Options[], lock = false): Promise<Row[]> {
     const { exposed } = this;
-    const locks = lock && !exposed.via?.link && !scopeOptionsOf(exposed.model).include;
-    const attributes = keyNames(exposed.schema);
     if (scopeOptionsOf(exposed.model).include) return this.find(filters);
-    return this.#query(narrowing(exposed), { ...allOf(filters), attributes, ...(locks && { lock: true }) });
+    const attributes = keyNames(exposed.schema);
+    return this.#query(narrowing(exposed), { ...allOf(filters), attributes, ...(lock && { lock }) });
   }
 
   select(selection: Selection, filters: readonly Options[], changes: Options = {}, own: Options = {}): Promise<Row[]> {

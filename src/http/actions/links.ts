@@ -1,18 +1,20 @@
 import chunk from 'lodash/chunk.js';
+import differenceBy from 'lodash/differenceBy.js';
+import uniqBy from 'lodash/uniqBy.js';
 import { Op } from 'sequelize';
 import { keyOf, type Key } from '../../sequelize/stored-rows/keys.js';
 import type { Options } from '../../sequelize/internals/index.js';
 import { timestampsOf } from '../../sequelize/internals/private-members.js';
 import type { ModelRelation } from '../../sequelize/models/model-schema.js';
 import { isArray, isPlainObject, toArray, type Dictionary } from '../../core/support.js';
-import { badBody, badParameter, HttpError, notAllowed, notFound } from '../errors.js';
+import { badBody, badParameter, notAllowed, notFound, unprocessable } from '../errors.js';
 import { readInput, writableColumns, writableLinkColumns } from '../input.js';
 import { allowsNull, linkerOf, withScope, type Row } from '../models.js';
 import { isSameName } from '../names.js';
 import { readFilters } from '../query/filters.js';
 import { refuseOthers, without } from '../query/parsed-query.js';
 import { withLists } from '../query/query-string.js';
-import { havingKeys, Rows, spell } from '../rows.js';
+import { havingKeys, Rows, spell, spellKeyOf } from '../rows.js';
 import type { ExposedModel } from '../exposed-model.js';
 import { readBoolean } from '../values.js';
 import {
@@ -28,26 +30,23 @@ import {
 import { open, type Page } from './reads.js';
 import { bodiesOf, requireGrant, KEYS_PER_STATEMENT, refuseBody, updateRow } from './writes.js';
 
-/** One association of one row. */
-interface LinkEnds {
+/** A request on one association of one row, which has been loaded. */
+interface LinkRequest extends ApiRequest {
   readonly relation: ModelRelation;
   readonly exposed: ExposedModel;
   readonly parent: Row;
   readonly related: Rows;
 }
 
-async function openEnds<T extends object>(
+async function openLinks<T>(
   request: ApiRequest,
   read: (exposed: ExposedModel) => T,
   target?: (root: ExposedModel) => ExposedModel,
-): Promise<LinkEnds & T> {
+): Promise<[LinkRequest, T]> {
   const [related, asked] = await open(request, read, target);
-  return { ...asked, relation: request.route.relation!, exposed: related.exposed, parent: related.parent!, related };
+  const { exposed, parent } = related;
+  return [{ ...request, relation: request.route.relation!, exposed, parent: parent!, related }, asked];
 }
-
-const KEYLESS_TARGET = 'The row to be linked lacks the key that links refer to.';
-
-const cannot = (message: string): HttpError => new HttpError(422, 'VALIDATION_FAILED', message, { fields: {} });
 
 const unrepeatable = (names: readonly string[]): Dictionary =>
   Object.fromEntries(names.map((name) => [name, undefined]));
@@ -55,7 +54,7 @@ const unrepeatable = (names: readonly string[]): Dictionary =>
 /** The values for the joining row, as options of the association's methods. */
 function throughOptions(request: ApiRequest, { link, via }: ExposedModel, body: unknown): Options {
   if (!link) {
-    refuseBody({ ...request, call: { ...request.call, body } });
+    refuseBody(body);
     return {};
   }
   const { foreignKey, otherKey, through } = via!.association;
@@ -75,7 +74,8 @@ function readKeys({ call, api }: ApiRequest, { schema }: ExposedModel): Key[] {
   const given = listed.flatMap((id) => (splits && typeof id === 'string' ? id.split(',') : [id]));
   const most = api.paging.maxLimit;
   if (given.length > most) throw badParameter('id', `lists more than ${most} keys.`);
-  return [...new Map(given.map((id) => readKey('id', id, schema)).map((key) => [spell(key), key])).values()];
+  const keys = given.map((id) => readKey('id', id, schema));
+  return uniqBy(keys, spell);
 }
 
 async function findAll(rows: Rows, keys: readonly Key[]): Promise<Row[]> {
@@ -85,11 +85,7 @@ async function findAll(rows: Rows, keys: readonly Key[]): Promise<Row[]> {
 }
 
 /** A row that is not linked yet is no part of the parent, so its own rules must let the actor read it. */
-async function findTargets(
-  { access, options }: ApiRequest,
-  { exposed }: LinkEnds,
-  keys: readonly Key[],
-): Promise<Row[]> {
+async function findTargets({ access, options, exposed }: LinkRequest, keys: readonly Key[]): Promise<Row[]> {
   const own = await access.settle(() => access.exposed(exposed.model));
   if (!own.readable) throw notFound();
   return findAll(new Rows(own, options), keys);
@@ -98,30 +94,27 @@ async function findTargets(
 /** Sequelize moves such rows by the first column of their key alone, or not at all. */
 function checkMovable({ isBelongsTo, link, target, targetKey }: ModelRelation): void {
   if (!isBelongsTo && !link && (target.primaryKey.length > 1 || targetKey.primary))
-    throw cannot('These rows cannot be moved or unlinked. Create them here, or delete them with destroy=true.');
+    throw unprocessable('These rows cannot be moved or unlinked. Create them here, or delete them with destroy=true.');
 }
 
 /** Where the links are already as asked, nothing is sent, and the guard would not refuse one who may only read. */
-async function demandLinkable({ access }: ApiRequest, { relation }: LinkEnds): Promise<void> {
+async function demandLinkable({ access, relation }: LinkRequest): Promise<void> {
   if (!(await access.settle(() => access.mayLink(relation)))) throw notAllowed('update');
 }
 
 /** Sequelize would write the NULL as the link, which unlinks a row or leaves a new one without a parent. */
-async function demandParentKey({ options }: ApiRequest, { relation, parent }: LinkEnds): Promise<void> {
+async function demandParentKey({ options, relation, parent }: LinkRequest): Promise<void> {
   const { isBelongsTo, key, source } = relation;
   if (isBelongsTo || !allowsNull(key)) return;
   // As a scope, since the actor may be unable to read the key.
   const keyless = withScope(source.model, { where: { [key.name]: null } });
   if ((await keyless.count({ ...options, where: havingKeys(source, [keyOf(parent)]) })) > 0)
-    throw cannot('This row lacks the key that its links refer to.');
+    throw unprocessable('This row lacks the key that its links refer to.');
 }
 
 /** A soft-deleted joining row still holds its unique pair of keys, so that no new one can be made. */
-async function restoreLinks(
-  { access, options }: ApiRequest,
-  { relation, parent }: LinkEnds,
-  targets: readonly Row[],
-): Promise<void> {
+async function restoreLinks(request: LinkRequest, targets: readonly Row[]): Promise<void> {
+  const { access, options, relation, parent } = request;
   const { association, link, key, targetKey } = relation;
   const { through, foreignKey, otherKey } = association;
   const deletedAt = through && timestampsOf(through.model).deletedAt;
@@ -134,30 +127,26 @@ async function restoreLinks(
     await row.restore({ ...options });
 }
 
-async function attach(request: ApiRequest, ends: LinkEnds, targets: readonly Row[], own: Options): Promise<void> {
-  const { relation, parent } = ends;
+async function attach(request: LinkRequest, targets: readonly Row[], own: Options): Promise<void> {
+  const { relation, parent } = request;
   const options = { ...request.options, ...own };
-  await demandLinkable(request, ends);
+  await demandLinkable(request);
   checkMovable(relation);
   // The link would be written from a key that is absent from the instance, or masked.
   const { targetKey } = relation;
   if ((relation.isBelongsTo || relation.link) && !targetKey.primary) {
     const keys = targets.map(({ dataValues }) => dataValues[targetKey.name]);
-    if (keys.includes(undefined) || ends.exposed.view?.masks(targetKey.name)) throw notAllowed('link');
-    if (keys.includes(null)) throw cannot(KEYLESS_TARGET);
+    if (keys.includes(undefined) || request.exposed.view?.masks(targetKey.name)) throw notAllowed('link');
+    if (keys.includes(null)) throw unprocessable('The row to be linked lacks the key that links refer to.');
   }
-  await demandParentKey(request, ends);
-  await restoreLinks(request, ends, targets);
+  await demandParentKey(request);
+  await restoreLinks(request, targets);
   if (relation.isBelongsTo) await demandUpdatable(request, parent);
   if (!relation.many) await linkerOf(relation).set(parent, targets[0]!, options);
   else if (targets.length > 0) await linkerOf(relation).add(parent, targets, options);
 }
 
-async function detach(
-  { options, api, route }: ApiRequest,
-  { relation, parent }: LinkEnds,
-  rows: readonly Row[],
-): Promise<void> {
+async function detach({ options, api, route, relation, parent }: LinkRequest, rows: readonly Row[]): Promise<void> {
   if (rows.length === 0) return;
   if (!api.resources.allowsLinking(route.name, relation)) throw notAllowed('update');
   checkMovable(relation);
@@ -169,13 +158,13 @@ async function detach(
   } catch (error) {
     const required = !link && !allowsNull(isBelongsTo ? key : targetKey);
     if (!required || (error as Error).name !== 'SequelizeValidationError') throw error;
-    throw cannot(`This link is required. Link another row${isBelongsTo ? '' : ', or delete with destroy=true'}.`);
+    const alternative = isBelongsTo ? '' : ', or delete with destroy=true';
+    throw unprocessable(`This link is required. Link another row${alternative}.`);
   }
 }
 
-async function createLinked(request: ApiRequest, ends: LinkEnds, values: Dictionary, own: Options): Promise<Row> {
-  const { options } = request;
-  const { relation, parent, exposed } = ends;
+async function createLinked(request: LinkRequest, values: Dictionary, own: Options): Promise<Row> {
+  const { options, relation, parent, exposed } = request;
   const { isBelongsTo, link, targetKey } = relation;
   const { name, attribute } = targetKey;
   const mayLackKey =
@@ -183,7 +172,7 @@ async function createLinked(request: ApiRequest, ends: LinkEnds, values: Diction
   if (!mayLackKey) return linkerOf(relation).create(parent, values, { ...options, ...own });
   // Only the stored row tells whether a hook has given it the key that the link needs.
   const created = await exposed.model.create(values, { ...options });
-  await attach(request, ends, await findTargets(request, ends, [keyOf(created)]), own);
+  await attach(request, await findTargets(request, [keyOf(created)]), own);
   return created;
 }
 
@@ -196,8 +185,8 @@ export const createRelated: Action = async (request) => {
     if (!exposed.readable && !(root.view?.lists(relation) && access.may('create', relation.target))) throw notFound();
     return exposed;
   };
-  const ends = await openEnds(request, (exposed) => ({ selection: rowSelection(request, exposed) }), target);
-  const { exposed, parent, selection } = ends;
+  const [links, selection] = await openLinks(request, (exposed) => rowSelection(request, exposed), target);
+  const { exposed, parent } = links;
   if (!relation.many && isArray(call.body)) throw badBody('must be an object, as only one row can be linked here.');
   const inputs = await access.settle(() => {
     requireGrant(exposed, 'create');
@@ -214,52 +203,47 @@ export const createRelated: Action = async (request) => {
       return { values: readInput(rest, form), own: throughOptions(request, exposed, through) };
     });
   });
-  await demandParentKey(request, ends);
+  await demandParentKey(links);
   // Sequelize would leave the former row of a hasOne linked beside the new one.
-  if (!relation.many && !relation.isBelongsTo && exposed.readable)
-    await detach(request, ends, await ends.related.find([]));
+  if (!relation.many && !relation.isBelongsTo && exposed.readable) await detach(links, await links.related.find([]));
   const created: Row[] = [];
-  for (const { values, own } of inputs) created.push(await createLinked(request, ends, values, own));
-  const shown = await showWritten(request, created, selection, parent);
+  for (const { values, own } of inputs) created.push(await createLinked(links, values, own));
+  const shown = await showWritten(links, created, selection);
   return isArray(call.body) ? shown : shown[0];
 };
 
 export const updateRelated: Action = async (request) => {
-  const { related, parent, selection, key } = await openEnds(request, (exposed) => ({
+  const [links, { selection, key }] = await openLinks(request, (exposed) => ({
     selection: rowSelection(request, exposed),
     key: readKey('aid', request.call.params.aid, exposed.schema),
   }));
-  return updateRow(request, only(await findAll(related, [key])), selection, parent);
+  return updateRow(links, only(await findAll(links.related, [key])), selection);
 };
 
 export const link: Action = async (request) => {
-  const ends = await openEnds(request, (exposed) => ({
+  const [links, { selection, key, own }] = await openLinks(request, (exposed) => ({
     selection: rowSelection(request, exposed),
     key: readKey('aid', request.call.params.aid, exposed.schema),
     own: throughOptions(request, exposed, request.call.body),
   }));
-  const targets = await findTargets(request, ends, [ends.key]);
-  await attach(request, ends, targets, ends.own);
-  return (await showWritten(request, targets, ends.selection, ends.parent))[0];
+  const targets = await findTargets(links, [key]);
+  await attach(links, targets, own);
+  return (await showWritten(links, targets, selection))[0];
 };
 
 /** Links that the actor cannot see stay as they are. */
 export const setLinks: Action = async (request): Promise<Page> => {
-  const ends = await openEnds(request, (exposed) => {
+  const [links, asked] = await openLinks(request, (exposed) => {
     const selection = rowSelection(request, exposed, ['id']);
     if (request.call.query.id === undefined)
       throw badParameter('id', 'is needed: ?id[]=1&id[]=2. To unlink all, send DELETE.');
     return { selection, keys: readKeys(request, exposed), own: throughOptions(request, exposed, request.call.body) };
   });
-  const targets = await findTargets(request, ends, ends.keys);
-  const present = await ends.related.find([]);
-  const notAmong = (rows: readonly Row[]): ((row: Row) => boolean) => {
-    const keys = new Set(rows.map((row) => spell(keyOf(row))));
-    return (row) => !keys.has(spell(keyOf(row)));
-  };
-  await detach(request, ends, present.filter(notAmong(targets)));
-  await attach(request, ends, ends.own.through ? targets : targets.filter(notAmong(present)), ends.own);
-  const rows = await showWritten(request, targets, ends.selection, ends.parent);
+  const targets = await findTargets(links, asked.keys);
+  const present = await links.related.find([]);
+  await detach(links, differenceBy(present, targets, spellKeyOf));
+  await attach(links, asked.own.through ? targets : differenceBy(targets, present, spellKeyOf), asked.own);
+  const rows = await showWritten(links, targets, asked.selection);
   return { rows, count: rows.length };
 };
 
@@ -272,30 +256,29 @@ function readDestroy({ call, api, route }: ApiRequest): boolean {
   return destroys;
 }
 
-async function remove(request: ApiRequest, ends: LinkEnds, rows: readonly Row[], destroys: boolean): Promise<object> {
-  const { relation } = ends;
-  if (!destroys) await demandLinkable(request, ends);
+async function remove(request: LinkRequest, rows: readonly Row[], destroys: boolean): Promise<object> {
+  if (!destroys) await demandLinkable(request);
   // The database would refuse to delete what the parent still points at, or would delete the parent with it.
-  if (!destroys || relation.isBelongsTo) await detach(request, ends, rows);
+  if (!destroys || request.relation.isBelongsTo) await detach(request, rows);
   for (const row of destroys ? rows : []) await row.destroy({ ...request.options });
   return { count: rows.length };
 }
 
 export const unlink: Action = async (request) => {
   const { call, route } = request;
-  const ends = await openEnds(request, ({ schema }) => {
+  const [links, asked] = await openLinks(request, ({ schema }) => {
     refuseOthers(call.query, ['destroy']);
-    refuseBody(request);
+    refuseBody(call.body);
     const filters = route.relation!.many ? [havingKeys(schema, [readKey('aid', call.params.aid, schema)])] : [];
     return { filters, destroys: readDestroy(request) };
   });
-  return remove(request, ends, [only(await ends.related.find(ends.filters))], ends.destroys);
+  return remove(links, [only(await links.related.find(asked.filters))], asked.destroys);
 };
 
 export const unlinkAll: Action = async (request) => {
-  const { query } = request.call;
-  const ends = await openEnds(request, (exposed) => {
-    refuseBody(request);
+  const { query, body } = request.call;
+  const [links, { keys, filters, destroys }] = await openLinks(request, (exposed) => {
+    refuseBody(body);
     const listsKeys = query.id !== undefined && !isPlainObject(withLists(query.id));
     const rest = without(query, listsKeys ? ['destroy', 'id'] : ['destroy']);
     return {
@@ -304,8 +287,8 @@ export const unlinkAll: Action = async (request) => {
       destroys: readDestroy(request),
     };
   });
-  const { related, keys, filters, exposed } = ends;
+  const { related, exposed } = links;
   if (keys) await findAll(related, keys);
   const rows = await related.find(keys ? [havingKeys(exposed.schema, keys), ...filters] : filters);
-  return remove(request, ends, rows, ends.destroys);
+  return remove(links, rows, destroys);
 };

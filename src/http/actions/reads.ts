@@ -7,7 +7,7 @@ import { readFilters } from '../query/filters.js';
 import { readListQuery, type ParsedQuery } from '../query/parsed-query.js';
 import { abilitiesOf, attributesOf, includesFor, narrowing } from '../query/selection.js';
 import { orderOf, sortsWithin } from '../query/sorting.js';
-import { allOf, havingKeys, joinsOf, keyNames, Rows, spell, UNPAGED } from '../rows.js';
+import { allOf, havingKeys, joinsOf, keyNames, Rows, spell, spellKeyOf, UNPAGED } from '../rows.js';
 import type { ExposedModel } from '../exposed-model.js';
 import {
   announce,
@@ -140,7 +140,7 @@ export const listAcross: Action = async (request): Promise<Page> => {
     },
     orderOf(sorts),
   );
-  const byKey = new Map(childrenOf(loaded).map((row) => [spell(keyOf(row)), row]));
+  const byKey = new Map(childrenOf(loaded).map((row) => [spellKeyOf(row), row]));
   const rows = page.flatMap((key) => byKey.get(spell(key)) ?? []);
   return { rows: rows.map((row) => show(row, selection)), count: keys.length };
 };

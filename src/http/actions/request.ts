@@ -17,13 +17,12 @@ import type { ErrorContext } from '../failure.js';
 import type { Form } from '../input.js';
 import { underScope, withExtraScopes, type Row } from '../models.js';
 import { findNamed } from '../names.js';
-import { abilitiesParameter } from '../query/abilities.js';
 import { readSelection, refuseOthers, ROW_PARAMETERS, type Paging } from '../query/parsed-query.js';
 import { parseJsonParameter } from '../query/query-string.js';
-import { project, type Selection } from '../query/selection.js';
+import { abilitiesParameter, project, type Selection } from '../query/selection.js';
 import type { Resources } from '../resources.js';
 import type { Route, Router } from '../router.js';
-import { anywhere, havingKeys, Rows, spell, UNPAGED } from '../rows.js';
+import { anywhere, havingKeys, Rows, spellKeyOf, UNPAGED } from '../rows.js';
 import type { RequestAccess, ExposedModel } from '../exposed-model.js';
 import type { Call, Prepared } from '../types.js';
 import { expected, readOperand } from '../values.js';
@@ -51,6 +50,8 @@ export interface ApiRequest {
   readonly errorContext: ErrorContext;
   /** Those of the answer. */
   readonly headers: Record<string, string>;
+  /** The row that `:id` means, in a request that writes through one of its associations. */
+  readonly parent?: Row;
 }
 
 export type Action = (request: ApiRequest) => Promise<unknown>;
@@ -140,12 +141,7 @@ export function rowSelection(request: ApiRequest, exposed: ExposedModel, others:
 export const show = (row: Row, selection: Selection): unknown => project(row.toJSON(), selection);
 
 /** Written rows as a GET would show them. One that the actor may write and not read is `{}`. */
-export async function showWritten(
-  { options }: ApiRequest,
-  written: readonly Row[],
-  selection: Selection,
-  parent?: Row,
-): Promise<unknown[]> {
+export async function showWritten(request: ApiRequest, written: Row[], selection: Selection): Promise<unknown[]> {
   const { exposed } = selection;
   const { schema } = exposed;
   if (!exposed.readable || written.length === 0) return written.map(() => ({}));
@@ -153,11 +149,11 @@ export async function showWritten(
     selection.fields ??= new Set(exposed.columns.map(({ name }) => name));
     return written.map((row) => show(row, selection));
   }
-  const rows = new Rows(exposed.under(anywhere(exposed.model)), options, parent);
+  const rows = new Rows(exposed.under(anywhere(exposed.model)), request.options, request.parent);
   const found = await rows.select(selection, [havingKeys(schema, written.map(keyOf))], UNPAGED);
-  const byKey = new Map(found.map((row) => [spell(keyOf(row)), row]));
+  const byKey = new Map(found.map((row) => [spellKeyOf(row), row]));
   return written.map((row) => {
-    const stored = written.length === 1 ? found[0] : byKey.get(spell(keyOf(row)));
+    const stored = written.length === 1 ? found[0] : byKey.get(spellKeyOf(row));
     return stored ? show(stored, selection) : {};
   });
 }

@@ -34,7 +34,7 @@ export function bodiesOf({ call: { body }, api }: ApiRequest): readonly unknown[
 }
 
 /** A client that lists keys in the body of a DELETE means those rows. Ignoring that would delete all of them. */
-export function refuseBody({ call: { body } }: ApiRequest): void {
+export function refuseBody(body: unknown): void {
   if (body !== undefined && !(isPlainObject(body) && Object.keys(body).length === 0))
     throw badBody('must be empty on this route.');
 }
@@ -65,12 +65,7 @@ export const create: Action = async (request) => {
  * The row with the associations that the body names, so that sending them back as they were shown is no change. It is
  * read anew, as a record that the application supplied may hold more than a client is shown.
  */
-async function shownWithIncludes(
-  request: ApiRequest,
-  row: Row,
-  selection: Selection,
-  parent?: Row,
-): Promise<Dictionary | undefined> {
+async function shownWithIncludes(request: ApiRequest, row: Row, selection: Selection): Promise<Dictionary | undefined> {
   const { body } = request.call;
   const { exposed, descendants } = selection;
   const wider = await request.access.settle(() => {
@@ -84,13 +79,13 @@ async function shownWithIncludes(
     applyIncludes(all, [...asked, ...others.filter((key) => exposed.child(key))]);
     return all;
   });
-  return wider && (JSON.parse(JSON.stringify((await showWritten(request, [row], wider, parent))[0])) as Dictionary);
+  return wider && (JSON.parse(JSON.stringify((await showWritten(request, [row], wider))[0])) as Dictionary);
 }
 
-export async function updateRow(request: ApiRequest, row: Row, selection: Selection, parent?: Row): Promise<unknown> {
+export async function updateRow(request: ApiRequest, row: Row, selection: Selection): Promise<unknown> {
   const { access, call, options } = request;
   const { exposed } = selection;
-  const shown = await shownWithIncludes(request, row, selection, parent);
+  const shown = await shownWithIncludes(request, row, selection);
   const { values, unseen } = await access.settle(() => {
     requireGrant(exposed, 'update');
     const form = formOf(request, { exposed, row, shown, writable: writableColumns(exposed, 'update') });
@@ -106,7 +101,7 @@ export async function updateRow(request: ApiRequest, row: Row, selection: Select
   // If a right guess at a value that the client is not shown were no change, the answer would tell that it was right.
   for (const { name } of unseen) if (name in values) row.changed(name, true);
   await row.save({ ...options });
-  return (await showWritten(request, [row], selection, parent))[0];
+  return (await showWritten(request, [row], selection))[0];
 }
 
 export const update: Action = async (request) => {
@@ -115,9 +110,9 @@ export const update: Action = async (request) => {
 };
 
 export const destroy: Action = async (request) => {
-  const { access, options } = request;
+  const { access, options, call } = request;
   const selection = await access.settle(() => rowSelection(request, exposedRoot(request)));
-  refuseBody(request);
+  refuseBody(call.body);
   const { exposed } = selection;
   const row = await rootRow(request, exposed);
   const shown = only(await new Rows(exposed, options).select(selection, [havingKeys(exposed.schema, [keyOf(row)])]));
@@ -134,7 +129,7 @@ export const destroyAll: Action = async (request) => {
     requireGrant(root, 'delete');
     return { exposed: root, filters: readFilters(call.query, root, [], true) };
   });
-  refuseBody(request);
+  refuseBody(call.body);
   if (filters.length === 0 && route.name === 'destroyAll')
     throw badParameter('filter', 'is needed to delete several rows. Add one such as ?status=draft.');
   const all = new Rows(exposed, options);

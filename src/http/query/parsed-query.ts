@@ -3,10 +3,9 @@ import { suggest } from '../../core/suggest.js';
 import type { Dictionary } from '../../core/support.js';
 import { badParameter } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';
-import { abilitiesParameter, applyAbilities } from './abilities.js';
 import { readFilters } from './filters.js';
 import { readList } from './query-string.js';
-import { applyFields, applyIncludes, Selection } from './selection.js';
+import { abilitiesParameter, applyAbilities, applyFields, applyIncludes, Selection } from './selection.js';
 import { readSorts, stabilized, type Sort } from './sorting.js';
 
 export interface Paging {

@@ -1,3 +1,5 @@
+import { LIMITS } from '../../core/limits.js';
+import { isActionName } from '../../sequelize/permissions/abilities.js';
 import { ABILITY_KEYS } from '../../sequelize/redact/abilities.js';
 import type { Options } from '../../sequelize/internals/index.js';
 import { gettersOf } from '../../sequelize/internals/private-members.js';
@@ -8,10 +10,17 @@ import { AttributesInvalidError, badParameter, quoted, type HttpError } from '..
 import { adapted, computedBy, relationOfInclude, scopeIncludes } from '../models.js';
 import { findNamed, isSameName } from '../names.js';
 import type { ExposedModel } from '../exposed-model.js';
+import { readList } from './query-string.js';
 
 /** Each to-many include multiplies the rows that the database sends. */
 const MAX_DEPTH = 3;
 const MAX_INCLUDES = 8;
+
+/** A path in `include`, `fields` or `sort` has a step that does not exist, or that the actor may not read. */
+export function unknownPath(parameter: string, path: string, hint: string): HttpError {
+  const problem = `names ${quoted(path)}, which is no ${parameter === 'include' ? 'association' : 'field'} here.${hint}`;
+  return parameter === 'fields' ? new AttributesInvalidError(`"fields" ${problem}`) : badParameter(parameter, problem);
+}
 
 /** What a request asks of one model, and of those below it. */
 export class Selection {
@@ -57,21 +66,19 @@ export class Selection {
     return child;
   }
 
-  follow(steps: readonly string[], parameter: string, unknown: (hint: string) => HttpError): Selection {
+  follow(steps: readonly string[], parameter: string, path: string): Selection {
     return steps.reduce<Selection>((node, step) => {
       const next = node.enter(step, parameter);
       if (next) return next;
       const names = node.exposed.children.map(({ via }) => via!.name);
-      throw unknown(suggest(step, names));
+      throw unknownPath(parameter, path, suggest(step, names));
     }, this);
   }
 }
 
 export function applyIncludes(root: Selection, paths: readonly string[]): void {
   for (const path of paths) {
-    const unknown = (hint: string): HttpError =>
-      badParameter('include', `names ${quoted(path)}, which is no association here.${hint}`);
-    for (const node of root.follow(path.split('.'), 'include', unknown).path) node.shown = true;
+    for (const node of root.follow(path.split('.'), 'include', path).path) node.shown = true;
   }
 }
 
@@ -84,15 +91,13 @@ export function fieldNames({ columns, link }: ExposedModel): string[] {
 export function applyFields(root: Selection, paths: readonly string[]): void {
   const unnarrowed = new Set<Selection>();
   for (const path of paths) {
-    const unknown = (hint: string): HttpError =>
-      new AttributesInvalidError(`"fields" names ${quoted(path)}, which is no field here.${hint}`);
     const steps = path.split('.');
     const last = steps.pop()!;
-    const owner = root.follow(steps, 'fields', unknown);
+    const owner = root.follow(steps, 'fields', path);
     const names = fieldNames(owner.exposed);
     const name = findNamed(names, last, (known) => known);
     const end = name !== undefined || last === '*' ? owner : owner.enter(last, 'fields');
-    if (!end) throw unknown(suggest(last, names));
+    if (!end) throw unknownPath('fields', path, suggest(last, names));
     for (const node of [root, ...end.path]) {
       node.shown = true;
       node.fields ??= new Set();
@@ -101,6 +106,29 @@ export function applyFields(root: Selection, paths: readonly string[]): void {
     else end.fields!.add(name);
   }
   for (const node of unnarrowed) node.fields = undefined;
+}
+
+/** On a model with a field of that name, `abilities` is a filter like any other. */
+export const abilitiesParameter = (exposed: ExposedModel): string =>
+  exposed.column('abilities') ? '$abilities' : 'abilities';
+
+/** `update` asks of the rows themselves, and `lines.update` of an association's, which it includes. */
+export function applyAbilities(root: Selection, query: Dictionary): void {
+  const parameter = abilitiesParameter(root.exposed);
+  for (const path of readList(parameter, query[parameter] ?? [])) {
+    const steps = path.split('.');
+    let node = root;
+    // An action's own name may hold dots.
+    while (steps.length > 1 && node.exposed.child(steps[0]!)) {
+      node = node.enter(steps.shift()!, parameter)!;
+      node.shown = true;
+    }
+    const action = steps.join('.');
+    if (!isActionName(action)) throw badParameter(parameter, `names ${quoted(path)}, which is no action.`);
+    node.abilities.add(action);
+    const most = LIMITS['number of abilities'];
+    if (node.abilities.size > most) throw badParameter(parameter, `names more than ${most} actions.`);
+  }
 }
 
 /** A getter or a serializer may read any column, unless it is a virtual attribute that says which. */

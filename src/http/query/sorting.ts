@@ -1,9 +1,9 @@
 import type { ModelColumn } from '../../sequelize/models/model-schema.js';
 import { suggest } from '../../core/suggest.js';
 import { isArray, isPlainObject, toArray } from '../../core/support.js';
-import { badParameter, quoted, type HttpError } from '../errors.js';
+import { badParameter, quoted } from '../errors.js';
 import { parseJsonParameter, readList, withLists } from './query-string.js';
-import type { Selection } from './selection.js';
+import { unknownPath, type Selection } from './selection.js';
 
 export interface Sort {
   readonly node: Selection;
@@ -45,14 +45,12 @@ export function readSorts(root: Selection, parameter: string, given: unknown): S
     if (rest.length > 0 || (word !== undefined && (!DIRECTION.test(word) || /^[-+]/.test(signed))))
       throw badParameter(parameter, `has ${quoted(term)}. Write name, -name, or name DESC.`);
     const path = signed.replace(/^[-+]/, '');
-    const unknown = (hint: string): HttpError =>
-      badParameter(parameter, `names ${quoted(path)}, which is no field here.${hint}`);
     const steps = path.split('.');
     const last = steps.pop()!;
-    const node = root.follow(steps, parameter, unknown);
+    const node = root.follow(steps, parameter, path);
     const column = node.exposed.column(last);
     const names = node.exposed.columns.map(({ name }) => name);
-    if (!column) throw unknown(suggest(last, names));
+    if (!column) throw unknownPath(parameter, path, suggest(last, names));
     if (!node.exposed.sorts(column)) throw badParameter(parameter, `names ${quoted(path)}, which cannot be sorted by.`);
     if (node.path.some(({ exposed, shown }) => exposed.via!.many && !shown))
       throw badParameter(parameter, `names ${quoted(path)}, which sorts the rows of a list. Include that list too.`);
