@@ -95,7 +95,9 @@ describe.each(working)('under a grant of everything on $name', (setup) => {
     const isRaw = mayHideFields && call.raw && !call.isWrite && !actual.error;
     if (exempt.applies('a raw row lacks keys that hold no value, or that were not selected', isRaw)) {
       // A missing include lacks the fields that only some rows show. And in a subquery, Sequelize adds the key of a join.
-      const joinKeys = call.listsAttributes ? ['customerId', 'orderId', 'customerid', 'orderid'] : [];
+      const joinKeys = call.listsAttributes
+        ? ['customerId', 'orderId', 'managerId', 'customerid', 'orderid', 'managerid']
+        : [];
       return expect(stripped(actual.json, joinKeys), story).toEqual(stripped(expected.json, joinKeys));
     }
 

@@ -83,6 +83,7 @@ describe.each([sqlite, sqliteFile, ...servers])('under hooks, concurrent calls a
 
   // Each of these lets a call fail that the application has not made fail. What it leaves behind is still checked.
   const exempt = exemptions({
+    "Sequelize runs the application's callback after a failed COMMIT": 1,
     'a fault has hit its transaction': 25,
     'the database has undone its transaction after a deadlock': 10,
     'its hook runs on after a statement beside it has failed the write': 2,
@@ -117,6 +118,17 @@ describe.each([sqlite, sqliteFile, ...servers])('under hooks, concurrent calls a
     expect(isExpected || mayFail(work, outcome), `${nameOf(work)} has failed for no reason in ${story}`).toBe(true);
   }
 
+  /** A callback of `afterCommit` runs once, and sees its row, just if that row is stored. */
+  function expectRightSightings({ label, work, sightings }: Outcome['announcements'][number], story: string) {
+    const around = chainOf(work).slice(1);
+    const isApplications = around.every(({ step }) => step?.does === 'transaction');
+    const hasFailedCommit = around.some(({ step, error }) => error && step?.ends === 'commit');
+    const hasRunInVain = isApplications && hasFailedCommit && sightings.length > 0;
+    const isExempt = exempt.applies("Sequelize runs the application's callback after a failed COMMIT", hasRunInVain);
+    const expected = isAcknowledged(work) ? [true] : [];
+    expect(sightings, `afterCommit is wrong for ${label} in ${story}`).toEqual(isExempt ? [false] : expected);
+  }
+
   async function holds(dice: Dice) {
     const application = dice.pick(applications);
     const { configuration } = application;
@@ -135,8 +147,7 @@ describe.each([sqlite, sqliteFile, ...servers])('under hooks, concurrent calls a
     const differences = { missing: without(expected, stored), extra: without(stored, expected) };
     expect(differences, `other rows are stored than were acknowledged in ${story}`).toEqual({ missing: [], extra: [] });
 
-    for (const { label, work, sightings } of outcome.announcements)
-      expect(sightings, `afterCommit is wrong for ${label} in ${story}`).toEqual(isAcknowledged(work) ? [true] : []);
+    for (const announcement of outcome.announcements) expectRightSightings(announcement, story);
 
     for (const work of outcome.works) expectRightAnswer(work, outcome, configuration, story);
     for (const kind of outcome.reached) reached.add(kind);

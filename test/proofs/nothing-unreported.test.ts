@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { Comparison } from '../../src/sequelize/report/compare.js';
@@ -91,6 +92,11 @@ const timeless = (value) =>
     JSON.stringify(value, (key, part) => (/^(created|updated|deleted)(At|_at)$/.test(key) ? Boolean(part) : part)),
   );
 
+async function untilIdle({ connectionManager: { pool } }) {
+  do await delay(10);
+  while (pool.using + pool.waiting > 0);
+}
+
 describe.each(databases)('report mode on $name', (database) => {
   const ac = new AccessControl();
   const findings: unknown[] = [];
@@ -130,6 +136,7 @@ describe.each(databases)('report mode on $name', (database) => {
   const exempt = exemptions({
     'Sequelize itself fails on the call, so there is nothing to compare with': 20,
     'a withheld write is reported even if it leaves the row as it was': 10,
+    "an upsert's instance also holds the presets that its row already had": 2,
     'an update of an unreadable column counts the rows that matched': 3,
     'a bulk write that tests a field for NULL also reaches the rows that hide it': 2,
   });
@@ -148,6 +155,10 @@ describe.each(databases)('report mode on $name', (database) => {
     const isAboutWrite = isReported && call.isWrite && findings.every(({ action }) => action !== 'read');
     if (exempt.applies('a withheld write is reported even if it leaves the row as it was', isAboutWrite)) return;
 
+    const isUnreportedUpsert = !isReported && hasSameTables && Boolean(call.label?.startsWith('upsert'));
+    if (exempt.applies("an upsert's instance also holds the presets that its row already had", isUnreportedUpsert))
+      return expect(guarded.result.json, `the report is wrong: ${story}`).toMatchObject(without.result.json);
+
     const [count, plainCount] = [guarded, without].map(({ result }) => [result.json].flat()[0]);
     const isUnreportedCount = !isReported && typeof count === 'number';
     const isUpdate = String(guarded.effects.writes) === 'UPDATE';
@@ -160,11 +171,13 @@ describe.each(databases)('report mode on $name', (database) => {
     expect(count, `the report is wrong: ${story}`).toBeGreaterThan(plainCount);
   }
 
-  async function outcome({ models, hooks }, call, actor) {
+  async function outcome({ sequelize, models, hooks }, call, actor) {
     const sql: string[] = [];
     const logging = (text) => sql.push(text);
     hooks.length = 0;
     const { message, ...result } = await observe(() => call(models, { logging, ...(actor && { actor }) }));
+    // When one separate include fails, the others run on, and so do their hooks.
+    if (result.error) await untilIdle(sequelize);
     const writes = sql.flatMap((text) => /: (INSERT|UPDATE|DELETE)/.exec(text)?.slice(1) ?? []);
     const effects = { writes: writes.toSorted(), hooks: hooks.toSorted() };
     const read = (model) =>
@@ -194,7 +207,7 @@ describe.each(databases)('report mode on $name', (database) => {
       );
       isFresh = [without, real, guarded].every(({ effects }) => effects.writes.length === 0);
       const essence = ({ result, effects, tables }) => ({ result, effects, tables });
-      expect(essence(real), 'report mode has changed a call').toEqual(essence(without));
+      expect(essence(real), `report mode has changed a call: ${without.sql}`).toEqual(essence(without));
       const story = JSON.stringify({
         call: call.label,
         sql: guarded.sql,
