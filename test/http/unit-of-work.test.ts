@@ -8,6 +8,8 @@ import { serve } from './support/servers.js';
 
 const CONFLICT = "DO $$ BEGIN RAISE EXCEPTION 'conflict' USING ERRCODE = '40001'; END $$";
 
+describe.skipIf(postgres.length > 0)('a request that writes', () => it.skip('needs POSTGRES_URL'));
+
 describe.each(postgres)('a request that writes on $name', (database) => {
   const open = usePolicyOn(database);
 

@@ -153,7 +153,7 @@ export class Table {
     return this.whereIn(this.#primaryKey(), keys);
   }
 
-  /** The place of the stored rows that have these keys, or else that meet a `where`. */
+  /** The SQL context of the stored rows that have these keys, or else that meet a `where`. */
   sqlContextOf(keys: readonly Key[] | undefined, where: unknown): SqlContext {
     const { schema, sql } = this;
     const constraint = (): KeyConstraint | undefined =>

@@ -395,9 +395,9 @@ describe.each(able)('trees on $name', (database) => {
     it('takes a row that it did not climb from as denied', async () => {
       const { Folder, may, mayNot, me } = await writable();
       mayNot('delete').where(BELOW_ARCHIVED).on('Folder');
-      const { placeOf } = Table.prototype;
-      const wrong = vi.spyOn(Table.prototype, 'placeOf').mockImplementation(function (this: Table) {
-        return placeOf.call(this, [[3]], undefined);
+      const { sqlContextOf } = Table.prototype;
+      const wrong = vi.spyOn(Table.prototype, 'sqlContextOf').mockImplementation(function (this: Table) {
+        return sqlContextOf.call(this, [[3]], undefined);
       });
       may('delete').on('Folder');
       expect(await Folder.destroy({ where: { id: [3, 6] }, ...me }).finally(() => wrong.mockRestore())).toBe(1);

@@ -57,6 +57,10 @@ const CALLS = {
     sequelize.query(tag`SELECT a.n FROM ${Account} a WHERE a.id = ${2} FOR UPDATE`, { type: 'SELECT', ...options }),
 };
 
+describe.skipIf(mysqlFamily.length > 0)("the snapshot of the caller's transaction", () =>
+  it.skip('needs MARIADB_URL or MYSQL_URL'),
+);
+
 describe.each(mysqlFamily)("the snapshot of the caller's transaction on $name", (database) => {
   const open = usePolicyOn(database);
 

@@ -7,6 +7,8 @@ import { usePolicyOn } from '../../support/policy-on.js';
 
 const { INTEGER, STRING } = DataTypes;
 
+describe.skipIf(postgres.length > 0)('the statements of a write with a hook', () => it.skip('needs POSTGRES_URL'));
+
 describe.each(postgres)('the statements of a write with a hook on $name', (database) => {
   const open = usePolicyOn(database);
 
