@@ -185,8 +185,7 @@ class History implements Recorder {
     const result = await work().finally(() => this.#waiting.delete(transaction));
     const kept = waiting.filter(({ units }) => units.every(({ state }) => state !== 'undone'));
     const entries: HistoryEntry[] = [];
-    for (const entry of kept.flatMap((statement) => statement.entries))
-      merge(entries, entry);
+    for (const entry of kept.flatMap((statement) => statement.entries)) merge(entries, entry);
     await this.#log(entries, transaction);
     return result;
   }
