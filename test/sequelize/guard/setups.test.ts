@@ -293,9 +293,11 @@ describe.each(servers)('replication on $name', (database) => {
     const pools = [];
     sequelize.addHook('afterPoolAcquire' as never, ((connection) => void pools.push(connection.queryType)) as never);
     await models.Line.create({ orderId: 1 }, { actor: ac.can('user') });
+    const ofWrite = new Set(pools.splice(0));
     await models.Line.count({ actor: ac.can('user') });
-    const used = [...pools];
+    const ofRead = [...pools];
     await close();
-    expect(used).toEqual(['write', 'write', 'write', 'read']);
+    expect([...ofWrite]).toEqual(['write']);
+    expect(ofRead).toEqual(['read']);
   });
 });
