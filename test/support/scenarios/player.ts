@@ -282,6 +282,8 @@ export class Player {
   async #clientTimeout(id: number, passing: Passing, context: Context) {
     const { work, transaction, running } = context;
     const release = await this.#lockGate(id);
+    // A hook may outlive its failed call, whose clean-ups have then already run.
+    if (running!.work.error) return release();
     const { connectionParameters } = transaction.connection;
     running!.cleanUps.push(() => delete connectionParameters.query_timeout, release);
     chainOf(work).at(-1)!.isHit = true;
