@@ -56,15 +56,19 @@ async function checkAnswers(contenders, work, count) {
 }
 
 /**
- * Gives each contender `warmMs` of the work, and finds how many calls fill one of its batches. They take turns here too,
- * since V8 drops the compiled code of a process that waits for long, and the first to warm up would be cold again.
+ * Gives each contender `warmMs` of the work and at least `warmCalls` calls, since V8 compiles a function by how often it has
+ * run. Finds how many calls fill one batch. They take turns here too, since V8 drops the compiled code of a process that
+ * waits for long, and the first to warm up would be cold again.
  */
-async function warmUp(contenders, work, warmMs, batchMs) {
-  const entries = contenders.map((contender) => ({ contender, calls: 1, times: [] }));
-  for (const end = performance.now() + warmMs * entries.length; performance.now() < end;) {
+async function warmUp(contenders, work, { warmMs, warmCalls, batchMs }) {
+  const entries = contenders.map((contender) => ({ contender, calls: 1, made: 0, times: [] }));
+  const end = performance.now() + warmMs * entries.length;
+  const isCold = ({ made }) => made < warmCalls;
+  while (performance.now() < end || entries.some(isCold)) {
     for (const entry of entries) {
       const { contender, calls } = entry;
       const { time } = await contender.ask('time', work, calls);
+      entry.made += calls;
       entry.calls = Math.max(1, Math.min(calls * 4, Math.round((calls * batchMs * 1e6) / time)));
     }
   }
@@ -75,9 +79,10 @@ async function warmUp(contenders, work, warmMs, batchMs) {
  * Checks that the contenders give the same answers, then lets them take turns at short batches, so that whatever else
  * the machine does falls on all alike. Returns each one's median time for a call, in nanoseconds.
  */
-export async function race(contenders, work, { answers = 8, rounds = 41, warmMs = 1000, batchMs = 25 } = {}) {
+export async function race(contenders, work, options = {}) {
+  const { answers = 8, rounds = 41, warmMs = 1000, warmCalls = 0, batchMs = 25 } = options;
   await checkAnswers(contenders, work, answers);
-  const entries = await warmUp(contenders, work, warmMs, batchMs);
+  const entries = await warmUp(contenders, work, { warmMs, warmCalls, batchMs });
   for (let round = 0; round < rounds; round++) {
     for (const { contender, calls, times } of round % 2 ? entries.toReversed() : entries)
       times.push((await contender.ask('time', work, calls)).time / calls);

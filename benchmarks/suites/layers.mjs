@@ -18,7 +18,7 @@ async function* besideHand(contender, allWorks, servers, wants) {
 }
 
 const TEMPLATES = [
-  { name: 'byKey', work: 'one row by key', target: 2, warmMs: 1500 },
+  { name: 'byKey', work: 'one row by key', target: 2, warmCalls: 10_000 },
   { name: 'byKeys', work: '200 rows by a list of keys', target: 1.2, warmMs: 400 },
   { name: 'totals', work: 'sums of 1,000 rows', target: 1.2, warmMs: 600 },
   { name: 'subquery', work: 'a subquery for each of 10 rows', target: 2 },
@@ -27,15 +27,15 @@ const TEMPLATES = [
 const LARGE = { answers: 2, warmMs: 400, rounds: 21 };
 
 const ROUTES = [
-  { name: 'get', work: 'GET one row', warmMs: 3000 },
+  { name: 'get', work: 'GET one row', warmCalls: 5000 },
   { name: 'list', work: 'GET 50 rows and their count', warmMs: 1500 },
   { name: 'longList', work: 'GET 800 rows and their count', ...LARGE },
-  { name: 'update', work: 'PATCH one row', warmMs: 1500 },
-  { name: 'create', work: 'POST one row', warmMs: 1500 },
+  { name: 'update', work: 'PATCH one row', warmCalls: 3000 },
+  { name: 'create', work: 'POST one row', warmCalls: 3000 },
 ];
 
 const HANDLERS = [
-  { name: 'get', work: 'one row', warmMs: 3000 },
+  { name: 'get', work: 'one row', warmCalls: 5000 },
   { name: 'list', work: '50 rows' },
   { name: 'longList', work: '800 rows', ...LARGE },
   { name: 'serialized', work: '50 rows through ClassSerializerInterceptor' },

@@ -4,17 +4,17 @@ import { withShop } from '../shop.mjs';
 
 // The shorter a call, the more of it is JavaScript that V8 must compile, and the longer is its warm-up.
 const READS = [
-  { name: 'findByPk', work: 'findByPk', target: 1.1, warmMs: 5000 },
+  { name: 'findByPk', work: 'findByPk', target: 1.1, warmCalls: 10_000 },
   // Every user sees as many orders as any other, so their counts are alike.
-  { name: 'count', work: 'count', target: 1.1, warmMs: 1500, answers: 1 },
+  { name: 'count', work: 'count', target: 1.1, warmCalls: 3000, answers: 1 },
   { name: 'page', work: 'page of 50', target: 0.9 },
   { name: 'includes', work: 'page with two includes', target: 1, warmMs: 2000 },
   { name: 'json', work: 'that page as JSON', target: 0.8, warmMs: 500 },
 ];
 
 const WRITES = [
-  { name: 'create', work: 'create with a preset', target: 2, warmMs: 2500 },
-  { name: 'save', work: 'findByPk and save', target: 2.2, warmMs: 2500 },
+  { name: 'create', work: 'create with a preset', target: 2, warmCalls: 5000 },
+  { name: 'save', work: 'findByPk and save', target: 2.2, warmCalls: 5000 },
   { name: 'update', work: 'bulk update of 50' },
   { name: 'bulkCreate', work: 'bulkCreate of 50', warmMs: 500, rounds: 21 },
   { name: 'largeBulkCreate', work: 'bulkCreate of 10,000', answers: 1, warmMs: 1, rounds: 5 },
@@ -111,7 +111,7 @@ export const writes = (run) =>
 export async function* bystanders({ servers, wants }) {
   const works = [...READS, ...WRITES]
     .filter(({ name, work }) => ['findByPk', 'page', 'create', 'save'].includes(name) && wants(work))
-    .map((work) => ({ ...work, warmMs: 1200 }));
+    .map((work) => ({ ...work, warmMs: 1200, warmCalls: 0 }));
   for (const { server, url } of servers.slice(0, 1)) {
     const results = await withShop(url, 20_000, (_, tables) =>
       raceQueries(works, { ...tables, model: 'plain' }, () => ({}), { ours: { way: 'bystander' } }),
