@@ -81,12 +81,6 @@ export function remember<K, V>(store: Store<K, V>, key: K, create: () => V): V {
   return value;
 }
 
-/** `remember` for keys that a client may choose. A cache that is full is emptied. */
-export function rememberUpTo<K, V>(limit: number, cache: Map<K, V>, key: K, create: () => V): V {
-  if (cache.size >= limit && !cache.has(key)) cache.clear();
-  return remember(cache, key, create);
-}
-
 /** Text, a number or a boolean as text; undefined for anything else. */
 export function textOf(value: unknown): string | undefined {
   const simple =

@@ -1,3 +1,4 @@
+import { Cache, MIB } from '../core/cache.js';
 import { isConstant, TRUE } from '../core/conditions/condition.js';
 import { hasItems, type Applied } from '../core/policy/decision.js';
 import type { RuleSet } from '../core/policy/rule-set.js';
@@ -10,7 +11,6 @@ import type { Exposure, ExposedModel } from './exposed-model.js';
 
 /** nginx by default refuses an answer whose headers pass 4 KB. */
 const MAX_LENGTH = 3000;
-const MAX_REMEMBERED = 1000;
 
 /** The model's fields and those of each association. Where that is too long, an association stands as `name.*`. */
 function write(exposed: ExposedModel): string {
@@ -45,14 +45,13 @@ function signature({ access, schema, view }: ExposedModel): string {
   return `${access.decider!.subject.roles}\n${parts.join('\n')}`;
 }
 
-const written = new WeakMap<Exposure, WeakMap<RuleSet, Map<string, string>>>();
+const written = new WeakMap<Exposure, WeakMap<RuleSet, Cache<string>>>();
 
 /** Working out the view of every association would be a tenth of a small request's time, so the usual case is cached. */
 export function allowingFields(exposed: ExposedModel): string {
   const { decider, exposure } = exposed.access;
   if (!decider || exposed.via || exposed.model !== exposed.schema.model) return write(exposed);
-  const byRules = remember(written, exposure, () => new WeakMap<RuleSet, Map<string, string>>());
-  const known = remember(byRules, decider.rules, () => new Map<string, string>());
-  if (known.size >= MAX_REMEMBERED) known.clear();
+  const byRules = remember(written, exposure, () => new WeakMap<RuleSet, Cache<string>>());
+  const known = remember(byRules, decider.rules, () => new Cache<string>(4 * MIB));
   return remember(known, signature(exposed), () => write(exposed));
 }

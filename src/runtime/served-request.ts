@@ -2,6 +2,7 @@
 import { subscribe } from 'node:diagnostics_channel';
 import type { ServerResponse } from 'node:http';
 import process from 'node:process';
+import { Cache } from '../core/cache.js';
 import { concealErrorsIn } from '../core/errors.js';
 
 interface Request {
@@ -21,8 +22,7 @@ function countRequest(message: unknown): void {
   (message as { response: ServerResponse }).response.once('close', () => openRequests--);
 }
 
-const MOST_WARNINGS = 1000;
-const warnings = new Set<string>();
+const warnings = new Cache<true>();
 
 /**
  * Express 4 and Koa log an error's stack and not its cause. So once something reads the stack, the full message becomes
@@ -33,9 +33,9 @@ function warnWhenLogged(error: Error, message: string): void {
   Object.defineProperty(error, 'stack', {
     configurable: true,
     get() {
-      if (warnings.size >= MOST_WARNINGS) warnings.clear();
-      if (!warnings.has(message)) process.emitWarning(message, 'AccessControlWarning');
-      warnings.add(message);
+      if (warnings.get(message)) return stack;
+      warnings.set(message, true);
+      process.emitWarning(message, 'AccessControlWarning');
       return stack;
     },
     set(text: string | undefined) {

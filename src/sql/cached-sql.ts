@@ -1,4 +1,5 @@
 /** The SQL for the shape of a decision is written once. Each call fills in its own tests and keys. */
+import { Cache, idOf, MIB } from '../core/cache.js';
 import { testsIn, type Condition } from '../core/conditions/condition.js';
 import { recursiveTestsBehind } from '../core/conditions/recursion.js';
 import type { FilledShape } from '../core/policy/decision-shapes.js';
@@ -10,19 +11,17 @@ import { tableOf, type KeyConstraint, type SqlContext } from './sql-context.js';
 import { render } from './render.js';
 import { isNullConstraint } from './trees/key-constraints.js';
 
-/** The limit for all shapes together. One is needed because callers choose the schemas that are queried. */
-const MOST_TEMPLATES = 5000;
-
-/** What the SQL of a condition rests on besides its context, and the texts that have been written. */
+/** What the SQL of a condition rests on besides its context. */
 interface ShapeSql {
   readonly relations: readonly ModelRelation[];
   readonly models: readonly ModelClass[];
   readonly isRecursive: boolean;
-  readonly templates: Map<string, Template>;
 }
 
-let sqlByShape = new WeakMap<object, ShapeSql>();
-let templates = 0;
+const sqlByShape = new WeakMap<object, ShapeSql>();
+
+/** The texts of all shapes. Callers choose the schemas that are queried, so one shape may have any number. */
+const templates = new Cache<Template>(8 * MIB);
 
 function relationsIn(condition: Condition): ModelRelation[] {
   return testsIn(condition).flatMap((test) =>
@@ -36,7 +35,7 @@ function newShapeSql(rows: Condition): ShapeSql {
   const models = relations.flatMap(({ association: { target, through } }) =>
     through ? [target, through.model] : target,
   );
-  return { relations, models: [...new Set(models)], isRecursive: definitions.length > 0, templates: new Map() };
+  return { relations, models: [...new Set(models)], isRecursive: definitions.length > 0 };
 }
 
 /** The application may change the values of a scope at any time. */
@@ -62,23 +61,13 @@ function writeWithPlaceholders(rows: Condition, context: SqlContext, constraint:
   return splitAtPlaceholders(render(rows, { ...context, constraint: () => open }));
 }
 
-function store(cached: ShapeSql, key: string, template: Template): Template {
-  cached.templates.set(key, template);
-  if (++templates === MOST_TEMPLATES) {
-    sqlByShape = new WeakMap();
-    templates = 0;
-  }
-  return template;
-}
-
 /** What `render` gives for the readable rows of a decision, at the table that has this alias. */
 export function cachedSql({ shape, tests }: FilledShape, alias: string, context: SqlContext): string {
   const cached = remember(sqlByShape, shape, () => newShapeSql(shape.rows));
   const constraint = cached.isRecursive ? context.constraint?.() : undefined;
-  const key = cacheKey(cached, alias, context, constraint);
-  const template = cached.relations.some(isScoped)
-    ? writeWithPlaceholders(shape.rows, context, constraint)
-    : (cached.templates.get(key) ?? store(cached, key, writeWithPlaceholders(shape.rows, context, constraint)));
+  const write = (): Template => writeWithPlaceholders(shape.rows, context, constraint);
+  const key = `${idOf(shape)}\0${cacheKey(cached, alias, context, constraint)}`;
+  const template = cached.relations.some(isScoped) ? write() : remember(templates, key, write);
   const fill = (placeholder: Placeholder): string => {
     if (placeholder.kind === 'constraint') return constraint!.values;
     const at: SqlContext = { sql: context.sql, model: context.model, depth: 0, column: () => placeholder.column };

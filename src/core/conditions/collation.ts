@@ -1,18 +1,15 @@
 /** What memory can tell of how a database compares two texts. Only the database knows all of its collation. */
-import { rememberUpTo } from '../support.js';
+import { Cache, MIB } from '../cache.js';
+import { remember } from '../support.js';
 import { lowerAscii, withoutPadding } from './derived.js';
 import type { Collation } from './schema.js';
 
 type Likeness = NonNullable<Collation['mayEqual']>;
 
-const MOST_CACHED = 10_000;
-const LONGEST_CACHED = 100;
-
-/** The values of a rule are compared with row after row, so the results for short texts are cached. */
+/** The values of a rule are compared with row after row, so the results are cached. */
 function cached(convert: (text: string) => string): (text: string) => string {
-  const results = new Map<string, string>();
-  return (text) =>
-    text.length > LONGEST_CACHED ? convert(text) : rememberUpTo(MOST_CACHED, results, text, () => convert(text));
+  const results = new Cache<string>(2 * MIB);
+  return (text) => remember(results, text, () => convert(text));
 }
 
 const isPrintableAscii = (text: string): boolean => !/[^ -~]/.test(text);

@@ -67,7 +67,7 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
   const { rule } = compiled;
   const { action, schema, grants, denies } = tests.decision;
   // The denies behind an attribute's roles are made anew with each program, so only their labels match.
-  const ofModel = !decider.held.all.some((candidate) => candidate.rule === rule);
+  const ofModel = !decider.rules.index.has(rule);
   const applied = (rule.denies ? denies : grants).find((one) =>
     ofModel ? one.rule?.label === rule.label : one.rule === rule,
   );

@@ -6,51 +6,69 @@ import type { Truth } from '../conditions/truth.js';
 import { isArray, remember } from '../support.js';
 import { Decider } from './decider.js';
 import { isSameSubject, type Subject } from './policy.js';
+import type { RuleSet } from './rule-set.js';
 import { View } from './view.js';
 
 const isPrimitive = (value: unknown): boolean => typeof value !== 'object' || value === null;
 
+const itemsOf = (value: unknown): readonly unknown[] | undefined =>
+  isArray(value) ? value : value instanceof Set ? [...(value as Set<unknown>)] : undefined;
+
+function areSame(items: readonly unknown[], others: readonly unknown[] | undefined): boolean {
+  if (others?.length !== items.length) return false;
+  for (let index = 0; index < items.length; index++) if (items[index] !== others[index]) return false;
+  return true;
+}
+
 /** Notes all that it learns from the context, and so can tell whether it would still decide the same. */
 class TrackingDecider extends Decider {
-  readonly views = new Map<Schema, View>();
+  readonly views = new WeakMap<Schema, View>();
   readonly #unchanged: (() => boolean)[] = [];
+  /** The paths and the tests that `#unchanged` has a check for. */
+  readonly #tracked = new Set<unknown>();
 
   get isCurrent(): boolean {
     if (this.hasReadClock) return false;
-    if (this.rules !== this.subject.policy.current()) return false;
     for (const isUnchanged of this.#unchanged) if (!isUnchanged()) return false;
     return true;
   }
 
+  #track(source: unknown, isUnchanged: () => boolean): void {
+    if (!this.#tracked.has(source)) this.#unchanged.push(isUnchanged);
+    this.#tracked.add(source);
+  }
+
   override read(path: PathReader): unknown {
     const value = super.read(path);
-    const items = isArray(value) && value.every(isPrimitive) ? [...value] : undefined;
-    this.#unchanged.push(() => {
+    const given = itemsOf(value);
+    const items = given?.every(isPrimitive) ? [...given] : undefined;
+    this.#track(path, () => {
       const now = path(this.context);
-      if (!items) return isPrimitive(now) && now === value;
-      return isArray(now) && now.length === items.length && items.every((item, index) => item === now[index]);
+      return items ? areSame(items, itemsOf(now)) : isPrimitive(now) && now === value;
     });
     return value;
   }
 
   override truth(condition: ContextCondition): Truth {
     const truth = super.truth(condition);
-    if (condition.kind === 'test') this.#unchanged.push(() => condition.test(this.context) === truth);
-    if (condition.kind === 'call') this.#unchanged.push(() => false);
+    if (condition.kind === 'test') this.#track(condition, () => condition.test(this.context) === truth);
+    if (condition.kind === 'call') this.#track(condition, () => false);
     return truth;
   }
 
   override compute(call: Call): RowCondition | undefined {
-    this.#unchanged.push(() => false);
+    this.#track(call, () => false);
     return super.compute(call);
   }
 }
 
-const latest = new WeakMap<object, TrackingDecider>();
+/** By the rules, so that a context which the application keeps does not keep rules that have been replaced. */
+const latestByRules = new WeakMap<RuleSet, WeakMap<object, TrackingDecider>>();
 
 /** What a subject may read of a model now. A list is serialized row by row, so the last answer is cached while it holds. */
 export function readingView(subject: Subject, schema: Schema): View {
   const { policy, context } = subject;
+  const latest = remember(latestByRules, policy.current(), () => new WeakMap<object, TrackingDecider>());
   const owner = isPrimitive(context) ? policy : (context as object);
   let decider = latest.get(owner);
   if (!decider || !isSameSubject(decider.subject, subject) || !decider.isCurrent) {

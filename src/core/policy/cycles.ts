@@ -4,6 +4,7 @@ import { cycleError } from '../conditions/recursion.js';
 import type { Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import { nameOf } from './can.js';
+import type { RuleIndex } from './rule-index.js';
 import { decidesRows, type Rule } from './rule.js';
 
 /** A `$can` in a rule. */
@@ -38,48 +39,75 @@ export const usesAnyDepth = (node: RowCondition | undefined, schema: Schema): bo
   node !== undefined &&
   ((node.kind === 'related' && node.anyDepth === true) || partsOf(node, schema).some((part) => usesAnyDepth(...part)));
 
-/** A question, and the names of those through which another leads to it. */
-interface Route {
-  readonly end: Question;
-  readonly through: readonly string[];
-}
+/** Questions that all lead to each other, by the models that they are about. */
+type Component = Map<Schema, Question[]>;
 
 export class Cycles {
-  readonly #routes = new Map<string, Map<string, Route>>();
+  readonly #asked = new Map<string, readonly Question[]>();
+  readonly #components = new Map<string, Component>();
+  /** The questions that have been reached and have no component yet, and the place of each among them. */
+  readonly #open: Question[] = [];
+  readonly #places = new Map<string, number>();
 
-  constructor(private readonly rules: readonly Rule[]) {}
+  constructor(private readonly rules: RuleIndex) {}
 
-  /** The shortest route to each question that must be answered for this one, itself included. */
-  #routesFrom(first: Question): Map<string, Route> {
-    return remember(this.#routes, first.name, () => {
-      const routes = new Map<string, Route>([[first.name, { end: first, through: [] }]]);
-      for (const { end, through } of routes.values()) {
-        const asked = this.rules
-          .filter((rule) => decidesRows(rule) && rule.actions.matches(end.action))
-          .filter(({ resources }) => resources.matches(end.schema.name))
-          .flatMap(({ where }) => (where ? questionsIn(where, end.schema) : []));
-        for (const next of asked) remember(routes, next.name, () => ({ end: next, through: [...through, end.name] }));
-      }
-      return routes;
-    });
+  /** The questions that the rules for this one ask. */
+  #askedBy({ name, action, schema }: Question): readonly Question[] {
+    return remember(this.#asked, name, () =>
+      this.rules
+        .on(schema.name)
+        .filter((rule) => decidesRows(rule) && rule.actions.matches(action))
+        .flatMap(({ where }) => (where ? questionsIn(where, schema) : [])),
+    );
+  }
+
+  /** Tarjan's search, which visits each question once. It gives the first open place that this question leads to. */
+  #visit(question: Question): number {
+    const place = this.#open.push(question) - 1;
+    this.#places.set(question.name, place);
+    let first = place;
+    for (const next of this.#askedBy(question))
+      if (!this.#components.has(next.name)) first = Math.min(first, this.#places.get(next.name) ?? this.#visit(next));
+    if (first < place) return first;
+    const component: Component = new Map();
+    for (const member of this.#open.splice(place)) {
+      remember(component, member.schema, () => []).push(member);
+      this.#components.set(member.name, component);
+    }
+    return place;
+  }
+
+  #componentOf(question: Question): Component {
+    if (!this.#components.has(question.name)) this.#visit(question);
+    return this.#components.get(question.name)!;
+  }
+
+  /** The names on the shortest way from a question back to the rule that asks it, starting with the rule's own. */
+  #cycleThrough(first: Question, isOwn: (question: Question) => boolean): string[] {
+    const routes = new Map([[first.name, { end: first, through: [] as string[] }]]);
+    for (const { end, through } of routes.values()) {
+      if (isOwn(end)) return [end.name, ...through];
+      for (const next of this.#askedBy(end))
+        remember(routes, next.name, () => ({ end: next, through: [...through, end.name] }));
+    }
+    return [first.name];
   }
 
   /** Whether a rule on this model is part of a cycle. Throws for one that a recursive query cannot follow. */
   check(rule: Rule, schema: Schema): boolean {
     const { where } = rule;
     if (!where || !decidesRows(rule)) return false;
-    const questions = questionsIn(where, schema, rule.denies);
+    const isOwn = (question: Question): boolean => question.schema === schema && rule.actions.matches(question.action);
     let isRecursive = false;
-    for (const question of questions) {
-      for (const { end, through } of this.#routesFrom(question).values()) {
-        if (end.schema !== schema || !rule.actions.matches(end.action)) continue;
-        const cycle = [end.name, ...through];
-        const leadsBack = (other: Question): boolean => this.#routesFrom(other).has(end.name);
-        if (question.isNegated) throw cycleError(cycle, 'negation');
-        if (needsTwo(where, schema, leadsBack)) throw cycleError(cycle, 'conjunction');
-        if (!schema.columns().some(({ primary }) => primary)) throw cycleError(cycle, 'key');
-        isRecursive = true;
-      }
+    for (const question of questionsIn(where, schema, rule.denies)) {
+      const component = this.#componentOf(question);
+      if (!component.get(schema)?.some(isOwn)) continue;
+      const cycle = (): string[] => this.#cycleThrough(question, isOwn);
+      const leadsBack = (other: Question): boolean => this.#componentOf(other) === component;
+      if (question.isNegated) throw cycleError(cycle(), 'negation');
+      if (needsTwo(where, schema, leadsBack)) throw cycleError(cycle(), 'conjunction');
+      if (!schema.columns().some(({ primary }) => primary)) throw cycleError(cycle(), 'key');
+      isRecursive = true;
     }
     return isRecursive;
   }

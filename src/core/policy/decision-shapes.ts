@@ -2,6 +2,7 @@
  * The readable rows of most actors differ only in their values: `ownerId = 1` for one, and `ownerId = 2` for the next.
  * They share one shape, which holds no value, so that its SQL is written once.
  */
+import { Cache, idOf, MIB } from '../cache.js';
 import type { Condition } from '../conditions/condition.js';
 import { sourceOf } from '../conditions/derived.js';
 import type { Schema } from '../conditions/schema.js';
@@ -17,11 +18,6 @@ export interface FilledShape {
   readonly shape: { readonly rows: Condition };
   readonly tests: readonly Condition[];
 }
-
-const ids = new WeakMap<object, number>();
-let lastId = 0;
-
-const idOf = (object: object): number => remember(ids, object, () => ++lastId);
 
 /** Takes the values out of a condition. Two conditions get the same key only if nothing else tells them apart. */
 function withoutValues(first: Condition): { key: string; rows: Condition; tests: Condition[] } {
@@ -77,21 +73,16 @@ function withoutValues(first: Condition): { key: string; rows: Condition; tests:
   return { key, rows, tests };
 }
 
-/** The most characters in the keys of all policies. Then all shapes are dropped, and those still in use come back. */
-const CACHE_SIZE = 500_000;
+/** The key has a few words for each part of a shape, so the size of the shape goes by the length of its key. */
+const SHAPE_BYTES_PER_CHARACTER = 10;
 
-let shapesByRules = new WeakMap<RuleSet, Map<string, FilledShape['shape']>>();
-let cachedSize = 0;
+const shapesByRules = new WeakMap<RuleSet, Cache<FilledShape['shape']>>();
 
 function filledShapeOf(view: View): FilledShape {
-  if (cachedSize > CACHE_SIZE) {
-    shapesByRules = new WeakMap();
-    cachedSize = 0;
-  }
   const { key, rows, tests } = withoutValues(view.rows);
-  const shapes = remember(shapesByRules, view.decider.rules, () => new Map<string, FilledShape['shape']>());
+  const shapes = remember(shapesByRules, view.decider.rules, () => new Cache<FilledShape['shape']>(8 * MIB, () => 0));
   const shape = remember(shapes, `${idOf(view.schema!)}${key}`, () => {
-    cachedSize += key.length;
+    shapes.grow(key.length * SHAPE_BYTES_PER_CHARACTER);
     return { rows };
   });
   return { shape, tests };

@@ -1,3 +1,4 @@
+import { Cache, MIB } from '../cache.js';
 import type { Relation, Schema } from '../conditions/schema.js';
 import { invalidRule } from '../errors.js';
 import { remember } from '../support.js';
@@ -23,7 +24,8 @@ export interface Pattern {
   readonly segments: readonly string[];
 }
 
-const globs = new Map<string, RegExp>();
+/** An expression takes about a kilobyte once it has run. */
+const globs = new Cache<RegExp>(MIB, () => 1000);
 
 function segmentMatches(segment: string, step: Step): boolean {
   if (segment === '*') return true;
@@ -59,7 +61,9 @@ export class FieldList implements Fields {
   readonly any: boolean;
   /** Equal for lists that hold and spell the same paths from here on. It is `*` for one that says nothing more. */
   readonly key: string;
-  readonly #children = new Map<Step, FieldList>();
+  #byKey: Map<string, FieldList> | undefined;
+  /** A rule outlives the models of a closed instance. */
+  #byRelation: WeakMap<Relation, FieldList> | undefined;
   #other: FieldList | undefined;
 
   /** `patterns` are those that match the `depth` steps that led here. */
@@ -90,9 +94,14 @@ export class FieldList implements Fields {
       const matches = ({ segments }: Pattern): boolean => segmentMatches(segments[this.depth] ?? '*', step);
       return new FieldList(this.patterns.filter(matches), this.depth + 1);
     };
+    if (typeof step !== 'string') {
+      this.#byRelation ??= new WeakMap();
+      return remember(this.#byRelation, step, descend);
+    }
     // Keys may come from a client, so only those that the list itself spells are cached.
-    if (typeof step !== 'string' || open.some(({ segments }) => segments[this.depth] === step)) {
-      return remember(this.#children, step, descend);
+    if (open.some(({ segments }) => segments[this.depth] === step)) {
+      this.#byKey ??= new Map();
+      return remember(this.#byKey, step, descend);
     }
     const partial = open.some(({ segments }) => /.\*|\*./.test(segments[this.depth]!));
     if (partial) return descend();

@@ -2,6 +2,7 @@ import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import type { Adapter } from './adapter.js';
 import { Functions } from './functions.js';
+import { RuleIndex } from './rule-index.js';
 import { RuleStore } from './rule-store.js';
 import { RuleSet, type Models } from './rule-set.js';
 import type { Rule } from './rule.js';
@@ -16,7 +17,7 @@ export interface Catalog {
   /** Throws unless the rules fit the models. */
   validate(): void;
   /** The mistakes for which rules must not replace the policy's own. */
-  mistakesIn(rules: RuleSet): Mistake[];
+  mistakesIn(rules: RuleIndex): Mistake[];
 }
 
 /** A builder that holds a deny or a restriction, and has not committed it. */
@@ -34,8 +35,10 @@ const uncommitted = ([draft]: ReadonlySet<Draft>): Error =>
 export class Policy implements Models {
   functions = new Functions();
   hasRoles = true;
-  readonly catalogs: Catalog[] = [];
   readonly drafts = new Set<Draft>();
+  #open: readonly Catalog[] = [];
+  /** The catalogs of closed instances. They still say what their rows show, for as long as the application keeps them. */
+  #closed: readonly WeakRef<Catalog>[] = [];
   #store = new RuleStore();
   #compiled: RuleSet | undefined;
   /** The rules of the last `setGrants`. */
@@ -45,6 +48,28 @@ export class Policy implements Models {
 
   get store(): RuleStore {
     return this.#store;
+  }
+
+  /** The guards that use this policy, in the order of their installation, with the closed ones first. */
+  get catalogs(): readonly Catalog[] {
+    return this.#closed.length === 0 ? this.#open : [...this.#closedCatalogs(), ...this.#open];
+  }
+
+  #closedCatalogs(): Catalog[] {
+    this.#closed = this.#closed.filter((closed) => closed.deref());
+    return this.#closed.map((closed) => closed.deref()!);
+  }
+
+  addCatalog(catalog: Catalog): void {
+    this.#open = [...this.#open, catalog];
+  }
+
+  /** Lets go of a closed Sequelize instance, and of all that was compiled for its models. */
+  closeCatalog(catalog: Catalog): void {
+    if (!this.#open.includes(catalog)) return;
+    this.#open = this.#open.filter((open) => open !== catalog);
+    this.#closed = [...this.#closedCatalogs(), catalog].map((closed) => new WeakRef(closed));
+    this.noteModelChange();
   }
 
   change(edit: (store: RuleStore) => void): void {
@@ -67,15 +92,13 @@ export class Policy implements Models {
   /** The first mistake that would make guarded calls throw if these rules replaced the present ones. */
   findMistake(store: RuleStore): Mistake | undefined {
     // The rules of ssacl() are written from its options, and have no earlier ones to keep.
-    if (this.catalogs.length === 0 || !this.hasRoles) return undefined;
+    if (this.#open.length === 0 || !this.hasRoles) return undefined;
     // A program that has added grants to its last list will add them to this one, and a deny may be meant for those.
     const loaded = this.#loaded;
     const added = loaded ? this.#store.rules.filter((rule) => !rule.denies && !loaded.has(rule)) : [];
-    const expected = new RuleStore();
-    expected.add([...store.rules, ...added]);
-    const rules = new RuleSet(expected, this.functions, this);
+    const rules = added.length > 0 ? new RuleIndex([...store.rules, ...added]) : store.index;
     const listed = new Set(store.rules);
-    const misfit = this.catalogs.flatMap((catalog) => catalog.mistakesIn(rules)).find(({ rule }) => listed.has(rule));
+    const misfit = this.#open.flatMap((catalog) => catalog.mistakesIn(rules)).find(({ rule }) => listed.has(rule));
     return misfit ?? store.misspeltDenies()[0];
   }
 
@@ -86,6 +109,10 @@ export class Policy implements Models {
 
   watches(schema: Schema): boolean {
     return this.catalogs.some((catalog) => catalog.covers(schema));
+  }
+
+  isClosed(schema: Schema): boolean {
+    return this.#closed.length > 0 && !this.#open.some((catalog) => catalog.find(schema.name) === schema);
   }
 
   /** The rules as they stand now. */
@@ -99,16 +126,13 @@ export class Policy implements Models {
   validate(schema: Schema): void {
     const catalog = this.catalogs.find((candidate) => candidate.covers(schema));
     if (catalog) catalog.validate();
-    else validateFor(this.current(), schema);
+    else validateFor(this.current().index, schema);
   }
 
   /** The model that a resource stands for, under the guard that was installed last. */
   schemaOf(resource: string): Schema | undefined {
-    for (let index = this.catalogs.length - 1; index >= 0; index--) {
-      const schema = this.catalogs[index]!.find(resource);
-      if (schema) return schema;
-    }
-    return undefined;
+    const has = (catalog: Catalog): boolean => catalog.find(resource) !== undefined;
+    return (this.#open.findLast(has) ?? this.#closedCatalogs().findLast(has))?.find(resource);
   }
 }
 

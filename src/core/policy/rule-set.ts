@@ -1,13 +1,15 @@
+import { Cache, MIB, sizeOf } from '../cache.js';
 import type { ContextCondition } from '../conditions/context-condition.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, invalidRule, located } from '../errors.js';
 import { suggestSpelling } from '../suggest.js';
-import { remember, rememberUpTo } from '../support.js';
+import { remember } from '../support.js';
 import { roleDenies, type HeldRoles } from './attribute-roles.js';
 import { compileProgram, type Candidate, type Program, type Purpose } from './compiled-rule.js';
 import type { Functions } from './functions.js';
 import { deniedSuperclass, inheritDeny } from './inherited-denies.js';
 import { rolesIn } from './roles.js';
+import type { RuleIndex } from './rule-index.js';
 import type { MisspeltDeny, RuleStore } from './rule-store.js';
 import { EVERYONE, ruleHeading, type Rule } from './rule.js';
 import type { FastPath } from './fast-path.js';
@@ -19,6 +21,8 @@ export interface Models {
   schemaOf(resource: string): Schema | undefined;
   /** Whether a change to this model would be noticed. */
   watches(schema: Schema): boolean;
+  /** Whether the model's Sequelize instance is closed, so that no cache may keep it in memory. */
+  isClosed?(schema: Schema): boolean;
 }
 
 /** The rules for one action on one resource. */
@@ -29,15 +33,23 @@ export interface Entry {
   readonly usual: Program;
   /** Null where the rules allow for none. */
   fastPath: FastPath<RuleSet> | null | undefined;
-  readonly others: Map<Schema | undefined, Partial<Record<Purpose, Program>>>;
+  /** The other programs, by their model, or by the entry itself for no model. */
+  others: WeakMap<object, Partial<Record<Purpose, Program>>> | undefined;
 }
 
-/** Roles, actions and resources may come from a client, so no cache keyed by them may grow without end. */
-const CACHE_SIZE = 10_000;
+/** Roles, actions and resources may come from a client, so all that is compiled for them shares one bound. */
+const CACHE_BYTES = 48 * MIB;
+/** The entries of one resource are searched one by one, which is quickest for a few. */
 const ACTIONS_CACHED = 256;
+
+/** About what each part takes in memory. A compiled rule takes a multiple of the rule as it was written. */
+const BYTES = { roleRules: 600, heldRole: 120, candidate: 100, program: 600, timesSource: 2 };
 
 const both = (a: ContextCondition | undefined, b: ContextCondition | undefined): ContextCondition | undefined =>
   a && b ? { kind: 'all', parts: [a, b] } : (a ?? b);
+
+const either = (parts: readonly ContextCondition[]): ContextCondition =>
+  parts.length === 1 ? parts[0]! : { kind: 'any', parts };
 
 /** To be allowed a wildcard is to be allowed all that it stands for, so every deny counts against it. */
 const covers = (rule: Rule, names: Rule['actions'], name: string): boolean =>
@@ -46,13 +58,39 @@ const covers = (rule: Rule, names: Rule['actions'], name: string): boolean =>
 /** The rules that one combination of roles holds. */
 export class RoleRules {
   readonly #byResource = new Map<unknown, Entry[]>();
-  #size = 0;
+  #ruleCount = 0;
+  #all: readonly Candidate[] | undefined;
 
   constructor(
-    readonly all: readonly Candidate[],
+    /** The name of the role, if the combination is of one. */
+    readonly onlyRole: string | undefined,
+    readonly heldRoles: HeldRoles,
+    private readonly index: RuleIndex,
     private readonly models: Models,
-    private readonly heldRoles: HeldRoles,
-  ) {}
+    /** The cache that holds this, and must hear of all that it gains. */
+    private readonly cache: Cache<RoleRules>,
+  ) {
+    for (const role of heldRoles.keys()) this.#ruleCount += index.countOfRole(role);
+  }
+
+  get all(): readonly Candidate[] {
+    if (!this.#all) this.cache.grow(this.#ruleCount * BYTES.candidate);
+    this.#all ??= this.index.ofRoles(this.heldRoles.keys()).map((rule) => this.#candidate(rule));
+    return this.#all;
+  }
+
+  #candidate(rule: Rule): Candidate {
+    const via = this.heldRoles.get(rule.role);
+    return { rule, via, condition: both(via, rule.condition) };
+  }
+
+  /** The held rules that cover a resource. It searches the rules of the roles or those on the resource, whichever are fewer. */
+  #on(resource: string): Rule[] {
+    const { index, heldRoles } = this;
+    if (!resource.includes('*') && index.countOn(resource) < this.#ruleCount)
+      return index.on(resource).filter(({ role }) => heldRoles.has(role));
+    return index.ofRoles(heldRoles.keys()).filter((rule) => covers(rule, rule.resources, resource));
+  }
 
   /** The entry for names that were asked about before, in this very spelling. Only a valid name can have been. */
   known(action: unknown, resource: unknown): Entry | undefined {
@@ -63,12 +101,22 @@ export class RoleRules {
   }
 
   program(action: string, resource: string, schema: Schema | undefined, purpose: Purpose): Program {
-    const { candidates, usual, others } = this.known(action, resource) ?? this.#enter(action, resource);
-    if (schema === usual.schema && purpose === 'all') return usual;
-    const programs: Partial<Record<Purpose, Program>> =
-      !schema || this.models.watches(schema) ? remember(others, schema, () => ({})) : {};
-    programs[purpose] ??= this.#compile(candidates, action, resource, schema, purpose);
+    const entry = this.known(action, resource) ?? this.#enter(action, resource);
+    if (schema === entry.usual.schema && purpose === 'all') return entry.usual;
+    entry.others ??= new WeakMap();
+    const programs = entry.others.get(schema ?? entry) ?? {};
+    if (programs[purpose]) return programs[purpose];
+    programs[purpose] = this.#compile(entry.candidates, action, resource, schema, purpose);
+    if (!schema || this.models.watches(schema)) {
+      entry.others.set(schema ?? entry, programs);
+      this.#count(programs[purpose]);
+    }
     return programs[purpose];
+  }
+
+  #count({ action, resource, grants, denies }: Program): void {
+    const sources = [...grants, ...denies].map(({ rule }) => rule.source);
+    this.cache.grow(BYTES.program + sizeOf([action, resource]) + BYTES.timesSource * sizeOf(sources));
   }
 
   #compile(
@@ -86,20 +134,21 @@ export class RoleRules {
   /** The denies on the models that this one extends. */
   #inherited(action: string, resource: string, schema: Schema | undefined): Candidate[] {
     if (schema?.name.toLowerCase() !== resource.toLowerCase() || schema.superclasses().length === 0) return [];
-    return this.all.flatMap((candidate) => {
-      const { rule } = candidate;
+    const rules = new Set(schema.superclasses().flatMap(({ name }) => this.#on(name)));
+    return [...rules].flatMap((rule) => {
       const superclass = covers(rule, rule.actions, action) ? deniedSuperclass(rule, schema) : undefined;
-      return superclass ? [{ ...candidate, rule: inheritDeny(rule, schema, superclass) }] : [];
+      return superclass ? [this.#candidate(inheritDeny(rule, schema, superclass))] : [];
     });
   }
 
   #enter(action: string, resource: string): Entry {
-    if (++this.#size % CACHE_SIZE === 0) this.#byResource.clear();
-    const candidates = this.all.filter(
-      ({ rule }) => covers(rule, rule.resources, resource) && covers(rule, rule.actions, action),
-    );
-    const usual = this.#compile(candidates, action, resource, this.models.schemaOf(resource), 'all');
-    const entry = { action, candidates, usual, others: new Map(), fastPath: undefined };
+    const rules = this.#on(resource).filter((rule) => covers(rule, rule.actions, action));
+    const candidates = rules.map((rule) => this.#candidate(rule));
+    const schema = this.models.schemaOf(resource);
+    const usual = this.#compile(candidates, action, resource, schema, 'all');
+    const entry = { action, candidates, usual, others: undefined, fastPath: undefined };
+    if (schema && this.models.isClosed?.(schema)) return entry;
+    this.#count(usual);
     const entries = remember(this.#byResource, resource, () => []);
     if (entries.push(entry) > ACTIONS_CACHED) entries.shift();
     return entry;
@@ -108,13 +157,12 @@ export class RoleRules {
 
 /** A policy between two changes, and all that is compiled from it. */
 export class RuleSet {
-  readonly rules: readonly Rule[];
-  /** The grants of removed roles, which still vouch for the names of actions and resources. */
-  readonly formerGrants: readonly Rule[];
+  readonly index: RuleIndex;
   readonly #store: RuleStore;
-  readonly #byKey = new Map<string, RoleRules>();
-  readonly #byName = new Map<string, RoleRules>();
-  readonly #named: ReadonlySet<string>;
+  readonly #byKey = new Cache<RoleRules>(
+    CACHE_BYTES,
+    ({ heldRoles }) => BYTES.roleRules + heldRoles.size * BYTES.heldRole,
+  );
   #misspeltDenies: readonly MisspeltDeny[] | undefined;
   /** Questions come in runs from one actor, and a comparison is cheaper than a lookup. */
   #lastName = '';
@@ -128,21 +176,25 @@ export class RuleSet {
     private readonly toleratesMistakes = false,
   ) {
     this.#store = store;
-    this.rules = [...store.rules];
-    this.formerGrants = [...store.formerGrants.values()];
-    this.#named = new Set(this.rules.flatMap((rule) => (rule.denies ? [] : rule.resources.literals)));
+    this.index = store.index;
+  }
+
+  get rules(): readonly Rule[] {
+    return this.index.rules;
   }
 
   /** Whether some grant, to any role, gives this name without a wildcard. */
   names(resource: string): boolean {
-    return this.#named.has(resource.toLowerCase());
+    return this.index.names(resource);
   }
 
   /** The rules of a single role, if it was asked about before. */
   knownRole(name: string): RoleRules | undefined {
     if (name !== this.#lastName || !this.#lastKnown) {
       this.#lastName = name;
-      this.#lastKnown = this.#byName.get(name);
+      // A name may spell the key of other roles, as "a,b" does.
+      const known = this.#byKey.get(name);
+      this.#lastKnown = known?.onlyRole === name ? known : undefined;
     }
     return this.#lastKnown;
   }
@@ -154,7 +206,7 @@ export class RuleSet {
 
   /** The rules of a set of roles, by its key. */
   of(key: string): RoleRules {
-    return this.#byKey.get(key) ?? rememberUpTo(CACHE_SIZE, this.#byKey, key, () => this.#compile(rolesIn(key)));
+    return this.#byKey.get(key) ?? remember(this.#byKey, key, () => this.#compile(rolesIn(key)));
   }
 
   #compile(roles: readonly string[]): RoleRules {
@@ -171,19 +223,15 @@ export class RuleSet {
     for (const role of this.#store.ancestry(roles)) {
       const parts = routes.get(role)!;
       const conditional = parts.every((part) => part !== undefined);
-      const via: ContextCondition | undefined = conditional ? { kind: 'any', parts } : undefined;
+      const via = conditional ? either([...new Set(parts)]) : undefined;
       heldRoles.set(role, via);
       for (const [parent, { condition }] of known.get(role)!)
         remember(routes, parent, () => []).push(both(via, condition));
     }
     if (!this.toleratesMistakes) this.#refuseMisspeltDenies(heldRoles);
-    const candidates = this.rules.flatMap((rule) => {
-      const via = heldRoles.get(rule.role);
-      return heldRoles.has(rule.role) ? { rule, via, condition: both(via, rule.condition) } : [];
-    });
-    const held = new RoleRules(candidates, this.models, heldRoles);
-    if (roles.length === 1) this.#byName.set(roles[0]!, held);
-    return held;
+    // The cache may have dropped the last role since.
+    this.#lastKnown = undefined;
+    return new RoleRules(roles.length === 1 ? roles[0] : undefined, heldRoles, this.index, this.models, this.#byKey);
   }
 
   /** Only the finished policy tells a misspelt role from one whose grants come later, so loading does not throw. */

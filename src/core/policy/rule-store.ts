@@ -5,6 +5,7 @@ import { suggestSpelling } from '../suggest.js';
 import { detached, remember, toArray } from '../support.js';
 import type { Functions } from './functions.js';
 import { parseRoleNames } from './roles.js';
+import { RuleIndex, type Targets } from './rule-index.js';
 import { EVERYONE, type Rule } from './rule.js';
 import { parseRoles } from './parse-rule.js';
 
@@ -37,8 +38,17 @@ export class RuleStore {
   /** Every role, with the roles that it extends. */
   readonly roles = new Map<string, Map<string, Extension>>();
 
-  /** One grant of removed roles for each list of actions and resources. A deny of those is no misspelling. */
-  readonly formerGrants = new Map<string, Rule>();
+  /** What the grants of removed roles named. A deny of those is no misspelling. */
+  readonly #formerGrants = new Map<string, Targets>();
+  /** The roles that some other one extends, or once did. */
+  readonly #extended = new Set<string>();
+  #index: RuleIndex | undefined;
+
+  /** The rules as they stand now. It is the same object until a rule is added or removed. */
+  get index(): RuleIndex {
+    this.#index ??= new RuleIndex([...this.rules], [...this.#formerGrants.values()]);
+    return this.#index;
+  }
 
   addRole(role: string): Map<string, Extension> {
     return remember(this.roles, role, () => new Map<string, Extension>());
@@ -50,6 +60,7 @@ export class RuleStore {
   }
 
   add(rules: readonly Rule[]): void {
+    this.#index = undefined;
     for (const rule of rules) {
       if (rule.role !== EVERYONE) this.addRole(rule.role);
       this.rules.push(rule);
@@ -60,8 +71,9 @@ export class RuleStore {
     try {
       const [heirs, parents] = [parseRoles(role), parseRoles(extended, 'the extended role')];
       if (heirs.includes(EVERYONE)) throw invalidRule('everyone ("*") cannot extend a role.');
-      const ancestors = this.ancestry(parents);
-      const circular = heirs.find((heir) => ancestors.includes(heir));
+      // Only a role that is extended can be among the ancestors of others.
+      const ancestors = new Set(heirs.some((heir) => this.#extended.has(heir)) ? this.ancestry(parents) : parents);
+      const circular = heirs.find((heir) => ancestors.has(heir));
       if (circular) throw invalidRule(`"${circular}" would extend itself.`);
       const missing = parents.find((parent) => !this.roles.has(parent));
       if (missing)
@@ -73,28 +85,33 @@ export class RuleStore {
       if (heirs.some((heir) => parents.some((parent) => differs(this.roles.get(heir)?.get(parent)))))
         throw invalidRule('it is extended already, under another condition. Join the two with OR.');
       for (const heir of heirs) for (const parent of parents) this.addRole(heir).set(parent, { source, condition });
+      for (const parent of parents) this.#extended.add(parent);
     } catch (error) {
       throw located(error, `Extending "${toArray(role).join(', ')}" by "${toArray(extended).join(', ')}"`);
     }
   }
 
   remove(roles: readonly string[]): void {
-    for (const rule of this.rules)
-      if (!rule.denies && roles.includes(rule.role))
-        this.formerGrants.set(`${rule.actions.list.join()};${rule.resources.list.join()}`, rule);
-    this.rules = this.rules.filter((rule) => !roles.includes(rule.role));
-    for (const role of roles) {
+    const removed = new Set(roles);
+    for (const { role, denies, actions, resources } of this.rules)
+      if (!denies && removed.has(role))
+        this.#formerGrants.set(`${actions.list.join()};${resources.list.join()}`, { actions, resources });
+    this.rules = this.rules.filter((rule) => !removed.has(rule.role));
+    this.#index = undefined;
+    for (const role of removed) {
       this.roles.delete(role);
-      for (const extensions of this.roles.values()) extensions.delete(role);
+      this.#extended.delete(role);
     }
+    for (const extensions of this.roles.values())
+      for (const parent of extensions.keys()) if (removed.has(parent)) extensions.delete(parent);
   }
 
   /** The roles that a grant or an extension names. Any other exists only because a deny, or a stored list, does. */
   establishedRoles(): Set<string> {
-    const extensions = [...this.roles].flatMap(([heir, parents]) =>
-      parents.size > 0 ? [heir, ...parents.keys()] : [],
-    );
-    return new Set([...this.rules.filter((rule) => !rule.denies).map(({ role }) => role), ...extensions]);
+    const established = new Set<string>();
+    for (const { role, denies } of this.rules) if (!denies) established.add(role);
+    for (const [heir, parents] of this.roles) for (const parent of parents.keys()) established.add(heir).add(parent);
+    return established;
   }
 
   misspeltDenies(): MisspeltDeny[] {
@@ -118,13 +135,21 @@ export class RuleStore {
   ancestry(roles: readonly string[]): string[] {
     const seen = new Set<string>();
     const order: string[] = [];
-    const visit = (role: string): void => {
-      if (seen.has(role)) return;
-      seen.add(role);
-      for (const parent of this.roles.get(role)?.keys() ?? []) visit(parent);
-      order.push(role);
-    };
-    roles.forEach(visit);
+    // A chain of roles may be longer than the call stack is deep.
+    const path: { readonly role?: string; readonly parents: Iterator<string, unknown> }[] = [
+      { parents: roles.values() },
+    ];
+    while (path.length > 0) {
+      const { role, parents } = path.at(-1)!;
+      const next = parents.next();
+      if (next.done) {
+        path.pop();
+        if (role !== undefined) order.push(role);
+      } else if (!seen.has(next.value)) {
+        seen.add(next.value);
+        path.push({ role: next.value, parents: this.roles.get(next.value)?.keys() ?? [].values() });
+      }
+    }
     return order.reverse();
   }
 }

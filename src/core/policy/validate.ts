@@ -4,26 +4,14 @@ import type { Scope } from '../conditions/outer.js';
 import type { RowCondition } from '../conditions/row-condition.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { AccessControlError, invalidRule, located } from '../errors.js';
-import { editDistance, suggestSpelling } from '../suggest.js';
+import { suggestSpelling } from '../suggest.js';
 import { remember } from '../support.js';
 import { presetValue } from './compiled-rule.js';
 import { Cycles, usesAnyDepth } from './cycles.js';
-import { globToRegExp, isLiteral } from './names.js';
+import { KnownNames } from './known-names.js';
 import { patternMistake } from './pattern-mistakes.js';
-import type { RuleSet } from './rule-set.js';
-import { GUARD_ACTIONS, ruleHeading, scopeOfCheck, type Rule } from './rule.js';
-
-/** What Sequelize and SQL call the guard's actions. A grant of `*` covers these names, but the guard never asks for them. */
-export const MISTAKEN_FOR = new Map(
-  Object.entries({
-    destroy: 'delete',
-    remove: 'delete',
-    find: 'read',
-    select: 'read',
-    insert: 'create',
-    save: 'update',
-  }),
-);
+import type { RuleIndex } from './rule-index.js';
+import { ruleHeading, scopeOfCheck, type Rule } from './rule.js';
 
 /** What a check throws, as a list, so that one mistake does not hide the next. */
 function errorsOf(check: () => unknown): AccessControlError[] {
@@ -48,7 +36,7 @@ const patternErrors = ({ fields, denies, resources }: Rule, schemas: readonly Sc
 
 /** The errors in the keys of a rule's presets and masks. */
 function keyErrors({ presets, masks }: Rule, schema: Schema): AccessControlError[] {
-  const resolve = (name: string, what: string): Column => {
+  const columnFor = (name: string, what: string): Column => {
     const column = schema.column(name);
     if (!column)
       throw invalidRule(`it ${what} "${name}", which ${schema.name} lacks.${suggestSpelling(name, schema.members())}`);
@@ -60,8 +48,8 @@ function keyErrors({ presets, masks }: Rule, schema: Schema): AccessControlError
   };
   const errors: AccessControlError[] = [];
   for (const [name, operand] of presets ?? [])
-    errors.push(...errorsOf(() => presetValue(operand, resolve(name, 'sets'), NO_CONTEXT)));
-  for (const name of masks?.keys() ?? []) errors.push(...errorsOf(() => resolve(name, 'masks')));
+    errors.push(...errorsOf(() => presetValue(operand, columnFor(name, 'sets'), NO_CONTEXT)));
+  for (const name of masks?.keys() ?? []) errors.push(...errorsOf(() => columnFor(name, 'masks')));
   return errors;
 }
 
@@ -73,126 +61,23 @@ function singleTests(node: RowCondition): RowCondition[] {
   return inner.length > 1 ? inner.map((condition) => ({ ...node, condition })) : [node];
 }
 
-/** Checks a policy against the models, for all roles at once and without a context. */
-class Validator {
-  readonly #actions: string[];
-  readonly #resources: string[];
-  readonly #grants: readonly Rule[];
-  readonly #followed = new Set<string>();
-  readonly #matches = new Map<string, Schema[]>();
-  readonly #cycles: Cycles;
-  /** Some rule that has been checked needs a recursive query. */
-  isRecursive = false;
-
-  constructor(
-    private readonly rules: RuleSet,
-    private readonly schemas: readonly Schema[],
-  ) {
-    this.#cycles = new Cycles(rules.rules);
-    this.#grants = [...rules.rules.filter((rule) => !rule.denies), ...rules.formerGrants];
-    this.#actions = [...new Set([...GUARD_ACTIONS, ...this.#grants.flatMap((rule) => rule.actions.literals)])];
-    const granted = this.#grants.flatMap((rule) => rule.resources.list.filter(isLiteral));
-    this.#resources = [...new Set([...schemas.map(({ name }) => name), ...granted])];
-  }
-
-  errorsIn(rule: Rule): AccessControlError[] {
-    const schemas = remember(this.#matches, rule.resources.list.join(), () =>
-      this.schemas.filter((schema) => !schema.exempt && rule.resources.matches(schema.name)),
-    );
-    return [
-      ...(rule.denies ? this.#targetErrors(rule) : this.#exclusionErrors(rule)),
-      ...patternErrors(rule, schemas),
-      ...schemas.flatMap((schema) => [
-        ...keyErrors(rule, schema),
-        ...this.#conditionErrors(rule.where, schema),
-        ...this.#conditionErrors(rule.check, schema, scopeOfCheck(rule)),
-        ...errorsOf(() => this.#checkRecursion(rule, schema)),
-      ]),
-    ];
-  }
-
-  #conditionErrors(condition: RowCondition | undefined, schema: Schema, scope?: Scope): AccessControlError[] {
-    return condition
-      ? singleTests(condition).flatMap((test) => errorsOf(() => this.#resolve(test, schema, scope)))
-      : [];
-  }
-
-  #checkRecursion(rule: Rule, schema: Schema): void {
-    const isInCycle = this.#cycles.check(rule, schema);
-    if (isInCycle || usesAnyDepth(rule.where, schema) || usesAnyDepth(rule.check, schema)) this.isRecursive = true;
-  }
-
-  #resolve(condition: RowCondition, schema: Schema, scope?: Scope): void {
-    const can = (action: string, target: Schema | undefined): Condition => {
-      this.#follow(action.toLowerCase(), target!);
-      return TRUE;
-    };
-    fold(compile(condition, schema, false, scope), { ...NO_CONTEXT, can });
-  }
-
-  /** The rules on an exempt model are checked only here, when a `$can` asks for them. Others have their own turn. */
-  #follow(action: string, schema: Schema): void {
-    const step = `${action} ${schema.name}`;
-    if (this.#followed.has(step)) return;
-    this.#checkAction(action, '$can asks for');
-    this.#followed.add(step);
-    if (!schema.exempt) return;
-    for (const rule of this.rules.rules) {
-      if (!rule.where || !rule.actions.matches(action) || !rule.resources.matches(schema.name)) continue;
-      this.#resolve(rule.where, schema);
-      this.#checkRecursion(rule, schema);
-    }
-  }
-
-  /** A name that only a wildcard grant gives cannot be told from a slip, unless it is a letter away from a known one. */
-  #isKnown(name: string, known: readonly string[], given: (rule: Rule) => boolean): boolean {
-    const glob = globToRegExp(name);
-    if (known.some((other) => glob.test(other.toLowerCase()))) return true;
-    const slip = known.some((other) => editDistance(name, other.toLowerCase()) <= 1);
-    return !slip && this.#grants.some(given);
-  }
-
-  #checkAction(action: string, verb: string): void {
-    const meant = MISTAKEN_FOR.get(action);
-    if (this.#isKnown(action, this.#actions, (grant) => !meant && grant.actions.matches(action))) return;
-    throw invalidRule(
-      `${verb} the action "${action}", which nothing grants.${suggestSpelling(meant ?? action, this.#actions)}`,
-    );
-  }
-
-  /** A deny must name actions and resources that exist. */
-  #targetErrors({ actions, resources }: Rule): AccessControlError[] {
-    const included = (list: readonly string[]): string[] => list.filter((name) => !name.startsWith('!'));
-    const errors = included(actions.list).flatMap((name) =>
-      errorsOf(() => this.#checkAction(name.toLowerCase(), 'it denies')),
-    );
-    for (const resource of included(resources.list)) {
-      // A grant on everything does not vouch for a name: that would let every misspelt model through.
-      const given = ({ resources: granted }: Rule): boolean => granted.matches(resource) && !granted.matches('\0');
-      if (this.#isKnown(resource.toLowerCase(), this.#resources, given)) continue;
-      const hint = suggestSpelling(resource, this.#resources);
-      errors.push(invalidRule(`it denies "${resource}", which is no model or granted resource.${hint}`));
-    }
-    return errors;
-  }
-
-  /** In a grant, a misspelt `!name` would give away what it was meant to keep. */
-  #exclusionErrors({ actions, resources }: Rule): AccessControlError[] {
-    const errorsIn = (list: readonly string[], known: readonly string[]): AccessControlError[] =>
-      list
-        .flatMap((entry) => (entry.startsWith('!') ? entry.slice(1) : []))
-        .filter((name) => !this.#isKnown(name.toLowerCase(), known, () => true))
-        .map((name) => invalidRule(`it excludes "${name}", which matches nothing.${suggestSpelling(name, known)}`));
-    return [...errorsIn(actions.list, this.#actions), ...errorsIn(resources.list, this.#resources)];
-  }
+/** What a `$can` asks for. */
+interface Asked {
+  readonly action: string;
+  readonly schema: Schema;
 }
 
-/** Throws for the first rule that names something which the models do not have. */
-export function validate(rules: RuleSet, schemas: readonly Schema[]): { readonly isRecursive: boolean } {
-  const validator = new Validator(rules, schemas);
-  for (const rule of rules.rules) throwFirst(rule, validator.errorsIn(rule));
-  return { isRecursive: validator.isRecursive };
+/** Throws unless a condition fits the model, and tells `ask` of each `$can` in it. */
+function resolve(condition: RowCondition, schema: Schema, ask: (asked: Asked) => unknown, scope?: Scope): void {
+  const can = (action: string, target: Schema | undefined): Condition => {
+    ask({ action: action.toLowerCase(), schema: target! });
+    return TRUE;
+  };
+  fold(compile(condition, schema, false, scope), { ...NO_CONTEXT, can });
 }
+
+const goesToAnyDepth = ({ where, check }: Rule, schema: Schema): boolean =>
+  usesAnyDepth(where, schema) || usesAnyDepth(check, schema);
 
 /** A rule that does not fit the models or the other rules. */
 export interface Mistake {
@@ -200,25 +85,117 @@ export interface Mistake {
   readonly message: string;
 }
 
-/** All that `validate` would throw for, were the earlier mistakes mended. */
-export function survey(rules: RuleSet, schemas: readonly Schema[]): { mistakes: Mistake[]; isRecursive: boolean } {
-  const validator = new Validator(rules, schemas);
-  const mistakes = rules.rules.flatMap((rule) => {
-    const messages = new Set(validator.errorsIn(rule).map(({ advice }) => advice));
-    return [...messages].map((message) => ({ rule, message }));
-  });
-  return { mistakes, isRecursive: validator.isRecursive };
+/** The checks of a rule that rest on the other rules of one policy. */
+class PolicyCheck {
+  readonly names: KnownNames;
+  readonly #followed = new Set<string>();
+  readonly #cycles: Cycles;
+  /** Some rule that has been checked needs a recursive query. */
+  isRecursive = false;
+
+  constructor(
+    private readonly rules: RuleIndex,
+    schemas: readonly Schema[],
+  ) {
+    this.names = new KnownNames(rules, schemas);
+    this.#cycles = new Cycles(rules);
+  }
+
+  checkCycles(rule: Rule, schema: Schema): void {
+    if (this.#cycles.check(rule, schema)) this.isRecursive = true;
+  }
+
+  /** The rules on an exempt model are checked only here, when a `$can` asks for them. Others have their own turn. */
+  follow({ action, schema }: Asked): void {
+    const step = `${action} ${schema.name}`;
+    if (this.#followed.has(step)) return;
+    const mistake = this.names.actionMistake(action, '$can asks for');
+    if (mistake) throw invalidRule(mistake);
+    this.#followed.add(step);
+    if (!schema.exempt) return;
+    for (const rule of this.rules.on(schema.name)) {
+      if (!rule.where || !rule.actions.matches(action)) continue;
+      resolve(rule.where, schema, (asked) => this.follow(asked));
+      this.checkCycles(rule, schema);
+      this.isRecursive ||= goesToAnyDepth(rule, schema);
+    }
+  }
 }
 
-export const mistakesIn = (rules: RuleSet, schemas: readonly Schema[]): Mistake[] => survey(rules, schemas).mistakes;
+/** What the models alone say of a rule. */
+interface Fit {
+  readonly errors: readonly AccessControlError[];
+  readonly asked: readonly Asked[];
+  readonly usesAnyDepth: boolean;
+}
 
-const fitting = new WeakMap<RuleSet, WeakSet<Schema>>();
+/** Checks policies against a set of models, for all roles at once and without a context. It lasts until a model changes. */
+export class Validator {
+  readonly #byName = new Map<string, Schema[]>();
+  /** By the rule as it was written, which the rules for several roles share. */
+  readonly #fits = new WeakMap<Rule['source'], Fit>();
+
+  constructor(private readonly schemas: readonly Schema[]) {
+    for (const schema of schemas) remember(this.#byName, schema.name.toLowerCase(), () => []).push(schema);
+  }
+
+  #modelsOf({ resources }: Rule): Schema[] {
+    const [only, second] = resources.literals;
+    const near = resources.hasWildcard || second ? this.schemas : (this.#byName.get(only!) ?? []);
+    return near.filter((schema) => !schema.exempt && resources.matches(schema.name));
+  }
+
+  #fitOf(rule: Rule): Fit {
+    const schemas = this.#modelsOf(rule);
+    const errors = patternErrors(rule, schemas);
+    const asked: Asked[] = [];
+    const check = (condition: RowCondition | undefined, schema: Schema, scope?: Scope): void => {
+      for (const test of condition ? singleTests(condition) : [])
+        errors.push(...errorsOf(() => resolve(test, schema, (question) => asked.push(question), scope)));
+    };
+    for (const schema of schemas) {
+      errors.push(...keyErrors(rule, schema));
+      check(rule.where, schema);
+      check(rule.check, schema, rule.check && scopeOfCheck(rule));
+    }
+    return { errors, asked, usesAnyDepth: schemas.some((schema) => goesToAnyDepth(rule, schema)) };
+  }
+
+  #errorsIn(rule: Rule, policy: PolicyCheck): AccessControlError[] {
+    const fit = remember(this.#fits, rule.source, () => this.#fitOf(rule));
+    const errors = policy.names.mistakesIn(rule).map(invalidRule).concat(fit.errors);
+    policy.isRecursive ||= fit.usesAnyDepth;
+    if (fit.asked.length === 0) return errors;
+    for (const asked of fit.asked) errors.push(...errorsOf(() => policy.follow(asked)));
+    for (const schema of this.#modelsOf(rule)) errors.push(...errorsOf(() => policy.checkCycles(rule, schema)));
+    return errors;
+  }
+
+  /** Throws for the first rule that names something which the models do not have. */
+  validate(rules: RuleIndex): { readonly isRecursive: boolean } {
+    const policy = new PolicyCheck(rules, this.schemas);
+    for (const rule of rules.rules) throwFirst(rule, this.#errorsIn(rule, policy));
+    return { isRecursive: policy.isRecursive };
+  }
+
+  /** All that `validate` would throw for, were the earlier mistakes mended. */
+  survey(rules: RuleIndex): { readonly mistakes: Mistake[]; readonly isRecursive: boolean } {
+    const policy = new PolicyCheck(rules, this.schemas);
+    const mistakes = rules.rules.flatMap((rule) => {
+      const messages = new Set(this.#errorsIn(rule, policy).map(({ advice }) => advice));
+      return [...messages].map((message) => ({ rule, message }));
+    });
+    return { mistakes, isRecursive: policy.isRecursive };
+  }
+}
+
+const fitting = new WeakMap<RuleIndex, WeakSet<Schema>>();
 
 /** The part of `validate` that can be done with one model alone. */
-export function validateFor(rules: RuleSet, schema: Schema): void {
+export function validateFor(rules: RuleIndex, schema: Schema): void {
   const checked = remember(fitting, rules, () => new WeakSet<Schema>());
   if (checked.has(schema) || schema.exempt) return;
-  for (const rule of rules.rules.filter(({ resources }) => resources.matches(schema.name))) {
+  for (const rule of rules.on(schema.name)) {
     if (!rule.resources.hasWildcard) throwFirst(rule, patternErrors(rule, [schema]));
     throwFirst(rule, keyErrors(rule, schema));
   }

@@ -1,6 +1,6 @@
 import { AccessControlError } from '../../core/errors.js';
 import { ruleHeading } from '../../core/policy/rule.js';
-import { mistakesIn } from '../../core/policy/validate.js';
+import { Validator } from '../../core/policy/validate.js';
 import type { Database } from '../../sequelize/internals/index.js';
 import { diffOf, isEmpty } from '../diff/diff.js';
 import { diffAsMarkdown, diffAsText } from '../diff/report.js';
@@ -46,7 +46,8 @@ export const diffCommand: Command = {
     const [before, after] = input.operands.map((path) => read(path, input.list('ignore')));
     const models = input.text('models');
     const schemas = models === undefined ? [] : schemasOf((await loadModels(models, input)) as unknown as Database);
-    for (const { rule, message } of schemas.length > 0 ? mistakesIn(after!.policy.current(), schemas) : [])
+    const survey = schemas.length > 0 ? new Validator(schemas).survey(after!.policy.current().index) : undefined;
+    for (const { rule, message } of survey?.mistakes ?? [])
       warn(`The guard would refuse the new policy. ${ruleHeading(rule.label)}: ${message}`);
     const diff = diffOf(before!, after!, schemas);
     return { output: format(diff, terminal), status: input.has('exit-code') && !isEmpty(diff) ? 1 : 0 };

@@ -4,7 +4,7 @@ import { pathToFileURL } from 'node:url';
 import type { Sequelize } from 'sequelize';
 import { AccessControl } from '../../sequelize/permissions/access-control.js';
 import { AccessControlError } from '../../core/errors.js';
-import { validate } from '../../core/policy/validate.js';
+import { Validator } from '../../core/policy/validate.js';
 import type { Database } from '../../sequelize/internals/index.js';
 import { describeType, readKey } from '../../core/support.js';
 import { schemasOf, PolicyAnalysis } from '../policy-analysis.js';
@@ -107,7 +107,7 @@ export function analysisOf(ac: AccessControl, sequelize: Sequelize): PolicyAnaly
   const policy = AccessControl.policyOf(ac);
   const schemas = schemasOf(sequelize as unknown as Database);
   try {
-    validate(policy.current(), schemas);
+    new Validator(schemas).validate(policy.current().index);
   } catch (error) {
     if (!(error instanceof AccessControlError)) throw error;
     throw new UsageError(`${error.message} For all such mistakes, run sequelize-grants lint.`);

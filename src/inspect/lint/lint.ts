@@ -3,7 +3,7 @@ import uniqBy from 'lodash/uniqBy.js';
 import type { Sequelize } from 'sequelize';
 import { AccessControl } from '../../sequelize/permissions/access-control.js';
 import { AccessControlError } from '../../core/errors.js';
-import { mistakesIn } from '../../core/policy/validate.js';
+import { Validator } from '../../core/policy/validate.js';
 import type { Database } from '../../sequelize/internals/index.js';
 import { describeType } from '../../core/support.js';
 import { schemasOf, PolicyAnalysis } from '../policy-analysis.js';
@@ -26,7 +26,7 @@ export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
     throw new AccessControlError(`lint() takes a Sequelize instance second, not ${describeType(sequelize)}.`);
   const database = sequelize as unknown as Database;
   const analysis = new PolicyAnalysis(policy, schemasOf(database));
-  const mistakes = mistakesIn(analysis.rules, analysis.schemas);
+  const { mistakes } = new Validator(analysis.schemas).survey(analysis.rules.index);
   const broken = new Set(mistakes.map(({ rule }) => rule));
   // More about a rule that does not fit the models would be noise.
   const sound = analysis.rules.rules.filter((rule) => !broken.has(rule));

@@ -1,7 +1,7 @@
 import { Utils } from 'sequelize';
 import { globToRegExp, isLiteral } from '../../core/policy/names.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
-import { MISTAKEN_FOR } from '../../core/policy/validate.js';
+import { MISTAKEN_FOR } from '../../core/policy/known-names.js';
 import { editDistance, suggestSpelling } from '../../core/suggest.js';
 import { remember } from '../../core/support.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';

@@ -43,12 +43,26 @@ function startReporting(installation: Installation, options: GuardOptions): void
   installation.reporter = new Reporter(installation, options);
 }
 
+/** A policy may outlive an instance, as on a server with a database for each tenant. */
+function releaseOnClose(installation: Installation): void {
+  patch(
+    installation.database.connectionManager,
+    'close',
+    (original: () => unknown) =>
+      function close(this: unknown) {
+        installation.policy.closeCatalog(installation);
+        return original.call(this);
+      },
+  );
+}
+
 export function install(database: Database, policy: Policy, options: GuardOptions, preset?: Preset): Installation {
   const { generator } = Sql.of(database);
   setUp(database);
   const installation = new Installation(database, policy, options, preset);
   const { report, trustHooks } = installation.lists;
   if (report.isAll || report.names.length > 0) startReporting(installation, options);
+  releaseOnClose(installation);
   isolateRequests();
   enableFragments(generator);
   guardSelects(installation);

@@ -5,8 +5,8 @@ import type { Schema } from '../../core/conditions/schema.js';
 import { AccessControlError, MissingActorError } from '../../core/errors.js';
 import { mayBeDefinedLater } from '../../core/policy/later-definitions.js';
 import type { Catalog, Policy } from '../../core/policy/policy.js';
-import type { RuleSet } from '../../core/policy/rule-set.js';
-import { survey, validate, type Mistake } from '../../core/policy/validate.js';
+import type { RuleIndex } from '../../core/policy/rule-index.js';
+import { Validator, type Mistake } from '../../core/policy/validate.js';
 import type { Settings } from '../rewrite/references.js';
 import type { Database, ModelClass, Options } from '../internals/index.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
@@ -44,7 +44,10 @@ export class Installation implements Catalog {
   readonly #parseActor: GuardOptions['actor'];
   /** Whether the policy, as it was last validated, has recursive rules. */
   needsRecursion = false;
-  #validated: RuleSet | undefined;
+  /** The rules that were last found to fit the models as they are now. */
+  #validated: RuleIndex | undefined;
+  #hasHadCall = false;
+  #validator: Validator | undefined;
   #byName: Map<string, ModelSchema> | undefined;
 
   constructor(
@@ -68,7 +71,7 @@ export class Installation implements Catalog {
     };
     this.#parseActor = options.actor;
     installations.set(database, this);
-    policy.catalogs.push(this);
+    policy.addCatalog(this);
   }
 
   schemas(): ModelSchema[] {
@@ -80,6 +83,8 @@ export class Installation implements Catalog {
     const { except, only } = this.lists;
     schemaOf(model).exempt = this.preset?.exempts(model) ?? (except.has(model) || !only.has(model));
     this.#byName = undefined;
+    this.#validator = undefined;
+    this.#validated = undefined;
     this.policy.noteModelChange();
   }
 
@@ -105,20 +110,23 @@ export class Installation implements Catalog {
   }
 
   validate(): void {
-    const rules = this.policy.current();
+    const rules = this.policy.current().index;
     if (this.#validated === rules) return;
     for (const [option, list] of Object.entries(this.lists)) this.#checkList(option, list);
     for (const { model } of this.schemas()) rulesOf(model)?.checked();
-    this.needsRecursion = validate(rules, this.schemas()).isRecursive;
+    this.#validator ??= new Validator(this.schemas());
+    this.needsRecursion = this.#validator.validate(rules).isRecursive;
     if (this.needsRecursion) requireRecursion(this.database);
     this.#validated = rules;
+    this.#hasHadCall = true;
   }
 
   /** Until the first call, models and associations may still be added. What waits for them is checked at that call. */
-  mistakesIn(rules: RuleSet): Mistake[] {
-    const { mistakes, isRecursive } = survey(rules, this.schemas());
+  mistakesIn(rules: RuleIndex): Mistake[] {
+    this.#validator ??= new Validator(this.schemas());
+    const { mistakes, isRecursive } = this.#validator.survey(rules);
     if (isRecursive) requireRecursion(this.database);
-    if (this.#validated) return mistakes;
+    if (this.#hasHadCall) return mistakes;
     const startUp = { hasRules: this.policy.store.rules.length > 0, hasConnected: hasConnected(this.database) };
     return mistakes.filter((mistake) => !mayBeDefinedLater(mistake, startUp));
   }

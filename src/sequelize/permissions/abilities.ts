@@ -8,7 +8,8 @@ import type { RuleSet } from '../../core/policy/rule-set.js';
 import { askedBy } from '../redact/abilities.js';
 import type { Abilities, Answers } from '../rewrite/ability-flags.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
-import { describeType, isArray, isPlainObject, remember, rememberUpTo } from '../../core/support.js';
+import { Cache, MIB } from '../../core/cache.js';
+import { describeType, isArray, isPlainObject, remember } from '../../core/support.js';
 import { testsOf } from '../../core/permissions/row-test.js';
 import { gettersOf, settersOf, timestampsOf, versionAttributeOf } from '../internals/private-members.js';
 
@@ -82,21 +83,19 @@ interface Known {
   readonly columns: readonly ModelColumn[];
   /** For each write-once column, that it has no value yet. */
   readonly whileNull: ReadonlyMap<ModelColumn, Condition>;
-  readonly lists: Map<string, readonly string[]>;
+  /** The writable fields under each subset of the rules that has held for some row. */
+  readonly lists: Cache<readonly string[]>;
 }
 
-const knownByRules = new WeakMap<RuleSet, Map<ModelSchema, Known>>();
-
-/** Any subset of the rules may hold for some row. */
-const LISTS_CACHED = 1000;
+const knownByRules = new WeakMap<RuleSet, WeakMap<ModelSchema, Known>>();
 
 function knownOf({ rules }: Decider, schema: ModelSchema): Known {
-  const bySchema = remember(knownByRules, rules, () => new Map<ModelSchema, Known>());
+  const bySchema = remember(knownByRules, rules, () => new WeakMap<ModelSchema, Known>());
   return remember(bySchema, schema, () => {
     const columns = changeableColumns(schema);
     const writeOnce = columns.filter(({ attribute }) => attribute.noUpdate);
     const whileNull = new Map<ModelColumn, Condition>(writeOnce.map((column) => [column, { kind: 'null', column }]));
-    return { columns, whileNull, lists: new Map() };
+    return { columns, whileNull, lists: new Cache(MIB / 4) };
   });
 }
 
@@ -115,7 +114,7 @@ function writablePart(decider: Decider, decision: Decision, schema: ModelSchema)
       const areNull = [...whileNull.values()].map((test) => holds(test));
       const key = JSON.stringify([grants.map(spell), denies.map(spell), areNull]);
       const list = (): string[] => writableUnder(decider, { ...decision, grants, denies }, open);
-      return [...rememberUpTo(LISTS_CACHED, lists, key, list)];
+      return [...remember(lists, key, list)];
     },
   };
 }

@@ -2,7 +2,8 @@ import { Utils } from 'sequelize';
 import { AccessControlError } from '../../core/errors.js';
 import type { Subject } from '../../core/policy/policy.js';
 import type { Instance } from '../internals/index.js';
-import { isArray, put, rememberUpTo, type Dictionary } from '../../core/support.js';
+import { Cache } from '../../core/cache.js';
+import { isArray, put, remember, type Dictionary } from '../../core/support.js';
 
 /** What one call of toJSON asks for. It holds for every row below. */
 export interface Format {
@@ -51,13 +52,11 @@ const CASES = {
       .replace(/(?<=[^_])_+([^_])/g, (_, next: string) => next.toUpperCase()),
 };
 
-const spellings = { snake: new Map<string, string>(), camel: new Map<string, string>() };
-
 /** Aliases and a model's own toJSON can make any number of keys. */
-const SPELLINGS_KEPT = 10_000;
+const spellings = { snake: new Cache<string>(), camel: new Cache<string>() };
 
 const spell = (key: string, style: keyof typeof CASES): string =>
-  rememberUpTo(SPELLINGS_KEPT, spellings[style], key, () => CASES[style](key));
+  remember(spellings[style], key, () => CASES[style](key));
 
 /** `$writable` names fields, and paths into them. */
 function spellFields(fields: unknown, style: keyof typeof CASES): unknown {

@@ -1,4 +1,5 @@
 import process from 'node:process';
+import { Cache, MIB } from '../../core/cache.js';
 
 /** One thing that enforcing the policy would have changed about a call. It holds no stored value. */
 export interface ReportFinding {
@@ -63,16 +64,13 @@ function describe(finding: FindingData, reason: string | undefined): string {
 export const findingOf = (data: FindingData, reason: string | undefined): ReportFinding =>
   Object.defineProperty({ ...data }, 'toString', { value: () => describe(data, reason) });
 
-const REMEMBERED = 10_000;
-
 /** A listener that prints each distinct finding once. */
 export function printOnce(): (finding: ReportFinding) => void {
-  const printed = new Set<string>();
+  const printed = new Cache<true>(8 * MIB);
   return (finding) => {
     const key = JSON.stringify(finding);
-    if (printed.has(key)) return;
-    if (printed.size >= REMEMBERED) printed.clear();
-    printed.add(key);
+    if (printed.get(key)) return;
+    printed.set(key, true);
     process.emitWarning(finding.toString(), 'AccessControlReport');
   };
 }

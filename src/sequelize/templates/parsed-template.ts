@@ -2,7 +2,8 @@ import { Expressions, isExpression, isModel, type ModelClass } from '../internal
 import { schemaDelimiterOf, schemaNameOf } from '../internals/private-members.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
 import type { Sql } from '../../sql/sql.js';
-import { isArray, isPlainObject, rememberUpTo } from '../../core/support.js';
+import { Cache, MIB } from '../../core/cache.js';
+import { isArray, isPlainObject, remember } from '../../core/support.js';
 import type { QueryNode } from '../rewrite/query-node.js';
 import type { Reference, References } from '../rewrite/references.js';
 import { isWithin, type Span } from './brackets.js';
@@ -51,8 +52,10 @@ interface Text {
   readonly names: readonly Span[];
 }
 
-const known = new Map<string, Text>();
-const KNOWN_TEXTS = 500;
+/** About what a token takes, with its part of the outline. */
+const TOKEN_BYTES = 300;
+
+const known = new Cache<Text>(16 * MIB, ({ outline }) => outline.tokens.length * TOKEN_BYTES);
 
 function textOf(tokens: readonly Token[], tail: string, syntax: Syntax): Text {
   const outline = new Outline(tokens, syntax);
@@ -89,7 +92,7 @@ export class ParsedTemplate {
 
   static of({ texts, values }: Template, environment: Environment): ParsedTemplate {
     const { generator } = environment.sql;
-    const text = rememberUpTo(KNOWN_TEXTS, known, `${generator.dialect}\0${texts.join('\0')}`, () => {
+    const text = remember(known, `${generator.dialect}\0${texts.join('\0')}`, () => {
       const syntax = syntaxOf(generator);
       const { tokens, tail } = tokensOf(texts, syntax);
       return textOf(tokens, tail, syntax);

@@ -1,24 +1,21 @@
 /** Work that Sequelize repeats for every statement. Saving it pays for the guard's own. */
+import { Cache, MIB } from '../../../core/cache.js';
 import { DONE } from '../../../core/support.js';
 import type { Database, QueryGenerator } from '../index.js';
 import { addShortcut } from './unpatched.js';
-
-/** A caller's aliases can make any number of names, of any length. */
-const NAMES_KEPT = 10_000;
-const LONGEST_NAME = 128;
 
 type Quote = (this: QueryGenerator, name: string, force?: boolean) => string;
 
 /** Sequelize compiles a regular expression for each name that it quotes. */
 function rememberingQuotes(original: Quote): Quote {
-  const quoted = new Map<string, string>();
+  // A caller's aliases can make any number of names, of any length.
+  const quoted = new Cache<string>(2 * MIB);
   return function quoteIdentifier(name, force) {
     if (this.options.quoteIdentifiers === false) return original.call(this, name, force);
     const known = quoted.get(name);
     if (known !== undefined) return known;
     const text = original.call(this, name, force);
-    if (quoted.size >= NAMES_KEPT) quoted.clear();
-    if (typeof name === 'string' && name.length <= LONGEST_NAME) quoted.set(name, text);
+    if (typeof name === 'string') quoted.set(name, text);
     return text;
   };
 }

@@ -1,0 +1,111 @@
+/** The actions and resources that a policy knows. A deny, an exclusion or a `$can` that names another is a slip. */
+import type { Schema } from '../conditions/schema.js';
+import { editDistance, suggestSpelling } from '../suggest.js';
+import { remember } from '../support.js';
+import { globToRegExp, isLiteral, type Names } from './names.js';
+import type { RuleIndex } from './rule-index.js';
+import { GUARD_ACTIONS, type Rule } from './rule.js';
+
+/** What Sequelize and SQL call the guard's actions. A grant of `*` covers these names, but the guard never asks for them. */
+export const MISTAKEN_FOR = new Map(
+  Object.entries({
+    destroy: 'delete',
+    remove: 'delete',
+    find: 'read',
+    select: 'read',
+    insert: 'create',
+    save: 'update',
+  }),
+);
+
+/** The known actions, or the known resources. */
+class Vocabulary {
+  /** The names as they were first written, by their lower case. */
+  readonly #written = new Map<string, string>();
+  /** The lists of grants that give more names than they spell. */
+  readonly #wildcards: Names[] = [];
+  readonly #findings = new Map<string, 'known' | 'slip' | 'other'>();
+
+  constructor(given: readonly string[], granted: readonly Names[]) {
+    for (const name of given) this.#add(name);
+    for (const names of granted) {
+      for (const name of names.list) if (isLiteral(name)) this.#add(name);
+      if (names.hasWildcard) this.#wildcards.push(names);
+    }
+  }
+
+  #add(name: string): void {
+    remember(this.#written, name.toLowerCase(), () => name);
+  }
+
+  #find(name: string): 'known' | 'slip' | 'other' {
+    const [glob, known] = [globToRegExp(name), [...this.#written.keys()]];
+    if (known.some((other) => glob.test(other))) return 'known';
+    const isNear = (other: string): boolean =>
+      Math.abs(other.length - name.length) <= 1 && editDistance(name, other) <= 1;
+    return known.some(isNear) ? 'slip' : 'other';
+  }
+
+  /** A name that only a wildcard grant gives cannot be told from a slip, unless it is a letter away from a known one. */
+  knows(name: string, isGiven: (wildcards: readonly Names[]) => boolean): boolean {
+    const lower = name.toLowerCase();
+    const found = this.#written.has(lower) ? 'known' : remember(this.#findings, lower, () => this.#find(lower));
+    return found === 'known' || (found === 'other' && isGiven(this.#wildcards));
+  }
+
+  hint(name: string): string {
+    return suggestSpelling(name, this.#written.values());
+  }
+}
+
+const isExclusion = (name: string): boolean => name.startsWith('!');
+
+export class KnownNames {
+  readonly #actions: Vocabulary;
+  readonly #resources: Vocabulary;
+
+  constructor({ rules, formerGrants }: RuleIndex, schemas: readonly Schema[]) {
+    const grants = [...rules.filter((rule) => !rule.denies), ...formerGrants];
+    this.#actions = new Vocabulary(
+      GUARD_ACTIONS,
+      grants.map(({ actions }) => actions),
+    );
+    this.#resources = new Vocabulary(
+      schemas.map(({ name }) => name),
+      grants.map(({ resources }) => resources),
+    );
+  }
+
+  /** What is wrong with an action that something names, if anything. */
+  actionMistake(action: string, verb: string): string | undefined {
+    const meant = MISTAKEN_FOR.get(action);
+    const isGiven = (wildcards: readonly Names[]): boolean =>
+      !meant && wildcards.some((names) => names.matches(action));
+    if (this.#actions.knows(action, isGiven)) return undefined;
+    return `${verb} the action "${action}", which nothing grants.${this.#actions.hint(meant ?? action)}`;
+  }
+
+  #resourceMistake(resource: string): string | undefined {
+    // A grant on everything does not vouch for a name: that would let every misspelt model through.
+    const gives = (names: Names): boolean => names.matches(resource) && !names.matches('\0');
+    if (this.#resources.knows(resource, (wildcards) => wildcards.some(gives))) return undefined;
+    return `it denies "${resource}", which is no model or granted resource.${this.#resources.hint(resource)}`;
+  }
+
+  /** A deny must name what exists. In a grant, a misspelt `!name` would give away what it was meant to keep. */
+  mistakesIn({ denies, actions, resources }: Rule): string[] {
+    if (!denies)
+      return [...exclusionMistakes(actions, this.#actions), ...exclusionMistakes(resources, this.#resources)];
+    const included = ({ list }: Names): string[] => list.filter((name) => !isExclusion(name));
+    return [
+      ...included(actions).flatMap((name) => this.actionMistake(name.toLowerCase(), 'it denies') ?? []),
+      ...included(resources).flatMap((name) => this.#resourceMistake(name) ?? []),
+    ];
+  }
+}
+
+function exclusionMistakes({ list }: Names, vocabulary: Vocabulary): string[] {
+  return list
+    .filter((entry) => isExclusion(entry) && !vocabulary.knows(entry.slice(1), () => true))
+    .map((entry) => `it excludes "${entry.slice(1)}", which matches nothing.${vocabulary.hint(entry.slice(1))}`);
+}
