@@ -5,6 +5,13 @@ interface Details {
   readonly fields?: Readonly<Record<string, string>>;
 }
 
+export type AnswerHeaders = Readonly<Record<string, string | string[]>>;
+
+interface HttpErrorOptions extends Details {
+  /** Headers of the answer, such as `WWW-Authenticate` or `Retry-After`. */
+  readonly headers?: AnswerHeaders;
+}
+
 export interface ErrorBody extends Details {
   /** Tells an error from a success. */
   readonly status: 'error';
@@ -26,6 +33,8 @@ export class HttpError extends Error {
   readonly parameter: string | undefined;
   /** What is wrong with each field. */
   readonly fields: Details['fields'];
+  /** Headers of the answer. */
+  readonly headers: AnswerHeaders;
   /** @internal Koa shows the message only of errors that say so. */
   readonly expose = true;
   /** @internal With `output`, this is how hapi tells an answer from a crash. */
@@ -39,11 +48,12 @@ export class HttpError extends Error {
     /** A stable name for clients to test, such as `NOT_FOUND`. */
     readonly code: string,
     message: string,
-    details: Details = {},
+    details: HttpErrorOptions = {},
   ) {
     super(message);
     ({ parameter: this.parameter, fields: this.fields } = details);
-    this.output = { statusCode: status, headers: {}, payload: this.toJSON() };
+    this.headers = { ...details.headers };
+    this.output = { statusCode: status, headers: this.headers, payload: this.toJSON() };
   }
 
   /** The body that the REST API answers this error with. */
@@ -79,7 +89,8 @@ export const badBody = (problem: string): HttpError => badRequest('body', `The b
 /** One answer for all that is missing and all that is unreadable. */
 export const notFound = (): HttpError => new HttpError(404, 'NOT_FOUND', 'Not found.');
 
-export const unauthenticated = (): HttpError => new HttpError(401, 'UNAUTHENTICATED', 'Sign in first.');
+export const unauthenticated = (headers: AnswerHeaders = {}): HttpError =>
+  new HttpError(401, 'UNAUTHENTICATED', 'Sign in first.', { headers });
 
 export function notAllowed(action: string, fields: readonly string[] = []): HttpError {
   const what = fields.length > 0 ? fields.map(quoted).join(', ') : 'this';

@@ -3,7 +3,7 @@ import {
   BaseError,
   BulkRecordError,
   DatabaseError,
-  ExclusionConstraintError,
+  EmptyResultError,
   ForeignKeyConstraintError,
   OptimisticLockError,
   UniqueConstraintError,
@@ -12,7 +12,8 @@ import {
 } from 'sequelize';
 import { AccessControlError, ForbiddenError, UnsafeSettingError } from '../core/errors.js';
 import type { Dictionary } from '../core/support.js';
-import { badRequest, HttpError, invalid, notAllowed, unprocessable } from './errors.js';
+import { badRequest, HttpError, invalid, notAllowed, unauthenticated, unprocessable } from './errors.js';
+import { sendableHeaders } from './headers.js';
 import { isSameName } from './names.js';
 
 /** What a request has done so far, as far as an error may speak of it. */
@@ -24,15 +25,19 @@ export interface ErrorContext {
 
 export interface Failure {
   readonly answer: HttpError;
-  /** The client is not told the cause, so the application must be. */
-  readonly logged: boolean;
+  /** An error that the client is not told of, so that the application must be. */
+  readonly logged?: { readonly error: unknown };
 }
+
+const INTERNAL = ['INTERNAL_ERROR', 'The request failed on the server.'] as const;
+
+const originalOf = (item: ValidationErrorItem): unknown => (item as { original?: unknown }).original;
 
 const conflict = (message: string, fields?: Record<string, string>): HttpError =>
   new HttpError(409, 'CONFLICT', message, fields && { fields });
 
 function describeItem(item: ValidationErrorItem): string {
-  const { original } = item as { original?: unknown };
+  const original = originalOf(item);
   // A validator that queries may have failed with the database's words, or the policy's.
   if (original instanceof BaseError || original instanceof AccessControlError) return 'The value is not valid.';
   return /[.!?]$/.test(item.message) ? item.message : `${item.message}.`;
@@ -54,60 +59,118 @@ function fromUnique({ errors }: UniqueConstraintError, { known }: ErrorContext):
   return conflict('Another row has the same value.', names.length > 0 ? fields : undefined);
 }
 
+const REFERENCE = 'A row that this refers to does not exist, or other rows still refer to this one.';
+
+/** Conflicts by the SQLSTATE of PostgreSQL, or the error number of MariaDB and MySQL. Sequelize has classes for only some. */
+const CONFLICTS: readonly (readonly [codes: string, message: string])[] = [
+  ['23505 1022 1062 1169 1557 1586 1761 1762 1859', 'Another row has the same value.'],
+  ['23001 23503 1216 1217 1451 1452', REFERENCE],
+  ['23P01', 'Another row conflicts with this one.'],
+  ['40001 40P01 1020 1213', 'Another request changed the same rows. Try again.'],
+];
+
 /** MariaDB's errors for a value that does not fit, and that have no SQL state of that class. */
 const BAD_VALUES = [1265, 1267, 1270, 1271, 1364, 1366, 3819, 4025];
 
-function fromDatabase({ parent }: DatabaseError, { writes }: ErrorContext): Failure | undefined {
-  const { code, sqlState, errno } = parent as unknown as Dictionary;
-  const state = String(sqlState ?? code);
-  if (/^40(001|P01)$/.test(state))
-    return { answer: conflict('Another request changed the same rows. Try again.'), logged: false };
-  if (!/^(22...|23...|SQLITE_CONSTRAINT|SQLITE_MISMATCH)$/.test(state) && !BAD_VALUES.includes(errno as number))
-    return undefined;
-  const answer = writes
+/** MariaDB files an ambiguous column name under the state of a violated constraint. */
+const AMBIGUOUS_COLUMN = 1052;
+
+function fromDatabase(error: DatabaseError | UniqueConstraintError, errorContext: ErrorContext): Failure | undefined {
+  const { code, sqlState, errno, message } = Object(error.parent) as Dictionary;
+  // SQLite has one code for all constraints, and Sequelize takes a failed CHECK or NOT NULL there for a unique key.
+  const isOtherConstraint = code === 'SQLITE_CONSTRAINT' && !String(message).includes('UNIQUE constraint');
+  if (error instanceof UniqueConstraintError && !isOtherConstraint) return { answer: fromUnique(error, errorContext) };
+  if (error instanceof ForeignKeyConstraintError) return { answer: conflict(REFERENCE) };
+  const known = CONFLICTS.find(([codes]) => codes.split(' ').includes(String(errno ?? code)));
+  if (known) return { answer: conflict(known[1]) };
+  const hasStateOfBadValue = /^(22...|23...|SQLITE_CONSTRAINT|SQLITE_MISMATCH)$/.test(String(sqlState ?? code));
+  if (errno === AMBIGUOUS_COLUMN || !(hasStateOfBadValue || BAD_VALUES.includes(errno as number))) return undefined;
+  const answer = errorContext.writes
     ? unprocessable('The database refused a value.')
     : badRequest('query', 'A value does not fit its field.');
-  return { answer, logged: true };
+  return { answer, logged: { error } };
+}
+
+/** The status and the headers of an error of Boom or of http-errors, the kinds that the frameworks throw. */
+function frameworkAnswer(error: unknown): { status: unknown; headers: unknown } | undefined {
+  const { status, statusCode, headers, output, expose, isBoom } = Object(error) as Dictionary;
+  if (isBoom) return { status: (output as Dictionary).statusCode, headers: (output as Dictionary).headers };
+  const own = status ?? statusCode;
+  return expose === true || (expose === false && Number(own) >= 500) ? { status: own, headers } : undefined;
 }
 
 /** The application's `actor()` or handler may throw its framework's kind of error, which says what the client may see. */
-function fromFramework(error: unknown): HttpError | undefined {
-  if (error instanceof AccessControlError) return undefined;
-  const { status, statusCode, output, expose, isBoom, message } = Object(error) as Dictionary;
-  const code = isBoom ? (output as Dictionary).statusCode : expose === true && (status ?? statusCode);
-  if (typeof code !== 'number' || code < 400 || code > 499) return undefined;
-  const name = { 401: 'UNAUTHENTICATED', 403: 'FORBIDDEN', 404: 'NOT_FOUND', 409: 'CONFLICT' }[code] ?? 'BAD_REQUEST';
-  return new HttpError(code, name, String(message));
+function fromFramework(error: unknown): Failure | undefined {
+  const { status, headers: given } = frameworkAnswer(error) ?? {};
+  if (typeof status !== 'number' || status < 400 || status > 599) return undefined;
+  const headers = sendableHeaders(given);
+  if (status >= 500) return { answer: new HttpError(status, ...INTERNAL, { headers }), logged: { error } };
+  const name = { 401: 'UNAUTHENTICATED', 403: 'FORBIDDEN', 404: 'NOT_FOUND', 409: 'CONFLICT' }[status] ?? 'BAD_REQUEST';
+  return { answer: new HttpError(status, name, String((error as Dictionary).message), { headers }) };
 }
 
-function refusal(error: unknown, errorContext: ErrorContext): HttpError | undefined {
-  if (error instanceof HttpError) return error;
-  if (error instanceof AggregateError) return refusal(error.errors[0], errorContext);
-  if (error instanceof BulkRecordError) return refusal(error.errors, errorContext);
+/** The answer to an error by which `actor()` turns a visitor away. Undefined for any other error. */
+export function asUnauthenticated(error: unknown): HttpError | undefined {
+  if (error instanceof HttpError || error instanceof AccessControlError) return undefined;
+  const { status, statusCode = status, headers } = Object(error) as Dictionary;
+  const known = frameworkAnswer(error);
+  if (known?.status === 401) return unauthenticated(sendableHeaders(known.headers));
+  if (statusCode !== 401) return undefined;
+  // The error may be that of an HTTP client, with all the headers that another server has sent.
+  const challenge = sendableHeaders(headers)['www-authenticate'];
+  return unauthenticated(challenge ? { 'www-authenticate': challenge } : {});
+}
+
+/** Whether the error is one of Sequelize, of the policy, of the system or of a timeout, and so no validator's own verdict. */
+function isForeign(error: unknown): boolean {
+  if (error instanceof BaseError) return !(error instanceof EmptyResultError);
+  const { name, code, syscall, sql } = Object(error) as Dictionary;
+  if (error instanceof AccessControlError || syscall !== undefined || sql !== undefined) return true;
+  if (Number(frameworkAnswer(error)?.status) >= 500) return true;
+  return /^(Timeout|Abort)Error$/.test(String(name)) || /^(ECONN|ETIMEDOUT$|UND_ERR_)/.test(String(code));
+}
+
+/** Sequelize turns whatever a validator throws into an invalid value, also a lost connection or a deadlock. */
+function failureInValidator({ errors }: ValidationError, errorContext: ErrorContext): Failure | undefined {
+  const thrown = new Set(errors.map(originalOf));
+  for (const error of thrown) thrown.add((Object(error) as Dictionary).cause);
+  return [...thrown]
+    .filter(isForeign)
+    .map((error) => failureOf(error, errorContext))
+    .find(({ answer }) => answer.status >= 500 || answer.status === 409);
+}
+
+function fromPolicy(error: AccessControlError, { known }: ErrorContext): Failure | undefined {
   // The engine's messages are for developers: they name rules, roles and other models.
   if (error instanceof ForbiddenError) {
-    const fields = error.fields.flatMap((path) => errorContext.known.get(path.split('.').at(-1)!) ?? []);
-    return notAllowed(error.action, fields);
+    const fields = error.fields.flatMap((path) => known.get(path.split('.').at(-1)!) ?? []);
+    return { answer: notAllowed(error.action, fields) };
   }
-  if (error instanceof UniqueConstraintError) return fromUnique(error, errorContext);
-  if (error instanceof ValidationError) return fromValidation(error, errorContext);
-  if (error instanceof ForeignKeyConstraintError)
-    return conflict('A row that this refers to does not exist, or other rows still refer to this one.');
-  if (error instanceof ExclusionConstraintError) return conflict('Another row conflicts with this one.');
-  if (error instanceof OptimisticLockError) return conflict('The row has changed meanwhile. Load it again.');
+  const { code } = error;
+  if (code === 'ROLE_NOT_FOUND') return { answer: notAllowed('use'), logged: { error } };
+  if (code !== 'LIMIT_EXCEEDED' && (code !== 'UNSUPPORTED' || error instanceof UnsafeSettingError)) return undefined;
+  const message = 'This request is too large or too involved. Ask for fewer rows or includes.';
+  return { answer: badRequest('query', message), logged: { error } };
+}
+
+function knownFailure(error: unknown, errorContext: ErrorContext): Failure | undefined {
+  if (error instanceof HttpError) return { answer: error };
+  if (error instanceof AccessControlError) return fromPolicy(error, errorContext);
+  if (error instanceof BulkRecordError) return knownFailure(error.errors, errorContext);
+  if (error instanceof AggregateError) {
+    const failures = error.errors.map((one) => failureOf(one, errorContext));
+    return failures.find(({ answer }) => answer.status >= 500) ?? failures[0];
+  }
+  if (error instanceof DatabaseError || error instanceof UniqueConstraintError)
+    return fromDatabase(error, errorContext);
+  if (error instanceof ValidationError)
+    return failureInValidator(error, errorContext) ?? { answer: fromValidation(error, errorContext) };
+  if (error instanceof OptimisticLockError)
+    return { answer: conflict('The row has changed meanwhile. Load it again.') };
   return fromFramework(error);
 }
 
 /** Nothing of an error's own text reaches the client, unless the application wrote it for them. */
 export function failureOf(error: unknown, errorContext: ErrorContext): Failure {
-  const answer = refusal(error, errorContext);
-  if (answer) return { answer, logged: false };
-  const code = error instanceof AccessControlError ? error.code : undefined;
-  if (code === 'ROLE_NOT_FOUND') return { answer: notAllowed('use'), logged: true };
-  if (code === 'LIMIT_EXCEEDED' || (code === 'UNSUPPORTED' && !(error instanceof UnsafeSettingError))) {
-    const message = 'This request is too large or too involved. Ask for fewer rows or includes.';
-    return { answer: badRequest('query', message), logged: true };
-  }
-  const known = error instanceof DatabaseError ? fromDatabase(error, errorContext) : undefined;
-  return known ?? { answer: new HttpError(500, 'INTERNAL_ERROR', 'The request failed on the server.'), logged: true };
+  return knownFailure(error, errorContext) ?? { answer: new HttpError(500, ...INTERNAL), logged: { error } };
 }

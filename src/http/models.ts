@@ -41,6 +41,12 @@ export interface Accessors extends Association {
 
 export const queryable = (model: ModelClass): Queryable => model as Queryable;
 
+/** A through model that Sequelize has made from a name gets the association's options, and with them the name of its target. */
+export function namesOf(model: ModelClass): Queryable['options']['name'] {
+  if (model.options.through === undefined) return queryable(model).options.name;
+  return { singular: Utils.singularize(model.name), plural: Utils.pluralize(model.name) };
+}
+
 export const allowsNull = ({ attribute, primary }: ModelColumn): boolean => !primary && attribute.allowNull !== false;
 
 export const scopeOptionsOf = (model: ModelClass): Options => scopeOf(model) ?? {};

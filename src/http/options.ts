@@ -8,7 +8,7 @@ import { isModel } from '../sequelize/internals/index.js';
 import { schemaOf, type ModelSchema } from '../sequelize/models/model-schema.js';
 import { suggest } from '../core/suggest.js';
 import { describeType, isArray, isPlainObject, type Dictionary } from '../core/support.js';
-import { queryable } from './models.js';
+import { namesOf } from './models.js';
 import { isSameName } from './names.js';
 import type { Paging } from './query/parsed-query.js';
 import { ROUTE_NAMES } from './routes.js';
@@ -93,7 +93,7 @@ export function schemasNamed(installation: Installation, names: readonly unknown
     if (typeof name !== 'string')
       throw new AccessControlError(`"${option}" lists ${describeType(name)} that is no model of this Sequelize.`);
     const answers = ({ name: own, model }: ModelSchema): boolean =>
-      isSameName(own, name) || isSameName(queryable(model).options.name.plural, name);
+      isSameName(own, name) || isSameName(namesOf(model).plural, name);
     const found = installation.find(name) ?? all.find(answers);
     if (found) return found;
     const known = all.map((schema) => schema.name);

@@ -1,6 +1,6 @@
 import { AccessControlError } from '../core/errors.js';
 import type { ModelRelation, ModelSchema } from '../sequelize/models/model-schema.js';
-import { queryable } from './models.js';
+import { namesOf } from './models.js';
 import { pathName, spellings } from './names.js';
 import type { Resources, Setting } from './resources.js';
 import { ROUTE_NAMES, SHAPES, type Method, type RouteName, type RouteShape } from './routes.js';
@@ -81,7 +81,7 @@ export class Router {
 
   #addModel(schema: ModelSchema): void {
     const { snakeCase } = this.naming;
-    const { plural, singular } = queryable(schema.model).options.name;
+    const { plural, singular } = namesOf(schema.model);
     const head = {
       text: pathName(plural, snakeCase),
       spellings: spellings([plural, singular, schema.name], snakeCase),

@@ -1,10 +1,9 @@
 import { checkNotLate, runExpiring } from '../runtime/request.js';
 import { currentScope, type Actor } from '../runtime/scope.js';
-import { AccessControlError } from '../core/errors.js';
 import type { Installation } from '../sequelize/guard/installation.js';
 import { atomically } from '../sequelize/transactions/unit-of-work.js';
 import type { Transaction } from '../sequelize/internals/index.js';
-import { isArray, isPlainObject, type Dictionary } from '../core/support.js';
+import { isArray, isPlainObject } from '../core/support.js';
 import { describe, index } from './actions/describe.js';
 import type { Action, ApiRequest, ApiConfig } from './actions/request.js';
 import { createRelated, link, setLinks, unlink, unlinkAll, updateRelated } from './actions/links.js';
@@ -12,9 +11,9 @@ import { count, get, list, listAcross } from './actions/reads.js';
 import { create, destroy, destroyAll, update } from './actions/writes.js';
 import { toActor } from './actors.js';
 import { isForm, readBody, type BodySource } from './body.js';
-import { HttpError, notFound, unauthenticated } from './errors.js';
-import { failureOf, type ErrorContext } from './failure.js';
-import { fieldsHeader, type Headers } from './headers.js';
+import { HttpError, notFound, unauthenticated, type AnswerHeaders } from './errors.js';
+import { asUnauthenticated, failureOf, type ErrorContext } from './failure.js';
+import { fieldsHeader, sendableHeaders, type Headers } from './headers.js';
 import { openapi } from './openapi/document.js';
 import { pagingOf } from './options.js';
 import { parseParameters, percentDecoded } from './query/query-string.js';
@@ -46,7 +45,7 @@ export interface Incoming {
 
 export interface Answer {
   readonly status: number;
-  readonly headers: Readonly<Record<string, string>>;
+  readonly headers: AnswerHeaders;
   readonly body: string;
 }
 
@@ -54,7 +53,7 @@ const JSON_TYPE = 'application/json; charset=utf-8';
 
 export const errorAnswer = (error: HttpError, headers: Record<string, string> = {}): Answer => ({
   status: error.status,
-  headers: { ...headers, 'content-type': JSON_TYPE },
+  headers: { ...headers, ...sendableHeaders(error.headers), 'content-type': JSON_TYPE },
   body: JSON.stringify(error),
 });
 
@@ -95,10 +94,10 @@ export class Service implements ApiConfig {
       return await this.#serve(incoming, errorContext, headers);
     } catch (error) {
       const { answer, logged } = failureOf(error, errorContext);
-      if (logged) this.#report(error, incoming.request);
-      const { allow, 'allowing-fields': allowing } = headers;
+      if (logged) this.#report(logged.error, incoming.request);
+      const allowing = headers['allowing-fields'];
       const helps = answer.parameter === 'fields' && allowing !== undefined;
-      return errorAnswer(answer, { ...(allow && { allow }), ...(helps && { 'allowing-fields': allowing }) });
+      return errorAnswer(answer, helps ? { 'allowing-fields': allowing } : {});
     }
   }
 
@@ -117,8 +116,8 @@ export class Service implements ApiConfig {
     try {
       return await this.options.actor(request);
     } catch (error) {
-      const { status, statusCode = status } = Object(error) as Dictionary;
-      if (statusCode === 401 && !(error instanceof HttpError || error instanceof AccessControlError)) return undefined;
+      const refusal = asUnauthenticated(error);
+      if (refusal) throw refusal;
       // As `req.user.role` does for a visitor. It may be a slip all the same, so the application hears of it.
       if (!(error instanceof TypeError && /^Cannot (read|destructure) propert/.test(error.message))) throw error;
       this.#report(error, request);
@@ -134,7 +133,7 @@ export class Service implements ApiConfig {
     installation.validate();
     const access = new RequestAccess(actor, this.resources);
     const { route } = match;
-    if (!route) throw await this.#misdirected(match, access, headers);
+    if (!route) throw await this.#misdirected(match, access);
     errorContext.writes = route.method !== 'GET' && route.method !== 'HEAD';
     const params = paramsOf(route, match.parts);
     const query = parseParameters(incoming.search);
@@ -176,15 +175,16 @@ export class Service implements ApiConfig {
   }
 
   /** A 405 would tell of an association that the actor cannot see, so it is only for paths that they can. */
-  async #misdirected({ others }: Match, access: RequestAccess, headers: Record<string, string>): Promise<HttpError> {
+  async #misdirected({ others }: Match, access: RequestAccess): Promise<HttpError> {
     const [first] = others;
     const isSeen = (): boolean => {
       const root = first?.schema && access.exposed(first.schema.model);
       return root ? root.readable && (!first.relation || root.below(first.relation).readable) : first !== undefined;
     };
     if (!(await access.settle(isSeen))) return notFound();
-    headers.allow = others.map(({ method }) => method).join(', ');
-    return new HttpError(405, 'METHOD_NOT_ALLOWED', `This path takes ${headers.allow}.`);
+    const methods = new Set(others.flatMap(({ method }) => (method === 'GET' ? ['GET', 'HEAD'] : [method])));
+    const allow = [...methods].join(', ');
+    return new HttpError(405, 'METHOD_NOT_ALLOWED', `This path takes ${allow}.`, { headers: { allow } });
   }
 
   /** Runs in the actor's scope and in the transaction, so instances are redacted, and a failure here undoes the write. */

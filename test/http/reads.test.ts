@@ -41,7 +41,7 @@ onEveryFramework('reading', ({ league, send, ids, refusal }) => {
 
   it('answers 405 with the methods of a path', async () => {
     const { status, headers } = await send('DELETE /teams/count');
-    expect([status, headers.allow]).toEqual([405, 'GET']);
+    expect([status, headers.allow]).toEqual([405, 'GET, HEAD']);
     expect((await send('PATCH /teams/1/matchReports')).status).toBe(404);
   });
 

@@ -16,8 +16,9 @@ interface Request extends Incoming {
 
 interface Response {
   statusCode: number;
-  setHeader(name: string, value: string | number): unknown;
-  vary(name: string): unknown;
+  setHeader(name: string, value: string | string[] | number): unknown;
+  append(name: string, value: string | string[]): unknown;
+  vary(name: string | string[]): unknown;
   end(body: string): unknown;
 }
 
@@ -27,6 +28,7 @@ function send(response: Response, { status, headers, body }: Answer): void {
   response.statusCode = status;
   for (const [name, value] of Object.entries(headers)) {
     if (name === 'vary') response.vary(value);
+    else if (name === 'set-cookie') response.append(name, value);
     else response.setHeader(name, value);
   }
   response.setHeader('content-length', Buffer.byteLength(body));

@@ -4,15 +4,17 @@ import { toArray, type Dictionary } from '../../core/support.js';
 import { parserFailure, readBody, type Incoming } from '../body.js';
 import { HttpError } from '../errors.js';
 import type { Headers } from '../headers.js';
-import { splitUrl } from '../query/query-string.js';
+import { percentDecoded, splitUrl } from '../query/query-string.js';
 import { pathOf, type Match, type Route } from '../router.js';
 import { errorAnswer, type Answer, type Service } from '../service.js';
+import { freeName, splitMounted } from './mounting.js';
 import type { Scoping } from './scoping.js';
 
 interface Request {
   readonly method: string;
   readonly headers: Headers;
   readonly body: unknown;
+  readonly params: Dictionary;
   readonly raw: { url: string };
 }
 
@@ -32,6 +34,7 @@ type Handler = (this: unknown, request: Request, reply: Reply) => unknown;
 
 interface Instance {
   readonly prefix: string;
+  readonly supportedMethods?: readonly string[];
   readonly initialConfig: Dictionary & { readonly routerOptions?: Dictionary };
   route(route: object): void;
   routing(request: unknown, response: unknown): void;
@@ -48,7 +51,7 @@ const METHODS = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE'];
 const NO_ROUTE: Match = { parts: [], others: [] };
 
 function send(reply: Reply, { status, headers, body }: Answer): Reply {
-  const vary = headers.vary && [...toArray(reply.getHeader('vary') ?? []), headers.vary].join(', ');
+  const vary = headers.vary && [reply.getHeader('vary') ?? [], headers.vary].flat().join(', ');
   return reply
     .code(status)
     .headers({ ...headers, ...(vary && { vary }) })
@@ -59,11 +62,21 @@ function send(reply: Reply, { status, headers, body }: Answer): Reply {
 const inAnyCase = (name: string): string =>
   name.replace(/[^\d_]/gu, (letter) => (/\p{L}/u.test(letter) ? `[${letter}${letter.toUpperCase()}]` : '.'));
 
+/** Stands in a path for a key that is longer than Fastify's `maxParamLength`. */
+const STAND_IN = '-';
+
 function register(service: Service, instance: Instance): void {
   const { router } = service;
-  const base = instance.prefix.replace(/\/$/, '');
-  const matchOf = ({ method, raw }: Request): Match | undefined =>
-    router.match(method, splitUrl(raw.url)[0].slice(base.length));
+  const { initialConfig, prefix } = instance;
+  const isSet = (name: string): boolean => Boolean(initialConfig[name]) || Boolean(initialConfig.routerOptions?.[name]);
+  const depth = prefix.split('/').filter(Boolean).length;
+  const locate = ({ method, raw }: Request): { base: string; search: string; match: Match | undefined } => {
+    const [path, search] = splitUrl(raw.url);
+    const [base, rest] = splitMounted(isSet('ignoreDuplicateSlashes') ? path.replace(/\/+/g, '/') : path, depth);
+    return { base, search, match: router.match(method, rest) };
+  };
+  /** The real URL of each request that has been routed again. */
+  const rerouted = new WeakMap<object, string>();
 
   // The plugin has a context of its own, so the application's routes keep their parsers and their error handler.
   instance.removeAllContentTypeParsers();
@@ -78,24 +91,37 @@ function register(service: Service, instance: Instance): void {
     const config = (own?.config ?? {}) as Dictionary;
     /** A route runs only behind its own options, which may demand a login. */
     const isMisplaced = ({ route }: Match): boolean => !!route && route !== own && !!(route.config ?? own?.config);
+    const restoreKeys = (request: Request): void => {
+      request.raw.url = rerouted.get(request.raw)!;
+      const { route, parts } = locate(request).match ?? NO_ROUTE;
+      for (const [at, { parameter }] of route?.segments.entries() ?? [])
+        if (parameter) request.params[freeName(parameter, prefix)] = percentDecoded(parts[at]!, parameter);
+    };
+    /** Another spelling of a path, or one with a long key, misses its own route. It is sent there under one that fits. */
     const reroute = (request: Request, reply: Reply, done: Done): void => {
-      const match = matchOf(request);
-      const [given, search] = splitUrl(request.raw.url);
-      const known = match && isMisplaced(match) ? base + router.canonical(match)! || '/' : given;
-      if (known === given) return done();
+      if (rerouted.has(request.raw)) {
+        restoreKeys(request);
+        return done();
+      }
+      const { base, search, match } = locate(request);
+      if (!match || !isMisplaced(match)) return done();
+      const urlOf = (parts: readonly string[]): string =>
+        (base + router.canonical({ ...match, parts })! || '/') + (search && `?${search}`);
+      const lengths = [initialConfig.maxParamLength, initialConfig.routerOptions?.maxParamLength];
+      const isLong = (part: string): boolean => lengths.some((most) => part.length > Number(most));
       reply.hijack();
-      request.raw.url = search ? `${known}?${search}` : known;
+      rerouted.set(request.raw, urlOf(match.parts));
+      request.raw.url = urlOf(match.parts.map((part) => (isLong(part) ? STAND_IN : part)));
       instance.routing(request.raw, reply.raw);
     };
     const handler = async (request: Request, reply: Reply): Promise<Reply> => {
-      const found = matchOf(request);
+      const { base, search, match: found } = locate(request);
       if (!found) {
         reply.callNotFound();
         return reply;
       }
-      const { headers, body, raw } = request;
+      const { headers, body } = request;
       const match = isMisplaced(found) ? NO_ROUTE : found;
-      const search = splitUrl(raw.url)[1];
       return send(reply, await service.answer({ request, match, base, search, headers, body: { read: body } }));
     };
     const { body, ...schema } = (config.schema ?? {}) as Dictionary;
@@ -107,7 +133,7 @@ function register(service: Service, instance: Instance): void {
   };
 
   for (const route of router.routes) {
-    const path = pathOf(route, (name) => `:${name}`);
+    const path = pathOf(route, (name) => `:${freeName(name, prefix)}`);
     const described =
       route.name === 'list' && router.routes.some((one) => one.name === 'describe' && one.schema === route.schema);
     add(route.method, path, route);
@@ -116,11 +142,11 @@ function register(service: Service, instance: Instance): void {
   // All other spellings of those paths, and whatever else starts with a model's name.
   const names = [...router.heads.values()].flatMap(({ spellings }) => spellings.map(inAnyCase));
   const own = router.routes.filter(({ schema }) => !schema);
-  const head = `/:model(${[...names, ...own.filter(({ segments }) => segments.length > 0).map(() => inAnyCase('openapi.json'))].join('|')})`;
-  if (names.length > 0) for (const path of [head, `${head}/*`]) add(METHODS, path);
-  const { ignoreTrailingSlash, routerOptions } = instance.initialConfig;
-  const trims = Boolean(ignoreTrailingSlash) || Boolean(routerOptions?.ignoreTrailingSlash);
-  if (router.prefix && !trims && own.some(({ name }) => name === 'index')) add(['GET', 'HEAD'], '/');
+  const head = `/:${freeName('model', prefix)}(${[...names, ...own.filter(({ segments }) => segments.length > 0).map(() => inAnyCase('openapi.json'))].join('|')})`;
+  const methods = (instance.supportedMethods ?? METHODS).filter((method) => method !== 'OPTIONS');
+  if (names.length > 0) for (const path of [head, `${head}/*`]) add(methods, path);
+  const hasIndex = own.some(({ name }) => name === 'index');
+  if (router.prefix && hasIndex && !isSet('ignoreTrailingSlash')) add(['GET', 'HEAD'], '/');
 }
 
 export const fastifyApi =

@@ -6,6 +6,7 @@ import { parserFailure, type Incoming } from '../body.js';
 import type { Headers } from '../headers.js';
 import { pathOf, type Match, type Route } from '../router.js';
 import { errorAnswer, type Answer, type Service } from '../service.js';
+import { freeName, splitMounted } from './mounting.js';
 import type { Scoping } from './scoping.js';
 
 interface Request {
@@ -24,7 +25,7 @@ interface Request {
 
 interface Response {
   code(status: number): Response;
-  header(name: string, value: string): Response;
+  header(name: string, value: string, options: { append: boolean }): Response;
   takeover(): Response;
 }
 
@@ -43,11 +44,12 @@ interface Server {
 /** hapi has no HEAD routes. So that one may have options of its own, it is a GET at a path that no other has. */
 const HEAD_PATH = '/-/-/-/-/head';
 
-const respond = (h: Toolkit, { status, headers, body }: Answer): Response =>
-  Object.entries(headers).reduce(
-    (response, [name, value]) => response.header(name, value),
-    h.response(body).code(status),
-  );
+function respond(h: Toolkit, { status, headers, body }: Answer): Response {
+  const response = h.response(body).code(status);
+  for (const [name, values] of Object.entries(headers))
+    for (const value of [values].flat()) response.header(name, value, { append: true });
+  return response;
+}
 
 /** hapi validates only a payload that it has parsed itself. Otherwise the body is read as on every other framework. */
 function payloadOptions({ bodyLimit }: Service, { payload, validate }: Dictionary): Dictionary {
@@ -60,10 +62,14 @@ function payloadOptions({ bodyLimit }: Service, { payload, validate }: Dictionar
 
 function register(service: Service, server: Server): void {
   const { router } = service;
-  const base = server.realm.modifiers.route.prefix ?? '';
+  const prefix = server.realm.modifiers.route.prefix ?? '';
+  // A parameter such as {name*2} stands for that many segments.
+  const widths = prefix.split('/').map((segment) => Number(/\*(\d+)\}$/.exec(segment)?.[1] ?? 1));
+  const depth = widths.reduce((sum, width) => sum + width) - 1;
   const matches = new WeakMap<Request, Match>();
+  const baseOf = ({ path }: Request): string => splitMounted(path, depth)[0];
   const matchOf = (method: string, { path }: Request): Match | undefined =>
-    path.startsWith(base) ? router.match(method.toUpperCase(), path.slice(base.length)) : undefined;
+    router.match(method.toUpperCase(), splitMounted(path, depth)[1]);
 
   const add = (method: string, path: string, config: Dictionary, own?: Route): void => {
     const payload = method === 'GET' ? undefined : payloadOptions(service, config);
@@ -73,6 +79,7 @@ function register(service: Service, server: Server): void {
       const match = !found.route || found.route === own ? found : { parts: [], others: [] };
       const body = payload?.output === 'stream' ? { stream: request.payload as Incoming } : { parsed: request.payload };
       const { headers, url } = request;
+      const base = baseOf(request);
       return respond(h, await service.answer({ request, match, base, search: url.search.slice(1), headers, body }));
     };
     const { payload: _, ...rest } = config;
@@ -83,35 +90,43 @@ function register(service: Service, server: Server): void {
   };
 
   for (const route of router.routes) {
-    const path = pathOf(route, (name) => `{${name}}`, true) + (route.method === 'HEAD' ? HEAD_PATH : '');
+    const path =
+      pathOf(route, (name) => `{${freeName(name, prefix)}}`, true) + (route.method === 'HEAD' ? HEAD_PATH : '');
     add(route.method === 'HEAD' ? 'GET' : route.method, path, (route.config ?? {}) as Dictionary, route);
   }
-  for (const { text } of router.heads.values()) add('*', `/${encodeURIComponent(text)}/{rest*}`, {});
+  const below = `{${freeName('rest', prefix)}*}`;
+  for (const { text } of router.heads.values()) add('*', `/${encodeURIComponent(text)}/${below}`, {});
+  if (router.routes.some(({ name }) => name === 'openapi')) add('*', '/openapi.json', {});
 
   // hapi's router knows one spelling of each path, so the others are turned into it, unless they are the application's.
   server.ext('onRequest', (request, h) => {
     const preflight = request.method === 'options' && request.headers['access-control-request-method'];
-    const match = matchOf(String(preflight || request.method), request);
+    const method = String(preflight || request.method);
+    const match = matchOf(method, request);
     if (!match) return h.continue;
     const lost =
       match.head && `${router.prefix}/${[encodeURIComponent(match.head), ...match.parts.slice(1)].join('/')}`;
     const known = router.canonical(match) ?? lost;
     if (known === undefined) return h.continue;
-    const path = base + known + (match.route?.method === 'HEAD' ? HEAD_PATH : '') || '/';
-    if (path === request.path || isTaken(server, request)) return h.continue;
+    const path = baseOf(request) + known + (match.route?.method === 'HEAD' ? HEAD_PATH : '') || '/';
+    if (path === request.path || !mayRewrite(server, request, method, path)) return h.continue;
     if (!preflight) matches.set(request, match);
     request.setUrl(path + request.url.search);
     return h.continue;
   });
 }
 
-function isTaken(server: Server, { method, path, info }: Request): boolean {
+/** Whether the new path leads to the API, which shows that it fits the prefix, and the given one to no route of the application's. */
+function mayRewrite(server: Server, request: Request, method: string, path: string): boolean {
+  const routeAt = (verb: string, at: string): ReturnType<Server['match']> =>
+    server.match(/^head$/i.test(verb) ? 'get' : verb, at, request.info.hostname || undefined);
   try {
-    const route = server.match(method === 'head' ? 'get' : method, path, info.hostname || undefined);
-    return route !== null && route.realm !== server.realm && !route.path.includes('*}');
+    const given = routeAt(request.method, request.path);
+    const isTaken = given !== null && given.realm !== server.realm && !given.path.includes('*}');
+    return !isTaken && routeAt(method, path)?.realm === server.realm;
   } catch {
     // The path is malformed, and hapi is about to say so.
-    return true;
+    return false;
   }
 }
 

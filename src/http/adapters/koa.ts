@@ -17,8 +17,9 @@ interface Context {
   readonly request: { readonly body?: unknown };
   status: number;
   body: unknown;
-  set(headers: Record<string, string>): void;
-  vary(name: string): void;
+  set(headers: object): void;
+  append(name: string, value: string | string[]): void;
+  vary(name: string | string[]): void;
 }
 
 type Middleware = (context: Context, next: () => Promise<unknown>) => Promise<unknown>;
@@ -36,10 +37,11 @@ export function koaApi(service: Service): Middleware {
       headers: context.headers,
       body: sourceOf(context.req, context.request.body),
     });
-    const { vary, ...headers } = answer.headers;
+    const { vary, 'set-cookie': cookies, ...headers } = answer.headers;
     context.status = answer.status;
     context.set(headers);
     if (vary) context.vary(vary);
+    if (cookies) context.append('set-cookie', cookies);
     context.body = answer.body;
     return undefined;
   };

@@ -80,7 +80,9 @@ export function parseParameters(text: string, source = 'query'): Dictionary {
   return nest(parts.map(pairOf));
 }
 
-export function splitUrl(url: string): [path: string, search: string] {
+/** A request's target may be a whole URL, as a client sends it to a proxy. */
+export function splitUrl(target: string): [path: string, search: string] {
+  const url = target.replace(/^https?:\/\/[^/?]*\/?/i, '/');
   const mark = url.indexOf('?');
   return mark === -1 ? [url, ''] : [url.slice(0, mark), url.slice(mark + 1)];
 }

@@ -41,6 +41,9 @@ const POSTGRES: Wordings = {
     'malformed array literal: "<value>"',
     'malformed range literal: "<value>"',
   ],
+  '23001': [
+    'update or delete on table "<name>" violates RESTRICT setting of foreign key constraint "<name>" on table "<name>"',
+  ],
   '23502': [
     'null value in column "<name>" violates not-null constraint',
     'null value in column "<name>" of relation "<name>" violates not-null constraint',
@@ -59,6 +62,7 @@ const POSTGRES: Wordings = {
   '25006': ['cannot execute <name> in a read-only transaction'],
   '25P02': ['current transaction is aborted, commands ignored until end of transaction block'],
   '25P03': ['terminating connection due to <name>'],
+  '25P04': ['terminating connection due to <name>'],
   '40001': ['could not serialize access due to <name>'],
   '40P01': ['deadlock detected'],
   '42501': ['new row violates row-level security policy for table "<name>"', 'permission denied for <name>'],
@@ -83,9 +87,10 @@ const POSTGRES: Wordings = {
     'invalid reference to FROM-clause entry for table "<name>"',
   ],
   '42P10': ['there is no unique or exclusion constraint matching the ON CONFLICT specification'],
-  '55P03': ['could not obtain lock on row in relation "<name>"'],
+  '55P03': ['could not obtain lock on row in relation "<name>"', 'canceling statement due to lock timeout'],
   '57014': ['canceling statement due to <name>'],
   '57P01': ['terminating connection due to <name>'],
+  '57P05': ['terminating connection due to <name>'],
 };
 
 /** The messages of MySQL and MariaDB, by error number. */
@@ -107,6 +112,8 @@ const MYSQL: Wordings = {
   1146: ["Table '<name>' doesn't exist"],
   1205: ['Lock wait timeout exceeded; try restarting transaction'],
   1213: ['Deadlock found when trying to get lock; try restarting transaction'],
+  1216: ['Cannot add or update a child row: a foreign key constraint fails'],
+  1217: ['Cannot delete or update a parent row: a foreign key constraint fails'],
   1264: ["Out of range value for column '<name>'"],
   1265: ["Data truncated for column '<name>'"],
   1267: ['Illegal mix of collations <stored>'],
