@@ -4,7 +4,7 @@ import { identityOf } from '../sequelize/stored-rows/keys.js';
 import { Table, type StoredRow } from '../sequelize/stored-rows/table.js';
 import { tuplesOf } from '../sequelize/pipeline/locked-rows.js';
 import { convert } from '../core/conditions/values.js';
-import { inColumns, type ModelClass, type Options } from '../sequelize/internals/index.js';
+import { homeSchemaOf, inColumns, type ModelClass, type Options } from '../sequelize/internals/index.js';
 import { schemaDelimiterOf, schemaNameOf } from '../sequelize/internals/private-members.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
 import { remember, type Dictionary } from '../core/support.js';
@@ -48,7 +48,7 @@ export class Related {
   #tableOf(model: ModelClass): Table {
     const name = schemaNameOf(this.written);
     const schemaDelimiter = schemaDelimiterOf(this.written);
-    const home = schemaNameOf(this.changed.model);
+    const home = homeSchemaOf(this.written);
     const moved = name && name !== home && schemaNameOf(model) === home;
     return new Table(moved ? model.schema(name, { schemaDelimiter }) : model, this.options);
   }

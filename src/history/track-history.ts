@@ -20,6 +20,7 @@ import {
   type Transaction,
 } from '../sequelize/internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
+import { isMigrationLog } from '../sequelize/plugins/migrations.js';
 import { remember } from '../core/support.js';
 import { atomically } from '../sequelize/transactions/unit-of-work.js';
 import { lend, unitsFrom, type Unit } from '../sequelize/transactions/owners.js';
@@ -46,6 +47,9 @@ const userId = compilePath('$.user.id');
 
 /** The actor of `log`. What it writes is not recorded, or a log table with a history would never come to an end. */
 const LOGGER = new Omnipotent();
+
+/** The `define` options reach the migration log too, which is written before the history's own table exists. */
+const hasHistory = ({ model }: ModelSchema): boolean => optionOf(model, 'history') === true && !isMigrationLog(model);
 
 /** The `data` of the entries that tell of an association, and not of a row's own columns. */
 const ofAssociations = new WeakSet<object>();
@@ -117,10 +121,7 @@ class History implements Recorder {
   }
 
   follows(schema: ModelSchema): boolean {
-    return (
-      (optionOf(schema.model, 'history') === true || this.#relationsOver(schema).length > 0) &&
-      currentScope().actor !== LOGGER
-    );
+    return (hasHistory(schema) || this.#relationsOver(schema).length > 0) && currentScope().actor !== LOGGER;
   }
 
   #who(options: Options): HistoryEntry['actor'] {
@@ -164,9 +165,7 @@ class History implements Recorder {
     const executionTime = Number(process.hrtime.bigint() - start);
 
     const rows = await writtenRows(write, result);
-    const own = optionOf(schema.model, 'history')
-      ? rows.flatMap(({ before, after }) => rowEvent(schema, before, after) ?? [])
-      : [];
+    const own = hasHistory(schema) ? rows.flatMap(({ before, after }) => rowEvent(schema, before, after) ?? []) : [];
     const others: Event[] = [];
     for (const association of related)
       others.push(...(await association.events(rows.flatMap(({ after }) => (after ? [after] : [])))));

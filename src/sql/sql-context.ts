@@ -1,6 +1,6 @@
 import { Utils } from 'sequelize';
 import type { Condition } from '../core/conditions/condition.js';
-import { baseOf, type ModelClass, type TableName } from '../sequelize/internals/index.js';
+import { homeSchemaOf, type ModelClass, type TableName } from '../sequelize/internals/index.js';
 import { schemaNameOf, tableInSchemaOf, timestampsOf } from '../sequelize/internals/private-members.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schema.js';
 import type { Dictionary } from '../core/support.js';
@@ -62,7 +62,7 @@ export function sqlContextAt(sql: Sql, model: ModelClass, alias: string, depth =
 
 /** Under `Order.schema('tenant')`, models that were defined beside Order are looked for in `tenant` too. */
 export function tableOf(model: ModelClass, { sql, model: queried }: SqlContext): TableName {
-  const home = schemaNameOf(baseOf(queried));
+  const home = homeSchemaOf(queried);
   if (schemaNameOf(queried) === home || schemaNameOf(model) !== home) return model.getTableName();
   return tableInSchemaOf(model, queried, sql.generator);
 }

@@ -49,6 +49,15 @@ function guardAssociation(association: Association): void {
   for (const method of writeMethodsOf(association)) patch(association, method, guardLinkWrite(method));
 }
 
+type Warn = (this: ModelClass, options: unknown, attributes: string[]) => void;
+
+/** Sequelize takes an option with the name of an attribute for a forgotten `where`. A history's table has an `actor`. */
+const knowingActorOption = (original: Warn): Warn =>
+  function warnOnInvalidOptions(options, attributes) {
+    const others = 'actor' in this.rawAttributes ? attributes.filter((name) => name !== 'actor') : attributes;
+    original.call(this, options, others);
+  };
+
 /** Catches up with a model whose attributes or associations may have changed. */
 function refresh(model: ModelClass): void {
   const installation = installationOf(model.sequelize);
@@ -64,6 +73,7 @@ export function guardModel(model: ModelClass): void {
   for (const [name, wrap] of Object.entries(STATIC_WRAPPERS)) patch(model, name, wrap);
   for (const [name, wrap] of Object.entries(INSTANCE_WRAPPERS)) patch(model.prototype, name, wrap);
   batchFindByPk(model);
+  patch(model, 'warnOnInvalidOptions', knowingActorOption);
   patch(model.prototype, 'changed', notingLateChanges);
   patch(model.prototype, SET_INCLUDE, keepingFacts);
   fillLoadedRowsDirectly(model);

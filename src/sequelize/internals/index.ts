@@ -117,6 +117,27 @@ export function baseOf(model: ModelClass): ModelClass {
   return base ?? model;
 }
 
+/**
+ * An association with the result of `scope()` or `schema()` changes the attributes that it shares with the model below.
+ * Sequelize then works out the keys anew only for the subclass, and this does so for that model.
+ */
+export function catchUpWithSubclass(model: ModelClass): void {
+  const refreshed = Object.values(model.rawAttributes)[0]?.Model;
+  if (refreshed && refreshed !== model && baseOf(refreshed) === model) model.refreshAttributes();
+}
+
+const throughModels = new WeakSet<ModelClass>();
+
+export function noteThroughModel({ through }: Association): void {
+  if (through) throughModels.add(through.model);
+}
+
+/** The database schema in which a model was set beside its related models. A through model may be the result of `schema()`. */
+export function homeSchemaOf(model: ModelClass): string | null | undefined {
+  const isHome = throughModels.has(model) || model === baseOf(model);
+  return isHome ? model._schema : homeSchemaOf(Object.getPrototypeOf(model) as ModelClass);
+}
+
 /** An include's attributes as Sequelize will select them. It expands `{ exclude }` only as it writes the SQL. */
 export function listedAttributes(attributes: unknown, model: ModelClass): unknown[] {
   if (Array.isArray(attributes) || attributes === undefined) return (attributes as unknown[] | undefined) ?? [];

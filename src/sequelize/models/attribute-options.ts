@@ -25,7 +25,7 @@ export const badOption = ({ name }: ModelClass, member: string, option: string, 
 
 /** A through model that Sequelize makes gets the options of the association's source, which are not meant for it. */
 export const optionOf = ({ options, sequelize }: ModelClass, name: 'hidden' | 'history'): unknown =>
-  options.through === undefined ? options[name] : name === 'hidden' ? sequelize.options.define?.hidden : undefined;
+  options.through === undefined ? options[name] : sequelize.options.define?.[name];
 
 /** What the attributes, the model's `hidden` list and the decorators say of JSON, by the name of the member. */
 export function jsonOptionsOf(model: ModelClass): Map<string, JsonOptions> {

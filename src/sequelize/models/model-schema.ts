@@ -6,6 +6,7 @@ import { attributeType } from './column-type.js';
 import { readDeclared } from './declared-type.js';
 import {
   baseOf,
+  catchUpWithSubclass,
   isModel,
   tableIdentity,
   type Association,
@@ -52,6 +53,7 @@ export class ModelSchema implements Schema {
 
   constructor(readonly model: ModelClass) {
     this.name = model.name;
+    catchUpWithSubclass(model);
   }
 
   get #columns(): Map<string, ModelColumn> {
