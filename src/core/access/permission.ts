@@ -7,7 +7,7 @@ import type { RuleSet } from '../policy/rule-set.js';
 import { askedRoles, type Principal } from '../permissions/principal.js';
 import { filterData, redactObject, type DataFilterOptions } from '../permissions/filter-data.js';
 import { AccessRequest, fastPathFor } from '../permissions/access-request.js';
-import { itemResults, rowTest, testsOf } from '../permissions/row-test.js';
+import { givenIn, itemResults, rowTest, testsOf } from '../permissions/row-test.js';
 import { isPossible } from '../permissions/summary.js';
 import type { Resource } from '../policy/public-types.js';
 
@@ -92,7 +92,7 @@ export class Permission {
 
   /** The action may be allowed on some row: for menus and early refusals. */
   get possible(): boolean {
-    return isPossible(this.#request.summary);
+    return isPossible(this.#request.settledSummary);
   }
 
   /**
@@ -115,7 +115,7 @@ export class Permission {
     const decision = request.decisionFor(row);
     if (field !== undefined) request.validated(decision);
     const answer = evaluate(
-      rowTest(decider, decision, field, itemResults(decider, decision, row)),
+      rowTest(decider, decision, field, itemResults(decider, decision, row), givenIn(decider, decision, row)),
       adapter.rowOf(row, decision),
     );
     if (typeof answer === 'string') throw missingData(decision.resource, answer);

@@ -5,6 +5,7 @@ import type { Decision } from '../policy/decision.js';
 import type { RuleSet } from '../policy/rule-set.js';
 import { FastPath } from '../policy/fast-path.js';
 import { describeType } from '../support.js';
+import { settledByPresets } from './presets.js';
 import { askedNames, subjectOf, type Principal } from './principal.js';
 import { alwaysGranted, decideAll } from './summary.js';
 import type { Resource } from '../policy/public-types.js';
@@ -84,8 +85,14 @@ export class AccessRequest {
     return decideAll(decider, actions, resources, schema);
   }
 
+  /** The summary without the tests that presets answer. Those of one action say nothing of another that was asked with it. */
+  get settledSummary(): Decision {
+    const settled = settledByPresets(this.decider, this.summary);
+    return settled === this.summary || this.partsOf(settled).length === 1 ? settled : this.summary;
+  }
+
   get attributes(): string[] {
-    this.#attributes ??= alwaysGranted(this.summary);
+    this.#attributes ??= alwaysGranted(this.settledSummary);
     return this.#attributes;
   }
 

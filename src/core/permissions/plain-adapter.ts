@@ -27,6 +27,7 @@ export const PLAIN_ADAPTER: Adapter = {
   },
   modelOf: nothing,
   valuesOf: (row) => row,
+  givenFields: (input) => Object.keys(input).filter((key) => readKey(input, key) !== undefined),
   rowOf,
   unalteredValues: nothing,
   isComputed: isNever,

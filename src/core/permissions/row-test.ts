@@ -1,30 +1,36 @@
 import { and, FALSE, not, or, type Condition } from '../conditions/condition.js';
+import { evaluate } from '../conditions/evaluate.js';
 import type { Tests } from '../explain/tests.js';
 import { itemsHold, type Decider } from '../policy/decider.js';
-import { deniesRows, hasItems, type Applied, type Decision, type Presets } from '../policy/decision.js';
+import { deniesRows, hasItems, type Applied, type Decision } from '../policy/decision.js';
 import { descend, type Step } from '../policy/fields.js';
 import { isWriteAction } from '../policy/rule.js';
 import { View } from '../policy/view.js';
 import { readableWhen, unknownField } from './field-test.js';
-import { Proposal } from '../conditions/proposal.js';
+import { getsPresetsOf, settledByPresets, withGrantedPresets, withPresets, type Granting } from './presets.js';
 
 export type ItemResults = ReadonlyMap<Applied, boolean> | undefined;
 
-const withPresets = (test: Condition, presets: Presets, { adapter }: Decider): Condition =>
-  new Proposal(presets, { isComputed: adapter.isComputed }).test(test);
+/** The presets that a write would get, if the item functions of its grants agree. */
+function likelyPresets(decider: Decider, decision: Decision, row: object, written: object): [string, unknown][] {
+  const forcing = decision.grants.filter(({ presets }) => presets);
+  if (forcing.length === 0) return [];
+  const granting = grantingOf(decider, decision, undefined, decider.adapter.givenFields(written));
+  const evidence = decider.adapter.rowOf(row, decision);
+  const used = forcing.filter((grant) => evaluate(getsPresetsOf(grant, granting), evidence) !== false);
+  return used.flatMap(({ presets }) => [...presets!]);
+}
 
 /** Each rule that has item functions, with their results for one row. Those may be promises. */
-export function callItems(
-  decider: Decider,
-  { action, grants, denies }: Decision,
-  row: object,
-  changes: object,
-): [Applied, unknown[]][] {
-  const valuesOf = (data: object): object => ({ ...decider.adapter.valuesOf(data) });
-  const written = action === 'create' ? row : changes;
-  return [...grants, ...denies]
-    .filter(hasItems)
-    .map((rule) => [rule, decider.runItems(rule, valuesOf(row), valuesOf(written))]);
+export function callItems(decider: Decider, decision: Decision, row: object, changes: object): [Applied, unknown[]][] {
+  const isNew = decision.action === 'create';
+  const written = isNew ? row : changes;
+  return [...decision.grants, ...decision.denies].filter(hasItems).map((applied) => {
+    const presets = applied.rule!.denies ? likelyPresets(decider, decision, row, written) : applied.presets;
+    const forced = Object.fromEntries(presets ?? []);
+    const whole = { ...decider.adapter.valuesOf(row), ...(isNew && forced) };
+    return [applied, decider.runItems(applied, whole, { ...decider.adapter.valuesOf(written), ...forced })];
+  });
 }
 
 export function itemResults(decider: Decider, decision: Decision, row: object, changes: object = {}): ItemResults {
@@ -33,26 +39,31 @@ export function itemResults(decider: Decider, decision: Decision, row: object, c
 }
 
 /** What a rule asks of the row at hand. For a create that is the new row, with the rule's own presets on it. */
-export function ruleTest(decider: Decider, applied: Applied, action: string, items: ItemResults): Condition {
+function ownTest(decider: Decider, applied: Applied, action: string, items: ItemResults): Condition {
   const { where, check, presets, rule } = applied;
   if (items?.get(applied) === false) return FALSE;
-  if (action !== 'create') return where;
-  const test = (rule?.denies ? or : and)([where, check]);
-  return presets ? withPresets(test, presets, decider) : test;
+  return action === 'create' ? withPresets((rule?.denies ? or : and)([where, check]), presets, decider) : where;
 }
 
-/** Like `ruleTest`. A new row gets presets only where no grant allows it without, and a deny sees it as it will be stored. */
-function denyTest(decider: Decider, deny: Applied, { action, grants }: Decision, items: ItemResults): Condition {
-  const test = ruleTest(decider, deny, action, items);
-  const forcing = action === 'create' ? grants.filter(({ presets }) => presets) : [];
-  const forced = forcing.map(({ presets }) => withPresets(test, presets!, decider));
-  if (forced.every((variant) => variant === test)) return test;
-  const holds = (grant: Applied): Condition => ruleTest(decider, grant, action, items);
-  const asGiven = or([...grants.filter(({ presets }) => !presets).map(holds), not(or(forcing.map(holds)))]);
-  return or([
-    and([asGiven, test]),
-    and([not(asGiven), or(forcing.map((grant, index) => and([holds(grant), forced[index]!])))]),
-  ]);
+function grantingOf(decider: Decider, decision: Decision, items: ItemResults, given: readonly string[]): Granting {
+  return { grants: decision.grants, holds: (grant) => ownTest(decider, grant, decision.action, items), given };
+}
+
+/** The fields that the input of a create gives, on which it may depend whether the new row gets presets. */
+export const givenIn = (decider: Decider, { action }: Decision, row: object): readonly string[] =>
+  action === 'create' ? decider.adapter.givenFields(row) : [];
+
+/** That a rule holds for the row at hand. A deny sees a new row as it will be stored. */
+export function ruleTest(
+  decider: Decider,
+  applied: Applied,
+  decision: Decision,
+  items: ItemResults,
+  given: readonly string[],
+): Condition {
+  const test = ownTest(decider, applied, decision.action, items);
+  if (decision.action !== 'create' || !applied.rule?.denies) return test;
+  return withGrantedPresets(test, grantingOf(decider, decision, items, given), decider);
 }
 
 function stepsOf({ schema }: Decision, field: string): Step[] {
@@ -68,6 +79,7 @@ export function rowTest(
   decision: Decision,
   field: string | undefined,
   items: ItemResults,
+  given: readonly string[] = [],
 ): Condition {
   const { action } = decision;
 
@@ -89,14 +101,17 @@ export function rowTest(
     });
     denies = denies.filter(({ fields }) => descend(fields, [head!, ...rest])[mayNest ? 'any' : 'self']);
   }
-  const allowed = or(grants.map((grant) => ruleTest(decider, grant, action, items)));
-  return denies.length === 0
-    ? allowed
-    : and([allowed, not(or(denies.map((deny) => denyTest(decider, deny, decision, items))))]);
+  const written = field === undefined ? given : [...given, field.split('.')[0]!];
+  const holds = (applied: Applied): Condition => ruleTest(decider, applied, decision, items, written);
+  const allowed = or(grants.map(holds));
+  return denies.length === 0 ? allowed : and([allowed, not(or(denies.map(holds)))]);
 }
 
 /** What `allows` would test. Without a row no item function can run, so its answer is assumed either way. */
-export function testsOf(decider: Decider, decision: Decision, row: object | undefined): Tests {
+export function testsOf(decider: Decider, made: Decision, row: object | undefined): Tests {
+  // The tests of a create take its presets in themselves.
+  const decision = row || made.action === 'create' ? made : settledByPresets(decider, made);
+  const given = row ? givenIn(decider, decision, row) : [];
   const asked = [...decision.grants, ...decision.denies].filter(hasItems);
   const assuming = (lenient: boolean): ItemResults =>
     asked.length === 0 ? undefined : new Map(asked.map((rule) => [rule, decision.grants.includes(rule) === lenient]));
@@ -105,10 +120,7 @@ export function testsOf(decider: Decider, decision: Decision, row: object | unde
     decision,
     row: row && decider.adapter.rowOf(row, decision),
     items,
-    allowed: (field, lenient) => rowTest(decider, decision, field, row ? items : assuming(lenient)),
-    holds: (applied) =>
-      applied.rule?.denies
-        ? denyTest(decider, applied, decision, items)
-        : ruleTest(decider, applied, decision.action, items),
+    allowed: (field, lenient) => rowTest(decider, decision, field, row ? items : assuming(lenient), given),
+    holds: (applied) => ruleTest(decider, applied, decision, items, given),
   };
 }

@@ -17,6 +17,8 @@ export interface Adapter {
   modelOf(row: object): ModelClass | undefined;
   /** What an item function is given of a row. */
   valuesOf(row: object): object;
+  /** The fields that the input of a write gives, without the defaults that an instance has got. */
+  givenFields(input: object): string[];
   /** A row as evidence for the in-memory test of a decision. */
   rowOf(row: object, decision: Decision): Row;
   /** The values of an instance of this model, if none of them is masked or computed. */

@@ -1,5 +1,6 @@
 import type { Model, ModelStatic } from 'sequelize';
 import type { Row } from '../../core/conditions/row.js';
+import { PLAIN_ADAPTER } from '../../core/permissions/plain-adapter.js';
 import type { Adapter } from '../../core/policy/adapter.js';
 import { allowedRows, type Decision } from '../../core/policy/decision.js';
 import { callerOf, showOrigin } from '../../runtime/origins.js';
@@ -12,6 +13,7 @@ import { rowOf, unalteredValues } from '../redact/evidence.js';
 import { trim } from '../redact/trim.js';
 import { isComputed } from '../stored-rows/keys.js';
 import { defaultOf } from '../stored-rows/values.js';
+import { changedFields } from '../write/collect/changes.js';
 
 /** In the input of a create, a column that is left out will get its default. */
 function inputRow(data: object, { action, schema }: Decision): Row {
@@ -40,6 +42,7 @@ export const SEQUELIZE_ADAPTER: Adapter = {
   schemaOf: schemaOf as unknown as Adapter['schemaOf'],
   modelOf: (row) => (isInstance(row) ? (row.constructor as unknown as ModelStatic<Model>) : undefined),
   valuesOf: (row) => (isInstance(row) ? row.dataValues : row),
+  givenFields: (input) => (isInstance(input) ? changedFields(input, {}) : PLAIN_ADAPTER.givenFields(input)),
   rowOf: inputRow,
   unalteredValues,
   isComputed,

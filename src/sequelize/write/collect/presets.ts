@@ -2,7 +2,9 @@
  * Validation and hooks come before the final check, and would miss a column that only a preset fills. So the presets
  * that look likely go on first. They count as the caller's changes, which only the grant that sets them can excuse.
  */
-import { remember, type Dictionary } from '../../../core/support.js';
+import { UniqueConstraintError } from 'sequelize';
+import type { Decision, Presets } from '../../../core/policy/decision.js';
+import { isPlainObject, remember, type Dictionary } from '../../../core/support.js';
 import type { Instance, ModelClass, Options } from '../../internals/index.js';
 import { changedNamesOf } from '../../internals/private-members.js';
 import { schemaOf } from '../../models/model-schema.js';
@@ -10,6 +12,10 @@ import { newRows } from '../decide/new-rows.js';
 import { pickPresets, type PendingRow } from '../decide/pending-rows.js';
 import type { WriteCall } from '../write-call.js';
 import { fieldChange, type Change } from './changes.js';
+
+/** The presets to reckon with for a new row that no grant allows as it is. */
+export const likeliestPresets = ({ grants }: Decision): Presets | undefined =>
+  grants.find(({ presets }) => presets)?.presets;
 
 export async function presetEarly(
   call: WriteCall,
@@ -19,7 +25,7 @@ export async function presetEarly(
 ): Promise<void> {
   const { group } = call;
   const schema = schemaOf(model);
-  const likeliest = group.decide('create', schema).grants.find(({ presets }) => presets)?.presets;
+  const likeliest = likeliestPresets(group.decide('create', schema));
   if (!likeliest || call.entry.isDry) return;
   const stored = schema.stored().filter(({ name }) => !options.fields || options.fields.includes(name));
   const recordOf = ({ dataValues }: Instance): Dictionary =>
@@ -41,4 +47,16 @@ export async function presetEarly(
     };
     group.changes.set(instance, remember(changesOfAlike, pending, withPresets));
   }
+}
+
+/**
+ * Where its create meets a taken key, `findOrCreate` looks each field of that key up in its `where`, and fails with a
+ * TypeError on one that only a preset gave. Without those fields in the error, it goes on to find the row.
+ */
+export function rethrowForFindOrCreate(error: unknown, { grants, schema }: Decision, options: Options): never {
+  const { exception, where } = options;
+  if (!exception || !isPlainObject(where) || !(error instanceof UniqueConstraintError)) throw error;
+  const preset = grants.flatMap(({ presets }) => [...(presets?.keys() ?? [])]);
+  for (const name of preset) if (!(name in where)) delete error.fields[schema!.column(name)!.field!];
+  throw error;
 }

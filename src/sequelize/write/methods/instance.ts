@@ -11,7 +11,7 @@ import type { Installation } from '../../guard/installation.js';
 import { changedFields, changesOf, fieldChange } from '../collect/changes.js';
 import { isAlwaysWritable, lateChangesOf, noteOverlap, watchForLateChanges } from '../collect/late-changes.js';
 import { collectNewRow } from '../collect/nested.js';
-import { presetEarly } from '../collect/presets.js';
+import { presetEarly, rethrowForFindOrCreate } from '../collect/presets.js';
 import { hasPresets, type Intent } from '../decide/intent.js';
 import { keepLocked, lockReachable } from '../decide/stored-rows.js';
 import { isUnredactedInHook, snapshot } from '../unredacted-row.js';
@@ -142,9 +142,11 @@ function create(entry: WriteEntry, instance: Instance, original: Write): Promise
     },
     work(options) {
       const save = (): Promise<unknown> => original.call(instance, options);
-      return hasPresets(call.group.decide('create', call.schema))
-        ? presetEarly(call, call.model, [instance], options).then(save)
-        : save();
+      const decision = call.group.decide('create', call.schema);
+      if (!hasPresets(decision)) return save();
+      return presetEarly(call, call.model, [instance], options)
+        .then(save)
+        .catch((error: unknown) => rethrowForFindOrCreate(error, decision, options));
     },
   });
 }

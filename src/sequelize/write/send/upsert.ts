@@ -17,6 +17,7 @@ import { takeReturned, withReturning } from '../../stored-rows/returning.js';
 import { Table, type StoredRow } from '../../stored-rows/table.js';
 import { byAttribute, byColumn, defaultOf, type Values } from '../../stored-rows/values.js';
 import { fieldChange, type Change } from '../collect/changes.js';
+import { likeliestPresets } from '../collect/presets.js';
 import type { Intent } from '../decide/intent.js';
 import { decideNewRows, newRow, type NewRow } from '../decide/new-rows.js';
 import type { StoredWrite } from '../decide/stored-rows.js';
@@ -49,11 +50,31 @@ interface Upsert {
   /** What a stored row gets, and which of that the caller changes. */
   readonly updated: Values;
   readonly changes: readonly Change[];
-  readonly keys: readonly UniqueKey[];
+  /** The keys on which it may conflict, if presets give these columns their values too. */
+  keysWith(presetFields: readonly string[]): readonly UniqueKey[];
   /** Decides the new rows of the whole statement, once. */
   decideNewRows(table: Table): Promise<unknown>;
   /** What Sequelize expects of the statement. */
   resultOf(isCreated: boolean): unknown;
+}
+
+/** An upsert whose new row has been decided, so that its presets are known. */
+interface Offer extends Upsert {
+  /** The values by which it finds a stored row. */
+  readonly offered: Values;
+  readonly keys: readonly UniqueKey[];
+}
+
+function offerOf(upsert: Upsert, schema: ModelSchema): Offer {
+  const { row, changes } = upsert;
+  // A row that may not be created may still be updated, and is then found by the presets that it would have got.
+  const likely = [...((row.pending.refusal && likeliestPresets(row.check.intent.decision)) ?? [])];
+  const presets = [
+    ...(row.check.presets ?? likely.filter(([name]) => !changes.some((change) => change.name === name))),
+  ];
+  const keys = upsert.keysWith(presets.map(([name]) => schema.column(name)!.field));
+  const defaults = keys.flat().map((column) => [column.name, defaultOf(column)] as const);
+  return { ...upsert, offered: new Map([...defaults, ...row.values, ...presets]), keys };
 }
 
 function intentsFor(
@@ -76,23 +97,25 @@ function intentsFor(
   return intents;
 }
 
-/** The update that an upsert comes to where it meets a row. */
-function changeOfMet(call: WriteCall, schema: ModelSchema, upsert: Upsert, met: StoredRow): StoredWrite {
-  const { row, updated, changes, keys } = upsert;
-  const isSame = ({ name, type }: ModelColumn): boolean => isSameValue(row.final.get(name), met.values[name], type);
-  // The key that found the row is in the statement only to find it.
-  const finders = keys.filter((key) => key.every(isSame)).flat();
-  const values = new Map([...updated].filter(([name]) => !finders.includes(schema.column(name)!)));
-  return { intents: intentsFor(call, schema, values, changes, met), values, target: { key: met.key } };
+/** The stored values of the key that has found a row. That key is in the statement only to find the row. */
+function findersOf({ offered, keys }: Offer, met: StoredRow): Values {
+  const isSame = ({ name, type }: ModelColumn): boolean => isSameValue(offered.get(name), met.values[name], type);
+  const columns = keys.filter((key) => key.every(isSame)).flat();
+  return new Map(columns.map(({ name }) => [name, met.values[name]]));
 }
 
-function updateOfMet(sending: Sending, table: Table, upsert: Upsert, met: StoredRow): Write {
+/** The update that an upsert comes to where it meets a row. */
+function updateOfMet(sending: Sending, table: Table, upsert: Offer, met: StoredRow): Write {
   const { call } = sending;
   const { model, schema } = table;
   const { instance } = upsert.row;
-  const change = changeOfMet(call, schema, upsert, met);
+  const finders = findersOf(upsert, met);
+  const changed = new Map([...upsert.updated].filter(([name]) => !finders.has(name)));
+  const intents = intentsFor(call, schema, changed, upsert.changes, met);
+  const change: StoredWrite = { intents, values: changed, target: { key: met.key } };
   const finish = ({ values, batch }: Outcome): unknown => {
     takeReturned(instance, schema, 'name');
+    copyToInstance(instance, finders);
     schema.primaryKey.forEach(({ name, type }, index) => {
       const number = type.kind === 'integer' ? convert(met.key[index]!.value, type) : undefined;
       instance.dataValues[name] =
@@ -115,12 +138,12 @@ function updateOfMet(sending: Sending, table: Table, upsert: Upsert, met: Stored
   });
 }
 
-async function decideUpsert(sending: Sending, table: Table, upsert: Upsert): Promise<Verdict> {
+async function decideUpsert(sending: Sending, table: Table, upsert: Offer): Promise<Verdict> {
   const { call } = sending;
   const { isDry } = call.entry;
   const { row, keys } = upsert;
   const { model, options } = table;
-  const offered = { values: row.final, keys, conflictWhere: options.conflictWhere, onlyReads: isDry };
+  const offered = { values: upsert.offered, keys, conflictWhere: options.conflictWhere, onlyReads: isDry };
   const find = (lock: boolean): Promise<StoredRow | undefined> => findConflict(table, offered, lock);
   const look = async (): Promise<StoredRow | undefined> => {
     if (isDry) return find(false);
@@ -156,7 +179,8 @@ const writeOf = (sending: Sending, model: ModelClass, upsert: Upsert): Write => 
   model,
   options: sending.statement.options,
   locksRows: true,
-  decide: (table) => upsert.decideNewRows(table).then(() => decideUpsert(sending, table, upsert)),
+  decide: (table) =>
+    upsert.decideNewRows(table).then(() => decideUpsert(sending, table, offerOf(upsert, table.schema))),
 });
 
 export function upsertOf(sending: Sending): Write {
@@ -180,7 +204,8 @@ export function upsertOf(sending: Sending): Write {
     row,
     updated: byAttribute(values!, schema, model.sequelize.options.omitNull),
     changes,
-    keys: conflictKeys(schema, Object.keys(values!), options.conflictFields),
+    keysWith: (presetFields) =>
+      conflictKeys(schema, [...Object.keys(values!), ...presetFields], options.conflictFields),
     decideNewRows: (table) => decideNewRows(call, table, [row]),
     resultOf: (isCreated) => [instance, countsChangedRows ? isCreated : null],
   });
@@ -201,11 +226,12 @@ export function bulkUpsertsOf(sending: Sending): Write[] {
     );
     return new Map(given.filter(([, value]) => value !== undefined));
   };
+  const keys = conflictKeys(schema, fields, options.upsertKeys);
   const shared = {
     changes: columns
       .filter(({ name }) => name !== timestampsOf(model).updatedAt)
       .map(({ name }) => fieldChange(schema, name)),
-    keys: conflictKeys(schema, fields, options.upsertKeys),
+    keysWith: () => keys,
     decideNewRows: once((table: Table) => decideNewRows(call, table, rows)),
     resultOf: () => [],
   };
