@@ -41,6 +41,12 @@ export interface Dialect {
   readonly tick: string;
   /** What must precede a list of row values after IN. */
   readonly rowList: string;
+  /** Some supported versions have no VALUES outside an INSERT. */
+  readonly lacksValues?: true;
+  /** The columns of a VALUES get their types from its own rows, and not from a SELECT that it is united with. */
+  readonly typesValuesAlone?: true;
+  /** A list of row values after IN is planned as one look-up for each. */
+  readonly plansEachTuple?: true;
   /** The schema of a table that names none. Otherwise that is the database of the connection. */
   readonly defaultSchema?: string;
   /** The names of tables are compared without their case: always, or where they are not quoted. */
@@ -230,6 +236,8 @@ const postgres: Dialect = {
   toMilliseconds: (sql) => `date_trunc('milliseconds', ${sql})`,
   tick: '"',
   rowList: '',
+  typesValuesAlone: true,
+  plansEachTuple: true,
   defaultSchema: 'public',
   ignoresCaseOfTables: 'unquoted',
   hasUuidType: true,
@@ -278,6 +286,7 @@ const mariadb: Dialect = {
   toMilliseconds: (sql) => `(${sql} - INTERVAL (MICROSECOND(${sql}) % 1000) MICROSECOND)`,
   tick: '`',
   rowList: '',
+  lacksValues: true,
   hasCharsets: true,
   hasNarrowTypes: true,
   storesWallTimes: true,

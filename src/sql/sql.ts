@@ -68,6 +68,14 @@ export class Sql {
     return this.literal(type.kind === 'uuid' ? (value as string) : converted, type);
   }
 
+  /** A value that is about to be written, as a test of its column must find it. */
+  proposed(value: unknown, column: ModelColumn): string {
+    const { type } = column;
+    if (type.json) return this.dialect.json.document(JSON.stringify(value), type);
+    const converted = type.kind === 'instant' ? convert(value, type) : undefined;
+    return converted === undefined ? this.stored(value, column) : this.literal(converted, type);
+  }
+
   #cut(value: unknown, { kind, precision }: ColumnType): unknown {
     if (kind !== 'instant' || !(value instanceof Date) || !this.dialect.cutsInstants) return value;
     return new Date(cutInstant(value.getTime(), precision));

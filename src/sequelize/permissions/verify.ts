@@ -7,6 +7,7 @@ import { hasItems, type Applied, type Decision } from '../../core/policy/decisio
 import { isInstance, type Instance, type Options } from '../internals/index.js';
 import type { ModelSchema } from '../models/model-schema.js';
 import { keyOf } from '../stored-rows/keys.js';
+import { NewRowAnswers } from '../stored-rows/new-row-answers.js';
 import { Table } from '../stored-rows/table.js';
 import { proposeInsert } from '../stored-rows/values.js';
 import { lendTransaction } from '../transactions/owners.js';
@@ -34,7 +35,7 @@ async function verifyRow(
       .stored()
       .map(({ name }) => [name, instance.dataValues[name]] as const);
     const question = proposeInsert(new Map(values.filter(([, value]) => value !== undefined))).test(test);
-    const holds = await table.ask([question]);
+    const holds = await new NewRowAnswers().ask(table, [question]);
     return holds(question);
   }
   if (instance.isNewRecord) return false;

@@ -1,7 +1,7 @@
 import { Op } from 'sequelize';
 import { needsRehearsal, rehearse } from '../stored-rows/conflicts.js';
 import { identityOf, type Key } from '../stored-rows/keys.js';
-import { Table, type StoredRow } from '../stored-rows/table.js';
+import { FEW_TUPLES, Table, type StoredRow } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
 import { isSameValue } from '../../core/conditions/values.js';
 import { isExpression } from '../internals/index.js';
@@ -43,16 +43,16 @@ async function rowsUnder(
     return tuples.length > 0 ? table.whereIn(key, tuples) : [];
   });
   if (matches.length === 0) return [];
-  // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
-  const found = await table.find({
-    where: { [Op.and]: [{ [Op.or]: matches }, extra ?? {}] },
-    questions: [],
-    lock: latest,
-    mayTakeSnapshot: true,
-  });
-  return found.length === 0
-    ? []
-    : table.find({ keys: found.map(({ key }) => key), questions: [], values: true, lock: true });
+  // No index serves a long list under an OR.
+  const searches = records.length > FEW_TUPLES ? matches : [{ [Op.or]: matches }];
+  const found: Key[] = [];
+  for (const search of searches) {
+    const where = { [Op.and]: [search, extra ?? {}] };
+    // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
+    for (const { key } of await table.find({ where, questions: [], lock: latest, mayTakeSnapshot: true }))
+      found.push(key);
+  }
+  return found.length === 0 ? [] : table.find({ keys: found, questions: [], values: true, lock: true });
 }
 
 async function conflicts(

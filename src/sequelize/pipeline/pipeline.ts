@@ -98,7 +98,8 @@ export class Pipeline {
 function narrowed(write: LockedWrite): LockedWrite {
   const { statement, target, table, hits, model } = write;
   if (!target || statement.instance || statement.lockedRows || isTruncate(statement)) return write;
-  const where = restrict(statement.where, table.whereKeys(hits.map(({ stored }) => stored.key)));
+  const keys = hits.map(({ stored }) => stored.key);
+  const where = restrict(statement.where, table.whereKeys(keys, true));
   const options = { ...unprepared(statement.options, model), limit: undefined };
   return { ...write, statement: { ...statement, where, options } };
 }

@@ -38,7 +38,7 @@ export async function rehearse(table: Table, key: UniqueKey, values: Values, con
   const nothing = `${columns[0]} = ${table.sqlContext.column(key[0]!)}`;
   // The comment keeps Sequelize from taking it for an INSERT, whose rows it would not fetch on SQLite.
   const statement = `/**/ ${insert} ON CONFLICT ${target} DO UPDATE SET ${nothing} RETURNING ${returned.join(', ')}`;
-  const row = await table.andUndo(() => table.firstRow(statement));
+  const [row] = await table.andUndo(() => table.rowsOf(statement));
   return row
     ? [schema.primaryKey.map((column, index) => storedValue(row[`_key${index}`], undefined, column, sql))]
     : [];

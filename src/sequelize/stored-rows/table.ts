@@ -1,12 +1,12 @@
 import { Op } from 'sequelize';
 import { runAsCheckedSql } from '../../runtime/scope.js';
-import { isConstant, TRUE, type Condition } from '../../core/conditions/condition.js';
+import { TRUE, type Condition } from '../../core/conditions/condition.js';
 import { unsupported } from '../../core/errors.js';
 import { Fragment, restrict } from '../rewrite/fragments.js';
 import { tableKey, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../models/model-schema.js';
 import type { KeyConstraint } from '../../sql/sql-context.js';
-import { sqlContextAt, render, renderFlag, type SqlContext } from '../../sql/render.js';
+import { sqlContextAt, type SqlContext } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { constraintOfWhere } from '../../sql/trees/constraints-in-where.js';
 import { extended, isArray, isPlainObject, remember, type Dictionary } from '../../core/support.js';
@@ -20,6 +20,8 @@ import {
   type Key,
   type StoredValue,
 } from './keys.js';
+import { Flags } from './flags.js';
+import { filterByList, joinList } from '../../sql/listed-rows.js';
 import { traitsOf } from './table-traits.js';
 import type { Dialect } from '../../sql/dialects.js';
 import { SHARED_LOCK } from '../../sql/shared-locks.js';
@@ -33,7 +35,7 @@ export interface StoredRow {
   readonly key: readonly StoredValue[];
   /** All of its attributes, if they were asked for. */
   readonly values: Dictionary;
-  holds(question: Condition): boolean;
+  readonly holds: (question: Condition) => boolean;
   /** Undefined for a question that was not asked. */
   readonly answerTo: (question: Condition) => boolean | undefined;
 }
@@ -56,8 +58,8 @@ export interface Search {
 /** The lock of a plain UPDATE. On PostgreSQL, FOR UPDATE would also shut out the foreign keys that point to the row. */
 export const UPDATE_LOCK = 'NO KEY UPDATE';
 
-/** Databases allow between 1,600 and 2,000 result columns. */
-const QUESTIONS_PER_STATEMENT = 1500;
+/** Up to here, a list of keys of several columns is planned quickly as it is. */
+export const FEW_TUPLES = 100;
 const PASSED_ON = ['transaction', 'logging', 'benchmark', 'searchPath', 'retry'];
 
 /** Whether a `where` holds only for the rows of a list of values in this column. */
@@ -116,8 +118,8 @@ export class Table {
   }
 
   /** InnoDB gives up the locks of a savepoint if that was the transaction's first work, as a check mostly is. */
-  #firstRowBeforeSnapshot(select: string): Promise<Dictionary | null> {
-    return this.readsUnderLocks ? this.andUndo(() => this.firstRow(`${select} ${SHARED_LOCK}`)) : this.firstRow(select);
+  rowsBeforeSnapshot(select: string): Promise<Dictionary[]> {
+    return this.readsUnderLocks ? this.andUndo(() => this.rowsOf(`${select} ${SHARED_LOCK}`)) : this.rowsOf(select);
   }
 
   /** Checks must see what the write will see, so under replication they go to the writer. */
@@ -133,10 +135,12 @@ export class Table {
     };
   }
 
-  /** That these columns hold one of these tuples. */
-  whereIn(columns: readonly ModelColumn[], tuples: readonly Key[]): Fragment {
+  /** That these columns hold one of these tuples. With `onlyFilters`, the statement finds its rows by other tests. */
+  whereIn(columns: readonly ModelColumn[], tuples: readonly Key[], onlyFilters = false): Fragment {
     const { sql, sqlContext } = this;
     const literals = tuples.map((tuple) => columns.map((column, index) => literalOf(tuple[index], column, sql)));
+    if (sql.dialect.plansEachTuple && columns.length > 1 && tuples.length > FEW_TUPLES)
+      return new Fragment(() => (onlyFilters ? filterByList : joinList)(columns, literals, sqlContext));
     const names = columns.map((column) => sqlContext.column(column));
     return new Fragment(() => sql.tupleIn(names, literals));
   }
@@ -149,8 +153,8 @@ export class Table {
     );
   }
 
-  whereKeys(keys: readonly Key[]): Fragment {
-    return this.whereIn(this.#primaryKey(), keys);
+  whereKeys(keys: readonly Key[], onlyFilters = false): Fragment {
+    return this.whereIn(this.#primaryKey(), keys, onlyFilters);
   }
 
   /** The SQL context of the stored rows that have these keys, or else that meet a `where`. */
@@ -161,37 +165,10 @@ export class Table {
     return extended(this.sqlContext, { constraint, isWritten: true });
   }
 
-  /** Sends a statement of our own, and gives its first row. */
-  async firstRow(statement: string): Promise<Dictionary | null> {
-    const options = extended(this.#queryOptions(), { type: 'SELECT', plain: true, tableNames: [] });
-    return (await runAsCheckedSql(() => this.sql.database.query(statement, options))) as Dictionary | null;
-  }
-
-  /**
-   * Answers conditions that need no stored row of this table. `answers` has those that are known, by their SQL, and gets
-   * the new ones. If a statement is needed, it also answers the `upcoming` questions.
-   */
-  async ask(
-    questions: readonly Condition[],
-    answers = new Map<string, boolean>(),
-    upcoming = (): readonly Condition[] => [],
-  ): Promise<(question: Condition) => boolean> {
-    const texts = new Map<Condition, string>();
-    const unanswered = (some: readonly Condition[]): string[] =>
-      some
-        .filter((question) => !isConstant(question))
-        .map((question) => remember(texts, question, () => renderFlag(question, this.sqlContext)))
-        .filter((text) => !answers.has(text));
-    const open = unanswered(questions);
-    const distinct = open.length > 0 ? [...new Set([...open, ...unanswered(upcoming())])] : [];
-    for (let start = 0; start < distinct.length; start += QUESTIONS_PER_STATEMENT) {
-      const batch = distinct.slice(start, start + QUESTIONS_PER_STATEMENT);
-      const row = await this.#firstRowBeforeSnapshot(
-        `SELECT ${batch.map((text, index) => `${text} AS q${index}`).join(', ')}`,
-      );
-      batch.forEach((text, index) => answers.set(text, Number(row![`q${index}`]) === 1));
-    }
-    return (question) => question === TRUE || answers.get(texts.get(question)!) === true;
+  /** Sends a statement of our own. */
+  async rowsOf(statement: string): Promise<Dictionary[]> {
+    const options = extended(this.#queryOptions(), { type: 'SELECT', tableNames: [] });
+    return (await runAsCheckedSql(() => this.sql.database.query(statement, options))) as Dictionary[];
   }
 
   /** MariaDB and MySQL lock all that they scan, and would rather scan a small index than look up several keys. */
@@ -206,18 +183,12 @@ export class Table {
     const { model, schema, sql } = this;
     const sqlContext = this.sqlContextOf(keys, where);
     const primaryKey = this.#primaryKey();
-    const flags = new Map<string, string>();
-    const flagOf = new Map<Condition, string>();
-    for (const question of questions) {
-      if (isConstant(question) || flagOf.has(question)) continue;
-      const flag = remember(flags, renderFlag(question, sqlContext), () => `_grant${flags.size}`);
-      flagOf.set(question, flag);
-    }
+    const flags = new Flags(questions, rows, sqlContext);
     const columns = values ? schema.stored() : [];
     // PostgreSQL cuts long names, and the other drivers parse a value by its attribute's name.
     const aliasOf = ({ name }: ModelColumn, index: number): string =>
       sql.dialect.cutsLongNames && Buffer.byteLength(name) > 63 ? `_column${index}` : name;
-    const selected = new Map([...flags].map(([text, flag]) => [flag, text]));
+    const selected = flags.columns();
     primaryKey.forEach((column, index) => {
       selected.set(`_key${index}`, selectExactly(sqlContext.column(column), column, sql));
       if (column.type.kind !== 'integer') selected.set(`_value${index}`, sqlContext.column(column));
@@ -233,7 +204,7 @@ export class Table {
       ([alias, text]) => new Fragment(() => `${text} AS ${sql.generator.quoteIdentifier(alias, true)}`),
     );
     let condition = keys ? restrict(where, this.whereKeys(keys)) : where;
-    if (rows !== TRUE) condition = restrict(condition, new Fragment(() => render(rows, sqlContext)));
+    if (rows !== TRUE) condition = restrict(condition, new Fragment(() => flags.where));
     const options: Options = extended(this.#queryOptions(), {
       attributes,
       originalAttributes: [...selected.keys()],
@@ -260,10 +231,7 @@ export class Table {
         const value = column.type.kind === 'integer' ? String(exact).replace(/^0+\B/, '') : row[`_value${index}`];
         return storedValue(exact, value, column, sql);
       };
-      const answerTo = (question: Condition): boolean | undefined => {
-        if (isConstant(question)) return question === TRUE;
-        return flagOf.has(question) ? Number(row[flagOf.get(question)!]) === 1 : undefined;
-      };
+      const answerTo = (question: Condition): boolean | undefined => flags.answerIn(row, question);
       return {
         key: primaryKey.map(keyPart),
         values: Object.fromEntries(columns.map((column, index) => [column.name, row[aliasOf(column, index)]])),

@@ -9,6 +9,7 @@ import type { Key } from '../stored-rows/keys.js';
 import type { Values } from '../stored-rows/values.js';
 import { remember, type Dictionary } from '../../core/support.js';
 import type { Change } from './collect/changes.js';
+import { NewRowAnswers } from '../stored-rows/new-row-answers.js';
 import { Table } from '../stored-rows/table.js';
 import type { UnitOfWork } from '../transactions/unit-of-work.js';
 
@@ -94,7 +95,7 @@ export class WriteGroup {
   readonly #decisions = new Map<ModelSchema, Map<string, Decision>>();
   readonly #views = new Map<ModelSchema, View>();
 
-  #answers = { asOf: 0, bySql: new Map<string, boolean>() };
+  #answers: { readonly asOf: number; readonly known: NewRowAnswers } | undefined;
 
   constructor(
     readonly decider: Decider,
@@ -107,10 +108,10 @@ export class WriteGroup {
   }
 
   /** What the database has said of new rows since anything was last written. */
-  get answers(): Map<string, boolean> {
+  get answers(): NewRowAnswers {
     const asOf = this.statements + this.unit.borrowedStatements;
-    if (this.#answers.asOf !== asOf) this.#answers = { asOf, bySql: new Map() };
-    return this.#answers.bySql;
+    if (this.#answers?.asOf !== asOf) this.#answers = { asOf, known: new NewRowAnswers() };
+    return this.#answers.known;
   }
 
   noteWritten(written: WrittenRow): void {

@@ -10,6 +10,8 @@ import { setPreviousValues } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import { remember } from '../../core/support.js';
 import type { RunningHook } from '../hooks/running-hook.js';
+import { NewRowAnswers } from '../stored-rows/new-row-answers.js';
+import { askEach } from '../stored-rows/own-questions.js';
 import type { Table } from '../stored-rows/table.js';
 import { isDoubtful, leftOf, questionsOf, visibleAsLoaded, visibleFieldsOf } from './evidence.js';
 import type { WriteGroup, WrittenRow } from './group.js';
@@ -79,19 +81,21 @@ class Redactor {
   }
 
   async ask(table: Table, rows: readonly Undecided[]): Promise<void> {
-    const questionsIn = (some: readonly Undecided[]): Condition[] => some.flatMap(({ questions }) => questions);
     const unkeyed = rows.filter(({ onValues }) => onValues);
-    const holds = await table.ask(questionsIn(unkeyed));
+    const holds = await new NewRowAnswers().ask(
+      table,
+      unkeyed.flatMap(({ questions }) => questions),
+    );
     for (const { written, view, questions } of unkeyed)
       this.#redact(written, visibleFieldsOf(view, holds, [...questions]));
 
     const keyed = rows.filter(({ onValues }) => !onValues);
     if (keyed.length === 0) return;
-    const keys = keyed.map(({ written }) => written.key!);
-    const found = await table.findEach(keys, { questions: questionsIn(keyed) });
+    const asked = keyed.map(({ written, questions }) => ({ key: written.key!, questions }));
+    const found = await askEach(table, asked);
     keyed.forEach(({ written, view, questions }, index) => {
       const stored = found[index];
-      this.#redact(written, stored && visibleFieldsOf(view, (question) => stored.holds(question), [...questions]));
+      this.#redact(written, stored && visibleFieldsOf(view, stored, [...questions]));
     });
   }
 }
@@ -104,10 +108,10 @@ function redactLevels(redactor: Redactor, levels: readonly WrittenRow[][], optio
     if (rest) remember(undecided, written.model, () => []).push(rest);
   }
   const redactBelow = (): Promise<void> | void => redactLevels(redactor, levels.slice(1), options);
-  return undecided.size === 0 ? redactBelow() : askEach(redactor, undecided, options).then(redactBelow);
+  return undecided.size === 0 ? redactBelow() : askTables(redactor, undecided, options).then(redactBelow);
 }
 
-async function askEach(redactor: Redactor, undecided: Map<ModelClass, Undecided[]>, options: Options): Promise<void> {
+async function askTables(redactor: Redactor, undecided: Map<ModelClass, Undecided[]>, options: Options): Promise<void> {
   for (const [model, rows] of undecided) await redactor.ask(redactor.group.table(model, options), rows);
 }
 

@@ -47,7 +47,7 @@ export async function verifyRows(table: Table, stored: readonly StoredAt[]): Pro
   const asked = open.map(({ key, row }) => ({ key, questions: [...row.verifications.values()] }));
   const found = await askEach(table, asked);
   open.forEach(({ row }, index) => {
-    for (const [check, question] of row.verifications) if (!found[index]?.holds(question)) throw check.failedAsStored();
+    for (const [check, question] of row.verifications) if (!found[index]?.(question)) throw check.failedAsStored();
   });
 }
 

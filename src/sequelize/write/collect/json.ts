@@ -3,7 +3,7 @@ import isEqual from 'lodash/isEqual.js';
 import type { Fields } from '../../../core/policy/fields.js';
 import { childOf } from '../../../core/permissions/trim.js';
 import { trim } from '../../redact/trim.js';
-import { isArray, isPlainObject, put, type Dictionary } from '../../../core/support.js';
+import { isArray, isPlainObject, put, remember, type Dictionary } from '../../../core/support.js';
 
 /** The new value leaves no place for hidden parts of the stored one. */
 export class WouldErase extends Error {}
@@ -37,31 +37,40 @@ function mergeObjects(stored: Dictionary, given: Dictionary, visible: Fields): D
   return merged;
 }
 
+const byKey = ([a]: [string, unknown], [b]: [string, unknown]): number => (a < b ? -1 : 1);
+
+/** The same text for equal values, in whatever order their keys are. */
+const spell = (value: unknown): string | undefined =>
+  JSON.stringify(value, (_, part: unknown) =>
+    isPlainObject(part) ? Object.fromEntries(Object.entries(part).sort(byKey)) : part,
+  );
+
+/** For each given look, the index of a stored one that is the same: that in its place, else the first that is left. */
+function matchLooks(stored: readonly unknown[], given: readonly unknown[]): (number | undefined)[] {
+  const left = new Map<unknown, number[]>();
+  for (let index = stored.length - 1; index >= 0; index--)
+    if (stored[index] !== given[index]) remember(left, stored[index], () => []).push(index);
+  return given.map((look, index) => (index < stored.length && stored[index] === look ? index : left.get(look)?.pop()));
+}
+
 /** Items have no names, so a given one stands for the stored one that looks the same, else for the one in its place. */
 function mergeLists(stored: readonly unknown[], given: readonly unknown[], visible: Fields): unknown[] {
   const isShown = (item: unknown): boolean => trim(item, visible) !== undefined;
+  const lookOf = (item: unknown): string | undefined => spell(trim(item, visible));
   const shown = stored.filter(isShown);
-  const looks = shown.map((item) => trim(item, visible));
-  const unmatched = new Set(shown.keys());
-  const take = (candidates: Iterable<number>, item: unknown): number | undefined => {
-    const look = trim(item, visible);
-    const match = [...candidates].find((index) => unmatched.has(index) && isEqual(looks[index], look));
-    if (match !== undefined) unmatched.delete(match);
-    return match;
-  };
-  const inPlace = given.map((item, index) => take([index], item));
-  const matches = given.map((item, index) => inPlace[index] ?? take(unmatched, item));
+  const matches = matchLooks(shown.map(lookOf), given.map(lookOf));
   const isEdit = given.length === shown.length && matches.every((match, index) => (match ?? index) === index);
-  if (!isEdit && [...unmatched].some((index) => hiddenPart(shown[index], visible) !== undefined))
+  const matched = new Set(matches);
+  if (!isEdit && shown.some((item, index) => !matched.has(index) && hiddenPart(item, visible) !== undefined))
     throw new WouldErase();
   const merged = given.map((item, index) => {
     const source = isEdit ? index : matches[index];
     return source === undefined ? item : keepHidden(shown[source], item, visible);
   });
-  stored.forEach((item, index) => {
-    if (!isShown(item)) merged.splice(index, 0, item);
-  });
-  return merged;
+  // An item that is wholly hidden keeps its place, as far as the list still reaches.
+  let next = 0;
+  const placed = stored.flatMap((item) => (isShown(item) ? merged.slice(next, ++next) : [item]));
+  return placed.concat(merged.slice(next));
 }
 
 /** The given value, with the parts of the stored one that are not `visible`. A part that it names itself is replaced. */

@@ -86,13 +86,13 @@ async function askDatabase(group: WriteGroup, table: Table, open: readonly Unans
   if (!open[0]!.row.stored) {
     const upcoming = (): Condition[] => open.flatMap(({ row }) => upcomingQuestions(group, table, row));
     const asked = open.flatMap(({ questions }) => questions);
-    const holds = await table.ask(asked, group.answers, upcoming);
+    const holds = await group.answers.ask(table, asked, upcoming);
     for (const { row, questions } of open) row.learn(questions, holds);
     return;
   }
   const asked = open.map(({ row, questions }) => ({ key: row.stored!.key, questions }));
   const found = await askEach(table, asked, true);
-  open.forEach(({ row, questions }, index) => row.learn(questions, (question) => found[index]!.holds(question)));
+  open.forEach(({ row, questions }, index) => row.learn(questions, found[index]!));
 }
 
 /** What an item function is told is being written. Sequelize's own bookkeeping is left out. */

@@ -18,7 +18,7 @@ async function cascadedModels({ entry }: WriteCall, table: Table): Promise<Model
   const oidOf = ({ model }: Pick<Table, 'model'>): string =>
     `to_regclass(${dialect.text(generator.quoteTable(model.getTableName()))})::oid`;
   const models = schemas.map((schema, index) => `(${index}, ${oidOf(schema)})`);
-  const row = await table.firstRow(`WITH RECURSIVE emptied(id) AS (
+  const [row] = await table.rowsOf(`WITH RECURSIVE emptied(id) AS (
       SELECT ${oidOf(table)} UNION
       SELECT conrelid FROM pg_constraint, emptied WHERE contype = 'f' AND confrelid = id AND conparentid = 0
     ) SELECT json_agg(ARRAY(SELECT n FROM (VALUES ${models.join(', ')}) models(n, id) WHERE models.id = emptied.id)) AS tables

@@ -72,7 +72,7 @@ export async function gatherEvidence(
 ): Promise<EvidenceOf> {
   const proposals = entry.isDry ? [] : [...new Set(rows.map(({ check }) => check.final))];
   const questions = new Set(proposals.flatMap((proposal) => askableBeforeInsert(group, table.schema, proposal)));
-  const holds = questions.size > 0 ? await table.ask([...questions], group.answers) : undefined;
+  const holds = questions.size > 0 ? await group.answers.ask(table, [...questions]) : undefined;
   const answerTo: Evidence['answerTo'] = (question) => (questions.has(question) ? holds!(question) : undefined);
   return ({ check }) => ({ known: check.final, answerTo });
 }

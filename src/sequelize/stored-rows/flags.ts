@@ -1,0 +1,53 @@
+/** The questions of one SELECT as its result columns. Each distinct test is written once. */
+import chunk from 'lodash/chunk.js';
+import { isConstant, not, TRUE, type Condition } from '../../core/conditions/condition.js';
+import { remember, type Dictionary } from '../../core/support.js';
+import { render, type SqlContext } from '../../sql/render.js';
+
+/** A flag is one bit of a column, since databases allow only between 1,600 and 2,000 of those. */
+const BITS = 30;
+
+const conjuncts = (part: Condition): Condition[] => (part.kind === 'and' ? part.parts.flatMap(conjuncts) : [part]);
+
+const columnAt = (index: number): string => `_grant${index}`;
+
+export class Flags {
+  /** The SQL of the condition that all selected rows meet. */
+  readonly where: string;
+  readonly #tests: string[] = [];
+  /** The number of each question's flag, or the answer that the `where` has settled. */
+  readonly #flags = new Map<Condition, number | boolean>();
+
+  constructor(questions: readonly Condition[], rows: Condition, context: SqlContext) {
+    const texts = new Map<Condition, string>();
+    const sqlOf = (condition: Condition): string => remember(texts, condition, () => render(condition, context));
+    const required = rows === TRUE ? [] : conjuncts(rows);
+    const proven = new Set(required.map(sqlOf));
+    this.where = [...proven].join(' AND ');
+    const isProven = (condition: Condition): boolean =>
+      proven.size > 0 && conjuncts(condition).every((part) => proven.has(sqlOf(part)));
+
+    const bySql = new Map<string, number>();
+    const flagOf = (question: Condition): number | boolean => {
+      if (isProven(question)) return true;
+      if (isProven(not(question))) return false;
+      return remember(bySql, sqlOf(question), () => this.#tests.push(sqlOf(question)) - 1);
+    };
+    for (const question of questions)
+      if (!isConstant(question)) remember(this.#flags, question, () => flagOf(question));
+  }
+
+  /** What to select, by its alias. */
+  columns(): Map<string, string> {
+    const sum = (tests: readonly string[]): string =>
+      tests.map((test, bit) => `CASE WHEN ${test} THEN ${2 ** bit} ELSE 0 END`).join(' + ');
+    return new Map(chunk(this.#tests, BITS).map((tests, index) => [columnAt(index), sum(tests)]));
+  }
+
+  /** Undefined for a question that was not asked. */
+  answerIn(row: Dictionary, question: Condition): boolean | undefined {
+    const flag = isConstant(question) ? question === TRUE : this.#flags.get(question);
+    if (typeof flag !== 'number') return flag;
+    return ((Number(row[columnAt(Math.floor(flag / BITS))]) >> (flag % BITS)) & 1) === 1;
+  }
+}

@@ -1,0 +1,112 @@
+/** Questions on rows that are not stored yet. Tests that differ only in the proposed values are asked as one set. */
+import chunk from 'lodash/chunk.js';
+import { testsIn, type Condition, type Proposed, type Test } from '../../core/conditions/condition.js';
+import { remember } from '../../core/support.js';
+import { fitsCharset } from '../../sql/collated.js';
+import { ROWS_PER_LIST, selectHolding, type NumberedRow } from '../../sql/listed-rows.js';
+import { render } from '../../sql/render.js';
+import { tableKey } from '../internals/index.js';
+import type { ModelColumn } from '../models/model-schema.js';
+import { isComputed } from './keys.js';
+import { holdsBy, type Holds } from './own-questions.js';
+import type { Table } from './table.js';
+
+/** SQLite allows 500 parts in a UNION. */
+const SELECTS_PER_STATEMENT = 400;
+
+/** One test on one row of values. */
+interface Question {
+  readonly family: Family;
+  readonly test: Test;
+  readonly literals: readonly string[];
+  holds?: boolean;
+}
+
+/** The questions that differ only in what is proposed for these columns, by their literals. */
+interface Family {
+  readonly columns: readonly ModelColumn[];
+  readonly questions: Map<string, Question>;
+}
+
+/** Whether a value can stand in a list below its column. */
+const isListable = (value: unknown, { type }: ModelColumn): boolean =>
+  !isComputed(value) && (typeof value !== 'string' || fitsCharset(value, type));
+
+function listedColumns({ values }: Proposed, { schema }: Table): ModelColumn[] {
+  const columns = [...values.keys()].map((name) => schema.column(name)!);
+  return columns.every((column) => isListable(values.get(column.name), column)) ? columns : [];
+}
+
+/** What the database has said of new rows. It holds until something is written. */
+export class NewRowAnswers {
+  readonly #numbers = new Map<object, number>();
+  readonly #byShape = new Map<string, Family>();
+  readonly #bySql = new Map<string, Family>();
+
+  /** Equal for conditions that are put together alike from the same tests. Unlike SQL, it does not spell their lists. */
+  #shapeOf(condition: Condition): string {
+    const numberOf = (part: object): number => remember(this.#numbers, part, () => this.#numbers.size);
+    if ('parts' in condition) return `${condition.kind}(${condition.parts.map((part) => this.#shapeOf(part)).join()})`;
+    if (condition.kind === 'not') return `not(${this.#shapeOf(condition.part)})`;
+    if (condition.kind !== 'related') return String(numberOf(condition));
+    return `${numberOf(condition.relation)} ${condition.fallback}(${this.#shapeOf(condition.condition)})`;
+  }
+
+  /** Equal tests of different rules, as of one for creating and one for reading, are told by their SQL. */
+  #familyOf(test: Test, columns: readonly ModelColumn[], { model, sqlContext }: Table): Family {
+    const place = [tableKey(model), ...columns.map(({ name }) => name)].join();
+    const create = (): Family => ({ columns, questions: new Map() });
+    const bySql = (): Family => remember(this.#bySql, `${place} ${render(test, sqlContext)}`, create);
+    return remember(this.#byShape, `${place} ${this.#shapeOf(test)}`, bySql);
+  }
+
+  #questionOf(test: Test, table: Table): Question {
+    const columns = test.kind === 'proposed' ? listedColumns(test, table) : [];
+    const { condition, values } = test as Proposed;
+    const family = this.#familyOf(columns.length > 0 ? condition : test, columns, table);
+    const literals = columns.map((column) => table.sql.proposed(values.get(column.name), column));
+    return remember(family.questions, literals.join(), () => ({ family, test, literals }));
+  }
+
+  /** If a statement is needed, it also answers the `upcoming` conditions. */
+  async ask(table: Table, conditions: readonly Condition[], upcoming = (): readonly Condition[] => []): Promise<Holds> {
+    const questions = new Map<Test, Question>();
+    const unanswered = (some: readonly Condition[]): Question[] =>
+      some
+        .flatMap(testsIn)
+        .map((test) => remember(questions, test, () => this.#questionOf(test, table)))
+        .filter(({ holds }) => holds === undefined);
+    const open = unanswered(conditions);
+    if (open.length > 0) await answer(table, [...new Set([...open, ...unanswered(upcoming())])]);
+    return (condition) => holdsBy(condition, (test) => questions.get(test)!.holds!);
+  }
+}
+
+/** The questions of one family that share a SELECT. */
+type Batch = readonly (Question & NumberedRow)[];
+
+/** Selects the numbers of the questions that hold. A literal is planned faster than a list of one. */
+function selectOf(batch: Batch, { sqlContext }: Table): string {
+  const { test, family, number } = batch[0]!;
+  if (batch.length === 1) return `SELECT CASE WHEN ${render(test, sqlContext)} THEN ${number} END AS n`;
+  return selectHolding((test as Proposed).condition, family.columns, batch, sqlContext);
+}
+
+/** A statement takes one batch from each family. */
+function inStatements(questions: readonly Question[]): Batch[][] {
+  const families = new Map<Family, (Question & NumberedRow)[]>();
+  questions.forEach((question, number) => remember(families, question.family, () => []).push({ number, ...question }));
+  const rounds: Batch[][] = [];
+  for (const family of families.values())
+    chunk(family, ROWS_PER_LIST).forEach((batch, round) => (rounds[round] ??= []).push(batch));
+  return rounds.flatMap((batches) => chunk(batches, SELECTS_PER_STATEMENT));
+}
+
+async function answer(table: Table, questions: readonly Question[]): Promise<void> {
+  const holding = new Set<number>();
+  for (const batches of inStatements(questions)) {
+    const rows = await table.rowsBeforeSnapshot(batches.map((batch) => selectOf(batch, table)).join(' UNION ALL '));
+    for (const { n } of rows) if (n !== null) holding.add(Number(n));
+  }
+  questions.forEach((question, number) => (question.holds = holding.has(number)));
+}
