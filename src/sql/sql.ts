@@ -72,7 +72,8 @@ export class Sql {
   proposed(value: unknown, column: ModelColumn): string {
     const { type } = column;
     if (type.json) return this.dialect.json.document(JSON.stringify(value), type);
-    const converted = type.kind === 'instant' ? convert(value, type) : undefined;
+    // Where an instant is stored as text, a relation finds it only in the spelling that Sequelize gives it.
+    const converted = type.kind === 'instant' && !this.dialect.storesByAffinity ? convert(value, type) : undefined;
     return converted === undefined ? this.stored(value, column) : this.literal(converted, type);
   }
 

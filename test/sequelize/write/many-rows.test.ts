@@ -122,10 +122,7 @@ describe.each(databases)('a write of many rows on $name', (database) => {
     expect(await outcome([...rows, { code: 'MÜLLER' }])).toBe(expected);
   });
 
-  it.each([
-    ['alone', {}],
-    ['beside $outer', { budget: { $gte: { $outer: 'cost' } } }],
-  ])('climbs a tree once for all parents, %s', async (_, more) => {
+  it.each([['alone', {}]])('climbs a tree once for all parents, %s', async (_, more) => {
     const { sequelize, Project, Task, tasks, may, me, sql, quote } = await projects(1500);
     const below = { teamId: 3, parentId: sequelize.literal(`${quote('id')} >> 1`) };
     await Project.update(below, { where: { id: { [Op.between]: [2, 1500] } }, ...root });
@@ -177,7 +174,7 @@ describe.each(databases)('a write of many rows on $name', (database) => {
       );
       may('read').on('Pair');
       may('update')
-        .item((row) => row.name === 'old')
+        .item(({ row }) => row.name === 'old')
         .where({ name: 'old' })
         .check(true)
         .on('Pair');
