@@ -17,6 +17,8 @@ import { findNamed, isSameName } from './names.js';
 export interface Exposure {
   follows(relation: ModelRelation): boolean;
   showsLink(through: ModelSchema): boolean;
+  /** The most rows that one query may load, those of its includes counted. */
+  readonly maxRows: number;
 }
 
 /** A model's `hidden` list may name an association, which no JSON of the model then shows. */

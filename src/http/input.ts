@@ -24,7 +24,7 @@ import type { Row } from './models.js';
 import { findNamed, isSameName, shownName } from './names.js';
 import { spell } from './rows.js';
 import type { ExposedModel } from './exposed-model.js';
-import { expected, readValue } from './values.js';
+import { expected, readInfinity, readValue, spellNonFinite } from './values.js';
 
 const isListed = (decision: Decision | undefined, change: Change): boolean =>
   !decision ||
@@ -131,7 +131,7 @@ function readField(given: unknown, column: ModelColumn, form: Form): { value: un
   // A null is for the model's own validation to refuse, in its own words.
   if (given === null || blank) return { value: null };
   const { dialect, database } = Sql.of(form.exposed.model.sequelize);
-  const value = readTyped(given, attribute.type, database.getDialect());
+  const value = readInfinity(given, type, dialect) ?? readTyped(given, attribute.type, database.getDialect());
   if (value === undefined) return { must: type.kind === 'virtual' ? 'a value of its type' : expected(type) };
   const must = sizeProblem(value, type, typeof attribute.type === 'string' ? {} : attribute.type, dialect);
   return must ? { must } : { value };
@@ -165,7 +165,7 @@ export function readInput(body: unknown, form: Form): Dictionary {
   if (body !== undefined && !isPlainObject(body)) throw badBody(`must be an object, not ${describeType(body)}.`);
   const columns = [...new Set([...exposed.columns, ...writable])];
   for (const { name } of columns) known.set(name, shownName(exposed.model, name));
-  const seen = Object.entries(JSON.parse(JSON.stringify(row ?? {})) as Dictionary);
+  const seen = Object.entries(JSON.parse(JSON.stringify(spellNonFinite(row?.toJSON() ?? {}))) as Dictionary);
   const values: Dictionary = {};
   const problems: Record<string, string> = {};
   for (const [key, given] of Object.entries(body ?? {})) {

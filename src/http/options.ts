@@ -45,6 +45,7 @@ const API: Record<keyof RestApiOptions, Expectation> = {
   expire: BOOLEAN,
   defaultLimit: COUNT,
   maxLimit: COUNT,
+  maxRows: COUNT,
   bodyLimit: COUNT,
   onError: FUNCTION,
 };
@@ -83,6 +84,13 @@ export function pagingOf(options: Partial<Paging>): Paging {
   if (!COUNT[1](maxLimit) || !COUNT[1](defaultLimit) || defaultLimit > maxLimit)
     throw new AccessControlError('defaultLimit and maxLimit are whole numbers above 0, and the first is no greater.');
   return { defaultLimit, maxLimit };
+}
+
+export function maxRowsOf(options: Partial<Paging> & { maxRows?: number }): number {
+  const { maxRows = Math.max(100_000, 10 * pagingOf(options).maxLimit) } = options;
+  if (options.maxRows !== undefined && !COUNT[1](maxRows))
+    throw new AccessControlError('maxRows is a whole number above 0.');
+  return maxRows;
 }
 
 /** A misspelt name must not leave a model exposed, so each has to mean one. */

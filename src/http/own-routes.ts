@@ -18,12 +18,13 @@ import {
   withListedIncludes,
 } from './models.js';
 import { findNamed, shownName } from './names.js';
-import { pagingOf, schemasNamed } from './options.js';
+import { maxRowsOf, pagingOf, schemasNamed } from './options.js';
 import { readListQuery, without } from './query/parsed-query.js';
 import { parseParameters, readList, splitUrl } from './query/query-string.js';
 import { abilitiesOf, attributesOf, includesFor, unknownPath } from './query/selection.js';
 import { orderOf, sortsWithin } from './query/sorting.js';
 import { isHidden, RequestAccess, type ExposedModel } from './exposed-model.js';
+import { limitRows, MAX_ROWS } from './row-limit.js';
 import type { ModelName } from './types.js';
 
 /** A query string, or the request of any of the four frameworks. */
@@ -52,6 +53,8 @@ export interface ParseQueryOptions extends FieldsOptions {
   defaultLimit?: number;
   /** A greater `limit` is a 400. Default: 1000. */
   maxLimit?: number;
+  /** The query throws a 400 if its includes would load more rows. Default: 100,000, or ten times a greater `maxLimit`. */
+  maxRows?: number;
   /** Parameters that the route reads itself. */
   ignore?: readonly string[];
   /** Models that cannot be included. Unguarded ones never can. */
@@ -85,6 +88,7 @@ async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[R
       return !isHidden(relation) && !isOpen && !closed.includes(target);
     },
     showsLink: (through) => !closed.includes(through),
+    maxRows: maxRowsOf(options),
   });
   return [access, model];
 }
@@ -107,8 +111,9 @@ export async function parseQuery<M extends Model>(
   request: QuerySource,
   options: ParseQueryOptions = {},
 ): Promise<FindOptions<Attributes<M>>> {
-  checkOptionNames(options, ['actor', 'defaultLimit', 'maxLimit', 'ignore', 'private'], 'parseQuery()');
+  checkOptionNames(options, ['actor', 'defaultLimit', 'maxLimit', 'maxRows', 'ignore', 'private'], 'parseQuery()');
   const [access, root] = await outlookOn(model, options);
+  limitRows(root.sequelize);
   const { search, headers } = partsOf(request);
   const query = without(parseParameters(search), options.ignore ?? []);
   const found: Options = await access.settle(() => {
@@ -123,7 +128,7 @@ export async function parseQuery<M extends Model>(
     return {
       ...(filters.length > 0 && { where: besideScope(filters, root) }),
       ...(attributes && { attributes, strict: false }),
-      ...(include.length > 0 && { include }),
+      ...(include.length > 0 && { include, [MAX_ROWS]: access.exposure.maxRows }),
       ...abilitiesOf(selection),
       ...(options.actor && { actor: access.actor }),
       order: orderOf(sorts),

@@ -5,7 +5,7 @@ import type { ModelRelation, ModelSchema } from '../sequelize/models/model-schem
 import { suggest } from '../core/suggest.js';
 import { isArray } from '../core/support.js';
 import { queryable } from './models.js';
-import { controllersOf, modelEntries, schemasNamed } from './options.js';
+import { controllersOf, maxRowsOf, modelEntries, schemasNamed } from './options.js';
 import { SHAPES, type Method, type RouteName } from './routes.js';
 import { isHidden, type Exposure } from './exposed-model.js';
 import type { Controller, Handler, ModelOptions, Prepare, RestApiOptions, RouteSettings } from './types.js';
@@ -44,6 +44,7 @@ const unguarded = ({ name, exempt }: ModelSchema): AccessControlError =>
 /** Which models, associations and routes the options expose. */
 export class Resources implements Exposure {
   readonly exposed: readonly ModelSchema[];
+  readonly maxRows: number;
   readonly #private: readonly ModelSchema[];
   readonly #entries: Map<ModelSchema, ModelOptions>;
   readonly #controllers: Map<ModelSchema | '*', Controller>;
@@ -54,6 +55,7 @@ export class Resources implements Exposure {
     private readonly options: RestApiOptions,
   ) {
     const all = installation.schemas();
+    this.maxRows = maxRowsOf(options);
     this.#private = schemasNamed(installation, options.private ?? [], 'private');
     this.#entries = modelEntries(installation, options);
     this.#controllers = controllersOf(installation, options);

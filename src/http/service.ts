@@ -18,6 +18,7 @@ import { openapi } from './openapi/document.js';
 import { pagingOf } from './options.js';
 import { parseParameters, percentDecoded } from './query/query-string.js';
 import { Resources } from './resources.js';
+import { limitRows } from './row-limit.js';
 import { Router, type Match, type Route } from './router.js';
 import type { RouteName } from './routes.js';
 import { RequestAccess } from './exposed-model.js';
@@ -82,6 +83,7 @@ export class Service implements ApiConfig {
     this.resources = new Resources(installation, options);
     this.router = new Router(this.resources, { prefix, snakeCase, scopePrefix });
     this.paging = pagingOf(options);
+    limitRows(installation.database);
     this.envelope = options.envelope ?? true;
     this.bodyLimit = options.bodyLimit ?? 2 ** 20;
   }

@@ -127,6 +127,8 @@ export interface RestApiOptions<Request = AnyRequest> {
   defaultLimit?: number;
   /** Default: 1000. */
   maxLimit?: number;
+  /** A query that would load more rows, includes counted, is a 400. Default: 100,000, or ten times a greater `maxLimit`. */
+  maxRows?: number;
   /** In bytes. Default: 1 MiB. */
   bodyLimit?: number;
   /** Gets each error whose cause the client is not told. Default: `console.error`. */

@@ -1,13 +1,14 @@
+import clone from 'lodash/clone.js';
 import type { ColumnType } from '../core/conditions/schema.js';
 import { convert, toAttributeValue } from '../core/conditions/values.js';
-import { textOf } from '../core/support.js';
+import { isArray, isPlainObject, textOf, type Dictionary } from '../core/support.js';
+import type { Dialect } from '../sql/dialects.js';
 
 const BOOLEANS = new Map([
   ...['true', '1', 'yes', 'on'].map((word) => [word, true] as const),
   ...['false', '0', 'no', 'off'].map((word) => [word, false] as const),
 ]);
 
-const DAY = /^\d{4}-\d\d-\d\d$/;
 /** A query string turns the `+` of a time zone into a space. */
 const INSTANT =
   /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d(?:\.\d{1,3})?)?)(?:(?<=\.\d{3})\d{1,6})?(?: ?Z|( ?[-+ ])(\d\d)(?::?(\d\d))?)?$/i;
@@ -16,7 +17,30 @@ const TIME = /^([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d{1,6})?)?$/;
 export const readBoolean = (given: unknown): boolean | undefined =>
   BOOLEANS.get(textOf(given)?.trim().toLowerCase() ?? '');
 
-export const isBareDay = (given: unknown): boolean => typeof given === 'string' && DAY.test(given.trim());
+export const mayBeInfinite = ({ kind }: ColumnType, dialect: Dialect): boolean =>
+  dialect.hasArrayType === true && (kind === 'instant' || kind === 'day');
+
+/** An infinite date as the database spells it, where the column can hold one. */
+export function readInfinity(given: unknown, type: ColumnType, dialect: Dialect): string | undefined {
+  if (!mayBeInfinite(type, dialect) || typeof given !== 'string') return undefined;
+  const text = given.trim().toLowerCase();
+  return /^[-+]?infinity$/.test(text) ? text.replace('+', '') : undefined;
+}
+
+/** JSON would turn an infinite date or number, and NaN, into null. This puts their names in their place. */
+export function spellNonFinite(json: unknown): unknown {
+  if (typeof json === 'number') return Number.isFinite(json) ? json : String(json);
+  if (!isArray(json) && !isPlainObject(json)) return json;
+  let spelled = json as Dictionary;
+  for (const key of Object.keys(json)) {
+    const value = spellNonFinite(spelled[key]);
+    if (value === spelled[key]) continue;
+    // The JSON may share an object with the instance.
+    if (spelled === json) spelled = clone(spelled);
+    spelled[key] = value;
+  }
+  return spelled;
+}
 
 /** `+07.50` and `.5` as `7.50` and `0.5`. */
 const plainNumber = (text: string): string => text.replace(/^(?:\+|(-))?0*(?=\d)/, '$1').replace(/^(-?)\./, '$10.');

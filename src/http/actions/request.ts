@@ -25,7 +25,7 @@ import type { Route, Router } from '../router.js';
 import { anywhere, havingKeys, Rows, spellKeyOf, UNPAGED } from '../rows.js';
 import type { RequestAccess, ExposedModel } from '../exposed-model.js';
 import type { Call, Prepared } from '../types.js';
-import { expected, readOperand } from '../values.js';
+import { expected, readOperand, spellNonFinite } from '../values.js';
 
 export interface ApiConfig {
   readonly resources: Resources;
@@ -138,7 +138,7 @@ export function rowSelection(request: ApiRequest, exposed: ExposedModel, others:
   return readSelection(request.call.query, exposed, request.fieldsHeader);
 }
 
-export const show = (row: Row, selection: Selection): unknown => project(row.toJSON(), selection);
+export const show = (row: Row, selection: Selection): unknown => spellNonFinite(project(row.toJSON(), selection));
 
 /** Written rows as a GET would show them. One that the actor may write and not read is `{}`. */
 export async function showWritten(request: ApiRequest, written: Row[], selection: Selection): Promise<unknown[]> {

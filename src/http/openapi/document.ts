@@ -24,7 +24,7 @@ const inQuery = (name: string, schema: unknown, description: string, more: Dicti
 });
 
 const keySchema = ({ primaryKey }: ModelSchema): Dictionary =>
-  primaryKey.length === 1 ? typeSchema(primaryKey[0]!.type) : { ...TEXT, description: 'Its parts, between commas' };
+  primaryKey.length === 1 ? typeSchema(primaryKey[0]!) : { ...TEXT, description: 'Its parts, between commas' };
 
 /** Whether some grant could let the actor through. The rest of the routes are left out of their document. */
 function isPossible({ name, relation }: Route, root: ExposedModel, exposed: ExposedModel): boolean {
@@ -67,7 +67,7 @@ class Writer {
     const columns = exposed.columns.filter((column) => exposed.filters(column));
     const testsOf = (column: ModelColumn): unknown => {
       if (hasPaths(column)) return { type: 'object' };
-      const value = typeSchema(column.type);
+      const value = typeSchema(column);
       const operand = (name: string): unknown =>
         name === 'null' ? { type: 'boolean' } : ['in', 'notIn', 'between'].includes(name) ? TEXT : value;
       const operators = Object.keys(operatorsOf(column)).map((name) => [name, operand(name)] as const);
@@ -83,7 +83,7 @@ class Writer {
       }),
       ...columns
         .filter((column) => 'eq' in operatorsOf(column) && !taken.includes(nameOf(column)))
-        .map((column) => inQuery(nameOf(column), typeSchema(column.type), 'Equals')),
+        .map((column) => inQuery(nameOf(column), typeSchema(column), 'Equals')),
     ];
   }
 

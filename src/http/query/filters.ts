@@ -1,3 +1,4 @@
+import chunk from 'lodash/chunk.js';
 import { literal, Op } from 'sequelize';
 import { isComparable, isOrdered } from '../../core/conditions/values.js';
 import { trusted } from '../../sequelize/rewrite/fragments.js';
@@ -8,7 +9,8 @@ import { suggest } from '../../core/suggest.js';
 import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../../core/support.js';
 import { badParameter, type HttpError } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';
-import { expected, isBareDay, readBoolean, readOperand } from '../values.js';
+import { expected, readBoolean, readInfinity, readOperand } from '../values.js';
+import { compareInstant, spanOf, type Span } from './instants.js';
 import { atJsonPath, followedPath, type JsonPath } from './json-paths.js';
 import { flawIn, parseJsonParameter, withLists } from './query-string.js';
 
@@ -23,56 +25,70 @@ interface Filter {
 
 type Operator = (given: unknown, filter: Filter) => Options;
 
-const DAY_MS = 86_400_000;
-const LAST_INSTANT = Date.UTC(9999, 11, 31, 23, 59, 59);
+const infinityOf = (given: unknown, { column, exposed }: Filter): string | undefined =>
+  readInfinity(given, column.type, Sql.of(exposed.model.sequelize).dialect);
 
-function valueOf(given: unknown, { parameter, column }: Filter): unknown {
-  const value = readOperand(given, column.type);
+function valueOf(given: unknown, filter: Filter): unknown {
+  const { parameter, column } = filter;
+  const infinity = infinityOf(given, filter);
+  const value = infinity ? trusted(literal(`'${infinity}'`)) : readOperand(given, column.type);
   if (value === undefined) throw badParameter(parameter, `must be ${expected(column.type)}.`);
-  return value;
-}
-
-/** Where the day ends, if a bare date is compared with a timestamp. */
-function endOfDay(given: unknown, filter: Filter): Date | undefined {
-  if (filter.column.type.kind !== 'instant' || !isBareDay(given)) return undefined;
-  return new Date(Math.min((valueOf(given, filter) as Date).getTime() + DAY_MS, LAST_INSTANT));
+  const hasWholeSeconds = column.type.label === 'TIME' && Sql.of(filter.exposed.model.sequelize).dialect.hasNarrowTypes;
+  return hasWholeSeconds ? (value as string).replace(/\..*/, '') : value;
 }
 
 const meansNull = (given: unknown, { column: { type } }: Filter): boolean =>
   type.kind !== 'text' && typeof given === 'string' && /^null$/i.test(given) && !type.values?.includes(given);
 
+const isSpan = (given: unknown, filter: Filter): boolean =>
+  filter.column.type.kind === 'instant' && !meansNull(given, filter) && !infinityOf(given, filter);
+
+const isSingleValue = (given: unknown, filter: Filter): boolean => !meansNull(given, filter) && !isSpan(given, filter);
+
 const bound =
-  (usual: symbol, forWholeDay?: symbol): Operator =>
+  (usual: symbol, forSpan: symbol, edge: keyof Span): Operator =>
   (given, filter) => {
-    const end = forWholeDay && endOfDay(given, filter);
-    return end ? { [forWholeDay]: end } : { [usual]: valueOf(given, filter) };
+    const value = valueOf(given, filter);
+    if (!isSpan(given, filter)) return { [usual]: value };
+    const span = spanOf(String(given), value as Date, filter.column);
+    return compareInstant(forSpan, span[edge], filter.column);
   };
 
-const [gt, gte, lt, lte] = [bound(Op.gt, Op.gte), bound(Op.gte), bound(Op.lt), bound(Op.lte, Op.lt)];
+const gt = bound(Op.gt, Op.gte, 'end');
+const gte = bound(Op.gte, Op.gte, 'start');
+const lt = bound(Op.lt, Op.lt, 'start');
+const lte = bound(Op.lte, Op.lt, 'end');
+
+const within = (from: unknown, to: unknown, filter: Filter): Options => ({
+  [Op.and]: [gte(from, filter), lte(to, filter)],
+});
+
+/** SQLite parses a chain of tests as a tree, and allows it a depth of 1,000. */
+const joined = (operator: symbol, tests: readonly Options[]): Options =>
+  tests.length === 1 ? tests[0]! : { [operator]: chunk(tests, 100).map((part) => ({ [operator]: part })) };
 
 const oneOf: Operator = (given, filter) => {
   const items = toArray(given);
-  const values = items.filter((item) => !meansNull(item, filter) && !endOfDay(item, filter));
-  const tests = [
+  const values = items.filter((item) => isSingleValue(item, filter));
+  return joined(Op.or, [
     ...(values.length > 0 ? [{ [Op.in]: values.map((item) => valueOf(item, filter)) }] : []),
     ...(items.some((item) => meansNull(item, filter)) ? [{ [Op.is]: null }] : []),
-    ...items.filter((item) => endOfDay(item, filter)).map((day) => ({ ...gte(day, filter), ...lte(day, filter) })),
-  ];
-  return tests.length === 1 ? tests[0]! : { [Op.or]: tests };
+    ...items.filter((item) => isSpan(item, filter)).map((span) => within(span, span, filter)),
+  ]);
 };
 
 /** The exact opposite of `oneOf`, so unlike in SQL it keeps the rows that hold NULL. */
 const noneOf: Operator = (given, filter) => {
   const items = toArray(given);
-  const values = items.filter((item) => !meansNull(item, filter) && !endOfDay(item, filter));
-  const days = items.filter((item) => endOfDay(item, filter));
-  const tests = [
+  const values = items.filter((item) => isSingleValue(item, filter));
+  const spans = items.filter((item) => isSpan(item, filter));
+  const differs = joined(Op.and, [
     { [Op.not]: null },
     ...(values.length > 0 ? [{ [Op.notIn]: values.map((item) => valueOf(item, filter)) }] : []),
-    ...days.map((day) => ({ [Op.or]: [lt(day, filter), gt(day, filter)] })),
-  ];
+    ...spans.map((span) => ({ [Op.or]: [lt(span, filter), gt(span, filter)] })),
+  ]);
   const keepsNull = !items.some((item) => meansNull(item, filter));
-  return keepsNull ? { [Op.or]: [{ [Op.is]: null }, { [Op.and]: tests }] } : { [Op.and]: tests };
+  return keepsNull ? { [Op.or]: [{ [Op.is]: null }, differs] } : differs;
 };
 
 const split = (given: unknown): unknown =>
@@ -81,7 +97,7 @@ const split = (given: unknown): unknown =>
 const between: Operator = (given, filter) => {
   const ends = toArray(split(given));
   if (ends.length !== 2) throw badParameter(filter.parameter, 'takes two values, separated by a comma.');
-  return { ...gte(ends[0], filter), ...lte(ends[1], filter) };
+  return within(ends[0], ends[1], filter);
 };
 
 const matching =
@@ -168,7 +184,7 @@ function columnTests(asked: unknown, filter: Filter): Options[] {
   const given = hasPaths(column) ? asked : withLists(asked);
   if (hasPaths(column) && typeof given === 'string')
     return jsonTests(parseJsonParameter(parameter, given), [], filter, true);
-  const isOneValue = typeof given === 'string' && !meansNull(given, filter) && !endOfDay(given, filter);
+  const isOneValue = typeof given === 'string' && isSingleValue(given, filter) && !infinityOf(given, filter);
   // The usual filter, in the form that Sequelize and the guard have least work with.
   if (isOneValue && filter.exposed.sorts(column)) return [{ [column.name]: valueOf(given, filter) }];
   if (!isPlainObject(given))

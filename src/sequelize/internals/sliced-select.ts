@@ -1,0 +1,87 @@
+/**
+ * Sends a SELECT for a part of the rows that the database gives. Sequelize's own `limit` counts only the rows of the first
+ * model, and an included list then multiplies those.
+ */
+import { extended } from '../../core/support.js';
+import type { Database, Options, Query } from './index.js';
+import { layer } from './patch.js';
+import { subclassOf } from './query-class.js';
+
+export interface Slice {
+  /** The most rows to take. If the database has more, none are built. */
+  readonly most: number;
+  /** Makes the statement a probe: it skips this many rows, in any order, and locks none. */
+  readonly skipped?: number;
+}
+
+interface SentSlice extends Slice {
+  isExceeded: boolean;
+}
+
+const SLICE = Symbol('slice');
+
+const patch = layer();
+
+const sliceOf = (options: Options | undefined): SentSlice | undefined => options?.[SLICE] as SentSlice | undefined;
+
+/** Whether the query's `limit` and `offset` count the rows that the database gives, and not those of a subquery. */
+export const isPagedOutside = ({ subQuery, groupedLimit, limit, hasMultiAssociation }: Options): boolean =>
+  !groupedLimit && !(subQuery ?? (limit && hasMultiAssociation));
+
+type SelectQuery = (this: unknown, table: unknown, options?: Options, model?: unknown) => string;
+
+/** What Sequelize writes after the place of a LIMIT. */
+const ENDING = /( FOR (NO KEY |KEY )?(UPDATE|SHARE)( OF [^']+)?| LOCK IN SHARE MODE)?( SKIP LOCKED)?;$/;
+
+const withLimit = (original: SelectQuery): SelectQuery =>
+  function selectQuery(table, options, model) {
+    const slice = sliceOf(options);
+    if (!options || !slice) return original.call(this, table, options, model);
+    let limit = slice.most + 1;
+    let offset = slice.skipped ?? 0;
+    if (isPagedOutside(options)) {
+      limit = Math.min(limit, Number(options.limit ?? Infinity));
+      offset += Number(options.offset ?? 0);
+      options.limit = undefined;
+      options.offset = undefined;
+    }
+    const sql = original.call(this, table, options, model);
+    const end = options.lock ? sql.search(ENDING) : sql.length - 1;
+    return `${sql.slice(0, end)} LIMIT ${limit}${offset > 0 ? ` OFFSET ${offset}` : ''}${sql.slice(end)}`;
+  };
+
+type GetOrders = (this: unknown, options: Options, ...rest: unknown[]) => { mainQueryOrder: string[] };
+
+/** To sort, a database must find every row first. The order inside a subquery stays, since it picks the page. */
+const withUnsortedProbes = (original: GetOrders): GetOrders =>
+  function getQueryOrders(options, ...rest) {
+    const orders = original.call(this, options, ...rest);
+    return sliceOf(options)?.skipped === undefined ? orders : { ...orders, mainQueryOrder: [] };
+  };
+
+type HandleRows = (this: Query, rows: unknown[]) => unknown;
+
+const droppingExcess = (original: HandleRows): HandleRows =>
+  function handleSelectQuery(rows) {
+    const slice = sliceOf(this.options);
+    if (slice) slice.isExceeded = rows.length > slice.most;
+    return original.call(this, slice?.isExceeded ? [] : rows);
+  };
+
+export function allowSlices(database: Database): void {
+  const { queryGenerator } = database.getQueryInterface();
+  patch(queryGenerator, 'selectQuery', withLimit);
+  patch(queryGenerator, 'getQueryOrders', withUnsortedProbes);
+  patch(subclassOf(database).Own.prototype, 'handleSelectQuery', droppingExcess);
+}
+
+/** What `select` gives for these options, or undefined if there are more rows than the slice takes. */
+export async function selectSlice(
+  select: (options: Options) => Promise<unknown>,
+  options: Options,
+  slice: Slice,
+): Promise<{ readonly rows: unknown } | undefined> {
+  const sent: SentSlice = { ...slice, isExceeded: false };
+  const rows = await select(extended(options, { [SLICE]: sent, ...(slice.skipped !== undefined && { lock: false }) }));
+  return sent.isExceeded ? undefined : { rows };
+}
