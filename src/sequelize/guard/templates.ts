@@ -6,6 +6,7 @@ import { AccessControlError } from '../../core/errors.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import { functionKind } from '../rewrite/sql-functions.js';
 import { checkText } from '../templates/check-text.js';
+import { withGroupingAdvice } from '../templates/grouping.js';
 import { ParsedTemplate, type Environment } from '../templates/parsed-template.js';
 import { ReadableTable } from '../templates/readable-table.js';
 import { hasMarkers, replaceMarkers, Template } from '../templates/template.js';
@@ -113,11 +114,12 @@ export function sendTemplates(
     // A model's method scrubs its own errors.
     if (!actor?.subject || typeof given === 'string') return sent;
     return sent.catch((error: unknown) => {
-      throw scrub(
+      scrub(
         error,
         () => false,
         () => given.values,
       );
+      throw withGroupingAdvice(error);
     });
   };
   return promised(() => {
