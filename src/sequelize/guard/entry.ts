@@ -3,6 +3,7 @@ import { Decider } from '../../core/policy/decider.js';
 import type { Subject } from '../../core/policy/policy.js';
 import type { Actor } from '../../runtime/actor.js';
 import type { Association, Instance, Options } from '../internals/index.js';
+import { DryActor } from '../report/find-hooks.js';
 import { lendTransaction } from '../transactions/owners.js';
 import type { Installation } from './installation.js';
 
@@ -18,8 +19,8 @@ export interface Entry {
 }
 
 /** Queries of a rule's function join the call's transaction, or each call would need a second connection. */
-export function deciderFor({ subject, options }: Entry): Decider {
-  const decider = new Decider(subject);
+export function deciderFor({ actor, subject, options }: Entry): Decider {
+  const decider = actor instanceof DryActor ? actor.newDecider() : new Decider(subject);
   decider.invoke = (call) => lendTransaction(options.transaction, call);
   return decider;
 }

@@ -4,16 +4,31 @@ import { TRUE } from '../../core/conditions/condition.js';
 import type { View } from '../../core/policy/view.js';
 import { HIDDEN } from '../../core/policy/visible-fields.js';
 import { factsOf } from '../redact/loaded.js';
-import { isExpression, isInstance, type Options } from '../internals/index.js';
+import { isInstance, type Options } from '../internals/index.js';
 import { buildOptionsOf, gettersOf, isLinkInclude } from '../internals/private-members.js';
 import type { ModelRelation, ModelSchema } from '../models/model-schema.js';
 import { isArray, isPlainObject, put, remember, toArray, type Dictionary } from '../../core/support.js';
-import type { Difference } from './finding.js';
+import type { FindHookLog } from './find-hooks.js';
+import { optionsIn } from './names.js';
+
+/** One way in which the rows at one path of includes differ. */
+export interface Symptom {
+  /**
+   * `hidden`: columns are left out or masked. `computed`: other selected values differ. `fewer`: rows are missing.
+   * `other`: there are further or other rows, or the one value differs. `order`: the rows come in another sequence.
+   */
+  readonly type: 'hidden' | 'computed' | 'fewer' | 'other' | 'order';
+  readonly schema: ModelSchema | undefined;
+  readonly path: string | undefined;
+  readonly fields?: string[];
+}
 
 /** The rows of one model, reached by one path of includes. Without a view, they are those of raw SQL. */
 interface Level {
   readonly view: View | undefined;
   readonly path: string | undefined;
+  /** The names that `through: { as }` gives to joining rows. A raw row does not say so itself. */
+  readonly linkNames: ReadonlySet<unknown>;
 }
 
 const schemaAt = ({ view }: Level): ModelSchema | undefined => view?.schema as ModelSchema | undefined;
@@ -21,10 +36,11 @@ const schemaAt = ({ view }: Level): ModelSchema | undefined => view?.schema as M
 function relationAt(level: Level, key: string, row?: object): ModelRelation | undefined {
   const link = (level.view?.relation as ModelRelation | undefined)?.link;
   const isLink = link?.name === key || (isInstance(row) && isLinkInclude(buildOptionsOf(row).includeMap?.[key]));
-  return isLink ? link : schemaAt(level)?.relation(key);
+  return isLink ? link : (schemaAt(level)?.relation(key) ?? (level.linkNames.has(key) ? link : undefined));
 }
 
-const below = ({ view, path }: Level, relation: ModelRelation, key: string): Level => ({
+const below = ({ view, path, linkNames }: Level, relation: ModelRelation, key: string): Level => ({
+  linkNames,
   view: view!.child(relation),
   path: path === undefined ? key : `${path}.${key}`,
 });
@@ -37,36 +53,24 @@ function isRestricted(level: Level, key: string): boolean {
 /** A raw row holds what it has joined as `customer.name`. This puts that into rows of their own. */
 function nested(row: Dictionary, level: Level): Dictionary {
   const values: Dictionary = {};
+  const joined = new Map<string, Dictionary>();
   for (const [key, value] of Object.entries(row)) {
     const [head, ...rest] = key.split('.');
-    if (rest.length === 0 || !relationAt(level, head!)) put(values, key, value);
-    else values[head!] = { ...(values[head!] as Dictionary | undefined), [rest.join('.')]: value };
+    const isJoined = rest.length > 0 && relationAt(level, head!) !== undefined;
+    if (isJoined)
+      put(
+        remember(joined, head!, () => ({})),
+        rest.join('.'),
+        value,
+      );
+    else put(values, key, value);
   }
+  for (const [key, inner] of joined) put(values, key, inner);
   return values;
 }
 
 const textOf = (value: unknown): string =>
   JSON.stringify(value, (_, part: unknown) => (typeof part === 'bigint' ? String(part) : part));
-
-/** The words in an option, among which are the names of its columns. */
-function namesIn(option: unknown): string[] {
-  if (typeof option === 'string') return option.split(/\W+/);
-  if (!isArray(option) && !isPlainObject(option) && !isExpression(option)) return [];
-  return Reflect.ownKeys(option).flatMap((key) => [...namesIn(key), ...namesIn(Reflect.get(option, key))]);
-}
-
-/** The columns that an option names, and that some rows hide. */
-function restrictedIn(option: unknown, level: Level): string[] {
-  const names = new Set(namesIn(option));
-  const columns = schemaAt(level)?.stored() ?? [];
-  return columns
-    .filter(({ name, field }) => (names.has(name) || names.has(field)) && isRestricted(level, name))
-    .map(({ name }) => name);
-}
-
-/** The order of a call, and those of its includes. */
-const ordersIn = (options: unknown): unknown[] =>
-  isPlainObject(options) ? [options.order, ...toArray(options.include).flatMap(ordersIn)] : [];
 
 /** A row, and the values that the database gave it. */
 interface Row {
@@ -76,58 +80,51 @@ interface Row {
 
 /** Takes out of both lists the rows that have the same identity, and gives those in pairs. */
 function takePairs(real: Row[], enforced: Row[], identify: (row: Row) => string): [Row, Row][] {
+  // Each list is a stack with its first row on top.
   const waiting = new Map<string, Row[]>();
-  for (const row of enforced.splice(0)) remember(waiting, identify(row), () => []).push(row);
+  for (const row of enforced.toReversed()) remember(waiting, identify(row), () => []).push(row);
   const pairs: [Row, Row][] = [];
   for (const row of real.splice(0)) {
-    const twin = waiting.get(identify(row))?.shift();
+    const twin = waiting.get(identify(row))?.pop();
     if (twin) pairs.push([row, twin]);
     else real.push(row);
   }
-  for (const rows of waiting.values()) for (const row of rows) enforced.push(row);
+  const paired = new Set(pairs.map(([, twin]) => twin));
+  for (const row of enforced.splice(0)) if (!paired.has(row)) enforced.push(row);
   return pairs;
 }
 
 export class Comparison {
-  readonly #rows = new Map<string | undefined, Level>();
-  readonly #fields = new Map<string | undefined, { level: Level; names: Set<string> }>();
-  #orders: unknown[] = [];
+  /** The models of which the real result has rows. */
+  readonly schemas = new Set<ModelSchema | undefined>();
+  readonly #found = new Map<string, { type: Symptom['type']; level: Level; names: Set<string> }>();
 
-  /**
-   * `loaded` has the rows that an `afterFind` hook has seen, as they were before. The dry run has had no such hook.
-   * `hookedRoots` of them are those of the result itself, and the rest those of separate includes.
-   */
-  constructor(
-    private readonly loaded: ReadonlyMap<object, Dictionary> = new Map(),
-    private readonly hookedRoots = 0,
-  ) {}
+  /** `hooks` has what the `afterFind` hooks of the real read were given. The dry run has had no such hook. */
+  constructor(private readonly hooks?: FindHookLog) {}
 
-  get differences(): Difference[] {
-    const at = (level: Level): Omit<Difference, 'kind'> => ({ resource: schemaAt(level)?.name, path: level.path });
-    return [
-      ...[...this.#rows.values()].map((level): Difference => ({ kind: 'rows-withheld', action: 'read', ...at(level) })),
-      ...[...this.#fields.values()].map(({ level, names }): Difference => ({
-        kind: 'fields-withheld',
-        action: 'read',
-        ...at(level),
-        fields: [...names],
-      })),
-    ];
+  get symptoms(): Symptom[] {
+    return [...this.#found.values()].map(({ type, level, names }) => ({
+      type,
+      schema: schemaAt(level),
+      path: level.path,
+      ...(names.size > 0 && { fields: [...names] }),
+    }));
   }
 
-  #withholdRows(level: Level): void {
-    this.#rows.set(level.path, level);
+  /** The symptoms that do not show whose rules have caused them. */
+  get indirect(): Symptom[] {
+    return this.symptoms.filter(({ type }) => type !== 'hidden');
   }
 
-  #withholdFields(level: Level, names: readonly string[]): void {
-    const entry = remember(this.#fields, level.path, () => ({ level, names: new Set<string>() }));
-    for (const name of names) entry.names.add(schemaAt(level)?.find(name)?.name ?? name);
+  #note(type: Symptom['type'], level: Level, key?: string): void {
+    const { names } = remember(this.#found, `${type} ${level.path}`, () => ({ type, level, names: new Set<string>() }));
+    if (key !== undefined) names.add(schemaAt(level)?.find(key)?.name ?? key);
   }
 
   /** An outer join that has found no row gives a raw row of nulls. */
   #isAbsent(row: unknown): boolean {
     if (!isPlainObject(row)) return row === null || row === undefined;
-    const values = Object.values(this.loaded.get(row) ?? row);
+    const values = Object.values(this.hooks?.loaded.get(row) ?? row);
     return values.length > 0 && values.every((value) => this.#isAbsent(value));
   }
 
@@ -138,7 +135,7 @@ export class Comparison {
   /** A row as the database gave it. What an `afterFind` hook has added is left out, and what it has taken away stays away. */
   #rowOf(source: object, level: Level): Row {
     const current = isInstance(source) ? source.dataValues : (source as Dictionary);
-    const loaded = this.loaded.get(source);
+    const loaded = this.hooks?.loaded.get(source);
     const isSeparate = (key: string): boolean =>
       isInstance(source) && Boolean(buildOptionsOf(source).includeMap?.[key]?.separate);
     const keys =
@@ -149,31 +146,19 @@ export class Comparison {
     return { source, values: isInstance(source) ? values : nested(values, level) };
   }
 
-  /** Compares the results of a call with these options. A filter or an order sees NULL where a row hides a column, and so may find more or sort otherwise. */
-  results(real: unknown, enforced: unknown, view: View | undefined, options: Options = {}): void {
-    const level = { view, path: undefined };
-    const partlyReadableIn = (option: unknown): string[] => restrictedIn(option, level);
-    this.#orders = ordersIn(options);
+  /** Compares the results of a call. Without a view, the rows are those of raw SQL. */
+  results(real: unknown, enforced: unknown, view: View | undefined, options?: Options): this {
+    const throughs = optionsIn(options, ['through']).filter(isPlainObject);
+    const level = { view, path: undefined, linkNames: new Set(throughs.map(({ as }) => as)) };
     if (typeof (real ?? enforced) !== 'object' || real instanceof Date || enforced instanceof Date) {
-      if (isEqual(real, enforced)) return;
-      const partly =
-        view?.rows === TRUE && !options.include && !view.showsAllFields
-          ? partlyReadableIn([options.where, options.aggregated])
-          : [];
-      return partly.length > 0 ? this.#withholdFields(level, partly) : this.#withholdRows(level);
+      if (!isEqual(real, enforced)) this.#note('other', level);
+      return this;
     }
-    const isFromDatabase = (row: object): boolean => this.hookedRoots === 0 || this.loaded.has(row);
+    const hookedRows = this.hooks?.counts.get(schemaAt(level)!);
+    const isFromDatabase = (row: object): boolean => hookedRows === undefined || this.hooks!.loaded.has(row);
     const rows = (toArray(real ?? []) as object[]).filter(isFromDatabase);
-    const enforcedRows = toArray(enforced ?? []) as object[];
-    const { hasMore, isReordered } = this.#lists(rows, enforcedRows, level);
-    if (hasMore && enforcedRows.length > this.hookedRoots) this.#withholdFields(level, partlyReadableIn(options.where));
-    if (isReordered) this.#withholdSorted(level, options.order);
-  }
-
-  /** Blames the hidden columns of an order for rows that came in another sequence, unless a hook may have sorted them. */
-  #withholdSorted(level: Level, order: unknown): void {
-    const sortedBy = this.hookedRoots === 0 ? restrictedIn(order, level) : [];
-    if (sortedBy.length > 0) this.#withholdFields(level, sortedBy);
+    this.#lists(rows, toArray(enforced ?? []) as object[], level, hookedRows);
+    return this;
   }
 
   /** The keys by which rows are told apart: the primary key, or else all that the policy would not change. */
@@ -186,50 +171,53 @@ export class Comparison {
     return keys.filter((key) => isShared(key) && !isRestricted(level, key) && !relationAt(level, key, real[0]!.source));
   }
 
-  #lists(
-    realRows: readonly object[],
-    enforcedRows: readonly object[],
-    level: Level,
-  ): { hasMore: boolean; isReordered: boolean } {
+  /** `hookedRows` says how many rows the list had before an `afterFind` hook, which may also have sorted them. */
+  #lists(realRows: readonly object[], enforcedRows: readonly object[], level: Level, hookedRows?: number): void {
     const real = realRows.map((row) => this.#rowOf(row, level));
     const enforced = enforcedRows.map((row) => this.#rowOf(row, level));
+    if (real.length > 0) this.schemas.add(schemaAt(level));
     const keys = this.#identifying(real, enforced, level);
     const identify = ({ values }: Row): string => textOf(keys.map((key) => values[key]));
     const isReordered = real.some((row, index) => enforced[index] && identify(row) !== identify(enforced[index]));
     // Raw rows repeat for each row that they have joined, in any order.
     if (!isInstance(realRows[0])) takePairs(real, enforced, ({ values }) => textOf(values));
-    const pairs = takePairs(real, enforced, identify);
+    for (const [row, twin] of takePairs(real, enforced, identify)) this.#row(row, twin, level);
+
     const hasSameRows = level.view?.rows === TRUE && !level.view.showsAllFields && real.length === enforced.length;
     const isByKey = keys.length > 0 && keys.every((key) => schemaAt(level)?.column(key)?.primary);
-    // What is left of rows without a key differs in a value that was computed from a hidden one.
-    if (hasSameRows && !isByKey) pairs.push(...real.splice(0).map((row): [Row, Row] => [row, enforced.shift()!]));
-    if (real.length > 0) this.#withholdRows(level);
-    for (const [row, twin] of pairs) this.#row(row, twin, level);
-    return { hasMore: real.length === 0 && enforced.length > 0, isReordered };
+    if (real.length === 0) {
+      if (enforcedRows.length > (hookedRows ?? realRows.length)) this.#note('other', level);
+      else if (isReordered && hookedRows === undefined) this.#note('order', level);
+    } else if (hasSameRows && !isByKey) {
+      // What is left of rows without a key differs in a value that was computed.
+      real.forEach((row, index) => this.#row(row, enforced[index]!, level, false));
+    } else this.#note(real.length > enforced.length ? 'fewer' : 'other', level);
   }
 
-  #row(real: Row, enforced: Row, level: Level): void {
-    const withheld = Object.keys(real.values).filter((key) => {
+  #row(real: Row, enforced: Row, level: Level, isSameRow = true): void {
+    for (const key of Object.keys(real.values)) {
       const relation = relationAt(level, key, real.source);
-      if (!relation) return this.#isWithheld(key, real, enforced, level);
-      const pair = [real.values[key], enforced.values[key]];
-      const areAbsent = pair.every((row) => isPlainObject(row) && this.#isAbsent(row));
-      const [rows, enforcedRows] = pair.map((value) => (areAbsent ? [value as object] : this.#includedRows(value)));
-      const inner = below(level, relation, key);
-      if (this.#lists(rows!, enforcedRows!, inner).isReordered) this.#withholdSorted(inner, this.#orders);
-      return rows!.length === 0 && !(key in enforced.values);
-    });
-    const names = [...withheld, ...hiddenInJson(real, enforced)];
-    if (names.length > 0) this.#withholdFields(level, names);
+      if (relation) this.#include(key, real, enforced, level, relation);
+      else this.#value(key, real, enforced, level, isSameRow);
+    }
+    for (const name of hiddenInJson(real, enforced)) this.#note('hidden', level, name);
   }
 
-  #isWithheld(key: string, real: Row, enforced: Row, level: Level): boolean {
-    if (real.values[key] === undefined) return false;
-    const isColumn = schemaAt(level)?.find(key) !== undefined;
+  #include(key: string, real: Row, enforced: Row, level: Level, relation: ModelRelation): void {
+    const pair = [real.values[key], enforced.values[key]];
+    const areAbsent = pair.every((row) => isPlainObject(row) && this.#isAbsent(row));
+    const [rows, enforcedRows] = pair.map((value) => (areAbsent ? [value as object] : this.#includedRows(value)));
+    this.#lists(rows!, enforcedRows!, below(level, relation, key), this.hooks?.lengths.get(pair[0]));
+    if (rows!.length === 0 && !(key in enforced.values)) this.#note('hidden', level, key);
+  }
+
+  #value(key: string, real: Row, enforced: Row, level: Level, isSameRow: boolean): void {
+    if (real.values[key] === undefined || isEqual(real.values[key], enforced.values[key])) return;
     const isAliased = isInstance(enforced.source) && factsOf(enforced.source)?.derived?.has(key) === true;
-    // Another connection may have changed it in between.
-    if (isColumn && !isRestricted(level, key) && !isAliased && key in enforced.values) return false;
-    return !isEqual(real.values[key], enforced.values[key]);
+    const isColumn = schemaAt(level)?.find(key) !== undefined;
+    if (isColumn && (isRestricted(level, key) || !(key in enforced.values))) this.#note('hidden', level, key);
+    // Another connection may have changed a column in between.
+    else if (!isColumn || isAliased || !isSameRow) this.#note('computed', level, key);
   }
 }
 

@@ -5,26 +5,43 @@ import { unsupported } from '../../core/errors.js';
 import { toArray } from '../../core/support.js';
 import type { Installation } from '../guard/installation.js';
 
-/** The models that a call includes at any depth, by its options and by the scopes of all those models. */
-export function includedModels(
+export interface Included {
+  readonly model: ModelClass;
+  /** As in `customer.address`. */
+  readonly path: string;
+  /** Whether a row is dropped if it includes no row here. */
+  readonly isRequired: boolean;
+}
+
+/** What a call includes at any depth, by its options and by the scopes of all those models. */
+export function includesIn(
   model: ModelClass,
   options: Options | undefined,
-  found = new Set<ModelClass>(),
-): Set<ModelClass> {
+  prefix = '',
+  seen = new Set<ModelClass>(),
+): Included[] {
   const given = [options?.include, scopeOf(model)?.include].flatMap((include) => toArray(include ?? []));
-  if (given.length === 0) return found;
+  if (given.length === 0) return [];
   const copy = copyOfOptions({ include: given });
   expandIncludes(model, copy);
-  for (const include of includesOf(copy)) {
-    if (!isModel(include.model) || (found.has(include.model) && !include.include)) continue;
-    found.add(include.model);
+  return includesOf(copy).flatMap((include) => {
+    if (!isModel(include.model)) return [];
     const association =
       include.association ?? Object.values(model.associations).find(({ target }) => target.name === include.model.name);
-    if (association?.through) found.add(association.through.model);
-    includedModels(include.model, include, found);
-  }
-  return found;
+    const path = `${prefix}${include.as ?? association?.as}`;
+    const isRequired = Boolean(include.required ?? include.where ?? scopeOf(include.model)?.where);
+    const through = association?.through?.model;
+    const links = through ? [{ model: through, path: `${path}.${through.name}`, isRequired }] : [];
+    // Scopes may include each other.
+    const isDone = seen.has(include.model) && !include.include;
+    seen.add(include.model);
+    const inner = isDone ? [] : includesIn(include.model, include, `${path}.`, seen);
+    return [{ model: include.model, path, isRequired }, ...links, ...inner];
+  });
 }
+
+export const includedModels = (model: ModelClass, options: Options | undefined): Set<ModelClass> =>
+  new Set(includesIn(model, options).map((included) => included.model));
 
 /** Which models are only reported on, and which are enforced beside them. */
 export class Coverage {
@@ -75,7 +92,8 @@ export class Coverage {
     if (this.isAll || typeof value !== 'object' || value === null || seen.has(value) || ArrayBuffer.isView(value))
       return false;
     seen.add(value);
-    if (isInstance(value) && this.enforces(value.constructor)) return true;
+    if (isInstance(value) && !seen.has(value.constructor) && this.enforces(value.constructor)) return true;
+    if (isInstance(value)) seen.add(value.constructor);
     return Object.values(isInstance(value) ? value.dataValues : value).some((part) => this.holdsEnforced(part, seen));
   }
 }

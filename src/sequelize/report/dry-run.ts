@@ -10,17 +10,22 @@ import type { Locate } from '../../core/policy/rule.js';
 import type { ModelClass, Options } from '../internals/index.js';
 import { atomically } from '../transactions/unit-of-work.js';
 import { transactionFor } from '../transactions/placement.js';
-import type { View } from '../../core/policy/view.js';
 import { tellListener } from '../guard/audit.js';
 import type { HookQuery } from '../hooks/hook-query.js';
 import { applicationLine } from '../../runtime/origins.js';
 import { deciderFor, type Entry } from '../guard/entry.js';
 import type { Installation } from '../guard/installation.js';
-import { Comparison } from './compare.js';
 import { DryActor, type FindHookLog } from './find-hooks.js';
-import { findingOf, type Difference, type FindingData, type ReportFinding } from './finding.js';
+import type { Cause, Difference } from './difference.js';
+import { findingOf, type FindingData, type ReportFinding } from './finding.js';
 import { missingContext } from './missing-context.js';
+import { withholdingRule } from './rules.js';
+import { groupingAdvice } from '../templates/grouping.js';
 import { Sql } from '../../sql/sql.js';
+
+export interface DryEntry extends Entry {
+  readonly actor: DryActor;
+}
 
 /** All that is found out about one call of the application's. */
 export class DryRun {
@@ -32,7 +37,7 @@ export class DryRun {
   /** The real call has failed, so an error of the database in the dry run is no difference. */
   hasFailed = false;
   readonly #locate: Locate = applicationLine();
-  readonly #found = new Map<string, { data: Omit<FindingData, 'origin'>; reason: string | undefined }>();
+  readonly #found = new Map<string, Difference>();
 
   constructor(
     readonly installation: Installation,
@@ -61,18 +66,13 @@ export class DryRun {
     }
   }
 
-  /** Notes what the enforced result lacks. Without a view, the rows are those of raw SQL. */
-  compare(real: unknown, enforced: unknown, view?: View): void {
-    const comparison = new Comparison();
-    comparison.results(real, enforced, view);
-    for (const difference of comparison.differences) this.add(difference);
+  add(difference: Difference): void {
+    this.#found.set(JSON.stringify(this.#dataOf(difference)), difference);
   }
 
-  add(difference: Difference, reason?: string): void {
+  #dataOf(difference: Difference): Omit<FindingData, 'origin'> {
     const { kind, action = this.action, resource = this.model?.name, rule, fields = [], path } = difference;
-    const roles = rolesIn(this.subject?.roles);
-    const data = { kind, action, resource, roles, rule, fields, path };
-    this.#found.set(JSON.stringify(data), { data, reason });
+    return { kind, action, resource, roles: rolesIn(this.subject?.roles), rule, fields, path };
   }
 
   /** The rest of the call cannot be judged. */
@@ -86,21 +86,25 @@ export class DryRun {
     this.isOver = true;
     if (error instanceof ForbiddenError) {
       const { action, resource, rule, fields, advice } = error;
-      return this.add({ kind: 'refused', action, resource, rule, fields }, advice);
+      const cause = this.#causeOfRefusal(action, resource);
+      return this.add({ kind: 'refused', action, resource, rule, fields, cause, reason: advice });
     }
-    if (error instanceof MissingActorError) return this.add({ kind: 'no-actor' }, error.advice);
+    if (error instanceof MissingActorError) return this.add({ kind: 'no-actor', reason: error.advice });
     if (error instanceof AccessControlError)
-      return this.add({ kind: error.code === 'RAW_SQL' ? 'raw-sql' : 'refused' }, error.advice);
+      return this.add({ kind: error.code === 'RAW_SQL' ? 'raw-sql' : 'refused', reason: error.advice });
     if (this.hasFailed) return;
     const name = error instanceof Error ? error.name : 'an error';
-    this.add(
-      { kind: 'refused' },
-      `The call would fail with ${name}. Check the functions of its rules, and the columns that its SQL names.`,
-    );
+    const advice = groupingAdvice(error) ?? 'Check the functions of its rules, and the columns that its SQL names.';
+    this.add({ kind: 'refused', reason: `The call would fail with ${name}. ${advice}` });
+  }
+
+  #causeOfRefusal(action: string, resource: string): Cause | undefined {
+    const schema = this.installation.find(resource);
+    return schema && { action, schema };
   }
 
   /** A copy of the options in which the transaction is named, so that the queries of a rule's function get a savepoint. */
-  entryFor(options: Options, hooks?: FindHookLog): Entry {
+  entryFor(options: Options, hooks?: FindHookLog): DryEntry {
     const { installation } = this;
     const subject = this.subject!;
     const actor = new DryActor(subject, hooks);
@@ -115,7 +119,12 @@ export class DryRun {
   }
 
   /** Runs a step that may query, and notes its failure. On PostgreSQL that would end the caller's transaction. */
-  async attempt<T>({ actor, options }: Entry, call: Scope['call'], step: () => Promise<T>): Promise<T | undefined> {
+  async attempt<T>(
+    { actor, options }: Entry,
+    call: Scope['call'],
+    step: () => Promise<T>,
+    onError = (error: unknown): void => this.fail(error),
+  ): Promise<T | undefined> {
     if (this.isOver) return undefined;
     const { database } = this.installation;
     let hasBegun = false;
@@ -129,24 +138,20 @@ export class DryRun {
     } catch (error) {
       // A lost connection or a finished transaction says nothing about the policy.
       if (!hasBegun || error instanceof ConnectionError || options.transaction?.finished) this.isOver = true;
-      else this.fail(error);
+      else onError(error);
       return undefined;
     }
   }
 
-  /** Adds to each finding its rule, where only one applies, and the paths of the context that its rules miss. */
+  /** Adds to each finding its read rule, where only one can have caused it, and the paths of the context that its rules miss. */
   explain(decider: Decider): void {
-    for (const { data } of [...this.#found.values()]) {
-      const schema = data.resource === undefined ? undefined : this.installation.find(data.resource);
-      if (!schema || schema.exempt || data.kind === 'raw-sql') continue;
-      const { action, resource, kind } = data;
-      // A bulk write sees only readable rows.
-      for (const asked of kind === 'rows-withheld' ? new Set([action, 'read']) : [action])
-        for (const missing of missingContext(decider, asked, schema))
-          this.add({ kind: 'missing-context', action: asked, resource, ...missing });
-      const { grants, denies } = decider.held.program(action, schema.name, schema, 'all');
-      const [only, ...others] = [...grants, ...denies];
-      if (kind.endsWith('withheld') && others.length === 0) Object.assign(data, { rule: only?.rule.label });
+    for (const [key, difference] of [...this.#found]) {
+      const { cause, kind } = difference;
+      if (!cause || cause.schema.exempt) continue;
+      for (const missing of missingContext(decider, cause))
+        this.add({ kind: 'missing-context', action: cause.action, resource: cause.schema.name, ...missing });
+      if (cause.action === 'read' && kind !== 'refused')
+        this.#found.set(key, { ...difference, rule: withholdingRule(decider, cause) });
     }
   }
 
@@ -154,7 +159,9 @@ export class DryRun {
   tell(): void {
     if (this.#found.size === 0) return;
     const origin = this.#locate();
-    const findings = [...this.#found.values()].map(({ data, reason }) => findingOf({ ...data, origin }, reason));
+    const findings = [...this.#found.values()].map((difference) =>
+      findingOf({ ...this.#dataOf(difference), origin }, difference.reason),
+    );
     for (const finding of findings) tellListener('onReport', this.installation.database, () => this.listener(finding));
   }
 

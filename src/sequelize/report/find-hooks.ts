@@ -1,12 +1,14 @@
 /** A find hook runs once, for the real call. What it did to the options is noted, and done again in the dry run. */
 import isEqual from 'lodash/isEqual.js';
+import type { Decider } from '../../core/policy/decider.js';
 import type { Subject } from '../../core/policy/policy.js';
 import { Actor } from '../../runtime/actor.js';
 import { copyOfOptions, isInstance, type ModelClass, type Options } from '../internals/index.js';
 import { buildOptionsOf } from '../internals/private-members.js';
 import { PASSED_ON } from '../guard/actor-option.js';
 import { schemaOf, type ModelSchema } from '../models/model-schema.js';
-import { isPlainObject, remember, toArray, type Dictionary } from '../../core/support.js';
+import { isArray, isPlainObject, remember, toArray, type Dictionary } from '../../core/support.js';
+import { Lifting, LiftingDecider } from './lifting.js';
 
 export const isFindHook = (type: string): boolean => /^(beforeFind|afterFind|beforeCount)/.test(type);
 
@@ -34,8 +36,11 @@ export class FindHookLog {
   readonly loaded = new Map<object, Dictionary>();
   /** How many rows the first such hook of each model was given. That of the call's own model runs before any include's. */
   readonly counts = new Map<ModelSchema, number>();
+  /** How many rows each of their lists of included rows had. */
+  readonly lengths = new Map<unknown, number>();
   readonly #edits = new Map<string, Edit[]>();
-  readonly #replayed = new Set<Edit>();
+  /** How many of the edits under each key the dry run has had. */
+  readonly #replayed = new Map<string, number>();
 
   #note(row: unknown): void {
     if ((!isInstance(row) && !isPlainObject(row)) || this.loaded.has(row)) return;
@@ -44,6 +49,7 @@ export class FindHookLog {
     const nested = isInstance(row)
       ? buildOptionsOf(row).includeNames?.map((name) => values[name])
       : Object.values(values);
+    for (const list of nested?.filter(isArray) ?? []) this.lengths.set(list, list.length);
     for (const inner of nested?.flat() ?? []) this.#note(inner);
   }
 
@@ -61,9 +67,11 @@ export class FindHookLog {
   }
 
   replay(model: ModelClass, type: string, [options]: unknown[]): void {
-    const edit = this.#edits.get(`${model.name} ${type}`)?.find((one) => !this.#replayed.has(one));
+    const key = `${model.name} ${type}`;
+    const index = this.#replayed.get(key) ?? 0;
+    const edit = this.#edits.get(key)?.[index];
     if (!edit) return;
-    this.#replayed.add(edit);
+    this.#replayed.set(key, index + 1);
     applyEdit(options as Options, { before: edit.before, after: copyOfOptions(edit.after) });
   }
 
@@ -75,6 +83,7 @@ export class FindHookLog {
 
 /** Stands for the caller in a dry run. Every scope has its actor, so this tells a dry run wherever it gets to. */
 export class DryActor extends Actor {
+  readonly lifting = new Lifting();
   readonly #subject: Subject;
 
   constructor(
@@ -87,5 +96,9 @@ export class DryActor extends Actor {
 
   get subject(): Subject {
     return this.#subject;
+  }
+
+  newDecider(): Decider {
+    return new LiftingDecider(this.#subject, this.lifting);
   }
 }

@@ -13,7 +13,7 @@ export interface ReportFinding {
   readonly roles: readonly string[];
   /** The label of the rule that decided, where one did. */
   readonly rule: string | undefined;
-  /** The fields that would be refused, withheld or masked. */
+  /** The fields that would be refused, withheld or masked. For `rows-withheld`, the hidden ones that a filter tests. */
   readonly fields: readonly string[];
   /** The include, as in `customer.address`. For `missing-context`, the path that has no value, as in `$.user.id`. */
   readonly path: string | undefined;
@@ -32,10 +32,7 @@ export interface ReportFinding {
 
 export type FindingData = Omit<ReportFinding, 'toString'>;
 
-/** The part of a finding that a check knows. The dry run adds the rest. */
-export type Difference = Pick<FindingData, 'kind'> & Partial<Omit<FindingData, 'roles' | 'origin'>>;
-
-const quoted = (names: readonly string[]): string => names.map((name) => `"${name}"`).join(', ');
+export const quoted = (names: readonly string[]): string => names.map((name) => `"${name}"`).join(', ');
 
 function withheld({ kind, action, resource, fields, path }: FindingData): string {
   const source = path === undefined ? resource : `${resource} in the include "${path}"`;
@@ -55,8 +52,7 @@ function describe(finding: FindingData, reason: string | undefined): string {
   const { kind, roles, origin, path, rule } = finding;
   const who = roles.length > 0 ? `, as ${roles.join(', ')}` : '';
   const heading = `${kind}${origin ? ` at ${origin.file}:${origin.line}` : ''}${who}`;
-  if (kind === 'rows-withheld' || kind === 'fields-withheld') return `${heading}: ${withheld(finding)}`;
-  if (kind !== 'missing-context') return `${heading}: ${reason}`;
+  if (kind !== 'missing-context') return `${heading}: ${reason ?? withheld(finding)}`;
   return `${heading}: The rule "${rule}" reads ${path}, which the actor's context lacks or has of another type. Correct the path, or add it to the context.`;
 }
 

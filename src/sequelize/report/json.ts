@@ -8,6 +8,8 @@ import { ALL_SEEING } from '../redact/visible-values.js';
 import { isInstance, type Instance } from '../internals/index.js';
 import { buildOptionsOf } from '../internals/private-members.js';
 import { isArray } from '../../core/support.js';
+import { asShown } from './causes.js';
+import { Comparison } from './compare.js';
 import type { DryRun } from './dry-run.js';
 
 /** The actor whose reported call gave a row. That call has said all there is to say of it. */
@@ -28,6 +30,7 @@ export function wasReportedFor(instance: Instance, subject: Subject): boolean {
 
 export function judgeJson(run: DryRun, instance: Instance, subject: Subject): void {
   const viewer = Viewer.of(subject, instance);
-  run.compare(toPlain(instance, ALL_SEEING), toPlain(instance, viewer), viewer.view);
+  const { symptoms } = new Comparison().results(toPlain(instance, ALL_SEEING), toPlain(instance, viewer), viewer.view);
+  for (const symptom of symptoms) run.add(asShown(symptom));
   run.explain(new Decider(subject, 'lenient'));
 }

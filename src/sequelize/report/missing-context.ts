@@ -1,13 +1,15 @@
-import type { Schema } from '../../core/conditions/schema.js';
 import { ContextFacts } from '../../core/explain/context-facts.js';
 import { ContextWords } from '../../core/explain/context-words.js';
 import { missingValues } from '../../core/explain/missing-values.js';
 import type { Decider } from '../../core/policy/decider.js';
+import type { Cause } from './difference.js';
+import { listsAny } from './rules.js';
 
-/** The paths of the context that the rules for an action read, and that have no value which they can use. */
-export function missingContext(decider: Decider, action: string, schema: Schema): { rule: string; path: string }[] {
+/** The paths of the context that the rules behind a finding read, and that have no value which they can use. */
+export function missingContext(decider: Decider, { action, schema, fields }: Cause): { rule: string; path: string }[] {
   const { grants, denies } = decider.held.program(action, schema.name, schema, 'all');
-  const compiled = [...grants, ...denies];
+  const all = [...grants, ...denies];
+  const compiled = fields ? all.filter((one) => listsAny(one.fields, fields)) : all;
   const words = new ContextWords(
     decider.subject.policy.store,
     compiled.map(({ rule }) => rule),

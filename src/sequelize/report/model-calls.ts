@@ -7,7 +7,7 @@ import { openDecision, View } from '../../core/policy/view.js';
 import { QueryNode } from '../rewrite/query-node.js';
 import { copyOfOptions, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
-import { promised } from '../../core/support.js';
+import { detached, promised } from '../../core/support.js';
 import { hookQueryOf } from '../hooks/hook-query.js';
 import { deciderFor, type Routes } from '../guard/entry.js';
 import { includedModels, type Coverage } from './coverage.js';
@@ -64,7 +64,11 @@ export async function runMixed<T>(
   const result = await routes.checked(entry);
   if (!run) return result;
   run.subject = subject;
-  await judgeRead(run, { model, routes, options, hooks: new FindHookLog(), outer: undefined }, { result });
+  await judgeRead(
+    run,
+    { model, routes, options, hooks: new FindHookLog(), outer: undefined, isMixed: true },
+    { result },
+  );
   await run.conclude(options);
   return result;
 }
@@ -113,13 +117,14 @@ function collectChanges(
 
 async function runWrite<T>(asked: Asked<T>, run: DryRun, outer?: Collected, returned = new ReturnedRows()): Promise<T> {
   const { routes, options } = asked;
+  const where = detached(options?.where);
   const collected = collectChanges(asked, run, outer);
   // Sequelize begins a save by setting timestamps, which would pass for the caller's changes.
   if (routes.instance) await collected;
   const isSilent = routes.isBatch === true && options?.hooks === false;
   let result: T;
   try {
-    result = await runReal(asked, { run, collected, returned, isSilent });
+    result = await runReal(asked, { run, collected, returned, isSilent, where });
   } catch (error) {
     run.hasFailed = true;
     throw error;
@@ -127,7 +132,9 @@ async function runWrite<T>(asked: Asked<T>, run: DryRun, outer?: Collected, retu
     await collected;
   }
   const call = await collected;
-  if (outer || !call || run.isOver) return result;
+  if (outer || !call) return result;
+  if (call.group.hasWaitingWork) await run.attempt(call.entry, call, () => call.group.runWaitingWork());
+  if (run.isOver) return result;
   // What `add` and `set` give back are joining rows, which Sequelize does not document.
   const given = routes.association && routes.action !== 'create' ? [] : [result, routes.instance, options?.instance];
   returned.retainGiven(given, call.group);

@@ -1,16 +1,19 @@
 /** A read under `report`: the real one, then the enforced one, then their comparison. */
-import isEqual from 'lodash/isEqual.js';
 import type { Scope } from '../../runtime/scope.js';
-import { View } from '../../core/policy/view.js';
+import type { Decider } from '../../core/policy/decider.js';
+import { hasGrant } from '../../core/policy/decision.js';
+import { openDecision, readDecision, View } from '../../core/policy/view.js';
 import { VETTED } from '../rewrite/find-options.js';
-import { includesOf, isExpression, isInstance, type ModelClass, type Options } from '../internals/index.js';
-import { schemaOf } from '../models/model-schema.js';
-import { isArray, isPlainObject, toArray } from '../../core/support.js';
-import { deciderFor, type Entry, type Routes } from '../guard/entry.js';
+import { includesOf, isExpression, type ModelClass, type Options } from '../internals/index.js';
+import { scopeOf } from '../internals/private-members.js';
+import { relationOf, schemaOf, type ModelSchema } from '../models/model-schema.js';
+import { isArray, isPlainObject } from '../../core/support.js';
+import { deciderFor, type Routes } from '../guard/entry.js';
 import { includesToRepeat } from '../read/reload.js';
+import { findDifferences, type Trial } from './causes.js';
 import { Comparison } from './compare.js';
-import type { DryRun } from './dry-run.js';
-import type { Difference } from './finding.js';
+import { includesIn } from './coverage.js';
+import type { DryEntry, DryRun } from './dry-run.js';
 import type { FindHookLog } from './find-hooks.js';
 import { transactionFor } from '../transactions/placement.js';
 import { awaitsSnapshot } from '../transactions/transaction-state.js';
@@ -42,59 +45,64 @@ export interface Read {
   readonly hooks: FindHookLog;
   /** The enforced write that Sequelize would have made this read for. */
   readonly outer: Scope['call'];
+  /** The real read has enforced its includes. */
+  readonly isMixed?: boolean;
 }
 
 /** For a list of sources, a getter gives the rows of each under its key. */
 const rowsOf = (result: unknown, { isBatch }: Routes<unknown>): unknown =>
   isBatch && isPlainObject(result) ? Object.values(result).flatMap((rows) => rows ?? []) : result;
 
-function compare(
-  real: unknown,
-  enforced: unknown,
-  { model, routes, options, hooks }: Read,
-  entry: Entry,
-): Promise<Difference[]> {
-  const decider = deciderFor(entry);
-  return decider.settle(() => {
-    const comparison = new Comparison(hooks.loaded, hooks.counts.get(schemaOf(model)));
-    const view = View.reading(decider, schemaOf(model));
-    comparison.results(rowsOf(real, routes), rowsOf(enforced, routes), view, {
-      ...options,
-      aggregated: routes.aggregated,
-    });
-    return comparison.differences;
-  });
+/** A getter sees what an include would. */
+function viewOf(decider: Decider, { model, routes, outer }: Read): View {
+  if (!routes.association) return View.reading(decider, schemaOf(model));
+  const relation = relationOf(routes.association);
+  const source = outer ? undefined : readDecision(decider, relation.source);
+  return View.of(decider, source && hasGrant(source) ? source : openDecision('read', relation.source)).child(relation);
 }
 
-const valuesIn = (result: unknown): unknown[] => toArray(result).map((row) => (isInstance(row) ? row.dataValues : row));
+function pathOf(schema: ModelSchema, { model, routes, options }: Read): string | undefined {
+  const link = routes.association && relationOf(routes.association).link;
+  if (link?.target === schema) return link.name;
+  const all = schema === schemaOf(model) ? [] : includesIn(model, options);
+  const includes = all.filter((included) => schemaOf(included.model) === schema);
+  const candidates = includes.length > 1 ? includes.filter(({ isRequired }) => isRequired) : includes;
+  return candidates.length === 1 ? candidates[0]!.path : undefined;
+}
 
-/** What is sure to be the policy's doing, even where a result changes from one run to the next. */
-function ofColumns(difference: Difference, { installation }: DryRun): Difference[] {
-  const schema = installation.find(difference.resource ?? '');
-  const fields = difference.fields?.filter((name) => schema?.column(name)) ?? [];
-  return fields.length > 0 ? [{ ...difference, fields }] : [];
+function trialOf(run: DryRun, read: Read, entry: DryEntry, real: unknown): Trial {
+  const { model, routes, options, hooks, isMixed } = read;
+  const { coverage } = run.installation.reporter!;
+  let view: View | undefined;
+  return {
+    input: [{ ...options, aggregated: routes.aggregated }, scopeOf(model)],
+    isReported: (schema) => (isMixed ? schema === schemaOf(model) : !coverage.enforces(schema.model)),
+    pathOf: (schema) => pathOf(schema, read),
+    send() {
+      hooks.rewind();
+      return routes.checked({ ...entry, options: { ...entry.options } });
+    },
+    async compare(before, after) {
+      // The first comparison comes before anything is lifted.
+      view ??= await deciderFor(entry).settle((decider) => viewOf(decider, read));
+      const comparison = new Comparison(before === real ? hooks : undefined);
+      return comparison.results(rowsOf(before, routes), rowsOf(after, routes), view, options);
+    },
+  };
 }
 
 /** Makes the enforced read, and notes how it differs. `real` is absent if the real read has failed. Only a refusal would then have changed the outcome. */
 export async function judgeRead(run: DryRun, read: Read, real: { result: unknown } | undefined): Promise<void> {
-  const { routes, options, hooks, outer } = read;
+  const { options, hooks, outer } = read;
   const entry = {
     ...run.entryFor(dryOptions(options, read.model), hooks),
     hookQuery: outer ? undefined : run.hookQuery,
   };
-  const enforce = (): Promise<unknown> => routes.checked({ ...entry, options: { ...entry.options } });
+  const trial = trialOf(run, read, entry, real?.result);
   run.hasFailed ||= !real;
-  const differences = await run.attempt(entry, outer, async () => {
-    const enforced = await enforce();
-    if (!real) return [];
-    const found = await compare(real.result, enforced, read, entry);
-    if (found.length === 0 || !hasExpression([options.order, options.attributes])) return found;
-    // With `random()` or `now()`, two enforced reads differ from each other too.
-    hooks.rewind();
-    const isStable = isEqual(valuesIn(enforced), valuesIn(await enforce()));
-    return isStable ? found : found.flatMap((difference) => ofColumns(difference, run));
-  });
-  for (const difference of differences ?? []) {
+  if (!real) return void (await run.attempt(entry, outer, () => trial.send()));
+  const mayVary = hasExpression([options.order, options.attributes]);
+  for (const difference of await findDifferences({ run, entry, outer, trial, mayVary }, real.result)) {
     if (outer && difference.kind !== 'rows-withheld') continue;
     run.add(difference);
     if (outer) run.isOver = true;

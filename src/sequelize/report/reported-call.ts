@@ -27,6 +27,8 @@ export interface Watched {
   /** The enforced twin of a write, or undefined where that has been refused already. */
   readonly collected?: Promise<Collected | undefined>;
   readonly returned?: ReturnedRows;
+  /** The `where` of a write, as the caller gave it. */
+  readonly where?: unknown;
   /** Sequelize was made to run the hook that shows the rows of a `bulkCreate`, and the caller wants no hooks. */
   readonly isSilent?: boolean;
 }
@@ -45,12 +47,13 @@ export class ReportedCall {
     const send = (): Promise<unknown> => runAsCheckedSql(() => proceed(statement));
     const call = await this.watched?.collected;
     if (call?.type !== 'write') return send();
-    const { run, returned } = this.watched!;
+    const { run, returned, where } = this.watched!;
     const { transaction } = statement.options;
     const entry = { ...call.entry, options: { ...call.entry.options, ...(transaction && { transaction }) } };
     const reported = new ReportedStatement(run, call, returned!, statement);
-    await run.attempt(entry, call, () => reported.decide());
+    await run.attempt(entry, call, () => reported.decide(where));
     const result = await send();
+    reported.compareCount(result);
     if (reported.needsVerifying) await run.attempt(entry, call, () => reported.verify(result));
     return result;
   }

@@ -11,6 +11,7 @@ import { remember } from '../../core/support.js';
 import type { WriteGroup } from '../write/group.js';
 import { questionsOf, visibleFieldsOf } from '../write/evidence.js';
 import type { DryRun } from './dry-run.js';
+import { hiddenFields } from './difference.js';
 
 interface Returned {
   readonly model: ModelClass;
@@ -81,8 +82,7 @@ export class ReturnedRows {
           isNull(name) && visibleFields !== undefined && visibleFields.show(name) !== HIDDEN;
         return stored ? restricted.filter((name) => isHeld(name) && !staysNull(name)) : [];
       });
-      if (fields.length > 0)
-        run.add({ kind: 'fields-withheld', action: 'read', resource: table.schema.name, fields: [...new Set(fields)] });
+      if (fields.length > 0) run.add(hiddenFields(table.schema, [...new Set(fields)]));
     }
   }
 }

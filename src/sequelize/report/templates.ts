@@ -5,6 +5,8 @@ import type { Template } from '../templates/template.js';
 import type { Options } from '../internals/index.js';
 import { isArray } from '../../core/support.js';
 import { sendTemplates, statementFor, type Send } from '../guard/templates.js';
+import { findDifferences, type Trial } from './causes.js';
+import { Comparison } from './compare.js';
 import type { DryRun } from './dry-run.js';
 
 /** Without the type SELECT, Sequelize gives the rows and then the driver's own result. */
@@ -31,13 +33,22 @@ export async function judgeTemplate(
   }
   if (!run.subject) return;
   const entry = run.entryFor(options);
-  await run.attempt(entry, undefined, async () => {
-    if (isTrusted(template)) {
-      // It may write, so it is only checked, and not sent again.
-      await statementFor(installation, entry.actor, template, entry.options, run.hookQuery);
-      return;
-    }
-    const enforced = await sendTemplates(installation, template, entry.options, send, run.hookQuery);
-    run.compare(rowsOf(real, options), rowsOf(enforced, options));
-  });
+  if (isTrusted(template)) {
+    // It may write, so it is only checked, and not sent again.
+    const check = async (): Promise<string> =>
+      statementFor(installation, entry.actor, template, entry.options, run.hookQuery);
+    return void (await run.attempt(entry, undefined, check));
+  }
+  const trial: Trial = {
+    input: [template],
+    isReported: () => true,
+    pathOf: () => undefined,
+    send: () =>
+      sendTemplates(installation, template, entry.options, send, run.hookQuery).then((result) =>
+        rowsOf(result, options),
+      ),
+    compare: (before, after) => Promise.resolve(new Comparison().results(before, after, undefined)),
+  };
+  const differences = await findDifferences({ run, entry, trial, mayVary: true }, rowsOf(real, options));
+  for (const difference of differences) run.add(difference);
 }

@@ -2,42 +2,34 @@
  * A write under `report`. Its changes are collected as for an enforced one, and each statement is decided just before
  * Sequelize sends it. What enforcing the verdict would have changed becomes a finding.
  */
-import { Op } from 'sequelize';
-import { SYSTEM } from '../../runtime/actor.js';
-import { not, type Condition } from '../../core/conditions/condition.js';
+import isEqual from 'lodash/isEqual.js';
+import { and, FALSE, not, or, type Condition } from '../../core/conditions/condition.js';
 import { isSameValue } from '../../core/conditions/values.js';
-import { isArray, isPlainObject, toArray, type Dictionary } from '../../core/support.js';
-import { inColumns, isExpression } from '../internals/index.js';
+import { isPlainObject, toArray, type Dictionary } from '../../core/support.js';
+import { isExpression } from '../internals/index.js';
+import type { ModelColumn } from '../models/model-schema.js';
+import { Increment } from '../../sql/render.js';
 import type { Statement } from '../pipeline/statement.js';
-import { Fragment } from '../rewrite/fragments.js';
 import { keyAfter, type Key } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
-import { Template } from '../templates/template.js';
+import { isJson, storedJson } from '../write/collect/against-stored.js';
 import type { NewRow } from '../write/decide/new-rows.js';
 import type { Batch, Many } from '../write/decide/stored-rows.js';
 import type { Write } from '../write/enforce.js';
+import { columnsBehindCount } from '../write/send/stored-rows.js';
 import { writesOf } from '../write/send/writes.js';
-import { requireVerifiable, verifyRows, type StoredAt } from '../write/verify.js';
+import { requireVerifiable, verifyWritten, type StoredAt } from '../write/verify.js';
 import type { WriteCall } from '../write/write-call.js';
-import type { DryRun } from './dry-run.js';
-import type { ReturnedRows } from './returned-rows.js';
 import { hasPresets } from '../write/decide/intent.js';
+import { actsAsNull, hiddenFields } from './difference.js';
+import type { DryRun } from './dry-run.js';
+import { restrictedColumns, wordsIn } from './names.js';
+import { asEnforced, ReachedRows } from './reached-rows.js';
+import type { ReturnedRows } from './returned-rows.js';
+import { onlyRule } from './rules.js';
 
-/** Whether the guard has put SQL of its own into a `where`. */
-function isRewritten(where: unknown): boolean {
-  if (where instanceof Fragment || where instanceof Template) return true;
-  const isWalked = isArray(where) || isPlainObject(where) || isExpression(where);
-  return isWalked && Reflect.ownKeys(where).some((key) => isRewritten(Reflect.get(where, key)));
-}
-
-/** The real statement has the caller's own `where`, and the enforced one would have had the checked one. */
-function asEnforced(statement: Statement, { entry, instance, model }: WriteCall): Statement {
-  const checked = entry.options.where;
-  if (instance || !isRewritten(checked)) return statement;
-  const where = { [Op.and]: [statement.where, isPlainObject(checked) ? inColumns(checked, model) : checked] };
-  return { ...statement, where };
-}
+const asJson = (value: unknown): unknown => JSON.parse(JSON.stringify(value) ?? 'null');
 
 const neverSent = (): never => {
   throw new Error('A dry run sends no write.');
@@ -49,6 +41,8 @@ export class ReportedStatement {
   readonly #unverified: ((result: unknown) => StoredAt | undefined)[] = [];
   /** Where each record stands in a bulk insert, and so in its result. */
   readonly #indexes: ReadonlyMap<Dictionary, number>;
+  /** The count that the enforced update would give, where that is of the matched rows and not the changed ones. */
+  #matched: { count: number; hidden: string[] } | undefined;
   #table!: Table;
 
   constructor(
@@ -60,10 +54,10 @@ export class ReportedStatement {
     this.#indexes = new Map(statement.records?.map((record, index) => [record, index]));
   }
 
-  /** Throws what the enforced write would have thrown. */
-  async decide(): Promise<void> {
+  /** Throws what the enforced write would have thrown. `givenWhere` is the caller's own. */
+  async decide(givenWhere: unknown): Promise<void> {
     const { call } = this;
-    const enforced = asEnforced(this.statement, call);
+    const enforced = asEnforced(this.statement, call, givenWhere);
     for (const write of writesOf({ call, statement: enforced, proceed: neverSent })) {
       this.#table = new Table(write.model, { transaction: call.entry.options.transaction, ...write.options });
       // An upsert's look for a missing row would lock a gap there, on which two of the real writes could deadlock.
@@ -81,35 +75,56 @@ export class ReportedStatement {
   /** Tests the rows as they are stored, once the real statement has been sent. */
   async verify(result: unknown): Promise<void> {
     await requireVerifiable(this.#table);
-    await verifyRows(
-      this.#table,
-      this.#unverified.flatMap((locate) => locate(result) ?? []),
-    );
+    const stored = this.#unverified.flatMap((locate) => locate(result) ?? []);
+    await verifyWritten(this.call.group, this.#table, stored);
   }
 
-  /** Gives the keys of the stored rows that the enforced write would have changed. */
-  async #judge(write: Write): Promise<Key[]> {
+  /** Notes whether the enforced update would have given another count than this result. */
+  compareCount(result: unknown): void {
+    const { count, hidden } = this.#matched ?? {};
+    if (!hidden || Number(result) >= count!) return;
+    const { schema } = this.call;
+    const reason = `This update of ${schema.name} would count the rows that it matches, not those that it changes, since it writes a hidden column.`;
+    this.run.add(hiddenFields(schema, hidden, reason));
+  }
+
+  /** Gives the stored rows that the enforced write would have changed. */
+  async #judge(write: Write): Promise<readonly Batch[]> {
     const { newRows = [], batches = [], instance } = await write.decide(this.#table);
     newRows.forEach((row) => this.#noteNewRow(row));
-    const keys: Key[][] = [];
-    for (const batch of batches) keys.push(await this.#noteBatch(batch));
-    if (instance) this.returned.add(instance, keys[0]![0]);
-    return keys.flat();
+    for (const batch of batches) await this.#noteBatch(batch);
+    if (instance) this.returned.add(instance, this.#keysAfter(batches)[0]);
+    return batches;
   }
 
-  /** The enforced write would have stored other values than the real one does. */
-  #noteReplaced(action: string, enforced: Values, real: (name: string) => unknown): void {
+  #keysAfter(batches: readonly Batch[]): Key[] {
     const { schema } = this.#table;
-    const differs = ([name, value]: [string, unknown]): boolean =>
-      value !== real(name) && !isSameValue(value, real(name), schema.column(name)!.type);
-    const fields = [...enforced].filter(differs).map(([name]) => name);
-    if (fields.length > 0) this.run.add({ kind: 'fields-withheld', action, resource: schema.name, fields });
+    return batches.flatMap(({ rows, values }) => rows.map(({ stored }) => keyAfter(stored!.key, values, schema)));
+  }
+
+  /** The enforced write would have stored other values than the real one does, by a preset or to keep what is hidden. */
+  #noteReplaced(action: string, enforced: Values, real: (name: string) => unknown, presets?: Values): void {
+    const { schema } = this.#table;
+    const isSame = (name: string, value: unknown): boolean =>
+      isJson(schema, name)
+        ? isEqual(asJson(value), asJson(real(name)))
+        : isSameValue(value, real(name), schema.column(name)!.type);
+    const differing = [...enforced].filter(([name, value]) => value !== real(name) && !isSame(name, value));
+    const fields = differing.map(([name]) => name);
+    const found = { kind: 'fields-withheld', action, resource: schema.name } as const;
+    const forced = fields.filter((name) => presets?.has(name));
+    const kept = fields.filter((name) => !presets?.has(name));
+    if (kept.length > 0) this.run.add({ ...found, fields: kept, cause: { action: 'read', schema, fields: kept } });
+    if (forced.length === 0) return;
+    const { grants } = this.call.group.decide(action, schema);
+    const rule = onlyRule(grants.filter((grant) => forced.some((name) => grant.presets?.has(name))));
+    this.run.add({ ...found, fields: forced, rule });
   }
 
   #noteNewRow(row: NewRow): void {
     const { instance, record, pending, check } = row;
     const { primaryKey } = this.#table.schema;
-    if (check.presets) this.#noteReplaced('create', check.presets, (name) => row.values.get(name));
+    if (check.presets) this.#noteReplaced('create', check.presets, (name) => row.values.get(name), check.presets);
     this.returned.add(instance);
     if (!pending.needsVerifying) return;
     this.#unverified.push((result) => {
@@ -121,40 +136,67 @@ export class ReportedStatement {
     });
   }
 
-  async #noteBatch({ rows, values, given, presets, replaced }: Batch): Promise<Key[]> {
+  async #noteBatch({ rows, values, given, presets, replaced }: Batch): Promise<void> {
     const table = this.#table;
+    const { schema } = table;
     const keys = rows.map(({ stored }) => stored!.key);
     for (const row of rows.filter(({ needsVerifying }) => needsVerifying))
-      this.#unverified.push(() => ({ row, key: keyAfter(row.stored!.key, given, table.schema) }));
+      this.#unverified.push(() => ({ row, key: keyAfter(row.stored!.key, given, schema) }));
     const forced = new Map(
       [...replaced, ...(presets ?? [])].map(([name, value]) => [name, values.has(name) ? values.get(name) : value]),
     );
     const found = forced.size > 0 ? await table.find({ keys, questions: [], values: true }) : [];
-    for (const stored of found)
-      this.#noteReplaced('update', forced, (name) => (given.has(name) ? given.get(name) : stored.values[name]));
-    return keys.map((key) => keyAfter(key, values, table.schema));
+    for (const stored of found) {
+      const kept = (name: string): unknown =>
+        isJson(schema, name) ? storedJson(stored.values[name], schema) : stored.values[name];
+      this.#noteReplaced('update', forced, (name) => (given.has(name) ? given.get(name) : kept(name)), presets);
+    }
+    await this.#noteComputed(given, keys);
   }
 
-  /** How many rows the real statement will reach, with `rows` among them. */
-  async #countReached(limit: unknown, rows?: Condition): Promise<number> {
+  /** The columns that SQL among these values reads, and that some row hides. */
+  #hiddenInputs(values: Values): ModelColumn[] {
+    const words = wordsIn(
+      [...values.values()].map((value) => (value instanceof Increment ? value.amount : value)).filter(isExpression),
+    );
+    return words.size > 0 ? restrictedColumns(this.call.group.view(this.#table.schema), words) : [];
+  }
+
+  /** A value that SQL computes from a column takes that for NULL on the rows that hide it. */
+  async #noteComputed(values: Values, keys: readonly Key[]): Promise<void> {
     const table = this.#table;
-    const search = { where: this.statement.where, limit, questions: [], rows, lock: table.readsUnderLocks };
-    return (await SYSTEM.run(() => table.find(search))).length;
+    const columns = this.#hiddenInputs(values);
+    if (columns.length === 0) return;
+    const view = this.call.group.view(table.schema);
+    const questions = columns.map((column): Condition =>
+      and([not(view.unmaskedCondition(column) ?? FALSE), not({ kind: 'null', column })]),
+    );
+    const [row] = await table.find({ keys, rows: or(questions), questions, limit: 1 });
+    const fields = columns.filter((_, index) => row?.holds(questions[index]!)).map(({ name }) => name);
+    if (fields.length > 0) this.run.add(hiddenFields(table.schema, fields, actsAsNull(table.schema, fields)));
   }
 
   async #judgeMany(write: Write, { where, limit }: Many): Promise<void> {
     const { call, statement } = this;
+    const { values } = write.change!;
+    const reached = new ReachedRows(call, this.#table, statement.where);
+    const isSameWhere = where === statement.where;
     const showsRows = write.returnsRows || Boolean(statement.options.individualHooks && call.kind === 'update');
-    const needsRows = showsRows || limit || call.intents.some(({ decision }) => hasPresets(decision));
-    const check = where === statement.where && !needsRows ? write.inline?.check : undefined;
-    let skipsRows: boolean;
+    const changesValues =
+      call.intents.some(({ decision }) => hasPresets(decision)) || this.#hiddenInputs(values).length > 0;
+    const check = isSameWhere && !showsRows && !limit && !changesValues ? write.inline?.check : undefined;
     if (check) {
-      skipsRows = check.clause !== undefined && (await this.#countReached(1, not(check.condition))) > 0;
-    } else {
-      const keys = await this.#judge(write);
-      if (showsRows) this.returned.addStored(write.model, keys);
-      skipsRows = (await this.#countReached(limit ?? keys.length + 1)) > keys.length;
+      for (const difference of check.clause ? await reached.besideCondition(check.condition) : [])
+        this.run.add(difference);
+      return;
     }
-    if (skipsRows) this.run.add({ kind: 'rows-withheld', action: call.kind, resource: call.schema.name });
+    const batches = await this.#judge(write);
+    if (showsRows) this.returned.addStored(write.model, this.#keysAfter(batches));
+    const keys = batches.flatMap(({ rows }) => rows.map(({ stored }) => stored!.key));
+    const differences = await reached.besideKeys(keys, limit, isSameWhere);
+    for (const difference of differences) this.run.add(difference);
+    const hidden = columnsBehindCount(call, this.#table, values);
+    if (differences.length === 0 && hidden.length > 0 && statement.method === 'bulkUpdate')
+      this.#matched = { count: keys.length, hidden };
   }
 }

@@ -5,21 +5,8 @@ import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import { parseQuery, restApi } from '../../../src/http/index.js';
 import { AccessControl, guard, sql } from '../../../src/index.js';
 import { connect, databases, sqlite } from '../../support/databases.js';
-import { FORBIDDEN, ids, json, OWN, root, useShop } from '../../support/shop.js';
-
-function useReport(database, options = {}) {
-  const findings = [];
-  const shop = useShop(database, { report: true, onReport: (finding) => findings.push(finding), ...options });
-  beforeEach(() => void (findings.length = 0));
-  /** The findings since the last look, in short. */
-  const found = () =>
-    findings
-      .splice(0)
-      .map(({ kind, action, resource, path, fields }) =>
-        [kind, action, resource, path, ...fields].filter(Boolean).join(' '),
-      );
-  return { ...shop, findings, found };
-}
+import { useReport } from '../../support/report.js';
+import { FORBIDDEN, ids, json, OWN, root } from '../../support/shop.js';
 
 function warnings() {
   const seen: string[] = [];

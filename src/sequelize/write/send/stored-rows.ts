@@ -155,14 +155,18 @@ export function writeOfOne(sending: Sending, form: Form): Write {
   return extended(lockedWrite(sending, model, change, form, statement.where), { inline });
 }
 
-/** MariaDB counts only the rows that changed, which would tell whether a hidden column held the new value already. */
-function countWouldReveal({ group, schema, intents, model }: WriteCall, { dialect }: Table, values: Values): boolean {
-  if (!dialect.countsChangedRows || values.size === 0) return false;
+/** The hidden columns of an update on MariaDB, whose count of changed rows would tell whether they held the new value already. */
+export function columnsBehindCount(
+  { group, schema, intents, model }: WriteCall,
+  { dialect }: Table,
+  values: Values,
+): string[] {
+  if (!dialect.countsChangedRows || values.size === 0) return [];
   const view = group.view(schema);
   const grants = intents.flatMap(({ decision }) => decision.grants);
   const presets = grants.flatMap((grant) => [...(grant.presets?.keys() ?? [])]);
   const names = [...values.keys(), ...presets].filter((name) => name !== timestampsOf(model).updatedAt);
-  return names.some((name) => view.unmaskedCondition(schema.column(name)!) !== TRUE);
+  return names.filter((name) => view.unmaskedCondition(schema.column(name)!) !== TRUE);
 }
 
 /** The rows that the actor may read and write among those of a `where`. `finish` also gets their count. */
@@ -175,7 +179,7 @@ export function writeOfMany(
   const { model, intents, namedRows: named } = call;
   const { values, options } = given;
   const change = { intents, values, target: { where: statement.where, limit: limitOf(statement, model), named } };
-  const countsMatches = countWouldReveal(call, new Table(model, options), values);
+  const countsMatches = columnsBehindCount(call, new Table(model, options), values).length > 0;
   const finishSent = (outcomes: readonly Outcome[]): unknown => {
     const sent = outcomes.filter(({ result }) => result !== undefined);
     const counts = sent.map(({ batch, count }) => (countsMatches ? batch!.rows.length : count));
