@@ -131,13 +131,12 @@ function isForeign(error: unknown): boolean {
 }
 
 /** Sequelize turns whatever a validator throws into an invalid value, also a lost connection or a deadlock. */
-function failureInValidator({ errors }: ValidationError, errorContext: ErrorContext): Failure | undefined {
-  const thrown = new Set(errors.map(originalOf));
-  for (const error of thrown) thrown.add((Object(error) as Dictionary).cause);
-  return [...thrown]
-    .filter(isForeign)
-    .map((error) => failureOf(error, errorContext))
-    .find(({ answer }) => answer.status >= 500 || answer.status === 409);
+function fromValidators(error: ValidationError, errorContext: ErrorContext): Failure {
+  const thrown = new Set(error.errors.map(originalOf));
+  for (const one of thrown) thrown.add((Object(one) as Dictionary).cause);
+  const failures = [...thrown].filter(isForeign).map((one) => failureOf(one, errorContext));
+  const unchecked = failures.find(({ answer }) => answer.status >= 500 || answer.status === 409);
+  return unchecked ?? { ...failures.find(({ logged }) => logged), answer: fromValidation(error, errorContext) };
 }
 
 function fromPolicy(error: AccessControlError, { known }: ErrorContext): Failure | undefined {
@@ -163,8 +162,7 @@ function knownFailure(error: unknown, errorContext: ErrorContext): Failure | und
   }
   if (error instanceof DatabaseError || error instanceof UniqueConstraintError)
     return fromDatabase(error, errorContext);
-  if (error instanceof ValidationError)
-    return failureInValidator(error, errorContext) ?? { answer: fromValidation(error, errorContext) };
+  if (error instanceof ValidationError) return fromValidators(error, errorContext);
   if (error instanceof OptimisticLockError)
     return { answer: conflict('The row has changed meanwhile. Load it again.') };
   return fromFramework(error);
