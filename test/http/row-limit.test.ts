@@ -26,6 +26,8 @@ describe.each(databases)("the API's limit on rows, on $name", (database) => {
   const ac = new AccessControl();
   ac.grant('manager').execute('*').on(['Team', 'Tag', 'TeamTag']);
   ac.grant('manager').execute('*').where({ secret: false }).on('Doc');
+  ac.grant('keyless').execute('read').on('Team', ['name', 'docs']);
+  ac.grant('keyless').execute('read').where({ secret: false }).on('Doc', ['secret']);
   guard(sequelize, ac);
   const actor = ac.can('manager');
 
@@ -130,6 +132,12 @@ describe.each(databases)("the API's limit on rows, on $name", (database) => {
       expect(Math.max(...sent)).toBeLessThanOrEqual(5001);
     },
   );
+
+  it('keeps a result redacted that it has had to count first', async () => {
+    const teams = await Team.findAll(await parseQuery(Team, 'include=docs', { actor: ac.can('keyless') }));
+    expect(teams.map((team) => team.docs.length)).toEqual([20, 5, 5001, 21]);
+    expect(teams[1].toJSON()).toEqual({ name: 'few', docs: times(5, { secret: false }) });
+  });
 
   it('holds for the options that parseQuery gives', async () => {
     const find = async (id: number) =>
