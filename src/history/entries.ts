@@ -1,6 +1,8 @@
 import isEqual from 'lodash/isEqual.js';
+import mapValues from 'lodash/mapValues.js';
 import type { ModelColumn, ModelSchema } from '../sequelize/models/model-schema.js';
-import { textOf, type Dictionary } from '../core/support.js';
+import { isInfinite, spellInfinity } from '../core/conditions/values.js';
+import { isArray, isPlainObject, textOf, type Dictionary } from '../core/support.js';
 import { timestampsOf, versionAttributeOf } from '../sequelize/internals/private-members.js';
 
 /** What happened to one row. */
@@ -49,8 +51,18 @@ function contentOf(schema: ModelSchema): ModelColumn[] {
     .filter(({ name, primary }) => !primary && ![stamps.createdAt, stamps.updatedAt, version].includes(name));
 }
 
+/** JSON would store an infinite time as null, so an entry has PostgreSQL's word for it, also in an array or a range. */
+function spellInfinities(value: unknown): unknown {
+  if (isArray(value)) return value.map(spellInfinities);
+  if (isPlainObject(value)) return mapValues(value, spellInfinities);
+  return isInfinite(value) ? spellInfinity(value) : value;
+}
+
+const valueIn = (row: Dictionary, { name, type }: ModelColumn): unknown =>
+  type.infinity || type.kind === 'opaque' ? spellInfinities(row[name]) : row[name];
+
 const pick = (row: Dictionary, columns: readonly ModelColumn[]): Dictionary =>
-  Object.fromEntries(columns.filter((column) => !isSecret(column)).map(({ name }) => [name, row[name]]));
+  Object.fromEntries(columns.filter((column) => !isSecret(column)).map((column) => [column.name, valueIn(row, column)]));
 
 /** What a row holds, without nulls. */
 export const fieldsOf = (row: Dictionary, schema: ModelSchema, left: readonly string[] = []): Dictionary =>
@@ -82,7 +94,7 @@ export function eventOn(
   before: Dictionary,
   after: Dictionary,
 ): Event {
-  const key = schema.primaryKey.map(({ name }) => row[name]);
+  const key = schema.primaryKey.map((column) => valueIn(row, column));
   return {
     type: action === 'delete' ? 'DELETE' : 'UPDATE',
     reference: [schema.name, ...key.map(spell)].join('-'),

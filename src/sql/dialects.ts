@@ -79,8 +79,10 @@ export interface Dialect {
   readonly havingSeesResult?: true;
   /** An upsert conflicts on every unique key, not on a chosen one. */
   readonly conflictsOnAnyKey?: true;
-  /** A column of points in time drops the digits of a second that it has no room for. */
-  readonly cutsInstants?: true;
+  /** A column of points in time rounds the digits of a second that it has no room for, and does not cut them off. */
+  readonly roundsInstants?: true;
+  /** A day or a point in time may be infinite. */
+  readonly hasInfiniteTimes?: true;
   /** A look-up of one decimal in an index rounds it to the column's places, and does not test the rows again. */
   readonly roundsLookups?: true;
   /** A write can hand back its rows. Otherwise the driver reports only the first number that it has given out. */
@@ -242,6 +244,8 @@ const postgres: Dialect = {
   ignoresCaseOfTables: 'unquoted',
   hasUuidType: true,
   hasArrayType: true,
+  hasInfiniteTimes: true,
+  roundsInstants: true,
   returnsRows: true,
   lacksUpdateLimit: true,
   cascadesTruncate: true,
@@ -295,7 +299,6 @@ const mariadb: Dialect = {
   countsChangedRows: true,
   havingSeesResult: true,
   conflictsOnAnyKey: true,
-  cutsInstants: true,
   roundsLookups: true,
   indexesForeignKeys: true,
   takesStatementSettings: true,
@@ -319,6 +322,7 @@ const mysql: Dialect = {
   driverHasTimezone: true,
   cachesPreparedStatements: true,
   dropsMilliseconds: true,
+  roundsInstants: true,
   hidesWrittenTable: true,
   mayGiveJsonAsText: true,
   prefixesSchemas: true,

@@ -1,6 +1,6 @@
 import chunk from 'lodash/chunk.js';
 import type { ColumnType, ComparableKind } from '../core/conditions/schema.js';
-import { convert, cutInstant, type Value } from '../core/conditions/values.js';
+import { convert, isInfinite, spellInfinity, storedInstant, type Value } from '../core/conditions/values.js';
 import { unsupported } from '../core/errors.js';
 import { wallsFrom, wallText } from '../sequelize/models/clocks.js';
 import type { Database, ModelClass, QueryGenerator } from '../sequelize/internals/index.js';
@@ -22,6 +22,7 @@ const LITERALS: Record<ComparableKind, (value: Value, sql: Sql, type: ColumnType
   day: asText,
   boolean: (value) => (value ? 'TRUE' : 'FALSE'),
   instant(value, { dialect }, type) {
+    if (!Number.isFinite(value)) return `CAST('${spellInfinity(value as number)}' AS ${type.clock ? 'timestamp' : 'timestamptz'})`;
     const time = type.clock ? wallsFrom(type.clock, value as number).at(-1)! : (value as number);
     return dialect.instant(wallText(time), type);
   },
@@ -61,10 +62,22 @@ export class Sql {
     return LITERALS[type.kind as ComparableKind](value, this, type);
   }
 
+  /** A date as Sequelize writes it where it has no type to go by, and with its milliseconds. */
+  date(value: Date): string {
+    const text = String(this.generator.escape(value));
+    if (!this.dialect.dropsMilliseconds || !value.getMilliseconds()) return text;
+    return `${text.slice(0, -1)}${value.toISOString().slice(-5, -1)}'`;
+  }
+
   /** A value as an instance holds it, for finding its row again. */
   stored(value: unknown, { type, attribute }: ModelColumn): string {
-    const converted = type.kind === 'instant' ? undefined : convert(value, type);
-    if (converted === undefined) return String(this.generator.escape(this.#cut(value, type), attribute));
+    if (type.kind === 'instant' && value instanceof Date) {
+      const time = new Date(storedInstant(value.getTime(), type));
+      return typeof attribute.type === 'string' ? this.date(time) : String(this.generator.escape(time, attribute));
+    }
+    const converted = convert(value, type);
+    const isLeftToSequelize = converted === undefined || (type.kind === 'instant' && !isInfinite(converted));
+    if (isLeftToSequelize) return String(this.generator.escape(value, attribute));
     return this.literal(type.kind === 'uuid' ? (value as string) : converted, type);
   }
 
@@ -75,11 +88,6 @@ export class Sql {
     // Where an instant is stored as text, a relation finds it only in the spelling that Sequelize gives it.
     const converted = type.kind === 'instant' && !this.dialect.storesByAffinity ? convert(value, type) : undefined;
     return converted === undefined ? this.stored(value, column) : this.literal(converted, type);
-  }
-
-  #cut(value: unknown, { kind, precision }: ColumnType): unknown {
-    if (kind !== 'instant' || !(value instanceof Date) || !this.dialect.cutsInstants) return value;
-    return new Date(cutInstant(value.getTime(), precision));
   }
 
   /** The name by which an UPDATE or a DELETE knows its table. */

@@ -57,7 +57,7 @@ export function requireRecursion(database: Database): void {
 }
 
 /** No version of MySQL starts with 10, 11 or 12. */
-const isMariadb = ({ options }: Database): boolean => /^1[012]\./.test(String(options.databaseVersion));
+export const isMariadb = ({ options }: Database): boolean => /^1[012]\./.test(String(options.databaseVersion));
 
 const prepared = new WeakSet<Database>();
 

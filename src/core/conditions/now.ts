@@ -1,7 +1,7 @@
 import { invalidRule } from '../errors.js';
 import { isPlainObject } from '../support.js';
 import type { Column } from './schema.js';
-import { cutInstant } from './values.js';
+import { storedInstant } from './values.js';
 
 /** The application's clock, as `{ $now: '-15m' }` names it. */
 export interface Now {
@@ -30,12 +30,12 @@ export function parseNow(source: unknown): Now | undefined {
 }
 
 /**
- * The instant, for a column that it is compared with or stored in. It loses the digits that the column has no room for,
- * or a stored preset would not meet a check of the same instant.
+ * The instant, for a column that it is compared with or stored in. It is cut or rounded as the column would store it,
+ * so that the present time equals it once it is stored.
  */
 export function instantFor({ offset }: Now, column: Column | undefined, now: number): Date {
   if (!column || column.type.kind === 'untyped') return new Date(now + offset);
-  if (column.type.kind === 'instant') return new Date(cutInstant(now + offset, column.type.precision));
+  if (column.type.kind === 'instant') return new Date(storedInstant(now + offset, column.type));
   const hint = column.type.kind === 'day' ? ' Which day it is depends on a zone, so pass the day in the context.' : '';
   throw invalidRule(`$now is an instant, and "${column.name}" is ${column.type.label}.${hint}`);
 }

@@ -1,7 +1,7 @@
 /** The tests that the filter of a path, as in `[?(@.active == true)]`, makes of an item. */
 import { readKey } from '../support.js';
 import { isMissing, type Truth } from './truth.js';
-import { convert } from './values.js';
+import { convert, inferType, INSTANTS } from './values.js';
 
 type Ordered = string | number | bigint;
 
@@ -17,8 +17,8 @@ function asNumber(value: unknown): number | bigint | undefined {
 /** Both values in one type. A value that the type cannot hold is undefined. */
 function inOneType(left: unknown, right: unknown): (Ordered | undefined)[] {
   const both = [left, right];
-  if (both.some((value) => value instanceof Date))
-    return both.map((value) => convert(value, { kind: 'instant', label: 'an instant' }) as number | undefined);
+  if (inferType(left, right) === INSTANTS)
+    return both.map((value) => convert(value, INSTANTS) as number | undefined);
   if (both.some(isNumeric)) return both.map(asNumber);
   return both.map((value) => (typeof value === 'string' ? value : undefined));
 }

@@ -16,7 +16,7 @@ import { evaluate, withValues } from './evaluate.js';
 import { writtenDocument } from './json.js';
 import { unrolled } from './recursion.js';
 import type { Column, ColumnType } from './schema.js';
-import { convert, cutInstant, isComparable, isStoredAsGiven } from './values.js';
+import { convert, isComparable, isStoredAsGiven, storedInstant, toAttributeValue } from './values.js';
 
 /** What is known of how a statement stores its values. */
 export interface Storing {
@@ -41,7 +41,7 @@ function asTested(value: unknown, type: ColumnType): unknown {
   const converted = convert(value, type);
   // Digits that the column has no room for must not decide. The stored row is tested as well.
   if (converted !== undefined && type.kind === 'instant')
-    return new Date(cutInstant(converted as number, type.precision));
+    return toAttributeValue(storedInstant(converted as number, type), type);
   return converted === undefined || type.kind === 'text' ? converted : value;
 }
 

@@ -24,6 +24,10 @@ export interface ColumnType {
   readonly values?: readonly string[];
   /** Characters, decimal places or digits of a second that the column keeps. */
   readonly precision?: number;
+  /** Whether digits of a second beyond the precision are rounded. Otherwise they are cut off. */
+  readonly rounds?: () => boolean;
+  /** For days and instants that may be infinite, the form in which Sequelize must be given such a value. */
+  readonly infinity?: 'number' | 'text';
   readonly quirk?: Quirk;
   /** For a column of times without a zone, how the driver makes instants of them. */
   readonly clock?: Clock;

@@ -2,7 +2,10 @@ import isEqual from 'lodash/isEqual.js';
 import { isArray } from '../support.js';
 import type { ColumnType, ComparableKind } from './schema.js';
 
-/** A value in the one form that both back ends compare: instants as milliseconds, decimals as trimmed text. */
+/**
+ * A value in the one form that both back ends compare: instants as milliseconds, decimals as trimmed text. An infinite
+ * instant is an infinite number, and an infinite day is PostgreSQL's word for it, which sorts after or before every day.
+ */
 export type Value = number | bigint | string | boolean;
 
 interface Kind {
@@ -20,6 +23,7 @@ const DAY = /^[1-9]\d{3}-\d\d-\d\d$/;
 const INSTANT = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d(?:\.\d{1,3}0*)?)?) ?(Z|[-+]\d\d:\d\d)$/;
 /** NUL and half a surrogate pair do not reach every database unchanged. */
 const UNSENDABLE = /[\0\p{Surrogate}]/u;
+const INFINITY = /^-?infinity$/i;
 const EARLIEST = Date.UTC(1000, 0, 2);
 const LATEST = Date.UTC(9999, 11, 31);
 
@@ -90,6 +94,20 @@ function toInstant(value: unknown): Value | undefined {
   return time >= EARLIEST && time <= LATEST ? time : undefined;
 }
 
+export const isInfinite = (value: unknown): value is number => value === Infinity || value === -Infinity;
+
+export const spellInfinity = (value: number): string => (value > 0 ? 'infinity' : '-infinity');
+
+function toInfinity(value: unknown): number | undefined {
+  if (typeof value === 'string' && INFINITY.test(value)) return value.startsWith('-') ? -Infinity : Infinity;
+  return isInfinite(value) ? value : undefined;
+}
+
+function toInfiniteTime(value: unknown, { kind, infinity }: ColumnType): Value | undefined {
+  const infinite = infinity && toInfinity(value);
+  return infinite && kind === 'day' ? spellInfinity(infinite) : infinite;
+}
+
 function toBoolean(value: unknown): Value | undefined {
   if (value === true || value === 1 || value === 'true') return true;
   return value === false || value === 0 || value === 'false' ? false : undefined;
@@ -103,8 +121,8 @@ const KINDS: Record<ComparableKind, Kind> = {
   enum: { convert: (value, type) => type.values?.find((allowed) => allowed === value) },
   uuid: { convert: (value) => (typeof value === 'string' && UUID.test(value) ? value.toLowerCase() : undefined) },
   boolean: { convert: toBoolean },
-  instant: { convert: toInstant, compare: byValue },
-  day: { convert: toDay, compare: byValue },
+  instant: { convert: (value, type) => toInstant(value) ?? toInfiniteTime(value, type), compare: byValue },
+  day: { convert: (value, type) => toDay(value) ?? toInfiniteTime(value, type), compare: byValue },
 };
 
 const kindOf = (type: ColumnType): Kind | undefined => (KINDS as Partial<Record<string, Kind>>)[type.kind];
@@ -117,19 +135,20 @@ export const convert = (value: unknown, type: ColumnType): Value | undefined => 
 
 export const compare = (a: Value, b: Value, type: ColumnType): number => kindOf(type)!.compare!(a as never, b as never);
 
-const isInfinite = (value: unknown): value is number => value === Infinity || value === -Infinity;
-
 /** SQLite keeps such a decimal as an integer, which its driver rounds. */
 const isRoundedInteger = (value: number): boolean => Math.abs(value) >= 2 ** 53 && Math.abs(value) <= 2 ** 63;
 
 function convertStoredNumber(value: number, type: ColumnType): Value | undefined {
   // PostgreSQL sorts NaN above every number.
   if (type.kind === 'float') return Number.isNaN(value) ? Infinity : value;
-  if (type.kind === 'instant' && (isInfinite(value) || (type.quirk === 'epoch' && Number.isInteger(value))))
-    return value;
-  // These sort after and before every day.
-  if (type.kind === 'day' && isInfinite(value)) return value > 0 ? 'infinity' : '-infinity';
+  if (type.quirk === 'epoch' && Number.isInteger(value)) return value;
   return type.quirk === 'double' && isRoundedInteger(value) ? undefined : convert(value, type);
+}
+
+/** An input, or an instance that has been saved, may hold finer digits of a second than its row does. */
+function convertStoredInstant(value: unknown, type: ColumnType): Value | undefined {
+  const time = value instanceof Date ? value.getTime() : (convert(value, type) as number | undefined);
+  return time === undefined || Number.isNaN(time) ? undefined : storedInstant(time, type);
 }
 
 /** Like `convert`, for what a database returned: it may hold values that a condition could not name. */
@@ -142,8 +161,7 @@ export function convertStored(value: unknown, type: ColumnType): Value | undefin
     // ZEROFILL pads a number.
     if (type.kind === 'integer' || type.kind === 'decimal') return convert(value.replace(/^0+(?=\d)/, ''), type);
   }
-  if (type.kind === 'instant' && value instanceof Date) return Number.isNaN(+value) ? undefined : value.getTime();
-  return convert(value, type);
+  return type.kind === 'instant' ? convertStoredInstant(value, type) : convert(value, type);
 }
 
 /** Whether a decimal that the driver has rounded may, as it is stored, lie on either side of another value. */
@@ -154,6 +172,8 @@ export function isTooClose(stored: unknown, other: unknown, { quirk, precision =
 
 /** A converted value as Sequelize expects to be given it. */
 export function toAttributeValue(value: Value, type: ColumnType): unknown {
+  const infinite = type.infinity && toInfinity(value);
+  if (infinite) return type.infinity === 'text' ? spellInfinity(infinite) : infinite;
   if (type.kind === 'instant') return new Date(value as number);
   return typeof value === 'bigint' ? String(value) : value;
 }
@@ -164,7 +184,8 @@ export function isStoredExactly(value: Value | null, { storesExactly, storesNull
 }
 
 /** Spellings that `convert` reads one way, and that Sequelize or a driver may send as another value. */
-function isSentOtherwise(given: unknown, { kind }: ColumnType): boolean {
+function isSentOtherwise(given: unknown, { kind, infinity }: ColumnType): boolean {
+  if (infinity && isInfinite(given)) return false;
   if (kind === 'boolean') return typeof given === 'string';
   if (kind === 'instant') return !(given instanceof Date);
   return (kind === 'text' || kind === 'day') && typeof given !== 'string';
@@ -182,12 +203,19 @@ export function isStoredAsGiven(given: unknown, type: ColumnType): boolean {
 }
 
 const inferred = (kind: ComparableKind): ColumnType => ({ kind, label: kind });
-const [DECIMALS, INSTANTS, BOOLEANS, TEXTS] = (['decimal', 'instant', 'boolean', 'text'] as const).map(inferred);
+const [DECIMALS, BOOLEANS, TEXTS] = (['decimal', 'boolean', 'text'] as const).map(inferred);
+
+/** Instants that are no column's, and may be infinite. */
+export const INSTANTS: ColumnType = { ...inferred('instant'), infinity: 'number' };
+
+/** An infinite number is a time only beside another time. */
+const isTime = (value: unknown, other: unknown): boolean =>
+  value instanceof Date || (isInfinite(value) && convert(other, INSTANTS) !== undefined);
 
 /** The type under which to compare two values when no model gives one. */
 export function inferType(a: unknown, b: unknown): ColumnType {
   const either = (type: string): boolean => typeof a === type || typeof b === type;
-  if (a instanceof Date || b instanceof Date) return INSTANTS!;
+  if (isTime(a, b) || isTime(b, a)) return INSTANTS;
   if (typeof a === 'boolean') return BOOLEANS!;
   return either('number') || either('bigint') ? DECIMALS! : TEXTS!;
 }
@@ -200,4 +228,11 @@ export const isSameValue = (a: unknown, b: unknown, type: ColumnType): boolean =
 export function cutInstant(time: number, precision = 3): number {
   const step = 10 ** Math.max(0, 3 - precision);
   return Math.floor(time / step) * step;
+}
+
+/** The milliseconds that a column stores for these, which it cuts or rounds to its precision. */
+export function storedInstant(time: number, { precision = 3, rounds }: ColumnType): number {
+  if (precision >= 3) return time;
+  const half = rounds?.() ? 10 ** (3 - precision) / 2 : 0;
+  return cutInstant(time + half, precision);
 }

@@ -1,3 +1,4 @@
+import { isInfinite, spellInfinity } from '../conditions/values.js';
 import { AccessControlError } from '../errors.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
 
@@ -7,8 +8,9 @@ export const invalidGrants = (message: string): AccessControlError => new Access
 const DECODERS: Record<string, (value: unknown) => unknown> = {
   $undefined: () => undefined,
   $date(value) {
+    if (value === 'infinity' || value === '-infinity') return value === 'infinity' ? Infinity : -Infinity;
     if (typeof value === 'string' && !Number.isNaN(Date.parse(value))) return new Date(value);
-    throw invalidGrants('$date must hold an ISO 8601 date.');
+    throw invalidGrants('$date must hold an ISO 8601 date, "infinity" or "-infinity".');
   },
   $bigint(value) {
     if (typeof value === 'string' && /^-?\d+$/.test(value)) return BigInt(value);
@@ -35,6 +37,7 @@ export function encodeTags(value: unknown, nameFunction: (fn: unknown) => string
   if (typeof value === 'function') return nameFunction(value);
   if (typeof value === 'bigint') return { $bigint: String(value) };
   if (value instanceof Date && !Number.isNaN(value.getTime())) return { $date: value.toISOString() };
+  if (isInfinite(value)) return { $date: spellInfinity(value) };
   if (isArray(value)) return value.map(encode);
   if (isPlainObject(value) && Object.getOwnPropertySymbols(value).length === 0) {
     return tagOf(value) ? { $object: mapValues(value, encode) } : mapValues(value, encode);

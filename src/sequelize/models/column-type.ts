@@ -3,10 +3,11 @@ import type { Clock, Collation, ColumnType } from '../../core/conditions/schema.
 import { cutInstant, isComparable } from '../../core/conditions/values.js';
 import type { Dictionary } from '../../core/support.js';
 import { DIALECTS, type Dialect } from '../../sql/dialects.js';
+import { isMariadb } from '../../sql/statement-settings.js';
 import { isOffset, isSteady, mysql2Clock, PROCESS_CLOCK, sequelizeClock } from './clocks.js';
 import { MYSQL_DEFAULT, mysqlCollation, sqliteCollation } from './collations.js';
 import { readDeclared, type Declared } from './declared-type.js';
-import type { Attribute, DataType, ModelClass } from '../internals/index.js';
+import type { Attribute, Database, DataType, ModelClass } from '../internals/index.js';
 
 /** What decides, beside its type, how a column stores its values and how they are read. */
 interface Setting {
@@ -14,6 +15,8 @@ interface Setting {
   readonly dialect: Partial<Dialect>;
   readonly timezone: string;
   readonly driver: Dictionary;
+  /** Whether the server rounds the digits of a second that a column has no room for. */
+  readonly rounds: () => boolean;
 }
 
 type Described = Omit<ColumnType, 'label'>;
@@ -146,6 +149,12 @@ function clockOf({ key }: Declared, { dialect, timezone, driver }: Setting): Clo
   return dialect.driverHasTimezone ? mysql2Clock((driver.timezone as string | undefined) ?? timezone) : PROCESS_CLOCK;
 }
 
+/** Sequelize's own types take an infinite number, and a type that is given as text takes PostgreSQL's word. */
+const infinityOf = ({ isText }: Declared, { dialect }: Setting): Partial<Described> =>
+  dialect.hasInfiniteTimes ? { infinity: isText ? 'text' : 'number' } : {};
+
+const day: Describe = (declared, setting) => ({ kind: 'day', storesExactly: always, ...infinityOf(declared, setting) });
+
 const instant: Describe = (declared, setting) => {
   const { size, isText } = declared;
   if (setting.dialect.storesByAffinity)
@@ -153,7 +162,9 @@ const instant: Describe = (declared, setting) => {
   const clock = clockOf(declared, setting);
   // On PostgreSQL, Sequelize leaves the size of its own type out.
   const precision = setting.dialect.hasNarrowTypes ? (size ?? 0) : ((isText ? size : undefined) ?? 6);
-  const described: Described = { kind: 'instant', precision, ...(clock && { clock }) };
+  // For a DATE without a size, Sequelize has cut the digits off before MySQL could round them.
+  const isSentInFull = isText === true || size !== undefined;
+  const described: Described = { kind: 'instant', precision, ...(isSentInFull && { rounds: setting.rounds }), ...(clock && { clock }), ...infinityOf(declared, setting) };
   // Without a type to go by, Sequelize and the drivers write in different zones, depending on the method.
   if (isText) return described;
   const fixed = isOffset(setting.timezone);
@@ -212,7 +223,7 @@ const TYPES: Partial<Record<string, Describe>> = {
   BOOLEAN: () => ({ kind: 'boolean', storesExactly: always }),
   DATE: instant,
   TIMESTAMP: instant,
-  DATEONLY: () => ({ kind: 'day', storesExactly: always }),
+  DATEONLY: day,
   JSON: json,
   JSONB: json,
   HSTORE: () => ({ kind: 'json' }),
@@ -234,11 +245,13 @@ function describe(type: DataType | string, declared: Declared, setting: Setting)
   return { ...described, label, storesNull: !declared.notNull && !declared.autoIncrement && !fillsNull };
 }
 
-const settingOf = (dialect: string, timezone = '+00:00', driver: Dictionary = {}): Setting => ({
-  dialect: DIALECTS[dialect] ?? {},
-  timezone,
-  driver,
-});
+function settingOf(name: string, database?: Database): Setting {
+  const dialect: Partial<Dialect> = DIALECTS[name] ?? {};
+  const { timezone = '+00:00', dialectOptions: driver = {} } = database?.options ?? {};
+  // MySQL's driver may have a MariaDB behind it, which Sequelize learns when it first connects.
+  const isCuttingServer = (): boolean => dialect.hasNarrowTypes === true && database !== undefined && isMariadb(database);
+  return { dialect, timezone, driver, rounds: () => dialect.roundsInstants === true && !isCuttingServer() };
+}
 
 /** How a dialect stores a type, as far as that is known without a column. */
 export const columnType = (type: DataType | string, dialect: string): ColumnType =>
@@ -246,7 +259,7 @@ export const columnType = (type: DataType | string, dialect: string): ColumnType
 
 /** How a model's attribute is stored, as far as comparing its values goes. */
 export function attributeType(attribute: Attribute, { sequelize, options }: ModelClass): ColumnType {
-  const setting = settingOf(sequelize.getDialect(), sequelize.options.timezone, sequelize.options.dialectOptions);
+  const setting = settingOf(sequelize.getDialect(), sequelize);
   const own = readDeclared(attribute.type, sequelize.getDialect());
   const inherits = setting.dialect.hasCharsets && own.charset === undefined && own.collation === undefined;
   const declared: Declared = {

@@ -1,7 +1,7 @@
 import { FALSE } from '../../core/conditions/condition.js';
 import { AccessControlError } from '../../core/errors.js';
 import type { AccessRequest } from '../../core/permissions/access-request.js';
-import { callItems, rowTest, type ItemResults } from '../../core/permissions/row-test.js';
+import { callItems, givenIn, rowTest, type ItemResults } from '../../core/permissions/row-test.js';
 import { itemsHold, type Decider } from '../../core/policy/decider.js';
 import { hasItems, type Applied, type Decision } from '../../core/policy/decision.js';
 import { isInstance, type Instance, type Options } from '../internals/index.js';
@@ -30,7 +30,8 @@ async function verifyRow(
   const decision = await decider.settle(() => request.validated(request.decisionFor(instance)));
   const table = new Table(instance.constructor, options);
   if (decision.action === 'create') {
-    const test = rowTest(decider, decision, field, await awaitItems(decider, decision, instance));
+    const items = await awaitItems(decider, decision, instance);
+    const test = rowTest(decider, decision, field, items, givenIn(decider, decision, instance));
     const values = (decision.schema as ModelSchema)
       .stored()
       .map(({ name }) => [name, instance.dataValues[name]] as const);

@@ -1,5 +1,9 @@
 /** The writes of Sequelize's query interface, each with its arguments by name. */
+import mapValues from 'lodash/mapValues.js';
+import { literal } from 'sequelize';
 import type { Dictionary } from '../../core/support.js';
+import { dialectOf } from '../../sql/dialects.js';
+import { Sql } from '../../sql/sql.js';
 import {
   isInstance,
   isModel,
@@ -60,8 +64,19 @@ export function statementOf(method: Method, args: readonly unknown[]): Statement
   return statement as unknown as Statement;
 }
 
+/** Where a column's type is given as text, a date would lose inline the milliseconds that it keeps as a bind parameter. */
+function valuesToSend(statement: Statement): Dictionary | undefined {
+  const { values, options } = statement;
+  const model = options.bindParam === false ? modelOf(statement) : undefined;
+  if (!values || !model || !dialectOf(model.sequelize)?.dropsMilliseconds) return values;
+  return mapValues(values, (value, field) => {
+    const isUntypedDate = value instanceof Date && typeof model.fieldRawAttributesMap[field]?.type === 'string';
+    return isUntypedDate ? literal(Sql.of(model.sequelize).date(value)) : value;
+  });
+}
+
 export const argumentsOf = (statement: Statement): unknown[] =>
-  SIGNATURES[statement.method].map((name) => statement[name]);
+  SIGNATURES[statement.method].map((name) => (name === 'values' ? valuesToSend(statement) : statement[name]));
 
 /** Undefined for a statement on a bare table. */
 export function modelOf({ instance, model, options }: Statement): ModelClass | undefined {

@@ -47,6 +47,8 @@ export interface Search {
   readonly rows?: Condition | undefined;
   readonly questions: readonly Condition[];
   readonly values?: boolean;
+  /** The columns that a row's `values` are to hold as a `StoredValue`. */
+  readonly exactly?: readonly ModelColumn[];
   readonly limit?: unknown;
   readonly lock?: boolean;
   /** It takes no lock in any case, since it may look for keys that are missing. */
@@ -179,7 +181,7 @@ export class Table {
   }
 
   async find(search: Search): Promise<StoredRow[]> {
-    const { keys, where, rows = TRUE, questions, values = false, limit, lock, ordered } = search;
+    const { keys, where, rows = TRUE, questions, values = false, exactly = [], limit, lock, ordered } = search;
     const { model, schema, sql } = this;
     const sqlContext = this.sqlContextOf(keys, where);
     const primaryKey = this.#primaryKey();
@@ -194,6 +196,7 @@ export class Table {
       if (column.type.kind !== 'integer') selected.set(`_value${index}`, sqlContext.column(column));
     });
     columns.forEach((column, index) => selected.set(aliasOf(column, index), sqlContext.column(column)));
+    exactly.forEach((column, index) => selected.set(`_exact${index}`, selectExactly(sqlContext.column(column), column, sql)));
     const lockLevel = lock ? UPDATE_LOCK : !search.mayTakeSnapshot && this.readsUnderLocks && 'SHARE';
     const locksScan = lockLevel && sql.dialect.locksScannedRows;
     // Where an index holds all that is selected, MariaDB and MySQL scan it even when they are told to use the key.
@@ -232,9 +235,12 @@ export class Table {
         return storedValue(exact, value, column, sql);
       };
       const answerTo = (question: Condition): boolean | undefined => flags.answerIn(row, question);
+      const held = Object.fromEntries(columns.map((column, index) => [column.name, row[aliasOf(column, index)]]));
+      for (const [index, column] of exactly.entries())
+        held[column.name] = storedValue(row[`_exact${index}`], undefined, column, sql);
       return {
         key: primaryKey.map(keyPart),
-        values: Object.fromEntries(columns.map((column, index) => [column.name, row[aliasOf(column, index)]])),
+        values: held,
         holds: (question) => answerTo(question) === true,
         answerTo,
       };

@@ -56,8 +56,7 @@ function writeItem(value: unknown, columns: Columns, parsed: ParsedTemplate): st
   if (isArray(value)) return `(${value.map((item, index) => writeItem(item, [columns[index]], parsed)).join(', ')})`;
   const column = columns.length === 1 ? columns[0] : undefined;
   if (column && isWrittenByType(value, column)) return String(generator.escape(value, column.attribute));
-  if (value instanceof Date && dialect.dropsMilliseconds && value.getMilliseconds() > 0)
-    return `${String(generator.escape(value)).slice(0, -1)}${value.toISOString().slice(-5, -1)}'`;
+  if (value instanceof Date) return parsed.sql.date(value);
   if (typeof value === 'string') return dialect.clientText(value);
   if (typeof value !== 'number' && typeof value !== 'bigint' && typeof value !== 'boolean')
     return String(generator.escape(value));

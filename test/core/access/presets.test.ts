@@ -74,6 +74,16 @@ const POLICIES: Record<string, [define: (may, mayNot) => void, input: object, al
     true,
     ['title'],
   ],
+  'a field that only a grant with presets lists': [
+    (may, mayNot) => {
+      may().on('Doc', ['title']);
+      may().set(TENANT).on('Doc', ['note']);
+      mayNot().where(ELSEWHERE).on('Doc');
+    },
+    { title: 'a', note: 'b' },
+    true,
+    [],
+  ],
   'a preset that meets an item function': [
     (may, mayNot) => {
       may()

@@ -130,6 +130,49 @@ describe.each(databases)('$name and the clock', (database) => {
   });
 });
 
+const { DATE } = DataTypes;
+
+function timeTypesOf({ dialect }): unknown[] {
+  if (dialect === 'sqlite') return [DATE, DATE(3)];
+  if (dialect === 'postgres') return [DATE, 'TIMESTAMP', 'TIMESTAMP(0)', 'TIMESTAMPTZ(0)', 'TIMESTAMPTZ(2)'];
+  return [DATE, DATE(1), DATE(2), DATE(3), DATE(6), 'DATETIME', 'DATETIME(2)', 'TIMESTAMP NULL', 'TIMESTAMP(3) NULL'];
+}
+
+describe.each(databases)('the present time, as a column of $name stores it', (database) => {
+  const policyOn = usePolicyOn(database);
+  const NOW = { $now: 0 };
+  const RULES = {
+    'a grant': ({ may }, action, at) => may(action).where({ at }).on('Entry'),
+    'a deny': ({ may, mayNot }, action, at) => {
+      may(action).on('Entry');
+      mayNot(action).where({ $not: { at } }).on('Entry');
+    },
+  };
+  const cases = timeTypesOf(database).flatMap((type) => Object.keys(RULES).map((rule) => [String(type), rule, type]));
+
+  it.each(cases)('equals $now in %s under %s', async (_, rule, type) => {
+    const setup = policyOn();
+    const { sequelize, me } = setup;
+    const Entry = sequelize.define('Entry', { at: type });
+    await sequelize.sync();
+    RULES[rule](setup, ['create', 'read'], { $gte: NOW, $lte: NOW });
+    setup.may('update').check({ at: NOW }).on('Entry');
+    const [creating, reading] = ['create', 'read'].map((action) => me.actor.execute(action).sync().on(Entry));
+    // The first is cut and rounded alike, and the second is rounded up at each precision.
+    for (const time of [NOON + 5111, NOON + 9789]) {
+      vi.setSystemTime(time);
+      const [present, later] = [{ at: new Date(time) }, { at: new Date(time + 1000) }];
+      const entry = await Entry.create(present, me);
+      expect(await Entry.update(present, { where: {}, ...me })).toHaveLength(1);
+      expect(ids(await Entry.findAll(me))).toEqual([entry.id]);
+      expect([creating.allows(present), reading.allows(entry), await reading.verify(entry)]).toEqual([true, true, true]);
+      expect([creating.allows(later), await creating.verify(Entry.build(later))]).toEqual([false, false]);
+      await expect(Entry.create(later, me)).rejects.toMatchObject(FORBIDDEN);
+      await expect(Entry.update(later, { where: {}, ...me })).rejects.toMatchObject(FORBIDDEN);
+    }
+  });
+});
+
 describe('$now', () => {
   const policyOn = usePolicyOn(sqlite);
   const grant = (where) => new AccessControl().grant('user').execute('read').where(where).on('Link');

@@ -78,7 +78,7 @@ export type LiteralFits<Value, Column> =
       : Value extends string
         ? string extends Unbranded<Value>
           ? Fits<Date, Column>
-          : Value extends `${number}-${string}`
+          : Value extends `${number}-${string}` | 'infinity' | '-infinity'
             ? Fits<Date, Column>
             : false
         : false;
