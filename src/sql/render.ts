@@ -10,6 +10,7 @@ import {
   type Proposed,
   type Related,
 } from '../core/conditions/condition.js';
+import { factored } from '../core/conditions/factor.js';
 import { hasRecursion } from '../core/conditions/recursion.js';
 import type { Column, ColumnType } from '../core/conditions/schema.js';
 import { convert, type Value } from '../core/conditions/values.js';
@@ -55,6 +56,11 @@ function join(parts: readonly string[], operator: 'AND' | 'OR'): string {
   if (parts.length <= 64) return `(${parts.join(` ${operator} `)})`;
   const half = parts.length >> 1;
   return join([join(parts.slice(0, half), operator), join(parts.slice(half), operator)], operator);
+}
+
+function renderParts(parts: readonly Condition[], operator: 'AND' | 'OR', context: SqlContext): string {
+  const texts = parts.map((part) => render(part, context));
+  return join(texts, operator);
 }
 
 /** That a column is read as this instant or a later one (`>=`), or as an earlier one (`<`). */
@@ -210,9 +216,10 @@ export function render(condition: Condition, context: SqlContext): string {
     case 'constant':
       return condition.value ? '1 = 1' : '0 = 1';
     case 'and':
+      return renderParts(condition.parts, 'AND', context);
     case 'or': {
-      const parts = condition.parts.map((part) => render(part, context));
-      return join(parts, condition.kind === 'and' ? 'AND' : 'OR');
+      const shortest = factored(condition);
+      return shortest.kind === 'or' ? renderParts(shortest.parts, 'OR', context) : render(shortest, context);
     }
     case 'not': {
       const { part } = condition;

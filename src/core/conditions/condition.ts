@@ -1,3 +1,4 @@
+import { remember } from '../support.js';
 import { isOld, sourceOf } from './derived.js';
 import type { JsonType } from './json.js';
 import type { Column, Relation, Schema } from './schema.js';
@@ -117,15 +118,19 @@ export const constant = (value: boolean): Condition => (value ? TRUE : FALSE);
 
 export const isConstant = (condition: Condition): boolean => condition === TRUE || condition === FALSE;
 
+/** Whether it pays to convert and to write a list only once. */
+export const isLong = (list: readonly unknown[]): boolean => list.length >= 100;
+
 function junction(kind: 'and' | 'or', conditions: readonly Condition[]): Condition {
   if (conditions.length === 1) return conditions[0]!;
   const neutral = kind === 'and' ? TRUE : FALSE;
-  const parts: Condition[] = [];
+  const found: Condition[] = [];
   for (const part of conditions) {
-    if (part === neutral || parts.includes(part)) continue;
+    if (part === neutral) continue;
     if (part.kind === 'constant') return part;
-    parts.push(part);
+    found.push(part);
   }
+  const parts = found.length > 2 || (found.length === 2 && found[0] === found[1]) ? [...new Set(found)] : found;
   return parts.length > 1 ? { kind, parts } : (parts[0] ?? neutral);
 }
 
@@ -136,6 +141,19 @@ export const or = (parts: readonly Condition[]): Condition => junction('or', par
 export function not(part: Condition): Condition {
   if (part.kind === 'constant') return constant(!part.value);
   return part.kind === 'not' ? part.part : { kind: 'not', part };
+}
+
+/** The different parts of an AND or an OR, however it is bracketed. Any other condition is its own only part. */
+export function partsOf(kind: 'and' | 'or', condition: Condition): Condition[] {
+  if (condition.kind !== kind) return [condition];
+  const parts = new Set<Condition>();
+  const add = (part: Condition): void => {
+    if (parts.has(part)) return;
+    parts.add(part);
+    if (part.kind === kind) part.parts.forEach(add);
+  };
+  add(condition);
+  return [...parts].filter((part) => part.kind !== kind);
 }
 
 export const onParent = (condition: Condition): Condition =>
@@ -162,18 +180,27 @@ export function mapTests(condition: Condition, replace: (test: Test) => Conditio
   }
 }
 
-function collectTests(condition: Condition, isDeep: boolean, tests: Test[]): Test[] {
-  if ('parts' in condition) for (const part of condition.parts) collectTests(part, isDeep, tests);
-  else if (condition.kind === 'not') collectTests(condition.part, isDeep, tests);
-  else if (condition.kind !== 'constant') tests.push(condition);
-  return isDeep && 'condition' in condition ? collectTests(condition.condition, isDeep, tests) : tests;
+/** Many ways may lead to the answer of one `$can`, so each part is visited once. */
+function collectTests(first: Condition, isDeep: boolean): Test[] {
+  const tests: Test[] = [];
+  const seen = new Set<Condition>();
+  const visit = (condition: Condition): void => {
+    if (seen.has(condition)) return;
+    seen.add(condition);
+    if ('parts' in condition) condition.parts.forEach(visit);
+    else if (condition.kind === 'not') visit(condition.part);
+    else if (condition.kind !== 'constant') tests.push(condition);
+    if (isDeep && 'condition' in condition) visit(condition.condition);
+  };
+  visit(first);
+  return tests;
 }
 
 /** The tests on the row itself. */
-export const testsIn = (condition: Condition): Test[] => collectTests(condition, false, []);
+export const testsIn = (condition: Condition): Test[] => collectTests(condition, false);
 
 /** The tests on the row and those inside them, as on related rows. The definition of a recursive test is not searched. */
-export const nestedTestsIn = (condition: Condition): Test[] => collectTests(condition, true, []);
+export const nestedTestsIn = (condition: Condition): Test[] => collectTests(condition, true);
 
 export const followsCollation = (test: Test): boolean =>
   (test.kind === 'in' && test.collated !== undefined) || (test.kind === 'columns' && test.isCollated === true);
@@ -192,6 +219,7 @@ function columnsOfRecursive(first: Recursive): Column[] {
 
 /** Replaces the tests inside a relation condition that read the row on which that condition stands. */
 export function mapOuterTests(related: Related, replace: (test: CompareColumns) => Condition, up = 1): Related {
+  if (!isCorrelated(related, up)) return related;
   const condition = mapTests(related.condition, (test) => {
     if (test.kind === 'related') return mapOuterTests(test, replace, up + 1);
     return test.kind === 'columns' && test.up === up ? replace(test) : test;
@@ -211,11 +239,19 @@ export function outerColumnsOf(related: Related): Column[] {
   return columns;
 }
 
-/** Whether a relation condition reads any row but the related ones. */
-export const isCorrelated = ({ condition }: Related, up = 1): boolean =>
-  testsIn(condition).some((test) =>
-    test.kind === 'related' ? isCorrelated(test, up + 1) : test.kind === 'columns' && test.up >= up,
+const reaches = new WeakMap<Related, number>();
+
+/** How many relations out the tests inside a relation condition look. */
+function reachOf(related: Related): number {
+  const reachOfTest = (test: Test): number =>
+    test.kind === 'related' ? reachOf(test) - 1 : test.kind === 'columns' ? test.up : 0;
+  return remember(reaches, related, () =>
+    testsIn(related.condition).reduce((most, test) => Math.max(most, reachOfTest(test)), 0),
   );
+}
+
+/** Whether a relation condition reads any row but the related ones. */
+export const isCorrelated = (related: Related, up = 1): boolean => reachOf(related) >= up;
 
 /** The columns of the row itself that a test reads. */
 export function columnsOf(test: Test): Column[] {

@@ -2,15 +2,15 @@
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { suggestSpelling } from '../suggest.js';
-import { describeType, isArray, textOf } from '../support.js';
-import { and, constant, FALSE, or, TRUE, type Condition, type In } from './condition.js';
+import { describeType, isArray, remember, textOf } from '../support.js';
+import { and, constant, FALSE, isLong, or, TRUE, type Condition, type In } from './condition.js';
 import { lowerText, ofJsonType, trimmed, withoutPadding } from './derived.js';
 import { JSON_TYPE_NAMES, toJsonScalar, type JsonType } from './json.js';
 import { instantFor } from './now.js';
 import type { Operand, RowNode } from './row-condition.js';
 import type { PathReader } from './path.js';
 import { asList, cannotAgree, comparable, isCollated, resolveName, withCase } from './resolve.js';
-import type { Column, Schema } from './schema.js';
+import type { Column, ColumnType, Schema } from './schema.js';
 import { convert, isOrdered } from './values.js';
 
 export interface OperandSource {
@@ -18,7 +18,11 @@ export interface OperandSource {
   read(path: PathReader): unknown;
   /** The application's clock in milliseconds, which stands still during a call. */
   now(): number;
+  longLists?(): LongLists;
 }
+
+/** The long lists that have been converted to each type, so that the rules which read one share the result. */
+export type LongLists = Map<ColumnType, { items: readonly unknown[]; lowered: boolean | undefined; found: Found }[]>;
 
 /** A test, or where it has a value from the context or the clock, the way to get it. */
 type Folding = Condition | ((source: OperandSource) => Condition);
@@ -63,15 +67,31 @@ interface Found {
   readonly isComplete: boolean;
 }
 
+const itemsOf = (value: unknown): readonly unknown[] =>
+  isArray(value) ? value : value instanceof Set ? [...(value as Set<unknown>)] : [value];
+
+/** Goes by the items, since a path may build its list anew for each rule, and a list may change between two decisions. */
+function convertedOnce(items: readonly unknown[], column: Column, lists: LongLists, convertAll: () => Found): Found {
+  const lowered = column.derived?.lowered;
+  const known = remember(lists, column.type, () => []);
+  const isSameItem = (item: unknown, index: number): boolean => item === items[index] && typeof item !== 'object';
+  const same = known.find(
+    (list) => list.lowered === lowered && list.items.length === items.length && list.items.every(isSameItem),
+  );
+  if (same) return same.found;
+  const found = convertAll();
+  if (items.every(isSameItem)) known.push({ items: [...items], lowered, found });
+  return found;
+}
+
 function withValues(operands: readonly Operand[], column: Column, make: (found: Found) => Condition): Folding {
   const written = operands.flatMap((operand) => (operand.kind === 'literal' ? [operand.value] : []));
   const literals = written.map((value) => convertLiteral(value, column));
   const variables = operands.filter((operand) => operand.kind !== 'literal');
-  const among = (found: readonly unknown[]): Condition => {
+  const among = (lists: readonly (readonly unknown[])[]): Found => {
     const [values, given] = [[...literals], [...written]];
     let isComplete = true;
-    for (const list of found) {
-      const items = isArray(list) ? list : list instanceof Set ? [...(list as Set<unknown>)] : [list];
+    for (const items of lists) {
       checkLimit('list length', values.length + items.length);
       for (const item of items) {
         const value = usable(item, column);
@@ -81,18 +101,24 @@ function withValues(operands: readonly Operand[], column: Column, make: (found: 
         given.push(item);
       }
     }
-    return make({ values, given, literalCount: literals.length, isComplete });
+    return { values, given, literalCount: literals.length, isComplete };
   };
   const [variable] = variables;
-  if (!variable) return among([]);
-  if (operands.length > 1) return (source) => among(variables.map((operand) => readOperand(operand, column, source)));
+  if (!variable) return make(among([]));
+  if (operands.length > 1)
+    return (source) => make(among(variables.map((operand) => itemsOf(readOperand(operand, column, source)))));
   return (source) => {
     const found = readOperand(variable, column, source);
     const value = usable(found, column);
-    if (value === undefined) return among([found]);
-    return make({ values: [value], given: [found], literalCount: 0, isComplete: true });
+    if (value !== undefined) return make({ values: [value], given: [found], literalCount: 0, isComplete: true });
+    const items = itemsOf(found);
+    const lists = isLong(items) && source.longLists?.();
+    return make(lists ? convertedOnce(items, column, lists, () => among([items])) : among([items]));
   };
 }
+
+const asTexts = (values: readonly unknown[]): readonly string[] =>
+  values.every((value) => typeof value === 'string') ? values : values.map(String);
 
 /** For a test in JSON, the `givenTypes` of these values from the context. */
 function typesOf(fromContext: readonly unknown[], fallback: boolean): { givenTypes: JsonType[] } | undefined {
@@ -131,7 +157,7 @@ export function compileIn(node: RowNode<'in'>, schema: Schema | undefined, fallb
     if (fallback && !isComplete) return TRUE;
     if (column.type.kind === 'json') return isAmongJson(column, found, fallback, trims);
     if (values.length === 0) return FALSE;
-    if (followsColumn) return { kind: 'in', column, values, fallback, collated: given.map(String) };
+    if (followsColumn) return { kind: 'in', column, values, fallback, collated: asTexts(given) };
     // Without a model, a name with dots may be a path in JSON.
     if (column.derived?.path)
       return { kind: 'in', column, values, fallback, ...typesOf(values.slice(literalCount), fallback) };

@@ -1,16 +1,28 @@
 import { FALSE, type Condition, type Recursive } from '../conditions/condition.js';
 import { cycleError, holdsNowhere, recursionOf, recursiveTestsBehind, unrolled } from '../conditions/recursion.js';
 import type { Schema } from '../conditions/schema.js';
+import { remember } from '../support.js';
 import { allowedRows, type Applied, type Decision } from './decision.js';
 
 export const nameOf = (action: string, schema: Schema): string => `${action} ${schema.name}`;
 
-/** The `$can` questions behind one decision. One that comes up again while it is being answered is recursive. */
+/** The answer to a question whose cycles are all known. `behind` are the recursive tests that its definition rests on. */
+function closed(test: Recursive, behind: ReadonlySet<Recursive>): Condition {
+  // A cycle without a recursive query is refused now, whether or not this call will need one.
+  for (const other of behind) recursionOf(other);
+  if (!behind.has(test)) return test.definition;
+  if (holdsNowhere(test)) return FALSE;
+  return recursionOf(test).steps.length === 0 ? unrolled(test) : test;
+}
+
+/** The `$can` questions behind one decision, each answered once. One that comes up again while it is being answered is recursive. */
 export class CanQuestions {
   /** The answer to some question is recursive. */
   metCycle = false;
   readonly #open = new Map<string, Recursive>();
   readonly #answers = new Map<string, Condition>();
+  /** Answers that rest on a question which is still open. They serve until its cycle is closed. */
+  readonly #unfinished = new Map<string, Condition>();
   readonly #asked = new Set<string>();
 
   /** `decide` applies the rules for the action, and may ask further questions. */
@@ -18,10 +30,12 @@ export class CanQuestions {
     const name = nameOf(action, schema);
     const open = this.#open.get(name);
     if (open) return this.#again(name, open, fallback);
-    const known = this.#answers.get(`${name} ${fallback}`);
+    const key = `${name} ${fallback}`;
+    const known = this.#answers.get(key) ?? this.#unfinished.get(key);
     if (known) return known;
 
     const test: Recursive = { kind: 'recursive', schema, source: { action }, fallback, definition: FALSE };
+    const earlier = this.#unfinished.size;
     this.#asked.add(name);
     this.#open.set(name, test);
     try {
@@ -29,10 +43,11 @@ export class CanQuestions {
     } finally {
       this.#open.delete(name);
     }
-    if (!this.metCycle) return test.definition;
-    const answer = this.#close(test);
-    if (this.#open.size === 0) this.#answers.set(`${name} ${fallback}`, answer);
-    return answer;
+    const behind = this.metCycle ? recursiveTestsBehind(test.definition) : undefined;
+    if (behind && [...this.#open.values()].some((outer) => behind.has(outer)))
+      return remember(this.#unfinished, key, () => (behind.has(test) ? test : test.definition));
+    for (const later of [...this.#unfinished.keys()].slice(earlier)) this.#unfinished.delete(later);
+    return remember(this.#answers, key, () => (behind ? closed(test, behind) : test.definition));
   }
 
   wasAsked(action: string, schema: Schema): boolean {
@@ -47,18 +62,6 @@ export class CanQuestions {
     if (!open.schema!.columns().some(({ primary }) => primary)) throw cycleError(cycle, 'key');
     this.metCycle = true;
     return open;
-  }
-
-  #close(test: Recursive): Condition {
-    const behind = recursiveTestsBehind(test.definition);
-    const answer = behind.has(test) ? test : test.definition;
-    const isUnfinished = [...this.#open.values()].some((open) => behind.has(open));
-    if (isUnfinished) return answer;
-    // A cycle without a recursive query is refused now, whether or not this call will need one.
-    for (const other of behind) recursionOf(other);
-    if (answer !== test) return answer;
-    if (holdsNowhere(test)) return FALSE;
-    return recursionOf(test).steps.length === 0 ? unrolled(test) : test;
   }
 }
 

@@ -1,5 +1,7 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
 import type { Call, ContextCondition } from '../conditions/context-condition.js';
+import { EqualConditions } from '../conditions/equal-conditions.js';
+import type { LongLists } from '../conditions/fold-values.js';
 import type { FoldEnvironment } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/row-condition.js';
 import { UNTYPED, type Schema } from '../conditions/schema.js';
@@ -48,6 +50,9 @@ export class Decider implements FoldEnvironment {
   #memory: Map<object, unknown> | undefined;
   /** The `$can` questions of the decision that is being made. */
   #questions: CanQuestions | undefined;
+  /** The conditions of the decision that is being made. */
+  #conditions: EqualConditions | undefined;
+  #longLists: LongLists | undefined;
   #now: number | undefined;
   #canWait = false;
   /** A decision has failed only because it could not wait. */
@@ -99,6 +104,11 @@ export class Decider implements FoldEnvironment {
     return path(this.context);
   }
 
+  longLists(): LongLists {
+    this.#longLists ??= new Map();
+    return this.#longLists;
+  }
+
   now(): number {
     this.#now ??= Date.now();
     return this.#now;
@@ -123,11 +133,18 @@ export class Decider implements FoldEnvironment {
       return this.#questions?.metCycle ? unrolledDecision(decision, this.#rowsToQuery(decision)) : decision;
     } finally {
       this.#questions = undefined;
+      this.#conditions = undefined;
     }
   }
 
   #run({ action, resource, schema, grants, denies }: Program, env: FoldEnvironment): Decision {
-    return { action, resource, schema, grants: this.#apply(grants, env), denies: this.#apply(denies, env) };
+    return {
+      action,
+      resource,
+      schema,
+      grants: this.#apply(grants, schema, env),
+      denies: this.#apply(denies, schema, env),
+    };
   }
 
   /** Rules that lead back to their own action select the same rows as a `$can` for it. */
@@ -137,7 +154,7 @@ export class Decider implements FoldEnvironment {
     return leadsBack ? this.can(action, schema, false) : allowedRows(decision, false);
   }
 
-  #apply(rules: readonly CompiledRule[], env: FoldEnvironment): readonly Applied[] {
+  #apply(rules: readonly CompiledRule[], schema: Schema | undefined, env: FoldEnvironment): readonly Applied[] {
     let applied: Applied[] | undefined;
     for (let index = 0; index < rules.length; index++) {
       const compiled = rules[index]!;
@@ -150,7 +167,16 @@ export class Decider implements FoldEnvironment {
         throw located(error, ruleHeading(compiled.rule.label));
       }
     }
-    return applied ?? NONE;
+    if (!applied) return NONE;
+    // Without a model, no two rules have a column in common.
+    const mayRepeat = schema && (applied.length > 1 || this.#questions);
+    return mayRepeat ? this.#withSharedConditions(applied) : applied;
+  }
+
+  #withSharedConditions(rules: readonly Applied[]): readonly Applied[] {
+    this.#conditions ??= new EqualConditions();
+    const conditions = this.#conditions;
+    return rules.map((rule) => ({ ...rule, where: conditions.share(rule.where), check: conditions.share(rule.check) }));
   }
 
   /** Whether the conditions on the context hold, or `fallback` when that is unknown. */

@@ -5,25 +5,11 @@ import { remember } from '../support.js';
 import { rowsToQuery } from './can.js';
 import type { Decider } from './decider.js';
 import { allowedRows, blanketDeny, deniesRows, hasGrant, type Applied, type Decision } from './decision.js';
-import { ALL_FIELDS, descend, intersection, NO_FIELDS, type FieldList, type Fields } from './fields.js';
-import { isWriteAction, type Rule } from './rule.js';
+import { fewestDenies, fewestGrants, fieldGrant, keyOf, type FieldDeny, type FieldGrant } from './field-rules.js';
+import { ALL_FIELDS, descend, NO_FIELDS, type FieldList } from './fields.js';
+import { isWriteAction } from './rule.js';
 
-/** Fields that are shown on the rows for which `when` holds. */
-export interface FieldGrant {
-  readonly when: Condition;
-  /** The list that gives the fields. Only this one can open a model that the policy does not name. */
-  readonly own: FieldList;
-  /** The paths of including rows, which can only narrow it. */
-  readonly limits: readonly FieldList[];
-  readonly fields: Fields;
-  readonly masks: Rule['masks'];
-}
-
-/** Fields that are taken away on the rows for which `when` holds. */
-export interface FieldDeny {
-  readonly when: Condition;
-  readonly fields: FieldList;
-}
+export type { FieldDeny, FieldGrant };
 
 /** What the including rows allow below one of their associations, under one condition on them. */
 interface Route {
@@ -32,12 +18,6 @@ interface Route {
   /** What they grant there by name. */
   readonly path: FieldList;
 }
-
-function fieldGrant(when: Condition, own: FieldList, limits: readonly FieldList[], masks?: Rule['masks']): FieldGrant {
-  return { when, own, limits, fields: limits.length === 0 ? own : intersection([own, ...limits]), masks };
-}
-
-const keyOf = (lists: readonly FieldList[]): string => lists.map(({ key }) => key).join('|');
 
 const along = (route: Route, grants: readonly Applied[]): FieldGrant[] =>
   grants.map(({ where, fields, rule }) => fieldGrant(and([route.when, where]), fields, route.limits, rule?.masks));
@@ -63,6 +43,7 @@ interface Parts {
   readonly fieldGrants: readonly FieldGrant[];
   readonly fieldDenies: readonly FieldDeny[];
   readonly byPath?: boolean;
+  readonly isForWriting?: boolean;
   readonly parent?: View | undefined;
   readonly relation?: Relation | undefined;
 }
@@ -90,6 +71,8 @@ export class View {
   readonly leastVisibleFlags: string;
   /** Rows are shown here because of the association that leads to them, not by a rule of their own. */
   readonly byPath: boolean;
+  /** The fields are those that a write may set. */
+  readonly isForWriting: boolean;
   /** The cache of `VisibleFields.of`, which is asked for each row. */
   byAnswers: Map<string, object> | undefined;
   readonly #depth: number;
@@ -103,18 +86,14 @@ export class View {
     this.#depth = parts.parent ? parts.parent.#depth + 1 : 0;
     checkLimit('include depth', this.#depth);
     this.rows = parts.possible ? parts.rows : FALSE;
-    this.fieldGrants = parts.possible ? parts.fieldGrants : [];
-    this.fieldDenies = parts.fieldDenies.filter(({ when }) => when !== FALSE);
-    const [first] = this.fieldGrants;
-    const alike = (other: FieldGrant): boolean =>
-      other.masks === first!.masks && other.own.key === first!.own.key && keyOf(other.limits) === keyOf(first!.limits);
-    if (this.fieldGrants.every(alike) && first)
-      this.fieldGrants = [fieldGrant(TRUE, first.own, first.limits, first.masks)];
+    this.isForWriting = parts.isForWriting === true;
+    const listed = { schema: parts.schema, opensByName: (relation: Relation) => this.#opensByName(relation) };
+    this.fieldGrants = parts.possible ? fewestGrants(parts.fieldGrants, listed) : [];
+    this.fieldDenies = fewestDenies(parts.fieldDenies, this.fieldGrants, listed);
     const varying = [...this.fieldGrants, ...this.fieldDenies].map(({ when }) => when);
     this.questions = [...new Set(varying)].filter((when) => !isConstant(when));
-    this.leastVisibleFlags = this.questions
-      .map((when) => (this.fieldDenies.some((deny) => deny.when === when) ? '1' : '0'))
-      .join('');
+    const denying = new Set(this.fieldDenies.map(({ when }) => when));
+    this.leastVisibleFlags = this.questions.map((when) => (denying.has(when) ? '1' : '0')).join('');
     this.byPath = parts.byPath === true;
     const showsAll = ({ fields, masks }: FieldGrant): boolean => fields.all && !masks;
     this.showsAllFields = this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(showsAll)) === TRUE;
@@ -124,6 +103,7 @@ export class View {
     return new View(decider, {
       schema: decision.schema,
       possible: hasGrant(decision),
+      isForWriting: isWriteAction(decision.action),
       rows: rowsToQuery(decision),
       fieldGrants: decision.grants.map(({ where, fields, rule }) =>
         fieldGrant(where, fields, [], isWriteAction(decision.action) ? undefined : rule?.masks),
@@ -144,7 +124,8 @@ export class View {
   /** On a visible row, that one of these grants holds. */
   #either(granting: readonly FieldGrant[], lift = (when: Condition) => when): Condition {
     if (granting.length === 0) return FALSE;
-    const rest = this.fieldGrants.some((other) => other.when !== FALSE && !granting.includes(other));
+    const isLive = ({ when }: FieldGrant): boolean => when !== FALSE;
+    const rest = this.fieldGrants.filter(isLive).length > granting.filter(isLive).length;
     return rest || granting.every(({ when }) => when === FALSE) ? or(granting.map(({ when }) => lift(when))) : TRUE;
   }
 
@@ -219,6 +200,10 @@ export class View {
 
   #isNamed(schema: Schema): boolean {
     return schema.exempt || this.decider.rules.names(schema.name);
+  }
+
+  #opensByName({ target, link }: Relation): boolean {
+    return this.isForWriting || !this.#isNamed(target!) || link !== undefined;
   }
 
   #target(relation: Relation): View {

@@ -51,7 +51,8 @@ export class VisibleFields {
   }
 
   static #create(view: View, answers: string): VisibleFields {
-    const created = new VisibleFields(view, (when) => when === TRUE || answers[view.questions.indexOf(when)] === '1');
+    const holding = new Set([TRUE, ...view.questions.filter((_, index) => answers[index] === '1')]);
+    const created = new VisibleFields(view, (when) => holding.has(when));
     view.byAnswers!.set(answers, created);
     return created;
   }

@@ -1,0 +1,63 @@
+/** An OR in the form that says each thing once. Tests count as equal if they are one object: see `equal-conditions.ts`. */
+import { remember } from '../support.js';
+import { and, hasSubquery, isLong, or, partsOf, type Condition, type In, type Related } from './condition.js';
+import { hasRecursion } from './recursion.js';
+
+function groupsBy(conditions: readonly Condition[], keyOf: (part: Condition) => unknown): Map<unknown, Condition[]> {
+  const groups = new Map<unknown, Condition[]>();
+  for (const condition of conditions) remember(groups, keyOf(condition), () => []).push(condition);
+  return groups;
+}
+
+const isLarge = (condition: Condition): boolean =>
+  'values' in condition && condition.kind !== 'proposed' ? isLong(condition.values) : hasSubquery(condition);
+
+/** `(a AND b) OR (a AND c)` becomes `a AND (b OR c)`. Each alternative goes with the test whose repeats would cost most. */
+function withCommonTests(alternatives: readonly Condition[]): Condition[] {
+  const uses = groupsBy(
+    alternatives.flatMap((alternative) => partsOf('and', alternative)),
+    (test) => test,
+  );
+  const saving = (test: Condition): number => {
+    const repeats = uses.get(test)!.length - 1;
+    return repeats > 0 && isLarge(test) ? repeats * alternatives.length : repeats;
+  };
+  const groups = groupsBy(alternatives, (alternative) =>
+    partsOf('and', alternative).reduce((best, test) => (saving(test) > saving(best) ? test : best)),
+  );
+  return [...groups].map(([common, group]) => {
+    if (group.length === 1) return group[0]!;
+    const rests = group.map((alternative) => and(partsOf('and', alternative).filter((test) => test !== common)));
+    return and([common as Condition, or(rests)]);
+  });
+}
+
+/** The column or the relation of a test that can be joined with others. A long list stays as it is, to be named once. */
+function subjectOf(test: Condition): unknown {
+  if (test.kind === 'in') return test.givenTypes || isLong(test.values) ? test : test.column;
+  return test.kind === 'related' && !hasRecursion(test) ? test.relation : test;
+}
+
+const variantOf = (test: Condition): string => `${'fallback' in test && test.fallback} ${'collated' in test}`;
+
+/** `a = 1 OR a = 2` becomes `a IN (1, 2)`, and the tests across one relation become one subquery. */
+function joined(tests: readonly Condition[]): Condition {
+  const first = tests[0]!;
+  if (tests.length === 1) return first;
+  if (first.kind === 'related') return { ...first, condition: or((tests as Related[]).map((test) => test.condition)) };
+  const lists = tests as In[];
+  const values = [...new Set(lists.flatMap((test) => test.values))];
+  const collated = [...new Set(lists.flatMap((test) => test.collated ?? []))];
+  return { ...lists[0]!, values, ...(collated.length > 0 && { collated }) };
+}
+
+const results = new WeakMap<Condition, Condition>();
+
+/** A condition that holds on the same rows as this OR. The ORs inside the result are left for their own turn. */
+export function factored(condition: Condition): Condition {
+  return remember(results, condition, () => {
+    const alternatives = withCommonTests(partsOf('or', condition));
+    const groups = [...groupsBy(alternatives, subjectOf).values()];
+    return or(groups.flatMap((group) => [...groupsBy(group, variantOf).values()].map(joined)));
+  });
+}

@@ -1,0 +1,142 @@
+/** The grants and denies of fields in a view. Each condition among them is a flag to select, so they are kept few. */
+import { FALSE, isConstant, or, partsOf, TRUE, type Condition } from '../conditions/condition.js';
+import type { Column, Relation, Schema } from '../conditions/schema.js';
+import { remember } from '../support.js';
+import { intersection, type FieldList, type Fields } from './fields.js';
+import type { Rule } from './rule.js';
+
+/** Fields that are shown on the rows for which `when` holds. */
+export interface FieldGrant {
+  readonly when: Condition;
+  /** The list that gives the fields. Only this one can open a model that the policy does not name. */
+  readonly own: FieldList;
+  /** The paths of including rows, which can only narrow it. */
+  readonly limits: readonly FieldList[];
+  readonly fields: Fields;
+  readonly masks: Rule['masks'];
+}
+
+/** Fields that are taken away on the rows for which `when` holds. */
+export interface FieldDeny {
+  readonly when: Condition;
+  readonly fields: FieldList;
+}
+
+/** The model whose fields the rules list. */
+export interface Listed {
+  readonly schema: Schema | undefined;
+  /** Whether a list that spells this association out gives more than a wildcard does. */
+  readonly opensByName: (relation: Relation) => boolean;
+}
+
+export function fieldGrant(
+  when: Condition,
+  own: FieldList,
+  limits: readonly FieldList[],
+  masks?: Rule['masks'],
+): FieldGrant {
+  return { when, own, limits, fields: limits.length === 0 ? own : intersection([own, ...limits]), masks };
+}
+
+export const keyOf = (lists: readonly FieldList[]): string => lists.map(({ key }) => key).join('|');
+
+/** Rules of one key become one rule, which holds where any of them does. */
+function merged<Kind extends FieldGrant | FieldDeny>(rules: readonly Kind[], key: (rule: Kind) => string): Kind[] {
+  const groups = new Map<string, Kind[]>();
+  for (const rule of rules) remember(groups, key(rule), () => []).push(rule);
+  return [...groups.values()].map((group) =>
+    group.length === 1 ? group[0]! : { ...group[0]!, when: or(group.map(({ when }) => when)) },
+  );
+}
+
+const areSameMasks = (a: NonNullable<Rule['masks']>, b: Rule['masks']): boolean =>
+  a.size === b?.size && [...a].every(([name, mask]) => b.get(name) === mask);
+
+/** The first grant that masks a field gives its mask. So a masking grant joins only the masking one just before it. */
+function mergedGrants(grants: readonly FieldGrant[]): FieldGrant[] {
+  let last: { key: string; masks: Rule['masks'] } | undefined;
+  let turn = 0;
+  return merged(grants, ({ own, limits, masks }) => {
+    const key = keyOf([own, ...limits]);
+    if (!masks) return key;
+    if (key !== last?.key || !areSameMasks(masks, last.masks)) turn++;
+    last = { key, masks };
+    return `masked ${turn}`;
+  });
+}
+
+/** Stands for all the names that a list does not spell. */
+const OTHER_NAME = '';
+
+/** Whether each name at the list's level is a column, an association that any wildcard gives too, or a whole wildcard. */
+function isPlain(list: FieldList, { schema, opensByName }: Listed): boolean {
+  if (list.key === '*') return true;
+  if (list.patterns.some(({ text }) => /[^.!]\*|\*[^.]/.test(text))) return false;
+  return list.spelled().every((name) => {
+    const relation = schema?.relation(name);
+    return relation ? !opensByName(relation) : schema?.column(name) !== undefined;
+  });
+}
+
+const hasGetter = (column: Column | undefined): boolean =>
+  column !== undefined && 'hasGetter' in column && column.hasGetter === true;
+
+/** Whether `narrow` adds nothing on a row where `wide` holds. It may miss a case, but invents none. */
+function covers(wide: FieldGrant, narrow: FieldGrant, listed: Listed): boolean {
+  if (wide.masks || (wide.limits.length > 0 && keyOf(wide.limits) !== keyOf(narrow.limits))) return false;
+  const names = [OTHER_NAME, ...wide.own.spelled(), ...narrow.own.spelled()];
+  const isCovered = (name: string): boolean => {
+    const [given, needed] = [wide.own.child(name), narrow.own.child(name)];
+    // Only a list that names an attribute with a getter lets the REST API filter by it.
+    if (hasGetter(listed.schema?.column(name)) && narrow.own.explicit(name).any && !wide.own.explicit(name).any)
+      return false;
+    return !needed.any || given.all || (given.key === needed.key && !narrow.masks);
+  };
+  return names.every(isCovered) && [wide.own, narrow.own, ...narrow.limits].every((list) => isPlain(list, listed));
+}
+
+/** Whether `other` holds wherever the condition does, going by the tests that they share. */
+function leadsTo(condition: Condition, other: Condition): boolean {
+  if (other === TRUE) return true;
+  const enough = partsOf('or', other).map((alternative) => partsOf('and', alternative));
+  return partsOf('or', condition).every((alternative) => {
+    const known = partsOf('and', alternative);
+    return enough.some((tests) => tests.every((test) => known.includes(test)));
+  });
+}
+
+/** Among more grants than this, only those that hold on every row are compared with the others. */
+const MOST_COMPARED = 32;
+
+/** Grants that show the same as these on each row, given that at least one of these holds on it. */
+export function fewestGrants(given: readonly FieldGrant[], listed: Listed): readonly FieldGrant[] {
+  const grants = given.length > 1 ? mergedGrants(given) : given;
+  if (grants.length === 1) return [{ ...grants[0]!, when: TRUE }];
+  const kept = new Set(grants);
+  const wider = given.length > MOST_COMPARED ? grants.filter(({ when }) => when === TRUE) : grants;
+  for (const grant of grants.filter(({ when }) => !isConstant(when))) {
+    const replaces = (other: FieldGrant): boolean =>
+      other !== grant && kept.has(other) && leadsTo(grant.when, other.when) && covers(other, grant, listed);
+    if (wider.some(replaces)) kept.delete(grant);
+  }
+  const live = [...kept].filter(({ when }) => when !== FALSE);
+  // What all the other grants show too is shown on every row.
+  const isLeast = (grant: FieldGrant): boolean =>
+    !isConstant(grant.when) && live.every((other) => other === grant || covers(other, grant, listed));
+  return [...kept].map((grant) => (isLeast(grant) ? { ...grant, when: TRUE } : grant));
+}
+
+/** Denies that take the same from these grants. */
+export function fewestDenies(given: readonly FieldDeny[], grants: readonly FieldGrant[], listed: Listed): FieldDeny[] {
+  if (given.length === 0) return [];
+  const isUnshown = (name: string): boolean =>
+    listed.schema?.column(name) !== undefined && !grants.some(({ fields }) => fields.child(name).any);
+  const takesNothing = ({ when, fields }: FieldDeny): boolean =>
+    when !== TRUE && !fields.child(OTHER_NAME).any && isPlain(fields, listed) && fields.spelled().every(isUnshown);
+  const denies = merged(given, ({ fields }) => fields.key).filter((deny) => deny.when !== FALSE && !takesNothing(deny));
+  // An unknown answer counts for a deny and against a grant, so the two never share a question.
+  const ofGrants = new Set(grants.map(({ when }) => when));
+  const apart = (when: Condition): Condition =>
+    when !== TRUE && ofGrants.has(when) ? { kind: 'and', parts: [when] } : when;
+  return denies.map(({ when, fields }) => ({ when: apart(when), fields }));
+}
