@@ -1,5 +1,5 @@
 /** The grants and denies of fields in a view. Each condition among them is a flag to select, so they are kept few. */
-import { FALSE, isConstant, or, partsOf, TRUE, type Condition } from '../conditions/condition.js';
+import { and, FALSE, isConstant, or, partsOf, TRUE, type Condition } from '../conditions/condition.js';
 import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import { intersection, type FieldList, type Fields } from './fields.js';
@@ -95,14 +95,25 @@ function covers(wide: FieldGrant, narrow: FieldGrant, listed: Listed): boolean {
   return names.every(isCovered) && [wide.own, narrow.own, ...narrow.limits].every((list) => isPlain(list, listed));
 }
 
+/** The ways to meet a condition, each with the tests that it takes. */
+const alternativesOf = (when: Condition): Condition[][] => partsOf('or', when).map((part) => partsOf('and', part));
+
 /** Whether `other` holds wherever the condition does, going by the tests that they share. */
 function leadsTo(condition: Condition, other: Condition): boolean {
   if (other === TRUE) return true;
-  const enough = partsOf('or', other).map((alternative) => partsOf('and', alternative));
-  return partsOf('or', condition).every((alternative) => {
-    const known = partsOf('and', alternative);
-    return enough.some((tests) => tests.every((test) => known.includes(test)));
-  });
+  const enough = alternativesOf(other);
+  return alternativesOf(condition).every((known) =>
+    enough.some((tests) => tests.every((test) => known.includes(test))),
+  );
+}
+
+/** A test that each grant makes, such as that of the tenant, holds on every visible row. */
+function withoutCommonTests(grants: readonly FieldGrant[]): readonly FieldGrant[] {
+  const [first, ...others] = grants.flatMap(({ when }) => (when === FALSE ? [] : alternativesOf(when)));
+  const common = first?.filter((test) => test !== TRUE && others.every((tests) => tests.includes(test)));
+  if (!common?.length) return grants;
+  const rest = (tests: readonly Condition[]): Condition => and(tests.filter((test) => !common.includes(test)));
+  return grants.map((grant) => ({ ...grant, when: or(alternativesOf(grant.when).map(rest)) }));
 }
 
 /** Among more grants than this, only those that hold on every row are compared with the others. */
@@ -110,8 +121,9 @@ const MOST_COMPARED = 32;
 
 /** Grants that show the same as these on each row, given that at least one of these holds on it. */
 export function fewestGrants(given: readonly FieldGrant[], listed: Listed): readonly FieldGrant[] {
-  const grants = given.length > 1 ? mergedGrants(given) : given;
-  if (grants.length === 1) return [{ ...grants[0]!, when: TRUE }];
+  const different = given.length > 1 ? mergedGrants(given) : given;
+  if (different.length === 1) return [{ ...different[0]!, when: TRUE }];
+  const grants = withoutCommonTests(different);
   const kept = new Set(grants);
   const wider = given.length > MOST_COMPARED ? grants.filter(({ when }) => when === TRUE) : grants;
   for (const grant of grants.filter(({ when }) => !isConstant(when))) {

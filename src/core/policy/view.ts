@@ -87,9 +87,9 @@ export class View {
     checkLimit('include depth', this.#depth);
     this.rows = parts.possible ? parts.rows : FALSE;
     this.isForWriting = parts.isForWriting === true;
-    const listed = { schema: parts.schema, opensByName: (relation: Relation) => this.#opensByName(relation) };
-    this.fieldGrants = parts.possible ? fewestGrants(parts.fieldGrants, listed) : [];
-    this.fieldDenies = fewestDenies(parts.fieldDenies, this.fieldGrants, listed);
+    ({ fieldGrants: this.fieldGrants, fieldDenies: this.fieldDenies } =
+      // Loaded rows know the answers to the questions of a view that is continued, so those stay the same objects.
+      parts instanceof View ? parts : this.#fewestRules(parts));
     const varying = [...this.fieldGrants, ...this.fieldDenies].map(({ when }) => when);
     this.questions = [...new Set(varying)].filter((when) => !isConstant(when));
     const denying = new Set(this.fieldDenies.map(({ when }) => when));
@@ -97,6 +97,12 @@ export class View {
     this.byPath = parts.byPath === true;
     const showsAll = ({ fields, masks }: FieldGrant): boolean => fields.all && !masks;
     this.showsAllFields = this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(showsAll)) === TRUE;
+  }
+
+  #fewestRules({ schema, possible, fieldGrants, fieldDenies }: Parts): Pick<Parts, 'fieldGrants' | 'fieldDenies'> {
+    const listed = { schema, opensByName: (relation: Relation) => this.#opensByName(relation) };
+    const grants = possible ? fewestGrants(fieldGrants, listed) : [];
+    return { fieldGrants: grants, fieldDenies: fewestDenies(fieldDenies, grants, listed) };
   }
 
   static of(decider: Decider, decision: Decision): View {
