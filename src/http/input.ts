@@ -24,7 +24,7 @@ import type { Row } from './models.js';
 import { findNamed, isSameName, shownName } from './names.js';
 import { spell } from './rows.js';
 import type { ExposedModel } from './exposed-model.js';
-import { expected, readInfinity, readValue, spellNonFinite } from './values.js';
+import { expected, readValue, spellNonFinite } from './values.js';
 
 const isListed = (decision: Decision | undefined, change: Change): boolean =>
   !decision ||
@@ -131,7 +131,7 @@ function readField(given: unknown, column: ModelColumn, form: Form): { value: un
   // A null is for the model's own validation to refuse, in its own words.
   if (given === null || blank) return { value: null };
   const { dialect, database } = Sql.of(form.exposed.model.sequelize);
-  const value = readInfinity(given, type, dialect) ?? readTyped(given, attribute.type, database.getDialect());
+  const value = readTyped(given, attribute.type, database.getDialect());
   if (value === undefined) return { must: type.kind === 'virtual' ? 'a value of its type' : expected(type) };
   const must = sizeProblem(value, type, typeof attribute.type === 'string' ? {} : attribute.type, dialect);
   return must ? { must } : { value };

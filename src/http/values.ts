@@ -2,7 +2,6 @@ import clone from 'lodash/clone.js';
 import type { ColumnType } from '../core/conditions/schema.js';
 import { convert, toAttributeValue } from '../core/conditions/values.js';
 import { isArray, isPlainObject, textOf, type Dictionary } from '../core/support.js';
-import type { Dialect } from '../sql/dialects.js';
 
 const BOOLEANS = new Map([
   ...['true', '1', 'yes', 'on'].map((word) => [word, true] as const),
@@ -16,16 +15,6 @@ const TIME = /^([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d{1,6})?)?$/;
 
 export const readBoolean = (given: unknown): boolean | undefined =>
   BOOLEANS.get(textOf(given)?.trim().toLowerCase() ?? '');
-
-export const mayBeInfinite = ({ kind }: ColumnType, dialect: Dialect): boolean =>
-  dialect.hasArrayType === true && (kind === 'instant' || kind === 'day');
-
-/** An infinite date as the database spells it, where the column can hold one. */
-export function readInfinity(given: unknown, type: ColumnType, dialect: Dialect): string | undefined {
-  if (!mayBeInfinite(type, dialect) || typeof given !== 'string') return undefined;
-  const text = given.trim().toLowerCase();
-  return /^[-+]?infinity$/.test(text) ? text.replace('+', '') : undefined;
-}
 
 /** JSON would turn an infinite date or number, and NaN, into null. This puts their names in their place. */
 export function spellNonFinite(json: unknown): unknown {

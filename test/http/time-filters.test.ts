@@ -66,7 +66,13 @@ describe.each(SETUPS)("the API's time filters on $name at $timezone", ({ timezon
     await expectMiddle('coarse', '01.400', isSqlite ? [[1, 2], [], [3]] : [[1], [2], [3]]);
   });
 
-  it('does so for a time of day', async () => {
+  it('finds a row by the time that it was given, whether the database has cut or rounded that', async () => {
+    const coarse = '2025-01-31T10:00:01.700Z';
+    await served.send('POST /api/entries', { id: 1, coarse });
+    expect([await ids(`coarse=${coarse}`), await ids(`coarse[ne]=${coarse}`)]).toEqual([[1], []]);
+  });
+
+  it('drops them from a time of day too', async () => {
     await Entry.create({ id: 1, clock: '10:00:01' }, root);
     expect(await ids('clock[gte]=10:00:01.4')).toEqual(isPostgres || isSqlite ? [] : [1]);
   });

@@ -22,7 +22,7 @@ interface Reply {
   readonly raw: RawResponse;
   code(status: number): Reply;
   headers(headers: object): Reply;
-  getHeader(name: string): unknown;
+  getHeader(name: string): string | string[] | undefined;
   send(body: string): Reply;
   hijack(): void;
   callNotFound(): void;

@@ -4,10 +4,8 @@ import { restyle } from '../../sequelize/redact/format.js';
 import { readDeclared } from '../../sequelize/models/declared-type.js';
 import type { ModelColumn } from '../../sequelize/models/model-schema.js';
 import type { Dictionary } from '../../core/support.js';
-import { Sql } from '../../sql/sql.js';
 import { isKeptByServer } from '../input.js';
 import { allowsNull } from '../models.js';
-import { mayBeInfinite } from '../values.js';
 import type { ExposedModel } from '../exposed-model.js';
 
 const TYPES: Partial<Record<ColumnType['kind'], Dictionary>> = {
@@ -34,8 +32,7 @@ export function typeSchema(column: ModelColumn): Dictionary {
   if (declaredOf(column).key === 'BIGINT') return { type: ['integer', 'string'] };
   if (label === 'TIME') return { type: 'string' };
   const schema = { ...TYPES[kind], ...(values && { enum: values }) };
-  const { dialect } = Sql.of(column.attribute.Model.sequelize);
-  return mayBeInfinite(column.type, dialect) ? orNames(schema, ['Infinity', '-Infinity']) : schema;
+  return column.type.infinity ? orNames(schema, ['Infinity', '-Infinity']) : schema;
 }
 
 /** Sequelize does not convert the values of a type that is given as SQL, so they are whatever the driver makes of them. */

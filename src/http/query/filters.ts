@@ -9,7 +9,7 @@ import { suggest } from '../../core/suggest.js';
 import { isArray, isPlainObject, textOf, toArray, type Dictionary } from '../../core/support.js';
 import { badParameter, type HttpError } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';
-import { expected, readBoolean, readInfinity, readOperand } from '../values.js';
+import { expected, readBoolean, readOperand } from '../values.js';
 import { compareInstant, spanOf, type Span } from './instants.js';
 import { atJsonPath, followedPath, type JsonPath } from './json-paths.js';
 import { flawIn, parseJsonParameter, withLists } from './query-string.js';
@@ -25,13 +25,9 @@ interface Filter {
 
 type Operator = (given: unknown, filter: Filter) => Options;
 
-const infinityOf = (given: unknown, { column, exposed }: Filter): string | undefined =>
-  readInfinity(given, column.type, Sql.of(exposed.model.sequelize).dialect);
-
 function valueOf(given: unknown, filter: Filter): unknown {
   const { parameter, column } = filter;
-  const infinity = infinityOf(given, filter);
-  const value = infinity ? trusted(literal(`'${infinity}'`)) : readOperand(given, column.type);
+  const value = readOperand(given, column.type);
   if (value === undefined) throw badParameter(parameter, `must be ${expected(column.type)}.`);
   const hasWholeSeconds = column.type.label === 'TIME' && Sql.of(filter.exposed.model.sequelize).dialect.hasNarrowTypes;
   return hasWholeSeconds ? (value as string).replace(/\..*/, '') : value;
@@ -41,7 +37,7 @@ const meansNull = (given: unknown, { column: { type } }: Filter): boolean =>
   type.kind !== 'text' && typeof given === 'string' && /^null$/i.test(given) && !type.values?.includes(given);
 
 const isSpan = (given: unknown, filter: Filter): boolean =>
-  filter.column.type.kind === 'instant' && !meansNull(given, filter) && !infinityOf(given, filter);
+  filter.column.type.kind === 'instant' && !meansNull(given, filter) && valueOf(given, filter) instanceof Date;
 
 const isSingleValue = (given: unknown, filter: Filter): boolean => !meansNull(given, filter) && !isSpan(given, filter);
 
@@ -184,7 +180,7 @@ function columnTests(asked: unknown, filter: Filter): Options[] {
   const given = hasPaths(column) ? asked : withLists(asked);
   if (hasPaths(column) && typeof given === 'string')
     return jsonTests(parseJsonParameter(parameter, given), [], filter, true);
-  const isOneValue = typeof given === 'string' && isSingleValue(given, filter) && !infinityOf(given, filter);
+  const isOneValue = typeof given === 'string' && isSingleValue(given, filter);
   // The usual filter, in the form that Sequelize and the guard have least work with.
   if (isOneValue && filter.exposed.sorts(column)) return [{ [column.name]: valueOf(given, filter) }];
   if (!isPlainObject(given))

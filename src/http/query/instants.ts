@@ -1,6 +1,6 @@
 /** A time in a filter stands for a span: a day, or the last digit of a second that both it and the column have. */
 import { literal, Op } from 'sequelize';
-import { cutInstant } from '../../core/conditions/values.js';
+import { storedInstant } from '../../core/conditions/values.js';
 import type { Options } from '../../sequelize/internals/index.js';
 import { wallsFrom, wallText } from '../../sequelize/models/clocks.js';
 import type { ModelColumn } from '../../sequelize/models/model-schema.js';
@@ -17,14 +17,15 @@ const DAY = 86_400_000_000n;
 const LAST_WALL = Date.UTC(9999, 11, 31, 23, 59, 59, 999);
 
 /** `time` is what `given` was read as, to the millisecond. */
-export function spanOf(given: string, time: Date, { type: { precision = 3 } }: ModelColumn): Span {
-  const cut = BigInt(cutInstant(time.getTime(), precision)) * 1000n;
-  if (!given.includes(':')) return { start: cut, end: cut + DAY };
+export function spanOf(given: string, time: Date, { type }: ModelColumn): Span {
+  const { precision = 3 } = type;
+  const stored = BigInt(storedInstant(time.getTime(), type)) * 1000n;
+  if (!given.includes(':')) return { start: stored, end: stored + DAY };
   const finer = /\.\d{3}(\d+)/.exec(given)?.[1] ?? '';
   const micros = BigInt(finer.slice(0, Math.max(0, precision - 3)).padEnd(3, '0'));
   // An answer shows milliseconds, and a time that is copied from one must find its row.
   const digits = micros > 0n ? precision : Math.min(precision, 3);
-  return { start: cut + micros, end: cut + micros + 10n ** BigInt(6 - digits) };
+  return { start: stored + micros, end: stored + micros + 10n ** BigInt(6 - digits) };
 }
 
 /** That the column is at or after (`Op.gte`), or before (`Op.lt`), a time in microseconds. */
