@@ -264,7 +264,7 @@ export interface Database {
     readonly define?: { readonly hidden?: unknown; readonly history?: unknown };
     readonly pool?: { readonly acquire?: number };
   };
-  readonly dialect: { Query: QueryClass };
+  readonly dialect: { Query: QueryClass; readonly supports: Dictionary };
   readonly modelManager: { readonly models: readonly ModelClass[]; removeModel(model: ModelClass): void };
   readonly connectionManager: {
     /** The open files, which only SQLite's connection manager has. */

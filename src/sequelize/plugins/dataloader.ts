@@ -6,38 +6,45 @@ import type { Actor } from '../../runtime/actor.js';
 import { checkNotLate } from '../../runtime/request.js';
 import { currentScope } from '../../runtime/scope.js';
 import {
-  baseOf,
-  hasAnyHook,
+  copyOfOptions,
   isInstance,
+  tableKey,
   type Association,
   type Instance,
   type ModelClass,
   type Options,
 } from '../internals/index.js';
-import { scopeOf } from '../internals/private-members.js';
-import { relationOf, schemaOf } from '../models/model-schema.js';
+import { relationOf, schemaOf, type ModelColumn, type ModelRelation } from '../models/model-schema.js';
 import { layer } from '../internals/patch.js';
-import { textOf, type Dictionary } from '../../core/support.js';
+import { isArray } from '../../core/support.js';
 import { transactionFor } from '../transactions/placement.js';
 import { actorOption } from '../guard/actor-option.js';
 import { installationOf } from '../guard/installation.js';
 import { withHandle } from '../read/associations.js';
+import { isLikeInclude, isPlainList, isPlainLookup } from './batchable.js';
+import { areDistinct, rowsByKey, spell } from './batched-keys.js';
 import { inBatch } from './batches.js';
 
 const CONTEXT = 'dataloader_sequelize_context';
 
-/** The options that mean the same for many rows as for one. */
-const COMMON = ['logging', 'benchmark', 'paranoid', 'useMaster', 'searchPath', 'rejectOnEmpty'];
+/** One call of a batch. */
+interface Item {
+  /** What the batch looks for on its behalf. */
+  readonly key: string;
+  readonly source?: Instance;
+}
 
-interface Batching<Item> {
+interface Batching {
   readonly model: ModelClass;
   readonly kind: object;
-  /** Undefined for a call that cannot be batched. */
-  readonly item: Item | undefined;
-  /** Further options that a batch can take. */
-  readonly takes: readonly string[];
+  /** The column of the items' keys. */
+  readonly column: ModelColumn | undefined;
+  readonly key: unknown;
+  readonly source?: Instance;
+  isBatchable(options: Options, column: ModelColumn): boolean;
   one(options: Options): Promise<unknown>;
-  many(items: readonly Item[], options: Options): Promise<readonly unknown[]>;
+  /** Gives an answer for each item, or undefined where the call must be made by itself. */
+  many(items: readonly Item[], options: Options, column: ModelColumn): Promise<readonly unknown[]>;
 }
 
 async function actorOf(model: ModelClass, options: Options): Promise<Actor | undefined> {
@@ -47,49 +54,49 @@ async function actorOf(model: ModelClass, options: Options): Promise<Actor | und
   return installation.actorFor(named === undefined ? installation.ambientActor(options) : named, model.name);
 }
 
-async function batched<Item>(given: Options, batching: Batching<Item>): Promise<unknown> {
-  const { model, kind, item, takes } = batching;
+const keysOf = (items: readonly Item[]): string[] => items.map(({ key }) => key);
+
+async function batched(given: Options, batching: Batching): Promise<unknown> {
+  const { model, kind, column, source } = batching;
   const { [CONTEXT]: context, ...own } = given;
-  const { actor: _, ...options } = own;
-  const isTaken = (key: string): boolean => options[key] === undefined || COMMON.includes(key) || takes.includes(key);
+  const { actor: _, ...rest } = own;
+  // The call waits for its batch, and a loop may reuse one `where` meanwhile.
+  const options = copyOfOptions(rest);
+  const alone = (): Promise<unknown> => batching.one({ ...own, ...options });
   const { call, hook } = currentScope();
-  const isAlone = (call ?? hook) !== undefined || transactionFor(model.sequelize, own.transaction) !== undefined;
-  if (item === undefined || isAlone || !Object.keys(options).every(isTaken)) return batching.one(own);
+  const isInside = (call ?? hook) !== undefined || transactionFor(model.sequelize, options.transaction) !== undefined;
+  const key = column && spell(batching.key, column);
+  if (key === undefined || isInside || !batching.isBatchable(options, column!)) return alone();
 
   const join = (actor: Actor | undefined): Promise<unknown> => {
-    const loadAll = (items: readonly Item[]): Promise<readonly unknown[]> =>
-      batching.many(items, { ...options, rejectOnEmpty: false, ...(actor && { actor }) });
-    return inBatch(context as object, { kind, actor, options, item, loadAll });
+    const loadAll = async (items: readonly Item[]): Promise<readonly unknown[]> =>
+      areDistinct(keysOf(items), column!)
+        ? batching.many(items, { ...options, rejectOnEmpty: false, ...(actor && { actor }) }, column!)
+        : [];
+    return inBatch(context as object, { kind, actor, options, item: { key, source }, loadAll });
   };
   // The call by itself says what is wrong with its actor, and throws where it must for an empty result.
   const result = await actorOf(model, given)
     .then(join)
     .catch(() => undefined);
   const rejectsEmpty = Boolean(options.rejectOnEmpty ?? model.options.rejectOnEmpty);
-  const isEmpty = result === null || (Array.isArray(result) && result.length === 0);
-  return result === undefined || (isEmpty && rejectsEmpty) ? batching.one(own) : result;
+  const isEmpty = result === null || (isArray(result) && result.length === 0);
+  if (result === undefined || (isEmpty && rejectsEmpty)) return alone();
+  return isArray(result) ? [...result] : result;
 }
 
-/** A limit in a scope would hold for the batch as a whole. */
-const isLimited = (model: ModelClass): boolean => Boolean(scopeOf(model)?.limit ?? scopeOf(model)?.offset);
-
-const selects = ({ attributes }: Options, name: string): boolean =>
-  !attributes || (Array.isArray(attributes) && attributes.includes(name));
-
-type Finder = { findAll(options: Options): Promise<Instance[]> };
-
-const findAll = (model: ModelClass, options: Options): Promise<Instance[]> =>
-  (model as unknown as Finder).findAll(options);
-
-/** What is left of a key where a collation ignores case, accents and trailing spaces. */
-const loosely = (key: string): string => key.normalize('NFD').replace(/\p{M}/gu, '').toLowerCase().trimEnd();
-
-/** The database may spell a key otherwise than the caller. Then only it can tell whose row that is, so this gives undefined. */
-function rowsFor(keys: readonly string[], found: ReadonlyMap<string, unknown>): unknown[] {
-  const wanted = new Set(keys);
-  const hasStrays = [...found.keys()].some((key) => !wanted.has(key));
-  const alike = new Set([...found.keys()].map(loosely));
-  return keys.map((key) => found.get(key) ?? (hasStrays || alike.has(loosely(key)) ? undefined : null));
+/** The row of each item. Null stands for none, and undefined for several, among which the batch cannot choose. */
+async function findEach(
+  model: ModelClass,
+  items: readonly Item[],
+  options: Options,
+  column: ModelColumn,
+): Promise<(Instance | null | undefined)[]> {
+  const keys = keysOf(items);
+  const finder = model as unknown as { findAll(options: Options): Promise<Instance[]> };
+  const rows = await finder.findAll({ ...options, where: { [column.name]: [...new Set(keys)] } });
+  const groups = rowsByKey(keys, rows, (row) => spell(row.dataValues[column.name], column)) ?? [];
+  return groups.map((group) => (group.length > 1 ? undefined : (group[0] ?? null)));
 }
 
 type FindByPk = (this: ModelClass, id: unknown, options?: Options) => Promise<unknown>;
@@ -99,78 +106,88 @@ function batchingFindByPk(model: ModelClass, own: FindByPk | undefined): FindByP
   const original = (): FindByPk => own ?? (Object.getPrototypeOf(model) as { findByPk: FindByPk }).findByPk;
   function findByPk(this: ModelClass, id: unknown, given?: Options): Promise<unknown> {
     if (!given?.[CONTEXT]) return original().call(this, id, given);
-    const key = this.primaryKeyAttributes[0]!;
-    const many = async (ids: readonly unknown[], options: Options): Promise<unknown[]> => {
-      const rows = await findAll(this, { ...options, where: { [key]: [...new Set(ids)] } });
-      const byKey = new Map(rows.map((row) => [String(row.dataValues[key]), row]));
-      return rowsFor(ids.map(String), byKey);
-    };
-    const item = textOf(id) !== undefined && selects(given, key) && !isLimited(this) ? id : undefined;
-    const one = (options: Options): Promise<unknown> => original().call(this, id, options);
-    return batched(given, { model: this, kind: this, item, takes: ['attributes'], one, many });
+    return batched(given, {
+      model: this,
+      kind: this,
+      column: schemaOf(this).primaryKey[0],
+      key: id,
+      isBatchable: (options, column) => isPlainLookup(this, options, column),
+      one: (options) => original().call(this, id, options),
+      many: (items, options, column) => findEach(this, items, options, column),
+    });
   }
   // By this mark the package knows a method that needs no wrapper of its own.
   return Object.assign(findByPk, { __wrapped: true });
 }
 
 type Get = (this: Association, sources: unknown, options?: Options) => Promise<unknown>;
+type Way = Pick<Batching, 'column' | 'key' | 'isBatchable' | 'many'>;
 
-/** Sequelize's getter of a belongsToMany takes only one source, so the sources are loaded again, with an include. */
-async function throughInclude(
-  association: Association,
-  sources: readonly Instance[],
-  options: Options,
-): Promise<unknown[]> {
-  const { key, name, source } = relationOf(association);
-  const { paranoid, ...rest } = options;
-  const rows = await findAll(sources[0]!.constructor.scope(null), {
-    ...rest,
-    attributes: source.primaryKey.map((column) => column.name),
-    where: { [key.name]: sources.map(({ dataValues }) => dataValues[key.name]) },
-    include: [{ association, required: false, ...(paranoid !== undefined && { paranoid }) }],
-    paranoid: false,
-    hooks: false,
-    strict: true,
-  });
-  const byKey = new Map(rows.map(({ dataValues }) => [String(dataValues[key.name]), dataValues[name]]));
-  return sources.map(({ dataValues }) => byKey.get(String(dataValues[key.name])));
+const joinedKeyOf = (source: Instance, relation: ModelRelation): unknown =>
+  withHandle(source, relation).dataValues[relation.key.name];
+
+/** The getter of a hasMany takes a list of sources. With a limit, it would give a repeated one its rows twice. */
+const asList = (relation: ModelRelation, source: Instance, original: Get): Way => ({
+  column: relation.key,
+  key: joinedKeyOf(source, relation),
+  isBatchable: (options) => !relation.targetKey.hasGetter && isPlainList(relation, options),
+  async many(items, options) {
+    const sources = [...new Map(items.map(({ key, source }) => [key, source])).values()];
+    const found = (await original.call(relation.association, sources, options)) as Record<string, unknown>;
+    return items.map(({ key }) => found[key]);
+  },
+});
+
+/**
+ * What any other getter shows may depend on its source, even where two sources share a row. So the sources are loaded
+ * again, with an include. One that is not found as it was, or is found twice, goes by itself.
+ */
+function asInclude(relation: ModelRelation, source: Instance): Way {
+  const { association, key, name, isBelongsTo } = relation;
+  const { primaryKey } = relation.source;
+  const column = isBelongsTo ? primaryKey[0] : key;
+  const joinedKey = (row: Instance): unknown => spell(joinedKeyOf(row, relation), key);
+  const { reporter } = installationOf(association.source.sequelize)!;
+  return {
+    column,
+    key: column && source.dataValues[column.name],
+    // A finding of report mode would speak of an include that the application has not made.
+    isBatchable: (options) =>
+      !reporter && primaryKey.length === 1 && joinedKey(source) !== undefined && isLikeInclude(relation, options),
+    async many(items, { paranoid, attributes, ...options }) {
+      const include = { association, required: false, ...(attributes !== undefined && { attributes }) };
+      // A key that the actor may not read cannot be asked for by name, but it is loaded with the whole row.
+      const isShown = items.every((item) => key.name in item.source!.dataValues);
+      const query = {
+        ...options,
+        ...(isShown && { attributes: [...new Set([primaryKey[0]!.name, key.name])] }),
+        include: [{ ...include, ...(paranoid !== undefined && { paranoid }) }],
+        paranoid: false,
+        hooks: false,
+        strict: true,
+      };
+      const rows = await findEach(association.source.scope(null), items, query, column!);
+      return rows.map((row, index) =>
+        row && joinedKey(row) === joinedKey(items[index]!.source!) ? row.dataValues[name] : undefined,
+      );
+    },
+  };
 }
 
-const FIND_HOOKS = ['beforeFind', 'beforeFindAfterExpandIncludeAll', 'beforeFindAfterOptions', 'afterFind'];
-
-/** Whether an include gives what the getter would. */
-function isLikeInclude(association: Association): boolean {
-  const { target } = association;
-  return relationOf(association).key.primary === true && !hasAnyHook(target, FIND_HOOKS) && !scopeOf(target)?.order;
-}
+const isStoredSource = (source: unknown, { association, source: schema }: ModelRelation): source is Instance =>
+  isInstance(source) &&
+  !source.isNewRecord &&
+  schemaOf(source.constructor) === schema &&
+  tableKey(source.constructor) === tableKey(association.source);
 
 const batchingGet = (original: Get): Get =>
   function get(source, given) {
     if (!given?.[CONTEXT]) return original.call(this, source, given);
     const relation = relationOf(this);
-    const { key, targetKey, link, many: isList } = relation;
-    const keyOf = (instance: Instance): unknown => withHandle(instance, relation).dataValues[key.name];
-    const many = async (sources: readonly Instance[], options: Options): Promise<unknown[]> => {
-      if (link) return throughInclude(this, sources, options);
-      const found = (await original.call(this, sources, options)) as Dictionary;
-      const keys = sources.map((one) => String(keyOf(one)));
-      if (isList) return keys.map((one) => found[one]);
-      return rowsFor(keys, new Map(Object.entries(found).filter(([, row]) => row !== null)));
-    };
-    const hasKey = isInstance(source) && !source.isNewRecord && textOf(keyOf(source)) !== undefined;
-    const isSameModel =
-      isInstance(source) &&
-      source.constructor === baseOf(source.constructor) &&
-      schemaOf(source.constructor) === relation.source;
-    const isBatched =
-      hasKey &&
-      isSameModel &&
-      !isLimited(this.target) &&
-      selects(given, targetKey.name) &&
-      (!link || isLikeInclude(this));
-    const takes = link ? [] : ['attributes', 'where', ...(isList ? ['order', 'limit'] : [])];
     const one = (options: Options): Promise<unknown> => original.call(this, source, options);
-    return batched(given, { model: this.target, kind: this, item: isBatched ? source : undefined, takes, one, many });
+    if (!isStoredSource(source, relation)) return one({ ...given, [CONTEXT]: undefined });
+    const way = relation.many && !relation.link ? asList(relation, source, original) : asInclude(relation, source);
+    return batched(given, { ...way, model: this.target, kind: this, source, one });
   };
 
 const patch = layer();

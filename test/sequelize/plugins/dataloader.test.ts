@@ -88,6 +88,25 @@ describe.each(shops)(
       expect(await Order.findByPk(1, { ...loading, actor: bob })).toBeNull();
     });
 
+    it('gives each call a list of its own, by the where that it was made with', async () => {
+      const order = await Order.findByPk(1, { actor: root });
+      const where = { quantity: [0, 1, 2, 3] };
+      const calls = [1, 2].map(() => order.getLines({ where, ...loading, actor: root }));
+      where.quantity.length = 0;
+      const [first, second] = await Promise.all(calls);
+      expect(first.splice(0).length).toBeGreaterThan(0);
+      expect(second.length).toBeGreaterThan(0);
+    });
+
+    it('does not go past a finder that the application has overridden', async () => {
+      class Quiet extends User {
+        static findOne = () => Promise.resolve(null);
+      }
+      const find = (model) => Promise.all([1, 2].map((id) => model.findByPk(id, { ...loading, actor: root })));
+      expect(await find(Quiet)).toEqual([null, null]);
+      expect(await find(User)).toMatchObject([{ id: 1 }, { id: 2 }]);
+    });
+
     it('fails each call as it would have by itself', async () => {
       const outcomes = async (...calls) =>
         (await Promise.allSettled(calls)).map(({ value, reason }) => value?.id ?? reason?.name);
