@@ -25,8 +25,9 @@ import { remember } from '../core/support.js';
 import { atomically } from '../sequelize/transactions/unit-of-work.js';
 import { lend, unitsFrom, type Unit } from '../sequelize/transactions/owners.js';
 import { isSecret, rowEvent, type Event, type HistoryEntry } from './entries.js';
+import { sendFindingKeys } from './new-rows.js';
 import { partsOf, Related } from './related.js';
-import { sendReportingKeys, writtenRows } from './written-rows.js';
+import { writtenRows } from './written-rows.js';
 
 /** The options of `trackHistory`. */
 export interface HistoryOptions {
@@ -161,10 +162,10 @@ class History implements Recorder {
     for (const association of related) await association.look(concerned);
 
     const start = process.hrtime.bigint();
-    const result = await sendReportingKeys(write, proceed);
+    const sent = await sendFindingKeys(write, proceed);
     const executionTime = Number(process.hrtime.bigint() - start);
 
-    const rows = await writtenRows(write, result);
+    const rows = await writtenRows(write, sent);
     const own = hasHistory(schema) ? rows.flatMap(({ before, after }) => rowEvent(schema, before, after) ?? []) : [];
     const others: Event[] = [];
     for (const association of related)
@@ -174,7 +175,7 @@ class History implements Recorder {
     const waiting = options.transaction && this.#waiting.get(options.transaction);
     if (!waiting) await this.#log(entries, options.transaction);
     else waiting.push({ entries, units: unitsFrom(currentScope().owner) });
-    return result;
+    return sent.result;
   }
 
   async together<T>(transaction: Transaction, work: () => Promise<T>): Promise<T> {

@@ -1,5 +1,5 @@
 import { isArray, type Dictionary } from '../../core/support.js';
-import { conflictKeys, uniqueKeysOf } from '../../sql/conflict-keys.js';
+import { conflictKeys } from '../../sql/conflict-keys.js';
 import { Increment } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { withoutNulls, type Instance, type ModelClass } from '../internals/index.js';
@@ -60,11 +60,7 @@ export function effectOf(statement: Statement, model: ModelClass): StatementEffe
     return { model, instance, target, changes: values && (() => written) };
   }
   const updated = values ? Object.keys(values) : updatedOnDuplicate(statement);
-  if (!updated || method === 'insert') {
-    const keys = options.ignoreDuplicates ? uniqueKeysOf(schema) : [];
-    const columns = keys.map((key) => key.flatMap((field) => schema.find(field) ?? []));
-    return { model, instance, records, conflictKeys: columns };
-  }
+  if (!updated || method === 'insert') return { model, instance, records };
   const names = updated.map((field) => schema.find(field)!.name);
   const changes = (row?: Values): Values =>
     values ? written : new Map(names.map((name) => [name, row!.get(name) ?? null]));

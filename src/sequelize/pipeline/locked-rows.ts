@@ -52,7 +52,9 @@ async function rowsUnder(
     for (const { key } of await table.find({ where, questions: [], lock: latest, mayTakeSnapshot: true }))
       found.push(key);
   }
-  return found.length === 0 ? [] : table.find({ keys: found, questions: [], values: true, lock: true });
+  // A row may have lost its key before it is locked. Among the rows of several records, the caller sees that by its values.
+  const where = records.length === 1 ? { [Op.and]: [...searches, extra ?? {}] } : undefined;
+  return found.length === 0 ? [] : table.find({ keys: found, where, questions: [], values: true, lock: true });
 }
 
 async function conflicts(
@@ -74,7 +76,7 @@ async function conflicts(
       : undefined;
   };
   const hit = (record: Values, rows: readonly (StoredRow | undefined)[]): Hit[] =>
-    [...new Set(rows)].flatMap((stored) => (stored ? { stored, record, values: changes?.(record) ?? new Map() } : []));
+    [...new Set(rows)].flatMap((stored) => (stored ? { stored, record, values: changes!(record) } : []));
   const hits = records.flatMap((record) =>
     hit(
       record,

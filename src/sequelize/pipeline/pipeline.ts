@@ -97,7 +97,8 @@ export class Pipeline {
 /** A row that has come to match since the others were locked was neither checked nor seen. */
 function narrowed(write: LockedWrite): LockedWrite {
   const { statement, target, table, hits, model } = write;
-  if (!target || statement.instance || statement.lockedRows || isTruncate(statement)) return write;
+  const isSettled = statement.instance !== undefined && hits.length > 0;
+  if (!target || isSettled || statement.lockedRows || isTruncate(statement)) return write;
   const keys = hits.map(({ stored }) => stored.key);
   const where = restrict(statement.where, table.whereKeys(keys, true));
   const options = { ...unprepared(statement.options, model), limit: undefined };

@@ -3,13 +3,14 @@
  * whose rows are locked go into one. The others are inserted, and whoever loses a race to do so looks once more.
  */
 import { UniqueConstraintError } from 'sequelize';
-import { isArray, type Dictionary } from '../../core/support.js';
+import { isArray, remember, type Dictionary } from '../../core/support.js';
 import type { Options } from '../internals/index.js';
 import { asInsert, insertsFirst, requireInserted } from '../stored-rows/conflicts.js';
+import { identityOf } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
 import type { StatementEffect } from './effect.js';
-import { lockRows, type LockedWrite } from './locked-rows.js';
+import { lockRows, type Hit, type LockedWrite } from './locked-rows.js';
 import type { Proceed, Statement } from './statement.js';
 
 interface Upsert {
@@ -35,16 +36,43 @@ async function tryInsert({ statement, effect, insert }: Upsert, changes: Partial
   }
 }
 
+/**
+ * On MariaDB and MySQL, a record could meet by one key a row that has appeared since we locked another by a second key.
+ * The primary key is tried first, so the record gets that of the locked row.
+ */
+function aimedAt(record: Dictionary, [hit, ...others]: readonly Hit[], { dialect, schema }: Table): Dictionary {
+  const isFree = schema.primaryKey.every(({ name, generated }) => !generated && !hit!.values!.has(name));
+  if (!dialect.conflictsOnAnyKey || others.length > 0 || !isFree) return record;
+  const key = schema.primaryKey.map(({ name, field }) => [field, hit!.stored.values[name]] as const);
+  return { ...record, ...Object.fromEntries(key) };
+}
+
+/** The hits of each record. A record that may have lost its row to an earlier one, which changes a key of it, is left out. */
+function hitsByRecord({ hits, conflictKeys = [] }: LockedWrite): Map<Values, Hit[]> {
+  const byRecord = new Map<Values, Hit[]>();
+  for (const hit of hits) remember(byRecord, hit.record!, () => []).push(hit);
+  const changesKey = conflictKeys.length > 1 && conflictKeys.flat().some(({ name }) => hits[0]?.values!.has(name));
+  const taken = new Set<unknown>();
+  for (const [record, own] of changesKey ? byRecord : []) {
+    const rows = own.map(({ stored }) => identityOf(stored.key));
+    if (rows.some((row) => taken.has(row))) byRecord.delete(record);
+    for (const row of rows) taken.add(row);
+  }
+  return byRecord;
+}
+
 export async function upsertOne(upsert: Upsert): Promise<unknown> {
   const { statement, effect, runSteps } = upsert;
   const table = new Table(effect.model, statement.options);
+  const update = (write: LockedWrite): Promise<unknown> =>
+    runSteps({ ...write, statement: { ...statement, record: aimedAt(statement.record!, write.hits, table) } });
   const first = insertsFirst(table) ? undefined : await lockRows(statement, effect);
-  if (first?.hits.length) return runSteps(first);
+  if (first?.hits.length) return update(first);
   const result = await tryInsert(upsert, { method: 'insert', instance: effect.instance });
   if (!(result instanceof UniqueConstraintError)) return [effect.instance, table.dialect.countsChangedRows ?? null];
   const second = await lockRows(statement, effect, true);
   if (second.hits.length === 0) throw result;
-  return runSteps(second);
+  return update(second);
 }
 
 export async function upsertMany(upsert: Upsert): Promise<unknown> {
@@ -63,15 +91,19 @@ export async function upsertMany(upsert: Upsert): Promise<unknown> {
   async function update(records: readonly Values[], latest: boolean): Promise<Values[]> {
     const write = await lockRows(statement, { ...effect, records }, latest);
     const { schema, dialect } = write.table;
-    const stored = new Map(write.hits.map((hit) => [hit.record, hit.stored.values]));
-    const met = records.filter((record) => stored.has(record));
+    const hitsOf = hitsByRecord(write);
+    const met = records.filter((record) => hitsOf.has(record));
     if (met.length === 0) return [...records];
-    const returned = await runSteps({ ...write, records: met, statement: { ...statement, records: rowsOf(met) } });
+    const rows = rowsOf(met).map((row, index) => aimedAt(row, hitsOf.get(met[index]!)!, write.table));
+    const hits = [...hitsOf.values()].flat();
+    const returned = await runSteps({ ...write, hits, records: met, statement: { ...statement, records: rows } });
     const keys = met.map((record) =>
-      Object.fromEntries(schema.primaryKey.map(({ name, field }) => [field, stored.get(record)![name]])),
+      Object.fromEntries(
+        schema.primaryKey.map(({ name, field }) => [field, hitsOf.get(record)![0]!.stored.values[name]]),
+      ),
     );
     keep(met, dialect.returnsRows ? returned : keys);
-    return records.filter((record) => !stored.has(record));
+    return records.filter((record) => !hitsOf.has(record));
   }
 
   /** Gives the error for a key that is taken. */

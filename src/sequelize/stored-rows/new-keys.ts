@@ -6,6 +6,8 @@ import type { Dialect } from '../../sql/dialects.js';
 import type { Instance } from '../internals/index.js';
 import type { Method } from '../internals/patch.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
+import { transactionFor } from '../transactions/placement.js';
+import { rootOf } from '../transactions/transaction-state.js';
 import { isComputed, type Key } from './keys.js';
 import { traitsOf } from './table-traits.js';
 import type { Table } from './table.js';
@@ -48,12 +50,19 @@ export async function takingNumber<T>(instance: Instance, { name }: ModelColumn,
   return insert().finally(() => Reflect.deleteProperty(instance, 'set'));
 }
 
-/** Whether `insertAsRange` may be tried. Under a lock, a look past our own rows would wait for those of others, and they for ours. */
+/** Under a lock, a look past our own rows would wait for those of others, and they for ours. */
+function looksUnderLock({ readsUnderLocks, dialect, sql, options }: Table): boolean {
+  const transaction = transactionFor(sql.database, options.transaction);
+  const isSerializable = transaction !== undefined && rootOf(transaction).options.isolationLevel === 'SERIALIZABLE';
+  return readsUnderLocks || (isSerializable && dialect.locksScannedRows === true);
+}
+
+/** Whether `insertAsRange` may be tried. */
 export const mayBeRange = (table: Table, rows: readonly Values[]): boolean =>
   table.schema.primaryKey.length === 1 &&
   serialOf(table.schema)?.primary === true &&
   !table.options.ignoreDuplicates &&
-  !table.readsUnderLocks &&
+  !looksUnderLock(table) &&
   rows.every((values) => isNumbered(table, values));
 
 class RangeIsShared extends Error {}

@@ -70,6 +70,9 @@ export function withReturning(options: Options, schema: ModelSchema, returning =
   return extended(options, { returning: true, [RETURNING_SQL]: list });
 }
 
+/** Whether rows come back in a form that `takeReturned` must undo. */
+export const returnsAliases = (options: Options): boolean => RETURNING_SQL in options;
+
 /** The key must come back wherever an inserted row may have to be found again. */
 export function returningKey(options: Options, { primaryKey }: ModelSchema): Options {
   const { returning } = options;

@@ -1,13 +1,14 @@
 import uniqBy from 'lodash/uniqBy.js';
-import { Op } from 'sequelize';
 import { convert } from '../../../core/conditions/values.js';
 import { AccessControlError, unsupported } from '../../../core/errors.js';
 import { schemaOf } from '../../models/model-schema.js';
 import { valueOf, type Key } from '../../stored-rows/keys.js';
+import { insertAsRange, isNumbered, keyFrom, mayBeRange, serialOf } from '../../stored-rows/new-keys.js';
 import { takeReturned } from '../../stored-rows/returning.js';
 import type { Table } from '../../stored-rows/table.js';
 import { byColumn } from '../../stored-rows/values.js';
 import { isArray, type Dictionary } from '../../../core/support.js';
+import { requireNotPointedAt } from '../collect/nested.js';
 import { decideNewRows, newRows, throwIfRefused, type NewRow } from '../decide/new-rows.js';
 import { sendChecked, type Sending, type Sent, type Verdict, type Write } from '../enforce.js';
 import { needsStoredRow } from '../evidence.js';
@@ -19,11 +20,8 @@ import {
   gatherEvidence,
   insertOne,
   insertOptions,
-  isNumbered,
-  keyFrom,
   mayMeetRows,
   requireKeys,
-  serialOf,
   type EvidenceOf,
 } from './insert.js';
 
@@ -50,17 +48,17 @@ export function batchOf({ call, statement: { records = [], options } }: Sending)
  */
 type Finding = 'not needed' | 'by key' | 'by range' | 'one by one';
 
-function findingOf(table: Table, rows: readonly NewRow[], mayBeAsked: boolean): Finding {
+function findingOf(table: Table, rows: readonly NewRow[], mayBeAsked: boolean, isNested: boolean): Finding {
   const { ignoreDuplicates } = table.options;
-  const verifies = rows.some(({ pending }) => pending.needsVerifying);
-  if (table.dialect.returnsRows) return verifies && ignoreDuplicates ? 'one by one' : 'by key';
-  if (!verifies && !mayBeAsked) return 'not needed';
+  // Sequelize ties nested rows together by these keys, so a wrong one would tie them to a row of someone else's.
+  const needsKeys = isNested || rows.some(({ pending }) => pending.needsVerifying);
+  if (table.dialect.returnsRows) return needsKeys && ignoreDuplicates ? 'one by one' : 'by key';
+  if (!needsKeys && !mayBeAsked) return 'not needed';
   const hasSerialKey = serialOf(table.schema)?.primary === true;
   const numbered = hasSerialKey ? rows.filter(({ final }) => isNumbered(table, final)).length : 0;
-  if (numbered === 0) return verifies && ignoreDuplicates ? 'one by one' : 'by key';
-  const isRange = numbered === rows.length && table.schema.primaryKey.length === 1 && !ignoreDuplicates;
-  // Under a lock, a look past our own rows would wait for those of others, and they for ours.
-  return isRange && !table.readsUnderLocks ? 'by range' : 'one by one';
+  if (numbered === 0) return needsKeys && ignoreDuplicates ? 'one by one' : 'by key';
+  const values = rows.map(({ final }) => final);
+  return mayBeRange(table, values) ? 'by range' : 'one by one';
 }
 
 /** On PostgreSQL, Sequelize reports an ignored duplicate as an empty result. */
@@ -68,8 +66,6 @@ function unlessIgnored(error: unknown): undefined {
   if ((error as Error).name !== 'SequelizeEmptyResultError') throw error;
   return undefined;
 }
-
-class RangeIsShared extends Error {}
 
 /** Sends the rows of a bulk insert, and finds their keys. */
 class BulkInsert {
@@ -108,6 +104,7 @@ class BulkInsert {
     const stored: StoredAt[] = [];
     for (const row of this.rows) {
       const sent = await insertOne(sending, table, row, this.evidenceOf(row)).catch(unlessIgnored);
+      if (!sent) requireNotPointedAt(sending.call, row.instance);
       const key = keyFrom(table, row.final, undefined);
       if (sent) stored.push(...(sent.stored ?? []));
       else sending.call.group.noteWritten({ model: table.model, row: row.instance, key });
@@ -115,28 +112,14 @@ class BulkInsert {
     return { result: [], stored };
   }
 
-  /**
-   * All of our rows are at or above the first number, and all are visible to us. So if no more rows are there than we
-   * inserted, they are ours, in our order. Otherwise the insert is undone, and the rows are sent one by one.
-   */
   async #asRange(): Promise<Sent> {
     const { table, rows } = this;
-    const { field } = table.schema.primaryKey[0]!;
-    const insert = async (): Promise<Key[]> => {
-      const [first] = (await this.#all()) as Dictionary[];
-      if (!Number.isSafeInteger(first?.[field])) throw new RangeIsShared();
-      const where = { [field]: { [Op.gte]: first![field] } };
-      const found = await table.find({ where, questions: [], limit: rows.length + 1, ordered: true });
-      if (found.length !== rows.length) throw new RangeIsShared();
-      return found.map(({ key }) => key);
-    };
-    try {
-      const keys = await table.inSavepoint(insert);
-      return { result: keys.map(([part]) => ({ [field]: Number(valueOf(part)) })), stored: this.#note(keys) };
-    } catch (error) {
-      if (error instanceof RangeIsShared) return this.#oneByOne();
-      throw error;
-    }
+    const keys = await insertAsRange(table, rows.length, () => this.#all());
+    if (!keys) return this.#oneByOne();
+    // Sequelize would leave an instance a key that it was given, even if that was not written.
+    const { name } = serialOf(table.schema)!;
+    rows.forEach(({ instance }, index) => (instance.dataValues[name] = Number(valueOf(keys[index]![0]))));
+    return { result: [], stored: this.#note(keys) };
   }
 
   #note(keys: readonly (Key | undefined)[]): StoredAt[] {
@@ -168,7 +151,8 @@ export function bulkInsertOf(sending: Sending): Write {
       asks(row, mayMeetRows(table) ? {} : evidenceOf(row)),
     );
     // Once the unit has begun, a hook may send a statement that outdates the evidence.
-    const finding = findingOf(table, rows, isAsked || (group.unit.hasBegun && asks(rows[0], {})));
+    const mayBeAsked = isAsked || (group.unit.hasBegun && asks(rows[0], {}));
+    const finding = findingOf(table, rows, mayBeAsked, group.parents.size > 0 && !options.updateOnDuplicate);
     return {
       newRows: rows,
       needsTransaction: isAsked || finding === 'by range' || finding === 'one by one',

@@ -1,13 +1,12 @@
-import { convert } from '../../../core/conditions/values.js';
 import { keepingNulls, type Instance, type Options } from '../../internals/index.js';
 import { previousValuesOf } from '../../internals/private-members.js';
-import { type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
-import { isComputed, type Key } from '../../stored-rows/keys.js';
+import { keyFrom, serialOf } from '../../stored-rows/new-keys.js';
 import { takeReturned, withReturning } from '../../stored-rows/returning.js';
 import type { Table } from '../../stored-rows/table.js';
 import { byColumn, type Values } from '../../stored-rows/values.js';
 import { extended } from '../../../core/support.js';
 import { checkLateChanges } from '../collect/late-changes.js';
+import { requireNotPointedAt } from '../collect/nested.js';
 import { decideNewRows, newRow, throwIfRefused, type NewRow } from '../decide/new-rows.js';
 import { sendChecked, type Sending, type Sent, type Verdict, type Write } from '../enforce.js';
 import { askableBeforeInsert, needsStoredRow } from '../evidence.js';
@@ -15,35 +14,11 @@ import type { Evidence } from '../group.js';
 import { cannotFindAgain } from '../verify.js';
 import type { WriteCall } from '../write-call.js';
 
-/** A through model keeps the name of its auto-increment attribute after it has lost the attribute. */
-export const serialOf = (schema: ModelSchema): ModelColumn | undefined =>
-  schema.column(schema.model.autoIncrementAttribute ?? '');
-
 export function copyToInstance(instance: Instance, values: Values | undefined): void {
   for (const [name, value] of values ?? []) {
     instance.dataValues[name] = value;
     previousValuesOf(instance)[name] = value;
   }
-}
-
-/** Whether the database numbers this row. MariaDB and MySQL do so for a 0 too. */
-export function isNumbered({ schema, dialect }: Table, values: Values): boolean {
-  const serial = serialOf(schema);
-  const given = serial && values.get(serial.name);
-  return (
-    serial !== undefined &&
-    (given === undefined || given === null || (dialect.coercesInserts === true && Number(given) === 0))
-  );
-}
-
-/** Without RETURNING, a row is found again by the values of its key, and by the number that the driver reports. */
-export function keyFrom(table: Table, values: Values, number: unknown): Key | undefined {
-  const { schema } = table;
-  const numbered = isNumbered(table, values) ? serialOf(schema) : undefined;
-  const key = schema.primaryKey.map((column) => (column === numbered ? number : values.get(column.name)));
-  const isExact = !numbered || convert(number, numbered.type) !== undefined;
-  const isKnown = key.every((part) => part !== undefined && part !== null && !isComputed(part));
-  return key.length > 0 && isKnown && isExact ? key : undefined;
 }
 
 const NO_KEY = 'the database makes its key and does not report it. Give the key a plain value';
@@ -87,6 +62,7 @@ export async function insertOne(sending: Sending, table: Table, row: NewRow, evi
   const single = { method: 'insert', instance, record, records: undefined, values: undefined } as const;
   const result = await sendChecked(sending, table, extended(single, { options: insertOptions(table) }));
   const isIgnored = (result as [Instance, number])[1] === 0;
+  if (isIgnored) requireNotPointedAt(sending.call, instance);
   const number = serial && !isIgnored ? instance.dataValues[serial.name] : undefined;
   const key = takeReturned(instance, schema, 'name') ?? keyFrom(table, final, number);
   sending.call.group.noteWritten({ model, row: instance, key, evidence: isIgnored ? {} : evidence });

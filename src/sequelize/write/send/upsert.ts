@@ -18,6 +18,7 @@ import { Table, type StoredRow } from '../../stored-rows/table.js';
 import { byAttribute, byColumn, defaultOf, type Values } from '../../stored-rows/values.js';
 import { fieldChange, type Change } from '../collect/changes.js';
 import { likeliestPresets } from '../collect/presets.js';
+import { nestedChangesOf } from '../collect/nested.js';
 import type { Intent } from '../decide/intent.js';
 import { decideNewRows, newRow, type NewRow } from '../decide/new-rows.js';
 import type { StoredWrite } from '../decide/stored-rows.js';
@@ -227,14 +228,17 @@ export function bulkUpsertsOf(sending: Sending): Write[] {
     return new Map(given.filter(([, value]) => value !== undefined));
   };
   const keys = conflictKeys(schema, fields, options.upsertKeys);
+  const fieldChanges = columns
+    .filter(({ name }) => name !== timestampsOf(model).updatedAt)
+    .map(({ name }) => fieldChange(schema, name));
   const shared = {
-    changes: columns
-      .filter(({ name }) => name !== timestampsOf(model).updatedAt)
-      .map(({ name }) => fieldChange(schema, name)),
     keysWith: () => keys,
     decideNewRows: once((table: Table) => decideNewRows(call, table, rows)),
     resultOf: () => [],
   };
   if (rows.length > 1) call.group.laterDecisions ??= () => [];
-  return rows.map((row) => writeOf(sending, model, { ...shared, row, updated: updatedBy(row) }));
+  return rows.map((row) => {
+    const changes = [...fieldChanges, ...nestedChangesOf(call, row.instance)];
+    return writeOf(sending, model, { ...shared, row, changes, updated: updatedBy(row) });
+  });
 }
