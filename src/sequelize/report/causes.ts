@@ -8,7 +8,7 @@ import sortBy from 'lodash/sortBy.js';
 import { TRUE } from '../../core/conditions/condition.js';
 import type { Decider } from '../../core/policy/decider.js';
 import { View } from '../../core/policy/view.js';
-import { isArray, isPlainObject, toArray } from '../../core/support.js';
+import { isArray, toArray } from '../../core/support.js';
 import type { Scope } from '../../runtime/scope.js';
 import { deciderFor } from '../guard/entry.js';
 import { isInstance } from '../internals/index.js';
@@ -18,7 +18,7 @@ import type { Comparison, Symptom } from './compare.js';
 import type { DryEntry, DryRun } from './dry-run.js';
 import { actsAsNull, type Difference } from './difference.js';
 import type { Lifting } from './lifting.js';
-import { optionsIn, restrictedColumns, wordsIn } from './names.js';
+import { computedIn, optionsIn, restrictedColumns, wordsIn } from './names.js';
 
 /** One model's rules for its rows, or for its fields. */
 interface Suspect {
@@ -33,8 +33,8 @@ export interface Trial {
   readonly input: readonly unknown[];
   /** Whether the real read has run without this model's rules. */
   isReported(schema: ModelSchema): boolean;
-  /** The include that stands for a model, if just one does. */
-  pathOf(schema: ModelSchema): string | undefined;
+  /** The include that stands for a model, if just one does below this path. */
+  pathOf(schema: ModelSchema, above: string | undefined): string | undefined;
   send(): Promise<unknown>;
   compare(before: unknown, after: unknown): Promise<Comparison>;
 }
@@ -47,12 +47,11 @@ export function asShown({ type, schema, path, fields }: Symptom): Difference {
   return { kind, action: 'read', resource: schema?.name, path, fields, cause };
 }
 
-/** The values that a list of attributes computes or renames. A column that is only selected changes nothing else. */
-const computedIn = (attributes: unknown): unknown[] =>
-  toArray(isPlainObject(attributes) ? attributes.include : attributes).filter((item) => typeof item !== 'string');
-
 const changesThrough = (cause: ModelSchema, affected: ModelSchema): string =>
   `Rows of ${cause.name} would be left out, and that changes what the call finds of ${affected.name}. If this call needs them, widen a grant or make it as Omnipotent.`;
+
+const closedBy = (cause: ModelSchema, affected: ModelSchema): string =>
+  `A field list of ${cause.name} would close an association, and that changes what the call finds of ${affected.name}. If this call needs it, add it to a grant.`;
 
 const FILTERS = ['where', 'on', 'having', 'group', 'order', 'col', 'aggregated'];
 
@@ -71,7 +70,7 @@ class Inquiry {
     const { input } = trial;
     const valuesOf = (keys: readonly string[]): unknown[] => input.flatMap((options) => optionsIn(options, keys));
     this.#isStatement = input[0] instanceof Template;
-    this.#words = wordsIn(this.#isStatement ? input : [valuesOf(FILTERS), valuesOf(['attributes']).map(computedIn)]);
+    this.#words = wordsIn(this.#isStatement ? input : [valuesOf(FILTERS), input.map(computedIn)]);
     this.#orders = valuesOf(['order']).flatMap((order) => toArray(order ?? []));
   }
 
@@ -117,7 +116,7 @@ class Inquiry {
   #blame(suspect: Suspect, symptom: Symptom): Difference {
     const { schema, part, view } = suspect;
     const isOwn = symptom.schema === schema;
-    const path = isOwn ? symptom.path : this.trial.pathOf(schema);
+    const path = isOwn ? symptom.path : this.trial.pathOf(schema, symptom.path);
     const at = { action: 'read', resource: schema.name, path };
     const named = part === 'fields' ? this.#fieldsNamed(suspect) : undefined;
     const cause = { action: 'read', schema, fields: named };
@@ -129,7 +128,8 @@ class Inquiry {
     // A statement may select all the columns without naming them.
     const fields = named.length === 0 && this.#isStatement ? restrictedColumns(view).map(({ name }) => name) : named;
     // A field list also decides which associations are open.
-    if (fields.length === 0) return { ...asShown(symptom), cause };
+    if (fields.length === 0 && (!affected || symptom.path)) return { ...asShown(symptom), cause };
+    if (fields.length === 0) return { kind: 'rows-withheld', ...at, cause, reason: closedBy(schema, affected!) };
     const kind = isOwn && symptom.type === 'fewer' ? 'rows-withheld' : 'fields-withheld';
     return { kind, ...at, fields, cause: { ...cause, fields }, reason: actsAsNull(schema, fields) };
   }

@@ -9,7 +9,7 @@ import { buildOptionsOf, gettersOf, isLinkInclude } from '../internals/private-m
 import type { ModelRelation, ModelSchema } from '../models/model-schema.js';
 import { isArray, isPlainObject, put, remember, toArray, type Dictionary } from '../../core/support.js';
 import type { FindHookLog } from './find-hooks.js';
-import { optionsIn } from './names.js';
+import { computedIn, optionsIn } from './names.js';
 
 /** One way in which the rows at one path of includes differ. */
 export interface Symptom {
@@ -29,6 +29,8 @@ interface Level {
   readonly path: string | undefined;
   /** The names that `through: { as }` gives to joining rows. A raw row does not say so itself. */
   readonly linkNames: ReadonlySet<unknown>;
+  /** The names under which the caller selects other values than the columns of those names. */
+  readonly aliases: ReadonlySet<unknown>;
 }
 
 const schemaAt = ({ view }: Level): ModelSchema | undefined => view?.schema as ModelSchema | undefined;
@@ -39,10 +41,10 @@ function relationAt(level: Level, key: string, row?: object): ModelRelation | un
   return isLink ? link : (schemaAt(level)?.relation(key) ?? (level.linkNames.has(key) ? link : undefined));
 }
 
-const below = ({ view, path, linkNames }: Level, relation: ModelRelation, key: string): Level => ({
-  linkNames,
-  view: view!.child(relation),
-  path: path === undefined ? key : `${path}.${key}`,
+const below = (level: Level, relation: ModelRelation, key: string): Level => ({
+  ...level,
+  view: level.view!.child(relation),
+  path: level.path === undefined ? key : `${level.path}.${key}`,
 });
 
 function isRestricted(level: Level, key: string): boolean {
@@ -149,7 +151,9 @@ export class Comparison {
   /** Compares the results of a call. Without a view, the rows are those of raw SQL. */
   results(real: unknown, enforced: unknown, view: View | undefined, options?: Options): this {
     const throughs = optionsIn(options, ['through']).filter(isPlainObject);
-    const level = { view, path: undefined, linkNames: new Set(throughs.map(({ as }) => as)) };
+    const linkNames = new Set(throughs.map(({ as }) => as));
+    const aliases = new Set(computedIn(options).map((item) => toArray(item)[1]));
+    const level = { view, path: undefined, linkNames, aliases };
     if (typeof (real ?? enforced) !== 'object' || real instanceof Date || enforced instanceof Date) {
       if (!isEqual(real, enforced)) this.#note('other', level);
       return this;
@@ -213,7 +217,7 @@ export class Comparison {
 
   #value(key: string, real: Row, enforced: Row, level: Level, isSameRow: boolean): void {
     if (real.values[key] === undefined || isEqual(real.values[key], enforced.values[key])) return;
-    const isAliased = isInstance(enforced.source) && factsOf(enforced.source)?.derived?.has(key) === true;
+    const isAliased = isInstance(enforced.source) ? factsOf(enforced.source)?.derived?.has(key) : level.aliases.has(key);
     const isColumn = schemaAt(level)?.find(key) !== undefined;
     if (isColumn && (isRestricted(level, key) || !(key in enforced.values))) this.#note('hidden', level, key);
     // Another connection may have changed a column in between.

@@ -15,12 +15,11 @@ import type { DryRun } from './dry-run.js';
 /** The actor whose reported call gave a row. That call has said all there is to say of it. */
 const loaders = new WeakMap<Instance, Actor>();
 
-export function noteReported<T>(result: T, actor: Actor | undefined): T {
+export function noteReported(result: unknown, actor: Actor | undefined): void {
   if (isArray(result)) for (const row of result) noteReported(row, actor);
-  if (!actor || !isInstance(result) || loaders.get(result) === actor) return result;
+  if (!actor || !isInstance(result) || loaders.get(result) === actor) return;
   loaders.set(result, actor);
   for (const key of Object.keys(buildOptionsOf(result).includeMap ?? {})) noteReported(result.dataValues[key], actor);
-  return result;
 }
 
 export function wasReportedFor(instance: Instance, subject: Subject): boolean {

@@ -14,7 +14,7 @@ import { includedModels, type Coverage } from './coverage.js';
 import type { DryRun } from './dry-run.js';
 import { FindHookLog } from './find-hooks.js';
 import { noteReported } from './json.js';
-import { judgeRead } from './reads.js';
+import { judgeRead, rowsOf } from './reads.js';
 import { ReportedCall, runUnwatched, type Collected, type Watched } from './reported-call.js';
 import { ReturnedRows } from './returned-rows.js';
 
@@ -39,8 +39,10 @@ export async function runReported<T>(asked: Asked<T>, run: DryRun | undefined): 
   const subject = run?.setActor(actor);
   const copy = subject ? copyOfOptions(options ?? {}) : {};
   try {
-    if (!subject) return noteReported(await runReal(asked), actor);
-    return noteReported(await (isWrite(routes) ? runWrite(asked, run!) : runRead(asked, run!, copy)), actor);
+    const watch = (): Promise<T> => (isWrite(routes) ? runWrite(asked, run!) : runRead(asked, run!, copy));
+    const result = await (subject ? watch() : runReal(asked));
+    noteReported(rowsOf(result, routes), actor);
+    return result;
   } finally {
     if (run) await run.conclude(copy);
   }

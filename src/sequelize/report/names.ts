@@ -23,6 +23,12 @@ export function optionsIn(options: unknown, keys: readonly string[]): unknown[] 
   return [...keys.map((key) => options[key]), ...inner.flatMap((include) => optionsIn(include, keys))];
 }
 
+/** The attributes that a call and its includes compute or rename. */
+export const computedIn = (options: unknown): unknown[] =>
+  optionsIn(options, ['attributes'])
+    .flatMap((attributes) => toArray((isPlainObject(attributes) ? attributes.include : attributes) ?? []))
+    .filter((item) => typeof item !== 'string');
+
 /** The columns that some row hides or masks. With `words`, only those that are named there. */
 export function restrictedColumns(view: View, words?: ReadonlySet<string>): ModelColumn[] {
   const isNamed = ({ name, field }: ModelColumn): boolean => !words || words.has(name) || words.has(field);

@@ -50,7 +50,7 @@ export interface Read {
 }
 
 /** For a list of sources, a getter gives the rows of each under its key. */
-const rowsOf = (result: unknown, { isBatch }: Routes<unknown>): unknown =>
+export const rowsOf = (result: unknown, { isBatch }: Routes<unknown>): unknown =>
   isBatch && isPlainObject(result) ? Object.values(result).flatMap((rows) => rows ?? []) : result;
 
 /** A getter sees what an include would. */
@@ -61,11 +61,11 @@ function viewOf(decider: Decider, { model, routes, outer }: Read): View {
   return View.of(decider, source && hasGrant(source) ? source : openDecision('read', relation.source)).child(relation);
 }
 
-function pathOf(schema: ModelSchema, { model, routes, options }: Read): string | undefined {
+function pathOf(schema: ModelSchema, above: string | undefined, { model, routes, options }: Read): string | undefined {
   const link = routes.association && relationOf(routes.association).link;
   if (link?.target === schema) return link.name;
-  const all = schema === schemaOf(model) ? [] : includesIn(model, options);
-  const includes = all.filter((included) => schemaOf(included.model) === schema);
+  const below = includesIn(model, options).filter(({ path }) => above === undefined || path.startsWith(`${above}.`));
+  const includes = below.filter((included) => schemaOf(included.model) === schema);
   const candidates = includes.length > 1 ? includes.filter(({ isRequired }) => isRequired) : includes;
   return candidates.length === 1 ? candidates[0]!.path : undefined;
 }
@@ -77,7 +77,7 @@ function trialOf(run: DryRun, read: Read, entry: DryEntry, real: unknown): Trial
   return {
     input: [{ ...options, aggregated: routes.aggregated }, scopeOf(model)],
     isReported: (schema) => (isMixed ? schema === schemaOf(model) : !coverage.enforces(schema.model)),
-    pathOf: (schema) => pathOf(schema, read),
+    pathOf: (schema, above) => pathOf(schema, above, read),
     send() {
       hooks.rewind();
       return routes.checked({ ...entry, options: { ...entry.options } });

@@ -133,6 +133,48 @@ describe.each(databases)('what report mode blames for a read on $name', (databas
     },
   );
 
+  it("names the field list of a getter's source, where that closes the association", async () => {
+    may('read').on('Order', ['*', '!customer']);
+    may('read').where(OWN).on('Order');
+    may('read').named('all users').on('User');
+    await (await load(Order, 1)).getCustomer({ actor: ann });
+    expect(blamed()).toEqual([]);
+    await (await load(Order, 3)).getCustomer({ actor: ann });
+    expect(blamed()).toEqual(['rows-withheld read Order: no rule']);
+  });
+
+  it('names an include of the same model as the root by its path', async () => {
+    may('read').where({ id: [1, 4] }).named('some lines').on('Line');
+    may('read').on('Order');
+    const lines = { association: 'lines', attributes: [], where: { id: 2 } };
+    await Line.findByPk(1, { include: { association: 'order', include: [lines] }, actor: ann });
+    expect(blamed()).toEqual(['rows-withheld read Line order.lines: some lines']);
+  });
+
+  it('sees a computed value in a raw row that has the name of a column', async () => {
+    may('read').on('Order');
+    may('read').where({ quantity: 1 }).named('single lines').on('Line');
+    const attributes = ['id', [fn('sum', col('lines.cost')), 'total']];
+    const include = { association: 'lines', attributes: [] };
+    await Order.findAll({ attributes, include, group: ['Order.id'], raw: true, actor: ann });
+    expect(blamed()).toEqual(['rows-withheld read Line lines: single lines']);
+  });
+
+  it('knows the joining row of a raw row by the name that the caller gave it', async () => {
+    may('read').on(['Order', 'Tag']);
+    may('read').named('links').on('OrderTag', ['*', '!weight']);
+    await Order.findAll({ include: { association: 'tags', through: { as: 'link' } }, raw: true, actor: ann });
+    expect(blamed()).toEqual(['fields-withheld read OrderTag tags.link weight: links']);
+  });
+
+  it('reports the rows of a getter for several sources once, and not again for their JSON', async () => {
+    may('read').on('Order');
+    may('read').named('lines').on('Line', ['*', '!cost']);
+    const orders = [await load(Order, 1), await load(Order, 2)];
+    await ann.run(async () => JSON.stringify(await Order.associations.lines.get(orders)));
+    expect(blamed()).toEqual(['fields-withheld read Line cost: lines']);
+  });
+
   it('names a missing value of the context only for a rule that would have made a difference', async () => {
     may('read').on('Order', ['*', '!margin']);
     may('read').where({ editorId: '$.editor' }).on('Order', ['note']);
