@@ -217,7 +217,9 @@ export class Comparison {
 
   #value(key: string, real: Row, enforced: Row, level: Level, isSameRow: boolean): void {
     if (real.values[key] === undefined || isEqual(real.values[key], enforced.values[key])) return;
-    const isAliased = isInstance(enforced.source) ? factsOf(enforced.source)?.derived?.has(key) : level.aliases.has(key);
+    const isAliased = isInstance(enforced.source)
+      ? factsOf(enforced.source)?.derived?.has(key)
+      : level.aliases.has(key);
     const isColumn = schemaAt(level)?.find(key) !== undefined;
     if (isColumn && (isRestricted(level, key) || !(key in enforced.values))) this.#note('hidden', level, key);
     // Another connection may have changed a column in between.

@@ -152,11 +152,15 @@ export async function runInner<T>(call: ReportedCall, asked: Asked<T>): Promise<
   const { run, collected, returned } = call.watched;
   const outer = await collected;
   if (!outer || run.isOver) return runReal(asked);
+  const isBulk = outer.type === 'write' && !outer.instance;
   if (!isWrite(routes)) {
-    // The rows that a bulk write loads for its hooks are judged with its statement.
-    const isForHooks = outer.type === 'write' && !outer.instance;
-    return isForHooks ? runReal(asked) : runRead(asked, run, copyOfOptions(options ?? {}), outer);
+    if (!isBulk) return runRead(asked, run, copyOfOptions(options ?? {}), outer);
+    // The rows that a bulk write loads for its hooks are judged when they are written.
+    call.loadedBy = options?.where;
+    return runReal(asked);
   }
+  if (isBulk && outer.kind === 'update') await call.judgeLoadedRows(outer);
+  if (run.isOver) return runReal(asked);
   // A soft delete and a restore end in a save, which is part of that call.
   const isSameWrite =
     outer.type === 'write' &&

@@ -3,15 +3,14 @@ import differenceWith from 'lodash/differenceWith.js';
 import isEqual from 'lodash/isEqual.js';
 import { Op } from 'sequelize';
 import { SYSTEM } from '../../runtime/actor.js';
-import { not, type Condition } from '../../core/conditions/condition.js';
+import { and, not, type Condition } from '../../core/conditions/condition.js';
 import { hasItems } from '../../core/policy/decision.js';
 import { isArray, isPlainObject } from '../../core/support.js';
 import { copyOfOptions, inColumns, isExpression, type ModelClass } from '../internals/index.js';
 import { scopeOf } from '../internals/private-members.js';
-import type { Statement } from '../pipeline/statement.js';
 import { Fragment } from '../rewrite/fragments.js';
 import { identityOf, type Key } from '../stored-rows/keys.js';
-import type { Search, StoredRow, Table } from '../stored-rows/table.js';
+import { Table, type Search, type StoredRow } from '../stored-rows/table.js';
 import { Template } from '../templates/template.js';
 import { leastIntent } from '../write/collect/against-stored.js';
 import { accepts, concerns, reachableRows, unforced, type Intent } from '../write/decide/intent.js';
@@ -35,19 +34,21 @@ function testsOf(where: unknown): unknown[] {
   return Reflect.ownKeys(where).flatMap((key) => (key === Op.and ? testsOf(valueAt(key)) : { [key]: valueAt(key) }));
 }
 
-/** The tests of a caller's `where` and scope, as they arrive at the query interface. */
+/** The tests as they arrive at the query interface. */
+const mapped = (tests: unknown[], model: ModelClass): unknown => inColumns(copyOfOptions({ [Op.and]: tests }), model);
+
+/** The tests of a caller's `where` and scope. */
 const testsGiven = (where: unknown, model: ModelClass): unknown[] =>
-  testsOf(inColumns(copyOfOptions({ [Op.and]: [where, scopeOf(model)?.where] }), model));
+  testsOf(mapped([where, scopeOf(model)?.where], model));
 
 /** The real statement has the tests of the caller's own `where`, and the enforced one would have had the checked ones. */
-export function asEnforced(statement: Statement, call: WriteCall, givenWhere: unknown): Statement {
-  if (call.instance || call.kind === 'create' || call.kind === 'upsert') return statement;
+export function enforcedWhere(real: unknown, call: WriteCall, givenWhere: unknown): unknown {
+  if (call.instance || call.kind === 'create' || call.kind === 'upsert') return real;
   const checked = testsGiven(call.entry.options.where, call.references.root.model);
-  if (!isRewritten(checked)) return statement;
+  if (!isRewritten(checked)) return real;
   const given = testsGiven(givenWhere, call.model);
-  const replaced = differenceWith(given, checked, isEqual);
-  const kept = differenceWith(testsOf(statement.where), replaced, isEqual);
-  return { ...statement, where: { [Op.and]: [...kept, ...differenceWith(checked, given, isEqual)] } };
+  const kept = differenceWith(testsOf(real), differenceWith(given, checked, isEqual), isEqual);
+  return { [Op.and]: [...kept, ...differenceWith(checked, given, isEqual)] };
 }
 
 export class ReachedRows {
@@ -60,6 +61,17 @@ export class ReachedRows {
     private readonly where: unknown,
   ) {
     this.#intents = call.intents.map((intent) => leastIntent(intent, call.group.view(call.schema)));
+  }
+
+  /** For a bulk update that loads its rows by `loadedBy` and saves each, so that no statement has its `where`. */
+  static async ofLoaded(call: WriteCall, loadedBy: unknown, givenWhere: unknown): Promise<Difference[]> {
+    const table = new Table(call.model, call.entry.options);
+    const real = mapped([loadedBy], call.model);
+    const reached = new ReachedRows(call, table, real);
+    const where = enforcedWhere(real, call, givenWhere);
+    const rows = and([call.group.view(call.schema).rows, ...reached.#intents.map(reachableRows)]);
+    const keys = (await table.find({ where, rows, questions: [] })).map(({ key }) => key);
+    return reached.besideKeys(keys, undefined, where === real);
   }
 
   #find(search: Omit<Search, 'where'>): Promise<StoredRow[]> {

@@ -4,6 +4,7 @@ import type { AssociationCall } from '../write/association-call.js';
 import type { WriteCall } from '../write/write-call.js';
 import type { DryRun } from './dry-run.js';
 import { isFindHook, type FindHookLog } from './find-hooks.js';
+import { ReachedRows } from './reached-rows.js';
 import type { ReturnedRows } from './returned-rows.js';
 import { ReportedStatement } from './verdicts.js';
 import type { Proceed, Statement } from '../pipeline/statement.js';
@@ -36,6 +37,9 @@ export interface Watched {
 /** A call that runs as it would without a policy. Unless it is left out of the sample, a dry run watches it. */
 export class ReportedCall {
   readonly type = 'reported';
+  /** The `where` by which a bulk write has loaded the rows for its hooks. */
+  loadedBy: unknown;
+  #loadedRowsJudged: Promise<void> | undefined;
 
   constructor(
     readonly facts: CallFacts,
@@ -56,6 +60,17 @@ export class ReportedCall {
     reported.compareCount(result);
     if (reported.needsVerifying) await run.attempt(entry, call, () => reported.verify(result));
     return result;
+  }
+
+  /** Before a bulk update saves its rows one by one. A row that it would skip must not pass for a refused one. */
+  judgeLoadedRows(call: WriteCall): Promise<void> {
+    const { run, where } = this.watched!;
+    this.#loadedRowsJudged ??= run.attempt(call.entry, call, async () => {
+      const differences = await ReachedRows.ofLoaded(call, this.loadedBy, where);
+      for (const difference of differences) run.add(difference);
+      if (differences.length > 0) run.giveUp();
+    });
+    return this.#loadedRowsJudged;
   }
 
   /** What the application's hooks do is a call of its own. */

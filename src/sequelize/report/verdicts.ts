@@ -13,7 +13,7 @@ import type { Statement } from '../pipeline/statement.js';
 import { keyAfter, type Key } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
-import { isJson, storedJson } from '../write/collect/against-stored.js';
+import { asJson, isJson, storedJson } from '../write/collect/against-stored.js';
 import type { NewRow } from '../write/decide/new-rows.js';
 import type { Batch, Many } from '../write/decide/stored-rows.js';
 import type { Write } from '../write/enforce.js';
@@ -25,11 +25,9 @@ import { hasPresets } from '../write/decide/intent.js';
 import { actsAsNull, hiddenFields } from './difference.js';
 import type { DryRun } from './dry-run.js';
 import { restrictedColumns, wordsIn } from './names.js';
-import { asEnforced, ReachedRows } from './reached-rows.js';
+import { enforcedWhere, ReachedRows } from './reached-rows.js';
 import type { ReturnedRows } from './returned-rows.js';
 import { onlyRule } from './rules.js';
-
-const asJson = (value: unknown): unknown => JSON.parse(JSON.stringify(value) ?? 'null');
 
 const neverSent = (): never => {
   throw new Error('A dry run sends no write.');
@@ -57,7 +55,7 @@ export class ReportedStatement {
   /** Throws what the enforced write would have thrown. `givenWhere` is the caller's own. */
   async decide(givenWhere: unknown): Promise<void> {
     const { call } = this;
-    const enforced = asEnforced(this.statement, call, givenWhere);
+    const enforced = { ...this.statement, where: enforcedWhere(this.statement.where, call, givenWhere) };
     for (const write of writesOf({ call, statement: enforced, proceed: neverSent })) {
       this.#table = new Table(write.model, { transaction: call.entry.options.transaction, ...write.options });
       // An upsert's look for a missing row would lock a gap there, on which two of the real writes could deadlock.

@@ -144,7 +144,10 @@ describe.each(databases)('what report mode blames for a read on $name', (databas
   });
 
   it('names an include of the same model as the root by its path', async () => {
-    may('read').where({ id: [1, 4] }).named('some lines').on('Line');
+    may('read')
+      .where({ id: [1, 4] })
+      .named('some lines')
+      .on('Line');
     may('read').on('Order');
     const lines = { association: 'lines', attributes: [], where: { id: 2 } };
     await Line.findByPk(1, { include: { association: 'order', include: [lines] }, actor: ann });

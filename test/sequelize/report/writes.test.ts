@@ -77,6 +77,24 @@ describe.each(databases)('what report mode finds of a write on $name', (database
     ]);
   });
 
+  it('compares the rows of an update whose hooks make it save each by itself', async () => {
+    may('read').on('Order');
+    ac.deny('user').execute('read').where({ id: 2 }).named('no margin').on('Order', ['margin']);
+    may('update')
+      .where({ id: [1, 2, 4] })
+      .named('writable')
+      .on('Order');
+    Order.beforeUpdate((order) => void (order.editorId = order.id));
+    await Order.update({ margin: null }, { where: { id: [1, 4] }, actor: root });
+    const update = (note, where) => Order.update({ note }, { where, individualHooks: true, actor: ann });
+    await update('x', { id: [1, 4] });
+    expect(blamed()).toEqual([]);
+    await update('y', { id: [1, 3] });
+    expect(blamed()).toEqual(['rows-withheld update Order: writable']);
+    await update('z', { margin: null });
+    expect(blamed()).toEqual(['fields-withheld read Order margin: no margin']);
+  });
+
   it('reports a value that SQL would compute from a hidden one', async () => {
     hideMarginOfOthers();
     const copy = (id) => Order.update({ editorId: fn('abs', col('margin')) }, { where: { id }, actor: ann });

@@ -82,7 +82,7 @@ export function storedJson(value: unknown, { model }: ModelSchema): unknown {
   }
 }
 
-const asJson = (value: unknown): unknown => JSON.parse(JSON.stringify(value) ?? 'null');
+export const asJson = (value: unknown): unknown => JSON.parse(JSON.stringify(value) ?? 'null');
 
 /** The value to write to a JSON column, so that what the writer does not see of it stays. */
 export function mergedJson(schema: ModelSchema, name: string, stored: unknown, given: unknown, seen: Fields): unknown {
