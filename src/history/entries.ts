@@ -62,7 +62,9 @@ const valueIn = (row: Dictionary, { name, type }: ModelColumn): unknown =>
   type.infinity || type.kind === 'opaque' ? spellInfinities(row[name]) : row[name];
 
 const pick = (row: Dictionary, columns: readonly ModelColumn[]): Dictionary =>
-  Object.fromEntries(columns.filter((column) => !isSecret(column)).map((column) => [column.name, valueIn(row, column)]));
+  Object.fromEntries(
+    columns.filter((column) => !isSecret(column)).map((column) => [column.name, valueIn(row, column)]),
+  );
 
 /** What a row holds, without nulls. */
 export const fieldsOf = (row: Dictionary, schema: ModelSchema, left: readonly string[] = []): Dictionary =>

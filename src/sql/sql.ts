@@ -22,7 +22,8 @@ const LITERALS: Record<ComparableKind, (value: Value, sql: Sql, type: ColumnType
   day: asText,
   boolean: (value) => (value ? 'TRUE' : 'FALSE'),
   instant(value, { dialect }, type) {
-    if (!Number.isFinite(value)) return `CAST('${spellInfinity(value as number)}' AS ${type.clock ? 'timestamp' : 'timestamptz'})`;
+    if (!Number.isFinite(value))
+      return `CAST('${spellInfinity(value as number)}' AS ${type.clock ? 'timestamp' : 'timestamptz'})`;
     const time = type.clock ? wallsFrom(type.clock, value as number).at(-1)! : (value as number);
     return dialect.instant(wallText(time), type);
   },

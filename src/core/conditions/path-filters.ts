@@ -17,8 +17,7 @@ function asNumber(value: unknown): number | bigint | undefined {
 /** Both values in one type. A value that the type cannot hold is undefined. */
 function inOneType(left: unknown, right: unknown): (Ordered | undefined)[] {
   const both = [left, right];
-  if (inferType(left, right) === INSTANTS)
-    return both.map((value) => convert(value, INSTANTS) as number | undefined);
+  if (inferType(left, right) === INSTANTS) return both.map((value) => convert(value, INSTANTS) as number | undefined);
   if (both.some(isNumeric)) return both.map(asNumber);
   return both.map((value) => (typeof value === 'string' ? value : undefined));
 }

@@ -1,14 +1,15 @@
-import { Op, ValidationError, ValidationErrorItem } from 'sequelize';
+import { ValidationError, ValidationErrorItem } from 'sequelize';
 import { currentScope } from '../../runtime/scope.js';
-import { isComputed } from '../stored-rows/keys.js';
+import { isComputed, keyAfter, type Key, type StoredValue } from '../stored-rows/keys.js';
 import type { StoredRow, Table } from '../stored-rows/table.js';
-import { convert, isSameValue } from '../../core/conditions/values.js';
 import type { Instance } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';
-import { textOf } from '../../core/support.js';
 import { effectOf } from '../pipeline/effect.js';
-import type { LockedWrite } from '../pipeline/locked-rows.js';
+import type { Hit, LockedWrite } from '../pipeline/locked-rows.js';
 import type { RowStep } from '../pipeline/pipeline.js';
+import type { Proceed } from '../pipeline/statement.js';
+import { requireRollback } from '../write/verify.js';
+import { holdsJson, isAsRead, isSurelyChanged, isUnchanged, leavingAlone } from './repeated-values.js';
 import { rulesBySchema, rulesOf, type Lock } from './rules.js';
 
 const REASONS: Record<Lock | 'generated', string> = {
@@ -36,51 +37,101 @@ export function breach(model: string, found: readonly Breach[], instance?: Insta
   return new ValidationError('', items);
 }
 
-/** Whether the database would store the value that the row has already. */
-async function isRepeated(
-  table: Table,
-  { key, values }: StoredRow,
-  column: ModelColumn,
-  value: unknown,
-): Promise<boolean> {
-  const { type, name } = column;
-  const stored = values[name];
-  if (isComputed(value)) return false;
-  if (isSameValue(value, stored, type)) return true;
-  if (value === null || stored === null) return false;
-  if (type.quirk === 'padded') return textOf(value)?.replace(/ +$/, '') === textOf(stored)?.replace(/ +$/, '');
-  // Text is not left to the database, whose collation may take two spellings for one.
-  const isRounded = ['instant', 'integer', 'decimal', 'float'].includes(type.kind)
-    ? convert(value, type) !== undefined
-    : /^TIME\b/i.test(type.label);
-  const where = { [Op.and]: [table.whereIn([column], [[value]])] };
-  return isRounded && (await table.find({ keys: [key], where, questions: [], lock: true })).length > 0;
+/** A write-once column that a statement writes to, and what the values alone tell of that. */
+interface LockedColumn {
+  readonly column: ModelColumn;
+  readonly lock: Lock;
+  /** A row whose value would change for sure. */
+  readonly changed?: Hit;
+  /** The rows that have a value, and may be given the same one in another spelling. */
+  readonly doubtful: readonly Hit[];
+  /** Every row is given its value as it is read, so the column need not be written. */
+  readonly isRepeated?: boolean;
 }
 
-/** Throws if the statement would change a value that may no longer change. */
-async function checkLocks({ hits, instance, table, model }: LockedWrite): Promise<void> {
-  const { locks, schema } = rulesOf(model)!;
+function judge(hits: readonly Hit[], column: ModelColumn, lock: Lock): LockedColumn {
+  const { name, type } = column;
   const { call } = currentScope();
-  const found: Breach[] = [];
-  for (const [column, lock] of locks) {
-    const { name } = column;
-    // Letting the same value pass would tell an actor who may not read it whether a guess was right.
-    const mayRepeat = call?.type !== 'write' || !call.withholds(column);
-    const filled = new Map<StoredRow, StoredRow>();
-    for (const { stored: row, values } of hits) {
-      if (!values?.has(name)) continue;
-      // Two records of one statement may meet the same row, and then the first has filled it.
-      const stored = filled.get(row) ?? row;
-      if (lock === 'noUpdate' && stored.values[name] === null) {
-        filled.set(row, { ...row, values: { [name]: values.get(name) } });
-        continue;
-      }
-      if (mayRepeat && (await isRepeated(table, stored, column, values.get(name)))) continue;
-      found.push([column, lock, values.get(name)]);
-      break;
+  // Letting the same value pass would tell an actor who may not read it whether a guess was right.
+  const mayRepeat = call?.type !== 'write' || !call.withholds(column);
+  const filled = new Map<StoredRow, unknown>();
+  const doubtful: Hit[] = [];
+  let isRepeated = true;
+  for (const hit of hits) {
+    const value = hit.values!.get(name);
+    // Two records of one statement may meet the same row, and then the first has filled it.
+    const isFilled = filled.has(hit.stored);
+    const stored = isFilled ? filled.get(hit.stored) : hit.stored.values[name];
+    if (lock === 'noUpdate' && stored === null) {
+      filled.set(hit.stored, value);
+      isRepeated = false;
+      continue;
     }
+    const asRead = isAsRead(value, stored, column);
+    const isChanged = !asRead && (isFilled || isSurelyChanged(value, stored, type));
+    if (isChanged || !mayRepeat) return { column, lock, changed: hit, doubtful: [] };
+    isRepeated &&= asRead;
+    // The text of a JSON document does not count, only what it holds.
+    const isSameDocument = asRead && holdsJson(column) && typeof value === 'object';
+    if (!isFilled && stored !== null && !isSameDocument) doubtful.push(hit);
   }
-  if (found.length > 0) throw breach(schema.name, found, instance);
+  return { column, lock, doubtful, isRepeated };
+}
+
+/** Only the database knows what it makes of a spelling. So the statement is sent, and each value is read around it. */
+async function changesBy(
+  send: () => Promise<void>,
+  table: Table,
+  columns: readonly LockedColumn[],
+): Promise<Map<ModelColumn, Hit | undefined>> {
+  const hits = [...new Set(columns.flatMap(({ doubtful }) => doubtful))];
+  const search = { questions: [], exactly: columns.map(({ column }) => column), lock: true };
+  const read = async (keys: readonly Key[]): Promise<(hit: Hit, column: ModelColumn) => StoredValue> => {
+    const found = await table.findEach(keys, search);
+    const rows = new Map(hits.map((hit, index) => [hit, found[index]]));
+    return (hit, { name }) => rows.get(hit)?.values[name] as StoredValue;
+  };
+  await requireRollback(table, 'it may change a write-once attribute');
+  const keysAfter = hits.map(({ stored, values }) => keyAfter(stored.key, values!, table.schema));
+  const before = await read(hits.map(({ stored }) => stored.key));
+  await send();
+  const after = await read(keysAfter);
+  return new Map(
+    columns.map(({ column, doubtful }) => [
+      column,
+      doubtful.find((hit) => !isUnchanged(before(hit, column), after(hit, column), column)),
+    ]),
+  );
+}
+
+/** A breach that is found after the statement undoes the unit of work, as any error does. */
+async function run(write: LockedWrite, proceed: Proceed): Promise<unknown> {
+  const { table, instance } = write;
+  const written = [...rulesOf(write.model)!.locks].flatMap(([column, lock]) => {
+    const hits = write.hits.filter(({ values }) => values?.has(column.name));
+    return hits.length > 0 ? judge(hits, column, lock) : [];
+  });
+  const settled = written.filter(({ changed, isRepeated }) => changed ?? isRepeated).map(({ column }) => column);
+  const spared = leavingAlone(write, settled);
+  const open = written.filter(({ doubtful, isRepeated }) => doubtful.length > 0 && !(isRepeated && spared));
+  const isRefused = written.some(({ changed }) => changed);
+  if (open.length === 0 && !isRefused) return proceed(spared ?? write.statement);
+
+  const given = { ...instance?.dataValues };
+  let result: unknown;
+  const send = async (): Promise<void> => {
+    result = await proceed(spared ?? write.statement);
+  };
+  const comparing = open.length > 0 ? changesBy(send, table, open) : undefined;
+  // A write that is refused already is sent only so that the error names every attribute that it would change.
+  const late = await (isRefused ? comparing?.catch(() => undefined) : comparing);
+  const found = written.flatMap(({ column, lock, changed = late?.get(column) }): Breach[] =>
+    changed ? [[column, lock, changed.values!.get(column.name)]] : [],
+  );
+  if (found.length === 0) return result;
+  // The error carries the instance, on which the statement may have put the whole stored row.
+  if (instance && comparing) instance.dataValues = given;
+  throw breach(table.schema.name, found, instance);
 }
 
 export const writeOnce: RowStep = {
@@ -92,5 +143,5 @@ export const writeOnce: RowStep = {
     const written = changes?.(records?.[0]);
     return locks.some(({ name }) => written?.has(name));
   },
-  run: (write, proceed) => checkLocks(write).then(() => proceed(write.statement)),
+  run,
 };

@@ -164,7 +164,13 @@ const instant: Describe = (declared, setting) => {
   const precision = setting.dialect.hasNarrowTypes ? (size ?? 0) : ((isText ? size : undefined) ?? 6);
   // For a DATE without a size, Sequelize has cut the digits off before MySQL could round them.
   const isSentInFull = isText === true || size !== undefined;
-  const described: Described = { kind: 'instant', precision, ...(isSentInFull && { rounds: setting.rounds }), ...(clock && { clock }), ...infinityOf(declared, setting) };
+  const described: Described = {
+    kind: 'instant',
+    precision,
+    ...(isSentInFull && { rounds: setting.rounds }),
+    ...(clock && { clock }),
+    ...infinityOf(declared, setting),
+  };
   // Without a type to go by, Sequelize and the drivers write in different zones, depending on the method.
   if (isText) return described;
   const fixed = isOffset(setting.timezone);
@@ -249,7 +255,8 @@ function settingOf(name: string, database?: Database): Setting {
   const dialect: Partial<Dialect> = DIALECTS[name] ?? {};
   const { timezone = '+00:00', dialectOptions: driver = {} } = database?.options ?? {};
   // MySQL's driver may have a MariaDB behind it, which Sequelize learns when it first connects.
-  const isCuttingServer = (): boolean => dialect.hasNarrowTypes === true && database !== undefined && isMariadb(database);
+  const isCuttingServer = (): boolean =>
+    dialect.hasNarrowTypes === true && database !== undefined && isMariadb(database);
   return { dialect, timezone, driver, rounds: () => dialect.roundsInstants === true && !isCuttingServer() };
 }
 

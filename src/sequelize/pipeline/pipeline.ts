@@ -4,10 +4,11 @@
  *
  *     policy      decides the rows, and narrows or splits the statement     write/enforce.ts
  *     generated   leaves out what the database computes                     attributes/generated.ts
- *     write-once  refuses a change to a value that is settled               attributes/write-once.ts
  *     history     records the rows as they were and as they are             history/track-history.ts
+ *     write-once  refuses a change to a value that is settled               attributes/write-once.ts
  *
- * They share one unit of work, and the rows are locked once for all of them.
+ * They share one unit of work, and the rows are locked once for all of them. The history records only what the step
+ * after it has let stand.
  */
 import { promised, remember } from '../../core/support.js';
 import { Sql } from '../../sql/sql.js';
@@ -71,7 +72,7 @@ export class Pipeline {
   readonly #onRows: Proceed = (statement) => {
     const model = modelOf(statement);
     if (!model || !this.needsStoredValues(schemaOf(model))) return this.#send(statement);
-    const steps = [this.writeOnce, this.history].filter((step): step is RowStep => !!step?.concerns(statement, model));
+    const steps = [this.history, this.writeOnce].filter((step): step is RowStep => !!step?.concerns(statement, model));
     if (steps.length === 0) return this.#send(statement);
     const { options, unit } = statement;
     const work = (inside: Options): Promise<unknown> =>

@@ -196,7 +196,9 @@ export class Table {
       if (column.type.kind !== 'integer') selected.set(`_value${index}`, sqlContext.column(column));
     });
     columns.forEach((column, index) => selected.set(aliasOf(column, index), sqlContext.column(column)));
-    exactly.forEach((column, index) => selected.set(`_exact${index}`, selectExactly(sqlContext.column(column), column, sql)));
+    exactly.forEach((column, index) =>
+      selected.set(`_exact${index}`, selectExactly(sqlContext.column(column), column, sql)),
+    );
     const lockLevel = lock ? UPDATE_LOCK : !search.mayTakeSnapshot && this.readsUnderLocks && 'SHARE';
     const locksScan = lockLevel && sql.dialect.locksScannedRows;
     // Where an index holds all that is selected, MariaDB and MySQL scan it even when they are told to use the key.

@@ -165,7 +165,11 @@ describe.each(databases)('the present time, as a column of $name stores it', (da
       const entry = await Entry.create(present, me);
       expect(await Entry.update(present, { where: {}, ...me })).toHaveLength(1);
       expect(ids(await Entry.findAll(me))).toEqual([entry.id]);
-      expect([creating.allows(present), reading.allows(entry), await reading.verify(entry)]).toEqual([true, true, true]);
+      expect([creating.allows(present), reading.allows(entry), await reading.verify(entry)]).toEqual([
+        true,
+        true,
+        true,
+      ]);
       expect([creating.allows(later), await creating.verify(Entry.build(later))]).toEqual([false, false]);
       await expect(Entry.create(later, me)).rejects.toMatchObject(FORBIDDEN);
       await expect(Entry.update(later, { where: {}, ...me })).rejects.toMatchObject(FORBIDDEN);
