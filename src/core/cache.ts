@@ -20,6 +20,36 @@ let lastId = 0;
 /** A number that stands for an object in a key, and does not keep the object in memory. */
 export const idOf = (object: object): number => remember(ids, object, () => ++lastId);
 
+/** Text that two values share only if they are equal. Undefined for one that holds an instance of a class, which may change. */
+export function keyOfData(value: unknown): string | undefined {
+  const parts: unknown[] = [];
+  return spell(value, parts, 0) ? parts.join() : undefined;
+}
+
+/** Each value starts with its kind or its length, so that no text can pass for structure. */
+function spell(value: unknown, parts: unknown[], depth: number): boolean {
+  if (typeof value === 'string') parts.push(value.length, value);
+  else if (typeof value === 'function') parts.push('function', idOf(value));
+  else if (typeof value === 'symbol') {
+    // Sequelize's operators are registered symbols. No other symbol is told by its name.
+    const name = Symbol.keyFor(value);
+    parts.push('symbol');
+    return name !== undefined && spell(name, parts, depth);
+  } else if (typeof value !== 'object' || value === null) parts.push(typeof value, value);
+  else if (value instanceof Date) parts.push('date', value.getTime());
+  else if (depth > 100) return false;
+  else if (isArray(value)) {
+    parts.push('list', value.length);
+    for (const item of value) if (!spell(item, parts, depth + 1)) return false;
+  } else if (isPlainObject(value)) {
+    const keys = Reflect.ownKeys(value);
+    parts.push('keys', keys.length);
+    for (const key of keys)
+      if (!spell(key, parts, depth) || !spell(value[key as string], parts, depth + 1)) return false;
+  } else return false;
+  return true;
+}
+
 /** A cache that is bounded by what its entries hold. When it is full it is emptied, and what is still in use comes back. */
 export class Cache<Value> {
   readonly #entries = new Map<string, Value>();

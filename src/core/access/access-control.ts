@@ -347,7 +347,8 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   #load(grants: Grants, ignore: readonly string[] | undefined, locate: Locate): void {
     const policy = this.#policy;
     const findMistake = (store: RuleStore): Mistake | undefined => policy.findMistake(store);
-    policy.replace(loadGrants(grants, { functions: policy.functions, ignore, locate, findMistake }));
+    const { functions, store } = policy;
+    policy.replace(loadGrants(grants, { functions, ignore, locate, findMistake, parsedRows: store.parsedRows }));
   }
 
   #decider(query: QueryInfo, skips: boolean | undefined): Decider {

@@ -94,7 +94,8 @@ export function queryClass(Base: abstract new () => object, methods: EntryMethod
     }
 
     role(role: Names): Query {
-      return new Query({ ...this.#principal, role: isArray(role) ? [...role] : role }, this.action, this.settings);
+      const { policy, context } = this.#principal;
+      return new Query({ policy, role: isArray(role) ? [...role] : role, context }, this.action, this.settings);
     }
 
     context(context: unknown): Query {

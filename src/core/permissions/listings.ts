@@ -2,10 +2,11 @@ import type { Decider } from '../policy/decider.js';
 import { deniedSuperclass } from '../policy/inherited-denies.js';
 import { Names, sampleOf } from '../policy/names.js';
 import type { Candidate } from '../policy/compiled-rule.js';
+import { RuleIndex } from '../policy/rule-index.js';
 import type { Rule } from '../policy/rule.js';
 import type { Grant } from '../policy/public-types.js';
 import { escapeTags } from '../storage/tagged-json.js';
-import { askedNames } from './principal.js';
+import { askedResources } from './principal.js';
 
 /** The grants that the roles hold, as role-acl lists them: only the conditions of extensions are tested. */
 export const heldGrants = (decider: Decider): Grant[] =>
@@ -20,7 +21,7 @@ const takesAll = ({ where, check, items, fields }: Rule): boolean =>
 export function allowedNames(decider: Decider, what: 'actions' | 'resources', resource?: unknown): string[] {
   const { policy } = decider.subject;
   const model = policy.adapter.isModel(resource) ? resource : undefined;
-  const on = what === 'actions' ? askedNames(model?.name ?? resource, 'the resource') : [];
+  const on = what === 'actions' ? askedResources(model?.name ?? resource) : [];
   const isOn = (rule: Rule, name: string): boolean =>
     rule.resources.matches(name) ||
     deniedSuperclass(rule, model ? policy.adapter.schemaOf(model) : policy.schemaOf(name)) !== undefined;
@@ -35,8 +36,11 @@ export function allowedNames(decider: Decider, what: 'actions' | 'resources', re
     what === 'actions'
       ? deny.actions.matches(name)
       : isOn(deny, name) && grant.actions.list.every((action) => deny.actions.matches(action));
+  const index = new RuleIndex(grants);
   const isAllowed = (name: string): boolean =>
-    grants.some((grant) => grant[what].matches(name) && !denies.some((deny) => blocks(deny, grant, name)));
+    (what === 'resources' ? index.on(name) : grants).some(
+      (grant) => grant[what].matches(name) && !denies.some((deny) => blocks(deny, grant, name)),
+    );
 
   const entries = (list: readonly string[]): readonly string[] =>
     list.every((name) => name.startsWith('!')) ? ['*', ...list] : list;
@@ -48,10 +52,11 @@ export function allowedNames(decider: Decider, what: 'actions' | 'resources', re
     .filter((schema) => denies.some((deny) => deniedSuperclass(deny, schema)) && !isAllowed(schema.name));
   const names = [...new Set([...written, ...subclasses.map(({ name }) => name)])];
   const allowed = names.filter((name) => isAllowed(sampleOf(name)));
+  const listed = new Set(allowed);
   const wildcards = new Names(allowed.filter((name) => name.includes('*')));
   const covered = (name: string): boolean => wildcards.list.length > 0 && wildcards.matches(name);
   return [
-    ...allowed.filter((name) => name === '*' || (name.includes('*') ? !allowed.includes('*') : !covered(name))),
-    ...names.filter((name) => !allowed.includes(name) && covered(name)).map((name) => `!${name}`),
+    ...allowed.filter((name) => name === '*' || (name.includes('*') ? !listed.has('*') : !covered(name))),
+    ...names.filter((name) => !listed.has(name) && covered(name)).map((name) => `!${name}`),
   ];
 }

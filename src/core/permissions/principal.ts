@@ -3,8 +3,7 @@ import { parseList } from '../policy/names.js';
 import type { Policy, Subject } from '../policy/policy.js';
 import type { Names } from '../policy/public-types.js';
 import { keyOfRole, keyOfRoles } from '../policy/roles.js';
-
-const SIMPLE_NAME = /^[^\s,;]+$/;
+import { isArray } from '../support.js';
 
 function asked(parse: () => string[]): string[] {
   try {
@@ -15,8 +14,16 @@ function asked(parse: () => string[]): string[] {
 }
 
 /** The actions or the resources in a query. */
-export const askedNames = (source: unknown, what: string): string[] =>
-  typeof source === 'string' && SIMPLE_NAME.test(source) ? [source] : asked(() => parseList(source, what));
+export const askedNames = (source: unknown, what: string): string[] => asked(() => parseList(source, what));
+
+/** A URL with a comma or a semicolon in it, and without one that starts another URL. The group ends before the first. */
+const URL_WITH_SEPARATOR = /^((?:\/|\w+:\/\/)[^\s,;]*)(?:[,;](?!\/|\w+:\/\/)[^\s,;]*)+$/;
+
+/** A URL such as `/cards/1,2` is no list. Its start is asked for too, so that a comma cannot get it past a deny. */
+export function askedResources(source: unknown): string[] {
+  const url = typeof source === 'string' ? URL_WITH_SEPARATOR.exec(source) : null;
+  return url ? [url[0], url[1]!] : askedNames(source, 'the resource');
+}
 
 export const askedRoles = ({ policy, role }: Principal): string[] => asked(() => policy.store.namedBy(role));
 
@@ -25,10 +32,18 @@ export interface Principal {
   readonly policy: Policy;
   readonly role: Names | undefined;
   readonly context: unknown;
+  /** The key of `role`, once it has been made for a list. That list is a copy, so it cannot change. */
+  key?: string;
 }
 
 export function subjectOf(principal: Principal, actor?: unknown): Subject {
   const { policy, role, context } = principal;
+  if (isArray(role)) principal.key ??= keyOfRoles(askedRoles(principal));
   const isSingle = typeof role === 'string' && policy.store.roles.has(role);
-  return { policy, roles: isSingle ? keyOfRole(role) : keyOfRoles(askedRoles(principal)), context, actor };
+  return {
+    policy,
+    roles: isSingle ? keyOfRole(role) : (principal.key ?? keyOfRoles(askedRoles(principal))),
+    context,
+    actor,
+  };
 }

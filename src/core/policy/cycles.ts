@@ -22,11 +22,13 @@ function partsOf(node: RowCondition, schema: Schema): [RowCondition, Schema][] {
   return target ? [[node.condition, target]] : [];
 }
 
-function questionsIn(node: RowCondition, schema: Schema, isNegated = false): Question[] {
-  if (node.kind !== 'can')
-    return partsOf(node, schema).flatMap((part) => questionsIn(...part, isNegated || node.kind === 'not'));
-  const action = node.action.toLowerCase();
-  return [{ name: nameOf(action, schema), action, schema, isNegated }];
+function questionsIn(node: RowCondition, schema: Schema, isNegated = false, found: Question[] = []): Question[] {
+  if (node.kind === 'can') {
+    const action = node.action.toLowerCase();
+    found.push({ name: nameOf(action, schema), action, schema, isNegated });
+  }
+  for (const part of partsOf(node, schema)) questionsIn(part[0], part[1], isNegated || node.kind === 'not', found);
+  return found;
 }
 
 /** Whether two questions that `counts` picks must both hold. */
@@ -53,12 +55,13 @@ export class Cycles {
 
   /** The questions that the rules for this one ask. */
   #askedBy({ name, action, schema }: Question): readonly Question[] {
-    return remember(this.#asked, name, () =>
-      this.rules
-        .on(schema.name)
-        .filter((rule) => decidesRows(rule) && rule.actions.matches(action))
-        .flatMap(({ where }) => (where ? questionsIn(where, schema) : [])),
-    );
+    return remember(this.#asked, name, () => {
+      const found: Question[] = [];
+      for (const rule of this.rules.on(schema.name))
+        if (rule.where && decidesRows(rule) && rule.actions.matches(action))
+          questionsIn(rule.where, schema, false, found);
+      return found;
+    });
   }
 
   /** Tarjan's search, which visits each question once. It gives the first open place that this question leads to. */

@@ -2,6 +2,8 @@ import { and, FALSE, not, or, TRUE, type Condition } from '../conditions/conditi
 import type { Schema } from '../conditions/schema.js';
 import { ForbiddenError, nameRules } from '../errors.js';
 import type { FieldList } from './fields.js';
+import { actionBeforePossession, possessionAdvice } from './names.js';
+import type { Subject } from './policy.js';
 import { rolesIn } from './roles.js';
 import type { Rule } from './rule.js';
 
@@ -55,11 +57,13 @@ export function allowedRows({ grants, denies }: Decision, items: boolean): Condi
 }
 
 /** The refusal for a decision that has no grant. */
-export function refuse(decision: Decision, { roles }: { readonly roles: string }): ForbiddenError {
+export function refuse(decision: Decision, { roles, policy }: Subject): ForbiddenError {
   const { action, resource } = decision;
   const rule = blanketDeny(decision)?.rule?.label;
   if (rule !== undefined) return new ForbiddenError(`${nameRules([rule])} denies it.`, { action, resource, rule });
   const who = roles === '' ? 'an actor without roles' : `the role ${rolesIn(roles).join(', ')}`;
-  const reason = `no grant gives it to ${who} in this context. Add one, or check the grants' conditions.`;
-  return new ForbiddenError(reason, { action, resource });
+  const written = policy.store.index.on(resource).flatMap(({ actions }) => actions.literals);
+  const foreign = written.find((name) => actionBeforePossession(name) === action);
+  const advice = foreign ? possessionAdvice(foreign) : "Add one, or check the grants' conditions.";
+  return new ForbiddenError(`no grant gives it to ${who} in this context. ${advice}`, { action, resource });
 }

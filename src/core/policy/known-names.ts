@@ -29,7 +29,8 @@ class Vocabulary {
   constructor(given: readonly string[], granted: readonly Names[]) {
     for (const name of given) this.#add(name);
     for (const names of granted) {
-      for (const name of names.list) if (isLiteral(name)) this.#add(name);
+      const isNew = names.literals.some((name) => !this.#written.has(name));
+      if (isNew) for (const name of names.list) if (isLiteral(name)) this.#add(name);
       if (names.hasWildcard) this.#wildcards.push(names);
     }
   }

@@ -1,8 +1,11 @@
 import { invalidRule } from '../errors.js';
 import { describeType, isArray } from '../support.js';
 
+const SIMPLE_NAME = /^[^\s,;!][^\s,;]*$/;
+
 /** A list of names, given as an array or as text with commas or semicolons. */
 export function parseList(source: unknown, what: string): string[] {
+  if (typeof source === 'string' && SIMPLE_NAME.test(source)) return [source];
   const items = typeof source === 'string' ? [source] : source;
   if (!isArray(items)) throw invalidRule(`${what} must be a name or a list of names, not ${describeType(source)}.`);
   return items.flatMap((item) => {
@@ -13,6 +16,13 @@ export function parseList(source: unknown, what: string): string[] {
     return names;
   });
 }
+
+/** The action that accesscontrol means by one such as `read:any`. Here that is a name like any other. */
+export const actionBeforePossession = (name: string): string | undefined =>
+  /^(create|read|update|delete):(?:any|own)$/.exec(name)?.[1];
+
+export const possessionAdvice = (name: string): string =>
+  `"${name}" is an action in the format of accesscontrol, and the guard never asks for it. Write "${actionBeforePossession(name)}"${name.endsWith(':own') ? ', with a where that tests the owner' : ''}.`;
 
 /** No name holds a NUL, so this stands for any name that only the wildcard matches. */
 export const sampleOf = (pattern: string): string => pattern.replaceAll('*', '\0');

@@ -25,9 +25,13 @@ type Body = Omit<Rule, 'role' | 'label' | 'locate'>;
 const isTarget = (value: unknown): value is AnyFunction | string =>
   typeof value === 'function' || typeof value === 'string';
 
+function text(value: unknown): string {
+  const names = toArray(value ?? '?');
+  return names.length === 1 && typeof names[0] === 'string' ? names[0] : names.join(', ');
+}
+
 function labelOf(role: unknown, { name, effect, action, resource }: RuleSource): string {
   if (typeof name === 'string' && name !== '') return name;
-  const text = (value: unknown): string => toArray(value ?? '?').join(', ');
   return `${effect === 'deny' ? 'deny' : 'grant'} ${text(role)} ${text(action)} on ${text(resource)}`;
 }
 
@@ -54,7 +58,7 @@ export function parseRoles(source: unknown, what = 'the role'): string[] {
     throw invalidRule(
       `"${pattern}" is a pattern, and roles are matched by their exact names. For a role of this very name, put it in a list.`,
     );
-  return [...new Set(roles)];
+  return roles.length > 1 ? [...new Set(roles)] : roles;
 }
 
 /** A list stands for several `.where()` or `.check()` calls, all of which must hold. */
@@ -151,14 +155,37 @@ function parseBody(written: RuleSource, functions: Functions): Body {
   return body;
 }
 
-/** One rule for each of the roles. */
-export function parseRules(role: unknown, written: RuleSource, functions: Functions, locate: Locate = nowhere): Rule[] {
+/** Each key is spelled out, since a spread would take most of the time in which a list is loaded again. */
+const ruleOf = (role: string, body: Body, locate: Locate): Rule => ({
+  role,
+  label: labelOf(role, body.source),
+  locate,
+  source: body.source,
+  denies: body.denies,
+  actions: body.actions,
+  resources: body.resources,
+  fields: body.fields,
+  condition: body.condition,
+  where: body.where,
+  check: body.check,
+  items: body.items,
+  presets: body.presets,
+  masks: body.masks,
+});
+
+/** One rule for each of the roles. With `parsed`, what is written has been parsed before. */
+export function parseRules(
+  role: unknown,
+  written: RuleSource,
+  functions: Functions,
+  locate: Locate = nowhere,
+  parsed?: Body,
+): Rule[] {
   try {
     const roles = parseRoles(role);
-    const body = parseBody(written, functions);
+    const body = parsed ?? parseBody(written, functions);
     if (!body.denies && roles.includes(EVERYONE)) throw invalidRule('only a deny can be for everyone ("*").');
-    // With the spread first, V8 gives each rule a shape of its own, and every pass over the rules is slow.
-    return roles.map((name) => ({ role: name, label: labelOf(name, body.source), locate, ...body }));
+    return roles.map((name) => ruleOf(name, body, locate));
   } catch (error) {
     throw located(error, ruleHeading(labelOf(role, written)));
   }

@@ -7,6 +7,7 @@ import { globToRegExp } from './names.js';
 function problemWith(segments: readonly string[], schema: Schema, link?: Schema): string | undefined {
   const [segment, ...rest] = segments;
   if (segment === undefined) return undefined;
+  if (rest.length === 0 && schema.column(segment)?.name === segment) return undefined;
   const glob = globToRegExp(segment);
   const below = schema
     .relations()
@@ -31,8 +32,13 @@ export function patternMistake(
   schemas: readonly Schema[],
   onEach: boolean,
 ): string | undefined {
-  const problems = schemas.flatMap((schema) => problemWith(segments, schema) ?? []);
-  if (problems.length === 0 || (!onEach && problems.length < schemas.length)) return undefined;
+  const problems: string[] = [];
+  for (const schema of schemas) {
+    const problem = problemWith(segments, schema);
+    if (problem !== undefined) problems.push(problem);
+    else if (!onEach) return undefined;
+  }
+  if (problems.length === 0) return undefined;
   const nearest = problems.find((problem) => problem.includes('Did you mean')) ?? problems[0];
   return `"${text}" matches nothing. ${nearest}`;
 }

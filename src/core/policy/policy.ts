@@ -17,7 +17,7 @@ export interface Catalog {
   /** Throws unless the rules fit the models. */
   validate(): void;
   /** The mistakes for which rules must not replace the policy's own. */
-  mistakesIn(rules: RuleIndex): Mistake[];
+  mistakesIn(rules: RuleIndex): readonly Mistake[];
 }
 
 /** A builder that holds a deny or a restriction, and has not committed it. */

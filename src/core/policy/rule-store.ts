@@ -38,6 +38,9 @@ export class RuleStore {
   /** Every role, with the roles that it extends. */
   readonly roles = new Map<string, Map<string, Extension>>();
 
+  /** A rule for each distinct row of the list that was loaded, by the row's cells. The next load need not parse those. */
+  readonly parsedRows = new Map<string, Rule>();
+
   /** What the grants of removed roles named. A deny of those is no misspelling. */
   readonly #formerGrants = new Map<string, Targets>();
   /** The roles that some other one extends, or once did. */

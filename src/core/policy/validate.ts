@@ -1,3 +1,4 @@
+import uniqBy from 'lodash/uniqBy.js';
 import { TRUE, type Condition } from '../conditions/condition.js';
 import { compile, fold, NO_CONTEXT } from '../conditions/fold.js';
 import type { Scope } from '../conditions/outer.js';
@@ -124,16 +125,29 @@ class PolicyCheck {
 
 /** What the models alone say of a rule. */
 interface Fit {
+  readonly schemas: readonly Schema[];
   readonly errors: readonly AccessControlError[];
   readonly asked: readonly Asked[];
   readonly usesAnyDepth: boolean;
 }
 
-/** Checks policies against a set of models, for all roles at once and without a context. It lasts until a model changes. */
+interface Survey {
+  /** All that `validate` would throw for, were the earlier mistakes mended. */
+  readonly mistakes: readonly (Mistake & { readonly error: AccessControlError })[];
+  /** Some rule needs a recursive query. */
+  readonly isRecursive: boolean;
+}
+
+/**
+ * Checks policies against a set of models, for all roles at once and without a context. It lasts until a model changes,
+ * and keeps only what fits: a getter that is added later may mend a mistake unnoticed.
+ */
 export class Validator {
   readonly #byName = new Map<string, Schema[]>();
-  /** By the rule as it was written, which the rules for several roles share. */
+  /** By the rule as it was written, which equal rows and the rules for several roles share. */
   readonly #fits = new WeakMap<Rule['source'], Fit>();
+  /** A list is surveyed as it is loaded, and again at the next call. */
+  readonly #surveys = new WeakMap<RuleIndex, Survey>();
 
   constructor(private readonly schemas: readonly Schema[]) {
     for (const schema of schemas) remember(this.#byName, schema.name.toLowerCase(), () => []).push(schema);
@@ -158,34 +172,44 @@ export class Validator {
       check(rule.where, schema);
       check(rule.check, schema, rule.check && scopeOfCheck(rule));
     }
-    return { errors, asked, usesAnyDepth: schemas.some((schema) => goesToAnyDepth(rule, schema)) };
+    return { schemas, errors, asked, usesAnyDepth: schemas.some((schema) => goesToAnyDepth(rule, schema)) };
   }
 
   #errorsIn(rule: Rule, policy: PolicyCheck): AccessControlError[] {
-    const fit = remember(this.#fits, rule.source, () => this.#fitOf(rule));
+    const fit = this.#fits.get(rule.source) ?? this.#fitOf(rule);
+    if (fit.errors.length === 0) this.#fits.set(rule.source, fit);
     const errors = policy.names.mistakesIn(rule).map(invalidRule).concat(fit.errors);
     policy.isRecursive ||= fit.usesAnyDepth;
     if (fit.asked.length === 0) return errors;
     for (const asked of fit.asked) errors.push(...errorsOf(() => policy.follow(asked)));
-    for (const schema of this.#modelsOf(rule)) errors.push(...errorsOf(() => policy.checkCycles(rule, schema)));
+    for (const schema of fit.schemas) errors.push(...errorsOf(() => policy.checkCycles(rule, schema)));
     return errors;
   }
 
-  /** Throws for the first rule that names something which the models do not have. */
-  validate(rules: RuleIndex): { readonly isRecursive: boolean } {
+  #survey(rules: RuleIndex): Survey {
     const policy = new PolicyCheck(rules, this.schemas);
-    for (const rule of rules.rules) throwFirst(rule, this.#errorsIn(rule, policy));
-    return { isRecursive: policy.isRecursive };
+    const bySource = new Map<Rule['source'], AccessControlError[]>();
+    const mistakes: Survey['mistakes'][number][] = [];
+    for (const rule of rules.rules) {
+      const errors = remember(bySource, rule.source, () => this.#errorsIn(rule, policy));
+      if (errors.length === 0) continue;
+      for (const error of uniqBy(errors, ({ advice }) => advice)) mistakes.push({ rule, message: error.advice, error });
+    }
+    return { mistakes, isRecursive: policy.isRecursive };
   }
 
-  /** All that `validate` would throw for, were the earlier mistakes mended. */
-  survey(rules: RuleIndex): { readonly mistakes: Mistake[]; readonly isRecursive: boolean } {
-    const policy = new PolicyCheck(rules, this.schemas);
-    const mistakes = rules.rules.flatMap((rule) => {
-      const messages = new Set(this.#errorsIn(rule, policy).map(({ advice }) => advice));
-      return [...messages].map((message) => ({ rule, message }));
-    });
-    return { mistakes, isRecursive: policy.isRecursive };
+  survey(rules: RuleIndex): Survey {
+    const survey = this.#surveys.get(rules) ?? this.#survey(rules);
+    if (survey.mistakes.length === 0) this.#surveys.set(rules, survey);
+    return survey;
+  }
+
+  /** Throws for the first rule that names something which the models do not have. */
+  validate(rules: RuleIndex): Survey {
+    const survey = this.survey(rules);
+    const [first] = survey.mistakes;
+    if (first) throwFirst(first.rule, [first.error]);
+    return survey;
   }
 }
 

@@ -3,6 +3,7 @@ import { RULE_KEYS } from '../policy/rule.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, type Dictionary } from '../support.js';
 import { decodeTags, invalidGrants, parseJson } from './tagged-json.js';
+import { otherFormatOf } from './other-formats.js';
 import { decodeText } from './decode-text.js';
 
 const ROW_KEYS: readonly string[] = ['role', 'extend', ...RULE_KEYS];
@@ -21,7 +22,8 @@ const isInstance = (row: unknown): row is InstanceLike =>
 
 function valuesOf(row: unknown, ignore: readonly string[]): Dictionary {
   if (isPlainObject(row)) return row;
-  if (!isInstance(row)) throw invalidGrants(`a grant is an object, not ${describeType(row)}.`);
+  if (!isInstance(row))
+    throw invalidGrants(`a grant is an object, not ${describeType(row)}.${otherFormatOf(row) ?? ''}`);
   const values = row.get({ plain: true });
   const stored = (row as { isNewRecord?: boolean }).isNewRecord === false;
   const fresh = (row as { _options?: { isNewRecord?: boolean } })._options?.isNewRecord;
@@ -32,7 +34,9 @@ function valuesOf(row: unknown, ignore: readonly string[]): Dictionary {
 
 /** Text in a cell is JSON, unless it is a list with commas or the name of a function. */
 function readCell(key: string, cell: unknown): unknown {
-  if (key === 'name') return cell === '' ? undefined : cell;
+  // role-acl takes empty text for no condition, so its tables hold that.
+  if (cell === '' && (key === 'name' || key === 'condition')) return undefined;
+  if (key === 'name') return cell;
   if (ArrayBuffer.isView(cell)) return readCell(key, decodeText(cell as Uint8Array, `its "${key}"`));
   if (typeof cell !== 'string') return decodeTags(cell);
   const text = cell.trim();
@@ -41,28 +45,41 @@ function readCell(key: string, cell: unknown): unknown {
   return isJson ? decodeTags(parseJson(text, `its "${key}"`)) : text;
 }
 
-/** A row with its cells decoded and its empty ones left out. Anything that would take a guess is an error. */
-export function cleanRow(row: unknown, ignore: readonly string[] = []): Dictionary {
-  const clean: Dictionary = {};
-  const seen = new Set<string>();
-  for (const [written, cell] of Object.entries(valuesOf(row, ignore))) {
+/** The cells of a row that are part of its rule, as they are stored. */
+export function cellsOf(row: unknown, ignore: readonly string[]): { role: unknown; others: Dictionary } {
+  const values = valuesOf(row, ignore);
+  const others: Dictionary = {};
+  const roles: unknown[] = [];
+  for (const written of Object.keys(values)) {
     const key = written.trim();
+    const cell = values[written];
     if (ignore.includes(key) || BOOKKEEPING.has(key)) continue;
     if (DELETION_MARKS.has(key)) {
       if (cell === null || cell === undefined) continue;
       throw invalidGrants(`it is marked as deleted by "${key}". Leave it out.`);
     }
-    if (!ROW_KEYS.includes(key)) {
-      throw invalidGrants(`unknown key "${key}".${suggestSpelling(key, ROW_KEYS)}`);
-    }
-    if (seen.has(key)) throw invalidGrants(`the key "${key}" is given twice.`);
-    seen.add(key);
+    if (!ROW_KEYS.includes(key))
+      throw invalidGrants(`unknown key "${key}".${otherFormatOf(values) ?? suggestSpelling(key, ROW_KEYS)}`);
+    if (key === 'role' ? roles.length > 0 : key in others) throw invalidGrants(`the key "${key}" is given twice.`);
+    if (key === 'role') roles.push(cell);
+    else others[key] = cell;
+  }
+  return { role: readCell('role', roles[0]) ?? undefined, others };
+}
+
+const isEmpty = (value: unknown): boolean => !value || (isArray(value) && value.length === 0);
+
+/** The cells decoded, and the empty ones left out. Anything that would take a guess is an error. */
+export function readCells(cells: Dictionary): Dictionary {
+  const clean: Dictionary = {};
+  for (const [key, cell] of Object.entries(cells)) {
     const value = readCell(key, cell);
     if (value !== undefined && (value !== null || key === 'attributes')) clean[key] = value;
   }
   if (clean.effect === 'grant' || clean.effect === 'allow') delete clean.effect;
   if (clean.extend === '' || (isArray(clean.extend) && clean.extend.length === 0)) delete clean.extend;
-  const stray = 'extend' in clean && RULE_KEYS.find((key) => key !== 'condition' && key !== 'name' && clean[key]);
+  const stray =
+    'extend' in clean && RULE_KEYS.find((key) => key !== 'condition' && key !== 'name' && !isEmpty(clean[key]));
   // A table's default for the attribute list also lands on the rows that extend a role.
   if (
     stray &&
@@ -73,4 +90,10 @@ export function cleanRow(row: unknown, ignore: readonly string[] = []): Dictiona
   return clean;
 }
 
-const isExtensionKey = (key: string): boolean => ['role', 'extend', 'condition', 'name', 'attributes'].includes(key);
+/** A whole row, decoded. */
+export function cleanRow(row: unknown): Dictionary {
+  const { role, others } = cellsOf(row, []);
+  return role === undefined ? readCells(others) : { role, ...readCells(others) };
+}
+
+const isExtensionKey = (key: string): boolean => ['extend', 'condition', 'name', 'attributes'].includes(key);

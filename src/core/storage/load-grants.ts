@@ -1,3 +1,4 @@
+import { keyOfData } from '../cache.js';
 import { invalidRule, located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
 import { RuleStore } from '../policy/rule-store.js';
@@ -7,7 +8,8 @@ import type { Mistake } from '../policy/validate.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, type Dictionary } from '../support.js';
 import { escapeTags, invalidGrants } from './tagged-json.js';
-import { cleanRow } from './grant-row.js';
+import { cellsOf, readCells } from './grant-row.js';
+import { otherFormatOf } from './other-formats.js';
 
 interface Listed {
   readonly heading: string;
@@ -15,25 +17,38 @@ interface Listed {
 }
 
 export function expectObject(value: unknown, what: string, keys?: readonly string[]): Dictionary {
-  if (!isPlainObject(value)) throw invalidGrants(`${what} must be an object, not ${describeType(value)}.`);
+  if (!isPlainObject(value))
+    throw invalidGrants(`${what} must be an object, not ${describeType(value)}.${otherFormatOf(value) ?? ''}`);
   const stray = keys && Object.keys(value).find((key) => !keys.includes(key));
-  if (stray) throw invalidGrants(`${what} has the unknown key "${stray}".${suggestSpelling(stray, keys)}`);
+  if (stray)
+    throw invalidGrants(
+      `${what} has the unknown key "${stray}".${otherFormatOf(value) ?? suggestSpelling(stray, keys)}`,
+    );
   return value;
 }
 
+/** The keys of one role in role-acl's object. */
+export const ROLE_KEYS = ['grants', '$extend', 'score'];
+
 function rowsOfRole(role: string, entry: unknown, ignore: readonly string[]): Listed[] {
-  const keys = ['grants', '$extend', 'score', ...ignore];
-  const { grants = [], $extend = {} } = expectObject(entry, `The role "${role}"`, keys);
+  const parts = expectObject(entry, `The role "${role}"`, [...ROLE_KEYS, ...ignore]);
+  const [grants, $extend] = [parts.grants ?? [], parts.$extend ?? {}];
   if (!isArray(grants)) throw invalidGrants(`The grants of "${role}" must be a list, not ${describeType(grants)}.`);
+  if (isArray($extend) && $extend.length > 0)
+    throw invalidGrants(`The $extend of "${role}" is a list, as in the format of accesscontrol. Write { name: {} }.`);
   const own = grants.map((grant, index): Listed => {
     const heading = `Grant ${index + 1} of "${role}"`;
     const values = expectObject(grant, heading);
-    if ('role' in values && values.role !== role) throw invalidGrants(`${heading} names another role.`);
+    // As in role-acl, a grant belongs to the role that it stands under. A deny might then miss the role that it names.
+    const isDeny = readCells({ effect: values.effect }).effect === 'deny';
+    if (isDeny && 'role' in values && values.role !== role) throw invalidGrants(`${heading} names another role.`);
     return { heading, row: { ...values, role: [role] } };
   });
-  const inherited = Object.entries(expectObject($extend, `The $extend of "${role}"`)).map(([extend, options]) => {
+  const extensions = isArray($extend) ? {} : expectObject($extend, `The $extend of "${role}"`);
+  const inherited = Object.entries(extensions).map(([extend, options]) => {
     const heading = `The extension of "${role}" by "${extend}"`;
-    return { heading, row: { ...expectObject(options, heading, ['condition']), role: [role], extend: [extend] } };
+    const given = options === true ? {} : expectObject(options, heading, ['condition']);
+    return { heading, row: { ...given, role: [role], extend: [extend] } };
   });
   return [...own, ...inherited];
 }
@@ -45,6 +60,8 @@ export interface Loading {
   readonly roles?: readonly string[];
   /** The call that loads the list. */
   readonly locate: Locate;
+  /** What the last load has parsed. */
+  readonly parsedRows?: RuleStore['parsedRows'];
   /** Finds a rule that is well formed, and yet must not be put to use. */
   readonly findMistake?: (store: RuleStore) => Mistake | undefined;
 }
@@ -67,10 +84,12 @@ export function loadGrants(grants: unknown, loading: Loading): RuleStore {
   else if (isPlainObject(grants)) {
     if (typeof grants.version === 'number')
       throw invalidGrants('This is what toJSON() wrote. Read it with AccessControl.fromJSON().');
+    if (isArray(grants.Statement)) throw invalidGrants(`Grants have no "Statement".${otherFormatOf(grants)}`);
     listed = Object.entries(grants).flatMap(([role, entry]) => rowsOfRole(role, entry, ignore));
     roles = Object.keys(grants);
   } else {
-    const hint = typeof grants === 'string' ? ' For JSON text, use AccessControl.fromJSON().' : '';
+    const hint =
+      typeof grants === 'string' ? (otherFormatOf(grants) ?? ' For JSON text, use AccessControl.fromJSON().') : '';
     throw invalidGrants(`Grants are a list or an object keyed by role, not ${describeType(grants)}.${hint}`);
   }
   const addRoles = (source: unknown): void => {
@@ -91,9 +110,14 @@ export function loadGrants(grants: unknown, loading: Loading): RuleStore {
   const extensions: (() => void)[] = [];
   for (const { heading, row } of listed) {
     at(heading, () => {
-      const { role, extend, ...source } = cleanRow(row, ignore);
+      const { role, others } = cellsOf(row, ignore);
+      const key = keyOfData(others);
+      const parsed = key === undefined ? undefined : (store.parsedRows.get(key) ?? loading.parsedRows?.get(key));
+      const source: Dictionary = parsed?.source ?? readCells(others);
+      const { extend } = source;
       if (extend === undefined) {
-        const rules = parseRules(role, source, functions, locateRow(locate, heading));
+        const rules = parseRules(role, source, functions, locateRow(locate, heading), parsed);
+        if (key !== undefined) store.parsedRows.set(key, rules[0]!);
         for (const rule of rules) headings.set(rule, heading);
         store.add(rules);
       } else {
@@ -105,7 +129,7 @@ export function loadGrants(grants: unknown, loading: Loading): RuleStore {
   for (const extend of extensions) extend();
 
   const known = new Set([...store.establishedRoles(), ...(loading.roles ?? [])]);
-  for (const [rule, heading] of headings) at(heading, () => refuseDenyForPattern(rule, known));
+  for (const rule of store.rules) if (rule.denies) at(headings.get(rule)!, () => refuseDenyForPattern(rule, known));
   const mistake = loading.findMistake?.(store);
   if (!mistake) return store;
   const error = located(invalidRule(mistake.message), ruleHeading(mistake.rule.label));

@@ -3,8 +3,9 @@ import type { Functions } from '../policy/functions.js';
 import type { RuleStore } from '../policy/rule-store.js';
 import { ruleHeading } from '../policy/rule.js';
 import { describeType, isArray, isPlainObject, type Dictionary } from '../support.js';
-import { expectObject, loadGrants, type Loading } from './load-grants.js';
+import { expectObject, loadGrants, ROLE_KEYS, type Loading } from './load-grants.js';
 import { encodeTags, invalidGrants, mapValues, parseJson } from './tagged-json.js';
+import { otherFormatOf } from './other-formats.js';
 import { decodeText } from './decode-text.js';
 
 const VERSION = 1;
@@ -97,13 +98,19 @@ export function readPolicy(input: unknown, reading: Reading): RuleStore {
   if (typeof document === 'string' && document.includes('\uFFFD')) {
     throw invalidGrants('The policy was read in the wrong encoding. Save it as UTF-8, or pass the bytes.');
   }
+  const other = typeof document === 'string' && !/^\s*["[{]/.test(document) && otherFormatOf(document);
+  if (other) throw invalidGrants(`The policy is not JSON.${other}`);
   // Twice, because JSON.stringify(ac) quotes the text that ac.toJSON() returns.
   for (let pass = 0; pass < 2 && typeof document === 'string'; pass++) document = parseJson(document, 'The policy');
   if (!isPlainObject(document)) return loadGrants(reviveCode(document, revive), reading);
   if ('version' in document && !isPlainObject(document.version)) return readCurrent(document, reading);
 
   const { grants, customConditionFunctions: stored, ...rest } = document;
-  const wrapped = Object.keys(rest).length === 0 && (stored !== undefined || isArray(grants));
+  // Otherwise "grants" is the name of a role.
+  const holdsRoles =
+    isPlainObject(grants) &&
+    Object.keys(grants).some((key) => !ROLE_KEYS.includes(key) && !reading.ignore?.includes(key));
+  const wrapped = Object.keys(rest).length === 0 && (stored !== undefined || isArray(grants) || holdsRoles);
   for (const [name, code] of Object.entries(wrapped && isPlainObject(stored) ? stored : {})) {
     const replaced = supplied.some((given) => given === name || `custom:${given}` === name);
     if (!replaced) functions.addCondition(name, reviveCode(code, revive));

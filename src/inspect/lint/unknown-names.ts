@@ -1,5 +1,5 @@
 import { Utils } from 'sequelize';
-import { globToRegExp, isLiteral } from '../../core/policy/names.js';
+import { actionBeforePossession, globToRegExp, isLiteral, possessionAdvice } from '../../core/policy/names.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
 import { MISTAKEN_FOR } from '../../core/policy/known-names.js';
 import { editDistance, suggestSpelling } from '../../core/suggest.js';
@@ -45,6 +45,8 @@ function unknownFields(analysis: PolicyAnalysis, rule: Rule): Finding[] {
 function unknownActions(analysis: PolicyAnalysis, rule: Rule): Finding[] {
   if (analysis.modelsOf(rule).length === 0) return [];
   return rule.actions.literals.flatMap((action) => {
+    const plain = actionBeforePossession(action);
+    if (plain && !rule.actions.matches(plain)) return [warning('unknown-action', rule, possessionAdvice(action))];
     const meant = MISTAKEN_FOR.get(action) ?? GUARD_ACTIONS.find((known) => editDistance(action, known) === 1);
     if (!meant || rule.actions.matches(meant)) return [];
     return [warning('unknown-action', rule, `The guard never asks for "${action}". Did you mean "${meant}"?`)];

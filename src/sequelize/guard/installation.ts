@@ -122,7 +122,7 @@ export class Installation implements Catalog {
   }
 
   /** Until the first call, models and associations may still be added. What waits for them is checked at that call. */
-  mistakesIn(rules: RuleIndex): Mistake[] {
+  mistakesIn(rules: RuleIndex): readonly Mistake[] {
     this.#validator ??= new Validator(this.schemas());
     const { mistakes, isRecursive } = this.#validator.survey(rules);
     if (isRecursive) requireRecursion(this.database);
