@@ -19,12 +19,14 @@ export class PolicyAnalysis {
   readonly #deciders = new Map<string, Decider>();
   readonly #accesses = new Map<string, RoleAccess>();
   readonly #matches = new Map<string, ModelSchema[]>();
+  readonly #byName = new Map<string, ModelSchema[]>();
   readonly #heirs = new Map<string, string[]>();
 
   constructor(
     readonly policy: Policy,
     readonly schemas: readonly ModelSchema[],
   ) {
+    for (const schema of schemas) remember(this.#byName, schema.name.toLowerCase(), () => []).push(schema);
     // A set of its own: the policy's would refuse to compile beside an uncommitted rule, and keep all that is asked here.
     const models = { hasRoles: policy.hasRoles, schemaOf: this.schemaOf.bind(this), watches: () => true };
     this.rules = new RuleSet(policy.store, policy.functions, models, true);
@@ -38,11 +40,8 @@ export class PolicyAnalysis {
   }
 
   schemaOf(resource: string): ModelSchema | undefined {
-    const lower = resource.toLowerCase();
-    return (
-      this.schemas.find(({ name }) => name === resource) ??
-      this.schemas.find(({ name }) => name.toLowerCase() === lower)
-    );
+    const alike = this.#byName.get(resource.toLowerCase());
+    return alike?.find(({ name }) => name === resource) ?? alike?.[0];
   }
 
   /** The guarded models that a rule matches. */

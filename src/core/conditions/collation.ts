@@ -2,6 +2,7 @@
 import { Cache, MIB } from '../cache.js';
 import { remember } from '../support.js';
 import { lowerAscii, withoutPadding } from './derived.js';
+import { itemsLike } from './long-lists.js';
 import type { Collation } from './schema.js';
 
 type Likeness = NonNullable<Collation['mayEqual']>;
@@ -101,8 +102,19 @@ export const perhapsPadded = ({ fold, mayEqual }: Collation): Collation => ({
   mayEqual: (a, b) => fold(withoutPadding(a)) === fold(withoutPadding(b)) || mayEqual?.(a, b) === true,
 });
 
+/** No collation takes two texts in printable ASCII for equal unless they have the same outline. */
+const asciiOutline = (text: string): string | undefined => (isPrintableAscii(text) ? outline(text) : undefined);
+
+/** The texts that some collation may take for this one. */
+function textsLike(text: string, texts: readonly string[]): readonly string[] {
+  const notAscii = itemsLike(texts, undefined, asciiOutline);
+  const key = notAscii === texts ? undefined : asciiOutline(text);
+  return key === undefined ? texts : [...itemsLike(texts, key, asciiOutline), ...notAscii];
+}
+
 /** Whether the database takes a text for one of some others. Undefined where only it can tell. */
-export function isAmong(text: string, others: readonly string[], { fold, mayEqual }: Collation): boolean | undefined {
+export function isAmong(text: string, texts: readonly string[], { fold, mayEqual }: Collation): boolean | undefined {
+  const others = textsLike(text, texts);
   const folded = fold(text);
   if (others.some((other) => fold(other) === folded)) return true;
   return mayEqual && others.some((other) => mayEqual(text, other)) ? undefined : false;

@@ -21,9 +21,20 @@ export type ContextCondition =
       readonly parts: readonly ContextCondition[];
       /** As in role-acl, functions below a written junction may count on there being a context. */
       readonly needsContext?: true;
+      /** For the condition under which a role is inherited: that role, and how many conditions all the ways to it have. */
+      readonly inherits?: { readonly role: string; readonly size: number };
     }
   | { readonly kind: 'test'; readonly test: (context: unknown) => Truth }
   | Call;
+
+/** Where roles extend each other in diamonds, the ways to one double at each level. Beyond this they are not spelled out. */
+const MOST_SPELLED = 50;
+
+/** The role that a condition passes on, if the ways to that role are too many to follow one by one. */
+export const distantRoleOf = (condition: ContextCondition): string | undefined =>
+  'parts' in condition && condition.inherits && condition.inherits.size > MOST_SPELLED
+    ? condition.inherits.role
+    : undefined;
 
 /** Turns a function or a `custom:` name into a call, or throws when the name is not registered. */
 export type ParseCall = (target: AnyFunction | string, args?: unknown) => Call;
@@ -39,7 +50,8 @@ const COMPARISONS: Record<string, Comparison> = {
   EQUALS: same,
   LIST_CONTAINS(subject, operand, key) {
     if (!isArray(subject) && !(isPath(key) && isRichPath(key))) return subject === null ? false : undefined;
-    return toArray(subject).some((item) => same(item, operand));
+    const items = isPath(key) ? toArray(subject).flat(Infinity) : toArray(subject);
+    return items.some((item) => same(item, operand));
   },
   STARTS_WITH(subject, operand) {
     if (typeof subject !== 'string') return subject === null ? false : undefined;
@@ -49,9 +61,19 @@ const COMPARISONS: Record<string, Comparison> = {
 const JUNCTIONS = { AND: 'all', OR: 'any', NOT: 'none' } as const;
 const BUILT_IN = [...Object.keys(COMPARISONS), ...Object.keys(JUNCTIONS), 'NOT_EQUALS', 'TRUE'];
 
+/** As in role-acl, a path that can have several hits gives the hit itself where it has one. */
+function readerOf(path: string): PathReader {
+  const read = compilePath(path);
+  if (!isRichPath(path)) return read;
+  return (context) => {
+    const hits = read(context);
+    return isArray(hits) && hits.length === 1 ? hits[0] : hits;
+  };
+}
+
 function parseOperand(key: string, operand: unknown, holds: Comparison): (subject: unknown, context: unknown) => Truth {
   if (isPath(operand)) {
-    const read = compilePath(operand);
+    const read = readerOf(operand);
     return (subject, context) => {
       const value = read(context);
       return isMissing(subject) || isMissing(value) ? undefined : holds(subject, value, key);
@@ -70,7 +92,7 @@ function parseComparison(name: string, args: unknown): ContextCondition {
     throw invalidRule(`${name} needs args: an object with at least one key.`);
   }
   const tests = Object.entries(args).map(([key, operands]) => {
-    const read: PathReader = isPath(key) ? compilePath(key) : (context) => readKey(context, key);
+    const read: PathReader = isPath(key) ? readerOf(key) : (context) => readKey(context, key);
     const holds = COMPARISONS[name] ?? same;
     const alternatives = toArray(operands).map((operand) => parseOperand(key, operand, holds));
     return (context: unknown): Truth => {

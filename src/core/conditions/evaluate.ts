@@ -3,6 +3,7 @@ import { isAmong } from './collation.js';
 import type { Compare, CompareColumns, Condition, Contains, In, Related } from './condition.js';
 import { atPath, collationOf, sourceOf } from './derived.js';
 import { serialized, typesOtherThan, type JsonType } from './json.js';
+import { isItemOf, itemsLike, untypedItemsLike } from './long-lists.js';
 import { isFlatKey, nameFrom, OUT, reachedFrom, rowOut, valueOf, type Answer, type Row } from './row.js';
 import type { Column, ColumnType } from './schema.js';
 import { search } from './search.js';
@@ -45,13 +46,15 @@ const isMixedCase = (text: unknown): boolean =>
   typeof text === 'string' && text !== text.toLowerCase() && text !== text.toUpperCase();
 
 function isIn({ column: { name, type }, values, fallback }: In, stored: unknown): Answer {
-  if (type.kind === 'untyped') return values.some((value) => compareUntyped(stored, 'eq', value, fallback));
+  if (type.kind === 'untyped')
+    return untypedItemsLike(values, stored).some((value) => compareUntyped(stored, 'eq', value, fallback));
   const value = convertStored(stored, type);
   if (value === undefined) return name;
-  if (type.quirk === 'rounded' && values.some((other) => isTooClose(stored, other, type))) return name;
+  if (type.quirk === 'rounded' && itemsLike(values, stored, Number).some((other) => isTooClose(stored, other, type)))
+    return name;
   // Where UUIDs are text, SQL finds the rows of a grant through the index, in lower and in upper case only.
   if (type.quirk === 'textual' && !fallback && isMixedCase(stored)) return false;
-  return values.includes(value);
+  return isItemOf(values, value);
 }
 
 /** The text of a column as its table holds it, whatever the test derives from it. */
@@ -85,17 +88,18 @@ function compares({ column: { name, type }, operator, value, fallback }: Compare
 /** Without a model, no column has told the types in JSON apart, so that is done here. */
 function comparesInJson(test: In | Compare, stored: unknown): Answer {
   const isAlike = (value: unknown): boolean => typeof value === typeof stored;
-  if (test.kind === 'in') return isIn({ ...test, values: test.values.filter(isAlike) }, stored);
+  if (test.kind === 'in')
+    return isIn({ ...test, values: untypedItemsLike(test.values, stored).filter(isAlike) }, stored);
   return isAlike(test.value) && compares(test, stored);
 }
 
 function contains({ column: { name, type }, values }: Contains, stored: unknown): Answer {
   const { element } = type;
-  if (!element) return isArray(stored) && stored.some((item) => values.includes(serialized(item)));
+  if (!element) return isArray(stored) && stored.some((item) => isItemOf(values, serialized(item)));
   if (!isArray(stored)) return name;
   return combine(stored.flat(Infinity), true, (item) => {
     const value = item === null ? null : convertStored(item, element);
-    return value === undefined ? name : values.includes(value);
+    return value === undefined ? name : isItemOf(values, value);
   });
 }
 

@@ -1,4 +1,4 @@
-import { readKey } from '../support.js';
+import { readKey, remember } from '../support.js';
 import { parseContextCondition, type ContextCondition } from '../conditions/context-condition.js';
 import { isMissing, type Truth } from '../conditions/truth.js';
 import { compilePath, isPath } from '../conditions/path.js';
@@ -15,6 +15,8 @@ export class ContextFacts {
   readonly missing = new Set<string>();
   /** The parts that were found true. */
   readonly held = new Set<ContextCondition>();
+  /** A part stands in many places where a role is inherited in several ways. */
+  readonly #traces = new Map<ContextCondition, string[]>();
 
   constructor(
     condition: ContextCondition | undefined,
@@ -25,8 +27,12 @@ export class ContextFacts {
     this.facts = condition ? this.#trace(condition) : [];
   }
 
-  /** It stops where the decider did, so that no function of the application is called that was not called before. */
   #trace(condition: ContextCondition): string[] {
+    return remember(this.#traces, condition, () => [...new Set(this.#factsOf(condition))]);
+  }
+
+  /** It stops where the decider did, so that no function of the application is called that was not called before. */
+  #factsOf(condition: ContextCondition): string[] {
     const truth = this.decider.truth(condition);
     if (truth) this.held.add(condition);
     if (condition.kind === 'call') return [`${functionName(condition)} returned ${truth}`];

@@ -1,4 +1,4 @@
-import type { ContextCondition } from '../conditions/context-condition.js';
+import { distantRoleOf, type ContextCondition } from '../conditions/context-condition.js';
 import { isPath } from '../conditions/path.js';
 import type { RuleStore } from '../policy/rule-store.js';
 import { isPlainObject, toArray, type Dictionary } from '../support.js';
@@ -56,7 +56,9 @@ export class ContextWords {
 
   /** The comparisons at any depth. */
   within(condition: ContextCondition): readonly Comparison[] {
-    return 'parts' in condition ? condition.parts.flatMap((part) => this.within(part)) : this.comparisons(condition);
+    const nodes = new Set([condition]);
+    for (const node of nodes) if ('parts' in node) for (const part of node.parts) nodes.add(part);
+    return [...nodes].flatMap((node) => this.comparisons(node));
   }
 
   phrase(condition: ContextCondition, negated = false): Phrase {
@@ -65,6 +67,8 @@ export class ContextWords {
       const parts = this.comparisons(condition).map((comparison) => ({ text: comparisonWords(comparison, negated) }));
       return joinPhrases(parts, negated ? 'or' : 'and');
     }
+    const role = distantRoleOf(condition);
+    if (role !== undefined) return { text: `the extensions ${negated ? 'do not lead' : 'lead'} to the role ${role}` };
     const flipped = negated !== (condition.kind === 'none');
     const parts = condition.parts.map((part) => this.phrase(part, flipped));
     return joinPhrases(parts, (condition.kind === 'all') === flipped ? 'or' : 'and');

@@ -30,11 +30,14 @@ interface Outcome {
 /** The shortest chain of extensions to a role, preferring those that passed it on in this context. */
 function routeTo(role: string, { subject }: Decider, held: ReadonlySet<ContextCondition>): string[] {
   const search = (open: (extension: Extension) => boolean): string[] | undefined => {
-    const routes = new Map(rolesIn(subject.roles).map((own) => [own, [own]]));
-    for (const [heir, route] of routes)
+    const heirs = new Map<string, string | undefined>(rolesIn(subject.roles).map((own) => [own, undefined]));
+    for (const heir of heirs.keys())
       for (const [parent, extension] of subject.policy.store.roles.get(heir) ?? [])
-        if (open(extension) && !routes.has(parent)) routes.set(parent, [...route, parent]);
-    return routes.get(role);
+        if (open(extension) && !heirs.has(parent)) heirs.set(parent, heir);
+    if (!heirs.has(role)) return undefined;
+    const route: string[] = [];
+    for (let step: string | undefined = role; step !== undefined; step = heirs.get(step)) route.push(step);
+    return route.reverse();
   };
   return search(({ condition }) => !condition || held.has(condition)) ?? search(() => true) ?? [role];
 }

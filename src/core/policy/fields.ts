@@ -51,6 +51,27 @@ export function isMoreGeneral({ segments: general }: Pattern, { segments: specif
   return general.every((segment, index) => segmentMatches(segment, specific[index]!));
 }
 
+/** The places of a list's patterns, by what they say of the next step. */
+interface Level {
+  readonly spelling: ReadonlyMap<string, readonly number[]>;
+  /** Those that have ended, or have a wildcard here. */
+  readonly general: readonly number[];
+  readonly hasEnded: boolean;
+  /** Some wildcard matches only certain keys, as `*Id` does. */
+  readonly isPartial: boolean;
+}
+
+function levelOf(patterns: readonly Pattern[], depth: number): Level {
+  const next = patterns.map(({ segments }) => segments[depth]);
+  const spelling = new Map<string, number[]>();
+  const general: number[] = [];
+  next.forEach((segment = '*', place) =>
+    (segment.includes('*') ? general : remember(spelling, segment, () => [])).push(place),
+  );
+  const isPartial = next.some((segment = '*') => segment !== '*' && segment.includes('*'));
+  return { spelling, general, isPartial, hasEnded: next.every((segment) => segment === undefined) };
+}
+
 /**
  * The attribute list of one rule. A path is in it when a pattern matches it, and that pattern is more specific than
  * every exclusion that matches too. So where two patterns merely overlap, the exclusion wins.
@@ -61,6 +82,7 @@ export class FieldList implements Fields {
   readonly any: boolean;
   /** Equal for lists that hold and spell the same paths from here on. It is `*` for one that says nothing more. */
   readonly key: string;
+  #level: Level | undefined;
   #byKey: Map<string, FieldList> | undefined;
   /** A rule outlives the models of a closed instance. */
   #byRelation: WeakMap<Relation, FieldList> | undefined;
@@ -87,30 +109,38 @@ export class FieldList implements Fields {
     return new FieldList(list.map(parsePattern), 0);
   }
 
+  /** The patterns that may match a step. */
+  #patternsFor(step: Step): readonly Pattern[] {
+    if (typeof step !== 'string') return this.patterns;
+    this.#level ??= levelOf(this.patterns, this.depth);
+    const places = [...this.#level.general, ...(this.#level.spelling.get(step) ?? [])];
+    return places.sort((a, b) => a - b).map((place) => this.patterns[place]!);
+  }
+
   child(step: Step): FieldList {
-    const open = this.patterns.filter(({ segments }) => segments.length > this.depth);
-    if (open.length === 0) return this;
+    this.#level ??= levelOf(this.patterns, this.depth);
+    const { spelling, hasEnded, isPartial } = this.#level;
+    if (hasEnded) return this;
     const descend = (): FieldList => {
       const matches = ({ segments }: Pattern): boolean => segmentMatches(segments[this.depth] ?? '*', step);
-      return new FieldList(this.patterns.filter(matches), this.depth + 1);
+      return new FieldList(this.#patternsFor(step).filter(matches), this.depth + 1);
     };
     if (typeof step !== 'string') {
       this.#byRelation ??= new WeakMap();
       return remember(this.#byRelation, step, descend);
     }
     // Keys may come from a client, so only those that the list itself spells are cached.
-    if (open.some(({ segments }) => segments[this.depth] === step)) {
+    if (spelling.has(step)) {
       this.#byKey ??= new Map();
       return remember(this.#byKey, step, descend);
     }
-    const partial = open.some(({ segments }) => /.\*|\*./.test(segments[this.depth]!));
-    if (partial) return descend();
+    if (isPartial) return descend();
     this.#other ??= descend();
     return this.#other;
   }
 
   #spelling(step: Step): Pattern[] {
-    return this.patterns.filter(({ segments }) => {
+    return this.#patternsFor(step).filter(({ segments }) => {
       const segment = segments[this.depth];
       return segment !== undefined && !segment.includes('*') && segmentMatches(segment, step);
     });

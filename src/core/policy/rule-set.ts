@@ -48,8 +48,23 @@ const BYTES = { roleRules: 600, heldRole: 120, candidate: 100, program: 600, tim
 const both = (a: ContextCondition | undefined, b: ContextCondition | undefined): ContextCondition | undefined =>
   a && b ? { kind: 'all', parts: [a, b] } : (a ?? b);
 
-const either = (parts: readonly ContextCondition[]): ContextCondition =>
-  parts.length === 1 ? parts[0]! : { kind: 'any', parts };
+/** One way to a role: the condition for holding its heir, and that of the extension. */
+type Route = readonly [via: ContextCondition | undefined, extension: ContextCondition | undefined];
+
+const routeSize = ([via, extension]: Route): number =>
+  ((via && 'parts' in via && via.inherits?.size) || 0) + (extension ? 1 : 0);
+
+/** The condition under which one of these ways leads to a role. */
+function conditionOf(role: string, routes: readonly Route[]): ContextCondition | undefined {
+  const parts = [...new Set(routes.map((route) => both(...route)))];
+  if (!parts.every((part) => part !== undefined)) return undefined;
+  const [via, extension] = routes[0]!;
+  if (parts.length === 1 && !extension) return via;
+  const inherits = { role, size: routes.reduce((size, route) => size + routeSize(route), 0) };
+  return parts.length === 1 && via
+    ? { kind: 'all', parts: [via, extension!], inherits }
+    : { kind: 'any', parts, inherits };
+}
 
 /** To be allowed a wildcard is to be allowed all that it stands for, so every deny counts against it. */
 const covers = (rule: Rule, names: Rule['actions'], name: string): boolean =>
@@ -218,15 +233,12 @@ export class RuleSet {
         'ROLE_NOT_FOUND',
       );
     }
-    const routes = new Map<string, (ContextCondition | undefined)[]>(roles.map((role) => [role, [undefined]]));
+    const routes = new Map<string, Route[]>(roles.map((role) => [role, [[undefined, undefined]]]));
     const heldRoles = new Map<string, ContextCondition | undefined>([[EVERYONE, undefined]]);
     for (const role of this.#store.ancestry(roles)) {
-      const parts = routes.get(role)!;
-      const conditional = parts.every((part) => part !== undefined);
-      const via = conditional ? either([...new Set(parts)]) : undefined;
+      const via = conditionOf(role, routes.get(role)!);
       heldRoles.set(role, via);
-      for (const [parent, { condition }] of known.get(role)!)
-        remember(routes, parent, () => []).push(both(via, condition));
+      for (const [parent, { condition }] of known.get(role)!) remember(routes, parent, () => []).push([via, condition]);
     }
     if (!this.toleratesMistakes) this.#refuseMisspeltDenies(heldRoles);
     // The cache may have dropped the last role since.

@@ -52,10 +52,13 @@ export const any = (parts: readonly Formula[]): Formula => junction('or', parts)
 export const not = (part: Formula): Formula =>
   typeof part === 'boolean' ? !part : part.kind === 'not' ? part.part : { kind: 'not', part };
 
+/** The same text for formulas that differ only in the order of their parts, or in repeating some. */
 export function keyOf(formula: Formula): string {
   if (typeof formula === 'boolean') return String(formula);
   if (formula.kind === 'atom') return `${formula.key.length}:${formula.key}`;
-  return formula.kind === 'not' ? `!${keyOf(formula.part)}` : `${formula.kind}(${formula.parts.map(keyOf).join()})`;
+  if (formula.kind === 'not') return `!${keyOf(formula.part)}`;
+  const keys = [...new Set(formula.parts.map(keyOf))].sort();
+  return keys.length === 1 ? keys[0]! : `${formula.kind}(${keys.join()})`;
 }
 
 export function atomsIn(formula: Formula): Atom[] {

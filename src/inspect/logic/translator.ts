@@ -1,4 +1,7 @@
-import type { Call, ContextCondition } from '../../core/conditions/context-condition.js';
+import { createHash } from 'node:crypto';
+import sortBy from 'lodash/sortBy.js';
+import { idOf, keyOfData } from '../../core/cache.js';
+import { distantRoleOf, type Call, type ContextCondition } from '../../core/conditions/context-condition.js';
 import { asFollowed, compile } from '../../core/conditions/fold.js';
 import { acrossRelations, type Scope } from '../../core/conditions/outer.js';
 import type { RowCondition, RowNode } from '../../core/conditions/row-condition.js';
@@ -17,12 +20,19 @@ import { keysOf, parentOf, rowsOut, symbolicRow, type ForeignKey, type SymbolicR
 /** A rule, and the tests on the context that it reaches a role under. */
 export type HeldRule = Pick<Candidate, 'rule' | 'condition'>;
 
-const numbers = new WeakMap<object, number>();
-let count = 0;
-
 function callKey({ target, args }: Call): string {
-  return `${typeof target === 'string' ? target : `#${remember(numbers, target, () => ++count)}`}(${spellValue(args)})`;
+  return `${typeof target === 'string' ? target : `#${idOf(target)}`}(${spellValue(args)})`;
 }
+
+const digests = new WeakMap<ContextCondition, string>();
+
+const orders = new WeakMap<readonly HeldRule[], readonly HeldRule[]>();
+
+/** An order that does not depend on that of definition, since the last rules may find no `$can` left to follow. */
+const inFixedOrder = (rules: readonly HeldRule[]): readonly HeldRule[] =>
+  remember(orders, rules, () =>
+    sortBy(rules, ({ rule }) => keyOfData([rule.source.where, rule.source.condition, rule.role])),
+  );
 
 /** Actions that all lead to each other have more ways than can be followed. Beyond these, a `$can` may be anything. */
 const MOST_FOLLOWED = 500;
@@ -54,8 +64,21 @@ export class Translator {
     if (condition.kind === 'call') return atom(callKey(condition));
     if (condition.kind === 'test')
       return all(this.words.comparisons(condition).map((one) => contextCompares(one, fallback)));
+    if (distantRoleOf(condition) !== undefined)
+      return atom(`inherited by ${this.#digest(condition)} or ${fallback}`, { opaque: true });
     const parts = condition.parts.map((part) => this.context(part, fallback !== (condition.kind === 'none')));
     return condition.kind === 'all' ? all(parts) : condition.kind === 'any' ? any(parts) : not(any(parts));
+  }
+
+  /** A short name for a condition, which another shares only if it is made of the same tests. Each part is visited once. */
+  #digest(condition: ContextCondition): string {
+    return remember(digests, condition, () => {
+      const parts =
+        'parts' in condition
+          ? condition.parts.map((part) => this.#digest(part)).sort()
+          : [true, false].map((fallback) => keyOf(this.context(condition, fallback)));
+      return createHash('sha256').update(`${condition.kind} ${parts.join()}`).digest('hex');
+    });
   }
 
   /** A condition that does not fit the model is reported elsewhere, and may mean anything here. */
@@ -189,7 +212,8 @@ export class Translator {
       const ifUnknown = one.rule.denies !== fallback;
       return all([one.rule.items.length === 0 || ifUnknown, this.reaches(one, row, ifUnknown)]);
     };
-    const rows = all([any(grants.map(reach)), not(any(denies.filter(({ rule }) => rule.fields.all).map(reach)))]);
+    const rowDenies = inFixedOrder(denies).filter(({ rule }) => rule.fields.all);
+    const rows = all([any(inFixedOrder(grants).map(reach)), not(any(rowDenies.map(reach)))]);
     this.#asking.pop();
     return rows;
   }
