@@ -4,9 +4,9 @@ import { Decider } from '../policy/decider.js';
 import type { Decision } from '../policy/decision.js';
 import type { RuleSet } from '../policy/rule-set.js';
 import { FastPath } from '../policy/fast-path.js';
-import { describeType } from '../support.js';
+import { describeType, remember } from '../support.js';
 import { settledByPresets } from './presets.js';
-import { askedNames, subjectOf, type Principal } from './principal.js';
+import { askedNames, askedResources, subjectOf, type Principal } from './principal.js';
 import { alwaysGranted, decideAll } from './summary.js';
 import type { Resource } from '../policy/public-types.js';
 import type { ModelClass } from '../policy/model-types.js';
@@ -30,6 +30,8 @@ export class AccessRequest {
   /** The decision as of the time of asking. Only this one follows `skipConditions`. */
   summary!: Decision;
   #attributes: string[] | undefined;
+  /** The decisions for rows of another model than the summary's, such as instances where no guard is installed. */
+  #others: Map<Schema | undefined, Decision> | undefined;
 
   constructor(
     readonly principal: Principal,
@@ -72,12 +74,12 @@ export class AccessRequest {
 
   #askedSchema(): Schema | undefined {
     if (this.model) return this.decider.adapter.schemaOf(this.model);
-    const names = askedNames(this.resource, 'the resource');
+    const names = askedResources(this.resource);
     return names.length === 1 ? this.decider.subject.policy.schemaOf(names[0]!) : undefined;
   }
 
   #decide(decider: Decider, schema: Schema | undefined): Decision {
-    const [actions, resources] = [askedNames(this.action, 'the action'), askedNames(this.resource, 'the resource')];
+    const [actions, resources] = [askedNames(this.action, 'the action'), askedResources(this.resource)];
     if (actions.length === 0 || resources.length === 0)
       throw new AccessControlError(
         'Invalid query: it asks for nothing. Name an action with .execute() and a resource with .on().',
@@ -97,7 +99,9 @@ export class AccessRequest {
   }
 
   decision(schema: Schema | undefined): Decision {
-    return !this.skips && schema === this.summary.schema ? this.summary : this.#decide(this.decider, schema);
+    if (!this.skips && schema === this.summary.schema) return this.summary;
+    this.#others ??= new Map();
+    return remember(this.#others, schema, () => this.#decide(this.decider, schema));
   }
 
   decisionFor(row: unknown): Decision {
@@ -114,7 +118,7 @@ export class AccessRequest {
 
   /** One decision for each action and resource that was asked about. */
   partsOf(decision: Decision): Decision[] {
-    const [actions, resources] = [askedNames(this.action, 'the action'), askedNames(this.resource, 'the resource')];
+    const [actions, resources] = [askedNames(this.action, 'the action'), askedResources(this.resource)];
     if (actions.length === 1 && resources.length === 1) return [decision];
     return actions.flatMap((action) =>
       resources.map((name) => decideAll(this.decider, [action], [name], decision.schema)),
