@@ -1,3 +1,4 @@
+import { DataTypes } from 'sequelize';
 import { describe, expect, it } from 'vitest';
 import { diffOf } from '../../src/inspect/diff/diff.js';
 import { diffAsMarkdown, diffAsText } from '../../src/inspect/diff/report.js';
@@ -216,5 +217,32 @@ describe('a diff', () => {
       '| \\<i\\>\\|\\\\u001b | **gains** | read | Order |  | where note is "\\`\\*": all fields |',
     );
     expect(diffAsText(changed, { width: 80, colours: false })).not.toContain('\u001b');
+  });
+});
+
+describe('a diff under recursive rules', () => {
+  const { sequelize: trees } = connect(sqlite);
+  const Project = trees.define('Project', { open: DataTypes.BOOLEAN, ownerId: DataTypes.INTEGER });
+  const Task = trees.define('Task', {});
+  Task.belongsTo(Project, { as: 'project' });
+  Task.belongsTo(Task, { as: 'parent' });
+  Project.belongsTo(Task, { as: 'origin' });
+  const on = (resource, where) => read({ resource, where });
+  const rules = [
+    on('Project', { ownerId: '$.id' }),
+    on('Project', { open: true }),
+    on('Project', { origin: { $can: 'read' } }),
+    on('Task', { project: { $can: 'read' } }),
+    on('Task', { parent: { $can: 'read' } }),
+  ];
+  const changes = (after) => diff(rules, after, schemasOf(trees as never)).changes;
+
+  it('sees no change in another order, or in a rule that stands twice', () => {
+    expect(changes(rules.toReversed())).toEqual([]);
+    expect(changes([...rules.slice(1), rules[0], rules[1]])).toEqual([]);
+  });
+
+  it('sees a rule that is gone', () => {
+    expect(changes(rules.slice(1).toReversed()).flatMap(({ resources }) => resources)).toContain('Task');
   });
 });

@@ -1,5 +1,7 @@
+import { createHash } from 'node:crypto';
 import { inspect } from 'node:util';
 import type { Compare, In } from '../../core/conditions/condition.js';
+import { remember } from '../../core/support.js';
 
 /** A statement about any row and any context. A row condition is one about a single context. */
 export type Formula =
@@ -52,13 +54,21 @@ export const any = (parts: readonly Formula[]): Formula => junction('or', parts)
 export const not = (part: Formula): Formula =>
   typeof part === 'boolean' ? !part : part.kind === 'not' ? part.part : { kind: 'not', part };
 
+/** A text of bounded length that stands for another. */
+export const digestOf = (text: string): string =>
+  text.length > 100 ? `#${createHash('sha256').update(text).digest('hex')}` : `(${text})`;
+
+const junctionKeys = new WeakMap<object, string>();
+
 /** The same text for formulas that differ only in the order of their parts, or in repeating some. */
 export function keyOf(formula: Formula): string {
   if (typeof formula === 'boolean') return String(formula);
   if (formula.kind === 'atom') return `${formula.key.length}:${formula.key}`;
   if (formula.kind === 'not') return `!${keyOf(formula.part)}`;
-  const keys = [...new Set(formula.parts.map(keyOf))].sort();
-  return keys.length === 1 ? keys[0]! : `${formula.kind}(${keys.join()})`;
+  return remember(junctionKeys, formula, () => {
+    const keys = [...new Set(formula.parts.map(keyOf))].sort();
+    return keys.length === 1 ? keys[0]! : formula.kind + digestOf(keys.join());
+  });
 }
 
 export function atomsIn(formula: Formula): Atom[] {
@@ -71,9 +81,11 @@ export function atomsIn(formula: Formula): Atom[] {
 export function mapAtoms(formula: Formula, map: (atom: Atom, positive: boolean) => Formula, positive = true): Formula {
   if (typeof formula === 'boolean') return formula;
   if (formula.kind === 'atom') return map(formula, positive);
-  if (formula.kind === 'not') return not(mapAtoms(formula.part, map, !positive));
-  return junction(
-    formula.kind,
-    formula.parts.map((part) => mapAtoms(part, map, positive)),
-  );
+  // What has not changed is not copied, since a search maps one formula many times.
+  if (formula.kind === 'not') {
+    const part = mapAtoms(formula.part, map, !positive);
+    return part === formula.part ? formula : not(part);
+  }
+  const parts = formula.parts.map((part) => mapAtoms(part, map, positive));
+  return parts.every((part, index) => part === formula.parts[index]) ? formula : junction(formula.kind, parts);
 }

@@ -3,8 +3,9 @@ import { evaluate } from '../../core/conditions/evaluate.js';
 import { compare, toAttributeValue, type Value } from '../../core/conditions/values.js';
 import { all, mapAtoms, not, type Atom, type Formula } from './formula.js';
 
-/** The search is exponential at worst. Past this many choices it gives no answer, and nothing is claimed. */
+/** The search is exponential at worst. Past this many choices, or looks at atoms, it gives no answer, and nothing is claimed. */
 const CHOICES = 2000;
+const LOOKS = 200_000;
 
 /** An atom, and the truth value that the search has given it. */
 type Choice = Atom & { readonly value: boolean };
@@ -52,14 +53,18 @@ function firstAtom(formula: Exclude<Formula, boolean>): Atom {
 
 class Search {
   #left = CHOICES;
+  #looks = 0;
 
   run(formula: Formula, chosen: readonly Choice[]): Truth {
     if (typeof formula === 'boolean') return formula;
-    if (--this.#left < 0) return undefined;
+    if (--this.#left < 0 || this.#looks > LOOKS) return undefined;
     const atom = firstAtom(formula);
     let result: Truth = false;
     for (const value of [true, false]) {
-      const rest = mapAtoms(formula, (other) => (other.key === atom.key ? value : other));
+      const rest = mapAtoms(formula, (other) => {
+        this.#looks++;
+        return other.key === atom.key ? value : other;
+      });
       const choices = atom.subject === undefined ? chosen : [...chosen, { ...atom, value }];
       const consistent = rest !== false && this.#consistent(choices, atom.subject);
       const found = consistent && this.run(rest, choices);

@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto';
 import sortBy from 'lodash/sortBy.js';
 import { idOf, keyOfData } from '../../core/cache.js';
 import { distantRoleOf, type Call, type ContextCondition } from '../../core/conditions/context-condition.js';
@@ -13,7 +12,7 @@ import type { Candidate } from '../../core/policy/compiled-rule.js';
 import type { RoleRules } from '../../core/policy/rule-set.js';
 import type { ModelRelation } from '../../sequelize/models/model-schema.js';
 import { remember } from '../../core/support.js';
-import { all, any, atom, atomsIn, keyOf, not, spellValue, type Formula } from './formula.js';
+import { all, any, atom, atomsIn, digestOf, keyOf, not, spellValue, type Formula } from './formula.js';
 import { contextCompares, SymbolicColumn } from './symbolic-column.js';
 import { keysOf, parentOf, rowsOut, symbolicRow, type ForeignKey, type SymbolicRow } from './symbolic-row.js';
 
@@ -77,7 +76,7 @@ export class Translator {
         'parts' in condition
           ? condition.parts.map((part) => this.#digest(part)).sort()
           : [true, false].map((fallback) => keyOf(this.context(condition, fallback)));
-      return createHash('sha256').update(`${condition.kind} ${parts.join()}`).digest('hex');
+      return digestOf(`${condition.kind} ${parts.join()}`);
     });
   }
 

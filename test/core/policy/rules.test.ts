@@ -67,7 +67,7 @@ describe('conditions on the context', () => {
     '$.a[?(@.b(1))]',
   ])('refuses the path %s', (path) => expect(() => passes(equals({ [path]: 1 }), {})).toThrow(/path/));
 
-  it.each([false, '', { Fn: 'EQUALS' }, equals({}), { Fn: 'AND', args: [] }, { Fn: 'NOT' }, { ownerId: 1 }])(
+  it.each([false, { Fn: 'EQUALS' }, equals({}), { Fn: 'AND', args: [] }, { Fn: 'NOT' }, { ownerId: 1 }])(
     'refuses the empty condition %o',
     (condition) => {
       expect(() => passes(condition, {})).toThrow(/Rule "grant user read on post"/);

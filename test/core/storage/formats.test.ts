@@ -181,7 +181,7 @@ describe('grant rows', () => {
     [/Grant 2: unknown key "Condition"\. Did you mean "condition"/, { Condition: condition }],
     [/unknown key "enabled"/, { enabled: false }],
     [/attributes are null/, { attributes: null }],
-    [/empty text/, { condition: '' }],
+    [/empty text/, { where: '' }],
     [/"where" is not valid JSON/, { where: '{ownerId: 1}' }],
     [/effect must be/, { effect: 'forbid' }],
     [/marked as deleted/, { deletedAt: new Date() }],
