@@ -36,14 +36,12 @@ const FORMATS: readonly { readonly library: string; readonly keys: RegExp; reado
 
 const CASBIN_LINE = /^\s*[pg]\d?\s*,/m;
 
-/** The keys of an object and of the objects in it, since accesscontrol keeps its actions under each resource. */
+/** The keys of an object, and the actions that accesscontrol keeps under each of its resources. */
 function keysIn(value: unknown): string[] {
   if (typeof value === 'string' || isArray(value)) return CASBIN_LINE.test(String(value)) ? ['ptype'] : [];
   if (!isPlainObject(value)) return [];
-  const inner = Object.entries(value).flatMap(([key, item]) =>
-    isPlainObject(item) && !/^(where|check|set|mask|condition|\$extend)$/.test(key) ? Object.keys(item) : [],
-  );
-  return [...Object.keys(value), ...inner];
+  const inner = Object.values(value).flatMap((item) => (isPlainObject(item) ? Object.keys(item) : []));
+  return [...Object.keys(value), ...inner.filter((key) => key.includes(':'))];
 }
 
 /** Sentences to append to the error about a value that cannot be read, if it is in another library's format. */

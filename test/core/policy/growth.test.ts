@@ -4,7 +4,8 @@ import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { DataTypes, Op, Sequelize } from 'sequelize';
 import { describe, expect, it } from 'vitest';
-import { AccessControl, attributeRules, guard, lint, Omnipotent, trackHistory } from '../../../src/index.js';
+import { AccessControl, attributeRules, guard, lint, Omnipotent } from '../../../src/index.js';
+import { trackHistory } from '../../../src/history/index.js';
 import { restApi } from '../../../src/http/index.js';
 
 setFlagsFromString('--expose-gc');
@@ -49,10 +50,10 @@ describe('a closed Sequelize instance', () => {
       ownerId: DataTypes.INTEGER,
       code: { type: DataTypes.TEXT, hidden: true },
     });
-    const Line = sequelize.define('Line', { price: DataTypes.INTEGER });
+    const Line = sequelize.define('Line', { price: DataTypes.INTEGER }, { history: true });
     Order.hasMany(Line, { as: 'lines' });
     attributeRules(sequelize);
-    trackHistory(sequelize);
+    trackHistory(sequelize, { log: () => undefined });
     await sequelize.sync({ actor: new Omnipotent() });
     guard(sequelize, ac);
     restApi(sequelize, { actor: () => actor, models: ['Order'] });
