@@ -55,19 +55,19 @@ const hasHistory = ({ model }: ModelSchema): boolean => optionOf(model, 'history
 /** The `data` of the entries that tell of an association, and not of a row's own columns. */
 const ofAssociations = new WeakSet<object>();
 
-/** Adds an entry, or folds it into an earlier one on the same association of the same row. */
-function merge(entries: HistoryEntry[], entry: HistoryEntry): void {
-  const [name] = Object.keys(entry.data.after);
-  const isOnSameAssociation = ({ data, reference }: HistoryEntry): boolean =>
-    ofAssociations.has(data) && reference === entry.reference && name! in data.after;
-  const earlier = ofAssociations.has(entry.data) && entries.find(isOnSameAssociation);
-  if (!earlier) {
-    entries.push(entry);
-    return;
+/** Folds each entry into an earlier one on the same association of the same row. */
+function merged(entries: readonly HistoryEntry[]): HistoryEntry[] {
+  const kept = new Map<unknown, HistoryEntry>();
+  for (const entry of entries) {
+    const { data, reference, executionTime } = entry;
+    const subject = ofAssociations.has(data) ? JSON.stringify([reference, ...Object.keys(data.after)]) : entry;
+    const earlier = remember(kept, subject, () => entry);
+    if (earlier === entry) continue;
+    earlier.data.after = data.after;
+    earlier.executionTime += executionTime;
+    if (isEqual(earlier.data.before, data.after)) kept.delete(subject);
   }
-  earlier.data.after = entry.data.after;
-  earlier.executionTime += entry.executionTime;
-  if (isEqual(earlier.data.before, earlier.data.after)) entries.splice(entries.indexOf(earlier), 1);
+  return [...kept.values()];
 }
 
 /** The entries of one statement, and the units of work that may yet undo it. */
@@ -184,9 +184,7 @@ class History implements Recorder {
     this.#waiting.set(transaction, waiting);
     const result = await work().finally(() => this.#waiting.delete(transaction));
     const kept = waiting.filter(({ units }) => units.every(({ state }) => state !== 'undone'));
-    const entries: HistoryEntry[] = [];
-    for (const entry of kept.flatMap((statement) => statement.entries)) merge(entries, entry);
-    await this.#log(entries, transaction);
+    await this.#log(merged(kept.flatMap(({ entries }) => entries)), transaction);
     return result;
   }
 }

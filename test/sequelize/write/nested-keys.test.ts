@@ -60,14 +60,16 @@ describe.each(databases)('nested rows get the real key of their parent on $name'
     expect(await pairs()).toEqual(['a: a', 'b: b', 'd: d', 'theirs: ']);
   });
 
-  it('where a duplicate is updated, if the update may change its association', async () => {
+  it.each([['title'], ['*']])('where a duplicate is updated, if the update lists them beside %s', async (field) => {
     const { Order, order, pairs, me, ac } = await open();
-    const write = () => Order.bulkCreate([order('theirs', { id: -1 })], { updateOnDuplicate: ['title'], ...me });
-    ac.grant('user').execute('update').on('Order', ['title']);
-    await expect(write()).rejects.toMatchObject({ code: 'FORBIDDEN' });
+    const records = [order('a'), order('theirs', { id: -1 }), order('b')];
+    const write = (transaction) => Order.bulkCreate(records, { updateOnDuplicate: ['title'], transaction, ...me });
+    ac.grant('user').execute('create').on('Order', ['*', 'lines.*']);
+    ac.grant('user').execute('update').on('Order', [field]);
+    await expect(Order.sequelize.transaction(write)).rejects.toMatchObject({ code: 'FORBIDDEN' });
     expect(await pairs()).toEqual(['theirs: ']);
-    ac.grant('user').execute('update').on('Order', ['title', 'lines.*']);
-    await write();
-    expect(await pairs()).toEqual(['theirs: theirs']);
+    ac.grant('user').execute('update').on('Order', [field, 'lines.*']);
+    await Order.sequelize.transaction(write);
+    expect(await pairs()).toEqual(['a: a', 'b: b', 'theirs: theirs']);
   });
 });

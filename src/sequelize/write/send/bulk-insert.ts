@@ -118,7 +118,7 @@ class BulkInsert {
     if (!keys) return this.#oneByOne();
     // Sequelize would leave an instance a key that it was given, even if that was not written.
     const { name } = serialOf(table.schema)!;
-    rows.forEach(({ instance }, index) => (instance.dataValues[name] = Number(valueOf(keys[index]![0]))));
+    for (const [index, { instance }] of rows.entries()) instance.dataValues[name] = Number(valueOf(keys[index]![0]));
     return { result: [], stored: this.#note(keys) };
   }
 
@@ -152,7 +152,7 @@ export function bulkInsertOf(sending: Sending): Write {
     );
     // Once the unit has begun, a hook may send a statement that outdates the evidence.
     const mayBeAsked = isAsked || (group.unit.hasBegun && asks(rows[0], {}));
-    const finding = findingOf(table, rows, mayBeAsked, group.parents.size > 0 && !options.updateOnDuplicate);
+    const finding = findingOf(table, rows, mayBeAsked, group.parents.size > 0);
     return {
       newRows: rows,
       needsTransaction: isAsked || finding === 'by range' || finding === 'one by one',

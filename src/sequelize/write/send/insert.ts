@@ -62,7 +62,7 @@ export async function insertOne(sending: Sending, table: Table, row: NewRow, evi
   const single = { method: 'insert', instance, record, records: undefined, values: undefined } as const;
   const result = await sendChecked(sending, table, extended(single, { options: insertOptions(table) }));
   const isIgnored = (result as [Instance, number])[1] === 0;
-  if (isIgnored) requireNotPointedAt(sending.call, instance);
+  if (isIgnored && table.options.ignoreDuplicates) requireNotPointedAt(sending.call, instance);
   const number = serial && !isIgnored ? instance.dataValues[serial.name] : undefined;
   const key = takeReturned(instance, schema, 'name') ?? keyFrom(table, final, number);
   sending.call.group.noteWritten({ model, row: instance, key, evidence: isIgnored ? {} : evidence });

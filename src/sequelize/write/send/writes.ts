@@ -28,7 +28,9 @@ export function writesOf(sending: Sending): readonly Write[] {
       return [insertOf(sending)];
     case 'bulkInsert': {
       const { updateOnDuplicate, model } = statement.options;
-      return updateOnDuplicate && !isFreeUpsert(call, model!) ? bulkUpsertsOf(sending) : [bulkInsertOf(sending)];
+      // Nested rows need the key of the row that their parent has met, which a bulk statement does not report.
+      const isOneStatement = !updateOnDuplicate || (isFreeUpsert(call, model!) && call.group.parents.size === 0);
+      return isOneStatement ? [bulkInsertOf(sending)] : bulkUpsertsOf(sending);
     }
     case 'upsert':
       return [upsertOf(sending)];
