@@ -1,6 +1,6 @@
 /** The SQL for the shape of a decision is written once. Each call fills in its own tests and keys. */
 import { Cache, idOf, MIB } from '../core/cache.js';
-import { testsIn, type Condition } from '../core/conditions/condition.js';
+import { nestedTestsIn, type Condition } from '../core/conditions/condition.js';
 import { recursiveTestsBehind } from '../core/conditions/recursion.js';
 import type { FilledShape } from '../core/policy/decision-shapes.js';
 import type { ModelClass } from '../sequelize/internals/index.js';
@@ -23,11 +23,8 @@ const sqlByShape = new WeakMap<object, ShapeSql>();
 /** The texts of all shapes. Callers choose the schemas that are queried, so one shape may have any number. */
 const templates = new Cache<Template>(8 * MIB);
 
-function relationsIn(condition: Condition): ModelRelation[] {
-  return testsIn(condition).flatMap((test) =>
-    test.kind === 'related' ? [test.relation as ModelRelation, ...relationsIn(test.condition)] : [],
-  );
-}
+const relationsIn = (condition: Condition): ModelRelation[] =>
+  nestedTestsIn(condition).flatMap((test) => (test.kind === 'related' ? (test.relation as ModelRelation) : []));
 
 function newShapeSql(rows: Condition): ShapeSql {
   const definitions = [...recursiveTestsBehind(rows)].map(({ definition }) => definition);
@@ -70,7 +67,8 @@ export function cachedSql({ shape, tests }: FilledShape, alias: string, context:
   const template = cached.relations.some(isScoped) ? write() : remember(templates, key, write);
   const fill = (placeholder: Placeholder): string => {
     if (placeholder.kind === 'constraint') return constraint!.values;
-    const at: SqlContext = { sql: context.sql, model: context.model, depth: 0, column: () => placeholder.column };
+    const { sql, model } = context;
+    const at: SqlContext = { sql, model, depth: 0, column: () => placeholder.column, usesIndexes: true };
     return render(tests[placeholder.number]!, at);
   };
   return template.reduce<string>((sql, part) => sql + (typeof part === 'string' ? part : fill(part)), '');

@@ -2,8 +2,9 @@
 import type { CompareColumns, In } from '../core/conditions/condition.js';
 import { isOld, sourceOf } from '../core/conditions/derived.js';
 import type { Column, ColumnType } from '../core/conditions/schema.js';
-import type { ModelColumn } from '../sequelize/models/model-schema.js';
-import { among, tableOf, type SqlContext } from './sql-context.js';
+import { schemaOf, type ModelColumn } from '../sequelize/models/model-schema.js';
+import type { NamedForm } from './named-lists.js';
+import { among, sqlContextAt, tableOf, type SqlContext } from './sql-context.js';
 
 const UP_TO_FFFF = /^[\0-\uFFFF]*$/u;
 
@@ -65,6 +66,27 @@ export function renderCollatedIn({ column, collated }: In, context: SqlContext, 
   if (test === undefined) return exact();
   // What is exactly equal is equal in every collation.
   return others.length === 0 && !column.derived ? test : `(${test} OR ${exact()})`;
+}
+
+/**
+ * The same test of a named list, which takes on the column's type and collation from a first row that is NULL.
+ * Undefined where that would not be the whole test.
+ */
+export function namedCollatedIn({ column, collated }: In, context: SqlContext): NamedForm | undefined {
+  const { sql, model, table = model } = context;
+  const isStored = schemaOf(table).column(column.name) === column && !context.proposed?.has(column.name);
+  if (!isStored || !collated!.every((text) => fitsCharset(text, column.type))) return undefined;
+  const own = sqlContextAt(sql, table, '_c').column(column as ModelColumn);
+  // MariaDB and MySQL would not index a list of the type TEXT.
+  const typed = sql.dialect.hasCharsets ? `LEFT(${own}, 0)` : own;
+  const from = sql.generator.quoteTable(tableOf(table, context), '_c');
+  // SQLite goes by the left side of an IN.
+  const first = sql.dialect.collatesOnlyColumns ? 'NULL' : `(SELECT ${typed} FROM ${from} WHERE 0 = 1)`;
+  return {
+    spelling: first,
+    rows: () => [first, ...collated!.map((text) => sql.dialect.text(text))],
+    byName: (isListed) => isListed(context.column(column as ModelColumn)),
+  };
 }
 
 /** `outer` is the context of the other column, and `exact` the same test without regard to the collations. */

@@ -18,8 +18,9 @@ import { wallsFrom, wallText } from '../sequelize/models/clocks.js';
 import { isExpression } from '../sequelize/internals/index.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schema.js';
 import { extended } from '../core/support.js';
-import { fitsCharset, renderCollatedColumns, renderCollatedIn } from './collated.js';
+import { fitsCharset, namedCollatedIn, renderCollatedColumns, renderCollatedIn } from './collated.js';
 import { columnSql, indexedEquality, orOtherType, renderContains } from './derived.js';
+import { testOfList, type NamedForm } from './named-lists.js';
 import { placeholderText } from './placeholders.js';
 import { among, linkTests, sqlContextAt, tableOf, targetTests, whereAll, type SqlContext } from './sql-context.js';
 import { uncached } from './statement-settings.js';
@@ -104,6 +105,42 @@ function renderIn({ column, values, fallback }: In, context: SqlContext): string
   return `(${among(bare, literals)} AND ${among(comparable, literals)})`;
 }
 
+/** The same test of a named list, for the types that long lists have. Text is compared exactly, and so by no index. */
+function namedIn({ column, values, fallback }: In, context: SqlContext): NamedForm | undefined {
+  const { sql } = context;
+  const { type } = column;
+  const literals = (): string[] => values.filter(isStorable).map((value) => sql.literal(value as Value, type));
+  const typed = (spelling: string, cast: (literal: string) => string, byName: NamedForm['byName']): NamedForm => ({
+    spelling,
+    rows: () => literals().map((literal, index) => (index === 0 ? cast(literal) : literal)),
+    byName,
+  });
+  const exact = (text: string): string => sql.dialect.exact(text);
+  const comparable = subject(column, context);
+  const isAmong: NamedForm['byName'] = (isListed) => isListed(comparable);
+  if (type.kind === 'integer') return values.some(isStorable) ? typed('integer', String, isAmong) : undefined;
+  if (isText(type)) return typed('text', exact, isAmong);
+  if (type.kind !== 'uuid') return undefined;
+  if (type.quirk !== 'textual') return typed('uuid', (literal) => `CAST(${literal} AS uuid)`, isAmong);
+  const bare = columnSql(column, context);
+  const isInOneCase = `${exact(bare)} IN (${exact(comparable)}, ${exact(`UPPER(${bare})`)})`;
+  return typed('text', exact, (isListed) =>
+    fallback ? isListed(exact(comparable)) : `(${isListed(exact(comparable))} AND ${isInOneCase})`,
+  );
+}
+
+function renderList(test: In, context: SqlContext): string {
+  const { collated, values } = test;
+  const exactly = (): string => renderIn(test, context);
+  if (collated) {
+    const inPlace = (): string => renderCollatedIn(test, context, exactly);
+    return testOfList(collated, context, inPlace, () => namedCollatedIn(test, context));
+  }
+  const inPlace = (): string => indexedEquality(test, context) ?? exactly();
+  const text = testOfList(values, context, inPlace, () => namedIn(test, context));
+  return orOtherType(text, test, context);
+}
+
 function renderCompare({ column, operator, value }: Compare, context: SqlContext): string {
   const { sql } = context;
   const comparable = subject(column, context);
@@ -146,7 +183,11 @@ function renderJoin(
   const { sql } = context;
   const { association, key, targetKey, link } = relation as ModelRelation;
   const alias = `_r${context.depth + 1}`;
-  const target = extended(sqlContextAt(sql, context.model, alias, context.depth + 1), { outer: context });
+  const target = extended(sqlContextAt(sql, context.model, alias, context.depth + 1), {
+    outer: context,
+    table: association.target,
+    looksUp: context.looksUp,
+  });
   let from = sql.generator.quoteTable(tableOf(association.target, context), alias);
   let innerKey = target.column(targetKey);
   const tests = targetTests(relation as ModelRelation, alias, sql);
@@ -172,6 +213,8 @@ function renderRelated(test: Related, context: SqlContext, correlated: boolean):
   );
   return correlated ? `((${text}) IS TRUE)` : text;
 }
+
+const isLookedUp = (test: Related, { looksUp }: SqlContext): boolean => looksUp === true && !hasRecursion(test);
 
 /** A row that is moved in a tree is tested by its new parent. */
 function renderMove(test: Related, value: unknown, proposed: SqlContext, stored: SqlContext): string {
@@ -231,8 +274,7 @@ export function render(condition: Condition, context: SqlContext): string {
     case 'null':
       return `${columnSql(condition.column, context)} IS NULL`;
     case 'in':
-      if (condition.collated) return renderCollatedIn(condition, context, () => renderIn(condition, context));
-      return orOtherType(indexedEquality(condition, context) ?? renderIn(condition, context), condition, context);
+      return renderList(condition, context);
     case 'contains':
       return renderContains(condition, context);
     case 'compare':
@@ -240,11 +282,11 @@ export function render(condition: Condition, context: SqlContext): string {
     case 'columns':
       return renderColumns(condition, context);
     case 'related':
-      return renderRelated(condition, context, isCorrelated(condition));
+      return renderRelated(condition, context, isCorrelated(condition) || isLookedUp(condition, context));
     case 'recursive':
       return renderRecursive(condition, context, render);
     case 'parent':
-      return context.parent!(condition.condition);
+      return context.parent!(condition.condition, context.looksUp);
     case 'proposed':
       return renderProposed(condition, context);
     case 'placeholder':
@@ -252,6 +294,9 @@ export function render(condition: Condition, context: SqlContext): string {
   }
 }
 
-/** A condition as a selectable 1 or 0. */
-export const renderFlag = (condition: Condition, context: SqlContext): string =>
-  `CASE WHEN ${render(condition, context)} THEN 1 ELSE 0 END`;
+/**
+ * A condition for the select list. There PostgreSQL collects all the rows of a subquery after IN, and scans them for each
+ * row if they are too many to hash. Given an EXISTS, it chooses between hashing and looking up, as the others always do.
+ */
+export const renderSelected = (condition: Condition, context: SqlContext): string =>
+  render(condition, context.sql.dialect.hashesFewRows ? extended(context, { looksUp: true }) : context);

@@ -30,10 +30,14 @@ export interface SqlContext {
   /** How many of our subqueries enclose the row. It keeps their aliases apart. */
   readonly depth: number;
   column(column: ModelColumn): string;
-  parent?(condition: Condition): string;
+  parent?(condition: Condition, looksUp?: boolean): string;
   /** Asked only for a recursive test, which then climbs from these rows and need not unfold the tree. */
   readonly constraint?: (() => KeyConstraint | undefined) | undefined;
-  /** For the rows of a recursive test, their own model where it is not `model`. */
+  /** The statement finds its rows by this condition, so an index may serve its lists. */
+  readonly usesIndexes?: boolean;
+  /** The condition is asked of rows that have been found already, so their related rows are looked up, and not all collected. */
+  readonly looksUp?: boolean | undefined;
+  /** For related rows and those of a recursive test, their own model where it is not `model`. */
   readonly table?: ModelClass;
   /** Inside a recursive query, where to define further ones. */
   readonly inner?: InnerQueries | undefined;

@@ -5,7 +5,7 @@
 import { AccessControlError, unsupported } from '../core/errors.js';
 import type { Database } from '../sequelize/internals/index.js';
 import { beforeRun } from '../sequelize/internals/query-class.js';
-import { dialectOf } from './dialects.js';
+import { dialectOf, DIALECTS } from './dialects.js';
 
 /** The name of each of our recursive queries starts with this. */
 export const TREE = '_tree';
@@ -19,8 +19,9 @@ const MYSQL_TOO_DEEP = 3636;
 const SET = '/*M! SET STATEMENT';
 const MOST = 2 ** 32 - 1;
 
-/** A plugin may have put a comment first. */
-const UP_TO_VERB = /^(?:\/\*(?:[^*]|\*(?!\/))*\*\/\s*|-- [^\n]*\n\s*)*(?:SELECT|INSERT|UPDATE|DELETE)\b/i;
+/** A plugin may have put a comment first. The named lists have a line of their own. */
+const UP_TO_VERB =
+  /^(?:\/\*(?:[^*]|\*(?!\/))*\*\/\s*|-- [^\n]*\n\s*)*(?:WITH _list[^\n]*\n)?(?:SELECT|INSERT|UPDATE|DELETE)\b/i;
 
 /** After 1,000 levels of recursion MySQL fails, and MariaDB stops with only a warning. */
 function withMysqlDepth(sql: string): string {
@@ -58,6 +59,18 @@ export function requireRecursion(database: Database): void {
 
 /** No version of MySQL starts with 10, 11 or 12. */
 export const isMariadb = ({ options }: Database): boolean => /^1[012]\./.test(String(options.databaseVersion));
+
+/** MariaDB from 10.5 and MySQL from 8.0.32. Earlier ones have no VALUES in a WITH, or flaws in it. */
+const NAMES_VALUES = /^(?:10\.(?:[5-9]|1\d)\.|1[12]\.|8\.0\.(?:3[2-9]|[4-9]\d)|8\.[1-9]|9\.)/;
+
+/** What stands before each row of a VALUES in a WITH. Undefined for a server that may have none, as before the first connection. */
+export function rowOfValues(database: Database): string | undefined {
+  if (!takesSettings(database)) return '';
+  const { databaseVersion } = database.options;
+  if (!databaseVersion) return dialectOf(database) === DIALECTS.mariadb ? '' : undefined;
+  if (!NAMES_VALUES.test(String(databaseVersion))) return undefined;
+  return isMariadb(database) ? '' : 'ROW';
+}
 
 const prepared = new WeakSet<Database>();
 

@@ -1,6 +1,16 @@
 /** An OR in the form that says each thing once. Tests count as equal if they are one object: see `equal-conditions.ts`. */
 import { remember } from '../support.js';
-import { and, hasSubquery, isLong, or, partsOf, type Condition, type In, type Related } from './condition.js';
+import {
+  and,
+  hasSubquery,
+  isLong,
+  nestedTestsIn,
+  or,
+  partsOf,
+  type Condition,
+  type In,
+  type Related,
+} from './condition.js';
 import { hasRecursion } from './recursion.js';
 
 function groupsBy(conditions: readonly Condition[], keyOf: (part: Condition) => unknown): Map<unknown, Condition[]> {
@@ -8,6 +18,9 @@ function groupsBy(conditions: readonly Condition[], keyOf: (part: Condition) => 
   for (const condition of conditions) remember(groups, keyOf(condition), () => []).push(condition);
   return groups;
 }
+
+/** A test that is small and stands no more often than this is left as it is. Each such test may have an index of its own. */
+const FEW = 4;
 
 const isLarge = (condition: Condition): boolean =>
   'values' in condition && condition.kind !== 'proposed' ? isLong(condition.values) : hasSubquery(condition);
@@ -19,12 +32,15 @@ function withCommonTests(alternatives: readonly Condition[]): Condition[] {
     (test) => test,
   );
   const saving = (test: Condition): number => {
-    const repeats = uses.get(test)!.length - 1;
-    return repeats > 0 && isLarge(test) ? repeats * alternatives.length : repeats;
+    const { length } = uses.get(test)!;
+    if (length > 1 && isLarge(test)) return length * alternatives.length;
+    return length > FEW ? length : 0;
   };
-  const groups = groupsBy(alternatives, (alternative) =>
-    partsOf('and', alternative).reduce((best, test) => (saving(test) > saving(best) ? test : best)),
-  );
+  // An alternative with nothing to save stands for itself.
+  const groups = groupsBy(alternatives, (alternative) => {
+    const best = partsOf('and', alternative).reduce((most, test) => (saving(test) > saving(most) ? test : most));
+    return saving(best) > 0 ? best : alternative;
+  });
   return [...groups].map(([common, group]) => {
     if (group.length === 1) return group[0]!;
     const rests = group.map((alternative) => and(partsOf('and', alternative).filter((test) => test !== common)));
@@ -40,10 +56,15 @@ function subjectOf(test: Condition): unknown {
 
 const variantOf = (test: Condition): string => `${'fallback' in test && test.fallback} ${'collated' in test}`;
 
+function haveLargeTestInCommon(tests: readonly Condition[]): boolean {
+  const large = tests.flatMap((test) => nestedTestsIn(test).filter(isLarge));
+  return new Set(large).size < large.length;
+}
+
 /** `a = 1 OR a = 2` becomes `a IN (1, 2)`, and the tests across one relation become one subquery. */
-function joined(tests: readonly Condition[]): Condition {
+function joined(tests: readonly Condition[]): Condition | readonly Condition[] {
   const first = tests[0]!;
-  if (tests.length === 1) return first;
+  if (tests.length === 1 || (tests.length <= FEW && !haveLargeTestInCommon(tests))) return tests;
   if (first.kind === 'related') return { ...first, condition: or((tests as Related[]).map((test) => test.condition)) };
   const lists = tests as In[];
   const values = [...new Set(lists.flatMap((test) => test.values))];
@@ -58,6 +79,6 @@ export function factored(condition: Condition): Condition {
   return remember(results, condition, () => {
     const alternatives = withCommonTests(partsOf('or', condition));
     const groups = [...groupsBy(alternatives, subjectOf).values()];
-    return or(groups.flatMap((group) => [...groupsBy(group, variantOf).values()].map(joined)));
+    return or(groups.flatMap((group) => [...groupsBy(group, variantOf).values()].flatMap(joined)));
   });
 }

@@ -5,6 +5,7 @@
 import { Cache, idOf, MIB } from '../cache.js';
 import type { Condition } from '../conditions/condition.js';
 import { sourceOf } from '../conditions/derived.js';
+import { factored } from '../conditions/factor.js';
 import type { Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import type { Decider } from './decider.js';
@@ -27,7 +28,9 @@ function withoutValues(first: Condition): { key: string; rows: Condition; tests:
   let copies = 0;
   let key = '';
 
-  function visit(condition: Condition): Condition {
+  function visit(given: Condition): Condition {
+    // Tests can be joined only while they have their values.
+    const condition = given.kind === 'or' ? factored(given) : given;
     const known = visited.get(condition);
     if (known) {
       key += `^${known.number}`;

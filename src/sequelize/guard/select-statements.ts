@@ -3,6 +3,8 @@ import { currentScope, runAsCheckedSql } from '../../runtime/scope.js';
 import { hasAliasedColumns, markAliased } from '../redact/aliased.js';
 import { isModel, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
+import { withNamedLists } from '../../sql/named-lists.js';
+import { Sql } from '../../sql/sql.js';
 import { promised } from '../../core/support.js';
 import type { Installation } from './installation.js';
 import { layer, type Original } from '../internals/patch.js';
@@ -38,6 +40,15 @@ function guardRead(installation: Installation, method: keyof typeof READS, origi
 
 export function guardSelects(installation: Installation): void {
   const queryInterface = installation.database.getQueryInterface();
+  const sql = Sql.of(installation.database);
+  patch(
+    sql.generator,
+    'selectQuery',
+    (original: (...args: unknown[]) => string) =>
+      function selectQuery(this: unknown, ...args: unknown[]) {
+        return withNamedLists(sql, () => original.apply(this, args));
+      },
+  );
   for (const method of ['select', 'rawSelect'] as const)
     patch(queryInterface, method, (original: Original) =>
       guardRead(installation, method, original.bind(queryInterface)),

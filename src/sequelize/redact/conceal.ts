@@ -1,6 +1,7 @@
 import { TRUE } from '../../core/conditions/condition.js';
 import { HIDDEN, isShownAsStored, VisibleFields } from '../../core/policy/visible-fields.js';
 import type { View } from '../../core/policy/view.js';
+import { hasBit, numberOf } from '../../sql/flags.js';
 import { isHandle, type RedactedColumn } from '../rewrite/selection.js';
 import type { ResultShape } from '../rewrite/result-shape.js';
 import { isInstance, type Instance, type Options } from '../internals/index.js';
@@ -113,9 +114,12 @@ export const keepingFacts = (original: SetInclude): SetInclude =>
 /** The answers to a view's questions. One that has not arrived counts against the row. */
 export function answersIn(values: Dictionary, flags: readonly string[], { leastVisibleFlags }: View): string {
   if (flags.length === 0) return leastVisibleFlags;
-  return flags
-    .map((flag, index) => (flag in values ? Number(Number(values[flag]) === 1) : leastVisibleFlags[index]))
-    .join('');
+  let answers = '';
+  for (let index = 0; index < leastVisibleFlags.length; index++) {
+    const flag = flags[numberOf(index)]!;
+    answers += flag in values ? Number(hasBit(values[flag], index)) : leastVisibleFlags[index]!;
+  }
+  return answers;
 }
 
 /** The columns that an instance holds although its shape does not expect them. All rows of a statement have the same. */

@@ -6,10 +6,12 @@
  */
 import chunk from 'lodash/chunk.js';
 import { isConstant, TRUE, type Condition } from '../../core/conditions/condition.js';
-import { render } from '../../sql/render.js';
+import { EqualConditions } from '../../core/conditions/equal-conditions.js';
+import { BITS, hasBit, numberOf } from '../../sql/flags.js';
 import { remember, type Dictionary } from '../../core/support.js';
 import { Fragment, oncePerGroup } from './fragments.js';
 import type { QueryNode } from './query-node.js';
+import { bitsFor } from './selection.js';
 
 /** What one actor may do with one row. */
 export interface Answers {
@@ -23,18 +25,11 @@ export interface Abilities {
   answer(holds: (question: Condition) => boolean): Answers;
 }
 
-/** As many as fit a signed integer of 32 bits. */
-const BITS = 31;
-
 function packed(questions: readonly Condition[], node: QueryNode): Fragment {
   const key = node.schema.primaryKey[0] ?? (node.anchor ? undefined : node.relation!.targetKey);
   return new Fragment(() => {
-    const sqlContext = node.sqlContext();
-    const bits = questions.map(
-      (question, bit) => `CASE WHEN ${render(question, sqlContext)} THEN ${2 ** bit} ELSE 0 END`,
-    );
-    const sum = `(${bits.join(' + ') || '0'})`;
-    return key ? `CASE WHEN ${sqlContext.column(key)} IS NOT NULL THEN ${sum} END` : sum;
+    const sum = `(${bitsFor(questions, node)})`;
+    return key ? `CASE WHEN ${node.sqlContext().column(key)} IS NOT NULL THEN ${sum} END` : sum;
   });
 }
 
@@ -42,7 +37,9 @@ export class AbilityFlags {
   /** What the statement must select. */
   readonly attributes: readonly [Fragment, string][];
   readonly #keys: readonly string[];
-  readonly #questions: readonly Condition[];
+  /** The actions are decided one by one, and their rules are often the same. */
+  readonly #conditions = new EqualConditions();
+  readonly #indexes: ReadonlyMap<Condition, number>;
   /** Rows with the same flags share their answers. */
   readonly #answers = new Map<unknown, Answers>();
 
@@ -50,8 +47,10 @@ export class AbilityFlags {
     private readonly abilities: Abilities,
     node: QueryNode,
   ) {
-    this.#questions = [...new Set(abilities.questions)].filter((question) => !isConstant(question));
-    const groups = this.#questions.length > 0 ? chunk(this.#questions, BITS) : [[]];
+    const different = new Set(abilities.questions.map((question) => this.#conditions.share(question)));
+    const questions = [...different].filter((question) => !isConstant(question));
+    this.#indexes = new Map(questions.map((question, index) => [question, index]));
+    const groups = questions.length > 0 ? chunk(questions, BITS) : [[]];
     this.attributes = groups.map((group, index): [Fragment, string] => [
       oncePerGroup(packed(group, node), node),
       `_grant_can${index}`,
@@ -68,8 +67,8 @@ export class AbilityFlags {
     return remember(this.#answers, numbers.length === 1 ? numbers[0] : numbers.join(), () =>
       this.abilities.answer((question) => {
         if (isConstant(question)) return question === TRUE;
-        const index = this.#questions.indexOf(question);
-        return ((Number(numbers[Math.floor(index / BITS)]) >> (index % BITS)) & 1) === 1;
+        const index = this.#indexes.get(this.#conditions.share(question))!;
+        return hasBit(numbers[numberOf(index)], index);
       }),
     );
   }

@@ -254,7 +254,8 @@ export class GuardedSelect {
     const selects = options === this.options || this.options.includeIgnoreAttributes !== false;
     const { keys, sorted } = this.#keysOf(options, node, joined);
     const columnsOnly = isLinkInclude(options);
-    const needs = { prefix, perRow: this.#isPerRow(node), columnsOnly, keys, lateKeys, sorted };
+    const isRaw = this.options.raw === true;
+    const needs = { prefix, perRow: this.#isPerRow(node), isRaw, columnsOnly, keys, lateKeys, sorted };
     const selection = selects ? select(options, node, needs) : NOTHING;
     const abilities = this.#selectAbilities(options, node, selection);
 

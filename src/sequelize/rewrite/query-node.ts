@@ -130,17 +130,15 @@ export class QueryNode {
       constraint: () => this.#constraint(),
       column: ({ field }) =>
         selected ? sql.quote(`${alias.replaceAll('->', '.')}.${field}`) : `${sql.quote(alias)}.${sql.quote(field)}`,
-      parent: (condition) => {
+      parent: (condition, looksUp) => {
         if (this.anchor) return this.anchor.parent!(condition, sqlContext);
         const { link } = this.relation!;
         if (brackets.includes(this))
           return this.#lookUpParent(condition, sqlContext, link && `${alias}->${this.child(link).name}`);
         const cut = alias.lastIndexOf('->');
         const parentAlias = usual || cut === -1 ? this.parent!.alias : alias.slice(0, cut);
-        return render(
-          condition,
-          this.parent!.#sqlContext(parentAlias, usual && (outside || !this.inSubquery), brackets),
-        );
+        const above = this.parent!.#sqlContext(parentAlias, usual && (outside || !this.inSubquery), brackets);
+        return render(condition, extended(above, { looksUp }));
       },
     };
     return sqlContext;

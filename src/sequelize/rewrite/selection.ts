@@ -1,9 +1,11 @@
-import { columnsOf, FALSE, hasSubquery, testsIn, TRUE } from '../../core/conditions/condition.js';
+import chunk from 'lodash/chunk.js';
+import { columnsOf, FALSE, hasSubquery, testsIn, TRUE, type Condition } from '../../core/conditions/condition.js';
 import { unsupported } from '../../core/errors.js';
 import { Expressions, listedAttributes, type Options } from '../internals/index.js';
 import { versionAttributeOf } from '../internals/private-members.js';
 import type { ModelColumn } from '../models/model-schema.js';
-import { renderFlag } from '../../sql/render.js';
+import { BITS, sumOfBits } from '../../sql/flags.js';
+import { renderSelected } from '../../sql/render.js';
 import { altered } from './expressions.js';
 import { isArray } from '../../core/support.js';
 import { ColumnFragment, Fragment, oncePerGroup } from './fragments.js';
@@ -25,7 +27,7 @@ export interface Selection {
   /** The keys whose values are shown as they arrive. An expression stands for the key that the database gives it. */
   readonly unredacted: readonly unknown[];
   readonly redacted: readonly RedactedColumn[];
-  /** The keys under which the answers to the view's questions arrive. */
+  /** The keys under which the answers to the view's questions arrive, as the bits of numbers. */
   readonly flags: readonly string[];
   /** Keys that were selected for the SQL's sake alone. */
   readonly scaffolding: string[];
@@ -38,6 +40,8 @@ export interface Needs {
   readonly prefix: string;
   /** Each result row stands for one stored row of this node, and not for a group. */
   readonly perRow: boolean;
+  /** The rows become no instances, which would keep their flags for later. */
+  readonly isRaw: boolean;
   /** Sequelize accepts only column names for joining rows. */
   readonly columnsOnly: boolean;
   /** Columns that the statement needs as stored, whether or not they are shown. */
@@ -61,9 +65,15 @@ export function isHandle(column: ModelColumn, { schema, view }: Pick<QueryNode, 
   return schema.relations().some((relation) => relation.key === column && view.lists(relation));
 }
 
+/** The answers to some questions about a node's row, as one number. */
+export function bitsFor(questions: readonly Condition[], node: QueryNode): string {
+  const sqlContext = node.sqlContext();
+  return sumOfBits(questions.map((question) => renderSelected(question, sqlContext)));
+}
+
 export const flagsFor = (node: QueryNode, prefix: string): [Fragment, string][] =>
-  node.view.questions.map((question, index) => [
-    oncePerGroup(new Fragment(() => renderFlag(question, node.sqlContext())), node),
+  chunk(node.view.questions, BITS).map((questions, index) => [
+    oncePerGroup(new Fragment(() => bitsFor(questions, node)), node),
     prefix + index,
   ]);
 
@@ -116,7 +126,7 @@ function isFreeName(alias: string, prefix: string, node: QueryNode, selected: re
 export function select(
   options: Options,
   node: QueryNode,
-  { prefix, perRow, columnsOnly, keys, lateKeys, sorted }: Needs,
+  { prefix, perRow, isRaw, columnsOnly, keys, lateKeys, sorted }: Needs,
 ): Selection {
   const { view, schema } = node;
   const asked = listedAttributes(options.attributes, node.model);
@@ -202,7 +212,8 @@ export function select(
       (view.unmaskedCondition(column) === TRUE ? unredacted : scaffolding).push(key);
     }
   }
-  const flags = varies && perRow && asked.length > 0 ? flagsFor(node, columnsOnly ? '_grantLink' : '_grant') : [];
+  const needsFlags = varies && perRow && (isRaw ? redacted : asked).length > 0;
+  const flags = needsFlags ? flagsFor(node, columnsOnly ? '_grantLink' : '_grant') : [];
   const isMissing = (column: ModelColumn): boolean =>
     !attributes.some(
       (item) => item === '*' || [column.name, column.field].includes(sourceOf(item, node).key as string),

@@ -5,7 +5,7 @@ import type { ModelClass } from '../internals/index.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
 import { cachedSql } from '../../sql/cached-sql.js';
 import { sqlContextAt } from '../../sql/sql-context.js';
-import { render } from '../../sql/render.js';
+import { renderSelected } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 
 /**
@@ -38,7 +38,9 @@ export class ReadableTable {
       const value = sqlContext.column(column);
       this.columns.push(column);
       selected.push(
-        when === TRUE ? value : `${sql.onlyWhen(render(when, sqlContext), value)} AS ${sql.quote(column.field)}`,
+        when === TRUE
+          ? value
+          : `${sql.onlyWhen(renderSelected(when, sqlContext), value)} AS ${sql.quote(column.field)}`,
       );
     }
     const { primaryKey } = schema;
