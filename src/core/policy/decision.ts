@@ -3,8 +3,8 @@ import type { Schema } from '../conditions/schema.js';
 import { ForbiddenError, nameRules } from '../errors.js';
 import type { FieldList } from './fields.js';
 import { actionBeforePossession, possessionAdvice } from './names.js';
-import type { Subject } from './policy.js';
 import { rolesIn } from './roles.js';
+import type { RuleIndex } from './rule-index.js';
 import type { Rule } from './rule.js';
 
 export type Presets = ReadonlyMap<string, unknown>;
@@ -56,8 +56,14 @@ export function allowedRows({ grants, denies }: Decision, items: boolean): Condi
   return and([or(granted), not(or(denied))]);
 }
 
+/** What a refusal reads of its subject. */
+interface Refused {
+  readonly roles: string;
+  readonly policy: { readonly store: { readonly index: RuleIndex } };
+}
+
 /** The refusal for a decision that has no grant. */
-export function refuse(decision: Decision, { roles, policy }: Subject): ForbiddenError {
+export function refuse(decision: Decision, { roles, policy }: Refused): ForbiddenError {
   const { action, resource } = decision;
   const rule = blanketDeny(decision)?.rule?.label;
   if (rule !== undefined) return new ForbiddenError(`${nameRules([rule])} denies it.`, { action, resource, rule });

@@ -1,4 +1,5 @@
 import isEqual from 'lodash/isEqual.js';
+import { Cache, MIB } from '../../../core/cache.js';
 import type { Applied } from '../../../core/policy/decision.js';
 import { descend, type FieldList, type Step } from '../../../core/policy/fields.js';
 import type { Instance, Options } from '../../internals/index.js';
@@ -21,12 +22,12 @@ export interface Change {
   coveredBy(deny: Applied): boolean;
 }
 
-const fieldChanges = new WeakMap<ModelSchema, Map<string, Change>>();
+const fieldChanges = new WeakMap<ModelSchema, Cache<Change>>();
 
 /** A change to all of a field. */
 export function fieldChange(schema: ModelSchema, name: string): Change {
   return remember(
-    remember(fieldChanges, schema, () => new Map<string, Change>()),
+    remember(fieldChanges, schema, () => new Cache<Change>(MIB / 4)),
     name,
     () => {
       const nested = schema.column(name)?.type.kind === 'json';
