@@ -3,6 +3,8 @@ import { isDeepStrictEqual } from 'node:util';
 import { col, fn } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { Comparison } from '../../src/sequelize/report/compare.js';
+import { LiftingDecider } from '../../src/sequelize/report/lifting.js';
+import { Decider } from '../../src/core/policy/decider.js';
 import { AccessControl, guard } from '../../src/index.js';
 import { connect, databases } from '../support/databases.js';
 import { exemptions } from '../support/exemptions.js';
@@ -310,6 +312,16 @@ describe.each(databases)('report mode on $name', (database) => {
     const broken = vi.spyOn(Comparison.prototype, 'results').mockReturnThis();
     expect(await counterexample(15, reportsWhatChanges).finally(() => broken.mockRestore())).toContain(
       'the report is wrong',
+    );
+  });
+
+  it('is seen to blame wrongly once it lifts no rules', { timeout: PROOF_TIMEOUT }, async () => {
+    const broken = vi.spyOn(LiftingDecider.prototype, 'decide').mockImplementation(function (action, resource, schema) {
+      if (schema) this.lifting.asked.add(schema);
+      return Decider.prototype.decide.call(this, action, resource, schema);
+    });
+    expect(await counterexample(40, reportsWhatChanges).finally(() => broken.mockRestore())).toContain(
+      'the blame is wrong',
     );
   });
 });

@@ -100,7 +100,10 @@ export async function judgeRead(run: DryRun, read: Read, real: { result: unknown
   };
   const trial = trialOf(run, read, entry, real?.result);
   run.hasFailed ||= !real;
-  if (!real) return void (await run.attempt(entry, outer, () => trial.send()));
+  if (!real) {
+    await run.attempt(entry, outer, () => trial.send());
+    return;
+  }
   const mayVary = hasExpression([options.order, options.attributes]);
   for (const difference of await findDifferences({ run, entry, outer, trial, mayVary }, real.result)) {
     if (outer && difference.kind !== 'rows-withheld') continue;

@@ -37,7 +37,8 @@ export async function judgeTemplate(
     // It may write, so it is only checked, and not sent again.
     const check = async (): Promise<string> =>
       statementFor(installation, entry.actor, template, entry.options, run.hookQuery);
-    return void (await run.attempt(entry, undefined, check));
+    await run.attempt(entry, undefined, check);
+    return;
   }
   const trial: Trial = {
     input: [template],

@@ -33,6 +33,17 @@ describe.each(databases)('a template that groups by a key on $name', (database) 
     if (database.dialect === 'postgres') await expect(byKey).rejects.toThrow(ADVICE);
     else expect(await byKey).toEqual(expected);
   });
+
+  it.runIf(database.dialect === 'postgres')('groups by a column of JSON once that is cast', async () => {
+    may('read').on('User');
+    const byProfile = (profile) =>
+      sequelize.query(sql`SELECT ${profile} FROM ${shop.User} u WHERE u.id = 1 GROUP BY u.id, ${profile}`, {
+        type: 'SELECT',
+        actor: ann,
+      });
+    await expect(byProfile(sql`u.profile`)).rejects.toMatchObject({ name: 'SequelizeDatabaseError' });
+    expect(await byProfile(sql`u.profile::jsonb`)).toEqual([{ profile: { city: 'Oslo', pin: 1 } }]);
+  });
 });
 
 describe.each(databases)('such a template in report mode on $name', (database) => {
