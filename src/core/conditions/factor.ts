@@ -5,6 +5,7 @@ import {
   hasSubquery,
   isLong,
   nestedTestsIn,
+  not,
   or,
   partsOf,
   type Condition,
@@ -80,5 +81,22 @@ export function factored(condition: Condition): Condition {
     const alternatives = withCommonTests(partsOf('or', condition));
     const groups = [...groupsBy(alternatives, subjectOf).values()];
     return or(groups.flatMap((group) => [...groupsBy(group, variantOf).values()].flatMap(joined)));
+  });
+}
+
+const shortened = new WeakMap<Condition, Condition>();
+
+/** The same with each OR factored, at any depth, for a condition whose tests are answered for each of many rows. */
+export function withFewTests(condition: Condition): Condition {
+  if (!('parts' in condition) && condition.kind !== 'not' && condition.kind !== 'related') return condition;
+  return remember(shortened, condition, () => {
+    if (condition.kind === 'not') return not(withFewTests(condition.part));
+    if (condition.kind === 'related') {
+      const inner = hasRecursion(condition) ? condition.condition : withFewTests(condition.condition);
+      return inner === condition.condition ? condition : { ...condition, condition: inner };
+    }
+    const shortest = condition.kind === 'or' ? factored(condition) : condition;
+    if (!('parts' in shortest)) return withFewTests(shortest);
+    return (shortest.kind === 'or' ? or : and)(shortest.parts.map(withFewTests));
   });
 }

@@ -1,6 +1,6 @@
 import isEqual from 'lodash/isEqual.js';
-import { isArray, isPlainObject } from '../support.js';
-import { nestedTestsIn, TRUE, type Condition } from './condition.js';
+import { isArray, isPlainObject, remember } from '../support.js';
+import { nestedTestsIn, partsOf, TRUE, type Condition } from './condition.js';
 import { recursiveTestsBehind } from './recursion.js';
 import type { Schema } from './schema.js';
 
@@ -16,9 +16,16 @@ function isSame(a: unknown, b: unknown): boolean {
   return keys.length === Object.keys(b).length && keys.every((key) => key in b && isSameAt(key));
 }
 
+const alternatives = new WeakMap<Condition, ReadonlySet<Condition>>();
+
+/** Equal tests are mostly one object, so that two ORs of many grants need not be compared part by part. */
+const alternativesOf = (condition: Condition): ReadonlySet<Condition> =>
+  remember(alternatives, condition, () => new Set(partsOf('or', condition)));
+
 /** Whether every row that meets `known` meets `question`, going by their shapes. It may miss a case, but invents none. */
 export function implies(known: Condition, question: Condition): boolean {
   if (question === TRUE || isSame(known, question)) return true;
+  if (question.kind === 'or' && partsOf('and', known).some((part) => alternativesOf(question).has(part))) return true;
   if (question.kind === 'and') return question.parts.every((part) => implies(known, part));
   if (known.kind === 'or') return known.parts.every((part) => implies(part, question));
   if (known.kind === 'and' && known.parts.some((part) => implies(part, question))) return true;

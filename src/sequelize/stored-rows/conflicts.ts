@@ -1,5 +1,6 @@
 /** Finds the stored row that an upsert would meet. */
 import { Op, UniqueConstraintError } from 'sequelize';
+import type { Condition } from '../../core/conditions/condition.js';
 import { convert } from '../../core/conditions/values.js';
 import { isExpression, type Options } from '../internals/index.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
@@ -75,6 +76,25 @@ export async function findConflict(table: Table, upsert: Upsert, lock: boolean):
     if (row) return row;
   }
   return undefined;
+}
+
+/** The rows that have the same values as one of the offered rows in one of the keys. Nothing is locked. */
+export async function findCandidates(
+  table: Table,
+  keys: readonly UniqueKey[],
+  offers: readonly Values[],
+  questions: readonly Condition[],
+): Promise<StoredRow[]> {
+  const found: StoredRow[][] = [];
+  for (const key of keys) {
+    const isPlain = (part: unknown, index: number): boolean => canMatch(part, key[index]!) && !isExpression(part);
+    const tuples = offers
+      .map((values) => key.map(({ name }) => values.get(name)))
+      .filter((tuple) => tuple.every(isPlain));
+    if (tuples.length > 0)
+      found.push(await table.find({ where: { [Op.and]: [table.whereIn(key, tuples)] }, questions, values: true }));
+  }
+  return found.flat();
 }
 
 /** Whether an INSERT can tell by its count that it has met a row. The drivers have a setting that spoils that. */

@@ -4,8 +4,9 @@ import { testsIn, type Condition, type Proposed, type Test } from '../../core/co
 import { remember } from '../../core/support.js';
 import { fitsCharset } from '../../sql/collated.js';
 import { ROWS_PER_LIST, selectHolding, type NumberedRow } from '../../sql/listed-rows.js';
+import { withNamedLists } from '../../sql/named-lists.js';
 import { render } from '../../sql/render.js';
-import { tableKey } from '../internals/index.js';
+import { tableKey, type ModelClass } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';
 import { isComputed } from './keys.js';
 import { holdsBy, type Holds } from './own-questions.js';
@@ -42,6 +43,7 @@ export class NewRowAnswers {
   readonly #numbers = new Map<object, number>();
   readonly #byShape = new Map<string, Family>();
   readonly #bySql = new Map<string, Family>();
+  readonly #turns = new Map<ModelClass, { readonly waiting: Set<Question>; readonly done: Promise<void> }>();
 
   /** Equal for conditions that are put together alike from the same tests. Unlike SQL, it does not spell their lists. */
   #shapeOf(condition: Condition): string {
@@ -68,6 +70,37 @@ export class NewRowAnswers {
     return remember(family.questions, literals.join(), () => ({ family, test, literals }));
   }
 
+  /**
+   * Sequelize starts the rows of `individualHooks` and of a nested create side by side. What they ask while a statement is
+   * on its way goes into the next one. None goes on before all are answered, so that none can vouch for another.
+   */
+  #inTurn(table: Table, questions: readonly Question[]): Promise<void> {
+    const { model } = table;
+    const turn = this.#turns.get(model);
+    const waiting = turn?.waiting ?? new Set();
+    for (const question of questions) waiting.add(question);
+    if (turn) return turn.done;
+    const answerAll = async (): Promise<void> => {
+      try {
+        while (waiting.size > 0) {
+          const asked = [...waiting];
+          await answer(table, asked);
+          for (const question of asked) waiting.delete(question);
+        }
+      } finally {
+        this.#turns.delete(model);
+      }
+    };
+    const done = answerAll();
+    this.#turns.set(model, { waiting, done });
+    return done;
+  }
+
+  /** Undefined for a test that has not been asked. */
+  known(table: Table, test: Test): boolean | undefined {
+    return this.#questionOf(test, table).holds;
+  }
+
   /** If a statement is needed, it also answers the `upcoming` conditions. */
   async ask(table: Table, conditions: readonly Condition[], upcoming = (): readonly Condition[] => []): Promise<Holds> {
     const questions = new Map<Test, Question>();
@@ -77,7 +110,7 @@ export class NewRowAnswers {
         .map((test) => remember(questions, test, () => this.#questionOf(test, table)))
         .filter(({ holds }) => holds === undefined);
     const open = unanswered(conditions);
-    if (open.length > 0) await answer(table, [...new Set([...open, ...unanswered(upcoming())])]);
+    if (open.length > 0) await this.#inTurn(table, [...open, ...unanswered(upcoming())]);
     return (condition) => holdsBy(condition, (test) => questions.get(test)!.holds!);
   }
 }
@@ -105,7 +138,8 @@ function inStatements(questions: readonly Question[]): Batch[][] {
 async function answer(table: Table, questions: readonly Question[]): Promise<void> {
   const holding = new Set<number>();
   for (const batches of inStatements(questions)) {
-    const rows = await table.rowsBeforeSnapshot(batches.map((batch) => selectOf(batch, table)).join(' UNION ALL '));
+    const write = (): string => batches.map((batch) => selectOf(batch, table)).join(' UNION ALL ');
+    const rows = await table.rowsBeforeSnapshot(withNamedLists(table.sql, write));
     for (const { n } of rows) if (n !== null) holding.add(Number(n));
   }
   questions.forEach((question, number) => (question.holds = holding.has(number)));

@@ -1,5 +1,6 @@
 /** What is known of a row that has just been written, so that the database need not be asked what it may show. */
 import { constant, isConstant, type Condition } from '../../core/conditions/condition.js';
+import { withFewTests } from '../../core/conditions/factor.js';
 import { implies, reaches } from '../../core/conditions/implies.js';
 import type { Proposal } from '../../core/conditions/proposal.js';
 import { isSameSubject } from '../../core/policy/policy.js';
@@ -39,8 +40,9 @@ export function visibleAsLoaded(
 }
 
 /** What is left of a question once the written values, and what was learnt before the write, are taken into account. */
-export function leftOf(question: Condition, model: ModelClass, { known, held, answerTo }: Evidence): Condition {
-  if (!known) return question;
+export function leftOf(given: Condition, model: ModelClass, { known, held, answerTo }: Evidence): Condition {
+  if (!known) return given;
+  const question = known.isNew ? withFewTests(given) : given;
   const left = known.test(question);
   if (isConstant(left) || reaches(question, schemaOf(model))) return left;
   const isHeld = held && left === question && implies(held, question);
@@ -64,7 +66,11 @@ export function needsStoredRow(group: WriteGroup, model: ModelClass, row: unknow
 export function askableBeforeInsert(group: WriteGroup, schema: ModelSchema, row: Proposal): Condition[] {
   // A nested row is seen through its parent, which is redacted first.
   if (group.parents.size > 0) return [];
-  const questions = questionsOf(group.view(schema)).filter((question) => !reaches(question, schema));
+  // The rows of a call that takes several statements are asked about together, after the last.
+  if (group.statements > 0) return [];
+  const questions = questionsOf(group.view(schema))
+    .map(withFewTests)
+    .filter((question) => !reaches(question, schema));
   const left = questions.map((question) => row.test(question)).filter((question) => !isConstant(question));
   return row.uncertain ? [] : left;
 }

@@ -14,7 +14,7 @@ import { NewRowAnswers } from '../stored-rows/new-row-answers.js';
 import { askEach } from '../stored-rows/own-questions.js';
 import type { Table } from '../stored-rows/table.js';
 import { isDoubtful, leftOf, questionsOf, visibleAsLoaded, visibleFieldsOf } from './evidence.js';
-import type { WriteGroup, WrittenRow } from './group.js';
+import type { Evidence, WriteGroup, WrittenRow } from './group.js';
 import { beneathShown } from './unredacted-row.js';
 
 function depthOf(row: unknown, group: WriteGroup): number {
@@ -36,6 +36,9 @@ class Redactor {
   readonly #ofParents = new Map<unknown, VisibleFields | undefined>();
   /** Rows that share what is known of them show the same fields. */
   readonly #byKnown = new Map<Proposal, VisibleFields | undefined>();
+  readonly #readsRelatedRows = new Map<View, boolean>();
+  /** The rows of one UPDATE share their evidence. */
+  readonly #leftByEvidence = new Map<Evidence, Condition[]>();
   readonly #facts = new Map<VisibleFields | undefined, Loaded>();
 
   constructor(readonly group: WriteGroup) {}
@@ -58,7 +61,7 @@ class Redactor {
     // A hook's statement may have changed anything, and a later one of the call the related rows.
     const isOutdated =
       written.borrowedStatements !== group.unit.borrowedStatements ||
-      (group.statements > 1 && questionsOf(view).some(hasSubquery));
+      (group.statements > 1 && remember(this.#readsRelatedRows, view, () => questionsOf(view).some(hasSubquery)));
     const evidence = (isOutdated && written.key ? undefined : written.evidence) ?? {};
     const { known } = evidence;
     const parent = group.parents.get(written.row as Instance)?.parent;
@@ -70,7 +73,8 @@ class Redactor {
     const onParent = (question: Condition): Condition =>
       mapTests(question, (test) => (test.kind === 'parent' ? constant(above!.holds(test.condition)) : test));
     const questions = above ? questionsOf(view).map(onParent) : questionsOf(view);
-    const left = questions.map((question) => leftOf(question, written.model, evidence));
+    const findLeft = (): Condition[] => questions.map((question) => leftOf(question, written.model, evidence));
+    const left = parent || !known || known.isNew ? findLeft() : remember(this.#leftByEvidence, evidence, findLeft);
     const isSure = !isDoubtful(questions, known);
     if (written.key && !(isSure && left.every(isConstant))) return { written, view, questions, onValues: false };
     if (!left.every(isConstant))

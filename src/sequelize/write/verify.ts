@@ -2,9 +2,10 @@
  * Tests stored rows, where a decision rested on values that the database may have rounded, cut or computed, or on
  * related rows that the same call writes.
  */
+import type { Condition } from '../../core/conditions/condition.js';
 import { unsupported } from '../../core/errors.js';
 import type { Key } from '../stored-rows/keys.js';
-import { askEach } from '../stored-rows/own-questions.js';
+import { askEach, type Holds } from '../stored-rows/own-questions.js';
 import { traitsOf } from '../stored-rows/table-traits.js';
 import type { Table } from '../stored-rows/table.js';
 import type { PendingRow } from './decide/pending-rows.js';
@@ -41,14 +42,24 @@ export async function requireVerifiable(table: Table): Promise<void> {
   await requireRollback(table, MAY_DIFFER);
 }
 
+async function askWritten(table: Table, { key, row }: StoredAt, questions: readonly Condition[]): Promise<Holds> {
+  const asked = new Map(questions.map((question) => [question, row.asVerified(question)]));
+  const [holds] = await askEach(table, [{ key, questions: [...asked.values()] }]);
+  return (question) => holds?.(asked.get(question)!) === true;
+}
+
 export async function verifyRows(table: Table, stored: readonly StoredAt[]): Promise<void> {
   const open = stored.filter(({ row }) => row.needsVerifying);
   if (open.length === 0) return;
-  const asked = open.map(({ key, row }) => ({ key, questions: [...row.verifications.values()] }));
+  const asked = open.map(({ key, row }) => ({ key, questions: row.verifications.map(({ condition }) => condition) }));
   const found = await askEach(table, asked);
-  open.forEach(({ row }, index) => {
-    for (const [check, question] of row.verifications) if (!found[index]?.(question)) throw check.failedAsStored();
-  });
+  for (const [index, stored] of open.entries()) {
+    // Of a row that is gone, it is the grants that cannot be shown to hold.
+    const failed = found[index]
+      ? stored.row.verifications.find(({ condition }) => !found[index]!(condition))
+      : stored.row.verifications.at(-1);
+    if (failed) throw await failed.explain((questions) => askWritten(table, stored, questions));
+  }
 }
 
 /** Verifies the rows of a statement now, and those that a later one may turn a deny against once the last has been sent. */

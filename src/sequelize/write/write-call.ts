@@ -1,5 +1,6 @@
 import { TRUE } from '../../core/conditions/condition.js';
-import { hasGrant, refuse } from '../../core/policy/decision.js';
+import { Decider } from '../../core/policy/decider.js';
+import { hasGrant, refuse, type Applied } from '../../core/policy/decision.js';
 import type { WriteAction } from '../../core/policy/rule.js';
 import { unsupported } from '../../core/errors.js';
 import { checkOperand, checkRangeValue } from '../rewrite/expressions.js';
@@ -91,7 +92,10 @@ export class WriteCall extends GroupCall {
     const decision = this.group.decide(action, schema);
     if (!hasGrant(decision)) throw refuse(decision, this.entry.subject);
     const intent = { decision, changes };
-    checkWritable(action === 'update' ? leastIntent(intent, this.group.view(schema)) : intent);
+    const { subject, rules } = this.group.decider;
+    const allGrants = (): readonly Applied[] =>
+      new Decider(subject, 'skip', rules).decide(action, schema.name, schema).grants;
+    checkWritable(action === 'update' ? leastIntent(intent, this.group.view(schema)) : intent, allGrants);
     return intent;
   }
 

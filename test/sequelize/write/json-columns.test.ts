@@ -90,6 +90,13 @@ describe.each(databases.filter(({ name }) => !name.includes('through')))(
       expect(await stored()).toEqual([item('b', 2), item('A', 1)]);
     });
 
+    it('matches the items of a long list by their looks, and those that look alike in their order', async () => {
+      const items = Array.from({ length: 4000 }, (_, cost) => ({ name: `n${cost >> 1}`, size: 1, cost }));
+      const { write, stored } = await sites(['prefs', '!prefs.cost'], ['prefs'], items);
+      await write(items.toReversed().map(({ name }) => ({ size: 1, name })));
+      expect((await stored()).map(({ cost }) => cost)).toEqual(items.map(({ cost }) => (3999 - cost) ^ 1));
+    });
+
     it('changes just the path that a grant names', async () => {
       const { Site, me, write, stored } = await sites(BUT_KEY, ['prefs.theme']);
       await write({ theme: 'light', lang: 'no' });

@@ -97,6 +97,82 @@ describe.each(databases)('a write of many rows on $name', (database) => {
     expect(await Task.bulkCreate(rows, me)).toHaveLength(60);
   });
 
+  it('answers several relations in one statement, also as the first of a transaction', async () => {
+    const { sequelize, Task, Project, tasks, may, me, sql } = await projects(3, undefined, { backupId: INTEGER });
+    Task.belongsTo(Project, { as: 'backup', foreignKey: 'backupId' });
+    may('create')
+      .where({ project: { teamId: '$.teamIds' }, backup: { teamId: '$.teamIds' } })
+      .on('Task');
+    const create = (backupId) =>
+      sequelize.transaction((transaction) =>
+        Task.bulkCreate(
+          tasks(3).map((task) => ({ ...task, backupId })),
+          { transaction, ...me },
+        ),
+      );
+    await expect(create(4)).rejects.toMatchObject(FORBIDDEN);
+    expect(sql.filter((line) => line.includes('770300'))).toHaveLength(1);
+    expect(await create(3)).toHaveLength(3);
+  });
+
+  it('checks the rows of individualHooks together', async () => {
+    const { Task, tasks, may, me, sql } = await projects(40);
+    may(['create', 'read'])
+      .where({ project: { teamId: '$.teamIds' } })
+      .on('Task');
+    const options = { individualHooks: true, ...me };
+    expect((await Task.bulkCreate(tasks(40), options)).map((task) => task.toJSON().cost)).toEqual(range(40));
+    expect(listsIn(sql)).toBeLessThanOrEqual(3);
+    await expect(Task.bulkCreate(tasks(41), options)).rejects.toMatchObject(FORBIDDEN);
+    expect(await Task.count(root)).toBe(40);
+  });
+
+  it('checks the rows of a nested create together', async () => {
+    const { Project, Task, may, me, sql } = await projects(1);
+    Project.hasMany(Task, { as: 'tasks', foreignKey: 'projectId' });
+    may(['create', 'read']).on('Project', ['*', 'tasks']);
+    may('create')
+      .where({ project: { teamId: '$.teamIds' } })
+      .on('Task');
+    const create = (id, teamId) =>
+      Project.create({ id, teamId, tasks: range(40).map((cost) => ({ cost })) }, { include: 'tasks', ...me });
+    await create(10, 1);
+    expect(listsIn(sql)).toBe(1);
+    await expect(create(11, 2)).rejects.toMatchObject(FORBIDDEN);
+    expect(await Task.count(root)).toBe(40);
+  });
+
+  describe('with updateOnDuplicate', () => {
+    async function halfStored() {
+      const set = await projects(40);
+      const rows = set.tasks(40).map((task) => ({ id: task.cost, ...task }));
+      await set.Task.bulkCreate([...rows.slice(0, 20), { id: 50, projectId: 41 }], root);
+      set
+        .may(['create', 'read', 'update'])
+        .where({ project: { teamId: '$.teamIds' } })
+        .on('Task');
+      const upsert = (records) => set.Task.bulkCreate(records, { updateOnDuplicate: ['projectId', 'cost'], ...set.me });
+      set.sql.length = 0;
+      return { ...set, rows, upsert };
+    }
+
+    it('asks about new and stored rows as sets', async () => {
+      const { Task, rows, upsert, sql } = await halfStored();
+      await upsert(rows.map((row) => ({ ...row, projectId: 41 - row.id, cost: 1 })));
+      expect(listsIn(sql)).toBeLessThanOrEqual(4);
+      expect(await Task.sum('cost', root)).toBe(40);
+      await expect(upsert([...rows, { id: 50, projectId: 1 }])).rejects.toMatchObject(FORBIDDEN);
+      await expect(upsert([rows[0], { id: 2, projectId: 41 }])).rejects.toMatchObject(FORBIDDEN);
+    });
+
+    it('judges a row as an earlier record has left it', async () => {
+      const { rows, upsert, mayNot } = await halfStored();
+      mayNot('update').where({ cost: 99 }).check(false).on('Task');
+      await expect(upsert([{ ...rows[0], cost: 99 }, rows[0]])).rejects.toMatchObject(FORBIDDEN);
+      await upsert([rows[0], { ...rows[0], cost: 99 }]);
+    });
+  });
+
   it('shows each new row by its own parent', async () => {
     const { Task, tasks, may, mayNot, me } = await projects(3);
     may(['create', 'read']).on('Task');

@@ -4,7 +4,8 @@ import { and, FALSE, not, or, TRUE, type Condition } from '../../../core/conditi
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { deniesRows, hasItems, type Applied, type Decision, type Presets } from '../../../core/policy/decision.js';
 import type { Change } from '../collect/changes.js';
-import { denial, notListed } from './refusals.js';
+import { accepts, unlisted } from './accepting.js';
+import { denial, listedOutOfContext, notListed } from './refusals.js';
 
 /** One action that a write amounts to. A soft delete that also saves other fields amounts to two. */
 export interface Intent {
@@ -14,12 +15,6 @@ export interface Intent {
 
 export const hasPresets = ({ grants }: Decision): boolean => grants.some(({ presets }) => presets);
 
-export const accepts = (grant: Applied, change: Change): boolean =>
-  grant.presets?.has(change.name) === true || change.listedBy(grant);
-
-export const unlisted = (changes: readonly Change[], grants: readonly Applied[]): Change[] =>
-  changes.filter((change) => !grants.some((grant) => accepts(grant, change)));
-
 export const concerns = (deny: Applied, changes: readonly Change[]): boolean =>
   deniesRows(deny) || changes.some((change) => change.coveredBy(deny));
 
@@ -27,10 +22,14 @@ export const concerns = (deny: Applied, changes: readonly Change[]): boolean =>
 export const unforced = (changes: readonly Change[], grants: readonly Applied[]): readonly Change[] =>
   changes.filter((change) => !grants.some(({ presets }) => presets?.has(change.name)));
 
-/** Throws for changes that are allowed on no row at all. */
-export function checkWritable({ decision, changes }: Intent): void {
+/** Throws for changes that are allowed on no row at all. `allGrants` gives those of the roles, whatever the context. */
+export function checkWritable({ decision, changes }: Intent, allGrants = (): readonly Applied[] => []): void {
   const missing = unlisted(changes, decision.grants);
-  if (missing.length > 0) throw notListed(decision, missing);
+  if (missing.length > 0) {
+    const grants = allGrants();
+    const isListed = unlisted(missing, grants).length === 0;
+    throw isListed ? listedOutOfContext(decision, grants, missing) : notListed(decision, missing);
+  }
   if (decision.denies.length === 0) return;
   const own = unforced(changes, decision.grants);
   const deny = decision.denies.find(
@@ -49,8 +48,11 @@ export function granted(
   const tests = new Map(grants.map((grant) => [grant, test(grant)]));
   const needed = new Map<string, Applied[]>();
   for (const change of changes) {
-    const accepting = grants.filter((grant) => accepts(grant, change));
-    needed.set(accepting.map((grant) => grants.indexOf(grant)).join(), accepting);
+    const isAccepted = grants.map((grant) => accepts(grant, change));
+    needed.set(
+      isAccepted.join(),
+      grants.filter((_, index) => isAccepted[index]),
+    );
   }
   const sets = needed.size > 0 ? [...needed.values()] : [grants];
   return and(sets.map((set) => or(set.map((grant) => tests.get(grant)!))));

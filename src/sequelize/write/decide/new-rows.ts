@@ -10,9 +10,10 @@ import type { Change } from '../collect/changes.js';
 import type { OwnWrite } from '../group.js';
 import type { WriteCall } from '../write-call.js';
 import { checkWritable } from './intent.js';
+import { mergedRules, type MergedRules } from './merged-rules.js';
 import { OwnWrites } from './own-writes.js';
-import { decideRows, PendingRow } from './pending-rows.js';
-import { Restrictions } from './restrictions.js';
+import { decideRows, explainRefusal, PendingRow } from './pending-rows.js';
+import { Restrictions, worstRestrictions } from './restrictions.js';
 import { RowCheck } from './row-check.js';
 
 /** A row about to be inserted. Rows that are alike to the policy share their `pending`, and are decided once. */
@@ -49,18 +50,33 @@ export class NewRow {
 const altersValues = (model: ModelClass, { ignoreDuplicates }: Options): boolean =>
   Boolean(ignoreDuplicates) && Sql.of(model.sequelize).dialect.coercesInserts === true;
 
+/** A node of a trie over the changes of new rows, and then over their decisive values. */
+interface Branch {
+  next?: Map<unknown, Branch>;
+  rules?: () => MergedRules;
+  pending?: PendingRow;
+}
+
+function follow(branch: Branch, key: unknown): Branch {
+  branch.next ??= new Map();
+  return remember(branch.next, key, () => ({}));
+}
+
 /** A row that a hook put into the batch has no changes: it is the application's own. */
+const changesOf = ({ group }: WriteCall, instance: Instance): readonly Change[] => group.changes.get(instance) ?? [];
+
+/** Rows that have the same changes share their `branch`, and with it the merged rules. */
 function pendingInsert(
   { group }: WriteCall,
-  instance: Instance,
-  values: Values,
+  model: ModelClass,
+  row: { readonly values: Values; readonly changes: readonly Change[] },
   options: Options,
-  changes: readonly Change[] = group.changes.get(instance) ?? [],
+  branch: Branch = {},
 ): PendingRow {
-  const model = instance.constructor;
-  const decision = group.decide('create', schemaOf(model));
-  const proposal = proposeInsert(values, altersValues(model, options));
-  return new PendingRow([new RowCheck({ decision, changes }, proposal)]);
+  const schema = schemaOf(model);
+  const intent = { decision: group.decide('create', schema), changes: row.changes };
+  branch.rules ??= mergedRules(intent, { restrictions: worstRestrictions(group, schema) });
+  return new PendingRow([new RowCheck(intent, proposeInsert(row.values, altersValues(model, options)), branch.rules)]);
 }
 
 /** The row of a single INSERT, from which the `omitNull` option drops the nulls. */
@@ -69,10 +85,10 @@ export function newRow(
   instance: Instance,
   record: Dictionary,
   options: Options,
-  changes?: readonly Change[],
+  changes = changesOf(call, instance),
 ): NewRow {
   const values = byAttribute(record, call.schema, call.model.sequelize.options.omitNull);
-  return new NewRow(instance, record, pendingInsert(call, instance, values, options, changes), values);
+  return new NewRow(instance, record, pendingInsert(call, instance.constructor, { values, changes }, options), values);
 }
 
 /** The columns on which it depends whether a new row may be created and read. Undefined where it may be any. */
@@ -85,17 +101,6 @@ function decisiveColumns({ group }: WriteCall, schema: ModelSchema): ModelColumn
   return [...new Set(conditions.flatMap(testsIn).flatMap(columnsOf))] as ModelColumn[];
 }
 
-/** A node of a trie over the decisive values. */
-interface Branch {
-  next?: Map<unknown, Branch>;
-  pending?: PendingRow;
-}
-
-function follow(branch: Branch, key: unknown): Branch {
-  branch.next ??= new Map();
-  return remember(branch.next, key, () => ({}));
-}
-
 /** The rows of a bulk insert. Those with the same changes, and the same values in the decisive columns, are alike. */
 export function newRows(
   call: WriteCall,
@@ -106,20 +111,25 @@ export function newRows(
   const schema = schemaOf(options.model!);
   const decisive = decisiveColumns(call, schema);
   const root: Branch = {};
+  const byChanges = new Map<readonly Change[], Branch>();
   const known = new Set<string>();
   return records.map((record, index) => {
     const instance = instances[index]!;
+    const changes = changesOf(call, instance);
+    const alike = remember(byChanges, changes, () => changes.reduce(follow, root));
+    const pendingOf = (values: Values): PendingRow =>
+      pendingInsert(call, instance.constructor, { values, changes }, options, alike);
     if (!decisive) {
       const values = byAttribute(record, schema, false);
-      return new NewRow(instance, record, pendingInsert(call, instance, values, options), values);
+      return new NewRow(instance, record, pendingOf(values), values);
     }
     for (const field in record) if (!known.has(field)) known.add(columnOf(schema, field).field);
-    let branch = follow(root, call.group.changes.get(instance));
+    let branch = alike;
     for (const { field } of decisive) branch = follow(branch, record[field]);
     if (!branch.pending) {
       const written = decisive.filter((column) => isWritten(column, record[column.field]));
       const values = new Map(written.map(({ name, field }) => [name, record[field]]));
-      branch.pending = pendingInsert(call, instance, values, options);
+      branch.pending = pendingOf(values);
     }
     return new NewRow(instance, record, branch.pending);
   });
@@ -156,10 +166,10 @@ export async function decideNewRows(call: WriteCall, table: Table, rows: readonl
   return distinct;
 }
 
-export function throwIfRefused({ entry }: WriteCall, { checks, refusal }: PendingRow): void {
-  if (!refusal) return;
-  const { intent } = checks[0]!;
-  if (!hasGrant(intent.decision)) throw refuse(intent.decision, entry.subject);
+/** The error for a row that has been refused. */
+export async function errorOfNewRow({ entry, group }: WriteCall, table: Table, row: PendingRow): Promise<Error> {
+  const { intent } = row.checks[0]!;
+  if (!hasGrant(intent.decision)) return refuse(intent.decision, entry.subject);
   checkWritable(intent);
-  throw refusal.error;
+  return explainRefusal(group, table, row, row.refusal!);
 }

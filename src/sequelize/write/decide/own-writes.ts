@@ -35,6 +35,41 @@ function updatesByHooks(group: WriteGroup): OwnWrite[] {
   });
 }
 
+/** Follows a call's rows as they are collected and written, so that no statement has to go through them all. */
+class Progress {
+  /** The collected instances that have not been written. */
+  readonly unwritten = new Map<ModelSchema, Set<unknown>>();
+  /** The models of the links that nested rows get. */
+  readonly links = new Set<ModelSchema>();
+  readonly #written = new Set<unknown>();
+  readonly #collected: Iterator<Instance, undefined>;
+  readonly #counts = { collected: 0, written: 0 };
+
+  constructor(private readonly group: WriteGroup) {
+    this.#collected = group.changes.keys();
+  }
+
+  catchUp(): this {
+    const { changes, parents, written } = this.group;
+    const counts = this.#counts;
+    for (; counts.collected < changes.size; counts.collected++) {
+      const instance = this.#collected.next().value!;
+      const link = parents.get(instance)?.relation.link;
+      if (link) this.links.add(link.target);
+      if (!this.#written.has(instance))
+        remember(this.unwritten, schemaOf(instance.constructor), () => new Set()).add(instance);
+    }
+    for (; counts.written < written.length; counts.written++) {
+      const { row } = written[counts.written]!;
+      this.#written.add(row);
+      for (const rows of this.unwritten.values()) rows.delete(row);
+    }
+    return this;
+  }
+}
+
+const progress = new WeakMap<WriteGroup, Progress>();
+
 export class OwnWrites {
   /** How many rows of the call had been written when the check began. It has seen those. */
   readonly #seen: number;
@@ -51,14 +86,16 @@ export class OwnWrites {
 
   /** Nested rows and their links, and the rows of a batch that is sent one by one. */
   #otherInserts(): OwnWrite[] {
-    const { written, changes, parents } = this.group;
-    const known = new Set([
-      ...written.slice(0, this.#seen).map(({ row }) => row),
-      ...(this.statement.instances?.() ?? []),
-    ]);
-    const schemas = new Set<ModelSchema>();
-    for (const instance of changes.keys()) if (!known.has(instance)) schemas.add(schemaOf(instance.constructor));
-    for (const { relation } of parents.values()) if (relation.link) schemas.add(relation.link.target);
+    const { group } = this;
+    const { unwritten, links } = remember(progress, group, () => new Progress(group)).catchUp();
+    const own = new Set<unknown>(this.statement.instances?.());
+    const schemas = new Set(links);
+    for (const [schema, rows] of unwritten) {
+      if (rows.size > [...own].filter((row) => rows.has(row)).length) schemas.add(schema);
+    }
+    for (const { row, model } of group.written.slice(this.#seen)) {
+      if (group.changes.has(row as Instance) && !own.has(row)) schemas.add(schemaOf(model));
+    }
     return [...schemas].map((schema) => ({ schema }));
   }
 

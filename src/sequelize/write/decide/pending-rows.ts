@@ -5,12 +5,12 @@ import { itemsHold, type Decider } from '../../../core/policy/decider.js';
 import type { Presets } from '../../../core/policy/decision.js';
 import type { ModelSchema } from '../../models/model-schema.js';
 import { Increment } from '../../../sql/render.js';
-import { askEach } from '../../stored-rows/own-questions.js';
+import { askEach, type Holds } from '../../stored-rows/own-questions.js';
 import type { StoredRow, Table } from '../../stored-rows/table.js';
 import type { Dictionary } from '../../../core/support.js';
 import type { Refusal } from './refusals.js';
 import type { Restrictions } from './restrictions.js';
-import { mergePresets, type Holds, type RowCheck } from './row-check.js';
+import { mergePresets, type Demand, type RowCheck } from './row-check.js';
 import { proposeInsert } from '../../stored-rows/values.js';
 import { askableBeforeInsert } from '../evidence.js';
 import type { WriteGroup } from '../group.js';
@@ -20,8 +20,8 @@ import { timestampsOf, versionAttributeOf } from '../../internals/private-member
 export class PendingRow {
   readonly #answers = new Map<Condition, boolean>();
   refusal: Refusal | undefined;
-  /** What must hold of the row once it is stored, for each check that could not be settled before. */
-  readonly verifications = new Map<RowCheck, Condition>();
+  /** What could not be settled before the row is stored. */
+  readonly verifications: Demand[] = [];
   /** Further statements of the call may yet make a verification fail. */
   awaitsCall = false;
 
@@ -41,14 +41,19 @@ export class PendingRow {
     return questions.filter((question) => !isConstant(question) && !this.#answers.has(question));
   }
 
+  /** A condition on the row after the write, in the form in which it can be asked then. */
+  asVerified(condition: Condition): Condition {
+    return this.stored ? withOldValues(condition, this.stored.values) : condition;
+  }
+
   get needsVerifying(): boolean {
-    return this.verifications.size > 0;
+    return this.verifications.length > 0;
   }
 
   get presets(): Presets | undefined {
     return mergePresets(
       this.checks.map(({ presets }) => presets),
-      this.checks.map(({ intent }) => intent.decision.action),
+      () => this.checks.map(({ intent }) => intent.decision.action),
     );
   }
 }
@@ -77,8 +82,8 @@ function answer(
 
 /** What will tell how much of a new row its creator sees, whichever grant's presets it gets. */
 function upcomingQuestions(group: WriteGroup, { schema }: Table, { checks }: PendingRow): Condition[] {
-  const { intent, proposal } = checks[0]!;
-  const variants = new Set(intent.decision.grants.map(({ presets }) => proposal.with(presets)));
+  const { rules, proposal } = checks[0]!;
+  const variants = new Set(rules().grants.map(({ presets }) => proposal.with(presets)));
   return [...variants].flatMap(({ values }) => askableBeforeInsert(group, schema, proposeInsert(values)));
 }
 
@@ -93,6 +98,20 @@ async function askDatabase(group: WriteGroup, table: Table, open: readonly Unans
   const asked = open.map(({ row, questions }) => ({ key: row.stored!.key, questions }));
   const found = await askEach(table, asked, true);
   open.forEach(({ row, questions }, index) => row.learn(questions, found[index]!));
+}
+
+/** The error for a refusal of this row. */
+export async function explainRefusal(
+  group: WriteGroup,
+  table: Table,
+  row: PendingRow,
+  refusal: Refusal,
+): Promise<Error> {
+  return refusal.explain(async (asked) => {
+    const questions = row.unanswered(asked);
+    if (questions.length > 0) await askDatabase(group, table, [{ row, questions }]);
+    return row.holds;
+  });
 }
 
 /** What an item function is told is being written. Sequelize's own bookkeeping is left out. */
@@ -148,10 +167,12 @@ export async function decideRows(
   if (finalAnswers) await finalAnswers;
   for (const row of step(granted, (check, holds) => check.confirm(holds))) {
     for (const check of row.checks) {
-      const demand = check.onStoredRow(row.holds, restrictions);
-      const condition = row.stored ? withOldValues(demand, row.stored.values) : demand;
-      if (condition === TRUE) continue;
-      row.verifications.set(check, condition);
+      const demands = check
+        .onStoredRow(row.holds, restrictions)
+        .map(({ condition, explain }) => ({ condition: row.asVerified(condition), explain }))
+        .filter(({ condition }) => condition !== TRUE);
+      if (demands.length === 0) continue;
+      row.verifications.push(...demands);
       row.awaitsCall ||= check.dependsOnOwnRows(restrictions) && restrictions.writes.spansStatements;
     }
   }

@@ -1,18 +1,50 @@
+import type { Condition } from '../../../core/conditions/condition.js';
 import { ForbiddenError, nameRules } from '../../../core/errors.js';
 import { deniesRows, type Applied, type Decision } from '../../../core/policy/decision.js';
+import type { Holds } from '../../stored-rows/own-questions.js';
 import type { Change } from '../collect/changes.js';
+import { candidates } from './accepting.js';
+
+/** A rule that may stand for several. See `merged-rules.ts`. */
+export interface MergedRule extends Applied {
+  readonly members?: readonly Applied[];
+}
+
+/** Puts further questions on a refused row to the database. */
+export type Ask = (questions: readonly Condition[]) => Promise<Holds>;
+
+/** Words a refusal. Only now is it asked which of the rules that were merged is to blame. */
+export type Explain = (ask: Ask) => ForbiddenError | Promise<ForbiddenError>;
 
 export interface Refusal {
-  readonly error: ForbiddenError;
+  readonly explain: Explain;
   /** The stored row is not the actor's to write. A bulk write skips such a row, where it would undo all for any other. */
   readonly outOfReach: boolean;
   /** The reason tells something about the row, so it is only for one who may read it. */
   readonly revealing?: boolean;
 }
 
-export const labels = (rules: readonly Applied[]): string[] => [
-  ...new Set(rules.flatMap(({ rule }) => rule?.label ?? [])),
+const membersOf = (rules: readonly MergedRule[]): Applied[] => [
+  ...new Set(rules.flatMap((rule) => rule.members ?? rule)),
 ];
+
+export const labels = (rules: readonly MergedRule[]): string[] => [
+  ...new Set(membersOf(rules).flatMap(({ rule }) => rule?.label ?? [])),
+];
+
+/** The members of these rules for which a question holds. Related rows may have changed meanwhile, so that none does. */
+export async function culprits(
+  rules: readonly MergedRule[],
+  questionOf: (rule: Applied) => Condition,
+  ask: Ask,
+): Promise<Applied[]> {
+  const members = membersOf(rules);
+  if (rules.every((rule) => !rule.members) || labels(members).length < 2) return members;
+  const questions = members.map(questionOf);
+  const holds = await ask(questions);
+  const guilty = members.filter((_, index) => holds(questions[index]!));
+  return guilty.length > 0 ? guilty : members;
+}
 
 export function forbid(
   { action, resource }: Decision,
@@ -31,8 +63,34 @@ export function forbid(
 }
 
 /** The same for a missing row as for a forbidden one. */
-export const outOfReach = (decision: Decision): ForbiddenError =>
-  forbid(decision, (rules) => `the row does not exist, or is outside what ${rules} can reach.`, decision.grants);
+export const outOfReach = (decision: Decision, changes: readonly Change[] = []): ForbiddenError =>
+  forbid(
+    decision,
+    (rules) => `the row does not exist, or is outside what ${rules} can reach.`,
+    candidates(decision.grants, changes),
+  );
+
+/** Some grant reaches the row, but none of those that list these changes. */
+export const listedElsewhere = (decision: Decision, missing: readonly Change[]): ForbiddenError =>
+  forbid(
+    decision,
+    (rules) => `this row is outside what ${rules} can reach, and no other grant lists that.`,
+    candidates(decision.grants, missing),
+    missing,
+  );
+
+/** Only grants that do not apply to the actor's context list these changes. */
+export const listedOutOfContext = (
+  decision: Decision,
+  grants: readonly Applied[],
+  missing: readonly Change[],
+): ForbiddenError =>
+  forbid(
+    decision,
+    (rules) => `this context does not meet ${rules}, and no other grant lists that.`,
+    candidates(grants, missing),
+    missing,
+  );
 
 export const denial = (decision: Decision, deny: Applied, changes: readonly Change[], hint = ''): ForbiddenError =>
   forbid(

@@ -2,15 +2,20 @@
  * Related rows count as they were before a write, so that its rows cannot vouch for themselves. But they must not get
  * past a deny or a negated test that way. Where they could, these are tested again on the stored rows.
  */
-import { and, mapTests, testsIn, type Condition, type Related } from '../../../core/conditions/condition.js';
+import { and, mapTests, partsOf, testsIn, type Condition, type Related } from '../../../core/conditions/condition.js';
 import type { Applied, Decision } from '../../../core/policy/decision.js';
 import { remember } from '../../../core/support.js';
+import type { ModelSchema } from '../../models/model-schema.js';
+import type { WriteGroup } from '../group.js';
 import { isAtRisk } from './at-risk.js';
-import type { OwnWrites } from './own-writes.js';
+import { OwnWrites } from './own-writes.js';
 import { withoutOwnRow } from './siblings.js';
 
-const conjuncts = (condition: Condition): Condition[] =>
-  condition.kind === 'and' ? condition.parts.flatMap(conjuncts) : [condition];
+/** Assumes the worst of a statement whose rows are not decided yet. An UPDATE names the columns that it may set. */
+export function worstRestrictions(group: WriteGroup, schema: ModelSchema, fields?: readonly string[]): Restrictions {
+  const writes = new OwnWrites(group, schema, { isOneRow: () => false, write: () => ({ schema, fields }) });
+  return new Restrictions(writes, fields ? 'update' : 'create');
+}
 
 /** For the rows of one statement. */
 export class Restrictions {
@@ -40,7 +45,7 @@ export class Restrictions {
   /** What else a grant asks of the one related row has held before the write, and need not hold after it. */
   #partAtRisk(test: Related): Related {
     if (test.fallback || test.relation.many) return test;
-    const parts = conjuncts(test.condition).filter((condition) => this.#isGrantAtRisk({ ...test, condition }));
+    const parts = partsOf('and', test.condition).filter((condition) => this.#isGrantAtRisk({ ...test, condition }));
     return { ...test, condition: and(parts) };
   }
 

@@ -2,6 +2,7 @@ import isEqual from 'lodash/isEqual.js';
 import {
   and,
   constant,
+  FALSE,
   mapTests,
   not,
   or,
@@ -15,21 +16,41 @@ import { reaches } from '../../../core/conditions/implies.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { AccessControlError, type ForbiddenError } from '../../../core/errors.js';
 import { deniesRows, hasItems, type Applied, type Presets } from '../../../core/policy/decision.js';
+import type { Holds } from '../../stored-rows/own-questions.js';
 import type { Change } from '../collect/changes.js';
-import { accepts, concerns, granted, unforced, unlisted, type Intent } from './intent.js';
-import { denial, forbid, labels, outOfReach, type Refusal } from './refusals.js';
+import { accepts, candidates, unlisted } from './accepting.js';
+import { concerns, granted, unforced, type Intent } from './intent.js';
+import type { MergedRules } from './merged-rules.js';
+import {
+  culprits,
+  denial,
+  forbid,
+  labels,
+  listedElsewhere,
+  outOfReach,
+  type Explain,
+  type MergedRule,
+  type Refusal,
+} from './refusals.js';
 import type { Restrictions } from './restrictions.js';
 
-export type Holds = (question: Condition) => boolean;
+/** Something that must hold of a row once it is stored. */
+export interface Demand {
+  readonly condition: Condition;
+  readonly explain: Explain;
+}
 
-export function mergePresets(sources: readonly (Presets | undefined)[], names: readonly string[]): Presets | undefined {
+export function mergePresets(
+  sources: readonly (Presets | undefined)[],
+  names: () => readonly string[],
+): Presets | undefined {
   const given = sources.filter((presets) => presets !== undefined);
   if (given.length <= 1) return given[0];
   const merged = new Map<string, unknown>();
   for (const [field, value] of given.flatMap((presets) => [...presets])) {
     if (merged.has(field) && !isEqual(merged.get(field), value)) {
       throw new AccessControlError(
-        `The rules "${names.join('", "')}" set "${field}" to different values. Make them agree, or keep them apart.`,
+        `The rules "${names().join('", "')}" set "${field}" to different values. Make them agree, or keep them apart.`,
         'INVALID_RULE',
       );
     }
@@ -38,6 +59,8 @@ export function mergePresets(sources: readonly (Presets | undefined)[], names: r
   return merged;
 }
 
+const whereOf = ({ where }: Applied): Condition => where;
+
 /** Decides one intent on one row. It only asks questions and reads answers, so that many rows can share a statement. */
 export class RowCheck {
   presets: Presets | undefined;
@@ -45,12 +68,13 @@ export class RowCheck {
   final: Proposal;
   /** What the item functions said. A rule that has not been asked counts as having said yes. */
   readonly items = new Map<Applied, boolean>();
-  #used: readonly Applied[] = [];
+  #used: readonly MergedRule[] = [];
   readonly #isNew: boolean;
 
   constructor(
     readonly intent: Intent,
     readonly proposal: Proposal,
+    readonly rules: () => MergedRules,
   ) {
     this.final = proposal;
     this.#isNew = intent.decision.action === 'create';
@@ -73,7 +97,7 @@ export class RowCheck {
   }
 
   questions(): Condition[] {
-    const { grants, denies } = this.intent.decision;
+    const { grants, denies } = this.rules();
     const questions: Condition[] = [];
     const ask = (rule: Applied, row: Proposal): number => questions.push(this.#before(rule, row), row.test(rule.check));
     for (const grant of grants) ask(grant, this.proposal.with(grant.presets));
@@ -85,60 +109,58 @@ export class RowCheck {
   checkReach(holds: Holds): Refusal | undefined {
     const { decision, changes } = this.intent;
     if (this.#isNew) return undefined;
-    const reaching = decision.grants.filter(({ where }) => holds(where));
+    const { grants, denies } = this.rules();
+    const reaching = grants.filter(({ where }) => holds(where));
     const own = unforced(changes, reaching);
-    const deny = decision.denies.find((rule) => !hasItems(rule) && concerns(rule, own) && holds(rule.where));
-    if (deny) return { error: denial(decision, deny, own), outOfReach: true, revealing: true };
-    if (reaching.length === 0) return { error: outOfReach(decision), outOfReach: true };
+    const deny = denies.find((rule) => !hasItems(rule) && concerns(rule, own) && holds(rule.where));
+    if (deny) {
+      const explain: Explain = async (ask) => denial(decision, (await culprits([deny], whereOf, ask))[0]!, own);
+      return { explain, outOfReach: true, revealing: true };
+    }
+    if (reaching.length === 0) return { explain: () => outOfReach(decision, changes), outOfReach: true };
     const missing = unlisted(changes, reaching);
-    if (missing.length === 0) return undefined;
-    return {
-      error: forbid(decision, (rules) => `on this row, not among the attributes of ${rules}.`, reaching, missing),
-      outOfReach: true,
-    };
+    return missing.length === 0 ? undefined : { explain: () => listedElsewhere(decision, missing), outOfReach: true };
   }
 
   /** The rules whose item functions have a say, once the conditions are answered. */
   awaitingItems(holds: Holds): Applied[] {
-    const { decision, changes } = this.intent;
-    const denies = decision.denies.filter((deny) => hasItems(deny) && concerns(deny, changes));
-    return [...decision.grants.filter((grant) => hasItems(grant) && this.#passes(grant, holds)), ...denies];
+    const { grants, denies } = this.rules();
+    const concerned = denies.filter((deny) => hasItems(deny) && concerns(deny, this.intent.changes));
+    return [...grants.filter((grant) => hasItems(grant) && this.#passes(grant, holds)), ...concerned];
   }
 
-  #failedCheck(failed: readonly Applied[], changes: readonly Change[]): Refusal {
-    const { decision } = this.intent;
-    const byItem = failed.filter((grant) => this.items.get(grant) === false);
-    const byDefault = !this.#isNew && failed.every(({ rule }) => rule && !rule.check);
-    const hint = byDefault
-      ? ' A rule without .check() tests the new row by its where: to allow this, add .check(true) or a check of its own.'
-      : '';
-    const error =
-      byItem.length > 0
-        ? forbid(decision, (rules) => `the item function of ${rules} refused the row.`, byItem, changes)
-        : forbid(decision, (rules) => `the new row would not meet ${rules}.${hint}`, failed, changes);
-    return { error, outOfReach: false };
+  /** `missing` are the changes that no grant allows, or none if no grant holds at all. */
+  #failedCheck(failed: readonly MergedRule[], missing: readonly Change[]): Refusal {
+    const { decision, changes } = this.intent;
+    const explain: Explain = async (ask) => {
+      const suspects = candidates(failed, missing.length > 0 ? missing : changes);
+      const byItem = suspects.filter((grant) => this.items.get(grant) === false);
+      if (byItem.length > 0)
+        return forbid(decision, (rules) => `the item function of ${rules} refused the row.`, byItem, missing);
+      const blamed = this.#isNew ? suspects : await culprits(suspects, whereOf, ask);
+      const byDefault = !this.#isNew && blamed.every(({ rule }) => rule && !rule.check);
+      const hint = byDefault
+        ? ' A rule without .check() tests the new row by its where: to allow this, add .check(true) or a check of its own.'
+        : '';
+      return forbid(decision, (rules) => `the new row would not meet ${rules}.${hint}`, blamed, missing);
+    };
+    return { explain, outOfReach: false };
   }
 
   /** Finds the qualifying grants, and with them the presets. */
   chooseGrants(holds: Holds): Refusal | undefined {
-    const { decision, changes } = this.intent;
-    const qualifying = decision.grants.filter((grant) => this.#passes(grant, holds) && this.items.get(grant) !== false);
+    const { changes } = this.intent;
+    const { grants, denies } = this.rules();
+    const qualifies = (grant: Applied): boolean => this.#passes(grant, holds) && this.items.get(grant) !== false;
+    const qualifying = grants.filter(qualifies);
     const missing = unlisted(changes, qualifying);
     if (qualifying.length === 0 || missing.length > 0) {
-      const failed = decision.grants.filter(
-        (grant) => !qualifying.includes(grant) && (this.#isNew || this.#reaches(grant, holds)),
-      );
-      if (qualifying.length === 0) return this.#failedCheck(failed, []);
-      return this.#failedCheck(
-        failed.filter((grant) => missing.some((change) => accepts(grant, change))),
-        missing,
-      );
+      const failed = grants.filter((grant) => !qualifies(grant) && (this.#isNew || this.#reaches(grant, holds)));
+      return this.#failedCheck(failed, qualifying.length === 0 ? [] : missing);
     }
     const [free, forcing] = [qualifying.filter(({ presets }) => !presets), qualifying.filter(({ presets }) => presets)];
     const isDenied = (change: Change): boolean =>
-      decision.denies.some(
-        (deny) => !deniesRows(deny) && change.coveredBy(deny) && this.#fires(deny, this.proposal, holds),
-      );
+      denies.some((deny) => !deniesRows(deny) && change.coveredBy(deny) && this.#fires(deny, this.proposal, holds));
     const left =
       forcing.length === 0
         ? []
@@ -149,16 +171,15 @@ export class RowCheck {
     if (needed.length === 0) return undefined;
     this.presets = mergePresets(
       needed.map(({ presets }) => presets),
-      labels(needed),
+      () => labels(needed),
     );
     this.final = this.proposal.with(this.presets);
     return undefined;
   }
 
-  #denies(): Applied[] {
-    const { decision, changes } = this.intent;
-    const own = unforced(changes, this.#used);
-    return decision.denies.filter((deny) => this.items.get(deny) !== false && concerns(deny, own));
+  #denies(): MergedRule[] {
+    const own = unforced(this.intent.changes, this.#used);
+    return this.rules().denies.filter((deny) => this.items.get(deny) !== false && concerns(deny, own));
   }
 
   #after({ where, check }: Applied, join: typeof and): Condition {
@@ -170,8 +191,9 @@ export class RowCheck {
     return granted(this.#used, this.intent.changes, (grant) => this.#after(grant, and));
   }
 
-  #denied(holds: Holds): Condition {
-    return or(this.#denies().map((deny) => (this.#isNew || !holds(deny.where) ? this.#after(deny, or) : TRUE)));
+  /** What sets a deny off, as a condition on the new row. */
+  #denied(deny: Applied, holds: Holds): Condition {
+    return this.#isNew || !holds(deny.where) ? this.#after(deny, or) : TRUE;
   }
 
   /** Whether the call's own rows may make a negated test of a grant fail. */
@@ -179,15 +201,11 @@ export class RowCheck {
     return restrictions.concern(this.intent.decision) && this.#used.some((grant) => restrictions.concernGrant(grant));
   }
 
-  /** The denies that the call's own rows may set off, as conditions on the stored row. */
-  #openDenies(restrictions: Restrictions): Condition[] {
-    if (!restrictions.concern(this.intent.decision)) return [];
-    return this.#denies().flatMap((deny) => restrictions.ofDeny(deny));
-  }
-
   /** Whether the rows that the call writes may yet refuse this one. */
   dependsOnOwnRows(restrictions: Restrictions): boolean {
-    return this.#ownRowsMayRevokeGrant(restrictions) || this.#openDenies(restrictions).length > 0;
+    return (
+      this.#ownRowsMayRevokeGrant(restrictions) || this.#denies().some((deny) => restrictions.ofDeny(deny).length > 0)
+    );
   }
 
   /** The questions that `confirm` and `onStoredRow` need besides the first ones. */
@@ -196,23 +214,36 @@ export class RowCheck {
     const rules = this.presets ? [...this.#used, ...this.#denies()] : [];
     const again = rules.flatMap((rule) => [this.#before(rule, final), final.test(rule.check)]);
     if (!final.uncertain && !this.#ownRowsMayRevokeGrant(restrictions)) return again;
-    const tests = [...testsIn(this.#allowed()), ...(final.uncertain ? testsIn(this.#denied(holds)) : [])];
+    const denied = final.uncertain ? this.#denies().map((deny) => this.#denied(deny, holds)) : [];
+    const tests = [this.#allowed(), ...denied].flatMap(testsIn);
     return [...again, ...tests.flatMap((test) => (test.kind === 'related' ? final.test(test) : []))];
+  }
+
+  #deniedBy(deny: MergedRule, holds: Holds): Refusal {
+    const { decision, changes } = this.intent;
+    const isBefore = !this.#isNew && holds(deny.where);
+    const fires = (rule: Applied): Condition => (isBefore ? rule.where : this.final.test(this.#after(rule, or)));
+    const explain: Explain = async (ask) => {
+      const [blamed] = await culprits([deny], fires, ask);
+      const entering = !this.#isNew && !isBefore && !blamed!.rule?.check;
+      const hint = entering ? ' for the new row. To let rows enter that state, add .check(false) to the rule' : '';
+      return denial(decision, blamed!, unforced(changes, this.#used), hint);
+    };
+    return { explain, outOfReach: false };
   }
 
   confirm(holds: Holds): Refusal | undefined {
     const { final } = this;
-    const { decision, changes } = this.intent;
     const deny = this.#denies().find((rule) => this.#fires(rule, final, holds));
-    if (deny) {
-      const entering = !this.#isNew && !holds(deny.where) && !deny.rule?.check;
-      const hint = entering ? ' for the new row. To let rows enter that state, add .check(false) to the rule' : '';
-      return { error: denial(decision, deny, unforced(changes, this.#used), hint), outOfReach: false };
-    }
+    if (deny) return this.#deniedBy(deny, holds);
     if (!this.presets) return undefined;
-    const holding = this.#used.filter((grant) => holds(this.#before(grant, final)) && holds(final.test(grant.check)));
-    const broken = this.#used.filter((grant) => !holding.includes(grant));
-    return holding.length > 0 && unlisted(changes, holding).length === 0 ? undefined : this.#failedCheck(broken, []);
+    const isHolding = (grant: Applied): boolean => holds(this.#before(grant, final)) && holds(final.test(grant.check));
+    const holding = this.#used.filter(isHolding);
+    if (holding.length > 0 && unlisted(this.intent.changes, holding).length === 0) return undefined;
+    return this.#failedCheck(
+      this.#used.filter((grant) => !isHolding(grant)),
+      [],
+    );
   }
 
   /**
@@ -239,28 +270,36 @@ export class RowCheck {
     return test.fallback ? or([before, after]) : and([before, after]);
   }
 
+  #failedAsStored(rules: readonly MergedRule[]): ForbiddenError {
+    const when = this.final.uncertain ? 'as the database would store it' : 'among the rows that this write would store';
+    return forbid(this.intent.decision, (names) => `${when}, the row does not meet ${names}.`, rules);
+  }
+
+  #demandOfGrants(holds: Holds, restrictions: Restrictions): Demand {
+    const condition = mapTests(this.#allowed(), (test) =>
+      test.kind === 'related' ? this.#relatedInGrant(test, holds, restrictions) : test,
+    );
+    return { condition, explain: () => this.#failedAsStored(candidates(this.#used, this.intent.changes)) };
+  }
+
+  #demandOfDeny(deny: MergedRule, holds: Holds, restrictions: Restrictions): Demand {
+    const denied = mapTests(this.final.uncertain ? this.#denied(deny, holds) : FALSE, (test) =>
+      test.kind === 'related' ? this.#relatedAsStored(test, holds) : test,
+    );
+    return {
+      condition: not(or([denied, ...restrictions.ofDeny(deny)])),
+      explain: async (ask) => this.#failedAsStored(await culprits([deny], (rule) => this.#after(rule, or), ask)),
+    };
+  }
+
   /**
    * What must hold of the stored row, where the database may have stored other values than we reckoned with, or the
    * call's own rows may count against it.
    */
-  onStoredRow(holds: Holds, restrictions: Restrictions): Condition {
-    const undenied = not(or(this.#openDenies(restrictions)));
-    if (!this.final.uncertain && !this.#ownRowsMayRevokeGrant(restrictions)) return undenied;
-    const allowed = mapTests(this.#allowed(), (test) =>
-      test.kind === 'related' ? this.#relatedInGrant(test, holds, restrictions) : test,
-    );
-    if (!this.final.uncertain) return and([allowed, undenied]);
-    const denied = mapTests(this.#denied(holds), (test) =>
-      test.kind === 'related' ? this.#relatedAsStored(test, holds) : test,
-    );
-    return and([allowed, not(denied), undenied]);
-  }
-
-  failedAsStored(): ForbiddenError {
-    const when = this.final.uncertain ? 'as the database would store it' : 'among the rows that this write would store';
-    return forbid(this.intent.decision, (rules) => `${when}, the row does not meet ${rules}.`, [
-      ...this.#used,
-      ...this.#denies(),
-    ]);
+  onStoredRow(holds: Holds, restrictions: Restrictions): Demand[] {
+    const demands = this.#denies().map((deny) => this.#demandOfDeny(deny, holds, restrictions));
+    if (this.final.uncertain || this.#ownRowsMayRevokeGrant(restrictions))
+      demands.push(this.#demandOfGrants(holds, restrictions));
+    return demands;
   }
 }

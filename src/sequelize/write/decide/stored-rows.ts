@@ -2,6 +2,7 @@ import cloneDeep from 'lodash/cloneDeep.js';
 import isEqual from 'lodash/isEqual.js';
 import { and, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { readsOld } from '../../../core/conditions/old-values.js';
+import type { Proposal } from '../../../core/conditions/proposal.js';
 import { hasItems, type Presets } from '../../../core/policy/decision.js';
 import type { View } from '../../../core/policy/view.js';
 import type { Key } from '../../stored-rows/keys.js';
@@ -12,10 +13,11 @@ import { fieldsNeedingRow, isJson, leastIntent, resolveUpdate, type Update } fro
 import type { OwnWrite, WriteGroup } from '../group.js';
 import { questionsOf, visibleFieldsOf } from '../evidence.js';
 import { checkWritable, reachableRows, type Intent } from './intent.js';
+import { mergedRules, type MergedRules } from './merged-rules.js';
 import { OwnWrites, updateOf } from './own-writes.js';
-import { decideRows, PendingRow } from './pending-rows.js';
+import { decideRows, explainRefusal, PendingRow } from './pending-rows.js';
 import { outOfReach, type Refusal } from './refusals.js';
-import { Restrictions } from './restrictions.js';
+import { Restrictions, worstRestrictions } from './restrictions.js';
 import { RowCheck } from './row-check.js';
 import { pipelineOf } from '../../pipeline/pipeline.js';
 
@@ -32,6 +34,8 @@ export interface StoredWrite extends Update {
   readonly target: { readonly key: Key } | Many;
   /** The values have been set beside the stored row already. */
   readonly resolved?: boolean;
+  /** The one row, if it is locked already. It serves if it knows the answers to all questions. */
+  readonly locked?: StoredRow;
 }
 
 /** Rows that get the same values, and so one statement. */
@@ -49,17 +53,35 @@ export interface Batch {
 
 const NO_VALUES: Values = new Map();
 
+/** The error for a row that is missing. It depends on nothing that is stored. */
+const missingRow = ([intent]: readonly Intent[], view: View): Error =>
+  outOfReach(intent!.decision, leastIntent(intent!, view).changes);
+
 /** Why a row was refused is told only to one who may read the row. */
-const errorOf = ({ error, revealing }: Refusal, visible: boolean, { decision }: Intent): Error =>
-  revealing && !visible ? outOfReach(decision) : error;
+async function errorOf(
+  group: WriteGroup,
+  table: Table,
+  intents: readonly Intent[],
+  row: PendingRow,
+  refusal: Refusal,
+): Promise<Error> {
+  const view = group.view(table.schema);
+  if (refusal.revealing && !row.stored!.holds(view.rows)) return missingRow(intents, view);
+  return explainRefusal(group, table, row, refusal);
+}
 
-const wheresOf = (intents: readonly Intent[]): Condition[] =>
-  intents.flatMap(({ decision }) => [...decision.grants, ...decision.denies].map(({ where }) => where));
+/** The checks that tell from the stored row alone whether it is within reach. */
+const reachChecks = (intents: readonly Intent[], view: View): RowCheck[] =>
+  intents
+    .map((intent) => leastIntent(intent, view))
+    .map((intent) => new RowCheck(intent, proposeUpdate(NO_VALUES), mergedRules(intent, { namesRows: true })));
 
-function reachRefusal(intents: readonly Intent[], view: View, stored: StoredRow): Refusal | undefined {
-  for (const intent of intents) {
-    const check = new RowCheck(leastIntent(intent, view), proposeUpdate(NO_VALUES));
-    const refusal = check.checkReach((question) => stored.holds(question));
+const wheresOf = (checks: readonly RowCheck[]): Condition[] =>
+  checks.flatMap(({ rules }) => [...rules().grants, ...rules().denies].map(({ where }) => where));
+
+function reachRefusal(checks: readonly RowCheck[], stored: StoredRow): Refusal | undefined {
+  for (const check of checks) {
+    const refusal = check.checkReach(stored.holds);
     if (refusal) return refusal;
   }
   return undefined;
@@ -91,12 +113,13 @@ export async function lockReachable(
   search: { key: Key; values: boolean },
 ): Promise<StoredRow> {
   const view = group.view(table.schema);
-  const questions = [...questionsOf(view), ...wheresOf(intents)];
+  const checks = reachChecks(intents, view);
+  const questions = [...questionsOf(view), ...wheresOf(checks)];
   const values = search.values || laterStepsNeedValues(table);
   const [stored] = await table.findEach([search.key], { questions, values, lock: true });
-  if (!stored) throw outOfReach(intents[0]!.decision);
-  const refusal = reachRefusal(intents, view, stored);
-  if (refusal) throw errorOf(refusal, stored.holds(view.rows), intents[0]!);
+  if (!stored) throw missingRow(intents, view);
+  const refusal = reachRefusal(checks, stored);
+  if (refusal) throw await errorOf(group, table, intents, new PendingRow(checks, stored), refusal);
   return stored;
 }
 
@@ -138,6 +161,22 @@ function restrictionsOn(
   return new Restrictions(writes, intents.some(({ decision }) => decision.action === 'restore') ? 'restore' : 'update');
 }
 
+function rulesOf(
+  group: WriteGroup,
+  { schema }: Table,
+  write: StoredWrite,
+  isUnresolved: boolean,
+): (() => MergedRules)[] {
+  const { intents, values, target } = write;
+  const presets = intents
+    .flatMap(({ decision }) => decision.grants)
+    .flatMap(({ presets }) => [...(presets?.keys() ?? [])]);
+  const fields = [...new Set([...values.keys(), ...presets])].flatMap((name) => schema.column(name)?.field ?? []);
+  const namesRows = 'key' in target || target.named !== undefined;
+  const outlook = { values, isUnresolved, namesRows, restrictions: worstRestrictions(group, schema, fields) };
+  return intents.map((intent) => mergedRules(intent, outlook));
+}
+
 /** Locks the rows of a write and decides each. Must run in a transaction, which keeps them as they were seen. */
 export async function decideStoredRows(
   group: WriteGroup,
@@ -149,30 +188,34 @@ export async function decideStoredRows(
   const view = group.view(table.schema);
   const resolves = needsResolving(view, table, write);
   const proposal = proposeUpdate(write.values);
-  const asked = intents.flatMap((intent) => new RowCheck(intent, proposal).questions());
+  const needed = 'key' in target ? 1 : target.named;
+  const merged = rulesOf(group, table, write, resolves);
+  const checksOf = (own: readonly Intent[], proposed: Proposal): RowCheck[] =>
+    own.map((intent, index) => new RowCheck(intent, proposed, merged[index]!));
+  const reach = resolves ? reachChecks(intents, view) : [];
+  const asked = [...checksOf(intents, proposal).flatMap((check) => check.questions()), ...wheresOf(reach)];
   const questions = [...(resolves || 'key' in target ? questionsOf(view) : [view.rows]), ...asked];
   const rules = intents.flatMap(({ decision }) => [...decision.grants, ...decision.denies]);
   const values =
     resolves || laterStepsNeedValues(table) || rules.some((rule) => hasItems(rule) || readsOld(rule.check));
-  const needed = 'key' in target ? 1 : target.named;
   const reachable = needed === undefined ? intents.map((intent) => reachableRows(leastIntent(intent, view))) : [];
   const search = 'key' in target ? { keys: [target.key] } : { ...target, rows: and([view.rows, ...reachable]) };
   const rows = new Map<PendingRow, Values>();
   const restrictions = restrictionsOn(group, table, intents, rows);
-  const found = await table.find({ ...search, questions, values, lock });
+  const isKnown = write.locked && questions.every((question) => write.locked!.answerTo(question) !== undefined);
+  const found = isKnown ? [write.locked] : await table.find({ ...search, questions, values, lock });
   const locked = keepLocked(group, table, found);
-  if (found.length < (needed ?? 0)) throw outOfReach(intents[0]!.decision);
+  if (found.length < (needed ?? 0)) throw missingRow(intents, view);
 
   for (const stored of found) {
-    const holds: StoredRow['holds'] = (question) => stored.holds(question);
+    const { holds } = stored;
     // An error that depends on the stored values is only for a row that the actor can reach.
-    const refusal = resolves ? reachRefusal(intents, view, stored) : undefined;
-    if (refusal) throw errorOf(refusal, holds(view.rows), intents[0]!);
+    const refusal = reachRefusal(reach, stored);
+    if (refusal) throw await errorOf(group, table, intents, new PendingRow(reach, stored), refusal);
     const own = resolves ? resolveUpdate(table.schema, write, stored.values, visibleFieldsOf(view, holds)) : undefined;
-    own?.intents.forEach(checkWritable);
+    for (const intent of own?.intents ?? []) checkWritable(intent);
     const proposed = own?.replaced.size ? proposeUpdate(own.values) : proposal;
-    const checks = (own?.intents ?? intents).map((intent) => new RowCheck(intent, proposed));
-    const row = new PendingRow(checks, stored);
+    const row = new PendingRow(checksOf(own?.intents ?? intents, proposed), stored);
     row.learn(questions, holds);
     rows.set(row, own?.replaced ?? NO_VALUES);
   }
@@ -180,7 +223,7 @@ export async function decideStoredRows(
 
   for (const row of rows.keys()) {
     if (row.refusal?.outOfReach && needed === undefined) rows.delete(row);
-    else if (row.refusal) throw errorOf(row.refusal, row.holds(view.rows), intents[0]!);
+    else if (row.refusal) throw await errorOf(group, table, intents, row, row.refusal);
   }
   return inBatches(rows).map((batch) => ({
     ...batch,

@@ -94,7 +94,8 @@ async function checkSource(call: AssociationCall, intent: Intent, source: Instan
   const { name, field, primary } = call.relation.key;
   if (primary) return;
   const where = { [field]: { [Op.eq]: source.dataValues[name] ?? null } };
-  if ((await table.find({ keys: [key], where, questions: [] })).length === 0) throw outOfReach(intent.decision);
+  if ((await table.find({ keys: [key], where, questions: [] })).length === 0)
+    throw outOfReach(intent.decision, intent.changes);
 }
 
 /** What the statements of an association method may need, besides what is decided before the first of them. */

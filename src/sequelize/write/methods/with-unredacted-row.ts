@@ -77,7 +77,7 @@ export async function showUnredactedRow(call: WriteCall, instance: Instance, opt
   call.lockedRows = keepLocked(group, table, [stored]);
 
   const resolved = resolveInstance(call, instance, stored, options.fields);
-  resolved.intents.forEach(checkWritable);
+  for (const intent of resolved.intents) checkWritable(intent);
   if (!call.isUnredactedInHook) showUntilEnd(call, new UnredactedRow(instance, stored.values, resolved.replaced));
   const writtenBack = [...resolved.replaced.keys()].filter((name) => !resolved.values.has(name));
   for (const name of writtenBack) changedNamesOf(instance).delete(name);

@@ -9,7 +9,7 @@ import type { Table } from '../../stored-rows/table.js';
 import { byColumn } from '../../stored-rows/values.js';
 import { isArray, type Dictionary } from '../../../core/support.js';
 import { requireNotPointedAt } from '../collect/nested.js';
-import { decideNewRows, newRows, throwIfRefused, type NewRow } from '../decide/new-rows.js';
+import { decideNewRows, errorOfNewRow, newRows, type NewRow } from '../decide/new-rows.js';
 import { sendChecked, type Sending, type Sent, type Verdict, type Write } from '../enforce.js';
 import { needsStoredRow } from '../evidence.js';
 import type { Evidence } from '../group.js';
@@ -142,7 +142,8 @@ export function bulkInsertOf(sending: Sending): Write {
   const { options } = sending.statement;
   const rows = batchOf(sending);
   const decide = async (table: Table): Promise<Verdict> => {
-    for (const pending of await decideNewRows(call, table, rows)) throwIfRefused(call, pending);
+    const refused = (await decideNewRows(call, table, rows)).find(({ refusal }) => refusal);
+    if (refused) throw await errorOfNewRow(call, table, refused);
     requireKeys(table, rows);
     const evidenceOf = await gatherEvidence(call, table, rows);
     const asks = (row: NewRow | undefined, evidence: Evidence): boolean =>

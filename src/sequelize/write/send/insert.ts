@@ -7,7 +7,7 @@ import { byColumn, type Values } from '../../stored-rows/values.js';
 import { extended } from '../../../core/support.js';
 import { checkLateChanges } from '../collect/late-changes.js';
 import { requireNotPointedAt } from '../collect/nested.js';
-import { decideNewRows, newRow, throwIfRefused, type NewRow } from '../decide/new-rows.js';
+import { decideNewRows, errorOfNewRow, newRow, type NewRow } from '../decide/new-rows.js';
 import { sendChecked, type Sending, type Sent, type Verdict, type Write } from '../enforce.js';
 import { askableBeforeInsert, needsStoredRow } from '../evidence.js';
 import type { Evidence } from '../group.js';
@@ -74,7 +74,7 @@ export async function insertOne(sending: Sending, table: Table, row: NewRow, evi
 /** The verdict on one new row that has been decided. */
 export async function verdictOnNewRow(sending: Sending, table: Table, row: NewRow): Promise<Verdict> {
   const { call } = sending;
-  throwIfRefused(call, row.pending);
+  if (row.pending.refusal) throw await errorOfNewRow(call, table, row.pending);
   requireKeys(table, [row]);
   const evidence = (await gatherEvidence(call, table, [row]))(row);
   return {

@@ -20,6 +20,7 @@ import { fieldChange, type Change } from '../collect/changes.js';
 import { likeliestPresets } from '../collect/presets.js';
 import { nestedChangesOf } from '../collect/nested.js';
 import type { Intent } from '../decide/intent.js';
+import { askAhead, type WithAnswers } from '../decide/met-rows.js';
 import { decideNewRows, newRow, type NewRow } from '../decide/new-rows.js';
 import type { StoredWrite } from '../decide/stored-rows.js';
 import { decidedWrite, enforce, sendChecked, type Sending, type Sent, type Verdict, type Write } from '../enforce.js';
@@ -55,6 +56,8 @@ interface Upsert {
   keysWith(presetFields: readonly string[]): readonly UniqueKey[];
   /** Decides the new rows of the whole statement, once. */
   decideNewRows(table: Table): Promise<unknown>;
+  /** Asks about the stored rows of the whole statement, once. */
+  askAhead?(table: Table): Promise<WithAnswers>;
   /** What Sequelize expects of the statement. */
   resultOf(isCreated: boolean): unknown;
 }
@@ -113,7 +116,7 @@ function updateOfMet(sending: Sending, table: Table, upsert: Offer, met: StoredR
   const finders = findersOf(upsert, met);
   const changed = new Map([...upsert.updated].filter(([name]) => !finders.has(name)));
   const intents = intentsFor(call, schema, changed, upsert.changes, met);
-  const change: StoredWrite = { intents, values: changed, target: { key: met.key } };
+  const change: StoredWrite = { intents, values: changed, target: { key: met.key }, locked: met };
   const finish = ({ values, batch }: Outcome): unknown => {
     takeReturned(instance, schema, 'name');
     copyToInstance(instance, finders);
@@ -155,7 +158,9 @@ async function decideUpsert(sending: Sending, table: Table, upsert: Offer): Prom
 
   const met = await look();
   if (met) {
-    const update = updateOfMet(sending, table, upsert, met);
+    // Under locks, a look at all the keys would lock the gaps of the missing ones.
+    const withAnswers = table.readsUnderLocks ? undefined : await upsert.askAhead?.(table);
+    const update = updateOfMet(sending, table, upsert, withAnswers?.(met) ?? met);
     const updating = new Table(model, update.options);
     const verdict = await update.decide(updating);
     return { ...verdict, send: () => verdict.send(updating) };
@@ -236,9 +241,16 @@ export function bulkUpsertsOf(sending: Sending): Write[] {
     decideNewRows: once((table: Table) => decideNewRows(call, table, rows)),
     resultOf: () => [],
   };
-  if (rows.length > 1) call.group.laterDecisions ??= () => [];
-  return rows.map((row) => {
+  const upserts = rows.map((row) => {
     const changes = [...fieldChanges, ...nestedChangesOf(call, row.instance)];
-    return writeOf(sending, model, { ...shared, row, changes, updated: updatedBy(row) });
+    return { ...shared, row, changes, updated: updatedBy(row) };
   });
+  if (rows.length === 1) return [writeOf(sending, model, upserts[0]!)];
+
+  call.group.laterDecisions ??= () => [];
+  const askOnce = once((table: Table) => {
+    const offers = upserts.map((upsert) => offerOf(upsert, schema).offered);
+    return askAhead(call.group, table, { keys, offers, updates: upserts.map(({ updated }) => updated) });
+  });
+  return upserts.map((upsert) => writeOf(sending, model, { ...upsert, askAhead: askOnce }));
 }
