@@ -1,4 +1,5 @@
-import { isArray, isPlainObject, readKey, type Dictionary } from '../support.js';
+import { Cache, MIB } from '../cache.js';
+import { isArray, isPlainObject, readKey, remember, type Dictionary } from '../support.js';
 import { parsePath, type Step } from './path-syntax.js';
 
 /** Reads a value from the context; undefined when it is missing. */
@@ -77,9 +78,14 @@ function richReader(steps: readonly Step[]): PathReader {
   };
 }
 
+/** Most rules read the same few paths. */
+const readers = new Cache<PathReader>(MIB, () => 500);
+
 export function compilePath(path: string): PathReader {
-  const steps = parsePath(path);
-  return steps.every(isOneKey) ? keysReader(steps.flatMap(({ keys }) => keys)) : richReader(steps);
+  return remember(readers, path, () => {
+    const steps = parsePath(path);
+    return steps.every(isOneKey) ? keysReader(steps.flatMap(({ keys }) => keys)) : richReader(steps);
+  });
 }
 
 /** The value at a JSONPath such as `$.user.id`. Anything that is not a path comes back as it is. */

@@ -1,10 +1,11 @@
+import { Cache, MIB } from '../cache.js';
 import { parseContextCondition, type AnyFunction } from '../conditions/context-condition.js';
 import { parseNow } from '../conditions/now.js';
 import { parseRowCondition, spellOperators } from '../conditions/parse-row.js';
 import type { Operand, RowCondition } from '../conditions/row-condition.js';
 import { compilePath, isPath } from '../conditions/path.js';
 import { invalidRule, located } from '../errors.js';
-import { detached, describeType, isArray, isPlainObject, toArray, type Dictionary } from '../support.js';
+import { detached, describeType, isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
 import { FieldList } from './fields.js';
 import type { Functions } from './functions.js';
 import { isLiteral, Names, parseList } from './names.js';
@@ -35,10 +36,14 @@ function labelOf(role: unknown, { name, effect, action, resource }: RuleSource):
   return `${effect === 'deny' ? 'deny' : 'grant'} ${text(role)} ${text(action)} on ${text(resource)}`;
 }
 
+/** Thousands of rules have only a few hundred lists between them, and share those. */
+const nameLists = new Cache<Names>(MIB, ({ list }) => 300 * list.length);
+const fieldLists = new Cache<FieldList>(MIB, ({ patterns }) => 300 * patterns.length);
+
 function parseNames(source: unknown, what: string): Names {
   const list = parseList(source, what);
   if (list.length === 0) throw invalidRule(`${what} is an empty list.`);
-  return new Names(list);
+  return remember(nameLists, list.join(), () => new Names(list));
 }
 
 const looksLikePattern = (role: string): boolean => role !== EVERYONE && !isLiteral(role);
@@ -134,7 +139,7 @@ function parseBody(written: RuleSource, functions: Functions): Body {
     denies: effect === 'deny',
     actions,
     resources,
-    fields: FieldList.parse(attributes),
+    fields: remember(fieldLists, attributes.join(), () => FieldList.parse(attributes)),
     condition: condition === undefined ? undefined : parseContextCondition(source.condition, functions.parseCall),
     where: parseRowTest(where, functions),
     check: parseRowTest(check, functions),
