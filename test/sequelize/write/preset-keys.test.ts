@@ -76,6 +76,18 @@ describe.each(databases)('a key that a preset fills on $name', (database) => {
     expect(await stored()).toEqual(['1 first', '2 first']);
   });
 
+  it('is shown to the item function of a deny', async () => {
+    const setup = policyOn();
+    const { Profile, as, stored } = await profiles(setup, KEYS['a unique column']);
+    setup
+      .mayNot('create')
+      .item(({ row }) => row.userId !== 1)
+      .on(Profile);
+    await Profile.upsert({ bio: 'first' }, as(1));
+    await expect(Profile.upsert({ bio: 'first' }, as(2))).rejects.toMatchObject(FORBIDDEN);
+    expect(await stored()).toEqual(['1 first']);
+  });
+
   describe.runIf(servers.includes(database)).each(['findOrCreate', 'findCreateFind'])('%s', (method) => {
     it.each(['a unique column', 'a composite key'])('finds the row of whoever wins a race for %s', async (name) => {
       const { given = {} } = KEYS[name];

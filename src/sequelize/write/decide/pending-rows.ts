@@ -2,7 +2,7 @@ import { isConstant, TRUE, type Condition } from '../../../core/conditions/condi
 import { withOldValues } from '../../../core/conditions/old-values.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { itemsHold, type Decider } from '../../../core/policy/decider.js';
-import type { Presets } from '../../../core/policy/decision.js';
+import { deniesRows, type Applied, type Presets } from '../../../core/policy/decision.js';
 import type { ModelSchema } from '../../models/model-schema.js';
 import { Increment } from '../../../sql/render.js';
 import { askEach, type Holds } from '../../stored-rows/own-questions.js';
@@ -123,9 +123,25 @@ function writtenValues({ values }: Proposal, stored: Dictionary | undefined, { m
   return Object.fromEntries(written.map(([name, value]) => [name, result(name, value)]));
 }
 
-async function runItems(decider: Decider, schema: ModelSchema, row: PendingRow, check: RowCheck): Promise<void> {
-  for (const rule of check.awaitingItems(row.holds)) {
-    const proposal = check.proposal.with(rule.presets);
+/** An item function that is due, with the row and the check that it is for. */
+type DueItem = readonly [row: PendingRow, check: RowCheck, rule: Applied];
+
+const itemsOf = (rows: readonly PendingRow[], isDue: (rule: Applied) => boolean): DueItem[] =>
+  rows.flatMap((row) =>
+    row.checks.flatMap((check) =>
+      check
+        .awaitingItems(row.holds)
+        .filter(isDue)
+        .map((rule): DueItem => [row, check, rule]),
+    ),
+  );
+
+/** A deny of whole rows has no say in which grants are used, so it waits until their presets are on the row. */
+const awaitsPresets = (applied: Applied): boolean => applied.rule!.denies && deniesRows(applied);
+
+async function runItems(decider: Decider, schema: ModelSchema, due: readonly DueItem[]): Promise<void> {
+  for (const [row, check, rule] of due) {
+    const proposal = check.final.with(rule.presets);
     const blank = schema.stored().map(({ name }) => [name, null] as const);
     const whole = row.stored ? { ...row.stored.values } : Object.fromEntries([...blank, ...proposal.values]);
     const results = decider.runItems(rule, whole, writtenValues(proposal, row.stored?.values, schema));
@@ -158,11 +174,11 @@ export async function decideRows(
   const firstAnswers = answer(group, table, rows, (check) => check.questions());
   if (firstAnswers) await firstAnswers;
   const reached = step(rows, (check, holds) => check.checkReach(holds));
-  for (const row of reached) {
-    for (const check of row.checks)
-      if (check.awaitingItems(row.holds).length > 0) await runItems(group.decider, table.schema, row, check);
-  }
+  const firstItems = itemsOf(reached, (rule) => !awaitsPresets(rule));
+  if (firstItems.length > 0) await runItems(group.decider, table.schema, firstItems);
   const granted = step(reached, (check, holds) => check.chooseGrants(holds));
+  const lastItems = itemsOf(granted, awaitsPresets);
+  if (lastItems.length > 0) await runItems(group.decider, table.schema, lastItems);
   const finalAnswers = answer(group, table, granted, (check, row) => check.finalQuestions(row.holds, restrictions));
   if (finalAnswers) await finalAnswers;
   for (const row of step(granted, (check, holds) => check.confirm(holds))) {
