@@ -1,7 +1,7 @@
-import isEqual from 'lodash/isEqual.js';
 import type { Actor } from '../runtime/actor.js';
 import { rulesOf } from '../sequelize/attributes/rules.js';
-import { FALSE, TRUE } from '../core/conditions/condition.js';
+import { FALSE, or, TRUE } from '../core/conditions/condition.js';
+import { implies } from '../core/conditions/implies.js';
 import { isComparable } from '../core/conditions/values.js';
 import { Decider } from '../core/policy/decider.js';
 import { hasGrant, type Decision } from '../core/policy/decision.js';
@@ -122,8 +122,8 @@ export class ExposedModel {
       [own, ...limits].some((list) => descend(list.explicit(name), inside)[extent]);
     const showing = this.view?.fieldGrants.filter(shows) ?? [];
     const naming = showing.filter(names);
-    const isCovered = (grant: FieldGrant): boolean =>
-      grant.when === FALSE || naming.some(({ when }) => when === TRUE || isEqual(when, grant.when));
+    const named = or(naming.map(({ when }) => when));
+    const isCovered = ({ when }: FieldGrant): boolean => when === FALSE || implies(when, named);
     return naming.length > 0 && showing.every(isCovered);
   }
 

@@ -1,11 +1,12 @@
 /** The SQL for the shape of a decision is written once. Each call fills in its own tests and keys. */
 import { Cache, idOf, MIB } from '../core/cache.js';
-import { nestedTestsIn, type Condition } from '../core/conditions/condition.js';
+import { isLargeRelation, nestedTestsIn, type Condition } from '../core/conditions/condition.js';
 import { recursiveTestsBehind } from '../core/conditions/recursion.js';
 import type { FilledShape } from '../core/policy/decision-shapes.js';
 import type { ModelClass } from '../sequelize/internals/index.js';
 import type { ModelRelation } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
+import { withoutNames } from './names.js';
 import { placeholderText, splitAtPlaceholders, type Placeholder, type Template } from './placeholders.js';
 import { tableOf, type KeyConstraint, type SqlContext } from './sql-context.js';
 import { render } from './render.js';
@@ -16,6 +17,8 @@ interface ShapeSql {
   readonly relations: readonly ModelRelation[];
   readonly models: readonly ModelClass[];
   readonly isRecursive: boolean;
+  /** Its SQL depends on what else the statement holds, and so is not cached. */
+  readonly mayBeNamed: boolean;
 }
 
 const sqlByShape = new WeakMap<object, ShapeSql>();
@@ -32,7 +35,12 @@ function newShapeSql(rows: Condition): ShapeSql {
   const models = relations.flatMap(({ association: { target, through } }) =>
     through ? [target, through.model] : target,
   );
-  return { relations, models: [...new Set(models)], isRecursive: definitions.length > 0 };
+  return {
+    relations,
+    models: [...new Set(models)],
+    isRecursive: definitions.length > 0,
+    mayBeNamed: nestedTestsIn(rows).some(isLargeRelation),
+  };
 }
 
 /** The application may change the values of a scope at any time. */
@@ -55,12 +63,13 @@ function cacheKey({ models }: ShapeSql, alias: string, context: SqlContext, cons
 function writeWithPlaceholders(rows: Condition, context: SqlContext, constraint: KeyConstraint | undefined): Template {
   const values = placeholderText({ kind: 'constraint' });
   const open = constraint && !isNullConstraint(constraint) ? { ...constraint, values } : constraint;
-  return splitAtPlaceholders(render(rows, { ...context, constraint: () => open }));
+  return splitAtPlaceholders(withoutNames(() => render(rows, { ...context, constraint: () => open })));
 }
 
 /** What `render` gives for the readable rows of a decision, at the table that has this alias. */
-export function cachedSql({ shape, tests }: FilledShape, alias: string, context: SqlContext): string {
+export function cachedSql({ shape, tests, rows }: FilledShape, alias: string, context: SqlContext): string {
   const cached = remember(sqlByShape, shape, () => newShapeSql(shape.rows));
+  if (cached.mayBeNamed) return render(rows, { ...context, usesIndexes: true });
   const constraint = cached.isRecursive ? context.constraint?.() : undefined;
   const write = (): Template => writeWithPlaceholders(shape.rows, context, constraint);
   const key = `${idOf(shape)}\0${cacheKey(cached, alias, context, constraint)}`;

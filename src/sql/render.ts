@@ -1,6 +1,7 @@
 import {
   columnsOf,
   isCorrelated,
+  isLargeRelation,
   TRUE,
   type Compare,
   type CompareColumns,
@@ -21,6 +22,7 @@ import { extended } from '../core/support.js';
 import { fitsCharset, namedCollatedIn, renderCollatedColumns, renderCollatedIn } from './collated.js';
 import { columnSql, indexedEquality, orOtherType, renderContains } from './derived.js';
 import { testOfList, type NamedForm } from './named-lists.js';
+import { isInNamed, namesOf } from './names.js';
 import { placeholderText } from './placeholders.js';
 import { among, linkTests, sqlContextAt, tableOf, targetTests, whereAll, type SqlContext } from './sql-context.js';
 import { uncached } from './statement-settings.js';
@@ -170,23 +172,24 @@ function renderColumns(condition: CompareColumns, context: SqlContext): string {
   return up > 0 && isText(other.type) ? uncached(test, context.sql.database) : test;
 }
 
+/** PostgreSQL plans an EXISTS in two ways, and so the time doubles with each one inside another. */
+const MOST_LOOKED_UP = 3;
+
 /**
  *     key IN (SELECT r.key FROM target r WHERE …)              databases turn this into a semi-join or an index probe
  *     EXISTS (SELECT 1 FROM target r WHERE r.key = key AND …)  and this, under NOT, into an anti-join
  */
-function renderJoin(
-  { relation, condition }: Related,
-  context: SqlContext,
-  correlated: boolean,
-  narrow?: Narrow,
-): string {
-  const { sql } = context;
+function renderJoin(test: Related, context: SqlContext, correlated: boolean, narrow?: Narrow): string {
+  const { relation, condition } = test;
+  const { sql, model: queried, depth, usesIndexes } = context;
+  const looksUp = context.looksUp && depth + 1 < MOST_LOOKED_UP && !isLargeRelation(test);
   const { association, key, targetKey, link } = relation as ModelRelation;
-  const alias = `_r${context.depth + 1}`;
-  const target = extended(sqlContextAt(sql, context.model, alias, context.depth + 1), {
+  const alias = `_r${depth + 1}`;
+  const target = extended(sqlContextAt(sql, queried, alias, depth + 1), {
     outer: context,
     table: association.target,
-    looksUp: context.looksUp,
+    looksUp,
+    usesIndexes,
   });
   let from = sql.generator.quoteTable(tableOf(association.target, context), alias);
   let innerKey = target.column(targetKey);
@@ -199,11 +202,26 @@ function renderJoin(
     innerKey = through.column(link.target.column(association.foreignKey)!);
     tests.push(...linkTests(relation as ModelRelation, `${alias}l`, sql));
   }
-  if (narrow) tests.push(...narrow(target));
-  else if (condition !== TRUE) tests.push(render(condition, target));
-  if (correlated) tests.unshift(`${innerKey} = ${context.column(key)}`);
-  const rest = `FROM ${from}${whereAll(tests)}`;
-  return correlated ? `EXISTS (SELECT 1 ${rest})` : `${context.column(key)} IN (SELECT ${innerKey} ${rest})`;
+  const own = context.column(key);
+  const select = (more: readonly string[]): string => `SELECT ${innerKey} FROM ${from}${whereAll([...tests, ...more])}`;
+  const inPlace = (more: readonly string[]): string =>
+    correlated
+      ? `EXISTS (SELECT 1 FROM ${from}${whereAll([`${innerKey} = ${own}`, ...tests, ...more])})`
+      : `${own} IN (${select(more)})`;
+  if (narrow) return inPlace(narrow(target));
+  const names = isLargeRelation(test) && !isCorrelated(test) ? namesOf(sql) : undefined;
+  if (!names) return inPlace(condition === TRUE ? [] : [render(condition, target)]);
+
+  const subquery = [names.numberOf(condition), names.numberOf(queried), usesIndexes, select([])];
+  return names.mark({
+    part: names.part(subquery.join(' '), () => ({
+      inner: () => render(condition, target),
+      define: (inner: string) => select([inner]),
+    })),
+    inPlace: (inner) => inPlace([inner]),
+    // A correlated test may be negated, and so must not be NULL.
+    byName: (name) => (correlated ? `((${isInNamed(own, name, sql)}) IS TRUE)` : isInNamed(own, name, sql)),
+  });
 }
 
 function renderRelated(test: Related, context: SqlContext, correlated: boolean): string {

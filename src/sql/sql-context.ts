@@ -34,7 +34,7 @@ export interface SqlContext {
   /** Asked only for a recursive test, which then climbs from these rows and need not unfold the tree. */
   readonly constraint?: (() => KeyConstraint | undefined) | undefined;
   /** The statement finds its rows by this condition, so an index may serve its lists. */
-  readonly usesIndexes?: boolean;
+  readonly usesIndexes?: boolean | undefined;
   /** The condition is asked of rows that have been found already, so their related rows are looked up, and not all collected. */
   readonly looksUp?: boolean | undefined;
   /** For related rows and those of a recursive test, their own model where it is not `model`. */

@@ -10,6 +10,9 @@ import { dialectOf, DIALECTS } from './dialects.js';
 /** The name of each of our recursive queries starts with this. */
 export const TREE = '_tree';
 
+/** The name of each part that a statement repeats starts with this. */
+export const NAMED = '_named';
+
 const RECURSES = `WITH RECURSIVE \`${TREE}`;
 
 /** Stands beside a test that tells apart more values of an outer column than its collation does. */
@@ -19,9 +22,9 @@ const MYSQL_TOO_DEEP = 3636;
 const SET = '/*M! SET STATEMENT';
 const MOST = 2 ** 32 - 1;
 
-/** A plugin may have put a comment first. The named lists have a line of their own. */
+/** A plugin may have put a comment first. The named parts have a line of their own. */
 const UP_TO_VERB =
-  /^(?:\/\*(?:[^*]|\*(?!\/))*\*\/\s*|-- [^\n]*\n\s*)*(?:WITH _list[^\n]*\n)?(?:SELECT|INSERT|UPDATE|DELETE)\b/i;
+  /^(?:\/\*(?:[^*]|\*(?!\/))*\*\/\s*|-- [^\n]*\n\s*)*(?:WITH _named[^\n]*\n)?(?:SELECT|INSERT|UPDATE|DELETE)\b/i;
 
 /** After 1,000 levels of recursion MySQL fails, and MariaDB stops with only a warning. */
 function withMysqlDepth(sql: string): string {
@@ -63,7 +66,10 @@ export const isMariadb = ({ options }: Database): boolean => /^1[012]\./.test(St
 /** MariaDB from 10.5 and MySQL from 8.0.32. Earlier ones have no VALUES in a WITH, or flaws in it. */
 const NAMES_VALUES = /^(?:10\.(?:[5-9]|1\d)\.|1[12]\.|8\.0\.(?:3[2-9]|[4-9]\d)|8\.[1-9]|9\.)/;
 
-/** What stands before each row of a VALUES in a WITH. Undefined for a server that may have none, as before the first connection. */
+/**
+ * What stands before each row of a VALUES in a WITH. Undefined for a server that is too old for named parts, or may be, as
+ * MySQL before the first connection.
+ */
 export function rowOfValues(database: Database): string | undefined {
   if (!takesSettings(database)) return '';
   const { databaseVersion } = database.options;

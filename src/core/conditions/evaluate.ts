@@ -1,6 +1,15 @@
-import { isArray } from '../support.js';
+import { isArray, remember } from '../support.js';
 import { isAmong } from './collation.js';
-import type { Compare, CompareColumns, Condition, Contains, In, Related } from './condition.js';
+import {
+  isCorrelated,
+  isLargeRelation,
+  type Compare,
+  type CompareColumns,
+  type Condition,
+  type Contains,
+  type In,
+  type Related,
+} from './condition.js';
 import { atPath, collationOf, sourceOf } from './derived.js';
 import { serialized, typesOtherThan, type JsonType } from './json.js';
 import { isItemOf, itemsLike, untypedItemsLike } from './long-lists.js';
@@ -146,6 +155,19 @@ function relates({ relation, condition }: Related, row: Row): Answer {
   return answer || (!related.complete && relation.name);
 }
 
+/** The answers for the rows below one related row, by the test and by the row's data. */
+const answersBelow = new WeakMap<Row, Map<Related, Map<unknown, Answer>>>();
+
+const firstRelated = (row: Row): Row => (row.outer!.outer ? firstRelated(row.outer!) : row);
+
+/** Many ways may lead through `$can` to one test of one row. */
+function relatesOnce(test: Related, row: Row): Answer {
+  if (!row.outer || !isLargeRelation(test) || isCorrelated(test)) return relates(test, row);
+  const byTest = remember(answersBelow, firstRelated(row), () => new Map<Related, Map<unknown, Answer>>());
+  const byData = remember(byTest, test, () => new Map<unknown, Answer>());
+  return remember(byData, row.data, () => relates(test, row));
+}
+
 /** The in-memory back end. It must agree with `sql/render.ts` on every row. */
 export function evaluate(condition: Condition, row: Row): Answer {
   switch (condition.kind) {
@@ -176,7 +198,7 @@ export function evaluate(condition: Condition, row: Row): Answer {
     case 'columns':
       return comparesColumns(condition, row);
     case 'related':
-      return relates(condition, row);
+      return relatesOnce(condition, row);
     case 'recursive':
       return search(condition, row, evaluate).answer;
     case 'parent':

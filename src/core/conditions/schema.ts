@@ -101,6 +101,8 @@ export interface Column {
   readonly storedCollation?: () => Collation | undefined;
   /** Left out of JSON, and read only under a grant that names it. */
   readonly hidden?: boolean;
+  /** The model gives the attribute a getter of its own. */
+  readonly hasGetter?: boolean;
   /** The database computes it, so any write may change it. */
   readonly generated?: boolean;
   /** The only roles that may read it, and those that may write it. */

@@ -18,6 +18,8 @@ export interface FilledShape {
   /** The condition, with a placeholder for each test that holds a value. Equal shapes are one object. */
   readonly shape: { readonly rows: Condition };
   readonly tests: readonly Condition[];
+  /** The condition with its values. */
+  readonly rows: Condition;
 }
 
 /** Takes the values out of a condition. Two conditions get the same key only if nothing else tells them apart. */
@@ -88,7 +90,7 @@ function filledShapeOf(view: View): FilledShape {
     shapes.grow(key.length * SHAPE_BYTES_PER_CHARACTER);
     return { rows };
   });
-  return { shape, tests };
+  return { shape, tests, rows: view.rows };
 }
 
 /** What one call may read of the model that it starts from. */

@@ -1,6 +1,6 @@
 /** The grants and denies of fields in a view. Each condition among them is a flag to select, so they are kept few. */
 import { and, FALSE, isConstant, or, partsOf, TRUE, type Condition } from '../conditions/condition.js';
-import type { Column, Relation, Schema } from '../conditions/schema.js';
+import type { Relation, Schema } from '../conditions/schema.js';
 import { remember } from '../support.js';
 import { intersection, type FieldList, type Fields } from './fields.js';
 import type { Rule } from './rule.js';
@@ -78,9 +78,6 @@ function isPlain(list: FieldList, { schema, opensByName }: Listed): boolean {
   });
 }
 
-const hasGetter = (column: Column | undefined): boolean =>
-  column !== undefined && 'hasGetter' in column && column.hasGetter === true;
-
 /** Whether `narrow` adds nothing on a row where `wide` holds. It may miss a case, but invents none. */
 function covers(wide: FieldGrant, narrow: FieldGrant, listed: Listed): boolean {
   if (wide.masks || (wide.limits.length > 0 && keyOf(wide.limits) !== keyOf(narrow.limits))) return false;
@@ -88,7 +85,7 @@ function covers(wide: FieldGrant, narrow: FieldGrant, listed: Listed): boolean {
   const isCovered = (name: string): boolean => {
     const [given, needed] = [wide.own.child(name), narrow.own.child(name)];
     // Only a list that names an attribute with a getter lets the REST API filter by it.
-    if (hasGetter(listed.schema?.column(name)) && narrow.own.explicit(name).any && !wide.own.explicit(name).any)
+    if (listed.schema?.column(name)?.hasGetter && narrow.own.explicit(name).any && !wide.own.explicit(name).any)
       return false;
     return !needed.any || given.all || (given.key === needed.key && !narrow.masks);
   };

@@ -3,7 +3,7 @@ import { currentScope, runAsCheckedSql } from '../../runtime/scope.js';
 import { hasAliasedColumns, markAliased } from '../redact/aliased.js';
 import { isModel, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
-import { withNamedLists } from '../../sql/named-lists.js';
+import { withNames } from '../../sql/names.js';
 import { Sql } from '../../sql/sql.js';
 import { promised } from '../../core/support.js';
 import type { Installation } from './installation.js';
@@ -46,7 +46,7 @@ export function guardSelects(installation: Installation): void {
     'selectQuery',
     (original: (...args: unknown[]) => string) =>
       function selectQuery(this: unknown, ...args: unknown[]) {
-        return withNamedLists(sql, () => original.apply(this, args));
+        return withNames(sql, () => original.apply(this, args));
       },
   );
   for (const method of ['select', 'rawSelect'] as const)

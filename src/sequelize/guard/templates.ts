@@ -14,7 +14,7 @@ import { findWithheldInTemplate } from '../templates/withheld.js';
 import { writeTemplate } from '../templates/write-template.js';
 import { Expressions, isExpression, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
-import { withNamedLists } from '../../sql/named-lists.js';
+import { withNames } from '../../sql/names.js';
 import { Sql } from '../../sql/sql.js';
 import { andThen, isArray, isPlainObject, promised, remember } from '../../core/support.js';
 import { actorOption } from './actor-option.js';
@@ -100,7 +100,7 @@ export function statementFor(
     const parameters = options.replacements ?? options.bind;
     return writeAll(given, { sql, tableFor, around, parameters, mayFollowIn: isOfCall }, check);
   };
-  return decider.settleNow(() => checkInput({ hookQuery }, () => withNamedLists(sql, write)));
+  return decider.settleNow(() => checkInput({ hookQuery }, () => withNames(sql, write)));
 }
 
 export function sendTemplates(

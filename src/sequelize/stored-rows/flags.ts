@@ -2,10 +2,8 @@
 import chunk from 'lodash/chunk.js';
 import { isConstant, not, TRUE, type Condition } from '../../core/conditions/condition.js';
 import { remember, type Dictionary } from '../../core/support.js';
+import { BITS, hasBit, numberOf, sumOfBits } from '../../sql/flags.js';
 import { render, type SqlContext } from '../../sql/render.js';
-
-/** A flag is one bit of a column, since databases allow only between 1,600 and 2,000 of those. */
-const BITS = 30;
 
 const conjuncts = (part: Condition): Condition[] => (part.kind === 'and' ? part.parts.flatMap(conjuncts) : [part]);
 
@@ -39,15 +37,13 @@ export class Flags {
 
   /** What to select, by its alias. */
   columns(): Map<string, string> {
-    const sum = (tests: readonly string[]): string =>
-      tests.map((test, bit) => `CASE WHEN ${test} THEN ${2 ** bit} ELSE 0 END`).join(' + ');
-    return new Map(chunk(this.#tests, BITS).map((tests, index) => [columnAt(index), sum(tests)]));
+    return new Map(chunk(this.#tests, BITS).map((tests, index) => [columnAt(index), sumOfBits(tests)]));
   }
 
   /** Undefined for a question that was not asked. */
   answerIn(row: Dictionary, question: Condition): boolean | undefined {
     const flag = isConstant(question) ? question === TRUE : this.#flags.get(question);
     if (typeof flag !== 'number') return flag;
-    return ((Number(row[columnAt(Math.floor(flag / BITS))]) >> (flag % BITS)) & 1) === 1;
+    return hasBit(row[columnAt(numberOf(flag))], flag);
   }
 }

@@ -76,6 +76,53 @@ describe.each(databases)('the cost of a read on $name', (database) => {
       expect(count(last(), 'SELECT')).toBeLessThanOrEqual(10);
     });
 
+    it('names the subqueries that two relations of each level share', async () => {
+      const { sequelize, ac, first, rest, end, last } = await chain(8);
+      const models = [first, ...rest];
+      rest.forEach((model, level) =>
+        model.belongsTo(models[level], { as: 'other', foreignKey: 'a', constraints: false }),
+      );
+      ac.grant('user').execute('read').where({ a: '$.id' }).on(first);
+      ac.grant('user')
+        .execute('read')
+        .where({ $or: [{ parent }, { other: parent }] })
+        .on(rest);
+      ac.grant('guest').execute('read').on(end, ['id']);
+      ac.deny('guest').execute('read').where({ parent }).on(end, ['a']);
+      ac.grant('outsider').execute('read').on(end, ['id']);
+      ac.deny('outsider').execute('read').where({ other: parent }).on(end);
+      guard(sequelize, ac);
+      const read = async (roles: string[], options = {}) =>
+        plain(await end.findAll({ order: ['id'], actor: ac.can(roles).context({ id: 1 }), ...options }));
+      const own = { id: 1, a: 1, b: 1, parentId: 1 };
+      expect(await read(['user'])).toEqual([own]);
+      // Written out, it would have 255.
+      expect(count(last(), 'SELECT')).toBeLessThan(100);
+      expect(await read(['user', 'guest'])).toEqual([{ id: 1, b: 1, parentId: 1 }, { id: 2 }]);
+      expect(await read(['user', 'outsider'])).toEqual([{ id: 2 }]);
+      expect(await sequelize.transaction((transaction) => read(['user'], { transaction, lock: true }))).toEqual([own]);
+    });
+
+    it('tests each loaded row once in memory, however many ways lead to it', async () => {
+      const { sequelize, ac, first, rest, end } = await chain(16);
+      ac.grant('user').execute('read').where({ a: '$.id' }).on(first);
+      for (const b of [1, 2])
+        ac.grant('user')
+          .execute('read')
+          .where({ parent, b: { $lte: b } })
+          .on(rest);
+      guard(sequelize, ac);
+      const permission = ac.can('user').context({ id: 1 }).execute('read').sync().on(end);
+      let reads = 0;
+      const below = (a: number) => {
+        const top = Object.defineProperty({ id: 1 }, 'a', { get: () => (reads++, a) });
+        return rest.reduce((row) => ({ id: 1, b: 1, parentId: 1, parent: row }), top);
+      };
+      expect(permission.allows(below(1))).toBe(true);
+      expect(permission.allows(below(2))).toBe(false);
+      expect(reads).toBeLessThan(100);
+    });
+
     it('applies each rule once, also inside a cycle', async () => {
       const { sequelize, ac, first, rest, end } = await chain(4);
       first.belongsTo(end, { as: 'parent', foreignKey: 'b', constraints: false });
@@ -259,7 +306,7 @@ describe.each(databases)('the cost of a read on $name', (database) => {
       };
       for (const [name, call] of Object.entries(calls)) {
         const expected = plain(await call(actorWith(2)));
-        expect(last(), name).not.toContain('_list');
+        expect(last(), name).not.toContain('_named');
         expect(plain(await call(actorWith(3000))), name).toEqual(expected);
         // Rows are found by the list itself, in as many spellings as the index needs.
         const copies = count(last(), String(valueOf(2995)));
@@ -330,7 +377,7 @@ describe.each(databases)('the cost of a read on $name', (database) => {
       guard(sequelize, ac);
       const actor = ac.can('user').context({ teams: times(200, (index) => 7000 + index) });
       expect(plain(await Folder.findByPk(1100, { actor }))).toEqual({ id: 1100 });
-      expect(last()).toContain('WITH _list1');
+      expect(last()).toContain('WITH _named1');
     });
   });
 });
