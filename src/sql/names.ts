@@ -23,6 +23,8 @@ const MOST_NAMES = 48;
 export interface Part {
   /** The SQL inside it that may use further parts. It is asked for once. */
   inner?(): string;
+  /** It gets a name only if it has more uses than this, by default one. */
+  readonly mostInPlace?: number;
   /** The query that defines it. */
   define(inner: string): string;
 }
@@ -67,7 +69,9 @@ export class Names {
   finish(marked: string): string {
     const text = this.#count(marked);
     const start = START.exec(text);
-    const repeated = start ? [...this.#counted].filter(([, { uses }]) => uses > 1).slice(0, MOST_NAMES) : [];
+    const repeated = start
+      ? [...this.#counted].filter(([{ mostInPlace = 1 }, { uses }]) => uses > mostInPlace).slice(0, MOST_NAMES)
+      : [];
     let number = 0;
     for (const [, counted] of repeated) {
       do counted.name = `${NAMED}${++number}`;

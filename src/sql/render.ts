@@ -215,6 +215,8 @@ function renderJoin(test: Related, context: SqlContext, correlated: boolean, nar
   const subquery = [names.numberOf(condition), names.numberOf(queried), usesIndexes, select([])];
   return names.mark({
     part: names.part(subquery.join(' '), () => ({
+      // In its place, the first subquery from a row can be looked up by that row's key. A named one is worked out whole.
+      mostInPlace: depth === 0 ? 4 : 1,
       inner: () => render(condition, target),
       define: (inner: string) => select([inner]),
     })),
