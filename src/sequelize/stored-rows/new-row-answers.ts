@@ -4,7 +4,7 @@ import { testsIn, type Condition, type Proposed, type Test } from '../../core/co
 import { remember } from '../../core/support.js';
 import { fitsCharset } from '../../sql/collated.js';
 import { ROWS_PER_LIST, selectHolding, type NumberedRow } from '../../sql/listed-rows.js';
-import { withNamedLists } from '../../sql/named-lists.js';
+import { withNames } from '../../sql/names.js';
 import { render } from '../../sql/render.js';
 import { tableKey, type ModelClass } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';
@@ -139,7 +139,7 @@ async function answer(table: Table, questions: readonly Question[]): Promise<voi
   const holding = new Set<number>();
   for (const batches of inStatements(questions)) {
     const write = (): string => batches.map((batch) => selectOf(batch, table)).join(' UNION ALL ');
-    const rows = await table.rowsBeforeSnapshot(withNamedLists(table.sql, write));
+    const rows = await table.rowsBeforeSnapshot(withNames(table.sql, write));
     for (const { n } of rows) if (n !== null) holding.add(Number(n));
   }
   questions.forEach((question, number) => (question.holds = holding.has(number)));
