@@ -14,7 +14,7 @@ import {
 import { factored } from '../core/conditions/factor.js';
 import { hasRecursion } from '../core/conditions/recursion.js';
 import type { Column, ColumnType } from '../core/conditions/schema.js';
-import { convert, type Value } from '../core/conditions/values.js';
+import { convert, isInfinite, type Value } from '../core/conditions/values.js';
 import { wallsFrom, wallText } from '../sequelize/models/clocks.js';
 import { isExpression } from '../sequelize/internals/index.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schema.js';
@@ -90,7 +90,9 @@ function renderIn({ column, values, fallback }: In, context: SqlContext): string
   if (type.kind === 'instant') {
     // A column may hold microseconds, which a Date drops.
     const within = (time: unknown): string =>
-      `(${renderInstant(column, '>=', time as number, context)} AND ${renderInstant(column, '<', (time as number) + 1, context)})`;
+      isInfinite(time)
+        ? `${comparable} = ${literal(time)}`
+        : `(${renderInstant(column, '>=', time as number, context)} AND ${renderInstant(column, '<', (time as number) + 1, context)})`;
     return join(values.map(within), 'OR');
   }
   if (type.quirk === 'textual' && !fallback) {
@@ -147,7 +149,7 @@ function renderCompare({ column, operator, value }: Compare, context: SqlContext
   const { sql } = context;
   const comparable = subject(column, context);
   if (!isOrder(operator)) return sql.dialect.matches(comparable, operator, value as string);
-  if (column.type.kind === 'instant') {
+  if (column.type.kind === 'instant' && !isInfinite(value)) {
     const bound = (value as number) + (operator === 'gt' || operator === 'lte' ? 1 : 0);
     return renderInstant(column, operator === 'gt' || operator === 'gte' ? '>=' : '<', bound, context);
   }
