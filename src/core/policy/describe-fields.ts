@@ -1,4 +1,3 @@
-import uniqBy from 'lodash/uniqBy.js';
 import { remember } from '../support.js';
 import { descend, FieldList, isMoreGeneral, parsePattern, type Fields, type Pattern } from './fields.js';
 import { sampleOf } from './names.js';
@@ -30,7 +29,9 @@ class Patterns {
   }
 }
 
-const distinct = (patterns: readonly Pattern[]): Pattern[] => uniqBy(patterns, ({ text }) => text);
+const distinct = (patterns: readonly Pattern[]): Pattern[] => [
+  ...new Map(patterns.map((pattern) => [pattern.text, pattern])).values(),
+];
 
 /** Spells a set of fields as one attribute list, given the patterns of the lists that it was made from. */
 export function describeFields(fields: Fields, given: readonly Pattern[]): string[] {

@@ -1,4 +1,3 @@
-import uniqBy from 'lodash/uniqBy.js';
 import { TRUE, type Condition } from '../conditions/condition.js';
 import { compile, fold, NO_CONTEXT } from '../conditions/fold.js';
 import type { Scope } from '../conditions/outer.js';
@@ -193,7 +192,8 @@ export class Validator {
     for (const rule of rules.rules) {
       const errors = remember(bySource, rule.source, () => this.#errorsIn(rule, policy));
       if (errors.length === 0) continue;
-      for (const error of uniqBy(errors, ({ advice }) => advice)) mistakes.push({ rule, message: error.advice, error });
+      const byMessage = new Map(errors.map((error) => [error.advice, error]));
+      for (const [message, error] of byMessage) mistakes.push({ rule, message, error });
     }
     return { mistakes, isRecursive: policy.isRecursive };
   }
