@@ -24,7 +24,7 @@ import { parseParameters, readList, splitUrl } from './query/query-string.js';
 import { abilitiesOf, attributesOf, includesFor, unknownPath } from './query/selection.js';
 import { orderOf, sortsWithin } from './query/sorting.js';
 import { isHidden, RequestAccess, type ExposedModel } from './exposed-model.js';
-import { limitRows, MAX_ROWS } from './row-limit.js';
+import { limitPerFind, limitRows } from './row-limit.js';
 import type { ModelName } from './types.js';
 
 /** A query string, or the request of any of the four frameworks. */
@@ -128,7 +128,7 @@ export async function parseQuery<M extends Model>(
     return {
       ...(filters.length > 0 && { where: besideScope(filters, root) }),
       ...(attributes && { attributes, strict: false }),
-      ...(include.length > 0 && { include, [MAX_ROWS]: access.exposure.maxRows }),
+      ...(include.length > 0 && { include, ...limitPerFind(access.exposure.maxRows) }),
       ...abilitiesOf(selection),
       ...(options.actor && { actor: access.actor }),
       order: orderOf(sorts),

@@ -20,7 +20,7 @@ import {
 import type { ParsedQuery } from './query/parsed-query.js';
 import { abilitiesOf, attributesOf, includesFor, narrowing, Selection } from './query/selection.js';
 import { orderOf, sortsWithin, stabilized, type Sort } from './query/sorting.js';
-import { MAX_ROWS } from './row-limit.js';
+import { limitPerRequest } from './row-limit.js';
 import type { ExposedModel } from './exposed-model.js';
 
 export const spell = (key: Key): string =>
@@ -63,7 +63,7 @@ export class Rows {
   async #query(changes: Options, own: Options): Promise<Row[]> {
     const { exposed, parent } = this;
     const model = adapted(exposed.model, changes);
-    const options = { ...this.options, ...own, [MAX_ROWS]: exposed.access.exposure.maxRows };
+    const options = { ...this.options, ...own, ...limitPerRequest(exposed.access) };
     if (!parent) return model.findAll(options);
     const linkless = exposed.via!.link && !exposed.link;
     const found = await getterOf(exposed.via!).get(parent, {

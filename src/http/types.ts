@@ -127,7 +127,7 @@ export interface RestApiOptions<Request = AnyRequest> {
   defaultLimit?: number;
   /** Default: 1000. */
   maxLimit?: number;
-  /** A query that would load more rows, includes counted, is a 400. Default: 100,000, or ten times a greater `maxLimit`. */
+  /** A request that would load more rows, includes counted, is a 400. Default: 100,000, or ten times a greater `maxLimit`. */
   maxRows?: number;
   /** In bytes. Default: 1 MiB. */
   bodyLimit?: number;

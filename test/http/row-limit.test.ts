@@ -23,6 +23,8 @@ describe.each(databases)("the API's limit on rows, on $name", (database) => {
   Team.addScope('all', {});
   Team.addScope('joined', { include: [{ association: docs }] });
   Team.addScope('apart', { include: [{ association: docs, separate: true }] });
+  const drafts = Team.hasMany(Doc, { as: 'drafts', foreignKey: 'teamId' });
+  Team.addScope('twice', { include: [docs, drafts].map((association) => ({ association, separate: true })) });
   const ac = new AccessControl();
   ac.grant('manager').execute('*').on(['Team', 'Tag', 'TeamTag']);
   ac.grant('manager').execute('*').where({ secret: false }).on('Doc');
@@ -34,7 +36,7 @@ describe.each(databases)("the API's limit on rows, on $name", (database) => {
   /** How many rows the database has sent for each SELECT. */
   const sent: number[] = [];
   const servers: Record<string, Served> = {};
-  const send = (line: string, body?: object, server = 'small') => {
+  const send = (line: string, body?: object, server: string | number = 'small') => {
     sent.length = 0;
     return servers[server].send(line.replace(' ', ' /api'), body);
   };
@@ -47,7 +49,9 @@ describe.each(databases)("the API's limit on rows, on $name", (database) => {
     const rows = counts.flatMap((count, at) => times(count, { teamId: at + 1 }));
     await Doc.bulkCreate([...rows, ...times(30, { teamId: 1, secret: true })], root);
     await (await Team.findByPk(3, root))!.addTags(await Tag.bulkCreate(times(5, {}), root), root);
-    const options = { actor: () => actor, controllers: { Team: { scopes: ['all', 'joined', 'apart'] } } };
+    const options = { actor: () => actor, controllers: { Team: { scopes: ['all', 'joined', 'apart', 'twice'] } } };
+    for (const maxRows of [21, 22, 24, 41, 152, 8000])
+      servers[maxRows] = await serve('Express', { use: [restApi(sequelize, { ...options, maxRows })] });
     servers.small = await serve('Express', { use: [restApi(sequelize, { ...options, maxRows: 20 })] });
     servers.usual = await serve('Express', { use: [restApi(sequelize, options)] });
     const { Query } = sequelize.dialect;
@@ -63,19 +67,21 @@ describe.each(databases)("the API's limit on rows, on $name", (database) => {
     await close();
   });
 
+  // Each limit is the team's 20 readable docs, and what else the route loads.
   it.each([
-    'GET /teams/:id?include=docs',
-    'GET /teams?id=:id&include=docs',
-    'GET /teams?id=:id&include=docs&sort=-docs.id',
-    'GET /teams/s/joined?id=:id',
-    'GET /teams/s/apart?id=:id',
-    'GET /teams/:id/docs?limit=1&include=team.docs',
-    'GET /teams/s/all/docs?teamId=:id',
-    'PATCH /teams/:id?include=docs',
-  ])('serves %s up to the limit, not counting unreadable rows, and refuses one row more', async (line) => {
-    expect((await send(line.replace(':id', '1'))).status).toBe(200);
-    const { status, body } = await send(line.replace(':id', '2'));
-    expect([status, body.message]).toEqual([400, expect.stringContaining('more than 20 rows')]);
+    ['GET /teams/:id?include=docs', 'small'],
+    ['GET /teams?id=:id&include=docs', 'small'],
+    ['GET /teams?id=:id&include=docs&sort=-docs.id', 'small'],
+    ['GET /teams/s/joined?id=:id', 'small'],
+    ['GET /teams/s/apart?id=:id', 21],
+    ['GET /teams/s/twice?id=:id', 41],
+    ['GET /teams/:id/docs?limit=1&include=team.docs', 22],
+    ['GET /teams/s/all/docs?teamId=:id&limit=1', 21],
+    ['PATCH /teams/:id?include=docs', 21],
+  ])('serves %s up to the limit, not counting unreadable rows, and refuses one row more', async (line, server) => {
+    expect((await send(line.replace(':id', '1'), undefined, server)).status).toBe(200);
+    const { status, body } = await send(line.replace(':id', '2'), undefined, server);
+    expect([status, body.message]).toEqual([400, expect.stringMatching(/more than \d+ rows/)]);
   });
 
   it('counts the product of lists, and of a list below a shared row', async () => {
@@ -90,8 +96,25 @@ describe.each(databases)("the API's limit on rows, on $name", (database) => {
   });
 
   it('counts a separate list for each row that it stands below', async () => {
-    expect((await send('GET /docs?teamId=3&limit=4&include=whole')).data[3].whole.docs).toHaveLength(5);
-    expect((await send('GET /docs?teamId=3&limit=5&include=whole')).status).toBe(400);
+    const copies = (limit: number) => send(`GET /docs?teamId=3&limit=${limit}&include=whole`, undefined, 24);
+    expect((await copies(4)).data[3].whole.docs).toHaveLength(5);
+    expect((await copies(5)).status).toBe(400);
+  });
+
+  it('counts each separate list by its own parents, and not by the most frequent one', async () => {
+    // Five docs with a list of 5, and then docs with a list of 20, which are 21 rows each.
+    const mixed = (limit: number) =>
+      send(`GET /docs?teamId=1&teamId=3&sort=-teamId&limit=${limit}&include=whole`, undefined, 152);
+    expect((await mixed(6)).data.map(({ whole }) => whole.docs.length)).toEqual([5, 5, 5, 5, 5, 20]);
+    expect((await mixed(10)).status).toBe(200);
+    expect((await mixed(11)).status).toBe(400);
+  });
+
+  it('loads only one of two large lists that do not fit together', async () => {
+    expect((await send('GET /teams/s/apart?id=4', undefined, 8000)).status).toBe(200);
+    expect((await send('GET /teams/s/twice?id=4', undefined, 8000)).status).toBe(400);
+    // Each list is tried first, and then one is loaded.
+    expect(sent.filter((count) => count > 5000)).toHaveLength(3);
   });
 
   it('counts only the page, in its order', async () => {
@@ -144,5 +167,11 @@ describe.each(databases)("the API's limit on rows, on $name", (database) => {
       Team.findAll(await parseQuery(Team, `id=${id}&include=docs`, { actor, maxRows: 20 }));
     expect(await find(1)).toHaveLength(1);
     await expect(find(2)).rejects.toMatchObject({ status: 400 });
+  });
+
+  it('gives each find with those options the whole limit, for all of its statements', async () => {
+    const options = await parseQuery(Doc, 'teamId=3&limit=4&include=whole', { actor, maxRows: 24 });
+    for (const _ of [1, 2]) expect(await Doc.findAll(options)).toHaveLength(4);
+    await expect(Doc.findAll({ ...options, limit: 5 })).rejects.toMatchObject({ status: 400 });
   });
 });

@@ -7,7 +7,7 @@ import { readFilters } from '../query/filters.js';
 import { readListQuery, type ParsedQuery } from '../query/parsed-query.js';
 import { abilitiesOf, attributesOf, includesFor, narrowing } from '../query/selection.js';
 import { orderOf, sortsWithin } from '../query/sorting.js';
-import { MAX_ROWS } from '../row-limit.js';
+import { limitPerRequest } from '../row-limit.js';
 import { allOf, havingKeys, joinsOf, keyNames, Rows, spell, spellKeyOf, UNPAGED } from '../rows.js';
 import type { ExposedModel } from '../exposed-model.js';
 import {
@@ -101,7 +101,7 @@ export const listAcross: Action = async (request): Promise<Page> => {
   const query = (include: Options, order: unknown[][], own: Options = {}): Promise<Row[]> =>
     model.findAll({
       ...options,
-      [MAX_ROWS]: access.exposure.maxRows,
+      ...limitPerRequest(access),
       ...(parents && { where: havingKeys(root.schema, parents.map(keyOf)) }),
       attributes: keyNames(root.schema),
       include: [{ association, required: true, ...(link && { through: { attributes: [] } }), ...include }],

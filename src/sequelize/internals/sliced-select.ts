@@ -14,8 +14,15 @@ export interface Slice {
   readonly skipped?: number;
 }
 
+export interface Selected {
+  /** The result of the statement, as Sequelize has built it. */
+  readonly rows: unknown;
+  /** The number of rows that the database gave. */
+  readonly count: number;
+}
+
 interface SentSlice extends Slice {
-  isExceeded: boolean;
+  count: number;
 }
 
 const SLICE = Symbol('slice');
@@ -64,8 +71,8 @@ type HandleRows = (this: Query, rows: unknown[]) => unknown;
 const droppingExcess = (original: HandleRows): HandleRows =>
   function handleSelectQuery(rows) {
     const slice = sliceOf(this.options);
-    if (slice) slice.isExceeded = rows.length > slice.most;
-    return original.call(this, slice?.isExceeded ? [] : rows);
+    if (slice) slice.count = rows.length;
+    return original.call(this, slice && slice.count > slice.most ? [] : rows);
   };
 
 export function allowSlices(database: Database): void {
@@ -80,8 +87,8 @@ export async function selectSlice(
   select: (options: Options) => Promise<unknown>,
   options: Options,
   slice: Slice,
-): Promise<{ readonly rows: unknown } | undefined> {
-  const sent: SentSlice = { ...slice, isExceeded: false };
+): Promise<Selected | undefined> {
+  const sent: SentSlice = { ...slice, count: 0 };
   const rows = await select(extended(options, { [SLICE]: sent, ...(slice.skipped !== undefined && { lock: false }) }));
-  return sent.isExceeded ? undefined : { rows };
+  return sent.count > sent.most ? undefined : { rows, count: sent.count };
 }
