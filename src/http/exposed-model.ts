@@ -17,7 +17,7 @@ import { findNamed, isSameName } from './names.js';
 export interface Exposure {
   follows(relation: ModelRelation): boolean;
   showsLink(through: ModelSchema): boolean;
-  /** The most rows that one query may load, those of its includes counted. */
+  /** The most rows that one request may load, those of its includes counted. */
   readonly maxRows: number;
 }
 

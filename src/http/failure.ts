@@ -130,10 +130,13 @@ function isForeign(error: unknown): boolean {
   return /^(Timeout|Abort)Error$/.test(String(name)) || /^(ECONN|ETIMEDOUT$|UND_ERR_)/.test(String(code));
 }
 
+const causesOf = (error: unknown): unknown[] =>
+  error instanceof globalThis.AggregateError ? error.errors : [(Object(error) as Dictionary).cause];
+
 /** Sequelize turns whatever a validator throws into an invalid value, also a lost connection or a deadlock. */
 function fromValidators(error: ValidationError, errorContext: ErrorContext): Failure {
   const thrown = new Set(error.errors.map(originalOf));
-  for (const one of thrown) thrown.add((Object(one) as Dictionary).cause);
+  for (const one of thrown) for (const cause of causesOf(one)) thrown.add(cause);
   const failures = [...thrown].filter(isForeign).map((one) => failureOf(one, errorContext));
   const unchecked = failures.find(({ answer }) => answer.status >= 500 || answer.status === 409);
   return unchecked ?? { ...failures.find(({ logged }) => logged), answer: fromValidation(error, errorContext) };

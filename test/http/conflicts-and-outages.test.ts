@@ -71,6 +71,7 @@ describe.each(databases)("the API's answers to failures on $name", (database) =>
   it.each([
     [refused, refused],
     [new TypeError('fetch failed', { cause: refused }), refused],
+    [new AggregateError([refused], 'All promises were rejected'), refused],
     [timeout, timeout],
   ])('answers 500 where a validator meets %s', async (thrown, cause) => {
     validate = () => Promise.reject(thrown);
@@ -79,6 +80,7 @@ describe.each(databases)("the API's answers to failures on $name", (database) =>
 
   it.each([
     [new Error('Too plain'), 'Too plain.'],
+    [new AggregateError([new Error('Too short')], 'Fits no form'), 'Fits no form.'],
     [new EmptyResultError('No row'), 'The value is not valid.'],
   ])("answers 422 to a validator's own verdict, %s", async (thrown, label) => {
     validate = () => Promise.reject(thrown);

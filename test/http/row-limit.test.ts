@@ -171,7 +171,8 @@ describe.each(databases)("the API's limit on rows, on $name", (database) => {
 
   it('gives each find with those options the whole limit, for all of its statements', async () => {
     const options = await parseQuery(Doc, 'teamId=3&limit=4&include=whole', { actor, maxRows: 24 });
-    for (const _ of [1, 2]) expect(await Doc.findAll(options)).toHaveLength(4);
+    expect(await Doc.findAll(options)).toHaveLength(4);
+    expect(await Doc.findAll(options)).toHaveLength(4);
     await expect(Doc.findAll({ ...options, limit: 5 })).rejects.toMatchObject({ status: 400 });
   });
 });
