@@ -64,7 +64,7 @@ export function checksByHand(shop, { model = 'ordinary' } = {}) {
     async beforeInsert({ id }, rows) {
       const teamId = [...new Set(rows.map((row) => row.teamId))];
       const found = await shop.Member.findAll({ attributes: ['teamId'], where: { userId: id, teamId }, raw: true });
-      if (found.length < teamId.length) throw new Error('Not a member.');
+      if (found.length < teamId.length) throw Object.assign(new Error('Not a member.'), { status: 403 });
     },
   };
 }

@@ -37,8 +37,8 @@ export function median(values) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-/** Gives the nanoseconds that each contender took for its answers. */
-async function checkAnswers(contenders, work, count) {
+/** Throws unless the contenders give the same answers. Gives the nanoseconds that each took for them. */
+export async function checkAnswers(contenders, work, count) {
   const [first, ...others] = contenders;
   const times = [];
   const answersOf = async (contender) => {

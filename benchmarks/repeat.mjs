@@ -1,4 +1,5 @@
-const nameOf = ({ server, orders, model, work, beside }) => JSON.stringify([server, orders, model, work, beside]);
+const nameOf = ({ server, orders, model, work, size, beside }) =>
+  JSON.stringify([server, orders, model, work, size, beside]);
 const shareOf = ({ ours, theirs }) => ours / theirs;
 
 /**

@@ -16,22 +16,52 @@ export const ratio = (share) => (share < 0.5 ? `${times(1 / share)} times faster
 const span = ([least, most]) =>
   most < 0.5 ? `${times(1 / most)} to ${ratio(least)}` : `${least.toFixed(2)} to ${most.toFixed(2)}`;
 
-export const isMissed = ({ ours, theirs, target }) => Number((ours / theirs).toPrecision(3)) > target;
+/** A target is the most for a cost, and the least for a rate. */
+export function isMissed({ ours, theirs, target, isRate }) {
+  const share = Number((ours / theirs).toPrecision(3));
+  return isRate ? share < target : share > target;
+}
 
-const amount = (value, { bytes }) => (bytes ? `${digits(value / 2 ** 20)} MiB` : duration(value));
+const mebibytes = (bytes) => `${digits(bytes / 2 ** 20)} MiB`;
+const kilobytes = (bytes) => `${digits(bytes / 1000)} kB`;
+const both = (pair, show) => pair && `${show(pair.ours)}, beside ${show(pair.theirs)}`;
+
+function amount(value, { bytes, isRate }) {
+  if (isRate) return `${digits(value)} a second`;
+  return bytes ? mebibytes(value) : duration(value);
+}
+
+/** Ten times the size may cost this many times as much. */
+const MOST_GROWTH = 12;
+
+function growthOf({ growth }) {
+  if (!growth) return undefined;
+  const factors = Object.values(growth);
+  return factors.map((factor) => factor.toFixed(1)).join('; ') + (Math.max(...factors) > MOST_GROWTH ? ', missed' : '');
+}
 
 const COLUMNS = {
   Database: ({ server }) => server,
   Rows: ({ orders }) => orders?.toLocaleString('en'),
   Models: ({ model }) => model,
   Work: ({ work }) => work,
+  Size: ({ size }) => size?.toLocaleString('en'),
   Beside: ({ beside }) => beside,
   Ours: (result) => amount(result.ours, result),
   Theirs: (result) => amount(result.theirs, result),
-  Ratio: ({ ours, theirs }) => ratio(ours / theirs),
+  Ratio: ({ ours, theirs, isRate }) => (isRate ? (ours / theirs).toFixed(2) : ratio(ours / theirs)),
   Range: ({ range }) => range && span(range),
   Target: (result) => result.target && `${result.target.toFixed(2)}${isMissed(result) ? ', missed' : ''}`,
   Statements: ({ statements }) => statements,
+  'Peak memory': ({ peak }) => both(peak, mebibytes),
+  SQL: ({ sql }) => both(sql, kilobytes),
+  'Growth of time; memory; SQL': growthOf,
+  Requests: ({ tally }) => tally?.requests.toLocaleString('en'),
+  Aborted: ({ tally }) => tally?.aborted,
+  'Killed connections': ({ tally }) => tally?.killed,
+  Leaks: ({ tally }) => tally?.leaks,
+  'Lost writes': ({ tally }) => tally?.lostWrites,
+  'Open transactions': ({ tally }) => tally?.openTransactions,
   'Ratio to row security': ({ ours, rowSecurity }) => rowSecurity && ratio(ours / rowSecurity),
 };
 

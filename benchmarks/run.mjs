@@ -7,11 +7,13 @@ import { repeated } from './repeat.mjs';
 import { machine, tableOf } from './report.mjs';
 import { abilities } from './suites/abilities.mjs';
 import { peers, scale } from './suites/decisions.mjs';
+import { growth } from './suites/growth.mjs';
 import { json } from './suites/json.mjs';
 import { http, nest, templates } from './suites/layers.mjs';
 import { memory } from './suites/memory.mjs';
 import { bystanders, reads, writes } from './suites/queries.mjs';
 import { reporting } from './suites/reporting.mjs';
+import { soak } from './suites/soak.mjs';
 import { trees } from './suites/trees.mjs';
 import { types } from './suites/types.mjs';
 
@@ -28,12 +30,15 @@ const TIMED = {
   abilities,
   reporting,
   bystanders,
+  growth,
+  soak,
   trees,
   types,
 };
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
-/** The other two take minutes, and run when they are named. */
-const USUAL = Object.keys(SUITES).filter((name) => name !== 'trees' && name !== 'types');
+/** These take minutes each, and run when they are named. */
+const SLOW = ['growth', 'soak', 'trees', 'types'];
+const USUAL = Object.keys(SUITES).filter((name) => !SLOW.includes(name));
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {

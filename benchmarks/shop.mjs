@@ -3,7 +3,7 @@ import { DataTypes, Sequelize } from 'sequelize';
 
 export const ORDERS_PER_USER = 200;
 export const USERS_PER_TEAM = 5;
-export const TENANTS = 10;
+export const TENANTS = 20;
 
 const { STRING, INTEGER, BOOLEAN } = DataTypes;
 
@@ -27,8 +27,8 @@ const ORDINARY = {
  * The benchmark's models, on tables whose names start with `prefix`. Without a URL they are in memory. A plain shop has
  * the same tables as an ordinary one, but no scope, soft delete, hook, validator or hidden field.
  */
-export function defineShop({ url, prefix = '', model = 'ordinary' } = {}) {
-  const settings = { logging: false, pool: { max: 1, idle: 3_600_000 } };
+export function defineShop({ url, prefix = '', model = 'ordinary', connections = 1 } = {}) {
+  const settings = { logging: false, pool: { max: connections, idle: 3_600_000 } };
   const sequelize = url ? new Sequelize(url, settings) : new Sequelize({ dialect: 'sqlite', ...settings });
   const isOrdinary = model === 'ordinary';
   const define = (name, attributes, indexes = [], options = {}) =>
