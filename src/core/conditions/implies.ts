@@ -1,20 +1,12 @@
-import isEqual from 'lodash/isEqual.js';
-import { isArray, isPlainObject, remember } from '../support.js';
+import { isSameData } from '../same-data.js';
+import { remember } from '../support.js';
 import { nestedTestsIn, partsOf, TRUE, type Condition } from './condition.js';
 import { recursiveTestsBehind } from './recursion.js';
 import type { Schema } from './schema.js';
 
-const BY_IDENTITY: readonly unknown[] = ['column', 'other', 'relation', 'schema', 'definition'];
+const BY_IDENTITY = ['column', 'other', 'relation', 'schema', 'definition'];
 
-/** Goes through the lists and plain objects of two conditions. Only a value such as a date needs lodash. */
-function isSame(a: unknown, b: unknown): boolean {
-  if (a === b) return true;
-  if (isArray(a)) return isArray(b) && a.length === b.length && a.every((item, index) => isSame(item, b[index]));
-  if (!isPlainObject(a) || !isPlainObject(b)) return typeof a === 'object' && isEqual(a, b);
-  const keys = Object.keys(a);
-  const isSameAt = (key: string): boolean => (BY_IDENTITY.includes(key) ? a[key] === b[key] : isSame(a[key], b[key]));
-  return keys.length === Object.keys(b).length && keys.every((key) => key in b && isSameAt(key));
-}
+export const isSameCondition = (a: Condition, b: Condition): boolean => isSameData(a, b, BY_IDENTITY);
 
 const alternatives = new WeakMap<Condition, ReadonlySet<Condition>>();
 
@@ -24,7 +16,7 @@ const alternativesOf = (condition: Condition): ReadonlySet<Condition> =>
 
 /** Whether every row that meets `known` meets `question`, going by their shapes. It may miss a case, but invents none. */
 export function implies(known: Condition, question: Condition): boolean {
-  if (question === TRUE || isSame(known, question)) return true;
+  if (question === TRUE || isSameCondition(known, question)) return true;
   if (question.kind === 'or' && partsOf('and', known).some((part) => alternativesOf(question).has(part))) return true;
   if (question.kind === 'and') return question.parts.every((part) => implies(known, part));
   if (known.kind === 'or') return known.parts.every((part) => implies(part, question));

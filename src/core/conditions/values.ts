@@ -1,4 +1,3 @@
-import isEqual from 'lodash/isEqual.js';
 import { isArray } from '../support.js';
 import type { ColumnType, ComparableKind } from './schema.js';
 
@@ -219,10 +218,6 @@ export function inferType(a: unknown, b: unknown): ColumnType {
   if (typeof a === 'boolean') return BOOLEANS!;
   return either('number') || either('bigint') ? DECIMALS! : TEXTS!;
 }
-
-/** Whether two spellings are one value to a column of this type. */
-export const isSameValue = (a: unknown, b: unknown, type: ColumnType): boolean =>
-  isEqual(convert(a, type) ?? a, convert(b, type) ?? b);
 
 /** Milliseconds without the digits of a second that a column of this precision has no room for. */
 export function cutInstant(time: number, precision = 3): number {

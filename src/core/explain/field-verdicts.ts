@@ -1,4 +1,4 @@
-import isEqual from 'lodash/isEqual.js';
+import { isSameCondition } from '../conditions/implies.js';
 import { FALSE } from '../conditions/condition.js';
 import { evaluate } from '../conditions/evaluate.js';
 import type { Column } from '../conditions/schema.js';
@@ -32,7 +32,7 @@ function onRow(tests: Tests, column: Column, view: View | undefined): FieldVerdi
 function onAllowedRows(tests: Tests, column: Column, view: View | undefined): FieldVerdict {
   if (tests.allowed(column.name, true) !== FALSE) {
     const always = [true, false].every((lenient) =>
-      isEqual(tests.allowed(column.name, lenient), tests.allowed(undefined, lenient)),
+      isSameCondition(tests.allowed(column.name, lenient), tests.allowed(undefined, lenient)),
     );
     return always ? 'allowed' : 'depends';
   }

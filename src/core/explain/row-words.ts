@@ -1,4 +1,4 @@
-import isEqual from 'lodash/isEqual.js';
+import { isSameData } from '../same-data.js';
 import type { Condition, OrderOperator, Related, TextOperator } from '../conditions/condition.js';
 import type { Call } from '../conditions/context-condition.js';
 import { isOld } from '../conditions/derived.js';
@@ -157,7 +157,7 @@ const named = ({ name, derived }: Column): { name: string; ignoreCase?: true } =
   derived?.lowered ? { name, ignoreCase: true } : { name };
 
 const isFirstOfItsKind = (part: RowCondition, index: number, parts: readonly RowCondition[]): boolean =>
-  parts.findIndex((other) => isEqual(other, part)) === index;
+  parts.findIndex((other) => isSameData(other, part)) === index;
 
 /** A folded condition as if it had been written with the context's values in it. */
 export function asWritten(condition: Condition): RowCondition {

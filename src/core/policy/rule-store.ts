@@ -1,4 +1,4 @@
-import isEqual from 'lodash/isEqual.js';
+import { isSameData } from '../same-data.js';
 import { parseContextCondition, type ContextCondition } from '../conditions/context-condition.js';
 import { invalidRule, located } from '../errors.js';
 import { suggestSpelling } from '../suggest.js';
@@ -84,7 +84,7 @@ export class RuleStore {
       const source = detached(written ?? undefined);
       const condition = source === undefined ? undefined : parseContextCondition(source, functions.parseCall);
       const differs = (earlier: Extension | undefined): boolean =>
-        earlier !== undefined && !isEqual(earlier.source, source);
+        earlier !== undefined && !isSameData(earlier.source, source);
       if (heirs.some((heir) => parents.some((parent) => differs(this.roles.get(heir)?.get(parent)))))
         throw invalidRule('it is extended already, under another condition. Join the two with OR.');
       for (const heir of heirs) for (const parent of parents) this.addRole(heir).set(parent, { source, condition });

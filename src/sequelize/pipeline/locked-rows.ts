@@ -3,7 +3,7 @@ import { needsRehearsal, rehearse } from '../stored-rows/conflicts.js';
 import { identityOf, type Key } from '../stored-rows/keys.js';
 import { FEW_TUPLES, Table, type StoredRow } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
-import { isSameValue } from '../../core/conditions/values.js';
+import { isSameValue } from '../models/same-value.js';
 import { isExpression } from '../internals/index.js';
 import { versionAttributeOf } from '../internals/private-members.js';
 import type { ModelColumn } from '../models/model-schema.js';

@@ -1,7 +1,7 @@
 import { Op } from 'sequelize';
 import type { Row } from '../../core/conditions/row.js';
 import type { Relation, Schema } from '../../core/conditions/schema.js';
-import { isSameValue } from '../../core/conditions/values.js';
+import { isSameValue } from '../models/same-value.js';
 import { isInstance, type Include, type Instance, type ModelClass } from '../internals/index.js';
 import { buildOptionsOf, timestampsOf } from '../internals/private-members.js';
 import { schemaOf, type ModelRelation } from '../models/model-schema.js';

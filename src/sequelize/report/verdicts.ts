@@ -4,7 +4,7 @@
  */
 import isEqual from 'lodash/isEqual.js';
 import { and, FALSE, not, or, type Condition } from '../../core/conditions/condition.js';
-import { isSameValue } from '../../core/conditions/values.js';
+import { isSameValue } from '../models/same-value.js';
 import { isPlainObject, toArray, type Dictionary } from '../../core/support.js';
 import { isExpression } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';

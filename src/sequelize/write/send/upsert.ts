@@ -5,11 +5,12 @@
 import once from 'lodash/once.js';
 import { UniqueConstraintError } from 'sequelize';
 import { TRUE } from '../../../core/conditions/condition.js';
-import { convert, isSameValue, toAttributeValue } from '../../../core/conditions/values.js';
+import { convert, toAttributeValue } from '../../../core/conditions/values.js';
 import { hasGrant, hasItems, refuse, type Applied } from '../../../core/policy/decision.js';
 import type { ModelClass } from '../../internals/index.js';
 import { timestampsOf } from '../../internals/private-members.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
+import { isSameValue } from '../../models/same-value.js';
 import { conflictKeys } from '../../../sql/conflict-keys.js';
 import { asInsert, findConflict, insertsFirst, requireInserted, type UniqueKey } from '../../stored-rows/conflicts.js';
 import { keyAfter } from '../../stored-rows/keys.js';
