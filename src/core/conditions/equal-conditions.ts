@@ -4,7 +4,9 @@ import { sourceOf } from './derived.js';
 import type { Column } from './schema.js';
 
 const spell = (value: unknown): string =>
-  typeof value === 'string' ? JSON.stringify(value) : `${typeof value} ${String(value?.valueOf())}`;
+  typeof value === 'string'
+    ? JSON.stringify(value)
+    : `${typeof value} ${String(value instanceof Date ? value.getTime() : value)}`;
 
 /**
  * Makes equal conditions one object, from whichever rules they came. All later steps tell conditions apart by their
