@@ -14,7 +14,7 @@ import {
 import { factored } from '../core/conditions/factor.js';
 import { hasRecursion } from '../core/conditions/recursion.js';
 import type { Column, ColumnType } from '../core/conditions/schema.js';
-import { convert, isInfinite, type Value } from '../core/conditions/values.js';
+import { isInfinite, type Value } from '../core/conditions/values.js';
 import { wallsFrom, wallText } from '../sequelize/models/clocks.js';
 import { isExpression } from '../sequelize/internals/index.js';
 import type { ModelColumn, ModelRelation } from '../sequelize/models/model-schema.js';
@@ -260,9 +260,7 @@ function renderProposed({ values, condition }: Proposed, context: SqlContext): s
     if (value instanceof Increment)
       return `(${context.column(target)} ${value.sign} ${sql.generator.escape(value.amount)})`;
     if (isExpression(value)) return `(${sql.generator.escape(value)})`;
-    if (target.type.json) return sql.dialect.json.document(JSON.stringify(value), target.type);
-    const converted = target.type.kind === 'instant' ? convert(value, target.type) : undefined;
-    return converted === undefined ? sql.stored(value, target) : sql.literal(converted, target.type);
+    return sql.proposed(value, target);
   };
   const proposed = extended(context, { column, stored: context, proposed: values });
   if (condition.kind === 'related' && hasRecursion(condition) && values.has(condition.relation.key!.name))

@@ -129,10 +129,10 @@ function selectOf(batch: Batch, { sqlContext }: Table): string {
 function inStatements(questions: readonly Question[]): Batch[][] {
   const families = new Map<Family, (Question & NumberedRow)[]>();
   questions.forEach((question, number) => remember(families, question.family, () => []).push({ number, ...question }));
-  const rounds: Batch[][] = [];
+  const rounds = new Map<number, Batch[]>();
   for (const family of families.values())
-    chunk(family, ROWS_PER_LIST).forEach((batch, round) => (rounds[round] ??= []).push(batch));
-  return rounds.flatMap((batches) => chunk(batches, SELECTS_PER_STATEMENT));
+    chunk(family, ROWS_PER_LIST).forEach((batch, round) => remember(rounds, round, () => []).push(batch));
+  return [...rounds.values()].flatMap((batches) => chunk(batches, SELECTS_PER_STATEMENT));
 }
 
 async function answer(table: Table, questions: readonly Question[]): Promise<void> {
@@ -142,5 +142,5 @@ async function answer(table: Table, questions: readonly Question[]): Promise<voi
     const rows = await table.rowsBeforeSnapshot(withNames(table.sql, write));
     for (const { n } of rows) if (n !== null) holding.add(Number(n));
   }
-  questions.forEach((question, number) => (question.holds = holding.has(number)));
+  for (const [number, question] of questions.entries()) question.holds = holding.has(number);
 }

@@ -69,6 +69,7 @@ describe.each(databases)('a write of many rows on $name', (database) => {
     const created = await Task.bulkCreate(tasks(120), me);
     expect(created.map((task) => task.toJSON().cost)).toEqual(range(120));
     expect(listsIn(sql)).toBeLessThanOrEqual(5);
+    expect((await Task.create(tasks(1)[0], me)).toJSON().cost).toBe(1);
   });
 
   it('checks more parents than one list holds', async () => {
@@ -198,7 +199,7 @@ describe.each(databases)('a write of many rows on $name', (database) => {
     expect(await outcome([...rows, { code: 'MÜLLER' }])).toBe(expected);
   });
 
-  it.each([['alone', {}]])('climbs a tree once for all parents, %s', async (_, more) => {
+  it('climbs a tree once for all parents', async () => {
     const { sequelize, Project, Task, tasks, may, me, sql, quote } = await projects(1500);
     const below = { teamId: 3, parentId: sequelize.literal(`${quote('id')} >> 1`) };
     await Project.update(below, { where: { id: { [Op.between]: [2, 1500] } }, ...root });
@@ -206,7 +207,7 @@ describe.each(databases)('a write of many rows on $name', (database) => {
       .where({ $or: [{ teamId: '$.teamIds' }, { parent: { $can: 'read' } }] })
       .on('Project');
     may('create')
-      .where({ project: { $can: 'read', ...more } })
+      .where({ project: { $can: 'read' } })
       .on('Task');
     sql.length = 0;
     await expect(Task.bulkCreate(tasks(1501), me)).rejects.toMatchObject(FORBIDDEN);
