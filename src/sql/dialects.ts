@@ -381,3 +381,7 @@ export const DIALECTS: Partial<Record<string, Dialect>> = { postgres, mariadb, m
 
 /** Undefined for a database that is not supported. */
 export const dialectOf = (database: { getDialect(): string }): Dialect | undefined => DIALECTS[database.getDialect()];
+
+/** Whether MariaDB is behind a driver of its family, once Sequelize has connected. No version of MySQL starts with 10, 11 or 12. */
+export const isMariadb = ({ options }: { options: { databaseVersion?: unknown } }): boolean =>
+  /^1[012]\./.test(String(options.databaseVersion));

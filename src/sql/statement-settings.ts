@@ -5,7 +5,7 @@
 import { AccessControlError, unsupported } from '../core/errors.js';
 import type { Database } from '../sequelize/internals/index.js';
 import { beforeRun } from '../sequelize/internals/query-class.js';
-import { dialectOf, DIALECTS } from './dialects.js';
+import { dialectOf, isMariadb, DIALECTS } from './dialects.js';
 
 /** The name of each of our recursive queries starts with this. */
 export const TREE = '_tree';
@@ -59,9 +59,6 @@ export function requireRecursion(database: Database): void {
   const refusal = refusalOf(database);
   if (refusal) throw refusal;
 }
-
-/** No version of MySQL starts with 10, 11 or 12. */
-export const isMariadb = ({ options }: Database): boolean => /^1[012]\./.test(String(options.databaseVersion));
 
 /** MariaDB from 10.5 and MySQL from 8.0.32. Earlier ones have no VALUES in a WITH, or flaws in it. */
 const NAMES_VALUES = /^(?:10\.(?:[5-9]|1\d)\.|1[12]\.|8\.0\.(?:3[2-9]|[4-9]\d)|8\.[1-9]|9\.)/;

@@ -2,8 +2,7 @@ import { ANY_COLLATION, CITEXT, EXACT, padded } from '../../core/conditions/coll
 import type { Clock, Collation, ColumnType } from '../../core/conditions/schema.js';
 import { cutInstant, isComparable } from '../../core/conditions/values.js';
 import type { Dictionary } from '../../core/support.js';
-import { DIALECTS, type Dialect } from '../../sql/dialects.js';
-import { isMariadb } from '../../sql/statement-settings.js';
+import { DIALECTS, isMariadb, type Dialect } from '../../sql/dialects.js';
 import { isOffset, isSteady, mysql2Clock, PROCESS_CLOCK, sequelizeClock } from './clocks.js';
 import { MYSQL_DEFAULT, mysqlCollation, sqliteCollation } from './collations.js';
 import { readDeclared, type Declared } from './declared-type.js';

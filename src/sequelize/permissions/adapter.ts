@@ -8,12 +8,12 @@ import { dialectOf } from '../../sql/dialects.js';
 import { sqlContextAt, render } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { isInstance, isModel } from '../internals/index.js';
+import { changedNamesOf } from '../internals/private-members.js';
 import { ModelSchema, schemaOf, type ModelColumn } from '../models/model-schema.js';
 import { rowOf, unalteredValues } from '../redact/evidence.js';
 import { trim } from '../redact/trim.js';
 import { isComputed } from '../stored-rows/keys.js';
 import { defaultOf } from '../stored-rows/values.js';
-import { changedFields } from '../write/collect/changes.js';
 
 /** In the input of a create, a column that is left out will get its default. */
 function inputRow(data: object, { action, schema }: Decision): Row {
@@ -42,7 +42,7 @@ export const SEQUELIZE_ADAPTER: Adapter = {
   schemaOf: schemaOf as unknown as Adapter['schemaOf'],
   modelOf: (row) => (isInstance(row) ? (row.constructor as unknown as ModelStatic<Model>) : undefined),
   valuesOf: (row) => (isInstance(row) ? row.dataValues : row),
-  givenFields: (input) => (isInstance(input) ? changedFields(input, {}) : PLAIN_ADAPTER.givenFields(input)),
+  givenFields: (input) => (isInstance(input) ? [...changedNamesOf(input)] : PLAIN_ADAPTER.givenFields(input)),
   rowOf: inputRow,
   unalteredValues,
   isComputed,
