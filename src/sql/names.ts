@@ -16,6 +16,9 @@ const MARK = `n${randomUUID().replaceAll('-', '')}]`;
 /** Where a WITH can be added to a statement, or a query to its own WITH. */
 const START = /^(?:\s|\/\*(?:[^*]|\*(?!\/))*\*\/|-- [^\n]*\n)*(?:(WITH\s+(?:RECURSIVE\s+)?)|(?=SELECT\b))/i;
 
+/** A template may have a query of such a name, in any letter case, which would stand in for ours. */
+const NAME = new RegExp(`${NAMED}\\d+`, 'g');
+
 /** MariaDB takes 64 queries in one WITH, and a template may have some of its own. */
 const MOST_NAMES = 48;
 
@@ -72,12 +75,13 @@ export class Names {
     const repeated = start
       ? [...this.#counted].filter(([{ mostInPlace = 1 }, { uses }]) => uses > mostInPlace).slice(0, MOST_NAMES)
       : [];
+    if (!start || repeated.length === 0) return this.#write(text);
+    const taken = new Set(text.toLowerCase().match(NAME));
     let number = 0;
     for (const [, counted] of repeated) {
       do counted.name = `${NAMED}${++number}`;
-      while (text.includes(counted.name));
+      while (taken.has(counted.name));
     }
-    if (!start || repeated.length === 0) return this.#write(text);
     const definitions = repeated.map(
       ([part, { name, inner }]) => `${name} (v) AS (${part.define(this.#write(inner))})`,
     );

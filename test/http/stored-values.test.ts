@@ -56,6 +56,11 @@ describe.each(databases)('attributes with getters in the REST API, on $name', (d
   ac.grant('keyless').execute('read').on('Hook', ['*', '!id', '!meta']);
   ac.grant('byPath').execute('read').on('Site', ['*', 'hook.token']);
   ac.grant('byPath').execute('read').on('Hook');
+  ac.grant('byPathOfSome').execute('read').on('Hook');
+  ac.grant('byPathOfSome').execute('read').where({ id: 1 }).on('Site');
+  ac.grant('byPathOfSome').execute('read').where({ id: 2 }).on('Site', ['id', 'hook', 'hook.token']);
+  ac.grant('twoPaths').execute('read').where({ id: 1 }).on('Hook', ['*', 'meta.zip']);
+  ac.grant('twoPaths').execute('read').where({ id: 2 }).on('Hook', ['id', 'meta.city']);
   ac.grant('linker').execute('*').on('*');
   guard(sequelize, ac);
 
@@ -115,6 +120,12 @@ describe.each(databases)('attributes with getters in the REST API, on $name', (d
     expect(await statusOf('GET /hooks?token=k', 'byPath')).toBe(400);
     for (const role of ['owner', 'alike']) expect(await listed('/hooks?token=z', role)).toEqual([1]);
     expect(await statusOf('GET /hooks?token=k', 'partly')).toBe(400);
+  });
+
+  it('does not take the name in a narrow grant for the rows of a wider one', async () => {
+    expect(await statusOf('GET /sites?sort=hook.token', 'byPathOfSome')).toBe(400);
+    expect(await statusOf('GET /sites?sort=hook.url', 'byPathOfSome')).toBe(200);
+    expect(await statusOf('GET /hooks?meta[city]=Oslo', 'twoPaths')).toBe(400);
   });
 
   it('settles no tie by a stored value that is not shown, but for a counter', async () => {

@@ -68,9 +68,21 @@ function mergedGrants(grants: readonly FieldGrant[]): FieldGrant[] {
 /** Stands for all the names that a list does not spell. */
 const OTHER_NAME = '';
 
+/**
+ * Whether a list, at any depth, spells what a wildcard gives less of: joining rows, which only their name may open, or an
+ * attribute with a getter, which only its name lets the REST API filter by.
+ */
+function spellsMoreThanWildcard(list: FieldList, schema: Schema | undefined, link?: Relation): boolean {
+  if (!schema || !list.any || list.key === '*') return false;
+  if (link && list.mentions(link)) return true;
+  if (list.spelled().some((name) => schema.column(name)?.hasGetter)) return true;
+  return schema.relations().some((below) => spellsMoreThanWildcard(list.child(below), below.target, below.link));
+}
+
 /** Whether each name at the list's level is a column, an association that any wildcard gives too, or a whole wildcard. */
 function isPlain(list: FieldList, { schema, opensByName }: Listed): boolean {
   if (list.key === '*') return true;
+  if (spellsMoreThanWildcard(list, schema)) return false;
   if (list.patterns.some(({ text }) => /[^.!]\*|\*[^.]/.test(text))) return false;
   return list.spelled().every((name) => {
     const relation = schema?.relation(name);
@@ -84,9 +96,6 @@ function covers(wide: FieldGrant, narrow: FieldGrant, listed: Listed): boolean {
   const names = [OTHER_NAME, ...wide.own.spelled(), ...narrow.own.spelled()];
   const isCovered = (name: string): boolean => {
     const [given, needed] = [wide.own.child(name), narrow.own.child(name)];
-    // Only a list that names an attribute with a getter lets the REST API filter by it.
-    if (listed.schema?.column(name)?.hasGetter && narrow.own.explicit(name).any && !wide.own.explicit(name).any)
-      return false;
     return !needed.any || given.all || (given.key === needed.key && !narrow.masks);
   };
   return names.every(isCovered) && [wide.own, narrow.own, ...narrow.limits].every((list) => isPlain(list, listed));

@@ -209,6 +209,28 @@ describe.each(databases)('the cost of a read on $name', (database) => {
       expect(flags()).toBe(2);
     });
 
+    it.each(['docs.tags.Label.note', '*.*.Label.note'])('keeps the flag of a grant that spells %s', async (path) => {
+      const { sequelize, ac, define } = setUp();
+      const [Folder, Doc, Tag] = ['Folder', 'Doc', 'Tag'].map((name) => define(name, {}));
+      const Label = define('Label', { note: DataTypes.STRING });
+      Folder.hasMany(Doc, { as: 'docs' });
+      Doc.belongsToMany(Tag, { as: 'tags', through: Label });
+      await sequelize.sync();
+      await Tag.create({ id: 1 });
+      for (const id of [1, 2]) {
+        await Folder.create({ id });
+        await Doc.create({ id, FolderId: id });
+        await Label.create({ DocId: id, TagId: 1, note: `note ${id}` });
+      }
+      ac.grant('user').execute('read').on([Doc, Tag]);
+      ac.grant('user').execute('read').where({ id: 1 }).on(Folder);
+      ac.grant('user').execute('read').where({ id: 2 }).on(Folder, ['id', 'docs', path]);
+      guard(sequelize, ac);
+      const include = { association: 'docs', include: ['tags'] };
+      const shown = JSON.stringify(await Folder.findAll({ include, actor: ac.can('user').context({}) }));
+      expect(shown.match(/note \d/g)).toEqual(['note 2']);
+    });
+
     it('gives equal abilities one flag', async () => {
       const { sequelize, ac, Doc, flags } = await documents();
       const abilities = ['update', 'delete', 'publish'];
@@ -303,6 +325,11 @@ describe.each(databases)('the cost of a read on $name', (database) => {
             type: QueryTypes.SELECT,
             actor,
           } as never),
+        ourName: (actor) =>
+          sequelize.query(
+            sql`SELECT * FROM (WITH _NAMED1 (v) AS (SELECT NULL) SELECT id, c0, c1 FROM ${Root}, _NAMED1) own ORDER BY id`,
+            { type: QueryTypes.SELECT, actor } as never,
+          ),
       };
       for (const [name, call] of Object.entries(calls)) {
         const expected = plain(await call(actorWith(2)));
