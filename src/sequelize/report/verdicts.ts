@@ -10,7 +10,7 @@ import { isExpression } from '../internals/index.js';
 import type { ModelColumn } from '../models/model-schema.js';
 import { Increment } from '../../sql/render.js';
 import type { Statement } from '../pipeline/statement.js';
-import { keyAfter, type Key } from '../stored-rows/keys.js';
+import { identityOf, keyAfter, type Key } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
 import { asJson, isJson, storedJson } from '../write/collect/against-stored.js';
@@ -100,8 +100,11 @@ export class ReportedStatement {
     return batches.flatMap(({ rows, values }) => rows.map(({ stored }) => keyAfter(stored!.key, values, schema)));
   }
 
-  /** The enforced write would have stored other values than the real one does, by a preset or to keep what is hidden. */
-  #noteReplaced(action: string, enforced: Values, real: (name: string) => unknown, presets?: Values): void {
+  /**
+   * Notes and tells whether the enforced write would have stored other values than the real one does, by a preset or to
+   * keep what is hidden. A test of the stored row then says nothing of the enforced write.
+   */
+  #noteReplaced(action: string, enforced: Values, real: (name: string) => unknown, presets?: Values): boolean {
     const { schema } = this.#table;
     const isSame = (name: string, value: unknown): boolean =>
       isJson(schema, name)
@@ -113,18 +116,20 @@ export class ReportedStatement {
     const forced = fields.filter((name) => presets?.has(name));
     const kept = fields.filter((name) => !presets?.has(name));
     if (kept.length > 0) this.run.add({ ...found, fields: kept, cause: { action: 'read', schema, fields: kept } });
-    if (forced.length === 0) return;
+    if (forced.length === 0) return kept.length > 0;
     const { grants } = this.call.group.decide(action, schema);
     const rule = onlyRule(grants.filter((grant) => forced.some((name) => grant.presets?.has(name))));
     this.run.add({ ...found, fields: forced, rule });
+    return true;
   }
 
   #noteNewRow(row: NewRow): void {
     const { instance, record, pending, check } = row;
     const { primaryKey } = this.#table.schema;
-    if (check.presets) this.#noteReplaced('create', check.presets, (name) => row.values.get(name), check.presets);
+    const { presets } = check;
+    const isReplaced = presets && this.#noteReplaced('create', presets, (name) => row.values.get(name), presets);
     this.returned.add(instance);
-    if (!pending.needsVerifying) return;
+    if (isReplaced || !pending.needsVerifying) return;
     this.#unverified.push((result) => {
       const reported = toArray(result)[this.#indexes.get(record) ?? 0];
       const key = primaryKey.map(
@@ -138,16 +143,21 @@ export class ReportedStatement {
     const table = this.#table;
     const { schema } = table;
     const keys = rows.map(({ stored }) => stored!.key);
-    for (const row of rows.filter(({ needsVerifying }) => needsVerifying))
-      this.#unverified.push(() => ({ row, key: keyAfter(row.stored!.key, given, schema) }));
     const forced = new Map(
       [...replaced, ...(presets ?? [])].map(([name, value]) => [name, values.has(name) ? values.get(name) : value]),
     );
     const found = forced.size > 0 ? await table.find({ keys, questions: [], values: true }) : [];
+    const differing = new Set<unknown>();
     for (const stored of found) {
       const kept = (name: string): unknown =>
         isJson(schema, name) ? storedJson(stored.values[name], schema) : stored.values[name];
-      this.#noteReplaced('update', forced, (name) => (given.has(name) ? given.get(name) : kept(name)), presets);
+      const real = (name: string): unknown => (given.has(name) ? given.get(name) : kept(name));
+      if (this.#noteReplaced('update', forced, real, presets)) differing.add(identityOf(stored.key));
+    }
+    for (const row of rows) {
+      const { key } = row.stored!;
+      if (row.needsVerifying && !differing.has(identityOf(key)))
+        this.#unverified.push(() => ({ row, key: keyAfter(key, given, schema) }));
     }
     await this.#noteComputed(given, keys);
   }

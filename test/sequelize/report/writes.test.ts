@@ -114,6 +114,24 @@ describe.each(databases)('what report mode finds of a write on $name', (database
     expect(blamed()).toEqual(mysqlFamily.includes(database) ? ['fields-withheld read Line cost: no cost'] : []);
   });
 
+  it.each(['create', 'update'])(
+    'does not take the %s of a row for refused because it lacks a preset',
+    async (action) => {
+      may('read').on('Order');
+      may(action)
+        .check({ editorId: 7, total: { $lt: 50 } })
+        .set({ editorId: 7 })
+        .named('edited')
+        .on('Order');
+      const write = (values) =>
+        ann.run(() => (action === 'create' ? Order.create(values) : Order.update(values, { where: { id: 1 } })));
+      await write({ total: fn('abs', -5) });
+      expect(blamed()).toEqual([`fields-withheld ${action} Order editorId: edited`]);
+      await write({ total: fn('abs', -60), editorId: 7 });
+      expect(blamed()).toEqual([`refused ${action} Order: edited`]);
+    },
+  );
+
   it('compares JSON as it is stored, and names the read rule for the parts that would be kept', async () => {
     may('read').named('no pin').on('User', ['*', '!profile.pin']);
     may('update').named('write all').on('User');
