@@ -36,6 +36,7 @@ export async function policyOf(model) {
 export async function guardShop({ sequelize }, { model = 'ordinary' } = {}) {
   const { guard } = await import('sequelize-grants');
   const ac = await policyOf(model);
+  if (sequelize.models.Audit) ac.grant('user').execute('create').on('Audit');
   guard(sequelize, ac);
   return (user) => ac.can('user').context({ user });
 }
