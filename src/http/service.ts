@@ -1,7 +1,7 @@
 import { checkNotLate, runExpiring } from '../runtime/request.js';
 import { currentScope, type Actor } from '../runtime/scope.js';
 import type { Installation } from '../sequelize/guard/installation.js';
-import { atomically } from '../sequelize/transactions/unit-of-work.js';
+import { allOrNothing } from '../sequelize/transactions/unit-of-work.js';
 import type { Transaction } from '../sequelize/internals/index.js';
 import { isArray, isPlainObject } from '../core/support.js';
 import { describe, index } from './actions/describe.js';
@@ -162,12 +162,12 @@ export class Service implements ApiConfig {
       };
       const builtIn = (): Promise<unknown> => ACTIONS[name](apiRequest);
       // A handler may catch the failure of the built-in one, and must not commit half of it then.
-      const next = transaction ? () => atomically(installation.database, { transaction }, builtIn) : builtIn;
+      const next = transaction ? () => allOrNothing(installation.database, { transaction }, builtIn) : builtIn;
       const { handler } = route;
       const result = await (handler && schema ? lendToApplication(() => handler(call, next)) : builtIn());
       return this.#success(route, result, headers);
     };
-    const work = (): Promise<Answer> => (errorContext.writes ? atomically(installation.database, {}, run) : run());
+    const work = (): Promise<Answer> => (errorContext.writes ? allOrNothing(installation.database, {}, run) : run());
     return actor.run(this.#expires(actor) ? () => runExpiring(actor, work) : work);
   }
 

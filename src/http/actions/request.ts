@@ -1,6 +1,7 @@
 import { keyOf, type Key } from '../../sequelize/stored-rows/keys.js';
 import { Table } from '../../sequelize/stored-rows/table.js';
 import { isConstant, TRUE } from '../../core/conditions/condition.js';
+import { implies } from '../../core/conditions/implies.js';
 import { isComparable } from '../../core/conditions/values.js';
 import { AccessControlError } from '../../core/errors.js';
 import { allowedRows, hasGrant } from '../../core/policy/decision.js';
@@ -165,10 +166,13 @@ export const formOf = ({ textual, errorContext }: ApiRequest, parts: Omit<Form, 
 });
 
 /** A save that changes nothing sends nothing, so the guard would let anyone make it. The answer must not say "done". */
-export async function demandUpdatable({ access, options }: ApiRequest, row: Row): Promise<void> {
+export async function demandUpdatable({ access, options, prepared }: ApiRequest, row: Row): Promise<void> {
   const decision = await access.settle(() => access.decide('update', schemaOf(row.constructor)));
   if (!decision) return;
   const question = allowedRows(decision, true);
+  // The query that has just loaded the row may have asked the same.
+  const view = prepared.record === undefined ? factsOf(row)?.visibleFields?.view : undefined;
+  if (hasGrant(decision) && view && !view.parent && implies(view.rows, question)) return;
   const ask = async (): Promise<boolean | undefined> =>
     (await new Table(row.constructor, options).find({ keys: [keyOf(row)], questions: [question] }))[0]?.holds(question);
   if (!hasGrant(decision) || !(isConstant(question) ? question === TRUE : await ask())) throw notAllowed('update');

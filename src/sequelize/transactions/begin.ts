@@ -2,9 +2,10 @@
 import { SYSTEM } from '../../runtime/actor.js';
 import { runAsCheckedSql, within } from '../../runtime/scope.js';
 import { AccessControlError } from '../../core/errors.js';
+import { DONE } from '../../core/support.js';
 import { Sql } from '../../sql/sql.js';
 import { unstartedTransaction, type Database, type Options, type Transaction } from '../internals/index.js';
-import { sendInTurn } from './owners.js';
+import { sendInTurn, type Unit } from './owners.js';
 import { connectionOf, doom, hasOneConnection, stateOf } from './transaction-state.js';
 
 /** An open transaction or savepoint. */
@@ -42,6 +43,16 @@ export async function beginSavepoint(transaction: Transaction, logging: Options)
         .catch(() => doom(transaction, notUndone())),
   };
 }
+
+/** For work whose failure ends the unit around it, and so needs no savepoint of its own. */
+export const beginAsPartOf = (unit: Unit, transaction: Transaction): Begun => ({
+  transaction,
+  commit: () => DONE,
+  rollback(cause) {
+    unit.failure ??= cause as Error;
+    return DONE;
+  },
+});
 
 /** The connection may be inside the application's transaction, where BEGIN would fail and SAVEPOINT does not. */
 async function beginOnSharedConnection(database: Database, logging: Options): Promise<Begun> {

@@ -3,7 +3,7 @@ import { currentScope, within } from '../../runtime/scope.js';
 import { AccessControlError } from '../../core/errors.js';
 import { extended, promised } from '../../core/support.js';
 import { takeAfterCommit, type Database, type Options, type Transaction } from '../internals/index.js';
-import { beginSavepoint, beginTransaction, type Begun } from './begin.js';
+import { beginAsPartOf, beginSavepoint, beginTransaction, type Begun } from './begin.js';
 import { watchCommits } from './commits.js';
 import { dropEndedOwners, hasTurn, runOwnedBy, type Loan, type Unit } from './owners.js';
 import { namedBy, queueOf, requireLive, type Named, type Placement } from './placement.js';
@@ -30,6 +30,10 @@ export class UnitOfWork implements Unit {
   borrowedStatements = 0;
   error: unknown;
   failure: Error | undefined;
+  /** Whether it is a guarded write. Other units are there for their savepoint. */
+  isWrite = false;
+  /** Whether its work never goes on after a write of its own has failed. */
+  failsWithItsWrites = false;
   readonly #given: Named;
   readonly #logging: Options;
   #beginning: Promise<Transaction> | undefined;
@@ -80,7 +84,7 @@ export class UnitOfWork implements Unit {
     const endTurn = queue && !isInTurn ? await takeTurn(queue, placement) : undefined;
     try {
       requireLive(parent);
-      this.#begun = await (outer ? beginSavepoint(outer, this.#logging) : this.#beginTransaction());
+      this.#begun = await (outer ? this.#beginIn(outer, parent) : this.#beginTransaction());
     } catch (error) {
       endTurn?.();
       throw error;
@@ -97,6 +101,12 @@ export class UnitOfWork implements Unit {
       };
     });
     return transaction;
+  }
+
+  #beginIn(transaction: Transaction, parent: Unit | undefined): Begun | Promise<Begun> {
+    const isOwnWrite = this.isWrite && parent === this.outer && parent instanceof UnitOfWork;
+    if (isOwnWrite && parent.failsWithItsWrites) return beginAsPartOf(parent, transaction);
+    return beginSavepoint(transaction, this.#logging);
   }
 
   async #beginTransaction(): Promise<Begun> {
@@ -222,6 +232,13 @@ export const atomically = <T>(
   options: Options,
   work: (transaction: Transaction) => Promise<T>,
 ): Promise<T> => withUnitOfWork(database, options, (unit) => unit.run(() => unit.begin().then(work)));
+
+/** As `atomically`, for work that catches no error of its writes. Those then need no savepoints. */
+export const allOrNothing: typeof atomically = (database, options, work) =>
+  withUnitOfWork(database, options, (unit) => {
+    unit.failsWithItsWrites = true;
+    return unit.run(() => unit.begin().then(work));
+  });
 
 /** Runs work in the transaction of a call's unit. Given a database, the work is a call of its own. */
 export function inUnitOfWork<T>(

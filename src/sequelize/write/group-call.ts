@@ -19,9 +19,10 @@ type WriteRoutes<T> = Omit<Routes<T>, 'checked'> & { checked(entry: WriteEntry):
 /** Every guarded write starts here. If the database undoes the guard's transaction, the `retry` option may repeat it. */
 export function enterWrite<T>(model: ModelClass, given: Options | undefined, routes: WriteRoutes<T>): Promise<T> {
   const checked = (entry: Entry): Promise<T> =>
-    withUnitOfWork(model.sequelize, entry.options, (unit) =>
-      routes.checked(extended(entry, { unit, options: copyOf(entry.options) })),
-    );
+    withUnitOfWork(model.sequelize, entry.options, (unit) => {
+      unit.isWrite = true;
+      return routes.checked(extended(entry, { unit, options: copyOf(entry.options) }));
+    });
   return enter(model, given, extended(routes, { checked }));
 }
 
