@@ -12,7 +12,7 @@ import { ReadableTable } from '../templates/readable-table.js';
 import { hasMarkers, replaceMarkers, Template } from '../templates/template.js';
 import { findWithheldInTemplate } from '../templates/withheld.js';
 import { writeTemplate } from '../templates/write-template.js';
-import { Expressions, isExpression, type ModelClass, type Options } from '../internals/index.js';
+import { Expressions, isExpression, isModel, tableKey, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
 import { withNames } from '../../sql/names.js';
 import { Sql } from '../../sql/sql.js';
@@ -111,7 +111,9 @@ export function sendTemplates(
   hookQuery = given instanceof Template ? hookQueryOf(options) : undefined,
 ): Promise<unknown> {
   const sendAs = (actor: Actor | undefined, statement: string): Promise<unknown> => {
-    const sent = send(statement, { ...options, actor });
+    // On SQLite, Sequelize would parse values by the types of the first table in the text, which may be one of the policy's.
+    const tables = given instanceof Template && isModel(options.model) && { tableNames: [tableKey(options.model)] };
+    const sent = send(statement, { ...tables, ...options, actor });
     // A model's method scrubs its own errors.
     if (!actor?.subject || typeof given === 'string') return sent;
     return sent.catch((error: unknown) => {
