@@ -42,8 +42,10 @@ class TrackingDecider extends Decider {
     const value = super.read(path);
     const given = itemsOf(value);
     const items = given?.every(isPrimitive) ? [...given] : undefined;
+    const cannotChange = items !== undefined && isArray(value) && Object.isFrozen(value);
     this.#track(path, () => {
       const now = path(this.context);
+      if (cannotChange && now === value) return true;
       return items ? areSame(items, itemsOf(now)) : isPrimitive(now) && now === value;
     });
     return value;

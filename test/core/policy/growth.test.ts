@@ -248,6 +248,25 @@ describe('many rows beside a long list', () => {
     expect(permission.filter(range(1000).map((n) => ({ at: new Date(n) })))).toHaveLength(500);
     expect(looks).toBeLessThan(500 * 10);
   });
+
+  it('are serialized without a look at a frozen list for each, and see each change to the context', () => {
+    const sequelize = open();
+    const Doc = sequelize.define('Doc', { team: DataTypes.INTEGER });
+    const ac = new AccessControl([read('Doc', { attributes: ['id'] }), read('Doc', { where: { team: '$.teams' } })]);
+    guard(sequelize, ac);
+    let looks = 0;
+    const counting = { get: (list: object, key: string) => (looks++, Reflect.get(list, key)) };
+    const context = { teams: new Proxy(Object.freeze(range(500)), counting) as number[] };
+    const actor = ac.can('user').context(context);
+    const rows = range(100).map((id) => Doc.build({ id, team: 7 }));
+    const teamsShown = () => new Set(rows.map((row) => row.toJSON({ actor }).team));
+    expect(teamsShown()).toEqual(new Set([7]));
+    expect(looks).toBeLessThan(500 * 20);
+    context.teams = [8];
+    expect(teamsShown()).toEqual(new Set([undefined]));
+    context.teams[0] = 7;
+    expect(teamsShown()).toEqual(new Set([7]));
+  });
 });
 
 it('spells the union of long attribute lists', () => {
