@@ -68,8 +68,8 @@ export class Names {
     return MARK + (this.#uses.push(use) - 1) + MARK;
   }
 
-  /** The statement with a test in place of each mark. */
-  finish(marked: string): string {
+  /** The statement with a test in place of each mark. `gap` follows a WITH that is added. */
+  finish(marked: string, gap = '\n'): string {
     const text = this.#count(marked);
     const start = START.exec(text);
     const repeated = start
@@ -85,7 +85,7 @@ export class Names {
     const definitions = repeated.map(
       ([part, { name, inner }]) => `${name} (v) AS (${part.define(this.#write(inner))})`,
     );
-    const added = start[1] ? `${definitions.join(', ')}, ` : `WITH ${definitions.join(', ')}\n`;
+    const added = start[1] ? `${definitions.join(', ')}, ` : `WITH ${definitions.join(', ')}${gap}`;
     return start[0] + added + this.#write(text.slice(start[0].length));
   }
 
@@ -132,12 +132,12 @@ interface Writing {
 
 let current: Writing | undefined;
 
-function within(writing: Writing, write: () => string): string {
+function within(writing: Writing, write: () => string, gap?: string): string {
   const outer = current;
   current = writing;
   try {
     const text = write();
-    return writing.names ? writing.names.finish(text) : text;
+    return writing.names ? writing.names.finish(text, gap) : text;
   } finally {
     current = outer;
   }
@@ -145,6 +145,13 @@ function within(writing: Writing, write: () => string): string {
 
 /** The statement that `write` gives, with names for what it repeats. A statement inside another leaves that to the outer one. */
 export const withNames = (sql: Sql, write: () => string): string => (current ? write() : within({ sql }, write));
+
+/** A condition that stands in no statement, on one line. If it needs names, it becomes a subquery that defines them. */
+export function withOwnNames(sql: Sql, write: () => string): string {
+  const verb = 'SELECT ';
+  const text = within({ sql }, () => verb + write(), ' ');
+  return text.startsWith(verb) ? text.slice(verb.length) : `(${text})`;
+}
 
 /** For SQL that outlives the statement which is being written. */
 export const withoutNames = (write: () => string): string => within({ sql: undefined }, write);

@@ -1,10 +1,18 @@
-import type { Condition, Recursive, Related, Test } from '../conditions/condition.js';
+import {
+  isCorrelated,
+  isLargeRelation,
+  type Condition,
+  type Recursive,
+  type Related,
+  type Test,
+} from '../conditions/condition.js';
 import { atPath } from '../conditions/derived.js';
 import { evaluate, withValues } from '../conditions/evaluate.js';
 import { recursionOf } from '../conditions/recursion.js';
 import { reachedFrom, rowOut, valueOf, type Row } from '../conditions/row.js';
 import type { Column } from '../conditions/schema.js';
 import { search } from '../conditions/search.js';
+import { remember } from '../support.js';
 import { misfitIn } from './misfit-values.js';
 import { asWritten, rowPhrase, withVerdict } from './row-words.js';
 import { showValue } from './text.js';
@@ -14,7 +22,10 @@ function heldIn(row: Row, { name, derived }: Column): string {
   return showValue(derived?.path ? valueOf(atPath(derived.source, derived.path), row) : row.value(name));
 }
 
-function relatedFacts(test: Related, row: Row, holds: boolean, path: string): string[] {
+/** For each large condition, the data of the related rows whose facts have been given. Many ways may lead to one row. */
+type Told = Map<Condition, Set<unknown>>;
+
+function relatedFacts(test: Related, row: Row, holds: boolean, path: string, told: Told): string[] {
   const { relation, condition } = test;
   const name = path + relation.name;
   const key = relation.key && row.value(relation.key.name);
@@ -25,7 +36,13 @@ function relatedFacts(test: Related, row: Row, holds: boolean, path: string): st
   if (rows.length === 0) return [`it has no ${name}${mayBeDeleted ? ' that is not deleted' : ''}`];
   if (!holds && rows.length > 1) return [rowPhrase(asWritten(test), true, path).text];
   const index = holds ? rows.findIndex((other) => evaluate(condition, other) === true) : 0;
-  const facts = decidingFacts(condition, rows[index]!, relation.many ? `${name}[${index}].` : `${name}.`);
+  const [other, otherName] = [rows[index]!, relation.many ? `${name}[${index}]` : name];
+  if (isLargeRelation(test) && !isCorrelated(test)) {
+    const earlier = remember(told, condition, () => new Set());
+    if (earlier.has(other.data)) return [`${otherName} ${holds ? 'passes' : 'fails'} for the reasons given before`];
+    earlier.add(other.data);
+  }
+  const facts = decidingFacts(condition, other, `${otherName}.`, told);
   return facts.length > 0 ? facts : [`${name} exists`];
 }
 
@@ -49,10 +66,10 @@ function looseReason(test: Test, row: Row): string | undefined {
     : undefined;
 }
 
-function testFacts(test: Test, row: Row, holds: boolean, path: string): string[] {
-  if (test.kind === 'related') return relatedFacts(test, row, holds, path);
+function testFacts(test: Test, row: Row, holds: boolean, path: string, told: Told): string[] {
+  if (test.kind === 'related') return relatedFacts(test, row, holds, path, told);
   if (test.kind === 'recursive') return recursiveFacts(test, row, path);
-  if (test.kind === 'proposed') return decidingFacts(test.condition, withValues(row, test.values), path);
+  if (test.kind === 'proposed') return decidingFacts(test.condition, withValues(row, test.values), path, told);
   if (test.kind === 'parent') return [];
   const subject = path + test.column.name;
   const fact = `${subject} is ${heldIn(row, test.column)}`;
@@ -65,7 +82,7 @@ function testFacts(test: Test, row: Row, holds: boolean, path: string): string[]
 }
 
 /** The comparisons that settled a condition on a row: one where one is enough, else all that were needed. */
-export function decidingFacts(condition: Condition, row: Row, path = ''): string[] {
+export function decidingFacts(condition: Condition, row: Row, path = '', told: Told = new Map()): string[] {
   const answer = evaluate(condition, row);
   if (typeof answer === 'string')
     return [misfitIn(condition, row, path) ?? `the row lacks ${path}${answer}, or holds it only in part`];
@@ -73,14 +90,14 @@ export function decidingFacts(condition: Condition, row: Row, path = ''): string
     case 'constant':
       return [];
     case 'not':
-      return decidingFacts(condition.part, row, path);
+      return decidingFacts(condition.part, row, path, told);
     case 'and':
     case 'or': {
       const oneIsEnough = answer === (condition.kind === 'or');
       const parts = oneIsEnough ? [condition.parts.find((part) => evaluate(part, row) === answer)!] : condition.parts;
-      return parts.flatMap((part) => decidingFacts(part, row, path));
+      return parts.flatMap((part) => decidingFacts(part, row, path, told));
     }
     default:
-      return testFacts(condition, row, answer, path);
+      return testFacts(condition, row, answer, path, told);
   }
 }

@@ -1,10 +1,16 @@
 import { isSameData } from '../same-data.js';
-import type { Condition, OrderOperator, Related, TextOperator } from '../conditions/condition.js';
+import {
+  isLargeRelation,
+  type Condition,
+  type OrderOperator,
+  type Related,
+  type TextOperator,
+} from '../conditions/condition.js';
 import type { Call } from '../conditions/context-condition.js';
 import { isOld } from '../conditions/derived.js';
 import type { Now } from '../conditions/now.js';
 import type { Operand, RowCondition, RowNode } from '../conditions/row-condition.js';
-import type { Column } from '../conditions/schema.js';
+import type { Column, Relation } from '../conditions/schema.js';
 import { toAttributeValue, type Value } from '../conditions/values.js';
 import { listed, showValue } from './text.js';
 
@@ -80,6 +86,9 @@ function otherColumnWords({ other, up = 0, old }: RowNode<'columns'>, path: stri
 const deletionWords = ({ withDeleted }: { readonly withDeleted?: boolean }): string =>
   withDeleted === undefined ? '' : withDeleted ? ' (deleted or not)' : ' (not deleted)';
 
+/** Stands for a large condition on related rows that has been put into words before. It is told by its identity. */
+const REPEATED: RowCondition = { kind: 'and', parts: [] };
+
 function relatedPhrase(node: RowNode<'related'>, negated: boolean, path: string): Phrase {
   const { condition, many } = node;
   const name = path + node.name + deletionWords(node);
@@ -88,6 +97,7 @@ function relatedPhrase(node: RowNode<'related'>, negated: boolean, path: string)
     joint: 'where',
   });
   const some = negated ? `no ${name}` : name;
+  if (condition === REPEATED) return { text: `it has ${some} that meets the condition given before` };
   if (node.anyDepth) return having(`${some} at any depth`, condition);
   const bare = condition.kind === 'constant' ? condition.value : condition.kind === 'and' && !condition.parts[0];
   if (bare) return { text: many ? `it has ${some}` : `${name} ${negated ? 'does not exist' : 'exists'}` };
@@ -146,12 +156,15 @@ const literal = (value: unknown, { type }: Column): Operand => ({
 
 type Step = Pick<Related, 'relation' | 'condition'>;
 
-function relatedAsWritten({ relation, condition }: Step): RowNode<'related'> {
-  const { name, many, findsDeleted } = relation;
-  return { kind: 'related', name, many, condition: asWritten(condition), ...(findsDeleted && { withDeleted: true }) };
+function relatedAsWritten({ name, many, findsDeleted }: Relation, condition: RowCondition): RowNode<'related'> {
+  return { kind: 'related', name, many, condition, ...(findsDeleted && { withDeleted: true }) };
 }
 
-const anyDepthAsWritten = (step: Step): RowCondition => ({ ...relatedAsWritten(step), many: false, anyDepth: true });
+const anyDepthAsWritten = ({ relation, condition }: Step): RowCondition => ({
+  ...relatedAsWritten(relation, asWritten(condition)),
+  many: false,
+  anyDepth: true,
+});
 
 const named = ({ name, derived }: Column): { name: string; ignoreCase?: true } =>
   derived?.lowered ? { name, ignoreCase: true } : { name };
@@ -159,17 +172,21 @@ const named = ({ name, derived }: Column): { name: string; ignoreCase?: true } =
 const isFirstOfItsKind = (part: RowCondition, index: number, parts: readonly RowCondition[]): boolean =>
   parts.findIndex((other) => isSameData(other, part)) === index;
 
-/** A folded condition as if it had been written with the context's values in it. */
-export function asWritten(condition: Condition): RowCondition {
+/**
+ * A folded condition as if it had been written with the context's values in it. Many ways may lead to the answer of one
+ * `$can`, so `spelled` gathers the large conditions on related rows, and each is given once.
+ */
+export function asWritten(condition: Condition, spelled = new Set<Condition>()): RowCondition {
+  const written = (part: Condition): RowCondition => asWritten(part, spelled);
   switch (condition.kind) {
     case 'constant':
       return condition;
     case 'and':
     case 'or':
       // Two paths in JSON are compared once for each type.
-      return { kind: condition.kind, parts: condition.parts.map(asWritten).filter(isFirstOfItsKind) };
+      return { kind: condition.kind, parts: condition.parts.map(written).filter(isFirstOfItsKind) };
     case 'not':
-      return { kind: 'not', part: asWritten(condition.part) };
+      return { kind: 'not', part: written(condition.part) };
     case 'null':
       return { kind: 'null', name: `${isOld(condition.column) ? 'the stored ' : ''}${condition.column.name}` };
     case 'in':
@@ -190,16 +207,18 @@ export function asWritten(condition: Condition): RowCondition {
       const { condition: inner } = condition;
       if (inner.kind === 'recursive' && 'relation' in inner.source && inner.source.relation === condition.relation)
         return anyDepthAsWritten(inner.source);
-      return relatedAsWritten(condition);
+      if (spelled.has(inner)) return relatedAsWritten(condition.relation, REPEATED);
+      if (isLargeRelation(condition)) spelled.add(inner);
+      return relatedAsWritten(condition.relation, written(inner));
     }
     case 'recursive': {
       const { source } = condition;
       if ('action' in source) return { kind: 'can', action: source.action };
-      return { kind: 'or', parts: [asWritten(source.condition), anyDepthAsWritten(source)] };
+      return { kind: 'or', parts: [written(source.condition), anyDepthAsWritten(source)] };
     }
     case 'parent':
     case 'proposed':
-      return asWritten(condition.condition);
+      return written(condition.condition);
     case 'placeholder':
       throw new Error('The shape of a decision has no values to put into words.');
   }

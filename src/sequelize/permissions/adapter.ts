@@ -5,6 +5,7 @@ import type { Adapter } from '../../core/policy/adapter.js';
 import { allowedRows, type Decision } from '../../core/policy/decision.js';
 import { callerOf, showOrigin } from '../../runtime/origins.js';
 import { dialectOf } from '../../sql/dialects.js';
+import { withOwnNames } from '../../sql/names.js';
 import { sqlContextAt, render } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { isInstance, isModel } from '../internals/index.js';
@@ -32,8 +33,9 @@ function sqlOf(decision: Decision): string | undefined {
   if (action === 'create' || !(schema instanceof ModelSchema)) return undefined;
   const { model } = schema;
   if (!dialectOf(model.sequelize)) return undefined;
+  const sql = Sql.of(model.sequelize);
   // What the item functions said of one row is no condition on the others.
-  return render(allowedRows(decision, true), sqlContextAt(Sql.of(model.sequelize), model, model.name));
+  return withOwnNames(sql, () => render(allowedRows(decision, true), sqlContextAt(sql, model, model.name)));
 }
 
 /** The adapter of the main entry. The casts are between Sequelize's public types and ours for its internals. */

@@ -25,9 +25,11 @@ describe.each(databases)('the cost of a read on $name', (database) => {
   }
 
   /** Models that each belong to the one before. Row 1 of each leads to the actor's own, and row 2 does not. */
-  async function chain(length: number) {
+  async function chain(length: number, more: ModelAttributes = {}) {
     const tools = setUp();
-    const models = times(length, (level) => tools.define(`L${level}`, { a: DataTypes.INTEGER, b: DataTypes.INTEGER }));
+    const models = times(length, (level) =>
+      tools.define(`L${level}`, { a: DataTypes.INTEGER, b: DataTypes.INTEGER, ...more }),
+    );
     models.slice(1).forEach((model, level) => model.belongsTo(models[level], { as: 'parent', constraints: false }));
     await tools.sequelize.sync();
     for (const model of models) await model.bulkCreate([1, 2].map((id) => ({ id, parentId: id, a: id, b: 1 })));
@@ -36,6 +38,23 @@ describe.each(databases)('the cost of a read on $name', (database) => {
 
   describe('a chain of $can', () => {
     const parent = { $can: 'read' };
+
+    /** A guarded chain in which two relations lead to each level. */
+    async function diamonds(length: number, more?: ModelAttributes) {
+      const tools = await chain(length, more);
+      const { sequelize, ac, first, rest } = tools;
+      const models = [first, ...rest];
+      rest.forEach((model, level) =>
+        model.belongsTo(models[level], { as: 'other', foreignKey: 'a', constraints: false }),
+      );
+      ac.grant('user').execute('read').where({ a: '$.id' }).on(first);
+      ac.grant('user')
+        .execute('read')
+        .where({ $or: [{ parent }, { other: parent }] })
+        .on(rest);
+      guard(sequelize, ac);
+      return tools;
+    }
 
     it('is the same statement for 30 roles with equal rules as for one', async () => {
       const { sequelize, ac, first, rest, end, last } = await chain(5);
@@ -77,21 +96,11 @@ describe.each(databases)('the cost of a read on $name', (database) => {
     });
 
     it('names the subqueries that two relations of each level share', async () => {
-      const { sequelize, ac, first, rest, end, last } = await chain(8);
-      const models = [first, ...rest];
-      rest.forEach((model, level) =>
-        model.belongsTo(models[level], { as: 'other', foreignKey: 'a', constraints: false }),
-      );
-      ac.grant('user').execute('read').where({ a: '$.id' }).on(first);
-      ac.grant('user')
-        .execute('read')
-        .where({ $or: [{ parent }, { other: parent }] })
-        .on(rest);
+      const { sequelize, ac, end, last } = await diamonds(8);
       ac.grant('guest').execute('read').on(end, ['id']);
       ac.deny('guest').execute('read').where({ parent }).on(end, ['a']);
       ac.grant('outsider').execute('read').on(end, ['id']);
       ac.deny('outsider').execute('read').where({ other: parent }).on(end);
-      guard(sequelize, ac);
       const read = async (roles: string[], options = {}) =>
         plain(await end.findAll({ order: ['id'], actor: ac.can(roles).context({ id: 1 }), ...options }));
       const own = { id: 1, a: 1, b: 1, parentId: 1 };
@@ -101,6 +110,36 @@ describe.each(databases)('the cost of a read on $name', (database) => {
       expect(await read(['user', 'guest'])).toEqual([{ id: 1, b: 1, parentId: 1 }, { id: 2 }]);
       expect(await read(['user', 'outsider'])).toEqual([{ id: 2 }]);
       expect(await sequelize.transaction((transaction) => read(['user'], { transaction, lock: true }))).toEqual([own]);
+    });
+
+    it('parses the values of a template by its model, behind named subqueries too', async () => {
+      const at = new Date(0);
+      const { sequelize, ac, end, last } = await diamonds(8, { at: { type: DataTypes.DATE, defaultValue: at } });
+      const actor = ac.can('user').context({ id: 1 });
+      const rows = await sequelize.query(sql`SELECT id, at FROM ${end}`, { model: end, actor } as never);
+      expect(last()).toContain('_named');
+      expect(rows).toMatchObject([{ id: 1, at }]);
+    });
+
+    it('explains what two relations of each level share once', async () => {
+      const { sequelize, ac, rest, end } = await diamonds(10);
+      const permission = ac.can('user').context({ id: 1 }).execute('read').sync().on(end);
+      const below = (a: number) =>
+        rest.reduce((row) => ({ id: 1, a: 1, parentId: 1, parent: row, other: row }), { id: 1, a });
+      // Written out, each would name the test of the first model 512 times.
+      const { rules, sql: condition } = permission.explain();
+      expect(count(rules[0]!.because, 'a is 1')).toBe(16);
+      expect(rules[0]!.because).toContain('it has other that meets the condition given before');
+      expect(count(condition!, 'SELECT')).toBeLessThan(150);
+      const table = sequelize.getQueryInterface().quoteIdentifier(end.name);
+      const statement = `SELECT id FROM ${end.tableName} AS ${table} WHERE ${condition}`;
+      const options = { type: QueryTypes.SELECT, actor: new Omnipotent() };
+      expect(await sequelize.query(statement, options as never)).toEqual([{ id: 1 }]);
+      const refused = permission.explain(below(2));
+      expect(refused.verdict).toBe('refused');
+      expect(count(refused.rules[0]!.because, 'a is 2')).toBe(16);
+      expect(refused.rules[0]!.because).toContain('; other fails for the reasons given before');
+      expect(permission.explain(below(1)).verdict).toBe('allowed');
     });
 
     it('tests each loaded row once in memory, however many ways lead to it', async () => {
