@@ -38,7 +38,8 @@ export function fieldGrant(
   return { when, own, limits, fields: limits.length === 0 ? own : intersection([own, ...limits]), masks };
 }
 
-export const keyOf = (lists: readonly FieldList[]): string => lists.map(({ key }) => key).join('|');
+/** A list of no fields has an empty key, and must still differ from no list. */
+export const keyOf = (lists: readonly FieldList[]): string => lists.map(({ key }) => `${key}|`).join('');
 
 /** Rules of one key become one rule, which holds where any of them does. */
 function merged<Kind extends FieldGrant | FieldDeny>(rules: readonly Kind[], key: (rule: Kind) => string): Kind[] {
