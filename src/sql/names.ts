@@ -119,10 +119,10 @@ export class Names {
  * That a value is in a named part. PostgreSQL would scan the part for each row, if it joined it to more rows than it
  * expects, or took it for too long to hash.
  */
-export const isInNamed = (value: string, name: string, { dialect }: Sql): string =>
+export const isInNamed = (value: string, name: string, { dialect, subselect }: Sql): string =>
   dialect.hashesFewRows
     ? `(${value} IN (SELECT DISTINCT v FROM ${name})) IS TRUE`
-    : `${value} IN (SELECT v FROM ${name})`;
+    : `${value} IN (${subselect} v FROM ${name})`;
 
 /** A statement that is being written. Most never need their `names`. */
 interface Writing {

@@ -205,10 +205,11 @@ function renderJoin(test: Related, context: SqlContext, correlated: boolean, nar
     tests.push(...linkTests(relation as ModelRelation, `${alias}l`, sql));
   }
   const own = context.column(key);
-  const select = (more: readonly string[]): string => `SELECT ${innerKey} FROM ${from}${whereAll([...tests, ...more])}`;
+  const select = (more: readonly string[]): string =>
+    `${sql.subselect} ${innerKey} FROM ${from}${whereAll([...tests, ...more])}`;
   const inPlace = (more: readonly string[]): string =>
     correlated
-      ? `EXISTS (SELECT 1 FROM ${from}${whereAll([`${innerKey} = ${own}`, ...tests, ...more])})`
+      ? `EXISTS (${sql.subselect} 1 FROM ${from}${whereAll([`${innerKey} = ${own}`, ...tests, ...more])})`
       : `${own} IN (${select(more)})`;
   if (narrow) return inPlace(narrow(target));
   const names = isLargeRelation(test) && !isCorrelated(test) ? namesOf(sql) : undefined;

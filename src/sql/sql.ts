@@ -6,7 +6,7 @@ import { wallsFrom, wallText } from '../sequelize/models/clocks.js';
 import type { Database, ModelClass, QueryGenerator } from '../sequelize/internals/index.js';
 import type { ModelColumn } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
-import { dialectOf, DIALECTS, type Dialect } from './dialects.js';
+import { dialectOf, DIALECTS, isMariadb, type Dialect } from './dialects.js';
 
 const instances = new WeakMap<Database, Sql>();
 
@@ -51,6 +51,15 @@ export class Sql {
 
   quote(name: string): string {
     return this.generator.quoteIdentifier(name);
+  }
+
+  /**
+   * The first word of a subquery after IN or EXISTS. If MySQL materializes one inside an outer join, it may drop its WHERE
+   * (bugs.mysql.com/107607), and so join rows that the policy hides.
+   */
+  get subselect(): string {
+    const mayBeMysql = this.dialect.takesStatementSettings && !isMariadb(this.database);
+    return mayBeMysql ? 'SELECT /*+ NO_SEMIJOIN(MATERIALIZATION) */' : 'SELECT';
   }
 
   /** A value where a test holds, and else NULL. No database may compute anything from the value before it has made the test. */

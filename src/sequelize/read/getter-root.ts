@@ -54,13 +54,13 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
       render(condition, source),
     ];
     if (linked && !relation.link) tests.push(`${source.column(key)} = ${sqlContext.column(relation.targetKey)}`);
-    return `EXISTS (SELECT 1 FROM ${sql.generator.quoteTable(model.getTableName(), '_source')} WHERE ${tests.join(' AND ')})`;
+    return `EXISTS (${sql.subselect} 1 FROM ${sql.generator.quoteTable(model.getTableName(), '_source')} WHERE ${tests.join(' AND ')})`;
   };
   const pointsAt = (pointer: string, sql: Sql): string => {
     const source = sourceAt(sql);
     const found = sql.keyIn(isBelongsTo ? schema.primaryKey : [key], keys, (column) => source.column(column));
     const table = sql.generator.quoteTable(model.getTableName(), '_source');
-    return `${pointer} IN (SELECT ${source.column(key)} FROM ${table} WHERE ${found} AND ${render(above.rows, source)})`;
+    return `${pointer} IN (${sql.subselect} ${source.column(key)} FROM ${table} WHERE ${found} AND ${render(above.rows, source)})`;
   };
   const tested = linked || byPath || above.rows !== TRUE;
   return {

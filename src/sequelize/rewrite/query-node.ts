@@ -186,7 +186,7 @@ export class QueryNode {
       ? sqlContextAt(sql, this.model, linkAlias!).column(link.target.column(association.foreignKey)!)
       : sqlContext.column(targetKey);
     const table = sql.generator.quoteTable(parent.model.getTableName(), alias);
-    return `${pointer} IN (SELECT ${found.column(key)} FROM ${table} WHERE ${render(condition, found)})`;
+    return `${pointer} IN (${sql.subselect} ${found.column(key)} FROM ${table} WHERE ${render(condition, found)})`;
   }
 
   get isRestricted(): boolean {

@@ -2,7 +2,7 @@
  * SQL that tells from one table's own columns whether the actor may read its row. The conditions of a join cannot,
  * since a database may filter a table before it joins it. For rows that only a path opens, the test follows the path:
  *
- *     EXISTS (SELECT 1 FROM orders _s1 WHERE <_s1 is readable> AND comments.aboutId = _s1.id)
+ *     EXISTS (${sql.subselect} 1 FROM orders _s1 WHERE <_s1 is readable> AND comments.aboutId = _s1.id)
  */
 import { hasSubquery, testsIn, type Condition } from '../../core/conditions/condition.js';
 import { View } from '../../core/policy/view.js';
@@ -73,7 +73,7 @@ function linked(node: QueryNode, sqlContext: Row, given: Row | undefined, points
   );
   return [
     ...scoped,
-    `EXISTS (SELECT 1 FROM ${sql.generator.quoteTable(model.getTableName(), alias)} WHERE ${all(tests)})`,
+    `EXISTS (${sql.subselect} 1 FROM ${sql.generator.quoteTable(model.getTableName(), alias)} WHERE ${all(tests)})`,
   ];
 }
 
@@ -106,7 +106,7 @@ function readable(node: QueryNode, at: Row, below: Below): string {
   const depth = node.isLink ? 1 : Math.max(0, below.depth - 1, parentDepth(view.rows) - 1);
   const link = node.isLink ? at : undefined;
   const where = readable(parent, rowAt(sql, parent.model, alias, at.depth + 1), { tests, depth, link });
-  return `EXISTS (SELECT 1 FROM ${sql.generator.quoteTable(parent.model.getTableName(), alias)} WHERE ${where})`;
+  return `EXISTS (${sql.subselect} 1 FROM ${sql.generator.quoteTable(parent.model.getTableName(), alias)} WHERE ${where})`;
 }
 
 /** That the actor may read the node's row. `alias` is given from within the node's own `where`. */

@@ -37,7 +37,7 @@ function selectStarts(walk: Walk, passed: SqlContext): string {
   const tests = starts.map((start) =>
     start === joined ? `${row.column(targetKey)} IS NOT NULL` : walk.render(start, passed),
   );
-  return `SELECT 1 FROM ${walk.name} LEFT JOIN ${walk.from(row)} ON ${on.join(' AND ')} WHERE ${tests.join(' OR ')}`;
+  return `${row.sql.subselect} 1 FROM ${walk.name} LEFT JOIN ${walk.from(row)} ON ${on.join(' AND ')} WHERE ${tests.join(' OR ')}`;
 }
 
 /**

@@ -19,7 +19,7 @@ function valuesOf(column: ModelColumn, constraint: KeyConstraint, model: ModelCl
   const { sql } = context;
   const row = sqlContextAt(sql, model, '_r0');
   const table = sql.generator.quoteTable(tableOf(model, context), '_r0');
-  return `SELECT ${row.column(column)} FROM ${table} WHERE ${meetsConstraint(constraint, row)}`;
+  return `${sql.subselect} ${row.column(column)} FROM ${table} WHERE ${meetsConstraint(constraint, row)}`;
 }
 
 /** That the row has a key which no constrained row has. A locking read may see a newer key than its subqueries do. */

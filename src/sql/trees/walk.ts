@@ -256,8 +256,9 @@ export class Walk {
 
   /** The SELECT that follows the WITH. */
   select(values: readonly string[], tests: readonly string[], from = this.name): string {
-    if (values.length === 0) return `SELECT 1 FROM ${from}${whereAll(tests)}`;
-    const distinct = this.context.sql.dialect.hashesFewRows && !this.context.findsRows ? 'DISTINCT ' : '';
-    return `SELECT ${distinct}${values.join(', ')} FROM ${from}${whereAll(tests)}`;
+    const { dialect, subselect } = this.context.sql;
+    if (values.length === 0) return `${subselect} 1 FROM ${from}${whereAll(tests)}`;
+    const distinct = dialect.hashesFewRows && !this.context.findsRows ? 'DISTINCT ' : '';
+    return `${subselect} ${distinct}${values.join(', ')} FROM ${from}${whereAll(tests)}`;
   }
 }
