@@ -20,13 +20,17 @@ const namesOf = ({ redacted, scaffolding }: ResultShape): string[] => [
   ...scaffolding,
 ];
 
-/** Tells Sequelize that the names which redaction looks for are short already. */
+/**
+ * Tells Sequelize that the names which redaction looks for are short already. So are the keys, without which it would take
+ * different rows for one, and put the values of one beside the flags of another.
+ */
 function exemptFromMinifying(options: Options, root: ResultShape): void {
   const aliased = toArray(options.attributes).flatMap((item) => (isArray(item) ? [item[1]] : []));
   const entries = shapesIn(root).flatMap((shape) => {
     const { node, prefix } = shape;
     const table = shape === root ? node.sql.quote(node.alias) : node.alias;
-    const names = namesOf(shape).filter((name) => shape !== root || aliased.includes(name));
+    const keys = root.children.length > 0 ? node.model.primaryKeyAttributes : [];
+    const names = [...namesOf(shape), ...keys].filter((name) => shape !== root || aliased.includes(name));
     return names.map((name) => [table + prefix + name, prefix + name] as const);
   });
   options.aliasesByTable = Object.fromEntries(entries);

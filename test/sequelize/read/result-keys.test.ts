@@ -214,3 +214,28 @@ describe.each(postgres)('without quotes on $name', (database) => {
     expect(await find('userId')).toEqual({ userid: 1 });
   });
 });
+
+describe.each(databases)('included rows under minifyAliases on $name', (database) => {
+  const { sequelize, close } = connect(database, { minifyAliases: true });
+  const Tag = sequelize.define('Tag', {});
+  const Post = sequelize.define('Post', { open: DataTypes.BOOLEAN });
+  const Link = sequelize.define('Link', { weight: DataTypes.INTEGER });
+  Post.belongsToMany(Tag, { as: 'tags', through: Link });
+  Tag.belongsToMany(Post, { as: 'posts', through: Link });
+  const ac = new AccessControl();
+  ac.grant('user').execute('read').on([Tag, Post]);
+  ac.grant('user').execute('read').where({ open: true }).on(Post, ['Link.weight']);
+  guard(sequelize, ac);
+  afterAll(close);
+
+  it('keep their own flags', async () => {
+    await sequelize.sync();
+    await Tag.create({ id: 1 }, { actor: root });
+    for (const id of [1, 2]) {
+      await Post.create({ id, open: id === 1 }, { actor: root });
+      await Link.create({ TagId: 1, PostId: id, weight: id * 10 }, { actor: root });
+    }
+    const [{ posts }] = await Tag.findAll({ include: 'posts', order: [['posts', 'id']], actor: ac.can('user') });
+    expect(posts.map((post) => post.Link?.weight)).toEqual([10, undefined]);
+  });
+});
