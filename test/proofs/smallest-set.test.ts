@@ -336,7 +336,8 @@ describe.each(await withRecursiveQueries(databases))('recursive rules on $name',
   });
 
   it('are seen to let one past once its own rows are not looked at', { timeout: PROOF_TIMEOUT }, async () => {
-    const broken = vi.spyOn(Restrictions.prototype, 'concern').mockReturnValue(false);
-    expect(await counterexample(50, keepOut).finally(() => broken.mockRestore())).toContain('a forbidden row was');
+    vi.spyOn(Restrictions.prototype, 'ofGrant').mockReturnValue(false);
+    vi.spyOn(Restrictions.prototype, 'ofDeny').mockReturnValue([]);
+    expect(await counterexample(50, keepOut).finally(() => vi.restoreAllMocks())).toContain('a forbidden row was');
   });
 });
