@@ -1,4 +1,5 @@
 import { createContext, EXPECTED_OPTIONS_KEY } from 'dataloader-sequelize';
+import omit from 'lodash/omit.js';
 import { DataTypes, fn, literal, Model, Op } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
 import { AccessControl, guard } from '../../src/index.js';
@@ -58,7 +59,8 @@ async function fill({ Team, User, Note, Badge, Member, Visit }) {
     [Note, rows(22, (index) => ({ teamId: (index % 5) + 1 }))],
     [Badge, rows(7, (index) => ({ teamId: [1, 2, 3, 4, 5, 5, 5][index] }))],
     [Member, rows(17, link)],
-    [Visit, rows(12, (index) => link(index % 7))],
+    // The database chooses which of two visits of one guest is shown, so they differ only in a key that is not compared.
+    [Visit, [...rows(7, link), ...rows(5, (index) => ({ ...link(index), id: index + 8 }))]],
   ];
   for (const [model, records] of tables) await model.bulkCreate(records, root);
 }
@@ -141,11 +143,12 @@ describe.each(databases)('batched look-ups on $name', (database) => {
 
   /** The rows as the caller gets them, in an order of our own where the call names none. */
   async function outcomeOf(call: Promise<unknown>, isOrdered: boolean) {
-    const shown = (row) => (row instanceof Model ? [json(row), Object.keys(row.dataValues).sort()] : json(row));
+    const valuesOf = (row) => row && omit(json(row), 'Visit.id');
+    const shown = (row) => (row instanceof Model ? [valuesOf(row), Object.keys(row.dataValues).sort()] : valuesOf(row));
     const [{ value, reason }] = await Promise.allSettled([call]);
     if (reason) return { error: reason.name };
     if (!Array.isArray(value)) return shown(value);
-    const idOf = (row) => inOneLine(Object.entries(json(row)).sort());
+    const idOf = (row) => inOneLine(Object.entries(valuesOf(row)).sort());
     return (isOrdered ? value : value.toSorted((a, b) => idOf(a).localeCompare(idOf(b)))).map(shown);
   }
 
