@@ -1,3 +1,4 @@
+import { Buffer } from 'node:buffer';
 import { DataTypes } from 'sequelize';
 import { DIMENSIONS } from '../growth/dimensions.mjs';
 import { defineOffice, TENANT, upTo } from '../growth/office.mjs';

@@ -66,7 +66,7 @@ export class Traffic {
 
   async #answerTo(user, { method, path, body }, abortAfterMs) {
     const headers = { 'x-user': JSON.stringify(user), ...(body && { 'content-type': 'application/json' }) };
-    const signal = abortAfterMs === undefined ? undefined : AbortSignal.timeout(abortAfterMs);
+    const signal = abortAfterMs === undefined ? undefined : globalThis.AbortSignal.timeout(abortAfterMs);
     const sent = request({ host: '127.0.0.1', port: this.port, agent: this.#agent, method, path, headers, signal });
     try {
       const [response] = await once(sent.end(JSON.stringify(body)), 'response');

@@ -34,7 +34,7 @@ describe.each(databases)('the rule that a refused write names on $name', (databa
     Expense.belongsTo(Team, { as: 'team' });
     await set.sequelize.sync();
     await Team.bulkCreate([{ leadId: 1 }, { leadId: 2 }], root);
-    const stored = (values = {}): Promise<any> =>
+    const stored = (values = {}) =>
       Expense.create({ status: 'open', amount: 5, ownerId: 1, teamId: 1, ...values }, root);
     set.may('read').on('Expense');
     return { ...set, Expense, stored };

@@ -23,7 +23,7 @@ describe.each(databases)('a write under many grants on $name', (database) => {
       range(60).map((teamId) => ({ teamId })),
       root,
     );
-    const stored = async (values): Promise<any> => {
+    const stored = async (values) => {
       const doc = await Doc.create({ state: 'draft', ...values }, root);
       set.sql.length = 0;
       return doc;
