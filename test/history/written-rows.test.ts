@@ -124,6 +124,8 @@ describe.each(setups(servers))('the history beside other writers on $name, with 
   const { sequelize, Task, me, stored, idOf, toldBy, before } = useTasks(database);
   const isPostgres = database.dialect === 'postgres';
   const INSERTS = ['INSERT', 'UPSERT'];
+  // Until InnoDB has purged a deleted row, inserting its name again locks a gap, in which the other writer would wait.
+  beforeEach(() => sequelize.query(`TRUNCATE TABLE ${Task.tableName}`, root));
 
   // Above READ COMMITTED, PostgreSQL fails a write that meets a newer row.
   describe.each(isPostgres ? ['READ COMMITTED'] : ['READ UNCOMMITTED', 'READ COMMITTED', 'REPEATABLE READ'])(
