@@ -1,6 +1,6 @@
 import { Op } from 'sequelize';
 import { needsRehearsal, rehearse } from '../stored-rows/conflicts.js';
-import { identityOf, type Key } from '../stored-rows/keys.js';
+import { identityOf, requireKeys, type Key } from '../stored-rows/keys.js';
 import { FEW_TUPLES, Table, type StoredRow } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
 import { isSameValue } from '../models/same-value.js';
@@ -118,6 +118,7 @@ export async function lockRows(statement: Statement, effect: StatementEffect, la
   // Those rows were found by their key, and the statement of an instance may also ask for its version.
   const known = statement.instance && versionAttributeOf(effect.model) ? undefined : lockedRows;
   const found = known ?? (await table.find({ ...effect.target, questions: [], values: true, lock: true }));
+  requireKeys(found, table.schema);
   const values = effect.changes?.();
   return { ...effect, statement, table, hits: found.map((stored) => ({ stored, values })) };
 }

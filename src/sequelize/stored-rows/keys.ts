@@ -94,6 +94,14 @@ export function spellKey(key: Key, { primaryKey }: ModelSchema): string {
 export const identityOf = (key: Key): string | undefined =>
   key.every((part) => part instanceof StoredValue) ? key.map(({ sql }) => sql).join() : undefined;
 
+/** SQLite lets a primary key be NULL. No statement can name such a row by its key, so a write would pass it by. */
+export function requireKeys(rows: readonly { readonly key: readonly StoredValue[] }[], { name }: ModelSchema): void {
+  if (rows.some(({ key }) => key.some(({ sql }) => sql === 'NULL')))
+    throw unsupported(
+      `A row of ${name} has NULL for its primary key, so it cannot be checked. Nothing was written. Give the row a key, and declare the key with allowNull: false.`,
+    );
+}
+
 export const isComputed = (value: unknown): boolean => value instanceof Increment || isExpression(value);
 
 export function keyOf(instance: Instance): Key {

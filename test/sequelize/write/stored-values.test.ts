@@ -163,6 +163,21 @@ describe.each(databases)('finding a written row again on $name', (database) => {
     expect(await column(Doc, 'n')).toEqual([0, 0, 1]);
   });
 
+  it('refuses a write that must check a row whose key is NULL, and does not pass that row by', async () => {
+    const { sequelize, may, me, quote } = open();
+    const Doc = sequelize.define('Doc', { ownerId: INTEGER, n: INTEGER });
+    await sequelize.query(`CREATE TABLE ${Doc.tableName} (id INTEGER, ${quote('ownerId')} INTEGER, n INTEGER)`);
+    await sequelize.query(`INSERT INTO ${Doc.tableName} VALUES (1, 1, 0), (NULL, 1, 5), (NULL, 2, 0)`);
+    may('read').on('Doc');
+    may('update')
+      .where({ ownerId: '$.id' })
+      .item(() => true)
+      .on('Doc');
+    await expect(Doc.update({ n: 1 }, { where: {}, ...me })).rejects.toThrow(/NULL for its primary key/);
+    expect(await Doc.count({ where: { n: 1 }, ...root })).toBe(0);
+    expect(await Doc.update({ n: 1 }, { where: { n: 0 }, ...me })).toEqual([1]);
+  });
+
   it('shows a parent that was created with its first member', async () => {
     const { sequelize, may, me } = open();
     const Club = sequelize.define('Club', { name: STRING });

@@ -97,7 +97,8 @@ async function askDatabase(group: WriteGroup, table: Table, open: readonly Unans
   }
   const asked = open.map(({ row, questions }) => ({ key: row.stored!.key, questions }));
   const found = await askEach(table, asked, true);
-  open.forEach(({ row, questions }, index) => row.learn(questions, found[index]!));
+  // Report mode locks nothing, so there a row may be gone by now.
+  open.forEach(({ row, questions }, index) => row.learn(questions, found[index] ?? (() => false)));
 }
 
 /** The error for a refusal of this row. */

@@ -5,7 +5,7 @@ import { readsOld } from '../../../core/conditions/old-values.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { hasItems, type Presets } from '../../../core/policy/decision.js';
 import type { View } from '../../../core/policy/view.js';
-import type { Key } from '../../stored-rows/keys.js';
+import { requireKeys, type Key } from '../../stored-rows/keys.js';
 import type { StoredRow, Table } from '../../stored-rows/table.js';
 import { proposeUpdate, type Values } from '../../stored-rows/values.js';
 import { remember } from '../../../core/support.js';
@@ -204,6 +204,7 @@ export async function decideStoredRows(
   const restrictions = restrictionsOn(group, table, intents, rows);
   const isKnown = write.locked && questions.every((question) => write.locked!.answerTo(question) !== undefined);
   const found = isKnown ? [write.locked] : await table.find({ ...search, questions, values, lock });
+  requireKeys(found, table.schema);
   const locked = keepLocked(group, table, found);
   if (found.length < (needed ?? 0)) throw missingRow(intents, view);
 
