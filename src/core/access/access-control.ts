@@ -16,10 +16,9 @@ import { filterAttributes } from '../permissions/filter-data.js';
 import { PLAIN_ADAPTER } from '../permissions/plain-adapter.js';
 import { CORE_METHODS, type Permission } from './permission.js';
 import { queryClass, USUAL, type Query, type QueryClass } from './query.js';
-import type { IsTyped, PolicyTypes, QueryInfoOf, Roles, RolesOrGrant } from './types/policy-types.js';
-import type { CheckedCondition, ConditionData, TypedAccess } from './types/typed-access.js';
+import type { PolicyTypes, QueryInfoOf, Roles, RolesOrGrant } from './types/policy-types.js';
+import type { ConditionData } from './types/typed-access.js';
 import type {
-  ContextCondition,
   Grant,
   GrantsByRole,
   MaskFunction,
@@ -27,39 +26,16 @@ import type {
   QueryInfo,
   RegisteredFunction,
 } from '../policy/public-types.js';
-
-type AccessOf<S> = IsTyped<S> extends true ? TypedAccess<S> : Access;
-
-type QueryOf<S, Sync> = Query<[Sync] extends [true] ? true : false, S>;
-
-export type RolesOrQuery<S, Sync> =
-  | Roles<S>
-  | (QueryInfoOf<S> & {
-      /** With `true`, `on` returns the permission itself, not a promise of it. */
-      checkInSync?: Sync;
-    });
-
-type ConditionOf<S, Given> = IsTyped<S> extends true ? CheckedCondition<S, Given> : ContextCondition;
-
-export interface LoadOptions {
-  /** Keys of a grant row to skip, such as a table's `comment` column. Any other unknown key is an error. */
-  ignore?: readonly string[];
-}
-
-export interface AccessControlOptions extends LoadOptions {
-  /** Masks that the grants name. */
-  masks?: Record<string, MaskFunction>;
-}
-
-export interface FromJsonOptions extends AccessControlOptions {
-  /** The condition, row condition and item functions that the grants name. */
-  conditions?: Record<string, RegisteredFunction>;
-  /** Run the source text of functions that role-acl stored. Whoever can change that text can then run any code. */
-  trustFunctions?: boolean;
-}
-
-/** Grant rows, which may be Sequelize instances, or an object keyed by role. */
-export type Grants = readonly (Grant | object)[] | GrantsByRole;
+import type {
+  AccessControlOptions,
+  AccessOf,
+  ConditionOf,
+  FromJsonOptions,
+  Grants,
+  LoadOptions,
+  QueryOf,
+  RolesOrQuery,
+} from './types/signatures.js';
 
 /**
  * A policy: roles, their grants and their denies. A change takes effect on the next call. Given `PolicyTypes`, the

@@ -1,10 +1,7 @@
 import type { CreationOptional, Model as SequelizeModel } from 'sequelize';
-import {
-  AccessControl as CoreAccessControl,
-  type FromJsonOptions,
-  type RolesOrQuery,
-} from '../../core/access/access-control.js';
+import { AccessControl as CoreAccessControl } from '../../core/access/access-control.js';
 import type { PolicyTypes, QueryInfoOf, Roles } from '../../core/access/types/policy-types.js';
+import type { FromJsonOptions, RolesOrQuery } from '../../core/access/types/signatures.js';
 import { AccessControlError } from '../../core/errors.js';
 import { filterAttributes } from '../../core/permissions/filter-data.js';
 import type { Policy } from '../../core/policy/policy.js';

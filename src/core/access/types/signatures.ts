@@ -1,0 +1,45 @@
+/** What the methods of `AccessControl` take and give. */
+import type {
+  ContextCondition,
+  Grant,
+  GrantsByRole,
+  MaskFunction,
+  RegisteredFunction,
+} from '../../policy/public-types.js';
+import type { Access } from '../access.js';
+import type { Query } from '../query.js';
+import type { IsTyped, QueryInfoOf, Roles } from './policy-types.js';
+import type { CheckedCondition, TypedAccess } from './typed-access.js';
+
+export type AccessOf<S> = IsTyped<S> extends true ? TypedAccess<S> : Access;
+
+export type QueryOf<S, Sync> = Query<[Sync] extends [true] ? true : false, S>;
+
+export type RolesOrQuery<S, Sync> =
+  | Roles<S>
+  | (QueryInfoOf<S> & {
+      /** With `true`, `on` returns the permission itself, not a promise of it. */
+      checkInSync?: Sync;
+    });
+
+export type ConditionOf<S, Given> = IsTyped<S> extends true ? CheckedCondition<S, Given> : ContextCondition;
+
+export interface LoadOptions {
+  /** Keys of a grant row to skip, such as a table's `comment` column. Any other unknown key is an error. */
+  ignore?: readonly string[];
+}
+
+export interface AccessControlOptions extends LoadOptions {
+  /** Masks that the grants name. */
+  masks?: Record<string, MaskFunction>;
+}
+
+export interface FromJsonOptions extends AccessControlOptions {
+  /** The condition, row condition and item functions that the grants name. */
+  conditions?: Record<string, RegisteredFunction>;
+  /** Run the source text of functions that role-acl stored. Whoever can change that text can then run any code. */
+  trustFunctions?: boolean;
+}
+
+/** Grant rows, which may be Sequelize instances, or an object keyed by role. */
+export type Grants = readonly (Grant | object)[] | GrantsByRole;
