@@ -31,6 +31,10 @@ export const DONE: Promise<void> = Promise.resolve();
 
 export const toArray = (value: unknown): readonly unknown[] => (isArray(value) ? value : [value]);
 
+/** The items of a list or a set. Undefined for any other value. */
+export const itemsOf = (value: unknown): readonly unknown[] | undefined =>
+  isArray(value) ? value : value instanceof Set ? [...(value as Set<unknown>)] : undefined;
+
 /** Reads a key of the application's data. Getters count, so that a Sequelize instance can be a context. Methods do not. */
 export function readKey(source: unknown, key: string): unknown {
   if (source === null || source === undefined) return undefined;
@@ -79,6 +83,13 @@ export function remember<K, V>(store: Store<K, V>, key: K, create: () => V): V {
   const value = create();
   store.set(key, value);
   return value;
+}
+
+/** The items by their keys, in the order in which they came. */
+export function groupBy<Item, Key>(items: Iterable<Item>, keyOf: (item: Item) => Key): Map<Key, Item[]> {
+  const groups = new Map<Key, Item[]>();
+  for (const item of items) remember(groups, keyOf(item), () => []).push(item);
+  return groups;
 }
 
 /** Text, a number or a boolean as text; undefined for anything else. */

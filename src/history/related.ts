@@ -7,7 +7,7 @@ import { convert } from '../core/conditions/values.js';
 import { homeSchemaOf, inColumns, type ModelClass, type Options } from '../sequelize/internals/index.js';
 import { schemaDelimiterOf, schemaNameOf } from '../sequelize/internals/private-members.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
-import { remember, type Dictionary } from '../core/support.js';
+import { groupBy, type Dictionary } from '../core/support.js';
 import { eventOn, fieldsOf, isLive, keyFieldsOf, type Event } from './entries.js';
 import { Sql } from '../sql/sql.js';
 
@@ -20,9 +20,8 @@ function spell(value: unknown, { type, attribute }: ModelColumn): string {
   return Sql.of(attribute.Model.sequelize).dialect.joinsIgnoreCase ? text.toLowerCase() : text;
 }
 
-function groupBy(rows: readonly StoredRow[], column: ModelColumn): (value: unknown) => Dictionary[] {
-  const groups = new Map<string, Dictionary[]>();
-  for (const { values } of rows) remember(groups, spell(values[column.name], column), () => []).push(values);
+function lookUpBy(rows: readonly StoredRow[], column: ModelColumn): (value: unknown) => Dictionary[] {
+  const groups = groupBy(valuesOf(rows), (values) => spell(values[column.name], column));
   return (value) => (value === null ? [] : (groups.get(spell(value, column)) ?? []));
 }
 
@@ -104,7 +103,7 @@ export class Related {
     });
     const targetsOf = async (rows: readonly Dictionary[], name: string): Promise<(value: unknown) => Dictionary[]> => {
       const found = await this.#find(association.target, targetKey, rows, name, scope);
-      return groupBy(
+      return lookUpBy(
         found.filter(({ values }) => counts(values, target)),
         targetKey,
       );
@@ -118,7 +117,7 @@ export class Related {
     const pointer = link.target.column(foreignKey)!;
     const found = await this.#find(through!.model, pointer, valuesOf(parents), key.name, through!.scope);
     const links = found.filter(({ values }) => counts(values, link.target));
-    const [linksOf, targets] = [groupBy(links, pointer), await targetsOf(valuesOf(links), otherKey!)];
+    const [linksOf, targets] = [lookUpBy(links, pointer), await targetsOf(valuesOf(links), otherKey!)];
     const joined = (row: Dictionary): Dictionary[] => {
       const extra = fieldsOf(row, link.target, [foreignKey, otherKey!]);
       return targets(row[otherKey!]).map((other) => ({

@@ -1,6 +1,5 @@
-import type { Relation, Schema } from '../core/conditions/schema.js';
+import type { Relation } from '../core/conditions/schema.js';
 import type { FieldList } from '../core/policy/fields.js';
-import type { RuleSet } from '../core/policy/rule-set.js';
 import type { View } from '../core/policy/view.js';
 
 /** A model that has no rules of its own, and that a grant opens by spelling the way to it. */
@@ -17,13 +16,10 @@ export const stepsFrom = ({ schema, relation }: View): Relation[] => [
   ...(relation?.link ? [relation.link] : []),
 ];
 
-/** Whether a model is guarded and no grant names it, so that only a path can open it. */
-export const isUnnamed = ({ exempt, name }: Schema, rules: RuleSet): boolean => !exempt && !rules.names(name);
-
 export function openedBy(view: View, list: FieldList, path: readonly string[] = []): Opened[] {
   const enter = (from: View, step: Relation, names: readonly string[]): Opened[] => {
     const below = list.explicit(step);
-    if (!below.any || !isUnnamed(step.target!, view.decider.rules)) return [];
+    if (!below.any || !view.decider.rules.isUnnamed(step.target!)) return [];
     const child = from.child(step);
     return child.possible ? [{ path: names, list: below, view: child }, ...openedBy(child, below, names)] : [];
   };

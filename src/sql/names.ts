@@ -48,7 +48,7 @@ interface Counted {
 }
 
 /** The parts of one statement that is being written. */
-export class Names {
+export class NamedParts {
   readonly #uses: Use[] = [];
   readonly #numbers = new Map<unknown, number>();
   readonly #parts = new Map<string, Part>();
@@ -127,7 +127,7 @@ export const isInNamed = (value: string, name: string, { dialect, subselect }: S
 /** A statement that is being written. Most never need their `names`. */
 interface Writing {
   readonly sql: Sql | undefined;
-  names?: Names;
+  names?: NamedParts;
 }
 
 let current: Writing | undefined;
@@ -157,8 +157,8 @@ export function withOwnNames(sql: Sql, write: () => string): string {
 export const withoutNames = (write: () => string): string => within({ sql: undefined }, write);
 
 /** The names of the statement that is being written for this database, if it can have any. */
-export function namesOf(sql: Sql): Names | undefined {
+export function namesOf(sql: Sql): NamedParts | undefined {
   if (current?.sql !== sql || rowOfValues(sql.database) === undefined) return undefined;
-  current.names ??= new Names();
+  current.names ??= new NamedParts();
   return current.names;
 }

@@ -202,18 +202,18 @@ export const testsIn = (condition: Condition): Test[] => collectTests(condition,
 /** The tests on the row and those inside them, as on related rows. The definition of a recursive test is not searched. */
 export const nestedTestsIn = (condition: Condition): Test[] => collectTests(condition, true);
 
-const sizes = new WeakMap<Condition, number>();
+const testCounts = new WeakMap<Condition, number>();
 
 /** How many tests a condition has once it is written out. The definition of a recursive test is not counted. */
-function sizeOf(condition: Condition): number {
+function countTests(condition: Condition): number {
   if ('parts' in condition)
-    return remember(sizes, condition, () => condition.parts.reduce((sum, part) => sum + sizeOf(part), 0));
-  if (condition.kind === 'not') return sizeOf(condition.part);
-  return 'condition' in condition ? 1 + sizeOf(condition.condition) : 1;
+    return remember(testCounts, condition, () => condition.parts.reduce((sum, part) => sum + countTests(part), 0));
+  if (condition.kind === 'not') return countTests(condition.part);
+  return 'condition' in condition ? 1 + countTests(condition.condition) : 1;
 }
 
 /** Whether it pays to write a relation condition only once. */
-export const isLargeRelation = (test: Test): boolean => test.kind === 'related' && sizeOf(test) >= 24;
+export const isLargeRelation = (test: Test): boolean => test.kind === 'related' && countTests(test) >= 24;
 
 export const followsCollation = (test: Test): boolean =>
   (test.kind === 'in' && test.collated !== undefined) || (test.kind === 'columns' && test.isCollated === true);

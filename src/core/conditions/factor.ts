@@ -1,5 +1,5 @@
 /** An OR in the form that says each thing once. Tests count as equal if they are one object: see `equal-conditions.ts`. */
-import { remember } from '../support.js';
+import { groupBy, remember } from '../support.js';
 import {
   and,
   hasSubquery,
@@ -14,12 +14,6 @@ import {
 } from './condition.js';
 import { hasRecursion } from './recursion.js';
 
-function groupsBy(conditions: readonly Condition[], keyOf: (part: Condition) => unknown): Map<unknown, Condition[]> {
-  const groups = new Map<unknown, Condition[]>();
-  for (const condition of conditions) remember(groups, keyOf(condition), () => []).push(condition);
-  return groups;
-}
-
 /** A test that is small and stands no more often than this is left as it is. Each such test may have an index of its own. */
 const FEW = 4;
 
@@ -28,7 +22,7 @@ const isLarge = (condition: Condition): boolean =>
 
 /** `(a AND b) OR (a AND c)` becomes `a AND (b OR c)`. Each alternative goes with the test whose repeats would cost most. */
 function withCommonTests(alternatives: readonly Condition[]): Condition[] {
-  const uses = groupsBy(
+  const uses = groupBy(
     alternatives.flatMap((alternative) => partsOf('and', alternative)),
     (test) => test,
   );
@@ -38,14 +32,14 @@ function withCommonTests(alternatives: readonly Condition[]): Condition[] {
     return length > FEW ? length : 0;
   };
   // An alternative with nothing to save stands for itself.
-  const groups = groupsBy(alternatives, (alternative) => {
+  const groups = groupBy(alternatives, (alternative) => {
     const best = partsOf('and', alternative).reduce((most, test) => (saving(test) > saving(most) ? test : most));
     return saving(best) > 0 ? best : alternative;
   });
   return [...groups].map(([common, group]) => {
     if (group.length === 1) return group[0]!;
     const rests = group.map((alternative) => and(partsOf('and', alternative).filter((test) => test !== common)));
-    return and([common as Condition, or(rests)]);
+    return and([common, or(rests)]);
   });
 }
 
@@ -79,8 +73,8 @@ const results = new WeakMap<Condition, Condition>();
 export function factored(condition: Condition): Condition {
   return remember(results, condition, () => {
     const alternatives = withCommonTests(partsOf('or', condition));
-    const groups = [...groupsBy(alternatives, subjectOf).values()];
-    return or(groups.flatMap((group) => [...groupsBy(group, variantOf).values()].flatMap(joined)));
+    const groups = [...groupBy(alternatives, subjectOf).values()];
+    return or(groups.flatMap((group) => [...groupBy(group, variantOf).values()].flatMap(joined)));
   });
 }
 

@@ -1,5 +1,5 @@
 /** Narrows a long list of values down to the few that may match, so that testing many rows does not search it for each. */
-import { remember } from '../support.js';
+import { groupBy, remember } from '../support.js';
 import { convert, convertStored, inferType } from './values.js';
 
 type Groups<Item> = ReadonlyMap<unknown, readonly Item[]>;
@@ -11,14 +11,15 @@ const SHORT = 16;
 const groupings = new WeakMap<object, WeakMap<object, Groups<unknown> | null>>();
 
 /** The items by their keys. Undefined where that would not pay: for a short list, and for the first search. */
-function groupsOf<Item>(list: readonly Item[], keyOf: (item: Item) => unknown, way: object): Groups<Item> | undefined {
+function cachedGroups<Item>(
+  list: readonly Item[],
+  keyOf: (item: Item) => unknown,
+  way: object,
+): Groups<Item> | undefined {
   if (list.length <= SHORT) return undefined;
   const known = remember(groupings, list, () => new WeakMap<object, Groups<unknown> | null>());
-  if (known.get(way) === null) {
-    const groups = new Map<unknown, Item[]>();
-    for (const item of list) remember(groups, keyOf(item), () => []).push(item);
-    known.set(way, groups);
-  } else if (!known.has(way)) known.set(way, null);
+  if (known.get(way) === null) known.set(way, groupBy(list, keyOf));
+  else if (!known.has(way)) known.set(way, null);
   return (known.get(way) ?? undefined) as Groups<Item> | undefined;
 }
 
@@ -31,7 +32,7 @@ export function itemsLike<Item>(
   keyOf: (item: Item) => unknown = itself,
   way: object = keyOf,
 ): readonly Item[] {
-  const groups = groupsOf(list, keyOf, way);
+  const groups = cachedGroups(list, keyOf, way);
   return groups ? (groups.get(key) ?? []) : list;
 }
 
@@ -41,7 +42,7 @@ const typeOf = (value: unknown): string => typeof value;
 
 /** Without a model: the values that may equal a stored one, and one of each kind that cannot be compared with it. */
 export function untypedItemsLike(list: readonly unknown[], stored: unknown): readonly unknown[] {
-  const groups = groupsOf(list, typeOf, typeOf);
+  const groups = cachedGroups(list, typeOf, typeOf);
   if (!groups) return list;
   return [...groups].flatMap(([kind, items]) => {
     if (kind === typeof stored && kind !== 'object') return itemsLike(items, stored);

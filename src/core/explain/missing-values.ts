@@ -6,7 +6,7 @@ import type { Column, Schema } from '../conditions/schema.js';
 import { isComparable } from '../conditions/values.js';
 import type { Decider } from '../policy/decider.js';
 import type { Rule } from '../policy/rule.js';
-import { describeType, isArray, textOf } from '../support.js';
+import { describeType, itemsOf, textOf } from '../support.js';
 import { checksIn } from './rule-words.js';
 import { showValue } from './text.js';
 import { operandsOf, usesIn } from './uses.js';
@@ -28,7 +28,7 @@ function missingFrom(
   const path = operand.path ?? `the function's value for ${name}`;
   const found = decider.read(operand.read);
   if (isMissing(found)) return [{ path, fact: `${path} is missing` }];
-  const values = takesList && (isArray(found) || found instanceof Set) ? [...found] : [found];
+  const values = (takesList && itemsOf(found)) || [found];
   const isTyped = column && (isComparable(column.type) || (column.type.kind === 'json' && column.derived));
   const misfits = isTyped ? values.filter((value) => usable(value, column) === undefined) : [];
   return misfits.slice(0, 1).map((value: unknown) => {

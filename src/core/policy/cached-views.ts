@@ -3,16 +3,13 @@ import type { RowCondition } from '../conditions/row-condition.js';
 import type { PathReader } from '../conditions/path.js';
 import type { Schema } from '../conditions/schema.js';
 import type { Truth } from '../conditions/truth.js';
-import { isArray, remember } from '../support.js';
+import { isArray, itemsOf, remember } from '../support.js';
 import { Decider } from './decider.js';
 import { isSameSubject, type Subject } from './policy.js';
 import type { RuleSet } from './rule-set.js';
 import { View } from './view.js';
 
 const isPrimitive = (value: unknown): boolean => typeof value !== 'object' || value === null;
-
-const itemsOf = (value: unknown): readonly unknown[] | undefined =>
-  isArray(value) ? value : value instanceof Set ? [...(value as Set<unknown>)] : undefined;
 
 function areSame(items: readonly unknown[], others: readonly unknown[] | undefined): boolean {
   if (others?.length !== items.length) return false;

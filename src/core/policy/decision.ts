@@ -9,6 +9,10 @@ import type { Rule } from './rule.js';
 
 export type Presets = ReadonlyMap<string, unknown>;
 
+/** The attributes that these rules preset. */
+export const presetNames = (rules: readonly Pick<Applied | Rule, 'presets'>[]): string[] =>
+  rules.flatMap(({ presets }) => [...(presets?.keys() ?? [])]);
+
 /** A rule that applies to an actor, with the context folded into its conditions. */
 export interface Applied {
   /** Absent for what the guard allows of its own accord, such as a model in `except`. */

@@ -1,7 +1,7 @@
 /** The grants and denies of fields in a view. Each condition among them is a flag to select, so they are kept few. */
 import { and, FALSE, isConstant, or, partsOf, TRUE, type Condition } from '../conditions/condition.js';
 import type { Relation, Schema } from '../conditions/schema.js';
-import { remember } from '../support.js';
+import { groupBy } from '../support.js';
 import { intersection, type FieldList, type Fields } from './fields.js';
 import type { Rule } from './rule.js';
 
@@ -39,13 +39,11 @@ export function fieldGrant(
 }
 
 /** A list of no fields has an empty key, and must still differ from no list. */
-export const keyOf = (lists: readonly FieldList[]): string => lists.map(({ key }) => `${key}|`).join('');
+export const keyOfLists = (lists: readonly FieldList[]): string => lists.map(({ key }) => `${key}|`).join('');
 
 /** Rules of one key become one rule, which holds where any of them does. */
 function merged<Kind extends FieldGrant | FieldDeny>(rules: readonly Kind[], key: (rule: Kind) => string): Kind[] {
-  const groups = new Map<string, Kind[]>();
-  for (const rule of rules) remember(groups, key(rule), () => []).push(rule);
-  return [...groups.values()].map((group) =>
+  return [...groupBy(rules, key).values()].map((group) =>
     group.length === 1 ? group[0]! : { ...group[0]!, when: or(group.map(({ when }) => when)) },
   );
 }
@@ -58,7 +56,7 @@ function mergedGrants(grants: readonly FieldGrant[]): FieldGrant[] {
   let last: { key: string; masks: Rule['masks'] } | undefined;
   let turn = 0;
   return merged(grants, ({ own, limits, masks }) => {
-    const key = keyOf([own, ...limits]);
+    const key = keyOfLists([own, ...limits]);
     if (!masks) return key;
     if (key !== last?.key || !areSameMasks(masks, last.masks)) turn++;
     last = { key, masks };
@@ -93,7 +91,7 @@ function isPlain(list: FieldList, { schema, opensByName }: Listed): boolean {
 
 /** Whether `narrow` adds nothing on a row where `wide` holds. It may miss a case, but invents none. */
 function covers(wide: FieldGrant, narrow: FieldGrant, listed: Listed): boolean {
-  if (wide.masks || (wide.limits.length > 0 && keyOf(wide.limits) !== keyOf(narrow.limits))) return false;
+  if (wide.masks || (wide.limits.length > 0 && keyOfLists(wide.limits) !== keyOfLists(narrow.limits))) return false;
   const names = [OTHER_NAME, ...wide.own.spelled(), ...narrow.own.spelled()];
   const isCovered = (name: string): boolean => {
     const [given, needed] = [wide.own.child(name), narrow.own.child(name)];

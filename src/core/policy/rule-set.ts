@@ -203,6 +203,11 @@ export class RuleSet {
     return this.index.names(resource);
   }
 
+  /** Whether a model is guarded and no grant names it, so that only a path from another model can open it. */
+  isUnnamed({ exempt, name }: Schema): boolean {
+    return !exempt && !this.names(name);
+  }
+
   /** The rules of a single role, if it was asked about before. */
   knownRole(name: string): RoleRules | undefined {
     if (name !== this.#lastName || !this.#lastKnown) {

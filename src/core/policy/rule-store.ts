@@ -2,7 +2,7 @@ import { isSameData } from '../same-data.js';
 import { parseContextCondition, type ContextCondition } from '../conditions/context-condition.js';
 import { invalidRule, located } from '../errors.js';
 import { suggestSpelling } from '../suggest.js';
-import { detached, remember, toArray } from '../support.js';
+import { detached, groupBy, remember, toArray } from '../support.js';
 import type { Functions } from './functions.js';
 import { parseRoleNames } from './roles.js';
 import { RuleIndex, type Targets } from './rule-index.js';
@@ -119,8 +119,7 @@ export class RuleStore {
 
   misspeltDenies(): MisspeltDeny[] {
     const established = this.establishedRoles();
-    const spellings = new Map<string, string[]>();
-    for (const role of this.roles.keys()) remember(spellings, foldName(role), () => []).push(role);
+    const spellings = groupBy(this.roles.keys(), foldName);
     return this.rules
       .filter(({ role }) => !established.has(role))
       .flatMap((rule) => {

@@ -5,7 +5,7 @@ import { remember } from '../support.js';
 import { rowsToQuery } from './can.js';
 import type { Decider } from './decider.js';
 import { allowedRows, blanketDeny, deniesRows, hasGrant, type Applied, type Decision } from './decision.js';
-import { fewestDenies, fewestGrants, fieldGrant, keyOf, type FieldDeny, type FieldGrant } from './field-rules.js';
+import { fewestDenies, fewestGrants, fieldGrant, keyOfLists, type FieldDeny, type FieldGrant } from './field-rules.js';
 import { ALL_FIELDS, descend, NO_FIELDS, type FieldList } from './fields.js';
 import { isWriteAction } from './rule.js';
 
@@ -188,7 +188,7 @@ export class View {
     const groups = new Map<string, { route: Omit<Route, 'when'>; granting: FieldGrant[] }>();
     for (const candidate of grants) {
       const route = describe(candidate);
-      const group = remember(groups, keyOf([route.path, ...route.limits]), () => ({ route, granting: [] }));
+      const group = remember(groups, keyOfLists([route.path, ...route.limits]), () => ({ route, granting: [] }));
       group.granting.push(candidate);
     }
     return [...groups.values()].map(({ route, granting }) => ({
@@ -205,7 +205,7 @@ export class View {
   }
 
   #isNamed(schema: Schema): boolean {
-    return schema.exempt || this.decider.rules.names(schema.name);
+    return !this.decider.rules.isUnnamed(schema);
   }
 
   #opensByName({ target, link }: Relation): boolean {

@@ -1,5 +1,6 @@
 import { hasFields } from '../../core/explain/field-verdicts.js';
 import { operandWords } from '../../core/explain/row-words.js';
+import { presetNames } from '../../core/policy/decision.js';
 import { descend } from '../../core/policy/fields.js';
 import { sampleOf } from '../../core/policy/names.js';
 import { isWriteAction, type Rule } from '../../core/policy/rule.js';
@@ -55,7 +56,7 @@ function modelPrivileges({ action, schema }: RoleAccess): Privilege[] {
 
 /** A preset narrows the values of a field that the caller could write, but it may also write one that they could not. */
 function presetPrivileges(rules: readonly Rule[], { action }: RoleAccess): Privilege[] {
-  const names = isWriteAction(action) ? rules.flatMap(({ presets }) => [...(presets?.keys() ?? [])]) : [];
+  const names = isWriteAction(action) ? presetNames(rules) : [];
   return [...new Set(names)].map((name) => ({
     byRule: ({ denies, fields, presets }) => (denies ? fields.all : presets?.has(name) || fields.child(name).self),
   }));

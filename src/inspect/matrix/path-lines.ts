@@ -9,7 +9,7 @@ import { dependenciesOf } from '../dependencies.js';
 import { all, any, atom, not, type Formula } from '../logic/formula.js';
 import { symbolicRow } from '../logic/symbolic-row.js';
 import type { HeldRule } from '../logic/translator.js';
-import { isUnnamed, openedBy } from '../paths.js';
+import { openedBy } from '../paths.js';
 import type { RoleAccess } from '../role-access.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
 import type { Line } from './line.js';
@@ -55,7 +55,7 @@ function modelsTestedBy(analysis: PolicyAnalysis): Set<ModelSchema> {
 
 /** Links that a condition reads change only under rules of their own. */
 const opensLinks = (analysis: PolicyAnalysis, through: ModelSchema): boolean =>
-  isUnnamed(through, analysis.rules) && !remember(testedModels, analysis, () => modelsTestedBy(analysis)).has(through);
+  analysis.rules.isUnnamed(through) && !remember(testedModels, analysis, () => modelsTestedBy(analysis)).has(through);
 
 /** A link shows where both of its ends do, though the grant spells nothing of it. */
 function readPaths(view: View, list: FieldList): PathGrant[] {
@@ -63,7 +63,7 @@ function readPaths(view: View, list: FieldList): PathGrant[] {
   const links = [{ view, path: [] }, ...opened].flatMap(({ view: from, path }) =>
     from.schema!.relations().flatMap((step) => {
       const through = step.link?.target;
-      if (!through || !isUnnamed(through, view.decider.rules) || !from.child(step).possible) return [];
+      if (!through || !view.decider.rules.isUnnamed(through) || !from.child(step).possible) return [];
       const joining = from.child(step).child(step.link);
       return opened.some((other) => other.view === joining) ? [] : asListed('read', through, [...path, step.name], []);
     }),
@@ -87,7 +87,7 @@ function writtenPaths(analysis: PolicyAnalysis, { action, schema: model }: RoleA
           ? changes.map((change) => asListed(change, link.target, path, [below.explicit(link), list.explicit(link)]))
           : [];
       if (action !== 'create') return links;
-      const rows = isUnnamed(target, analysis.rules) ? [asListed(action, target, path, [below])] : [];
+      const rows = analysis.rules.isUnnamed(target) ? [asListed(action, target, path, [below])] : [];
       return [...rows, ...links, ...from(target, below, path)];
     });
   return from(model!, fields, []);
@@ -99,7 +99,7 @@ const STARTS = { read: '', create: 'new ', update: 'updated ' };
 /** All that a role reaches by paths, by action and model. */
 function pathsOf(analysis: PolicyAnalysis, role: string): Map<string, PathAccess[]> {
   const found = new Map<string, PathAccess[]>();
-  if (!analysis.schemas.some((schema) => isUnnamed(schema, analysis.rules))) return found;
+  if (!analysis.schemas.some((schema) => analysis.rules.isUnnamed(schema))) return found;
   for (const schema of analysis.schemas.filter(({ exempt }) => !exempt)) {
     for (const [action, adjective] of Object.entries(STARTS)) {
       const access = analysis.access(role, action, schema.name);

@@ -3,7 +3,7 @@
  * whose rows are locked go into one. The others are inserted, and whoever loses a race to do so looks once more.
  */
 import { UniqueConstraintError } from 'sequelize';
-import { isArray, remember, type Dictionary } from '../../core/support.js';
+import { groupBy, isArray, type Dictionary } from '../../core/support.js';
 import type { Options } from '../internals/index.js';
 import { asInsert, insertsFirst, requireInserted } from '../stored-rows/conflicts.js';
 import { identityOf } from '../stored-rows/keys.js';
@@ -49,8 +49,7 @@ function aimedAt(record: Dictionary, [hit, ...others]: readonly Hit[], { dialect
 
 /** The hits of each record. A record that may have lost its row to an earlier one, which changes a key of it, is left out. */
 function hitsByRecord({ hits, conflictKeys = [] }: LockedWrite): Map<Values, Hit[]> {
-  const byRecord = new Map<Values, Hit[]>();
-  for (const hit of hits) remember(byRecord, hit.record!, () => []).push(hit);
+  const byRecord = groupBy(hits, (hit) => hit.record!);
   const changesKey = conflictKeys.length > 1 && conflictKeys.flat().some(({ name }) => hits[0]?.values!.has(name));
   const taken = new Set<unknown>();
   for (const [record, own] of changesKey ? byRecord : []) {

@@ -7,7 +7,7 @@ import { factsOf } from '../redact/loaded.js';
 import { isInstance, type Options } from '../internals/index.js';
 import { buildOptionsOf, gettersOf, isLinkInclude } from '../internals/private-members.js';
 import type { ModelRelation, ModelSchema } from '../models/model-schema.js';
-import { isArray, isPlainObject, put, remember, toArray, type Dictionary } from '../../core/support.js';
+import { groupBy, isArray, isPlainObject, put, remember, toArray, type Dictionary } from '../../core/support.js';
 import type { FindHookLog } from './find-hooks.js';
 import { computedIn, optionsIn } from './names.js';
 
@@ -83,8 +83,7 @@ interface Row {
 /** Takes out of both lists the rows that have the same identity, and gives those in pairs. */
 function takePairs(real: Row[], enforced: Row[], identify: (row: Row) => string): [Row, Row][] {
   // Each list is a stack with its first row on top.
-  const waiting = new Map<string, Row[]>();
-  for (const row of enforced.toReversed()) remember(waiting, identify(row), () => []).push(row);
+  const waiting = groupBy(enforced.toReversed(), identify);
   const pairs: [Row, Row][] = [];
   for (const row of real.splice(0)) {
     const twin = waiting.get(identify(row))?.pop();

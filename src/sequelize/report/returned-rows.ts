@@ -7,7 +7,7 @@ import { gettersOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import type { Key } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
-import { remember } from '../../core/support.js';
+import { groupBy } from '../../core/support.js';
 import type { WriteGroup } from '../write/group.js';
 import { questionsOf, visibleFieldsOf } from '../write/evidence.js';
 import type { DryRun } from './dry-run.js';
@@ -54,8 +54,7 @@ export class ReturnedRows {
   }
 
   async judge(run: DryRun, group: WriteGroup, options: Options): Promise<void> {
-    const byView = new Map<View, Returned[]>();
-    for (const row of this.#rows) remember(byView, group.viewOf(row.instance, schemaOf(row.model)), () => []).push(row);
+    const byView = groupBy(this.#rows, (row) => group.viewOf(row.instance, schemaOf(row.model)));
     for (const [view, rows] of byView) {
       if (showsEverything(view)) continue;
       const table = new Table(rows[0]!.model, options);

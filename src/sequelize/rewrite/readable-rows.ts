@@ -18,7 +18,7 @@ export const parentDepth = (condition: Condition): number =>
 
 /** Whether only the rows that lead to this node's make them readable. */
 const isByPath = ({ view, schema, isLink }: QueryNode): boolean =>
-  view.byPath || (isLink && !schema.exempt && !view.decider.rules.names(schema.name));
+  view.byPath || (isLink && view.decider.rules.isUnnamed(schema));
 
 /** Whether the node's table has rows that the actor may not read. */
 export const hidesRows = (node: QueryNode): boolean => node.isRestricted || isByPath(node);

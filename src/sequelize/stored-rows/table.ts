@@ -9,7 +9,7 @@ import type { KeyConstraint } from '../../sql/sql-context.js';
 import { sqlContextAt, type SqlContext } from '../../sql/render.js';
 import { Sql } from '../../sql/sql.js';
 import { constraintOfWhere } from '../../sql/trees/constraints-in-where.js';
-import { extended, isArray, isPlainObject, remember, type Dictionary } from '../../core/support.js';
+import { extended, groupBy, isArray, isPlainObject, type Dictionary } from '../../core/support.js';
 import {
   identityOf,
   literalOf,
@@ -254,8 +254,7 @@ export class Table {
     const found = await this.find(extended(search, { keys }));
     if (keys.length === 1 || found.length === 0) return keys.map(() => (found.length === 1 ? found[0] : undefined));
     const byIdentity = new Map(found.map((row) => [identityOf(row.key), row]));
-    const bySpelling = new Map<string, StoredRow[]>();
-    for (const row of found) remember(bySpelling, spellKey(row.key, this.schema), () => []).push(row);
+    const bySpelling = groupBy(found, (row) => spellKey(row.key, this.schema));
     const rows: (StoredRow | undefined)[] = [];
     for (const key of keys) {
       const identity = identityOf(key);

@@ -31,7 +31,7 @@ const ANY_ROW: Applied = { where: TRUE, check: TRUE, fields: ALL_FIELDS };
 /** A model that the policy does not name is created through a path that spells it out. Its denies still apply. */
 function opensByName(call: WriteCall, root: ModelSchema, hops: readonly Hop[], target: ModelSchema): boolean {
   const { group } = call;
-  if (target.exempt || group.decider.rules.names(target.name)) return false;
+  if (!group.decider.rules.isUnnamed(target)) return false;
   const spelled = [...hops.slice(0, -1), { ...hops.at(-1)!, byName: true }];
   return group.decide('create', root).grants.some((grant) => grant.rule && listBelow(grant, spelled).any);
 }

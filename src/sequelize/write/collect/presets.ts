@@ -3,7 +3,7 @@
  * that look likely go on first. They count as the caller's changes, which only the grant that sets them can excuse.
  */
 import { UniqueConstraintError } from 'sequelize';
-import type { Decision, Presets } from '../../../core/policy/decision.js';
+import { presetNames, type Decision, type Presets } from '../../../core/policy/decision.js';
 import { isPlainObject, remember, type Dictionary } from '../../../core/support.js';
 import type { Instance, ModelClass, Options } from '../../internals/index.js';
 import { changedNamesOf } from '../../internals/private-members.js';
@@ -56,7 +56,7 @@ export async function presetEarly(
 export function rethrowForFindOrCreate(error: unknown, { grants, schema }: Decision, options: Options): never {
   const { exception, where } = options;
   if (!exception || !isPlainObject(where) || !(error instanceof UniqueConstraintError)) throw error;
-  const preset = grants.flatMap(({ presets }) => [...(presets?.keys() ?? [])]);
+  const preset = presetNames(grants);
   for (const name of preset) if (!(name in where)) delete error.fields[schema!.column(name)!.field!];
   throw error;
 }

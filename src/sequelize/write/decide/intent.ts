@@ -49,10 +49,8 @@ export function granted(
   const needed = new Map<string, Applied[]>();
   for (const change of changes) {
     const isAccepted = grants.map((grant) => accepts(grant, change));
-    needed.set(
-      isAccepted.join(),
-      grants.filter((_, index) => isAccepted[index]),
-    );
+    const accepting = grants.filter((_, index) => isAccepted[index]);
+    needed.set(isAccepted.join(), accepting);
   }
   const sets = needed.size > 0 ? [...needed.values()] : [grants];
   return and(sets.map((set) => or(set.map((grant) => tests.get(grant)!))));

@@ -14,8 +14,8 @@ import {
 } from '../../../core/conditions/condition.js';
 import { withFewTests } from '../../../core/conditions/factor.js';
 import { reaches } from '../../../core/conditions/implies.js';
-import { deniesRows, hasItems, type Applied, type Presets } from '../../../core/policy/decision.js';
-import { remember } from '../../../core/support.js';
+import { deniesRows, hasItems, presetNames, type Applied, type Presets } from '../../../core/policy/decision.js';
+import { groupBy, remember } from '../../../core/support.js';
 import { proposeUpdate, type Values } from '../../stored-rows/values.js';
 import { accepts } from './accepting.js';
 import { concerns, type Intent } from './intent.js';
@@ -31,18 +31,12 @@ export interface MergedRules {
 export interface Outlook {
   /** What an update writes. Without them, only the stored row is tested, or for a create only the new one. */
   readonly values?: Values;
-  /** The stored row may yet change the values, and take changes away. */
+  /** The values and the changes are not final until they have been compared with the stored row. */
   readonly isUnresolved?: boolean;
-  /** A row that is out of reach is an error, whose words depend on whether any grant reaches it. */
+  /** The write names its rows. So one that is out of reach is an error, whose words depend on whether any grant reaches it. */
   readonly namesRows?: boolean;
-  /** They assume the worst of the write's own rows. */
+  /** The denies and negated tests that the write's own rows could set off, at the worst. */
   readonly restrictions?: Restrictions;
-}
-
-function groupsOf<Rule>(rules: readonly Rule[], keyOf: (rule: Rule) => unknown): Rule[][] {
-  const groups = new Map<unknown, Rule[]>();
-  for (const rule of rules) remember(groups, keyOf(rule), () => []).push(rule);
-  return [...groups.values()];
 }
 
 /** Gives what a check asks of the row as it is now, or undefined if the written values leave that open. */
@@ -84,14 +78,8 @@ class Merger {
     const { presets } = grant;
     // A long value is cut short here, so that unequal presets may look alike.
     const spelled = presets && inspect(presets);
-    if (
-      presets &&
-      !isEqual(
-        presets,
-        remember(this.#presets, spelled, () => presets),
-      )
-    )
-      return grant;
+    const firstAlike = presets && remember(this.#presets, spelled, () => presets);
+    if (!isEqual(presets, firstAlike)) return grant;
     const listed = this.intent.changes.map((change) => Number(change.listedBy(grant))).join('');
     return `${listed} ${this.#pathsOf(grant)} ${spelled}`;
   }
@@ -105,7 +93,7 @@ class Merger {
   #settler(): Settle {
     const { values, isUnresolved } = this.outlook;
     if (!values) return () => TRUE;
-    const preset = new Set(this.intent.decision.grants.flatMap(({ presets }) => [...(presets?.keys() ?? [])]));
+    const preset = new Set(presetNames(this.intent.decision.grants));
     const sure = proposeUpdate(new Map([...values].filter(([name]) => !isUnresolved && !preset.has(name))));
     return (check) => {
       const left = mapTests(check, (test) => sure.foresee(test));
@@ -132,10 +120,10 @@ class Merger {
       const passing = { grant, where: and([where, left]), check: TRUE };
       return passing.where === where ? passing : [passing, { grant, where, check: FALSE }];
     });
-    return groupsOf(parts, ({ check }) => check).map((same) => ({
+    return [...groupBy(parts, ({ check }) => check)].map(([check, same]) => ({
       ...alike[0]!,
       where: or(same.map(({ where }) => where)),
-      check: same[0]!.check,
+      check,
       members: same.map(({ grant }) => grant),
     }));
   }
@@ -156,7 +144,7 @@ class Merger {
   grants(): readonly MergedRule[] {
     const { grants } = this.intent.decision;
     if (grants.length < 2) return grants;
-    const groups = groupsOf(grants, (grant) => this.#keyOfGrant(grant));
+    const groups = [...groupBy(grants, (grant) => this.#keyOfGrant(grant)).values()];
     const settle = this.#settler();
     return this.#neededGrants(
       groups.flatMap((alike) => (alike.length === 1 ? alike : this.#mergeGrants(alike, settle))),
@@ -169,7 +157,7 @@ class Merger {
       concerns(deny, changes) || this.#documents.some((name) => deny.fields.child(name).any);
     const denies = decision.denies.filter(mayConcern);
     if (denies.length < 2) return denies;
-    return groupsOf(denies, (deny) => this.#keyOfDeny(deny)).map((members) => {
+    return [...groupBy(denies, (deny) => this.#keyOfDeny(deny)).values()].map((members) => {
       if (members.length === 1) return members[0]!;
       const where = or(members.map(({ where }) => where));
       const check = or(members.map(({ check }) => check));

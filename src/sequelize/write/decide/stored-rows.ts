@@ -3,7 +3,7 @@ import isEqual from 'lodash/isEqual.js';
 import { and, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { readsOld } from '../../../core/conditions/old-values.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
-import { hasItems, type Presets } from '../../../core/policy/decision.js';
+import { hasItems, presetNames, type Presets } from '../../../core/policy/decision.js';
 import type { View } from '../../../core/policy/view.js';
 import { requireKeys, type Key } from '../../stored-rows/keys.js';
 import type { StoredRow, Table } from '../../stored-rows/table.js';
@@ -168,9 +168,7 @@ function rulesOf(
   isUnresolved: boolean,
 ): (() => MergedRules)[] {
   const { intents, values, target } = write;
-  const presets = intents
-    .flatMap(({ decision }) => decision.grants)
-    .flatMap(({ presets }) => [...(presets?.keys() ?? [])]);
+  const presets = presetNames(intents.flatMap(({ decision }) => decision.grants));
   const fields = [...new Set([...values.keys(), ...presets])].flatMap((name) => schema.column(name)?.field ?? []);
   const namesRows = 'key' in target || target.named !== undefined;
   const outlook = { values, isUnresolved, namesRows, restrictions: worstRestrictions(group, schema, fields) };

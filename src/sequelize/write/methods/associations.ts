@@ -53,7 +53,7 @@ function planLinks(call: AssociationCall, targets: unknown): Intent | undefined 
   const { group, relation, entry } = call;
   const { link, source } = relation;
   const through = link!.target;
-  if (through.exempt || group.decider.rules.names(through.name)) return undefined;
+  if (!group.decider.rules.isUnnamed(through)) return undefined;
   const hops = [{ relation, byName: true }];
   const decision = group.decide('update', source);
   const hasOwnRules = ['create', 'update', 'delete'].some(
