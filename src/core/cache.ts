@@ -1,5 +1,6 @@
 /** The one kind of cache for keys that are not bounded by the models and the rules, such as those that a client chooses. */
-import { isArray, isPlainObject, remember } from './support.js';
+import { ownKeys } from './own-keys.js';
+import { isArray, isPlainObject, remember, type Dictionary } from './support.js';
 
 export const MIB = 2 ** 20;
 
@@ -21,33 +22,43 @@ let lastId = 0;
 export const idOf = (object: object): number => remember(ids, object, () => ++lastId);
 
 /** Text that two values share only if they are equal. Undefined for one that holds an instance of a class, which may change. */
-export function keyOfData(value: unknown): string | undefined {
-  const parts: unknown[] = [];
-  return spell(value, parts, 0) ? parts.join() : undefined;
-}
+export const keyOfData = (value: unknown): string | undefined => spell(value, 0);
 
-/** Each value starts with its kind or its length, so that no text can pass for structure. */
-function spell(value: unknown, parts: unknown[], depth: number): boolean {
-  if (typeof value === 'string') parts.push(value.length, value);
-  else if (typeof value === 'function') parts.push('function', idOf(value));
-  else if (typeof value === 'symbol') {
+/** Each value starts with its kind, its length or a bracket, so that no text can pass for structure. */
+function spell(value: unknown, depth: number): string | undefined {
+  if (typeof value === 'string') return `${value.length},${value}`;
+  if (typeof value === 'function') return `function ${idOf(value)},`;
+  if (typeof value === 'symbol') {
     // Sequelize's operators are registered symbols. No other symbol is told by its name.
     const name = Symbol.keyFor(value);
-    parts.push('symbol');
-    return name !== undefined && spell(name, parts, depth);
-  } else if (typeof value !== 'object' || value === null) parts.push(typeof value, value);
-  else if (value instanceof Date) parts.push('date', value.getTime());
-  else if (depth > 100) return false;
-  else if (isArray(value)) {
-    parts.push('list', value.length);
-    for (const item of value) if (!spell(item, parts, depth + 1)) return false;
-  } else if (isPlainObject(value)) {
-    const keys = Reflect.ownKeys(value);
-    parts.push('keys', keys.length);
-    for (const key of keys)
-      if (!spell(key, parts, depth) || !spell(value[key as string], parts, depth + 1)) return false;
-  } else return false;
-  return true;
+    return name === undefined ? undefined : `symbol ${spell(name, depth)}`;
+  }
+  if (typeof value !== 'object' || value === null) return `${typeof value} ${value as number},`;
+  if (value instanceof Date) return `date ${value.getTime()},`;
+  if (depth > 100) return undefined;
+  if (isArray(value)) return spellList(value, depth + 1);
+  return isPlainObject(value) ? spellObject(value, depth + 1) : undefined;
+}
+
+function spellList(list: readonly unknown[], depth: number): string | undefined {
+  let text = '[';
+  for (const item of list) {
+    const spelt = spell(item, depth);
+    if (spelt === undefined) return undefined;
+    text += spelt;
+  }
+  return `${text}]`;
+}
+
+function spellObject(object: Dictionary, depth: number): string | undefined {
+  let text = '{';
+  for (const key of ownKeys(object)) {
+    const name = spell(key, depth);
+    const spelt = spell(object[key as string], depth);
+    if (name === undefined || spelt === undefined) return undefined;
+    text += name + spelt;
+  }
+  return `${text}}`;
 }
 
 /** A cache that is bounded by what its entries hold. When it is full it is emptied, and what is still in use comes back. */

@@ -85,7 +85,7 @@ function convertedOnce(items: readonly unknown[], column: Column, lists: LongLis
 }
 
 function withValues(operands: readonly Operand[], column: Column, make: (found: Found) => Condition): Folding {
-  const written = operands.flatMap((operand) => (operand.kind === 'literal' ? [operand.value] : []));
+  const written = operands.filter((operand) => operand.kind === 'literal').map(({ value }) => value);
   const literals = written.map((value) => convertLiteral(value, column));
   const variables = operands.filter((operand) => operand.kind !== 'literal');
   const among = (lists: readonly (readonly unknown[])[]): Found => {
@@ -103,8 +103,8 @@ function withValues(operands: readonly Operand[], column: Column, make: (found: 
     }
     return { values, given, literalCount: literals.length, isComplete };
   };
-  const [variable] = variables;
-  if (!variable) return make(among([]));
+  const variable = variables[0];
+  if (!variable) return make({ values: literals, given: written, literalCount: literals.length, isComplete: true });
   if (operands.length > 1)
     return (source) => make(among(variables.map((operand) => itemsOf(readOperand(operand, column, source)))));
   return (source) => {

@@ -1,5 +1,6 @@
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
+import { ownKeys } from '../own-keys.js';
 import { suggestSpelling } from '../suggest.js';
 import { describeType, isArray, isPlainObject, put, toArray, type Dictionary } from '../support.js';
 import type { OrderOperator, TextOperator } from './condition.js';
@@ -23,7 +24,7 @@ export function spellOperators(source: unknown, depth = 1): unknown {
   if (!isPlainObject(source)) return source;
   checkLimit('condition depth', depth);
   const copy: Dictionary = {};
-  for (const key of Reflect.ownKeys(source)) {
+  for (const key of ownKeys(source)) {
     const name = typeof key === 'symbol' ? `$${key.description}` : key;
     if (Object.hasOwn(copy, name)) throw invalidRule(`${name} is given twice, as a symbol and as text.`);
     put(copy, name, spellOperators(source[key as string], depth + 1));
@@ -35,10 +36,10 @@ export function spellOperators(source: unknown, depth = 1): unknown {
 function describesRow(source: unknown): boolean {
   if (isArray(source)) return source.some(describesRow);
   if (!isPlainObject(source)) return false;
-  const entries = Object.entries(source).filter(([key]) => key !== '$withDeleted');
-  const aboutRow = ([key, value]: [string, unknown]): boolean =>
-    !key.startsWith('$') || key === '$can' || (LOGIC.includes(key) && describesRow(value));
-  return entries.length === 0 || entries.some(aboutRow);
+  const keys = Object.keys(source).filter((key) => key !== '$withDeleted');
+  const aboutRow = (key: string): boolean =>
+    !key.startsWith('$') || key === '$can' || (LOGIC.includes(key) && describesRow(source[key]));
+  return keys.length === 0 || keys.some(aboutRow);
 }
 
 type OperatorParser = (parser: Parser, name: string, value: unknown) => RowCondition;
@@ -139,7 +140,7 @@ class Parser {
       throw invalidRule(`a row condition is an object, not ${describeType(source)}.${hint}`);
     }
     if ('Fn' in source && 'args' in source) throw invalidRule('{ Fn, args } tests the context: use .condition().');
-    return all(Object.entries(source).map(([key, value]) => this.#entry(key, value)));
+    return all(Object.keys(source).map((key) => this.#entry(key, source[key])));
   }
 
   /** A quantifier's test of the related rows, in which `$withDeleted` may stand as well as beside the quantifier. */
@@ -176,9 +177,9 @@ class Parser {
     if (describesRow(value)) return { kind: 'related', name, many: false, condition: this.row(value) };
     if ('$ignoreCase' in value) return this.#ignoringCase(name, value);
     return all(
-      Object.entries(value).map(([key, operand]) => {
+      Object.keys(value).map((key) => {
         const parse = OPERATORS[key];
-        if (parse) return parse(this, name, operand);
+        if (parse) return parse(this, name, value[key]);
         const hint = /like|regexp/i.test(key)
           ? ` For text, use $startsWith, $endsWith or $substring${/^\$n/i.test(key) ? ', under $not' : ''}.`
           : suggestSpelling(key, [...Object.keys(OPERATORS), '$can', '$ignoreCase', '$withDeleted']);

@@ -36,10 +36,10 @@ function resolvePath(name: string, source: Column): Column {
 
 /** A column of any type, or a path inside one. `hints` are the names that an error may propose. */
 export function resolveName(name: string, schema: Schema | undefined, hints?: string[]): Column {
+  const column = schema && columnBehind(name, schema);
+  if (column) return column.name === name ? column : resolvePath(name, column);
   const [head, ...path] = name.split('.') as [string, ...string[]];
   if (!schema) return path.length > 0 ? atPath({ name: head, type: UNTYPED }, path) : { name, type: UNTYPED };
-  const column = columnBehind(name, schema);
-  if (column) return column.name === name ? column : resolvePath(name, column);
   if (!schema.relation(head)) throw unknownName('column', head, schema, hints);
   throw invalidRule(`"${head}" is an association of ${schema.name}: give it a condition on the related row.`);
 }

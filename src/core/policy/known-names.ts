@@ -18,6 +18,8 @@ export const MISTAKEN_FOR = new Map(
   }),
 );
 
+const isExclusion = (name: string): boolean => name.startsWith('!');
+
 /** The known actions, or the known resources. */
 class Vocabulary {
   /** The names as they were first written, by their lower case. */
@@ -26,7 +28,7 @@ class Vocabulary {
   readonly #wildcards: Names[] = [];
   readonly #findings = new Map<string, 'known' | 'slip' | 'other'>();
 
-  constructor(given: readonly string[], granted: readonly Names[]) {
+  constructor(given: readonly string[], granted: ReadonlySet<Names>) {
     for (const name of given) this.#add(name);
     for (const names of granted) {
       const isNew = names.literals.some((name) => !this.#written.has(name));
@@ -54,12 +56,16 @@ class Vocabulary {
     return found === 'known' || (found === 'other' && isGiven(this.#wildcards));
   }
 
+  exclusionMistakes({ list }: Names): string[] {
+    return list
+      .filter((entry) => isExclusion(entry) && !this.knows(entry.slice(1), () => true))
+      .map((entry) => `it excludes "${entry.slice(1)}", which matches nothing.${this.hint(entry.slice(1))}`);
+  }
+
   hint(name: string): string {
     return suggestSpelling(name, this.#written.values());
   }
 }
-
-const isExclusion = (name: string): boolean => name.startsWith('!');
 
 export class KnownNames {
   readonly #actions: Vocabulary;
@@ -67,13 +73,10 @@ export class KnownNames {
 
   constructor({ rules, formerGrants }: RuleIndex, schemas: readonly Schema[]) {
     const grants = [...rules.filter((rule) => !rule.denies), ...formerGrants];
-    this.#actions = new Vocabulary(
-      GUARD_ACTIONS,
-      grants.map(({ actions }) => actions),
-    );
+    this.#actions = new Vocabulary(GUARD_ACTIONS, new Set(grants.map(({ actions }) => actions)));
     this.#resources = new Vocabulary(
       schemas.map(({ name }) => name),
-      grants.map(({ resources }) => resources),
+      new Set(grants.map(({ resources }) => resources)),
     );
   }
 
@@ -95,18 +98,12 @@ export class KnownNames {
 
   /** A deny must name what exists. In a grant, a misspelt `!name` would give away what it was meant to keep. */
   mistakesIn({ denies, actions, resources }: Rule): string[] {
-    if (!denies)
-      return [...exclusionMistakes(actions, this.#actions), ...exclusionMistakes(resources, this.#resources)];
+    if (!denies && !actions.hasExclusion && !resources.hasExclusion) return [];
+    if (!denies) return this.#actions.exclusionMistakes(actions).concat(this.#resources.exclusionMistakes(resources));
     const included = ({ list }: Names): string[] => list.filter((name) => !isExclusion(name));
     return [
       ...included(actions).flatMap((name) => this.actionMistake(name.toLowerCase(), 'it denies') ?? []),
       ...included(resources).flatMap((name) => this.#resourceMistake(name) ?? []),
     ];
   }
-}
-
-function exclusionMistakes({ list }: Names, vocabulary: Vocabulary): string[] {
-  return list
-    .filter((entry) => isExclusion(entry) && !vocabulary.knows(entry.slice(1), () => true))
-    .map((entry) => `it excludes "${entry.slice(1)}", which matches nothing.${vocabulary.hint(entry.slice(1))}`);
 }

@@ -1,13 +1,17 @@
 import { invalidRule } from '../errors.js';
 import { describeType, isArray } from '../support.js';
 
-const SIMPLE_NAME = /^[^\s,;!][^\s,;]*$/;
+const SIMPLE_NAME = /^!?[^\s,;!][^\s,;]*$/;
+
+const isSimpleName = (source: unknown): source is string => typeof source === 'string' && SIMPLE_NAME.test(source);
 
 /** A list of names, given as an array or as text with commas or semicolons. */
 export function parseList(source: unknown, what: string): string[] {
-  if (typeof source === 'string' && SIMPLE_NAME.test(source)) return [source];
+  if (isSimpleName(source)) return [source];
   const items = typeof source === 'string' ? [source] : source;
   if (!isArray(items)) throw invalidRule(`${what} must be a name or a list of names, not ${describeType(source)}.`);
+  const copy = [...items];
+  if (copy.every(isSimpleName)) return copy;
   return items.flatMap((item) => {
     if (typeof item !== 'string') throw invalidRule(`${what} holds ${describeType(item)} in place of a name.`);
     const names = item.split(/[,;]/).map((name) => name.trim().replace(/^!\s+/, '!'));
@@ -47,6 +51,7 @@ export class Names {
   /** The entries that are neither wildcards nor exclusions, in lower case. */
   readonly literals: readonly string[];
   readonly hasWildcard: boolean;
+  readonly hasExclusion: boolean;
 
   constructor(readonly list: readonly string[]) {
     const lower = list.map((name) => name.toLowerCase());
@@ -56,6 +61,7 @@ export class Names {
     this.#excluded = lower.filter((name) => name.startsWith('!')).map((name) => matcher(name.slice(1)));
     this.literals = included.filter((name) => !name.includes('*'));
     this.hasWildcard = this.literals.length < included.length;
+    this.hasExclusion = this.#excluded.length > 0;
   }
 
   excludes(name: string): boolean {
@@ -65,7 +71,7 @@ export class Names {
   matches(name: string): boolean {
     const lower = name.toLowerCase();
     // Asking for a wildcard asks for all that it stands for, the excluded names too.
-    if (this.#excluded.length > 0 && lower.includes('*')) return false;
+    if (this.hasExclusion && lower.includes('*')) return false;
     return this.#included.some((test) => test(lower)) && !this.excludes(lower);
   }
 }

@@ -5,21 +5,12 @@ import { parseRowCondition, spellOperators } from '../conditions/parse-row.js';
 import type { Operand, RowCondition } from '../conditions/row-condition.js';
 import { compilePath, isPath } from '../conditions/path.js';
 import { invalidRule, located } from '../errors.js';
-import { detached, describeType, isArray, isPlainObject, remember, toArray, type Dictionary } from '../support.js';
+import { detached, describeType, isArray, isPlainObject, remember, toArray } from '../support.js';
 import { FieldList } from './fields.js';
 import type { Functions } from './functions.js';
 import { isLiteral, Names, parseList } from './names.js';
 import { parseRoleNames } from './roles.js';
-import {
-  EVERYONE,
-  nowhere,
-  RULE_KEYS,
-  ruleHeading,
-  WRITE_ACTIONS,
-  type Locate,
-  type Rule,
-  type RuleSource,
-} from './rule.js';
+import { EVERYONE, nowhere, ruleHeading, WRITE_ACTIONS, type Locate, type Rule, type RuleSource } from './rule.js';
 
 type Body = Omit<Rule, 'role' | 'label' | 'locate'>;
 
@@ -27,6 +18,7 @@ const isTarget = (value: unknown): value is AnyFunction | string =>
   typeof value === 'function' || typeof value === 'string';
 
 function text(value: unknown): string {
+  if (typeof value === 'string') return value;
   const names = toArray(value ?? '?');
   return names.length === 1 && typeof names[0] === 'string' ? names[0] : names.join(', ');
 }
@@ -40,10 +32,12 @@ function labelOf(role: unknown, { name, effect, action, resource }: RuleSource):
 const nameLists = new Cache<Names>(MIB, ({ list }) => 300 * list.length);
 const fieldLists = new Cache<FieldList>(MIB, ({ patterns }) => 300 * patterns.length);
 
+const keyOfList = (list: readonly string[]): string => (list.length === 1 ? list[0]! : list.join());
+
 function parseNames(source: unknown, what: string): Names {
   const list = parseList(source, what);
   if (list.length === 0) throw invalidRule(`${what} is an empty list.`);
-  return remember(nameLists, list.join(), () => new Names(list));
+  return remember(nameLists, keyOfList(list), () => new Names(list));
 }
 
 const looksLikePattern = (role: string): boolean => role !== EVERYONE && !isLiteral(role);
@@ -69,7 +63,9 @@ export function parseRoles(source: unknown, what = 'the role'): string[] {
 /** A list stands for several `.where()` or `.check()` calls, all of which must hold. */
 function parseRowTest(source: unknown, functions: Functions): RowCondition | undefined {
   if (source === undefined) return undefined;
-  const parts = toArray(source).map((part) => (isTarget(part) ? functions.parseCall(part) : parseRowCondition(part)));
+  const parse = (part: unknown): RowCondition => (isTarget(part) ? functions.parseCall(part) : parseRowCondition(part));
+  if (!isArray(source)) return parse(source);
+  const parts = source.map(parse);
   if (parts.length === 0) throw invalidRule('a row condition is an object, not an empty list.');
   return parts.length === 1 ? parts[0] : { kind: 'and', parts };
 }
@@ -122,24 +118,25 @@ function parseBody(written: RuleSource, functions: Functions): Body {
   const attributes = parseList(written.attributes ?? '*', 'the attribute list');
   const [where, check] = [spellOperators(written.where), spellOperators(written.check)];
 
-  const source: Dictionary = { effect, resource: resources.list, action: actions.list, attributes };
-  Object.assign(source, {
-    condition: detached(condition),
-    where,
-    check,
-    item: detached(item),
-    set: detached(set),
-    mask: detached(mask),
-    name,
-  });
-  for (const key of RULE_KEYS) if (source[key] === undefined) delete source[key];
+  // Deleting the empty keys afterwards would make the object a slow dictionary.
+  const source: RuleSource = effect === undefined ? {} : { effect };
+  source.resource = resources.list;
+  source.action = actions.list;
+  source.attributes = attributes;
+  if (condition !== undefined) source.condition = detached(condition);
+  if (where !== undefined) source.where = where;
+  if (check !== undefined) source.check = check;
+  if (item !== undefined) source.item = detached(item);
+  if (set !== undefined) source.set = detached(set);
+  if (mask !== undefined) source.mask = detached(mask);
+  if (name !== undefined) source.name = name;
 
   const body = {
     source,
     denies: effect === 'deny',
     actions,
     resources,
-    fields: remember(fieldLists, attributes.join(), () => FieldList.parse(attributes)),
+    fields: remember(fieldLists, keyOfList(attributes), () => FieldList.parse(attributes)),
     condition: condition === undefined ? undefined : parseContextCondition(source.condition, functions.parseCall),
     where: parseRowTest(where, functions),
     check: parseRowTest(check, functions),

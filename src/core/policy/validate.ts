@@ -1,5 +1,5 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
-import { compile, fold, NO_CONTEXT } from '../conditions/fold.js';
+import { compile, NO_CONTEXT } from '../conditions/fold.js';
 import type { Scope } from '../conditions/outer.js';
 import type { RowCondition } from '../conditions/row-condition.js';
 import type { Column, Schema } from '../conditions/schema.js';
@@ -9,6 +9,7 @@ import { remember } from '../support.js';
 import { presetValue } from './compiled-rule.js';
 import { Cycles, usesAnyDepth } from './cycles.js';
 import { KnownNames } from './known-names.js';
+import type { Names } from './names.js';
 import { patternMistake } from './pattern-mistakes.js';
 import type { RuleIndex } from './rule-index.js';
 import { ruleHeading, scopeOfCheck, type Rule } from './rule.js';
@@ -28,11 +29,14 @@ function throwFirst(rule: Rule, [error]: readonly AccessControlError[]): void {
   if (error) throw located(error, ruleHeading(rule.label));
 }
 
-const patternErrors = ({ fields, denies, resources }: Rule, schemas: readonly Schema[]): AccessControlError[] =>
-  fields.patterns
-    .filter(({ negated }) => negated || denies)
-    .flatMap((pattern) => patternMistake(pattern, schemas, !resources.hasWildcard) ?? [])
-    .map(invalidRule);
+function patternErrors({ fields, denies, resources }: Rule, schemas: readonly Schema[]): AccessControlError[] {
+  const errors: AccessControlError[] = [];
+  for (const pattern of fields.patterns) {
+    const mistake = (pattern.negated || denies) && patternMistake(pattern, schemas, !resources.hasWildcard);
+    if (mistake) errors.push(invalidRule(mistake));
+  }
+  return errors;
+}
 
 /** The errors in the keys of a rule's presets and masks. */
 function keyErrors({ presets, masks }: Rule, schema: Schema): AccessControlError[] {
@@ -54,11 +58,16 @@ function keyErrors({ presets, masks }: Rule, schema: Schema): AccessControlError
 }
 
 /** Each test of a condition as a condition of its own, so that one mistake does not hide the next. */
-function singleTests(node: RowCondition): RowCondition[] {
-  if (node.kind === 'and' || node.kind === 'or') return node.parts.flatMap(singleTests);
-  if (node.kind === 'not') return singleTests(node.part);
+function singleTests(node: RowCondition, tests: RowCondition[] = []): RowCondition[] {
+  if (node.kind === 'not') return singleTests(node.part, tests);
+  if (node.kind === 'and' || node.kind === 'or') {
+    for (const part of node.parts) singleTests(part, tests);
+    return tests;
+  }
   const inner = node.kind === 'related' ? singleTests(node.condition) : [];
-  return inner.length > 1 ? inner.map((condition) => ({ ...node, condition })) : [node];
+  if (node.kind === 'related' && inner.length > 1) for (const condition of inner) tests.push({ ...node, condition });
+  else tests.push(node);
+  return tests;
 }
 
 /** What a `$can` asks for. */
@@ -69,11 +78,13 @@ interface Asked {
 
 /** Throws unless a condition fits the model, and tells `ask` of each `$can` in it. */
 function resolve(condition: RowCondition, schema: Schema, ask: (asked: Asked) => unknown, scope?: Scope): void {
+  const folded = compile(condition, schema, false, scope);
+  if (typeof folded !== 'function') return;
   const can = (action: string, target: Schema | undefined): Condition => {
     ask({ action: action.toLowerCase(), schema: target! });
     return TRUE;
   };
-  fold(compile(condition, schema, false, scope), { ...NO_CONTEXT, can });
+  folded({ ...NO_CONTEXT, can });
 }
 
 const goesToAnyDepth = ({ where, check }: Rule, schema: Schema): boolean =>
@@ -130,6 +141,9 @@ interface Fit {
   readonly usesAnyDepth: boolean;
 }
 
+/** Most rules fit, and leave nothing more to check. */
+const FITS: Fit = { schemas: [], errors: [], asked: [], usesAnyDepth: false };
+
 interface Survey {
   /** All that `validate` would throw for, were the earlier mistakes mended. */
   readonly mistakes: readonly (Mistake & { readonly error: AccessControlError })[];
@@ -143,6 +157,7 @@ interface Survey {
  */
 export class Validator {
   readonly #byName = new Map<string, Schema[]>();
+  readonly #byResources = new WeakMap<Names, readonly Schema[]>();
   /** By the rule as it was written, which equal rows and the rules for several roles share. */
   readonly #fits = new WeakMap<Rule['source'], Fit>();
   /** A list is surveyed as it is loaded, and again at the next call. */
@@ -152,14 +167,14 @@ export class Validator {
     for (const schema of schemas) remember(this.#byName, schema.name.toLowerCase(), () => []).push(schema);
   }
 
-  #modelsOf({ resources }: Rule): Schema[] {
+  #modelsOf(resources: Names): Schema[] {
     const [only, second] = resources.literals;
     const near = resources.hasWildcard || second ? this.schemas : (this.#byName.get(only!) ?? []);
     return near.filter((schema) => !schema.exempt && resources.matches(schema.name));
   }
 
   #fitOf(rule: Rule): Fit {
-    const schemas = this.#modelsOf(rule);
+    const schemas = remember(this.#byResources, rule.resources, () => this.#modelsOf(rule.resources));
     const errors = patternErrors(rule, schemas);
     const asked: Asked[] = [];
     const check = (condition: RowCondition | undefined, schema: Schema, scope?: Scope): void => {
@@ -167,17 +182,20 @@ export class Validator {
         errors.push(...errorsOf(() => resolve(test, schema, (question) => asked.push(question), scope)));
     };
     for (const schema of schemas) {
-      errors.push(...keyErrors(rule, schema));
+      if (rule.presets ?? rule.masks) errors.push(...keyErrors(rule, schema));
       check(rule.where, schema);
       check(rule.check, schema, rule.check && scopeOfCheck(rule));
     }
-    return { schemas, errors, asked, usesAnyDepth: schemas.some((schema) => goesToAnyDepth(rule, schema)) };
+    const usesAnyDepth = schemas.some((schema) => goesToAnyDepth(rule, schema));
+    return errors.length > 0 || asked.length > 0 || usesAnyDepth ? { schemas, errors, asked, usesAnyDepth } : FITS;
   }
 
   #errorsIn(rule: Rule, policy: PolicyCheck): AccessControlError[] {
-    const fit = this.#fits.get(rule.source) ?? this.#fitOf(rule);
-    if (fit.errors.length === 0) this.#fits.set(rule.source, fit);
-    const errors = policy.names.mistakesIn(rule).map(invalidRule).concat(fit.errors);
+    const known = this.#fits.get(rule.source);
+    const fit = known ?? this.#fitOf(rule);
+    if (!known && fit.errors.length === 0) this.#fits.set(rule.source, fit);
+    const errors = policy.names.mistakesIn(rule).map(invalidRule);
+    errors.push(...fit.errors);
     policy.isRecursive ||= fit.usesAnyDepth;
     if (fit.asked.length === 0) return errors;
     for (const asked of fit.asked) errors.push(...errorsOf(() => policy.follow(asked)));

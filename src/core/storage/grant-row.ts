@@ -72,8 +72,8 @@ const isEmpty = (value: unknown): boolean => !value || (isArray(value) && value.
 /** The cells decoded, and the empty ones left out. Anything that would take a guess is an error. */
 export function readCells(cells: Dictionary): Dictionary {
   const clean: Dictionary = {};
-  for (const [key, cell] of Object.entries(cells)) {
-    const value = readCell(key, cell);
+  for (const key of Object.keys(cells)) {
+    const value = readCell(key, cells[key]);
     if (value !== undefined && (value !== null || key === 'attributes')) clean[key] = value;
   }
   if (clean.effect === 'grant' || clean.effect === 'allow') delete clean.effect;

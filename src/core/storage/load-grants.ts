@@ -2,7 +2,7 @@ import { keyOfData } from '../cache.js';
 import { invalidRule, located } from '../errors.js';
 import type { Functions } from '../policy/functions.js';
 import { RuleStore } from '../policy/rule-store.js';
-import { EVERYONE, ruleHeading, type Locate, type Rule } from '../policy/rule.js';
+import { EVERYONE, ruleHeading, type Locate } from '../policy/rule.js';
 import { parseRoles, parseRules, refuseDenyForPattern } from '../policy/parse-rule.js';
 import type { Mistake } from '../policy/validate.js';
 import { suggestSpelling } from '../suggest.js';
@@ -105,7 +105,8 @@ export function loadGrants(grants: unknown, loading: Loading): RuleStore {
   };
 
   for (const role of roles) at('The list of roles', () => addRoles([role]));
-  const headings = new Map<Rule, string>();
+  /** For each rule of the store, at the same place. */
+  const headings: string[] = [];
   // Extensions come last, so that the order of the rows does not matter.
   const extensions: (() => void)[] = [];
   for (const { heading, row } of listed) {
@@ -118,7 +119,7 @@ export function loadGrants(grants: unknown, loading: Loading): RuleStore {
       if (extend === undefined) {
         const rules = parseRules(role, source, functions, locateRow(locate, heading), parsed);
         if (key !== undefined) store.parsedRows.set(key, rules[0]!);
-        for (const rule of rules) headings.set(rule, heading);
+        rules.forEach(() => headings.push(heading));
         store.add(rules);
       } else {
         addRoles(role);
@@ -129,11 +130,13 @@ export function loadGrants(grants: unknown, loading: Loading): RuleStore {
   for (const extend of extensions) extend();
 
   const known = new Set([...store.establishedRoles(), ...(loading.roles ?? [])]);
-  for (const rule of store.rules) if (rule.denies) at(headings.get(rule)!, () => refuseDenyForPattern(rule, known));
+  store.rules.forEach((rule, place) => {
+    if (rule.denies) at(headings[place]!, () => refuseDenyForPattern(rule, known));
+  });
   const mistake = loading.findMistake?.(store);
   if (!mistake) return store;
   const error = located(invalidRule(mistake.message), ruleHeading(mistake.rule.label));
-  throw located(error, headings.get(mistake.rule)!, isArray(grants));
+  throw located(error, headings[store.rules.indexOf(mistake.rule)]!, isArray(grants));
 }
 
 /** role-acl's object keyed by role. It is a copy: changing it changes no rule. */

@@ -27,7 +27,7 @@ function tagOf(object: Dictionary): string | undefined {
 export function mapValues(object: Dictionary, map: (value: unknown) => unknown): Dictionary {
   // Symbol keys are operators in a row that was written in code.
   const result: Dictionary = { ...object };
-  for (const [key, value] of Object.entries(object)) put(result, key, map(value));
+  for (const key of Object.keys(object)) put(result, key, map(object[key]));
   return result;
 }
 
@@ -62,14 +62,19 @@ export function decodeTags(value: unknown): unknown {
   return tag ? DECODERS[tag]!(value[tag]) : mapValues(value, decodeTags);
 }
 
+/** A string, with the colon that makes it a key, or a brace. `matchAll` would copy the expression for each text. */
+const TOKENS = /("(?:[^"\\]|\\.)*")(\s*:)?|[{}]/g;
+
 /** JSON.parse keeps the last of two equal keys, which could drop a restriction without a word. */
 function findRepeatedKey(text: string): string | undefined {
   const open: Set<string>[] = [];
-  for (const [token, quoted, colon] of text.matchAll(/("(?:[^"\\]|\\.)*")(\s*:)?|[{}]/g)) {
+  TOKENS.lastIndex = 0;
+  for (let match = TOKENS.exec(text); match; match = TOKENS.exec(text)) {
+    const [token, quoted, colon] = match;
     if (token === '{') open.push(new Set());
     else if (token === '}') open.pop();
     else if (colon) {
-      const key = JSON.parse(quoted!) as string;
+      const key = quoted!.includes('\\') ? (JSON.parse(quoted!) as string) : quoted!.slice(1, -1);
       if (open.at(-1)!.has(key)) return key;
       open.at(-1)!.add(key);
     }

@@ -1,7 +1,7 @@
 import { ANY_COLLATION, CITEXT, EXACT, padded } from '../../core/conditions/collation.js';
 import type { Clock, Collation, ColumnType } from '../../core/conditions/schema.js';
 import { cutInstant, isComparable } from '../../core/conditions/values.js';
-import type { Dictionary } from '../../core/support.js';
+import { extended, type Dictionary } from '../../core/support.js';
 import { DIALECTS, isMariadb, type Dialect } from '../../sql/dialects.js';
 import { isOffset, isSteady, mysql2Clock, PROCESS_CLOCK, sequelizeClock } from './clocks.js';
 import { MYSQL_DEFAULT, mysqlCollation, sqliteCollation } from './collations.js';
@@ -244,10 +244,10 @@ function describe(type: DataType | string, declared: Declared, setting: Setting)
     kind: 'opaque',
     ...(element && { element, storesExactly: always }),
   };
-  if (declared.rewrites || declared.generated) return { ...described, label, storesExactly: never };
+  if (declared.rewrites || declared.generated) return extended(described, { label, storesExactly: never });
   // MySQL puts the present time in place of a NULL in a TIMESTAMP, and the text of an unknown type may say NOT NULL.
   const fillsNull = (setting.dialect.fillsNullTimestamps && declared.key === 'TIMESTAMP') || declared.key === '';
-  return { ...described, label, storesNull: !declared.notNull && !declared.autoIncrement && !fillsNull };
+  return extended(described, { label, storesNull: !declared.notNull && !declared.autoIncrement && !fillsNull });
 }
 
 function settingOf(name: string, database?: Database): Setting {
