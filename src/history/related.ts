@@ -2,12 +2,12 @@ import isEqual from 'lodash/isEqual.js';
 import { Op } from 'sequelize';
 import { identityOf } from '../sequelize/stored-rows/keys.js';
 import { Table, type StoredRow } from '../sequelize/stored-rows/table.js';
-import { tuplesOf } from '../sequelize/pipeline/locked-rows.js';
 import { convert } from '../core/conditions/values.js';
 import { homeSchemaOf, inColumns, type ModelClass, type Options } from '../sequelize/internals/index.js';
 import { schemaDelimiterOf, schemaNameOf } from '../sequelize/internals/private-members.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
 import { groupBy, type Dictionary } from '../core/support.js';
+import { tuplesOf } from '../sequelize/stored-rows/conflicts.js';
 import { eventOn, fieldsOf, isLive, keyFieldsOf, type Event } from './entries.js';
 import { Sql } from '../sql/sql.js';
 

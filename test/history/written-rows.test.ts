@@ -109,6 +109,15 @@ describe.each(setups(databases))('the new rows in the history on $name, with a p
     expect(told).toEqual(await creations('a', 'b', 'c'));
   });
 
+  it.runIf(database.dialect.startsWith('m'))('upserts no row by a key that only starts with its number', async () => {
+    const before = await stored();
+    const [{ id }] = before;
+    const upsert = (key) => Task.bulkCreate([task('a', { id: key, size: 2 })], { updateOnDuplicate: ['size'], ...me });
+    await expect(upsert(`${id}abc`)).rejects.toThrow();
+    expect(await stored()).toEqual(before);
+    expect(await toldBy(() => upsert(`${id}`))).toEqual([['update', id, { size: 2 }]]);
+  });
+
   it('sends many as one statement, and gives the instances their keys', async () => {
     sql.length = 0;
     const records = Array.from({ length: 50 }, (_, index) => task(`n${index}`));

@@ -1,12 +1,10 @@
 import { Op } from 'sequelize';
-import { needsRehearsal, rehearse } from '../stored-rows/conflicts.js';
+import { canMatch, needsRehearsal, rehearse, tuplesOf, type UniqueKey } from '../stored-rows/conflicts.js';
 import { identityOf, requireKeys, type Key } from '../stored-rows/keys.js';
 import { FEW_TUPLES, Table, type StoredRow } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
 import { isSameValue } from '../models/same-value.js';
-import { isExpression } from '../internals/index.js';
 import { versionAttributeOf } from '../internals/private-members.js';
-import type { ModelColumn } from '../models/model-schema.js';
 import type { StatementEffect } from './effect.js';
 import type { Statement } from './statement.js';
 
@@ -25,21 +23,16 @@ export interface LockedWrite extends StatementEffect {
   readonly hits: readonly Hit[];
 }
 
-export function tuplesOf(records: readonly Values[], key: readonly ModelColumn[]): Key[] {
-  const isValue = (part: unknown): boolean => part !== null && part !== undefined && !isExpression(part);
-  return records.map((record) => key.map(({ name }) => record.get(name))).filter((tuple) => tuple.every(isValue));
-}
-
 /** The rows that have one of the records' keys, as the database compares them. */
 async function rowsUnder(
   table: Table,
   records: readonly Values[],
-  keys: readonly (readonly ModelColumn[])[],
+  keys: readonly UniqueKey[],
   extra?: unknown,
   latest = false,
 ): Promise<StoredRow[]> {
   const matches = keys.flatMap((key) => {
-    const tuples = tuplesOf(records, key);
+    const tuples = tuplesOf(records, key).filter((tuple) => !table.dialect.convertsToCompare || canMatch(tuple, key));
     return tuples.length > 0 ? table.whereIn(key, tuples) : [];
   });
   if (matches.length === 0) return [];
@@ -64,12 +57,12 @@ async function conflicts(
   latest: boolean,
 ): Promise<Hit[]> {
   const found = await rowsUnder(table, records, conflictKeys, extra, latest);
-  const spell = (key: readonly ModelColumn[], value: (name: string) => unknown): string =>
+  const spell = (key: UniqueKey, value: (name: string) => unknown): string =>
     JSON.stringify(key.map(({ name }) => [name, String(value(name))]));
   const byKey = new Map(
     found.flatMap((row) => conflictKeys.map((key) => [spell(key, (name) => row.values[name]), row] as const)),
   );
-  const meets = (record: Values, key: readonly ModelColumn[]): StoredRow | undefined => {
+  const meets = (record: Values, key: UniqueKey): StoredRow | undefined => {
     const row = tuplesOf([record], key).length > 0 ? byKey.get(spell(key, (name) => record.get(name))) : undefined;
     return row && key.every(({ name, type }) => isSameValue(record.get(name), row.values[name], type))
       ? row
@@ -77,12 +70,8 @@ async function conflicts(
   };
   const hit = (record: Values, rows: readonly (StoredRow | undefined)[]): Hit[] =>
     [...new Set(rows)].flatMap((stored) => (stored ? { stored, record, values: changes!(record) } : []));
-  const hits = records.flatMap((record) =>
-    hit(
-      record,
-      conflictKeys.map((key) => meets(record, key)),
-    ),
-  );
+  const rowsMetBy = (record: Values): (StoredRow | undefined)[] => conflictKeys.map((key) => meets(record, key));
+  const hits = records.flatMap((record) => hit(record, rowsMetBy(record)));
   if (new Set(hits.map(({ stored }) => stored)).size === found.length) return hits;
   // A collation has matched a key that is spelled otherwise, and only the database knows to which record.
   const exact: Hit[] = [];

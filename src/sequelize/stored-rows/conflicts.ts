@@ -45,13 +45,21 @@ export async function rehearse(table: Table, key: UniqueKey, values: Values, con
     : [];
 }
 
-/** A comparison takes '1abc' for the number 1 on MariaDB, where an INSERT does not. */
-function canMatch(value: unknown, { type }: ModelColumn): boolean {
-  if (value === null || value === undefined) return false;
-  const isNumeric = ['integer', 'decimal', 'float'].includes(type.kind);
-  if (!isNumeric || isExpression(value) || convert(value, type) !== undefined) return true;
-  return /^[-+]?\d+(\.\d*)?$/.test(textOf(value) ?? '');
+/** The values that the records have in these columns, where none is missing or computed. */
+export function tuplesOf(records: readonly Values[], key: UniqueKey): Key[] {
+  const isValue = (part: unknown): boolean => part !== null && part !== undefined && !isExpression(part);
+  return records.map((record) => key.map(({ name }) => record.get(name))).filter((tuple) => tuple.every(isValue));
 }
+
+/** Whether a row may be looked up by these values. A comparison takes '1abc' for the number 1 on MariaDB, where an INSERT does not. */
+export const canMatch = (tuple: Key, key: UniqueKey): boolean =>
+  key.every(({ type }, index) => {
+    const value = tuple[index];
+    if (value === null || value === undefined) return false;
+    const isNumeric = ['integer', 'decimal', 'float'].includes(type.kind);
+    if (!isNumeric || isExpression(value) || convert(value, type) !== undefined) return true;
+    return /^[-+]?\d+(\.\d*)?$/.test(textOf(value) ?? '');
+  });
 
 export interface Upsert {
   /** The row that it offers. */
@@ -68,7 +76,7 @@ export async function findConflict(table: Table, upsert: Upsert, lock: boolean):
   const search = { questions: [], values: true, lock };
   for (const key of keys) {
     const tuple = key.map(({ name }) => values.get(name));
-    if (!key.every((column, index) => canMatch(tuple[index], column))) continue;
+    if (!canMatch(tuple, key)) continue;
     const where = { [Op.and]: [table.whereIn(key, [tuple]), ...(onlyReads && conflictWhere ? [conflictWhere] : [])] };
     const met =
       !onlyReads && needsRehearsal(table, key) ? { keys: await rehearse(table, key, values, conflictWhere) } : {};
@@ -87,10 +95,7 @@ export async function findCandidates(
 ): Promise<StoredRow[]> {
   const found: StoredRow[][] = [];
   for (const key of keys) {
-    const isPlain = (part: unknown, index: number): boolean => canMatch(part, key[index]!) && !isExpression(part);
-    const tuples = offers
-      .map((values) => key.map(({ name }) => values.get(name)))
-      .filter((tuple) => tuple.every(isPlain));
+    const tuples = tuplesOf(offers, key).filter((tuple) => canMatch(tuple, key));
     if (tuples.length > 0)
       found.push(await table.find({ where: { [Op.and]: [table.whereIn(key, tuples)] }, questions, values: true }));
   }
