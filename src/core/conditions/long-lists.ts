@@ -7,32 +7,32 @@ type Groups<Item> = ReadonlyMap<unknown, readonly Item[]>;
 /** Searching a list of this length is as quick as looking a key up. */
 const SHORT = 16;
 
-/** The groups of each list, by the way of grouping. Null stands for a list that has been searched only once that way. */
+/** The groups of each list under each grouping. Null stands for a grouping that has been asked for only once. */
 const groupings = new WeakMap<object, WeakMap<object, Groups<unknown> | null>>();
 
 /** The items by their keys. Undefined where that would not pay: for a short list, and for the first search. */
 function cachedGroups<Item>(
   list: readonly Item[],
   keyOf: (item: Item) => unknown,
-  way: object,
+  grouping: object,
 ): Groups<Item> | undefined {
   if (list.length <= SHORT) return undefined;
   const known = remember(groupings, list, () => new WeakMap<object, Groups<unknown> | null>());
-  if (known.get(way) === null) known.set(way, groupBy(list, keyOf));
-  else if (!known.has(way)) known.set(way, null);
-  return (known.get(way) ?? undefined) as Groups<Item> | undefined;
+  if (known.get(grouping) === null) known.set(grouping, groupBy(list, keyOf));
+  else if (!known.has(grouping)) known.set(grouping, null);
+  return (known.get(grouping) ?? undefined) as Groups<Item> | undefined;
 }
 
 const itself = (item: unknown): unknown => item;
 
-/** All the items that have a key, and perhaps others. `way` stands for `keyOf` where that is made anew for each call. */
+/** All the items that have a key, and perhaps others. The groups are cached under `grouping`, by default `keyOf` itself. */
 export function itemsLike<Item>(
   list: readonly Item[],
   key: unknown,
   keyOf: (item: Item) => unknown = itself,
-  way: object = keyOf,
+  grouping: object = keyOf,
 ): readonly Item[] {
-  const groups = cachedGroups(list, keyOf, way);
+  const groups = cachedGroups(list, keyOf, grouping);
   return groups ? (groups.get(key) ?? []) : list;
 }
 

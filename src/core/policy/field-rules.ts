@@ -23,7 +23,7 @@ export interface FieldDeny {
 }
 
 /** The model whose fields the rules list. */
-export interface Listed {
+export interface ListedModel {
   readonly schema: Schema | undefined;
   /** Whether a list that spells this association out gives more than a wildcard does. */
   readonly opensByName: (relation: Relation) => boolean;
@@ -54,13 +54,13 @@ const areSameMasks = (a: NonNullable<Rule['masks']>, b: Rule['masks']): boolean 
 /** The first grant that masks a field gives its mask. So a masking grant joins only the masking one just before it. */
 function mergedGrants(grants: readonly FieldGrant[]): FieldGrant[] {
   let last: { key: string; masks: Rule['masks'] } | undefined;
-  let turn = 0;
+  let run = 0;
   return merged(grants, ({ own, limits, masks }) => {
     const key = keyOfLists([own, ...limits]);
     if (!masks) return key;
-    if (key !== last?.key || !areSameMasks(masks, last.masks)) turn++;
+    if (key !== last?.key || !areSameMasks(masks, last.masks)) run++;
     last = { key, masks };
-    return `masked ${turn}`;
+    return `masked ${run}`;
   });
 }
 
@@ -79,7 +79,7 @@ function spellsMoreThanWildcard(list: FieldList, schema: Schema | undefined, lin
 }
 
 /** Whether each name at the list's level is a column, an association that any wildcard gives too, or a whole wildcard. */
-function isPlain(list: FieldList, { schema, opensByName }: Listed): boolean {
+function namesOnlyOrdinaryFields(list: FieldList, { schema, opensByName }: ListedModel): boolean {
   if (list.key === '*') return true;
   if (spellsMoreThanWildcard(list, schema)) return false;
   if (list.patterns.some(({ text }) => /[^.!]\*|\*[^.]/.test(text))) return false;
@@ -90,14 +90,17 @@ function isPlain(list: FieldList, { schema, opensByName }: Listed): boolean {
 }
 
 /** Whether `narrow` adds nothing on a row where `wide` holds. It may miss a case, but invents none. */
-function covers(wide: FieldGrant, narrow: FieldGrant, listed: Listed): boolean {
+function covers(wide: FieldGrant, narrow: FieldGrant, listed: ListedModel): boolean {
   if (wide.masks || (wide.limits.length > 0 && keyOfLists(wide.limits) !== keyOfLists(narrow.limits))) return false;
   const names = [OTHER_NAME, ...wide.own.spelled(), ...narrow.own.spelled()];
   const isCovered = (name: string): boolean => {
     const [given, needed] = [wide.own.child(name), narrow.own.child(name)];
     return !needed.any || given.all || (given.key === needed.key && !narrow.masks);
   };
-  return names.every(isCovered) && [wide.own, narrow.own, ...narrow.limits].every((list) => isPlain(list, listed));
+  return (
+    names.every(isCovered) &&
+    [wide.own, narrow.own, ...narrow.limits].every((list) => namesOnlyOrdinaryFields(list, listed))
+  );
 }
 
 /** The ways to meet a condition, each with the tests that it takes. */
@@ -125,7 +128,7 @@ function withoutCommonTests(grants: readonly FieldGrant[]): readonly FieldGrant[
 const MOST_COMPARED = 32;
 
 /** Grants that show the same as these on each row, given that at least one of these holds on it. */
-export function fewestGrants(given: readonly FieldGrant[], listed: Listed): readonly FieldGrant[] {
+export function fewestGrants(given: readonly FieldGrant[], listed: ListedModel): readonly FieldGrant[] {
   const different = given.length > 1 ? mergedGrants(given) : given;
   if (different.length === 1) return [{ ...different[0]!, when: TRUE }];
   const grants = withoutCommonTests(different);
@@ -144,12 +147,19 @@ export function fewestGrants(given: readonly FieldGrant[], listed: Listed): read
 }
 
 /** Denies that take the same from these grants. */
-export function fewestDenies(given: readonly FieldDeny[], grants: readonly FieldGrant[], listed: Listed): FieldDeny[] {
+export function fewestDenies(
+  given: readonly FieldDeny[],
+  grants: readonly FieldGrant[],
+  listed: ListedModel,
+): FieldDeny[] {
   if (given.length === 0) return [];
   const isUnshown = (name: string): boolean =>
     listed.schema?.column(name) !== undefined && !grants.some(({ fields }) => fields.child(name).any);
   const takesNothing = ({ when, fields }: FieldDeny): boolean =>
-    when !== TRUE && !fields.child(OTHER_NAME).any && isPlain(fields, listed) && fields.spelled().every(isUnshown);
+    when !== TRUE &&
+    !fields.child(OTHER_NAME).any &&
+    namesOnlyOrdinaryFields(fields, listed) &&
+    fields.spelled().every(isUnshown);
   const denies = merged(given, ({ fields }) => fields.key).filter((deny) => deny.when !== FALSE && !takesNothing(deny));
   // An unknown answer counts for a deny and against a grant, so the two never share a question.
   const ofGrants = new Set(grants.map(({ when }) => when));

@@ -5,6 +5,7 @@
 import { UniqueConstraintError } from 'sequelize';
 import { groupBy, isArray, type Dictionary } from '../../core/support.js';
 import type { Options } from '../internals/index.js';
+import type { ModelSchema } from '../models/model-schema.js';
 import { asInsert, insertsFirst, requireInserted } from '../stored-rows/conflicts.js';
 import { identityOf } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
@@ -36,6 +37,10 @@ async function tryInsert({ statement, effect, insert }: Upsert, changes: Partial
   }
 }
 
+/** The primary key of the row that a record meets, by column. */
+const keyOfHit = ({ stored }: Hit, { primaryKey }: ModelSchema): Dictionary =>
+  Object.fromEntries(primaryKey.map(({ name, field }) => [field, stored.values[name]]));
+
 /**
  * On MariaDB and MySQL, a record could meet by one key a row that has appeared since we locked another by a second key.
  * The primary key is tried first, so the record gets that of the locked row.
@@ -43,8 +48,7 @@ async function tryInsert({ statement, effect, insert }: Upsert, changes: Partial
 function aimedAt(record: Dictionary, [hit, ...others]: readonly Hit[], { dialect, schema }: Table): Dictionary {
   const isFree = schema.primaryKey.every(({ name, generated }) => !generated && !hit!.values!.has(name));
   if (!dialect.conflictsOnAnyKey || others.length > 0 || !isFree) return record;
-  const key = schema.primaryKey.map(({ name, field }) => [field, hit!.stored.values[name]] as const);
-  return { ...record, ...Object.fromEntries(key) };
+  return { ...record, ...keyOfHit(hit!, schema) };
 }
 
 /** The hits of each record. A record that may have lost its row to an earlier one, which changes a key of it, is left out. */
@@ -96,11 +100,7 @@ export async function upsertMany(upsert: Upsert): Promise<unknown> {
     const rows = rowsOf(met).map((row, index) => aimedAt(row, hitsOf.get(met[index]!)!, write.table));
     const hits = [...hitsOf.values()].flat();
     const returned = await runSteps({ ...write, hits, records: met, statement: { ...statement, records: rows } });
-    const keys = met.map((record) =>
-      Object.fromEntries(
-        schema.primaryKey.map(({ name, field }) => [field, hitsOf.get(record)![0]!.stored.values[name]]),
-      ),
-    );
+    const keys = met.map((record) => keyOfHit(hitsOf.get(record)![0]!, schema));
     keep(met, dialect.returnsRows ? returned : keys);
     return records.filter((record) => !hitsOf.has(record));
   }

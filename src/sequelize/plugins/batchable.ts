@@ -2,23 +2,16 @@
 import { Op } from 'sequelize';
 import { isArray, isPlainObject } from '../../core/support.js';
 import { uniqueKeysOf } from '../../sql/conflict-keys.js';
-import { hasAnyHook, isExpression, type ModelClass, type Options } from '../internals/index.js';
+import { hasAnyHook, type ModelClass, type Options } from '../internals/index.js';
 import { unwrapped, type Method } from '../internals/patch.js';
 import { scopeOf } from '../internals/private-members.js';
 import type { ModelColumn, ModelRelation } from '../models/model-schema.js';
+import { hasExpression } from '../rewrite/expression-shapes.js';
 
 /** The options that mean the same for many rows as for one. */
 const COMMON = ['logging', 'benchmark', 'paranoid', 'useMaster', 'searchPath', 'rejectOnEmpty', 'attributes'];
 const FIND_HOOKS = ['beforeFind', 'beforeFindAfterExpandIncludeAll', 'beforeFindAfterOptions', 'afterFind'];
 const FINDERS = ['findAll', 'findOne', 'findByPk'];
-
-/** SQL of the application's own may look at other rows, as an aggregate does, or undo the filter beside it. */
-function hasSql(value: unknown): boolean {
-  if (isArray(value)) return value.some(hasSql);
-  return isPlainObject(value)
-    ? Reflect.ownKeys(value).some((key) => hasSql((value as Options)[key]))
-    : isExpression(value);
-}
 
 const hasOnly = (options: Options, names: readonly unknown[]): boolean =>
   Reflect.ownKeys(options).every((key) => options[key] === undefined || names.includes(key));
@@ -55,7 +48,8 @@ function findsPlainRows(model: ModelClass, options: Options, key: ModelColumn, t
     // Sequelize has ways of its own to merge two selections.
     (options.attributes === undefined || scope.attributes === undefined) &&
     selects(options.attributes ?? scope.attributes, key) &&
-    !hasSql([scope, options.where, options.order]) &&
+    // SQL of the application's own may look at other rows, as an aggregate does, or undo the filter beside it.
+    !hasExpression([scope, options.where, options.order]) &&
     !hasAnyHook(model, FIND_HOOKS) &&
     !overridesFinders(model)
   );
@@ -84,7 +78,7 @@ export function isPlainList({ association, targetKey }: ModelRelation, options: 
   return (
     findsPlainRows(target, options, targetKey, ['where', 'order', 'limit']) &&
     (limit === undefined || (Number.isSafeInteger(limit) && (limit as number) > 0 && keepsOrder)) &&
-    !hasSql(scope) &&
+    !hasExpression(scope) &&
     !overlap(filterOn(targetKey), scope, scopeOf(target)?.where)
   );
 }
@@ -100,7 +94,7 @@ function joinsLikeGetter({ association, link }: ModelRelation, options: Options)
     options.attributes === undefined &&
     uniqueKeysOf(link!.target, 'total').some(isPair) &&
     hasOnly(scopeOf(model) ?? {}, []) &&
-    !hasSql(scope) &&
+    !hasExpression(scope) &&
     !overlap(filterOn(own!), scope)
   );
 }
@@ -112,7 +106,7 @@ export function isLikeInclude(relation: ModelRelation, options: Options): boolea
   const [primary, ...others] = relation.target.primaryKey;
   if (!primary || others.length > 0 || !findsPlainRows(target, options, primary, [])) return false;
   // The getter of a belongsTo ignores the scope of its association.
-  if (relation.isBelongsTo ? scope !== undefined : hasSql(scope)) return false;
+  if (relation.isBelongsTo ? scope !== undefined : hasExpression(scope)) return false;
   if (overlap(filterOn(relation.targetKey), scope, scopeOf(target)?.where)) return false;
   return !relation.link || joinsLikeGetter(relation, options);
 }

@@ -121,13 +121,14 @@ function batchingFindByPk(model: ModelClass, own: FindByPk | undefined): FindByP
 }
 
 type Get = (this: Association, sources: unknown, options?: Options) => Promise<unknown>;
-type Way = Pick<Batching, 'column' | 'key' | 'isBatchable' | 'many'>;
+/** How the calls of one getter are batched. */
+type GetterBatching = Pick<Batching, 'column' | 'key' | 'isBatchable' | 'many'>;
 
 const joinedKeyOf = (source: Instance, relation: ModelRelation): unknown =>
   withHandle(source, relation).dataValues[relation.key.name];
 
 /** The getter of a hasMany takes a list of sources. With a limit, it would give a repeated one its rows twice. */
-const asList = (relation: ModelRelation, source: Instance, original: Get): Way => ({
+const asList = (relation: ModelRelation, source: Instance, original: Get): GetterBatching => ({
   column: relation.key,
   key: joinedKeyOf(source, relation),
   isBatchable: (options) => !relation.targetKey.hasGetter && isPlainList(relation, options),
@@ -142,7 +143,7 @@ const asList = (relation: ModelRelation, source: Instance, original: Get): Way =
  * What any other getter shows may depend on its source, even where two sources share a row. So the sources are loaded
  * again, with an include. One that is not found as it was, or is found twice, goes by itself.
  */
-function asInclude(relation: ModelRelation, source: Instance): Way {
+function asInclude(relation: ModelRelation, source: Instance): GetterBatching {
   const { association, key, name, isBelongsTo } = relation;
   const { primaryKey } = relation.source;
   const column = isBelongsTo ? primaryKey[0] : key;
@@ -186,8 +187,8 @@ const batchingGet = (original: Get): Get =>
     const relation = relationOf(this);
     const one = (options: Options): Promise<unknown> => original.call(this, source, options);
     if (!isStoredSource(source, relation)) return one({ ...given, [CONTEXT]: undefined });
-    const way = relation.many && !relation.link ? asList(relation, source, original) : asInclude(relation, source);
-    return batched(given, { ...way, model: this.target, kind: this, source, one });
+    const batching = relation.many && !relation.link ? asList(relation, source, original) : asInclude(relation, source);
+    return batched(given, { ...batching, model: this.target, kind: this, source, one });
   };
 
 const patch = layer();

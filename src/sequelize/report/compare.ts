@@ -59,13 +59,8 @@ function nested(row: Dictionary, level: Level): Dictionary {
   for (const [key, value] of Object.entries(row)) {
     const [head, ...rest] = key.split('.');
     const isJoined = rest.length > 0 && relationAt(level, head!) !== undefined;
-    if (isJoined)
-      put(
-        remember(joined, head!, () => ({})),
-        rest.join('.'),
-        value,
-      );
-    else put(values, key, value);
+    const target = isJoined ? remember(joined, head!, () => ({})) : values;
+    put(target, isJoined ? rest.join('.') : key, value);
   }
   for (const [key, inner] of joined) put(values, key, inner);
   return values;

@@ -4,12 +4,13 @@ import type { Decider } from '../../core/policy/decider.js';
 import { hasGrant } from '../../core/policy/decision.js';
 import { openDecision, readDecision, View } from '../../core/policy/view.js';
 import { VETTED } from '../rewrite/find-options.js';
-import { includesOf, isExpression, type ModelClass, type Options } from '../internals/index.js';
+import { includesOf, type ModelClass, type Options } from '../internals/index.js';
 import { scopeOf } from '../internals/private-members.js';
 import { relationOf, schemaOf, type ModelSchema } from '../models/model-schema.js';
 import { isArray, isPlainObject } from '../../core/support.js';
 import { deciderFor, type Routes } from '../guard/entry.js';
 import { includesToRepeat } from '../read/reload.js';
+import { hasExpression } from '../rewrite/expression-shapes.js';
 import { findDifferences, type Trial } from './causes.js';
 import { Comparison } from './compare.js';
 import { includesIn } from './coverage.js';
@@ -33,9 +34,6 @@ function dryOptions(options: Options, { sequelize }: ModelClass): Options {
     ...(isReload(options) && { include: includesToRepeat(options, true) }),
   };
 }
-
-const hasExpression = (option: unknown): boolean =>
-  isExpression(option) || ((isArray(option) || isPlainObject(option)) && Object.values(option).some(hasExpression));
 
 export interface Read {
   readonly model: ModelClass;

@@ -12,6 +12,7 @@ export function isEquality(test: unknown): boolean {
   return Reflect.ownKeys(test).every((key) => (key === Op.eq || key === Op.in) && isEquality(Reflect.get(test, key)));
 }
 
+/** Whether a value holds SQL or names a column, at any depth. */
 export function hasExpression(test: unknown): boolean {
   if (isArray(test)) return test.some(hasExpression);
   if (!isPlainObject(test)) return isExpression(test);

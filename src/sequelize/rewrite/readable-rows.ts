@@ -2,7 +2,7 @@
  * SQL that tells from one table's own columns whether the actor may read its row. The conditions of a join cannot,
  * since a database may filter a table before it joins it. For rows that only a path opens, the test follows the path:
  *
- *     EXISTS (${sql.subselect} 1 FROM orders _s1 WHERE <_s1 is readable> AND comments.aboutId = _s1.id)
+ *     EXISTS (SELECT 1 FROM orders _s1 WHERE <_s1 is readable> AND comments.aboutId = _s1.id)
  */
 import { hasSubquery, testsIn, type Condition } from '../../core/conditions/condition.js';
 import { View } from '../../core/policy/view.js';

@@ -1,11 +1,9 @@
 /** The questions of one SELECT as its result columns. Each distinct test is written once. */
 import chunk from 'lodash/chunk.js';
-import { isConstant, not, TRUE, type Condition } from '../../core/conditions/condition.js';
+import { isConstant, not, partsOf, TRUE, type Condition } from '../../core/conditions/condition.js';
 import { remember, type Dictionary } from '../../core/support.js';
 import { BITS, hasBit, numberOf, sumOfBits } from '../../sql/flags.js';
 import { render, type SqlContext } from '../../sql/render.js';
-
-const conjuncts = (part: Condition): Condition[] => (part.kind === 'and' ? part.parts.flatMap(conjuncts) : [part]);
 
 const columnAt = (index: number): string => `_grant${index}`;
 
@@ -19,11 +17,11 @@ export class Flags {
   constructor(questions: readonly Condition[], rows: Condition, context: SqlContext) {
     const texts = new Map<Condition, string>();
     const sqlOf = (condition: Condition): string => remember(texts, condition, () => render(condition, context));
-    const required = rows === TRUE ? [] : conjuncts(rows);
+    const required = rows === TRUE ? [] : partsOf('and', rows);
     const proven = new Set(required.map(sqlOf));
     this.where = [...proven].join(' AND ');
     const isProven = (condition: Condition): boolean =>
-      proven.size > 0 && conjuncts(condition).every((part) => proven.has(sqlOf(part)));
+      proven.size > 0 && partsOf('and', condition).every((part) => proven.has(sqlOf(part)));
 
     const bySql = new Map<string, number>();
     const flagOf = (question: Condition): number | boolean => {

@@ -24,7 +24,7 @@ interface Flag {
   readonly rows: Set<number>;
 }
 
-/** A flag is worked out for every row of its statement. This many answers may be for rows that have not asked. */
+/** The database tests each condition on every row of a statement. Beyond this many needless answers, a new statement is cheaper. */
 const spareAnswers = ({ conditions }: Flag): number => (hasSubquery(conditions[0]!) ? 5000 : 40_000);
 
 /** The flags that many rows need come first, and share a statement. */

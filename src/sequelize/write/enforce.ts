@@ -71,7 +71,7 @@ export interface Sending {
   readonly proceed: Proceed;
 }
 
-export const pendingRowsOf = ({ newRows = [], batches = [] }: Verdict): PendingRow[] => [
+const pendingRowsOf = ({ newRows = [], batches = [] }: Verdict): PendingRow[] => [
   ...newRows.map(({ pending }) => pending),
   ...batches.flatMap(({ rows }) => rows),
 ];

@@ -48,7 +48,7 @@ async function askWritten(table: Table, { key, row }: StoredAt, questions: reado
   return (question) => holds?.(asked.get(question)!) === true;
 }
 
-export async function verifyRows(table: Table, stored: readonly StoredAt[]): Promise<void> {
+async function verifyRows(table: Table, stored: readonly StoredAt[]): Promise<void> {
   const open = stored.filter(({ row }) => row.needsVerifying);
   if (open.length === 0) return;
   const asked = open.map(({ key, row }) => ({ key, questions: row.verifications.map(({ condition }) => condition) }));

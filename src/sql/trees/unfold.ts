@@ -1,4 +1,4 @@
-import { and, TRUE, type Condition, type Recursive, type Related } from '../../core/conditions/condition.js';
+import { and, partsOf, TRUE, type Condition, type Recursive, type Related } from '../../core/conditions/condition.js';
 import { cycleOf, hasRecursion, recursionOf } from '../../core/conditions/recursion.js';
 import { whereAll, type SqlContext } from '../sql-context.js';
 import { wantedTests, type Walk, type Branch, type Stop, type Wanted } from './walk.js';
@@ -25,9 +25,8 @@ type LateBranch = Branch & { readonly late: Condition };
 /** To keep rows out of another tree, PostgreSQL would test the whole table first, and join it afterwards. */
 function byTime(condition: Condition, { sql }: SqlContext): { early: Condition; late: Condition } {
   if (!sql.dialect.filtersBeforeJoining) return { early: condition, late: TRUE };
-  const conjuncts = (part: Condition): Condition[] => (part.kind === 'and' ? part.parts.flatMap(conjuncts) : [part]);
   const isLate = (part: Condition): boolean => part.kind === 'not' && hasRecursion(part);
-  const parts = conjuncts(condition);
+  const parts = partsOf('and', condition);
   return { early: and(parts.filter((part) => !isLate(part))), late: and(parts.filter(isLate)) };
 }
 

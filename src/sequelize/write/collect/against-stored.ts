@@ -85,7 +85,7 @@ export function storedJson(value: unknown, { model }: ModelSchema): unknown {
 export const asJson = (value: unknown): unknown => JSON.parse(JSON.stringify(value) ?? 'null');
 
 /** The value to write to a JSON column, so that what the writer does not see of it stays. */
-export function mergedJson(schema: ModelSchema, name: string, stored: unknown, given: unknown, seen: Fields): unknown {
+function mergedJson(schema: ModelSchema, name: string, stored: unknown, given: unknown, seen: Fields): unknown {
   try {
     return keepHidden(storedJson(stored, schema), asJson(given), seen);
   } catch (error) {

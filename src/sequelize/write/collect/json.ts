@@ -45,20 +45,20 @@ const spell = (value: unknown): string | undefined =>
     isPlainObject(part) ? Object.fromEntries(Object.entries(part).sort(byKey)) : part,
   );
 
-/** For each given look, the index of a stored one that is the same: that in its place, else the first that is left. */
-function matchLooks(stored: readonly unknown[], given: readonly unknown[]): (number | undefined)[] {
+/** For each given text, the index of an equal stored one: that in the same place, or else the first that is left. */
+function matchTexts(stored: readonly unknown[], given: readonly unknown[]): (number | undefined)[] {
   const left = new Map<unknown, number[]>();
   for (let index = stored.length - 1; index >= 0; index--)
     if (stored[index] !== given[index]) remember(left, stored[index], () => []).push(index);
-  return given.map((look, index) => (index < stored.length && stored[index] === look ? index : left.get(look)?.pop()));
+  return given.map((text, index) => (index < stored.length && stored[index] === text ? index : left.get(text)?.pop()));
 }
 
 /** Items have no names, so a given one stands for the stored one that looks the same, else for the one in its place. */
 function mergeLists(stored: readonly unknown[], given: readonly unknown[], visible: Fields): unknown[] {
   const isShown = (item: unknown): boolean => trim(item, visible) !== undefined;
-  const lookOf = (item: unknown): string | undefined => spell(trim(item, visible));
+  const visibleText = (item: unknown): string | undefined => spell(trim(item, visible));
   const shown = stored.filter(isShown);
-  const matches = matchLooks(shown.map(lookOf), given.map(lookOf));
+  const matches = matchTexts(shown.map(visibleText), given.map(visibleText));
   const isEdit = given.length === shown.length && matches.every((match, index) => (match ?? index) === index);
   const matched = new Set(matches);
   if (!isEdit && shown.some((item, index) => !matched.has(index) && hiddenPart(item, visible) !== undefined))

@@ -5,6 +5,7 @@ import type { Change } from '../collect/changes.js';
 export const accepts = (grant: Applied, change: Change): boolean =>
   grant.presets?.has(change.name) === true || change.listedBy(grant);
 
+/** The changes that none of these grants accepts. */
 export const unlisted = (changes: readonly Change[], grants: readonly Applied[]): Change[] =>
   changes.filter((change) => !grants.some((grant) => accepts(grant, change)));
 

@@ -26,6 +26,7 @@ interface Upserts {
   readonly updates: readonly Values[];
 }
 
+/** Asks what the rules need of all the rows that the records may meet. A row that has changed since gets no answers. */
 export async function askAhead(
   group: WriteGroup,
   table: Table,

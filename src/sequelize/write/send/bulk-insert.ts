@@ -21,7 +21,7 @@ import {
   insertOne,
   insertOptions,
   mayMeetRows,
-  requireKeys,
+  requireKnownKeys,
   type EvidenceOf,
 } from './insert.js';
 
@@ -144,7 +144,7 @@ export function bulkInsertOf(sending: Sending): Write {
   const decide = async (table: Table): Promise<Verdict> => {
     const refused = (await decideNewRows(call, table, rows)).find(({ refusal }) => refusal);
     if (refused) throw await errorOfNewRow(call, table, refused);
-    requireKeys(table, rows);
+    requireKnownKeys(table, rows);
     const evidenceOf = await gatherEvidence(call, table, rows);
     const asks = (row: NewRow | undefined, evidence: Evidence): boolean =>
       needsStoredRow(group, table.model, row?.instance, evidence);

@@ -23,7 +23,7 @@ export function copyToInstance(instance: Instance, values: Values | undefined): 
 
 const NO_KEY = 'the database makes its key and does not report it. Give the key a plain value';
 
-export function requireKeys(table: Table, rows: readonly NewRow[]): void {
+export function requireKnownKeys(table: Table, rows: readonly NewRow[]): void {
   if (table.dialect.returnsRows || table.schema.primaryKey.length === 0) return;
   if (rows.some(({ pending, final }) => pending.needsVerifying && !keyFrom(table, final, 1)))
     throw cannotFindAgain(table, NO_KEY);
@@ -75,7 +75,7 @@ export async function insertOne(sending: Sending, table: Table, row: NewRow, evi
 export async function verdictOnNewRow(sending: Sending, table: Table, row: NewRow): Promise<Verdict> {
   const { call } = sending;
   if (row.pending.refusal) throw await errorOfNewRow(call, table, row.pending);
-  requireKeys(table, [row]);
+  requireKnownKeys(table, [row]);
   const evidence = (await gatherEvidence(call, table, [row]))(row);
   return {
     newRows: [row],

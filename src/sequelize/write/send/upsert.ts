@@ -72,11 +72,10 @@ interface Offer extends Upsert {
 
 function offerOf(upsert: Upsert, schema: ModelSchema): Offer {
   const { row, changes } = upsert;
+  const isGiven = (name: string): boolean => changes.some((change) => change.name === name);
   // A row that may not be created may still be updated, and is then found by the presets that it would have got.
-  const likely = [...((row.pending.refusal && likeliestPresets(row.check.intent.decision)) ?? [])];
-  const presets = [
-    ...(row.check.presets ?? likely.filter(([name]) => !changes.some((change) => change.name === name))),
-  ];
+  const likely = row.pending.refusal && likeliestPresets(row.check.intent.decision);
+  const presets = row.check.presets ? [...row.check.presets] : [...(likely ?? [])].filter(([name]) => !isGiven(name));
   const keys = upsert.keysWith(presets.map(([name]) => schema.column(name)!.field));
   const defaults = keys.flat().map((column) => [column.name, defaultOf(column)] as const);
   return { ...upsert, offered: new Map([...defaults, ...row.values, ...presets]), keys };
@@ -103,7 +102,7 @@ function intentsFor(
 }
 
 /** The stored values of the key that has found a row. That key is in the statement only to find the row. */
-function findersOf({ offered, keys }: Offer, met: StoredRow): Values {
+function matchedKeyOf({ offered, keys }: Offer, met: StoredRow): Values {
   const isSame = ({ name, type }: ModelColumn): boolean => isSameValue(offered.get(name), met.values[name], type);
   const columns = keys.filter((key) => key.every(isSame)).flat();
   return new Map(columns.map(({ name }) => [name, met.values[name]]));
@@ -114,13 +113,13 @@ function updateOfMet(sending: Sending, table: Table, upsert: Offer, met: StoredR
   const { call } = sending;
   const { model, schema } = table;
   const { instance } = upsert.row;
-  const finders = findersOf(upsert, met);
-  const changed = new Map([...upsert.updated].filter(([name]) => !finders.has(name)));
+  const matchedKey = matchedKeyOf(upsert, met);
+  const changed = new Map([...upsert.updated].filter(([name]) => !matchedKey.has(name)));
   const intents = intentsFor(call, schema, changed, upsert.changes, met);
   const change: StoredWrite = { intents, values: changed, target: { key: met.key }, locked: met };
   const finish = ({ values, batch }: Outcome): unknown => {
     takeReturned(instance, schema, 'name');
-    copyToInstance(instance, finders);
+    copyToInstance(instance, matchedKey);
     schema.primaryKey.forEach(({ name, type }, index) => {
       const number = type.kind === 'integer' ? convert(met.key[index]!.value, type) : undefined;
       instance.dataValues[name] =
