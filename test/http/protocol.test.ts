@@ -62,15 +62,32 @@ describe.each(ALL_VERSIONS)('HTTP on %s', (framework) => {
     ['POST /api/teams/1', ['DELETE', 'GET', 'HEAD', 'PATCH', 'PUT']],
     ['TRACE /api/teams/count', ['GET', 'HEAD']],
     ['POST /api/openapi.json', ['GET', 'HEAD']],
+    ['POST /api/OpenAPI.json/', ['GET', 'HEAD']],
+    ['POST /api', ['GET', 'HEAD']],
+    ['DELETE /api/', ['GET', 'HEAD']],
   ])('answers %s with each method that the path takes', async (line, methods) => {
     const { status, headers } = await (await start(framework, { use: [api()] }))(line);
     expect([status, headers.allow?.split(', ').sort()]).toEqual([405, methods]);
+  });
+
+  it('answers at the root if it has no prefix', async () => {
+    const send = await start(framework, { use: [api({ prefix: '' })] });
+    expect([(await send('GET /')).status, (await send('POST /')).status]).toEqual([200, 405]);
   });
 
   it('takes a whole URL as the target', async () => {
     const send = await start(framework, { use: [api()] });
     expect((await send('GET http://127.0.0.1/api/Team/1?fields=id')).data).toEqual({ id: 1 });
   });
+});
+
+it.each([
+  ['Fastify', (app) => void app.post('/api', async () => ['mine'])],
+  ['hapi', (server) => server.route({ method: 'POST', path: '/api', handler: () => ['mine'] })],
+])("leaves the application's own route at the bare prefix to it, on %s", async (framework, before) => {
+  const send = await start(framework, { use: [api()], before });
+  expect((await send('POST /api')).body).toEqual(['mine']);
+  expect((await send('PUT /api')).status).toBe(405);
 });
 
 const MOUNTS = {
@@ -89,7 +106,7 @@ describe.each(Object.entries(MOUNTS))('a prefix with a parameter on %s', (framew
       const actor = (request) => (seen.add(request.params[name]), league.actor(request));
       const send = await start(framework, { use: [], before: mount(api({ actor, ...CONFIGS[framework] }), name) });
       for (const path of ['teams/1', 'Team/1/']) expect((await send(`GET /orgs/a%20b/api/${path}`)).data.id).toBe(1);
-      expect((await send('POST /orgs/a%20b/api/teams/1')).status).toBe(405);
+      for (const path of ['', '/teams/1']) expect((await send(`POST /orgs/a%20b/api${path}`)).status).toBe(405);
       expect((await send('GET /orgs/a%20b/api/openapi.json')).body.servers).toEqual([{ url: '/orgs/a%20b/api' }]);
       expect([...seen]).toEqual(['a b']);
     },

@@ -37,6 +37,7 @@ interface Instance {
   readonly supportedMethods?: readonly string[];
   readonly initialConfig: Dictionary & { readonly routerOptions?: Dictionary };
   route(route: object): void;
+  hasRoute(route: { method: string; url: string }): boolean;
   routing(request: unknown, response: unknown): void;
   addHook(name: 'preHandler', hook: (request: Request, reply: Reply, done: Done) => void): void;
   addHook(name: 'onRoute', hook: (route: { handler: Handler }) => void): void;
@@ -145,8 +146,14 @@ function register(service: Service, instance: Instance): void {
   const head = `/:${freeName('model', prefix)}(${[...names, ...own.filter(({ segments }) => segments.length > 0).map(() => inAnyCase('openapi.json'))].join('|')})`;
   const methods = (instance.supportedMethods ?? METHODS).filter((method) => method !== 'OPTIONS');
   if (names.length > 0) for (const path of [head, `${head}/*`]) add(methods, path);
-  const hasIndex = own.some(({ name }) => name === 'index');
-  if (router.prefix && hasIndex && !isSet('ignoreTrailingSlash')) add(['GET', 'HEAD'], '/');
+  if (!own.some(({ name }) => name === 'index')) return;
+  // The bare prefix, with and without a slash. The application may have routes of its own there.
+  for (const path of router.prefix && !isSet('ignoreTrailingSlash') ? ['', '/'] : ['']) {
+    const url = prefix + router.prefix + path;
+    const urls = router.prefix ? [url] : [url || '/', `${url}/`];
+    const free = methods.filter((method) => !urls.some((one) => instance.hasRoute({ method, url: one })));
+    if (free.length > 0) add(free, path);
+  }
 }
 
 export const fastifyApi =

@@ -97,6 +97,7 @@ function register(service: Service, server: Server): void {
   const below = `{${freeName('rest', prefix)}*}`;
   for (const { text } of router.heads.values()) add('*', `/${encodeURIComponent(text)}/${below}`, {});
   if (router.routes.some(({ name }) => name === 'openapi')) add('*', '/openapi.json', {});
+  if (router.routes.some(({ name }) => name === 'index')) add('*', '', {});
 
   // hapi's router knows one spelling of each path, so the others are turned into it, unless they are the application's.
   server.ext('onRequest', (request, h) => {
@@ -104,10 +105,11 @@ function register(service: Service, server: Server): void {
     const method = String(preflight || request.method);
     const match = matchOf(method, request);
     if (!match) return h.continue;
-    const lost =
-      match.head && `${router.prefix}/${[encodeURIComponent(match.head), ...match.parts.slice(1)].join('/')}`;
-    const known = router.canonical(match) ?? lost;
-    if (known === undefined) return h.continue;
+    // Without a route, the path leads to one of those above that take any method.
+    const parts = match.head
+      ? [encodeURIComponent(match.head), ...match.parts.slice(1)]
+      : match.parts.map((part) => part.toLowerCase());
+    const known = router.canonical(match) ?? [router.prefix, ...parts].join('/');
     const path = baseOf(request) + known + (match.route?.method === 'HEAD' ? HEAD_PATH : '') || '/';
     if (path === request.path || !mayRewrite(server, request, method, path)) return h.continue;
     if (!preflight) matches.set(request, match);
