@@ -17,6 +17,9 @@ describe.each(databases)('a request that writes on $name', (database) => {
   Draft.afterSave(async ({ title }, { transaction }) => {
     await Log.create({ title }, { transaction }).catch(() => undefined);
   });
+  Draft.beforeSave(async ({ title }, { transaction }) => {
+    if (title === 'early') await Log.create({ title: 'before' }, { transaction });
+  });
   const ac = new AccessControl();
   const own = { ownerId: '$.id' };
   ac.grant('user').execute(['read', 'update']).where(own).on([Post, Draft]);
@@ -57,6 +60,25 @@ describe.each(databases)('a request that writes on $name', (database) => {
   // SQLite in memory has one connection, on which the transaction itself is a savepoint.
   it.skipIf(!database.url)('sends no savepoint for its own writes', async () => {
     expect(await verbsOf('POST /api/posts', [{ title: 'c' }, { title: 'd' }])).not.toContain('SAVEPOINT');
+  });
+
+  describe.runIf(sequelize.getDialect() === 'postgres')("the savepoint of a hook's query", () => {
+    it('is left to the commit after the write', async () => {
+      const sent = await verbsOf('POST /api/drafts', { title: 'late' });
+      expect(sent).toEqual(['START', 'INSERT', 'SAVEPOINT', 'INSERT', 'SELECT', 'SELECT', 'COMMIT']);
+      expect(await titlesOf(Log)).toEqual(['late']);
+    });
+
+    it('is released before the write', async () => {
+      const sent = await verbsOf('POST /api/drafts', { title: 'early' });
+      expect(sent.slice(1, 5)).toEqual(['SAVEPOINT', 'INSERT', 'RELEASE', 'INSERT']);
+    });
+
+    it('is released once eight are open', async () => {
+      const drafts = Array.from({ length: 10 }, (_, at) => ({ title: `draft ${at}` }));
+      expect((await verbsOf('POST /api/drafts', drafts)).filter((verb) => verb === 'RELEASE')).toHaveLength(2);
+      expect(await titlesOf(Log)).toHaveLength(10);
+    });
   });
 
   it('asks whether a row may be updated only if reading it has not shown that', async () => {

@@ -37,9 +37,10 @@ async function runToEnd(hook: RunningHook, work: () => Promise<unknown>): Promis
 
 /** What a hook does is a call of its own, so its scope has none. */
 function runInOwnScope(hook: RunningHook, { owner }: Scope, work: () => Promise<unknown>): Promise<unknown> {
-  const { trust, caller } = hook.occasion;
+  const { trust, caller, group } = hook.occasion;
   const actor = trust === 'omnipotent' ? TRIGGER : caller;
-  return runToEnd(hook, () => lend({ actor, owner, hook }, work));
+  const followsWrite = group !== undefined && group.statements > 0;
+  return runToEnd(hook, () => lend({ actor, owner, hook }, work, { followsWrite }));
 }
 
 type RunHooks = (this: ModelClass, type: unknown, ...args: unknown[]) => Promise<unknown>;

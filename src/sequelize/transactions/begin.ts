@@ -28,14 +28,17 @@ const notUndone = (): Error =>
 
 let savepoints = 0;
 
-export async function beginSavepoint(transaction: Transaction, logging: Options): Promise<Begun> {
+/** Each savepoint that stays open holds a place in PostgreSQL's table of locks. */
+const MAX_UNRELEASED = 8;
+
+export async function beginSavepoint(transaction: Transaction, logging: Options, mayStayOpen = false): Promise<Begun> {
   const name = `grants_${++savepoints}`;
   const send = (sql: string): Promise<unknown> => sendControl(transaction, `${sql} ${name}`, logging);
   const release = (): Promise<unknown> => send('RELEASE SAVEPOINT');
   await send('SAVEPOINT');
   return {
     transaction,
-    commit: release,
+    commit: () => (mayStayOpen && ++stateOf(transaction).unreleased <= MAX_UNRELEASED ? DONE : release()),
     // Only the end of the whole transaction can still take back what a savepoint could not.
     rollback: () =>
       send('ROLLBACK TO SAVEPOINT')

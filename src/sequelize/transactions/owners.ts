@@ -46,6 +46,8 @@ export interface LoanTerms {
   readonly transaction?: Transaction | null | undefined;
   /** The borrower knows that it runs in a transaction, which a failed statement may end. */
   readonly isAware?: boolean;
+  /** The borrower is a hook of a write that has been sent. */
+  readonly followsWrite?: boolean;
 }
 
 /** A hook, a validator, a handler or a rule's function, which may use the transaction until its promise settles. */

@@ -16,7 +16,7 @@ import {
   rootOf,
   stateOf,
 } from './transaction-state.js';
-import { atomically } from './unit-of-work.js';
+import { withUnitOfWork } from './unit-of-work.js';
 import { awaitPlacement, takeTurn } from './waiting.js';
 
 /** In the options of a SELECT that Sequelize has written for a model, and that takes no lock. Nothing else is sure to only read. */
@@ -151,6 +151,10 @@ export function sendStatement(database: Database, sql: unknown, given: Options, 
     if (isStray) for (const around of nestingOf(unit)) around.borrowedStatements++;
     const options = transaction === (named ?? null) ? given : extended(given, { transaction });
     if (!needsSavepoint(placement, sql, given)) return sendAt(database, placement, sql, options, send);
-    return atomically(database, options, () => sendStatement(database, sql, options, send));
+    return withUnitOfWork(database, options, (savepoint) => {
+      // A write that is still to come would update its locked row in the savepoint, which costs PostgreSQL a multixact.
+      savepoint.mayStayOpen = placement.loan!.terms.followsWrite === true;
+      return savepoint.run(() => savepoint.begin().then(() => sendStatement(database, sql, options, send)));
+    });
   });
 }

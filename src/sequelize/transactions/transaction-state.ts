@@ -13,6 +13,8 @@ interface TransactionState {
   readonly errors: Set<unknown>;
   /** A read without a lock has been sent in it. */
   hasSnapshot?: boolean;
+  /** How many savepoints have not been released, and so end with what is around them. */
+  unreleased: number;
   /** The database has confirmed its COMMIT. */
   isCommitted?: boolean;
 }
@@ -23,7 +25,7 @@ export const rootOf = (transaction: Transaction): Transaction =>
   transaction.parent ? rootOf(transaction.parent) : transaction;
 
 export const stateOf = (transaction: Transaction): TransactionState =>
-  remember(states, rootOf(transaction), () => ({ errors: new Set() }));
+  remember(states, rootOf(transaction), () => ({ errors: new Set(), unreleased: 0 }));
 
 export const hasOneWriter = (database: Database): boolean => Sql.of(database).dialect.hasOneWriter === true;
 

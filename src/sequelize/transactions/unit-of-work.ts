@@ -34,6 +34,8 @@ export class UnitOfWork implements Unit {
   isWrite = false;
   /** Whether its work never goes on after a write of its own has failed. */
   failsWithItsWrites = false;
+  /** Whether its savepoint may be left to end with the unit around it, which saves a statement. */
+  mayStayOpen = false;
   readonly #given: Named;
   readonly #logging: Options;
   #beginning: Promise<Transaction> | undefined;
@@ -106,7 +108,7 @@ export class UnitOfWork implements Unit {
   #beginIn(transaction: Transaction, parent: Unit | undefined): Begun | Promise<Begun> {
     const isOwnWrite = this.isWrite && parent === this.outer && parent instanceof UnitOfWork;
     if (isOwnWrite && parent.failsWithItsWrites) return beginAsPartOf(parent, transaction);
-    return beginSavepoint(transaction, this.#logging);
+    return beginSavepoint(transaction, this.#logging, this.mayStayOpen);
   }
 
   async #beginTransaction(): Promise<Begun> {
