@@ -11,6 +11,7 @@ import {
 } from '../sequelize/internals/index.js';
 import { layer } from '../sequelize/internals/patch.js';
 import { allowSlices, isPagedOutside, selectSlice, type Selected } from '../sequelize/internals/sliced-select.js';
+import { Sql } from '../sql/sql.js';
 import { badRequest } from './errors.js';
 import type { RequestAccess } from './exposed-model.js';
 
@@ -156,6 +157,6 @@ const keepingToMaxRows = (original: Select): Select =>
 
 /** Makes the queries of a guarded database heed the options of `limitPerRequest` and `limitPerFind`. */
 export function limitRows(database: Database): void {
-  allowSlices(database);
+  allowSlices(database, Sql.of(database));
   patch(database.getQueryInterface(), 'select', keepingToMaxRows);
 }

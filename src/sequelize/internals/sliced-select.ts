@@ -3,7 +3,8 @@
  * model, and an included list then multiplies those.
  */
 import { extended } from '../../core/support.js';
-import type { Database, Options, Query } from './index.js';
+import { onlyFilters, withJoinsAsTests, type Joins, type Syntax } from './filtering-joins.js';
+import type { Database, Include, Options, Query } from './index.js';
 import { layer } from './patch.js';
 import { subclassOf } from './query-class.js';
 
@@ -23,6 +24,7 @@ export interface Selected {
 
 interface SentSlice extends Slice {
   count: number;
+  readonly filtering: Joins[];
 }
 
 const SLICE = Symbol('slice');
@@ -40,7 +42,7 @@ type SelectQuery = (this: unknown, table: unknown, options?: Options, model?: un
 /** What Sequelize writes after the place of a LIMIT. */
 const ENDING = /( FOR (NO KEY |KEY )?(UPDATE|SHARE)( OF [^']+)?| LOCK IN SHARE MODE)?( SKIP LOCKED)?;$/;
 
-const withLimit = (original: SelectQuery): SelectQuery =>
+const withLimit = (original: SelectQuery, syntax: Syntax): SelectQuery =>
   function selectQuery(table, options, model) {
     const slice = sliceOf(options);
     if (!options || !slice) return original.call(this, table, options, model);
@@ -52,9 +54,26 @@ const withLimit = (original: SelectQuery): SelectQuery =>
       options.limit = undefined;
       options.offset = undefined;
     }
-    const sql = original.call(this, table, options, model);
+    const joined = original.call(this, table, options, model);
+    const sql = withJoinsAsTests(joined, options, slice.filtering, syntax);
     const end = options.lock ? sql.search(ENDING) : sql.length - 1;
     return `${sql.slice(0, end)} LIMIT ${limit}${offset > 0 ? ` OFFSET ${offset}` : ''}${sql.slice(end)}`;
+  };
+
+type GenerateInclude = (
+  this: unknown,
+  include: Include,
+  parent: unknown,
+  top: { options: Options },
+) => { mainQuery: string };
+
+/** An include is noted after those below it, and goes before them, since its SQL holds theirs. */
+const notingFilters = (original: GenerateInclude): GenerateInclude =>
+  function generateInclude(include, parent, top) {
+    const joins = original.call(this, include, parent, top);
+    const slice = sliceOf(top.options);
+    if (slice && joins.mainQuery && onlyFilters(include)) slice.filtering.unshift({ include, sql: joins.mainQuery });
+    return joins;
   };
 
 type GetOrders = (this: unknown, options: Options, ...rest: unknown[]) => { mainQueryOrder: string[] };
@@ -75,9 +94,10 @@ const droppingExcess = (original: HandleRows): HandleRows =>
     return original.call(this, slice && slice.count > slice.most ? [] : rows);
   };
 
-export function allowSlices(database: Database): void {
+export function allowSlices(database: Database, syntax: Syntax): void {
   const { queryGenerator } = database.getQueryInterface();
-  patch(queryGenerator, 'selectQuery', withLimit);
+  patch(queryGenerator, 'selectQuery', (original: SelectQuery) => withLimit(original, syntax));
+  patch(queryGenerator, 'generateInclude', notingFilters);
   patch(queryGenerator, 'getQueryOrders', withUnsortedProbes);
   patch(subclassOf(database).Own.prototype, 'handleSelectQuery', droppingExcess);
 }
@@ -88,7 +108,7 @@ export async function selectSlice(
   options: Options,
   slice: Slice,
 ): Promise<Selected | undefined> {
-  const sent: SentSlice = { ...slice, count: 0 };
+  const sent: SentSlice = { ...slice, count: 0, filtering: [] };
   const rows = await select(extended(options, { [SLICE]: sent, ...(slice.skipped !== undefined && { lock: false }) }));
   return sent.count > sent.most ? undefined : { rows, count: sent.count };
 }
