@@ -2,7 +2,7 @@
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { suggestSpelling } from '../suggest.js';
-import { describeType, isArray, remember, textOf } from '../support.js';
+import { describeType, itemsOf, remember, textOf } from '../support.js';
 import { and, constant, FALSE, isLong, or, TRUE, type Condition, type In } from './condition.js';
 import { lowerText, ofJsonType, trimmed, withoutPadding } from './derived.js';
 import { JSON_TYPE_NAMES, toJsonScalar, type JsonType } from './json.js';
@@ -67,8 +67,7 @@ interface Found {
   readonly isComplete: boolean;
 }
 
-const itemsOf = (value: unknown): readonly unknown[] =>
-  isArray(value) ? value : value instanceof Set ? [...(value as Set<unknown>)] : [value];
+const itemsOrSelf = (value: unknown): readonly unknown[] => itemsOf(value) ?? [value];
 
 /** Goes by the items, since a path may build its list anew for each rule, and a list may change between two decisions. */
 function convertedOnce(items: readonly unknown[], column: Column, lists: LongLists, convertAll: () => Found): Found {
@@ -106,12 +105,12 @@ function withValues(operands: readonly Operand[], column: Column, make: (found: 
   const variable = variables[0];
   if (!variable) return make({ values: literals, given: written, literalCount: literals.length, isComplete: true });
   if (operands.length > 1)
-    return (source) => make(among(variables.map((operand) => itemsOf(readOperand(operand, column, source)))));
+    return (source) => make(among(variables.map((operand) => itemsOrSelf(readOperand(operand, column, source)))));
   return (source) => {
     const found = readOperand(variable, column, source);
     const value = usable(found, column);
     if (value !== undefined) return make({ values: [value], given: [found], literalCount: 0, isComplete: true });
-    const items = itemsOf(found);
+    const items = itemsOrSelf(found);
     const lists = isLong(items) && source.longLists?.();
     return make(lists ? convertedOnce(items, column, lists, () => among([items])) : among([items]));
   };

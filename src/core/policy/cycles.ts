@@ -15,7 +15,7 @@ interface Question {
   readonly isNegated: boolean;
 }
 
-function partsOf(node: RowCondition, schema: Schema): [RowCondition, Schema][] {
+function childrenOf(node: RowCondition, schema: Schema): [RowCondition, Schema][] {
   if (node.kind === 'and' || node.kind === 'or') return node.parts.map((part) => [part, schema]);
   if (node.kind === 'not') return [[node.part, schema]];
   const target = node.kind === 'related' && schema.relation(node.name)?.target;
@@ -27,19 +27,20 @@ function questionsIn(node: RowCondition, schema: Schema, isNegated = false, foun
     const action = node.action.toLowerCase();
     found.push({ name: nameOf(action, schema), action, schema, isNegated });
   }
-  for (const part of partsOf(node, schema)) questionsIn(part[0], part[1], isNegated || node.kind === 'not', found);
+  for (const part of childrenOf(node, schema)) questionsIn(part[0], part[1], isNegated || node.kind === 'not', found);
   return found;
 }
 
 /** Whether two questions that `counts` picks must both hold. */
 function needsTwo(node: RowCondition, schema: Schema, counts: (question: Question) => boolean): boolean {
-  const parts = partsOf(node, schema).filter((part) => questionsIn(...part).some(counts));
+  const parts = childrenOf(node, schema).filter((part) => questionsIn(...part).some(counts));
   return (node.kind === 'and' && parts.length > 1) || parts.some((part) => needsTwo(...part, counts));
 }
 
 export const usesAnyDepth = (node: RowCondition | undefined, schema: Schema): boolean =>
   node !== undefined &&
-  ((node.kind === 'related' && node.anyDepth === true) || partsOf(node, schema).some((part) => usesAnyDepth(...part)));
+  ((node.kind === 'related' && node.anyDepth === true) ||
+    childrenOf(node, schema).some((part) => usesAnyDepth(...part)));
 
 /** Questions that all lead to each other, by the models that they are about. */
 type Component = Map<Schema, Question[]>;
