@@ -1,4 +1,5 @@
 import chunk from 'lodash/chunk.js';
+import { noteGuesses } from '../../sequelize/attributes/guesses.js';
 import { ABILITY_KEYS } from '../../sequelize/redact/abilities.js';
 import { keyOf } from '../../sequelize/stored-rows/keys.js';
 import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
@@ -100,6 +101,7 @@ export async function updateRow(request: ApiRequest, row: Row, selection: Select
   row.set(values);
   // If a right guess at a value that the client is not shown were no change, the answer would tell that it was right.
   for (const { name } of unseen) if (name in values) row.changed(name, true);
+  noteGuesses(row, unseen);
   await row.save({ ...options });
   return (await showWritten(request, [row], selection))[0];
 }

@@ -1,5 +1,4 @@
 import { ValidationError, ValidationErrorItem } from 'sequelize';
-import { currentScope } from '../../runtime/scope.js';
 import { isComputed, keyAfter, type Key, type StoredValue } from '../stored-rows/keys.js';
 import type { StoredRow, Table } from '../stored-rows/table.js';
 import type { Instance } from '../internals/index.js';
@@ -9,6 +8,7 @@ import type { Hit, LockedWrite } from '../pipeline/locked-rows.js';
 import type { RowStep } from '../pipeline/pipeline.js';
 import type { Proceed } from '../pipeline/statement.js';
 import { requireRollback } from '../write/verify.js';
+import { askReadable, type MayRepeat } from './guesses.js';
 import { holdsJson, isAsRead, isSurelyChanged, isUnchanged, leavingAlone } from './repeated-values.js';
 import { rulesBySchema, rulesOf, type Lock } from './rules.js';
 
@@ -49,11 +49,8 @@ interface LockedColumn {
   readonly isRepeated?: boolean;
 }
 
-function judge(hits: readonly Hit[], column: ModelColumn, lock: Lock): LockedColumn {
+function judge(hits: readonly Hit[], column: ModelColumn, lock: Lock, mayRepeat: MayRepeat): LockedColumn {
   const { name, type } = column;
-  const { call } = currentScope();
-  // Letting the same value pass would tell an actor who may not read it whether a guess was right.
-  const mayRepeat = call?.type !== 'write' || !call.withholds(column);
   const filled = new Map<StoredRow, unknown>();
   const doubtful: Hit[] = [];
   let isRepeated = true;
@@ -69,7 +66,7 @@ function judge(hits: readonly Hit[], column: ModelColumn, lock: Lock): LockedCol
     }
     const asRead = isAsRead(value, stored, column);
     const isChanged = !asRead && (isFilled || isSurelyChanged(value, stored, type));
-    if (isChanged || !mayRepeat) return { column, lock, changed: hit, doubtful: [] };
+    if (isChanged || !(isFilled || mayRepeat(hit, column))) return { column, lock, changed: hit, doubtful: [] };
     isRepeated &&= asRead;
     // The text of a JSON document does not count, only what it holds.
     const isSameDocument = asRead && holdsJson(column) && typeof value === 'object';
@@ -107,9 +104,11 @@ async function changesBy(
 /** A breach that is found after the statement undoes the unit of work, as any error does. */
 async function run(write: LockedWrite, proceed: Proceed): Promise<unknown> {
   const { table, instance } = write;
-  const written = [...rulesOf(write.model)!.locks].flatMap(([column, lock]) => {
+  const { locks } = rulesOf(write.model)!;
+  const mayRepeat = await askReadable(write, locks);
+  const written = [...locks].flatMap(([column, lock]) => {
     const hits = write.hits.filter(({ values }) => values?.has(column.name));
-    return hits.length > 0 ? judge(hits, column, lock) : [];
+    return hits.length > 0 ? judge(hits, column, lock, mayRepeat) : [];
   });
   const settled = written.filter(({ changed, isRepeated }) => changed ?? isRepeated).map(({ column }) => column);
   const spared = leavingAlone(write, settled);
