@@ -1,13 +1,14 @@
 /** Questions on rows that are not stored yet. Tests that differ only in the proposed values are asked as one set. */
 import chunk from 'lodash/chunk.js';
 import { testsIn, type Condition, type Proposed, type Test } from '../../core/conditions/condition.js';
+import { isComparable } from '../../core/conditions/values.js';
 import { remember } from '../../core/support.js';
 import { fitsCharset } from '../../sql/collated.js';
 import { ROWS_PER_LIST, selectHolding, type NumberedRow } from '../../sql/listed-rows.js';
 import { withNames } from '../../sql/names.js';
 import { render } from '../../sql/render.js';
 import { tableKey, type ModelClass } from '../internals/index.js';
-import type { ModelColumn } from '../models/model-schema.js';
+import type { ModelColumn, ModelRelation } from '../models/model-schema.js';
 import { isComputed } from './keys.js';
 import { holdsBy, type Holds } from './own-questions.js';
 import type { Table } from './table.js';
@@ -33,7 +34,19 @@ interface Family {
 const isListable = (value: unknown, { type }: ModelColumn): boolean =>
   !isComputed(value) && (typeof value !== 'string' || fitsCharset(value, type));
 
-function listedColumns({ values }: Proposed, { schema }: Table): ModelColumn[] {
+/**
+ * A literal takes on the type of what it is compared with, and a listed value that of its own column. PostgreSQL may have
+ * no operator between the two, and makes a type for each enum column.
+ */
+function joinsTwoTypes(test: Condition): boolean {
+  if (test.kind !== 'related') return false;
+  const { key, targetKey, link, association } = test.relation as ModelRelation;
+  const [own, other] = [key.type, (link?.target.column(association.foreignKey) ?? targetKey).type];
+  return own.kind !== other.kind || own.kind === 'enum' || (!isComparable(own) && own.label !== other.label);
+}
+
+function listedColumns({ values, condition }: Proposed, { schema }: Table): ModelColumn[] {
+  if (joinsTwoTypes(condition)) return [];
   const columns = [...values.keys()].map((name) => schema.column(name)!);
   return columns.every((column) => isListable(values.get(column.name), column)) ? columns : [];
 }

@@ -143,6 +143,32 @@ describe.each(databases)('a write of many rows on $name', (database) => {
     expect(await Task.count(root)).toBe(40);
   });
 
+  const CODES = ['a', 'b', 'c'];
+  const UUIDS = range(3).map(KEYS.UUIDs![1]);
+
+  it.each([
+    ['two enums', DataTypes.ENUM(...CODES), DataTypes.ENUM(...CODES), CODES],
+    ['an enum and text', DataTypes.ENUM(...CODES), STRING, CODES],
+    ['text and an enum', STRING, DataTypes.ENUM(...CODES), CODES],
+    ['text and a UUID', STRING, UUID, UUIDS],
+  ])('checks a relation whose keys are %s', async (_, ownType, targetType, keys) => {
+    const { sequelize, may, me } = policy();
+    const Kind = sequelize.define('Kind', { code: { type: targetType, primaryKey: true }, teamId: INTEGER });
+    const Task = sequelize.define('Task', { code: ownType });
+    Task.belongsTo(Kind, { as: 'kind', foreignKey: 'code', constraints: false });
+    await sequelize.sync();
+    const kinds = keys.map((code, index) => ({ code, teamId: index < 2 ? 1 : 2 }));
+    await Kind.bulkCreate(kinds, root);
+    may(['create', 'read'])
+      .where({ kind: { teamId: 1 } })
+      .on('Task');
+    const tasks = keys.map((code) => ({ code }));
+    await Task.create(tasks[0], me);
+    await expect(Task.bulkCreate(tasks, me)).rejects.toMatchObject(FORBIDDEN);
+    await Task.bulkCreate(tasks.slice(0, 2), me);
+    expect(await Task.count(root)).toBe(3);
+  });
+
   describe('with updateOnDuplicate', () => {
     async function halfStored() {
       const set = await projects(40);
