@@ -7,7 +7,7 @@ import type { RuleSet } from '../policy/rule-set.js';
 import { askedRoles, type Principal } from '../permissions/principal.js';
 import { filterData, redactObject, type DataFilterOptions } from '../permissions/filter-data.js';
 import { AccessRequest, fastPathFor } from '../permissions/access-request.js';
-import { givenIn, itemResults, rowTest, testsOf } from '../permissions/row-test.js';
+import { checkPresetsOn, givenIn, itemResults, rowTest, testsOf } from '../permissions/row-test.js';
 import { isPossible } from '../permissions/summary.js';
 import type { Resource } from '../policy/public-types.js';
 
@@ -114,8 +114,10 @@ export class Permission {
     const { decider } = request;
     const decision = request.decisionFor(row);
     if (field !== undefined) request.validated(decision);
+    const items = itemResults(decider, decision, row);
+    checkPresetsOn(decider, decision, items, row);
     const answer = evaluate(
-      rowTest(decider, decision, field, itemResults(decider, decision, row), givenIn(decider, decision, row)),
+      rowTest(decider, decision, field, items, givenIn(decider, decision, row)),
       adapter.rowOf(row, decision),
     );
     if (typeof answer === 'string') throw missingData(decision.resource, answer);

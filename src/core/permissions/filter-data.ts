@@ -11,13 +11,14 @@ import { View } from '../policy/view.js';
 import { visibleFieldsOf, type VisibleFields } from '../policy/visible-fields.js';
 import { isArray, put, remember, toArray, type Dictionary } from '../support.js';
 import { lists } from './presets.js';
-import { givenIn, itemResults, ruleTest } from './row-test.js';
+import { checkPresetsOn, givenIn, itemResults, ruleTest } from './row-test.js';
 import type { AccessRequest } from './access-request.js';
 import { hasOwnJson } from './trim.js';
 
 /** The decision as conditions on one row at hand, with its item functions run and a create's checks included. */
 function forRow(decider: Decider, decision: Decision, row: object, changes: object): Decision {
   const items = itemResults(decider, decision, row, changes);
+  checkPresetsOn(decider, decision, items, row);
   const kept = givenIn(decider, decision, row).filter((name) => decision.grants.some((grant) => lists(grant, name)));
   const apply = (applied: Applied): Applied => ({
     ...applied,

@@ -7,7 +7,14 @@ import { descend, type Step } from '../policy/fields.js';
 import { isWriteAction } from '../policy/rule.js';
 import { View } from '../policy/view.js';
 import { readableWhen, unknownField } from './field-test.js';
-import { getsPresetsOf, settledByPresets, withGrantedPresets, withPresets, type Granting } from './presets.js';
+import {
+  checkPresets,
+  getsPresetsOf,
+  settledByPresets,
+  withGrantedPresets,
+  withPresets,
+  type Granting,
+} from './presets.js';
 
 export type ItemResults = ReadonlyMap<Applied, boolean> | undefined;
 
@@ -107,6 +114,27 @@ export function rowTest(
   return denies.length === 0 ? allowed : and([allowed, not(or(denies.map(holds)))]);
 }
 
+/** For each grant whose presets could conflict with another's, that a new row is allowed and gets them. */
+export function presetTests(
+  decider: Decider,
+  decision: Decision,
+  items: ItemResults,
+  given: readonly string[],
+): Map<Applied, Condition> {
+  const forcing = decision.grants.filter(({ presets }) => presets);
+  if (decision.action !== 'create' || forcing.length < 2) return new Map();
+  const allowed = rowTest(decider, decision, undefined, items, given);
+  const granting = grantingOf(decider, decision, items, given);
+  return new Map(forcing.map((grant) => [grant, and([allowed, getsPresetsOf(grant, granting)])]));
+}
+
+/** Throws if the row is a new one that is sure to get presets that conflict. */
+export function checkPresetsOn(decider: Decider, decision: Decision, items: ItemResults, row: object): void {
+  if (decision.action !== 'create') return;
+  const tests = presetTests(decider, decision, items, givenIn(decider, decision, row));
+  checkPresets(tests, (test) => evaluate(test, decider.adapter.rowOf(row, decision)) === true);
+}
+
 /** What `allows` would test. Without a row no item function can run, so its answer is assumed either way. */
 export function testsOf(decider: Decider, made: Decision, row: object | undefined): Tests {
   // The tests of a create take its presets in themselves.
@@ -116,6 +144,7 @@ export function testsOf(decider: Decider, made: Decision, row: object | undefine
   const assuming = (lenient: boolean): ItemResults =>
     asked.length === 0 ? undefined : new Map(asked.map((rule) => [rule, decision.grants.includes(rule) === lenient]));
   const items = row && itemResults(decider, decision, row);
+  if (row) checkPresetsOn(decider, decision, items, row);
   return {
     decision,
     row: row && decider.adapter.rowOf(row, decision),

@@ -1,7 +1,8 @@
 import { FALSE } from '../../core/conditions/condition.js';
 import { AccessControlError } from '../../core/errors.js';
 import type { AccessRequest } from '../../core/permissions/access-request.js';
-import { callItems, givenIn, rowTest, type ItemResults } from '../../core/permissions/row-test.js';
+import { checkPresets } from '../../core/permissions/presets.js';
+import { callItems, givenIn, presetTests, rowTest, type ItemResults } from '../../core/permissions/row-test.js';
 import { itemsHold, type Decider } from '../../core/policy/decider.js';
 import { hasItems, type Applied, type Decision } from '../../core/policy/decision.js';
 import { isInstance, type Instance, type Options } from '../internals/index.js';
@@ -31,12 +32,16 @@ async function verifyRow(
   const table = new Table(instance.constructor, options);
   if (decision.action === 'create') {
     const items = await awaitItems(decider, decision, instance);
-    const test = rowTest(decider, decision, field, items, givenIn(decider, decision, instance));
+    const given = givenIn(decider, decision, instance);
     const values = (decision.schema as ModelSchema)
       .stored()
       .map(({ name }) => [name, instance.dataValues[name]] as const);
-    const question = proposeInsert(new Map(values.filter(([, value]) => value !== undefined))).test(test);
-    const holds = await new NewRowAnswers().ask(table, [question]);
+    const row = proposeInsert(new Map(values.filter(([, value]) => value !== undefined)));
+    const question = row.test(rowTest(decider, decision, field, items, given));
+    const tests = [...presetTests(decider, decision, items, given)];
+    const forcing = new Map(tests.map(([grant, test]) => [grant, row.test(test)]));
+    const holds = await new NewRowAnswers().ask(table, [question, ...forcing.values()]);
+    checkPresets(forcing, holds);
     return holds(question);
   }
   if (instance.isNewRecord) return false;

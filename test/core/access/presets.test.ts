@@ -145,6 +145,59 @@ describe.each(Object.entries(POLICIES))('each question of a permission, under %s
   });
 });
 
+describe('presets of two grants that differ', () => {
+  const policyOn = usePolicyOn(sqlite);
+  const outcomeOf = async (ask) => {
+    try {
+      return Boolean(await ask());
+    } catch ({ code, message }) {
+      return code === 'FORBIDDEN' ? false : `${code}: ${message}`;
+    }
+  };
+  const CONFLICT = expect.stringMatching(/^INVALID_RULE: .* set "shopId" to different values/);
+
+  it.each([
+    ['both apply', { title: 'both' }, 2, CONFLICT],
+    ['the context makes them agree', { title: 'both' }, 1, true],
+    ['only one applies', { title: 'one' }, 2, true],
+    ['a grant without presets allows the row', { title: 'free' }, 2, true],
+    ['that grant does not list a field', { title: 'free', note: 'a' }, 2, CONFLICT],
+  ])('give each question the outcome of the write where %s', async (_, input, shop, expected) => {
+    const { sequelize, ac, may } = policyOn();
+    const Doc = sequelize.define('Doc', { shopId: DataTypes.INTEGER, title: DataTypes.STRING, note: DataTypes.STRING });
+    await sequelize.sync();
+    may('create').set({ shopId: 1 }).on('Doc', ['title', 'note']);
+    may('create')
+      .where({ title: ['both', 'free'] })
+      .set(TENANT)
+      .on('Doc', ['title', 'note']);
+    may('create').where({ title: 'free' }).on('Doc', ['title']);
+    const actor = ac.can('user').context({ shop });
+    const permission = await actor.execute('create').on('Doc');
+    const written = await outcomeOf(() => Doc.create(input, { actor }));
+    expect(written).toEqual(expected);
+    const questions = [
+      () => permission.allows(input),
+      () => permission.allows(input, 'title'),
+      () => permission.filter(input).title,
+      () => permission.verify(Doc.build(input)),
+      () => permission.explain(input).verdict === 'allowed',
+    ];
+    expect(await Promise.all(questions.map(outcomeOf))).toEqual(questions.map(() => written));
+  });
+
+  it('compares bytes by their content', async () => {
+    const { sequelize, ac, may } = policyOn();
+    const Doc = sequelize.define('Doc', { seal: DataTypes.BLOB });
+    await sequelize.sync();
+    for (const seal of ['$.first', '$.second']) may('create').set({ seal }).on('Doc');
+    const create = (second) =>
+      Doc.create({}, { actor: ac.can('user').context({ first: Buffer.from('a'), second: Buffer.from(second) }) });
+    await create('a');
+    await expect(create('b')).rejects.toMatchObject({ code: 'INVALID_RULE' });
+  });
+});
+
 describe('a preset of an update', () => {
   function permissionFor(check: object, actions = ['update']) {
     const ac = new AccessControl();

@@ -1,5 +1,6 @@
 import { isConstant, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { withOldValues } from '../../../core/conditions/old-values.js';
+import { mergePresets } from '../../../core/permissions/presets.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { itemsHold, type Decider } from '../../../core/policy/decider.js';
 import { deniesRows, type Applied, type Presets } from '../../../core/policy/decision.js';
@@ -10,7 +11,7 @@ import type { StoredRow, Table } from '../../stored-rows/table.js';
 import type { Dictionary } from '../../../core/support.js';
 import type { Refusal } from './refusals.js';
 import type { Restrictions } from './restrictions.js';
-import { mergePresets, type Demand, type RowCheck } from './row-check.js';
+import type { Demand, RowCheck } from './row-check.js';
 import { proposeInsert } from '../../stored-rows/values.js';
 import { askableBeforeInsert } from '../evidence.js';
 import type { WriteGroup } from '../group.js';

@@ -1,4 +1,3 @@
-import isEqual from 'lodash/isEqual.js';
 import {
   and,
   constant,
@@ -14,7 +13,8 @@ import {
 } from '../../../core/conditions/condition.js';
 import { reaches } from '../../../core/conditions/implies.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
-import { AccessControlError, type ForbiddenError } from '../../../core/errors.js';
+import type { ForbiddenError } from '../../../core/errors.js';
+import { mergePresets } from '../../../core/permissions/presets.js';
 import { deniesRows, hasItems, type Applied, type Presets } from '../../../core/policy/decision.js';
 import type { Holds } from '../../stored-rows/own-questions.js';
 import type { Change } from '../collect/changes.js';
@@ -38,25 +38,6 @@ import type { Restrictions } from './restrictions.js';
 export interface Demand {
   readonly condition: Condition;
   readonly explain: Explain;
-}
-
-export function mergePresets(
-  sources: readonly (Presets | undefined)[],
-  names: () => readonly string[],
-): Presets | undefined {
-  const given = sources.filter((presets) => presets !== undefined);
-  if (given.length <= 1) return given[0];
-  const merged = new Map<string, unknown>();
-  for (const [field, value] of given.flatMap((presets) => [...presets])) {
-    if (merged.has(field) && !isEqual(merged.get(field), value)) {
-      throw new AccessControlError(
-        `The rules "${names().join('", "')}" set "${field}" to different values. Make them agree, or keep them apart.`,
-        'INVALID_RULE',
-      );
-    }
-    merged.set(field, value);
-  }
-  return merged;
 }
 
 const whereOf = ({ where }: Applied): Condition => where;
