@@ -79,6 +79,7 @@ describe('policy JSON', () => {
     [/format version 2/, '{"version":2,"grants":[]}'],
     [/unknown key "grant"/, '{"version":1,"grant":[]}'],
     [/the key "where" twice/, '[{"role":"a","action":"b","resource":"c","where":{"x":1},"where":null}]'],
+    [/the key "where" twice/, '[{"role":"a","action":"b","resource":"c","where":{"x":1},"wh\\u0065re":null}]'],
     [/neither UTF-8 nor UTF-16/, Buffer.from('[{"role":"é"}]', 'latin1')],
     [/UTF-16 with a byte-order mark/, Buffer.from('[]', 'utf16le')],
     [/"custom:mine" was not found/, String(stored).replace('initial', 'email')],
