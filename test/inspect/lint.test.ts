@@ -125,3 +125,22 @@ describe('lint', () => {
     );
   });
 });
+
+describe('lint of $can', () => {
+  /** Each of 24 models has two rules that ask its parent, so there are 2^24 ways from the last to the first. */
+  function neverHolding(first: object) {
+    const database = new Sequelize({ dialect: 'sqlite', logging: false });
+    const define = (n) => database.define(`M${n}`, { kind: DataTypes.INTEGER });
+    const chain = Array.from({ length: 25 }, (_, n) => define(n));
+    const grants = chain.slice(1).flatMap((model, n) => {
+      model.belongsTo(chain[n], { as: 'parent' });
+      return [1, 2].map((kind) => grant('read', model.name, { where: { kind, parent: { $can: 'read' } } }));
+    });
+    return found([grant('read', 'M0', first), ...grants], 'never-holds', database);
+  }
+
+  it('follows all ways through a deep diamond', () => {
+    expect(neverHolding({ role: 'other' })).toHaveLength(48);
+    expect(neverHolding({ where: { kind: ME } })).toEqual([]);
+  });
+});

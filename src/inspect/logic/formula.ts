@@ -3,12 +3,18 @@ import { inspect } from 'node:util';
 import type { Compare, In } from '../../core/conditions/condition.js';
 import { remember } from '../../core/support.js';
 
-/** A statement about any row and any context. A row condition is one about a single context. */
-export type Formula =
-  | boolean
-  | { readonly kind: 'and' | 'or'; readonly parts: readonly Formula[] }
-  | { readonly kind: 'not'; readonly part: Formula }
-  | Atom;
+/**
+ * A statement about any row and any context. A row condition is one about a single context.
+ * Formulas share their parts, so a walk must visit each part once.
+ */
+export type Formula = boolean | Junction | { readonly kind: 'not'; readonly part: Formula } | Atom;
+
+interface Junction {
+  readonly kind: 'and' | 'or';
+  readonly parts: readonly Formula[];
+  /** There may be many ways to it. Only such parts are worth remembering during a search. */
+  isShared: boolean;
+}
 
 /** Atoms with the same key are the same statement. Others are independent, unless they share a subject. */
 export interface Atom {
@@ -44,7 +50,7 @@ function junction(kind: 'and' | 'or', formulas: readonly Formula[]): Formula {
   const neutral = kind === 'and';
   if (formulas.includes(!neutral)) return !neutral;
   const parts = formulas.filter((part) => part !== neutral);
-  return parts.length > 1 ? { kind, parts } : (parts[0] ?? neutral);
+  return parts.length > 1 ? { kind, parts, isShared: false } : (parts[0] ?? neutral);
 }
 
 export const all = (parts: readonly Formula[]): Formula => junction('and', parts);
@@ -53,6 +59,14 @@ export const any = (parts: readonly Formula[]): Formula => junction('or', parts)
 
 export const not = (part: Formula): Formula =>
   typeof part === 'boolean' ? !part : part.kind === 'not' ? part.part : { kind: 'not', part };
+
+/** Marks a formula that is used more than once. */
+export function shared(formula: Formula): Formula {
+  if (typeof formula === 'boolean' || formula.kind === 'atom') return formula;
+  if (formula.kind === 'not') shared(formula.part);
+  else formula.isShared = true;
+  return formula;
+}
 
 /** A text of bounded length that stands for another. */
 export const digestOf = (text: string): string =>
@@ -72,20 +86,36 @@ export function keyOf(formula: Formula): string {
 }
 
 export function atomsIn(formula: Formula): Atom[] {
-  if (typeof formula === 'boolean') return [];
-  if (formula.kind === 'atom') return [formula];
-  return formula.kind === 'not' ? atomsIn(formula.part) : formula.parts.flatMap(atomsIn);
+  const parts = new Set([formula]);
+  const atoms: Atom[] = [];
+  for (const part of parts) {
+    if (typeof part === 'boolean') continue;
+    if (part.kind === 'atom') atoms.push(part);
+    else if (part.kind === 'not') parts.add(part.part);
+    else for (const inner of part.parts) parts.add(inner);
+  }
+  return atoms;
 }
 
 /** `positive` tells whether the atom stands under an even number of negations. */
-export function mapAtoms(formula: Formula, map: (atom: Atom, positive: boolean) => Formula, positive = true): Formula {
-  if (typeof formula === 'boolean') return formula;
-  if (formula.kind === 'atom') return map(formula, positive);
-  // What has not changed is not copied, since a search maps one formula many times.
-  if (formula.kind === 'not') {
-    const part = mapAtoms(formula.part, map, !positive);
-    return part === formula.part ? formula : not(part);
-  }
-  const parts = formula.parts.map((part) => mapAtoms(part, map, positive));
-  return parts.every((part, index) => part === formula.parts[index]) ? formula : junction(formula.kind, parts);
+export function mapAtoms(whole: Formula, map: (atom: Atom, positive: boolean) => Formula): Formula {
+  const mapped = { positive: new Map<Formula, Formula>(), negative: new Map<Formula, Formula>() };
+  const visit = (formula: Formula, positive: boolean): Formula => {
+    if (typeof formula === 'boolean') return formula;
+    if (formula.kind === 'atom') return map(formula, positive);
+    // What has not changed is not copied, since a search maps one formula many times.
+    if (formula.kind === 'not') {
+      const part = visit(formula.part, !positive);
+      return part === formula.part ? formula : not(part);
+    }
+    const known = formula.isShared && (positive ? mapped.positive : mapped.negative);
+    return known
+      ? remember(known, formula, () => shared(visitParts(formula, positive)))
+      : visitParts(formula, positive);
+  };
+  const visitParts = (formula: Junction, positive: boolean): Formula => {
+    const parts = formula.parts.map((part) => visit(part, positive));
+    return parts.every((part, index) => part === formula.parts[index]) ? formula : junction(formula.kind, parts);
+  };
+  return visit(whole, true);
 }

@@ -12,7 +12,7 @@ import type { Candidate } from '../../core/policy/compiled-rule.js';
 import type { RoleRules } from '../../core/policy/rule-set.js';
 import type { ModelRelation } from '../../sequelize/models/model-schema.js';
 import { remember } from '../../core/support.js';
-import { all, any, atom, atomsIn, digestOf, keyOf, not, spellValue, type Formula } from './formula.js';
+import { all, any, atom, atomsIn, digestOf, keyOf, not, shared, spellValue, type Formula } from './formula.js';
 import { contextCompares, SymbolicColumn } from './symbolic-column.js';
 import { keysOf, parentOf, rowsOut, symbolicRow, type ForeignKey, type SymbolicRow } from './symbolic-row.js';
 
@@ -33,7 +33,7 @@ const inFixedOrder = (rules: readonly HeldRule[]): readonly HeldRule[] =>
     sortBy(rules, ({ rule }) => keyOfData([rule.source.where, rule.source.condition, rule.role])),
   );
 
-/** Actions that all lead to each other have more ways than can be followed. Beyond these, a `$can` may be anything. */
+/** Cycles, and several keys to one model, give more questions than can be followed. Beyond these, a `$can` may be anything. */
 const MOST_FOLLOWED = 500;
 
 interface Assumptions {
@@ -46,6 +46,9 @@ interface Assumptions {
 /** Turns compiled rules into formulas. It follows `fold.ts`, with the context left open. */
 export class Translator {
   readonly #asking: string[] = [];
+  /** The answers found for the outermost `$can`, by question and row. One that has met a cycle depends on the way to it, and is left out. */
+  readonly #answers = new Map<string, Formula>();
+  #cyclesMet = 0;
 
   constructor(
     private readonly words: ContextWords,
@@ -176,6 +179,7 @@ export class Translator {
    * each round allow more in the end, so a diff can tell which way they have changed.
    */
   #inherited(step: string, action: string, row: SymbolicRow, fallback: boolean): Formula {
+    this.#cyclesMet++;
     const anyRow = symbolicRow(row.schema, `any row for ${step}`);
     const round = (describing: readonly string[], unmet: readonly string[]): Formula =>
       new Translator(this.words, this.assumptions, describing, unmet, this.budget).#allowed(
@@ -193,13 +197,20 @@ export class Translator {
     const { schema } = row;
     const step = `${action} ${schema?.name}`;
     if (this.unmet.includes(step)) return false;
-    if (this.#asking.length === 0) this.budget.left = MOST_FOLLOWED;
+    if (this.#asking.length === 0) {
+      this.budget.left = MOST_FOLLOWED;
+      this.#answers.clear();
+    }
+    const question = `${step} on ${row.name} or ${fallback}`;
+    if (this.#answers.has(question)) return shared(this.#answers.get(question)!);
     const isSpent = this.budget.left-- <= 0;
     if (!held || !schema || isSpent || this.describing.includes(step))
       return atom(`${row.name}: can ${action}`, { opaque: true });
-    return this.#asking.includes(step)
-      ? this.#inherited(step, action, row, fallback)
-      : this.#allowed(step, action, row, fallback);
+    if (this.#asking.includes(step)) return this.#inherited(step, action, row, fallback);
+    const cyclesBefore = this.#cyclesMet;
+    const answer = this.#allowed(step, action, row, fallback);
+    if (this.#cyclesMet === cyclesBefore) this.#answers.set(question, answer);
+    return answer;
   }
 
   #allowed(step: string, action: string, row: SymbolicRow, fallback: boolean): Formula {
