@@ -22,6 +22,7 @@ interface Trimmer<Instance> {
 
 /** A key with dots, as in a raw row or a JSON path update, stands for a path. */
 export function childOf(fields: Fields, key: string): Fields {
+  if (!key.includes('.')) return fields.child(key);
   return key.split('.').reduce((below, step) => below.child(step), fields);
 }
 
@@ -65,9 +66,9 @@ export function trimmerFor<Instance>({ isInstance, toJson, withOwnKeys }: Instan
       return fields.self || value === null ? copy(value) : undefined;
     if (hasOwnJson(value)) return trim(value.toJSON(), fields, unwrap);
     const result: Dictionary = {};
-    for (const [key, item] of Object.entries(value)) {
+    for (const key of Object.keys(value)) {
       const below = childOf(fields, key);
-      const trimmed = trim(item, below, unwrap);
+      const trimmed = trim((value as Dictionary)[key], below, unwrap);
       if (trimmed !== undefined && (below.self || hasContent(trimmed))) put(result, key, trimmed);
     }
     return result;

@@ -197,7 +197,7 @@ export function union(sets: readonly Fields[]): Fields {
 
 export function intersection(sets: readonly Fields[]): Fields {
   if (sets.some((set) => !set.any)) return NO_FIELDS;
-  const rest = sets.filter((set) => !set.all);
+  const rest = sets.filter((set, index) => !set.all && set !== sets[index - 1]);
   return rest.length > 1 ? combine(rest, 'every') : (rest[0] ?? ALL_FIELDS);
 }
 

@@ -1,5 +1,4 @@
 /** Some values mean something only beside the stored row: a mask that is written back, and JSON that is partly seen. */
-import uniqBy from 'lodash/uniqBy.js';
 import { TRUE } from '../../../core/conditions/condition.js';
 import { ForbiddenError } from '../../../core/errors.js';
 import { ALL_FIELDS, intersection, NO_FIELDS, type Fields } from '../../../core/policy/fields.js';
@@ -137,11 +136,10 @@ export function resolveUpdate(
       const before = storedJson(stored[name], schema);
       const merged = mergedJson(schema, name, stored[name], given, seen);
       // A hidden part that is given counts as changed, or the answer would tell whether a guess was right.
-      const paths = [...changedPaths(trim(before, seen) ?? null, asJson(given)), ...changedPaths(before, merged)];
-      const distinct = uniqBy(paths, (path) => JSON.stringify(path));
+      const paths = changedPaths([trim(before, seen) ?? null, asJson(given)], [before, merged]);
       if (!seen.all) values.set(name, merged);
       if (!seen.all) replaced.set(name, merged);
-      resolved.set(name, [somePathChange(name), ...distinct.map((path) => pathChange(name, path))]);
+      resolved.set(name, [somePathChange(name), ...paths.map((path) => pathChange(name, path))]);
     }
   }
   const intents = update.intents.map(({ decision, changes }) => ({

@@ -11,6 +11,9 @@ export class WouldErase extends Error {}
 const own = (object: unknown, key: string): unknown =>
   isPlainObject(object) && Object.hasOwn(object, key) ? object[key] : undefined;
 
+const keysOf = (a: object, b: object): string[] =>
+  Object.keys(a).concat(Object.keys(b).filter((key) => !Object.hasOwn(a, key)));
+
 /** What must stay of a value that the writer takes away. Undefined when the writer saw all of it. */
 function hiddenPart(stored: unknown, visible: Fields): unknown {
   if (visible.all) return undefined;
@@ -24,26 +27,28 @@ function hiddenPart(stored: unknown, visible: Fields): unknown {
 }
 
 function mergeObjects(stored: Dictionary, given: Dictionary, visible: Fields): Dictionary {
-  const shown = trim(stored, visible);
+  let trimmed: unknown;
+  const shown = (): unknown => (trimmed ??= trim(stored, visible));
   const merged: Dictionary = {};
-  for (const key of new Set([...Object.keys(stored), ...Object.keys(given)])) {
+  for (const key of keysOf(stored, given)) {
     const below = childOf(visible, key);
     const before = own(stored, key);
     let value = own(given, key);
     if (value !== undefined) value = keepHidden(before, value, below);
-    else value = own(shown, key) === undefined ? before : hiddenPart(before, below);
+    else value = below.any && own(shown(), key) !== undefined ? hiddenPart(before, below) : before;
     if (value !== undefined) put(merged, key, value);
   }
   return merged;
 }
 
-const byKey = ([a]: [string, unknown], [b]: [string, unknown]): number => (a < b ? -1 : 1);
-
 /** The same text for equal values, in whatever order their keys are. */
-const spell = (value: unknown): string | undefined =>
-  JSON.stringify(value, (_, part: unknown) =>
-    isPlainObject(part) ? Object.fromEntries(Object.entries(part).sort(byKey)) : part,
-  );
+function spell(value: unknown): string | undefined {
+  if (isArray(value)) return `[${value.map(spell).join()}]`;
+  if (!isPlainObject(value)) return JSON.stringify(value);
+  let text = '{';
+  for (const key of Object.keys(value).sort()) text += `${key.length}:${key}${spell(value[key])},`;
+  return `${text}}`;
+}
 
 /** For each given text, the index of an equal stored one: that in the same place, or else the first that is left. */
 function matchTexts(stored: readonly unknown[], given: readonly unknown[]): (number | undefined)[] {
@@ -55,10 +60,11 @@ function matchTexts(stored: readonly unknown[], given: readonly unknown[]): (num
 
 /** Items have no names, so a given one stands for the stored one that looks the same, else for the one in its place. */
 function mergeLists(stored: readonly unknown[], given: readonly unknown[], visible: Fields): unknown[] {
-  const isShown = (item: unknown): boolean => trim(item, visible) !== undefined;
   const visibleText = (item: unknown): string | undefined => spell(trim(item, visible));
+  const texts = stored.map(visibleText);
+  const isShown = (_: unknown, index: number): boolean => texts[index] !== undefined;
   const shown = stored.filter(isShown);
-  const matches = matchTexts(shown.map(visibleText), given.map(visibleText));
+  const matches = matchTexts(texts.filter(isShown), given.map(visibleText));
   const isEdit = given.length === shown.length && matches.every((match, index) => (match ?? index) === index);
   const matched = new Set(matches);
   if (!isEdit && shown.some((item, index) => !matched.has(index) && hiddenPart(item, visible) !== undefined))
@@ -69,8 +75,8 @@ function mergeLists(stored: readonly unknown[], given: readonly unknown[], visib
   });
   // An item that is wholly hidden keeps its place, as far as the list still reaches.
   let next = 0;
-  const placed = stored.flatMap((item) => (isShown(item) ? merged.slice(next, ++next) : [item]));
-  return placed.concat(merged.slice(next));
+  const placed = stored.map((item, index) => (isShown(item, index) ? merged[next++] : item));
+  return placed.filter((item) => item !== undefined).concat(merged.slice(next));
 }
 
 /** The given value, with the parts of the stored one that are not `visible`. A part that it names itself is replaced. */
@@ -85,14 +91,25 @@ export function keepHidden(stored: unknown, given: unknown, visible: Fields): un
   throw new WouldErase();
 }
 
-/** The shortest paths under which two values are wholly different. Lists are transparent, as in an attribute list. */
-export function changedPaths(before: unknown, after: unknown, path: readonly string[] = []): (readonly string[])[] {
-  if (isEqual(before, after)) return [];
+type Path = readonly string[];
+
+/** Tells `note` of the shortest paths under which two values are wholly different, and returns whether there is one. */
+function findChanges(before: unknown, after: unknown, path: Path, note: (path: Path) => void): boolean {
+  if (before === after) return false;
   if (isArray(before) && isArray(after) && before.length === after.length)
-    return before.flatMap((item, index) => changedPaths(item, after[index], path));
+    return before.map((item, index) => findChanges(item, after[index], path, note)).includes(true);
   const isObject = (value: unknown): boolean => isPlainObject(value) || value === undefined;
-  if (!isObject(before ?? undefined) || !isObject(after)) return [path];
-  const keys = new Set([...Object.keys(before ?? {}), ...Object.keys(after ?? {})]);
-  const below = [...keys].flatMap((key) => changedPaths(own(before, key), own(after, key), [...path, key]));
-  return below.length > 0 ? below : [path];
+  const keys = isObject(before ?? undefined) && isObject(after) ? keysOf(before ?? {}, after ?? {}) : [];
+  const below = keys.map((key) => findChanges(own(before, key), own(after, key), [...path, key], note));
+  if (below.includes(true)) return true;
+  if (isEqual(before, after)) return false;
+  note(path);
+  return true;
+}
+
+/** The paths at which the values of some pair differ, each once. Lists are transparent, as in an attribute list. */
+export function changedPaths(...pairs: readonly (readonly [before: unknown, after: unknown])[]): Path[] {
+  const paths = new Map<string, Path>();
+  for (const [before, after] of pairs) findChanges(before, after, [], (path) => paths.set(JSON.stringify(path), path));
+  return [...paths.values()];
 }
