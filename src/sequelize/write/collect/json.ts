@@ -27,15 +27,18 @@ function hiddenPart(stored: unknown, visible: Fields): unknown {
 }
 
 function mergeObjects(stored: Dictionary, given: Dictionary, visible: Fields): Dictionary {
-  let trimmed: unknown;
-  const shown = (): unknown => (trimmed ??= trim(stored, visible));
+  let shown: unknown;
   const merged: Dictionary = {};
   for (const key of keysOf(stored, given)) {
     const below = childOf(visible, key);
     const before = own(stored, key);
     let value = own(given, key);
     if (value !== undefined) value = keepHidden(before, value, below);
-    else value = below.any && own(shown(), key) !== undefined ? hiddenPart(before, below) : before;
+    else if (!below.any) value = before;
+    else {
+      shown ??= trim(stored, visible);
+      value = own(shown, key) === undefined ? before : hiddenPart(before, below);
+    }
     if (value !== undefined) put(merged, key, value);
   }
   return merged;
