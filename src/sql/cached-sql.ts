@@ -19,6 +19,8 @@ interface ShapeSql {
   readonly isRecursive: boolean;
   /** Its SQL depends on what else the statement holds, and so is not cached. */
   readonly mayBeNamed: boolean;
+  /** The shape lacks the bounds of its counts, and so its SQL is not cached. */
+  readonly hasCount: boolean;
 }
 
 const sqlByShape = new WeakMap<object, ShapeSql>();
@@ -40,6 +42,7 @@ function newShapeSql(rows: Condition): ShapeSql {
     models: [...new Set(models)],
     isRecursive: definitions.length > 0,
     mayBeNamed: nestedTestsIn(rows).some(isLargeRelation),
+    hasCount: [rows, ...definitions].flatMap(nestedTestsIn).some((test) => 'count' in test),
   };
 }
 
@@ -69,7 +72,7 @@ function writeWithPlaceholders(rows: Condition, context: SqlContext, constraint:
 /** What `render` gives for the readable rows of a decision, at the table that has this alias. */
 export function cachedSql({ shape, tests, rows }: FilledShape, alias: string, context: SqlContext): string {
   const cached = remember(sqlByShape, shape, () => newShapeSql(shape.rows));
-  if (cached.mayBeNamed) return render(rows, { ...context, usesIndexes: true });
+  if (cached.mayBeNamed || cached.hasCount) return render(rows, { ...context, usesIndexes: true });
   const constraint = cached.isRecursive ? context.constraint?.() : undefined;
   const write = (): Template => writeWithPlaceholders(shape.rows, context, constraint);
   const key = `${idOf(shape)}\0${cacheKey(cached, alias, context, constraint)}`;

@@ -6,6 +6,7 @@ import {
   type Compare,
   type CompareColumns,
   type Condition,
+  type Count,
   type In,
   type OrderOperator,
   type Proposed,
@@ -24,7 +25,8 @@ import { columnSql, indexedEquality, orOtherType, renderContains } from './deriv
 import { testOfList, type NamedForm } from './named-lists.js';
 import { isInNamed, namesOf } from './names.js';
 import { placeholderText } from './placeholders.js';
-import { among, linkTests, sqlContextAt, tableOf, targetTests, whereAll, type SqlContext } from './sql-context.js';
+import { relatedRows } from './related-rows.js';
+import { among, sqlContextAt, whereAll, type SqlContext } from './sql-context.js';
 import { uncached } from './statement-settings.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
 
@@ -185,26 +187,7 @@ function renderJoin(test: Related, context: SqlContext, correlated: boolean, nar
   const { relation, condition } = test;
   const { sql, model: queried, depth, usesIndexes } = context;
   const looksUp = context.looksUp && depth + 1 < MOST_LOOKED_UP && !isLargeRelation(test);
-  const { association, key, targetKey, link } = relation as ModelRelation;
-  const alias = `_r${depth + 1}`;
-  const target = extended(sqlContextAt(sql, queried, alias, depth + 1), {
-    outer: context,
-    table: association.target,
-    looksUp,
-    usesIndexes,
-  });
-  let from = sql.generator.quoteTable(tableOf(association.target, context), alias);
-  let innerKey = target.column(targetKey);
-  const tests = targetTests(relation as ModelRelation, alias, sql);
-  if (link) {
-    const { model } = association.through!;
-    const through = sqlContextAt(sql, model, `${alias}l`);
-    const on = `${through.column(link.target.column(association.otherKey!)!)} = ${innerKey}`;
-    from = `${sql.generator.quoteTable(tableOf(model, context), `${alias}l`)} INNER JOIN ${from} ON ${on}`;
-    innerKey = through.column(link.target.column(association.foreignKey)!);
-    tests.push(...linkTests(relation as ModelRelation, `${alias}l`, sql));
-  }
-  const own = context.column(key);
+  const { target, from, innerKey, own, tests } = relatedRows(relation as ModelRelation, context, looksUp);
   const select = (more: readonly string[]): string =>
     `${sql.subselect} ${innerKey} FROM ${from}${whereAll([...tests, ...more])}`;
   const inPlace = (more: readonly string[]): string =>
@@ -229,7 +212,25 @@ function renderJoin(test: Related, context: SqlContext, correlated: boolean, nar
   });
 }
 
+/**
+ *     (SELECT 1 FROM target r WHERE r.key = key AND … LIMIT 1 OFFSET 4) IS NOT NULL    stops at the fifth row
+ *     (SELECT COUNT(*) FROM target r WHERE r.key = key AND …) > bound                  only PostgreSQL takes a column in a LIMIT
+ */
+function renderCount({ relation, condition }: Related, count: Count, context: SqlContext): string {
+  const { link, targetKey } = relation as ModelRelation;
+  const { target, from, innerKey, own, tests } = relatedRows(relation as ModelRelation, context);
+  const matches = condition === TRUE ? [] : [render(condition, extended(target, { inner: context.inner }))];
+  const rows = `FROM ${from}${whereAll([`${innerKey} = ${own}`, ...tests, ...matches])}`;
+  // Two joining rows may lead to one target.
+  const distinct = link && target.column(targetKey);
+  if ('least' in count)
+    return `((SELECT 1 ${rows}${distinct ? ` GROUP BY ${distinct}` : ''} LIMIT 1 OFFSET ${count.least - 1}) IS NOT NULL)`;
+  const number = `(SELECT NULLIF(COUNT(${distinct ? `DISTINCT ${distinct}` : '*'}), 0) ${rows})`;
+  return `((${number} ${SIGNS[count.operator]} ${subject(count.column, context)}) IS TRUE)`;
+}
+
 function renderRelated(test: Related, context: SqlContext, correlated: boolean): string {
+  if (test.count) return renderCount(test, test.count, context);
   if (!hasRecursion(test.condition)) return renderJoin(test, context, correlated);
   const text = renderTreeRelation(test, context, render, (narrow) =>
     renderJoin(test, context, isCorrelated(test), narrow),

@@ -72,13 +72,22 @@ export interface Contains extends InJson {
   readonly fallback: boolean;
 }
 
+/** How many rows must match: at least a number, or more than or as many as a column of the row that has them. */
+export type Count = { readonly least: number } | { readonly operator: 'gt' | 'gte'; readonly column: Column };
+
 /** Some related row exists and matches. */
 export interface Related {
   readonly kind: 'related';
   readonly relation: Relation;
   readonly condition: Condition;
   readonly fallback: boolean;
+  /** For a `$count`, how many different ones must. It is never fewer than one, whatever a column holds. */
+  readonly count?: Count;
 }
+
+/** The column that a count is compared with. */
+export const boundOf = ({ count }: Related): Column | undefined =>
+  count && 'column' in count ? count.column : undefined;
 
 /** Holds on the smallest set of rows that meets its definition, in which it appears itself. See `recursion.ts`. */
 export interface Recursive {
@@ -242,9 +251,10 @@ export function mapOuterTests(related: Related, replace: (test: CompareColumns) 
 
 const stored = (column: Column): Column[] => (isOld(column) ? [] : [sourceOf(column)]);
 
-/** The columns of the row itself that a relation condition compares related rows with. */
+/** The columns of the row itself that a relation condition compares related rows, or their number, with. */
 export function outerColumnsOf(related: Related): Column[] {
-  const columns: Column[] = [];
+  const bound = boundOf(related);
+  const columns = bound ? stored(bound) : [];
   mapOuterTests(related, (test) => {
     columns.push(...stored(test.other));
     return test;
@@ -259,7 +269,7 @@ function reachOf(related: Related): number {
   const reachOfTest = (test: Test): number =>
     test.kind === 'related' ? reachOf(test) - 1 : test.kind === 'columns' ? test.up : 0;
   return remember(reaches, related, () =>
-    testsIn(related.condition).reduce((most, test) => Math.max(most, reachOfTest(test)), 0),
+    testsIn(related.condition).reduce((most, test) => Math.max(most, reachOfTest(test)), boundOf(related) ? 1 : 0),
   );
 }
 

@@ -68,8 +68,11 @@ export class EqualConditions {
         const { column, fallback, operator, other, up, isCollated } = condition;
         return `${this.#column(column)} ${fallback} ${operator} ${this.#column(other)} ${up} ${isCollated}`;
       }
-      case 'related':
-        return `${this.#number(condition.relation)} ${condition.fallback} ${this.#number(condition.condition)}`;
+      case 'related': {
+        const { relation, fallback, count } = condition;
+        const bound = count && ('least' in count ? count.least : `${count.operator} ${this.#column(count.column)}`);
+        return `${this.#number(relation)} ${fallback} ${this.#number(condition.condition)} ${bound}`;
+      }
       case 'recursive': {
         const { source, fallback } = condition;
         if ('action' in source) return this.#number(condition);

@@ -12,6 +12,7 @@ import {
 } from './condition.js';
 import { atPath, collationOf, sourceOf } from './derived.js';
 import { serialized, typesOtherThan, type JsonType } from './json.js';
+import { counts } from './evaluate-count.js';
 import { isItemOf, itemsLike, untypedItemsLike } from './long-lists.js';
 import { isFlatKey, nameFrom, OUT, reachedFrom, rowOut, valueOf, type Answer, type Row } from './row.js';
 import type { Column, ColumnType } from './schema.js';
@@ -146,8 +147,10 @@ function comparesColumns(test: CompareColumns, row: Row): Answer {
   return OPERATORS[operator](a, b, type) || (isCollated === true && areEqualCollated(test, row));
 }
 
-function relates({ relation, condition }: Related, row: Row): Answer {
+function relates(test: Related, row: Row): Answer {
+  const { relation, condition } = test;
   if (relation.key && row.value(relation.key.name) === null) return false;
+  if (test.count) return counts(test, row, evaluate);
   const related = row.related(relation);
   if (!related) return relation.name;
   const answer = combine(related.rows, true, (other) => evaluate(condition, reachedFrom(row, other)));

@@ -46,7 +46,7 @@ function withCommonTests(alternatives: readonly Condition[]): Condition[] {
 /** The column or the relation of a test that can be joined with others. A long list stays as it is, to be named once. */
 function subjectOf(test: Condition): unknown {
   if (test.kind === 'in') return test.givenTypes || isLong(test.values) ? test : test.column;
-  return test.kind === 'related' && !hasRecursion(test) ? test.relation : test;
+  return test.kind === 'related' && !test.count && !hasRecursion(test) ? test.relation : test;
 }
 
 const variantOf = (test: Condition): string => `${'fallback' in test && test.fallback} ${'collated' in test}`;

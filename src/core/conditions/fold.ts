@@ -1,9 +1,10 @@
 import { invalidRule } from '../errors.js';
-import { and, constant, FALSE, not, or, TRUE, type Condition } from './condition.js';
+import { and, constant, FALSE, not, or, TRUE, type Condition, type Count } from './condition.js';
 import type { Call } from './context-condition.js';
 import { foldColumns } from './fold-columns.js';
+import { compileCount } from './fold-count.js';
 import { compileCompare, compileContains, compileIn, type OperandSource } from './fold-values.js';
-import { acrossRelations, AT_ANY_DEPTH, inside, TOP } from './outer.js';
+import { acrossRelations, AT_ANY_DEPTH, inside, TOP, type Scope } from './outer.js';
 import { misplacedWithDeleted } from './modifiers.js';
 import type { RowCondition, RowNode } from './row-condition.js';
 import { atAnyDepth } from './recursion.js';
@@ -29,11 +30,13 @@ export const NO_CONTEXT: FoldEnvironment = {
 export type Folded = Condition | ((env: FoldEnvironment) => Condition);
 
 function resolveRelation(
-  { name, many, anyDepth, withDeleted }: RowNode<'related'>,
+  { name, many, anyDepth, withDeleted, count }: RowNode<'related'>,
   schema: Schema | undefined,
 ): Relation {
   if (!schema) return untypedRelation(name, many);
   const relation = schema.relation(name);
+  if (count && (relation ? !relation.many : schema.column(name)))
+    throw invalidRule(`$count needs an association to many rows, and "${name}" of ${schema.name} is none.`);
   if (!relation && schema.column(name)) {
     if (withDeleted !== undefined) throw misplacedWithDeleted(name);
     const hint = schema.column(name)!.type.json ? ` For a path inside it, write "${name}.key".` : '';
@@ -82,6 +85,24 @@ function compileNull(node: RowNode<'null'>, schema: Schema | undefined, fallback
 const over = (part: Folded, make: (condition: Condition) => Condition): Folded =>
   typeof part === 'function' ? (env) => make(part(env)) : make(part);
 
+function compileRelated(node: RowNode<'related'>, schema: Schema | undefined, fallback: boolean, scope: Scope): Folded {
+  const relation = asFollowed(resolveRelation(node, schema), node, fallback);
+  if (node.anyDepth)
+    return over(compile(node.condition, schema, fallback, AT_ANY_DEPTH), (condition) =>
+      atAnyDepth(relation, condition, fallback),
+    );
+  const rows = compile(node.condition, relation.target, fallback, inside(scope, schema));
+  const some = (condition: Condition, count?: Count): Condition =>
+    condition === FALSE ? FALSE : { kind: 'related', relation, condition, fallback, ...(count && { count }) };
+  if (!node.count) return over(rows, some);
+  const counting = compileCount(node.count, schema, fallback);
+  const folded = (env: FoldEnvironment): Condition => {
+    const condition = fold(rows, env);
+    return counting((count) => some(condition, count), env);
+  };
+  return typeof rows === 'function' || node.count.bound.kind === 'context' ? folded : folded(NO_CONTEXT);
+}
+
 /**
  * Resolves names against the model, once. What is left resolves paths against a context, and gives a condition on the row.
  *
@@ -114,16 +135,8 @@ export function compile(node: RowCondition, schema: Schema | undefined, fallback
       const test = acrossRelations(node, schema);
       return test === node ? foldColumns(node, schema, fallback, scope) : compile(test, schema, fallback, scope);
     }
-    case 'related': {
-      const relation = asFollowed(resolveRelation(node, schema), node, fallback);
-      if (node.anyDepth)
-        return over(compile(node.condition, schema, fallback, AT_ANY_DEPTH), (condition) =>
-          atAnyDepth(relation, condition, fallback),
-        );
-      return over(compile(node.condition, relation.target, fallback, inside(scope, schema)), (condition) =>
-        condition === FALSE ? FALSE : { kind: 'related', relation, condition, fallback },
-      );
-    }
+    case 'related':
+      return compileRelated(node, schema, fallback, scope);
     case 'can':
       return (env) => env.can(node.action, schema, fallback);
     case 'call':

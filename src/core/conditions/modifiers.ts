@@ -2,7 +2,7 @@
 import { invalidRule } from '../errors.js';
 import type { RowCondition } from './row-condition.js';
 
-function mapSingleTests(node: RowCondition, change: (test: RowCondition) => RowCondition): RowCondition {
+export function mapSingleTests(node: RowCondition, change: (test: RowCondition) => RowCondition): RowCondition {
   if (node.kind === 'and' || node.kind === 'or')
     return { ...node, parts: node.parts.map((part) => mapSingleTests(part, change)) };
   return node.kind === 'not' ? { ...node, part: mapSingleTests(node.part, change) } : change(node);
@@ -28,6 +28,8 @@ export function applyWithDeleted(node: RowCondition, name: string, withDeleted: 
   if (typeof withDeleted !== 'boolean') throw invalidRule(`$withDeleted on "${name}" takes true or false.`);
   return mapSingleTests(node, (test) => {
     if (test.kind === 'related' || test.kind === 'null') return { withDeleted, ...test };
+    // A `$count` brings a test of the column that it is compared with.
+    if ('name' in test && test.name !== name) return test;
     throw misplacedWithDeleted(name);
   });
 }

@@ -6,6 +6,7 @@ import { describeType, isArray, isPlainObject, put, toArray, type Dictionary } f
 import type { OrderOperator, TextOperator } from './condition.js';
 import { applyIgnoreCase, applyWithDeleted, misplacedWithDeleted } from './modifiers.js';
 import { parseNow } from './now.js';
+import { asCounts, requireWrittenLists } from './parse-count.js';
 import { compilePath, isPath } from './path.js';
 import type { Operand, OtherColumn, RowCondition } from './row-condition.js';
 
@@ -164,6 +165,7 @@ class Parser {
       throw invalidRule('$anyDepth stands by itself under an association of a model with itself.');
     if (key === '$ignoreCase') throw invalidRule('$ignoreCase belongs under a column, beside its comparison.');
     if (key === '$withDeleted') throw misplacedWithDeleted();
+    if (key === '$count' || key === '$where') throw invalidRule(`${key} belongs under a to-many association.`);
     if (key in OPERATORS) throw invalidRule(`${key} belongs under a column or a to-many association.`);
     throw invalidRule(`unknown operator "${key}".${suggestSpelling(key, [...LOGIC, '$can', '$withDeleted'])}`);
   }
@@ -174,6 +176,7 @@ class Parser {
       const { $withDeleted, ...tests } = value;
       return applyWithDeleted(this.field(name, tests), name, $withDeleted);
     }
+    if ('$count' in value || '$where' in value) return this.#counting(name, value);
     if (describesRow(value)) return { kind: 'related', name, many: false, condition: this.row(value) };
     if ('$ignoreCase' in value) return this.#ignoringCase(name, value);
     return all(
@@ -182,10 +185,24 @@ class Parser {
         if (parse) return parse(this, name, value[key]);
         const hint = /like|regexp/i.test(key)
           ? ` For text, use $startsWith, $endsWith or $substring${/^\$n/i.test(key) ? ', under $not' : ''}.`
-          : suggestSpelling(key, [...Object.keys(OPERATORS), '$can', '$ignoreCase', '$withDeleted']);
+          : suggestSpelling(key, [...Object.keys(OPERATORS), '$can', '$count', '$ignoreCase', '$withDeleted']);
         throw invalidRule(`unknown operator "${key}" on "${name}".${hint}`);
       }),
     );
+  }
+
+  #counting(name: string, source: Dictionary): RowCondition {
+    const { $count, $where, ...others } = source;
+    if (!('$count' in source))
+      throw invalidRule(`$where on "${name}" says which rows to count. Put a $count beside it.`);
+    if (Object.keys(others).some((key) => !key.startsWith('$')))
+      throw invalidRule(`a test of the rows that $count counts on "${name}" belongs in a $where beside it.`);
+    requireWrittenLists(name, $count);
+    const comparisons = this.field(name, $count);
+    const counts = this.quantified(name, '$where' in source ? $where : true, (rows) =>
+      asCounts(name, rows, comparisons),
+    );
+    return Object.keys(others).length === 0 ? counts : all([counts, this.field(name, others)]);
   }
 
   #ignoringCase(name: string, { $ignoreCase, ...comparisons }: Dictionary): RowCondition {

@@ -1,6 +1,7 @@
 import { extended, isArray, remember, textOf } from '../support.js';
 import { ANY_COLLATION } from './collation.js';
 import {
+  boundOf,
   columnsOf,
   constant,
   FALSE,
@@ -170,8 +171,9 @@ export class Proposal {
     const fallback = 'fallback' in test && test.fallback;
     // Whether a path in JSON is null depends on the whole value.
     const kind = test.kind === 'null' && test.column.derived?.path ? 'compare' : test.kind;
+    const bound = test.kind === 'related' && boundOf(test);
     for (const column of columnsOf(test.kind === 'related' ? { ...test, condition: TRUE } : test)) {
-      const settled = this.#propose(column, kind, fallback, values);
+      const settled = this.#propose(column, bound && column === sourceOf(bound) ? 'compare' : kind, fallback, values);
       if (settled) return settled;
     }
     if (values.size === 0) return test;

@@ -57,6 +57,7 @@ const OBSTACLES = {
   negation: 'It passes through a deny, $not, $none or $every, so a right would depend on its own absence.',
   conjunction:
     'One rule needs it to hold twice at once, and a recursive query can follow only one row at a time. Put the two under $or.',
+  count: 'It passes through a $count, and a recursive query cannot count the rows that it is still finding. Use $some.',
   key: 'A model on it has no primary key to tell its rows apart by.',
 } as const;
 
@@ -93,6 +94,7 @@ function split(condition: Condition, owner: Recursive): Recursion {
       return provided(and(condition.parts.filter((part) => part !== recursive)), split(recursive!, owner));
     }
     case 'related': {
+      if (condition.count) throw refusal(owner, 'count');
       const { starts, steps } = split(condition.condition, owner);
       const hop = (inner: Condition): Related => ({ ...condition, condition: inner });
       return {

@@ -9,6 +9,9 @@ export type Operand =
   | { readonly kind: 'context'; readonly read: PathReader; readonly path?: string }
   | Now;
 
+/** What a `$count` is compared with. */
+export type Bound = Operand | { readonly kind: 'column'; readonly name: string };
+
 /** A test that compares what a name stands for. */
 interface Comparison {
   readonly name: string;
@@ -47,6 +50,8 @@ export type RowCondition =
       readonly anyDepth?: true;
       /** Whether soft-deleted rows count, where the rule says so. */
       readonly withDeleted?: boolean;
+      /** The number of matching rows is above the bound, or at least that. See `parse-count.ts`. */
+      readonly count?: { readonly operator: 'gt' | 'gte'; readonly bound: Bound };
     }
   | { readonly kind: 'can'; readonly action: string }
   | Call;

@@ -3,6 +3,7 @@ import { remember, textOf } from '../support.js';
 import { or, type Condition, type Recursive, type Related } from './condition.js';
 import { recursionOf } from './recursion.js';
 import { nameFrom, reachedFrom, type Answer, type Row } from './row.js';
+import type { Schema } from './schema.js';
 
 export interface Visit {
   readonly test: Recursive;
@@ -16,8 +17,8 @@ export interface Visit {
 type Evaluate = (condition: Condition, row: Row) => Answer;
 
 /** Includes hold a copy of a row for each time that they reach it, so rows are told apart by their keys where possible. */
-function identityOf({ test, row }: Visit): unknown {
-  const columns = test.schema?.columns().filter(({ primary }) => primary) ?? [];
+export function identityOf(row: Row, schema: Schema | undefined): unknown {
+  const columns = schema?.columns().filter(({ primary }) => primary) ?? [];
   const key = columns.map(({ name }) => textOf(row.value(name)));
   return key.length === 0 || key.includes(undefined) ? (row.data ?? row) : JSON.stringify(key);
 }
@@ -55,7 +56,7 @@ export function search(test: Recursive, row: Row, evaluate: Evaluate): { answer:
   for (const queue of [sure, doubtful]) {
     for (const visit of queue) {
       const identities = remember(seen, visit.test, () => new Set());
-      const identity = identityOf(visit);
+      const identity = identityOf(visit.row, visit.test.schema);
       if (identities.has(identity)) continue;
       identities.add(identity);
       const { starts, steps } = recursionOf(visit.test);

@@ -1,4 +1,5 @@
 import { isMissing } from '../conditions/truth.js';
+import { COUNT } from '../conditions/fold-count.js';
 import { itemOf, usable } from '../conditions/fold-values.js';
 import type { Operand, RowCondition } from '../conditions/row-condition.js';
 import { asList, resolveName, withCase } from '../conditions/resolve.js';
@@ -54,6 +55,8 @@ function missingIn(
       const applying = [...grants, ...denies].filter((compiled) => decider.applies(compiled, compiled.fallback));
       return applying.flatMap(({ rule }) => missingIn(rule.where, schema, decider, asked));
     }
+    if (test.kind === 'related')
+      return operandsOf(test).flatMap((bound) => missingFrom(bound, '$count', COUNT, decider));
     if (test.kind !== 'in' && test.kind !== 'contains' && test.kind !== 'compare') return [];
     return operandsOf(test).flatMap((operand) => {
       const named = resolveName(test.name, schema);

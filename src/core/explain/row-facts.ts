@@ -27,6 +27,7 @@ type Told = Map<Condition, Set<unknown>>;
 
 function relatedFacts(test: Related, row: Row, holds: boolean, path: string, told: Told): string[] {
   const { relation, condition } = test;
+  if (test.count) return [rowPhrase(asWritten(test), !holds, path).text];
   const name = path + relation.name;
   const key = relation.key && row.value(relation.key.name);
   const found = key === null ? [] : (row.related(relation)?.rows ?? []);

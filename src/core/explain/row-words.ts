@@ -89,6 +89,15 @@ const deletionWords = ({ withDeleted }: { readonly withDeleted?: boolean }): str
 /** Stands for a large condition on related rows that has been put into words before. It is told by its identity. */
 const REPEATED: RowCondition = { kind: 'and', parts: [] };
 
+function countWords(
+  { operator, bound }: NonNullable<RowNode<'related'>['count']>,
+  negated: boolean,
+  path: string,
+): string {
+  const words = operator === 'gt' ? ['more than', 'at most'] : ['at least', 'fewer than'];
+  return `${words[Number(negated)]} ${bound.kind === 'column' ? path + bound.name : operandWords(bound)}`;
+}
+
 function relatedPhrase(node: RowNode<'related'>, negated: boolean, path: string): Phrase {
   const { condition, many } = node;
   const name = path + node.name + deletionWords(node);
@@ -96,7 +105,7 @@ function relatedPhrase(node: RowNode<'related'>, negated: boolean, path: string)
     text: `it has ${rows} where ${bracketed(rowPhrase(where))}`,
     joint: 'where',
   });
-  const some = negated ? `no ${name}` : name;
+  const some = node.count ? `${countWords(node.count, negated, path)} ${name}` : negated ? `no ${name}` : name;
   if (condition === REPEATED) return { text: `it has ${some} that meets the condition given before` };
   if (node.anyDepth) return having(`${some} at any depth`, condition);
   const bare = condition.kind === 'constant' ? condition.value : condition.kind === 'and' && !condition.parts[0];
@@ -104,7 +113,9 @@ function relatedPhrase(node: RowNode<'related'>, negated: boolean, path: string)
   const readsAsPath = !many && node.withDeleted === undefined;
   if (readsAsPath && (!negated || condition.kind === 'can') && condition.kind !== 'constant')
     return rowPhrase(condition, negated, `${name}.`);
-  return many && negated && condition.kind === 'not' ? having(`only ${name}`, condition.part) : having(some, condition);
+  return many && negated && !node.count && condition.kind === 'not'
+    ? having(`only ${name}`, condition.part)
+    : having(some, condition);
 }
 
 function caseWords(node: RowCondition): string {
@@ -156,6 +167,12 @@ const literal = (value: unknown, { type }: Column): Operand => ({
 
 type Step = Pick<Related, 'relation' | 'condition'>;
 
+function countAsWritten({ count }: Related): Pick<RowNode<'related'>, 'count'> {
+  if (!count) return {};
+  if ('least' in count) return { count: { operator: 'gte', bound: { kind: 'literal', value: count.least } } };
+  return { count: { operator: count.operator, bound: { kind: 'column', name: count.column.name } } };
+}
+
 function relatedAsWritten({ name, many, findsDeleted }: Relation, condition: RowCondition): RowNode<'related'> {
   return { kind: 'related', name, many, condition, ...(findsDeleted && { withDeleted: true }) };
 }
@@ -205,11 +222,17 @@ export function asWritten(condition: Condition, spelled = new Set<Condition>()):
     }
     case 'related': {
       const { condition: inner } = condition;
-      if (inner.kind === 'recursive' && 'relation' in inner.source && inner.source.relation === condition.relation)
+      const count = countAsWritten(condition);
+      if (
+        !condition.count &&
+        inner.kind === 'recursive' &&
+        'relation' in inner.source &&
+        inner.source.relation === condition.relation
+      )
         return anyDepthAsWritten(inner.source);
-      if (spelled.has(inner)) return relatedAsWritten(condition.relation, REPEATED);
+      if (spelled.has(inner)) return { ...relatedAsWritten(condition.relation, REPEATED), ...count };
       if (isLargeRelation(condition)) spelled.add(inner);
-      return relatedAsWritten(condition.relation, written(inner));
+      return { ...relatedAsWritten(condition.relation, written(inner)), ...count };
     }
     case 'recursive': {
       const { source } = condition;

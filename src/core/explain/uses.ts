@@ -31,5 +31,6 @@ export function usesIn<Model extends Schema | undefined>(
 
 export function operandsOf(test: RowCondition): readonly Operand[] {
   if (test.kind === 'compare') return [test.operand];
+  if (test.kind === 'related' && test.count && test.count.bound.kind !== 'column') return [test.count.bound];
   return 'operands' in test ? test.operands : [];
 }

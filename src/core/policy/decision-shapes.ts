@@ -57,8 +57,9 @@ function withoutValues(first: Condition): { key: string; rows: Condition; tests:
         key += ' not';
         return { kind: 'not', part: visit(condition.part) };
       case 'related':
-        key += ` related ${idOf(condition.relation)} ${condition.fallback}`;
-        return { ...condition, condition: visit(condition.condition) };
+        key += ` related ${idOf(condition.relation)} ${condition.fallback}${condition.count ? ' count' : ''}`;
+        // A bound may come from the context, and the SQL of a count is not cached.
+        return { ...condition, condition: visit(condition.condition), ...(condition.count && { count: { least: 1 } }) };
       case 'recursive':
         key += ` recursive ${idOf(condition.schema!)} ${condition.fallback} ${'action' in condition.source}`;
         return { ...condition };

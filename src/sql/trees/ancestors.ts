@@ -20,7 +20,7 @@ function testedColumns({ test, steps, tables }: Walk): ModelColumn[] | undefined
 }
 
 const isJoinable = (start: Condition): start is Related =>
-  start.kind === 'related' && !(start.relation as ModelRelation).link && !isCorrelated(start);
+  start.kind === 'related' && !start.count && !(start.relation as ModelRelation).link && !isCorrelated(start);
 
 /** Selects a 1 if one of the passed rows meets a start. */
 function selectStarts(walk: Walk, passed: SqlContext): string {

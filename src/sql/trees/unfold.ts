@@ -78,7 +78,7 @@ export function unfold(walk: Walk, wanted: Wanted): string {
     const row = walk.rowOf(owner);
     const alternatives = recursionOf(owner).starts.flatMap(alternativesOf);
     return alternatives.map((start): LateBranch => {
-      if (start.kind === 'related' && !hasRecursion(start)) return joinedStart(owner, start, walk);
+      if (start.kind === 'related' && !start.count && !hasRecursion(start)) return joinedStart(owner, start, walk);
       const { early, late } = byTime(start, context);
       return { owner, row, late, from: walk.from(row), tests: walk.tests(early, row) };
     });

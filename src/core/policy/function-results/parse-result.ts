@@ -14,7 +14,7 @@ export const UNKNOWN = Symbol('unknown');
 const UNKNOWN_TEST: RowCondition = { kind: 'call', target: () => UNKNOWN };
 
 const LOGIC = /^\$(?:and|or|not)$/;
-const QUANTIFIER = /^\$(?:some|every|none|anyDepth)$/;
+const QUANTIFIER = /^\$(?:some|every|none|anyDepth|where)$/;
 
 const spelled = (key: string | symbol): string => (typeof key === 'symbol' ? `$${key.description}` : key);
 

@@ -50,6 +50,8 @@ const isSame = (column: Column, other: Column, up: number): Condition => ({
 export function withoutOwnRow(first: Related, written: ModelSchema): Related {
   /** The written row is `up` relations out from the rows that this step finds. */
   const rewrite = (step: Related, up: number): Condition => {
+    // A count takes in the written row.
+    if (step.count) return step;
     const inner = mapTests(step.condition, (test) => (test.kind === 'related' ? rewrite(test, up + 1) : test));
     const without = (own: Condition): Related => ({ ...step, condition: and([inner, not(own)]) });
     if (!step.fallback) return without(FALSE);
