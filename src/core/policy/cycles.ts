@@ -13,6 +13,8 @@ interface Question {
   readonly action: string;
   readonly schema: Schema;
   readonly isNegated: boolean;
+  /** It stands in the `$where` of a `$count`. */
+  readonly isCounted?: boolean;
 }
 
 function childrenOf(node: RowCondition, schema: Schema): [RowCondition, Schema][] {
@@ -27,7 +29,10 @@ function questionsIn(node: RowCondition, schema: Schema, isNegated = false, foun
     const action = node.action.toLowerCase();
     found.push({ name: nameOf(action, schema), action, schema, isNegated });
   }
+  const first = found.length;
   for (const part of childrenOf(node, schema)) questionsIn(part[0], part[1], isNegated || node.kind === 'not', found);
+  if (node.kind === 'related' && node.count)
+    found.push(...found.splice(first).map((question) => ({ ...question, isCounted: true })));
   return found;
 }
 
@@ -108,6 +113,7 @@ export class Cycles {
       if (!component.get(schema)?.some(isOwn)) continue;
       const cycle = (): string[] => this.#cycleThrough(question, isOwn);
       const leadsBack = (other: Question): boolean => this.#componentOf(other) === component;
+      if (question.isCounted) throw cycleError(cycle(), 'count');
       if (question.isNegated) throw cycleError(cycle(), 'negation');
       if (needsTwo(where, schema, leadsBack)) throw cycleError(cycle(), 'conjunction');
       if (!schema.columns().some(({ primary }) => primary)) throw cycleError(cycle(), 'key');

@@ -63,7 +63,7 @@ export class NewRowAnswers {
     const numberOf = (part: object): number => remember(this.#numbers, part, () => this.#numbers.size);
     if ('parts' in condition) return `${condition.kind}(${condition.parts.map((part) => this.#shapeOf(part)).join()})`;
     if (condition.kind === 'not') return `not(${this.#shapeOf(condition.part)})`;
-    if (condition.kind !== 'related') return String(numberOf(condition));
+    if (condition.kind !== 'related' || condition.count) return String(numberOf(condition));
     return `${numberOf(condition.relation)} ${condition.fallback}(${this.#shapeOf(condition.condition)})`;
   }
 
