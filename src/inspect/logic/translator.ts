@@ -122,6 +122,7 @@ export class Translator {
         return test === node ? column(node.name).comparesColumn(node) : this.#row(test, row, fallback);
       }
       case 'related': {
+        if (node.count) return atom(`${row.name}: ${rowPhrase(node).text} or ${fallback}`, { opaque: true });
         const found = row.schema?.relation(node.name);
         const relation = found && asFollowed(found, node, fallback);
         const inner = (other: SymbolicRow): Formula =>
