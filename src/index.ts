@@ -21,6 +21,7 @@ export type { Access } from './core/access/access.js';
 export type { Actor } from './runtime/actor.js';
 export type { PolicyTypes } from './core/access/types/policy-types.js';
 export type { TypedAccess } from './core/access/types/typed-access.js';
+export type { Boundary } from './core/boundaries/boundary.js';
 export type { Permission, Query } from './sequelize/permissions/permission.js';
 export type { ContextCondition, Grant, RowCondition } from './core/policy/public-types.js';
 export type { AttributeRulesOptions } from './sequelize/attributes/attribute-rules.js';

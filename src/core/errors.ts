@@ -44,6 +44,8 @@ export class AccessControlError extends Error {
   override name = 'AccessControlError';
   /** Why the call failed. Test this, not the message. */
   readonly code: ErrorCode;
+  /** For a mistake in a boundary, the number of its row, counted from 1. */
+  declare readonly row?: number;
   readonly #advice: string;
   readonly #forClients: string;
 

@@ -8,6 +8,7 @@ export type { Permission } from './access/permission.js';
 export type { Query } from './access/query.js';
 export type { PolicyTypes } from './access/types/policy-types.js';
 export type { TypedAccess } from './access/types/typed-access.js';
+export type { Boundary } from './boundaries/boundary.js';
 export type { ErrorCode } from './errors.js';
 export type { Explanation } from './explain/explanation.js';
 export type { ContextCondition, Grant, RowCondition } from './policy/public-types.js';

@@ -59,3 +59,6 @@ export const suggestSpelling = (name: string, candidates: Iterable<string>): str
     const [first, second] = ranked.filter((entry) => isMisspelling(name, entry));
     return second?.distance === first?.distance ? undefined : first?.candidate;
   });
+
+/** A message without the sentence that one of these appended to it. */
+export const withoutSuggestion = (message: string): string => message.replace(/ (Did you mean "|Known: ).*$/s, '');

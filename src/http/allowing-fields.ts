@@ -1,6 +1,7 @@
 import { Cache, MIB } from '../core/cache.js';
 import { isConstant, TRUE } from '../core/conditions/condition.js';
 import { hasItems, type Applied } from '../core/policy/decision.js';
+import { layersOf } from '../core/policy/layers.js';
 import type { RuleSet } from '../core/policy/rule-set.js';
 import type { ModelSchema } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
@@ -39,8 +40,9 @@ function signature({ access, schema, view }: ExposedModel): string {
     schemas.push(relation.target, ...(relation.link ? [relation.link.target] : []));
   }
   const parts = schemas.map((one) => {
-    const { grants, denies } = access.decide('read', one)!;
-    return `${one.name}\n${grants.map(outline).join('\t')}\n${denies.map(outline).join('\t')}`;
+    const decision = access.decide('read', one)!;
+    const rules = (layersOf(decision) ?? [decision]).flatMap(({ grants, denies }) => [grants, denies]);
+    return [one.name, ...rules.map((list) => list.map(outline).join('\t'))].join('\n');
   });
   return `${access.decider!.subject.roles}\n${parts.join('\n')}`;
 }

@@ -120,7 +120,8 @@ export class ExposedModel {
       descend(fields, [name, ...inside])[extent] && !masks?.has(name);
     const names = ({ own, limits }: FieldGrant): boolean =>
       [own, ...limits].some((list) => descend(list.explicit(name), inside)[extent]);
-    const showing = this.view?.fieldGrants.filter(shows) ?? [];
+    // Only the roles can grant it. A boundary that names it must not.
+    const showing = (this.view?.layers?.[0] ?? this.view)?.fieldGrants.filter(shows) ?? [];
     const naming = showing.filter(names);
     const named = or(naming.map(({ when }) => when));
     const isCovered = ({ when }: FieldGrant): boolean => when === FALSE || implies(when, named);

@@ -1,3 +1,5 @@
+import { readBoundary, type BoundaryOptions } from '../boundaries/boundary-rows.js';
+import { Boundary } from '../boundaries/boundary.js';
 import { AccessControlError } from '../errors.js';
 import type { Adapter } from '../policy/adapter.js';
 import { Decider } from '../policy/decider.js';
@@ -29,6 +31,7 @@ import type {
 import type {
   AccessControlOptions,
   AccessOf,
+  BoundaryRows,
   ConditionOf,
   FromJsonOptions,
   Grants,
@@ -157,6 +160,16 @@ export class AccessControl<in out S extends PolicyTypes = any> {
   /** `permission` without a promise. It throws if a condition is async. */
   permissionSync(query: QueryInfoOf<S>): Permission {
     return (this.#query(query, true) as Query<true>).on();
+  }
+
+  /**
+   * Makes a boundary for `actor.within()`: what that actor may do at most. Its rows are grant rows without a role, and
+   * may come from a customer. An error gives the row, and can be shown to that customer.
+   *
+   * @example ac.boundary([{ extend: 'member' }, { action: 'update', resource: 'Task', attributes: ['title'] }])
+   */
+  boundary(rows: BoundaryRows<S>, options: BoundaryOptions = {}): Boundary {
+    return new Boundary(this.#policy, readBoundary(rows, options, this.#policy));
   }
 
   /** A copy of the rules, keyed by role. */

@@ -1,3 +1,6 @@
+import { Boundary } from '../boundaries/boundary.js';
+import { AccessControlError } from '../errors.js';
+import { checkLimit } from '../limits.js';
 import type { Subject } from '../policy/policy.js';
 import type { Names, Resource } from '../policy/public-types.js';
 import { subjectOf, type Principal } from '../permissions/principal.js';
@@ -16,6 +19,12 @@ export interface Query<Sync extends boolean = false, in out S = any> {
   context(context: Context<S>): this;
   /** The same as `context`. */
   with(context: Context<S>): this;
+  /**
+   * The same actor, allowed only what this boundary allows too. Boundaries stack, and no later call takes one away.
+   *
+   * @example await Task.findAll({ actor: actor.within(ac.boundary([{ action: 'read', resource: 'Task' }])) })
+   */
+  within(boundary: Boundary): this;
   /** Sets the action to ask about. Follow it with `.on()`. */
   execute(action: AskedAction<S>): this;
   /** Sets the resource to ask about, for an `.on()` without arguments. */
@@ -94,13 +103,22 @@ export function queryClass(Base: abstract new () => object, methods: EntryMethod
     }
 
     role(role: Names): Query {
-      const { policy, context } = this.#principal;
-      return new Query({ policy, role: isArray(role) ? [...role] : role, context }, this.action, this.settings);
+      const { policy, context, boundaries } = this.#principal;
+      const principal = { policy, role: isArray(role) ? [...role] : role, context, boundaries };
+      return new Query(principal, this.action, this.settings);
     }
 
     context(context: unknown): Query {
-      const { policy, role } = this.#principal;
-      return new Query({ policy, role, context }, this.action, this.settings);
+      const { policy, role, boundaries } = this.#principal;
+      return new Query({ policy, role, context, boundaries }, this.action, this.settings);
+    }
+
+    within(boundary: unknown): Query {
+      const { policy, role, context, boundaries = [] } = this.#principal;
+      if (!Boundary.belongsTo(boundary, policy))
+        throw new AccessControlError("within() takes a boundary that this policy's boundary() has made.");
+      checkLimit('number of boundaries of an actor', boundaries.length + 1);
+      return new Query({ policy, role, context, boundaries: [...boundaries, boundary] }, this.action, this.settings);
     }
 
     with(context: unknown): Query {

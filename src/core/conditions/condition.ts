@@ -189,6 +189,20 @@ export function mapTests(condition: Condition, replace: (test: Test) => Conditio
   }
 }
 
+/** Wraps a condition on related rows. What it asks of the row that they are related to is asked outside the wrapping. */
+export function withParentTests(condition: Condition, wrap: (condition: Condition) => Condition): Condition {
+  const above = testsIn(condition).find((test) => test.kind === 'parent');
+  if (!above) return wrap(condition);
+  const given = (value: boolean): Condition =>
+    withParentTests(
+      mapTests(condition, (test) =>
+        test.kind === 'parent' && test.condition === above.condition ? constant(value) : test,
+      ),
+      wrap,
+    );
+  return or([and([above.condition, given(true)]), and([not(above.condition), given(false)])]);
+}
+
 /** Many ways may lead to the answer of one `$can`, so each part is visited once. */
 function collectTests(first: Condition, isDeep: boolean): Test[] {
   const tests: Test[] = [];

@@ -133,6 +133,8 @@ export interface Relation {
   readonly target?: Schema;
   /** For a many-to-many relation, the step from its target to the joining row. */
   readonly link?: Relation;
+  /** The column of the joining row that holds `key`. */
+  readonly linkKey?: Column | undefined;
   /** A foreign key points at each related row: the source's own, or that of a joining row. */
   readonly leadsToParents?: boolean;
   /** It finds soft-deleted rows of its target too. A soft-deleted joining row is never followed. */

@@ -17,7 +17,8 @@ export function fastPathFor(
   action: unknown,
   resource: unknown,
 ): FastPath<RuleSet> | null | undefined {
-  const { policy, role } = principal;
+  const { policy, role, boundaries } = principal;
+  if (boundaries) return undefined;
   const rules = policy.current();
   const single = typeof role === 'string' ? rules.knownRole(role) : undefined;
   return (single ?? rules.known(subjectOf(principal).roles))?.known(action, resource)?.fastPath;
@@ -65,7 +66,7 @@ export class AccessRequest {
   /** Makes the `summary`, which every request needs before it is used. */
   summarize(): this {
     const decider = this.skips ? new Decider(this.decider.subject, 'skip') : this.decider;
-    const known = this.model ? undefined : decider.held.known(this.action, this.resource);
+    const known = this.model || this.principal.boundaries ? undefined : decider.held.known(this.action, this.resource);
     this.summary = known ? decider.run(known.usual) : this.#decide(decider, this.#askedSchema());
     if (known && known.fastPath === undefined && !this.skips)
       known.fastPath = FastPath.of(known.usual, decider.rules) ?? null;

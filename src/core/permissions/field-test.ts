@@ -1,14 +1,4 @@
-import {
-  and,
-  FALSE,
-  isConstant,
-  mapTests,
-  not,
-  or,
-  testsIn,
-  constant,
-  type Condition,
-} from '../conditions/condition.js';
+import { and, FALSE, isConstant, not, or, withParentTests, constant, type Condition } from '../conditions/condition.js';
 import type { Relation, Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import { descend } from '../policy/fields.js';
@@ -19,21 +9,13 @@ export const unknownField = (schema: Schema, name: string): Error =>
   new AccessControlError(`${schema.name} has no field "${name}".${suggest(name, schema.members())}`);
 
 /** A condition on included rows as one on the including row: it holds for the one row, or for each of many. */
-function lift(condition: Condition, relation: Relation): Condition {
-  if (isConstant(condition)) return condition;
-  const above = testsIn(condition).find((test) => test.kind === 'parent');
-  if (above) {
-    const given = (value: boolean): Condition =>
-      lift(
-        mapTests(condition, (test) => (test === above ? constant(value) : test)),
-        relation,
-      );
-    return or([and([above.condition, given(true)]), and([not(above.condition), given(false)])]);
-  }
-  return relation.many
-    ? not({ kind: 'related', relation, condition: not(condition), fallback: true })
-    : { kind: 'related', relation, condition, fallback: false };
-}
+const lift = (included: Condition, relation: Relation): Condition =>
+  withParentTests(included, (condition) => {
+    if (isConstant(condition)) return condition;
+    return relation.many
+      ? not({ kind: 'related', relation, condition: not(condition), fallback: true })
+      : { kind: 'related', relation, condition, fallback: false };
+  });
 
 function shownAsStored(view: View, [name, ...rest]: readonly string[]): Condition {
   const schema = view.schema!;

@@ -32,18 +32,20 @@ export interface Principal {
   readonly policy: Policy;
   readonly role: Names | undefined;
   readonly context: unknown;
+  readonly boundaries?: Subject['boundaries'];
   /** The key of `role`, once it has been made for a list. That list is a copy, so it cannot change. */
   key?: string;
 }
 
 export function subjectOf(principal: Principal, actor?: unknown): Subject {
-  const { policy, role, context } = principal;
+  const { policy, role, context, boundaries } = principal;
   if (isArray(role)) principal.key ??= keyOfRoles(askedRoles(principal));
   const isSingle = typeof role === 'string' && policy.store.roles.has(role);
   return {
     policy,
     roles: isSingle ? keyOfRole(role) : (principal.key ?? keyOfRoles(askedRoles(principal))),
     context,
+    boundaries,
     actor,
   };
 }

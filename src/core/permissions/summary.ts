@@ -1,9 +1,10 @@
-import { and, FALSE, TRUE } from '../conditions/condition.js';
+import { FALSE, TRUE } from '../conditions/condition.js';
 import type { Schema } from '../conditions/schema.js';
 import type { Decider } from '../policy/decider.js';
-import { allowedRows, deniesRows, hasItems, type Applied, type Decision } from '../policy/decision.js';
+import { allowedRows, deniesRows, hasItems, type Decision } from '../policy/decision.js';
 import { describeFields } from '../policy/describe-fields.js';
-import { difference, FieldList, intersection, union } from '../policy/fields.js';
+import { difference, FieldList, union } from '../policy/fields.js';
+import { commonGrant } from '../policy/layers.js';
 import { isWriteAction } from '../policy/rule.js';
 
 /** Asking for several actions or resources at once asks for all of them. */
@@ -20,26 +21,11 @@ export function decideAll(
     .reduce(intersect);
 }
 
-function bothGrants(a: Applied, b: Applied): Applied {
-  const rules = [a.rule, b.rule].filter((rule) => rule !== undefined);
-  const masks = rules.flatMap((rule) => [...(rule.masks ?? [])]).reverse();
-  const items = rules.flatMap((rule) => rule.items);
-  return {
-    ...a,
-    ...(rules[0] && { rule: { ...rules[0], items, masks: masks.length > 0 ? new Map(masks) : undefined } }),
-    where: and([a.where, b.where]),
-    check: and([a.check, b.check]),
-    fields: FieldList.parse(
-      describeFields(intersection([a.fields, b.fields]), [...a.fields.patterns, ...b.fields.patterns]),
-    ),
-  };
-}
-
 /** What both decisions allow, under the action and the resource of the first. */
 export const intersect = (a: Decision, b: Decision): Decision => ({
   ...a,
   grants: a.grants
-    .flatMap((first) => b.grants.map((second) => bothGrants(first, second)))
+    .flatMap((first) => b.grants.map((second) => commonGrant(first, second)))
     .filter(({ fields }) => fields.any),
   denies: [...a.denies, ...b.denies],
 });
@@ -59,7 +45,8 @@ export function alwaysGranted({ action, grants, denies }: Decision): string[] {
   const denied = threats.map(({ fields }) => fields);
   const lists = [...certain.map(({ fields }) => fields), ...masked, ...denied];
   const patterns = lists.flatMap((list) => list.patterns);
-  if (patterns.length === certain[0]!.fields.patterns.length) return patterns.map(({ text }) => text);
+  const { fields: first } = certain[0]!;
+  if (first.isAsWritten && patterns.length === first.patterns.length) return patterns.map(({ text }) => text);
   const unmasked = union(certain.map(({ fields }, index) => difference(fields, [masked[index]!])));
   return describeFields(difference(unmasked, denied), patterns);
 }

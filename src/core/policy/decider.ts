@@ -14,7 +14,8 @@ import { CanQuestions, unrolledDecision } from './can.js';
 import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
 import { allowedRows, type Applied, type Decision } from './decision.js';
 import { parseResult, UNKNOWN } from './function-results/parse-result.js';
-import type { Subject } from './policy.js';
+import { commonDecision } from './layers.js';
+import type { Question, Subject } from './policy.js';
 import type { RoleRules, RuleSet } from './rule-set.js';
 import { ruleHeading } from './rule.js';
 
@@ -37,6 +38,8 @@ const directly = <T>(call: () => T): T => call();
 
 const NONE: readonly Applied[] = [];
 
+const ROLES_ALONE = [0];
+
 const badResult = (message: string): Error => new AccessControlError(message, 'CONDITION_RESULT');
 
 /**
@@ -47,6 +50,8 @@ export class Decider implements FoldEnvironment {
   readonly context: unknown;
   readonly rules: RuleSet;
   readonly held: RoleRules;
+  /** The roles whose decision is being made. */
+  #asked: RoleRules;
   #memory: Map<object, unknown> | undefined;
   /** The `$can` questions of the decision that is being made. */
   #questions: CanQuestions | undefined;
@@ -72,6 +77,7 @@ export class Decider implements FoldEnvironment {
     this.context = subject.context;
     this.rules = rules;
     this.held = this.rules.of(subject.roles);
+    this.#asked = this.held;
   }
 
   get adapter(): Adapter {
@@ -97,7 +103,34 @@ export class Decider implements FoldEnvironment {
   }
 
   decide(action: string, resource: string, schema: Schema | undefined): Decision {
-    return this.run(this.held.program(action, resource, schema, 'all'));
+    const question = { action, resource, schema };
+    if (!this.subject.boundaries) return this.decideLayer(0, question);
+    return commonDecision(this.layers.map((layer) => this.decideLayer(layer, question)));
+  }
+
+  /** The numbers of the actor's layers: its roles, and then each of its boundaries. */
+  get layers(): readonly number[] {
+    const { boundaries } = this.subject;
+    return boundaries ? [0, ...boundaries.map((_, index) => index + 1)] : ROLES_ALONE;
+  }
+
+  decideLayer(layer: number, question: Question): Decision {
+    if (layer === 0) return this.decideAs(this.held, question);
+    return this.subject.boundaries![layer - 1]!.decide(this, layer, question);
+  }
+
+  /** The decision of these roles in the actor's context. A `$can` in their rules asks them, and nothing else. */
+  decideAs(roles: RoleRules, { action, resource, schema, purpose = 'all' }: Question): Decision {
+    this.#asked = roles;
+    try {
+      return this.run(roles.program(action, resource, schema, purpose));
+    } finally {
+      this.#asked = this.held;
+    }
+  }
+
+  get skipsConditions(): boolean {
+    return this.mode === 'skip';
   }
 
   read(path: PathReader): unknown {
@@ -180,7 +213,10 @@ export class Decider implements FoldEnvironment {
   }
 
   /** Whether the conditions on the context hold, or `fallback` when that is unknown. */
-  applies({ rule, condition }: Pick<Candidate, 'rule' | 'condition'>, fallback: boolean): boolean {
+  applies(
+    { rule, condition }: Pick<Candidate, 'condition'> & { rule: { denies: boolean } },
+    fallback: boolean,
+  ): boolean {
     if (!condition) return true;
     if (this.mode === 'skip') return !rule.denies;
     return this.truth(condition) ?? fallback;
@@ -248,7 +284,7 @@ export class Decider implements FoldEnvironment {
       );
     }
     const name = action.toLowerCase();
-    const program = this.held.program(name, schema.name, schema, fallback ? 'rows at most' : 'rows');
+    const program = this.#asked.program(name, schema.name, schema, fallback ? 'rows at most' : 'rows');
     this.#questions ??= new CanQuestions();
     return this.#questions.ask(name, schema, fallback, () => this.#run(program, this));
   }

@@ -23,6 +23,8 @@ export interface Applied {
   readonly check: Condition;
   readonly fields: FieldList;
   readonly presets?: Presets | undefined;
+  /** For an actor with boundaries, the grant of each layer that this one is made of. See `layers.ts`. */
+  readonly layers?: readonly Applied[];
 }
 
 /** What one actor may do by one action on one resource. */
@@ -32,6 +34,8 @@ export interface Decision {
   readonly schema: Schema | undefined;
   readonly grants: readonly Applied[];
   readonly denies: readonly Applied[];
+  /** The roles have a grant, and a boundary has left none. */
+  readonly isOutOfBounds?: boolean;
 }
 
 export const hasItems = ({ rule }: Applied): boolean => rule !== undefined && rule.items.length > 0;
@@ -71,6 +75,8 @@ export function refuse(decision: Decision, { roles, policy }: Refused): Forbidde
   const { action, resource } = decision;
   const rule = blanketDeny(decision)?.rule?.label;
   if (rule !== undefined) return new ForbiddenError(`${nameRules([rule])} denies it.`, { action, resource, rule });
+  if (decision.isOutOfBounds)
+    return new ForbiddenError("the actor's boundary does not allow it.", { action, resource });
   const who = roles === '' ? 'an actor without roles' : `the role ${rolesIn(roles).join(', ')}`;
   const written = policy.store.index.on(resource).flatMap(({ actions }) => actions.literals);
   const foreign = written.find((name) => actionBeforePossession(name) === action);

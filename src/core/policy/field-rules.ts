@@ -1,8 +1,10 @@
 /** The grants and denies of fields in a view. Each condition among them is a flag to select, so they are kept few. */
+import { checkLimit } from '../limits.js';
 import { and, FALSE, isConstant, or, partsOf, TRUE, type Condition } from '../conditions/condition.js';
 import type { Relation, Schema } from '../conditions/schema.js';
 import { groupBy } from '../support.js';
 import { intersection, type FieldList, type Fields } from './fields.js';
+import { commonMasks } from './layers.js';
 import type { Rule } from './rule.js';
 
 /** Fields that are shown on the rows for which `when` holds. */
@@ -36,6 +38,17 @@ export function fieldGrant(
   masks?: Rule['masks'],
 ): FieldGrant {
   return { when, own, limits, fields: limits.length === 0 ? own : intersection([own, ...limits]), masks };
+}
+
+/** The grants that show what one of each list does. The second list's fields can only narrow those of the first. */
+export function commonFieldGrants(first: readonly FieldGrant[], second: readonly FieldGrant[]): FieldGrant[] {
+  checkLimit('number of pairs of grants', first.length * second.length);
+  return first.flatMap((a) =>
+    second.map((b) => {
+      const { masks, limits } = commonMasks(a.masks, b.masks);
+      return fieldGrant(and([a.when, b.when]), a.own, [...a.limits, b.own, ...b.limits, ...limits], masks);
+    }),
+  );
 }
 
 /** A list of no fields has an empty key, and must still differ from no list. */

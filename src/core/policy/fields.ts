@@ -82,6 +82,8 @@ export class FieldList implements Fields {
   readonly any: boolean;
   /** Equal for lists that hold and spell the same paths from here on. It is `*` for one that says nothing more. */
   readonly key: string;
+  /** Its patterns alone say what it holds. */
+  readonly isAsWritten: boolean = true;
   #level: Level | undefined;
   #byKey: Map<string, FieldList> | undefined;
   /** A rule outlives the models of a closed instance. */
@@ -89,7 +91,7 @@ export class FieldList implements Fields {
   #other: FieldList | undefined;
 
   /** `patterns` are those that match the `depth` steps that led here. */
-  private constructor(
+  protected constructor(
     readonly patterns: readonly Pattern[],
     private readonly depth: number,
   ) {

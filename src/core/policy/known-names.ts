@@ -1,4 +1,5 @@
 /** The actions and resources that a policy knows. A deny, an exclusion or a `$can` that names another is a slip. */
+import { Cache } from '../cache.js';
 import type { Schema } from '../conditions/schema.js';
 import { editDistance, suggestSpelling } from '../suggest.js';
 import { remember } from '../support.js';
@@ -26,7 +27,8 @@ class Vocabulary {
   readonly #written = new Map<string, string>();
   /** The lists of grants that give more names than they spell. */
   readonly #wildcards: Names[] = [];
-  readonly #findings = new Map<string, 'known' | 'slip' | 'other'>();
+  /** The names in a boundary's rows may come from a client. */
+  readonly #findings = new Cache<'known' | 'slip' | 'other'>();
 
   constructor(given: readonly string[], granted: ReadonlySet<Names>) {
     for (const name of given) this.#add(name);
@@ -67,6 +69,12 @@ class Vocabulary {
   }
 }
 
+/** A grant on everything does not as a rule vouch for a name: that would let every misspelt model through. */
+const vouchesFor =
+  (name: string, trustsAll: boolean) =>
+  (names: Names): boolean =>
+    names.matches(name) && (trustsAll || !names.matches('\0'));
+
 export class KnownNames {
   readonly #actions: Vocabulary;
   readonly #resources: Vocabulary;
@@ -90,10 +98,20 @@ export class KnownNames {
   }
 
   #resourceMistake(resource: string): string | undefined {
-    // A grant on everything does not vouch for a name: that would let every misspelt model through.
-    const gives = (names: Names): boolean => names.matches(resource) && !names.matches('\0');
-    if (this.#resources.knows(resource, (wildcards) => wildcards.some(gives))) return undefined;
+    if (this.#resources.knows(resource, (wildcards) => wildcards.some(vouchesFor(resource, false)))) return undefined;
     return `it denies "${resource}", which is no model or granted resource.${this.#resources.hint(resource)}`;
+  }
+
+  /** What is wrong with the names in a boundary's row. A grant on everything vouches only for a resource, and only without models. */
+  unknownAmong(actions: readonly string[], resources: readonly string[], hasModels: boolean): string | undefined {
+    const unknown = (list: readonly string[], vocabulary: Vocabulary, trustsAll: boolean): string | undefined =>
+      list
+        .map((entry) => entry.replace(/^!/, ''))
+        .find((name) => name !== '*' && !vocabulary.knows(name, (all) => all.some(vouchesFor(name, trustsAll))));
+    const action = unknown(actions, this.#actions, false);
+    if (action !== undefined) return `there is no action "${action}".`;
+    const resource = unknown(resources, this.#resources, !hasModels);
+    return resource === undefined ? undefined : `there is no resource "${resource}".`;
   }
 
   /** A deny must name what exists. In a grant, a misspelt `!name` would give away what it was meant to keep. */

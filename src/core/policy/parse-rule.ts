@@ -175,6 +175,10 @@ const ruleOf = (role: string, body: Body, locate: Locate): Rule => ({
   masks: body.masks,
 });
 
+/** One rule, whose errors have no heading. */
+export const parseRule = (role: string, written: RuleSource, functions: Functions): Rule =>
+  ruleOf(role, parseBody(written, functions), nowhere);
+
 /** One rule for each of the roles. With `parsed`, what is written has been parsed before. */
 export function parseRules(
   role: unknown,

@@ -1,6 +1,8 @@
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import type { Adapter } from './adapter.js';
+import type { Program, Purpose } from './compiled-rule.js';
+import type { Decision } from './decision.js';
 import { Functions } from './functions.js';
 import { RuleIndex } from './rule-index.js';
 import { RuleStore } from './rule-store.js';
@@ -136,15 +138,35 @@ export class Policy implements Models {
   }
 }
 
-/** Who is asking. Two subjects are the same when their policy, roles and context object are. */
+/** What one decision is about. Without a purpose, it is about all of the rules. */
+export interface Question extends Pick<Decision, 'action' | 'resource' | 'schema'> {
+  readonly purpose?: Purpose;
+}
+
+/** A boundary, as the `Decider` of a call asks it. `layer` is its place among the actor's layers. */
+export interface Layer {
+  decide(decider: object, layer: number, question: Question): Decision;
+  /** The rules that it decides by, for an explanation. */
+  programs(decider: object, question: Question): Program[];
+}
+
+/** Who is asking. Two subjects are the same when their policy, roles, context object and boundaries are. */
 export interface Subject {
   readonly policy: Policy;
   /** The key that `keyOfRoles` makes of the names. */
   readonly roles: string;
   readonly context: unknown;
+  readonly boundaries?: readonly Layer[] | undefined;
   /** The actor object that stands for it, for the application's serializers. */
   readonly actor?: unknown;
 }
 
+const areSameLayers = (a: Subject['boundaries'], b: Subject['boundaries']): boolean =>
+  a === b || (a?.length === b?.length && a!.every((boundary, index) => boundary === b![index]));
+
 export const isSameSubject = (a: Subject, b: Subject): boolean =>
-  a === b || (a.policy === b.policy && a.roles === b.roles && a.context === b.context);
+  a === b ||
+  (a.policy === b.policy &&
+    a.roles === b.roles &&
+    a.context === b.context &&
+    areSameLayers(a.boundaries, b.boundaries));

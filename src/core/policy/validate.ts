@@ -71,7 +71,7 @@ function singleTests(node: RowCondition, tests: RowCondition[] = []): RowConditi
 }
 
 /** What a `$can` asks for. */
-interface Asked {
+export interface Asked {
   readonly action: string;
   readonly schema: Schema;
 }
@@ -167,14 +167,18 @@ export class Validator {
     for (const schema of schemas) remember(this.#byName, schema.name.toLowerCase(), () => []).push(schema);
   }
 
-  #modelsOf(resources: Names): Schema[] {
+  modelsOf(resources: Names): readonly Schema[] {
+    return remember(this.#byResources, resources, () => this.#findModels(resources));
+  }
+
+  #findModels(resources: Names): Schema[] {
     const [only, second] = resources.literals;
     const near = resources.hasWildcard || second ? this.schemas : (this.#byName.get(only!) ?? []);
     return near.filter((schema) => !schema.exempt && resources.matches(schema.name));
   }
 
-  #fitOf(rule: Rule): Fit {
-    const schemas = remember(this.#byResources, rule.resources, () => this.#modelsOf(rule.resources));
+  fitOf(rule: Rule): Fit {
+    const schemas = this.modelsOf(rule.resources);
     const errors = patternErrors(rule, schemas);
     const asked: Asked[] = [];
     const check = (condition: RowCondition | undefined, schema: Schema, scope?: Scope): void => {
@@ -192,7 +196,7 @@ export class Validator {
 
   #errorsIn(rule: Rule, policy: PolicyCheck): AccessControlError[] {
     const known = this.#fits.get(rule.source);
-    const fit = known ?? this.#fitOf(rule);
+    const fit = known ?? this.fitOf(rule);
     if (!known && fit.errors.length === 0) this.#fits.set(rule.source, fit);
     const errors = policy.names.mistakesIn(rule).map(invalidRule);
     errors.push(...fit.errors);

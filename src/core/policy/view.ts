@@ -5,8 +5,17 @@ import { remember } from '../support.js';
 import { rowsToQuery } from './can.js';
 import type { Decider } from './decider.js';
 import { allowedRows, blanketDeny, deniesRows, hasGrant, type Applied, type Decision } from './decision.js';
-import { fewestDenies, fewestGrants, fieldGrant, keyOfLists, type FieldDeny, type FieldGrant } from './field-rules.js';
+import {
+  commonFieldGrants,
+  fewestDenies,
+  fewestGrants,
+  fieldGrant,
+  keyOfLists,
+  type FieldDeny,
+  type FieldGrant,
+} from './field-rules.js';
 import { ALL_FIELDS, descend, NO_FIELDS, type FieldList } from './fields.js';
+import { layersOf } from './layers.js';
 import { isWriteAction } from './rule.js';
 
 export type { FieldDeny, FieldGrant };
@@ -27,13 +36,20 @@ const fieldDeniesOf = ({ denies }: Decision): FieldDeny[] =>
 
 const undenied = ({ denies }: Decision): Condition => not(or(denies.filter(deniesRows).map(({ where }) => where)));
 
+const allOf = (parts: readonly (Condition | undefined)[]): Condition | undefined =>
+  parts.every((part) => part !== undefined) ? and(parts) : undefined;
+
 export function openDecision(action: string, schema: Schema): Decision {
   const grants = [{ where: TRUE, check: TRUE, fields: ALL_FIELDS }];
   return { action, resource: schema.name, schema, grants, denies: [] };
 }
 
-export const readDecision = (decider: Decider, schema: Schema): Decision =>
-  schema.exempt ? openDecision('read', schema) : decider.decide('read', schema.name, schema);
+/** With a `layer`, it is the decision of that layer alone. */
+export function readDecision(decider: Decider, schema: Schema, layer?: number): Decision {
+  if (schema.exempt) return openDecision('read', schema);
+  if (layer === undefined) return decider.decide('read', schema.name, schema);
+  return decider.decideLayer(layer, { action: 'read', resource: schema.name, schema });
+}
 
 interface Parts {
   readonly schema: Schema | undefined;
@@ -46,6 +62,8 @@ interface Parts {
   readonly isForWriting?: boolean;
   readonly parent?: View | undefined;
   readonly relation?: Relation | undefined;
+  readonly layer?: number | undefined;
+  readonly layers?: readonly View[] | undefined;
 }
 
 const CLOSED = { possible: false, rows: FALSE, fieldGrants: [], fieldDenies: [] };
@@ -73,6 +91,10 @@ export class View {
   readonly byPath: boolean;
   /** The fields are those that a write may set. */
   readonly isForWriting: boolean;
+  /** Set where the view is that of one of the actor's layers. */
+  readonly layer: number | undefined;
+  /** For an actor with boundaries, the views of its layers. This one shows what all of them do. */
+  readonly layers: readonly View[] | undefined;
   /** The cache of `VisibleFields.of`, which is asked for each row. */
   byAnswers: Map<string, object> | undefined;
   readonly #depth: number;
@@ -83,20 +105,26 @@ export class View {
     parts: Parts,
   ) {
     ({ schema: this.schema, possible: this.possible, parent: this.parent, relation: this.relation } = parts);
+    this.layer = parts.layer ?? parts.parent?.layer;
+    this.layers = parts.layers;
     this.#depth = parts.parent ? parts.parent.#depth + 1 : 0;
     checkLimit('include depth', this.#depth);
     this.rows = parts.possible ? parts.rows : FALSE;
     this.isForWriting = parts.isForWriting === true;
     ({ fieldGrants: this.fieldGrants, fieldDenies: this.fieldDenies } =
       // Loaded rows know the answers to the questions of a view that is continued, so those stay the same objects.
-      parts instanceof View ? parts : this.#fewestRules(parts));
-    const varying = [...this.fieldGrants, ...this.fieldDenies].map(({ when }) => when);
+      parts instanceof View || parts.layers ? parts : this.#fewestRules(parts));
+    const varying =
+      this.layers?.flatMap(({ questions }) => questions) ??
+      [...this.fieldGrants, ...this.fieldDenies].map(({ when }) => when);
     this.questions = [...new Set(varying)].filter((when) => !isConstant(when));
     const denying = new Set(this.fieldDenies.map(({ when }) => when));
     this.leastVisibleFlags = this.questions.map((when) => (denying.has(when) ? '1' : '0')).join('');
     this.byPath = parts.byPath === true;
     const showsAll = ({ fields, masks }: FieldGrant): boolean => fields.all && !masks;
-    this.showsAllFields = this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(showsAll)) === TRUE;
+    this.showsAllFields =
+      this.layers?.every(({ showsAllFields }) => showsAllFields) ??
+      (this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(showsAll)) === TRUE);
   }
 
   #fewestRules({ schema, possible, fieldGrants, fieldDenies }: Parts): Pick<Parts, 'fieldGrants' | 'fieldDenies'> {
@@ -105,8 +133,11 @@ export class View {
     return { fieldGrants: grants, fieldDenies: fewestDenies(fieldDenies, grants, listed) };
   }
 
-  static of(decider: Decider, decision: Decision): View {
+  static of(decider: Decider, decision: Decision, layer?: number): View {
+    const layers = layersOf(decision);
+    if (layers) return View.ofLayers(decider, layers);
     return new View(decider, {
+      layer,
       schema: decision.schema,
       possible: hasGrant(decision),
       isForWriting: isWriteAction(decision.action),
@@ -118,13 +149,36 @@ export class View {
     });
   }
 
+  /** What the actor's first layers all show, given the decision of each. */
+  static ofLayers(decider: Decider, decisions: readonly Decision[]): View {
+    const layers = decisions.map((decision, layer) => View.of(decider, decision, layer));
+    return layers.length === 1 ? layers[0]! : View.#common(decider, layers);
+  }
+
+  static #common(decider: Decider, layers: readonly View[], parent?: View): View {
+    const { schema, relation, isForWriting } = layers[0]!;
+    return new View(decider, {
+      schema,
+      relation,
+      isForWriting,
+      parent,
+      layers,
+      possible: layers.every(({ possible }) => possible),
+      byPath: layers.some(({ byPath }) => byPath),
+      rows: and(layers.map(({ rows }) => rows)),
+      fieldGrants: layers.map(({ fieldGrants }) => fieldGrants).reduce(commonFieldGrants),
+      fieldDenies: layers.flatMap(({ fieldDenies }) => fieldDenies),
+    });
+  }
+
   static reading(decider: Decider, schema: Schema): View {
     return View.of(decider, readDecision(decider, schema));
   }
 
   /** The same rows and fields, for a later call. That call decides anew on all that they include. */
   continuedBy(decider: Decider): View {
-    return new View(decider, this);
+    const layers = this.layers?.map((layer) => layer.continuedBy(decider));
+    return layers ? View.#common(decider, layers, this.parent) : new View(decider, this);
   }
 
   /** On a visible row, that one of these grants holds. */
@@ -143,6 +197,7 @@ export class View {
   /** The visible rows on which a column, or a path inside it, is shown as stored. Undefined when no rule shows it so. */
   unmaskedCondition(column: Column, inside: readonly string[] = []): Condition | undefined {
     if (this.showsAllFields) return TRUE;
+    if (this.layers) return allOf(this.layers.map((layer) => layer.unmaskedCondition(column, inside)));
     const path = [column.name, ...inside];
     const nested = column.type.kind === 'json';
     return this.#when(
@@ -156,6 +211,7 @@ export class View {
   /** Like `unmaskedCondition`, counting a masked or partial value too. */
   shownWhen(column: Column): Condition | undefined {
     if (this.showsAllFields) return TRUE;
+    if (this.layers) return allOf(this.layers.map((layer) => layer.shownWhen(column)));
     const nested = column.type.kind === 'json';
     const when = this.#when(
       this.fieldGrants.filter(({ fields }) => fields.child(column.name)[nested ? 'any' : 'self']),
@@ -163,8 +219,7 @@ export class View {
     );
     if (!when || !column.needs?.length) return when;
     const needs = column.needs.flatMap((name) => this.schema?.column(name) ?? []);
-    const parts = needs.map((need) => this.shownWhen({ ...need, needs: [] }));
-    return parts.every((part) => part !== undefined) ? and([when, ...parts]) : undefined;
+    return allOf([when, ...needs.map((need) => this.shownWhen({ ...need, needs: [] }))]);
   }
 
   /** Whether some row may show this field through a mask. */
@@ -179,8 +234,11 @@ export class View {
 
   child(relation: Relation): View {
     this.#children ??= new Map();
-    const isLink = relation === this.relation?.link;
-    return remember(this.#children, relation, () => (isLink ? this.#link(relation) : this.#target(relation)));
+    return remember(this.#children, relation, () => {
+      const layers = this.layers?.map((layer) => layer.child(relation));
+      if (layers) return View.#common(this.decider, layers, this);
+      return relation === this.relation?.link ? this.#link(relation) : this.#target(relation);
+    });
   }
 
   /** Groups field grants by what they allow below a step. Where all agree, no condition on this row is needed. */
@@ -226,7 +284,7 @@ export class View {
     if (routes.length === 0 || rowDenies.includes(TRUE) || (relation.link && !this.#hasLinks(relation.link))) {
       return new View(this.decider, { ...CLOSED, schema, parent: this, relation });
     }
-    const decision = readDecision(this.decider, schema);
+    const decision = readDecision(this.decider, schema, this.layer);
     const grantsOn = (route: Route): FieldGrant[] => [
       ...along(route, decision.grants),
       ...(route.path.any ? [fieldGrant(route.when, route.path.hiding(schema), route.limits)] : []),
@@ -254,7 +312,7 @@ export class View {
   }
 
   #hasLinks({ target }: Relation): boolean {
-    const decision = readDecision(this.decider, target!);
+    const decision = readDecision(this.decider, target!, this.layer);
     return this.#isNamed(target!) ? hasGrant(decision) : !blanketDeny(decision);
   }
 
@@ -262,7 +320,7 @@ export class View {
   #link(link: Relation): View {
     const schema = link.target!;
     const named = this.#isNamed(schema);
-    const decision = readDecision(this.decider, schema);
+    const decision = readDecision(this.decider, schema, this.layer);
     const routes = this.#routes(this.fieldGrants, ({ own, limits }) => {
       const lists = own.mentions(link) ? [own, ...limits] : limits;
       const path = named ? undefined : lists.map((list) => list.explicit(link)).find(({ any }) => any);

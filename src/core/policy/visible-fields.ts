@@ -51,8 +51,11 @@ export class VisibleFields {
   }
 
   static #create(view: View, answers: string): VisibleFields {
-    const holding = new Set([TRUE, ...view.questions.filter((_, index) => answers[index] === '1')]);
-    const created = new VisibleFields(view, (when) => holding.has(when));
+    const known = new Map(view.questions.map((question, index) => [question, answers[index] === '1']));
+    // Under boundaries, a grant holds where one question of each layer does.
+    const holds = (when: Condition): boolean =>
+      known.get(when) ?? (when.kind === 'and' && view.layers ? when.parts.every(holds) : when === TRUE);
+    const created = new VisibleFields(view, holds);
     view.byAnswers!.set(answers, created);
     return created;
   }

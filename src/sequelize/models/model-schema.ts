@@ -208,6 +208,10 @@ export class ModelRelation implements Relation {
     return oneFromTarget && relationOf(oneFromTarget);
   }
 
+  get linkKey(): ModelColumn | undefined {
+    return this.link?.target.column(this.association.foreignKey);
+  }
+
   /** Whether a step of a path means this relation. Its own name always does. The target model's name does too, unless the source has a member of that name. */
   answersTo(segment: string): boolean {
     if (segment === this.name) return true;

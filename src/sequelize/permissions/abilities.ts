@@ -110,7 +110,7 @@ function writablePart(decider: Decider, decision: Decision, schema: ModelSchema)
       if (grants.length === 0) return [];
       const denies = decision.denies.filter(({ where }) => holds(where));
       const open = whileNull.size > 0 ? columns.filter((column) => holds(whileNull.get(column) ?? TRUE)) : columns;
-      const spell = ({ fields }: Applied): string[] => fields.patterns.map(({ text }) => text);
+      const spell = ({ fields }: Applied): string => fields.key;
       const areNull = [...whileNull.values()].map((test) => holds(test));
       const key = JSON.stringify([grants.map(spell), denies.map(spell), areNull]);
       const list = (): string[] => writableUnder(decider, { ...decision, grants, denies }, open);

@@ -4,7 +4,7 @@ import type { Schema } from '../../core/conditions/schema.js';
 import { Decider } from '../../core/policy/decider.js';
 import { hasGrant, type Decision } from '../../core/policy/decision.js';
 import { ALL_FIELDS } from '../../core/policy/fields.js';
-import type { Subject } from '../../core/policy/policy.js';
+import type { Question, Subject } from '../../core/policy/policy.js';
 import { openDecision, View } from '../../core/policy/view.js';
 
 /** What one dry read has decided, and what it is to leave out of its next run. */
@@ -25,9 +25,10 @@ export class LiftingDecider extends Decider {
     super(subject);
   }
 
-  override decide(action: string, resource: string, schema: Schema | undefined): Decision {
-    const decision = super.decide(action, resource, schema);
-    if (action !== 'read' || !schema) return decision;
+  override decideLayer(layer: number, question: Question): Decision {
+    const decision = super.decideLayer(layer, question);
+    const { action, resource, schema, purpose = 'all' } = question;
+    if (action !== 'read' || !schema || purpose !== 'all') return decision;
     const { asked, rows, fields } = this.lifting;
     asked.add(schema);
     if (rows.has(schema)) return openDecision(action, schema);

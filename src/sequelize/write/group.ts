@@ -2,6 +2,7 @@ import type { Condition } from '../../core/conditions/condition.js';
 import type { Proposal } from '../../core/conditions/proposal.js';
 import type { Decider } from '../../core/policy/decider.js';
 import type { Applied, Decision } from '../../core/policy/decision.js';
+import { commonDecision, layersOf } from '../../core/policy/layers.js';
 import { openDecision, View } from '../../core/policy/view.js';
 import type { Instance, ModelClass, Options } from '../internals/index.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
@@ -60,6 +61,8 @@ export interface OwnWrite {
   readonly proposals?: readonly Proposal[];
 }
 
+type Permit = (action: string) => Applied | undefined;
+
 /** One call of the application, with all the writes that Sequelize makes of it. */
 export class WriteGroup {
   /** The application's hooks have run between or after the statements. */
@@ -90,8 +93,8 @@ export class WriteGroup {
   /** The last new row that was collected. Most rows of a batch set the same fields, and then share its changes. */
   readonly lastNewRow = new Map<ModelSchema, { fields: readonly string[]; changes: readonly Change[] }>();
   readonly parents = new Map<Instance, { readonly parent: Instance; readonly relation: ModelRelation }>();
-  /** Grants that follow from the rules of another model, for those that the policy does not name. */
-  readonly #permits = new Map<ModelSchema, (action: string) => Applied | undefined>();
+  /** For each layer, the grants that follow from the rules of another model, for those that the policy does not name. */
+  readonly #permits = new Map<ModelSchema, Permit[]>();
   readonly #decisions = new Map<ModelSchema, Map<string, Decision>>();
   readonly #views = new Map<ModelSchema, View>();
 
@@ -119,9 +122,10 @@ export class WriteGroup {
     this.written.push(written);
   }
 
-  permit(schema: ModelSchema, grant: (action: string) => Applied | undefined): void {
-    if (this.#permits.has(schema)) return;
-    this.#permits.set(schema, grant);
+  permit(schema: ModelSchema, layer: number, permit: Permit): void {
+    const permits = remember(this.#permits, schema, () => []);
+    if (permits[layer]) return;
+    permits[layer] = permit;
     this.#decisions.delete(schema);
     this.#views.delete(schema);
     this.lastNewRow.delete(schema);
@@ -132,10 +136,19 @@ export class WriteGroup {
     const decisions = remember(this.#decisions, schema, () => new Map<string, Decision>());
     return remember(decisions, action, () => {
       if (schema.exempt) return openDecision(action, schema);
-      const own = this.decider.decide(action, schema.name, schema);
-      const permit = this.#permits.get(schema)?.(action);
-      return permit ? { ...own, grants: [...own.grants, permit] } : own;
+      const layers = this.decider.layers.map((layer) => {
+        const own = this.decider.decideLayer(layer, { action, resource: schema.name, schema });
+        const permit = this.#permits.get(schema)?.[layer]?.(action);
+        return permit ? { ...own, grants: [...own.grants, permit] } : own;
+      });
+      return commonDecision(layers);
     });
+  }
+
+  /** The decision of one of the actor's layers. */
+  decideLayer(layer: number, action: string, schema: ModelSchema): Decision {
+    const decision = this.decide(action, schema);
+    return layersOf(decision)?.[layer] ?? decision;
   }
 
   /** All that were made so far. */

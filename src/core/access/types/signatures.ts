@@ -8,7 +8,7 @@ import type {
 } from '../../policy/public-types.js';
 import type { Access } from '../access.js';
 import type { Query } from '../query.js';
-import type { IsTyped, QueryInfoOf, Roles } from './policy-types.js';
+import type { IsTyped, QueryInfoOf, Roles, TypedGrant } from './policy-types.js';
 import type { CheckedCondition, TypedAccess } from './typed-access.js';
 
 export type AccessOf<S> = IsTyped<S> extends true ? TypedAccess<S> : Access;
@@ -43,3 +43,11 @@ export interface FromJsonOptions extends AccessControlOptions {
 
 /** Grant rows, which may be Sequelize instances, or an object keyed by role. */
 export type Grants = readonly (Grant | object)[] | GrantsByRole;
+
+type NotInBoundary = Partial<Record<'role' | 'item' | 'set' | 'mask', null>>;
+
+/** Rows that are written in code are checked by the compiler. Those from a table are plain objects or instances. */
+export type BoundaryRows<S> = readonly (
+  | (Omit<IsTyped<S> extends true ? TypedGrant<S, never> : Grant, keyof NotInBoundary> & NotInBoundary)
+  | (IsTyped<S> extends true ? { dataValues: object } : object)
+)[];

@@ -104,6 +104,12 @@ export function linkChange(hops: readonly Hop[], link: Hop, field: Change): Chan
   };
 }
 
+/** A change as one of the actor's layers must list it. Each may reach an association in its own way. */
+export const inLayer = (layer: number, change: Change): Change => ({
+  ...change,
+  listedBy: (grant) => change.listedBy(grant.layers?.[layer] ?? grant),
+});
+
 /** For each field that a setter set, which setter, and to what. */
 const setBySetter = new WeakMap<Instance, Map<string, { readonly by: string; readonly value: unknown }>>();
 

@@ -17,6 +17,7 @@ import {
   changedFields,
   changesOf,
   fieldChange,
+  inLayer,
   linkChange,
   listBelow,
   nestedChange,
@@ -28,16 +29,24 @@ import type { WriteCall } from '../write-call.js';
 
 const ANY_ROW: Applied = { where: TRUE, check: TRUE, fields: ALL_FIELDS };
 
+/** The new row that others are nested in, as one of the actor's layers decides on it. */
+interface Root {
+  readonly schema: ModelSchema;
+  readonly layer: number;
+}
+
 /** A model that the policy does not name is created through a path that spells it out. Its denies still apply. */
-function opensByName(call: WriteCall, root: ModelSchema, hops: readonly Hop[], target: ModelSchema): boolean {
+function opensByName(call: WriteCall, root: Root, hops: readonly Hop[], target: ModelSchema): boolean {
   const { group } = call;
   if (!group.decider.rules.isUnnamed(target)) return false;
   const spelled = [...hops.slice(0, -1), { ...hops.at(-1)!, byName: true }];
-  return group.decide('create', root).grants.some((grant) => grant.rule && listBelow(grant, spelled).any);
+  return group
+    .decideLayer(root.layer, 'create', root.schema)
+    .grants.some((grant) => grant.rule && listBelow(grant, spelled).any);
 }
 
-const permitCreate = ({ group }: WriteCall, schema: ModelSchema): void =>
-  group.permit(schema, (action) => (action === 'create' ? ANY_ROW : undefined));
+const permitCreate = ({ group }: WriteCall, { layer }: Root, schema: ModelSchema): void =>
+  group.permit(schema, layer, (action) => (action === 'create' ? ANY_ROW : undefined));
 
 /** The columns that Sequelize will copy to a new joining row, from whatever the caller put on its target. */
 function givenColumns(joining: unknown, { link, association }: ModelRelation): string[] {
@@ -58,7 +67,7 @@ function givenColumns(joining: unknown, { link, association }: ModelRelation): s
 }
 
 /** What an instance's nested rows change, as paths in the lists of `root`. */
-function changesBelow(call: WriteCall, root: ModelSchema, instance: Instance, trail: readonly Hop[]): Change[] {
+function changesBelow(call: WriteCall, root: Root, instance: Instance, trail: readonly Hop[]): Change[] {
   return includesOf(buildOptionsOf(instance)).flatMap((include) => {
     const children = toArray(instance.dataValues[include.as]).filter(isInstance);
     if (isLinkInclude(include) || children.length === 0) return [];
@@ -72,11 +81,11 @@ function changesBelow(call: WriteCall, root: ModelSchema, instance: Instance, tr
       throw new AccessControlError('An include cannot have an actor of its own. Pass the actor to the call.');
     const spelled = opensByName(call, root, [...trail, { relation, byName: false }], relation.target);
     const hops = [...trail, { relation, byName: spelled || (trail.at(-1)?.byName ?? false) }];
-    if (spelled) permitCreate(call, relation.target);
+    if (spelled) permitCreate(call, root, relation.target);
     const { link } = relation;
     const opensLink =
       link !== undefined && opensByName(call, root, hops, link.target) && !grantsAccess(call, link.target);
-    if (opensLink) permitCreate(call, link.target);
+    if (opensLink) permitCreate(call, root, link.target);
 
     const ofChild = (child: Instance): Change[] => {
       call.group.parents.set(child, { parent: instance, relation });
@@ -91,6 +100,13 @@ function changesBelow(call: WriteCall, root: ModelSchema, instance: Instance, tr
       ];
     };
     return [nestedChange(opensLink ? [...trail, { relation, byName: true }] : hops), ...children.flatMap(ofChild)];
+  });
+}
+
+function nestedChanges(call: WriteCall, schema: ModelSchema, instance: Instance): Change[] {
+  return call.group.decider.layers.flatMap((layer) => {
+    const changes = changesBelow(call, { schema, layer }, instance, []);
+    return [...new Map(changes.map((change) => [change.name, inLayer(layer, change)])).values()];
   });
 }
 
@@ -123,8 +139,8 @@ export function collectNewRow(call: WriteCall, instance: Instance, options: Opti
     group.changes.set(instance, last.changes);
     return;
   }
-  const nested = buildOptionsOf(instance).include ? changesBelow(call, schema, instance, []) : [];
-  const changes = [...changesOf(instance, fields), ...new Map(nested.map((change) => [change.name, change])).values()];
+  const nested = buildOptionsOf(instance).include ? nestedChanges(call, schema, instance) : [];
+  const changes = [...changesOf(instance, fields), ...nested];
   if (mayUpdate) group.decide('create', schema);
   else call.intend('create', changes, schema);
   group.changes.set(instance, changes);

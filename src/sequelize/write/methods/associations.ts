@@ -5,12 +5,14 @@ import { TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { ForbiddenError } from '../../../core/errors.js';
 import { allowedRows, hasGrant, refuse, type Decision } from '../../../core/policy/decision.js';
 import { ALL_FIELDS, NO_FIELDS } from '../../../core/policy/fields.js';
+import { commonDecision } from '../../../core/policy/layers.js';
+import { openDecision } from '../../../core/policy/view.js';
 import { isInstance, type Association, type Instance, type Options } from '../../internals/index.js';
-import { ModelRelation, relationOf } from '../../models/model-schema.js';
+import { ModelRelation, relationOf, type ModelSchema } from '../../models/model-schema.js';
 import { isArray, isPlainObject, toArray, type Dictionary } from '../../../core/support.js';
 import { withHandle } from '../../read/associations.js';
 import { internalRoot } from '../../read/getter-root.js';
-import { fieldChange, linkChange, nestedChange } from '../collect/changes.js';
+import { fieldChange, inLayer, linkChange, nestedChange, type Change } from '../collect/changes.js';
 import { grantsAccess } from '../collect/links.js';
 import { AssociationCall } from '../association-call.js';
 import { checkWritable, type Intent } from '../decide/intent.js';
@@ -20,14 +22,14 @@ import { runsHooks } from '../hook-types.js';
 import { enterWrite, type WriteEntry } from '../group-call.js';
 
 /** The joining rows whose target the actor may read. */
-function toReadableTargets({ group, relation }: AssociationCall): Condition {
+function toReadableTargets({ group, relation }: AssociationCall, layer: number): Condition {
   const { toTarget, targetKey } = relation.association;
   // Sequelize's own association to the target knows nothing of a custom target key.
   const step = new ModelRelation(Object.create(toTarget!, { targetKey: { value: targetKey } }) as Association);
   return {
     kind: 'related',
     relation: step,
-    condition: allowedRows(group.decide('read', relation.target), false),
+    condition: allowedRows(group.decideLayer(layer, 'read', relation.target), false),
     fallback: false,
   };
 }
@@ -45,6 +47,28 @@ function linkColumns({ relation, entry }: AssociationCall, targets: unknown): st
   return [...new Set(keys.map((key) => key.split('.')[0]!))].filter((key) => target.members().includes(key));
 }
 
+/** Whether a layer changes the links by a path in its grants on the source. If not, its rules on the through model decide. */
+function linksByPath(call: AssociationCall, layer: number, change: Change): boolean {
+  const { group, relation } = call;
+  const { link, source } = relation;
+  const through = link!.target;
+  const hasOwnRules = ['create', 'update', 'delete'].some(
+    (action) => group.decider.decideLayer(layer, { action, resource: through.name, schema: through }).grants.length > 0,
+  );
+  const { grants } = group.decideLayer(layer, 'update', source);
+  if (hasOwnRules && !grants.some((grant) => grant.rule && change.listedBy(grant))) return false;
+  if (!grantsAccess(call, through)) return true;
+  if (hasOwnRules) return false;
+  throw new ForbiddenError(
+    `a rule's condition depends on ${through.name}, so its rows change only under grants on ${through.name}. Grant create and delete on ${through.name}.`,
+    {
+      action: 'update',
+      resource: source.name,
+      fields: [relation.name],
+    },
+  );
+}
+
 /**
  * Links that the policy does not name are changed by whoever may update the source's association and read the target.
  * Returns what must then be checked on the source; undefined where the through model's own rules decide.
@@ -55,32 +79,32 @@ function planLinks(call: AssociationCall, targets: unknown): Intent | undefined 
   const through = link!.target;
   if (!group.decider.rules.isUnnamed(through)) return undefined;
   const hops = [{ relation, byName: true }];
-  const decision = group.decide('update', source);
-  const hasOwnRules = ['create', 'update', 'delete'].some(
-    (action) => group.decider.decide(action, through.name, through).grants.length > 0,
-  );
-  if (hasOwnRules && !decision.grants.some((grant) => grant.rule && nestedChange(hops).listedBy(grant)))
-    return undefined;
-  if (grantsAccess(call, through)) {
-    if (hasOwnRules) return undefined;
-    throw new ForbiddenError(
-      `a rule's condition depends on ${through.name}, so its rows change only under grants on ${through.name}. Grant create and delete on ${through.name}.`,
-      {
-        action: 'update',
-        resource: source.name,
-        fields: [relation.name],
-      },
+  const { layers } = group.decider;
+  const byPath = layers.filter((layer) => linksByPath(call, layer, nestedChange(hops)));
+  if (byPath.length === 0) return undefined;
+  const onPaths = (action: string, schema: ModelSchema): Decision =>
+    commonDecision(
+      layers.map((layer) =>
+        byPath.includes(layer) ? group.decideLayer(layer, action, schema) : openDecision(action, schema),
+      ),
     );
-  }
-  for (const needed of [decision, group.decide('read', relation.target)])
+  const decision = onPaths('update', source);
+  for (const needed of [decision, onPaths('read', relation.target)])
     if (!hasGrant(needed)) throw refuse(needed, entry.subject);
   const columns = linkColumns(call, targets).map((name) =>
     linkChange(hops, { relation: link!, byName: true }, fieldChange(through, name)),
   );
-  const intent = { decision, changes: [nestedChange(hops), ...columns] };
+  const changes = byPath.flatMap((layer) => [nestedChange(hops), ...columns].map((change) => inLayer(layer, change)));
+  const intent = { decision, changes };
   checkWritable(intent);
-  const where = toReadableTargets(call);
-  group.permit(through, (action) => ({ where, check: where, fields: action === 'read' ? NO_FIELDS : ALL_FIELDS }));
+  for (const layer of byPath) {
+    const where = toReadableTargets(call, layer);
+    group.permit(through, layer, (action) => ({
+      where,
+      check: where,
+      fields: action === 'read' ? NO_FIELDS : ALL_FIELDS,
+    }));
+  }
   group.view(source);
   return intent;
 }

@@ -1,0 +1,170 @@
+/** Reads the rows of a boundary. They may come from a customer, so each is checked, and each error can be shown to them. */
+import { Cache, keyOfData, MIB } from '../cache.js';
+import { parseContextCondition, type ContextCondition } from '../conditions/context-condition.js';
+import { AccessControlError, invalidRule } from '../errors.js';
+import { checkLimit } from '../limits.js';
+import { checkOptionNames } from '../options.js';
+import { Functions } from '../policy/functions.js';
+import { KnownNames } from '../policy/known-names.js';
+import { parseRule } from '../policy/parse-rule.js';
+import { patternMistake } from '../policy/pattern-mistakes.js';
+import type { Policy } from '../policy/policy.js';
+import type { RuleSet } from '../policy/rule-set.js';
+import type { Rule } from '../policy/rule.js';
+import { Validator, type Asked } from '../policy/validate.js';
+import { cellsOf, readCells } from '../storage/grant-row.js';
+import { invalidGrants } from '../storage/tagged-json.js';
+import { withoutSuggestion } from '../suggest.js';
+import { describeType, isArray, isPlainObject, remember, type Dictionary } from '../support.js';
+import { checkQuestions, inspectCells, type Contents } from './row-limits.js';
+
+export interface BoundaryOptions {
+  /** The paths of the context that the rows may read, such as `'$.user.id'`. Default: none. */
+  paths?: readonly string[];
+  /** The roles that the rows may extend. Default: all. */
+  roles?: readonly string[];
+  /** Keys of a row to skip, such as a table's `orgId` column. Any other unknown key is an error. */
+  ignore?: readonly string[];
+}
+
+/** It stands in the labels of a boundary's rules. */
+export const BOUNDARY_ROLE = 'boundary';
+
+export interface Extension {
+  readonly roles: readonly string[];
+  readonly condition: ContextCondition | undefined;
+}
+
+export interface BoundaryRow extends Contents {
+  readonly rule?: Rule;
+  readonly extension?: Extension;
+  /** What the rule's `$can` tests ask for. */
+  readonly asked: readonly Asked[];
+  /** About how many characters it has. */
+  readonly length: number;
+}
+
+/** What the rows of boundaries are checked against, until the policy or a model changes. */
+interface Checks {
+  readonly validator: Validator;
+  readonly names: KnownNames;
+  readonly hasModels: boolean;
+  readonly fitting: WeakMap<Rule, readonly Asked[]>;
+  /** Most rows are built again for each request, and many tenants have the same. */
+  readonly rows: Cache<BoundaryRow>;
+}
+
+const checksByRules = new WeakMap<RuleSet, Checks>();
+
+const checksOf = (policy: Policy, rules: RuleSet): Checks =>
+  remember(checksByRules, rules, () => {
+    const schemas = policy.catalogs.flatMap((catalog) => catalog.schemas());
+    return {
+      validator: new Validator(schemas),
+      names: new KnownNames(rules.index, schemas),
+      hasModels: schemas.length > 0,
+      fitting: new WeakMap(),
+      rows: new Cache<BoundaryRow>(8 * MIB, ({ length, names }) => 1000 + 4 * length + 300 * names),
+    };
+  });
+
+/** Throws unless each name in a rule is one of the models'. Gives what its `$can` tests ask for. */
+export function checkModels(rule: Rule, policy: Policy, rules: RuleSet): readonly Asked[] {
+  const { validator, fitting } = checksOf(policy, rules);
+  return remember(fitting, rule, () => {
+    const { errors, asked } = validator.fitOf(rule);
+    if (errors[0]) throw errors[0];
+    for (const pattern of rule.fields.patterns) {
+      const mistake = patternMistake(pattern, validator.modelsOf(rule.resources), false);
+      if (mistake) throw invalidRule(mistake);
+    }
+    return asked;
+  });
+}
+
+class NoFunctions extends Functions {
+  override condition(): never {
+    throw invalidRule('a boundary can hold no function.');
+  }
+}
+
+const NO_FUNCTIONS = new NoFunctions();
+
+function parseExtension({ extend, condition }: Dictionary, policy: Policy): Extension {
+  const roles = policy.store.namedBy(extend);
+  const parsed = condition === undefined ? undefined : parseContextCondition(condition, NO_FUNCTIONS.parseCall);
+  return { roles, condition: parsed };
+}
+
+function parseRow(written: Dictionary, length: number, policy: Policy): BoundaryRow {
+  const cells = readCells(written);
+  const refused = ['item', 'set', 'mask'].find((key) => key in cells);
+  if (refused) throw invalidRule(`a boundary can hold no "${refused}".`);
+  const contents = inspectCells(cells);
+  if (cells.extend !== undefined) return { ...contents, length, asked: [], extension: parseExtension(cells, policy) };
+  const rule = parseRule(BOUNDARY_ROLE, cells, NO_FUNCTIONS);
+  const { names, hasModels } = checksOf(policy, policy.current());
+  const asked = checkModels(rule, policy, policy.current());
+  const actions = [...rule.actions.list, ...asked.map(({ action }) => action)];
+  const mistake = names.unknownAmong(actions, rule.resources.list, hasModels);
+  if (mistake) throw invalidRule(mistake);
+  return { ...contents, length, asked, rule };
+}
+
+function readRow(row: unknown, policy: Policy, { paths = [], roles, ignore = [] }: BoundaryOptions): BoundaryRow {
+  const { role, others } = cellsOf(row, ignore);
+  if (role !== undefined)
+    throw invalidGrants('a row of a boundary has no "role". To allow what a role may, write "extend".');
+  const key = keyOfData(others);
+  const length = key?.length ?? 0;
+  checkLimit('length of a boundary', length);
+  const parse = (): BoundaryRow => parseRow(others, length, policy);
+  const parsed = key === undefined ? parse() : remember(checksOf(policy, policy.current()).rows, key, parse);
+  for (const path of parsed.paths)
+    if (!paths.includes(path)) throw invalidRule(`it reads "${path}", which is not among the paths that it may read.`);
+  for (const name of parsed.extension?.roles ?? [])
+    if (!policy.store.roles.has(name) || roles?.includes(name) === false)
+      throw invalidRule(`it extends "${name}", which is not among the roles that it may extend.`);
+  return parsed;
+}
+
+/** A suggestion could name a hidden column, or a model that the customer has never heard of. */
+function forCustomer(error: unknown, row: number): unknown {
+  if (!(error instanceof AccessControlError)) return error;
+  const message = `Row ${row}: ${withoutSuggestion(error.advice)}`;
+  const code = error.code === 'INVALID_GRANTS' || error.code === 'LIMIT_EXCEEDED' ? error.code : 'INVALID_RULE';
+  return Object.assign(new AccessControlError(message, code, message), { row });
+}
+
+function checkOptions(options: BoundaryOptions): void {
+  checkOptionNames(options, ['paths', 'roles', 'ignore'], 'boundary()');
+  for (const [name, list] of Object.entries<unknown>({ ...options }))
+    if (list !== undefined && !(isArray(list) && list.every((item) => typeof item === 'string')))
+      throw new AccessControlError(`The option "${name}" of boundary() is a list of texts.`);
+}
+
+export function readBoundary(given: unknown, options: BoundaryOptions, policy: Policy): BoundaryRow[] {
+  checkOptions(options);
+  // A fault of the policy is not the customer's.
+  policy.current();
+  if (!isArray(given)) {
+    const message = `A boundary is a list of rows, not ${isPlainObject(given) ? 'one row' : describeType(given)}.`;
+    throw new AccessControlError(message, 'INVALID_GRANTS', message);
+  }
+  checkLimit('number of rows in a boundary', given.length);
+  const rows: BoundaryRow[] = [];
+  const total = { length: 0, names: 0 };
+  let place = 0;
+  try {
+    for (; place < given.length; place++) {
+      const row = readRow(given[place], policy, options);
+      checkLimit('length of a boundary', (total.length += row.length));
+      checkLimit('number of names in a boundary', (total.names += row.names));
+      rows.push(row);
+    }
+    if (rows.some(({ asked }) => asked.length > 0)) checkQuestions(rows, (at) => (place = at));
+  } catch (error) {
+    throw forCustomer(error, place + 1);
+  }
+  return rows;
+}

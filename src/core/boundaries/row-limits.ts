@@ -1,0 +1,74 @@
+/** What a boundary's rows take from the context, and the limits that keep a customer's rows cheap to decide. */
+import { isPath } from '../conditions/path.js';
+import { invalidRule } from '../errors.js';
+import { checkLimit } from '../limits.js';
+import { parseList } from '../policy/names.js';
+import { decidesRows, type Rule } from '../policy/rule.js';
+import type { Asked } from '../policy/validate.js';
+import { isArray, isPlainObject, type Dictionary } from '../support.js';
+
+export interface Contents {
+  /** The paths of the context that the row reads. */
+  readonly paths: readonly string[];
+  /** How many keys its tests have, and entries its lists of names. */
+  readonly names: number;
+}
+
+const JUNCTIONS: readonly unknown[] = ['AND', 'OR', 'NOT'];
+
+/** Each further wildcard multiplies the time in which a name fails to match. */
+const HAS_MANY_WILDCARDS = /\*[^.*]*\*[^.*]*\*/;
+
+/** Goes by the cells as they are written, so that it finds a path under any operator. */
+export function inspectCells(cells: Dictionary): Contents {
+  const paths: string[] = [];
+  let names = 0;
+  const visit = (value: unknown, depth: number, isOnContext: boolean): void => {
+    if (isPath(value)) paths.push(value);
+    if (!isArray(value) && !isPlainObject(value)) return;
+    checkLimit('condition depth in a boundary', depth);
+    if (isArray(value)) return value.forEach((item) => visit(item, isArray(item) ? depth + 1 : depth, isOnContext));
+    // A comparison of the context reads each of its keys.
+    if (isOnContext && !JUNCTIONS.includes(value.Fn) && isPlainObject(value.args))
+      paths.push(...Object.keys(value.args).map((key) => (isPath(key) ? key : `$.${key}`)));
+    for (const key of Reflect.ownKeys(value)) {
+      names++;
+      if (key !== '$value' || typeof value[key] !== 'string') visit(value[key as string], depth + 1, isOnContext);
+    }
+  };
+  visit(cells.where, 1, false);
+  visit(cells.check, 1, false);
+  visit(cells.condition, 1, true);
+  for (const key of ['action', 'resource', 'attributes']) {
+    const list = cells[key] ? parseList(cells[key], `its "${key}"`) : [];
+    const odd = list.find((name) => HAS_MANY_WILDCARDS.test(key === 'attributes' ? name : name.replaceAll('.', '')));
+    if (odd) throw invalidRule(`"${odd}" has more than two wildcards in one name.`);
+    names += list.length;
+  }
+  return { paths, names };
+}
+
+interface Asking {
+  readonly rule?: Rule;
+  readonly asked: readonly Asked[];
+}
+
+/** Throws where a row's `$can` leads back to itself, or to too many others. `blame` hears which row is being followed. */
+export function checkQuestions(rows: readonly Asking[], blame: (place: number) => unknown): void {
+  const follow = ({ asked }: Asking, open: readonly Asking[], count: { questions: number }): void => {
+    for (const { action, schema } of asked) {
+      checkLimit('number of $can tests behind a row of a boundary', ++count.questions);
+      for (const row of rows) {
+        const { rule } = row;
+        if (!rule || !decidesRows(rule) || !rule.actions.matches(action) || !rule.resources.matches(schema.name))
+          continue;
+        if (open.includes(row)) throw invalidRule('its $can runs in a cycle. To follow a tree, use $anyDepth.');
+        follow(row, [...open, row], count);
+      }
+    }
+  };
+  rows.forEach((row, place) => {
+    blame(place);
+    follow(row, [row], { questions: 0 });
+  });
+}
