@@ -16,7 +16,7 @@ export interface Dependency {
   readonly personal: boolean;
 }
 
-const pathsOf = (test: RowCondition): string[] =>
+export const pathsOf = (test: RowCondition): string[] =>
   operandsOf(test).flatMap((operand) => (operand.kind === 'context' ? (operand.path ?? []) : []));
 
 const testsOf = ({ where, check }: Rule): RowCondition[] =>

@@ -326,7 +326,7 @@ describe.each(Object.entries(CASES))('%s', (code, cases) => {
 });
 
 it('has a test for each code', () => {
-  expect([...Object.keys(CASES), 'no-grant', 'uncommitted-rule', 'invalid-guard', 'shared-table'].sort()).toEqual(
-    [...CODES].sort(),
-  );
+  expect(
+    [...Object.keys(CASES), 'no-grant', 'uncommitted-rule', 'invalid-guard', 'shared-table', 'hole-in-wall'].sort(),
+  ).toEqual([...CODES].sort());
 });

@@ -18,6 +18,7 @@ import { startUpFindings } from './start-up.js';
 import { ungrantedModels } from './ungranted-models.js';
 import { unknownAttributeRoles, unknownNames, unknownRoles } from './unknown-names.js';
 import { unreadableParents } from './unreadable-parents.js';
+import { wallHoles } from './wall-holes.js';
 import { writableConditions } from './writable-conditions.js';
 
 export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
@@ -39,6 +40,7 @@ export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
     ...unknownNames(analysis, grants),
     ...sharedTables(analysis, sound),
     ...denies.flatMap((rule) => liftedDeny(analysis, rule)),
+    ...wallHoles(analysis, new Set(sound)),
     ...grants.flatMap((rule) => deadGrant(analysis, rule)),
     ...reads.flatMap((rule) => cancelledPaths(analysis, rule)),
     ...writableConditions(analysis, new Set(sound)),

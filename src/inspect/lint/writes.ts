@@ -22,7 +22,7 @@ export interface Write {
 export const translatorFor = (analysis: PolicyAnalysis, role: string): Translator =>
   new Translator(analysis.words, { held: analysis.decider(role).held, linked: true });
 
-function isFixed({ attribute, primary, generated }: ModelColumn, schema: ModelSchema, action: string): boolean {
+export function isFixed({ attribute, primary, generated }: ModelColumn, schema: ModelSchema, action: string): boolean {
   const isFinal = attribute.readOnly || attribute.noUpdate || (primary && schema.primaryKey.length === 1);
   return Boolean(generated || (action === 'update' && isFinal));
 }

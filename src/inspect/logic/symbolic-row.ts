@@ -36,6 +36,19 @@ export function keysOf(relation: ModelRelation): { near: ForeignKey; far?: Forei
   };
 }
 
+/** A key under a scope is left out, as only another column tells which model it points at. */
+export function foreignKeysOf(schemas: readonly ModelSchema[]): ForeignKey[] {
+  const relations = schemas.flatMap((schema) => schema.relations());
+  const keys = relations
+    .filter(({ association }) => !association.scope && !association.through?.scope)
+    .flatMap((relation) => Object.values(keysOf(relation)));
+  return [...new Map(keys.map((key) => [[key.child.name, key.key.name, key.parent.name].join(), key])).values()];
+}
+
+/** The association by which a rule can follow a key to its parent, if the model has one. */
+export const belongsToOf = ({ child, key, parent }: ForeignKey): ModelRelation | undefined =>
+  child.relations().find((one) => one.isBelongsTo && one.key.name === key.name && one.target === parent);
+
 export const symbolicRow = (schema: ModelSchema | undefined, name = 'row'): SymbolicRow => ({
   name,
   schema,

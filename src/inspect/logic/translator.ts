@@ -41,6 +41,8 @@ interface Assumptions {
   readonly held?: RoleRules;
   /** Every foreign key that is not NULL leads to a row, and no row is soft-deleted. */
   readonly linked?: boolean;
+  /** The answer of a condition on a row, where it is taken for granted. */
+  readonly given?: (node: RowCondition, row: SymbolicRow) => boolean | undefined;
 }
 
 /** Turns compiled rules into formulas. It follows `fold.ts`, with the context left open. */
@@ -95,6 +97,8 @@ export class Translator {
   }
 
   #row(node: RowCondition, row: SymbolicRow, fallback: boolean): Formula {
+    const given = this.assumptions.given?.(node, row);
+    if (given !== undefined) return given;
     const column = (name: string): SymbolicColumn => new SymbolicColumn(row, name, fallback);
     switch (node.kind) {
       case 'constant':
