@@ -98,6 +98,11 @@ const RIGHT = [
   `may().where({ 'settings.visibility': { $ne: 'Public', $ignoreCase: true }, status: { $eq: '$.user.name', $ignoreCase: true } }).on(Order)`,
   `may().where({ kind: { $in: ['SHARED', Kind.Personal], $ignoreCase: true } }).on(Folder)`,
   `may().where<Order>({ status: { $eq: 'PAID', $ignoreCase: true } }).on(Order)`,
+  `may().where({ client: { orders: { $count: { $gt: { $col: 'budget' } } } } }).on(Order)`,
+  `may().where({ orders: { $count: { $lt: 1, $ne: '$.user.budget' }, $where: { status: 'paid', margin: { $outer: 'budget' } } } }).on(Client)`,
+  `may().where({ $or: [{ files: { $count: 2, $withDeleted: true } }, { files: { $count: { $between: [1, '$.user.id'], $notIn: [3] } } }] }).on(Folder)`,
+  `may().where(({ user }) => ({ orders: { $count: { $lte: user.budget } } })).on(Client)`,
+  `may().where<Client>({ orders: { $count: { $gte: 1, $lt: { $col: 'budget' } }, $where: { urgent: true } } }).on(Client)`,
   `actor.execute('refund').sync().on(Order).granted`,
   `ac.can({ role: 'admin', action: 'read', resource: 'Order', checkInSync: true }).on().granted`,
   `ac.allowedActions({ role: 'admin', resource: Folder })`,
@@ -170,7 +175,41 @@ const WRONG = [
   [`may().where({ margin: { $startsWith: '1' } }).on(Order)`, 'Order', '$startsWith does not fit Order.margin'],
   [`may().where({ client: { name: 1 } }).on(Order)`, 'Order', '1 does not fit Client.name'],
   [`may().where({ client: 1 }).on(Order)`, 'Order', 'Order.client is an association'],
-  [`may().where({ orders: { status: 'paid' } }).on(Client)`, 'Client', 'takes $some, $every or $none, not status'],
+  [
+    `may().where({ orders: { status: 'paid' } }).on(Client)`,
+    'Client',
+    'takes $some, $every, $none or $count, not status',
+  ],
+  [
+    `may().where({ orders: { $count: { $gt: { $col: 'margin' } } } }).on(Client)`,
+    'Client',
+    'Client has no column margin',
+  ],
+  [
+    `may().where({ orders: { $count: { $gt: '$.user.name' } } }).on(Client)`,
+    'Client',
+    '$.user.name does not fit Client.orders.$count',
+  ],
+  [`may().where({ orders: { $count: { $gt: '5' } } }).on(Client)`, 'Client', 'is compared with a number'],
+  [`may().where({ orders: { $count: true } }).on(Client)`, 'Client', 'a boolean does not fit Client.orders.$count'],
+  [`may().where({ orders: { $count: { $startsWith: 'a' } } }).on(Client)`, 'Client', 'takes no $startsWith'],
+  [
+    `may().where({ orders: { $count: 1, $where: { budget: 1 } } }).on(Client)`,
+    'budget',
+    'There is no column or association budget',
+  ],
+  [`may().where({ orders: { $where: { urgent: true } } }).on(Client)`, 'Client', 'needs a $count beside it'],
+  [`may().where({ client: { $count: 1 } }).on(Order)`, 'Order', 'Order.client is no list'],
+  [
+    `may().where({ files: { $count: { $lt: { $col: 'archived' } } } }).on(Folder)`,
+    'Folder',
+    'Folder.archived does not fit',
+  ],
+  [
+    `may().where({ files: { $count: { $lt: { $col: 'parent.ownerId' } } } }).on(Folder)`,
+    'Folder',
+    'a column of Folder itself',
+  ],
   [
     `may().where(({ user }) => ({ clientID: user.id })).on(Order)`,
     'Order',
@@ -234,6 +273,12 @@ describe('a policy with types', () => {
     expect(found[0].message).toMatch(/^.{1,400}(\n.{1,200})?$/);
   });
 
+  it('checks the $count of a RowCondition', () => {
+    const quota = (bound) => `({ orders: { $count: { $gt: ${bound} } } }) satisfies RowCondition<Client>`;
+    const found = errorsByLine(['5', `{ $col: 'budget' }`, 'true', `{ $col: 'margin' }`].map(quota));
+    expect(found.map(({ length }) => length)).toEqual([0, 0, 1, 1]);
+  });
+
   it('checks the names in a grant row', () => {
     const [[{ message }]] = errorsByLine([`ac.grant({ role: 'admin', action: 'refnd' })`]);
     expect(message).toContain(`Did you mean '"refund"'`);
@@ -248,7 +293,8 @@ describe('a policy with types', () => {
     [`may().on('Folder', ['files.|'])`, ['files.size']],
     [`may().where({ | })`, ['clientId', 'title', '$or']],
     [`may().where({ status: 'paid', client: { | } })`, ['budget', '$can']],
-    [`may().where({ orders: { | } })`, ['$some']],
+    [`may().where({ orders: { | } })`, ['$some', '$count', '$where']],
+    [`may().where({ orders: { $count: { | } } })`, ['$gt', '$col']],
     [`may().where({ margin: { | } })`, ['$gt', '$col']],
     [`may().where({ status: '|' })`, ['draft', 'paid']],
     [`may().where({ clientId: '|' })`, ['$.user.id']],

@@ -159,7 +159,30 @@ type AnyDepth<M extends Model> =
       $not: AnyDepth<M>;
     };
 
-type RelationTest<Target> = Target extends readonly (infer Item extends Model)[]
+type CountBound<Name> = number | Path | { $col: Name | `${string}.${string}` };
+
+type CountTest<Name> =
+  | CountBound<Name>
+  | readonly CountBound<Name>[]
+  | ({ [Key in '$eq' | '$ne' | '$gt' | '$gte' | '$lt' | '$lte']?: CountBound<Name> } & {
+      /** Is one of these. */
+      $in?: readonly (number | Path)[];
+      /** Is none of these. */
+      $notIn?: readonly (number | Path)[];
+      /** Lies between two numbers, both included. */
+      $between?: readonly [CountBound<Name>, CountBound<Name>] | Path;
+      /** This does not hold. */
+      $not?: CountTest<Name>;
+      /** All of these hold. */
+      $and?: readonly CountTest<Name>[];
+      /** At least one of these holds. */
+      $or?: readonly CountTest<Name>[];
+      /** Sequelize's `Op` symbols. */
+      [operator: symbol]: unknown;
+    });
+
+/** `Name` is a column of the model that has the association. */
+type RelationTest<Target, Name> = Target extends readonly (infer Item extends Model)[]
   ? WithDeleted & {
       /** At least one related row matches. */
       $some?: RelatedRow<Item>;
@@ -167,6 +190,14 @@ type RelationTest<Target> = Target extends readonly (infer Item extends Model)[]
       $every?: RelatedRow<Item>;
       /** No related row matches. */
       $none?: RelatedRow<Item>;
+      /**
+       * Compares the number of related rows with a number, a value of the context, or a column of this row.
+       *
+       * @example { tasks: { $count: { $gt: { $col: 'maxTasks' } } } }
+       */
+      $count?: CountTest<Name>;
+      /** The rows that the `$count` beside it counts. Default: all. */
+      $where?: RelatedRow<Item>;
       /** Some row matches that is one or more steps away along this association. */
       $anyDepth?: RelatedRow<Item>;
     }
@@ -196,7 +227,7 @@ export type RowCondition<M extends Model = Model> =
     ? { readonly [name: string | symbol]: unknown }
     : Logic<M> & {
         [Name in Exclude<keyof Attributes<M>, keyof Related<M>>]?: ColumnTest<Attributes<M>[Name], keyof Attributes<M>>;
-      } & { [Name in keyof Related<M>]?: RelationTest<Related<M>[Name]> } & {
+      } & { [Name in keyof Related<M>]?: RelationTest<Related<M>[Name], keyof Attributes<M>> } & {
         [Name in JsonPaths<M>]?: ColumnTest<JsonScalar | JsonScalar[], keyof Attributes<M>>;
       };
 

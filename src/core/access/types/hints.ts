@@ -2,7 +2,14 @@
 import type { ColumnName, ColumnType, RelationName, Target } from './models.js';
 import type { PathHints } from './paths.js';
 import type { Action, Context } from './policy-types.js';
-import type { OrderOperator, EqualityOperator, ListOperator, TextOperator, Quantifier } from './operators.js';
+import type {
+  CountOperator,
+  OrderOperator,
+  EqualityOperator,
+  ListOperator,
+  TextOperator,
+  Quantifier,
+} from './operators.js';
 import type { Unbranded } from './values.js';
 
 type Texts<Type> = unknown extends Type
@@ -28,11 +35,20 @@ type RelatedHints<S, M> = RowHints<S, M> & { $withDeleted?: boolean };
 
 type QuantifierHints<S, M> = { [Key in Quantifier]?: RelatedHints<S, M> } & { $withDeleted?: boolean };
 
+type BoundHints<S, M> = PathHints<Context<S>> | { $col?: ColumnName<M> };
+
+type CountHints<S, M, Counted> = {
+  $count?: BoundHints<S, M> | { [Key in CountOperator]?: BoundHints<S, M> | readonly BoundHints<S, M>[] };
+  $where?: RelatedHints<S, Counted>;
+};
+
 type FieldHints<S, M, Name> =
   | (Name extends ColumnName<M>
       ? ValueHints<S, M, ColumnType<M, Name>> | OperatorHints<S, M, ColumnType<M, Name>>
       : never)
-  | (Name extends RelationName<M> ? RelatedHints<S, Target<M, Name>> | QuantifierHints<S, Target<M, Name>> : never);
+  | (Name extends RelationName<M>
+      ? RelatedHints<S, Target<M, Name>> | QuantifierHints<S, Target<M, Name>> | CountHints<S, M, Target<M, Name>>
+      : never);
 
 export type RowHints<in out S, in out M> = {
   [Key in ColumnName<M> | RelationName<M> | '$and' | '$or' | '$not' | '$can']?: Key extends '$can'

@@ -4,6 +4,7 @@
  */
 import type { ColumnName, ColumnType, IsOpaque, RelationName, RelationType, Target } from './models.js';
 import type {
+  CountOperator,
   EqualityOperator,
   ListOperator,
   Logic,
@@ -173,11 +174,38 @@ type Quantified<P extends Scope, Test> = Test extends { $withDeleted: infer Valu
   ? WithDeleted<Value> | RowTest<P, Omit<Test, '$withDeleted'>>
   : RowTest<P, Test>;
 
-type ManyKey<P extends Scope, Name extends string, Key, Value> = Key extends Quantifier
+/** A column that bounds a count may be a `BIGINT` or a `DECIMAL` that is declared as text. */
+type CountKey<P extends Scope, Name extends string, Key, Value> = Key extends CountOperator | Logic | '$value'
+  ? CountTest<P, Name, ItemOf<Value>>
+  : Key extends '$col'
+    ? Value extends `${RelationName<P['model']> & string}.${string}`
+      ? `The $col of a $count names a column of ${Named<P>} itself`
+      : Fits<number, Bound<ColumnAt<P['model'], Value>>> extends true
+        ? never
+        : OtherColumn<P, Name, number, P['model'], Value>
+    : `${Named<P>}.${Name} takes no ${Key & string}`;
+
+type CountTest<P extends Scope, Name extends string, Test> = unknown extends Test
+  ? never
+  : Test extends readonly unknown[]
+    ? CountTest<P, Name, Test[number]>
+    : Test extends `${number}` | bigint | null
+      ? `${Named<P>}.${Name} is compared with a number, a path or a $col`
+      : Test extends Leaf | undefined
+        ? Operand<P, Name, number, Test>
+        : { [Key in GivenKey<Test>]: CountKey<P, Name, Key, Test[Key]> }[GivenKey<Test>];
+
+type ManyKey<P extends Scope, Name extends string, Key, Value, Keys> = Key extends Quantifier
   ? Quantified<Inside<P, Name>, Value>
   : Key extends Logic
     ? RelationTest<P, Name, ItemOf<Value>>
-    : `${Named<P>}.${Name} is a list, and takes $some, $every or $none, not ${Key & string}`;
+    : Key extends '$count'
+      ? CountTest<P, `${Name}.$count`, Value>
+      : Key extends '$where'
+        ? '$count' extends Keys
+          ? Quantified<Inside<P, Name>, Value>
+          : `$where on ${Named<P>}.${Name} needs a $count beside it`
+        : `${Named<P>}.${Name} is a list, and takes $some, $every, $none or $count, not ${Key & string}`;
 
 type OneKey<P extends Scope, Name extends string, Key extends string, Value> = Key extends '$anyDepth'
   ? Quantified<Inside<P, Name>, Value>
@@ -185,7 +213,9 @@ type OneKey<P extends Scope, Name extends string, Key extends string, Value> = K
     ? RelationTest<P, Name, ItemOf<Value>>
     : [Key, Value] extends [EqualityOperator, null]
       ? never
-      : RowKey<Inside<P, Name>, Key, Value>;
+      : Key extends '$count' | '$where'
+        ? `${Named<P>}.${Name} is no list, and takes no ${Key}`
+        : RowKey<Inside<P, Name>, Key, Value>;
 
 type RelationTest<P extends Scope, Name extends string, Test> = unknown extends Test
   ? never
@@ -197,7 +227,7 @@ type RelationTest<P extends Scope, Name extends string, Test> = unknown extends 
           [Key in GivenKey<Test>]: Key extends '$withDeleted'
             ? WithDeleted<Test[Key]>
             : RelationType<P['model'], Name> extends readonly unknown[]
-              ? ManyKey<P, Name, Key, Test[Key]>
+              ? ManyKey<P, Name, Key, Test[Key], keyof Test>
               : OneKey<P, Name, Key, Test[Key]>;
         }[GivenKey<Test>];
 

@@ -15,4 +15,7 @@ export type OperandKey = '$value' | '$now' | '$col' | '$outer' | '$old';
 
 export type Comparison = EqualityOperator | OrderOperator | TextOperator | ListOperator | '$between';
 
-export type Operator = Logic | Quantifier | Comparison | OperandKey | '$can' | '$ignoreCase' | '$withDeleted';
+export type CountOperator = EqualityOperator | OrderOperator | '$between';
+
+export type Operator =
+  Logic | Quantifier | Comparison | OperandKey | '$can' | '$count' | '$where' | '$ignoreCase' | '$withDeleted';
