@@ -6,6 +6,7 @@ import { CHARTS } from './chart.mjs';
 import { repeated } from './repeat.mjs';
 import { machine, tableOf } from './report.mjs';
 import { abilities } from './suites/abilities.mjs';
+import { boundaries } from './suites/boundaries.mjs';
 import { peers, scale } from './suites/decisions.mjs';
 import { growth } from './suites/growth.mjs';
 import { json } from './suites/json.mjs';
@@ -28,6 +29,7 @@ const TIMED = {
   scale,
   json,
   abilities,
+  boundaries,
   reporting,
   bystanders,
   growth,

@@ -6,7 +6,18 @@ import * as core from '../../src/core/index.js';
 import * as library from '../../src/index.js';
 import { json } from '../support/models.js';
 
-const PAGES = ['attributes', 'conditions', 'grants', 'guard', 'limits', 'permissions', 'sequelize', 'sql', 'storage'];
+const PAGES = [
+  'attributes',
+  'boundaries',
+  'conditions',
+  'grants',
+  'guard',
+  'limits',
+  'permissions',
+  'sequelize',
+  'sql',
+  'storage',
+];
 
 /** The blocks of a page that state a result, as in `await Order.count({ actor }); // => 2`. */
 function examplesOf(page: string) {

@@ -4,6 +4,7 @@
  */
 import {
   and,
+  boundOf,
   constant,
   FALSE,
   not,
@@ -60,17 +61,15 @@ const showsOuter = (row: TestedRow, up: number, column: Column): Condition =>
 const onlyWhere = (known: Condition, test: Condition, fallback: boolean): Condition =>
   fallback ? or([not(known), test]) : and([known, test]);
 
-const exists = (relation: Relation, condition: Condition, fallback: boolean): Condition =>
-  withParentTests(condition, (inner) =>
-    inner === FALSE ? FALSE : { kind: 'related', relation, condition: inner, fallback },
-  );
+const exists = (test: Omit<Related, 'kind' | 'condition'>, condition: Condition): Condition =>
+  withParentTests(condition, (inner) => (inner === FALSE ? FALSE : { ...test, kind: 'related', condition: inner }));
 
 /** The related rows that an include would show. Of a many-to-many association, the joining row must be readable too. */
 function includedRows(below: View, { link, linkKey, key }: Relation): Condition {
   const links = link ? below.child(link).rows : TRUE;
   if (links === TRUE) return below.rows;
   const joins: Test = { kind: 'columns', column: linkKey!, operator: 'eq', other: key!, up: 2, fallback: false };
-  return and([below.rows, exists(link!, and([joins, links]), false)]);
+  return and([below.rows, exists({ relation: link!, fallback: false }, and([joins, links]))]);
 }
 
 /** A row of a named model that is read at all is one of the rows of its view, so that needs no second test. */
@@ -88,8 +87,10 @@ class ReadableTests {
         return (condition.kind === 'and' ? and : or)(condition.parts.map((part) => this.of(part, row, fallback)));
       case 'not':
         return not(this.of(condition.part, row, !fallback));
-      case 'related':
-        return this.#related(condition, row, fallback);
+      case 'related': {
+        const bound = boundOf(condition);
+        return onlyWhere(bound ? row.shows(bound) : TRUE, this.#related(condition, row, fallback), fallback);
+      }
       case 'columns':
         return onlyWhere(
           and([row.shows(condition.column), showsOuter(row, condition.up, condition.other)]),
@@ -118,14 +119,14 @@ class ReadableTests {
       condition.kind === 'recursive'
         ? this.#atAnyDepth(condition, relation)
         : this.of(condition, rowIn(below, row), fallback);
-    return exists(relation, and([includedRows(below, relation), inner]), fallback);
+    return exists(test, and([includedRows(below, relation), inner]));
   }
 
   /** The related rows are a value inside the row, and are seen if all of that value is. */
   #relatedWithoutModel(test: Related, row: TestedRow, fallback: boolean): Condition {
     const known = row.shows({ name: test.relation.name, type: ANY_VALUE });
     const inner = this.of(test.condition, { view: row.view, outer: row, shows: () => TRUE }, fallback);
-    return onlyWhere(known, exists(test.relation, inner, fallback), fallback);
+    return onlyWhere(known, exists(test, inner), fallback);
   }
 
   /** Each step must lead to a row that an include would show. */
@@ -138,7 +139,7 @@ class ReadableTests {
     // Searches with an equal source are taken for one, so this one has a relation of its own.
     const own = { relation: Object.create(relation) as Relation, condition: start };
     const search: Recursive = { ...test, source: own, definition: FALSE };
-    const further = exists(relation, and([includedRows(view.child(relation), relation), search]), fallback);
+    const further = exists({ relation, fallback }, and([includedRows(view.child(relation), relation), search]));
     search.definition = or([start, and([whileReading(view), further])]);
     return search;
   }

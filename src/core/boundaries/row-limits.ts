@@ -19,26 +19,43 @@ const JUNCTIONS: readonly unknown[] = ['AND', 'OR', 'NOT'];
 /** Each further wildcard multiplies the time in which a name fails to match. */
 const HAS_MANY_WILDCARDS = /\*[^.*]*\*[^.*]*\*/;
 
+/** Where in a cell a value stands. */
+interface Place {
+  readonly depth: number;
+  /** How many times it is written out. */
+  readonly copies: number;
+  readonly isOnContext: boolean;
+}
+
+function valuesIn(value: unknown, depth: number): number {
+  if (!isArray(value) && !isPlainObject(value)) return 1;
+  checkLimit('condition depth in a boundary', depth);
+  const items = isArray(value) ? value : Reflect.ownKeys(value).map((key) => value[key as string]);
+  return items.reduce<number>((sum, item) => sum + valuesIn(item, depth + 1), 0) || 1;
+}
+
 /** Goes by the cells as they are written, so that it finds a path under any operator. */
 export function inspectCells(cells: Dictionary): Contents {
   const paths: string[] = [];
   let names = 0;
-  const visit = (value: unknown, depth: number, isOnContext: boolean): void => {
+  const visit = (value: unknown, place: Place): void => {
     if (isPath(value)) paths.push(value);
     if (!isArray(value) && !isPlainObject(value)) return;
-    checkLimit('condition depth in a boundary', depth);
-    if (isArray(value)) return value.forEach((item) => visit(item, isArray(item) ? depth + 1 : depth, isOnContext));
+    checkLimit('condition depth in a boundary', place.depth);
+    const inner = { ...place, depth: place.depth + 1 };
+    if (isArray(value)) return value.forEach((item) => visit(item, isArray(item) ? inner : place));
     // A comparison of the context reads each of its keys.
-    if (isOnContext && !JUNCTIONS.includes(value.Fn) && isPlainObject(value.args))
+    if (place.isOnContext && !JUNCTIONS.includes(value.Fn) && isPlainObject(value.args))
       paths.push(...Object.keys(value.args).map((key) => (isPath(key) ? key : `$.${key}`)));
+    // Each bound of a count may take two tests, and each of those has a copy of what is counted.
+    if ('$count' in value) inner.copies *= 2 * valuesIn(value.$count, 1);
     for (const key of Reflect.ownKeys(value)) {
-      names++;
-      if (key !== '$value' || typeof value[key] !== 'string') visit(value[key as string], depth + 1, isOnContext);
+      checkLimit('number of names in a boundary', (names += inner.copies));
+      if (key !== '$value' || typeof value[key] !== 'string') visit(value[key as string], inner);
     }
   };
-  visit(cells.where, 1, false);
-  visit(cells.check, 1, false);
-  visit(cells.condition, 1, true);
+  for (const key of ['where', 'check', 'condition'])
+    visit(cells[key], { depth: 1, copies: 1, isOnContext: key === 'condition' });
   for (const key of ['action', 'resource', 'attributes']) {
     const list = cells[key] ? parseList(cells[key], `its "${key}"`) : [];
     const odd = list.find((name) => HAS_MANY_WILDCARDS.test(key === 'attributes' ? name : name.replaceAll('.', '')));

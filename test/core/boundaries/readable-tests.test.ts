@@ -54,6 +54,16 @@ describe.each(databases)("the tests in a boundary's rows, on $name", (database) 
     expect(await found(Order, { lines: { $some: { quantity: { $lt: { $outer: 'margin' } } } } })).toEqual([1]);
   });
 
+  it('count only readable rows, and beside no hidden column', async () => {
+    may('read').on('Order', ['*', '!margin']);
+    may('read')
+      .where({ quantity: [1, 3] })
+      .on('Line');
+    expect(await found(Order, { lines: { $count: 1 } })).toEqual([1, 2]);
+    expect(await found(Order, { lines: { $count: { $lt: { $col: 'margin' } } } })).toEqual([]);
+    expect(await found(Order, { lines: { $count: { $lt: { $col: 'id' } } } })).toEqual([2, 3, 4]);
+  });
+
   it('follow no joining row that is hidden', async () => {
     may('read').on(['Team', 'User']);
     may('read').where({ isAdmin: true }).on('Membership');
