@@ -29,6 +29,7 @@ export const usesCan = (rule: Rule): boolean => testsOf(rule).some(({ kind }) =>
 /** The columns and JSON paths that a test compares. `at` is a test on the row that has the name. */
 export function comparedBy(use: Use<ModelSchema>): { name: string; at: Use<ModelSchema> }[] {
   const { test, above } = use;
+  if (test.kind === 'related' && test.count?.bound.kind === 'column') return [{ name: test.count.bound.name, at: use }];
   if (test.kind === 'can' || test.kind === 'call' || test.kind === 'null' || test.kind === 'related') return [];
   const own = { name: test.name, at: use };
   const at = test.kind === 'columns' && !test.old && [use, ...above][test.up ?? 0];
@@ -40,12 +41,12 @@ function readBy(use: Use<ModelSchema>): Dependency[] {
   const personal = pathsOf(test).length > 0;
   const on = (at: Use<ModelSchema>, column: ModelColumn | undefined): Dependency[] =>
     column ? [{ schema: at.schema, column, reach: at.above[0], personal }] : [];
-  if (test.kind !== 'null' && test.kind !== 'related')
-    return comparedBy(use).flatMap(({ name, at }) => on(at, columnBehind(name, at.schema)));
+  const compared = comparedBy(use).flatMap(({ name, at }) => on(at, columnBehind(name, at.schema)));
+  if (test.kind !== 'null' && test.kind !== 'related') return compared;
   const relation = schema.relation(test.name);
   if (!relation || relation.isBelongsTo) return on(use, relation?.key ?? columnBehind(test.name, schema));
   const keys = test.kind === 'related' ? Object.values(keysOf(relation)) : [];
-  return keys.map(({ child, key }) => ({ schema: child, column: key, reach: use, personal }));
+  return [...compared, ...keys.map(({ child, key }) => ({ schema: child, column: key, reach: use, personal }))];
 }
 
 /** A test behind an association that the model lacks has no model, and reads nothing. */

@@ -49,6 +49,13 @@ const TESTS = [
   { shares: { $some: { userId: '$.user.id' } } },
   { shares: { $every: { userId: 1 } } },
   { shares: { $none: {} } },
+  { shares: { $count: 1 } },
+  { shares: { $count: { $gt: 1 } } },
+  { shares: { $count: { $lt: 2 }, $where: { userId: 1 } } },
+  { shares: { $count: { $gte: '$.user.id' } } },
+  { shares: { $count: { $lte: '$.user.id' }, $where: { userId: 1 } } },
+  { shares: { $count: { $gte: { $col: 'level' } } } },
+  { shares: { $count: { $lte: { $col: 'level' } } } },
 ];
 
 const CONTEXT_TESTS = [

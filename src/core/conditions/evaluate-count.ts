@@ -16,17 +16,29 @@ function leastOf({ count, fallback }: Related, row: Row): number | Answer {
   return Math.max(1, operator === 'gt' ? Math.floor(bound) + 1 : Math.ceil(bound));
 }
 
-export function counts(test: Related, row: Row, evaluate: (condition: Condition, row: Row) => Answer): Answer {
-  const { relation, condition } = test;
+type Evaluate = (condition: Condition, row: Row) => Answer;
+
+/** Whether each of the related rows is counted. */
+export function answersOf(
+  { relation, condition }: Related,
+  row: Row,
+  related: readonly Row[],
+  evaluate: Evaluate,
+): Answer[] {
+  // Two joining rows may lead to one target.
+  const rows = relation.link
+    ? new Map(related.map((other) => [identityOf(other, relation.target), other])).values()
+    : related;
+  return [...rows].map((other) => evaluate(condition, reachedFrom(row, other)));
+}
+
+export function counts(test: Related, row: Row, evaluate: Evaluate): Answer {
+  const { relation } = test;
   const least = leastOf(test, row);
   if (typeof least !== 'number') return least;
   const related = row.related(relation);
   if (!related) return relation.name;
-  // Two joining rows may lead to one target.
-  const rows = relation.link
-    ? new Map(related.rows.map((other) => [identityOf(other, relation.target), other])).values()
-    : related.rows;
-  const answers = [...rows].map((other) => evaluate(condition, reachedFrom(row, other)));
+  const answers = answersOf(test, row, related.rows, evaluate);
   const matches = answers.filter((answer) => answer === true).length;
   if (matches >= least) return true;
   const doubts = answers.filter((answer) => typeof answer === 'string');

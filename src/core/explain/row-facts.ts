@@ -1,4 +1,5 @@
 import {
+  boundOf,
   isCorrelated,
   isLargeRelation,
   type Condition,
@@ -7,14 +8,16 @@ import {
   type Test,
 } from '../conditions/condition.js';
 import { atPath } from '../conditions/derived.js';
+import { answersOf } from '../conditions/evaluate-count.js';
 import { evaluate, withValues } from '../conditions/evaluate.js';
 import { recursionOf } from '../conditions/recursion.js';
 import { reachedFrom, rowOut, valueOf, type Row } from '../conditions/row.js';
+import type { RowNode } from '../conditions/row-condition.js';
 import type { Column } from '../conditions/schema.js';
 import { search } from '../conditions/search.js';
 import { remember } from '../support.js';
 import { misfitIn } from './misfit-values.js';
-import { asWritten, rowPhrase, withVerdict } from './row-words.js';
+import { asWritten, countedWords, countIn, rowPhrase, withVerdict } from './row-words.js';
 import { showValue } from './text.js';
 
 /** What the row holds, whatever type or letter case the test reads it in. */
@@ -25,9 +28,22 @@ function heldIn(row: Row, { name, derived }: Column): string {
 /** For each large condition, the data of the related rows whose facts have been given. Many ways may lead to one row. */
 type Told = Map<Condition, Set<unknown>>;
 
+/** The number is given only where all the related rows are known. */
+function countFact(test: Related, row: Row, holds: boolean, path: string): string {
+  const node = asWritten(test) as RowNode<'related'>;
+  const counted = countedWords(node, path);
+  const bound = boundOf(test);
+  const verdict =
+    rowPhrase(node, !holds, path).text.slice(counted.length + 1) + (bound ? ` (${heldIn(row, bound)})` : '');
+  const related = row.related(test.relation);
+  const answers = related?.complete ? answersOf(test, row, related.rows, evaluate) : undefined;
+  if (!answers || answers.some((answer) => typeof answer === 'string')) return `${counted} ${verdict}`;
+  return withVerdict(`${counted} is ${answers.filter(Boolean).length}`, verdict);
+}
+
 function relatedFacts(test: Related, row: Row, holds: boolean, path: string, told: Told): string[] {
   const { relation, condition } = test;
-  if (test.count) return [rowPhrase(asWritten(test), !holds, path).text];
+  if (test.count) return [countFact(test, row, holds, path)];
   const name = path + relation.name;
   const key = relation.key && row.value(relation.key.name);
   const found = key === null ? [] : (row.related(relation)?.rows ?? []);
@@ -94,6 +110,8 @@ export function decidingFacts(condition: Condition, row: Row, path = '', told: T
       return decidingFacts(condition.part, row, path, told);
     case 'and':
     case 'or': {
+      const count = countIn(condition);
+      if (count && evaluate(count, row) === answer) return testFacts(count, row, answer, path, told);
       const oneIsEnough = answer === (condition.kind === 'or');
       const parts = oneIsEnough ? [condition.parts.find((part) => evaluate(part, row) === answer)!] : condition.parts;
       return parts.flatMap((part) => decidingFacts(part, row, path, told));

@@ -89,23 +89,56 @@ const deletionWords = ({ withDeleted }: { readonly withDeleted?: boolean }): str
 /** Stands for a large condition on related rows that has been put into words before. It is told by its identity. */
 const REPEATED: RowCondition = { kind: 'and', parts: [] };
 
-function countWords(
-  { operator, bound }: NonNullable<RowNode<'related'>['count']>,
-  negated: boolean,
-  path: string,
-): string {
-  const words = operator === 'gt' ? ['more than', 'at most'] : ['at least', 'fewer than'];
-  return `${words[Number(negated)]} ${bound.kind === 'column' ? path + bound.name : operandWords(bound)}`;
+type Counting = RowNode<'related'> & Required<Pick<RowNode<'related'>, 'count'>>;
+
+const isCounting = (node: RowCondition | undefined): node is Counting => node?.kind === 'related' && !!node.count;
+
+/** What a `$count` counts. */
+export function countedWords(node: RowNode<'related'>, path: string): string {
+  const { condition } = node;
+  const where = condition === REPEATED ? 'the condition given before holds' : rowPhrase(condition).text;
+  return `the number of ${path}${node.name}${deletionWords(node)}${where === 'always' ? '' : ` (where ${where})`}`;
+}
+
+const OPPOSITE = { gt: 'lte', gte: 'lt' } as const;
+
+function countPhrase(node: Counting, comparison: string, path: string): Phrase {
+  const { bound } = node.count;
+  const limit = bound.kind === 'column' ? `its ${path}${bound.name}` : operandWords(bound);
+  return { text: `${countedWords(node, path)} ${comparison} ${limit}` };
+}
+
+/** The parser makes two tests of a count's `$eq`, and of its `$lt` or `$lte` with a column. They are put as they were written. */
+function pairedCountPhrase(parts: readonly RowCondition[], negated: boolean, path: string): Phrase | undefined {
+  const [first, second, third] = parts;
+  const [lower, upper] =
+    first?.kind === 'not' ? [undefined, first.part] : [first, second?.kind === 'not' ? second.part : undefined];
+  if (third || !isCounting(upper)) return undefined;
+  const { bound, operator } = upper.count;
+  if (isCounting(lower) && lower.count.bound === bound) return countPhrase(lower, verb('eq', negated), path);
+  const isNotNull = {
+    kind: 'compare',
+    name: 'name' in bound && bound.name,
+    operator: 'gte',
+    operand: { kind: 'literal', value: 0 },
+  };
+  return isSameData(second, isNotNull) ? countPhrase(upper, verb(OPPOSITE[operator], negated), path) : undefined;
 }
 
 function relatedPhrase(node: RowNode<'related'>, negated: boolean, path: string): Phrase {
+  if (isCounting(node)) {
+    const { operator, bound } = node.count;
+    // The opposite of a comparison with a column also holds where that is NULL.
+    const isTurned = negated && bound.kind !== 'column';
+    return countPhrase(node, isTurned ? verb(OPPOSITE[operator], false) : verb(operator, negated), path);
+  }
   const { condition, many } = node;
   const name = path + node.name + deletionWords(node);
   const having = (rows: string, where: RowCondition): Phrase => ({
     text: `it has ${rows} where ${bracketed(rowPhrase(where))}`,
     joint: 'where',
   });
-  const some = node.count ? `${countWords(node.count, negated, path)} ${name}` : negated ? `no ${name}` : name;
+  const some = negated ? `no ${name}` : name;
   if (condition === REPEATED) return { text: `it has ${some} that meets the condition given before` };
   if (node.anyDepth) return having(`${some} at any depth`, condition);
   const bare = condition.kind === 'constant' ? condition.value : condition.kind === 'and' && !condition.parts[0];
@@ -113,9 +146,7 @@ function relatedPhrase(node: RowNode<'related'>, negated: boolean, path: string)
   const readsAsPath = !many && node.withDeleted === undefined;
   if (readsAsPath && (!negated || condition.kind === 'can') && condition.kind !== 'constant')
     return rowPhrase(condition, negated, `${name}.`);
-  return many && negated && !node.count && condition.kind === 'not'
-    ? having(`only ${name}`, condition.part)
-    : having(some, condition);
+  return many && negated && condition.kind === 'not' ? having(`only ${name}`, condition.part) : having(some, condition);
 }
 
 function caseWords(node: RowCondition): string {
@@ -131,6 +162,8 @@ export function rowPhrase(node: RowCondition, negated = false, path = ''): Phras
       return { text: node.value === negated ? 'never' : 'always' };
     case 'and':
     case 'or': {
+      const count = node.kind === 'and' && pairedCountPhrase(node.parts, negated, path);
+      if (count) return count;
       const parts = node.parts.map((part) => rowPhrase(part, negated, path));
       return joinPhrases(parts, (node.kind === 'and') === negated ? 'or' : 'and');
     }
@@ -167,6 +200,19 @@ const literal = (value: unknown, { type }: Column): Operand => ({
 
 type Step = Pick<Related, 'relation' | 'condition'>;
 
+/** A count beside a column is folded to an OR with a test for the bounds that need no rows. This finds the count in it. */
+export function countIn(condition: Condition): Related | undefined {
+  const [first, count, third] = condition.kind === 'or' ? condition.parts : [];
+  if (third || first?.kind !== 'compare' || count?.kind !== 'related' || !count.count || 'least' in count.count)
+    return undefined;
+  const { column, operator } = count.count;
+  const needsNoRows =
+    first.column.name === column.name &&
+    first.operator === (operator === 'gt' ? 'lt' : 'lte') &&
+    Number(first.value) === 0;
+  return needsNoRows ? count : undefined;
+}
+
 function countAsWritten({ count }: Related): Pick<RowNode<'related'>, 'count'> {
   if (!count) return {};
   if ('least' in count) return { count: { operator: 'gte', bound: { kind: 'literal', value: count.least } } };
@@ -200,6 +246,7 @@ export function asWritten(condition: Condition, spelled = new Set<Condition>()):
       return condition;
     case 'and':
     case 'or':
+      if (countIn(condition)) return written(countIn(condition)!);
       // Two paths in JSON are compared once for each type.
       return { kind: condition.kind, parts: condition.parts.map(written).filter(isFirstOfItsKind) };
     case 'not':

@@ -32,14 +32,20 @@ function lifted(node: RowCondition | undefined, model: ModelSchema): string[] {
   const uses = usesIn(node, model);
   // A deny that tests a name for NULL, in either sense, shows that its author has thought of that.
   const considered = new Set(uses.flatMap((use) => (use.test.kind === 'null' ? pathTo(use.test.name, use) : [])));
+  // The opposite of a count's `$lte` has a negated comparison of the bound beside it, which holds where that is NULL.
+  const negated = new Set(
+    uses.flatMap((use) => (use.test.kind === 'compare' && !use.positive ? pathTo(use.test.name, use) : [])),
+  );
   return uses.flatMap((use) => {
     const { test, schema, positive } = use;
     // No list is as good as an empty one.
     if (!positive || test.kind === 'contains') return [];
-    if (test.kind !== 'related')
-      return comparedBy(use).flatMap(({ name, at }) =>
-        considered.has(pathTo(name, at)) ? [] : liftedByNull(name, at.schema),
-      );
+    const byColumns = comparedBy(use).flatMap(({ name, at }) =>
+      considered.has(pathTo(name, at)) || (test.kind === 'related' && negated.has(pathTo(name, at)))
+        ? []
+        : liftedByNull(name, at.schema),
+    );
+    if (test.kind !== 'related' || test.count) return byColumns;
     const relation = schema.relation(test.name)!;
     const isConsidered = [relation, relation.key].some(({ name }) => considered.has(pathTo(name, use)));
     // A tree has a top, so there a NULL key is no oversight.

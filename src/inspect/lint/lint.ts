@@ -46,7 +46,7 @@ export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
     ...writableConditions(analysis, new Set(sound)),
     ...unreadableParents(analysis, new Set(sound)),
     ...(analysis.schemas.some(hasSecrets) ? reads.flatMap((rule) => exposedSecrets(analysis, rule)) : []),
-    ...missingIndexes(analysis, grants),
+    ...missingIndexes(analysis, sound),
     ...ungrantedModels(analysis),
   ];
   // A named rule for several roles is several rules, which a reader cannot tell apart.

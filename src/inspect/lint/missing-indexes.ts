@@ -1,5 +1,6 @@
 import type { RowCondition } from '../../core/conditions/row-condition.js';
 import { columnBehind } from '../../core/conditions/resolve.js';
+import { usesIn } from '../../core/explain/uses.js';
 import type { Rule } from '../../core/policy/rule.js';
 import type { ModelColumn, ModelSchema } from '../../sequelize/models/model-schema.js';
 import { isPlainObject } from '../../core/support.js';
@@ -63,6 +64,8 @@ function neededFor(node: RowCondition, schema: ModelSchema): Wanted[] | undefine
     case 'related': {
       const relation = schema.relation(node.name)!;
       const { near, far } = keysOf(relation);
+      // No index finds the rows that have so many related ones.
+      if (node.count) return undefined;
       const inner = neededFor(node.condition, relation.target);
       if (node.anyDepth) return [...lacking(far ? [near, far] : [near]), ...(inner ?? [])];
       if (!inner) return lacking([near]);
@@ -73,17 +76,31 @@ function neededFor(node: RowCondition, schema: ModelSchema): Wanted[] | undefine
   }
 }
 
-export function missingIndexes(analysis: PolicyAnalysis, grants: readonly Rule[]): Finding[] {
+function searchedBy(rule: Rule, model: ModelSchema): Wanted[] {
+  const searches = ['read', 'update', 'delete', 'restore'].some((action) => rule.actions.matches(action));
+  return (!rule.denies && searches && rule.where && neededFor(rule.where, model)) || [];
+}
+
+/** A count is taken for each row by the key of its related rows, in a deny and in a create too. */
+function countedBy({ where, check }: Rule, model: ModelSchema): Wanted[] {
+  const keys = [...usesIn(where, model), ...usesIn(check, model)].flatMap(({ test, schema }) =>
+    test.kind === 'related' && test.count ? keysOf(schema.relation(test.name)!).near : [],
+  );
+  return lacking(keys);
+}
+
+export function missingIndexes(analysis: PolicyAnalysis, rules: readonly Rule[]): Finding[] {
   const found = new Map<ModelColumn, Finding>();
-  for (const rule of grants) {
-    const searches = ['read', 'update', 'delete', 'restore'].some((action) => rule.actions.matches(action));
-    if (!rule.where || !searches) continue;
-    const needed = analysis.modelsOf(rule).flatMap((model) => neededFor(rule.where!, model) ?? []);
-    for (const { child: schema, key: column } of needed) {
-      if (found.has(column)) continue;
-      const [index, using] = needsGin(column) ? ['GIN index on', ", using: 'gin'"] : ['index that starts with', ''];
-      const message = `It finds rows by ${schema.name}.${column.name}, and the model declares no ${index} that column. Add indexes: [{ fields: ['${column.field}']${using} }].`;
-      found.set(column, warning('missing-index', rule, message));
+  const report = (rule: Rule, verb: string, { child: schema, key: column }: Wanted): void => {
+    if (found.has(column)) return;
+    const [index, using] = needsGin(column) ? ['GIN index on', ", using: 'gin'"] : ['index that starts with', ''];
+    const message = `It ${verb} rows by ${schema.name}.${column.name}, and the model declares no ${index} that column. Add indexes: [{ fields: ['${column.field}']${using} }].`;
+    found.set(column, warning('missing-index', rule, message));
+  };
+  for (const rule of rules) {
+    for (const model of analysis.modelsOf(rule)) {
+      for (const wanted of countedBy(rule, model)) report(rule, 'counts', wanted);
+      for (const wanted of searchedBy(rule, model)) report(rule, 'finds', wanted);
     }
   }
   return [...found.values()];

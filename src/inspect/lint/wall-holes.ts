@@ -1,4 +1,5 @@
 import maxBy from 'lodash/maxBy.js';
+import uniqBy from 'lodash/uniqBy.js';
 import { listed } from '../../core/explain/text.js';
 import type { Rule } from '../../core/policy/rule.js';
 import type { ModelSchema } from '../../sequelize/models/model-schema.js';
@@ -32,8 +33,9 @@ function describe(wall: Wall, holes: readonly Hole[]): Finding {
   const parents = wayToTenant(wall, schema).map(({ parent }) => parent.name);
   const byParents = parents.length > 0 ? `belongs to ${parents.join(', which belongs to ')}` : 'has rows of tenants';
   const reason = column ? `holds the tenant in ${column.name}` : byParents;
-  const actions = listed([...new Set(holes.map(({ action }) => action))]);
-  const grants = listed([...new Set(holes.map(({ grant }) => `"${grant.label}"`))]);
+  const samples = uniqBy(holes, 'action');
+  const actions = listed(samples.map(({ action }) => action));
+  const grants = listed([...new Set(samples.map(({ grant }) => `"${grant.label}"`))]);
   const problem = `The wall "${deny.rule.label}" leaves a hole at ${schema.name}, which ${reason}.`;
   const consequence = `The role ${role} can ${actions} its rows across tenants, by ${grants}.`;
   return warning('hole-in-wall', deny.rule, `${problem} ${consequence} ${advice(wall, schema)}`);

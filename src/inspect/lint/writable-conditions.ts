@@ -85,6 +85,18 @@ class RuleAtRisk {
   }
 }
 
+/**
+ * Whether a write to a row that a deny counts is no way round it. A deny that covers the update tests the count that it
+ * leaves, and a key that the policy pins moves no row.
+ */
+function respectsCount({ denies, actions, resources }: Rule, reach: Use<ModelSchema>, write: Write): boolean {
+  const counting = [reach, ...reach.above].find(({ test }) => test.kind === 'related' && test.count);
+  if (!denies || !counting) return false;
+  if (actions.matches('update') && resources.matches(write.after.schema!.name)) return true;
+  const { near } = keysOf(counting.schema.relation((counting.test as RowNode<'related'>).name)!);
+  return write.column === near.key && !choosesFreely(write);
+}
+
 type Report = (write: Write, message: string) => void;
 
 const MEND = 'Leave it out of the attributes, force it with .set(), or pin it with .check().';
@@ -103,6 +115,7 @@ function findRisks(analysis: PolicyAnalysis, role: string, sound: ReadonlySet<Ru
   function byColumn(atRisk: RuleAtRisk, { schema, column, reach, personal }: Dependency): void {
     const { rule } = atRisk.held;
     for (const write of writesTo(schema, column)) {
+      if (reach && respectsCount(rule, reach, write)) continue;
       const gains = reach ? atRisk.gainsThrough(reach, schema, write) : atRisk.gainsOnRow(write);
       const ownRow = !reach && personal && write.rule === rule && write.action === 'update';
       if (isAttainable(all([write.allowed, gains])))

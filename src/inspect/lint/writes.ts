@@ -20,7 +20,7 @@ export interface Write {
 
 /** Dangling keys are left out of account, so that a finding never rests on one. */
 export const translatorFor = (analysis: PolicyAnalysis, role: string): Translator =>
-  new Translator(analysis.words, { held: analysis.decider(role).held, linked: true });
+  new Translator(analysis.words, { held: analysis.decider(role).held, linked: true, keepsCounts: true });
 
 export function isFixed({ attribute, primary, generated }: ModelColumn, schema: ModelSchema, action: string): boolean {
   const isFinal = attribute.readOnly || attribute.noUpdate || (primary && schema.primaryKey.length === 1);

@@ -16,6 +16,12 @@ interface Junction {
   isShared: boolean;
 }
 
+/** How many rows a count demands: `least` more than what `scale` names, and one in any case. Only those on one scale compare. */
+export interface Threshold {
+  readonly scale: string;
+  readonly least: number;
+}
+
 /** Atoms with the same key are the same statement. Others are independent, unless they share a subject. */
 export interface Atom {
   readonly kind: 'atom';
@@ -28,6 +34,8 @@ export interface Atom {
   readonly isEquality?: boolean;
   /** One of the subject's rows meets this. */
   readonly some?: Formula;
+  /** So many of them do. */
+  readonly threshold?: Threshold;
   /** It stands for a function of the application, which may mean anything. */
   readonly opaque?: boolean;
 }

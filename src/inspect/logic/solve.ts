@@ -1,3 +1,4 @@
+import partition from 'lodash/partition.js';
 import type { Truth } from '../../core/conditions/truth.js';
 import { evaluate } from '../../core/conditions/evaluate.js';
 import { compare, toAttributeValue, type Value } from '../../core/conditions/values.js';
@@ -46,6 +47,23 @@ function valueExists(demands: readonly Demand[]): boolean {
   return candidatesOf(demands)?.some(fits) ?? boundsMeet(demands);
 }
 
+/** The related rows that must exist for these choices to hold. Each has to avoid all that no related row may meet. */
+function relatedRowsNeeded(choices: readonly Choice[]): Formula[] {
+  const [present, absent] = partition(
+    choices.filter(({ some }) => some !== undefined),
+    ({ value }) => value,
+  );
+  const avoided = absent.filter(({ threshold }) => !threshold).map(({ some }) => not(some!));
+  return present.flatMap(({ some, threshold }) => {
+    const row = all([some!, ...avoided]);
+    // Where more rows meet one formula than may meet another, one of them does not meet that other.
+    const fewer = absent.filter(
+      ({ threshold: cap }) => cap && cap.scale === threshold?.scale && cap.least <= threshold.least,
+    );
+    return [row, ...fewer.map((cap) => all([row, not(cap.some!)]))];
+  });
+}
+
 function firstAtom(formula: Exclude<Formula, boolean>): Atom {
   if (formula.kind === 'atom') return formula;
   return firstAtom((formula.kind === 'not' ? formula.part : formula.parts[0]) as typeof formula);
@@ -78,10 +96,7 @@ class Search {
     const about = subject === undefined ? [] : chosen.filter((choice) => choice.subject === subject);
     const demands = about.filter((choice): choice is Demand => choice.test !== undefined);
     if (demands.length > 0) return valueExists(demands);
-    // Each related row that must exist has to avoid all that no related row may meet.
-    const rows = (wanted: boolean): Formula[] =>
-      about.flatMap(({ some, value }) => (value === wanted ? (some ?? []) : []));
-    const answers = rows(true).map((row) => this.run(all([row, ...rows(false).map(not)]), []));
+    const answers = relatedRowsNeeded(about).map((row) => this.run(row, []));
     return answers.includes(false) ? false : answers.includes(undefined) ? undefined : true;
   }
 }

@@ -10,10 +10,12 @@ import { operandWords, rowPhrase } from '../../core/explain/row-words.js';
 import { checksIn } from '../../core/explain/rule-words.js';
 import type { Candidate } from '../../core/policy/compiled-rule.js';
 import type { RoleRules } from '../../core/policy/rule-set.js';
+import { isWriteAction } from '../../core/policy/rule.js';
 import type { ModelRelation } from '../../sequelize/models/model-schema.js';
 import { remember } from '../../core/support.js';
-import { all, any, atom, atomsIn, digestOf, keyOf, not, shared, spellValue, type Formula } from './formula.js';
+import { all, any, atom, digestOf, keyOf, not, shared, spellValue, type Formula } from './formula.js';
 import { contextCompares, SymbolicColumn } from './symbolic-column.js';
+import { asMany, reachesCount, some, type Some } from './symbolic-count.js';
 import { keysOf, parentOf, rowsOut, symbolicRow, type ForeignKey, type SymbolicRow } from './symbolic-row.js';
 
 /** A rule, and the tests on the context that it reaches a role under. */
@@ -41,6 +43,8 @@ interface Assumptions {
   readonly held?: RoleRules;
   /** Every foreign key that is not NULL leads to a row, and no row is soft-deleted. */
   readonly linked?: boolean;
+  /** A write leaves each count as it was. */
+  readonly keepsCounts?: boolean;
   /** The answer of a condition on a row, where it is taken for granted. */
   readonly given?: (node: RowCondition, row: SymbolicRow) => boolean | undefined;
 }
@@ -51,6 +55,8 @@ export class Translator {
   /** The answers found for the outermost `$can`, by question and row. One that has met a cycle depends on the way to it, and is left out. */
   readonly #answers = new Map<string, Formula>();
   #cyclesMet = 0;
+  /** The effect of the rule that is being translated, if it is for a write that may change a count. */
+  #writing: 'grant' | 'deny' | undefined;
 
   constructor(
     private readonly words: ContextWords,
@@ -126,7 +132,6 @@ export class Translator {
         return test === node ? column(node.name).comparesColumn(node) : this.#row(test, row, fallback);
       }
       case 'related': {
-        if (node.count) return atom(`${row.name}: ${rowPhrase(node).text} or ${fallback}`, { opaque: true });
         const found = row.schema?.relation(node.name);
         const relation = found && asFollowed(found, node, fallback);
         const inner = (other: SymbolicRow): Formula =>
@@ -135,9 +140,12 @@ export class Translator {
             this.#row(node.condition, { ...other, outer: row }, fallback),
           ]);
         if (node.anyDepth) return this.#anyDepth(node.name, relation, row, inner);
-        if (relation) return this.#related(relation, row, inner);
         const other = symbolicRow(undefined, row.subject(node.name));
-        return node.many ? some(other.name, inner(other)) : all([column(node.name).hasValue, inner(other)]);
+        const has = (amount?: Some): Formula =>
+          relation ? this.#related(relation, row, inner, amount) : (amount ?? some)(other.name, inner(other));
+        const moment = this.#writing ? ` in a ${this.#writing} or ${fallback}` : '';
+        if (node.count) return reachesCount(node.count, row, fallback, (least) => has(asMany(least, relation, moment)));
+        return relation || node.many ? has() : all([column(node.name).hasValue, inner(other)]);
       }
       case 'can':
         return this.can(node.action.toLowerCase(), row, fallback);
@@ -157,7 +165,12 @@ export class Translator {
     return !relation?.skipsDeleted || this.assumptions.linked === true || isLive(other);
   }
 
-  #related(relation: ModelRelation, row: SymbolicRow, test: (other: SymbolicRow) => Formula): Formula {
+  #related(
+    relation: ModelRelation,
+    row: SymbolicRow,
+    test: (other: SymbolicRow) => Formula,
+    amount: Some = some,
+  ): Formula {
     const inner = (other: SymbolicRow): Formula => all([this.#live(relation, other), test(other)]);
     const { near, far } = keysOf(relation);
     const { scope, through } = relation.association;
@@ -165,7 +178,7 @@ export class Translator {
     // A many-to-many relation is one to the joining rows, so that it can be compared with a hasMany to those.
     const rows = `${row.subject(near.parentKey.name)}<${near.child.name}.${near.key.name}`;
     const child = symbolicRow(near.child, `${rows} in ${spellValue(far ? through?.scope : scope)}`);
-    return some(child.name, far ? this.parent(child, far, inner, scope) : inner(child));
+    return amount(child.name, far ? this.parent(child, far, inner, scope) : inner(child));
   }
 
   #anyDepth(
@@ -251,11 +264,13 @@ export class Translator {
   ): Formula {
     const { rule } = held;
     const { denies } = rule;
+    if (isWriteAction(action) && !this.assumptions.keepsCounts) this.#writing = denies ? 'deny' : 'grant';
     const written = action === 'create' ? before : after;
     const tests = [this.#where(held, before, denies)];
     const old = action === 'create' ? 'missing' : before;
     if (checksIn(rule, action)) tests.push(this.row(rule.check!, { ...written, old }, denies));
     else if (action === 'update') tests.push(this.#where(held, after, denies));
+    this.#writing = undefined;
     const presets = [...(action === 'read' ? [] : (rule.presets ?? []))].map(([name, operand]) => {
       if (operand.kind === 'literal' && operand.value === null) return not(new SymbolicColumn(written, name).hasValue);
       const comparable =
@@ -280,9 +295,4 @@ const isLive = ({ name }: SymbolicRow): Formula => atom(`${name} is not deleted`
 /** Without a model, that a related row is one that the test finds. Any association may lead to parents. */
 function counts({ name, withDeleted }: RowNode<'related'>, other: SymbolicRow, fallback: boolean): Formula {
   return any([isLive(other), withDeleted ?? (fallback && atom(`${name} leads to parents`))]);
-}
-
-function some(subject: string, inner: Formula): Formula {
-  const opaque = atomsIn(inner).some((part) => part.opaque);
-  return inner !== false && atom(`${subject} has ${keyOf(inner)}`, { subject, some: inner, opaque });
 }
