@@ -64,6 +64,8 @@ export interface DialectTraits {
   readonly mayUndoSilently?: true;
   /** By default, the first read without a lock fixes what a transaction sees from then on. */
   readonly takesSnapshotAtFirstRead?: true;
+  /** Above READ COMMITTED, not even a read under a lock sees the rows that were added since the transaction began. */
+  readonly locksKeepSnapshot?: true;
   /** There are no row locks. One transaction at a time may write. */
   readonly hasOneWriter?: true;
   /** A TRUNCATE ends the transaction that it is in. */
@@ -151,6 +153,7 @@ export const POSTGRES_TRAITS: DialectTraits = {
   lacksUpdateLimit: true,
   cascadesTruncate: true,
   abortsOnError: true,
+  locksKeepSnapshot: true,
   readsRecursionOnce: true,
   hashesFewRows: true,
   hasGinIndexes: true,

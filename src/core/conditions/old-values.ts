@@ -1,5 +1,14 @@
 /** Once a row is written, its old values are gone. A test of the stored row needs them as literals. */
-import { constant, FALSE, mapTests, testsIn, type CompareColumns, type Condition } from './condition.js';
+import {
+  constant,
+  FALSE,
+  mapOuterTests,
+  mapTests,
+  testsIn,
+  type CompareColumns,
+  type Condition,
+  type Related,
+} from './condition.js';
 import { derivedValue, isOld, sourceOf } from './derived.js';
 import type { Column } from './schema.js';
 import { convert, convertStored, toAttributeValue } from './values.js';
@@ -26,6 +35,10 @@ function comparedWithOld(test: CompareColumns, values: OldValues): Condition {
   const collated = isCollated && { collated: [String(values[sourceOf(other).name])] };
   return { kind: 'in', column, values: [value], fallback, ...collated };
 }
+
+/** The same for the values that a relation condition reads of the row on which it stands. */
+export const withOuterValues = (related: Related, values: OldValues): Related =>
+  mapOuterTests(related, (test) => comparedWithOld(test, values));
 
 export const withOldValues = (condition: Condition, values: OldValues): Condition =>
   mapTests(condition, (test) => {

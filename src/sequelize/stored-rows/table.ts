@@ -25,6 +25,7 @@ import { filterByList, joinList } from '../../sql/listed-rows.js';
 import { traitsOf } from './table-traits.js';
 import type { Dialect } from '../../sql/dialects.js';
 import { SHARED_LOCK } from '../../sql/shared-locks.js';
+import { READS_LATEST } from '../transactions/latest-rows.js';
 import { transactionFor } from '../transactions/placement.js';
 import { IS_MODEL_READ } from '../transactions/send-statement.js';
 import { awaitsSnapshot } from '../transactions/transaction-state.js';
@@ -62,7 +63,7 @@ export const UPDATE_LOCK = 'NO KEY UPDATE';
 
 /** Up to here, a list of keys of several columns is planned quickly as it is. */
 export const FEW_TUPLES = 100;
-const PASSED_ON = ['transaction', 'logging', 'benchmark', 'searchPath', 'retry'];
+const PASSED_ON = ['transaction', 'logging', 'benchmark', 'searchPath', 'retry', READS_LATEST];
 
 /** Whether a `where` holds only for the rows of a list of values in this column. */
 function listsValues(where: unknown, field: string): boolean {
@@ -98,7 +99,7 @@ export class Table {
   /** Whether even a question that needs no lock must take one. */
   get readsUnderLocks(): boolean {
     if (!this.dialect.takesSnapshotAtFirstRead) return false;
-    return awaitsSnapshot(transactionFor(this.sql.database, this.options.transaction));
+    return READS_LATEST in this.options || awaitsSnapshot(transactionFor(this.sql.database, this.options.transaction));
   }
 
   /** Runs work that can be undone alone. Must run in a transaction. */

@@ -5,6 +5,7 @@ import { takesSnapshot, withSharedLocks } from '../../sql/shared-locks.js';
 import { Sql } from '../../sql/sql.js';
 import type { Database, Options, Transaction } from '../internals/index.js';
 import { sendControl } from './begin.js';
+import { READS_LATEST } from './latest-rows.js';
 import { hasTurn, nestingOf, noteBorrowedStatement, sendInTurn } from './owners.js';
 import { namedBy, queueOf, requireLive, type Placement } from './placement.js';
 import {
@@ -77,7 +78,7 @@ function sendInTransaction(
   if (options.completesTransaction && startsWith(sql, /^COMMIT/)) return sendCommit(transaction, sql, options, send);
   const isEarly = typeof sql === 'string' && awaitsSnapshot(transaction);
   if (isEarly) state.hasSnapshot = takesSnapshot(sql);
-  const text = isEarly ? withSharedLocks(sql) : sql;
+  const text = isEarly || options[READS_LATEST] ? withSharedLocks(sql as string) : sql;
   if (!unit) return send(text, options);
   return send(text, options).catch(async (error: unknown) => {
     unit.error ??= error;

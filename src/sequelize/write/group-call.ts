@@ -43,7 +43,7 @@ export abstract class GroupCall {
     const isGrouped = call?.type === 'write' || call?.type === 'association';
     const isInner = isGrouped && !hook && !call.group.ended && isSameSubject(call.entry.subject, entry.subject);
     this.outer = isInner ? call : undefined;
-    this.group = this.outer?.group ?? new WriteGroup(deciderFor(entry), entry.unit);
+    this.group = this.outer?.group ?? new WriteGroup(deciderFor(entry), entry.unit, entry.isDry === true);
   }
 
   settle<T>(work: () => T): Promise<T> {

@@ -10,6 +10,7 @@ import type { Key } from '../stored-rows/keys.js';
 import type { Values } from '../stored-rows/values.js';
 import { remember, type Dictionary } from '../../core/support.js';
 import type { Change } from './collect/changes.js';
+import { deferCounts, undeferred } from './counts/deferred.js';
 import { NewRowAnswers } from '../stored-rows/new-row-answers.js';
 import { Table } from '../stored-rows/table.js';
 import type { UnitOfWork } from '../transactions/unit-of-work.js';
@@ -103,6 +104,8 @@ export class WriteGroup {
   constructor(
     readonly decider: Decider,
     readonly unit: UnitOfWork,
+    /** Report mode decides the call, and so takes no locks for it. */
+    readonly isDry: boolean,
   ) {}
 
   /** A table whose statements are sent in the unit's transaction, if that has begun. */
@@ -141,13 +144,14 @@ export class WriteGroup {
         const permit = this.#permits.get(schema)?.[layer]?.(action);
         return permit ? { ...own, grants: [...own.grants, permit] } : own;
       });
-      return commonDecision(layers);
+      const decision = commonDecision(layers);
+      return action === 'read' ? decision : deferCounts(decision, schema);
     });
   }
 
-  /** The decision of one of the actor's layers. */
+  /** The decision of one of the actor's layers, with no count deferred. */
   decideLayer(layer: number, action: string, schema: ModelSchema): Decision {
-    const decision = this.decide(action, schema);
+    const decision = undeferred(this.decide(action, schema));
     return layersOf(decision)?.[layer] ?? decision;
   }
 

@@ -10,7 +10,6 @@ import { References } from '../rewrite/references.js';
 import { isExpression, isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../models/model-schema.js';
 import { Sql } from '../../sql/sql.js';
-import { keyOf } from '../stored-rows/keys.js';
 import type { StoredRow } from '../stored-rows/table.js';
 import { DONE } from '../../core/support.js';
 import { settingsFor } from '../hooks/hook-query.js';
@@ -82,7 +81,7 @@ export class WriteCall extends GroupCall {
   /** Locks the instance's row, and throws unless the actor may read it. */
   async #lockReadable(options: Options): Promise<void> {
     const { group, schema, intents } = this;
-    const search = { key: keyOf(this.instance!), values: false };
+    const search = { instance: this.instance!, values: false };
     const stored = await lockReachable(group, group.table(this.model, options), intents, search);
     if (!stored.holds(group.view(schema).rows)) throw outOfReach(group.decide('read', schema));
   }

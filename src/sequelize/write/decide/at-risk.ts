@@ -53,6 +53,8 @@ class Search {
   constructor(
     private readonly writes: OwnWrites,
     private readonly first: Related,
+    /** Counts are verified by themselves, so other searches pass them by. */
+    private readonly seesCounts = false,
   ) {}
 
   /** A search for something that hurts finds nothing new by passing through the row that it started from. */
@@ -136,6 +138,7 @@ class Search {
   }
 
   across(test: Related, position: Position): boolean {
+    if (test.count && !this.seesCounts) return false;
     const { target, many } = test.relation as ModelRelation;
     if (position.restricts && (this.#changesRowsOf(test, position) || this.#changesLinksOf(test, position)))
       return true;
@@ -144,6 +147,13 @@ class Search {
       choosesRows: position.choosesRows === true || many,
     });
   }
+}
+
+/** Whether the call may move a count, or what it is compared with, either way. */
+export function mayChangeCount(count: Related, writes: OwnWrites): boolean {
+  const { source } = count.relation as ModelRelation;
+  if (writes.to(source).some((write) => sets(write, columnsOf(count)))) return true;
+  return [true, false].some((hurts) => new Search(writes, count, true).across(count, { hurts, restricts: true }));
 }
 
 /** For a relation condition on the written row. That row's own values are the proposal's business. */

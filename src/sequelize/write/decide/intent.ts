@@ -4,6 +4,7 @@ import { and, FALSE, not, or, TRUE, type Condition } from '../../../core/conditi
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { deniesRows, hasItems, type Applied, type Decision, type Presets } from '../../../core/policy/decision.js';
 import type { Change } from '../collect/changes.js';
+import { deferredIn } from '../counts/deferred.js';
 import { accepts, unlisted } from './accepting.js';
 import { denial, listedOutOfContext, notListed } from './refusals.js';
 
@@ -75,7 +76,7 @@ export function asOneCondition(
   const { grants } = decision;
   const presets = grants[0]?.presets;
   const denies = decision.denies.filter((deny) => concerns(deny, unforced(changes, grants)));
-  if (grants.some(hasItems) || denies.some(hasItems)) return undefined;
+  if (grants.some(hasItems) || denies.some(hasItems) || deferredIn(decision)) return undefined;
   if (grants.some((grant) => !isEqual(grant.presets, presets))) return undefined;
   const final = proposal.with(presets);
   const isOpen = ({ where, check }: Applied, harmless: Condition): boolean =>

@@ -17,6 +17,7 @@ import { reaches } from '../../../core/conditions/implies.js';
 import { deniesRows, hasItems, presetNames, type Applied, type Presets } from '../../../core/policy/decision.js';
 import { groupBy, remember } from '../../../core/support.js';
 import { proposeUpdate, type Values } from '../../stored-rows/values.js';
+import { writtenRuleOf } from '../counts/deferred.js';
 import { accepts } from './accepting.js';
 import { concerns, type Intent } from './intent.js';
 import type { MergedRule } from './refusals.js';
@@ -65,6 +66,7 @@ class Merger {
 
   /** Whether its relations may be tested twice, where one rule must not give the first answer and another the second. */
   #isRetested(rule: Applied, isAtRisk: (restrictions: Restrictions) => boolean): boolean {
+    if (writtenRuleOf(rule)) return true;
     const { restrictions } = this.outlook;
     const tests = [rule.where, rule.check].flatMap(testsIn).filter((test) => test.kind === 'related');
     if (!restrictions || tests.length === 0) return false;
@@ -134,7 +136,10 @@ class Merger {
     const { isUnresolved, namesRows } = this.outlook;
     if (isUnresolved || grants.some((grant) => grant.presets !== undefined || hasItems(grant))) return grants;
     const allowsAll = (grant: Applied): boolean =>
-      grant.where === TRUE && grant.check === TRUE && changes.every((change) => accepts(grant, change));
+      grant.where === TRUE &&
+      grant.check === TRUE &&
+      !writtenRuleOf(grant) &&
+      changes.every((change) => accepts(grant, change));
     const sufficient = grants.find(allowsAll);
     if (sufficient) return [sufficient];
     if (namesRows || changes.length === 0) return grants;

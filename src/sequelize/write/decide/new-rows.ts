@@ -1,5 +1,5 @@
 import { columnsOf, testsIn } from '../../../core/conditions/condition.js';
-import { hasGrant, hasItems, refuse } from '../../../core/policy/decision.js';
+import { hasGrant, hasItems, refuse, type Decision } from '../../../core/policy/decision.js';
 import type { Instance, ModelClass, Options } from '../../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
 import { Sql } from '../../../sql/sql.js';
@@ -7,6 +7,9 @@ import type { Table } from '../../stored-rows/table.js';
 import { byAttribute, columnOf, isWritten, proposeInsert, type Values } from '../../stored-rows/values.js';
 import { remember, type Dictionary } from '../../../core/support.js';
 import type { Change } from '../collect/changes.js';
+import { deferredIn, undeferred } from '../counts/deferred.js';
+import { lockParentsOfCall } from '../counts/lock-first.js';
+import { StatementCounts } from '../counts/statement-counts.js';
 import type { OwnWrite } from '../group.js';
 import type { WriteCall } from '../write-call.js';
 import { checkWritable } from './intent.js';
@@ -53,6 +56,7 @@ const altersValues = (model: ModelClass, { ignoreDuplicates }: Options): boolean
 /** A node of a trie over the changes of new rows, and then over their decisive values. */
 interface Branch {
   next?: Map<unknown, Branch>;
+  decision?: Decision;
   rules?: () => MergedRules;
   pending?: PendingRow;
 }
@@ -65,17 +69,27 @@ function follow(branch: Branch, key: unknown): Branch {
 /** A row that a hook put into the batch has no changes: it is the application's own. */
 const changesOf = ({ group }: WriteCall, instance: Instance): readonly Change[] => group.changes.get(instance) ?? [];
 
+/** Counts that the call cannot change are tested like any other condition. An association's `create` may link its row later. */
+function createDecision({ group, outer }: WriteCall, schema: ModelSchema): Decision {
+  const decision = group.decide('create', schema);
+  const deferred = deferredIn(decision);
+  const isFixed =
+    deferred && outer?.type !== 'association' && !deferred.mayChange(worstRestrictions(group, schema).writes);
+  return isFixed ? deferred.asWritten : decision;
+}
+
 /** Rows that have the same changes share their `branch`, and with it the merged rules. */
 function pendingInsert(
-  { group }: WriteCall,
+  call: WriteCall,
   model: ModelClass,
   row: { readonly values: Values; readonly changes: readonly Change[] },
   options: Options,
   branch: Branch = {},
 ): PendingRow {
   const schema = schemaOf(model);
-  const intent = { decision: group.decide('create', schema), changes: row.changes };
-  branch.rules ??= mergedRules(intent, { restrictions: worstRestrictions(group, schema) });
+  branch.decision ??= createDecision(call, schema);
+  const intent = { decision: branch.decision, changes: row.changes };
+  branch.rules ??= mergedRules(intent, { restrictions: worstRestrictions(call.group, schema) });
   return new PendingRow([new RowCheck(intent, proposeInsert(row.values, altersValues(model, options)), branch.rules)]);
 }
 
@@ -93,7 +107,7 @@ export function newRow(
 
 /** The columns on which it depends whether a new row may be created and read. Undefined where it may be any. */
 function decisiveColumns({ group }: WriteCall, schema: ModelSchema): ModelColumn[] | undefined {
-  const { grants, denies } = group.decide('create', schema);
+  const { grants, denies } = undeferred(group.decide('create', schema));
   const rules = [...grants, ...denies];
   if (rules.some(hasItems) || group.parents.size > 0) return undefined;
   const { rows, questions } = group.view(schema);
@@ -159,10 +173,43 @@ function restrictionsOn(
   return new Restrictions(writes, 'create');
 }
 
+/** Locks the rows whose associations the new ones will be counted in, whichever grant's presets they get. */
+async function lockForNewRows(
+  { group }: WriteCall,
+  table: Table,
+  rows: readonly PendingRow[],
+): Promise<StatementCounts> {
+  const counts = new StatementCounts(group, table);
+  await counts.begin();
+  for (const { intent, proposal, rules } of rows.flatMap(({ checks }) => checks)) {
+    const { grants, denies } = rules();
+    for (const presets of new Set(grants.map(({ presets }) => presets)))
+      counts.expect([...grants, ...denies], {
+        decision: intent.decision,
+        stored: undefined,
+        proposal: proposal.with(presets),
+      });
+  }
+  await counts.lock();
+  return counts;
+}
+
 export async function decideNewRows(call: WriteCall, table: Table, rows: readonly NewRow[]): Promise<PendingRow[]> {
   const distinct = [...new Set(rows.map(({ pending }) => pending))];
   call.group.expected.push(...expectedWrites(call, table, rows));
-  await decideRows(call.group, table, distinct, restrictionsOn(call, table, rows));
+  const { group } = call;
+  const restrictions = restrictionsOn(call, table, rows);
+  const locking = group.changes.size > rows.length ? lockParentsOfCall(group, table) : undefined;
+  if (locking) await locking;
+  const isCounted = distinct.some(({ checks }) => deferredIn(checks[0]!.intent.decision));
+  const counts = isCounted ? await lockForNewRows(call, table, distinct) : undefined;
+  await decideRows(
+    group,
+    group.unit.hasBegun ? group.table(table.model, table.options) : table,
+    distinct,
+    restrictions,
+    counts,
+  );
   return distinct;
 }
 

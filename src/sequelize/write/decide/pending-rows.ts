@@ -13,6 +13,7 @@ import type { Refusal } from './refusals.js';
 import type { Restrictions } from './restrictions.js';
 import type { Demand, RowCheck } from './row-check.js';
 import { proposeInsert } from '../../stored-rows/values.js';
+import type { StatementCounts } from '../counts/statement-counts.js';
 import { askableBeforeInsert } from '../evidence.js';
 import type { WriteGroup } from '../group.js';
 import { timestampsOf, versionAttributeOf } from '../../internals/private-members.js';
@@ -25,6 +26,8 @@ export class PendingRow {
   readonly verifications: Demand[] = [];
   /** Further statements of the call may yet make a verification fail. */
   awaitsCall = false;
+  /** What its verifications need, if a rule has a count that the call may change. */
+  counts: StatementCounts | undefined;
 
   /** `stored` is absent for a new row. */
   constructor(
@@ -172,7 +175,12 @@ export async function decideRows(
   table: Table,
   rows: readonly PendingRow[],
   restrictions: Restrictions,
+  counts?: StatementCounts,
 ): Promise<void> {
+  for (const row of counts ? rows : []) {
+    row.counts = counts;
+    for (const check of row.checks) check.counting = { counts: counts!, stored: row.stored?.values };
+  }
   const firstAnswers = answer(group, table, rows, (check) => check.questions());
   if (firstAnswers) await firstAnswers;
   const reached = step(rows, (check, holds) => check.checkReach(holds));
@@ -194,4 +202,5 @@ export async function decideRows(
       row.awaitsCall ||= check.dependsOnOwnRows(restrictions) && restrictions.writes.spansStatements;
     }
   }
+  if (counts) await counts.lock();
 }

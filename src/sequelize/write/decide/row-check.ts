@@ -1,5 +1,6 @@
 import {
   and,
+  columnsOf,
   constant,
   FALSE,
   mapTests,
@@ -10,6 +11,7 @@ import {
   TRUE,
   type Condition,
   type Related,
+  type Test,
 } from '../../../core/conditions/condition.js';
 import { reaches } from '../../../core/conditions/implies.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
@@ -18,6 +20,8 @@ import { mergePresets } from '../../../core/permissions/presets.js';
 import { deniesRows, hasItems, type Applied, type Presets } from '../../../core/policy/decision.js';
 import type { Holds } from '../../stored-rows/own-questions.js';
 import type { Change } from '../collect/changes.js';
+import { deferredIn, isCount, writtenRuleOf } from '../counts/deferred.js';
+import type { CountedRow, StatementCounts } from '../counts/statement-counts.js';
 import { accepts, candidates, unlisted } from './accepting.js';
 import { concerns, granted, unforced, type Intent } from './intent.js';
 import type { MergedRules } from './merged-rules.js';
@@ -49,6 +53,8 @@ export class RowCheck {
   final: Proposal;
   /** What the item functions said. A rule that has not been asked counts as having said yes. */
   readonly items = new Map<Applied, boolean>();
+  /** Set where a rule has a count that the call may change. */
+  counting: { readonly counts: StatementCounts; readonly stored: CountedRow['stored'] } | undefined;
   #used: readonly MergedRule[] = [];
   readonly #isNew: boolean;
 
@@ -179,14 +185,20 @@ export class RowCheck {
 
   /** Whether the call's own rows may make a negated test of a grant fail. */
   #ownRowsMayRevokeGrant(restrictions: Restrictions): boolean {
+    if (this.#used.some(writtenRuleOf)) return true;
     return restrictions.concern(this.intent.decision) && this.#used.some((grant) => restrictions.concernGrant(grant));
   }
 
   /** Whether the rows that the call writes may yet refuse this one. */
   dependsOnOwnRows(restrictions: Restrictions): boolean {
     return (
-      this.#ownRowsMayRevokeGrant(restrictions) || this.#denies().some((deny) => restrictions.ofDeny(deny).length > 0)
+      this.#ownRowsMayRevokeGrant(restrictions) ||
+      this.#denies().some((deny) => writtenRuleOf(deny) ?? restrictions.ofDeny(deny).length > 0)
     );
+  }
+
+  get #counted(): CountedRow {
+    return { decision: this.intent.decision, stored: this.counting!.stored, proposal: this.final };
   }
 
   /** The questions that `confirm` and `onStoredRow` need besides the first ones. */
@@ -194,6 +206,8 @@ export class RowCheck {
     const { final } = this;
     const rules = this.presets ? [...this.#used, ...this.#denies()] : [];
     const again = rules.flatMap((rule) => [this.#before(rule, final), final.test(rule.check)]);
+    for (const rule of this.counting ? [...this.#used, ...this.#denies()] : [])
+      again.push(...this.counting!.counts.questions(rule, this.#counted));
     if (!final.uncertain && !this.#ownRowsMayRevokeGrant(restrictions)) return again;
     const denied = final.uncertain ? this.#denies().map((deny) => this.#denied(deny, holds)) : [];
     const tests = [this.#allowed(), ...denied].flatMap(testsIn);
@@ -251,15 +265,46 @@ export class RowCheck {
     return test.fallback ? or([before, after]) : and([before, after]);
   }
 
+  /** That a rule with deferred counts holds of the stored row. */
+  #withCounts(rule: Applied, holds: Holds, restrictions: Restrictions): Condition {
+    const { final } = this;
+    const isGrant = this.intent.decision.grants.includes(rule);
+    const asStored = (test: Test, answer: Condition): Condition => {
+      if (test.kind !== 'related') return final.uncertain ? test : answer;
+      if (!deferredIn(this.intent.decision)!.waits(test))
+        return isGrant ? this.#relatedInGrant(test, holds, restrictions) : this.#relatedAsStored(test, holds);
+      if (isCount(test)) return answer;
+      // The way to the count was followed by the proposed values, and the call's own rows may have opened another.
+      const asProposed = and(columnsOf(test).map((column) => final.storedAsProposed(column)));
+      const again = isGrant && restrictions.ofGrant(test);
+      return test.fallback ? or([answer, not(asProposed), again || FALSE]) : and([answer, asProposed, again || TRUE]);
+    };
+    return this.counting!.counts.verified(rule, this.#counted, holds, asStored);
+  }
+
+  #demandOfCounts(deny: Applied, holds: Holds, restrictions: Restrictions): Demand {
+    const { decision, changes } = this.intent;
+    return {
+      condition: not(or([this.#withCounts(deny, holds, restrictions), ...restrictions.ofDeny(writtenRuleOf(deny)!)])),
+      explain: () => denial(decision, deny, unforced(changes, this.#used), ', by the rows that this write would leave'),
+    };
+  }
+
   #failedAsStored(rules: readonly MergedRule[]): ForbiddenError {
     const when = this.final.uncertain ? 'as the database would store it' : 'among the rows that this write would store';
     return forbid(this.intent.decision, (names) => `${when}, the row does not meet ${names}.`, rules);
   }
 
   #demandOfGrants(holds: Holds, restrictions: Restrictions): Demand {
-    const condition = mapTests(this.#allowed(), (test) =>
-      test.kind === 'related' ? this.#relatedInGrant(test, holds, restrictions) : test,
-    );
+    const asStored = (grant: Applied): Condition =>
+      writtenRuleOf(grant)
+        ? this.#withCounts(grant, holds, restrictions)
+        : mapTests(this.#after(grant, and), (test) =>
+            test.kind === 'related' ? this.#relatedInGrant(test, holds, restrictions) : test,
+          );
+    // A grant whose presets are stored must hold, whatever the others allow.
+    const forcing = this.#used.filter((grant) => grant.presets && writtenRuleOf(grant));
+    const condition = and([granted(this.#used, this.intent.changes, asStored), ...forcing.map(asStored)]);
     return { condition, explain: () => this.#failedAsStored(candidates(this.#used, this.intent.changes)) };
   }
 
@@ -278,7 +323,11 @@ export class RowCheck {
    * call's own rows may count against it.
    */
   onStoredRow(holds: Holds, restrictions: Restrictions): Demand[] {
-    const demands = this.#denies().map((deny) => this.#demandOfDeny(deny, holds, restrictions));
+    const demands = this.#denies().map((deny) =>
+      writtenRuleOf(deny)
+        ? this.#demandOfCounts(deny, holds, restrictions)
+        : this.#demandOfDeny(deny, holds, restrictions),
+    );
     if (this.final.uncertain || this.#ownRowsMayRevokeGrant(restrictions))
       demands.push(this.#demandOfGrants(holds, restrictions));
     return demands;

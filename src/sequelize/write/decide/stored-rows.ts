@@ -5,11 +5,13 @@ import { readsOld } from '../../../core/conditions/old-values.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { hasItems, presetNames, type Presets } from '../../../core/policy/decision.js';
 import type { View } from '../../../core/policy/view.js';
-import { requireKeys, type Key } from '../../stored-rows/keys.js';
+import type { Instance } from '../../internals/index.js';
+import { keyOf, requireKeys, type Key } from '../../stored-rows/keys.js';
 import type { StoredRow, Table } from '../../stored-rows/table.js';
 import { proposeUpdate, type Values } from '../../stored-rows/values.js';
 import { remember } from '../../../core/support.js';
 import { fieldsNeedingRow, isJson, leastIntent, resolveUpdate, type Update } from '../collect/against-stored.js';
+import { defersCounts, lockBeforeHooks, lockForStoredRows } from '../counts/lock-first.js';
 import type { OwnWrite, WriteGroup } from '../group.js';
 import { questionsOf, visibleFieldsOf } from '../evidence.js';
 import { checkWritable, reachableRows, type Intent } from './intent.js';
@@ -110,13 +112,16 @@ export async function lockReachable(
   group: WriteGroup,
   table: Table,
   intents: readonly Intent[],
-  search: { key: Key; values: boolean },
+  search: { instance: Instance; values: boolean },
 ): Promise<StoredRow> {
+  const keys = [keyOf(search.instance)];
+  if (defersCounts(intents))
+    await lockBeforeHooks(group, table, { intents, given: search.instance.dataValues }, { keys });
   const view = group.view(table.schema);
   const checks = reachChecks(intents, view);
   const questions = [...questionsOf(view), ...wheresOf(checks)];
   const values = search.values || laterStepsNeedValues(table);
-  const [stored] = await table.findEach([search.key], { questions, values, lock: true });
+  const [stored] = await table.findEach(keys, { questions, values, lock: true });
   if (!stored) throw missingRow(intents, view);
   const refusal = reachRefusal(checks, stored);
   if (refusal) throw await errorOf(group, table, intents, new PendingRow(checks, stored), refusal);
@@ -194,10 +199,15 @@ export async function decideStoredRows(
   const asked = [...checksOf(intents, proposal).flatMap((check) => check.questions()), ...wheresOf(reach)];
   const questions = [...(resolves || 'key' in target ? questionsOf(view) : [view.rows]), ...asked];
   const rules = intents.flatMap(({ decision }) => [...decision.grants, ...decision.denies]);
+  const given = 'key' in target ? { keys: [target.key] } : target;
+  const counts = defersCounts(intents) ? await lockForStoredRows(group, table, write, given) : undefined;
   const values =
-    resolves || laterStepsNeedValues(table) || rules.some((rule) => hasItems(rule) || readsOld(rule.check));
+    counts !== undefined ||
+    resolves ||
+    laterStepsNeedValues(table) ||
+    rules.some((rule) => hasItems(rule) || readsOld(rule.check));
   const reachable = needed === undefined ? intents.map((intent) => reachableRows(leastIntent(intent, view))) : [];
-  const search = 'key' in target ? { keys: [target.key] } : { ...target, rows: and([view.rows, ...reachable]) };
+  const search = 'key' in target ? given : { ...target, rows: and([view.rows, ...reachable]) };
   const rows = new Map<PendingRow, Values>();
   const restrictions = restrictionsOn(group, table, intents, rows);
   const isKnown = write.locked && questions.every((question) => write.locked!.answerTo(question) !== undefined);
@@ -218,7 +228,7 @@ export async function decideStoredRows(
     row.learn(questions, holds);
     rows.set(row, own?.replaced ?? NO_VALUES);
   }
-  await decideRows(group, table, [...rows.keys()], restrictions);
+  await decideRows(group, table, [...rows.keys()], restrictions, counts);
 
   for (const row of rows.keys()) {
     if (row.refusal?.outOfReach && needed === undefined) rows.delete(row);

@@ -4,7 +4,15 @@ import { markRemoved } from '../../redact/loaded.js';
 import { Fragment, withClause } from '../../rewrite/fragments.js';
 import { QueryNode } from '../../rewrite/query-node.js';
 import { References } from '../../rewrite/references.js';
-import { hasAnyHook, hasHook, isInstance, type Instance, type Options } from '../../internals/index.js';
+import {
+  copyOfOptions,
+  hasAnyHook,
+  hasHook,
+  inColumns,
+  isInstance,
+  type Instance,
+  type Options,
+} from '../../internals/index.js';
 import { previousValuesOf, scopeOf } from '../../internals/private-members.js';
 import { schemaOf } from '../../models/model-schema.js';
 import { render } from '../../../sql/render.js';
@@ -13,6 +21,7 @@ import { Table, UPDATE_LOCK, type StoredRow } from '../../stored-rows/table.js';
 import { DONE } from '../../../core/support.js';
 import { CheckedRead } from '../../read/read-call.js';
 import { isJson, leastIntent, storedJson } from '../collect/against-stored.js';
+import { defersCounts, lockBeforeHooks } from '../counts/lock-first.js';
 import { hasPresets, reachableRows } from '../decide/intent.js';
 import { questionsOf } from '../evidence.js';
 import { UnredactedRow } from '../unredacted-row.js';
@@ -87,11 +96,13 @@ function showRowsToHooks(call: WriteCall): (instance: Instance) => void {
 export function serveIndividualHooks(call: WriteCall): void {
   const { group, schema, entry } = call;
   let narrowed: unknown;
+  let asGiven: Options | undefined;
   const narrow = (options: Options): void => {
     if (!options.individualHooks) return;
     const { root } = call.references;
     const intents = call.namedRows === undefined ? call.intents : [];
     const rows = and(intents.map((intent) => reachableRows(leastIntent(intent, root.view))));
+    asGiven = options.where as Options | undefined;
     narrowed = withClause(options.where, new Fragment((alias) => render(rows, root.sqlContext(alias))));
     options.where = narrowed;
   };
@@ -107,12 +118,14 @@ export function serveIndividualHooks(call: WriteCall): void {
     const key = schema.primaryKey.map(({ name }) => subject.dataValues[name]);
     group.written.push({ model: call.model, row: subject, key: key.length > 0 ? key : undefined, looksUnsaved: true });
   };
-  call.checkInnerRead = (model, { options }) => {
-    if (narrowed === undefined || schemaOf(model) !== schema) return Promise.resolve(undefined);
+  call.checkInnerRead = async (model, { options }) => {
+    if (narrowed === undefined || schemaOf(model) !== schema) return undefined;
     narrowed = undefined;
+    if (defersCounts(call.intents)) {
+      const where = inColumns(copyOfOptions(asGiven ?? {}), model);
+      await lockBeforeHooks(group, group.table(model, entry.options), { intents: call.intents }, { where });
+    }
     options.lock = !scopeOf(model)?.include && UPDATE_LOCK;
-    return Promise.resolve(
-      new CheckedRead(new References(QueryNode.root(group.view(schema), model), entry.installation.settings)),
-    );
+    return new CheckedRead(new References(QueryNode.root(group.view(schema), model), entry.installation.settings));
   };
 }

@@ -102,7 +102,7 @@ async function runOn(call: WriteCall, instance: Instance, write: InstanceWrite):
       if (showsRow) return showUnredactedRow(call, instance, options).then(() => write.work(options));
       // A hook may do what no rollback undoes, so it runs only for a row that the actor can reach.
       if (!hooked || schema.exempt || instance.isNewRecord || call.intents.length === 0) return write.work(options);
-      const search = { key: keyOf(instance), values: false };
+      const search = { instance, values: false };
       const table = group.table(model, options);
       return lockReachable(group, table, call.intents, search).then((stored) => {
         call.lockedRows = keepLocked(group, table, [stored]);

@@ -67,7 +67,7 @@ export async function showUnredactedRow(call: WriteCall, instance: Instance, opt
   const intents = isIdle
     ? await call.settle(() => [{ decision: group.decide('update', schema), changes: [] }])
     : call.intents;
-  const search = { key: keyOf(instance), values: true };
+  const search = { instance, values: true };
   const table = new Table(model, options);
   const stored = await lockReachable(group, table, intents, search).catch((error: unknown) => {
     // A save without changes needs no right, but without one it gets no look at the row either.

@@ -12,6 +12,7 @@ import { restrict } from '../../rewrite/fragments.js';
 import { keyAfter, keyOf, type Key } from '../../stored-rows/keys.js';
 import { Table } from '../../stored-rows/table.js';
 import { proposeUpdate, type Values } from '../../stored-rows/values.js';
+import { withNeededCounts } from '../counts/lock-first.js';
 import { inlineCheck } from '../decide/inline-check.js';
 import { decideStoredRows, type Batch, type StoredWrite } from '../decide/stored-rows.js';
 import { decidedWrite, sendChecked, type InlineWrite, type Sending, type Sent, type Write } from '../enforce.js';
@@ -142,7 +143,7 @@ export const keyWritten = ({ schema, instance }: WriteCall, { batch }: Outcome):
 /** The row of an instance, which must be written or refused. */
 export function writeOfOne(sending: Sending, form: Form): Write {
   const { call, statement } = sending;
-  const { model, instance, intents, resolved } = call;
+  const { model, instance, resolved } = call;
   const { values, options } = form;
   if (call.schema.exempt) {
     return decidedWrite(model, options, async (table) => {
@@ -150,6 +151,7 @@ export function writeOfOne(sending: Sending, form: Form): Write {
       return { result: form.finish([{ result, count: form.count(result), values, evidence: {} }]) };
     });
   }
+  const intents = withNeededCounts(call.group, call.schema, call.intents, values.keys());
   const change = { intents, values, instance, target: { key: keyOf(instance!) }, resolved };
   const inline = form.locksFirst ? undefined : inlineWrite(sending, change, form);
   // The `where` of an instance may hold its version.
@@ -177,8 +179,11 @@ export function writeOfMany(
   finish: (outcomes: readonly Outcome[], count: number) => unknown,
 ): Write {
   const { call, statement } = sending;
-  const { model, intents, namedRows: named } = call;
   const { values, options } = given;
+  // Where hooks have seen the rows, or a hook makes the call, a count must refuse a row, and not skip it.
+  if (!options.individualHooks && !call.entry.hookQuery)
+    call.intents = withNeededCounts(call.group, call.schema, call.intents, values.keys());
+  const { model, intents, namedRows: named } = call;
   const change = { intents, values, target: { where: statement.where, limit: limitOf(statement, model), named } };
   const countsMatches = columnsBehindCount(call, new Table(model, options), values).length > 0;
   const finishSent = (outcomes: readonly Outcome[]): unknown => {

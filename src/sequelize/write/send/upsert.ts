@@ -20,6 +20,8 @@ import { byAttribute, byColumn, defaultOf, type Values } from '../../stored-rows
 import { fieldChange, type Change } from '../collect/changes.js';
 import { likeliestPresets } from '../collect/presets.js';
 import { nestedChangesOf } from '../collect/nested.js';
+import { undeferred } from '../counts/deferred.js';
+import { defersCounts, lockBeforeHooks, withNeededCounts } from '../counts/lock-first.js';
 import type { Intent } from '../decide/intent.js';
 import { askAhead, type WithAnswers } from '../decide/met-rows.js';
 import { decideNewRows, newRow, type NewRow } from '../decide/new-rows.js';
@@ -42,7 +44,7 @@ export function isFreeUpsert({ group }: WriteCall, model: ModelClass): boolean {
   const view = group.view(schema);
   const actions = ['create', 'update', ...(timestampsOf(model).deletedAt ? ['delete', 'restore'] : [])];
   const isFree = (action: string): boolean => {
-    const { grants, denies } = group.decide(action, schema);
+    const { grants, denies } = undeferred(group.decide(action, schema));
     return denies.length === 0 && grants.some(allowsAnything);
   };
   return view.showsAllFields && view.rows === TRUE && actions.every(isFree);
@@ -115,7 +117,12 @@ function updateOfMet(sending: Sending, table: Table, upsert: Offer, met: StoredR
   const { instance } = upsert.row;
   const matchedKey = matchedKeyOf(upsert, met);
   const changed = new Map([...upsert.updated].filter(([name]) => !matchedKey.has(name)));
-  const intents = intentsFor(call, schema, changed, upsert.changes, met);
+  const intents = withNeededCounts(
+    call.group,
+    schema,
+    intentsFor(call, schema, changed, upsert.changes, met),
+    changed.keys(),
+  );
   const change: StoredWrite = { intents, values: changed, target: { key: met.key }, locked: met };
   const finish = ({ values, batch }: Outcome): unknown => {
     takeReturned(instance, schema, 'name');
@@ -153,7 +160,16 @@ async function decideUpsert(sending: Sending, table: Table, upsert: Offer): Prom
     if (isDry) return find(false);
     if (insertsFirst(table)) return row.pending.refusal ? find(true) : undefined;
     // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
-    return (await find(false)) && find(true);
+    const seen = await find(false);
+    const intents = [{ decision: call.group.decide('update', table.schema), changes: upsert.changes }];
+    if (seen && defersCounts(intents))
+      await lockBeforeHooks(
+        call.group,
+        table,
+        { intents, given: Object.fromEntries(upsert.updated) },
+        { keys: [seen.key] },
+      );
+    return seen && find(true);
   };
 
   const met = await look();

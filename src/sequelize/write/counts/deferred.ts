@@ -1,0 +1,110 @@
+/**
+ * A count that a write may change is taken over the rows as the call leaves them. So the write is decided by rules in which
+ * such counts are assumed to allow it, and is verified by the rules as they are written.
+ */
+import {
+  boundOf,
+  constant,
+  FALSE,
+  mapTests,
+  nestedTestsIn,
+  type Condition,
+  type Recursive,
+  type Related,
+  type Test,
+} from '../../../core/conditions/condition.js';
+import { reaches } from '../../../core/conditions/implies.js';
+import { recursiveTestsBehind } from '../../../core/conditions/recursion.js';
+import type { Applied, Decision } from '../../../core/policy/decision.js';
+import { remember } from '../../../core/support.js';
+import type { ModelRelation, ModelSchema } from '../../models/model-schema.js';
+import { mayChangeCount } from '../decide/at-risk.js';
+import type { OwnWrites } from '../decide/own-writes.js';
+
+export const isCount = (test: Test): test is Related & Required<Pick<Related, 'count'>> =>
+  test.kind === 'related' && test.count !== undefined;
+
+function countsIn(condition: Condition): Related[] {
+  const tests = nestedTestsIn(condition);
+  if (!tests.some(({ kind }) => kind === 'recursive')) return tests.filter(isCount);
+  const definitions = [...recursiveTestsBehind(condition)].map(({ definition }) => definition);
+  return [...tests, ...definitions.flatMap(nestedTestsIn)].filter(isCount);
+}
+
+/** The counts of one decision that wait for the write. */
+export class DeferredCounts {
+  readonly #leadsToCount = new Map<Condition, boolean>();
+
+  constructor(
+    readonly asWritten: Decision,
+    readonly counts: ReadonlySet<Related>,
+  ) {}
+
+  /** Whether a test is one of these counts, or has one inside. */
+  leadsToCount(test: Condition): boolean {
+    return remember(this.#leadsToCount, test, () => countsIn(test).some((count) => this.counts.has(count)));
+  }
+
+  /** The same for a test on the written row. A deleted row has nothing left to count, so its own counts come first. */
+  waits(test: Test): test is Related {
+    return this.leadsToCount(test) && !(isCount(test) && this.asWritten.action === 'delete');
+  }
+
+  mayChange(writes: OwnWrites): boolean {
+    return [...this.counts].some((count) => mayChangeCount(count, writes));
+  }
+
+  /** A minimum that a grant asks for stays, since the write's own rows must not be what reaches it. */
+  assumed(condition: Condition, isGrant: boolean): Condition {
+    const copies = new Map<Test, Condition>();
+    const inTree = (test: Recursive): Condition => {
+      const copy: Recursive = { ...test };
+      copies.set(test, copy);
+      copy.definition = mapTests(test.definition, assume);
+      if ('condition' in test.source)
+        copy.source = { ...test.source, condition: mapTests(test.source.condition, assume) };
+      return recursiveTestsBehind(copy.definition).has(copy) ? copy : copy.definition;
+    };
+    const assumeAnew = (test: Test): Condition => {
+      if (test.kind === 'recursive') return inTree(test);
+      if (isCount(test)) return isGrant && !test.fallback ? test : constant(!test.fallback);
+      const inner = mapTests((test as Related).condition, assume);
+      return inner === FALSE ? FALSE : { ...(test as Related), condition: inner };
+    };
+    const assume = (test: Test): Condition =>
+      this.leadsToCount(test) ? remember(copies, test, () => assumeAnew(test)) : test;
+    return mapTests(condition, (test) => (this.waits(test) ? assume(test) : test));
+  }
+}
+
+/** For a rule whose counts are assumed to allow the write: the rule as it is written. */
+export const writtenRuleOf = (rule: Applied): Applied | undefined => (rule as { asWritten?: Applied }).asWritten;
+
+export const deferredIn = (decision: Decision): DeferredCounts | undefined =>
+  (decision as { deferred?: DeferredCounts }).deferred;
+
+/** The decision with all of its counts taken before the write. */
+export const undeferred = (decision: Decision): Decision => deferredIn(decision)?.asWritten ?? decision;
+
+/** Defers each count that some write of this action could change. A create may bring nested rows of any table. */
+export function deferCounts(decision: Decision, schema: ModelSchema): Decision {
+  const { action, grants, denies } = decision;
+  const mayChange = (count: Related): boolean =>
+    action === 'create' ||
+    reaches(count, schema) ||
+    (boundOf(count) !== undefined && (count.relation as ModelRelation).source.sharesTableWith(schema));
+  const countsOf = ({ where, check }: Applied): Related[] =>
+    (check === where ? countsIn(where) : [...countsIn(where), ...countsIn(check)]).filter(mayChange);
+  const counts = new Set([...grants, ...denies].flatMap(countsOf));
+  if (counts.size === 0) return decision;
+
+  const deferred = new DeferredCounts(decision, counts);
+  const assuming = (isGrant: boolean) => (rule: Applied) => {
+    if (countsOf(rule).length === 0) return rule;
+    const where = deferred.assumed(rule.where, isGrant);
+    const check = rule.check === rule.where ? where : deferred.assumed(rule.check, isGrant);
+    return { ...rule, where, check, asWritten: rule };
+  };
+  const assumed = { ...decision, grants: grants.map(assuming(true)), denies: denies.map(assuming(false)), deferred };
+  return assumed;
+}

@@ -1,0 +1,152 @@
+import { afterEach, describe, expect, it, vi } from 'vitest';
+import { Table } from '../../src/sequelize/stored-rows/table.js';
+import { postgres, servers, sqlite, sqliteFile } from '../support/databases.js';
+import { root } from '../support/models.js';
+import { usePolicyOn } from '../support/policy-on.js';
+import { LAST_ADMIN, OVER_QUOTA, quotas, WITHIN_QUOTA } from '../support/quotas.js';
+
+afterEach(() => vi.restoreAllMocks());
+
+/** How many of the writes are allowed, and how many end in each kind of error. */
+async function atOnce(length: number, write: (index: number) => Promise<unknown>) {
+  const ends = Array.from({ length }, (_, index) =>
+    write(index).then(
+      () => 'allowed',
+      (error) => error.code ?? error.message,
+    ),
+  );
+  const counts = {};
+  for (const end of await Promise.all(ends)) counts[end] = (counts[end] ?? 0) + 1;
+  return counts;
+}
+
+function useQuotas(database) {
+  const policyOn = usePolicyOn(database);
+  return async (form = 'deny') => {
+    const setup = policyOn(database.url ? { pool: { max: 8 } } : {});
+    const { may, mayNot } = setup;
+    may('read')
+      .where({ org: { id: [1, 2, 3] } })
+      .on('Task');
+    may(['read', 'create', 'update', 'delete']).on(['User', 'Org', 'Team'], ['*']);
+    mayNot(['update', 'delete']).where(LAST_ADMIN).on('User');
+    may(['create', 'update'])
+      .where(form === 'deny' || WITHIN_QUOTA)
+      .on('Task');
+    if (form === 'deny') mayNot(['create', 'update']).where(OVER_QUOTA).on('Task');
+    return { ...setup, ...(await quotas(setup.sequelize, 5)) };
+  };
+}
+
+describe.each([sqlite, sqliteFile, ...servers])('races for a count on $name', (database) => {
+  const setUp = useQuotas(database);
+
+  it.each(['deny', 'grant'])('30 creates for 5 places give 5 rows, under a %s', async (form) => {
+    const { Task, tasksOf, me } = await setUp(form);
+    expect(await atOnce(30, () => Task.create({ orgId: 1 }, me))).toEqual({ allowed: 5, FORBIDDEN: 25 });
+    expect(await tasksOf(1)).toEqual([5]);
+  });
+
+  it('so they do in one transaction', async () => {
+    const { sequelize, Task, tasksOf, me } = await setUp();
+    const ends = await sequelize.transaction((transaction) =>
+      atOnce(12, () => Task.create({ orgId: 1 }, { transaction, ...me })),
+    );
+    expect([ends, await tasksOf(1)]).toEqual([{ allowed: 5, FORBIDDEN: 7 }, [5]]);
+  });
+
+  it.each([false, true])(
+    'batches name their parents in any order, with individualHooks: %s',
+    async (individualHooks) => {
+      const { Task, tasksOf, me } = await setUp();
+      const rows = (index) => (index % 2 ? [1, 2, 3] : [3, 2, 1]).map((orgId) => ({ orgId }));
+      const ends = await atOnce(12, (index) => Task.bulkCreate(rows(index), { individualHooks, ...me }));
+      expect([ends, await tasksOf(1, 2, 3)]).toEqual([{ allowed: 5, FORBIDDEN: 7 }, [5, 5, 5]]);
+    },
+  );
+
+  it('nested creates lock the parent before a foreign key does', async () => {
+    const { Team, tasksOf, may, me } = await setUp();
+    may('create').on('Team', ['*', 'tasks.*']);
+    const create = () => Team.create({ orgId: 1, tasks: [{ orgId: 1 }] }, { include: 'tasks', ...me });
+    expect([await atOnce(12, create), await tasksOf(1)]).toEqual([{ allowed: 5, FORBIDDEN: 7 }, [5]]);
+  });
+
+  it('rows that move both ways neither deadlock nor overfill', async () => {
+    const { Task, tasksOf, me } = await setUp();
+    await Task.bulkCreate(
+      [1, 2, 1, 2, 1, 2, 1, 2].map((orgId) => ({ orgId })),
+      root,
+    );
+    const move = (index) => Task.update({ orgId: 2 - (index % 2) }, { where: { id: index + 1 }, ...me });
+    const { allowed, FORBIDDEN = 0 } = await atOnce(8, move);
+    expect(allowed + FORBIDDEN).toBe(8);
+    expect(Math.max(...(await tasksOf(1, 2)))).toBeLessThanOrEqual(5);
+  });
+
+  it('of two admins who remove each other, one stays', async () => {
+    const { User, me } = await setUp();
+    User.afterUpdate(() => {});
+    const demoted = { role: 'member' };
+    const ways = [
+      (id) => User.update(demoted, { where: { id }, ...me }),
+      (id) => User.update(demoted, { where: { id }, individualHooks: true, ...me }),
+      (id) => User.findByPk(id, me).then((user) => user.update(demoted, me)),
+      (id) => User.upsert({ id, ...demoted }, me),
+      (id) => User.destroy({ where: { id }, ...me }),
+    ];
+    for (const [round, way] of ways.entries()) {
+      for (const id of [1, 2]) await User.upsert({ id, role: 'admin', orgId: 1 }, root);
+      const ends = await atOnce(2, (index) => (index ? way : ways.at(round - 1))(index + 1));
+      expect(ends).toEqual({ allowed: 1, FORBIDDEN: 1 });
+      expect(await User.count({ where: { orgId: 1, role: 'admin' }, ...root })).toBe(1);
+    }
+  });
+});
+
+describe.each(servers)('counts in transactions of the application on $name', (database) => {
+  const setUp = useQuotas(database);
+
+  it.each([true, false])('the limits hold where each has read before: %s', async (hasRead) => {
+    const { sequelize, Task, User, tasksOf, me } = await setUp('grant');
+    const inTransaction = (write) => (index) =>
+      sequelize.transaction(async (transaction) => {
+        if (hasRead) await Task.count({ transaction, ...root });
+        await write({ transaction, ...me }, index);
+      });
+    const create = inTransaction((options, index) => Task.create({ orgId: 1 + (index % 3) }, options));
+    expect(await atOnce(30, create)).toEqual({ allowed: 15, FORBIDDEN: 15 });
+    expect(await tasksOf(1, 2, 3)).toEqual([5, 5, 5]);
+    const demote = inTransaction((options, index) =>
+      User.update({ role: 'x' }, { where: { id: index + 1 }, ...options }),
+    );
+    expect(await atOnce(2, demote)).toEqual({ allowed: 1, FORBIDDEN: 1 });
+  });
+
+  it('a write for another parent does not wait', async () => {
+    const { sequelize, Task, tasksOf, me } = await setUp();
+    await sequelize.transaction({ isolationLevel: 'READ COMMITTED' }, async (transaction) => {
+      await Task.create({ orgId: 2 }, { transaction, ...me });
+      await Task.bulkCreate([{ orgId: 1 }, { orgId: 3 }], me);
+    });
+    expect(await tasksOf(1, 2, 3)).toEqual([1, 1, 1]);
+  });
+});
+
+describe.each(postgres)('without the lock on $name', (database) => {
+  const setUp = useQuotas(database);
+
+  it('two creates take the last place', async () => {
+    const { sequelize, Org, Task, tasksOf, me } = await setUp();
+    await Org.update({ maxTasks: 1 }, { where: {}, ...root });
+    const { find } = Table.prototype;
+    vi.spyOn(Table.prototype, 'find').mockImplementation(function (search) {
+      return find.call(this, { ...search, lock: false });
+    });
+    await sequelize.transaction(async (transaction) => {
+      await Task.create({ orgId: 1 }, { transaction, ...me });
+      await Task.create({ orgId: 1 }, me);
+    });
+    expect(await tasksOf(1)).toEqual([2]);
+  });
+});
