@@ -52,7 +52,13 @@ const CONDITIONS = [
   ...[{ $or: [{ a: 1 }, { b: 1 }] }, { b: { $ne: '$.one' } }, { $not: { a: 1 } }, { a: '$.missing' }],
 ];
 const RELATED = {
-  Doc: [{ owner: { a: 1 } }, { owner: { $can: 'read' } }, { lines: { $some: { b: 1 } } }, { a: 1, owner: { a: 1 } }],
+  Doc: [
+    { owner: { a: 1 } },
+    { owner: { $can: 'read' } },
+    { lines: { $some: { b: 1 } } },
+    { a: 1, owner: { a: 1 } },
+    ...[1, 2].map(($gte) => ({ lines: { $count: { $gte }, $where: { b: 1 } } })),
+  ],
   Line: [{ doc: { $can: 'read' } }],
 };
 const OWN = ['*', '*', '*', 'id', 'a', 's', 'meta', 'meta.x', 'pin', 'v', '*d', '!s', '!a', '!meta', '!meta.x'];

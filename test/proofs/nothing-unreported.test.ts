@@ -14,7 +14,12 @@ import { defineShop, fill, root } from '../support/shop.js';
 
 const CONDITIONS = {
   User: [{ id: '$.me' }, { managerId: [1, 2] }],
-  Order: [{ customerId: '$.me' }, { status: 'paid' }, { customer: { managerId: { $ne: 1 } } }],
+  Order: [
+    { customerId: '$.me' },
+    { status: 'paid' },
+    { customer: { managerId: { $ne: 1 } } },
+    { lines: { $count: { $lt: 2 } } },
+  ],
   Line: [{ quantity: { $gt: 1 } }, { order: { customerId: [1, 2] } }],
   Tag: [{ internal: false }],
   OrderTag: [{ tagId: [1, 2] }],

@@ -280,6 +280,18 @@ function randomRules(database: Database) {
     return { $and: [{ [name]: name === 'parent' ? other : { $some: other } }, ...test(false)] };
   }
 
+  function countTest(dice: Dice, context: unknown[]) {
+    const isNumber = (name) =>
+      ['integer', 'decimal', 'float'].includes(schemaOf(Item as never).column(name)!.type.kind);
+    const number = () =>
+      dice.chance(70) ? dice.pick([0, 1, 2, 3]) : `$.values[${context.push(dice.pick([-1, 1, '2', ...HOSTILE])) - 1}]`;
+    const bound = () =>
+      dice.chance(35) ? { $col: dice.pick(['parentId', ...Object.keys(table).filter(isNumber)]) } : number();
+    const operator = dice.pick(['$eq', '$ne', '$in', '$notIn', '$between', ...ORDERED]);
+    if (operator === '$between') return { $between: [bound(), bound()] };
+    return { [operator]: operator === '$in' || operator === '$notIn' ? dice.times(0, 2, number) : bound() };
+  }
+
   function condition(dice: Dice, context: unknown[], depth: number, related: boolean) {
     const inner = (nested = related) => condition(dice, context, depth - 1, nested);
     const shape = dice.pick(
@@ -290,6 +302,10 @@ function randomRules(database: Database) {
       const name = dice.pick(['parent', 'children', 'peers']);
       const said = dice.chance(25) && { $withDeleted: dice.chance(50) };
       if (hasTrees && dice.chance(35)) return { [name]: { $anyDepth: inner(false), ...said } };
+      if (name !== 'parent' && dice.chance(35))
+        return {
+          [name]: { $count: countTest(dice, context), ...(dice.chance(60) && { $where: inner(true) }), ...said },
+        };
       const test = name === 'parent' ? inner(true) : { [dice.pick(['$some', '$every', '$none'])]: inner(true) };
       return { [name]: { ...test, ...said } };
     }

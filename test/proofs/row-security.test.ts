@@ -7,6 +7,7 @@ import { ADD_CITEXT, connect, newPrefix, postgres } from '../support/databases.j
 import { exemptions } from '../support/exemptions.js';
 import { counterexample, forAll, inOneLine, PROOF_TIMEOUT, type Dice } from '../support/random.js';
 import {
+  countTests,
   IS_AFTER_UPDATE,
   isAbove,
   MANAGE,
@@ -50,22 +51,24 @@ function defineTasks(database, prefix: string, ac: AccessControl, trustHooks?: b
   });
   Task.belongsTo(Project, { as: 'project', constraints: false });
   Task.belongsTo(Task, { as: 'parent', constraints: false });
+  const Step = sequelize.define('Step', { maker: DataTypes.INTEGER });
+  for (const model of [Task, Project]) model.hasMany(Step, { as: 'steps', constraints: false });
   guard(sequelize, ac, { trustHooks });
-  return { sequelize, close, trustHooks, Memo, Project, Task };
+  return { sequelize, close, trustHooks, Memo, Project, Step, Task };
 }
 
 describe.each(postgres)("beside $name's row security", (database) => {
   const prefix = newPrefix();
   const ac = new AccessControl();
   const applications = TRUST_HOOKS.map((trustHooks) => defineTasks(database, prefix, ac, trustHooks));
-  const [{ sequelize, Project, Task }] = applications;
+  const [{ sequelize, Project, Step, Task }] = applications;
   const [role, tasks] = [`${prefix}role`, Task.tableName];
 
   beforeAll(async () => {
     await sequelize.query(ADD_CITEXT);
     await sequelize.sync();
     await sequelize.query(
-      `CREATE ROLE ${role}; GRANT ${role} TO current_user; GRANT ALL ON ${tasks}, ${Project.tableName} TO ${role}`,
+      `CREATE ROLE ${role}; GRANT ${role} TO current_user; GRANT ALL ON ${tasks}, ${Project.tableName}, ${Step.tableName} TO ${role}`,
     );
     await sequelize.query(`ALTER TABLE ${tasks} ENABLE ROW LEVEL SECURITY`);
     await sequelize.query(
@@ -92,6 +95,12 @@ describe.each(postgres)("beside $name's row security", (database) => {
       ],
       { actor: root },
     );
+    const steps = [1, 2, 2, 3, 3, 3, 5, 7, 7, 50].map((TaskId, n) => ({
+      TaskId,
+      ProjectId: 1 + (n % 4),
+      maker: 1 + (n % 2),
+    }));
+    await Step.bulkCreate(steps, { actor: root });
   });
   afterAll(async () => {
     await sequelize.query(`DROP OWNED BY ${role}; DROP ROLE ${role}; DROP TABLE ${tasks}_left CASCADE`);
@@ -101,6 +110,7 @@ describe.each(postgres)("beside $name's row security", (database) => {
   function condition(dice: Dice, depth = 2, inCheck = false): [object, string] {
     const shape = dice.pick(depth === 0 ? ['test'] : ['test', 'test', 'and', 'or', 'or', 'not']);
     if (shape === 'test' && dice.chance(15)) return dice.pick(treeTests(tasks));
+    if (shape === 'test' && dice.chance(15)) return dice.pick(countTests(Step.tableName, tasks, Project.tableName));
     if (shape === 'test') return dice.pick(inCheck && dice.chance(50) ? oldTests(tasks) : TESTS(Project.tableName));
     const [[a, left], [b, right]] = [condition(dice, depth - 1, inCheck), condition(dice, depth - 1, inCheck)];
     return shape === 'not'

@@ -45,9 +45,14 @@ export class DeferredCounts {
     return remember(this.#leadsToCount, test, () => countsIn(test).some((count) => this.counts.has(count)));
   }
 
-  /** The same for a test on the written row. A deleted row has nothing left to count, so its own counts come first. */
-  waits(test: Test): test is Related {
-    return this.leadsToCount(test) && !(isCount(test) && this.asWritten.action === 'delete');
+  /**
+   * The same for a test on the written row. That row's own count in a `where` has the bound that was stored, and so waits
+   * only for rows of the same table. Not in a delete, which leaves the row nothing to count.
+   */
+  waits(test: Test, isOnNewRow: boolean): test is Related {
+    if (!this.leadsToCount(test)) return false;
+    const { action, schema } = this.asWritten;
+    return isOnNewRow || !isCount(test) || (action !== 'delete' && reaches(test, schema!));
   }
 
   mayChange(writes: OwnWrites): boolean {
@@ -55,7 +60,7 @@ export class DeferredCounts {
   }
 
   /** A minimum that a grant asks for stays, since the write's own rows must not be what reaches it. */
-  assumed(condition: Condition, isGrant: boolean): Condition {
+  assumed(condition: Condition, isGrant: boolean, isOnNewRow: boolean): Condition {
     const copies = new Map<Test, Condition>();
     const inTree = (test: Recursive): Condition => {
       const copy: Recursive = { ...test };
@@ -73,7 +78,7 @@ export class DeferredCounts {
     };
     const assume = (test: Test): Condition =>
       this.leadsToCount(test) ? remember(copies, test, () => assumeAnew(test)) : test;
-    return mapTests(condition, (test) => (this.waits(test) ? assume(test) : test));
+    return mapTests(condition, (test) => (this.waits(test, isOnNewRow) ? assume(test) : test));
   }
 }
 
@@ -101,8 +106,8 @@ export function deferCounts(decision: Decision, schema: ModelSchema): Decision {
   const deferred = new DeferredCounts(decision, counts);
   const assuming = (isGrant: boolean) => (rule: Applied) => {
     if (countsOf(rule).length === 0) return rule;
-    const where = deferred.assumed(rule.where, isGrant);
-    const check = rule.check === rule.where ? where : deferred.assumed(rule.check, isGrant);
+    const where = deferred.assumed(rule.where, isGrant, action === 'create');
+    const check = deferred.assumed(rule.check, isGrant, true);
     return { ...rule, where, check, asWritten: rule };
   };
   const assumed = { ...decision, grants: grants.map(assuming(true)), denies: denies.map(assuming(false)), deferred };

@@ -117,7 +117,7 @@ export class StatementCounts {
       if (!asWritten) continue;
       const standing = standingOf(rule, row);
       for (const part of partsOf(asWritten, row)) {
-        const tests = testsIn(part.condition).filter((test) => standing.deferred.waits(test));
+        const tests = testsIn(part.condition).filter((test) => standing.deferred.waits(test, part.isOnNewRow));
         for (const test of tests) if (!isCount(test)) this.#step(test, part, row, standing);
       }
     }
@@ -134,7 +134,7 @@ export class StatementCounts {
     const standing = standingOf(rule, row);
     return partsOf(asWritten, row).flatMap(({ condition, isOnNewRow }) =>
       testsIn(condition)
-        .filter((test) => !standing.deferred.waits(test) || isAskedBefore(test, standing))
+        .filter((test) => !standing.deferred.waits(test, isOnNewRow) || isAskedBefore(test, standing))
         .map((test) => (isOnNewRow ? row.proposal.test(test) : test)),
     );
   }
@@ -161,7 +161,7 @@ export class StatementCounts {
     const standing = standingOf(rule, row);
     const answer = (test: Test, part: Part): Condition => {
       const before = (): Condition => constant(holds(part.isOnNewRow ? row.proposal.test(test) : test));
-      if (!standing.deferred.waits(test)) return before();
+      if (!standing.deferred.waits(test, part.isOnNewRow)) return before();
       if (isCount(test))
         return and([isAskedBefore(test, standing) ? before() : constant(true), this.#ownCount(test, part, row)]);
       // A key that is NULL, or that does not fit its column, settles the test.

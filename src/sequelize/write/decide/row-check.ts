@@ -271,7 +271,7 @@ export class RowCheck {
     const isGrant = this.intent.decision.grants.includes(rule);
     const asStored = (test: Test, answer: Condition): Condition => {
       if (test.kind !== 'related') return final.uncertain ? test : answer;
-      if (!deferredIn(this.intent.decision)!.waits(test))
+      if (!deferredIn(this.intent.decision)!.waits(test, true))
         return isGrant ? this.#relatedInGrant(test, holds, restrictions) : this.#relatedAsStored(test, holds);
       if (isCount(test)) return answer;
       // The way to the count was followed by the proposed values, and the call's own rows may have opened another.
