@@ -36,22 +36,26 @@ export interface Extension {
 }
 
 export interface BoundaryRow extends Contents {
-  readonly rule?: Rule;
-  readonly extension?: Extension;
+  /** It stands for the row in the keys of caches. */
+  readonly id: number;
+  readonly rule: Rule | undefined;
+  readonly extension: Extension | undefined;
   /** What the rule's `$can` tests ask for. */
   readonly asked: readonly Asked[];
   /** About how many characters it has. */
   readonly length: number;
 }
 
+/** About what a parsed row takes in memory. */
+export const bytesOf = ({ length, names }: BoundaryRow): number => 1000 + 4 * length + 200 * names;
+
 /** What the rows of boundaries are checked against, until the policy or a model changes. */
 interface Checks {
   readonly validator: Validator;
   readonly names: KnownNames;
   readonly hasModels: boolean;
-  readonly fitting: WeakMap<Rule, readonly Asked[]>;
-  /** Most rows are built again for each request, and many tenants have the same. */
-  readonly rows: Cache<BoundaryRow>;
+  /** Most rows come again with each request. One that has come only once is null, as keeping it would cost more than parsing it. */
+  readonly rows: Cache<BoundaryRow | null>;
 }
 
 const checksByRules = new WeakMap<RuleSet, Checks>();
@@ -63,23 +67,20 @@ const checksOf = (policy: Policy, rules: RuleSet): Checks =>
       validator: new Validator(schemas),
       names: new KnownNames(rules.index, schemas),
       hasModels: schemas.length > 0,
-      fitting: new WeakMap(),
-      rows: new Cache<BoundaryRow>(8 * MIB, ({ length, names }) => 1000 + 4 * length + 300 * names),
+      rows: new Cache<BoundaryRow | null>(8 * MIB, (row) => (row ? bytesOf(row) : 0)),
     };
   });
 
 /** Throws unless each name in a rule is one of the models'. Gives what its `$can` tests ask for. */
 export function checkModels(rule: Rule, policy: Policy, rules: RuleSet): readonly Asked[] {
-  const { validator, fitting } = checksOf(policy, rules);
-  return remember(fitting, rule, () => {
-    const { errors, asked } = validator.fitOf(rule);
-    if (errors[0]) throw errors[0];
-    for (const pattern of rule.fields.patterns) {
-      const mistake = patternMistake(pattern, validator.modelsOf(rule.resources), false);
-      if (mistake) throw invalidRule(mistake);
-    }
-    return asked;
-  });
+  const { validator } = checksOf(policy, rules);
+  const { errors, asked } = validator.fitOf(rule);
+  if (errors[0]) throw errors[0];
+  for (const pattern of rule.fields.patterns) {
+    const mistake = pattern.segments.length > 0 && patternMistake(pattern, validator.modelsOf(rule.resources), false);
+    if (mistake) throw invalidRule(mistake);
+  }
+  return asked;
 }
 
 class NoFunctions extends Functions {
@@ -96,30 +97,41 @@ function parseExtension({ extend, condition }: Dictionary, policy: Policy): Exte
   return { roles, condition: parsed };
 }
 
+const NOT_IN_BOUNDARY = ['item', 'set', 'mask'];
+
+let lastId = 0;
+
 function parseRow(written: Dictionary, length: number, policy: Policy): BoundaryRow {
   const cells = readCells(written);
-  const refused = ['item', 'set', 'mask'].find((key) => key in cells);
-  if (refused) throw invalidRule(`a boundary can hold no "${refused}".`);
-  const contents = inspectCells(cells);
-  if (cells.extend !== undefined) return { ...contents, length, asked: [], extension: parseExtension(cells, policy) };
-  const rule = parseRule(BOUNDARY_ROLE, cells, NO_FUNCTIONS);
-  const { names, hasModels } = checksOf(policy, policy.current());
-  const asked = checkModels(rule, policy, policy.current());
-  const actions = [...rule.actions.list, ...asked.map(({ action }) => action)];
-  const mistake = names.unknownAmong(actions, rule.resources.list, hasModels);
+  for (const key of NOT_IN_BOUNDARY) if (key in cells) throw invalidRule(`a boundary can hold no "${key}".`);
+  const { paths, names } = inspectCells(cells);
+  const extension = cells.extend === undefined ? undefined : parseExtension(cells, policy);
+  const rule = extension ? undefined : parseRule(BOUNDARY_ROLE, cells, NO_FUNCTIONS);
+  const asked = rule ? checkModels(rule, policy, policy.current()) : [];
+  const checks = checksOf(policy, policy.current());
+  const mistake = rule && checks.names.unknownIn(rule, asked, checks.hasModels);
   if (mistake) throw invalidRule(mistake);
-  return { ...contents, length, asked, rule };
+  return { id: ++lastId, rule, extension, asked, paths, names, length };
+}
+
+function parsedOnce(cells: Dictionary, policy: Policy): BoundaryRow {
+  // A cell may be given as bytes.
+  const key = keyOfData(cells) ?? keyOfData(readCells(cells));
+  if (key === undefined) throw invalidRule('it holds something that is not plain data, or is nested too deeply.');
+  checkLimit('length of a boundary', key.length);
+  const { rows } = checksOf(policy, policy.current());
+  const known = rows.get(key);
+  if (known) return known;
+  const row = parseRow(cells, key.length, policy);
+  rows.set(key, known === null ? row : null);
+  return row;
 }
 
 function readRow(row: unknown, policy: Policy, { paths = [], roles, ignore = [] }: BoundaryOptions): BoundaryRow {
   const { role, others } = cellsOf(row, ignore);
   if (role !== undefined)
     throw invalidGrants('a row of a boundary has no "role". To allow what a role may, write "extend".');
-  const key = keyOfData(others);
-  const length = key?.length ?? 0;
-  checkLimit('length of a boundary', length);
-  const parse = (): BoundaryRow => parseRow(others, length, policy);
-  const parsed = key === undefined ? parse() : remember(checksOf(policy, policy.current()).rows, key, parse);
+  const parsed = parsedOnce(others, policy);
   for (const path of parsed.paths)
     if (!paths.includes(path)) throw invalidRule(`it reads "${path}", which is not among the paths that it may read.`);
   for (const name of parsed.extension?.roles ?? [])

@@ -9,10 +9,9 @@ import type { Layer, Policy, Question } from '../policy/policy.js';
 import { keyOfRoles } from '../policy/roles.js';
 import { RuleIndex } from '../policy/rule-index.js';
 import { RoleRules, type RuleSet } from '../policy/rule-set.js';
-import type { Rule } from '../policy/rule.js';
 import { readDecision, View } from '../policy/view.js';
 import { remember } from '../support.js';
-import { BOUNDARY_ROLE, checkModels, type BoundaryRow, type Extension } from './boundary-rows.js';
+import { BOUNDARY_ROLE, bytesOf, checkModels, type BoundaryRow, type Extension } from './boundary-rows.js';
 import { withReadableTests, type Reader } from './readable-tests.js';
 
 const ONLY_ROLE = new Map([[BOUNDARY_ROLE, undefined]]);
@@ -20,7 +19,6 @@ const ONLY_ROLE = new Map([[BOUNDARY_ROLE, undefined]]);
 /** Boundaries with the same rows share what is compiled, and all of that shares one bound. */
 const compiledByRules = new WeakMap<RuleSet, Cache<RoleRules>>();
 const COMPILED_BYTES = 16 * MIB;
-const RULE_BYTES = 1500;
 
 /** The answers of `$can` in each call, by the layer that asks and what it asks. */
 const answersByDecider = new WeakMap<Decider, Map<string, Condition>>();
@@ -45,15 +43,18 @@ function answerOfCan(decider: Decider, layer: number, action: string, schema: Sc
  */
 export class Boundary {
   readonly #policy: Policy;
-  readonly #rules: readonly Rule[];
-  readonly #extensions: readonly Extension[];
+  readonly #rows: readonly BoundaryRow[];
+  readonly #extensions: Extension[] = [];
+  /** The id of the rule set under which the rows were checked. */
+  readonly #checkedUnder: number;
   #key: string | undefined;
 
   /** @internal */
   constructor(policy: Policy, rows: readonly BoundaryRow[]) {
     this.#policy = policy;
-    this.#rules = rows.flatMap(({ rule }) => rule ?? []);
-    this.#extensions = rows.flatMap(({ extension }) => extension ?? []);
+    this.#rows = rows;
+    this.#checkedUnder = idOf(policy.current());
+    for (const { extension } of rows) if (extension) this.#extensions.push(extension);
     Object.freeze(this);
   }
 
@@ -65,18 +66,18 @@ export class Boundary {
   #ownRules(rules: RuleSet): RoleRules {
     const policy = this.#policy;
     const cache = remember(compiledByRules, rules, () => new Cache<RoleRules>(COMPILED_BYTES, () => 0));
-    this.#key ??= this.#rules.map(idOf).join();
+    this.#key ??= this.#rows.map(({ id }) => id).join();
     return remember(cache, this.#key, () => {
-      // The models may have changed since the rows were checked.
-      for (const rule of this.#rules) checkModels(rule, policy, rules);
-      cache.grow(this.#rules.length * RULE_BYTES);
+      const own = this.#rows.flatMap(({ rule }) => rule ?? []);
+      if (this.#checkedUnder !== idOf(rules)) for (const rule of own) checkModels(rule, policy, rules);
+      cache.grow(this.#rows.reduce((bytes, row) => bytes + bytesOf(row), 0));
       const models = {
         hasRoles: false,
         schemaOf: (resource: string) => policy.schemaOf(resource),
         watches: (schema: Schema) => policy.watches(schema),
         isClosed: (schema: Schema) => policy.isClosed(schema),
       };
-      return new RoleRules(undefined, ONLY_ROLE, new RuleIndex(this.#rules), models, cache);
+      return new RoleRules(undefined, ONLY_ROLE, new RuleIndex(own), models, cache);
     });
   }
 

@@ -2,6 +2,7 @@
 import { isPath } from '../conditions/path.js';
 import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
+import { ownKeys } from '../own-keys.js';
 import { parseList } from '../policy/names.js';
 import { decidesRows, type Rule } from '../policy/rule.js';
 import type { Asked } from '../policy/validate.js';
@@ -16,8 +17,15 @@ export interface Contents {
 
 const JUNCTIONS: readonly unknown[] = ['AND', 'OR', 'NOT'];
 
-/** Each further wildcard multiplies the time in which a name fails to match. */
-const HAS_MANY_WILDCARDS = /\*[^.*]*\*[^.*]*\*/;
+/** With a second wildcard, the time in which a long name fails to match would grow by its square. */
+const TWO_WILDCARDS = { name: /\*.*\*/s, segment: /\*[^.]*\*/ };
+
+function countNames(cell: unknown, what: string, unit: keyof typeof TWO_WILDCARDS = 'name'): number {
+  const list = cell ? parseList(cell, what) : [];
+  const odd = list.find((name) => TWO_WILDCARDS[unit].test(name));
+  if (odd) throw invalidRule(`"${odd}" has two wildcards in one name.`);
+  return list.length;
+}
 
 /** Where in a cell a value stands. */
 interface Place {
@@ -27,10 +35,13 @@ interface Place {
   readonly isOnContext: boolean;
 }
 
+const ON_ROW: Place = { depth: 1, copies: 1, isOnContext: false };
+const ON_CONTEXT: Place = { depth: 1, copies: 1, isOnContext: true };
+
 function valuesIn(value: unknown, depth: number): number {
   if (!isArray(value) && !isPlainObject(value)) return 1;
   checkLimit('condition depth in a boundary', depth);
-  const items = isArray(value) ? value : Reflect.ownKeys(value).map((key) => value[key as string]);
+  const items = isArray(value) ? value : ownKeys(value).map((key) => value[key as string]);
   return items.reduce<number>((sum, item) => sum + valuesIn(item, depth + 1), 0) || 1;
 }
 
@@ -42,26 +53,23 @@ export function inspectCells(cells: Dictionary): Contents {
     if (isPath(value)) paths.push(value);
     if (!isArray(value) && !isPlainObject(value)) return;
     checkLimit('condition depth in a boundary', place.depth);
-    const inner = { ...place, depth: place.depth + 1 };
+    const inner = { depth: place.depth + 1, copies: place.copies, isOnContext: place.isOnContext };
     if (isArray(value)) return value.forEach((item) => visit(item, isArray(item) ? inner : place));
     // A comparison of the context reads each of its keys.
     if (place.isOnContext && !JUNCTIONS.includes(value.Fn) && isPlainObject(value.args))
       paths.push(...Object.keys(value.args).map((key) => (isPath(key) ? key : `$.${key}`)));
     // Each bound of a count may take two tests, and each of those has a copy of what is counted.
     if ('$count' in value) inner.copies *= 2 * valuesIn(value.$count, 1);
-    for (const key of Reflect.ownKeys(value)) {
+    for (const key of ownKeys(value)) {
       checkLimit('number of names in a boundary', (names += inner.copies));
       if (key !== '$value' || typeof value[key] !== 'string') visit(value[key as string], inner);
     }
   };
-  for (const key of ['where', 'check', 'condition'])
-    visit(cells[key], { depth: 1, copies: 1, isOnContext: key === 'condition' });
-  for (const key of ['action', 'resource', 'attributes']) {
-    const list = cells[key] ? parseList(cells[key], `its "${key}"`) : [];
-    const odd = list.find((name) => HAS_MANY_WILDCARDS.test(key === 'attributes' ? name : name.replaceAll('.', '')));
-    if (odd) throw invalidRule(`"${odd}" has more than two wildcards in one name.`);
-    names += list.length;
-  }
+  visit(cells.where, ON_ROW);
+  visit(cells.check, ON_ROW);
+  visit(cells.condition, ON_CONTEXT);
+  names += countNames(cells.action, 'the action') + countNames(cells.resource, 'the resource');
+  names += countNames(cells.attributes, 'the attribute list', 'segment');
   return { paths, names };
 }
 

@@ -64,6 +64,15 @@ class Vocabulary {
       .map((entry) => `it excludes "${entry.slice(1)}", which matches nothing.${this.hint(entry.slice(1))}`);
   }
 
+  /** The first name in a list, be it given or excluded, that nothing vouches for. */
+  firstUnknown(list: readonly string[], trustsAll: boolean): string | undefined {
+    for (const entry of list) {
+      const name = isExclusion(entry) ? entry.slice(1) : entry;
+      if (name !== '*' && !this.knows(name, (wildcards) => wildcards.some(vouchesFor(name, trustsAll)))) return name;
+    }
+    return undefined;
+  }
+
   hint(name: string): string {
     return suggestSpelling(name, this.#written.values());
   }
@@ -103,14 +112,19 @@ export class KnownNames {
   }
 
   /** What is wrong with the names in a boundary's row. A grant on everything vouches only for a resource, and only without models. */
-  unknownAmong(actions: readonly string[], resources: readonly string[], hasModels: boolean): string | undefined {
-    const unknown = (list: readonly string[], vocabulary: Vocabulary, trustsAll: boolean): string | undefined =>
-      list
-        .map((entry) => entry.replace(/^!/, ''))
-        .find((name) => name !== '*' && !vocabulary.knows(name, (all) => all.some(vouchesFor(name, trustsAll))));
-    const action = unknown(actions, this.#actions, false);
+  unknownIn(
+    { actions, resources }: Rule,
+    asked: readonly { action: string }[],
+    hasModels: boolean,
+  ): string | undefined {
+    const action =
+      this.#actions.firstUnknown(actions.list, false) ??
+      this.#actions.firstUnknown(
+        asked.map((question) => question.action),
+        false,
+      );
     if (action !== undefined) return `there is no action "${action}".`;
-    const resource = unknown(resources, this.#resources, !hasModels);
+    const resource = this.#resources.firstUnknown(resources.list, !hasModels);
     return resource === undefined ? undefined : `there is no resource "${resource}".`;
   }
 

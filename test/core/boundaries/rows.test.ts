@@ -49,7 +49,7 @@ describe("a boundary's rows", () => {
     ['a path in a check', { ...READ, action: 'update', check: { note: '$.user' } }, /reads "\$\.user"/],
     ['a key of the context', { ...READ, condition: { Fn: 'STARTS_WITH', args: { key: 'a' } } }, /reads "\$\.key"/],
     ['a cycle of $can', { ...READ, resource: 'User', where: { manager: { $can: 'read' } } }, /cycle/],
-    ['many wildcards', { ...READ, attributes: ['*a*a*a'] }, /two wildcards/],
+    ['many wildcards', { ...READ, attributes: ['*a*'] }, /two wildcards/],
     ['no object', null, /is an object/],
   ])('are refused with their number for %s', (_, row, message) => {
     const error = errorOf(() => ac.boundary([READ, row], { paths }));
