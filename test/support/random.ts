@@ -11,8 +11,11 @@ export interface Dice {
   times<T>(least: number, most: number, make: (index: number) => T): T[];
 }
 
+/** fast-check keeps an arbitrary for each function that it is given, so there is only this one. */
+const anyNumber = () => fc.noBias(fc.nat(9999));
+
 function diceOf(generate: fc.GeneratorValue): Dice {
-  const below = (limit: number) => generate(() => fc.noBias(fc.nat(9999))) % limit;
+  const below = (limit: number) => generate(anyNumber) % limit;
   const chance = (percent: number) => below(100) >= 100 - percent;
   return {
     pick: (items) => items[below(items.length)],
