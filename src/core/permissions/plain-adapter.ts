@@ -9,6 +9,10 @@ import { trimmerFor } from './trim.js';
 const isNever = (value: unknown): value is never => false;
 const nothing = (): undefined => undefined;
 
+function refuseModels(): never {
+  throw unsupported('sequelize-grants/core knows no models.');
+}
+
 /** Without a model, the related rows are all those that the object holds under the relation's name. */
 const rowOf = (data: unknown): Row => ({
   data,
@@ -22,9 +26,8 @@ const rowOf = (data: unknown): Row => ({
 /** The adapter of the core entry, to which nothing is a model and every row is a plain object. */
 export const PLAIN_ADAPTER: Adapter = {
   isModel: isNever,
-  schemaOf() {
-    throw unsupported('sequelize-grants/core knows no models.');
-  },
+  schemaOf: refuseModels,
+  modelEngine: refuseModels,
   modelOf: nothing,
   valuesOf: (row) => row,
   givenFields: (input) => Object.keys(input).filter((key) => readKey(input, key) !== undefined),

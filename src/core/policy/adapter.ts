@@ -3,6 +3,7 @@ import type { Schema } from '../conditions/schema.js';
 import type { Dictionary } from '../support.js';
 import type { Decision } from './decision.js';
 import type { Fields } from './fields.js';
+import type { ModelEngine } from './model-engine.js';
 import type { ModelClass } from './model-types.js';
 import type { Locate, Origin } from './rule.js';
 
@@ -13,6 +14,8 @@ import type { Locate, Origin } from './rule.js';
 export interface Adapter {
   isModel(value: unknown): value is ModelClass;
   schemaOf(model: ModelClass): Schema;
+  /** It may be asked for only where there is a model. */
+  modelEngine(): ModelEngine;
   /** The model of an instance. Undefined for any other object. */
   modelOf(row: object): ModelClass | undefined;
   /** What an item function is given of a row. */

@@ -1,6 +1,6 @@
 import { TRUE, type Condition } from '../conditions/condition.js';
 import type { Call, ContextCondition } from '../conditions/context-condition.js';
-import { EqualConditions } from '../conditions/equal-conditions.js';
+import type { EqualConditions } from '../conditions/equal-conditions.js';
 import type { LongLists } from '../conditions/fold-values.js';
 import type { FoldEnvironment } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/row-condition.js';
@@ -10,7 +10,7 @@ import type { PathReader } from '../conditions/path.js';
 import { AccessControlError, located } from '../errors.js';
 import { describeType, isPlainObject, isThenable, remember } from '../support.js';
 import type { Adapter } from './adapter.js';
-import { CanQuestions, unrolledDecision } from './can.js';
+import type { CanQuestions } from './can.js';
 import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
 import { allowedRows, type Applied, type Decision } from './decision.js';
 import { parseResult, UNKNOWN } from './function-results/parse-result.js';
@@ -163,7 +163,8 @@ export class Decider implements FoldEnvironment {
   run(program: Program, env: FoldEnvironment = this): Decision {
     try {
       const decision = this.#run(program, env);
-      return this.#questions?.metCycle ? unrolledDecision(decision, this.#rowsToQuery(decision)) : decision;
+      if (!this.#questions?.metCycle) return decision;
+      return this.adapter.modelEngine().unrolledDecision(decision, this.#rowsToQuery(decision));
     } finally {
       this.#questions = undefined;
       this.#conditions = undefined;
@@ -207,7 +208,7 @@ export class Decider implements FoldEnvironment {
   }
 
   #withSharedConditions(rules: readonly Applied[]): readonly Applied[] {
-    this.#conditions ??= new EqualConditions();
+    this.#conditions ??= this.adapter.modelEngine().equalConditions();
     const conditions = this.#conditions;
     return rules.map((rule) => ({ ...rule, where: conditions.share(rule.where), check: conditions.share(rule.check) }));
   }
@@ -285,7 +286,7 @@ export class Decider implements FoldEnvironment {
     }
     const name = action.toLowerCase();
     const program = this.#asked.program(name, schema.name, schema, fallback ? 'rows at most' : 'rows');
-    this.#questions ??= new CanQuestions();
+    this.#questions ??= this.adapter.modelEngine().canQuestions();
     return this.#questions.ask(name, schema, fallback, () => this.#run(program, this));
   }
 

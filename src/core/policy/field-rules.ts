@@ -3,6 +3,7 @@ import { checkLimit } from '../limits.js';
 import { and, FALSE, isConstant, or, partsOf, TRUE, type Condition } from '../conditions/condition.js';
 import type { Relation, Schema } from '../conditions/schema.js';
 import { groupBy } from '../support.js';
+import { deniesRows, type Decision } from './decision.js';
 import { intersection, type FieldList, type Fields } from './fields.js';
 import { commonMasks } from './layers.js';
 import type { Rule } from './rule.js';
@@ -24,6 +25,17 @@ export interface FieldDeny {
   readonly fields: FieldList;
 }
 
+/** The rows of a model that are visible, and their fields. */
+export interface Visible {
+  readonly schema: Schema | undefined;
+  readonly possible: boolean;
+  readonly rows: Condition;
+  /** On each of `rows`, at least one of these holds. */
+  readonly fieldGrants: readonly FieldGrant[];
+  readonly fieldDenies: readonly FieldDeny[];
+  readonly byPath?: boolean;
+}
+
 /** The model whose fields the rules list. */
 export interface ListedModel {
   readonly schema: Schema | undefined;
@@ -38,6 +50,21 @@ export function fieldGrant(
   masks?: Rule['masks'],
 ): FieldGrant {
   return { when, own, limits, fields: limits.length === 0 ? own : intersection([own, ...limits]), masks };
+}
+
+export const fieldDeniesOf = ({ denies }: Decision): FieldDeny[] =>
+  denies.filter((deny) => !deniesRows(deny)).map(({ where, fields }) => ({ when: where, fields }));
+
+/** On a row that meets one of `all` the grants, that one of those in `granting` holds. */
+export function anyGrantHolds(
+  all: readonly FieldGrant[],
+  granting: readonly FieldGrant[],
+  lift = (when: Condition) => when,
+): Condition {
+  if (granting.length === 0) return FALSE;
+  const isLive = ({ when }: FieldGrant): boolean => when !== FALSE;
+  const rest = all.filter(isLive).length > granting.filter(isLive).length;
+  return rest || granting.every(({ when }) => when === FALSE) ? or(granting.map(({ when }) => lift(when))) : TRUE;
 }
 
 /** The grants that show what one of each list does. The second list's fields can only narrow those of the first. */

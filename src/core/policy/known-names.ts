@@ -1,4 +1,4 @@
-/** The actions and resources that a policy knows. A deny, an exclusion or a `$can` that names another is a slip. */
+/** The actions and resources that a policy knows. */
 import { Cache } from '../cache.js';
 import type { Schema } from '../conditions/schema.js';
 import { editDistance, suggestSpelling } from '../suggest.js';
@@ -7,22 +7,10 @@ import { globToRegExp, isLiteral, type Names } from './names.js';
 import type { RuleIndex } from './rule-index.js';
 import { GUARD_ACTIONS, type Rule } from './rule.js';
 
-/** What Sequelize and SQL call the guard's actions. A grant of `*` covers these names, but the guard never asks for them. */
-export const MISTAKEN_FOR = new Map(
-  Object.entries({
-    destroy: 'delete',
-    remove: 'delete',
-    find: 'read',
-    select: 'read',
-    insert: 'create',
-    save: 'update',
-  }),
-);
-
-const isExclusion = (name: string): boolean => name.startsWith('!');
+export const isExclusion = (name: string): boolean => name.startsWith('!');
 
 /** The known actions, or the known resources. */
-class Vocabulary {
+export class Vocabulary {
   /** The names as they were first written, by their lower case. */
   readonly #written = new Map<string, string>();
   /** The lists of grants that give more names than they spell. */
@@ -58,12 +46,6 @@ class Vocabulary {
     return found === 'known' || (found === 'other' && isGiven(this.#wildcards));
   }
 
-  exclusionMistakes({ list }: Names): string[] {
-    return list
-      .filter((entry) => isExclusion(entry) && !this.knows(entry.slice(1), () => true))
-      .map((entry) => `it excludes "${entry.slice(1)}", which matches nothing.${this.hint(entry.slice(1))}`);
-  }
-
   /** The first name in a list, be it given or excluded, that nothing vouches for. */
   firstUnknown(list: readonly string[], trustsAll: boolean): string | undefined {
     for (const entry of list) {
@@ -79,36 +61,22 @@ class Vocabulary {
 }
 
 /** A grant on everything does not as a rule vouch for a name: that would let every misspelt model through. */
-const vouchesFor =
+export const vouchesFor =
   (name: string, trustsAll: boolean) =>
   (names: Names): boolean =>
     names.matches(name) && (trustsAll || !names.matches('\0'));
 
 export class KnownNames {
-  readonly #actions: Vocabulary;
-  readonly #resources: Vocabulary;
+  readonly actions: Vocabulary;
+  readonly resources: Vocabulary;
 
   constructor({ rules, formerGrants }: RuleIndex, schemas: readonly Schema[]) {
     const grants = [...rules.filter((rule) => !rule.denies), ...formerGrants];
-    this.#actions = new Vocabulary(GUARD_ACTIONS, new Set(grants.map(({ actions }) => actions)));
-    this.#resources = new Vocabulary(
+    this.actions = new Vocabulary(GUARD_ACTIONS, new Set(grants.map(({ actions }) => actions)));
+    this.resources = new Vocabulary(
       schemas.map(({ name }) => name),
       new Set(grants.map(({ resources }) => resources)),
     );
-  }
-
-  /** What is wrong with an action that something names, if anything. */
-  actionMistake(action: string, verb: string): string | undefined {
-    const meant = MISTAKEN_FOR.get(action);
-    const isGiven = (wildcards: readonly Names[]): boolean =>
-      !meant && wildcards.some((names) => names.matches(action));
-    if (this.#actions.knows(action, isGiven)) return undefined;
-    return `${verb} the action "${action}", which nothing grants.${this.#actions.hint(meant ?? action)}`;
-  }
-
-  #resourceMistake(resource: string): string | undefined {
-    if (this.#resources.knows(resource, (wildcards) => wildcards.some(vouchesFor(resource, false)))) return undefined;
-    return `it denies "${resource}", which is no model or granted resource.${this.#resources.hint(resource)}`;
   }
 
   /** What is wrong with the names in a boundary's row. A grant on everything vouches only for a resource, and only without models. */
@@ -118,24 +86,13 @@ export class KnownNames {
     hasModels: boolean,
   ): string | undefined {
     const action =
-      this.#actions.firstUnknown(actions.list, false) ??
-      this.#actions.firstUnknown(
+      this.actions.firstUnknown(actions.list, false) ??
+      this.actions.firstUnknown(
         asked.map((question) => question.action),
         false,
       );
     if (action !== undefined) return `there is no action "${action}".`;
-    const resource = this.#resources.firstUnknown(resources.list, !hasModels);
+    const resource = this.resources.firstUnknown(resources.list, !hasModels);
     return resource === undefined ? undefined : `there is no resource "${resource}".`;
-  }
-
-  /** A deny must name what exists. In a grant, a misspelt `!name` would give away what it was meant to keep. */
-  mistakesIn({ denies, actions, resources }: Rule): string[] {
-    if (!denies && !actions.hasExclusion && !resources.hasExclusion) return [];
-    if (!denies) return this.#actions.exclusionMistakes(actions).concat(this.#resources.exclusionMistakes(resources));
-    const included = ({ list }: Names): string[] => list.filter((name) => !isExclusion(name));
-    return [
-      ...included(actions).flatMap((name) => this.actionMistake(name.toLowerCase(), 'it denies') ?? []),
-      ...included(resources).flatMap((name) => this.#resourceMistake(name) ?? []),
-    ];
   }
 }

@@ -9,6 +9,7 @@ import { remember } from '../support.js';
 import { presetValue } from './compiled-rule.js';
 import { Cycles, usesAnyDepth } from './cycles.js';
 import { KnownNames } from './known-names.js';
+import { actionMistake, nameMistakes } from './name-mistakes.js';
 import type { Names } from './names.js';
 import { patternMistake } from './pattern-mistakes.js';
 import type { RuleIndex } from './rule-index.js';
@@ -120,7 +121,7 @@ class PolicyCheck {
   follow({ action, schema }: Asked): void {
     const step = `${action} ${schema.name}`;
     if (this.#followed.has(step)) return;
-    const mistake = this.names.actionMistake(action, '$can asks for');
+    const mistake = actionMistake(action, '$can asks for', this.names);
     if (mistake) throw invalidRule(mistake);
     this.#followed.add(step);
     if (!schema.exempt) return;
@@ -198,7 +199,7 @@ export class Validator {
     const known = this.#fits.get(rule.source);
     const fit = known ?? this.fitOf(rule);
     if (!known && fit.errors.length === 0) this.#fits.set(rule.source, fit);
-    const errors = policy.names.mistakesIn(rule).map(invalidRule);
+    const errors = nameMistakes(rule, policy.names).map(invalidRule);
     errors.push(...fit.errors);
     policy.isRecursive ||= fit.usesAnyDepth;
     if (fit.asked.length === 0) return errors;

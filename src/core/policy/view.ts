@@ -1,40 +1,34 @@
-import { and, FALSE, isConstant, not, onParent, or, TRUE, type Condition } from '../conditions/condition.js';
+import { and, FALSE, isConstant, not, or, TRUE, type Condition } from '../conditions/condition.js';
 import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { checkLimit } from '../limits.js';
 import { remember } from '../support.js';
 import { rowsToQuery } from './can.js';
 import type { Decider } from './decider.js';
-import { allowedRows, blanketDeny, deniesRows, hasGrant, type Applied, type Decision } from './decision.js';
+import { hasGrant, type Decision } from './decision.js';
 import {
+  anyGrantHolds,
   commonFieldGrants,
   fewestDenies,
   fewestGrants,
+  fieldDeniesOf,
   fieldGrant,
-  keyOfLists,
   type FieldDeny,
   type FieldGrant,
+  type Visible,
 } from './field-rules.js';
-import { ALL_FIELDS, descend, NO_FIELDS, type FieldList } from './fields.js';
+import { ALL_FIELDS, descend } from './fields.js';
 import { layersOf } from './layers.js';
 import { isWriteAction } from './rule.js';
 
 export type { FieldDeny, FieldGrant };
 
-/** What the including rows allow below one of their associations, under one condition on them. */
-interface Route {
-  readonly when: Condition;
-  readonly limits: readonly FieldList[];
-  /** What they grant there by name. */
-  readonly path: FieldList;
+interface Parts extends Visible {
+  readonly isForWriting?: boolean;
+  readonly parent?: View | undefined;
+  readonly relation?: Relation | undefined;
+  readonly layer?: number | undefined;
+  readonly layers?: readonly View[] | undefined;
 }
-
-const along = (route: Route, grants: readonly Applied[]): FieldGrant[] =>
-  grants.map(({ where, fields, rule }) => fieldGrant(and([route.when, where]), fields, route.limits, rule?.masks));
-
-const fieldDeniesOf = ({ denies }: Decision): FieldDeny[] =>
-  denies.filter((deny) => !deniesRows(deny)).map(({ where, fields }) => ({ when: where, fields }));
-
-const undenied = ({ denies }: Decision): Condition => not(or(denies.filter(deniesRows).map(({ where }) => where)));
 
 const allOf = (parts: readonly (Condition | undefined)[]): Condition | undefined =>
   parts.every((part) => part !== undefined) ? and(parts) : undefined;
@@ -50,23 +44,6 @@ export function readDecision(decider: Decider, schema: Schema, layer?: number): 
   if (layer === undefined) return decider.decide('read', schema.name, schema);
   return decider.decideLayer(layer, { action: 'read', resource: schema.name, schema });
 }
-
-interface Parts {
-  readonly schema: Schema | undefined;
-  readonly possible: boolean;
-  readonly rows: Condition;
-  /** On each of `rows`, at least one of these holds. */
-  readonly fieldGrants: readonly FieldGrant[];
-  readonly fieldDenies: readonly FieldDeny[];
-  readonly byPath?: boolean;
-  readonly isForWriting?: boolean;
-  readonly parent?: View | undefined;
-  readonly relation?: Relation | undefined;
-  readonly layer?: number | undefined;
-  readonly layers?: readonly View[] | undefined;
-}
-
-const CLOSED = { possible: false, rows: FALSE, fieldGrants: [], fieldDenies: [] };
 
 /**
  * What an actor may see of one model, reached by one path of includes. SQL, loaded rows and JSON all ask this class,
@@ -124,7 +101,7 @@ export class View {
     const showsAll = ({ fields, masks }: FieldGrant): boolean => fields.all && !masks;
     this.showsAllFields =
       this.layers?.every(({ showsAllFields }) => showsAllFields) ??
-      (this.fieldDenies.length === 0 && this.#either(this.fieldGrants.filter(showsAll)) === TRUE);
+      (this.fieldDenies.length === 0 && anyGrantHolds(this.fieldGrants, this.fieldGrants.filter(showsAll)) === TRUE);
   }
 
   #fewestRules({ schema, possible, fieldGrants, fieldDenies }: Parts): Pick<Parts, 'fieldGrants' | 'fieldDenies'> {
@@ -181,17 +158,9 @@ export class View {
     return layers ? View.#common(decider, layers, this.parent) : new View(decider, this);
   }
 
-  /** On a visible row, that one of these grants holds. */
-  #either(granting: readonly FieldGrant[], lift = (when: Condition) => when): Condition {
-    if (granting.length === 0) return FALSE;
-    const isLive = ({ when }: FieldGrant): boolean => when !== FALSE;
-    const rest = this.fieldGrants.filter(isLive).length > granting.filter(isLive).length;
-    return rest || granting.every(({ when }) => when === FALSE) ? or(granting.map(({ when }) => lift(when))) : TRUE;
-  }
-
   #when(granting: readonly FieldGrant[], denying: readonly FieldDeny[]): Condition | undefined {
     if (granting.length === 0 || denying.some(({ when }) => when === TRUE)) return undefined;
-    return and([this.#either(granting), not(or(denying.map(({ when }) => when)))]);
+    return and([anyGrantHolds(this.fieldGrants, granting), not(or(denying.map(({ when }) => when)))]);
   }
 
   /** The visible rows on which a column, or a path inside it, is shown as stored. Undefined when no rule shows it so. */
@@ -237,130 +206,16 @@ export class View {
     return remember(this.#children, relation, () => {
       const layers = this.layers?.map((layer) => layer.child(relation));
       if (layers) return View.#common(this.decider, layers, this);
-      return relation === this.relation?.link ? this.#link(relation) : this.#target(relation);
+      const { decider, layer } = this;
+      const included = decider.adapter.modelEngine().include(this, relation, {
+        decisionOn: (schema) => readDecision(decider, schema, layer),
+        isNamed: (schema) => !decider.rules.isUnnamed(schema),
+      });
+      return new View(decider, { ...included, parent: this, relation });
     });
-  }
-
-  /** Groups field grants by what they allow below a step. Where all agree, no condition on this row is needed. */
-  #routes(grants: readonly FieldGrant[], describe: (grant: FieldGrant) => Omit<Route, 'when'>): Route[] {
-    const groups = new Map<string, { route: Omit<Route, 'when'>; granting: FieldGrant[] }>();
-    for (const candidate of grants) {
-      const route = describe(candidate);
-      const group = remember(groups, keyOfLists([route.path, ...route.limits]), () => ({ route, granting: [] }));
-      group.granting.push(candidate);
-    }
-    return [...groups.values()].map(({ route, granting }) => ({
-      limits: route.limits,
-      path: route.path,
-      when: this.#either(granting, onParent),
-    }));
-  }
-
-  #deniesBelow(relation: Relation): FieldDeny[] {
-    return this.fieldDenies
-      .map(({ when, fields }) => ({ when: onParent(when), fields: fields.child(relation) }))
-      .filter(({ fields }) => fields.any);
-  }
-
-  #isNamed(schema: Schema): boolean {
-    return !this.decider.rules.isUnnamed(schema);
   }
 
   #opensByName({ target, link }: Relation): boolean {
-    return this.isForWriting || !this.#isNamed(target!) || link !== undefined;
-  }
-
-  #target(relation: Relation): View {
-    const schema = relation.target!;
-    const named = this.#isNamed(schema);
-    const listing = this.fieldGrants.filter(({ fields }) => fields.child(relation).any);
-    const routes = this.#routes(listing, ({ own, limits }) => {
-      const narrowing = [own, ...limits].map((list) => list.child(relation)).filter(({ key }) => key !== '*');
-      return { limits: narrowing, path: named ? NO_FIELDS : own.explicit(relation) };
-    });
-    const inherited = this.#deniesBelow(relation);
-    const rowDenies = inherited.filter(({ fields }) => fields.all).map(({ when }) => when);
-
-    if (routes.length === 0 || rowDenies.includes(TRUE) || (relation.link && !this.#hasLinks(relation.link))) {
-      return new View(this.decider, { ...CLOSED, schema, parent: this, relation });
-    }
-    const decision = readDecision(this.decider, schema, this.layer);
-    const grantsOn = (route: Route): FieldGrant[] => [
-      ...along(route, decision.grants),
-      ...(route.path.any ? [fieldGrant(route.when, route.path.hiding(schema), route.limits)] : []),
-    ];
-    const open = routes.filter((route) => grantsOn(route).length > 0);
-    // Where there is one way in, every visible row came by it, and its condition need not be asked again for each field.
-    const [only] = open.length === 1 ? open : [];
-    const listed = this.#either(listing, onParent);
-    const spelled = routes.filter(({ path }) => path.any).map(({ when }) => when);
-    const granting = only ? grantsOn({ limits: only.limits, path: only.path, when: TRUE }) : open.flatMap(grantsOn);
-    return new View(this.decider, {
-      schema,
-      parent: this,
-      relation,
-      byPath: routes.some(({ path }) => path.any),
-      possible: granting.length > 0 && !blanketDeny(decision),
-      rows: and([
-        or([and([listed, or(decision.grants.map(({ where }) => where))]), ...spelled]),
-        undenied(decision),
-        not(or(rowDenies)),
-      ]),
-      fieldGrants: granting,
-      fieldDenies: [...fieldDeniesOf(decision), ...inherited.filter(({ fields }) => !fields.all)],
-    });
-  }
-
-  #hasLinks({ target }: Relation): boolean {
-    const decision = readDecision(this.decider, target!, this.layer);
-    return this.#isNamed(target!) ? hasGrant(decision) : !blanketDeny(decision);
-  }
-
-  /** The joining rows of a many-to-many include. Paths reach them as `tags.PostTag.x`, or from the source as `PostTag.x`. */
-  #link(link: Relation): View {
-    const schema = link.target!;
-    const named = this.#isNamed(schema);
-    const decision = readDecision(this.decider, schema, this.layer);
-    const routes = this.#routes(this.fieldGrants, ({ own, limits }) => {
-      const lists = own.mentions(link) ? [own, ...limits] : limits;
-      const path = named ? undefined : lists.map((list) => list.explicit(link)).find(({ any }) => any);
-      return {
-        limits: lists.map((list) => list.child(link)).filter(({ key }) => key !== '*'),
-        path: path ?? NO_FIELDS,
-      };
-    });
-    const source = this.parent!;
-    const fromSource = source.#routes(source.fieldGrants, ({ own }) => ({
-      limits: own.mentions(link) ? [own.child(link)] : [],
-      path: named ? NO_FIELDS : own.explicit(link),
-    }));
-    const granting = routes.flatMap((near) =>
-      fromSource.flatMap((far) => {
-        const route = {
-          when: and([near.when, onParent(far.when)]),
-          limits: [...near.limits, ...far.limits],
-          path: near.path,
-        };
-        const paths = [near.path, far.path].filter(({ any }) => any);
-        return [
-          ...along(route, decision.grants),
-          ...paths.map((path) => fieldGrant(route.when, path.hiding(schema), route.limits)),
-        ];
-      }),
-    );
-    const spelledBySource = source.fieldDenies.filter(({ fields }) => fields.mentions(link));
-    return new View(this.decider, {
-      schema,
-      possible: this.possible,
-      rows: named ? allowedRows(decision, false) : undenied(decision),
-      fieldGrants: named ? granting : [...granting, fieldGrant(TRUE, NO_FIELDS, [])],
-      fieldDenies: [
-        ...fieldDeniesOf(decision),
-        ...this.#deniesBelow(link),
-        ...spelledBySource.map(({ when, fields }) => ({ when: onParent(onParent(when)), fields: fields.child(link) })),
-      ],
-      parent: this,
-      relation: link,
-    });
+    return this.isForWriting || this.decider.rules.isUnnamed(target!) || link !== undefined;
   }
 }

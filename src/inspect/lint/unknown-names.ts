@@ -1,7 +1,7 @@
 import { Utils } from 'sequelize';
 import { actionBeforePossession, globToRegExp, isLiteral, possessionAdvice } from '../../core/policy/names.js';
 import { EVERYONE, GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
-import { MISTAKEN_FOR } from '../../core/policy/known-names.js';
+import { MISTAKEN_FOR } from '../../core/policy/name-mistakes.js';
 import { editDistance, suggestSpelling } from '../../core/suggest.js';
 import { remember } from '../../core/support.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';

@@ -3,6 +3,7 @@ import type { Row } from '../../core/conditions/row.js';
 import { PLAIN_ADAPTER } from '../../core/permissions/plain-adapter.js';
 import type { Adapter } from '../../core/policy/adapter.js';
 import { allowedRows, type Decision } from '../../core/policy/decision.js';
+import { MODEL_ENGINE } from '../../core/policy/model-engine.js';
 import { callerOf, showOrigin } from '../../runtime/origins.js';
 import { dialectOf } from '../../sql/dialects.js';
 import { withOwnNames } from '../../sql/names.js';
@@ -42,6 +43,7 @@ function sqlOf(decision: Decision): string | undefined {
 export const SEQUELIZE_ADAPTER: Adapter = {
   isModel: isModel as unknown as Adapter['isModel'],
   schemaOf: schemaOf as unknown as Adapter['schemaOf'],
+  modelEngine: () => MODEL_ENGINE,
   modelOf: (row) => (isInstance(row) ? (row.constructor as unknown as ModelStatic<Model>) : undefined),
   valuesOf: (row) => (isInstance(row) ? row.dataValues : row),
   givenFields: (input) => (isInstance(input) ? [...changedNamesOf(input)] : PLAIN_ADAPTER.givenFields(input)),
