@@ -223,9 +223,10 @@ function renderCount({ relation, condition }: Related, count: Count, context: Sq
   const rows = `FROM ${from}${whereAll([`${innerKey} = ${own}`, ...tests, ...matches])}`;
   // Two joining rows may lead to one target.
   const distinct = link && target.column(targetKey);
+  const { plus = 0 } = count;
   if ('least' in count)
-    return `((SELECT 1 ${rows}${distinct ? ` GROUP BY ${distinct}` : ''} LIMIT 1 OFFSET ${count.least - 1}) IS NOT NULL)`;
-  const number = `(SELECT NULLIF(COUNT(${distinct ? `DISTINCT ${distinct}` : '*'}), 0) ${rows})`;
+    return `((SELECT 1 ${rows}${distinct ? ` GROUP BY ${distinct}` : ''} LIMIT 1 OFFSET ${count.least - plus - 1}) IS NOT NULL)`;
+  const number = `(SELECT NULLIF(COUNT(${distinct ? `DISTINCT ${distinct}` : '*'}), 0)${plus ? ` + ${plus}` : ''} ${rows})`;
   return `((${number} ${SIGNS[count.operator]} ${subject(count.column, context)}) IS TRUE)`;
 }
 

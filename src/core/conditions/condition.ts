@@ -73,7 +73,10 @@ export interface Contains extends InJson {
 }
 
 /** How many rows must match: at least a number, or more than or as many as a column of the row that has them. */
-export type Count = { readonly least: number } | { readonly operator: 'gt' | 'gte'; readonly column: Column };
+export type Count = ({ readonly least: number } | { readonly operator: 'gt' | 'gte'; readonly column: Column }) & {
+  /** Added to their number, for a row that is about to come or go. */
+  readonly plus?: 1 | -1;
+};
 
 /** Some related row exists and matches. */
 export interface Related {

@@ -71,7 +71,7 @@ export class EqualConditions {
       case 'related': {
         const { relation, fallback, count } = condition;
         const bound = count && ('least' in count ? count.least : `${count.operator} ${this.#column(count.column)}`);
-        return `${this.#number(relation)} ${fallback} ${this.#number(condition.condition)} ${bound}`;
+        return `${this.#number(relation)} ${fallback} ${this.#number(condition.condition)} ${bound} ${count?.plus}`;
       }
       case 'recursive': {
         const { source, fallback } = condition;

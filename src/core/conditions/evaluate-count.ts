@@ -6,14 +6,15 @@ import { convertStored, inferType } from './values.js';
 
 /** How many rows must match, or the answer where the bound settles it. */
 function leastOf({ count, fallback }: Related, row: Row): number | Answer {
-  if ('least' in count!) return count.least;
+  const { plus = 0 } = count!;
+  if ('least' in count!) return count.least - plus;
   const { operator, column } = count!;
   const stored = valueOf(column, row);
   if (stored === undefined || stored === null) return stored === undefined && column.name;
   const isUntyped = column.type.kind === 'untyped';
   const bound = Number(convertStored(stored, isUntyped ? inferType(0.5, 0.5) : column.type));
   if (Number.isNaN(bound)) return isUntyped ? fallback : column.name;
-  return Math.max(1, operator === 'gt' ? Math.floor(bound) + 1 : Math.ceil(bound));
+  return Math.max(1, (operator === 'gt' ? Math.floor(bound) + 1 : Math.ceil(bound)) - plus);
 }
 
 type Evaluate = (condition: Condition, row: Row) => Answer;

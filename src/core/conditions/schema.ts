@@ -141,6 +141,8 @@ export interface Relation {
   readonly findsDeleted?: boolean;
   /** The same relation, finding soft-deleted rows too. Without such rows it is this one. */
   readonly withDeleted?: Relation;
+  /** Whether the row that `other` leads here from is one of its rows, or of its joining rows, whatever that row holds. */
+  leadsBackFrom?(other: Relation): boolean;
   /** Whether a segment of a field path, such as the `Review` in `Review.mark`, means this relation. */
   answersTo(segment: string): boolean;
 }

@@ -38,7 +38,9 @@ function countFact(test: Related, row: Row, holds: boolean, path: string): strin
   const related = row.related(test.relation);
   const answers = related?.complete ? answersOf(test, row, related.rows, evaluate) : undefined;
   if (!answers || answers.some((answer) => typeof answer === 'string')) return `${counted} ${verdict}`;
-  return withVerdict(`${counted} is ${answers.filter(Boolean).length}`, verdict);
+  const { plus = 0 } = test.count!;
+  const number = answers.filter(Boolean).length + plus;
+  return withVerdict(`${counted} ${plus ? 'would be' : 'is'} ${number}`, verdict);
 }
 
 function relatedFacts(test: Related, row: Row, holds: boolean, path: string, told: Told): string[] {

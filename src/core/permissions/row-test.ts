@@ -1,5 +1,6 @@
 import { and, FALSE, not, or, type Condition } from '../conditions/condition.js';
 import { evaluate } from '../conditions/evaluate.js';
+import { withOwnRowCounted } from '../conditions/own-row-counts.js';
 import type { Tests } from '../explain/tests.js';
 import { itemsHold, type Decider } from '../policy/decider.js';
 import { deniesRows, hasItems, type Applied, type Decision } from '../policy/decision.js';
@@ -49,7 +50,9 @@ export function itemResults(decider: Decider, decision: Decision, row: object, c
 function ownTest(decider: Decider, applied: Applied, action: string, items: ItemResults): Condition {
   const { where, check, presets, rule } = applied;
   if (items?.get(applied) === false) return FALSE;
-  return action === 'create' ? withPresets((rule?.denies ? or : and)([where, check]), presets, decider) : where;
+  const isNew = action === 'create';
+  const test = withOwnRowCounted(isNew ? (rule?.denies ? or : and)([where, check]) : where, action, !rule?.denies);
+  return isNew ? withPresets(test, presets, decider) : test;
 }
 
 function grantingOf(decider: Decider, decision: Decision, items: ItemResults, given: readonly string[]): Granting {

@@ -212,6 +212,13 @@ export class ModelRelation implements Relation {
     return this.link?.target.column(this.association.foreignKey);
   }
 
+  leadsBackFrom(other: Relation): boolean {
+    const { isBelongsTo, source, key, targetKey } = other as ModelRelation;
+    const { scope, through } = this.association;
+    if (!isBelongsTo || scope || through?.scope || !this.keyHolder.sharesTableWith(source)) return false;
+    return (this.linkKey ?? this.targetKey).field === key.field && this.key.field === targetKey.field;
+  }
+
   /** Whether a step of a path means this relation. Its own name always does. The target model's name does too, unless the source has a member of that name. */
   answersTo(segment: string): boolean {
     if (segment === this.name) return true;

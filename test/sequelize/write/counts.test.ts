@@ -105,6 +105,23 @@ describe.each(databases)('$name', (database) => {
       await expect(User.truncate({ force: true, ...me })).rejects.toMatchObject(FORBIDDEN);
     });
 
+    it('permissions and abilities say what a create or a delete would', async () => {
+      const setup = await setUp();
+      const { Org, Task, User, me } = setup;
+      limit(setup, 'create', 'Task', OVER_QUOTA, WITHIN_QUOTA);
+      limit(setup, 'delete', 'User', LAST_ADMIN, ADMIN_STAYS);
+      await Org.update({ maxTasks: 0 }, { where: { id: 3 }, ...root });
+      await Task.bulkCreate([...inOrg(1, 1), ...inOrg(2, 2)], root);
+      const create = me.actor.execute('create').sync().on(Task);
+      const orgs = await Org.findAll({ include: 'tasks', order: ['id'], ...root });
+      expect(orgs.map((org) => create.allows({ orgId: org.id, org }))).toEqual([true, false, false]);
+      const verified = await Promise.all(orgs.map(({ id }) => create.verify(Task.build({ orgId: id }))));
+      expect(verified).toEqual([true, false, false]);
+      expect(String(create.explain({ orgId: 2, org: orgs[1] }))).toContain('the number of org.tasks would be 3');
+      const users = await User.findAll({ abilities: ['delete'], order: ['id'], ...me });
+      expect(users.map((user) => user.toJSON().$can.delete)).toEqual([true, true, true, false]);
+    });
+
     it('the seats of a many-to-many association are limited', async () => {
       const setup = await setUp();
       const { Team, Seat, me, may } = setup;
