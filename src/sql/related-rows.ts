@@ -1,3 +1,4 @@
+import { boundOf, testsIn, type Related, type Test } from '../core/conditions/condition.js';
 import { extended } from '../core/support.js';
 import type { ModelRelation } from '../sequelize/models/model-schema.js';
 import { linkTests, sqlContextAt, tableOf, targetTests, type SqlContext } from './sql-context.js';
@@ -35,4 +36,14 @@ export function relatedRows(relation: ModelRelation, context: SqlContext, looksU
     tests.push(...linkTests(relation, `${alias}l`, sql));
   }
   return { target, from, innerKey, own: context.column(key), tests };
+}
+
+/** No index finds the parents that meet such a test. Given an IN or an EXISTS, MariaDB would count for all of them, even for one page. */
+export function onlyCounts({ relation, condition }: Related): boolean {
+  if (relation.many) return false;
+  const tests = testsIn(condition);
+  const counts = tests.filter((test) => test.kind === 'related').filter(({ count }) => count);
+  const isOfBound = (test: Test): boolean =>
+    test.kind === 'compare' && counts.some((count) => boundOf(count) === test.column);
+  return counts.length > 0 && counts.length + tests.filter(isOfBound).length === tests.length;
 }

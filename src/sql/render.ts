@@ -25,7 +25,7 @@ import { columnSql, indexedEquality, orOtherType, renderContains } from './deriv
 import { testOfList, type NamedForm } from './named-lists.js';
 import { isInNamed, namesOf } from './names.js';
 import { placeholderText } from './placeholders.js';
-import { relatedRows } from './related-rows.js';
+import { onlyCounts, relatedRows } from './related-rows.js';
 import { among, sqlContextAt, whereAll, type SqlContext } from './sql-context.js';
 import { uncached } from './statement-settings.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
@@ -195,6 +195,8 @@ function renderJoin(test: Related, context: SqlContext, correlated: boolean, nar
       ? `EXISTS (${sql.subselect} 1 FROM ${from}${whereAll([`${innerKey} = ${own}`, ...tests, ...more])})`
       : `${own} IN (${select(more)})`;
   if (narrow) return inPlace(narrow(target));
+  if (sql.remembersSubqueries && onlyCounts(test))
+    return `((SELECT 1 FROM ${from}${whereAll([`${innerKey} = ${own}`, ...tests, render(condition, target)])} LIMIT 1) IS NOT NULL)`;
   const names = isLargeRelation(test) && !isCorrelated(test) ? namesOf(sql) : undefined;
   if (!names) return inPlace(condition === TRUE ? [] : [render(condition, target)]);
 

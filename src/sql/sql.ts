@@ -62,6 +62,11 @@ export class Sql {
     return mayBeMysql ? 'SELECT /*+ NO_SEMIJOIN(MATERIALIZATION) */' : 'SELECT';
   }
 
+  /** Whether the answer of a correlated subquery is kept for the rows that have the same outer values. */
+  get remembersSubqueries(): boolean {
+    return this.dialect.takesStatementSettings === true && isMariadb(this.database);
+  }
+
   /** A value where a test holds, and else NULL. No database may compute anything from the value before it has made the test. */
   onlyWhen(test: string, value: string): string {
     return `(${this.dialect.foldsConstantsIntoCase ? 'SELECT ' : ''}CASE WHEN ${test} THEN ${value} END)`;

@@ -12,7 +12,7 @@ async function atOnce(length: number, write: (index: number) => Promise<unknown>
   const ends = Array.from({ length }, (_, index) =>
     write(index).then(
       () => 'allowed',
-      (error) => error.code ?? error.message,
+      (error) => error.code ?? error.parent?.message ?? error.message,
     ),
   );
   const counts = {};
@@ -36,6 +36,26 @@ function useQuotas(database) {
     if (form === 'deny') mayNot(['create', 'update']).where(OVER_QUOTA).on('Task');
     return { ...setup, ...(await quotas(setup.sequelize, 5)) };
   };
+}
+
+/** Two admins are removed at once, in each of several ways. `run` gives a write its options. */
+async function expectOneAdminStays(User, run) {
+  User.afterUpdate(() => {});
+  const demoted = { role: 'member' };
+  const ways = [
+    ({ id }, options) => User.update(demoted, { where: { id }, ...options }),
+    ({ id }, options) => User.update(demoted, { where: { id }, individualHooks: true, ...options }),
+    (user, options) => user.update(demoted, options),
+    ({ id }, options) => User.upsert({ id, ...demoted }, options),
+    ({ id }, options) => User.destroy({ where: { id }, ...options }),
+  ];
+  for (const [round, way] of ways.entries()) {
+    for (const id of [1, 2]) await User.upsert({ id, role: 'admin', orgId: 1 }, root);
+    const admins = await User.findAll({ where: { id: [1, 2] }, ...root });
+    const remove = (index) => run((options) => (index ? way : ways.at(round - 1))(admins[index], options));
+    expect([round, await atOnce(2, remove)]).toEqual([round, { allowed: 1, FORBIDDEN: 1 }]);
+    expect(await User.count({ where: { orgId: 1, role: 'admin' }, ...root })).toBe(1);
+  }
 }
 
 describe.each([sqlite, sqliteFile, ...servers])('races for a count on $name', (database) => {
@@ -86,21 +106,7 @@ describe.each([sqlite, sqliteFile, ...servers])('races for a count on $name', (d
 
   it('of two admins who remove each other, one stays', async () => {
     const { User, me } = await setUp();
-    User.afterUpdate(() => {});
-    const demoted = { role: 'member' };
-    const ways = [
-      (id) => User.update(demoted, { where: { id }, ...me }),
-      (id) => User.update(demoted, { where: { id }, individualHooks: true, ...me }),
-      (id) => User.findByPk(id, me).then((user) => user.update(demoted, me)),
-      (id) => User.upsert({ id, ...demoted }, me),
-      (id) => User.destroy({ where: { id }, ...me }),
-    ];
-    for (const [round, way] of ways.entries()) {
-      for (const id of [1, 2]) await User.upsert({ id, role: 'admin', orgId: 1 }, root);
-      const ends = await atOnce(2, (index) => (index ? way : ways.at(round - 1))(index + 1));
-      expect(ends).toEqual({ allowed: 1, FORBIDDEN: 1 });
-      expect(await User.count({ where: { orgId: 1, role: 'admin' }, ...root })).toBe(1);
-    }
+    await expectOneAdminStays(User, (write) => write(me));
   });
 });
 
@@ -117,10 +123,7 @@ describe.each(servers)('counts in transactions of the application on $name', (da
     const create = inTransaction((options, index) => Task.create({ orgId: 1 + (index % 3) }, options));
     expect(await atOnce(30, create)).toEqual({ allowed: 15, FORBIDDEN: 15 });
     expect(await tasksOf(1, 2, 3)).toEqual([5, 5, 5]);
-    const demote = inTransaction((options, index) =>
-      User.update({ role: 'x' }, { where: { id: index + 1 }, ...options }),
-    );
-    expect(await atOnce(2, demote)).toEqual({ allowed: 1, FORBIDDEN: 1 });
+    await expectOneAdminStays(User, (write) => inTransaction(write)(0));
   });
 
   it('a write for another parent does not wait', async () => {

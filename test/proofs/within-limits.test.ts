@@ -62,8 +62,12 @@ function condition(dice: Dice): Drawn {
 describe.each(databases)('writes under random counts on $name', (database) => {
   const ac = new AccessControl();
   const findings = [];
+  const sql: string[] = [];
   const [enforced, reported] = [{}, { report: true, onReport: (finding) => findings.push(finding) }].map((options) => {
-    const { sequelize, close } = connect(database, { define: { timestamps: false } });
+    const { sequelize, close } = connect(database, {
+      define: { timestamps: false },
+      logging: (text) => sql.push(text),
+    });
     const Org = sequelize.define('Org', { max: DataTypes.INTEGER });
     const Task = sequelize.define('Task', { size: DataTypes.INTEGER });
     Org.hasMany(Task, { as: 'tasks', foreignKey: 'orgId' });
@@ -125,7 +129,9 @@ describe.each(databases)('writes under random counts on $name', (database) => {
     else expect([allows(id), left], `a false refusal: ${story}`).toEqual([false, before]);
 
     findings.length = 0;
+    sql.length = 0;
     await write(reported);
+    expect(sql.join(), `report mode locks: ${story}`).not.toMatch(/FOR (NO KEY )?UPDATE|SHARE/);
     expect(findings.length === 0, `report mode differs: ${story}`).toBe(allows(id));
     seen.add(`${action} ${isWritten}`);
   }

@@ -93,6 +93,14 @@ describe.each(databases)('$name', (database) => {
     expect(await select({ $or: twice })).toEqual([]);
   });
 
+  it('counts behind another relation', async () => {
+    const { ac, Task } = await orgs(policyOn());
+    const include = [{ association: 'org', include: ['tasks'] }];
+    const over = { org: { tasks: { $count: { $gt: { $col: 'max' } } } } };
+    expect(await selectedBy(ac, Task, over, { include })).toEqual([2, 3]);
+    expect(await selectedBy(ac, Task, { $not: over }, { include })).toEqual([1, 4, 5, 6]);
+  });
+
   it('takes a bound from the context, and one that is unknown helps no grant and lifts no deny', async () => {
     const { ac, Org, select } = await orgs(policyOn());
     for (const where of [{ tasks: { $count: { $lt: '$.n' } } }, ({ n }) => ({ tasks: { $count: { $lt: n } } })]) {

@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { trusted } from '../../../src/index.js';
 import { databases, postgres } from '../../support/databases.js';
 import { root } from '../../support/models.js';
-import { FORBIDDEN, UNSUPPORTED, usePolicyOn } from '../../support/policy-on.js';
+import { FORBIDDEN, isMysqlFamily, UNSUPPORTED, usePolicyOn } from '../../support/policy-on.js';
 import { ADMIN_STAYS, LAST_ADMIN, OVER_QUOTA, quotas, WITHIN_QUOTA } from '../../support/quotas.js';
 import { withRecursiveQueries } from '../../support/recursion.js';
 import { isAllowed } from '../../support/rule-on.js';
@@ -160,6 +160,44 @@ describe.each(databases)('$name', (database) => {
     expect(await outcomes(remove([1, 2]), remove(1), remove(2), remove(3))).toEqual([false, true, false, true]);
   });
 
+  it('counts the rows that a cascade takes', async () => {
+    const { User, Team, Seat, may, mayNot, me } = await setUp();
+    Team.hasMany(Seat, { as: 'taken', foreignKey: 'teamId' });
+    may('delete').on('User');
+    mayNot('delete')
+      .where({ teams: { $some: { taken: { $count: 0 } } } })
+      .on('User');
+    await (await Team.create({}, root)).addMembers([1, 2], root);
+    const remove = (id) => () => User.destroy({ where: { id }, ...me });
+    expect(await outcomes(remove(1), remove(2))).toEqual([true, false]);
+  });
+
+  it('finds the parent by a key of text as the database compares it, in the schema of the written table', async () => {
+    const { sequelize, may, mayNot, me } = policyOn();
+    const Shop = sequelize.define('Shop', { code: { type: DataTypes.STRING(9), unique: true } });
+    const Item = sequelize.define('Item', { shopCode: DataTypes.STRING(9) });
+    const keys = { foreignKey: 'shopCode', constraints: false };
+    Shop.hasMany(Item, { as: 'items', sourceKey: 'code', ...keys });
+    Item.belongsTo(Shop, { as: 'shop', targetKey: 'code', ...keys });
+    may('create').on('Item');
+    mayNot('create')
+      .where({ shop: { items: { $count: { $gt: 1 } } } })
+      .on('Item');
+    const tenant = `${Shop.tableName}_tenant`;
+    const hasSchemas = ['postgres', 'mariadb'].includes(database.dialect);
+    if (hasSchemas) await sequelize.createSchema(tenant, root);
+    try {
+      for (const model of [Shop, Item]) await model.schema(tenant).sync();
+      await Shop.schema(tenant).create({ code: 'a$b' }, root);
+      const create = (shopCode) => () => Item.schema(tenant).create({ shopCode }, me);
+      const results = await outcomes(create('a$b'), create('a$b'), create('A$B'));
+      expect(results).toEqual([true, false, !isMysqlFamily(database)]);
+    } finally {
+      for (const model of [Shop, Item]) await model.schema(tenant).drop();
+      if (hasSchemas) await sequelize.dropSchema(tenant, root);
+    }
+  });
+
   it('counts nested rows, behind $can and further relations', async () => {
     const { Org, Team, tasksOf, may, mayNot, me } = await setUp();
     may('fill').where(WITHIN_QUOTA).on('Team');
@@ -261,6 +299,8 @@ describe.each(databases)('$name', (database) => {
     await statements([{ id: 9, orgId: 3 }]);
     const rows = [1, 2, 2, 3].map((orgId, index) => ({ id: index + 1, orgId }));
     expect(await statements(rows)).toBe(await statements([{ id: 8, orgId: 1 }]));
+    // One statement finds and locks the parent, and one counts.
+    expect(sql.filter((text) => text.includes('SELECT'))).toHaveLength(2);
   });
 });
 

@@ -8,6 +8,7 @@ import {
   FALSE,
   mapTests,
   nestedTestsIn,
+  testsIn,
   type Condition,
   type Recursive,
   type Related,
@@ -17,14 +18,13 @@ import { reaches } from '../../../core/conditions/implies.js';
 import { recursiveTestsBehind } from '../../../core/conditions/recursion.js';
 import type { Applied, Decision } from '../../../core/policy/decision.js';
 import { remember } from '../../../core/support.js';
-import type { ModelRelation, ModelSchema } from '../../models/model-schema.js';
-import { mayChangeCount } from '../decide/at-risk.js';
-import type { OwnWrites } from '../decide/own-writes.js';
+import { schemaOf, type ModelRelation, type ModelSchema } from '../../models/model-schema.js';
 
 export const isCount = (test: Test): test is Related & Required<Pick<Related, 'count'>> =>
   test.kind === 'related' && test.count !== undefined;
 
 function countsIn(condition: Condition): Related[] {
+  if ('column' in condition) return [];
   const tests = nestedTestsIn(condition);
   if (!tests.some(({ kind }) => kind === 'recursive')) return tests.filter(isCount);
   const definitions = [...recursiveTestsBehind(condition)].map(({ definition }) => definition);
@@ -55,8 +55,10 @@ export class DeferredCounts {
     return isOnNewRow || !isCount(test) || (action !== 'delete' && reaches(test, schema!));
   }
 
-  mayChange(writes: OwnWrites): boolean {
-    return [...this.counts].some((count) => mayChangeCount(count, writes));
+  /** A count beside a column comes with a test for a bound that needs no rows. Asking that beforehand would take a statement. */
+  #restrictsBound(test: Test): boolean {
+    if (test.kind !== 'compare' || !test.fallback || Number(test.value) !== 0) return false;
+    return [...this.counts].some((count) => boundOf(count) === test.column);
   }
 
   /** A minimum that a grant asks for stays, since the write's own rows must not be what reaches it. */
@@ -73,7 +75,9 @@ export class DeferredCounts {
     const assumeAnew = (test: Test): Condition => {
       if (test.kind === 'recursive') return inTree(test);
       if (isCount(test)) return isGrant && !test.fallback ? test : constant(!test.fallback);
-      const inner = mapTests((test as Related).condition, assume);
+      const inner = mapTests((test as Related).condition, (part) =>
+        this.#restrictsBound(part) ? FALSE : assume(part),
+      );
       return inner === FALSE ? FALSE : { ...(test as Related), condition: inner };
     };
     const assume = (test: Test): Condition =>
@@ -91,15 +95,29 @@ export const deferredIn = (decision: Decision): DeferredCounts | undefined =>
 /** The decision with all of its counts taken before the write. */
 export const undeferred = (decision: Decision): Decision => deferredIn(decision)?.asWritten ?? decision;
 
+/** A model, and those whose rows a delete may take along or unlink, as they point to it or to one another. */
+function withDependents(first: ModelSchema): ModelSchema[] {
+  const relations = Object.values(first.model.sequelize.models).flatMap((model) => schemaOf(model).relations());
+  const found = new Set([first]);
+  for (const schema of found)
+    for (const { isBelongsTo, link, source, target, keyHolder } of relations)
+      if ((!isBelongsTo && source === schema) || ((isBelongsTo || link) && target === schema)) found.add(keyHolder);
+  return [...found];
+}
+
 /** Defers each count that some write of this action could change. A create may bring nested rows of any table. */
 export function deferCounts(decision: Decision, schema: ModelSchema): Decision {
   const { action, grants, denies } = decision;
   const mayChange = (count: Related): boolean =>
     action === 'create' ||
-    reaches(count, schema) ||
+    (action === 'delete' ? withDependents(schema) : [schema]).some((written) => reaches(count, written)) ||
     (boundOf(count) !== undefined && (count.relation as ModelRelation).source.sharesTableWith(schema));
   const countsOf = ({ where, check }: Applied): Related[] =>
-    (check === where ? countsIn(where) : [...countsIn(where), ...countsIn(check)]).filter(mayChange);
+    [...new Set([where, check])]
+      .flatMap(testsIn)
+      .filter((test) => action !== 'delete' || !isCount(test))
+      .flatMap(countsIn)
+      .filter(mayChange);
   const counts = new Set([...grants, ...denies].flatMap(countsOf));
   if (counts.size === 0) return decision;
 

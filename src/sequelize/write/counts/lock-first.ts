@@ -1,6 +1,6 @@
 /** The rows that have a counted association are locked before any other, so that two writes never wait for each other. */
 import { and } from '../../../core/conditions/condition.js';
-import { presetNames } from '../../../core/policy/decision.js';
+import { presetNames, type Decision } from '../../../core/policy/decision.js';
 import { groupBy } from '../../../core/support.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../../models/model-schema.js';
 import { canMatch } from '../../stored-rows/conflicts.js';
@@ -8,6 +8,7 @@ import { isComputed } from '../../stored-rows/keys.js';
 import type { Search, StoredRow, Table } from '../../stored-rows/table.js';
 import { proposeUpdate, type Values } from '../../stored-rows/values.js';
 import { leastIntent } from '../collect/against-stored.js';
+import { mayChangeCount } from '../decide/at-risk.js';
 import { reachableRows, type Intent } from '../decide/intent.js';
 import { OwnWrites } from '../decide/own-writes.js';
 import type { WriteGroup } from '../group.js';
@@ -17,6 +18,9 @@ import { StatementCounts } from './statement-counts.js';
 
 export const defersCounts = (intents: readonly Intent[]): boolean =>
   intents.some(({ decision }) => deferredIn(decision));
+
+export const mayChangeCounts = (decision: Decision, writes: OwnWrites): boolean =>
+  [...(deferredIn(decision)?.counts ?? [])].some((count) => mayChangeCount(count, writes));
 
 /** The intents of a write that sets these attributes. Where it can change no count, they are tested like any other condition. */
 export function withNeededCounts(
@@ -29,7 +33,7 @@ export function withNeededCounts(
   const presets = presetNames(intents.flatMap(({ decision }) => decision.grants));
   const fields = [...names, ...presets].flatMap((name) => schema.column(name)?.field ?? []);
   const writes = new OwnWrites(group, schema, { isOneRow: () => false, write: () => ({ schema, fields }) });
-  if (intents.some(({ decision }) => deferredIn(decision)?.mayChange(writes))) return intents;
+  if (intents.some(({ decision }) => mayChangeCounts(decision, writes))) return intents;
   return intents.map((intent) => ({ ...intent, decision: undeferred(intent.decision) }));
 }
 

@@ -2,7 +2,14 @@
  * The way from a written row to the rows whose associations are counted. It is followed before the write, which may take it
  * away, and those rows are locked. After the write only the counts are asked again.
  */
-import { columnsOf, testsIn, type Condition, type Related, type Test } from '../../../core/conditions/condition.js';
+import {
+  columnsOf,
+  hasSubquery,
+  testsIn,
+  type Condition,
+  type Related,
+  type Test,
+} from '../../../core/conditions/condition.js';
 import { withOuterValues } from '../../../core/conditions/old-values.js';
 import { unrolled } from '../../../core/conditions/recursion.js';
 import { groupBy, remember, type Dictionary } from '../../../core/support.js';
@@ -33,7 +40,7 @@ interface Reached {
   readonly step: Step;
   readonly row: StoredRow;
   /** The answers from before the write. */
-  before?: Holds | undefined;
+  before: Holds | undefined;
   readonly further: Map<Test, Step>;
 }
 
@@ -50,6 +57,9 @@ export const isAskedBefore = (test: Test, { deferred, isGrant }: Standing): bool
 const modelOf = ({ relation }: Step): ModelClass => relation.association.target;
 
 const targetOf = (step: Step): string => `${tableKey(modelOf(step))} ${step.relation.target.name}`;
+
+/** With `$outer` or `$old`, each row of a batch may bring tests of its own. */
+const FEW_TESTS = 50;
 
 /** The paths of one statement's rows. */
 export class CountPaths {
@@ -96,16 +106,22 @@ export class CountPaths {
     const table = this.tableOf(modelOf(steps[0]!));
     const lock = this.locks && steps.some((step) => countsOf(step).length > 0);
     const values = steps.some((step) => stepsOf(step).length > 0);
-    const found = await findRelated(table, steps, { lock, values }, this.tableOf);
+    const askedBefore = (step: Step): Test[] => testsIn(step.condition).filter((test) => isAskedBefore(test, step));
+    // A subquery beside the lock would see the rows as they were before the wait for it.
+    const tests = [...new Set(steps.flatMap(askedBefore))];
+    const isAskedAtOnce = tests.length <= FEW_TESTS && !tests.some(hasSubquery);
+    const questions = isAskedAtOnce ? tests : [];
+    const found = await findRelated(table, steps, { lock, values, questions }, this.tableOf);
     steps.forEach((step, index) => {
       for (const row of found[index]!) {
         const further = stepsOf(step).map((test) => [test, this.step(test, row.values, step)] as const);
-        step.reached.push({ step, row, further: new Map(further) });
+        step.reached.push({ step, row, before: row.holds, further: new Map(further) });
       }
     });
+    if (isAskedAtOnce) return;
     const before = await this.#ask(
       steps.flatMap(({ reached }) => reached),
-      (step) => testsIn(step.condition).filter((test) => isAskedBefore(test, step)),
+      askedBefore,
     );
     for (const [reached, holds] of before) reached.before = holds;
   }

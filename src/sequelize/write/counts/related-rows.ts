@@ -13,7 +13,7 @@ interface Start {
   readonly key: unknown;
 }
 
-type Wanted = Pick<Search, 'lock' | 'values'>;
+type Wanted = Pick<Search, 'lock' | 'values' | 'questions'>;
 
 const allOf = (tests: readonly string[]): Fragment => new Fragment(() => tests.join(' AND ') || '1 = 1');
 
@@ -48,7 +48,7 @@ export async function findRelated(
   wanted: Wanted,
   tableOf: (model: ModelClass) => Table,
 ): Promise<StoredRow[][]> {
-  const search = { ...wanted, questions: [], ordered: true };
+  const search = { ...wanted, ordered: true };
   const found = new Map<Start, StoredRow[]>();
   const byKey: (readonly [Start, unknown])[] = [];
   for (const start of starts) {

@@ -8,7 +8,7 @@ import { byAttribute, columnOf, isWritten, proposeInsert, type Values } from '..
 import { remember, type Dictionary } from '../../../core/support.js';
 import type { Change } from '../collect/changes.js';
 import { deferredIn, undeferred } from '../counts/deferred.js';
-import { lockParentsOfCall } from '../counts/lock-first.js';
+import { lockParentsOfCall, mayChangeCounts } from '../counts/lock-first.js';
 import { StatementCounts } from '../counts/statement-counts.js';
 import type { OwnWrite } from '../group.js';
 import type { WriteCall } from '../write-call.js';
@@ -74,7 +74,7 @@ function createDecision({ group, outer }: WriteCall, schema: ModelSchema): Decis
   const decision = group.decide('create', schema);
   const deferred = deferredIn(decision);
   const isFixed =
-    deferred && outer?.type !== 'association' && !deferred.mayChange(worstRestrictions(group, schema).writes);
+    deferred && outer?.type !== 'association' && !mayChangeCounts(decision, worstRestrictions(group, schema).writes);
   return isFixed ? deferred.asWritten : decision;
 }
 
