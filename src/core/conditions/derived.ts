@@ -4,19 +4,13 @@
  */
 import { isArray, remember } from '../support.js';
 import { documentOf, JSON_TYPES, serialized, valueAt, type JsonType } from './json.js';
-import type { Collation, Column, ColumnType, Derivation } from './schema.js';
+import type { Column, ColumnType, Derivation } from './schema.js';
 import { convertStored } from './values.js';
 
 const TEXT: ColumnType = { kind: 'text', label: 'text' };
 
 /** The column of the table that a column is read from. */
 export const sourceOf = (column: Column): Column => column.derived?.source ?? column;
-
-/** How the database compares the text of the column that this one is read from. */
-export function collationOf(column: Column): Collation {
-  const { storedCollation, type } = sourceOf(column);
-  return storedCollation?.() ?? type.collation!;
-}
 
 export const isOld = (column: Column): boolean => column.derived?.old === true;
 

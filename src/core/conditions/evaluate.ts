@@ -1,5 +1,4 @@
 import { isArray, remember } from '../support.js';
-import { isAmong } from './collation.js';
 import {
   isCorrelated,
   isLargeRelation,
@@ -10,7 +9,7 @@ import {
   type In,
   type Related,
 } from './condition.js';
-import { atPath, collationOf, sourceOf } from './derived.js';
+import { atPath, sourceOf } from './derived.js';
 import { serialized, typesOtherThan, type JsonType } from './json.js';
 import { counts } from './evaluate-count.js';
 import { isItemOf, itemsLike, untypedItemsLike } from './long-lists.js';
@@ -75,7 +74,7 @@ function storedText(column: Column, row: Row): string {
 
 /** Whether the collation takes the stored text for one of the values, where it equals none of them exactly. */
 function isAmongCollated({ column, collated }: In, row: Row): Answer {
-  return isAmong(storedText(column, row), collated!, row.collation ?? collationOf(column)) ?? column.name;
+  return sourceOf(column).isAmong!(storedText(column, row), collated!, row.inAnyCollation) ?? column.name;
 }
 
 /** Whether the JSON holds a value beside which one of the context's has the wrong type. */
@@ -122,7 +121,7 @@ function asDouble(value: unknown, type: ColumnType): number | undefined {
 /** Whether two different texts are equal by their collation. Where two collations disagree, only the database knows. */
 function areEqualCollated({ column, other, up }: CompareColumns, row: Row): Answer {
   const [a, b] = [storedText(column, row), storedText(other, rowOut(row, up))];
-  const [first, second] = [column, other].map((side) => isAmong(a, [b], row.collation ?? collationOf(side)));
+  const [first, second] = [column, other].map((side) => sourceOf(side).isAmong!(a, [b], row.inAnyCollation));
   return first === second && first !== undefined ? first : column.name;
 }
 

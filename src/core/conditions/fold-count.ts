@@ -1,25 +1,12 @@
 /** The bound of a `$count`: a number, a value of the context, or a column of the row that has the association. */
-import { invalidRule } from '../errors.js';
 import { constant, FALSE, or, TRUE, type Condition, type Count } from './condition.js';
-import { ofJsonType } from './derived.js';
 import { compileCompare, readOperand, usable, type OperandSource } from './fold-values.js';
-import { comparable, resolveName } from './resolve.js';
+import { resolverOf } from './resolve.js';
 import type { RowNode } from './row-condition.js';
 import type { Column, Schema } from './schema.js';
 
 /** What a value of the context must fit to be compared with a count. */
 export const COUNT: Column = { name: '$count', type: { kind: 'integer', label: 'a whole number' } };
-
-const NUMBERS = ['integer', 'decimal', 'float', 'untyped'];
-
-function boundColumn(name: string, schema: Schema | undefined): Column {
-  if (schema?.relation(name.split('.', 1)[0]!))
-    throw invalidRule(`"${name}" leads to another row. The $col of a $count names a column of ${schema.name} itself.`);
-  const column = comparable(resolveName(name, schema));
-  if (column.type.kind === 'json') return ofJsonType(column, 'number');
-  if (NUMBERS.includes(column.type.kind)) return column;
-  throw invalidRule(`"${name}" is ${column.type.label}, and a $count is compared with a number.`);
-}
 
 /** Makes the whole test, given the one that counts. That never holds without rows, and a bound of 0 needs none. */
 export type Counting = (counts: (count: Count) => Condition, source: OperandSource) => Condition;
@@ -30,7 +17,7 @@ export function compileCount(
   fallback: boolean,
 ): Counting {
   if (bound.kind === 'column') {
-    const column = boundColumn(bound.name, schema);
+    const column = resolverOf(schema).countBound(bound.name);
     const operand = { kind: 'literal', value: 0 } as const;
     const mirrored = {
       kind: 'compare',

@@ -9,7 +9,7 @@ import { JSON_TYPE_NAMES, toJsonScalar, type JsonType } from './json.js';
 import { instantFor } from './now.js';
 import type { Operand, RowNode } from './row-condition.js';
 import type { PathReader } from './path.js';
-import { asList, cannotAgree, comparable, isCollated, resolveName, withCase } from './resolve.js';
+import { asList, cannotAgree, isCollated, resolveName, resolverOf, withCase } from './resolve.js';
 import type { Column, ColumnType, Schema } from './schema.js';
 import { convert, isOrdered } from './values.js';
 
@@ -147,7 +147,7 @@ function isAmongJson(column: Column, { values, literalCount }: Found, fallback: 
 }
 
 export function compileIn(node: RowNode<'in'>, schema: Schema | undefined, fallback: boolean): Folding {
-  const stored = comparable(resolveName(node.name, schema));
+  const stored = resolverOf(schema).comparable(node.name);
   const column = withCase(stored, node.ignoreCase);
   const followsColumn = isCollated(stored, node.ignoreCase, fallback);
   const trims = fallback && node.ignoreCase !== false && stored.type.json?.ignoresPadding === true;
@@ -203,7 +203,7 @@ export const ignoresCase = (
 
 export function compileCompare(node: RowNode<'compare'>, schema: Schema | undefined, fallback: boolean): Folding {
   const { operator, operand } = node;
-  const stored = comparable(resolveName(node.name, schema));
+  const stored = resolverOf(schema).comparable(node.name);
   const compared = withCase(stored, ignoresCase(node, stored, fallback));
   const isJson = compared.type.kind === 'json';
   if (!isJson) checkOperator(operator, compared);

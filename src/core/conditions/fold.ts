@@ -1,4 +1,3 @@
-import { invalidRule } from '../errors.js';
 import { and, constant, FALSE, not, or, TRUE, type Condition, type Count } from './condition.js';
 import type { Call } from './context-condition.js';
 import { foldColumns } from './fold-columns.js';
@@ -8,8 +7,8 @@ import { acrossRelations, AT_ANY_DEPTH, inside, TOP, type Scope } from './outer.
 import { misplacedWithDeleted } from './modifiers.js';
 import type { RowCondition, RowNode } from './row-condition.js';
 import { atAnyDepth } from './recursion.js';
-import { nullable, resolveName, unknownName } from './resolve.js';
-import { untypedRelation, type Relation, type Schema } from './schema.js';
+import { resolverOf } from './resolve.js';
+import type { Relation, Schema } from './schema.js';
 
 export interface FoldEnvironment extends OperandSource {
   /** What a function of the context stands for; undefined when that cannot be known now. */
@@ -28,34 +27,6 @@ export const NO_CONTEXT: FoldEnvironment = {
 
 /** A condition on the row, or where that depends on the context, the way to get it. */
 export type Folded = Condition | ((env: FoldEnvironment) => Condition);
-
-function resolveRelation(
-  { name, many, anyDepth, withDeleted, count }: RowNode<'related'>,
-  schema: Schema | undefined,
-): Relation {
-  if (!schema) return untypedRelation(name, many);
-  const relation = schema.relation(name);
-  if (count && (relation ? !relation.many : schema.column(name)))
-    throw invalidRule(`$count needs an association to many rows, and "${name}" of ${schema.name} is none.`);
-  if (!relation && schema.column(name)) {
-    if (withDeleted !== undefined) throw misplacedWithDeleted(name);
-    const hint = schema.column(name)!.type.json ? ` For a path inside it, write "${name}.key".` : '';
-    throw invalidRule(`"${name}" is a column of ${schema.name}, not an association. Operators start with "$".${hint}`);
-  }
-  if (!relation) throw unknownName('association', name, schema);
-  if (anyDepth && relation.target !== schema)
-    throw invalidRule(
-      `$anyDepth needs an association of ${schema.name} with itself, and "${name}" leads to ${relation.target?.name}.`,
-    );
-  if (anyDepth && !schema.columns().some(({ primary }) => primary))
-    throw invalidRule(`$anyDepth needs a primary key to tell the rows of ${schema.name} apart by.`);
-  if (anyDepth || relation.many === many) return relation;
-  throw invalidRule(
-    many
-      ? `"${name}" leads to one row: write its condition without $some, $every or $none.`
-      : `"${name}" leads to many rows: put its condition under $some, $every or $none.`,
-  );
-}
 
 /**
  * The relation as a test follows it. Unless the rule says otherwise, a soft-deleted parent counts where its presence
@@ -76,7 +47,7 @@ function compileNull(node: RowNode<'null'>, schema: Schema | undefined, fallback
     const relation = asFollowed(found, node, !fallback);
     return not({ kind: 'related', relation, condition: TRUE, fallback: !fallback });
   }
-  const column = nullable(resolveName(node.name, schema));
+  const column = resolverOf(schema).nullable(node.name);
   if (schema && node.withDeleted !== undefined) throw misplacedWithDeleted(node.name);
   return { kind: 'null', column };
 }
@@ -86,7 +57,7 @@ const over = (part: Folded, make: (condition: Condition) => Condition): Folded =
   typeof part === 'function' ? (env) => make(part(env)) : make(part);
 
 function compileRelated(node: RowNode<'related'>, schema: Schema | undefined, fallback: boolean, scope: Scope): Folded {
-  const relation = asFollowed(resolveRelation(node, schema), node, fallback);
+  const relation = asFollowed(resolverOf(schema).relation(node), node, fallback);
   if (node.anyDepth)
     return over(compile(node.condition, schema, fallback, AT_ANY_DEPTH), (condition) =>
       atAnyDepth(relation, condition, fallback),

@@ -1,22 +1,11 @@
 import { extended, isArray, remember, textOf } from '../support.js';
-import { ANY_COLLATION } from './collation.js';
-import {
-  boundOf,
-  columnsOf,
-  constant,
-  FALSE,
-  mapOuterTests,
-  mapTests,
-  TRUE,
-  type CompareColumns,
-  type Condition,
-  type Test,
-} from './condition.js';
-import { isOld, sourceOf } from './derived.js';
+import { constant, FALSE, TRUE, type Condition, type Test } from './condition.js';
 import { evaluate, withValues } from './evaluate.js';
 import { writtenDocument } from './json.js';
 import { unrolled } from './recursion.js';
+import type { Answer } from './row.js';
 import type { Column, ColumnType } from './schema.js';
+import { Substitution } from './substitution.js';
 import { convert, isComparable, isStoredAsGiven, storedInstant, toAttributeValue } from './values.js';
 
 /** What is known of how a statement stores its values. */
@@ -56,16 +45,17 @@ function isTimeForDatabase(value: unknown, { kind }: ColumnType): boolean {
  * The values that a write is about to store. It turns a condition on the new row into one that can be tested before
  * the write, which matters: afterwards, a row that grants access could vouch for itself.
  */
-export class Proposal {
+export class Proposal extends Substitution {
   /** Some test rested on a value that the database may store otherwise, so the stored row must be tested too. */
   uncertain = false;
-  #tested: Map<Condition, Condition> | undefined;
   #variants: Map<object, Proposal> | undefined;
 
   constructor(
-    readonly values: ReadonlyMap<string, unknown>,
+    values: ReadonlyMap<string, unknown>,
     private readonly storing: Storing,
-  ) {}
+  ) {
+    super(values);
+  }
 
   get isNew(): boolean {
     return this.storing.unwritten !== undefined;
@@ -76,13 +66,6 @@ export class Proposal {
     const create = (): Proposal => new Proposal(new Map([...this.values, ...presets]), this.storing);
     this.#variants ??= new Map();
     return remember(this.#variants, presets, create);
-  }
-
-  /** What is left to ask of the stored data. A condition that the write does not touch comes back as it is. */
-  test(condition: Condition): Condition {
-    if (condition.kind === 'constant') return condition;
-    this.#tested ??= new Map();
-    return remember(this.#tested, condition, () => mapTests(condition, (test) => this.#apply(test)));
   }
 
   /** A test's answer if the values are sure to give it, else the test itself. No decision rests on this yet. */
@@ -128,8 +111,12 @@ export class Proposal {
     return this.#isCertain(column, 'compare');
   }
 
-  /** Puts the value that a test would find in a column into `values`. Gives the test's answer if that is settled already. */
-  #propose(column: Column, kind: Test['kind'], fallback: boolean, values: Map<string, unknown>): Condition | undefined {
+  protected override propose(
+    column: Column,
+    values: Map<string, unknown>,
+    kind: Test['kind'],
+    fallback: boolean,
+  ): Condition | undefined {
     const isCertain = this.#isCertain(column, kind);
     const isTouched = this.isNew || this.#isGiven(column);
     const value = this.#valueOf(column);
@@ -150,37 +137,16 @@ export class Proposal {
     return undefined;
   }
 
-  /** Like `#propose`, for a test inside a relation condition that reads this row. */
-  #proposeOuter(test: CompareColumns, values: Map<string, unknown>): Condition {
-    if (isOld(test.other)) return test;
-    const column = sourceOf(test.other);
-    const settled = this.#propose(column, test.kind, test.fallback, values);
-    return settled ?? (values.get(column.name) === null ? FALSE : test);
-  }
-
-  #applyRecursive(test: Test): Condition {
+  protected override apply(test: Test): Condition {
+    if (test.kind !== 'recursive') return super.apply(test);
     const firstStep = unrolled(test);
     const left = this.test(firstStep);
     return left === firstStep ? test : left;
   }
 
-  #apply(given: Test): Condition {
-    if (given.kind === 'recursive') return this.#applyRecursive(given);
-    const values = new Map<string, unknown>();
-    const test = given.kind === 'related' ? mapOuterTests(given, (inner) => this.#proposeOuter(inner, values)) : given;
-    const fallback = 'fallback' in test && test.fallback;
-    // Whether a path in JSON is null depends on the whole value.
-    const kind = test.kind === 'null' && test.column.derived?.path ? 'compare' : test.kind;
-    const bound = test.kind === 'related' && boundOf(test);
-    for (const column of columnsOf(test.kind === 'related' ? { ...test, condition: TRUE } : test)) {
-      const settled = this.#propose(column, bound && column === sourceOf(bound) ? 'compare' : kind, fallback, values);
-      if (settled) return settled;
-    }
-    if (values.size === 0) return test;
-    const isComputed = [...values.values()].some((value) => this.storing.isComputed(value));
+  protected override answer(test: Test, values: ReadonlyMap<string, unknown>): Answer | undefined {
+    if ([...values.values()].some((value) => this.storing.isComputed(value))) return undefined;
     // A write does not rest on what is known of a collation: where any could matter, the database is asked.
-    const row = extended(withValues(undefined, values), { collation: ANY_COLLATION });
-    const answer = isComputed ? undefined : evaluate(test, row);
-    return typeof answer === 'boolean' ? constant(answer) : { kind: 'proposed', values, condition: test };
+    return evaluate(test, extended(withValues(undefined, values), { inAnyCollation: true }));
   }
 }

@@ -1,5 +1,5 @@
 import { derivedValue, lowerText } from './derived.js';
-import type { Collation, Column, Relation } from './schema.js';
+import type { Column, Relation } from './schema.js';
 
 /** A row in memory, as evidence. */
 export interface Row {
@@ -12,8 +12,8 @@ export interface Row {
   readonly outer?: Row;
   /** The object that it is read from. */
   readonly data?: unknown;
-  /** What to assume of its columns of text, in place of what is known of them. */
-  readonly collation?: Collation;
+  /** Its columns of text may have any collation, whatever is known of them. */
+  readonly inAnyCollation?: boolean;
 }
 
 /** True, false, or the name of the column or relation that the answer would need. */

@@ -3,6 +3,7 @@ export interface Schema {
   readonly name: string;
   /** Listed in the guard's `except`. */
   readonly exempt: boolean;
+  readonly resolver: Resolver;
   /** The models that this one extends and shares its table with, nearest first. */
   superclasses(): Schema[];
   sharesTableWith(other: Schema): boolean;
@@ -13,6 +14,40 @@ export interface Schema {
   members(): string[];
   relations(): Relation[];
 }
+
+/** Gives the names in a condition their meaning, and throws for one that does not fit its test. See `model-resolver.ts`. */
+export interface Resolver {
+  /** A column of any type, or a path inside one. */
+  column(name: string): Column;
+  /** A column whose values both back ends compare alike. An error never proposes the name on the `opposite` side. */
+  comparable(name: string, opposite?: string): Column;
+  nullable(name: string): Column;
+  /** The column that a `$count` is compared with. */
+  countBound(name: string): Column;
+  relation(use: RelationUse): Relation;
+  /** Throws for a name that leads to another row, and is not a `$col` along to-one associations. */
+  checkReach(other: OtherColumn, outer: Schema | undefined): void;
+  /** Two columns in forms that compare. */
+  pairs(column: Column, other: Column, operator: string): ColumnPair[];
+}
+
+/** How a relation condition uses its association. */
+export interface RelationUse {
+  readonly name: string;
+  readonly many: boolean;
+  readonly anyDepth?: true;
+  readonly withDeleted?: boolean;
+  readonly count?: object;
+}
+
+/** The column that a `$col`, an `$outer` or an `$old` names. */
+export interface OtherColumn {
+  readonly other: string;
+  readonly up?: number;
+  readonly old?: boolean;
+}
+
+export type ColumnPair = readonly [Column, Column];
 
 export type ComparableKind = 'integer' | 'decimal' | 'float' | 'text' | 'enum' | 'uuid' | 'boolean' | 'instant' | 'day';
 
@@ -97,8 +132,11 @@ export interface Column {
   readonly field?: string;
   readonly type: ColumnType;
   readonly primary?: boolean;
-  /** How the table itself compares this column's text, where the database has been asked. */
-  readonly storedCollation?: () => Collation | undefined;
+  /**
+   * Whether the table takes a text in this column for one of some others. Undefined where only the database can tell.
+   * With `inAnyCollation`, nothing that is known of its collation counts.
+   */
+  readonly isAmong?: (text: string, texts: readonly string[], inAnyCollation?: boolean) => boolean | undefined;
   /** Left out of JSON, and read only under a grant that names it. */
   readonly hidden?: boolean;
   /** The model gives the attribute a getter of its own. */
@@ -148,9 +186,3 @@ export interface Relation {
 }
 
 export const UNTYPED: ColumnType = { kind: 'untyped', label: 'untyped' };
-
-export const untypedRelation = (name: string, many: boolean): Relation => ({
-  name,
-  many,
-  answersTo: (segment) => segment === name,
-});

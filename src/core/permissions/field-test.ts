@@ -1,9 +1,17 @@
 import { and, FALSE, isConstant, not, or, withParentTests, constant, type Condition } from '../conditions/condition.js';
-import type { Relation, Schema } from '../conditions/schema.js';
+import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
+import type { Visible } from '../policy/field-rules.js';
 import { descend } from '../policy/fields.js';
-import type { View } from '../policy/view.js';
 import { suggest } from '../suggest.js';
+
+/** What is asked here of a `View`. */
+export interface FieldView extends Visible {
+  readonly relation: Relation | undefined;
+  child(relation: Relation): FieldView;
+  shownWhen(column: Column): Condition | undefined;
+  unmaskedCondition(column: Column, inside: readonly string[]): Condition | undefined;
+}
 
 export const unknownField = (schema: Schema, name: string): Error =>
   new AccessControlError(`${schema.name} has no field "${name}".${suggest(name, schema.members())}`);
@@ -17,7 +25,7 @@ const lift = (included: Condition, relation: Relation): Condition =>
       : { kind: 'related', relation, condition, fallback: false };
   });
 
-function shownAsStored(view: View, [name, ...rest]: readonly string[]): Condition {
+function shownAsStored(view: FieldView, [name, ...rest]: readonly string[]): Condition {
   const schema = view.schema!;
   const steps = [...schema.relations(), ...(view.relation?.link ? [view.relation.link] : [])];
   const relation = schema.relation(name!) ?? steps.find((step) => step.answersTo(name!));
@@ -35,5 +43,5 @@ function shownAsStored(view: View, [name, ...rest]: readonly string[]): Conditio
 }
 
 /** The rows of a model on which a field, or a path through includes, would be read as it is stored. */
-export const readableWhen = (view: View, path: readonly string[]): Condition =>
+export const readableWhen = (view: FieldView, path: readonly string[]): Condition =>
   path.length === 0 ? view.rows : and([view.rows, shownAsStored(view, path)]);

@@ -1,4 +1,5 @@
 import type { Row } from '../conditions/row.js';
+import { Substitution } from '../conditions/substitution.js';
 import { unsupported } from '../errors.js';
 import type { Adapter } from '../policy/adapter.js';
 import { nowhere } from '../policy/rule.js';
@@ -33,7 +34,7 @@ export const PLAIN_ADAPTER: Adapter = {
   givenFields: (input) => Object.keys(input).filter((key) => readKey(input, key) !== undefined),
   rowOf,
   unalteredValues: nothing,
-  isComputed: isNever,
+  propose: (values) => new Substitution(values),
   trim: trimmerFor({ isInstance: isNever, toJson: nothing, withOwnKeys: nothing }).trim,
   sqlOf: nothing,
   callerOf: () => nowhere,

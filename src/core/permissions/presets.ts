@@ -1,6 +1,5 @@
 /** How presets bear on the questions of a permission. The guard picks them for a write in `write/decide/row-check.ts`. */
 import { and, mapTests, not, or, type Condition } from '../conditions/condition.js';
-import { Proposal } from '../conditions/proposal.js';
 import { invalidRule } from '../errors.js';
 import type { Decider } from '../policy/decider.js';
 import type { Applied, Decision, Presets } from '../policy/decision.js';
@@ -35,7 +34,7 @@ export function checkPresets(tests: ReadonlyMap<Applied, Condition>, holds: (tes
 
 /** What is left of a test of the written row once these presets are on it. */
 export const withPresets = (test: Condition, presets: Presets | undefined, { adapter }: Decider): Condition =>
-  presets ? new Proposal(presets, { isComputed: adapter.isComputed }).test(test) : test;
+  presets ? adapter.propose(presets).test(test) : test;
 
 /** The grants that may allow one write. */
 export interface Granting {

@@ -1,13 +1,12 @@
 import { and, FALSE, not, or, type Condition } from '../conditions/condition.js';
 import { evaluate } from '../conditions/evaluate.js';
-import { withOwnRowCounted } from '../conditions/own-row-counts.js';
 import type { Tests } from '../explain/tests.js';
 import { itemsHold, type Decider } from '../policy/decider.js';
 import { deniesRows, hasItems, type Applied, type Decision } from '../policy/decision.js';
 import { descend, type Step } from '../policy/fields.js';
 import { isWriteAction } from '../policy/rule.js';
 import { View } from '../policy/view.js';
-import { readableWhen, unknownField } from './field-test.js';
+import { unknownField } from './field-test.js';
 import {
   checkPresets,
   getsPresetsOf,
@@ -47,16 +46,17 @@ export function itemResults(decider: Decider, decision: Decision, row: object, c
 }
 
 /** What a rule asks of the row at hand. For a create that is the new row, with the rule's own presets on it. */
-function ownTest(decider: Decider, applied: Applied, action: string, items: ItemResults): Condition {
+function ownTest(decider: Decider, applied: Applied, { action, schema }: Decision, items: ItemResults): Condition {
   const { where, check, presets, rule } = applied;
   if (items?.get(applied) === false) return FALSE;
   const isNew = action === 'create';
-  const test = withOwnRowCounted(isNew ? (rule?.denies ? or : and)([where, check]) : where, action, !rule?.denies);
+  const asked = isNew ? (rule?.denies ? or : and)([where, check]) : where;
+  const test = schema ? decider.adapter.modelEngine().withOwnRowCounted(asked, action, !rule?.denies) : asked;
   return isNew ? withPresets(test, presets, decider) : test;
 }
 
 function grantingOf(decider: Decider, decision: Decision, items: ItemResults, given: readonly string[]): Granting {
-  return { grants: decision.grants, holds: (grant) => ownTest(decider, grant, decision.action, items), given };
+  return { grants: decision.grants, holds: (grant) => ownTest(decider, grant, decision, items), given };
 }
 
 /** The fields that the input of a create gives, on which it may depend whether the new row gets presets. */
@@ -71,7 +71,7 @@ export function ruleTest(
   items: ItemResults,
   given: readonly string[],
 ): Condition {
-  const test = ownTest(decider, applied, decision.action, items);
+  const test = ownTest(decider, applied, decision, items);
   if (decision.action !== 'create' || !applied.rule?.denies) return test;
   return withGrantedPresets(test, grantingOf(decider, decision, items, given), decider);
 }
@@ -94,7 +94,7 @@ export function rowTest(
   const { action } = decision;
 
   if (field !== undefined && action === 'read' && decision.schema && !items)
-    return readableWhen(View.of(decider, decision), field.split('.'));
+    return decider.adapter.modelEngine().readableWhen(View.of(decider, decision), field.split('.'));
   let { grants, denies } = decision;
   if (field === undefined) denies = denies.length > 0 ? denies.filter(deniesRows) : denies;
   else {

@@ -1,5 +1,6 @@
 import type { Row } from '../conditions/row.js';
 import type { Schema } from '../conditions/schema.js';
+import type { Substitution } from '../conditions/substitution.js';
 import type { Dictionary } from '../support.js';
 import type { Decision } from './decision.js';
 import type { Fields } from './fields.js';
@@ -26,8 +27,8 @@ export interface Adapter {
   rowOf(row: object, decision: Decision): Row;
   /** The values of an instance of this model, if none of them is masked or computed. */
   unalteredValues(row: object, schema: Schema | undefined): Dictionary | undefined;
-  /** Whether a value is SQL that only the database can work out. */
-  readonly isComputed: (value: unknown) => boolean;
+  /** These values as a write would store them. */
+  propose(values: ReadonlyMap<string, unknown>): Substitution;
   /** A copy of what `fields` holds of a value. Undefined when that is nothing. */
   readonly trim: (value: unknown, fields: Fields) => unknown;
   /** The rows that a decision allows as SQL, for an explanation. */

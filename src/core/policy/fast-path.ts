@@ -1,5 +1,3 @@
-import { isAmong } from '../conditions/collation.js';
-import { collationOf } from '../conditions/derived.js';
 import { convertLiteral } from '../conditions/fold-values.js';
 import { NO_CONTEXT, type FoldEnvironment } from '../conditions/fold.js';
 import type { RowCondition } from '../conditions/row-condition.js';
@@ -124,5 +122,5 @@ function isEqual(stored: unknown, wanted: unknown, { type, collated }: Equality)
   if (!isSettled(wanted, type)) return undefined;
   if (stored === wanted) return true;
   if (typeof stored !== typeof wanted || !isSettled(stored, type)) return undefined;
-  return collated ? isAmong(stored as string, [wanted as string], collationOf(collated)) : false;
+  return collated ? collated.isAmong!(stored as string, [wanted as string]) : false;
 }

@@ -1,4 +1,6 @@
 import { EqualConditions } from '../conditions/equal-conditions.js';
+import { withOwnRowCounted } from '../conditions/own-row-counts.js';
+import { readableWhen } from '../permissions/field-test.js';
 import { CanQuestions, unrolledDecision } from './can.js';
 import { include } from './includes.js';
 
@@ -11,6 +13,8 @@ export const MODEL_ENGINE = {
   equalConditions: (): EqualConditions => new EqualConditions(),
   unrolledDecision,
   include,
+  readableWhen,
+  withOwnRowCounted,
 };
 
 export type ModelEngine = typeof MODEL_ENGINE;

@@ -1,4 +1,6 @@
-import type { Column, Relation, Schema } from '../../core/conditions/schema.js';
+import { ANY_COLLATION, isAmong } from '../../core/conditions/collation.js';
+import { ModelResolver } from '../../core/conditions/model-resolver.js';
+import type { Collation, Column, Relation, Resolver, Schema } from '../../core/conditions/schema.js';
 import { remember } from '../../core/support.js';
 import { jsonOptionsOf, rolesOf } from './attribute-options.js';
 import { storedCollation } from './collations.js';
@@ -46,6 +48,7 @@ function needsOf(attribute: Attribute, { rawAttributes }: ModelClass): string[] 
 /** A model as the policy sees it. Associations add columns long after a model is defined, so it is read lazily. */
 export class ModelSchema implements Schema {
   readonly name: string;
+  readonly resolver: Resolver = new ModelResolver(this);
   exempt = false;
   #readFrom: unknown;
   #byName = new Map<string, ModelColumn>();
@@ -64,13 +67,14 @@ export class ModelSchema implements Schema {
     const columns = Object.entries(this.model.rawAttributes).map(([name, attribute]): ModelColumn => {
       const type = attributeType(attribute, this.model);
       const needs = needsOf(attribute, this.model);
+      const collation = (): Collation => storedCollation(this.model, attribute.field) ?? type.collation!;
       return {
         name,
         type,
         field: attribute.field,
         attribute,
         primary: attribute.primaryKey === true,
-        storedCollation: () => storedCollation(this.model, attribute.field),
+        isAmong: (text, texts, inAnyCollation) => isAmong(text, texts, inAnyCollation ? ANY_COLLATION : collation()),
         hidden: json.get(name)?.hidden === true,
         hasGetter: Object.hasOwn(gettersOf(this.model.prototype), name),
         serialized: json.get(name)?.serialize !== undefined,

@@ -14,8 +14,7 @@ import { changedNamesOf } from '../internals/private-members.js';
 import { ModelSchema, schemaOf, type ModelColumn } from '../models/model-schema.js';
 import { rowOf, unalteredValues } from '../redact/evidence.js';
 import { trim } from '../redact/trim.js';
-import { isComputed } from '../stored-rows/keys.js';
-import { defaultOf } from '../stored-rows/values.js';
+import { defaultOf, proposeUpdate } from '../stored-rows/values.js';
 
 /** In the input of a create, a column that is left out will get its default. */
 function inputRow(data: object, { action, schema }: Decision): Row {
@@ -49,7 +48,7 @@ export const SEQUELIZE_ADAPTER: Adapter = {
   givenFields: (input) => (isInstance(input) ? [...changedNamesOf(input)] : PLAIN_ADAPTER.givenFields(input)),
   rowOf: inputRow,
   unalteredValues,
-  isComputed,
+  propose: proposeUpdate,
   trim,
   sqlOf,
   callerOf,
