@@ -1,7 +1,7 @@
 import { Cache, MIB } from '../core/cache.js';
 import { isConstant, TRUE } from '../core/conditions/condition.js';
 import { hasItems, type Applied } from '../core/policy/decision.js';
-import { layersOf } from '../core/policy/layers.js';
+import { eachLayer } from '../core/policy/layers.js';
 import type { RuleSet } from '../core/policy/rule-set.js';
 import type { ModelSchema } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
@@ -41,7 +41,7 @@ function signature({ access, schema, view }: ExposedModel): string {
   }
   const parts = schemas.map((one) => {
     const decision = access.decide('read', one)!;
-    const rules = (layersOf(decision) ?? [decision]).flatMap(({ grants, denies }) => [grants, denies]);
+    const rules = eachLayer(decision).flatMap(({ grants, denies }) => [grants, denies]);
     return [one.name, ...rules.map((list) => list.map(outline).join('\t'))].join('\n');
   });
   return `${access.decider!.subject.roles}\n${parts.join('\n')}`;

@@ -51,10 +51,19 @@ export class RequestAccess {
     return !decision || hasGrant(decision);
   }
 
+  /** Whether each of the actor's layers passes a test of its own decisions. They may each pass in another way. */
+  inEachLayer(test: (decide: (action: string, schema: ModelSchema) => Decision) => boolean): boolean {
+    const passes = (layer: number): boolean =>
+      test((action, schema) => this.decider!.decideLayer(layer, { action, resource: schema.name, schema }));
+    return this.decider?.layers.every(passes) ?? true;
+  }
+
   /** Whether some link of the association may be made or removed. The guard decides on each. */
   mayLink({ link, isBelongsTo, source, target }: ModelRelation): boolean {
-    const byThrough = link && ['create', 'update', 'delete'].some((action) => this.may(action, link.target));
-    return byThrough === true || this.may('update', link || isBelongsTo ? source : target);
+    return this.inEachLayer((decide) => {
+      const byThrough = link && ['create', 'update', 'delete'].some((action) => hasGrant(decide(action, link.target)));
+      return byThrough === true || hasGrant(decide('update', link || isBelongsTo ? source : target));
+    });
   }
 
   exposed(model: ModelClass): ExposedModel {

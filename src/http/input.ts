@@ -39,15 +39,16 @@ export function writableColumns({ access, schema }: ExposedModel, action: 'creat
 
 /** Those of the joining rows, under the through model's own grants or a path in the source's. */
 export function writableLinkColumns(link: ExposedModel, relation: ModelRelation): ModelColumn[] {
-  const own = [...writableColumns(link, 'create'), ...writableColumns(link, 'update')];
-  const decision = link.access.decide('update', relation.source);
-  const byPath = (name: string): Change =>
-    linkChange(
-      [{ relation, byName: true }],
-      { relation: relation.link!, byName: true },
-      fieldChange(link.schema, name),
+  const { access, schema } = link;
+  return schema.columns().filter(({ name }) => {
+    const change = fieldChange(schema, name);
+    const byPath = linkChange([{ relation, byName: true }], { relation: relation.link!, byName: true }, change);
+    return access.inEachLayer(
+      (decide) =>
+        ['create', 'update'].some((action) => isListed(decide(action, schema), change)) ||
+        isListed(decide('update', relation.source), byPath),
     );
-  return link.schema.columns().filter((column) => own.includes(column) || isListed(decision, byPath(column.name)));
+  });
 }
 
 /** Sequelize would drop a client's value for these without a word, or take it for the truth. */

@@ -54,9 +54,11 @@ const ASK = `async ({ AccessControl, AccessControlError }, text) => {
     }
   };
   const answers = { text: ac.toJSON() };
-  for (const role of ['client', 'clerk', 'manager']) {
+  const scopes = ac.boundary([{ extend: 'clerk' }, { action: 'read', resource: 'Order', where: { status: 'draft' }, attributes: ['id', 'margin'] }]);
+  for (const role of ['client', 'clerk', 'manager', 'token']) {
     for (const action of ['read', 'create', 'update', 'refund']) {
-      const actor = ac.can(role).context({ user: { id: 1, region: 's', active: true } });
+      const roles = role === 'token' ? ac.can('client').within(scopes) : ac.can(role);
+      const actor = roles.context({ user: { id: 1, region: 's', active: true } });
       const permission = await actor.execute(action).on('Order');
       answers[role + ' ' + action] = {
         summary: [permission.granted, permission.possible, permission.attributes],
@@ -89,6 +91,7 @@ describe('the core entry in a browser', () => {
     expect(answers['client read'].filtered[0].notes).toEqual({ public: 'b' });
     expect(answers['client read'].filtered[1]).toEqual({ id: 2, email: 'a***@example.com' });
     expect(answers['clerk read'].filtered[2]).toEqual({ id: 3, lines: [{ price: 200 }] });
+    expect(answers['token read'].filtered.slice(0, 3)).toEqual([{ id: 1 }, { id: 2, email: 'a***@example.com' }, {}]);
     expect(answers['manager update'].allows).toEqual([true, false, false, 'MISSING_DATA']);
   });
 });

@@ -279,6 +279,31 @@ describe('a policy with types', () => {
     expect(found.map(({ length }) => length)).toEqual([0, 0, 1, 1]);
   });
 
+  it('checks the rows of a boundary that are written in code, and takes those from a table or from JSON', () => {
+    const right = [
+      `actor.within(ac.boundary([{ extend: 'client' }, { action: 'read', resource: 'Order', where: { id: 1 } }], { paths: ['$.user.id'] })).execute('read').on(Order)`,
+      `ac.boundary(JSON.parse(text))`,
+      `Order.findAll().then((rows) => ac.boundary(rows))`,
+      `ac.boundary([] as object[])`,
+      `ac.boundary([] as Record<string, unknown>[])`,
+      `ac.boundary([] as { action: string; resource: string; orgId: number }[], { ignore: ['orgId'] })`,
+      `ac.boundary([{ extend: 'client' }, ...([] as { action: string }[])])`,
+      `ac.boundary([])`,
+      `new AccessControl().boundary([{ action: 'any', resource: 'Thing', orgId: 1 }])`,
+    ];
+    const wrong = [
+      `{ action: 'refnd', resource: 'Order' }`,
+      `{ action: 'read', resource: 'Ordr' }`,
+      `{ extend: 'clint' }, ...([] as object[])`,
+      `{ role: 'admin', action: 'read', resource: 'Order' }`,
+      `{ action: 'read', resource: 'Order', set: { id: 1 } }`,
+      `{ action: 'read', resource: 'Order', atributes: ['id'] }`,
+    ].map((row) => `ac.boundary([${row}])`);
+    const lines = [...right, ...wrong];
+    const found = errorsByLine(lines);
+    expect(lines.filter((_, index) => found[index].length > 0)).toEqual(wrong);
+  });
+
   it('checks the names in a grant row', () => {
     const [[{ message }]] = errorsByLine([`ac.grant({ role: 'admin', action: 'refnd' })`]);
     expect(message).toContain(`Did you mean '"refund"'`);

@@ -168,7 +168,10 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    *
    * @example ac.boundary([{ extend: 'member' }, { action: 'update', resource: 'Task', attributes: ['title'] }])
    */
-  boundary(rows: BoundaryRows<S>, options: BoundaryOptions = {}): Boundary {
+  boundary<Given extends readonly unknown[] | []>(
+    rows: BoundaryRows<S, Given>,
+    options: BoundaryOptions = {},
+  ): Boundary {
     return new Boundary(this.#policy, readBoundary(rows, options, this.#policy));
   }
 

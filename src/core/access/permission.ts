@@ -136,8 +136,7 @@ export class Permission {
     const decision = request.validated(
       row === undefined ? request.decision(request.summary.schema) : request.decisionFor(row),
     );
-    const parts = request.partsOf(decision).map((part) => testsOf(decider, part, row));
-    return explain(decider, parts.length === 1 ? parts[0]! : testsOf(decider, decision, row), parts);
+    return explain(decider, decision, request.partsOf(decision), (one) => testsOf(decider, one, row));
   }
 
   /** A redacted copy of an object or a list of them. Rows that are not allowed are left out of a list. */

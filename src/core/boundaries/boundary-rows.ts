@@ -15,7 +15,7 @@ import { Validator, type Asked } from '../policy/validate.js';
 import { cellsOf, readCells } from '../storage/grant-row.js';
 import { invalidGrants } from '../storage/tagged-json.js';
 import { withoutSuggestion } from '../suggest.js';
-import { describeType, isArray, isPlainObject, remember, type Dictionary } from '../support.js';
+import { describeType, detached, isArray, isPlainObject, remember, type Dictionary } from '../support.js';
 import { checkQuestions, inspectCells, type Contents } from './row-limits.js';
 
 export interface BoundaryOptions {
@@ -33,6 +33,7 @@ export const BOUNDARY_ROLE = 'boundary';
 export interface Extension {
   readonly roles: readonly string[];
   readonly condition: ContextCondition | undefined;
+  readonly source: { readonly condition?: unknown };
 }
 
 export interface BoundaryRow extends Contents {
@@ -94,7 +95,7 @@ const NO_FUNCTIONS = new NoFunctions();
 function parseExtension({ extend, condition }: Dictionary, policy: Policy): Extension {
   const roles = policy.store.namedBy(extend);
   const parsed = condition === undefined ? undefined : parseContextCondition(condition, NO_FUNCTIONS.parseCall);
-  return { roles, condition: parsed };
+  return { roles, condition: parsed, source: { condition: detached(condition) } };
 }
 
 const NOT_IN_BOUNDARY = ['item', 'set', 'mask'];

@@ -5,7 +5,7 @@ import type { Schema } from '../conditions/schema.js';
 import type { Program, Purpose } from '../policy/compiled-rule.js';
 import type { Decider } from '../policy/decider.js';
 import { allowedRows, type Applied, type Decision } from '../policy/decision.js';
-import type { Layer, Policy, Question } from '../policy/policy.js';
+import type { Layer, LayerPart, Policy, Question } from '../policy/policy.js';
 import { keyOfRoles } from '../policy/roles.js';
 import { RuleIndex } from '../policy/rule-index.js';
 import { RoleRules, type RuleSet } from '../policy/rule-set.js';
@@ -136,9 +136,12 @@ export class Boundary {
   }
 
   /** @internal */
-  programs(decider: Decider, { action, resource, schema }: Question): Program[] {
-    const all = [this.#extendedRules(decider, true), this.#ownRules(decider.rules)];
-    return all.flatMap((rules) => rules?.program(action, resource, schema, 'all') ?? []);
+  parts(rules: RuleSet): LayerPart[] {
+    const extended = this.#extensions.map((extension) => {
+      const roles = keyOfRoles(extension.roles);
+      return { ...extension, roles, rules: rules.of(roles) };
+    });
+    return [...extended, { rules: this.#ownRules(rules) }];
   }
 
   /** @internal */

@@ -48,12 +48,6 @@ function shownIn(view: View, column: Column): Condition {
   return view.unmaskedCondition(source, column.derived?.path) ?? FALSE;
 }
 
-const rowIn = (view: View, outer?: TestedRow): TestedRow => ({
-  view: () => view,
-  shows: (column) => shownIn(view, column),
-  ...(outer && { outer }),
-});
-
 const showsOuter = (row: TestedRow, up: number, column: Column): Condition =>
   up === 0 ? row.shows(column) : onParent(showsOuter(row.outer!, up - 1, column));
 
@@ -77,7 +71,24 @@ const whileReading = ({ decider, schema, rows }: View): Condition =>
   schema && decider.rules.isUnnamed(schema) ? rows : TRUE;
 
 class ReadableTests {
+  /** See `Applied.hidden`. */
+  readonly hidden = new Map<string, Condition>();
+
   constructor(private readonly reader: Reader) {}
+
+  /** Notes for an explanation where something that is tested is readable. */
+  noted(name: string, readable: Condition): Condition {
+    if (readable !== TRUE) this.hidden.set(name, readable);
+    return readable;
+  }
+
+  #rowIn(view: View, outer?: TestedRow): TestedRow {
+    const shows = (column: Column): Condition => {
+      const shown = shownIn(view, column);
+      return shown === FALSE ? this.noted(`${view.schema!.name}.${column.name}`, shown) : shown;
+    };
+    return { view: () => view, shows, ...(outer && { outer }) };
+  }
 
   of(condition: Condition, row: TestedRow, fallback: boolean): Condition {
     if (condition.kind === 'constant' || this.reader.answers.has(condition)) return condition;
@@ -114,11 +125,11 @@ class ReadableTests {
     const { relation, condition } = test;
     if (!relation.target) return this.#relatedWithoutModel(test, row, fallback);
     const below = row.view().child(relation);
-    if (!below.possible) return constant(fallback);
+    if (!below.possible) return onlyWhere(this.noted(relation.name, FALSE), test, fallback);
     const inner =
       condition.kind === 'recursive'
         ? this.#atAnyDepth(condition, relation)
-        : this.of(condition, rowIn(below, row), fallback);
+        : this.of(condition, this.#rowIn(below, row), fallback);
     return exists(test, and([includedRows(below, relation), inner]));
   }
 
@@ -133,7 +144,7 @@ class ReadableTests {
   #atAnyDepth(test: Recursive, relation: Relation): Condition {
     const { schema, source, fallback } = test;
     const view = this.reader.viewOf(schema);
-    const found = 'condition' in source ? this.of(source.condition, rowIn(view), fallback) : FALSE;
+    const found = 'condition' in source ? this.of(source.condition, this.#rowIn(view), fallback) : FALSE;
     const start = and([whileReading(view), found]);
     if (start === FALSE) return FALSE;
     // Searches with an equal source are taken for one, so this one has a relation of its own.
@@ -164,11 +175,13 @@ export function withReadableTests(
   const needs = new Set<Condition>();
   const view = (): View => {
     const own = reader.viewOf(schema);
-    needs.add(action === 'read' ? whileReading(own) : own.rows);
+    needs.add(tests.noted('the row', action === 'read' ? whileReading(own) : own.rows));
     return own;
   };
   const shows = (column: Column): Condition =>
-    action === 'create' && isGiven(reader.layers(), sourceOf(column)) ? TRUE : shownIn(view(), column);
+    action === 'create' && isGiven(reader.layers(), sourceOf(column))
+      ? TRUE
+      : tests.noted(column.name, shownIn(view(), column));
   // An update may take a row out of the actor's sight, so what its check tests must be readable before it.
   const showsStored = (column: Column): Condition => {
     needs.add(shows(column));
@@ -176,5 +189,5 @@ export function withReadableTests(
   };
   const where = tests.of(applied.where, { view, shows }, fallback);
   const check = tests.of(applied.check, { view, shows: action === 'update' ? showsStored : shows }, fallback);
-  return { ...applied, where: onlyWhere(and([...needs]), where, fallback), check };
+  return { ...applied, where: onlyWhere(and([...needs]), where, fallback), check, hidden: tests.hidden };
 }

@@ -1,5 +1,6 @@
 import { distantRoleOf, type ContextCondition } from '../conditions/context-condition.js';
 import { isPath } from '../conditions/path.js';
+import type { LayerPart } from '../policy/policy.js';
 import type { RuleStore } from '../policy/rule-store.js';
 import { isPlainObject, toArray, type Dictionary } from '../support.js';
 import { amongWords, functionName, joinPhrases, verb, type Phrase } from './row-words.js';
@@ -30,8 +31,8 @@ export function comparisonWords({ name, key, operands }: Comparison, negated: bo
 export class ContextWords {
   readonly #comparisons = new Map<ContextCondition, readonly Comparison[]>();
 
-  constructor(store: RuleStore, rules = store.rules) {
-    for (const { condition, source } of rules) this.#pair(condition, source.condition);
+  constructor(store: RuleStore, rules: readonly Pick<LayerPart, 'condition' | 'source'>[] = store.rules) {
+    for (const { condition, source } of rules) this.#pair(condition, source?.condition);
     for (const extensions of store.roles.values())
       for (const { condition, source } of extensions.values()) this.#pair(condition, source);
   }

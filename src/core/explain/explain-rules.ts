@@ -1,14 +1,14 @@
 import { and, FALSE, isConstant, or, TRUE, type Condition } from '../conditions/condition.js';
 import type { ContextCondition } from '../conditions/context-condition.js';
 import { evaluate, withValues } from '../conditions/evaluate.js';
-import type { CompiledRule } from '../policy/compiled-rule.js';
 import type { Decider } from '../policy/decider.js';
 import { hasItems, type Applied } from '../policy/decision.js';
 import { rolesIn } from '../policy/roles.js';
 import type { Extension } from '../policy/rule-store.js';
 import { ContextFacts } from './context-facts.js';
-import { ContextWords } from './context-words.js';
+import type { ContextWords } from './context-words.js';
 import type { ExplainedRule } from './explanation.js';
+import { layerRules, type LayerRule } from './layer-rules.js';
 import { missingValues } from './missing-values.js';
 import { decidingFacts } from './row-facts.js';
 import { asWritten, joinPhrases, rowPhrase, type Phrase } from './row-words.js';
@@ -28,9 +28,9 @@ interface Outcome {
 }
 
 /** The shortest chain of extensions to a role, preferring those that passed it on in this context. */
-function routeTo(role: string, { subject }: Decider, held: ReadonlySet<ContextCondition>): string[] {
+function routeTo(role: string, roles: string, { subject }: Decider, held: ReadonlySet<ContextCondition>): string[] {
   const search = (open: (extension: Extension) => boolean): string[] | undefined => {
-    const heirs = new Map<string, string | undefined>(rolesIn(subject.roles).map((own) => [own, undefined]));
+    const heirs = new Map<string, string | undefined>(rolesIn(roles).map((own) => [own, undefined]));
     for (const heir of heirs.keys())
       for (const [parent, extension] of subject.policy.store.roles.get(heir) ?? [])
         if (open(extension) && !heirs.has(parent)) heirs.set(parent, heir);
@@ -66,26 +66,43 @@ function inGeneral(tests: Tests, applied: Applied, denies: boolean): Outcome {
   return { held: null, facts: hasItems(applied) ? [...facts, 'its item function must return true'] : facts };
 }
 
-function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, words: ContextWords): RuleReport {
-  const { rule } = compiled;
+/** What a boundary's rule tests, and is sure to be hidden from the actor. */
+function hiddenFacts({ row }: Tests, applied: Applied | undefined): string[] {
+  return [...(applied?.hidden ?? [])]
+    .filter(([, readable]) => (row ? evaluate(readable, row) === false : readable === FALSE))
+    .map(([name]) => `${name} is hidden from the actor, so a test of it is unknown`);
+}
+
+function explainRule(
+  reached: LayerRule,
+  layer: number,
+  tests: Tests,
+  decider: Decider,
+  words: ContextWords,
+): RuleReport {
+  const { rule, roles } = reached;
   const { action, schema, grants, denies } = tests.decision;
+  const context = new ContextFacts(reached.condition, decider, words);
+  const passes = context.truth ?? rule.denies;
   // The denies behind an attribute's roles are made anew with each program, so only their labels match.
-  const ofModel = !decider.rules.index.has(rule);
-  const applied = (rule.denies ? denies : grants).find((one) =>
-    ofModel ? one.rule?.label === rule.label : one.rule === rule,
+  const ofModel = roles !== undefined && !decider.rules.index.has(rule);
+  const applied = (rule.denies ? denies : grants).find(
+    (one) => passes && (ofModel ? one.rule?.label === rule.label : one.rule === rule),
   );
-  const context = new ContextFacts(compiled.condition, decider, words);
-  const passes = context.truth ?? compiled.fallback;
-  const unusable = passes ? missingValues(rule, action, schema, decider) : [];
+  const unusable = passes ? missingValues(reached, action, schema, decider) : [];
   const outcomeOf = tests.row ? onRow : inGeneral;
   const { held, facts } = applied ? outcomeOf(tests, applied, rule.denies) : { held: false, facts: [] };
 
-  const unknowns = [...(context.truth === undefined ? context.facts : []), ...unusable.map(({ fact }) => fact)];
+  const unknowns = [
+    ...(context.truth === undefined ? context.facts : []),
+    ...unusable.map(({ fact }) => fact),
+    ...hiddenFacts(tests, applied),
+  ];
   // An unknown value can only count against the actor, so it explains no other outcome.
   const restsOnUnknown = unknowns.length > 0 && held === rule.denies;
   const ofContext = !passes || (held && context.truth) ? context.facts : [];
   const reasons = [...new Set([...ofContext, ...facts, ...(restsOnUnknown ? unknowns : [])])];
-  const when = conditionWords(compiled, action, words);
+  const when = conditionWords(reached, action, words);
   const unconditional = ofModel ? "the attribute's roles do not allow it" : 'it has no condition';
   const unspoken = when === undefined ? unconditional : `for this actor, it holds on ${held ? 'every' : 'no'} row`;
   const remark = restsOnUnknown && rule.denies ? ', and an unknown value never lifts a deny' : '';
@@ -95,7 +112,8 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
       label: rule.label,
       effect: rule.denies ? 'deny' : 'grant',
       origin: rule.locate(),
-      through: routeTo(rule.role, decider, context.held),
+      ...(layer > 0 && { boundary: layer }),
+      through: roles === undefined ? [] : routeTo(rule.role, roles, decider, context.held),
       when,
       attributes: rule.fields.patterns.map(({ text }) => text),
       held,
@@ -105,11 +123,8 @@ function explainRule(compiled: CompiledRule, tests: Tests, decider: Decider, wor
   };
 }
 
-export function explainRules(decider: Decider, tests: Tests): RuleReport[] {
-  const { action, resource, schema } = tests.decision;
-  const program = decider.held.program(action, resource, schema, 'all');
-  const compiled = [...program.grants, ...program.denies];
-  const rules = compiled.map(({ rule }) => rule);
-  const words = new ContextWords(decider.subject.policy.store, rules);
-  return compiled.map((one) => explainRule(one, tests, decider, words));
+/** `tests` are those of the layer's own decision. */
+export function explainRules(decider: Decider, tests: Tests, layer: number): RuleReport[] {
+  const { rules, words } = layerRules(decider, layer, tests.decision);
+  return rules.map((one) => explainRule(one, layer, tests, decider, words));
 }

@@ -2,6 +2,7 @@ import { FALSE, TRUE } from '../conditions/condition.js';
 import { evaluate } from '../conditions/evaluate.js';
 import type { Decider } from '../policy/decider.js';
 import { deniesRows, type Decision } from '../policy/decision.js';
+import { layersOf } from '../policy/layers.js';
 import { rolesIn } from '../policy/roles.js';
 import { explainRules, type RuleReport } from './explain-rules.js';
 import { explanationOf, type Explanation, type Verdict } from './explanation.js';
@@ -24,7 +25,42 @@ function verdictOf(tests: Tests): Verdict {
   return unchecked && tests.allowed(undefined, false) === TRUE ? 'allowed' : 'depends';
 }
 
-function reasonFor(verdict: Verdict, tests: Tests, rules: readonly RuleReport[]): { reason: string; rule?: string } {
+/** One question, with the tests and the rules of each of the actor's layers. */
+interface Part {
+  readonly tests: Tests;
+  readonly layers: readonly { readonly tests: Tests; readonly rules: readonly RuleReport[] }[];
+}
+
+function partOf(decider: Decider, decision: Decision, testsOf: (decision: Decision) => Tests): Part {
+  const tests = testsOf(decision);
+  const { row, decision: settled } = tests;
+  // A boundary's rules see a written row with the presets that the roles put on it.
+  const { presets } =
+    (row && settled.grants.find((grant) => evaluate(tests.holds(grant), row))) ?? settled.grants[0] ?? {};
+  const alone = layersOf(decision)?.map((layer, index) =>
+    testsOf(index && presets ? { ...layer, grants: layer.grants.map((grant) => ({ ...grant, presets })) } : layer),
+  );
+  return {
+    tests,
+    layers: (alone ?? [tests]).map((own, layer) => ({ tests: own, rules: explainRules(decider, own, layer) })),
+  };
+}
+
+interface Reason {
+  readonly reason: string;
+  readonly rule?: string;
+}
+
+/** A refusal is put down to the first layer that refuses by itself. */
+function reasonFor(verdict: Verdict, { tests, layers }: Part): Reason {
+  const layer =
+    verdict === 'refused' && layers.length > 1 ? layers.findIndex((one) => verdictOf(one.tests) === verdict) : 0;
+  if (layer === -1) return { reason: 'The roles and the boundaries have no grant of it in common.' };
+  const own = reasonIn(verdict, tests, layers[layer]!.rules);
+  return layer === 0 ? own : { ...own, reason: `Boundary ${layer} does not allow it. ${own.reason}` };
+}
+
+function reasonIn(verdict: Verdict, tests: Tests, rules: readonly RuleReport[]): Reason {
   const holding = (effect: string): string | undefined =>
     rules.find(({ explained, decidesRows }) => decidesRows && explained.effect === effect && explained.held)?.explained
       .label;
@@ -49,15 +85,20 @@ function remarkOn({ action, schema }: Decision, lacksGrant: boolean, { rules }: 
   return ` No grant names ${schema.name}, so a path in a parent's grant may still open it as an include.`;
 }
 
-/** `parts` are the single questions that `combined` is made of, when several actions or resources were asked at once. */
-export function explain(decider: Decider, combined: Tests, parts: readonly Tests[]): Explanation {
+/** `asked` are the single questions that `decision` is made of, when several actions or resources were asked at once. */
+export function explain(
+  decider: Decider,
+  decision: Decision,
+  asked: readonly Decision[],
+  testsOf: (decision: Decision) => Tests,
+): Explanation {
+  const parts = asked.map((one) => partOf(decider, one, testsOf));
+  const combined = parts.length === 1 ? parts[0]!.tests : testsOf(decision);
   const verdict = verdictOf(combined);
-  const reports = parts.map((part) => explainRules(decider, part));
-  const deciding = Math.max(0, parts.map(verdictOf).indexOf(verdict));
-  const { reason, rule } = reasonFor(verdict, parts[deciding]!, reports[deciding]!);
-  const rules = reports.flat().map(({ explained }) => explained);
-  const names = (key: 'action' | 'resource'): string =>
-    [...new Set(parts.map(({ decision }) => decision[key]))].join(', ');
+  const deciding = parts.find(({ tests }) => verdictOf(tests) === verdict) ?? parts[0]!;
+  const { reason, rule } = reasonFor(verdict, deciding);
+  const rules = parts.flatMap(({ layers }) => layers.flatMap((layer) => layer.rules)).map(({ explained }) => explained);
+  const names = (key: 'action' | 'resource'): string => [...new Set(asked.map((one) => one[key]))].join(', ');
   const explained = {
     roles: rolesIn(decider.subject.roles),
     action: names('action'),

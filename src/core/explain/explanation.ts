@@ -14,7 +14,12 @@ export interface ExplainedRule {
   readonly effect: 'grant' | 'deny';
   /** Where the rule was defined. The core entry does not record it. */
   readonly origin: Origin | undefined;
-  /** From a role of the actor to the one that has the rule. It is `['*']` for a deny for everyone. */
+  /** Which of the actor's boundaries has the rule, counted from 1. Absent for a rule of the actor's roles. */
+  readonly boundary?: number;
+  /**
+   * From a role of the actor, or one that the boundary extends, to the one that has the rule. It is `['*']` for a deny
+   * for everyone, and empty for a boundary's own row.
+   */
   readonly through: readonly string[];
   /** Its conditions in words; undefined when it has none. */
   readonly when: string | undefined;
@@ -46,7 +51,7 @@ export interface Explanation {
   readonly reason: string;
   /** The label of the rule that decided, where one did. */
   readonly rule: string | undefined;
-  /** Every rule that the roles hold for this action and resource: grants first, then denies. */
+  /** Every rule that the roles hold for this action and resource, grants first, and then those of each boundary. */
   readonly rules: readonly ExplainedRule[];
   /** The context paths whose value is missing, or does not fit its column. */
   readonly missing: readonly string[];
@@ -74,10 +79,10 @@ const entry = (indent: string, name: string, text: string | undefined): string[]
 type ShowOrigin = (origin: Origin) => string;
 
 function ruleLines(rule: ExplainedRule, showOrigin: ShowOrigin): string[] {
-  const { label, effect, origin, through, when, attributes, held, because } = rule;
+  const { label, effect, origin, boundary, through, when, attributes, held, because } = rule;
   const outcome = held === null ? 'may hold' : held ? 'holds' : 'does not hold';
   return [
-    `  ${effect === 'deny' ? 'Deny' : 'Grant'} "${label}" ${outcome}`,
+    `  ${effect === 'deny' ? 'Deny' : 'Grant'} "${label}" ${boundary ? `of boundary ${boundary} ` : ''}${outcome}`,
     ...entry('    ', 'defined', origin && showOrigin(origin)),
     ...entry('    ', 'role', through[0] === '*' ? 'everyone' : through.join(', which extends ')),
     ...entry('    ', 'when', when),

@@ -6,8 +6,9 @@ import { asList, resolveName, withCase } from '../conditions/resolve.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { isComparable } from '../conditions/values.js';
 import type { Decider } from '../policy/decider.js';
-import type { Rule } from '../policy/rule.js';
+import type { RoleRules } from '../policy/rule-set.js';
 import { describeType, itemsOf, textOf } from '../support.js';
+import type { LayerRule } from './layer-rules.js';
 import { checksIn } from './rule-words.js';
 import { showValue } from './text.js';
 import { operandsOf, usesIn } from './uses.js';
@@ -43,17 +44,18 @@ function missingIn(
   node: RowCondition | undefined,
   model: Schema | undefined,
   decider: Decider,
+  roles: RoleRules,
   asked = new Set<string>(),
 ): MissingValue[] {
   return usesIn(node, model).flatMap(({ test, schema }) => {
-    if (test.kind === 'call') return missingIn(decider.compute(test), schema, decider, asked);
+    if (test.kind === 'call') return missingIn(decider.compute(test), schema, decider, roles, asked);
     if (test.kind === 'can') {
       const question = `${test.action.toLowerCase()} ${schema!.name}`;
       if (asked.has(question)) return [];
       asked.add(question);
-      const { grants, denies } = decider.held.program(test.action.toLowerCase(), schema!.name, schema, 'rows');
+      const { grants, denies } = roles.program(test.action.toLowerCase(), schema!.name, schema, 'rows');
       const applying = [...grants, ...denies].filter((compiled) => decider.applies(compiled, compiled.fallback));
-      return applying.flatMap(({ rule }) => missingIn(rule.where, schema, decider, asked));
+      return applying.flatMap(({ rule }) => missingIn(rule.where, schema, decider, roles, asked));
     }
     if (test.kind === 'related')
       return operandsOf(test).flatMap((bound) => missingFrom(bound, '$count', COUNT, decider));
@@ -69,15 +71,15 @@ function missingIn(
 
 /** The context values that a rule cannot use. Its test on the context must have passed, so that it has been folded. */
 export function missingValues(
-  rule: Rule,
+  { rule, asked }: LayerRule,
   action: string,
   schema: Schema | undefined,
   decider: Decider,
 ): MissingValue[] {
   const presets = action === 'read' ? [] : [...(rule.presets ?? [])];
   return [
-    ...missingIn(rule.where, schema, decider),
-    ...(checksIn(rule, action) ? missingIn(rule.check, schema, decider) : []),
+    ...missingIn(rule.where, schema, decider, asked),
+    ...(checksIn(rule, action) ? missingIn(rule.check, schema, decider, asked) : []),
     ...presets.flatMap(([name, operand]) => missingFrom(operand, name, schema?.column(name), decider)),
   ];
 }

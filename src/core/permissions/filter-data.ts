@@ -6,6 +6,7 @@ import { hasItems, type Applied, type Decision } from '../policy/decision.js';
 import { isWriteAction } from '../policy/rule.js';
 import type { Adapter } from '../policy/adapter.js';
 import { descend, FieldList, type Fields } from '../policy/fields.js';
+import { mapLayers } from '../policy/layers.js';
 import { parseList } from '../policy/names.js';
 import { View } from '../policy/view.js';
 import { visibleFieldsOf, type VisibleFields } from '../policy/visible-fields.js';
@@ -103,10 +104,12 @@ function filterRows(
         'MISSING_DATA',
       );
     }
-    const view = (): View =>
-      isWriteAction(action) || rules.some(hasItems)
-        ? View.of(decider, forRow(decider, decision, stored ?? data, action === 'update' ? data : {}))
-        : remember(views, decision, () => View.of(decider, decision));
+    const onRow = (own: Decision): Decision => forRow(decider, own, stored ?? data, action === 'update' ? data : {});
+    const view = (): View => {
+      if (isWriteAction(action)) return View.of(decider, onRow(decision));
+      if (rules.some(hasItems)) return View.of(decider, mapLayers(decision, onRow));
+      return remember(views, decision, () => View.of(decider, decision));
+    };
     const filtered = redact({ data, decider, decision, view, tested: stored ?? data });
     return filtered === undefined ? [] : [filtered];
   });

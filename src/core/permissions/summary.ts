@@ -4,7 +4,7 @@ import type { Decider } from '../policy/decider.js';
 import { allowedRows, deniesRows, hasItems, type Decision } from '../policy/decision.js';
 import { describeFields } from '../policy/describe-fields.js';
 import { difference, FieldList, union } from '../policy/fields.js';
-import { commonGrant } from '../policy/layers.js';
+import { commonGrant, eachLayer, mapLayers } from '../policy/layers.js';
 import { isWriteAction } from '../policy/rule.js';
 
 /** Asking for several actions or resources at once asks for all of them. */
@@ -22,13 +22,15 @@ export function decideAll(
 }
 
 /** What both decisions allow, under the action and the resource of the first. */
-export const intersect = (a: Decision, b: Decision): Decision => ({
-  ...a,
-  grants: a.grants
-    .flatMap((first) => b.grants.map((second) => commonGrant(first, second)))
-    .filter(({ fields }) => fields.any),
-  denies: [...a.denies, ...b.denies],
-});
+export function intersect(a: Decision, b: Decision): Decision {
+  return mapLayers(a, (own, layer) => {
+    const other = eachLayer(b)[layer]!;
+    // Presets keep some grants of two layers apart, so only the rows of the pairs that remain will do.
+    const paired = layer > 0 && other.grants.some(({ presets }) => presets) ? b.grants : other.grants;
+    const grants = own.grants.flatMap((first) => paired.map((second) => commonGrant(first, second)));
+    return { ...own, grants: grants.filter(({ fields }) => fields.any), denies: [...own.denies, ...other.denies] };
+  });
+}
 
 export const isPossible = (decision: Decision): boolean =>
   allowedRows(decision, true) !== FALSE &&

@@ -25,6 +25,8 @@ export interface Applied {
   readonly presets?: Presets | undefined;
   /** For an actor with boundaries, the grant of each layer that this one is made of. See `layers.ts`. */
   readonly layers?: readonly Applied[];
+  /** For a boundary's own rule, what it tests and the actor may not read on every row, with where that is readable. */
+  readonly hidden?: ReadonlyMap<string, Condition>;
 }
 
 /** What one actor may do by one action on one resource. */

@@ -16,6 +16,13 @@ const layersBehind = new WeakMap<Decision, readonly Decision[]>();
 /** For an actor with boundaries, the decision of each layer. */
 export const layersOf = (decision: Decision): readonly Decision[] | undefined => layersBehind.get(decision);
 
+/** The decision of each layer, also for an actor without boundaries. */
+export const eachLayer = (decision: Decision): readonly Decision[] => layersOf(decision) ?? [decision];
+
+/** A decision changed layer by layer. A changed copy of the whole would let one layer's list open a path for another. */
+export const mapLayers = (decision: Decision, change: (own: Decision, layer: number) => Decision): Decision =>
+  commonDecision(eachLayer(decision).map(change));
+
 /** The masks of two grants that must both hold, and if they mask some fields differently, a list without those. */
 export function commonMasks(
   first: Rule['masks'],

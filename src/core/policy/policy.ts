@@ -1,12 +1,13 @@
+import type { ContextCondition } from '../conditions/context-condition.js';
 import type { Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
 import type { Adapter } from './adapter.js';
-import type { Program, Purpose } from './compiled-rule.js';
+import type { Purpose } from './compiled-rule.js';
 import type { Decision } from './decision.js';
 import { Functions } from './functions.js';
 import { RuleIndex } from './rule-index.js';
 import { RuleStore } from './rule-store.js';
-import { RuleSet, type Models } from './rule-set.js';
+import { RuleSet, type Models, type RoleRules } from './rule-set.js';
 import type { Rule } from './rule.js';
 import { validateFor, type Mistake } from './validate.js';
 
@@ -143,11 +144,20 @@ export interface Question extends Pick<Decision, 'action' | 'resource' | 'schema
   readonly purpose?: Purpose;
 }
 
+/** Some of a layer's rules: those of the roles with this key, under a condition, or else a boundary's own rows. */
+export interface LayerPart {
+  readonly rules: RoleRules;
+  readonly roles?: string;
+  readonly condition?: ContextCondition | undefined;
+  /** The row that has the condition, as it was written. */
+  readonly source?: { readonly condition?: unknown };
+}
+
 /** A boundary, as the `Decider` of a call asks it. `layer` is its place among the actor's layers. */
 export interface Layer {
   decide(decider: object, layer: number, question: Question): Decision;
   /** The rules that it decides by, for an explanation. */
-  programs(decider: object, question: Question): Program[];
+  parts(rules: RuleSet): LayerPart[];
 }
 
 /** Who is asking. Two subjects are the same when their policy, roles, context object and boundaries are. */

@@ -45,7 +45,7 @@ const ACTIONS_CACHED = 256;
 /** About what each part takes in memory. A compiled rule takes a multiple of the rule as it was written. */
 const BYTES = { roleRules: 600, heldRole: 120, candidate: 100, program: 600, timesSource: 2 };
 
-const both = (a: ContextCondition | undefined, b: ContextCondition | undefined): ContextCondition | undefined =>
+export const both = (a: ContextCondition | undefined, b: ContextCondition | undefined): ContextCondition | undefined =>
   a && b ? { kind: 'all', parts: [a, b] } : (a ?? b);
 
 /** One way to a role: the condition for holding its heir, and that of the extension. */

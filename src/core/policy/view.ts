@@ -17,7 +17,7 @@ import {
   type Visible,
 } from './field-rules.js';
 import { ALL_FIELDS, descend } from './fields.js';
-import { layersOf } from './layers.js';
+import { commonDecision, layersOf } from './layers.js';
 import { isWriteAction } from './rule.js';
 
 export type { FieldDeny, FieldGrant };
@@ -38,9 +38,13 @@ export function openDecision(action: string, schema: Schema): Decision {
   return { action, resource: schema.name, schema, grants, denies: [] };
 }
 
+/** Each of the actor's layers may read all of this model, so that each goes its own way to what it includes. */
+export const openReading = ({ layers }: Decider, schema: Schema): Decision =>
+  commonDecision(layers.map(() => openDecision('read', schema)));
+
 /** With a `layer`, it is the decision of that layer alone. */
 export function readDecision(decider: Decider, schema: Schema, layer?: number): Decision {
-  if (schema.exempt) return openDecision('read', schema);
+  if (schema.exempt) return layer === undefined ? openReading(decider, schema) : openDecision('read', schema);
   if (layer === undefined) return decider.decide('read', schema.name, schema);
   return decider.decideLayer(layer, { action: 'read', resource: schema.name, schema });
 }

@@ -2,6 +2,7 @@ import type { Model, ModelStatic } from 'sequelize';
 import type { Schema } from '../../core/conditions/schema.js';
 import { AccessControlError } from '../../core/errors.js';
 import { hasGrant, refuse, type Decision } from '../../core/policy/decision.js';
+import { eachLayer, mapLayers } from '../../core/policy/layers.js';
 import { isWriteAction } from '../../core/policy/rule.js';
 import { View } from '../../core/policy/view.js';
 import { filterQueryByNames } from '../rewrite/filter-query-by-names.js';
@@ -31,7 +32,11 @@ function asReading(request: AccessRequest, asked: Decision, schema: Schema): Dec
     throw new AccessControlError(`This permission is for ${own.name}, and the query for ${schema.name}.`);
   if (asked.action === 'read' && asked.resource.toLowerCase() === schema.name.toLowerCase()) return asked;
   const reading = request.decider.decide('read', schema.name, schema);
-  if (!isWriteAction(asked.action)) return { ...asked, denies: [...asked.denies, ...reading.denies] };
+  if (!isWriteAction(asked.action))
+    return mapLayers(asked, (own, layer) => ({
+      ...own,
+      denies: [...own.denies, ...eachLayer(reading)[layer]!.denies],
+    }));
   if (!hasGrant(reading)) throw refuse(reading, request.decider.subject);
   return intersect(reading, asked);
 }

@@ -5,7 +5,7 @@ import { whyClosed } from '../../core/policy/closed-association.js';
 import type { Decider } from '../../core/policy/decider.js';
 import { hasGrant, refuse, type Decision } from '../../core/policy/decision.js';
 import { isSameSubject } from '../../core/policy/policy.js';
-import { openDecision, readDecision, View } from '../../core/policy/view.js';
+import { openReading, readDecision, View } from '../../core/policy/view.js';
 import { factsOf, isRemoved } from '../redact/loaded.js';
 import { QueryNode, type Anchor } from '../rewrite/query-node.js';
 import type { Instance } from '../internals/index.js';
@@ -115,7 +115,7 @@ function opened(decider: Decider, above: View, relation: ModelRelation): View {
 
 /** Where Sequelize reads rows only to change them, the target's own rules decide alone. */
 export function internalRoot(decider: Decider, relation: ModelRelation): QueryNode {
-  const view = View.of(decider, openDecision('read', relation.source)).child(relation);
+  const view = View.of(decider, openReading(decider, relation.source)).child(relation);
   return QueryNode.root(view, relation.association.target, { alias: relation.target.name });
 }
 
@@ -131,7 +131,7 @@ export function getterRoot(
   const reading = readDecision(decider, source);
   const found = sources.length > 0 && (!isBelongsTo || sources.every((instance) => hasStoredRow(instance, relation)));
   const included = found && hasGrant(reading);
-  const above = View.of(decider, included ? reading : openDecision('read', source));
+  const above = View.of(decider, included ? reading : openReading(decider, source));
   const view = opened(decider, above, relation);
   if (included) return QueryNode.root(view, association.target, belowStored(sources, relation, above, view.byPath));
   const anchor = isBelongsTo || !found ? { alias: target.name } : belowUnreadable(decider, reading, relation, view);

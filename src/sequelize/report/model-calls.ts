@@ -3,7 +3,7 @@ import { EmptyResultError } from 'sequelize';
 import type { Actor } from '../../runtime/actor.js';
 import { currentScope, within } from '../../runtime/scope.js';
 import { Decided, DECIDED } from '../permissions/decided.js';
-import { openDecision, View } from '../../core/policy/view.js';
+import { openReading, View } from '../../core/policy/view.js';
 import { QueryNode } from '../rewrite/query-node.js';
 import { copyOfOptions, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
@@ -61,7 +61,8 @@ export async function runMixed<T>(
   if (!subject) return runUnwatched(actor, () => routes.unchecked(options));
   installation.validate();
   const entry = { installation, actor, subject, options: { ...options }, hookQuery: hookQueryOf(options) };
-  const root = QueryNode.root(View.of(deciderFor(entry), openDecision('read', schemaOf(model))), model);
+  const decider = deciderFor(entry);
+  const root = QueryNode.root(View.of(decider, openReading(decider, schemaOf(model))), model);
   entry.options[DECIDED] = new Decided(actor, root);
   const result = await routes.checked(entry);
   if (!run) return result;

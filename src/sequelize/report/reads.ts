@@ -2,7 +2,7 @@
 import type { Scope } from '../../runtime/scope.js';
 import type { Decider } from '../../core/policy/decider.js';
 import { hasGrant } from '../../core/policy/decision.js';
-import { openDecision, readDecision, View } from '../../core/policy/view.js';
+import { openReading, readDecision, View } from '../../core/policy/view.js';
 import { VETTED } from '../rewrite/find-options.js';
 import { includesOf, type ModelClass, type Options } from '../internals/index.js';
 import { scopeOf } from '../internals/private-members.js';
@@ -56,7 +56,7 @@ function viewOf(decider: Decider, { model, routes, outer }: Read): View {
   if (!routes.association) return View.reading(decider, schemaOf(model));
   const relation = relationOf(routes.association);
   const source = outer ? undefined : readDecision(decider, relation.source);
-  return View.of(decider, source && hasGrant(source) ? source : openDecision('read', relation.source)).child(relation);
+  return View.of(decider, source && hasGrant(source) ? source : openReading(decider, relation.source)).child(relation);
 }
 
 function pathOf(schema: ModelSchema, above: string | undefined, { model, routes, options }: Read): string | undefined {

@@ -5,11 +5,18 @@ import { checkLimit } from '../../core/limits.js';
 import type { Decider } from '../../core/policy/decider.js';
 import { hasGrant, type Decision } from '../../core/policy/decision.js';
 import { descend, difference, intersection, union, type FieldList, type Fields } from '../../core/policy/fields.js';
+import { eachLayer } from '../../core/policy/layers.js';
 import { ruleHeading } from '../../core/policy/rule.js';
 import { isAssociation, isExpression, isModel, type ModelClass, type Options } from '../internals/index.js';
 import { describeType, isArray, isPlainObject, toArray } from '../../core/support.js';
 import { isEquality } from './expression-shapes.js';
 import { isJunction } from './where-entries.js';
+
+/** The lists of one of the actor's layers that give fields, and those that take some away. */
+interface Lists {
+  readonly granted: readonly FieldList[];
+  readonly denied: readonly FieldList[];
+}
 
 /** One level of a query whose model is not known: only the policy's own names say what is allowed. */
 interface Level {
@@ -17,15 +24,13 @@ interface Level {
   readonly strict: boolean;
   readonly resource: string;
   readonly fields: Fields;
-  /** The lists that give the fields, and those that take some away. */
-  readonly granted: readonly FieldList[];
-  readonly denied: readonly FieldList[];
+  readonly layers: readonly Lists[];
 }
 
 const needsModel = (what: string): Error =>
   unsupported(`${what}, so this query can only be filtered with its model. Pass { model }, or install guard().`);
 
-function listsOf(decision: Decision): Pick<Level, 'granted' | 'denied'> {
+function listsOf(decision: Decision): Lists {
   const rules = [...decision.grants, ...decision.denies];
   const conditional = rules.find(
     ({ where, rule }) => rule?.masks ?? (rule?.where && where !== (rule.denies ? FALSE : TRUE)),
@@ -45,7 +50,10 @@ const refuse = ({ resource }: Level, field: string, reason: string): Error =>
   new ForbiddenError(reason, { action: 'read', resource, fields: [field] });
 
 /** The names that the level's lists spell out. */
-const spelledIn = ({ granted, denied }: Level): string[] => [...granted, ...denied].flatMap((list) => list.spelled());
+const spelledIn = ({ layers }: Level): string[] =>
+  layers.flatMap(({ granted, denied }) => [...granted, ...denied]).flatMap((list) => list.spelled());
+
+const fieldsOf = ({ granted, denied }: Lists): Fields => difference(union(granted), denied);
 
 /** Without a model, a column's name cannot be told from an attribute's, so a name must be allowed in every spelling. */
 function allows(level: Level, name: unknown): boolean {
@@ -89,13 +97,17 @@ function checkWhere(where: unknown, level: Level, depth = 1): void {
 function levelBelow(parent: Level, name: string, model: string): Level {
   const steps = [...new Set([name, model])];
   const step = { name, many: false, answersTo: (segment: string) => steps.includes(segment) };
-  const own = parent.decider.decide('read', model, undefined);
-  const { granted, denied } = listsOf(own);
-  const paths = parent.decider.rules.names(model) ? [] : parent.granted.map((list) => list.explicit(step));
-  const lists = [...granted, ...paths];
-  const fields = intersection([descend(parent.fields, [step]), difference(union(lists), denied)]);
-  const inherited = [...parent.granted, ...parent.denied].map((list) => list.child(step));
-  return { ...parent, resource: model, fields, granted: lists, denied: [...denied, ...inherited] };
+  const own = eachLayer(parent.decider.decide('read', model, undefined)).map(listsOf);
+  const opensByPath = !parent.decider.rules.names(model);
+  const below = parent.layers.map((above, layer) => {
+    const { granted, denied } = own[layer]!;
+    const paths = opensByPath ? above.granted.map((list) => list.explicit(step)) : [];
+    const lists = { granted: [...granted, ...paths], denied };
+    const inherited = [...above.granted, ...above.denied].map((list) => list.child(step));
+    return { ...lists, fields: fieldsOf(lists), denied: [...denied, ...inherited] };
+  });
+  const fields = intersection([descend(parent.fields, [step]), ...below.map((layer) => layer.fields)]);
+  return { ...parent, resource: model, fields, layers: below };
 }
 
 function filterInclude(item: unknown, parent: Level): Options {
@@ -141,7 +153,7 @@ function filterLevel(query: Options, level: Level): Options {
 
 /** A copy of the query that the attribute lists allow, for when no model is known. */
 export function filterQueryByNames(query: Options, decider: Decider, decision: Decision, strict: boolean): Options {
-  const { granted, denied } = hasGrant(decision) ? listsOf(decision) : { granted: [], denied: [] };
-  const fields = difference(union(granted), denied);
-  return filterLevel(query, { decider, strict, resource: decision.resource, fields, granted, denied });
+  const layers = eachLayer(decision).map((own) => (hasGrant(decision) ? listsOf(own) : { granted: [], denied: [] }));
+  const fields = intersection(layers.map(fieldsOf));
+  return filterLevel(query, { decider, strict, resource: decision.resource, fields, layers });
 }

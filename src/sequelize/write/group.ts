@@ -138,8 +138,8 @@ export class WriteGroup {
   decide(action: string, schema: ModelSchema): Decision {
     const decisions = remember(this.#decisions, schema, () => new Map<string, Decision>());
     return remember(decisions, action, () => {
-      if (schema.exempt) return openDecision(action, schema);
       const layers = this.decider.layers.map((layer) => {
+        if (schema.exempt) return openDecision(action, schema);
         const own = this.decider.decideLayer(layer, { action, resource: schema.name, schema });
         const permit = this.#permits.get(schema)?.[layer]?.(action);
         return permit ? { ...own, grants: [...own.grants, permit] } : own;

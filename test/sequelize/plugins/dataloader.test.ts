@@ -57,6 +57,23 @@ describe.each(shops)(
       expect(await counted(() => ann.run(() => all(loading)))).toEqual([expected, 1]);
     });
 
+    it('keeps actors apart that differ only in their boundary', async () => {
+      const within = (id) => ann.within(ac.boundary([{ action: 'read', resource: 'Order', where: { id } }]));
+      const find = async (actor) => {
+        const orders = await Promise.all([1, 2].map((id) => Order.findByPk(id, { ...loading, actor })));
+        return orders.map((order) => order?.id ?? 0);
+      };
+      const found = await counted(() => Promise.all([ann, within(1), within(2)].map(find)));
+      expect(found).toEqual([
+        [
+          [1, 2],
+          [1, 0],
+          [0, 2],
+        ],
+        3,
+      ]);
+    });
+
     it.each(['getLines', 'getCustomer', 'getInvoice', 'getTags', 'countLines', 'countTags'])(
       'gives each actor its own answer to %s, in one context',
       async (getter) => {

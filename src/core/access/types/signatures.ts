@@ -46,8 +46,12 @@ export type Grants = readonly (Grant | object)[] | GrantsByRole;
 
 type NotInBoundary = Partial<Record<'role' | 'item' | 'set' | 'mask', null>>;
 
-/** Rows that are written in code are checked by the compiler. Those from a table are plain objects or instances. */
-export type BoundaryRows<S> = readonly (
-  | (Omit<IsTyped<S> extends true ? TypedGrant<S, never> : Grant, keyof NotInBoundary> & NotInBoundary)
-  | (IsTyped<S> extends true ? { dataValues: object } : object)
-)[];
+type BoundaryRow<S> =
+  IsTyped<S> extends true
+    ? (Omit<TypedGrant<S, never>, keyof NotInBoundary> & NotInBoundary) | { dataValues: object }
+    : (Omit<Grant, keyof NotInBoundary> & NotInBoundary) | object;
+
+/** The compiler checks the rows that are written in the list. Those of a list from a table or from JSON may be any objects. */
+export type BoundaryRows<S, Given> = {
+  readonly [Place in keyof Given]: Place extends `${number}` ? BoundaryRow<S> : object;
+};
