@@ -28,7 +28,8 @@ export class PolicyAnalysis {
   ) {
     for (const schema of schemas) remember(this.#byName, schema.name.toLowerCase(), () => []).push(schema);
     // A set of its own: the policy's would refuse to compile beside an uncommitted rule, and keep all that is asked here.
-    const models = { hasRoles: policy.hasRoles, schemaOf: this.schemaOf.bind(this), watches: () => true };
+    const { adapter, hasRoles } = policy;
+    const models = { adapter, hasRoles, schemaOf: this.schemaOf.bind(this), watches: () => true };
     this.rules = new RuleSet(policy.store, policy.functions, models, true);
     this.words = new ContextWords(policy.store);
     for (const heir of this.roles)

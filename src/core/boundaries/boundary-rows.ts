@@ -4,14 +4,14 @@ import { parseContextCondition, type ContextCondition } from '../conditions/cont
 import { AccessControlError, invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { checkOptionNames } from '../options.js';
+import type { RuleCheck } from '../policy/boundary-rule-check.js';
 import { Functions } from '../policy/functions.js';
 import { KnownNames } from '../policy/known-names.js';
 import { parseRule } from '../policy/parse-rule.js';
-import { patternMistake } from '../policy/pattern-mistakes.js';
 import type { Policy } from '../policy/policy.js';
 import type { RuleSet } from '../policy/rule-set.js';
 import type { Rule } from '../policy/rule.js';
-import { Validator, type Asked } from '../policy/validate.js';
+import type { Asked } from '../policy/validate.js';
 import { cellsOf, readCells } from '../storage/grant-row.js';
 import { invalidGrants } from '../storage/tagged-json.js';
 import { withoutSuggestion } from '../suggest.js';
@@ -52,9 +52,9 @@ export const bytesOf = ({ length, names }: BoundaryRow): number => 1000 + 4 * le
 
 /** What the rows of boundaries are checked against, until the policy or a model changes. */
 interface Checks {
-  readonly validator: Validator;
+  /** Undefined where there are no models. */
+  readonly checkRule: RuleCheck | undefined;
   readonly names: KnownNames;
-  readonly hasModels: boolean;
   /** Most rows come again with each request. One that has come only once is null, as keeping it would cost more than parsing it. */
   readonly rows: Cache<BoundaryRow | null>;
 }
@@ -65,24 +65,15 @@ const checksOf = (policy: Policy, rules: RuleSet): Checks =>
   remember(checksByRules, rules, () => {
     const schemas = policy.catalogs.flatMap((catalog) => catalog.schemas());
     return {
-      validator: new Validator(schemas),
+      checkRule: schemas.length > 0 ? policy.adapter.modelEngine().boundaryRuleCheck(schemas) : undefined,
       names: new KnownNames(rules.index, schemas),
-      hasModels: schemas.length > 0,
       rows: new Cache<BoundaryRow | null>(8 * MIB, (row) => (row ? bytesOf(row) : 0)),
     };
   });
 
 /** Throws unless each name in a rule is one of the models'. Gives what its `$can` tests ask for. */
-export function checkModels(rule: Rule, policy: Policy, rules: RuleSet): readonly Asked[] {
-  const { validator } = checksOf(policy, rules);
-  const { errors, asked } = validator.fitOf(rule);
-  if (errors[0]) throw errors[0];
-  for (const pattern of rule.fields.patterns) {
-    const mistake = pattern.segments.length > 0 && patternMistake(pattern, validator.modelsOf(rule.resources), false);
-    if (mistake) throw invalidRule(mistake);
-  }
-  return asked;
-}
+export const checkModels = (rule: Rule, policy: Policy, rules: RuleSet): readonly Asked[] =>
+  checksOf(policy, rules).checkRule?.(rule) ?? [];
 
 class NoFunctions extends Functions {
   override condition(): never {
@@ -110,7 +101,7 @@ function parseRow(written: Dictionary, length: number, policy: Policy): Boundary
   const rule = extension ? undefined : parseRule(BOUNDARY_ROLE, cells, NO_FUNCTIONS);
   const asked = rule ? checkModels(rule, policy, policy.current()) : [];
   const checks = checksOf(policy, policy.current());
-  const mistake = rule && checks.names.unknownIn(rule, asked, checks.hasModels);
+  const mistake = rule && checks.names.unknownIn(rule, asked, checks.checkRule !== undefined);
   if (mistake) throw invalidRule(mistake);
   return { id: ++lastId, rule, extension, asked, paths, names, length };
 }

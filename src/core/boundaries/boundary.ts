@@ -72,6 +72,7 @@ export class Boundary {
       if (this.#checkedUnder !== idOf(rules)) for (const rule of own) checkModels(rule, policy, rules);
       cache.grow(this.#rows.reduce((bytes, row) => bytes + bytesOf(row), 0));
       const models = {
+        adapter: policy.adapter,
         hasRoles: false,
         schemaOf: (resource: string) => policy.schemaOf(resource),
         watches: (schema: Schema) => policy.watches(schema),

@@ -3,10 +3,10 @@ import { evaluate } from '../conditions/evaluate.js';
 import type { Tests } from '../explain/tests.js';
 import { itemsHold, type Decider } from '../policy/decider.js';
 import { deniesRows, hasItems, type Applied, type Decision } from '../policy/decision.js';
+import { unknownField } from '../policy/field-test.js';
 import { descend, type Step } from '../policy/fields.js';
 import { isWriteAction } from '../policy/rule.js';
 import { View } from '../policy/view.js';
-import { unknownField } from './field-test.js';
 import {
   checkPresets,
   getsPresetsOf,

@@ -9,8 +9,8 @@ import { parseRules } from './parse-rule.js';
 export type HeldRoles = ReadonlyMap<string, ContextCondition | undefined>;
 
 /** An attribute's `roles` act as a deny of that field to everyone else, so they hold wherever denies do. */
-export function roleDenies(schema: Schema | undefined, action: string, heldRoles: HeldRoles): Candidate[] {
-  if (!schema || action === 'delete' || action === 'restore') return [];
+export function roleDenies(schema: Schema, action: string, heldRoles: HeldRoles): Candidate[] {
+  if (action === 'delete' || action === 'restore') return [];
   const access = action === 'create' || action === 'update' ? 'set' : 'get';
   return schema.columns().flatMap(({ name, roles }) => {
     const parts = roles?.[access]

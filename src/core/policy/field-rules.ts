@@ -1,7 +1,7 @@
 /** The grants and denies of fields in a view. Each condition among them is a flag to select, so they are kept few. */
 import { checkLimit } from '../limits.js';
-import { and, FALSE, isConstant, or, partsOf, TRUE, type Condition } from '../conditions/condition.js';
-import type { Relation, Schema } from '../conditions/schema.js';
+import { and, FALSE, or, partsOf, TRUE, type Condition } from '../conditions/condition.js';
+import type { Schema } from '../conditions/schema.js';
 import { groupBy } from '../support.js';
 import { deniesRows, type Decision } from './decision.js';
 import { intersection, type FieldList, type Fields } from './fields.js';
@@ -36,11 +36,11 @@ export interface Visible {
   readonly byPath?: boolean;
 }
 
-/** The model whose fields the rules list. */
-export interface ListedModel {
-  readonly schema: Schema | undefined;
-  /** Whether a list that spells this association out gives more than a wildcard does. */
-  readonly opensByName: (relation: Relation) => boolean;
+/** Tells which rules add nothing to the others, which takes a model. See `covered-fields.ts`. */
+export interface Coverage {
+  /** `count` is how many grants there were before any were merged. */
+  withoutCovered(grants: readonly FieldGrant[], count: number): readonly FieldGrant[];
+  takesNothing(deny: FieldDeny, grants: readonly FieldGrant[]): boolean;
 }
 
 export function fieldGrant(
@@ -104,56 +104,9 @@ function mergedGrants(grants: readonly FieldGrant[]): FieldGrant[] {
   });
 }
 
-/** Stands for all the names that a list does not spell. */
-const OTHER_NAME = '';
-
-/**
- * Whether a list, at any depth, spells what a wildcard gives less of: joining rows, which only their name may open, or an
- * attribute with a getter, which only its name lets the REST API filter by.
- */
-function spellsMoreThanWildcard(list: FieldList, schema: Schema | undefined, link?: Relation): boolean {
-  if (!schema || !list.any || list.key === '*') return false;
-  if (link && list.mentions(link)) return true;
-  if (list.spelled().some((name) => schema.column(name)?.hasGetter)) return true;
-  return schema.relations().some((below) => spellsMoreThanWildcard(list.child(below), below.target, below.link));
-}
-
-/** Whether each name at the list's level is a column, an association that any wildcard gives too, or a whole wildcard. */
-function namesOnlyOrdinaryFields(list: FieldList, { schema, opensByName }: ListedModel): boolean {
-  if (list.key === '*') return true;
-  if (spellsMoreThanWildcard(list, schema)) return false;
-  if (list.patterns.some(({ text }) => /[^.!]\*|\*[^.]/.test(text))) return false;
-  return list.spelled().every((name) => {
-    const relation = schema?.relation(name);
-    return relation ? !opensByName(relation) : schema?.column(name) !== undefined;
-  });
-}
-
-/** Whether `narrow` adds nothing on a row where `wide` holds. It may miss a case, but invents none. */
-function covers(wide: FieldGrant, narrow: FieldGrant, listed: ListedModel): boolean {
-  if (wide.masks || (wide.limits.length > 0 && keyOfLists(wide.limits) !== keyOfLists(narrow.limits))) return false;
-  const names = [OTHER_NAME, ...wide.own.spelled(), ...narrow.own.spelled()];
-  const isCovered = (name: string): boolean => {
-    const [given, needed] = [wide.own.child(name), narrow.own.child(name)];
-    return !needed.any || given.all || (given.key === needed.key && !narrow.masks);
-  };
-  return (
-    names.every(isCovered) &&
-    [wide.own, narrow.own, ...narrow.limits].every((list) => namesOnlyOrdinaryFields(list, listed))
-  );
-}
-
 /** The ways to meet a condition, each with the tests that it takes. */
-const alternativesOf = (when: Condition): Condition[][] => partsOf('or', when).map((part) => partsOf('and', part));
-
-/** Whether `other` holds wherever the condition does, going by the tests that they share. */
-function leadsTo(condition: Condition, other: Condition): boolean {
-  if (other === TRUE) return true;
-  const enough = alternativesOf(other);
-  return alternativesOf(condition).every((known) =>
-    enough.some((tests) => tests.every((test) => known.includes(test))),
-  );
-}
+export const alternativesOf = (when: Condition): Condition[][] =>
+  partsOf('or', when).map((part) => partsOf('and', part));
 
 /** A test that each grant makes, such as that of the tenant, holds on every visible row. */
 function withoutCommonTests(grants: readonly FieldGrant[]): readonly FieldGrant[] {
@@ -164,43 +117,24 @@ function withoutCommonTests(grants: readonly FieldGrant[]): readonly FieldGrant[
   return grants.map((grant) => ({ ...grant, when: or(alternativesOf(grant.when).map(rest)) }));
 }
 
-/** Among more grants than this, only those that hold on every row are compared with the others. */
-const MOST_COMPARED = 32;
-
 /** Grants that show the same as these on each row, given that at least one of these holds on it. */
-export function fewestGrants(given: readonly FieldGrant[], listed: ListedModel): readonly FieldGrant[] {
+export function fewestGrants(given: readonly FieldGrant[], coverage: Coverage | undefined): readonly FieldGrant[] {
   const different = given.length > 1 ? mergedGrants(given) : given;
   if (different.length === 1) return [{ ...different[0]!, when: TRUE }];
   const grants = withoutCommonTests(different);
-  const kept = new Set(grants);
-  const wider = given.length > MOST_COMPARED ? grants.filter(({ when }) => when === TRUE) : grants;
-  for (const grant of grants.filter(({ when }) => !isConstant(when))) {
-    const replaces = (other: FieldGrant): boolean =>
-      other !== grant && kept.has(other) && leadsTo(grant.when, other.when) && covers(other, grant, listed);
-    if (wider.some(replaces)) kept.delete(grant);
-  }
-  const live = [...kept].filter(({ when }) => when !== FALSE);
-  // What all the other grants show too is shown on every row.
-  const isLeast = (grant: FieldGrant): boolean =>
-    !isConstant(grant.when) && live.every((other) => other === grant || covers(other, grant, listed));
-  return [...kept].map((grant) => (isLeast(grant) ? { ...grant, when: TRUE } : grant));
+  return coverage?.withoutCovered(grants, given.length) ?? grants;
 }
 
 /** Denies that take the same from these grants. */
 export function fewestDenies(
   given: readonly FieldDeny[],
   grants: readonly FieldGrant[],
-  listed: ListedModel,
+  coverage: Coverage | undefined,
 ): FieldDeny[] {
   if (given.length === 0) return [];
-  const isUnshown = (name: string): boolean =>
-    listed.schema?.column(name) !== undefined && !grants.some(({ fields }) => fields.child(name).any);
-  const takesNothing = ({ when, fields }: FieldDeny): boolean =>
-    when !== TRUE &&
-    !fields.child(OTHER_NAME).any &&
-    namesOnlyOrdinaryFields(fields, listed) &&
-    fields.spelled().every(isUnshown);
-  const denies = merged(given, ({ fields }) => fields.key).filter((deny) => deny.when !== FALSE && !takesNothing(deny));
+  const denies = merged(given, ({ fields }) => fields.key).filter(
+    (deny) => deny.when !== FALSE && !coverage?.takesNothing(deny, grants),
+  );
   // An unknown answer counts for a deny and against a grant, so the two never share a question.
   const ofGrants = new Set(grants.map(({ when }) => when));
   const apart = (when: Condition): Condition =>

@@ -33,3 +33,10 @@ export function inheritDeny(rule: Rule, subclass: Schema, superclass: Schema): R
     return { ...rule, fields, where: undefined, check: undefined, mistake };
   }
 }
+
+/** Those of these rules that a model inherits, as they hold for it. */
+export const inheritedDenies = (rules: readonly Rule[], schema: Schema): Rule[] =>
+  rules.flatMap((rule) => {
+    const superclass = deniedSuperclass(rule, schema);
+    return superclass ? [inheritDeny(rule, schema, superclass)] : [];
+  });

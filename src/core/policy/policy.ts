@@ -9,7 +9,7 @@ import { RuleIndex } from './rule-index.js';
 import { RuleStore } from './rule-store.js';
 import { RuleSet, type Models, type RoleRules } from './rule-set.js';
 import type { Rule } from './rule.js';
-import { validateFor, type Mistake } from './validate.js';
+import type { Mistake } from './validate.js';
 
 /** The models of one guarded Sequelize instance. */
 export interface Catalog {
@@ -129,7 +129,7 @@ export class Policy implements Models {
   validate(schema: Schema): void {
     const catalog = this.catalogs.find((candidate) => candidate.covers(schema));
     if (catalog) catalog.validate();
-    else validateFor(this.current().index, schema);
+    else this.adapter.modelEngine().validateFor(this.current().index, schema);
   }
 
   /** The model that a resource stands for, under the guard that was installed last. */

@@ -4,10 +4,10 @@ import type { Schema } from '../conditions/schema.js';
 import { AccessControlError, invalidRule, located } from '../errors.js';
 import { suggestSpelling } from '../suggest.js';
 import { remember } from '../support.js';
-import { roleDenies, type HeldRoles } from './attribute-roles.js';
+import type { Adapter } from './adapter.js';
+import type { HeldRoles } from './attribute-roles.js';
 import { compileProgram, type Candidate, type Program, type Purpose } from './compiled-rule.js';
 import type { Functions } from './functions.js';
-import { deniedSuperclass, inheritDeny } from './inherited-denies.js';
 import { rolesIn } from './roles.js';
 import type { RuleIndex } from './rule-index.js';
 import type { MisspeltDeny, RuleStore } from './rule-store.js';
@@ -16,6 +16,7 @@ import type { FastPath } from './fast-path.js';
 
 /** What a rule set knows of the models. It is thrown away when one of them changes. */
 export interface Models {
+  readonly adapter: Adapter;
   /** Whether the actors' roles are those that attributes name in their `roles`. */
   readonly hasRoles: boolean;
   schemaOf(resource: string): Schema | undefined;
@@ -141,7 +142,8 @@ export class RoleRules {
     schema: Schema | undefined,
     purpose: Purpose,
   ): Program {
-    const denies = this.models.hasRoles ? roleDenies(schema, action, this.heldRoles) : [];
+    const { adapter, hasRoles } = this.models;
+    const denies = schema && hasRoles ? adapter.modelEngine().roleDenies(schema, action, this.heldRoles) : [];
     const inherited = this.#inherited(action, resource, schema ?? this.models.schemaOf(resource));
     return compileProgram([...own, ...inherited, ...denies], action, resource, schema, purpose);
   }
@@ -150,10 +152,9 @@ export class RoleRules {
   #inherited(action: string, resource: string, schema: Schema | undefined): Candidate[] {
     if (schema?.name.toLowerCase() !== resource.toLowerCase() || schema.superclasses().length === 0) return [];
     const rules = new Set(schema.superclasses().flatMap(({ name }) => this.#on(name)));
-    return [...rules].flatMap((rule) => {
-      const superclass = covers(rule, rule.actions, action) ? deniedSuperclass(rule, schema) : undefined;
-      return superclass ? [this.#candidate(inheritDeny(rule, schema, superclass))] : [];
-    });
+    const onAction = [...rules].filter((rule) => covers(rule, rule.actions, action));
+    const inherited = this.models.adapter.modelEngine().inheritedDenies(onAction, schema);
+    return inherited.map((rule) => this.#candidate(rule));
   }
 
   #enter(action: string, resource: string): Entry {

@@ -109,9 +109,10 @@ export class View {
   }
 
   #fewestRules({ schema, possible, fieldGrants, fieldDenies }: Parts): Pick<Parts, 'fieldGrants' | 'fieldDenies'> {
-    const listed = { schema, opensByName: (relation: Relation) => this.#opensByName(relation) };
-    const grants = possible ? fewestGrants(fieldGrants, listed) : [];
-    return { fieldGrants: grants, fieldDenies: fewestDenies(fieldDenies, grants, listed) };
+    const opensByName = (relation: Relation): boolean => this.#opensByName(relation);
+    const coverage = schema && this.decider.adapter.modelEngine().coverageOn({ schema, opensByName });
+    const grants = possible ? fewestGrants(fieldGrants, coverage) : [];
+    return { fieldGrants: grants, fieldDenies: fewestDenies(fieldDenies, grants, coverage) };
   }
 
   static of(decider: Decider, decision: Decision, layer?: number): View {

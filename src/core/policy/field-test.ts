@@ -1,8 +1,8 @@
 import { and, FALSE, isConstant, not, or, withParentTests, constant, type Condition } from '../conditions/condition.js';
 import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { AccessControlError } from '../errors.js';
-import type { Visible } from '../policy/field-rules.js';
-import { descend } from '../policy/fields.js';
+import type { Visible } from './field-rules.js';
+import { descend } from './fields.js';
 import { suggest } from '../suggest.js';
 
 /** What is asked here of a `View`. */
