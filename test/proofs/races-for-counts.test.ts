@@ -104,6 +104,21 @@ describe.each([sqlite, sqliteFile, ...servers])('races for a count on $name', (d
     expect(Math.max(...(await tasksOf(1, 2)))).toBeLessThanOrEqual(5);
   });
 
+  it('a many-to-many association neither overfills nor empties', async () => {
+    const { Team, Seat, may, mayNot, me } = await setUp();
+    may(['read', 'create', 'delete']).on('Seat');
+    mayNot(['create', 'delete'])
+      .where({ team: { members: { $count: { $notIn: [1, 2] } } } })
+      .on('Seat');
+    const team = await Team.create({}, root);
+    expect(await atOnce(4, (index) => team.addMember(index + 1, me))).toEqual({ allowed: 2, FORBIDDEN: 2 });
+    const seats = await Seat.findAll(root);
+    expect(await atOnce(2, (index) => team.removeMember(seats[index].userId, me))).toEqual({
+      allowed: 1,
+      FORBIDDEN: 1,
+    });
+  });
+
   it('of two admins who remove each other, one stays', async () => {
     const { User, me } = await setUp();
     await expectOneAdminStays(User, (write) => write(me));

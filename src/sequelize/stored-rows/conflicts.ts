@@ -69,11 +69,13 @@ export interface Upsert {
   readonly conflictWhere: unknown;
   /** Nothing may be rehearsed, so the stored row alone is tested against a partial index. */
   readonly onlyReads?: boolean;
+  /** A look without a lock takes none even if it is the transaction's first read. */
+  readonly mayTakeSnapshot?: boolean;
 }
 
 export async function findConflict(table: Table, upsert: Upsert, lock: boolean): Promise<StoredRow | undefined> {
-  const { values, keys, conflictWhere, onlyReads } = upsert;
-  const search = { questions: [], values: true, lock };
+  const { values, keys, conflictWhere, onlyReads, mayTakeSnapshot = false } = upsert;
+  const search = { questions: [], values: true, lock, mayTakeSnapshot };
   for (const key of keys) {
     const tuple = key.map(({ name }) => values.get(name));
     if (!canMatch(tuple, key)) continue;

@@ -160,6 +160,17 @@ describe.each(databases)('$name', (database) => {
     expect(await outcomes(remove([1, 2]), remove(1), remove(2), remove(3))).toEqual([false, true, false, true]);
   });
 
+  it("holds an actor to its role's quota and to its boundary's", async () => {
+    const { ac, Task, may, me } = await setUp();
+    may('create').where(WITHIN_QUOTA).on('Task');
+    const upTo = ($lte) => {
+      const where = { org: { tasks: { $count: { $lte } } } };
+      const actor = me.actor.within(ac.boundary([{ action: 'create', resource: 'Task', where }]));
+      return () => Task.create({ orgId: 1 }, { actor });
+    };
+    expect(await outcomes(upTo(1), upTo(1), upTo(9), upTo(9))).toEqual([true, false, true, false]);
+  });
+
   it('counts the rows that a cascade takes', async () => {
     const { User, Team, Seat, may, mayNot, me } = await setUp();
     Team.hasMany(Seat, { as: 'taken', foreignKey: 'teamId' });

@@ -100,7 +100,7 @@ async function askDatabase(group: WriteGroup, table: Table, open: readonly Unans
     return;
   }
   const asked = open.map(({ row, questions }) => ({ key: row.stored!.key, questions }));
-  const found = await askEach(table, asked, true);
+  const found = await askEach(table, asked, !group.isDry || table.readsUnderLocks);
   // Report mode locks nothing, so there a row may be gone by now.
   open.forEach(({ row, questions }, index) => row.learn(questions, found[index] ?? (() => false)));
 }

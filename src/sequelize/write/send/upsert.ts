@@ -154,21 +154,20 @@ async function decideUpsert(sending: Sending, table: Table, upsert: Offer): Prom
   const { isDry } = call.entry;
   const { row, keys } = upsert;
   const { model, options } = table;
-  const offered = { values: upsert.offered, keys, conflictWhere: options.conflictWhere, onlyReads: isDry };
+  const { group } = call;
+  const intents = [{ decision: group.decide('update', table.schema), changes: upsert.changes }];
+  const isCounted = !isDry && defersCounts(withNeededCounts(group, table.schema, intents, upsert.updated.keys()));
+  const { conflictWhere } = options;
+  const offered = { values: upsert.offered, keys, conflictWhere, onlyReads: isDry, mayTakeSnapshot: isCounted };
   const find = (lock: boolean): Promise<StoredRow | undefined> => findConflict(table, offered, lock);
   const look = async (): Promise<StoredRow | undefined> => {
     if (isDry) return find(false);
-    if (insertsFirst(table)) return row.pending.refusal ? find(true) : undefined;
+    // An INSERT that met the row would lock it before the row that has the count.
+    if (!isCounted && insertsFirst(table)) return row.pending.refusal ? find(true) : undefined;
     // Locking a missing key takes a gap lock on MariaDB, and two inserts that hold one each would deadlock.
     const seen = await find(false);
-    const intents = [{ decision: call.group.decide('update', table.schema), changes: upsert.changes }];
-    if (seen && defersCounts(intents))
-      await lockBeforeHooks(
-        call.group,
-        table,
-        { intents, given: Object.fromEntries(upsert.updated) },
-        { keys: [seen.key] },
-      );
+    if (seen && isCounted)
+      await lockBeforeHooks(group, table, { intents, given: Object.fromEntries(upsert.updated) }, { keys: [seen.key] });
     return seen && find(true);
   };
 
