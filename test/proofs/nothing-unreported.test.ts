@@ -321,9 +321,9 @@ describe.each(databases)('report mode on $name', (database) => {
   });
 
   it('is seen to blame wrongly once it lifts no rules', { timeout: PROOF_TIMEOUT }, async () => {
-    const broken = vi.spyOn(LiftingDecider.prototype, 'decide').mockImplementation(function (action, resource, schema) {
-      if (schema) this.lifting.asked.add(schema);
-      return Decider.prototype.decide.call(this, action, resource, schema);
+    const broken = vi.spyOn(LiftingDecider.prototype, 'decideLayer').mockImplementation(function (layer, question) {
+      if (question.schema) this.lifting.asked.add(question.schema);
+      return Decider.prototype.decideLayer.call(this, layer, question);
     });
     expect(await counterexample(40, reportsWhatChanges).finally(() => broken.mockRestore())).toContain(
       'the blame is wrong',
