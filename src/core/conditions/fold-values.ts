@@ -9,7 +9,7 @@ import { JSON_TYPE_NAMES, toJsonScalar, type JsonType } from './json.js';
 import { instantFor } from './now.js';
 import type { Operand, RowNode } from './row-condition.js';
 import type { PathReader } from './path.js';
-import { asList, cannotAgree, isCollated, resolveName, resolverOf, withCase } from './resolve.js';
+import { cannotAgree, isCollated, resolverOf, withCase } from './resolve.js';
 import type { Column, ColumnType, Schema } from './schema.js';
 import { convert, isOrdered } from './values.js';
 
@@ -171,7 +171,7 @@ export const itemOf = (list: Column): Column => ({
 });
 
 export function compileContains(node: RowNode<'contains'>, schema: Schema | undefined, fallback: boolean): Folding {
-  const column = withCase(asList(resolveName(node.name, schema)), node.ignoreCase);
+  const column = withCase(resolverOf(schema).list(node.name), node.ignoreCase);
   return withValues(node.operands, itemOf(column), ({ values, literalCount, isComplete }) => {
     const fromContext = column.type.element ? [] : values.slice(literalCount);
     const holdsOne = (wanted: readonly unknown[], given: readonly unknown[]): Condition =>

@@ -74,6 +74,17 @@ export class ModelResolver implements Resolver {
     throw invalidRule(`"${name}" is ${column.type.label}, and a $count is compared with a number.`);
   }
 
+  list(name: string): Column {
+    const column = this.column(name);
+    const { type, derived } = column;
+    if (type.element || derived?.path) return column;
+    if (type.json) return atPath(column, []);
+    const hint = type.kind === 'text' ? ' For a part of a text, use $substring.' : '';
+    throw invalidRule(
+      `"${name}" is ${type.label}. $contains and $overlap test a list in JSON, or an array of PostgreSQL that holds text, numbers, UUIDs, booleans or days.${hint}`,
+    );
+  }
+
   relation({ name, many, anyDepth, withDeleted, count }: RelationUse): Relation {
     const { schema } = this;
     const relation = schema.relation(name);

@@ -25,25 +25,13 @@ const WITHOUT_MODEL: Resolver = {
   comparable: untypedColumn,
   nullable: untypedColumn,
   countBound: untypedColumn,
+  list: (name) => (name.includes('.') ? untypedColumn(name) : atPath(untypedColumn(name), [])),
   relation: ({ name, many }) => ({ name, many, answersTo: (segment) => segment === name }),
   checkReach: () => undefined,
   pairs: (column, other) => [[column, other]],
 };
 
 export const resolverOf = (schema: Schema | undefined): Resolver => schema?.resolver ?? WITHOUT_MODEL;
-
-export const resolveName = (name: string, schema: Schema | undefined): Column => resolverOf(schema).column(name);
-
-/** Throws unless the column may hold a list whose items both back ends compare alike. */
-export function asList(column: Column): Column {
-  const { name, type, derived } = column;
-  if (type.element || derived?.path) return column;
-  if (type.json || type.kind === 'untyped') return atPath(column, []);
-  const hint = type.kind === 'text' ? ' For a part of a text, use $substring.' : '';
-  throw invalidRule(
-    `"${name}" is ${type.label}. $contains and $overlap test a list in JSON, or an array of PostgreSQL that holds text, numbers, UUIDs, booleans or days.${hint}`,
-  );
-}
 
 /** Whether an equality follows the column's collation. It does where its truth restricts, unless the rule says not to. */
 export const isCollated = (column: Column, ignoreCase: boolean | undefined, restricts: boolean): boolean =>

@@ -24,6 +24,8 @@ export interface Resolver {
   nullable(name: string): Column;
   /** The column that a `$count` is compared with. */
   countBound(name: string): Column;
+  /** A column that may hold a list whose items both back ends compare alike. */
+  list(name: string): Column;
   relation(use: RelationUse): Relation;
   /** Throws for a name that leads to another row, and is not a `$col` along to-one associations. */
   checkReach(other: OtherColumn, outer: Schema | undefined): void;

@@ -2,7 +2,7 @@ import { isMissing } from '../conditions/truth.js';
 import { COUNT } from '../conditions/fold-count.js';
 import { itemOf, usable } from '../conditions/fold-values.js';
 import type { Operand, RowCondition } from '../conditions/row-condition.js';
-import { asList, resolveName, withCase } from '../conditions/resolve.js';
+import { resolverOf, withCase } from '../conditions/resolve.js';
 import type { Column, Schema } from '../conditions/schema.js';
 import { isComparable } from '../conditions/values.js';
 import type { Decider } from '../policy/decider.js';
@@ -61,9 +61,11 @@ function missingIn(
       return operandsOf(test).flatMap((bound) => missingFrom(bound, '$count', COUNT, decider));
     if (test.kind !== 'in' && test.kind !== 'contains' && test.kind !== 'compare') return [];
     return operandsOf(test).flatMap((operand) => {
-      const named = resolveName(test.name, schema);
+      const resolver = resolverOf(schema);
       const column =
-        test.kind === 'contains' ? itemOf(withCase(asList(named), test.ignoreCase)) : withCase(named, test.ignoreCase);
+        test.kind === 'contains'
+          ? itemOf(withCase(resolver.list(test.name), test.ignoreCase))
+          : withCase(resolver.column(test.name), test.ignoreCase);
       return missingFrom(operand, test.name, column, decider, test.kind !== 'compare');
     });
   });
