@@ -10,6 +10,9 @@ export const LIMITS = {
   'length of a boundary': 250_000,
   'condition depth in a boundary': 12,
   'number of $can tests behind a row of a boundary': 32,
+  'number of names behind the $can tests of a boundary': 25_000,
+  'number of steps in a path of a boundary': 12,
+  'number of tests that a boundary takes': 50_000,
   'number of boundaries of an actor': 8,
   'number of pairs of grants': 50_000,
 } as const;

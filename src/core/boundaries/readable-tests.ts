@@ -6,6 +6,7 @@ import {
   and,
   boundOf,
   constant,
+  countTests,
   FALSE,
   not,
   onParent,
@@ -19,6 +20,7 @@ import {
 } from '../conditions/condition.js';
 import { sourceOf } from '../conditions/derived.js';
 import type { Column, Relation, Schema } from '../conditions/schema.js';
+import { checkLimit } from '../limits.js';
 import type { Applied, Decision } from '../policy/decision.js';
 import type { View } from '../policy/view.js';
 
@@ -163,6 +165,15 @@ const isGiven = (layers: readonly Decision[], { name }: Column): boolean =>
       grants.some(({ fields }) => fields.child(name).all) && !grants.some(({ presets }) => presets?.has(name)),
   );
 
+/** The tests in the rules of each decision so far. Each may bring in all that the layers below it test, so a stack multiplies them. */
+const testsByReader = new WeakMap<Reader, number>();
+
+function addTests(reader: Reader, { where, check }: Applied): void {
+  const total = (testsByReader.get(reader) ?? 0) + Math.max(countTests(where), countTests(check));
+  checkLimit('number of tests that a boundary takes', total);
+  testsByReader.set(reader, total);
+}
+
 /** A rule of a boundary, with its tests held to what the reader sees. */
 export function withReadableTests(
   applied: Applied,
@@ -189,5 +200,7 @@ export function withReadableTests(
   };
   const where = tests.of(applied.where, { view, shows }, fallback);
   const check = tests.of(applied.check, { view, shows: action === 'update' ? showsStored : shows }, fallback);
-  return { ...applied, where: onlyWhere(and([...needs]), where, fallback), check, hidden: tests.hidden };
+  const readable = { ...applied, where: onlyWhere(and([...needs]), where, fallback), check, hidden: tests.hidden };
+  addTests(reader, readable);
+  return readable;
 }

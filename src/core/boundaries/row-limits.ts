@@ -20,10 +20,14 @@ const JUNCTIONS: readonly unknown[] = ['AND', 'OR', 'NOT'];
 /** With a second wildcard, the time in which a long name fails to match would grow by its square. */
 const TWO_WILDCARDS = { name: /\*.*\*/s, segment: /\*[^.]*\*/ };
 
+const checkSteps = (path: string): void =>
+  checkLimit('number of steps in a path of a boundary', path.split('.').length);
+
 function countNames(cell: unknown, what: string, unit: keyof typeof TWO_WILDCARDS = 'name'): number {
   const list = cell ? parseList(cell, what) : [];
   const odd = list.find((name) => TWO_WILDCARDS[unit].test(name));
   if (odd) throw invalidRule(`"${odd}" has two wildcards in one name.`);
+  if (unit === 'segment') list.forEach(checkSteps);
   return list.length;
 }
 
@@ -61,7 +65,9 @@ export function inspectCells(cells: Dictionary): Contents {
     // Each bound of a count may take two tests, and each of those has a copy of what is counted.
     if ('$count' in value) inner.copies *= 2 * valuesIn(value.$count, 1);
     for (const key of ownKeys(value)) {
-      checkLimit('number of names in a boundary', (names += inner.copies));
+      names += inner.copies;
+      checkLimit('number of names in a boundary', names);
+      if (typeof key === 'string' && !place.isOnContext) checkSteps(key);
       if (key !== '$value' || typeof value[key] !== 'string') visit(value[key as string], inner);
     }
   };
@@ -73,13 +79,14 @@ export function inspectCells(cells: Dictionary): Contents {
   return { paths, names };
 }
 
-interface Asking {
+interface Asking extends Contents {
   readonly rule?: Rule;
   readonly asked: readonly Asked[];
 }
 
 /** Throws where a row's `$can` leads back to itself, or to too many others. `blame` hears which row is being followed. */
 export function checkQuestions(rows: readonly Asking[], blame: (place: number) => unknown): void {
+  let names = 0;
   const follow = ({ asked }: Asking, open: readonly Asking[], count: { questions: number }): void => {
     for (const { action, schema } of asked) {
       checkLimit('number of $can tests behind a row of a boundary', ++count.questions);
@@ -88,6 +95,8 @@ export function checkQuestions(rows: readonly Asking[], blame: (place: number) =
         if (!rule || !decidesRows(rule) || !rule.actions.matches(action) || !rule.resources.matches(schema.name))
           continue;
         if (open.includes(row)) throw invalidRule('its $can runs in a cycle. To follow a tree, use $anyDepth.');
+        names += row.names;
+        checkLimit('number of names behind the $can tests of a boundary', names);
         follow(row, [...open, row], count);
       }
     }

@@ -230,12 +230,13 @@ export const nestedTestsIn = (condition: Condition): Test[] => collectTests(cond
 
 const testCounts = new WeakMap<Condition, number>();
 
-/** How many tests a condition has once it is written out. The definition of a recursive test is not counted. */
-function countTests(condition: Condition): number {
+/** How many tests a condition has once it is written out. Of a recursive test, only what an `$anyDepth` looks for counts. */
+export function countTests(condition: Condition): number {
   if ('parts' in condition)
     return remember(testCounts, condition, () => condition.parts.reduce((sum, part) => sum + countTests(part), 0));
   if (condition.kind === 'not') return countTests(condition.part);
-  return 'condition' in condition ? 1 + countTests(condition.condition) : 1;
+  const holder = condition.kind === 'recursive' ? condition.source : condition;
+  return 'condition' in holder ? 1 + countTests(holder.condition) : 1;
 }
 
 /** Whether it pays to write a relation condition only once. */

@@ -3,8 +3,11 @@ import { suggestSpelling } from '../suggest.js';
 import type { Pattern } from './fields.js';
 import { globToRegExp } from './names.js';
 
+/** Wildcards lead to one model by many ways, so each answer for the rest of a pattern is kept. */
+type Problems = Map<string, string | undefined>;
+
 /** Why a field pattern matches nothing on a model; undefined when it does match. */
-function problemWith(segments: readonly string[], schema: Schema, link?: Schema): string | undefined {
+function problemWith(segments: readonly string[], schema: Schema, known: Problems, link?: Schema): string | undefined {
   const [segment, ...rest] = segments;
   if (segment === undefined) return undefined;
   if (rest.length === 0 && schema.column(segment)?.name === segment) return undefined;
@@ -16,7 +19,11 @@ function problemWith(segments: readonly string[], schema: Schema, link?: Schema)
       ...(relation.link?.answersTo(segment) ? [[relation.link.target!]] : []),
     ]);
   if (link?.name.toLowerCase() === segment.toLowerCase()) below.push([link]);
-  const problems = below.map(([target, through]) => problemWith(rest, target!, through));
+  const problems = below.map(([target, through]) => {
+    const key = `${rest.length} ${target!.name} ${through?.name}`;
+    if (!known.has(key)) known.set(key, problemWith(rest, target!, known, through));
+    return known.get(key);
+  });
   for (const name of schema.members().filter((member) => glob.test(member) && !schema.relation(member))) {
     const kind = schema.column(name)?.type.kind ?? 'virtual';
     const fits = rest.length === 0 || kind === 'json' || kind === 'virtual';
@@ -33,8 +40,9 @@ export function patternMistake(
   onEach: boolean,
 ): string | undefined {
   const problems: string[] = [];
+  const known: Problems = new Map();
   for (const schema of schemas) {
-    const problem = problemWith(segments, schema);
+    const problem = problemWith(segments, schema, known);
     if (problem !== undefined) problems.push(problem);
     else if (!onEach) return undefined;
   }

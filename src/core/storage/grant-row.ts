@@ -69,6 +69,8 @@ export function cellsOf(row: unknown, ignore: readonly string[]): { role: unknow
 
 const isEmpty = (value: unknown): boolean => !value || (isArray(value) && value.length === 0);
 
+const isWildcard = (list: unknown): boolean => (isArray(list) && list.length === 1 ? list[0] : list) === '*';
+
 /** The cells decoded, and the empty ones left out. Anything that would take a guess is an error. */
 export function readCells(cells: Dictionary): Dictionary {
   const clean: Dictionary = {};
@@ -81,10 +83,7 @@ export function readCells(cells: Dictionary): Dictionary {
   const stray =
     'extend' in clean && RULE_KEYS.find((key) => key !== 'condition' && key !== 'name' && !isEmpty(clean[key]));
   // A table's default for the attribute list also lands on the rows that extend a role.
-  if (
-    stray &&
-    !(stray === 'attributes' && String(clean.attributes) === '*' && Object.keys(clean).every(isExtensionKey))
-  ) {
+  if (stray && !(stray === 'attributes' && isWildcard(clean.attributes) && Object.keys(clean).every(isExtensionKey))) {
     throw invalidGrants(`it has both "extend" and "${stray}". Make two rows of it.`);
   }
   return clean;

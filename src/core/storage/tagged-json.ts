@@ -5,7 +5,7 @@ import { describeType, isArray, isPlainObject, put, type Dictionary } from '../s
 export const invalidGrants = (message: string): AccessControlError => new AccessControlError(message, 'INVALID_GRANTS');
 
 /** Values that JSON lacks are stored as an object with one of these keys. `$object` escapes an object that looks so. */
-const DECODERS: Record<string, (value: unknown) => unknown> = {
+const DECODERS: Record<string, (value: unknown, decode: (item: unknown) => unknown) => unknown> = {
   $undefined: () => undefined,
   $date(value) {
     if (value === 'infinity' || value === '-infinity') return value === 'infinity' ? Infinity : -Infinity;
@@ -16,7 +16,7 @@ const DECODERS: Record<string, (value: unknown) => unknown> = {
     if (typeof value === 'string' && /^-?\d+$/.test(value)) return BigInt(value);
     throw invalidGrants('$bigint must hold an integer as text.');
   },
-  $object: (value) => (isPlainObject(value) ? mapValues(value, decodeTags) : value),
+  $object: (value, decode) => (isPlainObject(value) ? mapValues(value, decode) : value),
 };
 
 function tagOf(object: Dictionary): string | undefined {
@@ -55,11 +55,16 @@ export function escapeTags(value: unknown): unknown {
   return tagOf(value) ? { $object: mapValues(value, escapeTags) } : mapValues(value, escapeTags);
 }
 
-export function decodeTags(value: unknown): unknown {
-  if (isArray(value)) return value.map(decodeTags);
-  if (!isPlainObject(value)) return value;
+/** Far more levels than a condition may have, and far fewer than would overflow the stack. */
+const MOST_LEVELS = 500;
+
+export function decodeTags(value: unknown, depth = 0): unknown {
+  if (!isArray(value) && !isPlainObject(value)) return value;
+  if (depth > MOST_LEVELS) throw invalidGrants('it is nested too deeply.');
+  const decode = (item: unknown): unknown => decodeTags(item, depth + 1);
+  if (isArray(value)) return value.map(decode);
   const tag = tagOf(value);
-  return tag ? DECODERS[tag]!(value[tag]) : mapValues(value, decodeTags);
+  return tag ? DECODERS[tag]!(value[tag], decode) : mapValues(value, decode);
 }
 
 /** A string, with the colon that makes it a key, or a brace. `matchAll` would copy the expression for each text. */

@@ -1,7 +1,8 @@
 import { createServer } from 'node:http';
 import { DataTypes, Op, Sequelize } from 'sequelize';
-import { beforeEach, describe, expect, it, onTestFinished } from 'vitest';
+import { beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { AccessControl, guard } from '../../../src/index.js';
+import { ModelSchema } from '../../../src/sequelize/models/model-schema.js';
 import { databases } from '../../support/databases.js';
 import { ids, useShop } from '../../support/shop.js';
 
@@ -134,6 +135,22 @@ describe("a boundary's rows", () => {
     ['characters', (size) => [{ ...READ, where: { note: 'x'.repeat(size) } }], 240_000, 250_000],
     ['levels', (size) => [{ ...READ, where: nested(size) }], 12, 13],
     ['$can tests', (size) => [{ ...READ, where: { $or: list(size, () => ({ $can: 'update' })) } }], 32, 33],
+    ['steps of a field', (size) => [{ ...READ, attributes: [`customer.${'manager.'.repeat(size - 2)}id`] }], 12, 13],
+    [
+      'steps of a test',
+      (size) => [{ ...READ, where: { customer: { [`profile${'.a'.repeat(size - 1)}`]: 1 } } }],
+      12,
+      13,
+    ],
+    [
+      'names behind all $can tests',
+      (size) => [
+        { ...READ, action: 'update', where: { $or: list(997, (id) => ({ id })) } },
+        ...list(size, () => ({ ...READ, where: { $can: 'update' } })),
+      ],
+      25,
+      26,
+    ],
     [
       'copies under a count',
       (size) => [{ ...READ, where: { lines: { $count: list(size, Number), $where: nested(9) } } }],
@@ -143,6 +160,35 @@ describe("a boundary's rows", () => {
   ])('are limited in their %s', (_, rowsOf, within, beyond) => {
     expect(errorOf(() => ac.boundary(rowsOf(within)))).toBeUndefined();
     expect(errorOf(() => ac.boundary(rowsOf(beyond))).code).toBe('LIMIT_EXCEEDED');
+  });
+
+  it('are refused with a code of their own, however odd', () => {
+    const deep = `{"id":${'['.repeat(50_000)}${']'.repeat(50_000)}}`;
+    for (const row of [
+      { ...READ, where: deep },
+      { ...READ, where: JSON.parse(deep) },
+      { extend: 'clerk', attributes: { toString: 1 } },
+    ])
+      expect(errorOf(() => ac.boundary([row]))).toMatchObject({ code: 'INVALID_GRANTS', row: 1 });
+  });
+
+  it('are checked without following each way that wildcards open', () => {
+    const relations = vi.spyOn(ModelSchema.prototype, 'relations');
+    onTestFinished(() => relations.mockRestore());
+    const boundaryTo = (field) => ac.boundary([{ ...READ, attributes: [`${'*.'.repeat(11)}${field}`] }]);
+    expect(errorOf(() => boundaryTo('name'))).toBeUndefined();
+    expect(relations.mock.calls.length).toBeLessThan(1000);
+  });
+
+  it('take a limited number of tests, with those that say what is readable', async () => {
+    const users = { action: 'read', resource: 'User', where: { $or: list(500, (id) => ({ id: { $gt: id } })) } };
+    const bounded = ann.within(ac.boundary([READ, users]));
+    const count = (size) => {
+      const where = { $or: list(size, (salary) => ({ customer: { salary: { $gt: salary } } })) };
+      return Order.count({ actor: bounded.within(ac.boundary([{ ...READ, where }])) });
+    };
+    expect(await count(2)).toBe(3);
+    await expect(count(200)).rejects.toMatchObject({ code: 'LIMIT_EXCEEDED' });
   });
 
   it('are applied only as a boundary of the same policy', () => {
