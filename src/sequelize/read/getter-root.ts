@@ -1,11 +1,12 @@
 import { keyOf, constraintOfKeys } from '../stored-rows/keys.js';
-import { TRUE, type Condition } from '../../core/conditions/condition.js';
+import { and, TRUE, type Condition } from '../../core/conditions/condition.js';
 import { ForbiddenError } from '../../core/errors.js';
 import { whyClosed } from '../../core/policy/closed-association.js';
 import type { Decider } from '../../core/policy/decider.js';
 import { hasGrant, refuse, type Decision } from '../../core/policy/decision.js';
+import { commonDecision, layersOf } from '../../core/policy/layers.js';
 import { isSameSubject } from '../../core/policy/policy.js';
-import { openReading, readDecision, View } from '../../core/policy/view.js';
+import { openDecision, openReading, readDecision, View } from '../../core/policy/view.js';
 import { factsOf, isRemoved } from '../redact/loaded.js';
 import { QueryNode, type Anchor } from '../rewrite/query-node.js';
 import type { Instance } from '../internals/index.js';
@@ -72,13 +73,31 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
 }
 
 /** Without a source that the actor may read, a getter is a filter on the key that points at it, which must be readable. */
-function belowUnreadable(decider: Decider, reading: Decision, relation: ModelRelation, view: View): Anchor {
-  const { link, association, target, targetKey } = relation;
+function rowsWithKey(decider: Decider, reading: Decision, relation: ModelRelation, view: View): Condition {
+  const { link, association, targetKey } = relation;
   const key = link ? link.target.column(association.foreignKey)! : targetKey;
   const when = (link ? view.child(link) : view).unmaskedCondition(key);
   if (!when || (link && when !== TRUE)) throw refuse(reading, decider.subject);
-  return { alias: target.name, ...(when !== TRUE && { extra: (sqlContext: SqlContext) => render(when, sqlContext) }) };
+  return when;
 }
+
+function heldTo(anchor: Anchor, rows: Condition): Anchor {
+  if (rows === TRUE) return anchor;
+  const extra = (sqlContext: SqlContext): string =>
+    anchor.extra ? `(${anchor.extra(sqlContext)}) AND (${render(rows, sqlContext)})` : render(rows, sqlContext);
+  return { ...anchor, extra };
+}
+
+const eachLayerOf = (decision: Decision): readonly Decision[] => layersOf(decision) ?? [decision];
+
+/** The source of a getter. A layer that cannot read it leaves it open, and the other layers still have their say. */
+export const viewOfSource = (decider: Decider, reading: Decision): View =>
+  View.of(
+    decider,
+    commonDecision(
+      eachLayerOf(reading).map((layer) => (hasGrant(layer) ? layer : openDecision('read', reading.schema!))),
+    ),
+  );
 
 const hasStoredRow = (source: Instance, { source: { primaryKey } }: ModelRelation): boolean =>
   !source.isNewRecord &&
@@ -130,10 +149,12 @@ export function getterRoot(
   if (seen) return QueryNode.root(opened(decider, seen, relation), association.target, belowLoaded(sources, relation));
   const reading = readDecision(decider, source);
   const found = sources.length > 0 && (!isBelongsTo || sources.every((instance) => hasStoredRow(instance, relation)));
-  const included = found && hasGrant(reading);
-  const above = View.of(decider, included ? reading : openReading(decider, source));
+  const above = viewOfSource(decider, found ? reading : openReading(decider, source));
   const view = opened(decider, above, relation);
-  if (included) return QueryNode.root(view, association.target, belowStored(sources, relation, above, view.byPath));
-  const anchor = isBelongsTo || !found ? { alias: target.name } : belowUnreadable(decider, reading, relation, view);
-  return QueryNode.root(view, association.target, anchor);
+  const readsSource = eachLayerOf(reading).map(hasGrant);
+  const included = found && readsSource.includes(true);
+  const anchor = included ? belowStored(sources, relation, above, view.byPath) : { alias: target.name };
+  const byKey = isBelongsTo || !found ? [] : (view.layers ?? [view]).filter((_, layer) => !readsSource[layer]);
+  const rows = and(byKey.map((layer) => rowsWithKey(decider, reading, relation, layer)));
+  return QueryNode.root(view, association.target, heldTo(anchor, rows));
 }

@@ -1,8 +1,8 @@
 /** A read under `report`: the real one, then the enforced one, then their comparison. */
 import type { Scope } from '../../runtime/scope.js';
 import type { Decider } from '../../core/policy/decider.js';
-import { hasGrant } from '../../core/policy/decision.js';
 import { openReading, readDecision, View } from '../../core/policy/view.js';
+import { viewOfSource } from '../read/getter-root.js';
 import { VETTED } from '../rewrite/find-options.js';
 import { includesOf, type ModelClass, type Options } from '../internals/index.js';
 import { scopeOf } from '../internals/private-members.js';
@@ -55,8 +55,8 @@ export const rowsOf = (result: unknown, { isBatch }: Routes<unknown>): unknown =
 function viewOf(decider: Decider, { model, routes, outer }: Read): View {
   if (!routes.association) return View.reading(decider, schemaOf(model));
   const relation = relationOf(routes.association);
-  const source = outer ? undefined : readDecision(decider, relation.source);
-  return View.of(decider, source && hasGrant(source) ? source : openReading(decider, relation.source)).child(relation);
+  const source = (outer ? openReading : readDecision)(decider, relation.source);
+  return viewOfSource(decider, source).child(relation);
 }
 
 function pathOf(schema: ModelSchema, above: string | undefined, { model, routes, options }: Read): string | undefined {

@@ -9,6 +9,25 @@ describe.each(databases)('an actor within a boundary, on $name', (database) => {
   const first = { order: ['id'] };
 
   describe('reading', () => {
+    it("keeps one layer's rules for the source of a getter that the other cannot read", async () => {
+      const [own, foreign] = await Order.findAll({ where: { id: [1, 3] }, ...first, actor: root });
+      may('read').where(OWN).on('Order', ['*', '!lines.cost']);
+      may('read').on('Line');
+      const lines = within([read('Line')]);
+      expect(json(await own.getLines({ ...first, ...lines }))[0]).toEqual({
+        id: 1,
+        orderId: 1,
+        product: 'pen',
+        quantity: 1,
+      });
+      expect(await foreign.getLines(lines)).toEqual([]);
+
+      ac.grant('packer').execute('read').on('Line');
+      const orders = within([read('Line'), read('Order', { where: { id: 1 } })], as(1, 'packer'));
+      expect(ids(await own.getLines(orders))).toEqual([1, 2]);
+      expect(await foreign.getLines(orders)).toEqual([]);
+    });
+
     it('gets the rows and the fields that both allow', async () => {
       may('read').where(OWN).on('Order', ['id', 'status', 'note']);
       const bounded = within([
