@@ -22,6 +22,14 @@ const isRefusal = (error) => error.code === 'FORBIDDEN' || error.name === 'Seque
 const unlessRefused = <T>(call: Promise<T>) =>
   call.catch((error) => (isRefusal(error) ? undefined : Promise.reject(error)));
 
+/** The values among these changes that a preset wrote, by model. */
+function presetsIn(changes: Facts) {
+  const found: Record<string, object> = {};
+  for (const [model, set] of Object.values(PRESETS).flatMap(Object.entries))
+    if (Object.values(changes).includes(Object.values(set)[0])) found[model] = { ...found[model], ...set };
+  return found;
+}
+
 /** Adds the case to the message of a failure. */
 const telling = (story: () => unknown, claim: () => Promise<void>) =>
   claim().catch((error) => {
@@ -85,7 +93,7 @@ describe.each(databases)('boundaries on $name', (database) => {
   const more = exemptions({
     'the bounded actor is shown nothing': 35,
     'the bounded actor changes nothing': 45,
-    'an extended role has preset a value, which the unbounded actor then gives itself': 5,
+    'a preset wrote a value, which the unbounded actor then gives itself': 10,
   });
 
   async function neverMore(dice: Dice) {
@@ -114,17 +122,17 @@ describe.each(databases)('boundaries on $name', (database) => {
           more.countCase();
           const changes = await changesBy(bounded, write);
           if (more.applies('the bounded actor changes nothing', Object.keys(changes).length === 0)) continue;
-          const presets = Object.entries(PRESETS).filter(([, set]) =>
-            Object.values(changes).includes(Object.values(set)[0]),
+          more.applies(
+            'a preset wrote a value, which the unbounded actor then gives itself',
+            Object.keys(presetsIn(changes)).length > 0,
           );
-          const isPreset = presets.length > 0;
-          more.applies('an extended role has preset a value, which the unbounded actor then gives itself', isPreset);
           // In one bulk write, some rows may get a preset and others none.
           for (const ids of write.isBulk ? idsIn(changes).map((id) => [id]) : [undefined]) {
-            const own = Object.entries(changes).filter(([key]) => !ids || key.includes(`/#${ids[0]}/`));
-            const given = presets.filter(([, set]) => own.some(([, value]) => value === Object.values(set)[0]));
-            const unbounded = await changesBy(as('user'), write, { ids, more: Object.fromEntries(given) });
-            expect(Object.fromEntries(own), 'the boundary writes more').toEqual(unbounded);
+            const own = Object.fromEntries(
+              Object.entries(changes).filter(([key]) => !ids || key.includes(`/#${ids[0]}/`)),
+            );
+            const unbounded = await changesBy(as('user'), write, { ids, more: presetsIn(own) });
+            expect(own, 'the boundary writes more').toEqual(unbounded);
           }
         }
       },
@@ -292,7 +300,11 @@ describe.each(databases)('boundaries on $name', (database) => {
     const failureWith = (broken, claim) => counterexample(30, claim).finally(() => broken.mockRestore());
 
     it('once a boundary takes the place of the roles', options, async () => {
-      const broken = vi.spyOn(Decider.prototype, 'layers', 'get').mockReturnValue([1]);
+      const { decideLayer } = Decider.prototype;
+      const broken = vi.spyOn(Decider.prototype, 'decideLayer').mockImplementation(function (layer, question) {
+        const isReplaced = layer === 0 && this.subject.boundaries && question.schema;
+        return isReplaced ? openDecision(question.action, question.schema) : decideLayer.call(this, layer, question);
+      });
       expect(await failureWith(broken, neverMore)).toMatch(/the boundary (shows|writes) more/);
     });
 

@@ -28,8 +28,8 @@ const PATHS = {
   Tag: [['orders']],
 };
 
-/** What the role `other` presets. No call gives these values. */
-export const PRESETS = { Order: { editorId: 77 }, Tag: { name: 'preset' } };
+/** What each role may preset. No call gives these values. */
+export const PRESETS = { user: { Order: { margin: 66 } }, other: { Order: { editorId: 77 }, Tag: { name: 'preset' } } };
 
 const WRITES = ['create', 'update', 'delete', 'restore'];
 
@@ -99,7 +99,7 @@ function randomRole(dice: Dice, role: string, models: string[]) {
   return randomRows(dice, models, 'keys').map((row) => {
     if ('effect' in row || row.resource === '*') return { ...row, role };
     if (row.action[0] !== 'read') {
-      const set = role === 'other' ? PRESETS[row.resource] : { Order: { margin: 66 } }[row.resource];
+      const set = PRESETS[role][row.resource];
       const presets = set && dice.chance(role === 'other' ? 70 : 20);
       return { ...row, role, ...(presets && { set, action: ['create', 'update'] }) };
     }
@@ -121,7 +121,7 @@ export function randomRoles(dice: Dice) {
 export function randomBoundary(dice: Dice, mayExtend: boolean) {
   const isExtending = mayExtend && dice.chance(50);
   const models = [
-    ...dice.some(['User', 'Order', 'Line', 'Tag'], isExtending ? 30 : 95),
+    ...dice.some(['User', 'Order', 'Line', 'Tag'], isExtending ? 30 : 85),
     ...dice.some(['OrderTag', 'Comment'], 70),
   ];
   return [
