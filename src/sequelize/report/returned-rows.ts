@@ -1,15 +1,16 @@
 /** The rows that a reported write gives back, and which of their fields an enforced one would have taken off. */
-import { mapTests, TRUE, type Condition } from '../../core/conditions/condition.js';
+import { TRUE, type Condition } from '../../core/conditions/condition.js';
 import type { View } from '../../core/policy/view.js';
-import { HIDDEN } from '../../core/policy/visible-fields.js';
+import { HIDDEN, type VisibleFields } from '../../core/policy/visible-fields.js';
 import type { Instance, ModelClass, Options } from '../internals/index.js';
 import { gettersOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import type { Key } from '../stored-rows/keys.js';
+import { askEach } from '../stored-rows/own-questions.js';
 import { Table } from '../stored-rows/table.js';
 import { groupBy } from '../../core/support.js';
 import type { WriteGroup } from '../write/group.js';
-import { questionsOf, visibleFieldsOf } from '../write/evidence.js';
+import { questionsBelow, visibleFieldsOf } from '../write/evidence.js';
 import type { DryRun } from './dry-run.js';
 import { hiddenFields } from './difference.js';
 
@@ -25,9 +26,7 @@ const ownKey = ({ model, instance }: Returned): Key =>
 
 const showsEverything = (view: View): boolean => view.showsAllFields && view.rows === TRUE;
 
-/** A nested row is taken to be seen through its parent. */
-const withoutParent = (question: Condition): Condition =>
-  mapTests(question, (test) => (test.kind === 'parent' ? TRUE : test));
+const depthOf = ({ parent }: View): number => (parent ? depthOf(parent) + 1 : 0);
 
 export class ReturnedRows {
   readonly #rows: Returned[] = [];
@@ -53,33 +52,37 @@ export class ReturnedRows {
     return this.#rows.some(({ model, instance }) => !showsEverything(group.viewOf(instance, schemaOf(model))));
   }
 
+  /** Parents come before the rows that are nested in them, as those are seen through them. */
   async judge(run: DryRun, group: WriteGroup, options: Options): Promise<void> {
     const byView = groupBy(this.#rows, (row) => group.viewOf(row.instance, schemaOf(row.model)));
-    for (const [view, rows] of byView) {
-      if (showsEverything(view)) continue;
+    const ofParents = new Map<Instance | undefined, VisibleFields | undefined>();
+    for (const [view, rows] of [...byView].sort(([a], [b]) => depthOf(a) - depthOf(b))) {
+      if (showsEverything(view) && view.questions.length === 0) continue;
       const table = new Table(rows[0]!.model, options);
-      const questions = questionsOf(view).map(withoutParent);
-      const keyed = rows
-        .map((row) => ({ ...row, key: row.key ?? ownKey(row) }))
-        .filter(({ key }) => key.length > 0 && key.every((part) => part !== undefined && part !== null));
       const masked = table.schema.stored().filter(({ name }) => view.masks(name));
       const nullTests = new Map(masked.map((column): [string, Condition] => [column.name, { kind: 'null', column }]));
-      const found = await table.findEach(
-        keyed.map(({ key }) => key),
-        { questions: [...questions, ...nullTests.values()] },
-      );
-      const fields = keyed.flatMap(({ instance }, index) => {
-        const stored = found[index];
-        const visibleFields = stored && visibleFieldsOf(view, (question) => stored.holds(question), [...questions]);
+      const asked = rows.flatMap((row) => {
+        const key = row.key ?? ownKey(row);
+        if (key.length === 0 || key.some((part) => part === undefined || part === null)) return [];
+        const nested = row.instance && group.parents.get(row.instance);
+        const own = questionsBelow(view, nested && ofParents.get(nested.parent));
+        return { instance: row.instance, key, own, questions: [...own, ...nullTests.values()] };
+      });
+      const found = await askEach(table, asked);
+      const fields = asked.flatMap(({ instance, own }, index) => {
+        const holds = found[index];
+        if (!holds) return [];
+        const visibleFields = visibleFieldsOf(view, holds, own);
+        ofParents.set(instance, visibleFields);
         const restricted = visibleFields?.restricted ?? table.schema.stored().map(({ name }) => name);
         const isHeld = (name: string): boolean =>
           !instance || instance.dataValues[name] !== undefined || name in gettersOf(instance);
         const isNull = (name: string): boolean =>
-          instance ? instance.dataValues[name] === null : nullTests.has(name) && stored!.holds(nullTests.get(name)!);
+          instance ? instance.dataValues[name] === null : nullTests.has(name) && holds(nullTests.get(name)!);
         // A mask leaves null as it is.
         const staysNull = (name: string): boolean =>
           isNull(name) && visibleFields !== undefined && visibleFields.show(name) !== HIDDEN;
-        return stored ? restricted.filter((name) => isHeld(name) && !staysNull(name)) : [];
+        return restricted.filter((name) => isHeld(name) && !staysNull(name));
       });
       if (fields.length > 0) run.add(hiddenFields(table.schema, [...new Set(fields)]));
     }

@@ -1,5 +1,5 @@
 /** What is known of a row that has just been written, so that the database need not be asked what it may show. */
-import { constant, isConstant, type Condition } from '../../core/conditions/condition.js';
+import { constant, isConstant, mapTests, type Condition, type Test } from '../../core/conditions/condition.js';
 import { withFewTests } from '../../core/conditions/factor.js';
 import { implies, reaches } from '../../core/conditions/implies.js';
 import type { Proposal } from '../../core/conditions/proposal.js';
@@ -13,6 +13,13 @@ import type { Evidence, WriteGroup } from './group.js';
 
 /** Whether a row is visible, then what tells its fields. */
 export const questionsOf = (view: View): Condition[] => [view.rows, ...view.questions];
+
+/** The same for a nested row, with what they ask of its parent answered. Of a hidden parent, nothing holds. */
+export function questionsBelow(view: View, above: VisibleFields | undefined): Condition[] {
+  const answered = (test: Test): Condition =>
+    test.kind === 'parent' ? constant(above?.holds(test.condition) === true) : test;
+  return view.parent ? questionsOf(view).map((question) => mapTests(question, answered)) : questionsOf(view);
+}
 
 export function visibleFieldsOf(
   view: View,

@@ -1,5 +1,5 @@
 /** The last step of a write: what goes back to the caller is redacted by the read rules. */
-import { constant, hasSubquery, isConstant, mapTests, TRUE, type Condition } from '../../core/conditions/condition.js';
+import { hasSubquery, isConstant, TRUE, type Condition } from '../../core/conditions/condition.js';
 import type { Proposal } from '../../core/conditions/proposal.js';
 import type { View } from '../../core/policy/view.js';
 import type { VisibleFields } from '../../core/policy/visible-fields.js';
@@ -13,7 +13,7 @@ import type { RunningHook } from '../hooks/running-hook.js';
 import { NewRowAnswers } from '../stored-rows/new-row-answers.js';
 import { askEach } from '../stored-rows/own-questions.js';
 import type { Table } from '../stored-rows/table.js';
-import { isDoubtful, leftOf, questionsOf, visibleAsLoaded, visibleFieldsOf } from './evidence.js';
+import { isDoubtful, leftOf, questionsBelow, questionsOf, visibleAsLoaded, visibleFieldsOf } from './evidence.js';
 import type { Evidence, WriteGroup, WrittenRow } from './group.js';
 import { beneathShown } from './unredacted-row.js';
 
@@ -70,9 +70,7 @@ class Redactor {
     if (asLoaded || (parent && !above)) return this.#redact(written, asLoaded);
     if (known && this.#byKnown.has(known)) return this.#redact(written, this.#byKnown.get(known));
 
-    const onParent = (question: Condition): Condition =>
-      mapTests(question, (test) => (test.kind === 'parent' ? constant(above!.holds(test.condition)) : test));
-    const questions = above ? questionsOf(view).map(onParent) : questionsOf(view);
+    const questions = questionsBelow(view, above);
     const findLeft = (): Condition[] => questions.map((question) => leftOf(question, written.model, evidence));
     const left = parent || !known || known.isNew ? findLeft() : remember(this.#leftByEvidence, evidence, findLeft);
     const isSure = !isDoubtful(questions, known);

@@ -142,6 +142,18 @@ describe.each(databases)('what report mode finds of a write on $name', (database
     expect(blamed()).toEqual(['fields-withheld update User profile: no pin']);
   });
 
+  it("reports the fields of a nested row that only some parents' paths show", async () => {
+    may('create').on(['Order', 'Line'], ['*', 'lines']);
+    may('read').on('Line');
+    may('read').on('Order', ['*', '!lines.cost']);
+    may('read').where({ status: 'paid' }).on('Order');
+    const create = (status) => Order.create({ status, lines: [{ cost: 1 }] }, { include: 'lines', actor: ann });
+    await create('paid');
+    expect(blamed()).toEqual([]);
+    await create('draft');
+    expect(findings).toMatchObject([{ kind: 'fields-withheld', resource: 'Line', fields: ['cost'] }]);
+  });
+
   it('reports a refusal that only a later statement of the call causes', async () => {
     may('read,create').on(['Order', 'Line'], ['*', 'lines']);
     const gems = { lines: { $some: { product: 'gem' } } };
