@@ -16,7 +16,7 @@ import { cellsOf, readCells } from '../storage/grant-row.js';
 import { invalidGrants } from '../storage/tagged-json.js';
 import { withoutSuggestion } from '../suggest.js';
 import { describeType, detached, isArray, isPlainObject, remember, type Dictionary } from '../support.js';
-import { checkQuestions, inspectCells, type Contents } from './row-limits.js';
+import { inspectCells, questionChecker, type Contents } from './row-limits.js';
 
 export interface BoundaryOptions {
   /** The paths of the context that the rows may read, such as `'$.user.id'`. Default: none. */
@@ -162,11 +162,14 @@ export function readBoundary(given: unknown, options: BoundaryOptions, policy: P
   try {
     for (; place < given.length; place++) {
       const row = readRow(given[place], policy, options);
-      checkLimit('length of a boundary', (total.length += row.length));
-      checkLimit('number of names in a boundary', (total.names += row.names));
+      total.length += row.length;
+      total.names += row.names;
+      checkLimit('length of a boundary', total.length);
+      checkLimit('number of names in a boundary', total.names);
       rows.push(row);
     }
-    if (rows.some(({ asked }) => asked.length > 0)) checkQuestions(rows, (at) => (place = at));
+    const checkQuestions = questionChecker(rows);
+    for (place = 0; place < rows.length; place++) checkQuestions(rows[place]!);
   } catch (error) {
     throw forCustomer(error, place + 1);
   }

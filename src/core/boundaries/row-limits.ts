@@ -84,25 +84,25 @@ interface Asking extends Contents {
   readonly asked: readonly Asked[];
 }
 
-/** Throws where a row's `$can` leads back to itself, or to too many others. `blame` hears which row is being followed. */
-export function checkQuestions(rows: readonly Asking[], blame: (place: number) => unknown): void {
+/** Gives a check of one row, which throws where its `$can` leads back to itself, or to too many of these rows. */
+export function questionChecker(rows: readonly Asking[]): (row: Asking) => void {
   let names = 0;
-  const follow = ({ asked }: Asking, open: readonly Asking[], count: { questions: number }): void => {
+  let questions = 0;
+  const follow = ({ asked }: Asking, open: readonly Asking[]): void => {
     for (const { action, schema } of asked) {
-      checkLimit('number of $can tests behind a row of a boundary', ++count.questions);
-      for (const row of rows) {
-        const { rule } = row;
-        if (!rule || !decidesRows(rule) || !rule.actions.matches(action) || !rule.resources.matches(schema.name))
-          continue;
+      checkLimit('number of $can tests behind a row of a boundary', ++questions);
+      const answers = ({ rule }: Asking): boolean =>
+        rule !== undefined && decidesRows(rule) && rule.actions.matches(action) && rule.resources.matches(schema.name);
+      for (const row of rows.filter(answers)) {
         if (open.includes(row)) throw invalidRule('its $can runs in a cycle. To follow a tree, use $anyDepth.');
         names += row.names;
         checkLimit('number of names behind the $can tests of a boundary', names);
-        follow(row, [...open, row], count);
+        follow(row, [...open, row]);
       }
     }
   };
-  rows.forEach((row, place) => {
-    blame(place);
-    follow(row, [row], { questions: 0 });
-  });
+  return (row) => {
+    questions = 0;
+    follow(row, [row]);
+  };
 }
