@@ -1,2 +1,2 @@
-export { trackHistory } from './index.js';
+export { redactHistory, trackHistory } from './index.js';
 export type * from './index.js';

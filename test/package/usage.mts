@@ -10,7 +10,7 @@ import {
   trusted,
   type Permission,
 } from 'sequelize-grants';
-import { trackHistory } from 'sequelize-grants/history';
+import { redactHistory, trackHistory } from 'sequelize-grants/history';
 import { Client, Order, sequelize } from '../../policies-example/models.mjs';
 
 declare module 'sequelize-grants' {
@@ -157,6 +157,8 @@ trackHistory(sequelize, {
       { transaction },
     ),
 });
+const [shownEntry] = await redactHistory(sequelize, await User.findAll(), { keep: ['actor'] });
+export const shownAfter: Record<string, unknown> | undefined = shownEntry?.data.after;
 ssacl(Order, { read: { attribute: 'clientId' } });
 await Order.findAll({ actor: new ssacl.Omnipotent(), paranoia: false });
 

@@ -36,6 +36,8 @@ function ownToJson(instance: Instance): ToJson {
   return (method as Redacting)[OWN] ?? method;
 }
 
+export const hasOwnToJson = (instance: Instance): boolean => ownToJson(instance) !== SEQUELIZE_TO_JSON;
+
 /**
  * A model's own toJSON and getters may read anything from `this`. While they run, the instance and all below it hold
  * only what may be shown, so they cannot reveal more. All of it is synchronous, and is put back afterwards.
@@ -153,7 +155,7 @@ const audienceFor = (instance: Instance): Audience =>
 export function toPlain(data: object, audience: Audience, options?: unknown): unknown {
   if (!isInstance(data)) return visibleValues(data, audience, toPlain)?.values;
   if (staged.size > 0 && staged.has(data)) return runOwn(data);
-  if (!hasGetters(data) && ownToJson(data) === SEQUELIZE_TO_JSON && !presenterOf(data)?.callsOut)
+  if (!hasGetters(data) && !hasOwnToJson(data) && !presenterOf(data)?.callsOut)
     return runBuiltIn(data, audience);
   const outerSize = staged.size;
   const outerAudience: Audience = stagedFor;

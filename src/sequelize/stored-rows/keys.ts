@@ -82,7 +82,7 @@ export const constraintOfKeys = (column: ModelColumn, keys: readonly Key[], sql:
 });
 
 /** One spelling for all the ways in which JavaScript may hold a key. */
-export function spellKey(key: Key, { primaryKey }: ModelSchema): string {
+export function spellKey(key: Key, { primaryKey }: Pick<ModelSchema, 'primaryKey'>): string {
   const spellPart = (part: unknown, index: number): string => {
     const value = convert(valueOf(part), primaryKey[index]!.type) ?? valueOf(part);
     return Buffer.isBuffer(value) ? value.toString('hex') : String(value);
