@@ -9,9 +9,10 @@ import { Increment } from '../../../sql/render.js';
 import { askEach, type Holds } from '../../stored-rows/own-questions.js';
 import type { StoredRow, Table } from '../../stored-rows/table.js';
 import type { Dictionary } from '../../../core/support.js';
+import { Demands, type Demand } from './demands.js';
 import type { Refusal } from './refusals.js';
 import type { Restrictions } from './restrictions.js';
-import type { Demand, RowCheck } from './row-check.js';
+import type { RowCheck } from './row-check.js';
 import { proposeInsert } from '../../stored-rows/values.js';
 import type { StatementCounts } from '../counts/statement-counts.js';
 import { askableBeforeInsert } from '../evidence.js';
@@ -177,10 +178,7 @@ export async function decideRows(
   restrictions: Restrictions,
   counts?: StatementCounts,
 ): Promise<void> {
-  for (const row of counts ? rows : []) {
-    row.counts = counts;
-    for (const check of row.checks) check.counting = { counts: counts!, stored: row.stored?.values };
-  }
+  if (counts) for (const row of rows) row.counts = counts;
   const firstAnswers = answer(group, table, rows, (check) => check.questions());
   if (firstAnswers) await firstAnswers;
   const reached = step(rows, (check, holds) => check.checkReach(holds));
@@ -189,17 +187,21 @@ export async function decideRows(
   const granted = step(reached, (check, holds) => check.chooseGrants(holds));
   const lastItems = itemsOf(granted, awaitsPresets);
   if (lastItems.length > 0) await runItems(group.decider, table.schema, lastItems);
-  const finalAnswers = answer(group, table, granted, (check, row) => check.finalQuestions(row.holds, restrictions));
+  const finalAnswers = answer(group, table, granted, (check, row) => [
+    ...check.finalQuestions(),
+    ...new Demands(check, row, restrictions).questions(),
+  ]);
   if (finalAnswers) await finalAnswers;
   for (const row of step(granted, (check, holds) => check.confirm(holds))) {
     for (const check of row.checks) {
-      const demands = check
-        .onStoredRow(row.holds, restrictions)
+      const demands = new Demands(check, row, restrictions);
+      const open = demands
+        .all()
         .map(({ condition, explain }) => ({ condition: row.asVerified(condition), explain }))
         .filter(({ condition }) => condition !== TRUE);
-      if (demands.length === 0) continue;
-      row.verifications.push(...demands);
-      row.awaitsCall ||= check.dependsOnOwnRows(restrictions) && restrictions.writes.spansStatements;
+      if (open.length === 0) continue;
+      row.verifications.push(...open);
+      row.awaitsCall ||= demands.dependOnOwnRows() && restrictions.writes.spansStatements;
     }
   }
   if (counts) await counts.lock();
