@@ -6,6 +6,7 @@ import { CHARTS } from './chart.mjs';
 import { repeated } from './repeat.mjs';
 import { machine, tableOf } from './report.mjs';
 import { abilities } from './suites/abilities.mjs';
+import { audience } from './suites/audience.mjs';
 import { boundaries } from './suites/boundaries.mjs';
 import { peers, scale } from './suites/decisions.mjs';
 import { growth } from './suites/growth.mjs';
@@ -30,6 +31,7 @@ const TIMED = {
   json,
   abilities,
   boundaries,
+  audience,
   reporting,
   bystanders,
   growth,

@@ -6,6 +6,7 @@ import type { AttributeRulesOptions } from './sequelize/attributes/attribute-rul
 import type { Serialize } from './sequelize/attributes/json-field.js';
 
 export { AccessControl } from './sequelize/permissions/access-control.js';
+export type { AudienceOptions, Reader } from './sequelize/audience/audience.js';
 export { Omnipotent } from './runtime/actor.js';
 export { attributeRules } from './sequelize/attributes/attribute-rules.js';
 export { JsonField } from './sequelize/attributes/json-field.js';

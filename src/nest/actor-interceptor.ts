@@ -6,23 +6,21 @@ import type { ResolverArguments } from './graphql/types.js';
 import { inScope } from './in-scope.js';
 import { forClient } from './refusals.js';
 import type { RequestScopes } from './request-scopes.js';
-
-/** What `@Sse()` puts on a handler. */
-const SSE_METADATA = '__sse__';
+import { decidingEvents, sendsEvents } from './server-sent-events.js';
 
 interface HandlerScope extends Scope {
   holding(step: () => Promise<unknown>): unknown;
 }
 
 /** Runs the handler in the scope, and keeps that open meanwhile, also when the client has hung up. */
-const handleIn = (scope: HandlerScope, next: CallHandler): Observable<unknown> =>
+const handleIn = (scope: HandlerScope, context: ExecutionContext, next: CallHandler): Observable<unknown> =>
   defer(() => {
     let release: (nothing?: unknown) => void;
     const finished = new Promise((resolve) => {
       release = resolve;
     });
     scope.holding(() => finished);
-    return inScope(scope, () => next.handle()).pipe(
+    return inScope(scope, () => decidingEvents(context, scope, next.handle())).pipe(
       finalize(() => release()),
       catchError((error) => throwError(() => forClient(error, scope))),
     );
@@ -38,7 +36,7 @@ export class ActorInterceptor implements NestInterceptor {
   async intercept(context: ExecutionContext, next: CallHandler): Promise<Observable<unknown>> {
     try {
       const scope = await this.#scopeOf(context);
-      return scope ? handleIn(scope, next) : next.handle();
+      return scope ? handleIn(scope, context, next) : next.handle();
     } catch (error) {
       throw forClient(error);
     }
@@ -54,7 +52,6 @@ export class ActorInterceptor implements NestInterceptor {
     if (type !== 'http') return undefined;
     const http = context.switchToHttp();
     const scope = this.scopes.open(http.getRequest(), http.getResponse());
-    const listens = Reflect.getMetadata(SSE_METADATA, context.getHandler()) === true;
-    return Object.assign(scope, await this.scopes.identify(http.getRequest(), listens));
+    return Object.assign(scope, await this.scopes.identify(http.getRequest(), sendsEvents(context)));
   }
 }

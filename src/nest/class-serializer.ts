@@ -6,6 +6,7 @@ import type { Instance } from '../sequelize/internals/index.js';
 import { layer } from '../sequelize/internals/patch.js';
 import { inScope } from './in-scope.js';
 import { withReplacedInstances } from './replace-instances.js';
+import { decidingEvents } from './server-sent-events.js';
 import { isGuarded, isStandIn, jsonOf, standIn } from './stand-ins.js';
 
 type Intercept = (this: object, context: ExecutionContext, next: CallHandler) => unknown;
@@ -40,7 +41,9 @@ function findExecutor(): object | undefined {
 const interceptInScope = (original: Intercept): Intercept =>
   function intercept(context, next) {
     const scope = currentScope();
-    return original.call(this, context, { handle: () => inScope(scope, () => next.handle()) });
+    return original.call(this, context, {
+      handle: () => inScope(scope, () => decidingEvents(context, scope, next.handle())),
+    });
   };
 
 /** Whether the insides of an instance have been copied, as they are by a `transformerPackage` that is not covered. */

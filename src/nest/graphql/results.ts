@@ -49,11 +49,12 @@ export function redacted(value: unknown, root: RootField): unknown {
   return shown;
 }
 
-/** Each step of the stream runs as the actor, who lasts until the stream has ended. */
+/** Each step of the stream runs as the actor, who lasts until the stream has ended. A value waits for `prepare`. */
 export function mapStream(
   stream: AsyncIterable<unknown>,
   root: RootField,
   map: (value: unknown) => unknown,
+  prepare?: (value: unknown) => Promise<unknown> | undefined,
 ): AsyncIterableIterator<unknown> {
   const iterator = stream[Symbol.asyncIterator]();
   let isOpen = true;
@@ -64,7 +65,11 @@ export function mapStream(
   async function step(advance: () => unknown): Promise<IteratorResult<unknown>> {
     try {
       const result = (await root.after(root.run(advance), (settled) => settled)) as IteratorResult<unknown> | undefined;
-      if (result && !result.done) return { done: false, value: root.run(() => map(result.value)) };
+      if (result && !result.done) {
+        const preparing = prepare && root.run(() => prepare(result.value));
+        if (preparing) await root.after(preparing, () => undefined);
+        return { done: false, value: root.run(() => map(result.value)) };
+      }
     } catch (error) {
       close();
       throw error;

@@ -6,6 +6,7 @@ import type { ApplicationConfig, ModulesContainer } from '@nestjs/core';
 import { isInstance } from '../../sequelize/internals/index.js';
 import { layer } from '../../sequelize/internals/patch.js';
 import { isThenable, type Dictionary } from '../../core/support.js';
+import { decideEvent } from '../events.js';
 import { forClient } from '../refusals.js';
 import { isCustomScalar, isStream, mapStream, outgoing, redacted, serializingAsActor } from './results.js';
 import type { RootField, RootFields } from './root-fields.js';
@@ -75,7 +76,9 @@ const deliveringSubscriber =
   (roots: RootFields, subscribe: Resolver): Resolver =>
   (...args) =>
     resolveRoot(roots, subscribe, args, (stream, root) =>
-      isStream(stream) ? mapStream(stream, root, (payload) => deliveryOf(payload, root)) : root.outgoingError(stream),
+      isStream(stream)
+        ? mapStream(stream, root, (payload) => deliveryOf(payload, root), decideEvent)
+        : root.outgoingError(stream),
     );
 
 /** The `resolveType` of a union or an interface, or the `isTypeOf` of an object type. */

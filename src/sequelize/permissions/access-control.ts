@@ -6,7 +6,9 @@ import { AccessControlError } from '../../core/errors.js';
 import { filterAttributes } from '../../core/permissions/filter-data.js';
 import type { Policy } from '../../core/policy/policy.js';
 import type { Names } from '../../core/policy/public-types.js';
+import type { Actor } from '../../runtime/actor.js';
 import { callerOf } from '../../runtime/origins.js';
+import { audience, type AudienceOptions, type Reader } from '../audience/audience.js';
 import { SEQUELIZE_ADAPTER } from './adapter.js';
 import { ActorQuery, type Permission, type Query } from './permission.js';
 
@@ -58,6 +60,20 @@ export class AccessControl<in out S extends PolicyTypes = any> extends CoreAcces
   protected static override readonly adapter = SEQUELIZE_ADAPTER;
   /** @internal */
   protected static override readonly Query = ActorQuery;
+
+  /**
+   * Those of the actors who may read a row as it is stored, in their order, each with what its own `findByPk` would show.
+   *
+   * @example
+   * for (const { actor, json } of await ac.audience(task, sockets.keys())) sockets.get(actor).send(JSON.stringify(json));
+   */
+  audience<A extends Actor>(
+    row: SequelizeModel,
+    actors: Iterable<A>,
+    options: AudienceOptions<A> = {},
+  ): Promise<Reader<A>[]> {
+    return audience(AccessControl.policyOf(this), row, actors, options);
+  }
 
   /** Reads what `toJSON` wrote, a JSON list of grant rows, or role-acl's JSON: as text, as bytes, or parsed. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as for the class

@@ -11,6 +11,7 @@ import { isArray, put, type Dictionary } from '../../core/support.js';
 import { answersOf, hideAnswers, isAnswer, isAnswerTo } from './abilities.js';
 import { derivedKeys } from './aliased.js';
 import { isAttached } from './attached.js';
+import { eventAnswerFor } from './event-answers.js';
 import { redactField } from './field.js';
 import { factsOf, isAltered, isRedactedAlready, type Facts } from './loaded.js';
 import { copy, trim, type Unwrap } from './trim.js';
@@ -263,9 +264,11 @@ export function visibleValues(data: object, audience: Audience, descend: Descend
     return undefined;
   const { stored, requiresData, action } = viewer!.options;
   const needsTest = view.rows !== TRUE || view.questions.length > 0 || stored !== undefined;
-  const visibleFields = needsTest
-    ? visibleFieldsOf(view, stored?.(data) ?? viewer!.rowOf(data), requiresData)
-    : VisibleFields.of(view, '');
+  const inMemory = (): VisibleFields | undefined =>
+    needsTest ? visibleFieldsOf(view, stored?.(data) ?? viewer!.rowOf(data), requiresData) : VisibleFields.of(view, '');
+  const answer =
+    instance && !view.parent && action === undefined ? eventAnswerFor(instance, viewer!.subject) : undefined;
+  const visibleFields = answer ? answer.visibleFields : inMemory();
   if (!visibleFields) return undefined;
   return { values: asTested(data, visibleFields, viewer!, descend, action), visibleFields };
 }

@@ -1,0 +1,122 @@
+/** Which rows around one stored row some tests look at. Tests that differ only in their values take the same routes. */
+import { idOf } from '../../core/cache.js';
+import {
+  columnsOf,
+  partsOf,
+  testsIn,
+  type Condition,
+  type In,
+  type Recursive,
+  type Related,
+} from '../../core/conditions/condition.js';
+import { cycleOf, recursionOf } from '../../core/conditions/recursion.js';
+import { remember } from '../../core/support.js';
+import type { KeyConstraint, SqlContext } from '../../sql/sql-context.js';
+import { passedRows } from '../../sql/trees/climb.js';
+import { constraintAcross } from '../../sql/trees/key-constraints.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../models/model-schema.js';
+
+/** The rows of one model that a route leads to. */
+export interface Stop {
+  readonly schema: ModelSchema;
+  readonly context: SqlContext;
+  /** Holds for all of these rows, and perhaps for others. */
+  readonly constraint: KeyConstraint;
+  /** Where each relation that is followed from here leads. */
+  readonly next: Map<ModelRelation, Stop>;
+  /** By the steps of a recursive test, the stop of each member of its cycle. */
+  readonly trees: Map<string, readonly Stop[]>;
+}
+
+/** Lists of values, in all of which a related row must be to matter. Without any, every row matters. */
+export type LookUp = readonly In[];
+
+/** What one test asks of each relation that it follows. */
+export type LookUps = Map<ModelRelation, LookUp[]>;
+
+/** Values of these kinds are equal only if they are the same key of a Map. */
+const LOOKED_UP_KINDS = new Set<unknown>(['integer', 'text', 'enum', 'uuid']);
+
+const isPlainList = (part: Condition): part is In =>
+  part.kind === 'in' && !part.collated && !part.column.derived && LOOKED_UP_KINDS.has(part.column.type.kind);
+
+/** Equal for cycles whose steps follow the same relations. */
+function spellSteps(cycle: readonly Recursive[]): string {
+  let text = '';
+  for (const member of cycle) {
+    text += '|';
+    for (const { hops, to } of recursionOf(member).steps)
+      text += `${hops.map(({ relation }) => idOf(relation)).join()}>${cycle.indexOf(to)} `;
+  }
+  return text;
+}
+
+export class Routes {
+  /** The first is that of the row itself. */
+  readonly stops: Stop[] = [];
+  /** The columns that the tests read of each model. */
+  readonly columns = new Map<ModelSchema, Set<ModelColumn>>();
+
+  constructor(schema: ModelSchema, context: SqlContext, constraint: KeyConstraint) {
+    this.#newStop(schema, context, constraint);
+  }
+
+  /** Adds the routes of a test on the row itself. */
+  add(test: Condition): LookUps {
+    const lookUps: LookUps = new Map();
+    this.#visit(test, this.stops[0]!, lookUps);
+    return lookUps;
+  }
+
+  #newStop(schema: ModelSchema, context: SqlContext, constraint: KeyConstraint): Stop {
+    const stop = { schema, context, constraint, next: new Map(), trees: new Map() };
+    this.stops.push(stop);
+    return stop;
+  }
+
+  #visit(condition: Condition, stop: Stop, lookUps: LookUps): void {
+    const { schema } = stop;
+    const columns = remember(this.columns, schema, () => new Set());
+    for (const test of testsIn(condition)) {
+      if (test.kind === 'recursive') this.#visitTree(test, stop, lookUps);
+      else
+        for (const column of columnsOf(test))
+          if (schema.column(column.name) === column) columns.add(column as ModelColumn);
+      if (test.kind === 'related') this.#follow(test, stop, lookUps);
+    }
+  }
+
+  #follow(test: Related, from: Stop, lookUps: LookUps): Stop {
+    const relation = test.relation as ModelRelation;
+    const to = remember(from.next, relation, () =>
+      this.#newStop(
+        relation.target,
+        { ...from.context, table: relation.association.target },
+        constraintAcross(relation, from.constraint, from.context),
+      ),
+    );
+    remember(lookUps, relation, () => []).push(partsOf('and', test.condition).filter(isPlainList));
+    this.#visit(test.condition, to, lookUps);
+    return to;
+  }
+
+  #visitTree(test: Recursive, from: Stop, lookUps: LookUps): void {
+    const cycle = cycleOf(test);
+    const stopOf = (member: Recursive): Stop => {
+      const schema = member.schema as ModelSchema;
+      const column = schema.primaryKey[0]!;
+      const values = passedRows(test, member, column, from.constraint, from.context);
+      const table = schema === from.schema ? (from.context.table ?? from.context.model) : schema.model;
+      return this.#newStop(schema, { ...from.context, table }, { column, values });
+    };
+    const stops = remember(from.trees, spellSteps(cycle), () => cycle.map(stopOf));
+    cycle.forEach((member, index) => {
+      const { starts, steps } = recursionOf(member);
+      for (const start of starts) this.#visit(start, stops[index]!, lookUps);
+      for (const { condition, hops } of steps) {
+        this.#visit(condition, stops[index]!, lookUps);
+        hops.reduce((stop, hop) => this.#follow(hop, stop, lookUps), stops[index]!);
+      }
+    });
+  }
+}
