@@ -14,6 +14,7 @@ import {
 import { EqualConditions } from '../../core/conditions/equal-conditions.js';
 import { evaluate } from '../../core/conditions/evaluate.js';
 import type { Row } from '../../core/conditions/row.js';
+import type { Column } from '../../core/conditions/schema.js';
 import type { View } from '../../core/policy/view.js';
 import type { VisibleFields } from '../../core/policy/visible-fields.js';
 import { isSameValue } from '../models/same-value.js';
@@ -58,19 +59,18 @@ function countTests(all: readonly Open[]): Map<Test, number> {
   return counts;
 }
 
-/** Whether the database still holds the values that `row` has in these columns. */
-const isUnchanged = (row: Row, { values }: StoredRow, names: ReadonlySet<string>, { schema }: Table): boolean =>
-  [...names].every(
-    (name) => row.value(name) === undefined || isSameValue(row.value(name), values[name], schema.column(name)!.type),
-  );
+/** Whether the database now holds another value than `row` in a column that one of the tests reads. */
+function hasChanged(row: Row, { values }: StoredRow, tests: readonly Test[], { schema }: Table): boolean {
+  const differs = ({ name, type }: Column): boolean =>
+    row.value(name) !== undefined && !isSameValue(row.value(name), values[name], type);
+  return schema.stored().some(differs) && tests.some((test) => columnsOf(test).some(differs));
+}
 
 /** Undefined if the stored row is gone, or differs from `row` in what a test reads. Its answers would be those of another row. */
 async function askDatabase(table: Table, key: Key, row: Row, given: readonly Open[]): Promise<Open[] | undefined> {
   const equal = new EqualConditions();
   let all = given.map((open) => open.map((question) => equal.share(question)));
   const counts = countTests(all);
-  const tested = new Set<string>();
-  for (const test of counts.keys()) for (const { name } of columnsOf(test)) tested.add(name);
 
   const rare = [...counts.keys()].filter((test) => counts.get(test)! * VIEWS_PER_FLAG < all.length);
   if (rare.length > VIEWS_PER_FLAG) {
@@ -80,7 +80,7 @@ async function askDatabase(table: Table, key: Key, row: Row, given: readonly Ope
   const flags = [...countTests(all).keys()];
   for (const questions of flags.length > 0 ? chunk(flags, FLAGS_PER_STATEMENT) : [[]]) {
     const [stored] = await table.find({ keys: [key], questions, values: true, mayTakeSnapshot: true });
-    if (!stored || !isUnchanged(row, stored, tested, table)) return undefined;
+    if (!stored || hasChanged(row, stored, [...counts.keys()], table)) return undefined;
     if (questions.length > 0) all = all.map((open) => withAnswers(open, stored.answerTo));
   }
   return all;

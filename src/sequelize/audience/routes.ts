@@ -1,20 +1,22 @@
 /** Which rows around one stored row some tests look at. Tests that differ only in their values take the same routes. */
 import { idOf } from '../../core/cache.js';
 import {
+  boundOf,
   columnsOf,
   partsOf,
-  testsIn,
   type Condition,
   type In,
   type Recursive,
   type Related,
 } from '../../core/conditions/condition.js';
+import { sourceOf } from '../../core/conditions/derived.js';
 import { cycleOf, recursionOf } from '../../core/conditions/recursion.js';
+import type { Column } from '../../core/conditions/schema.js';
 import { remember } from '../../core/support.js';
 import type { KeyConstraint, SqlContext } from '../../sql/sql-context.js';
 import { passedRows } from '../../sql/trees/climb.js';
 import { constraintAcross } from '../../sql/trees/key-constraints.js';
-import type { ModelColumn, ModelRelation, ModelSchema } from '../models/model-schema.js';
+import type { ModelRelation, ModelSchema } from '../models/model-schema.js';
 
 /** The rows of one model that a route leads to. */
 export interface Stop {
@@ -54,8 +56,8 @@ function spellSteps(cycle: readonly Recursive[]): string {
 export class Routes {
   /** The first is that of the row itself. */
   readonly stops: Stop[] = [];
-  /** The columns that the tests read of each model. */
-  readonly columns = new Map<ModelSchema, Set<ModelColumn>>();
+  /** The columns that the tests compare, of whichever model. */
+  readonly columns = new Set<Column>();
 
   constructor(schema: ModelSchema, context: SqlContext, constraint: KeyConstraint) {
     this.#newStop(schema, context, constraint);
@@ -75,15 +77,11 @@ export class Routes {
   }
 
   #visit(condition: Condition, stop: Stop, lookUps: LookUps): void {
-    const { schema } = stop;
-    const columns = remember(this.columns, schema, () => new Set());
-    for (const test of testsIn(condition)) {
-      if (test.kind === 'recursive') this.#visitTree(test, stop, lookUps);
-      else
-        for (const column of columnsOf(test))
-          if (schema.column(column.name) === column) columns.add(column as ModelColumn);
-      if (test.kind === 'related') this.#follow(test, stop, lookUps);
-    }
+    if ('parts' in condition) for (const part of condition.parts) this.#visit(part, stop, lookUps);
+    else if (condition.kind === 'not') this.#visit(condition.part, stop, lookUps);
+    else if (condition.kind === 'recursive') this.#visitTree(condition, stop, lookUps);
+    else if (condition.kind === 'related') this.#follow(condition, stop, lookUps);
+    else if (condition.kind !== 'constant') for (const column of columnsOf(condition)) this.columns.add(column);
   }
 
   #follow(test: Related, from: Stop, lookUps: LookUps): Stop {
@@ -95,6 +93,8 @@ export class Routes {
         constraintAcross(relation, from.constraint, from.context),
       ),
     );
+    const bound = boundOf(test);
+    if (bound) this.columns.add(sourceOf(bound));
     remember(lookUps, relation, () => []).push(partsOf('and', test.condition).filter(isPlainList));
     this.#visit(test.condition, to, lookUps);
     return to;

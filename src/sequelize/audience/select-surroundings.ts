@@ -61,8 +61,11 @@ class Layout {
 
   constructor({ stops, columns }: Routes) {
     this.#keyLength = Math.max(...stops.map(({ schema }) => schema.primaryKey.length));
-    this.#columns = [...columns].flatMap(([schema, some]) =>
-      [...some].filter(({ type }) => SELECTED_KINDS.has(type.kind)).map((column) => ({ schema, column })),
+    this.#columns = [...new Set(stops.map(({ schema }) => schema))].flatMap((schema) =>
+      schema
+        .stored()
+        .filter((column) => columns.has(column) && SELECTED_KINDS.has(column.type.kind))
+        .map((column) => ({ schema, column })),
     );
     this.#columns.forEach(({ schema, column }, index) =>
       remember(this.#aliases, schema, () => new Map()).set(column.name, `value${index}`),
