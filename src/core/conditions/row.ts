@@ -12,6 +12,8 @@ export interface Row {
   readonly outer?: Row;
   /** The object that it is read from. */
   readonly data?: unknown;
+  /** What tells it from other rows, where that is known without its key. */
+  readonly identity?: unknown;
   /** Its columns of text may have any collation, whatever is known of them. */
   readonly inAnyCollation?: boolean;
 }
@@ -31,6 +33,7 @@ export const reachedFrom = (outer: Row, row: Row): Row => ({
   value: (name) => row.value(name),
   related: (relation) => row.related(relation),
   data: row.data ?? row,
+  identity: row.identity,
   outer,
 });
 

@@ -18,6 +18,7 @@ type Evaluate = (condition: Condition, row: Row) => Answer;
 
 /** Includes hold a copy of a row for each time that they reach it, so rows are told apart by their keys where possible. */
 export function identityOf(row: Row, schema: Schema | undefined): unknown {
+  if (row.identity) return row.identity;
   const columns = schema?.columns().filter(({ primary }) => primary) ?? [];
   const key = columns.map(({ name }) => textOf(row.value(name)));
   return key.length === 0 || key.includes(undefined) ? (row.data ?? row) : JSON.stringify(key);
@@ -38,19 +39,21 @@ export function search(test: Recursive, row: Row, evaluate: Evaluate): { answer:
     return answer ? visit : undefined;
   }
 
-  function follow([hop, ...rest]: readonly Related[], from: Visit | undefined): void {
+  function follow(hops: readonly Related[], at: number, test: Recursive, from: Visit | undefined): void {
     if (!from) return;
+    const hop = hops[at];
+    const { doubt } = from;
     if (!hop) {
-      (from.doubt === undefined ? sure : doubtful).push(from);
+      (doubt === undefined ? sure : doubtful).push(from);
       return;
     }
     const { relation, condition } = hop;
     if (relation.key && from.row.value(relation.key.name) === null) return;
     const related = from.row.related(relation);
-    if (!related?.complete) missing ??= from.doubt ?? from.path + relation.name;
+    if (!related?.complete) missing ??= doubt ?? from.path + relation.name;
     const path = `${from.path}${relation.name}.`;
     for (const other of related?.rows ?? [])
-      follow(rest, passing(condition, { ...from, row: reachedFrom(from.row, other), path }));
+      follow(hops, at + 1, test, passing(condition, { test, row: reachedFrom(from.row, other), path, doubt }));
   }
 
   for (const queue of [sure, doubtful]) {
@@ -63,7 +66,7 @@ export function search(test: Recursive, row: Row, evaluate: Evaluate): { answer:
       const started = passing(or(starts), visit);
       if (started && started.doubt === undefined) return { answer: true, start: visit };
       missing ??= started?.doubt;
-      for (const { condition, hops, to } of steps) follow(hops, passing(condition, { ...visit, test: to }));
+      for (const { condition, hops, to } of steps) follow(hops, 0, to, passing(condition, visit));
     }
   }
   return { answer: missing ?? false, start: undefined };

@@ -36,6 +36,9 @@ export type LookUp = readonly In[];
 /** What one test asks of each relation that it follows. */
 export type LookUps = Map<ModelRelation, LookUp[]>;
 
+/** Each becomes a part of a UNION. SQLite allows 500, and MySQL runs out of stack on a long one. */
+const MOST_STOPS = 100;
+
 /** Values of these kinds are equal only if they are the same key of a Map. */
 const LOOKED_UP_KINDS = new Set<unknown>(['integer', 'text', 'enum', 'uuid']);
 
@@ -59,13 +62,22 @@ export class Routes {
   /** The columns that the tests compare, of whichever model. */
   readonly columns = new Set<Column>();
 
+  /** Where each part of the test that is being added was last visited. Many ways may lead through `$can` to one part. */
+  readonly #lastStops = new Map<Condition, Stop>();
+
   constructor(schema: ModelSchema, context: SqlContext, constraint: KeyConstraint) {
     this.#newStop(schema, context, constraint);
+  }
+
+  /** Such routes are not complete. */
+  get isTooLarge(): boolean {
+    return this.stops.length > MOST_STOPS;
   }
 
   /** Adds the routes of a test on the row itself. */
   add(test: Condition): LookUps {
     const lookUps: LookUps = new Map();
+    this.#lastStops.clear();
     this.#visit(test, this.stops[0]!, lookUps);
     return lookUps;
   }
@@ -77,6 +89,8 @@ export class Routes {
   }
 
   #visit(condition: Condition, stop: Stop, lookUps: LookUps): void {
+    if (this.isTooLarge || this.#lastStops.get(condition) === stop) return;
+    this.#lastStops.set(condition, stop);
     if ('parts' in condition) for (const part of condition.parts) this.#visit(part, stop, lookUps);
     else if (condition.kind === 'not') this.#visit(condition.part, stop, lookUps);
     else if (condition.kind === 'recursive') this.#visitTree(condition, stop, lookUps);

@@ -18,9 +18,6 @@ import type { LookUp, LookUps, Routes, Stop } from './routes.js';
 /** Beyond this many rows, it is cheaper to put the tests to the database. */
 const MOST_ROWS = 20_000;
 
-/** SQLite allows 500 parts in a UNION, and MySQL runs out of stack on a long one. */
-const MOST_PARTS = 100;
-
 /** The drivers give these as they do for an instance, without Sequelize's parsing. A date counts only where it comes as one. */
 const SELECTED_KINDS = new Set<unknown>(['integer', 'text', 'enum', 'uuid', 'boolean', 'instant']);
 
@@ -137,7 +134,7 @@ export async function selectSurroundings(
   const parts = routes.stops
     .flatMap((stop) => [...stop.next.keys()].map((relation) => ({ stop, relation })))
     .filter(({ stop, relation }) => stop.schema.primaryKey.length > 0 && relation.target.primaryKey.length > 0);
-  if (parts.length === 0 || parts.length > MOST_PARTS) return undefined;
+  if (parts.length === 0 || routes.isTooLarge) return undefined;
 
   const layout = new Layout(routes);
   const filters = new Map<ModelRelation, Condition>();

@@ -83,7 +83,7 @@ class Graph {
       const neighbours = this.#neighbours.get(relation)?.get(key);
       return lookUps && neighbours && { rows: neighbours.find(lookUps), complete: true };
     };
-    return { value, related };
+    return { value, related, identity: key };
   }
 
   answer(test: Test, row: Row, lookUps: LookUps): Answer {

@@ -68,6 +68,12 @@ describe.each(await withRecursiveQueries(databases))('audience() on $name', (dat
   read('level')
     .where({ shares: { $some: { level: { $gte: '$.id' } } } })
     .on('Doc');
+  read('levelTree')
+    .where({ $or: [{ shares: { $some: { level: { $gte: '$.id' } } } }, { parent: { $can: 'read' } }] })
+    .on('Doc');
+  read('apart')
+    .where({ shares: { $none: { userId: { $gte: '$.id' } } } })
+    .on('Doc');
   read('asking')
     .where(async ({ id }) => (await Share.count({ where: { docId: 2, userId: id }, ...root })) > 0)
     .on('Doc');
@@ -187,6 +193,7 @@ describe.each(await withRecursiveQueries(databases))('audience() on $name', (dat
     ['tree', 3, (id) => id === 1 || isShared(id, 600)],
     // Only the database compares the floats of related rows.
     ['level', 4, (id) => id <= 200],
+    ['levelTree', 4, (id) => id <= 300],
   ])('decides 500 actors under the %s rule in %i statements', async (role, expected, reads) => {
     const actors = upTo(500).map((id) => as(role, id));
     const { result, count } = await counting(() => ac.audience(doc, actors));
@@ -203,6 +210,26 @@ describe.each(await withRecursiveQueries(databases))('audience() on $name', (dat
       const sample = actors.slice(0, 40);
       expect(result.filter(({ actor }) => sample.includes(actor))).toEqual(await singly(Doc, 2, sample));
       expect([result.length > 100, count]).toEqual([true, 3]);
+    },
+  );
+
+  it.runIf(database.dialect === 'sqlite')(
+    'puts the tests to the database where the related rows are too many',
+    async () => {
+      const row = await Doc.create({ id: 5, title: 'Popular' }, root);
+      // Only the last of them keeps anyone out.
+      await Share.bulkCreate(
+        upTo(20_001).map((n) => ({ docId: 5, userId: n > 20_000 ? 15 : 0 })),
+        root,
+      );
+      expect(
+        idsOf(
+          await ac.audience(
+            row,
+            upTo(17).map((id) => as('apart', id)),
+          ),
+        ),
+      ).toEqual([16, 17]);
     },
   );
 
