@@ -66,6 +66,8 @@ export interface DialectTraits {
   readonly takesSnapshotAtFirstRead?: true;
   /** Above READ COMMITTED, not even a read under a lock sees the rows that were added since the transaction began. */
   readonly locksKeepSnapshot?: true;
+  /** A foreign key takes a shared lock on its parent, which shuts out the lock of an UPDATE. */
+  readonly foreignKeysLockParents?: true;
   /** There are no row locks. One transaction at a time may write. */
   readonly hasOneWriter?: true;
   /** A TRUNCATE ends the transaction that it is in. */
@@ -184,6 +186,7 @@ export const MARIADB_TRAITS: DialectTraits = {
   indexesForeignKeys: true,
   takesStatementSettings: true,
   locksScannedRows: true,
+  foreignKeysLockParents: true,
   hasTableEngines: true,
   coercesInserts: true,
   joinsIgnoreCase: true,

@@ -1,6 +1,6 @@
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { Table } from '../../src/sequelize/stored-rows/table.js';
-import { postgres, servers, sqlite, sqliteFile } from '../support/databases.js';
+import { mysqlFamily, postgres, servers, sqlite, sqliteFile } from '../support/databases.js';
 import { root } from '../support/models.js';
 import { usePolicyOn } from '../support/policy-on.js';
 import { LAST_ADMIN, OVER_QUOTA, quotas, WITHIN_QUOTA } from '../support/quotas.js';
@@ -22,8 +22,8 @@ async function atOnce(length: number, write: (index: number) => Promise<unknown>
 
 function useQuotas(database) {
   const policyOn = usePolicyOn(database);
-  return async (form = 'deny') => {
-    const setup = policyOn(database.url ? { pool: { max: 8 } } : {});
+  return async (form = 'deny', guardOptions = {}) => {
+    const setup = policyOn(database.url ? { pool: { max: 8 } } : {}, guardOptions);
     const { may, mayNot } = setup;
     may('read')
       .where({ org: { id: [1, 2, 3] } })
@@ -92,6 +92,26 @@ describe.each([sqlite, sqliteFile, ...servers])('races for a count on $name', (d
     expect([await atOnce(12, create), await tasksOf(1)]).toEqual([{ allowed: 5, FORBIDDEN: 7 }, [5]]);
   });
 
+  it.each(['create', 'bulkCreate'])('so does a %s whose hook first inserts a row for that parent', async (method) => {
+    const { Task, Team, tasksOf, me } = await setUp();
+    const addTeam = (_, { transaction }) => Team.create({ orgId: 1 }, { transaction });
+    Task.beforeCreate(addTeam);
+    Task.beforeBulkCreate(addTeam);
+    const ends = await atOnce(12, () => Task[method](method === 'create' ? { orgId: 1 } : [{ orgId: 1 }], me));
+    expect([ends, await tasksOf(1), await Team.count(root)]).toEqual([{ allowed: 5, FORBIDDEN: 7 }, [5], 5]);
+  });
+
+  it('and a batch with such a hook for each row, whose parent is a preset', async () => {
+    const { ac, Task, Team, tasksOf } = await setUp();
+    ac.grant('clerk').execute(['read', 'create']).on('Team');
+    ac.grant('clerk').execute('create').set({ orgId: 1 }).on('Task', ['size']);
+    ac.deny('clerk').execute('create').where(OVER_QUOTA).on('Task');
+    Task.beforeCreate(({ orgId }, { transaction }) => Team.create({ orgId }, { transaction }));
+    const options = { individualHooks: true, actor: ac.can('clerk').context({}) };
+    const ends = await atOnce(12, () => Task.bulkCreate([{ size: 1 }], options));
+    expect([ends, await tasksOf(1)]).toEqual([{ allowed: 5, FORBIDDEN: 7 }, [5]]);
+  });
+
   it('rows that move both ways neither deadlock nor overfill', async () => {
     const { Task, tasksOf, me } = await setUp();
     await Task.bulkCreate(
@@ -148,6 +168,63 @@ describe.each(servers)('counts in transactions of the application on $name', (da
       await Task.bulkCreate([{ orgId: 1 }, { orgId: 3 }], me);
     });
     expect(await tasksOf(1, 2, 3)).toEqual([1, 1, 1]);
+  });
+});
+
+describe.each(servers)('a parent that is committed between the lock and the INSERT on $name', (database) => {
+  const setUp = useQuotas(database);
+
+  it.each([0, 1])('is counted, with room for %i', async (maxTasks) => {
+    const { sequelize, Org, Task, tasksOf, me } = await setUp();
+    sequelize.addHook('beforeQuery', async ({ type, model }) => {
+      if (type === 'INSERT' && model === Task) await Org.create({ id: 9, maxTasks }, { transaction: null, ...root });
+    });
+    const ends = await atOnce(1, () => Task.create({ orgId: 9 }, me));
+    expect([ends, await tasksOf(9)]).toEqual([maxTasks ? { allowed: 1 } : { FORBIDDEN: 1 }, [maxTasks]]);
+  });
+});
+
+describe('deferred transactions of the application on a file of SQLite', () => {
+  const setUp = useQuotas(sqliteFile);
+
+  // Each that waits for the write lock takes one of Node's four threads.
+  it('wait for each other', async () => {
+    const { sequelize, Org, Task, tasksOf, me } = await setUp();
+    await Org.update({ maxTasks: 2 }, { where: {}, ...root });
+    const create = () => sequelize.transaction((transaction) => Task.create({ orgId: 1 }, { transaction, ...me }));
+    expect([await atOnce(3, create), await tasksOf(1)]).toEqual([{ allowed: 2, FORBIDDEN: 1 }, [2]]);
+  });
+});
+
+describe.each(mysqlFamily)('REPEATABLE READ transactions of the application on $name', (database) => {
+  const setUp = useQuotas(database);
+
+  it.each([true, false])('report mode lets all creates pass, where each has read before: %s', async (hasRead) => {
+    const findings = [];
+    const { sequelize, Org, Task, tasksOf, me } = await setUp('deny', {
+      report: true,
+      onReport: (one) => findings.push(one),
+    });
+    await Org.update({ maxTasks: 0 }, { where: {}, ...root });
+    const create = () =>
+      sequelize.transaction(async (transaction) => {
+        if (hasRead) await Task.count({ transaction, ...root });
+        await Task.create({ orgId: 1 }, { transaction, ...me });
+      });
+    expect([await atOnce(12, create), await tasksOf(1)]).toEqual([{ allowed: 12 }, [12]]);
+    await expect.poll(() => findings.length).toBe(hasRead ? 12 : 0);
+  });
+
+  it.each([
+    ['role', 0],
+    ['name', 1],
+  ])('after an upsert of a %s, %i of the rows that others add are seen', async (name, seen) => {
+    const { sequelize, Team, User, me } = await setUp();
+    await sequelize.transaction(async (transaction) => {
+      await User.upsert({ id: 1, [name]: 'member' }, { transaction, ...me });
+      await Team.create({}, root);
+      expect(await Team.count({ transaction, ...root })).toBe(seen);
+    });
   });
 });
 

@@ -91,7 +91,7 @@ export interface Include extends Options {
 export interface Transaction {
   readonly sequelize: Database;
   readonly parent?: Transaction;
-  readonly options: { readonly isolationLevel?: string | null };
+  readonly options: { readonly isolationLevel?: string | null; readonly type?: string };
   connection?: unknown;
   finished?: string;
   readonly _afterCommitHooks: ((transaction: Transaction) => unknown)[];

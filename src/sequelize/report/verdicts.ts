@@ -74,6 +74,8 @@ export class ReportedStatement {
   async verify(result: unknown): Promise<void> {
     await requireVerifiable(this.#table);
     const stored = this.#unverified.flatMap((locate) => locate(result) ?? []);
+    // The parent is not locked, so two counts under locks would each wait for the other's new row.
+    if (this.#table.readsUnderLocks && stored.some(({ row }) => row.counts)) return;
     await verifyWritten(this.call.group, this.#table, stored);
   }
 

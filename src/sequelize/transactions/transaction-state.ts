@@ -56,6 +56,12 @@ export async function doom(transaction: Transaction, error: unknown): Promise<vo
   root.finished = 'rollback';
 }
 
+/** Whether this transaction takes the database's one write lock only with its first write. It cannot wait for that once it has read. */
+export function defersWriteLock(transaction: Transaction): boolean {
+  const database = transaction.sequelize;
+  return hasOneWriter(database) && !hasOneConnection(database) && rootOf(transaction).options.type === 'DEFERRED';
+}
+
 /**
  * Whether a plain SELECT would fix what this transaction sees from now on. The application may yet take a lock, and must
  * then see what the lock's last holder wrote. So until it has read by itself, our queries read under locks.

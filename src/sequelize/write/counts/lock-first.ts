@@ -90,8 +90,9 @@ function keysTo(parent: ModelSchema, child: ModelSchema): string[] {
   ];
 }
 
-async function lockParents(group: WriteGroup, table: Table): Promise<void> {
-  const rows = groupBy([...group.changes.keys()], (instance) => schemaOf(instance.constructor));
+/** Locks the rows that these new rows point to, if they have a counted association. */
+export async function lockParents(group: WriteGroup, table: Table, created = [...group.changes.keys()]): Promise<void> {
+  const rows = groupBy(created, (instance) => schemaOf(instance.constructor));
   const counted = group.decisions().flatMap((decision) => [...(deferredIn(decision)?.counts ?? [])]);
   const parents = [...new Set(counted.map(({ relation }) => (relation as ModelRelation).source))];
   const counts = new StatementCounts(group, table);

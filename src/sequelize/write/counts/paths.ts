@@ -102,6 +102,13 @@ export class CountPaths {
     }
   }
 
+  /** A parent that was missing at the lock may have been committed before the write, which then points to it. */
+  followAgain(steps: readonly Step[]): Promise<void> {
+    const missed = steps.filter(({ relation, reached }) => this.locks && relation.isBelongsTo && reached.length === 0);
+    this.#waiting.push(...new Set(missed));
+    return this.follow();
+  }
+
   async #take(steps: readonly Step[]): Promise<void> {
     const table = this.tableOf(modelOf(steps[0]!));
     const lock = this.locks && steps.some((step) => countsOf(step).length > 0);

@@ -25,6 +25,7 @@ import type { Holds } from '../../stored-rows/own-questions.js';
 import type { Table } from '../../stored-rows/table.js';
 import { defaultOf } from '../../stored-rows/values.js';
 import { latestRows } from '../../transactions/latest-rows.js';
+import { defersWriteLock } from '../../transactions/transaction-state.js';
 import { isJson, storedJson } from '../collect/against-stored.js';
 import type { WriteGroup } from '../group.js';
 import { deferredIn, isCount, writtenRuleOf } from './deferred.js';
@@ -41,6 +42,13 @@ export interface CountedRow {
 /** A rule's `where` is asked of the stored row, and its `check` of the row that the write makes of it. */
 interface Part {
   readonly condition: Condition;
+  readonly isOnNewRow: boolean;
+}
+
+/** A step in what is to be verified. With `fallback`, a row that it reaches counts against the write. */
+interface StandIn {
+  readonly step: Step;
+  readonly fallback: boolean;
   readonly isOnNewRow: boolean;
 }
 
@@ -73,7 +81,7 @@ function newValue(column: ModelColumn, { stored, proposal: { values } }: Counted
 export class StatementCounts {
   readonly #paths: CountPaths;
   /** In what is to be verified, these tests stand for the steps. */
-  readonly #steps = new Map<Test, { readonly step: Step; readonly fallback: boolean }>();
+  readonly #steps = new Map<Test, StandIn>();
   #latest = {};
 
   constructor(
@@ -101,7 +109,11 @@ export class StatementCounts {
   async begin(): Promise<void> {
     if (this.group.isDry) return;
     const transaction = await this.group.unit.begin();
-    this.#latest = await latestRows(transaction, (select) => this.latest(this.written).rowsOf(select));
+    const table = this.latest(this.written);
+    // This deletes nothing. It waits for the write lock, which stands in for the locks of rows.
+    if (defersWriteLock(transaction))
+      await table.rowsOf(`DELETE FROM ${table.sql.generator.quoteTable(table.model.getTableName())} WHERE 0`);
+    this.#latest = await latestRows(transaction, (select) => table.rowsOf(select));
   }
 
   #step(test: Related, { isOnNewRow }: Part, row: CountedRow, standing: Standing): Step {
@@ -168,7 +180,8 @@ export class StatementCounts {
       const left = part.isOnNewRow ? row.proposal.test(test) : test;
       if (isConstant(left)) return left;
       const standIn: Test = { kind: 'placeholder', column: test.relation.key!, number: this.#steps.size };
-      this.#steps.set(standIn, { step: this.#step(test, part, row, standing), fallback: test.fallback });
+      const step = this.#step(test, part, row, standing);
+      this.#steps.set(standIn, { step, fallback: test.fallback, isOnNewRow: part.isOnNewRow });
       return standIn;
     };
     const parts = partsOf(writtenRuleOf(rule)!, row).map((part) =>
@@ -177,10 +190,16 @@ export class StatementCounts {
     return (standing.isGrant ? and : or)(parts);
   }
 
+  async #recount(standIns: readonly StandIn[]): Promise<(step: Step) => boolean> {
+    const restricting = standIns.filter(({ fallback, isOnNewRow }) => fallback && isOnNewRow);
+    await this.#paths.followAgain(restricting.map(({ step }) => step));
+    return this.#paths.recount(standIns.map(({ step }) => step));
+  }
+
   /** Takes the counts, and gives what puts their answers into these conditions. Before the call's last statement, all are assumed. */
   async settle(conditions: readonly Condition[], isFinal: boolean): Promise<(condition: Condition) => Condition> {
-    const steps = conditions.flatMap(testsIn).flatMap((test) => this.#steps.get(test)?.step ?? []);
-    const holds = isFinal ? await this.#paths.recount(steps) : undefined;
+    const standIns = conditions.flatMap(testsIn).flatMap((test) => this.#steps.get(test) ?? []);
+    const holds = isFinal ? await this.#recount(standIns) : undefined;
     return (condition) =>
       mapTests(condition, (test) => {
         const found = this.#steps.get(test);

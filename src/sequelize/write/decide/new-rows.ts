@@ -8,11 +8,11 @@ import { byAttribute, columnOf, isWritten, proposeInsert, type Values } from '..
 import { remember, type Dictionary } from '../../../core/support.js';
 import type { Change } from '../collect/changes.js';
 import { deferredIn, undeferred } from '../counts/deferred.js';
-import { lockParentsOfCall, mayChangeCounts } from '../counts/lock-first.js';
+import { lockParents, lockParentsOfCall, mayChangeCounts } from '../counts/lock-first.js';
 import { StatementCounts } from '../counts/statement-counts.js';
 import type { OwnWrite } from '../group.js';
 import type { WriteCall } from '../write-call.js';
-import { checkWritable } from './intent.js';
+import { checkWritable, hasPresets } from './intent.js';
 import { mergedRules, type MergedRules } from './merged-rules.js';
 import { OwnWrites } from './own-writes.js';
 import { decideRows, explainRefusal, PendingRow } from './pending-rows.js';
@@ -192,6 +192,18 @@ async function lockForNewRows(
   }
   await counts.lock();
   return counts;
+}
+
+/** A hook may insert a row that points to the parent, and two calls could not both raise the shared lock that this takes. */
+export function lockBeforeCreateHooks(call: WriteCall, options: Options): Promise<void> | undefined {
+  const { group, model, schema, outer, instance } = call;
+  if (!Sql.of(model.sequelize).dialect.foreignKeysLockParents || group.isDry || !call.hasHooks) return undefined;
+  const decision = createDecision(call, schema);
+  if (!deferredIn(decision)) return undefined;
+  const table = group.table(model, options);
+  if (outer?.type !== 'write') return lockParents(group, table);
+  // A row of a larger call gets its presets only now.
+  return instance && hasPresets(decision) ? lockParents(group, table, [instance]) : undefined;
 }
 
 export async function decideNewRows(call: WriteCall, table: Table, rows: readonly NewRow[]): Promise<PendingRow[]> {

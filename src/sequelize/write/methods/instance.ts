@@ -13,6 +13,7 @@ import { isAlwaysWritable, lateChangesOf, noteOverlap, watchForLateChanges } fro
 import { collectNewRow } from '../collect/nested.js';
 import { presetEarly, rethrowForFindOrCreate } from '../collect/presets.js';
 import { hasPresets, type Intent } from '../decide/intent.js';
+import { lockBeforeCreateHooks } from '../decide/new-rows.js';
 import { keepLocked, lockReachable } from '../decide/stored-rows.js';
 import { isUnredactedInHook, snapshot } from '../unredacted-row.js';
 import { WriteCall } from '../write-call.js';
@@ -141,7 +142,8 @@ function create(entry: WriteEntry, instance: Instance, original: Write): Promise
       if (!call.group.changes.has(instance)) collectNewRow(call, instance, entry.options);
     },
     work(options) {
-      const save = (): Promise<unknown> => original.call(instance, options);
+      const send = (): Promise<unknown> => original.call(instance, options);
+      const save = (): Promise<unknown> => lockBeforeCreateHooks(call, options)?.then(send) ?? send();
       const decision = call.group.decide('create', call.schema);
       if (!hasPresets(decision)) return save();
       return presetEarly(call, call.model, [instance], options)

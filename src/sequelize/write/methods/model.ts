@@ -26,6 +26,7 @@ import { presetEarly } from '../collect/presets.js';
 import { leastIntent } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
 import { serveIndividualHooks } from './individual-hooks.js';
+import { lockBeforeCreateHooks } from '../decide/new-rows.js';
 import { snapshot } from '../unredacted-row.js';
 import { WriteCall } from '../write-call.js';
 import { enterWrite, type WriteEntry } from '../group-call.js';
@@ -270,6 +271,7 @@ export const guardBulkCreate = (original: WithValues): WithValues =>
             );
         });
         if (!batch.individualHooks || batch.validate) await presetEarly(call, model, instances, batch);
+        if (outermost) await lockBeforeCreateHooks(call, batch);
         if (outermost && silent) batch.hooks = false;
         return batch.hooks !== false;
       };
