@@ -20,6 +20,7 @@ export { sql } from './sequelize/templates/template.js';
 
 export type { Access } from './core/access/access.js';
 export type { Actor } from './runtime/actor.js';
+export type { ActorColumn, ActorDescription, Actors } from './sequelize/actors/actors.js';
 export type { PolicyTypes } from './core/access/types/policy-types.js';
 export type { TypedAccess } from './core/access/types/typed-access.js';
 export type { Boundary } from './core/boundaries/boundary.js';

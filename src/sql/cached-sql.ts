@@ -49,6 +49,10 @@ function newShapeSql(rows: Condition): ShapeSql {
 /** The application may change the values of a scope at any time. */
 const isScoped = ({ association }: ModelRelation): boolean => Boolean(association.scope ?? association.through?.scope);
 
+/** Whether the SQL of a condition, or of some further relations, has the values of a scope in it. */
+export const hasScopedRelations = (rows: Condition, further: readonly ModelRelation[]): boolean =>
+  [...newShapeSql(rows).relations, ...further].some(isScoped);
+
 function tableName(model: ModelClass, context: SqlContext): string {
   const table = tableOf(model, context);
   return typeof table === 'string' ? table : JSON.stringify(table);

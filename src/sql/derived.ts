@@ -13,9 +13,13 @@ import type { ModelColumn } from '../sequelize/models/model-schema.js';
 import type { JsonPath, JsonValue } from './json-dialects.js';
 import type { SqlContext } from './sql-context.js';
 import type { Sql } from './sql.js';
+import { isWritten } from './written.js';
+
+const underivedSql = (column: Column, context: SqlContext): string =>
+  isWritten(column) ? column.write(context) : context.column(column as ModelColumn);
 
 const sourceSql = ({ source, old }: Derivation, context: SqlContext): string =>
-  (old ? (context.stored ?? context) : context).column(source as ModelColumn);
+  underivedSql(source, old ? (context.stored ?? context) : context);
 
 const pathOf = (derived: Derivation, context: SqlContext): JsonPath => ({
   column: sourceSql(derived, context),
@@ -40,7 +44,7 @@ function insideJson(derived: Derivation, { kind }: ColumnType, context: SqlConte
 /** A column, or what is derived from one. */
 export function columnSql(column: Column, context: SqlContext): string {
   const { derived, type } = column;
-  if (!derived) return context.column(column as ModelColumn);
+  if (!derived) return underivedSql(column, context);
   const found = derived.path ? insideJson(derived, type, context) : sourceSql(derived, context);
   const value = derived.trimmed ? `RTRIM(${found})` : found;
   const isText = type.kind === 'text' || type.kind === 'enum';
@@ -89,6 +93,23 @@ function renderJsonList({ column, values, fallback, givenTypes }: Contains, cont
   });
 }
 
+/** That some item of a list passes a test. That is given the item as SQL, and in JSON must name the type that it wants. */
+export function renderSomeItem(
+  list: Column,
+  fallback: boolean,
+  context: SqlContext,
+  test: (item: (type?: JsonType) => string) => string,
+): string {
+  const { sql } = context;
+  if (list.type.element) {
+    const array = underivedSql(list.derived?.source ?? list, context);
+    return `EXISTS (SELECT 1 FROM unnest(${array}) AS _item (_value) WHERE ${test(() => '_item._value')})`;
+  }
+  const matches = (item: JsonValue): string => test((type) => typed(item, type!, sql));
+  const search = { values: [], ignoresCase: true, anyOfTypes: [], fallback, matches };
+  return sql.dialect.json.hasItem(pathOf(list.derived!, context), search);
+}
+
 /** `tags && '{"a","b"}'`. The literal takes the type of the column, so a GIN index on it serves the test. */
 function renderArray({ column, values }: Contains, context: SqlContext): string {
   const { dialect } = context.sql;
@@ -96,7 +117,7 @@ function renderArray({ column, values }: Contains, context: SqlContext): string 
   const array = column.derived ? sourceSql(column.derived, context) : context.column(column as ModelColumn);
   if (column.derived?.lowered) {
     const literals = values.map((value) => dialect.text(value as string)).join(', ');
-    return `EXISTS (SELECT 1 FROM unnest(${array}) AS _item (_value) WHERE ${dialect.lower('_item._value')} IN (${literals}))`;
+    return renderSomeItem(column, false, context, (item) => `${dialect.lower(item())} IN (${literals})`);
   }
   // An integer that the type has no room for would be an error.
   const possible = values.filter((value) => element.kind !== 'integer' || isStoredExactly(value as Value, element));

@@ -84,6 +84,8 @@ export interface DialectTraits {
   readonly takesStatementSettings?: true;
   /** A recursive query may name its own rows only once. */
   readonly readsRecursionOnce?: true;
+  /** The work of preparing a recursive query doubles each time that it, or one that it reads, names its own rows. */
+  readonly doublesWithEachStep?: true;
   /** A subquery is hashed only if few rows are expected, as they are of a DISTINCT. Otherwise it is scanned for each row. */
   readonly hashesFewRows?: true;
   /** Keys in an array are looked up in their order in the index, which is faster than a join with a subquery. */
@@ -194,6 +196,7 @@ export const MARIADB_TRAITS: DialectTraits = {
   takesSnapshotAtFirstRead: true,
   truncateCommits: true,
   buildsTablesForSubqueries: true,
+  doublesWithEachStep: true,
   convertsToCompare: true,
   fencesOnlyTables: true,
   locksSkipSubqueries: true,

@@ -1,3 +1,4 @@
+import { CITEXT } from '../core/conditions/collation.js';
 import type { TextOperator } from '../core/conditions/condition.js';
 import type { ColumnType } from '../core/conditions/schema.js';
 import { MARIADB_TRAITS, MYSQL_TRAITS, POSTGRES_TRAITS, SQLITE_TRAITS, type DialectTraits } from './dialect-traits.js';
@@ -25,6 +26,8 @@ export interface Dialect extends DialectTraits {
   lower(sql: string): string;
   /** That two columns of text are equal by the collation of either. */
   collatedEquality(left: string, right: string): string;
+  /** Text without a collation of its own. Beside a column of this type, it compares as a literal would. */
+  asValue(sql: string, beside: ColumnType): string;
   readonly json: JsonDialect;
   /** That text, given in its `exact` form, starts with, ends with or contains a value, taken literally. */
   matches(sql: string, operator: TextOperator, value: string): string;
@@ -72,12 +75,12 @@ function areEqualOnMysql(left: string, right: string): string {
   return `(CASE ${cases.join(' ')} ELSE ${compared((sql) => mariadb.exact(sql))} END) = 1`;
 }
 
-/**
- * PostgreSQL refuses to compare columns of two collations. By way of JSON a text loses its collation, and takes on that
- * of the other side.
- */
+/** By way of JSON a text loses its collation, and takes on that of the other side. */
+const withoutCollation = (sql: string): string => `(to_json(CAST(${sql} AS text)) #>> '{}')`;
+
+/** PostgreSQL refuses to compare columns of two collations. */
 function areEqualOnPostgres(left: string, right: string): string {
-  const [a, b] = [left, right].map((sql) => `(to_json(CAST(${sql} AS text)) #>> '{}')`);
+  const [a, b] = [left, right].map(withoutCollation);
   const areCitext = [left, right].map((sql) => `CAST(pg_typeof(${sql}) AS text) LIKE '%citext'`).join(' AND ');
   return `(${left} = ${b} OR ${right} = ${a} OR (${areCitext} AND lower(${a}) = lower(${b})))`;
 }
@@ -93,6 +96,8 @@ const postgres: Dialect = {
   exactHidesIndex: () => true,
   lower: (sql) => `lower(${postgres.exact(sql)})`,
   collatedEquality: areEqualOnPostgres,
+  asValue: (sql, { collation }) =>
+    collation === CITEXT ? `CAST(${withoutCollation(sql)} AS citext)` : withoutCollation(sql),
   json: postgresJson((value) => postgres.text(value)),
   matches: (sql, operator, value) => like(postgres, sql, operator, value),
   float: (value) => `CAST('${value}' AS float8)`,
@@ -120,6 +125,7 @@ const mariadb: Dialect = {
       mariadb.exact(sql),
     ),
   collatedEquality: areEqualOnMysql,
+  asValue: (sql) => `JSON_UNQUOTE(JSON_QUOTE(CONVERT(${sql} USING utf8mb4)))`,
   json: mysqlJson((value) => mariadb.text(value)),
   matches: (sql, operator, value) => like(mariadb, sql, operator, value),
   float: (value) => value.toExponential(),
@@ -148,6 +154,7 @@ const sqlite: Dialect = {
   lower: (sql) => `lower(${sql})`,
   // The left side gives the collation.
   collatedEquality: (left, right) => `(${left} = ${right} OR ${right} = ${left})`,
+  asValue: (sql) => `(${sql} || '')`,
   json: sqliteJson((value) => sqlite.text(value)),
   // LIKE ignores case here, and GLOB does not. Both stop at a NUL in the text, so only a prefix is left to GLOB.
   matches(sql, operator, value) {

@@ -29,6 +29,7 @@ import { onlyCounts, relatedRows } from './related-rows.js';
 import { among, sqlContextAt, whereAll, type SqlContext } from './sql-context.js';
 import { uncached } from './statement-settings.js';
 import { renderClosesNoLoop, renderRecursive, renderTreeRelation, type Narrow } from './trees/render-trees.js';
+import { isWritten } from './written.js';
 
 export { sqlContextAt, type SqlContext };
 
@@ -47,7 +48,7 @@ const isOrder = (operator: string): operator is OrderOperator => operator in SIG
 const isText = ({ kind }: ColumnType): boolean => kind === 'text' || kind === 'enum';
 
 /** The column in the form that compares as the in-memory test does. */
-function subject(column: Column, context: SqlContext): string {
+export function subject(column: Column, context: SqlContext): string {
   const [sql, { dialect }, { type }] = [columnSql(column, context), context.sql, column];
   if (isText(type)) return column.derived?.lowered ? sql : dialect.exact(sql);
   if (type.quirk === 'textual') return `LOWER(${sql})`;
@@ -315,6 +316,7 @@ export function render(condition: Condition, context: SqlContext): string {
     case 'proposed':
       return renderProposed(condition, context);
     case 'placeholder':
+      if (isWritten(condition)) return condition.write(context);
       return placeholderText({ kind: 'test', number: condition.number, column: columnSql(condition.column, context) });
   }
 }

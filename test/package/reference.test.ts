@@ -8,6 +8,7 @@ import { json } from '../support/models.js';
 
 const PAGES = [
   'attributes',
+  'audience',
   'boundaries',
   'conditions',
   'grants',

@@ -84,7 +84,7 @@ const SHAPE_BYTES_PER_CHARACTER = 10;
 
 const shapesByRules = new WeakMap<RuleSet, Cache<FilledShape['shape']>>();
 
-function filledShapeOf(view: View): FilledShape {
+export function filledShapeOf(view: View): FilledShape {
   const { key, rows, tests } = withoutValues(view.rows);
   const shapes = remember(shapesByRules, view.decider.rules, () => new Cache<FilledShape['shape']>(8 * MIB, () => 0));
   const shape = remember(shapes, `${idOf(view.schema!)}${key}`, () => {

@@ -2,11 +2,15 @@
 import type { Actor } from '../../runtime/actor.js';
 import { checkNotLate } from '../../runtime/request.js';
 import { currentScope } from '../../runtime/scope.js';
+import { TRUE } from '../../core/conditions/condition.js';
 import { AccessControlError } from '../../core/errors.js';
+import { filledShapeOf } from '../../core/policy/decision-shapes.js';
+import { View } from '../../core/policy/view.js';
 import { isTrusted } from '../rewrite/fragments.js';
 import { functionKind } from '../rewrite/sql-functions.js';
 import { checkText } from '../templates/check-text.js';
 import { withGroupingAdvice } from '../templates/grouping.js';
+import { LateSql } from '../templates/late-sql.js';
 import { ParsedTemplate, type Environment } from '../templates/parsed-template.js';
 import { ReadableTable } from '../templates/readable-table.js';
 import { hasMarkers, replaceMarkers, Template } from '../templates/template.js';
@@ -14,6 +18,7 @@ import { findWithheldInTemplate } from '../templates/withheld.js';
 import { writeTemplate } from '../templates/write-template.js';
 import { Expressions, isExpression, isModel, tableKey, type ModelClass, type Options } from '../internals/index.js';
 import { schemaOf } from '../models/model-schema.js';
+import { cachedSql } from '../../sql/cached-sql.js';
 import { withNames } from '../../sql/names.js';
 import { Sql } from '../../sql/sql.js';
 import { andThen, isArray, isPlainObject, promised, remember } from '../../core/support.js';
@@ -52,6 +57,7 @@ function writeAll(
   check?: (template: Template, parsed: ParsedTemplate) => void,
 ): string {
   const write = (template: Template): string => {
+    if (template instanceof LateSql) return template.writeFor(environment);
     const parsed = ParsedTemplate.of(template, environment);
     check?.(template, parsed);
     return withTemplates(writeTemplate(parsed));
@@ -73,11 +79,9 @@ export function statementFor(
   const { call } = currentScope();
   const isReported = call?.type === 'reported';
   const isOpen = (model: ModelClass): boolean => isReported && !installation.reporter!.coverage.enforces(model);
-  if (!actor)
-    return writeAll(given, {
-      sql,
-      tableFor: (model) => (isOpen(model) ? undefined : void installation.requireActor(model)),
-    });
+  const withoutActor = (model: ModelClass): undefined =>
+    isOpen(model) ? undefined : void installation.requireActor(model);
+  if (!actor) return writeAll(given, { sql, tableFor: withoutActor, readableRows: withoutActor });
   const isAllOpen = isReported && Object.values(database.models).every(isOpen);
   const subject = isAllOpen ? undefined : actor.subject;
   if (!subject) return writeAll(given, { sql, tableFor: () => undefined });
@@ -93,12 +97,19 @@ export function statementFor(
     if (typeof given !== 'string') checkExpressions(template, installation);
     if (onWithheld) findWithheldInTemplate(parsed, onWithheld);
   };
+  const readableRows: Environment['readableRows'] = (model, alias, row) => {
+    if (isUnguarded(model)) return undefined;
+    const view = View.reading(decider, schemaOf(model));
+    if (view.rows === TRUE) return undefined;
+    onWithheld?.(model.name);
+    return cachedSql(filledShapeOf(view), alias, row);
+  };
   const write = (): string => {
     const tables = new Map<ModelClass, ReadableTable>();
     const tableFor = (model: ModelClass): ReadableTable | undefined =>
       isUnguarded(model) ? undefined : remember(tables, model, () => new ReadableTable(model, decider));
     const parameters = options.replacements ?? options.bind;
-    return writeAll(given, { sql, tableFor, around, parameters, mayFollowIn: isOfCall }, check);
+    return writeAll(given, { sql, tableFor, readableRows, around, parameters, mayFollowIn: isOfCall }, check);
   };
   return decider.settleNow(() => checkInput({ hookQuery }, () => withNames(sql, write)));
 }

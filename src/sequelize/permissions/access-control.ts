@@ -1,4 +1,4 @@
-import type { CreationOptional, Model as SequelizeModel } from 'sequelize';
+import type { CreationOptional, Model as SequelizeModel, ModelStatic } from 'sequelize';
 import { AccessControl as CoreAccessControl } from '../../core/access/access-control.js';
 import type { PolicyTypes, QueryInfoOf, Roles } from '../../core/access/types/policy-types.js';
 import type { FromJsonOptions, RolesOrQuery } from '../../core/access/types/signatures.js';
@@ -8,6 +8,7 @@ import type { Policy } from '../../core/policy/policy.js';
 import type { Names } from '../../core/policy/public-types.js';
 import type { Actor } from '../../runtime/actor.js';
 import { callerOf } from '../../runtime/origins.js';
+import { describeActors, type ActorDescription, type Actors } from '../actors/actors.js';
 import { audience, type AudienceOptions, type Reader } from '../audience/audience.js';
 import { SEQUELIZE_ADAPTER } from './adapter.js';
 import { ActorQuery, type Permission, type Query } from './permission.js';
@@ -73,6 +74,17 @@ export class AccessControl<in out S extends PolicyTypes = any> extends CoreAcces
     options: AudienceOptions<A> = {},
   ): Promise<Reader<A>[]> {
     return audience(AccessControl.policyOf(this), row, actors, options);
+  }
+
+  /**
+   * Says how a row of a model becomes an actor, so that `whoCan` can find the actors for a row.
+   *
+   * @example
+   * const users = ac.actors(User, { roles: { $col: 'role' }, context: { user: { id: { $col: 'id' } } } });
+   * await User.findAll({ where: users.whoCan('read', task) });
+   */
+  actors(model: ModelStatic<SequelizeModel>, description: ActorDescription<S>): Actors<S> {
+    return describeActors(AccessControl.policyOf(this), model, description);
   }
 
   /** Reads what `toJSON` wrote, a JSON list of grant rows, or role-acl's JSON: as text, as bytes, or parsed. */

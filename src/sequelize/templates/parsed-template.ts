@@ -1,6 +1,7 @@
 import { Expressions, isExpression, isModel, type ModelClass } from '../internals/index.js';
 import { schemaDelimiterOf, schemaNameOf } from '../internals/private-members.js';
 import { schemaOf, type ModelColumn } from '../models/model-schema.js';
+import type { SqlContext } from '../../sql/sql-context.js';
 import type { Sql } from '../../sql/sql.js';
 import { Cache, MIB } from '../../core/cache.js';
 import { isArray, isPlainObject, remember } from '../../core/support.js';
@@ -19,6 +20,8 @@ export interface Environment {
   readonly sql: Sql;
   /** What stands for a model. Undefined for its plain table. */
   tableFor(model: ModelClass): ReadableTable | undefined;
+  /** That the actor may read a row of a model, which has this alias. Undefined where all rows are readable. */
+  readonly readableRows?: (model: ModelClass, alias: string, row: SqlContext) => string | undefined;
   /** For a template among the options of a call, the statement around it. */
   readonly around?: References | undefined;
   /** The template may be what follows an IN. */

@@ -6,7 +6,7 @@ import { targetTests, type KeyConstraint, type SqlContext } from '../sql-context
 import type { Branch, Walk } from './walk.js';
 
 /** A UNION compares these exactly on every database, and they take little room. */
-const CARRIED_KINDS = new Set<unknown>(['integer', 'boolean', 'uuid']);
+export const CARRIED_KINDS = new Set<unknown>(['integer', 'boolean', 'uuid']);
 
 const isToOneStep = ({ condition, hops }: Step): boolean =>
   !hasRecursion(condition) && hops.every((hop) => !hop.relation.many && !hasRecursion(hop));

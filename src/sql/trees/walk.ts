@@ -112,7 +112,7 @@ export class Walk {
     return this.context.sql.generator.quoteTable(tableOf(model, this.context), alias);
   }
 
-  source(table: ModelClass, index: number, constraint?: SqlContext['constraint'], outer?: SqlContext): Source {
+  source(table: ModelClass, index: number | string, constraint?: SqlContext['constraint'], outer?: SqlContext): Source {
     const { sql, model, depth } = this.context;
     const alias = `_t${depth + 1}_${index}`;
     const prefix = `${sql.quote(alias)}.`;
@@ -133,17 +133,18 @@ export class Walk {
     return condition === TRUE ? [] : [this.render(condition, row)];
   }
 
-  /** The tables of a step, from the row that it starts at to the one that it leads to. `constraint` is on the first. */
-  stops(step: OwnedStep, constraint?: SqlContext['constraint']): Stop[] {
+  /** The tables of a step, from the row that it starts at to the one that it leads to. `constraint` is on the first. `mark` is in their aliases. */
+  stops(step: OwnedStep, constraint?: SqlContext['constraint'], mark = ''): Stop[] {
     const stops: Stop[] = [];
-    let last: Stop = { source: this.rowOf(step.owner, constraint), tests: (row) => this.tests(step.condition, row) };
+    const first = this.source(this.tables.get(step.owner)!, `${mark}0`, constraint);
+    let last: Stop = { source: first, tests: (row) => this.tests(step.condition, row) };
     for (const hop of step.hops) {
       const relation = hop.relation as ModelRelation;
       const { association, key, targetKey, link } = relation;
       stops.push({ ...last, forth: key });
       if (link) {
         stops.push({
-          source: this.source(association.through!.model, stops.length),
+          source: this.source(association.through!.model, mark + stops.length),
           back: link.target.column(association.foreignKey)!,
           forth: link.target.column(association.otherKey!)!,
           tests: (row) => linkTests(relation, row.alias, row.sql),
@@ -155,7 +156,7 @@ export class Walk {
         return known && constraintAcross(relation, known, before);
       };
       last = {
-        source: this.source(association.target, stops.length, across, before),
+        source: this.source(association.target, mark + stops.length, across, before),
         back: targetKey,
         isCorrelated: isCorrelated(hop),
         tests: (row) => [...targetTests(relation, row.alias, row.sql), ...this.tests(hop.condition, row)],
@@ -171,8 +172,8 @@ export class Walk {
   }
 
   /** The rows to which a step leads from the rows so far. `constraintOn` tells which rows of a test the climb may pass. */
-  follow(step: OwnedStep, constraintOn?: (owner: Recursive) => KeyConstraint): Branch {
-    const stops = this.stops(step, () => constraintOn?.(step.owner));
+  follow(step: OwnedStep, constraintOn?: (owner: Recursive) => KeyConstraint, mark?: string): Branch {
+    const stops = this.stops(step, () => constraintOn?.(step.owner), mark);
     const row = { ...stops.at(-1)!.source, constraint: () => constraintOn?.(step.to) };
     return { owner: step.to, row, ...this.join(step.owner, stops) };
   }
