@@ -53,6 +53,7 @@ const COLUMNS = {
   Range: ({ range }) => range && span(range),
   Target: (result) => result.target && `${result.target.toFixed(2)}${isMissed(result) ? ', missed' : ''}`,
   Statements: ({ statements }) => statements,
+  Scans: ({ scans }) => scans,
   'Peak memory': ({ peak }) => both(peak, mebibytes),
   SQL: ({ sql }) => both(sql, kilobytes),
   'Growth of time; memory; SQL': growthOf,

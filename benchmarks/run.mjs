@@ -7,6 +7,7 @@ import { repeated } from './repeat.mjs';
 import { machine, tableOf } from './report.mjs';
 import { abilities } from './suites/abilities.mjs';
 import { audience } from './suites/audience.mjs';
+import { actors } from './suites/actors.mjs';
 import { boundaries } from './suites/boundaries.mjs';
 import { peers, scale } from './suites/decisions.mjs';
 import { growth } from './suites/growth.mjs';
@@ -37,11 +38,12 @@ const TIMED = {
   growth,
   soak,
   trees,
+  actors,
   types,
 };
 const SUITES = { ...Object.fromEntries(Object.entries(TIMED).map(([name, suite]) => [name, repeated(suite)])), memory };
 /** These take minutes each, and run when they are named. */
-const SLOW = ['growth', 'soak', 'trees', 'types'];
+const SLOW = ['actors', 'growth', 'soak', 'trees', 'types'];
 const USUAL = Object.keys(SUITES).filter((name) => !SLOW.includes(name));
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,

@@ -1,5 +1,5 @@
 import { ForbiddenError, guard } from 'sequelize-grants';
-import { File, Folder, sequelize } from './models.mjs';
+import { File, Folder, sequelize, User } from './models.mjs';
 import { ac } from './policy.mjs';
 import { seed } from './seed.mjs';
 
@@ -22,6 +22,16 @@ for (const [who, actor] of Object.entries(actors)) {
     console.log(`${model.name}s: ${rows.map((row) => row.get('name')).join(', ') || 'none'}`);
   }
 }
+
+const users = ac.actors(User, { roles: { $col: 'role' }, context: { user: { id: { $col: 'id' } } } });
+
+console.log("\n== Who can open each folder: User.findAll({ where: users.whoCan('read', folder) })");
+await ac.can('admin').run(async () => {
+  for (const folder of await Folder.findAll({ order: ['id'] })) {
+    const readers = await User.findAll({ where: users.whoCan('read', folder), order: ['name'] });
+    console.log(`${String(folder.get('name'))}: ${readers.map((user) => user.get('name')).join(', ')}`);
+  }
+});
 
 console.log("\n== Ada moves Designs into Company, then into Ben's folder, then into the archive");
 await ada.run(async () => {

@@ -11,6 +11,7 @@ const { BOOLEAN, DATE, INTEGER, STRING } = DataTypes;
 const required = (type: DataTypes.DataType) => ({ type, allowNull: false });
 const indexed = (...fields: string[]) => ({ indexes: fields.map((field) => ({ fields: [field] })) });
 
+export const User = sequelize.define('User', { name: required(STRING), role: required(STRING) }, indexed('role'));
 export const Folder = sequelize.define(
   'Folder',
   { name: required(STRING), ownerId: required(INTEGER), archived: { ...required(BOOLEAN), defaultValue: false } },

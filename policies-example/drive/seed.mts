@@ -1,11 +1,17 @@
 import { Omnipotent } from 'sequelize-grants';
-import { File, Folder, Group, Link, Member, sequelize, Share } from './models.mjs';
+import { File, Folder, Group, Link, Member, sequelize, Share, User } from './models.mjs';
 
 const inHours = (hours: number): Date => new Date(Date.now() + hours * 3_600_000);
 
 export async function seed(): Promise<void> {
   await sequelize.sync();
   await new Omnipotent().run(async () => {
+    await User.bulkCreate([
+      { id: 1, name: 'Ada', role: 'user' },
+      { id: 2, name: 'Ben', role: 'user' },
+      { id: 3, name: 'Cy', role: 'user' },
+      { id: 4, name: 'Dee', role: 'admin' },
+    ]);
     await Folder.bulkCreate([
       { id: 1, name: 'Company', ownerId: 1 },
       { id: 2, name: 'Product', ownerId: 1, parentId: 1 },

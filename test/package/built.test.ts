@@ -99,7 +99,9 @@ describe('the built package', () => {
       'Designs',
       'none',
     ]);
-    expect(parts[4]).toMatch(
+    expect(parts[4]).toContain('Company: Ada, Dee\nProduct: Ada, Ben, Dee\nDesigns: Ada, Ben, Dee\n');
+    expect(parts[4]).toContain('Private: Ben, Dee');
+    expect(parts[5]).toMatch(
       /Allowed: .*\nRefused: .*"users arrange their own folders".*\nRefused: .*"archives are frozen"/,
     );
   });

@@ -36,7 +36,7 @@ export interface Actors<S = any> {
 }
 
 /** @internal */
-export function describeActors(policy: Policy, model: unknown, description: unknown): Actors {
+export function describeActors<S>(policy: Policy, model: unknown, description: unknown): Actors<S> {
   if (!isModel(model)) throw new AccessControlError(`actors() takes a model, not ${describeType(model)}.`);
   const question = new WhoCan(policy, model, new Description(schemaOf(model), description));
   return { whoCan: (action, row) => question.where(action, row) };

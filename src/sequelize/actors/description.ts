@@ -6,7 +6,16 @@ import { AccessControlError, unsupported } from '../../core/errors.js';
 import { checkLimit } from '../../core/limits.js';
 import { checkOptionNames } from '../../core/options.js';
 import { suggestSpelling } from '../../core/suggest.js';
-import { describeType, detached, isArray, isPlainObject, put, readKey, toArray } from '../../core/support.js';
+import {
+  describeType,
+  detached,
+  isArray,
+  isPlainObject,
+  put,
+  readKey,
+  toArray,
+  type Dictionary,
+} from '../../core/support.js';
 import { ActorColumn } from '../../sql/actors/actor-row.js';
 import type { ModelRelation, ModelSchema } from '../models/model-schema.js';
 
@@ -86,7 +95,7 @@ function columnsIn(value: unknown): ActorColumn[] {
 /** What a step of a path finds in a part of the description. Undefined where that differs from actor to actor. */
 function select(step: Step, value: unknown): readonly unknown[] | undefined {
   if (value instanceof ActorColumn) return step.kind === 'all' && value.isList ? [value] : undefined;
-  if (step.kind === 'all') return typeof value === 'object' && value !== null ? Object.values(value) : [];
+  if (step.kind === 'all') return typeof value === 'object' && value !== null ? Object.values(value as Dictionary) : [];
   const hasAnyLength = isArray(value) && columnsIn(value).some(({ isList }) => isList);
   return step.kind === 'keys' && !hasAnyLength ? step.keys.map((key) => readKey(value, key)) : undefined;
 }

@@ -22,7 +22,6 @@ import { EVERYONE, ruleHeading, type Rule } from '../../core/policy/rule.js';
 import { groupBy, remember } from '../../core/support.js';
 import type { ActorRow } from '../../sql/actors/actor-row.js';
 import { holdsOneOf } from '../../sql/actors/comparisons.js';
-import type { ModelRelation } from '../models/model-schema.js';
 import type { Description } from './description.js';
 import { ContextFolder, refuseFunction } from './fold-context.js';
 import { ValueFolder } from './fold-values.js';
@@ -207,7 +206,7 @@ export class RuleFolder {
   }
 
   #foldRelated(node: RowNode<'related'>, schema: Schema, fallback: boolean, scope: Scope): Condition {
-    const { target } = schema.resolver.relation(node) as ModelRelation;
+    const target = schema.resolver.relation(node).target!;
     const inner = this.#foldRow(node.condition, target, fallback, node.anyDepth ? AT_ANY_DEPTH : inside(scope, schema));
     const bound = node.count && this.#values.described(node.count.bound);
     const outer = { ...node, condition: FOLDED, ...(bound && { count: undefined }) };

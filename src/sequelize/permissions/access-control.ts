@@ -84,7 +84,7 @@ export class AccessControl<in out S extends PolicyTypes = any> extends CoreAcces
    * await User.findAll({ where: users.whoCan('read', task) });
    */
   actors(model: ModelStatic<SequelizeModel>, description: ActorDescription<S>): Actors<S> {
-    return describeActors(AccessControl.policyOf(this), model, description);
+    return describeActors<S>(AccessControl.policyOf(this), model, description);
   }
 
   /** Reads what `toJSON` wrote, a JSON list of grant rows, or role-acl's JSON: as text, as bytes, or parsed. */

@@ -185,7 +185,7 @@ describe.each(databases)('whoCan on $name', (database) => {
     const models = [User, Task, Member].map((model) => model.schema(schema));
     await root.run(async () => {
       if (hasSchemas) await sequelize.createSchema(schema, {});
-      for (const model of models) await model.sync();
+      for (const model of models) await model.sync({ force: true });
       try {
         await models[0].bulkCreate(['Fay', 'Gus', 'Hal'].map((name) => ({ name, role: 'user' })));
         await models[2].create({ taskId: 1, userId: 3 });
