@@ -52,23 +52,26 @@ function defineTasks(database, prefix: string, ac: AccessControl, trustHooks?: b
   Task.belongsTo(Project, { as: 'project', constraints: false });
   Task.belongsTo(Task, { as: 'parent', constraints: false });
   const Step = sequelize.define('Step', { maker: DataTypes.INTEGER });
-  for (const model of [Task, Project]) model.hasMany(Step, { as: 'steps', constraints: false });
+  Task.hasMany(Step, { as: 'steps', constraints: false });
+  // Deleting a task may take its steps along, and so could change a project's count of those.
+  const Stage = sequelize.define('Stage', {});
+  Project.hasMany(Stage, { as: 'stages', constraints: false });
   guard(sequelize, ac, { trustHooks });
-  return { sequelize, close, trustHooks, Memo, Project, Step, Task };
+  return { sequelize, close, trustHooks, Memo, Project, Stage, Step, Task };
 }
 
 describe.each(postgres)("beside $name's row security", (database) => {
   const prefix = newPrefix();
   const ac = new AccessControl();
   const applications = TRUST_HOOKS.map((trustHooks) => defineTasks(database, prefix, ac, trustHooks));
-  const [{ sequelize, Project, Step, Task }] = applications;
+  const [{ sequelize, Project, Stage, Step, Task }] = applications;
   const [role, tasks] = [`${prefix}role`, Task.tableName];
 
   beforeAll(async () => {
     await sequelize.query(ADD_CITEXT);
     await sequelize.sync();
     await sequelize.query(
-      `CREATE ROLE ${role}; GRANT ${role} TO current_user; GRANT ALL ON ${tasks}, ${Project.tableName}, ${Step.tableName} TO ${role}`,
+      `CREATE ROLE ${role}; GRANT ${role} TO current_user; GRANT ALL ON ${tasks}, ${Project.tableName}, ${Step.tableName}, ${Stage.tableName} TO ${role}`,
     );
     await sequelize.query(`ALTER TABLE ${tasks} ENABLE ROW LEVEL SECURITY`);
     await sequelize.query(
@@ -97,10 +100,13 @@ describe.each(postgres)("beside $name's row security", (database) => {
     );
     const steps = [1, 2, 2, 3, 3, 3, 5, 7, 7, 50].map((TaskId, n) => ({
       TaskId,
-      ProjectId: 1 + (n % 4),
       maker: 1 + (n % 2),
     }));
     await Step.bulkCreate(steps, { actor: root });
+    await Stage.bulkCreate(
+      steps.map((_, n) => ({ ProjectId: 1 + (n % 4) })),
+      { actor: root },
+    );
   });
   afterAll(async () => {
     await sequelize.query(`DROP OWNED BY ${role}; DROP ROLE ${role}; DROP TABLE ${tasks}_left CASCADE`);
@@ -110,7 +116,8 @@ describe.each(postgres)("beside $name's row security", (database) => {
   function condition(dice: Dice, depth = 2, inCheck = false): [object, string] {
     const shape = dice.pick(depth === 0 ? ['test'] : ['test', 'test', 'and', 'or', 'or', 'not']);
     if (shape === 'test' && dice.chance(15)) return dice.pick(treeTests(tasks));
-    if (shape === 'test' && dice.chance(15)) return dice.pick(countTests(Step.tableName, tasks, Project.tableName));
+    if (shape === 'test' && dice.chance(15))
+      return dice.pick(countTests(Step.tableName, Stage.tableName, tasks, Project.tableName));
     if (shape === 'test') return dice.pick(inCheck && dice.chance(50) ? oldTests(tasks) : TESTS(Project.tableName));
     const [[a, left], [b, right]] = [condition(dice, depth - 1, inCheck), condition(dice, depth - 1, inCheck)];
     return shape === 'not'

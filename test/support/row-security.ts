@@ -58,7 +58,7 @@ export const TESTS = (projects: string): [object, string][] => [
 ];
 
 /** Counts of a table that no write changes. Those of the written table differ on purpose, and have a proof of their own. */
-export function countTests(steps: string, tasks: string, projects: string): [object, string][] {
+export function countTests(steps: string, stages: string, tasks: string, projects: string): [object, string][] {
   const count = (test: string) => `(SELECT count(*) FROM ${steps} s WHERE ${test})`;
   const own = count(`s.task_id = ${tasks}.id`);
   return [
@@ -67,8 +67,8 @@ export function countTests(steps: string, tasks: string, projects: string): [obj
     [{ steps: { $count: { $lte: { $col: 'size' } } } }, `${own} <= size`],
     [{ steps: { $count: 1, $where: { maker: '$.me' } } }, `${count(`s.task_id = ${tasks}.id AND maker = ${ME}`)} = 1`],
     [
-      { project: { steps: { $count: { $gt: { $col: 'lead' } } } } },
-      `project_id IN (SELECT id FROM ${projects} p WHERE ${count('s.project_id = p.id')} > lead AND ${PROJECT_COUNTS})`,
+      { project: { stages: { $count: { $gt: { $col: 'lead' } } } } },
+      `project_id IN (SELECT id FROM ${projects} p WHERE (SELECT count(*) FROM ${stages} s WHERE s.project_id = p.id) > lead AND ${PROJECT_COUNTS})`,
     ],
   ];
 }

@@ -18,7 +18,7 @@ import type { Comparison, Symptom } from './compare.js';
 import type { DryEntry, DryRun } from './dry-run.js';
 import { actsAsNull, type Difference } from './difference.js';
 import type { Lifting } from './lifting.js';
-import { computedIn, optionsIn, restrictedColumns, wordsIn } from './names.js';
+import { computedIn, optionsIn, restrictedColumns, restrictsNamed, wordsIn } from './names.js';
 
 /** One model's rules for its rows, or for its fields. */
 interface Suspect {
@@ -99,7 +99,7 @@ class Inquiry {
   /** A database may return rows that sort alike in any sequence, so the order must depend on what the suspect hides. */
   #mayReorder(suspect: Suspect, { schema }: Symptom): boolean {
     if (suspect.part === 'fields')
-      return this.#fieldsNamed(suspect, this.#isStatement ? this.#words : wordsIn(this.#orders)).length > 0;
+      return restrictsNamed(suspect.view, this.#isStatement ? this.#words : wordsIn(this.#orders));
     const isOwnColumn = (item: unknown): boolean => {
       const name = isArray(item) ? item[0] : item;
       return typeof name === 'string' && schema?.find(name) !== undefined;

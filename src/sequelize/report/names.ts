@@ -1,5 +1,6 @@
 /** Finds the columns that a caller may have named. It goes by words, so it can find too many. */
 import { TRUE } from '../../core/conditions/condition.js';
+import type { Relation } from '../../core/conditions/schema.js';
 import type { View } from '../../core/policy/view.js';
 import { isArray, isPlainObject, toArray } from '../../core/support.js';
 import { isExpression } from '../internals/index.js';
@@ -35,4 +36,17 @@ export function restrictedColumns(view: View, words?: ReadonlySet<string>): Mode
   return (view.schema as ModelSchema)
     .stored()
     .filter((column) => isNamed(column) && view.unmaskedCondition(column) !== TRUE);
+}
+
+/** Whether a named column is restricted in a view, or by one of its paths in the rows that it includes. */
+export function restrictsNamed(view: View, words: ReadonlySet<string>): boolean {
+  if (restrictedColumns(view, words).length > 0) return true;
+  const limits = view.fieldGrants.flatMap(({ own, limits }) => [own, ...limits]);
+  const isNarrowed = (relation: Relation): boolean =>
+    limits.some((list) => list.mentions(relation)) || view.fieldDenies.some(({ fields }) => fields.mentions(relation));
+  const below = view
+    .schema!.relations()
+    .filter(isNarrowed)
+    .map((relation) => view.child(relation));
+  return below.some((child) => child.possible && restrictsNamed(child, words));
 }

@@ -28,6 +28,26 @@ describe.each(databases)('what report mode blames for a read on $name', (databas
     expect(blamed()).toEqual(['rows-withheld read User order.customer: myself']);
   });
 
+  it('names the list whose path hides the column that an include is sorted by', async () => {
+    may('read').on('Line');
+    may('read').named('no costs').on('Order', ['*', '!lines.cost']);
+    may('read').where({ status: 'paid' }).on('Order');
+    const include = { association: 'lines', attributes: ['id'] };
+    const find = (column) =>
+      Order.findByPk(1, {
+        include,
+        order: [
+          ['lines', column, 'DESC'],
+          ['lines', 'id', 'ASC'],
+        ],
+        actor: ann,
+      });
+    await find('quantity');
+    expect(blamed()).toEqual([]);
+    await find('cost');
+    expect(blamed()).toEqual([expect.stringMatching(/withheld read/)]);
+  });
+
   it('names both the root and an include where each drops a row', async () => {
     may('read')
       .where({ id: [1, 4] })
