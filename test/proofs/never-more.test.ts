@@ -30,6 +30,13 @@ function presetsIn(changes: Facts) {
   return found;
 }
 
+/** An instance keeps its key even where that is hidden, so a joining row with nothing else does not tell what is readable. */
+function withoutBareLinks(facts: Facts): Facts {
+  const isBareKey = (key: string) =>
+    /\/OrderTag\/(orderId|tagId)$/.test(key) && !(key.replace(/\w+$/, 'weight') in facts);
+  return Object.fromEntries(Object.entries(facts).filter(([key]) => !isBareKey(key)));
+}
+
 /** Adds the case to the message of a failure. */
 const telling = (story: () => unknown, claim: () => Promise<void>) =>
   claim().catch((error) => {
@@ -159,7 +166,8 @@ describe.each(databases)('boundaries on $name', (database) => {
           label = read.label;
           const [own, alike] = [await shownTo(as(role), read), await shownTo(as('alike'), read)];
           const both = Object.fromEntries(Object.entries(own).filter(([key]) => key in alike));
-          expect(await shownTo(bounded, read), 'the boundary does not show what both allow').toEqual(both);
+          const shown = withoutBareLinks(await shownTo(bounded, read));
+          expect(shown, 'the boundary does not show what both allow').toEqual(withoutBareLinks(both));
         }
         for (const write of dice.times(6, 6, () => randomWrite(dice))) {
           label = write.label;

@@ -102,7 +102,9 @@ describe.each(postgres)("beside $name's row security", (database) => {
       TaskId,
       maker: 1 + (n % 2),
     }));
-    await Step.bulkCreate(steps, { actor: root });
+    // The copies that `hidesRow` makes have as many steps as their rows.
+    const ofCopies = steps.map((step) => ({ ...step, TaskId: 100 + step.TaskId }));
+    await Step.bulkCreate([...steps, ...ofCopies], { actor: root });
     await Stage.bulkCreate(
       steps.map((_, n) => ({ ProjectId: 1 + (n % 4) })),
       { actor: root },

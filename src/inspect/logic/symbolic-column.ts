@@ -1,5 +1,5 @@
 import groupBy from 'lodash/groupBy.js';
-import { ANY_COLLATION, EXACT } from '../../core/conditions/collation.js';
+import { ANY_COLLATION, EXACT, isAmong } from '../../core/conditions/collation.js';
 import type { Compare, In } from '../../core/conditions/condition.js';
 import { convertLiteral, ignoresCase } from '../../core/conditions/fold-values.js';
 import { lowerText } from '../../core/conditions/derived.js';
@@ -153,7 +153,12 @@ export class SymbolicColumn {
       return all([this.hasValue, atom(key, { subject: this.#subject, isEquality: true })]);
     if (operand.kind === 'now' || typeof operand.value !== 'string') return false;
     const { subject, column, value } = this.#typed(operand);
-    const loose = { ...column, type: { ...column.type, collation: column.type.collation ?? ANY_COLLATION } };
+    const collation = column.type.collation ?? ANY_COLLATION;
+    const loose: Column = {
+      isAmong: (text, texts) => isAmong(text, texts, collation),
+      ...column,
+      type: { ...column.type, collation },
+    };
     const test: In = { kind: 'in', column: loose, values: [value], fallback: true, collated: [value as string] };
     return all([this.hasValue, atom(key, { subject, test, isEquality: true })]);
   }

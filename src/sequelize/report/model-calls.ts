@@ -140,6 +140,7 @@ async function runWrite<T>(asked: Asked<T>, run: DryRun, outer?: Collected, retu
   if (run.isOver) return result;
   // What `add` and `set` give back are joining rows, which Sequelize does not document.
   const given = routes.association && routes.action !== 'create' ? [] : [result, routes.instance, options?.instance];
+  if (call.type === 'write' && call.kind === 'update' && !call.instance) returned.addUnwritten(result);
   returned.retainGiven(given, call.group);
   if (returned.mayBeRedacted(call.group))
     await run.attempt(call.entry, call, () => returned.judge(run, call.group, call.entry.options));

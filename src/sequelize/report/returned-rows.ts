@@ -2,7 +2,7 @@
 import { TRUE, type Condition } from '../../core/conditions/condition.js';
 import type { View } from '../../core/policy/view.js';
 import { HIDDEN, type VisibleFields } from '../../core/policy/visible-fields.js';
-import type { Instance, ModelClass, Options } from '../internals/index.js';
+import { isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { gettersOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
 import type { Key } from '../stored-rows/keys.js';
@@ -37,6 +37,11 @@ export class ReturnedRows {
 
   addStored(model: ModelClass, keys: readonly Key[]): void {
     for (const key of keys) this.#rows.push({ model, key });
+  }
+
+  /** Under `individualHooks`, a bulk update gives back its rows even if none has changed, and so nothing was sent. */
+  addUnwritten(result: unknown): void {
+    if (this.#rows.length === 0) for (const row of [result].flat(2)) if (isInstance(row)) this.add(row);
   }
 
   /** Forgets the instances that are neither among the results nor nested in them, since the caller never sees those. */

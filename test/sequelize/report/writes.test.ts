@@ -154,6 +154,16 @@ describe.each(databases)('what report mode finds of a write on $name', (database
     expect(findings).toMatchObject([{ kind: 'fields-withheld', resource: 'Line', fields: ['cost'] }]);
   });
 
+  it('reports the hidden fields of rows that a bulk update gives back unchanged', async () => {
+    may('update').on('Line');
+    may('read').on('Line', ['*', '!cost']);
+    const update = (individualHooks) => Line.update({ quantity: 1 }, { where: { id: 1 }, individualHooks, actor: ann });
+    await update(false);
+    expect(blamed()).toEqual([]);
+    await update(true);
+    expect(findings).toMatchObject([{ kind: 'fields-withheld', resource: 'Line', fields: ['cost'] }]);
+  });
+
   it('reports a refusal that only a later statement of the call causes', async () => {
     may('read,create').on(['Order', 'Line'], ['*', 'lines']);
     const gems = { lines: { $some: { product: 'gem' } } };
