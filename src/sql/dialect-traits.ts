@@ -1,5 +1,7 @@
 /** How a database and its driver behave, where the supported ones differ. Code reads these from a `Dialect`. */
 export interface DialectTraits {
+  /** It may turn an EXISTS into a join, and an OFFSET then skips the joined rows in place of the selected ones. */
+  readonly joinsExists?: true;
   /** Some supported versions have no VALUES outside an INSERT. */
   readonly lacksValues?: true;
   /** The columns of a VALUES get their types from its own rows, and not from a SELECT that it is united with. */
@@ -230,4 +232,5 @@ export const SQLITE_TRAITS: DialectTraits = {
   jsonValuesKeepTypes: true,
   hasOneIntegerSize: true,
   hasOneWriter: true,
+  joinsExists: true,
 };

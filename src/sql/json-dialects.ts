@@ -95,7 +95,8 @@ export function sqliteJson(text: Text): JsonDialect {
     hasItem(path, search) {
       const matches = search.matches({ type: '_item.type', scalar: '_item.atom' });
       const items = `${call('json_each', path)} AS _item`;
-      return `(${call('json_type', path)} = 'array' AND EXISTS (SELECT 1 FROM ${items} WHERE ${matches}))`;
+      // See `joinsExists` for the LIMIT.
+      return `(${call('json_type', path)} = 'array' AND EXISTS (SELECT 1 FROM ${items} WHERE ${matches} LIMIT 1))`;
     },
   };
 }

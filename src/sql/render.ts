@@ -193,7 +193,7 @@ function renderJoin(test: Related, context: SqlContext, correlated: boolean, nar
     `${sql.subselect} ${innerKey} FROM ${from}${whereAll([...tests, ...more])}`;
   const inPlace = (more: readonly string[]): string =>
     correlated
-      ? `EXISTS (${sql.subselect} 1 FROM ${from}${whereAll([`${innerKey} = ${own}`, ...tests, ...more])})`
+      ? sql.exists(`${from}${whereAll([`${innerKey} = ${own}`, ...tests, ...more])}`)
       : `${own} IN (${select(more)})`;
   if (narrow) return inPlace(narrow(target));
   if (sql.remembersSubqueries && onlyCounts(test))

@@ -62,6 +62,11 @@ export class Sql {
     return mayBeMysql ? 'SELECT /*+ NO_SEMIJOIN(MATERIALIZATION) */' : 'SELECT';
   }
 
+  /** That there is a row in `source`, which is all that follows FROM. A LIMIT keeps it from becoming a join. */
+  exists(source: string): string {
+    return `EXISTS (${this.subselect} 1 FROM ${source}${this.dialect.joinsExists ? ' LIMIT 1' : ''})`;
+  }
+
   /** Whether the answer of a correlated subquery is kept for the rows that have the same outer values. */
   get remembersSubqueries(): boolean {
     return this.dialect.takesStatementSettings === true && isMariadb(this.database);

@@ -55,7 +55,7 @@ function belowStored(sources: readonly Instance[], relation: ModelRelation, abov
       render(condition, source),
     ];
     if (linked && !relation.link) tests.push(`${source.column(key)} = ${sqlContext.column(relation.targetKey)}`);
-    return `EXISTS (${sql.subselect} 1 FROM ${sql.generator.quoteTable(model.getTableName(), '_source')} WHERE ${tests.join(' AND ')})`;
+    return sql.exists(`${sql.generator.quoteTable(model.getTableName(), '_source')} WHERE ${tests.join(' AND ')}`);
   };
   const pointsAt = (pointer: string, sql: Sql): string => {
     const source = sourceAt(sql);

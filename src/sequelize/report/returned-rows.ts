@@ -30,18 +30,22 @@ const depthOf = ({ parent }: View): number => (parent ? depthOf(parent) + 1 : 0)
 
 export class ReturnedRows {
   readonly #rows: Returned[] = [];
+  /** A statement has said which rows go back, though that may be none. */
+  #isKnown = false;
 
   add(instance: Instance, key?: Key): void {
+    this.#isKnown = true;
     this.#rows.push({ model: instance.constructor, instance, key });
   }
 
   addStored(model: ModelClass, keys: readonly Key[]): void {
+    this.#isKnown = true;
     for (const key of keys) this.#rows.push({ model, key });
   }
 
   /** Under `individualHooks`, a bulk update gives back its rows even if none has changed, and so nothing was sent. */
   addUnwritten(result: unknown): void {
-    if (this.#rows.length === 0) for (const row of [result].flat(2)) if (isInstance(row)) this.add(row);
+    if (!this.#isKnown) for (const row of [result].flat(2)) if (isInstance(row)) this.add(row);
   }
 
   /** Forgets the instances that are neither among the results nor nested in them, since the caller never sees those. */

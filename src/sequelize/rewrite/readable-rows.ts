@@ -71,10 +71,7 @@ function linked(node: QueryNode, sqlContext: Row, given: Row | undefined, points
     `${joining.column(link.targetKey)} = ${sqlContext.column(targetKey)}`,
     render(node.child(link).view.rows, joining),
   );
-  return [
-    ...scoped,
-    `EXISTS (${sql.subselect} 1 FROM ${sql.generator.quoteTable(model.getTableName(), alias)} WHERE ${all(tests)})`,
-  ];
+  return [...scoped, sql.exists(`${sql.generator.quoteTable(model.getTableName(), alias)} WHERE ${all(tests)}`)];
 }
 
 function readable(node: QueryNode, at: Row, below: Below): string {
@@ -106,7 +103,7 @@ function readable(node: QueryNode, at: Row, below: Below): string {
   const depth = node.isLink ? 1 : Math.max(0, below.depth - 1, parentDepth(view.rows) - 1);
   const link = node.isLink ? at : undefined;
   const where = readable(parent, rowAt(sql, parent.model, alias, at.depth + 1), { tests, depth, link });
-  return `EXISTS (${sql.subselect} 1 FROM ${sql.generator.quoteTable(parent.model.getTableName(), alias)} WHERE ${where})`;
+  return sql.exists(`${sql.generator.quoteTable(parent.model.getTableName(), alias)} WHERE ${where}`);
 }
 
 /** That the actor may read the node's row. `alias` is given from within the node's own `where`. */
