@@ -19,7 +19,7 @@ import type {
 import type { Model, ModelClass } from '../policy/model-types.js';
 
 /** The parts of a rule that role-acl does not have. A chain does not go on after a rule with one of them. */
-const ADDITIONS = ['effect', 'where', 'check', 'item', 'set', 'mask', 'name'] as const;
+const ADDITIONS = ['effect', 'where', 'check', 'item', 'set', 'mask', 'name', 'message'] as const;
 
 /** Builds one rule after another. `.on()` commits each. */
 export class Access {
@@ -164,6 +164,18 @@ export class Access {
   /** A label for errors. */
   named(label: string): this {
     this.#restrict().name = label;
+    return this;
+  }
+
+  /**
+   * What the end user is told when this deny holds, or when this grant would have allowed a write and does not.
+   *
+   * @example ac.deny('*').execute('update').where({ paid: true }).message('This is paid already.').on('Order')
+   */
+  message(text: string): this {
+    const source = this.#restrict();
+    if (typeof text !== 'string') throw this.#refuse('message', text);
+    source.message = text;
     return this;
   }
 

@@ -12,7 +12,7 @@ import { isLiteral, Names, parseList } from './names.js';
 import { parseRoleNames } from './roles.js';
 import { EVERYONE, nowhere, ruleHeading, WRITE_ACTIONS, type Locate, type Rule, type RuleSource } from './rule.js';
 
-type Body = Omit<Rule, 'role' | 'label' | 'locate'>;
+type Body = Omit<Rule, 'role' | 'label' | 'message' | 'locate'>;
 
 const isTarget = (value: unknown): value is AnyFunction | string =>
   typeof value === 'function' || typeof value === 'string';
@@ -109,9 +109,11 @@ function checkParts({ denies, actions, fields, check, items, presets, masks }: B
 }
 
 function parseBody(written: RuleSource, functions: Functions): Body {
-  const { effect, condition, item, set, mask, name } = written;
+  const { effect, condition, item, set, mask, name, message } = written;
   if (effect !== undefined && effect !== 'deny') throw invalidRule('its effect must be "deny", "grant" or left out.');
   if (name !== undefined && typeof name !== 'string') throw invalidRule('its name must be text.');
+  if (message !== undefined && (typeof message !== 'string' || !message))
+    throw invalidRule('its message must be text.');
   if (written.attributes === null) throw invalidRule("its attributes are null. For all fields, write ['*'].");
   const actions = parseNames(written.action, 'the action');
   const resources = parseNames(written.resource, 'the resource');
@@ -130,6 +132,7 @@ function parseBody(written: RuleSource, functions: Functions): Body {
   if (set !== undefined) source.set = detached(set);
   if (mask !== undefined) source.mask = detached(mask);
   if (name !== undefined) source.name = name;
+  if (message !== undefined) source.message = message;
 
   const body = {
     source,
@@ -161,6 +164,7 @@ function parseBody(written: RuleSource, functions: Functions): Body {
 const ruleOf = (role: string, body: Body, locate: Locate): Rule => ({
   role,
   label: labelOf(role, body.source),
+  message: body.source.message as string | undefined,
   locate,
   source: body.source,
   denies: body.denies,

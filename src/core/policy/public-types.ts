@@ -292,6 +292,8 @@ export interface Grant {
   mask?: Masks | string | null;
   /** A label for errors. */
   name?: string | null;
+  /** What a refusal by this rule tells the end user. */
+  message?: string | null;
 }
 
 export type GrantsByRole = Record<

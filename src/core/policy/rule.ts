@@ -25,6 +25,7 @@ export const RULE_KEYS = [
   'set',
   'mask',
   'name',
+  'message',
 ] as const;
 
 export type RuleSource = Partial<Record<(typeof RULE_KEYS)[number], unknown>>;
@@ -49,6 +50,8 @@ export interface Rule {
   readonly source: Readonly<RuleSource>;
   readonly role: string;
   readonly label: string;
+  /** What a refusal by this rule tells the end user. */
+  readonly message: string | undefined;
   readonly locate: Locate;
   readonly denies: boolean;
   readonly actions: Names;

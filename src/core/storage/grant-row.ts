@@ -27,17 +27,20 @@ function valuesOf(row: unknown, ignore: readonly string[]): Dictionary {
   const values = row.get({ plain: true });
   const stored = (row as { isNewRecord?: boolean }).isNewRecord === false;
   const fresh = (row as { _options?: { isNewRecord?: boolean } })._options?.isNewRecord;
-  const absent = ROW_KEYS.find((key) => key in row.rawAttributes && !(key in values) && !ignore.includes(key));
+  // Without its message, a rule still allows the same.
+  const isAbsent = (key: string): boolean => key !== 'message' && key in row.rawAttributes && !(key in values);
+  const absent = ROW_KEYS.find((key) => isAbsent(key) && !ignore.includes(key));
   if (stored && !fresh && absent) throw invalidGrants(`its "${absent}" column was not loaded. Select all columns.`);
   return values;
 }
 
-/** Text in a cell is JSON, unless it is a list with commas or the name of a function. */
+/** Text in a cell is JSON, unless it is a list with commas, the name of a function or a message. */
 function readCell(key: string, cell: unknown): unknown {
   // role-acl takes empty text for no condition, so its tables hold that.
-  if (cell === '' && (key === 'name' || key === 'condition')) return undefined;
+  if (cell === '' && (key === 'name' || key === 'message' || key === 'condition')) return undefined;
   if (key === 'name') return cell;
   if (ArrayBuffer.isView(cell)) return readCell(key, decodeText(cell as Uint8Array, `its "${key}"`));
+  if (key === 'message') return cell;
   if (typeof cell !== 'string') return decodeTags(cell);
   const text = cell.trim();
   if (key === 'effect') return text.toLowerCase();

@@ -66,7 +66,10 @@ export const refuseCode: Revive = () => {
 /** role-acl stores functions as their source text. */
 function reviveCode(value: unknown, revive: Revive): unknown {
   if (isArray(value)) return value.map((item) => reviveCode(item, revive));
-  if (isPlainObject(value)) return mapValues(value, (item) => reviveCode(item, revive));
+  if (isPlainObject(value))
+    return mapValues(value, (item) =>
+      typeof item === 'string' && item === value.message ? item : reviveCode(item, revive),
+    );
   const code = typeof value === 'string' ? STORED_CODE.exec(value)?.[1] : undefined;
   return code === undefined ? value : revive(code);
 }

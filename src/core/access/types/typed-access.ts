@@ -156,6 +156,9 @@ export interface TypedAccess<in out S, in out Earlier = never, in out Resource =
   /** A label for errors. */
   named(label: string): this;
 
+  /** What the end user is told when this deny holds, or when this grant would have allowed a write and does not. */
+  message(text: string): this;
+
   /** Commits the rule, for all fields unless `attributes` lists some. */
   on<Self extends Chain, const Given extends Resources, const List extends Names = never>(
     this: Self,
