@@ -53,13 +53,35 @@ export interface ActorInputs {
  *
  * @example
  * declare module 'sequelize-grants' {
- *   interface Register { policy: typeof ac }
+ *   interface Register { policy: typeof ac; changes: 'approve' | 'pay' }
  * }
  */
 // eslint-disable-next-line @typescript-eslint/no-empty-object-type -- for the application to fill
 export interface Register {}
 
 type Ability = Register extends { policy: AccessControl<infer S> } ? Action<S> : string;
+
+/** The names that may stand in `$can` besides the actions. */
+type ChangeName = Register extends { changes: infer Names extends string } ? Names : string;
+
+/**
+ * One update to ask about, in `abilities` or in `can`.
+ *
+ * @example const approve = { name: 'approve', action: 'update', changes: { status: 'approved' } } satisfies AskedChange;
+ */
+export interface AskedChange {
+  /** The key of the answer in `$can`. */
+  readonly name: ChangeName;
+  /** Only `update` takes `changes`. */
+  readonly action: Ability;
+  /** The attributes to write, with plain values. */
+  readonly changes?: Readonly<Record<string, unknown>>;
+}
+
+type Can = Ability | (Omit<AskedChange, 'name'> & Partial<Pick<AskedChange, 'name'>>);
+
+/** The keys of `$can`. Under a registered policy, a change's name is one only if that is registered too. */
+type AnswerName = Ability | (Register extends { changes: string } ? ChangeName : never);
 
 /** Whose attribute `roles` apply. */
 type Role = string | readonly string[] | undefined;
@@ -178,14 +200,16 @@ declare module 'sequelize' {
   interface Projectable {
     /** Throw on a selected field or include that is never readable, where it would otherwise be dropped. */
     strict?: boolean;
-    /** Actions to answer for each row, in its `$can`. With `update`, the row also has `$writable`. */
-    abilities?: readonly Ability[];
+    /** Actions and changes to answer for each row, in its `$can`. With `update`, the row also has `$writable`. */
+    abilities?: readonly (Ability | AskedChange)[];
+    /** Keeps only the readable rows on which the actor may do this action, or make this change. */
+    can?: Can;
   }
 
   // eslint-disable-next-line @typescript-eslint/no-unused-vars, @typescript-eslint/no-empty-object-type, @typescript-eslint/no-explicit-any -- must repeat Sequelize's own parameters
   interface Model<TModelAttributes extends {} = any, TCreationAttributes extends {} = TModelAttributes> {
-    /** The answers to the `abilities` that the row was loaded with. Null where only an item function could tell. */
-    readonly $can?: { readonly [Name in Ability]?: boolean | null };
+    /** The answers to the `abilities` that the row was loaded with. Null where SQL cannot tell, as under an item function. */
+    readonly $can?: { readonly [Name in AnswerName]?: boolean | null };
     /** The fields that the actor may change, if `update` was among the `abilities`. */
     readonly $writable?: readonly string[];
     /** The row and its includes, with only what this actor may read. */

@@ -1,5 +1,5 @@
 import { LIMITS } from '../../core/limits.js';
-import { isActionName } from '../../sequelize/permissions/abilities.js';
+import { isActionName } from '../../sequelize/permissions/asked.js';
 import { ABILITY_KEYS } from '../../sequelize/redact/abilities.js';
 import type { Options } from '../../sequelize/internals/index.js';
 import { gettersOf } from '../../sequelize/internals/private-members.js';

@@ -12,26 +12,26 @@ import { Cache, MIB } from '../../core/cache.js';
 import { describeType, isArray, isPlainObject, remember } from '../../core/support.js';
 import { testsOf } from '../../core/permissions/row-test.js';
 import { gettersOf, settersOf, timestampsOf, versionAttributeOf } from '../internals/private-members.js';
+import { allowedRowsOf, questionOf, type AllowedRows } from '../write/ask/allowed-rows.js';
+import { askedIn, isUpdate, type Asked } from './asked.js';
 
-export const isActionName = (name: string): boolean => /^[^\s,;*!\0][^,;*\0]*$/.test(name) && name === name.trim();
-
-/** The actions of an `abilities` option. */
-export function askedActions(given: unknown, schema: ModelSchema): readonly string[] {
+/** The items of an `abilities` option. */
+export function askedAbilities(given: unknown, schema: ModelSchema): readonly Asked[] {
   if (!isArray(given))
     throw new AccessControlError(`abilities is a list of actions, such as ['update'], not ${describeType(given)}.`);
   checkLimit('number of abilities', given.length);
-  for (const action of given) {
-    if (typeof action !== 'string')
-      throw new AccessControlError(`abilities holds ${describeType(action)} in place of an action.`);
-    if (!isActionName(action))
-      throw new AccessControlError(`abilities holds "${action}". Name each action by itself, without * or !.`);
+  const asked = given.map((item) => askedIn(item, schema, 'abilities'));
+  for (const { name, action, changes } of asked) {
+    if (asked.some((other) => other.name === name && (other.action !== action || other.changes !== changes)))
+      throw new AccessControlError(`abilities asks two things under the name "${name}". Give each its own.`);
   }
   const taken = ['$can', '$writable'].find((name) => schema.column(name) ?? schema.relation(name));
   if (taken) throw new AccessControlError(`${schema.name} has a field "${taken}", so it has no room for abilities.`);
-  return given as string[];
+  return asked;
 }
 
-export const isUpdate = (action: string): boolean => action.toLowerCase() === 'update';
+/** Whether the rows get `$writable` for it. */
+export const asksWritable = ({ action, changes }: Asked): boolean => isUpdate(action) && !changes;
 
 /** Whether a caller could change it under a grant of everything, in some row. */
 function isChangeable({ name, attribute, primary, generated, type }: ModelColumn, { model }: ModelSchema): boolean {
@@ -59,12 +59,23 @@ interface Part<Answer> {
   answer(holds: (question: Condition) => boolean): Answer;
 }
 
-/** No item function can run in SQL. Where the answer depends on one, it is null. */
-function canPart(decider: Decider, decision: Decision): Part<boolean | null> {
+const decisionOn = (decider: Decider, schema: ModelSchema, { action }: Asked): Decision =>
+  decider.decide(action.toLowerCase(), schema.name, schema);
+
+function allowedRows(decider: Decider, decision: Decision, { changes }: Asked): AllowedRows {
+  if (changes) return allowedRowsOf(questionOf(decider, decision, changes));
   const tests = testsOf(decider, decision, undefined);
   const surely = tests.allowed(undefined, false);
   const asksItems = decision.grants.some(hasItems) || decision.denies.some(hasItems);
-  const perhaps = asksItems ? tests.allowed(undefined, true) : surely;
+  return { surely, perhaps: asksItems ? tests.allowed(undefined, true) : surely };
+}
+
+/** The rows that the option `can` leaves. */
+export const rowsThatCan = (decider: Decider, schema: ModelSchema, asked: Asked): Condition =>
+  allowedRows(decider, decisionOn(decider, schema, asked), asked).surely;
+
+/** Where SQL cannot tell, as when an item function has a say, the answer is null. */
+function canPart({ surely, perhaps }: AllowedRows): Part<boolean | null> {
   return { questions: [surely, perhaps], answer: (holds) => holds(surely) || (holds(perhaps) ? null : false) };
 }
 
@@ -119,15 +130,15 @@ function writablePart(decider: Decider, decision: Decision, schema: ModelSchema)
   };
 }
 
-export function abilitiesOf(decider: Decider, schema: ModelSchema, actions: readonly string[]): Abilities {
-  const decisions = actions.map((action) => decider.decide(action.toLowerCase(), schema.name, schema));
-  const cans = decisions.map((decision) => canPart(decider, decision));
-  const update = decisions[actions.findIndex(isUpdate)];
+export function abilitiesOf(decider: Decider, schema: ModelSchema, asked: readonly Asked[]): Abilities {
+  const decisions = asked.map((one) => decisionOn(decider, schema, one));
+  const cans = asked.map((one, index) => canPart(allowedRows(decider, decisions[index]!, one)));
+  const update = decisions[asked.findIndex(asksWritable)];
   const writable = update && writablePart(decider, update, schema);
   return {
     questions: [...cans.flatMap(({ questions }) => questions), ...(writable?.questions ?? [])],
     answer(holds): Answers {
-      const $can = Object.fromEntries(actions.map((action, index) => [action, cans[index]!.answer(holds)]));
+      const $can = Object.fromEntries(asked.map(({ name }, index) => [name, cans[index]!.answer(holds)]));
       return askedBy(decider.subject, writable ? { $can, $writable: writable.answer(holds) } : { $can });
     },
   };

@@ -12,14 +12,22 @@ import { filteredData } from './filtered-data.js';
 import { filteredQuery, type QueryFilterOptions } from './filtered-query.js';
 import { verify } from './verify.js';
 
+interface VerifyOptions extends Transactionable {
+  /** For an update, the attributes to write and their values. */
+  changes?: Readonly<Record<string, unknown>>;
+}
+
 /** What one actor may do by one action on one resource. */
 export interface Permission extends CorePermission {
   /**
    * Asks the database about the stored row, whatever the instance holds. A missing row is not allowed.
+   * With `changes`, the answer is what the policy would say to that update. Nothing is written.
    *
-   * @example if (await permission.verify(order)) await refund(order);
+   * @example
+   * if (await permission.verify(order)) await refund(order);
+   * await permission.verify(expense, undefined, { changes: { status: 'approved' } });
    */
-  verify(instance: Model, field?: string, options?: Transactionable): Promise<boolean>;
+  verify(instance: Model, field?: string, options?: VerifyOptions): Promise<boolean>;
   /** Rewrites find options in place so that they ask only for what is allowed, and returns them. */
   filter<T extends object>(query: T, options: QueryFilterOptions): FindOptions;
   /** A redacted copy of an object, an instance or a list of them. Rows that are not allowed are left out of a list. */

@@ -12,6 +12,8 @@ import { NewRowAnswers } from '../stored-rows/new-row-answers.js';
 import { Table } from '../stored-rows/table.js';
 import { proposeInsert } from '../stored-rows/values.js';
 import { lendTransaction } from '../transactions/owners.js';
+import { checkChanges } from './asked.js';
+import { verifyChange } from './verify-change.js';
 
 async function awaitItems(decider: Decider, decision: Decision, row: object): Promise<ItemResults> {
   const results = new Map<Applied, boolean>();
@@ -25,11 +27,16 @@ async function verifyRow(
   request: AccessRequest,
   instance: Instance,
   field: string | undefined,
-  options: Options,
+  { changes, ...options }: Options,
 ): Promise<boolean> {
   const { decider } = request;
   const decision = await decider.settle(() => request.validated(request.decisionFor(instance)));
   const table = new Table(instance.constructor, options);
+  if (changes !== undefined) {
+    checkChanges(changes, decision.action, table.schema);
+    if (field !== undefined) throw new AccessControlError('verify() takes a field or changes, not both.');
+    return !instance.isNewRecord && verifyChange(decider, decision, table, keyOf(instance), changes);
+  }
   if (decision.action === 'create') {
     const items = await awaitItems(decider, decision, instance);
     const given = givenIn(decider, decision, instance);

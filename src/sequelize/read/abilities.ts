@@ -1,5 +1,7 @@
+import type { Condition } from '../../core/conditions/condition.js';
 import { unsupported } from '../../core/errors.js';
-import { abilitiesOf, askedActions, changeableColumns, isUpdate } from '../permissions/abilities.js';
+import { abilitiesOf, askedAbilities, asksWritable, changeableColumns, rowsThatCan } from '../permissions/abilities.js';
+import { askedIn, type Asked } from '../permissions/asked.js';
 import { ABILITY_KEYS, askedBy, putAnswers } from '../redact/abilities.js';
 import type { Abilities, Answers } from '../rewrite/ability-flags.js';
 import type { QueryNode } from '../rewrite/query-node.js';
@@ -16,19 +18,19 @@ import { schemaOf, type ModelSchema } from '../models/model-schema.js';
 import { isArray, toArray, type Dictionary } from '../../core/support.js';
 
 /** Sequelize hands a query's options down to its separate includes, except for those that an include has itself. */
-function keepFromSeparate(options: Options): void {
+function keepFromSeparate(options: Options, name: 'abilities' | 'can'): void {
   for (const include of includesOf(options)) {
-    if (include.separate) include.abilities ??= undefined;
-    else keepFromSeparate(include);
+    if (include.separate) include[name] ??= undefined;
+    else keepFromSeparate(include, name);
   }
 }
 
 /** The actions that a query, or one of its includes, asks about. */
-function actionsIn(options: Options, schema: ModelSchema): readonly string[] {
-  const actions = askedActions(options.abilities, schema);
+function actionsIn(options: Options, schema: ModelSchema): readonly Asked[] {
+  const actions = askedAbilities(options.abilities, schema);
   if (isLinkInclude(options))
     throw unsupported(`through takes no abilities. Ask for them on an association that leads to ${schema.name}.`);
-  keepFromSeparate(options);
+  keepFromSeparate(options, 'abilities');
   return actions;
 }
 
@@ -37,17 +39,29 @@ export function abilitiesIn(options: Options, { view, schema }: QueryNode): Abil
   return actions.length > 0 ? abilitiesOf(view.decider, schema, actions) : undefined;
 }
 
+function canIn(options: Options, schema: ModelSchema): Asked {
+  const asked = askedIn(options.can, schema, 'can');
+  if (isLinkInclude(options))
+    throw unsupported(`through takes no can. Put it on an association that leads to ${schema.name}.`);
+  keepFromSeparate(options, 'can');
+  return asked;
+}
+
+/** What the `can` of a query, or of one of its includes, asks of a row. */
+export const rowsAskedIn = (options: Options, { view, schema }: QueryNode): Condition =>
+  rowsThatCan(view.decider, schema, canIn(options, schema));
+
 export const asksAbilities = (options: Options): boolean =>
-  options.abilities !== undefined || includesOf(options).some(asksAbilities);
+  options.abilities !== undefined || options.can !== undefined || includesOf(options).some(asksAbilities);
 
 /** Omnipotent may do everything, short of changing what the model has locked. */
 function omnipotentAnswers(
-  actions: readonly string[],
+  actions: readonly Asked[],
   schema: ModelSchema,
   valueOf: (name: string) => unknown,
 ): Answers {
-  const $can = Object.fromEntries(actions.map((action) => [action, true]));
-  if (!actions.some(isUpdate)) return askedBy(undefined, { $can });
+  const $can = Object.fromEntries(actions.map(({ name }) => [name, true]));
+  if (!actions.some(asksWritable)) return askedBy(undefined, { $can });
   const open = changeableColumns(schema).filter(({ name, attribute }) => !attribute.noUpdate || valueOf(name) === null);
   return askedBy(undefined, { $can, $writable: open.map(({ name }) => name) });
 }
@@ -57,6 +71,7 @@ const hasRowAt = (row: Dictionary, prefix: string): boolean =>
   prefix === '' || Object.keys(row).some((key) => key.startsWith(prefix) && row[key] !== null);
 
 function allowAll(rows: readonly unknown[], options: Options, schema: ModelSchema, prefix: string): void {
+  if (options.can !== undefined) canIn(options, schema);
   const actions = options.abilities === undefined ? [] : actionsIn(options, schema);
   for (const row of actions.length > 0 ? rows : []) {
     const [values, start] = isInstance(row) ? [row.dataValues, ''] : [row as Dictionary, prefix];

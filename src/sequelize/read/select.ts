@@ -9,7 +9,7 @@ import { asTreeCount } from '../rewrite/tree-count.js';
 import { isInstance, shapeRawRows, type Options } from '../internals/index.js';
 import { copyOf, isArray, toArray, type Dictionary } from '../../core/support.js';
 import { findWithheld } from '../hooks/hook-query.js';
-import { abilitiesIn } from './abilities.js';
+import { abilitiesIn, rowsAskedIn } from './abilities.js';
 import type { ReadCall } from './read-call.js';
 
 /** Rows are redacted under the keys that the SQL gave them. What these options ask for is done afterwards. */
@@ -57,7 +57,8 @@ export function runSelect(
     if (isAggregate && isArray(options.attributes))
       options.attributes = aggregateAttributes(options.attributes, selector, call);
     if (onWithheld) findWithheld(options, references);
-    const statement = new GuardedSelect(options, references, handling.keys, isAggregate ? undefined : abilitiesIn);
+    const asking = { rowsAskedIn, abilitiesIn: isAggregate ? undefined : abilitiesIn };
+    const statement = new GuardedSelect(options, references, asking, handling.keys);
     if (!statement.shape.needsNoRedaction) Object.assign(options, FLAT);
     const onRows = (rows: unknown): unknown => {
       try {

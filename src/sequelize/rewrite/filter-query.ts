@@ -12,7 +12,7 @@ import { resolveNames } from './include-names.js';
 import type { QueryNode } from './query-node.js';
 import { References, type Settings } from './references.js';
 
-const COMMON_KEYS = ['where', 'attributes', 'include', 'order', 'limit', 'abilities'];
+const COMMON_KEYS = ['where', 'attributes', 'include', 'order', 'limit', 'abilities', 'can'];
 const QUERY_KEYS = [...COMMON_KEYS, 'group', 'having', 'offset', 'distinct'];
 const INCLUDE_KEYS = [...COMMON_KEYS, 'model', 'association', 'as', 'all', 'nested', 'required', 'separate', 'through'];
 
@@ -104,6 +104,7 @@ function checkSeparate(include: Include, node: QueryNode): void {
 function rewrite(options: Options, node: QueryNode, guarded: boolean): void {
   if (!guarded && scopeOf(node.model)?.include) throw needsGuard('A scope has includes', node);
   if (!guarded && options.abilities !== undefined) throw needsGuard('The query asks for abilities', node);
+  if (!guarded && options.can !== undefined) throw needsGuard('The query has the option can', node);
   if (!node.view.possible) return;
   if (!guarded && testsIn(node.view.rows).some(({ kind }) => kind === 'parent')) {
     throw needsGuard(`Whether "${node.relation!.name}" is shown depends on the including row`, node);

@@ -1,9 +1,11 @@
 import { Op } from 'sequelize';
+import { TRUE, type Condition } from '../../core/conditions/condition.js';
 import { unsupported } from '../../core/errors.js';
 import { Expressions, includesOf, type Include, type Options } from '../internals/index.js';
 import { isLinkInclude } from '../internals/private-members.js';
 import type { ModelColumn } from '../models/model-schema.js';
 import { isArray, toArray } from '../../core/support.js';
+import { render } from '../../sql/render.js';
 import { AbilityFlags, type Abilities } from './ability-flags.js';
 import { aggregates } from './expression-shapes.js';
 import { clauseIn, Fragment, restrict, RowsFragment } from './fragments.js';
@@ -18,6 +20,12 @@ import { addFlags, flagsFor, NOTHING, select, type Needs, type Selection } from 
 
 /** On a separate include, the node that its own statement will start from. */
 export const SEPARATE = Symbol('separate');
+
+/** Decides what the options `can` and `abilities` ask of one model's rows. An aggregate has no abilities. */
+interface Asking {
+  readonly rowsAskedIn: (options: Options, node: QueryNode) => Condition;
+  readonly abilitiesIn: ((options: Options, node: QueryNode) => Abilities | undefined) | undefined;
+}
 
 interface Child {
   readonly include: Include;
@@ -47,13 +55,13 @@ export class GuardedSelect {
   constructor(
     private readonly options: Options,
     private readonly references: References,
+    private readonly asking: Asking,
     private readonly lateKeys: readonly ModelColumn[] = [],
-    private readonly abilitiesIn?: (options: Options, node: QueryNode) => Abilities | undefined,
   ) {
     const { root } = references;
     this.#summary = Boolean(options.group) || this.#aggregates(options);
     // With both of these set, Sequelize writes no WHERE at all: not even the association's own.
-    if (options.groupedLimit && isNarrowed(root)) options.subQuery = false;
+    if (options.groupedLimit && (isNarrowed(root) || options.can !== undefined)) options.subQuery = false;
     root.inSubquery = Boolean(
       options.groupedLimit ?? options.subQuery ?? (options.limit && options.hasMultiAssociation),
     );
@@ -151,6 +159,12 @@ export class GuardedSelect {
     );
   }
 
+  #keepRowsThatCan(options: Options, node: QueryNode): void {
+    const rows = options.can === undefined ? TRUE : this.asking.rowsAskedIn(options, node);
+    if (rows === TRUE) return;
+    options.where = restrict(options.where, new Fragment((alias) => render(rows, node.sqlContext(alias))));
+  }
+
   /** What the caller wrote has been shielded already. The templates of scopes and hooks are shielded here. */
   #holdBackWhatMayFail(): void {
     const { options, references } = this;
@@ -228,7 +242,7 @@ export class GuardedSelect {
   }
 
   #selectAbilities(options: Options, node: QueryNode, selection: Selection): AbilityFlags | undefined {
-    const abilities = options.abilities === undefined ? undefined : this.abilitiesIn?.(options, node);
+    const abilities = options.abilities === undefined ? undefined : this.asking.abilitiesIn?.(options, node);
     if (!abilities || selection === NOTHING || toArray(options.attributes).length === 0) return undefined;
     if (!this.#isPerRow(node))
       throw unsupported(`abilities are answers about single rows. Group by the primary key of ${node.schema.name}.`);
@@ -242,6 +256,7 @@ export class GuardedSelect {
     node.needsAggregates = this.#needsAggregates;
     node.statement = { options, where: options.where };
     this.#restrict(options, node);
+    this.#keepRowsThatCan(options, node);
     this.#visited.push({ include: options as Include, node });
     const children = this.#children(options, node);
     const joined = children.filter(({ include }) => !include.separate);
@@ -274,7 +289,9 @@ export class GuardedSelect {
       view.rows.kind !== 'constant' ||
       !view.rows.value ||
       (relation!.link !== undefined && view.child(relation!.link).rows.kind !== 'constant');
-    const filtered = children.filter((child) => holdsBack(child.node)).map(({ include }) => include.as);
+    const filtered = children
+      .filter((child) => holdsBack(child.node) || child.include.can !== undefined)
+      .map(({ include }) => include.as);
     const { unredacted, redacted, flags, scaffolding, derived } = selection;
     return {
       prefix,

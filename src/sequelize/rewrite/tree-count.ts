@@ -9,7 +9,7 @@ import { Fragment } from './fragments.js';
 import type { QueryNode } from './query-node.js';
 
 /** Options that could change which rows are counted, or how. */
-const NARROWING = ['where', 'include', 'group', 'having', 'limit', 'offset', 'order', 'groupedLimit', 'lock'];
+const NARROWING = ['where', 'include', 'group', 'having', 'limit', 'offset', 'order', 'groupedLimit', 'lock', 'can'];
 
 const isEmpty = (value: unknown): boolean =>
   value === undefined ||

@@ -10,7 +10,7 @@ import { proposeUpdate, type Values } from '../../stored-rows/values.js';
 import { leastIntent } from '../collect/against-stored.js';
 import { mayChangeCount } from '../decide/at-risk.js';
 import { reachableRows, type Intent } from '../decide/intent.js';
-import { OwnWrites } from '../decide/own-writes.js';
+import { OwnWrites, type OwnCall } from '../decide/own-writes.js';
 import type { WriteGroup } from '../group.js';
 import { deferredIn, undeferred } from './deferred.js';
 import { isSoleKey } from './related-rows.js';
@@ -24,7 +24,7 @@ export const mayChangeCounts = (decision: Decision, writes: OwnWrites): boolean 
 
 /** The intents of a write that sets these attributes. Where it can change no count, they are tested like any other condition. */
 export function withNeededCounts(
-  group: WriteGroup,
+  group: OwnCall,
   schema: ModelSchema,
   intents: readonly Intent[],
   names: Iterable<string>,

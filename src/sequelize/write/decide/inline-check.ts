@@ -8,7 +8,7 @@ import { proposeUpdate } from '../../stored-rows/values.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { fieldsNeedingRow, isJson } from '../collect/against-stored.js';
 import type { OwnWrite, WriteGroup } from '../group.js';
-import { asOneCondition } from './intent.js';
+import { asOneCondition } from './one-condition.js';
 import { OwnWrites, updateOf } from './own-writes.js';
 import { Restrictions } from './restrictions.js';
 import type { StoredWrite } from './stored-rows.js';

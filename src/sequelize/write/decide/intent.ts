@@ -1,10 +1,7 @@
 /** What can be said of a write before any row is looked at. */
-import isEqual from 'lodash/isEqual.js';
 import { and, FALSE, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
-import type { Proposal } from '../../../core/conditions/proposal.js';
-import { deniesRows, hasItems, type Applied, type Decision, type Presets } from '../../../core/policy/decision.js';
+import { deniesRows, hasItems, type Applied, type Decision } from '../../../core/policy/decision.js';
 import type { Change } from '../collect/changes.js';
-import { deferredIn } from '../counts/deferred.js';
 import { accepts, unlisted } from './accepting.js';
 import { denial, listedOutOfContext, notListed } from './refusals.js';
 
@@ -62,28 +59,4 @@ export function reachableRows({ decision: { grants, denies }, changes }: Intent)
   const own = unforced(changes, grants);
   const barring = denies.filter((deny) => !hasItems(deny) && concerns(deny, own));
   return and([granted(grants, changes, ({ where }) => where), not(or(barring.map(({ where }) => where)))]);
-}
-
-/**
- * The whole check as one condition on the stored row, for the statement's own WHERE. Undefined where rows must be
- * looked at one by one. A bulk write cannot tell from its count whether a row failed a check, so there none may be open.
- */
-export function asOneCondition(
-  { decision, changes }: Intent,
-  proposal: Proposal,
-  bulk: boolean,
-): { condition: Condition; presets: Presets | undefined } | undefined {
-  const { grants } = decision;
-  const presets = grants[0]?.presets;
-  const denies = decision.denies.filter((deny) => concerns(deny, unforced(changes, grants)));
-  if (grants.some(hasItems) || denies.some(hasItems) || deferredIn(decision)) return undefined;
-  if (grants.some((grant) => !isEqual(grant.presets, presets))) return undefined;
-  const final = proposal.with(presets);
-  const isOpen = ({ where, check }: Applied, harmless: Condition): boolean =>
-    final.test(check) !== where && final.test(check) !== harmless;
-  const open = [...grants.filter((grant) => isOpen(grant, TRUE)), ...denies.filter((deny) => isOpen(deny, FALSE))];
-  if (final.uncertain || (bulk && open.length > 0)) return undefined;
-  const allowed = granted(grants, changes, ({ where, check }) => and([where, final.test(check)]));
-  const denied = or(denies.flatMap(({ where, check }) => [where, final.test(check)]));
-  return { condition: and([allowed, not(denied)]), presets };
 }

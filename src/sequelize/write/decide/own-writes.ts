@@ -6,6 +6,9 @@ import { schemaOf, type ModelSchema } from '../../models/model-schema.js';
 import { remember } from '../../../core/support.js';
 import type { OwnWrite, WriteGroup } from '../group.js';
 
+/** What a call writes besides the statement that is being decided. */
+export type OwnCall = Pick<WriteGroup, 'changes' | 'expected' | 'laterDecisions' | 'parents' | 'written'>;
+
 /** The statement that is being decided. It is looked at once the presets are chosen, and only if a rule needs that. */
 export interface OwnStatement {
   readonly isOneRow: () => boolean;
@@ -20,10 +23,10 @@ export function updateOf(schema: ModelSchema, proposals: readonly Proposal[]): O
   return { schema, fields: [...names].map((name) => schema.column(name)!.field), proposals: distinct };
 }
 
-const hookedUpdates = new WeakMap<WriteGroup, OwnWrite[]>();
+const hookedUpdates = new WeakMap<OwnCall, OwnWrite[]>();
 
 /** With `individualHooks`, each row may get an UPDATE of its own. An instance forgets its changes once they are saved. */
-function updatesByHooks(group: WriteGroup): OwnWrite[] {
+function updatesByHooks(group: OwnCall): OwnWrite[] {
   return remember(hookedUpdates, group, () => {
     const stored = [...group.changes.keys()].filter(
       (instance) => !instance.isNewRecord && changedNamesOf(instance).size > 0,
@@ -45,7 +48,7 @@ class Progress {
   readonly #collected: Iterator<Instance, undefined>;
   readonly #counts = { collected: 0, written: 0 };
 
-  constructor(private readonly group: WriteGroup) {
+  constructor(private readonly group: OwnCall) {
     this.#collected = group.changes.keys();
   }
 
@@ -68,7 +71,7 @@ class Progress {
   }
 }
 
-const progress = new WeakMap<WriteGroup, Progress>();
+const progress = new WeakMap<OwnCall, Progress>();
 
 export class OwnWrites {
   /** How many rows of the call had been written when the check began. It has seen those. */
@@ -77,7 +80,7 @@ export class OwnWrites {
   #others: readonly OwnWrite[] | undefined;
 
   constructor(
-    private readonly group: WriteGroup,
+    private readonly group: OwnCall,
     readonly schema: ModelSchema,
     private readonly statement: OwnStatement,
   ) {

@@ -170,6 +170,21 @@ export async function pickPresets(group: WriteGroup, table: Table, rows: readonl
   step(rows, (check, holds) => check.chooseGrants(holds));
 }
 
+/** Chooses the grants of rows whose first questions are answered, and runs the item functions. Gives the rows that are not refused. */
+export async function chooseByItems(
+  decider: Decider,
+  schema: ModelSchema,
+  rows: readonly PendingRow[],
+): Promise<readonly PendingRow[]> {
+  const reached = step(rows, (check, holds) => check.checkReach(holds));
+  const firstItems = itemsOf(reached, (rule) => !awaitsPresets(rule));
+  if (firstItems.length > 0) await runItems(decider, schema, firstItems);
+  const granted = step(reached, (check, holds) => check.chooseGrants(holds));
+  const lastItems = itemsOf(granted, awaitsPresets);
+  if (lastItems.length > 0) await runItems(decider, schema, lastItems);
+  return granted;
+}
+
 /** Decides each row, and leaves a refusal on those that may not be written. */
 export async function decideRows(
   group: WriteGroup,
@@ -181,12 +196,7 @@ export async function decideRows(
   if (counts) for (const row of rows) row.counts = counts;
   const firstAnswers = answer(group, table, rows, (check) => check.questions());
   if (firstAnswers) await firstAnswers;
-  const reached = step(rows, (check, holds) => check.checkReach(holds));
-  const firstItems = itemsOf(reached, (rule) => !awaitsPresets(rule));
-  if (firstItems.length > 0) await runItems(group.decider, table.schema, firstItems);
-  const granted = step(reached, (check, holds) => check.chooseGrants(holds));
-  const lastItems = itemsOf(granted, awaitsPresets);
-  if (lastItems.length > 0) await runItems(group.decider, table.schema, lastItems);
+  const granted = await chooseByItems(group.decider, table.schema, rows);
   const finalAnswers = answer(group, table, granted, (check, row) => [
     ...check.finalQuestions(),
     ...new Demands(check, row, restrictions).questions(),

@@ -4,7 +4,7 @@ import type { ModelSchema } from '../../models/model-schema.js';
 import type { Table } from '../../stored-rows/table.js';
 import { proposeUpdate } from '../../stored-rows/values.js';
 import type { WriteCall } from '../write-call.js';
-import { asOneCondition } from './intent.js';
+import { asOneCondition } from './one-condition.js';
 
 function mayEmpty({ group }: WriteCall, schema: ModelSchema): boolean {
   const intent = { decision: group.decide('delete', schema), changes: [] };

@@ -24,6 +24,8 @@ type Write = (this: Instance, options?: Options) => Promise<unknown>;
 
 export function checkWriteOptions(options: Options): void {
   checkCommonOptions(options);
+  if (options.can !== undefined)
+    throw unsupported('The option can belongs to finds and counts. Find the rows with it, and then write them.');
   for (const key of ['model', 'instance']) if (key in options) delete options[key];
   if (options.fields && !isArray(options.fields))
     throw new AccessControlError('The fields option is a list of attributes.');

@@ -1,0 +1,114 @@
+/** The stored rows on which the policy would allow an update, for those who ask before they write. */
+import { and, constant, FALSE, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
+import { withOwnRowUpdated, type RowUpdate } from '../../../core/conditions/own-row-counts.js';
+import type { Proposal } from '../../../core/conditions/proposal.js';
+import type { Decider } from '../../../core/policy/decider.js';
+import { hasItems, type Applied, type Decision } from '../../../core/policy/decision.js';
+import { View } from '../../../core/policy/view.js';
+import type { Dictionary } from '../../../core/support.js';
+import type { ModelColumn, ModelSchema } from '../../models/model-schema.js';
+import { proposeUpdate, type Values } from '../../stored-rows/values.js';
+import { fieldsNeedingRow, isJson, leastIntent } from '../collect/against-stored.js';
+import { deferCounts, writtenRuleOf } from '../counts/deferred.js';
+import { withNeededCounts } from '../counts/lock-first.js';
+import { hasPresets, reachableRows, type Intent } from '../decide/intent.js';
+import { outcomesOf, ruleOn, type Reckoning } from '../decide/one-condition.js';
+import { askedUpdate, holdsValue, keepsWriteOnce, rowsChangedBy } from './asked-update.js';
+
+/** Between these lie the rows of which SQL cannot tell. */
+export interface AllowedRows {
+  readonly surely: Condition;
+  readonly perhaps: Condition;
+}
+
+/** An update that nobody is going to send. */
+export interface Question {
+  readonly intent: Intent;
+  readonly values: Values;
+  /** What the actor may read. */
+  readonly view: View;
+  /** By the name of a change, the rows on which it is one. */
+  readonly changedRows: ReadonlyMap<string, Condition>;
+}
+
+/** What the item functions of a rule have said, if they have run. */
+export type ItemAnswers = ReadonlyMap<Applied, boolean>;
+
+export function questionOf(decider: Decider, decision: Decision, changes: Dictionary): Question {
+  const schema = decision.schema as ModelSchema;
+  const update = askedUpdate(schema, changes);
+  const { values } = update;
+  const view = View.reading(decider, schema);
+  const deferring = { decision: deferCounts(decision, schema), changes: update.changes };
+  const alone = { written: [], expected: [], changes: new Map(), parents: new Map(), laterDecisions: undefined };
+  const [intent] = withNeededCounts(alone, schema, [deferring], values.keys());
+  return { intent: intent!, values, view, changedRows: rowsChangedBy(update, view) };
+}
+
+/** That a rule holds by the rows that the write would leave. Undefined if that rests on how the database stores a value. */
+function afterWrite(rule: Applied, { values }: Proposal, isGrant: boolean): Condition | undefined {
+  // A proposal of its own tells whether this very rule is in doubt.
+  const row = proposeUpdate(values);
+  const update: RowUpdate = {
+    onNewRow: (condition) => row.test(condition),
+    keeps: (key) => (values.has(key.name) ? holdsValue(key as ModelColumn, values.get(key.name)) : TRUE),
+  };
+  const { where, check } = writtenRuleOf(rule) ?? rule;
+  const parts = [
+    withOwnRowUpdated(where, update, { isGrant, isOnNewRow: false }),
+    withOwnRowUpdated(check, update, { isGrant, isOnNewRow: true }),
+  ];
+  return row.uncertain ? undefined : (isGrant ? and : or)(parts);
+}
+
+/** The rows that are allowed if all that is in doubt turns out for the write, or else against it. */
+function allowedIf(question: Question, items: ItemAnswers, isLucky: boolean, onDoubt: () => void): Condition {
+  const { intent, values, view, changedRows } = question;
+  const itemsHold = (rule: Applied, isGrant: boolean): Condition => {
+    if (!hasItems(rule)) return TRUE;
+    if (!items.has(rule)) onDoubt();
+    return constant(items.get(rule) ?? isGrant === isLucky);
+  };
+  const inDoubt = (rule: Applied, row: Proposal, isGrant: boolean): Condition => {
+    onDoubt();
+    return isLucky ? ruleOn(rule, row, isGrant) : constant(!isGrant);
+  };
+  const reckoning: Reckoning = {
+    isMade: ({ name }) => changedRows.get(name) ?? TRUE,
+    whileChoosing: (rule, row, isGrant) => and([itemsHold(rule, isGrant), ruleOn(rule, row, isGrant)]),
+    onceStored: (rule, row, isGrant) =>
+      and([itemsHold(rule, isGrant), afterWrite(rule, row, isGrant) ?? inDoubt(rule, row, isGrant)]),
+  };
+  const outcomes = outcomesOf(intent, proposeUpdate(values), reckoning);
+  return or(outcomes.map(({ condition, final }) => and([condition, keepsWriteOnce(final.values, view)])));
+}
+
+/** The rows on which an item function that has not run may have a say in which presets are written. */
+function presetsRestOnItems({ intent: { decision }, values }: Question, items: ItemAnswers): Condition {
+  if (!hasPresets(decision)) return FALSE;
+  const isOpen = (rule: Applied): boolean => hasItems(rule) && !items.has(rule);
+  const proposal = proposeUpdate(values);
+  const grants = decision.grants.filter(isOpen).map((grant) => ruleOn(grant, proposal.with(grant.presets), true));
+  return or([...grants, ...decision.denies.filter(isOpen).map((deny) => ruleOn(deny, proposal, false))]);
+}
+
+/** The rows whose stored JSON has a say in what is written, or in which paths change. */
+export function jsonRestsOnRow({ intent, values, view }: Question): Condition {
+  const isDocument = (name: string): boolean => isJson(view.schema as ModelSchema, name);
+  if (![...values.keys()].some(isDocument)) return FALSE;
+  return fieldsNeedingRow(view, { intents: [intent], values }).some(isDocument) ? TRUE : not(view.rows);
+}
+
+/** With `items`, the question is about one row, and has been set beside its stored values. */
+export function allowedRowsOf(question: Question, items?: ItemAnswers): AllowedRows {
+  const known = items ?? new Map<Applied, boolean>();
+  const doubt = { isFound: false };
+  const unlucky = allowedIf(question, known, false, () => (doubt.isFound = true));
+  const lucky = doubt.isFound ? allowedIf(question, known, true, () => undefined) : unlucky;
+  const open = items ? FALSE : or([presetsRestOnItems(question, known), jsonRestsOnRow(question)]);
+  if (open === FALSE) return { surely: unlucky, perhaps: lucky };
+  const { decision, changes } = leastIntent(question.intent, question.view);
+  const certain = changes.filter(({ name }) => question.changedRows.get(name) === TRUE);
+  const reachable = reachableRows({ decision, changes: certain });
+  return { surely: and([unlucky, not(open)]), perhaps: or([lucky, and([open, reachable])]) };
+}
