@@ -16,6 +16,13 @@ export function setUp({ url, prefix, users, teams, abilities }) {
     .execute('refund')
     .where({ ...own, paid: true })
     .on('Order');
+  if (abilities?.some(({ changes }) => changes)) {
+    ac.grant('user')
+      .execute('update')
+      .where({ ...own, paid: false })
+      .check({ paid: true })
+      .on('Order', ['paid']);
+  }
   guard(sequelize, ac);
 
   function load(index) {
@@ -24,7 +31,8 @@ export function setUp({ url, prefix, users, teams, abilities }) {
     return Order.findAll({ abilities, order: [['id', 'ASC']], limit: 50, actor });
   }
   function show(rows) {
-    if (abilities && rows.filter(({ $can }) => $can.update).length !== 10) throw new Error('The answers are wrong.');
+    if (abilities && rows.filter(({ $can }) => $can.update ?? $can.ship).length !== 10)
+      throw new Error('The answers are wrong.');
     return rows.map(({ id }) => id);
   }
   return {

@@ -117,7 +117,7 @@ describe.each(databases)('asking about random changes on $name', (database) => {
 
     ac.setGrants([read, { resource: 'Org', action: 'read' }, ...rules].map((one) => ({ role: 'user', ...one })));
     const user = ac.can('user').context({ user: { id: 7 } });
-    const actor = boundary ? user.within(ac.boundary(boundary)) : user;
+    const actor = boundary ? user.within(ac.boundary(boundary, { paths: ['$.user.id'] })) : user;
     await Task.destroy({ where: {}, ...root });
     await Task.bulkCreate(tasks, root);
 

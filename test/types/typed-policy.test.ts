@@ -107,6 +107,8 @@ const RIGHT = [
   `ac.can({ role: 'admin', action: 'read', resource: 'Order', checkInSync: true }).on().granted`,
   `ac.allowedActions({ role: 'admin', resource: Folder })`,
   `(await Order.findAll({ abilities: ['update', 'refund'], include: { model: Client, abilities: ['read'] }, actor }))[0].$can?.refund`,
+  `Order.findAll({ can: 'refund', abilities: [{ name: 'pay', action: 'update', changes: { status: 'paid' } }], actor })`,
+  `Order.count({ can: { action: 'update', changes: { status: 'paid' } }, include: { model: Client, can: 'read' }, actor })`,
   `guard(sequelize, ac), lint(ac, sequelize)`,
   `export const plain: [AccessControl, Query, Actor] = [ac, actor, actor]`,
   `export const exported = [may(), may().where({ id: 1 }), actor]`,
@@ -259,6 +261,7 @@ const WRONG = [
   [`actor.execute('read').on('Ordr')`, `'Ordr'`, 'Ordr'],
   [`ac.permission({ role: 'client', action: 'refnd' })`, 'action', 'refnd'],
   [`Order.findAll({ abilities: ['refnd'], actor })`, `'refnd'`, 'refnd'],
+  [`Order.findAll({ can: 'refnd', actor })`, 'can', 'refnd'],
   [`Order.build().$can?.refnd`, 'refnd', 'refnd'],
 ];
 

@@ -111,7 +111,8 @@ export function withOwnRowUpdated(
     const takesRowIn = (test: Test, plus: 1 | -1): test is Related => {
       if (!findsSiblings(test, parent) || !canMatch(test)) return false;
       if (test.count) return !vouches(test, plus, isGrant);
-      return isOnNewRow && (plus > 0 ? test.fallback : !test.fallback && !isGrant);
+      const restricts = !isGrant || parent.fallback;
+      return isOnNewRow && (plus > 0 ? test.fallback : !test.fallback && restricts);
     };
     const shiftsOf = (matches: Condition): Shifts => {
       const [stays, willMatch] = [update.keeps(parent.relation.key!), update.onNewRow(matches)];

@@ -7,8 +7,9 @@ import type { Key } from '../stored-rows/keys.js';
 import type { Holds } from '../stored-rows/own-questions.js';
 import type { StoredRow, Table } from '../stored-rows/table.js';
 import { proposeUpdate } from '../stored-rows/values.js';
-import { allowedRowsOf, jsonRestsOnRow, questionOf, type Question } from '../write/ask/allowed-rows.js';
+import { allowedRowsOf, narrowedTo, questionOf, type Question } from '../write/ask/allowed-rows.js';
 import { resolveUpdate } from '../write/collect/against-stored.js';
+import { writtenRuleOf } from '../write/counts/deferred.js';
 import { chooseByItems, PendingRow } from '../write/decide/pending-rows.js';
 import type { Refusal } from '../write/decide/refusals.js';
 import { RowCheck } from '../write/decide/row-check.js';
@@ -28,7 +29,7 @@ class AskedCheck extends RowCheck {
 
 /** The update as it comes out beside the stored JSON. Undefined where it would erase what the actor cannot read. */
 function besideRow(question: Question, { schema }: Table, stored: StoredRow): Question | undefined {
-  if (!stored.holds(jsonRestsOnRow(question))) return question;
+  if (!stored.holds(question.jsonRestsOnRow)) return question;
   const update = { intents: [question.intent], values: question.values };
   try {
     const { intents, values } = resolveUpdate(
@@ -58,13 +59,15 @@ export async function verifyChange(
   const { surely, perhaps } = allowedRowsOf(asked);
   if (perhaps === FALSE) return false;
   const asksItems = [...decision.grants, ...decision.denies].some(hasItems);
-  const needsValues = asksItems || jsonRestsOnRow(asked) !== FALSE;
+  const needsValues = asksItems || asked.jsonRestsOnRow !== FALSE;
   const changedRows = [...asked.changedRows.values()];
-  const further = needsValues ? [perhaps, ...questionsOf(asked.view), ...changedRows] : [];
+  const further = needsValues
+    ? [perhaps, asked.deferring, asked.jsonRestsOnRow, ...questionsOf(asked.view), ...changedRows]
+    : [];
   const stored = await find([surely, ...further], needsValues);
   if (!stored || !needsValues || stored.holds(surely) || !stored.holds(perhaps)) return stored?.holds(surely) === true;
 
-  const question = besideRow(asked, table, stored);
+  const question = besideRow(narrowedTo(asked, stored.holds(asked.deferring)), table, stored);
   if (!question) return false;
   const isMade = (name: string): boolean => !asked.changedRows.has(name) || stored.holds(asked.changedRows.get(name)!);
   const intent = { ...question.intent, changes: question.intent.changes.filter(({ name }) => isMade(name)) };
@@ -79,6 +82,7 @@ export async function verifyChange(
     await chooseByItems(decider, table.schema, [row]);
     if (row.refusal) return false;
   }
-  const allowed = allowedRowsOf(question, check.items).surely;
+  const items = new Map([...check.items].map(([rule, answer]) => [writtenRuleOf(rule) ?? rule, answer]));
+  const allowed = allowedRowsOf(question, items).surely;
   return (await find([allowed]))?.holds(allowed) === true;
 }

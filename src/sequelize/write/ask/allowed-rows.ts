@@ -1,5 +1,5 @@
 /** The stored rows on which the policy would allow an update, for those who ask before they write. */
-import { and, constant, FALSE, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
+import { and, constant, FALSE, isConstant, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { withOwnRowUpdated, type RowUpdate } from '../../../core/conditions/own-row-counts.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import type { Decider } from '../../../core/policy/decider.js';
@@ -9,8 +9,8 @@ import type { Dictionary } from '../../../core/support.js';
 import type { ModelColumn, ModelSchema } from '../../models/model-schema.js';
 import { proposeUpdate, type Values } from '../../stored-rows/values.js';
 import { fieldsNeedingRow, isJson, leastIntent } from '../collect/against-stored.js';
-import { deferCounts, writtenRuleOf } from '../counts/deferred.js';
-import { withNeededCounts } from '../counts/lock-first.js';
+import { deferCounts, undeferred, writtenRuleOf } from '../counts/deferred.js';
+import { defersCounts, withNeededCounts } from '../counts/lock-first.js';
 import { hasPresets, reachableRows, type Intent } from '../decide/intent.js';
 import { outcomesOf, ruleOn, type Reckoning } from '../decide/one-condition.js';
 import { askedUpdate, holdsValue, keepsWriteOnce, rowsChangedBy } from './asked-update.js';
@@ -29,20 +29,43 @@ export interface Question {
   readonly view: View;
   /** By the name of a change, the rows on which it is one. */
   readonly changedRows: ReadonlyMap<string, Condition>;
+  /** The rows on which it may change a count. There the write chooses its grants before it takes the counts. */
+  readonly deferring: Condition;
+  /** The rows whose stored JSON has a say in what is written, or in which paths change. */
+  readonly jsonRestsOnRow: Condition;
 }
 
-/** What the item functions of a rule have said, if they have run. */
+/** By the rules as they are written, what their item functions have said, if they have run. */
 export type ItemAnswers = ReadonlyMap<Applied, boolean>;
+
+function jsonRestsOnRow(intent: Intent, values: Values, view: View): Condition {
+  const isDocument = (name: string): boolean => isJson(view.schema as ModelSchema, name);
+  if (![...values.keys()].some(isDocument)) return FALSE;
+  return fieldsNeedingRow(view, { intents: [intent], values }).some(isDocument) ? TRUE : not(view.rows);
+}
 
 export function questionOf(decider: Decider, decision: Decision, changes: Dictionary): Question {
   const schema = decision.schema as ModelSchema;
   const update = askedUpdate(schema, changes);
   const { values } = update;
   const view = View.reading(decider, schema);
-  const deferring = { decision: deferCounts(decision, schema), changes: update.changes };
+  const changedRows = rowsChangedBy(update, view);
+  const intent = { decision: deferCounts(decision, schema), changes: update.changes };
   const alone = { written: [], expected: [], changes: new Map(), parents: new Map(), laterDecisions: undefined };
-  const [intent] = withNeededCounts(alone, schema, [deferring], values.keys());
-  return { intent: intent!, values, view, changedRows: rowsChangedBy(update, view) };
+  const movesCounts = (names: Iterable<string>): boolean =>
+    defersCounts(withNeededCounts(alone, schema, [intent], names));
+  const own = [...update.fields.values()].flat();
+  const deferring = movesCounts([...values.keys()].filter((name) => !own.includes(name)))
+    ? TRUE
+    : or([...update.fields].map(([name, fields]) => (movesCounts(fields) ? changedRows.get(name)! : FALSE)));
+  return { intent, values, view, changedRows, deferring, jsonRestsOnRow: jsonRestsOnRow(intent, values, view) };
+}
+
+/** The question for the rows on which the write defers its counts, or for the others. */
+export function narrowedTo(question: Question, defers: boolean): Question {
+  const { decision, changes } = question.intent;
+  const intent = { decision: defers ? decision : undeferred(decision), changes };
+  return { ...question, intent, deferring: constant(defers) };
 }
 
 /** That a rule holds by the rows that the write would leave. Undefined if that rests on how the database stores a value. */
@@ -63,11 +86,12 @@ function afterWrite(rule: Applied, { values }: Proposal, isGrant: boolean): Cond
 
 /** The rows that are allowed if all that is in doubt turns out for the write, or else against it. */
 function allowedIf(question: Question, items: ItemAnswers, isLucky: boolean, onDoubt: () => void): Condition {
-  const { intent, values, view, changedRows } = question;
+  const { values, view, changedRows } = question;
   const itemsHold = (rule: Applied, isGrant: boolean): Condition => {
     if (!hasItems(rule)) return TRUE;
-    if (!items.has(rule)) onDoubt();
-    return constant(items.get(rule) ?? isGrant === isLucky);
+    const answer = items.get(writtenRuleOf(rule) ?? rule);
+    if (answer === undefined) onDoubt();
+    return constant(answer ?? isGrant === isLucky);
   };
   const inDoubt = (rule: Applied, row: Proposal, isGrant: boolean): Condition => {
     onDoubt();
@@ -79,24 +103,22 @@ function allowedIf(question: Question, items: ItemAnswers, isLucky: boolean, onD
     onceStored: (rule, row, isGrant) =>
       and([itemsHold(rule, isGrant), afterWrite(rule, row, isGrant) ?? inDoubt(rule, row, isGrant)]),
   };
-  const outcomes = outcomesOf(intent, proposeUpdate(values), reckoning);
-  return or(outcomes.map(({ condition, final }) => and([condition, keepsWriteOnce(final.values, view)])));
+  const allowed = (defers: boolean): Condition => {
+    const outcomes = outcomesOf(narrowedTo(question, defers).intent, proposeUpdate(values), reckoning);
+    return or(outcomes.map(({ condition, final }) => and([condition, keepsWriteOnce(final.values, view)])));
+  };
+  // Without presets, it makes no difference which grants are chosen.
+  const deferring = hasPresets(question.intent.decision) ? question.deferring : FALSE;
+  if (isConstant(deferring)) return allowed(deferring === TRUE);
+  return or([and([deferring, allowed(true)]), and([not(deferring), allowed(false)])]);
 }
 
-/** The rows on which an item function that has not run may have a say in which presets are written. */
-function presetsRestOnItems({ intent: { decision }, values }: Question, items: ItemAnswers): Condition {
+/** The rows on which an item function may have a say in which presets are written. */
+function presetsRestOnItems({ intent: { decision }, values }: Question): Condition {
   if (!hasPresets(decision)) return FALSE;
-  const isOpen = (rule: Applied): boolean => hasItems(rule) && !items.has(rule);
   const proposal = proposeUpdate(values);
-  const grants = decision.grants.filter(isOpen).map((grant) => ruleOn(grant, proposal.with(grant.presets), true));
-  return or([...grants, ...decision.denies.filter(isOpen).map((deny) => ruleOn(deny, proposal, false))]);
-}
-
-/** The rows whose stored JSON has a say in what is written, or in which paths change. */
-export function jsonRestsOnRow({ intent, values, view }: Question): Condition {
-  const isDocument = (name: string): boolean => isJson(view.schema as ModelSchema, name);
-  if (![...values.keys()].some(isDocument)) return FALSE;
-  return fieldsNeedingRow(view, { intents: [intent], values }).some(isDocument) ? TRUE : not(view.rows);
+  const grants = decision.grants.filter(hasItems).map((grant) => ruleOn(grant, proposal.with(grant.presets), true));
+  return or([...grants, ...decision.denies.filter(hasItems).map((deny) => ruleOn(deny, proposal, false))]);
 }
 
 /** With `items`, the question is about one row, and has been set beside its stored values. */
@@ -105,7 +127,7 @@ export function allowedRowsOf(question: Question, items?: ItemAnswers): AllowedR
   const doubt = { isFound: false };
   const unlucky = allowedIf(question, known, false, () => (doubt.isFound = true));
   const lucky = doubt.isFound ? allowedIf(question, known, true, () => undefined) : unlucky;
-  const open = items ? FALSE : or([presetsRestOnItems(question, known), jsonRestsOnRow(question)]);
+  const open = items ? FALSE : or([presetsRestOnItems(question), question.jsonRestsOnRow]);
   if (open === FALSE) return { surely: unlucky, perhaps: lucky };
   const { decision, changes } = leastIntent(question.intent, question.view);
   const certain = changes.filter(({ name }) => question.changedRows.get(name) === TRUE);
