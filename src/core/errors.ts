@@ -115,6 +115,8 @@ export class ForbiddenError extends AccessControlError {
   readonly rule: string | undefined;
   /** The HTTP status that frameworks answer it with. */
   declare status: number;
+  /** True where `message` is a rule's `.message()`, and so meant for the end user. `cause` then has the developer's. */
+  declare readonly expose?: true;
 
   constructor(reason: string, { action, resource, fields = [], rule, rules = rule ? [rule] : [] }: Refusal) {
     const what = fields.length > 0 ? `${fields.map((field) => `"${field}"`).join(', ')} of ${resource}` : resource;

@@ -92,10 +92,10 @@ export const notFound = (): HttpError => new HttpError(404, 'NOT_FOUND', 'Not fo
 export const unauthenticated = (headers: AnswerHeaders = {}): HttpError =>
   new HttpError(401, 'UNAUTHENTICATED', 'Sign in first.', { headers });
 
-export function notAllowed(action: string, fields: readonly string[] = []): HttpError {
+export function notAllowed(action: string, fields: readonly string[] = [], message?: string): HttpError {
   const what = fields.length > 0 ? fields.map(quoted).join(', ') : 'this';
   const details = fields.length > 0 ? { fields: Object.fromEntries(fields.map((name) => [name, 'Not allowed.'])) } : {};
-  return new HttpError(403, 'FORBIDDEN', `You may not ${action} ${what}.`, details);
+  return new HttpError(403, 'FORBIDDEN', message ?? `You may not ${action} ${what}.`, details);
 }
 
 export const unprocessable = (message: string, fields: Details['fields'] = {}): HttpError =>

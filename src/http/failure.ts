@@ -146,7 +146,7 @@ function fromPolicy(error: AccessControlError, { known }: ErrorContext): Failure
   // The engine's messages are for developers: they name rules, roles and other models.
   if (error instanceof ForbiddenError) {
     const fields = error.fields.flatMap((path) => known.get(path.split('.').at(-1)!) ?? []);
-    return { answer: notAllowed(error.action, fields) };
+    return { answer: notAllowed(error.action, fields, error.expose && error.message) };
   }
   const { code } = error;
   if (code === 'ROLE_NOT_FOUND') return { answer: notAllowed('use'), logged: { error } };

@@ -5,7 +5,7 @@ import { ForbiddenError, MissingActorError } from '../core/errors.js';
 /** GraphQL takes the code from here. Apollo would add it, but not to what it sends over a WebSocket. */
 const withCode = (exception: Error, code: string): Error => Object.assign(exception, { extensions: { code } });
 
-/** A refusal as Nest's exception, and any other error as it is. The engine's messages are for developers only. */
+/** A refusal as Nest's exception, and any other error as it is. Only a rule's own message is for the client. */
 export function forClient(cause: unknown, { request }: Scope = {}): unknown {
   const isForbidden = cause instanceof ForbiddenError;
   // A visitor who listens for events has an actor without a role.
@@ -15,5 +15,8 @@ export function forClient(cause: unknown, { request }: Scope = {}): unknown {
   if (needsLogin)
     return withCode(new UnauthorizedException(undefined, { cause, description: 'Unauthorized' }), 'UNAUTHENTICATED');
   if (!isForbidden) return cause;
-  return withCode(new ForbiddenException(undefined, { cause, description: 'Forbidden' }), 'FORBIDDEN');
+  return withCode(
+    new ForbiddenException(cause.expose && cause.message, { cause, description: 'Forbidden' }),
+    'FORBIDDEN',
+  );
 }

@@ -116,6 +116,7 @@ function explainRule(
       through: roles === undefined ? [] : routeTo(rule.role, roles, decider, context.held),
       when,
       attributes: rule.fields.patterns.map(({ text }) => text),
+      ...(rule.message && { message: rule.message }),
       held,
       because: (reasons.join('; ') || unspoken) + remark,
       missing: [...new Set([...context.missing, ...unusable.map(({ path }) => path)])],

@@ -25,6 +25,8 @@ export interface ExplainedRule {
   readonly when: string | undefined;
   /** Its attribute list. */
   readonly attributes: readonly string[];
+  /** The text given to `.message()`. */
+  readonly message?: string;
   /** Null when that depends on the row. */
   readonly held: boolean | null;
   /** The comparisons that decided, or where it depends, what is left to ask of the row. */
@@ -87,6 +89,7 @@ function ruleLines(rule: ExplainedRule, showOrigin: ShowOrigin): string[] {
     ...entry('    ', 'role', through[0] === '*' ? 'everyone' : through.join(', which extends ')),
     ...entry('    ', 'when', when),
     ...entry('    ', 'fields', attributes.join() === '*' ? undefined : attributes.join(', ')),
+    ...entry('    ', 'message', rule.message),
     ...entry('    ', held === null ? 'open' : 'because', because),
     '',
   ];

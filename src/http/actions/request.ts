@@ -1,4 +1,10 @@
+import isEqual from 'lodash/isEqual.js';
 import { keyOf, type Key } from '../../sequelize/stored-rows/keys.js';
+import { proposeUpdate } from '../../sequelize/stored-rows/values.js';
+import { fieldChange } from '../../sequelize/write/collect/changes.js';
+import { messageBeforeRows, messageOfRow } from '../../sequelize/write/decide/messages.js';
+import type { Ask } from '../../sequelize/write/decide/refusals.js';
+import { RowCheck } from '../../sequelize/write/decide/row-check.js';
 import { Table } from '../../sequelize/stored-rows/table.js';
 import { isConstant, TRUE } from '../../core/conditions/condition.js';
 import { implies } from '../../core/conditions/implies.js';
@@ -11,7 +17,7 @@ import { isInstance, type Options } from '../../sequelize/internals/index.js';
 import { changedNamesOf } from '../../sequelize/internals/private-members.js';
 import { schemaOf, type ModelSchema } from '../../sequelize/models/model-schema.js';
 import { suggest } from '../../core/suggest.js';
-import { isArray, textOf } from '../../core/support.js';
+import { isArray, textOf, type Dictionary } from '../../core/support.js';
 import { allowingFields } from '../allowing-fields.js';
 import { badParameter, HttpError, notAllowed, notFound, quoted } from '../errors.js';
 import type { ErrorContext } from '../failure.js';
@@ -166,14 +172,28 @@ export const formOf = ({ textual, errorContext }: ApiRequest, parts: Omit<Form, 
 });
 
 /** A save that changes nothing sends nothing, so the guard would let anyone make it. The answer must not say "done". */
-export async function demandUpdatable({ access, options, prepared }: ApiRequest, row: Row): Promise<void> {
+export async function demandUpdatable(
+  { access, options, prepared }: ApiRequest,
+  row: Row,
+  values: Dictionary = {},
+): Promise<void> {
   const decision = await access.settle(() => access.decide('update', schemaOf(row.constructor)));
   if (!decision) return;
   const question = allowedRows(decision, true);
   // The query that has just loaded the row may have asked the same.
   const view = prepared.record === undefined ? factsOf(row)?.visibleFields?.view : undefined;
   if (hasGrant(decision) && view && !view.parent && implies(view.rows, question)) return;
-  const ask = async (): Promise<boolean | undefined> =>
-    (await new Table(row.constructor, options).find({ keys: [keyOf(row)], questions: [question] }))[0]?.holds(question);
-  if (!hasGrant(decision) || !(isConstant(question) ? question === TRUE : await ask())) throw notAllowed('update');
+  const ask: Ask = async (questions) => {
+    const [stored] = await new Table(row.constructor, options).find({ keys: [keyOf(row)], questions });
+    return (asked) => stored?.holds(asked) === true;
+  };
+  if (hasGrant(decision) && (isConstant(question) ? question === TRUE : (await ask([question]))(question))) return;
+  // A client may send back all that it was shown.
+  const shown = row.toJSON() as Dictionary;
+  const changed = Object.entries(values).filter(([name, value]) => !isEqual(value, shown[name]));
+  const intent = { decision, changes: changed.map(([name]) => fieldChange(schemaOf(row.constructor), name)) };
+  const message = hasGrant(decision)
+    ? await messageOfRow(new RowCheck(intent, proposeUpdate(new Map(changed)), () => decision), true, ask)
+    : await access.settle(() => messageBeforeRows(access.decider!, intent));
+  throw notAllowed('update', [], message);
 }

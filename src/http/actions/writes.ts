@@ -2,6 +2,7 @@ import chunk from 'lodash/chunk.js';
 import { noteGuesses } from '../../sequelize/attributes/guesses.js';
 import { ABILITY_KEYS } from '../../sequelize/redact/abilities.js';
 import { keyOf } from '../../sequelize/stored-rows/keys.js';
+import { messageBeforeRows } from '../../sequelize/write/decide/messages.js';
 import { isArray, isPlainObject, type Dictionary } from '../../core/support.js';
 import { badBody, badParameter, notAllowed, notFound } from '../errors.js';
 import { readInput, writableColumns } from '../input.js';
@@ -41,7 +42,11 @@ export function refuseBody(body: unknown): void {
 }
 
 export function requireGrant(exposed: ExposedModel, action: string): void {
-  if (!exposed.access.may(action, exposed.schema)) throw exposed.readable ? notAllowed(action) : notFound();
+  const { access, schema, readable } = exposed;
+  if (access.may(action, schema)) return;
+  if (!readable) throw notFound();
+  const intent = { decision: access.decide(action, schema)!, changes: [] };
+  throw notAllowed(action, [], messageBeforeRows(access.decider!, intent));
 }
 
 export const create: Action = async (request) => {
@@ -97,7 +102,7 @@ export async function updateRow(request: ApiRequest, row: Row, selection: Select
         .filter((column) => exposed.disguises(column) || !exposed.columns.includes(column)),
     };
   });
-  await demandUpdatable(request, row);
+  await demandUpdatable(request, row, values);
   row.set(values);
   // If a right guess at a value that the client is not shown were no change, the answer would tell that it was right.
   for (const { name } of unseen) if (name in values) row.changed(name, true);

@@ -9,6 +9,7 @@ import { denyLine, grantLine, type Line } from '../matrix/line.js';
 import { headingsOf, type Heading } from '../matrix/matrix.js';
 import { pathsTo, type PathAccess } from '../matrix/path-lines.js';
 import { PolicyAnalysis } from '../policy-analysis.js';
+import { changedMessages } from './changed-messages.js';
 import { compare, type Difference, type Side } from './direction.js';
 import type { StoredPolicy } from './stored-policy.js';
 
@@ -27,6 +28,8 @@ export interface Diff {
   readonly removedRoles: readonly string[];
   /** Functions that are stored as source text, and whose text differs. */
   readonly changedFunctions: readonly string[];
+  /** In words. Nobody gains or loses by them. */
+  readonly changedMessages: readonly string[];
   /** What the rules allow may depend on the models, and none were given. */
   readonly needsModels: boolean;
 }
@@ -104,6 +107,7 @@ export function diffOf(before: StoredPolicy, after: StoredPolicy, schemas: reado
     changedFunctions: [...after.functions].flatMap(([name, fn]) =>
       (before.functions.get(name) ?? fn) === fn ? [] : name,
     ),
+    changedMessages: changedMessages(old.rules.rules, now.rules.rules),
     needsModels: schemas.length === 0 && (changes.length > 0 || namesDiffer) && rules.some(dependsOnModels),
   };
 }

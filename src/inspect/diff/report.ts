@@ -17,6 +17,7 @@ function notesOf(diff: Diff): string[] {
     ...about('New roles', addedRoles),
     ...about('Removed roles', removedRoles),
     ...about('Stored functions whose code has changed', changedFunctions),
+    ...diff.changedMessages,
     ...(needsModels ? [NEEDS_MODELS] : []),
   ];
 }

@@ -1,5 +1,5 @@
 import { presetWords } from '../../core/explain/row-words.js';
-import type { Rule } from '../../core/policy/rule.js';
+import { isWriteAction, type Rule } from '../../core/policy/rule.js';
 import type { HeldRule } from '../logic/translator.js';
 import type { RoleAccess } from '../role-access.js';
 import { grantedFields, listWords } from './field-words.js';
@@ -13,19 +13,34 @@ export interface Line {
   readonly rule: Rule;
 }
 
+/** Only a refused write tells a rule's message. */
+const withMessage = (rows: string, { message }: Rule, { action }: RoleAccess): string =>
+  message !== undefined && isWriteAction(action) ? `${rows} (message: "${message}")` : rows;
+
 export function grantLine(access: RoleAccess, grant: HeldRule): Line {
   const { rule } = grant;
   const when = access.when(grant);
   const sets = access.action === 'read' ? [] : [...(rule.presets ?? [])];
   const conditions = [...(when ? [`where ${when}`] : []), ...(sets.length > 0 ? [`with ${presetWords(sets)}`] : [])];
-  return { kind: 'grant', rows: conditions.join(', ') || 'all rows', fields: grantedFields(access, rule), rule };
+  return {
+    kind: 'grant',
+    rows: withMessage(conditions.join(', ') || 'all rows', rule, access),
+    fields: grantedFields(access, rule),
+    rule,
+  };
 }
 
 export function denyLine(access: RoleAccess, deny: HeldRule): Line {
   const { rule } = deny;
   const when = access.when(deny);
-  if (rule.fields.all) return { kind: 'deny', rows: when ? `never where ${when}` : 'never', fields: undefined, rule };
-  const rows = when ? `but where ${when}` : 'on any row';
+  if (rule.fields.all)
+    return {
+      kind: 'deny',
+      rows: withMessage(when ? `never where ${when}` : 'never', rule, access),
+      fields: undefined,
+      rule,
+    };
+  const rows = withMessage(when ? `but where ${when}` : 'on any row', rule, access);
   return { kind: 'deny', rows, fields: `never ${listWords(rule.fields)}`, rule };
 }
 

@@ -7,6 +7,7 @@ import { withUnitOfWork, type UnitOfWork } from '../transactions/unit-of-work.js
 import { scrub } from '../guard/database-errors.js';
 import { enter } from '../guard/enter.js';
 import { deciderFor, type Entry, type Routes } from '../guard/entry.js';
+import { rethrowWithMessage } from './early-refusals.js';
 import { WriteGroup } from './group.js';
 import { hideAfterFailure, redactWritten } from './redact.js';
 
@@ -22,7 +23,7 @@ export function enterWrite<T>(model: ModelClass, given: Options | undefined, rou
     withUnitOfWork(model.sequelize, entry.options, (unit) => {
       unit.isWrite = true;
       return routes.checked(extended(entry, { unit, options: copyOf(entry.options) }));
-    });
+    }).catch((error: unknown) => rethrowWithMessage(error, entry.options));
   return enter(model, given, extended(routes, { checked }));
 }
 

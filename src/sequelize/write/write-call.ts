@@ -1,6 +1,6 @@
 import { TRUE } from '../../core/conditions/condition.js';
 import { Decider } from '../../core/policy/decider.js';
-import { hasGrant, refuse, type Applied } from '../../core/policy/decision.js';
+import { hasGrant, type Applied } from '../../core/policy/decision.js';
 import type { WriteAction } from '../../core/policy/rule.js';
 import { unsupported } from '../../core/errors.js';
 import { checkOperand, checkRangeValue } from '../rewrite/expressions.js';
@@ -19,7 +19,8 @@ import { leastIntent } from './collect/against-stored.js';
 import { withChangesOf, type Change } from './collect/changes.js';
 import { outOfReach } from './decide/refusals.js';
 import { lockReachable } from './decide/stored-rows.js';
-import { checkWritable, type Intent } from './decide/intent.js';
+import type { Intent } from './decide/intent.js';
+import { checkIntent } from './early-refusals.js';
 import { GroupCall, type WriteEntry } from './group-call.js';
 import { runsHooks, isAfterWrite, type Kind } from './hook-types.js';
 
@@ -89,12 +90,12 @@ export class WriteCall extends GroupCall {
   /** Throws if the intent can succeed on no row. */
   intend(action: WriteAction, changes: readonly Change[], schema = this.schema): Intent {
     const decision = this.group.decide(action, schema);
-    if (!hasGrant(decision)) throw refuse(decision, this.entry.subject);
     const intent = { decision, changes };
     const { subject, rules } = this.group.decider;
     const allGrants = (): readonly Applied[] =>
       new Decider(subject, 'skip', rules).decide(action, schema.name, schema).grants;
-    checkWritable(action === 'update' ? leastIntent(intent, this.group.view(schema)) : intent, allGrants);
+    const least = action === 'update' && hasGrant(decision) ? leastIntent(intent, this.group.view(schema)) : intent;
+    checkIntent(this.group.decider, least, this.instance, allGrants);
     return intent;
   }
 

@@ -26,6 +26,7 @@ import { deferredIn, isCount, writtenRuleOf } from '../counts/deferred.js';
 import type { CountedRow, StatementCounts } from '../counts/statement-counts.js';
 import { candidates } from './accepting.js';
 import { granted, unforced } from './intent.js';
+import { messageOfFailed, withMessage } from './messages.js';
 import { culprits, denial, forbid, type Explain, type MergedRule } from './refusals.js';
 import type { Restrictions } from './restrictions.js';
 import type { RowCheck } from './row-check.js';
@@ -142,7 +143,10 @@ export class Demands {
     return {
       condition: not(or([this.#withCounts(deny), ...this.restrictions.ofDeny(writtenRuleOf(deny)!)])),
       explain: () =>
-        denial(decision, deny, unforced(changes, this.check.used), ', by the rows that this write would leave'),
+        this.#told(
+          denial(decision, deny, unforced(changes, this.check.used), ', by the rows that this write would leave'),
+          [deny],
+        ),
     };
   }
 
@@ -150,7 +154,12 @@ export class Demands {
     const when = this.check.final.uncertain
       ? 'as the database would store it'
       : 'among the rows that this write would store';
-    return forbid(this.check.intent.decision, (names) => `${when}, the row does not meet ${names}.`, rules);
+    const error = forbid(this.check.intent.decision, (names) => `${when}, the row does not meet ${names}.`, rules);
+    return this.#told(error, rules);
+  }
+
+  #told(error: ForbiddenError, rules: readonly MergedRule[]): ForbiddenError {
+    return this.check.isNew || this.check.isReadable ? withMessage(error, messageOfFailed(rules)) : error;
   }
 
   #demandOfGrants(): Demand {

@@ -89,7 +89,7 @@ class Merger {
   #keyOfDeny(deny: Applied): unknown {
     if (hasItems(deny) || this.#isRetested(deny, (restrictions) => restrictions.ofDeny(deny).length > 0)) return deny;
     const covered = this.intent.changes.map((change) => Number(change.coveredBy(deny))).join('');
-    return `${deniesRows(deny)} ${covered} ${this.#pathsOf(deny)}`;
+    return `${deniesRows(deny)} ${covered} ${this.#pathsOf(deny)} ${deny.rule?.message ?? ''}`;
   }
 
   #settler(): Settle {

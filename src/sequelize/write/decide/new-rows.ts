@@ -1,5 +1,5 @@
 import { columnsOf, testsIn } from '../../../core/conditions/condition.js';
-import { hasGrant, hasItems, refuse, type Decision } from '../../../core/policy/decision.js';
+import { hasGrant, hasItems, type Decision } from '../../../core/policy/decision.js';
 import type { Instance, ModelClass, Options } from '../../internals/index.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
 import { Sql } from '../../../sql/sql.js';
@@ -10,10 +10,12 @@ import type { Change } from '../collect/changes.js';
 import { deferredIn, undeferred } from '../counts/deferred.js';
 import { lockParents, lockParentsOfCall, mayChangeCounts } from '../counts/lock-first.js';
 import { StatementCounts } from '../counts/statement-counts.js';
+import { checkIntent, refuseIntent } from '../early-refusals.js';
 import type { OwnWrite } from '../group.js';
 import type { WriteCall } from '../write-call.js';
-import { checkWritable, hasPresets } from './intent.js';
+import { hasPresets } from './intent.js';
 import { mergedRules, type MergedRules } from './merged-rules.js';
+import { forReader } from './messages.js';
 import { OwnWrites } from './own-writes.js';
 import { decideRows, explainRefusal, PendingRow } from './pending-rows.js';
 import { Restrictions, worstRestrictions } from './restrictions.js';
@@ -226,9 +228,9 @@ export async function decideNewRows(call: WriteCall, table: Table, rows: readonl
 }
 
 /** The error for a row that has been refused. */
-export async function errorOfNewRow({ entry, group }: WriteCall, table: Table, row: PendingRow): Promise<Error> {
+export async function errorOfNewRow({ group }: WriteCall, table: Table, row: PendingRow): Promise<Error> {
   const { intent } = row.checks[0]!;
-  if (!hasGrant(intent.decision)) return refuse(intent.decision, entry.subject);
-  checkWritable(intent);
-  return explainRefusal(group, table, row, row.refusal!);
+  if (!hasGrant(intent.decision)) return refuseIntent(group.decider, intent);
+  checkIntent(group.decider, intent);
+  return explainRefusal(group, table, row, forReader(row.refusal!, row.checks));
 }

@@ -31,6 +31,8 @@ export class RowCheck {
   /** The grants that were chosen. */
   used: readonly MergedRule[] = [];
   readonly isNew: boolean;
+  /** The actor may read the stored row, and so may be told a rule's message. */
+  isReadable = false;
 
   constructor(
     readonly intent: Intent,

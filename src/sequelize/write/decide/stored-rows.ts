@@ -16,6 +16,7 @@ import type { OwnWrite, WriteGroup } from '../group.js';
 import { questionsOf, visibleFieldsOf } from '../evidence.js';
 import { checkWritable, reachableRows, type Intent } from './intent.js';
 import { mergedRules, type MergedRules } from './merged-rules.js';
+import { forReader } from './messages.js';
 import { OwnWrites, updateOf } from './own-writes.js';
 import { decideRows, explainRefusal, PendingRow } from './pending-rows.js';
 import { outOfReach, type Refusal } from './refusals.js';
@@ -66,10 +67,11 @@ async function errorOf(
   intents: readonly Intent[],
   row: PendingRow,
   refusal: Refusal,
+  written?: Proposal,
 ): Promise<Error> {
   const view = group.view(table.schema);
-  if (refusal.revealing && !row.stored!.holds(view.rows)) return missingRow(intents, view);
-  return explainRefusal(group, table, row, refusal);
+  if (row.stored!.holds(view.rows)) return explainRefusal(group, table, row, forReader(refusal, row.checks, written));
+  return refusal.revealing ? missingRow(intents, view) : explainRefusal(group, table, row, refusal);
 }
 
 /** The checks that tell from the stored row alone whether it is within reach. */
@@ -124,8 +126,11 @@ export async function lockReachable(
   const [stored] = await table.findEach(keys, { questions, values, lock: true });
   if (!stored) throw missingRow(intents, view);
   const refusal = reachRefusal(checks, stored);
-  if (refusal) throw await errorOf(group, table, intents, new PendingRow(checks, stored), refusal);
-  return stored;
+  if (!refusal) return stored;
+  const { dataValues } = search.instance;
+  const changed = intents.flatMap(({ changes }) => changes).filter(({ name }) => name in dataValues);
+  const written = proposeUpdate(new Map(changed.map(({ name }) => [name, dataValues[name]])));
+  throw await errorOf(group, table, intents, new PendingRow(checks, stored), refusal, written);
 }
 
 function needsResolving(view: View, table: Table, write: StoredWrite): boolean {
@@ -220,12 +225,13 @@ export async function decideStoredRows(
     const { holds } = stored;
     // An error that depends on the stored values is only for a row that the actor can reach.
     const refusal = reachRefusal(reach, stored);
-    if (refusal) throw await errorOf(group, table, intents, new PendingRow(reach, stored), refusal);
+    if (refusal) throw await errorOf(group, table, intents, new PendingRow(reach, stored), refusal, proposal);
     const own = resolves ? resolveUpdate(table.schema, write, stored.values, visibleFieldsOf(view, holds)) : undefined;
     for (const intent of own?.intents ?? []) checkWritable(intent);
     const proposed = own?.replaced.size ? proposeUpdate(own.values) : proposal;
     const row = new PendingRow(checksOf(own?.intents ?? intents, proposed), stored);
     row.learn(questions, holds);
+    for (const check of row.checks) check.isReadable = holds(view.rows);
     rows.set(row, own?.replaced ?? NO_VALUES);
   }
   await decideRows(group, table, [...rows.keys()], restrictions, counts);

@@ -15,7 +15,8 @@ import { internalRoot } from '../../read/getter-root.js';
 import { fieldChange, inLayer, linkChange, nestedChange, type Change } from '../collect/changes.js';
 import { grantsAccess } from '../collect/links.js';
 import { AssociationCall } from '../association-call.js';
-import { checkWritable, type Intent } from '../decide/intent.js';
+import type { Intent } from '../decide/intent.js';
+import { checkIntent, refuseIntent } from '../early-refusals.js';
 import { outOfReach } from '../decide/refusals.js';
 import { decideStoredRows } from '../decide/stored-rows.js';
 import { runsHooks } from '../hook-types.js';
@@ -73,7 +74,7 @@ function linksByPath(call: AssociationCall, layer: number, change: Change): bool
  * Links that the policy does not name are changed by whoever may update the source's association and read the target.
  * Returns what must then be checked on the source; undefined where the through model's own rules decide.
  */
-function planLinks(call: AssociationCall, targets: unknown): Intent | undefined {
+function planLinks(call: AssociationCall, row: Instance, targets: unknown): Intent | undefined {
   const { group, relation, entry } = call;
   const { link, source } = relation;
   const through = link!.target;
@@ -89,14 +90,15 @@ function planLinks(call: AssociationCall, targets: unknown): Intent | undefined 
       ),
     );
   const decision = onPaths('update', source);
-  for (const needed of [decision, onPaths('read', relation.target)])
-    if (!hasGrant(needed)) throw refuse(needed, entry.subject);
+  if (!hasGrant(decision)) throw refuseIntent(group.decider, { decision, changes: [nestedChange(hops)] }, row);
+  const reading = onPaths('read', relation.target);
+  if (!hasGrant(reading)) throw refuse(reading, entry.subject);
   const columns = linkColumns(call, targets).map((name) =>
     linkChange(hops, { relation: link!, byName: true }, fieldChange(through, name)),
   );
   const changes = byPath.flatMap((layer) => [nestedChange(hops), ...columns].map((change) => inLayer(layer, change)));
   const intent = { decision, changes };
-  checkWritable(intent);
+  checkIntent(group.decider, intent, row);
   for (const layer of byPath) {
     const where = toReadableTargets(call, layer);
     group.permit(through, layer, (action) => ({
@@ -156,7 +158,7 @@ export const guardLinkWrite =
       const checked = async (entry: WriteEntry): Promise<unknown> => {
         const call = new AssociationCall(entry, relation);
         const intent =
-          relation.link && method !== 'create' ? await call.settle(() => planLinks(call, subject)) : undefined;
+          relation.link && method !== 'create' ? await call.settle(() => planLinks(call, source, subject)) : undefined;
         if (entry.hookQuery && (method === 'set' || method === 'remove'))
           await call.settle(() => requireAllLinks(call, intent !== undefined));
         const standIn =

@@ -27,6 +27,7 @@ import { leastIntent } from '../collect/against-stored.js';
 import { reachableRows } from '../decide/intent.js';
 import { serveIndividualHooks } from './individual-hooks.js';
 import { lockBeforeCreateHooks } from '../decide/new-rows.js';
+import { refuseIntent } from '../early-refusals.js';
 import { snapshot } from '../unredacted-row.js';
 import { WriteCall } from '../write-call.js';
 import { enterWrite, type WriteEntry } from '../group-call.js';
@@ -209,7 +210,7 @@ export const guardUpsert = (original: WithValues): WithValues =>
           changes,
         }));
         if (!call.intents.slice(0, 2).some(({ decision }) => hasGrant(decision)))
-          throw refuse(call.intents[0]!.decision, entry.subject);
+          throw refuseIntent(call.group.decider, call.intents[0]!);
         checkConflictOptions(call);
       });
       // Sequelize has built the row by then, so the hook may have the caller's own object, as it does without the guard.

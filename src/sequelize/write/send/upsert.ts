@@ -6,7 +6,7 @@ import once from 'lodash/once.js';
 import { UniqueConstraintError } from 'sequelize';
 import { TRUE } from '../../../core/conditions/condition.js';
 import { convert, toAttributeValue } from '../../../core/conditions/values.js';
-import { hasGrant, hasItems, refuse, type Applied } from '../../../core/policy/decision.js';
+import { hasGrant, hasItems, type Applied } from '../../../core/policy/decision.js';
 import type { ModelClass } from '../../internals/index.js';
 import { timestampsOf } from '../../internals/private-members.js';
 import { schemaOf, type ModelColumn, type ModelSchema } from '../../models/model-schema.js';
@@ -26,6 +26,7 @@ import type { Intent } from '../decide/intent.js';
 import { askAhead, type WithAnswers } from '../decide/met-rows.js';
 import { decideNewRows, newRow, type NewRow } from '../decide/new-rows.js';
 import type { StoredWrite } from '../decide/stored-rows.js';
+import { refuseIntent } from '../early-refusals.js';
 import { decidedWrite, enforce, sendChecked, type Sending, type Sent, type Verdict, type Write } from '../enforce.js';
 import { snapshot } from '../unredacted-row.js';
 import type { WriteCall } from '../write-call.js';
@@ -99,7 +100,7 @@ function intentsFor(
     const action = values.get(deletedAt) === null ? 'restore' : 'delete';
     intents.push({ decision: group.decide(action, schema), changes: [] });
   }
-  for (const { decision } of intents) if (!hasGrant(decision)) throw refuse(decision, call.entry.subject);
+  for (const intent of intents) if (!hasGrant(intent.decision)) throw refuseIntent(group.decider, intent, met.key);
   return intents;
 }
 
