@@ -19,6 +19,7 @@ import { Translator, type HeldRule } from './logic/translator.js';
 export class RoleAccess {
   readonly grants: readonly HeldRule[];
   readonly denies: readonly HeldRule[];
+  readonly stamps: readonly HeldRule[];
   /** The denies that refuse the row, and not only some of its fields. */
   readonly rowDenies: readonly HeldRule[];
   readonly translator: Translator;
@@ -33,13 +34,23 @@ export class RoleAccess {
     readonly resource: string,
     readonly schema: ModelSchema | undefined,
   ) {
-    ({ grants: this.grants, denies: this.denies } = decider.held.program(action, resource, schema, 'all'));
+    ({
+      grants: this.grants,
+      denies: this.denies,
+      stamps: this.stamps,
+    } = decider.held.program(action, resource, schema, 'all'));
     this.rowDenies = this.denies.filter(({ rule }) => rule.fields.all);
     this.translator = new Translator(words, { held: decider.held });
   }
 
   get isAlwaysDenied(): boolean {
     return this.rowDenies.some((deny) => this.holds(deny) === true);
+  }
+
+  isAlwaysStamped(name: string): boolean {
+    return this.stamps.some(
+      ({ rule, condition }) => rule.presets!.has(name) && !(condition ?? rule.where ?? rule.check),
+    );
   }
 
   /** When a rule holds, in words; undefined if it always does. */

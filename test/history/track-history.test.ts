@@ -54,9 +54,12 @@ describe.each(modes)('history on $name (guarded: $guarded)', (database) => {
     .where({ budget: { $gt: 1000 } })
     .on('project');
   ac.grant('staff').execute(['read', 'restore']).on('note');
-  ac.grant('staff').execute('create').set({ createdBy: '$.user.id' }).on('note', ['id', 'text']);
-  ac.grant('staff').execute('update').set({ updatedBy: '$.user.id' }).on('note', ['text']);
-  ac.grant('staff').execute('delete').set({ deletedBy: '$.user.id' }).on('note');
+  ac.grant('staff').execute('create').on('note', ['id', 'text']);
+  ac.stamp('*').execute('create').set({ createdBy: '$.user.id' }).on('note');
+  ac.grant('staff').execute('update').on('note', ['text']);
+  ac.stamp('*').execute('update').set({ updatedBy: '$.user.id' }).on('note');
+  ac.grant('staff').execute('delete').on('note');
+  ac.stamp('*').execute('delete').set({ deletedBy: '$.user.id' }).on('note');
   if (database.guarded) guard(sequelize, ac);
   const as = { actor: ac.can('staff').context({ user: { id: 7 } }) };
 

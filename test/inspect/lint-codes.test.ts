@@ -2,6 +2,11 @@ import { describe, expect, it } from 'vitest';
 import { CODES } from '../../src/inspect/lint/finding.js';
 import { deny, equals, found, grant, ME, readJoined, readOwn, readTasks } from './lint-setup.js';
 
+const closing = { where: { state: 'open' }, check: true, attributes: ['state'] };
+const closes = { ...grant('update', 'Task', closing), set: { ownerId: ME } };
+const closesUnrecorded = grant('update', 'Task', { ...closing, role: 'boss' });
+const notByCloser = deny('delete', 'Task', { where: { ownerId: ME } });
+
 /** For each code: what is wrong, a policy with that fault, what the finding says, and twins that are clean. */
 const CASES: Record<string, [what: string, faulty: object[], says: RegExp, ...clean: object[][]][]> = {
   'invalid-rule': [
@@ -76,6 +81,17 @@ const CASES: Record<string, [what: string, faulty: object[], says: RegExp, ...cl
       /where Task.projectId is NULL/,
       [deny('read', 'Task', { where: { $not: { project: { shopId: '$.shop' } } } })],
       [deny('read', 'Task', { where: { author: { shopId: { $ne: '$.shop' } } } })],
+    ],
+  ],
+  'partial-preset': [
+    [
+      'a second role that closes a task unrecorded',
+      [closes, notByCloser, closesUnrecorded],
+      /^warning It tests Task.ownerId, which "grant user update on Task" presets on update and "grant boss/,
+      [closes, notByCloser],
+      [closes, notByCloser, { ...closesUnrecorded, attributes: ['title'] }],
+      [closes, notByCloser, { ...closesUnrecorded, where: { state: 'shut' } }],
+      [closes, notByCloser, closesUnrecorded, grant('update', 'Task', { role: '*', effect: 'stamp', set: closes.set })],
     ],
   ],
   'never-holds': [

@@ -127,6 +127,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
       note: STRING,
       approvedBy: STRING,
       pinCode: STRING,
+      stampedBy: INTEGER,
       prefs: DataTypes.JSON,
     });
     const Log = sequelize.define('Log', { write: INTEGER });
@@ -160,6 +161,17 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
       );
     }
 
+    /** Adds a stamp, and gives whether it is due on a write. One whose test is unknown must refuse the write. */
+    function randomStamp(dice: Dice, action: string) {
+      const [where, check] = dice.times(2, 2, () => (dice.chance(45) ? dice.pick(TESTS) : undefined));
+      const stamp = ac.stamp(dice.pick(['*', 'user'])).execute(action);
+      if (where) stamp.where(where[0]);
+      if (check) stamp.check(check[0]);
+      stamp.set({ stampedBy: '$.me' }).on('Item');
+      return (old, now, ifUnknown: boolean) =>
+        (where?.[1](old ?? now, ifUnknown) ?? true) && (check?.[1](now, ifUnknown) ?? true);
+    }
+
     /** Sets up a policy, and gives for each action whether it allows a row. */
     function randomPolicy(dice: Dice) {
       ac.reset();
@@ -167,6 +179,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
       ac.grant('user').execute('read').on('Item', ['*', '!pinCode', '!prefs.apiKey']);
       ac.grant('user').execute('*').on('Log');
       const allows = {};
+      const stamps = {};
       for (const action of ['create', 'update', 'delete']) {
         const granted = dice.times(0, 2, () => dice.pick(TESTS));
         const denied = dice.times(0, 1, () => dice.pick(TESTS));
@@ -177,9 +190,10 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
         grant.on('Item', action === 'update' ? ['*', '!pinCode', '!approvedBy'] : ['*']);
         for (const [condition] of denied) ac.deny('user').execute(action).where(condition).on('Item');
         const meets = (tests, row) => tests.some(([, test]) => test(row, tests === denied));
+        if (action !== 'delete' && dice.chance(50)) stamps[action] = randomStamp(dice, action);
         allows[action] = (row) => (granted.length === 0 || meets(granted, row)) && !meets(denied, row);
       }
-      return { allows, voidsApproval };
+      return { allows, voidsApproval, stamps };
     }
 
     /** Gives the model scopes and hooks. Each hook learns from the `write` option which write it is a part of. */
@@ -289,7 +303,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
     const exempt = exemptions({ 'an instance finds another row by its key, as it does without the guard': 15 });
     const seen = new Set<string>();
 
-    function compare(before, after, write, { allows, voidsApproval }) {
+    function compare(before, after, write, { allows, voidsApproval, stamps }) {
       let changed = 0;
       for (const tag of new Set([...before.keys(), ...after.keys()])) {
         const [old, now] = [before.get(tag), after.get(tag)];
@@ -300,6 +314,12 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
         const story = `${write.label} made ${JSON.stringify(now)} of ${JSON.stringify(old)}`;
         seen.add(action);
         for (const row of [old, now]) if (row) expect(allows[action](row), `not allowed: ${story}`).toBe(true);
+        if (now) {
+          const isDue = (ifUnknown) => stamps[action]?.(old, now, ifUnknown) ?? false;
+          expect(isDue(true), `stamp in doubt: ${story}`).toBe(isDue(false));
+          expect(now.stampedBy, `stamp: ${story}`).toBe(isDue(false) ? 1 : (old?.stampedBy ?? null));
+          if (isDue(false)) seen.add('stamp');
+        }
         if (!old) continue;
         changed++;
         if (!write.targets.includes(tag)) {
@@ -312,7 +332,9 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
           expect(isExempt && changed === 1, `another row: ${story}`).toBe(true);
         }
         if (!now) continue;
-        const unnamed = differing.filter((name) => !write.columns.includes(name) && name !== 'approvedBy');
+        const unnamed = differing.filter(
+          (name) => !write.columns.includes(name) && name !== 'approvedBy' && name !== 'stampedBy',
+        );
         expect(unnamed, `lost: ${story}`).toEqual([]);
         expect(now.prefs?.apiKey, `lost: ${story}`).toBe(old.prefs?.apiKey);
         expect(now.approvedBy, `preset: ${story}`).toBe(voidsApproval ? null : old.approvedBy);
@@ -369,7 +391,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
     it('each changed row was allowed before and after', { timeout: PROOF_TIMEOUT }, async () => {
       await forAll(long ? 2 : 15, holds);
       exempt.expectWithinLimits();
-      expect([...seen].sort()).toEqual(['create', 'delete', 'refusal', 'update']);
+      expect([...seen].sort()).toEqual(['create', 'delete', 'refusal', 'stamp', 'update']);
     });
 
     // SQLite alters none of these values.
@@ -377,7 +399,7 @@ describe.each(databases)('no write gets past the policy, and nothing is lost, on
     it('that fails once stored rows go untested', async () => {
       const verify = await import('../../src/sequelize/write/verify.js');
       vi.spyOn(verify, 'verifyWritten').mockResolvedValue();
-      expect(await counterexample(150, holds)).toMatch(/not allowed/);
+      expect(await counterexample(150, holds)).toMatch(/not allowed|stamp/);
     });
   });
 });

@@ -113,12 +113,12 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    * @example ac.grant('client').execute('read').where({ clientId: '$.user.id' }).on('Order', ['*', '!margin'])
    */
   grant(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
-    return this.#startRule(false, roleOrGrant, this.#callerOf('grant'));
+    return this.#startRule(undefined, roleOrGrant, this.#callerOf('grant'));
   }
 
   /** The same as `grant`. */
   allow(roleOrGrant?: RolesOrGrant<S>): AccessOf<S> {
-    return this.#startRule(false, roleOrGrant, this.#callerOf('allow'));
+    return this.#startRule(undefined, roleOrGrant, this.#callerOf('allow'));
   }
 
   /**
@@ -127,7 +127,16 @@ export class AccessControl<in out S extends PolicyTypes = any> {
    * @example ac.deny('*').execute('update').where({ status: 'paid' }).on('Order')
    */
   deny(roleOrGrant?: RolesOrGrant<S, '*'>): AccessOf<S> {
-    return this.#startRule(true, roleOrGrant, this.#callerOf('deny'));
+    return this.#startRule('deny', roleOrGrant, this.#callerOf('deny'));
+  }
+
+  /**
+   * Starts a rule that forces values on each write that it matches, and grants nothing. The role `'*'` means everyone.
+   *
+   * @example ac.stamp('*').execute('update').set({ updatedBy: '$.user.id' }).on('Note')
+   */
+  stamp(roleOrGrant?: RolesOrGrant<S, '*'>): AccessOf<S> {
+    return this.#startRule('stamp', roleOrGrant, this.#callerOf('stamp'));
   }
 
   /**
@@ -332,8 +341,8 @@ export class AccessControl<in out S extends PolicyTypes = any> {
     return new this.#Query(principal, action, { resource, skips, sync });
   }
 
-  #startRule(denies: boolean, roleOrGrant: unknown, locate: Locate): AccessOf<S> {
-    return new Access(this.#policy, denies, roleOrGrant as Names | Grant, locate) as AccessOf<S>;
+  #startRule(effect: 'deny' | 'stamp' | undefined, roleOrGrant: unknown, locate: Locate): AccessOf<S> {
+    return new Access(this.#policy, effect, roleOrGrant as Names | Grant, locate) as AccessOf<S>;
   }
 
   #load(grants: Grants, ignore: readonly string[] | undefined, locate: Locate): void {

@@ -39,7 +39,12 @@ export class Access {
   readonly #fresh = new Set<keyof RuleSource>();
 
   /** @internal */
-  constructor(policy: Policy, denies: boolean, roleOrGrant: Names | Grant | undefined, locate: Locate) {
+  constructor(
+    policy: Policy,
+    effect: 'deny' | 'stamp' | undefined,
+    roleOrGrant: Names | Grant | undefined,
+    locate: Locate,
+  ) {
     this.#policy = policy;
     this.#locate = locate;
     const { role, extend, ...source } = isPlainObject(roleOrGrant)
@@ -47,7 +52,7 @@ export class Access {
       : { role: roleOrGrant, extend: undefined };
     this.#role = role;
     Object.assign(this.#source, source);
-    if (denies) this.#source.effect = 'deny';
+    if (effect) this.#source.effect = effect;
     if (isPlainObject(roleOrGrant)) {
       if (extend !== undefined) this.extend(extend as Names);
       else if (['role', 'action', 'resource'].every((key) => roleOrGrant[key] !== undefined)) this.commit();
@@ -236,18 +241,27 @@ export class Access {
 
   /** Starts the next rule, a grant. */
   grant(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, false, roleOrGrant, this.#policy.adapter.callerOf(this, 'grant'));
+    return new Access(this.#policy, undefined, roleOrGrant, this.#policy.adapter.callerOf(this, 'grant'));
   }
 
   /** Starts the next rule, a deny. */
   deny(roleOrGrant?: Names | Grant): Access {
-    return new Access(this.#policy, true, roleOrGrant, this.#policy.adapter.callerOf(this, 'deny'));
+    return new Access(this.#policy, 'deny', roleOrGrant, this.#policy.adapter.callerOf(this, 'deny'));
+  }
+
+  /** Starts the next rule, a stamp. */
+  stamp(roleOrGrant?: Names | Grant): Access {
+    return new Access(this.#policy, 'stamp', roleOrGrant, this.#policy.adapter.callerOf(this, 'stamp'));
   }
 
   /** @internal */
   describeDraft(): string {
     const { effect, name, action } = this.#source;
-    const what = effect ? 'A deny' : this.#committed ? 'A restriction written after .on()' : 'A restricted grant';
+    const what = effect
+      ? `A ${effect === 'stamp' ? effect : 'deny'}`
+      : this.#committed
+        ? 'A restriction written after .on()'
+        : 'A restricted grant';
     const label =
       typeof name === 'string' ? name : [this.#role, action].flatMap((part) => toArray(part ?? [])).join(' ');
     return `${what} ("${label}")`;

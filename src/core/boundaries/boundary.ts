@@ -153,6 +153,6 @@ export class Boundary {
     if (inherited && program.grants.length + program.denies.length === 0) return inherited;
     const own = this.#applied(decider, layer, program, purpose);
     if (!inherited) return own;
-    return { ...own, grants: [...inherited.grants, ...own.grants], denies: [...inherited.denies, ...own.denies] };
+    return { ...inherited, grants: [...inherited.grants, ...own.grants], denies: [...inherited.denies, ...own.denies] };
   }
 }

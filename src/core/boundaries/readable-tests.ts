@@ -21,7 +21,7 @@ import {
 import { sourceOf } from '../conditions/derived.js';
 import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { checkLimit } from '../limits.js';
-import type { Applied, Decision } from '../policy/decision.js';
+import { forcedNames, type Applied, type Decision } from '../policy/decision.js';
 import type { View } from '../policy/view.js';
 
 /** What is known of the actor that a boundary narrows. */
@@ -161,8 +161,7 @@ class ReadableTests {
 /** Whether the caller chooses this value of a new row, and so knows it. */
 const isGiven = (layers: readonly Decision[], { name }: Column): boolean =>
   layers.every(
-    ({ grants }) =>
-      grants.some(({ fields }) => fields.child(name).all) && !grants.some(({ presets }) => presets?.has(name)),
+    (layer) => layer.grants.some(({ fields }) => fields.child(name).all) && !forcedNames(layer).includes(name),
   );
 
 /** The tests in the rules of each decision so far. Each may bring in all that the layers below it test, so a stack multiplies them. */

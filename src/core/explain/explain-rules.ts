@@ -4,6 +4,7 @@ import { evaluate, withValues } from '../conditions/evaluate.js';
 import type { Decider } from '../policy/decider.js';
 import { hasItems, type Applied } from '../policy/decision.js';
 import { rolesIn } from '../policy/roles.js';
+import { isStamp } from '../policy/rule.js';
 import type { Extension } from '../policy/rule-store.js';
 import { ContextFacts } from './context-facts.js';
 import type { ContextWords } from './context-words.js';
@@ -11,7 +12,7 @@ import type { ExplainedRule } from './explanation.js';
 import { layerRules, type LayerRule } from './layer-rules.js';
 import { missingValues } from './missing-values.js';
 import { decidingFacts } from './row-facts.js';
-import { asWritten, joinPhrases, rowPhrase, type Phrase } from './row-words.js';
+import { asWritten, joinPhrases, presetWords, rowPhrase, type Phrase } from './row-words.js';
 import { conditionWords } from './rule-words.js';
 import type { Tests } from './tests.js';
 
@@ -66,6 +67,18 @@ function inGeneral(tests: Tests, applied: Applied, denies: boolean): Outcome {
   return { held: null, facts: hasItems(applied) ? [...facts, 'its item function must return true'] : facts };
 }
 
+/** A stamp of a new row sees the presets of the grant that allows it. */
+function ofStamp({ row, decision, holds }: Tests, { where, check }: Applied): Outcome {
+  const isNew = decision.action === 'create';
+  const test = isNew ? check : where;
+  const presets = isNew && row && decision.grants.find((grant) => evaluate(holds(grant), row) === true)?.presets;
+  const tested = presets ? withValues(row, presets) : row;
+  const answer = tested ? evaluate(test, tested) : test === TRUE || 'open';
+  if (typeof answer === 'boolean' && (!answer || isNew || check === TRUE))
+    return { held: answer, facts: tested ? decidingFacts(test, tested) : [] };
+  return { held: null, facts: ['the row and the write decide'] };
+}
+
 /** What a boundary's rule tests, and is sure to be hidden from the actor. */
 function hiddenFacts({ row }: Tests, applied: Applied | undefined): string[] {
   return [...(applied?.hidden ?? [])]
@@ -81,7 +94,7 @@ function explainRule(
   words: ContextWords,
 ): RuleReport {
   const { rule, roles } = reached;
-  const { action, schema, grants, denies } = tests.decision;
+  const { action, schema, grants, denies, stamps } = tests.decision;
   const context = new ContextFacts(reached.condition, decider, words);
   const passes = context.truth ?? rule.denies;
   // The denies behind an attribute's roles are made anew with each program, so only their labels match.
@@ -91,7 +104,10 @@ function explainRule(
   );
   const unusable = passes ? missingValues(reached, action, schema, decider) : [];
   const outcomeOf = tests.row ? onRow : inGeneral;
-  const { held, facts } = applied ? outcomeOf(tests, applied, rule.denies) : { held: false, facts: [] };
+  // A stamp that cannot be put on is among the denies.
+  const stamp = stamps?.find((one) => one.rule === rule);
+  const otherwise = stamp ? ofStamp(tests, stamp) : { held: false, facts: [] };
+  const { held, facts } = applied ? outcomeOf(tests, applied, rule.denies) : otherwise;
 
   const unknowns = [
     ...(context.truth === undefined ? context.facts : []),
@@ -99,18 +115,20 @@ function explainRule(
     ...hiddenFacts(tests, applied),
   ];
   // An unknown value can only count against the actor, so it explains no other outcome.
-  const restsOnUnknown = unknowns.length > 0 && held === rule.denies;
+  const restsOnUnknown = unknowns.length > 0 && (held === rule.denies || (stamp !== undefined && held === null));
   const ofContext = !passes || (held && context.truth) ? context.facts : [];
   const reasons = [...new Set([...ofContext, ...facts, ...(restsOnUnknown ? unknowns : [])])];
   const when = conditionWords(reached, action, words);
   const unconditional = ofModel ? "the attribute's roles do not allow it" : 'it has no condition';
   const unspoken = when === undefined ? unconditional : `for this actor, it holds on ${held ? 'every' : 'no'} row`;
-  const remark = restsOnUnknown && rule.denies ? ', and an unknown value never lifts a deny' : '';
+  const effect = isStamp(rule) ? 'stamp' : rule.denies ? 'deny' : 'grant';
+  const remark = restsOnUnknown && rule.denies ? `, and an unknown value never lifts a ${effect}` : '';
   return {
-    decidesRows: !rule.denies || rule.fields.all,
+    decidesRows: !rule.denies || (applied ?? rule).fields.all,
     explained: {
       label: rule.label,
-      effect: rule.denies ? 'deny' : 'grant',
+      effect,
+      ...(isStamp(rule) && { sets: presetWords(rule.presets!) }),
       origin: rule.locate(),
       ...(layer > 0 && { boundary: layer }),
       through: roles === undefined ? [] : routeTo(rule.role, roles, decider, context.held),

@@ -34,11 +34,16 @@ interface Part {
 function partOf(decider: Decider, decision: Decision, testsOf: (decision: Decision) => Tests): Part {
   const tests = testsOf(decision);
   const { row, decision: settled } = tests;
-  // A boundary's rules see a written row with the presets that the roles put on it.
+  // A boundary's rules see a written row with the presets and stamps that the roles put on it.
   const { presets } =
     (row && settled.grants.find((grant) => evaluate(tests.holds(grant), row))) ?? settled.grants[0] ?? {};
+  const { stamps } = decision;
   const alone = layersOf(decision)?.map((layer, index) =>
-    testsOf(index && presets ? { ...layer, grants: layer.grants.map((grant) => ({ ...grant, presets })) } : layer),
+    testsOf(
+      index
+        ? { ...layer, stamps, grants: layer.grants.map((grant) => (presets ? { ...grant, presets } : grant)) }
+        : layer,
+    ),
   );
   return {
     tests,
@@ -61,16 +66,17 @@ function reasonFor(verdict: Verdict, { tests, layers }: Part): Reason {
 }
 
 function reasonIn(verdict: Verdict, tests: Tests, rules: readonly RuleReport[]): Reason {
-  const holding = (effect: string): string | undefined =>
-    rules.find(({ explained, decidesRows }) => decidesRows && explained.effect === effect && explained.held)?.explained
-      .label;
+  const holding = (isGrant: boolean): string | undefined =>
+    rules.find(
+      ({ explained, decidesRows }) => decidesRows && (explained.effect === 'grant') === isGrant && explained.held,
+    )?.explained.label;
   if (verdict === 'depends') {
     const misfit = tests.row && misfitIn(tests.allowed(undefined, true), tests.row);
     if (misfit) return { reason: `The row's ${misfit}.` };
     const lacking = tests.row && evaluate(tests.allowed(undefined, true), tests.row);
     return { reason: lacking ? `The rules need "${lacking}", which the row lacks.` : 'The row decides.' };
   }
-  const rule = holding(verdict === 'allowed' ? 'grant' : 'deny');
+  const rule = holding(verdict === 'allowed');
   if (rule !== undefined)
     return { reason: `The rule "${rule}" ${verdict === 'allowed' ? 'grants' : 'denies'} it.`, rule };
   const grants = rules.map(({ explained }) => explained).filter(({ effect }) => effect === 'grant');

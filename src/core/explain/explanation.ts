@@ -10,8 +10,10 @@ export type FieldVerdict = Verdict | 'masked' | 'partial';
 export interface ExplainedRule {
   /** The name given to `.named()`, or one made from the rule. */
   readonly label: string;
-  /** Whether the rule allows or refuses. */
-  readonly effect: 'grant' | 'deny';
+  /** Whether the rule allows, refuses or stamps. */
+  readonly effect: 'grant' | 'deny' | 'stamp';
+  /** For a stamp, what it sets, in words. */
+  readonly sets?: string;
   /** Where the rule was defined. The core entry does not record it. */
   readonly origin: Origin | undefined;
   /** Which of the actor's boundaries has the rule, counted from 1. Absent for a rule of the actor's roles. */
@@ -84,10 +86,11 @@ function ruleLines(rule: ExplainedRule, showOrigin: ShowOrigin): string[] {
   const { label, effect, origin, boundary, through, when, attributes, held, because } = rule;
   const outcome = held === null ? 'may hold' : held ? 'holds' : 'does not hold';
   return [
-    `  ${effect === 'deny' ? 'Deny' : 'Grant'} "${label}" ${boundary ? `of boundary ${boundary} ` : ''}${outcome}`,
+    `  ${{ grant: 'Grant', deny: 'Deny', stamp: 'Stamp' }[effect]} "${label}" ${boundary ? `of boundary ${boundary} ` : ''}${outcome}`,
     ...entry('    ', 'defined', origin && showOrigin(origin)),
     ...entry('    ', 'role', through[0] === '*' ? 'everyone' : through.join(', which extends ')),
     ...entry('    ', 'when', when),
+    ...entry('    ', 'sets', rule.sets),
     ...entry('    ', 'fields', attributes.join() === '*' ? undefined : attributes.join(', ')),
     ...entry('    ', 'message', rule.message),
     ...entry('    ', held === null ? 'open' : 'because', because),

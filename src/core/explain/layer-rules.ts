@@ -21,9 +21,14 @@ export function layerRules(
   const { subject, held } = decider;
   const parts = subject.boundaries?.[layer - 1]?.parts(decider.rules) ?? [{ rules: held, roles: subject.roles }];
   const rules = parts.flatMap(({ rules, roles, condition: via }) => {
-    const { grants, denies } = rules.program(action, resource, schema, 'all');
+    const { grants, denies, stamps } = rules.program(action, resource, schema, 'all');
     const asked = roles === undefined ? held : rules;
-    return [...grants, ...denies].map((one) => ({ ...one, condition: both(via, one.condition), roles, asked }));
+    return [...grants, ...denies, ...stamps].map((one) => ({
+      ...one,
+      condition: both(via, one.condition),
+      roles,
+      asked,
+    }));
   });
   return { rules, words: new ContextWords(subject.policy.store, [...parts, ...rules.map(({ rule }) => rule)]) };
 }

@@ -1,14 +1,15 @@
 import type { Candidate } from '../policy/compiled-rule.js';
-import type { Rule } from '../policy/rule.js';
+import { isStamp, type Rule } from '../policy/rule.js';
 import type { ContextWords } from './context-words.js';
 import { bracketed, functionName, joinPhrases, rowPhrase, type Phrase } from './row-words.js';
 
 /** Whether the rule's own `check` has a say in this action. */
-export const checksIn = ({ check }: Rule, action: string): boolean =>
-  check !== undefined && action !== 'read' && action !== 'delete';
+export const checksIn = (rule: Rule, action: string): boolean =>
+  rule.check !== undefined && action !== 'read' && (action !== 'delete' || isStamp(rule));
 
 function rowPhrases(rule: Rule, action: string): Phrase[] {
-  const { where, check, denies } = rule;
+  const { where, check } = rule;
+  const denies = rule.denies && !isStamp(rule);
   const before = where && rowPhrase(where);
   if (!check || !checksIn(rule, action)) return before ? [before] : denies && check ? [{ text: 'never' }] : [];
   const checked = rowPhrase(check);

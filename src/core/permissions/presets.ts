@@ -2,7 +2,7 @@
 import { and, mapTests, not, or, type Condition } from '../conditions/condition.js';
 import { invalidRule } from '../errors.js';
 import type { Decider } from '../policy/decider.js';
-import type { Applied, Decision, Presets } from '../policy/decision.js';
+import { forcedNames, isSure, type Applied, type Decision, type Presets } from '../policy/decision.js';
 import { isSameData } from '../same-data.js';
 
 export function mergePresets(
@@ -72,11 +72,15 @@ export function withGrantedPresets(condition: Condition, granting: Granting, dec
 
 /** The decision without the tests that its presets answer, whatever is written. */
 export function settledByPresets(decider: Decider, decision: Decision): Decision {
-  if (!decision.grants.some(({ presets }) => presets)) return decision;
+  if (forcedNames(decision).length === 0) return decision;
+  const { stamps = [] } = decision;
+  const sure = stamps.filter(isSure).flatMap(({ presets }) => [...presets]);
+  const onRow = (condition: Condition, onWritten: (test: Condition) => Condition): Condition =>
+    onWritten(withPresets(condition, new Map(sure), decider));
   const settle = (applied: Applied, onWritten: (test: Condition) => Condition): Applied => ({
     ...applied,
-    where: decision.action === 'create' ? onWritten(applied.where) : applied.where,
-    check: onWritten(applied.check),
+    where: decision.action === 'create' ? onRow(applied.where, onWritten) : applied.where,
+    check: onRow(applied.check, onWritten),
   });
   const grants = decision.grants.map((grant) => settle(grant, (test) => withPresets(test, grant.presets, decider)));
   const granting: Granting = { grants, holds: ({ where, check }) => and([where, check]), given: [] };

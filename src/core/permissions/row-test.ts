@@ -6,6 +6,7 @@ import { deniesRows, hasItems, type Applied, type Decision } from '../policy/dec
 import { unknownField } from '../policy/field-test.js';
 import { descend, type Step } from '../policy/fields.js';
 import { isWriteAction } from '../policy/rule.js';
+import { Stamping } from '../policy/stamps.js';
 import { View } from '../policy/view.js';
 import {
   checkPresets,
@@ -17,6 +18,9 @@ import {
 } from './presets.js';
 
 export type ItemResults = ReadonlyMap<Applied, boolean> | undefined;
+
+const stampingOf = (decider: Decider, { stamps }: Decision): Stamping | undefined =>
+  stamps && new Stamping(stamps, (test, values) => withPresets(test, values, decider));
 
 /** The presets that a write would get, if the item functions of its grants agree. */
 function likelyPresets(decider: Decider, decision: Decision, row: object, written: object): [string, unknown][] {
@@ -34,7 +38,7 @@ export function callItems(decider: Decider, decision: Decision, row: object, cha
   const written = isNew ? row : changes;
   return [...decision.grants, ...decision.denies].filter(hasItems).map((applied) => {
     const presets = applied.rule!.denies ? likelyPresets(decider, decision, row, written) : applied.presets;
-    const forced = Object.fromEntries(presets ?? []);
+    const forced = Object.fromEntries([...(presets ?? []), ...(stampingOf(decider, decision)?.sure ?? [])]);
     const whole = { ...decider.adapter.valuesOf(row), ...(isNew && forced) };
     return [applied, decider.runItems(applied, whole, { ...decider.adapter.valuesOf(written), ...forced })];
   });
@@ -46,13 +50,14 @@ export function itemResults(decider: Decider, decision: Decision, row: object, c
 }
 
 /** What a rule asks of the row at hand. For a create that is the new row, with the rule's own presets on it. */
-function ownTest(decider: Decider, applied: Applied, { action, schema }: Decision, items: ItemResults): Condition {
+function ownTest(decider: Decider, applied: Applied, decision: Decision, items: ItemResults): Condition {
+  const { action, schema } = decision;
   const { where, check, presets, rule } = applied;
   if (items?.get(applied) === false) return FALSE;
   const isNew = action === 'create';
   const asked = isNew ? (rule?.denies ? or : and)([where, check]) : where;
   const test = schema ? decider.adapter.modelEngine().withOwnRowCounted(asked, action, !rule?.denies) : asked;
-  return isNew ? withPresets(test, presets, decider) : test;
+  return isNew ? withPresets(stampingOf(decider, decision)?.test(test) ?? test, presets, decider) : test;
 }
 
 function grantingOf(decider: Decider, decision: Decision, items: ItemResults, given: readonly string[]): Granting {

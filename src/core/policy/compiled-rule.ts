@@ -1,4 +1,4 @@
-import { constant, FALSE, TRUE } from '../conditions/condition.js';
+import { and, constant, FALSE, TRUE } from '../conditions/condition.js';
 import type { ContextCondition } from '../conditions/context-condition.js';
 import { convertLiteral, readOperand, type OperandSource } from '../conditions/fold-values.js';
 import { compile, fold, type Folded, type FoldEnvironment } from '../conditions/fold.js';
@@ -8,9 +8,9 @@ import { isMissing } from '../conditions/truth.js';
 import { convert, isComparable, toAttributeValue, type Value } from '../conditions/values.js';
 import { invalidRule } from '../errors.js';
 import { detached } from '../support.js';
-import type { Applied, Presets } from './decision.js';
+import type { Applied, Presets, Stamp } from './decision.js';
 import type { FieldList } from './fields.js';
-import { decidesRows, isWriteAction, scopeOfCheck, type Rule } from './rule.js';
+import { decidesRows, isStamp, isWriteAction, scopeOfCheck, type Rule } from './rule.js';
 
 /** A rule as it reaches an actor. */
 export interface Candidate {
@@ -31,6 +31,7 @@ export interface Program {
   readonly schema: Schema | undefined;
   readonly grants: readonly CompiledRule[];
   readonly denies: readonly CompiledRule[];
+  readonly stamps: readonly CompiledStamp[];
 }
 
 export function presetValue(operand: Operand, column: Column | undefined, env: OperandSource): unknown {
@@ -39,6 +40,17 @@ export function presetValue(operand: Operand, column: Column | undefined, env: O
   const converted = operand.kind === 'literal' ? convertLiteral(value, column) : convert(value, column.type);
   if (converted === undefined) return undefined;
   return column.type.kind === 'uuid' ? value : toAttributeValue(converted as Value, column.type);
+}
+
+/** Undefined when one of them lacks its value. */
+function presetsOf(rule: Rule, schema: Schema | undefined, env: OperandSource): Presets | undefined {
+  const presets = new Map<string, unknown>();
+  for (const [field, operand] of rule.presets!) {
+    const value = presetValue(operand, schema?.column(field), env);
+    if (value === undefined) return undefined;
+    presets.set(field, value);
+  }
+  return presets;
 }
 
 export class CompiledRule {
@@ -82,19 +94,38 @@ export class CompiledRule {
     const { rule } = this;
     const where = fold(this.#where ?? this.#compile(), env);
     const check = this.#check ? fold(this.#check, env) : where;
-    const presets = this.#sets ? this.#presets(env) : undefined;
+    const presets = this.#sets ? presetsOf(rule, this.schema, env) : undefined;
     return this.#sets && !presets && !this.fallback ? undefined : { rule, where, check, fields: this.fields, presets };
   }
+}
 
-  #presets(env: FoldEnvironment): Presets | undefined {
-    const presets = new Map<string, unknown>();
-    for (const [field, operand] of this.rule.presets!) {
-      const value = presetValue(operand, this.schema?.column(field), env);
-      if (value === undefined) return undefined;
-      presets.set(field, value);
-    }
-    return presets;
-  }
+export interface CompiledStamp extends Candidate {
+  readonly fields: FieldList;
+  /** `isKnown` is whether its conditions on the context are sure to hold. Undefined when it can match no write. */
+  apply(env: FoldEnvironment, isKnown: boolean): Stamp | undefined;
+}
+
+function compileStamp(candidate: Candidate, action: string, schema: Schema | undefined): CompiledStamp {
+  const { rule } = candidate;
+  const { fields } = rule;
+  const compiled: [where: Folded, check: Folded][] = [];
+  const testsOf = (env: FoldEnvironment, fallback: boolean): Stamp['possibly'] => {
+    const tests = (compiled[Number(fallback)] ??= [
+      rule.where ? compile(rule.where, schema, fallback) : TRUE,
+      rule.check ? compile(rule.check, schema, fallback, scopeOfCheck(rule, action)) : TRUE,
+    ]);
+    const [where, check] = [fold(tests[0], env), fold(tests[1], env)];
+    return action === 'create' ? { where: TRUE, check: and([where, check]) } : { where, check };
+  };
+  const apply = (env: FoldEnvironment, isKnown: boolean): Stamp | undefined => {
+    if (rule.mistake) throw invalidRule(rule.mistake);
+    const possibly = testsOf(env, true);
+    if (possibly.where === FALSE || possibly.check === FALSE) return undefined;
+    const presets = isKnown && presetsOf(rule, schema, env);
+    if (!presets) return { rule, fields, possibly, where: FALSE, check: FALSE, presets: new Map() };
+    return { rule, fields, possibly, ...testsOf(env, false), presets };
+  };
+  return { ...candidate, fields, apply };
 }
 
 export function compileProgram(
@@ -109,5 +140,8 @@ export function compileProgram(
     .map((candidate) => new CompiledRule(candidate, action, schema, purpose));
   const grants = rules.filter(({ rule }) => !rule.denies);
   const denies = rules.filter(({ rule }) => rule.denies);
-  return { action, resource, schema, grants, denies };
+  const stamps = candidates
+    .filter(({ rule }) => isStamp(rule) && purpose === 'all' && isWriteAction(action))
+    .map((candidate) => compileStamp(candidate, action, schema));
+  return { action, resource, schema, grants, denies, stamps };
 }

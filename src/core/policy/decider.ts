@@ -11,8 +11,8 @@ import { AccessControlError, located } from '../errors.js';
 import { describeType, isPlainObject, isThenable, remember } from '../support.js';
 import type { Adapter } from './adapter.js';
 import type { CanQuestions } from './can.js';
-import type { Candidate, CompiledRule, Program } from './compiled-rule.js';
-import { allowedRows, type Applied, type Decision } from './decision.js';
+import type { Candidate, CompiledRule, CompiledStamp, Program } from './compiled-rule.js';
+import { addStamps, allowedRows, type Applied, type Decision, type Stamp } from './decision.js';
 import { parseResult, UNKNOWN } from './function-results/parse-result.js';
 import { commonDecision } from './layers.js';
 import type { Question, Subject } from './policy.js';
@@ -171,14 +171,25 @@ export class Decider implements FoldEnvironment {
     }
   }
 
-  #run({ action, resource, schema, grants, denies }: Program, env: FoldEnvironment): Decision {
-    return {
+  #run({ action, resource, schema, grants, denies, stamps }: Program, env: FoldEnvironment): Decision {
+    const decision = {
       action,
       resource,
       schema,
       grants: this.#apply(grants, schema, env),
       denies: this.#apply(denies, schema, env),
     };
+    if (stamps.length === 0 || this.mode === 'skip') return decision;
+    const applied = stamps.flatMap((stamp) => this.#applyStamp(stamp, env) ?? []);
+    return addStamps(decision, applied);
+  }
+
+  #applyStamp(stamp: CompiledStamp, env: FoldEnvironment): Stamp | undefined {
+    try {
+      return this.applies(stamp, true) ? stamp.apply(env, this.applies(stamp, false)) : undefined;
+    } catch (error) {
+      throw located(error, ruleHeading(stamp.rule.label));
+    }
   }
 
   /** Rules that lead back to their own action select the same rows as a `$can` for it. */

@@ -1,11 +1,11 @@
 import { and, FALSE, not, or, TRUE, type Condition } from '../conditions/condition.js';
 import type { Schema } from '../conditions/schema.js';
 import { ForbiddenError, nameRules } from '../errors.js';
-import type { FieldList } from './fields.js';
+import { ALL_FIELDS, type FieldList } from './fields.js';
 import { actionBeforePossession, possessionAdvice } from './names.js';
 import { rolesIn } from './roles.js';
 import type { RuleIndex } from './rule-index.js';
-import type { Rule } from './rule.js';
+import { isStamp, type Rule } from './rule.js';
 
 export type Presets = ReadonlyMap<string, unknown>;
 
@@ -29,6 +29,36 @@ export interface Applied {
   readonly hidden?: ReadonlyMap<string, Condition>;
 }
 
+/** A stamp that applies to an actor. It matches a write if `where` and `check` both hold. A create has all in `check`. */
+export interface Stamp extends Applied {
+  readonly rule: Rule;
+  readonly presets: Presets;
+  /** Its tests, with all that is unknown taken to hold. */
+  readonly possibly: Pick<Applied, 'where' | 'check'>;
+}
+
+/** Whether a stamp matches every write. */
+export const isSure = ({ where, check }: Stamp): boolean => where === TRUE && check === TRUE;
+
+/** The attributes that a preset or a stamp may set. */
+export const forcedNames = ({ grants, stamps = [] }: Decision): string[] => presetNames([...grants, ...stamps]);
+
+/**
+ * The decision with these further stamps. One that cannot be put on refuses each write that it may match. As far as a
+ * deny can say so, it becomes one too, so that permissions know of it.
+ */
+export function addStamps(decision: Decision, added: readonly Stamp[]): Decision {
+  if (added.length === 0) return decision;
+  const denies = added.flatMap(({ rule, where, check, possibly }): Applied[] => {
+    if (where !== FALSE && check !== FALSE) return [];
+    if (possibly.check === TRUE) return [{ rule, fields: ALL_FIELDS, where: possibly.where, check: FALSE }];
+    return possibly.where === TRUE ? [{ rule, fields: ALL_FIELDS, where: FALSE, check: possibly.check }] : [];
+  });
+  return { ...decision, denies: [...decision.denies, ...denies], stamps: [...(decision.stamps ?? []), ...added] };
+}
+
+export const CANNOT_STAMP = 'cannot stamp the row: one of its values or tests is unknown, or is out of bounds.';
+
 /** What one actor may do by one action on one resource. */
 export interface Decision {
   readonly action: string;
@@ -36,6 +66,8 @@ export interface Decision {
   readonly schema: Schema | undefined;
   readonly grants: readonly Applied[];
   readonly denies: readonly Applied[];
+  /** Absent where there are none. */
+  readonly stamps?: readonly Stamp[] | undefined;
   /** The roles have a grant, and a boundary has left none. */
   readonly isOutOfBounds?: boolean;
 }
@@ -75,8 +107,11 @@ interface Refused {
 /** The refusal for a decision that has no grant. */
 export function refuse(decision: Decision, { roles, policy }: Refused): ForbiddenError {
   const { action, resource } = decision;
-  const rule = blanketDeny(decision)?.rule?.label;
-  if (rule !== undefined) return new ForbiddenError(`${nameRules([rule])} denies it.`, { action, resource, rule });
+  const rule = blanketDeny(decision)?.rule;
+  if (rule) {
+    const reason = `${nameRules([rule.label])} ${isStamp(rule) ? CANNOT_STAMP : 'denies it.'}`;
+    return new ForbiddenError(reason, { action, resource, rule: rule.label });
+  }
   if (decision.isOutOfBounds)
     return new ForbiddenError("the actor's boundary does not allow it.", { action, resource });
   const who = roles === '' ? 'an actor without roles' : `the role ${rolesIn(roles).join(', ')}`;

@@ -42,6 +42,7 @@ export class FastPath<Rules> {
 
   /** For a program that has been run, so that its rules are known to fit the model. */
   static of<Rules>(program: Program, rules: Rules): FastPath<Rules> | undefined {
+    if (program.stamps.length > 0) return undefined;
     const fastPath = new FastPath(program, rules);
     for (const { rule, condition } of [...program.grants, ...program.denies]) {
       if (condition || rule.check || rule.presets || rule.items.length > 0) return undefined;

@@ -1,8 +1,8 @@
 import { compile } from '../conditions/fold.js';
 import type { Schema } from '../conditions/schema.js';
-import { AccessControlError } from '../errors.js';
+import { AccessControlError, invalidRule } from '../errors.js';
 import { FieldList } from './fields.js';
-import { scopeOfCheck, type Rule } from './rule.js';
+import { isStamp, scopeOfCheck, type Rule } from './rule.js';
 
 /** The superclass on the same table from which a model inherits a deny that neither matches nor excludes it. */
 export function deniedSuperclass({ denies, resources }: Rule, schema: Schema | undefined): Schema | undefined {
@@ -12,7 +12,7 @@ export function deniedSuperclass({ denies, resources }: Rule, schema: Schema | u
 
 /** A subclass may call a denied column by another name. */
 function fieldsFor(subclass: Schema, superclass: Schema, fields: FieldList): FieldList {
-  if (fields.all) return fields;
+  if (fields.all || !fields.any) return fields;
   const denied = superclass.columns().filter(({ name }) => fields.child(name).any);
   const renamed = subclass
     .columns()
@@ -26,10 +26,12 @@ export function inheritDeny(rule: Rule, subclass: Schema, superclass: Schema): R
   try {
     if (rule.where) compile(rule.where, subclass, true);
     if (rule.check) compile(rule.check, subclass, true, scopeOfCheck(rule));
+    const lacking = [...(rule.presets?.keys() ?? [])].find((name) => !subclass.column(name));
+    if (lacking) throw invalidRule(`It lacks "${lacking}".`);
     return { ...rule, fields };
   } catch (error) {
     if (!(error instanceof AccessControlError)) throw error;
-    const mistake = `${subclass.name} extends ${superclass.name} on the same table, so it needs all that this deny tests. ${error.advice}`;
+    const mistake = `${subclass.name} extends ${superclass.name} on the same table, so it needs all that this ${isStamp(rule) ? 'stamp names' : 'deny tests'}. ${error.advice}`;
     return { ...rule, fields, where: undefined, check: undefined, mistake };
   }
 }

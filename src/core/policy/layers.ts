@@ -2,11 +2,11 @@
  * An actor's roles are its first layer, and each of its boundaries is a further one. Each layer is decided by itself, as
  * a role would be, and the actor may do what all of them allow. Here their decisions become one.
  */
-import { and, not, TRUE } from '../conditions/condition.js';
+import { and, FALSE, not, TRUE } from '../conditions/condition.js';
 import { checkLimit } from '../limits.js';
 import { isSameData } from '../same-data.js';
 import { commonFields } from './common-fields.js';
-import type { Applied, Decision } from './decision.js';
+import { addStamps, presetNames, type Applied, type Decision, type Stamp } from './decision.js';
 import { FieldList } from './fields.js';
 import type { Rule } from './rule.js';
 
@@ -76,6 +76,16 @@ function withPresetsOf(
   };
 }
 
+/** A role that a boundary extends may stamp only what the actor could write itself. Else the stamp refuses what it matches. */
+function borrowedStamps({ grants, denies, stamps = [] }: Decision, layer: Decision): Stamp[] {
+  const isWritable = (name: string): boolean =>
+    grants.every(({ fields, presets }) => fields.child(name).all && !presets?.has(name)) &&
+    !denies.some(({ fields }) => !fields.all && fields.child(name).any);
+  return (layer.stamps ?? [])
+    .filter(({ rule }) => !stamps.some((own) => own.rule.source === rule.source))
+    .map((stamp) => (presetNames([stamp]).every(isWritable) ? stamp : { ...stamp, where: FALSE, check: FALSE }));
+}
+
 /** A refusal names the boundary's rule too, unless that rule allows everything. */
 function labelled(grant: Applied, { rule, where, check, fields }: Applied): Applied {
   const allowsAll = where === TRUE && check === TRUE && fields.all;
@@ -93,7 +103,8 @@ function narrowed(decision: Decision, layer: Decision): Decision {
     }
   }
   const isOutOfBounds = grants.length === 0 && (decision.grants.length > 0 || decision.isOutOfBounds === true);
-  return { ...decision, grants, denies: [...decision.denies, ...layer.denies], isOutOfBounds };
+  const denies = [...decision.denies, ...layer.denies];
+  return addStamps({ ...decision, grants, denies, isOutOfBounds }, borrowedStamps(decision, layer));
 }
 
 /** What all of an actor's layers allow. */

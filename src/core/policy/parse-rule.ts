@@ -10,7 +10,16 @@ import { FieldList } from './fields.js';
 import type { Functions } from './functions.js';
 import { isLiteral, Names, parseList } from './names.js';
 import { parseRoleNames } from './roles.js';
-import { EVERYONE, nowhere, ruleHeading, WRITE_ACTIONS, type Locate, type Rule, type RuleSource } from './rule.js';
+import {
+  EVERYONE,
+  isStamp,
+  nowhere,
+  ruleHeading,
+  WRITE_ACTIONS,
+  type Locate,
+  type Rule,
+  type RuleSource,
+} from './rule.js';
 
 type Body = Omit<Rule, 'role' | 'label' | 'message' | 'locate'>;
 
@@ -25,7 +34,7 @@ function text(value: unknown): string {
 
 function labelOf(role: unknown, { name, effect, action, resource }: RuleSource): string {
   if (typeof name === 'string' && name !== '') return name;
-  return `${effect === 'deny' ? 'deny' : 'grant'} ${text(role)} ${text(action)} on ${text(resource)}`;
+  return `${effect === 'deny' || effect === 'stamp' ? effect : 'grant'} ${text(role)} ${text(action)} on ${text(resource)}`;
 }
 
 /** Thousands of rules have only a few hundred lists between them, and share those. */
@@ -93,14 +102,20 @@ function parsePreset(source: unknown, field: string): Operand {
 }
 
 /** Refuses parts that could never take effect, since their author counts on them. */
-function checkParts({ denies, actions, fields, check, items, presets, masks }: Body): void {
+function checkParts({ source, denies, actions, fields, check, items, presets, masks }: Body): void {
   const only = (names: readonly string[]): boolean =>
     !actions.hasWildcard && actions.literals.every((action) => names.includes(action));
   if (items.length > 0 && actions.matches('read')) {
     throw invalidRule('.item() runs on writes, and this rule covers read. Give read a rule of its own.');
   }
-  if (denies && (presets || masks)) throw invalidRule('a deny cannot set or mask fields.');
-  if (denies && !fields.any) throw invalidRule("its attributes match no field. To deny all but x, write ['*', '!x'].");
+  const stamps = isStamp({ source });
+  if (stamps && (!presets || masks || items.length > 0 || source.message || String(source.attributes) !== '*'))
+    throw invalidRule('a stamp needs .set(), and takes no attributes, item, mask or message.');
+  if (stamps && !WRITE_ACTIONS.some((action) => actions.matches(action)))
+    throw invalidRule('a stamp is for create, update, delete or restore.');
+  if (denies && !stamps && (presets || masks)) throw invalidRule('a deny cannot set or mask fields.');
+  if (denies && !stamps && !fields.any)
+    throw invalidRule("its attributes match no field. To deny all but x, write ['*', '!x'].");
   if (presets && only(['read'])) throw invalidRule('.set() applies to writes, and this rule covers none.');
   if (check && only(['read', 'delete'])) {
     throw invalidRule('.check() tests the row after a write, and this rule leaves none to test. Use .where().');
@@ -110,7 +125,8 @@ function checkParts({ denies, actions, fields, check, items, presets, masks }: B
 
 function parseBody(written: RuleSource, functions: Functions): Body {
   const { effect, condition, item, set, mask, name, message } = written;
-  if (effect !== undefined && effect !== 'deny') throw invalidRule('its effect must be "deny", "grant" or left out.');
+  if (effect !== undefined && effect !== 'deny' && effect !== 'stamp')
+    throw invalidRule('its effect must be "deny", "grant", "stamp" or left out.');
   if (name !== undefined && typeof name !== 'string') throw invalidRule('its name must be text.');
   if (message !== undefined && (typeof message !== 'string' || !message))
     throw invalidRule('its message must be text.');
@@ -136,10 +152,13 @@ function parseBody(written: RuleSource, functions: Functions): Body {
 
   const body = {
     source,
-    denies: effect === 'deny',
+    denies: effect !== undefined,
     actions,
     resources,
-    fields: remember(fieldLists, keyOfList(attributes), () => FieldList.parse(attributes)),
+    fields:
+      effect === 'stamp'
+        ? FieldList.parse([])
+        : remember(fieldLists, keyOfList(attributes), () => FieldList.parse(attributes)),
     condition: condition === undefined ? undefined : parseContextCondition(source.condition, functions.parseCall),
     where: parseRowTest(where, functions),
     check: parseRowTest(check, functions),
@@ -194,7 +213,8 @@ export function parseRules(
   try {
     const roles = parseRoles(role);
     const body = parsed ?? parseBody(written, functions);
-    if (!body.denies && roles.includes(EVERYONE)) throw invalidRule('only a deny can be for everyone ("*").');
+    if (!body.denies && roles.includes(EVERYONE))
+      throw invalidRule('only a deny or a stamp can be for everyone ("*").');
     return roles.map((name) => ruleOf(name, body, locate));
   } catch (error) {
     throw located(error, ruleHeading(labelOf(role, written)));

@@ -270,8 +270,8 @@ export interface Grant {
   role?: Names;
   /** The roles that `role` inherits from. Such a row has no other key but `condition`. */
   extend?: Names | null;
-  /** With `'deny'`, the rule beats every grant. Default: `'grant'`. */
-  effect?: 'grant' | 'allow' | 'deny' | null;
+  /** With `'deny'`, the rule beats every grant. With `'stamp'`, it only forces the values of `set`. Default: `'grant'`. */
+  effect?: 'grant' | 'allow' | 'deny' | 'stamp' | null;
   /** The names of the models or other resources. */
   resource?: Names | null;
   /** The actions that the rule is about. */

@@ -53,6 +53,7 @@ export interface Rule {
   /** What a refusal by this rule tells the end user. */
   readonly message: string | undefined;
   readonly locate: Locate;
+  /** Also true of a stamp, which counts as a deny of no field: it gives nothing, and binds whomever a deny would. */
   readonly denies: boolean;
   readonly actions: Names;
   readonly resources: Names;
@@ -66,6 +67,8 @@ export interface Rule {
   /** Why an inherited deny cannot be tested on the subclass. Applying it throws. */
   readonly mistake?: string;
 }
+
+export const isStamp = ({ source }: Pick<Rule, 'source'>): boolean => source.effect === 'stamp';
 
 /** Whether a rule has a say in `$can`. A deny of some fields has none. */
 export const decidesRows = ({ denies, fields }: Rule): boolean => (denies ? fields.all : fields.any);

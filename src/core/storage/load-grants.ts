@@ -39,9 +39,9 @@ function rowsOfRole(role: string, entry: unknown, ignore: readonly string[]): Li
   const own = grants.map((grant, index): Listed => {
     const heading = `Grant ${index + 1} of "${role}"`;
     const values = expectObject(grant, heading);
-    // As in role-acl, a grant belongs to the role that it stands under. A deny might then miss the role that it names.
-    const isDeny = readCells({ effect: values.effect }).effect === 'deny';
-    if (isDeny && 'role' in values && values.role !== role) throw invalidGrants(`${heading} names another role.`);
+    // As in role-acl, a grant belongs to the role that it stands under. A deny or a stamp might then miss the role that it names.
+    const binds = readCells({ effect: values.effect }).effect !== undefined;
+    if (binds && 'role' in values && values.role !== role) throw invalidGrants(`${heading} names another role.`);
     return { heading, row: { ...values, role: [role] } };
   });
   const extensions = isArray($extend) ? {} : expectObject($extend, `The $extend of "${role}"`);

@@ -1,3 +1,4 @@
+import { forcedNames } from '../../core/policy/decision.js';
 import { setups } from '../../sequelize/attributes/rules.js';
 import type { ColumnType } from '../../core/conditions/schema.js';
 import { restyle } from '../../sequelize/redact/format.js';
@@ -105,12 +106,13 @@ export function rowSchema(exposed: ExposedModel, depth = 1, extras: Dictionary =
 export function inputSchema(exposed: ExposedModel, writable: readonly ModelColumn[], isNew: boolean): Dictionary {
   const isFixed = ({ primary, attribute }: ModelColumn): boolean => !isNew && Boolean(primary || attribute.readOnly);
   const open = writable.filter((column) => !isKeptByServer(column, exposed) && !isFixed(column));
-  const presets = exposed.access.decide('create', exposed.schema)?.grants.map((grant) => grant.presets) ?? [];
+  const creating = exposed.access.decide('create', exposed.schema);
+  const forced = creating ? forcedNames(creating) : [];
   const isNeeded = (column: ModelColumn): boolean =>
     !allowsNull(column) &&
     !column.attribute.autoIncrement &&
     column.attribute.defaultValue === undefined &&
-    !presets.some((preset) => preset?.has(column.name));
+    !forced.includes(column.name);
   const propertiesOf = (columns: readonly ModelColumn[]): Dictionary =>
     styled(Object.fromEntries(columns.map((column) => [column.name, orNull(typeSchema(column), column)])), exposed);
   return objectOf(propertiesOf(open), isNew ? Object.keys(propertiesOf(open.filter(isNeeded))) : []);

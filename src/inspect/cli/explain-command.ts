@@ -45,11 +45,12 @@ function warnOfKeys(analysis: PolicyAnalysis, schema: ModelSchema, row: Dictiona
     warn(`The row sets ${listed(withheld)}, which the actor may not write, so the guard would refuse this create.`);
 }
 
-/** The fields that a grant forces over whatever the caller sent. */
+/** The fields that a grant or a stamp forces over whatever the caller sent. */
 function presetsOf(analysis: PolicyAnalysis, schema: ModelSchema, { roles, rules }: Explanation): string[] {
   const holding = new Set(rules.flatMap(({ label, held }) => (held === false ? [] : label)));
   return roles
-    .flatMap((role) => analysis.access(role, 'create', schema.name).grants)
+    .map((role) => analysis.access(role, 'create', schema.name))
+    .flatMap(({ grants, stamps }) => [...grants, ...stamps])
     .flatMap(({ rule }) => (holding.has(rule.label) ? [...(rule.presets?.keys() ?? [])] : []));
 }
 

@@ -5,7 +5,7 @@ import { GUARD_ACTIONS, type Rule } from '../../core/policy/rule.js';
 import type { ModelSchema } from '../../sequelize/models/model-schema.js';
 import { usesCan } from '../dependencies.js';
 import { atom } from '../logic/formula.js';
-import { denyLine, grantLine, type Line } from '../matrix/line.js';
+import { denyLine, grantLine, stampLine, type Line } from '../matrix/line.js';
 import { headingsOf, type Heading } from '../matrix/matrix.js';
 import { pathsTo, type PathAccess } from '../matrix/path-lines.js';
 import { PolicyAnalysis } from '../policy-analysis.js';
@@ -47,6 +47,7 @@ const linesOf = ({ access, viaPaths }: Side): Line[] => [
   ...access.grants.map((grant) => grantLine(access, grant)),
   ...viaPaths.flatMap(({ line }) => line ?? []),
   ...access.denies.filter((deny) => access.holds(deny) !== false).map((deny) => denyLine(access, deny)),
+  ...access.stamps.map((stamp) => stampLine(access, stamp)),
 ];
 
 /** Joins the changes that differ in nothing but this list. */

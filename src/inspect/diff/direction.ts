@@ -6,6 +6,7 @@ import { usesCan } from '../dependencies.js';
 import { all, any, atom, keyOf, not, type Formula } from '../logic/formula.js';
 import { isImpossible } from '../logic/solve.js';
 import { type HeldRule } from '../logic/translator.js';
+import { stampLine } from '../matrix/line.js';
 import type { PathAccess } from '../matrix/path-lines.js';
 import type { RoleAccess } from '../role-access.js';
 import { detailsOf, privilegesOf, type Privilege } from './privileges.js';
@@ -76,8 +77,22 @@ function isUntouched(before: RoleAccess, after: RoleAccess): boolean {
   return old.length === now.length && old.every((held, index) => same(held, now[index]!));
 }
 
+/** The stamps of a role, in words. One for everyone counts only where the role can write. */
+function stampsOf({ access }: Side, canWrite: boolean): Set<string> {
+  const shown = access.stamps.filter(({ rule }) => canWrite || rule.role !== EVERYONE);
+  return new Set(shown.map((stamp) => stampLine(access, stamp).rows));
+}
+
 /** How a role's access differs, whatever the rules look like. Empty when it is the same for all rows and contexts. */
 export function compare(before: Side, after: Side): Difference[] {
+  const differences = compareAccess(before, after);
+  if (differences.some(({ alone }) => alone)) return differences;
+  const canWrite = after.access.grants.length + after.viaPaths.length > 0;
+  if (isEqual(stampsOf(before, canWrite), stampsOf(after, canWrite))) return differences;
+  return [{ direction: 'changes', alone: canWrite }, ...differences];
+}
+
+function compareAccess(before: Side, after: Side): Difference[] {
   const rules = [before, after].flatMap(({ access }) => [...access.grants, ...access.denies].map(({ rule }) => rule));
   const viaPaths = [...before.viaPaths, ...after.viaPaths];
   // A deny for everyone shows under the roles that it takes something from.

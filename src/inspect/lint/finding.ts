@@ -10,6 +10,7 @@ export const CODES = [
   'unknown-role',
   'shared-table',
   'null-lifts-deny',
+  'partial-preset',
   'hole-in-wall',
   'never-holds',
   'wholly-denied',

@@ -3,6 +3,7 @@ import uniqBy from 'lodash/uniqBy.js';
 import type { Sequelize } from 'sequelize';
 import { AccessControl } from '../../sequelize/permissions/access-control.js';
 import { AccessControlError } from '../../core/errors.js';
+import { isStamp } from '../../core/policy/rule.js';
 import { Validator } from '../../core/policy/validate.js';
 import type { Database } from '../../sequelize/internals/index.js';
 import { describeType } from '../../core/support.js';
@@ -13,6 +14,7 @@ import { exposedSecrets, hasSecrets } from './exposed-secrets.js';
 import type { Finding } from './finding.js';
 import { liftedDeny } from './lifted-denies.js';
 import { missingIndexes } from './missing-indexes.js';
+import { partialPresets } from './partial-presets.js';
 import { sharedTables } from './shared-tables.js';
 import { startUpFindings } from './start-up.js';
 import { ungrantedModels } from './ungranted-models.js';
@@ -39,7 +41,8 @@ export function lint(ac: AccessControl, sequelize: Sequelize): Finding[] {
     ...unknownAttributeRoles(analysis),
     ...unknownNames(analysis, grants),
     ...sharedTables(analysis, sound),
-    ...denies.flatMap((rule) => liftedDeny(analysis, rule)),
+    ...denies.flatMap((rule) => (isStamp(rule) ? [] : liftedDeny(analysis, rule))),
+    ...partialPresets(analysis, sound),
     ...wallHoles(analysis, new Set(sound)),
     ...grants.flatMap((rule) => deadGrant(analysis, rule)),
     ...reads.flatMap((rule) => cancelledPaths(analysis, rule)),

@@ -97,7 +97,7 @@ export class Outsider {
     const keys = schema.stored().filter((column) => this.wall.keys.has(column));
     const changed = keys.filter(
       (key) =>
-        rule.presets?.has(key.name) === true ||
+        [{ rule }, ...access.stamps].some((one) => one.rule.presets?.has(key.name)) ||
         (action === 'update' && !isFixed(key, schema, action) && access.fieldsOf(rule)[key.name] === 'allowed'),
     );
     const moves = changed.flatMap(({ name }) => {

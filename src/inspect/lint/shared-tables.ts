@@ -1,6 +1,6 @@
 import groupBy from 'lodash/groupBy.js';
 import { deniedSuperclass, inheritDeny } from '../../core/policy/inherited-denies.js';
-import type { Rule } from '../../core/policy/rule.js';
+import { isStamp, type Rule } from '../../core/policy/rule.js';
 import { tableIdentity } from '../../sequelize/internals/index.js';
 import type { ModelSchema } from '../../sequelize/models/model-schema.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
@@ -13,7 +13,13 @@ function missedByDeny(rule: Rule, denied: ModelSchema, other: ModelSchema): Find
   if (rule.resources.matches(other.name)) return [];
   const superclass = deniedSuperclass(rule, other);
   if (!superclass)
-    return [warning('shared-table', rule, `${shares}, and this deny does not hold for it. Name it too.`)];
+    return [
+      warning(
+        'shared-table',
+        rule,
+        `${shares}, and this ${isStamp(rule) ? 'stamp' : 'deny'} does not hold for it. Name it too.`,
+      ),
+    ];
   const { mistake } = inheritDeny(rule, other, superclass);
   return mistake ? [error('shared-table', rule, mistake)] : [];
 }

@@ -32,6 +32,7 @@ export function writesOf(analysis: PolicyAnalysis, role: string, schema: ModelSc
   return (['create', 'update'] as const).flatMap((action) => {
     if (schema.exempt || isFixed(column, schema, action)) return [];
     const access = analysis.access(role, action, schema.name);
+    if (access.isAlwaysStamped(column.name)) return [];
     const before = symbolicRow(schema);
     const after = action === 'create' ? before : afterWriting(before, column.name);
     const grants = access.grants.filter(

@@ -3,7 +3,7 @@ import { all } from '../logic/formula.js';
 import { isImpossible } from '../logic/solve.js';
 import type { HeldRule } from '../logic/translator.js';
 import type { PolicyAnalysis } from '../policy-analysis.js';
-import { denyLine, grantLine, type Line } from './line.js';
+import { denyLine, grantLine, stampLine, type Line } from './line.js';
 import { pathsTo } from './path-lines.js';
 import { timestampsOf } from '../../sequelize/internals/private-members.js';
 
@@ -35,6 +35,7 @@ export function cellOf(analysis: PolicyAnalysis, role: string, action: string, r
   const denies = access.denies.filter((deny) =>
     deny.rule.role === EVERYONE ? restricts(deny) && !isShownAlready(deny) : access.holds(deny) !== false,
   );
+  const stamps = access.stamps.filter(({ rule }) => rule.role !== EVERYONE || grants.length + paths.length > 0);
   const always = grants.some(unconditional) && !denies.some(({ rule }) => rule.fields.all);
   return {
     level: always ? 'all' : grants.length + paths.length > 0 ? 'some' : 'none',
@@ -42,6 +43,7 @@ export function cellOf(analysis: PolicyAnalysis, role: string, action: string, r
       ...grants.map((grant) => grantLine(access, grant)),
       ...paths,
       ...denies.map((deny) => denyLine(access, deny)),
+      ...stamps.map((stamp) => stampLine(access, stamp)),
     ],
   };
 }

@@ -7,7 +7,7 @@ import { grantedFields, listWords } from './field-words.js';
 /** What one rule says about one cell, in words. */
 export interface Line {
   /** A `path` is a grant on another model that opens this one by spelling the way to it. */
-  readonly kind: 'grant' | 'path' | 'deny';
+  readonly kind: 'grant' | 'path' | 'deny' | 'stamp';
   readonly rows: string;
   readonly fields: string | undefined;
   readonly rule: Rule;
@@ -44,6 +44,13 @@ export function denyLine(access: RoleAccess, deny: HeldRule): Line {
   return { kind: 'deny', rows, fields: `never ${listWords(rule.fields)}`, rule };
 }
 
+export function stampLine(access: RoleAccess, stamp: HeldRule): Line {
+  const { rule } = stamp;
+  const when = access.when(stamp);
+  const rows = `stamped${when ? ` where ${when},` : ''} with ${presetWords(rule.presets!)}`;
+  return { kind: 'stamp', rows, fields: undefined, rule };
+}
+
 /** The rows of a line as its cell shows them: each grant after the first is an alternative. */
 export const rowsInCell = ({ kind, rows }: Line, index: number): string =>
-  index > 0 && kind !== 'deny' ? `or ${rows}` : rows;
+  index > 0 && kind !== 'deny' && kind !== 'stamp' ? `or ${rows}` : rows;

@@ -101,6 +101,24 @@ export class RuleFolder {
 
   /** The rows on which `verify` would allow an actor the action. */
   rows(action: string, schema: Schema): Condition {
+    const { stamps } = this.#rules.of(keyOfRoles(this.#roles)).program(action, schema.name, schema, 'all');
+    const unstampable = stamps.flatMap(({ rule }) => (rule.check ? [] : this.#cannotStamp(rule, schema)));
+    const allowed = this.#allowedRows(action, schema);
+    return unstampable.length === 0 ? allowed : and([allowed, not(or(unstampable))]);
+  }
+
+  /** That a stamp may match the row, and the actor lacks a value that it needs. */
+  #cannotStamp(rule: Rule, schema: Schema): Condition {
+    const matches = (fallback: boolean): Condition => {
+      const isHeld = rule.role === EVERYONE ? TRUE : this.#isHeld(rule.role, fallback);
+      const hasValues = fallback ? TRUE : this.#hasPresets(rule, schema);
+      const applies = this.actor.meets(and([isHeld, this.#context.fold(rule.condition, fallback), hasValues]));
+      return and([applies, rule.where ? this.#foldRow(rule.where, schema, fallback, TOP) : TRUE]);
+    };
+    return and([matches(true), not(matches(false))]);
+  }
+
+  #allowedRows(action: string, schema: Schema): Condition {
     const rules = this.#foldRules(action, schema, false);
     const asking = rules.find(({ rule }) => rule.items.length > 0)?.rule;
     if (asking) throw located(refuseFunction('an item function'), ruleHeading(asking.label));

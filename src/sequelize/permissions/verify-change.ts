@@ -15,15 +15,23 @@ import type { Refusal } from '../write/decide/refusals.js';
 import { RowCheck } from '../write/decide/row-check.js';
 import { questionsOf, visibleFieldsOf } from '../write/evidence.js';
 
-/** Presets that conflict make the write throw. To one who asks, that is a no, which `allowedRowsOf` gives. */
+/** Presets or stamps that conflict make the write throw. To one who asks, that is a no, which `allowedRowsOf` gives. */
+function unlessInConflict(choose: () => Refusal | undefined): Refusal | undefined {
+  try {
+    return choose();
+  } catch (error) {
+    if (error instanceof AccessControlError && error.code === 'INVALID_RULE') return undefined;
+    throw error;
+  }
+}
+
 class AskedCheck extends RowCheck {
   override chooseGrants(holds: Holds): Refusal | undefined {
-    try {
-      return super.chooseGrants(holds);
-    } catch (error) {
-      if (error instanceof AccessControlError && error.code === 'INVALID_RULE') return undefined;
-      throw error;
-    }
+    return unlessInConflict(() => super.chooseGrants(holds));
+  }
+
+  override chooseStamps(holds: Holds): Refusal | undefined {
+    return unlessInConflict(() => super.chooseStamps(holds));
   }
 }
 
@@ -79,7 +87,10 @@ export async function verifyChange(
     if (!answers) return false;
     const row = new PendingRow([check], stored);
     row.learn(questions, answers.holds);
-    await chooseByItems(decider, table.schema, [row]);
+    await chooseByItems(decider, table.schema, [row], async () => {
+      const open = row.unanswered(check.stampQuestions());
+      if (open.length > 0) row.learn(open, (await find(open))?.holds ?? (() => false));
+    });
     if (row.refusal) return false;
   }
   const items = new Map([...check.items].map(([rule, answer]) => [writtenRuleOf(rule) ?? rule, answer]));

@@ -43,7 +43,7 @@ function withheld({ kind, action, resource, fields, path }: FindingData): string
     return `Rows of ${source} ${effect}.${danger} If this call needs them, widen a grant or make it as Omnipotent.`;
   }
   if (action !== 'read')
-    return `This ${action} would store other values in ${quoted(fields)} of ${source}, by a preset or to keep what is hidden.`;
+    return `This ${action} would store other values in ${quoted(fields)} of ${source}, by a preset or a stamp, or to keep what is hidden.`;
   const what = fields.length > 0 ? quoted(fields) : 'Fields';
   return `${what} of ${source} would be left out or masked. If this call needs them, add them to a grant. If not, leave them out of its attributes.`;
 }

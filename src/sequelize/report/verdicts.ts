@@ -119,8 +119,8 @@ export class ReportedStatement {
     const kept = fields.filter((name) => !presets?.has(name));
     if (kept.length > 0) this.run.add({ ...found, fields: kept, cause: { action: 'read', schema, fields: kept } });
     if (forced.length === 0) return kept.length > 0;
-    const { grants } = this.call.group.decide(action, schema);
-    const rule = onlyRule(grants.filter((grant) => forced.some((name) => grant.presets?.has(name))));
+    const { grants, stamps = [] } = this.call.group.decide(action, schema);
+    const rule = onlyRule([...grants, ...stamps].filter(({ presets }) => forced.some((name) => presets?.has(name))));
     this.run.add({ ...found, fields: forced, rule });
     return true;
   }

@@ -165,7 +165,7 @@ describe('the builder', () => {
     [/leaves none to test/, () => read().check({ a: 1 })],
     [/cannot set or mask/, () => ac.deny('user').execute('read').mask({ a: 'email' })],
     [/match no field/, () => ac.deny('user').execute('read').attributes(['!a'])],
-    [/only a deny can be for everyone/, () => ac.grant('*').execute('read')],
+    [/only a deny or a stamp can be for everyone/, () => ac.grant('*').execute('read')],
     [/empty list/, () => ac.grant('user').execute([])],
     [/empty name/, () => read().attributes('')],
     [

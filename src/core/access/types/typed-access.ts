@@ -181,4 +181,6 @@ export interface TypedAccess<in out S, in out Earlier = never, in out Resource =
   grant(roleOrGrant?: RolesOrGrant<S>): TypedAccess<S>;
   /** Starts the next rule, a deny. */
   deny(roleOrGrant?: RolesOrGrant<S, '*'>): TypedAccess<S>;
+  /** Starts the next rule, a stamp. */
+  stamp(roleOrGrant?: RolesOrGrant<S, '*'>): TypedAccess<S>;
 }

@@ -3,7 +3,7 @@ import { and, constant, FALSE, isConstant, not, or, TRUE, type Condition } from 
 import { withOwnRowUpdated, type RowUpdate } from '../../../core/conditions/own-row-counts.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import type { Decider } from '../../../core/policy/decider.js';
-import { hasItems, type Applied, type Decision } from '../../../core/policy/decision.js';
+import { hasItems, type Applied, type Decision, type Presets } from '../../../core/policy/decision.js';
 import { View } from '../../../core/policy/view.js';
 import type { Dictionary } from '../../../core/support.js';
 import type { ModelColumn, ModelSchema } from '../../models/model-schema.js';
@@ -13,6 +13,7 @@ import { deferCounts, undeferred, writtenRuleOf } from '../counts/deferred.js';
 import { defersCounts, withNeededCounts } from '../counts/lock-first.js';
 import { hasPresets, reachableRows, type Intent } from '../decide/intent.js';
 import { outcomesOf, ruleOn, type Reckoning } from '../decide/one-condition.js';
+import { stampedRow, type Written } from '../decide/stamped-row.js';
 import { askedUpdate, holdsValue, keepsWriteOnce, rowsChangedBy } from './asked-update.js';
 
 /** Between these lie the rows of which SQL cannot tell. */
@@ -117,8 +118,10 @@ function allowedIf(question: Question, items: ItemAnswers, isLucky: boolean, onD
 function presetsRestOnItems({ intent: { decision }, values }: Question): Condition {
   if (!hasPresets(decision)) return FALSE;
   const proposal = proposeUpdate(values);
-  const grants = decision.grants.filter(hasItems).map((grant) => ruleOn(grant, proposal.with(grant.presets), true));
-  return or([...grants, ...decision.denies.filter(hasItems).map((deny) => ruleOn(deny, proposal, false))]);
+  const written = (presets?: Presets): Written =>
+    stampedRow(decision, proposal.with(presets)) ?? proposal.with(presets);
+  const grants = decision.grants.filter(hasItems).map((grant) => ruleOn(grant, written(grant.presets), true));
+  return or([...grants, ...decision.denies.filter(hasItems).map((deny) => ruleOn(deny, written(), false))]);
 }
 
 /** With `items`, the question is about one row, and has been set beside its stored values. */

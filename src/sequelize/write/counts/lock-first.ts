@@ -1,6 +1,6 @@
 /** The rows that have a counted association are locked before any other, so that two writes never wait for each other. */
 import { and } from '../../../core/conditions/condition.js';
-import { presetNames, type Decision } from '../../../core/policy/decision.js';
+import { forcedNames, type Decision } from '../../../core/policy/decision.js';
 import { groupBy } from '../../../core/support.js';
 import { schemaOf, type ModelRelation, type ModelSchema } from '../../models/model-schema.js';
 import { canMatch } from '../../stored-rows/conflicts.js';
@@ -11,6 +11,7 @@ import { leastIntent } from '../collect/against-stored.js';
 import { mayChangeCount } from '../decide/at-risk.js';
 import { reachableRows, type Intent } from '../decide/intent.js';
 import { OwnWrites, type OwnCall } from '../decide/own-writes.js';
+import { withSureStamps } from '../decide/stamped-row.js';
 import type { WriteGroup } from '../group.js';
 import { deferredIn, undeferred } from './deferred.js';
 import { isSoleKey } from './related-rows.js';
@@ -30,7 +31,7 @@ export function withNeededCounts(
   names: Iterable<string>,
 ): readonly Intent[] {
   if (!defersCounts(intents) || intents.some(({ decision }) => decision.action !== 'update')) return intents;
-  const presets = presetNames(intents.flatMap(({ decision }) => decision.grants));
+  const presets = intents.flatMap(({ decision }) => forcedNames(decision));
   const fields = [...names, ...presets].flatMap((name) => schema.column(name)?.field ?? []);
   const writes = new OwnWrites(group, schema, { isOneRow: () => false, write: () => ({ schema, fields }) });
   if (intents.some(({ decision }) => mayChangeCounts(decision, writes))) return intents;
@@ -55,7 +56,11 @@ export async function lockForStoredRows(
   for (const { values: stored } of await (table.readsUnderLocks ? table.andUndo(find) : find())) {
     for (const { decision } of intents.filter(({ decision }) => deferredIn(decision))) {
       for (const presets of new Set(decision.grants.map(({ presets }) => presets)))
-        counts.expect([...decision.grants, ...decision.denies], { decision, stored, proposal: proposal.with(presets) });
+        counts.expect([...decision.grants, ...decision.denies], {
+          decision,
+          stored,
+          proposal: withSureStamps(decision, proposal.with(presets)),
+        });
     }
   }
   await counts.lock();

@@ -18,8 +18,9 @@ import {
   type Test,
 } from '../../../core/conditions/condition.js';
 import { reaches } from '../../../core/conditions/implies.js';
+import type { Column } from '../../../core/conditions/schema.js';
 import type { ForbiddenError } from '../../../core/errors.js';
-import type { Applied } from '../../../core/policy/decision.js';
+import type { Applied, Stamp } from '../../../core/policy/decision.js';
 import type { Holds } from '../../stored-rows/own-questions.js';
 import type { StoredRow } from '../../stored-rows/table.js';
 import { deferredIn, isCount, writtenRuleOf } from '../counts/deferred.js';
@@ -84,6 +85,26 @@ export class Demands {
     return { decision: this.check.intent.decision, stored: this.row.stored?.values, proposal: this.check.final };
   }
 
+  /** That each stamp matches the stored row if it was put on, and cannot match it otherwise. */
+  #stampsToRetest(): { stamp: Stamp; condition: Condition }[] {
+    const { holds } = this.row;
+    const stamps = this.check.stampsOn(this.check.ownPresets);
+    if (!stamps) return [];
+    const isOverwritten = ({ name }: Column): boolean => this.check.stamped!.has(name) && !stamps.sure?.has(name);
+    return stamps.conditional.flatMap((stamp) => {
+      const { check, possibly } = stamp;
+      if (!holds(stamps.matches(stamp))) return holds(possibly.where) ? { stamp, condition: not(possibly.check) } : [];
+      return testsIn(check).flatMap(columnsOf).some(isOverwritten) ? [] : { stamp, condition: check };
+    });
+  }
+
+  #demandsOfStamps(): Demand[] {
+    return this.#stampsToRetest().map(({ stamp, condition }) => ({
+      condition: mapTests(condition, (test) => (test.kind === 'related' ? this.#relatedAsStored(test) : test)),
+      explain: () => denial(this.check.intent.decision, stamp, []),
+    }));
+  }
+
   /** What `all` needs to know of the row from before the write. */
   questions(): Condition[] {
     const { check } = this;
@@ -91,9 +112,12 @@ export class Demands {
     const { final } = check;
     const rules = counts ? [...check.used, ...check.denies()] : [];
     const ofCounts = rules.flatMap((rule) => counts!.questions(rule, this.#counted));
+    // Only by being tested does the row turn out to be uncertain.
+    const ofStamps = this.#stampsToRetest().map(({ condition }) => condition);
+    for (const condition of ofStamps) final.test(condition);
     if (!final.uncertain && !this.#ownRowsMayRevokeGrant()) return ofCounts;
     const denied = final.uncertain ? check.denies().map((deny) => this.#denied(deny)) : [];
-    const tests = [this.#allowed(), ...denied].flatMap(testsIn);
+    const tests = [this.#allowed(), ...denied, ...ofStamps].flatMap(testsIn);
     return [...ofCounts, ...tests.flatMap((test) => (test.kind === 'related' ? final.test(test) : []))];
   }
 
@@ -189,6 +213,7 @@ export class Demands {
     const demands = this.check
       .denies()
       .map((deny) => (writtenRuleOf(deny) ? this.#demandOfCounts(deny) : this.#demandOfDeny(deny)));
+    if (this.check.final.uncertain) demands.push(...this.#demandsOfStamps());
     if (this.check.final.uncertain || this.#ownRowsMayRevokeGrant()) demands.push(this.#demandOfGrants());
     return demands;
   }

@@ -4,6 +4,7 @@ import { deniesRows, hasItems, type Applied, type Decision } from '../../../core
 import type { Change } from '../collect/changes.js';
 import { accepts, unlisted } from './accepting.js';
 import { denial, listedOutOfContext, notListed } from './refusals.js';
+import { neverStamped } from './stamped-row.js';
 
 /** One action that a write amounts to. A soft delete that also saves other fields amounts to two. */
 export interface Intent {
@@ -11,7 +12,9 @@ export interface Intent {
   readonly changes: readonly Change[];
 }
 
-export const hasPresets = ({ grants }: Decision): boolean => grants.some(({ presets }) => presets);
+/** Whether a preset or a stamp may force values. */
+export const hasPresets = ({ grants, stamps }: Decision): boolean =>
+  stamps !== undefined || grants.some(({ presets }) => presets);
 
 export const concerns = (deny: Applied, changes: readonly Change[]): boolean =>
   deniesRows(deny) || changes.some((change) => change.coveredBy(deny));
@@ -21,7 +24,9 @@ export const unforced = (changes: readonly Change[], grants: readonly Applied[])
   changes.filter((change) => !grants.some(({ presets }) => presets?.has(change.name)));
 
 /** Throws for changes that are allowed on no row at all. `allGrants` gives those of the roles, whatever the context. */
-export function checkWritable({ decision, changes }: Intent, allGrants = (): readonly Applied[] => []): void {
+export function checkWritable(intent: Intent, allGrants = (): readonly Applied[] => []): void {
+  const { decision } = intent;
+  const changes = neverStamped(intent);
   const missing = unlisted(changes, decision.grants);
   if (missing.length > 0) {
     const grants = allGrants();
@@ -55,7 +60,9 @@ export function granted(
 }
 
 /** The stored rows that an intent can reach, before any check or item. */
-export function reachableRows({ decision: { grants, denies }, changes }: Intent): Condition {
+export function reachableRows(intent: Intent): Condition {
+  const { grants, denies } = intent.decision;
+  const changes = neverStamped(intent);
   const own = unforced(changes, grants);
   const barring = denies.filter((deny) => !hasItems(deny) && concerns(deny, own));
   return and([granted(grants, changes, ({ where }) => where), not(or(barring.map(({ where }) => where)))]);

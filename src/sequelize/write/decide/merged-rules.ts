@@ -14,7 +14,7 @@ import {
 } from '../../../core/conditions/condition.js';
 import { withFewTests } from '../../../core/conditions/factor.js';
 import { reaches } from '../../../core/conditions/implies.js';
-import { deniesRows, hasItems, presetNames, type Applied, type Presets } from '../../../core/policy/decision.js';
+import { deniesRows, forcedNames, hasItems, type Applied, type Presets } from '../../../core/policy/decision.js';
 import { groupBy, remember } from '../../../core/support.js';
 import { proposeUpdate, type Values } from '../../stored-rows/values.js';
 import { writtenRuleOf } from '../counts/deferred.js';
@@ -95,7 +95,7 @@ class Merger {
   #settler(): Settle {
     const { values, isUnresolved } = this.outlook;
     if (!values) return () => TRUE;
-    const preset = new Set(presetNames(this.intent.decision.grants));
+    const preset = new Set(forcedNames(this.intent.decision));
     const sure = proposeUpdate(new Map([...values].filter(([name]) => !isUnresolved && !preset.has(name))));
     return (check) => {
       const left = mapTests(check, (test) => sure.foresee(test));
@@ -142,7 +142,7 @@ class Merger {
       changes.every((change) => accepts(grant, change));
     const sufficient = grants.find(allowsAll);
     if (sufficient) return [sufficient];
-    if (namesRows || changes.length === 0) return grants;
+    if (namesRows || changes.length === 0 || this.intent.decision.stamps) return grants;
     return grants.filter((grant) => changes.some((change) => accepts(grant, change)));
   }
 

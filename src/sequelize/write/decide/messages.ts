@@ -10,6 +10,7 @@ import { candidates, unlisted } from './accepting.js';
 import { concerns, unforced, type Intent } from './intent.js';
 import type { Ask, MergedRule, Refusal } from './refusals.js';
 import type { RowCheck } from './row-check.js';
+import { neverStamped, type Written } from './stamped-row.js';
 
 /** Gives an error the message, in each place that a framework takes one from. Its own words become its `cause`. */
 export function withMessage(error: ForbiddenError, message: string | undefined): ForbiddenError {
@@ -49,7 +50,9 @@ const allowAll = (grants: readonly Applied[], changes: readonly Change[]): boole
   grants.length > 0 && unlisted(changes, grants).length === 0;
 
 /** The message for a write that is allowed on no row: that of a deny, or of the grants that the context does not meet. */
-export function messageBeforeRows(decider: Decider, { decision, changes }: Intent): string | undefined {
+export function messageBeforeRows(decider: Decider, intent: Intent): string | undefined {
+  const { decision } = intent;
+  const changes = neverStamped(intent);
   const own = unforced(changes, decision.grants);
   const denies = decision.denies.filter((deny) => deny.where === TRUE && !hasItems(deny) && concerns(deny, own));
   if (denies.length > 0) return messageOfDenies(denies);
@@ -72,7 +75,7 @@ class RefusedRow {
     private readonly written: Proposal,
   ) {}
 
-  #testsOf(rule: Applied, row: Proposal): Condition[] {
+  #testsOf(rule: Applied, row: Written): Condition[] {
     if (this.isOutOfReach) return [rule.where];
     return [this.check.isNew ? row.test(rule.where) : rule.where, row.test(rule.check)];
   }
@@ -80,13 +83,14 @@ class RefusedRow {
   /** Until grants are chosen, it is not known which presets a deny would find on the new row. */
   #testsOfDeny(deny: Applied): Condition[] {
     const { used, final, isNew, intent } = this.check;
-    if (used.length > 0 || !intent.decision.grants.some(({ presets }) => presets)) return this.#testsOf(deny, final);
+    if (used.length > 0) return this.#testsOf(deny, final);
+    if (!intent.decision.grants.some(({ presets }) => presets)) return this.#testsOf(deny, this.check.written());
     return isNew ? [] : [deny.where];
   }
 
   /** The tests of a grant, or of the part that one layer has in it. */
   #testsOfGrant(grant: Applied, own = grant): Condition[] {
-    return this.#testsOf(own, this.check.proposal.with(grant.presets));
+    return this.#testsOf(own, this.check.written(grant.presets));
   }
 
   questions(): Condition[] {
@@ -125,7 +129,8 @@ class RefusedRow {
 
   message(holds: Holds): string | undefined {
     const { intent, items, used } = this.check;
-    const { decision, changes } = intent;
+    const { decision } = intent;
+    const changes = neverStamped(intent);
     const own = unforced(changes, used.length > 0 ? used : decision.grants.filter(({ where }) => holds(where)));
     const denies = decision.denies.filter(
       (deny) => concerns(deny, own) && (!hasItems(deny) || items.get(deny)) && this.#testsOfDeny(deny).some(holds),

@@ -20,6 +20,7 @@ import { OwnWrites } from './own-writes.js';
 import { decideRows, explainRefusal, PendingRow } from './pending-rows.js';
 import { Restrictions, worstRestrictions } from './restrictions.js';
 import { RowCheck } from './row-check.js';
+import { withSureStamps } from './stamped-row.js';
 
 /** A row about to be inserted. Rows that are alike to the policy share their `pending`, and are decided once. */
 export class NewRow {
@@ -44,7 +45,7 @@ export class NewRow {
     return this.#values;
   }
 
-  /** With the presets that were chosen. */
+  /** With the presets and stamps that were chosen. */
   get final(): Values {
     const { presets } = this.check;
     return presets ? new Map([...this.values, ...presets]) : this.values;
@@ -109,8 +110,8 @@ export function newRow(
 
 /** The columns on which it depends whether a new row may be created and read. Undefined where it may be any. */
 function decisiveColumns({ group }: WriteCall, schema: ModelSchema): ModelColumn[] | undefined {
-  const { grants, denies } = undeferred(group.decide('create', schema));
-  const rules = [...grants, ...denies];
+  const { grants, denies, stamps = [] } = undeferred(group.decide('create', schema));
+  const rules = [...grants, ...denies, ...stamps, ...stamps.map((stamp) => ({ ...stamp, ...stamp.possibly }))];
   if (rules.some(hasItems) || group.parents.size > 0) return undefined;
   const { rows, questions } = group.view(schema);
   const conditions = [rows, ...questions, ...rules.flatMap(({ where, check }) => [where, check])];
@@ -189,7 +190,7 @@ async function lockForNewRows(
       counts.expect([...grants, ...denies], {
         decision: intent.decision,
         stored: undefined,
-        proposal: proposal.with(presets),
+        proposal: withSureStamps(intent.decision, proposal.with(presets)),
       });
   }
   await counts.lock();

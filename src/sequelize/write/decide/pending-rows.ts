@@ -13,6 +13,7 @@ import { Demands, type Demand } from './demands.js';
 import type { Refusal } from './refusals.js';
 import type { Restrictions } from './restrictions.js';
 import type { RowCheck } from './row-check.js';
+import { overlaid, withSureStamps } from './stamped-row.js';
 import { proposeInsert } from '../../stored-rows/values.js';
 import type { StatementCounts } from '../counts/statement-counts.js';
 import { askableBeforeInsert } from '../evidence.js';
@@ -56,10 +57,12 @@ export class PendingRow {
   }
 
   get presets(): Presets | undefined {
-    return mergePresets(
-      this.checks.map(({ presets }) => presets),
-      () => this.checks.map(({ intent }) => intent.decision.action),
-    );
+    const merged = (part: 'ownPresets' | 'stamped'): Presets | undefined =>
+      mergePresets(
+        this.checks.map((check) => check[part]),
+        () => this.checks.map(({ intent }) => intent.decision.action),
+      );
+    return overlaid(merged('ownPresets'), merged('stamped'));
   }
 }
 
@@ -87,8 +90,10 @@ function answer(
 
 /** What will tell how much of a new row its creator sees, whichever grant's presets it gets. */
 function upcomingQuestions(group: WriteGroup, { schema }: Table, { checks }: PendingRow): Condition[] {
-  const { rules, proposal } = checks[0]!;
-  const variants = new Set(rules().grants.map(({ presets }) => proposal.with(presets)));
+  const { rules, proposal, intent } = checks[0]!;
+  const variants = new Set(
+    rules().grants.map(({ presets }) => withSureStamps(intent.decision, proposal.with(presets))),
+  );
   return [...variants].flatMap(({ values }) => askableBeforeInsert(group, schema, proposeInsert(values)));
 }
 
@@ -147,7 +152,7 @@ const awaitsPresets = (applied: Applied): boolean => applied.rule!.denies && den
 
 async function runItems(decider: Decider, schema: ModelSchema, due: readonly DueItem[]): Promise<void> {
   for (const [row, check, rule] of due) {
-    const proposal = check.final.with(rule.presets);
+    const proposal = check.shownTo(rule, row.holds);
     const blank = schema.stored().map(({ name }) => [name, null] as const);
     const whole = row.stored ? { ...row.stored.values } : Object.fromEntries([...blank, ...proposal.values]);
     const results = decider.runItems(rule, whole, writtenValues(proposal, row.stored?.values, schema));
@@ -164,22 +169,28 @@ function step(
   return rows.filter(({ refusal }) => !refusal);
 }
 
-/** Picks the presets that each new row would get, if its item functions agree. */
+/** Picks the presets and stamps that each new row would get, if its item functions agree. */
 export async function pickPresets(group: WriteGroup, table: Table, rows: readonly PendingRow[]): Promise<void> {
   await answer(group, table, rows, (check) => check.questions());
-  step(rows, (check, holds) => check.chooseGrants(holds));
+  const granted = step(rows, (check, holds) => check.chooseGrants(holds));
+  await answer(group, table, granted, (check) => check.stampQuestions());
+  step(granted, (check, holds) => check.chooseStamps(holds));
 }
 
-/** Chooses the grants of rows whose first questions are answered, and runs the item functions. Gives the rows that are not refused. */
+/** Chooses the grants and stamps of rows whose first questions are answered, and runs the item functions. Gives the rows that are not refused. */
 export async function chooseByItems(
   decider: Decider,
   schema: ModelSchema,
   rows: readonly PendingRow[],
+  answerStampQuestions: (rows: readonly PendingRow[]) => Promise<void> | undefined,
 ): Promise<readonly PendingRow[]> {
   const reached = step(rows, (check, holds) => check.checkReach(holds));
   const firstItems = itemsOf(reached, (rule) => !awaitsPresets(rule));
   if (firstItems.length > 0) await runItems(decider, schema, firstItems);
-  const granted = step(reached, (check, holds) => check.chooseGrants(holds));
+  const chosen = step(reached, (check, holds) => check.chooseGrants(holds));
+  const stampAnswers = answerStampQuestions(chosen);
+  if (stampAnswers) await stampAnswers;
+  const granted = step(chosen, (check, holds) => check.chooseStamps(holds));
   const lastItems = itemsOf(granted, awaitsPresets);
   if (lastItems.length > 0) await runItems(decider, schema, lastItems);
   return granted;
@@ -196,7 +207,9 @@ export async function decideRows(
   if (counts) for (const row of rows) row.counts = counts;
   const firstAnswers = answer(group, table, rows, (check) => check.questions());
   if (firstAnswers) await firstAnswers;
-  const granted = await chooseByItems(group.decider, table.schema, rows);
+  const granted = await chooseByItems(group.decider, table.schema, rows, (chosen) =>
+    answer(group, table, chosen, (check) => check.stampQuestions()),
+  );
   const finalAnswers = answer(group, table, granted, (check, row) => [
     ...check.finalQuestions(),
     ...new Demands(check, row, restrictions).questions(),

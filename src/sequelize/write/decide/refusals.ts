@@ -1,6 +1,7 @@
 import type { Condition } from '../../../core/conditions/condition.js';
 import { ForbiddenError, nameRules } from '../../../core/errors.js';
-import { deniesRows, type Applied, type Decision } from '../../../core/policy/decision.js';
+import { CANNOT_STAMP, deniesRows, type Applied, type Decision } from '../../../core/policy/decision.js';
+import { isStamp } from '../../../core/policy/rule.js';
 import type { Holds } from '../../stored-rows/own-questions.js';
 import type { Change } from '../collect/changes.js';
 import { candidates } from './accepting.js';
@@ -95,7 +96,7 @@ export const listedOutOfContext = (
 export const denial = (decision: Decision, deny: Applied, changes: readonly Change[], hint = ''): ForbiddenError =>
   forbid(
     decision,
-    (rule) => `${rule} denies it${hint}.`,
+    (rule) => `${rule} ${deny.rule && isStamp(deny.rule) ? CANNOT_STAMP : `denies it${hint}.`}`,
     [deny],
     deniesRows(deny) ? [] : changes.filter((change) => change.coveredBy(deny)),
   );

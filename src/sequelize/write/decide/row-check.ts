@@ -13,18 +13,23 @@ import {
   forbid,
   labels,
   listedElsewhere,
+  notListed,
   outOfReach,
   type Explain,
   type MergedRule,
   type Refusal,
 } from './refusals.js';
+import { besideStamps, neverStamped, overlaid, stampedRow, type StampedRow, type Written } from './stamped-row.js';
 
 const whereOf = ({ where }: Applied): Condition => where;
 
 /** Decides one intent on one row. It only asks questions and reads answers, so that many rows can share a statement. */
 export class RowCheck {
-  presets: Presets | undefined;
-  /** The row with the chosen presets on it. */
+  /** Those of the chosen grants. */
+  ownPresets: Presets | undefined;
+  /** The values of the stamps that match. */
+  stamped: Presets | undefined;
+  /** The row with the chosen presets and stamps on it. */
   final: Proposal;
   /** What the item functions said. A rule that has not been asked counts as having said yes. */
   readonly items = new Map<Applied, boolean>();
@@ -35,7 +40,8 @@ export class RowCheck {
   isReadable = false;
 
   constructor(
-    readonly intent: Intent,
+    /** Once the stamps are chosen, it lacks the changes that they override. */
+    public intent: Intent,
     readonly proposal: Proposal,
     readonly rules: () => MergedRules,
   ) {
@@ -43,35 +49,61 @@ export class RowCheck {
     this.isNew = intent.decision.action === 'create';
   }
 
-  #before({ where }: Applied, row: Proposal): Condition {
+  /** All that is forced on the row. */
+  get presets(): Presets | undefined {
+    return overlaid(this.ownPresets, this.stamped);
+  }
+
+  /** What stamps make of the row with these presets. Undefined where there are no stamps. */
+  stampsOn(presets: Presets | undefined): StampedRow | undefined {
+    const { decision } = this.intent;
+    return decision.stamps && stampedRow(decision, this.proposal.with(presets));
+  }
+
+  /** The row with these presets, and with whichever stamps match it then. */
+  written(presets?: Presets): Written {
+    return this.stampsOn(presets) ?? this.proposal.with(presets);
+  }
+
+  /** The row that the item function of a rule is shown. */
+  shownTo({ presets }: Applied, holds: Holds): Proposal {
+    if (this.used.length > 0) return this.final;
+    return this.proposal.with(presets).with(this.stampsOn(presets)?.values(holds));
+  }
+
+  #before({ where }: Applied, row: Written): Condition {
     return this.isNew ? row.test(where) : where;
   }
 
   #reaches(grant: Applied, holds: Holds): boolean {
-    return holds(this.#before(grant, this.proposal.with(grant.presets)));
+    return holds(this.#before(grant, this.written(grant.presets)));
   }
 
   #passes(grant: Applied, holds: Holds): boolean {
-    return this.#reaches(grant, holds) && holds(this.proposal.with(grant.presets).test(grant.check));
+    return this.#reaches(grant, holds) && holds(this.written(grant.presets).test(grant.check));
   }
 
-  #fires(deny: Applied, row: Proposal, holds: Holds): boolean {
+  #fires(deny: Applied, row: Written, holds: Holds): boolean {
     return this.items.get(deny) !== false && (holds(this.#before(deny, row)) || holds(row.test(deny.check)));
   }
 
   questions(): Condition[] {
     const { grants, denies } = this.rules();
     const questions: Condition[] = [];
-    const ask = (rule: Applied, row: Proposal): number => questions.push(this.#before(rule, row), row.test(rule.check));
-    for (const grant of grants) ask(grant, this.proposal.with(grant.presets));
-    for (const deny of denies) ask(deny, this.proposal);
+    const ask = (rule: Applied, row: Written): number => questions.push(this.#before(rule, row), row.test(rule.check));
+    for (const grant of grants) ask(grant, this.written(grant.presets));
+    for (const deny of denies) ask(deny, this.written());
+    if (this.intent.decision.stamps)
+      for (const presets of new Set([undefined, ...grants.map((grant) => grant.presets)]))
+        questions.push(...this.stampsOn(presets)!.questions());
     return questions;
   }
 
   /** Looks at the stored row alone. */
   checkReach(holds: Holds): Refusal | undefined {
-    const { decision, changes } = this.intent;
+    const { decision } = this.intent;
     if (this.isNew) return undefined;
+    const changes = neverStamped(this.intent);
     const { grants, denies } = this.rules();
     const reaching = grants.filter(({ where }) => holds(where));
     const own = unforced(changes, reaching);
@@ -96,6 +128,8 @@ export class RowCheck {
   #failedCheck(failed: readonly MergedRule[], missing: readonly Change[]): Refusal {
     const { decision, changes } = this.intent;
     const explain: Explain = async (ask) => {
+      // The caller has given a field whose stamp does not match this row.
+      if (decision.stamps && unlisted(missing, decision.grants).length > 0) return notListed(decision, missing);
       const suspects = candidates(failed, missing.length > 0 ? missing : changes);
       const byItem = suspects.filter((grant) => this.items.get(grant) === false);
       if (byItem.length > 0)
@@ -112,7 +146,7 @@ export class RowCheck {
 
   /** Finds the qualifying grants, and with them the presets. */
   chooseGrants(holds: Holds): Refusal | undefined {
-    const { changes } = this.intent;
+    const changes = besideStamps(this.intent.changes, this.stampsOn(undefined)?.values(holds));
     const { grants, denies } = this.rules();
     const qualifies = (grant: Applied): boolean => this.#passes(grant, holds) && this.items.get(grant) !== false;
     const qualifying = grants.filter(qualifies);
@@ -123,7 +157,7 @@ export class RowCheck {
     }
     const [free, forcing] = [qualifying.filter(({ presets }) => !presets), qualifying.filter(({ presets }) => presets)];
     const isDenied = (change: Change): boolean =>
-      denies.some((deny) => !deniesRows(deny) && change.coveredBy(deny) && this.#fires(deny, this.proposal, holds));
+      denies.some((deny) => !deniesRows(deny) && change.coveredBy(deny) && this.#fires(deny, this.written(), holds));
     const left =
       forcing.length === 0
         ? []
@@ -132,12 +166,34 @@ export class RowCheck {
       free.length === 0 ? forcing : forcing.filter((grant) => left.some((change) => accepts(grant, change)));
     this.used = [...free, ...needed];
     if (needed.length === 0) return undefined;
-    this.presets = mergePresets(
+    this.ownPresets = mergePresets(
       needed.map(({ presets }) => presets),
       () => labels(needed),
     );
-    this.final = this.proposal.with(this.presets);
+    this.final = this.proposal.with(this.ownPresets);
     return undefined;
+  }
+
+  /** The questions of `chooseStamps`. They are among the first ones, unless several grants have joined their presets. */
+  stampQuestions(): Condition[] {
+    return this.stampsOn(this.ownPresets)?.questions() ?? [];
+  }
+
+  /** Puts on the stamps that match the row with its presets. */
+  chooseStamps(holds: Holds): Refusal | undefined {
+    const { decision, changes } = this.intent;
+    const row = this.stampsOn(this.ownPresets);
+    if (!row) return undefined;
+    const missed = row.conditional.find((stamp) => holds(row.misses(stamp)));
+    if (missed) return { explain: () => denial(decision, missed, []), outOfReach: false };
+    this.stamped = row.values(holds);
+    this.final = this.final.with(this.stamped);
+    this.intent = { ...this.intent, changes: besideStamps(changes, this.stamped) };
+    return undefined;
+  }
+
+  get #isForced(): boolean {
+    return this.ownPresets !== undefined || this.intent.decision.stamps !== undefined;
   }
 
   /** The denies that concern what the caller changes. */
@@ -154,7 +210,7 @@ export class RowCheck {
   /** The questions that `confirm` needs besides the first ones. */
   finalQuestions(): Condition[] {
     const { final } = this;
-    const rules = this.presets ? [...this.used, ...this.denies()] : [];
+    const rules = this.#isForced ? [...this.used, ...this.denies()] : [];
     return rules.flatMap((rule) => [this.#before(rule, final), final.test(rule.check)]);
   }
 
@@ -175,7 +231,7 @@ export class RowCheck {
     const { final } = this;
     const deny = this.denies().find((rule) => this.#fires(rule, final, holds));
     if (deny) return this.#deniedBy(deny, holds);
-    if (!this.presets) return undefined;
+    if (!this.#isForced) return undefined;
     const isHolding = (grant: Applied): boolean => holds(this.#before(grant, final)) && holds(final.test(grant.check));
     const holding = this.used.filter(isHolding);
     if (holding.length > 0 && unlisted(this.intent.changes, holding).length === 0) return undefined;

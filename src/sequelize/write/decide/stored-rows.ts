@@ -3,7 +3,7 @@ import isEqual from 'lodash/isEqual.js';
 import { and, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { readsOld } from '../../../core/conditions/old-values.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
-import { hasItems, presetNames, type Presets } from '../../../core/policy/decision.js';
+import { forcedNames, hasItems, type Presets } from '../../../core/policy/decision.js';
 import type { View } from '../../../core/policy/view.js';
 import type { Instance } from '../../internals/index.js';
 import { keyOf, requireKeys, type Key } from '../../stored-rows/keys.js';
@@ -178,7 +178,7 @@ function rulesOf(
   isUnresolved: boolean,
 ): (() => MergedRules)[] {
   const { intents, values, target } = write;
-  const presets = presetNames(intents.flatMap(({ decision }) => decision.grants));
+  const presets = intents.flatMap(({ decision }) => forcedNames(decision));
   const fields = [...new Set([...values.keys(), ...presets])].flatMap((name) => schema.column(name)?.field ?? []);
   const namesRows = 'key' in target || target.named !== undefined;
   const outlook = { values, isUnresolved, namesRows, restrictions: worstRestrictions(group, schema, fields) };
@@ -204,12 +204,14 @@ export async function decideStoredRows(
   const asked = [...checksOf(intents, proposal).flatMap((check) => check.questions()), ...wheresOf(reach)];
   const questions = [...(resolves || 'key' in target ? questionsOf(view) : [view.rows]), ...asked];
   const rules = intents.flatMap(({ decision }) => [...decision.grants, ...decision.denies]);
+  const stamps = intents.flatMap(({ decision }) => decision.stamps ?? []);
   const given = 'key' in target ? { keys: [target.key] } : target;
   const counts = defersCounts(intents) ? await lockForStoredRows(group, table, write, given) : undefined;
   const values =
     counts !== undefined ||
     resolves ||
     laterStepsNeedValues(table) ||
+    stamps.some(({ possibly }) => readsOld(possibly.check)) ||
     rules.some((rule) => hasItems(rule) || readsOld(rule.check));
   const reachable = needed === undefined ? intents.map((intent) => reachableRows(leastIntent(intent, view))) : [];
   const search = 'key' in target ? given : { ...target, rows: and([view.rows, ...reachable]) };

@@ -7,7 +7,8 @@ import type { WriteCall } from '../write-call.js';
 import { asOneCondition } from './one-condition.js';
 
 function mayEmpty({ group }: WriteCall, schema: ModelSchema): boolean {
-  const intent = { decision: group.decide('delete', schema), changes: [] };
+  // It leaves no row to stamp.
+  const intent = { decision: { ...group.decide('delete', schema), stamps: undefined }, changes: [] };
   return asOneCondition(intent, proposeUpdate(new Map()), true)?.condition === TRUE && group.view(schema).rows === TRUE;
 }
 

@@ -2,7 +2,7 @@
 import sum from 'lodash/sum.js';
 import { TRUE } from '../../../core/conditions/condition.js';
 import { AccessControlError } from '../../../core/errors.js';
-import { presetNames } from '../../../core/policy/decision.js';
+import { forcedNames } from '../../../core/policy/decision.js';
 import { extended } from '../../../core/support.js';
 import { unprepared, type Instance, type ModelClass, type Options } from '../../internals/index.js';
 import { timestampsOf } from '../../internals/private-members.js';
@@ -166,8 +166,7 @@ export function columnsBehindCount(
 ): string[] {
   if (!dialect.countsChangedRows || values.size === 0) return [];
   const view = group.view(schema);
-  const grants = intents.flatMap(({ decision }) => decision.grants);
-  const presets = presetNames(grants);
+  const presets = intents.flatMap(({ decision }) => forcedNames(decision));
   const names = [...values.keys(), ...presets].filter((name) => name !== timestampsOf(model).updatedAt);
   return names.filter((name) => view.unmaskedCondition(schema.column(name)!) !== TRUE);
 }

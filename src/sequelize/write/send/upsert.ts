@@ -45,8 +45,8 @@ export function isFreeUpsert({ group }: WriteCall, model: ModelClass): boolean {
   const view = group.view(schema);
   const actions = ['create', 'update', ...(timestampsOf(model).deletedAt ? ['delete', 'restore'] : [])];
   const isFree = (action: string): boolean => {
-    const { grants, denies } = undeferred(group.decide(action, schema));
-    return denies.length === 0 && grants.some(allowsAnything);
+    const { grants, denies, stamps } = undeferred(group.decide(action, schema));
+    return denies.length === 0 && !stamps && grants.some(allowsAnything);
   };
   return view.showsAllFields && view.rows === TRUE && actions.every(isFree);
 }
