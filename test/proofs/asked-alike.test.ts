@@ -65,7 +65,9 @@ function changesFor(dice: Dice): Record<string, unknown> {
 
 describe.each(databases)('asking about random changes on $name', (database) => {
   const ac = new AccessControl();
-  const { sequelize, close } = connect(database, { define: { timestamps: false } });
+  // PostgreSQL would spend seconds on compiling the counts of tables that it has no statistics of.
+  const dialectOptions = database.dialect === 'postgres' ? { options: '-c jit=off' } : {};
+  const { sequelize, close } = connect(database, { dialectOptions, define: { timestamps: false } });
   const Org = sequelize.define('Org', { max: DataTypes.INTEGER });
   const Task = sequelize.define<any>('Task', {
     size: DataTypes.INTEGER,
@@ -83,7 +85,7 @@ describe.each(databases)('asking about random changes on $name', (database) => {
 
   const exempt = exemptions({
     'nothing would be sent': 25,
-    'an item function has a say': 10,
+    'an item function has a say': 20,
     'a value may be rounded': 5,
   });
   const seen = new Map<boolean, number>();

@@ -57,6 +57,12 @@ describe.each(shops)(
       expect(await counted(() => ann.run(() => all(loading)))).toEqual([expected, 1]);
     });
 
+    it('narrows a call that has can, beside those that it batches', async () => {
+      ac.grant('user').execute('delete').where({ id: 2 }).on('Order');
+      const find = (id, can?) => Order.findByPk(id, { ...loading, can, actor: ann }).then((order) => order?.id);
+      expect(await Promise.all([find(1), find(1, 'delete'), find(2, 'delete')])).toEqual([1, undefined, 2]);
+    });
+
     it('keeps actors apart that differ only in their boundary', async () => {
       const within = (id) => ann.within(ac.boundary([{ action: 'read', resource: 'Order', where: { id } }]));
       const find = async (actor) => {

@@ -1,5 +1,5 @@
 import { DataTypes, fn, literal } from 'sequelize';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { AccessControl, attributeRules, guard } from '../../../src/index.js';
 import { connect, databases } from '../../support/databases.js';
 import { root } from '../../support/models.js';
@@ -260,5 +260,23 @@ describe.each(databases)('asking about a change on $name', (database) => {
       (await actor.execute(action).on(Expense)).verify(row, field, { changes: {} });
     await expect(verify('update', 'status')).rejects.toThrow(/not both/);
     await expect(verify('delete', undefined)).rejects.toThrow(/go with the action update/);
+  });
+});
+
+describe('can in report mode', () => {
+  it('keeps all rows, since no write is refused there', async () => {
+    const findings = [];
+    const { sequelize, close } = connect(databases[0]);
+    onTestFinished(close);
+    const Expense = sequelize.define('Expense', { status: DataTypes.STRING });
+    const ac = new AccessControl();
+    ac.grant('user').execute('read').on('Expense');
+    ac.grant('user').execute('update').where({ status: 'sent' }).check(true).on('Expense');
+    guard(sequelize, ac, { report: true, onReport: (finding) => findings.push(finding) });
+    await sequelize.sync();
+    await Expense.bulkCreate([{ status: 'sent' }, { status: 'paid' }], root);
+    const actor = ac.can('user');
+    expect(await Expense.findAll({ can: approve, actor })).toHaveLength(2);
+    expect(findings).toEqual([]);
   });
 });

@@ -15,6 +15,7 @@ import { hasPresets, reachableRows, type Intent } from '../decide/intent.js';
 import { outcomesOf, ruleOn, type Reckoning } from '../decide/one-condition.js';
 import { stampedRow, type Written } from '../decide/stamped-row.js';
 import { askedUpdate, holdsValue, keepsWriteOnce, rowsChangedBy } from './asked-update.js';
+import { withoutRepeats } from './without-repeats.js';
 
 /** Between these lie the rows of which SQL cannot tell. */
 export interface AllowedRows {
@@ -128,8 +129,8 @@ function presetsRestOnItems({ intent: { decision }, values }: Question): Conditi
 export function allowedRowsOf(question: Question, items?: ItemAnswers): AllowedRows {
   const known = items ?? new Map<Applied, boolean>();
   const doubt = { isFound: false };
-  const unlucky = allowedIf(question, known, false, () => (doubt.isFound = true));
-  const lucky = doubt.isFound ? allowedIf(question, known, true, () => undefined) : unlucky;
+  const unlucky = withoutRepeats(allowedIf(question, known, false, () => (doubt.isFound = true)));
+  const lucky = doubt.isFound ? withoutRepeats(allowedIf(question, known, true, () => undefined)) : unlucky;
   const open = items ? FALSE : or([presetsRestOnItems(question), question.jsonRestsOnRow]);
   if (open === FALSE) return { surely: unlucky, perhaps: lucky };
   const { decision, changes } = leastIntent(question.intent, question.view);
