@@ -11,12 +11,15 @@ import type { ModelClass } from '../sequelize/internals/index.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
 import { remember } from '../core/support.js';
 import { isSelected, queryable, type Queryable } from './models.js';
+import type { Askable } from './askable.js';
 import { findNamed, isSameName } from './names.js';
 
 /** How far the application lets a client go from one model to others, whatever the policy allows. */
 export interface Exposure {
   follows(relation: ModelRelation): boolean;
   showsLink(through: ModelSchema): boolean;
+  /** What clients may name in `can`. */
+  askable(schema: ModelSchema): Askable;
   /** The most rows that one request may load, those of its includes counted. */
   readonly maxRows: number;
 }

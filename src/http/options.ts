@@ -56,7 +56,7 @@ const OWN_ROUTE: Expectation = [
 const ROUTES = Object.fromEntries(
   [...ROUTE_NAMES, '*'].filter((name) => name !== 'index' && name !== 'openapi').map((name) => [name, SETTING]),
 );
-const CONTROLLER = { ...ROUTES, scopes: NAMES, associations: OBJECT, prepare: FUNCTION };
+const CONTROLLER = { ...ROUTES, scopes: NAMES, can: LIST, associations: OBJECT, prepare: FUNCTION };
 const MODEL = { ...CONTROLLER, model: ['a model or its name', () => true] as const, methods: NAMES, config: OBJECT };
 
 function check(given: unknown, expectations: Record<string, Expectation>, what: string): asserts given is Dictionary {

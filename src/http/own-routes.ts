@@ -7,6 +7,7 @@ import { includesOf, isModel, type ModelClass, type Options } from '../sequelize
 import { schemaOf } from '../sequelize/models/model-schema.js';
 import { suggest } from '../core/suggest.js';
 import { describeType, isArray, isPlainObject, toArray } from '../core/support.js';
+import { askableOf } from './askable.js';
 import { badParameter, unauthenticated } from './errors.js';
 import { asHeaderList, fieldsHeader, type Headers } from './headers.js';
 import {
@@ -25,7 +26,7 @@ import { abilitiesOf, attributesOf, includesFor, unknownPath } from './query/sel
 import { orderOf, sortsWithin } from './query/sorting.js';
 import { isHidden, RequestAccess, type ExposedModel } from './exposed-model.js';
 import { limitPerFind, limitRows } from './row-limit.js';
-import type { ModelName } from './types.js';
+import type { Controller, ModelName } from './types.js';
 
 /** A query string, or the request of any of the four frameworks. */
 export type QuerySource =
@@ -57,6 +58,8 @@ export interface ParseQueryOptions extends FieldsOptions {
   maxRows?: number;
   /** Parameters that the route reads itself. */
   ignore?: readonly string[];
+  /** The changes and further actions that clients may name, as in a controller. */
+  can?: Controller['can'];
   /** Models that cannot be included. Unguarded ones never can. */
   private?: readonly ModelName[];
 }
@@ -81,6 +84,7 @@ async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[R
   if (!actor) throw unauthenticated();
   installation.validate();
   const closed = schemasNamed(installation, options.private ?? [], 'private');
+  const askable = askableOf(schemaOf(model), options.can);
   const access = new RequestAccess(actor, {
     follows(relation) {
       const { target, link } = relation;
@@ -88,6 +92,7 @@ async function outlookOn(model: unknown, options: ParseQueryOptions): Promise<[R
       return !isHidden(relation) && !isOpen && !closed.includes(target);
     },
     showsLink: (through) => !closed.includes(through),
+    askable: (schema) => (schema === schemaOf(model) ? askable : askableOf(schema)),
     maxRows: maxRowsOf(options),
   });
   return [access, model];
@@ -111,7 +116,11 @@ export async function parseQuery<M extends Model>(
   request: QuerySource,
   options: ParseQueryOptions = {},
 ): Promise<FindOptions<Attributes<M>>> {
-  checkOptionNames(options, ['actor', 'defaultLimit', 'maxLimit', 'maxRows', 'ignore', 'private'], 'parseQuery()');
+  checkOptionNames(
+    options,
+    ['actor', 'defaultLimit', 'maxLimit', 'maxRows', 'ignore', 'private', 'can'],
+    'parseQuery()',
+  );
   const [access, root] = await outlookOn(model, options);
   limitRows(root.sequelize);
   const { search, headers } = partsOf(request);
@@ -130,6 +139,7 @@ export async function parseQuery<M extends Model>(
       ...(attributes && { attributes, strict: false }),
       ...(include.length > 0 && { include, ...limitPerFind(access.exposure.maxRows) }),
       ...abilitiesOf(selection),
+      ...parsed.can,
       ...(options.actor && { actor: access.actor }),
       order: orderOf(sorts),
       limit,

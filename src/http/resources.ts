@@ -3,7 +3,8 @@ import { AccessControlError } from '../core/errors.js';
 import type { Installation } from '../sequelize/guard/installation.js';
 import type { ModelRelation, ModelSchema } from '../sequelize/models/model-schema.js';
 import { suggest } from '../core/suggest.js';
-import { isArray } from '../core/support.js';
+import { isArray, remember } from '../core/support.js';
+import { askableOf, type Askable } from './askable.js';
 import { queryable } from './models.js';
 import { controllersOf, maxRowsOf, modelEntries, schemasNamed } from './options.js';
 import { SHAPES, type Method, type RouteName } from './routes.js';
@@ -49,6 +50,7 @@ export class Resources implements Exposure {
   readonly #entries: Map<ModelSchema, ModelOptions>;
   readonly #controllers: Map<ModelSchema | '*', Controller>;
   readonly #followed = new Set<ModelRelation>();
+  readonly #askable = new Map<ModelSchema, Askable>();
 
   constructor(
     private readonly installation: Installation,
@@ -63,6 +65,7 @@ export class Resources implements Exposure {
     for (const schema of this.exposed) {
       if (this.installation.leavesOpen(schema)) throw unguarded(schema);
       this.#checkNames(this.#layers(schema).slice(2), [schema], schema.name);
+      this.askable(schema);
     }
     this.#checkNames(this.#layers(undefined), all, 'any model');
     for (const relation of all.flatMap((schema) => schema.relations()))
@@ -130,6 +133,12 @@ export class Resources implements Exposure {
     const defined = queryable(schema.model).options.scopes ?? {};
     const listed = this.#layers(schema).findLast(({ scopes }) => scopes)?.scopes ?? [];
     return listed.filter((name) => Object.hasOwn(defined, name));
+  }
+
+  askable(schema: ModelSchema): Askable {
+    // What is said of all models may not fit one that only an association leads to.
+    const layers = (): Controller[] => this.#layers(schema).slice(this.exposed.includes(schema) ? 0 : 2);
+    return remember(this.#askable, schema, () => askableOf(schema, layers().findLast(({ can }) => can)?.can));
   }
 
   prepare(schema: ModelSchema): Prepare | undefined {

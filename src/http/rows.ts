@@ -92,6 +92,11 @@ export class Rows {
     );
   }
 
+  /** These rows, narrowed by the find option `can`. */
+  allowing(can: Options): Rows {
+    return new Rows(this.exposed, { ...this.options, ...can }, this.parent);
+  }
+
   /** Whole rows, as a write needs them. */
   find(filters: readonly Options[], changes: Options = {}): Promise<Row[]> {
     return this.#query(changes, allOf(filters));

@@ -1,6 +1,6 @@
 import type { Model, ModelStatic, Transaction } from 'sequelize';
 import type { Actor } from '../runtime/actor.js';
-import type { ActorInputs } from '../index.js';
+import type { ActorInputs, AskedChange } from '../index.js';
 import type { RouteName } from './routes.js';
 
 /** The request of Express, Fastify or hapi, or the context of Koa. Annotate the parameter of `actor` to type it. */
@@ -81,6 +81,8 @@ export type RouteSettings<Request = AnyRequest> = { [Name in RouteName | '*']?: 
 export interface Controller<Request = AnyRequest> extends RouteSettings<Request> {
   /** The model's scopes that clients may name. */
   scopes?: readonly string[];
+  /** The changes and further actions that clients may name in `can`, besides `update` and `delete`, and in `abilities`. */
+  can?: readonly (string | AskedChange)[];
   /** By name, or `'*'`. `false` takes away an association's routes, and its use in `include`, `fields` and `sort`. */
   associations?: Record<string, boolean | RouteSettings<Request>>;
   /** Supplies a loaded record or extra scopes for a request. */

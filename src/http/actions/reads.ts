@@ -3,8 +3,7 @@ import type { Options } from '../../sequelize/internals/index.js';
 import { toArray, type Dictionary } from '../../core/support.js';
 import { badParameter, notFound } from '../errors.js';
 import { adapted, scopeOptionsOf, withScope, type Row } from '../models.js';
-import { readFilters } from '../query/filters.js';
-import { readListQuery, type ParsedQuery } from '../query/parsed-query.js';
+import { readListQuery, readNarrowing, type ParsedQuery } from '../query/parsed-query.js';
 import { abilitiesOf, attributesOf, includesFor, narrowing } from '../query/selection.js';
 import { orderOf, sortsWithin } from '../query/sorting.js';
 import { limitPerRequest } from '../row-limit.js';
@@ -62,15 +61,16 @@ function parsedQueryOf(request: ApiRequest, exposed: ExposedModel): ParsedQuery 
 
 export const list: Action = async (request): Promise<Page> => {
   const [all, parsed] = await open(request, (exposed) => parsedQueryOf(request, exposed));
-  const reshapes = request.call.params.scope !== undefined && (parsed.sorted || parsed.filters.length > 0);
-  const rows = reshapes ? await all.pinned() : all;
+  const narrows = parsed.filters.length > 0 || 'can' in parsed.can;
+  const reshapes = request.call.params.scope !== undefined && (parsed.sorted || narrows);
+  const rows = (reshapes ? await all.pinned() : all).allowing(parsed.can);
   const [found, total] = await Promise.all([rows.page(parsed), rows.count(parsed.filters)]);
   return { rows: found.map((row) => show(row, parsed.selection)), count: total };
 };
 
 export const count: Action = async (request) => {
-  const [rows, filters] = await open(request, (exposed) => readFilters(request.call.query, exposed, []));
-  return { count: await rows.count(filters) };
+  const [rows, { filters, can }] = await open(request, (exposed) => readNarrowing(request.call.query, exposed, []));
+  return { count: await rows.allowing(can).count(filters) };
 };
 
 export const get: Action = async (request) => {
@@ -104,7 +104,9 @@ export const listAcross: Action = async (request): Promise<Page> => {
       ...limitPerRequest(access),
       ...(parents && { where: havingKeys(root.schema, parents.map(keyOf)) }),
       attributes: keyNames(root.schema),
-      include: [{ association, required: true, ...(link && { through: { attributes: [] } }), ...include }],
+      include: [
+        { association, required: true, ...(link && { through: { attributes: [] } }), ...parsed.can, ...include },
+      ],
       order: order.map((item) => [association, ...item]),
       ...own,
     });

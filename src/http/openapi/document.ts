@@ -5,6 +5,7 @@ import { writableColumns, writableLinkColumns } from '../input.js';
 import { shownName } from '../names.js';
 import { hasPaths, operatorsOf } from '../query/filters.js';
 import { LIST_PARAMETERS, refuseOthers } from '../query/parsed-query.js';
+import { canParameter } from '../askable.js';
 import { abilitiesParameter } from '../query/selection.js';
 import { pathOf, type Route } from '../router.js';
 import type { RouteName } from '../routes.js';
@@ -100,13 +101,25 @@ class Writer {
     const lists = gives === 'list' && method === 'GET';
     const children = exposed.children.map(({ via }) => shownName(exposed.model, via!.name));
     const when = (holds: boolean, ...parameters: Dictionary[]): Dictionary[] => (holds ? parameters : []);
+    const askable = [...resources.askable(exposed.schema).keys()];
     const shows = gives === 'row' || gives === 'list';
     return [
       ...inPath,
       ...(lists || FILTERED.includes(name) ? this.#filters(exposed) : []),
       ...when(shows, inQuery('fields', TEXT, 'Fields to show, between commas')),
       ...when(shows && children.length > 0, inQuery('include', TEXT, `Between commas: ${children.join(', ')}`)),
-      ...when(shows, inQuery(abilitiesParameter(exposed), TEXT, 'Actions to answer for each row, between commas')),
+      ...when(
+        shows,
+        inQuery(
+          abilitiesParameter(exposed),
+          TEXT,
+          `Actions to answer for each row, between commas, such as ${askable.join(', ')}`,
+        ),
+      ),
+      ...when(
+        lists || name === 'count' || name === 'countRelated',
+        inQuery(canParameter(exposed), { ...TEXT, enum: askable }, 'Only the rows on which this is allowed'),
+      ),
       ...when(
         lists,
         inQuery('sort', TEXT, 'Fields between commas, each with a - to descend'),

@@ -1,6 +1,7 @@
 import type { Options } from '../../sequelize/internals/index.js';
 import { suggest } from '../../core/suggest.js';
 import type { Dictionary } from '../../core/support.js';
+import { canParameter, readCan } from '../askable.js';
 import { badParameter } from '../errors.js';
 import type { ExposedModel } from '../exposed-model.js';
 import { readFilters } from './filters.js';
@@ -17,6 +18,8 @@ export interface Paging {
 export interface ParsedQuery {
   readonly selection: Selection;
   readonly filters: readonly Options[];
+  /** The find option for the parameter `can`, if that is given. */
+  readonly can: Options;
   readonly sorts: readonly Sort[];
   /** The client chose an order, which then comes before a scope's. */
   readonly sorted: boolean;
@@ -52,6 +55,16 @@ export function readSelection(query: Dictionary, exposed: ExposedModel, header: 
   return root;
 }
 
+/** Which rows a list or a count is about. `others` are the parameters that the route takes besides. */
+export function readNarrowing(
+  query: Dictionary,
+  exposed: ExposedModel,
+  others: readonly string[],
+): Pick<ParsedQuery, 'filters' | 'can'> {
+  const parameters = [...others, canParameter(exposed)];
+  return { filters: readFilters(without(query, parameters), exposed, parameters), can: readCan(query, exposed) };
+}
+
 export function readListQuery(
   query: Dictionary,
   exposed: ExposedModel,
@@ -62,10 +75,9 @@ export function readListQuery(
   const asked = Object.keys(query)
     .filter((name) => name === 'sort' || name === 'order')
     .flatMap((name) => readSorts(selection, name, query[name]));
-  const parameters = [...LIST_PARAMETERS, abilitiesParameter(exposed)];
   return {
     selection,
-    filters: readFilters(without(query, parameters), exposed, parameters),
+    ...readNarrowing(query, exposed, [...LIST_PARAMETERS, abilitiesParameter(exposed)]),
     sorts: stabilized(selection, asked),
     sorted: asked.length > 0,
     limit: readCount('limit', query.limit, paging.maxLimit) ?? paging.defaultLimit,

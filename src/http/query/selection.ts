@@ -1,5 +1,5 @@
 import { LIMITS } from '../../core/limits.js';
-import { isActionName } from '../../sequelize/permissions/asked.js';
+import { isActionName, type Asked } from '../../sequelize/permissions/asked.js';
 import { ABILITY_KEYS } from '../../sequelize/redact/abilities.js';
 import type { Options } from '../../sequelize/internals/index.js';
 import { gettersOf } from '../../sequelize/internals/private-members.js';
@@ -30,8 +30,8 @@ export class Selection {
   fields: Set<string> | undefined;
   /** Columns that the SQL needs, whether or not they are shown. */
   readonly needed = new Set<string>();
-  /** The actions to answer for each row. */
-  readonly abilities = new Set<string>();
+  /** The actions and changes to answer for each row. */
+  readonly abilities = new Set<string | Asked>();
   readonly children: Selection[] = [];
 
   constructor(
@@ -125,7 +125,7 @@ export function applyAbilities(root: Selection, query: Dictionary): void {
     }
     const action = steps.join('.');
     if (!isActionName(action)) throw badParameter(parameter, `names ${quoted(path)}, which is no action.`);
-    node.abilities.add(action);
+    node.abilities.add(node.exposed.access.exposure.askable(node.exposed.schema).get(action) ?? action);
     const most = LIMITS['number of abilities'];
     if (node.abilities.size > most) throw badParameter(parameter, `names more than ${most} actions.`);
   }
