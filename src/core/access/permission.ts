@@ -19,6 +19,7 @@ import type { Resource } from '../policy/public-types.js';
 export interface EntryMethods {
   filter(request: AccessRequest, data: unknown, options: DataFilterOptions): unknown;
   verify(request: AccessRequest, instance: unknown, field: string | undefined, options: object): Promise<boolean>;
+  why(request: AccessRequest, rowOrKey: unknown, options: object): Promise<Explanation>;
 }
 
 const needsMainEntry = (what: string): Error =>
@@ -31,6 +32,7 @@ export const CORE_METHODS: EntryMethods = {
     return filterData(data, request, options, redactObject);
   },
   verify: () => Promise.reject(needsMainEntry('verify()')),
+  why: () => Promise.reject(needsMainEntry('why()')),
 };
 
 /** What one actor may do by one action on one resource. */
@@ -148,5 +150,10 @@ export class Permission {
   /** @internal */
   async verify(instance: unknown, field?: string, options: object = {}): Promise<boolean> {
     return this.#methods.verify(this.#request, instance, field, options);
+  }
+
+  /** @internal */
+  async why(rowOrKey: unknown, options: object = {}): Promise<Explanation> {
+    return this.#methods.why(this.#request, rowOrKey, options);
   }
 }

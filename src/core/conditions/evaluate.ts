@@ -172,6 +172,7 @@ function relatesOnce(test: Related, row: Row): Answer {
 
 /** The in-memory back end. It must agree with `sql/render.ts` on every row. */
 export function evaluate(condition: Condition, row: Row): Answer {
+  if (row.database) return row.database.answer(condition);
   switch (condition.kind) {
     case 'constant':
       return condition.value;
@@ -214,6 +215,7 @@ export function evaluate(condition: Condition, row: Row): Answer {
 
 /** The row with some values replaced. Relations found by a replaced key are no longer known. */
 export function withValues(row: Row | undefined, values: ReadonlyMap<string, unknown>): Row {
+  if (row?.database) return row.database.withPresets(values);
   return {
     value: (name) => (values.has(name) ? values.get(name) : row?.value(name)),
     related(relation) {

@@ -1,3 +1,4 @@
+import type { Condition, Test } from './condition.js';
 import { derivedValue, lowerText } from './derived.js';
 import type { Column, Relation } from './schema.js';
 
@@ -16,6 +17,12 @@ export interface Row {
   readonly identity?: unknown;
   /** Its columns of text may have any collation, whatever is known of them. */
   readonly inAnyCollation?: boolean;
+  /** Set for `why`, where the database answers each test of the row, and the values only word its answers. */
+  readonly database?: {
+    readonly answer: (condition: Condition) => boolean;
+    facts(test: Test): string[];
+    withPresets(values: ReadonlyMap<string, unknown>): Row;
+  };
 }
 
 /** True, false, or the name of the column or relation that the answer would need. */

@@ -86,6 +86,7 @@ function looseReason(test: Test, row: Row): string | undefined {
 }
 
 function testFacts(test: Test, row: Row, holds: boolean, path: string, told: Told): string[] {
+  if (row.database) return row.database.facts(test);
   if (test.kind === 'related') return relatedFacts(test, row, holds, path, told);
   if (test.kind === 'recursive') return recursiveFacts(test, row, path);
   if (test.kind === 'proposed') return decidingFacts(test.condition, withValues(row, test.values), path, told);

@@ -61,9 +61,10 @@ class Neighbours {
 class Graph {
   readonly #neighbours = new Map<Relation, Map<string, Neighbours>>();
   /** Those of the test that is being answered. */
-  #lookUps: LookUps = new Map();
+  #lookUps: LookUps;
 
-  constructor(edges: readonly Edge[]) {
+  constructor(edges: readonly Edge[], lookUps: LookUps = new Map()) {
+    this.#lookUps = lookUps;
     const rows = new Map<ModelSchema, Map<string, Row>>();
     for (const { relation, source, target, valueOf } of edges) {
       const neighbours = remember(
@@ -92,10 +93,23 @@ class Graph {
   }
 }
 
+const routesFrom = ({ schema, sql, sqlContext }: Table, key: Key): Routes =>
+  new Routes(schema, sqlContext, constraintOfKeys(schema.primaryKey[0]!, [key], sql));
+
+/** The row with all the rows of each relation that these tests follow, unless they are too many. */
+export async function withSurroundings(table: Table, key: Key, row: Row, tests: readonly Test[]): Promise<Row> {
+  const routes = routesFrom(table, key);
+  const relations = tests.flatMap((test) => [...routes.add(test).keys()]);
+  const everyRow: LookUps = new Map(relations.map((relation) => [relation, [[]]]));
+  const surroundings = await selectSurroundings(table, key, routes, [everyRow]);
+  return surroundings
+    ? new Graph(surroundings.edges, everyRow).rowAt(surroundings.own, (name) => row.value(name))
+    : row;
+}
+
 /** The answers that one statement gives. `row` has the row's own values. A test that is left out needs its own SQL. */
 export async function askAsSet(table: Table, key: Key, row: Row, tests: readonly Test[]): Promise<Map<Test, boolean>> {
-  const { schema, sql, sqlContext } = table;
-  const routes = new Routes(schema, sqlContext, constraintOfKeys(schema.primaryKey[0]!, [key], sql));
+  const routes = routesFrom(table, key);
   const lookUps = tests.map((test) => routes.add(test));
   const surroundings = await selectSurroundings(table, key, routes, lookUps);
   const answers = new Map<Test, boolean>();

@@ -3,6 +3,7 @@ import type { FindOptions, Model, Transactionable } from 'sequelize';
 import type { Permission as CorePermission } from '../../core/access/permission.js';
 import { queryClass, USUAL, type Query as CoreQuery } from '../../core/access/query.js';
 import type { AskedResource } from '../../core/access/types/policy-types.js';
+import type { Explanation } from '../../core/explain/explanation.js';
 import { checkOptionNames } from '../../core/options.js';
 import type { AccessRequest } from '../../core/permissions/access-request.js';
 import type { DataFilterOptions } from '../../core/permissions/filter-data.js';
@@ -11,6 +12,7 @@ import { Actor } from '../../runtime/actor.js';
 import { filteredData } from './filtered-data.js';
 import { filteredQuery, type QueryFilterOptions } from './filtered-query.js';
 import { verify } from './verify.js';
+import { why } from './why/why.js';
 
 interface VerifyOptions extends Transactionable {
   /** For an update, the attributes to write and their values. */
@@ -28,6 +30,13 @@ export interface Permission extends CorePermission {
    * await permission.verify(expense, undefined, { changes: { status: 'approved' } });
    */
   verify(instance: Model, field?: string, options?: VerifyOptions): Promise<boolean>;
+  /**
+   * What `explain` gives, from the database, with the verdict of `verify`. It takes an instance or a primary key, and a key
+   * of several columns as an object. It quotes stored values, so it is for logs and support tools, not for the actor.
+   *
+   * @example console.log(String(await permission.why(7, { changes: { status: 'approved' } })))
+   */
+  why(rowOrKey: object | string | number | bigint, options?: VerifyOptions): Promise<Explanation>;
   /** Rewrites find options in place so that they ask only for what is allowed, and returns them. */
   filter<T extends object>(query: T, options: QueryFilterOptions): FindOptions;
   /** A redacted copy of an object, an instance or a list of them. Rows that are not allowed are left out of a list. */
@@ -63,4 +72,4 @@ function filter(request: AccessRequest, data: unknown, options: QueryFilterOptio
 }
 
 /** @internal */
-export const ActorQuery = queryClass(Actor, { filter, verify });
+export const ActorQuery = queryClass(Actor, { filter, verify, why });

@@ -1,4 +1,5 @@
 import { FALSE } from '../../core/conditions/condition.js';
+import type { Proposal } from '../../core/conditions/proposal.js';
 import { AccessControlError } from '../../core/errors.js';
 import type { AccessRequest } from '../../core/permissions/access-request.js';
 import { checkPresets } from '../../core/permissions/presets.js';
@@ -6,7 +7,7 @@ import { callItems, givenIn, presetTests, rowTest, type ItemResults } from '../.
 import { itemsHold, type Decider } from '../../core/policy/decider.js';
 import { hasItems, type Applied, type Decision } from '../../core/policy/decision.js';
 import { isInstance, type Instance, type Options } from '../internals/index.js';
-import type { ModelSchema } from '../models/model-schema.js';
+import { schemaOf } from '../models/model-schema.js';
 import { keyOf } from '../stored-rows/keys.js';
 import { NewRowAnswers } from '../stored-rows/new-row-answers.js';
 import { Table } from '../stored-rows/table.js';
@@ -20,6 +21,14 @@ async function awaitItems(decider: Decider, decision: Decision, row: object): Pr
   for (const [rule, pending] of callItems(decider, decision, row, {}))
     results.set(rule, itemsHold(rule, await Promise.all(pending)));
   return results;
+}
+
+/** What saving an unsaved instance would store. */
+export function proposalOf({ constructor, dataValues }: Instance): Proposal {
+  const given = schemaOf(constructor)
+    .stored()
+    .filter(({ name }) => dataValues[name] !== undefined);
+  return proposeInsert(new Map(given.map(({ name }) => [name, dataValues[name]])));
 }
 
 /** Asks the database whether the request allows the stored row of an instance, or for a create the new one. */
@@ -40,10 +49,7 @@ async function verifyRow(
   if (decision.action === 'create') {
     const items = await awaitItems(decider, decision, instance);
     const given = givenIn(decider, decision, instance);
-    const values = (decision.schema as ModelSchema)
-      .stored()
-      .map(({ name }) => [name, instance.dataValues[name]] as const);
-    const row = proposeInsert(new Map(values.filter(([, value]) => value !== undefined)));
+    const row = proposalOf(instance);
     const question = row.test(rowTest(decider, decision, field, items, given));
     const tests = [...presetTests(decider, decision, items, given)];
     const forcing = new Map(tests.map(([grant, test]) => [grant, row.test(test)]));

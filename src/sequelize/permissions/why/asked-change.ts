@@ -1,0 +1,124 @@
+/** What an explanation says of one update. Each of its tests is that of `verify`, put to one rule or one layer. */
+import {
+  and,
+  FALSE,
+  columnsOf,
+  hasSubquery,
+  isConstant,
+  mapTests,
+  not,
+  partsOf,
+  testsIn,
+  TRUE,
+  type Condition,
+} from '../../../core/conditions/condition.js';
+import type { Explanation } from '../../../core/explain/explanation.js';
+import type { Tests } from '../../../core/explain/tests.js';
+import type { Decider } from '../../../core/policy/decider.js';
+import { deniesRows, type Applied, type Decision } from '../../../core/policy/decision.js';
+import { ALL_FIELDS } from '../../../core/policy/fields.js';
+import type { Dictionary } from '../../../core/support.js';
+import type { Holds } from '../../stored-rows/own-questions.js';
+import { allowedRowsOf, questionOf, type Question } from '../../write/ask/allowed-rows.js';
+import { keepsWriteOnce } from '../../write/ask/asked-update.js';
+import type { Change } from '../../write/collect/changes.js';
+import { candidates, unlisted } from '../../write/decide/accepting.js';
+import { concerns, unforced } from '../../write/decide/intent.js';
+
+const OPEN: Applied = { where: TRUE, check: TRUE, fields: ALL_FIELDS };
+
+export class ChangeTests {
+  readonly #question: Question;
+  /** The write-once attributes that the update would change. */
+  readonly #locked: readonly string[];
+  /** Sequelize leaves out a value that the row has already. */
+  readonly #made: readonly Change[];
+  readonly #decision: Decision;
+
+  /** `onRow` are the tests of the row without the update. */
+  constructor(
+    private readonly decider: Decider,
+    private readonly onRow: Tests,
+    private readonly changes: Dictionary,
+    private readonly holds: Holds,
+  ) {
+    this.#decision = onRow.decision;
+    this.#question = questionOf(decider, onRow.decision, changes);
+    const { values, view, intent, changedRows } = this.#question;
+    this.#locked = [...values].flatMap((entry) => (holds(keepsWriteOnce(new Map([entry]), view)) ? [] : entry[0]));
+    this.#made = intent.changes.filter(({ name }) => holds(changedRows.get(name) ?? TRUE));
+  }
+
+  /** The rows on which these rules alone would allow the values, whichever fields they list. */
+  #allowedBy(grant: Applied, deny?: Applied): Condition {
+    const decision = { ...this.#decision, grants: [grant], denies: deny ? [deny] : [] };
+    const { intent, values, ...rest } = questionOf(this.decider, decision, this.changes);
+    const unlocked = new Map([...values].filter(([name]) => !this.#locked.includes(name)));
+    const items = new Map([grant, ...decision.denies].map((rule) => [rule, true]));
+    return allowedRowsOf({ ...rest, intent: { ...intent, changes: [] }, values: unlocked }, items).surely;
+  }
+
+  /** The written values fold the parts of a check away. Those that need no other row are kept, for their facts. */
+  #onNewValues({ check }: Applied, kind: 'and' | 'or', presets: Applied['presets']): Condition[] {
+    const values = new Map([...this.#question.values, ...(presets ?? [])]);
+    const isWritten = (part: Condition): boolean =>
+      testsIn(part).some((test) => columnsOf(test).some(({ name }) => values.has(name)));
+    return partsOf(kind, check)
+      .filter((part) => isWritten(part) && !hasSubquery(part))
+      .map((part) => mapTests(part, (condition) => ({ kind: 'proposed', values, condition })));
+  }
+
+  #ruleTest(rule: Applied): Condition {
+    if (this.onRow.items?.get(rule) === false) return FALSE;
+    const { presets } = rule.rule?.denies ? (this.#holdingGrants()[0] ?? OPEN) : rule;
+    const kind = rule.rule?.denies ? 'or' : 'and';
+    const open = { ...OPEN, presets };
+    const exact =
+      kind === 'and'
+        ? this.#allowedBy(rule)
+        : and([this.#allowedBy(open), not(this.#allowedBy(open, { ...rule, fields: ALL_FIELDS }))]);
+    // A part that the exact test overrules, as by a count, is no fact.
+    const parts = [this.onRow.holds(rule), ...this.#onNewValues(rule, kind, presets)];
+    const agreeing = parts.filter((part) => !isConstant(part) && this.holds(part) === this.holds(exact));
+    return agreeing.length > 0 ? { kind, parts: agreeing } : exact;
+  }
+
+  #holdingGrants(): Applied[] {
+    return this.#decision.grants.filter((grant) => this.holds(this.#ruleTest(grant)));
+  }
+
+  get tests(): Tests {
+    const { onRow } = this;
+    // The explainer asks about a rule without its presets, for its facts.
+    const original = (given: Applied): Applied =>
+      [...this.#decision.grants, ...this.#decision.denies].find(({ rule }) => rule === given.rule) ?? given;
+    return {
+      ...onRow,
+      allowed: (field, lenient) =>
+        field === undefined
+          ? allowedRowsOf(this.#question, onRow.items ?? new Map()).surely
+          : onRow.allowed(field, lenient),
+      holds: (rule) => this.#ruleTest(original(rule)),
+    };
+  }
+
+  /** The reason, where it lies in the fields that are changed. A rule that holds for the row may not be about those. */
+  reason(isAllowed: boolean): Partial<Pick<Explanation, 'reason' | 'rule'>> {
+    const named = (names: readonly string[]): string => `"${names.join('", "')}"`;
+    const grants = this.#holdingGrants();
+    if (isAllowed) {
+      const rule = (candidates(grants, this.#made)[0]?.layers?.[0] ?? candidates(grants, this.#made)[0])?.rule?.label;
+      return rule === undefined ? {} : { reason: `The rule "${rule}" grants it.`, rule };
+    }
+    const own = unforced(this.#made, grants);
+    const denies = this.#decision.denies.filter((deny) => concerns(deny, own) && this.holds(this.#ruleTest(deny)));
+    if (denies.some(deniesRows) || (denies.length === 0 && grants.length === 0)) return {};
+    const rule = denies[0]?.rule!.label;
+    if (rule !== undefined) return { reason: `The rule "${rule}" denies it.`, rule };
+    const missing = unlisted(this.#made, grants).map(({ name }) => name);
+    if (missing.length > 0) return { reason: `No grant that holds lists ${named(missing)}.`, rule };
+    if (this.#locked.length > 0)
+      return { reason: `It would change ${named(this.#locked)}, which is write-once.`, rule };
+    return { reason: 'A grant holds, but not with all that the write would store.', rule };
+  }
+}
