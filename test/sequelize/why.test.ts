@@ -117,8 +117,8 @@ describe.each(databases)('why on $name', (database) => {
     await stored[0].destroy(root);
     expect((await why('restore', 1)).reason).toMatch(/grants it. The row is soft-deleted.$/);
     const permission = await me.actor.execute('read').on('Expense');
-    for (const key of [99, 'no number'])
-      expect(await permission.why(key)).toMatchObject({ verdict: 'refused', reason: 'The row does not exist.' });
+    await expect(permission.why('1st')).rejects.toThrow('no value of "id"');
+    expect(await permission.why('99')).toMatchObject({ verdict: 'refused', reason: 'The row does not exist.' });
   });
 
   it('takes a key of several columns, and refuses what is no key', async () => {
@@ -136,7 +136,7 @@ describe.each(databases)('why on $name', (database) => {
     expect((await permission.why({ hall: 'A', place: 2 })).verdict).toBe('refused');
     for (const given of ['A', { hall: 'A' }, null])
       await expect(permission.why(given as never)).rejects.toThrow('{ hall, place }');
-    await expect(permission.why({ hall: 'A', place: [1] })).rejects.toThrow('primary key');
+    await expect(permission.why({ hall: 'A', place: [1] })).rejects.toThrow('no value of "place"');
     await expect(permission.why({ hall: 'A', place: 1 }, { change: {} } as never)).rejects.toThrow('"change"');
     await expect(ac.can('user').execute('read').sync().on('report').why(1)).rejects.toThrow('a model');
     const core = new CoreAccessControl([{ role: 'user', action: 'read', resource: 'Seat' }]);

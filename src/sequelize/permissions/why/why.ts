@@ -1,6 +1,7 @@
 /** `explain`, with the database in place of a loaded row. */
 import { constant, type Test } from '../../../core/conditions/condition.js';
 import type { Row } from '../../../core/conditions/row.js';
+import { convert, isComparable } from '../../../core/conditions/values.js';
 import { AccessControlError } from '../../../core/errors.js';
 import { explain } from '../../../core/explain/explain.js';
 import { explanationOf, type Explanation } from '../../../core/explain/explanation.js';
@@ -35,6 +36,11 @@ function instanceFor({ summary }: AccessRequest, given: unknown): Instance {
   const key = names.map((name) => (isPlainObject(given) ? given[name] : names.length === 1 ? given : undefined));
   if (key.some((part) => part === undefined || part === null))
     throw new AccessControlError(`why() takes a ${schema.name}, or its key as { ${names.join(', ')} }.`);
+  const misfit = schema.primaryKey.find(
+    ({ type }, index) => isComparable(type) && convert(key[index], type) === undefined,
+  );
+  if (misfit)
+    throw new AccessControlError(`The key given to why() is no value of "${misfit.name}" (${misfit.type.label}).`);
   const row = schema.model.build({}, { isNewRecord: false, raw: true });
   names.forEach((name, index) => (row.dataValues[name] = key[index]));
   return row;
