@@ -5,6 +5,7 @@ import { checkLimit } from '../../core/limits.js';
 import type { Decider } from '../../core/policy/decider.js';
 import { hasItems, type Applied, type Decision } from '../../core/policy/decision.js';
 import type { RuleSet } from '../../core/policy/rule-set.js';
+import { View } from '../../core/policy/view.js';
 import { askedBy } from '../redact/abilities.js';
 import type { Abilities, Answers } from '../rewrite/ability-flags.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
@@ -59,11 +60,31 @@ interface Part<Answer> {
   answer(holds: (question: Condition) => boolean): Answer;
 }
 
-const decisionOn = (decider: Decider, schema: ModelSchema, { action }: Asked): Decision =>
-  decider.decide(action.toLowerCase(), schema.name, schema);
+/** Decides each action once, however many changes ask about it. */
+class Decisions {
+  readonly #byAction = new Map<string, Decision>();
+  #view: View | undefined;
 
-function allowedRows(decider: Decider, decision: Decision, { changes }: Asked): AllowedRows {
-  if (changes) return allowedRowsOf(questionOf(decider, decision, changes));
+  constructor(
+    readonly decider: Decider,
+    private readonly schema: ModelSchema,
+  ) {}
+
+  of({ action }: Asked): Decision {
+    return remember(this.#byAction, action, () =>
+      this.decider.decide(action.toLowerCase(), this.schema.name, this.schema),
+    );
+  }
+
+  get view(): View {
+    return (this.#view ??= View.reading(this.decider, this.schema));
+  }
+}
+
+function allowedRows(decisions: Decisions, asked: Asked): AllowedRows {
+  const { decider } = decisions;
+  const decision = decisions.of(asked);
+  if (asked.changes) return allowedRowsOf(questionOf(decider, decision, asked.changes, decisions.view));
   const tests = testsOf(decider, decision, undefined);
   const surely = tests.allowed(undefined, false);
   const asksItems = decision.grants.some(hasItems) || decision.denies.some(hasItems);
@@ -72,7 +93,7 @@ function allowedRows(decider: Decider, decision: Decision, { changes }: Asked): 
 
 /** The rows that the option `can` leaves. */
 export const rowsThatCan = (decider: Decider, schema: ModelSchema, asked: Asked): Condition =>
-  allowedRows(decider, decisionOn(decider, schema, asked), asked).surely;
+  allowedRows(new Decisions(decider, schema), asked).surely;
 
 /** Where SQL cannot tell, as when an item function has a say, the answer is null. */
 function canPart({ surely, perhaps }: AllowedRows): Part<boolean | null> {
@@ -131,10 +152,10 @@ function writablePart(decider: Decider, decision: Decision, schema: ModelSchema)
 }
 
 export function abilitiesOf(decider: Decider, schema: ModelSchema, asked: readonly Asked[]): Abilities {
-  const decisions = asked.map((one) => decisionOn(decider, schema, one));
-  const cans = asked.map((one, index) => canPart(allowedRows(decider, decisions[index]!, one)));
-  const update = decisions[asked.findIndex(asksWritable)];
-  const writable = update && writablePart(decider, update, schema);
+  const decisions = new Decisions(decider, schema);
+  const cans = asked.map((one) => canPart(allowedRows(decisions, one)));
+  const update = asked.find(asksWritable);
+  const writable = update && writablePart(decider, decisions.of(update), schema);
   return {
     questions: [...cans.flatMap(({ questions }) => questions), ...(writable?.questions ?? [])],
     answer(holds): Answers {

@@ -14,7 +14,7 @@ import { defersCounts, withNeededCounts } from '../counts/lock-first.js';
 import { hasPresets, reachableRows, type Intent } from '../decide/intent.js';
 import { outcomesOf, ruleOn, type Reckoning } from '../decide/one-condition.js';
 import { stampedRow, type Written } from '../decide/stamped-row.js';
-import { askedUpdate, holdsValue, keepsWriteOnce, rowsChangedBy } from './asked-update.js';
+import { askedUpdate, holdsValue, keepsWriteOnce, rowsChangedBy, type AskedUpdate } from './asked-update.js';
 import { withoutRepeats } from './without-repeats.js';
 
 /** Between these lie the rows of which SQL cannot tell. */
@@ -46,20 +46,32 @@ function jsonRestsOnRow(intent: Intent, values: Values, view: View): Condition {
   return fieldsNeedingRow(view, { intents: [intent], values }).some(isDocument) ? TRUE : not(view.rows);
 }
 
-export function questionOf(decider: Decider, decision: Decision, changes: Dictionary): Question {
+function rowsThatDefer(
+  intent: Intent,
+  { fields, values }: AskedUpdate,
+  changedRows: Question['changedRows'],
+): Condition {
+  if (!defersCounts([intent])) return FALSE;
+  const alone = { written: [], expected: [], changes: new Map(), parents: new Map(), laterDecisions: undefined };
+  const movesCounts = (names: readonly string[]): boolean =>
+    defersCounts(withNeededCounts(alone, intent.decision.schema as ModelSchema, [intent], names));
+  const own = [...fields.values()].flat();
+  if (movesCounts([...values.keys()].filter((name) => !own.includes(name)))) return TRUE;
+  return or([...fields].map(([name, set]) => (movesCounts(set) ? changedRows.get(name)! : FALSE)));
+}
+
+export function questionOf(
+  decider: Decider,
+  decision: Decision,
+  changes: Dictionary,
+  view = View.reading(decider, decision.schema!),
+): Question {
   const schema = decision.schema as ModelSchema;
   const update = askedUpdate(schema, changes);
   const { values } = update;
-  const view = View.reading(decider, schema);
   const changedRows = rowsChangedBy(update, view);
   const intent = { decision: deferCounts(decision, schema), changes: update.changes };
-  const alone = { written: [], expected: [], changes: new Map(), parents: new Map(), laterDecisions: undefined };
-  const movesCounts = (names: Iterable<string>): boolean =>
-    defersCounts(withNeededCounts(alone, schema, [intent], names));
-  const own = [...update.fields.values()].flat();
-  const deferring = movesCounts([...values.keys()].filter((name) => !own.includes(name)))
-    ? TRUE
-    : or([...update.fields].map(([name, fields]) => (movesCounts(fields) ? changedRows.get(name)! : FALSE)));
+  const deferring = rowsThatDefer(intent, update, changedRows);
   return { intent, values, view, changedRows, deferring, jsonRestsOnRow: jsonRestsOnRow(intent, values, view) };
 }
 

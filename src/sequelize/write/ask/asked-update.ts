@@ -1,14 +1,15 @@
 /** What `row.update(changes)` would hand to the policy, worked out without a row. */
 import cloneDeep from 'lodash/cloneDeep.js';
+import { Cache, MIB, sizeOf } from '../../../core/cache.js';
 import { and, FALSE, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { convert, isStoredAsGiven } from '../../../core/conditions/values.js';
 import { unsupported } from '../../../core/errors.js';
 import type { View } from '../../../core/policy/view.js';
-import type { Dictionary } from '../../../core/support.js';
+import { remember, type Dictionary } from '../../../core/support.js';
 import { Increment } from '../../../sql/render.js';
 import { rulesOf } from '../../attributes/rules.js';
 import type { Instance } from '../../internals/index.js';
-import { timestampsOf, versionAttributeOf } from '../../internals/private-members.js';
+import { settersOf, timestampsOf, versionAttributeOf } from '../../internals/private-members.js';
 import type { ModelColumn, ModelSchema } from '../../models/model-schema.js';
 import { hasExpression } from '../../rewrite/expression-shapes.js';
 import type { Values } from '../../stored-rows/values.js';
@@ -40,7 +41,7 @@ function blankRow(schema: ModelSchema): Instance {
   return row;
 }
 
-export function askedUpdate(schema: ModelSchema, given: Dictionary): AskedUpdate {
+function setOnBlankRow(schema: ModelSchema, given: Dictionary): AskedUpdate {
   const row = blankRow(schema);
   for (const [name, value] of Object.entries(given)) if (value !== undefined) row.set(name, cloneDeep(value));
   const changed = changedFields(row, {}).filter((name) => !schema.column(name)!.primary);
@@ -49,13 +50,40 @@ export function askedUpdate(schema: ModelSchema, given: Dictionary): AskedUpdate
   if (computed) throw unsupported(`A setter of ${schema.name} gives "${computed}" SQL, which cannot be asked about.`);
 
   const values = new Map(stored.map((name) => [name, row.dataValues[name]]));
+  const changes = changesOf(row, changed);
+  const setBy = ({ name }: Change): string[] => changed.filter((field) => changesOf(row, [field])[0]!.name === name);
+  return { changes, values, fields: new Map(changes.map((change) => [change.name, setBy(change)])) };
+}
+
+const knownUpdates = new WeakMap<ModelSchema, Cache<AskedUpdate>>();
+
+/** Whether these values come out the same each time, and JSON spells them exactly. */
+function isRepeatable({ model }: ModelSchema, given: Dictionary): boolean {
+  const isSimple = (value: unknown): boolean =>
+    value === null || typeof value === 'string' || typeof value === 'boolean' || Number.isFinite(value);
+  const runsCode = (name: string): boolean =>
+    name in settersOf(model.prototype) || rulesOf(model)?.transforms.has(name) === true;
+  return Object.entries(given).every(([name, value]) => isSimple(value) && !runsCode(name));
+}
+
+export function askedUpdate(schema: ModelSchema, given: Dictionary): AskedUpdate {
+  const known = remember(
+    knownUpdates,
+    schema,
+    () => new Cache<AskedUpdate>(MIB / 4, ({ values }) => 512 + sizeOf([...values])),
+  );
+  const set = (): AskedUpdate => setOnBlankRow(schema, given);
+  const {
+    changes,
+    fields,
+    values: own,
+  } = isRepeatable(schema, given) ? remember(known, JSON.stringify(given), set) : set();
+  const values = new Map(own);
   const { updatedAt } = timestampsOf(schema.model);
   const version = versionAttributeOf(schema.model);
   if (updatedAt) values.set(updatedAt, new Date());
   if (version) values.set(version, new Increment(1, '+'));
-  const changes = changesOf(row, changed);
-  const setBy = ({ name }: Change): string[] => changed.filter((field) => changesOf(row, [field])[0]!.name === name);
-  return { changes, values, fields: new Map(changes.map((change) => [change.name, setBy(change)])) };
+  return { changes, fields, values };
 }
 
 /** That the stored row holds this value. */
@@ -86,6 +114,7 @@ function isRepeated(column: ModelColumn, value: unknown, view: View): Condition 
  * the policy is not asked at all, and then all count: an approved row does not wait for approval.
  */
 export function rowsChangedBy({ fields, values }: AskedUpdate, view: View): Map<string, Condition> {
+  if (fields.size === 1) return new Map([...fields.keys()].map((name) => [name, TRUE]));
   const schema = view.schema as ModelSchema;
   const repeats = (names: readonly string[]): Condition =>
     and(names.map((name) => isRepeated(schema.column(name)!, values.get(name), view)));

@@ -93,6 +93,7 @@ class Outcomes {
   #choose(): Forcing[] {
     const { decision, changes } = this.intent;
     const free = decision.grants.filter(({ presets }) => !presets);
+    if (free.length === decision.grants.length) return [];
     for (const grant of free) this.#used.set(grant, this.#passes(grant));
     const noneIsFree = not(or([...this.#used.values()]));
     const alike: Applied[][] = [];
