@@ -177,4 +177,33 @@ describe.each(databases)('why on $name', (database) => {
     expect(await reason(1, { teamId: 2 })).toBe('The rule "move" grants it.');
     expect(await reason(1, { teamId: 3 })).toBe('No grant holds.');
   });
+
+  it('says whether a stamp matches a change, and when one cannot be put on', async () => {
+    const { ac, may, why, facts } = await expenses();
+    may(['read', 'update']).on('Expense', ['status']);
+    const stamp = (status, ownerId) =>
+      ac.stamp('*').execute('update').check({ status }).set({ ownerId }).named(status).on('Expense');
+    stamp('approved', '$.id');
+    stamp('paid', '$.nobody');
+    const to = (status) => ({ changes: { status } });
+    expect((await why('update', 2, to('approved'))).rules.map(({ held }) => held)).toEqual([true, true, false]);
+    expect((await facts('update', 2, to('lost')))[2]).toBe('the new status is "lost", not "approved"');
+    expect(await why('update', 2, to('paid'))).toMatchObject({ verdict: 'refused', rule: 'paid' });
+  });
+
+  it('explains a change under a boundary and an item function', async () => {
+    const { ac, may, me, why } = await expenses();
+    may('read').on('Expense');
+    may('update')
+      .item(({ changes }) => changes.amount !== 7)
+      .on('Expense');
+    const rows = [
+      { action: 'read', resource: 'Expense' },
+      { action: 'update', resource: 'Expense', check: { amount: { $lt: 10 } } },
+    ];
+    const raise = (amount) => why('update', 1, { changes: { amount } }, me.actor.within(ac.boundary(rows)));
+    expect((await raise(6)).verdict).toBe('allowed');
+    expect((await raise(7)).rules[0].because).toBe('its item function returned false');
+    expect((await raise(10)).reason).toMatch(/^Boundary 1 does not allow it/);
+  });
 });

@@ -2,7 +2,7 @@ import { and, FALSE, isConstant, or, TRUE, type Condition } from '../conditions/
 import type { ContextCondition } from '../conditions/context-condition.js';
 import { evaluate, withValues } from '../conditions/evaluate.js';
 import type { Decider } from '../policy/decider.js';
-import { hasItems, type Applied } from '../policy/decision.js';
+import { hasItems, type Applied, type Stamp } from '../policy/decision.js';
 import { rolesIn } from '../policy/roles.js';
 import { isStamp } from '../policy/rule.js';
 import type { Extension } from '../policy/rule-store.js';
@@ -68,13 +68,14 @@ function inGeneral(tests: Tests, applied: Applied, denies: boolean): Outcome {
 }
 
 /** A stamp of a new row sees the presets of the grant that allows it. */
-function ofStamp({ row, decision, holds }: Tests, { where, check }: Applied): Outcome {
+function ofStamp({ row, decision, holds, matches }: Tests, stamp: Stamp): Outcome {
+  const { where, check } = stamp;
   const isNew = decision.action === 'create';
-  const test = isNew ? check : where;
+  const test = matches?.(stamp) ?? (isNew ? check : where);
   const presets = isNew && row && decision.grants.find((grant) => evaluate(holds(grant), row) === true)?.presets;
   const tested = presets ? withValues(row, presets) : row;
   const answer = tested ? evaluate(test, tested) : test === TRUE || 'open';
-  if (typeof answer === 'boolean' && (!answer || isNew || check === TRUE))
+  if (typeof answer === 'boolean' && (!answer || isNew || matches || check === TRUE))
     return { held: answer, facts: tested ? decidingFacts(test, tested) : [] };
   return { held: null, facts: ['the row and the write decide'] };
 }

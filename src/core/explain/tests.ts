@@ -1,6 +1,6 @@
 import type { Condition } from '../conditions/condition.js';
 import type { Row } from '../conditions/row.js';
-import type { Applied, Decision } from '../policy/decision.js';
+import type { Applied, Decision, Stamp } from '../policy/decision.js';
 
 /** The very tests that `allows` makes of a decision. An explanation reports these, and works out none of its own. */
 export interface Tests {
@@ -11,4 +11,6 @@ export interface Tests {
   /** That the row, or a field of it, is allowed. Without a row, `lenient` takes item functions in the actor's favour. */
   allowed(field: string | undefined, lenient: boolean): Condition;
   holds(applied: Applied): Condition;
+  /** Set where the new values of an update are known. */
+  readonly matches?: (stamp: Stamp) => Condition;
 }

@@ -193,4 +193,33 @@ describe.each(databases)("a rule's message on $name", (database) => {
     expect(await told(edit({}, {}, frozen))).toBe('Frozen.');
     await edit({});
   });
+
+  it('comes from a grant whose asynchronous condition fails, which runs once', async () => {
+    const { may, Expense, stored, me } = await expenses();
+    let calls = 0;
+    may('create').on('Expense');
+    may('update')
+      .condition(async () => ++calls < 0)
+      .message('Not now.')
+      .on('Expense');
+    const row = await stored();
+    expect(await told(row.update({ note: 'x' }, me))).toBe('Not now.');
+    expect(await told(Expense.upsert({ id: row.id, note: 'x' }, me))).toBe('Not now.');
+    expect(calls).toBe(2);
+  });
+
+  it("is given for a link, inside the caller's transaction", async () => {
+    const { may, never, Team, Expense, stored, me } = await expenses();
+    Expense.belongsToMany(Team, { as: 'watchers', through: 'Watch' });
+    await Team.sequelize.sync();
+    may('read').on('Team');
+    may('update').on('Expense', ['watchers']);
+    never('update').message('Closed.').on('Expense');
+    const [team, hidden] = [await Team.create({}, root), await stored({ ownerId: 2 })];
+    await Team.sequelize.transaction(async (transaction) => {
+      const own = await Expense.create({ ownerId: 1 }, { transaction, ...root });
+      expect(await told(own.addWatcher(team, { transaction, ...me }))).toBe('Closed.');
+      expect(await told(hidden.addWatcher(team, { transaction, ...me }))).toBeUndefined();
+    });
+  });
 });

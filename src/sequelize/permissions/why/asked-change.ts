@@ -15,15 +15,17 @@ import {
 import type { Explanation } from '../../../core/explain/explanation.js';
 import type { Tests } from '../../../core/explain/tests.js';
 import type { Decider } from '../../../core/policy/decider.js';
-import { deniesRows, type Applied, type Decision } from '../../../core/policy/decision.js';
+import { CANNOT_STAMP, deniesRows, type Applied, type Decision, type Stamp } from '../../../core/policy/decision.js';
 import { ALL_FIELDS } from '../../../core/policy/fields.js';
 import type { Dictionary } from '../../../core/support.js';
 import type { Holds } from '../../stored-rows/own-questions.js';
+import { proposeUpdate } from '../../stored-rows/values.js';
 import { allowedRowsOf, questionOf, type Question } from '../../write/ask/allowed-rows.js';
 import { keepsWriteOnce } from '../../write/ask/asked-update.js';
 import type { Change } from '../../write/collect/changes.js';
 import { candidates, unlisted } from '../../write/decide/accepting.js';
 import { concerns, unforced } from '../../write/decide/intent.js';
+import { besideStamps, stampedRow, type StampedRow } from '../../write/decide/stamped-row.js';
 
 const OPEN: Applied = { where: TRUE, check: TRUE, fields: ALL_FIELDS };
 
@@ -58,9 +60,19 @@ export class ChangeTests {
     return allowedRowsOf({ ...rest, intent: { ...intent, changes: [] }, values: unlocked }, items).surely;
   }
 
+  #stampsOn(presets: Applied['presets']): StampedRow | undefined {
+    return stampedRow(this.#decision, proposeUpdate(this.#question.values).with(presets));
+  }
+
+  /** The presets that denies and stamps find on the new row. */
+  #presets(): Applied['presets'] {
+    return this.#holdingGrants()[0]?.presets;
+  }
+
   /** The written values fold the parts of a check away. Those that need no other row are kept, for their facts. */
   #onNewValues({ check }: Applied, kind: 'and' | 'or', presets: Applied['presets']): Condition[] {
-    const values = new Map([...this.#question.values, ...(presets ?? [])]);
+    const stamped = this.#stampsOn(presets)?.values(this.holds);
+    const values = new Map([...this.#question.values, ...(presets ?? []), ...(stamped ?? [])]);
     const isWritten = (part: Condition): boolean =>
       testsIn(part).some((test) => columnsOf(test).some(({ name }) => values.has(name)));
     return partsOf(kind, check)
@@ -70,15 +82,24 @@ export class ChangeTests {
 
   #ruleTest(rule: Applied): Condition {
     if (this.onRow.items?.get(rule) === false) return FALSE;
-    const { presets } = rule.rule?.denies ? (this.#holdingGrants()[0] ?? OPEN) : rule;
+    const presets = rule.rule?.denies ? this.#presets() : rule.presets;
     const kind = rule.rule?.denies ? 'or' : 'and';
     const open = { ...OPEN, presets };
     const exact =
       kind === 'and'
         ? this.#allowedBy(rule)
         : and([this.#allowedBy(open), not(this.#allowedBy(open, { ...rule, fields: ALL_FIELDS }))]);
-    // A part that the exact test overrules, as by a count, is no fact.
-    const parts = [this.onRow.holds(rule), ...this.#onNewValues(rule, kind, presets)];
+    return this.#worded(exact, kind, [this.onRow.holds(rule), ...this.#onNewValues(rule, kind, presets)]);
+  }
+
+  #stampTest(stamp: Stamp): Condition {
+    const presets = this.#presets();
+    const parts = [stamp.where, ...this.#onNewValues(stamp, 'and', presets)];
+    return this.#worded(this.#stampsOn(presets)!.matches(stamp), 'and', parts);
+  }
+
+  /** A test with the answer of the exact one, made of the parts that give better facts. A count may overrule such a part. */
+  #worded(exact: Condition, kind: 'and' | 'or', parts: readonly Condition[]): Condition {
     const agreeing = parts.filter((part) => !isConstant(part) && this.holds(part) === this.holds(exact));
     return agreeing.length > 0 ? { kind, parts: agreeing } : exact;
   }
@@ -99,6 +120,7 @@ export class ChangeTests {
           ? allowedRowsOf(this.#question, onRow.items ?? new Map()).surely
           : onRow.allowed(field, lenient),
       holds: (rule) => this.#ruleTest(original(rule)),
+      matches: (stamp) => this.#stampTest(stamp),
     };
   }
 
@@ -107,15 +129,20 @@ export class ChangeTests {
     const named = (names: readonly string[]): string => `"${names.join('", "')}"`;
     const grants = this.#holdingGrants();
     if (isAllowed) {
-      const rule = (candidates(grants, this.#made)[0]?.layers?.[0] ?? candidates(grants, this.#made)[0])?.rule?.label;
+      const [grant] = candidates(grants, this.#made);
+      const rule = (grant?.layers?.[0] ?? grant)?.rule?.label;
       return rule === undefined ? {} : { reason: `The rule "${rule}" grants it.`, rule };
     }
-    const own = unforced(this.#made, grants);
+    const stamps = this.#stampsOn(this.#presets());
+    const missed = stamps?.conditional.find((stamp) => this.holds(stamps.misses(stamp)))?.rule.label;
+    if (missed !== undefined) return { reason: `The rule "${missed}" ${CANNOT_STAMP}`, rule: missed };
+    const changes = besideStamps(this.#made, stamps?.values(this.holds));
+    const own = unforced(changes, grants);
     const denies = this.#decision.denies.filter((deny) => concerns(deny, own) && this.holds(this.#ruleTest(deny)));
     if (denies.some(deniesRows) || (denies.length === 0 && grants.length === 0)) return {};
     const rule = denies[0]?.rule!.label;
     if (rule !== undefined) return { reason: `The rule "${rule}" denies it.`, rule };
-    const missing = unlisted(this.#made, grants).map(({ name }) => name);
+    const missing = unlisted(changes, grants).map(({ name }) => name);
     if (missing.length > 0) return { reason: `No grant that holds lists ${named(missing)}.`, rule };
     if (this.#locked.length > 0)
       return { reason: `It would change ${named(this.#locked)}, which is write-once.`, rule };
