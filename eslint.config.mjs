@@ -12,10 +12,10 @@ const LAYERS = [
   ['history'],
   ['index.ts'],
   ['inspect'],
-  // What wraps Sequelize's methods.
-  inSequelize('guard', 'read', 'write', 'report', 'hooks', 'plugins', 'attributes'),
+  // What wraps Sequelize's methods, and permissions, which ask what a write would decide.
+  inSequelize('guard', 'read', 'write', 'report', 'hooks', 'plugins', 'attributes', 'permissions'),
   // What those wrappers are made of.
-  inSequelize('permissions', 'pipeline', 'redact', 'stored-rows', 'rewrite', 'templates', 'transactions'),
+  inSequelize('pipeline', 'redact', 'stored-rows', 'rewrite', 'templates', 'transactions'),
   ['sql'],
   // Models as the policy sees them, and Sequelize's private members.
   inSequelize('models', 'internals'),

@@ -81,7 +81,7 @@ export interface AskedChange {
 type Can = Ability | (Omit<AskedChange, 'name'> & Partial<Pick<AskedChange, 'name'>>);
 
 /** The keys of `$can`. Under a registered policy, a change's name is one only if that is registered too. */
-type AnswerName = Ability | (Register extends { changes: string } ? ChangeName : never);
+type AnswerName = Register extends { changes: infer Names extends string } ? Ability | Names : Ability;
 
 /** Whose attribute `roles` apply. */
 type Role = string | readonly string[] | undefined;

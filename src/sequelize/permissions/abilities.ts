@@ -77,7 +77,8 @@ class Decisions {
   }
 
   get view(): View {
-    return (this.#view ??= View.reading(this.decider, this.schema));
+    this.#view ??= View.reading(this.decider, this.schema);
+    return this.#view;
   }
 }
 

@@ -22,9 +22,9 @@ describe.each(databases)('asking about a change on $name', (database) => {
   const sql: string[] = [];
   let hooks = 0;
   const { sequelize, close } = connect(database, { logging: (text) => sql.push(text) });
-  const Team = sequelize.define<any>('Team', {});
-  const Tag = sequelize.define<any>('Tag', {});
-  const Expense = sequelize.define<any>('Expense', {
+  const Team = sequelize.define('Team', {});
+  const Tag = sequelize.define('Tag', {});
+  const Expense = sequelize.define('Expense', {
     title: DataTypes.STRING,
     status: DataTypes.STRING,
     ownerId: DataTypes.INTEGER,
@@ -247,7 +247,7 @@ describe.each(databases)('asking about a change on $name', (database) => {
     [{ can: { action: 'update', changes: { meta: { a: fn('now') } } } }, /SQL for "meta"/],
     [{ abilities: [{ action: 'update', changes: {} }] }, /needs a name/],
     [{ abilities: [approve, { ...pay, name: 'approve' }] }, /two things under the name "approve"/],
-  ])('refuses %j', async (options: any, message) => {
+  ])('refuses %j', async (options: object, message) => {
     await expect(Expense.findAll({ ...options, actor: flow() })).rejects.toThrow(message);
     await expect(Expense.findAll({ ...options, ...root })).rejects.toThrow(message);
   });

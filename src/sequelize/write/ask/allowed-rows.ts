@@ -141,7 +141,10 @@ function presetsRestOnItems({ intent: { decision }, values }: Question): Conditi
 export function allowedRowsOf(question: Question, items?: ItemAnswers): AllowedRows {
   const known = items ?? new Map<Applied, boolean>();
   const doubt = { isFound: false };
-  const unlucky = withoutRepeats(allowedIf(question, known, false, () => (doubt.isFound = true)));
+  const noteDoubt = (): void => {
+    doubt.isFound = true;
+  };
+  const unlucky = withoutRepeats(allowedIf(question, known, false, noteDoubt));
   const lucky = doubt.isFound ? withoutRepeats(allowedIf(question, known, true, () => undefined)) : unlucky;
   const open = items ? FALSE : or([presetsRestOnItems(question), question.jsonRestsOnRow]);
   if (open === FALSE) return { surely: unlucky, perhaps: lucky };

@@ -94,10 +94,10 @@ export function holdsValue(column: ModelColumn, value: unknown): Condition {
 }
 
 /** Sequelize compares a new value with the loaded one by its JavaScript type too. Only for these is that type sure. */
-function isAsLoaded(value: unknown, { type, attribute }: ModelColumn): boolean {
+function isAsLoaded(value: unknown, { type }: ModelColumn): boolean {
   if (value === null) return type.kind !== 'virtual' && type.kind !== 'json';
   if (value instanceof Date) return type.kind === 'instant';
-  if (typeof value === 'number') return type.kind === 'integer' && !/BIGINT/i.test(String(attribute.type));
+  if (typeof value === 'number') return type.kind === 'integer' && !/BIGINT/i.test(type.label);
   if (typeof value === 'string')
     return ['text', 'uuid', 'day'].includes(type.kind) && convert(value, type) !== undefined;
   return typeof value === 'boolean' && type.kind === 'boolean';
