@@ -1,6 +1,6 @@
 import { DataTypes } from 'sequelize';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
-import * as fieldRules from '../../src/core/policy/field-rules.js';
+import * as fewestRules from '../../src/core/policy/fewest-rules.js';
 import { AccessControl, guard } from '../../src/index.js';
 import { connect, databases } from '../support/databases.js';
 import { json, root } from '../support/models.js';
@@ -127,7 +127,7 @@ describe.each(databases)('reads that ask the fewest flags, on $name', (database)
   }
 
   async function answersWith(fewestGrants, rules) {
-    const spy = vi.spyOn(fieldRules, 'fewestGrants').mockImplementation(fewestGrants);
+    const spy = vi.spyOn(fewestRules, 'fewestGrants').mockImplementation(fewestGrants);
     return answersUnder(rules).finally(() => spy.mockRestore());
   }
 

@@ -16,7 +16,7 @@ import { cellsOf, readCells } from '../storage/grant-row.js';
 import { invalidGrants } from '../storage/tagged-json.js';
 import { withoutSuggestion } from '../suggest.js';
 import { describeType, detached, isArray, isPlainObject, remember, type Dictionary } from '../support.js';
-import { inspectCells, questionChecker, type Contents } from './row-limits.js';
+import { inspectCells, type Contents } from './row-limits.js';
 
 export interface BoundaryOptions {
   /** The paths of the context that the rows may read, such as `'$.user.id'`. Default: none. */
@@ -168,7 +168,8 @@ export function readBoundary(given: unknown, options: BoundaryOptions, policy: P
       checkLimit('number of names in a boundary', total.names);
       rows.push(row);
     }
-    const checkQuestions = questionChecker(rows);
+    if (rows.every(({ asked }) => asked.length === 0)) return rows;
+    const checkQuestions = policy.adapter.modelEngine().questionChecker(rows);
     for (place = 0; place < rows.length; place++) checkQuestions(rows[place]!);
   } catch (error) {
     throw forCustomer(error, place + 1);

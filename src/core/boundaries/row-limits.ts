@@ -4,8 +4,6 @@ import { invalidRule } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import { ownKeys } from '../own-keys.js';
 import { parseList } from '../policy/names.js';
-import { decidesRows, type Rule } from '../policy/rule.js';
-import type { Asked } from '../policy/validate.js';
 import { isArray, isPlainObject, type Dictionary } from '../support.js';
 
 export interface Contents {
@@ -77,32 +75,4 @@ export function inspectCells(cells: Dictionary): Contents {
   names += countNames(cells.action, 'the action') + countNames(cells.resource, 'the resource');
   names += countNames(cells.attributes, 'the attribute list', 'segment');
   return { paths, names };
-}
-
-interface Asking extends Contents {
-  readonly rule?: Rule;
-  readonly asked: readonly Asked[];
-}
-
-/** Gives a check of one row, which throws where its `$can` leads back to itself, or to too many of these rows. */
-export function questionChecker(rows: readonly Asking[]): (row: Asking) => void {
-  let names = 0;
-  let questions = 0;
-  const follow = ({ asked }: Asking, open: readonly Asking[]): void => {
-    for (const { action, schema } of asked) {
-      checkLimit('number of $can tests behind a row of a boundary', ++questions);
-      const answers = ({ rule }: Asking): boolean =>
-        rule !== undefined && decidesRows(rule) && rule.actions.matches(action) && rule.resources.matches(schema.name);
-      for (const row of rows.filter(answers)) {
-        if (open.includes(row)) throw invalidRule('its $can runs in a cycle. To follow a tree, use $anyDepth.');
-        names += row.names;
-        checkLimit('number of names behind the $can tests of a boundary', names);
-        follow(row, [...open, row]);
-      }
-    }
-  };
-  return (row) => {
-    questions = 0;
-    follow(row, [row]);
-  };
 }

@@ -217,6 +217,7 @@ export function evaluate(condition: Condition, row: Row): Answer {
 export function withValues(row: Row | undefined, values: ReadonlyMap<string, unknown>): Row {
   if (row?.database) return row.database.withPresets(values);
   return {
+    misfitIn: row?.misfitIn,
     value: (name) => (values.has(name) ? values.get(name) : row?.value(name)),
     related(relation) {
       const key = relation.key?.name;

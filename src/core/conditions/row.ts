@@ -17,6 +17,8 @@ export interface Row {
   readonly identity?: unknown;
   /** Its columns of text may have any collation, whatever is known of them. */
   readonly inAnyCollation?: boolean;
+  /** For a row of a model: which of its values leaves a condition open, and why. See `explain/misfit-values.ts`. */
+  readonly misfitIn?: ((condition: Condition, row: Row, path?: string) => string | undefined) | undefined;
   /** Set for `why`, where the database answers each test of the row, and the values only word its answers. */
   readonly database?: {
     readonly answer: (condition: Condition) => boolean;

@@ -7,7 +7,6 @@ import { rolesIn } from '../policy/roles.js';
 import { explainRules, type RuleReport } from './explain-rules.js';
 import { explanationOf, type Explanation, type Verdict } from './explanation.js';
 import { fieldVerdicts } from './field-verdicts.js';
-import { misfitIn } from './misfit-values.js';
 import type { Tests } from './tests.js';
 
 function verdictOf(tests: Tests): Verdict {
@@ -71,7 +70,7 @@ function reasonIn(verdict: Verdict, tests: Tests, rules: readonly RuleReport[]):
       ({ explained, decidesRows }) => decidesRows && (explained.effect === 'grant') === isGrant && explained.held,
     )?.explained.label;
   if (verdict === 'depends') {
-    const misfit = tests.row && misfitIn(tests.allowed(undefined, true), tests.row);
+    const misfit = tests.row?.misfitIn?.(tests.allowed(undefined, true), tests.row);
     if (misfit) return { reason: `The row's ${misfit}.` };
     const lacking = tests.row && evaluate(tests.allowed(undefined, true), tests.row);
     return { reason: lacking ? `The rules need "${lacking}", which the row lacks.` : 'The row decides.' };

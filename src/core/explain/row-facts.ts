@@ -16,7 +16,6 @@ import type { RowNode } from '../conditions/row-condition.js';
 import type { Column } from '../conditions/schema.js';
 import { search } from '../conditions/search.js';
 import { remember } from '../support.js';
-import { misfitIn } from './misfit-values.js';
 import { asWritten, countedWords, countIn, rowPhrase, withVerdict } from './row-words.js';
 import { showValue } from './text.js';
 
@@ -105,7 +104,7 @@ function testFacts(test: Test, row: Row, holds: boolean, path: string, told: Tol
 export function decidingFacts(condition: Condition, row: Row, path = '', told: Told = new Map()): string[] {
   const answer = evaluate(condition, row);
   if (typeof answer === 'string')
-    return [misfitIn(condition, row, path) ?? `the row lacks ${path}${answer}, or holds it only in part`];
+    return [row.misfitIn?.(condition, row, path) ?? `the row lacks ${path}${answer}, or holds it only in part`];
   switch (condition.kind) {
     case 'constant':
       return [];

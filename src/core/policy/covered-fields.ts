@@ -1,7 +1,8 @@
 /** Which grants and denies of fields add nothing to the others, going by what the model's fields are. */
 import { FALSE, isConstant, TRUE, type Condition } from '../conditions/condition.js';
 import type { Relation, Schema } from '../conditions/schema.js';
-import { alternativesOf, keyOfLists, type Coverage, type FieldDeny, type FieldGrant } from './field-rules.js';
+import { alternativesOf, fewestDenies, fewestGrants, type Coverage } from './fewest-rules.js';
+import { keyOfLists, type FieldDeny, type FieldGrant, type FieldRules } from './field-rules.js';
 import type { FieldList } from './fields.js';
 
 /** The model whose fields the rules list. */
@@ -88,7 +89,12 @@ function takesNothing({ when, fields }: FieldDeny, grants: readonly FieldGrant[]
   );
 }
 
-export const coverageOn = (listed: ListedModel): Coverage => ({
-  withoutCovered: (grants, count) => withoutCovered(grants, count, listed),
-  takesNothing: (deny, grants) => takesNothing(deny, grants, listed),
-});
+/** Rules that show the same fields as these, with as few conditions as can be found. */
+export function fewestRules({ fieldGrants, fieldDenies }: FieldRules, listed: ListedModel): FieldRules {
+  const coverage: Coverage = {
+    withoutCovered: (grants, count) => withoutCovered(grants, count, listed),
+    takesNothing: (deny, grants) => takesNothing(deny, grants, listed),
+  };
+  const grants = fieldGrants.length > 0 ? fewestGrants(fieldGrants, coverage) : [];
+  return { fieldGrants: grants, fieldDenies: fewestDenies(fieldDenies, grants, coverage) };
+}

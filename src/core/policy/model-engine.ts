@@ -1,9 +1,9 @@
 import { EqualConditions } from '../conditions/equal-conditions.js';
 import { withOwnRowCounted } from '../conditions/own-row-counts.js';
 import { roleDenies } from './attribute-roles.js';
-import { boundaryRuleCheck } from './boundary-rule-check.js';
+import { boundaryRuleCheck, questionChecker } from './boundary-rule-check.js';
 import { CanQuestions, unrolledDecision } from './can.js';
-import { coverageOn } from './covered-fields.js';
+import { fewestRules } from './covered-fields.js';
 import { readableWhen } from './field-test.js';
 import { include } from './includes.js';
 import { inheritedDenies } from './inherited-denies.js';
@@ -16,12 +16,13 @@ import { validateFor } from './validate.js';
 export const MODEL_ENGINE = {
   validateFor,
   boundaryRuleCheck,
+  questionChecker,
   roleDenies,
   inheritedDenies,
   canQuestions: (): CanQuestions => new CanQuestions(),
   equalConditions: (): EqualConditions => new EqualConditions(),
   unrolledDecision,
-  coverageOn,
+  fewestRules,
   include,
   readableWhen,
   withOwnRowCounted,

@@ -8,12 +8,11 @@ import { hasGrant, type Decision } from './decision.js';
 import {
   anyGrantHolds,
   commonFieldGrants,
-  fewestDenies,
-  fewestGrants,
   fieldDeniesOf,
   fieldGrant,
   type FieldDeny,
   type FieldGrant,
+  type FieldRules,
   type Visible,
 } from './field-rules.js';
 import { ALL_FIELDS, descend } from './fields.js';
@@ -108,11 +107,10 @@ export class View {
       (this.fieldDenies.length === 0 && anyGrantHolds(this.fieldGrants, this.fieldGrants.filter(showsAll)) === TRUE);
   }
 
-  #fewestRules({ schema, possible, fieldGrants, fieldDenies }: Parts): Pick<Parts, 'fieldGrants' | 'fieldDenies'> {
+  #fewestRules({ schema, possible, fieldGrants, fieldDenies }: Parts): FieldRules {
+    const rules = { fieldGrants: possible ? fieldGrants : [], fieldDenies };
     const opensByName = (relation: Relation): boolean => this.#opensByName(relation);
-    const coverage = schema && this.decider.adapter.modelEngine().coverageOn({ schema, opensByName });
-    const grants = possible ? fewestGrants(fieldGrants, coverage) : [];
-    return { fieldGrants: grants, fieldDenies: fewestDenies(fieldDenies, grants, coverage) };
+    return schema ? this.decider.adapter.modelEngine().fewestRules(rules, { schema, opensByName }) : rules;
   }
 
   static of(decider: Decider, decision: Decision, layer?: number): View {

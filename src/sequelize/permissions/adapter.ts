@@ -25,7 +25,7 @@ function inputRow(data: object, { action, schema }: Decision): Row {
     const column = schema.column(name) as ModelColumn | undefined;
     return given === undefined && column ? defaultOf(column) : given;
   };
-  return { value, related: (relation) => row.related(relation) };
+  return { value, related: (relation) => row.related(relation), misfitIn: row.misfitIn };
 }
 
 function sqlOf(decision: Decision): string | undefined {

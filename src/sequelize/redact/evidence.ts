@@ -1,3 +1,4 @@
+import { misfitIn } from '../../core/explain/misfit-values.js';
 import { Op } from 'sequelize';
 import type { Row } from '../../core/conditions/row.js';
 import type { Relation, Schema } from '../../core/conditions/schema.js';
@@ -75,6 +76,10 @@ class DataRow implements Row {
     if (!isInstance(data)) return readKey(data, name);
     const value = data.dataValues[name];
     return isAltered(redactionOf(data), name, value) || derivedKeys(data)?.has(name) ? undefined : value;
+  }
+
+  get misfitIn(): Row['misfitIn'] {
+    return misfitIn;
   }
 
   related(relation: Relation): ReturnType<Row['related']> {
