@@ -34,10 +34,10 @@ export function defineCompany(url, prefix) {
 export async function fillCompany({ sequelize, ...models }, users) {
   const isPostgres = sequelize.getDialect() === 'postgres';
   const [rows, perTenant] = [users * ROWS_PER_USER, TENANT * ROWS_PER_USER];
-  const tenantOf = (size) => `FLOOR((seq - 1) / ${size})`;
+  const groupOf = (size) => `((seq - 1) ${isPostgres ? '/' : 'DIV'} ${size})`;
   const userOf = (tenant, step) => `(${tenant} * ${TENANT} + (seq * ${step}) % ${TENANT + 10}) % ${users} + 1`;
-  const owned = { org_id: tenantOf(perTenant), owner_id: userOf(tenantOf(perTenant), 7) };
-  const [first, place] = [`${tenantOf(perTenant)} * ${perTenant}`, `(seq - 1) % ${perTenant}`];
+  const owned = { org_id: groupOf(perTenant), owner_id: userOf(groupOf(perTenant), 7) };
+  const [first, place] = [`${groupOf(perTenant)} * ${perTenant}`, `(seq - 1) % ${perTenant}`];
   const fill = (model, count, columns) =>
     sequelize.query(
       `INSERT INTO ${model.tableName} (${['id', ...Object.keys(columns)].join(', ')})
@@ -47,14 +47,17 @@ export async function fillCompany({ sequelize, ...models }, users) {
   const { User, Project, Member, Task, Folder, Share } = models;
   await sequelize.sync();
   const role = "CASE WHEN seq % 200 = 0 THEN 'admin' WHEN seq % 20 = 1 THEN 'retired' ELSE 'user' END";
-  await fill(User, users, { name: 'MD5(CONCAT(seq))', role, org_id: tenantOf(TENANT) });
+  await fill(User, users, { name: 'MD5(CONCAT(seq))', role, org_id: groupOf(TENANT) });
   await fill(Project, rows / MEMBERS, {});
-  const projectId = `${tenantOf(MEMBERS)} + 1`;
-  await fill(Member, rows, { project_id: projectId, user_id: userOf(tenantOf(perTenant), 13) });
+  const projectId = `${groupOf(MEMBERS)} + 1`;
+  await fill(Member, rows, { project_id: projectId, user_id: userOf(groupOf(perTenant), 13) });
   await fill(Task, rows, { ...owned, project_id: projectId });
-  await fill(Folder, rows, { ...owned, parent_id: `CASE WHEN ${place} > 0 THEN ${first} + FLOOR((${place} - 1) / 3) + 1 END` });
+  await fill(Folder, rows, {
+    ...owned,
+    parent_id: `CASE WHEN ${place} > 0 THEN ${first} + FLOOR((${place} - 1) / 3) + 1 END`,
+  });
   const folderId = `CASE WHEN ${place} < 200 THEN ${first} + seq % 4 + 1 ELSE seq END`;
-  await fill(Share, rows, { folder_id: folderId, user_id: userOf(tenantOf(perTenant), 17) });
+  await fill(Share, rows, { folder_id: folderId, user_id: userOf(groupOf(perTenant), 17) });
   for (const { tableName } of Object.values(models))
     await sequelize.query(`${isPostgres ? 'VACUUM ANALYZE' : 'ANALYZE TABLE'} ${tableName}`);
 }

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { defineCompany, fillCompany, ROWS_PER_USER } from '../company.mjs';
 import { race, withContenders } from '../race.mjs';
 
-const WORKS = { owner: 'a page, by owner', membership: 'a page, by membership', tree: 'a page, by tree' };
+const WORKS = ['owner', 'membership', 'tree'].flatMap((rule) => [rule, `${rule} for an admin`]);
 
 /** The nodes of PostgreSQL's plan that read a table without a key to look up. */
 function scansIn(node) {
@@ -18,7 +18,9 @@ async function scansOf(sequelize, statement) {
     return scansIn(row['QUERY PLAN'][0].Plan);
   }
   const rows = await sequelize.query(`EXPLAIN ${select}`, { type: 'SELECT' });
-  return rows.filter(({ type, table }) => ['ALL', 'index'].includes(type) && !table.startsWith('<')).map(({ table }) => table);
+  return rows
+    .filter(({ type, table }) => ['ALL', 'index'].includes(type) && !table.startsWith('<'))
+    .map(({ table }) => table);
 }
 
 async function racePages({ sequelize }, settings, wants) {
@@ -26,12 +28,16 @@ async function racePages({ sequelize }, settings, wants) {
   const entries = Object.fromEntries(ways.map((way) => [way, ['actors', { ...settings, way }]]));
   return withContenders(entries, async (contenders) => {
     const results = [];
-    for (const [name, work] of Object.entries(WORKS).filter(([, label]) => wants(label))) {
-      const sent = await Promise.all(contenders.map((contender) => contender.ask('inspect', name)));
+    for (const work of WORKS.filter(wants)) {
+      const sent = await Promise.all(contenders.map((contender) => contender.ask('inspect', work)));
       const [ours, ...theirs] = await Promise.all(sent.map(([statement]) => scansOf(sequelize, statement)));
       if (theirs.some((scans) => scans.length < ours.length))
         throw new Error(`For ${work}, whoCan scans ${ours.join(', ')}, which a hand-written query does not.`);
-      const times = await race(contenders, name, { answers: 30, warmMs: 100, warmCalls: 2000 });
+      const times = await race(contenders, work, {
+        answers: 30,
+        warmMs: 100,
+        warmCalls: work === WORKS[0] ? 6000 : 1500,
+      });
       const result = { work, ours: times.guarded, target: 1.25, statements: sent[0].length, scans: ours.length };
       results.push(
         { ...result, beside: 'the same call', theirs: times.where },

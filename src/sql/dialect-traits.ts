@@ -88,6 +88,8 @@ export interface DialectTraits {
   readonly readsRecursionOnce?: true;
   /** The work of preparing a recursive query doubles each time that it, or one that it reads, names its own rows. */
   readonly doublesWithEachStep?: true;
+  /** To plan one more join takes longer than to look up a few rows in a subquery. */
+  readonly plansJoinsSlowly?: true;
   /** A subquery is hashed only if few rows are expected, as they are of a DISTINCT. Otherwise it is scanned for each row. */
   readonly hashesFewRows?: true;
   /** Keys in an array are looked up in their order in the index, which is faster than a join with a subquery. */
@@ -162,6 +164,7 @@ export const POSTGRES_TRAITS: DialectTraits = {
   locksKeepSnapshot: true,
   readsRecursionOnce: true,
   hashesFewRows: true,
+  plansJoinsSlowly: true,
   hasGinIndexes: true,
   looksUpArrays: true,
   sharesRecursions: true,

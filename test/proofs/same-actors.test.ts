@@ -208,7 +208,10 @@ describe.each(await withRecursiveQueries(databases))('whoCan on $name', (databas
   it('is seen to differ once the tests on the way to the actors are dropped', { timeout: PROOF_TIMEOUT }, async () => {
     const { joinsOf } = Search.prototype;
     const broken = vi.spyOn(Search.prototype, 'joinsOf').mockImplementation(function (this: Search, test, row, join) {
-      return joinsOf.call(this, test, row, { ...join, tests: join.tests.filter((text) => !text.includes('.took')) });
+      return joinsOf.call(this, test, row, {
+        ...join,
+        ofActor: join.ofActor?.filter((text) => !text.includes('.took')),
+      });
     });
     expect(await counterexample(RUNS, agree).finally(() => broken.mockRestore())).toContain('differs');
   });

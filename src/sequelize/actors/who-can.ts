@@ -4,7 +4,8 @@ import { Op } from 'sequelize';
 import { Cache, idOf, MIB } from '../../core/cache.js';
 import { AccessControlError, unsupported } from '../../core/errors.js';
 import type { Policy } from '../../core/policy/policy.js';
-import { describeType, type Dictionary } from '../../core/support.js';
+import { describeType, remember, type Dictionary } from '../../core/support.js';
+import { currentScope } from '../../runtime/scope.js';
 import { ActorRow } from '../../sql/actors/actor-row.js';
 import { oneRow, ROW, selectActors } from '../../sql/actors/select-actors.js';
 import { hasScopedRelations } from '../../sql/cached-sql.js';
@@ -16,6 +17,7 @@ import { schemaOf } from '../models/model-schema.js';
 import { enableFragments, Fragment } from '../rewrite/fragments.js';
 import { keyOf, literalOf } from '../stored-rows/keys.js';
 import { LateSql } from '../templates/late-sql.js';
+import type { Environment } from '../templates/parsed-template.js';
 import type { Description } from './description.js';
 import { RuleFolder } from './fold-rules.js';
 
@@ -48,14 +50,20 @@ function watchNegations(generator: QueryGenerator): void {
   };
 }
 
-/** That the row exists, and that the actor of the statement may read it. */
-function isReadable(model: ModelClass, key: readonly string[]): () => string {
-  const [{ tables, tests }, row] = oneRow(model, key);
-  const exists = (readable?: string): string =>
-    `EXISTS (${row.sql.subselect} 1 FROM ${tables[0]}${whereAll(readable ? [...tests, readable] : tests)})`;
-  if (!installationOf(model.sequelize)) return exists;
-  const late = new LateSql(({ readableRows }) => exists(readableRows?.(model, ROW, row)));
-  return () => String(late.val);
+/** Writes that a row exists and that the statement's actor may read it. Unless `isWhole`, that it exists may be left out. */
+function readableTest(model: ModelClass, key: readonly string[]): (isWhole: boolean) => string {
+  const write = (isWhole: boolean, { readableRows }: Partial<Environment> = {}): string => {
+    const [{ tables, tests }, row] = oneRow(model, key);
+    const readable = readableRows?.(model, ROW, row);
+    if (readable === undefined && !isWhole) return '1 = 1';
+    return `EXISTS (${row.sql.subselect} 1 FROM ${tables[0]}${whereAll(readable ? [...tests, readable] : tests)})`;
+  };
+  const late = new Map<boolean, LateSql>();
+  return (isWhole) => {
+    const { actor } = currentScope();
+    if (!installationOf(model.sequelize) || (actor && !actor.subject)) return write(isWhole);
+    return String(remember(late, isWhole, () => new LateSql((environment) => write(isWhole, environment))).val);
+  };
 }
 
 /** Each value has a key of its own, so that spreading it or merging a scope overwrites no other test. */
@@ -83,13 +91,13 @@ export class WhoCan {
     // A rule that cannot be written is refused here, and not only by the query.
     this.#query(action, model, this.model);
     watchNegations(sql.generator);
-    const readable = key && isReadable(model, key);
+    const readable = key && readableTest(model, key);
     const test = new Fragment((alias, context) => {
       const queried = this.#queried(context?.model);
       const query = key
         ? this.#query(action, model, queried).replace(KEY_PARTS, (_, index) => key[Number(index)]!)
         : '';
-      const [isThere, isFound] = [readable?.() ?? '0 = 1', isAmong(query, queried, alias, sql)];
+      const [isThere, isFound] = [readable?.(negations > 0) ?? '0 = 1', isAmong(query, queried, alias, sql)];
       // For a row that is not there or not readable it is NULL, which no negation makes true. A CASE would hide the index.
       return negations > 0 ? `(CASE WHEN ${isThere} THEN ${isFound} END)` : `(${isThere} AND ${isFound})`;
     });

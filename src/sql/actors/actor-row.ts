@@ -45,13 +45,26 @@ export class ActorColumn {
 export interface Join {
   readonly tables: readonly string[];
   readonly tests: readonly string[];
+  /** Tests that read the actor, besides the one that leads to it. */
+  readonly ofActor?: readonly string[];
+  /** The join leads to a few actors by their keys. */
+  readonly isNarrow?: boolean;
+  /** A column of these tables that is the actor's whole key. No test says so, and none of `tests` reads the actor. */
+  readonly key?: string;
 }
 
 export const NO_JOIN: Join = { tables: [], tests: [] };
 
 export const joined = (join: Join, tables: readonly string[], tests: readonly string[]): Join => ({
+  ...join,
   tables: [...join.tables, ...tables],
   tests: [...join.tests, ...tests],
+});
+
+/** Adds the tests of the actor that some rule has. */
+export const withActorTests = (join: Join, tests: readonly string[] = []): Join => ({
+  ...join,
+  ofActor: [...(join.ofActor ?? []), ...tests],
 });
 
 /** Adds the rows of a relation to a join. */
@@ -153,12 +166,28 @@ export class ActorRow {
     );
   }
 
+  /** Whether the actor's column is its whole key, and a plain `=` compares it with a stored column. */
+  hasKeyLike({ path, column: own }: ActorColumn, { type, derived }: Column): boolean {
+    const isKey = path.length === 0 && own.primary === true && this.key.length === 1;
+    const isPlain = type.kind === 'integer' || (type.kind === 'uuid' && type.quirk === undefined);
+    return isKey && isPlain && !derived && type.kind === own.type.kind;
+  }
+
   /** That it is the actor whose key a query has in its columns `actor0`, `actor1` and so on. */
   isListedIn(query: string): string[] {
     return this.key.map((value, index) => `${value} = ${query}.actor${index}`);
   }
 
-  select(values: readonly string[], { tables, tests }: Join): string {
-    return `SELECT ${values.join(', ')} FROM ${[...tables, this.table].join(', ')}${whereAll([...new Set(tests)])}`;
+  /**
+   * Selects some values, and then the actor's key. Beside a narrow way to the actors, their other tests are written so that no
+   * planner goes by their tenant or their role.
+   */
+  select(values: readonly string[], { tables, tests, ofActor = [], isNarrow, key }: Join): string {
+    const own = [...new Set(ofActor)];
+    const passes = own.join(' AND ') || '1 = 1';
+    const write = (keys: readonly string[], from: readonly string[], last: readonly string[]): string =>
+      `SELECT ${[...values, ...keys].join(', ')} FROM ${from.join(', ')}${whereAll([...new Set(tests), ...last])}`;
+    if (key) return write([key], tables, [`(SELECT ${passes} FROM ${this.table} WHERE ${this.key[0]} = ${key})`]);
+    return write(this.key, [...tables, this.table], isNarrow ? [`(${passes}) IS TRUE`] : own);
   }
 }

@@ -31,7 +31,7 @@ import { CARRIED_KINDS } from '../trees/ancestors.js';
 import { passedRows } from '../trees/climb.js';
 import { Walk, type OwnedStep, type Source } from '../trees/walk.js';
 import { isWritten } from '../written.js';
-import { equalityOf, joined, NO_JOIN, readsActor, readsOnlyActor, type Join } from './actor-row.js';
+import { equalityOf, NO_JOIN, readsActor, readsOnlyActor, withActorTests, type Join } from './actor-row.js';
 import { conjunctsOf, constrainedAcross, namesFor, type Pairs, type Search } from './search.js';
 
 const keyOf = ({ schema }: Recursive): ModelColumn[] => (schema as ModelSchema).primaryKey;
@@ -137,7 +137,10 @@ class Ascent {
     const branches = steps.map((step, number) => walk.follow(step, this.passed, `${number}_`));
     const selects = branches.map(({ owner, row, from, tests }, number): Select => {
       const values = carried.map((column) => column.next?.(number) ?? `${walk.name}.${column.name}`);
-      return { values: [...values, ...walk.row(owner, row)], from, tests, key: row.column(keyOf(owner)[0]!) };
+      const key = row.column(keyOf(owner)[0]!);
+      // It always holds, but the planner expects few rows to pass, and then looks up their actors in place of reading all.
+      const isFew = row.sql.dialect.overestimatesRecursions ? [`COALESCE(${key}) = ${key}`] : [];
+      return { values: [...values, ...walk.row(owner, row)], from, tests: [...tests, ...isFew], key };
     });
     const { row, from, tests } = walk.start(this.#constraint);
     const values = [...carried.map((column) => column.first(row)), ...walk.row(walk.test, row)];
@@ -239,6 +242,7 @@ function climbForEach(candidates: Pairs, test: Recursive, rows: SqlContext, sear
     return {
       tables: [walk.name, listed],
       tests: [...isStart, ...actor.isListedIn(walk.name), ...actor.isListedIn(listed)],
+      isNarrow: true,
     };
   });
   ascent.define(steps, isCandidate, { tables: [actor.table], tests: actor.isListedIn(walk.name) });
@@ -258,7 +262,7 @@ export function climbToActors(test: Recursive, rows: SqlContext, search: Search)
   ascent.define(open);
   const late = tests.flatMap((ofStep) => ofStep ?? []);
   const joins = reached.flatMap(({ owner, rows: [join, row] }) =>
-    search.joinsOf(or(recursionOf(owner).starts), row, joined(join, [], late)),
+    search.joinsOf(or(recursionOf(owner).starts), row, withActorTests(join, late)),
   );
   if (!tests.includes(undefined) || joins.length === 0) return { origin: ascent.origin, joins };
   const origin = [...ascent.origin, ...cycleOf(test).flatMap((owner) => ascent.keyOf(owner))];

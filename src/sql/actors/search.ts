@@ -8,6 +8,7 @@
  * The rest of a rule is written by `render`, like any other condition.
  */
 import chunk from 'lodash/chunk.js';
+import partition from 'lodash/partition.js';
 import {
   and,
   FALSE,
@@ -22,14 +23,28 @@ import {
 } from '../../core/conditions/condition.js';
 import { cycleOf, recursionOf } from '../../core/conditions/recursion.js';
 import { remember } from '../../core/support.js';
-import { schemaOf, type ModelRelation, type ModelSchema } from '../../sequelize/models/model-schema.js';
+import {
+  schemaOf,
+  type ModelColumn,
+  type ModelRelation,
+  type ModelSchema,
+} from '../../sequelize/models/model-schema.js';
 import { render } from '../render.js';
 import { sqlContextAt, tableOf, type KeyConstraint, type SqlContext } from '../sql-context.js';
 import { TREE, uncached } from '../statement-settings.js';
 import { InnerQueries } from '../trees/inner-queries.js';
 import { constraintAcross, meetsConstraint } from '../trees/key-constraints.js';
 import { writtenTest } from '../written.js';
-import { equalityOf, joined, joinRelated, readsActor, type ActorRow, type Join } from './actor-row.js';
+import {
+  equalityOf,
+  joined,
+  joinRelated,
+  readsActor,
+  withActorTests,
+  type ActorRow,
+  type ActorTest,
+  type Join,
+} from './actor-row.js';
 
 /** The pairs of a row and an actor for which a recursive test holds. */
 export interface Pairs {
@@ -118,8 +133,8 @@ export class Search {
     const isListed = leading && rest.some(hasActorTree) && standsAlone(leading, row);
     if (leading?.kind === 'or' && !isListed)
       return leading.parts.flatMap((part) => this.joinsOf(and([part, ...rest]), row, join));
-    const tests = rest.map((part) => this.#test(part, row));
-    const tested = joined(join, [], tests);
+    const [ofActor, ofRow] = partition(rest, readsActor).map((some) => some.map((part) => this.#test(part, row)));
+    const tested = withActorTests(joined(join, [], ofRow!), ofActor);
     if (isListed) return this.#listed(leading, row, tested);
     return leading ? this.#follow(leading, row, tested) : [tested];
   }
@@ -137,7 +152,7 @@ export class Search {
     const { primaryKey } = schemaOf(table);
     const name = this.named({ origin: primaryKey.map((column) => own.column(column)), joins });
     const isOrigin = primaryKey.map((column, index) => `${name}.origin${index} = ${row.column(column)}`);
-    return [joined(join, [name], [...isOrigin, ...this.actor.isListedIn(name)])];
+    return [{ ...joined(join, [name], [...isOrigin, ...this.actor.isListedIn(name)]), isNarrow: true }];
   }
 
   #follow(test: Condition, row: SqlContext, join: Join): Join[] {
@@ -150,11 +165,17 @@ export class Search {
       const { origin, joins } = this.#pairs(test, row);
       const { primaryKey } = test.schema as ModelSchema;
       const isOrigin = origin.map((value, index) => `${value} = ${row.column(primaryKey[index]!)}`);
-      return joins.map(({ tables, tests }) => joined(join, tables, [...isOrigin, ...tests]));
+      return joins.map((found) => ({
+        ...found,
+        ...withActorTests(joined(join, found.tables, [...isOrigin, ...found.tests]), found.ofActor),
+      }));
     }
     const { other, holds, lookups } = equalityOf(test)!;
+    const { column } = test as ActorTest;
+    if (row.sql.dialect.plansJoinsSlowly && this.actor.hasKeyLike(other, column))
+      return [{ ...join, key: row.column(column as ModelColumn) }];
     const [further, holder] = this.actor.join(join, other, row);
-    const equal = joined(further, [], [holds(row, holder)]);
+    const equal = { ...joined(further, [], [holds(row, holder)]), isNarrow: leadOf(test) === LEADS.toFew };
     return lookups.length === 0 ? [equal] : lookups.map((lookup) => joined(equal, [], [lookup(row, holder)]));
   }
 
@@ -176,7 +197,7 @@ export class Search {
       const { actor, queries } = this;
       const name = actor.sql.quote(queries.uniqueName(`${TREE}_pairs`));
       const columns = [...namesFor('origin', pairs.origin), ...namesFor('actor', actor.key)];
-      const selects = pairs.joins.map((join) => actor.select([...pairs.origin, ...actor.key], join));
+      const selects = pairs.joins.map((join) => actor.select(pairs.origin, join));
       queries.definitions.push(`${name} (${columns.join(', ')}) AS (${union(selects)})`);
       return name;
     });

@@ -34,10 +34,7 @@ function checkSize(definitions: readonly string[], length: number): void {
   );
 }
 
-/**
- * A query for the keys of the actors for whom a condition holds on one row, provided that the row exists. Undefined where
- * there can be none.
- */
+/** A query for the keys of the actors for whom a condition holds on one row. Undefined where there can be none. */
 export function selectActors(
   condition: Condition,
   model: ModelClass,
@@ -46,9 +43,11 @@ export function selectActors(
 ): string | undefined {
   const [own, row] = oneRow(model, key);
   const search = new Search(actor, climbToActors);
-  const readsRow = ({ tests }: Join): boolean => tests.some((test) => test.includes(`${actor.sql.quote(ROW)}.`));
+  // A join that starts at a tree need not read the row again.
+  const needsRow = ({ tables, tests, ofActor = [], key = '' }: Join): boolean =>
+    tables.length === 0 || [...tests, ...ofActor, key].some((test) => test.includes(`${actor.sql.quote(ROW)}.`));
   const select = (join: Join): string =>
-    actor.select(actor.key, readsRow(join) ? joined(own, join.tables, join.tests) : join);
+    actor.select([], needsRow(join) ? { ...join, ...joined(own, join.tables, join.tests) } : join);
   const text = withoutNames(() =>
     union([...new Set(search.joinsOf(condition, { ...row, inner: search.queries }, NO_JOIN).map(select))]),
   );
