@@ -146,6 +146,8 @@ describe.each(databases)('boundaries on $name', (database) => {
     );
   }
 
+  const less = exemptions({ 'a boundary need not list a field that a preset fills': 5 });
+
   /** Where the tests see all that they ask for, the same rows as a role say what the boundary allows. */
   async function neverLess(dice: Dice) {
     const { grants, models: named } = randomRoles(dice);
@@ -173,8 +175,11 @@ describe.each(databases)('boundaries on $name', (database) => {
           label = write.label;
           const ids = [dice.pick([1, 2, 3])];
           const isAllowed = idsIn(await changesBy(as('alike'), write, { ids })).length > 0;
-          const both = isAllowed ? await changesBy(as(role), write, { ids }) : {};
-          expect(await changesBy(bounded, write, { ids }), 'the boundary does not write what both allow').toEqual(both);
+          const [own, written] = [await changesBy(as(role), write, { ids }), await changesBy(bounded, write, { ids })];
+          less.countCase();
+          const isPreset = !isAllowed && Object.keys(presetsIn(written)).length > 0;
+          const isExcused = less.applies('a boundary need not list a field that a preset fills', isPreset);
+          expect(written, 'the boundary does not write what both allow').toEqual(isAllowed || isExcused ? own : {});
         }
       },
     );
@@ -295,7 +300,10 @@ describe.each(databases)('boundaries on $name', (database) => {
     more.expectWithinLimits();
   });
 
-  it('allow all that both the roles and the rows do', options, () => forAll(8, neverLess));
+  it('allow all that both the roles and the rows do', options, async () => {
+    await forAll(8, neverLess);
+    less.expectWithinLimits();
+  });
 
   it("change nothing by extending the actor's own role", options, () => forAll(4, unchangedByOwnRole));
 

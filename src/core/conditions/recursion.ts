@@ -3,7 +3,6 @@
  * those from which a step leads to a row on which it holds.
  */
 import { invalidRule } from '../errors.js';
-import { remember } from '../support.js';
 import {
   and,
   FALSE,
@@ -135,11 +134,25 @@ function withRoutesJoined({ starts, steps }: Recursion): Recursion {
   return { starts: [...new Set(starts)], steps: joined };
 }
 
-const recursions = new WeakMap<Recursive, Recursion>();
+/** What has been worked out of a test. A WeakMap would keep each actor's tests alive until a full garbage collection. */
+interface Memo {
+  /** A changed copy of the test has the same memo at first, and must not use it. */
+  readonly test: Recursive;
+  recursion?: Recursion;
+  firstStep?: Condition;
+}
+
+function memoOf(test: Recursive & { memo?: Memo }): Memo {
+  if (test.memo?.test !== test) test.memo = { test };
+  return test.memo;
+}
 
 /** Throws where the definition has no such shape. */
-export const recursionOf = (test: Recursive): Recursion =>
-  remember(recursions, test, () => withRoutesJoined(withoutStandingSteps(test, [])));
+export function recursionOf(test: Recursive): Recursion {
+  const memo = memoOf(test);
+  memo.recursion ??= withRoutesJoined(withoutStandingSteps(test, []));
+  return memo.recursion;
+}
 
 /** The test, and those that its steps lead to. There are several where rights flow to and fro between actions or models. */
 export function cycleOf(test: Recursive): Recursive[] {
@@ -160,15 +173,13 @@ function asCondition({ condition, hops, to }: Step): Condition {
   return and([condition, nested]);
 }
 
-const firstSteps = new WeakMap<Recursive, Condition>();
-
 function firstStepOf(test: Recursive): Condition {
+  const memo = memoOf(test);
   const { starts, steps } = recursionOf(test);
-  return unrolled(or([...starts, ...steps.map(asCondition)]));
+  memo.firstStep ??= unrolled(or([...starts, ...steps.map(asCondition)]));
+  return memo.firstStep;
 }
 
 /** The same condition with its recursive tests on related rows only, so that it shows what it reads of the row itself. */
 export const unrolled = (condition: Condition): Condition =>
-  mapTests(condition, (test) =>
-    test.kind === 'recursive' ? remember(firstSteps, test, () => firstStepOf(test)) : test,
-  );
+  mapTests(condition, (test) => (test.kind === 'recursive' ? firstStepOf(test) : test));

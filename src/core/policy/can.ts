@@ -70,19 +70,28 @@ function unrolledRule(applied: Applied): Applied {
   return { ...applied, where, check: applied.check === applied.where ? where : unrolled(applied.check) };
 }
 
-/** The rows of each recursive decision. They are not in it, so that a changed copy does not inherit them. */
-const recursiveRows = new WeakMap<Decision, Condition>();
+interface RecursiveDecision extends Decision {
+  /** Its rows, and the decision that they are of, so that a changed copy does not take them for its own. */
+  recursive?: { readonly of: Decision; readonly rows: Condition };
+}
 
 /**
  * A write replaces the row's own values in the rules, so there the recursion must start at the related rows. A query
  * is better served by `rows`, the recursive test on the row itself, as that finds rows by their keys.
  */
 export function unrolledDecision(decision: Decision, rows: Condition): Decision {
-  const result = { ...decision, grants: decision.grants.map(unrolledRule), denies: decision.denies.map(unrolledRule) };
-  recursiveRows.set(result, rows);
+  const { action, resource, schema, grants, denies } = decision;
+  const result: RecursiveDecision = {
+    action,
+    resource,
+    schema,
+    grants: grants.map(unrolledRule),
+    denies: denies.map(unrolledRule),
+  };
+  result.recursive = { of: result, rows };
   return result;
 }
 
 /** The same rows as `allowedRows` gives where item functions refuse. */
-export const rowsToQuery = (decision: Decision): Condition =>
-  recursiveRows.get(decision) ?? allowedRows(decision, false);
+export const rowsToQuery = (decision: RecursiveDecision): Condition =>
+  decision.recursive?.of === decision ? decision.recursive.rows : allowedRows(decision, false);
