@@ -170,3 +170,18 @@ await Order.findAll({ where: sql`total > ${5}`, order: [[sql`total`, 'DESC']] })
 guard(sequelize, new AccessControl(), { report: [Order], trustHooks: true, onReport: ({ origin }) => origin?.line });
 // @ts-expect-error -- sql is only a tag
 sql('SELECT 1');
+
+const office = new AccessControl<{ roles: 'client' | 'admin'; actions: 'refund' }>();
+const clients = office.actors(Client, {
+  roles: ['client', { $col: 'name' }],
+  context: { user: { id: { $col: 'id' } } },
+});
+const refunders = clients.whoCan('refund', Order.build());
+await Client.findAll({ where: refunders });
+await Client.count({ where: { ...refunders, name: 'Ann', [Op.not]: clients.whoCan('read', Order.build()) } });
+// @ts-expect-error -- a misspelt role
+office.actors(Client, { roles: 'clint' });
+// @ts-expect-error -- a misspelt action
+clients.whoCan('refnd', Order.build());
+// @ts-expect-error -- no instance
+clients.whoCan('read', { id: 1 });

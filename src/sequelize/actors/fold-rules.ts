@@ -229,6 +229,6 @@ export class RuleFolder {
     const bound = node.count && this.#values.described(node.count.bound);
     const outer = { ...node, condition: FOLDED, ...(bound && { count: undefined }) };
     const test = fold(compile(outer, schema, fallback, scope), { ...this.#environment, can: () => inner });
-    return bound ? this.#values.counted(test, node.count!.operator, bound, fallback) : test;
+    return bound ? this.#values.counted(test, node.count.operator, bound, fallback) : test;
   }
 }

@@ -97,7 +97,9 @@ export class WhoCan {
       const query = key
         ? this.#query(action, model, queried).replace(KEY_PARTS, (_, index) => key[Number(index)]!)
         : '';
-      const [isThere, isFound] = [readable?.(negations > 0) ?? '0 = 1', isAmong(query, queried, alias, sql)];
+      const isReadable = readable?.(negations > 0) ?? '0 = 1';
+      const isThere = alias === undefined ? `(${unmerged(`SELECT ${isReadable} AS _is`)})` : isReadable;
+      const isFound = isAmong(query, queried, alias, sql);
       // For a row that is not there or not readable it is NULL, which no negation makes true. A CASE would hide the index.
       return negations > 0 ? `(CASE WHEN ${isThere} THEN ${isFound} END)` : `(${isThere} AND ${isFound})`;
     });
@@ -139,10 +141,12 @@ export class WhoCan {
 }
 
 /** A write has no alias. MySQL lets it read its own table only through a derived table that cannot be merged. */
+const unmerged = (query: string): string => `SELECT * FROM (SELECT DISTINCT * FROM (${query}) AS _a) AS _b`;
+
 function isAmong(query: string, model: ModelClass, alias: string | undefined, sql: Sql): string {
   if (query === '') return '0 = 1';
   const prefix = alias === undefined ? '' : `${sql.quote(alias)}.`;
   const key = schemaOf(model).primaryKey.map(({ field }) => prefix + sql.quote(field));
-  const keys = alias === undefined ? `SELECT DISTINCT * FROM (${query}) AS _keys` : query;
-  return `(${key.join(', ')}) IN (${sql.subselect} * FROM (${keys}) AS _actors)`;
+  const keys = alias === undefined ? unmerged(query) : `${sql.subselect} * FROM (${query}) AS _actors`;
+  return `(${key.join(', ')}) IN (${keys})`;
 }

@@ -113,7 +113,10 @@ describe.each(databases)('whoCan on $name', (database) => {
   });
 
   it('chooses the rows of a write', async () => {
-    const { User, readers, as, find } = await openOffice(database);
+    const { User, users, readers, as, find } = await openOffice(database);
+    const ann = await User.findByPk(1, { actor: root });
+    await User.update({ name: 'Boss' }, { where: users.whoCan('update', ann), actor: as(3, 'admin') });
+    expect(await find({})).toEqual(['Ann', 'Bob', 'Boss', 'Dan', 'Eve']);
     await User.update({ name: 'Reader' }, { where: readers, actor: as(3, 'admin') });
     expect(await find({})).toEqual(['Dan', 'Eve', 'Reader', 'Reader', 'Reader']);
     await User.destroy({ where: { [Op.not]: readers }, actor: root });
