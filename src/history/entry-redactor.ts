@@ -5,9 +5,10 @@ import { isPlainObject, remember, toArray, type Dictionary } from '../core/suppo
 import type { Actor } from '../runtime/actor.js';
 import { rulesOf } from '../sequelize/attributes/rules.js';
 import type { ModelClass, Options } from '../sequelize/internals/index.js';
-import type { ModelRelation, ModelSchema } from '../sequelize/models/model-schema.js';
+import type { ModelColumn, ModelRelation, ModelSchema } from '../sequelize/models/model-schema.js';
 import type { Key } from '../sequelize/stored-rows/keys.js';
 import type { StoredRow } from '../sequelize/stored-rows/table.js';
+import { hiddenPersonColumns } from './change-author.js';
 import { fieldsShown, type ReadableRow } from './fields-shown.js';
 import { isCreate, isDelete, Lifetimes, predates } from './lifetimes.js';
 import { PresentRows, visibleAlong, type Path } from './present-rows.js';
@@ -19,6 +20,8 @@ export interface Shown {
   readonly key: Dictionary;
   readonly before: Dictionary;
   readonly after: Dictionary;
+  /** The hidden columns that the entry's actor could give away, of the row and of those in its lists. */
+  readonly atRisk: readonly ModelColumn[];
 }
 
 /** The associations whose lists an entry holds. */
@@ -26,6 +29,10 @@ const relationsIn = ({ schema, before, after }: StoredEntry): ModelRelation[] =>
   Object.keys({ ...before, ...after })
     .filter((name) => !schema.column(name) && !rulesOf(schema.model)?.hidden.has(name))
     .flatMap((name) => schema.relation(name) ?? []);
+
+/** Whether a column of a list's rows only points to the row that has the list. */
+const joinsBy = ({ isBelongsTo, keyHolder, association }: ModelRelation, column: ModelColumn): boolean =>
+  !isBelongsTo && keyHolder.column(association.foreignKey) === column;
 
 const itemsIn = (held: unknown): Dictionary[] => toArray(held).filter(isPlainObject);
 
@@ -41,7 +48,7 @@ export class EntryRedactor {
   readonly #rows: PresentRows;
   readonly #lifetimes: Lifetimes;
   readonly #views = new Map<ModelSchema, View>();
-  readonly #shownKeys = new Map<StoredRow, Dictionary>();
+  readonly #ofRows = new Map<StoredRow, Pick<Shown, 'key' | 'atRisk'>>();
 
   constructor(
     private readonly entries: readonly StoredEntry[],
@@ -117,29 +124,37 @@ export class EntryRedactor {
   }
 
   /** One row of a list, as an include would show it. */
-  #itemShown(entry: StoredEntry, relation: ModelRelation, item: Dictionary, above: Path): Dictionary | undefined {
+  #itemShown(
+    entry: StoredEntry,
+    relation: ModelRelation,
+    item: Dictionary,
+    { path: above }: ReadableRow,
+    atRisk: ModelColumn[],
+  ): Dictionary | undefined {
     const { target, link, association } = relation;
     const view = this.#viewOf(entry.schema).child(relation);
     const key = keyIn(valuesIn(item, target), target);
     const row = key && this.#rowAt(entry, target, key);
     const readable = row && this.#readableAlong(association.target, view, [row, ...above]);
     if (!readable) return undefined;
+    atRisk.push(...hiddenPersonColumns(readable).filter((column) => !joinsBy(relation, column)));
     if (!link) return fieldsShown(item, readable);
 
     const path = [this.#linkAlong(entry, relation, readable.path), ...readable.path];
     const joining = this.#readableAlong(association.through!.model, view.child(link), path);
     if (!joining) return undefined;
+    atRisk.push(...hiddenPersonColumns(joining).filter((column) => !joinsBy(relation, column)));
     const { [link.name]: extra, ...own } = item;
     const isHidden = rulesOf(target.model)?.hidden.has(link.name);
     const shown = isPlainObject(extra) && !isHidden ? fieldsShown(extra, joining) : {};
     return { ...fieldsShown(own, readable), ...(Object.keys(shown).length > 0 && { [link.name]: shown }) };
   }
 
-  #sideShown(entry: StoredEntry, fields: Dictionary, readable: ReadableRow): Dictionary {
+  #sideShown(entry: StoredEntry, fields: Dictionary, readable: ReadableRow, atRisk: ModelColumn[]): Dictionary {
     const shown = fieldsShown(fields, readable);
     for (const relation of this.#listsOf(entry).filter(({ name }) => Object.hasOwn(fields, name))) {
       const held = itemsIn(fields[relation.name]);
-      const items = held.flatMap((item) => this.#itemShown(entry, relation, item, readable.path) ?? []);
+      const items = held.flatMap((item) => this.#itemShown(entry, relation, item, readable, atRisk) ?? []);
       shown[relation.name] = relation.many ? items : (items[0] ?? null);
     }
     return shown;
@@ -151,8 +166,13 @@ export class EntryRedactor {
     const row = this.#rowAt(entry, schema, entry.key);
     const readable = row && this.#readableAlong(schema.model, this.#viewOf(schema), [row]);
     if (!readable) return undefined;
-    const before = this.#sideShown(entry, entry.before, readable);
-    const after = this.#sideShown(entry, entry.after, readable);
+    const ofRow = remember(this.#ofRows, row, () => ({
+      key: fieldsShown(Object.fromEntries(schema.primaryKey.map(({ name }) => [name, row.values[name]])), readable),
+      atRisk: hiddenPersonColumns(readable),
+    }));
+    const atRisk = [...ofRow.atRisk];
+    const before = this.#sideShown(entry, entry.before, readable, atRisk);
+    const after = this.#sideShown(entry, entry.after, readable, atRisk);
     for (const name of Object.keys({ ...before, ...after })) {
       if (!tellsHiddenChange(entry, name, before[name], after[name])) continue;
       delete before[name];
@@ -160,10 +180,7 @@ export class EntryRedactor {
     }
     const isUpdate = !isCreate(entry) && !isDelete(entry) && record.action !== 'restore';
     if (isUpdate && Object.keys({ ...before, ...after }).length === 0) return undefined;
-    const key = remember(this.#shownKeys, row, () =>
-      fieldsShown(Object.fromEntries(schema.primaryKey.map(({ name }) => [name, row.values[name]])), readable),
-    );
-    return { key, before, after };
+    return { key: ofRow.key, before, after, atRisk };
   }
 }
 

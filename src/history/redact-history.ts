@@ -1,7 +1,7 @@
 import type { Sequelize, Transaction } from 'sequelize';
 import { AccessControlError, MissingActorError } from '../core/errors.js';
 import { checkOptionNames } from '../core/options.js';
-import { describeType, isArray, type Dictionary } from '../core/support.js';
+import { describeType, isArray, isPlainObject, type Dictionary } from '../core/support.js';
 import type { Actor } from '../runtime/actor.js';
 import { checkNotLate } from '../runtime/request.js';
 import { actorOption } from '../sequelize/guard/actor-option.js';
@@ -11,6 +11,7 @@ import { installationOf, type Installation } from '../sequelize/guard/installati
 import { databaseOf, type Options } from '../sequelize/internals/index.js';
 import { copy } from '../sequelize/redact/trim.js';
 import { spellKey } from '../sequelize/stored-rows/keys.js';
+import { couldHold } from './change-author.js';
 import type { HistoryEntry } from './entries.js';
 import { EntryRedactor, type Shown } from './entry-redactor.js';
 import { recordOf, storedEntry, type StoredEntry } from './stored-entries.js';
@@ -21,20 +22,22 @@ export interface RedactHistoryOptions {
   actor?: unknown;
   /** The transaction in which the rows are looked up. */
   transaction?: Transaction | null;
-  /** Further properties of an entry to copy unredacted, such as `actor`. Its `id` and `createdAt` are always kept. */
+  /** Further properties of an entry to copy unredacted: columns of your own table, or the whole `actor`. */
   keep?: readonly string[];
 }
 
 /** An entry as one actor may see it. What was not stored with the entry is missing here too. */
-export interface RedactedEntry extends Partial<Omit<HistoryEntry, 'data'>> {
+export interface RedactedEntry extends Partial<Omit<HistoryEntry, 'data' | 'actor'>> {
+  /** Who made the change. It is missing where it could give away a hidden column, and has `roles` only under `keep`. */
+  actor?: Partial<NonNullable<HistoryEntry['actor']>> | null;
   /** The row and the readable part of its change. Like `reference`, `id` is missing where the key is unreadable. */
   data: HistoryEntry['data'];
   /** The stored entry's own `id` and `createdAt`, and what `keep` names. */
   [property: string]: unknown;
 }
 
-/** Any other property may repeat a value, as `actor` does that of a hidden `authorId`. */
-const ALWAYS_KEPT = ['id', 'createdAt', 'created_at', 'type', 'action'];
+/** A column that the application has added to its table may repeat any value. */
+const ALWAYS_KEPT = ['id', 'createdAt', 'created_at', 'type', 'action', 'executionTime'];
 
 const HISTORY = 'the history';
 
@@ -55,7 +58,16 @@ async function readerOf(installation: Installation, options: Options): Promise<A
   );
 }
 
-function redacted(entry: StoredEntry, { key, before, after }: Shown, kept: readonly string[]): Dictionary {
+/** An actor's roles are left out, as they are mostly a column of its user, which the policy may hide. */
+function actorShown({ actor }: Dictionary, atRisk: Shown['atRisk']): Dictionary {
+  if (actor === null) return { actor };
+  if (!isPlainObject(actor)) return {};
+  const { id = null, omnipotent } = actor;
+  if (id !== null && atRisk.some((column) => couldHold(column, id))) return {};
+  return { actor: { id: copy(id), ...(omnipotent === true && { omnipotent }) } };
+}
+
+function redacted(entry: StoredEntry, { key, before, after, atRisk }: Shown, kept: readonly string[]): Dictionary {
   const { record, schema } = entry;
   const parts = schema.primaryKey.map(({ name }) => key[name]);
   const isWhole = !parts.includes(undefined);
@@ -63,6 +75,7 @@ function redacted(entry: StoredEntry, { key, before, after }: Shown, kept: reado
   const names = [...kept, ...(showsStoredKey ? ['reference'] : [])].filter((name) => Object.hasOwn(record, name));
   const id = isWhole && { id: copy(parts.length === 1 ? parts[0] : key) };
   return {
+    ...actorShown(record, atRisk),
     ...Object.fromEntries(names.map((name) => [name, copy(record[name])])),
     data: { ...id, type: schema.name, before, after },
   };
@@ -86,6 +99,8 @@ export async function redactHistory(
   if (!installation) throw new AccessControlError('redactHistory() needs a policy. Call guard() first.');
   if (!isArray(entries))
     throw new AccessControlError(`redactHistory() takes a list of entries, not ${describeType(entries)}.`);
+  if (!isPlainObject(options))
+    throw new AccessControlError(`redactHistory() takes options, not ${describeType(options)}.`);
   checkOptionNames(options, ['actor', 'transaction', 'keep'], 'redactHistory()');
   const kept = keptBy(options);
   const records = entries.map(recordOf);

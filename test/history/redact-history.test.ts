@@ -8,6 +8,7 @@ import { json, root } from '../support/models.js';
 import { forAll, inOneLine, PROOF_TIMEOUT } from '../support/random.js';
 
 const FORMAT_1 = JSON.parse(readFileSync(new URL('../fixtures/history-v1.json', import.meta.url), 'utf8'));
+const SYSTEM = { id: null, omnipotent: true };
 const OWN = { ownerId: '$.user.id' };
 
 describe.each(databases)('redactHistory on $name', (database) => {
@@ -23,7 +24,7 @@ describe.each(databases)('redactHistory on $name', (database) => {
     for (const project of [other, mine]) await project.update({ name: 'B', budget: 2 }, root);
     await mine.destroy(root);
     const entries = await stored();
-    const common = { id: expect.any(Number), createdAt: expect.any(Date), reference: 'project-1' };
+    const common = { id: expect.any(Number), createdAt: expect.any(Date), reference: 'project-1', actor: SYSTEM };
     const data = (before, after) => ({ id: 1, type: 'project', before, after });
     const expected = [
       { ...common, type: 'UPDATE', action: 'create', data: data({}, { name: 'A' }) },
@@ -63,9 +64,61 @@ describe.each(databases)('redactHistory on $name', (database) => {
     await create();
     const entries = logged.map((entry) => ({ ...entry, diff: 'ownerId: 7', data: { ...entry.data, changed: ['x'] } }));
     const shown = { type: 'UPDATE', action: 'create', data: { type: 'project', before: {}, after: { name: 'A' } } };
-    expect(await redact(entries)).toEqual([shown]);
+    expect(await redact(entries)).toEqual([{ ...shown, actor: SYSTEM, executionTime: logged[0].executionTime }]);
     const [kept] = await redact(await stored({ raw: true }), { keep: ['actor'] });
     expect(kept.actor).toEqual({ roles: [], id: null, omnipotent: true });
+  });
+
+  describe('who made a change', () => {
+    const writer = ac.can('writer').context({ user: { id: 8 } });
+    const authors = async (entries?) => (await redact(entries)).map((entry) => entry.actor);
+    const write = (presets = {}) => {
+      ac.grant('writer').execute(['read', 'update']).on('*');
+      ac.grant('writer').execute('create').set(presets).on('project');
+      return Project.create({ id: 1, name: 'A', ownerId: 7 }, { actor: writer });
+    };
+
+    it.each([
+      ['shows beside a hidden number', () => read().on('project', ['*', '!budget']), { id: 8 }],
+      [
+        'shows beside a column that the rule fixes',
+        () => read().where(OWN).on('project', ['*', '!ownerId']),
+        { id: 8 },
+      ],
+      ['is left out for a hidden owner, whoever that is', () => read().on('project', ['*', '!ownerId']), undefined],
+      ['is left out for a hidden foreign key', () => read().on('project', ['*', '!leadId']), undefined],
+      [
+        'is left out for a masked owner',
+        () =>
+          read()
+            .mask({ ownerId: (id) => id % 10 })
+            .on('project'),
+        undefined,
+      ],
+    ])('%s', async (_, grant, expected) => {
+      grant();
+      await write();
+      expect(await authors()).toEqual([expected]);
+      expect((await redact(logged, { keep: ['actor'] }))[0].actor).toEqual({ roles: ['writer'], id: 8 });
+    });
+
+    it('is left out for a hidden column with a preset, if that could hold the id', async () => {
+      read().on('project', ['*', '!budget']);
+      await write({ budget: '$.user.id' });
+      expect(await authors()).toEqual([undefined]);
+      expect(await authors([{ ...logged[0], actor: { id: 'ann' } }])).toEqual([{ id: 'ann' }]);
+    });
+
+    it('is left out for a hidden column in a list', async () => {
+      read().on('project', ['*', '!tasks.projectId']);
+      const project = await write();
+      ac.grant('writer').execute('create').set({ cost: '$.user.id' }).on('task');
+      await project.createTask({ name: 'Plan' }, { actor: writer });
+      read().on('task', ['*', '!projectId']);
+      expect(await authors()).toEqual([{ id: 8 }, { id: 8 }]);
+      ac.deny('staff').execute('read').on('task', ['cost']);
+      expect(await authors()).toEqual([{ id: 8 }, undefined]);
+    });
   });
 
   it('reads entries of format 1, which are still the ones that are written, and leaves them as they are', async () => {
@@ -307,6 +360,7 @@ describe('redactHistory beside the options of the guard', () => {
     ['Entry 0 is', () => redact([null])],
     ['Entry 0 has no data', () => redact([{ reference: 'project-1' }])],
     ['has no option "actr"', () => redact([], { actr: 1 })],
+    ['takes options', () => redactHistory(sequelize, [], null)],
     ['other than data', () => redact([], { keep: ['data'] })],
   ])('refuses bad input: %s', (message, call) => expect(call()).rejects.toThrow(message));
 });
