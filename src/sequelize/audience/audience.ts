@@ -5,23 +5,18 @@ import { checkOptionNames } from '../../core/options.js';
 import type { Policy } from '../../core/policy/policy.js';
 import { View } from '../../core/policy/view.js';
 import type { VisibleFields } from '../../core/policy/visible-fields.js';
-import { describeType, isArray, isPlainObject, toArray } from '../../core/support.js';
+import { describeType, isPlainObject, toArray } from '../../core/support.js';
 import { Actor, SYSTEM } from '../../runtime/actor.js';
 import { deciderFor } from '../guard/entry.js';
 import { installationOf, type Installation } from '../guard/installation.js';
-import {
-  hasAnyHook,
-  isExpression,
-  isInstance,
-  type Instance,
-  type ModelClass,
-  type Options,
-} from '../internals/index.js';
+import { isInstance, type Instance, type ModelClass, type Options } from '../internals/index.js';
 import { buildOptionsOf, scopeOf } from '../internals/private-members.js';
 import { schemaOf } from '../models/model-schema.js';
+import { runsOwnCode } from '../plugins/batchable.js';
 import { rowOf } from '../redact/evidence.js';
 import { Loaded, markLoaded } from '../redact/loaded.js';
 import { copy } from '../redact/trim.js';
+import { hasExpression } from '../rewrite/expression-shapes.js';
 import { keyOf, type Key } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import { lendTransaction } from '../transactions/owners.js';
@@ -31,6 +26,8 @@ import { askViews } from './ask-views.js';
 export interface AudienceOptions<A extends Actor = Actor> {
   /** The transaction in which the row is read, and in which the rules' functions query. */
   transaction?: Transaction | null | undefined;
+  /** With `false`, no find hook runs, as in `findByPk`. A model that has one then needs no look-up for each actor. */
+  hooks?: boolean | undefined;
   /** Is told of each actor for whom a rule, a mask or a getter threw. That actor is left out. Without it, the call rejects. */
   onError?: ((error: unknown, actor: A) => void) | undefined;
 }
@@ -43,24 +40,18 @@ export interface Reader<A extends Actor = Actor> {
   json: Record<string, unknown>;
 }
 
-const FIND_HOOKS = ['beforeFind', 'beforeFindAfterExpandIncludeAll', 'beforeFindAfterOptions', 'afterFind'];
-
 /** How often a row that changes between two statements is read anew, before each actor looks it up in one. */
 const MOST_READS = 3;
 
-function holdsSql(value: unknown): boolean {
-  if (isArray(value)) return value.some(holdsSql);
-  if (!isPlainObject(value)) return isExpression(value);
-  return Reflect.ownKeys(value).some((key) => holdsSql(Reflect.get(value, key)));
-}
-
-/** Whether the policy alone sets the look-ups of two actors apart. A hook, an include or SQL in a scope may do so too. */
-function isAlikeForAll(model: ModelClass, { reporter }: Installation): boolean {
-  if (hasAnyHook(model, FIND_HOOKS) || reporter?.coverage.reports(model)) return false;
+/** Whether the policy alone sets the look-ups of two actors apart. A hook, a finder, or a scope's include or SQL may do so too. */
+function isAlikeForAll(model: ModelClass, { reporter }: Installation, options: Options): boolean {
+  if (runsOwnCode(model, options) || reporter?.coverage.reports(model)) return false;
   const { where, order, attributes = [], limit: _, ...others } = scopeOf(model) ?? {};
   const selected = isPlainObject(attributes) ? toArray(attributes.include ?? []) : toArray(attributes);
   return (
-    Object.keys(others).length === 0 && !holdsSql([where, order]) && selected.every((name) => typeof name === 'string')
+    Object.keys(others).length === 0 &&
+    !hasExpression([where, order]) &&
+    selected.every((name) => typeof name === 'string')
   );
 }
 
@@ -68,21 +59,24 @@ function isAlikeForAll(model: ModelClass, { reporter }: Installation): boolean {
 class Audience {
   readonly faults = new Map<number, unknown>();
   readonly #options: Options;
+  /** From the writer, as the row has mostly just been written. */
+  readonly #lookUp: Options;
 
   constructor(
     private readonly installation: Installation,
     private readonly model: ModelClass,
     private readonly key: Key,
     private readonly actors: readonly Actor[],
-    transaction: AudienceOptions['transaction'],
+    { transaction, hooks = true }: Omit<AudienceOptions, 'onError'>,
   ) {
     this.#options = transaction === undefined ? {} : ({ transaction } as Options);
+    this.#lookUp = { ...this.#options, hooks, useMaster: true, rejectOnEmpty: false, raw: false };
   }
 
   /** The JSON for each actor, or undefined for one who gets none. */
   async json(): Promise<unknown[]> {
     const { model, key, installation } = this;
-    if (!isAlikeForAll(model, installation)) return this.#lookUpEach();
+    if (!isAlikeForAll(model, installation, this.#lookUp)) return this.#lookUpEach();
     let views: View[] | undefined;
     const indexes: number[] = [];
     for (let reads = 0; reads < MOST_READS; reads++) {
@@ -95,12 +89,18 @@ class Audience {
     return this.#lookUpEach();
   }
 
-  /** From the writer, as the row has mostly just been written. */
+  /** By `findByPk` wherever that takes the key, since the application may have overridden just that. */
   #find(actor: Actor): Promise<Instance | null> {
     const { model, key } = this;
+    const finders = model as unknown as Record<
+      'findByPk' | 'findOne',
+      (...args: unknown[]) => Promise<Instance | null>
+    >;
+    const options = { ...this.#lookUp, actor };
+    const fitsFindByPk = key.length === 1 && (['string', 'number'].includes(typeof key[0]) || Buffer.isBuffer(key[0]));
+    if (fitsFindByPk) return finders.findByPk(key[0], options);
     const where = Object.fromEntries(model.primaryKeyAttributes.map((name, index) => [name, key[index]]));
-    const options = { ...this.#options, where, actor, useMaster: true, rejectOnEmpty: false, raw: false };
-    return (model as unknown as { findOne(options: object): Promise<Instance | null> }).findOne(options);
+    return finders.findOne({ ...options, where });
   }
 
   /** The view of each actor who has rules, and in `indexes` which actor that is. Asynchronous functions run side by side. */
@@ -176,7 +176,9 @@ function checkedActors<A extends Actor>(given: Iterable<A>, installation: Instal
 
 function checkOptions(options: unknown): void {
   if (!isPlainObject(options)) throw new AccessControlError(`audience() takes options, not ${describeType(options)}.`);
-  checkOptionNames(options, ['transaction', 'onError'], 'audience()');
+  checkOptionNames(options, ['transaction', 'hooks', 'onError'], 'audience()');
+  if (options.hooks !== undefined && typeof options.hooks !== 'boolean')
+    throw new AccessControlError(`The hooks of audience() must be true or false, not ${describeType(options.hooks)}.`);
   if (options.onError !== undefined && typeof options.onError !== 'function')
     throw new AccessControlError(`The onError of audience() must be a function, not ${describeType(options.onError)}.`);
 }
@@ -203,7 +205,7 @@ export async function audience<A extends Actor>(
   checkOptions(options);
   const actors = checkedActors(given, installation, model.name);
   const { transaction, onError } = options;
-  const call = new Audience(installation, model, keyOf(row), actors, transaction);
+  const call = new Audience(installation, model, keyOf(row), actors, options);
   installation.validate();
   if (actors.length === 0) return [];
 

@@ -39,8 +39,9 @@ function overridesFinders(model: ModelClass): boolean {
   return FINDERS.some((name) => finderOf(model, name) !== finderOf(base, name));
 }
 
-/** Whether code of the application's own takes part in each find of a model. */
-export const hasFindCode = (model: ModelClass): boolean => hasAnyHook(model, FIND_HOOKS) || overridesFinders(model);
+/** Whether code of the application's own takes part in a find with these options. */
+export const runsOwnCode = (model: ModelClass, { hooks }: Options): boolean =>
+  (hooks !== false && hasAnyHook(model, FIND_HOOKS)) || overridesFinders(model);
 
 /** Whether each row of this find depends on nothing but itself, and shows its `key`. */
 function findsPlainRows(model: ModelClass, options: Options, key: ModelColumn, takes: readonly string[]): boolean {
@@ -53,7 +54,7 @@ function findsPlainRows(model: ModelClass, options: Options, key: ModelColumn, t
     selects(options.attributes ?? scope.attributes, key) &&
     // SQL of the application's own may look at other rows, as an aggregate does, or undo the filter beside it.
     !hasExpression([scope, options.where, options.order]) &&
-    !hasFindCode(model)
+    !runsOwnCode(model, options)
   );
 }
 

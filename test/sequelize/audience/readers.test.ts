@@ -178,6 +178,28 @@ describe.each(await withRecursiveQueries(databases))('audience() on $name', (dat
     ]);
   });
 
+  it('skips find hooks, and the look-ups for each actor, under hooks: false', async () => {
+    Doc.addHook('afterFind', 'marking', (row) => void row?.setDataValue('title', 'Hooked'));
+    onTestFinished(() => void Doc.removeHook('afterFind', 'marking'));
+    const actors = upTo(20).map(() => as('owner', 1));
+    const titled = async (options) => {
+      const { result, count } = await counting(() => ac.audience(doc, actors, options));
+      return [result[19].json.title, count];
+    };
+    expect(await titled({})).toEqual(['Hooked', 20]);
+    expect(await titled({ hooks: false })).toEqual(['Big plan', 1]);
+    await expect(titled({ hooks: 'no' })).rejects.toThrow('true or false');
+  });
+
+  it.each(['findByPk', 'findOne', 'findAll'])("runs the model's own %s for each actor", async (name) => {
+    const original = Doc[name];
+    Doc[name] = async function (...args) {
+      return args.at(-1).actor.subject?.context.id === 4 ? null : original.apply(this, args);
+    };
+    onTestFinished(() => void (Doc[name] = original));
+    expect(idsOf(await ac.audience(doc, [as('member', 2), as('member', 4)], { hooks: false }))).toEqual([2]);
+  });
+
   it("shows a default scope's includes as each actor may read them", async () => {
     Share.addScope('defaultScope', { include: [{ association: 'doc', required: false }] }, { override: true });
     onTestFinished(() => Share.addScope('defaultScope', {}, { override: true }));
