@@ -30,9 +30,10 @@ const relationsIn = ({ schema, before, after }: StoredEntry): ModelRelation[] =>
     .filter((name) => !schema.column(name) && !rulesOf(schema.model)?.hidden.has(name))
     .flatMap((name) => schema.relation(name) ?? []);
 
-/** Whether a column of a list's rows only points to the row that has the list. */
+/** Whether a column of a list's rows only joins them to the row that has the list. */
 const joinsBy = ({ isBelongsTo, keyHolder, association }: ModelRelation, column: ModelColumn): boolean =>
-  !isBelongsTo && keyHolder.column(association.foreignKey) === column;
+  !isBelongsTo &&
+  [association.foreignKey, association.otherKey].some((name) => keyHolder.column(name ?? '') === column);
 
 const itemsIn = (held: unknown): Dictionary[] => toArray(held).filter(isPlainObject);
 

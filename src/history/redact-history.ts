@@ -104,7 +104,7 @@ export async function redactHistory(
   checkOptionNames(options, ['actor', 'transaction', 'keep'], 'redactHistory()');
   const kept = keptBy(options);
   const records = entries.map(recordOf);
-  const actor = await readerOf(installation, options as Options);
+  const actor = await readerOf(installation, options);
   const { subject } = actor;
   if (!subject) return copy(records) as RedactedEntry[];
 

@@ -109,6 +109,35 @@ describe.each(databases)('redactHistory on $name', (database) => {
       expect(await authors([{ ...logged[0], actor: { id: 'ann' } }])).toEqual([{ id: 'ann' }]);
     });
 
+    it('is left out for a hidden column that a rule compares with the context', async () => {
+      read().on('project', ['*', '!budget']);
+      ac.grant('writer')
+        .execute('delete')
+        .where({ $or: [{ budget: { $eq: '$.user.id' } }] })
+        .on('project');
+      await write();
+      expect(await authors([{ ...logged[0], actor: { id: '8' } }])).toEqual([undefined]);
+    });
+
+    it('shows beside a hidden tenant behind a wall', async () => {
+      read().on('project', ['*', '!ownerId']);
+      ac.deny('staff')
+        .execute('read')
+        .where({ ownerId: { $ne: '$.user.id' } })
+        .on('project');
+      await write();
+      expect(await authors()).toEqual([{ id: 8 }]);
+    });
+
+    it('shows for a link that has been removed', async () => {
+      read().on('*');
+      const [project, user] = [await write(), await User.create({ name: 'Ann' }, root)];
+      ac.grant('writer').execute(['create', 'delete']).on('member');
+      await project.addUser(user, { actor: writer });
+      await project.removeUser(user, { actor: writer });
+      expect(await authors()).toEqual([{ id: 8 }, { id: 8 }, { id: 8 }]);
+    });
+
     it('is left out for a hidden column in a list', async () => {
       read().on('project', ['*', '!tasks.projectId']);
       const project = await write();
