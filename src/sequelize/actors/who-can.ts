@@ -56,7 +56,7 @@ function readableTest(model: ModelClass, key: readonly string[]): (isWhole: bool
     const [{ tables, tests }, row] = oneRow(model, key);
     const readable = readableRows?.(model, ROW, row);
     if (readable === undefined && !isWhole) return '1 = 1';
-    return `EXISTS (${row.sql.subselect} 1 FROM ${tables[0]}${whereAll(readable ? [...tests, readable] : tests)})`;
+    return row.sql.exists(`${tables[0]}${whereAll(readable ? [...tests, readable] : tests)}`);
   };
   const late = new Map<boolean, LateSql>();
   return (isWhole) => {

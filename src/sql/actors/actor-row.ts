@@ -143,7 +143,7 @@ export class ActorRow {
     const write = (row: SqlContext): string => {
       const [{ tables, tests }, holder] = this.join(NO_JOIN, other, row);
       if (tables.length === 0) return holds(row, holder);
-      return `EXISTS (${this.sql.subselect} 1 FROM ${tables.join(', ')}${whereAll([...tests, holds(row, holder)])})`;
+      return this.sql.exists(`${tables.join(', ')}${whereAll([...tests, holds(row, holder)])}`);
     };
     return ofActor({ ...writtenTest(column, write), ...(equality && { equality }) });
   }
