@@ -6,10 +6,7 @@ import type { Options } from '../sequelize/internals/index.js';
 import type { ModelSchema } from '../sequelize/models/model-schema.js';
 import { askedIn, isActionName, type Asked } from '../sequelize/permissions/asked.js';
 import { badParameter, quoted } from './errors.js';
-import type { ExposedModel } from './exposed-model.js';
-
-/** Actions and changes, by their names. */
-export type Askable = ReadonlyMap<string, Asked>;
+import type { Askable, ExposedModel } from './exposed-model.js';
 
 const ALWAYS = ['update', 'delete'];
 

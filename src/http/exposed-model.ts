@@ -9,10 +9,13 @@ import { descend } from '../core/policy/fields.js';
 import { View, type FieldGrant } from '../core/policy/view.js';
 import type { ModelClass } from '../sequelize/internals/index.js';
 import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../sequelize/models/model-schema.js';
+import type { Asked } from '../sequelize/permissions/asked.js';
 import { remember } from '../core/support.js';
 import { isSelected, queryable, type Queryable } from './models.js';
-import type { Askable } from './askable.js';
 import { findNamed, isSameName } from './names.js';
+
+/** Actions and changes, by their names. */
+export type Askable = ReadonlyMap<string, Asked>;
 
 /** How far the application lets a client go from one model to others, whatever the policy allows. */
 export interface Exposure {

@@ -4,11 +4,11 @@ import type { Installation } from '../sequelize/guard/installation.js';
 import type { ModelRelation, ModelSchema } from '../sequelize/models/model-schema.js';
 import { suggest } from '../core/suggest.js';
 import { isArray, remember } from '../core/support.js';
-import { askableOf, type Askable } from './askable.js';
+import { askableOf } from './askable.js';
 import { queryable } from './models.js';
 import { controllersOf, maxRowsOf, modelEntries, schemasNamed } from './options.js';
 import { SHAPES, type Method, type RouteName } from './routes.js';
-import { isHidden, type Exposure } from './exposed-model.js';
+import { isHidden, type Askable, type Exposure } from './exposed-model.js';
 import type { Controller, Handler, ModelOptions, Prepare, RestApiOptions, RouteSettings } from './types.js';
 
 export interface Setting {

@@ -10,7 +10,7 @@ export interface Tests {
   readonly items: ReadonlyMap<Applied, boolean> | undefined;
   /** That the row, or a field of it, is allowed. Without a row, `lenient` takes item functions in the actor's favour. */
   allowed(field: string | undefined, lenient: boolean): Condition;
-  holds(applied: Applied): Condition;
+  readonly holds: (applied: Applied) => Condition;
   /** Set where the new values of an update are known. */
   readonly matches?: (stamp: Stamp) => Condition;
 }

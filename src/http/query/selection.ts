@@ -125,7 +125,8 @@ export function applyAbilities(root: Selection, query: Dictionary): void {
     }
     const action = steps.join('.');
     if (!isActionName(action)) throw badParameter(parameter, `names ${quoted(path)}, which is no action.`);
-    node.abilities.add(node.exposed.access.exposure.askable(node.exposed.schema).get(action) ?? action);
+    const asked = node.exposed.access.exposure.askable(node.exposed.schema).get(action);
+    node.abilities.add(asked && (asked.changes || asked.action !== action) ? asked : action);
     const most = LIMITS['number of abilities'];
     if (node.abilities.size > most) throw badParameter(parameter, `names more than ${most} actions.`);
   }

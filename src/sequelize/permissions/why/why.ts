@@ -42,7 +42,7 @@ function instanceFor({ summary }: AccessRequest, given: unknown): Instance {
   if (misfit)
     throw new AccessControlError(`The key given to why() is no value of "${misfit.name}" (${misfit.type.label}).`);
   const row = schema.model.build({}, { isNewRecord: false, raw: true });
-  names.forEach((name, index) => (row.dataValues[name] = key[index]));
+  for (const [index, name] of names.entries()) row.dataValues[name] = key[index];
   return row;
 }
 
