@@ -56,6 +56,18 @@ function rule(dice: Dice, effect: 'grant' | 'deny') {
   };
 }
 
+/** Two stamps without a test that disagree make each question throw, so only the first may lack one. */
+function stamp(dice: Dice, index: number) {
+  return {
+    resource: 'Task',
+    action: 'update',
+    effect: 'stamp',
+    ...(dice.chance(40) && { where: rowTest(dice, false) }),
+    ...((index > 0 || dice.chance(60)) && { check: rowTest(dice, true) }),
+    set: dice.pick([{ by: '$.user.id' }, { by: '$.user.id' }, { by: 8 }, { status: 'done' }, { by: '$.nobody' }]),
+  };
+}
+
 function changesFor(dice: Dice): Record<string, unknown> {
   const names = dice.times(1, 3, () => dice.pick([...FIELDS, 'size', 'status', 'orgId']));
   const changes = Object.fromEntries(names.map((name) => [name, dice.pick<unknown>(VALUES[name])]));
@@ -112,6 +124,7 @@ describe.each(databases)('asking about random changes on $name', (database) => {
     });
     const tasks = dice.times(4, 5, task);
     const rules = [...dice.times(1, 4, () => rule(dice, 'grant')), ...dice.times(0, 2, () => rule(dice, 'deny'))];
+    if (dice.chance(40)) rules.push(...(dice.times(1, 2, (index) => stamp(dice, index)) as never[]));
     const read = { resource: 'Task', action: 'read', attributes: ['*', ...dice.some(['!status', '!by', '!code'], 20)] };
     const { set, item, ...limit } = rule(dice, 'grant');
     const boundary = dice.chance(20) && [{ resource: '*', action: 'read' }, limit];

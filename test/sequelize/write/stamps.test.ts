@@ -253,6 +253,18 @@ describe.each(databases)('stamps on $name', (database) => {
     expect(permission('update', {}).granted).toBe(false);
   });
 
+  it('leaves out of whoCan the actors who lack a value', async () => {
+    const { sequelize, ac, may, stamp, load, Note } = await notes();
+    const User = sequelize.define('User', { badge: INTEGER });
+    await User.sync();
+    await User.bulkCreate([{ badge: 4 }, { badge: null }], root);
+    may('update').on(Note);
+    stamp('update').where({ status: 'pending' }).set({ updatedBy: '$.user.badge' }).on(Note);
+    const users = ac.actors(User, { roles: 'user', context: { user: { badge: { $col: 'badge' } } } });
+    const count = async (id) => User.count({ where: users.whoCan('update', await load(id)), ...root });
+    expect([await count(1), await count(2)]).toEqual([1, 2]);
+  });
+
   it('is reported, and not written, in report mode', async () => {
     const found: object[] = [];
     const { Note, may, stamp, me, load, stored } = await notes(

@@ -68,7 +68,7 @@ export class RowCheck {
   /** The row that the item function of a rule is shown. */
   shownTo({ presets }: Applied, holds: Holds): Proposal {
     if (this.used.length > 0) return this.final;
-    return this.proposal.with(presets).with(this.stampsOn(presets)?.values(holds));
+    return this.proposal.with(presets).with(this.stampsOn(presets)?.likelyValues(holds));
   }
 
   #before({ where }: Applied, row: Written): Condition {
@@ -146,7 +146,7 @@ export class RowCheck {
 
   /** Finds the qualifying grants, and with them the presets. */
   chooseGrants(holds: Holds): Refusal | undefined {
-    const changes = besideStamps(this.intent.changes, this.stampsOn(undefined)?.values(holds));
+    const changes = besideStamps(this.intent.changes, this.stampsOn(undefined)?.likelyValues(holds));
     const { grants, denies } = this.rules();
     const qualifies = (grant: Applied): boolean => this.#passes(grant, holds) && this.items.get(grant) !== false;
     const qualifying = grants.filter(qualifies);

@@ -37,7 +37,13 @@ export class StampedRow extends Stamping {
     return or(this.stamps.flatMap((stamp) => (stamp.presets.has(name) ? this.matches(stamp) : [])));
   }
 
-  /** The values of the stamps that match. */
+  /** The values that tests see while the grants are being chosen. Of stamps that disagree, the first counts here. */
+  likelyValues(holds: Holds): Presets {
+    const matching = this.conditional.filter((stamp) => holds(this.matches(stamp))).reverse();
+    return new Map([...matching.flatMap(({ presets }) => [...presets]), ...(this.sure ?? [])]);
+  }
+
+  /** The values of the stamps that match. Throws if they disagree. */
   values(holds: Holds): Presets | undefined {
     const matching = this.stamps.map((stamp) => isSure(stamp) || holds(this.matches(stamp)));
     const merge = (): Presets | undefined => mergeStamps(this.stamps.filter((_, index) => matching[index]));
