@@ -28,10 +28,10 @@ describe('stamps in the REST API', () => {
     const { send, stop } = await open({ id: 7 });
     const created = await send('POST /api/notes', { text: 'a' });
     const forged = await send('POST /api/notes', { text: 'a', createdBy: 8 });
-    const updated = await send(`PATCH /api/notes/${created.body.id}`, { text: 'b', updatedBy: 8 });
+    const updated = await send(`PATCH /api/notes/${created.body.data.id}`, { text: 'b', updatedBy: 8 });
     const document = await send('GET /api/openapi.json');
     await stop();
-    expect([created.body.createdBy, forged.body.createdBy, updated.body.updatedBy]).toEqual([7, 7, 7]);
+    expect([created.body.data.createdBy, forged.body.data.createdBy, updated.body.data.updatedBy]).toEqual([7, 7, 7]);
     const lists = Object.values<any>(document.body.components.schemas).map(({ required }) => required);
     expect(lists).toContainEqual(['text']);
   });

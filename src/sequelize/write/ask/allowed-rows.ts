@@ -129,7 +129,7 @@ function allowedIf(question: Question, items: ItemAnswers, isLucky: boolean, onD
 
 /** The rows on which an item function may have a say in which presets are written. */
 function presetsRestOnItems({ intent: { decision }, values }: Question): Condition {
-  if (!hasPresets(decision)) return FALSE;
+  if (!decision.grants.some(({ presets }) => presets)) return FALSE;
   const proposal = proposeUpdate(values);
   const written = (presets?: Presets): Written =>
     stampedRow(decision, proposal.with(presets)) ?? proposal.with(presets);
