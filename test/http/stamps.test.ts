@@ -32,7 +32,9 @@ describe('stamps in the REST API', () => {
     const document = await send('GET /api/openapi.json');
     await stop();
     expect([created.body.data.createdBy, forged.body.data.createdBy, updated.body.data.updatedBy]).toEqual([7, 7, 7]);
-    const lists = Object.values<any>(document.body.components.schemas).map(({ required }) => required);
+    const lists = Object.values<{ required?: string[] }>(document.body.components.schemas).map(
+      ({ required }) => required,
+    );
     expect(lists).toContainEqual(['text']);
   });
 

@@ -68,14 +68,15 @@ function inGeneral(tests: Tests, applied: Applied, denies: boolean): Outcome {
 }
 
 /** A stamp of a new row sees the presets of the grant that allows it. */
-function ofStamp({ row, decision, holds, matches }: Tests, stamp: Stamp): Outcome {
+function ofStamp(tests: Tests, stamp: Stamp): Outcome {
+  const { row, decision } = tests;
   const { where, check } = stamp;
   const isNew = decision.action === 'create';
-  const test = matches?.(stamp) ?? (isNew ? check : where);
-  const presets = isNew && row && decision.grants.find((grant) => evaluate(holds(grant), row) === true)?.presets;
+  const test = tests.matches?.(stamp) ?? (isNew ? check : where);
+  const presets = isNew && row && decision.grants.find((grant) => evaluate(tests.holds(grant), row) === true)?.presets;
   const tested = presets ? withValues(row, presets) : row;
   const answer = tested ? evaluate(test, tested) : test === TRUE || 'open';
-  if (typeof answer === 'boolean' && (!answer || isNew || matches || check === TRUE))
+  if (typeof answer === 'boolean' && (!answer || isNew || tests.matches || check === TRUE))
     return { held: answer, facts: tested ? decidingFacts(test, tested) : [] };
   return { held: null, facts: ['the row and the write decide'] };
 }

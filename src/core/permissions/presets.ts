@@ -1,27 +1,8 @@
 /** How presets bear on the questions of a permission. The guard picks them for a write in `write/decide/row-check.ts`. */
 import { and, mapTests, not, or, type Condition } from '../conditions/condition.js';
-import { invalidRule } from '../errors.js';
 import type { Decider } from '../policy/decider.js';
 import { forcedNames, isSure, type Applied, type Decision, type Presets } from '../policy/decision.js';
-import { isSameData } from '../same-data.js';
-
-export function mergePresets(
-  sources: readonly (Presets | undefined)[],
-  names: () => readonly string[],
-): Presets | undefined {
-  const given = sources.filter((presets) => presets !== undefined);
-  if (given.length <= 1) return given[0];
-  const merged = new Map<string, unknown>();
-  for (const [field, value] of given.flatMap((presets) => [...presets])) {
-    if (merged.has(field) && !isSameData(merged.get(field), value)) {
-      throw invalidRule(
-        `The rules "${names().join('", "')}" set "${field}" to different values. Make them agree, or keep them apart.`,
-      );
-    }
-    merged.set(field, value);
-  }
-  return merged;
-}
+import { mergePresets } from '../policy/merge-presets.js';
 
 /** Throws, as the write would, if the grants whose tests hold have presets that conflict. */
 export function checkPresets(tests: ReadonlyMap<Applied, Condition>, holds: (test: Condition) => boolean): void {

@@ -110,10 +110,11 @@ function compileStamp(candidate: Candidate, action: string, schema: Schema | und
   const { fields } = rule;
   const compiled: [where: Folded, check: Folded][] = [];
   const testsOf = (env: FoldEnvironment, fallback: boolean): Stamp['possibly'] => {
-    const tests = (compiled[Number(fallback)] ??= [
+    compiled[Number(fallback)] ??= [
       rule.where ? compile(rule.where, schema, fallback) : TRUE,
       rule.check ? compile(rule.check, schema, fallback, scopeOfCheck(rule, action)) : TRUE,
-    ]);
+    ];
+    const tests = compiled[Number(fallback)]!;
     const [where, check] = [fold(tests[0], env), fold(tests[1], env)];
     return action === 'create' ? { where: TRUE, check: and([where, check]) } : { where, check };
   };

@@ -1,8 +1,8 @@
 /** A stamp forces values on each write that it matches, whichever grant allows that write. */
 import { and, columnsOf, FALSE, mapTests, not, or, TRUE, type Condition, type Test } from '../conditions/condition.js';
-import { mergePresets } from '../permissions/presets.js';
 import { remember } from '../support.js';
 import { isSure, type Presets, type Stamp } from './decision.js';
+import { mergePresets } from './merge-presets.js';
 
 /** The values of stamps that match one write. Throws if they disagree. */
 export const mergeStamps = (stamps: readonly Stamp[]): Presets | undefined =>

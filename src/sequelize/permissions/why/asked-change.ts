@@ -24,8 +24,8 @@ import { allowedRowsOf, questionOf, type Question } from '../../write/ask/allowe
 import { keepsWriteOnce } from '../../write/ask/asked-update.js';
 import type { Change } from '../../write/collect/changes.js';
 import { candidates, unlisted } from '../../write/decide/accepting.js';
-import { concerns, unforced } from '../../write/decide/intent.js';
-import { besideStamps, stampedRow, type StampedRow } from '../../write/decide/stamped-row.js';
+import { besideStamps, concerns, unforced } from '../../write/decide/intent.js';
+import { stampedRow, type StampedRow } from '../../write/decide/stamped-row.js';
 
 const OPEN: Applied = { where: TRUE, check: TRUE, fields: ALL_FIELDS };
 

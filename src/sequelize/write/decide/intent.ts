@@ -1,10 +1,9 @@
 /** What can be said of a write before any row is looked at. */
 import { and, FALSE, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
-import { deniesRows, hasItems, type Applied, type Decision } from '../../../core/policy/decision.js';
+import { deniesRows, hasItems, type Applied, type Decision, type Presets } from '../../../core/policy/decision.js';
 import type { Change } from '../collect/changes.js';
 import { accepts, unlisted } from './accepting.js';
 import { denial, listedOutOfContext, notListed } from './refusals.js';
-import { neverStamped } from './stamped-row.js';
 
 /** One action that a write amounts to. A soft delete that also saves other fields amounts to two. */
 export interface Intent {
@@ -22,6 +21,15 @@ export const concerns = (deny: Applied, changes: readonly Change[]): boolean =>
 /** The changes that no preset overrides. */
 export const unforced = (changes: readonly Change[], grants: readonly Applied[]): readonly Change[] =>
   changes.filter((change) => !grants.some(({ presets }) => presets?.has(change.name)));
+
+/** The changes that no stamp may override, and that a grant must therefore allow on any row. */
+export function neverStamped({ decision: { stamps }, changes }: Intent): readonly Change[] {
+  return stamps ? changes.filter(({ name }) => !stamps.some(({ presets }) => presets.has(name))) : changes;
+}
+
+/** The changes that these stamped values leave to the caller. */
+export const besideStamps = (changes: readonly Change[], values: Presets | undefined): readonly Change[] =>
+  values ? changes.filter(({ name }) => !values.has(name)) : changes;
 
 /** Throws for changes that are allowed on no row at all. `allGrants` gives those of the roles, whatever the context. */
 export function checkWritable(intent: Intent, allGrants = (): readonly Applied[] => []): void {

@@ -7,10 +7,10 @@ import { hasItems, type Applied, type Decision } from '../../../core/policy/deci
 import type { Holds } from '../../stored-rows/own-questions.js';
 import type { Change } from '../collect/changes.js';
 import { candidates, unlisted } from './accepting.js';
-import { concerns, unforced, type Intent } from './intent.js';
+import { concerns, neverStamped, unforced, type Intent } from './intent.js';
 import type { Ask, MergedRule, Refusal } from './refusals.js';
 import type { RowCheck } from './row-check.js';
-import { neverStamped, type Written } from './stamped-row.js';
+import type { Written } from './stamped-row.js';
 
 /** Gives an error the message, in each place that a framework takes one from. Its own words become its `cause`. */
 export function withMessage(error: ForbiddenError, message: string | undefined): ForbiddenError {

@@ -3,15 +3,15 @@ import isEqual from 'lodash/isEqual.js';
 import { and, FALSE, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { unsupported } from '../../../core/errors.js';
-import { mergePresets } from '../../../core/permissions/presets.js';
+import { mergePresets } from '../../../core/policy/merge-presets.js';
 import { deniesRows, hasItems, type Applied, type Presets, type Stamp } from '../../../core/policy/decision.js';
 import { isSameData } from '../../../core/same-data.js';
 import { proposeUpdate } from '../../stored-rows/values.js';
 import type { Change } from '../collect/changes.js';
 import { deferredIn, writtenRuleOf } from '../counts/deferred.js';
 import { accepts } from './accepting.js';
-import { concerns, granted, unforced, type Intent } from './intent.js';
-import { besideStamps, neverStamped, overlaid, stampedRow, type StampedRow, type Written } from './stamped-row.js';
+import { besideStamps, concerns, granted, neverStamped, unforced, type Intent } from './intent.js';
+import { overlaid, stampedRow, type StampedRow, type Written } from './stamped-row.js';
 
 /** How the rules of an intent are put to the stored row. */
 export interface Reckoning {

@@ -1,6 +1,6 @@
 import { isConstant, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { withOldValues } from '../../../core/conditions/old-values.js';
-import { mergePresets } from '../../../core/permissions/presets.js';
+import { mergePresets } from '../../../core/policy/merge-presets.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
 import { itemsHold, type Decider } from '../../../core/policy/decider.js';
 import { deniesRows, type Applied, type Presets } from '../../../core/policy/decision.js';

@@ -1,11 +1,11 @@
 import { or, type and, type Condition } from '../../../core/conditions/condition.js';
 import type { Proposal } from '../../../core/conditions/proposal.js';
-import { mergePresets } from '../../../core/permissions/presets.js';
+import { mergePresets } from '../../../core/policy/merge-presets.js';
 import { deniesRows, hasItems, type Applied, type Presets } from '../../../core/policy/decision.js';
 import type { Holds } from '../../stored-rows/own-questions.js';
 import type { Change } from '../collect/changes.js';
 import { accepts, candidates, unlisted } from './accepting.js';
-import { concerns, unforced, type Intent } from './intent.js';
+import { besideStamps, concerns, neverStamped, unforced, type Intent } from './intent.js';
 import type { MergedRules } from './merged-rules.js';
 import {
   culprits,
@@ -19,7 +19,7 @@ import {
   type MergedRule,
   type Refusal,
 } from './refusals.js';
-import { besideStamps, neverStamped, overlaid, stampedRow, type StampedRow, type Written } from './stamped-row.js';
+import { overlaid, stampedRow, type StampedRow, type Written } from './stamped-row.js';
 
 const whereOf = ({ where }: Applied): Condition => where;
 

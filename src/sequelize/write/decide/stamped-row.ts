@@ -4,8 +4,6 @@ import { isSure, type Decision, type Presets, type Stamp } from '../../../core/p
 import { mergeStamps, Stamping } from '../../../core/policy/stamps.js';
 import { remember } from '../../../core/support.js';
 import type { Holds } from '../../stored-rows/own-questions.js';
-import type { Change } from '../collect/changes.js';
-import type { Intent } from './intent.js';
 
 /** A row after the write, as far as rules test it. */
 export type Written = Pick<Proposal, 'test'>;
@@ -68,15 +66,6 @@ export function stampedRow({ stamps }: Decision, row: Proposal): StampedRow | un
 /** The row with the stamps that every write gets. */
 export const withSureStamps = (decision: Decision, row: Proposal): Proposal =>
   row.with(stampedRow(decision, row)?.sure);
-
-/** The changes that no stamp may override, and that a grant must therefore allow on any row. */
-export function neverStamped({ decision: { stamps }, changes }: Intent): readonly Change[] {
-  return stamps ? changes.filter(({ name }) => !stamps.some(({ presets }) => presets.has(name))) : changes;
-}
-
-/** The changes that these stamped values leave to the caller. */
-export const besideStamps = (changes: readonly Change[], values: Presets | undefined): readonly Change[] =>
-  values ? changes.filter(({ name }) => !values.has(name)) : changes;
 
 /** Stamps win over presets. */
 export const overlaid = (presets: Presets | undefined, stamps: Presets | undefined): Presets | undefined =>
