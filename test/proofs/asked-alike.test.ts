@@ -81,7 +81,7 @@ describe.each(databases)('asking about random changes on $name', (database) => {
   const dialectOptions = database.dialect === 'postgres' ? { options: '-c jit=off' } : {};
   const { sequelize, close } = connect(database, { dialectOptions, define: { timestamps: false } });
   const Org = sequelize.define('Org', { max: DataTypes.INTEGER });
-  const Task = sequelize.define<any>('Task', {
+  const Task = sequelize.define('Task', {
     size: DataTypes.INTEGER,
     status: DataTypes.STRING,
     by: DataTypes.INTEGER,
