@@ -100,7 +100,9 @@ export class ContextFolder {
       ? this.#side(operand, false)
       : { items: [literalOf(operand)], isList: false, isGiven: TRUE };
     const value = other.isList ? other.items : other.items[0];
-    const holds = this.#holds(name, subject, value);
+    // A list equals itself, and nothing else.
+    const isItself = subject.isList && name.endsWith('EQUALS') && operand === path;
+    const holds = isItself ? TRUE : this.#holds(name, subject, value);
     // A literal may be compared with null. All else that is missing is unknown.
     const isKnown = isPath(operand) || subject.isList ? and([subject.isGiven, other.isGiven]) : TRUE;
     const isUnknown = holds ? not(isKnown) : or([not(isKnown), subject.isGiven]);

@@ -78,9 +78,11 @@ export function isPlainList({ association, targetKey }: ModelRelation, options: 
   const { limit } = options;
   // With a limit, Sequelize joins a query for each source. On SQLite it does so with a UNION, which sorts the rows anew.
   const keepsOrder = limit === 1 || target.sequelize.dialect.supports['UNION ALL'] === true;
+  // There a scope's order sees a column as it is stored, and in a single call as the actor may read it.
+  const sortsAlike = keepsOrder && scopeOf(target)?.order === undefined;
   return (
     findsPlainRows(target, options, targetKey, ['where', 'order', 'limit']) &&
-    (limit === undefined || (Number.isSafeInteger(limit) && (limit as number) > 0 && keepsOrder)) &&
+    (limit === undefined || (Number.isSafeInteger(limit) && (limit as number) > 0 && sortsAlike)) &&
     !hasExpression(scope) &&
     !overlap(filterOn(targetKey), scope, scopeOf(target)?.where)
   );
