@@ -155,8 +155,7 @@ const audienceFor = (instance: Instance): Audience =>
 export function toPlain(data: object, audience: Audience, options?: unknown): unknown {
   if (!isInstance(data)) return visibleValues(data, audience, toPlain)?.values;
   if (staged.size > 0 && staged.has(data)) return runOwn(data);
-  if (!hasGetters(data) && !hasOwnToJson(data) && !presenterOf(data)?.callsOut)
-    return runBuiltIn(data, audience);
+  if (!hasGetters(data) && !hasOwnToJson(data) && !presenterOf(data)?.callsOut) return runBuiltIn(data, audience);
   const outerSize = staged.size;
   const outerAudience: Audience = stagedFor;
   const loader = audience ? undefined : factsOf(data)?.subject;
