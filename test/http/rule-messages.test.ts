@@ -20,6 +20,11 @@ may(['create', 'delete'])
   .condition(() => false)
   .message('Confirm your address.')
   .on('Expense');
+ac.grant('auditor')
+  .execute('read')
+  .where({ id: [1, 2] })
+  .on('Expense');
+ac.deny('auditor').execute(['update', 'delete']).where({ status: 'draft' }).message('It is a draft.').on('Expense');
 guard(sequelize, ac);
 
 beforeAll(async () => {
@@ -52,6 +57,18 @@ describe.each(ALL_VERSIONS)("a rule's message on %s", (framework) => {
       '403 Confirm your address.',
       '403 Confirm your address.',
     ]);
+    await stop();
+  });
+
+  it('is that of a deny that holds, for an actor without a grant to write', async () => {
+    const { send, stop } = await serve(framework, { use: [restApi(sequelize, { actor: () => ac.can('auditor') })] });
+    const told = async (line, body?) => send(line, body).then((answer) => `${answer.status} ${answer.body.message}`);
+    expect([
+      await told('PATCH /api/expenses/1', { status: 'paid' }),
+      await told('PATCH /api/expenses/2', { status: 'paid' }),
+      await told('PATCH /api/expenses/3', { status: 'paid' }),
+      await told('DELETE /api/expenses/1'),
+    ]).toEqual(['403 It is a draft.', '403 You may not update this.', '404 Not found.', '403 It is a draft.']);
     await stop();
   });
 

@@ -192,8 +192,7 @@ export async function demandUpdatable(
   const shown = row.toJSON() as Dictionary;
   const changed = Object.entries(values).filter(([name, value]) => !isEqual(value, shown[name]));
   const intent = { decision, changes: changed.map(([name]) => fieldChange(schemaOf(row.constructor), name)) };
-  const message = hasGrant(decision)
-    ? await messageOfRow(new RowCheck(intent, proposeUpdate(new Map(changed)), () => decision), true, ask)
-    : await access.settle(() => messageBeforeRows(access.decider!, intent));
+  let message = await messageOfRow(new RowCheck(intent, proposeUpdate(new Map(changed)), () => decision), true, ask);
+  if (!hasGrant(decision)) message ??= await access.settle(() => messageBeforeRows(access.decider!, intent));
   throw notAllowed('update', [], message);
 }

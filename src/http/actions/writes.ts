@@ -91,6 +91,9 @@ async function shownWithIncludes(request: ApiRequest, row: Row, selection: Selec
 export async function updateRow(request: ApiRequest, row: Row, selection: Selection): Promise<unknown> {
   const { access, call, options } = request;
   const { exposed } = selection;
+  // Without any grant the body is not read, but a deny that holds for the row may still say why.
+  if (await access.settle(() => exposed.readable && !access.may('update', exposed.schema)))
+    await demandUpdatable(request, row);
   const shown = await shownWithIncludes(request, row, selection);
   const { values, unseen } = await access.settle(() => {
     requireGrant(exposed, 'update');

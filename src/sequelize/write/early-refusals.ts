@@ -7,10 +7,12 @@ import type { ModelSchema } from '../models/model-schema.js';
 import { keyOf, type Key } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import { checkWritable, type Intent } from './decide/intent.js';
-import { messageBeforeRows, withMessage } from './decide/messages.js';
+import { deniesWithMessage, messageBeforeRows, messageOfDenies, withMessage } from './decide/messages.js';
 
 interface Waiting {
-  readonly message: string;
+  /** The message unless one of the denies holds for the row. */
+  readonly message: string | undefined;
+  readonly denies: readonly Applied[];
   readonly decider: Decider;
   readonly schema: ModelSchema;
   readonly row: Instance | Key | undefined;
@@ -21,8 +23,10 @@ const waiting = new WeakMap<object, Waiting>();
 function noted(error: ForbiddenError, decider: Decider, intent: Intent, row?: Instance | Key): ForbiddenError {
   const message = messageBeforeRows(decider, intent);
   const { action, schema } = intent.decision;
-  if (message === undefined || action === 'create') return withMessage(error, message);
-  waiting.set(error, { message, decider, schema: schema as ModelSchema, row });
+  if (action === 'create') return withMessage(error, message);
+  const denies = row ? deniesWithMessage(intent) : [];
+  if (message !== undefined || denies.length > 0)
+    waiting.set(error, { message, denies, decider, schema: schema as ModelSchema, row });
   return error;
 }
 
@@ -45,12 +49,19 @@ export function checkIntent(
   }
 }
 
-/** A bulk write names no row, and sees only readable ones. */
-async function mayRead({ decider, schema, row }: Waiting, options: Options): Promise<boolean> {
+/** There is none unless the actor may read the row. A bulk write names no row, and sees only readable ones. */
+async function messageForReader(refused: Waiting, options: Options): Promise<string | undefined> {
+  const { message, denies, decider, schema, row } = refused;
   const reading = await decider.settle(() => decider.decide('read', schema.name, schema));
-  if (!hasGrant(reading) || !row) return hasGrant(reading);
-  const search = { keys: [isInstance(row) ? keyOf(row) : row], rows: allowedRows(reading, false), questions: [] };
-  return (await new Table(schema.model, options).find(search)).length > 0;
+  if (!hasGrant(reading)) return undefined;
+  if (!row) return message;
+  const [stored] = await new Table(schema.model, options).find({
+    keys: [isInstance(row) ? keyOf(row) : row],
+    rows: allowedRows(reading, false),
+    questions: denies.map(({ where }) => where),
+  });
+  if (!stored) return undefined;
+  return messageOfDenies(denies.filter(({ where }) => stored.holds(where))) ?? message;
 }
 
 /** Throws the error of a write, with the message that waits for it if the actor may read the row. */
@@ -59,6 +70,5 @@ export async function rethrowWithMessage(error: unknown, options: Options): Prom
   if (!refused) throw error;
   waiting.delete(error as object);
   // The refusal stands, whatever keeps the row from being looked at.
-  const isReadable = await mayRead(refused, options).catch(() => false);
-  throw isReadable ? withMessage(error as ForbiddenError, refused.message) : error;
+  throw withMessage(error as ForbiddenError, await messageForReader(refused, options).catch(() => undefined));
 }

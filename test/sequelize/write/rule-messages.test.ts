@@ -128,6 +128,22 @@ describe.each(databases)("a rule's message on $name", (database) => {
     expect(await edit({ amount: 9, status: 'paid' })).toBe('paid');
   });
 
+  it.each(['no grant', 'a grant of other fields'])('comes from a deny that holds, with %s', async (grants) => {
+    const { may, never, stored, missing, me } = await expenses();
+    if (grants !== 'no grant') may('update').on('Expense', ['status']);
+    never('update').where({ amount: 5 }).message('Of another field.').on('Expense', ['teamId']);
+    never(['update', 'delete']).where({ status: 'paid' }).message('It is paid.').on('Expense');
+    const [paid, draft] = [await stored({ status: 'paid' }), await stored()];
+    const hidden = await stored({ status: 'paid', ownerId: 2 });
+    for (const write of [(row) => row.update({ note: 'x' }, me), (row) => row.destroy(me)]) {
+      expect(await told(write(paid))).toBe('It is paid.');
+      expect(await told(write(draft))).toBeUndefined();
+      expect((await refusal(write(hidden))).message).toBe((await refusal(write(missing()))).message);
+    }
+    may('delete').on('Expense');
+    await draft.destroy(me);
+  });
+
   it('is given for a create, to an actor who cannot read the row', async () => {
     const { may, never, Expense, me } = await expenses();
     may('create')

@@ -37,7 +37,8 @@ function sharedMessage(rules: readonly Applied[]): string | undefined {
 }
 
 /** Each deny that holds is reason enough, so any of their messages is true. */
-const messageOfDenies = (denies: readonly Applied[]): string | undefined => denies.find(hasMessage)?.rule!.message;
+export const messageOfDenies = (denies: readonly Applied[]): string | undefined =>
+  denies.find(hasMessage)?.rule!.message;
 
 /** The message of rules that have failed, where it is not known in which layer. */
 export function messageOfFailed(rules: readonly MergedRule[]): string | undefined {
@@ -64,6 +65,13 @@ export function messageBeforeRows(decider: Decider, intent: Intent): string | un
     return allowAll(inAnyContext, missing) ? sharedMessage(candidates(inAnyContext, missing)) : undefined;
   }
   return undefined;
+}
+
+/** The denies whose message a write that is allowed on no row gets, if their `where` holds for the stored row. */
+export function deniesWithMessage(intent: Intent): Applied[] {
+  const { grants, denies } = intent.decision;
+  const own = unforced(neverStamped(intent), grants);
+  return denies.filter((deny) => hasMessage(deny) && deny.where !== FALSE && !hasItems(deny) && concerns(deny, own));
 }
 
 /** What the rules, unmerged, say of one refused row. */
