@@ -27,6 +27,7 @@ describe.each(databases)('asking about a change on $name', (database) => {
   const Expense = sequelize.define('Expense', {
     title: DataTypes.STRING,
     status: DataTypes.STRING,
+    kind: { type: DataTypes.ENUM('travel', 'food'), defaultValue: 'travel' },
     ownerId: DataTypes.INTEGER,
     secret: DataTypes.STRING,
     amount: DataTypes.DECIMAL(6, 2),
@@ -193,6 +194,11 @@ describe.each(databases)('asking about a change on $name', (database) => {
     expect(await answers(flow(), { status: 'approved', title: 'Bus' })).toEqual(NO);
     for (const secret of ['x', 'y']) expect(await answers(flow(), { status: 'approved', secret })).toEqual(NO);
     expect(await answers(flow(), approve.changes, 2)).toEqual([false, false, false, true]);
+  });
+
+  it('leaves out a member of an ENUM that the row has', async () => {
+    expect(await answers(flow(), { status: 'approved', kind: 'travel' })).toEqual(YES);
+    expect(await answers(flow(), { status: 'approved', kind: 'food' })).toEqual(NO);
   });
 
   it('runs setters, and refuses one that reads the row', async () => {

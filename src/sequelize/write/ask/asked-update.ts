@@ -99,7 +99,7 @@ function isAsLoaded(value: unknown, { type }: ModelColumn): boolean {
   if (value instanceof Date) return type.kind === 'instant';
   if (typeof value === 'number') return type.kind === 'integer' && !/BIGINT/i.test(type.label);
   if (typeof value === 'string')
-    return ['text', 'uuid', 'day'].includes(type.kind) && convert(value, type) !== undefined;
+    return ['text', 'enum', 'uuid', 'day'].includes(type.kind) && convert(value, type) !== undefined;
   return typeof value === 'boolean' && type.kind === 'boolean';
 }
 
