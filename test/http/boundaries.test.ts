@@ -52,8 +52,8 @@ describe.each(databases)('the REST API within a boundary, on $name', (database) 
     may('*').on(['Order', 'Tag']);
     const document = await documentFor([row(['read', 'update'], 'Order', { attributes: ['id', 'note'] })]);
     expect(Object.keys(document.paths['/orders/{id}'])).toEqual(expect.arrayContaining(['get', 'patch']));
-    expect(JSON.stringify(document)).not.toMatch(/margin|\/tags|"delete"|"post"/);
-    expect(JSON.stringify(await documentFor([row('*', '*')]))).toMatch(/(?=.*margin)(?=.*\/tags)(?=.*"delete")/);
+    expect(JSON.stringify(document)).not.toMatch(/margin|\/tags|"delete":|"post":/);
+    expect(JSON.stringify(await documentFor([row('*', '*')]))).toMatch(/(?=.*margin)(?=.*\/tags)(?=.*"delete":)/);
   });
 
   describe.each([
