@@ -175,11 +175,18 @@ describe.each(databases)('boundaries on $name', (database) => {
           label = write.label;
           const ids = [dice.pick([1, 2, 3])];
           const isAllowed = idsIn(await changesBy(as('alike'), write, { ids })).length > 0;
-          const [own, written] = [await changesBy(as(role), write, { ids }), await changesBy(bounded, write, { ids })];
+          const written = await changesBy(bounded, write, { ids });
           less.countCase();
-          const isPreset = !isAllowed && Object.keys(presetsIn(written)).length > 0;
-          const isExcused = less.applies('a boundary need not list a field that a preset fills', isPreset);
-          expect(written, 'the boundary does not write what both allow').toEqual(isAllowed || isExcused ? own : {});
+          const more = presetsIn(written);
+          const isPreset = Object.keys(more).length > 0;
+          // The roles may have a grant without that preset too, and must then be able to store the same by themselves.
+          const isExcused = less.applies(
+            'a boundary need not list a field that a preset fills',
+            !isAllowed && isPreset,
+          );
+          const own =
+            isAllowed || isExcused ? await changesBy(as(role), write, { ids, ...(isExcused && { more }) }) : {};
+          expect(written, 'the boundary does not write what both allow').toEqual(own);
         }
       },
     );
