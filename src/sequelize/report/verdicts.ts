@@ -14,6 +14,7 @@ import { identityOf, keyAfter, type Key } from '../stored-rows/keys.js';
 import { Table } from '../stored-rows/table.js';
 import type { Values } from '../stored-rows/values.js';
 import { asJson, isJson, storedJson } from '../write/collect/against-stored.js';
+import { checkKeySpellings } from '../write/decide/key-spellings.js';
 import type { NewRow } from '../write/decide/new-rows.js';
 import type { Batch, Many } from '../write/decide/stored-rows.js';
 import type { Write } from '../write/enforce.js';
@@ -56,7 +57,8 @@ export class ReportedStatement {
   async decide(givenWhere: unknown): Promise<void> {
     const { call } = this;
     const enforced = { ...this.statement, where: enforcedWhere(this.statement.where, call, givenWhere) };
-    for (const write of writesOf({ call, statement: enforced, proceed: neverSent })) {
+    const writes = writesOf({ call, statement: enforced, proceed: neverSent });
+    for (const write of writes) {
       this.#table = new Table(write.model, { transaction: call.entry.options.transaction, ...write.options });
       // An upsert's look for a missing row would lock a gap there, on which two of the real writes could deadlock.
       if (write.locksRows && !write.change && this.#table.readsUnderLocks) return this.run.giveUp();
@@ -64,6 +66,7 @@ export class ReportedStatement {
       if (target && !('key' in target)) await this.#judgeMany(write, target);
       else await this.#judge(write);
     }
+    if (writes.length > 0) await checkKeySpellings(call, this.#table, this.statement);
   }
 
   get needsVerifying(): boolean {

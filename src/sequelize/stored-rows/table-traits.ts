@@ -7,7 +7,11 @@ import { remember, textOf, type Dictionary } from '../../core/support.js';
 export interface TableTraits {
   readonly rollsBack: boolean;
   readonly hasPrimaryIndex: boolean;
+  /** The columns that are a whole foreign key. */
+  readonly foreignKeys: readonly string[];
 }
+
+const FOREIGN_KEY = /^ +CONSTRAINT `[^`]+` FOREIGN KEY \(`([^`]+)`\)/gm;
 
 const known = new WeakMap<Database, Map<string, TableTraits>>();
 
@@ -43,5 +47,7 @@ export async function traitsOf(model: ModelClass, options: Options): Promise<Tab
   const show = `SHOW CREATE TABLE ${Sql.of(model.sequelize).generator.quoteTable(model.getTableName())}`;
   const definition = textOf((await ask(model, show, options))?.['Create Table']) ?? '';
   const rollsBack = /^\) ENGINE=InnoDB\b/m.test(definition) || (await engineRollsBack(model, options));
-  return remember(tables, tableKey(model), () => ({ rollsBack, hasPrimaryIndex: /^ +PRIMARY KEY /m.test(definition) }));
+  const hasPrimaryIndex = /^ +PRIMARY KEY /m.test(definition);
+  const foreignKeys = [...definition.matchAll(FOREIGN_KEY)].map(([, field]) => field!);
+  return remember(tables, tableKey(model), () => ({ rollsBack, hasPrimaryIndex, foreignKeys }));
 }

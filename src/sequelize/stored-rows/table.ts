@@ -28,7 +28,7 @@ import { SHARED_LOCK } from '../../sql/shared-locks.js';
 import { READS_LATEST } from '../transactions/latest-rows.js';
 import { transactionFor } from '../transactions/placement.js';
 import { IS_MODEL_READ } from '../transactions/send-statement.js';
-import { awaitsSnapshot } from '../transactions/transaction-state.js';
+import { awaitsSnapshot, defersWriteLock } from '../transactions/transaction-state.js';
 import { atomically } from '../transactions/unit-of-work.js';
 
 /** A row as the database holds it, which is the only evidence that a write accepts. */
@@ -100,6 +100,13 @@ export class Table {
   get readsUnderLocks(): boolean {
     if (!this.dialect.takesSnapshotAtFirstRead) return false;
     return READS_LATEST in this.options || awaitsSnapshot(transactionFor(this.sql.database, this.options.transaction));
+  }
+
+  /** Waits for the database's one write lock, if the transaction could not once it has read. The statement deletes nothing. */
+  async takeWriteLock(): Promise<void> {
+    const transaction = transactionFor(this.sql.database, this.options.transaction);
+    if (transaction && defersWriteLock(transaction))
+      await this.rowsOf(`DELETE FROM ${this.sql.generator.quoteTable(this.model.getTableName())} WHERE 0`);
   }
 
   /** Runs work that can be undone alone. Must run in a transaction. */

@@ -16,6 +16,7 @@ import type { Instance, ModelClass, Options } from '../internals/index.js';
 import type { Proceed, Statement } from '../pipeline/statement.js';
 import type { Table } from '../stored-rows/table.js';
 import type { InlineCheck } from './decide/inline-check.js';
+import { checkKeySpellings } from './decide/key-spellings.js';
 import type { NewRow } from './decide/new-rows.js';
 import type { PendingRow } from './decide/pending-rows.js';
 import type { Batch, StoredWrite } from './decide/stored-rows.js';
@@ -114,13 +115,14 @@ function mayBeUndone({ group }: GroupCall): Promise<boolean> {
 export function sendChecked(sending: Sending, table: Table, changes: Partial<Statement> = {}): Promise<unknown> {
   const { call, statement, proceed } = sending;
   const { group } = call;
+  const checked = extended(extended(statement, { options: table.options, unit: group.unit }), changes);
   const send = (): Promise<unknown> => {
     call.sent = true;
     group.statements++;
-    const checked = extended(extended(statement, { options: table.options, unit: group.unit }), changes);
     return runAsCheckedSql(() => proceed(checked));
   };
-  if (!group.laterDecisions || !table.dialect.hasTableEngines) return send();
+  const checkAndSend = (): Promise<unknown> => checkKeySpellings(call, table, checked)?.then(send) ?? send();
+  if (!group.laterDecisions || !table.dialect.hasTableEngines) return checkAndSend();
   const reason = 'it takes several statements, and a later one may be refused';
-  return requireRollback(table, reason, () => mayBeUndone(call)).then(send);
+  return requireRollback(table, reason, () => mayBeUndone(call)).then(checkAndSend);
 }

@@ -18,10 +18,12 @@ import type { Decider } from '../../../core/policy/decider.js';
 import { CANNOT_STAMP, deniesRows, type Applied, type Decision, type Stamp } from '../../../core/policy/decision.js';
 import { ALL_FIELDS } from '../../../core/policy/fields.js';
 import type { Dictionary } from '../../../core/support.js';
+import { isWritten } from '../../../sql/written.js';
+import type { ModelSchema } from '../../models/model-schema.js';
 import type { Holds } from '../../stored-rows/own-questions.js';
 import { proposeUpdate } from '../../stored-rows/values.js';
 import { allowedRowsOf, questionOf, type Question } from '../../write/ask/allowed-rows.js';
-import { keepsWriteOnce } from '../../write/ask/asked-update.js';
+import { keepsWriteOnce, spellsKeysAsStored } from '../../write/ask/asked-update.js';
 import type { Change } from '../../write/collect/changes.js';
 import { candidates, unlisted } from '../../write/decide/accepting.js';
 import { besideStamps, concerns, unforced } from '../../write/decide/intent.js';
@@ -57,7 +59,9 @@ export class ChangeTests {
     const { intent, values, ...rest } = questionOf(this.decider, decision, this.changes);
     const unlocked = new Map([...values].filter(([name]) => !this.#locked.includes(name)));
     const items = new Map([grant, ...decision.denies].map((rule) => [rule, true]));
-    return allowedRowsOf({ ...rest, intent: { ...intent, changes: [] }, values: unlocked }, items).surely;
+    const { surely } = allowedRowsOf({ ...rest, intent: { ...intent, changes: [] }, values: unlocked }, items);
+    // That a key is misspelled is no rule's doing.
+    return mapTests(surely, (test) => (isWritten(test) ? FALSE : test));
   }
 
   #stampsOn(presets: Applied['presets']): StampedRow | undefined {
@@ -73,10 +77,10 @@ export class ChangeTests {
   #onNewValues({ check }: Applied, kind: 'and' | 'or', presets: Applied['presets']): Condition[] {
     const stamped = this.#stampsOn(presets)?.values(this.holds);
     const values = new Map([...this.#question.values, ...(presets ?? []), ...(stamped ?? [])]);
-    const isWritten = (part: Condition): boolean =>
+    const isChanged = (part: Condition): boolean =>
       testsIn(part).some((test) => columnsOf(test).some(({ name }) => values.has(name)));
     return partsOf(kind, check)
-      .filter((part) => isWritten(part) && !hasSubquery(part))
+      .filter((part) => isChanged(part) && !hasSubquery(part))
       .map((part) => mapTests(part, (condition) => ({ kind: 'proposed', values, condition })));
   }
 
@@ -146,6 +150,8 @@ export class ChangeTests {
     if (missing.length > 0) return { reason: `No grant that holds lists ${named(missing)}.`, rule };
     if (this.#locked.length > 0)
       return { reason: `It would change ${named(this.#locked)}, which is write-once.`, rule };
+    if (!this.holds(spellsKeysAsStored(this.#question.values, this.#decision.schema as ModelSchema)))
+      return { reason: 'It gives a UUID in mixed case, or in another case than it is stored in.', rule };
     return { reason: 'A grant holds, but not with all that the write would store.', rule };
   }
 }

@@ -14,7 +14,14 @@ import { defersCounts, withNeededCounts } from '../counts/lock-first.js';
 import { hasPresets, reachableRows, type Intent } from '../decide/intent.js';
 import { outcomesOf, ruleOn, type Reckoning } from '../decide/one-condition.js';
 import { stampedRow, type Written } from '../decide/stamped-row.js';
-import { askedUpdate, holdsValue, keepsWriteOnce, rowsChangedBy, type AskedUpdate } from './asked-update.js';
+import {
+  askedUpdate,
+  holdsValue,
+  keepsWriteOnce,
+  rowsChangedBy,
+  spellsKeysAsStored,
+  type AskedUpdate,
+} from './asked-update.js';
 import { withoutRepeats } from './without-repeats.js';
 
 /** Between these lie the rows of which SQL cannot tell. */
@@ -119,7 +126,9 @@ function allowedIf(question: Question, items: ItemAnswers, isLucky: boolean, onD
   };
   const allowed = (defers: boolean): Condition => {
     const outcomes = outcomesOf(narrowedTo(question, defers).intent, proposeUpdate(values), reckoning);
-    return or(outcomes.map(({ condition, final }) => and([condition, keepsWriteOnce(final.values, view)])));
+    const isStorable = (final: Values): Condition =>
+      and([keepsWriteOnce(final, view), spellsKeysAsStored(final, view.schema as ModelSchema)]);
+    return or(outcomes.map(({ condition, final }) => and([condition, isStorable(final.values)])));
   };
   // Without presets, it makes no difference which grants are chosen.
   const deferring = hasPresets(question.intent.decision) ? question.deferring : FALSE;

@@ -147,6 +147,15 @@ function differsFromDefault(instance: Instance, name: string): boolean {
   return generated ? buildOptionsOf(instance).raw === true : !isEqual(value, defaultValue);
 }
 
+/** Whether a new instance still has the random UUID that its model gave it. */
+export function isGenerated(instance: Instance, name: string): boolean {
+  const { key } = Object(instance.constructor.rawAttributes[name]?.defaultValue) as { key?: unknown };
+  const isRandom = key === 'UUIDV4' || key === 'UUIDV1';
+  if (!isRandom || !instance.isNewRecord || buildOptionsOf(instance).raw) return false;
+  // A preset is not marked as a change, but as the previous value.
+  return !changedNamesOf(instance).has(name) && previousValuesOf(instance)[name] === undefined;
+}
+
 /** The attributes that the caller has given an instance, before any hook has run. */
 export function changedFields(instance: Instance, { fields, silent }: Options): string[] {
   const { rawAttributes, autoIncrementAttribute } = instance.constructor;

@@ -25,7 +25,6 @@ import type { Holds } from '../../stored-rows/own-questions.js';
 import type { Table } from '../../stored-rows/table.js';
 import { defaultOf } from '../../stored-rows/values.js';
 import { latestRows } from '../../transactions/latest-rows.js';
-import { defersWriteLock } from '../../transactions/transaction-state.js';
 import { isJson, storedJson } from '../collect/against-stored.js';
 import type { WriteGroup } from '../group.js';
 import { deferredIn, isCount, writtenRuleOf } from './deferred.js';
@@ -110,9 +109,8 @@ export class StatementCounts {
     if (this.group.isDry) return;
     const transaction = await this.group.unit.begin();
     const table = this.latest(this.written);
-    // This deletes nothing. It waits for the write lock, which stands in for the locks of rows.
-    if (defersWriteLock(transaction))
-      await table.rowsOf(`DELETE FROM ${table.sql.generator.quoteTable(table.model.getTableName())} WHERE 0`);
+    // Where there is one writer, its lock stands in for the locks of rows.
+    await table.takeWriteLock();
     this.#latest = await latestRows(transaction, (select) => table.rowsOf(select));
   }
 
