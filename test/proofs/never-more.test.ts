@@ -331,6 +331,18 @@ describe.each(databases)('boundaries on $name', (database) => {
       expect(await failureWith(broken, neverMore)).toMatch(/the boundary (shows|writes) more/);
     });
 
+    it('once a boundary brings a preset for a field that the roles may not write', options, async () => {
+      const { decideLayer } = Decider.prototype;
+      const presets = new Map(Object.entries(PRESETS.other.Order));
+      const broken = vi.spyOn(Decider.prototype, 'decideLayer').mockImplementation(function (layer, question) {
+        const decision = decideLayer.call(this, layer, question);
+        const isBroken = layer === 0 && this.subject.boundaries && question.resource === 'Order';
+        if (!isBroken || question.action !== 'update') return decision;
+        return { ...decision, grants: decision.grants.map((grant) => ({ ...grant, presets })) };
+      });
+      expect(await failureWith(broken, neverMore)).toContain('the boundary writes more');
+    });
+
     it('once a boundary loses a grant', options, async () => {
       const { decide } = Boundary.prototype;
       const broken = vi.spyOn(Boundary.prototype, 'decide').mockImplementation(function (...question) {
