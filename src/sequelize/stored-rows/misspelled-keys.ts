@@ -9,7 +9,7 @@ import { groupBy } from '../../core/support.js';
 import { uniqueKeysOf } from '../../sql/conflict-keys.js';
 import { among, sqlContextAt, tableOf, type SqlContext } from '../../sql/sql-context.js';
 import { NO_COLUMN, writtenTest } from '../../sql/written.js';
-import { relationOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
+import { schemaOf, type ModelColumn, type ModelRelation, type ModelSchema } from '../models/model-schema.js';
 import { isComputed, isText } from './keys.js';
 
 /** A column whose rows settle how a key is spelled. */
@@ -18,36 +18,42 @@ export interface Owner {
   readonly column: ModelColumn;
 }
 
+interface Reference {
+  readonly from: Owner;
+  readonly to: Owner;
+}
+
 type Case = 'LOWER' | 'UPPER';
 
 const UUID_LENGTH = 36;
 
 export const isTextualUuid = ({ type }: ModelColumn): boolean => type.quirk === 'textual';
 
-/** The column itself, if it is unique. */
-export function ownKey(schema: ModelSchema, column: ModelColumn): Owner[] {
-  const isUnique = uniqueKeysOf(schema, 'total').some((fields) => fields.length === 1 && fields[0] === column.field);
-  return isUnique ? [{ schema, column }] : [];
+/** The keys that a relation joins on. A link has two. */
+function referencesOf(relation: ModelRelation): Reference[] {
+  const { isBelongsTo, source, target, link } = relation;
+  const own = { schema: source, column: relation.key };
+  if (link) return [{ from: { schema: link.target, column: relation.linkKey! }, to: own }, ...referencesOf(link)];
+  const other = { schema: target, column: relation.targetKey };
+  return [isBelongsTo ? { from: own, to: other } : { from: other, to: own }];
 }
 
-/** What a relation's key of this name points to. A link has two keys. */
-function pointedAt(relation: ModelRelation, name: string): Owner {
-  const { isBelongsTo, association, source, target } = relation;
-  const isTarget = isBelongsTo || association.foreignKey !== name;
-  return isTarget ? { schema: target, column: relation.targetKey } : { schema: source, column: relation.key };
-}
-
-/** The columns that this one points to, by an association of any model. */
-export function parentKeys(schema: ModelSchema, { name }: ModelColumn): Owner[] {
+/** The column itself, if it is unique or pointed to, and the columns that it points to. Any model's association counts. */
+export function ownersOf(schema: ModelSchema, column: ModelColumn): { own: Owner[]; parents: Owner[] } {
   const { sequelize } = schema.model;
-  const owners = Object.values(sequelize.models)
-    .flatMap((model) => Object.values(model.associations))
-    .filter(({ foreignKey, otherKey }) => foreignKey === name || otherKey === name)
-    .map(relationOf)
-    .filter(({ keyHolder }) => keyHolder.sharesTableWith(schema))
-    .map((relation) => pointedAt(relation, name))
-    .filter((owner) => owner.schema.model.sequelize === sequelize && isText(owner.column));
-  return [...new Map(owners.map((owner) => [owner.column, owner])).values()];
+  const references = Object.values(sequelize.models)
+    .flatMap((model) => schemaOf(model).relations().flatMap(referencesOf))
+    // `removeAttribute` may have taken a key away.
+    .filter(({ from, to }) => Boolean(from.column) && Boolean(to.column));
+  const isThis = (end: Owner): boolean => end.column.field === column.field && end.schema.sharesTableWith(schema);
+  const isUnique = uniqueKeysOf(schema, 'total').some((fields) => fields.length === 1 && fields[0] === column.field);
+  const parents = references
+    .filter(({ from, to }) => isThis(from) && to.schema.model.sequelize === sequelize && isText(to.column))
+    .map(({ to }) => to);
+  return {
+    own: isUnique || references.some(({ to }) => isThis(to)) ? [{ schema, column }] : [],
+    parents: [...new Map(parents.map((owner) => [owner.column, owner])).values()],
+  };
 }
 
 /** The UUID that a column would hold of a value. MariaDB and MySQL may cut off what follows it. */

@@ -113,6 +113,7 @@ describe.each([sqlite, ...mysqlFamily])('UUIDs that are text on $name', (databas
         () => Org.create({ id: MIXED }, me),
         () => Org.create({ id: `${other} ` }, me),
         () => Org.build({ id: other }, { raw: true }).save(me),
+        () => Org.build({}).set('id', MIXED, { raw: true }).save(me),
         () => Org.bulkCreate([{}, { id: other }], { ...me, ignoreDuplicates: true }),
         () => Org.upsert({ id: other }, me),
         () => Org.update({ id: other }, { where: { id: own.id }, ...me }),
@@ -165,6 +166,40 @@ describe.each([sqlite, ...mysqlFamily])('UUIDs that are text on $name', (databas
     });
     await Label.create({ orgId: LOWER, tagId }, me);
     expect(await Label.count(root)).toBe(1);
+  });
+
+  it('takes a column that an association points to for a key, though the model does not call it unique', async () => {
+    const { sequelize, may, me } = policyOn();
+    const Org = sequelize.define('Org', { code: UUID });
+    Org.hasMany(sequelize.define('Task', {}), { foreignKey: 'orgCode', sourceKey: 'code', constraints: false });
+    await sequelize.sync();
+    may('create').on('Org');
+    await Org.create({ code: LOWER }, me);
+    await expect(Org.create({ code: UPPER }, me)).rejects.toMatchObject(MISSPELLED);
+    await Org.create({ code: randomUUID().toUpperCase() }, me);
+    expect(await Org.count(root)).toBe(2);
+  });
+
+  it('goes by the column, whichever attribute writes it', async () => {
+    const { Org, Task, me } = await office(policyOn());
+    Org.hasMany(Task, { as: 'chores', foreignKey: 'org_id', constraints: false });
+    const task = await Task.create({}, root);
+    const permission = me.actor.execute('update').sync().on('Task');
+    for (const name of ['orgId', 'org_id']) {
+      expect(await permission.verify(task, undefined, { changes: { [name]: UPPER } })).toBe(false);
+      expect(await permission.verify(task, undefined, { changes: { [name]: LOWER } })).toBe(true);
+    }
+    await expect(Task.update({ orgId: UPPER }, { where: {}, ...me })).rejects.toMatchObject(MISSPELLED);
+  });
+
+  it('passes over a parent that has no table, and still asks the others', async () => {
+    const { sequelize, Task, me } = await office(policyOn());
+    const Archive = sequelize.define('Archive', { id: { type: UUID, primaryKey: true } });
+    Archive.hasMany(Task, { foreignKey: 'orgId', constraints: false });
+    await expect(Task.create({ orgId: UPPER }, me)).rejects.toMatchObject(MISSPELLED);
+    await Task.create({ orgId: LOWER }, me);
+    await sequelize.transaction((transaction) => Task.create({ orgId: LOWER }, { ...me, transaction }));
+    expect(await Task.count(root)).toBe(2);
   });
 
   it('lets be a key that names no row, and a nested row of a new parent', async () => {

@@ -12,7 +12,7 @@ import type { Instance } from '../../internals/index.js';
 import { settersOf, timestampsOf, versionAttributeOf } from '../../internals/private-members.js';
 import type { ModelColumn, ModelSchema } from '../../models/model-schema.js';
 import { hasExpression } from '../../rewrite/expression-shapes.js';
-import { isMisspelled, isTextualUuid, ownKey, parentKeys } from '../../stored-rows/misspelled-keys.js';
+import { isMisspelled, isTextualUuid, ownersOf } from '../../stored-rows/misspelled-keys.js';
 import type { Values } from '../../stored-rows/values.js';
 import { changedFields, changesOf, type Change } from '../collect/changes.js';
 
@@ -140,8 +140,9 @@ export function keepsWriteOnce(values: Values, view: View): Condition {
 /** That these values spell each UUID as the row that it names does. */
 export function spellsKeysAsStored(values: Values, schema: ModelSchema): Condition {
   const columns = [...values.keys()].map((name) => schema.column(name)!).filter(isTextualUuid);
-  const misspelled = columns.map((column) =>
-    isMisspelled(column, [values.get(column.name)], [...ownKey(schema, column), ...parentKeys(schema, column)]),
-  );
+  const misspelled = columns.map((column) => {
+    const { own, parents } = ownersOf(schema, column);
+    return isMisspelled(column, [values.get(column.name)], [...own, ...parents]);
+  });
   return not(or(misspelled));
 }

@@ -152,6 +152,8 @@ export function isGenerated(instance: Instance, name: string): boolean {
   const { key } = Object(instance.constructor.rawAttributes[name]?.defaultValue) as { key?: unknown };
   const isRandom = key === 'UUIDV4' || key === 'UUIDV1';
   if (!isRandom || !instance.isNewRecord || buildOptionsOf(instance).raw) return false;
+  // Sequelize makes them in lower case, and a raw `set` leaves no other trace.
+  if (/[A-F]/.test(String(instance.dataValues[name]))) return false;
   // A preset is not marked as a change, but as the previous value.
   return !changedNamesOf(instance).has(name) && previousValuesOf(instance)[name] === undefined;
 }
