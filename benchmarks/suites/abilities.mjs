@@ -24,7 +24,7 @@ async function raceAbilities(settings, { abilities, works }) {
   return withContenders(entries, async (contenders) => {
     const results = [];
     for (const [name, work] of Object.entries(works)) {
-      const { asking, plain } = await race(contenders, name, { warmMs: 1000 });
+      const { asking, plain } = await race(contenders, name, { warmCalls: 5000 });
       results.push({ work, beside: 'the page without them', ours: asking, theirs: plain, target: 1.25 });
     }
     return results;

@@ -208,6 +208,7 @@ export function withParentTests(condition: Condition, wrap: (condition: Conditio
 
 /** Many ways may lead to the answer of one `$can`, so each part is visited once. */
 function collectTests(first: Condition, isDeep: boolean): Test[] {
+  if ('column' in first) return [first];
   const tests: Test[] = [];
   const seen = new Set<Condition>();
   const visit = (condition: Condition): void => {

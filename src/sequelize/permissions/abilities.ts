@@ -10,9 +10,10 @@ import { askedBy } from '../redact/abilities.js';
 import type { Abilities, Answers } from '../rewrite/ability-flags.js';
 import type { ModelColumn, ModelSchema } from '../models/model-schema.js';
 import { Cache, MIB } from '../../core/cache.js';
-import { describeType, isArray, isPlainObject, remember } from '../../core/support.js';
+import { describeType, isArray, isPlainObject, put, remember } from '../../core/support.js';
 import { testsOf } from '../../core/permissions/row-test.js';
 import { gettersOf, settersOf, timestampsOf, versionAttributeOf } from '../internals/private-members.js';
+import type { Holds } from '../stored-rows/own-questions.js';
 import { allowedRowsOf, questionOf, type AllowedRows } from '../write/ask/allowed-rows.js';
 import { askedIn, isUpdate, type Asked } from './asked.js';
 
@@ -55,9 +56,9 @@ function pathsInto({ name, type }: ModelColumn, { grants }: Decision): string[] 
   return [...new Set(paths.filter((path) => path.startsWith(`${name}.`) && !path.includes('*')))];
 }
 
-interface Part<Answer> {
+interface Writable {
   readonly questions: readonly Condition[];
-  answer(holds: (question: Condition) => boolean): Answer;
+  answer(holds: Holds): string[];
 }
 
 /** Decides each action once, however many changes ask about it. */
@@ -97,9 +98,8 @@ export const rowsThatCan = (decider: Decider, schema: ModelSchema, asked: Asked)
   allowedRows(new Decisions(decider, schema), asked).surely;
 
 /** Where SQL cannot tell, as when an item function has a say, the answer is null. */
-function canPart({ surely, perhaps }: AllowedRows): Part<boolean | null> {
-  return { questions: [surely, perhaps], answer: (holds) => holds(surely) || (holds(perhaps) ? null : false) };
-}
+const canBy = ({ surely, perhaps }: AllowedRows, holds: Holds): boolean | null =>
+  holds(surely) || (perhaps !== surely && holds(perhaps) ? null : false);
 
 /** The fields that these rules, all of which hold for a row, surely let the actor change. */
 function writableUnder(decider: Decider, decision: Decision, columns: readonly ModelColumn[]): string[] {
@@ -133,7 +133,7 @@ function knownOf({ rules }: Decider, schema: ModelSchema): Known {
 }
 
 /** SQL says which rules hold for the row, and not which fields: that would repeat each rule for each column. */
-function writablePart(decider: Decider, decision: Decision, schema: ModelSchema): Part<string[]> {
+function writableOf(decider: Decider, decision: Decision, schema: ModelSchema): Writable {
   const { columns, whileNull, lists } = knownOf(decider, schema);
   return {
     questions: [...[...decision.grants, ...decision.denies].map(({ where }) => where), ...whileNull.values()],
@@ -154,13 +154,18 @@ function writablePart(decider: Decider, decision: Decision, schema: ModelSchema)
 
 export function abilitiesOf(decider: Decider, schema: ModelSchema, asked: readonly Asked[]): Abilities {
   const decisions = new Decisions(decider, schema);
-  const cans = asked.map((one) => canPart(allowedRows(decisions, one)));
+  const cans = asked.map((one) => allowedRows(decisions, one));
   const update = asked.find(asksWritable);
-  const writable = update && writablePart(decider, decisions.of(update), schema);
+  const writable = update && writableOf(decider, decisions.of(update), schema);
   return {
-    questions: [...cans.flatMap(({ questions }) => questions), ...(writable?.questions ?? [])],
+    questions: [
+      ...cans.map(({ surely }) => surely),
+      ...cans.map(({ perhaps }) => perhaps),
+      ...(writable?.questions ?? []),
+    ],
     answer(holds): Answers {
-      const $can = Object.fromEntries(asked.map(({ name }, index) => [name, cans[index]!.answer(holds)]));
+      const $can: Record<string, boolean | null> = {};
+      asked.forEach(({ name }, index) => put($can, name, canBy(cans[index]!, holds)));
       return askedBy(decider.subject, writable ? { $can, $writable: writable.answer(holds) } : { $can });
     },
   };

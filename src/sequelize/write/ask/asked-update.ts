@@ -127,9 +127,10 @@ export function rowsChangedBy({ fields, values }: AskedUpdate, view: View): Map<
 
 /** That these values change no write-once attribute. */
 export function keepsWriteOnce(values: Values, view: View): Condition {
-  const locks = [...(rulesOf((view.schema as ModelSchema).model)?.locks ?? [])];
+  const locks = rulesOf((view.schema as ModelSchema).model)?.locks;
+  if (!locks?.size) return TRUE;
   return and(
-    locks.map(([column, lock]) => {
+    [...locks].map(([column, lock]) => {
       if (!values.has(column.name)) return TRUE;
       const isOpen = lock === 'noUpdate' ? holdsValue(column, null) : FALSE;
       return or([isOpen, isRepeated(column, values.get(column.name), view)]);

@@ -6,6 +6,7 @@ import {
   boundOf,
   constant,
   FALSE,
+  hasSubquery,
   mapTests,
   nestedTestsIn,
   testsIn,
@@ -105,9 +106,13 @@ function withDependents(first: ModelSchema): ModelSchema[] {
   return [...found];
 }
 
+const asksOtherRows = ({ where, check }: Applied): boolean =>
+  hasSubquery(where) || (check !== where && hasSubquery(check));
+
 /** Defers each count that some write of this action could change. A create may bring nested rows of any table. */
 export function deferCounts(decision: Decision, schema: ModelSchema): Decision {
   const { action, grants, denies } = decision;
+  if (!grants.some(asksOtherRows) && !denies.some(asksOtherRows)) return decision;
   const mayChange = (count: Related): boolean =>
     action === 'create' ||
     (action === 'delete' ? withDependents(schema) : [schema]).some((written) => reaches(count, written)) ||

@@ -1,5 +1,5 @@
 /** What can be said of a write before any row is looked at. */
-import { and, FALSE, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
+import { and, not, or, TRUE, type Condition } from '../../../core/conditions/condition.js';
 import { deniesRows, hasItems, type Applied, type Decision, type Presets } from '../../../core/policy/decision.js';
 import type { Change } from '../collect/changes.js';
 import { accepts, unlisted } from './accepting.js';
@@ -55,7 +55,8 @@ export function granted(
   changes: readonly Change[],
   test: (grant: Applied) => Condition,
 ): Condition {
-  if (grants.length === 1) return changes.every((change) => accepts(grants[0]!, change)) ? test(grants[0]!) : FALSE;
+  if (grants.length === 1 || changes.length <= 1)
+    return or(grants.filter((grant) => changes.every((change) => accepts(grant, change))).map(test));
   const tests = new Map(grants.map((grant) => [grant, test(grant)]));
   const needed = new Map<string, Applied[]>();
   for (const change of changes) {
@@ -63,8 +64,7 @@ export function granted(
     const accepting = grants.filter((_, index) => isAccepted[index]);
     needed.set(isAccepted.join(), accepting);
   }
-  const sets = needed.size > 0 ? [...needed.values()] : [grants];
-  return and(sets.map((set) => or(set.map((grant) => tests.get(grant)!))));
+  return and([...needed.values()].map((set) => or(set.map((grant) => tests.get(grant)!))));
 }
 
 /** The stored rows that an intent can reach, before any check or item. */

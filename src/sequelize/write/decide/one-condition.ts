@@ -6,6 +6,7 @@ import { unsupported } from '../../../core/errors.js';
 import { mergePresets } from '../../../core/policy/merge-presets.js';
 import { deniesRows, hasItems, type Applied, type Presets, type Stamp } from '../../../core/policy/decision.js';
 import { isSameData } from '../../../core/same-data.js';
+import { remember } from '../../../core/support.js';
 import { proposeUpdate } from '../../stored-rows/values.js';
 import type { Change } from '../collect/changes.js';
 import { deferredIn, writtenRuleOf } from '../counts/deferred.js';
@@ -114,22 +115,23 @@ class Outcomes {
   }
 
   #granted(grants: readonly Applied[], { final, values }: Stamped, isUsed: (grant: Applied) => Condition): Condition {
-    const stored = new Map(grants.map((grant) => [grant, this.reckoning.onceStored(grant, final, true)]));
-    const holding = new Map(grants.map((grant) => [grant, and([isUsed(grant), stored.get(grant)!])]));
-    const holds = (grant: Applied): Condition => holding.get(grant)!;
-    const isMade = (change: Change): Condition => {
-      if (grants.every((grant) => accepts(grant, change))) return TRUE;
-      return values?.has(change.name) ? this.#isOwn(change) : this.reckoning.isMade(change);
-    };
-    const certain = this.intent.changes.filter((change) => isMade(change) === TRUE);
-    const possible = this.intent.changes.filter((change) => !certain.includes(change));
+    const stored = new Map<Applied, Condition>();
+    const onceStored = (grant: Applied): Condition =>
+      remember(stored, grant, () => this.reckoning.onceStored(grant, final, true));
+    const holding = new Map<Applied, Condition>();
+    const holds = (grant: Applied): Condition =>
+      remember(holding, grant, () => and([isUsed(grant), onceStored(grant)]));
+    const certain: Change[] = [];
+    const demands: Condition[] = [];
+    for (const change of this.intent.changes) {
+      const isMade = values?.has(change.name) ? this.#isOwn(change) : this.reckoning.isMade(change);
+      if (isMade === TRUE || grants.every((grant) => accepts(grant, change))) certain.push(change);
+      else demands.push(or([not(isMade), granted(grants, [change], holds)]));
+    }
     // A grant whose presets are stored must meet its counts, whatever the others allow.
-    const counting = grants.filter((grant) => grant.presets && writtenRuleOf(grant));
-    return and([
-      granted(grants, certain, holds),
-      ...possible.map((change) => or([not(isMade(change)), granted(grants, [change], holds)])),
-      ...counting.map((grant) => or([not(this.#used.get(grant)!), stored.get(grant)!])),
-    ]);
+    for (const grant of grants)
+      if (grant.presets && writtenRuleOf(grant)) demands.push(or([not(this.#used.get(grant)!), onceStored(grant)]));
+    return and([granted(grants, certain, holds), ...demands]);
   }
 
   #denied(grants: readonly Applied[], { final, values }: Stamped): Condition {
@@ -196,15 +198,17 @@ class Outcomes {
     // Where all grants force the same values, one that holds in the end is one that was chosen.
     const isOnlyWay = forcing.length === 0 || (forcing.length === 1 && free.length === 0);
     const isUsed = (grant: Applied): Condition => (isOnlyWay ? TRUE : this.#used.get(grant)!);
-    return (isOnlyWay ? [forcing] : this.#combinations(forcing)).flatMap((chosen) => {
+    const outcomes: Outcome[] = [];
+    for (const chosen of isOnlyWay ? [forcing] : this.#combinations(forcing)) {
       const presets = chosen.map((one) => one.presets);
-      const used = [...free, ...chosen.flatMap((one) => one.grants)];
+      const used = free.concat(...chosen.map((one) => one.grants));
       const getsThese = isOnlyWay ? [] : forcing.map((one) => (chosen.includes(one) ? one.isUsed : not(one.isUsed)));
-      return this.#stampings(mergePresets(presets, () => [])).map((stamped) => {
+      for (const stamped of this.#stampings(mergePresets(presets, () => []))) {
         const allowed = [this.#granted(used, stamped, isUsed), not(this.#denied(used, stamped))];
-        return { condition: and([...getsThese, stamped.when, ...allowed]), final: stamped.final };
-      });
-    });
+        outcomes.push({ condition: and([...getsThese, stamped.when, ...allowed]), final: stamped.final });
+      }
+    }
+    return outcomes;
   }
 }
 
