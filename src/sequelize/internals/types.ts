@@ -270,6 +270,8 @@ export interface Database {
     /** The open files, which only SQLite's connection manager has. */
     readonly connections?: object;
     getConnection(options: Options): Promise<object>;
+    /** The parser that is in use for a type, which only PostgreSQL's connection manager tells. */
+    getTypeParser?(oid: number): (text: string) => unknown;
     /** Sets the parser of some of the driver's types, for every Sequelize instance of the dialect. */
     _refreshTypeParser(type: { readonly types: Dictionary; readonly parse: unknown }): void;
   };

@@ -15,6 +15,7 @@ import { hasExpression } from '../../rewrite/expression-shapes.js';
 import { isMisspelled, isTextualUuid, ownersOf } from '../../stored-rows/misspelled-keys.js';
 import type { Values } from '../../stored-rows/values.js';
 import { changedFields, changesOf, type Change } from '../collect/changes.js';
+import { loadsValue } from './as-loaded.js';
 
 export interface AskedUpdate {
   readonly changes: readonly Change[];
@@ -94,20 +95,10 @@ export function holdsValue(column: ModelColumn, value: unknown): Condition {
   return converted === undefined ? FALSE : { kind: 'in', column, values: [converted], fallback: false };
 }
 
-/** Sequelize compares a new value with the loaded one by its JavaScript type too. Only for these is that type sure. */
-function isAsLoaded(value: unknown, { type }: ModelColumn): boolean {
-  if (value === null) return type.kind !== 'virtual' && type.kind !== 'json';
-  if (value instanceof Date) return type.kind === 'instant';
-  if (typeof value === 'number') return type.kind === 'integer' && !/BIGINT/i.test(type.label);
-  if (typeof value === 'string')
-    return ['text', 'enum', 'uuid', 'day'].includes(type.kind) && convert(value, type) !== undefined;
-  return typeof value === 'boolean' && type.kind === 'boolean';
-}
-
 /** That the actor has loaded this very value. A hidden one is always written, so no answer confirms a guess. */
 function isRepeated(column: ModelColumn, value: unknown, view: View): Condition {
-  if (!isAsLoaded(value, column)) return FALSE;
-  return and([view.rows, view.unmaskedCondition(column) ?? FALSE, holdsValue(column, value)]);
+  const { sequelize } = (view.schema as ModelSchema).model;
+  return and([view.rows, view.unmaskedCondition(column) ?? FALSE, loadsValue(column, value, sequelize)]);
 }
 
 /**
