@@ -15,6 +15,7 @@ const VALUES = {
   by: [7, 8, null],
   price: ['1.00', '2.50'],
   code: ['a', null, null],
+  kind: ['travel', 'food'],
 };
 const FIELDS = Object.keys(VALUES);
 
@@ -30,6 +31,7 @@ function rowTest(dice: Dice, isCheck: boolean, depth = 1): object {
     { status: { $ne: 'done' } },
     { by: '$.user.id' },
     { by: null },
+    { kind: dice.pick(VALUES.kind) },
     { size: dice.pick(VALUES.size) },
     { price: { $lte: 2 } },
     { org: { max: { $gte: dice.pick([2, 3]) } } },
@@ -71,8 +73,9 @@ function stamp(dice: Dice, index: number) {
 function changesFor(dice: Dice): Record<string, unknown> {
   const names = dice.times(1, 3, () => dice.pick([...FIELDS, 'size', 'status', 'orgId']));
   const changes = Object.fromEntries(names.map((name) => [name, dice.pick<unknown>(VALUES[name])]));
-  // The column rounds two of these, one of them across what the rules test. None is a price that a row has.
-  return 'price' in changes ? { ...changes, price: dice.pick(['1.50', '3.00', '1.75', '2.004', '1.234']) } : changes;
+  // The column rounds the last two, one of them across what the rules test. Each driver loads one of the first two.
+  const prices = ['2.50', 2.5, '1.50', '3.00', '2.004', '1.234'];
+  return 'price' in changes ? { ...changes, price: dice.pick(prices) } : changes;
 }
 
 describe.each(databases)('asking about random changes on $name', (database) => {
@@ -86,6 +89,7 @@ describe.each(databases)('asking about random changes on $name', (database) => {
     status: DataTypes.STRING,
     by: DataTypes.INTEGER,
     price: DataTypes.DECIMAL(6, 2),
+    kind: DataTypes.ENUM(...VALUES.kind),
     code: { type: DataTypes.STRING, noUpdate: true },
   });
   Org.hasMany(Task, { as: 'tasks', foreignKey: 'orgId' });
@@ -143,6 +147,8 @@ describe.each(databases)('asking about random changes on $name', (database) => {
       const story = inOneLine({ id: row.id, changes, rules, boundary, read, tasks });
       const ability = row.$can.it;
       const verified = await permission.verify(row, undefined, { changes });
+      const { verdict } = await permission.why(row, { changes });
+      expect(verdict === 'allowed', `why says "${verdict}", and verify ${verified}: ${story}`).toBe(verified);
       exempt.countCase();
       // Such a row is judged as if the values were new to it, as they are to an instance that was loaded without them.
       const isRepeated = Object.entries(changes).every(([name, value]) => row.dataValues[name] === value);
@@ -153,7 +159,7 @@ describe.each(databases)('asking about random changes on $name', (database) => {
       seen.set(written, (seen.get(written) ?? 0) + 1);
 
       expect(listed.includes(row.id), `can differs from abilities: ${story}`).toBe(ability === true);
-      const mayRound = /\.\d{3}/.test(String(changes.price)) && story.includes('$lte: 2 }');
+      const mayRound = /\.\d{3}/.test(String(changes.price)) && story.includes("price: { '$lte': 2 }");
       if (exempt.applies('a value may be rounded', ability === null && mayRound))
         expect(verified && !written, `verify allows more than the write: ${story}`).toBe(false);
       else expect(verified, `verify differs from the write: ${story}`).toBe(written);
@@ -166,7 +172,7 @@ describe.each(databases)('asking about random changes on $name', (database) => {
     }
   }
 
-  it('gives the answer of the write itself, in all three ways', { timeout: PROOF_TIMEOUT }, async () => {
+  it('gives the answer of the write itself, in each way of asking', { timeout: PROOF_TIMEOUT }, async () => {
     await forAll(database.url ? 60 : 150, holds);
     exempt.expectWithinLimits();
     expect(Math.min(seen.get(true)!, seen.get(false)!)).toBeGreaterThan(30);

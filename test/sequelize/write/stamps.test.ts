@@ -225,6 +225,11 @@ describe.each(databases)('stamps on $name', (database) => {
     stamp('update').check({ text: 'chain' }).set({ status: 'approved' }).on(Note);
     approval(stamp);
     await expect((await load()).update({ text: 'other' }, me)).rejects.toMatchObject({ code: 'INVALID_RULE' });
+    const permission = await me.actor.execute('update').on(Note);
+    expect(await permission.why(await load(), { changes: { text: 'other' } })).toMatchObject({
+      verdict: 'refused',
+      reason: expect.stringContaining('set "updatedBy" to different values'),
+    });
     await expect((await load()).update({ text: 'chain' }, me)).rejects.toMatchObject(FORBIDDEN);
     await (await load()).update({ text: 'same' }, me);
     expect(await stored('text')).toEqual(['same', null]);

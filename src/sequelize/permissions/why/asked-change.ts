@@ -12,6 +12,7 @@ import {
   TRUE,
   type Condition,
 } from '../../../core/conditions/condition.js';
+import { AccessControlError } from '../../../core/errors.js';
 import type { Explanation } from '../../../core/explain/explanation.js';
 import type { Tests } from '../../../core/explain/tests.js';
 import type { Decider } from '../../../core/policy/decider.js';
@@ -30,6 +31,17 @@ import { besideStamps, concerns, unforced } from '../../write/decide/intent.js';
 import { stampedRow, type StampedRow } from '../../write/decide/stamped-row.js';
 
 const OPEN: Applied = { where: TRUE, check: TRUE, fields: ALL_FIELDS };
+
+/** What the write would throw, if stamps that match it disagree. */
+function conflictOf(stamps: StampedRow | undefined, holds: Holds): string | undefined {
+  try {
+    stamps?.values(holds);
+    return undefined;
+  } catch (error) {
+    if (error instanceof AccessControlError && error.code === 'INVALID_RULE') return error.message;
+    throw error;
+  }
+}
 
 export class ChangeTests {
   readonly #question: Question;
@@ -75,7 +87,7 @@ export class ChangeTests {
 
   /** The written values fold the parts of a check away. Those that need no other row are kept, for their facts. */
   #onNewValues({ check }: Applied, kind: 'and' | 'or', presets: Applied['presets']): Condition[] {
-    const stamped = this.#stampsOn(presets)?.values(this.holds);
+    const stamped = this.#stampsOn(presets)?.likelyValues(this.holds);
     const values = new Map([...this.#question.values, ...(presets ?? []), ...(stamped ?? [])]);
     const isChanged = (part: Condition): boolean =>
       testsIn(part).some((test) => columnsOf(test).some(({ name }) => values.has(name)));
@@ -140,7 +152,9 @@ export class ChangeTests {
     const stamps = this.#stampsOn(this.#presets());
     const missed = stamps?.conditional.find((stamp) => this.holds(stamps.misses(stamp)))?.rule.label;
     if (missed !== undefined) return { reason: `The rule "${missed}" ${CANNOT_STAMP}`, rule: missed };
-    const changes = besideStamps(this.#made, stamps?.values(this.holds));
+    const conflict = conflictOf(stamps, this.holds);
+    if (conflict !== undefined) return { reason: conflict, rule: undefined };
+    const changes = besideStamps(this.#made, stamps?.likelyValues(this.holds));
     const own = unforced(changes, grants);
     const denies = this.#decision.denies.filter((deny) => concerns(deny, own) && this.holds(this.#ruleTest(deny)));
     if (denies.some(deniesRows) || (denies.length === 0 && grants.length === 0)) return {};
