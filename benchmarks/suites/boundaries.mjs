@@ -10,7 +10,7 @@ const BUILDS = {
 function raceBoundaries(settings) {
   const entries = { bounded: ['boundaries', settings], role: ['boundaries', { ...settings, way: 'role' }] };
   return withContenders(entries, async (contenders) => {
-    const options = { warmCalls: 2000 };
+    const options = { warmCalls: 5000 };
     const { bounded, role } = await race(contenders, 'page', options);
     const results = [
       { work: 'page of 50', beside: 'the same rules as a role', ours: bounded, theirs: role, target: 1.15 },

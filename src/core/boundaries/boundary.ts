@@ -23,7 +23,7 @@ const COMPILED_BYTES = 16 * MIB;
 /** The answers of `$can` in each call, by the layer that asks and what it asks. */
 const answersByDecider = new WeakMap<Decider, Map<string, Condition>>();
 
-const layersBelow = (layer: number): number[] => Array.from({ length: layer }, (_, index) => index);
+const layersBelow = (layer: number): number[] => [...Array(layer).keys()];
 
 /** A `$can` in a boundary's own rows asks that boundary and all the layers below it. */
 function answerOfCan(decider: Decider, layer: number, action: string, schema: Schema, fallback: boolean): Condition {

@@ -23,6 +23,7 @@ import type { Column, Relation, Schema } from '../conditions/schema.js';
 import { checkLimit } from '../limits.js';
 import { forcedNames, type Applied, type Decision } from '../policy/decision.js';
 import type { View } from '../policy/view.js';
+import { extended } from '../support.js';
 
 /** What is known of the actor that a boundary narrows. */
 export interface Reader {
@@ -199,7 +200,11 @@ export function withReadableTests(
   };
   const where = tests.of(applied.where, { view, shows }, fallback);
   const check = tests.of(applied.check, { view, shows: action === 'update' ? showsStored : shows }, fallback);
-  const readable = { ...applied, where: onlyWhere(and([...needs]), where, fallback), check, hidden: tests.hidden };
+  const readable = extended(applied, {
+    where: onlyWhere(and([...needs]), where, fallback),
+    check,
+    hidden: tests.hidden,
+  });
   addTests(reader, readable);
   return readable;
 }

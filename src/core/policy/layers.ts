@@ -5,6 +5,7 @@
 import { and, FALSE, not, TRUE } from '../conditions/condition.js';
 import { checkLimit } from '../limits.js';
 import { isSameData } from '../same-data.js';
+import { extended } from '../support.js';
 import { commonFields } from './common-fields.js';
 import { addStamps, presetNames, type Applied, type Decision, type Stamp } from './decision.js';
 import { FieldList } from './fields.js';
@@ -38,18 +39,16 @@ export function commonMasks(
 export function commonGrant(first: Applied, second: Applied): Applied {
   const { masks, limits } = commonMasks(first.rule?.masks, second.rule?.masks);
   const rule = first.rule ?? second.rule;
-  const items = [...new Set([first, second].flatMap((grant) => grant.rule?.items ?? []))];
+  const items = [...new Set([...(first.rule?.items ?? []), ...(second.rule?.items ?? [])])];
   const where = and([first.where, second.where]);
   const isUnchecked = first.check === first.where && second.check === second.where;
-  return {
-    ...(rule && {
-      rule: masks === rule.masks && items.length === rule.items.length ? rule : { ...rule, items, masks },
-    }),
+  const isSame = masks === rule?.masks && items.length === rule?.items.length;
+  return extended(rule && { rule: isSame ? rule : { ...rule, items, masks } }, {
     where,
     check: isUnchecked ? where : and([first.check, second.check]),
     fields: [second.fields, ...limits].reduce(commonFields, first.fields),
     presets: first.presets,
-  };
+  });
 }
 
 /** A role that a boundary extends may preset only what the actor could write itself. Undefined if it presets more. */
@@ -99,12 +98,12 @@ function narrowed(decision: Decision, layer: Decision): Decision {
   for (const own of decision.grants) {
     for (const narrowing of layer.grants) {
       const grant = withPresetsOf(narrowing, commonGrant(own, narrowing), own, decision.denies);
-      if (grant) grants.push({ ...labelled(grant, narrowing), layers: [...(own.layers ?? [own]), narrowing] });
+      if (grant) grants.push(extended(labelled(grant, narrowing), { layers: [...(own.layers ?? [own]), narrowing] }));
     }
   }
   const isOutOfBounds = grants.length === 0 && (decision.grants.length > 0 || decision.isOutOfBounds === true);
   const denies = [...decision.denies, ...layer.denies];
-  return addStamps({ ...decision, grants, denies, isOutOfBounds }, borrowedStamps(decision, layer));
+  return addStamps(extended(decision, { grants, denies, isOutOfBounds }), borrowedStamps(decision, layer));
 }
 
 /** What all of an actor's layers allow. */
