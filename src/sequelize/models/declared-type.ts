@@ -12,6 +12,7 @@ export interface Declared {
   /** The `tiny`, `medium` or `long` of a TEXT, or which of `json`, `jsonb` and `hstore` a text names. */
   readonly variant?: string | undefined;
   readonly unsigned?: boolean;
+  readonly zerofill?: boolean;
   readonly binary?: boolean;
   readonly charset?: string | undefined;
   readonly collation?: string | undefined;
@@ -83,6 +84,7 @@ function fromText(text: string): Declared {
     scale: scale === undefined ? undefined : Number(scale),
     variant: (key === 'JSON' ? name : /^(TINY|MEDIUM|LONG)TEXT$/.exec(name)?.[1])?.toLowerCase(),
     unsigned: name === 'SERIAL' || /UNSIGNED|ZEROFILL/.test(modifiers),
+    zerofill: modifiers.includes('ZEROFILL'),
     charset: nameAfter(CHARSET),
     collation: nameAfter(COLLATION),
     isText: true,
@@ -113,6 +115,7 @@ export function readDeclared(type: DataType | string, dialect: string): Declared
     scale: key === 'DECIMAL' ? sizeOf(scale) : decimals,
     variant: typeof length === 'string' ? length.toLowerCase() : undefined,
     unsigned: unsigned || zerofill,
+    zerofill,
     binary,
     values: type.values,
     rewrites: !isSequelizes(type, dialect),

@@ -16,6 +16,8 @@ import { isComputed, isText } from './keys.js';
 export interface Owner {
   readonly schema: ModelSchema;
   readonly column: ModelColumn;
+  /** Under `Model.schema()` it is not asked: tenants may share its table, and a look into their own would fail a read. */
+  readonly mayBeShared?: boolean;
 }
 
 interface Reference {
@@ -68,9 +70,12 @@ function caseOf(uuid: string): Case | undefined {
 }
 
 /** That the owner has one of these UUIDs in the other case only. A collation that ignores case finds it in both. */
-function hasOtherCase({ schema, column }: Owner, uuids: readonly string[], given: Case, context: SqlContext): string {
+function hasOtherCase(owner: Owner, uuids: readonly string[], given: Case, context: SqlContext): string {
+  const { schema, column, mayBeShared } = owner;
   const { sql, model } = context;
-  const from = (alias: string): string => sql.generator.quoteTable(tableOf(schema.model, context), alias);
+  const table = tableOf(schema.model, context);
+  if (mayBeShared && JSON.stringify(table) !== JSON.stringify(schema.model.getTableName())) return '1 = 0';
+  const from = (alias: string): string => sql.generator.quoteTable(table, alias);
   const keyAt = (alias: string): string => sqlContextAt(sql, model, alias).column(column);
   const others = uuids.map((uuid) => sql.dialect.text(given === 'LOWER' ? uuid.toUpperCase() : uuid.toLowerCase()));
   const hasGivenCase = sql.exists(`${from('_given')} WHERE ${keyAt('_given')} = ${given}(${keyAt('_other')})`);

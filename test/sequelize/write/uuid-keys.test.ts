@@ -202,6 +202,23 @@ describe.each([sqlite, ...mysqlFamily])('UUIDs that are text on $name', (databas
     expect(await Task.count(root)).toBe(2);
   });
 
+  it.skipIf(database.dialect === 'mariadb')('asks and writes in a schema whose tenants share the parent', async () => {
+    const { sequelize, Task, me } = await office(policyOn());
+    const Own = Task.schema('acme');
+    const columns = { id: { type: UUID, primaryKey: true }, title: STRING, org_id: UUID };
+    await sequelize.getQueryInterface().createTable(Own.getTableName(), columns, root);
+    try {
+      await Own.create({}, root);
+      const changes = { orgId: LOWER };
+      const task = await Own.findOne({ abilities: [{ name: 'move', action: 'update', changes }], ...me });
+      expect(task.$can.move).toBe(true);
+      await task.update(changes, me);
+      expect(await Own.count({ where: changes, ...root })).toBe(1);
+    } finally {
+      await Own.drop(root);
+    }
+  });
+
   it('lets be a key that names no row, and a nested row of a new parent', async () => {
     const { Org, Task, may, me } = await office(policyOn());
     may('create').on(['Org', 'Task'], ['*', 'tasks']);

@@ -1,6 +1,6 @@
 /** Sequelize leaves a value out of an update only if it is the loaded one, in its JavaScript type too. */
-import { and, constant, FALSE, TRUE, type Condition } from '../../../core/conditions/condition.js';
-import { convert } from '../../../core/conditions/values.js';
+import { constant, FALSE, TRUE, type Condition } from '../../../core/conditions/condition.js';
+import { convert, convertStored } from '../../../core/conditions/values.js';
 import { dialectOf } from '../../../sql/dialects.js';
 import { writtenTest } from '../../../sql/written.js';
 import type { Database } from '../../internals/index.js';
@@ -23,12 +23,12 @@ const OIDS = { integer: 20, decimal: 1700 };
 type LongKind = keyof typeof OIDS;
 
 /** What the driver makes of a big integer or a decimal that the database spells so. Undefined where that is not known. */
-function parsed(text: string, kind: LongKind, { type }: ModelColumn, database: Database): unknown {
+function parsed(text: string, kind: LongKind, { type, attribute }: ModelColumn, database: Database): unknown {
   const parse = database.connectionManager.getTypeParser?.(OIDS[kind]);
   if (parse) return parse(text);
   const { storesByAffinity, givesDecimalsAsNumbers } = dialectOf(database)!;
   const { typeCast, bigNumberStrings, decimalAsNumber, decimalNumbers } = database.options.dialectOptions ?? {};
-  if (typeCast) return undefined;
+  if (typeCast || readDeclared(attribute.type, database.getDialect()).zerofill) return undefined;
   const number = Number(text);
   if (storesByAffinity || (kind === 'decimal' && (givesDecimalsAsNumbers ? decimalAsNumber : decimalNumbers)))
     return number;
@@ -58,22 +58,34 @@ function isUuidAsLoaded(value: string, column: ModelColumn): Condition {
   return writtenTest(column, (row) => `${row.column(column)} = ${row.sql.dialect.text(value)}`);
 }
 
-/** Of the rows that hold this value, those from which it is loaded just as it is given. */
-function isAsLoaded(value: unknown, column: ModelColumn, database: Database): Condition {
+/** PostgreSQL fills a CHAR up with spaces, and MariaDB and MySQL take them off. */
+function isPaddedAsLoaded(value: string, { type }: ModelColumn, database: Database): boolean {
+  return dialectOf(database)!.hasCharsets ? !value.endsWith(' ') : Array.from(value).length === type.precision;
+}
+
+/** Of the rows that have this value, those from which it is loaded just as it is given. */
+export function isAsLoaded(value: unknown, column: ModelColumn, database: Database): Condition {
   const { type, attribute } = column;
+  if (value === null) return TRUE;
   const isBigint = type.kind === 'integer' && readDeclared(attribute.type, database.getDialect()).key === 'BIGINT';
   if (isBigint || type.kind === 'decimal')
     return isLongAsLoaded(value, isBigint ? 'integer' : 'decimal', column, database);
   if (type.kind === 'instant') return constant(value instanceof Date);
   if (typeof value !== LOADED_TYPES[type.kind]) return FALSE;
+  if (type.quirk === 'padded') return constant(isPaddedAsLoaded(value as string, column, database));
   return type.kind === 'uuid' ? isUuidAsLoaded(value as string, column) : TRUE;
 }
 
-/** That a row is loaded with this very value. It never holds for a type that rules cannot compare. */
-export function loadsValue(column: ModelColumn, value: unknown, database: Database): Condition {
+/** That a row has this value, however it is spelled. It never holds for a type that rules cannot compare. */
+export function hasValue(column: ModelColumn, value: unknown): Condition {
   const { type } = column;
   if (value === null) return type.kind === 'virtual' || type.kind === 'json' ? FALSE : { kind: 'null', column };
   const converted = type.refusal === undefined ? convert(value, type) : undefined;
   if (converted === undefined) return FALSE;
-  return and([{ kind: 'in', column, values: [converted], fallback: false }, isAsLoaded(value, column, database)]);
+  return {
+    kind: 'in',
+    column,
+    values: [type.kind === 'text' ? convertStored(converted, type) : converted],
+    fallback: false,
+  };
 }

@@ -15,7 +15,7 @@ import { hasExpression } from '../../rewrite/expression-shapes.js';
 import { isMisspelled, isTextualUuid, ownersOf } from '../../stored-rows/misspelled-keys.js';
 import type { Values } from '../../stored-rows/values.js';
 import { changedFields, changesOf, type Change } from '../collect/changes.js';
-import { loadsValue } from './as-loaded.js';
+import { hasValue, isAsLoaded } from './as-loaded.js';
 
 export interface AskedUpdate {
   readonly changes: readonly Change[];
@@ -95,10 +95,15 @@ export function holdsValue(column: ModelColumn, value: unknown): Condition {
   return converted === undefined ? FALSE : { kind: 'in', column, values: [converted], fallback: false };
 }
 
-/** That the actor has loaded this very value. A hidden one is always written, so no answer confirms a guess. */
+/** That the actor sees this value in the row. A hidden one is always written, so no answer confirms a guess. */
+const seesValue = (column: ModelColumn, value: unknown, view: View): Condition =>
+  and([view.rows, view.unmaskedCondition(column) ?? FALSE, hasValue(column, value)]);
+
+/** That the actor has loaded this very value. */
 function isRepeated(column: ModelColumn, value: unknown, view: View): Condition {
+  const isSeen = seesValue(column, value, view);
   const { sequelize } = (view.schema as ModelSchema).model;
-  return and([view.rows, view.unmaskedCondition(column) ?? FALSE, loadsValue(column, value, sequelize)]);
+  return isSeen === FALSE ? FALSE : and([isSeen, isAsLoaded(value, column, sequelize)]);
 }
 
 /**
@@ -124,7 +129,7 @@ export function keepsWriteOnce(values: Values, view: View): Condition {
     [...locks].map(([column, lock]) => {
       if (!values.has(column.name)) return TRUE;
       const isOpen = lock === 'noUpdate' ? holdsValue(column, null) : FALSE;
-      return or([isOpen, isRepeated(column, values.get(column.name), view)]);
+      return or([isOpen, seesValue(column, values.get(column.name), view)]);
     }),
   );
 }
@@ -134,7 +139,11 @@ export function spellsKeysAsStored(values: Values, schema: ModelSchema): Conditi
   const columns = [...values.keys()].map((name) => schema.column(name)!).filter(isTextualUuid);
   const misspelled = columns.map((column) => {
     const { own, parents } = ownersOf(schema, column);
-    return isMisspelled(column, [values.get(column.name)], [...own, ...parents]);
+    return isMisspelled(
+      column,
+      [values.get(column.name)],
+      [...own, ...parents.map((parent) => ({ ...parent, mayBeShared: true }))],
+    );
   });
   return not(or(misspelled));
 }
